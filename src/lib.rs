@@ -1,0 +1,4 @@
+//! An erasure-coded file system.
+
+pub mod code;
+mod gf;
