@@ -1,1 +1,77 @@
-//! The erasure codes.
+//! The erasure codes, behind one trait: encode, decode, plan a repair and run it.
+//!
+//! A codeword is one *shard* per node. The first `k` shards are the user's bytes and the other `r`
+//! are parity; any `k` determine the rest. A shard is [`Code::sub_chunks`] *sub-chunks* of `width`
+//! bytes each. Nothing here does I/O or starts a thread: a plan says which sub-chunks to fetch, and
+//! the caller brings them.
+//!
+//! # Example
+//!
+//! Two nodes are lost, and their replacements rebuild them together from ten shards' worth of reads.
+//!
+//! ```
+//! use epsfs::code::{CodeKind, Geometry, NodeIndex, NodeSet};
+//!
+//! let geometry = Geometry::default();
+//! let code = CodeKind::Emscr.build(geometry, 0);
+//! let width = 64;
+//! let size = code.sub_chunks() * width;
+//!
+//! let mut shards: Vec<Vec<u8>> = (0..16).map(|node| vec![node; size]).collect();
+//! let (data, parity) = shards.split_at_mut(geometry.data());
+//! let data: Vec<&[u8]> = data.iter().map(|shard| &shard[..]).collect();
+//! let mut parity: Vec<&mut [u8]> = parity.iter_mut().map(|shard| &mut shard[..]).collect();
+//! code.encode(&data, &mut parity);
+//!
+//! let lost = [NodeIndex(2), NodeIndex(7)];
+//! let set = NodeSet::from_iter(lost);
+//! let plan = code.plan_repair(set, geometry.all() - set)?;
+//! let fetched: Vec<Vec<u8>> = (plan.fetches().iter())
+//!     .map(|fetch| {
+//!         let shard = &shards[fetch.node.get()];
+//!         let runs = fetch.runs.iter().map(|run| &shard[run.start * width..run.end * width]);
+//!         runs.flatten().copied().collect()
+//!     })
+//!     .collect();
+//! assert_eq!(fetched.concat().len(), 10 * size);
+//!
+//! let mut rebuilt = [vec![0; size], vec![0; size]];
+//! let outboxes = [0, 1].map(|me| {
+//!     let sent: Vec<_> = (fetched.iter().enumerate())
+//!         .map(|(helper, bytes)| plan.send(width, helper, bytes, lost[me]))
+//!         .collect();
+//!     let received: Vec<&[u8]> = sent.iter().map(|bytes| &bytes[..]).collect();
+//!     plan.round_one(width, lost[me], &received, &mut rebuilt[me])
+//! });
+//! for (me, other) in [(0, 1), (1, 0)] {
+//!     let inbox = [(lost[other], &outboxes[other][0].bytes[..])];
+//!     plan.round_two(width, lost[me], &inbox, &mut rebuilt[me]);
+//!     assert_eq!(rebuilt[me], shards[lost[me].get()]);
+//! }
+//! # Ok::<(), epsfs::code::Error>(())
+//! ```
+
+mod cache;
+mod emscr;
+mod error;
+mod fetch;
+mod forward;
+mod geometry;
+mod kind;
+mod nodes;
+mod request;
+mod rs;
+mod traits;
+
+pub use error::Error;
+pub use fetch::Fetch;
+pub use geometry::Geometry;
+pub use kind::CodeKind;
+pub use nodes::{NodeIndex, NodeSet};
+pub use traits::{Code, DecodePlan, Message, RepairPlan};
+
+/// The most nodes that a [`Geometry`] may have.
+pub const MAX_NODES: usize = 16;
+
+/// The most sub-chunks that any code puts in a shard.
+pub const MAX_SUB_CHUNKS: usize = 768;

@@ -1,0 +1,235 @@
+//! Runs a [`Schedule`]: lays out what is read and sent, and moves the bytes.
+//!
+//! Every buffer holds some thirds of one shard, interleaved as a shard interleaves its slots: a
+//! *run* of sub-chunks (as many as the digit's weight) from each third in turn.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::construction::{Digit, LAYERS};
+use super::schedule::{Schedule, Term, Third};
+use super::solver::Solver;
+use crate::code::request::check_length;
+use crate::code::{Fetch, Message, NodeIndex, RepairPlan};
+use crate::gf::kernels;
+
+/// Sub-chunks in a third.
+const ROWS: usize = LAYERS / 3;
+
+/// The thirds in a buffer, in order.
+type Layout = Vec<Third>;
+
+#[derive(Clone)]
+pub(super) struct Cooperative {
+    digit: Digit,
+    fetches: Arc<[Fetch]>,
+    /// By helper.
+    fetched: Arc<[Layout]>,
+    replacements: Arc<[Replacement]>,
+}
+
+struct Replacement {
+    node: NodeIndex,
+    /// By helper.
+    received: Vec<Layout>,
+    /// Its shard until the end of round two: [`Third::Plain`] stands in for the slot it lacks.
+    shard: Layout,
+    /// The other replacement, if there is one, and the message to it.
+    outgoing: Option<(NodeIndex, Layout)>,
+    steps: Vec<Step>,
+}
+
+/// One task, with each of its terms as a buffer and a position among that buffer's thirds.
+struct Step {
+    solver: Solver,
+    /// The buffer is a helper's.
+    inputs: Vec<(usize, usize)>,
+    /// The buffer is 0 for the shard and 1 for the message.
+    outputs: Vec<(usize, usize)>,
+}
+
+/// The thirds of `node` among `terms`.
+fn layout<'a>(node: NodeIndex, terms: impl Iterator<Item = &'a Term>) -> Layout {
+    let mut thirds: Layout = terms.filter(|term| term.0 == node).map(|term| term.1).collect();
+    thirds.sort_unstable();
+    thirds
+}
+
+fn position<T: PartialEq>(items: &[T], item: T) -> usize {
+    items.iter().position(|other| *other == item).expect("the schedule provides for every term")
+}
+
+impl Replacement {
+    fn new(schedule: &Schedule, helpers: &[NodeIndex], node: NodeIndex) -> Self {
+        let tasks = || schedule.tasks.iter().filter(|task| task.replacement == node);
+        let received: Vec<Layout> = (helpers.iter())
+            .map(|&helper| layout(helper, tasks().flat_map(|task| &task.known)))
+            .collect();
+        let own = layout(node, schedule.tasks.iter().flat_map(|task| &task.found));
+        let shard: Layout = (0..3)
+            .map(Third::Slot)
+            .map(|slot| if own.contains(&slot) { slot } else { Third::Plain })
+            .collect();
+        let outgoing = (schedule.lost.iter().find(|&other| other != node))
+            .map(|other| (other, layout(other, tasks().flat_map(|task| &task.found))));
+
+        let input = |&(owner, third): &Term| {
+            let helper = position(helpers, owner);
+            (helper, position(&received[helper], third))
+        };
+        let output = |&(owner, third): &Term| match &outgoing {
+            Some((other, message)) if owner == *other => (1, position(message, third)),
+            _ => (0, position(&shard, third)),
+        };
+        let steps = tasks().map(|task| Step {
+            solver: Solver::new(Some(schedule.digit), |pattern| schedule.matrix(task, pattern)),
+            inputs: task.known.iter().map(input).collect(),
+            outputs: task.found.iter().map(output).collect(),
+        });
+        Self { node, steps: steps.collect(), received, shard, outgoing }
+    }
+}
+
+impl Cooperative {
+    pub(super) fn new(schedule: &Schedule) -> Self {
+        let (digit, reads) = (schedule.digit, schedule.reads());
+        let mut helpers: Vec<NodeIndex> = reads.iter().map(|&(node, _)| node).collect();
+        helpers.dedup();
+        let fetch = |&node: &NodeIndex| {
+            Fetch::of(node, (0..LAYERS).filter(|&layer| reads.contains(&(node, digit.of(layer)))))
+        };
+        let slots = |&node: &NodeIndex| {
+            (0..3).filter(|&slot| reads.contains(&(node, slot))).map(Third::Slot).collect()
+        };
+        let replacement = |node| Replacement::new(schedule, &helpers, node);
+        Self {
+            digit,
+            fetches: helpers.iter().map(fetch).collect(),
+            fetched: helpers.iter().map(slots).collect(),
+            replacements: schedule.lost.iter().map(replacement).collect(),
+        }
+    }
+
+    fn replacement(&self, node: NodeIndex) -> &Replacement {
+        let found = self.replacements.iter().find(|replacement| replacement.node == node);
+        found.unwrap_or_else(|| panic!("node {node} is not being rebuilt"))
+    }
+
+    /// Which sub-chunks of a buffer of `thirds` thirds make up the one at `position`.
+    fn rows(&self, thirds: usize, position: usize) -> impl Iterator<Item = usize> + use<> {
+        let run = self.digit.weight();
+        let firsts = (position * run..thirds * ROWS).step_by(thirds * run);
+        firsts.flat_map(move |first| first..first + run)
+    }
+}
+
+impl RepairPlan for Cooperative {
+    fn fetches(&self) -> &[Fetch] {
+        &self.fetches
+    }
+
+    fn send<'a>(
+        &self,
+        width: usize,
+        helper: usize,
+        fetched: &'a [u8],
+        to: NodeIndex,
+    ) -> Cow<'a, [u8]> {
+        let (held, wanted) = (&self.fetched[helper], &self.replacement(to).received[helper]);
+        check_length(fetched, held.len() * ROWS, width);
+        if wanted.is_empty() {
+            return Cow::Borrowed(&[]);
+        }
+        let run_bytes = self.digit.weight() * width;
+        let is_slice = wanted == held || self.digit.weight() == ROWS;
+        if is_slice && let Some(first) = held.windows(wanted.len()).position(|some| some == wanted)
+        {
+            return Cow::Borrowed(&fetched[first * ROWS * width..][..wanted.len() * ROWS * width]);
+        }
+        let offset = |slot| position(held, Third::Slot(slot)) * run_bytes;
+        let sums: Vec<Vec<usize>> = (wanted.iter())
+            .map(|third| third.slots(self.digit).into_iter().map(offset).collect())
+            .collect();
+        let mut sent = Vec::with_capacity(wanted.len() * ROWS * width);
+        for runs in fetched.chunks_exact(held.len() * run_bytes) {
+            for offsets in &sums {
+                let start = sent.len();
+                sent.extend_from_slice(&runs[offsets[0]..][..run_bytes]);
+                for &offset in &offsets[1..] {
+                    kernels().add(&runs[offset..][..run_bytes], &mut sent[start..]);
+                }
+            }
+        }
+        Cow::Owned(sent)
+    }
+
+    fn round_one(
+        &self,
+        width: usize,
+        node: NodeIndex,
+        received: &[&[u8]],
+        shard: &mut [u8],
+    ) -> Vec<Message> {
+        let me = self.replacement(node);
+        check_length(shard, LAYERS, width);
+        assert_eq!(received.len(), me.received.len(), "number of helpers");
+        for (bytes, thirds) in received.iter().zip(&me.received) {
+            check_length(bytes, thirds.len() * ROWS, width);
+        }
+        let mut messages: Vec<Message> = (me.outgoing.iter())
+            .map(|(to, thirds)| Message { to: *to, bytes: vec![0; thirds.len() * ROWS * width] })
+            .collect();
+        let mut targets: Vec<Vec<&mut [u8]>> = vec![shard.chunks_exact_mut(width).collect()];
+        targets.extend(messages.iter_mut().map(|m| m.bytes.chunks_exact_mut(width).collect()));
+
+        for step in &me.steps {
+            let mut inputs = Vec::with_capacity(step.inputs.len() * ROWS);
+            for &(helper, position) in &step.inputs {
+                let rows = self.rows(me.received[helper].len(), position);
+                inputs.extend(rows.map(|row| &received[helper][row * width..][..width]));
+            }
+            let mut outputs = Vec::with_capacity(step.outputs.len() * ROWS);
+            for &(buffer, position) in &step.outputs {
+                let rows = self.rows(targets[buffer].len() / ROWS, position);
+                outputs.extend(rows.map(|row| std::mem::take(&mut targets[buffer][row])));
+            }
+            step.solver.run(width, &inputs, &mut outputs);
+        }
+        messages
+    }
+
+    fn round_two(
+        &self,
+        width: usize,
+        node: NodeIndex,
+        messages: &[(NodeIndex, &[u8])],
+        shard: &mut [u8],
+    ) {
+        let me = self.replacement(node);
+        check_length(shard, LAYERS, width);
+        assert_eq!(messages.len(), self.replacements.len() - 1, "number of messages");
+        let (thirds, bytes): (&[Third], &[u8]) = match messages.first() {
+            Some(&(sender, bytes)) => match &self.replacement(sender).outgoing {
+                Some((to, thirds)) if *to == node => (thirds, bytes),
+                _ => panic!("node {sender} sends node {node} no message"),
+            },
+            None => (&[], &[]),
+        };
+        check_length(bytes, thirds.len() * ROWS, width);
+
+        let run_bytes = self.digit.weight() * width;
+        let mut incoming = bytes.chunks_exact(run_bytes);
+        for runs in shard.chunks_exact_mut(3 * run_bytes) {
+            for (&third, run) in thirds.iter().zip(&mut incoming) {
+                runs[position(&me.shard, third) * run_bytes..][..run_bytes].copy_from_slice(run);
+            }
+            let (slot_zero, rest) = runs.split_at_mut(run_bytes);
+            let kept = &mut rest[(self.digit.kept() - 1) * run_bytes..][..run_bytes];
+            match me.shard.iter().position(|&third| third == Third::Plain) {
+                Some(0) => kernels().add(kept, slot_zero),
+                Some(_) => kernels().add(slot_zero, kept),
+                None => {}
+            }
+        }
+    }
+}

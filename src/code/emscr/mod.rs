@@ -1,0 +1,107 @@
+//! The ε-MSCR code of Rekha Devi and Lalitha, with four groups and stored in the basis that repair
+//! reads. `docs/codes.md` explains it.
+
+mod construction;
+mod cooperative;
+mod formula;
+mod partial;
+mod schedule;
+mod solver;
+mod whole;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::cache::Cache;
+use super::forward::DecodeAndForward;
+use super::request::{Request, encode_width};
+use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
+pub(super) use construction::BLOCKS;
+use construction::{Block, LAYERS};
+use cooperative::Cooperative;
+use formula::Formula;
+use partial::PartialDecode;
+use schedule::Schedule;
+use solver::Solver;
+use whole::WholeDecode;
+
+pub(super) struct Emscr {
+    block: Block,
+    /// By the nodes wanted and the k nodes read.
+    solvers: Cache<(NodeSet, NodeSet), Arc<Solver>>,
+    /// By the nodes wanted and the nodes available.
+    formulas: Cache<(NodeSet, NodeSet), Arc<Formula>>,
+    /// By the nodes lost and the nodes available; `None` where plain decoding is the cheapest.
+    repairs: Cache<(NodeSet, NodeSet), Option<Cooperative>>,
+}
+
+impl Emscr {
+    pub(super) fn new(geometry: Geometry, block: u8) -> Self {
+        Self {
+            block: Block::new(geometry, block),
+            solvers: Cache::default(),
+            formulas: Cache::default(),
+            repairs: Cache::default(),
+        }
+    }
+
+    fn solver(&self, wanted: NodeSet, helpers: NodeSet) -> Arc<Solver> {
+        self.solvers.get((wanted, helpers), || Arc::new(whole::solver(self.block, wanted, helpers)))
+    }
+
+    fn plan_partial(&self, request: &Request) -> Option<Box<dyn DecodePlan>> {
+        if request.range.len() == LAYERS {
+            return None;
+        }
+        let Request { wanted, available, .. } = *request;
+        let formula = (self.formulas).get((wanted, available), || {
+            Arc::new(Formula::sparsest(self.block, wanted, available))
+        });
+        Some(Box::new(PartialDecode::new(&formula, request)?))
+    }
+}
+
+impl Code for Emscr {
+    fn geometry(&self) -> Geometry {
+        self.block.geometry
+    }
+
+    fn sub_chunks(&self) -> usize {
+        LAYERS
+    }
+
+    fn sub_packetization(&self) -> usize {
+        LAYERS
+    }
+
+    fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
+        let width = encode_width(self, data, parity);
+        let data_nodes = NodeSet::first(data.len());
+        let solver = self.solver(self.geometry().all() - data_nodes, data_nodes);
+        whole::solve(&solver, width, data, 0..LAYERS, parity);
+    }
+
+    fn plan_decode(
+        &self,
+        wanted: NodeSet,
+        range: Range<usize>,
+        available: NodeSet,
+    ) -> Result<Box<dyn DecodePlan>, Error> {
+        let request = Request::new(self, wanted, range, available)?;
+        Ok(request.empty_plan().or_else(|| self.plan_partial(&request)).unwrap_or_else(|| {
+            Box::new(WholeDecode::new(self.solver(wanted, request.lowest), request))
+        }))
+    }
+
+    fn plan_repair(&self, lost: NodeSet, available: NodeSet) -> Result<Box<dyn RepairPlan>, Error> {
+        let available = Request::new(self, lost, 0..LAYERS, available)?.available;
+        let cooperative = self.repairs.get((lost, available), || {
+            let schedule = Schedule::new(self.block, lost, available)?;
+            schedule.beats_decoding().then(|| Cooperative::new(&schedule))
+        });
+        match cooperative {
+            Some(plan) => Ok(Box::new(plan)),
+            None => DecodeAndForward::plan(self, lost, available),
+        }
+    }
+}

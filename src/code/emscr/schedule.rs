@@ -1,0 +1,136 @@
+//! Decides a cooperative repair: which digit, which checks each replacement sums, whom it asks.
+//!
+//! A repair cuts every shard into thirds along one digit. Summing the checks over the values 0 and
+//! v of that digit, a node whose point is the same at both enters only through c0 + cv, which is
+//! its slot v. Only the nodes of the group that v flips enter through two thirds.
+
+use std::collections::BTreeSet;
+
+use super::construction::{Block, Digit, Groups};
+use crate::code::{NodeIndex, NodeSet};
+use crate::gf::{Column, Matrix};
+
+/// A third of a shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Third {
+    /// A slot, as stored.
+    Slot(usize),
+    /// The plain symbols at value 0: the sum of slot 0 and the kept value's slot.
+    Plain,
+}
+
+impl Third {
+    /// The slots whose sum this is.
+    pub(super) fn slots(self, digit: Digit) -> Vec<usize> {
+        match self {
+            Self::Slot(slot) => vec![slot],
+            Self::Plain => vec![0, digit.kept()],
+        }
+    }
+}
+
+/// A third of one node's shard.
+pub(super) type Term = (NodeIndex, Third);
+
+/// One system of checks, solved by one replacement in round one.
+pub(super) struct Task {
+    pub(super) replacement: NodeIndex,
+    /// The checks are summed as this slot sums symbols: over 0 and `slot`, or the kept value alone.
+    slot: usize,
+    /// What the helpers send.
+    pub(super) known: Vec<Term>,
+    /// What it finds of the lost nodes.
+    pub(super) found: Vec<Term>,
+    /// What belongs to unavailable and skipped nodes.
+    unread: Vec<Term>,
+}
+
+pub(super) struct Schedule {
+    block: Block,
+    pub(super) lost: NodeSet,
+    pub(super) digit: Digit,
+    pub(super) tasks: Vec<Task>,
+}
+
+impl Schedule {
+    /// `None` unless one or two nodes are lost and there are enough checks.
+    pub(super) fn new(block: Block, lost: NodeSet, available: NodeSet) -> Option<Self> {
+        let (first, last) = match Vec::from_iter(lost.iter())[..] {
+            [only] => (only, only),
+            [first, last] => (first, last),
+            _ => return None,
+        };
+        let (a, b) = (block.group(first), block.group(last));
+        let digit = if a == b { Digit::home(a) } else { Digit::between(a, b) };
+        let slots = [digit.flip_value(a)?, if a == b { 0 } else { digit.flip_value(b)? }];
+        let mut schedule = Self { block, lost, digit, tasks: Vec::new() };
+        for (replacement, slot) in [first, last].into_iter().zip(slots) {
+            schedule.tasks.push(schedule.task(replacement, slot, available)?);
+        }
+        Some(schedule)
+    }
+
+    fn task(&self, replacement: NodeIndex, slot: usize, available: NodeSet) -> Option<Task> {
+        let geometry = self.block.geometry;
+        let flip_value = |node| self.digit.flip_value(self.block.group(node));
+        let terms = |nodes: NodeSet| -> Vec<Term> {
+            let single = if slot == self.digit.kept() { Third::Slot(0) } else { Third::Plain };
+            let sums = nodes.iter().map(|node| (node, Third::Slot(slot)));
+            let flipped = nodes.iter().filter(|&node| flip_value(node) == Some(slot));
+            sums.chain(flipped.map(|node| (node, single))).collect()
+        };
+        let mut spare = geometry.parity().checked_sub(terms(geometry.all() - available).len())?;
+
+        // Nodes outside the digit's two groups are skipped first: neither task needs them twice.
+        let mut candidates: Vec<NodeIndex> = available.iter().collect();
+        candidates
+            .sort_by_key(|&node| flip_value(node).map(|value| (value == slot) != (slot == 0)));
+        let mut helpers = available;
+        for node in candidates {
+            if let Some(left) = spare.checked_sub(terms(NodeSet::single(node)).len()) {
+                helpers.remove(node);
+                spare = left;
+            }
+        }
+        let unread = terms(geometry.all() - helpers - self.lost);
+        Some(Task { replacement, slot, known: terms(helpers), found: terms(self.lost), unread })
+    }
+
+    /// The task's map from `known` to `found`, where the other five digits give `pattern`.
+    pub(super) fn matrix(&self, task: &Task, pattern: Groups) -> Matrix {
+        let column = |&(node, third): &Term| -> Column {
+            if third != Third::Slot(task.slot) {
+                return self.block.column_change(node);
+            }
+            // A flipped node's symbol that is not sent singly is the sum plus the one that is. So
+            // the sum takes that symbol's point, and the single one takes both points.
+            let value = match task.slot {
+                0 => self.digit.kept(),
+                slot if slot == self.digit.kept() => 0,
+                slot => slot,
+            };
+            self.block.column(node, pattern ^ self.digit.flipped_by(value))
+        };
+        let known: Vec<Column> = task.known.iter().map(column).collect();
+        let unknown: Vec<Column> = task.found.iter().chain(&task.unread).map(column).collect();
+        Matrix::solve(&known, &unknown, task.found.len())
+    }
+
+    /// Each helper's slots that are read from disk.
+    pub(super) fn reads(&self) -> BTreeSet<(NodeIndex, usize)> {
+        let known = self.tasks.iter().flat_map(|task| &task.known);
+        let slots =
+            |&(node, third): &Term| third.slots(self.digit).into_iter().map(move |s| (node, s));
+        known.flat_map(slots).collect()
+    }
+
+    /// Whether this reads less than decoding once and forwarding, or as much and moves less.
+    pub(super) fn beats_decoding(&self) -> bool {
+        let moved = self.tasks.iter().map(|task| {
+            let exchanged = task.found.iter().filter(|(node, _)| *node != task.replacement);
+            task.known.len() + exchanged.count()
+        });
+        let data = self.block.geometry.data();
+        (self.reads().len(), moved.sum()) < (3 * data, 3 * (data + self.lost.len() - 1))
+    }
+}

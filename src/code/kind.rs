@@ -1,0 +1,85 @@
+//! The codes by name.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::{Arc, LazyLock};
+
+use serde::{Deserialize, Serialize};
+
+use super::cache::Cache;
+use super::emscr::{self, Emscr};
+use super::rs::ReedSolomon;
+use super::{Code, Error, Geometry};
+
+/// A family of codes, with one member for each geometry and block.
+///
+/// ```
+/// use epsfs::code::{CodeKind, Geometry};
+///
+/// let kind: CodeKind = "RS".parse()?;
+/// assert_eq!(kind.to_string(), "rs");
+/// assert_eq!(kind.build(Geometry::default(), 0).sub_packetization(), 1);
+/// # Ok::<(), epsfs::code::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum CodeKind {
+    /// The ε-MSCR code of Rekha Devi and Lalitha, which rebuilds two nodes cooperatively.
+    #[default]
+    Emscr,
+    /// Reed-Solomon, the baseline.
+    Rs,
+}
+
+impl CodeKind {
+    /// Every kind.
+    pub const ALL: &[CodeKind] = &[Self::Emscr, Self::Rs];
+
+    /// The number of blocks (the paper's N). Codewords should take them in turn: the cost of a
+    /// repair varies with the block, and evens out over all of them.
+    pub const fn blocks(self) -> u8 {
+        match self {
+            Self::Emscr => emscr::BLOCKS,
+            Self::Rs => 1,
+        }
+    }
+
+    /// The code for `block`, taken modulo [`CodeKind::blocks`]. Asking again is cheap.
+    pub fn build(self, geometry: Geometry, block: u8) -> Arc<dyn Code> {
+        type Codes = Cache<(CodeKind, Geometry, u8), Arc<dyn Code>>;
+        static CODES: LazyLock<Codes> = LazyLock::new(Cache::default);
+
+        let block = block % self.blocks();
+        CODES.get((self, geometry, block), || match self {
+            Self::Emscr => Arc::new(Emscr::new(geometry, block)),
+            Self::Rs => Arc::new(ReedSolomon::new(geometry)),
+        })
+    }
+
+    const fn name(self) -> &'static str {
+        match self {
+            Self::Emscr => "emscr",
+            Self::Rs => "rs",
+        }
+    }
+
+    pub(super) fn names() -> String {
+        Self::ALL.iter().map(|kind| kind.name()).collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl fmt::Display for CodeKind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
+impl FromStr for CodeKind {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let found = Self::ALL.iter().find(|kind| kind.name().eq_ignore_ascii_case(name));
+        found.copied().ok_or_else(|| Error::UnknownCode { name: name.to_owned() })
+    }
+}

@@ -1,0 +1,148 @@
+//! What every code offers.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::{Error, Fetch, Geometry, NodeIndex, NodeSet};
+
+/// A systematic erasure code that survives the loss of any [`Geometry::parity`] nodes.
+///
+/// Get one from [`CodeKind::build`](super::CodeKind::build).
+pub trait Code: Send + Sync {
+    /// The number of nodes, and how many of them hold parity.
+    fn geometry(&self) -> Geometry;
+
+    /// Sub-chunks per shard, from 512 to [`MAX_SUB_CHUNKS`](super::MAX_SUB_CHUNKS).
+    ///
+    /// A shard is `sub_chunks() * width` bytes, for any `width` of at least 1. Multiples of 64 are
+    /// the fastest.
+    fn sub_chunks(&self) -> usize;
+
+    /// The number of symbols per node that the mathematics needs (the paper's l).
+    fn sub_packetization(&self) -> usize;
+
+    /// Overwrites the `parity` shards with the parity of the `data` shards.
+    ///
+    /// # Panics
+    ///
+    /// If the numbers of shards are not the geometry's, or the shards do not all have one length
+    /// that is a positive multiple of [`Code::sub_chunks`].
+    fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]);
+
+    /// Plans a degraded read of the sub-chunks `range` of each node in `wanted`.
+    ///
+    /// The plan fetches what those sub-chunks depend on, and never more than k shards in all. With
+    /// the full range it is the plain decode from the k lowest available nodes. A wanted node is
+    /// never read, even if it is also in `available`.
+    ///
+    /// # Errors
+    ///
+    /// If fewer than k other nodes are available, or `wanted` or `range` lies outside the code.
+    ///
+    /// # Example
+    ///
+    /// ```
+    /// use epsfs::code::{CodeKind, Geometry, NodeIndex, NodeSet};
+    ///
+    /// let geometry = Geometry::new(3, 1)?;
+    /// let code = CodeKind::Emscr.build(geometry, 0);
+    /// let (first, second, mut parity) = ([1; 729], [2; 729], [0; 729]);
+    /// code.encode(&[&first, &second], &mut [&mut parity]);
+    ///
+    /// let wanted = NodeSet::single(NodeIndex(0));
+    /// let plan = code.plan_decode(wanted, 5..7, geometry.all() - wanted)?;
+    /// assert!(plan.fetches().iter().all(|fetch| fetch.runs == [5..7]));
+    /// let mut out = [0; 2];
+    /// plan.decode(1, &[&second[5..7], &parity[5..7]], &mut [&mut out]);
+    /// assert_eq!(out, first[5..7]);
+    /// # Ok::<(), epsfs::code::Error>(())
+    /// ```
+    fn plan_decode(
+        &self,
+        wanted: NodeSet,
+        range: Range<usize>,
+        available: NodeSet,
+    ) -> Result<Box<dyn DecodePlan>, Error>;
+
+    /// Plans the cheapest way to rebuild the `lost` nodes from the `available` ones.
+    ///
+    /// Nodes in neither set are not read and not rebuilt; a node in both counts as lost. The plan
+    /// never reads more than k shards. Where the code has nothing cheaper, the lowest replacement
+    /// decodes once and forwards the other shards in round two.
+    ///
+    /// # Errors
+    ///
+    /// If fewer than k nodes are available, or `lost` lies outside the geometry.
+    fn plan_repair(&self, lost: NodeSet, available: NodeSet) -> Result<Box<dyn RepairPlan>, Error>;
+}
+
+/// How to recover some sub-chunks. One plan serves any number of codewords, of any width.
+pub trait DecodePlan: Send + Sync {
+    /// What to read, in ascending order of node.
+    fn fetches(&self) -> &[Fetch];
+
+    /// Overwrites `out[j]` with the planned range of the j-th wanted node, in ascending order.
+    ///
+    /// `fetched[i]` holds the sub-chunks of `fetches()[i]`, packed back to back.
+    ///
+    /// # Panics
+    ///
+    /// If `width` is zero, or the number or length of the buffers does not match the plan.
+    fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]);
+}
+
+/// What one replacement sends another in round two.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    /// The replacement that needs it.
+    pub to: NodeIndex,
+    /// Whole sub-chunks, in a layout that the plan knows.
+    pub bytes: Vec<u8>,
+}
+
+/// How to rebuild lost nodes in two rounds. One plan serves any number of codewords, of any width.
+///
+/// In round one the surviving *helpers* send to the *replacements*; in round two the replacements
+/// send to each other. The [module's example](super#example) runs both.
+///
+/// # Panics
+///
+/// Each method panics if `width` is zero, if it is given a node that is not a replacement, or if
+/// the number or length of the buffers does not match the plan.
+pub trait RepairPlan: Send + Sync {
+    /// What is read from each helper's disk, once, in ascending order of node.
+    fn fetches(&self) -> &[Fetch];
+
+    /// What the helper `fetches()[helper]` sends the replacement `to`, given its own sub-chunks
+    /// packed back to back. Empty if it sends nothing.
+    fn send<'a>(
+        &self,
+        width: usize,
+        helper: usize,
+        fetched: &'a [u8],
+        to: NodeIndex,
+    ) -> Cow<'a, [u8]>;
+
+    /// Runs round one at the replacement `node`, where `received[i]` is what helper `i` sent it.
+    ///
+    /// `shard` may hold anything, and is the replacement's only state until round two. Returns at
+    /// most one message for each other replacement.
+    fn round_one(
+        &self,
+        width: usize,
+        node: NodeIndex,
+        received: &[&[u8]],
+        shard: &mut [u8],
+    ) -> Vec<Message>;
+
+    /// Finishes `shard` from the messages addressed to `node`, each given with its sender.
+    ///
+    /// Every replacement runs this once, even one that has no messages.
+    fn round_two(
+        &self,
+        width: usize,
+        node: NodeIndex,
+        messages: &[(NodeIndex, &[u8])],
+        shard: &mut [u8],
+    );
+}

@@ -1,0 +1,123 @@
+//! An encoded sample, and the means to run plans against it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use epsfs::code::{Code, CodeKind, Fetch, Geometry, Message, NodeIndex, NodeSet};
+use sha3::Shake128;
+use sha3::digest::ExtendableOutput;
+
+/// What output buffers hold beforehand, so that nothing can rely on zeros.
+const JUNK: u8 = 0xA5;
+
+/// Every set of `size` nodes among 16.
+pub fn sets_of(size: usize) -> impl Iterator<Item = NodeSet> {
+    let set = |bits: u16| (0..16).filter(|node| bits >> node & 1 == 1).map(NodeIndex).collect();
+    (0..=u16::MAX).filter(move |bits| bits.count_ones() as usize == size).map(set)
+}
+
+pub fn nodes(indices: &[u8]) -> NodeSet {
+    indices.iter().copied().map(NodeIndex).collect()
+}
+
+pub fn sub_chunks(fetches: &[Fetch]) -> usize {
+    fetches.iter().map(Fetch::sub_chunks).sum()
+}
+
+fn slices<T: AsRef<[u8]>>(buffers: &[T]) -> Vec<&[u8]> {
+    buffers.iter().map(AsRef::as_ref).collect()
+}
+
+fn slices_mut(buffers: &mut [Vec<u8>]) -> Vec<&mut [u8]> {
+    buffers.iter_mut().map(Vec::as_mut_slice).collect()
+}
+
+/// Sub-chunks that a repair read from disk, sent in round one and exchanged in round two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Traffic {
+    pub read: usize,
+    pub sent: usize,
+    pub exchanged: usize,
+}
+
+pub struct Codeword {
+    pub code: Arc<dyn Code>,
+    pub width: usize,
+    pub shards: Vec<Vec<u8>>,
+}
+
+impl Codeword {
+    /// Data shard i is the start of SHAKE-128 of the single byte i.
+    pub fn new(kind: CodeKind, geometry: Geometry, block: u8, width: usize) -> Self {
+        let code = kind.build(geometry, block);
+        let mut shards = vec![vec![JUNK; code.sub_chunks() * width]; geometry.nodes()];
+        let (data, parity) = shards.split_at_mut(geometry.data());
+        for (node, shard) in data.iter_mut().enumerate() {
+            Shake128::digest_xof([node as u8], shard);
+        }
+        code.encode(&slices(data), &mut slices_mut(parity));
+        Self { code, width, shards }
+    }
+
+    pub fn without(&self, missing: NodeSet) -> NodeSet {
+        self.code.geometry().all() - missing
+    }
+
+    fn bytes(&self, node: NodeIndex, run: &Range<usize>) -> &[u8] {
+        &self.shards[node.get()][run.start * self.width..run.end * self.width]
+    }
+
+    /// Reads what a plan asks for, and checks that it may ask for it.
+    fn fetch(&self, fetches: &[Fetch], available: NodeSet) -> Vec<Vec<u8>> {
+        assert!(sub_chunks(fetches) <= self.code.geometry().data() * self.code.sub_chunks());
+        assert!(fetches.is_sorted_by(|a, b| a.node < b.node));
+        let read = |Fetch { node, runs }: &Fetch| {
+            assert!(available.contains(*node));
+            assert!(!runs.is_empty() && runs.iter().all(|run| !run.is_empty()));
+            assert!(runs.is_sorted_by(|a, b| a.end < b.start));
+            runs.iter().map(|run| self.bytes(*node, run)).collect::<Vec<_>>().concat()
+        };
+        fetches.iter().map(read).collect()
+    }
+
+    /// Decodes, checks the result, and returns the number of sub-chunks read.
+    pub fn decode(&self, wanted: NodeSet, range: Range<usize>, available: NodeSet) -> usize {
+        let plan = self.code.plan_decode(wanted, range.clone(), available).unwrap();
+        let fetched = self.fetch(plan.fetches(), available - wanted);
+        let mut out = vec![vec![JUNK; range.len() * self.width]; wanted.len()];
+        plan.decode(self.width, &slices(&fetched), &mut slices_mut(&mut out));
+        for (node, bytes) in wanted.iter().zip(&out) {
+            assert!(bytes == self.bytes(node, &range), "{range:?} of {node} from {available:?}");
+        }
+        sub_chunks(plan.fetches())
+    }
+
+    /// Runs both rounds, checks the rebuilt shards, and counts what moved.
+    pub fn repair(&self, lost: NodeSet, available: NodeSet) -> Traffic {
+        let plan = self.code.plan_repair(lost, available).unwrap();
+        let fetched = self.fetch(plan.fetches(), available - lost);
+        let mut traffic = Traffic { read: sub_chunks(plan.fetches()), sent: 0, exchanged: 0 };
+        let mut rebuilt = vec![vec![JUNK; self.shards[0].len()]; lost.len()];
+        let mut mail: Vec<(NodeIndex, Message)> = Vec::new();
+        for (node, shard) in lost.iter().zip(&mut rebuilt) {
+            let sent: Vec<_> = (fetched.iter().enumerate())
+                .map(|(helper, bytes)| plan.send(self.width, helper, bytes, node))
+                .collect();
+            traffic.sent += sent.iter().map(|bytes| bytes.len() / self.width).sum::<usize>();
+            let mut unaddressed = lost - NodeSet::single(node);
+            for message in plan.round_one(self.width, node, &slices(&sent), shard) {
+                assert!(unaddressed.contains(message.to));
+                unaddressed.remove(message.to);
+                traffic.exchanged += message.bytes.len() / self.width;
+                mail.push((node, message));
+            }
+        }
+        for (node, shard) in lost.iter().zip(&mut rebuilt) {
+            let inbox = mail.iter().filter(|(_, message)| message.to == node);
+            let inbox: Vec<_> = inbox.map(|(from, message)| (*from, &message.bytes[..])).collect();
+            plan.round_two(self.width, node, &inbox, shard);
+            assert!(*shard == self.shards[node.get()], "{node} of {lost:?} from {available:?}");
+        }
+        traffic
+    }
+}

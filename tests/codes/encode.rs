@@ -1,0 +1,99 @@
+//! The stored bytes: known answers, and the parity checks evaluated from their definition.
+
+use epsfs::code::{CodeKind, Geometry};
+use sha2::{Digest, Sha256};
+
+use crate::codeword::Codeword;
+
+/// The digests come from a separate, literal model of the construction.
+#[test]
+fn emscr_parity_matches_the_known_answers() {
+    let answers = [
+        (16, 5, 0, "1db8dea756c75f5317e133465657b8a0db537259ccc4a91c543563c370e0c3d2"),
+        (16, 5, 1, "54b9f79f7ea9c0859c71a4f14c799d5c9639ee1d0ffcd5b87a4e578e8596e06f"),
+        (16, 5, 2, "06a1514d5ae675106ac17581a224f962fb988f7891f2f31248cd5300db9653c4"),
+        (16, 5, 3, "0c2f0f66167f1f2963c1add527b91cb8171d6815564d96c2599bf5f0241967b7"),
+        (16, 5, 4, "4b6b391ddd7edf250ce235703405b23eb5fd8bdc61ac0edb5c9c068b6bb204e2"),
+        (12, 4, 3, "41c364b37d7d597d910be1dd2319c48018bb82a2c3f0b1003c0e49aa1012a9a6"),
+        (6, 2, 0, "ccd6d95891f32858f936d565323f65c77bbf6a5f402d7236bb6ceba7d9477363"),
+    ];
+    for (nodes, parity, block, expected) in answers {
+        let geometry = Geometry::new(nodes, parity).unwrap();
+        let word = Codeword::new(CodeKind::Emscr, geometry, block, 64);
+        let digest = Sha256::digest(word.shards[geometry.data()..].concat());
+        assert_eq!(format!("{digest:x}"), expected, "{geometry:?}, block {block}");
+    }
+}
+
+fn multiply(mut a: u8, mut b: u8) -> u8 {
+    let mut product = 0;
+    while b != 0 {
+        product ^= a * (b & 1);
+        (a, b) = ((a << 1) ^ if a >= 0x80 { 0x1D } else { 0 }, b >> 1);
+    }
+    product
+}
+
+fn alpha_to(exponent: usize) -> u8 {
+    (0..exponent).fold(1, |power, _| multiply(power, 2))
+}
+
+/// Asserts that the sum of point^t × symbol is zero for every t below `checks`.
+fn assert_checks_hold(checks: usize, mut terms: Vec<(u8, u8)>) {
+    for check in 0..checks {
+        assert_eq!(terms.iter().fold(0, |sum, (_, term)| sum ^ term), 0, "check {check}");
+        terms.iter_mut().for_each(|(point, term)| *term = multiply(*term, *point));
+    }
+}
+
+/// The paper's f(i, b), with its groups and digits counted from 1.
+fn flip(i: usize, layer: usize) -> usize {
+    let g = |low: usize, high: usize| (high - 1) * (high - 2) / 2 + low;
+    let b = |digit: usize| layer / 3usize.pow(digit as u32 - 1) % 3;
+    let below = (1..i).filter(|&j| b(g(j, i)) == 2).count();
+    let above = (i + 1..=4).filter(|&j| b(g(i, j)) == 1).count();
+    (below + above) % 2
+}
+
+/// Undoes the stored basis on a shard of width 1.
+fn plain(stored: &[u8]) -> Vec<u8> {
+    let mut shard = stored.to_vec();
+    for (step, kept) in [(1, 2), (3, 2), (9, 2), (27, 1), (81, 2), (243, 2)] {
+        for layer in (0..729).filter(|layer| layer / step % 3 == 0) {
+            shard[layer] ^= shard[layer + kept * step];
+            shard[layer + step] ^= shard[layer];
+            shard[layer + 2 * step] ^= shard[layer];
+        }
+    }
+    shard
+}
+
+#[test]
+fn emscr_satisfies_the_papers_parity_check_equation() {
+    const GF4: [[usize; 4]; 4] = [[0, 0, 0, 0], [0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]];
+    for (nodes, parity) in [(16, 5), (13, 8), (5, 1)] {
+        for block in 0..5 {
+            let geometry = Geometry::new(nodes, parity).unwrap();
+            let word = Codeword::new(CodeKind::Emscr, geometry, block as u8, 1);
+            let shards: Vec<_> = word.shards.iter().map(|shard| plain(shard)).collect();
+            for layer in 0..729 {
+                let terms = shards.iter().enumerate().map(|(node, shard)| {
+                    let (x, y) = (node / 4, node % 4);
+                    let group = if block == 0 { y } else { x ^ GF4[block - 1][y] };
+                    let lambda = alpha_to(17 * (2 * group + flip(group + 1, layer)));
+                    (multiply(alpha_to(node), lambda), shard[layer])
+                });
+                assert_checks_hold(parity, terms.collect());
+            }
+        }
+    }
+}
+
+#[test]
+fn rs_satisfies_its_parity_checks() {
+    let word = Codeword::new(CodeKind::Rs, Geometry::default(), 0, 1);
+    for byte in 0..729 {
+        let terms = word.shards.iter().enumerate();
+        assert_checks_hold(5, terms.map(|(node, shard)| (alpha_to(node), shard[byte])).collect());
+    }
+}
