@@ -1,0 +1,58 @@
+//! Why a command could not do its job.
+
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+pub(super) type Outcome = Result<ExitCode, Failure>;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error(transparent)]
+    Volume(#[from] crate::Error),
+    #[error(transparent)]
+    Option(#[from] super::options::BadOption),
+    /// An error of the mount's daemon, as it worded it.
+    #[error("{0}")]
+    Daemon(String),
+    #[error(
+        "cannot open /dev/fuse: {0}; load the fuse module, and get access to the device or run as \
+         root (a container needs --device /dev/fuse --cap-add SYS_ADMIN)"
+    )]
+    NoFuse(io::Error),
+    #[error(
+        "cannot mount on {point:?}: {}; users other than root need fusermount3 (package fuse3) \
+         and write access to the mount point",
+        crate::text::printable(source.to_string().trim())
+    )]
+    MountRefused { point: PathBuf, source: io::Error },
+    #[error("the mount point {0:?} is not a directory; make one with mkdir")]
+    NoMountPoint(PathBuf),
+    #[error("{0:?} already has a volume mounted; unmount it or choose another mount point")]
+    MountPointTaken(PathBuf),
+    #[error(
+        "the volume is in use: it is mounted on {0:?}; unmount it first (`epsfs status`, `repair` \
+         and `scrub` work while it is mounted)"
+    )]
+    Mounted(PathBuf),
+    #[error("no epsfs volume is mounted on {0:?}; `findmnt -t fuse.epsfs` lists those that are")]
+    NotMounted(PathBuf),
+    #[error("{0:?} is busy; close what uses it (`fuser -vm` lists that) and try again")]
+    Busy(PathBuf),
+    #[error("the daemon of {0:?} has died; run `epsfs mount` again, or `epsfs unmount`")]
+    Stale(PathBuf),
+    #[error(
+        "the daemon of {0:?} does not answer this user; run the command as the user who mounted it"
+    )]
+    Unreachable(PathBuf),
+    #[error("{0:?} must be a directory that only this user can enter; remove it")]
+    SocketDirectory(PathBuf),
+    #[error("the demo failed: {0}")]
+    Demo(String),
+}
+
+impl From<crate::code::Error> for Failure {
+    fn from(error: crate::code::Error) -> Self {
+        Self::Volume(error.into())
+    }
+}

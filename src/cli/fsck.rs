@@ -1,0 +1,130 @@
+//! `epsfs fsck`.
+
+use std::path::{Path, PathBuf};
+
+use super::output::{self, say};
+use super::target::{self, Target};
+use super::{Failure, Outcome, progress};
+use crate::control::Request;
+use crate::fsck::{self, Check, Fault};
+use crate::repair::{Report, ScrubReport};
+use crate::store::{Access, Settings};
+use crate::text;
+
+const CORRECTED: u8 = 1;
+const FAULTS_LEFT: u8 = 4;
+pub(super) const COULD_NOT_RUN: u8 = 8;
+pub(super) const USAGE: u8 = 16;
+
+/// A node that has lost all its shards would otherwise fill the screen.
+const FAULTS_SHOWN: usize = 40;
+
+/// Check an unmounted volume: labels, every checksum, the parity equations and the tree.
+///
+/// Changes nothing without --repair. Exits with 0 if the volume is clean, 1 if faults were
+/// corrected, 4 if faults are left, 8 if it could not run, and 16 for wrong usage.
+#[derive(clap::Args)]
+pub(super) struct Fsck {
+    /// The pool directory, or any node directory
+    volume: PathBuf,
+    /// Rebuild what is missing or damaged, and give back the space of deleted data
+    #[arg(long)]
+    repair: bool,
+    /// If the journal is damaged on every mirror, go on without the changes that it has lost
+    #[arg(long, requires = "repair")]
+    accept_loss: bool,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn check(volume: &Path) -> Result<Check, Failure> {
+    let volume = target::open(volume, Settings::new(Access::Salvage))?;
+    let mut display = progress::Display::new();
+    Ok(fsck::check(&volume, |progress| display.show("check", progress)))
+}
+
+impl Fsck {
+    pub fn run(self) -> Outcome {
+        let mut found = check(&self.volume)?;
+        let was_clean = found.clean;
+        if self.repair {
+            match self.mend(was_clean) {
+                Err(failure) if was_clean => return Err(failure),
+                Err(failure) => output::complain(&failure),
+                Ok(()) => {}
+            }
+            if !was_clean {
+                let before = std::mem::replace(&mut found, check(&self.volume)?).faults;
+                let left: std::collections::BTreeSet<_> = found.faults.iter().collect();
+                found.corrected =
+                    before.into_iter().filter(|fault| !left.contains(fault)).collect();
+            }
+        }
+        if self.json {
+            output::json(&found)
+        } else {
+            self.print(&found)
+        }
+        Ok(match (found.clean, was_clean) {
+            (true, true) => 0,
+            (true, false) => CORRECTED,
+            (false, _) => FAULTS_LEFT,
+        }
+        .into())
+    }
+
+    fn mend(&self, is_clean: bool) -> Result<(), Failure> {
+        let access = if self.accept_loss { Access::AcceptLoss } else { Access::Write };
+        let volume = target::open(&self.volume, Settings::new(access))?;
+        let core = volume.core().clone();
+        let target = Target::opened(volume);
+        if !is_clean {
+            target.work::<Report>(Request::Repair)?;
+            target.work::<ScrubReport>(Request::Scrub)?;
+        }
+        core.clean_fully()?;
+        target.finish()
+    }
+
+    fn print(&self, check: &Check) {
+        print_faults("corrected", &check.corrected);
+        print_faults("fault", &check.faults);
+        check.damaged_files.iter().for_each(|path| say!("damaged file: {}", text::printable(path)));
+        say!("{}", summary(check));
+        let name = text::shell_word(&self.volume);
+        if !check.damaged_files.is_empty() {
+            say!(
+                "Bring back any absent nodes. If there are none, restore those files from a backup;"
+            );
+            say!("the others can be read, and `epsfs extract {name} DEST` copies them out.");
+        } else if !check.clean && !self.repair {
+            say!("No file is damaged. To mend the faults: epsfs fsck --repair {name}");
+        }
+    }
+}
+
+pub(super) fn summary(check: &Check) -> String {
+    let verdict = match check.clean {
+        true => "clean".into(),
+        false => {
+            let files = text::count(check.damaged_files.len(), "damaged file");
+            format!("{}, {files}", text::count(check.faults.len(), "fault"))
+        }
+    };
+    let (inodes, segments) = (
+        text::count(check.inodes as usize, "inode"),
+        text::count(check.segments as usize, "segment"),
+    );
+    format!("Checked {inodes} and {segments} ({}): {verdict}.", text::size(check.read_bytes))
+}
+
+fn print_faults(kind: &str, faults: &[Fault]) {
+    for fault in faults.iter().take(FAULTS_SHOWN) {
+        let place = fault.path.as_ref().map(|path| format!("{path}: ")).unwrap_or_default();
+        say!("{kind}: {}", text::printable(place + &fault.problem));
+    }
+    if faults.len() > FAULTS_SHOWN {
+        say!("{kind}: and {} more, which --json lists", faults.len() - FAULTS_SHOWN);
+    }
+}

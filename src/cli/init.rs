@@ -1,0 +1,78 @@
+//! `epsfs init`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use super::Outcome;
+use super::output::say;
+use crate::code::{CodeKind, Geometry};
+use crate::error::{Error, Result};
+use crate::text;
+use crate::volume::{Volume, resolve};
+
+/// Make a volume, in a pool directory or over one directory for each disk.
+#[derive(clap::Args)]
+pub(super) struct Init {
+    /// An empty or new directory, in which to make node-00, node-01 and so on
+    #[arg(required_unless_present = "node", conflicts_with = "node")]
+    pool: Option<PathBuf>,
+    /// An empty or new directory for one node; give one for each disk or host
+    #[arg(long, value_name = "DIR")]
+    node: Vec<PathBuf>,
+    /// How many nodes to make in the pool, from 3 to 16
+    #[arg(long, default_value_t = 16, conflicts_with = "node")]
+    nodes: usize,
+    /// How many nodes may be lost [default: a third of them, so 5 of 16]
+    #[arg(long, value_name = "R")]
+    parity: Option<usize>,
+    /// The erasure code
+    #[arg(long, default_value_t, value_parser = super::units::code(), ignore_case = true)]
+    code: CodeKind,
+}
+
+pub(super) fn default_parity(nodes: usize) -> usize {
+    nodes / 3
+}
+
+/// The nodes of a new pool. Their directories may exist already, to have disks mounted on them.
+pub(super) fn pool_nodes(pool: &Path, count: usize) -> Result<Vec<PathBuf>> {
+    let nodes: Vec<_> = (0..count).map(|index| pool.join(format!("node-{index:02}"))).collect();
+    let entries = match pool.read_dir() {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(nodes),
+        entries => entries.map_err(Error::io("use as a pool", pool))?,
+    };
+    for entry in entries {
+        let entry = entry.map_err(Error::io("read", pool))?;
+        let is_dir = entry.file_type().is_ok_and(|kind| kind.is_dir());
+        if !(is_dir && (nodes.contains(&entry.path()) || entry.file_name() == "lost+found")) {
+            return Err(Error::Occupied { path: pool.into(), entry: entry.file_name().into() });
+        }
+    }
+    Ok(nodes)
+}
+
+impl Init {
+    pub fn run(self) -> Outcome {
+        let count = if self.pool.is_some() { self.nodes } else { self.node.len() };
+        let geometry = Geometry::new(count, self.parity.unwrap_or(default_parity(count)))?;
+        let nodes = match &self.pool {
+            Some(pool) => pool_nodes(&resolve(pool)?, count)?,
+            None => self.node,
+        };
+        Volume::create(&nodes, geometry.parity(), self.code)?;
+
+        let (data, parity) = (geometry.data(), geometry.parity());
+        say!(
+            "Made a volume of {count} nodes: {data} data and {parity} parity, in the {} code.",
+            self.code
+        );
+        say!(
+            "It survives the loss of any {}, and files take {:.2} times their size.",
+            text::count(parity, "node"),
+            count as f64 / data as f64
+        );
+        let name = self.pool.as_ref().unwrap_or(&nodes[0]);
+        say!("Mount it with: epsfs mount {} MOUNTPOINT", text::shell_word(name));
+        Ok(ExitCode::SUCCESS)
+    }
+}

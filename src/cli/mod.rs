@@ -1,0 +1,75 @@
+//! The command line: arguments and output, a file for each command. Not part of the library's API.
+
+mod demo;
+mod failure;
+mod fsck;
+mod init;
+mod logging;
+mod mount;
+mod options;
+mod output;
+mod progress;
+mod repair;
+mod scrub;
+mod status;
+mod target;
+mod units;
+mod unmount;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use failure::{Failure, Outcome};
+
+/// An erasure-coded file system that rebuilds two lost disks cooperatively.
+///
+/// A VOLUME is named by its pool directory or by any surviving node directory. A TARGET is a
+/// volume or its mount point.
+#[derive(Parser)]
+#[command(name = "epsfs", version)]
+enum Command {
+    Init(init::Init),
+    Mount(mount::Mount),
+    Unmount(unmount::Unmount),
+    Status(status::Status),
+    Repair(repair::Repair),
+    Fsck(fsck::Fsck),
+    Scrub(scrub::Scrub),
+    Demo(demo::Demo),
+}
+
+impl Command {
+    fn run(self) -> Outcome {
+        match self {
+            Self::Init(command) => command.run(),
+            Self::Mount(command) => command.run(),
+            Self::Unmount(command) => command.run(),
+            Self::Status(command) => command.run(),
+            Self::Repair(command) => command.run(),
+            Self::Fsck(command) => command.run(),
+            Self::Scrub(command) => command.run(),
+            Self::Demo(command) => command.run(),
+        }
+    }
+}
+
+/// Runs the program.
+pub fn main() -> ExitCode {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let is_fsck = arguments.get(1).is_some_and(|word| word == "fsck");
+    let (failed, misused) = if is_fsck { (fsck::COULD_NOT_RUN, fsck::USAGE) } else { (1, 2) };
+    let command = match Command::try_parse_from(arguments) {
+        Ok(command) => command,
+        Err(error) => {
+            let _ = error.print();
+            return if error.use_stderr() { misused.into() } else { ExitCode::SUCCESS };
+        }
+    };
+    logging::start();
+    command.run().unwrap_or_else(|failure: Failure| {
+        output::complain(&failure);
+        failed.into()
+    })
+}

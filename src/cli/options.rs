@@ -1,0 +1,133 @@
+//! The words after `-o`.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use super::logging::Destination;
+use super::units;
+use crate::fuse::Flags;
+use crate::repair::Policy;
+use crate::store::{Access, Settings};
+
+pub(super) const HELP: &str = "\
+Mount options, separated by commas:
+
+repair=on|off: rebuild lost nodes without being asked (on).
+
+repair_rate=SIZE: the most that a repair reads in a second (no limit).
+
+scrub=TIME|off: how often to verify everything (30d).
+
+node_timeout=TIME: how long a node may take to answer before it is set aside (10s).
+
+log=FILE|syslog: where to log (syslog, or only standard error with -f).
+
+Also ro, allow_other, allow_root, suid, dev, noexec, noatime, sync, and their opposites. \
+Options meant for mount(8) and systemd, such as nofail, _netdev and x-*, are passed over.";
+
+#[derive(Debug)]
+pub(super) struct Options {
+    pub flags: Flags,
+    pub policy: Policy,
+    pub settings: Settings,
+    pub log: Option<Destination>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("mount option {option:?}: {problem}")]
+pub(super) struct BadOption {
+    option: OsString,
+    problem: String,
+}
+
+impl Options {
+    /// A later option overrides an earlier one.
+    pub fn parse(lists: &[OsString]) -> Result<Self, BadOption> {
+        let (flags, policy) = Default::default();
+        let mut options = Self { flags, policy, settings: Settings::new(Access::Write), log: None };
+        for option in lists.iter().flat_map(|list| split(list.as_bytes())) {
+            let bad = |problem| BadOption { option: OsStr::from_bytes(option).into(), problem };
+            options.set(option).map_err(bad)?;
+        }
+        if options.flags.read_only {
+            options.settings.access = Access::Read;
+        }
+        Ok(options)
+    }
+
+    fn set(&mut self, option: &[u8]) -> Result<(), String> {
+        let mut parts = option.splitn(2, |&byte| byte == b'=');
+        let name = String::from_utf8_lossy(parts.next().unwrap_or_default());
+        let raw = parts.next().map(|value| {
+            value.strip_prefix(b"\"").and_then(|value| value.strip_suffix(b"\"")).unwrap_or(value)
+        });
+        let value = raw.map(String::from_utf8_lossy);
+        let (flags, policy) = (&mut self.flags, &mut self.policy);
+        match (&*name, value.as_deref()) {
+            ("ro" | "rw", None) => flags.read_only = name == "ro",
+            ("suid" | "nosuid", None) => flags.suid = name == "suid",
+            ("dev" | "nodev", None) => flags.dev = name == "dev",
+            ("exec" | "noexec", None) => flags.no_exec = name == "noexec",
+            ("atime" | "noatime", None) => flags.no_atime = name == "noatime",
+            ("sync" | "async", None) => flags.sync = name == "sync",
+            ("allow_other", None) => flags.allow_other = true,
+            ("allow_root", None) => flags.allow_root = true,
+            ("repair", Some(switch @ ("on" | "off"))) => policy.automatic = switch == "on",
+            ("repair", _) => return Err("write repair=on or repair=off".into()),
+            ("repair_rate", rate) => policy.rate_bytes = Some(units::size(rate.unwrap_or(""))?),
+            ("scrub", Some("off")) => policy.scrub_every = None,
+            ("scrub", time) => policy.scrub_every = Some(units::duration(time.unwrap_or(""))?),
+            ("node_timeout", time) => {
+                self.settings.node_timeout = units::duration(time.unwrap_or(""))?
+            }
+            ("log", None | Some("")) => return Err("write log=FILE or log=syslog".into()),
+            ("log", Some("syslog")) => self.log = Some(Destination::Syslog),
+            ("log", _) => {
+                self.log = raw.map(|path| Destination::File(OsStr::from_bytes(path).into()))
+            }
+            ("" | "defaults" | "default_permissions" | "relatime" | "nodiratime", None) => {}
+            (
+                "auto" | "noauto" | "nofail" | "_netdev" | "users" | "nouser" | "owner" | "group",
+                None,
+            ) => {}
+            ("user" | "comment", _) => {}
+            _ if name.starts_with("x-") || name.starts_with("X-") => {}
+            _ => return Err("it is unknown; `epsfs mount --help` lists the options".into()),
+        }
+        Ok(())
+    }
+}
+
+/// Splits at commas outside double quotes, as mount(8) does.
+fn split(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut quoted = false;
+    let options = list.split(move |&byte| {
+        quoted ^= byte == b'"';
+        byte == b',' && !quoted
+    });
+    options.map(<[u8]>::trim_ascii)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_an_fstab_field() {
+        let list = r#"defaults,ro,nofail,_netdev,x-systemd.requires=a.mount, repair_rate=1M,log="/a,b",,rw"#;
+        let options = Options::parse(&[list.into(), "repair=off".into()]).unwrap();
+        assert_eq!(options.flags, Flags::default());
+        assert_eq!((options.policy.automatic, options.policy.rate_bytes), (false, Some(1 << 20)));
+        assert_eq!(options.log, Some(Destination::File("/a,b".into())));
+    }
+
+    #[test]
+    fn a_bad_option_is_named() {
+        for option in
+            ["repair=maybe", "repair_rate", "repair_rate=0", "scrub=x", "log=", "ro=1", "nosuch"]
+        {
+            let error = Options::parse(&[format!("ro,{option}").into()]).unwrap_err();
+            assert!(error.to_string().contains(&format!("{option:?}")), "{error}");
+        }
+    }
+}

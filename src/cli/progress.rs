@@ -1,0 +1,67 @@
+//! Shows how far a long command has come: a bar on a terminal, plain lines in a pipe.
+
+use std::io::{IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
+
+use crate::repair::Progress;
+use crate::text;
+
+const LINE_EVERY: Duration = Duration::from_secs(2);
+
+static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
+
+/// Prints something without tearing the bar, if one is showing.
+pub(super) fn beside(print: impl FnOnce()) {
+    let bar = BAR.lock().clone();
+    match bar {
+        Some(bar) => bar.suspend(print),
+        None => print(),
+    }
+}
+
+/// "12.0 MiB of 40.0 MiB, 3.1 s left".
+pub(super) fn describe(progress: &Progress) -> String {
+    let left = progress.seconds_left().map(|left| format!(", {} left", text::duration(left)));
+    let (done, total) = (text::size(progress.done_bytes), text::size(progress.total_bytes));
+    format!("{done} of {total}{}", left.unwrap_or_default())
+}
+
+/// Progress goes to standard error, which leaves standard output to the result.
+pub(super) struct Display {
+    printed_at: Instant,
+}
+
+impl Display {
+    pub fn new() -> Self {
+        Self { printed_at: Instant::now() }
+    }
+
+    pub fn show(&mut self, task: &str, progress: Progress) {
+        if std::io::stderr().is_terminal() {
+            let bar = BAR.lock().get_or_insert_with(new_bar).clone();
+            bar.set_prefix(task.to_owned());
+            bar.set_position((progress.share() * 1000.0) as u64);
+            bar.set_message(describe(&progress));
+        } else if self.printed_at.elapsed() >= LINE_EVERY {
+            self.printed_at = Instant::now();
+            let percent = progress.share() * 100.0;
+            let _ = writeln!(std::io::stderr(), "{task}: {percent:.0}%, {}", describe(&progress));
+        }
+    }
+}
+
+fn new_bar() -> ProgressBar {
+    let style = ProgressStyle::with_template("{prefix} {bar:24.cyan} {percent:>3}% {wide_msg}");
+    ProgressBar::new(1000).with_style(style.expect("the template is fixed"))
+}
+
+impl Drop for Display {
+    fn drop(&mut self) {
+        if let Some(bar) = BAR.lock().take() {
+            bar.finish_and_clear();
+        }
+    }
+}

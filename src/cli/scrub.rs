@@ -1,0 +1,54 @@
+//! `epsfs scrub`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::Outcome;
+use super::output::{self, say};
+use super::target::Target;
+use crate::control::Request;
+use crate::repair::ScrubReport;
+use crate::store::Access;
+use crate::text;
+
+/// Verify everything and heal what is damaged, while the volume is in use.
+///
+/// Exits with 1 if something could not be healed.
+#[derive(clap::Args)]
+pub(super) struct Scrub {
+    /// The volume, or its mount point
+    target: PathBuf,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn summary(report: &ScrubReport) -> String {
+    let found = text::count(report.faults_found as usize, "fault");
+    let healed = if report.faults_found > 0 {
+        format!(", healed {}", report.faults_healed)
+    } else {
+        String::new()
+    };
+    format!(
+        "read {} in {}, found {found}{healed}",
+        text::size(report.read_bytes),
+        text::duration(report.seconds)
+    )
+}
+
+impl Scrub {
+    pub fn run(self) -> Outcome {
+        let target = Target::reach(&self.target, Access::Write)?;
+        let report: ScrubReport = target.work(Request::Scrub)?;
+        target.finish()?;
+        if self.json {
+            output::json(&report);
+        } else {
+            say!("The scrub {}.", summary(&report));
+            report.damaged_files.iter().for_each(|path| say!("damaged: {}", text::printable(path)));
+        }
+        let healed = report.faults_healed >= report.faults_found && report.damaged_files.is_empty();
+        Ok(if healed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}

@@ -1,0 +1,69 @@
+//! What is wrong with a volume, and the command that mends it.
+
+use std::path::Path;
+
+use crate::code::{NodeIndex, NodeSet};
+use crate::node::member::NodeState;
+use crate::repair::{State, Status};
+use crate::text;
+
+/// Pairs of a problem and what to do about it, the gravest first.
+pub(in crate::cli) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
+    let target = text::shell_word(target);
+    let mut advice = Vec::new();
+    if status.state == State::Failed {
+        let list = if status.mount_point.is_some() { "scrub" } else { "fsck" };
+        let action = format!(
+            "Bring absent nodes back. If there are none, `epsfs {list} {target}` names the files hit."
+        );
+        advice.push(("Some data cannot be read. Nothing has been purged.".into(), action));
+    }
+    for state in [
+        NodeState::Missing,
+        NodeState::Offline,
+        NodeState::Foreign,
+        NodeState::Hung,
+        NodeState::ReadOnly,
+        NodeState::Full,
+        NodeState::Failing,
+    ] {
+        let nodes = status.nodes.iter().filter(|node| node.state == state);
+        let nodes: NodeSet = nodes.map(|node| NodeIndex(node.index)).collect();
+        let Some(first) = nodes.iter().next() else { continue };
+        let subject = if nodes.len() == 1 {
+            format!("Node {first} is")
+        } else {
+            format!("Nodes {} are", text::nodes(nodes))
+        };
+        let or_replace =
+            |remedy: &str| format!("{remedy}, or run: epsfs replace {target} {first} NEW-DIR");
+        let action = match state {
+            NodeState::Missing if status.state == State::Failed => {
+                "Put the directories back.".into()
+            }
+            NodeState::Missing if status.automatic_repair && status.read_only_because.is_none() => {
+                format!("Repair starts by itself. If it does not, run: epsfs repair {target}")
+            }
+            NodeState::Missing => format!("Run: epsfs repair {target}"),
+            NodeState::Offline => or_replace("Mount the disk"),
+            NodeState::Foreign => or_replace("Move away what is there"),
+            NodeState::Full => or_replace("Free space on the disk"),
+            _ => or_replace("Check the disk; the node rejoins once it works. Wait"),
+        };
+        advice.push((format!("{subject} {}.", state.name()), action));
+    }
+    if advice.is_empty() && status.state == State::Degraded {
+        let segments = text::count(status.degraded_segments as usize, "segment");
+        advice.push((
+            format!("Shards are lacking in {segments}."),
+            format!("Run: epsfs repair {target}"),
+        ));
+    }
+    if let Some(reason) = &status.read_only_because {
+        advice.push((
+            "The volume takes no writes.".into(),
+            format!("The cause: {}.", text::printable(reason)),
+        ));
+    }
+    advice
+}

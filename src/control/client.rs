@@ -1,0 +1,104 @@
+//! A command's end of the control socket.
+
+use std::collections::BTreeSet;
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::{Answer, Hello, Message, Request, place, to_value};
+use crate::node::mounts::{self, Mount};
+
+/// A stopped daemon of another volume must not hold a command up for long.
+const HELLO_WITHIN: Duration = Duration::from_secs(5);
+
+/// The process that serves a mount.
+pub(crate) struct Daemon {
+    pub hello: Hello,
+    socket: PathBuf,
+    /// Open since the greeting, which keeps the daemon from leaving without a last word.
+    stream: UnixStream,
+}
+
+fn ask(mut stream: &UnixStream, message: &Message) -> io::Result<Answer> {
+    stream.write_all(format!("{}\n", to_value(message)).as_bytes())?;
+    let mut line = String::new();
+    if BufReader::new(stream).read_line(&mut line)? == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok(serde_json::from_str(&line)?)
+}
+
+fn lost(error: io::Error) -> Answer {
+    Err(format!("the mount's daemon has gone ({error}); mount the volume again"))
+}
+
+impl Daemon {
+    pub fn of_mount(mount: &Mount) -> Option<Self> {
+        let is_this = |daemon: &Self| daemon.hello.device == mount.device;
+        let mut same_device: Vec<_> =
+            Self::all(mount.user?, format!("{}-", mount.device)).filter(is_this).collect();
+        // A closing daemon may have had the number before.
+        same_device.sort_by_key(|daemon| daemon.hello.mount_point == mount.point);
+        same_device.pop()
+    }
+
+    /// The daemon that has the pool or node at `path`, which must be resolved.
+    pub fn of_volume(path: &Path) -> Option<Self> {
+        // Root may reach other users' mounts, but believes only the directory's owner.
+        let owner = || path.metadata().ok().map(|found| found.uid());
+        let others =
+            mounts::list().into_iter().filter(Mount::is_epsfs).filter_map(|mount| mount.user);
+        let others = others.filter(|&uid| uid != place::own_uid() && owner() == Some(uid));
+        let users = [place::own_uid()].into_iter().chain(others.collect::<BTreeSet<_>>());
+        users.flat_map(|uid| Self::all(uid, String::new())).find(|daemon| {
+            let nodes = || daemon.hello.nodes.iter().map(Path::new);
+            nodes().any(|node| node == path || node.parent() == Some(path))
+        })
+    }
+
+    fn all(uid: u32, prefix: String) -> impl Iterator<Item = Self> {
+        let entries =
+            place::directories(uid).filter_map(|dir| dir.read_dir().ok()).flatten().flatten();
+        let named = entries.filter(move |entry| {
+            entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes())
+        });
+        named.filter_map(move |entry| Self::greet(entry.path(), uid))
+    }
+
+    fn greet(socket: PathBuf, uid: u32) -> Option<Self> {
+        let stream = UnixStream::connect(&socket).inspect_err(|error| {
+            // Left by a daemon that was killed, unless it is too new to be listening yet.
+            let age = || socket.symlink_metadata().ok()?.modified().ok()?.elapsed().ok();
+            if error.kind() == io::ErrorKind::ConnectionRefused && age() > Some(HELLO_WITHIN) {
+                let _ = std::fs::remove_file(&socket);
+            }
+        });
+        let stream = stream.ok().filter(|stream| place::peer_uid(stream).ok() == Some(uid))?;
+        stream.set_read_timeout(Some(HELLO_WITHIN)).ok()?;
+        let hello = serde_json::from_value(ask(&stream, &Message::Hello).ok()?.ok()?).ok()?;
+        stream.set_read_timeout(None).ok()?;
+        Some(Self { hello, socket, stream })
+    }
+
+    /// False once it has been unmounted and is closing its volume.
+    pub fn is_serving(&self) -> bool {
+        let Hello { device, mount_point, .. } = &self.hello;
+        mounts::list()
+            .iter()
+            .any(|mount| (&mount.device, mount.point.as_os_str()) == (device, mount_point))
+    }
+
+    /// Each call has its own connection, so a long one does not hold up another.
+    pub fn call(&self, request: Request) -> Answer {
+        let answer =
+            UnixStream::connect(&self.socket).and_then(|s| ask(&s, &Message::Volume(request)));
+        answer.unwrap_or_else(lost)
+    }
+
+    /// After an unmount: returns once all is durable and the volume is free.
+    pub fn await_close(self) -> Result<(), String> {
+        ask(&self.stream, &Message::AwaitClose).unwrap_or_else(lost).map(drop)
+    }
+}

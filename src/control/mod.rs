@@ -1,0 +1,61 @@
+//! The private socket by which commands reach a mount. Each message is one line of JSON.
+
+mod client;
+mod place;
+mod server;
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::error::Result;
+use crate::repair::Repairer;
+
+pub(crate) use client::Daemon;
+pub(crate) use place::prepare_directory;
+pub(crate) use server::Server;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Request {
+    Status,
+    Activity,
+    Repair,
+    Scrub,
+}
+
+/// What only a mount can be asked, and the rest.
+#[derive(Serialize, Deserialize)]
+enum Message {
+    Hello,
+    /// Answered once the volume is closed.
+    AwaitClose,
+    Volume(Request),
+}
+
+type Answer = Result<Value, String>;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub mount_point: OsString,
+    /// "major:minor".
+    pub device: String,
+    pub nodes: Vec<OsString>,
+}
+
+fn to_value(value: impl Serialize) -> Value {
+    serde_json::to_value(value).expect("answers are plain data")
+}
+
+/// Carries out a request, in a mount's daemon or in a command that has opened the volume itself.
+pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> {
+    Ok(match request {
+        Request::Status => {
+            repairer.watch();
+            to_value(repairer.status())
+        }
+        Request::Activity => to_value(repairer.activity()),
+        Request::Repair => to_value(repairer.repair()?),
+        Request::Scrub => to_value(repairer.scrub()?),
+    })
+}

@@ -1,0 +1,122 @@
+//! Checks an unmounted volume from end to end, and reports.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde::Serialize;
+
+use crate::code::NodeIndex;
+use crate::node::member::NodeState;
+use crate::node::{files, sighting};
+use crate::repair::Progress;
+use crate::store::{Finding, Store};
+use crate::text;
+use crate::volume::Volume;
+
+/// The field names are JSON keys, and stay.
+#[derive(Clone, Debug, Default, Serialize)]
+pub(crate) struct Check {
+    pub clean: bool,
+    /// Files that cannot be read whole, by their paths in the volume.
+    pub damaged_files: Vec<String>,
+    pub faults: Vec<Fault>,
+    /// Faults that `--repair` found and that are now gone.
+    pub corrected: Vec<Fault>,
+    pub inodes: u64,
+    pub segments: u64,
+    pub read_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(crate) struct Fault {
+    pub node: Option<u8>,
+    pub path: Option<String>,
+    pub problem: String,
+}
+
+impl Fault {
+    fn of_volume(problem: String) -> Self {
+        Self { node: None, path: None, problem }
+    }
+
+    fn at(node: NodeIndex, path: &Path, problem: String) -> Self {
+        Self { node: Some(node.0), path: Some(text::unicode(path)), problem }
+    }
+}
+
+/// Reads labels, roots, the journal and every shard, and tests the parity equations and the tree.
+///
+/// What a crash leaves behind is no fault: a journal to replay, a torn last frame, unfinished
+/// files, and roots that are one step behind.
+pub(crate) fn check(volume: &Volume, mut show: impl FnMut(Progress)) -> Check {
+    let (store, started) = (volume.store(), Instant::now());
+    let layout = store.layout();
+    let in_node = |found: Finding| {
+        Fault::at(found.node, &layout.homes[found.node.get()].path().join(found.file), found.fault)
+    };
+    let mut check = Check::default();
+    for (node, home) in store.nodes.iter().zip(&layout.homes) {
+        let condition = node.condition();
+        if condition.state == NodeState::Online {
+            check.faults.extend(check_label_and_root(store, node.index, home.path()).map(in_node));
+        } else {
+            let problem = format!("the node is {}: {}", condition.state.name(), condition.reason);
+            check.faults.push(Fault::at(node.index, home.path(), problem));
+        }
+    }
+    check.faults.extend(store.verify_journal().into_iter().map(in_node));
+    if store.journal_damaged {
+        check.faults.push(Fault::of_volume(
+            "part of the journal is on no mirror, so the latest changes cannot be replayed".into(),
+        ));
+    }
+
+    let segments = store.segments();
+    let total_bytes =
+        segments.iter().map(|s| s.shard_file_bytes()).sum::<u64>() * store.readable().len() as u64;
+    for segment in &segments {
+        show(Progress {
+            done_bytes: check.read_bytes,
+            total_bytes,
+            seconds: started.elapsed().as_secs_f64(),
+        });
+        let verdict = store.verify_segment(segment);
+        check.read_bytes += verdict.read_bytes;
+        check.faults.extend(verdict.findings.into_iter().map(in_node));
+        if verdict.parity_is_wrong {
+            let problem = format!("segment {:x} fails its parity equations", segment.id().0);
+            check.faults.push(Fault::of_volume(problem));
+        }
+    }
+
+    let tree = volume.core().tree.read();
+    check.faults.extend(tree.faults().into_iter().map(Fault::of_volume));
+    check.inodes = tree.inode_count();
+    drop(tree);
+    check.segments = segments.len() as u64;
+    check.damaged_files = volume.core().damaged_files().iter().map(text::unicode).collect();
+    check.clean = check.faults.is_empty() && check.damaged_files.is_empty();
+    check
+}
+
+fn check_label_and_root(
+    store: &Store,
+    node: NodeIndex,
+    home: &Path,
+) -> impl Iterator<Item = Finding> + use<> {
+    let (disk, home) = (Arc::clone(&store.disk), home.to_owned());
+    let sighting = store.node(node).workers.run(move || sighting::look(&*disk, &home)).wait();
+    let sound = match &sighting {
+        Ok(sighting::Sighting::Node(found)) => {
+            [found.label.is_some(), store.root_of(found).is_some()]
+        }
+        _ => [false; 2],
+    };
+    let unsound = [files::LABEL, files::ROOT].into_iter().zip(sound).filter(|(_, sound)| !sound);
+    unsound.map(move |(file, _)| Finding {
+        node,
+        file: file.into(),
+        fault: "it is damaged or missing".into(),
+    })
+}

@@ -1,0 +1,102 @@
+//! Between the kernel's types and the volume's.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, TimeOrNow};
+
+use crate::error::{Error, Result};
+use crate::tree::{FileKind, InodeId};
+use crate::volume::{Allocation, Attributes, Rename, XattrMode};
+
+pub(super) const BLOCK_BYTES: u32 = 4096;
+
+/// As the answer to a lookup, this lets the kernel remember that a name is free.
+pub(super) const NO_INODE: FileAttr = FileAttr {
+    ino: INodeNo(0),
+    size: 0,
+    blocks: 0,
+    atime: UNIX_EPOCH,
+    mtime: UNIX_EPOCH,
+    ctime: UNIX_EPOCH,
+    crtime: UNIX_EPOCH,
+    kind: FileType::RegularFile,
+    perm: 0,
+    nlink: 0,
+    uid: 0,
+    gid: 0,
+    rdev: 0,
+    blksize: BLOCK_BYTES,
+    flags: 0,
+};
+
+pub(super) fn id(inode: INodeNo) -> InodeId {
+    InodeId(inode.0)
+}
+
+pub(super) fn errno(error: Error) -> Errno {
+    if error.errno() == libc::EIO {
+        log::error!("{error}");
+    }
+    Errno::from_i32(error.errno())
+}
+
+pub(super) fn file_attr(attributes: Attributes) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attributes.id.0),
+        size: attributes.size,
+        blocks: attributes.stored_bytes.div_ceil(512),
+        atime: attributes.accessed,
+        mtime: attributes.modified,
+        ctime: attributes.changed,
+        kind: match attributes.kind {
+            FileKind::File => FileType::RegularFile,
+            FileKind::Directory => FileType::Directory,
+            FileKind::Symlink => FileType::Symlink,
+            FileKind::Fifo => FileType::NamedPipe,
+            FileKind::Socket => FileType::Socket,
+            FileKind::CharDevice => FileType::CharDevice,
+            FileKind::BlockDevice => FileType::BlockDevice,
+        },
+        perm: attributes.permissions as u16,
+        nlink: attributes.links,
+        uid: attributes.uid,
+        gid: attributes.gid,
+        rdev: attributes.device,
+        ..NO_INODE
+    }
+}
+
+pub(super) fn time(time: TimeOrNow) -> SystemTime {
+    match time {
+        TimeOrNow::SpecificTime(time) => time,
+        TimeOrNow::Now => SystemTime::now(),
+    }
+}
+
+pub(super) fn rename(flags: RenameFlags) -> Result<Rename> {
+    match flags.bits() {
+        0 => Ok(Rename::Replace),
+        libc::RENAME_NOREPLACE => Ok(Rename::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(Rename::Exchange),
+        _ => Err(Error::Invalid),
+    }
+}
+
+pub(super) fn xattr_mode(flags: i32) -> Result<XattrMode> {
+    match flags {
+        0 => Ok(XattrMode::Set),
+        libc::XATTR_CREATE => Ok(XattrMode::Create),
+        libc::XATTR_REPLACE => Ok(XattrMode::Replace),
+        _ => Err(Error::Invalid),
+    }
+}
+
+pub(super) fn allocation(mode: i32) -> Result<Allocation> {
+    let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Ok(Allocation { clear: false, check_space: true, grow }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(Allocation { clear: true, check_space: true, grow }),
+        libc::FALLOC_FL_PUNCH_HOLE => Ok(Allocation { clear: true, check_space: false, grow }),
+        _ => Err(Error::Unsupported),
+    }
+}

@@ -1,0 +1,5 @@
+//! The `epsfs` program.
+
+fn main() -> std::process::ExitCode {
+    epsfs::cli::main()
+}

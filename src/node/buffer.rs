@@ -1,0 +1,144 @@
+//! Page-aligned buffers, reused so that streaming pays for no page faults.
+
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::Arc;
+
+use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
+
+pub(crate) const PAGE_BYTES: usize = 4096;
+
+/// Smaller buffers come from the allocator.
+const POOLED_FROM_BYTES: usize = 128 << 10;
+
+/// Idle buffers are kept only while they and the buffers in use stay below this.
+const POOL_LIMIT_BYTES: usize = 256 << 20;
+
+struct Pool {
+    idle: Vec<MmapMut>,
+    mapped_bytes: usize,
+}
+
+static POOL: Mutex<Pool> = Mutex::new(Pool { idle: Vec::new(), mapped_bytes: 0 });
+
+impl Pool {
+    /// Takes out the oldest idle buffers, for the caller to unmap once it has let go of the pool.
+    fn shrink_to(&mut self, limit_bytes: usize) -> Vec<MmapMut> {
+        let mut surplus = Vec::new();
+        while self.mapped_bytes > limit_bytes && !self.idle.is_empty() {
+            self.mapped_bytes -= self.idle[0].len();
+            surplus.push(self.idle.remove(0));
+        }
+        surplus
+    }
+}
+
+/// Gives idle buffers back to the system.
+pub(crate) fn release_idle() {
+    let surplus = POOL.lock().shrink_to(0);
+    drop(surplus);
+}
+
+/// Bytes that start on a page boundary. A new buffer holds leftovers, not zeros.
+pub(crate) struct Buffer {
+    memory: Memory,
+    len: usize,
+}
+
+enum Memory {
+    Heap { bytes: Vec<u8>, start: usize },
+    Mapped(MmapMut),
+}
+
+impl Buffer {
+    pub fn new(len: usize) -> Self {
+        let mapped = (len >= POOLED_FROM_BYTES).then(|| Self::map(len)).flatten();
+        let memory = mapped.map(Memory::Mapped).unwrap_or_else(|| {
+            let bytes = vec![0; len + PAGE_BYTES];
+            Memory::Heap { start: bytes.as_ptr().addr().wrapping_neg() % PAGE_BYTES, bytes }
+        });
+        Self { memory, len }
+    }
+
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        let mut buffer = Self::new(bytes.len());
+        buffer.copy_from_slice(bytes);
+        buffer
+    }
+
+    fn map(len: usize) -> Option<MmapMut> {
+        // Two sizes for each power of two, so that a returned buffer is likely to fit again.
+        let size = len.next_multiple_of(len.next_power_of_two() / 4);
+        let mut pool = POOL.lock();
+        if let Some(index) = pool.idle.iter().rposition(|map| map.len() == size) {
+            return Some(pool.idle.remove(index));
+        }
+        let map = MmapMut::map_anon(size).ok()?;
+        pool.mapped_bytes += size;
+        let _surplus = pool.shrink_to(POOL_LIMIT_BYTES);
+        drop(pool);
+        let _ = map.advise(Advice::HugePage);
+        Some(map)
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let empty = Memory::Heap { bytes: Vec::new(), start: 0 };
+        if let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) {
+            let mut pool = POOL.lock();
+            pool.idle.push(map);
+            let _surplus = pool.shrink_to(POOL_LIMIT_BYTES);
+            drop(pool);
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &self.memory {
+            Memory::Heap { bytes, start } => &bytes[*start..][..self.len],
+            Memory::Mapped(map) => &map[..self.len],
+        }
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match &mut self.memory {
+            Memory::Heap { bytes, start } => &mut bytes[*start..][..self.len],
+            Memory::Mapped(map) => &mut map[..self.len],
+        }
+    }
+}
+
+/// A shared, immutable part of a buffer.
+#[derive(Clone)]
+pub(crate) struct Bytes {
+    buffer: Arc<Buffer>,
+    range: Range<usize>,
+}
+
+impl Bytes {
+    pub fn slice(&self, start: usize, len: usize) -> Self {
+        assert!(start + len <= self.range.len());
+        let start = self.range.start + start;
+        Self { buffer: self.buffer.clone(), range: start..start + len }
+    }
+}
+
+impl From<Buffer> for Bytes {
+    fn from(buffer: Buffer) -> Self {
+        Self { range: 0..buffer.len, buffer: Arc::new(buffer) }
+    }
+}
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.buffer[self.range.clone()]
+    }
+}

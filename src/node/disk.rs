@@ -1,0 +1,99 @@
+//! The few file calls that a node needs, as traits, so that tests can make them fail.
+
+use std::ffi::OsString;
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+/// The file systems that hold the nodes.
+pub(crate) trait Disk: Send + Sync {
+    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>>;
+
+    /// Durably makes a private directory, and its parents, unless it exists.
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+
+    /// The mount point under which `path` lies now. Never waits for a disk.
+    fn mount_point(&self, path: &Path) -> PathBuf;
+
+    /// Whether calls return at once. If so, nothing runs in the background and every call is
+    /// made in a repeatable order.
+    fn is_synchronous(&self) -> bool {
+        false
+    }
+}
+
+/// An open node directory. Names are relative to it, so that a write never lands in whatever
+/// has taken the directory's place.
+pub(crate) trait Dir: Send + Sync {
+    /// Equal for two handles on the same directory.
+    fn identity(&self) -> (u64, u64);
+
+    /// Takes the directory for this process. False if another holds it.
+    fn try_lock(&self) -> io::Result<bool>;
+
+    /// Never waits for the disk.
+    fn unlock(&self);
+
+    /// The names in a subdirectory, or in "." for the directory itself.
+    fn list(&self, subdir: &str) -> io::Result<Vec<OsString>>;
+
+    /// Makes a subdirectory unless it exists.
+    fn make_dir(&self, name: &str) -> io::Result<()>;
+
+    fn open(&self, name: &str, pattern: Pattern) -> io::Result<Box<dyn File>>;
+
+    /// Makes an empty private file, in place of any that has the name.
+    fn create(&self, name: &str, pattern: Pattern) -> io::Result<Box<dyn File>>;
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Makes the names in a subdirectory durable.
+    fn sync(&self, subdir: &str) -> io::Result<()>;
+
+    fn space(&self) -> io::Result<Space>;
+}
+
+/// How a file will be used.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pattern {
+    /// Small pieces, so reading ahead would be waste.
+    Scattered,
+    /// Once, in long runs of whole pages held in page-aligned memory: not worth caching.
+    Bulk,
+}
+
+/// An open file in a node.
+pub(crate) trait File: Send + Sync {
+    fn len(&self) -> io::Result<u64>;
+
+    /// Fills all of `buffer` or fails.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+
+    /// Fills all of `buffer` if that takes no more than a moment. Cannot hang.
+    fn try_read_at(&self, _buffer: &mut [u8], _offset: u64) -> bool {
+        false
+    }
+
+    /// Says that these bytes will be read next.
+    fn will_need(&self, _range: Range<u64>) {}
+
+    /// Drops cached pages, so that the next read shows what the disk holds.
+    fn forget_cached(&self) {}
+
+    /// Writes all of `parts`, back to back, or fails.
+    fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()>;
+
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// The size of the file system that holds a node.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Space {
+    /// Equal for nodes that share a file system.
+    pub device: u64,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}

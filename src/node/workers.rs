@@ -1,0 +1,225 @@
+//! Runs a node's file calls on threads of its own, so that a hung disk holds only those.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::Deref;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+const MAX_THREADS: usize = 6;
+const IDLE_EXIT: Duration = Duration::from_secs(5);
+
+/// How long a call may take. Shared by the nodes of a volume.
+pub(crate) struct Deadline {
+    limit: Duration,
+    /// How many nodes the volume can write without.
+    spare: usize,
+    hung: AtomicUsize,
+}
+
+impl Deadline {
+    pub fn new(limit: Duration, spare: usize) -> Arc<Self> {
+        Arc::new(Self { limit, spare, hung: AtomicUsize::new(0) })
+    }
+
+    /// When this many nodes are late at once, a slow shared disk is likelier than a hang, and
+    /// giving up on one more would stop all writes. So wait longer.
+    fn current(&self) -> Duration {
+        self.limit.saturating_mul(if self.hung.load(Relaxed) < self.spare { 1 } else { 3 })
+    }
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+struct State {
+    queue: VecDeque<Job>,
+    /// Files to close. Closing can hang too, so these outlast a hang that empties `queue`.
+    closing: Vec<Job>,
+    threads: usize,
+    /// When each running job began.
+    running: Vec<Instant>,
+    hung: bool,
+}
+
+pub(crate) struct Workers {
+    state: Mutex<State>,
+    work: Condvar,
+    /// Without one, jobs run at once on the caller's thread.
+    deadline: Option<Arc<Deadline>>,
+}
+
+impl Workers {
+    pub fn new(deadline: Option<Arc<Deadline>>) -> Arc<Self> {
+        Arc::new(Self { state: Mutex::default(), work: Condvar::new(), deadline })
+    }
+
+    pub fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Task<T> {
+        let (sender, result) = mpsc::sync_channel(1);
+        let job = move || drop(sender.send(job()));
+        if self.deadline.is_none() {
+            job();
+        } else {
+            let mut state = self.state.lock();
+            if !state.hung {
+                state.queue.push_back(Box::new(job));
+                self.dispatch(state);
+            }
+        }
+        Task { result, workers: self.clone() }
+    }
+
+    fn dispatch(self: &Arc<Self>, mut state: MutexGuard<State>) {
+        let jobs = state.queue.len() + state.closing.len() + state.running.len();
+        if state.threads < jobs.min(MAX_THREADS) {
+            let workers = self.clone();
+            let thread = std::thread::Builder::new().name("node".into());
+            match thread.spawn(move || workers.serve()) {
+                Ok(_) => state.threads += 1,
+                Err(error) => assert!(state.threads > 0, "cannot start a thread: {error}"),
+            }
+        }
+        drop(state);
+        self.work.notify_one();
+    }
+
+    fn serve(&self) {
+        let mut state = self.state.lock();
+        let mut idle = false;
+        loop {
+            if let Some(job) = state.queue.pop_front().or_else(|| state.closing.pop()) {
+                let began = Instant::now();
+                state.running.push(began);
+                MutexGuard::unlocked(&mut state, job);
+                let index = state.running.iter().position(|time| *time == began);
+                state.running.swap_remove(index.expect("only this thread removes its entry"));
+                idle = false;
+            } else if idle {
+                state.threads -= 1;
+                return;
+            } else {
+                idle = self.work.wait_for(&mut state, IDLE_EXIT).timed_out();
+            }
+        }
+    }
+
+    /// Whether a call has missed the deadline. From then on, jobs fail at once until `revive`.
+    pub fn is_hung(&self) -> bool {
+        let Some(deadline) = &self.deadline else { return false };
+        let mut state = self.state.lock();
+        if !state.hung && state.running.iter().any(|began| began.elapsed() > deadline.current()) {
+            state.hung = true;
+            deadline.hung.fetch_add(1, Relaxed);
+            // Dropping a job frees its buffers, and may come back here to close a file.
+            let _abandoned = std::mem::take(&mut state.queue);
+            drop(state);
+            return true;
+        }
+        state.hung
+    }
+
+    /// Takes jobs again if every late call has returned, so that none can overtake a new one.
+    pub fn revive(&self) -> bool {
+        let mut state = self.state.lock();
+        if let Some(deadline) = &self.deadline
+            && state.hung
+            && state.running.is_empty()
+        {
+            state.hung = false;
+            deadline.hung.fetch_sub(1, Relaxed);
+        }
+        !state.hung
+    }
+
+    /// Wraps something that holds an open file, so that a worker closes it.
+    pub fn keep<T: Send + 'static>(self: &Arc<Self>, value: T) -> Kept<T> {
+        Kept { value: Some(value), workers: self.clone() }
+    }
+}
+
+/// A job's result, to come.
+pub(crate) struct Task<T> {
+    result: mpsc::Receiver<io::Result<T>>,
+    workers: Arc<Workers>,
+}
+
+impl<T> Task<T> {
+    /// The result, or `TimedOut` once the node counts as hung.
+    pub fn wait(self) -> io::Result<T> {
+        loop {
+            if let Some(result) = self.poll(Duration::from_millis(100)) {
+                return result;
+            }
+        }
+    }
+
+    pub fn poll(&self, patience: Duration) -> Option<io::Result<T>> {
+        match self.result.recv_timeout(patience) {
+            Ok(result) => Some(result),
+            Err(mpsc::RecvTimeoutError::Timeout) if !self.workers.is_hung() => None,
+            Err(_) => Some(Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer"))),
+        }
+    }
+}
+
+/// See [`Workers::keep`].
+pub(crate) struct Kept<T: Send + 'static> {
+    value: Option<T>,
+    workers: Arc<Workers>,
+}
+
+impl<T: Send> Deref for Kept<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.value.as_ref().expect("present until dropped")
+    }
+}
+
+impl<T: Send> Drop for Kept<T> {
+    fn drop(&mut self) {
+        let value = self.value.take();
+        if self.workers.deadline.is_some() {
+            let mut state = self.workers.state.lock();
+            state.closing.push(Box::new(move || drop(value)));
+            self.workers.dispatch(state);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hang_frees_waiters_and_queued_buffers_and_ends_when_the_calls_return() {
+        let workers = Workers::new(Some(Deadline::new(Duration::from_millis(300), 1)));
+        let gate = Arc::new(Mutex::new(()));
+        let closed = gate.lock();
+        let stuck_job = |_| {
+            let gate = gate.clone();
+            workers.run(move || Ok(*gate.lock()))
+        };
+        let tasks: Vec<_> = (0..MAX_THREADS + 10).map(stuck_job).collect();
+        for task in tasks {
+            assert_eq!(task.wait().unwrap_err().kind(), io::ErrorKind::TimedOut);
+        }
+        assert!(Arc::strong_count(&gate) <= 1 + MAX_THREADS);
+        assert!(workers.run(|| Ok(())).wait().is_err());
+        assert!(!workers.revive());
+
+        drop(closed);
+        let started = Instant::now();
+        while !workers.revive() {
+            assert!(started.elapsed() < Duration::from_secs(30));
+            std::thread::yield_now();
+        }
+        assert_eq!(workers.run(|| Ok(7)).wait().unwrap(), 7);
+    }
+}

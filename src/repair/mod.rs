@@ -1,0 +1,187 @@
+//! Watches the nodes, rebuilds what they lack, scrubs, and counts every byte of it.
+
+mod pass;
+mod rebuild;
+mod report;
+mod scrub;
+mod status;
+mod watch;
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::error::Result;
+use crate::store::{Signal, Store};
+use crate::volume::Volume;
+
+pub(crate) use report::{Activity, Progress, Report, ScrubReport, unix_seconds};
+pub(crate) use status::{NodeStatus, State, Status};
+use watch::{Urgency, Watcher};
+
+const WATCH_EVERY: Duration = Duration::from_millis(250);
+
+/// How long losses must have stopped before they are acted on. Two deletions then make one
+/// cooperative repair, and nothing is written into a directory that is still being deleted.
+const SETTLE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Policy {
+    /// Whether to rebuild without being asked.
+    pub automatic: bool,
+    /// The most that a repair reads in a second.
+    pub rate_bytes: Option<u64>,
+    pub scrub_every: Option<Duration>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            automatic: true,
+            rate_bytes: None,
+            scrub_every: Some(Duration::from_secs(30 * 86_400)),
+        }
+    }
+}
+
+pub(crate) struct Repairer {
+    pub volume: Arc<Volume>,
+    policy: Policy,
+    watcher: Mutex<Watcher>,
+    /// Held through a repair, and through a scrub.
+    repairing: Mutex<()>,
+    scrubbing: Mutex<()>,
+    /// Raised while a user's scrub waits for the scheduled one to give way.
+    scrub_wanted: Signal,
+    /// Raised when nodes have been recreated: they have settled already.
+    recreated: Signal,
+    activity: Mutex<Activity>,
+    notes: Mutex<report::Notes>,
+    stop: Signal,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+impl Repairer {
+    /// Does nothing until it is asked, or started.
+    pub fn new(volume: Arc<Volume>, policy: Policy) -> Arc<Self> {
+        Arc::new(Self {
+            policy,
+            watcher: Mutex::new(Watcher::new(volume.store())),
+            repairing: Mutex::default(),
+            scrubbing: Mutex::default(),
+            scrub_wanted: Signal::default(),
+            recreated: Signal::default(),
+            activity: Mutex::default(),
+            notes: Mutex::new(serde_json::from_slice(&volume.store().notes()).unwrap_or_default()),
+            stop: Signal::default(),
+            threads: Mutex::default(),
+            volume,
+        })
+    }
+
+    fn store(&self) -> &Store {
+        self.volume.store()
+    }
+
+    /// Starts watching, repairing and scrubbing in the background, until `close`.
+    pub fn start(self: &Arc<Self>) {
+        self.spawn("watcher", WATCH_EVERY, Self::watch);
+        if self.store().settings.access.writes() && self.policy.automatic {
+            self.spawn("repairer", Duration::ZERO, Self::repair_when_needed);
+            self.spawn("scrubber", SETTLE, Self::scrub_when_due);
+        }
+    }
+
+    fn spawn(self: &Arc<Self>, name: &str, pause: Duration, step: fn(&Self)) {
+        let repairer = self.clone();
+        let repeat = move || {
+            while !repairer.stop.wait(pause) {
+                step(&repairer);
+            }
+        };
+        let thread = std::thread::Builder::new().name(name.into()).spawn(repeat);
+        self.threads.lock().push(thread.expect("cannot start a thread"));
+    }
+
+    /// Stops all work at its next step, and closes the volume.
+    pub fn close(&self) -> Result<()> {
+        self.stop.raise();
+        self.store().trouble.raise();
+        self.threads.lock().drain(..).for_each(|thread| drop(thread.join()));
+        let _idle = (self.scrubbing.lock(), self.repairing.lock());
+        self.volume.shut_down()
+    }
+
+    /// Takes one look at the nodes, unless one is being taken.
+    pub fn watch(&self) {
+        let Some(mut watcher) = self.watcher.try_lock_for(WATCH_EVERY) else { return };
+        let urgency = Urgency::Routine { recreate: self.policy.automatic };
+        if !watcher.round(self.store(), urgency).is_empty() {
+            self.recreated.raise();
+        }
+    }
+
+    fn repair_when_needed(&self) {
+        if !self.store().trouble.wait(SETTLE) {
+            return;
+        }
+        // Shards that vanish may be the start of a directory's deletion.
+        let is_settled = || self.watcher.try_lock().is_some_and(|watcher| watcher.is_settled());
+        let mut waited = Duration::ZERO;
+        while !self.recreated.wait(SETTLE / 10) && (waited < SETTLE || !is_settled()) {
+            waited += SETTLE / 10;
+            if self.stop.is_raised() {
+                return;
+            }
+            if waited > SETTLE * 5 {
+                break;
+            }
+        }
+        self.recreated.take();
+        let _repairing = self.repairing.lock();
+        self.store().trouble.take();
+        if let Err(error) = self.pass() {
+            log::debug!("repair: {error}");
+        }
+    }
+
+    /// Looks at every node afresh, recreates the missing ones, and rebuilds all that can be.
+    pub fn repair(&self) -> Result<Report> {
+        let before = self.notes.lock().last_repair.clone();
+        self.look_now(true)?;
+        let _repairing = self.repairing.lock();
+        let report = self.pass()?;
+        // The background repair may have got there first. Then that is the one to tell of.
+        let latest =
+            self.notes.lock().last_repair.clone().filter(|last| Some(last) != before.as_ref());
+        Ok(latest
+            .filter(|_| report.nodes.is_empty() && report.failed_segments == 0)
+            .unwrap_or(report))
+    }
+
+    fn look_now(&self, recreate: bool) -> Result<()> {
+        let store = self.store();
+        self.watcher.lock().round(store, Urgency::Now { recreate });
+        let (found, needed) = (store.readable().len(), store.geometry.data());
+        if found < needed {
+            let absent = store.geometry.all() - store.readable();
+            return Err(crate::Error::TooFewNodes { found, needed, absent });
+        }
+        store.check_trusted()
+    }
+
+    pub fn activity(&self) -> Activity {
+        self.activity.lock().clone()
+    }
+
+    /// Changes what is remembered across mounts.
+    fn update_notes(&self, change: impl FnOnce(&mut report::Notes)) {
+        change(&mut self.notes.lock());
+        let encode = || serde_json::to_vec(&*self.notes.lock()).expect("notes are plain data");
+        if let Err(error) = self.store().update_root(|root| root.notes = encode()) {
+            log::debug!("the report is not stored yet: {error}");
+        }
+    }
+}

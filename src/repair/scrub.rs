@@ -1,0 +1,144 @@
+//! Reads everything back, oldest first, so that rot is found while it can still be healed.
+
+use std::time::{Duration, Instant};
+
+use super::Repairer;
+use super::report::{Progress, ScrubReport, unix_seconds};
+use crate::error::{Error, Result};
+use crate::node::shard::SegmentId;
+use crate::store::{Depth, Segment};
+use crate::text;
+
+/// How often a scrub stores its place.
+const SAVE_EVERY: Duration = Duration::from_secs(60);
+
+/// The root is small, so it remembers this many names of damaged files at most.
+const REMEMBERED_FILES: usize = 20;
+
+impl Repairer {
+    /// Verifies the whole volume at full speed, and heals it.
+    pub fn scrub(&self) -> Result<ScrubReport> {
+        self.scrub_wanted.raise();
+        let _scrubbing = self.scrubbing.lock();
+        self.scrub_wanted.take();
+        self.scrub_from(SegmentId(0), ScrubReport::default(), false)
+    }
+
+    pub(super) fn scrub_when_due(&self) {
+        let Some(interval) = self.policy.scrub_every else { return };
+        let Some(_scrubbing) = self.scrubbing.try_lock() else { return };
+        let notes = self.notes.lock();
+        let (wait_from, resume) = (notes.scrub_wait_from, notes.scrub_resume.clone());
+        drop(notes);
+        // A clock that was set back must not put the next scrub off for years.
+        let Some(waited) = wait_from.and_then(|from| unix_seconds().checked_sub(from)) else {
+            return self.update_notes(|notes| notes.scrub_wait_from = Some(unix_seconds()));
+        };
+        if resume.is_some() || waited >= interval.as_secs() {
+            let (next, so_far) = resume.unwrap_or_default();
+            if let Err(error) = self.scrub_from(SegmentId(next), so_far, true) {
+                log::debug!("scrub: {error}");
+            }
+        }
+    }
+
+    fn scrub_from(
+        &self,
+        first: SegmentId,
+        mut report: ScrubReport,
+        gently: bool,
+    ) -> Result<ScrubReport> {
+        let result = self.verify_and_heal(first, &mut report, gently);
+        self.activity.lock().scrub = None;
+        result?;
+        log::info!(
+            "scrub read {}: found {}, healed {}; {} damaged",
+            text::size(report.read_bytes),
+            text::count(report.faults_found as usize, "fault"),
+            report.faults_healed,
+            text::count(report.damaged_files.len(), "file"),
+        );
+        let mut remembered = report.clone();
+        remembered.damaged_files.truncate(REMEMBERED_FILES);
+        remembered.damaged_files.retain(|path| path.len() <= 4096);
+        self.update_notes(|notes| {
+            notes.scrub_wait_from = Some(report.finished_at);
+            (notes.last_scrub, notes.scrub_resume) = (Some(remembered), None);
+        });
+        Ok(report)
+    }
+
+    fn verify_and_heal(
+        &self,
+        first: SegmentId,
+        report: &mut ScrubReport,
+        gently: bool,
+    ) -> Result<()> {
+        let (store, started, seconds_before) = (self.store(), Instant::now(), report.seconds);
+        self.look_now(false)?;
+        // Opening a journal afresh is how a flawed one is healed.
+        let flawed_mirrors = store.verify_journal().len() as u64;
+        report.faults_found += flawed_mirrors;
+        report.faults_healed += store.rotate_if_due(usize::MAX).map_or(0, |()| flawed_mirrors);
+
+        let mut segments = store.segments();
+        segments.retain(|segment| segment.id() >= first);
+        let bytes = |segment: &Segment| segment.shard_file_bytes() * store.nodes.len() as u64;
+        let mut progress = Progress {
+            total_bytes: segments.iter().map(|s| bytes(s)).sum(),
+            ..Progress::default()
+        };
+        let (mut faulty, mut saved_at) = (Vec::new(), Instant::now());
+        for segment in segments {
+            let interrupted = self.stop.is_raised() || (gently && self.scrub_wanted.is_raised());
+            if interrupted || saved_at.elapsed() >= SAVE_EVERY {
+                self.update_notes(|notes| {
+                    notes.scrub_resume = Some((segment.id().0, report.clone()))
+                });
+                saved_at = Instant::now();
+            }
+            if interrupted {
+                return Err(Error::Interrupted);
+            }
+            self.activity.lock().scrub = Some(progress);
+            let began = Instant::now();
+            let verdict = store.verify_segment(&segment);
+            report.segments += 1;
+            report.read_bytes += verdict.read_bytes;
+            report.faults_found +=
+                verdict.findings.len() as u64 + u64::from(verdict.parity_is_wrong);
+            if verdict.parity_is_wrong && self.rewrite(&segment).is_ok() {
+                report.faults_healed += 1;
+            }
+            faulty.extend(verdict.findings.iter().map(|finding| (segment.clone(), finding.node)));
+            // A scheduled scrub leaves the disks to their users three quarters of the time.
+            self.stop.wait(if gently { began.elapsed() * 3 } else { Duration::ZERO });
+            progress.done_bytes += bytes(&segment);
+            progress.seconds = started.elapsed().as_secs_f64();
+            report.seconds = seconds_before + progress.seconds;
+        }
+
+        let _repairing = self.repairing.lock();
+        self.pass()?;
+        let healed = faulty.iter().filter(|(s, node)| s.is_retired() || s.sound().contains(*node));
+        report.faults_healed += healed.count() as u64;
+        report.damaged_files =
+            self.volume.core().damaged_files().iter().map(text::unicode).collect();
+        report.seconds = seconds_before + started.elapsed().as_secs_f64();
+        report.finished_at = unix_seconds();
+        Ok(())
+    }
+
+    /// Parity that was wrong when it was sealed cannot be rebuilt to match its digest, so the
+    /// segment's content is stored anew.
+    fn rewrite(&self, segment: &Segment) -> Result<()> {
+        log::error!("segment {:x} fails its parity equations", segment.id().0);
+        match segment.id().is_metadata() {
+            true => self.volume.core().checkpoint()?,
+            false => self.volume.core().evacuate(segment.id())?,
+        }
+        self.store().commit(Depth::Sealed)?;
+        self.store().reap();
+        segment.is_retired().then_some(()).ok_or(Error::Unreadable { segment: segment.id().0 })
+    }
+}

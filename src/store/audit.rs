@@ -1,0 +1,140 @@
+//! Compares the files on the nodes with the table, and deletes those that are no longer needed.
+
+use std::collections::BTreeSet;
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Store;
+use super::journal::JournalName;
+use crate::code::{NodeIndex, NodeSet};
+use crate::node::disk::Dir;
+use crate::node::files::{META_DIR, SHARD_DIR};
+use crate::node::shard::{SegmentId, ShardName};
+
+/// Files deleted by one job, so that no job comes near the deadline.
+const REMOVALS_PER_JOB: usize = 32;
+
+impl Store {
+    /// The shards that each of `nodes` has files for. A node that cannot say is left out.
+    fn list_shards(
+        &self,
+        nodes: NodeSet,
+    ) -> impl Iterator<Item = (NodeIndex, BTreeSet<ShardName>)> {
+        let list = |dir: &dyn Dir| {
+            let names = match dir.list(SHARD_DIR) {
+                Err(e) if matches!(e.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+                    vec![]
+                }
+                names => names?,
+            };
+            Ok(names.iter().filter_map(|name| ShardName::parse(name.to_str()?)).collect())
+        };
+        let tasks: Vec<_> = nodes.iter().map(|node| (node, self.node(node).run(list))).collect();
+        tasks.into_iter().filter_map(|(node, task)| Some((node, task.wait().ok()?)))
+    }
+
+    /// Learns which shards `nodes` hold, and deletes their garbage. Returns the nodes that answered.
+    pub fn audit(&self, nodes: NodeSet) -> NodeSet {
+        // Whatever is sealed after this point may or may not be in a listing.
+        let is_garbage = self.garbage_test();
+        let segments = self.segments();
+        let mut answered = NodeSet::EMPTY;
+        for (node, mut names) in self.list_shards(nodes) {
+            answered.insert(node);
+            let is_in_use = self.node(node).state().is_readable();
+            for segment in &segments {
+                let was_held = segment.health.lock().held.contains(node);
+                match (was_held, names.remove(&segment.info.name)) {
+                    (true, false) if is_in_use => {
+                        self.shard_failed(segment, node, &ErrorKind::NotFound.into())
+                    }
+                    (true, false) => segment.health.lock().held -= NodeSet::single(node),
+                    (false, true) => segment.health.lock().held |= NodeSet::single(node),
+                    _ => {}
+                }
+            }
+            let garbage = names.into_iter().filter(&is_garbage);
+            self.remove_files(
+                NodeSet::single(node),
+                &garbage.map(ShardName::path).collect::<Vec<_>>(),
+            );
+        }
+        answered
+    }
+
+    /// Whether a shard that is not in the table, as it is now, can never be needed.
+    fn garbage_test(&self) -> impl Fn(&ShardName) -> bool + use<> {
+        let may_delete = self.established.load(Relaxed) && self.check_trusted().is_ok();
+        let first_unsealed = self.log.lock().first_unsealed();
+        let root = self.root.read().clone();
+        let newest_metadata = root.metadata.last().map(|info| info.name.segment);
+        move |name| {
+            let is_settled = match name.segment.is_metadata() {
+                true => Some(name.segment) < newest_metadata,
+                false => name.segment < first_unsealed,
+            };
+            may_delete
+                && !root.spared_epochs.contains(&name.epoch)
+                && !root.has_skipped(name.epoch)
+                && (name.epoch < root.epoch || (name.epoch == root.epoch && is_settled))
+        }
+    }
+
+    /// Deletes the segments whose last use has durably ended.
+    pub fn reap(&self) {
+        if self.established.load(Relaxed) && self.check_trusted().is_ok() {
+            let dead = self.log.lock().ledger.take_dead(self.durable.load(Relaxed));
+            self.delete_segments(dead);
+        }
+    }
+
+    pub(super) fn delete_segments(&self, ids: Vec<SegmentId>) {
+        if ids.is_empty() {
+            return;
+        }
+        let mut paths = Vec::new();
+        for id in ids {
+            let Some(segment) = self.table.write().remove(&id) else { continue };
+            segment.retire();
+            self.cache.lock().forget(id, self.geometry.all());
+            paths.push(segment.info.name.path());
+        }
+        self.remove_files(self.readable(), &paths);
+        self.measure(self.readable());
+    }
+
+    /// A file that stays, or comes back after a crash, is found by the next audit.
+    fn remove_files(&self, nodes: NodeSet, paths: &[String]) {
+        for paths in paths.chunks(REMOVALS_PER_JOB).map(Arc::<[String]>::from) {
+            self.tidy_each(nodes, move |dir| paths.iter().for_each(|path| drop(dir.remove(path))));
+        }
+    }
+
+    /// The caller has just put the current root on a quorum.
+    pub(super) fn remove_old_journals(&self) {
+        let root = self.root.read();
+        let (current, spared) = (root.rank(), root.spared_epochs.clone());
+        drop(root);
+        self.tidy_each(self.readable(), move |dir| {
+            for name in dir.list(META_DIR).iter().flatten().filter_map(|name| name.to_str()) {
+                let rank = JournalName::rank_of(name);
+                if rank.is_some_and(|rank| rank < current && !spared.contains(&rank.0)) {
+                    let _ = dir.remove(&format!("{META_DIR}/{name}"));
+                }
+            }
+        });
+    }
+
+    fn tidy_each(&self, nodes: NodeSet, job: impl Fn(&dyn Dir) + Clone + Send + 'static) {
+        let start = |node| {
+            let job = job.clone();
+            self.node(node).run(move |dir| {
+                job(dir);
+                Ok(())
+            })
+        };
+        let tasks: Vec<_> = nodes.iter().map(start).collect();
+        tasks.into_iter().for_each(|task| drop(task.wait()));
+    }
+}

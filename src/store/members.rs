@@ -1,0 +1,271 @@
+//! Brings nodes into the running volume, and decides whether its view may be written back.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::root::{FORCED_EPOCH_STEP, Root};
+use super::{Store, write_quorum};
+use crate::code::{NodeIndex, NodeSet};
+use crate::error::{Error, Result};
+use crate::node::disk::{Dir, Pattern};
+use crate::node::files;
+use crate::node::label::{Home, Label, Layout};
+use crate::node::member::NodeState;
+use crate::node::sighting::{Found, Sighting};
+use crate::text;
+
+pub(super) struct Membership {
+    pub layout: Layout,
+    /// In a copy of a volume, nodes whose homes are the original's.
+    pub off_limits: NodeSet,
+    /// Nodes that have shown a sound root. Enough of them must include the newest.
+    pub witnesses: NodeSet,
+    /// Some node knows a later state than the one in memory.
+    pub superseded: bool,
+    pub released: bool,
+    pub changed_at: Instant,
+}
+
+impl Store {
+    fn has_seen_newest(&self, membership: &Membership) -> bool {
+        membership.witnesses.len() + write_quorum(self.geometry) > self.geometry.nodes()
+    }
+
+    /// Fails unless the state in memory is known to be the newest, and may be written back.
+    pub fn check_trusted(&self) -> Result<()> {
+        let membership = self.membership.lock();
+        if !self.settings.access.writes() || membership.released {
+            Err(Error::ReadOnly)
+        } else if membership.superseded {
+            Err(Error::Superseded)
+        } else if !self.has_seen_newest(&membership) {
+            Err(Error::MaybeStale)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Goes on from the nodes at hand, though they are too few to rule out a rival.
+    pub fn overrule_absent_nodes(&self) {
+        let mut committer = self.committer.lock();
+        self.membership.lock().witnesses = self.geometry.all();
+        if !self.established.load(Relaxed) {
+            committer.has_claimed = false;
+            let mut root = self.root.write();
+            let skipped = (root.epoch + 1, root.claimed + FORCED_EPOCH_STEP);
+            root.claimed = skipped.1;
+            root.skipped_epochs.push(skipped);
+        }
+    }
+
+    pub(super) fn membership_changed(&self) {
+        self.membership.lock().changed_at = Instant::now();
+        self.trouble.raise();
+    }
+
+    /// How long no node has come, gone or failed.
+    pub fn calm_for(&self) -> Duration {
+        self.membership.lock().changed_at.elapsed()
+    }
+
+    pub fn off_limits(&self) -> NodeSet {
+        self.membership.lock().off_limits
+    }
+
+    pub fn set_homes(&self, homes: impl IntoIterator<Item = (NodeIndex, Home)>) {
+        let mut membership = self.membership.lock();
+        membership.layout.revision = membership.layout.revision.saturating_add(1);
+        for (index, home) in homes {
+            membership.layout.homes[index.get()] = home;
+            membership.off_limits.remove(index);
+        }
+    }
+
+    /// Takes a node out of use.
+    pub fn dismiss(&self, index: NodeIndex, state: NodeState, reason: impl ToString) {
+        let node = self.node(index);
+        let changed = node.state() != state;
+        node.detach(state, reason);
+        if changed {
+            self.cache.lock().close_files_on(index);
+            self.membership_changed();
+            self.update_budget();
+        }
+    }
+
+    /// Returns the node, if that is what stands at its home. Otherwise dismisses it and says why.
+    pub fn recognise(&self, index: NodeIndex, sighting: io::Result<Sighting>) -> Option<Found> {
+        use NodeState::{Foreign, Hung, Missing, Offline};
+        let layout = self.layout();
+        let home = &layout.homes[index.get()];
+        let (state, reason) = match sighting {
+            _ if self.off_limits().contains(index) => {
+                (Foreign, "its path belongs to the volume that this one was copied from".into())
+            }
+            Ok(Sighting::Node(found)) if found.volume != self.volume => {
+                (Foreign, format!("it holds a node of another volume ({})", found.volume))
+            }
+            Ok(Sighting::Node(found)) if found.index != index => {
+                (Foreign, format!("it holds a copy of node {}", found.index))
+            }
+            Ok(Sighting::Node(found)) if !found.belongs_to(&layout) => {
+                (Foreign, "it holds a node that has been replaced".into())
+            }
+            Ok(Sighting::Node(found)) => {
+                let epoch = self.root_of(&found).map(|root| root.epoch);
+                if !epoch.is_some_and(|epoch| self.root.read().has_skipped(epoch)) {
+                    return Some(*found);
+                }
+                (Foreign, "it holds changes that a forced repair went on without".into())
+            }
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => (Hung, error.to_string()),
+            Err(error) => (Offline, format!("it cannot be read: {error}")),
+            _ if home.is_unmounted(&*self.disk) => {
+                (Offline, format!("{} is not mounted", text::printable(&home.mount_point)))
+            }
+            Ok(Sighting::Absent) => (Missing, "its directory is gone".into()),
+            Ok(Sighting::Blank) => (Missing, "its directory is empty".into()),
+            Ok(Sighting::Stranger(name)) => {
+                (Foreign, format!("it holds other files, such as {}", text::printable(name)))
+            }
+            Ok(Sighting::Newer(version)) => (Foreign, format!("it has format version {version}")),
+        };
+        self.dismiss(index, state, reason);
+        None
+    }
+
+    pub fn root_of(&self, found: &Found) -> Option<Root> {
+        Root::parse(&found.root.as_ref()?.1, self.geometry.nodes())
+    }
+
+    pub fn root_rank(&self) -> (u64, u64) {
+        self.root.read().rank()
+    }
+
+    /// Learns from a node's root. Says whether its label and root are sound and no older than
+    /// `rank`.
+    pub fn is_current(&self, found: &Found, rank: (u64, u64)) -> bool {
+        let Some(theirs) = self.root_of(found) else { return false };
+        let ours = self.root.read().rank();
+        let mut membership = self.membership.lock();
+        // Once enough nodes have been heard, a newer root can only be one that never took effect.
+        let superseded = match self.established.load(Relaxed) {
+            true => theirs.epoch > ours.0,
+            false => theirs.rank() > ours && !self.has_seen_newest(&membership),
+        };
+        if superseded && !std::mem::replace(&mut membership.superseded, true) {
+            log::error!("node {}: {}", found.index, Error::Superseded);
+        }
+        membership.witnesses.insert(found.index);
+        theirs.rank() >= rank && found.label.as_ref().is_some_and(|l| l.layout == membership.layout)
+    }
+
+    /// Takes a directory's lock, unless the node has it already.
+    fn attach(&self, index: NodeIndex, dir: &Arc<dyn Dir>) -> bool {
+        let node = self.node(index);
+        if node.is_attached_to(&**dir) {
+            return true;
+        }
+        if node.state().is_readable() {
+            self.dismiss(index, NodeState::Missing, "another directory has taken its place");
+        }
+        node.release();
+        let locker = dir.clone();
+        match node.workers.run(move || locker.try_lock()).wait() {
+            Ok(true) => node.attach(dir.clone()),
+            Ok(false) => self.dismiss(index, NodeState::Foreign, "another process is using it"),
+            Err(error) => self.dismiss(index, NodeState::Offline, error),
+        }
+        if self.membership.lock().released {
+            node.release();
+        }
+        node.is_attached_to(&**dir)
+    }
+
+    /// Brings nodes into use, and their labels and roots up to date.
+    pub fn admit(&self, found: &[Found]) {
+        let mut nodes = NodeSet::EMPTY;
+        for found in found.iter().filter(|found| self.attach(found.index, &found.dir)) {
+            self.node(found.index).set_space(found.space);
+            let is_ruined = found.label.is_none() || self.root_of(found).is_none();
+            let state = self.node(found.index).state();
+            if is_ruined && matches!(state, NodeState::Online | NodeState::Missing) {
+                self.node(found.index).read_failed(&io::ErrorKind::InvalidData.into());
+            }
+            self.is_current(found, self.root_rank());
+            nodes.insert(found.index);
+        }
+        self.enlist(nodes);
+    }
+
+    /// Makes nodes anew in their homes, which must be absent or blank. They start empty.
+    pub fn recreate(&self, nodes: NodeSet) {
+        let layout = self.layout();
+        let mut made = NodeSet::EMPTY;
+        for index in nodes.iter() {
+            match self.make_home(index, layout.homes[index.get()].path()) {
+                Ok(dir) if self.attach(index, &dir) => {
+                    self.node(index).set_errors(Default::default());
+                    made.insert(index);
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    let reason = format!("it cannot be recreated: {error}");
+                    self.dismiss(index, NodeState::Missing, reason);
+                }
+            }
+        }
+        self.measure(made);
+        self.enlist(made);
+    }
+
+    fn make_home(&self, index: NodeIndex, path: &Path) -> io::Result<Arc<dyn Dir>> {
+        let (disk, path) = (self.disk.clone(), path.to_owned());
+        let make = move || disk.create_dir(&path).and_then(|()| disk.open_dir(&path));
+        self.node(index).workers.run(make).wait()
+    }
+
+    /// Puts attached nodes online.
+    fn enlist(&self, nodes: NodeSet) {
+        if nodes.is_empty() {
+            return;
+        }
+        let may_write = self.check_trusted().is_ok();
+        let joining = nodes - self.online();
+        let listed = self.audit(joining);
+        for index in (joining - listed).iter() {
+            self.dismiss(index, NodeState::Offline, "its files cannot be listed");
+        }
+        let mut ready = nodes - (joining - listed);
+        if may_write {
+            ready = (ready - joining) | self.prepare(listed);
+        }
+        // No root is written while this is held, so none can pass these nodes by.
+        let _committer = self.committer.lock();
+        if may_write {
+            ready = self.write_labels(self.write_root(ready));
+        }
+        ready.iter().for_each(|index| self.node(index).set_state(NodeState::Online, ""));
+        self.update_budget();
+        if !(ready & joining).is_empty() {
+            self.membership_changed();
+        }
+    }
+
+    pub(super) fn prepare(&self, nodes: NodeSet) -> NodeSet {
+        let prepared = self.write_each(nodes, |_| files::prepare);
+        prepared.into_iter().map(|(node, ())| node).collect()
+    }
+
+    pub(super) fn write_labels(&self, nodes: NodeSet) -> NodeSet {
+        let layout = self.layout();
+        let written = self.write_each(nodes, |index| {
+            let file = Label { index, layout: layout.clone() }.to_file();
+            move |dir: &dyn Dir| files::publish(dir, files::LABEL, &[&file], Pattern::Scattered)
+        });
+        written.into_iter().map(|(node, ())| node).collect()
+    }
+}

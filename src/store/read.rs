@@ -1,0 +1,293 @@
+//! Reads a segment's bytes: from their data shard if it is sound, and otherwise by decoding.
+
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::cache::Load;
+use super::{Location, Segment, Store};
+use crate::code::{DecodePlan, Fetch, NodeIndex, NodeSet};
+use crate::error::{Error, Result};
+use crate::node::buffer::{Buffer, Bytes};
+use crate::node::disk::Pattern;
+use crate::node::shard::{Meter, ShardFile};
+use crate::node::workers::Task;
+
+/// Shards loaded ahead of a stream.
+const READ_AHEAD: usize = 4;
+
+/// A read of one shard that has been started.
+enum Reading {
+    Done(Buffer),
+    Running(Task<Buffer>),
+}
+
+fn unreadable(segment: &Segment) -> Error {
+    Error::Unreadable { segment: segment.id().0 }
+}
+
+impl Store {
+    /// The verified front of the `len` bytes at `at`: at least one byte, and at most one shard's.
+    pub fn read(&self, at: Location, len: usize) -> Result<Bytes> {
+        let segment = match self.segment(at.segment) {
+            Some(segment) => segment,
+            None => match self.log.lock().read(at, len) {
+                Some(bytes) => return Ok(bytes),
+                // It may have been sealed in between.
+                None => {
+                    self.segment(at.segment).ok_or(Error::Unreadable { segment: at.segment.0 })?
+                }
+            },
+        };
+        if at.offset as usize + len > segment.info.len as usize {
+            return Err(unreadable(&segment));
+        }
+        let front = len.min(segment.shard_bytes() - at.offset as usize % segment.shard_bytes());
+        let streaming = self.cache.lock().note_read(at, front, segment.info.len);
+        self.read_sealed(&segment, at.offset as usize, len, streaming)
+    }
+
+    pub(super) fn read_sealed(
+        &self,
+        segment: &Arc<Segment>,
+        offset: usize,
+        len: usize,
+        streaming: bool,
+    ) -> Result<Bytes> {
+        let (shard_bytes, width) = (segment.shard_bytes(), segment.width());
+        let (node, start) = (NodeIndex((offset / shard_bytes) as u8), offset % shard_bytes);
+        let len = len.min(shard_bytes - start);
+        if streaming {
+            self.read_ahead(segment, node);
+        }
+        let whole = match self.cached_shard(segment, node) {
+            None if streaming => self.decode_whole(segment, node),
+            cached => cached,
+        };
+        if let Some(shard) = whole {
+            return Ok(shard.slice(start, len));
+        }
+        let run = start / width..(start + len).div_ceil(width);
+        Ok(self.read_run(segment, node, run, &Meter::default())?.slice(start % width, len))
+    }
+
+    /// The nodes that should be able to give their shard of a segment.
+    pub fn helpers(&self, segment: &Segment) -> NodeSet {
+        segment.sound() & self.readable()
+    }
+
+    /// How many more shards a segment can lose. Negative if it has lost too many.
+    pub fn margin(&self, segment: &Segment) -> i64 {
+        self.helpers(segment).len() as i64 - segment.info.geometry.data() as i64
+    }
+
+    /// Sub-chunks of any shard, from wherever they can still be had.
+    pub fn read_run(
+        &self,
+        segment: &Segment,
+        node: NodeIndex,
+        run: Range<usize>,
+        meter: &Meter,
+    ) -> Result<Bytes> {
+        let direct = || {
+            let fetch = Fetch { node, runs: vec![run.clone()] };
+            self.finish_read(segment, node, self.start_read(segment, &fetch, meter))
+        };
+        let is_helper = segment.sound().contains(node) && self.node(node).state().is_readable();
+        let found = is_helper.then(direct).flatten();
+        let found = found.or_else(|| self.decode_run(segment, node, &run, meter));
+        // A damaged shard may well be sound just here.
+        let last_resort = || (!is_helper && self.node(node).state().is_readable()).then(direct)?;
+        if let Some(bytes) = found.or_else(last_resort) {
+            return Ok(bytes);
+        }
+        if run.len() == 1 || segment.is_retired() {
+            return Err(unreadable(segment));
+        }
+        // Damage to many shards may lie in different places, and a shorter run depends on fewer.
+        let middle = run.start + run.len() / 2;
+        let front = self.read_run(segment, node, run.start..middle, meter)?;
+        let back = self.read_run(segment, node, middle..run.end, meter)?;
+        Ok(Buffer::copy_of(&[&front[..], &back[..]].concat()).into())
+    }
+
+    fn decode_run(
+        &self,
+        segment: &Segment,
+        node: NodeIndex,
+        run: &Range<usize>,
+        meter: &Meter,
+    ) -> Option<Bytes> {
+        let wanted = NodeSet::single(node);
+        let mut failed = wanted;
+        loop {
+            let plan_from = |nodes| segment.code.plan_decode(wanted, run.clone(), nodes - failed);
+            let plan =
+                plan_from(self.helpers(segment)).or_else(|_| plan_from(self.readable())).ok()?;
+            let reads: Vec<_> =
+                plan.fetches().iter().map(|f| self.start_read(segment, f, meter)).collect();
+            let mut fetched = Vec::new();
+            for (fetch, reading) in plan.fetches().iter().zip(reads) {
+                match self.finish_read(segment, fetch.node, reading) {
+                    Some(bytes) => fetched.push(bytes),
+                    None => failed |= NodeSet::single(fetch.node),
+                }
+            }
+            if fetched.len() == plan.fetches().len() {
+                return decode(&*plan, segment.width(), &fetched, 1, run.len()).pop();
+            }
+        }
+    }
+
+    fn start_read(&self, segment: &Segment, fetch: &Fetch, meter: &Meter) -> Reading {
+        let (node, key) = (self.node(fetch.node), (segment.id(), fetch.node));
+        let (runs, meter) = (fetch.runs.clone(), meter.clone());
+        let id = self.shard_id(segment, fetch.node);
+        let files = self.cache.lock().files.clone();
+        let open = files.lock().get(&key).cloned();
+        if let (Some(file), [run]) = (&open, &runs[..])
+            && let Some(buffer) = file.try_read(run, &meter)
+        {
+            return Reading::Done(buffer);
+        }
+        let workers = node.workers.clone();
+        Reading::Running(node.run(move |dir| match open {
+            Some(file) => file.read(&runs, &meter),
+            None => {
+                let file = ShardFile::open(dir, id, Pattern::Scattered, &meter)?;
+                let buffer = file.read(&runs, &meter)?;
+                files.lock().put(key, Arc::new(workers.keep(file)));
+                Ok(buffer)
+            }
+        }))
+    }
+
+    fn finish_read(&self, segment: &Segment, node: NodeIndex, reading: Reading) -> Option<Bytes> {
+        let result = match reading {
+            Reading::Done(buffer) => Ok(buffer),
+            Reading::Running(task) => task.wait(),
+        };
+        result.map(Bytes::from).map_err(|error| self.shard_failed(segment, node, &error)).ok()
+    }
+
+    /// Counts a failed read against its node, and queues the shard for repair.
+    pub fn shard_failed(&self, segment: &Segment, node: NodeIndex, error: &io::Error) {
+        self.cache.lock().files.lock().pop(&(segment.id(), node));
+        if segment.is_retired() || !segment.sound().contains(node) {
+            return;
+        }
+        if !self.node(node).read_failed(error) {
+            return self.trouble.raise();
+        }
+        let mut health = segment.health.lock();
+        if error.kind() == ErrorKind::NotFound {
+            health.held.remove(node);
+        } else {
+            health.damaged.insert(node);
+            log::warn!("node {node}: {} is damaged: {error}", segment.info.name.path());
+        }
+        self.trouble.raise();
+    }
+
+    /// Starts loading whole shards, from this one on and into the next segment.
+    fn read_ahead(&self, segment: &Arc<Segment>, from: NodeIndex) {
+        let used = |segment: Arc<Segment>| {
+            let shards = (segment.info.len as usize).div_ceil(segment.shard_bytes());
+            (0..shards as u8).map(move |node| (segment.clone(), NodeIndex(node)))
+        };
+        let next = self.segment(segment.id().next()).into_iter().flat_map(used);
+        let readable = self.readable();
+        for (segment, node) in
+            used(segment.clone()).skip(from.get()).chain(next).take(1 + READ_AHEAD)
+        {
+            if (segment.sound() & readable).contains(node) {
+                self.load_shard(&segment, node);
+            } else if !self.cache.lock().shards.contains(&(segment.id(), node)) {
+                for fetch in self.plan_whole(&segment, node).iter().flat_map(|(_, p)| p.fetches()) {
+                    self.load_shard(&segment, fetch.node);
+                }
+            }
+        }
+    }
+
+    fn load_shard(&self, segment: &Segment, node: NodeIndex) -> Arc<Mutex<Load>> {
+        let (id, all) = (self.shard_id(segment, node), 0..segment.code.sub_chunks());
+        let start = || {
+            let task = self.node(node).run(move |dir| {
+                let meter = Meter::default();
+                ShardFile::open(dir, id, id.pattern(all.len()), &meter)?.read(&[all], &meter)
+            });
+            Arc::new(Mutex::new(Load::Running(task)))
+        };
+        self.cache.lock().shards.get_or_insert((segment.id(), node), start).clone()
+    }
+
+    fn cached_shard(&self, segment: &Segment, node: NodeIndex) -> Option<Bytes> {
+        let load = self.cache.lock().shards.get(&(segment.id(), node))?.clone();
+        self.await_shard(segment, node, &load)
+    }
+
+    fn await_shard(&self, segment: &Segment, node: NodeIndex, load: &Mutex<Load>) -> Option<Bytes> {
+        let mut load = load.lock();
+        let shard = match std::mem::replace(&mut *load, Load::Failed) {
+            Load::Running(task) => self.finish_read(segment, node, Reading::Running(task)),
+            Load::Done(shard) => Some(shard),
+            Load::Failed => None,
+        };
+        match &shard {
+            Some(shard) => *load = Load::Done(shard.clone()),
+            None => drop(self.cache.lock().shards.pop(&(segment.id(), node))),
+        }
+        shard
+    }
+
+    /// A plan to decode `node` and every other lost data shard, from k whole shards.
+    fn plan_whole(
+        &self,
+        segment: &Segment,
+        node: NodeIndex,
+    ) -> Option<(NodeSet, Box<dyn DecodePlan>)> {
+        let data = segment.info.geometry.data();
+        let helpers = self.helpers(segment) - NodeSet::single(node);
+        let wanted = NodeSet::first(data) - helpers;
+        let (all, sources) = (0..segment.code.sub_chunks(), helpers.iter().take(data).collect());
+        Some((wanted, segment.code.plan_decode(wanted, all, sources).ok()?))
+    }
+
+    /// Decodes a segment's lost data shards into the cache, and returns `node`'s.
+    fn decode_whole(&self, segment: &Segment, node: NodeIndex) -> Option<Bytes> {
+        let _decoding = self.decoding.lock();
+        if let Some(shard) = self.cached_shard(segment, node) {
+            return Some(shard);
+        }
+        let (wanted, plan) = self.plan_whole(segment, node)?;
+        let all = segment.code.sub_chunks();
+        // From k nodes, a whole shard depends on all of each. Were it less, runs would serve.
+        plan.fetches().iter().all(|fetch| fetch.sub_chunks() == all).then_some(())?;
+        let sources = plan.fetches().iter().map(|fetch| fetch.node);
+        let loads: Vec<_> = sources.map(|node| (node, self.load_shard(segment, node))).collect();
+        let fetched = loads.iter().map(|(node, load)| self.await_shard(segment, *node, load));
+        let fetched = fetched.collect::<Option<Vec<_>>>()?;
+        let shards = decode(&*plan, segment.width(), &fetched, wanted.len(), all);
+        let mut cache = self.cache.lock();
+        for (lost, shard) in wanted.iter().zip(&shards) {
+            cache.shards.put((segment.id(), lost), Arc::new(Mutex::new(Load::Done(shard.clone()))));
+        }
+        wanted.iter().zip(shards).find(|(lost, _)| *lost == node).map(|(_, shard)| shard)
+    }
+}
+
+fn decode(
+    plan: &dyn DecodePlan,
+    width: usize,
+    fetched: &[Bytes],
+    outputs: usize,
+    sub_chunks: usize,
+) -> Vec<Bytes> {
+    let mut out: Vec<_> = (0..outputs).map(|_| Buffer::new(sub_chunks * width)).collect();
+    let fetched: Vec<&[u8]> = fetched.iter().map(|bytes| &bytes[..]).collect();
+    plan.decode(width, &fetched, &mut out.iter_mut().map(|b| &mut b[..]).collect::<Vec<_>>());
+    out.into_iter().map(Bytes::from).collect()
+}

@@ -1,0 +1,140 @@
+//! How much more the nodes can take, and how large segments and journals may be on them.
+
+use super::commit::{Committer, metadata_geometry};
+use super::seal::column_bytes;
+use super::{Store, journal};
+use crate::code::{CodeKind, Geometry, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
+use crate::node::disk::Space;
+use crate::node::member::NodeState;
+use crate::node::shard::{FULL_WIDTH, HEADER_BYTES};
+
+/// On small disks, a shard and a journal each take at most this part of a node.
+const PARTS: u64 = 32;
+
+/// Room for the roots, and for the headers of a few tiny segments.
+const SLACK_BYTES: u64 = 16 * HEADER_BYTES as u64;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Budget {
+    width: usize,
+    pub journal_limit_bytes: usize,
+    /// What the fullest node has left.
+    node_free_bytes: u64,
+    /// Entries in the metadata segments and the journal.
+    metadata_bytes: u64,
+    /// Sealed data, as last told by the ledger.
+    sealed_bytes: u64,
+}
+
+impl Budget {
+    fn shard_bytes(&self) -> u64 {
+        (self.width * MAX_SUB_CHUNKS + HEADER_BYTES) as u64
+    }
+}
+
+impl Store {
+    /// Each online node's share of the free space on its file system.
+    fn free_shares(&self) -> Vec<(NodeIndex, u64)> {
+        let online = self.nodes.iter().map(|node| (node.index, node.condition()));
+        let online = online.filter(|(_, condition)| condition.state == NodeState::Online);
+        let spaces: Vec<_> = online.map(|(index, condition)| (index, condition.space)).collect();
+        let share = |space: &Space| {
+            let sharers = spaces.iter().filter(|(_, other)| other.device == space.device);
+            space.free_bytes / sharers.count() as u64
+        };
+        spaces.iter().map(|(index, space)| (*index, share(space))).collect()
+    }
+
+    /// To be called after the nodes' free space has been measured.
+    pub fn update_budget(&self) {
+        let mut budget = self.budget.lock();
+        // Every node takes a shard of every segment, so the fullest one sets the limit.
+        let free = self.free_shares().into_iter().map(|(_, bytes)| bytes).min().unwrap_or(0);
+        let part = (free + budget.sealed_bytes / self.geometry.data() as u64) / PARTS;
+        let width = (part / MAX_SUB_CHUNKS as u64).clamp(1, FULL_WIDTH as u64) as usize;
+        budget.width = if width > 64 { width / 64 * 64 } else { width };
+        budget.journal_limit_bytes = part.clamp(32 << 10, journal::MAX_BYTES as u64) as usize;
+        budget.node_free_bytes = free;
+    }
+
+    /// Measures the free space of `nodes` now.
+    pub(super) fn measure(&self, nodes: NodeSet) {
+        let nodes = nodes.iter().map(|index| self.node(index));
+        let tasks: Vec<_> = nodes.map(|node| (node, node.run(|dir| dir.space()))).collect();
+        for (node, task) in tasks {
+            task.wait().into_iter().for_each(|space| node.set_space(space));
+        }
+        let sealed_bytes = self.with_ledger(|ledger| ledger.totals.sealed_bytes);
+        self.budget.lock().sealed_bytes = sealed_bytes;
+        self.update_budget();
+    }
+
+    pub(super) fn note_metadata_size(&self, committer: &Committer) {
+        let stored: u64 = self.root.read().metadata.iter().map(|info| u64::from(info.len)).sum();
+        let sealed_bytes = self.with_ledger(|ledger| ledger.totals.sealed_bytes);
+        let mut budget = self.budget.lock();
+        budget.metadata_bytes = stored + committer.history.len() as u64;
+        budget.sealed_bytes = sealed_bytes;
+    }
+
+    /// What a mount would have to replay.
+    pub fn metadata_bytes(&self) -> u64 {
+        let pending_bytes = self.log.lock().pending_bytes();
+        self.budget.lock().metadata_bytes + pending_bytes
+    }
+
+    /// What a snapshot spends on naming the segments, at most.
+    pub fn table_bytes(&self) -> u64 {
+        self.table.read().len() as u64 * 40
+    }
+
+    pub fn segment_capacity(&self, code: CodeKind, geometry: Geometry) -> usize {
+        column_bytes(code, geometry) * self.budget.lock().width
+    }
+
+    /// What each node keeps free so that a full volume can still clean, commit and checkpoint.
+    fn reserve_bytes(&self, budget: &Budget, pending_bytes: u64) -> u64 {
+        let metadata_shares = metadata_geometry(self.geometry).data() as u64;
+        // Deleting everything logs about as much again, and then takes a checkpoint.
+        let metadata = (2 * budget.metadata_bytes + 3 * pending_bytes) / metadata_shares;
+        3 * budget.shard_bytes() + budget.journal_limit_bytes as u64 + metadata + SLACK_BYTES
+    }
+
+    /// How many more bytes of data fit without cleaning. Negative while the reserve is in use.
+    pub fn room_bytes(&self) -> i64 {
+        let log = self.log.lock();
+        let budget = *self.budget.lock();
+        let reserve = self.reserve_bytes(&budget, log.pending_bytes());
+        let on_each = budget.node_free_bytes as i64 - reserve as i64;
+        let headers = on_each / budget.shard_bytes() as i64 * HEADER_BYTES as i64;
+        (on_each - headers) * self.geometry.data() as i64 - log.unsealed_bytes() as i64
+    }
+
+    /// Whether the cleaner, which may use the reserve, has room to copy this much.
+    pub fn can_copy(&self, bytes: u64) -> bool {
+        let shard_bytes = self.budget.lock().shard_bytes();
+        self.room_bytes() + (2 * shard_bytes * self.geometry.data() as u64) as i64 >= bytes as i64
+    }
+
+    /// Whether a node that was full could take all that it lacks and still keep its reserve.
+    pub fn can_catch_up(&self, index: NodeIndex) -> bool {
+        let lacking = self.segments().into_iter().filter(|s| !s.sound().contains(index));
+        let debt: u64 = lacking.map(|segment| segment.shard_file_bytes()).sum();
+        let budget = *self.budget.lock();
+        self.node(index).condition().space.free_bytes >= debt + self.reserve_bytes(&budget, 0)
+    }
+
+    /// Sets aside nodes whose disks something else has filled, if the rest can go on writing.
+    pub fn set_aside_full_nodes(&self) {
+        // The volume's own writes never leave this little.
+        let full = self.free_shares().into_iter().filter(|&(_, free)| free < SLACK_BYTES / 4);
+        let full = full.map(|(index, _)| index).collect();
+        if (self.online() - full).len() >= super::write_quorum(self.geometry) {
+            for index in full.iter() {
+                self.node(index).set_state(NodeState::Full, "its disk is full");
+                self.membership_changed();
+            }
+        }
+        self.update_budget();
+    }
+}

@@ -1,0 +1,106 @@
+//! Turns names, sizes and times into text that is safe to show.
+
+use std::ffi::OsStr;
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+
+use crate::code::NodeSet;
+
+/// A name as Unicode, for JSON and metrics. Bytes that are not UTF-8 become `\xNN`.
+pub(crate) fn unicode(name: impl AsRef<OsStr>) -> String {
+    let mut text = String::new();
+    for chunk in name.as_ref().as_bytes().utf8_chunks() {
+        text.push_str(chunk.valid());
+        for byte in chunk.invalid() {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    text
+}
+
+/// A name for a terminal or a log: it cannot move the cursor, start a line or reorder text.
+pub(crate) fn printable(name: impl AsRef<OsStr>) -> String {
+    let mut text = String::new();
+    for c in unicode(name).chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            text.extend(c.escape_default());
+        } else {
+            text.push(c);
+        }
+    }
+    text
+}
+
+/// A name as one word of a shell command that the user may paste.
+pub(crate) fn shell_word(name: impl AsRef<OsStr>) -> String {
+    let bytes = name.as_ref().as_bytes();
+    let harmless = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-+:@".contains(byte);
+    let shown = printable(&name);
+    if !bytes.is_empty() && bytes.iter().all(harmless) {
+        shown
+    } else if shown.as_bytes() == bytes {
+        format!("'{}'", shown.replace('\'', r"'\''"))
+    } else {
+        format!("$'{}'", bytes.escape_ascii())
+    }
+}
+
+/// Node numbers, as in "3, 7".
+pub(crate) fn nodes(set: NodeSet) -> String {
+    set.iter().map(|node| node.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+/// A number with its noun, as in "1 file" and "2 files".
+pub(crate) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// A size in binary units, as in "31.3 MiB".
+pub(crate) fn size(bytes: u64) -> String {
+    let power = bytes.max(1).ilog2() / 10;
+    match power.checked_sub(1) {
+        None => format!("{bytes} B"),
+        Some(index) => {
+            let unit = char::from(b"KMGTPE"[index as usize]);
+            format!("{:.1} {unit}iB", bytes as f64 / (1u64 << (10 * power)) as f64)
+        }
+    }
+}
+
+/// A length of time in its most fitting unit.
+pub(crate) fn duration(seconds: f64) -> String {
+    match seconds {
+        ..10.0 => format!("{seconds:.1} s"),
+        ..120.0 => format!("{seconds:.0} s"),
+        ..7200.0 => format!("{:.0} min", seconds / 60.0),
+        ..172_800.0 => format!("{:.0} h", seconds / 3600.0),
+        _ => format!("{:.0} days", seconds / 86_400.0),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_cannot_drive_a_terminal() {
+        let name = OsStr::from_bytes(b"a\x1b[2J\n\xff\xc3\xa9");
+        assert_eq!(unicode(name), "a\x1b[2J\n\\xffé");
+        assert_eq!(printable(name), "a\\u{1b}[2J\\n\\xffé");
+    }
+
+    #[test]
+    fn a_shell_reads_words_back_unchanged() {
+        for name in [&b"/plain"[..], b"two words", b"it's $(id) `id`", b"a\nb\xff'\\\"", b""] {
+            let command = format!("printf %s {}", shell_word(OsStr::from_bytes(name)));
+            let output = std::process::Command::new("bash").args(["-c", &command]).output();
+            assert_eq!(output.unwrap().stdout, name);
+        }
+    }
+
+    #[test]
+    fn sizes_use_binary_units() {
+        assert_eq!([0, 1023, 1536].map(size), ["0 B", "1023 B", "1.5 KiB"]);
+        assert_eq!(size(u64::MAX), "16.0 EiB");
+    }
+}

@@ -1,0 +1,153 @@
+//! Reading and setting an inode's attributes.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use super::Volume;
+use crate::error::{Error, Result};
+use crate::tree::{Body, Change, FileKind, InodeId, MAX_FILE_BYTES, Timestamp, Tree};
+
+/// What `stat` tells of an inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Attributes {
+    /// The inode's number.
+    pub id: InodeId,
+    /// What it is.
+    pub kind: FileKind,
+    /// The mode without the kind.
+    pub permissions: u32,
+    /// How many names it has, counted for a directory as POSIX does.
+    pub links: u32,
+    /// The owner.
+    pub uid: u32,
+    /// The group.
+    pub gid: u32,
+    /// The device number of a device node.
+    pub device: u32,
+    /// Its length in bytes.
+    pub size: u64,
+    /// Its bytes outside holes.
+    pub stored_bytes: u64,
+    /// The access time, which reading does not move.
+    pub accessed: SystemTime,
+    /// When its content last changed.
+    pub modified: SystemTime,
+    /// When anything about it last changed.
+    pub changed: SystemTime,
+}
+
+impl Attributes {
+    pub(crate) fn of(tree: &Tree, id: InodeId) -> Result<Self> {
+        let inode = tree.inode(id)?;
+        let (stat, mut links) = (&inode.stat, inode.links);
+        let (size, stored_bytes, device) = match &inode.body {
+            Body::File(extents) => (stat.size, extents.mapped_bytes, 0),
+            Body::Symlink(target) => (target.len() as u64, 0, 0),
+            Body::Special(device) => (0, 0, *device),
+            Body::Directory(directory) => {
+                links = if links == 0 { 0 } else { directory.subdirectories.saturating_add(2) };
+                (4096, 0, 0)
+            }
+        };
+        Ok(Self {
+            id,
+            kind: inode.kind(),
+            permissions: stat.mode & 0o7777,
+            links,
+            uid: stat.uid,
+            gid: stat.gid,
+            device,
+            size,
+            stored_bytes,
+            accessed: stat.accessed.into(),
+            modified: stat.modified.into(),
+            changed: stat.changed.into(),
+        })
+    }
+}
+
+/// The attributes to set. The change time becomes the present unless it is given.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Update {
+    pub permissions: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<SystemTime>,
+    pub modified: Option<SystemTime>,
+    pub changed: Option<SystemTime>,
+    /// Clears setuid, and setgid where it makes a program run as its group.
+    pub drop_privileges: bool,
+}
+
+impl Volume {
+    /// An inode's attributes.
+    pub fn attributes(&self, id: InodeId) -> Result<Attributes> {
+        Attributes::of(&self.core.tree.read(), id)
+    }
+
+    /// Cuts a file short, or extends it with a hole.
+    pub fn truncate(&self, id: InodeId, size: u64) -> Result<()> {
+        self.update(id, Update { size: Some(size), ..Update::default() }).map(drop)
+    }
+
+    pub(crate) fn update(&self, id: InodeId, update: Update) -> Result<Attributes> {
+        self.core.edit(None, |edit| {
+            let mut stat = edit.tree.inode(id)?.stat;
+            if let Some(size) = update.size {
+                edit.tree.extents(id)?;
+                if size > MAX_FILE_BYTES {
+                    return Err(Error::TooLarge);
+                }
+                (stat.size, stat.modified) = (size, edit.now);
+            }
+            if update.drop_privileges && stat.mode & libc::S_IFMT != libc::S_IFDIR {
+                let runs_as_group = stat.mode & libc::S_IXGRP != 0;
+                stat.mode &= !(libc::S_ISUID | if runs_as_group { libc::S_ISGID } else { 0 });
+            }
+            if let Some(permissions) = update.permissions {
+                stat.mode = stat.mode & libc::S_IFMT | permissions & 0o7777;
+            }
+            stat.uid = update.uid.unwrap_or(stat.uid);
+            stat.gid = update.gid.unwrap_or(stat.gid);
+            stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
+            stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
+            stat.changed = update.changed.map_or(edit.now, Timestamp::from);
+            if stat != edit.tree.inode(id)?.stat {
+                edit.apply(Change::SetStat { id, stat });
+            }
+            Attributes::of(edit.tree, id)
+        })
+    }
+
+    /// What a write by an unprivileged user does to the mode. Says whether it may have changed.
+    pub(crate) fn drop_privileges(&self, id: InodeId) -> Result<bool> {
+        let has_any = self.attributes(id)?.permissions & (libc::S_ISUID | libc::S_ISGID) != 0;
+        if has_any {
+            self.update(id, Update { drop_privileges: true, ..Update::default() })?;
+        }
+        Ok(has_any)
+    }
+
+    /// Keeps an inode alive, even without a name, until `release`.
+    pub(crate) fn hold(&self, id: InodeId) -> Result<()> {
+        self.core.tree.read().inode(id)?.holds.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    pub(crate) fn release(&self, id: InodeId, holds: u64) {
+        let is_unused = self.core.tree.read().inode(id).is_ok_and(|inode| {
+            let before =
+                inode.holds.fetch_update(Relaxed, Relaxed, |n| Some(n.saturating_sub(holds)));
+            inode.links == 0 && before.is_ok_and(|before| before <= holds)
+        });
+        if is_unused {
+            // Even without a quorum this is safe to record: if it is lost, the next mount does it.
+            let _ = self.core.record(|edit| {
+                edit.delete_if_unused(id);
+                Ok(())
+            });
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Reading and writing the bytes of files.
+
+use std::ops::Range;
+
+use super::{Core, Volume};
+use crate::error::{Error, Result};
+use crate::node::buffer::{Buffer, Bytes};
+use crate::store::Location;
+use crate::tree::{Change, Extent, InodeId, MAX_FILE_BYTES};
+
+/// A longer write is several operations, so that it can be held back between them.
+pub(super) const WRITE_STEP_BYTES: usize = 1 << 20;
+
+/// What `fallocate` is asked to do with a range.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Allocation {
+    /// Make it read as zeros.
+    pub clear: bool,
+    /// Fail unless that much could be written now.
+    pub check_space: bool,
+    /// Grow the file to hold it.
+    pub grow: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Seek {
+    Data,
+    Hole,
+}
+
+fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
+    let end = offset.checked_add(len).filter(|end| *end <= MAX_FILE_BYTES);
+    Ok(offset..end.ok_or(Error::TooLarge)?)
+}
+
+impl Core {
+    /// Fills `out` from a segment.
+    pub fn read_into(&self, mut at: Location, mut out: &mut [u8]) -> Result<()> {
+        while !out.is_empty() {
+            let bytes = self.store.read(at, out.len())?;
+            out[..bytes.len()].copy_from_slice(&bytes);
+            (at, out) = (at.after(bytes.len() as u64), &mut out[bytes.len()..]);
+        }
+        Ok(())
+    }
+
+    /// `range` of a file whose mapped parts are `extents`.
+    fn gather(&self, range: &Range<u64>, extents: &[(u64, Extent)]) -> Result<Bytes> {
+        let len = (range.end - range.start) as usize;
+        let mut front = None;
+        if let [(_, only)] = extents
+            && only.len as usize == len
+        {
+            // Most reads lie in one shard, and need no copy.
+            match self.store.read(only.at, len)? {
+                bytes if bytes.len() == len => return Ok(bytes),
+                bytes => front = Some(bytes),
+            }
+        }
+        let mut buffer = Buffer::new(len);
+        let front = front.as_deref().unwrap_or_default();
+        buffer[..front.len()].copy_from_slice(front);
+        let mut filled = front.len();
+        for (offset, extent) in extents {
+            let start = (offset - range.start) as usize;
+            let (from, end) = (start + front.len(), start + extent.len as usize);
+            buffer[filled..from].fill(0);
+            self.read_into(extent.at.after(front.len() as u64), &mut buffer[from..end])?;
+            filled = end;
+        }
+        buffer[filled..].fill(0);
+        Ok(buffer.into())
+    }
+}
+
+impl Volume {
+    /// Reads into `buffer` and says how many bytes there were: fewer only at the file's end.
+    /// They are the bytes that were written, or else this fails.
+    pub fn read(&self, id: InodeId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let mut done = 0;
+        for part in buffer.chunks_mut(WRITE_STEP_BYTES) {
+            let bytes = self.read_shared(id, offset.saturating_add(done as u64), part.len())?;
+            part[..bytes.len()].copy_from_slice(&bytes);
+            done += bytes.len();
+            if bytes.len() < part.len() {
+                break;
+            }
+        }
+        Ok(done)
+    }
+
+    pub(crate) fn read_shared(&self, id: InodeId, offset: u64, len: usize) -> Result<Bytes> {
+        let look_up = || -> Result<_> {
+            let tree = self.core.tree.read();
+            let size = tree.inode(id)?.stat.size;
+            let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
+            Ok((range.clone(), tree.extents(id)?.within(range).collect::<Vec<_>>()))
+        };
+        let mut place = look_up()?;
+        loop {
+            let result = self.core.gather(&place.0, &place.1);
+            // No lock is held across I/O, so the bytes may have moved and their segment gone.
+            if result.is_ok() || std::mem::replace(&mut place, look_up()?) == place {
+                return result;
+            }
+        }
+    }
+
+    /// Writes all of `data`, growing the file as needed.
+    pub fn write(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
+        self.write_as(id, offset, data, true)
+    }
+
+    /// Without `touch` the times stay: the kernel keeps them, and sends them by itself.
+    pub(crate) fn write_as(
+        &self,
+        id: InodeId,
+        offset: u64,
+        data: &[u8],
+        touch: bool,
+    ) -> Result<()> {
+        let starts = checked_range(offset, data.len() as u64)?.step_by(WRITE_STEP_BYTES);
+        starts.zip(data.chunks(WRITE_STEP_BYTES)).try_for_each(|(offset, part)| {
+            self.core.edit(Some(part.len()), |edit| {
+                edit.tree.extents(id)?;
+                edit.write(id, offset, part);
+                if touch {
+                    edit.touch(id, true);
+                }
+                Ok(())
+            })
+        })
+    }
+
+    /// A log cannot set space aside for a later overwrite, so an allocated range stays a hole.
+    pub(crate) fn allocate(
+        &self,
+        id: InodeId,
+        offset: u64,
+        len: u64,
+        how: Allocation,
+    ) -> Result<()> {
+        let range = checked_range(offset, len)?;
+        let available_bytes =
+            if how.check_space { self.capacity().available_bytes } else { u64::MAX };
+        self.core.edit(None, |edit| {
+            let extents = edit.tree.extents(id)?;
+            let mapped =
+                || extents.within(range.clone()).map(|(_, e)| u64::from(e.len)).sum::<u64>();
+            if len > available_bytes && len - mapped() > available_bytes {
+                return Err(Error::NoSpace);
+            }
+            let mut stat = edit.tree.inode(id)?.stat;
+            if how.clear {
+                edit.apply(Change::Punch { id, offset, len });
+            }
+            if how.grow && range.end > stat.size {
+                stat.size = range.end;
+                edit.apply(Change::SetStat { id, stat });
+            }
+            edit.touch(id, true);
+            Ok(())
+        })
+    }
+
+    /// The first data or hole at or after `offset`, if there is one before the end.
+    pub(crate) fn seek(&self, id: InodeId, offset: u64, target: Seek) -> Result<Option<u64>> {
+        let tree = self.core.tree.read();
+        let size = tree.inode(id)?.stat.size;
+        let mut extents = tree.extents(id)?.within(offset..size);
+        Ok(match target {
+            _ if offset >= size => None,
+            Seek::Data => extents.next().map(|(start, _)| start),
+            Seek::Hole => {
+                let run_on = |end, (start, extent): (u64, Extent)| {
+                    if start == end { Ok(end + u64::from(extent.len)) } else { Err(end) }
+                };
+                Some(extents.try_fold(offset, run_on).unwrap_or_else(|end| end))
+            }
+        })
+    }
+}

@@ -1,0 +1,75 @@
+//! The one way the tree is changed: applied and logged together, as one operation.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::Core;
+use crate::error::Result;
+use crate::node::codec;
+use crate::store::Transaction;
+use crate::tree::{Change, Extent, InodeId, Timestamp, Tree};
+
+pub(super) struct Edit<'a> {
+    pub tree: &'a mut Tree,
+    pub now: Timestamp,
+    transaction: Transaction<'a>,
+    changes: Vec<u8>,
+}
+
+impl Edit<'_> {
+    /// The caller has checked that the change makes sense. Nothing may fail after the first one.
+    pub fn apply(&mut self, change: Change) {
+        self.tree.apply(change).expect("operations are checked before they are applied");
+        codec::encode_into(&change, &mut self.changes);
+    }
+
+    /// Notes that an inode's attributes, or its content too, have changed.
+    pub fn touch(&mut self, id: InodeId, modified: bool) {
+        self.apply(Change::Touch { id, time: self.now, modified });
+    }
+
+    pub fn write(&mut self, id: InodeId, mut offset: u64, mut data: &[u8]) {
+        while !data.is_empty() {
+            let (at, len) = self.transaction.append(data);
+            self.apply(Change::Map { id, offset, extent: Extent { at, len: len as u32 } });
+            offset += len as u64;
+            data = &data[len..];
+        }
+    }
+
+    /// Deletes an inode that has neither a name nor a hold.
+    pub fn delete_if_unused(&mut self, id: InodeId) {
+        if self.tree.inode(id).is_ok_and(|inode| inode.links == 0 && inode.holds.load(Relaxed) == 0)
+        {
+            self.apply(Change::Delete { id });
+        }
+    }
+}
+
+impl Core {
+    /// A user's operation that stores `new_bytes` more, or none if it only changes or frees.
+    pub(super) fn edit<T>(
+        &self,
+        new_bytes: Option<usize>,
+        operation: impl FnOnce(&mut Edit) -> Result<T>,
+    ) -> Result<T> {
+        *self.changed_at.lock() = Instant::now();
+        self.await_writable()?;
+        match new_bytes {
+            Some(bytes) => self.make_room(bytes as u64)?,
+            None => self.protect_reserve(),
+        }
+        self.record(operation)
+    }
+
+    pub(super) fn record<T>(&self, operation: impl FnOnce(&mut Edit) -> Result<T>) -> Result<T> {
+        let tree = &mut *self.tree.write();
+        let (now, transaction) = (Timestamp::now(), self.store.begin());
+        let mut edit = Edit { tree, now, transaction, changes: Vec::with_capacity(256) };
+        let result = operation(&mut edit);
+        if !edit.changes.is_empty() {
+            edit.transaction.finish(&edit.changes, edit.tree.usage.drain());
+        }
+        result
+    }
+}

@@ -1,0 +1,190 @@
+//! The file system as a Rust API, usable and tested without FUSE.
+
+mod attributes;
+mod cleaner;
+mod damage;
+mod data;
+mod edit;
+mod names;
+mod space;
+mod upkeep;
+mod xattrs;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use parking_lot::{Mutex, RwLock};
+
+use crate::code::CodeKind;
+use crate::error::{Error, Result};
+use crate::node::disk::Disk;
+use crate::node::local::LocalDisk;
+use crate::node::mounts;
+use crate::store::{Access, Depth, Settings, Signal, Store};
+use crate::tree::{InodeId, Tree};
+
+pub use attributes::Attributes;
+pub(crate) use attributes::Update;
+pub(crate) use cleaner::Goal;
+pub(crate) use data::{Allocation, Seek};
+pub use names::DirEntry;
+pub(crate) use names::{New, Rename};
+pub(crate) use xattrs::XattrMode;
+
+/// An open volume. It may be shared between threads, and no other process can open it meanwhile.
+///
+/// Changes are durable after [`sync`](Self::sync) or [`close`](Self::close), and otherwise within
+/// five seconds. Permissions are stored but not enforced: on a mount, the kernel does that.
+///
+/// ```
+/// use epsfs::code::CodeKind;
+/// use epsfs::{InodeId, Volume};
+///
+/// let pool = tempfile::tempdir()?;
+/// let nodes: Vec<_> = (0..16).map(|i| pool.path().join(format!("node-{i:02}"))).collect();
+/// Volume::create(&nodes, 5, CodeKind::Emscr)?;
+///
+/// let volume = Volume::open(pool.path())?;
+/// let file = volume.create_file(InodeId::ROOT, "greeting", 0o644)?.id;
+/// volume.write(file, 0, b"hello")?;
+/// volume.close()?;
+///
+/// // Any five nodes may go.
+/// for node in &nodes[..5] {
+///     std::fs::remove_dir_all(node)?;
+/// }
+/// let volume = Volume::open_read_only(pool.path())?;
+/// let file = volume.lookup(InodeId::ROOT, "greeting")?.id;
+/// let mut text = [0; 5];
+/// assert_eq!(volume.read(file, 0, &mut text)?, 5);
+/// assert_eq!(&text, b"hello");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Volume {
+    core: Arc<Core>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+/// What a volume shares with its background threads.
+pub(crate) struct Core {
+    pub store: Store,
+    pub tree: RwLock<Tree>,
+    /// Held by whoever is cleaning.
+    cleaning: Mutex<()>,
+    /// When a user last changed anything.
+    changed_at: Mutex<Instant>,
+    /// Bytes that the cleaner has copied.
+    pub copied_bytes: AtomicU64,
+    /// Raised when the volume is being closed.
+    pub stop: Signal,
+}
+
+pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
+    mounts::resolve(path).map_err(Error::io("resolve", path))
+}
+
+impl Volume {
+    /// Makes a volume with one node in each of these directories, which must be empty or absent.
+    /// It survives the loss of any `parity` of them.
+    pub fn create(nodes: &[impl AsRef<Path>], parity: usize, code: CodeKind) -> Result<()> {
+        let paths = nodes.iter().map(|path| resolve(path.as_ref())).collect::<Result<Vec<_>>>()?;
+        Self::create_on(Arc::new(LocalDisk), &paths, parity, code)
+    }
+
+    pub(crate) fn create_on(
+        disk: Arc<dyn Disk>,
+        paths: &[PathBuf],
+        parity: usize,
+        code: CodeKind,
+    ) -> Result<()> {
+        Store::create(&*disk, paths, parity, code)?;
+        let volume = Self::open_on(disk, &paths[0], Settings::new(Access::Write))?;
+        let ((uid, gid), now) = (names::own_ids(), Some(std::time::SystemTime::now()));
+        let owner = Update { uid: Some(uid), gid: Some(gid), ..Update::default() };
+        volume.update(InodeId::ROOT, Update { accessed: now, modified: now, ..owner })?;
+        volume.close()
+    }
+
+    /// Opens the volume whose pool directory, or one of whose nodes, is at `path`.
+    ///
+    /// It works around missing and failing nodes but does not rebuild them: a mount does that,
+    /// and so does `epsfs repair`.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_local(path.as_ref(), Settings::new(Access::Write))
+    }
+
+    /// Like [`open`](Self::open), but nothing on the nodes is changed.
+    pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_local(path.as_ref(), Settings::new(Access::Read))
+    }
+
+    pub(crate) fn open_local(path: &Path, settings: Settings) -> Result<Self> {
+        Self::open_on(Arc::new(LocalDisk), &resolve(path)?, settings)
+    }
+
+    pub(crate) fn open_on(disk: Arc<dyn Disk>, path: &Path, settings: Settings) -> Result<Self> {
+        let mut opening = Store::open(disk, path, settings)?;
+        let mut tree = Tree::default();
+        opening.replay(|changes| tree.replay(changes))?;
+        // This needs no record: every later replay comes to the same orphans.
+        tree.drop_orphans();
+        let core = Arc::new(Core {
+            store: opening.start(tree.usage.live_bytes()),
+            tree: RwLock::new(tree),
+            cleaning: Mutex::default(),
+            changed_at: Mutex::new(Instant::now()),
+            copied_bytes: AtomicU64::new(0),
+            stop: Signal::default(),
+        });
+        let threads = if core.store.disk.is_synchronous() { vec![] } else { upkeep::start(&core) };
+        Ok(Self { core, threads: Mutex::new(threads) })
+    }
+
+    pub(crate) fn core(&self) -> &Arc<Core> {
+        &self.core
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.core.store
+    }
+
+    /// Makes every change so far durable against a power cut and the loss of `parity` nodes.
+    pub fn sync(&self) -> Result<()> {
+        self.store().commit(Depth::All).or_else(|_| {
+            // The data is still in memory, and goes to new files on the nodes that work.
+            self.core.await_writable()?;
+            self.store().commit(Depth::All)
+        })
+    }
+
+    /// Makes every change durable and frees the volume. Dropping it does the same, but cannot
+    /// report a failure.
+    pub fn close(self) -> Result<()> {
+        self.shut_down()
+    }
+
+    pub(crate) fn shut_down(&self) -> Result<()> {
+        let mut threads = self.threads.lock();
+        self.core.stop.raise();
+        self.store().wake_sealers();
+        threads.drain(..).for_each(|thread| drop(thread.join()));
+        // A checkpoint only saves space and time, so its failure is none of the caller's.
+        let _ = self.core.checkpoint_if_due(true);
+        let finished = self.store().finish();
+        self.store().release();
+        finished
+    }
+}
+
+impl Drop for Volume {
+    fn drop(&mut self) {
+        if !self.core.stop.is_raised()
+            && let Err(error) = self.shut_down()
+        {
+            log::error!("the last changes are lost: {error}");
+        }
+    }
+}

@@ -1,0 +1,286 @@
+//! Making, finding, moving and removing names.
+
+use std::ffi::{OsStr, OsString};
+use std::ops::ControlFlow;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::edit::Edit;
+use super::{Attributes, Volume};
+use crate::error::{Error, Result};
+use crate::tree::{Body, Change, Content, Directory, FileKind, InodeId, Stat, Tree};
+
+/// As on ext4.
+const MAX_LINKS: u32 = 65_000;
+const MAX_TARGET_BYTES: usize = 4095;
+
+/// A name in a directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DirEntry {
+    /// The name, which need not be UTF-8.
+    pub name: OsString,
+    /// What it stands for.
+    pub attributes: Attributes,
+}
+
+/// An inode to be made.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct New<'a> {
+    /// With the kind, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub target: &'a [u8],
+    pub device: u32,
+}
+
+pub(super) fn own_ids() -> (u32, u32) {
+    (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
+}
+
+impl New<'_> {
+    /// Owned by this process.
+    pub fn with_mode(mode: u32) -> Self {
+        let (uid, gid) = own_ids();
+        Self { mode, uid, gid, target: &[], device: 0 }
+    }
+}
+
+/// What a rename does about the new name, if it is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// What `name` stands for in a directory that may still be added to.
+fn occupant(tree: &Tree, parent: InodeId, name: &[u8]) -> Result<Option<InodeId>> {
+    let child = tree.child(parent, name)?;
+    if tree.inode(parent)?.links == 0 { Err(Error::NotFound) } else { Ok(child) }
+}
+
+fn check_free(tree: &Tree, parent: InodeId, name: &[u8]) -> Result<()> {
+    occupant(tree, parent, name)?.map_or(Ok(()), |_| Err(Error::Exists))
+}
+
+/// Checks that `id` may lose its name to, or be removed as, a directory or a non-directory.
+fn check_removable(tree: &Tree, id: InodeId, as_directory: bool) -> Result<()> {
+    match (tree.directory(id), as_directory) {
+        (Ok(_), false) => Err(Error::IsDirectory),
+        (Ok(directory), true) if !directory.is_empty() => Err(Error::NotEmpty),
+        (Err(error), true) => Err(error),
+        _ => Ok(()),
+    }
+}
+
+impl Edit<'_> {
+    /// Makes an inode without a name. It takes its group from a setgid `parent`.
+    fn create(&mut self, parent: InodeId, new: New) -> Result<InodeId> {
+        let kind = FileKind::of_mode(new.mode).ok_or(Error::Invalid)?;
+        let content = match kind {
+            FileKind::File | FileKind::Directory => Content::Nothing,
+            FileKind::Symlink if new.target.is_empty() => return Err(Error::NotFound),
+            FileKind::Symlink if new.target.len() > MAX_TARGET_BYTES => {
+                return Err(Error::NameTooLong);
+            }
+            FileKind::Symlink => Content::Target(new.target),
+            _ => Content::Device(new.device),
+        };
+        let mut stat = Stat::new(new.mode & (libc::S_IFMT | 0o7777), new.uid, new.gid, self.now);
+        let parent = self.tree.inode(parent)?.stat;
+        if parent.mode & libc::S_ISGID != 0 {
+            stat.gid = parent.gid;
+            stat.mode |= if kind == FileKind::Directory { libc::S_ISGID } else { 0 };
+        }
+        let id = self.tree.next_id();
+        self.apply(Change::Create { id, stat, content });
+        Ok(id)
+    }
+
+    fn link(&mut self, parent: InodeId, name: &[u8], id: InodeId) {
+        self.apply(Change::Link { parent, name, id });
+        self.touch(parent, true);
+    }
+
+    fn unlink(&mut self, parent: InodeId, name: &[u8]) {
+        self.apply(Change::Unlink { parent, name });
+        self.touch(parent, true);
+    }
+
+    fn lost_a_name(&mut self, id: InodeId) {
+        self.touch(id, false);
+        self.delete_if_unused(id);
+    }
+}
+
+impl Volume {
+    /// What `name` stands for in a directory.
+    pub fn lookup(&self, parent: InodeId, name: impl AsRef<OsStr>) -> Result<Attributes> {
+        let tree = self.core.tree.read();
+        Attributes::of(&tree, tree.child(parent, name.as_ref().as_bytes())?.ok_or(Error::NotFound)?)
+    }
+
+    /// A directory's entries, without "." and "..".
+    pub fn list(&self, directory: InodeId) -> Result<Vec<DirEntry>> {
+        let mut entries = Vec::new();
+        self.list_after(directory, Directory::DOTS_END, false, |_, name, attributes| {
+            entries.push(DirEntry { name: name.into(), attributes });
+            ControlFlow::Continue(())
+        })?;
+        Ok(entries)
+    }
+
+    /// Offers the entries after a position, "." and ".." first, each with its own position.
+    /// With `hold`, every other entry that `take` accepts is held.
+    pub(crate) fn list_after(
+        &self,
+        id: InodeId,
+        position: u64,
+        hold: bool,
+        mut take: impl FnMut(u64, &OsStr, Attributes) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let tree = self.core.tree.read();
+        let directory = tree.directory(id)?;
+        // A removed directory's parent may be gone too.
+        let parent = if tree.inode(directory.parent).is_ok() { directory.parent } else { id };
+        let dots = [(1, &b"."[..], id), (Directory::DOTS_END, b"..", parent)];
+        let dots = dots.into_iter().filter(|(own, ..)| *own > position);
+        for (position, name, child) in dots.chain(directory.after(position)) {
+            if take(position, OsStr::from_bytes(name), Attributes::of(&tree, child)?).is_break() {
+                break;
+            }
+            if hold && position > Directory::DOTS_END {
+                tree.inode(child)?.holds.fetch_add(1, Relaxed);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes an empty file, owned by this process.
+    pub fn create_file(
+        &self,
+        parent: InodeId,
+        name: impl AsRef<OsStr>,
+        permissions: u32,
+    ) -> Result<Attributes> {
+        self.make(parent, name.as_ref(), New::with_mode(libc::S_IFREG | permissions & 0o7777))
+    }
+
+    /// Makes an empty directory, owned by this process.
+    pub fn create_dir(
+        &self,
+        parent: InodeId,
+        name: impl AsRef<OsStr>,
+        permissions: u32,
+    ) -> Result<Attributes> {
+        self.make(parent, name.as_ref(), New::with_mode(libc::S_IFDIR | permissions & 0o7777))
+    }
+
+    pub(crate) fn make(&self, parent: InodeId, name: &OsStr, new: New) -> Result<Attributes> {
+        self.core.edit(Some(new.target.len()), |edit| {
+            check_free(edit.tree, parent, name.as_bytes())?;
+            let id = edit.create(parent, new)?;
+            edit.link(parent, name.as_bytes(), id);
+            Attributes::of(edit.tree, id)
+        })
+    }
+
+    /// Makes a file without a name, which lasts while it is held.
+    pub(crate) fn make_unnamed(&self, parent: InodeId, new: New) -> Result<Attributes> {
+        self.core.edit(Some(0), |edit| {
+            let id = edit.create(parent, new)?;
+            Attributes::of(edit.tree, id)
+        })
+    }
+
+    /// Where a symbolic link points.
+    pub fn read_link(&self, id: InodeId) -> Result<OsString> {
+        match &self.core.tree.read().inode(id)?.body {
+            Body::Symlink(target) => Ok(OsStr::from_bytes(target).into()),
+            _ => Err(Error::Invalid),
+        }
+    }
+
+    pub(crate) fn link(&self, id: InodeId, parent: InodeId, name: &OsStr) -> Result<Attributes> {
+        self.core.edit(Some(0), |edit| {
+            check_free(edit.tree, parent, name.as_bytes())?;
+            match edit.tree.inode(id)? {
+                inode if inode.kind() == FileKind::Directory => return Err(Error::NotPermitted),
+                inode if inode.links >= MAX_LINKS => return Err(Error::TooManyLinks),
+                _ => {}
+            }
+            edit.link(parent, name.as_bytes(), id);
+            edit.touch(id, false);
+            Attributes::of(edit.tree, id)
+        })
+    }
+
+    /// Removes a name of anything but a directory.
+    pub fn remove_file(&self, parent: InodeId, name: impl AsRef<OsStr>) -> Result<()> {
+        self.remove(parent, name.as_ref().as_bytes(), false)
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&self, parent: InodeId, name: impl AsRef<OsStr>) -> Result<()> {
+        self.remove(parent, name.as_ref().as_bytes(), true)
+    }
+
+    fn remove(&self, parent: InodeId, name: &[u8], as_directory: bool) -> Result<()> {
+        self.core.edit(None, |edit| {
+            let id = edit.tree.child(parent, name)?.ok_or(Error::NotFound)?;
+            check_removable(edit.tree, id, as_directory)?;
+            edit.unlink(parent, name);
+            edit.lost_a_name(id);
+            Ok(())
+        })
+    }
+
+    /// Moves a name, in one step, replacing whatever has the new one.
+    pub fn rename(
+        &self,
+        parent: InodeId,
+        name: impl AsRef<OsStr>,
+        new_parent: InodeId,
+        new_name: impl AsRef<OsStr>,
+    ) -> Result<()> {
+        self.rename_as((parent, name.as_ref()), (new_parent, new_name.as_ref()), Rename::Replace)
+    }
+
+    pub(crate) fn rename_as(
+        &self,
+        from: (InodeId, &OsStr),
+        to: (InodeId, &OsStr),
+        mode: Rename,
+    ) -> Result<()> {
+        let (parent, name, new_parent, new_name) =
+            (from.0, from.1.as_bytes(), to.0, to.1.as_bytes());
+        self.core.edit(None, |edit| {
+            let tree = &*edit.tree;
+            let id = tree.child(parent, name)?.ok_or(Error::NotFound)?;
+            let other = occupant(tree, new_parent, new_name)?;
+            match (mode, other) {
+                (Rename::NoReplace, Some(_)) => return Err(Error::Exists),
+                (Rename::Exchange, None) => return Err(Error::NotFound),
+                _ if other == Some(id) => return Ok(()),
+                _ if tree.is_within(new_parent, id) => return Err(Error::Invalid),
+                (Rename::Exchange, Some(other)) if tree.is_within(parent, other) => {
+                    return Err(Error::Invalid);
+                }
+                (Rename::Replace, Some(other)) => {
+                    check_removable(tree, other, tree.directory(id).is_ok())?
+                }
+                _ => {}
+            }
+            edit.link(new_parent, new_name, id);
+            match other.filter(|_| mode == Rename::Exchange) {
+                Some(other) => edit.link(parent, name, other),
+                None => edit.unlink(parent, name),
+            }
+            edit.touch(id, false);
+            other.into_iter().for_each(|other| edit.lost_a_name(other));
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,82 @@
+//! Decides whether a write may go ahead, and tells `df` how things stand.
+
+use std::time::Duration;
+
+use super::{Core, Goal, Volume};
+use crate::error::{Error, Result};
+use crate::store::Depth;
+
+/// After a node is lost, writes wait this long for repair to restore the quorum.
+const QUORUM_GRACE: Duration = Duration::from_secs(3);
+
+/// In bytes of files, not of shards.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Capacity {
+    pub used_bytes: u64,
+    /// What could be written, counting what the cleaner would win back.
+    pub available_bytes: u64,
+    pub inodes: u64,
+}
+
+impl Volume {
+    /// Fails as a write of this many bytes would.
+    pub(crate) fn check_room(&self, bytes: u64) -> Result<()> {
+        self.core.await_writable()?;
+        self.core.make_room(bytes)
+    }
+
+    pub(crate) fn capacity(&self) -> Capacity {
+        let totals = self.store().with_ledger(|ledger| ledger.totals);
+        let reclaimable = totals.garbage_bytes + totals.dead_bytes;
+        let tree = self.core.tree.read();
+        Capacity {
+            used_bytes: totals.live_bytes + tree.weight_bytes(),
+            available_bytes: reclaimable.saturating_add_signed(self.store().room_bytes()),
+            inodes: tree.inode_count(),
+        }
+    }
+}
+
+impl Core {
+    pub fn await_writable(&self) -> Result<()> {
+        loop {
+            match self.store.check_writable() {
+                Err(Error::NoQuorum { .. })
+                    if self.store.calm_for() < QUORUM_GRACE
+                        && !self.store.disk.is_synchronous()
+                        && !self.stop.wait(Duration::from_millis(20)) => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// Returns once `bytes` more may be stored. The writer cleans, if it has outrun the cleaner.
+    pub(super) fn make_room(&self, bytes: u64) -> Result<()> {
+        self.store.throttle()?;
+        let fits = || self.store.room_bytes() >= bytes as i64;
+        while self.is_cleaner_behind() && self.clean_step(Goal::KeepUp)? {}
+        if fits() {
+            return Ok(());
+        }
+        // Cheapest first: what is dead already, then what can be copied, then history.
+        let has_dead = || self.store.with_ledger(|ledger| ledger.totals.dead_bytes > 0);
+        while !fits() {
+            if !has_dead() && !self.clean_step(Goal::Space)? && !has_dead() {
+                self.checkpoint_if_due(true)?;
+                break;
+            }
+            self.store.commit(Depth::All)?;
+            self.store.reap();
+        }
+        if fits() { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    /// Operations that store nothing are never refused, so their records must not pile up.
+    pub(super) fn protect_reserve(&self) {
+        if !self.store.can_copy(0) {
+            let _ = self.checkpoint_if_due(true);
+            let _ = self.store.commit(Depth::All);
+            self.store.reap();
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The background work of an open volume: sealing, timed commits, checkpoints and cleaning.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use super::{Core, Goal};
+use crate::error::{Error, Result};
+use crate::store::Depth;
+
+const TICK: Duration = Duration::from_millis(100);
+
+/// Half the five seconds that are promised, which leaves the other half for the disks.
+const COMMIT_AFTER: Duration = Duration::from_millis(2500);
+
+/// After this much quiet, all data is put in coded segments and waste is tidied away.
+const QUIET_AFTER: Duration = Duration::from_secs(3);
+
+/// A quiet volume keeps no longer a journal: its mirrors cost more space than coding does.
+const QUIET_JOURNAL_BYTES: usize = 64 << 10;
+
+/// Enough that encoding overlaps with waiting for the disks.
+const SEALERS: usize = 3;
+
+pub(super) fn start(core: &Arc<Core>) -> Vec<JoinHandle<()>> {
+    let mut threads = vec![spawn(core, "upkeep", |core| core.tick().map(|()| false))];
+    if core.store.settings.access.writes() {
+        let seal = |core: &Core| core.store.seal_one(TICK * 5).map(|()| true);
+        threads.extend((0..SEALERS).map(|_| spawn(core, "sealer", seal)));
+        threads.push(spawn(core, "cleaner", |core| {
+            core.clean_step(if core.is_quiet() { Goal::Tidy } else { Goal::KeepUp })
+        }));
+    }
+    threads
+}
+
+/// Repeats `step` until the volume closes, pausing whenever it finds nothing to do.
+fn spawn(core: &Arc<Core>, name: &'static str, step: fn(&Core) -> Result<bool>) -> JoinHandle<()> {
+    let core = core.clone();
+    let repeat = move || {
+        while !core.stop.is_raised() {
+            // Failures are those of nodes, which have been logged, and the work stays queued.
+            if !step(&core).inspect_err(|error| log::debug!("{name}: {error}")).unwrap_or(false) {
+                core.stop.wait(TICK);
+            }
+        }
+    };
+    std::thread::Builder::new().name(name.into()).spawn(repeat).expect("cannot start a thread")
+}
+
+impl Core {
+    fn is_quiet(&self) -> bool {
+        self.changed_at.lock().elapsed() >= QUIET_AFTER
+    }
+
+    fn tick(&self) -> Result<()> {
+        let store = &self.store;
+        let quiet = self.is_quiet();
+        if quiet {
+            store.release_idle_memory();
+        }
+        match store.check_writable() {
+            Err(Error::ReadOnly) => return Ok(()),
+            writable => writable?,
+        }
+        // A stream of writes keeps closing segments, so it seldom needs the second commit.
+        for depth in [Depth::Closed, Depth::All] {
+            if store.pending_age().is_some_and(|age| age >= COMMIT_AFTER) {
+                store.commit(depth)?;
+            }
+        }
+        if store.open_segment_age().is_some_and(|age| age >= QUIET_AFTER) {
+            store.commit(Depth::Sealed)?;
+        }
+        let at_rest = quiet && store.open_segment_age().is_none();
+        self.checkpoint_if_due(at_rest)?;
+        store.rotate_if_due(if at_rest { QUIET_JOURNAL_BYTES } else { usize::MAX })?;
+        store.reap();
+        Ok(())
+    }
+
+    /// Takes a checkpoint once the history has outgrown the tree by a fixed share, so that its
+    /// cost is spread over the changes that made it necessary.
+    pub(super) fn checkpoint_if_due(&self, eager: bool) -> Result<()> {
+        let snapshot_bytes = self.tree.read().weight_bytes() + self.store.table_bytes();
+        let allowance = match eager {
+            true => snapshot_bytes / 4 + (16 << 10),
+            false => snapshot_bytes * 2 + (4 << 20),
+        };
+        if self.store.metadata_bytes() > snapshot_bytes + allowance {
+            self.checkpoint()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn checkpoint(&self) -> Result<()> {
+        self.store.checkpoint(|| {
+            let tree = self.tree.read();
+            (tree.snapshot(), tree)
+        })
+    }
+}
