@@ -48,7 +48,8 @@ impl CodeKind {
     /// The code for `block`, taken modulo [`CodeKind::blocks`]. Asking again is cheap.
     pub fn build(self, geometry: Geometry, block: u8) -> Arc<dyn Code> {
         type Codes = Cache<(CodeKind, Geometry, u8), Arc<dyn Code>>;
-        static CODES: LazyLock<Codes> = LazyLock::new(Cache::default);
+        // There are only some hundreds of codes, so none is ever dropped.
+        static CODES: LazyLock<Codes> = LazyLock::new(|| Cache::new(usize::MAX));
 
         let block = block % self.blocks();
         CODES.get((self, geometry, block), || match self {

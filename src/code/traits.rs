@@ -31,9 +31,9 @@ pub trait Code: Send + Sync {
 
     /// Plans a degraded read of the sub-chunks `range` of each node in `wanted`.
     ///
-    /// The plan fetches what those sub-chunks depend on, and never more than k shards in all. With
-    /// the full range it is the plain decode from the k lowest available nodes. A wanted node is
-    /// never read, even if it is also in `available`.
+    /// The plan fetches what those sub-chunks depend on, and never more than k shards in all. The
+    /// full range, or one that depends on about as much, is the plain decode from the k lowest
+    /// available nodes. A wanted node is never read, even if it is also in `available`.
     ///
     /// # Errors
     ///

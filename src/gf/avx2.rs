@@ -1,12 +1,27 @@
 //! Row operations with AVX2. A product is two table look-ups, one per nibble.
 
 use std::arch::x86_64::*;
+use std::mem::{MaybeUninit, transmute};
+use std::ptr::null;
+use std::slice::Iter;
 
+use super::dot::{Dot, Term};
 use super::field::multiply;
-use super::kernels::{Cube, Kernels, LANE, dot_length};
+use super::kernels::Kernels;
 use super::portable::Portable;
 
-const VECTOR: usize = 32;
+/// Bytes in a cache line, which is two vectors.
+const LINE: usize = 64;
+
+/// Cache lines that are taken from one row before moving to the next.
+///
+/// Rows that lie whole pages apart compete for the same few places in the first-level cache, so a
+/// line is gone by the time its row comes round again. Copying a strip of every term to the stack
+/// first loads nearly every line once, however the rows are aligned.
+const STRIP_LINES: usize = 4;
+
+/// The most terms whose strips are on the stack at once.
+const STAGED_TERMS: usize = 32;
 
 /// The most outputs whose sums fit in registers, at two vectors each.
 const FUSED_OUTPUTS: usize = 5;
@@ -35,186 +50,208 @@ impl Avx2 {
     pub(super) fn detect() -> Option<&'static Self> {
         is_x86_feature_detected!("avx2").then_some(&Self(()))
     }
-
-    fn sweep<const SUMS: bool>(&self, cube: Cube, source: &[u8], target: &mut [u8]) {
-        cube.check(source, target);
-        // SAFETY: `self` proves AVX2, and the cube has just been checked.
-        unsafe {
-            match cube.rows {
-                9 => sweep::<SUMS, false>(cube, source, target),
-                _ => sweep::<SUMS, true>(cube, source, target),
-            }
-        }
-    }
 }
 
 impl Kernels for Avx2 {
     fn add(&self, source: &[u8], target: &mut [u8]) {
         assert_eq!(source.len(), target.len(), "row lengths differ");
-        let whole = source.len() - source.len() % VECTOR;
+        let whole = source.len() - source.len() % LINE;
         // SAFETY: `self` proves AVX2, and both rows hold `whole` bytes.
         unsafe { add(source, target, whole) };
         Portable.add(&source[whole..], &mut target[whole..]);
     }
 
-    fn dot(&self, weights: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        let length = dot_length(weights, inputs, outputs);
-        let whole = length - length % LANE;
-        let batches = weights.chunks(FUSED_OUTPUTS * inputs.len());
-        for (outputs, weights) in outputs.chunks_mut(FUSED_OUTPUTS).zip(batches) {
-            // SAFETY: `self` proves AVX2. `dot_length` has checked that every row holds `whole`
-            // bytes and that there is a weight for each input and output.
+    fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]]) {
+        let length = dot.checked_length(outputs);
+        if length < LINE || dot.terms.is_empty() {
+            return Portable.dot(dot, outputs);
+        }
+        for (batch, outputs) in outputs.chunks_mut(FUSED_OUTPUTS).enumerate() {
+            let first = batch * FUSED_OUTPUTS;
+            // SAFETY: `self` proves AVX2. `checked_length` has checked that every row holds
+            // `length` bytes and that every term has a weight for each output.
             unsafe {
                 match outputs.len() {
-                    1 => dot::<1>(weights, inputs, outputs, whole),
-                    2 => dot::<2>(weights, inputs, outputs, whole),
-                    3 => dot::<3>(weights, inputs, outputs, whole),
-                    4 => dot::<4>(weights, inputs, outputs, whole),
-                    _ => dot::<FUSED_OUTPUTS>(weights, inputs, outputs, whole),
+                    1 => fused::<1>(dot, first, outputs, length),
+                    2 => fused::<2>(dot, first, outputs, length),
+                    3 => fused::<3>(dot, first, outputs, length),
+                    4 => fused::<4>(dot, first, outputs, length),
+                    _ => fused::<FUSED_OUTPUTS>(dot, first, outputs, length),
                 }
             }
-        }
-        if whole < length {
-            Portable::dot_from(whole, weights, inputs, outputs);
-        }
-    }
-
-    fn running_sums(&self, cube: Cube, source: &[u8], target: &mut [u8]) {
-        self.sweep::<true>(cube, source, target);
-    }
-
-    fn differences(&self, cube: Cube, source: &[u8], target: &mut [u8]) {
-        self.sweep::<false>(cube, source, target);
-    }
-
-    fn prefetch(&self, bytes: &[u8]) {
-        for line in bytes.chunks(LANE) {
-            // SAFETY: every x86-64 processor has SSE, and a prefetch accesses nothing.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(line.as_ptr().cast()) };
         }
     }
 }
 
+type Line = [__m256i; 2];
+
 // Unaligned access through a packed type, because the intrinsics for it carry checks in a debug
 // build that cost more than the arithmetic.
 #[repr(C, packed)]
-struct Unaligned(__m256i);
+struct Unaligned(Line);
 
 /// # Safety
 ///
-/// The 32 bytes at `offset` from `row` must be readable.
+/// The line at `offset` from `row` must be readable.
 #[inline(always)]
-unsafe fn load(row: *const u8, offset: usize) -> __m256i {
+unsafe fn load(row: *const u8, offset: usize) -> Line {
     // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
     unsafe { (*row.wrapping_add(offset).cast::<Unaligned>()).0 }
 }
 
 /// # Safety
 ///
-/// The 32 bytes at `offset` from `row` must be writable.
+/// The line at `offset` from `row` must be writable.
 #[inline(always)]
-unsafe fn store(row: *mut u8, offset: usize, value: __m256i) {
+unsafe fn store(row: *mut u8, offset: usize, line: Line) {
     // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
-    unsafe { (*row.wrapping_add(offset).cast::<Unaligned>()).0 = value }
+    unsafe { (*row.wrapping_add(offset).cast::<Unaligned>()).0 = line }
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn xor(a: Line, b: Line) -> Line {
+    [_mm256_xor_si256(a[0], b[0]), _mm256_xor_si256(a[1], b[1])]
 }
 
 /// # Safety
 ///
-/// Both rows must hold `length` bytes, a multiple of [`VECTOR`].
+/// Both rows must hold `length` bytes.
 #[target_feature(enable = "avx2")]
 unsafe fn add(source: &[u8], target: &mut [u8], length: usize) {
     let (source, target) = (source.as_ptr(), target.as_mut_ptr());
-    for offset in (0..length / VECTOR).map(|vector| vector * VECTOR) {
-        // SAFETY: the vector at `offset` ends within `length`.
-        unsafe {
-            store(target, offset, _mm256_xor_si256(load(source, offset), load(target, offset)));
-        }
+    for offset in (0..length / LINE).map(|line| line * LINE) {
+        // SAFETY: the line at `offset` ends within `length`.
+        unsafe { store(target, offset, xor(load(source, offset), load(target, offset))) };
     }
 }
 
-/// Reads each input once for all `N` outputs, a cache line at a time.
+/// Computes the `N` outputs from number `first` on, reading each row once.
 ///
 /// # Safety
 ///
-/// Every row must hold `length` bytes, a multiple of [`LANE`], and `weights` must hold
-/// `N * inputs.len()`.
+/// Every row and output must hold `length` bytes, at least a line, and every term must have
+/// `first + N` weights.
 #[target_feature(enable = "avx2")]
-unsafe fn dot<const N: usize>(
-    weights: &[u8],
-    inputs: &[&[u8]],
-    outputs: &mut [&mut [u8]],
-    length: usize,
-) {
+unsafe fn fused<const N: usize>(dot: &Dot, first: usize, outputs: &mut [&mut [u8]], length: usize) {
     let outputs: [*mut u8; N] = std::array::from_fn(|output| outputs[output].as_mut_ptr());
-    let weights: [*const u8; N] =
-        std::array::from_fn(|output| weights[output * inputs.len()..].as_ptr());
-    let mask = _mm256_set1_epi8(0x0F);
-    for offset in (0..length / LANE).map(|line| line * LANE) {
-        let mut sums = [[_mm256_setzero_si256(); 2]; N];
-        for (index, input) in inputs.iter().enumerate() {
-            // SAFETY: the line at `offset` ends within `length`.
-            let mut line =
-                unsafe { [load(input.as_ptr(), offset), load(input.as_ptr(), offset + VECTOR)] };
-            for half in 0..2 {
-                let nibbles = [_mm256_and_si256(line[0], mask), _mm256_and_si256(line[1], mask)];
-                line = [_mm256_srli_epi64::<4>(line[0]), _mm256_srli_epi64::<4>(line[1])];
-                for output in 0..N {
-                    // SAFETY: each output has a weight per input, and any 16 bytes are a vector.
-                    let table = unsafe {
-                        let weight = *weights[output].wrapping_add(index);
-                        std::mem::transmute::<[u8; 16], __m128i>(NIBBLES[weight as usize].0[half])
-                    };
-                    let table = _mm256_broadcastsi128_si256(table);
-                    let [first, second] = sums[output];
-                    sums[output] = [
-                        _mm256_xor_si256(first, _mm256_shuffle_epi8(table, nibbles[0])),
-                        _mm256_xor_si256(second, _mm256_shuffle_epi8(table, nibbles[1])),
-                    ];
-                }
-            }
-        }
-        for output in 0..N {
-            // SAFETY: the line at `offset` ends within `length`.
-            unsafe {
-                store(outputs[output], offset, sums[output][0]);
-                store(outputs[output], offset + VECTOR, sums[output][1]);
+    let mut ahead = Prefetcher { rows: dot.upcoming.iter(), length, next: null(), end: null() };
+    let mut offset = 0;
+    while offset < length {
+        // SAFETY: either strip ends within `length`. The last line may overlap the one before,
+        // which does no harm: outputs are overwritten, and none of them is an input.
+        unsafe {
+            if length - offset >= STRIP_LINES * LINE {
+                strip::<N, STRIP_LINES>(dot, first, outputs, offset, &mut ahead);
+                offset += STRIP_LINES * LINE;
+            } else {
+                strip::<N, 1>(dot, first, outputs, offset.min(length - LINE), &mut ahead);
+                offset += LINE;
             }
         }
     }
 }
 
-/// Running sums (if `SUMS`) or differences along two axes, or three if `DEEP`. Each axis carries
-/// its previous slice in registers, 1 + 3 + 9 in all, so a vector is loaded and stored once.
+/// [`fused`] on the `LINES` lines at `offset`.
 ///
 /// # Safety
 ///
-/// `cube` must pass [`Cube::check`] for these buffers, and have 27 rows if `DEEP`.
+/// Those lines must lie within every row and output, and every term must have `first + N` weights.
+#[inline]
 #[target_feature(enable = "avx2")]
-unsafe fn sweep<const SUMS: bool, const DEEP: bool>(cube: Cube, source: &[u8], target: &mut [u8]) {
-    let step = |carry: &mut __m256i, value| {
-        let sum = _mm256_xor_si256(*carry, value);
-        *carry = if SUMS { sum } else { value };
-        sum
-    };
-    let zero = _mm256_setzero_si256();
-    for offset in (0..cube.row_bytes / VECTOR).map(|vector| vector * VECTOR) {
-        let mut from = source.as_ptr().wrapping_add(offset);
-        let mut to = target.as_mut_ptr().wrapping_add(offset);
-        let mut plane = [[zero; 3]; 3];
-        for _ in 0..if DEEP { 3 } else { 1 } {
-            let mut line = [zero; 3];
-            for plane in &mut plane {
-                let mut point = zero;
-                for x in 0..3 {
-                    // SAFETY: the pointers visit each row of the cube once, within `row_bytes`.
-                    unsafe {
-                        let value = step(&mut line[x], step(&mut point, load(from, 0)));
-                        store(to, 0, step(&mut plane[x], value));
-                    }
-                    from = from.wrapping_add(cube.source_stride);
-                    to = to.wrapping_add(cube.target_stride);
+unsafe fn strip<const N: usize, const LINES: usize>(
+    dot: &Dot,
+    first: usize,
+    outputs: [*mut u8; N],
+    offset: usize,
+    ahead: &mut Prefetcher,
+) {
+    let zero = [_mm256_setzero_si256(); 2];
+    let mut rows = dot.rows.iter();
+    let mut stage = [MaybeUninit::<[Line; LINES]>::uninit(); STAGED_TERMS];
+    for (batch, terms) in dot.terms.chunks(STAGED_TERMS).enumerate() {
+        for (term, staged) in terms.iter().zip(&mut stage) {
+            let mut sum = [zero; LINES];
+            for row in rows.by_ref().take(term.rows) {
+                for (line, sum) in sum.iter_mut().enumerate() {
+                    // SAFETY: the caller vouches for the strip.
+                    *sum = xor(*sum, unsafe { load(row.as_ptr(), offset + line * LINE) });
                 }
             }
+            staged.write(sum);
         }
+        for line in 0..LINES {
+            let (offset, mut sums) = (offset + line * LINE, [zero; N]);
+            if batch > 0 {
+                // SAFETY: the caller vouches for the strip.
+                sums = outputs.map(|output| unsafe { load(output, offset) });
+            }
+            for (term, staged) in terms.iter().zip(&stage) {
+                ahead.advance();
+                // SAFETY: each of `terms` has just been staged, and has `first + N` weights.
+                unsafe { multiply_add(term, first, staged.assume_init_ref()[line], &mut sums) };
+            }
+            for _ in dot.terms.len()..dot.upcoming.len() {
+                ahead.advance();
+            }
+            for output in 0..N {
+                // SAFETY: the caller vouches for the strip.
+                unsafe { store(outputs[output], offset, sums[output]) };
+            }
+        }
+    }
+}
+
+/// Adds `line`, times the term's weights from number `first` on, to `sums`.
+///
+/// # Safety
+///
+/// The term must have `first + N` weights.
+#[inline]
+#[target_feature(enable = "avx2")]
+unsafe fn multiply_add<const N: usize>(
+    term: &Term,
+    first: usize,
+    line: Line,
+    sums: &mut [Line; N],
+) {
+    let (weights, mask) = (term.weights.as_ptr().wrapping_add(first), _mm256_set1_epi8(0x0F));
+    let shifted = [_mm256_srli_epi64::<4>(line[0]), _mm256_srli_epi64::<4>(line[1])];
+    for half in 0..2 {
+        let line = if half == 0 { line } else { shifted };
+        let nibbles = [_mm256_and_si256(line[0], mask), _mm256_and_si256(line[1], mask)];
+        for (output, sum) in sums.iter_mut().enumerate() {
+            // SAFETY: the term has this weight, and any 16 bytes are a vector.
+            let table = unsafe {
+                let weight = usize::from(*weights.wrapping_add(output));
+                transmute::<[u8; 16], __m128i>(NIBBLES[weight].0[half])
+            };
+            let table = _mm256_broadcastsi128_si256(table);
+            let products =
+                [_mm256_shuffle_epi8(table, nibbles[0]), _mm256_shuffle_epi8(table, nibbles[1])];
+            *sum = xor(*sum, products);
+        }
+    }
+}
+
+/// Prefetches rows one after another, which memory serves faster than all of them side by side.
+/// It takes one line at a time, between multiplications, because a burst stalls the processor.
+struct Prefetcher<'a> {
+    rows: Iter<'a, *const u8>,
+    length: usize,
+    next: *const u8,
+    end: *const u8,
+}
+
+impl Prefetcher<'_> {
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    fn advance(&mut self) {
+        if self.next >= self.end {
+            let Some(&row) = self.rows.next() else { return };
+            (self.next, self.end) = (row, row.wrapping_add(self.length));
+        }
+        _mm_prefetch::<_MM_HINT_T1>(self.next.cast());
+        self.next = self.next.wrapping_add(LINE);
     }
 }

@@ -1,52 +1,19 @@
 //! The operations on rows of bytes, and the choice among their implementations.
 
+use super::Dot;
 use super::portable::Portable;
 
-/// The rows of a [`Cube`] are a multiple of this many bytes long.
-pub(crate) const LANE: usize = 64;
-
-/// The shape of 9 or 27 rows, seen as a 3 × 3 or 3 × 3 × 3 array, in a source and a target buffer.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Cube {
-    pub(crate) rows: usize,
-    pub(crate) row_bytes: usize,
-    /// Bytes from the start of one source row to the start of the next.
-    pub(crate) source_stride: usize,
-    /// The same in the target.
-    pub(crate) target_stride: usize,
-}
-
-impl Cube {
-    /// Panics unless the shape is valid and lies within both buffers.
-    pub(super) fn check(self, source: &[u8], target: &[u8]) {
-        assert!(matches!(self.rows, 9 | 27) && self.row_bytes.is_multiple_of(LANE), "{self:?}");
-        for (stride, buffer) in [(self.source_stride, source), (self.target_stride, target)] {
-            let span = stride.saturating_mul(self.rows - 1).saturating_add(self.row_bytes);
-            assert!(stride >= self.row_bytes && span <= buffer.len(), "{self:?}");
-        }
-    }
-}
-
 /// One instruction set's row operations. Each panics if its buffers do not fit together.
-pub(crate) trait Kernels: Sync {
-    /// Adds `source` to `target`.
+pub(super) trait Kernels: Sync {
+    /// See [`add`].
     fn add(&self, source: &[u8], target: &mut [u8]);
 
-    /// Overwrites output `j` with the sum over `i` of `weights[j * inputs.len() + i] * inputs[i]`.
-    fn dot(&self, weights: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]);
-
-    /// Takes running sums along every axis: (a, b, c) becomes (a, a + b, a + b + c).
-    fn running_sums(&self, cube: Cube, source: &[u8], target: &mut [u8]);
-
-    /// Undoes [`Kernels::running_sums`]: (a, b, c) becomes (a, a + b, b + c) along every axis.
-    fn differences(&self, cube: Cube, source: &[u8], target: &mut [u8]);
-
-    /// Hints that `bytes` will be used soon.
-    fn prefetch(&self, bytes: &[u8]);
+    /// See [`Dot::write`].
+    fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]]);
 }
 
 /// The fastest kernels that this processor runs.
-pub(crate) fn kernels() -> &'static dyn Kernels {
+pub(super) fn kernels() -> &'static dyn Kernels {
     #[cfg(target_arch = "x86_64")]
     if let Some(avx2) = super::avx2::Avx2::detect() {
         return avx2;
@@ -54,11 +21,83 @@ pub(crate) fn kernels() -> &'static dyn Kernels {
     &Portable
 }
 
-/// The common length of the rows of a dot product. Panics if there is none.
-pub(super) fn dot_length(weights: &[u8], inputs: &[&[u8]], outputs: &[&mut [u8]]) -> usize {
-    assert_eq!(weights.len(), inputs.len() * outputs.len(), "number of weights");
-    let length = inputs[0].len();
-    assert!(inputs.iter().all(|row| row.len() == length), "input lengths differ");
-    assert!(outputs.iter().all(|row| row.len() == length), "output lengths differ");
-    length
+/// Adds `source` to `target`, which has the same length.
+pub(crate) fn add(source: &[u8], target: &mut [u8]) {
+    kernels().add(source, target);
+}
+
+#[cfg(all(test, target_arch = "x86_64"))]
+mod tests {
+    use super::super::avx2::Avx2;
+    use super::*;
+
+    fn avx2() -> &'static Avx2 {
+        Avx2::detect().expect("testing the AVX2 kernels needs a processor that has AVX2")
+    }
+
+    /// Lengths around every boundary between the ways in which a kernel takes a row.
+    const LENGTHS: [usize; 13] = [0, 1, 31, 63, 64, 65, 128, 255, 256, 257, 320, 600, 4096];
+
+    fn noise(seed: usize, length: usize) -> Vec<u8> {
+        let mut state = seed as u64;
+        let next = |_| {
+            state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+            (state >> 56) as u8
+        };
+        (0..length).map(next).collect()
+    }
+
+    /// Runs on outputs that are unaligned, hold junk and have guard bytes on both sides.
+    fn run(kernels: &dyn Kernels, dot: &Dot, outputs: usize, length: usize) -> Vec<Vec<u8>> {
+        let mut buffers = vec![noise(length, length + 70); outputs];
+        let rows = buffers.iter_mut().map(|buffer| &mut buffer[3..3 + length]);
+        kernels.dot(dot, &mut Vec::from_iter(rows));
+        buffers
+    }
+
+    #[test]
+    fn avx2_adds_as_the_portable_kernel_does() {
+        for length in LENGTHS {
+            let (source, mut ours) = (noise(1, length + 1), noise(2, length + 70));
+            let mut theirs = ours.clone();
+            avx2().add(&source[1..], &mut ours[3..3 + length]);
+            Portable.add(&source[1..], &mut theirs[3..3 + length]);
+            assert_eq!(ours, theirs, "{length} bytes");
+        }
+    }
+
+    #[test]
+    fn avx2_multiplies_every_byte_by_every_weight_as_the_portable_kernel_does() {
+        let (every_byte, mut dot) = (Vec::from_iter(0..=255), Dot::new());
+        dot.term(&every_byte, [&every_byte[..]]);
+        assert_eq!(run(avx2(), &dot, 256, 256), run(&Portable, &dot, 256, 256));
+    }
+
+    #[test]
+    fn avx2_sums_any_shape_as_the_portable_kernel_does() {
+        for length in LENGTHS {
+            let bytes = noise(3, length + 1000);
+            for (terms, outputs) in
+                [0, 1, 11, 33, 70].into_iter().flat_map(|t| (1..=7).map(move |o| (t, o)))
+            {
+                let (weights, mut dot) = (noise(terms, terms * outputs), Dot::new());
+                for (term, weights) in weights.chunks(outputs).enumerate() {
+                    let rows = (0..=term % 4).map(|row| &bytes[term * 13 + row * 5..][..length]);
+                    dot.term(weights, rows);
+                    dot.prefetch(&bytes[term..]);
+                }
+                let [ours, theirs] =
+                    [avx2() as &dyn Kernels, &Portable].map(|k| run(k, &dot, outputs, length));
+                assert!(ours == theirs, "{terms} terms, {outputs} outputs, {length} bytes");
+            }
+        }
+    }
+
+    #[test]
+    #[should_panic(expected = "input lengths differ")]
+    fn avx2_refuses_a_short_row() {
+        let mut dot = Dot::new();
+        dot.term(&[1], [&[0; 64][..]]);
+        run(avx2(), &dot, 1, 128);
+    }
 }

@@ -2,13 +2,16 @@
 
 use std::ops::Add;
 
+use super::Dot;
 use super::field::{inverse, multiply};
-use super::kernels;
 
 const MAX_CHECKS: usize = 16;
 
+/// Bytes of each row that are computed while as many more are prefetched.
+const STRIP_BYTES: usize = 4096;
+
 /// The weights with which one symbol enters the parity checks, check 0 first.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Column([u8; MAX_CHECKS]);
 
 impl Column {
@@ -36,7 +39,7 @@ impl Add for Column {
 pub(crate) struct Matrix {
     inputs: usize,
     outputs: usize,
-    /// One row of `inputs` weights per output.
+    /// By input, then output.
     weights: Vec<u8>,
 }
 
@@ -63,25 +66,30 @@ impl Matrix {
             }
             rows[step] = pivot;
         }
-        let weights = rows[..wanted].iter().flat_map(|row| &row[checks..]).copied().collect();
+        let column = |input| rows[..wanted].iter().map(move |row| row[checks + input]);
+        let weights = (0..known.len()).flat_map(column).collect();
         Self { inputs: known.len(), outputs: wanted, weights }
     }
 
-    pub(crate) fn inputs(&self) -> usize {
-        self.inputs
-    }
-
-    pub(crate) fn outputs(&self) -> usize {
-        self.outputs
-    }
-
-    pub(crate) fn weight(&self, output: usize, input: usize) -> u8 {
-        self.weights[output * self.inputs + input]
+    /// The weight of `input` in each output.
+    pub(crate) fn weights(&self, input: usize) -> &[u8] {
+        &self.weights[input * self.outputs..][..self.outputs]
     }
 
     /// Overwrites `outputs` with the map of `inputs`, byte by byte. All rows have one length.
     pub(crate) fn apply(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         assert_eq!((inputs.len(), outputs.len()), (self.inputs, self.outputs), "number of rows");
-        kernels().dot(&self.weights, inputs, outputs);
+        let length = inputs[0].len();
+        assert!(inputs.iter().all(|row| row.len() == length), "input lengths differ");
+        assert!(outputs.iter().all(|row| row.len() == length), "output lengths differ");
+        for start in (0..length).step_by(STRIP_BYTES) {
+            let (end, mut dot) = (length.min(start + STRIP_BYTES), Dot::new());
+            for (input, row) in inputs.iter().enumerate() {
+                dot.term(self.weights(input), [&row[start..end]]);
+                dot.prefetch(&row[end..]);
+            }
+            outputs.iter().for_each(|row| dot.prefetch(&row[end..]));
+            dot.write(&mut Vec::from_iter(outputs.iter_mut().map(|row| &mut row[start..end])));
+        }
     }
 }

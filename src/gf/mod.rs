@@ -2,11 +2,13 @@
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+mod dot;
 mod field;
 mod kernels;
 mod matrix;
 mod portable;
 
+pub(crate) use dot::Dot;
 pub(crate) use field::alpha_to;
-pub(crate) use kernels::{Cube, LANE, kernels};
+pub(crate) use kernels::add;
 pub(crate) use matrix::{Column, Matrix};

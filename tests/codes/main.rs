@@ -5,3 +5,4 @@ mod decode;
 mod encode;
 mod properties;
 mod repair;
+mod types;

@@ -62,21 +62,63 @@ impl Digit {
         PAIRS[self.0].iter().position(|&member| member == group).map(|position| position + 1)
     }
 
-    /// The groups that `value` flips: none or one.
-    pub(super) fn flipped_by(self, value: usize) -> Groups {
-        if value == 0 { 0 } else { 1 << PAIRS[self.0][value - 1] }
-    }
-
     /// The value whose plain symbol slot 0 stores.
     pub(super) fn kept(self) -> usize {
         if PAIRS[self.0] == [0, GROUPS - 1] { 1 } else { 2 }
     }
 
-    /// The slots, ordered so that their running sums are plain symbols, each with the value whose
-    /// symbol the sum up to it is.
-    pub(super) fn chain(self) -> [(usize, usize); 3] {
-        let (kept, other) = (self.kept(), 3 - self.kept());
-        [(0, kept), (kept, 0), (other, other)]
+    /// The slots whose sum is `slot` of the projection that keeps the plain symbol at the value
+    /// that flips `group`, and zeroes the other two.
+    ///
+    /// Whether a layer flips a group (f) is the parity of three digits' flips. So the sum of the
+    /// group's three projections, P_a, keeps exactly the plain layers that flip it.
+    pub(super) fn projection(self, group: usize, slot: usize) -> &'static [usize] {
+        match self.flip_value(group) {
+            // The kept symbol is slot 0. It is a term of slot 0 and of its own slot.
+            Some(value) if value == self.kept() && (slot == 0 || slot == value) => &[0],
+            // The other nonzero value's symbol is the sum of all slots, and a term of its own only.
+            Some(value) if value == slot => &[0, 1, 2],
+            _ => &[],
+        }
+    }
+
+    /// The slots, ordered so that no projection of one involves a later one.
+    pub(super) fn slot_order(self) -> [usize; 3] {
+        [0, self.kept(), 3 - self.kept()]
+    }
+}
+
+/// How one symbol per layer enters the checks.
+#[derive(Clone, Copy)]
+pub(super) struct Symbol {
+    group: usize,
+    /// Where the layer does not flip the group, and where it does.
+    columns: [Column; 2],
+}
+
+impl Symbol {
+    pub(super) fn column(&self, pattern: Groups) -> Column {
+        self.columns[pattern >> self.group & 1]
+    }
+
+    /// What a flip adds to the column.
+    pub(super) fn change(&self) -> Column {
+        self.columns[0] + self.columns[1]
+    }
+
+    /// The group whose flips change the column, if any do.
+    pub(super) fn varies_with(&self) -> Option<usize> {
+        (self.columns[0] != self.columns[1]).then_some(self.group)
+    }
+
+    /// The same node's symbol in layers that flip its group once more.
+    pub(super) fn flipped(self) -> Self {
+        Self { columns: [self.columns[1], self.columns[0]], ..self }
+    }
+
+    /// A symbol that enters at both of the node's points, in every layer.
+    pub(super) fn at_both_points(self) -> Self {
+        Self { columns: [self.change(); 2], ..self }
     }
 }
 
@@ -99,15 +141,44 @@ impl Block {
         [y, x, x ^ y, x ^ TIMES_OMEGA[y], x ^ TIMES_OMEGA[TIMES_OMEGA[y]]][self.index]
     }
 
-    /// The powers of the node's point (σ_i λ_{a,f}) in a layer with the given pattern.
-    pub(super) fn column(self, node: NodeIndex, pattern: Groups) -> Column {
+    /// The node's plain symbols, which enter with the powers of its point (σ_i λ_{a,f}).
+    pub(super) fn symbol(self, node: NodeIndex) -> Symbol {
         let group = self.group(node);
-        let flipped = pattern >> group & 1;
-        Column::powers_of(alpha_to(node.get() + SUBGROUP_STEP * (2 * group + flipped)))
+        let point = |flipped| alpha_to(node.get() + SUBGROUP_STEP * (2 * group + flipped));
+        Symbol { group, columns: [0, 1].map(point).map(Column::powers_of) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::NodeSet;
+
+    /// The paper's f(group, layer).
+    fn flips(group: usize, layer: usize) -> bool {
+        Digit::all().filter(|digit| digit.flip_value(group) == Some(digit.of(layer))).count() % 2
+            == 1
     }
 
-    /// The sum of the node's columns at its two points.
-    pub(super) fn column_change(self, node: NodeIndex) -> Column {
-        self.column(node, 0) + self.column(node, PATTERNS - 1)
+    #[test]
+    fn claim_1_a_pairs_digit_flips_each_of_its_groups_at_one_value_and_no_other_group() {
+        for (low, high) in (0..GROUPS).flat_map(|high| (0..high).map(move |low| (low, high))) {
+            let digit = Digit::between(low, high);
+            for base in (0..LAYERS).filter(|&layer| digit.of(layer) == 0) {
+                for group in 0..GROUPS {
+                    let f = [0, 1, 2].map(|value| flips(group, base + value * digit.weight()));
+                    assert_eq!((f[0] != f[1], f[0] != f[2]), (group == low, group == high));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn any_two_nodes_share_a_group_in_exactly_one_block() {
+        let (geometry, nodes) = (Geometry::default(), NodeSet::first(16).iter());
+        for (a, b) in nodes.clone().flat_map(|a| nodes.clone().take(a.get()).map(move |b| (a, b))) {
+            let blocks = (0..BLOCKS).map(|index| Block::new(geometry, index));
+            assert_eq!(blocks.filter(|block| block.group(a) == block.group(b)).count(), 1);
+        }
     }
 }

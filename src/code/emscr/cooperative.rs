@@ -11,7 +11,7 @@ use super::schedule::{Schedule, Term, Third};
 use super::solver::Solver;
 use crate::code::request::check_length;
 use crate::code::{Fetch, Message, NodeIndex, RepairPlan};
-use crate::gf::kernels;
+use crate::gf;
 
 /// Sub-chunks in a third.
 const ROWS: usize = LAYERS / 3;
@@ -52,6 +52,7 @@ struct Step {
 fn layout<'a>(node: NodeIndex, terms: impl Iterator<Item = &'a Term>) -> Layout {
     let mut thirds: Layout = terms.filter(|term| term.0 == node).map(|term| term.1).collect();
     thirds.sort_unstable();
+    thirds.dedup();
     thirds
 }
 
@@ -82,7 +83,7 @@ impl Replacement {
             _ => (0, position(&shard, third)),
         };
         let steps = tasks().map(|task| Step {
-            solver: Solver::new(Some(schedule.digit), |pattern| schedule.matrix(task, pattern)),
+            solver: schedule.solver(task),
             inputs: task.known.iter().map(input).collect(),
             outputs: task.found.iter().map(output).collect(),
         });
@@ -156,7 +157,7 @@ impl RepairPlan for Cooperative {
                 let start = sent.len();
                 sent.extend_from_slice(&runs[offsets[0]..][..run_bytes]);
                 for &offset in &offsets[1..] {
-                    kernels().add(&runs[offset..][..run_bytes], &mut sent[start..]);
+                    gf::add(&runs[offset..][..run_bytes], &mut sent[start..]);
                 }
             }
         }
@@ -193,7 +194,7 @@ impl RepairPlan for Cooperative {
                 let rows = self.rows(targets[buffer].len() / ROWS, position);
                 outputs.extend(rows.map(|row| std::mem::take(&mut targets[buffer][row])));
             }
-            step.solver.run(width, &inputs, &mut outputs);
+            step.solver.run(width, &inputs, outputs);
         }
         messages
     }
@@ -226,10 +227,51 @@ impl RepairPlan for Cooperative {
             let (slot_zero, rest) = runs.split_at_mut(run_bytes);
             let kept = &mut rest[(self.digit.kept() - 1) * run_bytes..][..run_bytes];
             match me.shard.iter().position(|&third| third == Third::Plain) {
-                Some(0) => kernels().add(kept, slot_zero),
-                Some(_) => kernels().add(slot_zero, kept),
+                Some(0) => gf::add(kept, slot_zero),
+                Some(_) => gf::add(slot_zero, kept),
                 None => {}
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::construction::Block;
+    use super::*;
+    use crate::code::{CodeKind, Geometry, NodeSet};
+
+    /// With one data node the planner prefers plain decoding, so this goes round it.
+    #[test]
+    fn the_inner_code_alone_meets_the_cut_set_bound() {
+        // In block 0, each of the first four nodes is a group of its own.
+        let geometry = Geometry::new(4, 3).unwrap();
+        let data = Vec::from_iter((0..LAYERS).map(|layer| (layer * layer % 251) as u8));
+        let mut shards = vec![data.clone(); 4];
+        let parity = shards[1..].iter_mut().map(Vec::as_mut_slice);
+        CodeKind::Emscr.build(geometry, 0).encode(&[&data], &mut Vec::from_iter(parity));
+
+        for pair in (0..4).flat_map(|b| (0..b).map(move |a| [a, b].map(NodeIndex))) {
+            let lost = NodeSet::from_iter(pair);
+            let schedule = Schedule::new(Block::new(geometry, 0), lost, geometry.all() - lost);
+            let plan = Cooperative::new(&schedule.unwrap());
+            let read = |Fetch { node, runs }: &Fetch| -> Vec<u8> {
+                runs.iter().flat_map(|run| &shards[node.get()][run.clone()]).copied().collect()
+            };
+            let fetched: Vec<_> = plan.fetches().iter().map(read).collect();
+
+            let (mut rebuilt, mut moved) = ([[0; LAYERS]; 2], 0);
+            let messages = [0, 1].map(|me| {
+                let [a, b] = [0, 1].map(|helper| plan.send(1, helper, &fetched[helper], pair[me]));
+                let message = plan.round_one(1, pair[me], &[&a, &b], &mut rebuilt[me]).remove(0);
+                moved += a.len() + b.len() + message.bytes.len();
+                message.bytes
+            });
+            for (me, other) in [(0, 1), (1, 0)] {
+                plan.round_two(1, pair[me], &[(pair[other], &messages[other])], &mut rebuilt[me]);
+                assert_eq!(rebuilt[me][..], shards[pair[me].get()]);
+            }
+            assert_eq!(moved as f64, geometry.cut_set_shards(2, 2) * LAYERS as f64);
         }
     }
 }

@@ -38,15 +38,8 @@ static PROJECTIONS: LazyLock<Vec<Projection>> = LazyLock::new(|| {
 fn projection_row(group: usize, layer: usize) -> Vec<u16> {
     odd_ones(Digit::all().flat_map(|digit| {
         let slot = digit.of(layer);
-        let slots: &[usize] = match digit.flip_value(group) {
-            // The kept symbol is slot 0. It is a term of slot 0 and of its own slot.
-            Some(value) if value == digit.kept() && (slot == 0 || slot == value) => &[0],
-            // The other nonzero value's symbol is the sum of all slots, and a term of its own only.
-            Some(value) if value == slot => &[0, 1, 2],
-            _ => &[],
-        };
         let base = layer - slot * digit.weight();
-        slots.iter().map(move |slot| (base + slot * digit.weight()) as u16)
+        digit.projection(group, slot).iter().map(move |slot| (base + slot * digit.weight()) as u16)
     }))
 }
 
@@ -57,13 +50,16 @@ fn odd_ones(layers: impl Iterator<Item = u16>) -> Vec<u16> {
     layers.chunk_by(u16::eq).filter(|run| run.len() % 2 == 1).map(|run| run[0]).collect()
 }
 
-/// The weight of each product of projections, by its set of groups.
-type Polynomial = [u8; PATTERNS];
+/// One weight per wanted node, a byte each, the first node's lowest.
+pub(super) type Weights = u128;
+
+/// Products of projections, each with its weights, which are not all zero.
+type Polynomial = Vec<(&'static Projection, Weights)>;
 
 /// The wanted shards as polynomials applied to the helpers' shards.
 pub(super) struct Formula {
     pub(super) helpers: Vec<NodeIndex>,
-    /// By wanted node, then helper.
+    /// By helper.
     polynomials: Vec<Polynomial>,
 }
 
@@ -72,10 +68,9 @@ impl Formula {
     pub(super) fn sparsest(block: Block, wanted: NodeSet, available: NodeSet) -> Self {
         let missing = block.geometry.all() - available;
         let affected = missing.iter().fold(0, |groups, node| groups | 1 << block.group(node));
-        let ones = Vec::from_iter(PROJECTIONS.iter().map(|rows| rows.iter().flatten().count()));
         let terms = |formula: &Self| -> usize {
-            let weights = formula.polynomials.iter().flat_map(|weights| weights.iter().zip(&ones));
-            weights.filter(|(weight, _)| **weight != 0).map(|(_, ones)| ones).sum()
+            let rows = formula.polynomials.iter().flatten().flat_map(|(projection, _)| *projection);
+            rows.map(Vec::len).sum()
         };
         (0..PATTERNS)
             .filter(|unsplit| unsplit & !affected == 0)
@@ -96,38 +91,41 @@ impl Formula {
         let helpers: Vec<NodeIndex> = (available - skipped).iter().collect();
         let unknown = wanted.iter().chain(((all - available - wanted) | skipped).iter());
 
-        let mut polynomials = vec![[0; PATTERNS]; wanted.len() * helpers.len()];
+        let mut polynomials = vec![[0; PATTERNS]; helpers.len()];
         for pattern in 0..PATTERNS {
-            let known = Vec::from_iter(helpers.iter().map(|&node| block.column(node, pattern)));
-            let symbols = unknown.clone().map(|node| block.column(node, pattern & unsplit));
-            let flipped_parts = split.iter().map(|node| block.column_change(node));
+            let known =
+                Vec::from_iter(helpers.iter().map(|&node| block.symbol(node).column(pattern)));
+            let symbols = unknown.clone().map(|node| block.symbol(node).column(pattern & unsplit));
+            let flipped_parts = split.iter().map(|node| block.symbol(node).change());
             let matrix =
                 Matrix::solve(&known, &Vec::from_iter(symbols.chain(flipped_parts)), wanted.len());
-            for (index, polynomial) in polynomials.iter_mut().enumerate() {
+            for (helper, polynomial) in polynomials.iter_mut().enumerate() {
+                let weights = matrix.weights(helper).iter().rev();
+                let value = weights.fold(0, |value, &weight| value << 8 | Weights::from(weight));
                 // Möbius inversion: a product's weight sums the values at all subsets of its groups.
-                let value = matrix.weight(index / helpers.len(), index % helpers.len());
                 for groups in (0..PATTERNS).filter(|groups| groups & pattern == pattern) {
                     polynomial[groups] ^= value;
                 }
             }
         }
-        Some(Self { helpers, polynomials })
+        let nonzero = |weights: [Weights; PATTERNS]| {
+            PROJECTIONS.iter().zip(weights).filter(|&(_, weights)| weights != 0).collect()
+        };
+        Some(Self { helpers, polynomials: polynomials.into_iter().map(nonzero).collect() })
     }
 
-    /// Calls `term` with each stored layer of a helper, and its weight, in `layer` of the
-    /// `wanted`-th node. A layer may come more than once.
-    pub(super) fn terms(
-        &self,
-        wanted: usize,
-        helper: usize,
-        layer: usize,
-        mut term: impl FnMut(usize, u8),
-    ) {
-        let polynomial = &self.polynomials[wanted * self.helpers.len() + helper];
-        for (&weight, projection) in polynomial.iter().zip(&*PROJECTIONS) {
-            if weight != 0 {
-                projection[layer].iter().for_each(|&source| term(source.into(), weight));
+    /// Replaces `terms` with the stored layers of `helpers[helper]` that `layer` of the wanted
+    /// nodes depends on, each once and with its weights.
+    pub(super) fn terms(&self, helper: usize, layer: usize, terms: &mut Vec<(u16, Weights)>) {
+        terms.clear();
+        for &(projection, weights) in &self.polynomials[helper] {
+            for &source in &projection[layer] {
+                match terms.iter_mut().find(|term| term.0 == source) {
+                    Some(term) => term.1 ^= weights,
+                    None => terms.push((source, weights)),
+                }
             }
         }
+        terms.retain(|&(_, weights)| weights != 0);
     }
 }

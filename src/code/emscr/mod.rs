@@ -7,6 +7,7 @@ mod formula;
 mod partial;
 mod schedule;
 mod solver;
+mod walk;
 mod whole;
 
 use std::ops::Range;
@@ -78,7 +79,7 @@ impl Code for Emscr {
         let width = encode_width(self, data, parity);
         let data_nodes = NodeSet::first(data.len());
         let solver = self.solver(self.geometry().all() - data_nodes, data_nodes);
-        whole::solve(&solver, width, data, 0..LAYERS, parity);
+        whole::solve(&solver, width, data, parity);
     }
 
     fn plan_decode(

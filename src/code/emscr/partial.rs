@@ -1,73 +1,67 @@
 //! Degraded reads of part of a shard, straight from the stored sub-chunks that it depends on.
 
 use super::construction::LAYERS;
-use super::formula::Formula;
+use super::formula::{Formula, Weights};
 use crate::code::request::Request;
 use crate::code::{DecodePlan, Fetch};
-use crate::gf::kernels;
+use crate::gf::Dot;
 
-/// Beyond this many terms per sub-chunk of k shards, decoding those shards whole is much faster.
-const MAX_TERMS_PER_SUB_CHUNK: usize = 16;
+/// Beyond this many sources per sub-chunk of k shards, decoding those shards whole is much faster.
+const MAX_SOURCES_PER_SUB_CHUNK: usize = 16;
+
+/// A sub-chunk's part in one layer of the wanted nodes.
+struct Source {
+    weights: [u8; size_of::<Weights>()],
+    /// Among the fetched sub-chunks of all helpers, taken in order.
+    index: u16,
+    /// Whether no earlier layer uses it, so that it will not be in cache.
+    first_use: bool,
+}
 
 pub(super) struct PartialDecode {
     request: Request,
     fetches: Vec<Fetch>,
-    /// The terms of all sums, by layer and then wanted node. Each is an index into the fetched
-    /// sub-chunks of all helpers, taken in order.
-    sources: Vec<u16>,
-    weights: Vec<u8>,
-    /// Where each sum's terms start, and where the last one's end.
-    bounds: Vec<usize>,
+    /// By layer. Sources with equal weights are adjacent, so that they are multiplied only once.
+    layers: Vec<Vec<Source>>,
 }
 
 impl PartialDecode {
     /// `None` if decoding k whole shards reads less, or computes far less.
     pub(super) fn new(formula: &Formula, request: &Request) -> Option<Self> {
         let limit = request.lowest.len() * LAYERS;
-        let (mut sources, mut weights, mut bounds) = (Vec::new(), Vec::new(), vec![0]);
-        let (mut sums, mut touched) = ([0; LAYERS], Vec::new());
+        let mut budget = MAX_SOURCES_PER_SUB_CHUNK * limit;
+        // Until all are known, sources are indexed as if every helper were fetched whole.
+        let mut places: Vec<Option<u16>> = vec![None; formula.helpers.len() * LAYERS];
+        let (mut layers, mut needed, mut terms) = (Vec::new(), Vec::new(), Vec::new());
         for layer in request.range.clone() {
-            for wanted in 0..request.wanted.len() {
-                for helper in 0..formula.helpers.len() {
-                    formula.terms(wanted, helper, layer, |source, weight| {
-                        sums[source] ^= weight;
-                        touched.push(source);
-                    });
-                    for source in touched.drain(..) {
-                        if sums[source] != 0 {
-                            sources.push((helper * LAYERS + source) as u16);
-                            weights.push(std::mem::take(&mut sums[source]));
-                        }
-                    }
+            let mut sources = Vec::with_capacity(4 * formula.helpers.len());
+            for helper in 0..formula.helpers.len() {
+                formula.terms(helper, layer, &mut terms);
+                terms.sort_unstable_by_key(|&(_, weights)| weights);
+                for &(source, weights) in &terms {
+                    let index = (helper * LAYERS) as u16 + source;
+                    let first_use = places[usize::from(index)].replace(0).is_none();
+                    needed.extend(first_use.then_some(index));
+                    sources.push(Source { weights: weights.to_le_bytes(), index, first_use });
                 }
-                bounds.push(sources.len());
             }
-            if sources.len() > MAX_TERMS_PER_SUB_CHUNK * limit {
-                return None;
-            }
+            budget = budget.checked_sub(sources.len()).filter(|_| needed.len() <= limit)?;
+            layers.push(sources);
         }
 
-        let mut needed = sources.clone();
         needed.sort_unstable();
-        needed.dedup();
-        if needed.len() > limit {
-            return None;
+        for (place, &index) in needed.iter().enumerate() {
+            places[usize::from(index)] = Some(place as u16);
         }
-        for source in &mut sources {
-            *source = needed.partition_point(|other| other < source) as u16;
+        for source in layers.iter_mut().flatten() {
+            source.index = places[usize::from(source.index)].expect("every source is fetched");
         }
-        let helper = |source: &u16| usize::from(*source) / LAYERS;
-        let fetches = needed.chunk_by(|a, b| helper(a) == helper(b)).map(|sources| {
-            let layers = sources.iter().map(|&source| usize::from(source) % LAYERS);
-            Fetch::of(formula.helpers[helper(&sources[0])], layers)
+        let helper = |index: &u16| usize::from(*index) / LAYERS;
+        let fetches = needed.chunk_by(|a, b| helper(a) == helper(b)).map(|indices| {
+            let layers = indices.iter().map(|&index| usize::from(index) % LAYERS);
+            Fetch::of(formula.helpers[helper(&indices[0])], layers)
         });
-        Some(Self {
-            request: request.clone(),
-            fetches: fetches.collect(),
-            sources,
-            weights,
-            bounds,
-        })
+        Some(Self { request: request.clone(), fetches: fetches.collect(), layers })
     }
 }
 
@@ -79,14 +73,16 @@ impl DecodePlan for PartialDecode {
     fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
         self.request.check_buffers(&self.fetches, width, fetched, out);
         let rows: Vec<&[u8]> = fetched.iter().flat_map(|bytes| bytes.chunks_exact(width)).collect();
-        let mut inputs = Vec::new();
-        for (sum, bounds) in self.bounds.windows(2).enumerate() {
-            let terms = bounds[0]..bounds[1];
-            inputs.clear();
-            inputs.extend(self.sources[terms.clone()].iter().map(|&row| rows[usize::from(row)]));
-            let (row, wanted) = (sum / out.len(), sum % out.len());
-            let target = &mut out[wanted][row * width..][..width];
-            kernels().dot(&self.weights[terms], &inputs, &mut [target]);
+        let row = |source: &Source| rows[usize::from(source.index)];
+        for (layer, sources) in self.layers.iter().enumerate() {
+            let mut dot = Dot::new();
+            for alike in sources.chunk_by(|a, b| a.weights == b.weights) {
+                dot.term(&alike[0].weights[..out.len()], alike.iter().map(row));
+            }
+            let next = self.layers.get(layer + 1).into_iter().flatten();
+            next.filter(|source| source.first_use).for_each(|source| dot.prefetch(row(source)));
+            let targets = out.iter_mut().map(|bytes| &mut bytes[layer * width..][..width]);
+            dot.write(&mut Vec::from_iter(targets));
         }
     }
 }

@@ -6,9 +6,9 @@
 
 use std::collections::BTreeSet;
 
-use super::construction::{Block, Digit, Groups};
+use super::construction::{Block, Digit, Symbol};
+use super::solver::Solver;
 use crate::code::{NodeIndex, NodeSet};
-use crate::gf::{Column, Matrix};
 
 /// A third of a shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,7 +67,22 @@ impl Schedule {
         for (replacement, slot) in [first, last].into_iter().zip(slots) {
             schedule.tasks.push(schedule.task(replacement, slot, available)?);
         }
+        if first == last {
+            schedule.send_slots_as_stored();
+        }
         Some(schedule)
+    }
+
+    /// Where one replacement does both tasks, a helper that sends it slot 0 for the second need not
+    /// form [`Third::Plain`] for the first: the kept value's slot serves too, and needs no copy.
+    fn send_slots_as_stored(&mut self) {
+        for (node, slot_zero) in self.tasks[1].known.clone() {
+            let known = &mut self.tasks[0].known;
+            if let Some(term) = known.iter_mut().find(|term| **term == (node, Third::Plain)) {
+                term.1 = Third::Slot(self.digit.kept());
+                known.push((node, slot_zero));
+            }
+        }
     }
 
     fn task(&self, replacement: NodeIndex, slot: usize, available: NodeSet) -> Option<Task> {
@@ -77,7 +92,7 @@ impl Schedule {
             let single = if slot == self.digit.kept() { Third::Slot(0) } else { Third::Plain };
             let sums = nodes.iter().map(|node| (node, Third::Slot(slot)));
             let flipped = nodes.iter().filter(|&node| flip_value(node) == Some(slot));
-            sums.chain(flipped.map(|node| (node, single))).collect()
+            flipped.map(|node| (node, single)).chain(sums).collect()
         };
         let mut spare = geometry.parity().checked_sub(terms(geometry.all() - available).len())?;
 
@@ -96,24 +111,26 @@ impl Schedule {
         Some(Task { replacement, slot, known: terms(helpers), found: terms(self.lost), unread })
     }
 
-    /// The task's map from `known` to `found`, where the other five digits give `pattern`.
-    pub(super) fn matrix(&self, task: &Task, pattern: Groups) -> Matrix {
-        let column = |&(node, third): &Term| -> Column {
-            if third != Third::Slot(task.slot) {
-                return self.block.column_change(node);
-            }
+    /// The task's map from `known` to `found`, over the other five digits.
+    pub(super) fn solver(&self, task: &Task) -> Solver {
+        let symbol = |&(node, third): &Term| -> Symbol {
             // A flipped node's symbol that is not sent singly is the sum plus the one that is. So
             // the sum takes that symbol's point, and the single one takes both points.
+            let symbol = self.block.symbol(node);
+            if third != Third::Slot(task.slot) {
+                return symbol.at_both_points();
+            }
             let value = match task.slot {
                 0 => self.digit.kept(),
                 slot if slot == self.digit.kept() => 0,
                 slot => slot,
             };
-            self.block.column(node, pattern ^ self.digit.flipped_by(value))
+            let flips = self.digit.flip_value(self.block.group(node)) == Some(value);
+            if flips { symbol.flipped() } else { symbol }
         };
-        let known: Vec<Column> = task.known.iter().map(column).collect();
-        let unknown: Vec<Column> = task.found.iter().chain(&task.unread).map(column).collect();
-        Matrix::solve(&known, &unknown, task.found.len())
+        let known: Vec<Symbol> = task.known.iter().map(symbol).collect();
+        let unknown: Vec<Symbol> = task.found.iter().chain(&task.unread).map(symbol).collect();
+        Solver::new(Some(self.digit), &known, &unknown)
     }
 
     /// Each helper's slots that are read from disk.
@@ -126,11 +143,12 @@ impl Schedule {
 
     /// Whether this reads less than decoding once and forwarding, or as much and moves less.
     pub(super) fn beats_decoding(&self) -> bool {
-        let moved = self.tasks.iter().map(|task| {
-            let exchanged = task.found.iter().filter(|(node, _)| *node != task.replacement);
-            task.known.len() + exchanged.count()
-        });
+        let mut moved = BTreeSet::new();
+        for Task { replacement, known, found, .. } in &self.tasks {
+            let foreign = known.iter().chain(found).filter(|(node, _)| node != replacement);
+            moved.extend(foreign.map(|term| (replacement, term)));
+        }
         let data = self.block.geometry.data();
-        (self.reads().len(), moved.sum()) < (3 * data, 3 * (data + self.lost.len() - 1))
+        (self.reads().len(), moved.len()) < (3 * data, 3 * (data + self.lost.len() - 1))
     }
 }

@@ -1,174 +1,167 @@
-//! Solves the checks in every layer at once, from stored symbols to stored symbols.
+//! Solves the checks directly in the stored basis, one sub-chunk at a time.
 //!
-//! Taken in the order of [`Digit::chain`], plain symbols are running sums of stored ones along
-//! every digit. So the work is: sum the inputs, apply each layer's matrix, difference the outputs.
+//! A node enters the checks with one column where its group is not flipped and another where it is:
+//! that is, with the first column, plus the difference of the two times a projection (see
+//! [`Digit::projection`]). In the stored basis the projections are sparse, and triangular if the
+//! slots of every digit are taken in the order of [`Digit::slot_order`]. So each stored layer is a
+//! Reed-Solomon codeword but for a correction from layers already passed, 1.5 per node on average.
 //!
-//! That mixes all layers, so it is done on a *tile* of columns narrow enough to stay in cache, in
-//! three passes. The first brings the inputs from memory and sums along the three low digits. The
-//! second takes the layers that share their low digits, sums along the high digits, multiplies and
-//! differences again. The third differences along the low digits and writes the outputs.
+//! Encoding in the plain basis would take half the multiplications. But a change of basis mixes all
+//! 729 sub-chunks, and tiles narrow enough for the cache are slow to read from memory. Here whole
+//! sub-chunks stream through, and encoding needs no scratch space.
 
 use std::cell::RefCell;
+use std::mem::take;
 use std::ops::Range;
 
-use super::construction::{Digit, Groups, PATTERNS};
-use crate::gf::{Cube, LANE, Matrix, kernels};
+use super::construction::{Digit, PATTERNS, Symbol};
+use super::walk::{Step, Walk};
+use crate::gf::{Column, Dot, Matrix};
 
-/// Bytes of each sub-chunk in one tile.
-const TILE_BYTES: usize = 512;
+/// Scratch rows start on a cache line.
+const LINE_BYTES: usize = 64;
 
-/// The number of rows that differ only in the three low digits.
-const LOW_ROWS: usize = 27;
-
-/// How many rows ahead memory is asked for. The processor's own prefetcher stops at each page.
-const PREFETCH_ROWS: usize = 4;
+/// A correction from this many rows back has left the second-level cache, and is prefetched.
+const FAR_ROWS: usize = 27;
 
 thread_local! {
     static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-/// A linear map between arrays of *rows*: sub-chunks numbered by five or six of the digits.
+/// A linear map between arrays of *rows*: shards, or thirds of shards, cut into sub-chunks.
 pub(super) struct Solver {
-    /// For each position in chain order, the row stored there and the pattern of the plain layer.
-    chain: Vec<(u16, u8)>,
-    /// By pattern.
+    walk: &'static Walk,
+    /// The number of known arrays.
+    inputs: usize,
+    /// For each known array and then each unknown one, the group whose flips change its column.
+    groups: Vec<Option<usize>>,
+    /// By pattern. The inputs are the known rows, then the correction of each array. The last
+    /// unknown is left out: check 0 gives it without multiplying.
     matrices: Vec<Matrix>,
 }
 
 impl Solver {
-    /// A solver over all digits but `without`, which applies `matrix(pattern)` in each plain layer.
-    pub(super) fn new(without: Option<Digit>, matrix: impl FnMut(Groups) -> Matrix) -> Self {
-        let mut chain = vec![(0, 0)];
-        for digit in Digit::all().filter(|&digit| Some(digit) != without) {
-            let lower = std::mem::take(&mut chain);
-            for (slot, value) in digit.chain() {
-                let (first, flipped) = ((slot * lower.len()) as u16, digit.flipped_by(value) as u8);
-                chain.extend(lower.iter().map(|(row, pattern)| (first + row, pattern ^ flipped)));
-            }
+    /// Finds the `unknown` arrays from the `known` ones, over all digits but `without`. The last
+    /// unknown must enter the checks at a single point.
+    pub(super) fn new(without: Option<Digit>, known: &[Symbol], unknown: &[Symbol]) -> Self {
+        assert!(unknown.last().is_some_and(|symbol| symbol.varies_with().is_some()));
+        let symbols = || known.iter().chain(unknown);
+        let matrix = |pattern| {
+            let column = |symbol: &Symbol| symbol.column(pattern);
+            let inputs = known.iter().map(column).chain(symbols().map(Symbol::change));
+            let outputs: Vec<Column> = unknown.iter().map(column).collect();
+            Matrix::solve(&Vec::from_iter(inputs), &outputs, outputs.len() - 1)
+        };
+        Self {
+            walk: Walk::without(without),
+            inputs: known.len(),
+            groups: symbols().map(Symbol::varies_with).collect(),
+            matrices: (0..PATTERNS).map(matrix).collect(),
         }
-        Self { chain, matrices: (0..PATTERNS).map(matrix).collect() }
     }
 
-    /// Overwrites the outputs. Each list holds every row of its first array, then of the second,
-    /// and so on. Rows are `width` bytes long, except that an empty output row is left out.
-    pub(super) fn run(&self, width: usize, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        let rows = self.chain.len();
-        assert_eq!(inputs.len(), self.matrices[0].inputs() * rows);
-        assert_eq!(outputs.len(), self.matrices[0].outputs() * rows);
-        let all_rows = inputs.len() + outputs.len();
-        let stride = width.next_multiple_of(LANE).min(TILE_BYTES);
+    /// Overwrites `outputs`, the first few unknown arrays. Each list holds every row of its first
+    /// array, then of the second, and so on; a row is `width` bytes.
+    pub(super) fn run(&self, width: usize, inputs: &[&[u8]], outputs: Vec<&mut [u8]>) {
+        let rows = self.walk.steps.len();
+        assert!(inputs.len() == self.inputs * rows && outputs.len().is_multiple_of(rows));
+
+        // An array that is not wanted is needed for its corrections, but only as far as they reach.
+        let (mut rings, mut total) = (Vec::new(), 0);
+        for group in &self.groups[self.inputs..] {
+            let reach = group.map_or(1, |group| self.walk.reach[group]);
+            let rows = if total < outputs.len() { rows } else { reach };
+            rings.push(Ring { first: total, rows });
+            total += rows;
+        }
+        let scratch_bytes = (total - outputs.len()) * width;
         SCRATCH.with_borrow_mut(|scratch| {
-            let size = (all_rows + all_rows / LOW_ROWS + LOW_ROWS) * stride + LANE;
-            if scratch.len() < size {
-                *scratch = vec![0; size];
+            if scratch.len() < scratch_bytes + LINE_BYTES {
+                *scratch = vec![0; scratch_bytes + LINE_BYTES];
             }
-            let skip = scratch.as_ptr().addr().wrapping_neg() % LANE;
-            let mut free = &mut scratch[skip..];
-            let mut take = |rows| free.split_off_mut(..rows * stride).expect("scratch is sized");
-            let mut tile = Tile {
-                solver: self,
-                stride,
-                inputs: take(inputs.len()),
-                outputs: take(outputs.len()),
-                plain_inputs: take(inputs.len() / LOW_ROWS),
-                plain_outputs: take(outputs.len() / LOW_ROWS),
-                staging: take(LOW_ROWS),
-            };
-            for start in (0..width).step_by(stride) {
-                let columns = start..width.min(start + stride);
-                tile.load(inputs, columns.clone());
-                (0..LOW_ROWS).for_each(|low| tile.multiply(low));
-                tile.store(outputs, columns);
-            }
+            let skip = scratch.as_ptr().addr().wrapping_neg() % LINE_BYTES;
+            let mut solved = outputs;
+            solved.extend(scratch[skip..][..scratch_bytes].chunks_exact_mut(width));
+            Rows { solver: self, inputs, rings, solved }.solve();
         });
     }
-
-    /// The indices into a list of `count` rows, with each array in chain order.
-    fn order(&self, count: usize) -> impl Iterator<Item = usize> + Clone {
-        let firsts = (0..count).step_by(self.chain.len());
-        firsts.flat_map(|first| self.chain.iter().map(move |&(row, _)| first + usize::from(row)))
-    }
 }
 
-/// The buffers for one tile. Rows are in chain order and `stride` bytes long.
-struct Tile<'a> {
+/// Every row of one run of a [`Solver`].
+struct Rows<'a> {
     solver: &'a Solver,
-    stride: usize,
-    /// By array, high digits, low digits; plain along the low digits only.
-    inputs: &'a mut [u8],
-    outputs: &'a mut [u8],
-    /// By high digits, array; plain, for one value of the low digits.
-    plain_inputs: &'a mut [u8],
-    plain_outputs: &'a mut [u8],
-    /// Stored rows on their way from or to memory, where a page-sized stride would alias in cache.
-    staging: &'a mut [u8],
+    inputs: &'a [&'a [u8]],
+    /// By unknown array.
+    rings: Vec<Ring>,
+    solved: Vec<&'a mut [u8]>,
 }
 
-impl Tile<'_> {
-    fn cube(&self, rows: usize, source_step: usize, target_step: usize) -> Cube {
-        Cube {
-            rows,
-            row_bytes: self.stride,
-            source_stride: source_step * self.stride,
-            target_stride: target_step * self.stride,
+impl Rows<'_> {
+    /// A row of an array, counting the known arrays first.
+    fn get(&self, array: usize, row: usize) -> &[u8] {
+        match array.checked_sub(self.solver.inputs) {
+            None => self.inputs[array * self.solver.walk.steps.len() + row],
+            Some(unknown) => self.solved[self.rings[unknown].at(row)],
         }
     }
 
-    fn load(&mut self, rows: &[&[u8]], columns: Range<usize>) {
-        let (kernels, cube) = (kernels(), self.cube(LOW_ROWS, 1, 1));
-        let mut order = self.solver.order(rows.len());
-        let mut ahead = order.clone().skip(PREFETCH_ROWS);
-        for target in self.inputs.chunks_exact_mut(self.staging.len()) {
-            for (staged, row) in self.staging.chunks_exact_mut(self.stride).zip(&mut order) {
-                if let Some(next) = ahead.next() {
-                    kernels.prefetch(&rows[next][columns.clone()]);
-                }
-                staged[..columns.len()].copy_from_slice(&rows[row][columns.clone()]);
+    /// Lends out one row of each of the `unknown` arrays, for `write` to compute from the others.
+    fn fill(&mut self, unknown: Range<usize>, row: usize, write: impl Fn(&Self, &mut [&mut [u8]])) {
+        let rings = &self.rings[unknown];
+        let mut targets =
+            Vec::from_iter(rings.iter().map(|ring| take(&mut self.solved[ring.at(row)])));
+        write(self, &mut targets);
+        for (ring, target) in rings.iter().zip(targets) {
+            self.solved[ring.at(row)] = target;
+        }
+    }
+
+    fn solve(&mut self) {
+        let (steps, last) = (&self.solver.walk.steps, self.rings.len() - 1);
+        for (index, step) in steps.iter().enumerate() {
+            if last > 0 {
+                let next = steps.get(index + 1);
+                self.fill(0..last, step.row, |rows, out| rows.products(step, next).write(out));
             }
-            kernels.running_sums(cube, self.staging, target);
+            self.fill(last..last + 1, step.row, |rows, target| rows.sum(step.row).write(target));
         }
     }
 
-    fn multiply(&mut self, low: usize) {
-        let (kernels, stride) = (kernels(), self.stride);
-        let Solver { chain, matrices } = self.solver;
-        let (inputs, outputs) = (matrices[0].inputs(), matrices[0].outputs());
-        let high_rows = chain.len() / LOW_ROWS;
-        let first_byte = |array: usize| (array * chain.len() + low) * stride;
-
-        let cube = self.cube(high_rows, LOW_ROWS, inputs);
-        for input in 0..inputs {
-            let target = &mut self.plain_inputs[input * stride..];
-            kernels.running_sums(cube, &self.inputs[first_byte(input)..], target);
-        }
-        let known: Vec<_> = self.plain_inputs.chunks_exact(stride).collect();
-        let mut solved: Vec<_> = self.plain_outputs.chunks_exact_mut(stride).collect();
-        let layers = known.chunks_exact(inputs).zip(solved.chunks_exact_mut(outputs));
-        for (high, (known, solved)) in layers.enumerate() {
-            let (_, pattern) = chain[high * LOW_ROWS + low];
-            matrices[usize::from(pattern)].apply(known, solved);
-        }
-        let cube = self.cube(high_rows, outputs, LOW_ROWS);
-        for output in 0..outputs {
-            let target = &mut self.outputs[first_byte(output)..];
-            kernels.differences(cube, &self.plain_outputs[output * stride..], target);
-        }
-    }
-
-    fn store(&mut self, rows: &mut [&mut [u8]], columns: Range<usize>) {
-        let (kernels, cube) = (kernels(), self.cube(LOW_ROWS, 1, 1));
-        let mut order = self.solver.order(rows.len());
-        let mut ahead = order.clone().skip(PREFETCH_ROWS);
-        for source in self.outputs.chunks_exact(self.staging.len()) {
-            kernels.differences(cube, source, self.staging);
-            for (staged, row) in self.staging.chunks_exact(self.stride).zip(&mut order) {
-                if let Some(next) = ahead.next().and_then(|next| rows[next].get(columns.clone())) {
-                    kernels.prefetch(next);
-                }
-                if let Some(target) = rows[row].get_mut(columns.clone()) {
-                    target.copy_from_slice(&staged[..columns.len()]);
-                }
+    /// Every unknown but the last, at `step`.
+    fn products(&self, step: &Step, next: Option<&Step>) -> Dot<'_> {
+        let Solver { inputs, groups, matrices, .. } = self.solver;
+        let (matrix, mut dot) = (&matrices[step.pattern], Dot::new());
+        for (array, &group) in groups.iter().enumerate() {
+            if array < *inputs {
+                dot.term(matrix.weights(array), [self.get(array, step.row)]);
+            }
+            let correction = step.correction(group).map(|row| self.get(array, row));
+            dot.term(matrix.weights(inputs + array), correction);
+            if let Some(next) = next {
+                let far = next.correction(group).filter(|row| row.abs_diff(next.row) >= FAR_ROWS);
+                far.chain([next.row]).for_each(|row| dot.prefetch(self.get(array, row)));
             }
         }
+        dot
+    }
+
+    /// The last unknown. In check 0 a point counts as 1, so two cancel and flips do not matter.
+    fn sum(&self, row: usize) -> Dot<'_> {
+        let (groups, mut dot) = (&self.solver.groups, Dot::new());
+        let others = (0..groups.len() - 1).filter(|&array| groups[array].is_some());
+        dot.term(&[1], others.map(|array| self.get(array, row)));
+        dot
+    }
+}
+
+/// Where an unknown array's latest `rows` rows are, in the list of all solved rows.
+struct Ring {
+    first: usize,
+    rows: usize,
+}
+
+impl Ring {
+    fn at(&self, row: usize) -> usize {
+        self.first + row % self.rows
     }
 }

@@ -1,0 +1,64 @@
+//! Weighted sums of rows of bytes: the one operation that all coding comes down to.
+
+use super::kernels::kernels;
+
+/// The next `rows` rows of a [`Dot`], which are added up before they are multiplied.
+pub(super) struct Term<'a> {
+    /// At least 1.
+    pub(super) rows: usize,
+    /// One per output.
+    pub(super) weights: &'a [u8],
+}
+
+/// Several weighted sums of the same rows, built term by term and computed in one pass.
+pub(crate) struct Dot<'a> {
+    pub(super) terms: Vec<Term<'a>>,
+    pub(super) rows: Vec<&'a [u8]>,
+    pub(super) upcoming: Vec<*const u8>,
+}
+
+impl<'a> Dot<'a> {
+    /// Enough for a layer of most codes, so that building one seldom reallocates.
+    const USUAL_ROWS: usize = 64;
+
+    pub(crate) fn new() -> Self {
+        Self {
+            terms: Vec::with_capacity(Self::USUAL_ROWS / 2),
+            rows: Vec::with_capacity(Self::USUAL_ROWS),
+            upcoming: Vec::with_capacity(Self::USUAL_ROWS),
+        }
+    }
+
+    /// Adds `weights[j]` times the sum of `rows`, if there are any, to output `j`.
+    pub(crate) fn term(&mut self, weights: &'a [u8], rows: impl IntoIterator<Item = &'a [u8]>) {
+        let before = self.rows.len();
+        self.rows.extend(rows);
+        if self.rows.len() > before {
+            self.terms.push(Term { rows: self.rows.len() - before, weights });
+        }
+    }
+
+    /// Names a row that will be needed next, to be brought into cache while this one is computed.
+    /// The processor's own prefetcher follows few streams, and stops at the end of each page.
+    pub(crate) fn prefetch(&mut self, row: &[u8]) {
+        self.upcoming.push(row.as_ptr());
+    }
+
+    /// Overwrites `outputs` with the sums.
+    ///
+    /// # Panics
+    ///
+    /// Unless all rows and outputs have one length, and each term has a weight per output.
+    pub(crate) fn write(&self, outputs: &mut [&mut [u8]]) {
+        kernels().dot(self, outputs);
+    }
+
+    /// The common length of the rows. Panics as [`Dot::write`] does.
+    pub(super) fn checked_length(&self, outputs: &[&mut [u8]]) -> usize {
+        let length = outputs.first().map_or(0, |row| row.len());
+        assert!(outputs.iter().all(|row| row.len() == length), "output lengths differ");
+        assert!(self.rows.iter().all(|row| row.len() == length), "input lengths differ");
+        assert!(self.terms.iter().all(|term| term.weights.len() == outputs.len()), "weights");
+        length
+    }
+}
