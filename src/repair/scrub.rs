@@ -1,5 +1,6 @@
 //! Reads everything back, oldest first, so that rot is found while it can still be healed.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::Repairer;
@@ -107,8 +108,9 @@ impl Repairer {
             report.read_bytes += verdict.read_bytes;
             report.faults_found +=
                 verdict.findings.len() as u64 + u64::from(verdict.parity_is_wrong);
-            if verdict.parity_is_wrong && self.rewrite(&segment).is_ok() {
-                report.faults_healed += 1;
+            if verdict.parity_is_wrong {
+                log::error!("segment {:x} fails its parity equations", segment.id().0);
+                report.faults_healed += u64::from(self.rewrite(&segment).is_ok());
             }
             faulty.extend(verdict.findings.iter().map(|finding| (segment.clone(), finding.node)));
             // A scheduled scrub leaves the disks to their users three quarters of the time.
@@ -119,7 +121,13 @@ impl Repairer {
         }
 
         let _repairing = self.repairing.lock();
+        let mut rescued = BTreeSet::new();
         self.pass()?;
+        for (segment, _) in &faulty {
+            if store.margin(segment) < 0 && rescued.insert(segment.id()) {
+                let _ = self.rewrite(segment);
+            }
+        }
         let healed = faulty.iter().filter(|(s, node)| s.is_retired() || s.sound().contains(*node));
         report.faults_healed += healed.count() as u64;
         report.damaged_files =
@@ -129,13 +137,12 @@ impl Repairer {
         Ok(())
     }
 
-    /// Parity that was wrong when it was sealed cannot be rebuilt to match its digest, so the
-    /// segment's content is stored anew.
+    /// Stores anew what can be read of a segment that cannot be rebuilt: one with too few shards,
+    /// or with parity that was wrong when it was sealed. It goes only if nothing is left in it.
     fn rewrite(&self, segment: &Segment) -> Result<()> {
-        log::error!("segment {:x} fails its parity equations", segment.id().0);
         match segment.id().is_metadata() {
             true => self.volume.core().checkpoint()?,
-            false => self.volume.core().evacuate(segment.id())?,
+            false => self.volume.core().rescue(segment.id())?,
         }
         self.store().commit(Depth::Sealed)?;
         self.store().reap();

@@ -85,14 +85,14 @@ impl Store {
     pub fn reap(&self) {
         if self.established.load(Relaxed) && self.check_trusted().is_ok() {
             let dead = self.log.lock().ledger.take_dead(self.durable.load(Relaxed));
-            self.delete_segments(dead);
+            if !dead.is_empty() {
+                self.delete_segments(dead);
+                self.measure(self.readable());
+            }
         }
     }
 
     pub(super) fn delete_segments(&self, ids: Vec<SegmentId>) {
-        if ids.is_empty() {
-            return;
-        }
         let mut paths = Vec::new();
         for id in ids {
             let Some(segment) = self.table.write().remove(&id) else { continue };
@@ -101,7 +101,6 @@ impl Store {
             paths.push(segment.info.name.path());
         }
         self.remove_files(self.readable(), &paths);
-        self.measure(self.readable());
     }
 
     /// A file that stays, or comes back after a crash, is found by the next audit.

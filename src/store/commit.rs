@@ -206,6 +206,7 @@ impl Store {
         self.note_durable(committer, &batch);
         self.remove_old_journals();
         self.delete_segments(std::mem::take(&mut committer.superseded));
+        self.measure(self.readable());
         Ok(())
     }
 

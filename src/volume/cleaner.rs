@@ -11,9 +11,6 @@ use crate::node::shard::SegmentId;
 use crate::store::Depth;
 use crate::tree::{Extent, Piece};
 
-/// Short segments are merged once there are this many: when idle, and when busy.
-const MERGE_FROM: [usize; 2] = [8, 128];
-
 /// Why the cleaner is asked to run, which decides what is worth copying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Goal {
@@ -23,6 +20,17 @@ pub(crate) enum Goal {
     KeepUp,
     /// The volume is full.
     Space,
+}
+
+impl Goal {
+    /// Every segment costs a header on each node, so short ones are merged, this many at a time.
+    fn merges_from(self) -> usize {
+        match self {
+            Self::Space => 3,
+            Self::Tidy => 8,
+            Self::KeepUp => 128,
+        }
+    }
 }
 
 impl Core {
@@ -51,12 +59,14 @@ impl Core {
             if let Some((id, _)) = ledger.emptiest().filter(is_worthwhile) {
                 return vec![id];
             }
-            if !is_healthy || goal == Goal::Space {
-                return Vec::new();
-            }
-            let enough = MERGE_FROM[usize::from(goal != Goal::Tidy)];
+            let enough = goal.merges_from();
             let short: Vec<_> = ledger.shorter_than(segment_bytes / 4).take(enough).collect();
-            if short.len() == enough { short } else { ledger.not_in(code).into_iter().collect() }
+            match goal {
+                Goal::Tidy | Goal::KeepUp if !is_healthy => Vec::new(),
+                _ if short.len() == enough => short,
+                Goal::Space => Vec::new(),
+                _ => ledger.not_in(code).into_iter().collect(),
+            }
         })
     }
 
@@ -91,8 +101,15 @@ impl Core {
         Ok(progressed)
     }
 
+    /// Cleans one segment whatever its garbage, if there is room.
+    pub fn rescue(&self, segment: SegmentId) -> Result<()> {
+        self.make_room(self.store.with_ledger(|ledger| ledger.live_bytes(segment)))?;
+        let _cleaning = self.cleaning.lock();
+        self.evacuate(segment)
+    }
+
     /// Moves all that can be read of a segment's pieces to the end of the log.
-    pub fn evacuate(&self, segment: SegmentId) -> Result<()> {
+    fn evacuate(&self, segment: SegmentId) -> Result<()> {
         let step_bytes = WRITE_STEP_BYTES.min(self.segment_bytes() as usize);
         let pieces = self.tree.read().pieces_in(segment);
         let mut parts = pieces.into_iter().flat_map(|piece| split(piece, step_bytes)).peekable();

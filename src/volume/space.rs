@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::upkeep::SHORT_JOURNAL_BYTES;
 use super::{Core, Goal, Volume};
 use crate::error::{Error, Result};
 use crate::store::Depth;
@@ -63,6 +64,7 @@ impl Core {
         while !fits() {
             if !has_dead() && !self.clean_step(Goal::Space)? && !has_dead() {
                 self.checkpoint_if_due(true)?;
+                self.store.rotate_if_due(SHORT_JOURNAL_BYTES)?;
                 break;
             }
             self.store.commit(Depth::All)?;

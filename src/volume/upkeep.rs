@@ -16,8 +16,8 @@ const COMMIT_AFTER: Duration = Duration::from_millis(2500);
 /// After this much quiet, all data is put in coded segments and waste is tidied away.
 const QUIET_AFTER: Duration = Duration::from_secs(3);
 
-/// A quiet volume keeps no longer a journal: its mirrors cost more space than coding does.
-const QUIET_JOURNAL_BYTES: usize = 64 << 10;
+/// A quiet or full volume keeps no longer a journal: its mirrors cost more space than coding does.
+pub(super) const SHORT_JOURNAL_BYTES: usize = 16 << 10;
 
 /// Enough that encoding overlaps with waiting for the disks.
 const SEALERS: usize = 3;
@@ -74,7 +74,7 @@ impl Core {
         }
         let at_rest = quiet && store.open_segment_age().is_none();
         self.checkpoint_if_due(at_rest)?;
-        store.rotate_if_due(if at_rest { QUIET_JOURNAL_BYTES } else { usize::MAX })?;
+        store.rotate_if_due(if at_rest { SHORT_JOURNAL_BYTES } else { usize::MAX })?;
         store.reap();
         Ok(())
     }
