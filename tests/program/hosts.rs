@@ -1,0 +1,104 @@
+//! Each node on its own sshfs mount, whose server is at the other end of a socket pair.
+
+use std::fs;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::rig::*;
+
+/// As docs/operating.md advises.
+const SSHFS_OPTIONS: &str = "no_readahead,dir_cache=no";
+
+/// A volume whose nodes lie beneath sshfs mounts, and the servers' process ids.
+fn across_hosts(code: &str) -> (Rig, Vec<u32>) {
+    let mut rig = Rig::empty();
+    let options = std::env::var("EPSFS_SSHFS_OPTIONS").unwrap_or(SSHFS_OPTIONS.into());
+    let serve = |host: usize| {
+        let (disk, point) =
+            (rig.dir.join(format!("disk-{host}")), rig.dir.join(format!("host-{host}")));
+        [&disk, &point].iter().for_each(|dir| fs::create_dir(dir).unwrap());
+        let talk = |command: &mut Command, end: UnixStream| {
+            rig.spawn(
+                command.stdin(OwnedFd::from(end.try_clone().unwrap())).stdout(OwnedFd::from(end)),
+            )
+        };
+        let (near, far) = UnixStream::pair().unwrap();
+        let source = format!(":{}", disk.display());
+        talk(
+            Command::new("sshfs")
+                .args(["-f", "-o", "passive", "-o", &options, &source])
+                .arg(&point),
+            near,
+        );
+        let server = talk(&mut Command::new("/usr/lib/openssh/sftp-server"), far);
+        wait_for("sshfs", || !mounts_under(&point).is_empty());
+        server
+    };
+    let servers = (0..16).map(serve).collect();
+    rig.shell(&format!("epsfs init --code {code} $(printf -- '--node host-%s/node ' $(seq 0 15))"))
+        .ok();
+    rig.pool = rig.dir.join("host-0/node");
+    (rig, servers)
+}
+
+/// What the helpers' servers send while nodes 3 and 7 are rebuilt.
+pub fn bytes_that_cross(code: &str) -> f64 {
+    let (mut rig, servers) = across_hosts(code);
+    rig.mount("");
+    fs::write(rig.at("file"), noise(1, 5 * 11 * 729 * 4096)).unwrap();
+    rig.remount("");
+    let shards = || [3, 7].map(|host| shard_hashes(&rig.dir.join(format!("disk-{host}/node"))));
+    let sound = shards();
+    let helpers = || servers.iter().enumerate().filter(|(host, _)| ![3, 7].contains(host));
+    let sent = || helpers().map(|(_, &server)| io_counter(server, "wchar")).sum::<u64>() as f64;
+    let before = sent();
+    rig.shell("rm -r disk-3/node disk-7/node").ok();
+    wait_for("the repair", || rig.log().contains("rebuilt"));
+    let (crossed, report) = (sent() - before, rig.await_state("healthy")["last_repair"].clone());
+    println!(
+        "{code}: {crossed} bytes crossed for {} read, in {} s",
+        report["read_bytes"], report["seconds"]
+    );
+    assert_eq!(shards(), sound);
+    rig.unmount();
+    crossed
+}
+
+#[test]
+#[ignore = "needs sshfs and sftp-server"]
+fn the_saving_holds_for_the_bytes_that_cross() {
+    assert!(bytes_that_cross("emscr") <= 0.90 * bytes_that_cross("rs"));
+}
+
+#[test]
+#[ignore = "needs sshfs and sftp-server"]
+fn a_stopped_server_stalls_nothing_and_rejoins() {
+    let (mut rig, servers) = across_hosts("emscr");
+    let options = "node_timeout=3s";
+    let is_hung = |status: &serde_json::Value| status["nodes"][2]["state"] == "hung";
+    rig.mount(options);
+    fs::write(rig.at("before"), noise(1, 20 * MIB)).unwrap();
+    rig.remount(options);
+
+    signal(servers[2], Signal::STOP);
+    assert!(fs::read(rig.at("before")).unwrap() == noise(1, 20 * MIB));
+    populate(&rig.mnt, 70 * MIB);
+    let tree = describe(&rig.mnt);
+    rig.await_status("the hang", is_hung);
+    signal(servers[2], Signal::CONT);
+    rig.await_state("healthy");
+
+    // The old daemon's threads stay stuck in the kernel, so it is not waited for.
+    signal(servers[2], Signal::STOP);
+    rig.await_status("the hang", is_hung);
+    rig.shell("epsfs unmount mnt").ok();
+    rig.mount(options);
+    assert_eq!(describe(&rig.mnt), tree);
+    signal(servers[2], Signal::CONT);
+    rig.await_state("healthy");
+    rig.unmount();
+    rig.fsck(0);
+}

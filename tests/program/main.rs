@@ -1,0 +1,15 @@
+//! Runs the real program on real mounts and real directories.
+//!
+//! Tests that need root, outside programs or gigabytes are marked `ignore`, with the reason.
+//! `cargo test -- --include-ignored` runs them too.
+
+mod commands;
+mod daemon;
+mod damage;
+mod hosts;
+mod nodes;
+mod programs;
+mod rig;
+mod semantics;
+mod space;
+mod story;
