@@ -11,9 +11,14 @@ mod control;
 mod error;
 mod fsck;
 mod fuse;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gf;
 mod node;
 mod repair;
+#[cfg(test)]
+mod simulator;
 mod store;
 mod text;
 mod tree;

@@ -10,8 +10,8 @@ use super::codec::{self, Magic, Malformed};
 use super::disk::Disk;
 use crate::code::{Geometry, NodeIndex};
 
-const LABEL_MAGIC: &Magic = b"epsfsLBL";
-const ROOT_MAGIC: &Magic = b"epsfsROO";
+pub(crate) const LABEL_MAGIC: &Magic = b"epsfsLBL";
+pub(crate) const ROOT_MAGIC: &Magic = b"epsfsROO";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct VolumeId([u8; 16]);

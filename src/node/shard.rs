@@ -14,7 +14,7 @@ use super::files::{self, SHARD_DIR};
 use super::label::VolumeId;
 use crate::code::{Code, CodeKind, Geometry, MAX_NODES, NodeIndex};
 
-const MAGIC: &Magic = b"epsfsSHD";
+pub(crate) const MAGIC: &Magic = b"epsfsSHD";
 pub(crate) const HEADER_BYTES: usize = PAGE_BYTES;
 
 /// The width of a full segment: a skipped sub-chunk is a skipped disk page.

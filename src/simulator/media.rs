@@ -1,0 +1,135 @@
+//! One node's simulated storage, which keeps what was written apart from what was synced.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+const SECTOR_BYTES: usize = 512;
+const BLOCK_BYTES: usize = 4096;
+
+#[derive(Clone, Default)]
+pub(super) struct Content {
+    /// What a read sees.
+    pub written: Vec<u8>,
+    synced: Vec<u8>,
+    unsynced: Vec<(usize, Vec<u8>)>,
+}
+
+fn overlay(target: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    target.resize(target.len().max(offset + bytes.len()), 0);
+    target[offset..][..bytes.len()].copy_from_slice(bytes);
+}
+
+impl Content {
+    pub fn write(&mut self, offset: usize, bytes: Vec<u8>) {
+        overlay(&mut self.written, offset, &bytes);
+        self.unsynced.push((offset, bytes));
+    }
+
+    pub fn sync(&mut self) {
+        self.unsynced
+            .drain(..)
+            .for_each(|(offset, bytes)| overlay(&mut self.synced, offset, &bytes));
+    }
+
+    /// As Linux does: the pages stay readable, count as clean, and never reach the disk.
+    pub fn fail_sync(&mut self) {
+        self.unsynced.clear();
+    }
+
+    /// Changes the bytes on the disk, and in the cache too.
+    pub fn rot(&mut self, change: impl Fn(&mut Vec<u8>)) {
+        change(&mut self.written);
+        change(&mut self.synced);
+    }
+
+    fn cut_power(&mut self, rng: &mut Rng) {
+        rng.shuffle(&mut self.unsynced);
+        for (offset, bytes) in self.unsynced.drain(..) {
+            // A generator of its own keeps the run the same whatever the write's length.
+            let (fate, mut rng) = (rng.u8(0..3), rng.fork());
+            for (index, sector) in bytes.chunks(SECTOR_BYTES).enumerate() {
+                let at = offset + index * SECTOR_BYTES;
+                match if fate == 2 { rng.u8(0..8) } else { fate } {
+                    0 | 3 => {}
+                    2 => overlay(&mut self.synced, at, &vec![rng.u8(..); sector.len()]),
+                    _ => overlay(&mut self.synced, at, sector),
+                }
+            }
+        }
+        self.written = self.synced.clone();
+    }
+}
+
+/// An index into `Media::files`, or none for a directory.
+pub(super) type Entry = Option<usize>;
+
+/// A change of names that reaches the disk whole or not at all.
+#[derive(Clone)]
+struct Relink {
+    remove: Option<String>,
+    add: Option<(String, Entry)>,
+}
+
+impl Relink {
+    fn apply(&self, names: &mut BTreeMap<String, Entry>) {
+        self.remove.iter().for_each(|name| _ = names.remove(name));
+        names.extend(self.add.clone());
+    }
+}
+
+pub(super) fn parent(name: &str) -> &str {
+    name.split_once('/').map_or(".", |(subdir, _)| subdir)
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Media {
+    pub names: BTreeMap<String, Entry>,
+    pub files: Vec<Content>,
+    synced_names: BTreeMap<String, Entry>,
+    unsynced: Vec<Relink>,
+}
+
+impl Media {
+    pub fn relink(&mut self, remove: Option<&str>, add: Option<(&str, Entry)>) {
+        let change = Relink {
+            remove: remove.map(Into::into),
+            add: add.map(|(name, entry)| (name.into(), entry)),
+        };
+        change.apply(&mut self.names);
+        self.unsynced.push(change);
+    }
+
+    pub fn sync_names(&mut self, subdir: &str) {
+        let is_inside = |change: &mut Relink| {
+            let name = change.add.as_ref().map(|(name, _)| name).or(change.remove.as_ref());
+            name.is_some_and(|name| parent(name) == subdir)
+        };
+        self.unsynced
+            .extract_if(.., is_inside)
+            .for_each(|change| change.apply(&mut self.synced_names));
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        let files = self.names.values().flatten();
+        files.map(|&file| self.files[file].written.len().next_multiple_of(BLOCK_BYTES)).sum()
+    }
+
+    pub fn cut_power(&mut self, rng: &mut Rng) {
+        self.unsynced
+            .drain(..)
+            .filter(|_| rng.bool())
+            .for_each(|change| change.apply(&mut self.synced_names));
+        let before = self.synced_names.clone();
+        self.synced_names
+            .retain(|name, _| parent(name) == "." || before.contains_key(parent(name)));
+        // A name that should have gone must not share its file with the name that replaced it.
+        let mut files = Vec::new();
+        for file in self.synced_names.values_mut().flatten() {
+            self.files[*file].cut_power(rng);
+            files.push(self.files[*file].clone());
+            *file = files.len() - 1;
+        }
+        (self.files, self.names) = (files, self.synced_names.clone());
+    }
+}

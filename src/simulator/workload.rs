@@ -1,0 +1,278 @@
+//! Random operations, done to a volume and to the model alike.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use fastrand::Rng;
+
+use super::model::{Answer, Inode, Model};
+use crate::error::Result;
+use crate::volume::{Allocation, New, Rename, Seek, Update, XattrMode};
+use crate::{Attributes, FileKind, InodeId, Volume};
+
+const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
+
+/// The errnos that say nothing about the operation itself.
+const REFUSALS: [i32; 3] = [libc::ENOSPC, libc::EROFS, libc::EIO];
+
+pub(super) struct Workload {
+    pub model: Model,
+    held: Vec<u64>,
+    rng: Rng,
+    /// About the length of the longest write.
+    scale_bytes: usize,
+}
+
+/// What a crash may bring back: the files with names, and their attributes as the volume gave them.
+#[derive(Clone, PartialEq)]
+pub(super) struct Moment {
+    pub model: Model,
+    attributes: Vec<Attributes>,
+}
+
+impl Workload {
+    pub fn new(seed: u64, scale_bytes: usize) -> Self {
+        let root =
+            Inode { mode: libc::S_IFDIR | 0o755, uid: New::with_mode(0).uid, ..Inode::default() };
+        let model = Model { inodes: BTreeMap::from([(1, root)]) };
+        Self { model, held: Vec::new(), rng: Rng::with_seed(seed), scale_bytes }
+    }
+
+    pub fn forget_holds(&mut self) {
+        self.held.clear();
+        self.model.sweep(&[]);
+    }
+
+    /// Usually an inode of this kind.
+    fn pick(&mut self, kind: u32) -> u64 {
+        let any = self.rng.u8(..12) == 0;
+        let ids =
+            self.model.inodes.iter().filter(|(_, inode)| any || inode.is(kind)).map(|(id, _)| *id);
+        self.rng.choice(ids.collect::<Vec<_>>()).unwrap_or(1)
+    }
+
+    fn place(&mut self) -> (u64, &'static str) {
+        (self.pick(libc::S_IFDIR), self.rng.choice(NAMES).unwrap())
+    }
+
+    /// Mostly short, and now and then long.
+    fn len(&mut self) -> usize {
+        1 + self.rng.usize(..self.scale_bytes) / self.rng.choice([1, 1, 4, 30, 1000]).unwrap()
+    }
+
+    /// Does one operation. Fails, with the model unchanged, if the volume refuses all changes.
+    pub fn step(&mut self, volume: &Volume) -> Result<()> {
+        let mut model = self.model.clone();
+        let (got, expected) = match self.rng.u8(..100) {
+            ..50 => self.change_bytes(volume, &mut model),
+            50..86 => self.change_names(volume, &mut model),
+            _ => self.change_attributes(volume, &mut model),
+        };
+        match got {
+            Err(error) if REFUSALS.contains(&error.errno()) => return Err(error),
+            got => assert_eq!(got.map_err(|error| error.errno()), expected),
+        }
+        model.sweep(&self.held);
+        self.model = model;
+        Ok(())
+    }
+
+    fn change_bytes(&mut self, volume: &Volume, model: &mut Model) -> (Result<()>, Answer) {
+        let (id, offset, len) = (self.pick(libc::S_IFREG), self.len() - 1, self.len());
+        let (file, end) = (model.file(id), offset + len);
+        match self.rng.u8(..10) {
+            0 => (volume.truncate(InodeId(id), len as u64), file.map(|bytes| bytes.resize(len, 0))),
+            1 => {
+                let how = Allocation {
+                    clear: self.rng.bool(),
+                    check_space: false,
+                    grow: self.rng.bool(),
+                };
+                let expected = file.map(|bytes| {
+                    bytes.resize(bytes.len().max(if how.grow { end } else { 0 }), 0);
+                    bytes
+                        .iter_mut()
+                        .take(end)
+                        .skip(offset)
+                        .filter(|_| how.clear)
+                        .for_each(|byte| *byte = 0);
+                });
+                (volume.allocate(InodeId(id), offset as u64, len as u64, how), expected)
+            }
+            _ => {
+                let mut data = vec![0; len];
+                self.rng.fill(&mut data);
+                let expected = file.map(|bytes| {
+                    bytes.resize(bytes.len().max(end), 0);
+                    bytes[offset..end].copy_from_slice(&data);
+                });
+                (volume.write(InodeId(id), offset as u64, &data), expected)
+            }
+        }
+    }
+
+    fn change_names(&mut self, volume: &Volume, model: &mut Model) -> (Result<()>, Answer) {
+        let ((parent, name), to) = (self.place(), self.place());
+        let directory = InodeId(parent);
+        match self.rng.u8(..16) {
+            ..7 => {
+                let kinds = [
+                    libc::S_IFREG,
+                    libc::S_IFREG,
+                    libc::S_IFREG,
+                    libc::S_IFDIR,
+                    libc::S_IFLNK,
+                    libc::S_IFIFO,
+                ];
+                let mode = self.rng.choice(kinds).unwrap() | self.rng.u32(..0o1000);
+                let target =
+                    if mode & libc::S_IFMT == libc::S_IFLNK { to.1.as_bytes() } else { &[] };
+                let new = New { target, uid: self.rng.u32(..), ..New::with_mode(mode) };
+                let made = volume.make(directory, name.as_ref(), new);
+                let inode =
+                    Inode { mode, uid: new.uid, bytes: Rc::new(target.into()), ..Inode::default() };
+                let id = made.as_ref().map_or(u64::MAX, |made| made.id.0);
+                (made.map(drop), model.make(parent, name, id, inode))
+            }
+            7 => {
+                let id = self.pick(libc::S_IFREG);
+                (
+                    volume.link(InodeId(id), directory, name.as_ref()).map(drop),
+                    model.link(id, parent, name),
+                )
+            }
+            8..11 => (volume.remove_file(directory, name), model.remove(parent, name, false)),
+            11 => (volume.remove_dir(directory, name), model.remove(parent, name, true)),
+            _ => {
+                let mode = self
+                    .rng
+                    .choice([Rename::Replace, Rename::NoReplace, Rename::Exchange])
+                    .unwrap();
+                let got = volume.rename_as(
+                    (directory, name.as_ref()),
+                    (InodeId(to.0), to.1.as_ref()),
+                    mode,
+                );
+                (got, model.rename((parent, name), to, mode))
+            }
+        }
+    }
+
+    fn change_attributes(&mut self, volume: &Volume, model: &mut Model) -> (Result<()>, Answer) {
+        let id = self.pick(libc::S_IFREG);
+        let (inode, name) = (model.inode(id), format!("user.{}", self.rng.u8(..2)).into_bytes());
+        match self.rng.u8(..6) {
+            0 => {
+                let (permissions, uid) = (self.rng.u32(..0o1000), self.rng.u32(..));
+                (inode.mode, inode.uid) = (inode.mode & libc::S_IFMT | permissions, uid);
+                let update =
+                    Update { permissions: Some(permissions), uid: Some(uid), ..Update::default() };
+                (volume.update(InodeId(id), update).map(drop), Ok(()))
+            }
+            1 | 2 => {
+                let value = vec![self.rng.u8(..); self.rng.usize(..300)];
+                inode.xattrs.insert(name.clone(), value.clone());
+                (volume.set_xattr(InodeId(id), &name, &value, XattrMode::Set), Ok(()))
+            }
+            3 => (
+                volume.remove_xattr(InodeId(id), &name),
+                inode.xattrs.remove(&name).map(drop).ok_or(libc::ENODATA),
+            ),
+            4 => {
+                self.held.push(id);
+                (volume.hold(InodeId(id)), Ok(()))
+            }
+            _ => {
+                self.held.pop().into_iter().for_each(|id| volume.release(InodeId(id), 1));
+                (Ok(()), Ok(()))
+            }
+        }
+    }
+
+    /// Reads part of one file.
+    pub fn read_some(&mut self, volume: &Volume) -> Result<()> {
+        let (id, offset, len) = (self.pick(libc::S_IFREG), self.len() - 1, self.len());
+        let inode = &self.model.inodes[&id];
+        if inode.is(libc::S_IFREG) {
+            let mut found = vec![1; len];
+            let read = volume.read(InodeId(id), offset as u64, &mut found)?;
+            let expected = inode.bytes.get(offset..).unwrap_or_default();
+            assert!(
+                found[..read] == expected[..len.min(expected.len())],
+                "inode {id} gave wrong bytes"
+            );
+            let data = volume
+                .seek(InodeId(id), offset as u64, Seek::Data)?
+                .map_or(usize::MAX, |at| at as usize - offset);
+            assert!(
+                expected.iter().take(data).all(|&byte| byte == 0),
+                "a hole in inode {id} has data"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn moment(&self, volume: &Volume) -> Moment {
+        let mut model = self.model.clone();
+        model.sweep(&[]);
+        let attributes =
+            model.inodes.keys().map(|&id| volume.attributes(InodeId(id)).unwrap()).collect();
+        Moment { model, attributes }
+    }
+
+    pub fn compare(&self, volume: &Volume) {
+        assert!(
+            observe(volume).unwrap() == self.moment(volume),
+            "the volume differs from the model"
+        );
+        assert_eq!(volume.capacity().inodes, self.model.inodes.len() as u64);
+        assert_eq!(volume.core().tree.read().faults(), [""; 0]);
+    }
+}
+
+/// Reads all that has a name.
+pub(super) fn observe(volume: &Volume) -> Result<Moment> {
+    let (mut inodes, mut attributes) = (BTreeMap::new(), BTreeMap::new());
+    let mut waiting = vec![volume.attributes(InodeId::ROOT)?];
+    while let Some(found) = waiting.pop() {
+        let mut inode = Inode {
+            uid: found.uid,
+            xattrs: volume.xattrs(found.id)?.into_iter().collect(),
+            ..Inode::default()
+        };
+        let kind = match found.kind {
+            FileKind::File => {
+                let mut bytes = vec![1; found.size as usize];
+                assert_eq!(volume.read(found.id, 0, &mut bytes)?, bytes.len());
+                inode.bytes = Rc::new(bytes);
+                libc::S_IFREG
+            }
+            FileKind::Directory => {
+                for entry in volume.list(found.id)? {
+                    inode.children.insert(entry.name.into_string().unwrap(), entry.attributes.id.0);
+                    waiting.push(entry.attributes);
+                }
+                libc::S_IFDIR
+            }
+            FileKind::Symlink => {
+                inode.bytes = Rc::new(volume.read_link(found.id)?.into_encoded_bytes());
+                libc::S_IFLNK
+            }
+            _ => libc::S_IFIFO,
+        };
+        inodes.insert(found.id.0, Inode { mode: kind | found.permissions, ..inode });
+        attributes.insert(found.id, found);
+    }
+    let model = Model { inodes };
+    for (id, found) in &attributes {
+        let children = model.inodes[&id.0].children.values();
+        let subdirectories = children.filter(|child| model.inodes[child].is(libc::S_IFDIR)).count();
+        let links = if found.kind == FileKind::Directory {
+            2 + subdirectories
+        } else {
+            model.names_of(id.0)
+        };
+        assert_eq!(found.links as usize, links);
+    }
+    Ok(Moment { model, attributes: attributes.into_values().collect() })
+}
