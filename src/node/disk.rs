@@ -6,12 +6,15 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+/// A user and a group.
+pub(crate) type Owner = (u32, u32);
+
 /// The file systems that hold the nodes.
 pub(crate) trait Disk: Send + Sync {
     fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>>;
 
-    /// Durably makes a private directory, and its parents, unless it exists.
-    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    /// Durably makes a private directory, and its parents, unless it exists. Root gives it to `owner`.
+    fn create_dir(&self, path: &Path, owner: Option<Owner>) -> io::Result<()>;
 
     /// The mount point under which `path` lies now. Never waits for a disk.
     fn mount_point(&self, path: &Path) -> PathBuf;
@@ -28,6 +31,8 @@ pub(crate) trait Disk: Send + Sync {
 pub(crate) trait Dir: Send + Sync {
     /// Equal for two handles on the same directory.
     fn identity(&self) -> (u64, u64);
+
+    fn owner(&self) -> Owner;
 
     /// Takes the directory for this process. False if another holds it.
     fn try_lock(&self) -> io::Result<bool>;

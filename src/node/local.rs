@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::{Advice, AtFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::disk::{Dir, Disk, File, Pattern, Space};
+use super::disk::{Dir, Disk, File, Owner, Pattern, Space};
 use super::mounts;
 
 /// How long a read is polled before it goes to a worker. Flash answers sooner than two threads
@@ -33,11 +33,16 @@ impl Disk for LocalDisk {
         Ok(Arc::new(LocalDir { handle, identity: (metadata.dev(), metadata.ino()), owner }))
     }
 
-    fn create_dir(&self, path: &Path) -> io::Result<()> {
+    fn create_dir(&self, path: &Path, owner: Option<Owner>) -> io::Result<()> {
         let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         // Some file systems have no modes. The files inside are private all the same.
         let _ = rustix::fs::chmod(path, Mode::RWXU);
+        if let Some(owner) = owner {
+            for made in path.ancestors().take(missing.max(1)) {
+                give_to(owner, &fs::File::open(made)?.into());
+            }
+        }
         for parent in path.ancestors().skip(1).take(missing) {
             sync_directory(&fs::File::open(parent)?.into())?;
         }
@@ -59,10 +64,17 @@ fn sync_directory(handle: &OwnedFd) -> io::Result<()> {
     }
 }
 
+/// Keeps a user's volume usable by that user after root has repaired it.
+fn give_to((uid, gid): Owner, handle: &OwnedFd) {
+    if uid != 0 && rustix::process::geteuid().is_root() {
+        let _ = std::os::unix::fs::fchown(handle, Some(uid), Some(gid));
+    }
+}
+
 struct LocalDir {
     handle: fs::File,
     identity: (u64, u64),
-    owner: (u32, u32),
+    owner: Owner,
 }
 
 impl LocalDir {
@@ -82,18 +94,15 @@ impl LocalDir {
         let aside = format!("{name}.stray-{:08x}", fastrand::u32(..));
         Ok(rustix::fs::renameat(&self.handle, name, &self.handle, aside)?)
     }
-
-    /// Keeps a user's volume usable by that user after root has repaired it.
-    fn give_to_owner(&self, handle: &OwnedFd) {
-        if self.owner.0 != 0 && rustix::process::geteuid().is_root() {
-            let _ = std::os::unix::fs::fchown(handle, Some(self.owner.0), Some(self.owner.1));
-        }
-    }
 }
 
 impl Dir for LocalDir {
     fn identity(&self) -> (u64, u64) {
         self.identity
+    }
+
+    fn owner(&self) -> Owner {
+        self.owner
     }
 
     fn try_lock(&self) -> io::Result<bool> {
@@ -126,7 +135,7 @@ impl Dir for LocalDir {
             None => {}
         }
         rustix::fs::mkdirat(&self.handle, name, Mode::RWXU)?;
-        self.give_to_owner(&self.open_at(name, OFlags::DIRECTORY)?);
+        give_to(self.owner, &self.open_at(name, OFlags::DIRECTORY)?);
         Ok(())
     }
 
@@ -151,7 +160,7 @@ impl Dir for LocalDir {
             }
             result => result?,
         };
-        self.give_to_owner(&handle);
+        give_to(self.owner, &handle);
         Ok(LocalFile::boxed(handle.into(), pattern))
     }
 

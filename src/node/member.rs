@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::disk::{Dir, Space};
+use super::disk::{Dir, Owner, Space};
 use super::files;
 use super::label::Label;
 use super::sighting::Found;
@@ -152,6 +152,10 @@ impl Node {
     pub fn detach(&self, state: NodeState, reason: impl ToString) {
         self.set_state(state, reason);
         self.release();
+    }
+
+    pub fn owner(&self) -> Option<Owner> {
+        self.dir.lock().as_ref().map(|dir| dir.owner())
     }
 
     pub fn is_attached_to(&self, other: &dyn Dir) -> bool {

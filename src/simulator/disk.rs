@@ -9,7 +9,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::media::{Content, Media, parent};
-use crate::node::disk::{Dir, Disk, File, Pattern, Space};
+use crate::node::disk::{Dir, Disk, File, Owner, Pattern, Space};
 
 #[derive(Default)]
 pub(super) struct Bay {
@@ -125,7 +125,7 @@ impl Disk for SimDisk {
         Ok(Arc::new(SimDir { disk: self.clone(), bay: index, generation: bay.generation }))
     }
 
-    fn create_dir(&self, path: &Path) -> io::Result<()> {
+    fn create_dir(&self, path: &Path, _: Option<Owner>) -> io::Result<()> {
         let bay = self.bay_at(path)?;
         self.0.lock().enter(bay, true)?.media.get_or_insert_default();
         Ok(())
@@ -171,6 +171,10 @@ fn has_dir(media: &Media, subdir: &str) -> Option<()> {
 impl Dir for SimDir {
     fn identity(&self) -> (u64, u64) {
         (self.bay as u64, self.generation)
+    }
+
+    fn owner(&self) -> Owner {
+        (0, 0)
     }
 
     fn try_lock(&self) -> io::Result<bool> {

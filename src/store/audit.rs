@@ -5,8 +5,8 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Store;
 use super::journal::JournalName;
+use super::{Segment, Store};
 use crate::code::{NodeIndex, NodeSet};
 use crate::node::disk::Dir;
 use crate::node::files::{META_DIR, SHARD_DIR};
@@ -36,16 +36,16 @@ impl Store {
 
     /// Learns which shards `nodes` hold, and deletes their garbage. Returns the nodes that answered.
     pub fn audit(&self, nodes: NodeSet) -> NodeSet {
-        // Whatever is sealed after this point may or may not be in a listing.
+        // Whatever is sealed or rebuilt after this point may or may not be in a listing.
         let is_garbage = self.garbage_test();
-        let segments = self.segments();
+        let with_holders = |segment: Arc<Segment>| (segment.health.lock().held, segment.clone());
+        let segments: Vec<_> = self.segments().into_iter().map(with_holders).collect();
         let mut answered = NodeSet::EMPTY;
         for (node, mut names) in self.list_shards(nodes) {
             answered.insert(node);
             let is_in_use = self.node(node).state().is_readable();
-            for segment in &segments {
-                let was_held = segment.health.lock().held.contains(node);
-                match (was_held, names.remove(&segment.info.name)) {
+            for (holders, segment) in &segments {
+                match (holders.contains(node), names.remove(&segment.info.name)) {
                     (true, false) if is_in_use => {
                         self.shard_failed(segment, node, &ErrorKind::NotFound.into())
                     }

@@ -26,7 +26,7 @@ impl Store {
 
         let mut dirs = Vec::new();
         for path in paths {
-            let made = disk.create_dir(path).and_then(|()| disk.open_dir(path));
+            let made = disk.create_dir(path, None).and_then(|()| disk.open_dir(path));
             let dir = made.map_err(Error::io("create", path))?;
             if !dir.try_lock().map_err(Error::io("lock", path))? {
                 return Err(Error::InUse { path: path.clone() });

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::node::disk::{Dir, Pattern};
 use crate::node::files;
 use crate::node::label::{Home, Label, Layout};
-use crate::node::member::NodeState;
+use crate::node::member::{Node, NodeState};
 use crate::node::sighting::{Found, Sighting};
 use crate::text;
 
@@ -206,7 +206,7 @@ impl Store {
         let layout = self.layout();
         let mut made = NodeSet::EMPTY;
         for index in nodes.iter() {
-            match self.make_home(index, layout.homes[index.get()].path()) {
+            match self.make_home(self.node(index), layout.homes[index.get()].path()) {
                 Ok(dir) if self.attach(index, &dir) => {
                     self.node(index).set_errors(Default::default());
                     made.insert(index);
@@ -222,10 +222,14 @@ impl Store {
         self.enlist(made);
     }
 
-    fn make_home(&self, index: NodeIndex, path: &Path) -> io::Result<Arc<dyn Dir>> {
+    /// Makes a directory for a node, belonging to whoever owns all the others.
+    pub fn make_home(&self, node: &Node, path: &Path) -> io::Result<Arc<dyn Dir>> {
+        let owners: Vec<_> = self.nodes.iter().filter_map(Node::owner).collect();
+        let owner = owners.first().copied().filter(|first| owners.iter().all(|o| o.0 == first.0));
         let (disk, path) = (self.disk.clone(), path.to_owned());
-        let make = move || disk.create_dir(&path).and_then(|()| disk.open_dir(&path));
-        self.node(index).workers.run(make).wait()
+        node.workers
+            .run(move || disk.create_dir(&path, owner).and_then(|()| disk.open_dir(&path)))
+            .wait()
     }
 
     /// Puts attached nodes online.
