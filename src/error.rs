@@ -95,6 +95,8 @@ pub enum Error {
     Occupied { path: PathBuf, entry: PathBuf },
     #[error("{first:?} and {second:?} overlap; choose directories that lie apart")]
     Overlap { first: PathBuf, second: PathBuf },
+    #[error("this takes every node, and some are not online ({}); repair the volume first", text::nodes(*absent))]
+    Degraded { absent: NodeSet },
     #[error("stopped before the end; run the command again to go on")]
     Interrupted,
     #[error("cannot {action} {path:?}: {source}")]

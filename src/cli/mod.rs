@@ -1,5 +1,6 @@
 //! The command line: arguments and output, a file for each command. Not part of the library's API.
 
+mod convert;
 mod demo;
 mod failure;
 mod fsck;
@@ -37,6 +38,7 @@ enum Command {
     Repair(repair::Repair),
     Fsck(fsck::Fsck),
     Scrub(scrub::Scrub),
+    Convert(convert::Convert),
     Demo(demo::Demo),
 }
 
@@ -50,6 +52,7 @@ impl Command {
             Self::Repair(command) => command.run(),
             Self::Fsck(command) => command.run(),
             Self::Scrub(command) => command.run(),
+            Self::Convert(command) => command.run(),
             Self::Demo(command) => command.run(),
         }
     }

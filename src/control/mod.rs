@@ -9,6 +9,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::code::CodeKind;
 use crate::error::Result;
 use crate::repair::Repairer;
 
@@ -22,6 +23,7 @@ pub(crate) enum Request {
     Activity,
     Repair,
     Scrub,
+    Convert(CodeKind),
 }
 
 /// What only a mount can be asked, and the rest.
@@ -57,5 +59,6 @@ pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> 
         Request::Activity => to_value(repairer.activity()),
         Request::Repair => to_value(repairer.repair()?),
         Request::Scrub => to_value(repairer.scrub()?),
+        Request::Convert(code) => to_value(repairer.convert(code)?),
     })
 }

@@ -200,7 +200,7 @@ mod tests {
     #[test]
     fn a_hang_frees_waiters_and_queued_buffers_and_ends_when_the_calls_return() {
         let workers = Workers::new(Some(Deadline::new(Duration::from_millis(300), 1)));
-        let gate = Arc::new(Mutex::new(()));
+        let gate = Arc::new(Mutex::new(0));
         let closed = gate.lock();
         let stuck_job = |_| {
             let gate = gate.clone();

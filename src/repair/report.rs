@@ -116,6 +116,7 @@ pub(crate) struct Activity {
     /// The running repair's counts so far.
     pub repair_so_far: Option<Report>,
     pub scrub: Option<Progress>,
+    pub convert: Option<Progress>,
 }
 
 /// What is kept in the root.
@@ -137,7 +138,7 @@ pub(crate) fn unix_seconds() -> u64 {
 impl Activity {
     /// Each running task's name and progress, the most pressing first.
     pub fn tasks(&self) -> impl Iterator<Item = (&'static str, Progress)> {
-        let all = [("repair", self.repair), ("scrub", self.scrub)];
+        let all = [("repair", self.repair), ("scrub", self.scrub), ("convert", self.convert)];
         all.into_iter().filter_map(|(name, progress)| Some((name, progress?)))
     }
 }

@@ -196,7 +196,10 @@ impl Dir for SimDir {
 
     fn make_dir(&self, name: &str) -> io::Result<()> {
         self.on_media(true, |media| {
-            has_dir(media, name).or_else(|| Some(media.relink(None, Some((name, None)))))
+            if has_dir(media, name).is_none() {
+                media.relink(None, Some((name, None)));
+            }
+            Some(())
         })
     }
 

@@ -74,6 +74,7 @@ fn faults_lose_nothing() {
         "calls failed",
         "segments rebuilt",
         "bytes cleaned",
+        "bytes converted",
         "writes refused",
     ] {
         assert!(!many || counts.get(what) > Some(&0), "no seed had any {what}");

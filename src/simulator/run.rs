@@ -186,7 +186,8 @@ impl Run {
     /// One step of what the background threads would do.
     fn upkeep(&mut self, repairer: &Repairer) -> Result<()> {
         let (core, store) = (repairer.volume.core(), repairer.volume.store());
-        match self.rng.u8(..12) {
+        match self.rng.u8(..14) {
+            12 | 13 => self.convert(repairer)?,
             0 | 1 => store.seal_one(Duration::ZERO)?,
             2 => store.commit(Depth::Closed)?,
             3 => store.commit(Depth::Sealed)?,
@@ -197,6 +198,18 @@ impl Run {
             9 => core.clean_fully()?,
             _ => drop(core.clean_step(Goal::Space)?),
         }
+        Ok(())
+    }
+
+    /// Converts to the end, or only begins and leaves the rest to the cleaner's later steps.
+    fn convert(&mut self, repairer: &Repairer) -> Result<()> {
+        let code = *self.rng.choice(CodeKind::ALL).unwrap();
+        if self.rng.bool() || !self.impaired.is_empty() {
+            return repairer.volume.store().update_root(|root| root.code = code);
+        }
+        let bytes = repairer.convert(code)?;
+        self.count("bytes converted", bytes);
+        assert!(repairer.status().segments.keys().all(|name| *name == code.to_string()));
         Ok(())
     }
 

@@ -155,13 +155,23 @@ impl Core {
 
     /// Cleans until nothing is worth it, and gives the space back.
     pub fn clean_fully(&self) -> Result<()> {
+        self.clean_while(|| true)?;
+        self.checkpoint_if_due(true)
+    }
+
+    /// Like `clean_fully`, but asks before each step.
+    pub fn clean_while(&self, mut go_on: impl FnMut() -> bool) -> Result<()> {
+        // Each commit frees what has been copied, which on a full volume makes room for more.
+        let mut progressed = true;
         loop {
             self.store.commit(Depth::Sealed)?;
             self.store.reap();
-            if !self.clean_step(Goal::Tidy)? {
-                return self.checkpoint_if_due(true);
+            if !std::mem::take(&mut progressed) {
+                return Ok(());
             }
-            while self.clean_step(Goal::Tidy)? {}
+            while go_on() && self.clean_step(Goal::Tidy)? {
+                progressed = true;
+            }
         }
     }
 }

@@ -15,7 +15,7 @@ use serde_json::Value;
 pub use files::*;
 
 pub const EPSFS: &str = env!("CARGO_BIN_EXE_epsfs");
-pub const CODES: [&str; 2] = ["emscr", "rs"];
+pub const CODES: [&str; 3] = ["emscr", "rs", "coupled"];
 pub const MIB: usize = 1 << 20;
 
 const DEADLINE: Duration = Duration::from_secs(300);
