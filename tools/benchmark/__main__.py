@@ -1,0 +1,64 @@
+"""Runs epsfs and its peers back to back, and reports medians, spread and ratios."""
+
+import argparse
+import signal
+import tempfile
+from pathlib import Path
+
+from . import codes, report, scale, workloads
+from .common import Results
+from .gluster import Gluster
+from .systems import Epsfs, Mergerfs, System
+
+SYSTEMS = {kind.name.lower(): kind for kind in (System, Mergerfs, Epsfs, Gluster)}
+PARTS = ["codes", *SYSTEMS, "small", "memory", "files"]
+
+
+def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
+    results = Results()
+    size = workloads.Size(256, 1, 1000, 100, 10_000) if quick else workloads.Size()
+    for index in range(rounds):
+        print(f"Round {index + 1} of {rounds}")
+        if "codes" in parts:
+            codes.measure(results)
+        for name in (name for name in SYSTEMS if name in parts):
+            with SYSTEMS[name](work) as system:
+                workloads.measure(system, size, results)
+        if "small" in parts:
+            with Epsfs(work) as volume:
+                workloads.rebuild_small_files(volume, size, results)
+    if "memory" in parts:
+        for times in (1, 4, 10):
+            scale.streaming(work, times * size.file_mib, results)
+    if "files" in parts:
+        for count in (size.small_files, 10 * size.small_files):
+            for per_directory in (1000, count):
+                scale.files(work, count, per_directory, results)
+    return results
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("tools/bench", description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="small sizes and one round: about two minutes"
+    )
+    parser.add_argument("--rounds", type=int, help="how often to run each system (3)")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
+    parser.add_argument(
+        "--dir",
+        type=Path,
+        help="a directory with a short path on the disk to test, with 20 GiB free",
+    )
+    parser.add_argument(
+        "--chart", type=Path, default="target/performance.svg", help="where to draw (%(default)s)"
+    )
+    arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with tempfile.TemporaryDirectory(prefix="epsfs-bench-", dir=arguments.dir) as work:
+        rounds = arguments.rounds or (1 if arguments.quick else 3)
+        results = measure(Path(work).resolve(), arguments.only, arguments.quick, rounds)
+    print("", *report.tables(results), sep="\n")
+    arguments.chart.write_text(report.chart(results))
+
+
+main()

@@ -1,0 +1,56 @@
+"""Running commands, timing them, and keeping the samples."""
+
+import os
+import statistics
+import subprocess
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+MIB = 1 << 20
+EPSFS = Path("target/release/epsfs").absolute()
+
+
+def run(*words: str | Path, feed: str = "") -> str:
+    """Returns the command's output, or raises with its complaint."""
+    done = subprocess.run(
+        words, input=feed, capture_output=True, text=True, timeout=1800, check=False
+    )
+    if done.returncode != 0:
+        raise RuntimeError(f"{words} failed: {done.stderr}")
+    return done.stdout
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def wait_until(what: str, condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 60
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting for {what}")
+        time.sleep(0.02)
+
+
+def drop_caches() -> None:
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+@dataclass
+class Results:
+    """Samples by kind of work, and then by who did it."""
+
+    samples: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+
+    def add(self, work: str, who: str, value: float) -> None:
+        self.samples.setdefault(work, {}).setdefault(who, []).append(value)
+        print(f"  {work}: {who}: {value:,.2f}", flush=True)
+
+    def median(self, work: str, who: str) -> float | None:
+        values = self.samples.get(work, {}).get(who)
+        return statistics.median(values) if values else None

@@ -1,0 +1,58 @@
+"""How the daemon's memory and time grow with bytes and with files."""
+
+import os
+from pathlib import Path
+
+from .common import MIB, Results, drop_caches, seconds
+from .systems import Epsfs
+from .workloads import fio
+
+MEMORY = "Peak memory, MiB"
+CREATE = "Create a 100-byte file, µs"
+STAT = "Cold stat, µs"
+MOUNT = "Cold mount, s"
+MOUNT_MEMORY = "Peak memory at mount, MiB"
+FILE_MEMORY = "Memory for each file, bytes"
+
+
+def streaming(work: Path, mib: int, results: Results) -> None:
+    with Epsfs(work) as system:
+        file, label = system.mount / "large", f"{mib / 1024:g} GiB"
+        fio(file, mib, "write", "--bs=1M")
+        drop_caches()
+        fio(file, mib, "read", "--bs=1M")
+        results.add(MEMORY, f"writing and reading {label}", system.peak_memory_mib())
+        system.lose(3, 7)
+        system.rebuild_seconds()
+        results.add(MEMORY, f"repairing {label}", system.peak_memory_mib())
+
+
+def files(work: Path, count: int, per_directory: int, results: Results) -> None:
+    label = f"{count:,} files in " + (
+        "one directory" if per_directory >= count else f"directories of {per_directory:,}"
+    )
+    with Epsfs(work) as system:
+        idle_mib = system.peak_memory_mib()
+        paths = [
+            f"{system.mount}/{index // per_directory}/file-{index:07}" for index in range(count)
+        ]
+        for path in paths[::per_directory]:
+            Path(path).parent.mkdir()
+
+        def create() -> None:
+            for path in paths:
+                descriptor = os.open(path, os.O_WRONLY | os.O_CREAT)
+                os.write(descriptor, bytes(100))
+                os.close(descriptor)
+            system.make_durable()
+
+        results.add(CREATE, label, seconds(create) / count * 1e6)
+        system.stop()
+        drop_caches()
+        results.add(MOUNT, label, seconds(system.start))
+        results.add(MOUNT_MEMORY, label, system.peak_memory_mib())
+        results.add(FILE_MEMORY, label, (system.peak_memory_mib() - idle_mib) * MIB / count)
+        sample = paths[:: max(1, count // 20_000)]
+        results.add(
+            STAT, label, seconds(lambda: [os.stat(path) for path in sample]) / len(sample) * 1e6
+        )

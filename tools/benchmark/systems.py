@@ -1,0 +1,105 @@
+"""The file systems under test. Each keeps its data under `store` and serves it at `mount`."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from .common import EPSFS, MIB, drop_caches, run, seconds, wait_until
+
+
+class System:
+    """The host's own file system, and the shape of the others."""
+
+    name = "ext4"
+    #: The share of the small-file work that it is given. Results are rates, so they compare.
+    share = 1.0
+
+    def __init__(self, work: Path) -> None:
+        self.home = work / self.name
+        self.store = self.home / "store"
+        self.mount = self.home / "mnt"
+        self.processes: list[subprocess.Popen[bytes]] = []
+
+    def __enter__(self) -> Self:
+        self.store.mkdir(parents=True)
+        self.mount.mkdir()
+        try:
+            self.start()
+        except BaseException:
+            self.stop()
+            raise
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self.stop()
+        shutil.rmtree(self.home)
+        os.sync()
+
+    def start(self) -> None:
+        """Makes `mount` serve."""
+
+    def spawn(self, *words: str | Path) -> None:
+        self.processes.append(
+            subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        )
+
+    def serve(self, *words: str | Path) -> None:
+        self.spawn(*words)
+        wait_until(f"{self.name} to mount", self.mount.is_mount)
+
+    def stop(self) -> None:
+        if self.mount.is_mount():
+            run("umount", "-l", self.mount)
+        for process in reversed(self.processes):
+            process.terminate()
+        while self.processes:
+            self.processes.pop().wait()
+
+    def make_durable(self) -> None:
+        """Everyone pays alike: an fsync on the mount, then a sync of the disk beneath it."""
+        run("sync", self.mount)
+        run("sync", "-f", self.store)
+
+
+class Mergerfs(System):
+    name = "mergerfs"
+
+    def start(self) -> None:
+        self.serve("mergerfs", "-f", "-o", "minfreespace=1M", self.store, self.mount)
+
+
+class Epsfs(System):
+    name = "epsfs"
+
+    def start(self) -> None:
+        if not any(self.store.iterdir()):
+            run(EPSFS, "init", self.store, "--code", os.environ.get("CODE", "emscr"))
+        self.serve(EPSFS, "mount", "-f", self.store, self.mount, "-o", "repair=off")
+
+    def stop(self) -> None:
+        if self.mount.is_mount():
+            subprocess.run([EPSFS, "unmount", self.mount], capture_output=True, check=False)
+        super().stop()
+
+    def lose(self, *nodes: int) -> None:
+        """Comes back with these nodes gone and nothing cached."""
+        self.stop()
+        for node in nodes:
+            shutil.rmtree(self.store / f"node-{node:02}")
+        self.start()
+        drop_caches()
+
+    def rebuild_seconds(self) -> float:
+        return seconds(lambda: (run(EPSFS, "repair", self.mount), self.make_durable()))
+
+    def peak_memory_mib(self) -> float:
+        status = Path(f"/proc/{self.processes[-1].pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / MIB
