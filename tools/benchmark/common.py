@@ -22,9 +22,10 @@ def run(*words: str | Path, feed: str = "") -> str:
     return done.stdout
 
 
-def seconds(work: Callable[[], object]) -> float:
+def seconds(*steps: Callable[[], object]) -> float:
     started = time.perf_counter()
-    work()
+    for step in steps:
+        step()
     return time.perf_counter() - started
 
 

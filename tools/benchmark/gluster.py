@@ -117,4 +117,4 @@ class Gluster(System):
                 copy.exists() and copy.stat().st_blocks >= 0.99 * whole_blocks for copy in copies
             )
 
-        return seconds(lambda: (wait_until("the heal", is_healed), self.make_durable()))
+        return seconds(lambda: wait_until("the heal", is_healed), self.make_durable)

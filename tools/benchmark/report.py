@@ -62,7 +62,8 @@ def tables(results: Results) -> Iterator[str]:
             spread = (
                 f"{figure(min(values))} to {figure(max(values))}" if len(values) > 1 else "one run"
             )
-            yield f"| {'' if row else work} | {who} | {figure(statistics.median(values))} | {spread} |"
+            median = figure(statistics.median(values))
+            yield f"| {'' if row else work} | {who} | {median} | {spread} |"
 
 
 def chart(results: Results) -> str:
@@ -83,10 +84,14 @@ def chart(results: Results) -> str:
             low, high = start + min(values) * scale, start + max(values) * scale
             parts += [
                 f'<text x="{start - 6}" y="{y}" text-anchor="end">{escape(who)}</text>',
-                f'<rect x="{start}" y="{y - 11}" width="{median * scale:.1f}" height="14" fill="{colour}"/>',
+                f'<rect x="{start}" y="{y - 11}" width="{median * scale:.1f}" height="14"'
+                f' fill="{colour}"/>',
                 f'<path d="M{low:.1f} {y - 4}H{high:.1f}" stroke="#222"/>',
                 f'<text x="{high + 5:.1f}" y="{y}">{figure(median)}</text>',
             ]
         bottoms[column] = y + 6
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 900 {max(bottoms) + 12}" font-family="sans-serif" font-size="12">'
+    head = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 900 {max(bottoms) + 12}"'
+        ' font-family="sans-serif" font-size="12">'
+    )
     return "\n".join([head, '<rect width="100%" height="100%" fill="white"/>', *parts, "</svg>\n"])

@@ -98,7 +98,7 @@ class Epsfs(System):
         drop_caches()
 
     def rebuild_seconds(self) -> float:
-        return seconds(lambda: (run(EPSFS, "repair", self.mount), self.make_durable()))
+        return seconds(lambda: run(EPSFS, "repair", self.mount), self.make_durable)
 
     def peak_memory_mib(self) -> float:
         status = Path(f"/proc/{self.processes[-1].pid}/status").read_text()

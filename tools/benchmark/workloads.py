@@ -71,7 +71,7 @@ def untar(system: System, files: int) -> float:
             tar.addfile(entry, io.BytesIO(rng.randbytes(entry.size)))
     os.sync()
     return files / seconds(
-        lambda: (run("tar", "-xf", archive, "-C", system.mount), system.make_durable())
+        lambda: run("tar", "-xf", archive, "-C", system.mount), system.make_durable
     )
 
 
