@@ -7,6 +7,7 @@ use std::sync::{Arc, LazyLock};
 use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
+use super::coupled::Coupled;
 use super::emscr::{self, Emscr};
 use super::rs::ReedSolomon;
 use super::{Code, Error, Geometry};
@@ -30,18 +31,20 @@ pub enum CodeKind {
     Emscr,
     /// Reed-Solomon, the baseline.
     Rs,
+    /// The coupled-layer code of Sasidharan, Vajha and Kumar, whose repairs read the least.
+    Coupled,
 }
 
 impl CodeKind {
     /// Every kind.
-    pub const ALL: &[CodeKind] = &[Self::Emscr, Self::Rs];
+    pub const ALL: &[CodeKind] = &[Self::Emscr, Self::Rs, Self::Coupled];
 
     /// The number of blocks (the paper's N). Codewords should take them in turn: the cost of a
     /// repair varies with the block, and evens out over all of them.
     pub const fn blocks(self) -> u8 {
         match self {
             Self::Emscr => emscr::BLOCKS,
-            Self::Rs => 1,
+            Self::Rs | Self::Coupled => 1,
         }
     }
 
@@ -55,6 +58,7 @@ impl CodeKind {
         CODES.get((self, geometry, block), || match self {
             Self::Emscr => Arc::new(Emscr::new(geometry, block)),
             Self::Rs => Arc::new(ReedSolomon::new(geometry)),
+            Self::Coupled => Arc::new(Coupled::new(geometry)),
         })
     }
 
@@ -62,6 +66,7 @@ impl CodeKind {
         match self {
             Self::Emscr => "emscr",
             Self::Rs => "rs",
+            Self::Coupled => "coupled",
         }
     }
 

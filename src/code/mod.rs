@@ -52,6 +52,7 @@
 //! ```
 
 mod cache;
+mod coupled;
 mod emscr;
 mod error;
 mod fetch;

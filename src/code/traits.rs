@@ -32,8 +32,8 @@ pub trait Code: Send + Sync {
     /// Plans a degraded read of the sub-chunks `range` of each node in `wanted`.
     ///
     /// The plan fetches what those sub-chunks depend on, and never more than k shards in all. The
-    /// full range, or one that depends on about as much, is the plain decode from the k lowest
-    /// available nodes. A wanted node is never read, even if it is also in `available`.
+    /// full range is the plain decode from the k lowest available nodes, which are fetched whole.
+    /// A wanted node is never read, even if it is also in `available`.
     ///
     /// # Errors
     ///
@@ -96,7 +96,7 @@ pub trait DecodePlan: Send + Sync {
 pub struct Message {
     /// The replacement that needs it.
     pub to: NodeIndex,
-    /// Whole sub-chunks, in a layout that the plan knows.
+    /// Part of its shard, in a layout that the plan knows.
     pub bytes: Vec<u8>,
 }
 

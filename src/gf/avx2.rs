@@ -114,6 +114,16 @@ fn xor(a: Line, b: Line) -> Line {
     [_mm256_xor_si256(a[0], b[0]), _mm256_xor_si256(a[1], b[1])]
 }
 
+/// Shifts every byte left, and reduces those that overflow.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn double(bytes: __m256i) -> __m256i {
+    let overflows = _mm256_cmpgt_epi8(_mm256_setzero_si256(), bytes);
+    let reduction =
+        _mm256_and_si256(overflows, _mm256_set1_epi8(const { multiply(0x80, 2) as i8 }));
+    _mm256_xor_si256(_mm256_add_epi8(bytes, bytes), reduction)
+}
+
 /// # Safety
 ///
 /// Both rows must hold `length` bytes.
@@ -172,7 +182,18 @@ unsafe fn strip<const N: usize, const LINES: usize>(
     for (batch, terms) in dot.terms.chunks(STAGED_TERMS).enumerate() {
         for (term, staged) in terms.iter().zip(&mut stage) {
             let mut sum = [zero; LINES];
-            for row in rows.by_ref().take(term.rows) {
+            if let Some(row) = rows.next() {
+                for (line, sum) in sum.iter_mut().enumerate() {
+                    // SAFETY: the caller vouches for the strip.
+                    *sum = unsafe { load(row.as_ptr(), offset + line * LINE) };
+                }
+            }
+            if term.doubles_first {
+                for sum in &mut sum {
+                    *sum = [double(sum[0]), double(sum[1])];
+                }
+            }
+            for row in rows.by_ref().take(term.rows - 1) {
                 for (line, sum) in sum.iter_mut().enumerate() {
                     // SAFETY: the caller vouches for the strip.
                     *sum = xor(*sum, unsafe { load(row.as_ptr(), offset + line * LINE) });

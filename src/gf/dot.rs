@@ -6,6 +6,8 @@ use super::kernels::kernels;
 pub(super) struct Term<'a> {
     /// At least 1.
     pub(super) rows: usize,
+    /// Whether the first row counts twice, that is, times α.
+    pub(super) doubles_first: bool,
     /// One per output.
     pub(super) weights: &'a [u8],
 }
@@ -31,10 +33,21 @@ impl<'a> Dot<'a> {
 
     /// Adds `weights[j]` times the sum of `rows`, if there are any, to output `j`.
     pub(crate) fn term(&mut self, weights: &'a [u8], rows: impl IntoIterator<Item = &'a [u8]>) {
-        let before = self.rows.len();
+        self.term_with_double(weights, None, rows);
+    }
+
+    /// Like [`Dot::term`], with twice `doubled` in the sum. That costs far less than a term.
+    pub(crate) fn term_with_double(
+        &mut self,
+        weights: &'a [u8],
+        doubled: Option<&'a [u8]>,
+        rows: impl IntoIterator<Item = &'a [u8]>,
+    ) {
+        let (before, doubles_first) = (self.rows.len(), doubled.is_some());
+        self.rows.extend(doubled);
         self.rows.extend(rows);
         if self.rows.len() > before {
-            self.terms.push(Term { rows: self.rows.len() - before, weights });
+            self.terms.push(Term { rows: self.rows.len() - before, doubles_first, weights });
         }
     }
 

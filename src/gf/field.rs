@@ -51,7 +51,7 @@ pub(super) const fn multiply(a: u8, b: u8) -> u8 {
     PRODUCTS[a as usize][b as usize]
 }
 
-pub(super) fn inverse(a: u8) -> u8 {
+pub(crate) fn inverse(a: u8) -> u8 {
     assert_ne!(a, 0, "zero has no inverse");
     alpha_to(ORDER - usize::from(LOGS[usize::from(a)]))
 }

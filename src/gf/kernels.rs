@@ -83,7 +83,8 @@ mod tests {
                 let (weights, mut dot) = (noise(terms, terms * outputs), Dot::new());
                 for (term, weights) in weights.chunks(outputs).enumerate() {
                     let rows = (0..=term % 4).map(|row| &bytes[term * 13 + row * 5..][..length]);
-                    dot.term(weights, rows);
+                    let doubled = (term % 3 == 0).then(|| &bytes[term..][..length]);
+                    dot.term_with_double(weights, doubled, rows.skip(usize::from(term % 5 == 4)));
                     dot.prefetch(&bytes[term..]);
                 }
                 let [ours, theirs] =

@@ -44,6 +44,11 @@ pub(crate) struct Matrix {
 }
 
 impl Matrix {
+    /// The map that multiplies one symbol by `weight`.
+    pub(crate) fn scalar(weight: u8) -> Self {
+        Self { inputs: 1, outputs: 1, weights: vec![weight] }
+    }
+
     /// The map from the `known` symbols to the first `wanted` of the `unknown` ones, given that
     /// all symbols together satisfy as many checks as there are unknowns.
     ///

@@ -9,6 +9,6 @@ mod matrix;
 mod portable;
 
 pub(crate) use dot::Dot;
-pub(crate) use field::alpha_to;
+pub(crate) use field::{alpha_to, inverse};
 pub(crate) use kernels::add;
 pub(crate) use matrix::{Column, Matrix};

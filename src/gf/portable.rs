@@ -23,7 +23,12 @@ impl Kernels for Portable {
             let (sum, mut rows) = (&mut buffer[..end - start], dot.rows.iter());
             for term in &dot.terms {
                 sum.fill(0);
-                rows.by_ref().take(term.rows).for_each(|row| self.add(&row[start..end], sum));
+                for (index, row) in rows.by_ref().take(term.rows).enumerate() {
+                    self.add(&row[start..end], sum);
+                    if index == 0 && term.doubles_first {
+                        sum.iter_mut().for_each(|byte| *byte = PRODUCTS[2][usize::from(*byte)]);
+                    }
+                }
                 for (output, &weight) in outputs.iter_mut().zip(term.weights) {
                     let products = &PRODUCTS[usize::from(weight)];
                     for (total, &byte) in output[start..end].iter_mut().zip(&*sum) {

@@ -16,6 +16,11 @@ pub fn sets_of(size: usize) -> impl Iterator<Item = NodeSet> {
     (0..=u16::MAX).filter(move |bits| bits.count_ones() as usize == size).map(set)
 }
 
+/// Every valid geometry.
+pub fn geometries() -> impl Iterator<Item = Geometry> {
+    (3..=16).flat_map(|nodes| (1..nodes).map(move |parity| Geometry::new(nodes, parity).unwrap()))
+}
+
 pub fn nodes(indices: &[u8]) -> NodeSet {
     indices.iter().copied().map(NodeIndex).collect()
 }
@@ -103,12 +108,12 @@ impl Codeword {
             let sent: Vec<_> = (fetched.iter().enumerate())
                 .map(|(helper, bytes)| plan.send(self.width, helper, bytes, node))
                 .collect();
-            traffic.sent += sent.iter().map(|bytes| bytes.len() / self.width).sum::<usize>();
+            traffic.sent += sent.iter().map(|bytes| bytes.len()).sum::<usize>();
             let mut unaddressed = lost - NodeSet::single(node);
             for message in plan.round_one(self.width, node, &slices(&sent), shard) {
                 assert!(unaddressed.contains(message.to));
                 unaddressed.remove(message.to);
-                traffic.exchanged += message.bytes.len() / self.width;
+                traffic.exchanged += message.bytes.len();
                 mail.push((node, message));
             }
         }
@@ -118,6 +123,11 @@ impl Codeword {
             plan.round_two(self.width, node, &inbox, shard);
             assert!(*shard == self.shards[node.get()], "{node} of {lost:?} from {available:?}");
         }
-        traffic
+        assert_eq!((traffic.sent % self.width, traffic.exchanged % self.width), (0, 0));
+        Traffic {
+            sent: traffic.sent / self.width,
+            exchanged: traffic.exchanged / self.width,
+            ..traffic
+        }
     }
 }

@@ -3,7 +3,12 @@
 use epsfs::code::{CodeKind, Geometry};
 use sha2::{Digest, Sha256};
 
-use crate::codeword::Codeword;
+use crate::codeword::{Codeword, geometries};
+
+fn parity_digest(kind: CodeKind, nodes: usize, parity: usize, block: u8) -> String {
+    let word = Codeword::new(kind, Geometry::new(nodes, parity).unwrap(), block, 64);
+    format!("{:x}", Sha256::digest(word.shards[nodes - parity..].concat()))
+}
 
 /// The digests come from a separate, literal model of the construction.
 #[test]
@@ -18,10 +23,26 @@ fn emscr_parity_matches_the_known_answers() {
         (6, 2, 0, "ccd6d95891f32858f936d565323f65c77bbf6a5f402d7236bb6ceba7d9477363"),
     ];
     for (nodes, parity, block, expected) in answers {
-        let geometry = Geometry::new(nodes, parity).unwrap();
-        let word = Codeword::new(CodeKind::Emscr, geometry, block, 64);
-        let digest = Sha256::digest(word.shards[geometry.data()..].concat());
-        assert_eq!(format!("{digest:x}"), expected, "{geometry:?}, block {block}");
+        let digest = parity_digest(CodeKind::Emscr, nodes, parity, block);
+        assert_eq!(digest, expected, "{nodes} nodes, parity {parity}, block {block}");
+    }
+}
+
+/// The checks below show that this parity is right; the digests keep it from changing.
+#[test]
+fn coupled_and_rs_parity_stays_as_it_is_stored() {
+    use CodeKind::{Coupled, Rs};
+    let pinned = [
+        (Coupled, 16, 5, "1e721bbab90903105a772aaca145d33d9c98a3e258c41156991f2cc430d7ab2d"),
+        (Coupled, 16, 4, "370998fb603fe8680fb28afcbcdefe286b9a8e877110b2736137929eebf433db"),
+        (Coupled, 13, 8, "a4983f527e29b08171b6eaf83300f330dd3343774723965f865dc340d77158a3"),
+        (Coupled, 7, 2, "d3cde294745e0fee0b5a1a0a8b02bb8d4d44cf88ce841ba9bcbf2b1e5fe1a347"),
+        (Rs, 16, 5, "05ebf3eb23f353d32b17776089c567bcb4d2b19a9830360f81d8875e36854962"),
+        (Rs, 12, 4, "90a6f529707fea937e591419bbc9377c8e0088cb46cdfbc2489499d27d32b082"),
+        (Rs, 6, 2, "c5ac43c712a0ea28474eda6985438883f09bb84bac0421c77e1d2035b02e10ff"),
+    ];
+    for (kind, nodes, parity, expected) in pinned {
+        assert_eq!(parity_digest(kind, nodes, parity, 0), expected, "{kind}, {nodes}, {parity}");
     }
 }
 
@@ -95,5 +116,33 @@ fn rs_satisfies_its_parity_checks() {
     for byte in 0..729 {
         let terms = word.shards.iter().enumerate();
         assert_checks_hold(5, terms.map(|(node, shard)| (alpha_to(node), shard[byte])).collect());
+    }
+}
+
+#[test]
+fn coupled_satisfies_its_parity_checks_in_every_geometry() {
+    for geometry in geometries() {
+        let word = Codeword::new(CodeKind::Coupled, geometry, 0, 1);
+        let size = (geometry.parity() - 1).clamp(2, 4);
+        let sections = geometry.nodes().div_ceil(size);
+        let layers = size.pow(sections as u32);
+        let repeat = 768 / layers;
+        assert_eq!(
+            (word.code.sub_packetization(), word.shards[0].len()),
+            (layers, layers * repeat)
+        );
+        for byte in 0..layers * repeat {
+            let stored = |node: usize, layer: usize| {
+                word.shards.get(node).map_or(0, |shard| shard[layer * repeat + byte % repeat])
+            };
+            let terms = (0..sections * size).map(|node| {
+                let (x, y, z) = (node % size, node / size, byte / repeat);
+                let weight = size.pow(y as u32);
+                let z_y = z / weight % size;
+                let partner = stored(y * size + z_y, z + x * weight - z_y * weight);
+                (alpha_to(node), stored(node, z) ^ if z_y == x { 0 } else { multiply(2, partner) })
+            });
+            assert_checks_hold(geometry.parity(), terms.collect());
+        }
     }
 }

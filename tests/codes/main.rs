@@ -1,6 +1,7 @@
 //! The codes, through their public interface.
 
 mod codeword;
+mod coupled;
 mod decode;
 mod encode;
 mod properties;

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::codeword::{Codeword, nodes};
+use crate::codeword::{Codeword, geometries, nodes};
 
 #[derive(Debug)]
 struct Case {
@@ -63,11 +63,27 @@ proptest! {
     }
 }
 
+fn every_code() -> impl Iterator<Item = (Geometry, CodeKind)> {
+    geometries().flat_map(|geometry| CodeKind::ALL.iter().map(move |&kind| (geometry, kind)))
+}
+
+#[test]
+fn every_geometry_decodes_from_k_nodes() {
+    for (geometry, kind) in every_code() {
+        let word = Codeword::new(kind, geometry, 0, 1);
+        let (all, count) = (word.code.sub_chunks(), geometry.nodes() as u8);
+        let first = NodeSet::first(geometry.parity());
+        let evens_then_odds = (0..count).step_by(2).chain((1..count).step_by(2));
+        for lost in [first, evens_then_odds.take(geometry.parity()).map(NodeIndex).collect()] {
+            assert_eq!(word.decode(lost, 0..all, word.without(lost)), geometry.data() * all);
+            word.decode(nodes(&[0]), 380..387, word.without(lost));
+        }
+    }
+}
+
 #[test]
 fn every_geometry_rebuilds_one_and_two_nodes_within_the_bounds() {
-    let geometries =
-        (3..=MAX_NODES).flat_map(|n| (1..n).map(move |r| Geometry::new(n, r).unwrap()));
-    for (geometry, &kind) in geometries.flat_map(|g| CodeKind::ALL.iter().map(move |k| (g, k))) {
+    for (geometry, kind) in every_code() {
         for block in 0..kind.blocks() {
             let word = Codeword::new(kind, geometry, block, 1);
             let sub_chunks = word.code.sub_chunks();

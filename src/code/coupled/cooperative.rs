@@ -1,0 +1,133 @@
+//! Repair from the layers that select a lost node.
+//!
+//! In such a layer, the other nodes of the section have partners that are lost. Solving for their
+//! uncoupled symbols therefore yields the lost node's symbols in the layers that were not read.
+//!
+//! Every byte position of a layer is a codeword of its own. Each replacement takes an equal share
+//! of these *columns*, solves it for all lost nodes, and sends the others what is theirs.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::compile::Compiled;
+use super::construction::{Grid, Positions, members};
+use super::needs::Sources;
+use crate::code::request::check_length;
+use crate::code::{Fetch, Message, NodeIndex, NodeSet, RepairPlan};
+
+/// The fewest helpers and layers that determine the `lost` nodes, if that is less than k shards.
+pub(super) fn sources(grid: &Grid, lost: Positions, available: Positions) -> Option<Sources<'_>> {
+    let affected = grid.sections().filter(|section| section & lost != 0).sum::<Positions>();
+    let mut sources = Sources::whole(grid, available);
+    // No check can stand in for an unavailable node of these sections, so it counts as lost.
+    sources.covered = sources.missing() & affected;
+
+    let rows = Vec::from_iter((0..grid.rows()).filter(|&row| sources.has_row(row)));
+    let usable = |&row: &usize| sources.usable(row).iter().sum::<Positions>().count_ones() as usize;
+    let spare = rows.iter().map(usable).min()?.checked_sub(grid.dimension())?;
+    for position in Vec::from_iter(members(available & !affected)).into_iter().rev().take(spare) {
+        sources.helpers &= !(1 << position);
+    }
+    let reads = sources.helpers.count_ones() as usize * rows.len();
+    (reads < grid.geometry.data() * grid.rows()).then_some(sources)
+}
+
+#[derive(Clone)]
+pub(super) struct Cooperative {
+    lost: NodeSet,
+    layers: usize,
+    /// Sub-chunks per layer.
+    repeat: usize,
+    fetches: Arc<[Fetch]>,
+    compiled: Arc<Compiled>,
+}
+
+impl Cooperative {
+    pub(super) fn new(lost: NodeSet, layers: usize, repeat: usize, compiled: Compiled) -> Self {
+        let fetches = compiled.fetches_of(repeat).into();
+        Self { lost, layers, repeat, fetches, compiled: Arc::new(compiled) }
+    }
+
+    /// The bytes of each layer that the replacement `node` solves. Narrow layers may leave it none.
+    fn columns(&self, width: usize, node: NodeIndex) -> Range<usize> {
+        let share = self.lost.iter().position(|lost| lost == node);
+        let share = share.unwrap_or_else(|| panic!("node {node} is not being rebuilt"));
+        let boundary = |share| share * self.repeat * width / self.lost.len();
+        boundary(share)..boundary(share + 1)
+    }
+}
+
+impl RepairPlan for Cooperative {
+    fn fetches(&self) -> &[Fetch] {
+        &self.fetches
+    }
+
+    fn send<'a>(
+        &self,
+        width: usize,
+        helper: usize,
+        fetched: &'a [u8],
+        to: NodeIndex,
+    ) -> Cow<'a, [u8]> {
+        check_length(fetched, self.fetches[helper].sub_chunks(), width);
+        let (columns, layer_bytes) = (self.columns(width, to), self.repeat * width);
+        if columns.len() == layer_bytes {
+            return Cow::Borrowed(fetched);
+        }
+        let layers = fetched.chunks_exact(layer_bytes);
+        Cow::Owned(Vec::from_iter(layers.map(|layer| &layer[columns.clone()])).concat())
+    }
+
+    fn round_one(
+        &self,
+        width: usize,
+        node: NodeIndex,
+        received: &[&[u8]],
+        shard: &mut [u8],
+    ) -> Vec<Message> {
+        check_length(shard, self.layers * self.repeat, width);
+        let columns = self.columns(width, node);
+        assert_eq!(received.len(), self.fetches.len(), "number of helpers");
+        for (bytes, fetch) in received.iter().zip(&self.compiled.fetches) {
+            assert_eq!(bytes.len(), fetch.sub_chunks() * columns.len(), "bytes from a helper");
+        }
+        let others = (self.lost - NodeSet::single(node)).iter();
+        let message = |to| Message { to, bytes: vec![0; self.layers * columns.len()] };
+        let mut messages = Vec::from_iter(others.map(message));
+        if columns.is_empty() {
+            return messages;
+        }
+
+        let inputs = received.iter().flat_map(|bytes| bytes.chunks_exact(columns.len()));
+        let theirs = messages.iter_mut().flat_map(|m| m.bytes.chunks_exact_mut(columns.len()));
+        let mut outputs = Vec::from_iter(theirs);
+        let mine = shard.chunks_exact_mut(self.repeat * width).map(|row| &mut row[columns.clone()]);
+        let first = (self.lost & NodeSet::first(node.get())).len() * self.layers;
+        outputs.splice(first..first, mine);
+        self.compiled.program.run(&Vec::from_iter(inputs), outputs);
+        messages
+    }
+
+    fn round_two(
+        &self,
+        width: usize,
+        node: NodeIndex,
+        messages: &[(NodeIndex, &[u8])],
+        shard: &mut [u8],
+    ) {
+        check_length(shard, self.layers * self.repeat, width);
+        assert!(self.lost.contains(node), "node {node} is not being rebuilt");
+        assert_eq!(messages.len(), self.lost.len() - 1, "number of messages");
+        let senders: NodeSet = messages.iter().map(|&(sender, _)| sender).collect();
+        assert_eq!(senders, self.lost - NodeSet::single(node), "senders of the messages");
+        for &(sender, bytes) in messages {
+            let columns = self.columns(width, sender);
+            assert_eq!(bytes.len(), self.layers * columns.len(), "bytes from a replacement");
+            for (index, layer) in shard.chunks_exact_mut(self.repeat * width).enumerate() {
+                let share = &bytes[index * columns.len()..][..columns.len()];
+                layer[columns.clone()].copy_from_slice(share);
+            }
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! Runs a compiled decode, of whole shards or of part of them.
+
+use std::sync::Arc;
+
+use super::compile::Compiled;
+use crate::code::request::Request;
+use crate::code::{DecodePlan, Fetch};
+
+pub(super) struct Decode {
+    request: Request,
+    fetches: Vec<Fetch>,
+    compiled: Arc<Compiled>,
+    /// Sub-chunks per row of the program.
+    repeat: usize,
+}
+
+impl Decode {
+    pub(super) fn new(request: Request, compiled: Arc<Compiled>, repeat: usize) -> Self {
+        Self { request, fetches: compiled.fetches_of(repeat), compiled, repeat }
+    }
+}
+
+impl DecodePlan for Decode {
+    fn fetches(&self) -> &[Fetch] {
+        &self.fetches
+    }
+
+    fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
+        self.request.check_buffers(&self.fetches, width, fetched, out);
+        self.compiled.run(self.repeat * width, fetched, out);
+    }
+}

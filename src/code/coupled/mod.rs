@@ -1,0 +1,138 @@
+//! The coupled-layer code of Sasidharan, Vajha and Kumar, with a cooperative repair of several
+//! nodes. `docs/codes.md` explains it.
+//!
+//! Encoding, decoding and repair are one procedure: trace what the wanted symbols need, compile
+//! that into a program of weighted sums, and run it. They differ in what may be read.
+
+mod compile;
+mod construction;
+mod cooperative;
+mod decode;
+mod needs;
+mod program;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::cache::Cache;
+use super::forward::DecodeAndForward;
+use super::request::{Request, encode_width};
+use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
+use compile::{Compiled, Matrices};
+use construction::{Cell, Grid, positions_of};
+use cooperative::Cooperative;
+use decode::Decode;
+use needs::{Needs, Sources};
+
+/// A program for whole shards takes a few hundred kilobytes.
+const CACHED_PROGRAMS: usize = 32;
+
+pub(super) struct Coupled {
+    layers: Grid,
+    sub_chunks: Grid,
+    matrices: Matrices,
+    /// By the nodes wanted and the k nodes read.
+    decodes: Cache<(NodeSet, NodeSet), Arc<Compiled>>,
+    /// By the nodes lost and the nodes available; `None` where plain decoding is the cheapest.
+    repairs: Cache<(NodeSet, NodeSet), Option<Cooperative>>,
+}
+
+fn trace<'a>(sources: Sources<'a>, wanted: NodeSet, rows: &Range<usize>) -> Needs<'a> {
+    let cells = wanted.iter().flat_map(|node| rows.clone().map(move |row| Cell::of(node, row)));
+    Needs::trace(sources, cells)
+}
+
+impl Coupled {
+    pub(super) fn new(geometry: Geometry) -> Self {
+        Self {
+            layers: Grid::of_layers(geometry),
+            sub_chunks: Grid::of_sub_chunks(geometry),
+            matrices: Matrices::new(),
+            decodes: Cache::new(CACHED_PROGRAMS),
+            repairs: Cache::new(CACHED_PROGRAMS),
+        }
+    }
+
+    /// Sub-chunks per layer.
+    fn repeat(&self) -> usize {
+        self.sub_chunks.rows() / self.layers.rows()
+    }
+
+    /// The whole shards of the `wanted` nodes, from all that `sources` offers.
+    fn compile_shards(&self, wanted: NodeSet, sources: Sources) -> Compiled {
+        let layers = 0..self.layers.rows();
+        let mut needs = trace(sources, wanted, &layers);
+        needs.read_everything();
+        Compiled::new(&self.matrices, &needs, wanted, layers)
+    }
+
+    fn whole_decode(&self, wanted: NodeSet, helpers: NodeSet) -> Arc<Compiled> {
+        self.decodes.get((wanted, helpers), || {
+            let sources = Sources::whole(&self.layers, positions_of(helpers));
+            Arc::new(self.compile_shards(wanted, sources))
+        })
+    }
+
+    /// A short range reads least if each layer is free to choose its helpers. A long one reads
+    /// least from the same k throughout, which also keeps it within k shards.
+    fn partial_decode(&self, request: &Request) -> Compiled {
+        let [free, fixed] = [request.available, request.lowest].map(|helpers| {
+            let sources = Sources::whole(&self.sub_chunks, positions_of(helpers));
+            trace(sources, request.wanted, &request.range)
+        });
+        let needs = if free.reads() < fixed.reads() { free } else { fixed };
+        Compiled::new(&self.matrices, &needs, request.wanted, request.range.clone())
+    }
+}
+
+impl Code for Coupled {
+    fn geometry(&self) -> Geometry {
+        self.layers.geometry
+    }
+
+    fn sub_chunks(&self) -> usize {
+        self.sub_chunks.rows()
+    }
+
+    fn sub_packetization(&self) -> usize {
+        self.layers.rows()
+    }
+
+    fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
+        let layer_bytes = self.repeat() * encode_width(self, data, parity);
+        let data_nodes = NodeSet::first(data.len());
+        let compiled = self.whole_decode(self.geometry().all() - data_nodes, data_nodes);
+        compiled.run(layer_bytes, data, parity);
+    }
+
+    fn plan_decode(
+        &self,
+        wanted: NodeSet,
+        range: Range<usize>,
+        available: NodeSet,
+    ) -> Result<Box<dyn DecodePlan>, Error> {
+        let request = Request::new(self, wanted, range, available)?;
+        Ok(request.empty_plan().unwrap_or_else(|| {
+            let (compiled, repeat) = if request.range.len() == self.sub_chunks() {
+                (self.whole_decode(wanted, request.lowest), self.repeat())
+            } else {
+                (Arc::new(self.partial_decode(&request)), 1)
+            };
+            Box::new(Decode::new(request, compiled, repeat))
+        }))
+    }
+
+    fn plan_repair(&self, lost: NodeSet, available: NodeSet) -> Result<Box<dyn RepairPlan>, Error> {
+        let available = Request::new(self, lost, 0..self.sub_chunks(), available)?.available;
+        let plan = self.repairs.get((lost, available), || {
+            let grid = &self.layers;
+            let sources = cooperative::sources(grid, positions_of(lost), positions_of(available))?;
+            let compiled = self.compile_shards(lost, sources);
+            Some(Cooperative::new(lost, grid.rows(), self.repeat(), compiled))
+        });
+        plan.map_or_else(
+            || DecodeAndForward::plan(self, lost, available),
+            |plan| Ok(Box::new(plan)),
+        )
+    }
+}
