@@ -97,6 +97,8 @@ pub enum Error {
     Overlap { first: PathBuf, second: PathBuf },
     #[error("this takes every node, and some are not online ({}); repair the volume first", text::nodes(*absent))]
     Degraded { absent: NodeSet },
+    #[error("{path:?} has {} free and the node takes {}; choose a larger disk", text::size(*free_bytes), text::size(*needed_bytes))]
+    TooSmall { path: PathBuf, free_bytes: u64, needed_bytes: u64 },
     #[error("stopped before the end; run the command again to go on")]
     Interrupted,
     #[error("cannot {action} {path:?}: {source}")]

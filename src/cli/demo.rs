@@ -7,9 +7,10 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::mount::{Service, on_termination};
 use super::options::Options;
 use super::output::say;
+use super::service::Service;
+use super::signals::on_termination;
 use super::{Failure, Outcome, fsck, init, progress, repair, units};
 use crate::code::{CodeKind, Geometry};
 use crate::error::Error;

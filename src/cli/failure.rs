@@ -47,6 +47,14 @@ pub(super) enum Failure {
     Unreachable(PathBuf),
     #[error("{0:?} must be a directory that only this user can enter; remove it")]
     SocketDirectory(PathBuf),
+    #[error(
+        "{name:?} is no node of this volume; give a number from 0 to {last}, or a path that `epsfs status` shows"
+    )]
+    NoSuchNode { name: PathBuf, last: usize },
+    #[error("{name:?} could mean node {first} or node {second}; give the node's full path")]
+    SeveralNodes { name: PathBuf, first: usize, second: usize },
+    #[error("the volume has no {0:?}; name paths from its top, without \"..\" or symbolic links")]
+    NotInVolume(PathBuf),
     #[error("the demo failed: {0}")]
     Demo(String),
 }

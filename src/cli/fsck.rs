@@ -33,6 +33,9 @@ pub(super) struct Fsck {
     /// If the journal is damaged on every mirror, go on without the changes that it has lost
     #[arg(long, requires = "repair")]
     accept_loss: bool,
+    /// Check only that the volume would mount, as at boot. Missing nodes are no fault then
+    #[arg(long, conflicts_with_all = ["repair", "json"])]
+    quick: bool,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -46,6 +49,16 @@ pub(super) fn check(volume: &Path) -> Result<Check, Failure> {
 
 impl Fsck {
     pub fn run(self) -> Outcome {
+        if self.quick {
+            let volume = target::open(&self.volume, Settings::new(Access::Read))?;
+            let (store, name) = (volume.store(), text::printable(&self.volume));
+            say!(
+                "{name}: {} of {} nodes; data not checked",
+                store.readable().len(),
+                store.nodes.len()
+            );
+            return Ok(if store.journal_damaged { FAULTS_LEFT } else { 0 }.into());
+        }
         let mut found = check(&self.volume)?;
         let was_clean = found.clean;
         if self.repair {

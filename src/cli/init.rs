@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::Outcome;
 use super::output::say;
+use super::{Outcome, disks};
 use crate::code::{CodeKind, Geometry};
 use crate::error::{Error, Result};
 use crate::text;
@@ -71,8 +71,30 @@ impl Init {
             text::count(parity, "node"),
             count as f64 / data as f64
         );
+        describe_disks(&nodes, parity);
         let name = self.pool.as_ref().unwrap_or(&nodes[0]);
         say!("Mount it with: epsfs mount {} MOUNTPOINT", text::shell_word(name));
         Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn describe_disks(nodes: &[PathBuf], parity: usize) {
+    let disks = disks::nodes_by_disk(nodes);
+    let count = text::count(disks.len(), "disk");
+    match disks::losable(&disks, parity) {
+        0 => say!("The nodes lie on {count}, and may not survive the loss of a whole disk."),
+        losable => say!(
+            "The nodes lie on {count}, and survive the loss of any {}.",
+            text::count(losable, "whole disk")
+        ),
+    }
+    for shared in disks.iter().filter(|shared| shared.len() > 1) {
+        match shared.len() == nodes.len() {
+            true => log::warn!("warning: all nodes share one disk; give each its own with --node"),
+            false => log::warn!(
+                "warning: nodes {} share a disk, and fail together",
+                text::nodes(*shared)
+            ),
+        }
     }
 }

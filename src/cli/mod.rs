@@ -1,23 +1,29 @@
 //! The command line: arguments and output, a file for each command. Not part of the library's API.
 
+mod aliases;
 mod convert;
 mod demo;
+mod disks;
+mod extract;
 mod failure;
 mod fsck;
 mod init;
 mod logging;
+mod manual;
 mod mount;
 mod options;
 mod output;
 mod progress;
 mod repair;
+mod replace;
 mod scrub;
+mod service;
+mod signals;
 mod status;
 mod target;
 mod units;
 mod unmount;
 
-use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -39,7 +45,11 @@ enum Command {
     Fsck(fsck::Fsck),
     Scrub(scrub::Scrub),
     Convert(convert::Convert),
+    Replace(replace::Replace),
+    Extract(extract::Extract),
     Demo(demo::Demo),
+    Man(manual::Man),
+    Completions(manual::Completions),
 }
 
 impl Command {
@@ -53,14 +63,18 @@ impl Command {
             Self::Fsck(command) => command.run(),
             Self::Scrub(command) => command.run(),
             Self::Convert(command) => command.run(),
+            Self::Replace(command) => command.run(),
+            Self::Extract(command) => command.run(),
             Self::Demo(command) => command.run(),
+            Self::Man(command) => command.run(),
+            Self::Completions(command) => command.run(),
         }
     }
 }
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let arguments = aliases::translate(std::env::args_os().collect());
     let is_fsck = arguments.get(1).is_some_and(|word| word == "fsck");
     let (failed, misused) = if is_fsck { (fsck::COULD_NOT_RUN, fsck::USAGE) } else { (1, 2) };
     let command = match Command::try_parse_from(arguments) {

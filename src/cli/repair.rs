@@ -1,6 +1,6 @@
 //! `epsfs repair`, and how a repair's counts are shown.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::output::{self, say};
@@ -25,32 +25,23 @@ pub(super) struct Repair {
 
 impl Repair {
     pub fn run(self) -> Outcome {
-        rebuild(
-            Target::reach(&self.target, Access::Write)?,
-            Request::Repair,
-            &self.target,
-            self.json,
-        )
+        let target = Target::reach(&self.target, Access::Write)?;
+        let report: Report = target.work(Request::Repair)?;
+        if self.json {
+            output::json(&report);
+        } else if report.nodes.is_empty() {
+            say!("Nothing was rebuilt.");
+        } else {
+            print(&report);
+        }
+        conclude(target, &self.target)
     }
 }
 
-/// Makes a request that ends in a repair, and tells how the volume stands after it.
-pub(super) fn rebuild(
-    target: Target,
-    request: Request,
-    name: &std::path::Path,
-    json: bool,
-) -> Outcome {
-    let report: Report = target.work(request)?;
+/// After a repair: fails, with advice, if the volume still needs something.
+pub(super) fn conclude(target: Target, name: &Path) -> Outcome {
     let status: Status = target.call(Request::Status)?;
     target.finish()?;
-    if json {
-        output::json(&report);
-    } else if report.nodes.is_empty() {
-        say!("Nothing was rebuilt.");
-    } else {
-        print(&report);
-    }
     if matches!(status.state, State::Degraded | State::Failed) {
         output::complain(&format!("the volume is still {}", status.state.name()));
         for (problem, action) in status::advice(&status, name) {

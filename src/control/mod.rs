@@ -9,7 +9,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::code::CodeKind;
+use crate::code::{CodeKind, NodeIndex};
 use crate::error::Result;
 use crate::repair::Repairer;
 
@@ -24,6 +24,7 @@ pub(crate) enum Request {
     Repair,
     Scrub,
     Convert(CodeKind),
+    Replace { node: NodeIndex, dir: OsString },
 }
 
 /// What only a mount can be asked, and the rest.
@@ -60,5 +61,6 @@ pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> 
         Request::Repair => to_value(repairer.repair()?),
         Request::Scrub => to_value(repairer.scrub()?),
         Request::Convert(code) => to_value(repairer.convert(code)?),
+        Request::Replace { node, dir } => to_value(repairer.replace(node, dir.as_ref())?),
     })
 }

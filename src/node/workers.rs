@@ -43,6 +43,8 @@ struct State {
     /// When each running job began.
     running: Vec<Instant>,
     hung: bool,
+    /// Grows when the threads are given up. One that then returns from its call just ends.
+    generation: u64,
 }
 
 pub(crate) struct Workers {
@@ -78,9 +80,9 @@ impl Workers {
     fn dispatch(self: &Arc<Self>, mut state: MutexGuard<State>) {
         let jobs = state.queue.len() + state.closing.len() + state.running.len();
         if state.threads < jobs.min(MAX_THREADS) {
-            let workers = self.clone();
+            let (workers, generation) = (self.clone(), state.generation);
             let thread = std::thread::Builder::new().name("node".into());
-            match thread.spawn(move || workers.serve()) {
+            match thread.spawn(move || workers.serve(generation)) {
                 Ok(_) => state.threads += 1,
                 Err(error) => assert!(state.threads > 0, "cannot start a thread: {error}"),
             }
@@ -89,16 +91,17 @@ impl Workers {
         self.work.notify_one();
     }
 
-    fn serve(&self) {
+    fn serve(&self, generation: u64) {
         let mut state = self.state.lock();
         let mut idle = false;
-        loop {
+        while state.generation == generation {
             if let Some(job) = state.queue.pop_front().or_else(|| state.closing.pop()) {
                 let began = Instant::now();
                 state.running.push(began);
                 MutexGuard::unlocked(&mut state, job);
-                let index = state.running.iter().position(|time| *time == began);
-                state.running.swap_remove(index.expect("only this thread removes its entry"));
+                if let Some(index) = state.running.iter().position(|time| *time == began) {
+                    state.running.swap_remove(index);
+                }
                 idle = false;
             } else if idle {
                 state.threads -= 1;
@@ -135,6 +138,20 @@ impl Workers {
             deadline.hung.fetch_sub(1, Relaxed);
         }
         !state.hung
+    }
+
+    /// Takes jobs again without waiting for late calls, which is safe once the node has another
+    /// directory.
+    pub fn abandon_hung_calls(&self) {
+        let mut state = self.state.lock();
+        if state.hung {
+            let unclosed = std::mem::take(&mut state.closing);
+            *state = State { hung: true, generation: state.generation + 1, ..State::default() };
+            drop(state);
+            self.work.notify_all();
+            let _ = std::thread::Builder::new().spawn(move || drop(unclosed));
+            self.revive();
+        }
     }
 
     /// Wraps something that holds an open file, so that a worker closes it.

@@ -3,6 +3,7 @@
 mod convert;
 mod pass;
 mod rebuild;
+mod replace;
 mod report;
 mod scrub;
 mod status;
@@ -51,9 +52,10 @@ pub(crate) struct Repairer {
     pub volume: Arc<Volume>,
     policy: Policy,
     watcher: Mutex<Watcher>,
-    /// Held through a repair, and through a scrub.
+    /// Each is held through one such task.
     repairing: Mutex<()>,
     scrubbing: Mutex<()>,
+    replacing: Mutex<()>,
     /// Raised while a user's scrub waits for the scheduled one to give way.
     scrub_wanted: Signal,
     /// Raised when nodes have been recreated: they have settled already.
@@ -72,6 +74,7 @@ impl Repairer {
             watcher: Mutex::new(Watcher::new(volume.store())),
             repairing: Mutex::default(),
             scrubbing: Mutex::default(),
+            replacing: Mutex::default(),
             scrub_wanted: Signal::default(),
             recreated: Signal::default(),
             activity: Mutex::default(),
@@ -111,7 +114,7 @@ impl Repairer {
         self.stop.raise();
         self.store().trouble.raise();
         self.threads.lock().drain(..).for_each(|thread| drop(thread.join()));
-        let _idle = (self.scrubbing.lock(), self.repairing.lock());
+        let _idle = (self.replacing.lock(), self.scrubbing.lock(), self.repairing.lock());
         self.volume.shut_down()
     }
 

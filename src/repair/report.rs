@@ -117,6 +117,7 @@ pub(crate) struct Activity {
     pub repair_so_far: Option<Report>,
     pub scrub: Option<Progress>,
     pub convert: Option<Progress>,
+    pub replace: Option<Progress>,
 }
 
 /// What is kept in the root.
@@ -138,7 +139,12 @@ pub(crate) fn unix_seconds() -> u64 {
 impl Activity {
     /// Each running task's name and progress, the most pressing first.
     pub fn tasks(&self) -> impl Iterator<Item = (&'static str, Progress)> {
-        let all = [("repair", self.repair), ("scrub", self.scrub), ("convert", self.convert)];
+        let all = [
+            ("repair", self.repair),
+            ("move", self.replace),
+            ("scrub", self.scrub),
+            ("convert", self.convert),
+        ];
         all.into_iter().filter_map(|(name, progress)| Some((name, progress?)))
     }
 }

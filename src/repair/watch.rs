@@ -203,7 +203,7 @@ fn has_room(store: &Store, index: NodeIndex) -> bool {
 
 /// Two minorities that each rebuilt the other would become two volumes. So it takes a majority,
 /// or the user's word.
-fn may_recreate(store: &Store, vacant: NodeSet, by_order: bool) -> bool {
+pub(super) fn may_recreate(store: &Store, vacant: NodeSet, by_order: bool) -> bool {
     let present = store.readable().len();
     let is_sure = match store.check_trusted() {
         Ok(()) => present > store.geometry.nodes() / 2,
@@ -213,7 +213,8 @@ fn may_recreate(store: &Store, vacant: NodeSet, by_order: bool) -> bool {
     if present < store.geometry.data() {
         return false;
     }
-    let overrule = !is_sure && by_order && present + vacant.len() >= write_quorum(store.geometry);
+    let would_help = !vacant.is_empty() || present >= write_quorum(store.geometry);
+    let overrule = !is_sure && by_order && would_help;
     if overrule {
         store.overrule_absent_nodes();
     }

@@ -141,6 +141,14 @@ impl Store {
         Root::parse(&found.root.as_ref()?.1, self.geometry.nodes())
     }
 
+    /// Whether a node knows a history that this volume does not.
+    pub fn is_ahead(&self, found: &Found) -> bool {
+        self.root_of(found).is_some_and(|theirs| {
+            let ours = self.root.read();
+            theirs.rank() > ours.rank() || ours.has_skipped(theirs.epoch)
+        })
+    }
+
     pub fn root_rank(&self) -> (u64, u64) {
         self.root.read().rank()
     }

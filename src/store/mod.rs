@@ -35,7 +35,7 @@ use crate::node::member::{Node, NodeState};
 use crate::node::shard::{SegmentId, ShardId};
 
 pub(crate) use commit::Depth;
-pub(crate) use create::check_apart;
+pub(crate) use create::{check_apart, check_vacant};
 pub(crate) use log::{Location, Transaction};
 pub(crate) use segment::Segment;
 pub(crate) use signal::Signal;

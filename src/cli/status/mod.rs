@@ -2,6 +2,8 @@
 
 mod advice;
 mod page;
+mod prometheus;
+mod watch;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -22,17 +24,26 @@ pub(super) struct Status {
     /// Print JSON
     #[arg(long, group = "format")]
     json: bool,
+    /// Keep showing the nodes and any repair, until Ctrl-C
+    #[arg(long, group = "format")]
+    watch: bool,
+    /// Print Prometheus's text format
+    #[arg(long, group = "format")]
+    prometheus: bool,
 }
 
 impl Status {
     pub fn run(self) -> Outcome {
         // The page says all that the log would.
         log::set_max_level(log::LevelFilter::Off);
-        let status = self.fetch()?;
-        if self.json {
-            output::json(&status);
+        if self.watch {
+            watch::run(|| self.fetch())?;
+        } else if self.json {
+            output::json(&self.fetch()?);
+        } else if self.prometheus {
+            output::line(prometheus::render(&self.fetch()?));
         } else {
-            output::line(page::render(&status, &self.target));
+            output::line(page::render(&self.fetch()?, &self.target));
         }
         Ok(ExitCode::SUCCESS)
     }

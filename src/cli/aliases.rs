@@ -1,0 +1,76 @@
+//! Reads the command lines of mount(8) and fsck(8), which run this program under other names.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+/// The same request as an `epsfs` command line.
+pub(super) fn translate(arguments: Vec<OsString>) -> Vec<OsString> {
+    let Some((program, rest)) = arguments.split_first() else { return arguments };
+    let name = Path::new(program).file_name().unwrap_or_default().to_string_lossy();
+    let words = match rest {
+        _ if name.starts_with("mount.") => mount(rest),
+        _ if name.starts_with("fsck.") => fsck(rest),
+        // With no helper of ours installed, mount.fuse3 runs `epsfs SOURCE DIR -o OPTIONS`. It adds
+        // dev and suid unasked, so they are taken back.
+        [source, _, flag, _] if flag == "-o" && source.as_encoded_bytes().contains(&b'/') => {
+            [mount(rest), vec!["-onodev,nosuid".into()]].concat()
+        }
+        _ => return arguments,
+    };
+    [vec!["epsfs".into()], words].concat()
+}
+
+/// Whether a word is a run of these one-letter flags.
+fn flags<'a>(word: &'a OsString, letters: &str) -> Option<&'a str> {
+    let run = word.to_str()?.strip_prefix('-').filter(|run| !run.is_empty())?;
+    run.chars().all(|letter| letters.contains(letter)).then_some(run)
+}
+
+fn mount(arguments: &[OsString]) -> Vec<OsString> {
+    let (mut words, mut arguments) = (vec!["mount".into()], arguments.iter());
+    while let Some(word) = arguments.next() {
+        match flags(word, "sfnv") {
+            // To mount(8), -f means that nothing is really mounted.
+            Some(run) if run.contains('f') => words.push("--dry-run".into()),
+            Some(_) => {}
+            None if word == "-t" => _ = arguments.next(),
+            None => words.push(word.clone()),
+        }
+    }
+    words
+}
+
+fn fsck(arguments: &[OsString]) -> Vec<OsString> {
+    const LETTERS: &str = "apfynrvC0123456789";
+    let given: String = arguments.iter().filter_map(|word| flags(word, LETTERS)).collect();
+    let mode = match () {
+        () if given.contains(['a', 'p']) && !given.contains('f') => Some("--quick"),
+        () if given.contains(['a', 'p', 'y', 'r']) && !given.contains('n') => Some("--repair"),
+        () => None,
+    };
+    let others = arguments.iter().filter(|word| flags(word, LETTERS).is_none()).cloned();
+    ["fsck"].into_iter().chain(mode).map(OsString::from).chain(others).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn helpers_command_lines_become_ours() {
+        for (theirs, ours) in [
+            (
+                "/sbin/mount.fuse.epsfs /p /m -n -sv -o rw,ro -t fuse.epsfs",
+                "epsfs mount /p /m -o rw,ro",
+            ),
+            ("mount.epsfs /p /m -f", "epsfs mount /p /m --dry-run"),
+            ("epsfs /p /m -o rw,dev,suid", "epsfs mount /p /m -o rw,dev,suid -onodev,nosuid"),
+            ("fsck.epsfs -a -C0 /p", "epsfs fsck --quick /p"),
+            ("fsck.epsfs -af /p", "epsfs fsck --repair /p"),
+            ("fsck.fuse.epsfs -y /p", "epsfs fsck --repair /p"),
+            ("fsck.epsfs -n /p --json", "epsfs fsck /p --json"),
+            ("epsfs mount /p -o ro", "epsfs mount /p -o ro"),
+        ] {
+            let words = super::translate(theirs.split(' ').map(Into::into).collect());
+            assert_eq!(words.join(" ".as_ref()), ours);
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Walks the volume and makes each name anew, relative to a directory that it has made itself.
+//! No link is ever followed, so nothing is written outside the destination.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use rustix::fs::{AtFlags, Mode, OFlags};
+
+use super::inode;
+use crate::cli::progress::Display;
+use crate::repair::Progress;
+use crate::tree::{FileKind, InodeId};
+use crate::volume::{Attributes, DirEntry, Volume};
+
+#[derive(Default)]
+pub(super) struct Tally {
+    pub saved: usize,
+    pub bytes: u64,
+    pub owners_changed: usize,
+    pub problems: Vec<(PathBuf, String)>,
+}
+
+struct Walk<'a> {
+    volume: &'a Volume,
+    top: OwnedFd,
+    /// The first name of each inode that has several.
+    first_names: HashMap<InodeId, PathBuf>,
+    tally: Tally,
+    display: Display,
+    total_bytes: u64,
+    started: Instant,
+}
+
+/// A directory that is being filled.
+struct Level {
+    path: PathBuf,
+    handle: OwnedFd,
+    attributes: Attributes,
+    entries: std::vec::IntoIter<DirEntry>,
+}
+
+pub(super) fn copy_out(
+    volume: &Volume,
+    top: OwnedFd,
+    wanted: &[PathBuf],
+    display: Display,
+) -> Tally {
+    let is_wanted = |path: &Path| wanted.iter().any(|w| path.starts_with(w) || w.starts_with(path));
+    let (tree, mut sizes) = (volume.core().tree.read(), HashMap::new());
+    tree.walk(|path, id| {
+        sizes
+            .extend(tree.extents(id).ok().filter(|_| is_wanted(path)).map(|e| (id, e.mapped_bytes)))
+    });
+    drop(tree);
+    let (first_names, tally) = Default::default();
+    let total_bytes = sizes.into_values().sum();
+    let mut walk =
+        Walk { volume, top, first_names, tally, display, total_bytes, started: Instant::now() };
+
+    let top = volume.attributes(InodeId::ROOT).map_err(io::Error::other);
+    let top = top.and_then(|top| walk.enter(walk.top.as_fd(), ".".as_ref(), "/".into(), top));
+    let mut levels: Vec<_> = walk.note("/".as_ref(), top).into_iter().collect();
+    while let Some(level) = levels.last_mut() {
+        let Some(entry) = level.entries.next() else {
+            // A directory gets its mode and times last: filling it would disturb or defeat them.
+            let Some(done) = levels.pop().filter(|_| !levels.is_empty()) else { break };
+            walk.finish(&done.path, inode::Place::Open(done.handle.as_fd()), &done.attributes);
+            continue;
+        };
+        let path = level.path.join(&entry.name);
+        if is_wanted(&path) {
+            let deeper = walk.make(level.handle.as_fd(), &entry, &path);
+            levels.extend(walk.note(&path, deeper).flatten());
+        }
+    }
+    let synced = rustix::fs::syncfs(&walk.top).map_err(io::Error::from);
+    walk.note("/".as_ref(), synced);
+    walk.tally
+}
+
+impl Walk<'_> {
+    fn note<T>(&mut self, path: &Path, result: io::Result<T>) -> Option<T> {
+        result.map_err(|error| self.tally.problems.push((path.into(), error.to_string()))).ok()
+    }
+
+    fn enter(
+        &self,
+        parent: BorrowedFd,
+        name: &Path,
+        path: PathBuf,
+        attributes: Attributes,
+    ) -> io::Result<Level> {
+        let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let handle = rustix::fs::openat(parent, name, flags, Mode::empty())?;
+        if attributes.id != InodeId::ROOT && self.first_names.contains_key(&attributes.id) {
+            return Err(io::Error::other("the directory has a second name"));
+        }
+        let entries = self.volume.list(attributes.id).map_err(io::Error::other)?.into_iter();
+        Ok(Level { path, handle, attributes, entries })
+    }
+
+    /// Returns a directory, for the caller to fill.
+    fn make(
+        &mut self,
+        parent: BorrowedFd,
+        entry: &DirEntry,
+        path: &Path,
+    ) -> io::Result<Option<Level>> {
+        let DirEntry { name, attributes } = entry;
+        if attributes.kind == FileKind::Directory {
+            match rustix::fs::mkdirat(parent, name, Mode::RWXU) {
+                Err(rustix::io::Errno::EXIST) if path == Path::new("/lost+found") => {}
+                made => made?,
+            }
+            let level = self.enter(parent, name.as_ref(), path.into(), *attributes)?;
+            self.first_names.insert(attributes.id, PathBuf::new());
+            return Ok(Some(level));
+        }
+        if let Some(first) = self.first_names.get(&attributes.id) {
+            let linked = rustix::fs::linkat(&self.top, first, parent, name, AtFlags::empty());
+            let linked = linked.map_err(|error| {
+                io::Error::other(format!("its hard link ({error}), so it is a copy"))
+            });
+            if self.note(path, linked).is_some() {
+                self.tally.saved += 1;
+                return Ok(None);
+            }
+        }
+        let file = inode::make(self.volume, parent, name, attributes, |bytes| {
+            self.tally.bytes += bytes;
+            let seconds = self.started.elapsed().as_secs_f64();
+            self.display.show(
+                "extract",
+                Progress { done_bytes: self.tally.bytes, total_bytes: self.total_bytes, seconds },
+            );
+        })?;
+        let place = file
+            .as_ref()
+            .map_or(inode::Place::Named(parent, name), |file| inode::Place::Open(file.as_fd()));
+        self.finish(path, place, attributes);
+        if attributes.links > 1 {
+            self.first_names.entry(attributes.id).or_insert_with(|| path.iter().skip(1).collect());
+        }
+        Ok(None)
+    }
+
+    fn finish(&mut self, path: &Path, place: inode::Place, attributes: &Attributes) {
+        let (owner_kept, problems) = inode::restore(self.volume, place, attributes);
+        self.tally.saved += 1;
+        self.tally.owners_changed += usize::from(!owner_kept);
+        self.tally.problems.extend(problems.into_iter().map(|problem| (path.into(), problem)));
+    }
+}

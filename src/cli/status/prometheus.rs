@@ -1,0 +1,125 @@
+//! The status in Prometheus's text format. The metric names stay.
+
+use crate::node::member::NodeState;
+use crate::repair::{NodeStatus, State, Status};
+
+struct Metrics<'a> {
+    status: &'a Status,
+    lines: Vec<String>,
+}
+
+fn label(name: &str, value: &str) -> String {
+    let escaped = value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+    format!(",{name}=\"{escaped}\"")
+}
+
+impl Metrics<'_> {
+    /// Each sample has its own labels, as made by `label`.
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.lines.push(format!("# HELP epsfs_{name} {help}\n# TYPE epsfs_{name} {kind}"));
+        let volume = label("volume", &self.status.volume);
+        let line = |(labels, value)| format!("epsfs_{name}{{{}{labels}}} {value}", &volume[1..]);
+        self.lines.extend(samples.into_iter().map(line));
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
+        self.family(name, help, value.into().map(|value| (String::new(), value)));
+    }
+
+    fn per_node(&mut self, name: &str, help: &str, value: fn(&NodeStatus) -> u64) {
+        let sample = |node: &NodeStatus| (node_label(node), value(node) as f64);
+        self.family(name, help, self.status.nodes.iter().map(sample));
+    }
+}
+
+fn node_label(node: &NodeStatus) -> String {
+    label("node", &node.index.to_string())
+}
+
+pub(super) fn render(status: &Status) -> String {
+    let mut m = Metrics { status, lines: Vec::new() };
+    let states = [State::Healthy, State::Degraded, State::Repairing, State::Failed];
+    m.family(
+        "state",
+        "1 for the state that the volume is in.",
+        states.map(|s| (label("state", s.name()), f64::from(s == status.state))),
+    );
+    m.single("mounted", "Whether the volume is mounted.", f64::from(status.mount_point.is_some()));
+    m.single(
+        "losses_survivable",
+        "How many more nodes may be lost.",
+        status.losses_survivable as f64,
+    );
+    m.single("used_bytes", "Live data and metadata, before coding.", status.used_bytes as f64);
+    m.single("available_bytes", "What could still be written.", status.available_bytes as f64);
+    m.family(
+        "segments",
+        "Data segments.",
+        status.segments.iter().map(|(code, count)| (label("code", code), *count as f64)),
+    );
+    m.single("degraded_segments", "Segments that lack a shard.", status.degraded_segments as f64);
+    m.single("failed_segments", "Segments that lack too many.", status.failed_segments as f64);
+    m.family(
+        "progress_ratio",
+        "How far a running task has come.",
+        status.activity.tasks().map(|(task, done)| (label("task", task), done.share())),
+    );
+
+    let info = |node: &NodeStatus| {
+        (node_label(node) + &label("path", &node.path) + &label("state", node.state.name()), 1.0)
+    };
+    m.family("node_info", "Each node's path and state.", status.nodes.iter().map(info));
+    m.per_node("node_online", "Whether the node is in full use.", |node| {
+        (node.state == NodeState::Online).into()
+    });
+    m.per_node("node_used_bytes", "The node's shards.", |node| node.used_bytes);
+    m.per_node("node_free_bytes", "Free space on the node's file system.", |node| node.free_bytes);
+    m.per_node("node_lacking_shards", "Shards that the node should hold.", |node| {
+        node.lacking_shards
+    });
+    let errors = status.nodes.iter().flat_map(|node| {
+        let counts = [
+            ("read", node.errors.read),
+            ("write", node.errors.write),
+            ("checksum", node.errors.checksum),
+        ];
+        counts.map(|(kind, count)| (node_label(node) + &label("kind", kind), count as f64))
+    });
+    m.family("node_errors_total", "Errors since the node's directory was made.", errors);
+
+    let (repair, scrub) = (status.last_repair.as_ref(), status.last_scrub.as_ref());
+    m.single(
+        "last_repair_timestamp_seconds",
+        "When the last repair ended.",
+        repair.map(|r| r.finished_at as f64),
+    );
+    m.single("last_repair_duration_seconds", "How long it took.", repair.map(|r| r.seconds));
+    let counts = repair.into_iter().flat_map(|r| {
+        [
+            ("rebuilt", r.rebuilt_bytes),
+            ("read", r.read_bytes),
+            ("sent", r.sent_bytes),
+            ("exchanged", r.exchanged_bytes),
+            ("reed_solomon_read", r.reed_solomon_read_bytes),
+            ("cut_set", r.cut_set_bytes),
+        ]
+    });
+    m.family(
+        "last_repair_bytes",
+        "Its counts, the baseline and the bound.",
+        counts.map(|(kind, bytes)| (label("kind", kind), bytes as f64)),
+    );
+    m.single(
+        "last_repair_epsilon",
+        "By what share it exceeded the bound.",
+        repair.map(|r| r.epsilon),
+    );
+    m.single(
+        "last_scrub_timestamp_seconds",
+        "When the last scrub ended.",
+        scrub.map(|s| s.finished_at as f64),
+    );
+    m.single("last_scrub_faults", "What it found.", scrub.map(|s| s.faults_found as f64));
+    m.lines.join("\n")
+}
