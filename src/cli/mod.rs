@@ -13,6 +13,7 @@ mod manual;
 mod mount;
 mod options;
 mod output;
+mod plan;
 mod progress;
 mod repair;
 mod replace;
@@ -47,6 +48,7 @@ enum Command {
     Convert(convert::Convert),
     Replace(replace::Replace),
     Extract(extract::Extract),
+    Plan(plan::Plan),
     Demo(demo::Demo),
     Man(manual::Man),
     Completions(manual::Completions),
@@ -65,6 +67,7 @@ impl Command {
             Self::Convert(command) => command.run(),
             Self::Replace(command) => command.run(),
             Self::Extract(command) => command.run(),
+            Self::Plan(command) => command.run(),
             Self::Demo(command) => command.run(),
             Self::Man(command) => command.run(),
             Self::Completions(command) => command.run(),

@@ -1,0 +1,135 @@
+//! Runs each code's repair on every loss of one and of two nodes, and counts the bytes.
+
+use serde::Serialize;
+
+use crate::code::{Code, CodeKind, Error, Fetch, Geometry, NodeSet};
+
+/// What a repair moves is in proportion to the width, so the narrowest shards will do.
+const WIDTH: usize = 1;
+
+#[derive(Serialize)]
+pub(super) struct Comparison {
+    pub nodes: usize,
+    pub data: usize,
+    pub parity: usize,
+    pub codes: Vec<Figures>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Figures {
+    pub code: CodeKind,
+    /// Bytes stored per byte of data.
+    pub storage_overhead: f64,
+    pub losses_survived: usize,
+    /// In one block.
+    pub sub_packetization: usize,
+    pub blocks: u8,
+    pub one_loss: Option<Repair>,
+    /// `None` if two losses are not survived.
+    pub two_losses: Option<Repair>,
+}
+
+/// What it costs to rebuild some number of nodes from all the others, in shards.
+#[derive(Serialize)]
+pub(super) struct Repair {
+    pub read: Spread,
+    /// Sent by helpers and exchanged between replacements.
+    pub moved: Spread,
+    pub cut_set_bound: f64,
+    /// The excess of the mean moved over the bound.
+    pub epsilon: f64,
+    /// The part of Reed-Solomon's mean that is not read, and that is not moved.
+    pub read_saving: f64,
+    pub moved_saving: f64,
+}
+
+/// Over all sets of lost nodes and all blocks.
+#[derive(Clone, Copy, Serialize)]
+pub(super) struct Spread {
+    pub mean: f64,
+    pub worst: f64,
+}
+
+impl Comparison {
+    /// Of every code, or `only` one.
+    pub fn new(geometry: Geometry, only: Option<CodeKind>) -> Result<Self, Error> {
+        let kinds = CodeKind::ALL.iter().filter(|&&kind| only.is_none_or(|only| only == kind));
+        Ok(Self {
+            nodes: geometry.nodes(),
+            data: geometry.data(),
+            parity: geometry.parity(),
+            codes: kinds.map(|&kind| Figures::new(kind, geometry)).collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+impl Figures {
+    fn new(kind: CodeKind, geometry: Geometry) -> Result<Self, Error> {
+        let repair = |losses| {
+            (losses <= geometry.parity()).then(|| Repair::new(kind, geometry, losses)).transpose()
+        };
+        Ok(Self {
+            code: kind,
+            storage_overhead: geometry.nodes() as f64 / geometry.data() as f64,
+            losses_survived: geometry.parity(),
+            sub_packetization: kind.build(geometry, 0).sub_packetization(),
+            blocks: kind.blocks(),
+            one_loss: repair(1)?,
+            two_losses: repair(2)?,
+        })
+    }
+}
+
+impl Repair {
+    fn new(kind: CodeKind, geometry: Geometry, losses: usize) -> Result<Self, Error> {
+        let [read, moved] = survey(kind, geometry, losses)?;
+        let [rs_read, rs_moved] = survey(CodeKind::Rs, geometry, losses)?;
+        let cut_set_bound = geometry.cut_set_shards(losses, geometry.nodes() - losses);
+        Ok(Self {
+            read,
+            moved,
+            cut_set_bound,
+            epsilon: moved.mean / cut_set_bound - 1.0,
+            read_saving: 1.0 - read.mean / rs_read.mean,
+            moved_saving: 1.0 - moved.mean / rs_moved.mean,
+        })
+    }
+}
+
+/// The shards read and moved when `losses` nodes, one or two, are lost.
+fn survey(kind: CodeKind, geometry: Geometry, losses: usize) -> Result<[Spread; 2], Error> {
+    let nodes = geometry.all().iter();
+    let pairs = nodes.clone().flat_map(|a| nodes.clone().take(a.get() + 1).map(move |b| [a, b]));
+    let mut samples = Vec::new();
+    for lost in pairs.map(NodeSet::from_iter).filter(|lost| lost.len() == losses) {
+        for block in 0..kind.blocks() {
+            samples.push(bytes_read_and_moved(&*kind.build(geometry, block), lost)?);
+        }
+    }
+    let shard_bytes = kind.build(geometry, 0).sub_chunks() * WIDTH;
+    Ok([0, 1].map(|measure| {
+        let bytes = samples.iter().map(|sample| sample[measure]);
+        Spread {
+            mean: bytes.clone().sum::<usize>() as f64 / (samples.len() * shard_bytes) as f64,
+            worst: bytes.fold(0, usize::max) as f64 / shard_bytes as f64,
+        }
+    }))
+}
+
+/// Runs round one of a repair, on the codeword of all zeros.
+fn bytes_read_and_moved(code: &dyn Code, lost: NodeSet) -> Result<[usize; 2], Error> {
+    let plan = code.plan_repair(lost, code.geometry().all() - lost)?;
+    let zeros = vec![0; code.sub_chunks() * WIDTH];
+    let fetch = |fetch: &Fetch| &zeros[..fetch.sub_chunks() * WIDTH];
+    let fetched = Vec::from_iter(plan.fetches().iter().map(fetch));
+    let mut moved = 0;
+    for node in lost.iter() {
+        let send = |helper| plan.send(WIDTH, helper, fetched[helper], node);
+        let sent = Vec::from_iter((0..fetched.len()).map(send));
+        let received = Vec::from_iter(sent.iter().map(|bytes| &bytes[..]));
+        let messages = plan.round_one(WIDTH, node, &received, &mut zeros.clone());
+        moved += received.iter().map(|bytes| bytes.len()).sum::<usize>();
+        moved += messages.iter().map(|message| message.bytes.len()).sum::<usize>();
+    }
+    Ok([fetched.iter().map(|bytes| bytes.len()).sum(), moved])
+}

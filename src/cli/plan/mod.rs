@@ -1,0 +1,108 @@
+//! `epsfs plan`.
+
+mod formulas;
+mod magnitude;
+mod measure;
+mod render;
+
+use std::process::ExitCode;
+
+use clap::value_parser;
+use serde::Serialize;
+
+use super::init::default_parity;
+use super::{Outcome, output};
+use crate::code::{self, CodeKind, Geometry, MAX_NODES};
+use formulas::{Formulas, OuterCode};
+use measure::Comparison;
+
+/// Compare what the codes cost in space and in repair, before making a volume.
+///
+/// The figures come from running the repair planner on every loss of one and of two nodes. With
+/// --q, --outer-length and --outer-distance, the formulas of the paper behind emscr are evaluated
+/// too, at any size.
+#[derive(clap::Args)]
+pub(super) struct Plan {
+    /// How many nodes, from 3 to 16; with --q, as many as the outer code allows [default: 16; with
+    /// --q, that many]
+    #[arg(long, value_name = "N")]
+    nodes: Option<usize>,
+    /// How many nodes may be lost [default: a third of them, and at most 5]
+    #[arg(long, value_name = "R")]
+    parity: Option<usize>,
+    /// Show only this code
+    #[arg(long, value_parser = super::units::code(), ignore_case = true)]
+    code: Option<CodeKind>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// The size of the outer code's alphabet, which is the inner code's length; emscr has 4
+    #[arg(long, value_parser = value_parser!(u32).range(2..))]
+    #[arg(requires_all = ["outer_length", "outer_distance"], help_heading = FORMULAS)]
+    q: Option<u32>,
+    /// The length of the outer code; emscr has 5
+    #[arg(long, value_name = "LENGTH", value_parser = value_parser!(u32).range(1..))]
+    #[arg(requires = "q", help_heading = FORMULAS)]
+    outer_length: Option<u32>,
+    /// The minimum distance of the outer code; emscr has 4
+    #[arg(long, value_name = "DISTANCE", value_parser = value_parser!(u32).range(1..))]
+    #[arg(requires = "q", help_heading = FORMULAS)]
+    outer_distance: Option<u32>,
+}
+
+const FORMULAS: &str = "The paper's formulas";
+
+/// Why there is nothing to plan.
+#[derive(Debug, thiserror::Error)]
+enum Impossible {
+    #[error(transparent)]
+    Geometry(#[from] code::Error),
+    #[error(
+        "a volume has at most {MAX_NODES} nodes, not {0}; for the paper's formulas at that size, \
+         add --q, --outer-length and --outer-distance"
+    )]
+    TooLargeToStore(usize),
+    #[error(transparent)]
+    Formulas(#[from] formulas::Impossible),
+}
+
+#[derive(Serialize)]
+struct Report {
+    /// `None` with more nodes than a volume can have.
+    measured: Option<Comparison>,
+    /// `None` unless an outer code is given.
+    formulas: Option<Formulas>,
+}
+
+impl Plan {
+    pub fn run(self) -> Outcome {
+        match self.report() {
+            Ok(report) if self.json => output::json(&report),
+            Ok(report) => render::report(&report),
+            Err(impossible) => {
+                output::complain(&impossible);
+                return Ok(ExitCode::FAILURE);
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+
+    fn report(&self) -> Result<Report, Impossible> {
+        let outer = match (self.q, self.outer_length, self.outer_distance) {
+            (Some(q), Some(length), Some(distance)) => Some(OuterCode::new(q, length, distance)?),
+            _ => None,
+        };
+        let nodes = match (self.nodes, outer) {
+            (Some(nodes), None) if nodes > MAX_NODES => {
+                return Err(Impossible::TooLargeToStore(nodes));
+            }
+            (None, Some(outer)) => outer.most_nodes().0.saturated(),
+            (nodes, _) => nodes.unwrap_or(MAX_NODES),
+        };
+        let parity = self.parity.unwrap_or(default_parity(nodes.min(MAX_NODES)));
+        let formulas = outer.map(|outer| Formulas::new(outer, self.nodes, parity)).transpose()?;
+        let geometry = (nodes <= MAX_NODES).then(|| Geometry::new(nodes, parity)).transpose()?;
+        let measured = geometry.map(|geometry| Comparison::new(geometry, self.code)).transpose()?;
+        Ok(Report { measured, formulas })
+    }
+}
