@@ -1,0 +1,153 @@
+//! Laying a volume over disks, swapping one, and getting files out without a mount.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::rig::*;
+
+fn filled() -> (Rig, Tree) {
+    let mut rig = Rig::mounted("");
+    populate(&rig.mnt, 5 * MIB);
+    let tree = describe(&rig.mnt);
+    rig.remount("repair=off");
+    (rig, tree)
+}
+
+#[test]
+#[ignore = "needs root"]
+fn init_says_how_many_whole_disks_may_go() {
+    let rig = Rig::empty();
+    rig.shell("for d in a b c d; do mkdir $d; mount -t tmpfs none $d; done").ok();
+    let ran = rig.shell("epsfs init --parity 3 $(printf -- '--node %s ' a/1 a/2 b/1 c/1 d/1)").ok();
+    assert!(
+        ran.out().contains("on 4 disks, and survive the loss of any 2 whole disks"),
+        "{}",
+        ran.out()
+    );
+    ran.fails(0, "nodes 0, 1 share a disk");
+    rig.shell("epsfs init pool").fails(0, "all nodes share one disk");
+    rig.shell("mkdir e; mount -t tmpfs -o size=100k none e; epsfs mount a/1 mnt; head -c 2M /dev/zero > mnt/f; epsfs unmount mnt").ok();
+    rig.shell("epsfs replace a/1 4 e").fails(1, "choose a larger disk");
+}
+
+#[test]
+fn a_live_node_moves_under_a_mount() {
+    let (mut rig, tree) = filled();
+    let said = rig.shell("epsfs replace mnt/ node-03 'new disk/'").ok().out();
+    assert!(said.contains("Node 3 is now at") && !said.contains("Rebuilt"), "{said}");
+    let is_moved = |rig: &Rig| rig.status()["nodes"][3]["path"] == json!(rig.dir.join("new disk"));
+    assert!(is_moved(&rig));
+    let old = describe(&rig.node(3));
+    rig.remount("");
+    assert!(is_moved(&rig));
+    rig.unmount();
+    assert_eq!(describe(&rig.node(3)), old);
+
+    // The old directory is no stand-in, and the new one carries its share.
+    rig.shell(
+        "mv 'new disk' aside; epsfs status pool | grep -E '^ +3 +missing'; mv aside 'new disk'",
+    )
+    .ok();
+    rig.delete_nodes([0, 1, 2, 3, 4, 5]);
+    rig.shell("epsfs mount 'new disk' mnt -o ro").ok();
+    assert_eq!(describe(&rig.mnt), tree);
+    rig.shell("epsfs unmount mnt").ok();
+}
+
+#[test]
+fn a_dead_node_is_rebuilt_elsewhere_while_unmounted() {
+    let (mut rig, tree) = filled();
+    rig.unmount();
+    rig.shell("rm -r pool/node-07; mkdir pool/node-07; touch pool/node-07/stranger").ok();
+    rig.shell("epsfs replace pool pool/node-07 spare | grep 'Rebuilt node 7'; epsfs fsck spare")
+        .ok();
+    rig.shell(
+        "rm -r spare; epsfs replace pool 7 spare; epsfs replace spare 07 other; epsfs fsck other",
+    )
+    .ok();
+    assert_eq!(walk(&rig.node(7)), [rig.node(7).join("stranger")]);
+    rig.mount("");
+    assert_eq!(describe(&rig.mnt), tree);
+}
+
+#[test]
+fn a_bad_replacement_changes_nothing() {
+    let (rig, _) = filled();
+    rig.shell("mkdir used; touch used/file").ok();
+    for (arguments, complaint) in [
+        ("16 new", "from 0 to 15"),
+        ("elsewhere new", "is no node"),
+        ("3 used", "is not empty"),
+        ("3 pool/node-04", "overlap"),
+        ("3 pool/node-03", "overlap"),
+        ("3 pool/node-03/inside", "overlap"),
+        ("3 mnt/inside", "overlap"),
+    ] {
+        rig.shell(&format!("epsfs replace mnt {arguments}")).fails(1, complaint);
+    }
+    let status = rig.status();
+    assert_eq!(
+        (&status["state"], &status["nodes"][3]["path"]),
+        (&json!("healthy"), &json!(rig.node(3)))
+    );
+    assert!(!rig.dir.join("new").exists());
+}
+
+const LISTING: &str = "find . -mindepth 1 -printf '%p %y %m %n %U:%G %T@ %l\\n' | sort; find . -type f -exec sha256sum {} + | sort";
+
+#[test]
+fn extract_needs_only_k_nodes_and_keeps_attributes_and_links() {
+    let (mut rig, _) = filled();
+    rig.shell(
+        "cd mnt; mkfifo fifo; ln -s ../../outside escape; ln -s /etc absolute; truncate -s 1G sparse; echo odd > $'\\xff\\n'
+         mkdir locked; echo inside > locked/file; chmod 500 locked; touch -d 1960-01-01 a/7",
+    )
+    .ok();
+    rustix::fs::setxattr(rig.at("a/8"), "user.note", b"kept", rustix::fs::XattrFlags::empty())
+        .unwrap();
+    let list = |rig: &Rig, dir: &str| {
+        rig.shell(&format!("cd {dir}; test $(du -sk . | cut -f1) -lt 9000; rm sparse; {LISTING}"))
+            .ok()
+            .0
+            .stdout
+    };
+    rig.shell("epsfs extract pool out").fails(1, "in use");
+    rig.unmount();
+    rig.delete_nodes([0, 3, 6, 9, 12]);
+    let before = describe(&rig.pool);
+    rig.shell("epsfs extract pool/node-01 out; test $(stat -c %s out/sparse) = 1073741824").ok();
+    rig.shell("epsfs extract pool part '/a/b c/' ./linked; test \"$(find part -type f | sort | xargs)\" = 'part/a/b c/moved part/linked'").ok();
+    rig.shell("epsfs extract pool out").fails(1, "is not empty");
+    rig.shell("epsfs extract pool pool/node-01/out").fails(1, "overlap");
+    for path in ["nosuch", "../pool", "absolute/passwd"] {
+        rig.shell(&format!("epsfs extract pool never {path}")).fails(1, "the volume has no");
+    }
+    assert_eq!(describe(&rig.pool), before);
+    assert!(!rig.dir.join("never").exists() && !rig.dir.join("outside").exists());
+
+    assert_eq!(rustix::fs::getxattr(rig.dir.join("out/a/8"), "user.note", &mut [0; 9]), Ok(4));
+    rig.mount("");
+    rig.await_state("healthy");
+    assert_eq!(list(&rig, "out"), list(&rig, "mnt"));
+    rig.shell("chmod 700 out/locked").ok();
+}
+
+#[test]
+fn extract_lists_what_is_lost_and_saves_the_rest() {
+    let mut rig = Rig::mounted("");
+    (0..11).for_each(|index| {
+        fs::write(rig.at(format!("{index:02}\x1b")), noise(index, 729 * 512)).unwrap()
+    });
+    rig.unmount();
+    rig.delete_nodes([2, 11, 12, 13, 14, 15]);
+    let said = rig.shell("epsfs extract pool out").exits(1).out();
+    assert!(
+        said.starts_with("not saved: /02\\u{1b}: ") && said.contains("Saved 10 names"),
+        "{said}"
+    );
+    for index in 0..11 {
+        let saved = fs::read(rig.dir.join(format!("out/{index:02}\x1b"))).ok();
+        assert!(saved == (index != 2).then(|| noise(index, 729 * 512)));
+    }
+}
