@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use crate::gf::{Dot, Matrix};
 
-/// Bytes of each row that pass through the whole program before the next ones do.
-const STRIP_BYTES: usize = 4096;
+/// Bytes of each row that pass through the whole program before the next ones do. This is a
+/// layer of a full default segment: memory serves one long run faster than three short ones.
+const STRIP_BYTES: usize = 3 * 4096;
 
 /// Scratch rows start on a cache line.
 const LINE_BYTES: usize = 64;
