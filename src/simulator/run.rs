@@ -34,6 +34,8 @@ pub(super) struct Run {
     impaired: NodeSet,
     /// Each node as it was at some earlier time.
     backups: Vec<Option<Media>>,
+    /// Whether the current mount saw too few roots to know that it has the newest.
+    in_doubt: bool,
     counts: Counts,
 }
 
@@ -51,7 +53,7 @@ impl Run {
         Volume::create_on(Arc::new(disk.clone()), &paths, parity, code).unwrap();
         let workload =
             Workload::new(rng.u64(..), capacity_bytes * geometry.data() / rng.usize(12..60));
-        let (history, impaired, counts) = Default::default();
+        let (history, impaired, in_doubt, counts) = Default::default();
         let mut run = Self {
             rng,
             disk,
@@ -60,6 +62,7 @@ impl Run {
             history,
             impaired,
             backups: vec![None; nodes],
+            in_doubt,
             counts,
         };
 
@@ -68,9 +71,12 @@ impl Run {
             run.live(&repairer, faults);
             run.end(repairer, faults);
         }
-        let repairer = run.recover(false);
-        run.heal(&repairer);
-        repairer.close().unwrap();
+        for _ in 0..2 {
+            let repairer = run.recover(false);
+            run.heal(&repairer);
+            repairer.close().unwrap();
+        }
+        assert!(run.impaired.is_empty());
         run.check_at_rest();
         let (calls, failed_calls) = {
             let world = run.world();
@@ -116,6 +122,7 @@ impl Run {
             self.injure();
         }
         let volume = self.open(Access::Write).expect("the volume must mount unaided");
+        self.in_doubt = volume.store().check_trusted().is_err();
         let found = observe(&volume).expect("every file must be readable");
         let is_new = self.history.is_empty();
         assert!(
@@ -286,7 +293,9 @@ impl Run {
         world.bays.iter_mut().for_each(|bay| (bay.unplugged, bay.failing) = (false, None));
         drop(world);
         let result = repairer.repair().and_then(|report| Ok((report, repairer.scrub()?)));
-        if !self.world().halted {
+        // A mount made on too few nodes to be sure of them must be made again if one knows more.
+        let must_remount = self.in_doubt && matches!(result, Err(Error::Superseded));
+        if !self.world().halted && !must_remount {
             let ((report, scrub), status) = (result.unwrap(), repairer.status());
             assert_eq!(
                 (status.state, scrub.damaged_files),
