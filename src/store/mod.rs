@@ -25,7 +25,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, RwLock};
+use parking_lot::{Condvar, FairMutex, Mutex, RwLock};
 
 use crate::code::{CodeKind, Geometry, NodeIndex, NodeSet};
 use crate::error::{Error, Result};
@@ -93,6 +93,8 @@ pub(crate) struct Store {
     log: Mutex<log::Log>,
     /// Paired with `log`: a segment was closed, or an attempt to seal one has ended.
     sealing: Condvar,
+    /// Held while a new segment's shards are written.
+    writing: FairMutex<()>,
     /// The sealed segments.
     table: RwLock<BTreeMap<SegmentId, Arc<Segment>>>,
     budget: Mutex<space::Budget>,

@@ -104,6 +104,7 @@ impl Store {
             durable: 0.into(),
             log: Mutex::new(Log::new(geometry)),
             sealing: Default::default(),
+            writing: Default::default(),
             table: RwLock::default(),
             budget: Mutex::default(),
             cache: Mutex::default(),

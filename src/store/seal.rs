@@ -134,7 +134,11 @@ impl Store {
             let (siblings, checksums) = (siblings.clone(), checksums[node.get()].clone());
             (Header { id, siblings, checksums }, shards[node.get()].clone())
         };
+        // Segments that share the disks all finish at once, and leave them idle while the next ones
+        // are filled. One at a time, the next is always encoded and waiting.
+        let turn = self.writing.lock();
         let held = self.publish_shards(self.online().iter().map(file).collect());
+        drop(turn);
         self.check_quorum(held)?;
         let segment = Segment::new(info, held);
         self.table.write().insert(plain.id, segment.clone());
