@@ -1,4 +1,4 @@
-//! Runs a node's file calls on threads of its own, so that a hung disk holds only those.
+//! A few threads that run jobs. Each node has its own, so that a hung disk holds only those.
 
 use std::collections::VecDeque;
 use std::io;
@@ -81,7 +81,7 @@ impl Workers {
         let jobs = state.queue.len() + state.closing.len() + state.running.len();
         if state.threads < jobs.min(MAX_THREADS) {
             let (workers, generation) = (self.clone(), state.generation);
-            let thread = std::thread::Builder::new().name("node".into());
+            let thread = std::thread::Builder::new().name("worker".into());
             match thread.spawn(move || workers.serve(generation)) {
                 Ok(_) => state.threads += 1,
                 Err(error) => assert!(state.threads > 0, "cannot start a thread: {error}"),

@@ -4,6 +4,7 @@ mod convert;
 mod pass;
 mod rebuild;
 mod replace;
+mod replacements;
 mod report;
 mod scrub;
 mod status;

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::Repairer;
-use super::rebuild::{Traffic, rebuild};
+use super::rebuild::Rebuilder;
+use super::replacements::Moved;
 use super::report::{Helper, Progress, Report, unix_seconds};
 use crate::code::NodeSet;
 use crate::error::{Error, Result};
@@ -22,7 +22,7 @@ const LANES: usize = 3;
 struct Pass<'a> {
     repairer: &'a Repairer,
     started: Instant,
-    traffic: Traffic,
+    rebuilder: Rebuilder<'a>,
     tally: Mutex<Tally>,
 }
 
@@ -51,8 +51,8 @@ impl Repairer {
         store.check_trusted()?;
         // A lost mirror of the journal is the most urgent, and the cheapest to make good.
         let _ = store.rotate_if_due(usize::MAX);
-        let (traffic, tally) = (Traffic::new(), Mutex::default());
-        let pass = Pass { repairer: self, started: Instant::now(), traffic, tally };
+        let (rebuilder, tally) = (Rebuilder::new(store), Mutex::default());
+        let pass = Pass { repairer: self, started: Instant::now(), rebuilder, tally };
         let mut nodes = (store.online(), store.readable());
         while !self.stop.is_raised() && pass.sweep(nodes) {
             let now = (store.online(), store.readable());
@@ -123,7 +123,7 @@ impl Pass<'_> {
         if lost.is_empty() {
             return;
         }
-        let (stored, helpers) = rebuild(store, segment, lost, &self.traffic);
+        let (stored, helpers) = self.rebuilder.rebuild(segment, lost);
         let tally = &mut *self.tally.lock();
         let file_bytes = segment.shard_file_bytes();
         tally.left_bytes = tally.left_bytes.saturating_sub(lost.len() as u64 * file_bytes);
@@ -150,10 +150,9 @@ impl Pass<'_> {
         let tally = self.tally.lock();
         let nodes = self.repairer.store().geometry.all().iter();
         let helpers =
-            nodes.map(|node| Helper { index: node.0, read_bytes: self.traffic.read.bytes(node) });
+            nodes.map(|node| Helper { index: node.0, read_bytes: self.rebuilder.read.bytes(node) });
         let helpers: Vec<_> = helpers.filter(|helper| helper.read_bytes > 0).collect();
-        let (sent_bytes, exchanged_bytes) =
-            (self.traffic.sent.load(Relaxed), self.traffic.exchanged.load(Relaxed));
+        let Moved { sent_bytes, exchanged_bytes } = *self.rebuilder.moved.lock();
         let epsilon = match tally.report.cut_set_bytes {
             0 => 0.0,
             bound => (sent_bytes + exchanged_bytes) as f64 / bound as f64 - 1.0,

@@ -21,6 +21,9 @@ const STREAMS: usize = 8;
 /// A reader that has come this far in order is taken to want all that follows.
 const STREAMING_FROM_BYTES: usize = 768 << 10;
 
+/// A stream that has had none of this many reads needs no share of the cache.
+const STALLED_AFTER_READS: u64 = 64;
+
 const IDLE_AFTER: Duration = Duration::from_secs(3);
 
 type Key = (SegmentId, NodeIndex);
@@ -34,7 +37,26 @@ pub(super) enum Load {
 
 struct Stream {
     end: Location,
+    /// Of the segment that `end` lies in.
+    segment_len: u32,
+    /// Its longest read. The kernel's reads, and its writes, overtake each other by some of these.
+    step_bytes: usize,
     run_bytes: usize,
+    /// The number of its latest read.
+    read: u64,
+}
+
+impl Stream {
+    fn distance_to(&self, at: Location, segment_len: u32) -> Option<u32> {
+        match self.end {
+            end if end.segment == at.segment => Some(end.offset.abs_diff(at.offset)),
+            end if end.segment.next() == at.segment => {
+                Some(self.segment_len - end.offset + at.offset)
+            }
+            end if end.segment == at.segment.next() => Some(segment_len - at.offset + end.offset),
+            _ => None,
+        }
+    }
 }
 
 pub(super) struct Cache {
@@ -43,6 +65,7 @@ pub(super) struct Cache {
     pub shards: LruCache<Key, Arc<Mutex<Load>>>,
     /// The most recent last.
     streams: Vec<Stream>,
+    reads: u64,
     used_at: Instant,
 }
 
@@ -50,30 +73,39 @@ impl Default for Cache {
     fn default() -> Self {
         let (files, shards) =
             (Arc::new(Mutex::new(LruCache::new(OPEN_FILES))), LruCache::new(WHOLE_SHARDS));
-        Self { files, shards, streams: Vec::new(), used_at: Instant::now() }
+        Self { files, shards, streams: Vec::new(), reads: 0, used_at: Instant::now() }
     }
 }
 
 impl Cache {
-    /// Notes a read, and says whether it continues a stream.
-    pub fn note_read(&mut self, at: Location, len: usize, segment_len: u32) -> bool {
+    /// Notes a read. If it continues a stream, returns that stream's share of the whole shards.
+    pub fn note_read(&mut self, at: Location, len: usize, segment_len: u32) -> Option<usize> {
+        self.reads += 1;
         self.used_at = Instant::now();
-        // The kernel's read-ahead requests overtake each other a little.
-        let tolerance = (4 * len + (64 << 10)) as u32;
         let continues = |stream: &Stream| {
-            stream.end.segment == at.segment && stream.end.offset.abs_diff(at.offset) <= tolerance
+            let tolerance = 12 * stream.step_bytes.max(len) + (64 << 10);
+            stream.distance_to(at, segment_len).is_some_and(|bytes| bytes as usize <= tolerance)
         };
         let earlier = self.streams.iter().rposition(continues).map(|i| self.streams.remove(i));
-        let run_bytes = earlier.map_or(0, |stream| stream.run_bytes);
-        let mut end = at.after(len as u64);
-        if end.offset == segment_len {
-            end = Location { segment: at.segment.next(), offset: 0 };
-        }
+        let (run_bytes, step_bytes) = earlier.map_or((0, 0), |s| (s.run_bytes, s.step_bytes));
+        let (end, step_bytes) = (at.after(len as u64), step_bytes.max(len));
         if self.streams.len() == STREAMS {
             self.streams.remove(0);
         }
-        self.streams.push(Stream { end, run_bytes: run_bytes.saturating_add(len) });
-        run_bytes >= STREAMING_FROM_BYTES
+        let is_running = |stream: &&Stream| {
+            // One long read that has strayed from its stream is not a second stream.
+            stream.run_bytes >= STREAMING_FROM_BYTES.max(4 * stream.step_bytes)
+                && self.reads - stream.read <= STALLED_AFTER_READS
+        };
+        let others = self.streams.iter().filter(is_running).count();
+        self.streams.push(Stream {
+            end,
+            segment_len,
+            step_bytes,
+            run_bytes: run_bytes.saturating_add(len),
+            read: self.reads,
+        });
+        (run_bytes >= STREAMING_FROM_BYTES).then_some(WHOLE_SHARDS.get() / (1 + others))
     }
 
     pub fn forget(&mut self, segment: SegmentId, nodes: NodeSet) {

@@ -162,7 +162,7 @@ impl Store {
             self.table.write().insert(segment.id(), segment.clone());
             let start = entries.len();
             while let rest @ 1.. = start + info.len as usize - entries.len() {
-                let bytes = self.read_sealed(&segment, entries.len() - start, rest, false);
+                let bytes = self.read_sealed(&segment, entries.len() - start, rest, None);
                 match bytes {
                     Ok(bytes) => entries.extend_from_slice(&bytes),
                     Err(_) if self.readable().len() < self.geometry.data() => {

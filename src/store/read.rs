@@ -45,25 +45,28 @@ impl Store {
             return Err(unreadable(&segment));
         }
         let front = len.min(segment.shard_bytes() - at.offset as usize % segment.shard_bytes());
-        let streaming = self.cache.lock().note_read(at, front, segment.info.len);
-        self.read_sealed(&segment, at.offset as usize, len, streaming)
+        let share = self.cache.lock().note_read(at, front, segment.info.len);
+        self.read_sealed(&segment, at.offset as usize, len, share)
     }
 
+    /// A stream has a `share` of the cache, in whole shards.
     pub(super) fn read_sealed(
         &self,
         segment: &Arc<Segment>,
         offset: usize,
         len: usize,
-        streaming: bool,
+        share: Option<usize>,
     ) -> Result<Bytes> {
         let (shard_bytes, width) = (segment.shard_bytes(), segment.width());
         let (node, start) = (NodeIndex((offset / shard_bytes) as u8), offset % shard_bytes);
         let len = len.min(shard_bytes - start);
-        if streaming {
-            self.read_ahead(segment, node);
+        // A stream without room for a whole segment would lose each before it had used it.
+        let may_decode = share > Some(self.nodes.len());
+        if let Some(share) = share {
+            self.read_ahead(segment, node, share, may_decode);
         }
         let whole = match self.cached_shard(segment, node) {
-            None if streaming => self.decode_whole(segment, node),
+            None if may_decode => self.decode_whole(segment, node),
             cached => cached,
         };
         if let Some(shard) = whole {
@@ -192,19 +195,25 @@ impl Store {
     }
 
     /// Starts loading whole shards, from this one on and into the next segment.
-    fn read_ahead(&self, segment: &Arc<Segment>, from: NodeIndex) {
+    fn read_ahead(&self, segment: &Arc<Segment>, from: NodeIndex, share: usize, may_decode: bool) {
         let used = |segment: Arc<Segment>| {
             let shards = (segment.info.len as usize).div_ceil(segment.shard_bytes());
             (0..shards as u8).map(move |node| (segment.clone(), NodeIndex(node)))
         };
         let next = self.segment(segment.id().next()).into_iter().flat_map(used);
         let readable = self.readable();
-        for (segment, node) in
-            used(segment.clone()).skip(from.get()).chain(next).take(1 + READ_AHEAD)
-        {
+        // Decoding uses a segment's shards all at once, so then the next must be on its way.
+        let data = segment.info.geometry.data();
+        let is_degraded = !(NodeSet::first(data) - (segment.sound() & readable)).is_empty();
+        let ahead = if is_degraded && share >= 2 * self.nodes.len() {
+            data
+        } else {
+            READ_AHEAD.min(share / 2)
+        };
+        for (segment, node) in used(segment.clone()).skip(from.get()).chain(next).take(1 + ahead) {
             if (segment.sound() & readable).contains(node) {
                 self.load_shard(&segment, node);
-            } else if !self.cache.lock().shards.contains(&(segment.id(), node)) {
+            } else if may_decode && !self.cache.lock().shards.contains(&(segment.id(), node)) {
                 for fetch in self.plan_whole(&segment, node).iter().flat_map(|(_, p)| p.fetches()) {
                     self.load_shard(&segment, fetch.node);
                 }

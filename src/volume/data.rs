@@ -121,6 +121,7 @@ impl Volume {
     ) -> Result<()> {
         let starts = checked_range(offset, data.len() as u64)?.step_by(WRITE_STEP_BYTES);
         starts.zip(data.chunks(WRITE_STEP_BYTES)).try_for_each(|(offset, part)| {
+            let _turn = self.core.writing.lock();
             self.core.edit(Some(part.len()), |edit| {
                 edit.tree.extents(id)?;
                 edit.write(id, offset, part);

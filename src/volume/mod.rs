@@ -16,7 +16,7 @@ use std::sync::atomic::AtomicU64;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{FairMutex, Mutex, RwLock};
 
 use crate::code::CodeKind;
 use crate::error::{Error, Result};
@@ -72,6 +72,8 @@ pub struct Volume {
 pub(crate) struct Core {
     pub store: Store,
     pub tree: RwLock<Tree>,
+    /// Writes that are held back go on in the order they came, so a file stays in order on disk.
+    writing: FairMutex<()>,
     /// Held by whoever is cleaning.
     cleaning: Mutex<()>,
     /// When a user last changed anything.
@@ -134,6 +136,7 @@ impl Volume {
         let core = Arc::new(Core {
             store: opening.start(tree.usage.live_bytes()),
             tree: RwLock::new(tree),
+            writing: FairMutex::default(),
             cleaning: Mutex::default(),
             changed_at: Mutex::new(Instant::now()),
             copied_bytes: AtomicU64::new(0),

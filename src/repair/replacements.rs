@@ -1,0 +1,95 @@
+//! The two rounds. Each replacement is a worker of its own, which sees its downloads and the
+//! messages addressed to it, and nothing else.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::code::{MAX_NODES, Message, NodeIndex, NodeSet, RepairPlan};
+use crate::node::buffer::{Buffer, Bytes};
+use crate::node::codec::Digest;
+use crate::node::shard::Header;
+use crate::node::workers::{Deadline, Task, Workers};
+use crate::store::{Segment, Store};
+
+/// All that has been read for one segment.
+pub(super) struct Fetched {
+    pub plan: Box<dyn RepairPlan>,
+    /// For each of the plan's fetches.
+    pub sub_chunks: Vec<Buffer>,
+    pub siblings: Vec<Digest>,
+}
+
+/// The workers last through a repair, and so does their scratch memory.
+pub(super) struct Replacements {
+    workers: Vec<Arc<Workers>>,
+}
+
+/// The bytes that the rounds have moved.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Moved {
+    pub sent_bytes: u64,
+    pub exchanged_bytes: u64,
+}
+
+impl Replacements {
+    pub fn new(store: &Store) -> Self {
+        // Computing cannot hang, so it gets no real deadline.
+        let deadline = (!store.disk.is_synchronous()).then(|| Deadline::new(Duration::MAX, 0));
+        Self { workers: (0..MAX_NODES).map(|_| Workers::new(deadline.clone())).collect() }
+    }
+
+    /// The shards of `lost`, if every one of them matches its digest.
+    pub fn rebuild(
+        &self,
+        store: &Store,
+        segment: &Segment,
+        lost: NodeSet,
+        fetched: Fetched,
+        moved: &mut Moved,
+    ) -> Option<Vec<(Header, Bytes)>> {
+        let (fetched, width, shard_bytes) =
+            (Arc::new(fetched), segment.width(), segment.shard_bytes());
+        let round_one = |(node, worker): (NodeIndex, &Arc<Workers>)| {
+            let fetched = fetched.clone();
+            worker.run(move || {
+                let helpers = fetched.sub_chunks.iter().enumerate();
+                let downloads: Vec<_> =
+                    helpers.map(|(i, bytes)| fetched.plan.send(width, i, bytes, node)).collect();
+                let received: Vec<&[u8]> = downloads.iter().map(|bytes| &bytes[..]).collect();
+                let mut shard = Buffer::new(shard_bytes);
+                let messages = fetched.plan.round_one(width, node, &received, &mut shard);
+                Ok((shard, messages, received.iter().map(|bytes| bytes.len() as u64).sum::<u64>()))
+            })
+        };
+        let tasks: Vec<_> = lost.iter().zip(&self.workers).map(round_one).collect();
+
+        let (mut shards, mut in_transit) = (Vec::new(), Vec::new());
+        for (from, task) in lost.iter().zip(tasks) {
+            let (shard, messages, sent_bytes) = finish(task);
+            moved.sent_bytes += sent_bytes;
+            in_transit.extend(messages.into_iter().map(|message| (from, message)));
+            shards.push(shard);
+        }
+
+        let round_two = |((node, worker), mut shard): ((NodeIndex, &Arc<Workers>), Buffer)| {
+            let inbox: Vec<(_, Message)> =
+                in_transit.extract_if(.., |(_, message)| message.to == node).collect();
+            moved.exchanged_bytes +=
+                inbox.iter().map(|(_, message)| message.bytes.len() as u64).sum::<u64>();
+            let (fetched, id) = (fetched.clone(), store.shard_id(segment, node));
+            worker.run(move || {
+                let letters: Vec<_> =
+                    inbox.iter().map(|(from, message)| (*from, &message.bytes[..])).collect();
+                fetched.plan.round_two(width, node, &letters, &mut shard);
+                Ok(Header::for_rebuilt(id, &fetched.siblings, &shard)
+                    .map(|header| (header, shard.into())))
+            })
+        };
+        let tasks: Vec<_> = lost.iter().zip(&self.workers).zip(shards).map(round_two).collect();
+        tasks.into_iter().map(finish).collect()
+    }
+}
+
+fn finish<T>(task: Task<T>) -> T {
+    task.wait().expect("a replacement's worker panicked")
+}
