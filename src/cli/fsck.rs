@@ -1,13 +1,14 @@
 //! `epsfs fsck`.
 
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
 use super::output::{self, say};
 use super::target::{self, Target};
 use super::{Failure, Outcome, progress};
 use crate::control::Request;
 use crate::fsck::{self, Check, Fault};
-use crate::repair::{Report, ScrubReport};
+use crate::repair::{Progress, Report, ScrubReport};
 use crate::store::{Access, Settings};
 use crate::text;
 
@@ -96,7 +97,17 @@ impl Fsck {
             target.work::<Report>(Request::Repair)?;
             target.work::<ScrubReport>(Request::Scrub)?;
         }
-        core.clean_fully()?;
+        let garbage_bytes = || core.store.with_ledger(|ledger| ledger.totals.garbage_bytes);
+        let (mut display, total_bytes, started) =
+            (progress::Display::new(), garbage_bytes(), Instant::now());
+        core.clean_while(|| {
+            let done_bytes = total_bytes.saturating_sub(garbage_bytes());
+            display.show(
+                "clean",
+                Progress { done_bytes, total_bytes, seconds: started.elapsed().as_secs_f64() },
+            );
+            true
+        })?;
         target.finish()
     }
 

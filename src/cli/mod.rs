@@ -88,8 +88,8 @@ pub fn main() -> ExitCode {
         }
     };
     logging::start();
-    command.run().unwrap_or_else(|failure: Failure| {
-        output::complain(&failure);
-        failed.into()
-    })
+    match command.run().inspect_err(output::complain) {
+        Ok(code) if !output::has_failed() => code,
+        _ => failed.into(),
+    }
 }

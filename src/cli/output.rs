@@ -2,18 +2,25 @@
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use serde::Serialize;
 
-/// Prints a line. False once nobody is reading: the command then finishes its work in silence.
-pub(super) fn line(text: impl Display) -> bool {
-    match writeln!(std::io::stdout(), "{text}") {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            complain(&format!("cannot write the output: {error}"));
-            false
-        }
-        written => written.is_ok(),
+static FAILED: AtomicBool = AtomicBool::new(false);
+
+/// Prints a line. If nobody is reading any more, the command finishes its work in silence.
+pub(super) fn line(text: impl Display) {
+    if let Err(error) = writeln!(std::io::stdout(), "{text}")
+        && error.kind() != ErrorKind::BrokenPipe
+        && !FAILED.swap(true, Relaxed)
+    {
+        complain(&format!("cannot write the output: {error}"));
     }
+}
+
+/// Whether output that somebody wanted has been lost.
+pub(super) fn has_failed() -> bool {
+    FAILED.load(Relaxed)
 }
 
 macro_rules! say {

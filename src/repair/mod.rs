@@ -112,6 +112,8 @@ impl Repairer {
 
     /// Stops all work at its next step, and closes the volume.
     pub fn close(&self) -> Result<()> {
+        // While the watcher still runs, a lost quorum can be restored for the last changes.
+        let _ = self.volume.sync();
         self.stop.raise();
         self.store().trouble.raise();
         self.threads.lock().drain(..).for_each(|thread| drop(thread.join()));

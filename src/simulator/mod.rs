@@ -100,7 +100,7 @@ fn the_volume_matches_the_model_on_real_disks_with_its_threads_running() {
             for step in 0..250 {
                 workload.step(&volume).unwrap();
                 if step % 100 == 99 {
-                    volume.core().clean_fully().unwrap();
+                    volume.core().clean_while(|| true).unwrap();
                 }
             }
             workload.compare(&volume);

@@ -202,7 +202,7 @@ impl Run {
             5 => core.checkpoint()?,
             6 | 7 => store.reap(),
             8 => drop(store.audit(store.readable())),
-            9 => core.clean_fully()?,
+            9 => core.clean_while(|| true)?,
             _ => drop(core.clean_step(Goal::Space)?),
         }
         Ok(())

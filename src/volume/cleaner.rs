@@ -153,13 +153,7 @@ impl Core {
         Ok(())
     }
 
-    /// Cleans until nothing is worth it, and gives the space back.
-    pub fn clean_fully(&self) -> Result<()> {
-        self.clean_while(|| true)?;
-        self.checkpoint_if_due(true)
-    }
-
-    /// Like `clean_fully`, but asks before each step.
+    /// Cleans until nothing is worth it, asking before each step, and gives the space back.
     pub fn clean_while(&self, mut go_on: impl FnMut() -> bool) -> Result<()> {
         // Each commit frees what has been copied, which on a full volume makes room for more.
         let mut progressed = true;

@@ -172,3 +172,12 @@ fn kills_under_writers_cleaner_and_repair_lose_no_synced_byte() {
     rig.unmount();
     rig.fsck(0);
 }
+
+#[test]
+fn an_unmount_straight_after_the_loss_of_the_quorum_keeps_the_last_changes() {
+    let mut rig = Rig::mounted("");
+    fs::write(rig.at("file"), noise(1, 3 * MIB)).unwrap();
+    rig.delete_nodes(0..5);
+    rig.remount("");
+    assert!(fs::read(rig.at("file")).unwrap() == noise(1, 3 * MIB));
+}

@@ -102,3 +102,17 @@ fn a_stopped_server_stalls_nothing_and_rejoins() {
     rig.unmount();
     rig.fsck(0);
 }
+
+#[test]
+#[ignore = "needs sshfs and sftp-server"]
+fn a_hung_node_can_be_replaced() {
+    let (mut rig, servers) = across_hosts("emscr");
+    rig.mount("node_timeout=3s");
+    populate(&rig.mnt, 5 * MIB);
+    signal(servers[5], Signal::STOP);
+    rig.await_status("the hang", |status| status["nodes"][5]["state"] == "hung");
+    rig.shell("epsfs replace mnt 5 spare | grep 'Rebuilt node 5'").ok();
+    signal(servers[5], Signal::CONT);
+    rig.unmount();
+    rig.fsck(0);
+}

@@ -59,6 +59,7 @@ fn a_closed_pipe_ends_nothing_badly() {
         );
         assert_eq!(ran.ok().err(), "");
     }
+    rig.shell("epsfs status mnt --json > /dev/full").fails(1, "cannot write the output");
 }
 
 #[test]
