@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Repairer;
-use super::rebuild::Rebuilder;
-use super::replacements::Moved;
+use super::rebuild::{Outcome, Rebuilder};
 use super::report::{Helper, Progress, Report, unix_seconds};
-use crate::code::NodeSet;
+use crate::code::{MAX_NODES, NodeSet};
 use crate::error::{Error, Result};
 use crate::node::shard::SegmentId;
 use crate::store::{Segment, Store};
@@ -30,6 +29,7 @@ struct Pass<'a> {
 struct Tally {
     report: Report,
     nodes: NodeSet,
+    read_bytes: [u64; MAX_NODES],
     left_bytes: u64,
     /// Not tried again until the nodes change.
     failed: BTreeSet<SegmentId>,
@@ -123,8 +123,12 @@ impl Pass<'_> {
         if lost.is_empty() {
             return;
         }
-        let (stored, helpers) = self.rebuilder.rebuild(segment, lost);
+        let Outcome { stored, survivors, read, moved } = self.rebuilder.rebuild(segment, lost);
         let tally = &mut *self.tally.lock();
+        // A segment's counts are added together, so that the ratios hold while the repair runs.
+        geometry.all().iter().for_each(|node| tally.read_bytes[node.get()] += read.bytes(node));
+        tally.report.sent_bytes += moved.sent_bytes;
+        tally.report.exchanged_bytes += moved.exchanged_bytes;
         let file_bytes = segment.shard_file_bytes();
         tally.left_bytes = tally.left_bytes.saturating_sub(lost.len() as u64 * file_bytes);
         if stored != lost && !segment.is_retired() {
@@ -137,7 +141,7 @@ impl Pass<'_> {
         }
         if !stored.is_empty() {
             let lost_shards = stored.len().min(geometry.parity());
-            let bound_shards = geometry.cut_set_shards(lost_shards, helpers.max(geometry.data()));
+            let bound_shards = geometry.cut_set_shards(lost_shards, survivors.max(geometry.data()));
             tally.nodes |= stored;
             tally.report.segments += 1;
             tally.report.rebuilt_bytes += stored.len() as u64 * file_bytes;
@@ -150,20 +154,19 @@ impl Pass<'_> {
         let tally = self.tally.lock();
         let nodes = self.repairer.store().geometry.all().iter();
         let helpers =
-            nodes.map(|node| Helper { index: node.0, read_bytes: self.rebuilder.read.bytes(node) });
+            nodes.map(|node| Helper { index: node.0, read_bytes: tally.read_bytes[node.get()] });
         let helpers: Vec<_> = helpers.filter(|helper| helper.read_bytes > 0).collect();
-        let Moved { sent_bytes, exchanged_bytes } = *self.rebuilder.moved.lock();
         let epsilon = match tally.report.cut_set_bytes {
             0 => 0.0,
-            bound => (sent_bytes + exchanged_bytes) as f64 / bound as f64 - 1.0,
+            bound => {
+                (tally.report.sent_bytes + tally.report.exchanged_bytes) as f64 / bound as f64 - 1.0
+            }
         };
         Report {
             nodes: tally.nodes.iter().map(|node| node.0).collect(),
             failed_segments: tally.failed.len() as u64,
             read_bytes: helpers.iter().map(|helper| helper.read_bytes).sum(),
             helpers,
-            sent_bytes,
-            exchanged_bytes,
             epsilon,
             seconds: self.started.elapsed().as_secs_f64(),
             ..tally.report.clone()

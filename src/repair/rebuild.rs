@@ -1,6 +1,6 @@
 //! Rebuilds the missing shards of one segment: reads the helpers, runs the rounds, and stores.
 
-use parking_lot::{FairMutex, Mutex};
+use parking_lot::FairMutex;
 
 use super::replacements::{Fetched, Moved, Replacements};
 use crate::code::{Fetch, NodeSet, RepairPlan};
@@ -12,58 +12,62 @@ use crate::store::{Segment, Store};
 /// What the segments of one repair share.
 pub(super) struct Rebuilder<'a> {
     store: &'a Store,
-    pub read: Meter,
-    pub moved: Mutex<Moved>,
     /// One segment reads while another computes and a third is written. That keeps the disks busy
     /// and bounds memory.
     reading: FairMutex<()>,
     replacements: FairMutex<Replacements>,
 }
 
+/// What one segment's repair did.
+pub(super) struct Outcome {
+    /// The nodes that now hold a verified shard.
+    pub stored: NodeSet,
+    /// How many nodes could have helped.
+    pub survivors: usize,
+    pub read: Meter,
+    pub moved: Moved,
+}
+
 impl<'a> Rebuilder<'a> {
     pub fn new(store: &'a Store) -> Self {
-        let (moved, reading) = Default::default();
         Self {
             store,
-            read: Meter::new(),
-            moved,
-            reading,
+            reading: FairMutex::default(),
             replacements: FairMutex::new(Replacements::new(store)),
         }
     }
 
-    /// Returns those of `lost` that now hold a verified shard, and how many nodes could help.
-    pub fn rebuild(&self, segment: &Segment, lost: NodeSet) -> (NodeSet, usize) {
+    pub fn rebuild(&self, segment: &Segment, lost: NodeSet) -> Outcome {
+        let (read, mut moved) = (Meter::new(), Moved::default());
         let (store, mut failed) = (self.store, lost);
         let (fetched, helpers) = loop {
             let helpers = store.helpers(segment) - failed;
             let plan =
                 segment.code.plan_repair(lost, helpers).ok().filter(|_| !segment.is_retired());
-            match plan.map(|plan| self.fetch(segment, plan)).transpose() {
+            match plan.map(|plan| self.fetch(segment, plan, &read)).transpose() {
                 Ok(fetched) => break (fetched, helpers),
                 Err(nodes) => failed |= nodes,
             }
         };
-        let shards = fetched.and_then(|fetched| {
-            let replacements = self.replacements.lock();
-            let mut moved = *self.moved.lock();
-            let shards = replacements.rebuild(store, segment, lost, fetched, &mut moved);
-            *self.moved.lock() = moved;
-            shards
-        });
-        let shards = shards.unwrap_or_else(|| salvage(store, segment, lost, &self.read));
-        let stored =
-            if segment.is_retired() { NodeSet::EMPTY } else { store.publish_shards(shards) };
-        store.note_rebuilt(segment, stored);
-        (stored, helpers.len())
+        let compute =
+            |fetched| self.replacements.lock().rebuild(store, segment, lost, fetched, &mut moved);
+        let shards =
+            fetched.and_then(compute).unwrap_or_else(|| salvage(store, segment, lost, &read));
+        let stored = store.publish_rebuilt(segment, shards);
+        Outcome { stored, survivors: helpers.len(), read, moved }
     }
 
     /// Reads what the plan asks of each helper, all at once, or says which helpers failed.
-    fn fetch(&self, segment: &Segment, plan: Box<dyn RepairPlan>) -> Result<Fetched, NodeSet> {
+    fn fetch(
+        &self,
+        segment: &Segment,
+        plan: Box<dyn RepairPlan>,
+        read: &Meter,
+    ) -> Result<Fetched, NodeSet> {
         let (store, _reading) = (self.store, self.reading.lock());
         let start = |fetch: &Fetch| {
             let (id, runs, meter) =
-                (store.shard_id(segment, fetch.node), fetch.runs.clone(), self.read.clone());
+                (store.shard_id(segment, fetch.node), fetch.runs.clone(), read.clone());
             let pattern = id.pattern(runs.iter().map(|run| run.len()).min().unwrap_or(0));
             let task = store.node(fetch.node).run(move |dir| {
                 let file = ShardFile::open(dir, id, pattern, &meter)?;

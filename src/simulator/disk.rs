@@ -131,8 +131,8 @@ impl Disk for SimDisk {
         Ok(())
     }
 
-    fn mount_point(&self, _: &Path) -> PathBuf {
-        "/".into()
+    fn mount_point(&self, path: &Path) -> PathBuf {
+        path.parent().unwrap().into()
     }
 
     fn is_synchronous(&self) -> bool {

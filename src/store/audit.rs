@@ -54,6 +54,10 @@ impl Store {
                     _ => {}
                 }
             }
+            let lacking =
+                segments.iter().filter(|(_, segment)| !segment.health.lock().held.contains(node));
+            let debt_bytes = lacking.map(|(_, segment)| segment.shard_file_bytes()).sum();
+            self.update_debt(node, |_| debt_bytes);
             let garbage = names.into_iter().filter(&is_garbage);
             self.remove_files(
                 NodeSet::single(node),

@@ -135,13 +135,4 @@ impl Store {
             buffer::release_idle();
         }
     }
-
-    /// Says that these nodes' shards of a segment have been replaced with verified ones.
-    pub fn note_rebuilt(&self, segment: &super::Segment, nodes: NodeSet) {
-        let cache = self.cache.lock();
-        nodes.iter().for_each(|node| drop(cache.files.lock().pop(&(segment.id(), node))));
-        drop(cache);
-        segment.mark_sound(nodes);
-        self.with_ledger(|ledger| ledger.set_stuck(segment.id(), false));
-    }
 }

@@ -18,6 +18,8 @@ mod seal;
 mod segment;
 mod signal;
 mod space;
+mod stream;
+mod trust;
 mod verify;
 
 use std::collections::BTreeMap;

@@ -101,7 +101,7 @@ impl Store {
     }
 
     /// Durably stores shards, each on its node, and says which nodes took theirs.
-    pub fn publish_shards(&self, mut shards: Vec<(Header, Bytes)>) -> NodeSet {
+    fn publish_shards(&self, mut shards: Vec<(Header, Bytes)>) -> NodeSet {
         shards.sort_by_key(|(header, _)| header.id.node);
         let nodes = shards.iter().map(|(header, _)| header.id.node).collect();
         let mut shards = shards.into_iter();
@@ -112,6 +112,20 @@ impl Store {
         written.iter().for_each(|&(node, space)| self.node(node).set_space(space));
         self.update_budget();
         written.into_iter().map(|(node, _)| node).collect()
+    }
+
+    /// Stores verified shards of a sealed segment, in place of lost ones.
+    pub fn publish_rebuilt(&self, segment: &Segment, shards: Vec<(Header, Bytes)>) -> NodeSet {
+        let stored =
+            if segment.is_retired() { NodeSet::EMPTY } else { self.publish_shards(shards) };
+        for node in stored.iter() {
+            self.cache.lock().files.lock().pop(&(segment.id(), node));
+            self.update_debt(node, |debt| debt.saturating_sub(segment.shard_file_bytes()));
+        }
+        segment.mark_sound(stored);
+        self.update_budget();
+        self.with_ledger(|ledger| ledger.set_stuck(segment.id(), false));
+        stored
     }
 
     /// Encodes a segment, stores it on a quorum and enters it in the table.

@@ -51,7 +51,7 @@ impl Segment {
         health.held - health.damaged
     }
 
-    pub fn mark_sound(&self, nodes: NodeSet) {
+    pub(super) fn mark_sound(&self, nodes: NodeSet) {
         let mut health = self.health.lock();
         health.held |= nodes;
         health.damaged -= nodes;

@@ -3,9 +3,9 @@
 use super::commit::{Committer, metadata_geometry};
 use super::seal::column_bytes;
 use super::{Store, journal};
-use crate::code::{CodeKind, Geometry, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
-use crate::node::disk::Space;
-use crate::node::member::NodeState;
+use crate::code::{CodeKind, Geometry, MAX_NODES, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
+use crate::node::label::Home;
+use crate::node::member::{Condition, NodeState};
 use crate::node::shard::{FULL_WIDTH, HEADER_BYTES};
 
 /// On small disks, a shard and a journal each take at most this part of a node.
@@ -24,6 +24,8 @@ pub(super) struct Budget {
     metadata_bytes: u64,
     /// Sealed data, as last told by the ledger.
     sealed_bytes: u64,
+    /// What each node lacks, as of its last audit and the repairs since.
+    debt_bytes: [u64; MAX_NODES],
 }
 
 impl Budget {
@@ -33,23 +35,41 @@ impl Budget {
 }
 
 impl Store {
-    /// Each online node's share of the free space on its file system.
-    fn free_shares(&self) -> Vec<(NodeIndex, u64)> {
-        let online = self.nodes.iter().map(|node| (node.index, node.condition()));
-        let online = online.filter(|(_, condition)| condition.state == NodeState::Online);
-        let spaces: Vec<_> = online.map(|(index, condition)| (index, condition.space)).collect();
-        let share = |space: &Space| {
-            let sharers = spaces.iter().filter(|(_, other)| other.device == space.device);
-            space.free_bytes / sharers.count() as u64
+    /// The least that any online node may still take. Nodes on one file system divide its free
+    /// space, after setting aside what repair will write there.
+    fn least_share_bytes(&self, budget: &Budget) -> u64 {
+        let (layout, whole_node_bytes) =
+            (self.layout(), budget.sealed_bytes / self.geometry.data() as u64);
+        let nodes: Vec<_> =
+            self.nodes.iter().map(|node| node.condition()).zip(&layout.homes).collect();
+        let share = |(own, own_home): &(Condition, &Home)| {
+            let debts =
+                nodes.iter().zip(budget.debt_bytes).filter_map(|((other, home), debt)| match other
+                    .state
+                {
+                    NodeState::Online if other.space.device == own.space.device => Some(debt),
+                    NodeState::Missing if home.mount_point == own_home.mount_point => {
+                        Some(whole_node_bytes)
+                    }
+                    _ => None,
+                });
+            let (sharers, owed) = debts.fold((0, 0), |(count, sum), debt| (count + 1, sum + debt));
+            own.space.free_bytes.saturating_sub(owed) / sharers
         };
-        spaces.iter().map(|(index, space)| (*index, share(space))).collect()
+        nodes.iter().filter(|(own, _)| own.state == NodeState::Online).map(share).min().unwrap_or(0)
+    }
+
+    /// Notes the shard files that a node lacks.
+    pub(super) fn update_debt(&self, node: NodeIndex, update: impl FnOnce(u64) -> u64) {
+        let debt = &mut self.budget.lock().debt_bytes[node.get()];
+        *debt = update(*debt);
     }
 
     /// To be called after the nodes' free space has been measured.
     pub fn update_budget(&self) {
         let mut budget = self.budget.lock();
         // Every node takes a shard of every segment, so the fullest one sets the limit.
-        let free = self.free_shares().into_iter().map(|(_, bytes)| bytes).min().unwrap_or(0);
+        let free = self.least_share_bytes(&budget);
         let part = (free + budget.sealed_bytes / self.geometry.data() as u64) / PARTS;
         let width = (part / MAX_SUB_CHUNKS as u64).clamp(1, FULL_WIDTH as u64) as usize;
         budget.width = if width > 64 { width / 64 * 64 } else { width };
@@ -118,17 +138,17 @@ impl Store {
 
     /// Whether a node that was full could take all that it lacks and still keep its reserve.
     pub fn can_catch_up(&self, index: NodeIndex) -> bool {
-        let lacking = self.segments().into_iter().filter(|s| !s.sound().contains(index));
-        let debt: u64 = lacking.map(|segment| segment.shard_file_bytes()).sum();
         let budget = *self.budget.lock();
-        self.node(index).condition().space.free_bytes >= debt + self.reserve_bytes(&budget, 0)
+        let needed_bytes = budget.debt_bytes[index.get()] + self.reserve_bytes(&budget, 0);
+        self.node(index).condition().space.free_bytes >= needed_bytes
     }
 
     /// Sets aside nodes whose disks something else has filled, if the rest can go on writing.
     pub fn set_aside_full_nodes(&self) {
         // The volume's own writes never leave this little.
-        let full = self.free_shares().into_iter().filter(|&(_, free)| free < SLACK_BYTES / 4);
-        let full = full.map(|(index, _)| index).collect();
+        let is_full =
+            |index: &NodeIndex| self.node(*index).condition().space.free_bytes < SLACK_BYTES / 4;
+        let full = self.online().iter().filter(is_full).collect();
         if (self.online() - full).len() >= super::write_quorum(self.geometry) {
             for index in full.iter() {
                 self.node(index).set_state(NodeState::Full, "its disk is full");

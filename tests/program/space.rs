@@ -189,3 +189,23 @@ fn nodes_on_disks_of_different_sizes_fill_and_empty() {
 fn nodes_on_one_disk_fill_and_empty() {
     a_full_volume_goes_on("mkdir pool; mount -t tmpfs -o size=128M none pool", 11 * 8);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn filling_a_degraded_volume_leaves_room_for_its_repair() {
+    let mut rig = Rig::empty();
+    rig.shell("mkdir pool; mount -t tmpfs -o size=128M none pool").ok();
+    rig.init("");
+    rig.mount("repair=off");
+    write_synced(&rig.at("old"), &noise(0, 40 * MIB)).unwrap();
+    let before = available(&rig);
+    rig.delete_nodes(0..4);
+    rig.await_state("degraded");
+    assert!(available(&rig) < before + 2 * MIB as u64);
+    let error =
+        (1..).find_map(|index| write_synced(&rig.at(index.to_string()), &noise(index, MIB)).err());
+    assert_eq!(error.unwrap().raw_os_error(), Some(libc::ENOSPC));
+    rig.shell("epsfs repair mnt; rm mnt/old").ok();
+    rig.unmount();
+    rig.fsck(0);
+}
