@@ -36,8 +36,9 @@ pub(super) fn open(path: &Path, settings: Settings) -> Result<Volume, Failure> {
             Some(daemon) if daemon.is_serving() => {
                 return Err(Failure::Mounted(daemon.hello.mount_point.into()));
             }
-            Some(_) => closing_at = Instant::now(),
-            None => {}
+            Some(daemon) if daemon.hello.closing => closing_at = Instant::now(),
+            // It may be about to close, or be held by a lazy unmount or another mount namespace.
+            _ => {}
         }
         if closing_at.elapsed() > WAIT_FOR_COMMAND || started.elapsed() > WAIT_FOR_CLOSE {
             return Ok(result?);
@@ -62,9 +63,15 @@ impl Target {
                 None => Err(Failure::Unreachable(path)),
             };
         }
-        match Daemon::of_volume(&path).filter(Daemon::is_serving) {
-            Some(daemon) => Ok(Self::Mounted(daemon)),
-            None => Ok(Self::opened(open(&path, Settings::new(access))?)),
+        if let Some(daemon) = Daemon::of_volume(&path).filter(Daemon::is_serving) {
+            return Ok(Self::Mounted(daemon));
+        }
+        match open(&path, Settings::new(access)) {
+            // A mount that this namespace cannot see still answers.
+            Err(in_use @ Failure::Volume(Error::InUse { .. })) => {
+                Daemon::of_volume(&path).map(Self::Mounted).ok_or(in_use)
+            }
+            opened => opened.map(Self::opened),
         }
     }
 

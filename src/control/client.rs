@@ -82,7 +82,7 @@ impl Daemon {
         Some(Self { hello, socket, stream })
     }
 
-    /// False once it has been unmounted and is closing its volume.
+    /// Whether its mount is in this process's mount table.
     pub fn is_serving(&self) -> bool {
         let Hello { device, mount_point, .. } = &self.hello;
         mounts::list()

@@ -44,6 +44,8 @@ pub(crate) struct Hello {
     /// "major:minor".
     pub device: String,
     pub nodes: Vec<OsString>,
+    /// The kernel has let go, and the volume will soon be free.
+    pub closing: bool,
 }
 
 fn to_value(value: impl Serialize) -> Value {

@@ -87,10 +87,12 @@ impl Server {
     }
 
     fn answer(&self, message: Message) -> Answer {
+        let closing = self.state.lock().closing;
         match message {
             Message::Hello => Ok(to_value(Hello {
                 mount_point: self.mount_point.clone().into(),
                 device: self.device.clone(),
+                closing,
                 nodes: self
                     .repairer
                     .volume

@@ -181,3 +181,14 @@ fn an_unmount_straight_after_the_loss_of_the_quorum_keeps_the_last_changes() {
     rig.remount("");
     assert!(fs::read(rig.at("file")).unwrap() == noise(1, 3 * MIB));
 }
+
+#[test]
+fn a_volume_held_by_a_lazy_unmount_is_in_use_and_still_answers() {
+    let rig = Rig::mounted("");
+    let open = fs::File::create(rig.at("open")).unwrap();
+    rig.shell("umount -l mnt 2>/dev/null || fusermount3 -uz mnt").ok();
+    rig.shell("epsfs mount pool mnt").fails(1, "in use");
+    assert_eq!(rig.status()["state"], "healthy");
+    drop(open);
+    rig.fsck(0);
+}
