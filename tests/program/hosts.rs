@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use crate::rig::*;
 
 /// As docs/operating.md advises.
-const SSHFS_OPTIONS: &str = "no_readahead,dir_cache=no";
+const SSHFS_OPTIONS: &str = "dir_cache=no";
 
 /// A volume whose nodes lie beneath sshfs mounts, and the servers' process ids.
 fn across_hosts(code: &str) -> (Rig, Vec<u32>) {
