@@ -111,6 +111,11 @@ fn the_volume_matches_the_model_on_real_disks_with_its_threads_running() {
 }
 
 #[test]
+fn a_node_that_was_set_aside_rejoins_a_full_volume() {
+    each_seed("faults_lose_nothing", 5007..5008, |seed| Run::play(seed, true).0);
+}
+
+#[test]
 fn a_seed_replays_call_for_call() {
     for seed in 0..6 {
         assert_eq!(Run::play(seed, true), Run::play(seed, true));

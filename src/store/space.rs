@@ -136,10 +136,12 @@ impl Store {
         self.room_bytes() + (2 * shard_bytes * self.geometry.data() as u64) as i64 >= bytes as i64
     }
 
-    /// Whether a node that was full could take all that it lacks and still keep its reserve.
+    /// Whether a node that was full could take all that it lacks and still keep its reserve, or
+    /// on a volume that is full itself, about as much of it as the others keep.
     pub fn can_catch_up(&self, index: NodeIndex) -> bool {
         let budget = *self.budget.lock();
-        let needed_bytes = budget.debt_bytes[index.get()] + self.reserve_bytes(&budget, 0);
+        let spare_bytes = self.reserve_bytes(&budget, 0).min(budget.node_free_bytes / 2);
+        let needed_bytes = budget.debt_bytes[index.get()] + spare_bytes.max(SLACK_BYTES / 2);
         self.node(index).condition().space.free_bytes >= needed_bytes
     }
 
