@@ -50,9 +50,12 @@ impl Repairer {
         if absent.is_empty() { Ok(()) } else { Err(Error::Degraded { absent }) }
     }
 
+    /// Leaves out segments that have died and only wait to be deleted.
     fn not_in(&self, code: CodeKind) -> Vec<SegmentId> {
         let others =
             self.store().segments().into_iter().filter(|segment| segment.info.code != code);
-        others.map(|segment| segment.id()).filter(|id| !id.is_metadata()).collect()
+        let is_used =
+            |id: &SegmentId| self.store().with_ledger(|ledger| ledger.live_bytes(*id)) > 0;
+        others.map(|segment| segment.id()).filter(is_used).collect()
     }
 }

@@ -111,8 +111,13 @@ fn the_volume_matches_the_model_on_real_disks_with_its_threads_running() {
 }
 
 #[test]
-fn a_node_that_was_set_aside_rejoins_a_full_volume() {
+fn a_full_volume_takes_back_a_node_that_was_set_aside() {
     each_seed("faults_lose_nothing", 5007..5008, |seed| Run::play(seed, true).0);
+}
+
+#[test]
+fn garbage_on_one_node_does_not_make_the_volume_full() {
+    each_seed("faults_lose_nothing", 10_228..10_229, |seed| Run::play(seed, true).0);
 }
 
 #[test]

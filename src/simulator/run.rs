@@ -187,7 +187,22 @@ impl Run {
             let whole_bytes = self.world().capacity_bytes * self.geometry.data();
             volume.capacity().used_bytes as usize > whole_bytes / 8
         };
-        assert!(lacks_quorum || is_full, "{error}");
+        let store = volume.store();
+        let lens = || store.segments().iter().map(|segment| segment.info.len).collect::<Vec<_>>();
+        let nodes = || {
+            store
+                .nodes
+                .iter()
+                .map(|node| (node.state(), node.condition().space.free_bytes))
+                .collect::<Vec<_>>()
+        };
+        assert!(
+            lacks_quorum || is_full,
+            "{error}: {:?} in segments of {:?} on {:?}",
+            volume.capacity(),
+            lens(),
+            nodes()
+        );
     }
 
     /// One step of what the background threads would do.

@@ -1,7 +1,7 @@
 //! Compares the files on the nodes with the table, and deletes those that are no longer needed.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -67,9 +67,18 @@ impl Store {
         answered
     }
 
+    /// Deletes what an earlier attempt had to leave, without waiting for the next regular audit.
+    pub fn delete_leftovers(&self) {
+        if self.has_leftovers.swap(false, Relaxed) {
+            self.audit(self.readable());
+            self.measure(self.readable());
+        }
+    }
+
     /// Whether a shard that is not in the table, as it is now, can never be needed.
     fn garbage_test(&self) -> impl Fn(&ShardName) -> bool + use<> {
         let may_delete = self.established.load(Relaxed) && self.check_trusted().is_ok();
+        self.has_leftovers.fetch_or(!may_delete, Relaxed);
         let first_unsealed = self.log.lock().first_unsealed();
         let root = self.root.read().clone();
         let newest_metadata = root.metadata.last().map(|info| info.name.segment);
@@ -110,7 +119,7 @@ impl Store {
     /// A file that stays, or comes back after a crash, is found by the next audit.
     fn remove_files(&self, nodes: NodeSet, paths: &[String]) {
         for paths in paths.chunks(REMOVALS_PER_JOB).map(Arc::<[String]>::from) {
-            self.tidy_each(nodes, move |dir| paths.iter().for_each(|path| drop(dir.remove(path))));
+            self.tidy_each(nodes, move |dir| remove_all(dir, paths.iter()));
         }
     }
 
@@ -120,24 +129,30 @@ impl Store {
         let (current, spared) = (root.rank(), root.spared_epochs.clone());
         drop(root);
         self.tidy_each(self.readable(), move |dir| {
-            for name in dir.list(META_DIR).iter().flatten().filter_map(|name| name.to_str()) {
-                let rank = JournalName::rank_of(name);
-                if rank.is_some_and(|rank| rank < current && !spared.contains(&rank.0)) {
-                    let _ = dir.remove(&format!("{META_DIR}/{name}"));
-                }
-            }
+            let names = dir.list(META_DIR)?;
+            let is_old = |name: &&str| {
+                JournalName::rank_of(name)
+                    .is_some_and(|rank| rank < current && !spared.contains(&rank.0))
+            };
+            let old = names.iter().filter_map(|name| name.to_str()).filter(is_old);
+            remove_all(dir, old.map(|name| format!("{META_DIR}/{name}")))
         });
     }
 
-    fn tidy_each(&self, nodes: NodeSet, job: impl Fn(&dyn Dir) + Clone + Send + 'static) {
-        let start = |node| {
-            let job = job.clone();
-            self.node(node).run(move |dir| {
-                job(dir);
-                Ok(())
-            })
-        };
-        let tasks: Vec<_> = nodes.iter().map(start).collect();
-        tasks.into_iter().for_each(|task| drop(task.wait()));
+    fn tidy_each(
+        &self,
+        nodes: NodeSet,
+        job: impl Fn(&dyn Dir) -> io::Result<()> + Clone + Send + 'static,
+    ) {
+        let tasks: Vec<_> = nodes.iter().map(|node| self.node(node).run(job.clone())).collect();
+        for task in tasks {
+            self.has_leftovers.fetch_or(task.wait().is_err(), Relaxed);
+        }
     }
+}
+
+/// Tries every file, whatever becomes of the others.
+fn remove_all(dir: &dyn Dir, paths: impl Iterator<Item = impl AsRef<str>>) -> io::Result<()> {
+    let errors = paths.filter_map(|path| dir.remove(path.as_ref()).err());
+    errors.filter(|error| error.kind() != ErrorKind::NotFound).last().map_or(Ok(()), Err)
 }

@@ -90,6 +90,8 @@ pub(crate) struct Store {
     committer: Mutex<commit::Committer>,
     /// Whether this process has a root of its own epoch on a quorum.
     established: AtomicBool,
+    /// Whether garbage may have been left on a node, because it could not be deleted then.
+    has_leftovers: AtomicBool,
     /// How many of the recorded operations are durable.
     durable: AtomicU64,
     log: Mutex<log::Log>,

@@ -59,6 +59,7 @@ impl Core {
         if fits() {
             return Ok(());
         }
+        self.store.delete_leftovers();
         // Cheapest first: what is dead already, then what can be copied, then history.
         let has_dead = || self.store.with_ledger(|ledger| ledger.totals.dead_bytes > 0);
         while !fits() {
