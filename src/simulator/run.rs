@@ -307,7 +307,10 @@ impl Run {
         world.surprise.take_if(|(_, surprise)| matches!(surprise, Surprise::Destroy(_)));
         world.bays.iter_mut().for_each(|bay| (bay.unplugged, bay.failing) = (false, None));
         drop(world);
-        let result = repairer.repair().and_then(|report| Ok((report, repairer.scrub()?)));
+        let result = repairer.repair().and_then(|report| {
+            self.clear_overruled_nodes(repairer)?;
+            Ok((report, repairer.scrub()?))
+        });
         // A mount made on too few nodes to be sure of them must be made again if one knows more.
         let must_remount = self.in_doubt && matches!(result, Err(Error::Superseded));
         if !self.world().halted && !must_remount {
@@ -320,6 +323,19 @@ impl Run {
             self.count("segments rebuilt", report.segments);
             self.impaired = NodeSet::EMPTY;
         }
+    }
+
+    /// As its operator must: a node that a forced repair went on without is never overwritten.
+    fn clear_overruled_nodes(&mut self, repairer: &Repairer) -> Result<()> {
+        for node in &repairer.volume.store().nodes {
+            if node.condition().reason.contains("forced repair") {
+                assert!(self.impaired.contains(node.index));
+                self.world().bays[node.index.get()].replace(None);
+                self.count("overruled nodes", 1);
+                repairer.repair()?;
+            }
+        }
+        Ok(())
     }
 
     /// Unmounts or crashes, and then takes nodes.
