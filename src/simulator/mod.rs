@@ -121,6 +121,11 @@ fn garbage_on_one_node_does_not_make_the_volume_full() {
 }
 
 #[test]
+fn old_journals_do_not_keep_a_node_full() {
+    each_seed("faults_lose_nothing", 13_360..13_361, |seed| Run::play(seed, true).0);
+}
+
+#[test]
 fn a_seed_replays_call_for_call() {
     for seed in 0..6 {
         assert_eq!(Run::play(seed, true), Run::play(seed, true));

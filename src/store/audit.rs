@@ -64,6 +64,9 @@ impl Store {
                 &garbage.map(ShardName::path).collect::<Vec<_>>(),
             );
         }
+        if self.established.load(Relaxed) && self.check_trusted().is_ok() {
+            self.remove_old_journals(answered);
+        }
         answered
     }
 
@@ -123,12 +126,9 @@ impl Store {
         }
     }
 
-    /// The caller has just put the current root on a quorum.
-    pub(super) fn remove_old_journals(&self) {
-        let root = self.root.read();
-        let (current, spared) = (root.rank(), root.spared_epochs.clone());
-        drop(root);
-        self.tidy_each(self.readable(), move |dir| {
+    pub(super) fn remove_old_journals(&self, nodes: NodeSet) {
+        let (current, spared) = (*self.rotated_at.lock(), self.root.read().spared_epochs.clone());
+        self.tidy_each(nodes, move |dir| {
             let names = dir.list(META_DIR)?;
             let is_old = |name: &&str| {
                 JournalName::rank_of(name)

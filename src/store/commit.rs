@@ -204,7 +204,8 @@ impl Store {
         committer.journal = journal;
         self.established.store(true, Relaxed);
         self.note_durable(committer, &batch);
-        self.remove_old_journals();
+        *self.rotated_at.lock() = self.root_rank();
+        self.remove_old_journals(self.readable());
         self.delete_segments(std::mem::take(&mut committer.superseded));
         self.measure(self.readable());
         Ok(())

@@ -90,6 +90,8 @@ pub(crate) struct Store {
     committer: Mutex<commit::Committer>,
     /// Whether this process has a root of its own epoch on a quorum.
     established: AtomicBool,
+    /// The root's rank at the last rotation that reached a quorum. Earlier journals are garbage.
+    rotated_at: Mutex<(u64, u64)>,
     /// Whether garbage may have been left on a node, because it could not be deleted then.
     has_leftovers: AtomicBool,
     /// How many of the recorded operations are durable.

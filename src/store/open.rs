@@ -101,6 +101,7 @@ impl Store {
             root: RwLock::default(),
             committer: Mutex::default(),
             established: false.into(),
+            rotated_at: Mutex::default(),
             has_leftovers: false.into(),
             durable: 0.into(),
             log: Mutex::new(Log::new(geometry)),
