@@ -126,6 +126,11 @@ fn old_journals_do_not_keep_a_node_full() {
 }
 
 #[test]
+fn no_room_is_kept_for_shards_that_have_died() {
+    each_seed("faults_lose_nothing", 17_851..17_852, |seed| Run::play(seed, true).0);
+}
+
+#[test]
 fn a_seed_replays_call_for_call() {
     for seed in 0..6 {
         assert_eq!(Run::play(seed, true), Run::play(seed, true));

@@ -57,7 +57,7 @@ impl Store {
             let lacking =
                 segments.iter().filter(|(_, segment)| !segment.health.lock().held.contains(node));
             let debt_bytes = lacking.map(|(_, segment)| segment.shard_file_bytes()).sum();
-            self.update_debt(node, |_| debt_bytes);
+            self.set_debt(node, debt_bytes);
             let garbage = names.into_iter().filter(&is_garbage);
             self.remove_files(
                 NodeSet::single(node),
@@ -113,6 +113,8 @@ impl Store {
         for id in ids {
             let Some(segment) = self.table.write().remove(&id) else { continue };
             segment.retire();
+            let lacking = self.geometry.all() - segment.health.lock().held;
+            lacking.iter().for_each(|node| self.forgive_debt(node, &segment));
             self.cache.lock().forget(id, self.geometry.all());
             paths.push(segment.info.name.path());
         }

@@ -120,7 +120,7 @@ impl Store {
             if segment.is_retired() { NodeSet::EMPTY } else { self.publish_shards(shards) };
         for node in stored.iter() {
             self.cache.lock().files.lock().pop(&(segment.id(), node));
-            self.update_debt(node, |debt| debt.saturating_sub(segment.shard_file_bytes()));
+            self.forgive_debt(node, segment);
         }
         segment.mark_sound(stored);
         self.update_budget();

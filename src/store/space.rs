@@ -2,7 +2,7 @@
 
 use super::commit::{Committer, metadata_geometry};
 use super::seal::column_bytes;
-use super::{Store, journal};
+use super::{Segment, Store, journal};
 use crate::code::{CodeKind, Geometry, MAX_NODES, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
 use crate::node::label::Home;
 use crate::node::member::{Condition, NodeState};
@@ -60,9 +60,14 @@ impl Store {
     }
 
     /// Notes the shard files that a node lacks.
-    pub(super) fn update_debt(&self, node: NodeIndex, update: impl FnOnce(u64) -> u64) {
+    pub(super) fn set_debt(&self, node: NodeIndex, bytes: u64) {
+        self.budget.lock().debt_bytes[node.get()] = bytes;
+    }
+
+    /// The node has got its shard of this segment, or no longer needs one.
+    pub(super) fn forgive_debt(&self, node: NodeIndex, segment: &Segment) {
         let debt = &mut self.budget.lock().debt_bytes[node.get()];
-        *debt = update(*debt);
+        *debt = debt.saturating_sub(segment.shard_file_bytes());
     }
 
     /// To be called after the nodes' free space has been measured.
