@@ -36,12 +36,10 @@ fn lost(error: io::Error) -> Answer {
 
 impl Daemon {
     pub fn of_mount(mount: &Mount) -> Option<Self> {
-        let is_this = |daemon: &Self| daemon.hello.device == mount.device;
-        let mut same_device: Vec<_> =
-            Self::all(mount.user?, format!("{}-", mount.device)).filter(is_this).collect();
-        // A closing daemon may have had the number before.
-        same_device.sort_by_key(|daemon| daemon.hello.mount_point == mount.point);
-        same_device.pop()
+        // A daemon that is still closing may have had this device number before.
+        let is_this = |daemon: &Self| daemon.hello.device == mount.device && daemon.is_serving();
+        Self::all(mount.user?, format!("{}-", mount.device))
+            .find(|daemon| is_this(daemon) && !daemon.hello.closing)
     }
 
     /// The daemon that has the pool or node at `path`, which must be resolved.
