@@ -171,11 +171,7 @@ impl Repairer {
     fn look_now(&self, recreate: bool) -> Result<()> {
         let store = self.store();
         self.watcher.lock().round(store, Urgency::Now { recreate });
-        let (found, needed) = (store.readable().len(), store.geometry.data());
-        if found < needed {
-            let absent = store.geometry.all() - store.readable();
-            return Err(crate::Error::TooFewNodes { found, needed, absent });
-        }
+        store.check_readable()?;
         store.check_trusted()
     }
 

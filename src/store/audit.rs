@@ -16,6 +16,11 @@ use crate::node::shard::{SegmentId, ShardName};
 const REMOVALS_PER_JOB: usize = 32;
 
 impl Store {
+    /// Nothing is garbage until this process has made its own view durable.
+    fn may_delete(&self) -> bool {
+        self.established.load(Relaxed) && self.check_trusted().is_ok()
+    }
+
     /// The shards that each of `nodes` has files for. A node that cannot say is left out.
     fn list_shards(
         &self,
@@ -64,7 +69,7 @@ impl Store {
                 &garbage.map(ShardName::path).collect::<Vec<_>>(),
             );
         }
-        if self.established.load(Relaxed) && self.check_trusted().is_ok() {
+        if self.may_delete() {
             self.remove_old_journals(answered);
         }
         answered
@@ -80,7 +85,7 @@ impl Store {
 
     /// Whether a shard that is not in the table, as it is now, can never be needed.
     fn garbage_test(&self) -> impl Fn(&ShardName) -> bool + use<> {
-        let may_delete = self.established.load(Relaxed) && self.check_trusted().is_ok();
+        let may_delete = self.may_delete();
         self.has_leftovers.fetch_or(!may_delete, Relaxed);
         let first_unsealed = self.log.lock().first_unsealed();
         let root = self.root.read().clone();
@@ -99,7 +104,7 @@ impl Store {
 
     /// Deletes the segments whose last use has durably ended.
     pub fn reap(&self) {
-        if self.established.load(Relaxed) && self.check_trusted().is_ok() {
+        if self.may_delete() {
             let dead = self.log.lock().ledger.take_dead(self.durable.load(Relaxed));
             if !dead.is_empty() {
                 self.delete_segments(dead);

@@ -166,6 +166,19 @@ impl Store {
         if self.established.load(Relaxed) { Ok(()) } else { self.rotate() }
     }
 
+    /// Fails unless k nodes can be read.
+    pub fn check_readable(&self) -> Result<()> {
+        let (readable, needed) = (self.readable(), self.geometry.data());
+        if readable.len() >= needed {
+            return Ok(());
+        }
+        Err(Error::TooFewNodes {
+            found: readable.len(),
+            needed,
+            absent: self.geometry.all() - readable,
+        })
+    }
+
     pub fn check_quorum(&self, reached: NodeSet) -> Result<()> {
         let needed = write_quorum(self.geometry);
         if reached.len() >= needed {

@@ -149,9 +149,8 @@ impl Store {
             }
             store.is_current(found, store.root_rank());
         }
-        if found.len() < geometry.data() && settings.access != Access::Salvage {
-            let absent = geometry.all() - store.readable();
-            return Err(Error::TooFewNodes { found: found.len(), needed: geometry.data(), absent });
+        if settings.access != Access::Salvage {
+            store.check_readable()?;
         }
         Ok((store, found))
     }
@@ -167,12 +166,7 @@ impl Store {
                 let bytes = self.read_sealed(&segment, entries.len() - start, rest, None);
                 match bytes {
                     Ok(bytes) => entries.extend_from_slice(&bytes),
-                    Err(_) if self.readable().len() < self.geometry.data() => {
-                        let (found, needed) = (self.readable().len(), self.geometry.data());
-                        let absent = self.geometry.all() - self.readable();
-                        return Err(Error::TooFewNodes { found, needed, absent });
-                    }
-                    Err(_) => return Err(CORRUPT),
+                    Err(_) => return self.check_readable().and(Err(CORRUPT)),
                 }
             }
             let tail = Some(&entries[start..]).filter(|tail| tail.len() < SHORT_METADATA_BYTES);
