@@ -76,10 +76,14 @@ impl Core {
     /// Does a piece of background work, and then leaves the disks to any users for a while.
     pub(super) fn politely<T>(&self, work: impl FnOnce() -> T) -> T {
         let (began, outcome) = (Instant::now(), work());
-        if self.presence.unused_for() < USERS_LINGER {
+        if self.has_users() {
             self.stop.wait(rest_after(began.elapsed()));
         }
         outcome
+    }
+
+    pub(super) fn has_users(&self) -> bool {
+        self.presence.unused_for() < USERS_LINGER
     }
 
     fn is_quiet(&self) -> bool {

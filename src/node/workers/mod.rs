@@ -44,10 +44,6 @@ pub(crate) struct Workers {
     deadline: Arc<Deadline>,
 }
 
-fn ticket(lane: Lane) -> Arc<Ticket> {
-    Arc::new(Ticket { lane, stirred_at: Instant::now().into(), is_wanted: true.into() })
-}
-
 impl Workers {
     pub fn new(deadline: Arc<Deadline>) -> Arc<Self> {
         let clock = Arc::<Clock>::default();
@@ -70,7 +66,7 @@ impl Workers {
         lane: Lane,
         job: impl FnOnce(&Pulse) -> io::Result<T> + Send + 'static,
     ) -> Task<T> {
-        let ((sender, result), ticket) = (runtime::sync_channel(1), ticket(lane));
+        let ((sender, result), ticket) = (runtime::sync_channel(1), Ticket::new(lane));
         let mut state = self.state.lock();
         if !state.hung {
             state.queue.push(ticket.clone(), Box::new(move |pulse| drop(sender.send(job(pulse)))));
@@ -102,7 +98,7 @@ impl Workers {
         let mut idle = false;
         while state.generation == generation {
             // Closing comes first, or a disk that is never idle would use up the descriptors.
-            let closing = state.closing.pop().map(|job| (ticket(Lane::Free), job));
+            let closing = state.closing.pop().map(|job| (Ticket::new(Lane::Free), job));
             closing.iter().for_each(|(ticket, _)| state.queue.begin(ticket));
             match closing.map_or_else(|| state.queue.start(), Ok) {
                 Ok((ticket, job)) => {
@@ -133,7 +129,7 @@ impl Workers {
 
     /// Makes a user's call on this thread, under the deadline, unless an earlier one is stuck.
     pub fn at_once<T>(&self, call: impl FnOnce() -> Option<T>) -> Option<T> {
-        let (ticket, mut state) = (ticket(Lane::Prompt), self.state.lock());
+        let (ticket, mut state) = (Ticket::new(Lane::Prompt), self.state.lock());
         if state.hung || self.stuck_for() > STUCK_FROM {
             return None;
         }
@@ -263,6 +259,16 @@ impl<T> Task<T> {
             Err(RecvTimeoutError::Timeout) if !self.workers.is_hung() => None,
             Err(_) if lacks_threads() => Some(Err(io::Error::from_raw_os_error(libc::EAGAIN))),
             Err(_) => Some(Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer"))),
+        }
+    }
+
+    /// Makes a read no longer yield to users.
+    pub fn hasten(&self) {
+        let ticket = self.ticket.iter().find(|ticket| ticket.lane() == Lane::Background);
+        if let Some(ticket) = ticket {
+            let state = self.workers.state.lock();
+            ticket.is_due.store(true, Relaxed);
+            self.workers.dispatch(state);
         }
     }
 

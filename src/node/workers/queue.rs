@@ -56,10 +56,23 @@ impl Lane {
 
 /// What a job shares with whoever waits for it.
 pub(super) struct Ticket {
-    pub lane: Lane,
+    lane: Lane,
+    /// Whether it was begun in the background, and somebody needs it now.
+    pub is_due: AtomicBool,
     /// When it began, or last showed that its node answers.
     pub stirred_at: Mutex<Instant>,
     pub is_wanted: AtomicBool,
+}
+
+impl Ticket {
+    pub fn new(lane: Lane) -> Arc<Self> {
+        let (stirred_at, is_wanted) = (Instant::now().into(), true.into());
+        Arc::new(Self { lane, is_due: false.into(), stirred_at, is_wanted })
+    }
+
+    pub fn lane(&self) -> Lane {
+        if self.is_due.load(Relaxed) { Lane::ReadAhead } else { self.lane }
+    }
 }
 
 /// The jobs that are running on one node.
@@ -95,8 +108,8 @@ impl<Job> Queue<Job> {
     }
 
     pub fn push(&mut self, ticket: Arc<Ticket>, job: Job) {
-        let is_later = |(other, _): &(Arc<Ticket>, Job)| other.lane != Lane::Commit;
-        let first = (ticket.lane == Lane::Commit).then(|| self.waiting.iter().position(is_later));
+        let is_later = |(other, _): &(Arc<Ticket>, Job)| other.lane() != Lane::Commit;
+        let first = (ticket.lane() == Lane::Commit).then(|| self.waiting.iter().position(is_later));
         self.waiting.insert(first.flatten().unwrap_or(self.waiting.len()), (ticket, job));
     }
 
@@ -111,15 +124,16 @@ impl<Job> Queue<Job> {
     /// How many threads could be of use.
     pub fn demand(&self) -> usize {
         let running = self.clock.0.lock();
-        let lanes = || running.iter().chain(self.waiting.iter().map(|it| &it.0)).map(|it| it.lane);
+        let lanes =
+            || running.iter().chain(self.waiting.iter().map(|it| &it.0)).map(|it| it.lane());
         lanes().filter(|lane| !lane.is_serial()).count()
             + Lane::SERIAL.iter().filter(|serial| lanes().any(|lane| lane == **serial)).count()
     }
 
     pub fn has_users(&self) -> bool {
         self.used_at.is_some_and(|time| time.elapsed() < USERS_LINGER)
-            || self.clock.0.lock().iter().any(|job| job.lane.is_a_users())
-            || self.waiting.iter().any(|(job, _)| job.lane.is_a_users())
+            || self.clock.0.lock().iter().any(|job| job.lane().is_a_users())
+            || self.waiting.iter().any(|(job, _)| job.lane().is_a_users())
     }
 
     /// How long until a job of this lane may start. `MAX` if it waits for one of its own.
@@ -133,12 +147,12 @@ impl<Job> Queue<Job> {
             }
             _ => Duration::ZERO,
         };
-        let turn = |job: &Arc<Ticket>| match job.lane == lane {
+        let turn = |job: &Arc<Ticket>| match job.lane() == lane {
             true => Duration::MAX,
             false => TURN.saturating_sub(job.stirred_at.lock().elapsed()),
         };
         let running = self.clock.0.lock();
-        running.iter().filter(|job| job.lane.is_serial()).map(turn).fold(rest, Duration::max)
+        running.iter().filter(|job| job.lane().is_serial()).map(turn).fold(rest, Duration::max)
     }
 
     /// The oldest job that may run now, or else how long until one might.
@@ -149,9 +163,9 @@ impl<Job> Queue<Job> {
             if !ticket.is_wanted.load(Relaxed) {
                 return true;
             }
-            if !asked.contains(&ticket.lane) {
-                asked.push(ticket.lane);
-                soonest = soonest.min(self.delay(ticket.lane));
+            if !asked.contains(&ticket.lane()) {
+                asked.push(ticket.lane());
+                soonest = soonest.min(self.delay(ticket.lane()));
             }
             soonest.is_zero()
         });
@@ -167,9 +181,9 @@ impl<Job> Queue<Job> {
 
     pub fn end(&mut self, ticket: &Arc<Ticket>, took: Duration) {
         self.clock.0.lock().retain(|other| !Arc::ptr_eq(other, ticket));
-        if ticket.lane.is_a_users() {
+        if ticket.lane().is_a_users() {
             self.used_at = Some(Instant::now());
-        } else if ticket.lane == Lane::Background {
+        } else if ticket.lane() == Lane::Background {
             self.rests_until = Some(Instant::now() + rest_after(took));
         }
     }

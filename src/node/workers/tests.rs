@@ -117,3 +117,16 @@ fn disks_that_wake_together_are_waited_for_but_not_for_ever() {
         assert_eq!(answers([0, 0, 500, 500]), [true, true, false, false]);
     });
 }
+
+#[test]
+fn a_read_in_the_background_stops_yielding_once_it_is_needed() {
+    runtime::simulate(0, || {
+        let workers = Workers::new(Deadline::new(10_000 * MS, 1));
+        let chores = Vec::from_iter((0..20).map(|_| taking(&workers, Lane::Background, 10 * MS)));
+        taking(&workers, Lane::Prompt, MS).wait().unwrap();
+        let (needed, start) = (taking(&workers, Lane::Background, 10 * MS), Instant::now());
+        needed.hasten();
+        assert!(needed.wait().unwrap() < start + 25 * MS);
+        assert!(chores[19].poll(Duration::ZERO).is_none());
+    });
+}

@@ -15,7 +15,7 @@ use crate::format::root::Contents;
 use crate::runtime::{Mutex, RwLock};
 use crate::store::members::Members;
 use crate::store::placement::{Placement, SHORT_METADATA_BYTES};
-use crate::store::segments::{Manner, Plain, Segments};
+use crate::store::segments::{Ahead, Manner, Plain, Segments};
 use crate::store::settings::Access;
 
 const CORRUPT: Error = Error::Corrupt { what: "metadata" };
@@ -41,11 +41,11 @@ impl Recovery {
         for record in &contents.metadata {
             segments.recall(record.clone(), members.readable());
         }
+        let manner = Manner { ahead: Ahead::Never, ..Manner::default() };
         for pack in segments.all() {
             let start = entries.len();
             while let rest @ 1.. = start + pack.info().len as usize - entries.len() {
-                match segments.read(&pack, (entries.len() - start) as u32, rest, &Manner::default())
-                {
+                match segments.read(&pack, (entries.len() - start) as u32, rest, &manner) {
                     Ok(bytes) => entries.extend_from_slice(&bytes),
                     Err(error @ Error::Short(_)) => return Err(error),
                     Err(_) => return members.check_readable().and(Err(CORRUPT)),

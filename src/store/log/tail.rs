@@ -18,7 +18,7 @@ use crate::store::segments::Pack;
 const MAX_ENDED: usize = 3;
 
 /// or this many segments wait for their turn on the disks,
-const MAX_UNWRITTEN: usize = 2;
+const MAX_UNWRITTEN: usize = 4;
 
 /// or the packs take this much memory beyond a full one. The next must be under way while that is synced.
 const OVERLAP_BYTES: u64 = 16 << 20;

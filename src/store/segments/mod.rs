@@ -38,7 +38,7 @@ pub(crate) use cache::{Course, Places};
 use pack::Spread;
 pub(crate) use pack::{Pack, Segment};
 pub(crate) use plain::{Plain, capacity};
-pub(crate) use read::Manner;
+pub(crate) use read::{Ahead, Manner};
 use table::Table;
 use table::{Kind, Tally};
 pub(crate) use transfer::Transfer;

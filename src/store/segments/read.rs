@@ -13,6 +13,16 @@ use crate::node::disk::Pattern;
 use crate::node::shard::{Meter, ShardFile};
 use crate::node::workers::{Lane, Task};
 
+/// How what may be wanted next is read.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Ahead {
+    #[default]
+    Eagerly,
+    /// In the time that users leave, until it is needed.
+    Gently,
+    Never,
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Manner<'a> {
     pub meter: Meter,
@@ -21,6 +31,7 @@ pub(crate) struct Manner<'a> {
     /// itself, which is faster on flash.
     pub is_covered: bool,
     pub course: Option<Course<'a>>,
+    pub ahead: Ahead,
 }
 
 /// A read of one shard that has been started.
@@ -79,9 +90,7 @@ impl Segments {
         let shard_bytes = segment.shard_bytes();
         let (position, start) = (NodeIndex((place / shard_bytes) as u8), place % shard_bytes);
         let range = start..shard_bytes.min(start + len);
-        if let Some(shard) =
-            self.streamed_shard(&segment, position, offset, range.len(), manner.course)
-        {
+        if let Some(shard) = self.streamed_shard(&segment, position, offset, range.len(), manner) {
             return Ok(Read(Ok(shard.slice(start, range.len()))));
         }
         let fetch = Fetch { node: position, runs: vec![sub_chunks(&segment, &range)] };

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Segments;
-use super::cache::{Course, Load, key};
+use super::cache::{Load, key};
 use super::pack::Segment;
-use super::read::decode;
+use super::read::{Ahead, Manner, decode};
 use super::window::{FEWEST_SHARDS, Window};
 use crate::code::{DecodePlan, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
 use crate::format::pack::{FULL_WIDTH, Location};
@@ -38,8 +38,13 @@ impl Segments {
         position: NodeIndex,
         offset: u32,
         len: usize,
-        course: Option<Course>,
+        &Manner { course, ahead, .. }: &Manner,
     ) -> Option<Bytes> {
+        let lane = match ahead {
+            Ahead::Eagerly => Lane::ReadAhead,
+            Ahead::Gently => Lane::Background,
+            Ahead::Never => return None,
+        };
         let shard = (segment, key(segment, position));
         let Some(flow) = self.cache.lock().note_read(shard, (offset, len), course) else {
             return self.cached_shard(segment, position);
@@ -56,7 +61,9 @@ impl Segments {
             let Window { wanted, loads } =
                 self.plan_window((segment, at), course, &flow, (share, may_decode));
             self.cache.lock().set_window(flow.number, wanted, budget);
-            loads.iter().for_each(|(segment, position)| drop(self.load_shard(segment, *position)));
+            loads
+                .iter()
+                .for_each(|(segment, position)| drop(self.load_shard(segment, *position, lane)));
         }
         match self.cached_shard(segment, position) {
             None if may_decode && !self.quick_helpers(&segment.pack).contains(position) => {
@@ -66,10 +73,10 @@ impl Segments {
         }
     }
 
-    fn load_shard(&self, segment: &Segment, position: NodeIndex) -> Arc<Mutex<Load>> {
+    fn load_shard(&self, segment: &Segment, position: NodeIndex, lane: Lane) -> Arc<Mutex<Load>> {
         self.cache.lock().get_or_start(key(segment, position), || {
             let source = self.source(segment, position);
-            Load::Running(source, self.load(source.id, Lane::ReadAhead, &Meter::default()))
+            Load::Running(source, self.load(source.id, lane, &Meter::default()))
         })
     }
 
@@ -88,6 +95,7 @@ impl Segments {
         let mut load = load.lock();
         let shard = match std::mem::replace(&mut *load, Load::Failed) {
             Load::Running(source, task) => {
+                task.hasten();
                 let go_on = || self.is_worth_waiting(&segment.pack, source.id.node);
                 let read = task
                     .poll(Default::default())
@@ -126,8 +134,9 @@ impl Segments {
         // From k nodes, a whole shard depends on all of each. Were it less, runs would serve.
         plan.fetches().iter().all(|fetch| fetch.sub_chunks() == all).then_some(())?;
         let sources = plan.fetches().iter().map(|fetch| fetch.node);
-        let loads: Vec<_> =
-            sources.map(|position| (position, self.load_shard(segment, position))).collect();
+        let loads: Vec<_> = sources
+            .map(|position| (position, self.load_shard(segment, position, Lane::ReadAhead)))
+            .collect();
         let fetched =
             loads.iter().map(|(position, load)| self.await_shard(segment, *position, load));
         let fetched = fetched.collect::<Option<Vec<_>>>()?;

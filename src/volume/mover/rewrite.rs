@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::format::pack::PackId;
 use crate::node::buffer::Buffer;
 use crate::node::workers::Lane;
-use crate::store::Manner;
+use crate::store::{Ahead, Manner};
 use crate::tree::{Extent, Piece, Window};
 use crate::volume::Core;
 use crate::volume::data::WRITE_STEP_BYTES;
@@ -103,7 +103,8 @@ impl Core {
     /// The bytes of these pieces back to back, and for each whether it could be read.
     fn fetch(&self, pieces: &[Piece]) -> Result<(Buffer, Vec<bool>)> {
         let mut buffer = Buffer::new(pieces.iter().map(|piece| piece.extent.len as usize).sum());
-        let manner = Manner { lane: Lane::Free, ..Manner::default() };
+        let ahead = if self.has_users() { Ahead::Gently } else { Ahead::Eagerly };
+        let manner = Manner { lane: Lane::Free, ahead, ..Manner::default() };
         let mut read = |pieces: &[Piece], start: usize| {
             let mut rest = &mut buffer[start..];
             let part = |Piece { extent, .. }: &Piece| {
