@@ -1,5 +1,6 @@
 //! What can go wrong with a volume, and the errno that a program sees for it.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -39,8 +40,32 @@ pub enum Error {
     NotPermitted,
     #[error("operation not supported")]
     Unsupported,
-    #[error("the volume is full; delete files, or add a disk with `epsfs add`")]
+    #[error("the volume is full; delete files or snapshots, or add a disk with `epsfs add`")]
     NoSpace,
+
+    #[error("a snapshot cannot be changed; copy the file out of it")]
+    InSnapshot,
+    #[error("the file is gone: its snapshot has been deleted, or a restore has replaced it")]
+    Stale,
+    #[error(
+        "{name:?} cannot name a snapshot; give 1 to 255 bytes of text without \"/\" or control \
+         characters, other than \".\" and \"..\""
+    )]
+    BadSnapshotName { name: OsString },
+    #[error("there is a snapshot {name:?} already; choose another name, or delete that one first")]
+    SnapshotExists { name: OsString },
+    #[error("the volume has no snapshot {name:?}; `epsfs snapshot list` shows those that it has")]
+    NoSuchSnapshot { name: OsString },
+    #[error("a volume has at most {limit} snapshots; delete one first")]
+    TooManySnapshots { limit: usize },
+    #[error("a schedule keeps at most {limit} snapshots in all; give lower counts")]
+    ScheduleTooLong { limit: usize },
+    #[error(
+        "{} open for writing; end the programs that write (`fuser -vm` on the mount point marks \
+         them with F) and try again. Nothing has been changed",
+        if *files == 1 { "a file is".into() } else { format!("{files} files are") }
+    )]
+    OpenForWriting { files: usize },
 
     #[error("the volume is open read-only")]
     ReadOnly,
@@ -238,7 +263,9 @@ impl Error {
             Self::NotPermitted => libc::EPERM,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::NoSpace => libc::ENOSPC,
+            Self::Stale => libc::ESTALE,
             Self::ReadOnly
+            | Self::InSnapshot
             | Self::Closing
             | Self::NoQuorum { .. }
             | Self::MaybeStale

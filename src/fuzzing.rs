@@ -29,11 +29,12 @@ pub struct Target {
 }
 
 /// All of them.
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 10] = [
     Target { name: "label", feed: feed_label, sample: || codec::encode(&sample_label()) },
     Target { name: "root", feed: feed_root, sample: sample_root },
     Target { name: "journal", feed: feed_journal, sample: sample_journal },
     Target { name: "checkpoint", feed: feed_checkpoint, sample: sample_entries },
+    Target { name: "state", feed: feed_checkpoint, sample: sample_state },
     Target { name: "shard", feed: feed_shard, sample: sample_header },
     Target { name: "label-1", feed: feed_label, sample: sample_old_label },
     Target { name: "root-1", feed: feed_root, sample: sample_old_root },
@@ -108,18 +109,25 @@ fn feed_checkpoint(mut entries: &[u8]) {
             Entry::Sealed(_) | Entry::Data { .. } => {}
         }
     }
-    tree.drop_orphans();
+    tree.end_replay();
     tree.faults();
-    for id in tree.walk(|_, _| {}) {
+    for id in tree.beneath(InodeId::ROOT) {
         Attributes::of(&tree, id).expect("every name has an inode");
         tree.is_within(id, InodeId(2));
+        for (_, extent) in tree.extents(id, 0..u64::MAX).into_iter().flatten() {
+            assert_eq!(Vec::from_iter(tree.usage.within(extent)), [extent]);
+        }
     }
-    for (pack, live_bytes) in tree.usage.live_bytes() {
-        let pieces = tree.pieces_in(pack);
-        assert_eq!(pieces.iter().map(|piece| u64::from(piece.extent.len)).sum::<u64>(), live_bytes);
+    for id in tree.beneath(InodeId::PORTAL) {
+        let _ = (Attributes::of(&tree, id), tree.extents(id, 0..u64::MAX).map(Iterator::count));
     }
-    let (snapshot, mut again) = (tree.snapshot(), Tree::default());
-    again.replay(&snapshot).expect("a snapshot replays");
+    for snapshot in tree.timeline.snapshots().to_vec() {
+        let plan = tree.restoration(&snapshot, 0);
+        plan.iter().for_each(|it| tree.replay(&it.changes).expect("a restoration applies"));
+    }
+    let (mut frozen, mut checkpoint, mut again) = (tree.freeze(), Vec::new(), Tree::default());
+    while frozen.write_some(&tree, &mut checkpoint) {}
+    again.replay(&checkpoint).expect("a checkpoint replays");
     assert_eq!(again.inode_count(), tree.inode_count());
 }
 
@@ -232,6 +240,12 @@ fn sample_entries() -> Vec<u8> {
         Change::Born { id, time, generation: 1 },
         Change::Reserve { id, offset: 5, len: 200 },
         Change::SetFlags { id, flags: Default::default() },
+        Change::Snapshot { slot: 1, name: "s", time, series: 1 },
+        Change::Keep(Default::default()),
+        Change::Move { from: extent, to: Location { pack: PackId(1), offset: 3 } },
+        Change::Punch { id, offset: 30, len: 30 },
+        Change::Snapshot { slot: 2, name: "t", time, series: 0 },
+        Change::DeleteSnapshot { slot: 2 },
         Change::Unlink { parent, name: b"f" },
         Change::Create {
             id: InodeId(4),
@@ -248,6 +262,22 @@ fn sample_entries() -> Vec<u8> {
         .for_each(|change| Entry::Changes(&codec::encode(change)).append_to(&mut entries));
     Entry::Sealed(sample_pack(PackId(0))).append_to(&mut entries);
     [entries, vec![0], sample_old_segment(PackId(2))].concat()
+}
+
+/// What a checkpoint makes of `sample_entries`.
+fn sample_state() -> Vec<u8> {
+    let (entries, mut tree) = (sample_entries(), Tree::default());
+    let mut rest = &entries[..];
+    while let Ok(entry) = Entry::take(&mut rest) {
+        if let Entry::Changes(changes) = entry {
+            tree.replay(changes).expect("a sound sample");
+        }
+    }
+    let (mut frozen, mut changes, mut state) = (tree.freeze(), Vec::new(), Vec::new());
+    while frozen.write_some(&tree, &mut changes) {
+        Entry::Changes(&std::mem::take(&mut changes)).append_to(&mut state);
+    }
+    state
 }
 
 fn sample_journal() -> Vec<u8> {

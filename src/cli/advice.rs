@@ -106,6 +106,16 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
             format!("Check the disk and its cable, or run: epsfs replace {target} {first} NEW-DIR"),
         ));
     }
+    if status.is_low_on_space() && status.snapshots > 0 {
+        let problem = format!(
+            "Space is short. Snapshots alone hold {}, and keep the space of files that are deleted.",
+            text::size(status.snapshot_bytes)
+        );
+        advice.push((
+            problem,
+            format!("Delete some. To see what each would free, run: epsfs snapshot list {target}"),
+        ));
+    }
     if let Some(reason) = &status.read_only_because {
         advice.push((
             "The volume takes no writes.".into(),

@@ -27,6 +27,7 @@ mod reports;
 mod scrub;
 mod service;
 mod signals;
+mod snapshot;
 mod space;
 mod status;
 mod target;
@@ -60,6 +61,7 @@ enum Command {
     Add(add::Add),
     Remove(remove::Remove),
     Rebalance(rebalance::Rebalance),
+    Snapshot(snapshot::Snapshot),
     Extract(extract::Extract),
     Plan(plan::Plan),
     Demo(demo::Demo),
@@ -82,6 +84,7 @@ impl Command {
             Self::Add(command) => command.run(),
             Self::Remove(command) => command.run(),
             Self::Rebalance(command) => command.run(),
+            Self::Snapshot(command) => command.run(),
             Self::Extract(command) => command.run(),
             Self::Plan(command) => command.run(),
             Self::Demo(command) => command.run(),

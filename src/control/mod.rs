@@ -5,6 +5,7 @@ mod place;
 mod server;
 
 use std::ffi::OsString;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -25,11 +26,33 @@ pub(crate) enum Request {
     Repair,
     Scrub,
     Convert(CodeKind),
-    SetParity { parity: usize, code: Option<CodeKind> },
-    Replace { node: NodeId, dir: OsString },
-    Add { dirs: Vec<OsString> },
-    Remove { nodes: Nodes },
+    SetParity {
+        parity: usize,
+        code: Option<CodeKind>,
+    },
+    Replace {
+        node: NodeId,
+        dir: OsString,
+    },
+    Add {
+        dirs: Vec<OsString>,
+    },
+    Remove {
+        nodes: Nodes,
+    },
     Rebalance,
+    Snapshots,
+    CreateSnapshot {
+        name: OsString,
+    },
+    DeleteSnapshot {
+        name: OsString,
+    },
+    RestoreSnapshot {
+        name: OsString,
+    },
+    /// Hourly, daily and weekly.
+    KeepSnapshots([Option<u16>; 3]),
 }
 
 /// What only a mount can be asked, and the rest.
@@ -68,6 +91,8 @@ fn to_value(value: impl Serialize) -> Value {
 
 /// Carries out a request, in a mount's daemon or in a command that has opened the volume itself.
 pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> {
+    let (volume, now) = (&repairer.volume, SystemTime::now());
+    let durably = |value| volume.sync().map(|()| value);
     Ok(match request {
         Request::Status => {
             repairer.watch();
@@ -83,6 +108,13 @@ pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> 
         }
         Request::Remove { nodes } => to_value(repairer.remove(nodes)?),
         Request::Rebalance => to_value(repairer.rebalance()?),
+        Request::Snapshots => to_value(volume.snapshots()?),
+        Request::CreateSnapshot { name } => durably(to_value(volume.create_snapshot(&name, now)?))?,
+        Request::DeleteSnapshot { name } => durably(to_value(volume.delete_snapshot(&name)?))?,
+        Request::RestoreSnapshot { name } => {
+            durably(to_value(volume.restore_snapshot(&name, now)?))?
+        }
+        Request::KeepSnapshots(counts) => durably(to_value(volume.keep_snapshots(counts)?))?,
         Request::Replace { node, dir } => to_value(repairer.replace(node, dir.as_ref())?),
     })
 }

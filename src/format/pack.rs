@@ -25,6 +25,9 @@ impl PackId {
     /// Metadata is numbered apart, so that data segments take the code's blocks strictly in turn.
     pub const FIRST_METADATA: Self = Self(1 << 63);
 
+    /// The tree keeps no more bits of a data pack's number.
+    pub const END_OF_DATA: Self = Self(1 << 48);
+
     pub fn is_metadata(self) -> bool {
         self >= Self::FIRST_METADATA
     }

@@ -23,10 +23,14 @@ impl Cache {
         let _ = self.0.get().map(|kernel| kernel.inval_inode(inode, 0, 0));
     }
 
+    /// Waits for any request that has locked `parent`.
+    pub fn drop_name(&self, parent: INodeNo, name: &OsStr) {
+        let _ = self.0.get().map(|kernel| kernel.inval_entry(parent, name));
+    }
+
     /// Takes effect once the request that has locked `parent` is answered.
     pub fn drop_name_soon(&self, parent: INodeNo, name: &OsStr) {
         let (cache, name) = (self.clone(), name.to_owned());
-        let drop_name = move || cache.0.get().map(|kernel| kernel.inval_entry(parent, &name));
-        let _ = std::thread::Builder::new().spawn(drop_name);
+        let _ = std::thread::Builder::new().spawn(move || cache.drop_name(parent, &name));
     }
 }

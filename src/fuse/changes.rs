@@ -3,10 +3,8 @@
 
 use std::ffi::OsStr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use fuser::{FileHandle, INodeNo, WriteFlags};
-use parking_lot::RwLock;
 
 use super::cache::Cache;
 use super::caller::Caller;
@@ -14,11 +12,8 @@ use super::convert::id;
 use super::writers::{self, READER, SYNC_WRITER, Writers};
 use super::{MAX_WRITE_BYTES, SharedFlags};
 use crate::error::{Error, Result};
-use crate::tree::{FileKind, InodeFlags, acl};
-use crate::volume::{Allocation, Attributes, New, Rename, Update, Volume, XattrMode};
-
-/// The kernel tells of a `close` a moment after it has returned.
-const CLOSING_TAKES: Duration = Duration::from_millis(500);
+use crate::tree::{FileKind, InodeFlags, InodeId, PORTAL_NAME, acl};
+use crate::volume::{Allocation, Attributes, New, Rename, Spot, Update, Volume, XattrMode};
 
 /// A directory, and a name in it.
 pub(super) type Place<'a> = (INodeNo, &'a OsStr);
@@ -28,8 +23,6 @@ pub(super) struct Changes {
     writers: Arc<Writers>,
     cache: Cache,
     flags: SharedFlags,
-    /// Keeps a file from being opened for writing while it is made immutable.
-    opening: RwLock<()>,
 }
 
 impl Changes {
@@ -39,7 +32,7 @@ impl Changes {
         cache: Cache,
         flags: SharedFlags,
     ) -> Self {
-        Self { volume, writers, cache, flags, opening: RwLock::default() }
+        Self { volume, writers, cache, flags }
     }
 
     /// The new inode is held.
@@ -80,7 +73,7 @@ impl Changes {
         mode: Rename,
         whiteout: Option<New>,
     ) -> Result<()> {
-        self.volume.rename_leaving((id(from.0), from.1), (id(to.0), to.1), mode, whiteout)?;
+        self.volume.rename_as((id(from.0), from.1), (id(to.0), to.1), mode, whiteout)?;
         self.names_changed(&[from, to])
     }
 
@@ -109,15 +102,9 @@ impl Changes {
     /// False if the file is to become immutable while it is open for writing: the kernel would go on
     /// taking writes to its cache.
     pub fn set_flags(&self, inode: INodeNo, flags: InodeFlags) -> Result<bool> {
-        let is_in_the_way = || flags.has_any(InodeFlags::IMMUTABLE) && self.writers.has(inode);
-        let until = Instant::now() + CLOSING_TAKES;
-        while is_in_the_way() && Instant::now() < until {
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        let alone = self.opening.write();
-        if is_in_the_way() {
-            return Ok(false);
-        }
+        let is_in_the_way =
+            |writers: &Writers| flags.has_any(InodeFlags::IMMUTABLE) && writers.has(inode);
+        let Some(alone) = self.writers.keep_out_unless(is_in_the_way) else { return Ok(false) };
         self.volume.set_flags(id(inode), flags)?;
         drop(alone);
         self.inode_changed(inode, None).map(|()| true)
@@ -125,12 +112,26 @@ impl Changes {
 
     pub fn open_for_writing(&self, inode: INodeNo, open_flags: i32) -> Result<FileHandle> {
         self.volume.core().await_writable()?;
-        let _unchanged = self.opening.read();
+        let replaced = self.writers.admit();
+        if replaced.contains(&id(inode)) && self.volume.attributes(id(inode))?.links == 0 {
+            // This makes the kernel look its name up again.
+            return Err(Error::Stale);
+        }
         self.volume.core().tree.read().check_changeable(id(inode))?;
         Ok(self.open(inode, open_flags))
     }
 
-    pub fn open(&self, inode: INodeNo, open_flags: i32) -> FileHandle {
+    /// Opens the file that `make` makes.
+    pub fn create(
+        &self,
+        open_flags: i32,
+        make: impl FnOnce() -> Result<Attributes>,
+    ) -> Result<(Attributes, FileHandle)> {
+        let _unchanged = self.writers.admit();
+        make().map(|made| (made, self.open(INodeNo(made.id.0), open_flags)))
+    }
+
+    fn open(&self, inode: INodeNo, open_flags: i32) -> FileHandle {
         let handle = writers::handle_for(open_flags);
         if handle != READER {
             self.writers.open(inode);
@@ -208,13 +209,30 @@ impl Changes {
         (offset, len): (u64, u64),
         how: Allocation,
     ) -> Result<()> {
-        // Unlike a write, this request does not say whether privileges are to go.
-        let bits = caller.bits_lost(&self.volume.attributes(id(inode))?);
-        if bits != 0 && !caller.keeps_bits() {
-            self.clear_bits(inode, bits)?;
-        }
+        self.drop_privileges(caller, inode)?;
         self.volume.allocate(id(inode), offset, len, how)?;
         self.inode_changed(inode, Some(handle))
+    }
+
+    /// The kernel has sent the dirty pages of both ranges, and drops those of the second.
+    pub fn copy(
+        &self,
+        caller: Caller,
+        from: Spot,
+        to: Spot,
+        handle: FileHandle,
+        len: u64,
+    ) -> Result<u64> {
+        let inode = INodeNo(to.0.0);
+        self.drop_privileges(caller, inode)?;
+        let copied = self.volume.copy_range(from, to, len)?;
+        self.inode_changed(inode, Some(handle)).map(|()| copied)
+    }
+
+    /// For requests that, unlike a write, do not say whether privileges are to go.
+    fn drop_privileges(&self, caller: Caller, inode: INodeNo) -> Result<()> {
+        let bits = caller.bits_lost(&self.volume.attributes(id(inode))?);
+        self.clear_bits(inode, if bits != 0 && !caller.keeps_bits() { bits } else { 0 })
     }
 
     pub fn sync(&self, inode: INodeNo) -> Result<()> {
@@ -249,6 +267,11 @@ impl Changes {
 
     /// Like `inode_changed`.
     fn names_changed(&self, places: &[Place]) -> Result<()> {
+        // Once a user gives this name up, it leads to the snapshots again.
+        let portal = (INodeNo(InodeId::ROOT.0), OsStr::new(PORTAL_NAME));
+        if places.contains(&portal) && self.volume.lookup(InodeId::ROOT, PORTAL_NAME).is_err() {
+            self.cache.drop_name_soon(portal.0, portal.1);
+        }
         let flags = *self.flags.read();
         if !flags.sync && !flags.dir_sync {
             return Ok(());

@@ -8,10 +8,12 @@ mod chattr;
 mod clock;
 mod convert;
 mod conveyor;
+mod front;
 mod gate;
 mod listings;
 mod loop_device;
 mod reads;
+mod replies;
 mod requests;
 mod unmount;
 mod writers;
@@ -100,6 +102,11 @@ impl Mount {
         config.n_threads = Some(CHANGING_THREADS + SPARE_THREADS);
         let session = Session::from_fd(adapter, channel, admitted, config)?;
         cache.connect(session.notifier());
+        volume.set_front(front::Kernel {
+            writers: writers.clone(),
+            cache: cache.clone(),
+            flags: shared.clone(),
+        })?;
         let listed = mounts::epsfs_at(point)
             .ok_or_else(|| io::Error::other("/proc does not list the mount"))?;
         // Only root may raise this above 128 KiB. Others read more slowly, and that is all.

@@ -2,39 +2,36 @@
 
 use std::ffi::OsStr;
 use std::io;
-use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
-    TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
+    INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request,
+    StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::cache::Cache;
 use super::caller::Caller;
 use super::changes::Changes;
-use super::convert::{self, BLOCK_BYTES, NO_INODE, errno, file_attr, id};
+use super::convert::{self, BLOCK_BYTES, NO_INODE, file_attr, id};
 use super::conveyor::{Conveyor, Write};
 use super::gate::Gate;
 use super::listings::Listings;
 use super::reads::Reads;
+use super::replies::{
+    OPENED, answer, flow, generation, reply_attr, reply_created, reply_entry, reply_xattr, ttl,
+};
 use super::writers::{self, READER, Writers};
 use super::{CHANGING_THREADS, COVERED_READS, MAX_WRITE_BYTES, SharedFlags, chattr};
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::tree::NAME_MAX;
-use crate::volume::{Attributes, New, Seek, Update, Volume};
-
-/// Nothing changes behind the kernel's back, so it may cache for as long as it likes.
-const TTL: &Duration = &Duration::from_secs(86_400);
-
-const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
+use crate::volume::{New, Seek, Update, Volume};
 
 /// With this many reads and writes under way, the kernel starts none that nobody waits for.
 const CONGESTED_REQUESTS: u16 = 48;
@@ -53,53 +50,8 @@ pub(super) struct Adapter {
     pub hears_sync: Arc<AtomicBool>,
 }
 
-/// Sends the error, or else the answer that the closure-like arm makes of the value.
-macro_rules! answer {
-    ($reply:ident, $result:expr, $value:pat => $answer:expr) => {
-        match $result {
-            Ok($value) => $answer,
-            Err(error) => $reply.error(errno(error)),
-        }
-    };
-    ($reply:ident, $result:expr) => {
-        answer!($reply, $result, () => $reply.ok())
-    };
-}
-
-fn generation(of: &Attributes) -> Generation {
-    Generation(of.generation.into())
-}
-
 fn new(mode: u32, umask: u32, owner: Owner) -> New<'static> {
     New { mode, umask, uid: owner.uid, gid: owner.gid, target: &[], device: 0 }
-}
-
-fn flow(is_full: bool) -> ControlFlow<()> {
-    if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-}
-
-fn reply_xattr(reply: ReplyXattr, room: u32, bytes: Result<Vec<u8>>) {
-    answer!(reply, bytes, bytes => match room {
-        0 => reply.size(bytes.len() as u32),
-        _ if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-        _ => reply.data(&bytes),
-    });
-}
-
-fn reply_attr(reply: ReplyAttr, found: Result<Attributes>) {
-    answer!(reply, found, found => reply.attr(TTL, &file_attr(found)));
-}
-
-/// The kernel counts each inode that it is told of, and gives the count back in `forget`.
-fn reply_entry(reply: ReplyEntry, held: Result<Attributes>) {
-    answer!(reply, held, held => reply.entry(TTL, &file_attr(held), generation(&held)));
-}
-
-fn reply_created(reply: ReplyCreate, changes: &Changes, held: Result<Attributes>, flags: i32) {
-    answer!(reply, held, held => {
-        let attr = file_attr(held);
-        reply.created(TTL, &attr, generation(&held), changes.open(attr.ino, flags), OPENED);
-    });
 }
 
 impl Adapter {
@@ -181,7 +133,7 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.volume.look_up_and_hold(id(parent), name) {
-            Err(Error::NotFound) => reply.entry(TTL, &NO_INODE, Generation(0)),
+            Err(Error::NotFound) => reply.entry(ttl(id(parent)), &NO_INODE, Generation(0)),
             held => reply_entry(reply, held),
         }
     }
@@ -209,7 +161,7 @@ impl Filesystem for Adapter {
         reply: ReplyStatx,
     ) {
         answer!(reply, self.volume.attributes(id(inode)), found => {
-            reply.statx(TTL, &StatxAttr { btime: found.born, ..file_attr(found).into() });
+            reply.statx(ttl(found.id), &StatxAttr { btime: found.born, ..file_attr(found).into() });
         });
     }
 
@@ -319,12 +271,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         self.change_name(name, move |changes, name| {
-            reply_created(
-                reply,
-                changes,
-                changes.make((parent, name), new(mode, umask, owner)),
-                flags,
-            );
+            let make = || changes.make((parent, name), new(mode, umask, owner));
+            reply_created(reply, changes.create(flags, make));
         });
     }
 
@@ -340,12 +288,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         self.changes.pass(move |changes| {
-            reply_created(
-                reply,
-                changes,
-                changes.make_unnamed(parent, new(mode, umask, owner)),
-                flags,
-            );
+            let make = || changes.make_unnamed(parent, new(mode, umask, owner));
+            reply_created(reply, changes.create(flags, make));
         });
     }
 
@@ -555,7 +499,7 @@ impl Filesystem for Adapter {
         let listed =
             self.volume.list_after(id(inode), position, end, true, |position, name, found| {
                 let attr = file_attr(found);
-                flow(reply.add(attr.ino, position, name, TTL, &attr, generation(&found)))
+                flow(reply.add(attr.ino, position, name, ttl(found.id), &attr, generation(&found)))
             });
         answer!(reply, listed);
     }
@@ -630,6 +574,27 @@ impl Filesystem for Adapter {
         self.changes.pass(move |changes| {
             let allocate = |how| changes.allocate(caller, inode, handle, (offset, len), how);
             answer!(reply, convert::allocation(mode).and_then(allocate));
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        start: u64,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let (caller, len) = (Caller::of(request), len.min(u32::MAX.into()));
+        self.changes.pass(move |changes| {
+            let copied =
+                changes.copy(caller, (id(source), start), (id(inode), offset), handle, len);
+            answer!(reply, copied, bytes => reply.written(bytes as u32));
         });
     }
 

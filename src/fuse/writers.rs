@@ -1,14 +1,20 @@
 //! The files that are open for writing: only they can have data that the kernel has not sent.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::time::{Duration, Instant};
 
 use fuser::{FileHandle, INodeNo};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use crate::tree::InodeId;
 
 /// A file's handle says no more than whether it may write, and whether it does so synchronously.
 pub(super) const READER: FileHandle = FileHandle(0);
 const WRITER: FileHandle = FileHandle(1);
 pub(super) const SYNC_WRITER: FileHandle = FileHandle(2);
+
+/// The kernel tells of a `close` a moment after it has returned.
+const CLOSING_TAKES: Duration = Duration::from_millis(500);
 
 pub(super) fn handle_for(open_flags: i32) -> FileHandle {
     match open_flags & libc::O_ACCMODE {
@@ -18,6 +24,8 @@ pub(super) fn handle_for(open_flags: i32) -> FileHandle {
         _ => WRITER,
     }
 }
+
+pub(super) type Replaced = BTreeSet<InodeId>;
 
 #[derive(Default)]
 struct Open {
@@ -31,9 +39,28 @@ struct Open {
 #[derive(Default)]
 pub(super) struct Writers {
     files: Mutex<HashMap<INodeNo, Open>>,
+    /// The inodes that the last restore has changed, and whose names the kernel may still know.
+    opening: RwLock<Replaced>,
 }
 
 impl Writers {
+    /// To be held from finding or making a file until `open`.
+    pub fn admit(&self) -> RwLockReadGuard<'_, Replaced> {
+        self.opening.read()
+    }
+
+    /// Keeps files from being opened for writing, unless those that are open stay in the way.
+    pub fn keep_out_unless(
+        &self,
+        are_in_the_way: impl Fn(&Self) -> bool,
+    ) -> Option<RwLockWriteGuard<'_, Replaced>> {
+        let until = Instant::now() + CLOSING_TAKES;
+        while are_in_the_way(self) && Instant::now() < until {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Some(self.opening.write()).filter(|_| !are_in_the_way(self))
+    }
+
     pub fn open(&self, inode: INodeNo) {
         self.files.lock().entry(inode).or_default().handles += 1;
     }

@@ -79,6 +79,11 @@ pub(crate) struct Status {
     pub automatic_repair: bool,
     pub used_bytes: u64,
     pub available_bytes: u64,
+    #[serde(default)]
+    pub snapshots: u64,
+    /// The part of what is used that only they hold.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     /// Data segments in each code.
     pub segments: BTreeMap<String, u64>,
     pub degraded_segments: u64,
@@ -194,6 +199,8 @@ impl Repairer {
             automatic_repair: self.policy.automatic && store.members().settings().access.writes(),
             used_bytes: capacity.used_bytes,
             available_bytes: capacity.available_bytes,
+            snapshots: capacity.snapshots,
+            snapshot_bytes: capacity.snapshot_bytes,
             segments: by_code,
             degraded_segments,
             failed_segments,

@@ -78,6 +78,7 @@ impl Life {
         }
         cast(changes / 12, Box::new(|life, _| life.as_user(|| life.users.flash(life.volume()))));
         cast(changes / 8, Box::new(|life, _| life.read(|| life.users.watch(life.volume()))));
+        cast(changes / 14, Box::new(Self::use_snapshots));
         cast(changes / 10, Box::new(Self::do_chore));
         cast(rng.usize(..5), Box::new(Self::operate));
         if self.faults != Faults::None {
@@ -202,6 +203,23 @@ impl Life {
         }
     }
 
+    fn use_snapshots(&self, rng: &mut Rng) -> Result<()> {
+        self.as_user(|| {
+            self.users.use_snapshots(self.volume(), rng).map(|deed| self.site.count(deed, 1))
+        })
+    }
+
+    fn compare_snapshots(&self) -> Result<()> {
+        let count = |count| self.site.count("snapshots compared", count as u64);
+        self.read(|| self.users.compare_snapshots(self.volume()).map(count))
+    }
+
+    /// Before the others start. Reading what it has made must work, as the mount's first look did.
+    pub fn restore(&self, rng: &mut Rng) {
+        let count = |is_done| self.site.count("snapshots restored", u64::from(is_done));
+        self.as_user(|| self.users.restore(self.volume(), rng).map(count)).unwrap();
+    }
+
     /// What the background threads do when its time has come, done early.
     fn do_chore(&self, rng: &mut Rng) -> Result<()> {
         let (core, store) = (self.volume().core(), self.volume().store());
@@ -210,6 +228,7 @@ impl Life {
             1 => store.log().commit(Depth::Sealed),
             2 => store.log().rotate(),
             3 | 4 => core.checkpoint(),
+            5 if rng.bool() => core.do_chores(),
             5 => store.log().check_writable().map(|()| store.reap()),
             6 => Ok(_ = store.audit_briefly(store.members().readable())),
             7 => core.move_while(rng.choice([Goal::Tidy, Goal::Idle]).unwrap(), || true),
@@ -247,7 +266,7 @@ impl Life {
             (8, _) => self.heal(),
             _ => site.injure(),
         }
-        Ok(())
+        self.compare_snapshots()
     }
 
     /// Ends the nodes' troubles. Unless the power goes meanwhile, the volume must come out whole.

@@ -3,6 +3,7 @@
 //!
 //! `EPSFS_SEEDS=0..20000` or `EPSFS_SEEDS=417` chooses the seeds.
 
+mod album;
 mod disk;
 mod life;
 mod media;
@@ -115,6 +116,10 @@ fn faults_lose_nothing() {
         "late nodes",
         "shortages",
         "scrubs",
+        "snapshots made",
+        "snapshots deleted",
+        "snapshots restored",
+        "snapshots compared",
         "ends under writers",
     ] {
         assert!(!many || counts.get(what) > Some(&0), "no seed had any {what}");

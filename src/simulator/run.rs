@@ -170,6 +170,9 @@ impl Run {
 
     fn live(&mut self, life: Arc<Life>) {
         let is_usable = self.recover(&life);
+        if is_usable && self.rng.u8(..5) == 0 {
+            life.restore(&mut self.rng);
+        }
         let mut actors = if is_usable { life.start() } else { Vec::new() };
         if self.rng.u8(..3) == 0 {
             self.site.count("ends under writers", 1);

@@ -1,9 +1,11 @@
 //! The programs on a mount: writers with a directory each, and readers of a file that keeps changing.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::UNIX_EPOCH;
 
 use fastrand::Rng;
 
+use super::album::Album;
 use super::workload::{Moment, Workload, observe};
 use crate::error::Result;
 use crate::runtime::Mutex;
@@ -35,7 +37,7 @@ struct Writer {
 
 /// A file that is overwritten whole, each time with its version over and over.
 struct Beacon {
-    id: InodeId,
+    id: AtomicU64,
     words: usize,
     begun: AtomicU64,
     done: AtomicU64,
@@ -44,6 +46,7 @@ struct Beacon {
 pub(super) struct Users {
     writers: Vec<Writer>,
     beacon: Beacon,
+    album: Mutex<Album>,
     /// Whether this mount has taken a change, and so has made what it recovered durable.
     has_written: AtomicBool,
 }
@@ -58,8 +61,13 @@ impl Users {
         };
         let writers = (0..writers).map(writer).collect();
         let id = volume.create_file(InodeId::ROOT, "beacon", 0o644).unwrap().id;
-        let beacon = Beacon { id, words: 1 + scale_bytes / 32, begun: 0.into(), done: 0.into() };
-        let users = Self { writers, beacon, has_written: false.into() };
+        let beacon = Beacon {
+            id: id.0.into(),
+            words: 1 + scale_bytes / 32,
+            begun: 0.into(),
+            done: 0.into(),
+        };
+        let users = Self { writers, beacon, album: Mutex::default(), has_written: false.into() };
         users.flash(volume).unwrap();
         users
     }
@@ -72,7 +80,8 @@ impl Users {
     pub fn adopt(&self, volume: &Volume) -> Result<()> {
         let tops: Vec<_> = self.writers.iter().map(|writer| writer.workload.lock().top()).collect();
         let found = tops.iter().map(|&top| observe(volume, top)).collect::<Result<Vec<_>>>()?;
-        self.beacon.done.store(self.read_beacon(volume)?, Relaxed);
+        self.find_beacon(volume)?;
+        self.album.lock().adopt(volume)?;
         for (writer, found) in self.writers.iter().zip(found) {
             let is_known = writer.history.lock().moments.contains(&found);
             assert!(is_known, "the volume lost synced changes, or made up a state");
@@ -115,6 +124,67 @@ impl Users {
         Ok(())
     }
 
+    fn frozen_moments<'a>(
+        volume: &Volume,
+        workloads: impl Iterator<Item = &'a Workload>,
+    ) -> Vec<Moment> {
+        workloads.map(|workload| workload.moment(volume).frozen()).collect()
+    }
+
+    /// Makes a snapshot or deletes one, and says which. Only one thread does this.
+    pub fn use_snapshots(&self, volume: &Volume, rng: &mut Rng) -> Result<&'static str> {
+        let mut album = self.album.lock();
+        let names = album.names();
+        let deed = match rng.choice(&names).filter(|_| rng.usize(..4) < names.len()) {
+            Some(name) => {
+                volume.delete_snapshot(name.as_ref())?;
+                album.remove(name);
+                "snapshots deleted"
+            }
+            None => {
+                let (name, workloads) = (
+                    album.next_name(),
+                    Vec::from_iter(self.writers.iter().map(|it| it.workload.lock())),
+                );
+                volume.create_snapshot(name.as_ref(), UNIX_EPOCH)?;
+                album.add(name, Self::frozen_moments(volume, workloads.iter().map(|it| &**it)));
+                "snapshots made"
+            }
+        };
+        self.has_written.store(true, Relaxed);
+        if rng.bool() {
+            self.sync(volume)?;
+            album.settle();
+        }
+        Ok(deed)
+    }
+
+    /// Says how many there are.
+    pub fn compare_snapshots(&self, volume: &Volume) -> Result<usize> {
+        let album = self.album.lock();
+        album.compare(volume).map(|()| album.names().len())
+    }
+
+    /// While nobody else is at work, and nothing is held. False if there is no snapshot.
+    pub fn restore(&self, volume: &Volume, rng: &mut Rng) -> Result<bool> {
+        let mut album = self.album.lock();
+        let Some(name) = rng.choice(album.names()) else { return Ok(false) };
+        let mut workloads = Vec::from_iter(self.writers.iter().map(|it| it.workload.lock()));
+        let before = Self::frozen_moments(volume, workloads.iter().map(|it| &**it));
+        let time = UNIX_EPOCH + std::time::Duration::from_secs(album.next_name().parse().unwrap());
+        album.add(volume.restore_snapshot(name.as_ref(), time)?, before);
+        self.has_written.store(true, Relaxed);
+        for ((writer, workload), wanted) in
+            self.writers.iter().zip(&mut workloads).zip(album.moments(&name))
+        {
+            let found = observe(volume, workload.top())?;
+            assert!(found.outline() == wanted.outline(), "snapshot {name} was not restored");
+            workload.restart_from(found.model.clone());
+            writer.history.lock().moments.push(found);
+        }
+        self.find_beacon(volume).map(|()| true)
+    }
+
     /// After a close that reported no failure.
     pub fn note_closed(&self) {
         if self.has_written.load(Relaxed) {
@@ -123,6 +193,7 @@ impl Users {
     }
 
     fn note_all_durable(&self) {
+        self.album.lock().settle();
         for mut history in self.writers.iter().map(|writer| writer.history.lock()) {
             let latest = history.latest();
             history.forget_before(latest);
@@ -133,14 +204,19 @@ impl Users {
     pub fn flash(&self, volume: &Volume) -> Result<()> {
         let Beacon { id, words, begun, done } = &self.beacon;
         let version = begun.fetch_add(1, Relaxed) + 1;
-        volume.write(*id, 0, &version.to_le_bytes().repeat(*words))?;
+        volume.write(InodeId(id.load(Relaxed)), 0, &version.to_le_bytes().repeat(*words))?;
         done.store(version, Relaxed);
         Ok(())
     }
 
+    fn find_beacon(&self, volume: &Volume) -> Result<()> {
+        self.beacon.id.store(volume.lookup(InodeId::ROOT, "beacon")?.id.0, Relaxed);
+        self.read_beacon(volume).map(|version| self.beacon.done.store(version, Relaxed))
+    }
+
     fn read_beacon(&self, volume: &Volume) -> Result<u64> {
         let mut bytes = vec![0; self.beacon.words * 8];
-        assert_eq!(volume.read(self.beacon.id, 0, &mut bytes)?, bytes.len());
+        assert_eq!(volume.read(InodeId(self.beacon.id.load(Relaxed)), 0, &mut bytes)?, bytes.len());
         assert!(bytes.chunks(8).all(|word| *word == bytes[..8]), "a read mixed two writes");
         Ok(u64::from_le_bytes(*bytes.first_chunk().unwrap()))
     }
@@ -163,6 +239,6 @@ impl Users {
         }
         assert_eq!(volume.capacity().inodes, inodes as u64);
         assert_eq!(volume.core().tree.read().faults(), [""; 0]);
-        self.watch(volume)
+        self.compare_snapshots(volume).and(self.watch(volume))
     }
 }

@@ -30,6 +30,34 @@ pub(super) struct Moment {
     attributes: Vec<Attributes>,
 }
 
+impl Moment {
+    /// Numbers the inodes in the order of their names, and leaves out what a new inode cannot share.
+    pub fn outline(&self) -> Vec<(Inode, Attributes)> {
+        let mut order = vec![self.model.top];
+        let mut outline = Vec::new();
+        while let Some(id) = order.get(outline.len()).copied() {
+            let mut inode = self.model.inodes[&id].clone();
+            for child in inode.children.values_mut() {
+                let place = order.iter().position(|other| other == child).unwrap_or(order.len());
+                order.extend((place == order.len()).then_some(*child));
+                *child = place as u64;
+            }
+            let found = *self.attributes.iter().find(|it| it.id.0 == id).unwrap();
+            outline.push((
+                inode,
+                Attributes { id: InodeId(0), generation: 0, reserved_bytes: 0, ..found },
+            ));
+        }
+        outline
+    }
+
+    /// As a snapshot shows it, which has no reservations and generations of its own.
+    pub fn frozen(mut self) -> Self {
+        self.attributes.iter_mut().for_each(|it| (it.generation, it.reserved_bytes) = (0, 0));
+        self
+    }
+}
+
 impl Workload {
     pub fn new(top: InodeId, seed: u64, scale_bytes: usize) -> Self {
         let root =
@@ -88,7 +116,8 @@ impl Workload {
     fn change_bytes(&mut self, volume: &Volume, model: &mut Model) -> (Result<()>, Answer) {
         let (id, offset, len) = (self.pick(libc::S_IFREG), self.len() - 1, self.len());
         let (file, end) = (model.file(id), offset + len);
-        match self.rng.u8(..10) {
+        match self.rng.u8(..12) {
+            10.. => self.copy(volume, model, (id, offset), len),
             0 => (volume.truncate(InodeId(id), len as u64), file.map(|bytes| bytes.resize(len, 0))),
             1 => {
                 let how = Allocation {
@@ -117,6 +146,37 @@ impl Workload {
                 (volume.write(InodeId(id), offset as u64, &data), expected)
             }
         }
+    }
+
+    /// Shares part of some file's bytes with another, or with itself.
+    fn copy(
+        &mut self,
+        volume: &Volume,
+        model: &mut Model,
+        (id, offset): (u64, usize),
+        len: usize,
+    ) -> (Result<()>, Answer) {
+        let (source, start) = (self.pick(libc::S_IFREG), (self.len() - 1) / 2);
+        let part = model
+            .file(source)
+            .map(|bytes| Vec::from_iter(bytes.iter().copied().skip(start).take(len)));
+        let expected = part.and_then(|part| {
+            if source == id && start.abs_diff(offset) < part.len() {
+                return Err(libc::EINVAL);
+            }
+            let bytes = model.file(id)?;
+            if !part.is_empty() {
+                bytes.resize(bytes.len().max(offset + part.len()), 0);
+                bytes[offset..][..part.len()].copy_from_slice(&part);
+            }
+            Ok(())
+        });
+        let copied = volume.copy_range(
+            (InodeId(source), start as u64),
+            (InodeId(id), offset as u64),
+            len as u64,
+        );
+        (copied.map(drop), expected)
     }
 
     fn change_names(&mut self, volume: &Volume, model: &mut Model) -> (Result<()>, Answer) {
@@ -164,6 +224,7 @@ impl Workload {
                     (directory, name.as_ref()),
                     (InodeId(to.0), to.1.as_ref()),
                     mode,
+                    None,
                 );
                 (got, model.rename((parent, name), to, mode))
             }
@@ -241,7 +302,7 @@ impl Workload {
     }
 }
 
-/// Reads all that has a name beneath `top`.
+/// Reads all that has a name beneath `top`. Inodes of a snapshot get their plain numbers.
 pub(super) fn observe(volume: &Volume, top: InodeId) -> Result<Moment> {
     let (mut inodes, mut attributes) = (BTreeMap::new(), BTreeMap::new());
     let mut waiting = vec![volume.attributes(top)?];
@@ -260,7 +321,9 @@ pub(super) fn observe(volume: &Volume, top: InodeId) -> Result<Moment> {
             }
             FileKind::Directory => {
                 for entry in volume.list(found.id)? {
-                    inode.children.insert(crate::text::unicode(entry.name), entry.attributes.id.0);
+                    inode
+                        .children
+                        .insert(crate::text::unicode(entry.name), entry.attributes.id.plain().0);
                     waiting.push(entry.attributes);
                 }
                 libc::S_IFDIR
@@ -271,10 +334,11 @@ pub(super) fn observe(volume: &Volume, top: InodeId) -> Result<Moment> {
             }
             _ => libc::S_IFIFO,
         };
-        inodes.insert(found.id.0, Inode { mode: kind | found.permissions, ..inode });
-        attributes.insert(found.id, found);
+        let id = found.id.plain();
+        inodes.insert(id.0, Inode { mode: kind | found.permissions, ..inode });
+        attributes.insert(id, Attributes { id, ..found });
     }
-    let model = Model { top: top.0, inodes };
+    let model = Model { top: top.plain().0, inodes };
     for (id, found) in &attributes {
         let children = model.inodes[&id.0].children.values();
         let subdirectories = children.filter(|child| model.inodes[child].is(libc::S_IFDIR)).count();

@@ -15,8 +15,8 @@
 //! Each may be taken while those above it are held. Those on one line are never held together.
 //!
 //! 1. The repairer's `reshaping`, then `scrubbing`, then `repairing`, then `watcher`
-//! 2. The volume's `writing`, then its mover's `shifting`, then its `turn`
-//! 3. `Store::reaping`
+//! 2. A mount's `opening`, then the volume's `writing`, then its mover's `shifting`, then its `turn`
+//! 3. The volume's `tending`, then `Log::checkpointing`; `Store::reaping`
 //! 4. `Pack::moved_in`, then a repair's `reading`, its `writing`, and its `replacements` or `tally`
 //! 5. `Log::committer`
 //! 6. The volume's `tree`; `Segments::transfer`

@@ -31,10 +31,15 @@ impl Store {
         let (members, placement) =
             (Arc::new(members), Arc::new(Mutex::new(Placement::new(settings.widest))));
         let segments = Arc::new(Segments::new(members.clone(), placement.clone()));
-        let mut recovery =
-            Recovery::read(members.clone(), placement.clone(), segments.clone(), contents)?;
-        recovery.replay(|changes| state.apply(changes))?;
-        let log = recovery.finish(state.usage());
+        let apply = &mut |changes: &[u8]| state.apply(changes);
+        let recovery = Recovery::replay(
+            members.clone(),
+            placement.clone(),
+            segments.clone(),
+            contents,
+            apply,
+        )?;
+        let log = recovery.finish(state.usage())?;
         let (promised_bytes, reaping) = Default::default();
         let store = Self { members, placement, segments, log, promised_bytes, reaping };
         if settings.access.writes() {

@@ -130,7 +130,7 @@ impl Store {
         self.reap();
         self.audit(self.drained() & self.members.readable(), || true);
         self.reap();
-        let mut pause = self.log.pause();
+        let mut pause = self.log.pause_for_roster();
         // After this, no move is still to be recorded, and no pack to be sealed on them.
         pause.rotate()?;
         let drained = self.drained();
@@ -148,7 +148,7 @@ impl Store {
 
     /// Pauses the log, once the last change of the roster has been acknowledged.
     fn settled(&self) -> Result<Pause<'_>> {
-        let mut pause = self.log.pause();
+        let mut pause = self.log.pause_for_roster();
         if self.members.quorums().former.is_some() {
             pause.rotate()?;
         }

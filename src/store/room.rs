@@ -11,7 +11,7 @@ use crate::format::label::Roster;
 /// file is deleted, and stored in a checkpoint, each time on half as many data shards.
 const CHANGE_WEIGHT: u64 = 6;
 
-/// What a snapshot spends on naming a pack, at most, and on each of its segments.
+/// What a checkpoint spends on naming a pack, at most, and on each of its segments.
 const RECORD_BYTES: (u64, u64) = (56, 8);
 
 /// A promise takes this part more, for the records of the writes that will fill it.
@@ -37,6 +37,11 @@ pub(crate) struct Room {
 }
 
 impl Room {
+    /// Whether so many bytes of changes fit, with the mover's part of the reserve.
+    pub fn can_log(&self, bytes: u64) -> bool {
+        self.mover_bytes >= (CHANGE_WEIGHT * bytes) as i64
+    }
+
     pub fn can_promise(&self, bytes: u64) -> bool {
         bytes == 0 || i128::from(self.available_bytes) >= cost_of_promising(bytes).into()
     }
@@ -86,7 +91,7 @@ impl Store {
         self.placement().metadata_bytes() + change_bytes
     }
 
-    /// What a snapshot spends on naming the packs, at most.
+    /// What a checkpoint spends on naming the packs, at most.
     pub fn table_bytes(&self) -> u64 {
         let (packs, segments) = self.segments.counts();
         packs as u64 * RECORD_BYTES.0 + segments * RECORD_BYTES.1

@@ -1,201 +1,253 @@
 //! Applies a change to the tree. Changes come from disk too, so each is checked first.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::{Body, Change, Content, Directory, Extent, FileKind, Inode, InodeId, Piece, Stat};
-use super::{MAX_FILE_BYTES, Tree, check_name};
+use super::extents::Dated;
+use super::names::Entry;
+use super::usage::Era;
+use super::{Body, Change, Content, Extent, Inode, InodeId, Stat};
+use super::{MAX_FILE_BYTES, Tree, check_name, require, weight};
 use crate::format::codec::{self, Malformed};
-
-// What a snapshot spends on each thing, with names and values on top.
-const INODE_WEIGHT: u64 = 84;
-const NAME_WEIGHT: u64 = 14;
-pub(super) const EXTENT_WEIGHT: u64 = 28;
-
-/// Beyond any pack's length, and far from overflow.
-const PACK_LIMIT_BYTES: u32 = 1 << 30;
-
-fn name_weight(name: &[u8], value: &[u8]) -> u64 {
-    NAME_WEIGHT + (name.len() + value.len()) as u64
-}
-
-fn require(condition: bool) -> Option<()> {
-    condition.then_some(())
-}
+use crate::format::pack::Location;
 
 impl Tree {
     /// Applies a run of encoded changes.
     pub fn replay(&mut self, mut changes: &[u8]) -> Result<(), Malformed> {
         while !changes.is_empty() {
             self.apply(codec::decode(&mut changes)?).ok_or(Malformed::Damaged)?;
+            if self.is_unsettled() {
+                self.settle_all();
+            }
             self.usage.drain().for_each(drop);
         }
         Ok(())
     }
 
-    /// Drops the inodes that were open without a name when the volume was last used.
-    pub fn drop_orphans(&mut self) {
-        let orphans = self.inodes.iter().filter(|(_, inode)| inode.links == 0);
-        for id in orphans.map(|(id, _)| *id).collect::<Vec<_>>() {
+    /// After the last replay. Drops the inodes that were open without a name when the volume was
+    /// last used. Every later replay comes to the same ones, so that needs no record for now.
+    pub fn end_replay(&mut self) {
+        let orphans = self.inodes.from(InodeId(0)).filter(|(_, inode)| inode.links == 0);
+        self.unrecorded_orphans = orphans.map(|(id, _)| id).collect();
+        for id in self.unrecorded_orphans.clone() {
             self.delete(id);
         }
+        self.begin_purge().into_iter().for_each(|purge| self.finish(purge));
+        self.settle_all();
         self.usage.drain().for_each(drop);
+    }
+
+    /// They must be deleted in the log before a snapshot, which a later replay would give them to.
+    pub fn take_unrecorded_orphans(&mut self) -> Vec<InodeId> {
+        let mut orphans = std::mem::take(&mut self.unrecorded_orphans);
+        orphans.retain(|id| self.inodes.get(*id).is_none());
+        orphans
     }
 
     /// None if the change makes no sense here. The tree is then as it was.
     pub fn apply(&mut self, change: Change) -> Option<()> {
+        let now = self.timeline.now();
         match change {
             Change::Create { id, stat, content } => self.create(id, stat, content),
+            Change::Delete { id } if self.inodes.get(id).is_none() => require(id < self.next_id),
             Change::Delete { id } => self.delete(id),
-            Change::Link { parent, name, id } => self.link(parent, name, id),
-            Change::Unlink { parent, name } => {
-                let id = self.directory_mut(parent)?.remove(name)?;
-                self.weight_bytes -= name_weight(name, &[]);
-                self.count_name(parent, id, -1)
+            Change::Link { parent, name, id } => {
+                self.link(parent, Entry { name: name.into(), id, since: now }, true)
             }
+            Change::Unlink { parent, name } => self.unlink(parent, name, true).map(drop),
             Change::SetStat { id, stat } => {
-                let inode = self.inodes.get_mut(&id)?;
-                require(Some(inode.kind()) == Self::kind_of(&stat))?;
+                let inode = self.inode_mut(id, true)?;
+                require(Some(inode.kind()) == stat.kind())?;
                 if stat.size < std::mem::replace(&mut inode.stat, stat).size {
-                    self.remap(id, stat.size..u64::MAX, None)?;
+                    self.remap(id, stat.size..u64::MAX, None, true)?;
                 }
                 Some(())
             }
             Change::Touch { id, time, modified } => {
-                let stat = &mut self.inodes.get_mut(&id)?.stat;
+                let stat = &mut self.inode_mut(id, true)?.stat;
                 stat.changed = time;
                 stat.modified = if modified { time } else { stat.modified };
                 Some(())
             }
             Change::Map { id, offset, extent } => {
-                let end = offset.checked_add(extent.len.into())?;
-                require(extent.len > 0 && end <= MAX_FILE_BYTES)?;
-                require(extent.at.offset.checked_add(extent.len)? <= PACK_LIMIT_BYTES)?;
-                require(!extent.at.pack.is_metadata())?;
-                self.remap(id, offset..end, Some(extent))
+                let range = self.admit(offset, extent)?;
+                self.remap(id, range, Some(Dated::new(extent, now)), true)
             }
             Change::Punch { id, offset, len } => {
-                self.remap(id, offset..offset.checked_add(len)?, None)
+                self.remap(id, offset..offset.checked_add(len)?, None, true)
             }
             Change::SetXattr { id, name, value } => self.set_xattr(id, name, value),
             Change::NextId { id } => {
-                require(id.0 < u64::MAX / 2)?;
+                require(id <= InodeId::END)?;
                 self.next_id = self.next_id.max(id);
                 Some(())
             }
             Change::Born { id, time, generation } => {
-                let inode = self.inodes.get_mut(&id)?;
+                let inode = self.inode_mut(id, true)?;
                 (inode.born, inode.generation) = (Some(time), generation);
                 Some(())
             }
             Change::Reserve { id, offset, len } => {
                 let end = offset.checked_add(len).filter(|end| *end <= MAX_FILE_BYTES)?;
-                for hole in self.extents(id).ok()?.holes(offset..end) {
+                for hole in self.file(id).ok()?.holes(offset..end) {
                     self.reservations.add(id, hole);
                 }
                 Some(())
             }
-            Change::SetFlags { id, flags } => {
-                self.inodes.get_mut(&id).map(|inode| inode.flags = flags)
+            Change::SetFlags { id, flags } => self.inode_mut(id, true).map(|it| it.flags = flags),
+            Change::Move { from, to } => self.forward(from, to),
+            Change::Snapshot { slot, name, time, series } => {
+                self.timeline.add(slot, name, time, series).map(|()| self.update_gallery())
+            }
+            Change::DeleteSnapshot { slot } => {
+                self.timeline.remove(slot).map(|()| self.update_gallery())
+            }
+            Change::Keep(keep) => {
+                self.timeline.keep = keep;
+                Some(())
+            }
+            Change::Inode(record) => self.load_inode(record),
+            Change::Extent { since, until, id, offset, extent } => {
+                self.load_extent((since, until), id, (offset, extent))
+            }
+            Change::Name { since, until, parent, name, id } => {
+                self.load_name((since, until), parent, (name, id))
             }
         }
     }
 
-    fn kind_of(stat: &Stat) -> Option<FileKind> {
-        let kind = FileKind::of_mode(stat.mode)?;
-        let size_limit = if kind == FileKind::File { MAX_FILE_BYTES } else { 0 };
-        (stat.size <= size_limit).then_some(kind)
-    }
-
-    fn directory_mut(&mut self, id: InodeId) -> Option<&mut Directory> {
-        match &mut self.inodes.get_mut(&id)?.body {
-            Body::Directory(directory) => Some(directory),
-            _ => None,
+    /// Here and below, what `is_news` leaves the earlier versions as they were. What a checkpoint
+    /// says belongs to them too.
+    fn inode_mut(&mut self, id: InodeId, is_news: bool) -> Option<&mut Inode> {
+        let inode = self.inodes.get_mut(id)?;
+        if is_news {
+            self.past.before_change(id, inode, &self.timeline);
+            self.timeline.note_change(inode.since);
         }
+        Some(inode)
     }
 
     fn create(&mut self, id: InodeId, stat: Stat, content: Content) -> Option<()> {
-        require((1..u64::MAX / 2).contains(&id.0) && !self.inodes.contains_key(&id))?;
-        let body = match (Self::kind_of(&stat)?, content) {
-            (FileKind::File, Content::Nothing) => Body::File(Default::default()),
-            (FileKind::Directory, Content::Nothing) => Body::Directory(Box::default()),
-            (FileKind::Symlink, Content::Target(target)) => Body::Symlink(target.into()),
-            (FileKind::File | FileKind::Directory | FileKind::Symlink, _) => return None,
-            (_, Content::Device(device)) => Body::Special(device),
-            _ => return None,
-        };
-        let inode = Inode::new(stat, body);
-        self.weight_bytes += Self::own_weight(&inode);
-        self.inodes.insert(id, Box::new(inode));
+        require((InodeId::ROOT..InodeId::END).contains(&id) && self.inodes.get(id).is_none())?;
+        let inode = Inode::of(stat, content, self.timeline.now())?;
+        self.weight_bytes += weight::of_inode(&inode);
+        self.inodes.insert(id, inode);
         self.next_id = self.next_id.max(InodeId(id.0 + 1));
+        self.inode_count += 1;
         Some(())
-    }
-
-    fn own_weight(inode: &Inode) -> u64 {
-        let target = if let Body::Symlink(target) = &inode.body { target.len() } else { 0 };
-        let xattrs: u64 = inode.xattrs().map(|(name, value)| name_weight(name, value)).sum();
-        INODE_WEIGHT + target as u64 + xattrs
     }
 
     fn delete(&mut self, id: InodeId) -> Option<()> {
-        let inode = self.inodes.get(&id).filter(|inode| inode.links == 0)?;
-        match &inode.body {
-            Body::Directory(directory) => require(directory.is_empty())?,
-            Body::File(_) => self.remap(id, 0..u64::MAX, None)?,
-            _ => {}
+        require(self.inodes.get(id)?.links == 0 && !self.has_entries(id))?;
+        if self.inode_mut(id, true)?.file().is_ok() {
+            self.remap(id, 0..u64::MAX, None, true)?;
         }
-        self.weight_bytes -= Self::own_weight(&*self.inodes.remove(&id)?);
+        self.weight_bytes -= weight::of_inode(&self.inodes.remove(id)?);
+        self.times_aside.remove(&id);
+        self.inode_count -= 1;
         Some(())
     }
 
-    fn link(&mut self, parent: InodeId, name: &[u8], id: InodeId) -> Option<()> {
-        check_name(name).ok()?;
-        require(id != InodeId::ROOT && self.inodes.get(&id)?.links < u32::MAX)?;
-        match self.directory_mut(parent)?.insert(name, id) {
-            Some(replaced) => self.count_name(parent, replaced, -1)?,
-            None => self.weight_bytes += name_weight(name, &[]),
-        }
-        if let Some(directory) = self.directory_mut(id) {
-            directory.parent = parent;
-        }
-        self.count_name(parent, id, 1)
+    /// A name that is replaced keeps its position, so that a listing in progress shows it once.
+    pub(super) fn link(&mut self, parent: InodeId, entry: Entry, is_news: bool) -> Option<()> {
+        let id = entry.id;
+        require(check_name(&entry.name).is_ok() && self.directory(parent).is_ok())?;
+        require(id != InodeId::ROOT && self.inodes.get(id)?.links < u32::MAX)?;
+        let position = self.unlink(parent, &entry.name, is_news).unwrap_or(self.last_position + 1);
+        self.last_position = self.last_position.max(position);
+        self.weight_bytes += weight::of_name(&entry.name, &[]);
+        self.names.insert((parent, position, ()), entry);
+        self.count_name(parent, id, 1, is_news)
     }
 
-    fn count_name(&mut self, parent: InodeId, id: InodeId, step: i32) -> Option<()> {
-        let inode = self.inodes.get_mut(&id)?;
+    /// Says which position the name had.
+    fn unlink(&mut self, parent: InodeId, name: &[u8], is_news: bool) -> Option<u64> {
+        let (place @ (_, position, ()), _) = self.names.find(parent, name).next()?;
+        let (entry, now) = (self.names.remove(place)?, self.timeline.now());
+        self.weight_bytes -= weight::of_name(name, &[]);
+        self.count_name(parent, entry.id, -1, is_news)?;
+        if is_news && self.timeline.needs(entry.since..now) {
+            self.past.add_name((parent, position, now), entry);
+        }
+        Some(position)
+    }
+
+    fn count_name(&mut self, parent: InodeId, id: InodeId, step: i32, is_news: bool) -> Option<()> {
+        let inode = self.inode_mut(id, is_news)?;
         inode.links = inode.links.wrapping_add_signed(step);
-        if inode.kind() == FileKind::Directory {
-            let count = &mut self.directory_mut(parent)?.subdirectories;
-            *count = count.wrapping_add_signed(step);
+        let Body::Directory(directory) = &mut inode.body else { return Some(()) };
+        directory.parent = if step > 0 { parent } else { directory.parent };
+        if let Body::Directory(above) = &mut self.inode_mut(parent, is_news)?.body {
+            above.subdirectories = above.subdirectories.wrapping_add_signed(step);
         }
         Some(())
     }
 
-    /// Makes a range of a file a hole, and then maps `extent` there, if there is one.
-    fn remap(&mut self, id: InodeId, range: Range<u64>, extent: Option<Extent>) -> Option<()> {
-        let inode = self.inodes.get_mut(&id)?;
+    /// The range of a file that an extent would cover, if it may.
+    pub(super) fn admit(&mut self, offset: u64, extent: Extent) -> Option<Range<u64>> {
+        let end = offset.checked_add(extent.len.into())?;
+        require(extent.is_possible() && end <= MAX_FILE_BYTES)?;
+        // Only a replay can meet this: a later mount may give a dead pack's number out again.
+        if self.forwards.has_moved(extent) {
+            self.settle_all();
+        }
+        Some(offset..end)
+    }
+
+    fn forward(&mut self, from: Extent, to: Location) -> Option<()> {
+        self.admit(0, from)?;
+        self.admit(0, Extent { at: to, ..from })?;
+        require(from.end() <= to)?;
+        self.usage.transfer(from, to);
+        self.forwards.add(from, to);
+        Some(())
+    }
+
+    /// Makes a range of a file a hole, and then maps `new` there, if there is one.
+    pub(super) fn remap(
+        &mut self,
+        id: InodeId,
+        range: Range<u64>,
+        new: Option<Dated>,
+        is_news: bool,
+    ) -> Option<()> {
+        self.inode_mut(id, is_news)?;
+        let (inode, now) = (self.inodes.get_mut(id)?, self.timeline.now());
         let Body::File(extents) = &mut inode.body else { return None };
-        self.weight_bytes -= extents.count() as u64 * EXTENT_WEIGHT;
+        self.weight_bytes -= extents.count() * weight::EXTENT;
         self.reservations.remove(id, range.clone());
-        extents.punch(range.clone(), |freed| self.usage.lose(freed));
-        if let Some(extent) = extent {
-            if !extents.fill(range.start, extent) {
-                self.fragments.note(id, range.start, extent, extents.count());
+        new.iter().for_each(|new| self.usage.add(Era::Live, new.extent(), 1));
+        extents.punch(range.clone(), |freed, since| {
+            for (offset, part) in self.forwards.resolve(freed) {
+                if is_news && self.timeline.needs(since..now) {
+                    self.past.add_extent(
+                        (id, now, offset),
+                        Dated::new(part, since),
+                        &self.timeline,
+                    );
+                    self.usage.add(Era::Past, part, 1);
+                }
+                self.usage.add(Era::Live, part, -1);
             }
-            self.usage.gain(Piece { inode: id, offset: range.start, extent });
+        });
+        if let Some(new) = new {
+            if !extents.fill(range.start, new, &self.timeline) {
+                self.fragments.note(id, range.start, new.extent(), extents.count());
+            }
             inode.stat.size = inode.stat.size.max(range.end);
         }
-        self.weight_bytes += extents.count() as u64 * EXTENT_WEIGHT;
+        self.weight_bytes += extents.count() * weight::EXTENT;
         Some(())
     }
 
     fn set_xattr(&mut self, id: InodeId, name: &[u8], value: Option<&[u8]>) -> Option<()> {
-        let xattrs = self.inodes.get_mut(&id)?.xattrs.get_or_insert_default();
+        let xattrs = Arc::make_mut(self.inode_mut(id, true)?.xattrs.get_or_insert_default());
         let old = match value {
             Some(value) => xattrs.insert(name.into(), value.into()),
             None => xattrs.remove(name),
         };
-        self.weight_bytes += value.map_or(0, |value| name_weight(name, value));
-        self.weight_bytes -= old.map_or(0, |value| name_weight(name, &value));
+        self.weight_bytes += value.map_or(0, |value| weight::of_name(name, value));
+        self.weight_bytes -= old.map_or(0, |value| weight::of_name(name, &value));
         Some(())
     }
 }

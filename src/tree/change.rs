@@ -1,8 +1,10 @@
-//! The records that change a tree. The journal and the snapshots are both made of them.
+//! The records that change a tree. The journal and the checkpoints are both made of them.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Extent, InodeFlags, InodeId, Stat, Timestamp};
+use super::timeline::Version;
+use super::{Body, Extent, Inode, InodeFlags, InodeId, Keep, Stat, Timestamp};
+use crate::format::pack::Location;
 
 /// What a new inode holds, beyond its attributes.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -10,6 +12,44 @@ pub(crate) enum Content<'a> {
     Nothing,
     Target(#[serde(with = "serde_bytes")] &'a [u8]),
     Device(u32),
+}
+
+impl<'a> Content<'a> {
+    pub(super) fn of(inode: &'a Inode) -> Self {
+        match &inode.body {
+            Body::Symlink(target) => Self::Target(target),
+            Body::Special(device) => Self::Device(*device),
+            Body::File(_) | Body::Directory(_) => Self::Nothing,
+        }
+    }
+}
+
+/// One version of an inode, in a checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct InodeRecord<'a> {
+    pub since: Version,
+    pub ended: Option<Ended>,
+    pub id: InodeId,
+    pub stat: Stat,
+    #[serde(borrow)]
+    pub content: Content<'a>,
+    pub born: Option<Timestamp>,
+    pub generation: u32,
+    pub flags: InodeFlags,
+    /// Names and values in turn, encoded.
+    #[serde(with = "serde_bytes")]
+    pub xattrs: &'a [u8],
+}
+
+/// When a version ended, with what a replay counts for a live one.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Ended {
+    pub until: Version,
+    pub links: u32,
+    /// Of a directory.
+    pub parent: InodeId,
+    /// A file's mapped bytes, or a directory's subdirectories.
+    pub amount: u64,
 }
 
 /// The order of the variants and of their fields is part of the format.
@@ -22,7 +62,7 @@ pub(crate) enum Change<'a> {
         #[serde(borrow)]
         content: Content<'a>,
     },
-    /// Drops an inode that has no name left.
+    /// Drops an inode that has no name left, unless it is gone.
     Delete {
         id: InodeId,
     },
@@ -87,5 +127,37 @@ pub(crate) enum Change<'a> {
     SetFlags {
         id: InodeId,
         flags: InodeFlags,
+    },
+    /// These bytes lie elsewhere now, for every file and snapshot that has them.
+    Move {
+        from: Extent,
+        to: Location,
+    },
+    Snapshot {
+        slot: u16,
+        name: &'a str,
+        time: Timestamp,
+        series: u8,
+    },
+    DeleteSnapshot {
+        slot: u16,
+    },
+    Keep(Keep),
+    // Only checkpoints have the rest.
+    Inode(#[serde(borrow)] InodeRecord<'a>),
+    Extent {
+        since: Version,
+        until: Option<Version>,
+        id: InodeId,
+        offset: u64,
+        extent: Extent,
+    },
+    Name {
+        since: Version,
+        until: Option<Version>,
+        parent: InodeId,
+        #[serde(with = "serde_bytes")]
+        name: &'a [u8],
+        id: InodeId,
     },
 }

@@ -1,13 +1,17 @@
-//! Where a file's bytes are. What no extent covers is a hole.
+//! Where a file's bytes were put. What no extent covers is a hole.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::format::pack::Location;
+use super::sorted::Sorted;
+use super::timeline::{Timeline, Version};
+use crate::format::pack::{Location, PackId};
 
-/// A run of a file's bytes that lies in one pack.
+/// Beyond any pack's length, and far from overflow.
+const PACK_LIMIT_BYTES: u32 = 1 << 30;
+
+/// A run of bytes that lies in one pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Extent {
     pub at: Location,
@@ -15,117 +19,215 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
+    pub fn all_of(pack: PackId) -> Self {
+        Self { at: Location { pack, offset: 0 }, len: PACK_LIMIT_BYTES }
+    }
+
+    pub fn end(self) -> Location {
+        self.at.after(self.len.into())
+    }
+
+    pub(super) fn is_possible(self) -> bool {
+        let end = self.at.offset.checked_add(self.len);
+        self.len > 0
+            && end.is_some_and(|end| end <= PACK_LIMIT_BYTES)
+            && self.at.pack < PackId::END_OF_DATA
+    }
+
     /// The part of an extent at file offset `start` that lies in `range`, and its file offset.
-    fn clip(self, start: u64, range: &Range<u64>) -> Option<(u64, Self)> {
+    pub(super) fn clip(self, start: u64, range: &Range<u64>) -> Option<(u64, Self)> {
         let (from, to) = (start.max(range.start), (start + u64::from(self.len)).min(range.end));
         (from < to)
             .then(|| (from, Self { at: self.at.after(from - start), len: (to - from) as u32 }))
     }
 }
 
-/// Extents by file offset. Most files have one, which needs no allocation.
-#[derive(Default)]
-enum Map {
-    #[default]
-    Empty,
-    One(u64, Extent),
-    Many(BTreeMap<u64, Extent>),
+/// An extent and the version that it came in, without padding.
+#[derive(Clone, Copy)]
+#[repr(C, packed(2))]
+pub(super) struct Dated {
+    pack: (u16, u16, u16),
+    offset: u32,
+    len: u32,
+    since: Version,
 }
 
-#[derive(Default)]
-pub(crate) struct Extents {
-    map: Map,
-    pub mapped_bytes: u64,
-}
-
-impl Extents {
-    pub fn count(&self) -> usize {
-        match &self.map {
-            Map::Empty => 0,
-            Map::One(..) => 1,
-            Map::Many(map) => map.len(),
+impl Dated {
+    pub fn new(Extent { at, len }: Extent, since: Version) -> Self {
+        let pack = at.pack.0;
+        Self {
+            pack: (pack as u16, (pack >> 16) as u16, (pack >> 32) as u16),
+            offset: at.offset,
+            len,
+            since,
         }
     }
 
-    /// Whole extents, from the last that starts at or before `offset`.
-    fn from(&self, offset: u64) -> impl Iterator<Item = (u64, Extent)> {
-        let (one, many) = match &self.map {
-            Map::Empty => (None, None),
-            Map::One(start, extent) => (Some((*start, *extent)), None),
-            Map::Many(map) => {
-                let first = map.range(..=offset).next_back().map_or(offset, |(start, _)| *start);
-                (None, Some(map.range(first..)))
+    pub fn extent(self) -> Extent {
+        let (low, middle, high) = self.pack;
+        let pack = PackId(u64::from(low) | u64::from(middle) << 16 | u64::from(high) << 32);
+        Extent { at: Location { pack, offset: self.offset }, len: self.len }
+    }
+
+    pub fn since(self) -> Version {
+        self.since
+    }
+
+    /// This and `next` as one, if they run on in the file and in their pack, and no version tells them apart.
+    pub fn join(
+        self,
+        start: u64,
+        (offset, next): (u64, Self),
+        timeline: &Timeline,
+    ) -> Option<Self> {
+        let runs_on =
+            start + u64::from(self.len) == offset && self.extent().end() == next.extent().at;
+        (runs_on && timeline.are_coeval(self.since, next.since)).then(|| Self {
+            len: self.len + next.len,
+            since: self.since.max(next.since),
+            ..self
+        })
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C, packed(2))]
+pub(super) struct Offset(u64);
+
+#[derive(Default)]
+pub(super) struct Many {
+    map: Sorted<Offset, Dated>,
+    count: u64,
+    mapped_bytes: u64,
+}
+
+/// By file offset. Most files have one, which needs no allocation.
+#[allow(private_interfaces, reason = "only this module looks inside")]
+pub(crate) enum Extents {
+    /// None, with the bytes that an earlier version of the file had. Its extents are kept apart.
+    Outline(u64),
+    One(Offset, Dated),
+    Many(Box<Many>),
+}
+
+impl Default for Extents {
+    fn default() -> Self {
+        Self::Outline(0)
+    }
+}
+
+impl Extents {
+    pub fn count(&self) -> u64 {
+        match self {
+            Self::Outline(_) => 0,
+            Self::One(..) => 1,
+            Self::Many(many) => many.count,
+        }
+    }
+
+    pub fn mapped_bytes(&self) -> u64 {
+        match self {
+            Self::Outline(bytes) => *bytes,
+            Self::One(_, only) => only.len.into(),
+            Self::Many(many) => many.mapped_bytes,
+        }
+    }
+
+    /// The last that starts at or before `offset`.
+    fn floor(&self, offset: u64) -> Option<(u64, Dated)> {
+        match self {
+            Self::Outline(_) => None,
+            Self::One(start, only) => Some((start.0, *only)).filter(|(start, _)| *start <= offset),
+            Self::Many(many) => many.map.floor(Offset(offset)).map(|(start, it)| (start.0, *it)),
+        }
+    }
+
+    /// Whole extents, from the first that ends after `offset`.
+    pub(super) fn from(&self, offset: u64) -> impl Iterator<Item = (u64, Dated)> {
+        let (one, many) = match self {
+            Self::Outline(_) => (None, None),
+            Self::One(start, only) => (Some((*start, only)), None),
+            Self::Many(many) => {
+                let first = self.floor(offset).map_or(offset, |(start, _)| start);
+                (None, Some(many.map.from(Offset(first))))
             }
         };
-        one.into_iter().chain(many.into_iter().flatten().map(|(start, extent)| (*start, *extent)))
+        let all =
+            one.into_iter().chain(many.into_iter().flatten()).map(|(start, it)| (start.0, *it));
+        all.skip_while(move |(start, it)| start + u64::from(it.len) <= offset)
     }
 
-    /// The mapped parts of `range`, in order, each with its file offset.
-    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
-        let end = range.end;
-        let near = self.from(range.start).take_while(move |(start, _)| *start < end);
-        near.filter_map(move |(start, extent)| extent.clip(start, &range))
-    }
-
-    /// The other parts of `range`.
+    /// The parts of `range` that are not mapped.
     pub fn holes(&self, range: Range<u64>) -> Vec<Range<u64>> {
         let (mut holes, mut start) = (Vec::new(), range.start);
-        for (offset, extent) in self.within(range.clone()) {
+        for (offset, it) in self.from(range.start).take_while(|(offset, _)| *offset < range.end) {
             holes.extend((start < offset).then_some(start..offset));
-            start = offset + u64::from(extent.len);
+            start = offset + u64::from(it.len);
         }
         holes.extend((start < range.end).then_some(start..range.end));
         holes
     }
 
-    fn put(&mut self, start: u64, extent: Extent) {
-        match &mut self.map {
-            Map::Many(map) => drop(map.insert(start, extent)),
-            Map::One(other, first) if *other != start => {
-                self.map = Map::Many([(*other, *first), (start, extent)].into());
+    fn put(&mut self, start: u64, new: Dated) {
+        match *self {
+            Self::Many(ref mut many) => {
+                let old = many.map.insert(Offset(start), new);
+                many.count += u64::from(old.is_none());
+                many.mapped_bytes += u64::from(new.len);
+                many.mapped_bytes -= old.map_or(0, |old| u64::from(old.len));
             }
-            _ => self.map = Map::One(start, extent),
+            Self::One(other, first) if other != Offset(start) => {
+                *self = Self::Many(Box::default());
+                self.put(other.0, first);
+                self.put(start, new);
+            }
+            _ => *self = Self::One(Offset(start), new),
         }
     }
 
     fn remove(&mut self, start: u64) {
-        match &mut self.map {
-            Map::Many(map) if map.len() > 1 => drop(map.remove(&start)),
-            _ => self.map = Map::Empty,
+        match self {
+            Self::Many(many) if many.count > 1 => {
+                if let Some(old) = many.map.remove(Offset(start)) {
+                    (many.count, many.mapped_bytes) =
+                        (many.count - 1, many.mapped_bytes - u64::from(old.len));
+                }
+            }
+            _ => *self = Self::default(),
         }
     }
 
-    /// Makes `range` a hole, telling `freed` of each part that was mapped.
-    pub(super) fn punch(&mut self, range: Range<u64>, mut freed: impl FnMut(Extent)) {
+    /// Makes `range` a hole, telling `freed` of each part that was mapped, and since when.
+    pub(super) fn punch(
+        &mut self,
+        range: Range<u64>,
+        mut freed: impl FnMut((u64, Extent), Version),
+    ) {
         loop {
-            let hit = |(start, extent): (u64, Extent)| {
-                Some((start, extent, extent.clip(start, &range)?.1))
-            };
-            let Some((start, extent, part)) = self.from(range.start).take(2).find_map(hit) else {
-                return;
-            };
-            self.remove(start);
-            for rest in [0..range.start, range.end..u64::MAX] {
-                extent.clip(start, &rest).into_iter().for_each(|(at, kept)| self.put(at, kept));
+            let Some((start, old)) = self.from(range.start).next() else { return };
+            let Some(part) = old.extent().clip(start, &range) else { return };
+            let dated = |(offset, extent)| (offset, Dated::new(extent, old.since));
+            match old.extent().clip(start, &(0..range.start)).map(dated) {
+                Some((start, front)) => self.put(start, front),
+                None => self.remove(start),
             }
-            self.mapped_bytes -= u64::from(part.len);
-            freed(part);
+            if let Some((offset, back)) =
+                old.extent().clip(start, &(range.end..u64::MAX)).map(dated)
+            {
+                self.put(offset, back);
+            }
+            freed(part, old.since);
         }
     }
 
-    /// Maps an extent into a hole, joining it to the one before if they run on. Says whether they did.
-    pub(super) fn fill(&mut self, offset: u64, extent: Extent) -> bool {
-        self.mapped_bytes += u64::from(extent.len);
-        let before = self.from(offset).next().filter(|(start, before)| {
-            start + u64::from(before.len) == offset
-                && before.at.after(before.len.into()) == extent.at
-        });
-        match before {
-            Some((start, before)) => {
-                self.put(start, Extent { len: before.len + extent.len, ..before })
-            }
-            None => self.put(offset, extent),
-        }
-        before.is_some()
+    /// Maps an extent into a hole, joining it to the one before if it can. Says whether it did.
+    pub(super) fn fill(&mut self, offset: u64, new: Dated, timeline: &Timeline) -> bool {
+        let join = |(start, before): (u64, Dated)| {
+            Some((start, before.join(start, (offset, new), timeline)?))
+        };
+        let joined = self.floor(offset).and_then(join);
+        let (start, whole) = joined.unwrap_or((offset, new));
+        self.put(start, whole);
+        joined.is_some()
     }
 }

@@ -1,8 +1,9 @@
 //! Which parts of files may lie scattered, so that finding them takes no scan. Replay finds them again.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
-use super::{Extent, InodeId, Piece, Tree};
+use super::{Extent, InodeId, Tree};
 
 const WINDOW_BYTES: u64 = 4 << 20;
 
@@ -24,8 +25,8 @@ pub(crate) struct Fragments {
 
 impl Fragments {
     /// A file has got an extent of its own, and has `count` now.
-    pub(super) fn note(&mut self, id: InodeId, offset: u64, extent: Extent, count: usize) {
-        if extent.len < SHORT_BYTES && count >= JUMPS / 2 {
+    pub(super) fn note(&mut self, id: InodeId, offset: u64, extent: Extent, count: u64) {
+        if extent.len < SHORT_BYTES && count >= JUMPS as u64 / 2 {
             self.suspects.insert(Window(id, offset / WINDOW_BYTES));
         }
     }
@@ -34,21 +35,31 @@ impl Fragments {
     pub fn suspects(&self) -> impl Iterator<Item = Window> {
         self.suspects.iter().copied()
     }
+}
 
-    pub fn clear(&mut self, window: Window) {
-        self.suspects.remove(&window);
+impl Window {
+    fn range(self) -> Range<u64> {
+        self.1 * WINDOW_BYTES..(self.1 + 1) * WINDOW_BYTES
     }
 }
 
 impl Tree {
-    /// All of a window in the file's order, if it is scattered.
-    pub fn scattered(&self, Window(inode, number): Window) -> Option<Vec<Piece>> {
-        let range = number * WINDOW_BYTES..(number + 1) * WINDOW_BYTES;
-        let piece = |(offset, extent)| Piece { inode, offset, extent };
-        let pieces: Vec<_> = self.extents(inode).ok()?.within(range).map(piece).collect();
-        let is_jump = |pair: &&[Piece]| {
-            pair[0].extent.at.after(pair[0].extent.len.into()) != pair[1].extent.at
-        };
-        (pieces.windows(2).filter(is_jump).count() >= JUMPS).then_some(pieces)
+    /// All of a window in the file's order, if it is scattered. Bytes that several files share
+    /// cannot lie in the order of each, and stay.
+    pub fn scattered(&self, window: Window) -> Option<Vec<Extent>> {
+        let parts = Vec::from_iter(self.extents(window.0, window.range()).ok()?.map(|(_, it)| it));
+        let jumps = parts.windows(2).filter(|pair| pair[0].end() != pair[1].at).count();
+        (jumps >= JUMPS && !parts.iter().any(|part| self.usage.is_shared(*part))).then_some(parts)
+    }
+
+    /// For a window that lies in order, or as well as it will.
+    pub fn acquit(&mut self, window: Window) {
+        self.fragments.suspects.remove(&window);
+    }
+
+    /// The same, once it has been moved.
+    pub fn join_up(&mut self, window: Window) {
+        self.acquit(window);
+        self.settle_within(window.0, window.range());
     }
 }

@@ -1,13 +1,15 @@
 //! An inode: its attributes and what it holds.
 
 use std::collections::BTreeMap;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Directory, Extents, Tree};
+use super::timeline::Version;
+use super::{Content, Extents, MAX_FILE_BYTES};
+use crate::error::{Error, Result};
 
 /// An inode's number. It never changes, and once durable is never given to another inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -110,6 +112,13 @@ impl Stat {
     pub fn new(mode: u32, uid: u32, gid: u32, now: Timestamp) -> Self {
         Self { mode, uid, gid, size: 0, accessed: now, modified: now, changed: now }
     }
+
+    /// None if no inode can have these attributes.
+    pub(super) fn kind(&self) -> Option<FileKind> {
+        let kind = FileKind::of_mode(self.mode)?;
+        let size_limit = if kind == FileKind::File { MAX_FILE_BYTES } else { 0 };
+        (self.size <= size_limit).then_some(kind)
+    }
 }
 
 /// What `chattr` sets, with the values that Linux gives them.
@@ -131,9 +140,16 @@ impl InodeFlags {
     }
 }
 
+/// Its names are kept apart.
+#[derive(Clone, Copy)]
+pub(crate) struct Directory {
+    pub parent: InodeId,
+    pub subdirectories: u32,
+}
+
 pub(crate) enum Body {
     File(Extents),
-    Directory(Box<Directory>),
+    Directory(Directory),
     Symlink(Box<[u8]>),
     /// A FIFO, a socket or a device, with its device number.
     Special(u32),
@@ -151,29 +167,64 @@ pub(crate) struct Inode {
     pub generation: u32,
     pub flags: InodeFlags,
     pub body: Body,
-    #[allow(
-        clippy::box_collection,
-        reason = "most inodes have none, and a box is a third the size"
-    )]
-    pub(super) xattrs: Option<Box<Xattrs>>,
+    pub(super) xattrs: Option<Arc<Xattrs>>,
+    /// The version in which it last changed.
+    pub(super) since: Version,
     /// References that keep it alive without a name. They end with the process.
     pub holds: AtomicU64,
-    /// The modification and change times as last set, while `stat` has presumed ones. Not stored.
-    pub times_aside: Option<Box<(Timestamp, Timestamp)>>,
-}
-
-impl Tree {
-    pub fn set_times_aside(&mut self, id: InodeId, times: Option<(Timestamp, Timestamp)>) {
-        if let Some(inode) = self.inodes.get_mut(&id) {
-            inode.times_aside = times.map(Box::new);
-        }
-    }
 }
 
 impl Inode {
-    pub(super) fn new(stat: Stat, body: Body) -> Self {
-        let (links, born, generation, flags, xattrs, holds, times_aside) = Default::default();
-        Self { stat, links, born, generation, flags, body, xattrs, holds, times_aside }
+    fn new(stat: Stat, body: Body, since: Version) -> Self {
+        let (links, born, generation, flags, xattrs, holds) = Default::default();
+        Self { stat, links, born, generation, flags, body, xattrs, since, holds }
+    }
+
+    /// None if the attributes and the content do not fit.
+    pub(super) fn of(stat: Stat, content: Content, since: Version) -> Option<Self> {
+        let body = match (stat.kind()?, content) {
+            (FileKind::File, Content::Nothing) => Body::File(Extents::default()),
+            (FileKind::Directory, Content::Nothing) => {
+                Body::Directory(Directory { parent: InodeId::ROOT, subdirectories: 0 })
+            }
+            (FileKind::Symlink, Content::Target(target)) => Body::Symlink(target.into()),
+            (FileKind::File | FileKind::Directory | FileKind::Symlink, _) => return None,
+            (_, Content::Device(device)) => Body::Special(device),
+            _ => return None,
+        };
+        Some(Self::new(stat, body, since))
+    }
+
+    /// One that no change has made.
+    pub(super) fn bare_directory(subdirectories: u32, time: Timestamp) -> Self {
+        let body = Body::Directory(Directory { parent: InodeId::ROOT, subdirectories });
+        Self { links: 1, ..Self::new(Stat::new(libc::S_IFDIR | 0o755, 0, 0, time), body, 0) }
+    }
+
+    /// A copy without the extents.
+    pub(super) fn outline(&self) -> Self {
+        let body = match &self.body {
+            Body::File(extents) => Body::File(Extents::Outline(extents.mapped_bytes())),
+            Body::Directory(directory) => Body::Directory(*directory),
+            Body::Symlink(target) => Body::Symlink(target.clone()),
+            Body::Special(device) => Body::Special(*device),
+        };
+        Self { body, xattrs: self.xattrs.clone(), holds: 0.into(), ..*self }
+    }
+
+    pub fn directory(&self) -> Result<&Directory> {
+        match &self.body {
+            Body::Directory(directory) => Ok(directory),
+            _ => Err(Error::NotDirectory),
+        }
+    }
+
+    pub fn file(&self) -> Result<&Extents> {
+        match &self.body {
+            Body::File(extents) => Ok(extents),
+            Body::Directory(_) => Err(Error::IsDirectory),
+            _ => Err(Error::Invalid),
+        }
     }
 
     pub fn kind(&self) -> FileKind {

@@ -1,102 +1,162 @@
-//! Inodes, directories, extents and their change records. No I/O.
+//! Inodes, names, extents and their change records, as they are and as snapshots have them. No I/O.
+//!
+//! Every record knows the version in which it came. A snapshot is only a version's number: a
+//! record that it has goes to the [past](past) when it is first changed.
 
 pub(crate) mod acl;
 mod apply;
 mod change;
-mod directory;
+mod checkpoint;
+mod chores;
+mod counts;
 mod extents;
+mod forwards;
 mod fragments;
 mod inode;
+mod names;
+mod past;
 mod reservations;
-mod snapshot;
+mod restore;
+mod scan;
+mod sorted;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod timeline;
 mod usage;
+mod view;
 mod walk;
+pub(crate) mod weight;
 
 use std::collections::BTreeMap;
 
 use crate::error::{Error, Result};
+use inode::Directory;
+use sorted::Sorted;
 
 pub(crate) use change::{Change, Content};
-pub(crate) use directory::Directory;
+pub(crate) use chores::Chore;
 pub(crate) use extents::{Extent, Extents};
 pub(crate) use fragments::Window;
 pub(crate) use inode::{Body, Inode, InodeFlags, Stat, Timestamp};
 pub use inode::{FileKind, InodeId};
-pub(crate) use usage::Piece;
+pub(crate) use names::DOTS_END;
+pub(crate) use restore::Stale;
+pub(crate) use survey::{Freeable, Owners, Paths};
+pub(crate) use timeline::{Keep, MAX_SNAPSHOTS, Snapshot, Timeline, is_snapshot_name};
+pub(crate) use view::{GALLERY_NAME, PORTAL_NAME};
 
 pub(crate) const NAME_MAX: usize = 255;
 pub(crate) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
 pub(crate) struct Tree {
-    inodes: BTreeMap<InodeId, Box<Inode>>,
+    inodes: Sorted<InodeId, Inode>,
+    inode_count: u64,
+    names: names::Names<()>,
+    past: past::Past,
+    forwards: forwards::Forwards,
     /// Numbers are never used twice.
     next_id: InodeId,
+    /// That of the newest name.
+    last_position: u64,
+    /// Dropped after the replay, and not in the log.
+    unrecorded_orphans: Vec<InodeId>,
+    /// The two directories above the snapshots.
+    portal: Inode,
+    gallery: Inode,
+    pub timeline: Timeline,
     pub usage: usage::Usage,
     pub fragments: fragments::Fragments,
     pub reservations: reservations::Reservations,
-    /// About the size of a snapshot, erring on the large side.
+    /// Files' modification and change times as last set, while they have presumed ones. Not stored.
+    pub times_aside: BTreeMap<InodeId, (Timestamp, Timestamp)>,
+    /// Of the live inodes, names and extents.
     weight_bytes: u64,
 }
 
 impl Default for Tree {
     fn default() -> Self {
-        let stat = Stat::new(libc::S_IFDIR | 0o755, 0, 0, Timestamp::default());
-        let mut root = Inode::new(stat, Body::Directory(Box::default()));
-        root.links = 1;
+        let (mut inodes, root) =
+            (Sorted::default(), Inode::bare_directory(0, Timestamp::default()));
+        let weight_bytes = weight::of_inode(&root);
+        inodes.insert(InodeId::ROOT, root);
         Self {
-            inodes: BTreeMap::from([(InodeId::ROOT, Box::new(root))]),
+            inodes,
+            inode_count: 1,
+            names: Default::default(),
+            past: Default::default(),
+            forwards: Default::default(),
             next_id: InodeId(InodeId::ROOT.0 + 1),
+            last_position: DOTS_END,
+            unrecorded_orphans: Vec::new(),
+            portal: Inode::bare_directory(1, Timestamp::default()),
+            gallery: Inode::bare_directory(0, Timestamp::default()),
+            timeline: Default::default(),
             usage: Default::default(),
             fragments: Default::default(),
             reservations: Default::default(),
-            weight_bytes: 0,
+            times_aside: Default::default(),
+            weight_bytes,
         }
     }
 }
 
 impl Tree {
+    /// A live inode, which may be changed. To read any, there is `seen`.
     pub fn inode(&self, id: InodeId) -> Result<&Inode> {
-        self.inodes.get(&id).map(Box::as_ref).ok_or(Error::NotFound)
+        self.inodes
+            .get(id)
+            .ok_or_else(|| if id.is_live() { Error::NotFound } else { Error::InSnapshot })
     }
 
     pub fn directory(&self, id: InodeId) -> Result<&Directory> {
-        match &self.inode(id)?.body {
-            Body::Directory(directory) => Ok(directory),
-            _ => Err(Error::NotDirectory),
-        }
+        self.inode(id)?.directory()
     }
 
-    pub fn extents(&self, id: InodeId) -> Result<&Extents> {
-        match &self.inode(id)?.body {
-            Body::File(extents) => Ok(extents),
-            Body::Directory(_) => Err(Error::IsDirectory),
-            _ => Err(Error::Invalid),
-        }
+    pub fn file(&self, id: InodeId) -> Result<&Extents> {
+        self.inode(id)?.file()
     }
 
-    /// What `name` stands for in `parent`, if anything.
+    /// What `name` stands for in a live directory, if anything.
     pub fn child(&self, parent: InodeId, name: &[u8]) -> Result<Option<InodeId>> {
-        let directory = self.directory(parent)?;
+        self.directory(parent)?;
         check_name(name)?;
-        Ok(directory.get(name))
+        Ok(self.present().child(parent, name))
     }
 
-    pub fn next_id(&self) -> InodeId {
-        self.next_id
+    pub fn has_entries(&self, id: InodeId) -> bool {
+        self.names.after(id, 0).next().is_some()
+    }
+
+    pub fn next_id(&self) -> Result<InodeId> {
+        Some(self.next_id).filter(|id| *id < InodeId::END).ok_or(Error::NoSpace)
     }
 
     pub fn inode_count(&self) -> u64 {
-        self.inodes.len() as u64
+        self.inode_count
     }
 
+    /// About the size of a checkpoint, erring on the large side.
     pub fn weight_bytes(&self) -> u64 {
-        self.weight_bytes + self.reservations.count() * apply::EXTENT_WEIGHT
+        let others = (self.reservations.count() + self.forwards.count()) * weight::EXTENT;
+        self.weight_bytes + self.past.weight_bytes() + self.timeline.weight_bytes() + others
     }
 
     /// Fails for an inode that is immutable or append-only.
     pub fn check_changeable(&self, id: InodeId) -> Result<()> {
         if self.inode(id)?.flags.is_protected() { Err(Error::NotPermitted) } else { Ok(()) }
     }
+
+    fn update_gallery(&mut self) {
+        let snapshots = self.timeline.snapshots();
+        let time = snapshots.last().map_or(Timestamp::default(), |newest| newest.time);
+        self.gallery = Inode::bare_directory(snapshots.len() as u32, time);
+        self.portal.stat = self.gallery.stat;
+    }
+}
+
+fn require(condition: bool) -> Option<()> {
+    condition.then_some(())
 }
 
 fn check_name(name: &[u8]) -> Result<()> {

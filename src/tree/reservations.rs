@@ -38,6 +38,16 @@ impl Reservations {
         self.meeting(id, range).map(move |it| it.start.max(start)..it.end.min(end))
     }
 
+    /// All from a place in a file on, whole.
+    pub(super) fn from(
+        &self,
+        id: InodeId,
+        offset: u64,
+    ) -> impl Iterator<Item = (InodeId, Range<u64>)> {
+        let first = self.meeting(id, offset..offset + 1).next().map_or(offset, |it| it.start);
+        self.ranges.range((id, first)..).map(|((id, start), end)| (*id, *start..*end))
+    }
+
     pub fn bytes_within(&self, id: InodeId, range: Range<u64>) -> u64 {
         self.within(id, range).map(|part| part.end - part.start).sum()
     }

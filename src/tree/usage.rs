@@ -1,91 +1,138 @@
-//! The way back from a pack to the files that use it, so that cleaning takes no scan.
+//! Which bytes of which packs are in use, by files and by what only snapshots still have.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
+use itertools::Itertools;
 
-use super::{Extent, InodeId, Tree};
-use crate::format::pack::PackId;
+use super::Extent;
+use super::counts::Counts;
+use crate::format::pack::{Location, PackId};
 
-/// A run of a file's bytes, and where it lies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Piece {
-    pub inode: InodeId,
-    pub offset: u64,
-    pub extent: Extent,
-}
-
-impl Piece {
-    pub fn range(&self) -> Range<u64> {
-        self.offset..self.offset + u64::from(self.extent.len)
-    }
-}
-
-#[derive(Default)]
-struct Users {
-    live_bytes: u64,
-    /// File ranges that were written here. Some have since been overwritten or deleted.
-    written: Vec<(InodeId, Range<u64>)>,
+/// Whose extent it is. One that a file and a snapshot both have is live.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Era {
+    Live,
+    Past,
 }
 
 #[derive(Default)]
 pub(crate) struct Usage {
-    packs: BTreeMap<PackId, Users>,
+    live: Counts,
+    past: Counts,
+    past_only_bytes: u64,
     /// Bytes that packs have gained and lost since the last `drain`.
     unreported: Vec<(PackId, i64)>,
 }
 
 impl Usage {
-    pub(super) fn gain(&mut self, piece: Piece) {
-        let users = self.packs.entry(piece.extent.at.pack).or_default();
-        users.live_bytes += u64::from(piece.extent.len);
-        match users.written.last_mut() {
-            Some((inode, range)) if (*inode, range.end) == (piece.inode, piece.offset) => {
-                range.end = piece.range().end;
-            }
-            Some(_) => users.written.push((piece.inode, piece.range())),
-            // Most packs of a large volume never get a second.
-            None => users.written = vec![(piece.inode, piece.range())],
+    /// `extent` is where the bytes lie now.
+    pub(super) fn add(&mut self, era: Era, extent: Extent, step: i64) {
+        let (own, other) = match era {
+            Era::Live => (&mut self.live, &self.past),
+            Era::Past => (&mut self.past, &self.live),
+        };
+        let (mut alone, mut shared) = (0, 0);
+        own.add(extent, step, |part| {
+            let both = other.bytes_within(part) as i64;
+            (alone, shared) = (alone + i64::from(part.len) - both, shared + both);
+        });
+        let past_only = step.signum() * if era == Era::Past { alone } else { -shared };
+        self.past_only_bytes = self.past_only_bytes.saturating_add_signed(past_only);
+        match self.unreported.last_mut() {
+            Some((pack, bytes)) if *pack == extent.at.pack => *bytes += step.signum() * alone,
+            _ if alone != 0 => self.unreported.push((extent.at.pack, step.signum() * alone)),
+            _ => {}
         }
-        self.unreported.push((piece.extent.at.pack, piece.extent.len.into()));
     }
 
-    pub(super) fn lose(&mut self, extent: Extent) {
-        let id = extent.at.pack;
-        let users = self.packs.get_mut(&id).expect("every mapped extent was gained");
-        users.live_bytes -= u64::from(extent.len);
-        if users.live_bytes == 0 {
-            self.packs.remove(&id);
+    /// Hands all uses of `from` over to as many bytes at `to`.
+    pub(super) fn transfer(&mut self, from: Extent, to: Location) {
+        for era in [Era::Live, Era::Past] {
+            let counts = if era == Era::Live { &self.live } else { &self.past };
+            for (part, count) in Vec::from_iter(counts.within(from)) {
+                let at = to.after((part.at.offset - from.at.offset).into());
+                self.add(era, Extent { at, ..part }, count.into());
+                self.add(era, part, -i64::from(count));
+            }
         }
-        self.unreported.push((id, -i64::from(extent.len)));
+    }
+
+    pub fn has_news(&self) -> bool {
+        !self.unreported.is_empty()
     }
 
     pub fn drain(&mut self) -> impl Iterator<Item = (PackId, i64)> {
-        self.unreported.drain(..)
+        self.unreported.drain(..).filter(|(_, bytes)| *bytes != 0)
     }
 
-    pub fn live_bytes(&self) -> impl Iterator<Item = (PackId, u64)> {
-        self.packs.iter().map(|(id, users)| (*id, users.live_bytes))
+    /// The parts of `whole` that are in use, in order. No two touch.
+    pub fn within(&self, whole: Extent) -> impl Iterator<Item = Extent> {
+        let parts =
+            self.live.within(whole).merge_by(self.past.within(whole), |a, b| a.0.at <= b.0.at);
+        parts.map(|(part, _)| part).coalesce(|first, next| {
+            let gap = next.at.offset - first.at.offset;
+            match gap <= first.len {
+                true => Ok(Extent { len: first.len.max(gap + next.len), ..first }),
+                false => Err((first, next)),
+            }
+        })
+    }
+
+    pub fn packs(&self) -> impl Iterator<Item = PackId> {
+        self.live.packs().merge(self.past.packs()).dedup()
+    }
+
+    pub fn bytes_by_pack(&self) -> impl Iterator<Item = (PackId, u64)> {
+        let bytes = |pack| self.within(Extent::all_of(pack)).map(|it| u64::from(it.len)).sum();
+        self.packs().map(move |pack| (pack, bytes(pack)))
+    }
+
+    /// What deleting all snapshots would free.
+    pub fn past_only_bytes(&self) -> u64 {
+        self.past_only_bytes
+    }
+
+    /// Whether several live extents refer to any of it.
+    pub(super) fn is_shared(&self, extent: Extent) -> bool {
+        self.live.within(extent).any(|(_, count)| count > 1)
+    }
+
+    /// How much of `extent` has no users but `count` past ones.
+    pub(super) fn bytes_held_by(&self, extent: Extent, count: u32) -> u64 {
+        let parts = self.past.within(extent).filter(|(_, all)| *all <= count);
+        parts.map(|(part, _)| u64::from(part.len) - self.live.bytes_within(part)).sum()
     }
 }
 
-impl Tree {
-    /// What files use of a pack, in the pack's order.
-    pub fn pieces_in(&self, pack: PackId) -> Vec<Piece> {
-        let users = self.usage.packs.get(&pack);
-        let mut written = users.map(|users| users.written.clone()).unwrap_or_default();
-        written.sort_by_key(|(inode, range)| (*inode, range.start));
-        written.dedup_by(|(inode, range), (earlier_inode, earlier)| {
-            let overlap = inode == earlier_inode && range.start <= earlier.end;
-            earlier.end = if overlap { earlier.end.max(range.end) } else { earlier.end };
-            overlap
-        });
-        let mut pieces = Vec::new();
-        for (inode, range) in written {
-            let parts = self.extents(inode).into_iter().flat_map(|map| map.within(range.clone()));
-            let here = parts.filter(|(_, extent)| extent.at.pack == pack);
-            pieces.extend(here.map(|(offset, extent)| Piece { inode, offset, extent }));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn agrees_with_counting_each_byte() {
+        let (mut rng, mut usage, mut reported) = (fastrand::Rng::with_seed(1), Usage::default(), 0);
+        let (mut model, mut owners) = ([[0; 2]; 200], Vec::new());
+        for _ in 0..5000 {
+            let (offset, era) = (rng.u32(..180), rng.choice([Era::Live, Era::Past]).unwrap());
+            let new = Extent { at: Location { pack: PackId(3), offset }, len: rng.u32(1..20) };
+            let ((era, extent), step) = match rng.usize(..40) {
+                place if place < owners.len() => (owners.swap_remove(place), -1),
+                _ => ((era, new), 1),
+            };
+            owners.extend((step > 0).then_some((era, extent)));
+            usage.add(era, extent, step);
+            let bytes = &mut model[extent.at.offset as usize..][..extent.len as usize];
+            bytes.iter_mut().for_each(|counts| counts[era as usize] += step);
+            reported += usage.drain().map(|(_, bytes)| bytes).sum::<i64>();
+            let used = Vec::from_iter((0..200).filter(|at| model[*at as usize] != [0, 0]));
+            let runs = usage.within(Extent::all_of(PackId(3)));
+            assert_eq!(
+                Vec::from_iter(runs.flat_map(|it| it.at.offset..it.at.offset + it.len)),
+                used
+            );
+            assert_eq!(reported as usize, used.len());
+            let past_only = model.iter().filter(|[live, past]| *live == 0 && *past > 0).count();
+            assert_eq!(usage.past_only_bytes(), past_only as u64);
         }
-        pieces.sort_by_key(|piece| piece.extent.at.offset);
-        pieces
+        owners.into_iter().for_each(|(era, extent)| usage.add(era, extent, -1));
+        assert_eq!(usage.packs().count(), 0);
     }
 }

@@ -1,53 +1,65 @@
 //! Questions about the tree's shape.
 
 use std::collections::BTreeSet;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
 
-use super::{Body, InodeId, Tree};
+use super::scan::{Record, Stage};
+use super::{InodeId, Tree};
 
 impl Tree {
     /// Whether directory `id` is `ancestor` or lies beneath it.
     pub fn is_within(&self, id: InodeId, ancestor: InodeId) -> bool {
         let parent = |id: &InodeId| Some(self.directory(*id).ok()?.parent).filter(|up| up != id);
-        std::iter::successors(Some(id), parent).take(self.inodes.len()).any(|id| id == ancestor)
+        std::iter::successors(Some(id), parent)
+            .take(self.inode_count as usize)
+            .any(|id| id == ancestor)
     }
 
-    /// Visits every name that can be reached from the top, with its path. Returns the inodes seen.
-    pub fn walk(&self, mut visit: impl FnMut(&Path, InodeId)) -> BTreeSet<InodeId> {
-        let mut seen = BTreeSet::from([InodeId::ROOT]);
-        let mut waiting = vec![(PathBuf::from("/"), InodeId::ROOT)];
-        while let Some((mut path, id)) = waiting.pop() {
-            for (_, name, child) in self.directory(id).iter().flat_map(|dir| dir.after(0)) {
-                path.push(OsStr::from_bytes(name));
-                visit(&path, child);
-                if seen.insert(child) && self.directory(child).is_ok() {
-                    waiting.push((path.clone(), child));
-                }
-                path.pop();
-            }
+    /// The inodes that can be reached from any directory, and that one.
+    pub fn beneath(&self, top: InodeId) -> BTreeSet<InodeId> {
+        let (mut seen, mut waiting) = (BTreeSet::from([top]), vec![top]);
+        while let Some(id) = waiting.pop() {
+            let children = self.entries(id, 0).into_iter().flatten().map(|(.., child)| child);
+            waiting.extend(children.filter(|child| seen.insert(*child)));
         }
         seen
     }
 
     /// Describes everything that no sequence of file operations could have brought about.
     pub fn faults(&self) -> Vec<String> {
-        let reachable = self.walk(|_, _| {});
-        let mut faults = Vec::new();
-        for (id, inode) in &self.inodes {
-            let mut fault = |what| faults.push(format!("inode {} {what}", id.0));
-            if inode.links > 0 && !reachable.contains(id) {
-                fault("cannot be reached from the top directory");
+        let (reachable, now) = (self.beneath(InodeId::ROOT), self.timeline.now());
+        let mut faults = BTreeSet::new();
+        self.scan_whole(Stage::ALL, |span, record| {
+            // A record that fits the first and the last version that have it fits those between.
+            let snapshots = self.timeline.seeing(&span);
+            let ends = snapshots.first().into_iter().chain(snapshots.last()).map(Some);
+            for snapshot in ends.chain(span.contains(&now).then_some(None)) {
+                let view = self.at(snapshot.map_or(now, |it| it.version));
+                let (id, fault) = match record {
+                    Record::Inode { id, inode } if inode.links > 1 && inode.directory().is_ok() => {
+                        (id, "is a directory with several names")
+                    }
+                    Record::Inode { id, inode }
+                        if snapshot.is_none() && inode.links > 0 && !reachable.contains(&id) =>
+                    {
+                        (id, "cannot be reached from the top directory")
+                    }
+                    Record::Extent { id, offset, extent }
+                        if view
+                            .inode(id)
+                            .is_none_or(|it| it.stat.size < offset + u64::from(extent.len)) =>
+                    {
+                        (id, "has data beyond its end")
+                    }
+                    Record::Name { id, .. } if view.inode(id).is_none() => {
+                        (id, "has a name and is not there")
+                    }
+                    _ => continue,
+                };
+                let place =
+                    snapshot.map(|it| format!(" of snapshot {}", it.name)).unwrap_or_default();
+                faults.insert(format!("inode {}{place} {fault}", id.0));
             }
-            match &inode.body {
-                Body::Directory(_) if inode.links > 1 => fault("is a directory with several names"),
-                Body::File(map) if map.within(inode.stat.size..u64::MAX).next().is_some() => {
-                    fault("has data beyond its end");
-                }
-                _ => {}
-            }
-        }
-        faults
+        });
+        faults.into_iter().collect()
     }
 }

@@ -47,10 +47,10 @@ pub struct Attributes {
 
 impl Attributes {
     pub(crate) fn of(tree: &Tree, id: InodeId) -> Result<Self> {
-        let inode = tree.inode(id)?;
+        let inode = tree.seen(id)?;
         let (stat, mut links) = (&inode.stat, inode.links);
         let (size, stored_bytes, device) = match &inode.body {
-            Body::File(extents) => (stat.size, extents.mapped_bytes, 0),
+            Body::File(extents) => (stat.size, extents.mapped_bytes(), 0),
             Body::Symlink(target) => (target.len() as u64, 0, 0),
             Body::Special(device) => (0, 0, *device),
             Body::Directory(directory) => {
@@ -72,7 +72,7 @@ impl Attributes {
             modified: stat.modified.into(),
             changed: stat.changed.into(),
             born: inode.born.map(Into::into),
-            generation: inode.generation,
+            generation: tree.generation(id, inode),
             flags: inode.flags,
             reserved_bytes: tree.reservations.bytes_of(id),
         })
@@ -102,9 +102,7 @@ impl Edit<'_> {
         let Ok(inode) = self.tree.inode(id) else { return };
         let Stat { modified, changed, .. } = inode.stat;
         if modified != self.now {
-            if inode.times_aside.is_none() {
-                self.tree.set_times_aside(id, Some((modified, changed)));
-            }
+            self.tree.times_aside.entry(id).or_insert((modified, changed));
             self.touch(id, true);
         }
     }
@@ -128,7 +126,7 @@ impl Volume {
             }
             let mut stat = edit.tree.inode(id)?.stat;
             if let Some(size) = update.size {
-                edit.tree.extents(id)?;
+                edit.tree.file(id)?;
                 if size > MAX_FILE_BYTES {
                     return Err(Error::TooLarge);
                 }
@@ -148,9 +146,11 @@ impl Volume {
             stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
             stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
             stat.changed = update.changed.map_or(edit.now, Timestamp::from);
-            if let Some(&(modified, _)) = edit.tree.inode(id)?.times_aside.as_deref() {
-                let is_presumed = update.modified.is_none() && update.size.is_none();
-                edit.tree.set_times_aside(id, is_presumed.then_some((modified, stat.changed)));
+            if let Some((modified, _)) = edit.tree.times_aside.remove(&id)
+                && update.modified.is_none()
+                && update.size.is_none()
+            {
+                edit.tree.times_aside.insert(id, (modified, stat.changed));
             }
             if stat != edit.tree.inode(id)?.stat {
                 edit.apply(Change::SetStat { id, stat });
@@ -180,14 +180,13 @@ impl Volume {
     /// Takes back presumed times, once the last ones that were set are known to cover every write.
     /// It does not wait for the disks: if it is lost, the file only looks a little newer.
     pub(crate) fn settle_times(&self, id: InodeId) {
-        if !self.core.tree.read().inode(id).is_ok_and(|inode| inode.times_aside.is_some()) {
+        if !self.core.tree.read().times_aside.contains_key(&id) {
             return;
         }
         let _ = self.core.record(|edit| {
-            let inode = edit.tree.inode(id)?;
-            if let Some(&(modified, changed)) = inode.times_aside.as_deref() {
-                edit.apply(Change::SetStat { id, stat: Stat { modified, changed, ..inode.stat } });
-                edit.tree.set_times_aside(id, None);
+            let stat = edit.tree.inode(id)?.stat;
+            if let Some((modified, changed)) = edit.tree.times_aside.remove(&id) {
+                edit.apply(Change::SetStat { id, stat: Stat { modified, changed, ..stat } });
             }
             Ok(())
         });

@@ -7,43 +7,47 @@ use std::sync::Arc;
 use super::Core;
 use crate::code::NodeIndex;
 use crate::error::{Error, Result};
+use crate::format::pack::PackId;
 use crate::store::{Manner, Pack};
-use crate::tree::Extent;
+use crate::tree::{Extent, Owners, Paths};
 
 impl Core {
     /// Every name of every file that cannot be read to its end, given the shards known to be bad.
+    /// Those in snapshots come last, by their paths through the top directory.
     pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
-        let used: Vec<_> = self.tree.read().usage.live_bytes().map(|(id, _)| id).collect();
-        let mut hit = BTreeSet::new();
-        for id in used {
-            let pack = self.store.segments().get(id);
-            if pack.as_ref().is_some_and(|pack| self.store.segments().margin(pack) >= 0) {
-                continue;
-            }
-            let pieces = self.tree.read().pieces_in(id);
-            let mut unreadable = Vec::new();
-            for piece in pieces.into_iter().filter(|piece| !hit.contains(&piece.inode)) {
-                let read = match &pack {
-                    Some(pack) => self.try_reading(pack, piece.extent),
-                    None => self.store.read(piece.extent.at, 1, &Manner::default()).map(drop),
+        let segments = self.store.segments();
+        let used = Vec::from_iter(self.tree.read().usage.packs());
+        let is_weak = |id: &PackId| segments.get(*id).is_none_or(|pack| segments.margin(&pack) < 0);
+        let weak = BTreeSet::from_iter(
+            used.into_iter()
+                .filter(is_weak)
+                .filter(|id| !self.store.log().is_in_memory(*id) && is_weak(id)),
+        );
+        let (mut owners, mut hit) = (Owners::default(), BTreeSet::new());
+        let mut next = || (!weak.is_empty()).then(|| owners.step(&self.tree.read(), &weak))?;
+        while let Some(found) = next() {
+            for (owner, extent) in found {
+                if hit.contains(&owner) {
+                    continue;
+                }
+                let read = match segments.get(extent.at.pack) {
+                    Some(pack) => self.try_reading(&pack, extent),
+                    None => self.store.read(extent.at, 1, &Manner::default()).map(drop),
                 };
                 match read {
-                    Ok(()) => {}
                     Err(error @ Error::Short(_)) => return Err(error),
-                    Err(_) => unreadable.push(piece.inode),
+                    // What has been moved or deleted meanwhile is no loss.
+                    Err(_) if self.tree.read().usage.within(extent).next().is_some() => {
+                        _ = hit.insert(owner)
+                    }
+                    _ => {}
                 }
             }
-            // A pack that has been cleaned meanwhile is no loss.
-            if !unreadable.is_empty() && self.live_bytes(id) > 0 {
-                hit.extend(unreadable);
-            }
         }
-        let mut paths = Vec::new();
-        if !hit.is_empty() {
-            self.tree.read().walk(|path, id| paths.extend(hit.contains(&id).then(|| path.into())));
-        }
-        paths.sort();
-        Ok(paths)
+        let mut paths = Paths::of(hit);
+        while paths.step(&self.tree.read()) {}
+        let snapshots = self.tree.read().timeline.snapshots().to_vec();
+        Ok(paths.finish(&snapshots))
     }
 
     /// Tries only the parts that lie outside the sound files.

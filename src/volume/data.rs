@@ -31,7 +31,7 @@ pub(crate) enum Seek {
     Hole,
 }
 
-fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
+pub(super) fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
     let end = offset.checked_add(len).filter(|end| *end <= MAX_FILE_BYTES);
     Ok(offset..end.ok_or(Error::TooLarge)?)
 }
@@ -40,9 +40,9 @@ impl Core {
     /// Where part of a file lies, and whether that is all up to its end.
     fn places(&self, id: InodeId, range: Range<u64>) -> Places {
         let tree = self.tree.read();
-        let extents = tree.extents(id).into_iter().flat_map(|map| map.within(range.clone()));
+        let extents = tree.extents(id, range.clone()).into_iter().flatten();
         let places: Vec<_> = extents.take(MOST_PLACES).map(|(_, it)| (it.at, it.len)).collect();
-        let has_ended = tree.inode(id).is_ok_and(|inode| inode.stat.size <= range.end);
+        let has_ended = tree.seen(id).is_ok_and(|inode| inode.stat.size <= range.end);
         let is_all = has_ended && places.len() < MOST_PLACES;
         (places, is_all)
     }
@@ -50,7 +50,7 @@ impl Core {
     /// The holes in `range` of a file for which no room has been set aside.
     fn unreserved_bytes(&self, id: InodeId, range: &Range<u64>) -> Result<u64> {
         let tree = self.tree.read();
-        let holes = tree.extents(id)?.holes(range.clone());
+        let holes = tree.file(id)?.holes(range.clone());
         let hole_bytes: u64 = holes.iter().map(|hole| hole.end - hole.start).sum();
         Ok(hole_bytes - tree.reservations.bytes_within(id, range.clone()))
     }
@@ -122,9 +122,9 @@ impl Volume {
         let manner = Manner { is_covered, course, ..Manner::default() };
         let look_up = || -> Result<_> {
             let tree = self.core.tree.read();
-            let size = tree.inode(id)?.stat.size;
+            let size = tree.seen(id)?.stat.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-            Ok((range.clone(), tree.extents(id)?.within(range).collect::<Vec<_>>()))
+            Ok((range.clone(), tree.extents(id, range)?.collect::<Vec<_>>()))
         };
         let mut place = look_up()?;
         loop {
@@ -158,7 +158,7 @@ impl Volume {
             self.core.edit_after(
                 || self.core.make_reserved_room(len, reserved),
                 |edit| {
-                    edit.tree.extents(id)?;
+                    edit.tree.file(id)?;
                     edit.tree.check_changeable(id)?;
                     edit.write(id, offset, part);
                     if touch {
@@ -186,7 +186,7 @@ impl Volume {
         // Nobody else may take the room between the check and the record.
         let _turn = how.reserve.then(|| self.core.writing.lock());
         let make_room = || {
-            self.core.protect_reserve();
+            self.core.protect_reserve()?;
             if how.reserve {
                 self.core.check_reservable(self.core.unreserved_bytes(id, &pages)?)
             } else {
@@ -194,7 +194,7 @@ impl Volume {
             }
         };
         self.core.edit_after(make_room, |edit| {
-            edit.tree.extents(id)?;
+            edit.tree.file(id)?;
             edit.tree.check_changeable(id)?;
             let mut stat = edit.tree.inode(id)?.stat;
             if how.clear {
@@ -219,8 +219,8 @@ impl Volume {
     /// The first data or hole at or after `offset`, if there is one before the end.
     pub(crate) fn seek(&self, id: InodeId, offset: u64, target: Seek) -> Result<Option<u64>> {
         let tree = self.core.tree.read();
-        let size = tree.inode(id)?.stat.size;
-        let mut extents = tree.extents(id)?.within(offset..size);
+        let size = tree.seen(id)?.stat.size;
+        let mut extents = tree.extents(id, offset.min(size)..size)?;
         Ok(match target {
             _ if offset >= size => None,
             Seek::Data => extents.next().map(|(start, _)| start),

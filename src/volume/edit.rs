@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Core;
 use crate::error::{Error, Result};
 use crate::format::codec;
+use crate::format::pack::Location;
 use crate::runtime::Instant;
 use crate::store::log::Transaction;
 use crate::store::members::Members;
@@ -26,6 +27,12 @@ impl Edit<'_> {
         codec::encode_into(&change, &mut self.changes);
     }
 
+    pub fn apply_encoded(&mut self, mut changes: &[u8]) {
+        while !changes.is_empty() {
+            self.apply(codec::decode(&mut changes).expect("the tree has encoded them"));
+        }
+    }
+
     /// For new inodes. No other process that writes has the same.
     pub fn generation(&self) -> u32 {
         self.members.rank().0 as u32
@@ -42,6 +49,15 @@ impl Edit<'_> {
             self.apply(Change::Map { id, offset, extent: Extent { at, len: len as u32 } });
             offset += len as u64;
             data = &data[len..];
+        }
+    }
+
+    /// Gives all users of `from` a new copy of its bytes.
+    pub fn relocate(&mut self, mut from: Location, mut data: &[u8]) {
+        while !data.is_empty() {
+            let (to, len) = self.transaction.append(data);
+            self.apply(Change::Move { from: Extent { at: from, len: len as u32 }, to });
+            (from, data) = (from.after(len as u64), &data[len..]);
         }
     }
 
@@ -73,10 +89,7 @@ impl Core {
     ) -> Result<T> {
         let make_room = || match new_bytes {
             Some(bytes) => self.make_room(bytes as u64),
-            None => {
-                self.protect_reserve();
-                Ok(())
-            }
+            None => self.protect_reserve(),
         };
         self.edit_after(make_room, operation)
     }
@@ -104,7 +117,7 @@ impl Core {
         if edit.has_orphaned {
             *self.orphaned_at.lock() = Some(Instant::now());
         }
-        if !edit.changes.is_empty() {
+        if !edit.changes.is_empty() || edit.tree.usage.has_news() {
             self.store.set_promised_bytes(edit.tree.reservations.total_bytes());
             edit.transaction.finish(&edit.changes, edit.tree.usage.drain());
         }

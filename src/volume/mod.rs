@@ -3,19 +3,23 @@
 mod access;
 mod attributes;
 mod auditor;
+mod copy;
 mod damage;
 mod data;
 mod edit;
+mod keeper;
 mod mover;
 mod names;
 mod presence;
+mod snapshots;
 mod space;
+mod tending;
 mod upkeep;
 mod xattrs;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use crate::code::CodeKind;
 use crate::error::{Error, Result};
@@ -34,10 +38,14 @@ use presence::Presence;
 pub(crate) use access::AccessTimes;
 pub use attributes::Attributes;
 pub(crate) use attributes::Update;
+pub(crate) use copy::Spot;
 pub(crate) use data::{Allocation, Seek};
+#[cfg(test)]
+pub(crate) use keeper::Keeper;
 pub(crate) use mover::Goal;
 pub use names::DirEntry;
 pub(crate) use names::{New, Rename};
+pub(crate) use snapshots::{Front, Snapshots};
 pub(crate) use xattrs::XattrMode;
 
 /// An open volume. It may be shared between threads, and no other process can open it meanwhile.
@@ -81,6 +89,12 @@ pub(crate) struct Core {
     /// Writes that are held back go on in the order they came, so a file stays in order on disk.
     writing: FairMutex<()>,
     pub mover: Mover,
+    /// Held by whoever goes through the whole tree.
+    tending: Mutex<()>,
+    /// There is one while the volume is mounted.
+    front: OnceLock<Box<dyn Front>>,
+    /// When the log last said that snapshots fill the volume.
+    warned_at: Mutex<Option<Instant>>,
     presence: Presence,
     /// When a file last lost its name while it was held. The kernel lets go a moment later.
     orphaned_at: Mutex<Option<Instant>>,
@@ -107,9 +121,8 @@ impl Replay for Tree {
     }
 
     fn usage(&mut self) -> impl Iterator<Item = (PackId, u64)> {
-        // This needs no record: every later replay comes to the same orphans.
-        self.drop_orphans();
-        self.usage.live_bytes()
+        self.end_replay();
+        self.usage.bytes_by_pack()
     }
 }
 
@@ -166,6 +179,9 @@ impl Volume {
             tree: RwLock::new(tree),
             writing: FairMutex::default(),
             mover: Mover::default(),
+            tending: Mutex::default(),
+            front: OnceLock::new(),
+            warned_at: Mutex::default(),
             presence: Presence::new(),
             orphaned_at: Mutex::default(),
             is_closing: false.into(),

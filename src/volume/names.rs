@@ -9,7 +9,7 @@ use super::edit::Edit;
 use super::{Attributes, Volume};
 use crate::error::{Error, Result};
 use crate::tree::acl::{self, Acl};
-use crate::tree::{Body, Change, Content, Directory, FileKind, InodeFlags, InodeId, Stat, Tree};
+use crate::tree::{Body, Change, Content, DOTS_END, FileKind, InodeFlags, InodeId, Stat, Tree};
 
 /// As on ext4.
 const MAX_LINKS: u32 = 65_000;
@@ -68,6 +68,11 @@ fn occupant(tree: &Tree, parent: InodeId, name: &[u8]) -> Result<Option<InodeId>
     }
 }
 
+/// An inode of a snapshot lasts as long as that does, whoever holds it.
+fn hold(tree: &Tree, id: InodeId) {
+    tree.inode(id).iter().for_each(|inode| _ = inode.holds.fetch_add(1, Relaxed));
+}
+
 fn check_free(tree: &Tree, parent: InodeId, name: &[u8]) -> Result<()> {
     occupant(tree, parent, name)?.map_or(Ok(()), |_| Err(Error::Exists))
 }
@@ -81,7 +86,7 @@ fn check_detachable(tree: &Tree, parent: InodeId, id: InodeId) -> Result<()> {
 fn check_removable(tree: &Tree, id: InodeId, as_directory: bool) -> Result<()> {
     match (tree.directory(id), as_directory) {
         (Ok(_), false) => Err(Error::IsDirectory),
-        (Ok(directory), true) if !directory.is_empty() => Err(Error::NotEmpty),
+        (Ok(_), true) if tree.has_entries(id) => Err(Error::NotEmpty),
         (Err(error), true) => Err(error),
         _ => Ok(()),
     }
@@ -116,7 +121,7 @@ impl Edit<'_> {
             stat.gid = parent.stat.gid;
             stat.mode |= if kind == FileKind::Directory { libc::S_ISGID } else { 0 };
         }
-        let id = self.tree.next_id();
+        let id = self.tree.next_id()?;
         self.apply(Change::Create { id, stat, content });
         self.apply(Change::Born { id, time: self.now, generation: self.generation() });
         if flags != InodeFlags::default() {
@@ -153,20 +158,26 @@ impl Edit<'_> {
 impl Volume {
     /// What `name` stands for in a directory.
     pub fn lookup(&self, parent: InodeId, name: impl AsRef<OsStr>) -> Result<Attributes> {
-        let tree = self.core.tree.read();
-        Attributes::of(&tree, tree.child(parent, name.as_ref().as_bytes())?.ok_or(Error::NotFound)?)
+        let found = self.find(parent, name.as_ref())?;
+        if found.id == InodeId::PORTAL { Err(Error::NotFound) } else { Ok(found) }
     }
 
-    /// Like `lookup`, and the inode is held. "." stands for `id` whatever it is, and ".." for its
+    /// Like `lookup`, and it knows the way to the snapshots.
+    pub(crate) fn find(&self, parent: InodeId, name: &OsStr) -> Result<Attributes> {
+        let tree = self.core.tree.read();
+        Attributes::of(&tree, tree.find(parent, name.as_bytes())?.ok_or(Error::NotFound)?)
+    }
+
+    /// Like `find`, and the inode is held. "." stands for `id` whatever it is, and ".." for its
     /// parent: that is how the kernel finds what a file handle names.
     pub(crate) fn look_up_and_hold(&self, id: InodeId, name: &OsStr) -> Result<Attributes> {
         let tree = self.core.tree.read();
         let found = match name.as_bytes() {
             b"." => id,
-            b".." => tree.directory(id)?.parent,
-            name => tree.child(id, name)?.ok_or(Error::NotFound)?,
+            b".." => tree.parent(id)?,
+            name => tree.find(id, name)?.ok_or(Error::NotFound)?,
         };
-        tree.inode(found)?.holds.fetch_add(1, Relaxed);
+        hold(&tree, found);
         Attributes::of(&tree, found)
     }
 
@@ -175,7 +186,7 @@ impl Volume {
         let mut entries = Vec::new();
         self.list_after(
             directory,
-            Directory::DOTS_END,
+            DOTS_END,
             |newest| newest,
             false,
             |_, name, attributes| {
@@ -188,29 +199,28 @@ impl Volume {
 
     /// Offers the entries after a position, "." and ".." first, each with its own position.
     /// `end` is told the newest position, and chooses the last one to offer.
-    /// With `hold`, every other entry that `take` accepts is held.
+    /// With `holds`, every other entry that `take` accepts is held.
     pub(crate) fn list_after(
         &self,
         id: InodeId,
         position: u64,
         end: impl FnOnce(u64) -> u64,
-        hold: bool,
+        holds: bool,
         mut take: impl FnMut(u64, &OsStr, Attributes) -> ControlFlow<()>,
     ) -> Result<()> {
         let tree = self.core.tree.read();
-        let directory = tree.directory(id)?;
         // A removed directory's parent may be gone too.
-        let parent = if tree.inode(directory.parent).is_ok() { directory.parent } else { id };
-        let dots = [(1, &b"."[..], id), (Directory::DOTS_END, b"..", parent)];
+        let parent = Some(tree.parent(id)?).filter(|it| tree.seen(*it).is_ok()).unwrap_or(id);
+        let dots = [(1, &b"."[..], id), (DOTS_END, b"..", parent)];
         let dots = dots.into_iter().filter(|(own, ..)| *own > position);
-        let end = end(directory.last_position());
-        let names = directory.after(position).take_while(|(own, ..)| *own <= end);
+        let end = end(tree.last_position(id));
+        let names = tree.entries(id, position)?.take_while(|(own, ..)| *own <= end);
         for (position, name, child) in dots.chain(names) {
             if take(position, OsStr::from_bytes(name), Attributes::of(&tree, child)?).is_break() {
                 break;
             }
-            if hold && position > Directory::DOTS_END {
-                tree.inode(child)?.holds.fetch_add(1, Relaxed);
+            if holds && position > DOTS_END {
+                hold(&tree, child);
             }
         }
         Ok(())
@@ -255,7 +265,7 @@ impl Volume {
 
     /// Where a symbolic link points.
     pub fn read_link(&self, id: InodeId) -> Result<OsString> {
-        match &self.core.tree.read().inode(id)?.body {
+        match &self.core.tree.read().seen(id)?.body {
             Body::Symlink(target) => Ok(OsStr::from_bytes(target).into()),
             _ => Err(Error::Invalid),
         }
@@ -305,20 +315,16 @@ impl Volume {
         new_parent: InodeId,
         new_name: impl AsRef<OsStr>,
     ) -> Result<()> {
-        self.rename_as((parent, name.as_ref()), (new_parent, new_name.as_ref()), Rename::Replace)
-    }
-
-    pub(crate) fn rename_as(
-        &self,
-        from: (InodeId, &OsStr),
-        to: (InodeId, &OsStr),
-        mode: Rename,
-    ) -> Result<()> {
-        self.rename_leaving(from, to, mode, None)
+        self.rename_as(
+            (parent, name.as_ref()),
+            (new_parent, new_name.as_ref()),
+            Rename::Replace,
+            None,
+        )
     }
 
     /// In the same step, the old name goes to a new inode, if there is a `stand_in`.
-    pub(crate) fn rename_leaving(
+    pub(crate) fn rename_as(
         &self,
         from: (InodeId, &OsStr),
         to: (InodeId, &OsStr),

@@ -8,12 +8,15 @@ use crate::error::{Error, Result};
 use crate::node::buffer::PAGE_BYTES;
 use crate::runtime::Instant;
 use crate::store::{Depth, Room};
+use crate::text;
 
 /// After a node is lost, writes wait this long for repair to restore the quorum.
 const QUORUM_GRACE: Duration = Duration::from_secs(3);
 
 /// For this long after something was deleted, its space may still be on its way.
 const FREEING_TAKES: Duration = Duration::from_secs(1);
+
+const WARNING_EVERY: Duration = Duration::from_secs(600);
 
 const JOBS_PER_COMMIT: usize = 4;
 
@@ -26,6 +29,9 @@ pub(crate) struct Capacity {
     /// What could be written, counting what the mover would win back.
     pub available_bytes: u64,
     pub inodes: u64,
+    pub snapshots: u64,
+    /// The part of what is used that only they hold.
+    pub snapshot_bytes: u64,
 }
 
 impl Volume {
@@ -48,6 +54,8 @@ impl Volume {
             used_bytes: totals.live_bytes + tree.weight_bytes() + tree.reservations.total_bytes(),
             available_bytes,
             inodes: tree.inode_count(),
+            snapshots: tree.timeline.snapshots().len() as u64,
+            snapshot_bytes: tree.usage.past_only_bytes(),
         }
     }
 }
@@ -97,7 +105,7 @@ impl Core {
         }
         while !self.store.room().can_promise(bytes) {
             if !self.await_freeing(until) {
-                return Err(Error::NoSpace);
+                return Err(self.no_space());
             }
         }
         Ok(())
@@ -127,7 +135,7 @@ impl Core {
             self.win_back(fits)?;
             let until = *until.get_or_insert_with(|| Instant::now() + FREEING_TAKES);
             if !(fits() || self.await_freeing(until)) {
-                return Err(Error::NoSpace);
+                return Err(self.no_space());
             }
         }
         Ok(())
@@ -135,6 +143,9 @@ impl Core {
 
     /// Frees what can be freed, until `fits`.
     fn win_back(&self, fits: impl Fn() -> bool) -> Result<()> {
+        if self.tree.read().timeline.has_litter() {
+            self.tending().purge()?;
+        }
         self.store.delete_leftovers();
         self.reap_until(&fits);
         self.store.segments().measure(self.store.members().online());
@@ -175,12 +186,30 @@ impl Core {
         Ok(())
     }
 
-    /// Operations that store nothing are never refused, so their records must not pile up.
-    pub(super) fn protect_reserve(&self) {
-        if !self.store.can_copy(0) {
-            let _ = self.checkpoint_if_due(true);
-            let _ = self.store.log().commit(Depth::All);
-            self.reap_until(|| self.store.can_copy(0));
+    /// Operations that store nothing go on when the volume is full, so their records must not pile
+    /// up. They are refused only if snapshots keep what they replace, and the reserve has run out.
+    pub(super) fn protect_reserve(&self) -> Result<()> {
+        if self.store.can_copy(0) {
+            return Ok(());
         }
+        let _ = self.checkpoint_if_due(true);
+        let _ = self.store.log().commit(Depth::All);
+        self.reap_until(|| self.store.can_copy(0));
+        let has_snapshots = !self.tree.read().timeline.snapshots().is_empty();
+        if has_snapshots && !self.store.can_copy(0) { Err(self.no_space()) } else { Ok(()) }
+    }
+
+    /// A program hears only that the volume is full, and deleting files may not help.
+    fn no_space(&self) -> Error {
+        let bytes = self.tree.read().usage.past_only_bytes();
+        let mut warned_at = self.warned_at.lock();
+        if bytes > 0 && warned_at.is_none_or(|time| time.elapsed() > WARNING_EVERY) {
+            *warned_at = Some(Instant::now());
+            log::warn!(
+                "the volume is full, and snapshots alone hold {}; `epsfs snapshot list` shows what deleting each would free",
+                text::size(bytes)
+            );
+        }
+        Error::NoSpace
     }
 }

@@ -3,9 +3,10 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::auditor::Auditor;
+use super::keeper::Keeper;
 use super::{Core, Goal};
 use crate::error::{Error, Result};
 use crate::node::workers::rest_after;
@@ -49,9 +50,16 @@ pub(super) fn start(core: &Arc<Core>, threads: &mut Vec<JoinHandle<()>>) -> io::
         threads.push(spawn(core, "mover", |core| {
             core.politely(|| core.move_step(core.background_goal()))
         })?);
+        threads.push(spawn(core, "tender", |core| core.tend().map(|()| false))?);
         threads.push(spawn(core, "reaper", |core| Ok(core.politely(|| core.store.reap_some())))?);
     }
     Ok(())
+}
+
+/// Only a mount carries out the schedule of snapshots.
+pub(super) fn start_keeper(core: &Arc<Core>) -> io::Result<JoinHandle<()>> {
+    let mut keeper = Keeper::default();
+    spawn(core, "keeper", move |core| keeper.step(core, SystemTime::now()).map(|()| false))
 }
 
 /// Repeats `step` until the volume closes, pausing whenever it finds nothing to do.
@@ -100,8 +108,7 @@ impl Core {
 
     fn tick(&self) -> Result<()> {
         let store = &self.store;
-        let quiet = self.is_quiet();
-        if quiet {
+        if self.is_quiet() {
             store.segments().release_idle_memory();
         }
         match store.log().check_writable() {
@@ -120,30 +127,17 @@ impl Core {
         if store.log().open_pack_age().is_some_and(|age| age >= QUIET_AFTER) {
             store.log().commit(Depth::Sealed)?;
         }
-        let at_rest = quiet && store.log().open_pack_age().is_none();
-        self.checkpoint_if_due(at_rest)?;
-        store.log().rotate_if_due(if at_rest { SHORT_JOURNAL_BYTES } else { usize::MAX })
+        store.log().rotate_if_due(if self.is_at_rest() { SHORT_JOURNAL_BYTES } else { usize::MAX })
     }
 
-    /// Takes a checkpoint once the history has outgrown the tree by a fixed share, so that its
-    /// cost is spread over the changes that made it necessary.
-    pub(super) fn checkpoint_if_due(&self, eager: bool) -> Result<()> {
-        let snapshot_bytes = self.tree.read().weight_bytes() + self.store.table_bytes();
-        let allowance = match eager {
-            true => snapshot_bytes / 4 + (16 << 10),
-            false => snapshot_bytes * 2 + (4 << 20),
-        };
-        if self.store.metadata_bytes() > snapshot_bytes + allowance {
-            self.checkpoint()
-        } else {
-            Ok(())
-        }
+    /// On a thread of its own, so that commits go on beside a checkpoint.
+    fn tend(&self) -> Result<()> {
+        self.do_chores()?;
+        self.store.members().check_quorate()?;
+        self.checkpoint_if_due(self.is_at_rest())
     }
 
-    pub fn checkpoint(&self) -> Result<()> {
-        self.store.log().checkpoint(|| {
-            let tree = self.tree.read();
-            (tree.snapshot(), tree)
-        })
+    fn is_at_rest(&self) -> bool {
+        self.is_quiet() && self.store.log().open_pack_age().is_none()
     }
 }

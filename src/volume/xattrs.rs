@@ -65,12 +65,12 @@ impl Volume {
 
     pub(crate) fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.core.tree.read().inode(id)?.xattr(name).map(Vec::from).ok_or(Error::NoAttribute)
+        self.core.tree.read().seen(id)?.xattr(name).map(Vec::from).ok_or(Error::NoAttribute)
     }
 
     pub(crate) fn xattrs(&self, id: InodeId) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let tree = self.core.tree.read();
-        Ok(tree.inode(id)?.xattrs().map(|(name, value)| (name.into(), value.into())).collect())
+        Ok(tree.seen(id)?.xattrs().map(|(name, value)| (name.into(), value.into())).collect())
     }
 
     pub(crate) fn set_xattr(

@@ -23,6 +23,7 @@ mod promises;
 mod rig;
 mod semantics;
 mod servers;
+mod snapshots;
 mod space;
 mod story;
 mod watching;

@@ -5,13 +5,13 @@ import signal
 import tempfile
 from pathlib import Path
 
-from . import codes, hard_disks, large, link, report, scale, workloads
+from . import codes, hard_disks, large, link, report, scale, snapshots, workloads
 from .common import Results
 from .gluster import Gluster
 from .systems import Epsfs, Mergerfs, System
 
 SYSTEMS = {kind.name.lower(): kind for kind in (System, Mergerfs, Epsfs, Gluster)}
-PARTS = ["codes", *SYSTEMS, "small", "memory", "files", "disks", "large", "link"]
+PARTS = ["codes", *SYSTEMS, "small", "memory", "files", "snapshots", "disks", "large", "link"]
 
 
 def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
@@ -34,6 +34,8 @@ def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
         for count in (size.small_files, 10 * size.small_files):
             for per_directory in (1000, count):
                 scale.files(work, count, per_directory, results)
+    if "snapshots" in parts:
+        snapshots.measure(work, quick, results)
     if "disks" in parts:
         hard_disks.measure(work, quick, results)
     if "large" in parts:

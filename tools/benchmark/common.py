@@ -48,10 +48,10 @@ def peak_memory_mib(pid: int) -> float:
 
 
 @contextmanager
-def mounted(volume: Path, point: Path) -> Iterator[int]:
+def mounted(volume: Path, point: Path, options: str = "scrub=off") -> Iterator[int]:
     """Serves a volume, and gives the daemon's process id."""
     point.mkdir(exist_ok=True)
-    command: list[str | Path] = [EPSFS, "mount", "-f", "-o", "scrub=off", volume, point]
+    command: list[str | Path] = [EPSFS, "mount", "-f", "-o", options, volume, point]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as daemon:
         try:
             wait_until("the mount", point.is_mount)

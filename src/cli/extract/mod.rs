@@ -11,7 +11,7 @@ use super::output::say;
 use super::{Failure, Outcome, progress, target};
 use crate::store::{Access, Settings, check_apart};
 use crate::text;
-use crate::tree::InodeId;
+use crate::tree::{GALLERY_NAME, InodeId, PORTAL_NAME};
 use crate::volume::{Volume, resolve};
 
 /// Copy files out of an unmounted volume, with their attributes and links, without FUSE.
@@ -24,21 +24,25 @@ pub(super) struct Extract {
     volume: PathBuf,
     /// An empty or new directory; it gets the owner, mode and times of the volume's top
     dest: PathBuf,
-    /// Files or directories, named from the top of the volume [default: all]
+    /// Files or directories, named from the top of the volume, such as docs or
+    /// .epsfs/snapshot/NAME/docs [default: all but the snapshots]
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
 }
 
-/// `path` as plain names from the top, if the volume has it. Links are not followed.
-fn select(volume: &Volume, path: &Path) -> Result<PathBuf, Failure> {
+/// `path` as plain names from the top, and its inode, if the volume has it. Links are not followed.
+fn select(volume: &Volume, path: &Path) -> Result<(PathBuf, InodeId), Failure> {
     let (mut plain, mut id) = (PathBuf::from("/"), InodeId::ROOT);
     for component in
         path.components().filter(|c| !matches!(c, Component::RootDir | Component::CurDir))
     {
-        id = volume.lookup(id, component).map_err(|_| Failure::NotInVolume(path.into()))?.id;
+        id = volume
+            .find(id, component.as_os_str())
+            .map_err(|_| Failure::NotInVolume(path.into()))?
+            .id;
         plain.push(component);
     }
-    Ok(plain)
+    Ok((plain, id))
 }
 
 impl Extract {
@@ -47,16 +51,21 @@ impl Extract {
             (target::open(&self.volume, Settings::new(Access::Salvage))?, resolve(&self.dest)?);
         check_apart(&dest, volume.store().members().layout().paths())?;
         let paths = if self.paths.is_empty() { vec!["/".into()] } else { self.paths };
-        let wanted =
-            paths.iter().map(|path| select(&volume, path)).collect::<Result<Vec<_>, _>>()?;
+        let (wanted, ids): (Vec<_>, Vec<_>) =
+            paths.iter().map(|path| select(&volume, path)).collect::<Result<_, _>>()?;
         let top = destination::prepare(&dest)?;
 
-        let done = walk::copy_out(&volume, top, &wanted, progress::Display::new());
+        let done = walk::copy_out(&volume, top, (&wanted, &ids), progress::Display::new());
         for (path, problem) in &done.problems {
             say!("not saved: {}: {}", text::printable(path), text::printable(problem));
         }
         if volume.store().log().is_journal_damaged() {
             say!("not saved: the latest changes, because the journal is damaged");
+        }
+        if wanted == [Path::new("/")] && volume.capacity().snapshots > 0 {
+            say!(
+                "The snapshots were left out. To save one, give its path: {PORTAL_NAME}/{GALLERY_NAME}/NAME"
+            );
         }
         if done.owners_changed > 0 {
             say!(

@@ -1,7 +1,7 @@
 //! Walks the volume and makes each name anew, relative to a directory that it has made itself.
 //! No link is ever followed, so nothing is written outside the destination.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -12,7 +12,7 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 use super::inode;
 use crate::cli::progress::Display;
 use crate::repair::Progress;
-use crate::tree::{FileKind, InodeId};
+use crate::tree::{FileKind, InodeId, PORTAL_NAME};
 use crate::volume::{Attributes, DirEntry, Volume};
 
 #[derive(Default)]
@@ -45,24 +45,31 @@ struct Level {
 pub(super) fn copy_out(
     volume: &Volume,
     top: OwnedFd,
-    wanted: &[PathBuf],
+    (wanted, ids): (&[PathBuf], &[InodeId]),
     display: Display,
 ) -> Tally {
-    let is_wanted = |path: &Path| wanted.iter().any(|w| path.starts_with(w) || w.starts_with(path));
-    let (tree, mut sizes) = (volume.core().tree.read(), HashMap::new());
-    tree.walk(|path, id| {
-        sizes
-            .extend(tree.extents(id).ok().filter(|_| is_wanted(path)).map(|e| (id, e.mapped_bytes)))
-    });
+    // The whole of the live tree does not include the snapshots.
+    let is_wanted = |path: &Path, id: InodeId| {
+        let mut alike = wanted.iter().zip(ids).filter(|(_, other)| other.is_live() == id.is_live());
+        alike.any(|(w, _)| path.starts_with(w) || w.starts_with(path))
+    };
+    let tree = volume.core().tree.read();
+    let inodes = BTreeSet::from_iter(ids.iter().flat_map(|id| tree.beneath(*id)));
+    let bytes = |id| Some(tree.seen(id).ok()?.file().ok()?.mapped_bytes());
+    let total_bytes = inodes.into_iter().filter_map(bytes).sum();
     drop(tree);
     let (first_names, tally) = Default::default();
-    let total_bytes = sizes.into_values().sum();
     let mut walk =
         Walk { volume, top, first_names, tally, display, total_bytes, started: Instant::now() };
 
     let top = volume.attributes(InodeId::ROOT).map_err(io::Error::other);
     let top = top.and_then(|top| walk.enter(walk.top.as_fd(), ".".as_ref(), "/".into(), top));
     let mut levels: Vec<_> = walk.note("/".as_ref(), top).into_iter().collect();
+    if let Some(top) = levels.first_mut().filter(|_| ids.iter().any(|id| !id.is_live())) {
+        let portal = volume.attributes(InodeId::PORTAL);
+        let portal = portal.map(|attributes| DirEntry { name: PORTAL_NAME.into(), attributes });
+        top.entries = Vec::from_iter(top.entries.by_ref().chain(portal)).into_iter();
+    }
     while let Some(level) = levels.last_mut() {
         let Some(entry) = level.entries.next() else {
             // A directory gets its mode and times last: filling it would disturb or defeat them.
@@ -71,7 +78,7 @@ pub(super) fn copy_out(
             continue;
         };
         let path = level.path.join(&entry.name);
-        if is_wanted(&path) {
+        if is_wanted(&path, entry.attributes.id) {
             let deeper = walk.make(level.handle.as_fd(), &entry, &path);
             levels.extend(walk.note(&path, deeper).flatten());
         }

@@ -107,6 +107,10 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
             text::size(status.available_bytes)
         ),
     );
+    if status.snapshots > 0 {
+        let count = text::count(status.snapshots as usize, "snapshot");
+        field("", format!("{} is used only by {count}", text::size(status.snapshot_bytes)));
+    }
     space::idle(status).into_iter().for_each(|line| field("", line));
     for (task, done) in status.activity.tasks() {
         field(

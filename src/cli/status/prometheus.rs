@@ -66,6 +66,8 @@ fn families(status: &Status) -> Vec<(String, Vec<String>)> {
     );
     m.single("used_bytes", "Live data and metadata, before coding.", status.used_bytes as f64);
     m.single("available_bytes", "What could still be written.", status.available_bytes as f64);
+    m.single("snapshots", "How many there are.", status.snapshots as f64);
+    m.single("snapshot_bytes", "What only snapshots use.", status.snapshot_bytes as f64);
     m.family(
         "segments",
         "Data segments.",

@@ -4,6 +4,7 @@ mod disks;
 mod files;
 mod members;
 mod packs;
+mod snapshots;
 mod space;
 
 use std::sync::Arc;

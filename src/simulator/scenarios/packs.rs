@@ -144,7 +144,7 @@ fn a_scattered_file_is_read_in_few_calls_and_put_in_order_after_a_remount() {
         repairer.close().unwrap();
         site.world().restart(true);
         let repairer = open(site);
-        let extents = || repairer.volume.core().tree.read().extents(id).unwrap().count();
+        let extents = || repairer.volume.core().tree.read().file(id).unwrap().count();
         let calls = site.world().waking_calls;
         check(&repairer.volume, 0, bytes.len());
         assert!(extents() > 200 && site.world().waking_calls - calls < 80);

@@ -2,22 +2,20 @@
 //!
 //! A rotation moves everything logged so far into coded segments, starts an empty journal on
 //! nodes that work, and names both in a new root. It is the one answer to a new mount, a full
-//! journal, a lost mirror, a failed sync and a new roster. A checkpoint is a rotation that stores a
-//! snapshot of the tree in place of its history.
+//! journal, a lost mirror, a failed sync and a new roster. A checkpoint ends in one too.
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::checkpoint::Replacement;
 use super::journal::Journal;
 use super::tail::{Batch, Depth};
 use super::{Committer, Log};
-use crate::code::CodeKind;
 use crate::error::Result;
 use crate::format::entry::Entry;
 use crate::format::nodes::Nodes;
-use crate::format::pack::{PackId, PackRecord};
+use crate::format::pack::PackRecord;
 use crate::node::vault::Vault;
 use crate::store::placement::SHORT_METADATA_BYTES;
-use crate::store::segments;
 
 impl Log {
     /// Fails unless new changes could be made durable.
@@ -85,18 +83,6 @@ impl Log {
         self.rotate_locked(committer)
     }
 
-    /// Replaces the metadata with a snapshot. `snapshot` returns the changes that rebuild the
-    /// tree, and a guard that keeps the tree still.
-    pub fn checkpoint<Guard>(&self, snapshot: impl FnOnce() -> (Vec<u8>, Guard)) -> Result<()> {
-        self.check_writable()?;
-        let committer = &mut *self.committer.lock();
-        self.members.check_trusted()?;
-        let (changes, guard) = snapshot();
-        let batch = self.take_all();
-        drop(guard);
-        self.rotate_with(committer, batch, Some(changes), true)
-    }
-
     /// Makes everything durable and leaves no journal behind.
     pub fn finish(&self) -> Result<()> {
         self.check_writable()?;
@@ -107,29 +93,32 @@ impl Log {
         self.tail.lock().take(Depth::Sealed, 0).expect("a full batch needs no cut")
     }
 
-    /// Adds a batch to the history, and waits for the packs that it needs. Returns the epoch.
-    fn absorb(&self, committer: &mut Committer, batch: &Batch) -> Result<u64> {
+    /// Adds a batch to the history, and waits for the packs that it needs. Returns the epoch, and
+    /// the entries that name new packs.
+    fn absorb(&self, committer: &mut Committer, batch: &Batch) -> Result<(u64, Vec<u8>)> {
         Entry::Changes(&batch.changes).append_to(&mut committer.history);
         let epoch = self.members.claim_epoch(|| self.contents.read().clone())?;
         self.seal_before(batch.first_open)?;
-        let unnamed = self.tail.lock().take_unnamed();
-        unnamed.iter().for_each(|it| Entry::Sealed(it.record()).append_to(&mut committer.history));
-        Ok(epoch)
+        let named = self.tail.lock().take_unnamed();
+        committer.history.extend(&named);
+        Ok((epoch, named))
     }
 
-    fn rotate_with(
+    pub(super) fn rotate_with(
         &self,
         committer: &mut Committer,
         batch: Batch,
-        snapshot: Option<Vec<u8>>,
+        mut replacement: Option<Replacement>,
         keep_journal: bool,
     ) -> Result<()> {
-        let members = &*self.members;
+        let (members, is_checkpoint) = (&*self.members, replacement.is_some());
         committer.journal = None;
         members.all().iter().for_each(|id| members.node(id).close_mirror());
-        let epoch = self.absorb(committer, &batch)?;
+        let (epoch, named) = self.absorb(committer, &batch)?;
+        replacement.iter_mut().for_each(|it| it.entries.extend(&named));
         let mut contents = self.contents.read().clone();
-        contents.metadata = self.store_metadata(committer, epoch, contents.metadata, snapshot)?;
+        contents.metadata =
+            self.store_metadata(committer, epoch, contents.metadata, replacement)?;
         let (rank, mut journal, mut quorum) = (members.next_rank(), None, Ok(()));
         while keep_journal && journal.is_none() && quorum.is_ok() {
             self.segments.update_placement();
@@ -151,46 +140,43 @@ impl Log {
         self.remove_old_journals(members.readable());
         if !committer.superseded.is_empty() {
             self.segments.bury(&std::mem::take(&mut committer.superseded));
-            self.segments.empty_metadata_trash();
+            // A checkpoint has many to delete, and does that once others may commit again.
+            if !is_checkpoint {
+                self.segments.empty_metadata_trash();
+            }
         }
         self.segments.measure(members.readable());
         Ok(())
     }
 
-    /// Writes the history, or a snapshot, as coded segments. Returns the new list of them.
+    /// Writes the history, or what replaces it, as coded segments. Returns the new list of them.
     fn store_metadata(
         &self,
         committer: &mut Committer,
         epoch: u64,
         old: Vec<PackRecord>,
-        snapshot: Option<Vec<u8>>,
+        replacement: Option<Replacement>,
     ) -> Result<Vec<PackRecord>> {
-        let mut bytes = Vec::new();
-        let kept = match snapshot {
-            Some(changes) => {
-                for pack in self.segments.all().iter().filter(|it| !it.id().is_metadata()) {
-                    Entry::Sealed(pack.record()).append_to(&mut bytes);
-                }
-                Entry::Changes(&changes).append_to(&mut bytes);
-                0
-            }
+        let (kept, mut list, bytes) = match replacement {
+            Some(Replacement { packs, entries }) => (0, packs, entries),
             None if committer.history.is_empty() => return Ok(old),
             None => {
-                bytes = [&committer.short_tail[..], &committer.history].concat();
-                old.len() - usize::from(!committer.short_tail.is_empty())
+                let kept = old.len() - usize::from(!committer.short_tail.is_empty());
+                (
+                    kept,
+                    old[..kept].to_vec(),
+                    [&committer.short_tail[..], &committer.history].concat(),
+                )
             }
         };
-        let mut list = old[..kept].to_vec();
         let garbage_before = committer.superseded.len();
         let (mut last, mut rest) = (&[][..], &bytes[..]);
         while !rest.is_empty() {
-            let id = PackId(PackId::FIRST_METADATA.0 | committer.metadata_count);
-            committer.metadata_count += 1;
+            last = rest;
+            let pack = self.seal_metadata(epoch, &mut rest)?;
             // Garbage, unless all the parts are written.
-            committer.superseded.push(id);
-            let site = self.placement.lock().site_for_metadata(rest.len());
-            (last, rest) = rest.split_at(rest.len().min(segments::capacity(CodeKind::Rs, &site)));
-            list.push(self.segments.seal_one(id, epoch, site, last)?.record());
+            committer.superseded.push(pack.id());
+            list.push(pack.record());
         }
         committer.superseded.truncate(garbage_before);
         committer.superseded.extend(old[kept..].iter().map(PackRecord::id));

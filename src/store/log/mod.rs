@@ -1,6 +1,7 @@
 //! The open pack, the journal, rotations and the root's contents. It stores changes without
 //! reading them, and knows nothing of how shards are kept.
 
+mod checkpoint;
 mod commit;
 mod journal;
 mod ledger;
@@ -35,6 +36,12 @@ pub(crate) struct Log {
     segments: Arc<Segments>,
     /// Whether the journal ended at a hole, not at its last frame.
     is_journal_damaged: bool,
+    /// Held through a checkpoint, and through a change of the roster, which its packs must suit.
+    checkpointing: Mutex<()>,
+    /// The number of the next metadata pack.
+    next_metadata: AtomicU64,
+    /// That of the first which a checkpoint under way may have. No root names those yet.
+    first_unnamed_metadata: AtomicU64,
     /// Held by whoever writes a frame or a root.
     committer: Mutex<Committer>,
     /// Of the newest root, which may not have reached a quorum yet. Changed under `committer`.
@@ -58,7 +65,6 @@ struct Committer {
     history: Vec<u8>,
     /// Metadata packs that a root on some node may still name.
     superseded: Vec<PackId>,
-    metadata_count: u64,
 }
 
 /// One operation being added to the log. A crash keeps all of it or none.
@@ -130,6 +136,10 @@ impl Log {
         self.tail.lock().read(at, len)
     }
 
+    pub fn is_in_memory(&self, id: PackId) -> bool {
+        self.read(Location { pack: id, offset: 0 }, 1).is_some()
+    }
+
     pub fn unstored(&self) -> Unstored {
         self.tail.lock().unstored()
     }
@@ -173,6 +183,8 @@ impl Log {
         let contents = self.contents.read();
         let (newest_metadata, spared) =
             (contents.metadata.last().map(|it| it.id()), contents.spared_epochs.clone());
+        let newest_metadata =
+            newest_metadata.min(Some(PackId(self.first_unnamed_metadata.load(Relaxed))));
         let members = self.members.clone();
         move |name| {
             let is_settled = match name.pack.is_metadata() {

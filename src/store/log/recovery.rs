@@ -10,111 +10,146 @@ use super::{Committer, Log, journal};
 use crate::error::{Error, Result};
 use crate::format::codec::Malformed;
 use crate::format::entry::Entry;
-use crate::format::pack::PackId;
+use crate::format::nodes::Nodes;
+use crate::format::pack::{PackId, PackRecord};
 use crate::format::root::Contents;
+use crate::node::buffer::Bytes;
 use crate::runtime::{Mutex, RwLock};
 use crate::store::members::Members;
 use crate::store::placement::{Placement, SHORT_METADATA_BYTES};
-use crate::store::segments::{Ahead, Manner, Plain, Segments};
+use crate::store::segments::{Ahead, Manner, Pack, Plain, Segments};
 use crate::store::settings::Access;
 
 const CORRUPT: Error = Error::Corrupt { what: "metadata" };
 
-/// A log that has been read and not yet written to.
+/// A log that is being read.
 pub(crate) struct Recovery {
     log: Log,
-    /// Every entry, oldest first. Those of the journal begin at `journal_start`.
-    entries: Vec<u8>,
-    journal_start: usize,
+    /// Until it has been listed, a node that lacked nothing counts as having its packs.
+    holders: Nodes,
     /// Packs that were open at a crash, as far as the journal has them.
     unsealed: BTreeMap<PackId, Vec<u8>>,
 }
 
+type Apply<'a> = &'a mut dyn FnMut(&[u8]) -> Result<(), Malformed>;
+
 impl Recovery {
-    pub fn read(
+    /// Hands every logged change to `apply`, in order.
+    pub fn replay(
         members: Arc<Members>,
         placement: Arc<Mutex<Placement>>,
         segments: Arc<Segments>,
-        mut contents: Contents,
+        contents: Contents,
+        apply: Apply,
     ) -> Result<Self> {
-        let (mut committer, mut entries) = (Committer::default(), Vec::new());
-        for record in &contents.metadata {
-            segments.recall(record.clone(), members.readable());
-        }
-        let manner = Manner { ahead: Ahead::Never, ..Manner::default() };
-        for pack in segments.all() {
-            let start = entries.len();
-            while let rest @ 1.. = start + pack.info().len as usize - entries.len() {
-                match segments.read(&pack, (entries.len() - start) as u32, rest, &manner) {
-                    Ok(bytes) => entries.extend_from_slice(&bytes),
-                    Err(error @ Error::Short(_)) => return Err(error),
-                    Err(_) => return members.check_readable().and(Err(CORRUPT)),
-                }
-            }
-            let tail = Some(&entries[start..]).filter(|tail| tail.len() < SHORT_METADATA_BYTES);
-            committer.short_tail = tail.unwrap_or_default().into();
-            committer.metadata_count = pack.id().after(1).0 & !PackId::FIRST_METADATA.0;
-        }
-        segments.drop_cache();
-        let (journal_start, mut is_journal_damaged) = (entries.len(), false);
-        if let Some(name) = contents.journal {
-            let recovered = journal::read(&members, name)?;
-            entries.extend(recovered.entries);
-            for id in recovered.flawed.iter() {
-                members.node(id).read_failed(&ErrorKind::InvalidData.into());
-            }
-            is_journal_damaged = recovered.damaged;
-            match members.settings().access {
-                _ if !recovered.damaged => {}
-                Access::Write => return Err(Error::journal_damaged(name.mirrors.iter())),
-                Access::AcceptLoss => contents.spared_epochs.push(name.rank.0),
-                Access::Read | Access::Salvage => {
-                    log::warn!("the journal is damaged, so the latest changes are not shown")
-                }
-            }
-        }
+        let recall = |record: &PackRecord| segments.recall(record.clone(), members.readable());
+        let metadata = Vec::from_iter(contents.metadata.iter().map(recall));
+        let next = metadata.last().map_or(PackId::FIRST_METADATA, |last| last.id().after(1));
+        let holders = members.readable().filter(|id| !members.node(id).condition().is_behind);
         let log = Log {
             members,
             tail: Mutex::new(Tail::new(placement.clone())),
             placement,
             segments,
-            is_journal_damaged,
-            committer: Mutex::new(committer),
+            is_journal_damaged: false,
+            checkpointing: Mutex::default(),
+            next_metadata: (next.0 | PackId::FIRST_METADATA.0).into(),
+            first_unnamed_metadata: u64::MAX.into(),
+            committer: Mutex::new(Committer::default()),
             contents: RwLock::new(contents),
             rotated_at: Mutex::default(),
             durable: 0.into(),
             sealing: Default::default(),
         };
-        Ok(Self { log, entries, journal_start, unsealed: BTreeMap::new() })
+        let mut recovery = Self { log, holders, unsealed: BTreeMap::new() };
+        recovery.replay_metadata(&metadata, apply)?;
+        recovery.replay_journal(apply)?;
+        Ok(recovery)
     }
 
-    /// Hands every logged change to `apply`, in order.
-    pub fn replay(&mut self, mut apply: impl FnMut(&[u8]) -> Result<(), Malformed>) -> Result<()> {
-        let entries = std::mem::take(&mut self.entries);
-        let (members, mut rest) = (&self.log.members, &entries[..]);
-        // Until it has been listed, a node that lacked nothing counts as having its packs.
-        let holders = members.readable().filter(|id| !members.node(id).condition().is_behind);
+    /// Holds one pack's bytes at a time.
+    fn replay_metadata(&mut self, packs: &[Arc<Pack>], apply: Apply) -> Result<()> {
+        let mut unparsed = Vec::new();
+        for pack in packs {
+            let (shards, is_short) =
+                (self.read_whole(pack)?, (pack.info().len as usize) < SHORT_METADATA_BYTES);
+            let short = shards.iter().filter(|_| is_short).flat_map(|shard| shard.iter().copied());
+            self.log.committer.get_mut().short_tail = short.collect();
+            for shard in shards {
+                unparsed.extend_from_slice(&shard);
+                let mut rest = &unparsed[..];
+                // An entry that cannot be parsed may go on in the next shard.
+                while let mut after = rest
+                    && let Ok(entry) = Entry::take(&mut after)
+                {
+                    self.take(entry, apply)?;
+                    rest = after;
+                }
+                unparsed.drain(..unparsed.len() - rest.len());
+            }
+        }
+        self.log.segments.drop_cache();
+        if unparsed.is_empty() { Ok(()) } else { Err(CORRUPT) }
+    }
+
+    fn read_whole(&self, pack: &Arc<Pack>) -> Result<Vec<Bytes>> {
+        let Log { segments, members, .. } = &self.log;
+        let (len, manner) =
+            (pack.info().len as usize, Manner { ahead: Ahead::Never, ..Manner::default() });
+        let (mut reads, mut offset) = (Vec::new(), 0);
+        while offset < len {
+            reads.push(segments.begin_read(pack, offset as u32, len - offset, &manner));
+            offset += pack.locate(offset as u32).0.shard_bytes();
+        }
+        let shards = reads.into_iter().map(|read| segments.end_read(read?, &manner));
+        shards.collect::<Result<_>>().or_else(|error| match error {
+            Error::Short(_) => Err(error),
+            _ => members.check_readable().and(Err(CORRUPT)),
+        })
+    }
+
+    fn replay_journal(&mut self, apply: Apply) -> Result<()> {
+        let Log { members, contents, .. } = &self.log;
+        let Some(name) = contents.read().journal else { return Ok(()) };
+        let recovered = journal::read(members, name)?;
+        for id in recovered.flawed.iter() {
+            members.node(id).read_failed(&ErrorKind::InvalidData.into());
+        }
+        match members.settings().access {
+            _ if !recovered.damaged => {}
+            Access::Write => return Err(Error::journal_damaged(name.mirrors.iter())),
+            Access::AcceptLoss => contents.write().spared_epochs.push(name.rank.0),
+            Access::Read | Access::Salvage => {
+                log::warn!("the journal is damaged, so the latest changes are not shown")
+            }
+        }
+        self.log.is_journal_damaged = recovered.damaged;
+        let mut rest = &recovered.entries[..];
         while !rest.is_empty() {
-            let in_journal = entries.len() - rest.len() >= self.journal_start;
             let entry = Entry::take(&mut rest).map_err(|_| CORRUPT)?;
-            if in_journal && !matches!(entry, Entry::Data { .. }) {
+            if !matches!(entry, Entry::Data { .. }) {
                 entry.append_to(&mut self.log.committer.get_mut().history);
             }
-            match entry {
-                Entry::Changes(changes) => apply(changes).map_err(|_| CORRUPT)?,
-                Entry::Sealed(record) => {
-                    if !record.is_possible() || record.id().is_metadata() {
-                        return Err(CORRUPT);
-                    }
-                    self.unsealed.remove(&record.id());
-                    self.log.segments.recall(record, holders);
+            self.take(entry, apply)?;
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, entry: Entry, apply: Apply) -> Result<()> {
+        match entry {
+            Entry::Changes(changes) => apply(changes).map_err(|_| CORRUPT)?,
+            Entry::Sealed(record) => {
+                if !record.is_possible() || record.id().is_metadata() {
+                    return Err(CORRUPT);
                 }
-                Entry::Data { pack, offset, bytes } => {
-                    let known = self.unsealed.entry(pack).or_default();
-                    known.extend_from_slice(bytes);
-                    if known.len() != offset as usize + bytes.len() || pack.is_metadata() {
-                        return Err(CORRUPT);
-                    }
+                self.unsealed.remove(&record.id());
+                self.log.segments.recall(record, self.holders);
+            }
+            Entry::Data { pack, offset, bytes } => {
+                let known = self.unsealed.entry(pack).or_default();
+                known.extend_from_slice(bytes);
+                if known.len() != offset as usize + bytes.len() || pack.is_metadata() {
+                    return Err(CORRUPT);
                 }
             }
         }
@@ -123,7 +158,7 @@ impl Recovery {
 
     /// Takes the bytes that the replayed tree uses in each pack, in order. Those that it does not use
     /// are forgotten.
-    pub fn finish(self, usage: impl Iterator<Item = (PackId, u64)>) -> Log {
+    pub fn finish(self, usage: impl Iterator<Item = (PackId, u64)>) -> Result<Log> {
         let Self { log, mut unsealed, .. } = self;
         let (mut tail, mut ended) = (log.tail.lock(), Vec::new());
         unsealed.keys().for_each(|id| tail.reserve_below(id.after(1)));
@@ -141,6 +176,9 @@ impl Recovery {
                 _ => tail.ledger.seal(pack.info(), 0),
             }
         }
+        if tail.first_open().0 > PackId::END_OF_DATA.0 / 2 {
+            return Err(CORRUPT);
+        }
         log.segments.update_placement();
         for (id, bytes) in ended {
             let (code, site) = (log.code(), log.placement.lock().book(id, 0));
@@ -148,6 +186,6 @@ impl Recovery {
         }
         drop(tail);
         log.note_metadata_size(&log.committer.lock());
-        log
+        Ok(log)
     }
 }

@@ -14,6 +14,7 @@ use crate::store::segments::Finding;
 pub(crate) struct Pause<'a> {
     log: &'a Log,
     committer: MutexGuard<'a, Committer>,
+    _no_checkpoint: Option<MutexGuard<'a, ()>>,
 }
 
 impl Pause<'_> {
@@ -47,7 +48,13 @@ impl Pause<'_> {
 
 impl Log {
     pub fn pause(&self) -> Pause<'_> {
-        Pause { log: self, committer: self.committer.lock() }
+        Pause { log: self, committer: self.committer.lock(), _no_checkpoint: None }
+    }
+
+    /// Like `pause`, once no checkpoint is under way.
+    pub fn pause_for_roster(&self) -> Pause<'_> {
+        let _no_checkpoint = Some(self.checkpointing.lock());
+        Pause { log: self, committer: self.committer.lock(), _no_checkpoint }
     }
 
     /// Changes the settings or notes in the root, durably.

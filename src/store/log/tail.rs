@@ -73,6 +73,8 @@ pub(super) struct Tail {
     pending: Vec<u8>,
     pending_since: Option<Instant>,
     cut: Option<Cut>,
+    /// While a checkpoint is being written, the entries that are to follow it.
+    sequel: Option<Vec<u8>>,
     /// How many operations have been recorded.
     sequence: u64,
     has_failed: bool,
@@ -91,6 +93,7 @@ impl Tail {
             pending,
             pending_since,
             cut,
+            sequel: None,
             sequence,
             has_failed,
             ledger,
@@ -175,7 +178,21 @@ impl Tail {
         self.sequence += 1;
         self.pending.extend_from_slice(changes);
         self.pending_since.get_or_insert_with(Instant::now);
+        self.sequel.iter_mut().for_each(|sequel| Entry::Changes(changes).append_to(sequel));
         self.sequence
+    }
+
+    pub fn begin_sequel(&mut self) {
+        self.sequel = Some(Vec::new());
+    }
+
+    /// What there is so far.
+    pub fn take_sequel(&mut self) -> Vec<u8> {
+        self.sequel.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    pub fn end_sequel(&mut self) -> Vec<u8> {
+        self.sequel.take().unwrap_or_default()
     }
 
     /// Records that a pack's files lie elsewhere now, as an operation of its own.
@@ -259,8 +276,12 @@ impl Tail {
         self.unnamed.push(pack);
     }
 
-    pub fn take_unnamed(&mut self) -> Vec<Arc<Pack>> {
-        std::mem::take(&mut self.unnamed)
+    /// The entries that name the packs which have been sealed or moved since the last call.
+    pub fn take_unnamed(&mut self) -> Vec<u8> {
+        let mut entries = Vec::new();
+        self.unnamed.drain(..).for_each(|it| Entry::Sealed(it.record()).append_to(&mut entries));
+        self.sequel.iter_mut().for_each(|sequel| sequel.extend(&entries));
+        entries
     }
 
     /// Takes pending operations. If they need more than `tail_limit_bytes` new bytes of the open

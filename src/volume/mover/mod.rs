@@ -17,7 +17,7 @@ use crate::format::pack::PackId;
 use crate::runtime::Mutex;
 use crate::store::log::Totals;
 use crate::store::{Depth, Pack};
-use crate::tree::{Piece, Window};
+use crate::tree::{Extent, Window};
 use rewrite::Rewrite;
 use scan::Scans;
 
@@ -44,7 +44,7 @@ enum Job {
     /// The same, to give it another shape.
     Reshape(PackId),
     /// Writes part of a file anew, in order.
-    Defragment(Window, Vec<Piece>),
+    Defragment(Window, Vec<Extent>),
     /// Gives single files of a pack to other nodes.
     Shift(Arc<Pack>, Vec<(NodeIndex, NodeId)>),
     /// Writes the metadata anew.
@@ -105,7 +105,10 @@ impl Core {
                     drop(turn);
                     return Ok(self.shift(&pack, &moves)? || has_freed);
                 }
-                Some(Job::Checkpoint) => return self.checkpoint().map(|()| true),
+                Some(Job::Checkpoint) => {
+                    drop((turn, shifting));
+                    return self.checkpoint().map(|()| true);
+                }
                 Some(Job::Retire) => {
                     // This lists whole nodes, so no writer may have to wait for it.
                     drop((turn, shifting));

@@ -100,13 +100,13 @@ impl Core {
         let is_in_order =
             |window: &&Window| found.as_ref().is_none_or(|(other, _)| other != *window);
         for window in suspects.iter().take_while(is_in_order) {
-            self.tree.write().fragments.clear(*window);
+            self.tree.write().acquit(*window);
         }
         match found {
             None => (!suspects.is_empty()).then_some(Job::Search),
             Some((window, pieces)) => {
                 // It frees nothing by itself, so it stays out of the reserve.
-                let bytes: i64 = pieces.iter().map(|piece| i64::from(piece.extent.len)).sum();
+                let bytes: i64 = pieces.iter().map(|piece| i64::from(piece.len)).sum();
                 let room = self.store.room();
                 (self.is_whole() && room.ready_bytes.min(room.easy_bytes) >= bytes)
                     .then_some(Job::Defragment(window, pieces))

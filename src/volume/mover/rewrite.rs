@@ -1,4 +1,4 @@
-//! Copies pieces of files to the end of the log, a step at a time. A pack that is emptied so is
+//! Copies bytes that are in use to the end of the log, a step at a time. A pack that is emptied so is
 //! deleted only once the copies are durable, so a crash at any point leaves the old bytes or the new.
 
 use std::collections::VecDeque;
@@ -9,7 +9,7 @@ use crate::format::pack::PackId;
 use crate::node::buffer::Buffer;
 use crate::node::workers::Lane;
 use crate::store::{Ahead, Manner};
-use crate::tree::{Extent, Piece, Window};
+use crate::tree::{Extent, Window};
 use crate::volume::Core;
 use crate::volume::data::WRITE_STEP_BYTES;
 
@@ -20,7 +20,7 @@ pub(super) struct Rewrite {
     /// The pack, or the part of a file, that `pieces` are what is left of.
     victim: Option<PackId>,
     window: Option<Window>,
-    pieces: VecDeque<Piece>,
+    pieces: VecDeque<Extent>,
     /// Whether it is worth a copy that lacks the shards of absent members.
     is_cleaning: bool,
 }
@@ -30,23 +30,22 @@ impl Rewrite {
         Self { victims: victims.into(), is_cleaning, ..Self::default() }
     }
 
-    pub fn of_window(window: Window, pieces: Vec<Piece>) -> Self {
+    pub fn of_window(window: Window, pieces: Vec<Extent>) -> Self {
         Self { window: Some(window), pieces: pieces.into(), ..Self::default() }
     }
 }
 
 /// Takes up to `bytes` off the front of `pieces`.
-fn take_front(pieces: &mut VecDeque<Piece>, mut bytes: u32) -> Vec<Piece> {
+fn take_front(pieces: &mut VecDeque<Extent>, mut bytes: u32) -> Vec<Extent> {
     let mut batch = Vec::new();
     while bytes > 0
         && let Some(piece) = pieces.pop_front()
     {
-        let (Extent { at, len }, taken) = (piece.extent, piece.extent.len.min(bytes));
-        if taken < len {
-            let extent = Extent { at: at.after(taken.into()), len: len - taken };
-            pieces.push_front(Piece { offset: piece.offset + u64::from(taken), extent, ..piece });
+        let taken = piece.len.min(bytes);
+        if taken < piece.len {
+            pieces.push_front(Extent { at: piece.at.after(taken.into()), len: piece.len - taken });
         }
-        batch.push(Piece { extent: Extent { at, len: taken }, ..piece });
+        batch.push(Extent { len: taken, ..piece });
         bytes -= taken;
     }
     batch
@@ -55,6 +54,10 @@ fn take_front(pieces: &mut VecDeque<Piece>, mut bytes: u32) -> Vec<Piece> {
 impl Core {
     pub(super) fn step_bytes(&self) -> usize {
         WRITE_STEP_BYTES.min(self.segment_bytes() as usize).max(1)
+    }
+
+    fn used_parts(&self, pack: PackId) -> VecDeque<Extent> {
+        self.tree.read().usage.within(Extent::all_of(pack)).collect()
     }
 
     /// Takes one step, and says whether it did. A job that fails or cannot go on is dropped: what
@@ -69,15 +72,15 @@ impl Core {
             else {
                 return Ok(false);
             };
-            rewrite.pieces = self.tree.read().pieces_in(id).into();
+            rewrite.pieces = self.used_parts(id);
         }
         let batch = take_front(&mut rewrite.pieces, self.step_bytes() as u32);
-        if !self.store.can_copy(batch.iter().map(|piece| u64::from(piece.extent.len)).sum()) {
+        if !self.store.can_copy(batch.iter().map(|piece| u64::from(piece.len)).sum()) {
             return Ok(false);
         }
         self.copy(&batch)?;
         if rewrite.pieces.is_empty() {
-            rewrite.window.into_iter().for_each(|window| self.tree.write().fragments.clear(window));
+            rewrite.window.into_iter().for_each(|window| self.tree.write().join_up(window));
             if let Some(id) = rewrite.victim.filter(|id| self.live_bytes(*id) > 0) {
                 log::warn!("pack {:x} cannot be read whole, so it stays", id.0);
                 self.store.log().with_ledger(|ledger| ledger.set_stuck(id, true));
@@ -89,68 +92,75 @@ impl Core {
 
     /// Rewrites all that can be read of one pack whatever its garbage, if there is room.
     pub fn rescue(&self, pack: PackId) -> Result<()> {
-        let mut pieces = self.tree.read().pieces_in(pack).into();
+        let mut pieces = self.used_parts(pack);
         loop {
             let batch = take_front(&mut pieces, self.step_bytes() as u32);
             if batch.is_empty() {
                 return Ok(());
             }
-            self.make_room(batch.iter().map(|piece| u64::from(piece.extent.len)).sum())?;
+            self.make_room(batch.iter().map(|piece| u64::from(piece.len)).sum())?;
             self.copy(&batch)?;
         }
     }
 
-    /// The bytes of these pieces back to back, and for each whether it could be read.
-    fn fetch(&self, pieces: &[Piece]) -> Result<(Buffer, Vec<bool>)> {
-        let mut buffer = Buffer::new(pieces.iter().map(|piece| piece.extent.len as usize).sum());
+    /// Cuts a piece where one shard ends and the next begins.
+    fn by_shard(&self, mut piece: Extent) -> impl Iterator<Item = Extent> {
+        let pack = self.store.segments().get(piece.at.pack);
+        std::iter::from_fn(move || {
+            let inside = pack.as_ref().filter(|pack| piece.at.offset < pack.info().len);
+            let rest = inside
+                .map(|it| it.locate(piece.at.offset))
+                .map(|(it, place)| it.shard_bytes() - place % it.shard_bytes());
+            let front =
+                Extent { len: piece.len.min(rest.map_or(u32::MAX, |rest| rest as u32)), ..piece };
+            piece = Extent { at: front.end(), len: piece.len - front.len };
+            (front.len > 0).then_some(front)
+        })
+    }
+
+    /// The bytes of these pieces back to back, and their parts, each with whether it could be read.
+    fn fetch(&self, pieces: &[Extent]) -> Result<(Buffer, Vec<(Extent, bool)>)> {
+        let mut buffer = Buffer::new(pieces.iter().map(|piece| piece.len as usize).sum());
         let ahead = if self.has_users() { Ahead::Gently } else { Ahead::Eagerly };
         let manner = Manner { lane: Lane::Free, ahead, ..Manner::default() };
-        let mut read = |pieces: &[Piece], start: usize| {
+        let mut read = |pieces: &[Extent], start: usize| {
             let mut rest = &mut buffer[start..];
-            let part = |Piece { extent, .. }: &Piece| {
-                Some((extent.at, rest.split_off_mut(..extent.len as usize)?))
-            };
+            let part =
+                |extent: &Extent| Some((extent.at, rest.split_off_mut(..extent.len as usize)?));
             match self.store.gather(pieces.iter().filter_map(part).collect(), &manner) {
                 Err(error @ Error::Short(_)) => Err(error),
                 gathered => Ok(gathered.is_ok()),
             }
         };
-        let (mut are_read, mut start) = (vec![true; pieces.len()], 0);
-        if !read(pieces, 0)? {
-            for (piece, is_read) in pieces.iter().zip(&mut are_read) {
-                *is_read = read(&[*piece], start)?;
-                start += piece.extent.len as usize;
-            }
+        if read(pieces, 0)? {
+            return Ok((buffer, pieces.iter().map(|piece| (*piece, true)).collect()));
         }
-        Ok((buffer, are_read))
+        let (mut parts, mut start) = (Vec::new(), 0);
+        for part in pieces.iter().flat_map(|piece| self.by_shard(*piece)) {
+            parts.push((part, read(&[part], start)?));
+            start += part.len as usize;
+        }
+        Ok((buffer, parts))
     }
 
     /// Moves those of the pieces that can be read to the end of the log.
-    fn copy(&self, pieces: &[Piece]) -> Result<()> {
+    fn copy(&self, pieces: &[Extent]) -> Result<()> {
         if self.stop.is_raised() {
             return Err(Error::Interrupted);
         }
-        let (buffer, are_read) = self.fetch(pieces)?;
+        let (buffer, parts) = self.fetch(pieces)?;
         self.store.log().check_writable()?;
         self.store.log().throttle()?;
         self.record(|edit| {
             let mut rest = &buffer[..];
-            for (piece, is_read) in pieces.iter().zip(are_read) {
+            for (part, is_read) in parts {
                 let bytes;
-                (bytes, rest) = rest.split_at(piece.extent.len as usize);
-                // Users may have overwritten some of it meanwhile. Theirs is newer.
-                let now = edit
-                    .tree
-                    .extents(piece.inode)
-                    .into_iter()
-                    .flat_map(|map| map.within(piece.range()));
-                let is_unchanged = |(offset, extent): &(u64, Extent)| {
-                    is_read && extent.at == piece.extent.at.after(offset - piece.offset)
-                };
-                for (offset, extent) in now.filter(is_unchanged).collect::<Vec<_>>() {
-                    let from = (offset - piece.offset) as usize;
-                    edit.write(piece.inode, offset, &bytes[from..][..extent.len as usize]);
-                    self.mover.copied_bytes.fetch_add(extent.len.into(), Relaxed);
+                (bytes, rest) = rest.split_at(part.len as usize);
+                // Some of it may have gone out of use meanwhile.
+                for used in Vec::from_iter(edit.tree.usage.within(part).filter(|_| is_read)) {
+                    let skipped = (used.at.offset - part.at.offset) as usize;
+                    edit.relocate(used.at, &bytes[skipped..][..used.len as usize]);
+                    self.mover.copied_bytes.fetch_add(used.len.into(), Relaxed);
                 }
             }
             Ok(())

@@ -1,0 +1,167 @@
+//! Snapshots beside checkpoints, crashes, full volumes and the clock.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use super::*;
+use crate::tree::MAX_SNAPSHOTS;
+use crate::volume::{Goal, Keeper, Update};
+
+fn snap(volume: &Volume, name: &str) -> InodeId {
+    volume.create_snapshot(name.as_ref(), UNIX_EPOCH).unwrap();
+    volume.lookup(InodeId::GALLERY, name).unwrap().id
+}
+
+fn listed(volume: &Volume) -> Vec<String> {
+    volume.snapshots().unwrap().snapshots.into_iter().map(|it| it.name).collect()
+}
+
+#[test]
+fn a_file_that_was_open_without_a_name_at_a_crash_is_in_no_later_snapshot() {
+    stage((4, 2), |site| {
+        let repairer = open(site);
+        put_sealed(&repairer.volume, 0, 50 * KIB);
+        repairer.volume.hold(repairer.volume.lookup(InodeId::ROOT, "0").unwrap().id).unwrap();
+        remove(&repairer.volume, 0);
+        repairer.volume.sync().unwrap();
+        cut_power(site, repairer);
+        let repairer = open(site);
+        snap(&repairer.volume, "later");
+        repairer.volume.sync().unwrap();
+        cut_power(site, repairer);
+        let repairer = open(site);
+        assert_eq!(repairer.volume.core().tree.read().usage.packs().count(), 0);
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
+    stage((4, 2), |site| {
+        let repairer = open(site);
+        let volume = &repairer.volume;
+        put(volume, 0, 10 * KIB).unwrap();
+        let (mut frozen, mut state) = (None, Vec::new());
+        let checkpoint = volume
+            .store()
+            .log()
+            .begin_checkpoint(|| frozen = Some(volume.core().tree.write().freeze()));
+        let (mut checkpoint, mut frozen, mut name) = (checkpoint.unwrap(), frozen.unwrap(), 0);
+        while frozen.write_some(&volume.core().tree.read(), &mut state) {
+            checkpoint.add(&std::mem::take(&mut state)).unwrap();
+            name += 1;
+            put(volume, name, KIB)
+                .and_then(|()| volume.sync())
+                .and_then(|()| volume.store().log().rotate())
+                .unwrap();
+        }
+        checkpoint.finish().unwrap();
+        cut_power(site, repairer);
+        let repairer = open(site);
+        (0..=name)
+            .for_each(|name| check(&repairer.volume, name, if name == 0 { 10 * KIB } else { KIB }));
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn a_volume_that_is_full_of_snapshots_can_delete_one_and_restore_one() {
+    stage((5, 2), |site| {
+        let repairer = open(site);
+        let volume = &repairer.volume;
+        put(volume, 0, 20 * KIB).unwrap();
+        snap(volume, "early");
+        (1..30).for_each(|name| put(volume, name, 20 * KIB).unwrap());
+        snap(volume, "large");
+        (0..30).for_each(|name| remove(volume, name));
+        let end = fill(volume, 100);
+        let top = Update { permissions: Some(0o700), ..Update::default() };
+        volume.update(InodeId::ROOT, top).unwrap();
+        assert_eq!(volume.capacity().snapshot_bytes as usize, 30 * 20 * KIB);
+        let undo = volume.restore_snapshot("early".as_ref(), UNIX_EPOCH).unwrap();
+        check(volume, 0, 20 * KIB);
+        assert!(matches!(put(volume, 1, 200 * KIB), Err(Error::NoSpace)));
+        let frees = Vec::from_iter(
+            volume.snapshots().unwrap().snapshots.iter().map(|it| it.freeable_bytes as usize),
+        );
+        assert_eq!(frees, [0, 29 * 20 * KIB, (end - 100) * 20 * KIB]);
+        volume.delete_snapshot("large".as_ref()).unwrap();
+        put(volume, 2, 200 * KIB).unwrap();
+        assert_eq!(listed(volume), ["early", &undo]);
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn a_snapshot_pins_no_pack() {
+    stage((4, 2), |site| {
+        let repairer = open(site);
+        let volume = &repairer.volume;
+        (0..40).for_each(|name| put(volume, name, 10 * KIB).unwrap());
+        (0..40).filter(|name| name % 4 != 0).for_each(|name| remove(volume, name));
+        let top = snap(volume, "sparse");
+        (0..40).step_by(4).for_each(|name| remove(volume, name));
+        volume.core().move_while(Goal::Tidy, || true).unwrap();
+        let totals = volume.store().log().with_ledger(|ledger| ledger.totals());
+        assert_eq!(totals.live_bytes as usize, 100 * KIB);
+        assert!(totals.garbage_bytes < 40 * KIB as u64, "{totals:?}");
+        let mut bytes = vec![0; 10 * KIB];
+        volume.read(volume.lookup(top, "36").unwrap().id, 0, &mut bytes).unwrap();
+        assert!(bytes == content(36, 10 * KIB));
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn the_limit_holds_and_slots_are_used_again() {
+    simulate(0, || {
+        let site = Site::new((4, 2), 8000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
+        let volume = site.open(Access::Write).unwrap();
+        let tops = Vec::from_iter((0..MAX_SNAPSHOTS).map(|name| snap(&volume, &name.to_string())));
+        let refused = volume.create_snapshot("more".as_ref(), UNIX_EPOCH);
+        assert!(matches!(refused, Err(Error::TooManySnapshots { limit: 4096 })));
+        let refused = volume.restore_snapshot("0".as_ref(), UNIX_EPOCH);
+        assert!(matches!(refused, Err(Error::TooManySnapshots { .. })));
+        volume.delete_snapshot("7".as_ref()).unwrap();
+        assert!(!tops.contains(&snap(&volume, "more")));
+        assert_eq!(volume.attributes(tops[7]).unwrap_err().errno(), libc::ESTALE);
+    });
+}
+
+#[test]
+fn a_schedule_prunes_only_its_own_and_outlives_a_wrong_clock() {
+    simulate(0, || {
+        const HOUR: Duration = Duration::from_secs(3600);
+        let site = Site::new((4, 2), 2000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
+        let volume = site.open(Access::Write).unwrap();
+        let monday = humantime::parse_rfc3339("2024-01-01T00:30:00Z").unwrap();
+        let tick = |keeper: &mut Keeper, now: SystemTime, changes: bool| {
+            if changes {
+                volume
+                    .update(InodeId::ROOT, Update { modified: Some(now), ..Update::default() })
+                    .unwrap();
+            }
+            (0..3).for_each(|_| keeper.step(volume.core(), now).unwrap());
+        };
+        snap(&volume, "auto-2000.01.01-00.00.00");
+        volume.keep_snapshots([Some(3), Some(2), Some(2)]).unwrap();
+        (0..24 * 9 + 5).for_each(|hours| tick(&mut Keeper::default(), monday + HOUR * hours, true));
+        let kept = ["01-00", "08-00", "09-00", "10-00", "10-02", "10-03", "10-04"]
+            .map(|it| format!("auto-2024.01.{it}.30.00"));
+        assert_eq!(listed(&volume)[1..], kept);
+
+        // Nothing changes, so the hours pass without any.
+        tick(&mut Keeper::default(), monday + HOUR * (24 * 9 + 9), false);
+        assert_eq!(listed(&volume)[1..], kept);
+
+        let mut keeper = Keeper::default();
+        for years in [50, 0, 900, 3, 100_000] {
+            tick(&mut keeper, UNIX_EPOCH + HOUR * 24 * 365 * years, true);
+        }
+        let after = listed(&volume);
+        assert_eq!(after[0], "auto-2000.01.01-00.00.00");
+        assert_eq!(after[1..after.len() - 1], [1, 3, 5, 6].map(|index| kept[index].clone()));
+        volume.keep_snapshots([Some(0); 3]).unwrap();
+        tick(&mut Keeper::default(), monday, true);
+        assert_eq!(listed(&volume), after);
+    });
+}

@@ -1,0 +1,106 @@
+//! The records that have been changed or removed, and that a snapshot or a checkpoint still has.
+//! Each is here once, however many have it, under the first version that does not.
+
+use std::ops::Range;
+
+use super::extents::Dated;
+use super::names::{Entry, Names, Place};
+use super::sorted::Sorted;
+use super::timeline::{Timeline, Version};
+use super::{Extent, Inode, InodeId, weight};
+
+/// The extents of a file that ended in one version were all there before it, so none overlap.
+pub(super) type ExtentKey = (InodeId, Version, u64);
+
+#[derive(Default)]
+pub(super) struct Past {
+    inodes: Sorted<(InodeId, Version), Inode>,
+    extents: Sorted<ExtentKey, Dated>,
+    names: Names<Version>,
+    weight_bytes: u64,
+}
+
+impl Past {
+    pub fn inodes(&self) -> &Sorted<(InodeId, Version), Inode> {
+        &self.inodes
+    }
+
+    pub fn extents(&self) -> &Sorted<ExtentKey, Dated> {
+        &self.extents
+    }
+
+    pub fn names(&self) -> &Names<Version> {
+        &self.names
+    }
+
+    pub fn weight_bytes(&self) -> u64 {
+        self.weight_bytes
+    }
+
+    /// To be called before any change to a live inode or to what it holds.
+    pub fn before_change(&mut self, id: InodeId, inode: &mut Inode, timeline: &Timeline) {
+        if inode.since != timeline.now() && timeline.needs(inode.since..timeline.now()) {
+            self.add_inode((id, timeline.now()), inode.outline());
+        }
+        inode.since = timeline.now();
+    }
+
+    pub fn add_inode(&mut self, key: (InodeId, Version), inode: Inode) {
+        self.remove_inode(key);
+        self.weight_bytes += weight::of_inode(&inode);
+        self.inodes.insert(key, inode);
+    }
+
+    pub fn remove_inode(&mut self, key: (InodeId, Version)) {
+        self.weight_bytes -= self.inodes.remove(key).as_ref().map_or(0, weight::of_inode);
+    }
+
+    pub fn add_name(&mut self, place: Place<Version>, entry: Entry) {
+        self.remove_name(place);
+        self.weight_bytes += weight::of_name(&entry.name, &[]);
+        self.names.insert(place, entry);
+    }
+
+    pub fn remove_name(&mut self, place: Place<Version>) {
+        self.weight_bytes -=
+            self.names.remove(place).map_or(0, |it| weight::of_name(&it.name, &[]));
+    }
+
+    pub fn add_extent(
+        &mut self,
+        key @ (id, until, offset): ExtentKey,
+        new: Dated,
+        timeline: &Timeline,
+    ) {
+        let before = self.extents.floor(key).filter(|(other, _)| (other.0, other.1) == (id, until));
+        let joined =
+            before.and_then(|(key, it)| Some((key, it.join(key.2, (offset, new), timeline)?)));
+        let (key, whole) = joined.unwrap_or((key, new));
+        self.weight_bytes += weight::EXTENT * u64::from(self.extents.insert(key, whole).is_none());
+    }
+
+    pub fn remove_extent(&mut self, key: ExtentKey) {
+        self.weight_bytes -= weight::EXTENT * u64::from(self.extents.remove(key).is_some());
+    }
+
+    /// The versions after `at` in which a file lost extents.
+    pub fn ends_after(&self, id: InodeId, at: Version) -> impl Iterator<Item = Version> {
+        let next = move |after: &Version| {
+            let ((file, until, _), _) = self.extents.from((id, after.checked_add(1)?, 0)).next()?;
+            (file == id).then_some(until)
+        };
+        std::iter::successors(next(&at), next)
+    }
+
+    /// The parts in `range` of the extents that ended in one version, each with its offset and age.
+    pub fn ended(
+        &self,
+        (id, until): (InodeId, Version),
+        range: Range<u64>,
+    ) -> impl Iterator<Item = ((u64, Extent), Version)> {
+        let (start, end) = ((id, until, range.start), (id, until, range.end));
+        let first = self.extents.floor(start).map_or(start, |(key, _)| key).max((id, until, 0));
+        let near = self.extents.from(first).take_while(move |(key, _)| *key < end);
+        near.filter_map(move |(key, it)| Some((it.extent().clip(key.2, &range)?, it.since())))
+    }
+}

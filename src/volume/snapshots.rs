@@ -1,0 +1,202 @@
+//! Making, listing, deleting and restoring snapshots.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use super::edit::Edit;
+use super::{Core, Volume, keeper, upkeep};
+use crate::error::{Error, Result};
+use crate::tree::{
+    Change, Freeable, Keep, MAX_SNAPSHOTS, Snapshot, Stale, Timestamp, Tree, is_snapshot_name,
+};
+
+/// What stands between a volume and its users, and caches for them.
+pub(crate) trait Front: Send + Sync {
+    fn is_read_only(&self) -> bool;
+
+    /// Returns once the volume has all that users have written so far.
+    fn collect(&self);
+
+    /// Calls `replace` while no file is open for writing, and forgets what that makes stale.
+    fn make_way(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()>;
+}
+
+/// The field names are JSON keys, and stay.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SnapshotInfo {
+    pub name: String,
+    /// In seconds since 1970.
+    pub created_at: i64,
+    /// What deleting it alone would free.
+    pub freeable_bytes: u64,
+    /// The series of the schedule that it belongs to.
+    pub series: Vec<String>,
+}
+
+/// Likewise.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Snapshots {
+    /// Oldest first.
+    pub snapshots: Vec<SnapshotInfo>,
+    /// What deleting them all would free.
+    pub freeable_bytes: u64,
+    pub keep: Keep,
+}
+
+fn named<'a>(tree: &'a Tree, name: &OsStr) -> Result<&'a Snapshot> {
+    tree.timeline.named(name.as_bytes()).ok_or_else(|| Error::NoSuchSnapshot { name: name.into() })
+}
+
+/// A name that no snapshot has, and that tells the time in UTC.
+pub(super) fn dated_name(tree: &Tree, prefix: &str, now: SystemTime) -> String {
+    // The formatter knows the years from 1970 to 9999.
+    let first = Timestamp::from(now).seconds().clamp(0, 250_000_000_000) as u64;
+    let name = |second| {
+        let time = humantime::format_rfc3339_seconds(
+            SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(second),
+        );
+        format!(
+            "{prefix}-{}",
+            time.to_string().replace(['-', ':'], ".").replace('T', "-").replace('Z', "")
+        )
+    };
+    (first..)
+        .map(name)
+        .find(|name| tree.timeline.named(name.as_bytes()).is_none())
+        .expect("snapshots are few")
+}
+
+impl Edit<'_> {
+    pub(super) fn snapshot(&mut self, name: &str, now: SystemTime, series: u8) -> Result<()> {
+        if self.tree.timeline.named(name.as_bytes()).is_some() {
+            return Err(Error::SnapshotExists { name: name.into() });
+        }
+        let slot = self
+            .tree
+            .timeline
+            .free_slot()
+            .ok_or(Error::TooManySnapshots { limit: MAX_SNAPSHOTS })?;
+        for id in self.tree.take_unrecorded_orphans() {
+            self.apply(Change::Delete { id });
+        }
+        self.apply(Change::Snapshot { slot, name, time: now.into(), series });
+        Ok(())
+    }
+}
+
+impl Core {
+    pub(super) fn check_not_read_only(&self) -> Result<()> {
+        if self.front.get().is_some_and(|it| it.is_read_only()) {
+            Err(Error::ReadOnly)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A full volume can do this too.
+    pub(super) fn delete_snapshot(&self, choose: impl FnOnce(&Tree) -> Result<u16>) -> Result<()> {
+        self.check_not_read_only()?;
+        self.edit_after(
+            || Ok(()),
+            |edit| choose(edit.tree).map(|slot| edit.apply(Change::DeleteSnapshot { slot })),
+        )
+    }
+}
+
+/// Like other changes, these are durable after a `sync`.
+impl Volume {
+    /// For the rest of its life. It carries out the schedule from then on.
+    pub(crate) fn set_front(&self, front: impl Front + 'static) -> std::io::Result<()> {
+        if self.core.front.set(Box::new(front)).is_ok()
+            && self.store().members().settings().access.writes()
+        {
+            self.threads.lock().push(upkeep::start_keeper(&self.core)?);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn create_snapshot(&self, name: &OsStr, now: SystemTime) -> Result<()> {
+        let text = name.to_str().filter(|name| is_snapshot_name(name));
+        let name = text.ok_or_else(|| Error::BadSnapshotName { name: name.into() })?;
+        self.core.check_not_read_only()?;
+        self.core.front.get().inspect(|front| front.collect());
+        self.core.edit(Some(0), |edit| edit.snapshot(name, now, 0))
+    }
+
+    pub(crate) fn delete_snapshot(&self, name: &OsStr) -> Result<()> {
+        self.core.delete_snapshot(|tree| Ok(named(tree, name)?.slot))?;
+        // The deletion stands, whatever becomes of this.
+        let _ = self.core.tending().purge();
+        Ok(())
+    }
+
+    /// Returns the name of the snapshot that it first takes of the present.
+    pub(crate) fn restore_snapshot(&self, name: &OsStr, now: SystemTime) -> Result<String> {
+        let (core, mut undo) = (&*self.core, String::new());
+        core.check_not_read_only()?;
+        named(&core.tree.read(), name)?;
+        let mut restore = || {
+            // It may use the mover's reserve: whatever has filled the volume can be deleted after it.
+            let room = core.store.room();
+            let operation = |edit: &mut Edit| {
+                let plan = edit.tree.restoration(named(edit.tree, name)?, edit.generation());
+                let plan = plan
+                    .filter(|it| room.can_log(it.changes.len() as u64))
+                    .ok_or(Error::NoSpace)?;
+                undo = dated_name(edit.tree, "before-restore", now);
+                edit.snapshot(&undo, now, 0)?;
+                edit.apply_encoded(&plan.changes);
+                plan.unlinked.into_iter().for_each(|id| edit.delete_if_unused(id));
+                Ok(plan.stale)
+            };
+            core.edit_after(|| Ok(()), operation)
+        };
+        match core.front.get() {
+            Some(front) => front.make_way(&mut restore)?,
+            None => drop(restore()?),
+        }
+        Ok(undo)
+    }
+
+    /// Changes the counts that are given.
+    pub(crate) fn keep_snapshots(&self, [hourly, daily, weekly]: [Option<u16>; 3]) -> Result<Keep> {
+        self.core.check_not_read_only()?;
+        let operation = |edit: &mut Edit| {
+            let old = edit.tree.timeline.keep;
+            let keep = Keep {
+                hourly: hourly.unwrap_or(old.hourly),
+                daily: daily.unwrap_or(old.daily),
+                weekly: weekly.unwrap_or(old.weekly),
+            };
+            // A new one is made before the oldest goes.
+            if keeper::counts(keep).iter().sum::<usize>() >= MAX_SNAPSHOTS {
+                return Err(Error::ScheduleTooLong { limit: MAX_SNAPSHOTS - 1 });
+            }
+            edit.apply(Change::Keep(keep));
+            Ok(keep)
+        };
+        self.core.edit_after(|| Ok(()), operation)
+    }
+
+    pub(crate) fn snapshots(&self) -> Result<Snapshots> {
+        let (tending, mut freeable) = (self.core.tending(), Freeable::default());
+        tending.purge()?;
+        while freeable.step(&self.core.tree.read()) {}
+        let tree = self.core.tree.read();
+        let info = |it: &Snapshot| SnapshotInfo {
+            name: it.name.to_string(),
+            created_at: it.time.seconds(),
+            freeable_bytes: freeable.bytes_by_slot.get(&it.slot).copied().unwrap_or(0),
+            series: keeper::series_names(it.series).map(String::from).collect(),
+        };
+        let snapshots = tree.timeline.snapshots().iter().map(info).collect();
+        Ok(Snapshots {
+            snapshots,
+            freeable_bytes: tree.usage.past_only_bytes(),
+            keep: tree.timeline.keep,
+        })
+    }
+}
