@@ -172,7 +172,6 @@ impl Tree {
         let Some(until) = until else {
             return self.remap(id, range, Some(Dated::new(extent, since)), false);
         };
-        require(self.past.ended((id, until), range).next().is_none())?;
         self.past.add_extent((id, until, offset), Dated::new(extent, since), &self.timeline);
         self.usage.add(Era::Past, extent, 1);
         Some(())

@@ -108,7 +108,7 @@ impl Tree {
         self.scan_whole(&[Stage::PastInodes], |span, record| {
             let Record::Inode { id: old_id, inode: old } = record else { return };
             let is_seen = || self.at(at).inode(old_id).is_some_and(|seen| std::ptr::eq(seen, old));
- if !span.contains(&at) || old.links == 0 || !is_seen() {
+            if !span.contains(&at) || old.links == 0 || !is_seen() {
                 return;
             }
             let stays = |live: &&Inode| {

@@ -105,7 +105,14 @@ impl<'a> View<'a> {
         let past = tree.past.ends_after(id, at);
         let past = past.map(|until| tree.past.ended((id, until), start..end).filter_map(is_old));
         let past = past.kmerge_by(|a, b| a.0 < b.0);
-        live.merge_by(past, |a, b| a.0 <= b.0).flat_map(|part| tree.forwards.resolve(part))
+        // Only metadata that makes no sense has any that overlap.
+        let mut reached = start;
+        let apart = move |(offset, extent): &(u64, Extent)| {
+            (*offset >= reached).then(|| reached = offset + u64::from(extent.len)).is_some()
+        };
+        live.merge_by(past, |a, b| a.0 <= b.0)
+            .filter(apart)
+            .flat_map(|part| tree.forwards.resolve(part))
     }
 }
 

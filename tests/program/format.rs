@@ -88,6 +88,18 @@ fn version_2_has_lists_reserved_room_flags_and_birth_times() {
     .ok();
 }
 
+#[test]
+fn version_2_has_snapshots_and_their_schedule() {
+    let (mut rig, check) = unpack("v2/snapshots");
+    rig.fsck(0);
+    rig.delete_nodes([1]);
+    rig.mount("ro");
+    check(&rig);
+    let past = rig.shell(&format!("cd mnt/.epsfs; bash '{VOLUMES}/manifest'")).ok().out();
+    assert_eq!(past, fs::read_to_string(format!("{VOLUMES}/v2/snapshots-past.txt")).unwrap());
+    assert_eq!(rig.shell("epsfs snapshot keep mnt --json").ok().json()["daily"], 7);
+}
+
 fn opens_and_repairs(version: &str) {
     for code in CODES {
         let (mut rig, check_manifest) = unpack(&format!("{version}/{code}"));

@@ -34,17 +34,20 @@ fn serve(script: &str) {
 
 #[test]
 #[ignore = "needs root, samba, smbclient and iproute2"]
-fn samba_serves_it_and_honours_its_lists() {
+fn samba_serves_it_with_its_lists_and_previous_versions() {
     serve(
         r#"mkdir samba; { echo '[global]'; for kind in private lock state cache pid; do echo "$kind directory = $PWD/samba"; done | sed 's/^private directory/private dir/'
              printf '%s\n' "ncalrpc dir = $PWD/samba/rpc" "log file = $PWD/samba/log" 'interfaces = 127.0.0.1' 'bind interfaces only = yes' \
-               'map to guest = bad user' 'load printers = no' '[share]' "path = $PWD/mnt/share" 'guest ok = yes' 'read only = no'; } > smb.conf
+               'map to guest = bad user' 'load printers = no' '[share]' "path = $PWD/mnt/share" 'guest ok = yes' 'read only = no' \
+               'vfs objects = shadow_copy2' "shadow:mountpoint = $PWD/mnt" 'shadow:snapdir = .epsfs/snapshot' 'shadow:format = auto-%Y.%m.%d-%H.%M.%S'; } > smb.conf
            smbd -F --no-process-group -s smb.conf > samba/out 2>&1 &
            client() { smbclient -s smb.conf -N //127.0.0.1/share -c "$1"; }
            await client ls
            echo secret > mnt/share/private; chmod 600 mnt/share/private
            if client 'get private got'; then exit 1; fi
            setfacl -m u:nobody:r mnt/share/private; client 'get private got'; grep secret got
+           echo earlier > mnt/share/letter; epsfs snapshot create mnt auto-2024.01.02-03.04.05; echo later > mnt/share/letter
+           client 'allinfo letter' | grep @GMT-2024.01.02-03.04.05; client 'get @GMT-2024.01.02-03.04.05/letter got'; grep earlier got
            setfacl -d -m g:7:rw mnt/share; head -c 100K original > small
            round() { client 'get large got; put small new; get new back'; cmp original got; cmp small back; }
            rebuilding round; getfacl -n mnt/share/new | grep '^group:7:rw'"#,

@@ -97,10 +97,9 @@ def measure(work: Path, quick: bool, results: Results) -> None:
 
         paths = [system.mount / f"{index // 1000}/file-{index:07}" for index in range(count)]
         empty = footprint(system)
-        for path in paths[::1000]:
-            path.parent.mkdir()
-        for path in paths:
-            path.write_bytes(bytes(100))
+        system.stop()
+        run(EPSFS.parent / "examples/many-files", system.store, str(count))
+        system.start()
         waits(system, "nothing", lambda: time.sleep(5), results)
         waits(system, "a checkpoint and its cause", lambda: checkpoint(system), results)
         none = footprint(system)
@@ -110,7 +109,9 @@ def measure(work: Path, quick: bool, results: Results) -> None:
         waits(system, "making a snapshot", partial(snapshot, "create", 0), results)
         for name in range(1, 100):
             for path in rng.sample(paths, count // 1000):
-                path.write_bytes(rng.randbytes(100))
+                descriptor = os.open(path, os.O_WRONLY)
+                os.write(descriptor, rng.randbytes(100))
+                os.close(descriptor)
             snapshot("create", name)
         for what, *pair in zip(("memory", "mount time", "metadata"), footprint(system), none):
             results.add(COST, f"{what} with 100 snapshots / with none", pair[0] / pair[1])
@@ -126,6 +127,6 @@ def measure(work: Path, quick: bool, results: Results) -> None:
         results.add(COST, "cp of the large file and sync, ms", copy * 1000)
         results.add(COST, "which takes, KiB", (stored_bytes(system.store, "*/*/*") - before) / 1024)
     with Epsfs(work) as system:
-        overwritten(system, count)
-        per_extent = (footprint(system)[0] - empty[0]) / (2 * count)
+        overwritten(system, count // 2)
+        per_extent = (footprint(system)[0] - empty[0]) / count
         results.add(COST, "memory for each further extent, bytes", per_extent)
