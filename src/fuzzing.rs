@@ -15,7 +15,7 @@ use crate::format::root::{Contents, Memory, Root, Standing};
 use crate::format::shard::{Header, ShardId};
 use crate::format::stripe::Stripe;
 use crate::node::holder::Holder;
-use crate::tree::{Change, Content, Extent, InodeId, Stat, Timestamp, Tree};
+use crate::tree::{Change, Content, Extent, InodeId, Restoration, Stat, Timestamp, Tree};
 use crate::volume::Attributes;
 
 /// One parser to be fuzzed.
@@ -122,8 +122,8 @@ fn feed_checkpoint(mut entries: &[u8]) {
         let _ = (Attributes::of(&tree, id), tree.extents(id, 0..u64::MAX).map(Iterator::count));
     }
     for snapshot in tree.timeline.snapshots().to_vec() {
-        let plan = tree.restoration(&snapshot, 0);
-        plan.iter().for_each(|it| tree.replay(&it.changes).expect("a restoration applies"));
+        let plan = Restoration::new(&tree, &snapshot, 0).finish(&tree);
+        plan.iter().for_each(|it| tree.replay(it).expect("a restoration applies"));
     }
     let (mut frozen, mut checkpoint, mut again) = (tree.freeze(), Vec::new(), Tree::default());
     while frozen.write_some(&tree, &mut checkpoint) {}

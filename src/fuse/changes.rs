@@ -35,6 +35,15 @@ impl Changes {
         Self { volume, writers, cache, flags }
     }
 
+    /// Keeps restores out. If the last has replaced the inode, the error makes the kernel look its
+    /// name up again.
+    fn admit(&self, inode: INodeNo) -> Result<impl Drop> {
+        let replaced = self.writers.admit();
+        let is_gone =
+            replaced.inodes.contains(&id(inode)) && self.volume.attributes(id(inode))?.links == 0;
+        if is_gone { Err(Error::Stale) } else { Ok(replaced) }
+    }
+
     /// The new inode is held.
     pub fn make(&self, at: Place, new: New) -> Result<Attributes> {
         let made = self.volume.make(id(at.0), at.1, new)?;
@@ -51,6 +60,7 @@ impl Changes {
 
     /// The inode is held once more.
     pub fn link(&self, inode: INodeNo, at: Place) -> Result<Attributes> {
+        let _unchanged = self.admit(inode)?;
         let linked = self.volume.link(id(inode), id(at.0), at.1)?;
         self.names_changed(&[at])?;
         self.volume.held(linked)
@@ -73,7 +83,13 @@ impl Changes {
         mode: Rename,
         whiteout: Option<New>,
     ) -> Result<()> {
+        let replaced = self.writers.admit();
         self.volume.rename_as((id(from.0), from.1), (id(to.0), to.1), mode, whiteout)?;
+        // The kernel may carry an inode that has been replaced to a name that it will not be told of.
+        for (parent, name) in [from, to].into_iter().filter(|_| replaced.restores_under_way > 0) {
+            self.cache.drop_name_soon(parent, name);
+        }
+        drop(replaced);
         self.names_changed(&[from, to])
     }
 
@@ -85,6 +101,7 @@ impl Changes {
         value: &[u8],
         mode: XattrMode,
     ) -> Result<()> {
+        let _unchanged = self.admit(inode)?;
         if name == acl::ACCESS {
             let cleared_bits = caller.bits_lost_to_acl(&self.volume.attributes(id(inode))?);
             self.volume.set_acl(id(inode), value, cleared_bits)?;
@@ -95,6 +112,7 @@ impl Changes {
     }
 
     pub fn remove_xattr(&self, inode: INodeNo, name: &[u8]) -> Result<()> {
+        let _unchanged = self.admit(inode)?;
         self.volume.remove_xattr(id(inode), name)?;
         self.inode_changed(inode, None)
     }
@@ -112,11 +130,7 @@ impl Changes {
 
     pub fn open_for_writing(&self, inode: INodeNo, open_flags: i32) -> Result<FileHandle> {
         self.volume.core().await_writable()?;
-        let replaced = self.writers.admit();
-        if replaced.contains(&id(inode)) && self.volume.attributes(id(inode))?.links == 0 {
-            // This makes the kernel look its name up again.
-            return Err(Error::Stale);
-        }
+        let _unchanged = self.admit(inode)?;
         self.volume.core().tree.read().check_changeable(id(inode))?;
         Ok(self.open(inode, open_flags))
     }
@@ -147,6 +161,7 @@ impl Changes {
         mut update: Update,
         drops_privileges: bool,
     ) -> Result<Attributes> {
+        let _unchanged = self.admit(inode)?;
         if drops_privileges {
             update.cleared_bits = caller.bits_lost(&self.volume.attributes(id(inode))?);
         } else if update == (Update { changed: update.changed, ..Update::default() }) {

@@ -10,8 +10,7 @@ use super::SharedFlags;
 use super::cache::Cache;
 use super::writers::Writers;
 use crate::error::{Error, Result};
-use crate::tree::Stale;
-use crate::volume::Front;
+use crate::volume::{Front, Stale};
 
 pub(super) struct Kernel {
     pub writers: Arc<Writers>,
@@ -33,12 +32,14 @@ impl Front for Kernel {
         let mut alone = alone
             .ok_or_else(|| Error::OpenForWriting { files: self.writers.all().len().max(1) })?;
         let stale = replace()?;
-        alone.clone_from(&stale.inodes);
+        alone.inodes.clone_from(&stale.inodes);
+        alone.restores_under_way += 1;
         drop(alone);
         for (parent, name) in stale.names {
             self.cache.drop_name(INodeNo(parent.0), OsStr::from_bytes(&name));
         }
         stale.inodes.into_iter().for_each(|id| self.cache.drop_attributes(INodeNo(id.0)));
+        self.writers.end_restore();
         Ok(())
     }
 }

@@ -25,7 +25,14 @@ pub(super) fn handle_for(open_flags: i32) -> FileHandle {
     }
 }
 
-pub(super) type Replaced = BTreeSet<InodeId>;
+/// What the kernel may still be wrong about.
+#[derive(Default)]
+pub(super) struct Replaced {
+    /// Those that the last restore has changed.
+    pub inodes: BTreeSet<InodeId>,
+    /// How many have yet to tell it of all their names.
+    pub restores_under_way: usize,
+}
 
 #[derive(Default)]
 struct Open {
@@ -39,12 +46,11 @@ struct Open {
 #[derive(Default)]
 pub(super) struct Writers {
     files: Mutex<HashMap<INodeNo, Open>>,
-    /// The inodes that the last restore has changed, and whose names the kernel may still know.
     opening: RwLock<Replaced>,
 }
 
 impl Writers {
-    /// To be held from finding or making a file until `open`.
+    /// Keeps restores out. To be held from finding or making a file until `open`.
     pub fn admit(&self) -> RwLockReadGuard<'_, Replaced> {
         self.opening.read()
     }
@@ -59,6 +65,10 @@ impl Writers {
             std::thread::sleep(Duration::from_millis(5));
         }
         Some(self.opening.write()).filter(|_| !are_in_the_way(self))
+    }
+
+    pub fn end_restore(&self) {
+        self.opening.write().restores_under_way -= 1;
     }
 
     pub fn open(&self, inode: INodeNo) {

@@ -46,6 +46,7 @@ impl Tree {
 
     /// None if the change makes no sense here. The tree is then as it was.
     pub fn apply(&mut self, change: Change) -> Option<()> {
+        self.changes += 1;
         let now = self.timeline.now();
         match change {
             Change::Create { id, stat, content } => self.create(id, stat, content),

@@ -41,7 +41,7 @@ pub(crate) use fragments::Window;
 pub(crate) use inode::{Body, Inode, InodeFlags, Stat, Timestamp};
 pub use inode::{FileKind, InodeId};
 pub(crate) use names::DOTS_END;
-pub(crate) use restore::Stale;
+pub(crate) use restore::Restoration;
 pub(crate) use survey::{Freeable, Owners, Paths};
 pub(crate) use timeline::{Keep, MAX_SNAPSHOTS, Snapshot, Timeline, is_snapshot_name};
 pub(crate) use view::{GALLERY_NAME, PORTAL_NAME};
@@ -57,6 +57,8 @@ pub(crate) struct Tree {
     forwards: forwards::Forwards,
     /// Numbers are never used twice.
     next_id: InodeId,
+    /// How many it has taken.
+    changes: u64,
     /// That of the newest name.
     last_position: u64,
     /// Dropped after the replay, and not in the log.
@@ -87,6 +89,7 @@ impl Default for Tree {
             past: Default::default(),
             forwards: Default::default(),
             next_id: InodeId(InodeId::ROOT.0 + 1),
+            changes: 0,
             last_position: DOTS_END,
             unrecorded_orphans: Vec::new(),
             portal: Inode::bare_directory(1, Timestamp::default()),
@@ -140,6 +143,14 @@ impl Tree {
     pub fn weight_bytes(&self) -> u64 {
         let others = (self.reservations.count() + self.forwards.count()) * weight::EXTENT;
         self.weight_bytes + self.past.weight_bytes() + self.timeline.weight_bytes() + others
+    }
+
+    /// Whether a file has bytes that no snapshot keeps, among its first.
+    pub fn has_new_bytes(&self, id: InodeId) -> bool {
+        let extents = self.file(id).into_iter().flat_map(|extents| extents.from(0));
+        extents
+            .take(4096)
+            .any(|(_, it)| self.timeline.seeing(&(it.since()..timeline::FOREVER)).is_empty())
     }
 
     /// Fails for an inode that is immutable or append-only.

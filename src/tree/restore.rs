@@ -1,32 +1,70 @@
-//! Works out the changes that make the live tree like a snapshot.
+//! Works out the changes that make the live tree like a snapshot, a step at a time.
 //!
 //! A directory that is still there stays, and so does any other inode that has not changed. The
 //! rest are made anew: the kernel would keep its own idea of an old file's size.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::Ordering::Relaxed;
+use std::collections::BTreeMap;
 
-use super::scan::{Record, Stage};
+use super::scan::{Record, Scan, Stage};
 use super::timeline::{FOREVER, Snapshot, Span};
 use super::{Change, Content, FileKind, Inode, InodeId, Tree};
 use crate::format::codec;
 
-#[derive(Default)]
+/// It holds for as long as the tree takes no change.
 pub(crate) struct Restoration {
-    pub changes: Vec<u8>,
-    /// The inodes that lose a name.
-    pub unlinked: BTreeSet<InodeId>,
-    pub stale: Stale,
+    plan: Plan,
+    made_after: u64,
+    inodes: Scan,
+    /// The names that go, and then those that come.
+    unlinks: Scan,
+    links: Scan,
 }
 
-/// What a cache may know, and will be wrong about.
-#[derive(Default)]
-pub(crate) struct Stale {
-    pub names: Vec<(InodeId, Box<[u8]>)>,
-    pub inodes: BTreeSet<InodeId>,
+struct Plan {
+    snapshot: Snapshot,
+    /// For new inodes.
+    generation: u32,
+    /// The numbers of the inodes that are made anew, by their old ones.
+    fresh: BTreeMap<InodeId, InodeId>,
+    changes: Vec<u8>,
 }
 
 impl Restoration {
+    pub fn new(tree: &Tree, snapshot: &Snapshot, generation: u32) -> Self {
+        let (snapshot, fresh, changes) = (snapshot.clone(), BTreeMap::new(), Vec::new());
+        Self {
+            plan: Plan { snapshot, generation, fresh, changes },
+            made_after: tree.changes,
+            inodes: Scan::of(&[Stage::PastInodes]),
+            unlinks: Scan::of(&[Stage::Names]),
+            links: Scan::of(&[Stage::Names, Stage::PastNames]),
+        }
+    }
+
+    pub fn holds_for(&self, tree: &Tree) -> bool {
+        self.made_after == tree.changes
+    }
+
+    /// False once it is done, or no longer holds.
+    pub fn step(&mut self, tree: &Tree) -> bool {
+        let (holds, plan) = (self.holds_for(tree), &mut self.plan);
+        holds
+            && (self.inodes.step(tree, |span, record| plan.restore_inode(tree, span, record))
+                || self.unlinks.step(tree, |span, record| plan.unlink(span, record))
+                || self.links.step(tree, |span, record| plan.link(tree, span, record)))
+    }
+
+    /// Takes the steps that are left, and gives the changes. Inodes that they leave without a name
+    /// are still to be deleted. None if the numbers of inodes have run out.
+    pub fn finish(mut self, tree: &Tree) -> Option<Vec<u8>> {
+        assert!(self.holds_for(tree));
+        while self.step(tree) {}
+        (tree.next_id.0 + self.plan.fresh.len() as u64 <= InodeId::END.0)
+            .then_some(self.plan.changes)
+    }
+}
+
+impl Plan {
     fn put(&mut self, change: Change) {
         codec::encode_into(&change, &mut self.changes);
     }
@@ -48,86 +86,61 @@ impl Restoration {
         }
     }
 
-    fn note_name(&mut self, tree: &Tree, parent: InodeId, name: &[u8]) {
-        if tree.is_held(parent) {
-            self.stale.names.push((parent, name.into()));
-            self.stale.inodes.insert(parent);
+    fn restore_inode(&mut self, tree: &Tree, span: Span, record: Record) {
+        let (view, Record::Inode { id: old_id, inode: old }) =
+            (tree.at(self.snapshot.version), record)
+        else {
+            return;
+        };
+        let is_seen = || view.inode(old_id).is_some_and(|seen| std::ptr::eq(seen, old));
+        if !span.contains(&self.snapshot.version) || old.links == 0 || !is_seen() {
+            return;
+        }
+        let stays =
+            |live: &&Inode| live.links > 0 && [live.kind(), old.kind()] == [FileKind::Directory; 2];
+        if let Some(live) = tree.inodes.get(old_id).filter(stays) {
+            self.put(Change::SetStat { id: old_id, stat: old.stat });
+            return self.put_extras(old_id, old, Some(live));
+        }
+        let id = InodeId(tree.next_id.0 + self.fresh.len() as u64);
+        self.fresh.insert(old_id, id);
+        self.put(Change::Create { id, stat: old.stat, content: Content::of(old) });
+        let (time, generation) = (old.born.unwrap_or(self.snapshot.time), self.generation);
+        self.put(Change::Born { id, time, generation });
+        self.put_extras(id, old, None);
+        for (offset, extent) in view.extents(old_id, 0..old.stat.size) {
+            self.put(Change::Map { id, offset, extent });
         }
     }
-}
 
-impl Tree {
-    fn is_held(&self, id: InodeId) -> bool {
-        id == InodeId::ROOT || self.inode(id).is_ok_and(|inode| inode.holds.load(Relaxed) > 0)
+    /// Whether a name is live, and is to stay as it is.
+    fn keeps(&self, span: &Span, ids: [InodeId; 2]) -> bool {
+        span.contains(&self.snapshot.version)
+            && span.end == FOREVER
+            && !ids.iter().any(|id| self.fresh.contains_key(id))
     }
 
-    /// New inodes get `generation`. None if their numbers have run out.
-    pub fn restoration(&self, snapshot: &Snapshot, generation: u32) -> Option<Restoration> {
-        let (at, mut plan) = (snapshot.version, Restoration::default());
-        let fresh = self.restore_inodes(snapshot, generation, &mut plan);
-        super::require(self.next_id.0 + fresh.len() as u64 <= InodeId::END.0)?;
-        let new = |id| fresh.get(&id).copied().unwrap_or(id);
-        let stays = |span: &Span, parent, id| {
-            span.contains(&at) && span.end == FOREVER && (new(parent), new(id)) == (parent, id)
+    fn unlink(&mut self, span: Span, record: Record) {
+        match record {
+            Record::Name { parent, name, id, .. } if !self.keeps(&span, [parent, id]) => {
+                self.put(Change::Unlink { parent, name })
+            }
+            _ => {}
+        }
+    }
+
+    fn link(&mut self, tree: &Tree, span: Span, record: Record) {
+        let Record::Name { parent, name, id, .. } = record else { return };
+        let named = |id| tree.at(self.snapshot.version).inode(id).filter(|inode| inode.links > 0);
+        // Only metadata that makes no sense can fail this.
+        let is_sound = || {
+            id != InodeId::ROOT
+                && named(id).is_some()
+                && named(parent).is_some_and(|it| it.directory().is_ok())
         };
-        self.scan_whole(&[Stage::Names], |span, record| match record {
-            Record::Name { parent, name, id, .. } if !stays(&span, parent, id) => {
-                plan.put(Change::Unlink { parent, name });
-                plan.unlinked.insert(id);
-                plan.stale.inodes.extend(self.is_held(id).then_some(id));
-                plan.note_name(self, parent, name);
-            }
-            _ => {}
-        });
-        let named = |id| self.at(at).inode(id).filter(|inode| inode.links > 0);
-        self.scan_whole(&[Stage::Names, Stage::PastNames], |span, record| match record {
-            Record::Name { parent, name, id, .. }
-                if span.contains(&at)
-                    && !stays(&span, parent, id)
-                    // Only metadata that makes no sense can fail these.
-                    && id != InodeId::ROOT
-                    && named(id).is_some()
-                    && named(parent).is_some_and(|inode| inode.directory().is_ok()) =>
-            {
-                plan.put(Change::Link { parent: new(parent), name, id: new(id) });
-                plan.note_name(self, new(parent), name);
-            }
-            _ => {}
-        });
-        Some(plan)
-    }
-
-    /// Returns the numbers of the inodes that are made anew, by their old ones.
-    fn restore_inodes(
-        &self,
-        snapshot: &Snapshot,
-        generation: u32,
-        plan: &mut Restoration,
-    ) -> BTreeMap<InodeId, InodeId> {
-        let (at, mut fresh) = (snapshot.version, BTreeMap::new());
-        self.scan_whole(&[Stage::PastInodes], |span, record| {
-            let Record::Inode { id: old_id, inode: old } = record else { return };
-            let is_seen = || self.at(at).inode(old_id).is_some_and(|seen| std::ptr::eq(seen, old));
-            if !span.contains(&at) || old.links == 0 || !is_seen() {
-                return;
-            }
-            let stays = |live: &&Inode| {
-                live.links > 0 && [live.kind(), old.kind()] == [FileKind::Directory; 2]
-            };
-            if let Some(live) = self.inodes.get(old_id).filter(stays) {
-                plan.put(Change::SetStat { id: old_id, stat: old.stat });
-                plan.put_extras(old_id, old, Some(live));
-                return plan.stale.inodes.extend(self.is_held(old_id).then_some(old_id));
-            }
-            let id = InodeId(self.next_id.0 + fresh.len() as u64);
-            fresh.insert(old_id, id);
-            plan.put(Change::Create { id, stat: old.stat, content: Content::of(old) });
-            plan.put(Change::Born { id, time: old.born.unwrap_or(snapshot.time), generation });
-            plan.put_extras(id, old, None);
-            for (offset, extent) in self.at(at).extents(old_id, 0..old.stat.size) {
-                plan.put(Change::Map { id, offset, extent });
-            }
-        });
-        fresh
+        if span.contains(&self.snapshot.version) && !self.keeps(&span, [parent, id]) && is_sound() {
+            let [parent, id] = [parent, id].map(|id| self.fresh.get(&id).copied().unwrap_or(id));
+            self.put(Change::Link { parent, name, id });
+        }
     }
 }

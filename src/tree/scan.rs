@@ -90,16 +90,6 @@ impl Scan {
 type Found<'a> = (Key, Option<(Span, Record<'a>)>);
 
 impl Tree {
-    /// All steps at once.
-    pub(super) fn scan_whole<'a>(
-        &'a self,
-        stages: &'static [Stage],
-        mut visit: impl FnMut(Span, Record<'a>),
-    ) {
-        let mut scan = Scan::of(stages);
-        while scan.step(self, &mut visit) {}
-    }
-
     fn records(
         &self,
         stage: Stage,

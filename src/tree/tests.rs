@@ -157,13 +157,13 @@ impl Bench {
             self.pictures.remove(&old.slot);
             return self.apply(Change::DeleteSnapshot { slot: old.slot });
         }
-        let plan = self.tree.restoration(&old, 0).unwrap();
-        let mut changes = &plan.changes[..];
-        while !changes.is_empty() {
-            self.tree.apply(codec::decode(&mut changes).unwrap()).unwrap();
+        let changes = Restoration::new(&self.tree, &old, 0).finish(&self.tree).unwrap();
+        let (mut rest, before) = (&changes[..], self.tree.beneath(InodeId::ROOT));
+        while !rest.is_empty() {
+            self.tree.apply(codec::decode(&mut rest).unwrap()).unwrap();
         }
-        self.log.extend(&plan.changes);
-        plan.unlinked.into_iter().for_each(|id| self.apply(Change::Delete { id }));
+        self.log.extend(&changes);
+        before.into_iter().for_each(|id| self.apply(Change::Delete { id }));
         assert_eq!(self.picture(&self.tree, InodeId::ROOT), self.pictures[&old.slot]);
     }
 

@@ -17,6 +17,9 @@ pub(crate) const GALLERY_NAME: &str = "snapshot";
 
 const SLOT_SHIFT: u32 = 48;
 
+/// Each further one doubles what has been covered. The tests' short files get several too.
+const FIRST_WINDOW_BYTES: u64 = if cfg!(test) { 16 } else { 1 << 20 };
+
 impl InodeId {
     /// Live inodes are numbered below this.
     pub(crate) const END: Self = Self(1 << SLOT_SHIFT);
@@ -94,6 +97,19 @@ impl<'a> View<'a> {
 
     /// The mapped parts of `range` in order, each with its file offset, and where they lie now.
     pub fn extents(self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
+        // Finding the first that a version has may take a look at all that other versions have in
+        // the range. So a caller that wants few must not pay for a long one.
+        let has_others = self.is_past() && self.tree.past.ends_after(id, self.at).next().is_some();
+        let Range { start, end } = range;
+        let first =
+            start..if has_others { end.min(start.saturating_add(FIRST_WINDOW_BYTES)) } else { end };
+        let next = move |last: &Range<u64>| {
+            (last.end < end).then(|| last.end..end.min(last.end.saturating_add(last.end - start)))
+        };
+        std::iter::successors(Some(first), next).flat_map(move |window| self.extents_in(id, window))
+    }
+
+    fn extents_in(self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
         let Self { tree, at } = self;
         let is_old = move |(part, since)| (since <= at).then_some(part);
         let Range { start, end } = range;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::scan::{Record, Stage};
+use super::scan::{Record, Scan, Stage};
 use super::{InodeId, Tree};
 
 impl Tree {
@@ -28,7 +28,8 @@ impl Tree {
     pub fn faults(&self) -> Vec<String> {
         let (reachable, now) = (self.beneath(InodeId::ROOT), self.timeline.now());
         let mut faults = BTreeSet::new();
-        self.scan_whole(Stage::ALL, |span, record| {
+        let mut scan = Scan::of(Stage::ALL);
+        while scan.step(self, |span, record| {
             // A record that fits the first and the last version that have it fits those between.
             let snapshots = self.timeline.seeing(&span);
             let ends = snapshots.first().into_iter().chain(snapshots.last()).map(Some);
@@ -59,7 +60,7 @@ impl Tree {
                     snapshot.map(|it| format!(" of snapshot {}", it.name)).unwrap_or_default();
                 faults.insert(format!("inode {}{place} {fault}", id.0));
             }
-        });
+        }) {}
         faults.into_iter().collect()
     }
 }

@@ -120,43 +120,47 @@ impl Volume {
     }
 
     pub(crate) fn update(&self, id: InodeId, update: Update) -> Result<Attributes> {
-        self.core.edit(None, |edit| {
-            if !update.is_touch || edit.tree.inode(id)?.flags.has_any(InodeFlags::IMMUTABLE) {
-                edit.tree.check_changeable(id)?;
-            }
-            let mut stat = edit.tree.inode(id)?.stat;
-            if let Some(size) = update.size {
-                edit.tree.file(id)?;
-                if size > MAX_FILE_BYTES {
-                    return Err(Error::TooLarge);
+        self.core.edit_freeing(
+            |_| update.size.map(|_| id),
+            |edit| {
+                if !update.is_touch || edit.tree.inode(id)?.flags.has_any(InodeFlags::IMMUTABLE) {
+                    edit.tree.check_changeable(id)?;
                 }
-                if size == stat.size && edit.tree.reservations.bytes_within(id, size..u64::MAX) > 0
+                let mut stat = edit.tree.inode(id)?.stat;
+                if let Some(size) = update.size {
+                    edit.tree.file(id)?;
+                    if size > MAX_FILE_BYTES {
+                        return Err(Error::TooLarge);
+                    }
+                    if size == stat.size
+                        && edit.tree.reservations.bytes_within(id, size..u64::MAX) > 0
+                    {
+                        edit.apply(Change::Punch { id, offset: size, len: u64::MAX - size });
+                    }
+                    (stat.size, stat.modified) = (size, edit.now);
+                }
+                stat.mode &= !(update.cleared_bits & 0o7777);
+                if let Some(permissions) = update.permissions {
+                    stat.mode = stat.mode & libc::S_IFMT | permissions & 0o7777;
+                    edit.fit_acl(id, permissions);
+                }
+                stat.uid = update.uid.unwrap_or(stat.uid);
+                stat.gid = update.gid.unwrap_or(stat.gid);
+                stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
+                stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
+                stat.changed = update.changed.map_or(edit.now, Timestamp::from);
+                if let Some((modified, _)) = edit.tree.times_aside.remove(&id)
+                    && update.modified.is_none()
+                    && update.size.is_none()
                 {
-                    edit.apply(Change::Punch { id, offset: size, len: u64::MAX - size });
+                    edit.tree.times_aside.insert(id, (modified, stat.changed));
                 }
-                (stat.size, stat.modified) = (size, edit.now);
-            }
-            stat.mode &= !(update.cleared_bits & 0o7777);
-            if let Some(permissions) = update.permissions {
-                stat.mode = stat.mode & libc::S_IFMT | permissions & 0o7777;
-                edit.fit_acl(id, permissions);
-            }
-            stat.uid = update.uid.unwrap_or(stat.uid);
-            stat.gid = update.gid.unwrap_or(stat.gid);
-            stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
-            stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
-            stat.changed = update.changed.map_or(edit.now, Timestamp::from);
-            if let Some((modified, _)) = edit.tree.times_aside.remove(&id)
-                && update.modified.is_none()
-                && update.size.is_none()
-            {
-                edit.tree.times_aside.insert(id, (modified, stat.changed));
-            }
-            if stat != edit.tree.inode(id)?.stat {
-                edit.apply(Change::SetStat { id, stat });
-            }
-            Attributes::of(edit.tree, id)
-        })
+                if stat != edit.tree.inode(id)?.stat {
+                    edit.apply(Change::SetStat { id, stat });
+                }
+                Attributes::of(edit.tree, id)
+            },
+        )
     }
 
     /// A file cannot be append-only: the kernel would not know, and would take any write to its cache.

@@ -20,6 +20,11 @@ pub(super) struct Edit<'a> {
     has_orphaned: bool,
 }
 
+/// For new inodes. No other process that writes has the same.
+pub(super) fn generation(members: &Members) -> u32 {
+    members.rank().0 as u32
+}
+
 impl Edit<'_> {
     /// The caller has checked that the change makes sense. Nothing may fail after the first one.
     pub fn apply(&mut self, change: Change) {
@@ -27,15 +32,8 @@ impl Edit<'_> {
         codec::encode_into(&change, &mut self.changes);
     }
 
-    pub fn apply_encoded(&mut self, mut changes: &[u8]) {
-        while !changes.is_empty() {
-            self.apply(codec::decode(&mut changes).expect("the tree has encoded them"));
-        }
-    }
-
-    /// For new inodes. No other process that writes has the same.
     pub fn generation(&self) -> u32 {
-        self.members.rank().0 as u32
+        generation(self.members)
     }
 
     /// Notes that an inode's attributes, or its content too, have changed.
@@ -94,6 +92,23 @@ impl Core {
         self.edit_after(make_room, operation)
     }
 
+    /// One that stores nothing, and may take bytes from the `file` that it names. If that frees any,
+    /// it is never refused for lack of room.
+    pub(super) fn edit_freeing<T>(
+        &self,
+        file: impl FnOnce(&Tree) -> Option<InodeId>,
+        operation: impl FnOnce(&mut Edit) -> Result<T>,
+    ) -> Result<T> {
+        let frees = || {
+            let tree = self.tree.read();
+            file(&tree).is_some_and(|id| tree.has_new_bytes(id))
+        };
+        self.edit_after(
+            || self.protect_reserve().or_else(|error| if frees() { Ok(()) } else { Err(error) }),
+            operation,
+        )
+    }
+
     pub(super) fn edit_after<T>(
         &self,
         make_room: impl FnOnce() -> Result<()>,
@@ -119,6 +134,7 @@ impl Core {
         }
         if !edit.changes.is_empty() || edit.tree.usage.has_news() {
             self.store.set_promised_bytes(edit.tree.reservations.total_bytes());
+            self.store.log().set_state_bytes(edit.tree.weight_bytes());
             edit.transaction.finish(&edit.changes, edit.tree.usage.drain());
         }
         result

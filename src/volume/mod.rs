@@ -11,6 +11,7 @@ mod keeper;
 mod mover;
 mod names;
 mod presence;
+mod restore;
 mod snapshots;
 mod space;
 mod tending;
@@ -45,6 +46,7 @@ pub(crate) use keeper::Keeper;
 pub(crate) use mover::Goal;
 pub use names::DirEntry;
 pub(crate) use names::{New, Rename};
+pub(crate) use restore::Stale;
 pub(crate) use snapshots::{Front, Snapshots};
 pub(crate) use xattrs::XattrMode;
 
@@ -174,6 +176,7 @@ impl Volume {
         let mut tree = Tree::default();
         let store = Store::open(disk, path, settings, &mut tree)?;
         store.set_promised_bytes(tree.reservations.total_bytes());
+        store.log().set_state_bytes(tree.weight_bytes());
         let core = Arc::new(Core {
             store,
             tree: RwLock::new(tree),

@@ -297,14 +297,17 @@ impl Volume {
     }
 
     fn remove(&self, parent: InodeId, name: &[u8], as_directory: bool) -> Result<()> {
-        self.core.edit(None, |edit| {
-            let id = edit.tree.child(parent, name)?.ok_or(Error::NotFound)?;
-            check_detachable(edit.tree, parent, id)?;
-            check_removable(edit.tree, id, as_directory)?;
-            edit.unlink(parent, name);
-            edit.lost_a_name(id);
-            Ok(())
-        })
+        self.core.edit_freeing(
+            |tree| tree.child(parent, name).ok()?,
+            |edit| {
+                let id = edit.tree.child(parent, name)?.ok_or(Error::NotFound)?;
+                check_detachable(edit.tree, parent, id)?;
+                check_removable(edit.tree, id, as_directory)?;
+                edit.unlink(parent, name);
+                edit.lost_a_name(id);
+                Ok(())
+            },
+        )
     }
 
     /// Moves a name, in one step, replacing whatever has the new one.

@@ -7,10 +7,10 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::edit::Edit;
-use super::{Core, Volume, keeper, upkeep};
+use super::{Core, Stale, Volume, keeper, upkeep};
 use crate::error::{Error, Result};
 use crate::tree::{
-    Change, Freeable, Keep, MAX_SNAPSHOTS, Snapshot, Stale, Timestamp, Tree, is_snapshot_name,
+    Change, Freeable, Keep, MAX_SNAPSHOTS, Snapshot, Timestamp, Tree, is_snapshot_name,
 };
 
 /// What stands between a volume and its users, and caches for them.
@@ -46,7 +46,7 @@ pub(crate) struct Snapshots {
     pub keep: Keep,
 }
 
-fn named<'a>(tree: &'a Tree, name: &OsStr) -> Result<&'a Snapshot> {
+pub(super) fn named<'a>(tree: &'a Tree, name: &OsStr) -> Result<&'a Snapshot> {
     tree.timeline.named(name.as_bytes()).ok_or_else(|| Error::NoSuchSnapshot { name: name.into() })
 }
 
@@ -131,34 +131,6 @@ impl Volume {
         // The deletion stands, whatever becomes of this.
         let _ = self.core.tending().purge();
         Ok(())
-    }
-
-    /// Returns the name of the snapshot that it first takes of the present.
-    pub(crate) fn restore_snapshot(&self, name: &OsStr, now: SystemTime) -> Result<String> {
-        let (core, mut undo) = (&*self.core, String::new());
-        core.check_not_read_only()?;
-        named(&core.tree.read(), name)?;
-        let mut restore = || {
-            // It may use the mover's reserve: whatever has filled the volume can be deleted after it.
-            let room = core.store.room();
-            let operation = |edit: &mut Edit| {
-                let plan = edit.tree.restoration(named(edit.tree, name)?, edit.generation());
-                let plan = plan
-                    .filter(|it| room.can_log(it.changes.len() as u64))
-                    .ok_or(Error::NoSpace)?;
-                undo = dated_name(edit.tree, "before-restore", now);
-                edit.snapshot(&undo, now, 0)?;
-                edit.apply_encoded(&plan.changes);
-                plan.unlinked.into_iter().for_each(|id| edit.delete_if_unused(id));
-                Ok(plan.stale)
-            };
-            core.edit_after(|| Ok(()), operation)
-        };
-        match core.front.get() {
-            Some(front) => front.make_way(&mut restore)?,
-            None => drop(restore()?),
-        }
-        Ok(undo)
     }
 
     /// Changes the counts that are given.

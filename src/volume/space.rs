@@ -152,6 +152,8 @@ impl Core {
         // Cheapest first: what is dead already, then what can be copied, then history.
         self.move_until(&fits)?;
         if !fits() {
+            // One that is under way takes room until its end.
+            drop(self.tending());
             self.checkpoint_if_due(true)?;
             self.store.log().rotate_if_due(SHORT_JOURNAL_BYTES)?;
         }

@@ -1,5 +1,7 @@
 """A million files: what they take, and what snapshots, checkpoints and copies cost beside them."""
 
+import itertools
+import json
 import os
 import random
 import time
@@ -8,13 +10,15 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from threading import Event
+from typing import NamedTuple
 
-from .common import EPSFS, MIB, Results, drop_caches, mounted, peak_memory_mib, run, seconds
+from .common import EPSFS, Results, drop_caches, memory_bytes, mounted, run, seconds
 from .systems import Epsfs
 from .workloads import fio
 
 WAIT = "With many files, the longest call, ms"
 COST = "With many files"
+FILLER_BYTES = 60_000
 
 
 def stored_bytes(pool: Path, pattern: str) -> int:
@@ -26,18 +30,33 @@ def first_metadata(pool: Path) -> Path:
     return min((pool / "node-00/shards").glob("8*"))
 
 
-def footprint(system: Epsfs) -> tuple[float, float, float]:
-    """The peak memory and the time of a cold mount, and the stored metadata, at their best of three."""
+class Footprint(NamedTuple):
+    memory: float
+    peak_memory: float
+    mount_time: float
+    metadata: float
+
+
+def footprint(system: Epsfs) -> Footprint:
+    """After a cold mount, at the best of three."""
     system.stop()
     samples = []
     for _ in range(3):
         drop_caches()
         began = time.perf_counter()
         with mounted(system.store, system.mount, "ro") as daemon:
-            samples.append((peak_memory_mib(daemon) * MIB, time.perf_counter() - began))
+            memory = [memory_bytes(daemon, field) for field in ("VmRSS", "VmHWM")]
+            samples.append((*memory, time.perf_counter() - began))
     metadata = stored_bytes(system.store, "*/shards/8*")
     system.start()
-    return min(it[0] for it in samples), min(it[1] for it in samples), metadata
+    resident, peak, took = map(min, zip(*samples))
+    return Footprint(resident, peak, took, metadata)
+
+
+def memory_each(what: str, full: Footprint, empty: Footprint, count: int, results: Results) -> None:
+    results.add(COST, f"memory for each {what}, bytes", (full.memory - empty.memory) / count)
+    peak = (full.peak_memory - empty.peak_memory) / count
+    results.add(COST, f"peak at mount for each {what}, bytes", peak)
 
 
 def waits(system: Epsfs, label: str, work: Callable[[], object], results: Results) -> None:
@@ -69,13 +88,26 @@ def waits(system: Epsfs, label: str, work: Callable[[], object], results: Result
             results.add(WAIT, f"{name} beside {label}", probe.result() * 1000)
 
 
-def checkpoint(system: Epsfs) -> None:
-    """Lengthens the history until one has been taken."""
-    first, count = first_metadata(system.store), 0
-    while first.exists():
-        count += 1
-        os.setxattr(system.mount / "0", "user.filler", bytes([count % 256]) * 60_000)
-        time.sleep(0.001)
+def lengthen_history(system: Epsfs, index: int) -> None:
+    os.setxattr(system.mount / "0", "user.filler", bytes([index % 256]) * FILLER_BYTES)
+
+
+def checkpoint(system: Epsfs, data_bytes: int, label: str, results: Results) -> None:
+    """One is due at a history of three times the state. Most of that is made beforehand."""
+    status = json.loads(run(EPSFS, "status", system.mount, "--json"))
+    state_bytes = status["used_bytes"] - status["snapshot_bytes"] - data_bytes
+    stored = 6 * stored_bytes(system.store, "node-00/shards/8*")
+    for index in range((3 * state_bytes - stored) // FILLER_BYTES):
+        lengthen_history(system, index)
+    system.make_durable()
+    first = first_metadata(system.store)
+
+    def bring_on() -> None:
+        for index in itertools.takewhile(lambda _: first.exists(), itertools.count()):
+            lengthen_history(system, index)
+            time.sleep(0.02)
+
+    waits(system, label, bring_on, results)
 
 
 def overwritten(system: Epsfs, writes: int) -> None:
@@ -101,10 +133,10 @@ def measure(work: Path, quick: bool, results: Results) -> None:
         run(EPSFS.parent / "examples/many-files", system.store, str(count))
         system.start()
         waits(system, "nothing", lambda: time.sleep(5), results)
-        waits(system, "a checkpoint and its cause", lambda: checkpoint(system), results)
+        checkpoint(system, 100 * count, "a checkpoint", results)
         none = footprint(system)
-        results.add(COST, "memory for each file, bytes", (none[0] - empty[0]) / count)
-        results.add(COST, "cold mount, s", none[1])
+        memory_each("file", none, empty, count, results)
+        results.add(COST, "cold mount, s", none.mount_time)
 
         waits(system, "making a snapshot", partial(snapshot, "create", 0), results)
         for name in range(1, 100):
@@ -113,11 +145,13 @@ def measure(work: Path, quick: bool, results: Results) -> None:
                 os.write(descriptor, rng.randbytes(100))
                 os.close(descriptor)
             snapshot("create", name)
-        for what, *pair in zip(("memory", "mount time", "metadata"), footprint(system), none):
+        for what, *pair in zip(Footprint._fields, footprint(system), none):
             results.add(COST, f"{what} with 100 snapshots / with none", pair[0] / pair[1])
-        waits(system, "a checkpoint with snapshots", lambda: checkpoint(system), results)
+        checkpoint(system, 100 * count, "a checkpoint with snapshots", results)
         waits(system, "deleting a snapshot", partial(snapshot, "delete", 50), results)
         waits(system, "listing", lambda: run(EPSFS, "snapshot", "list", system.mount), results)
+        waits(system, "restoring 0.1% of them", partial(snapshot, "restore", 98), results)
+        waits(system, "restoring 10% of them", partial(snapshot, "restore", 0), results)
 
         large = system.mount / "large"
         fio(large, 1024 if quick else 10240, "write", "--bs=1M")
@@ -128,5 +162,4 @@ def measure(work: Path, quick: bool, results: Results) -> None:
         results.add(COST, "which takes, KiB", (stored_bytes(system.store, "*/*/*") - before) / 1024)
     with Epsfs(work) as system:
         overwritten(system, count // 2)
-        per_extent = (footprint(system)[0] - empty[0]) / count
-        results.add(COST, "memory for each further extent, bytes", per_extent)
+        memory_each("further extent", footprint(system), empty, count, results)

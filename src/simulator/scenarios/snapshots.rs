@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::*;
 use crate::tree::MAX_SNAPSHOTS;
-use crate::volume::{Goal, Keeper, Update};
+use crate::volume::{Goal, Keeper, Update, XattrMode};
 
 fn snap(volume: &Volume, name: &str) -> InodeId {
     volume.create_snapshot(name.as_ref(), UNIX_EPOCH).unwrap();
@@ -87,6 +87,36 @@ fn a_volume_that_is_full_of_snapshots_can_delete_one_and_restore_one() {
         volume.delete_snapshot("large".as_ref()).unwrap();
         put(volume, 2, 200 * KIB).unwrap();
         assert_eq!(listed(volume), ["early", &undo]);
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn a_new_file_can_be_deleted_though_snapshots_have_used_up_the_reserve() {
+    stage((5, 2), |site| {
+        let repairer = open(site);
+        let volume = &repairer.volume;
+        let with_attribute = |name: usize| {
+            let id = volume.create_file(InodeId::ROOT, name.to_string(), 0o644).unwrap().id;
+            volume.set_xattr(id, b"user.large", &[1; 2000], XattrMode::Set).unwrap();
+            id
+        };
+        let old = Vec::from_iter((0..30).map(with_attribute));
+        let touch =
+            |id: &InodeId| volume.update(*id, Update::default()).and_then(|_| volume.sync());
+        for name in 0..4 {
+            old.iter().try_for_each(touch).unwrap();
+            snap(volume, &name.to_string());
+        }
+        let end = fill(volume, 100);
+        // Its checkpoint is several times as long as its history.
+        volume.core().checkpoint().unwrap();
+        site.world().capacity_bytes -= 100 * KIB;
+        volume.store().segments().measure(volume.store().members().online());
+        assert!(matches!(touch(&old[0]), Err(Error::NoSpace)));
+        (100..end).for_each(|name| remove(volume, name));
+        volume.core().move_while(Goal::Tidy, || true).unwrap();
+        touch(&old[0]).unwrap();
         repairer.close().unwrap();
     });
 }

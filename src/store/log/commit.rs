@@ -193,7 +193,11 @@ impl Log {
     pub(super) fn note_metadata_size(&self, committer: &Committer) {
         let stored: u64 =
             self.contents.read().metadata.iter().map(|it| u64::from(it.info.len)).sum();
-        self.placement.lock().set_metadata_bytes(stored + committer.history.len() as u64);
+        // The reserve holds twice this. With snapshots, short changes can make a long checkpoint.
+        let least = self.state_bytes.load(Relaxed) / 2;
+        self.placement
+            .lock()
+            .set_metadata_bytes(least.max(stored + committer.history.len() as u64));
     }
 
     /// Only for a process that has made its own view durable.

@@ -48,6 +48,8 @@ pub(crate) struct Log {
     contents: RwLock<Contents>,
     /// The root's rank at the last rotation that reached a quorum. Earlier journals are garbage.
     rotated_at: Mutex<Rank>,
+    /// About what a checkpoint would write.
+    state_bytes: AtomicU64,
     /// How many of the recorded operations are durable.
     durable: AtomicU64,
     tail: Mutex<Tail>,
@@ -125,6 +127,10 @@ impl Log {
 
     pub fn is_journal_damaged(&self) -> bool {
         self.is_journal_damaged
+    }
+
+    pub fn set_state_bytes(&self, bytes: u64) {
+        self.state_bytes.store(bytes, Relaxed);
     }
 
     pub fn durable(&self) -> u64 {

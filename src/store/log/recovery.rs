@@ -58,6 +58,7 @@ impl Recovery {
             committer: Mutex::new(Committer::default()),
             contents: RwLock::new(contents),
             rotated_at: Mutex::default(),
+            state_bytes: 0.into(),
             durable: 0.into(),
             sealing: Default::default(),
         };

@@ -77,6 +77,11 @@ impl Mover {
         self.copied_bytes.load(Relaxed)
     }
 
+    /// No bytes move while this is held, but for those that a repair rescues.
+    pub(super) fn pause(&self) -> impl Drop {
+        self.turn.lock()
+    }
+
     /// Keeps it from beginning to shift files or to retire nodes.
     #[cfg(test)]
     pub fn hold_back(&self) -> impl Drop {

@@ -1,0 +1,100 @@
+//! Makes the volume as a snapshot has it, in one operation.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use super::edit::{Edit, generation};
+use super::snapshots::{dated_name, named};
+use super::{Core, Volume};
+use crate::error::{Error, Result};
+use crate::format::codec;
+use crate::tree::{Change, InodeId, Restoration, Tree};
+
+/// What a cache may know, and is wrong about after a restore.
+#[derive(Default)]
+pub(crate) struct Stale {
+    pub names: Vec<(InodeId, Box<[u8]>)>,
+    pub inodes: BTreeSet<InodeId>,
+}
+
+impl Stale {
+    /// Says whether the inode is held.
+    fn note(&mut self, tree: &Tree, id: InodeId) -> bool {
+        let is_held =
+            id == InodeId::ROOT || tree.inode(id).is_ok_and(|it| it.holds.load(Relaxed) > 0);
+        self.inodes.extend(is_held.then_some(id));
+        is_held
+    }
+}
+
+impl Edit<'_> {
+    fn restore(&mut self, mut changes: &[u8]) -> Stale {
+        let (mut stale, mut unlinked) = (Stale::default(), Vec::new());
+        while !changes.is_empty() {
+            let change = codec::decode(&mut changes).expect("the tree has encoded them");
+            match change {
+                Change::Link { parent, name, .. } | Change::Unlink { parent, name } => {
+                    unlinked.extend(self.tree.child(parent, name).ok().flatten());
+                    if stale.note(self.tree, parent) {
+                        stale.names.push((parent, name.into()));
+                    }
+                }
+                Change::SetStat { id, .. } => _ = stale.note(self.tree, id),
+                _ => {}
+            }
+            self.apply(change);
+        }
+        for id in unlinked {
+            stale.note(self.tree, id);
+            self.delete_if_unused(id);
+        }
+        stale
+    }
+}
+
+impl Core {
+    fn restore(&self, name: &OsStr, now: SystemTime) -> Result<(String, Stale)> {
+        self.await_writable()?;
+        let generation = generation(self.store.members());
+        let begin =
+            |tree: &Tree| Ok::<_, Error>(Restoration::new(tree, named(tree, name)?, generation));
+        let _unmoved = self.mover.pause();
+        let mut plan = begin(&self.tree.read())?;
+        while plan.step(&self.tree.read()) {}
+        // It may use the mover's reserve: whatever has filled the volume can be deleted after it.
+        let room = self.store.room();
+        let operation = |edit: &mut Edit| {
+            // After a change in between, others have to wait for the whole search.
+            if !plan.holds_for(edit.tree) {
+                plan = begin(edit.tree)?;
+            }
+            let changes = plan.finish(edit.tree).filter(|it| room.can_log(it.len() as u64));
+            let (changes, undo) =
+                (changes.ok_or(Error::NoSpace)?, dated_name(edit.tree, "before-restore", now));
+            edit.snapshot(&undo, now, 0)?;
+            Ok((undo, edit.restore(&changes)))
+        };
+        self.edit_after(|| Ok(()), operation)
+    }
+}
+
+impl Volume {
+    /// Returns the name of the snapshot that it first takes of the present.
+    pub(crate) fn restore_snapshot(&self, name: &OsStr, now: SystemTime) -> Result<String> {
+        let (core, mut undo) = (&*self.core, String::new());
+        core.check_not_read_only()?;
+        named(&core.tree.read(), name)?;
+        let mut restore = || {
+            let stale;
+            (undo, stale) = core.restore(name, now)?;
+            Ok(stale)
+        };
+        match core.front.get() {
+            Some(front) => front.make_way(&mut restore)?,
+            None => drop(restore()?),
+        }
+        Ok(undo)
+    }
+}
