@@ -2,16 +2,13 @@
 
 use std::arch::x86_64::*;
 use std::mem::{MaybeUninit, transmute};
-use std::ptr::null;
-use std::slice::Iter;
 
-use super::dot::{Dot, Term};
+use super::dot::{Dot, Term, Total};
 use super::field::multiply;
 use super::kernels::Kernels;
+use super::nibbles::NIBBLES;
 use super::portable::Portable;
-
-/// Bytes in a cache line, which is two vectors.
-const LINE: usize = 64;
+use super::prefetch::{LINE, Prefetcher};
 
 /// Cache lines that are taken from one row before moving to the next.
 ///
@@ -25,23 +22,6 @@ const STAGED_TERMS: usize = 32;
 
 /// The most outputs whose sums fit in registers, at two vectors each.
 const FUSED_OUTPUTS: usize = 5;
-
-/// One weight's products with every low nibble and every high nibble.
-#[derive(Clone, Copy)]
-#[repr(align(32))]
-struct Nibbles([[u8; 16]; 2]);
-
-static NIBBLES: [Nibbles; 256] = {
-    let mut tables = [Nibbles([[0; 16]; 2]); 256];
-    let mut index = 0;
-    while index < 256 * 16 {
-        let (weight, nibble) = (index / 16, index % 16);
-        tables[weight].0[0][nibble] = multiply(weight as u8, nibble as u8);
-        tables[weight].0[1][nibble] = multiply(weight as u8, (nibble as u8) << 4);
-        index += 1;
-    }
-    tables
-};
 
 /// Proof that the processor has AVX2: only [`Avx2::detect`] makes one.
 pub(super) struct Avx2(());
@@ -61,10 +41,10 @@ impl Kernels for Avx2 {
         Portable.add(&source[whole..], &mut target[whole..]);
     }
 
-    fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]]) {
-        let length = dot.checked_length(outputs);
+    fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]], total: Option<Total>) {
+        let length = dot.checked_length(outputs, total.as_ref());
         if length < LINE || dot.terms.is_empty() {
-            return Portable.dot(dot, outputs);
+            return Portable.dot(dot, outputs, total);
         }
         for (batch, outputs) in outputs.chunks_mut(FUSED_OUTPUTS).enumerate() {
             let first = batch * FUSED_OUTPUTS;
@@ -79,6 +59,11 @@ impl Kernels for Avx2 {
                     _ => fused::<FUSED_OUTPUTS>(dot, first, outputs, length),
                 }
             }
+        }
+        if let Some(Total { terms, outputs: chosen, row }) = total {
+            let mut sum = Dot::new();
+            sum.term(&[1], dot.summands(outputs, (terms, chosen)));
+            self.dot(&sum, &mut [row], None);
         }
     }
 }
@@ -145,7 +130,7 @@ unsafe fn add(source: &[u8], target: &mut [u8], length: usize) {
 #[target_feature(enable = "avx2")]
 unsafe fn fused<const N: usize>(dot: &Dot, first: usize, outputs: &mut [&mut [u8]], length: usize) {
     let outputs: [*mut u8; N] = std::array::from_fn(|output| outputs[output].as_mut_ptr());
-    let mut ahead = Prefetcher { rows: dot.upcoming.iter(), length, next: null(), end: null() };
+    let mut ahead = Prefetcher::new(dot, length);
     let mut offset = 0;
     while offset < length {
         // SAFETY: either strip ends within `length`. The last line may overlap the one before,
@@ -208,12 +193,12 @@ unsafe fn strip<const N: usize, const LINES: usize>(
                 sums = outputs.map(|output| unsafe { load(output, offset) });
             }
             for (term, staged) in terms.iter().zip(&stage) {
-                ahead.advance();
+                ahead.advance::<1>();
                 // SAFETY: each of `terms` has just been staged, and has `first + N` weights.
                 unsafe { multiply_add(term, first, staged.assume_init_ref()[line], &mut sums) };
             }
             for _ in dot.terms.len()..dot.upcoming.len() {
-                ahead.advance();
+                ahead.advance::<1>();
             }
             for output in 0..N {
                 // SAFETY: the caller vouches for the strip.
@@ -252,27 +237,5 @@ unsafe fn multiply_add<const N: usize>(
                 [_mm256_shuffle_epi8(table, nibbles[0]), _mm256_shuffle_epi8(table, nibbles[1])];
             *sum = xor(*sum, products);
         }
-    }
-}
-
-/// Prefetches rows one after another, which memory serves faster than all of them side by side.
-/// It takes one line at a time, between multiplications, because a burst stalls the processor.
-struct Prefetcher<'a> {
-    rows: Iter<'a, *const u8>,
-    length: usize,
-    next: *const u8,
-    end: *const u8,
-}
-
-impl Prefetcher<'_> {
-    #[inline]
-    #[target_feature(enable = "avx2")]
-    fn advance(&mut self) {
-        if self.next >= self.end {
-            let Some(&row) = self.rows.next() else { return };
-            (self.next, self.end) = (row, row.wrapping_add(self.length));
-        }
-        _mm_prefetch::<_MM_HINT_T1>(self.next.cast());
-        self.next = self.next.wrapping_add(LINE);
     }
 }

@@ -1,5 +1,7 @@
 //! Weighted sums of rows of bytes: the one operation that all coding comes down to.
 
+use smallvec::SmallVec;
+
 /// The next `rows` rows of a [`Dot`], which are added up before they are multiplied.
 pub(super) struct Term<'a> {
     /// At least 1.
@@ -10,23 +12,26 @@ pub(super) struct Term<'a> {
     pub(super) weights: &'a [u8],
 }
 
-/// Several weighted sums of the same rows, built term by term and computed in one pass.
+/// The plain sum of a [`Dot`]'s first few terms, none of which doubles, and of some of its outputs.
+pub(crate) struct Total<'a> {
+    pub(crate) terms: usize,
+    /// A bit for each.
+    pub(crate) outputs: u32,
+    pub(crate) row: &'a mut [u8],
+}
+
+/// Several weighted sums of the same rows, built term by term and computed in one pass. A layer of
+/// most codes fits without allocating.
 pub(crate) struct Dot<'a> {
-    pub(super) terms: Vec<Term<'a>>,
-    pub(super) rows: Vec<&'a [u8]>,
-    pub(super) upcoming: Vec<*const u8>,
+    pub(super) terms: SmallVec<[Term<'a>; 32]>,
+    pub(super) rows: SmallVec<[&'a [u8]; 64]>,
+    pub(super) upcoming: SmallVec<[*const u8; 64]>,
 }
 
 impl<'a> Dot<'a> {
-    /// Enough for a layer of most codes, so that building one seldom reallocates.
-    const USUAL_ROWS: usize = 64;
-
+    #[inline]
     pub(crate) fn new() -> Self {
-        Self {
-            terms: Vec::with_capacity(Self::USUAL_ROWS / 2),
-            rows: Vec::with_capacity(Self::USUAL_ROWS),
-            upcoming: Vec::with_capacity(Self::USUAL_ROWS),
-        }
+        Self { terms: SmallVec::new(), rows: SmallVec::new(), upcoming: SmallVec::new() }
     }
 
     /// Adds `weights[j]` times the sum of `rows`, if there are any, to output `j`.
@@ -42,8 +47,7 @@ impl<'a> Dot<'a> {
         rows: impl IntoIterator<Item = &'a [u8]>,
     ) {
         let (before, doubles_first) = (self.rows.len(), doubled.is_some());
-        self.rows.extend(doubled);
-        self.rows.extend(rows);
+        doubled.into_iter().chain(rows).for_each(|row| self.rows.push(row));
         if self.rows.len() > before {
             self.terms.push(Term { rows: self.rows.len() - before, doubles_first, weights });
         }
@@ -55,10 +59,22 @@ impl<'a> Dot<'a> {
         self.upcoming.push(row.as_ptr());
     }
 
+    /// The rows that make up a total of so many terms, and of these outputs.
+    pub(super) fn summands<'b>(
+        &'b self,
+        outputs: &'b [&mut [u8]],
+        (terms, chosen): (usize, u32),
+    ) -> impl Iterator<Item = &'b [u8]> {
+        let rows = &self.rows[..self.terms[..terms].iter().map(|term| term.rows).sum()];
+        let outputs = (0..u32::BITS).zip(outputs).filter(move |(bit, _)| chosen >> bit & 1 == 1);
+        rows.iter().copied().chain(outputs.map(|(_, row)| &**row))
+    }
+
     /// The common length of the rows. Panics as [`Dot::write`] does.
-    pub(super) fn checked_length(&self, outputs: &[&mut [u8]]) -> usize {
-        let length = outputs.first().map_or(0, |row| row.len());
-        assert!(outputs.iter().all(|row| row.len() == length), "output lengths differ");
+    pub(super) fn checked_length(&self, outputs: &[&mut [u8]], total: Option<&Total>) -> usize {
+        let mut written = outputs.iter().chain(total.map(|total| &total.row)).map(|row| row.len());
+        let length = written.next().or(self.rows.first().map(|row| row.len())).unwrap_or(0);
+        assert!(written.all(|other| other == length), "output lengths differ");
         assert!(self.rows.iter().all(|row| row.len() == length), "input lengths differ");
         assert!(self.terms.iter().all(|term| term.weights.len() == outputs.len()), "weights");
         length

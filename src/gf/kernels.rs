@@ -1,12 +1,12 @@
 //! The operations on rows of bytes that each instruction set provides.
 
-use super::dot::Dot;
+use super::dot::{Dot, Total};
 
 /// Each panics if its buffers do not fit together.
 pub(super) trait Kernels: Sync {
     /// Adds `source` to `target`.
     fn add(&self, source: &[u8], target: &mut [u8]);
 
-    /// Overwrites `outputs` with the sums.
-    fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]]);
+    /// Overwrites `outputs` with the sums, and the total's row with that.
+    fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]], total: Option<Total>);
 }

@@ -1,6 +1,6 @@
 //! Row operations in plain Rust: the fallback, and the reference for the vector kernels.
 
-use super::dot::Dot;
+use super::dot::{Dot, Total};
 use super::field::PRODUCTS;
 use super::kernels::Kernels;
 
@@ -15,8 +15,8 @@ impl Kernels for Portable {
         target.iter_mut().zip(source).for_each(|(sum, byte)| *sum ^= byte);
     }
 
-    fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]]) {
-        let (length, mut buffer) = (dot.checked_length(outputs), [0; TILE_BYTES]);
+    fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]], total: Option<Total>) {
+        let (length, mut buffer) = (dot.checked_length(outputs, total.as_ref()), [0; TILE_BYTES]);
         for start in (0..length).step_by(TILE_BYTES) {
             let end = length.min(start + TILE_BYTES);
             outputs.iter_mut().for_each(|output| output[start..end].fill(0));
@@ -36,6 +36,10 @@ impl Kernels for Portable {
                     }
                 }
             }
+        }
+        if let Some(Total { terms, outputs: chosen, row: sum }) = total {
+            sum.fill(0);
+            dot.summands(outputs, (terms, chosen)).for_each(|row| self.add(row, sum));
         }
     }
 }

@@ -147,6 +147,7 @@ impl Program {
             }
             self.upcoming[step.upcoming.clone()].iter().for_each(|&row| dot.prefetch(bytes(row)));
             dot.write(&mut targets);
+            drop(dot);
             places.zip(targets.drain(..)).for_each(|(place, target)| written[place] = target);
         }
     }

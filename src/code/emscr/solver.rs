@@ -12,11 +12,10 @@
 
 use std::cell::RefCell;
 use std::mem::take;
-use std::ops::Range;
 
 use super::construction::{Digit, PATTERNS, Symbol};
 use super::walk::{Step, Walk};
-use crate::gf::{Column, Dot, Matrix};
+use crate::gf::{Column, Dot, Matrix, Total};
 
 /// Scratch rows start on a cache line.
 const LINE_BYTES: usize = 64;
@@ -35,6 +34,9 @@ pub(super) struct Solver {
     inputs: usize,
     /// For each known array and then each unknown one, the group whose flips change its column.
     groups: Vec<Option<usize>>,
+    /// The known arrays, with those first that check 0 adds up, and how many those are.
+    order: Vec<usize>,
+    summed: usize,
     /// By pattern. The inputs are the known rows, then the correction of each array. The last
     /// unknown is left out: check 0 gives it without multiplying.
     matrices: Vec<Matrix>,
@@ -52,7 +54,11 @@ impl Solver {
             let outputs: Vec<Column> = unknown.iter().map(column).collect();
             Matrix::solve(&Vec::from_iter(inputs), &outputs, outputs.len() - 1)
         };
+        let mut order = Vec::from_iter(0..known.len());
+        order.sort_by_key(|array| known[*array].varies_with().is_none());
         Self {
+            order,
+            summed: known.iter().filter_map(Symbol::varies_with).count(),
             walk: Walk::without(without),
             inputs: known.len(),
             groups: symbols().map(Symbol::varies_with).collect(),
@@ -105,36 +111,32 @@ impl Rows<'_> {
         }
     }
 
-    /// Lends out one row of each of the `unknown` arrays, for `write` to compute from the others.
-    fn fill(&mut self, unknown: Range<usize>, row: usize, write: impl Fn(&Self, &mut [&mut [u8]])) {
-        let rings = &self.rings[unknown];
-        let mut targets =
-            Vec::from_iter(rings.iter().map(|ring| take(&mut self.solved[ring.at(row)])));
-        write(self, &mut targets);
-        for (ring, target) in rings.iter().zip(targets) {
-            self.solved[ring.at(row)] = target;
-        }
-    }
-
     fn solve(&mut self) {
-        let (steps, last) = (&self.solver.walk.steps, self.rings.len() - 1);
-        for (index, step) in steps.iter().enumerate() {
-            if last > 0 {
-                let next = steps.get(index + 1);
-                self.fill(0..last, step.row, |rows, out| rows.products(step, next).write(out));
+        let (Solver { walk, inputs, groups, summed, .. }, mut targets) = (self.solver, Vec::new());
+        let varying = groups[*inputs..].iter().enumerate().filter(|(_, group)| group.is_some());
+        let outputs = varying.map(|(unknown, _)| 1 << unknown).sum();
+        for (index, step) in walk.steps.iter().enumerate() {
+            // One row of each unknown array is lent out, to be computed from the others.
+            targets.extend(self.rings.iter().map(|ring| take(&mut self.solved[ring.at(step.row)])));
+            let (mut dot, (row, weighted)) =
+                (Dot::new(), targets.split_last_mut().expect("there is an unknown"));
+            self.add_terms(&mut dot, step, walk.steps.get(index + 1));
+            // In check 0 a point counts as 1, so two cancel and flips do not matter.
+            dot.write_with(weighted, Total { terms: *summed, outputs, row });
+            drop(dot);
+            for (ring, target) in self.rings.iter().zip(targets.drain(..)) {
+                self.solved[ring.at(step.row)] = target;
             }
-            self.fill(last..last + 1, step.row, |rows, target| rows.sum(step.row).write(target));
         }
     }
 
-    /// Every unknown but the last, at `step`.
-    fn products(&self, step: &Step, next: Option<&Step>) -> Dot<'_> {
-        let Solver { inputs, groups, matrices, .. } = self.solver;
-        let (matrix, mut dot) = (&matrices[step.pattern], Dot::new());
+    fn add_terms<'b>(&'b self, dot: &mut Dot<'b>, step: &Step, next: Option<&Step>) {
+        let Solver { inputs, groups, matrices, order, .. } = self.solver;
+        let matrix = &matrices[step.pattern];
+        for &array in order {
+            dot.term(matrix.weights(array), [self.get(array, step.row)]);
+        }
         for (array, &group) in groups.iter().enumerate() {
-            if array < *inputs {
-                dot.term(matrix.weights(array), [self.get(array, step.row)]);
-            }
             let correction = step.correction(group).map(|row| self.get(array, row));
             dot.term(matrix.weights(inputs + array), correction);
             if let Some(next) = next {
@@ -142,15 +144,6 @@ impl Rows<'_> {
                 far.chain([next.row]).for_each(|row| dot.prefetch(self.get(array, row)));
             }
         }
-        dot
-    }
-
-    /// The last unknown. In check 0 a point counts as 1, so two cancel and flips do not matter.
-    fn sum(&self, row: usize) -> Dot<'_> {
-        let (groups, mut dot) = (&self.solver.groups, Dot::new());
-        let others = (0..groups.len() - 1).filter(|&array| groups[array].is_some());
-        dot.term(&[1], others.map(|array| self.get(array, row)));
-        dot
     }
 }
 
@@ -162,6 +155,6 @@ struct Ring {
 
 impl Ring {
     fn at(&self, row: usize) -> usize {
-        self.first + row % self.rows
+        self.first + if row < self.rows { row } else { row % self.rows }
     }
 }
