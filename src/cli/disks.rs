@@ -12,6 +12,7 @@ use rustix::fs::{Mode, OFlags};
 use super::output::say;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::mounts;
+use crate::runtime::on_each;
 use crate::text;
 
 /// Loop devices are followed through this many files, one inside the other.
@@ -34,8 +35,10 @@ struct Survey {
 
 fn survey(nodes: &[(u8, &Path)]) -> Survey {
     let (mut by_disk, mut unknown) = (BTreeMap::<Disk, Nodes>::new(), Nodes::EMPTY);
-    for (index, node) in nodes.iter().map(|&(number, path)| (NodeId(number), path)) {
-        for disk in holding(node, MAX_DEPTH).unwrap_or([Disk::Unknown(0)].into()) {
+    for (index, disks) in
+        on_each(nodes, |&(number, path)| (NodeId(number), holding(path, MAX_DEPTH)))
+    {
+        for disk in disks.unwrap_or([Disk::Unknown(0)].into()) {
             if matches!(disk, Disk::Unknown(_)) {
                 unknown.insert(index);
             }

@@ -2,15 +2,14 @@
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use super::output::{self, say};
-use super::target::Target;
 use super::{Failure, Outcome, disks, space};
 use crate::code::{CodeKind, MAX_NODES};
-use crate::control::Request;
 use crate::error::{Error, Result};
-use crate::repair::Status;
-use crate::store::{Access, check_roster};
+use crate::repair::{Policy, Repairer};
+use crate::store::check_roster;
 use crate::text;
 use crate::volume::{Volume, resolve};
 
@@ -66,7 +65,10 @@ impl Init {
             Some(pool) => pool_nodes(&resolve(pool)?, count)?,
             None => self.node,
         };
-        Volume::create(&nodes, roster.parity(), self.code)?;
+        let volume = Volume::create_local(&nodes, roster.parity(), self.code)?;
+        let repairer = Repairer::new(Arc::new(volume), Policy::default());
+        let status = repairer.status();
+        repairer.close()?;
 
         let (data, parity) = (roster.widest() - roster.parity(), roster.parity());
         say!(
@@ -78,7 +80,6 @@ impl Init {
             text::count(parity, "node"),
             roster.widest() as f64 / data as f64
         );
-        let status: Status = Target::reach(&nodes[0], Access::Read)?.call(Request::Status)?;
         say!("It has room for {} of files.", text::size(status.available_bytes));
         space::idle(&status).into_iter().for_each(output::line);
         disks::describe(

@@ -41,9 +41,12 @@ impl Service {
         if is_stale && !fuse::is_stale(&point) {
             return Err(Failure::MountPointTaken(point));
         }
-        let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
-        if let Ok(found) = locate(&disk, &volume, options.settings.node_timeout / 10) {
-            check_apart(&point, found.layout.paths())?;
+        // An overlap is to be told first. Otherwise the opening finds it.
+        if is_stale || !point.is_dir() {
+            let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
+            if let Ok(found) = locate(&disk, &volume, options.settings.node_timeout / 10) {
+                check_apart(&point, found.layout.paths())?;
+            }
         }
         if is_stale {
             log::warn!("clearing {}, whose daemon has died", text::printable(&point));
@@ -54,9 +57,7 @@ impl Service {
         }
         let sockets = control::prepare_directory()?;
 
-        let opened = Arc::new(target::open(&volume, options.settings)?);
-        // The first look was a hasty one, and may have missed a slow node.
-        check_apart(&point, opened.store().members().layout().paths())?;
+        let opened = Arc::new(target::open_apart(&volume, Some(&point), options.settings)?);
         let repairer = Repairer::new(opened.clone(), options.policy);
         let refused = |source| Failure::MountRefused { point: point.clone(), source };
         let mount =

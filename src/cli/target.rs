@@ -25,13 +25,22 @@ const POLL: Duration = Duration::from_millis(50);
 /// Opens a volume that must not be mounted. `umount` returns before the daemon has closed the
 /// volume, so this waits for one that is on its way out.
 pub(super) fn open(path: &Path, settings: Settings) -> Result<Volume, Failure> {
+    open_apart(path, None, settings)
+}
+
+/// Like `open`, unless a node overlaps `other`.
+pub(super) fn open_apart(
+    path: &Path,
+    other: Option<&Path>,
+    settings: Settings,
+) -> Result<Volume, Failure> {
     let path = resolve_volume(path)?;
     if mounts::epsfs_at(&path).is_some() {
         return Err(Failure::Mounted(path));
     }
     let (started, mut closing_at) = (Instant::now(), Instant::now());
     loop {
-        let result = Volume::open_local(&path, settings);
+        let result = Volume::open_local(&path, other, settings);
         let Err(Error::InUse { path: node }) = &result else { return Ok(result?) };
         match Daemon::of_volume(node) {
             Some(daemon) if daemon.is_serving() => {

@@ -58,11 +58,15 @@ impl Directory {
         self.list(META_DIR, Holder::parse)
     }
 
+    /// Leaves this process's name, unless it is there.
     fn mark(&self, own: &Holder) -> io::Result<()> {
-        if !self.holders()?.contains(own) {
+        let is_first = self.own.get().is_none();
+        let own = self.own.get_or_init(|| own.clone());
+        if is_first || !self.holders()?.contains(own) {
             self.dir.make_dir(META_DIR)?;
-            self.dir.create(&holder_path(own), Pattern::Scattered)?.sync()?;
-            self.dir.sync(META_DIR)?;
+            let file = self.dir.create(&holder_path(own), Pattern::Scattered)?;
+            let sync = |is_file| if is_file { file.sync() } else { self.dir.sync(META_DIR) };
+            return files::side_by_side(&*self.dir, [true, false], sync).into_iter().collect();
         }
         Ok(())
     }
@@ -140,13 +144,13 @@ impl Vault for Directory {
         Glance { stamps: stamps.map(Into::into), is_disturbed: self.shelf.is_disturbed() }
     }
 
-    fn seize(&self, own: &Holder, writes: bool) -> io::Result<Option<Seized>> {
-        if !self.dir.try_lock()? {
-            return Ok(None);
-        }
+    fn try_lock(&self) -> io::Result<bool> {
+        self.dir.try_lock()
+    }
+
+    fn seize(&self, own: &Holder, writes: bool) -> io::Result<Seized> {
         let own = &own.through(&*self.dir);
-        let marked =
-            sift(if writes { self.mark(self.own.get_or_init(|| own.clone())) } else { Ok(()) })?;
+        let marked = sift(if writes { self.mark(own) } else { Ok(()) })?;
         let mut rivals = Vec::new();
         for other in self.holders()?.into_iter().filter(|other| other != own) {
             // This process may have reached the node another way before.
@@ -156,7 +160,7 @@ impl Vault for Directory {
                 life => rivals.push((other, life)),
             }
         }
-        Ok(Some(Seized { root: sift(files::read_root(&*self.dir))?.ok(), rivals, marked }))
+        Ok(Seized { root: sift(files::read_root(&*self.dir))?.ok(), rivals, marked })
     }
 
     fn evict(&self, rival: &Holder) -> io::Result<()> {
@@ -176,10 +180,18 @@ impl Vault for Directory {
 
     /// This also makes durable whatever names a killed process left in memory only.
     fn prepare(&self, pulse: &Pulse) -> io::Result<()> {
-        [META_DIR, PACK_DIR].into_iter().try_for_each(|subdir| self.dir.make_dir(subdir))?;
-        self.settle_small_files()?;
-        self.shelf.settle_drafts(pulse)?;
-        [PACK_DIR, META_DIR, "."].into_iter().try_for_each(|subdir| self.dir.sync(subdir))
+        let dir = &*self.dir;
+        files::side_by_side(dir, [META_DIR, PACK_DIR], |subdir| dir.make_dir(subdir))
+            .into_iter()
+            .collect::<io::Result<()>>()?;
+        let names = files::list_if_present(dir, META_DIR)?;
+        if names.iter().any(|name| name.as_encoded_bytes().ends_with(TEMPORARY_SUFFIX.as_bytes())) {
+            self.settle_small_files()?;
+            self.shelf.settle_drafts(pulse)?;
+        }
+        files::side_by_side(dir, [PACK_DIR, META_DIR, "."], |subdir| dir.sync(subdir))
+            .into_iter()
+            .collect()
     }
 
     fn put_label(&self, file: &[u8]) -> io::Result<()> {

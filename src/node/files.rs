@@ -12,11 +12,13 @@ use crate::format::codec::VALUE_LIMIT_BYTES;
 use crate::format::files::{RootFile, parse_root};
 use crate::format::pack::PackName;
 use crate::format::root::Rank;
+use crate::runtime;
 
 pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
 pub(crate) const PACK_DIR: &str = "shards";
 pub(crate) const ROOT: &str = "meta/root";
+const UNNAMED_ROOT: &str = "meta/root.new";
 /// The unfinished name of the label, and of a root that cannot use its own.
 pub(super) const SPARE: &str = "meta/label.new";
 const JOURNAL_PREFIX: &str = "journal-";
@@ -49,6 +51,19 @@ pub(crate) fn journal_rank(file_name: &str) -> Option<Rank> {
     Some((u64::from_str_radix(epoch, 16).ok()?, u64::from_str_radix(generation, 16).ok()?))
 }
 
+/// Makes calls that do not depend on each other. A server gets them all at once, which saves round trips.
+pub(super) fn side_by_side<T: Send, R: Send, const N: usize>(
+    dir: &dyn Dir,
+    items: [T; N],
+    call: impl Fn(T) -> R + Sync,
+) -> [R; N] {
+    if dir.is_direct() {
+        return items.map(call);
+    }
+    let mut results = runtime::on_each(items, call).into_iter();
+    std::array::from_fn(|_| results.next().expect("one for each"))
+}
+
 /// Durably gives `name` this content. A crash leaves the old content or the new, and a file
 /// whose write or sync failed never gets the name.
 pub(crate) fn publish(dir: &dyn Dir, name: &str, bytes: &[u8]) -> io::Result<()> {
@@ -79,12 +94,14 @@ pub(crate) fn publish_if(
 
 /// Makes a file's new name durable.
 pub(super) fn sync_name(dir: &dyn Dir, subdir: &str, file: &dyn File) -> io::Result<()> {
-    if !dir.is_direct() {
-        // sshfs answers a directory's sync without passing it on. The server keeps the new name
-        // if the file is synced under it.
-        file.sync()?;
-    }
-    dir.sync(subdir)
+    // sshfs answers a directory's sync without passing it on. The server keeps the new name if the
+    // file is synced under it.
+    let sync = |is_file| match is_file {
+        true if dir.is_direct() => Ok(()),
+        true => file.sync(),
+        false => dir.sync(subdir),
+    };
+    side_by_side(dir, [true, false], sync).into_iter().collect()
 }
 
 pub(crate) fn is_absent(error: &io::Error) -> bool {
@@ -118,22 +135,28 @@ pub(crate) fn read_small(dir: &dyn Dir, name: &str) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// The root file under its temporary name, if it was written whole, and after the other. A backup
+/// Whether a root file under its temporary name was written whole, and after the other. A backup
 /// that is refreshed without deleting may keep an older one.
-pub(super) fn read_unnamed_root(dir: &dyn Dir) -> io::Result<Option<Vec<u8>>> {
+fn is_newer_root(unnamed: &[u8], named: &io::Result<Vec<u8>>) -> bool {
     let age = |bytes: &[u8]| {
         let RootFile { label, root, .. } = parse_root(bytes).ok()?;
         Some((root.rank(), root.standing.claimed, label.layout.revision))
     };
-    let unnamed = sift(read_small(dir, &format!("{ROOT}{TEMPORARY_SUFFIX}")))?;
-    let Ok(unnamed) = unnamed else { return Ok(None) };
-    let named = sift(read_small(dir, ROOT))?.unwrap_or_default();
-    Ok((age(&unnamed) > age(&named)).then_some(unnamed))
+    age(unnamed) > named.as_ref().ok().and_then(|named| age(named))
+}
+
+/// The root file under its temporary name, if that is the newer.
+pub(super) fn read_unnamed_root(dir: &dyn Dir) -> io::Result<Option<Vec<u8>>> {
+    let Ok(unnamed) = sift(read_small(dir, UNNAMED_ROOT))? else { return Ok(None) };
+    Ok(is_newer_root(&unnamed, &sift(read_small(dir, ROOT))?).then_some(unnamed))
 }
 
 /// The newest root file. A server's power cut may have undone its rename.
 pub(crate) fn read_root(dir: &dyn Dir) -> io::Result<Vec<u8>> {
-    read_unnamed_root(dir)?.map_or_else(|| read_small(dir, ROOT), Ok)
+    let [unnamed, named] =
+        side_by_side(dir, [UNNAMED_ROOT, ROOT], |name| sift(read_small(dir, name)));
+    let (unnamed, named) = (unnamed?, named?);
+    unnamed.ok().filter(|unnamed| is_newer_root(unnamed, &named)).map_or(named, Ok)
 }
 
 /// A file's bytes in `range` as the disk has them, up to its end. A page that cannot be read comes

@@ -114,7 +114,11 @@ pub(crate) fn look(disk: &dyn Disk, path: &Path) -> io::Result<Sighting> {
         }
         result => result?,
     };
-    let (label, root) = (sift(files::read_small(&*dir, LABEL))?, sift(files::read_root(&*dir))?);
+    let read = |is_label| {
+        sift(if is_label { files::read_small(&*dir, LABEL) } else { files::read_root(&*dir) })
+    };
+    let [label, root] = files::side_by_side(&*dir, [true, false], read);
+    let (label, root) = (label?, root?);
     let incomplete = [&label, &root].iter().any(|file| file.as_ref().is_err_and(is_absent));
     let label_exists = !label.as_ref().is_err_and(is_absent);
     let parsed_label = label.as_ref().map_or(Err(Malformed::Damaged), |bytes| parse_label(bytes));

@@ -61,9 +61,12 @@ pub(crate) trait Vault: Send + Sync {
 
     fn glance(&self) -> Glance;
 
-    /// Takes it for this process. None if another has the lock. A writer leaves its name there,
-    /// and from then on puts no root and removes nothing unless that is still there.
-    fn seize(&self, own: &Holder, writes: bool) -> io::Result<Option<Seized>>;
+    /// False if another process has the lock. It asks no server.
+    fn try_lock(&self) -> io::Result<bool>;
+
+    /// Takes it for this process, which has the lock. A writer leaves its name there, and from then
+    /// on puts no root and removes nothing unless that is still there.
+    fn seize(&self, own: &Holder, writes: bool) -> io::Result<Seized>;
 
     fn evict(&self, rival: &Holder) -> io::Result<()>;
 

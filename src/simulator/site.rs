@@ -60,7 +60,10 @@ impl Site {
         shape(&mut world);
         let world = Arc::new(Mutex::new(world));
         let paths: Vec<_> = (0..nodes).map(bay_path).collect();
-        Volume::create_on(Arc::new(SimDisk::new(&world)), &paths, parity, code).unwrap();
+        Volume::create_on(Arc::new(SimDisk::new(&world)), &paths, parity, code)
+            .unwrap()
+            .close()
+            .unwrap();
         world.lock().restart(false);
         Self::around(world, parity, rng)
     }
@@ -192,7 +195,7 @@ impl Site {
     pub fn open_by(&self, name: &Path, access: Access) -> Result<Volume> {
         let widest = self.world().widest;
         let settings = Settings { node_timeout: NODE_TIMEOUT, widest, ..Settings::new(access) };
-        Volume::open_on(Arc::new(SimDisk::new(&self.world)), name, settings)
+        Volume::open_on(Arc::new(SimDisk::new(&self.world)), name, None, settings)
     }
 
     pub fn halt_soon(&self, within_calls: u32) {

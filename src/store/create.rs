@@ -1,6 +1,7 @@
 //! Lays out a new volume on empty directories.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::reshape::check_roster;
@@ -14,6 +15,7 @@ use crate::node::files;
 use crate::node::sighting::{self, Sighting};
 use crate::node::vault::{Vault, install};
 use crate::node::workers::{Deadline, Lane, Workers};
+use crate::runtime::on_each;
 
 /// `paths` are absolute and free of links, one for each node. All are checked before any is touched.
 pub(crate) fn create(
@@ -26,31 +28,34 @@ pub(crate) fn create(
     for (index, path) in paths.iter().enumerate() {
         check_apart(path, paths[..index].iter().map(PathBuf::as_path))?;
         disk.allow(path);
-        check_vacant(path, sighting::look(disk, path).map_err(Error::io("read", path))?)?;
     }
+    let check = |path: &PathBuf| {
+        check_vacant(path, sighting::look(disk, path).map_err(Error::io("read", path))?)
+    };
+    on_each(paths, check).into_iter().collect::<Result<()>>()?;
     let homes = paths.iter().map(|path| disk.home_at(path, 0, Role::Member)).collect();
     let (features, volume) = (Vec::new(), VolumeId::random());
     let layout = Layout { features, volume, parity, revision: 0, homes };
     let root = Root { contents: Contents { code, ..Contents::default() }, ..Root::default() };
 
-    let (mut vaults, workers) = (Vec::new(), Workers::new(Deadline::new(Duration::MAX, 0)));
-    for path in paths {
+    // A failure of this leaves only directories that still count as empty.
+    let prepare = |path: &PathBuf| {
         let made = disk.create_dir(path, None).and_then(|()| disk.open_dir(path));
-        let dir = made.map_err(Error::io("create", path))?;
-        if !dir.try_lock().map_err(Error::io("lock", path))? {
+        let vault = Directory::new(made.map_err(Error::io("create", path))?);
+        if !vault.try_lock().map_err(Error::io("lock", path))? {
             return Err(Error::InUse { path: path.clone() });
         }
-        // Up to here a failure leaves only directories that still count as empty.
-        let vault = Directory::new(dir);
-        let own = vault.clone();
+        let (own, workers) = (vault.clone(), Workers::new(Deadline::new(Duration::MAX, 0)));
         let prepared = workers.run_in(Lane::Free, move |pulse| own.prepare(pulse)).wait();
-        prepared.map_err(Error::io("write to", path))?;
-        vaults.push(vault);
-    }
-    let written = layout.nodes().iter().zip(&vaults).try_for_each(|(node, vault)| {
+        prepared.map(|()| vault).map_err(Error::io("write to", path))
+    };
+    let vaults = on_each(paths, prepare).into_iter().collect::<Result<Vec<_>>>()?;
+    let write = |(node, vault): (_, &Arc<Directory>)| {
         let label = Label { layout: layout.clone(), node };
         install(&label, &root)(&**vault).map_err(Error::io("write to", label.home().path()))
-    });
+    };
+    let written =
+        on_each(layout.nodes().iter().zip(&vaults), write).into_iter().collect::<Result<()>>();
     for vault in vaults {
         if written.is_err() {
             let _ = (vault.remove_label(), vault.remove_root());

@@ -3,13 +3,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Store;
 use super::log::Recovery;
 use super::members::Members;
 use super::placement::Placement;
 use super::replay::Replay;
 use super::segments::Segments;
 use super::settings::Settings;
+use super::{Store, check_apart};
 use crate::error::Result;
 use crate::format::codec::FORMAT_VERSION;
 use crate::format::nodes::Nodes;
@@ -19,14 +19,17 @@ use crate::node::sighting::Found;
 use crate::runtime::Mutex;
 
 impl Store {
-    /// `path` is a pool or a node, absolute and free of links.
+    /// `path` is a pool or a node, absolute and free of links. Nothing is touched if a node overlaps
+    /// `apart_from`.
     pub fn open(
         disk: Arc<dyn Disk>,
         path: &Path,
+        apart_from: Option<&Path>,
         settings: Settings,
         state: &mut impl Replay,
     ) -> Result<Self> {
         let located = locate(&disk, path, settings.node_timeout)?;
+        apart_from.into_iter().try_for_each(|other| check_apart(other, located.layout.paths()))?;
         let (members, contents, found) = Members::open(disk, located, settings)?;
         let (members, placement) =
             (Arc::new(members), Arc::new(Mutex::new(Placement::new(settings.widest))));

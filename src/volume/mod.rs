@@ -30,7 +30,7 @@ use crate::node::disk::Disk;
 use crate::node::local::LocalDisk;
 use crate::node::locate;
 use crate::node::mounts;
-use crate::runtime::{FairMutex, Instant, JoinHandle, Mutex, RwLock};
+use crate::runtime::{self, FairMutex, Instant, JoinHandle, Mutex, RwLock};
 use crate::store::{self, Access, Depth, Replay, Settings, Signal, Store};
 use crate::tree::{Change, InodeId, Tree};
 use mover::Mover;
@@ -132,7 +132,17 @@ impl Volume {
     /// Makes a volume with one node in each of these directories, which must be empty or absent.
     /// It survives the loss of any `parity` of them.
     pub fn create(nodes: &[impl AsRef<Path>], parity: usize, code: CodeKind) -> Result<()> {
-        let paths = nodes.iter().map(|path| resolve(path.as_ref())).collect::<Result<Vec<_>>>()?;
+        Self::create_local(nodes, parity, code)?.close()
+    }
+
+    /// Like `create`, and it stays open.
+    pub(crate) fn create_local(
+        nodes: &[impl AsRef<Path>],
+        parity: usize,
+        code: CodeKind,
+    ) -> Result<Self> {
+        let paths = runtime::on_each(nodes.iter().map(AsRef::as_ref), resolve);
+        let paths = paths.into_iter().collect::<Result<Vec<_>>>()?;
         Self::create_on(Arc::new(LocalDisk::default()), &paths, parity, code)
     }
 
@@ -141,9 +151,9 @@ impl Volume {
         paths: &[PathBuf],
         parity: usize,
         code: CodeKind,
-    ) -> Result<()> {
+    ) -> Result<Self> {
         store::create(&*disk, paths, parity, code)?;
-        let volume = Self::open_on(disk, &paths[0], Settings::new(Access::Write))?;
+        let volume = Self::open_on(disk, &paths[0], None, Settings::new(Access::Write))?;
         let ((uid, gid), now) = (names::own_ids(), Some(std::time::SystemTime::now()));
         let owner = Update { uid: Some(uid), gid: Some(gid), ..Update::default() };
         volume.update(InodeId::ROOT, Update { accessed: now, modified: now, ..owner })?;
@@ -151,7 +161,7 @@ impl Volume {
             edit.apply(Change::Born { id: InodeId::ROOT, time: edit.now, generation: 0 });
             Ok(())
         })?;
-        volume.close()
+        Ok(volume)
     }
 
     /// Opens the volume whose pool directory, or one of whose nodes, is at `path`. If the nodes have
@@ -160,21 +170,30 @@ impl Volume {
     /// It works around missing and failing nodes but does not rebuild them: a mount does that,
     /// and so does `epsfs repair`.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Self::open_local(path.as_ref(), Settings::new(Access::Write))
+        Self::open_local(path.as_ref(), None, Settings::new(Access::Write))
     }
 
     /// Like [`open`](Self::open), but nothing on the nodes is changed.
     pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
-        Self::open_local(path.as_ref(), Settings::new(Access::Read))
+        Self::open_local(path.as_ref(), None, Settings::new(Access::Read))
     }
 
-    pub(crate) fn open_local(path: &Path, settings: Settings) -> Result<Self> {
-        Self::open_on(Arc::new(LocalDisk::default()), &resolve_volume(path)?, settings)
+    pub(crate) fn open_local(
+        path: &Path,
+        apart_from: Option<&Path>,
+        settings: Settings,
+    ) -> Result<Self> {
+        Self::open_on(Arc::new(LocalDisk::default()), &resolve_volume(path)?, apart_from, settings)
     }
 
-    pub(crate) fn open_on(disk: Arc<dyn Disk>, path: &Path, settings: Settings) -> Result<Self> {
+    pub(crate) fn open_on(
+        disk: Arc<dyn Disk>,
+        path: &Path,
+        apart_from: Option<&Path>,
+        settings: Settings,
+    ) -> Result<Self> {
         let mut tree = Tree::default();
-        let store = Store::open(disk, path, settings, &mut tree)?;
+        let store = Store::open(disk, path, apart_from, settings, &mut tree)?;
         store.set_promised_bytes(tree.reservations.total_bytes());
         store.log().set_state_bytes(tree.weight_bytes());
         let core = Arc::new(Core {

@@ -11,7 +11,7 @@ from .gluster import Gluster
 from .systems import Epsfs, Mergerfs, System
 
 SYSTEMS = {kind.name.lower(): kind for kind in (System, Mergerfs, Epsfs, Gluster)}
-PARTS = ["codes", *SYSTEMS, "small", "memory", "files", "snapshots", "disks", "large", "link"]
+PARTS = ["codes", *SYSTEMS, "rebuild", "small", "memory", "files", "snapshots", "disks", "large", "link"]
 
 
 def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
@@ -24,6 +24,8 @@ def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
         for name in (name for name in SYSTEMS if name in parts):
             with SYSTEMS[name](work) as system:
                 workloads.measure(system, size, results)
+        if "rebuild" in parts:
+            workloads.rebuild_with_each_code(work, size, results)
         if "small" in parts:
             with Epsfs(work) as volume:
                 workloads.rebuild_small_files(volume, size, results)

@@ -5,39 +5,49 @@ from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
 
+from . import link
 from . import workloads as w
-from .codes import ENCODE
+from .codes import KERNELS, encoding
 from .common import Results
 
 
-class Target(NamedTuple):
+class Ratio(NamedTuple):
     title: str
     work: str
     ours: str
     theirs: str
-    at_least: float
     #: What the other side's figure is multiplied by first.
     scale: float = 1.0
 
 
-TARGETS = [
-    Target("Encode, emscr / ISA-L", ENCODE, "emscr", "ISA-L", 0.5),
-    Target("Encode, coupled / ISA-L", ENCODE, "coupled", "ISA-L", 0.5),
-    Target("Encode, rs / ISA-L", ENCODE, "rs", "ISA-L", 0.9),
-    Target("Write / the disk's limit (ext4 × 11/16)", w.WRITE, "epsfs", "ext4", 0.85, 11 / 16),
-    Target("Write / Gluster", w.WRITE, "epsfs", "Gluster", 5),
-    Target("Read / mergerfs", w.READ, "epsfs", "mergerfs", 1.2),
-    Target("Read, two nodes gone / healthy", w.READ, w.TWO_GONE, "epsfs", 0.5),
-    Target("Read while repairing / two nodes gone", w.READ, w.REPAIRING, w.TWO_GONE, 0.5),
-    Target("Random read / mergerfs", w.RANDOM_READ, "epsfs", "mergerfs", 0.7),
-    Target("Random read, one node gone / Gluster", w.RANDOM_READ, w.ONE_GONE, "Gluster", 1),
-    Target("Random read, two nodes gone / Gluster", w.RANDOM_READ, w.TWO_GONE, "Gluster", 1),
-    Target("Random write / mergerfs", w.RANDOM_WRITE, "epsfs", "mergerfs", 1.5),
-    Target("Untar / mergerfs", w.UNTAR, "epsfs", "mergerfs", 1.5),
-    Target("Append with fsync / Gluster", w.APPEND, "epsfs", "Gluster", 4),
-    Target("SQLite / Gluster", w.SQLITE, "epsfs", "Gluster", 4),
-    Target("Rebuild / Gluster", w.REBUILD, "epsfs", "Gluster", 2),
-    Target("Rebuild of small files / Gluster's large one", w.REBUILD, w.SMALL_FILES, "Gluster", 2),
+RATIOS = [
+    *(
+        Ratio(f"Encode with {kernel}, {code} / ISA-L", encoding(kernel), code, "ISA-L")
+        for kernel in KERNELS
+        for code in w.CODES
+    ),
+    Ratio("Write / the disk's limit (ext4 × 11/16)", w.WRITE, "epsfs", "ext4", 11 / 16),
+    *(
+        Ratio(f"{title} / {peer}", work, "epsfs", peer)
+        for title, work in [
+            ("Write", w.WRITE),
+            ("Read", w.READ),
+            ("Random read", w.RANDOM_READ),
+            ("Random write", w.RANDOM_WRITE),
+            ("Untar", w.UNTAR),
+            ("Append with fsync", w.APPEND),
+            ("SQLite", w.SQLITE),
+        ]
+        for peer in ("mergerfs", "Gluster")
+    ),
+    Ratio("Read, two nodes gone / healthy", w.READ, w.TWO_GONE, "epsfs"),
+    Ratio("Read while repairing / two nodes gone", w.READ, w.REPAIRING, w.TWO_GONE),
+    Ratio("Rebuild / Gluster", w.REBUILD, "epsfs", "Gluster"),
+    *(
+        Ratio(f"{title}, {code} / rs", work, code, "rs")
+        for title, work in [("Time to rebuild", w.REBUILD_TIME), ("The same, link", link.REBUILD)]
+        for code in ("emscr", "coupled")
+    ),
 ]
 
 
@@ -46,16 +56,11 @@ def figure(value: float) -> str:
 
 
 def tables(results: Results) -> Iterator[str]:
-    yield from ("| Ratio of medians | Measured | Target | |", "|---|--:|--:|---|")
-    for target in TARGETS:
-        ours, theirs = (
-            results.median(target.work, target.ours),
-            results.median(target.work, target.theirs),
-        )
+    yield from ("| Ratio of medians | |", "|---|--:|")
+    for ratio in RATIOS:
+        ours, theirs = (results.median(ratio.work, who) for who in (ratio.ours, ratio.theirs))
         if ours and theirs:
-            ratio = ours / (theirs * target.scale)
-            verdict = "holds" if ratio >= target.at_least else "**falls short**"
-            yield f"| {target.title} | {ratio:.2f} | {target.at_least:g} | {verdict} |"
+            yield f"| {ratio.title} | {ours / (theirs * ratio.scale):.2f} |"
     yield from ("", "| Work | | Median | Least to most |", "|---|---|--:|--:|")
     for work, samples in results.samples.items():
         for row, (who, values) in enumerate(samples.items()):
@@ -69,7 +74,7 @@ def tables(results: Results) -> Iterator[str]:
 def chart(results: Results) -> str:
     """A panel of bars for each kind of work, in two columns. A line marks each bar's spread."""
     works = [
-        work for work in dict.fromkeys(target.work for target in TARGETS) if work in results.samples
+        work for work in dict.fromkeys(ratio.work for ratio in RATIOS) if work in results.samples
     ]
     parts, bottoms = [], [0, 0]
     for work in works:

@@ -79,9 +79,13 @@ class Mergerfs(System):
 class Epsfs(System):
     name = "epsfs"
 
+    def __init__(self, work: Path, code: str | None = None) -> None:
+        super().__init__(work)
+        self.code = code or os.environ.get("CODE", "emscr")
+
     def start(self) -> None:
         if not any(self.store.iterdir()):
-            run(EPSFS, "init", self.store, "--code", os.environ.get("CODE", "emscr"))
+            run(EPSFS, "init", self.store, "--code", self.code)
         self.serve(EPSFS, "mount", "-f", self.store, self.mount, "-o", "repair=off")
 
     def stop(self) -> None:

@@ -22,7 +22,9 @@ UNTAR = "Untar, made durable, files per s"
 APPEND = "4 KiB append with fsync, per s"
 SQLITE = "SQLite transactions, per s"
 REBUILD = "Rebuild two nodes, MiB of files per s"
+REBUILD_TIME = "Rebuild two nodes with each code, s"
 
+CODES = ("emscr", "coupled", "rs")
 ONE_GONE, TWO_GONE = "epsfs, one node gone", "epsfs, two nodes gone"
 REPAIRING, SMALL_FILES = "epsfs, while repairing", "epsfs, small files"
 
@@ -137,3 +139,12 @@ def rebuild_small_files(system: Epsfs, size: Size, results: Results) -> None:
         (system.mount / str(index)).write_bytes(content)
     system.lose(3, 7)
     results.add(REBUILD, SMALL_FILES, size.file_mib / system.rebuild_seconds())
+
+
+def rebuild_with_each_code(work: Path, size: Size, results: Results) -> None:
+    for code in CODES:
+        with Epsfs(work, code) as system:
+            fio(system.mount / "large", size.file_mib, "write", "--bs=1M")
+            for lost in ((3, 7), (0, 12), (5, 6)):
+                system.lose(*lost)
+                results.add(REBUILD_TIME, code, system.rebuild_seconds())

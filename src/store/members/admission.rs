@@ -122,7 +122,10 @@ impl Members {
         writes: bool,
     ) -> io::Result<Option<Seized>> {
         let own = self.tenancy.holder();
-        let seized = node.attach_with(vault, move |vault| vault.seize(&own, writes))?;
+        let seize = move |vault: &dyn Vault| {
+            vault.try_lock()?.then(|| vault.seize(&own, writes)).transpose()
+        };
+        let seized = node.attach_with(vault, seize)?;
         if self.state.lock().is_released {
             let_go([node]);
             return Err(io::ErrorKind::NotConnected.into());

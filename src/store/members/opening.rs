@@ -1,5 +1,6 @@
 //! Takes the nodes that have been found, and elects the root.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
@@ -95,20 +96,36 @@ impl Members {
         // An open that is bound to fail leaves the nodes as they are.
         let writes = self.settings.access.writes()
             && (present & roster.members).len() >= read_quorum(roster);
+        // Of two processes on one machine, the one that gets the first lock gets all.
+        let mut locked = Nodes::EMPTY;
+        for (id, sighting) in sightings.iter_mut().filter(|(id, _)| present.contains(*id)) {
+            let Ok(Sighting::Node(found)) = sighting else { continue };
+            match self
+                .node(*id)
+                .attach_with(&found.vault, |vault| Ok(vault.try_lock()?.then_some(())))
+            {
+                Ok(Some(())) => locked.insert(*id),
+                Ok(None) => return Err(self.in_use(*id)),
+                Err(error) => *sighting = Err(error),
+            }
+        }
+        let start = |id| {
+            let own = self.tenancy.holder();
+            (id, self.node(id).run(move |vault| vault.seize(&own, writes)))
+        };
+        let tasks = Vec::from_iter(locked.iter().map(start));
+        let mut outcomes =
+            BTreeMap::from_iter(tasks.into_iter().map(|(id, task)| (id, task.wait())));
         let mut unmarked = Vec::new();
         for (id, sighting) in sightings {
-            if present.contains(*id)
-                && let Ok(Sighting::Node(found)) = sighting
-            {
-                match self.seize(self.node(*id), &found.vault, writes) {
-                    Ok(Some(seized)) => {
-                        self.state.lock().hold.note(*id, &seized);
-                        found.renew_root(seized.root.as_deref());
-                        unmarked.extend(seized.marked.err().map(|error| (*id, error)));
-                    }
-                    Ok(None) => return Err(self.in_use(*id)),
-                    Err(error) => *sighting = Err(error),
+            match (outcomes.remove(id), &mut *sighting) {
+                (Some(Ok(seized)), Ok(Sighting::Node(found))) => {
+                    self.state.lock().hold.note(*id, &seized);
+                    found.renew_root(seized.root.as_deref());
+                    unmarked.extend(seized.marked.err().map(|error| (*id, error)));
                 }
+                (Some(Err(error)), _) => *sighting = Err(error),
+                _ => {}
             }
             if sighting.as_ref().is_err_and(is_shortage)
                 && let Err(error) = std::mem::replace(sighting, Ok(Sighting::Absent))
