@@ -66,6 +66,17 @@ pub enum Error {
         if *files == 1 { "a file is".into() } else { format!("{files} files are") }
     )]
     OpenForWriting { files: usize },
+    #[error(
+        "the volume has refused data that programs had written, so a snapshot would lack it; \
+         `epsfs status` shows whether it is full or short of nodes"
+    )]
+    NotCollected,
+    #[error(
+        "the restore's records lack {} of room; delete that much of the files that are newer than \
+         the last snapshot, or add a disk. Nothing has been changed",
+        text::size(*lacking_bytes)
+    )]
+    NoRoomToRestore { lacking_bytes: u64 },
 
     #[error("the volume is open read-only")]
     ReadOnly,
@@ -262,7 +273,7 @@ impl Error {
             Self::NoAttribute => libc::ENODATA,
             Self::NotPermitted => libc::EPERM,
             Self::Unsupported => libc::EOPNOTSUPP,
-            Self::NoSpace => libc::ENOSPC,
+            Self::NoSpace | Self::NoRoomToRestore { .. } => libc::ENOSPC,
             Self::Stale => libc::ESTALE,
             Self::ReadOnly
             | Self::InSnapshot

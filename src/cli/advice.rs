@@ -107,13 +107,10 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
         ));
     }
     if status.is_low_on_space() && status.snapshots > 0 {
-        let problem = format!(
-            "Space is short. Snapshots alone hold {}, and keep the space of files that are deleted.",
-            text::size(status.snapshot_bytes)
-        );
+        let (held, used) = (text::size(status.snapshot_bytes), text::size(status.used_bytes));
         advice.push((
-            problem,
-            format!("Delete some. To see what each would free, run: epsfs snapshot list {target}"),
+            format!("Space is short. Snapshots alone hold {held} of the {used} in use."),
+            format!("Delete new files, or snapshots that you can spare. This says what each frees: epsfs snapshot list {target}"),
         ));
     }
     if let Some(reason) = &status.read_only_because {

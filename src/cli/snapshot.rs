@@ -98,9 +98,11 @@ fn table(all: &Snapshots) -> String {
     }
     match all.snapshots.len() {
         0 => lines = vec!["There are no snapshots.".into()],
-        _ => {
-            lines.push(format!("Deleting them all would free {}.", text::size(all.freeable_bytes)))
-        }
+        _ => lines.push(format!(
+            "Deleting them all would free {}, and {} of metadata.",
+            text::size(all.freeable_bytes),
+            text::size(all.metadata_bytes)
+        )),
     }
     lines.push(schedule(all.keep));
     lines.join("\n")

@@ -50,8 +50,13 @@ pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T, 
     Ok(value)
 }
 
-/// CRC-32C, little-endian. On page-sized runs this crate is up to twice as fast as `crc_fast`.
+/// CRC-32C, little-endian.
 pub(crate) fn checksum(bytes: &[u8]) -> [u8; 4] {
+    // On page-sized runs each crate can be twice as fast as the other.
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("vpclmulqdq") && is_x86_feature_detected!("avx512vl") {
+        return crc_fast::crc32_iscsi(bytes).to_le_bytes();
+    }
     crc32c::crc32c(bytes).to_le_bytes()
 }
 
@@ -111,6 +116,11 @@ mod tests {
     #[test]
     fn checksums_are_the_standard_ones() {
         assert_eq!(checksum(b"123456789"), 0xe306_9283u32.to_le_bytes());
+        let long = Vec::from_iter((0..5000u32).map(|index| ((index * index) >> 3) as u8));
+        assert!(
+            (0..5000)
+                .all(|len| checksum(&long[..len]) == crc32c::crc32c(&long[..len]).to_le_bytes())
+        );
         assert_eq!(digest(b"123456789"), 0xae8b_1486_0a79_9888u64.to_le_bytes());
     }
 

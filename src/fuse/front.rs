@@ -23,8 +23,10 @@ impl Front for Kernel {
         self.flags.read().read_only
     }
 
-    fn collect(&self) {
+    fn collect(&self) -> Result<()> {
+        let before = self.writers.refusals();
         self.writers.all().into_iter().for_each(|inode| self.cache.drop_pages(inode));
+        if self.writers.refusals() == before { Ok(()) } else { Err(Error::NotCollected) }
     }
 
     fn make_way(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()> {

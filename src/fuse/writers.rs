@@ -1,6 +1,7 @@
 //! The files that are open for writing: only they can have data that the kernel has not sent.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use fuser::{FileHandle, INodeNo};
@@ -46,6 +47,7 @@ struct Open {
 #[derive(Default)]
 pub(super) struct Writers {
     files: Mutex<HashMap<INodeNo, Open>>,
+    refusals: AtomicU64,
     opening: RwLock<Replaced>,
 }
 
@@ -93,7 +95,13 @@ impl Writers {
         self.files.lock().keys().copied().collect()
     }
 
+    /// How many writes have been refused that the kernel had accepted.
+    pub fn refusals(&self) -> u64 {
+        self.refusals.load(SeqCst)
+    }
+
     pub fn refuse(&self, inode: INodeNo) {
+        self.refusals.fetch_add(1, SeqCst);
         self.files.lock().entry(inode).and_modify(|open| open.refused = true);
     }
 

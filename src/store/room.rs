@@ -37,9 +37,9 @@ pub(crate) struct Room {
 }
 
 impl Room {
-    /// Whether so many bytes of changes fit, with the mover's part of the reserve.
-    pub fn can_log(&self, bytes: u64) -> bool {
-        self.mover_bytes >= (CHANGE_WEIGHT * bytes) as i64
+    /// What is lacking for so many bytes of changes, with the mover's part of the reserve.
+    pub fn lacking_to_log(&self, bytes: u64) -> u64 {
+        (CHANGE_WEIGHT * bytes).saturating_add_signed(-self.mover_bytes)
     }
 
     pub fn can_promise(&self, bytes: u64) -> bool {

@@ -145,6 +145,7 @@ impl Tree {
         }
         self.weight_bytes -= weight::of_inode(&self.inodes.remove(id)?);
         self.times_aside.remove(&id);
+        self.doomed.remove(&id);
         self.inode_count -= 1;
         Some(())
     }

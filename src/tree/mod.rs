@@ -28,7 +28,7 @@ mod view;
 mod walk;
 pub(crate) mod weight;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::error::{Error, Result};
 use inode::Directory;
@@ -63,6 +63,8 @@ pub(crate) struct Tree {
     last_position: u64,
     /// Dropped after the replay, and not in the log.
     unrecorded_orphans: Vec<InodeId>,
+    /// Files without a name or a hold that are being emptied, a step at a time. They count as gone.
+    pub doomed: BTreeSet<InodeId>,
     /// The two directories above the snapshots.
     portal: Inode,
     gallery: Inode,
@@ -92,6 +94,7 @@ impl Default for Tree {
             changes: 0,
             last_position: DOTS_END,
             unrecorded_orphans: Vec::new(),
+            doomed: BTreeSet::new(),
             portal: Inode::bare_directory(1, Timestamp::default()),
             gallery: Inode::bare_directory(0, Timestamp::default()),
             timeline: Default::default(),
@@ -109,6 +112,7 @@ impl Tree {
     pub fn inode(&self, id: InodeId) -> Result<&Inode> {
         self.inodes
             .get(id)
+            .filter(|_| !self.doomed.contains(&id))
             .ok_or_else(|| if id.is_live() { Error::NotFound } else { Error::InSnapshot })
     }
 
@@ -143,6 +147,22 @@ impl Tree {
     pub fn weight_bytes(&self) -> u64 {
         let others = (self.reservations.count() + self.forwards.count()) * weight::EXTENT;
         self.weight_bytes + self.past.weight_bytes() + self.timeline.weight_bytes() + others
+    }
+
+    /// The part of that which only snapshots need.
+    pub fn past_weight_bytes(&self) -> u64 {
+        if self.timeline.snapshots().is_empty() { 0 } else { self.past.weight_bytes() }
+    }
+
+    /// The next change that a doomed file needs.
+    pub fn demolition(&self) -> Option<Change<'static>> {
+        let id = *self.doomed.first()?;
+        let extents = self.inodes.get(id)?.file().ok()?;
+        Some(extents.from(0).nth(1024).map_or(Change::Delete { id }, |(len, _)| Change::Punch {
+            id,
+            offset: 0,
+            len,
+        }))
     }
 
     /// Whether a file has bytes that no snapshot keeps, among its first.

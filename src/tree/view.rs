@@ -113,7 +113,12 @@ impl<'a> View<'a> {
         let Self { tree, at } = self;
         let is_old = move |(part, since)| (since <= at).then_some(part);
         let Range { start, end } = range;
-        let live = tree.file(id).into_iter().flat_map(move |extents| extents.from(start));
+        let live = tree
+            .inodes
+            .get(id)
+            .into_iter()
+            .flat_map(Inode::file)
+            .flat_map(move |extents| extents.from(start));
         let live =
             live.take_while(move |(offset, _)| *offset < end).filter_map(move |(offset, it)| {
                 is_old((it.extent().clip(offset, &(start..end))?, it.since()))
@@ -153,6 +158,7 @@ impl Tree {
         match id {
             InodeId::PORTAL => Ok(&self.portal),
             InodeId::GALLERY => Ok(&self.gallery),
+            _ if id.is_live() => self.inode(id),
             _ => self.view_of(id)?.inode(id.plain()).ok_or(Error::NotFound),
         }
     }

@@ -11,6 +11,9 @@ use crate::store::log::Transaction;
 use crate::store::members::Members;
 use crate::tree::{Change, Extent, InodeId, Timestamp, Tree};
 
+/// A file with more is deleted in the background, so that nobody waits for that.
+const EXTENTS_AT_ONCE: u64 = 8192;
+
 pub(super) struct Edit<'a> {
     pub tree: &'a mut Tree,
     pub now: Timestamp,
@@ -62,6 +65,9 @@ impl Edit<'_> {
     /// Deletes an inode that has neither a name nor a hold.
     pub fn delete_if_unused(&mut self, id: InodeId) {
         match self.tree.inode(id).map(|inode| (inode.links, inode.holds.load(Relaxed))) {
+            Ok((0, 0)) if self.tree.file(id).is_ok_and(|it| it.count() > EXTENTS_AT_ONCE) => {
+                self.has_orphaned = self.tree.doomed.insert(id)
+            }
             Ok((0, 0)) => self.apply(Change::Delete { id }),
             Ok((0, _)) => self.has_orphaned = true,
             _ => {}

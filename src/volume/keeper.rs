@@ -6,6 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::Core;
+use super::edit::Edit;
 use super::snapshots::dated_name;
 use crate::error::{Error, Result};
 use crate::runtime::Instant;
@@ -83,10 +84,9 @@ impl Keeper {
         core.check_not_read_only()?;
         let series = self.due(&core.tree.read().timeline, now);
         if series != 0 && self.failed_at.is_none_or(|time| time.elapsed() >= RETRY_AFTER) {
-            core.front.get().inspect(|front| front.collect());
-            let made = core.edit(Some(0), |edit| {
-                edit.snapshot(&dated_name(edit.tree, "auto", now), now, series)
-            });
+            let make =
+                |edit: &mut Edit| edit.snapshot(&dated_name(edit.tree, "auto", now), now, series);
+            let made = core.collect().and_then(|()| core.edit(Some(0), make));
             self.failed_at = made.is_err().then(Instant::now);
             match made {
                 Ok(()) => {

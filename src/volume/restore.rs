@@ -60,6 +60,8 @@ impl Core {
         let generation = generation(self.store.members());
         let begin =
             |tree: &Tree| Ok::<_, Error>(Restoration::new(tree, named(tree, name)?, generation));
+        // What has just been deleted to make room for this may not be free yet.
+        let _ = self.make_room(0);
         let _unmoved = self.mover.pause();
         let mut plan = begin(&self.tree.read())?;
         while plan.step(&self.tree.read()) {}
@@ -70,9 +72,11 @@ impl Core {
             if !plan.holds_for(edit.tree) {
                 plan = begin(edit.tree)?;
             }
-            let changes = plan.finish(edit.tree).filter(|it| room.can_log(it.len() as u64));
-            let (changes, undo) =
-                (changes.ok_or(Error::NoSpace)?, dated_name(edit.tree, "before-restore", now));
+            let changes = plan.finish(edit.tree).ok_or(Error::NoSpace)?;
+            if let lacking_bytes @ 1.. = room.lacking_to_log(changes.len() as u64) {
+                return Err(Error::NoRoomToRestore { lacking_bytes });
+            }
+            let undo = dated_name(edit.tree, "before-restore", now);
             edit.snapshot(&undo, now, 0)?;
             Ok((undo, edit.restore(&changes)))
         };

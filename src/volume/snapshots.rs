@@ -18,7 +18,7 @@ pub(crate) trait Front: Send + Sync {
     fn is_read_only(&self) -> bool;
 
     /// Returns once the volume has all that users have written so far.
-    fn collect(&self);
+    fn collect(&self) -> Result<()>;
 
     /// Calls `replace` while no file is open for writing, and forgets what that makes stale.
     fn make_way(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()>;
@@ -43,6 +43,8 @@ pub(crate) struct Snapshots {
     pub snapshots: Vec<SnapshotInfo>,
     /// What deleting them all would free.
     pub freeable_bytes: u64,
+    /// The metadata that it would free too.
+    pub metadata_bytes: u64,
     pub keep: Keep,
 }
 
@@ -96,6 +98,10 @@ impl Core {
         }
     }
 
+    pub(super) fn collect(&self) -> Result<()> {
+        self.front.get().map_or(Ok(()), |front| front.collect())
+    }
+
     /// A full volume can do this too.
     pub(super) fn delete_snapshot(&self, choose: impl FnOnce(&Tree) -> Result<u16>) -> Result<()> {
         self.check_not_read_only()?;
@@ -122,7 +128,7 @@ impl Volume {
         let text = name.to_str().filter(|name| is_snapshot_name(name));
         let name = text.ok_or_else(|| Error::BadSnapshotName { name: name.into() })?;
         self.core.check_not_read_only()?;
-        self.core.front.get().inspect(|front| front.collect());
+        self.core.collect().and_then(|()| self.core.demolish())?;
         self.core.edit(Some(0), |edit| edit.snapshot(name, now, 0))
     }
 
@@ -168,6 +174,7 @@ impl Volume {
         Ok(Snapshots {
             snapshots,
             freeable_bytes: tree.usage.past_only_bytes(),
+            metadata_bytes: tree.past_weight_bytes(),
             keep: tree.timeline.keep,
         })
     }

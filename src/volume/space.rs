@@ -9,6 +9,7 @@ use crate::node::buffer::PAGE_BYTES;
 use crate::runtime::Instant;
 use crate::store::{Depth, Room};
 use crate::text;
+use crate::tree::Tree;
 
 /// After a node is lost, writes wait this long for repair to restore the quorum.
 const QUORUM_GRACE: Duration = Duration::from_secs(3);
@@ -34,6 +35,10 @@ pub(crate) struct Capacity {
     pub snapshot_bytes: u64,
 }
 
+fn snapshot_bytes(tree: &Tree) -> u64 {
+    tree.usage.past_only_bytes() + tree.past_weight_bytes()
+}
+
 impl Volume {
     /// Fails as a write of this many bytes would.
     pub(crate) fn check_room(&self, bytes: u64) -> Result<()> {
@@ -55,7 +60,7 @@ impl Volume {
             available_bytes,
             inodes: tree.inode_count(),
             snapshots: tree.timeline.snapshots().len() as u64,
-            snapshot_bytes: tree.usage.past_only_bytes(),
+            snapshot_bytes: snapshot_bytes(&tree),
         }
     }
 }
@@ -143,6 +148,7 @@ impl Core {
 
     /// Frees what can be freed, until `fits`.
     fn win_back(&self, fits: impl Fn() -> bool) -> Result<()> {
+        self.demolish()?;
         if self.tree.read().timeline.has_litter() {
             self.tending().purge()?;
         }
@@ -203,7 +209,7 @@ impl Core {
 
     /// A program hears only that the volume is full, and deleting files may not help.
     fn no_space(&self) -> Error {
-        let bytes = self.tree.read().usage.past_only_bytes();
+        let bytes = snapshot_bytes(&self.tree.read());
         let mut warned_at = self.warned_at.lock();
         if bytes > 0 && warned_at.is_none_or(|time| time.elapsed() > WARNING_EVERY) {
             *warned_at = Some(Instant::now());

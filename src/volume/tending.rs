@@ -52,7 +52,17 @@ impl Core {
         Tending { core: self, _alone: self.tending.lock() }
     }
 
+    /// Deletes the files that were too large for one step.
+    pub(super) fn demolish(&self) -> Result<()> {
+        while !self.tree.read().doomed.is_empty()
+            && self.record(|edit| Ok(edit.tree.demolition().map(|it| edit.apply(it))))?.is_some()
+        {
+        }
+        Ok(())
+    }
+
     pub fn do_chores(&self) -> Result<()> {
+        self.demolish()?;
         if !self.tree.read().has_chore() {
             return Ok(());
         }

@@ -164,8 +164,9 @@ fn copies_and_snapshots_share_their_bytes_through_every_move_and_leave_nothing_b
 
     rig.shell("rm mnt/[1-5] mnt/back").ok();
     let status = rig
-        .await_status("the files to go", |it| number(&it["snapshot_bytes"]) == bytes.len() as f64);
+        .await_status("the files to go", |it| number(&it["snapshot_bytes"]) > bytes.len() as f64);
     assert_eq!(status["snapshots"], 5);
+    wait_for("the last file to go", || list(&rig)["freeable_bytes"] == bytes.len());
     (1..5).for_each(|name| drop(snapshot(&rig, "delete", &name.to_string()).ok()));
     assert_eq!(list(&rig)["snapshots"][0]["freeable_bytes"], bytes.len());
     snapshot(&rig, "delete", "5").ok();
@@ -209,4 +210,22 @@ fn other_users_get_the_old_permissions_and_no_say() {
            rsync -aH mnt/.epsfs/snapshot/old/ copy; diff -r copy mnt; test copy/linked -ef copy/a/5"#,
     )
     .ok();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn no_snapshot_is_made_without_pages_that_a_full_volume_refuses() {
+    let mut rig = Rig::empty();
+    rig.shell("for node in pool/node-0{0..3}; do mkdir -p $node; mount -t tmpfs -o size=16m none $node; done").ok();
+    rig.init("--nodes 4 --parity 1");
+    rig.mount("");
+    write_synced(&rig.at("file"), &noise(1, 30 * MIB)).unwrap();
+    snapshot(&rig, "create", "first").ok();
+    // Another process has the file, since any child that this one starts would flush it.
+    let script = "import mmap, subprocess, sys\n\
+        file = open('mnt/file', 'r+b'); mapped = mmap.mmap(file.fileno(), 0)\n\
+        child = subprocess.Popen('read go; epsfs snapshot create mnt second', shell=True, stdin=subprocess.PIPE)\n\
+        mapped[:] = bytes(len(mapped)); child.communicate(b'\\n'); sys.exit(child.returncode)";
+    rig.shell(&format!("python3 - <<'END'\n{script}\nEND")).fails(1, "a snapshot would lack it");
+    assert_eq!(list(&rig)["snapshots"].as_array().unwrap().len(), 1);
 }

@@ -76,7 +76,10 @@ fn a_volume_that_is_full_of_snapshots_can_delete_one_and_restore_one() {
         let end = fill(volume, 100);
         let top = Update { permissions: Some(0o700), ..Update::default() };
         volume.update(InodeId::ROOT, top).unwrap();
-        assert_eq!(volume.capacity().snapshot_bytes as usize, 30 * 20 * KIB);
+        let all = volume.snapshots().unwrap();
+        assert_eq!(all.freeable_bytes as usize, 30 * 20 * KIB);
+        assert!(all.metadata_bytes > 30 * 100);
+        assert_eq!(volume.capacity().snapshot_bytes, all.freeable_bytes + all.metadata_bytes);
         let undo = volume.restore_snapshot("early".as_ref(), UNIX_EPOCH).unwrap();
         check(volume, 0, 20 * KIB);
         assert!(matches!(put(volume, 1, 200 * KIB), Err(Error::NoSpace)));
@@ -138,6 +141,30 @@ fn a_snapshot_pins_no_pack() {
         volume.read(volume.lookup(top, "36").unwrap().id, 0, &mut bytes).unwrap();
         assert!(bytes == content(36, 10 * KIB));
         repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn a_file_of_very_many_extents_is_gone_at_once_and_freed_in_steps() {
+    simulate(0, || {
+        let site = Site::new((4, 2), 8000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
+        let volume = site.open(Access::Write).unwrap();
+        put(&volume, 0, 3).unwrap();
+        let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
+        (0..14).for_each(|power| {
+            _ = volume.copy_range((id, 0), (id, 3 << power), 3 << power).unwrap()
+        });
+        let (top, mut bytes) = (snap(&volume, "kept"), vec![0; 3 << 14]);
+        remove(&volume, 0);
+        assert!(matches!(volume.read(id, 0, &mut bytes), Err(Error::NotFound)));
+        for inodes in [2, 1] {
+            assert!(volume.capacity().inodes <= inodes);
+            volume.read(volume.lookup(top, "0").unwrap().id, 0, &mut bytes).unwrap();
+            assert!(bytes == content(0, 3).repeat(1 << 14));
+            pause(1);
+        }
+        volume.delete_snapshot("kept".as_ref()).unwrap();
+        assert_eq!(volume.core().tree.read().usage.packs().count(), 0);
     });
 }
 
