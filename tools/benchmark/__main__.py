@@ -11,7 +11,18 @@ from .gluster import Gluster
 from .systems import Epsfs, Mergerfs, System
 
 SYSTEMS = {kind.name.lower(): kind for kind in (System, Mergerfs, Epsfs, Gluster)}
-PARTS = ["codes", *SYSTEMS, "rebuild", "small", "memory", "files", "snapshots", "disks", "large", "link"]
+PARTS = [
+    "codes",
+    *SYSTEMS,
+    "rebuild",
+    "small",
+    "memory",
+    "files",
+    "snapshots",
+    "disks",
+    "large",
+    "link",
+]
 
 
 def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:

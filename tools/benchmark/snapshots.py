@@ -49,7 +49,7 @@ def footprint(system: Epsfs) -> Footprint:
             samples.append((*memory, time.perf_counter() - began))
     metadata = stored_bytes(system.store, "*/shards/8*")
     system.start()
-    resident, peak, took = map(min, zip(*samples))
+    resident, peak, took = map(min, zip(*samples, strict=True))
     return Footprint(resident, peak, took, metadata)
 
 
@@ -95,7 +95,8 @@ def lengthen_history(system: Epsfs, index: int) -> None:
 def checkpoint(system: Epsfs, data_bytes: int, label: str, results: Results) -> None:
     """One is due at a history of three times the state. Most of that is made beforehand."""
     status = json.loads(run(EPSFS, "status", system.mount, "--json"))
-    state_bytes = status["used_bytes"] - status["snapshot_bytes"] - data_bytes
+    listed = json.loads(run(EPSFS, "snapshot", "list", system.mount, "--json"))
+    state_bytes = status["used_bytes"] - listed["freeable_bytes"] - data_bytes
     stored = 6 * stored_bytes(system.store, "node-00/shards/8*")
     for index in range((3 * state_bytes - stored) // FILLER_BYTES):
         lengthen_history(system, index)
@@ -105,7 +106,7 @@ def checkpoint(system: Epsfs, data_bytes: int, label: str, results: Results) -> 
     def bring_on() -> None:
         for index in itertools.takewhile(lambda _: first.exists(), itertools.count()):
             lengthen_history(system, index)
-            time.sleep(0.02)
+            time.sleep(0.02 if index < 80 else 0.2)
 
     waits(system, label, bring_on, results)
 
@@ -145,13 +146,16 @@ def measure(work: Path, quick: bool, results: Results) -> None:
                 os.write(descriptor, rng.randbytes(100))
                 os.close(descriptor)
             snapshot("create", name)
-        for what, *pair in zip(Footprint._fields, footprint(system), none):
-            results.add(COST, f"{what} with 100 snapshots / with none", pair[0] / pair[1])
+        for what, *pair in zip(Footprint._fields, footprint(system), none, strict=True):
+            results.add(
+                COST, f"{what.replace('_', ' ')} with 100 snapshots / with none", pair[0] / pair[1]
+            )
         checkpoint(system, 100 * count, "a checkpoint with snapshots", results)
         waits(system, "deleting a snapshot", partial(snapshot, "delete", 50), results)
         waits(system, "listing", lambda: run(EPSFS, "snapshot", "list", system.mount), results)
-        waits(system, "restoring 0.1% of them", partial(snapshot, "restore", 98), results)
-        waits(system, "restoring 10% of them", partial(snapshot, "restore", 0), results)
+        for share, name in (("0.1%", 98), ("10%", 0)):
+            took = seconds(partial(snapshot, "restore", name))
+            results.add(COST, f"restoring {share} of them, ms", took * 1000)
 
         large = system.mount / "large"
         fio(large, 1024 if quick else 10240, "write", "--bs=1M")

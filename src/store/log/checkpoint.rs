@@ -14,6 +14,9 @@ use crate::runtime::MutexGuard;
 use crate::store::placement::SHORT_METADATA_BYTES;
 use crate::store::segments::{self, Pack};
 
+/// A commit may have to wait while one pack is written, so they are kept short.
+const PACK_BYTES: usize = 4 << 20;
+
 /// Dropped before its end, it leaves nothing.
 pub(crate) struct Checkpoint<'a> {
     log: &'a Log,
@@ -46,7 +49,7 @@ impl Log {
         drop(guard);
         let site = self.placement.lock().site_for_metadata(usize::MAX);
         let (written, unwritten, pack_bytes) =
-            (Vec::new(), Vec::new(), segments::capacity(CodeKind::Rs, &site));
+            (Vec::new(), Vec::new(), PACK_BYTES.min(segments::capacity(CodeKind::Rs, &site)));
         let mut checkpoint = Checkpoint { log: self, _alone, written, unwritten, pack_bytes };
         for pack in self.segments.all().iter().filter(|it| !it.id().is_metadata()) {
             checkpoint.put(Entry::Sealed(pack.record()))?;
