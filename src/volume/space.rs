@@ -6,6 +6,7 @@ use super::upkeep::SHORT_JOURNAL_BYTES;
 use super::{Core, Goal, Volume};
 use crate::error::{Error, Result};
 use crate::node::buffer::PAGE_BYTES;
+use crate::node::member::NodeState;
 use crate::runtime::Instant;
 use crate::store::{Depth, Room};
 use crate::text;
@@ -120,6 +121,10 @@ impl Core {
     fn await_freeing(&self, until: Instant) -> bool {
         let freed_at = self.store.reaped_at().max(*self.orphaned_at.lock());
         let may_come = freed_at.is_some_and(|time| time.elapsed() < FREEING_TAKES);
+        // A node that has just been deleted counts as lacking its files while it still shows them.
+        let members = self.store.members();
+        let is_failing = |id| members.node(id).state() == NodeState::Failing;
+        let may_come = may_come || members.absent().iter().any(is_failing);
         may_come && Instant::now() < until && !self.stop.wait(POLL)
     }
 
@@ -204,7 +209,13 @@ impl Core {
         let _ = self.store.log().commit(Depth::All);
         self.reap_until(|| self.store.can_copy(0));
         let has_snapshots = !self.tree.read().timeline.snapshots().is_empty();
-        if has_snapshots && !self.store.can_copy(0) { Err(self.no_space()) } else { Ok(()) }
+        let until = Instant::now() + FREEING_TAKES;
+        while has_snapshots && !self.store.can_copy(0) {
+            if !self.await_freeing(until) {
+                return Err(self.no_space());
+            }
+        }
+        Ok(())
     }
 
     /// A program hears only that the volume is full, and deleting files may not help.

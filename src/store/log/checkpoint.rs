@@ -108,7 +108,7 @@ impl Checkpoint<'_> {
             true,
         )?;
         drop(committer);
-        log.segments.empty_metadata_trash();
+        log.delete_what_was_replaced(true);
         Ok(())
     }
 }

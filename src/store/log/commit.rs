@@ -137,16 +137,23 @@ impl Log {
         members.establish();
         self.note_durable(committer, &batch);
         *self.rotated_at.lock() = rank;
-        self.remove_old_journals(members.readable());
-        if !committer.superseded.is_empty() {
+        let has_superseded = !committer.superseded.is_empty();
+        if has_superseded {
             self.segments.bury(&std::mem::take(&mut committer.superseded));
-            // A checkpoint has many to delete, and does that once others may commit again.
-            if !is_checkpoint {
-                self.segments.empty_metadata_trash();
-            }
         }
-        self.segments.measure(members.readable());
+        // A checkpoint has much to delete, and does that once others may commit again.
+        if !is_checkpoint {
+            self.delete_what_was_replaced(has_superseded);
+        }
         Ok(())
+    }
+
+    pub(super) fn delete_what_was_replaced(&self, has_packs: bool) {
+        self.remove_old_journals(self.members.readable());
+        if has_packs {
+            self.segments.empty_metadata_trash();
+        }
+        self.segments.measure(self.members.readable());
     }
 
     /// Writes the history, or what replaces it, as coded segments. Returns the new list of them.
