@@ -16,29 +16,37 @@ impl Avx512 {
     }
 }
 
-kernels!(Avx512, "avx512f,avx512bw", Shuffled, 2);
+kernels!(Avx512, "avx512f,avx512bw", Vector<Shuffles>, 2);
 
 /// Packed, because the intrinsics for unaligned access carry checks in a debug build that cost
 /// more than the arithmetic.
 #[repr(C, packed)]
-pub(super) struct Unaligned(pub __m512i);
+struct Unaligned(__m512i);
+
+/// A way to multiply. Its methods are those of [`Line`], and need the same.
+pub(super) trait Product: Copy + Default {
+    type Weight: Copy;
+
+    unsafe fn weight(weight: u8) -> Self::Weight;
+    unsafe fn multiply_add(bytes: __m512i, weight: Self::Weight, sum: __m512i) -> __m512i;
+}
 
 #[derive(Clone, Copy)]
-struct Shuffled(__m512i);
+pub(super) struct Vector<P>(__m512i, P);
 
-impl Line for Shuffled {
-    type Weight = [__m512i; 2];
+impl<P: Product> Line for Vector<P> {
+    type Weight = P::Weight;
 
     #[inline(always)]
     unsafe fn zero() -> Self {
         // SAFETY: the caller vouches for the instructions.
-        Self(unsafe { _mm512_setzero_si512() })
+        Self(unsafe { _mm512_setzero_si512() }, P::default())
     }
 
     #[inline(always)]
     unsafe fn load(bytes: *const u8) -> Self {
         // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
-        Self(unsafe { (*bytes.cast::<Unaligned>()).0 })
+        Self(unsafe { (*bytes.cast::<Unaligned>()).0 }, P::default())
     }
 
     #[inline(always)]
@@ -50,12 +58,31 @@ impl Line for Shuffled {
     #[inline(always)]
     unsafe fn xor(self, other: Self) -> Self {
         // SAFETY: the caller vouches for the instructions.
-        Self(unsafe { _mm512_xor_si512(self.0, other.0) })
+        Self(unsafe { _mm512_xor_si512(self.0, other.0) }, self.1)
     }
 
     #[inline(always)]
     unsafe fn weight(weight: u8) -> Self::Weight {
-        // SAFETY: likewise, and any 16 bytes are a vector.
+        // SAFETY: likewise.
+        unsafe { P::weight(weight) }
+    }
+
+    #[inline(always)]
+    unsafe fn multiply_add(self, weight: Self::Weight, sum: Self) -> Self {
+        // SAFETY: likewise.
+        Self(unsafe { P::multiply_add(self.0, weight, sum.0) }, self.1)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Shuffles;
+
+impl Product for Shuffles {
+    type Weight = [__m512i; 2];
+
+    #[inline(always)]
+    unsafe fn weight(weight: u8) -> Self::Weight {
+        // SAFETY: the caller vouches for the instructions, and any 16 bytes are a vector.
         unsafe {
             let [low, high] =
                 transmute::<[[u8; 16]; 2], [__m128i; 2]>(NIBBLES[usize::from(weight)].0);
@@ -64,15 +91,15 @@ impl Line for Shuffled {
     }
 
     #[inline(always)]
-    unsafe fn multiply_add(self, [low, high]: Self::Weight, sum: Self) -> Self {
+    unsafe fn multiply_add(bytes: __m512i, [low, high]: Self::Weight, sum: __m512i) -> __m512i {
         const XOR_OF_THREE: i32 = 0x96;
         // SAFETY: the caller vouches for the instructions.
         unsafe {
             let mask = _mm512_set1_epi8(0x0F);
-            let low = _mm512_shuffle_epi8(low, _mm512_and_si512(self.0, mask));
+            let low = _mm512_shuffle_epi8(low, _mm512_and_si512(bytes, mask));
             let high =
-                _mm512_shuffle_epi8(high, _mm512_and_si512(_mm512_srli_epi64::<4>(self.0), mask));
-            Self(_mm512_ternarylogic_epi64::<XOR_OF_THREE>(sum.0, low, high))
+                _mm512_shuffle_epi8(high, _mm512_and_si512(_mm512_srli_epi64::<4>(bytes), mask));
+            _mm512_ternarylogic_epi64::<XOR_OF_THREE>(sum, low, high)
         }
     }
 }

@@ -3,9 +3,9 @@
 
 use std::arch::x86_64::*;
 
-use super::avx512::{Avx512, Unaligned};
+use super::avx512::{Avx512, Product, Vector};
 use super::field::multiply;
-use super::wide::{Line, kernels};
+use super::wide::kernels;
 
 /// By weight. Byte 7 − i has the bits of a factor that add up to bit i of the product.
 static MATRICES: [u64; 256] = {
@@ -29,48 +29,24 @@ impl Gfni {
     }
 }
 
-kernels!(Gfni, "avx512f,avx512bw,gfni", Affine, 4);
+kernels!(Gfni, "avx512f,avx512bw,gfni", Vector<Affine>, 4);
 
-#[derive(Clone, Copy)]
-struct Affine(__m512i);
+#[derive(Clone, Copy, Default)]
+struct Affine;
 
-impl Line for Affine {
+impl Product for Affine {
     type Weight = __m512i;
 
     #[inline(always)]
-    unsafe fn zero() -> Self {
-        // SAFETY: the caller vouches for the instructions.
-        Self(unsafe { _mm512_setzero_si512() })
-    }
-
-    #[inline(always)]
-    unsafe fn load(bytes: *const u8) -> Self {
-        // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
-        Self(unsafe { (*bytes.cast::<Unaligned>()).0 })
-    }
-
-    #[inline(always)]
-    unsafe fn store(self, bytes: *mut u8) {
-        // SAFETY: likewise.
-        unsafe { (*bytes.cast::<Unaligned>()).0 = self.0 }
-    }
-
-    #[inline(always)]
-    unsafe fn xor(self, other: Self) -> Self {
-        // SAFETY: the caller vouches for the instructions.
-        Self(unsafe { _mm512_xor_si512(self.0, other.0) })
-    }
-
-    #[inline(always)]
     unsafe fn weight(weight: u8) -> Self::Weight {
-        // SAFETY: likewise.
+        // SAFETY: the caller vouches for the instructions.
         unsafe { _mm512_set1_epi64(MATRICES[usize::from(weight)] as i64) }
     }
 
     #[inline(always)]
-    unsafe fn multiply_add(self, weight: Self::Weight, sum: Self) -> Self {
+    unsafe fn multiply_add(bytes: __m512i, weight: Self::Weight, sum: __m512i) -> __m512i {
         // SAFETY: likewise.
-        unsafe { sum.xor(Self(_mm512_gf2p8affine_epi64_epi8::<0>(self.0, weight))) }
+        unsafe { _mm512_xor_si512(sum, _mm512_gf2p8affine_epi64_epi8::<0>(bytes, weight)) }
     }
 }
 
