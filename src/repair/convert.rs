@@ -8,6 +8,14 @@ use crate::runtime::Instant;
 use crate::store::{Depth, Pack};
 use crate::volume::Goal;
 
+/// A mover that has stopped for an absent node looks short of room, if that has just come back.
+pub(super) fn once_more_if_stuck<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
+    match attempt() {
+        Err(Error::NoSpace) => attempt(),
+        outcome => outcome,
+    }
+}
+
 impl Repairer {
     /// Returns once all data has this code and parity, with the number of bytes that had not.
     pub fn convert(&self, code: Option<CodeKind>, parity: Option<usize>) -> Result<u64> {
@@ -22,17 +30,19 @@ impl Repairer {
         store.log().commit(Depth::Sealed)?;
 
         let total_bytes = self.live_bytes_where(|pack| core.is_misfit(pack));
-        self.hurry(
-            Goal::KeepUp,
-            total_bytes,
-            || core.has_misfits(),
-            |activity| &mut activity.convert,
-        )?;
-        match () {
-            () if settings() != wanted => Err(Error::Interrupted),
-            () if self.live_bytes_where(|pack| core.is_misfit(pack)) == 0 => Ok(total_bytes),
-            () => Err(self.why_stuck(|pack| core.is_misfit(pack))),
-        }
+        once_more_if_stuck(|| {
+            self.hurry(
+                Goal::KeepUp,
+                total_bytes,
+                || core.has_misfits(),
+                |activity| &mut activity.convert,
+            )?;
+            match () {
+                () if settings() != wanted => Err(Error::Interrupted),
+                () if self.live_bytes_where(|pack| core.is_misfit(pack)) == 0 => Ok(total_bytes),
+                () => Err(self.why_stuck(|pack| core.is_misfit(pack))),
+            }
+        })
     }
 
     /// Returns once old data is as wide, and the nodes as even, as they can be. Says how many bytes

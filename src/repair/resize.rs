@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::convert::once_more_if_stuck;
 use super::{Progress, Repairer, Report};
 use crate::error::{Error, Result};
 use crate::format::label::{Layout, Role};
@@ -93,7 +94,7 @@ impl Repairer {
         self.look_now(false)?;
         store.begin_removal(nodes)?;
         drop(reshaping);
-        let drained = self.drain(nodes);
+        let drained = once_more_if_stuck(|| self.drain(nodes));
         self.activity.lock().remove = None;
         drained?;
         if !(nodes & members.all()).is_empty() {

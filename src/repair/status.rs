@@ -122,6 +122,8 @@ impl Status {
 impl Repairer {
     pub fn status(&self) -> Status {
         let store = self.store();
+        // Read first, so that a node which goes meanwhile shows in the margin too.
+        let absent = store.members().absent();
         let (layout, readable) = (store.members().layout(), store.members().readable());
         let (slow, unlisted) = (store.segments().slow(), store.segments().unlisted());
         let (roster, idle) = (layout.roster(), BTreeMap::from_iter(store.placement().idle()));
@@ -179,7 +181,7 @@ impl Repairer {
                 State::Failed
             }
             () if activity.repair.is_some() => State::Repairing,
-            () if degraded_segments > 0 || !store.members().absent().is_empty() => State::Degraded,
+            () if degraded_segments > 0 || !absent.is_empty() => State::Degraded,
             () => State::Healthy,
         };
         let refusal = store.members().check_quorate().err();
