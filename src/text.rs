@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, UNIX_EPOCH};
 
 /// A name as Unicode, for JSON and metrics. Bytes that are not UTF-8 become `\xNN`.
 pub(crate) fn unicode(name: impl AsRef<OsStr>) -> String {
@@ -14,6 +15,14 @@ pub(crate) fn unicode(name: impl AsRef<OsStr>) -> String {
         }
     }
     text
+}
+
+/// The seconds from `seconds` after 1970 on, as RFC 3339 has them in UTC.
+pub(crate) fn times_from(seconds: i64) -> impl Iterator<Item = String> {
+    // The formatter knows the years from 1970 to 9999.
+    (seconds.clamp(0, 250_000_000_000) as u64..).map(|second| {
+        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(second)).to_string()
+    })
 }
 
 /// A name for a terminal or a log: it cannot move the cursor, start a line or reorder text.

@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::{Duration, UNIX_EPOCH};
 
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -86,14 +85,13 @@ fn schedule(Keep { hourly, daily, weekly }: Keep) -> String {
 fn table(all: &Snapshots) -> String {
     let mut lines = vec![format!("{:<20}  {:>10}  NAME", "TIME", "FREES")];
     for it in &all.snapshots {
-        // The formatter knows the years from 1970 to 9999.
-        let time = UNIX_EPOCH + Duration::from_secs(it.created_at.clamp(0, 250_000_000_000) as u64);
+        let time = text::times_from(it.created_at).next().unwrap_or_default();
         let series = if it.series.is_empty() {
             String::new()
         } else {
             format!(" ({})", it.series.join(", "))
         };
-        let (time, size) = (humantime::format_rfc3339_seconds(time), text::size(it.freeable_bytes));
+        let size = text::size(it.freeable_bytes);
         lines.push(format!("{time}  {size:>10}  {}", text::printable(it.name.clone() + &series)));
     }
     match all.snapshots.len() {

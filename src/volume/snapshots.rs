@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::edit::Edit;
 use super::{Core, Stale, Volume, keeper, upkeep};
 use crate::error::{Error, Result};
+use crate::text;
 use crate::tree::{
     Change, Freeable, Keep, MAX_SNAPSHOTS, Snapshot, Timestamp, Tree, is_snapshot_name,
 };
@@ -54,19 +55,9 @@ pub(super) fn named<'a>(tree: &'a Tree, name: &OsStr) -> Result<&'a Snapshot> {
 
 /// A name that no snapshot has, and that tells the time in UTC.
 pub(super) fn dated_name(tree: &Tree, prefix: &str, now: SystemTime) -> String {
-    // The formatter knows the years from 1970 to 9999.
-    let first = Timestamp::from(now).seconds().clamp(0, 250_000_000_000) as u64;
-    let name = |second| {
-        let time = humantime::format_rfc3339_seconds(
-            SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(second),
-        );
-        format!(
-            "{prefix}-{}",
-            time.to_string().replace(['-', ':'], ".").replace('T', "-").replace('Z', "")
-        )
-    };
-    (first..)
-        .map(name)
+    text::times_from(Timestamp::from(now).seconds())
+        .map(|time| time.replace(['-', ':'], ".").replace('T', "-").replace('Z', ""))
+        .map(|time| format!("{prefix}-{time}"))
         .find(|name| tree.timeline.named(name.as_bytes()).is_none())
         .expect("snapshots are few")
 }
