@@ -39,10 +39,14 @@ impl Repairer {
             )?;
             match () {
                 () if settings() != wanted => Err(Error::Interrupted),
-                () if self.live_bytes_where(|pack| core.is_misfit(pack)) == 0 => Ok(total_bytes),
+                () if self.live_bytes_where(|pack| core.is_misfit(pack)) == 0 => Ok(()),
                 () => Err(self.why_stuck(|pack| core.is_misfit(pack))),
             }
-        })
+        })?;
+        // A user may have just emptied the last old pack, and a crash would bring it back into use.
+        store.log().commit(Depth::Sealed)?;
+        while store.bury_dead() {}
+        Ok(total_bytes)
     }
 
     /// Returns once old data is as wide, and the nodes as even, as they can be. Says how many bytes

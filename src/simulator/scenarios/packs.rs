@@ -190,3 +190,41 @@ fn listings_that_overlap_settle_the_unfinished_files_of_format_1() {
         assert_eq!(repairer.scrub().unwrap().faults_found, 0);
     });
 }
+
+#[test]
+fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
+    stage((6, 2), |site| {
+        let repairer = open(site);
+        let (volume, store) = (&repairer.volume, repairer.volume.store());
+        for step in 0..4 {
+            let parity = 3 - step % 2;
+            put_sealed(volume, step, KIB);
+            let (held, converter) = (volume.core().mover.hold_back(), repairer.clone());
+            let (sender, outcome) = runtime::sync_channel(1);
+            let convert = move || sender.send(converter.convert(None, Some(parity))).unwrap();
+            runtime::spawn("convert", convert).unwrap();
+            runtime::sleep(Duration::from_millis(100));
+            // The mover stops for the absent node, and it is a user who empties the pack.
+            volume.core().checkpoint().unwrap();
+            store.members().dismiss(NodeId(0), NodeState::Offline, "it is away");
+            volume.create_file(InodeId::ROOT, format!("new {step}"), 0o644).unwrap();
+            drop(held);
+            runtime::sleep(Duration::from_millis(1));
+            // That is during the mover's last commit.
+            let calls = site.world().calls;
+            while site.world().calls == calls {
+                runtime::sleep(Duration::from_micros(50));
+            }
+            remove(volume, step);
+            if outcome.recv_timeout(Duration::from_secs(9)).unwrap().is_ok() {
+                site.count("conversions", 1);
+                let packs = store.segments().all();
+                assert!(packs.iter().all(|it| it.is_retired() || !volume.core().is_misfit(it)));
+            }
+            repairer.repair().unwrap();
+            repairer.convert(None, None).unwrap();
+        }
+        assert!(site.counts()["conversions"] > 0);
+        repairer.close().unwrap();
+    });
+}
