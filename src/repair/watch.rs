@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use super::SETTLE;
@@ -47,7 +46,7 @@ type Standard = (Rank, u32, bool);
 
 struct Probe {
     task: Task<Look>,
-    path: PathBuf,
+    home: Home,
     /// As it was when the look began. A node that shows less has fallen behind.
     standard: Standard,
 }
@@ -177,10 +176,11 @@ impl Watcher {
             let is_due =
                 afresh || wants_try && watched.retry.is_due(is_urgent) && has_room(store, id);
             let known = watched.read.filter(|(_, then)| *then == standard && !is_due);
-            let is_lacking = watched.probe.as_ref().is_none_or(|probe| probe.path != home.path());
-            if afresh || is_lacking && (polls_buckets || !home.is_bucket()) {
+            // What was seen at an earlier home says nothing of the node.
+            watched.probe.take_if(|probe| probe.home != *home);
+            if afresh || watched.probe.is_none() && (polls_buckets || !home.is_bucket()) {
                 let task = probe::start(members, id, home.path(), known.map(|(stamps, _)| stamps));
-                watched.probe = Some(Probe { task, path: home.path().into(), standard });
+                watched.probe = Some(Probe { task, home: home.clone(), standard });
             }
         }
     }

@@ -77,3 +77,37 @@ fn a_holder_that_lands_twice_does_not_let_its_writer_delete_a_successors_root() 
         },
     );
 }
+
+#[test]
+fn a_slow_look_at_a_replaced_bucket_is_not_held_against_the_new_one() {
+    stage_on(
+        (3, 1),
+        |world| world.bays.iter_mut().for_each(|bay| bay.is_bucket = true),
+        |site| {
+            let (repairer, mut bay) = (open(site), 1);
+            for name in 0..24 {
+                put_sealed(&repairer.volume, name, KIB);
+                site.world().bays[bay].reading_takes = Duration::from_millis(200);
+                bay = site.spare_for(1, 0);
+                let (mover, is_done) = (repairer.clone(), Arc::new(AtomicBool::new(false)));
+                let done = is_done.clone();
+                let thread = runtime::spawn("replace", move || {
+                    mover.replace(NodeId(1), &bay_path(bay), None).unwrap();
+                    done.store(true, Relaxed);
+                });
+                // With a new root, the next look has more to read.
+                while repairer.activity().replace.is_none() {
+                    runtime::sleep(Duration::from_millis(10));
+                }
+                repairer.volume.store().log().update_root(|_| {}).unwrap();
+                while !is_done.load(Relaxed) {
+                    repairer.watch_closely();
+                    assert_eq!(state(&repairer, 1), NodeState::Online);
+                    runtime::sleep(Duration::from_millis(1));
+                }
+                thread.unwrap().join().unwrap();
+            }
+            repairer.close().unwrap();
+        },
+    );
+}
