@@ -112,9 +112,16 @@ impl Life {
     ) -> Result<()> {
         let _step = self.steps.read();
         self.peak_used_bytes.fetch_max(self.volume().capacity().used_bytes, Relaxed);
-        let result = in_time(what, patience, call);
+        let (began, result) = (Instant::now(), in_time(what, patience, call));
         self.check_margin();
-        result.or_else(|error| self.excuse(error).inspect(|()| self.site.count("calls refused", 1)))
+        match result {
+            Ok(()) => return Ok(()),
+            // The mover rests after a step, and only then tells that it was refused.
+            Err(Error::NoQuorum { .. }) if self.site.has_regained_quorum_since(began) => {}
+            Err(error) => self.excuse(error)?,
+        }
+        self.site.count("calls refused", 1);
+        Ok(())
     }
 
     fn as_user(&self, call: impl FnOnce() -> Result<()>) -> Result<()> {

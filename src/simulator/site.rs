@@ -42,9 +42,24 @@ struct State {
     tolerance: usize,
     /// Nodes that have suffered anything since the volume was last whole.
     impaired: Nodes,
+    /// When a lack of quorum last ended.
+    quorate_since: Option<Instant>,
     /// Each node as it was at some earlier time.
     backups: BTreeMap<NodeId, Media>,
     counts: Counts,
+}
+
+impl State {
+    fn lacks_quorum(&self) -> bool {
+        self.rosters.iter().any(|it| (it.members - self.impaired).len() < write_quorum(*it))
+    }
+
+    fn recover_to(&mut self, impaired: Nodes, roster: Roster) {
+        if self.lacks_quorum() {
+            self.quorate_since = Some(Instant::now());
+        }
+        (self.impaired, self.rosters) = (impaired, vec![roster]);
+    }
 }
 
 impl Site {
@@ -81,8 +96,17 @@ impl Site {
         let nodes = world.lock().bays.len();
         let roster = Roster { members: Nodes::first(nodes), parity: parity as u8 };
         let (homes, rosters) = (roster.members.iter().zip(0..).collect(), vec![roster]);
-        let (impaired, backups, counts) = Default::default();
-        let state = State { rng, homes, rosters, tolerance: parity, impaired, backups, counts };
+        let (impaired, quorate_since, backups, counts) = Default::default();
+        let state = State {
+            rng,
+            homes,
+            rosters,
+            tolerance: parity,
+            impaired,
+            quorate_since,
+            backups,
+            counts,
+        };
         Self { world, state: state.into() }
     }
 
@@ -136,9 +160,11 @@ impl Site {
     }
 
     pub fn lacks_quorum(&self) -> bool {
-        self.rosters()
-            .into_iter()
-            .any(|roster| (roster.members - self.impaired()).len() < write_quorum(roster))
+        self.state.lock().lacks_quorum()
+    }
+
+    pub fn has_regained_quorum_since(&self, time: Instant) -> bool {
+        self.state.lock().quorate_since >= Some(time)
     }
 
     /// Notes that the operator asks for a roster. False if its parity is too low for the harm done.
@@ -163,7 +189,7 @@ impl Site {
         world.surprise.take_if(
             |it| matches!(it.1, Surprise::Destroy(node) if nodes.contains(NodeId(node as u8))),
         );
-        (state.impaired, state.rosters) = (state.impaired - nodes, vec![roster]);
+        state.recover_to(state.impaired - nodes, roster);
         for node in nodes.iter() {
             for bay in world.bays_of(node.get()) {
                 bay.recover();
@@ -173,8 +199,7 @@ impl Site {
     }
 
     pub fn note_whole(&self, roster: Roster) {
-        let state = &mut *self.state.lock();
-        (state.impaired, state.rosters) = (Nodes::EMPTY, vec![roster]);
+        self.state.lock().recover_to(Nodes::EMPTY, roster);
     }
 
     /// Opens the volume by a node that has suffered nothing, or failing that, by one that is there.
@@ -355,6 +380,6 @@ impl Site {
         let mut world = self.world();
         world.surprise.take_if(|(_, surprise)| matches!(surprise, Surprise::Destroy(_)));
         world.bays.iter_mut().for_each(|bay| bay.recover());
-        world.short_until = Instant::default();
+        world.end_shortage();
     }
 }

@@ -194,6 +194,12 @@ impl World {
         Some(delay)
     }
 
+    /// A call that has been waiting for a descriptor is stalled until its pause is over.
+    pub fn end_shortage(&mut self) {
+        let ended_at = std::mem::take(&mut self.short_until).min(Instant::now());
+        self.stalls_end_at = self.stalls_end_at.max(ended_at + Duration::from_millis(50));
+    }
+
     pub fn calls_are_stalled(&self) -> bool {
         Instant::now() <= self.stalls_end_at + Duration::from_millis(100)
     }
