@@ -45,7 +45,8 @@ impl ChangePassphrase {
             say!("Changed the passphrase.");
             if !behind.is_empty() {
                 say!(
-                    "Some nodes are not online ({}). Until they return, they hold the key under the old one.",
+                    "Some nodes still hold the key under the old one ({}). Bring them online, let buckets \
+                     delete objects, and run `epsfs passphrase` again.",
                     text::nodes(&behind)
                 );
             }

@@ -203,9 +203,13 @@ impl Vault for Directory {
     }
 
     fn is_held(&self) -> io::Result<bool> {
-        match self.own.get().map(|own| self.dir.open(&holder_path(own), Pattern::Scattered)) {
-            Some(Err(error)) if error.kind() == ErrorKind::NotFound => Ok(false),
-            opened => opened.transpose().map(|_| true),
+        self.own.get().map_or(Ok(true), |own| self.names(own))
+    }
+
+    fn names(&self, holder: &Holder) -> io::Result<bool> {
+        match self.dir.open(&holder_path(holder), Pattern::Scattered) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            opened => opened.map(|_| true),
         }
     }
 

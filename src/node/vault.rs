@@ -83,6 +83,9 @@ pub(crate) trait Vault: Send + Sync {
     /// False if the name that this process has left is gone.
     fn is_held(&self) -> io::Result<bool>;
 
+    /// Whether that holder has left its name here.
+    fn names(&self, holder: &Holder) -> io::Result<bool>;
+
     fn evict(&self, rival: &Holder) -> io::Result<()>;
 
     /// Takes this process's name out again, if it has left one.
@@ -97,6 +100,11 @@ pub(crate) trait Vault: Send + Sync {
     fn put_label(&self, file: &[u8]) -> io::Result<()>;
 
     fn put_root(&self, file: &[u8]) -> io::Result<()>;
+
+    /// Whether it still has roots that the last has replaced.
+    fn has_older_roots(&self) -> io::Result<bool> {
+        Ok(false)
+    }
 
     /// It is no witness of the volume's state after this.
     fn remove_root(&self) -> io::Result<()>;

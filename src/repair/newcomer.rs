@@ -3,11 +3,12 @@
 use std::path::Path;
 
 use super::Repairer;
-use crate::error::{Error, Result};
-use crate::format::nodes::Nodes;
+use crate::error::{Error, Result, sift};
+use crate::format::nodes::NodeId;
 use crate::node::disk::Space;
 use crate::node::member::Node;
 use crate::node::sighting::{self, Found, Sighting};
+use crate::node::vault::Vault;
 use crate::node::workers::Lane;
 use crate::store::check_vacant;
 
@@ -39,18 +40,17 @@ impl Repairer {
     pub(super) fn occupy(&self, newcomer: &Node, path: &Path) -> Result<(Space, u64)> {
         let members = self.store().members();
         let vault = members.make_home(newcomer, path).map_err(Error::io("create", path))?;
-        let held = members.held(Nodes::single(newcomer.id));
-        let seized = members.seize(newcomer, &vault, true).map_err(Error::io("lock", path))?;
-        // Seizing deletes the name that this process has left by another way, and a copy's is no loss.
-        let is_same_place = match seized {
-            Some(_) => members.held(held) != held,
-            None => members.readable().iter().any(|id| members.node(id).is_attached_to(&*vault)),
+        let Some(seized) =
+            members.seize(newcomer, &vault, true).map_err(Error::io("lock", path))?
+        else {
+            let is_ours =
+                members.readable().iter().any(|id| members.node(id).is_attached_to(&*vault));
+            let path = path.into();
+            return Err(if is_ours { Error::SecondName { path } } else { Error::InUse { path } });
         };
-        if is_same_place {
-            held.iter().for_each(|id| members.mark_again(id));
-            return Err(Error::SecondName { path: path.into() });
+        if seized.root.is_some() && members.readable().contains(newcomer.id) {
+            self.check_is_a_copy(newcomer.id, &*vault, path)?;
         }
-        let seized = seized.ok_or(Error::InUse { path: path.into() })?;
         if let Some((rival, _)) = seized.rivals.first() {
             return Err(Error::Held { holder: rival.to_string() });
         }
@@ -60,5 +60,19 @@ impl Repairer {
             Ok((vault.space()?, vault.count_packs(pulse)?))
         });
         survey.wait().map_err(Error::io("write to", path))
+    }
+
+    /// Fails unless `vault`, which holds the same as a node, is seen to be another place.
+    fn check_is_a_copy(&self, id: NodeId, vault: &dyn Vault, path: &Path) -> Result<()> {
+        let members = self.store().members();
+        let error = match sift(members.is_also_reached_by(id, vault)) {
+            Ok(Ok(false)) => return Ok(()),
+            Ok(Ok(true)) => Error::SecondName { path: path.into() },
+            Ok(Err(_)) => Error::SourceLost { node: id.0 },
+            Err(shortage) => Error::Short(shortage),
+        };
+        // Seizing it has deleted the name that this process had left by the other way.
+        members.mark_again(id);
+        Err(error)
     }
 }

@@ -8,13 +8,14 @@ use crate::error::{Error, Result};
 use crate::format::label::VolumeId;
 use crate::format::nodes::Nodes;
 use crate::format::secrets::WrappedKey;
+use crate::node::vault::Vault;
 
 pub(super) fn wrap(passphrase: &Passphrase, volume: VolumeId, keys: &Keys) -> Result<WrappedKey> {
     passphrase.wrap(volume, keys).ok_or(Error::Short(ErrorKind::OutOfMemory.into()))
 }
 
 impl Store {
-    /// Says which nodes have not been told.
+    /// Says which nodes may still hold the key under the old one.
     pub fn set_passphrase(&self, old: &Passphrase, new: &Passphrase) -> Result<Nodes> {
         let (volume, wrapped) = (self.members.volume(), self.log.pause().contents().key);
         let keys =
@@ -23,6 +24,10 @@ impl Store {
         self.log.check_writable()?;
         let written = self.log.update_root(|root| root.key = Some(wrapped));
         written.map_err(|cause| Error::PassphraseInDoubt { cause: cause.to_string() })?;
-        Ok(self.members.all() - self.members.online())
+        let _no_other_root = self.log.pause();
+        let ask = |_| |vault: &dyn Vault| vault.has_older_roots();
+        let answers = self.members.run_each(self.members.online(), ask).into_iter();
+        let clean = answers.filter(|(_, answer)| matches!(answer, Ok(false))).map(|(id, _)| id);
+        Ok(self.members.all() - clean.collect())
     }
 }

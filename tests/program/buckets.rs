@@ -342,6 +342,41 @@ fn take_over(is_cut_off: bool) {
 
 #[test]
 #[ignore = "needs s3s-fs"]
+fn a_second_address_is_known_though_the_first_takes_no_changes_or_the_second_no_deletions() {
+    let rig = Rig::empty();
+    let server = rig.start_s3("default");
+    let config = fs::read_to_string(rig.dir.join("aws")).unwrap();
+    let direct = config.replace("default]", "direct]").replace(&server.endpoint, &server.bypass);
+    fs::write(rig.dir.join("aws"), config + &direct).unwrap();
+    for (refusal, old, new) in
+        [("changes", "pool/x", "direct@pool/x"), ("deletions", "direct@pool/y", "pool/y")]
+    {
+        rig.shell(&format!("epsfs init --node={refusal}/{{a,b,c,d}} --node s3://{old}")).ok();
+        server.ask_proxy(&format!("refuse_{refusal}=1"));
+        rig.shell(&format!("epsfs replace {refusal}/a 4 s3://{new}")).fails(1, "do not delete");
+        server.ask_proxy(&format!("refuse_{refusal}=0"));
+        rig.shell(&format!("epsfs repair {refusal}/a; epsfs fsck {refusal}/a")).ok();
+    }
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_bucket_that_keeps_the_old_passphrase_is_named() {
+    let rig = Rig::empty();
+    let server = rig.start_s3("default");
+    rig.shell("for key in a b c; do echo $key > $key; done; epsfs init s3://pool/v --nodes 3 --encrypt --key-file a").ok();
+    let change = |keys: &str| {
+        let ran = rig.shell(&format!("epsfs passphrase s3://pool/v --json {keys}"));
+        ran.ok().json()["nodes_with_old_passphrase"].clone()
+    };
+    server.ask_proxy("refuse_deletions=1");
+    assert_eq!(change("--key-file a --new-key-file b"), json!([0, 1, 2]));
+    server.ask_proxy("refuse_deletions=0");
+    assert_eq!(change("--key-file b --new-key-file c"), json!([]));
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
 fn a_takeover_writes_nothing_where_the_old_writers_name_stays() {
     let (mut rig, server) = in_bucket("--nodes 4");
     configure_bypass(&rig, &server);

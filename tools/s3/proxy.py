@@ -36,6 +36,7 @@ REFUSALS = {
     "refuse_journals": (rb"GET [^? ]*/journal/", "400 Bad Request", "ExpiredToken"),
     "refuse_shards": (rb"GET [^? ]*/shards/", "400 Bad Request", "ExpiredToken"),
     "refuse_uploads": (rb"PUT [^? ]*/shards/", "403 Forbidden", "QuotaExceeded"),
+    "refuse_changes": (rb"(PUT|DELETE) ", "403 Forbidden", "AccessDenied"),
     "refuse_deletions": (rb"DELETE ", "403 Forbidden", "AccessDenied"),
     "archive_shards": (rb"GET [^? ]*/node-01/shards/", "403 Forbidden", "InvalidObjectState"),
     # All but a journal's first.

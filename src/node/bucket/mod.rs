@@ -125,6 +125,10 @@ impl Vault for Bucket {
         self.papers.is_held()
     }
 
+    fn names(&self, holder: &Holder) -> io::Result<bool> {
+        self.papers.names(holder)
+    }
+
     fn evict(&self, rival: &Holder) -> io::Result<()> {
         self.papers.evict(rival)
     }
@@ -148,6 +152,10 @@ impl Vault for Bucket {
 
     fn put_root(&self, file: &[u8]) -> io::Result<()> {
         self.papers.put(Paper::Root, file)
+    }
+
+    fn has_older_roots(&self) -> io::Result<bool> {
+        self.papers.has_older_roots()
     }
 
     fn remove_root(&self) -> io::Result<()> {

@@ -211,6 +211,14 @@ impl Papers {
         }
     }
 
+    pub fn names(&self, holder: &Holder) -> io::Result<bool> {
+        Ok(self.list()?.all().any(|it| matches!(&it.kind, Kind::Holder(named) if named == holder)))
+    }
+
+    pub fn has_older_roots(&self) -> io::Result<bool> {
+        Ok(self.list()?.all().filter(|it| Paper::Root.is(it)).count() > 1)
+    }
+
     /// Fails if the volume has been taken from this process.
     pub fn check_held(&self) -> io::Result<()> {
         self.is_held()?.then_some(()).ok_or_else(taken_over)

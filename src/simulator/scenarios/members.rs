@@ -192,3 +192,28 @@ fn a_directory_that_was_replaced_makes_no_quorum_with_a_node_that_was_away() {
         assert!(matches!(put(&site.open(Access::Write).unwrap(), 1, 1), Err(Error::MaybeStale)));
     });
 }
+
+#[test]
+fn a_lack_of_descriptors_does_not_make_a_copy_a_second_name() {
+    stage((3, 1), |site| {
+        let repairer = open(site);
+        let (spare, copy) = (site.spare_for(1, 0), on_media(site, 1, |media| media.clone()));
+        site.world().bays[spare].media = Some(copy);
+        let (mover, holders) = (repairer.clone(), names(site, spare, "holder-"));
+        let thread = runtime::spawn("replace", move || {
+            let outcome = mover.replace(NodeId(1), &bay_path(spare), None);
+            assert!(matches!(outcome, Err(Error::Short(_))), "{outcome:?}");
+        });
+        while names(site, spare, "holder-") == holders {
+            runtime::sleep(Duration::from_micros(10));
+        }
+        // The copy is seized, and the shortage begins before the node has answered.
+        site.world().bays[1].stalled_until = Instant::now() + Duration::from_millis(200);
+        runtime::sleep(Duration::from_millis(100));
+        site.world().short_until = Instant::now() + Duration::from_secs(1);
+        thread.unwrap().join().unwrap();
+        pause(2);
+        repairer.replace(NodeId(1), &bay_path(spare), None).unwrap();
+        repairer.close().unwrap();
+    });
+}

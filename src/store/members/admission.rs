@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Members, NOT_RECREATED};
-use crate::error::{Result, is_shortage};
+use crate::error::{Error, Result, is_shortage, sift};
 use crate::format::codec::Malformed;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::root::Rank;
@@ -13,8 +13,14 @@ use crate::node::member::{Node, NodeState, let_go};
 use crate::node::open;
 use crate::node::sighting::{self, Found, Sighting};
 use crate::node::vault::{Seized, Vault};
-use crate::node::workers::{Deadline, Lane};
+use crate::node::workers::{Deadline, Lane, Task};
 use crate::text;
+
+/// Fails if this machine was short of something, which says nothing of any node.
+fn answers<T>(tasks: Vec<(NodeId, Task<T>)>) -> Result<Vec<(NodeId, io::Result<T>)>> {
+    let answer = |(id, task): (_, Task<T>)| Ok((id, sift(task.wait()).map_err(Error::Short)?));
+    tasks.into_iter().map(answer).collect()
+}
 
 impl Members {
     /// Takes a node out of use.
@@ -152,14 +158,22 @@ impl Members {
         let rivals = rivals.into_iter().filter(|_| self.settings.access.writes());
         let evict = |(id, rival)| (id, self.node(id).run(move |vault| vault.evict(&rival)));
         let tasks = Vec::from_iter(rivals.map(evict));
-        Ok(tasks.into_iter().filter_map(|(id, task)| Some((id, task.wait().err()?))).collect())
+        let outcomes = answers(tasks)?.into_iter();
+        Ok(outcomes.filter_map(|(id, evicted)| Some((id, evicted.err()?))).collect())
     }
 
-    /// Those of the readable `nodes` that say that they still name this process.
-    pub fn held(&self, nodes: Nodes) -> Nodes {
+    /// The readable nodes that say that they still name this process.
+    fn held(&self) -> Result<Nodes> {
         let ask = |id| (id, self.node(id).run(|vault| vault.is_held()));
-        let tasks = Vec::from_iter((nodes & self.readable()).iter().map(ask));
-        tasks.into_iter().filter_map(|(id, task)| task.wait().ok()?.then_some(id)).collect()
+        let answers = answers(self.readable().iter().map(ask).collect())?.into_iter();
+        Ok(answers.filter_map(|(id, answer)| answer.ok()?.then_some(id)).collect())
+    }
+
+    /// Whether a node shows the name that this process has just left in `other`, which is then the
+    /// same place. Two ways that lead to the same name also share a lock.
+    pub fn is_also_reached_by(&self, id: NodeId, other: &dyn Vault) -> io::Result<bool> {
+        let name = self.tenancy.holder().through(other);
+        self.node(id).run(move |own| Ok(name.through(own) != name && own.names(&name)?)).wait()
     }
 
     /// Leaves this process's name on a node again.
@@ -178,7 +192,7 @@ impl Members {
             Ok(Some(seized)) => {
                 if !seized.rivals.is_empty() {
                     // One may have taken the volume while this process was stopped or cut off.
-                    let held = self.held(self.all());
+                    let held = self.held().ok()?;
                     self.state.lock().hold.confirm(held);
                 }
                 self.state.lock().hold.note(id, &seized);
@@ -187,6 +201,7 @@ impl Members {
                         let marked = kept.pop().map_or(seized.marked, |(_, error)| Err(error));
                         return Some(Seized { marked, ..seized });
                     }
+                    Err(Error::Short(_)) => return None,
                     Err(held) => held,
                 };
                 let_go([node]);
