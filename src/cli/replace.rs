@@ -10,6 +10,7 @@ use super::target::Target;
 use super::{Outcome, naming, repair, reports};
 use crate::control::Request;
 use crate::format::nodes::NodeId;
+use crate::node::files::META_DIR;
 use crate::repair::{Report, Status};
 use crate::store::Access;
 use crate::text;
@@ -39,6 +40,8 @@ impl Replace {
         let dir = target.resolve_apart(&self.dir)?;
         let before: Status = target.call(Request::Status)?;
         let old = naming::find_node(&before, &self.node)?;
+        // A view that caches both ways can pass a second name off as a copy.
+        let was_in_use = !matches!(dir.join(META_DIR).try_exists(), Ok(false));
         let request =
             Request::Replace { node: NodeId(old.index), dir: dir.clone().into(), bucket_bytes };
         let report: Report = target.work(request)?;
@@ -49,7 +52,12 @@ impl Replace {
         let (after, old_path): (Status, _) =
             (target.call(Request::Status)?, text::printable(&old.path));
         if after.has_moved_whole(NodeId(old.index)) {
-            if old.state.is_readable() {
+            if old.state.is_readable() && was_in_use {
+                let dir = text::printable(&dir);
+                say!(
+                    "{old_path} is no longer used. Delete it only if it is not another way to {dir}."
+                );
+            } else if old.state.is_readable() {
                 say!("{old_path} is no longer used, and can be deleted.");
             }
         } else if !dir.starts_with(&old.path) {

@@ -206,6 +206,12 @@ impl Vault for Directory {
         self.own.get().map_or(Ok(true), |own| self.names(own))
     }
 
+    fn sign(&self, visitor: &Holder) -> io::Result<()> {
+        self.dir.make_dir(META_DIR)?;
+        let file = self.dir.create(&holder_path(visitor), Pattern::Scattered)?;
+        files::sync_new(&*self.dir, META_DIR, &*file)
+    }
+
     fn names(&self, holder: &Holder) -> io::Result<bool> {
         match self.dir.open(&holder_path(holder), Pattern::Scattered) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),

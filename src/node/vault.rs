@@ -83,6 +83,9 @@ pub(crate) trait Vault: Send + Sync {
     /// False if the name that this process has left is gone.
     fn is_held(&self) -> io::Result<bool>;
 
+    /// Leaves a name that claims nothing, for `names` to find and `evict` to take away.
+    fn sign(&self, visitor: &Holder) -> io::Result<()>;
+
     /// Whether that holder has left its name here.
     fn names(&self, holder: &Holder) -> io::Result<bool>;
 

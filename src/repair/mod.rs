@@ -1,5 +1,6 @@
 //! Watches the nodes, rebuilds what they lack, scrubs, and counts every byte of it.
 
+mod alias;
 mod convert;
 mod newcomer;
 mod pass;

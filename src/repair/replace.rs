@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::watch::may_recreate;
-use super::{NodeStatus, Progress, Repairer, Report, Status};
+use super::{NodeStatus, Progress, Repairer, Report, Status, alias};
 use crate::error::{Error, Result};
 use crate::format::label::Home;
 use crate::format::nodes::{NodeId, Nodes};
@@ -59,7 +59,11 @@ impl Repairer {
     /// one made by hand.
     fn prepare(&self, newcomer: &Node, home: &Home) -> Result<()> {
         let path = home.path();
-        self.inspect(newcomer, path, |found| found.node == newcomer.id)?;
+        let found = self.inspect(newcomer, path, |found| found.node == newcomer.id)?;
+        let node = self.store().members().node(newcomer.id);
+        if let Some(found) = found.filter(|_| node.state().is_readable()) {
+            alias::check_is_a_copy(node, (newcomer, &found.vault), path)?;
+        }
         let (space, present) = self.occupy(newcomer, path)?;
         let (needed, free_bytes) = (
             self.store().segments().tally(newcomer.id).assigned,

@@ -180,3 +180,33 @@ fn extract_lists_what_is_lost_and_saves_the_rest() {
         assert!(saved == (index != 2).then(|| noise(index, 729 * 512)));
     }
 }
+
+#[test]
+#[ignore = "needs root and bindfs"]
+fn a_second_way_to_a_node_is_told_from_a_copy_whatever_a_view_has_cached() {
+    let mut rig = Rig::empty();
+    rig.shell(
+        "mkdir -p real/d view barred; ln -s d real/link
+         bindfs --resolve-symlinks -o negative_timeout=60,entry_timeout=60,attr_timeout=60 real view
+         bindfs -r real barred; epsfs init --node=view/d/n --node=n{1,2,3} --parity 1",
+    )
+    .ok();
+    rig.pool = rig.dir.join("n1");
+    rig.mount("");
+    write_synced(&rig.at("file"), &noise(1, 2 * MIB)).unwrap();
+    let replace = |dir: &str| rig.shell(&format!("epsfs replace mnt 0 {dir}"));
+    replace("view/link/n").fails(1, "do not delete");
+    rig.shell("cp -a real/d/n copy").ok();
+    assert!(replace("copy").ok().out().contains("only if it is not another way"));
+    replace("view/d/n").ok();
+    replace("real/d/n").fails(1, "do not delete");
+    replace("copy").ok();
+    rig.shell("test ! -e view/d/n/meta/root").ok();
+    replace("real/d/n").ok();
+    replace("view/d/n").fails(1, "do not delete");
+    replace("barred/d/n").fails(1, "Read-only");
+    assert_eq!(rig.shell("ls real/d/n/meta | grep -c holder-").ok().out(), "1\n");
+    write_synced(&rig.at("later"), &noise(2, 2 * MIB)).unwrap();
+    rig.unmount();
+    rig.fsck(0);
+}

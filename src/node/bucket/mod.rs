@@ -125,6 +125,10 @@ impl Vault for Bucket {
         self.papers.is_held()
     }
 
+    fn sign(&self, visitor: &Holder) -> io::Result<()> {
+        self.papers.sign(visitor)
+    }
+
     fn names(&self, holder: &Holder) -> io::Result<bool> {
         self.papers.names(holder)
     }

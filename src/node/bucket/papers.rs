@@ -211,6 +211,11 @@ impl Papers {
         }
     }
 
+    /// Under the earliest term, so that it deposes nobody.
+    pub fn sign(&self, visitor: &Holder) -> io::Result<()> {
+        self.objects.put(&Meta { term: 0, kind: Kind::Holder(visitor.clone()) }.key(), &[])
+    }
+
     pub fn names(&self, holder: &Holder) -> io::Result<bool> {
         Ok(self.list()?.all().any(|it| matches!(&it.kind, Kind::Holder(named) if named == holder)))
     }

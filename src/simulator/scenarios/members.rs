@@ -207,7 +207,7 @@ fn a_lack_of_descriptors_does_not_make_a_copy_a_second_name() {
         while names(site, spare, "holder-") == holders {
             runtime::sleep(Duration::from_micros(10));
         }
-        // The copy is seized, and the shortage begins before the node has answered.
+        // A name is left in the copy, and the shortage begins before the node has answered.
         site.world().bays[1].stalled_until = Instant::now() + Duration::from_millis(200);
         runtime::sleep(Duration::from_millis(100));
         site.world().short_until = Instant::now() + Duration::from_secs(1);

@@ -169,19 +169,6 @@ impl Members {
         Ok(answers.filter_map(|(id, answer)| answer.ok()?.then_some(id)).collect())
     }
 
-    /// Whether a node shows the name that this process has just left in `other`, which is then the
-    /// same place. Two ways that lead to the same name also share a lock.
-    pub fn is_also_reached_by(&self, id: NodeId, other: &dyn Vault) -> io::Result<bool> {
-        let name = self.tenancy.holder().through(other);
-        self.node(id).run(move |own| Ok(name.through(own) != name && own.names(&name)?)).wait()
-    }
-
-    /// Leaves this process's name on a node again.
-    pub fn mark_again(&self, id: NodeId) {
-        let own = self.tenancy.holder();
-        let _ = self.node(id).run(move |vault| vault.seize(&own, true)).wait();
-    }
-
     /// Takes a directory for a node. None if the node is not to be put online.
     fn attach(&self, id: NodeId, vault: &Arc<dyn Vault>) -> Option<Seized> {
         let node = self.node(id);
