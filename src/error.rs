@@ -165,6 +165,11 @@ pub enum Error {
     )]
     SecondName { path: PathBuf },
     #[error(
+        "{path:?} holds the node already, and may be only another way to it; the node takes no \
+         writes, so that cannot be tested. Name an empty directory"
+    )]
+    MaybeSecondName { path: PathBuf },
+    #[error(
         "keys do not belong in an address; write s3://BUCKET/PREFIX, and put them in AWS_ variables or a profile"
     )]
     KeysInAddress,

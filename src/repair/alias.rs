@@ -18,13 +18,19 @@ pub(super) fn check_is_a_copy(node: &Node, new: Way, path: &Path) -> Result<()> 
     let lost = || Error::SourceLost { node: node.id.0 };
     let old = (node, &node.link().vault().ok_or_else(lost)?);
     let answer = shows_through(new, old).map_err(Error::io("write to", path))?;
-    let is_same = sift(answer).map_err(Error::Short)?.map_err(|_| lost())?
-        // The old way may have answered from a cache. It need not take writes.
-        || match sift(shows_through(old, new)).map_err(Error::Short)? {
-            Ok(answer) => answer.map_err(Error::io("read", path))?,
-            Err(_) => false,
-        };
-    if is_same { Err(Error::SecondName { path: path.into() }) } else { Ok(()) }
+    let second_name = || Err(Error::SecondName { path: path.into() });
+    if sift(answer).map_err(Error::Short)?.map_err(|_| lost())? {
+        return second_name();
+    }
+    // A view of a directory may have answered from its cache.
+    if old.1.is_direct() || old.1.owner().is_none() {
+        return Ok(());
+    }
+    match sift(shows_through(old, new)).map_err(Error::Short)? {
+        Ok(Ok(true)) => second_name(),
+        Ok(answer) => answer.map(drop).map_err(Error::io("read", path)),
+        Err(_) => Err(Error::MaybeSecondName { path: path.into() }),
+    }
 }
 
 /// Whether a name that is left by one way is found by the other, whose error is the inner one. The

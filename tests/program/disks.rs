@@ -209,4 +209,7 @@ fn a_second_way_to_a_node_is_told_from_a_copy_whatever_a_view_has_cached() {
     write_synced(&rig.at("later"), &noise(2, 2 * MIB)).unwrap();
     rig.unmount();
     rig.fsck(0);
+    rig.shell("epsfs replace n1 0 copy; epsfs replace n1 0 view/d/n; mount -i -o remount,ro view")
+        .ok();
+    rig.shell("epsfs replace n1 0 copy").fails(1, "Name an empty directory");
 }
