@@ -45,7 +45,7 @@ impl Service {
         // An overlap is to be told first. Otherwise the opening finds it.
         if is_stale || !point.is_dir() {
             let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
-            if let Ok(found) = locate(&disk, &volume, options.settings.node_timeout / 10) {
+            if let Ok(found) = locate(&disk, &volume, options.settings.node_timeout / 10, &[]) {
                 check_apart(&point, found.layout.paths())?;
             }
         }

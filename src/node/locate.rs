@@ -49,12 +49,17 @@ pub(crate) fn split_list(name: &Path, exists: impl Fn(&Path) -> bool) -> Vec<Pat
 }
 
 /// `name` is a pool, a node, a directory above the nodes or a list of such, absolute and without
-/// links.
-pub(crate) fn locate(disk: &Arc<dyn Disk>, name: &Path, timeout: Duration) -> Result<Located> {
-    let mut wide = Search::new(disk, timeout);
+/// links. The `shunned` nodes count as unreadable.
+pub(crate) fn locate(
+    disk: &Arc<dyn Disk>,
+    name: &Path,
+    timeout: Duration,
+    shunned: &[PathBuf],
+) -> Result<Located> {
+    let mut wide = Search::new(disk, timeout, shunned);
     let places = split_list(name, |path| wide.is_directory(path));
     let near = match &places[..] {
-        [only] => locate_from(Search::new(disk, timeout), only, &[]),
+        [only] => locate_from(Search::new(disk, timeout, shunned), only, &[]),
         _ => Err(Error::NotAVolume { path: name.into() }),
     };
     if near

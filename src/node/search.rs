@@ -24,6 +24,8 @@ const SEARCH_PATHS: usize = 2000;
 pub(super) struct Search<'a> {
     disk: &'a Arc<dyn Disk>,
     timeout: Duration,
+    /// Nodes there have no say in the layout, and count as unreadable.
+    shunned: &'a [PathBuf],
     /// A node is listed under its path without links, since that tells which disk it lies on.
     seen: BTreeMap<PathBuf, io::Result<Sighting>>,
     /// The other paths by which nodes were reached, and where each leads.
@@ -31,8 +33,8 @@ pub(super) struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(disk: &'a Arc<dyn Disk>, timeout: Duration) -> Self {
-        Self { disk, timeout, seen: BTreeMap::new(), links: BTreeMap::new() }
+    pub fn new(disk: &'a Arc<dyn Disk>, timeout: Duration, shunned: &'a [PathBuf]) -> Self {
+        Self { disk, timeout, shunned, seen: BTreeMap::new(), links: BTreeMap::new() }
     }
 
     pub fn disk(&self) -> &Arc<dyn Disk> {
@@ -56,8 +58,17 @@ impl<'a> Search<'a> {
 
     /// Fails if it is a node of a later release.
     pub fn take(&mut self, path: &Path) -> Result<io::Result<Sighting>> {
+        if self.is_shunned(path) {
+            return Ok(Err(io::Error::other(
+                "its root reads differently from one try to the next",
+            )));
+        }
         let sighting = self.seen.remove(path).unwrap_or(Ok(Sighting::Absent));
         refuse_newer(path, &sighting).map(|()| sighting)
+    }
+
+    fn is_shunned(&self, path: &Path) -> bool {
+        self.shunned.iter().any(|it| it == path)
     }
 
     /// Starts a job that is given up if it takes too long.
@@ -244,7 +255,10 @@ impl<'a> Search<'a> {
     /// know newer paths than its root, but who belongs is for the root to say.
     fn adopt_newest(&self, layout: &mut Layout) {
         let (mut newest, known) = (None, layout.clone());
-        for (_, found) in self.nodes().filter(|(_, found)| found.volume == known.volume) {
+        let has_a_say = |(path, found): &(&Path, &Found)| {
+            found.volume == known.volume && !self.is_shunned(path)
+        };
+        for (_, found) in self.nodes().filter(has_a_say) {
             let rooted = found.root.as_ref().map(|file| &file.label);
             let agrees =
                 |label: &&Label| rooted.is_none_or(|it| it.layout.has_members_of(&label.layout));

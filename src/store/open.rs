@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::log::Recovery;
-use super::members::{Members, needs_key};
+use super::members::{Members, Opened, Wavering, needs_key};
 use super::placement::Placement;
 use super::replay::Replay;
 use super::segments::Segments;
@@ -19,6 +19,28 @@ use crate::node::locate::locate;
 use crate::node::sighting::Found;
 use crate::runtime::Mutex;
 
+/// The roster may have changed between finding the nodes and locking them, so it looks again. If they
+/// still waver, a failing node has the only root of a change, and counts as absent.
+fn open_members(
+    disk: &Arc<dyn Disk>,
+    path: &Path,
+    apart_from: Option<&Path>,
+    settings: Settings,
+    key: Key,
+) -> Result<Opened> {
+    let (mut shunned, mut is_first) = (Vec::new(), true);
+    loop {
+        let located = locate(disk, path, settings.node_timeout, &shunned)?;
+        apart_from.into_iter().try_for_each(|other| check_apart(other, located.layout.paths()))?;
+        match Members::open(disk.clone(), located, settings, key)? {
+            Ok(opened) => return Ok(opened),
+Err(_) if std::mem::take(&mut is_first) => {}
+            Err(Wavering(nodes)) if !nodes.is_empty() => shunned.extend(nodes),
+            Err(_) => return Err(Error::InUse { path: path.into() }),
+        }
+    }
+}
+
 impl Store {
     /// `path` is a pool or a node, absolute and free of links. Nothing is touched if a node overlaps
     /// `apart_from`.
@@ -30,9 +52,7 @@ impl Store {
         key: Key,
         state: &mut impl Replay,
     ) -> Result<Self> {
-        let located = locate(&disk, path, settings.node_timeout)?;
-        apart_from.into_iter().try_for_each(|other| check_apart(other, located.layout.paths()))?;
-        let (members, contents, found) = Members::open(disk, located, settings, key)?;
+        let (members, contents, found) = open_members(&disk, path, apart_from, settings, key)?;
         let (members, placement) =
             (Arc::new(members), Arc::new(Mutex::new(Placement::new(settings.widest))));
         let segments = Segments::new(members.clone(), placement.clone());

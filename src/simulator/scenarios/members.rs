@@ -217,3 +217,25 @@ fn a_lack_of_descriptors_does_not_make_a_copy_a_second_name() {
         repairer.close().unwrap();
     });
 }
+
+#[test]
+fn a_failing_node_with_the_only_root_of_a_new_roster_does_not_keep_the_volume_shut() {
+    stage((5, 1), |site| {
+        let parity = || site.open(Access::Read).unwrap().store().members().roster().parity;
+        for cut_after_calls in (0..).take_while(|_| parity() == 1) {
+            let repairer = open(site);
+            site.world().surprise = Some((cut_after_calls, Surprise::Halt));
+            let _ = repairer.volume.store().set_parity(2);
+            site.world().halted = true;
+            let _ = repairer.close();
+            site.world().restart(false);
+        }
+        for node in 0..5 {
+            site.world().bays[node].failing = Some((libc::EIO, 10));
+            for _ in 0..30 {
+                site.open_by(&bay_path((node + 1) % 5), Access::Read).unwrap();
+            }
+            site.calm();
+        }
+    });
+}

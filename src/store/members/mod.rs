@@ -29,6 +29,7 @@ use crate::node::workers::{Deadline, Lane};
 use crate::runtime::{Instant, Mutex};
 use epochs::Epochs;
 use hold::Hold;
+pub(crate) use opening::{Opened, Wavering};
 pub(crate) use quorum::{Quorums, read_quorum, write_quorum};
 pub(crate) use unlocking::needs_key;
 

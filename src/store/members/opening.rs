@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::epochs::Epochs;
@@ -26,14 +27,20 @@ use crate::store::settings::{Access, Settings};
 
 type Sightings = Vec<(NodeId, io::Result<Sighting>)>;
 
+/// The newest root's contents too, and the nodes as they were found.
+pub(crate) type Opened = (Members, Contents, Vec<Found>);
+
+/// The newest root under the locks has other members than the one by which the nodes were found.
+/// These nodes showed another root the second time, or none.
+pub(crate) struct Wavering(pub Vec<PathBuf>);
+
 impl Members {
-    /// Returns the newest root's contents too, and the nodes as they were found.
     pub fn open(
         disk: Arc<dyn Disk>,
         located: Located,
         settings: Settings,
         key: Key,
-    ) -> Result<(Self, Contents, Vec<Found>)> {
+    ) -> Result<Result<Opened, Wavering>> {
         let Located { mut layout, mut sightings } = located;
         let nodes = sightings.iter().filter_map(|(_, seen)| match seen {
             Ok(Sighting::Node(found)) if found.belongs_to(&layout) => Some(&**found),
@@ -67,9 +74,20 @@ impl Members {
                 quorum_lost_at: None,
             }),
         };
+        let rank = |(_, seen): &(NodeId, io::Result<Sighting>)| match seen {
+            Ok(Sighting::Node(found)) => found.rank(),
+            _ => None,
+        };
+        let ranks = Vec::from_iter(sightings.iter().map(rank));
         let mut unmarked = members.seize_all(&mut sightings)?;
         unmarked.extend(members.overrule_rivals()?);
-        let contents = members.elect(&sightings)?;
+        let Some(contents) = members.elect(&sightings)? else {
+            let changed = sightings.iter().zip(ranks).filter(|(now, then)| rank(now) != *then);
+            let homes = members.layout().homes;
+            return Ok(Err(Wavering(
+                changed.map(|((id, _), _)| homes[id.get()].path().into()).collect(),
+            )));
+        };
 
         let found: Vec<_> =
             sightings.into_iter().filter_map(|(id, seen)| members.recognise(id, seen)).collect();
@@ -92,7 +110,7 @@ impl Members {
         if settings.access != Access::Salvage {
             members.check_readable()?;
         }
-        Ok((members, contents, found))
+        Ok(Ok((members, contents, found)))
     }
 
     /// What was seen at a node's home, if it is that node.
@@ -118,7 +136,9 @@ impl Members {
                 .attach_with(&found.vault, |vault| Ok(vault.try_lock()?.then_some(())))
             {
                 Ok(Some(())) => locked.insert(*id),
-                Ok(None) => return Err(self.in_use(*id)),
+                Ok(None) => {
+                    return Err(Error::InUse { path: self.layout().homes[id.get()].path().into() });
+                }
                 Err(error) => *sighting = Err(error),
             }
         }
@@ -150,11 +170,8 @@ impl Members {
         Ok(unmarked)
     }
 
-    fn in_use(&self, id: NodeId) -> Error {
-        Error::InUse { path: self.layout().homes[id.get()].path().into() }
-    }
-
-    fn elect(&self, sightings: &Sightings) -> Result<Contents> {
+    /// None if the newest root has other members than were looked for.
+    fn elect(&self, sightings: &Sightings) -> Result<Option<Contents>> {
         let files =
             sightings.iter().filter_map(|(id, seen)| self.as_node(*id, seen)?.root.as_ref());
         let files = Vec::from_iter(files);
@@ -163,8 +180,7 @@ impl Members {
         });
         let newest = newest.ok_or(Error::Corrupt { what: "root record" })?;
         if !newest.label.layout.has_members_of(&self.layout()) {
-            // Its last holder has changed the roster since the nodes were looked for.
-            return Err(self.in_use(newest.label.node));
+            return Ok(None);
         }
         self.check_attested(newest, &files)?;
         let mut contents = newest.root.contents.clone();
@@ -179,6 +195,6 @@ impl Members {
         }
         let state = &mut *self.state.lock();
         (state.epochs, state.quorums.former) = (Epochs::starting_from(standing), standing.former);
-        Ok(contents)
+        Ok(Some(contents))
     }
 }
