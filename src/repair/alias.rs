@@ -22,13 +22,12 @@ pub(super) fn check_is_a_copy(node: &Node, new: Way, path: &Path) -> Result<()> 
     if sift(answer).map_err(Error::Short)?.map_err(|_| lost())? {
         return second_name();
     }
-    // A view of a directory may have answered from its cache.
-    if old.1.is_direct() || old.1.owner().is_none() {
-        return Ok(());
-    }
+    // Either way may be a view, which caches listings or holds writes back.
     match sift(shows_through(old, new)).map_err(Error::Short)? {
         Ok(Ok(true)) => second_name(),
         Ok(answer) => answer.map(drop).map_err(Error::io("read", path)),
+        // A local directory and a bucket have answered from no cache.
+        Err(_) if old.1.is_direct() || old.1.owner().is_none() => Ok(()),
         Err(_) => Err(Error::MaybeSecondName { path: path.into() }),
     }
 }

@@ -31,8 +31,8 @@ type Sightings = Vec<(NodeId, io::Result<Sighting>)>;
 pub(crate) type Opened = (Members, Contents, Vec<Found>);
 
 /// The newest root under the locks has other members than the one by which the nodes were found.
-/// These nodes showed another root the second time, or none.
-pub(crate) struct Wavering(pub Vec<PathBuf>);
+/// Of the nodes that showed another root the second time, or none, this one had the newest.
+pub(crate) struct Wavering(pub Option<PathBuf>);
 
 impl Members {
     pub fn open(
@@ -83,10 +83,9 @@ impl Members {
         unmarked.extend(members.overrule_rivals()?);
         let Some(contents) = members.elect(&sightings)? else {
             let changed = sightings.iter().zip(ranks).filter(|(now, then)| rank(now) != *then);
-            let homes = members.layout().homes;
-            return Ok(Err(Wavering(
-                changed.map(|((id, _), _)| homes[id.get()].path().into()).collect(),
-            )));
+            let newest = changed.max_by_key(|(now, then)| rank(now).max(*then));
+            let home = newest.map(|((id, _), _)| members.layout().homes[id.get()].path().into());
+            return Ok(Err(Wavering(home)));
         };
 
         let found: Vec<_> =
