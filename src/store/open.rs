@@ -32,11 +32,10 @@ fn open_members(
     loop {
         let located = locate(disk, path, settings.node_timeout, &shunned)?;
         apart_from.into_iter().try_for_each(|other| check_apart(other, located.layout.paths()))?;
-        let may_shun = shunned.len() < located.layout.roster().parity();
         match Members::open(disk.clone(), located, settings, key)? {
             Ok(opened) => return Ok(opened),
             Err(_) if std::mem::take(&mut is_first) => {}
-            Err(Wavering(Some(node))) if may_shun => shunned.push(node),
+            Err(Wavering(Some(node))) if !shunned.contains(&node) => shunned.push(node),
             Err(_) => return Err(Error::InUse { path: path.into() }),
         }
     }

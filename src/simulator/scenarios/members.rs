@@ -239,3 +239,21 @@ fn a_failing_node_with_the_only_root_of_a_new_roster_does_not_keep_the_volume_sh
         }
     });
 }
+
+#[test]
+fn failing_nodes_with_the_only_roots_of_a_lower_parity_are_not_taken_for_another_process() {
+    stage((7, 3), |site| {
+        let before =
+            Vec::from_iter((2..7).map(|node| (node, on_media(site, node, |it| it.clone()))));
+        let repairer = open(site);
+        repairer.volume.store().set_parity(1).unwrap();
+        cut_power(site, repairer);
+        for (node, media) in before {
+            site.world().bays[node].replace(Some(media));
+        }
+        (0..2).for_each(|node| site.world().bays[node].failing = Some((libc::EIO, 10)));
+        for _ in 0..200 {
+            site.open_by(&bay_path(2), Access::Read).unwrap();
+        }
+    });
+}
