@@ -105,7 +105,9 @@ impl Objects for SimObjects {
     fn list(&self, start: &str, visit: &mut Lister) -> io::Result<()> {
         let found: Vec<_> = self.call(Call::Open, |media| {
             let keys = media.names.keys().filter(|key| key.starts_with(start));
-            keys.map(|key| Some((key.clone(), bytes(media, key)?.len() as u64))).collect()
+            // A directory's backup may have been restored here, and its folders are no objects.
+            let object = |key: &String| Some((key.clone(), bytes(media, key)?.len() as u64));
+            Some(keys.filter_map(object).collect())
         })?;
         for (key, len) in found {
             if !visit(&key, len)? {

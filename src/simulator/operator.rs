@@ -9,6 +9,7 @@ use crate::code::CodeKind;
 use crate::error::{Error, Result};
 use crate::format::label::Roster;
 use crate::format::nodes::{NodeId, Nodes};
+use crate::node::files::LABEL;
 use crate::node::member::NodeState;
 use crate::repair::Repairer;
 use crate::store::members::Members;
@@ -169,13 +170,20 @@ impl Operator<'_> {
         Ok(())
     }
 
-    /// A directory that was overruled or replaced is never overwritten.
+    /// A directory that was overruled or replaced is never overwritten. Nor is a directory's backup
+    /// in a bucket, if no pack tells whose it is.
     pub fn clear_disowned_nodes(&self) -> Result<()> {
         for node in self.members().all().iter() {
             let condition = self.members().node(node).condition();
             let is_disowned =
                 ["forced repair", "been replaced"].iter().any(|why| condition.reason.contains(why));
-            if condition.state == NodeState::Foreign && is_disowned {
+            let is_misplaced = || {
+                let mut world = self.site.world();
+                let buckets = world.bays_of(node.get()).filter(|bay| bay.is_bucket);
+                condition.reason.contains("other files")
+                    && buckets.flat_map(|bay| &bay.media).any(|it| it.names.contains_key(LABEL))
+            };
+            if condition.state == NodeState::Foreign && (is_disowned || is_misplaced()) {
                 assert!(self.site.impaired().contains(node));
                 self.site.destroy(node.get());
                 self.site.count("disowned nodes", 1);
