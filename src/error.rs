@@ -74,8 +74,8 @@ pub enum Error {
     )]
     NotCollected,
     #[error(
-        "the restore's records lack {} of room; delete that much of the files that are newer than \
-         the last snapshot, or add a disk. Nothing has been changed",
+        "the restore's records lack {} of room; delete somewhat more than that of the files that \
+         are newer than the last snapshot, or add a disk. Nothing has been changed",
         text::size(*lacking_bytes)
     )]
     NoRoomToRestore { lacking_bytes: u64 },

@@ -148,7 +148,7 @@ impl Life {
             {
                 Ok(())
             }
-            Error::NoSpace | Error::WouldNotFit { .. }
+            Error::NoSpace | Error::NoRoomToRestore { .. } | Error::WouldNotFit { .. }
                 if used_bytes as usize > whole_bytes / if has_few_inodes { 40 } else { 8 } =>
             {
                 Ok(())

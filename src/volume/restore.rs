@@ -95,9 +95,17 @@ impl Volume {
             (undo, stale) = core.restore(name, now)?;
             Ok(stale)
         };
-        match core.front.get() {
-            Some(front) => front.make_way(&mut restore)?,
-            None => drop(restore()?),
+        let mut attempt = || match core.front.get() {
+            Some(front) => front.make_way(&mut restore),
+            None => restore().map(drop),
+        };
+        match attempt() {
+            // Only the plan tells how much it takes, and the mover cannot work beside a plan.
+            Err(Error::NoRoomToRestore { lacking_bytes }) => {
+                core.widen_reserve(lacking_bytes)?;
+                attempt()?;
+            }
+            result => result?,
         }
         Ok(undo)
     }

@@ -102,6 +102,15 @@ impl Core {
         }
     }
 
+    /// Adds `bytes` to what the mover may use, if so much can be won.
+    pub(super) fn widen_reserve(&self, bytes: u64) -> Result<()> {
+        let wanted = self.store.room().mover_bytes.saturating_add_unsigned(bytes);
+        match self.make_room_in(|room| room.mover_bytes, wanted.max(0) as u64) {
+            Err(Error::NoSpace) => Ok(()),
+            made => made,
+        }
+    }
+
     /// Fails unless `bytes` more can be set aside.
     pub(super) fn check_reservable(&self, bytes: u64) -> Result<()> {
         let until = Instant::now() + FREEING_TAKES;

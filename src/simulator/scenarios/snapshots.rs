@@ -120,6 +120,33 @@ fn a_volume_that_is_full_of_snapshots_can_delete_one_and_restore_one() {
 }
 
 #[test]
+fn a_restore_without_room_changes_nothing_and_works_once_newer_files_are_deleted() {
+    stage((5, 2), |site| {
+        let repairer = open(site);
+        let volume = &repairer.volume;
+        for name in 0..50 {
+            put(volume, name, KIB).unwrap();
+            let id = volume.lookup(InodeId::ROOT, name.to_string()).unwrap().id;
+            volume.set_xattr(id, b"user.large", &[1; 2000], XattrMode::Set).unwrap();
+        }
+        snap(volume, "early");
+        (0..50).for_each(|name| remove(volume, name));
+        let newer = 100..fill(volume, 100);
+        let restore = || volume.restore_snapshot("early".as_ref(), UNIX_EPOCH);
+        let Err(Error::NoRoomToRestore { lacking_bytes }) = restore() else { panic!("it fits") };
+        assert_eq!(listed(volume), ["early"]);
+        assert!(matches!(volume.lookup(InodeId::ROOT, "0"), Err(Error::NotFound)));
+        newer.clone().for_each(|name| check(volume, name, 20 * KIB));
+        // No pack dies of this, so the room must be won by cleaning, which has its own costs.
+        let enough = (lacking_bytes as usize * 3 / 2).div_ceil(20 * KIB);
+        newer.step_by(3).take(enough).for_each(|name| remove(volume, name));
+        restore().unwrap();
+        (0..50).for_each(|name| check(volume, name, KIB));
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
 fn a_new_file_can_be_deleted_though_snapshots_have_used_up_the_reserve() {
     stage((5, 2), |site| {
         let repairer = open(site);
