@@ -74,8 +74,9 @@ pub enum Error {
     )]
     NotCollected,
     #[error(
-        "the restore's records lack {} of room; delete somewhat more than that of the files that \
-         are newer than the last snapshot, or add a disk. Nothing has been changed",
+        "the restore's records lack {} of room; add a disk, or delete another snapshot or files \
+         that are newer than the last one. They must come to more than that, so check first that \
+         there is enough to delete. Nothing has been changed",
         text::size(*lacking_bytes)
     )]
     NoRoomToRestore { lacking_bytes: u64 },
