@@ -20,12 +20,18 @@ pub(crate) struct ErrorCounts {
     pub checksum: u64,
 }
 
+/// How much of a node's disk the volume could use. Zeros if that has never been measured.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Size {
+    pub bytes: u64,
+    pub files: u64,
+}
+
 /// What is remembered of a node while it is away.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Memory {
     pub errors: ErrorCounts,
-    /// How much of its disk the volume could use. Zero if that has never been measured.
-    pub size_bytes: u64,
+    pub size: Size,
     /// Whether it lacked any pack. It is then not counted on until its files have been listed.
     pub is_behind: bool,
 }

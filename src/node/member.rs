@@ -15,7 +15,7 @@ use super::vault::{Frames, Vault};
 use super::workers::{Deadline, Kept, Lane, Pulse, Task, Workers};
 use crate::error::is_shortage;
 use crate::format::nodes::NodeId;
-use crate::format::root::ErrorCounts;
+use crate::format::root::{ErrorCounts, Size};
 use crate::runtime::Mutex;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,8 +76,8 @@ pub(crate) struct Condition {
     pub space: Space,
     /// Grows with every change of state or directory. Files opened in an earlier session may be deleted ones.
     pub session: u64,
-    /// How much of its disk the volume could use when that was last measured, or zero.
-    pub size_bytes: u64,
+    /// As it was last measured.
+    pub size: Size,
     /// Whether it lacks any pack, as far as is known.
     pub is_behind: bool,
     /// How many calls have failed or gone unanswered.
@@ -117,7 +117,7 @@ impl Node {
             errors: ErrorCounts::default(),
             space: Space::default(),
             session: 0,
-            size_bytes: 0,
+            size: Size::default(),
             is_behind: false,
             failures: 0,
             settled_in: 0,
@@ -189,8 +189,8 @@ impl Node {
         self.condition.lock().is_behind = is_behind;
     }
 
-    pub fn set_size(&self, bytes: u64) {
-        self.condition.lock().size_bytes = bytes;
+    pub fn set_size(&self, size: Size) {
+        self.condition.lock().size = size;
     }
 
     pub fn set_errors(&self, errors: ErrorCounts) {

@@ -135,3 +135,26 @@ fn packs_from_a_time_of_more_room_can_still_be_cleaned() {
         assert!(fill(volume, end) >= end + 90);
     });
 }
+
+#[test]
+fn an_absent_node_is_given_no_more_packs_than_it_has_inodes() {
+    stage_on(
+        (4, 1),
+        |world| {
+            world.capacity_files = 26;
+            world.bays[1..].iter_mut().for_each(|bay| bay.is_bucket = true);
+        },
+        |site| {
+            open(site).close().unwrap();
+            site.plug(0, false);
+            let repairer = open(site);
+            (0..30).for_each(|name| put_sealed(&repairer.volume, name, 20 * KIB));
+            site.plug(0, true);
+            repairer.repair().unwrap();
+            assert_eq!(repairer.status().state, State::Healthy);
+            assert!(names(site, 0, "").len() > 12, "it was given no share");
+            (0..30).for_each(|name| check(&repairer.volume, name, 20 * KIB));
+            repairer.close().unwrap();
+        },
+    );
+}

@@ -249,7 +249,7 @@ impl Members {
         node.workers.abandon_hung_calls();
         node.trade_directories(newcomer);
         node.set_errors(Default::default());
-        node.set_size(0);
+        node.set_size(Default::default());
         node.set_state(NodeState::Online, "");
         self.state.lock().hold.note_unopposed(node.id);
     }

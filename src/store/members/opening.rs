@@ -189,7 +189,7 @@ impl Members {
         let standing = &newest.root.standing;
         for (node, memory) in self.nodes.iter().zip(&standing.memories) {
             node.set_errors(memory.errors);
-            node.set_size(memory.size_bytes);
+            node.set_size(memory.size);
             node.set_behind(memory.is_behind);
         }
         let state = &mut *self.state.lock();

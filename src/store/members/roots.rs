@@ -25,8 +25,8 @@ impl Members {
         contents: Contents,
     ) -> Root {
         let memory = |id: NodeId| {
-            let Condition { errors, size_bytes, is_behind, .. } = self.node(id).condition();
-            Memory { errors, size_bytes, is_behind }
+            let Condition { errors, size, is_behind, .. } = self.node(id).condition();
+            Memory { errors, size, is_behind }
         };
         let memories = Nodes::first(layout.homes.len()).iter().map(memory).collect();
         let epochs = &self.state.lock().epochs;

@@ -91,7 +91,7 @@ pub(super) struct Budget {
 impl Budget {
     pub fn new(shares: &[Share], parity: usize, stored: Stored, widest: usize) -> Self {
         let Stored { metadata_bytes, largest_file_bytes } = stored;
-        let sizes = || shares.iter().map(|share| share.size_bytes);
+        let sizes = || shares.iter().map(|share| share.size.bytes);
         let dwarf_bytes = nth_largest(sizes(), parity) / DWARF;
         let least_bytes = sizes().filter(|size| *size >= dwarf_bytes).min().unwrap_or(0);
         let part = least_bytes / PARTS;
@@ -153,7 +153,7 @@ impl Budget {
         let by_files = self.room(Room { bytes: 1 << 62, ..share.free }, Room::default());
         // Most codes' shards are a little smaller than the largest.
         let by_files = by_files - by_files.max(0) / 16;
-        let by_bytes = share.size_bytes.saturating_sub(self.reserve.bytes);
+        let by_bytes = share.size.bytes.saturating_sub(self.reserve.bytes);
         by_bytes.min(share.assigned_bytes.saturating_add_signed(by_files))
     }
 

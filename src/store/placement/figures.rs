@@ -2,6 +2,7 @@
 
 use super::capacity::fill_up;
 use crate::format::nodes::NodeId;
+use crate::format::root::Size;
 
 /// Every pack is a file, so a node can run out of either.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -21,14 +22,34 @@ impl Room {
             files: self.files.saturating_sub(other.files),
         }
     }
+
+    fn part(self, count: u64) -> Self {
+        Self { bytes: self.bytes / count, files: self.files / count }
+    }
+
+    fn min(self, other: Self) -> Self {
+        Self { bytes: self.bytes.min(other.bytes), files: self.files.min(other.files) }
+    }
+
+    fn max(self, other: Self) -> Self {
+        Self { bytes: self.bytes.max(other.bytes), files: self.files.max(other.files) }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Supply {
     /// What a file system has free. Nodes with the same `device` share it.
     Measured { device: u64, free: Room },
-    /// The node is away, and had this size. Zero if that is not known.
-    Remembered(u64),
+    /// The node is away, and had this size, if that is known.
+    Remembered(Option<Room>),
+}
+
+impl Supply {
+    /// A root may claim any size, so it is cut to what sums over all nodes can hold.
+    pub fn remembered(Size { bytes, files }: Size) -> Self {
+        let size = Room { bytes: bytes.min(1 << 54), files: files.min(1 << 40) };
+        Self::Remembered((bytes > 0).then_some(size))
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -36,12 +57,12 @@ pub(crate) struct Figures {
     pub node: NodeId,
     pub is_online: bool,
     pub supply: Supply,
-    /// The shards of file data that are its to hold.
-    pub assigned_bytes: u64,
+    /// What is its to hold: the bytes of file data, and the files of all packs.
+    pub assigned: Room,
     /// The shards that repair has yet to write there.
     pub lacking: Room,
     /// Files that are no longer assigned, and may not show as free yet.
-    pub deleted_bytes: u64,
+    pub deleted: Room,
 }
 
 /// A member's own part of its disk.
@@ -51,8 +72,12 @@ pub(super) struct Share {
     pub is_online: bool,
     pub free: Room,
     pub assigned_bytes: u64,
-    /// What it would have free without any file data.
-    pub size_bytes: u64,
+    /// What it would have free with nothing assigned.
+    pub size: Room,
+}
+
+fn sum(figures: &[Figures], part: impl Fn(&Figures) -> Room) -> Room {
+    figures.iter().map(part).fold(Room::default(), Room::plus)
 }
 
 /// `leaving` are nodes that will give their space back to the members on the same file system.
@@ -63,7 +88,7 @@ pub(super) fn shares(
     members: &[Figures],
     leaving: &[Figures],
     before: &[Share],
-    booked_bytes: impl Fn(NodeId) -> u64,
+    booked: impl Fn(NodeId) -> Room,
 ) -> Vec<Share> {
     let device = |figures: &Figures| match figures.supply {
         Supply::Measured { device, .. } => Some(device),
@@ -73,42 +98,39 @@ pub(super) fn shares(
     by_device.sort_by_key(|figures| std::cmp::Reverse(device(figures)));
     let mut shares: Vec<Share> = Vec::new();
     for sharers in by_device.chunk_by(|a, b| device(a).is_some() && device(a) == device(b)) {
-        let held: Vec<_> = sharers.iter().map(|figures| figures.assigned_bytes).collect();
-        let (count, assigned_bytes) = (sharers.len() as u64, held.iter().sum::<u64>());
+        let held: Vec<_> = sharers.iter().map(|figures| figures.assigned.bytes).collect();
+        let (count, assigned) = (sharers.len() as u64, sum(sharers, |it| it.assigned));
         let measures = sharers.iter().filter_map(|figures| match figures.supply {
             Supply::Measured { free, .. } => Some(free),
             Supply::Remembered(_) => None,
         });
-        let (free, size_bytes) = match (measures.min_by_key(|free| free.bytes), sharers[0].supply) {
+        let (free, size) = match (measures.min_by_key(|free| free.bytes), sharers[0].supply) {
             (Some(free), _) => {
-                let owed = sharers.iter().fold(Room::default(), |sum, it| sum.plus(it.lacking));
-                let coming = leaving.iter().filter(|it| device(it) == device(&sharers[0]));
-                let coming: u64 =
-                    coming.map(|it| it.assigned_bytes.saturating_sub(it.lacking.bytes)).sum();
-                let least =
-                    (free.bytes + assigned_bytes + coming).saturating_sub(owed.bytes) / count;
-                let freed = least + sharers.iter().map(|it| it.deleted_bytes).sum::<u64>() / count;
-                let booked = sharers.iter().map(|it| booked_bytes(it.node));
+                let owed = sum(sharers, |it| it.lacking);
+                let coming = sum(leaving, |it| match device(it) == device(&sharers[0]) {
+                    true => it.assigned.less(it.lacking),
+                    false => Room::default(),
+                });
+                let least = free.plus(assigned).plus(coming).less(owed).part(count);
+                let freed = least.plus(sum(sharers, |it| it.deleted).part(count));
+                let most = freed.plus(sum(sharers, |it| booked(it.node)).part(count));
                 let earlier = before.iter().find(|share| share.node == sharers[0].node);
-                let most = freed + booked.sum::<u64>() / count;
-                (
-                    free.less(owed),
-                    earlier.map_or(freed, |share| share.size_bytes).clamp(least, most),
-                )
+                let size = earlier.map_or(freed, |share| share.size);
+                (free.less(owed), size.max(least).min(most))
             }
-            (None, supply) => {
+            (None, Supply::Remembered(Some(size))) => (size.less(assigned), size),
+            (None, _) => {
                 // The measured ones have been dealt with, so the least of them can stand in.
-                let least = || shares.iter().map(|share| share.size_bytes).min().unwrap_or(0);
-                let size = if let Supply::Remembered(size @ 1..) = supply { size } else { least() };
-                (Room { bytes: size.saturating_sub(assigned_bytes), files: 1 << 40 }, size)
+                let size = shares.iter().map(|share| share.size).reduce(Room::min);
+                (size.unwrap_or_default().less(assigned), size.unwrap_or_default())
             }
         };
         let share = |(figures, bytes): (&Figures, u64)| Share {
             node: figures.node,
             is_online: figures.is_online,
             free: Room { bytes, files: free.files / count },
-            assigned_bytes: figures.assigned_bytes,
-            size_bytes,
+            assigned_bytes: figures.assigned.bytes,
+            size,
         };
         shares.extend(sharers.iter().zip(fill_up(&held, free.bytes)).map(share));
     }

@@ -75,9 +75,9 @@ impl Placement {
             node: NodeId(node),
             is_online: true,
             supply: Supply::Measured { device, free },
-            assigned_bytes: 0,
+            assigned: Room::default(),
             lacking: Room::default(),
-            deleted_bytes: 0,
+            deleted: Room::default(),
         };
         let mut placement = Self::new(FULL_WIDTH);
         placement.update(parity, (0..=u8::MAX).zip(disks).map(figures).collect(), Vec::new(), 0);
@@ -92,8 +92,7 @@ impl Placement {
         leaving: Vec<Figures>,
         footprint_bytes: u64,
     ) {
-        let unsettled = |node| self.booked(node).bytes;
-        self.shares = figures::shares(&members, &leaving, &self.shares, unsettled);
+        self.shares = figures::shares(&members, &leaving, &self.shares, |node| self.booked(node));
         (self.parity, self.members, self.leaving) = (parity, members, leaving);
         self.footprint_bytes = footprint_bytes;
         self.reckon();
@@ -196,8 +195,8 @@ impl Placement {
         self.shares.iter().map(|share| share.node).zip(idle).collect()
     }
 
-    pub fn sizes(&self) -> impl Iterator<Item = (NodeId, u64)> {
-        self.shares.iter().map(|share| (share.node, share.size_bytes))
+    pub fn sizes(&self) -> impl Iterator<Item = (NodeId, Room)> {
+        self.shares.iter().map(|share| (share.node, share.size))
     }
 
     fn booked(&self, node: NodeId) -> Room {
@@ -332,7 +331,7 @@ impl Placement {
         let holders = stripe.nodes().iter().filter_map(share).filter(|share| share.is_online);
         let from = holders.min_by_key(|share| self.room(share))?;
         let least_gap =
-            2 * self.budget.file_bytes() as i64 + (to.size_bytes as f64 * tolerance) as i64;
+            2 * self.budget.file_bytes() as i64 + (to.size.bytes as f64 * tolerance) as i64;
         (self.room(to) - self.room(from) > least_gap).then_some((from.node, to.node))
     }
 

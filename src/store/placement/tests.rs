@@ -45,9 +45,9 @@ impl Pool {
                 device: node as u64,
                 free: Room { bytes: self.sizes[node] - self.used[node], files: 1 << 30 },
             },
-            assigned_bytes: self.used[node],
+            assigned: Room { bytes: self.used[node], files: 0 },
             lacking: Room::default(),
-            deleted_bytes: 0,
+            deleted: Room::default(),
         };
         let members = (0..self.sizes.len()).map(figures).collect();
         self.placement.update(self.parity, members, Vec::new(), self.stored_bytes);
@@ -201,7 +201,7 @@ fn files_that_are_being_deleted_do_not_move_the_capacity() {
     let (placement, gone) = (&mut pool.placement, TB / 4);
     let (capacity_bytes, mut members) = (placement.capacity_bytes, placement.members.clone());
     for figures in &mut members {
-        (figures.assigned_bytes, figures.deleted_bytes) = (figures.assigned_bytes - gone, gone);
+        (figures.assigned.bytes, figures.deleted.bytes) = (figures.assigned.bytes - gone, gone);
     }
     placement.update(1, members, Vec::new(), pool.stored_bytes - 3 * gone);
     assert_eq!(placement.capacity_bytes, capacity_bytes);

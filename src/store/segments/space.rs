@@ -3,6 +3,7 @@
 use super::Segments;
 use super::table::Tally;
 use crate::format::nodes::{NodeId, Nodes};
+use crate::format::root::Size;
 use crate::node::disk::Space;
 use crate::node::member::NodeState;
 use crate::store::placement::{Figures, Placement, Room, Supply};
@@ -26,7 +27,7 @@ impl Segments {
         let (roster, all, table) = (self.members.roster(), self.members.all(), self.table.read());
         for node in all.iter() {
             let (Tally { assigned, lacking, .. }, deleted_bytes) =
-                (table.tally(node), self.trash.lock().bytes_on(node));
+                (table.tally(node), self.trash.lock().taken_on(node).bytes);
             let used_bytes = assigned.less(lacking).bytes + deleted_bytes;
             self.members
                 .node(node)
@@ -40,7 +41,7 @@ impl Segments {
         let neighbour = |id: NodeId| self.members.on_the_mount_of(id, readable).iter().next();
         let figures = |node: NodeId| {
             let (condition, tally) = (self.members.node(node).condition(), table.tally(node));
-            let remembered = Supply::Remembered(condition.size_bytes);
+            let remembered = Supply::remembered(condition.size);
             let (supply, lacking) = match condition.state {
                 _ if unlisted.contains(node) => (measured(node), Room::default()),
                 _ if readable.contains(node) => (measured(node), tally.lacking),
@@ -51,16 +52,16 @@ impl Segments {
             };
             let is_online = condition.state == NodeState::Online;
             self.members.node(node).set_behind(tally.lacking.files > 0);
-            let (assigned_bytes, deleted_bytes) =
-                (tally.data_bytes, self.trash.lock().bytes_on(node));
-            Figures { node, is_online, supply, assigned_bytes, lacking, deleted_bytes }
+            let assigned = Room { bytes: tally.data_bytes, files: tally.assigned.files };
+            let deleted = self.trash.lock().taken_on(node);
+            Figures { node, is_online, supply, assigned, lacking, deleted }
         };
         let (members, leaving) =
             all.iter().map(figures).partition(|it| roster.members.contains(it.node));
         placement.set_largest_file_bytes(table.largest_file_bytes());
         placement.update(roster.parity(), members, leaving, table.footprint_bytes());
-        for (node, bytes) in placement.sizes().filter(|(node, _)| readable.contains(*node)) {
-            self.members.node(node).set_size(bytes.max(1));
+        for (node, size) in placement.sizes().filter(|(node, _)| readable.contains(*node)) {
+            self.members.node(node).set_size(Size { bytes: size.bytes.max(1), files: size.files });
         }
     }
 

@@ -8,6 +8,7 @@ use super::pack::Pack;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::{PackId, PackName};
 use crate::node::workers::Lane;
+use crate::store::placement::Room;
 
 /// A hard disk takes some seeks for each, and a writer that needs room waits for them.
 const FILES_PER_ROUND: usize = 16;
@@ -17,7 +18,7 @@ pub(super) struct Trash {
     /// Each with the nodes that may have it, and its size if that is known.
     files: BTreeMap<PackName, (Nodes, u64)>,
     /// What those take, and the ones that are being deleted.
-    bytes: BTreeMap<NodeId, u64>,
+    taken: BTreeMap<NodeId, Room>,
     /// Files that have moved away, each with the operation that records that.
     vacated: Vec<(u64, Arc<Pack>, NodeId)>,
 }
@@ -25,9 +26,10 @@ pub(super) struct Trash {
 impl Trash {
     pub fn add(&mut self, name: PackName, nodes: Nodes, file_bytes: u64) {
         let (known, file_bytes) = self.files.entry(name).or_insert((Nodes::EMPTY, file_bytes));
-        (nodes - *known)
-            .iter()
-            .for_each(|node| *self.bytes.entry(node).or_default() += *file_bytes);
+        for node in (nodes - *known).iter() {
+            let taken = self.taken.entry(node).or_default();
+            *taken = taken.plus(Room { bytes: *file_bytes, files: 1 });
+        }
         *known |= nodes;
     }
 
@@ -35,8 +37,8 @@ impl Trash {
         self.vacated.extend(nodes.iter().map(|node| (operation, pack.clone(), node)));
     }
 
-    pub fn bytes_on(&self, node: NodeId) -> u64 {
-        self.bytes.get(&node).copied().unwrap_or(0)
+    pub fn taken_on(&self, node: NodeId) -> Room {
+        self.taken.get(&node).copied().unwrap_or_default()
     }
 }
 
@@ -92,7 +94,10 @@ impl Segments {
         let mut placement = self.placement.lock();
         let mut trash = self.trash.lock();
         for (_, (nodes, file_bytes)) in batch {
-            nodes.iter().for_each(|node| *trash.bytes.entry(node).or_default() -= file_bytes);
+            for node in nodes.iter() {
+                let taken = trash.taken.entry(node).or_default();
+                *taken = taken.less(Room { bytes: file_bytes, files: 1 });
+            }
         }
         drop(trash);
         self.tell(&mut placement);
