@@ -60,6 +60,8 @@ struct State {
     mark: Option<Meta>,
     /// One that has been sent since, and may or may not have landed.
     attempt: Option<Meta>,
+    /// Earlier marks. They stay until it leaves, since a write may be under way beneath one.
+    former: Vec<Meta>,
     written: u64,
 }
 
@@ -67,6 +69,12 @@ impl State {
     /// None unless this process has come to write.
     fn claim(&self) -> Option<Meta> {
         self.mark.as_ref().or(self.attempt.as_ref()).cloned()
+    }
+
+    /// The attempt has been listed as the latest.
+    fn confirm(&mut self, listing: &Listing) {
+        self.former.extend(std::mem::replace(&mut self.mark, self.attempt.take()));
+        self.former.retain(|mark| listing.all().any(|it| it == mark));
     }
 }
 
@@ -157,8 +165,7 @@ impl Papers {
                 return Err(io::Error::other("the server does not list what has just been stored"));
             }
             if listing.all().all(|it| it.term < term || *it == mark) {
-                let mut state = self.state.lock();
-                state.mark = state.attempt.take();
+                self.state.lock().confirm(&listing);
                 return Ok(listing);
             }
         }
@@ -170,8 +177,11 @@ impl Papers {
             Some(Ok(listing)) => (listing, Ok(())),
             other => (self.list()?, other.transpose().map(drop)),
         };
-        let (mark, mut rivals, mut ended) = (self.state.lock().claim(), Vec::new(), Vec::new());
-        for meta in listing.all().filter(|it| Some(*it) != mark.as_ref()) {
+        let state = self.state.lock();
+        let marks = Vec::from_iter(state.former.iter().cloned().chain(state.claim()));
+        drop(state);
+        let (mut rivals, mut ended) = (Vec::new(), Vec::new());
+        for meta in listing.all().filter(|it| !marks.contains(it)) {
             let Kind::Holder(other) = &meta.kind else { continue };
             match if other.is_same_opening(own) { Life::Ended } else { other.life(own) } {
                 Life::Ended => ended.push(meta.key()),
@@ -198,7 +208,8 @@ impl Papers {
 
     pub fn leave(&self) -> io::Result<()> {
         let state = self.state.lock();
-        let keys = Vec::from_iter(state.mark.iter().chain(&state.attempt).map(Meta::key));
+        let marks = state.former.iter().chain(&state.mark).chain(&state.attempt);
+        let keys = Vec::from_iter(marks.map(Meta::key));
         drop(state);
         self.objects.remove(&keys)
     }

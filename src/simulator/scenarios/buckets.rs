@@ -1,6 +1,7 @@
 //! Objects that land late.
 
 use super::*;
+use crate::node::holder::Tenancy;
 use crate::simulator::bucket::{bytes, store};
 
 /// The bytes and the key of the last one.
@@ -108,6 +109,34 @@ fn a_slow_look_at_a_replaced_bucket_is_not_held_against_the_new_one() {
                 thread.unwrap().join().unwrap();
             }
             repairer.close().unwrap();
+        },
+    );
+}
+
+#[test]
+fn a_root_that_is_under_way_outlasts_its_own_writers_new_term() {
+    stage_on(
+        (3, 1),
+        |world| world.bays[1].is_bucket = true,
+        |site| {
+            let repairer = open(site);
+            let disk = repairer.volume.store().members().disk();
+            let bucket = crate::node::open::open(&**disk, &bay_path(1)).unwrap();
+            repairer.close().unwrap();
+            let tenancy = Tenancy::begin();
+            let seize = || bucket.seize(&tenancy.holder(), true).unwrap().marked.unwrap();
+            seize();
+            let ((root, _), writer) = (root_on(site, 1), bucket.clone());
+            let late = "meta/00000000ffffffff-root-0000000000000001";
+            on_media(site, 1, |media| store(media, late, root.clone()));
+            site.world().bays[1].stalled_until = Instant::now() + Duration::from_millis(500);
+            let thread = runtime::spawn("root", move || writer.put_root(&root).unwrap());
+            runtime::sleep(Duration::from_millis(10));
+            site.world().bays[1].stalled_until = Instant::now();
+            seize();
+            thread.unwrap().join().unwrap();
+            bucket.leave().unwrap();
+            assert_eq!(names(site, 1, "-holder-"), [""; 0]);
         },
     );
 }
