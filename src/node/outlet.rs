@@ -2,18 +2,19 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::buffer::Bytes;
-use super::disk::Space;
+use super::disk::{Pattern, Space};
 use super::link::Link;
 use super::member::Node;
 use super::shard::{Shard, whole_pattern};
 use super::vault::{Draft, Vault};
 use super::workers::{Kept, Lane, Pulse, Task};
 use crate::format::nodes::NodeId;
-use crate::format::pack::SegmentInfo;
+use crate::format::pack::{PackName, SegmentInfo};
 use crate::runtime::{Instant, Mutex};
 
 type Slot = Mutex<Option<Box<dyn Draft>>>;
@@ -100,20 +101,37 @@ impl Outlet {
 
     /// `parts` are all that the segment has in the file, sound or not.
     pub fn append_as_it_is(&mut self, segment: SegmentInfo, parts: Vec<Bytes>) {
-        self.len = segment.file_offset + segment.file_bytes();
+        let range = segment.file_offset..segment.file_offset + segment.file_bytes();
+        self.put((segment.name, whole_pattern(&segment)), range, segment.is_last, parts);
+    }
+
+    /// The next bytes of a file whose segments are not known.
+    pub fn append_unparsed(&mut self, name: PackName, bytes: Bytes) {
+        let range = self.len..self.len + bytes.len() as u64;
+        let is_last = range.end >= self.most_bytes;
+        self.put((name, Pattern::Scattered), range, is_last, vec![bytes]);
+    }
+
+    fn put(
+        &mut self,
+        (name, pattern): (PackName, Pattern),
+        Range { start, end }: Range<u64>,
+        is_last: bool,
+        parts: Vec<Bytes>,
+    ) {
+        self.len = end;
         // One write needs no room set aside.
-        let most_bytes = if segment.is_last { 0 } else { self.most_bytes };
+        let most_bytes = if is_last { 0 } else { self.most_bytes };
         let since = std::mem::replace(&mut self.appended_at, Instant::now()).elapsed();
-        let trickles = self.lane == Lane::Background && !segment.is_last && !self.link.is_direct();
+        let trickles = self.lane == Lane::Background && !is_last && !self.link.is_direct();
         self.start(move |vault, pulse, draft| {
-            if segment.file_offset == 0 {
-                *draft =
-                    Some(vault.draft_pack(segment.name, whole_pattern(&segment), most_bytes)?);
+            if start == 0 {
+                *draft = Some(vault.draft_pack(name, pattern, most_bytes)?);
             }
             let draft = &mut **draft.as_mut().ok_or(ErrorKind::NotConnected)?;
             match trickles {
-                true => trickle(draft, &parts, segment.file_offset, since / 2, pulse)?,
-                false => draft.append(&parts, segment.file_offset)?,
+                true => trickle(draft, &parts, start, since / 2, pulse)?,
+                false => draft.append(&parts, start)?,
             }
             Ok(None)
         });

@@ -91,7 +91,8 @@ impl Repairer {
         left.sort_by_key(|pack| pack.id());
         for _ in 0..ROUNDS {
             left = self.copy_files(transfer, left)?;
-            if !left.is_empty() {
+            let is_whole = left.is_empty() && store.segments().copy_unnamed(transfer)?;
+            if !is_whole {
                 self.look_now(false).or_else(|error| match error {
                     Error::MaybeStale => Ok(()),
                     error => Err(error),
@@ -109,7 +110,7 @@ impl Repairer {
                 }
                 return self.start_afresh(transfer);
             }
-            if left.is_empty() {
+            if is_whole {
                 may_recreate(store, Nodes::single(index), true);
                 if store.switch_over(transfer)? {
                     return Ok(());

@@ -257,3 +257,36 @@ fn failing_nodes_with_the_only_roots_of_a_lower_parity_are_not_taken_for_another
         }
     });
 }
+
+#[test]
+fn a_node_that_moves_without_a_quorum_keeps_the_packs_that_only_an_absent_mirror_names() {
+    stage((4, 2), |site| {
+        let repairer = open(site);
+        put_sealed(&repairer.volume, 0, 40 * KIB);
+        let before = [2, 3].map(|bay| (bay, on_media(site, bay, |media| media.clone())));
+        put_sealed(&repairer.volume, 1, 40 * KIB);
+        cut_power(site, repairer);
+        // The last frame has not reached these.
+        for (bay, old) in before {
+            for name in names(site, bay, "journal-") {
+                let shorter = old.files[old.names[&name].unwrap()].clone();
+                on_media(site, bay, |media| media.files[media.names[&name].unwrap()] = shorter);
+            }
+        }
+        [0, 1].into_iter().for_each(|node| site.plug(node, false));
+        let (repairer, bay) = (open(site), site.spare_for(2, 0));
+        assert!(repairer.volume.lookup(InodeId::ROOT, "1").is_err());
+        let _ = repairer.replace(NodeId(2), &bay_path(bay), None);
+        assert_eq!(repairer.volume.store().members().layout().homes[2].path(), bay_path(bay));
+        site.note_homes(&repairer.volume);
+        cut_power(site, repairer);
+        for bay in [0, 1] {
+            site.plug(bay, true);
+            for name in names(site, bay, "shards/0") {
+                on_media(site, bay, |media| media.relink(Some(&name), None));
+            }
+        }
+        let volume = site.open(Access::Read).unwrap();
+        (0..2).for_each(|name| check(&volume, name, 40 * KIB));
+    });
+}

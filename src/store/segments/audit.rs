@@ -27,10 +27,10 @@ pub(super) struct Listings {
     doubted: Nodes,
 }
 
-struct Listing {
+pub(super) struct Listing {
     /// For each of the table's packs, whether it is there.
     has: Vec<bool>,
-    others: Vec<PackName>,
+    pub others: Vec<PackName>,
 }
 
 #[derive(Default)]
@@ -68,7 +68,7 @@ impl Segments {
         self.listings.lock().leftovers
     }
 
-    fn start_listing(&self, node: NodeId, names: Arc<[PackName]>) -> Task<Listing> {
+    pub(super) fn start_listing(&self, node: NodeId, names: Arc<[PackName]>) -> Task<Listing> {
         self.members.node(node).run_in(Lane::Free, move |vault, pulse| {
             let mut listing = Listing { has: vec![false; names.len()], others: Vec::new() };
             vault.list_packs(pulse, &mut |name| match names.binary_search(&name) {
