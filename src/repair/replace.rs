@@ -10,7 +10,7 @@ use crate::format::label::Home;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::member::{Node, NodeState, let_go};
 use crate::runtime::Instant;
-use crate::store::segments::Transfer;
+use crate::store::segments::{Transfer, Unnamed};
 use crate::store::{Pack, check_apart};
 
 /// How often a node that comes and goes is asked for what it has not given.
@@ -65,10 +65,11 @@ impl Repairer {
             alias::check_is_a_copy(node, (newcomer, &found.vault), path)?;
         }
         let (space, present) = self.occupy(newcomer, path)?;
-        let (needed, free_bytes) = (
-            self.store().segments().tally(newcomer.id).assigned,
-            home.bucket_bytes.unwrap_or(space.free_bytes),
-        );
+        let unnamed = self.unnamed_on(newcomer.id)?.unwrap_or_default();
+        let mut needed = self.store().segments().tally(newcomer.id).assigned;
+        needed.bytes += unnamed.iter().map(|file| file.len).sum::<u64>();
+        needed.files += unnamed.len() as u64;
+        let free_bytes = home.bucket_bytes.unwrap_or(space.free_bytes);
         if present == 0 && free_bytes < needed.bytes {
             return Err(Error::TooSmall {
                 path: path.into(),
@@ -91,7 +92,7 @@ impl Repairer {
         left.sort_by_key(|pack| pack.id());
         for _ in 0..ROUNDS {
             left = self.copy_files(transfer, left)?;
-            let is_whole = left.is_empty() && store.segments().copy_unnamed(transfer)?;
+            let is_whole = left.is_empty() && self.copy_unnamed(transfer)?;
             if !is_whole {
                 self.look_now(false).or_else(|error| match error {
                     Error::MaybeStale => Ok(()),
@@ -122,19 +123,47 @@ impl Repairer {
 
     /// Returns the packs whose files the node did not give.
     fn copy_files(&self, transfer: &Transfer, packs: Vec<Arc<Pack>>) -> Result<Vec<Arc<Pack>>> {
-        let (store, started) = (self.store(), Instant::now());
-        let total_bytes = packs.iter().map(|pack| pack.file_bytes()).sum();
+        let (store, index) = (self.store(), transfer.newcomer().id);
+        let copy = |pack: &Arc<Pack>| {
+            let is_live = || store.members().node(index).state().is_readable();
+            Ok(pack.is_retired() || is_live() && store.segments().copy_file(transfer, pack)?)
+        };
+        self.copy_each(packs, |pack| pack.file_bytes(), copy)
+    }
+
+    /// None unless the node can be read.
+    fn unnamed_on(&self, index: NodeId) -> Result<Option<Vec<Unnamed>>> {
+        match self.store().members().node(index).state().is_readable() {
+            true => self.store().unnamed_on(index, || !self.stop.is_raised()),
+            false => Ok(None),
+        }
+    }
+
+    /// False if the node has stopped answering.
+    fn copy_unnamed(&self, transfer: &Transfer) -> Result<bool> {
+        let Some(files) = self.unnamed_on(transfer.newcomer().id)? else { return Ok(false) };
+        let copy = |file: &Unnamed| self.store().segments().copy_unnamed(transfer, *file);
+        Ok(self.copy_each(files, |file| file.len, copy)?.is_empty())
+    }
+
+    /// Shows the progress, and returns the files that `copy` did not get.
+    fn copy_each<T>(
+        &self,
+        files: Vec<T>,
+        bytes: impl Fn(&T) -> u64,
+        copy: impl Fn(&T) -> Result<bool>,
+    ) -> Result<Vec<T>> {
+        let (started, total_bytes) = (Instant::now(), files.iter().map(&bytes).sum());
         let (mut progress, mut left) =
             (Progress { total_bytes, ..Progress::default() }, Vec::new());
-        for pack in packs.into_iter().filter(|pack| !pack.is_retired()) {
+        for file in files {
             if self.stop.is_raised() {
                 return Err(Error::Interrupted);
             }
             self.activity.lock().replace = Some(progress);
-            progress.done_bytes += pack.file_bytes();
-            let is_live = store.members().node(transfer.newcomer().id).state().is_readable();
-            if !(is_live && store.segments().copy_file(transfer, &pack)?) {
-                left.push(pack);
+            progress.done_bytes += bytes(&file);
+            if !copy(&file)? {
+                left.push(file);
             }
             progress.seconds = started.elapsed().as_secs_f64();
         }

@@ -1,7 +1,10 @@
 //! Learns what the nodes hold, and deletes what is no longer needed.
 
+use super::segments::Unnamed;
 use super::{PATIENCE, Store};
-use crate::format::nodes::Nodes;
+use crate::error::Result;
+use crate::format::nodes::{NodeId, Nodes};
+use crate::format::pack::PackName;
 use crate::runtime::Instant;
 
 impl Store {
@@ -10,6 +13,22 @@ impl Store {
     fn may_delete_up_to(&self) -> Option<u64> {
         (self.members.is_established() && self.members.check_trusted().is_ok())
             .then(|| self.log.durable())
+    }
+
+    /// A node's files that the table does not give it, and that are no garbage either. Until this
+    /// process has made its view durable, that is all of them: a mirror that is away may have a frame
+    /// that names one. None if the node does not answer.
+    pub fn unnamed_on(
+        &self,
+        node: NodeId,
+        go_on: impl Fn() -> bool,
+    ) -> Result<Option<Vec<Unnamed>>> {
+        let (is_settled, is_garbage) = (self.may_delete_up_to().is_some(), self.log.garbage_test());
+        if is_settled && !self.log.keeps_epochs() {
+            return Ok(Some(Vec::new()));
+        }
+        let wanted = |name: &PackName| !is_settled || !is_garbage(name);
+        self.segments.list_unnamed(node, wanted, go_on)
     }
 
     /// Learns which packs `nodes` hold, and finds their garbage, for as long as it is told to `go_on`.

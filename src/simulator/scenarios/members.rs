@@ -290,3 +290,29 @@ fn a_node_that_moves_without_a_quorum_keeps_the_packs_that_only_an_absent_mirror
         (0..2).for_each(|name| check(&volume, name, 40 * KIB));
     });
 }
+
+#[test]
+fn a_node_that_moves_keeps_the_packs_of_an_accepted_loss() {
+    stage((4, 2), |site| {
+        let repairer = open(site);
+        put_sealed(&repairer.volume, 0, 40 * KIB);
+        cut_power(site, repairer);
+        for bay in 0..4 {
+            for name in names(site, bay, "journal-") {
+                on_media(site, bay, |media| media.relink(Some(&name), None));
+            }
+        }
+        site.open(Access::AcceptLoss).unwrap().close().unwrap();
+        let files = |bay| {
+            let bytes = |name: &String| {
+                on_media(site, bay, |it| Some(it.files[it.names[name]?].written.clone()))
+            };
+            Vec::from_iter(names(site, bay, "shards/0").iter().filter_map(bytes))
+        };
+        let (repairer, kept, bay) = (open(site), files(2), site.spare_for(2, 0));
+        assert!(!kept.is_empty() && repairer.volume.lookup(InodeId::ROOT, "0").is_err());
+        repairer.replace(NodeId(2), &bay_path(bay), None).unwrap();
+        assert!(files(bay) == kept);
+        repairer.close().unwrap();
+    });
+}

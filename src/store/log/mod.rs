@@ -201,6 +201,11 @@ impl Log {
         (tail.unstored(), tail.ledger.totals(), measure(&self.placement.lock()))
     }
 
+    /// Whether the files of any epoch are never garbage.
+    pub fn keeps_epochs(&self) -> bool {
+        !self.contents.read().spared_epochs.is_empty() || self.members.has_skipped_any()
+    }
+
     /// Tells whether a file that is not in the table, as that is after this call, can never be
     /// needed. It holds only once this process has made its own view durable.
     pub fn garbage_test(&self) -> impl Fn(&PackName) -> bool + use<> {

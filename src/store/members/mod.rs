@@ -161,6 +161,10 @@ impl Members {
         self.state.lock().epochs.is_established()
     }
 
+    pub fn has_skipped_any(&self) -> bool {
+        !self.state.lock().epochs.standing().skipped_epochs.is_empty()
+    }
+
     pub fn has_skipped(&self, epoch: u64) -> bool {
         self.state.lock().epochs.has_skipped(epoch)
     }

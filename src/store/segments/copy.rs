@@ -13,7 +13,6 @@ use super::{Segments, Source, Writer};
 use crate::code::NodeIndex;
 use crate::error::{Error, Result, sift};
 use crate::format::nodes::NodeId;
-use crate::format::pack::PackName;
 use crate::format::shard::ShardId;
 use crate::node::buffer::Buffer;
 use crate::node::disk::Pattern;
@@ -24,9 +23,6 @@ use crate::node::workers::Lane;
 
 /// Shards that are under way from one disk, and to the other.
 const WINDOW: usize = 2;
-
-/// What one call reads of a file whose segments are not known.
-const PIECE_BYTES: usize = 1 << 20;
 
 impl Segments {
     /// Once this returns, every pack is in the table or will be written to the new directory.
@@ -136,63 +132,22 @@ impl Segments {
         }
         Ok(true)
     }
-
-    /// Gives the new directory the files that are not in the table, unless this process has made its
-    /// view durable. Until then, a mirror that is away may have a frame that names them, and the next
-    /// opening would adopt it. False if the old directory does not answer.
-    pub fn copy_unnamed(&self, transfer: &Transfer) -> Result<bool> {
-        if self.members.is_established() {
-            return Ok(true);
-        }
-        let source = self.members.node(transfer.newcomer().id);
-        let known = self.all().iter().map(|pack| pack.info().name).collect();
-        let listing = self.start_listing(source.id, known);
-        let names = match sift(listing.wait()).map_err(Error::Short)? {
-            Ok(listing) => listing.others,
-            Err(error) => return Ok(has_answered(source, &error)),
-        };
-        // This process may have begun to write meanwhile, and does that to both directories.
-        let own_epoch = self.members.own_epoch();
-        for name in names.into_iter().filter(|name| Some(name.epoch) != own_epoch) {
-            match sift(copy_unparsed(source, transfer, name)).map_err(Error::Short)? {
-                Err(error) if !has_answered(source, &error) => return Ok(false),
-                _ => transfer.check()?,
-            }
-        }
-        Ok(true)
-    }
 }
 
-fn is_gone(error: &io::Error) -> bool {
+pub(super) fn is_gone(error: &io::Error) -> bool {
     use ErrorKind::{InvalidData, NotADirectory, NotFound};
     matches!(error.kind(), NotFound | NotADirectory | InvalidData)
 }
 
-fn has_answered(node: &Node, error: &io::Error) -> bool {
+pub(super) fn has_answered(node: &Node, error: &io::Error) -> bool {
     !is_unanswered(error) && node.state().is_readable()
 }
 
 /// Waits for the new directory to catch up, and publishes the file after its last bytes.
-fn advance(transfer: &Transfer, outlet: &mut Outlet, is_last: bool) -> Result<()> {
+pub(super) fn advance(transfer: &Transfer, outlet: &mut Outlet, is_last: bool) -> Result<()> {
     if is_last {
         outlet.publish();
     }
     outlet.drain(if is_last { 0 } else { WINDOW }).unwrap_or_else(|error| transfer.fail(&error));
     transfer.check()
-}
-
-/// The error is the source's. The new directory's goes to `transfer`.
-fn copy_unparsed(source: &Node, transfer: &Transfer, name: PackName) -> io::Result<()> {
-    let len = source.run(move |vault| vault.open_pack(name, Pattern::Scattered)?.len()).wait()?;
-    let mut outlet = Outlet::new(transfer.newcomer(), Lane::Background, len);
-    for start in (0..len).step_by(PIECE_BYTES) {
-        let end = len.min(start + PIECE_BYTES as u64);
-        let mut bytes = source.run(move |vault| vault.salvage_pack(name, start..end)).wait()?;
-        bytes.resize((end - start) as usize, 0);
-        outlet.append_unparsed(name, Buffer::copy_of(&bytes).into());
-        if advance(transfer, &mut outlet, end == len).is_err() {
-            break;
-        }
-    }
-    Ok(())
 }

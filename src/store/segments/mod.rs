@@ -17,6 +17,7 @@ mod stream;
 mod table;
 mod transfer;
 mod trash;
+mod unnamed;
 mod verify;
 mod window;
 mod writer;
@@ -46,6 +47,7 @@ pub(crate) use read::{Ahead, Manner};
 use table::Table;
 use table::{Kind, Tally};
 pub(crate) use transfer::Transfer;
+pub(crate) use unnamed::Unnamed;
 pub(crate) use writer::Writer;
 
 /// Something wrong with one file of one node.

@@ -1,0 +1,121 @@
+//! Copies the files that a node has and the table does not give it, so that none is lost in its move.
+
+use std::io;
+
+use super::Segments;
+use super::copy::{advance, has_answered, is_gone};
+use super::transfer::Transfer;
+use crate::error::{Error, Result, is_shortage, sift};
+use crate::format::nodes::NodeId;
+use crate::format::pack::PackName;
+use crate::node::buffer::Buffer;
+use crate::node::disk::Pattern;
+use crate::node::files::pack_path;
+use crate::node::member::{Node, is_unanswered};
+use crate::node::outlet::Outlet;
+use crate::node::workers::Lane;
+
+/// What one call reads.
+const PIECE_BYTES: usize = 1 << 20;
+
+/// A pack is held in memory, so none has a file as long.
+const LIMIT_BYTES: u64 = 512 << 20;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Unnamed {
+    name: PackName,
+    pub len: u64,
+}
+
+fn warn_of(node: NodeId, name: PackName, error: &io::Error) {
+    if !is_gone(error) {
+        log::warn!("{} is not copied from node {}: {error}", pack_path(name), node.0);
+    }
+}
+
+impl Segments {
+    /// Those that are `wanted`. None if the node does not answer.
+    pub fn list_unnamed(
+        &self,
+        id: NodeId,
+        wanted: impl Fn(&PackName) -> bool,
+        go_on: impl Fn() -> bool,
+    ) -> Result<Option<Vec<Unnamed>>> {
+        let (node, mut known) = (self.members.node(id), self.all());
+        known.retain(|pack| pack.stripe().position(id).is_some());
+        let listing = self.start_listing(id, known.iter().map(|it| it.info().name).collect());
+        let listing = listing.wait_while(&go_on).ok_or(Error::Interrupted)?;
+        let mut names = match sift(listing).map_err(Error::Short)? {
+            Ok(listing) => listing.others,
+            Err(error) if !has_answered(node, &error) => return Ok(None),
+            Err(error) => {
+                log::warn!(
+                    "node {} cannot be listed, so only named packs are copied: {error}",
+                    id.0
+                );
+                Vec::new()
+            }
+        };
+        // What this process writes goes to both directories.
+        let own_epoch = self.members.own_epoch();
+        names.retain(|name| Some(name.epoch) != own_epoch && wanted(name));
+        let measure = node.run_in(Lane::Free, move |vault, pulse| {
+            let mut files = Vec::new();
+            for &name in &names {
+                match vault.open_pack(name, Pattern::Scattered).and_then(|file| file.len()) {
+                    Ok(len @ 1..=LIMIT_BYTES) => files.push(Unnamed { name, len }),
+                    Ok(_) => warn_of(id, name, &io::Error::other("no pack has that length")),
+                    Err(error) if is_unanswered(&error) || is_shortage(&error) => {
+                        return Err(error);
+                    }
+                    Err(error) => warn_of(id, name, &error),
+                }
+                pulse.beat()?;
+            }
+            Ok(files)
+        });
+        let files = measure.wait_while(&go_on).ok_or(Error::Interrupted)?;
+        Ok(sift(files).map_err(Error::Short)?.ok())
+    }
+
+    /// False if the old directory does not answer.
+    pub fn copy_unnamed(&self, transfer: &Transfer, file: Unnamed) -> Result<bool> {
+        let (newcomer, Unnamed { name, len }) = (transfer.newcomer(), file);
+        let source = self.members.node(newcomer.id);
+        // If the node has been given this file since, that was written to both directories.
+        let pack = self.get(name.pack).filter(|pack| pack.info().name == name);
+        let _still = pack.as_ref().map(|pack| pack.moved_in.lock());
+        if pack.as_ref().is_some_and(|pack| pack.stripe().position(source.id).is_some()) {
+            return Ok(true);
+        }
+        // An earlier attempt may have come this far.
+        let is_there = newcomer.run_in(Lane::Free, move |vault, _| {
+            let file = vault.open_pack(name, Pattern::Scattered)?;
+            file.sync().and_then(|()| Ok(file.len()? == len))
+        });
+        if is_there.wait().unwrap_or(false) {
+            return Ok(true);
+        }
+        match sift(copy(source, transfer, file)).map_err(Error::Short)? {
+            Err(error) if !has_answered(source, &error) => return Ok(false),
+            Err(error) => warn_of(source.id, name, &error),
+            Ok(()) => {}
+        }
+        transfer.check().map(|()| true)
+    }
+}
+
+/// The error is the source's. The new directory's goes to `transfer`.
+fn copy(source: &Node, transfer: &Transfer, Unnamed { name, len }: Unnamed) -> io::Result<()> {
+    let mut outlet = Outlet::new(transfer.newcomer(), Lane::Background, len);
+    for start in (0..len).step_by(PIECE_BYTES) {
+        let end = len.min(start + PIECE_BYTES as u64);
+        let mut bytes = source.run(move |vault| vault.salvage_pack(name, start..end)).wait()?;
+        bytes.resize((end - start) as usize, 0);
+        outlet.append_unparsed(name, Buffer::copy_of(&bytes).into());
+        if advance(transfer, &mut outlet, end == len).is_err() {
+            break;
+        }
+    }
+    Ok(())
+}
