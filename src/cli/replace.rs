@@ -11,7 +11,7 @@ use super::{Outcome, naming, repair, reports};
 use crate::control::Request;
 use crate::format::nodes::NodeId;
 use crate::node::files::META_DIR;
-use crate::repair::{Report, Status};
+use crate::repair::{Replaced, Status};
 use crate::store::Access;
 use crate::text;
 use crate::volume::resolve;
@@ -44,14 +44,19 @@ impl Replace {
         let was_in_use = !matches!(dir.join(META_DIR).try_exists(), Ok(false));
         let request =
             Request::Replace { node: NodeId(old.index), dir: dir.clone().into(), bucket_bytes };
-        let report: Report = target.work(request)?;
+        let Replaced { report, left_behind } = target.work(request)?;
         if !report.nodes.is_empty() {
             reports::print_repair(&report);
         }
         say!("Node {} is now at {}.", old.index, text::printable(&dir));
         let (after, old_path): (Status, _) =
             (target.call(Request::Status)?, text::printable(&old.path));
-        if after.has_moved_whole(NodeId(old.index)) {
+        let is_whole = after.has_moved_whole(NodeId(old.index));
+        if let Some(cause) = &left_behind {
+            let cause = text::printable(cause);
+            say!("Keep {old_path}. It may have packs that the volume has set aside, and {cause}.");
+        }
+        if is_whole && left_behind.is_none() {
             if old.state.is_readable() && was_in_use {
                 let dir = text::printable(&dir);
                 say!(
@@ -60,7 +65,7 @@ impl Replace {
             } else if old.state.is_readable() {
                 say!("{old_path} is no longer used, and can be deleted.");
             }
-        } else if !dir.starts_with(&old.path) {
+        } else if !is_whole && !dir.starts_with(&old.path) {
             say!("Keep whatever is left of {old_path} until the volume is healthy.");
             if after.failed_segments > 0 {
                 let (name, back) = (text::shell_word(&self.target), text::shell_word(&old.path));

@@ -25,6 +25,7 @@ use crate::runtime::{self, JoinHandle, Mutex};
 use crate::store::{Signal, Store};
 use crate::volume::Volume;
 
+pub(crate) use replace::Replaced;
 pub(crate) use report::{Activity, Progress, Report, ScrubReport, unix_seconds};
 pub(crate) use resize::Removal;
 pub(crate) use status::{NodeStatus, State, Status};

@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::watch::may_recreate;
 use super::{NodeStatus, Progress, Repairer, Report, Status, alias};
 use crate::error::{Error, Result};
@@ -10,16 +12,30 @@ use crate::format::label::Home;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::member::{Node, NodeState, let_go};
 use crate::runtime::Instant;
-use crate::store::segments::{Transfer, Unnamed};
+use crate::store::segments::{Inventory, Transfer, Unnamed};
 use crate::store::{Pack, check_apart};
 
 /// How often a node that comes and goes is asked for what it has not given.
 const ROUNDS: usize = 3;
 
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Replaced {
+    /// Of the repair that followed.
+    #[serde(flatten)]
+    pub report: Report,
+    /// Why the old directory may still have unnamed packs that the new one lacks.
+    pub left_behind: Option<String>,
+}
+
 impl Repairer {
     /// `path` is absolute and free of links. The old directory keeps all but its root. A bucket
     /// without a size gets that of the bucket that it replaces.
-    pub fn replace(&self, index: NodeId, path: &Path, bucket_bytes: Option<u64>) -> Result<Report> {
+    pub fn replace(
+        &self,
+        index: NodeId,
+        path: &Path,
+        bucket_bytes: Option<u64>,
+    ) -> Result<Replaced> {
         let store = self.store();
         let _reshaping = self.reshaping.lock();
         match self.look_now(false) {
@@ -52,7 +68,7 @@ impl Repairer {
         // After a switch, this is the old directory.
         let_go([transfer.newcomer()]);
         moved?;
-        self.repair()
+        Ok(Replaced { report: self.repair()?, left_behind: transfer.left_behind() })
     }
 
     /// Accepts an empty directory, or one that holds this very node: a copy that was cut short, or
@@ -65,7 +81,7 @@ impl Repairer {
             alias::check_is_a_copy(node, (newcomer, &found.vault), path)?;
         }
         let (space, present) = self.occupy(newcomer, path)?;
-        let unnamed = self.unnamed_on(newcomer.id)?.unwrap_or_default();
+        let unnamed = self.unnamed_on(newcomer.id)?.unwrap_or_default().files;
         let mut needed = self.store().segments().tally(newcomer.id).assigned;
         needed.bytes += unnamed.iter().map(|file| file.len).sum::<u64>();
         needed.files += unnamed.len() as u64;
@@ -109,6 +125,9 @@ impl Repairer {
                 {
                     break;
                 }
+                if was_live && !is_whole && store.may_need_unnamed() {
+                    transfer.leave_behind("it stopped answering".into());
+                }
                 return self.start_afresh(transfer);
             }
             if is_whole {
@@ -132,7 +151,7 @@ impl Repairer {
     }
 
     /// None unless the node can be read.
-    fn unnamed_on(&self, index: NodeId) -> Result<Option<Vec<Unnamed>>> {
+    fn unnamed_on(&self, index: NodeId) -> Result<Option<Inventory>> {
         match self.store().members().node(index).state().is_readable() {
             true => self.store().unnamed_on(index, || !self.stop.is_raised()),
             false => Ok(None),
@@ -141,7 +160,10 @@ impl Repairer {
 
     /// False if the node has stopped answering.
     fn copy_unnamed(&self, transfer: &Transfer) -> Result<bool> {
-        let Some(files) = self.unnamed_on(transfer.newcomer().id)? else { return Ok(false) };
+        let Some(Inventory { files, gaps }) = self.unnamed_on(transfer.newcomer().id)? else {
+            return Ok(false);
+        };
+        gaps.into_iter().for_each(|cause| transfer.leave_behind(cause));
         let copy = |file: &Unnamed| self.store().segments().copy_unnamed(transfer, *file);
         Ok(self.copy_each(files, |file| file.len, copy)?.is_empty())
     }

@@ -1,6 +1,6 @@
 //! Learns what the nodes hold, and deletes what is no longer needed.
 
-use super::segments::Unnamed;
+use super::segments::Inventory;
 use super::{PATIENCE, Store};
 use crate::error::Result;
 use crate::format::nodes::{NodeId, Nodes};
@@ -15,18 +15,18 @@ impl Store {
             .then(|| self.log.durable())
     }
 
-    /// A node's files that the table does not give it, and that are no garbage either. Until this
-    /// process has made its view durable, that is all of them: a mirror that is away may have a frame
-    /// that names one. None if the node does not answer.
-    pub fn unnamed_on(
-        &self,
-        node: NodeId,
-        go_on: impl Fn() -> bool,
-    ) -> Result<Option<Vec<Unnamed>>> {
-        let (is_settled, is_garbage) = (self.may_delete_up_to().is_some(), self.log.garbage_test());
-        if is_settled && !self.log.keeps_epochs() {
-            return Ok(Some(Vec::new()));
+    /// Whether a file that the table does not give its node can be other than garbage. Until this
+    /// process has made its view durable, any can: a mirror that is away may have a frame that names it.
+    pub fn may_need_unnamed(&self) -> bool {
+        self.may_delete_up_to().is_none() || self.log.keeps_epochs()
+    }
+
+    /// Those on one node. None if it does not answer.
+    pub fn unnamed_on(&self, node: NodeId, go_on: impl Fn() -> bool) -> Result<Option<Inventory>> {
+        if !self.may_need_unnamed() {
+            return Ok(Some(Inventory::default()));
         }
+        let (is_settled, is_garbage) = (self.may_delete_up_to().is_some(), self.log.garbage_test());
         let wanted = |name: &PackName| !is_settled || !is_garbage(name);
         self.segments.list_unnamed(node, wanted, go_on)
     }

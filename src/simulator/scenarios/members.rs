@@ -311,8 +311,24 @@ fn a_node_that_moves_keeps_the_packs_of_an_accepted_loss() {
         };
         let (repairer, kept, bay) = (open(site), files(2), site.spare_for(2, 0));
         assert!(!kept.is_empty() && repairer.volume.lookup(InodeId::ROOT, "0").is_err());
-        repairer.replace(NodeId(2), &bay_path(bay), None).unwrap();
+        assert_eq!(repairer.replace(NodeId(2), &bay_path(bay), None).unwrap().left_behind, None);
         assert!(files(bay) == kept);
+
+        site.world().bays[1].hides_packs = true;
+        let unlisted = repairer.replace(NodeId(1), &bay_path(site.spare_for(1, 0)), None).unwrap();
+        assert!(unlisted.left_behind.unwrap().contains("cannot be listed"));
+
+        let (mover, path) = (repairer.clone(), bay_path(site.spare_for(3, 0)));
+        let replace = move || {
+            let hung = mover.replace(NodeId(3), &path, None).unwrap();
+            assert_eq!(hung.left_behind.unwrap(), "it stopped answering");
+        };
+        let thread = runtime::spawn("replace", replace).unwrap();
+        while repairer.activity().replace.is_none() {
+            runtime::sleep(Duration::from_micros(100));
+        }
+        site.world().bays[3].stalled_until = Instant::now() + Duration::from_secs(20);
+        thread.join().unwrap();
         repairer.close().unwrap();
     });
 }

@@ -47,7 +47,7 @@ pub(crate) use read::{Ahead, Manner};
 use table::Table;
 use table::{Kind, Tally};
 pub(crate) use transfer::Transfer;
-pub(crate) use unnamed::Unnamed;
+pub(crate) use unnamed::{Inventory, Unnamed};
 pub(crate) use writer::Writer;
 
 /// Something wrong with one file of one node.

@@ -13,6 +13,7 @@ pub(crate) struct Transfer {
     newcomer: Node,
     home: Home,
     failure: Mutex<Option<io::Error>>,
+    left_behind: parking_lot::Mutex<Option<String>>,
 }
 
 fn copy_of(error: &io::Error) -> io::Error {
@@ -22,7 +23,7 @@ fn copy_of(error: &io::Error) -> io::Error {
 
 impl Transfer {
     pub fn new(newcomer: Node, home: Home) -> Arc<Self> {
-        Arc::new(Self { newcomer, home, failure: Mutex::default() })
+        Arc::new(Self { newcomer, home, failure: Mutex::default(), left_behind: None.into() })
     }
 
     pub fn newcomer(&self) -> &Node {
@@ -42,6 +43,17 @@ impl Transfer {
         if self.check().is_ok() {
             self.newcomer.run(job).wait().unwrap_or_else(|error| self.fail(&error));
         }
+    }
+
+    /// Notes that the old directory may keep something which no repair can make again.
+    pub fn leave_behind(&self, cause: String) {
+        log::warn!("node {} moves without all its unnamed packs: {cause}", self.newcomer.id.0);
+        self.left_behind.lock().get_or_insert(cause);
+    }
+
+    /// The first such cause.
+    pub fn left_behind(&self) -> Option<String> {
+        self.left_behind.lock().clone()
     }
 
     /// Fails if any write has.

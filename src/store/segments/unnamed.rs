@@ -27,10 +27,16 @@ pub(crate) struct Unnamed {
     pub len: u64,
 }
 
-fn warn_of(node: NodeId, name: PackName, error: &io::Error) {
-    if !is_gone(error) {
-        log::warn!("{} is not copied from node {}: {error}", pack_path(name), node.0);
-    }
+#[derive(Default)]
+pub(crate) struct Inventory {
+    pub files: Vec<Unnamed>,
+    /// Why there may be others.
+    pub gaps: Vec<String>,
+}
+
+/// None if there is no such file.
+fn gap(name: PackName, error: &io::Error) -> Option<String> {
+    (!is_gone(error)).then(|| format!("{} cannot be read: {error}", pack_path(name)))
 }
 
 impl Segments {
@@ -40,7 +46,7 @@ impl Segments {
         id: NodeId,
         wanted: impl Fn(&PackName) -> bool,
         go_on: impl Fn() -> bool,
-    ) -> Result<Option<Vec<Unnamed>>> {
+    ) -> Result<Option<Inventory>> {
         let (node, mut known) = (self.members.node(id), self.all());
         known.retain(|pack| pack.stripe().position(id).is_some());
         let listing = self.start_listing(id, known.iter().map(|it| it.info().name).collect());
@@ -49,33 +55,31 @@ impl Segments {
             Ok(listing) => listing.others,
             Err(error) if !has_answered(node, &error) => return Ok(None),
             Err(error) => {
-                log::warn!(
-                    "node {} cannot be listed, so only named packs are copied: {error}",
-                    id.0
-                );
-                Vec::new()
+                let gaps = vec![format!("its packs cannot be listed: {error}")];
+                return Ok(Some(Inventory { gaps, ..Inventory::default() }));
             }
         };
         // What this process writes goes to both directories.
         let own_epoch = self.members.own_epoch();
         names.retain(|name| Some(name.epoch) != own_epoch && wanted(name));
         let measure = node.run_in(Lane::Free, move |vault, pulse| {
-            let mut files = Vec::new();
+            let Inventory { mut files, mut gaps } = Inventory::default();
             for &name in &names {
                 match vault.open_pack(name, Pattern::Scattered).and_then(|file| file.len()) {
                     Ok(len @ 1..=LIMIT_BYTES) => files.push(Unnamed { name, len }),
-                    Ok(_) => warn_of(id, name, &io::Error::other("no pack has that length")),
+                    Ok(0) => {}
+                    Ok(_) => gaps.push(format!("{} is too long for a pack", pack_path(name))),
                     Err(error) if is_unanswered(&error) || is_shortage(&error) => {
                         return Err(error);
                     }
-                    Err(error) => warn_of(id, name, &error),
+                    Err(error) => gaps.extend(gap(name, &error)),
                 }
                 pulse.beat()?;
             }
-            Ok(files)
+            Ok(Inventory { files, gaps })
         });
-        let files = measure.wait_while(&go_on).ok_or(Error::Interrupted)?;
-        Ok(sift(files).map_err(Error::Short)?.ok())
+        let inventory = measure.wait_while(&go_on).ok_or(Error::Interrupted)?;
+        Ok(sift(inventory).map_err(Error::Short)?.ok())
     }
 
     /// False if the old directory does not answer.
@@ -98,7 +102,7 @@ impl Segments {
         }
         match sift(copy(source, transfer, file)).map_err(Error::Short)? {
             Err(error) if !has_answered(source, &error) => return Ok(false),
-            Err(error) => warn_of(source.id, name, &error),
+            Err(error) => gap(name, &error).into_iter().for_each(|it| transfer.leave_behind(it)),
             Ok(()) => {}
         }
         transfer.check().map(|()| true)
