@@ -9,7 +9,7 @@ use crate::code::CodeKind;
 use crate::error::{Error, Result};
 use crate::format::label::Roster;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::node::files::LABEL;
+use crate::node::files::META_DIR;
 use crate::node::member::NodeState;
 use crate::repair::Repairer;
 use crate::store::members::Members;
@@ -181,7 +181,7 @@ impl Operator<'_> {
                 let mut world = self.site.world();
                 let buckets = world.bays_of(node.get()).filter(|bay| bay.is_bucket);
                 condition.reason.contains("other files")
-                    && buckets.flat_map(|bay| &bay.media).any(|it| it.names.contains_key(LABEL))
+                    && buckets.flat_map(|bay| &bay.media).any(|it| it.names.contains_key(META_DIR))
             };
             if condition.state == NodeState::Foreign && (is_disowned || is_misplaced()) {
                 assert!(self.site.impaired().contains(node));
