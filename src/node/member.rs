@@ -193,6 +193,11 @@ impl Node {
         self.condition.lock().size = size;
     }
 
+    pub fn raise_size(&self, Size { bytes, files }: Size) {
+        let size = &mut self.condition.lock().size;
+        *size = Size { bytes: size.bytes.max(bytes), files: size.files.max(files) };
+    }
+
     pub fn set_errors(&self, errors: ErrorCounts) {
         self.condition.lock().errors = errors;
     }

@@ -158,3 +158,24 @@ fn an_absent_node_is_given_no_more_packs_than_it_has_inodes() {
         },
     );
 }
+
+#[test]
+fn a_node_whose_files_vanish_before_it_does_is_remembered_at_its_whole_size() {
+    stage((3, 1), |site| {
+        let repairer = open(site);
+        let (volume, store) = (&repairer.volume, repairer.volume.store());
+        (0..50).for_each(|name| put_sealed(volume, name, 20 * KIB));
+        let size = || store.members().node(NodeId(1)).condition().size;
+        let before = size();
+        for name in names(site, 1, "shards/0") {
+            on_media(site, 1, |media| media.relink(Some(&name), None));
+        }
+        store.audit(Nodes::single(NodeId(1)), || true);
+        site.plug(1, false);
+        repairer.watch_closely();
+        assert_eq!(state(&repairer, 1), NodeState::Offline);
+        assert_eq!(size(), before);
+        put_sealed(volume, 50, 20 * KIB);
+        repairer.close().unwrap();
+    });
+}
