@@ -1,6 +1,7 @@
 //! Nodes in buckets, on servers that the tests start. `tools/install-server s3s-fs` builds those.
 
 use std::fs;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -320,16 +321,18 @@ fn take_over(is_cut_off: bool) {
     let (mut rig, server) = in_bucket("--nodes 4");
     rig.mount("");
     configure_bypass(&rig, &server);
-    let holders = || {
-        let files = walk(&server.bucket).into_iter();
-        Vec::from_iter(files.filter(|path| path.to_string_lossy().contains("holder-")))
+    let token = |path: &PathBuf| {
+        Some(path.file_name()?.to_str()?.split_once("holder-")?.1.split_once('-')?.0.to_owned())
     };
+    let old = walk(&server.bucket).iter().find_map(token).unwrap();
     if is_cut_off {
         server.ask_proxy("refuse_all=1");
         rig.await_status("the nodes to go", |it| states(it) == ["offline"; 4]);
     }
     rig.shell("mkdir new; AWS_CONFIG_FILE=other epsfs mount s3://pool/v new -o force").ok();
-    let theirs = holders();
+    // The old writer's own name comes and goes, as it asks for each node again.
+    let mut theirs = walk(&server.bucket);
+    theirs.retain(|path| token(path).is_some_and(|it| it != old));
     server.ask_proxy("refuse_all=0");
     rig.await_status("the takeover to show", |it| {
         assert!(theirs.iter().all(|path| path.exists()));
