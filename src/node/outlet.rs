@@ -106,9 +106,8 @@ impl Outlet {
     }
 
     /// The next bytes of a file whose segments are not known.
-    pub fn append_unparsed(&mut self, name: PackName, bytes: Bytes) {
+    pub fn append_unparsed(&mut self, name: PackName, bytes: Bytes, is_last: bool) {
         let range = self.len..self.len + bytes.len() as u64;
-        let is_last = range.end >= self.most_bytes;
         self.put((name, Pattern::Scattered), range, is_last, vec![bytes]);
     }
 

@@ -54,6 +54,10 @@ impl Epochs {
         self.is_established
     }
 
+    pub fn has_skipped_any(&self) -> bool {
+        !self.skipped.is_empty()
+    }
+
     pub fn has_skipped(&self, epoch: u64) -> bool {
         self.skipped.iter().any(|&(first, end)| (first..end).contains(&epoch))
     }

@@ -162,7 +162,7 @@ impl Members {
     }
 
     pub fn has_skipped_any(&self) -> bool {
-        !self.state.lock().epochs.standing().skipped_epochs.is_empty()
+        self.state.lock().epochs.has_skipped_any()
     }
 
     pub fn has_skipped(&self, epoch: u64) -> bool {

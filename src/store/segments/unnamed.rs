@@ -116,8 +116,9 @@ fn copy(source: &Node, transfer: &Transfer, Unnamed { name, len }: Unnamed) -> i
         let end = len.min(start + PIECE_BYTES as u64);
         let mut bytes = source.run(move |vault| vault.salvage_pack(name, start..end)).wait()?;
         bytes.resize((end - start) as usize, 0);
-        outlet.append_unparsed(name, Buffer::copy_of(&bytes).into());
-        if advance(transfer, &mut outlet, end == len).is_err() {
+        let is_last = end == len;
+        outlet.append_unparsed(name, Buffer::copy_of(&bytes).into(), is_last);
+        if advance(transfer, &mut outlet, is_last).is_err() {
             break;
         }
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::Segments;
 use super::cache::{Course, Flow, Key, OVERTAKING, Places, key};
-use super::pack::Segment;
+use super::pack::{Pack, Segment};
 use crate::code::{MAX_NODES, NodeIndex, NodeSet};
 use crate::format::pack::Location;
 use crate::format::secrets::stored_range;
@@ -15,6 +15,9 @@ const SEGMENTS_AHEAD: usize = 4;
 
 /// Narrow stripes take more, for the same time.
 pub(super) const FEWEST_SHARDS: usize = 24;
+
+/// Nodes that share one disk keep it busy with fewer. More would only touch more fresh memory.
+const SHARDS_AHEAD_ON_ONE_DISK: usize = 12;
 
 /// It reads no further ahead than this many times as far as it has come.
 const RAMP: usize = 8;
@@ -97,6 +100,20 @@ impl Segments {
         needs.iter().flat_map(keys).collect()
     }
 
+    /// How many shards keep a pack's disks busy. Decoding needs whole segments ahead.
+    pub fn shards_ahead(&self, pack: &Pack) -> usize {
+        let (stripe, geometry) = (pack.stripe(), pack.geometry());
+        let first = stripe.node(NodeIndex(0));
+        let is_on_one_disk = self.members.node(first).link().is_direct()
+            && self.members.on_the_mount_of(first, stripe.nodes()) == stripe.nodes();
+        let needs_decoding =
+            !(NodeSet::first(geometry.data()) - self.quick_helpers(pack)).is_empty();
+        match is_on_one_disk && !needs_decoding {
+            true => SHARDS_AHEAD_ON_ONE_DISK,
+            false => (SEGMENTS_AHEAD * geometry.data()).max(FEWEST_SHARDS),
+        }
+    }
+
     /// For a stream that is `at` a place in `first`, and may hold `share` shards.
     pub(super) fn plan_window(
         &self,
@@ -108,7 +125,7 @@ impl Segments {
         let data = first.info.geometry.data();
         // A short last segment says nothing of those that follow.
         let shard_bytes = first.pack.info().segment_bytes() / data;
-        let ahead = (SEGMENTS_AHEAD * data).max(FEWEST_SHARDS).min(share).max(1);
+        let ahead = self.shards_ahead(&first.pack).min(share).max(1);
         let bytes = (ahead * shard_bytes).min(flow.run_bytes.saturating_mul(RAMP));
         let (mut window, mut held, mut paired) = (Window::default(), 0, None);
         for (segment, needs) in self.needs(at, course, bytes) {
