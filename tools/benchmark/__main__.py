@@ -46,6 +46,7 @@ def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
     if "memory" in parts:
         for times in (1, 4, 10):
             scale.streaming(work, times * size.file_mib, results)
+        scale.mixed(work, size.file_mib, results)
     if "files" in parts:
         for count in (size.small_files, 10 * size.small_files):
             for per_directory in (1000, count):

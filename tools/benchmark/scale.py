@@ -1,6 +1,7 @@
 """How the daemon's memory and time grow with bytes and with files."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .common import MIB, Results, drop_caches, seconds
@@ -25,6 +26,35 @@ def streaming(work: Path, mib: int, results: Results) -> None:
         system.lose(3, 7)
         system.rebuild_seconds()
         results.add(MEMORY, f"repairing {label}", system.peak_memory_mib())
+
+
+def write_beside_readers(system: Epsfs, sources: list[Path], mib: int) -> None:
+    """Each source is read from the disk again and again, and any lost nodes are rebuilt."""
+    copy = system.mount / "copy"
+
+    def read(source: Path) -> None:
+        while not writer.done():
+            fio(source, source.stat().st_size // MIB, "read", "--bs=1M", "--invalidate=1")
+
+    with ThreadPoolExecutor(1 + len(sources)) as pool:
+        writer = pool.submit(fio, copy, mib, "write", "--bs=1M")
+        others = [pool.submit(read, source) for source in sources]
+        system.rebuild_seconds()
+        writer.result()
+        for other in others:
+            other.result()
+    copy.unlink()
+
+
+def mixed(work: Path, mib: int, results: Results) -> None:
+    with Epsfs(work) as system:
+        sources = [system.mount / name for name in "ab"]
+        for source in sources:
+            fio(source, mib, "write", "--bs=1M")
+        for lost, label in (((), ""), ((3, 7), ", while two nodes are rebuilt")):
+            system.lose(*lost)
+            write_beside_readers(system, sources, 3 * mib)
+            results.add(MEMORY, f"two readers and a writer{label}", system.peak_memory_mib())
 
 
 def files(work: Path, count: int, per_directory: int, results: Results) -> None:

@@ -10,8 +10,8 @@
 //! 729 sub-chunks, and tiles narrow enough for the cache are slow to read from memory. Here whole
 //! sub-chunks stream through, and encoding needs no scratch space.
 
-use std::cell::RefCell;
 use std::mem::take;
+use std::sync::Mutex;
 
 use super::construction::{Digit, PATTERNS, Symbol};
 use super::walk::{Step, Walk};
@@ -23,9 +23,10 @@ const LINE_BYTES: usize = 64;
 /// A correction from this many rows back has left the second-level cache, and is prefetched.
 const FAR_ROWS: usize = 27;
 
-thread_local! {
-    static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
+/// Idle scratch space. It takes several shards, which is too much for every thread to keep its own.
+static SCRATCH: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+
+const MOST_IDLE_SCRATCH: usize = 2;
 
 /// A linear map between arrays of *rows*: shards, or thirds of shards, cut into sub-chunks.
 pub(super) struct Solver {
@@ -81,15 +82,18 @@ impl Solver {
             total += rows;
         }
         let scratch_bytes = (total - outputs.len()) * width;
-        SCRATCH.with_borrow_mut(|scratch| {
-            if scratch.len() < scratch_bytes + LINE_BYTES {
-                *scratch = vec![0; scratch_bytes + LINE_BYTES];
-            }
-            let skip = scratch.as_ptr().addr().wrapping_neg() % LINE_BYTES;
-            let mut solved = outputs;
-            solved.extend(scratch[skip..][..scratch_bytes].chunks_exact_mut(width));
-            Rows { solver: self, inputs, rings, solved }.solve();
-        });
+        let idle = || (scratch_bytes > 0).then(|| SCRATCH.lock().ok()).flatten();
+        let mut scratch = idle().and_then(|mut idle| idle.pop()).unwrap_or_default();
+        if scratch.len() < scratch_bytes + LINE_BYTES {
+            scratch = vec![0; scratch_bytes + LINE_BYTES];
+        }
+        let skip = scratch.as_ptr().addr().wrapping_neg() % LINE_BYTES;
+        let mut solved = outputs;
+        solved.extend(scratch[skip..][..scratch_bytes].chunks_exact_mut(width));
+        Rows { solver: self, inputs, rings, solved }.solve();
+        if let Some(mut idle) = idle().filter(|idle| idle.len() < MOST_IDLE_SCRATCH) {
+            idle.push(scratch);
+        }
     }
 }
 

@@ -109,6 +109,7 @@ impl Log {
         let id = tail.begin_sealing(end)?;
         let result = MutexGuard::unlocked(tail, || self.seal(id));
         tail.end_sealing(id, result.as_ref().ok().cloned());
+        self.segments.note_writing(tail.memory_bytes());
         self.sealing.notify_all();
         Some(result.map(drop))
     }
@@ -129,7 +130,7 @@ impl Log {
     /// Holds a writer back until the disks have caught up.
     pub fn throttle(&self) -> Result<()> {
         let mut tail = self.tail.lock();
-        while tail.is_backed_up() {
+        while tail.is_backed_up(self.segments.note_writing(tail.memory_bytes())) {
             // A pack that the background threads have not taken by now may be one that fails.
             if self.sealing.wait_for(&mut tail, POLL).timed_out() || tail.has_failed() {
                 let end = tail.first_open();

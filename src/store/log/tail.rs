@@ -236,14 +236,18 @@ impl Tail {
         }
     }
 
-    /// Whether writers must wait for the disks, which bounds their memory.
-    pub fn is_backed_up(&self) -> bool {
+    pub fn memory_bytes(&self) -> usize {
+        self.packs.iter().map(Unsealed::memory_bytes).sum()
+    }
+
+    /// Whether writers must wait for the disks, which bounds their memory. Readers leave them `most_bytes`.
+    pub fn is_backed_up(&self, most_bytes: u64) -> bool {
         let ended = self.packs.iter().filter(|pack| !pack.is_open()).count();
         ended >= MAX_ENDED
             || self.packs.iter().map(Unsealed::unwritten).sum::<usize>() >= MAX_UNWRITTEN
             || ended > 0
                 && self.packs.iter().map(Unsealed::len).sum::<usize>() as u64
-                    > self.placement.lock().pack_limit_bytes() + OVERLAP_BYTES
+                    > most_bytes.min(self.placement.lock().pack_limit_bytes() + OVERLAP_BYTES)
     }
 
     /// Whether the last attempt to seal a pack has failed.

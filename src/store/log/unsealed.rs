@@ -106,6 +106,11 @@ impl Unsealed {
         self.stored_len() + secrets::stored_len(self.unfinished.len())
     }
 
+    /// With all the room of its open segment.
+    pub fn memory_bytes(&self) -> usize {
+        self.stored_len() + self.open.as_ref().map_or(0, |open| open.buffer.len() - open.len)
+    }
+
     fn content_in(&self, stored_len: usize) -> usize {
         self.key.as_ref().map_or(stored_len, |_| secrets::content_len(stored_len))
     }

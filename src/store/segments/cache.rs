@@ -207,6 +207,22 @@ impl Cache {
         self.expected.retain(|key, _| self.streams.iter().any(|it| it.window.contains(key)));
     }
 
+    /// Drops shards beyond `budget`: first those of the streams that have waited longest, and of each
+    /// stream's the furthest ahead.
+    pub fn shrink_to(&mut self, budget: usize) {
+        for key in self.streams.iter().flat_map(|it| it.window.iter().rev().chain(&it.trail)) {
+            if self.shards.len() > budget {
+                self.shards.remove(key);
+                self.expected.remove(key);
+            }
+        }
+    }
+
+    /// Whether any stream is still reading.
+    pub fn is_in_use(&self) -> bool {
+        self.streams.iter().any(Stream::is_running)
+    }
+
     /// Starts the job that decodes a shard, unless that has been done.
     pub fn expect(&mut self, key: Key, start: impl FnOnce() -> Task<()>) {
         if !self.shards.contains_key(&key) {

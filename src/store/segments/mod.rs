@@ -6,6 +6,7 @@ mod cache;
 mod content;
 mod copy;
 mod fetch;
+mod memory;
 mod pace;
 mod pack;
 mod plain;
@@ -23,7 +24,6 @@ mod window;
 mod writer;
 
 use std::io::{self, ErrorKind};
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -79,14 +79,12 @@ pub(crate) struct Segments {
     decoder: Arc<Workers>,
     itself: Weak<Self>,
     paces: Arc<Mutex<pace::Paces>>,
-    /// Of the packs that are being sealed. Readers get the memory that these leave.
-    sealing_bytes: AtomicU64,
+    memory: memory::Memory,
 }
 
 impl Segments {
     pub fn new(members: Arc<Members>, placement: Arc<Mutex<Placement>>) -> Arc<Self> {
-        let (table, transfer, listings, trash, cache, decoding, paces, sealing_bytes) =
-            Default::default();
+        let (table, transfer, listings, trash, cache, decoding, paces, memory) = Default::default();
         Arc::new_cyclic(|itself| Self {
             members,
             placement,
@@ -99,7 +97,7 @@ impl Segments {
             decoder: Workers::new(Deadline::new(Duration::MAX, 0)),
             itself: itself.clone(),
             paces,
-            sealing_bytes,
+            memory,
         })
     }
 

@@ -186,6 +186,9 @@ impl Segments {
                 .or_else(|_| plan_from(self.helpers(pack)))
                 .or_else(|_| plan_from(self.reachable(pack)));
             let Ok(plan) = plan else { return Ok(None) };
+            let bytes =
+                plan.fetches().iter().map(Fetch::sub_chunks).sum::<usize>() * segment.width();
+            let _room = self.memory.lend(bytes);
             let reads: Vec<_> =
                 plan.fetches().iter().map(|f| self.start_read(segment, f, manner)).collect();
             let mut fetched = Vec::new();

@@ -1,7 +1,6 @@
 //! Encodes a new pack's segments as they come, and enters it in the table once it is durable.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::Segments;
 use super::pack::Pack;
@@ -20,23 +19,12 @@ use crate::store::placement::Site;
 /// One attempt. Dropped before its end, it leaves nothing on the nodes.
 pub(crate) struct Sealing<'a> {
     writer: Writer<'a>,
-    written: Written<'a>,
+    segments: &'a Segments,
+    infos: Vec<SegmentInfo>,
     name: PackName,
     code: CodeKind,
     site: Site,
     voucher: Option<Voucher>,
-}
-
-struct Written<'a> {
-    segments: &'a Segments,
-    infos: Vec<SegmentInfo>,
-}
-
-impl Drop for Written<'_> {
-    fn drop(&mut self) {
-        let bytes = self.infos.iter().map(|info| u64::from(info.len)).sum();
-        self.segments.sealing_bytes.fetch_sub(bytes, Relaxed);
-    }
 }
 
 impl Segments {
@@ -53,7 +41,8 @@ impl Segments {
         let most_bytes = (site.segments * shard_bytes) as u64;
         Ok(Sealing {
             writer: Writer::new(self, site.stripe, site.geometry.all(), (Lane::Write, most_bytes)),
-            written: Written { segments: self, infos: Vec::new() },
+            segments: self,
+            infos: Vec::new(),
             name: PackName { pack, epoch, tag: None },
             code,
             site,
@@ -77,7 +66,7 @@ impl Segments {
 
 impl Sealing<'_> {
     pub fn push(&mut self, plain: &Plain, is_last: bool) -> Result<()> {
-        let Written { segments, infos } = &mut self.written;
+        let (segments, infos) = (self.segments, &mut self.infos);
         let (Site { stripe, geometry, .. }, code) = (self.site, self.code);
         let block = self.name.pack.block(infos.len(), code);
         let encoded = plain.encode(&*code.build(geometry, block), geometry);
@@ -99,7 +88,6 @@ impl Sealing<'_> {
             digest,
         };
         infos.push(segment);
-        segments.sealing_bytes.fetch_add(segment.len.into(), Relaxed);
         let shard = |((position, node), (bytes, checksums))| {
             let id = ShardId { volume: segments.members.volume(), node, position, segment };
             Shard { header: Header { id, siblings: siblings.clone(), checksums }, bytes }
@@ -117,8 +105,9 @@ impl Sealing<'_> {
     /// After the last segment. It calls `queued` once the next pack may follow. None if it has to
     /// be written again, because a node has moved.
     pub fn finish(self, queued: impl FnOnce()) -> Result<Option<Arc<Pack>>> {
-        let Self { writer, written, site: Site { stripe, geometry, .. }, voucher, .. } = self;
-        let (segments, members) = (written.segments, &*written.segments.members);
+        let Self { writer, segments, infos, site: Site { stripe, geometry, .. }, voucher, .. } =
+            self;
+        let members = &*segments.members;
         writer.publish(queued, |held: NodeSet, sessions| {
             // The nodes outside the stripe count as having taken it. So it lacks no more files than
             // the volume may lack nodes.
@@ -126,7 +115,7 @@ impl Sealing<'_> {
             if held.len() < geometry.data() {
                 return Err(Error::NoQuorum { writable: held.len(), needed: geometry.data() });
             }
-            let info = PackInfo { voucher, ..PackInfo::of(&written.infos) };
+            let info = PackInfo { voucher, ..PackInfo::of(&infos) };
             let pack = Pack::new(PackRecord { info, stripe }, held);
             segments.table.write().insert(pack.clone());
             segments.note_sound(&pack, &stripe, held, sessions);

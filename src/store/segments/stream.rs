@@ -1,25 +1,18 @@
 //! Serves readers that go through the packs in order: whole shards, loaded ahead and decoded once.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::Segments;
 use super::cache::{Load, key};
 use super::pack::Segment;
 use super::read::{Ahead, Manner, decode};
-use super::window::{FEWEST_SHARDS, Window};
-use crate::code::{DecodePlan, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
-use crate::format::pack::{FULL_WIDTH, Location};
+use super::window::Window;
+use crate::code::{DecodePlan, NodeIndex, NodeSet};
+use crate::format::pack::Location;
 use crate::node::buffer::Bytes;
 use crate::node::shard::Meter;
 use crate::node::workers::{Lane, Pulse};
 use crate::runtime::Mutex;
-
-/// How many whole shards may be held while no pack is being sealed.
-const MOST_SHARDS: usize = 144;
-
-/// The same on a volume that lacks some.
-const MOST_SHARDS_IF_DEGRADED: usize = 72;
 
 /// How many segments are decoded before their reader gets to them.
 const DECODED_AHEAD: usize = 2;
@@ -52,10 +45,7 @@ impl Segments {
         let Some(flow) = self.cache.lock().note_read(shard, (offset, len), course) else {
             return self.cached_shard(segment, position);
         };
-        let sealing = self.sealing_bytes.load(Relaxed) as usize / (MAX_SUB_CHUNKS * FULL_WIDTH);
-        let most =
-            if self.placement.lock().is_whole() { MOST_SHARDS } else { MOST_SHARDS_IF_DEGRADED };
-        let budget = most.saturating_sub(sealing).max(FEWEST_SHARDS);
+        let budget = self.shard_budget();
         // A stream without room for a whole segment would lose each before it had used it.
         let share = (budget / (1 + flow.rivals)).saturating_sub(4);
         let may_decode = share > segment.info.geometry.nodes();
@@ -64,6 +54,7 @@ impl Segments {
             let Window { wanted, loads, lacking } =
                 self.plan_window((segment, at), course, &flow, (share, may_decode));
             self.cache.lock().set_window(flow.number, wanted, budget);
+            self.memory.note_reader();
             loads
                 .iter()
                 .for_each(|(segment, position)| drop(self.load_shard(segment, *position, lane)));
