@@ -228,3 +228,32 @@ fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
         repairer.close().unwrap();
     });
 }
+
+#[test]
+fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_it_reads() {
+    stage_on((6, 2), roomy, |site| {
+        const MIB: usize = 1 << 20;
+        let repairer = open(site);
+        let (volume, segments) = (&repairer.volume, repairer.volume.store().segments());
+        put_sealed(volume, 0, MIB);
+        let (id, bytes) = (volume.lookup(InodeId::ROOT, "0").unwrap().id, content(0, MIB));
+        let read = |part: usize| {
+            let mut found = [0; 16 * KIB];
+            volume.read(id, (part * found.len()) as u64, &mut found).unwrap();
+            assert!(found == bytes[part * found.len()..][..found.len()]);
+        };
+        assert_eq!(segments.note_writing(100 * MIB), u64::MAX);
+        (0..52).for_each(read);
+        assert!(segments.held_shards() >= 24);
+        assert_eq!(segments.note_writing(440 * MIB), 320 << 20);
+        assert_eq!(segments.held_shards(), 6);
+        segments.note_writing(0);
+        (52..56).for_each(read);
+        assert!(segments.held_shards() >= 24);
+        pause(2);
+        assert_eq!(segments.note_writing(32 * MIB), u64::MAX);
+        assert!(segments.held_shards() <= 6);
+        (56..64).for_each(read);
+        repairer.close().unwrap();
+    });
+}

@@ -218,6 +218,11 @@ impl Cache {
         }
     }
 
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.shards.len()
+    }
+
     /// Whether any stream is still reading.
     pub fn is_in_use(&self) -> bool {
         self.streams.iter().any(Stream::is_running)

@@ -71,6 +71,11 @@ impl Memory {
 }
 
 impl Segments {
+    #[cfg(test)]
+    pub fn held_shards(&self) -> usize {
+        self.cache.lock().len()
+    }
+
     /// How many whole shards readers may hold now.
     pub(super) fn shard_budget(&self) -> usize {
         let writing = self.memory.writing.load(Relaxed);
