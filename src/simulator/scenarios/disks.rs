@@ -1,6 +1,7 @@
 //! Hard disks: slow to list, slow to wake, asleep, or slow for good.
 
 use super::*;
+use crate::code::NodeIndex;
 
 fn second() -> Duration {
     Duration::from_secs(1)
@@ -113,6 +114,24 @@ fn a_slow_disk_is_read_around_named_and_taken_back() {
         site.world().bays[1].reading_takes = Duration::ZERO;
         read_for(18);
         assert_eq!(slow_nodes(), [0u8; 0]);
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn decoding_goes_round_a_helper_that_has_stuck() {
+    stage((6, 2), |site| {
+        let repairer = open(site);
+        put_sealed(&repairer.volume, 0, 200 * KIB);
+        let segments = repairer.volume.store().segments();
+        let pack = segments.all().remove(0);
+        let [lost, stuck] = [0, 1].map(|position| pack.stripe().node(NodeIndex(position)).get());
+        site.plug(lost, false);
+        repairer.watch_closely();
+        check(&repairer.volume, 0, 200 * KIB);
+        site.world().bays[stuck].stalled_until = Instant::now() + 20 * second();
+        in_time("a read", second() * 2 / 3, || check(&repairer.volume, 0, KIB));
+        site.calm();
         repairer.close().unwrap();
     });
 }

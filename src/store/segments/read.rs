@@ -178,11 +178,14 @@ impl Segments {
         manner: &Manner,
     ) -> Result<Option<Bytes>> {
         let (pack, wanted) = (&*segment.pack, NodeSet::single(position));
-        let mut failed = wanted | shunned;
+        let (mut failed, mut given_up) = (wanted | shunned, NodeSet::EMPTY);
         loop {
             let plan_from =
                 |sources| segment.code.plan_decode(wanted, run.clone(), sources - failed);
-            let plan = plan_from(self.quick_helpers(pack))
+            // Others may be waiting for this one's memory, so it waits for no slow node that it can do without.
+            let plan = plan_from(self.quick_helpers(pack) - given_up);
+            let may_give_up = plan.is_ok();
+            let plan = plan
                 .or_else(|_| plan_from(self.helpers(pack)))
                 .or_else(|_| plan_from(self.reachable(pack)));
             let Ok(plan) = plan else { return Ok(None) };
@@ -193,8 +196,9 @@ impl Segments {
                 plan.fetches().iter().map(|f| self.start_read(segment, f, manner)).collect();
             let mut fetched = Vec::new();
             for (fetch, reading) in plan.fetches().iter().zip(reads) {
-                match self.finish_read(segment, reading, false)? {
+                match self.finish_read(segment, reading, may_give_up)? {
                     Some(bytes) => fetched.push(bytes),
+                    None if may_give_up => given_up.insert(fetch.node),
                     None => failed.insert(fetch.node),
                 }
             }
