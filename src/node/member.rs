@@ -193,9 +193,11 @@ impl Node {
         self.condition.lock().size = size;
     }
 
-    pub fn raise_size(&self, Size { bytes, files }: Size) {
+    /// Changes it no more than it takes to lie between the two.
+    pub fn bound_size(&self, least: Size, most: Size) {
         let size = &mut self.condition.lock().size;
-        *size = Size { bytes: size.bytes.max(bytes), files: size.files.max(files) };
+        size.bytes = size.bytes.min(most.bytes).max(least.bytes);
+        size.files = size.files.min(most.files).max(least.files);
     }
 
     pub fn set_errors(&self, errors: ErrorCounts) {

@@ -166,6 +166,7 @@ fn a_node_whose_files_vanish_before_it_does_is_remembered_at_its_whole_size() {
         let (volume, store) = (&repairer.volume, repairer.volume.store());
         (0..50).for_each(|name| put_sealed(volume, name, 20 * KIB));
         let size = || store.members().node(NodeId(1)).condition().size;
+        store.segments().measure(store.members().all());
         let before = size();
         for name in names(site, 1, "shards/0") {
             on_media(site, 1, |media| media.relink(Some(&name), None));
@@ -176,6 +177,22 @@ fn a_node_whose_files_vanish_before_it_does_is_remembered_at_its_whole_size() {
         assert_eq!(state(&repairer, 1), NodeState::Offline);
         assert_eq!(size(), before);
         put_sealed(volume, 50, 20 * KIB);
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn a_node_that_shrinks_while_it_lacks_files_is_remembered_as_smaller() {
+    stage((3, 1), |site| {
+        let repairer = open(site);
+        let store = repairer.volume.store();
+        put_sealed(&repairer.volume, 0, 20 * KIB);
+        let name = names(site, 1, "shards/0").remove(0);
+        on_media(site, 1, |media| media.relink(Some(&name), None));
+        store.audit(Nodes::single(NodeId(1)), || true);
+        site.world().capacity_bytes = 400 * KIB;
+        store.segments().measure(store.members().all());
+        assert!(store.members().node(NodeId(1)).condition().size.bytes < 450 * KIB as u64);
         repairer.close().unwrap();
     });
 }

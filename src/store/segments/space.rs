@@ -61,12 +61,10 @@ impl Segments {
         placement.set_largest_file_bytes(table.largest_file_bytes());
         placement.update(roster.parity(), members, leaving, table.footprint_bytes());
         for (node, size) in placement.sizes().filter(|(node, _)| readable.contains(*node)) {
-            let size = Size { bytes: size.bytes.max(1), files: size.files };
             // Files may be found lost before the room that they have left is measured.
-            match table.tally(node).lacking.files {
-                0 => self.members.node(node).set_size(size),
-                _ => self.members.node(node).raise_size(size),
-            }
+            let [least, most] = [size, size.plus(table.tally(node).lacking)]
+                .map(|it| Size { bytes: it.bytes.max(1), files: it.files });
+            self.members.node(node).bound_size(least, most);
         }
     }
 
