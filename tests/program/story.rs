@@ -1,9 +1,9 @@
 //! The main job: mount, copy files in, delete nodes, see them rebuilt, run fsck.
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
@@ -123,6 +123,19 @@ fn a_gibibyte_is_repaired_with_nine_tenths_of_reed_solomons_reads() {
     assert!(number(&ours["read_bytes"]) <= 0.90 * number(&baseline["read_bytes"]));
     assert_eq!(baseline["read_bytes"], baseline["reed_solomon_read_bytes"]);
     assert!((counted[1] / number(&ours["read_bytes"]) - 1.0).abs() < 0.05);
+}
+
+#[test]
+fn a_reader_of_nodes_on_one_disk_is_followed_twelve_shards_ahead() {
+    let mut rig = Rig::mounted("");
+    write_synced(&rig.at("file"), &noise(1, 5 * FULL_SEGMENT)).unwrap();
+    rig.remount("");
+    let before = io_counter(rig.pid(), "rchar");
+    fs::File::open(rig.at("file")).unwrap().read_exact(&mut vec![0; 24 * MIB]).unwrap();
+    std::thread::sleep(Duration::from_secs(1));
+    let ahead = (io_counter(rig.pid(), "rchar") - before) as usize - 24 * MIB;
+    // The kernel reads up to 8 MiB ahead of that.
+    assert!((16 * MIB..56 * MIB).contains(&ahead), "{ahead}");
 }
 
 #[test]
