@@ -54,7 +54,7 @@ impl Replace {
         let is_whole = after.has_moved_whole(NodeId(old.index));
         if let Some(cause) = &left_behind {
             let cause = text::printable(cause);
-            say!("Keep {old_path}. It may have packs that the volume has set aside, and {cause}.");
+            say!("Keep {old_path}. It may have files that the volume has set aside, and {cause}.");
         }
         if is_whole && left_behind.is_none() {
             if old.state.is_readable() && was_in_use {

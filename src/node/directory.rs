@@ -280,7 +280,7 @@ impl Vault for Directory {
         self.shelf.open(name, pattern)
     }
 
-    fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<Vec<u8>> {
+    fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<Copied> {
         files::read_what_is_left(|| self.shelf.open(name, Pattern::Scattered), range)
     }
 
@@ -306,7 +306,7 @@ impl Vault for Directory {
 
     fn read_journal(&self, rank: Rank, limit: usize) -> io::Result<Copied> {
         let open = || self.dir.open(&journal_path(rank), Pattern::Scattered);
-        Ok(Copied { bytes: files::read_what_is_left(open, 0..limit as u64)?, withheld: None })
+        files::read_what_is_left(open, 0..limit as u64)
     }
 
     fn list_journals(&self) -> io::Result<Vec<Rank>> {

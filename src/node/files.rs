@@ -7,6 +7,7 @@ use std::ops::Range;
 use super::buffer::PAGE_BYTES;
 use super::disk::{Dir, File, Pattern, Visitor};
 use super::holder;
+use super::vault::Copied;
 use crate::error::sift;
 use crate::format::codec::VALUE_LIMIT_BYTES;
 use crate::format::files::{RootFile, parse_root};
@@ -192,8 +193,8 @@ pub(crate) fn read_root(dir: &dyn Dir) -> io::Result<Vec<u8>> {
 pub(super) fn read_what_is_left(
     open: impl Fn() -> io::Result<Box<dyn File>>,
     range: Range<u64>,
-) -> io::Result<Vec<u8>> {
-    let file = open()?;
+) -> io::Result<Copied> {
+    let (file, mut fault) = (open()?, None);
     file.forget_cached();
     let mut bytes = vec![0; file.len()?.min(range.end).saturating_sub(range.start) as usize];
     if sift(file.read_at(&mut bytes, range.start))?.is_err() {
@@ -201,14 +202,15 @@ pub(super) fn read_what_is_left(
         let file = open()?;
         file.forget_cached();
         for (page, offset) in bytes.chunks_mut(PAGE_BYTES).zip(range.step_by(PAGE_BYTES)) {
-            if sift(file.read_at(page, offset))?.is_err() {
+            if let Err(error) = sift(file.read_at(page, offset))? {
                 page.fill(0);
+                fault = Some(error);
             }
         }
         // If it is the whole disk that has gone, the zeros say nothing of the file.
         open()?;
     }
-    Ok(bytes)
+    Ok(Copied { bytes, withheld: None, fault })
 }
 
 /// Whether epsfs gives this name to a file in a node's subdirectories.

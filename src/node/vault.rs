@@ -125,7 +125,7 @@ pub(crate) trait Vault: Send + Sync {
     fn open_pack(&self, name: PackName, pattern: Pattern) -> io::Result<Box<dyn File>>;
 
     /// Part of a damaged pack, up to its end, with zeros where it cannot be read.
-    fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<Vec<u8>>;
+    fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<Copied>;
 
     /// In no order. To one who has not come to write, it shows what `prepare` would settle too.
     fn list_packs(&self, pulse: &Pulse, visit: &mut dyn FnMut(PackName)) -> io::Result<()>;
@@ -160,10 +160,12 @@ pub(super) fn taken_over() -> io::Error {
     io::Error::other("it no longer names this process as its holder")
 }
 
-/// What a mirror has given of a journal.
+/// What a node has given of a journal, or of a damaged pack.
 #[derive(Default)]
 pub(crate) struct Copied {
     pub bytes: Vec<u8>,
     /// The offset of the last frame that a server has and did not give, and why. It is no torn one.
     pub withheld: Option<(usize, io::Error)>,
+    /// Why some pages have come back as zeros.
+    pub fault: Option<io::Error>,
 }

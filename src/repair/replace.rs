@@ -23,7 +23,7 @@ pub(crate) struct Replaced {
     /// Of the repair that followed.
     #[serde(flatten)]
     pub report: Report,
-    /// Why the old directory may still have unnamed packs that the new one lacks.
+    /// Why the old directory may still have files that are set aside, and that the new one lacks.
     pub left_behind: Option<String>,
 }
 
@@ -117,16 +117,21 @@ impl Repairer {
             }
             // The watcher is what takes nodes in and out of use.
             let _still = self.watcher.lock();
-            if !store.members().node(index).state().is_readable() {
+            let state = store.members().node(index).state();
+            if !state.is_readable() {
                 // One that has only stopped answering may well go on, and its files with it.
-                let may_return = was_live || store.members().node(index).state() == NodeState::Hung;
+                let may_return = was_live || state == NodeState::Hung;
                 if may_return
                     && left.iter().any(|s| !s.is_retired() && store.segments().margin(s) < 0)
                 {
                     break;
                 }
-                if was_live && !is_whole && store.may_need_unnamed() {
-                    transfer.leave_behind("it stopped answering".into());
+                if !is_whole
+                    && (was_live || state != NodeState::Missing)
+                    && store.may_need_unnamed()
+                {
+                    let cause = if was_live { "it stopped answering" } else { "it cannot be read" };
+                    transfer.leave_behind(cause.into());
                 }
                 return self.start_afresh(transfer);
             }

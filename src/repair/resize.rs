@@ -27,6 +27,9 @@ pub(crate) struct Removal {
     pub moved_bytes: u64,
     /// What had to be rebuilt, if anything.
     pub repair: Option<Report>,
+    /// Whether they may have files that `--accept-loss` or `--force` has kept. Those are not moved.
+    #[serde(default)]
+    pub keep_directories: bool,
 }
 
 /// Whether a former node has nothing that anybody could miss: its `add` never took effect, or it
@@ -111,6 +114,7 @@ impl Repairer {
             nodes: nodes.iter().map(u8::from).collect(),
             moved_bytes: core.mover.copied_bytes() - copied_before,
             repair: self.repair_since(last_repair),
+            keep_directories: store.log().keeps_epochs(),
         })
     }
 

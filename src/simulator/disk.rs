@@ -288,9 +288,13 @@ impl File for SimFile {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         let range = offset as usize..offset as usize + buffer.len();
-        let read =
-            self.content(|content| content.written.get(range).map(|it| buffer.copy_from_slice(it)));
-        read?.ok_or(ErrorKind::UnexpectedEof.into())
+        self.content(|content| {
+            if content.bad_byte.is_some_and(|it| range.contains(&it)) {
+                return Err(io::Error::from_raw_os_error(libc::EIO));
+            }
+            buffer.copy_from_slice(content.written.get(range).ok_or(ErrorKind::UnexpectedEof)?);
+            Ok(())
+        })?
     }
 
     fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool {

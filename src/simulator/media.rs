@@ -14,6 +14,8 @@ const BLOCK_BYTES: usize = 4096;
 pub(super) struct Content {
     /// What a read sees.
     pub written: Vec<u8>,
+    /// A read that covers this offset fails.
+    pub bad_byte: Option<usize>,
     synced: Vec<u8>,
     unsynced: Vec<(usize, Vec<u8>)>,
     changes: u64,

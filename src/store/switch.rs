@@ -1,6 +1,8 @@
 //! Makes the directory that a node's shards have been copied to that node. Only the journal and the
 //! root are left for this moment, so writers wait for no more than those.
 
+use std::io::ErrorKind;
+
 use super::Store;
 use super::segments::Transfer;
 use crate::error::{Error, Result, is_shortage, sift};
@@ -14,10 +16,11 @@ impl Store {
     /// False, with nothing changed, if the old directory no longer answers.
     pub fn switch_over(&self, transfer: &Transfer) -> Result<bool> {
         let (members, newcomer) = (&*self.members, transfer.newcomer());
+        let keeps_epochs = self.log.keeps_epochs();
         let (node, mut pause) = (members.node(newcomer.id), self.log.pause());
         let has_switched = self.segments.end_transfer_with(|| {
             members.check_trusted()?;
-            if !self.copy_journals(transfer)? {
+            if !self.copy_journals(transfer, keeps_epochs)? {
                 return Ok(false);
             }
             let mut layout = members.layout();
@@ -53,23 +56,32 @@ impl Store {
         Ok(has_switched)
     }
 
-    fn copy_journals(&self, transfer: &Transfer) -> Result<bool> {
+    fn copy_journals(&self, transfer: &Transfer, keeps_epochs: bool) -> Result<bool> {
         let read = self.members.node(transfer.newcomer().id).run(|vault| {
-            let mut journals = Vec::new();
+            let (mut journals, mut lost) = (Vec::new(), None);
             for rank in vault.list_journals()? {
                 match vault.read_journal(rank, journal::MAX_BYTES) {
                     Ok(Copied { withheld: Some((_, error)), .. }) => return Err(error),
-                    Ok(Copied { bytes, .. }) => journals.push((rank, bytes)),
+                    Ok(Copied { bytes, fault, .. }) => {
+                        journals.push((rank, bytes));
+                        lost = lost.or(fault);
+                    }
                     Err(error) if is_unanswered(&error) || is_shortage(&error) => {
                         return Err(error);
                     }
-                    // This mirror is lost as it is.
-                    Err(_) => {}
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    Err(error) => lost = Some(error),
                 }
             }
-            Ok(journals)
+            Ok((journals, lost))
         });
-        let Ok(journals) = sift(read.wait()).map_err(Error::Short)? else { return Ok(false) };
+        let Ok((journals, lost)) = sift(read.wait()).map_err(Error::Short)? else {
+            return Ok(false);
+        };
+        // Any other journal is made anew from its other mirrors.
+        if let Some(error) = lost.filter(|_| keeps_epochs) {
+            transfer.leave_behind(format!("a journal cannot be read: {error}"));
+        }
         for (rank, bytes) in journals {
             transfer.write(move |vault| vault.put_journal(rank, &bytes));
         }

@@ -66,7 +66,7 @@ pub(super) fn read(objects: &dyn Objects, rank: Rank, limit: usize) -> io::Resul
     });
     match objects.read(pieces(&frames, &mut bytes), &|_| {}) {
         Err(error) if !says_nothing(&error) => {}
-        read => return read.map(|()| Copied { bytes, withheld: None }),
+        read => return read.map(|()| Copied { bytes, ..Copied::default() }),
     }
     let mut withheld = None;
     for ((key, _, piece), (.., offset, _)) in pieces(&frames, &mut bytes).into_iter().zip(&frames) {
@@ -79,7 +79,7 @@ pub(super) fn read(objects: &dyn Objects, rank: Rank, limit: usize) -> io::Resul
             }
         }
     }
-    Ok(Copied { bytes, withheld })
+    Ok(Copied { bytes, withheld, fault: None })
 }
 
 /// `frames` do not overlap.

@@ -178,10 +178,10 @@ impl Vault for Bucket {
         Ok(Box::new(self.object(name)))
     }
 
-    fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<Vec<u8>> {
+    fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<Copied> {
         let object = self.object(name);
         let mut bytes = vec![0; object.len()?.min(range.end).saturating_sub(range.start) as usize];
-        object.read_at(&mut bytes, range.start).map(|()| bytes)
+        object.read_at(&mut bytes, range.start).map(|()| Copied { bytes, ..Copied::default() })
     }
 
     fn list_packs(&self, pulse: &Pulse, visit: &mut dyn FnMut(PackName)) -> io::Result<()> {

@@ -8,6 +8,7 @@ mod members;
 mod packs;
 mod snapshots;
 mod space;
+mod unnamed;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -19,6 +19,7 @@ use crate::node::disk::Pattern;
 use crate::node::member::{Node, is_unanswered};
 use crate::node::outlet::Outlet;
 use crate::node::shard::{Meter, Shard};
+use crate::node::vault::Copied;
 use crate::node::workers::Lane;
 
 /// Shards that are under way from one disk, and to the other.
@@ -118,7 +119,7 @@ impl Segments {
                 let (start, len) = (segment.info.file_offset, segment.info.file_bytes());
                 let salvage = source.run(move |vault| vault.salvage_pack(name, start..start + len));
                 match sift(salvage.wait()).map_err(Error::Short)? {
-                    Ok(mut bytes) => {
+                    Ok(Copied { mut bytes, .. }) => {
                         bytes.resize(len as usize, 0);
                         outlet.append_as_it_is(segment.info, vec![Buffer::copy_of(&bytes).into()]);
                     }

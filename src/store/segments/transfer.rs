@@ -47,7 +47,7 @@ impl Transfer {
 
     /// Notes that the old directory may keep something which no repair can make again.
     pub fn leave_behind(&self, cause: String) {
-        log::warn!("node {} moves without all its unnamed packs: {cause}", self.newcomer.id.0);
+        log::warn!("node {} moves without all that was set aside: {cause}", self.newcomer.id.0);
         self.left_behind.lock().get_or_insert(cause);
     }
 

@@ -1,6 +1,7 @@
 //! Copies the files that a node has and the table does not give it, so that none is lost in its move.
 
 use std::io;
+use std::ops::Range;
 
 use super::Segments;
 use super::copy::{advance, has_answered, is_gone};
@@ -13,6 +14,7 @@ use crate::node::disk::Pattern;
 use crate::node::files::pack_path;
 use crate::node::member::{Node, is_unanswered};
 use crate::node::outlet::Outlet;
+use crate::node::vault::Copied;
 use crate::node::workers::Lane;
 
 /// What one call reads.
@@ -32,6 +34,17 @@ pub(crate) struct Inventory {
     pub files: Vec<Unnamed>,
     /// Why there may be others.
     pub gaps: Vec<String>,
+}
+
+impl Unnamed {
+    fn pieces(self) -> impl Iterator<Item = Range<u64>> {
+        let piece = move |start| start..self.len.min(start + PIECE_BYTES as u64);
+        (0..self.len).step_by(PIECE_BYTES).map(piece)
+    }
+
+    fn read(self, node: &Node, range: Range<u64>) -> io::Result<Copied> {
+        node.run(move |vault| vault.salvage_pack(self.name, range.clone())).wait()
+    }
 }
 
 /// None if there is no such file.
@@ -97,10 +110,8 @@ impl Segments {
             let file = vault.open_pack(name, Pattern::Scattered)?;
             file.sync().and_then(|()| Ok(file.len()? == len))
         });
-        if is_there.wait().unwrap_or(false) {
-            return Ok(true);
-        }
-        match sift(copy(source, transfer, file)).map_err(Error::Short)? {
+        let work = if is_there.wait().unwrap_or(false) { compare } else { copy };
+        match sift(work(source, transfer, file)).map_err(Error::Short)? {
             Err(error) if !has_answered(source, &error) => return Ok(false),
             Err(error) => gap(name, &error).into_iter().for_each(|it| transfer.leave_behind(it)),
             Ok(()) => {}
@@ -110,15 +121,30 @@ impl Segments {
 }
 
 /// The error is the source's. The new directory's goes to `transfer`.
-fn copy(source: &Node, transfer: &Transfer, Unnamed { name, len }: Unnamed) -> io::Result<()> {
-    let mut outlet = Outlet::new(transfer.newcomer(), Lane::Background, len);
-    for start in (0..len).step_by(PIECE_BYTES) {
-        let end = len.min(start + PIECE_BYTES as u64);
-        let mut bytes = source.run(move |vault| vault.salvage_pack(name, start..end)).wait()?;
-        bytes.resize((end - start) as usize, 0);
-        let is_last = end == len;
-        outlet.append_unparsed(name, Buffer::copy_of(&bytes).into(), is_last);
+fn copy(source: &Node, transfer: &Transfer, file: Unnamed) -> io::Result<()> {
+    let (mut outlet, mut fault) =
+        (Outlet::new(transfer.newcomer(), Lane::Background, file.len), None);
+    for range in file.pieces() {
+        let Copied { mut bytes, fault: latest, .. } = file.read(source, range.clone())?;
+        bytes.resize((range.end - range.start) as usize, 0);
+        fault = fault.or(latest);
+        let is_last = range.end == file.len;
+        outlet.append_unparsed(file.name, Buffer::copy_of(&bytes).into(), is_last);
         if advance(transfer, &mut outlet, is_last).is_err() {
+            break;
+        }
+    }
+    fault.map_or(Ok(()), Err)
+}
+
+/// Like `copy`, for a file that both have. Either may be the damaged one, so neither is replaced.
+fn compare(source: &Node, transfer: &Transfer, file: Unnamed) -> io::Result<()> {
+    for range in file.pieces() {
+        let Copied { bytes, fault, .. } = file.read(source, range.clone())?;
+        fault.map_or(Ok(()), Err)?;
+        let copied = file.read(transfer.newcomer(), range);
+        if !copied.is_ok_and(|it| it.fault.is_none() && it.bytes == bytes) {
+            transfer.leave_behind(format!("{} differs from its copy", pack_path(file.name)));
             break;
         }
     }
