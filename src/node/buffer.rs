@@ -1,8 +1,10 @@
 //! Page-aligned buffers, reused so that streaming pays for no page faults.
 
+use std::cmp::Reverse;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 
+use itertools::Itertools;
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 
@@ -12,7 +14,7 @@ pub(crate) const PAGE_BYTES: usize = 4096;
 const POOLED_FROM_BYTES: usize = 128 << 10;
 
 /// Idle buffers are kept only while they and the buffers in use stay below this.
-const POOL_LIMIT_BYTES: usize = 448 << 20;
+const POOL_LIMIT_BYTES: usize = 496 << 20;
 
 struct Pool {
     idle: Vec<MmapMut>,
@@ -22,12 +24,15 @@ struct Pool {
 static POOL: Mutex<Pool> = Mutex::new(Pool { idle: Vec::new(), mapped_bytes: 0 });
 
 impl Pool {
-    /// Takes out the oldest idle buffers, for the caller to unmap once it has let go of the pool.
+    /// Takes out idle buffers, for the caller to unmap once it has let go of the pool. The largest go
+    /// first: they are made again from huge pages, which costs much less for each byte.
     fn shrink_to(&mut self, limit_bytes: usize) -> Vec<MmapMut> {
         let mut surplus = Vec::new();
-        while self.mapped_bytes > limit_bytes && !self.idle.is_empty() {
-            self.mapped_bytes -= self.idle[0].len();
-            surplus.push(self.idle.remove(0));
+        while self.mapped_bytes > limit_bytes
+            && let Some(place) = self.idle.iter().position_min_by_key(|map| Reverse(map.len()))
+        {
+            self.mapped_bytes -= self.idle[place].len();
+            surplus.push(self.idle.remove(place));
         }
         surplus
     }

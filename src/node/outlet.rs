@@ -136,6 +136,12 @@ impl Outlet {
         });
     }
 
+    pub fn flush(&mut self) {
+        self.start(|_, _, draft| {
+            draft.as_mut().ok_or(ErrorKind::NotConnected)?.flush().map(|()| None)
+        });
+    }
+
     pub fn publish(&mut self) {
         let len = self.len;
         self.start(move |vault, _, draft| {

@@ -242,6 +242,10 @@ impl Draft for PackFile {
         Ok(())
     }
 
+    fn flush(&mut self) -> io::Result<()> {
+        self.attempt(self.len, |file| file.sync())
+    }
+
     /// It may be called again after a lack of descriptors.
     fn publish(&mut self, len: u64) -> io::Result<()> {
         let (shelf, name) = (self.shelf.clone(), self.name);

@@ -34,6 +34,11 @@ pub(crate) trait Draft: Send {
     /// `offset` is the length so far.
     fn append(&mut self, parts: &[Bytes], offset: u64) -> io::Result<()>;
 
+    /// Has the device empty its cache, so that `publish` has less to wait for.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Makes the `len` bytes durable, in place of any file of that name.
     fn publish(&mut self, len: u64) -> io::Result<()>;
 

@@ -136,6 +136,14 @@ impl Members {
         })
     }
 
+    /// Whether these all lie on one local file system.
+    pub fn share_one_disk(&self, nodes: Nodes) -> bool {
+        let holds_all = |first| {
+            self.on_the_mount_of(first, nodes) == nodes && self.node(first).link().is_direct()
+        };
+        nodes.iter().next().is_some_and(holds_all)
+    }
+
     fn nodes_where(&self, test: impl Fn(NodeState) -> bool) -> Nodes {
         self.all().filter(|id| test(self.node(id).state()))
     }

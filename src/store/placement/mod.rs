@@ -62,6 +62,8 @@ pub(crate) struct Placement {
     budget: Budget,
     fits_bytes: [i64; 3],
     capacity_bytes: u64,
+    /// Where the next data pack would go.
+    next_nodes: Nodes,
 }
 
 impl Placement {
@@ -132,6 +134,7 @@ impl Placement {
         let booked = |node| self.booked_where(|it| it.is_closed && it.nodes.contains(node));
         self.fits_bytes = self.budget.fits(&self.shares, self.parity, booked);
         self.capacity_bytes = self.budget.outlook(&self.shares, self.parity).0;
+        self.next_nodes = self.choose_for_data();
     }
 
     pub fn journal_limit_bytes(&self) -> usize {
@@ -237,7 +240,7 @@ impl Placement {
 
     /// How many nodes the next pack would get.
     pub fn next_width(&self) -> usize {
-        self.choose_for_data().len().max(self.parity + 1)
+        self.next_nodes.len().max(self.parity + 1)
     }
 
     fn site(&self, nodes: Nodes, parity: usize) -> Site {
@@ -250,7 +253,7 @@ impl Placement {
     /// `release`.
     pub fn book(&mut self, pack: PackId, limit_bytes: u64) -> Site {
         self.release(pack);
-        let nodes = self.choose_for_data();
+        let nodes = self.next_nodes;
         let mut limit_bytes = limit_bytes.min(self.pack_limit_bytes());
         if self.has_buckets {
             let data_shards = nodes.len().saturating_sub(self.parity) as u64;

@@ -19,8 +19,9 @@ const STREAMS: usize = 16;
 /// A reader that has come this far in order is taken to want all that follows.
 const STREAMING_FROM_BYTES: usize = 768 << 10;
 
-/// The kernel's reads overtake each other by up to this many.
-pub(super) const OVERTAKING: usize = 13;
+/// The kernel's reads overtake each other by fewer than this many. It has two windows of 4 MiB under
+/// way, and doubles them for a reader who advises `POSIX_FADV_SEQUENTIAL`, as `cat` and `cp` do.
+pub(super) const OVERTAKING: usize = 17;
 
 /// This many of the shards that a stream has read stay, for the same reason.
 const TRAIL: usize = 3;
@@ -90,6 +91,8 @@ struct Stream {
     run_bytes: usize,
     /// What `run_bytes` must reach for its window to be planned again.
     plan_at_bytes: usize,
+    /// What `run_bytes` was when the present window was asked for.
+    planned_at_bytes: usize,
     read_at: Instant,
     /// The last shards that it has read.
     trail: Vec<Key>,
@@ -181,16 +184,35 @@ impl Cache {
         if self.streams.len() == STREAMS {
             self.streams.remove(self.streams.iter().position(|it| !it.is_running()).unwrap_or(0));
         }
-        let (step_bytes, run_bytes, plan_at_bytes, trail, window) = Default::default();
+        let (step_bytes, run_bytes, plan_at_bytes, planned_at_bytes, trail, window) =
+            Default::default();
         let (number, read_at) = (self.reads, self.used_at);
-        Stream { number, spot, step_bytes, run_bytes, plan_at_bytes, read_at, trail, window }
+        Stream {
+            number,
+            spot,
+            step_bytes,
+            run_bytes,
+            plan_at_bytes,
+            planned_at_bytes,
+            read_at,
+            trail,
+            window,
+        }
     }
 
     /// Drops the shards that no stream wants any more. Beyond `budget` of them, the streams that
-    /// have waited longest give up theirs.
-    pub fn set_window(&mut self, number: u64, window: Vec<Key>, budget: usize) {
+    /// have waited longest give up theirs. A window that has been overtaken by a later one changes nothing.
+    pub fn set_window(
+        &mut self,
+        &Flow { number, run_bytes, .. }: &Flow,
+        window: Vec<Key>,
+        budget: usize,
+    ) {
         if let Some(stream) = self.streams.iter_mut().find(|stream| stream.number == number) {
-            stream.window = window;
+            if run_bytes < stream.planned_at_bytes {
+                return;
+            }
+            (stream.window, stream.planned_at_bytes) = (window, run_bytes);
         }
         let mut wanted = Vec::new();
         for stream in self.streams.iter_mut().rev() {

@@ -94,7 +94,14 @@ impl Sealing<'_> {
         };
         let shards: Vec<_> =
             stripe.iter().zip(encoded.into_iter().zip(checksums)).map(shard).collect();
-        self.writer.append(&shards)
+        // A disk with a large cache may keep all of a pack there, and take as long again for the sync
+        // while the writer waits. Time in which it has waited for the writer is better used for that.
+        let flushes = !is_last && infos.len() > 1 && self.writer.has_one_idle_disk();
+        self.writer.append(&shards)?;
+        if flushes {
+            self.writer.flush(infos.len());
+        }
+        Ok(())
     }
 
     /// For a pause between segments: lets go of nodes that have left.

@@ -14,6 +14,9 @@ use crate::node::shard::Meter;
 use crate::node::workers::{Lane, Pulse};
 use crate::runtime::Mutex;
 
+/// What a stream keeps for the reads that it has overtaken.
+const SHARDS_BEHIND: usize = 6;
+
 /// How many segments are decoded before their reader gets to them.
 const DECODED_AHEAD: usize = 2;
 
@@ -47,13 +50,13 @@ impl Segments {
         };
         let budget = self.shard_budget();
         // A stream without room for a whole segment would lose each before it had used it.
-        let share = (budget / (1 + flow.rivals)).saturating_sub(4);
+        let share = (budget / (1 + flow.rivals)).saturating_sub(SHARDS_BEHIND);
         let may_decode = share > segment.info.geometry.nodes();
         if flow.has_moved {
             let at = Location { pack: segment.pack.id(), offset };
             let Window { wanted, loads, lacking } =
                 self.plan_window((segment, at), course, &flow, (share, may_decode));
-            self.cache.lock().set_window(flow.number, wanted, budget);
+            self.cache.lock().set_window(&flow, wanted, budget);
             self.memory.note_reader();
             loads
                 .iter()

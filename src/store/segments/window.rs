@@ -101,14 +101,11 @@ impl Segments {
     }
 
     /// How many shards keep a pack's disks busy. Decoding needs whole segments ahead.
-    pub fn shards_ahead(&self, pack: &Pack) -> usize {
-        let (stripe, geometry) = (pack.stripe(), pack.geometry());
-        let first = stripe.node(NodeIndex(0));
-        let is_on_one_disk = self.members.node(first).link().is_direct()
-            && self.members.on_the_mount_of(first, stripe.nodes()) == stripe.nodes();
+    fn shards_ahead(&self, pack: &Pack) -> usize {
+        let geometry = pack.geometry();
         let needs_decoding =
             !(NodeSet::first(geometry.data()) - self.quick_helpers(pack)).is_empty();
-        match is_on_one_disk && !needs_decoding {
+        match self.members.share_one_disk(pack.stripe().nodes()) && !needs_decoding {
             true => SHARDS_AHEAD_ON_ONE_DISK,
             false => (SEGMENTS_AHEAD * geometry.data()).max(FEWEST_SHARDS),
         }

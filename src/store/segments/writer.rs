@@ -88,6 +88,20 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
+    /// Whether all the nodes share a disk, and it has nothing to do.
+    pub(super) fn has_one_idle_disk(&self) -> bool {
+        let (members, nodes) = (&*self.segments.members, self.stripe.nodes());
+        let is_idle = |node| members.node(node).workers.stuck_for().is_zero();
+        nodes.iter().all(is_idle) && members.share_one_disk(nodes)
+    }
+
+    /// Syncs one of the files so far. Another `turn` takes another.
+    pub(super) fn flush(&mut self, turn: usize) {
+        if let Some(place) = turn.checked_rem(self.branches.len()) {
+            self.branches[place].outlet.flush();
+        }
+    }
+
     /// Waits until no more than `calls` are under way on each node, and lets go of those that have
     /// failed or left. Fails if a sound node had to go without.
     pub(super) fn drain(&mut self, calls: usize) -> Result<()> {
