@@ -21,7 +21,8 @@ const MAX_ENDED: usize = 3;
 /// or this many segments wait for their turn on the disks,
 const MAX_UNWRITTEN: usize = 4;
 
-/// or the packs take this much memory beyond a full one. The next must be under way while that is synced.
+/// or the packs take more memory than one may, and this much beyond the longest. The next must be under
+/// way while that is synced.
 const OVERLAP_BYTES: u64 = 16 << 20;
 
 /// While files are being overwritten, a pack is at most this part of the live data. A pack is
@@ -242,12 +243,16 @@ impl Tail {
 
     /// Whether writers must wait for the disks, which bounds their memory. Readers leave them `most_bytes`.
     pub fn is_backed_up(&self, most_bytes: u64) -> bool {
-        let ended = self.packs.iter().filter(|pack| !pack.is_open()).count();
-        ended >= MAX_ENDED
+        let ended = || self.packs.iter().filter(|pack| !pack.is_open()).map(|it| it.len() as u64);
+        let is_too_much = |longest_bytes: u64| {
+            let limit_bytes = self.placement.lock().pack_limit_bytes();
+            let allowed_bytes = limit_bytes.max(limit_bytes.min(longest_bytes) + OVERLAP_BYTES);
+            self.packs.iter().map(Unsealed::len).sum::<usize>() as u64
+                > allowed_bytes.min(most_bytes)
+        };
+        ended().count() >= MAX_ENDED
             || self.packs.iter().map(Unsealed::unwritten).sum::<usize>() >= MAX_UNWRITTEN
-            || ended > 0
-                && self.packs.iter().map(Unsealed::len).sum::<usize>() as u64
-                    > most_bytes.min(self.placement.lock().pack_limit_bytes() + OVERLAP_BYTES)
+            || ended().max().is_some_and(is_too_much)
     }
 
     /// Whether the last attempt to seal a pack has failed.
