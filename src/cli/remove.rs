@@ -10,7 +10,6 @@ use super::target::Target;
 use super::{Outcome, naming, reports};
 use crate::control::Request;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::node::member::NodeState;
 use crate::repair::{NodeStatus, Removal, Status};
 use crate::store::Access;
 use crate::text;
@@ -67,14 +66,13 @@ impl Remove {
         let moved = (removal.moved_bytes > 0)
             .then(|| format!(", and moved {} for it", text::size(removal.moved_bytes)));
         say!("Removed {}{}.", text::subject(&removal.nodes), moved.unwrap_or_default());
-        for node in gone().filter(|node| node.state != NodeState::Missing) {
-            let path = text::printable(&node.path);
-            if removal.keep_directories {
-                say!(
-                    "Keep {path} if you may want what --accept-loss or --force has set aside. That is not moved."
-                );
-            } else if node.state.is_readable() {
-                say!("{path} is no longer used, and can be deleted.");
+        if removal.keep_directories {
+            say!(
+                "What --accept-loss or --force has set aside is not moved. If you may want it, keep the old directories."
+            );
+        } else {
+            for node in gone().filter(|node| node.state.is_readable()) {
+                say!("{} is no longer used, and can be deleted.", text::printable(&node.path));
             }
         }
         say!(
