@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::cache::Cache;
 use super::coupled::Coupled;
 use super::emscr::{self, Emscr};
-use super::rs::ReedSolomon;
+use super::rs::{self, ReedSolomon};
 use super::{Code, Error, Geometry};
 
 /// A family of codes, with one member for each geometry and block.
@@ -60,6 +60,15 @@ impl CodeKind {
             Self::Rs => Arc::new(ReedSolomon::new(geometry)),
             Self::Coupled => Arc::new(Coupled::new(geometry)),
         })
+    }
+
+    /// As [`Code::sub_chunks`], which is the same for all blocks. Every read asks for it.
+    pub(crate) fn sub_chunks(self, geometry: Geometry) -> usize {
+        match self {
+            Self::Emscr => emscr::LAYERS,
+            Self::Rs => rs::SUB_CHUNKS,
+            Self::Coupled => self.build(geometry, 0).sub_chunks(),
+        }
     }
 
     const fn name(self) -> &'static str {

@@ -36,10 +36,10 @@ impl fmt::Display for NodeId {
 /// A set of nodes. It is stored as the list of their numbers.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "Vec<NodeId>", into = "Vec<NodeId>")]
-pub(crate) struct Nodes([u128; 2]);
+pub(crate) struct Nodes([u64; 4]);
 
 impl Nodes {
-    pub const EMPTY: Self = Self([0; 2]);
+    pub const EMPTY: Self = Self([0; 4]);
 
     pub fn first(count: usize) -> Self {
         (0..count.min(MAX_MEMBERS) as u8).map(NodeId).collect()
@@ -47,24 +47,24 @@ impl Nodes {
 
     pub fn single(node: NodeId) -> Self {
         let mut set = Self::EMPTY;
-        set.0[node.get() / 128] = 1 << (node.get() % 128);
+        set.insert(node);
         set
     }
 
     pub fn contains(self, node: NodeId) -> bool {
-        !(self & Self::single(node)).is_empty()
+        self.0[node.get() / 64] & (1 << (node.get() % 64)) != 0
     }
 
     pub fn insert(&mut self, node: NodeId) {
-        *self |= Self::single(node);
+        self.0[node.get() / 64] |= 1 << (node.get() % 64);
     }
 
     pub fn remove(&mut self, node: NodeId) {
-        *self -= Self::single(node);
+        self.0[node.get() / 64] &= !(1 << (node.get() % 64));
     }
 
     pub fn len(self) -> usize {
-        self.0.iter().map(|half| half.count_ones() as usize).sum()
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
     }
 
     pub fn is_empty(self) -> bool {
@@ -74,8 +74,8 @@ impl Nodes {
     /// In ascending order.
     pub fn iter(mut self) -> impl Iterator<Item = NodeId> + Clone {
         std::iter::from_fn(move || {
-            let half = self.0.iter().position(|bits| *bits != 0)?;
-            let node = NodeId((half as u32 * 128 + self.0[half].trailing_zeros()) as u8);
+            let word = self.0.iter().position(|bits| *bits != 0)?;
+            let node = NodeId((word as u32 * 64 + self.0[word].trailing_zeros()) as u8);
             self.remove(node);
             Some(node)
         })
@@ -85,14 +85,16 @@ impl Nodes {
         self.iter().filter(|node| test(*node)).collect()
     }
 
-    fn combine(self, other: Self, how: fn(u128, u128) -> u128) -> Self {
-        Self([0, 1].map(|half| how(self.0[half], other.0[half])))
+    fn combine(self, other: Self, how: impl Fn(u64, u64) -> u64) -> Self {
+        Self([0, 1, 2, 3].map(|word| how(self.0[word], other.0[word])))
     }
 }
 
 impl FromIterator<NodeId> for Nodes {
     fn from_iter<I: IntoIterator<Item = NodeId>>(nodes: I) -> Self {
-        nodes.into_iter().map(Self::single).fold(Self::EMPTY, Self::bitor)
+        let mut set = Self::EMPTY;
+        nodes.into_iter().for_each(|node| set.insert(node));
+        set
     }
 }
 

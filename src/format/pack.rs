@@ -9,10 +9,13 @@ use serde::{Deserialize, Deserializer, Serialize};
 use super::codec::Digest;
 use super::secrets::{self, Voucher};
 use super::stripe::Stripe;
-use crate::code::{Code, CodeKind, Geometry};
+use crate::code::{Code, CodeKind, Geometry, MAX_SUB_CHUNKS};
 
 /// The width of a full segment: a skipped sub-chunk is a skipped disk page.
 pub(crate) const FULL_WIDTH: usize = 4096;
+
+/// No shard of any code is longer.
+pub(crate) const MAX_SHARD_BYTES: usize = MAX_SUB_CHUNKS * FULL_WIDTH;
 
 /// The page before each shard.
 pub(crate) const HEADER_BYTES: usize = 4096;
@@ -121,7 +124,7 @@ impl SegmentInfo {
     }
 
     pub fn shard_bytes(&self) -> usize {
-        self.build_code().sub_chunks() * usize::from(self.width)
+        self.code.sub_chunks(self.geometry) * usize::from(self.width)
     }
 
     /// What it takes of each file.
@@ -187,7 +190,7 @@ impl PackInfo {
     }
 
     fn full_shard_bytes(&self) -> usize {
-        self.code.build(self.geometry, 0).sub_chunks() * usize::from(self.width)
+        self.code.sub_chunks(self.geometry) * usize::from(self.width)
     }
 
     /// What each segment before the last holds.

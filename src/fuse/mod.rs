@@ -29,6 +29,7 @@ use fuser::{Config, MountOption, Session, SessionACL};
 use parking_lot::RwLock;
 
 use crate::node::mounts;
+use crate::store::KERNEL_WINDOW_BYTES;
 use crate::volume::Volume;
 
 pub(crate) use attach::{Flags, remount};
@@ -46,7 +47,6 @@ const SPARE_THREADS: usize = 8;
 const COVERED_READS: usize = 6;
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
-const READ_AHEAD_KIB: usize = 4096;
 
 /// Fails if this process could not mount anything.
 pub(crate) fn check_access() -> io::Result<()> {
@@ -112,7 +112,7 @@ impl Mount {
         // Only root may raise this above 128 KiB. Others read more slowly, and that is all.
         let suffix = if flags.syncfs { "-fuseblk" } else { "" };
         let knob = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", listed.device);
-        let _ = std::fs::write(knob, READ_AHEAD_KIB.to_string());
+        let _ = std::fs::write(knob, (KERNEL_WINDOW_BYTES >> 10).to_string());
         let has_ended = Arc::new(AtomicBool::new(false));
         let end = has_ended.clone();
         std::thread::Builder::new().name("fuse".into()).spawn(move || {

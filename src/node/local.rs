@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use rustix::fs::{Advice, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
@@ -19,15 +19,14 @@ use super::actor::{self, Actor};
 use super::disk::{Dir, Disk, File, Owner, Pattern, Space, Stamp, Visitor};
 use super::files::{self, LABEL, META_DIR, PACK_DIR, ROOT};
 use super::objects::Objects;
+use super::poller::Poller;
 use super::rights::{Opened, Rights};
 use super::{handle, mounts, s3};
 use crate::error::is_shortage;
 use crate::format::files::{parse_label, parse_root};
 use crate::format::label::UNLIMITED_BYTES;
 
-/// How long a read is polled before it goes to a worker. Flash answers sooner than two threads
-/// can wake each other.
-const POLL_LIMIT: Duration = Duration::from_micros(200);
+static POLLER: Poller = Poller::new();
 
 const EXT4: u32 = 0xef53;
 const BTRFS: u32 = 0x9123_683e;
@@ -397,7 +396,7 @@ impl File for LocalFile {
             let rest = &mut [IoSliceMut::new(&mut buffer[done..])];
             match rustix::io::preadv2(&self.0, rest, offset + done as u64, ReadWriteFlags::NOWAIT) {
                 Ok(read @ 1..) => done += read,
-                Err(Errno::AGAIN) if started.elapsed() < POLL_LIMIT => std::thread::yield_now(),
+                Err(Errno::AGAIN) if POLLER.pause(started) => {}
                 _ => return false,
             }
         }

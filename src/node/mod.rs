@@ -18,6 +18,7 @@ pub(crate) mod mounts;
 pub(crate) mod objects;
 pub(crate) mod open;
 pub(crate) mod outlet;
+mod poller;
 mod rights;
 pub(crate) mod s3;
 mod search;

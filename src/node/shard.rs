@@ -166,6 +166,11 @@ pub(crate) fn is_damage(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof)
 }
 
+/// Where a sub-chunk lies in its file.
+fn offset(segment: &SegmentInfo, sub_chunk: usize) -> u64 {
+    segment.file_offset + (HEADER_BYTES + sub_chunk * usize::from(segment.width)) as u64
+}
+
 /// An open shard whose header has been verified.
 pub(crate) struct ShardFile {
     /// The shards of a pack may share it.
@@ -215,7 +220,7 @@ impl ShardFile {
     }
 
     fn offset(&self, sub_chunk: usize) -> u64 {
-        self.header.id.segment.file_offset + (HEADER_BYTES + sub_chunk * self.width()) as u64
+        offset(&self.header.id.segment, sub_chunk)
     }
 
     /// Runs of sub-chunks, packed back to back.
@@ -241,6 +246,16 @@ impl ShardFile {
             verify(&self.header, run.start, part)?;
         }
         Ok(buffer)
+    }
+
+    /// Starts the disk on a short run of any segment in the same file. None if it is too long for that.
+    pub fn announce(&self, segment: &SegmentInfo, run: &Range<usize>) -> Option<()> {
+        (run.len() < LONG_RUN).then(|| {
+            if *segment != self.header.id.segment {
+                self.file.will_need(segment.file_offset..offset(segment, 0));
+            }
+            self.file.will_need(offset(segment, run.start)..offset(segment, run.end));
+        })
     }
 
     /// One run, if it is sound and can be had in a moment. See [`File::try_read_at`].

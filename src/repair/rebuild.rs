@@ -147,7 +147,7 @@ impl<'a> Rebuilder<'a> {
             return None;
         }
         let plan_with =
-            |helpers: NodeSet| Some((segment.code.plan_repair(lost, helpers).ok()?, helpers));
+            |helpers: NodeSet| Some((segment.code().plan_repair(lost, helpers).ok()?, helpers));
         let (plan, helpers) = plan_with(segments.helpers(&segment.pack) - failed)
             .or_else(|| plan_with(segments.holders(&segment.pack) - failed))?;
         let start = |fetch: &Fetch| {
@@ -219,7 +219,7 @@ fn salvage(store: &Store, segment: &Segment, lost: NodeSet, meter: &Meter) -> Ve
     let manner = Manner { meter: meter.clone(), lane: Lane::Free, ..Manner::default() };
     let piece_together = |position| {
         let bytes =
-            segments.read_run(segment, position, 0..segment.code.sub_chunks(), &manner).ok()?;
+            segments.read_run(segment, position, 0..segment.code().sub_chunks(), &manner).ok()?;
         let header = Header::for_rebuilt(segments.source(segment, position).id, &siblings, &bytes)?;
         Some(Shard { header, bytes })
     };

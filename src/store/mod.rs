@@ -68,7 +68,7 @@ pub(crate) use log::Depth;
 pub(crate) use replay::Replay;
 pub(crate) use reshape::check_roster;
 pub(crate) use room::Room;
-pub(crate) use segments::{Ahead, Course, Manner, Pack, Places, Segment};
+pub(crate) use segments::{Ahead, Course, KERNEL_WINDOW_BYTES, Manner, Pack, Places, Segment};
 pub(crate) use settings::{Access, Settings};
 pub(crate) use signal::Signal;
 

@@ -134,7 +134,7 @@ impl Extents {
     }
 
     /// The last that starts at or before `offset`.
-    fn floor(&self, offset: u64) -> Option<(u64, Dated)> {
+    pub(super) fn floor(&self, offset: u64) -> Option<(u64, Dated)> {
         match self {
             Self::Outline(_) => None,
             Self::One(start, only) => Some((start.0, *only)).filter(|(start, _)| *start <= offset),

@@ -25,7 +25,7 @@ impl Forwards {
     }
 
     /// Where the front of `extent` lies now.
-    fn front(&self, mut extent: Extent) -> Extent {
+    pub fn front(&self, mut extent: Extent) -> Extent {
         for notes in [&self.older, &self.newer].into_iter().filter(|notes| notes.count > 0) {
             while let Some((from, to)) = notes.moved.floor(extent.at)
                 && from.pack == extent.at.pack

@@ -220,6 +220,13 @@ impl Tree {
         Ok(Either::Right(entries.filter(move |(own, ..)| *own > position)))
     }
 
+    /// What `extents` gives for most reads, at much less cost: all of `range` of a live file, if that lies in one place.
+    pub fn sole_extent(&self, id: InodeId, range: &Range<u64>) -> Option<Extent> {
+        let (offset, found) = self.file(id).ok()?.floor(range.start)?;
+        let extent = self.forwards.front(found.extent().clip(offset, range)?.1);
+        (u64::from(extent.len) == range.end - range.start).then_some(extent)
+    }
+
     /// The mapped parts of `range` of any file in order, each with its offset.
     pub fn extents(
         &self,

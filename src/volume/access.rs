@@ -41,7 +41,7 @@ impl Volume {
             && core.store.can_copy(0)
         {
             let _ = core.record(|edit| {
-                let stat = Stat { accessed: edit.now, ..edit.tree.inode(id)?.stat };
+                let stat = Stat { accessed: edit.now(), ..edit.tree.inode(id)?.stat };
                 edit.apply(Change::SetStat { id, stat });
                 Ok(())
             });

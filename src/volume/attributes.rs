@@ -101,7 +101,7 @@ impl Edit<'_> {
     pub(super) fn presume_modified(&mut self, id: InodeId) {
         let Ok(inode) = self.tree.inode(id) else { return };
         let Stat { modified, changed, .. } = inode.stat;
-        if modified != self.now {
+        if modified != self.now() {
             self.tree.times_aside.entry(id).or_insert((modified, changed));
             self.touch(id, true);
         }
@@ -137,7 +137,7 @@ impl Volume {
                     {
                         edit.apply(Change::Punch { id, offset: size, len: u64::MAX - size });
                     }
-                    (stat.size, stat.modified) = (size, edit.now);
+                    (stat.size, stat.modified) = (size, edit.now());
                 }
                 stat.mode &= !(update.cleared_bits & 0o7777);
                 if let Some(permissions) = update.permissions {
@@ -148,7 +148,7 @@ impl Volume {
                 stat.gid = update.gid.unwrap_or(stat.gid);
                 stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
                 stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
-                stat.changed = update.changed.map_or(edit.now, Timestamp::from);
+                stat.changed = update.changed.map_or_else(|| edit.now(), Timestamp::from);
                 if let Some((modified, _)) = edit.tree.times_aside.remove(&id)
                     && update.modified.is_none()
                     && update.size.is_none()

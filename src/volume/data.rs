@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::{Core, Volume};
 use crate::error::{Error, Result};
 use crate::node::buffer::{Buffer, Bytes, PAGE_BYTES};
@@ -124,7 +126,11 @@ impl Volume {
             let tree = self.core.tree.read();
             let size = tree.seen(id)?.stat.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-            Ok((range.clone(), tree.extents(id, range)?.collect::<Vec<_>>()))
+            let extents = match tree.sole_extent(id, &range) {
+                Some(sole) => SmallVec::from_buf([(range.start, sole)]),
+                None => tree.extents(id, range.clone())?.collect(),
+            };
+            Ok((range, extents))
         };
         let mut place = look_up()?;
         loop {

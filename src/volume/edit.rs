@@ -1,5 +1,6 @@
 //! The one way the tree is changed: applied and logged together, as one operation.
 
+use std::cell::OnceCell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
@@ -16,7 +17,7 @@ const EXTENTS_AT_ONCE: u64 = 8192;
 
 pub(super) struct Edit<'a> {
     pub tree: &'a mut Tree,
-    pub now: Timestamp,
+    now: OnceCell<Timestamp>,
     members: &'a Members,
     transaction: Transaction<'a>,
     changes: Vec<u8>,
@@ -35,13 +36,18 @@ impl Edit<'_> {
         codec::encode_into(&change, &mut self.changes);
     }
 
+    /// The operation's time. On a mount, reading the clock takes two system calls, and most changes bring their own.
+    pub fn now(&self) -> Timestamp {
+        *self.now.get_or_init(Timestamp::now)
+    }
+
     pub fn generation(&self) -> u32 {
         generation(self.members)
     }
 
     /// Notes that an inode's attributes, or its content too, have changed.
     pub fn touch(&mut self, id: InodeId, modified: bool) {
-        self.apply(Change::Touch { id, time: self.now, modified });
+        self.apply(Change::Touch { id, time: self.now(), modified });
     }
 
     pub fn write(&mut self, id: InodeId, mut offset: u64, mut data: &[u8]) {
@@ -132,7 +138,7 @@ impl Core {
             return Err(Error::Closing);
         }
         let (members, changes) = (self.store.members(), Vec::with_capacity(256));
-        let (now, transaction) = (Timestamp::now(), self.store.log().begin());
+        let (now, transaction) = (OnceCell::new(), self.store.log().begin());
         let mut edit = Edit { tree, now, members, transaction, changes, has_orphaned: false };
         let result = operation(&mut edit);
         if edit.has_orphaned {

@@ -169,7 +169,7 @@ impl Volume {
             let key = design.passphrase.map_or(Key::None, Key::Given);
             let volume = Self::open_idle(disk.clone(), &paths[0], None, settings, key)?;
             volume.core.record(|edit| {
-                let (id, now, (uid, gid)) = (InodeId::ROOT, edit.now, names::own_ids());
+                let (id, now, (uid, gid)) = (InodeId::ROOT, edit.now(), names::own_ids());
                 let stat = edit.tree.inode(id)?.stat;
                 let stat = Stat { uid, gid, accessed: now, modified: now, changed: now, ..stat };
                 edit.apply(Change::SetStat { id, stat });

@@ -106,7 +106,7 @@ impl Edit<'_> {
             FileKind::Symlink => Content::Target(new.target),
             _ => Content::Device(new.device),
         };
-        let mut stat = Stat::new(new.mode & (libc::S_IFMT | 0o7777), new.uid, new.gid, self.now);
+        let mut stat = Stat::new(new.mode & (libc::S_IFMT | 0o7777), new.uid, new.gid, self.now());
         let parent = self.tree.inode(parent)?;
         if parent.flags.has_any(InodeFlags::IMMUTABLE) {
             return Err(Error::NotPermitted);
@@ -123,7 +123,7 @@ impl Edit<'_> {
         }
         let id = self.tree.next_id()?;
         self.apply(Change::Create { id, stat, content });
-        self.apply(Change::Born { id, time: self.now, generation: self.generation() });
+        self.apply(Change::Born { id, time: self.now(), generation: self.generation() });
         if flags != InodeFlags::default() {
             self.apply(Change::SetFlags { id, flags });
         }

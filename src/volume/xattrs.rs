@@ -58,7 +58,7 @@ impl Volume {
                 edit.apply(Change::SetXattr { id, name: acl::ACCESS, value });
             }
             let mode = stat.mode & !(0o777 | cleared_bits & 0o7777) | list.permissions();
-            edit.apply(Change::SetStat { id, stat: Stat { mode, changed: edit.now, ..stat } });
+            edit.apply(Change::SetStat { id, stat: Stat { mode, changed: edit.now(), ..stat } });
             Ok(())
         })
     }

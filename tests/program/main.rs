@@ -22,6 +22,7 @@ mod nodes;
 mod power;
 mod programs;
 mod promises;
+mod reading;
 mod rig;
 mod semantics;
 mod servers;

@@ -106,7 +106,7 @@ fn survey(kind: CodeKind, geometry: Geometry, losses: usize) -> Result<[Spread; 
             samples.push(bytes_read_and_moved(&*kind.build(geometry, block), lost)?);
         }
     }
-    let shard_bytes = kind.build(geometry, 0).sub_chunks() * WIDTH;
+    let shard_bytes = kind.sub_chunks(geometry) * WIDTH;
     Ok([0, 1].map(|measure| {
         let bytes = samples.iter().map(|sample| sample[measure]);
         Spread {

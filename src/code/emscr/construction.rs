@@ -16,7 +16,7 @@ pub(super) const GROUPS: usize = 4;
 const PAIRS: [[usize; 2]; 6] = [[0, 1], [0, 2], [1, 2], [0, 3], [1, 3], [2, 3]];
 
 /// Symbols per node in one block (l).
-pub(super) const LAYERS: usize = 3usize.pow(PAIRS.len() as u32);
+pub(in crate::code) const LAYERS: usize = 3usize.pow(PAIRS.len() as u32);
 
 /// A set of groups, one bit each. A layer's *pattern* is the set of groups that it flips.
 pub(super) type Groups = usize;

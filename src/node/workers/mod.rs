@@ -147,6 +147,11 @@ impl Workers {
         self.clock.stuck_for()
     }
 
+    /// Whether no call is running.
+    pub fn is_idle(&self) -> bool {
+        self.clock.running() == 0
+    }
+
     /// Whether a call has missed the deadline. From then on, jobs fail at once until `revive`.
     pub fn is_hung(&self) -> bool {
         let mut state = self.state.lock();

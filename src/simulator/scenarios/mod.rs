@@ -142,6 +142,10 @@ fn on_media<T>(site: &Site, bay: usize, act: impl FnOnce(&mut Media) -> T) -> T 
     act(site.world().bays[bay].media.as_mut().unwrap())
 }
 
+fn content_of<'a>(media: &'a mut Media, name: &str) -> &'a mut Content {
+    &mut media.files[media.names[name].unwrap()]
+}
+
 fn names(site: &Site, bay: usize, part: &str) -> Vec<String> {
     on_media(site, bay, |media| {
         media.names.keys().filter(|name| name.contains(part)).cloned().collect()

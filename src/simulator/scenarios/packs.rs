@@ -14,10 +14,6 @@ fn segments_of_packs(volume: &Volume) -> Vec<usize> {
     packs.map(|pack| pack.info().segments()).collect()
 }
 
-fn content_of<'a>(media: &'a mut Media, name: &str) -> &'a mut Content {
-    &mut media.files[media.names[name].unwrap()]
-}
-
 #[test]
 fn a_stream_fills_whole_packs_that_are_rebuilt_to_the_byte() {
     stage_on((6, 2), roomy, |site| {
@@ -242,16 +238,20 @@ fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_
             volume.read(id, (part * found.len()) as u64, &mut found).unwrap();
             assert!(found == bytes[part * found.len()..][..found.len()]);
         };
-        assert_eq!(segments.note_writing(100 * MIB), u64::MAX);
+        let left_beside = |bytes| {
+            segments.note_writing(bytes);
+            segments.left_for_writers()
+        };
+        assert_eq!(left_beside(100 * MIB), u64::MAX);
         (0..52).for_each(read);
         assert!(segments.held_shards() >= 24);
-        assert_eq!(segments.note_writing(440 * MIB), 320 << 20);
+        assert_eq!(left_beside(440 * MIB), 320 << 20);
         assert_eq!(segments.held_shards(), 6);
         segments.note_writing(0);
         (52..56).for_each(read);
         assert!(segments.held_shards() >= 24);
         pause(2);
-        assert_eq!(segments.note_writing(32 * MIB), u64::MAX);
+        assert_eq!(left_beside(32 * MIB), u64::MAX);
         assert!(segments.held_shards() <= 6);
         (56..64).for_each(read);
         repairer.close().unwrap();

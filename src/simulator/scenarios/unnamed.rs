@@ -17,7 +17,7 @@ fn accept_a_loss(site: &Site) {
 
 fn change_first(site: &Site, bay: usize, pattern: &str, change: impl Fn(&mut Content)) {
     let name = names(site, bay, pattern).remove(0);
-    on_media(site, bay, |media| change(&mut media.files[media.names[&name].unwrap()]));
+    on_media(site, bay, |media| change(content_of(media, &name)));
 }
 
 #[test]

@@ -58,7 +58,7 @@ pub(super) fn is_contested(members: &Members, name: JournalName, frames: &[u8]) 
 
 /// None if the node cannot be reached.
 fn fetch(members: &Members, name: JournalName, id: NodeId) -> Result<Option<Copied>> {
-    if !members.readable().contains(id) {
+    if !members.is_readable(id) {
         return Ok(None);
     }
     let read = members.node(id).run(move |vault| vault.read_journal(name.rank, MAX_BYTES));

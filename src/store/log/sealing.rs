@@ -117,7 +117,9 @@ impl Log {
     /// Returns once every pack before `end` is durable, lending a hand meanwhile. They have ended.
     pub(super) fn seal_before(&self, end: PackId) -> Result<()> {
         let mut tail = self.tail.lock();
-        self.sealing.notify_all();
+        if tail.first_unsealed() < end {
+            self.sealing.notify_all();
+        }
         while tail.first_unsealed() < end {
             match self.seal_next(&mut tail, end) {
                 Some(result) => result?,
@@ -130,14 +132,17 @@ impl Log {
     /// Holds a writer back until the disks have caught up.
     pub fn throttle(&self) -> Result<()> {
         let mut tail = self.tail.lock();
-        while tail.is_backed_up(self.segments.note_writing(tail.memory_bytes())) {
+        loop {
+            self.segments.note_writing(tail.memory_bytes());
+            if !tail.is_backed_up(self.segments.left_for_writers()) {
+                return Ok(());
+            }
             // A pack that the background threads have not taken by now may be one that fails.
             if self.sealing.wait_for(&mut tail, POLL).timed_out() || tail.has_failed() {
                 let end = tail.first_open();
                 self.seal_next(&mut tail, end).unwrap_or_else(|| self.members.check_quorate())?;
             }
         }
-        Ok(())
     }
 
     /// Seals a pack in the background, waiting up to `patience` for one.

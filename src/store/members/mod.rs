@@ -152,6 +152,10 @@ impl Members {
         self.nodes_where(NodeState::is_readable)
     }
 
+    pub fn is_readable(&self, id: NodeId) -> bool {
+        self.all().contains(id) && self.node(id).state().is_readable()
+    }
+
     pub fn online(&self) -> Nodes {
         self.nodes_where(|state| state == NodeState::Online)
     }

@@ -1,6 +1,6 @@
 //! What readers keep at hand: where each stream has got to, and the whole shards ahead of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,9 +19,12 @@ const STREAMS: usize = 16;
 /// A reader that has come this far in order is taken to want all that follows.
 const STREAMING_FROM_BYTES: usize = 768 << 10;
 
-/// The kernel's reads overtake each other by fewer than this many. It has two windows of 4 MiB under
-/// way, and doubles them for a reader who advises `POSIX_FADV_SEQUENTIAL`, as `cat` and `cp` do.
-pub(super) const OVERTAKING: usize = 17;
+/// How far a mount has the kernel read ahead.
+pub(crate) const KERNEL_WINDOW_BYTES: usize = 4 << 20;
+
+/// The kernel's reads, of a mebibyte each, overtake each other by fewer than this many. It has two windows
+/// under way, and doubles them for a reader who advises `POSIX_FADV_SEQUENTIAL`, as `cat` and `cp` do.
+pub(super) const OVERTAKING: usize = 2 * 2 * (KERNEL_WINDOW_BYTES >> 20) + 1;
 
 /// This many of the shards that a stream has read stay, for the same reason.
 const TRAIL: usize = 3;
@@ -123,7 +126,7 @@ pub(super) struct Cache {
     /// Shards that are to be decoded, for as long as they are wanted.
     expected: BTreeMap<Key, Task<()>>,
     /// The most recent last.
-    streams: Vec<Stream>,
+    streams: VecDeque<Stream>,
     reads: u64,
     used_at: Instant,
 }
@@ -154,10 +157,9 @@ impl Cache {
                 stream.spot.way_to(&spot).filter(|way| way.unsigned_abs() <= tolerance as u64);
             Some((place, way?))
         };
-        let (mut stream, is_foremost) = match self.streams.iter().enumerate().rev().find_map(way) {
-            Some((place, way)) => (self.streams.remove(place), way >= 0),
-            None => (self.begin_stream(spot), true),
-        };
+        let found = self.streams.iter().enumerate().rev().find_map(way);
+        let found = found.and_then(|(place, way)| Some((self.streams.remove(place)?, way >= 0)));
+        let (mut stream, is_foremost) = found.unwrap_or_else(|| (self.begin_stream(spot), true));
         let has_changed_files = spot.in_file.map(|it| it.0) != stream.spot.in_file.map(|it| it.0);
         let (run_bytes, is_foremost) = (stream.run_bytes, is_foremost || has_changed_files);
         stream.spot = if is_foremost { spot } else { stream.spot };
@@ -176,7 +178,7 @@ impl Cache {
             let rivals = self.streams.iter().filter(|other| other.is_running()).count();
             Flow { number: stream.number, run_bytes, rivals, has_moved }
         });
-        self.streams.push(stream);
+        self.streams.push_back(stream);
         flow
     }
 
@@ -201,16 +203,17 @@ impl Cache {
     }
 
     /// Drops the shards that no stream wants any more. Beyond `budget` of them, the streams that
-    /// have waited longest give up theirs. A window that has been overtaken by a later one changes nothing.
+    /// have waited longest give up theirs. False if a later window has overtaken this one, which then
+    /// changes nothing.
     pub fn set_window(
         &mut self,
         &Flow { number, run_bytes, .. }: &Flow,
         window: Vec<Key>,
         budget: usize,
-    ) {
+    ) -> bool {
         if let Some(stream) = self.streams.iter_mut().find(|stream| stream.number == number) {
             if run_bytes < stream.planned_at_bytes {
-                return;
+                return false;
             }
             (stream.window, stream.planned_at_bytes) = (window, run_bytes);
         }
@@ -227,6 +230,7 @@ impl Cache {
         }
         self.shards.retain(|key, _| wanted.binary_search(key).is_ok());
         self.expected.retain(|key, _| self.streams.iter().any(|it| it.window.contains(key)));
+        true
     }
 
     /// Drops shards beyond `budget`: first those of the streams that have waited longest, and of each

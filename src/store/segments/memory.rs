@@ -5,11 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use super::Segments;
 use super::window::FEWEST_SHARDS;
-use crate::code::MAX_SUB_CHUNKS;
-use crate::format::pack::FULL_WIDTH;
+use crate::format::pack::MAX_SHARD_BYTES;
 use crate::runtime::{Condvar, Mutex};
-
-const SHARD_BYTES: usize = MAX_SUB_CHUNKS * FULL_WIDTH;
 
 /// How many whole shards readers may hold while nothing is being written.
 const MOST_SHARDS: usize = 144;
@@ -85,17 +82,20 @@ impl Segments {
         most.saturating_sub(writing).max(least)
     }
 
-    /// Notes what the packs that are not durable take, and has readers make room for that. Says how
-    /// much those packs may take before writers must wait for one that has ended.
-    pub fn note_writing(&self, bytes: usize) -> u64 {
-        let (Memory { writing, has_readers, .. }, shards) = (&self.memory, bytes / SHARD_BYTES);
+    /// Notes what the packs that are not durable take, and has readers make room for that.
+    pub fn note_writing(&self, bytes: usize) {
+        let (Memory { writing, has_readers, .. }, shards) = (&self.memory, bytes / MAX_SHARD_BYTES);
         if writing.swap(shards, Relaxed) < shards && has_readers.load(Relaxed) {
             let (budget, mut cache) = (self.shard_budget(), self.cache.lock());
             let is_in_use = cache.is_in_use();
             cache.shrink_to(if is_in_use { budget } else { LAST_SHARDS });
             has_readers.store(is_in_use, Relaxed);
         }
-        if has_readers.load(Relaxed) { WRITING_BESIDE_READERS_BYTES } else { u64::MAX }
+    }
+
+    /// How much those packs may take before writers must wait for one that has ended.
+    pub fn left_for_writers(&self) -> u64 {
+        if self.memory.has_readers.load(Relaxed) { WRITING_BESIDE_READERS_BYTES } else { u64::MAX }
     }
 }
 

@@ -38,7 +38,7 @@ use crate::node::files::pack_path;
 use crate::node::shard::{Meter, Shard};
 use crate::node::workers::{Deadline, Lane, Task, Workers};
 use crate::runtime::{Mutex, RwLock};
-pub(crate) use cache::{Course, Places};
+pub(crate) use cache::{Course, KERNEL_WINDOW_BYTES, Places};
 pub(crate) use fetch::{Fetcher, Help};
 use pack::Spread;
 pub(crate) use pack::{Pack, Segment};

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::Segments;
 use super::pack::{Pack, Segment};
-use crate::code::{MAX_SUB_CHUNKS, NodeSet};
+use crate::code::{NodeIndex, NodeSet};
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::pack::FULL_WIDTH;
+use crate::format::pack::MAX_SHARD_BYTES;
 use crate::node::member::is_unanswered;
 use crate::node::shard::Meter;
 use crate::node::vault::Vault;
@@ -119,7 +119,7 @@ impl Paces {
 
     /// A call has not been answered for so long.
     fn note_stuck(&mut self, node: NodeId, waited: Duration) {
-        if self.is_slow(node, share((MAX_SUB_CHUNKS * FULL_WIDTH) as u64, waited)) == Some(true) {
+        if self.is_slow(node, share(MAX_SHARD_BYTES as u64, waited)) == Some(true) {
             self.of(node);
             self.shunned.insert(node);
         }
@@ -187,12 +187,23 @@ impl Segments {
         if quick.len() >= pack.geometry().data() { quick } else { helpers }
     }
 
+    /// Whether they include `position`. It seldom takes a look at the other nodes.
+    pub(super) fn is_quick_helper(&self, pack: &Pack, position: NodeIndex) -> bool {
+        let spread = pack.spread();
+        let node = spread.stripe.node(position);
+        let is_shunned = self.paces.lock().shunned.contains(node);
+        spread.sound().contains(position)
+            && self.members.is_readable(node)
+            && (!is_shunned || self.quick_helpers(pack).contains(position))
+    }
+
     /// Tries the helpers that a reader is going round, now and then. Nobody waits for that.
     pub(super) fn try_slow_helpers(&self, segment: &Segment, quick: NodeSet) {
         for position in (self.helpers(&segment.pack) - quick).iter() {
             let id = self.source(segment, position).id;
-            let is_idle = self.members.node(id.node).workers.stuck_for().is_zero();
-            if is_idle && self.paces.lock().is_trial_due(id.node) {
+            if self.members.node(id.node).workers.is_idle()
+                && self.paces.lock().is_trial_due(id.node)
+            {
                 self.load(id, Lane::Free, &Meter::default()).detach();
             }
         }

@@ -83,8 +83,7 @@ impl Pack {
     }
 
     pub fn segment(self: &Arc<Self>, index: usize) -> Segment {
-        let info = self.info.segment(index);
-        Segment { pack: self.clone(), index, code: info.build_code(), info }
+        Segment { pack: self.clone(), index, info: self.info.segment(index) }
     }
 
     pub fn segments(self: &Arc<Self>) -> impl Iterator<Item = Segment> + use<> {
@@ -144,16 +143,19 @@ pub(crate) struct Segment {
     pub pack: Arc<Pack>,
     pub index: usize,
     pub info: SegmentInfo,
-    pub code: Arc<dyn Code>,
 }
 
 impl Segment {
+    pub fn code(&self) -> Arc<dyn Code> {
+        self.info.build_code()
+    }
+
     pub fn width(&self) -> usize {
         self.info.width.into()
     }
 
     pub fn shard_bytes(&self) -> usize {
-        self.code.sub_chunks() * self.width()
+        self.info.shard_bytes()
     }
 
     /// The data positions that hold more than padding.

@@ -7,7 +7,7 @@ use crate::store::placement::Site;
 
 /// Bytes that a segment holds for each byte of sub-chunk width.
 fn column_bytes(code: CodeKind, geometry: Geometry) -> usize {
-    geometry.data() * code.build(geometry, 0).sub_chunks()
+    geometry.data() * code.sub_chunks(geometry)
 }
 
 /// The most that a segment holds at this site.

@@ -95,7 +95,7 @@ impl Segments {
             return Ok(StoredRead(Ok(shard.slice(start, range.len()))));
         }
         let fetch = Fetch { node: position, runs: vec![sub_chunks(&segment, &range)] };
-        let is_quick = self.quick_helpers(pack).contains(position);
+        let is_quick = self.is_quick_helper(pack, position);
         let direct = is_quick.then(|| self.start_read(&segment, &fetch, manner));
         Ok(StoredRead(Err(Box::new(Partial { segment, position, range, direct }))))
     }
@@ -181,7 +181,7 @@ impl Segments {
         let (mut failed, mut given_up) = (wanted | shunned, NodeSet::EMPTY);
         loop {
             let plan_from =
-                |sources| segment.code.plan_decode(wanted, run.clone(), sources - failed);
+                |sources| segment.code().plan_decode(wanted, run.clone(), sources - failed);
             // Others may be waiting for this one's memory, so it waits for no slow node that it can do without.
             let plan = plan_from(self.quick_helpers(pack) - given_up);
             let may_give_up = plan.is_ok();
@@ -192,6 +192,9 @@ impl Segments {
             let bytes =
                 plan.fetches().iter().map(Fetch::sub_chunks).sum::<usize>() * segment.width();
             let _room = self.memory.lend(bytes);
+            if manner.is_covered {
+                plan.fetches().iter().for_each(|fetch| self.announce(segment, fetch));
+            }
             let reads: Vec<_> =
                 plan.fetches().iter().map(|f| self.start_read(segment, f, manner)).collect();
             let mut fetched = Vec::new();
@@ -205,6 +208,20 @@ impl Segments {
             if fetched.len() == plan.fetches().len() {
                 return Ok(decode(&*plan, segment.width(), &fetched, 1, run.len()).pop());
             }
+        }
+    }
+
+    /// Sets a local disk to work on a run. Reads that are tried in place would else wait for one disk after another.
+    fn announce(&self, segment: &Segment, fetch: &Fetch) {
+        let (id, pack) = (self.source(segment, fetch.node).id, &segment.pack);
+        let (node, files) = (self.members.node(id.node), self.members.open_shards());
+        if let [run] = &fetch.runs[..]
+            && node.link().is_direct()
+            && let Some(file) = files
+                .get((pack.id(), segment.index, id.node))
+                .or_else(|| files.any_of(pack.id(), pack.info().segments(), id.node))
+        {
+            node.workers.at_once(|| file.announce(&id.segment, run));
         }
     }
 

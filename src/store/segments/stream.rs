@@ -56,17 +56,18 @@ impl Segments {
             let at = Location { pack: segment.pack.id(), offset };
             let Window { wanted, loads, lacking } =
                 self.plan_window((segment, at), course, &flow, (share, may_decode));
-            self.cache.lock().set_window(&flow, wanted, budget);
-            self.memory.note_reader();
-            loads
-                .iter()
-                .for_each(|(segment, position)| drop(self.load_shard(segment, *position, lane)));
-            if ahead == Ahead::Eagerly && flow.rivals == 0 {
-                lacking.into_iter().take(DECODED_AHEAD).for_each(|it| self.decode_ahead(it));
+            if self.cache.lock().set_window(&flow, wanted, budget) {
+                self.memory.note_reader();
+                for (segment, position) in &loads {
+                    self.load_shard(segment, *position, lane);
+                }
+                if ahead == Ahead::Eagerly && flow.rivals == 0 {
+                    lacking.into_iter().take(DECODED_AHEAD).for_each(|it| self.decode_ahead(it));
+                }
             }
         }
         match self.cached_shard(segment, position) {
-            None if may_decode && !self.quick_helpers(&segment.pack).contains(position) => {
+            None if may_decode && !self.is_quick_helper(&segment.pack, position) => {
                 self.decode_whole(segment, position)
             }
             cached => cached,
@@ -123,8 +124,8 @@ impl Segments {
         self.try_slow_helpers(segment, quick);
         let helpers = quick - NodeSet::single(position);
         let wanted = NodeSet::first(data) - helpers;
-        let (all, sources) = (0..segment.code.sub_chunks(), helpers.iter().take(data).collect());
-        Some((wanted, segment.code.plan_decode(wanted, all, sources).ok()?))
+        let (all, sources) = (0..segment.code().sub_chunks(), helpers.iter().take(data).collect());
+        Some((wanted, segment.code().plan_decode(wanted, all, sources).ok()?))
     }
 
     /// Rival streams keep the processors busy without this.
@@ -140,7 +141,7 @@ impl Segments {
     /// Decodes a segment's lost data shards into the cache, and returns `position`'s.
     fn decode_whole(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
         let (wanted, plan) = self.plan_whole(segment, position)?;
-        let all = segment.code.sub_chunks();
+        let all = segment.code().sub_chunks();
         // From k nodes, a whole shard depends on all of each. Were it less, runs would serve.
         plan.fetches().iter().all(|fetch| fetch.sub_chunks() == all).then_some(())?;
         let sources = plan.fetches().iter().map(|fetch| fetch.node);

@@ -91,8 +91,8 @@ impl<'a> Writer<'a> {
     /// Whether all the nodes share a disk, and it has nothing to do.
     pub(super) fn has_one_idle_disk(&self) -> bool {
         let (members, nodes) = (&*self.segments.members, self.stripe.nodes());
-        let is_idle = |node| members.node(node).workers.stuck_for().is_zero();
-        nodes.iter().all(is_idle) && members.share_one_disk(nodes)
+        nodes.iter().all(|node| members.node(node).workers.is_idle())
+            && members.share_one_disk(nodes)
     }
 
     /// Syncs one of the files so far. Another `turn` takes another.

@@ -1,0 +1,38 @@
+//! What a reader costs the nodes.
+
+use std::fs;
+use std::io::Read;
+use std::time::Duration;
+
+use crate::rig::*;
+
+#[test]
+fn a_reader_of_nodes_on_one_disk_is_followed_twelve_shards_ahead() {
+    let mut rig = Rig::mounted("");
+    write_synced(&rig.at("file"), &noise(1, 5 * FULL_SEGMENT)).unwrap();
+    rig.remount("");
+    let before = io_counter(rig.pid(), "rchar");
+    fs::File::open(rig.at("file")).unwrap().read_exact(&mut vec![0; 24 * MIB]).unwrap();
+    std::thread::sleep(Duration::from_secs(1));
+    let ahead = (io_counter(rig.pid(), "rchar") - before) as usize - 24 * MIB;
+    // The kernel reads up to 8 MiB ahead of that.
+    assert!((16 * MIB..56 * MIB).contains(&ahead), "{ahead}");
+}
+
+#[test]
+fn a_reader_who_advises_sequential_reads_costs_the_nodes_no_more_than_the_file() {
+    let mut rig = Rig::mounted("");
+    write_synced(&rig.at("file"), &noise(1, 8 * FULL_SEGMENT)).unwrap();
+    for (lost, most) in [(vec![], 1.05), (vec![3, 7], 1.4)] {
+        rig.unmount();
+        rig.delete_nodes(lost);
+        rig.mount("repair=off");
+        let (before, file) =
+            (io_counter(rig.pid(), "rchar"), fs::File::open(rig.at("file")).unwrap());
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Sequential).unwrap();
+        let mut part = vec![0; MIB];
+        while (&file).read(&mut part).unwrap() > 0 {}
+        let share = (io_counter(rig.pid(), "rchar") - before) as f64 / (8 * FULL_SEGMENT) as f64;
+        assert!(share < most, "{share}");
+    }
+}
