@@ -248,21 +248,26 @@ impl ShardFile {
         Ok(buffer)
     }
 
-    /// Starts the disk on a short run of any segment in the same file. None if it is too long for that.
-    pub fn announce(&self, segment: &SegmentInfo, run: &Range<usize>) -> Option<()> {
-        (run.len() < LONG_RUN).then(|| {
-            if *segment != self.header.id.segment {
-                self.file.will_need(segment.file_offset..offset(segment, 0));
-            }
+    /// Starts the disk on short runs of any segment in the same file.
+    pub fn announce(&self, segment: &SegmentInfo, runs: &[Range<usize>]) {
+        if *segment != self.header.id.segment {
+            self.file.will_need(segment.file_offset..offset(segment, 0));
+        }
+        for run in runs {
             self.file.will_need(offset(segment, run.start)..offset(segment, run.end));
-        })
+        }
     }
 
-    /// One run, if it is sound and can be had in a moment. See [`File::try_read_at`].
-    pub fn try_read(&self, run: &Range<usize>, meter: &Meter) -> Option<Buffer> {
-        let mut buffer = Buffer::new(run.len() * self.width());
-        self.file.try_read_at(&mut buffer, self.offset(run.start)).then_some(())?;
-        meter.add(self.header.id.node, buffer.len());
-        verify(&self.header, run.start, &buffer).ok().map(|()| buffer)
+    /// Like `read`, if the runs are sound and can be had in a moment. See [`File::try_read_at`].
+    pub fn try_read(&self, runs: &[Range<usize>], meter: &Meter) -> Option<Buffer> {
+        let mut buffer = Buffer::new(runs.iter().map(Range::len).sum::<usize>() * self.width());
+        let mut rest = &mut buffer[..];
+        for run in runs {
+            let part = rest.split_off_mut(..run.len() * self.width())?;
+            self.file.try_read_at(part, self.offset(run.start)).then_some(())?;
+            meter.add(self.header.id.node, part.len());
+            verify(&self.header, run.start, part).ok()?;
+        }
+        Some(buffer)
     }
 }

@@ -64,6 +64,11 @@ impl Bench {
             let content =
                 BTreeMap::from_iter(places.map(|(offset, at)| (offset, self.origins[&at])));
             assert_eq!(inode.file().map_or(0, Extents::mapped_bytes), content.len() as u64);
+            for range in [0..1, 7..12, 20..23, 31..45] {
+                let all = || Vec::from_iter(tree.extents(id, range.clone()).unwrap());
+                let sole = tree.sole_extent(id, &range).map(|it| vec![(range.start, it)]);
+                assert!(sole.is_none_or(|sole| sole == all()));
+            }
             let counts = (inode.links, inode.directory().map_or(0, |it| it.subdirectories));
             picture.insert(
                 path,

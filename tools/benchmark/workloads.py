@@ -65,6 +65,13 @@ def random_io(file: Path, size: Size, pattern: str) -> float:
     return fio(file, size.file_mib, pattern, "--bs=4k", f"--runtime={size.random_seconds}")
 
 
+def cold_random_read(system: System, file: Path, size: Size) -> float:
+    """A daemon that has just streamed the file still holds some of it."""
+    if isinstance(system, Epsfs):
+        system.lose()
+    return random_io(file, size, "randread")
+
+
 def untar(system: System, files: int) -> float:
     archive, rng = system.home / "tree.tar", random.Random(1)
     with tarfile.open(archive, "w") as tar:
@@ -122,7 +129,7 @@ def measure(system: System, size: Size, results: Results) -> None:
     drop_caches()
     results.add(WRITE, name, fio(file, size.file_mib, "write", "--bs=1M"))
     results.add(READ, name, cold_read(file, size))
-    results.add(RANDOM_READ, name, random_io(file, size, "randread"))
+    results.add(RANDOM_READ, name, cold_random_read(system, file, size))
     if isinstance(system, Epsfs):
         degraded(system, file, size, results)
     elif isinstance(system, Gluster):
@@ -159,4 +166,4 @@ def with_and_without_encryption(work: Path, size: Size, turn: int, results: Resu
             drop_caches()
             results.add(WRITE, who, fio(file, size.file_mib, "write", "--bs=1M"))
             results.add(READ, who, cold_read(file, size))
-            results.add(RANDOM_READ, who, random_io(file, size, "randread"))
+            results.add(RANDOM_READ, who, cold_random_read(system, file, size))

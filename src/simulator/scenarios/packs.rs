@@ -1,5 +1,7 @@
 //! Packs of many segments: torn, written again, rebuilt, cleaned and put in order.
 
+use std::path::Path;
+
 use super::*;
 
 /// With these, a pack has ten segments of 4 × 2916 bytes.
@@ -256,4 +258,56 @@ fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_
         (56..64).for_each(read);
         repairer.close().unwrap();
     });
+}
+
+#[test]
+fn a_shared_disk_that_waits_for_its_writer_is_synced_in_the_middle_of_a_pack() {
+    stage_on((6, 2), roomy, |site| {
+        let repairer = open(site);
+        let (volume, members) = (&repairer.volume, repairer.volume.store().members());
+        let synced_drafts = |name: usize| {
+            put(volume, name, PACK / 10 + KIB).unwrap();
+            runtime::sleep(Duration::from_millis(200));
+            let is_synced = |bay: &usize| {
+                let draft = names(site, *bay, "meta/0").remove(0);
+                on_media(site, *bay, |media| content_of(media, &draft).is_synced())
+            };
+            let count = (0..6).filter(is_synced).count();
+            volume.store().log().commit(Depth::Sealed).unwrap();
+            pause(1);
+            count
+        };
+        assert_eq!(synced_drafts(0), 0);
+        members.revise(|all| {
+            all.homes.iter_mut().for_each(|it| it.mount_point = Path::new("/").into())
+        });
+        assert_eq!(synced_drafts(1), 1);
+        (0..2).for_each(|name| check(volume, name, PACK / 10 + KIB));
+        cut_power(site, repairer);
+    });
+}
+
+#[test]
+fn reads_that_are_tried_in_place_decode_round_lost_nodes_and_damage() {
+    for (seed, &code) in CodeKind::ALL.iter().enumerate() {
+        simulate(seed as u64, move || {
+            let site = &Site::new((16, 5), 1200 * KIB, code, Rng::with_seed(0), roomy);
+            let (repairer, bytes) = (open(site), content(0, 90 * KIB));
+            put_sealed(&repairer.volume, 0, bytes.len());
+            repairer.close().unwrap();
+            let name = names(site, 5, "shards/0").remove(0);
+            let spoil = |bytes: &mut Vec<u8>| bytes[4 * KIB..5 * KIB].fill(7);
+            on_media(site, 5, |media| content_of(media, &name).rot(spoil));
+            for lost in [3, 7] {
+                site.destroy(lost);
+                let volume = site.open(Access::Read).unwrap();
+                let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
+                for offset in (0..bytes.len() - 9).step_by(499).rev() {
+                    let found = volume.read_shared(id, offset as u64, 9, true).unwrap();
+                    assert_eq!(found[..], bytes[offset..][..9]);
+                }
+                assert!(volume.store().members().node(NodeId(5)).condition().errors.checksum > 0);
+            }
+        });
+    }
 }

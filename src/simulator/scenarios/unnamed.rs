@@ -1,4 +1,4 @@
-//! What `--accept-loss` has set aside, when its nodes are replaced or removed.
+//! What `--accept-loss` or `--force` has set aside, when its nodes are replaced or removed.
 
 use super::*;
 
@@ -50,6 +50,34 @@ fn a_node_that_moves_keeps_the_packs_of_an_accepted_loss() {
         }
         site.world().bays[3].stalled_until = Instant::now() + Duration::from_secs(20);
         thread.join().unwrap();
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
+fn a_node_that_moves_keeps_the_packs_of_a_writer_that_was_overruled() {
+    stage((4, 2), |site| {
+        open(site).close().unwrap();
+        let backups = [0, 1].map(|bay| on_media(site, bay, |media| media.clone()));
+        let repairer = open(site);
+        put_sealed(&repairer.volume, 0, 40 * KIB);
+        repairer.close().unwrap();
+        // Two nodes have that writer's pack, and have not heard of it.
+        for (bay, mut backup) in backups.into_iter().enumerate() {
+            let name = names(site, bay, "shards/0").remove(0);
+            backup.files.push(on_media(site, bay, |media| content_of(media, &name).clone()));
+            backup.relink(None, Some((&name, Some(backup.files.len() - 1))));
+            on_media(site, bay, |media| *media = backup);
+        }
+        [2, 3].into_iter().for_each(|node| site.destroy(node));
+        let (repairer, kept) = (open(site), names(site, 0, "shards/0"));
+        repairer.volume.store().overrule_absent_nodes().unwrap();
+        repairer.repair().unwrap();
+        assert!(!kept.is_empty() && repairer.volume.lookup(InodeId::ROOT, "0").is_err());
+        let bay = site.spare_for(0, 0);
+        assert_eq!(repairer.replace(NodeId(0), &bay_path(bay), None).unwrap().left_behind, None);
+        let bytes = |bay| on_media(site, bay, |media| content_of(media, &kept[0]).written.clone());
+        assert!(bytes(bay) == bytes(0));
         repairer.close().unwrap();
     });
 }

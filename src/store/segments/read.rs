@@ -14,6 +14,9 @@ use crate::node::shard::{Meter, ShardFile};
 use crate::node::workers::{Lane, Task};
 use crate::runtime::Mutex;
 
+/// So many come from flash in a moment, however they lie.
+const FEW_SUB_CHUNKS: usize = 32;
+
 /// How what may be wanted next is read.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Ahead {
@@ -211,17 +214,20 @@ impl Segments {
         }
     }
 
-    /// Sets a local disk to work on a run. Reads that are tried in place would else wait for one disk after another.
+    /// Sets a local disk to work on short runs. Reads that are tried in place would else wait for one disk after another.
     fn announce(&self, segment: &Segment, fetch: &Fetch) {
         let (id, pack) = (self.source(segment, fetch.node).id, &segment.pack);
         let (node, files) = (self.members.node(id.node), self.members.open_shards());
-        if let [run] = &fetch.runs[..]
+        if fetch.sub_chunks() <= FEW_SUB_CHUNKS
             && node.link().is_direct()
             && let Some(file) = files
                 .get((pack.id(), segment.index, id.node))
                 .or_else(|| files.any_of(pack.id(), pack.info().segments(), id.node))
         {
-            node.workers.at_once(|| file.announce(&id.segment, run));
+            node.workers.at_once(|| {
+                file.announce(&id.segment, &fetch.runs);
+                Some(())
+            });
         }
     }
 
@@ -232,14 +238,14 @@ impl Segments {
         // The node may have held another of the pack's positions before.
         let mut open = files.get(key).filter(|file| file.header.id == id);
         let workers = self.members.node(id.node).workers.clone();
-        if let (true, [run]) = (manner.is_covered, &fetch.runs[..]) {
+        if manner.is_covered && (fetch.runs.len() == 1 || fetch.sub_chunks() <= FEW_SUB_CHUNKS) {
             open = open.or_else(|| {
                 let other = files.any_of(key.0, segment.pack.info().segments(), id.node)?;
                 let file = workers.at_once(|| other.try_open_beside(id, &manner.meter))?;
                 Some(files.put(key, workers.keep(file)))
             });
             if let Some(file) = &open
-                && let Some(buffer) = workers.at_once(|| file.try_read(run, &manner.meter))
+                && let Some(buffer) = workers.at_once(|| file.try_read(&fetch.runs, &manner.meter))
             {
                 return Reading::Done(buffer);
             }

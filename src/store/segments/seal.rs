@@ -96,7 +96,7 @@ impl Sealing<'_> {
             stripe.iter().zip(encoded.into_iter().zip(checksums)).map(shard).collect();
         // A disk with a large cache may keep all of a pack there, and take as long again for the sync
         // while the writer waits. Time in which it has waited for the writer is better used for that.
-        let flushes = !is_last && infos.len() > 1 && self.writer.has_one_idle_disk();
+        let flushes = !is_last && self.writer.has_one_idle_disk();
         self.writer.append(&shards)?;
         if flushes {
             self.writer.flush(infos.len());
