@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::rig::*;
 
 #[test]
-fn a_reader_of_nodes_on_one_disk_is_followed_twelve_shards_ahead() {
+fn a_reader_of_nodes_on_one_disk_is_followed_two_dozen_shards_ahead() {
     let mut rig = Rig::mounted("");
     write_synced(&rig.at("file"), &noise(1, 5 * FULL_SEGMENT)).unwrap();
     rig.remount("");
@@ -16,7 +16,7 @@ fn a_reader_of_nodes_on_one_disk_is_followed_twelve_shards_ahead() {
     std::thread::sleep(Duration::from_secs(1));
     let ahead = (io_counter(rig.pid(), "rchar") - before) as usize - 24 * MIB;
     // The kernel reads up to 8 MiB ahead of that.
-    assert!((16 * MIB..56 * MIB).contains(&ahead), "{ahead}");
+    assert!((48 * MIB..92 * MIB).contains(&ahead), "{ahead}");
 }
 
 #[test]

@@ -13,11 +13,9 @@ use crate::format::secrets::stored_range;
 /// A stream reads this many segments ahead, so that each disk has its next shard asked for.
 const SEGMENTS_AHEAD: usize = 4;
 
-/// Narrow stripes take more, for the same time.
+/// Narrow stripes take more, for the same time. Nodes that share one disk take just so many: half as
+/// many would let it pause, and more would only touch more fresh memory.
 pub(super) const FEWEST_SHARDS: usize = 24;
-
-/// Nodes that share one disk keep it busy with fewer. More would only touch more fresh memory.
-const SHARDS_AHEAD_ON_ONE_DISK: usize = 12;
 
 /// It reads no further ahead than this many times as far as it has come.
 const RAMP: usize = 8;
@@ -106,7 +104,7 @@ impl Segments {
         let needs_decoding =
             !(NodeSet::first(geometry.data()) - self.quick_helpers(pack)).is_empty();
         match self.members.share_one_disk(pack.stripe().nodes()) && !needs_decoding {
-            true => SHARDS_AHEAD_ON_ONE_DISK,
+            true => FEWEST_SHARDS,
             false => (SEGMENTS_AHEAD * geometry.data()).max(FEWEST_SHARDS),
         }
     }
