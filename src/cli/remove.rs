@@ -70,6 +70,9 @@ impl Remove {
             say!(
                 "What --accept-loss or --force has set aside is not moved. If you may want it, keep the old directories."
             );
+            gone().for_each(|node| {
+                say!("Node {} was at {}.", node.index, text::printable(&node.path))
+            });
         } else {
             for node in gone().filter(|node| node.state.is_readable()) {
                 say!("{} is no longer used, and can be deleted.", text::printable(&node.path));

@@ -233,6 +233,12 @@ fn a_hole_in_every_mirror_is_reported_and_never_passed_over_unasked() {
     rig.mount("");
     assert_eq!(rig.shell("cat mnt/*").ok().out(), "a");
     assert!(mirrors.iter().all(|path| path.exists()));
+    let said = rig.shell("epsfs remove mnt 15").ok().out();
+    assert!(
+        said.contains("keep the old directories") && !said.contains("can be deleted"),
+        "{said}"
+    );
+    assert!(said.contains(&format!("Node 15 was at {}.", rig.node(15).display())), "{said}");
 }
 
 #[test]

@@ -7,16 +7,18 @@ use std::time::Duration;
 use crate::rig::*;
 
 #[test]
-fn a_reader_of_nodes_on_one_disk_is_followed_two_dozen_shards_ahead() {
+fn a_reader_of_nodes_on_one_disk_is_followed_as_far_as_it_has_come_up_to_two_dozen_shards() {
     let mut rig = Rig::mounted("");
-    write_synced(&rig.at("file"), &noise(1, 5 * FULL_SEGMENT)).unwrap();
-    rig.remount("");
-    let before = io_counter(rig.pid(), "rchar");
-    fs::File::open(rig.at("file")).unwrap().read_exact(&mut vec![0; 24 * MIB]).unwrap();
-    std::thread::sleep(Duration::from_secs(1));
-    let ahead = (io_counter(rig.pid(), "rchar") - before) as usize - 24 * MIB;
-    // The kernel reads up to 8 MiB ahead of that.
-    assert!((48 * MIB..92 * MIB).contains(&ahead), "{ahead}");
+    write_synced(&rig.at("file"), &noise(1, 7 * FULL_SEGMENT)).unwrap();
+    // The kernel reads up to 8 MiB ahead, and that counts as read.
+    for (mib, expected_mib) in [(4, 4..28), (96, 48..92)] {
+        rig.remount("");
+        let before = io_counter(rig.pid(), "rchar");
+        fs::File::open(rig.at("file")).unwrap().read_exact(&mut vec![0; mib * MIB]).unwrap();
+        std::thread::sleep(Duration::from_secs(1));
+        let ahead_mib = (io_counter(rig.pid(), "rchar") - before) as usize / MIB - mib;
+        assert!(expected_mib.contains(&ahead_mib), "{ahead_mib} after {mib}");
+    }
 }
 
 #[test]

@@ -20,6 +20,9 @@ pub(super) const FEWEST_SHARDS: usize = 24;
 /// It reads no further ahead than this many times as far as it has come.
 const RAMP: usize = 8;
 
+/// Many disks fetch what is not wanted side by side. One takes its time for all of it.
+const RAMP_ON_ONE_DISK: usize = 1;
+
 /// A shard is loaded whole if one part in so many of it is wanted.
 const WORTH_FROM: usize = 16;
 
@@ -98,14 +101,14 @@ impl Segments {
         needs.iter().flat_map(keys).collect()
     }
 
-    /// How many shards keep a pack's disks busy. Decoding needs whole segments ahead.
-    fn shards_ahead(&self, pack: &Pack) -> usize {
+    /// How many shards keep a pack's disks busy, and the ramp to that. Decoding needs whole segments ahead.
+    fn shards_ahead(&self, pack: &Pack) -> (usize, usize) {
         let geometry = pack.geometry();
         let needs_decoding =
             !(NodeSet::first(geometry.data()) - self.quick_helpers(pack)).is_empty();
         match self.members.share_one_disk(pack.stripe().nodes()) && !needs_decoding {
-            true => FEWEST_SHARDS,
-            false => (SEGMENTS_AHEAD * geometry.data()).max(FEWEST_SHARDS),
+            true => (FEWEST_SHARDS, RAMP_ON_ONE_DISK),
+            false => ((SEGMENTS_AHEAD * geometry.data()).max(FEWEST_SHARDS), RAMP),
         }
     }
 
@@ -120,8 +123,9 @@ impl Segments {
         let data = first.info.geometry.data();
         // A short last segment says nothing of those that follow.
         let shard_bytes = first.pack.info().segment_bytes() / data;
-        let ahead = self.shards_ahead(&first.pack).min(share).max(1);
-        let bytes = (ahead * shard_bytes).min(flow.run_bytes.saturating_mul(RAMP));
+        let (ahead, ramp) = self.shards_ahead(&first.pack);
+        let bytes =
+            (ahead.min(share).max(1) * shard_bytes).min(flow.run_bytes.saturating_mul(ramp));
         let (mut window, mut held, mut paired) = (Window::default(), 0, None);
         for (segment, needs) in self.needs(at, course, bytes) {
             let wanting = |least| segment.used().iter().filter(move |it| needs[it.get()] >= least);
