@@ -2,9 +2,11 @@
 
 use std::fs;
 use std::io::Read;
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use crate::rig::*;
+use crate::story::FULL_SEGMENT;
 
 #[test]
 fn a_reader_of_nodes_on_one_disk_is_followed_as_far_as_it_has_come_up_to_two_dozen_shards() {
@@ -37,4 +39,26 @@ fn a_reader_who_advises_sequential_reads_costs_the_nodes_no_more_than_the_file()
         let share = (io_counter(rig.pid(), "rchar") - before) as f64 / (8 * FULL_SEGMENT) as f64;
         assert!(share < most, "{share}");
     }
+}
+
+#[test]
+fn a_scattered_file_on_one_disk_is_read_in_few_calls() {
+    let (mut rig, mut bytes) = (Rig::mounted(""), noise(1, 32 * MIB));
+    write_synced(&rig.at("file"), &bytes).unwrap();
+    let file = fs::OpenOptions::new().write(true).open(rig.at("file")).unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
+    for turn in 0..4096 {
+        let (offset, page) = (4096 * rng.usize(..bytes.len() / 4096), [turn as u8; 4096]);
+        file.write_all_at(&page, offset as u64).unwrap();
+        bytes[offset..][..4096].copy_from_slice(&page);
+        if turn % 256 == 255 {
+            file.sync_all().unwrap();
+        }
+    }
+    drop(file);
+    rig.remount("");
+    let before = io_counter(rig.pid(), "syscr");
+    assert!(fs::read(rig.at("file")).unwrap() == bytes);
+    let calls = io_counter(rig.pid(), "syscr") - before;
+    assert!((calls as usize) < 2000, "{calls}");
 }

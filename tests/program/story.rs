@@ -1,16 +1,16 @@
 //! The main job: mount, copy files in, delete nodes, see them rebuilt, run fsck.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use serde_json::{Value, json};
 
 use crate::args;
 use crate::rig::*;
 
-const FULL_SEGMENT: usize = 11 * 729 * 4096;
+pub const FULL_SEGMENT: usize = 11 * 729 * 4096;
 
 fn await_repair(rig: &Rig, nodes: &[usize]) -> Value {
     let is_done = |status: &Value| {

@@ -20,7 +20,8 @@ pub(super) const FEWEST_SHARDS: usize = 24;
 /// It reads no further ahead than this many times as far as it has come.
 const RAMP: usize = 8;
 
-/// Many disks fetch what is not wanted side by side. One takes its time for all of it.
+/// Many disks fetch what is not wanted side by side. One takes its time for all of it. This is only for a
+/// file that lies in order: of a scattered one, a short window wants too little of any shard to load it.
 const RAMP_ON_ONE_DISK: usize = 1;
 
 /// A shard is loaded whole if one part in so many of it is wanted.
@@ -102,12 +103,16 @@ impl Segments {
     }
 
     /// How many shards keep a pack's disks busy, and the ramp to that. Decoding needs whole segments ahead.
-    fn shards_ahead(&self, pack: &Pack) -> (usize, usize) {
+    fn shards_ahead(&self, pack: &Pack, course: Option<Course>) -> (usize, usize) {
+        let is_in_order = |it: Course| {
+            (it.places)(it.offset..it.offset.saturating_add(it.len as u64)).0.len() <= 2
+        };
         let geometry = pack.geometry();
         let needs_decoding =
             !(NodeSet::first(geometry.data()) - self.quick_helpers(pack)).is_empty();
         match self.members.share_one_disk(pack.stripe().nodes()) && !needs_decoding {
-            true => (FEWEST_SHARDS, RAMP_ON_ONE_DISK),
+            true if course.is_some_and(is_in_order) => (FEWEST_SHARDS, RAMP_ON_ONE_DISK),
+            true => (FEWEST_SHARDS, RAMP),
             false => ((SEGMENTS_AHEAD * geometry.data()).max(FEWEST_SHARDS), RAMP),
         }
     }
@@ -123,7 +128,7 @@ impl Segments {
         let data = first.info.geometry.data();
         // A short last segment says nothing of those that follow.
         let shard_bytes = first.pack.info().segment_bytes() / data;
-        let (ahead, ramp) = self.shards_ahead(&first.pack);
+        let (ahead, ramp) = self.shards_ahead(&first.pack, course);
         let bytes =
             (ahead.min(share).max(1) * shard_bytes).min(flow.run_bytes.saturating_mul(ramp));
         let (mut window, mut held, mut paired) = (Window::default(), 0, None);
