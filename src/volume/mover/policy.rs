@@ -16,6 +16,12 @@ const UNEVEN_FROM: f64 = 0.02;
 /// How many parts of files one step looks at.
 const WINDOWS_PER_STEP: usize = 64;
 
+/// The waste that is let be while writes go on, since emptier packs are cheaper to clean. With the packs that
+/// are being written and copied, more would take the nodes past twice the coded size.
+fn tolerated_bytes(totals: Totals) -> u64 {
+    totals.live_bytes / 5 * 3
+}
+
 impl Core {
     pub(super) fn segment_bytes(&self) -> u64 {
         self.store.placement().segment_bytes()
@@ -37,7 +43,7 @@ impl Core {
     /// If garbage has grown so far that writers must help, how full the next pack to clean is.
     pub(super) fn fullness_if_behind(&self) -> Option<f64> {
         let (totals, waste_bytes, _, used) = self.waste()?;
-        let excess = (waste_bytes + totals.dead_bytes).checked_sub(totals.live_bytes / 10 * 7)?;
+        let excess = (waste_bytes + totals.dead_bytes).checked_sub(tolerated_bytes(totals))?;
         (excess > 3 * self.segment_bytes()).then_some(used)
     }
 
@@ -120,7 +126,7 @@ impl Core {
         let (garbage, live) = (totals.garbage_bytes, totals.live_bytes);
         let is_worthwhile = match goal {
             Goal::Help | Goal::KeepUp | Goal::Rebalance => {
-                waste_bytes > live / 5 * 3 + 2 * segment_bytes
+                waste_bytes > tolerated_bytes(totals) + 2 * segment_bytes
             }
             Goal::Space => true,
             _ => used <= 0.5 || garbage > live / 6 + segment_bytes / 4,
