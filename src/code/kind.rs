@@ -98,3 +98,18 @@ impl FromStr for CodeKind {
         found.copied().ok_or_else(|| Error::UnknownCode { name: name.to_owned() })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kind_counts_the_sub_chunks_of_its_codes() {
+        for &kind in CodeKind::ALL {
+            for (nodes, parity, block) in [(3, 1, 0), (6, 2, 1), (16, 5, 2)] {
+                let geometry = Geometry::new(nodes, parity).unwrap();
+                assert_eq!(kind.sub_chunks(geometry), kind.build(geometry, block).sub_chunks());
+            }
+        }
+    }
+}

@@ -65,9 +65,11 @@ impl Bench {
                 BTreeMap::from_iter(places.map(|(offset, at)| (offset, self.origins[&at])));
             assert_eq!(inode.file().map_or(0, Extents::mapped_bytes), content.len() as u64);
             for range in [0..1, 7..12, 20..23, 31..45] {
-                let all = || Vec::from_iter(tree.extents(id, range.clone()).unwrap());
+                let all = Vec::from_iter(tree.extents(id, range.clone()).into_iter().flatten());
+                let is_sole =
+                    matches!(all[..], [(_, it)] if u64::from(it.len) == range.end - range.start);
                 let sole = tree.sole_extent(id, &range).map(|it| vec![(range.start, it)]);
-                assert!(sole.is_none_or(|sole| sole == all()));
+                assert_eq!(sole, (is_sole && tree.file(id).is_ok()).then_some(all));
             }
             let counts = (inode.links, inode.directory().map_or(0, |it| it.subdirectories));
             picture.insert(
