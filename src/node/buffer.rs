@@ -13,10 +13,6 @@ pub(crate) const PAGE_BYTES: usize = 4096;
 /// Smaller buffers come from the allocator.
 const POOLED_FROM_BYTES: usize = 128 << 10;
 
-/// Except that a few of this size are reused. They serve small reads, and are still in the processor's cache.
-const SHORT_BYTES: usize = 2 * PAGE_BYTES;
-const MOST_SHORT: usize = 32;
-
 /// Idle buffers are kept only while they and the buffers in use stay below this.
 const POOL_LIMIT_BYTES: usize = 496 << 20;
 
@@ -26,8 +22,6 @@ struct Pool {
 }
 
 static POOL: Mutex<Pool> = Mutex::new(Pool { idle: Vec::new(), mapped_bytes: 0 });
-
-static SHORT: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 impl Pool {
     /// Takes out idle buffers, for the caller to unmap once it has let go of the pool. The largest go
@@ -76,10 +70,7 @@ impl Buffer {
     pub fn new(len: usize) -> Self {
         let mapped = (len >= POOLED_FROM_BYTES).then(|| Self::map(len)).flatten();
         let memory = mapped.map(Memory::Mapped).unwrap_or_else(|| {
-            let is_short = (PAGE_BYTES..=SHORT_BYTES).contains(&len);
-            let used = is_short.then(|| SHORT.lock().pop()).flatten();
-            let room = if is_short { SHORT_BYTES } else { len };
-            let bytes = used.unwrap_or_else(|| vec![0; room + PAGE_BYTES]);
+            let bytes = vec![0; len + PAGE_BYTES];
             Memory::Heap { start: bytes.as_ptr().addr().wrapping_neg() % PAGE_BYTES, bytes }
         });
         Self { memory, len }
@@ -110,20 +101,11 @@ impl Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         let empty = Memory::Heap { bytes: Vec::new(), start: 0 };
-        match std::mem::replace(&mut self.memory, empty) {
-            Memory::Mapped(map) => {
-                let mut pool = POOL.lock();
-                pool.idle.push(map);
-                let _surplus = pool.shrink_to(POOL_LIMIT_BYTES);
-                drop(pool);
-            }
-            Memory::Heap { bytes, .. } if bytes.len() == SHORT_BYTES + PAGE_BYTES => {
-                let mut short = SHORT.lock();
-                if short.len() < MOST_SHORT {
-                    short.push(bytes);
-                }
-            }
-            Memory::Heap { .. } => {}
+        if let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) {
+            let mut pool = POOL.lock();
+            pool.idle.push(map);
+            let _surplus = pool.shrink_to(POOL_LIMIT_BYTES);
+            drop(pool);
         }
     }
 }

@@ -228,9 +228,7 @@ impl ShardFile {
         let sub_chunks: usize = runs.iter().map(Range::len).sum();
         if self.pattern == Pattern::Scattered && (runs.len() > 1 || sub_chunks >= LONG_RUN) {
             // With all runs queued first, the device works on them together.
-            for run in runs {
-                self.file.will_need(self.offset(run.start)..self.offset(run.end));
-            }
+            self.announce(&self.header.id.segment, runs);
         }
         let mut buffer = Buffer::new(sub_chunks * self.width());
         let (mut rest, node) = (&mut buffer[..], self.header.id.node);
@@ -248,7 +246,7 @@ impl ShardFile {
         Ok(buffer)
     }
 
-    /// Starts the disk on short runs of any segment in the same file.
+    /// Starts the disk on runs of any segment in the same file.
     pub fn announce(&self, segment: &SegmentInfo, runs: &[Range<usize>]) {
         if *segment != self.header.id.segment {
             self.file.will_need(segment.file_offset..offset(segment, 0));

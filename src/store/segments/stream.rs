@@ -124,8 +124,8 @@ impl Segments {
         self.try_slow_helpers(segment, quick);
         let helpers = quick - NodeSet::single(position);
         let wanted = NodeSet::first(data) - helpers;
-        let (all, sources) = (0..segment.code().sub_chunks(), helpers.iter().take(data).collect());
-        Some((wanted, segment.code().plan_decode(wanted, all, sources).ok()?))
+        let (code, sources) = (segment.code(), helpers.iter().take(data).collect());
+        Some((wanted, code.plan_decode(wanted, 0..code.sub_chunks(), sources).ok()?))
     }
 
     /// Rival streams keep the processors busy without this.

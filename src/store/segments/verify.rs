@@ -146,8 +146,9 @@ fn is_codeword(segment: &Segment, shards: &[(NodeIndex, Bytes)]) -> bool {
         return true;
     };
     let nodes = |shards: &[(NodeIndex, Bytes)]| shards.iter().map(|(node, _)| *node).collect();
-    let (all, width) = (0..segment.code().sub_chunks(), segment.width());
-    let Ok(plan) = segment.code().plan_decode(nodes(rest), all, nodes(basis)) else { return false };
+    let code = segment.code();
+    let (all, width) = (0..code.sub_chunks(), segment.width());
+    let Ok(plan) = code.plan_decode(nodes(rest), all, nodes(basis)) else { return false };
     let packed = plan.fetches().iter().filter_map(|fetch| {
         let (_, shard) = basis.iter().find(|(node, _)| *node == fetch.node)?;
         Some(match &fetch.runs[..] {
