@@ -146,7 +146,10 @@ impl Mount {
         match service.stop() {
             Ok(()) => log::info!("unmounted {}", text::printable(&point)),
             Err(error) => {
-                log::error!("the last changes to {} are lost: {error}", text::printable(&point));
+                log::error!(
+                    "any changes to {} that were not yet synced are lost: {error}",
+                    text::printable(&point)
+                );
                 return Ok(ExitCode::FAILURE);
             }
         }

@@ -163,8 +163,9 @@ impl Server {
         let closed = self.repairer.close();
         let _ = std::fs::remove_file(&self.socket);
         let mut state = self.state.lock();
-        let outcome =
-            closed.as_ref().map_err(|error| format!("the last changes are lost: {error}"));
+        let outcome = closed
+            .as_ref()
+            .map_err(|error| format!("any changes that were not yet synced are lost: {error}"));
         state.outcome = Some(outcome.map(|()| Value::Null));
         self.changed.notify_all();
         self.changed.wait_while_for(&mut state, |state| state.connections > 0, LINGER);

@@ -297,7 +297,7 @@ impl Drop for Volume {
         if !self.core.stop.is_raised()
             && let Err(error) = self.shut_down()
         {
-            log::error!("the last changes are lost: {error}");
+            log::error!("any changes that were not yet synced are lost: {error}");
         }
     }
 }
