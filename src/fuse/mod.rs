@@ -41,10 +41,11 @@ use writers::Writers;
 const CHANGING_THREADS: usize = 12;
 
 /// How many more there are, so that all else goes on meanwhile.
-const SPARE_THREADS: usize = 8;
+const SPARE_THREADS: usize = 14;
 
-/// How many of those a hung disk may hold.
-const COVERED_READS: usize = 6;
+/// How many of those a hung disk may hold. Readers beyond so many wait for workers, which on flash
+/// slows them all.
+const COVERED_READS: usize = 12;
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 
