@@ -1,11 +1,11 @@
 //! The real things.
 
 use std::io;
-pub(crate) use std::sync::mpsc::{Receiver, sync_channel};
 use std::thread::Builder;
 pub(crate) use std::thread::{JoinHandle, sleep};
 pub(crate) use std::time::Instant;
 
+pub(crate) use oneshot::{Receiver, RecvTimeoutError, channel as one_shot};
 pub(crate) use parking_lot::{Condvar, FairMutex, Mutex, MutexGuard, RwLock};
 use ring::rand::{SecureRandom, SystemRandom};
 

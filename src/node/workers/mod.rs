@@ -10,10 +10,9 @@ use std::io;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::RecvTimeoutError;
 use std::time::Duration;
 
-use crate::runtime::{self, Condvar, Instant, Mutex, MutexGuard};
+use crate::runtime::{self, Condvar, Instant, Mutex, MutexGuard, RecvTimeoutError};
 pub(crate) use deadline::Deadline;
 pub(crate) use heartbeat::Heartbeat;
 use queue::{Clock, Queue, Ticket};
@@ -68,7 +67,7 @@ impl Workers {
         lane: Lane,
         job: impl FnOnce(&Pulse) -> io::Result<T> + Send + 'static,
     ) -> Task<T> {
-        let ((sender, result), ticket) = (runtime::sync_channel(1), Ticket::new(lane));
+        let ((sender, result), ticket) = (runtime::one_shot(), Ticket::new(lane));
         let mut state = self.state.lock();
         if !state.hung {
             state.queue.push(ticket.clone(), Box::new(move |pulse| drop(sender.send(job(pulse)))));

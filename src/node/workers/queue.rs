@@ -43,14 +43,24 @@ pub(crate) enum Lane {
 }
 
 impl Lane {
-    const SERIAL: [Self; 4] = [Self::Commit, Self::ReadAhead, Self::Write, Self::Background];
-
     fn is_serial(self) -> bool {
-        Self::SERIAL.contains(&self)
+        !matches!(self, Self::Free | Self::Prompt)
     }
 
     fn is_a_users(self) -> bool {
         !matches!(self, Self::Free | Self::Background)
+    }
+}
+
+#[derive(Default)]
+struct Lanes(u8);
+
+impl Lanes {
+    /// Whether it is new.
+    fn insert(&mut self, lane: Lane) -> bool {
+        let before = self.0;
+        self.0 |= 1 << lane as u8;
+        self.0 != before
     }
 }
 
@@ -132,11 +142,9 @@ impl<Job> Queue<Job> {
 
     /// How many threads could be of use.
     pub fn demand(&self) -> usize {
-        let running = self.clock.0.lock();
-        let lanes =
-            || running.iter().chain(self.waiting.iter().map(|it| &it.0)).map(|it| it.lane());
-        lanes().filter(|lane| !lane.is_serial()).count()
-            + Lane::SERIAL.iter().filter(|serial| lanes().any(|lane| lane == **serial)).count()
+        let (running, mut seen) = (self.clock.0.lock(), Lanes::default());
+        let lanes = running.iter().chain(self.waiting.iter().map(|it| &it.0)).map(|it| it.lane());
+        lanes.filter(|&lane| !lane.is_serial() || seen.insert(lane)).count()
     }
 
     pub fn has_users(&self) -> bool {
@@ -166,14 +174,13 @@ impl<Job> Queue<Job> {
 
     /// The oldest job that may run now, or else how long until one might.
     pub fn start(&mut self) -> Result<(Arc<Ticket>, Job), Duration> {
-        let (mut soonest, mut asked) = (Duration::MAX, Vec::new());
+        let (mut soonest, mut asked) = (Duration::MAX, Lanes::default());
         let next = self.waiting.iter().position(|(ticket, _)| {
             // One that nobody wants any more only has to be dropped.
             if !ticket.is_wanted.load(Relaxed) {
                 return true;
             }
-            if !asked.contains(&ticket.lane()) {
-                asked.push(ticket.lane());
+            if asked.insert(ticket.lane()) {
                 soonest = soonest.min(self.delay(ticket.lane()));
             }
             soonest.is_zero()

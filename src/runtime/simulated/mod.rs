@@ -9,8 +9,9 @@ mod waiters;
 
 pub(crate) use clock::Instant;
 pub(crate) use locks::{Condvar, Mutex, Mutex as FairMutex, MutexGuard, RwLock};
+pub(crate) use oneshot::RecvTimeoutError;
 pub(crate) use scheduler::{in_time, simulate};
-pub(crate) use threads::{JoinHandle, Receiver, sleep, spawn, sync_channel, together};
+pub(crate) use threads::{JoinHandle, Receiver, one_shot, sleep, spawn, together};
 
 /// They come from the seed, like all else in a simulation.
 pub(crate) fn secret_bytes<const N: usize>() -> [u8; N] {

@@ -2,8 +2,9 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError, SendError, TryRecvError};
 use std::time::Duration;
+
+use oneshot::{RecvTimeoutError, SendError, TryRecvError};
 
 use super::waiters::{self, Waiters};
 use super::{Instant, scheduler};
@@ -47,19 +48,18 @@ pub(crate) fn sleep(time: Duration) {
     }
 }
 
-pub(crate) struct Sender<T>(Option<mpsc::SyncSender<T>>, Arc<Waiters>);
+pub(crate) struct Sender<T>(Option<oneshot::Sender<T>>, Arc<Waiters>);
 
-pub(crate) struct Receiver<T>(mpsc::Receiver<T>, Arc<Waiters>);
+pub(crate) struct Receiver<T>(oneshot::Receiver<T>, Arc<Waiters>);
 
-/// Only for channels that never fill up.
-pub(crate) fn sync_channel<T>(bound: usize) -> (Sender<T>, Receiver<T>) {
-    let ((sender, receiver), waiters) = (mpsc::sync_channel(bound), Arc::<Waiters>::default());
+pub(crate) fn one_shot<T>() -> (Sender<T>, Receiver<T>) {
+    let ((sender, receiver), waiters) = (oneshot::channel(), Arc::<Waiters>::default());
     (Sender(Some(sender), waiters.clone()), Receiver(receiver, waiters))
 }
 
 impl<T> Sender<T> {
-    pub fn send(&self, value: T) -> Result<(), SendError<T>> {
-        self.0.as_ref().unwrap().send(value).inspect(|()| self.1.wake_all())
+    pub fn send(mut self, value: T) -> Result<(), SendError<T>> {
+        self.0.take().unwrap().send(value).inspect(|()| self.1.wake_all())
     }
 }
 

@@ -198,7 +198,7 @@ fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
             let parity = 3 - step % 2;
             put_sealed(volume, step, KIB);
             let (held, converter) = (volume.core().mover.hold_back(), repairer.clone());
-            let (sender, outcome) = runtime::sync_channel(1);
+            let (sender, outcome) = runtime::one_shot();
             let convert = move || sender.send(converter.convert(None, Some(parity))).unwrap();
             runtime::spawn("convert", convert).unwrap();
             runtime::sleep(Duration::from_millis(100));
