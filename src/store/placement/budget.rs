@@ -80,7 +80,9 @@ pub(super) struct Budget {
     pub journal_limit_bytes: u64,
     /// What each node keeps free so that a full volume can still clean, commit and checkpoint.
     pub reserve: Room,
-    /// The part of that which is for cleaning a pack from a time when the nodes had more room.
+    /// How much metadata that is for.
+    pub metadata_bytes: u64,
+    /// The part of it which is for cleaning a pack from a time when the nodes had more room.
     oversize_bytes: u64,
     /// Nodes with this much free are those that will be left when the volume is full.
     pub lasting_from_bytes: u64,
@@ -99,6 +101,7 @@ impl Budget {
         let mut budget = Self {
             width: if width > 64 { width / 64 * 64 } else { width },
             journal_limit_bytes: part.clamp(32 << 10, journal::MAX_BYTES as u64),
+            metadata_bytes,
             ..Self::default()
         };
         let data_shards = shares.len().min(MAX_NODES).saturating_sub(parity).max(1) as u64;

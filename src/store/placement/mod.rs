@@ -20,6 +20,10 @@ use budget::{BUFFERED_LIMIT_BYTES, Budget, PACK_LIMIT_BYTES, SLACK_BYTES, SPARE_
 use figures::Share;
 pub(crate) use figures::{Figures, Room, Supply};
 
+/// With this much room, the reserve may be behind the metadata by so many bytes of it.
+const AMPLE_BYTES: i64 = 1 << 30;
+const METADATA_LAG_BYTES: u64 = 64 << 10;
+
 /// Where a pack is to lie, how wide its sub-chunks may be, and how many segments it may have.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Site {
@@ -100,9 +104,14 @@ impl Placement {
         self.reckon();
     }
 
+    /// Every commit calls this, so it does little where little is at stake.
     pub fn set_metadata_bytes(&mut self, bytes: u64) {
         self.stored.metadata_bytes = bytes;
-        self.reckon();
+        if self.room_bytes() < AMPLE_BYTES
+            || bytes.abs_diff(self.budget.metadata_bytes) > METADATA_LAG_BYTES
+        {
+            self.reckon();
+        }
     }
 
     pub fn metadata_bytes(&self) -> u64 {

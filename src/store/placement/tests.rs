@@ -206,3 +206,24 @@ fn files_that_are_being_deleted_do_not_move_the_capacity() {
     placement.update(1, members, Vec::new(), pool.stored_bytes - 3 * gone);
     assert_eq!(placement.capacity_bytes, capacity_bytes);
 }
+
+#[test]
+fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_room_is_ample() {
+    let mut pool = Pool::new(&[4, 4, 4], 1);
+    // How much room is shown that is not there, at most, as a megabyte of metadata comes.
+    let most_lag = |pool: &mut Pool| {
+        let lag = |_| {
+            pool.placement.set_metadata_bytes(pool.placement.metadata_bytes() + 1000);
+            let mut exact =
+                Placement { stored: pool.placement.stored, ..Placement::new(FULL_WIDTH) };
+            exact.update(1, pool.placement.members.clone(), Vec::new(), 0);
+            pool.placement.room_bytes() - exact.room_bytes()
+        };
+        (0..1000).map(lag).max().unwrap()
+    };
+    assert!((1..=4 * METADATA_LAG_BYTES as i64).contains(&most_lag(&mut pool)));
+    pool.change(Nodes::first(3), (pool.placement.room_bytes() - AMPLE_BYTES / 2) / 2);
+    pool.measure();
+    assert!((1..AMPLE_BYTES).contains(&pool.placement.room_bytes()));
+    assert_eq!(most_lag(&mut pool), 0);
+}
