@@ -45,13 +45,17 @@ pub(crate) fn release_idle() {
 }
 
 /// Makes the allocator give large blocks back when they are freed. Left to itself, glibc keeps up
-/// to 64 MiB for every thread that has once read a journal or written a checkpoint.
+/// to 64 MiB for every thread that has once read a journal or written a checkpoint. It also has eight
+/// heaps for each processor, and threads that take turns at requests would each find theirs cold.
 pub(crate) fn bound_allocator() {
+    #[cfg(target_env = "gnu")]
+    let heaps = std::thread::available_parallelism().map_or(1, |count| count.get() as libc::c_int);
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` takes two integers, and locks what it changes.
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_ARENA_MAX, heaps);
     }
 }
 
@@ -77,8 +81,15 @@ impl Buffer {
     }
 
     pub fn copy_of(bytes: &[u8]) -> Self {
-        let mut buffer = Self::new(bytes.len());
-        buffer.copy_from_slice(bytes);
+        Self::padded(bytes, bytes.len())
+    }
+
+    /// A copy, and zeros up to `len`.
+    pub fn padded(bytes: &[u8], len: usize) -> Self {
+        let mut buffer = Self::new(len);
+        let (front, rest) = buffer.split_at_mut(bytes.len());
+        front.copy_from_slice(bytes);
+        rest.fill(0);
         buffer
     }
 

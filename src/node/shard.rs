@@ -73,11 +73,7 @@ impl Shard {
     /// The header page that it has on `node`.
     pub(super) fn page_for(&self, node: NodeId) -> Buffer {
         let id = ShardId { node, ..self.header.id };
-        let wrapped = encode_header(&Header { id, ..self.header.clone() });
-        let mut page = Buffer::new(HEADER_BYTES);
-        page.fill(0);
-        page[..wrapped.len()].copy_from_slice(&wrapped);
-        page
+        Buffer::padded(&encode_header(&Header { id, ..self.header.clone() }), HEADER_BYTES)
     }
 }
 

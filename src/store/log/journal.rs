@@ -128,21 +128,20 @@ impl Journal {
         if entries.len() > limit_bytes || !self.is_whole(members) {
             return None;
         }
-        let (offset, mut frame) =
-            (self.len, members.secrecy().frame(&self.name, self.len, entries));
+        let (offset, frame) = (self.len, members.secrecy().frame(&self.name, self.len, entries));
         self.frames_left = self.frames_left.checked_sub(1)?;
         self.len += frame.len();
         self.entries_len += entries.len();
         if self.len > limit_bytes {
             return None;
         }
-        if self.len > self.allocated {
+        let mut end = self.len;
+        if end > self.allocated {
             // Overwriting zeros changes no file size, which makes the next syncs much cheaper.
-            self.allocated =
-                (self.len + offset.min(1 << 20)).min(limit_bytes / PAGE_BYTES * PAGE_BYTES);
-            frame.resize(self.allocated - offset, 0);
+            end = (end + offset.min(1 << 20)).min(limit_bytes / PAGE_BYTES * PAGE_BYTES);
+            self.allocated = end;
         }
-        let frame = Bytes::from(Buffer::copy_of(&frame));
+        let frame = Bytes::from(Buffer::padded(&frame, end - offset));
         let mut mirrors = self.mirrors.iter();
         let written = members.write_to(self.name.mirrors, |_| {
             let (file, frame) = (mirrors.next().expect("one each").2.clone(), frame.clone());
