@@ -25,15 +25,24 @@ const PROCESSORS: usize = 64;
 pub(super) struct Poller(Mutex<State>);
 
 struct State {
-    /// When a reader last had each processor.
-    had_at: [Option<Instant>; PROCESSORS],
-    /// Until when a processor was last lost, or is being kept.
-    troubled_until: Option<Instant>,
+    processors: [Processor; PROCESSORS],
+    holds_until: Option<Instant>,
+}
+
+#[derive(Clone, Copy)]
+struct Processor {
+    /// How many readers have made way on it.
+    waiting: usize,
+    /// When a reader last had it.
+    had_at: Option<Instant>,
+    /// When it last came back from being lost.
+    regained_at: Option<Instant>,
 }
 
 impl Poller {
     pub const fn new() -> Self {
-        Self(Mutex::new(State { had_at: [None; PROCESSORS], troubled_until: None }))
+        let unused = Processor { waiting: 0, had_at: None, regained_at: None };
+        Self(Mutex::new(State { processors: [unused; PROCESSORS], holds_until: None }))
     }
 
     /// Between two looks at a read that began at `started`. False once it has taken too long.
@@ -48,36 +57,40 @@ impl Poller {
         clock: impl Fn() -> Instant,
         make_way: impl Fn(),
     ) -> bool {
-        let (before, place) = (clock(), processor % PROCESSORS);
-        if before - started >= LIMIT {
+        let (now, place) = (clock(), processor % PROCESSORS);
+        if now - started >= LIMIT {
             return false;
         }
         let mut state = self.0.lock();
-        state.had_at[place] = Some(before);
-        if state.troubled_until.is_none_or(|until| before >= until) {
-            MutexGuard::unlocked(&mut state, make_way);
-            // In a crowd one's own turn may be long in coming, but the processor has not been lost.
-            let after = clock();
-            let since = state.had_at[place].replace(after).unwrap_or(before);
-            state.note_gap(since, after - since);
+        state.note_turn(place, now);
+        if state.holds_until.is_none_or(|until| now >= until) {
+            state.processors[place].waiting += 1;
+            let now = MutexGuard::unlocked(&mut state, || {
+                make_way();
+                clock()
+            });
+            state.note_turn(place, now);
+            state.processors[place].waiting -= 1;
         }
         true
     }
 }
 
 impl State {
-    /// No reader has had a processor for that time.
-    fn note_gap(&mut self, began: Instant, gap: Duration) {
-        if gap < LOST_FROM {
+    /// In a crowd one's own turn may be long in coming. A processor is lost only while no reader gets one.
+    fn note_turn(&mut self, place: usize, now: Instant) {
+        let processor = &mut self.processors[place];
+        let since = processor.had_at.replace(now).unwrap_or(now);
+        let lost = now - since;
+        if processor.waiting == 0 || lost < LOST_FROM {
             return;
         }
-        // Processors that are lost together count once.
-        let calm = self.troubled_until.and_then(|until| began.checked_duration_since(until));
-        let hold = match calm.is_some_and(|calm| calm < gap * AGAIN_WITHIN) {
-            true => (gap * HOLD_FACTOR).min(LONGEST_HOLD),
-            false => Duration::ZERO,
-        };
-        self.troubled_until = self.troubled_until.max(Some(began + gap + hold));
+        // Nothing can be lost during a hold, so that time proves no calm.
+        let calm_from = processor.regained_at.replace(now).max(self.holds_until);
+        if calm_from.is_some_and(|calm_from| since - calm_from < lost * AGAIN_WITHIN) {
+            let until = now + (lost * HOLD_FACTOR).min(LONGEST_HOLD);
+            self.holds_until = self.holds_until.max(Some(until));
+        }
     }
 }
 
@@ -122,6 +135,27 @@ mod tests {
         assert_eq!(read_beside(|_, take, _| take(4000)), (516, 4));
         // Whatever goes on on other processors.
         assert_eq!(read_beside(|_, take, look| crowd(take, look, 1)), (516, 4));
+    }
+
+    #[test]
+    fn a_loss_counts_though_another_reader_is_the_first_to_be_back() {
+        let busy = |_, take: &dyn Fn(u64), look: &dyn Fn(usize)| {
+            take(4000);
+            look(0);
+        };
+        assert_eq!(read_beside(busy), (516, 4));
+    }
+
+    #[test]
+    fn losses_that_overlap_on_two_processors_count_for_each() {
+        let (Poller(state), first) = (Poller::new(), Instant::now());
+        let mut state = state.into_inner();
+        state.processors.iter_mut().for_each(|processor| processor.waiting = 1);
+        let holds = [(0, 0), (1, 2), (0, 4), (1, 6), (0, 8)].map(|(place, millis)| {
+            state.note_turn(place, first + Duration::from_millis(millis));
+            state.holds_until.map(|until| (until - first).as_millis())
+        });
+        assert_eq!(holds, [None, None, None, None, Some(208)]);
     }
 
     #[test]
