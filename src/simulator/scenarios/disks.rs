@@ -137,6 +137,31 @@ fn decoding_goes_round_a_helper_that_has_stuck() {
 }
 
 #[test]
+fn a_decode_that_others_may_wait_for_is_not_tried_in_place() {
+    let roomy = |world: &mut World| world.capacity_bytes = 128 << 20;
+    stage_on((6, 2), roomy, |site| {
+        let (repairer, len) = (open(site), 2048 * KIB);
+        let volume = &repairer.volume;
+        put_sealed(volume, 0, len);
+        let pack = volume.store().segments().all().remove(0);
+        let [lost, stuck] = [0, 1].map(|position| pack.stripe().node(NodeIndex(position)).get());
+        site.plug(lost, false);
+        repairer.watch_closely();
+        let (id, range) = (volume.lookup(InodeId::ROOT, "0").unwrap().id, 100 * KIB..400 * KIB);
+        let read = || {
+            volume.store().segments().drop_cache();
+            let found = volume.read_shared(id, range.start as u64, range.len(), true).unwrap();
+            assert!(*found == content(0, len)[range.clone()]);
+        };
+        read();
+        site.world().bays[stuck].stalled_until = Instant::now() + 20 * second();
+        in_time("a read", second() * 2 / 3, read);
+        site.calm();
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
 fn a_node_that_keeps_failing_is_tried_less_and_less_often() {
     stage((6, 2), |site| {
         let repairer = mount(site);

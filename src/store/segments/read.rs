@@ -194,7 +194,10 @@ impl Segments {
             let Ok(plan) = plan else { return Ok(None) };
             let bytes =
                 plan.fetches().iter().map(Fetch::sub_chunks).sum::<usize>() * segment.width();
-            let _room = self.memory.lend(bytes);
+            let room = self.memory.lend(bytes);
+            // Nor may it stick to a disk, where no deadline would reach it.
+            let manner =
+                &Manner { is_covered: manner.is_covered && room.is_none(), ..manner.clone() };
             if manner.is_covered {
                 plan.fetches().iter().for_each(|fetch| self.announce(segment, fetch));
             }
