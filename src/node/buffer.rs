@@ -45,8 +45,10 @@ pub(crate) fn release_idle() {
 }
 
 /// Makes the allocator give large blocks back when they are freed. Left to itself, glibc keeps up
-/// to 64 MiB for every thread that has once read a journal or written a checkpoint. It also has eight
-/// heaps for each processor, and threads that take turns at requests would each find theirs cold.
+/// to 64 MiB for every thread that has once read a journal or written a checkpoint.
+///
+/// Also keeps it to one heap for each processor. With its usual eight, threads that take turns at
+/// requests would each find theirs cold.
 pub(crate) fn bound_allocator() {
     #[cfg(target_env = "gnu")]
     let heaps = std::thread::available_parallelism().map_or(1, |count| count.get() as libc::c_int);
@@ -167,5 +169,22 @@ impl Deref for Bytes {
 
     fn deref(&self) -> &[u8] {
         &self.buffer[self.range.clone()]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn padding_shows_no_leftovers() {
+        let len = 5 * POOLED_FROM_BYTES;
+        // Other tests may take a buffer from the pool in between.
+        for _ in 0..20 {
+            Buffer::new(len).fill(7);
+            let padded = Buffer::padded(b"frame", len);
+            assert_eq!((&padded[..5], padded.len()), (&b"frame"[..], len));
+            assert!(padded[5..].iter().all(|&byte| byte == 0));
+        }
     }
 }

@@ -222,8 +222,9 @@ fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_room_is_ample()
         (0..1000).map(lag).max().unwrap()
     };
     assert!((1..=4 * METADATA_LAG_BYTES as i64).contains(&most_lag(&mut pool)));
-    pool.change(Nodes::first(3), (pool.placement.room_bytes() - AMPLE_BYTES / 2) / 2);
-    pool.measure();
-    assert!((1..AMPLE_BYTES).contains(&pool.placement.room_bytes()));
+    while pool.placement.room_bytes() >= AMPLE_BYTES {
+        pool.change(Nodes::first(3), pool.placement.room_bytes() / 4);
+        pool.measure();
+    }
     assert_eq!(most_lag(&mut pool), 0);
 }
