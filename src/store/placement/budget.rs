@@ -82,7 +82,7 @@ pub(super) struct Budget {
     pub reserve: Room,
     /// How much metadata that is for.
     pub metadata_bytes: u64,
-    /// The part of it which is for cleaning a pack from a time when the nodes had more room.
+    /// The part of the reserve that is for cleaning a pack from a time when the nodes had more room.
     oversize_bytes: u64,
     /// Nodes with this much free are those that will be left when the volume is full.
     pub lasting_from_bytes: u64,

@@ -195,7 +195,7 @@ impl Segments {
             let bytes =
                 plan.fetches().iter().map(Fetch::sub_chunks).sum::<usize>() * segment.width();
             let room = self.memory.lend(bytes);
-            // Nor may it stick to a disk, where no deadline would reach it.
+            // Tried in place, it could stick to a disk beyond any deadline, and keep that room.
             let manner =
                 &Manner { is_covered: manner.is_covered && room.is_none(), ..manner.clone() };
             if manner.is_covered {
