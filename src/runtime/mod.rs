@@ -1,6 +1,10 @@
 //! Locks, threads and the clock, for all that the simulator runs. Taking them from here is what
 //! lets it choose the order of events.
 
+mod instant;
+mod running;
+pub(crate) use instant::Instant;
+
 #[cfg(not(test))]
 mod system;
 #[cfg(not(test))]

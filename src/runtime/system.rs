@@ -3,7 +3,6 @@
 use std::io;
 use std::thread::Builder;
 pub(crate) use std::thread::{JoinHandle, sleep};
-pub(crate) use std::time::Instant;
 
 pub(crate) use oneshot::{Receiver, RecvTimeoutError, channel as one_shot};
 pub(crate) use parking_lot::{Condvar, FairMutex, Mutex, MutexGuard, RwLock};

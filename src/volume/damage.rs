@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use super::Core;
 use super::data::WRITE_STEP_BYTES;
-use crate::code::NodeIndex;
+use crate::code::{NodeIndex, NodeSet};
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
+use crate::node::member::NodeState;
 use crate::store::{Manner, Pack};
 use crate::tree::{Extent, Owners, Paths};
 
@@ -18,9 +19,9 @@ impl Core {
     pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
         let segments = self.store.segments();
         let used = Vec::from_iter(self.tree.read().usage.packs());
-        let is_weak = |id: &PackId| {
-            segments.get(*id).is_none_or(|pack| segments.margin(&pack) < 0 || pack.is_altered())
-        };
+        let is_short = |pack: &Pack| self.presumed_sound(pack).len() < pack.geometry().data();
+        let is_weak =
+            |id: &PackId| segments.get(*id).is_none_or(|pack| is_short(&pack) || pack.is_altered());
         let weak = BTreeSet::from_iter(
             used.into_iter()
                 .filter(is_weak)
@@ -54,6 +55,16 @@ impl Core {
         Ok(paths.finish(&snapshots))
     }
 
+    /// The positions whose files have shown no fault. A hung node's are among them, since a read that
+    /// has timed out says nothing of the file.
+    fn presumed_sound(&self, pack: &Pack) -> NodeSet {
+        let is_there = |id| {
+            let state = self.store.members().node(id).state();
+            state.is_readable() || state == NodeState::Hung
+        };
+        pack.spread().sound_on(self.store.members().all().filter(is_there))
+    }
+
     fn try_reading_all(&self, mut extent: Extent) -> Result<()> {
         while extent.len > 0 {
             let len = WRITE_STEP_BYTES.min(extent.len as usize);
@@ -74,7 +85,7 @@ impl Core {
             let (shard_bytes, width) = (segment.shard_bytes(), segment.width());
             let (position, start) = (NodeIndex((place / shard_bytes) as u8), place % shard_bytes);
             let len = (shard_bytes - start).min((end - offset) as usize);
-            if !segments.helpers(pack).contains(position) {
+            if !self.presumed_sound(pack).contains(position) {
                 let run = start / width..(start + len).div_ceil(width);
                 segments.read_run(&segment, position, run, &Manner::default())?;
             }

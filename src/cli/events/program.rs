@@ -7,12 +7,13 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::fs::{Access, MemfdFlags};
 use rustix::process::{Pid, Signal};
 
 use crate::cli::Failure;
+use crate::runtime::Instant;
 use crate::text;
 
 const TIME_LIMIT: Duration = Duration::from_secs(60);

@@ -1,15 +1,15 @@
 //! The same names as `system`, for tests. Within [`simulate`] a seed decides which thread runs next,
 //! and time passes only while all of them wait. Outside it they act as the real things do.
 
-mod clock;
 mod locks;
 mod scheduler;
 mod threads;
 mod waiters;
 
-pub(crate) use clock::Instant;
+use super::Instant;
 pub(crate) use locks::{Condvar, Mutex, Mutex as FairMutex, MutexGuard, RwLock};
 pub(crate) use oneshot::RecvTimeoutError;
+pub(super) use scheduler::now as simulated_now;
 pub(crate) use scheduler::{in_time, simulate};
 pub(crate) use threads::{JoinHandle, Receiver, one_shot, sleep, spawn, together};
 

@@ -131,7 +131,7 @@ pub(crate) fn in_time<T>(what: &'static str, limit: Duration, call: impl FnOnce(
 }
 
 /// None outside a simulation.
-pub(super) fn now() -> Option<Instant> {
+pub(crate) fn now() -> Option<Instant> {
     with(|it| it.now)
 }
 

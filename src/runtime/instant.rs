@@ -1,19 +1,20 @@
-//! Moments, on the simulation's clock or the system's.
+//! Moments, in the time for which this process has run, or on the simulation's clock.
 
 use std::ops::Add;
-use std::sync::LazyLock;
 use std::time::Duration;
 
-use super::scheduler;
-
-static START: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
+use super::running::running_time;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Instant(Duration);
 
 impl Instant {
     pub fn now() -> Self {
-        scheduler::now().unwrap_or_else(|| Self(START.elapsed()))
+        #[cfg(test)]
+        if let Some(now) = super::simulated::simulated_now() {
+            return now;
+        }
+        Self(running_time())
     }
 
     pub fn elapsed(&self) -> Duration {
