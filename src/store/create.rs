@@ -70,6 +70,7 @@ pub(crate) fn create<T>(
         prepared.map(|()| vault).map_err(Error::io("write to", path))
     };
     let vaults = on_each(paths, prepare).into_iter().collect::<Result<Vec<_>>>()?;
+    assert_eq!(vaults.len(), layout.nodes().len(), "each label goes to its own node's place");
     let write = |(node, vault): (_, &Arc<dyn Vault>)| {
         let label = Label { layout: layout.clone(), node };
         install(&label, &root)(&**vault).map_err(Error::io("write to", label.home().path()))
@@ -85,6 +86,8 @@ pub(crate) fn create<T>(
         .as_ref()
         .is_err_and(|error| !matches!(error, Error::InUse { .. } | Error::Held { .. }));
     if is_ours && vaults.iter().all(|vault| vault.try_lock().unwrap_or(false)) {
+        assert!(made.is_err(), "a volume that has been handed over would be cleared");
+        assert!(layout.paths().eq(paths), "only the places that were found vacant are cleared");
         on_each(&vaults, |vault| is_only_of(volume, &**vault).then(|| with_pulse(vault, clear)));
     }
     vaults.iter().for_each(|vault| vault.unlock());

@@ -81,6 +81,10 @@ impl Store {
     /// Gives each a label, and a root that no other can lose to. So whoever learns of the new
     /// roster finds all of its members, and nobody learns of it from them.
     fn introduce(&self, newcomers: &[(Node, Home)], layout: &Layout, pause: &Pause) -> Result<()> {
+        let ids: Nodes = newcomers.iter().map(|(newcomer, _)| newcomer.id).collect();
+        assert!((ids & self.members.all()).is_empty(), "a newcomer has a number that is in use");
+        assert_eq!(ids.len(), newcomers.len(), "two newcomers have one number");
+        assert!((ids - layout.roster().members).is_empty(), "a newcomer is not in its own layout");
         let former = Some(self.members.roster());
         let root = self.members.root_at(Some((0, 0)), layout, former, pause.contents());
         let start = |(newcomer, _): &(Node, Home)| {
@@ -146,6 +150,11 @@ impl Store {
             self.revise(&mut pause, |layout| {
                 drained.iter().for_each(|id| layout.set_role(id, Role::Removed))
             })?;
+            assert!((drained & self.members.all()).is_empty(), "a member would lose its label");
+            assert!(
+                drained.iter().all(|id| self.segments.tally(id).assigned.files == 0),
+                "a node that has shards would lose its label"
+            );
             let nodes = || drained.iter().map(|id| self.members.node(id));
             disown(nodes());
             let_go(nodes());

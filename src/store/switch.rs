@@ -18,12 +18,18 @@ impl Store {
         let (members, newcomer) = (&*self.members, transfer.newcomer());
         let keeps_epochs = self.log.keeps_epochs();
         let (node, mut pause) = (members.node(newcomer.id), self.log.pause());
+        let new_identity = newcomer.link().vault().map(|vault| vault.identity());
         let has_switched = self.segments.end_transfer_with(|| {
             members.check_trusted()?;
             if !self.copy_journals(transfer, keeps_epochs)? {
                 return Ok(false);
             }
             let mut layout = members.layout();
+            assert!(layout.home(node.id).is_some(), "a removed node would get a root");
+            assert!(
+                transfer.home().incarnation >= layout.homes[node.id.get()].incarnation,
+                "the old directory would outrank the new one"
+            );
             layout.revision = layout.revision.saturating_add(1);
             layout.homes[node.id.get()] = transfer.home().clone();
             pause.outrank();
@@ -47,6 +53,8 @@ impl Store {
         if has_switched {
             members.note_change();
             let told = pause.inform(members.online() - Nodes::single(node.id));
+            let old_identity = newcomer.link().vault().map(|vault| vault.identity());
+            assert_ne!(old_identity, new_identity, "the new directory would lose its root");
             // With a root, the old directory could make a quorum with nodes that have not heard of
             // this. Until they have been told, it is the one that they would look for.
             drop((newcomer.run(|vault| vault.remove_root()).wait(), pause));
