@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use itertools::Itertools;
+
 use super::descriptors::OpenShards;
 use super::disk::Disk;
 use super::open;
@@ -203,13 +205,51 @@ impl<'a> Search<'a> {
         self.nodes().filter(|(_, found)| found.belongs_to(layout))
     }
 
+    /// Forgets the nodes that are only guests in `pool`. A directory with entries like `node-03` is
+    /// the pool of the volume that those belong to, however few of them are here. Any other names a
+    /// volume only if it holds no second one.
+    fn drop_guests(&mut self, pool: &Path, children: &[PathBuf]) -> Result<()> {
+        let several = || Err(Error::SeveralVolumes { path: pool.into() });
+        let volume_at = |path: &PathBuf| match self.seen.get(self.link(path).unwrap_or(path)) {
+            Some(Ok(Sighting::Node(found))) => Some(found.volume),
+            _ => None,
+        };
+        let slots = Vec::from_iter(children.iter().filter(|path| is_pool_slot(path)));
+        if slots.is_empty() {
+            return if children.iter().filter_map(volume_at).all_equal() {
+                Ok(())
+            } else {
+                several()
+            };
+        }
+        let mut hosts = Vec::from_iter(slots.into_iter().filter_map(volume_at));
+        if hosts.is_empty() {
+            // A node that `replace` has given another name remembers the others beside it.
+            let has_slots = |label: &&Label| {
+                let is_beside = |path: &Path| path.parent() == label.home().path().parent();
+                label.layout.paths().any(|path| is_pool_slot(path) && is_beside(path))
+            };
+            let labels = self.labels().map(|(_, label)| label);
+            hosts.extend(labels.filter(has_slots).map(|label| label.layout.volume));
+            if hosts.is_empty() && self.labels().next().is_some() {
+                return several();
+            }
+        }
+        self.seen.retain(
+            |_, seen| !matches!(seen, Ok(Sighting::Node(found)) if !hosts.contains(&found.volume)),
+        );
+        Ok(())
+    }
+
     /// The label that says which volume `start` means, and where it was found.
     pub fn seed(&mut self, start: &Path) -> Result<(PathBuf, Label)> {
         self.look_at(vec![start.to_owned()]);
         if let Some(Ok(Sighting::Stranger(_))) = self.seen.get(start)
             && self.labels().next().is_none()
         {
-            self.look_inside(start).map_err(Error::io("read the volume", start))?;
+            let children = self.children(start).map_err(Error::io("read the volume", start))?;
+            self.look_at(children.clone());
+            self.drop_guests(start, &children)?;
         }
         let votes = |label: &Label| {
             self.labels().filter(|(_, other)| other.layout.volume == label.layout.volume).count()
@@ -270,6 +310,12 @@ impl<'a> Search<'a> {
             }
         }
     }
+}
+
+/// Whether `init` gives this name to a node in a pool.
+fn is_pool_slot(path: &Path) -> bool {
+    let number = path.file_name().and_then(|name| name.to_str()?.strip_prefix("node-"));
+    number.is_some_and(|number| number.parse::<u8>().is_ok())
 }
 
 fn refuse_newer(path: &Path, sighting: &io::Result<Sighting>) -> Result<()> {
