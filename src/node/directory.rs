@@ -16,6 +16,9 @@ use crate::error::sift;
 use crate::format::pack::PackName;
 use crate::format::root::Rank;
 
+/// Another program's listing may refill a mount's cache just after it has been dropped.
+const LISTING_TRIES: usize = 3;
+
 static MEASUREMENTS: AtomicU64 = AtomicU64::new(1);
 
 pub(crate) struct Directory {
@@ -51,6 +54,7 @@ impl Directory {
     }
 
     fn holders(&self) -> io::Result<Vec<Holder>> {
+        self.dir.forget_listing(META_DIR);
         self.list(META_DIR, Holder::parse)
     }
 
@@ -65,10 +69,25 @@ impl Directory {
         self.dir.create(&holder_path(own), Pattern::Scattered).map(Some)
     }
 
-    /// The holders that are not known to have ended.
-    fn rivals(&self, own: &Holder, writes: bool) -> io::Result<Vec<(Holder, Life)>> {
+    /// A listing that lacks the name which this process has left is older than that name, and may
+    /// lack a rival's too.
+    fn holders_including(&self, own: &Holder) -> io::Result<Vec<Holder>> {
+        for _ in 0..LISTING_TRIES {
+            let holders = self.holders()?;
+            if holders.contains(own) {
+                return Ok(holders);
+            }
+        }
+        Err(io::Error::other(
+            "its mount does not list a file that has just been made, so a second writer would go \
+             unseen; turn its directory cache off",
+        ))
+    }
+
+    /// Those of `holders` that are not known to have ended.
+    fn rivals(&self, holders: Vec<Holder>, own: &Holder, writes: bool) -> Vec<(Holder, Life)> {
         let mut rivals = Vec::new();
-        for other in self.holders()?.into_iter().filter(|other| other != own) {
+        for other in holders.into_iter().filter(|other| other != own) {
             // This process may have reached the node another way before.
             match if other.is_same_opening(own) { Life::Ended } else { other.life(own) } {
                 Life::Ended if writes => drop(self.dir.remove(&holder_path(&other))),
@@ -76,7 +95,7 @@ impl Directory {
                 life => rivals.push((other, life)),
             }
         }
-        Ok(rivals)
+        rivals
     }
 
     fn remove_all(&self, paths: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
@@ -195,9 +214,13 @@ impl Vault for Directory {
         let sync =
             || mark.iter().flatten().try_for_each(|it| files::sync_new(dir, META_DIR, &**it));
         let survey = || -> io::Result<_> {
-            Ok((self.rivals(own, writes)?, sift(files::read_root(dir))?.ok()))
+            let is_marked = writes && mark.is_ok() && !dir.is_direct();
+            let holders = if is_marked { self.holders_including(own) } else { self.holders() }?;
+            Ok((self.rivals(holders, own, writes), sift(files::read_root(dir))?.ok()))
         };
         let (synced, survey) = files::both(dir, sync, survey);
+        // The last writer may have come by another mount. From here on, all changes come by this one.
+        dir.forget_listing(PACK_DIR);
         let (rivals, root) = survey?;
         Ok(Seized { root, rivals, marked: sift(mark.and(synced))? })
     }

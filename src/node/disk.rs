@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::devices::{Device, Devices};
 use super::objects::Objects;
 use crate::error::is_shortage;
 use crate::format::label::{Home, Role};
@@ -57,6 +58,17 @@ pub(crate) trait Disk: Send + Sync {
         false
     }
 
+    /// The disks beneath each path, which need not exist. Never waits for a disk.
+    fn devices(&self, paths: &[&Path]) -> Vec<Devices> {
+        paths.iter().map(|path| [Device::Disk(path.into())].into()).collect()
+    }
+
+    /// Whether one of the two could show the other's files, and yet hide from it what is written.
+    /// Never waits for a disk.
+    fn may_hide_an_alias(&self, _paths: [&Path; 2]) -> bool {
+        false
+    }
+
     /// `path` without links.
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
         Ok(path.into())
@@ -104,6 +116,10 @@ pub(crate) trait Dir: Send + Sync {
         })?;
         Ok(names)
     }
+
+    /// Has a network mount drop what it remembers of a subdirectory's names, which another client
+    /// may have changed.
+    fn forget_listing(&self, _subdir: &str) {}
 
     /// None if there is no such entry, or if this is no way to tell. From then on, asking again
     /// needs nothing from the disk, whatever has left the cache.

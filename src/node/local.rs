@@ -12,10 +12,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
+use rustix::fs::{
+    Advice, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags, StatxFlags,
+};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use super::actor::{self, Actor};
+use super::devices::{Devices, Stack};
 use super::disk::{Dir, Disk, File, Owner, Pattern, Space, Stamp, Visitor};
 use super::files::{self, LABEL, META_DIR, PACK_DIR, ROOT};
 use super::objects::Objects;
@@ -31,6 +34,7 @@ static POLLER: Poller = Poller::new();
 const EXT4: u32 = 0xef53;
 const BTRFS: u32 = 0x9123_683e;
 const ZFS: u32 = 0x2fc1_2fc1;
+pub(super) const FUSE: u32 = 0x6573_5546;
 
 /// The magic numbers of ext4, XFS, btrfs, ZFS, bcachefs, F2FS and tmpfs.
 const DIRECT_KINDS: [u32; 7] =
@@ -106,6 +110,20 @@ impl Disk for LocalDisk {
 
     fn is_stand_in(&self, point: &Path) -> bool {
         mounts::is_stand_in(&mounts::list(), point)
+    }
+
+    fn devices(&self, paths: &[&Path]) -> Vec<Devices> {
+        let table = mounts::list();
+        paths.iter().map(|path| Stack::beneath(&table, path).devices).collect()
+    }
+
+    fn may_hide_an_alias(&self, paths: [&Path; 2]) -> bool {
+        let table = mounts::list();
+        match paths.map(|path| mounts::nearest(&table, path)) {
+            // One overlay has no two ways to a directory.
+            [Some(one), Some(other)] if one == other && one.kind == "overlay" => false,
+            mounts => mounts.iter().flatten().any(|mount| mount.is_opaque_view()),
+        }
     }
 
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
@@ -266,6 +284,18 @@ impl Dir for LocalDir {
         handle::scan(self.at(subdir, |entry| Ok(entry.open(OFlags::DIRECTORY)?))?, visit)
     }
 
+    /// By default sshfs remembers a listing for 20 s, or until it changes the directory itself. Giving
+    /// the directory the mode that it has counts as such a change.
+    fn forget_listing(&self, subdir: &str) {
+        let mount = (self.kind == FUSE).then(|| mounts::holding(self.handle.as_fd()).ok()?);
+        if mount.flatten().is_some_and(|mount| mount.is_sshfs()) {
+            let _ = self.at(subdir, |entry| {
+                let dir = fs::File::from(entry.open(OFlags::DIRECTORY)?);
+                dir.set_permissions(dir.metadata()?.permissions())
+            });
+        }
+    }
+
     /// A server's times may be coarse or cached, and nothing keeps its own cache warm.
     fn stamp(&self, name: &str) -> Option<Stamp> {
         self.is_direct.then_some(())?;
@@ -292,6 +322,12 @@ impl Dir for LocalDir {
 
     fn open(&self, name: &str, pattern: Pattern) -> io::Result<Box<dyn File>> {
         let file = fs::File::from(self.at(name, |entry| Ok(entry.open(OFlags::RDONLY)?))?);
+        if self.kind == FUSE && !name.starts_with(PACK_DIR) {
+            // Roots and journals change their lengths, and the kernel may still have the one from
+            // before another client's writes. Opening has brought sshfs's own cache up to date.
+            let afresh = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+            let _ = rustix::fs::statx(&file, "", afresh, StatxFlags::SIZE);
+        }
         if !file.metadata()?.is_file() {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "not a regular file"));
         }

@@ -5,6 +5,7 @@ mod actor;
 mod bucket;
 pub(crate) mod buffer;
 pub(crate) mod descriptors;
+pub(crate) mod devices;
 mod directory;
 pub(crate) mod disk;
 pub(crate) mod files;

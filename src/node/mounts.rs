@@ -32,6 +32,8 @@ pub(crate) struct Mount {
     pub user: Option<u32>,
     pub allows_others: bool,
     flags: String,
+    /// An overlay's directories.
+    layers: Vec<PathBuf>,
 }
 
 /// Every mount, oldest first.
@@ -61,7 +63,7 @@ pub(crate) fn holding(file: BorrowedFd) -> io::Result<Option<Mount>> {
 }
 
 /// The mount under which `path` lies, which must be resolved.
-pub(super) fn nearest<'a>(table: &'a [Mount], path: &Path) -> Option<&'a Mount> {
+pub(crate) fn nearest<'a>(table: &'a [Mount], path: &Path) -> Option<&'a Mount> {
     table.iter().filter(|mount| path.starts_with(&mount.point)).max_by_key(|mount| &mount.point)
 }
 
@@ -92,6 +94,25 @@ impl Mount {
         self.flags.split(',').any(|flag| flag == word)
     }
 
+    /// The directories whose files this mount shows, if it is a view that names them.
+    pub(super) fn shown_directories(&self) -> Vec<&Path> {
+        let source = Some(&self.source).filter(|_| self.is_opaque_view() && !self.is_epsfs());
+        // One that is mounted over its own source hides where that lies.
+        let is_elsewhere = |dir: &&Path| dir.is_absolute() && !dir.starts_with(&self.point);
+        let dirs = self.layers.iter().chain(source).map(PathBuf::as_path);
+        dirs.filter(is_elsewhere).filter(|dir| *dir != Path::new("/dev/fuse")).collect()
+    }
+
+    /// Whether it may hold writes back past `fsync`, or keep them to itself. sshfs does neither.
+    pub(super) fn is_opaque_view(&self) -> bool {
+        matches!(&*self.kind, "overlay" | "fuse")
+            || self.kind.starts_with("fuse.") && !self.is_sshfs()
+    }
+
+    pub(super) fn is_sshfs(&self) -> bool {
+        self.kind == "fuse.sshfs"
+    }
+
     /// Equal for mounts that are known to draw on one pool of space.
     pub fn pool_number(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
@@ -109,6 +130,10 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let dash = 6 + fields.iter().skip(6).position(|field| *field == b"-")?;
     let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
     let options = text(dash + 3)?;
+    let layers = options.split(',').filter_map(|option| match option.split_once('=')? {
+        ("upperdir" | "lowerdir" | "lowerdir+", dirs) => Some(dirs.split(':')),
+        _ => None,
+    });
     Some(Mount {
         id: text(0)?,
         point: unescape(fields[4]),
@@ -117,6 +142,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
         allows_others: options.split(',').any(|option| option == "allow_other"),
         device: text(2)?,
         flags: text(5)?,
+        layers: layers.flatten().map(|dir| unescape(dir.as_bytes())).collect(),
         kind: text(dash + 1)?,
         user: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
     })

@@ -18,9 +18,8 @@ use rustix::io::Errno;
 use super::actor::{Actor, is_root};
 use super::disk::Owner;
 use super::handle::{self, PASS, READ};
+use super::local::FUSE;
 use super::mounts;
-
-const FUSE_MAGIC: u32 = 0x6573_5546;
 
 #[derive(Default)]
 pub(super) struct Rights {
@@ -185,7 +184,7 @@ fn open_as_root(path: &Path, keeper: Option<&Actor>) -> io::Result<Opened> {
 /// the user who mounted it, unless root has mounted it for all.
 fn owner_of(dir: &OwnedFd) -> io::Result<Owner> {
     let Stat { st_uid, st_gid, .. } = rustix::fs::fstat(dir)?;
-    if rustix::fs::fstatfs(dir)?.f_type as u32 != FUSE_MAGIC {
+    if rustix::fs::fstatfs(dir)?.f_type as u32 != FUSE {
         return Ok((st_uid, st_gid));
     }
     let mount = mounts::holding(dir.as_fd())?;
