@@ -117,6 +117,22 @@ pub enum Error {
     MaybeStale,
     #[error("a node holds newer data than this mount has seen; unmount and mount again")]
     Superseded,
+    #[error(
+        "the nodes hold different states of the volume, as when some are put back from a copy: \
+         {states}. Nothing has been changed. To look at the state of a node N, run `epsfs extract \
+         --choose N` or mount with `-o ro,choose=N`. To keep it and give up the others, run `epsfs \
+         repair VOLUME --choose N`"
+    )]
+    SeveralStates { states: String },
+    #[error(
+        "the state of node {node} cannot be read whole, so choosing it would lose files: {states}. \
+         Nothing has been changed. Bring back more of its nodes, choose another, or add --accept-loss"
+    )]
+    IncompleteState { node: u8, states: String },
+    #[error("node {node} is absent or has no sound root, so it has no state to choose; name another")]
+    NoState { node: u8 },
+    #[error("the volume is mounted in another state than that node's; unmount it, and then choose")]
+    ChoiceWhileMounted,
     #[error("too few sound shards of segment {segment:x} are left; bring missing nodes back")]
     Unreadable { segment: u64 },
 
