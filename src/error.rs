@@ -129,7 +129,9 @@ pub enum Error {
          Nothing has been changed. Bring back more of its nodes, choose another, or add --accept-loss"
     )]
     IncompleteState { node: u8, states: String },
-    #[error("node {node} is absent or has no sound root, so it has no state to choose; name another")]
+    #[error(
+        "node {node} is absent or has no sound root, so it has no state to choose; name another"
+    )]
     NoState { node: u8 },
     #[error("the volume is mounted in another state than that node's; unmount it, and then choose")]
     ChoiceWhileMounted,
@@ -186,6 +188,19 @@ pub enum Error {
          writes, so that cannot be tested. Name an empty directory"
     )]
     MaybeSecondName { path: PathBuf },
+    #[error(
+        "{path:?} holds the node already, and may be only another way to it; an overlay or a FUSE \
+         view lies between them, so that cannot be tested. Name an empty directory, or if you made \
+         this copy yourself, add --force"
+    )]
+    BehindView { path: PathBuf },
+    #[error(
+        "{path:?} shares a disk or a server with {}, so the volume would survive the loss of {} \
+         instead of {now}; name a place on another disk, or add --force",
+        if sharers.is_empty() { "another new node".into() } else { text::subject(sharers) },
+        text::count(*then, "whole disk")
+    )]
+    SharedDisk { path: PathBuf, sharers: Vec<u8>, now: usize, then: usize },
     #[error(
         "keys do not belong in an address; write s3://BUCKET/PREFIX, and put them in AWS_ variables or a profile"
     )]
