@@ -176,6 +176,23 @@ pub enum Error {
         "the volume's {what} cannot be read; bring missing nodes back. Nothing has been changed"
     )]
     Corrupt { what: &'static str },
+    #[error(
+        "a record in the volume's metadata is invalid, though its checksums are right; faulty \
+         memory can cause that. Nothing has been changed. `epsfs fsck` names what is hit, \
+         `epsfs extract` and a read-only mount give the rest, and `epsfs fsck --repair \
+         --accept-loss` makes the volume writable again"
+    )]
+    BadRecord,
+    #[error(
+        "{cause} in this process's memory, so no space is freed and no checkpoint is taken. The \
+         metadata on the nodes is kept; unmount, test the machine's memory, and mount again"
+    )]
+    MemoryFault { cause: &'static str },
+    #[error(
+        "new metadata was given up, because {cause}; the old metadata is kept. If this recurs, \
+         unmount, test the machine's memory, and run `epsfs fsck`"
+    )]
+    FailedReadBack { cause: &'static str },
     #[error("{path:?} is not empty (it holds {entry:?}); choose an empty or new directory")]
     Occupied { path: PathBuf, entry: PathBuf },
     #[error(
