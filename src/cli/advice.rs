@@ -6,22 +6,97 @@ use crate::node::member::NodeState;
 use crate::node::s3::is_address;
 use crate::repair::{NodeStatus, State, Status};
 use crate::text;
+use crate::volume::snapshots_take_the_room;
 
 fn words(nodes: &[u8]) -> String {
     Vec::from_iter(nodes.iter().map(u8::to_string)).join(" ")
 }
 
+/// What has been lost, and why.
+fn losses(status: &Status, target: &str) -> Vec<(String, String)> {
+    let mut advice = Vec::new();
+    let list = if status.mount_point.is_some() { "scrub" } else { "fsck" };
+    let are_absent = status.nodes.iter().any(|node| !node.state.is_readable());
+    let is_failed = status.state == State::Failed;
+    if status.failed_segments > status.disputed_segments
+        || is_failed && status.disputed_segments == 0 && !status.journal_damaged
+    {
+        let action = match are_absent {
+            true => format!(
+                "Bring absent nodes back. If they are gone, `epsfs {list} {target}` names the files hit."
+            ),
+            false => format!(
+                "Too many shards are damaged or missing. `epsfs {list} {target}` names the files hit."
+            ),
+        };
+        advice.push(("Some data cannot be read. Nothing has been purged.".into(), action));
+    }
+    if status.disputed_segments > 0 {
+        let segments = text::count(status.disputed_segments as usize, "segment");
+        let action = match () {
+            () if are_absent => {
+                "Bring absent nodes back: their shards may tell which is wrong.".into()
+            }
+            () if status.encrypted => format!("`epsfs {list} {target}` names the files hit."),
+            () => format!(
+                "Restore the files hit. To take them as they are, perhaps wrong, run: epsfs fsck --repair --accept-loss {}",
+                if status.mount_point.is_some() { "VOLUME" } else { target }
+            ),
+        };
+        advice.push((format!("The shards of {segments} contradict each other."), action));
+    }
+    if status.journal_damaged {
+        advice.push((
+            "The latest changes are on no sound mirror of the journal.".into(),
+            "Bring absent nodes back. To go on without those changes, run: epsfs fsck --repair --accept-loss VOLUME".into(),
+        ));
+    }
+    if let Some(first) = status.damaged_files.first() {
+        advice.push((
+            format!("Files are damaged, among them {}.", text::printable(first)),
+            format!(
+                "Restore or delete them, in snapshots too. `epsfs {list} {target}` names them all."
+            ),
+        ));
+    }
+    if status.damage_forgotten {
+        advice.push((
+            "An earlier mount met damage whose place is not remembered.".into(),
+            format!("Run: epsfs scrub {target}"),
+        ));
+    }
+    advice
+}
+
+/// What takes the room on a volume that is short of it, if that is not its files, and what gives more.
+pub(super) fn lack_of_space(status: &Status, target: &str) -> (String, String) {
+    let only = format!("Only {} are available.", text::size(status.available_bytes));
+    let own_bytes = status.nodes.iter().map(|node| node.used_bytes).fold(0, u64::saturating_add);
+    if snapshots_take_the_room(status.snapshot_bytes, status.used_bytes) {
+        let (held, used) = (text::size(status.snapshot_bytes), text::size(status.used_bytes));
+        (
+            format!("{only} Snapshots alone hold {held} of the {used} in use."),
+            format!(
+                "Delete new files, or snapshots that you can spare. This says what each frees: epsfs snapshot list {target}"
+            ),
+        )
+    } else if status.foreign_bytes > own_bytes / 2 {
+        (
+            format!(
+                "{only} Other files take {} of the nodes' disks.",
+                text::size(status.foreign_bytes)
+            ),
+            format!("Free space on those disks, or run: epsfs add {target} NEW-DIR"),
+        )
+    } else {
+        (only, format!("Delete files, or run: epsfs add {target} NEW-DIR"))
+    }
+}
+
 /// Pairs of a problem and what to do about it, the gravest first.
 pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     let target = text::shell_word(target);
-    let mut advice = Vec::new();
-    if status.state == State::Failed {
-        let list = if status.mount_point.is_some() { "scrub" } else { "fsck" };
-        let action = format!(
-            "Bring absent nodes back. If there are none, `epsfs {list} {target}` names the files hit."
-        );
-        advice.push(("Some data cannot be read. Nothing has been purged.".into(), action));
-    }
+    let mut advice = losses(status, &target);
     if status.doubtful_packs > 0 {
         let packs = text::count(status.doubtful_packs as usize, "pack");
         let problem = format!("{packs} cannot be read: deleted data, or a loss.");
@@ -107,6 +182,17 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
             format!("Run: epsfs repair {target}"),
         ));
     }
+    for node in status.nodes.iter().filter(|it| it.rotting && it.state.is_readable() && !it.leaving)
+    {
+        let (index, errors) = (node.index, node.errors);
+        advice.push((
+            format!(
+                "Node {index} keeps rotting: {} so far.",
+                text::count(errors.read.saturating_add(errors.checksum) as usize, "error")
+            ),
+            format!("Check the disk and its cable. To swap it, run: epsfs replace {target} {index} NEW-DIR"),
+        ));
+    }
     let slow: Vec<_> =
         status.nodes.iter().filter(|node| node.slow).map(|node| node.index).collect();
     if let Some(first) = slow.first() {
@@ -118,12 +204,8 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
             format!("Check the disk and its cable, or run: epsfs replace {target} {first} NEW-DIR"),
         ));
     }
-    if status.is_low_on_space() && status.snapshots > 0 {
-        let (held, used) = (text::size(status.snapshot_bytes), text::size(status.used_bytes));
-        advice.push((
-            format!("Space is short. Snapshots alone hold {held} of the {used} in use."),
-            format!("Delete new files, or snapshots that you can spare. This says what each frees: epsfs snapshot list {target}"),
-        ));
+    if status.is_low_on_space() && status.state != State::Failed {
+        advice.push(lack_of_space(status, &target));
     }
     if let Some(reason) = &status.read_only_because {
         advice.push((

@@ -32,10 +32,10 @@ pub(crate) fn checksums(shard: &[u8], width: usize) -> Vec<u8> {
 }
 
 impl Header {
-    /// The header for a shard's bytes, if they are the ones that were sealed.
-    pub fn for_rebuilt(id: ShardId, siblings: &[Digest], shard: &[u8]) -> Option<Self> {
+    /// The header for any shard of the same segment, if its bytes are the ones that were sealed.
+    pub fn for_sibling(&self, id: ShardId, shard: &[u8]) -> Option<Self> {
         let checksums = checksums(shard, id.segment.width.into());
-        Some(Self { id, siblings: siblings.to_vec(), checksums }).filter(Self::is_consistent)
+        Some(Self { id, checksums, ..self.clone() }).filter(Self::is_consistent)
     }
 
     pub(super) fn is_consistent(&self) -> bool {

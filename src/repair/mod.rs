@@ -2,6 +2,7 @@
 
 mod alias;
 mod convert;
+mod damage;
 mod newcomer;
 mod pass;
 mod polling;
@@ -10,8 +11,10 @@ mod rebuild;
 mod replace;
 mod replacements;
 mod report;
+mod rescue;
 mod resize;
 mod retry;
+mod rot;
 mod schedule;
 mod scrub;
 mod status;
@@ -76,6 +79,7 @@ pub(crate) struct Repairer {
     recreated: Signal,
     activity: Mutex<Activity>,
     notes: Mutex<report::Notes>,
+    tracker: Mutex<damage::Tracker>,
     stop: Signal,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
@@ -92,9 +96,8 @@ impl Repairer {
             scrub_wanted: Signal::default(),
             recreated: Signal::default(),
             activity: Mutex::default(),
-            notes: Mutex::new(
-                serde_json::from_slice(&volume.store().log().notes()).unwrap_or_default(),
-            ),
+            notes: Mutex::new(volume.core().notes()),
+            tracker: Mutex::default(),
             stop: Signal::default(),
             threads: Mutex::default(),
             volume,
@@ -112,6 +115,7 @@ impl Repairer {
             let rounds = repairer.store().members().all().len() / NODES_PER_WATCH;
             repairer.stop.wait(WATCH_EVERY * rounds as u32);
         });
+        self.spawn("damage", WATCH_EVERY * 2, Self::track_damage);
         if self.store().members().settings().access.writes() && self.policy.automatic {
             self.spawn("repairer", Duration::ZERO, Self::repair_when_needed);
         }
@@ -145,6 +149,10 @@ impl Repairer {
         *self.watcher.lock() = Watcher::new();
         if was_started && self.store().members().settings().access.writes() {
             self.store_scrub_wait();
+        }
+        self.store_damage();
+        if !was_started || !self.notes.lock().damaged_files.is_empty() {
+            self.name_losses(&mut self.tracker.lock());
         }
         self.volume.shut_down()
     }
@@ -196,8 +204,10 @@ impl Repairer {
     pub fn repair(&self) -> Result<Report> {
         let before = self.last_repair();
         self.look_now(true)?;
-        let _repairing = self.repairing.lock();
+        let repairing = self.repairing.lock();
         let report = self.pass()?;
+        drop(repairing);
+        self.name_losses(&mut self.tracker.lock());
         // The background repair may have got there first. Then that is the one to tell of.
         Ok(self
             .repair_since(before)
@@ -243,8 +253,7 @@ impl Repairer {
     /// Changes what is remembered across mounts.
     fn update_notes(&self, change: impl FnOnce(&mut report::Notes)) {
         change(&mut self.notes.lock());
-        let encode = || serde_json::to_vec(&*self.notes.lock()).expect("notes are plain data");
-        if let Err(error) = self.store().log().update_root(|root| root.notes = encode()) {
+        if let Err(error) = self.volume.core().update_notes(|| self.notes.lock().clone()) {
             log::debug!("the report is not stored yet: {error}");
         }
     }

@@ -11,8 +11,7 @@ use crate::error::{Error, Result};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
 use crate::runtime::{self, Instant, Mutex};
-use crate::store::log::Ledger;
-use crate::store::{Depth, Pack, Store};
+use crate::store::{Depth, Manner, Pack, Store};
 use crate::text;
 
 /// Packs in hand at once, and segments of each that are being read, so that reading, computing
@@ -95,6 +94,9 @@ impl Repairer {
         let window = if self.policy.rate_bytes.is_some() { 1 } else { WINDOW };
         let (rebuilder, tally) = (Rebuilder::new(store, window), Mutex::default());
         let pass = Pass { repairer: self, started: Instant::now(), rebuilder, tally };
+        for pack in store.segments().flawed().iter().filter(|pack| pack.spread().is_disputed) {
+            store.segments().reopen_disputes(pack, &Manner::exact())?;
+        }
         let mut nodes = cast(store);
         while !self.stop.is_raised() && pass.sweep(nodes) {
             let now = cast(store);
@@ -107,12 +109,15 @@ impl Repairer {
             let _ = store.log().commit(Depth::All);
             store.reap();
         }
-        pass.rescue_the_rest();
+        let failed = Vec::from_iter(pass.tally.lock().failed.keys().copied());
+        self.rescue(&failed);
+        pass.tally.lock().failed.retain(|id, _| store.segments().get(*id).is_some());
         let report = Report { finished_at: unix_seconds(), ..pass.report() };
         if report.rebuilt_bytes > 0 {
             report.log();
             self.update_notes(|notes| notes.last_repair = Some(report.clone()));
         }
+        self.volume.core().remember_damage();
         let mut activity = self.activity.lock();
         (activity.repair, activity.repair_so_far) = (None, None);
         if self.stop.is_raised() { Err(Error::Interrupted) } else { Ok(report) }
@@ -124,7 +129,7 @@ impl Pass<'_> {
     fn sweep(&self, nodes @ [online, readable, leaving, unlisted]: Cast) -> bool {
         let (store, segments) = (self.repairer.store(), self.repairer.store().segments());
         for id in store.log().with_ledger(|ledger| ledger.stuck()) {
-            if segments.get(id).is_some_and(|pack| segments.margin(&pack) >= 0) {
+            if segments.get(id).is_some_and(|pack| !segments.has_losses(&pack)) {
                 store.log().with_ledger(|ledger| ledger.set_stuck(id, false));
             }
         }
@@ -196,7 +201,9 @@ impl Pass<'_> {
             }
             if !pack.is_retired() && !self.repairer.stop.is_raised() {
                 let nodes = text::nodes((lost - stored).iter());
-                log::error!("pack {:x} could not be rebuilt on nodes {nodes}", pack.id().0);
+                if !(lost - stored - pack.stripe().at(pack.misrecorded())).is_empty() {
+                    log::error!("pack {:x} could not be rebuilt on nodes {nodes}", pack.id().0);
+                }
                 tally.failed.insert(pack.id(), pack.info().segments() as u64);
             }
         }
@@ -214,28 +221,6 @@ impl Pass<'_> {
         tally.left_bytes = tally.left_bytes.saturating_sub(credit.rebuilt_bytes);
         credit.enter(&mut tally.report, u64::saturating_add);
         credit
-    }
-
-    /// One segment that is beyond repair keeps its whole pack from being rebuilt. What can be read of
-    /// such a pack is written anew, so that it does not stay weak as well.
-    fn rescue_the_rest(&self) {
-        let (store, failed) = (self.repairer.store(), self.tally.lock().failed.clone());
-        let is_rotten = |pack: &Arc<Pack>| {
-            let (segments, ledger_has) =
-                (store.segments(), |ledger: &mut Ledger| ledger.is_offered(pack.id()));
-            // A copy would lack the files of absent members.
-            let (files, absent) = (segments.holders(pack).len(), store.members().absent().len());
-            pack.info().segments() > 1
-                && segments.margin(pack) < 0
-                && files >= pack.geometry().data()
-                && (absent == 0 || files + absent < pack.geometry().nodes())
-                && store.log().with_ledger(ledger_has)
-        };
-        for pack in failed.keys().filter_map(|id| store.segments().get(*id)).filter(is_rotten) {
-            if self.repairer.volume.core().rescue(pack.id()).is_ok() {
-                store.log().with_ledger(|ledger| ledger.set_stuck(pack.id(), true));
-            }
-        }
     }
 
     fn report(&self) -> Report {

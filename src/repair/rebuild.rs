@@ -1,5 +1,8 @@
 //! Rebuilds the lacking files of one pack: for each segment it reads the helpers, runs the rounds,
 //! and appends the new shards.
+//!
+//! A new shard is stored only if it has its recorded digest and, with the key, is authentic. Those tests
+//! need no other shard. If one fails, some helper is wrong, and only then are all shards read and compared.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,13 +11,10 @@ use super::replacements::{Fetched, Moved, Replacements};
 use crate::code::{Fetch, NodeIndex, NodeSet, RepairPlan};
 use crate::error::{Error, Result};
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::shard::Header;
-use crate::node::disk::Pattern;
-use crate::node::shard::{Meter, Shard, ShardFile};
-use crate::node::vault::Vault;
+use crate::node::shard::{Meter, Shard};
 use crate::node::workers::{Lane, Task};
 use crate::runtime::FairMutex;
-use crate::store::segments::{Fetcher, Help, Source, Writer};
+use crate::store::segments::{Codeword, Fetcher, Help, Source, Writer};
 use crate::store::{Manner, Pack, Segment, Store};
 
 /// What the packs of one repair share.
@@ -44,7 +44,8 @@ pub(super) fn targets(store: &Store, pack: &Pack, unlisted: Nodes) -> Vec<(NodeI
     targets.extend(
         spread.stripe.iter().filter(|(at, node)| !moving.contains(*at) && online.contains(*node)),
     );
-    targets.retain(|(at, _)| !(helpers | spread.stripe.on(unlisted)).contains(*at));
+    let passed_over = helpers | spread.stripe.on(unlisted) | pack.misrecorded();
+    targets.retain(|(at, _)| !passed_over.contains(*at));
     targets
 }
 
@@ -58,6 +59,14 @@ pub(super) struct Step {
     pub survivors: usize,
     pub read: Meter,
     pub moved: Moved,
+    /// Whether the new shards have no tags, so that k whole helpers must be authenticated instead.
+    is_untagged: bool,
+}
+
+impl Step {
+    fn manner(&self) -> Manner<'static> {
+        Manner { meter: self.read.clone(), lane: Lane::Free, ..Manner::exact() }
+    }
 }
 
 /// A plan's reads, under way.
@@ -98,13 +107,24 @@ impl<'a> Rebuilder<'a> {
         pack: &Arc<Pack>,
         mut report: impl FnMut(Step) -> bool,
     ) -> Result<()> {
+        // The first segment's count includes what it takes to find this out.
+        let (mut read, mut untagged) = (Meter::new(), NodeSet::EMPTY);
+        if self.has_key() {
+            untagged = self.store.segments().untagged(pack, writer.positions(), &read);
+        }
         let (mut turn, mut segments, mut window) =
             (Some(self.reading.lock()), pack.segments(), VecDeque::new());
         let (mut writing, fetcher) = (None, &mut Fetcher::new(self.store.segments()));
         while !writer.positions().is_empty() {
             for segment in segments.by_ref().take(self.window - window.len()) {
                 let is_last = segment.info.is_last;
-                window.push_back(self.begin(fetcher, segment, writer.positions()));
+                let read = std::mem::replace(&mut read, Meter::new());
+                window.push_back(self.begin(
+                    fetcher,
+                    segment,
+                    (writer.positions(), untagged),
+                    read,
+                ));
                 turn.take_if(|_| is_last);
             }
             let Some(begun) = window.pop_front() else { break };
@@ -119,8 +139,18 @@ impl<'a> Rebuilder<'a> {
         Ok(())
     }
 
-    fn begin(&self, fetcher: &mut Fetcher, segment: Segment, wanted: NodeSet) -> Begun {
-        let (segments, read) = (self.store.segments(), Meter::new());
+    fn has_key(&self) -> bool {
+        self.store.members().secrecy().keys().is_some()
+    }
+
+    fn begin(
+        &self,
+        fetcher: &mut Fetcher,
+        segment: Segment,
+        (wanted, untagged): (NodeSet, NodeSet),
+        read: Meter,
+    ) -> Begun {
+        let segments = self.store.segments();
         // Most of a damaged file is sound, and has only to be copied.
         let may_copy = segment.pack.info().segments() > 1 && !segment.pack.is_altered();
         let own = if may_copy { wanted & segments.holders(&segment.pack) } else { NodeSet::EMPTY };
@@ -129,7 +159,8 @@ impl<'a> Rebuilder<'a> {
         let shards: Vec<_> = loads.into_iter().flat_map(Task::wait).collect();
         let lost = wanted - shards.iter().map(|shard| shard.header.id.position).collect();
         let (rebuilt, survivors, moved) = Default::default();
-        let mut step = Step { segment, rebuilt, copied: shards.len(), survivors, read, moved };
+        let (copied, is_untagged) = (shards.len(), !(lost & untagged).is_empty());
+        let mut step = Step { segment, rebuilt, copied, survivors, read, moved, is_untagged };
         let fetching = self.start(fetcher, &mut step, lost, lost);
         Begun { step, lost, shards, fetching }
     }
@@ -143,11 +174,14 @@ impl<'a> Rebuilder<'a> {
         failed: NodeSet,
     ) -> Option<Fetching> {
         let (segments, Step { segment, read, .. }) = (self.store.segments(), &*step);
-        if lost.is_empty() || segment.pack.is_retired() {
+        if lost.is_empty() || segment.pack.is_retired() || segment.is_disputed() {
             return None;
         }
-        let plan_with =
-            |helpers: NodeSet| Some((segment.code().plan_repair(lost, helpers).ok()?, helpers));
+        let most = if step.is_untagged { segment.info.geometry.data() } else { usize::MAX };
+        let plan_with = |helpers: NodeSet| {
+            let chosen = (helpers - segment.wrong()).iter().take(most).collect();
+            Some((segment.code().plan_repair(lost, chosen).ok()?, helpers))
+        };
         let (plan, helpers) = plan_with(segments.helpers(&segment.pack) - failed)
             .or_else(|| plan_with(segments.holders(&segment.pack) - failed))?;
         let start = |fetch: &Fetch| {
@@ -161,13 +195,12 @@ impl<'a> Rebuilder<'a> {
 
     /// Waits for the reads, or says which helpers failed.
     fn collect(&self, pack: &Pack, Fetching { plan, reads }: Fetching) -> Result<Fetched, NodeSet> {
-        let mut fetched = Fetched { plan, sub_chunks: Vec::new(), siblings: Vec::new() };
-        let mut failed = NodeSet::EMPTY;
+        let (mut sub_chunks, mut last_header, mut failed) = (Vec::new(), None, NodeSet::EMPTY);
         for (source, task) in reads {
             match task.wait() {
-                Ok((buffer, siblings)) => {
-                    fetched.sub_chunks.push(buffer);
-                    fetched.siblings = siblings;
+                Ok((buffer, header)) => {
+                    sub_chunks.push(buffer.into());
+                    last_header = Some(header);
                 }
                 Err(error) => {
                     self.store.segments().shard_failed(pack, &source, &error);
@@ -175,7 +208,8 @@ impl<'a> Rebuilder<'a> {
                 }
             }
         }
-        if failed.is_empty() { Ok(fetched) } else { Err(failed) }
+        let header = last_header.filter(|_| failed.is_empty()).ok_or(failed)?;
+        Ok(Fetched { plan, sub_chunks, header })
     }
 
     fn finish(
@@ -191,37 +225,75 @@ impl<'a> Rebuilder<'a> {
             }
             fetching = self.start(fetcher, &mut step, lost, failed);
         };
-        let Step { segment, moved, read, .. } = &mut step;
-        let compute = |fetched| {
-            self.replacements.lock().rebuild(self.store.segments(), segment, lost, fetched, moved)
+        let rebuilt = match fetched {
+            Some(fetched) => self
+                .compute(&mut step, lost, fetched)
+                .unwrap_or_else(|| self.examine(&mut step, lost)),
+            None if lost.is_empty() || step.segment.pack.is_retired() => Vec::new(),
+            None if step.segment.is_disputed() => self.examine(&mut step, lost),
+            None => self.salvage(&step, lost),
         };
-        let rebuilt =
-            fetched.and_then(compute).unwrap_or_else(|| salvage(self.store, segment, lost, read));
+        let positions: NodeSet = rebuilt.iter().map(|shard| shard.header.id.position).collect();
+        assert!((positions - lost).is_empty() && positions.len() == rebuilt.len());
         step.rebuilt = rebuilt.len();
         shards.extend(rebuilt);
         (shards, step)
     }
-}
 
-/// With too few sound shards for a plan, pieces each lost one together from the sub-chunks that
-/// are sound, wherever they are.
-fn salvage(store: &Store, segment: &Segment, lost: NodeSet, meter: &Meter) -> Vec<Shard> {
-    let segments = store.segments();
-    let read_siblings = |position| {
-        let (id, meter) = (segments.source(segment, position).id, meter.clone());
-        let open = move |vault: &dyn Vault| {
-            Ok(ShardFile::open(vault, id, Pattern::Scattered, &meter)?.header.siblings)
+    /// Runs the rounds. None if their result fails any test.
+    fn compute(&self, step: &mut Step, lost: NodeSet, fetched: Fetched) -> Option<Vec<Shard>> {
+        let (segments, manner) = (self.store.segments(), step.manner());
+        let Step { segment, moved, is_untagged, .. } = step;
+        if *is_untagged {
+            let helpers = fetched.plan.fetches().iter().map(|fetch| fetch.node);
+            let codeword = Codeword::new(segment, helpers.zip(fetched.sub_chunks.iter().cloned()));
+            segments.is_authentic(segment, &codeword, &manner).ok()?.then_some(())?;
+        }
+        let shards = self.replacements.lock().rebuild(segments, segment, lost, fetched, moved)?;
+        let is_proven = !self.has_key()
+            || *is_untagged
+            || segments.pass_their_tags(segment, &shards, &manner).ok()?;
+        is_proven.then_some(shards)
+    }
+
+    /// Takes the lost shards from a comparison of all the others, which also finds the wrong ones.
+    fn examine(&self, step: &mut Step, lost: NodeSet) -> Vec<Shard> {
+        let read_bytes = |step: &Step| step.read.counts().map(|(_, bytes)| bytes).sum::<u64>();
+        let (segments, before) = (self.store.segments(), read_bytes(step));
+        let shards = segments.examine(&step.segment, lost, &step.manner()).unwrap_or_default();
+        // All that was read has come to one place, which hands the other replacements their shards.
+        step.moved.sent_bytes += read_bytes(step) - before;
+        step.moved.exchanged_bytes +=
+            shards.iter().skip(1).map(|it| it.bytes.len() as u64).sum::<u64>();
+        step.survivors = (segments.holders(&step.segment.pack) - lost).len();
+        shards
+    }
+
+    /// With too few sound shards for a plan, pieces each lost one together from the sub-chunks that
+    /// are sound, wherever they are.
+    fn salvage(&self, step: &Step, lost: NodeSet) -> Vec<Shard> {
+        let (segments, segment, manner) = (self.store.segments(), &step.segment, step.manner());
+        let sibling = segments.any_header(segment, segments.reachable(&segment.pack), &step.read);
+        let piece_together = |position| {
+            let all = 0..segment.code().sub_chunks();
+            let bytes = segments.read_run(segment, position, all, &manner).ok()?;
+            let header =
+                sibling.as_ref()?.for_sibling(segments.source(segment, position).id, &bytes)?;
+            Some(Shard { header, bytes })
         };
-        store.members().node(id.node).run(open).wait().ok()
-    };
-    let sources = if lost.is_empty() { lost } else { segments.reachable(&segment.pack) };
-    let Some(siblings) = sources.iter().find_map(read_siblings) else { return Vec::new() };
-    let manner = Manner { meter: meter.clone(), lane: Lane::Free, ..Manner::default() };
-    let piece_together = |position| {
-        let bytes =
-            segments.read_run(segment, position, 0..segment.code().sub_chunks(), &manner).ok()?;
-        let header = Header::for_rebuilt(segments.source(segment, position).id, &siblings, &bytes)?;
-        Some(Shard { header, bytes })
-    };
-    lost.iter().filter_map(piece_together).collect()
+        let mut shards = Vec::from_iter(lost.iter().filter_map(piece_together));
+        if self.has_key() && !shards.is_empty() {
+            let data = NodeSet::first(segment.info.geometry.data());
+            let others = Vec::from_iter((data - lost).iter().filter_map(piece_together));
+            let all =
+                shards.iter().chain(&others).map(|it| (it.header.id.position, it.bytes.clone()));
+            let codeword = Codeword::new(segment, all);
+            if !codeword.is_consistent()
+                || !segments.is_authentic(segment, &codeword, &manner).unwrap_or(false)
+            {
+                shards.clear();
+            }
+        }
+        shards
+    }
 }

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::code::{MAX_NODES, Message, NodeIndex, NodeSet, RepairPlan};
-use crate::format::codec::Digest;
 use crate::format::shard::Header;
-use crate::node::buffer::Buffer;
+use crate::node::buffer::{Buffer, Bytes};
 use crate::node::shard::Shard;
 use crate::node::workers::{Deadline, Workers};
 use crate::store::segments::{Segment, Segments};
@@ -16,8 +15,9 @@ use crate::store::segments::{Segment, Segments};
 pub(super) struct Fetched {
     pub plan: Box<dyn RepairPlan>,
     /// For each of the plan's fetches.
-    pub sub_chunks: Vec<Buffer>,
-    pub siblings: Vec<Digest>,
+    pub sub_chunks: Vec<Bytes>,
+    /// One helper's. It vouches for all shards.
+    pub header: Header,
 }
 
 /// The workers last through a repair, and so does their scratch memory.
@@ -83,7 +83,9 @@ impl Replacements {
                 let letters: Vec<_> =
                     inbox.iter().map(|(from, message)| (*from, &message.bytes[..])).collect();
                 fetched.plan.round_two(width, node, &letters, &mut shard);
-                Ok(Header::for_rebuilt(id, &fetched.siblings, &shard)
+                Ok(fetched
+                    .header
+                    .for_sibling(id, &shard)
                     .map(|header| Shard { header, bytes: shard.into() }))
             })
         };

@@ -4,6 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use super::rot::FaultsByNode;
 use super::schedule::Schedule;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::text;
@@ -134,6 +135,9 @@ pub(super) struct Notes {
     pub schedule: Schedule,
     /// The next pack of an unfinished scrub, and what it has found so far.
     pub scrub_resume: Option<(u64, ScrubReport)>,
+    /// The first few of the files that cannot be read whole now.
+    pub damaged_files: Vec<String>,
+    pub faults_by_node: FaultsByNode,
 }
 
 pub(crate) fn unix_seconds() -> u64 {

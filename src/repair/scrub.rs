@@ -1,23 +1,25 @@
 //! Reads everything back, oldest first, so that rot is found while it can still be healed.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Repairer;
+use super::damage::abridged;
 use super::report::{Progress, ScrubReport, unix_seconds};
 use crate::error::{Error, Result};
-use crate::format::nodes::Nodes;
+use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
 use crate::runtime::Instant;
+use crate::store::Pack;
 use crate::store::segments::Finding;
-use crate::store::{Depth, Pack};
 use crate::text;
 
 /// How often a scrub stores its place.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
 
-/// The root is small, so it remembers this many names of damaged files at most.
-const REMEMBERED_FILES: usize = 20;
+/// A pack with the node whose file is faulty, or with none if it is in dispute.
+type Fault = (Arc<Pack>, Option<NodeId>);
 
 impl Repairer {
     /// Verifies the whole volume at full speed, and heals it.
@@ -39,10 +41,13 @@ impl Repairer {
         if has_changed {
             self.update_notes(|_| {});
         }
+        // Damage that has been forgotten may lie anywhere, also before the place of an unfinished scrub.
+        let has_forgotten = self.store().segments().has_forgotten_damage();
+        let resume = resume.filter(|_| !has_forgotten);
         if self.policy.automatic
             && self.policy.scrub_every.is_some()
             && self.spared(true) != self.store().members().all()
-            && (is_due || resume.is_some())
+            && (is_due || has_forgotten || resume.is_some())
         {
             let (next, so_far) = resume.unwrap_or_default();
             if let Err(error) = self.scrub_from(PackId(next), so_far, true) {
@@ -83,14 +88,32 @@ impl Repairer {
             report.faults_healed,
             text::count(report.damaged_files.len(), "file"),
         );
-        let mut remembered = report.clone();
-        remembered.damaged_files.truncate(REMEMBERED_FILES);
-        remembered.damaged_files.retain(|path| path.len() <= 4096);
+        if first == PackId(0) {
+            self.store().segments().note_all_scrubbed();
+        }
+        let remembered =
+            ScrubReport { damaged_files: abridged(&report.damaged_files), ..report.clone() };
         self.update_notes(|notes| {
+            notes.damaged_files.clone_from(&remembered.damaged_files);
             notes.schedule.restart(began, report.finished_at);
             (notes.last_scrub, notes.scrub_resume) = (Some(remembered), None);
         });
         Ok(report)
+    }
+
+    /// The faults that a scrub has found before the pack `next`, and that are still there. It counts the
+    /// others as healed.
+    fn left_faulty(&self, next: PackId, report: &mut ScrubReport) -> Vec<Fault> {
+        let (store, mut faulty) = (self.store(), Vec::new());
+        for pack in store.segments().all().into_iter().take_while(|pack| pack.id() < next) {
+            let spread = pack.spread();
+            let lacking = spread.stripe.at(store.segments().reachable(&pack) - spread.sound());
+            let nodes = lacking.iter().map(Some).chain(spread.is_disputed.then_some(None));
+            faulty.extend(nodes.map(|node| (pack.clone(), node)));
+        }
+        report.faults_found = report.faults_found.max(report.faults_healed + faulty.len() as u64);
+        report.faults_healed = report.faults_found - faulty.len() as u64;
+        faulty
     }
 
     fn verify_and_heal(
@@ -101,6 +124,7 @@ impl Repairer {
     ) -> Result<()> {
         let (store, started, seconds_before) = (self.store(), Instant::now(), report.seconds);
         self.look_now(false)?;
+        let mut faulty = self.left_faulty(first, report);
         // Opening a journal afresh is how a flawed one is healed.
         let flawed_mirrors = store.log().verify_journal()?.len() as u64;
         report.faults_found += flawed_mirrors;
@@ -112,7 +136,7 @@ impl Repairer {
         let bytes = |pack: &Pack| pack.file_bytes() * pack.geometry().nodes() as u64;
         let total_bytes = packs.iter().map(|pack| bytes(pack)).sum();
         let mut progress = Progress { total_bytes, ..Progress::default() };
-        let (mut faulty, mut silent, mut saved_at) = (Vec::new(), BTreeSet::new(), Instant::now());
+        let (mut silent, mut saved_at) = (BTreeSet::new(), Instant::now());
         self.activity.lock().scrub = Some(progress);
         for verified in store.segments().verify(packs, self.spared(scheduled)) {
             let (pack, verdict) = verified?;
@@ -120,13 +144,10 @@ impl Repairer {
             report.read_bytes += verdict.read_bytes;
             report.faults_found +=
                 verdict.findings.len() as u64 + u64::from(verdict.contradiction.is_some());
-            if let Some(contradiction) = verdict.contradiction {
-                log::error!("pack {:x} {contradiction}", pack.id().0);
-                report.faults_healed += u64::from(self.rewrite(&pack).is_ok());
-            }
+            faulty.extend(verdict.contradiction.map(|_| (pack.clone(), None)));
             for Finding { node, fault, .. } in verdict.findings {
                 if !verdict.silent.contains(node) {
-                    faulty.push((pack.clone(), node));
+                    faulty.push((pack.clone(), Some(node)));
                 } else if silent.insert(node) {
                     log::warn!("warning: files of node {node} have not been checked: {fault}");
                 }
@@ -150,14 +171,16 @@ impl Repairer {
         let mut rescued = BTreeSet::new();
         self.pass()?;
         for (pack, _) in &faulty {
-            if store.segments().margin(pack) < 0 && rescued.insert(pack.id()) {
+            if !pack.is_retired() && store.segments().margin(pack) < 0 && rescued.insert(pack.id())
+            {
                 let _ = self.rewrite(pack);
             }
         }
         let healed = faulty.iter().filter(|(pack, node)| {
             let spread = pack.spread();
-            pack.is_retired()
-                || spread.stripe.position(*node).is_none_or(|at| spread.sound().contains(at))
+            let is_sound =
+                |node| spread.stripe.position(node).is_none_or(|at| spread.sound().contains(at));
+            pack.is_retired() || node.map_or(!spread.is_disputed, is_sound)
         });
         report.faults_healed += healed.count() as u64;
         report.damaged_files =
@@ -165,17 +188,5 @@ impl Repairer {
         report.seconds = seconds_before + started.elapsed().as_secs_f64();
         report.finished_at = unix_seconds();
         Ok(())
-    }
-
-    /// Stores anew what can be read of a pack that cannot be rebuilt: one with too few shards,
-    /// or with parity that was wrong when it was sealed. It goes only if nothing is left in it.
-    fn rewrite(&self, pack: &Pack) -> Result<()> {
-        match pack.id().is_metadata() {
-            true => self.volume.core().checkpoint()?,
-            false => self.volume.core().rescue(pack.id())?,
-        }
-        self.store().log().commit(Depth::Sealed)?;
-        self.store().reap();
-        pack.is_retired().then_some(()).ok_or(Error::Unreadable { segment: pack.id().0 })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Activity, Repairer, Report, ScrubReport};
+use super::{Activity, Repairer, Report, ScrubReport, unix_seconds};
 use crate::code::CodeKind;
 use crate::error::Error;
 use crate::format::label::{Home, Role, Roster};
@@ -56,6 +56,9 @@ pub(crate) struct NodeStatus {
     /// Whether its files have yet to be listed. `lacking_shards` is only a guess until then.
     #[serde(default)]
     pub unlisted: bool,
+    /// Whether its files keep turning out damaged, though they may all have been mended.
+    #[serde(default)]
+    pub rotting: bool,
 }
 
 impl NodeStatus {
@@ -93,10 +96,25 @@ pub(crate) struct Status {
     /// The part of what is used that only they hold.
     #[serde(default)]
     pub snapshot_bytes: u64,
+    /// What the nodes' file systems hold besides the volume.
+    #[serde(default)]
+    pub foreign_bytes: u64,
     /// Data segments in each code.
     pub segments: BTreeMap<String, u64>,
     pub degraded_segments: u64,
     pub failed_segments: u64,
+    /// The part of those whose shards contradict each other, with no telling which is wrong.
+    #[serde(default)]
+    pub disputed_segments: u64,
+    /// The first few of the files that are known not to read whole.
+    #[serde(default)]
+    pub damaged_files: Vec<String>,
+    /// Whether an earlier mount met more damage than is remembered. A scrub finds it again.
+    #[serde(default)]
+    pub damage_forgotten: bool,
+    /// Whether the latest changes are on no mirror of the journal, and are not shown.
+    #[serde(default)]
+    pub journal_damaged: bool,
     /// Segments that were written with less parity than the volume has now.
     #[serde(default)]
     pub weaker_segments: u64,
@@ -129,6 +147,17 @@ impl Status {
 }
 
 impl Repairer {
+    fn foreign_bytes(&self) -> u64 {
+        let (store, mut by_device) = (self.store(), BTreeMap::new());
+        for id in store.members().readable().iter() {
+            let space = store.members().node(id).condition().space;
+            let taken = space.total_bytes.saturating_sub(space.free_bytes);
+            let foreign = by_device.entry(space.device).or_insert(taken);
+            *foreign = foreign.saturating_sub(store.segments().tally(id).assigned.bytes);
+        }
+        by_device.into_values().fold(0, u64::saturating_add)
+    }
+
     pub fn status(&self) -> Status {
         let store = self.store();
         // Read first, so that a node which goes meanwhile shows in the margin too.
@@ -136,6 +165,8 @@ impl Repairer {
         let (layout, readable) = (store.members().layout(), store.members().readable());
         let (slow, unlisted) = (store.segments().slow(), store.segments().unlisted());
         let (roster, idle) = (layout.roster(), BTreeMap::from_iter(store.placement().idle()));
+        let (now, mut faults) = (unix_seconds(), self.notes.lock().faults_by_node.clone());
+        faults.observe(&self.error_counts(), now);
         let node_status = |(id, home): (NodeId, &Home)| {
             let (condition, tally) =
                 (store.members().node(id).condition(), store.segments().tally(id));
@@ -159,6 +190,7 @@ impl Repairer {
                 idle_bytes: idle.get(&id).copied().unwrap_or(0),
                 slow: slow.contains(id),
                 unlisted: unlisted.contains(id),
+                rotting: faults.is_rotting(id.0, now),
             }
         };
         let nodes = layout.homes().map(node_status).collect();
@@ -179,23 +211,33 @@ impl Repairer {
                 *by_code.entry(kind.code().to_string()).or_default() += segments;
             }
         }
+        let mut disputed_segments = 0;
+        for pack in store.segments().flawed().iter().filter(|pack| pack.spread().is_disputed) {
+            let disputed = pack.disputed_segments() as u64;
+            disputed_segments += disputed;
+            failed_segments += if store.segments().margin(pack) < 0 { 0 } else { disputed };
+            margin = -1;
+        }
+        let journal_damaged =
+            store.log().is_journal_damaged() && !store.members().settings().access.writes();
         // Read after the segments, and the notes after this: a repair that has made them whole
         // then shows as running or as the last one.
         let activity = self.activity();
         let state = match () {
-            () if margin < 0
-                || (store.log().is_journal_damaged()
-                    && !store.members().settings().access.writes()) =>
-            {
-                State::Failed
-            }
+            () if margin < 0 || journal_damaged => State::Failed,
             () if activity.repair.is_some() => State::Repairing,
             () if degraded_segments > 0 || !absent.is_empty() => State::Degraded,
             () => State::Healthy,
         };
         let refusal = store.members().check_quorate().err();
         let capacity = self.volume.capacity();
-        let notes = self.notes.lock().clone();
+        let mut notes = self.notes.lock().clone();
+        if failed_segments == 0
+            && !notes.damaged_files.is_empty()
+            && self.volume.core().weak_packs().is_empty()
+        {
+            notes.damaged_files.clear();
+        }
         Status {
             volume: store.members().volume().to_string(),
             state,
@@ -215,9 +257,14 @@ impl Repairer {
             available_bytes: capacity.available_bytes,
             snapshots: capacity.snapshots,
             snapshot_bytes: capacity.snapshot_bytes,
+            foreign_bytes: self.foreign_bytes(),
             segments: by_code,
             degraded_segments,
             failed_segments,
+            disputed_segments,
+            damaged_files: notes.damaged_files,
+            damage_forgotten: store.segments().has_forgotten_damage(),
+            journal_damaged,
             weaker_segments,
             nodes,
             removed_nodes: layout

@@ -17,35 +17,29 @@ impl Core {
     /// Every name of every file that cannot be read to its end, given the shards known to be bad.
     /// Those in snapshots come last, by their paths through the top directory.
     pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
-        let segments = self.store.segments();
+        self.damaged_files_in(&self.weak_packs())
+    }
+
+    /// The packs in use of which some part may be unreadable.
+    pub fn weak_packs(&self) -> BTreeSet<PackId> {
         let used = Vec::from_iter(self.tree.read().usage.packs());
-        let is_short = |pack: &Pack| self.presumed_sound(pack).len() < pack.geometry().data();
-        let is_weak =
-            |id: &PackId| segments.get(*id).is_none_or(|pack| is_short(&pack) || pack.is_altered());
-        let weak = BTreeSet::from_iter(
-            used.into_iter()
-                .filter(is_weak)
-                .filter(|id| !self.store.log().is_in_memory(*id) && is_weak(id)),
-        );
+        let has_losses = |pack: Arc<Pack>| {
+            self.presumed_sound(&pack).len() < pack.geometry().data() || pack.spread().is_disputed
+        };
+        let is_weak = |id: &PackId| self.store.segments().get(*id).is_none_or(has_losses);
+        // It may be sealed in between.
+        let is_still_weak = |id: &PackId| !self.store.log().is_in_memory(*id) && is_weak(id);
+        used.into_iter().filter(is_weak).filter(is_still_weak).collect()
+    }
+
+    /// Like `damaged_files`, for the bytes that lie in these packs.
+    pub fn damaged_files_in(&self, weak: &BTreeSet<PackId>) -> Result<Vec<PathBuf>> {
         let (mut owners, mut hit) = (Owners::default(), BTreeSet::new());
-        let mut next = || (!weak.is_empty()).then(|| owners.step(&self.tree.read(), &weak))?;
+        let mut next = || (!weak.is_empty()).then(|| owners.step(&self.tree.read(), weak))?;
         while let Some(found) = next() {
             for (owner, extent) in found {
-                if hit.contains(&owner) {
-                    continue;
-                }
-                let read = match segments.get(extent.at.pack) {
-                    Some(pack) if pack.is_altered() => self.try_reading_all(extent),
-                    Some(pack) => self.try_reading(&pack, extent),
-                    None => self.store.read(extent.at, 1, &Manner::default()).map(drop),
-                };
-                match read {
-                    Err(error @ Error::Short(_)) => return Err(error),
-                    // What has been moved or deleted meanwhile is no loss.
-                    Err(_) if self.tree.read().usage.within(extent).next().is_some() => {
-                        _ = hit.insert(owner)
-                    }
-                    _ => {}
+                if !hit.contains(&owner) && self.is_lost(extent)? {
+                    hit.insert(owner);
                 }
             }
         }
@@ -53,6 +47,28 @@ impl Core {
         while paths.step(&self.tree.read()) {}
         let snapshots = self.tree.read().timeline.snapshots().to_vec();
         Ok(paths.finish(&snapshots))
+    }
+
+    /// Whether every byte that is in use can be read.
+    pub fn can_read_all_of(&self, pack: &Pack) -> Result<bool> {
+        let used = Vec::from_iter(self.tree.read().usage.within(Extent::all_of(pack.id())));
+        used.into_iter().try_fold(true, |so_far, extent| Ok(so_far && !self.is_lost(extent)?))
+    }
+
+    fn is_lost(&self, extent: Extent) -> Result<bool> {
+        let read = match self.store.segments().get(extent.at.pack) {
+            Some(pack) if pack.is_altered() && !pack.is_plain_data() => {
+                self.try_reading_all(extent)
+            }
+            Some(pack) => self.try_reading(&pack, extent),
+            None => self.store.read(extent.at, 1, &Manner::default()).map(drop),
+        };
+        match read {
+            Err(error @ Error::Short(_)) => Err(error),
+            // What has been moved or deleted meanwhile is no loss.
+            Err(_) => Ok(self.tree.read().usage.within(extent).next().is_some()),
+            Ok(()) => Ok(false),
+        }
     }
 
     /// The positions whose files have shown no fault. A hung node's are among them, since a read that
@@ -74,7 +90,7 @@ impl Core {
         Ok(())
     }
 
-    /// Tries only the parts that lie outside the sound files.
+    /// Tries only the parts that lie outside the sound files, or in a disputed segment.
     fn try_reading(&self, pack: &Arc<Pack>, extent: Extent) -> Result<()> {
         let (segments, start) = (self.store.segments(), extent.at.offset as usize);
         let stored = pack.info().stored_range(&(start..start + extent.len as usize));
@@ -85,7 +101,7 @@ impl Core {
             let (shard_bytes, width) = (segment.shard_bytes(), segment.width());
             let (position, start) = (NodeIndex((place / shard_bytes) as u8), place % shard_bytes);
             let len = (shard_bytes - start).min((end - offset) as usize);
-            if !self.presumed_sound(pack).contains(position) {
+            if !self.presumed_sound(pack).contains(position) || segment.is_disputed() {
                 let run = start / width..(start + len).div_ceil(width);
                 segments.read_run(&segment, position, run, &Manner::default())?;
             }

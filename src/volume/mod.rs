@@ -10,8 +10,10 @@ mod edit;
 mod keeper;
 mod mover;
 mod names;
+mod notes;
 mod presence;
 mod restore;
+mod shortage;
 mod snapshots;
 mod space;
 mod tending;
@@ -49,6 +51,7 @@ pub(crate) use mover::Goal;
 pub use names::DirEntry;
 pub(crate) use names::{New, Rename};
 pub(crate) use restore::Stale;
+pub(crate) use shortage::snapshots_take_the_room;
 pub(crate) use snapshots::{Front, Snapshots};
 pub(crate) use xattrs::XattrMode;
 
@@ -248,6 +251,7 @@ impl Volume {
             is_closing: false.into(),
             stop: Signal::default(),
         });
+        core.recall_damage();
         Ok(Self { core, threads: Mutex::default() })
     }
 
@@ -288,6 +292,7 @@ impl Volume {
         threads.drain(..).for_each(|thread| drop(thread.join()));
         // A checkpoint only saves space and time, so its failure is none of the caller's.
         let _ = self.core.checkpoint_if_due(true);
+        self.core.remember_damage();
         self.store().close()
     }
 }

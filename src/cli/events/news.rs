@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::cli::reports;
+use crate::cli::{advice, reports};
 use crate::node::member::NodeState;
 use crate::repair::{State, Status};
 use crate::text;
@@ -37,7 +37,16 @@ impl News {
     /// What is wrong already will be news. What has ended before will not.
     pub fn after(first: &Status) -> Self {
         let (state, nodes, read_only_because) = (State::Healthy, Vec::new(), None);
-        let last = Status { state, nodes, read_only_because, failed_segments: 0, ..first.clone() };
+        let (failed_segments, damaged_files, damage_forgotten) = Default::default();
+        let last = Status {
+            state,
+            nodes,
+            read_only_because,
+            failed_segments,
+            damaged_files,
+            damage_forgotten,
+            ..first.clone()
+        };
         Self { last, has_told_of_space: false }
     }
 
@@ -59,6 +68,9 @@ impl News {
             if node.slow && !before.is_some_and(|it| it.slow) {
                 tell("slow", Some(index), format!("node {index} ({path}) is slow"));
             }
+            if node.rotting && !before.is_some_and(|it| it.rotting) {
+                tell("rot", Some(index), format!("node {index} ({path}) keeps rotting"));
+            }
         }
         if let Some(repair) =
             now.last_repair.as_ref().filter(|_| now.last_repair != last.last_repair)
@@ -70,10 +82,13 @@ impl News {
         if let Some(scrub) = scrub {
             tell("scrub", None, format!("a scrub has ended: {}", reports::scrub_summary(scrub)));
         }
-        if let Some(first) = scrub.and_then(|scrub| scrub.damaged_files.first()) {
+        let is_news = |path: &&String| scrub.is_some() || !last.damaged_files.contains(path);
+        if let Some(first) = now.damaged_files.iter().find(is_news) {
             tell("damage", None, format!("files are damaged, among them {first}"));
         } else if now.failed_segments > 0 && last.failed_segments == 0 {
             tell("damage", None, "some data cannot be read; a scrub names the files".into());
+        } else if now.damage_forgotten && !last.damage_forgotten {
+            tell("damage", None, "an earlier mount met damage; a scrub finds it again".into());
         }
         let is_refusing = |status: &Status| status.read_only_because.is_some();
         if now.state != last.state || is_refusing(now) != is_refusing(&last) {
@@ -86,7 +101,8 @@ impl News {
             );
         }
         if now.is_low_on_space() && !std::mem::replace(&mut self.has_told_of_space, true) {
-            tell("space", None, format!("only {} are available", text::size(now.available_bytes)));
+            let (cause, _) = advice::lack_of_space(now, "");
+            tell("space", None, cause.replacen("Only", "only", 1).trim_end_matches('.').into());
         }
         self.has_told_of_space &= now.free_share() < AMPLE_SHARE;
         events

@@ -21,11 +21,7 @@ enum Level {
 
 fn judge(target: &Path, status: &Status) -> (Level, String) {
     let mut problems = Vec::from_iter(advice(status, target).into_iter().map(|it| it.0));
-    let is_damaged = status.last_scrub.as_ref().is_some_and(|it| !it.damaged_files.is_empty());
-    problems.extend(is_damaged.then(|| "The last scrub found damaged files.".into()));
-    if status.is_low_on_space() {
-        problems.push(format!("Only {} are available.", text::size(status.available_bytes)));
-    }
+    let is_damaged = !status.damaged_files.is_empty() || status.damage_forgotten;
     let is_exposed = status.state != State::Healthy && status.losses_survivable == 0;
     let level = match () {
         () if is_exposed || is_damaged || status.read_only_because.is_some() => Level::Critical,

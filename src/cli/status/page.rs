@@ -34,6 +34,7 @@ pub(super) fn state_word(status: &Status, node: &NodeStatus) -> &'static str {
     match node.state {
         NodeState::Online if node.leaving => "leaving",
         NodeState::Online if node.unlisted => "listing",
+        NodeState::Online if node.lacking_shards == 0 && node.rotting => "rotting",
         NodeState::Online if node.lacking_shards == 0 && node.slow => "slow",
         NodeState::Online if node.lacking_shards == 0 => "online",
         NodeState::Online if status.activity.repair.is_some() => "rebuilding",
@@ -45,7 +46,9 @@ pub(super) fn state_word(status: &Status, node: &NodeStatus) -> &'static str {
 /// In the colour of a node's state.
 pub(super) fn coloured(node: &NodeStatus, text: String) -> StyledObject<String> {
     match node.state {
-        NodeState::Online if node.lacking_shards == 0 && !node.leaving && !node.slow => {
+        NodeState::Online
+            if node.lacking_shards == 0 && !node.leaving && !node.slow && !node.rotting =>
+        {
             style(text).green()
         }
         NodeState::Online => style(text).yellow(),
@@ -84,8 +87,7 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
     );
     field("state", headline(status));
     if status.encrypted {
-        let unseen =
-            "; without it, deleted data counts as used, and snapshots and scrubs are not shown";
+        let unseen = "; without it, deleted data counts as used, and snapshots, scrubs and damage are not shown";
         field(
             "key",
             format!("encrypted under a passphrase{}", if status.locked { unseen } else { "" }),
@@ -126,14 +128,13 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
             format!("{task}, {:.0}%: {}", done.share() * 100.0, progress::describe(&done)),
         );
     }
+    status.damaged_files.iter().for_each(|path| field("damaged", text::printable(path)));
+    let none = if status.locked { "not known without the passphrase" } else { "none yet" };
     match &status.last_scrub {
         Some(last) => {
             field("scrub", format!("{}: {}", ago(last.finished_at), reports::scrub_summary(last)));
-            last.damaged_files
-                .iter()
-                .for_each(|path| field("", format!("damaged: {}", text::printable(path))));
         }
-        None => field("scrub", "none yet".into()),
+        None => field("scrub", none.into()),
     }
     match &status.last_repair {
         Some(last) => {
@@ -147,7 +148,7 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
                 .take(if is_brief { 1 } else { usize::MAX })
                 .for_each(|line| field("", line));
         }
-        None => field("repair", "none yet".into()),
+        None => field("repair", none.into()),
     }
 
     if is_brief { page + &brief(status) } else { page + &table(status, status.nodes.iter()) }
@@ -171,7 +172,7 @@ fn brief(status: &Status) -> String {
     let is_troubled =
         |node: &&NodeStatus| node.reason.is_some() || node.errors != Default::default();
     let mut troubled: Vec<_> = status.nodes.iter().filter(is_troubled).collect();
-    troubled.sort_by_key(|node| node.reason.is_none());
+    troubled.sort_by_key(|node| (node.reason.is_none(), !node.rotting));
     if !troubled.is_empty() {
         page += &table(status, troubled.into_iter().take(BRIEF_ROWS));
     }

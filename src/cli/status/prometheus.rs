@@ -74,7 +74,26 @@ fn families(status: &Status) -> Vec<(String, Vec<String>)> {
         status.segments.iter().map(|(code, count)| (label("code", code), *count as f64)),
     );
     m.single("degraded_segments", "Segments that lack a shard.", status.degraded_segments as f64);
-    m.single("failed_segments", "Segments that lack too many.", status.failed_segments as f64);
+    m.single(
+        "failed_segments",
+        "Segments that cannot be read whole.",
+        status.failed_segments as f64,
+    );
+    m.single(
+        "disputed_segments",
+        "Those of them whose shards contradict each other.",
+        status.disputed_segments as f64,
+    );
+    m.single(
+        "damaged_files",
+        "Files that are known to be damaged, counted up to 20.",
+        (!status.locked).then_some(status.damaged_files.len() as f64),
+    );
+    m.single(
+        "damage_forgotten",
+        "Whether only a scrub can find all damage that has been met.",
+        f64::from(status.damage_forgotten),
+    );
     m.family(
         "progress_ratio",
         "How far a running task has come.",
@@ -93,6 +112,9 @@ fn families(status: &Status) -> Vec<(String, Vec<String>)> {
     m.per_node("node_idle_bytes", "Space that no stripe can reach.", |node| node.idle_bytes);
     m.per_node("node_leaving", "Whether the node is being removed.", |node| node.leaving.into());
     m.per_node("node_slow", "Whether reads go round the node.", |node| node.slow.into());
+    m.per_node("node_rotting", "Whether the node's files keep rotting.", |node| {
+        node.rotting.into()
+    });
     m.per_node("node_lacking_shards", "Shards that the node should hold.", |node| {
         node.lacking_shards
     });

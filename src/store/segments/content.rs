@@ -5,11 +5,12 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 
-use itertools::Itertools;
-
 use super::Segments;
+use super::codeword::subsets;
+use super::contradiction::Dispute;
+use super::diagnosis::ALTERED;
 use super::pack::{Pack, Segment};
-use super::read::{Ahead, Manner, StoredRead, unreadable};
+use super::read::{Manner, StoredRead, unreadable};
 use crate::code::{NodeIndex, NodeSet};
 use crate::crypto::PackKey;
 use crate::error::Result;
@@ -24,13 +25,13 @@ pub(crate) struct Read {
 }
 
 /// The part of some stored bytes that lies in one shard.
-struct Piece {
-    segment: Segment,
-    position: NodeIndex,
-    range: Range<usize>,
+pub(super) struct Piece {
+    pub segment: Segment,
+    pub position: NodeIndex,
+    pub range: Range<usize>,
 }
 
-fn pieces(pack: &Arc<Pack>, mut stored: Range<usize>) -> Vec<Piece> {
+pub(super) fn pieces(pack: &Arc<Pack>, mut stored: Range<usize>) -> Vec<Piece> {
     let next = || {
         let (segment, place) = (!stored.is_empty()).then(|| pack.locate(stored.start as u32))?;
         let shard_bytes = segment.shard_bytes();
@@ -96,7 +97,7 @@ impl Segments {
         self.end_read(self.begin_read(pack, offset, len, manner)?, manner)
     }
 
-    fn fill_stored(
+    pub(super) fn fill_stored(
         &self,
         pack: &Arc<Pack>,
         mut offset: usize,
@@ -113,16 +114,25 @@ impl Segments {
     }
 
     /// Stored bytes as `accept` has left them. If it refuses those that the nodes give, ever more of
-    /// them are done without: a repair may have carried one node's alteration to others.
+    /// them are done without: a repair without the key may have carried one node's alteration to others.
     pub fn read_authentic(
         &self,
         pack: &Arc<Pack>,
         stored: Range<usize>,
         accept: impl Fn(&mut [u8]) -> bool,
     ) -> Result<Vec<u8>> {
-        let (manner, mut given) =
-            (Manner { ahead: Ahead::Never, ..Manner::default() }, vec![0; stored.len()]);
-        self.fill_stored(pack, stored.start, &mut given, &manner)?;
+        self.search_authentic(pack, stored, accept, &Manner::exact())
+    }
+
+    pub(super) fn search_authentic(
+        &self,
+        pack: &Arc<Pack>,
+        stored: Range<usize>,
+        accept: impl Fn(&mut [u8]) -> bool,
+        manner: &Manner,
+    ) -> Result<Vec<u8>> {
+        let mut given = vec![0; stored.len()];
+        self.fill_stored(pack, stored.start, &mut given, manner)?;
         let accepted = |mut bytes: Vec<u8>| accept(&mut bytes).then_some(bytes);
         if let Some(bytes) = accepted(given.clone()) {
             return Ok(bytes);
@@ -134,21 +144,22 @@ impl Segments {
         // A search in vain takes seconds, and a pack has many blocks.
         let spare = holders.len().saturating_sub(pack.geometry().data());
         let most = if pack.was_searched_in_vain(holders) { spare.min(2) } else { spare };
-        let sets = (1..=most).flat_map(|count| holders.iter().combinations(count));
         let may_matter = |set: &NodeSet| !(sources - (quick - *set)).is_empty();
-        for suspects in sets.map(NodeSet::from_iter).filter(may_matter) {
+        for suspects in subsets(holders, 1..=most).filter(may_matter) {
             if let Some(bytes) =
-                self.do_without(suspects, &pieces, &given, &manner)?.and_then(accepted)
+                self.do_without(suspects, &pieces, &given, manner)?.and_then(accepted)
             {
-                let error = io::Error::new(ErrorKind::InvalidData, "it has been altered");
+                let error = io::Error::new(ErrorKind::InvalidData, ALTERED);
                 for suspect in suspects.iter() {
                     self.shard_failed(pack, &self.source(&pieces[0].segment, suspect), &error);
                 }
                 return Ok(bytes);
             }
         }
-        if pack.note_search_failed(holders) {
-            log::error!("pack {:x} has been altered, on too many nodes", pack.id().0);
+        pack.note_search_failed(holders);
+        for Piece { segment, range, .. } in &pieces {
+            let sub_chunks = range.start / segment.width()..range.end.div_ceil(segment.width());
+            self.note_dispute(segment, Dispute { among: holders, sub_chunks });
         }
         Err(unreadable(pack))
     }

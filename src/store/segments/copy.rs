@@ -69,9 +69,12 @@ impl Segments {
     ) -> Result<()> {
         let mut files: Vec<_> =
             sources.iter().map(|&(at, node)| self.shards_on(pack, at, node)).collect();
-        for _ in pack.segments() {
+        for segment in pack.segments() {
             let next = files.iter_mut().filter_map(|file| file.next()?.1.transpose());
-            writer.append(&next.collect::<Result<Vec<_>>>()?)?;
+            let mut shards = next.collect::<Result<Vec<_>>>()?;
+            // The new file will count as sound.
+            shards.retain(|shard| !segment.wrong().contains(shard.header.id.position));
+            writer.append(&shards)?;
             if writer.positions().is_empty() {
                 break;
             }

@@ -8,9 +8,8 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::Segments;
-use crate::format::codec::Digest;
 use crate::format::nodes::NodeId;
-use crate::format::shard::ShardId;
+use crate::format::shard::{Header, ShardId};
 use crate::node::buffer::Buffer;
 use crate::node::disk::Pattern;
 use crate::node::shard::{self, Meter, ShardFile};
@@ -18,8 +17,8 @@ use crate::node::vault::Vault;
 use crate::node::workers::{Kept, Lane, Task};
 use crate::runtime::Mutex;
 
-/// A helper's sub-chunks, and the digests of all shards.
-pub(crate) type Help = (Buffer, Vec<Digest>);
+/// A helper's sub-chunks, and its header, which vouches for all shards.
+pub(crate) type Help = (Buffer, Header);
 
 /// A server's file. It is opened once, since each opening drops what has been read ahead.
 #[derive(Default)]
@@ -68,7 +67,7 @@ fn read(
         let wanted = sub_chunks.filter(|(index, _)| runs.iter().any(|run| run.contains(index)));
         buffer = Buffer::copy_of(&Vec::from_iter(wanted.map(|(_, bytes)| bytes)).concat());
     }
-    Ok((buffer, file.header.siblings.clone()))
+    Ok((buffer, file.header.clone()))
 }
 
 pub(crate) struct Fetcher<'a> {

@@ -2,10 +2,17 @@
 //! which are degraded. It knows nothing of the journal.
 
 mod audit;
+mod authentic;
+#[cfg(test)]
+mod bad_memory;
 mod cache;
+mod codeword;
 mod content;
+mod contradiction;
 mod copy;
+mod diagnosis;
 mod fetch;
+mod known_damage;
 mod memory;
 mod pace;
 mod pack;
@@ -39,7 +46,9 @@ use crate::node::shard::{Meter, Shard};
 use crate::node::workers::{Deadline, Lane, Task, Workers};
 use crate::runtime::{Mutex, RwLock};
 pub(crate) use cache::{Course, KERNEL_WINDOW_BYTES, Places};
+pub(crate) use codeword::Codeword;
 pub(crate) use fetch::{Fetcher, Help};
+pub(crate) use known_damage::KnownDamage;
 use pack::Spread;
 pub(crate) use pack::{Pack, Segment};
 pub(crate) use plain::{Plain, capacity};
@@ -80,6 +89,9 @@ pub(crate) struct Segments {
     itself: Weak<Self>,
     paces: Arc<Mutex<pace::Paces>>,
     memory: memory::Memory,
+    recollection: Mutex<known_damage::Recollection>,
+    #[cfg(test)]
+    pub bad_memory: bad_memory::BadMemory,
 }
 
 impl Segments {
@@ -98,6 +110,9 @@ impl Segments {
             itself: itself.clone(),
             paces,
             memory,
+            recollection: Mutex::default(),
+            #[cfg(test)]
+            bad_memory: Default::default(),
         })
     }
 
@@ -187,6 +202,11 @@ impl Segments {
     /// How many more files a pack can lose. Negative if it has lost too many.
     pub fn margin(&self, pack: &Pack) -> i64 {
         self.helpers(pack).len() as i64 - pack.geometry().data() as i64
+    }
+
+    /// Whether any part of a pack may be out of a reader's reach.
+    pub fn has_losses(&self, pack: &Pack) -> bool {
+        self.margin(pack) < 0 || pack.spread().is_disputed
     }
 
     fn update(&self, pack: &Pack, change: impl FnOnce(&mut Spread)) {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::contradiction::Contradictions;
 use crate::code::{Code, Geometry, NodeSet};
 use crate::format::nodes::Nodes;
 use crate::format::pack::{PackId, PackInfo, PackRecord, SegmentInfo};
@@ -16,6 +17,8 @@ pub(crate) struct Pack {
     pub(super) spread: Mutex<Spread>,
     /// The operation that records its last move. Held while any of its files is written or removed.
     pub(super) moved_in: Mutex<u64>,
+    /// Changed only while `spread` is held, which has their sums.
+    pub(super) contradictions: Mutex<Contradictions>,
     is_retired: AtomicBool,
     is_altered: AtomicBool,
     /// The holders among which a search for authentic bytes has failed.
@@ -30,6 +33,10 @@ pub(crate) struct Spread {
     pub(super) held: NodeSet,
     /// Positions whose files gave wrong bytes or none, somewhere.
     pub(super) damaged: NodeSet,
+    /// Positions whose files have a shard that is wrong under its checksums.
+    pub(super) wrong: NodeSet,
+    /// Whether any segment's shards contradict each other, with no telling which is wrong.
+    pub is_disputed: bool,
     /// Grows when a file is written anew. What was found of the old one no longer counts.
     pub(super) renewals: u8,
 }
@@ -37,7 +44,12 @@ pub(crate) struct Spread {
 impl Spread {
     /// Positions not known to lack a sound file, whether or not they can be reached.
     pub fn sound(&self) -> NodeSet {
-        self.held - self.damaged
+        self.held - self.damaged - self.wrong
+    }
+
+    /// Whether anything is known to be wrong that a listing of the nodes would not show.
+    pub(super) fn is_flawed(&self) -> bool {
+        !(self.damaged | self.wrong).is_empty() || self.is_disputed
     }
 
     /// The same, of those that lie on `nodes`.
@@ -53,13 +65,15 @@ impl Spread {
 
 impl Pack {
     pub(super) fn new(PackRecord { info, stripe }: PackRecord, held: NodeSet) -> Arc<Self> {
-        let spread = Mutex::new(Spread { stripe, held, damaged: NodeSet::EMPTY, renewals: 0 });
-        let (moved_in, is_retired, is_altered) = Default::default();
+        let (damaged, wrong, is_disputed, renewals) = Default::default();
+        let spread = Mutex::new(Spread { stripe, held, damaged, wrong, is_disputed, renewals });
+        let (moved_in, contradictions, is_retired, is_altered) = Default::default();
         Arc::new(Self {
             file_bytes: info.file_bytes(),
             info,
             spread,
             moved_in,
+            contradictions,
             is_retired,
             is_altered,
             searched: Mutex::new(NodeSet::EMPTY),
@@ -114,7 +128,12 @@ impl Pack {
         self.is_retired.load(Relaxed)
     }
 
-    /// Whether some of it has failed authentication, so that its checksums prove nothing.
+    /// Whether it holds file data that has no tags.
+    pub fn is_plain_data(&self) -> bool {
+        self.info.voucher.is_none() && !self.id().is_metadata()
+    }
+
+    /// Whether wrong bytes have been met under its checksums, so that those prove nothing.
     pub fn is_altered(&self) -> bool {
         self.is_altered.load(Relaxed)
     }
@@ -127,9 +146,8 @@ impl Pack {
         (holders - *self.searched.lock()).is_empty()
     }
 
-    /// Says whether that is news.
-    pub(super) fn note_search_failed(&self, holders: NodeSet) -> bool {
-        std::mem::replace(&mut *self.searched.lock(), holders) != holders
+    pub(super) fn note_search_failed(&self, holders: NodeSet) {
+        *self.searched.lock() = holders;
     }
 
     pub(super) fn retire(&self) {

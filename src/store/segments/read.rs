@@ -8,6 +8,7 @@ use super::pack::{Pack, Segment};
 use super::{Segments, Source};
 use crate::code::{DecodePlan, Fetch, NodeIndex, NodeSet};
 use crate::error::{Error, Result, sift};
+use crate::format::shard::Header;
 use crate::node::buffer::{Buffer, Bytes};
 use crate::node::disk::Pattern;
 use crate::node::shard::{Meter, ShardFile};
@@ -38,8 +39,17 @@ pub(crate) struct Manner<'a> {
     pub ahead: Ahead,
 }
 
+impl Manner<'_> {
+    /// Reads only what is asked for.
+    pub fn exact() -> Self {
+        Self { ahead: Ahead::Never, ..Self::default() }
+    }
+}
+
 /// A read of one shard that has been started.
 enum Reading {
+    /// Its bytes are known to be wrong, or are in dispute.
+    Barred,
     Done(Buffer),
     Running(Source, Task<Buffer>),
 }
@@ -94,7 +104,11 @@ impl Segments {
         let shard_bytes = segment.shard_bytes();
         let (position, start) = (NodeIndex((place / shard_bytes) as u8), place % shard_bytes);
         let range = start..shard_bytes.min(start + len);
-        if let Some(shard) = self.streamed_shard(&segment, position, offset, range.len(), manner) {
+        // Whole shards would include the sub-chunks that are barred.
+        if segment.contradiction().is_none()
+            && let Some(shard) =
+                self.streamed_shard(&segment, position, offset, range.len(), manner)
+        {
             return Ok(StoredRead(Ok(shard.slice(start, range.len()))));
         }
         let fetch = Fetch { node: position, runs: vec![sub_chunks(&segment, &range)] };
@@ -181,7 +195,7 @@ impl Segments {
         manner: &Manner,
     ) -> Result<Option<Bytes>> {
         let (pack, wanted) = (&*segment.pack, NodeSet::single(position));
-        let (mut failed, mut given_up) = (wanted | shunned, NodeSet::EMPTY);
+        let (mut failed, mut given_up) = (wanted | shunned | segment.wrong(), NodeSet::EMPTY);
         loop {
             let plan_from =
                 |sources| segment.code().plan_decode(wanted, run.clone(), sources - failed);
@@ -217,6 +231,22 @@ impl Segments {
         }
     }
 
+    /// The header of the first of `positions` that has a sound one.
+    pub fn any_header(
+        &self,
+        segment: &Segment,
+        positions: NodeSet,
+        meter: &Meter,
+    ) -> Option<Header> {
+        positions.iter().find_map(|position| {
+            let (id, meter) = (self.source(segment, position).id, meter.clone());
+            let open = self.members.node(id.node).run(move |vault| {
+                Ok(ShardFile::open(vault, id, Pattern::Scattered, &meter)?.header)
+            });
+            open.wait().ok()
+        })
+    }
+
     /// Sets a local disk to work on short runs. Reads that are tried in place would else wait for one disk after another.
     fn announce(&self, segment: &Segment, fetch: &Fetch) {
         let (id, pack) = (self.source(segment, fetch.node).id, &segment.pack);
@@ -235,6 +265,9 @@ impl Segments {
     }
 
     fn start_read(&self, segment: &Segment, fetch: &Fetch, manner: &Manner) -> Reading {
+        if segment.is_barred(fetch) {
+            return Reading::Barred;
+        }
         let source @ Source { id, .. } = self.source(segment, fetch.node);
         let (key, files) =
             ((segment.pack.id(), segment.index, id.node), self.members.open_shards().clone());
@@ -278,6 +311,7 @@ impl Segments {
         may_give_up: bool,
     ) -> Result<Option<Bytes>> {
         let (source, task) = match reading {
+            Reading::Barred => return Ok(None),
             Reading::Done(buffer) => return Ok(Some(buffer.into())),
             Reading::Running(source, task) => (source, task),
         };

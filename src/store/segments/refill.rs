@@ -48,7 +48,10 @@ impl Segments {
         if pack.is_retired() || writer.positions().is_empty() {
             return Ok(NodeSet::EMPTY);
         }
+        // What is found wrong from here on may have been copied.
+        let known = pack.contradictions.lock().clone();
         fill(&mut writer)?;
+        writer.assert_holds(pack.info());
         let settle = |stored: NodeSet, sessions: &_| {
             let nodes = stripe.at(stored);
             self.members.open_shards().close_where(|id, on| id == pack.id() && nodes.contains(on));
@@ -61,15 +64,24 @@ impl Segments {
                 spread.renewals = spread.renewals.wrapping_add(1);
             });
             self.note_sound(pack, &stripe, stored, sessions);
+            let renewed = (stored & staying) | moved;
+            self.update_contradictions(pack, |all| {
+                for (index, now) in all {
+                    let before = known.get(index).map(|it| it.wrong).unwrap_or_default();
+                    now.wrong -= (renewed & before) - now.misrecorded;
+                }
+            });
             if pack.is_retired() {
                 self.trash.lock().add(pack.info().name, nodes, 0);
             }
-            Ok((stored & staying) | moved)
+            Ok(renewed)
         };
         let stored = writer.publish(|| {}, settle)?.unwrap_or_default();
         if !(stored & moving).is_empty() {
+            let vacated = before.at(stored & moving);
+            assert!((vacated & pack.stripe().nodes()).is_empty(), "a file that is in use would go");
             *moved_in = record();
-            self.trash.lock().vacate(*moved_in, pack, before.at(stored & moving));
+            self.trash.lock().vacate(*moved_in, pack, vacated);
         }
         Ok(stored)
     }

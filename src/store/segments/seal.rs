@@ -70,6 +70,8 @@ impl Sealing<'_> {
         let (Site { stripe, geometry, .. }, code) = (self.site, self.code);
         let block = self.name.pack.block(infos.len(), code);
         let encoded = plain.encode(&*code.build(geometry, block), geometry);
+        #[cfg(test)]
+        let encoded = segments.bad_memory.spoil(self.name.pack, encoded);
         let checksums: Vec<_> =
             encoded.iter().map(|bytes| shard::checksums(bytes, plain.width())).collect();
         let siblings: Vec<_> = checksums.iter().map(|sums| codec::digest(sums)).collect();

@@ -64,6 +64,7 @@ struct Group {
 pub(super) struct Table {
     packs: BTreeMap<PackId, Arc<Pack>>,
     groups: BTreeMap<Kind, Group>,
+    flawed: BTreeSet<PackId>,
     tallies: Vec<Tally>,
     segments: u64,
     /// The files of the data packs' data positions.
@@ -74,10 +75,11 @@ pub(super) struct Table {
 
 impl Default for Table {
     fn default() -> Self {
-        let (packs, groups, segments, footprint_bytes, file_lens) = Default::default();
+        let (packs, groups, flawed, segments, footprint_bytes, file_lens) = Default::default();
         Self {
             packs,
             groups,
+            flawed,
             tallies: vec![Tally::default(); MAX_MEMBERS],
             segments,
             footprint_bytes,
@@ -109,6 +111,10 @@ impl Table {
     pub fn of_kinds(&self, test: impl Fn(&Kind) -> bool) -> impl Iterator<Item = &Arc<Pack>> {
         let groups = self.groups.iter().filter(move |(kind, _)| test(kind));
         groups.flat_map(|(_, group)| &group.ids).filter_map(|id| self.get(*id))
+    }
+
+    pub fn flawed(&self) -> impl Iterator<Item = &Arc<Pack>> {
+        self.flawed.iter().filter_map(|id| self.get(*id))
     }
 
     pub fn tally(&self, node: NodeId) -> Tally {
@@ -146,6 +152,10 @@ impl Table {
         add(count, 1);
         if *count == 0 {
             self.file_lens.remove(&data_bytes);
+        }
+        if spread.is_flawed() {
+            let _ =
+                if is_in { self.flawed.insert(pack.id()) } else { self.flawed.remove(&pack.id()) };
         }
         let group = self.groups.entry(kind).or_default();
         add(&mut group.segments, segments);

@@ -4,14 +4,16 @@ use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::sync::Arc;
 
+use super::codeword::Codeword;
+use super::diagnosis::{ALTERED, MISRECORDED, codeword_of};
 use super::pack::{Pack, Segment};
+use super::read::Manner;
 use super::{Finding, Segments, Source};
-use crate::code::{NodeIndex, NodeSet};
+use crate::code::NodeSet;
 use crate::crypto::Checker;
 use crate::error::{Error, Result, sift};
-use crate::format::nodes::Nodes;
+use crate::format::nodes::{NodeId, Nodes};
 use crate::format::stripe::Stripe;
-use crate::node::buffer::{Buffer, Bytes};
 use crate::node::files::pack_path;
 use crate::node::member::is_unanswered;
 use crate::node::shard::Shard;
@@ -28,9 +30,17 @@ pub(crate) struct Verdict {
     pub findings: Vec<Finding>,
     /// The nodes among them that gave no answer, so that nothing is known of their files.
     pub silent: Nodes,
-    /// What is wrong with shards that match their checksums.
+    /// What is wrong with shards that match their checksums, if no file can be blamed for it.
     pub contradiction: Option<&'static str>,
     pub read_bytes: u64,
+}
+
+impl Verdict {
+    fn blame(&mut self, pack: &Pack, node: NodeId, fault: String) {
+        if self.findings.iter().all(|found| found.node != node) {
+            self.findings.push(Finding { node, file: pack_path(pack.info().name), fault });
+        }
+    }
 }
 
 struct Inspection {
@@ -67,14 +77,10 @@ impl Segments {
                     self.key_of(&segment.pack)
                         .map(|key| Checker::new(key, segment.pack.info().len as usize))
                 });
-                if checker.as_mut().is_some_and(|checker| !is_authentic(&segment, &shards, checker))
-                {
-                    segment.pack.note_altered();
-                    verdict.contradiction = Some("has been altered");
-                } else if !is_codeword(&segment, &shards) {
-                    verdict.contradiction.get_or_insert("fails its parity equations");
+                if let Err(error) = self.compare_shards(&segment, &shards, checker, &mut verdict) {
+                    return Some(Err(error));
                 }
-                let read: NodeSet = shards.iter().map(|(position, _)| *position).collect();
+                let read: NodeSet = shards.iter().map(|it| it.header.id.position).collect();
                 sound = if segment.index == 0 { read } else { sound & read };
                 if segment.info.is_last {
                     self.note_sound(&segment.pack, stripe, sound, sessions);
@@ -85,6 +91,45 @@ impl Segments {
                 }
             }
         })
+    }
+
+    /// Tests shards that match their checksums against each other, and against their tags.
+    fn compare_shards(
+        &self,
+        segment: &Segment,
+        shards: &[Shard],
+        checker: &mut Option<Checker>,
+        verdict: &mut Verdict,
+    ) -> Result<()> {
+        let codeword = codeword_of(segment, shards);
+        let is_authentic = checker.as_mut().is_none_or(|it| passes(segment, &codeword, it));
+        // With no spare check, the digests of the absent shards are still witnesses.
+        if is_authentic
+            && segment.contradiction().is_none()
+            && codeword.spare_checks() != Some(0)
+            && codeword.is_consistent()
+        {
+            return Ok(());
+        }
+        let pack = &segment.pack;
+        if !is_authentic {
+            pack.note_altered();
+        }
+        self.diagnose(segment, shards, &Manner::exact())?;
+        let found = segment.contradiction().unwrap_or_default();
+        for position in (found.wrong & codeword.positions()).iter() {
+            let fault = if found.misrecorded.contains(position) { MISRECORDED } else { ALTERED };
+            verdict.blame(pack, pack.stripe().node(position), fault.into());
+        }
+        if found.dispute.is_some() {
+            verdict.contradiction = Some(match checker {
+                Some(_) => "has been altered, on too many nodes",
+                None => {
+                    "fails its parity equations, and too few shards are spare to tell which is wrong"
+                }
+            });
+        }
+        Ok(())
     }
 
     fn start_inspection(&self, segment: Segment, spared: Nodes) -> Inspection {
@@ -104,14 +149,14 @@ impl Segments {
         Segment { pack, info, .. }: &Segment,
         reads: Vec<(Source, Task<Shard>)>,
         verdict: &mut Verdict,
-    ) -> Result<Vec<(NodeIndex, Bytes)>> {
+    ) -> Result<Vec<Shard>> {
         let mut shards = Vec::new();
         for (source, task) in reads {
             let (node, position) = (source.id.node, source.id.position);
             match sift(task.wait()).map_err(Error::Short)? {
                 Ok(shard) => {
                     verdict.read_bytes += info.file_bytes();
-                    shards.push((position, shard.bytes));
+                    shards.push(shard);
                 }
                 // It was verified on its way to another node.
                 Err(_) if pack.stripe().node(position) != node => {}
@@ -123,9 +168,7 @@ impl Segments {
                         ErrorKind::UnexpectedEof => "it is cut short".into(),
                         _ => error.to_string(),
                     };
-                    if verdict.findings.iter().all(|found| found.node != node) {
-                        verdict.findings.push(Finding { node, file: pack_path(info.name), fault });
-                    }
+                    verdict.blame(pack, node, fault);
                 }
             }
         }
@@ -133,36 +176,9 @@ impl Segments {
     }
 }
 
-fn is_authentic(segment: &Segment, shards: &[(NodeIndex, Bytes)], checker: &mut Checker) -> bool {
+/// Whether the blocks that these shards complete pass their tags.
+fn passes(segment: &Segment, codeword: &Codeword, checker: &mut Checker) -> bool {
     let start = segment.index * segment.pack.info().segment_bytes();
-    let mut data = shards.iter().filter(|(position, _)| segment.used().contains(*position));
-    data.all(|(position, bytes)| checker.passes(start + position.get() * bytes.len(), bytes))
-}
-
-/// Whether the shards beyond the first k are what those imply.
-fn is_codeword(segment: &Segment, shards: &[(NodeIndex, Bytes)]) -> bool {
-    let Some((basis, rest @ [_, ..])) = shards.split_at_checked(segment.info.geometry.data())
-    else {
-        return true;
-    };
-    let nodes = |shards: &[(NodeIndex, Bytes)]| shards.iter().map(|(node, _)| *node).collect();
-    let code = segment.code();
-    let (all, width) = (0..code.sub_chunks(), segment.width());
-    let Ok(plan) = code.plan_decode(nodes(rest), all, nodes(basis)) else { return false };
-    let packed = plan.fetches().iter().filter_map(|fetch| {
-        let (_, shard) = basis.iter().find(|(node, _)| *node == fetch.node)?;
-        Some(match &fetch.runs[..] {
-            [run] => std::borrow::Cow::Borrowed(&shard[run.start * width..run.end * width]),
-            runs => runs
-                .iter()
-                .flat_map(|run| &shard[run.start * width..run.end * width])
-                .copied()
-                .collect(),
-        })
-    });
-    let packed: Vec<_> = packed.collect();
-    let mut implied: Vec<_> = rest.iter().map(|(_, shard)| Buffer::new(shard.len())).collect();
-    let mut out: Vec<_> = implied.iter_mut().map(|shard| &mut shard[..]).collect();
-    plan.decode(width, &packed.iter().map(|bytes| &bytes[..]).collect::<Vec<_>>(), &mut out);
-    rest.iter().zip(&implied).all(|((_, stored), implied)| stored[..] == implied[..])
+    let data = segment.used().iter().filter_map(|at| Some((at, codeword.get(at)?)));
+    data.fold(true, |all, (at, bytes)| checker.passes(start + at.get() * bytes.len(), bytes) & all)
 }

@@ -7,6 +7,7 @@ use super::transfer::Transfer;
 use crate::code::{NodeIndex, NodeSet};
 use crate::error::Result;
 use crate::format::nodes::NodeId;
+use crate::format::pack::{PackInfo, SegmentInfo};
 use crate::format::stripe::Stripe;
 use crate::node::outlet::Outlet;
 use crate::node::shard::Shard;
@@ -29,6 +30,8 @@ pub(crate) struct Writer<'a> {
     wanted: NodeSet,
     branches: Vec<Branch>,
     sessions: Sessions,
+    /// The segments that every branch has been given.
+    appended: Vec<SegmentInfo>,
     /// If one of the nodes is being moved, its new directory gets the file too.
     transfer: Option<Arc<Transfer>>,
     mirror: Option<(NodeIndex, Outlet)>,
@@ -53,8 +56,16 @@ impl<'a> Writer<'a> {
             }
         };
         let branches = (wanted & stripe.on(members.online())).iter().map(branch).collect();
-        let mut writer =
-            Self { segments, stripe, wanted, branches, sessions, transfer: None, mirror: None };
+        let mut writer = Self {
+            segments,
+            stripe,
+            wanted,
+            branches,
+            sessions,
+            appended: Vec::new(),
+            transfer: None,
+            mirror: None,
+        };
         if let Some((position, transfer)) = writer.concerning(&transfer) {
             writer.mirror = Some((position, Outlet::new(transfer.newcomer(), lane, most_bytes)));
             writer.transfer = Some(transfer);
@@ -82,10 +93,27 @@ impl<'a> Writer<'a> {
         let shard_at = |at: NodeIndex| shards.iter().find(|shard| shard.header.id.position == at);
         self.branches.retain(|branch| shard_at(branch.position).is_some());
         self.mirror.take_if(|(position, _)| shard_at(*position).is_none());
+        let end = self.appended.last().map_or(0, |last| last.file_offset + last.file_bytes());
+        for Shard { header, bytes } in shards.iter().filter(|_| !self.branches.is_empty()) {
+            let segment = header.id.segment;
+            assert_eq!(segment, shards[0].header.id.segment, "shards of two segments");
+            assert_eq!((segment.file_offset, segment.shard_bytes()), (end, bytes.len()));
+        }
+        self.appended.extend(shards.first().map(|shard| shard.header.id.segment));
         self.drain(WINDOW - 1)?;
         self.outlets()
             .for_each(|(at, outlet)| shard_at(at).into_iter().for_each(|it| outlet.append(it)));
         Ok(())
+    }
+
+    /// Panics unless its files are the whole of this pack, since they are about to replace others.
+    pub(super) fn assert_holds(&self, pack: &PackInfo) {
+        let segments = (0..pack.segments()).map(|index| pack.segment(index));
+        assert!(
+            self.branches.is_empty() || segments.eq(self.appended.iter().copied()),
+            "the new files of pack {} are not that pack's",
+            pack.name
+        );
     }
 
     /// Whether all the nodes share a disk, and it has nothing to do.
@@ -141,6 +169,8 @@ impl<'a> Writer<'a> {
         if now != self.transfer.as_ref().map(Arc::as_ptr) || self.branches.iter().any(has_moved) {
             return Ok(None);
         }
+        let is_complete = self.appended.last().is_some_and(|last| last.is_last);
+        assert!(self.branches.is_empty() || is_complete, "a file would be published unfinished");
         self.outlets().for_each(|(_, outlet)| outlet.publish());
         queued();
         self.drain(0)?;

@@ -1,0 +1,156 @@
+//! Authenticates whole shards of an encrypted volume, with the key.
+//!
+//! A data shard has the tags of its blocks, and zeros for padding. A metadata pack has one hash, in the root.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Segments;
+use super::codeword::Codeword;
+use super::content::{Piece, pieces};
+use super::diagnosis::codeword_of;
+use super::pack::{Pack, Segment};
+use super::read::Manner;
+use crate::code::{NodeIndex, NodeSet};
+use crate::crypto::PackKey;
+use crate::error::{Error, Result};
+use crate::format::secrets::STORED_BLOCK_BYTES;
+use crate::node::shard::{Meter, Shard};
+
+/// None for bytes that cannot be read.
+fn if_readable<T>(read: Result<T>) -> Result<Option<T>> {
+    match read {
+        Err(error @ Error::Short(_)) => Err(error),
+        read => Ok(read.ok()),
+    }
+}
+
+/// The bytes that a data shard holds of its pack, and whether only zeros follow them.
+fn content_of<'a>(segment: &Segment, position: NodeIndex, shard: &'a [u8]) -> (&'a [u8], bool) {
+    let len = (segment.info.len as usize).saturating_sub(position.get() * shard.len());
+    let (content, padding) = shard.split_at(len.min(shard.len()));
+    (content, padding.iter().all(|byte| *byte == 0))
+}
+
+impl Segments {
+    /// Whether a block is authentic. The parts of it that `codeword` lacks are read.
+    fn is_block_authentic(
+        &self,
+        (segment, codeword): (&Segment, &Codeword),
+        key: &PackKey,
+        block: Range<usize>,
+        manner: &Manner,
+    ) -> Result<bool> {
+        let (pack, index) = (&segment.pack, block.start / STORED_BLOCK_BYTES);
+        let (mut bytes, mut at_hand) = (Vec::with_capacity(block.len()), Vec::new());
+        for Piece { segment: owner, position, range } in pieces(pack, block.clone()) {
+            let place = bytes.len()..bytes.len() + range.len();
+            if let Some(shard) = codeword.get(position).filter(|_| owner.index == segment.index) {
+                bytes.extend_from_slice(&shard[range]);
+                at_hand.push(place);
+            } else {
+                bytes.resize(place.end, 0);
+                let read =
+                    self.fill_stored(pack, block.start + place.start, &mut bytes[place], manner);
+                if if_readable(read)?.is_none() {
+                    return Ok(false);
+                }
+            }
+        }
+        let opens = |bytes: &mut [u8]| key.open(index, &mut bytes.to_vec());
+        if opens(&mut bytes) {
+            return Ok(true);
+        }
+        if at_hand.iter().map(Range::len).sum::<usize>() == block.len() {
+            return Ok(false);
+        }
+        // The fault may lie with the part that was read.
+        let right = if_readable(self.search_authentic(pack, block, opens, manner))?;
+        Ok(right.is_some_and(|right| at_hand.into_iter().all(|at| right[at.clone()] == bytes[at])))
+    }
+
+    fn is_data_shard_authentic(
+        &self,
+        (segment, codeword): (&Segment, &Codeword),
+        position: NodeIndex,
+        manner: &Manner,
+    ) -> Result<bool> {
+        let (Some(key), Some(shard)) = (self.key_of(&segment.pack), codeword.get(position)) else {
+            return Ok(false);
+        };
+        let (info, (content, is_padded)) =
+            (segment.pack.info(), content_of(segment, position, shard));
+        if !is_padded || content.is_empty() {
+            return Ok(is_padded);
+        }
+        let start = segment.index * info.segment_bytes() + position.get() * shard.len();
+        let blocks = start - start % STORED_BLOCK_BYTES..start + content.len();
+        for first in blocks.step_by(STORED_BLOCK_BYTES) {
+            let block = first..(first + STORED_BLOCK_BYTES).min(info.len as usize);
+            if !self.is_block_authentic((segment, codeword), &key, block, manner)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// The data shards of `codeword` that their tags prove right.
+    pub(super) fn authentic_data(
+        &self,
+        segment: &Segment,
+        codeword: &Codeword,
+        manner: &Manner,
+    ) -> Result<NodeSet> {
+        let mut proven = NodeSet::EMPTY;
+        for position in NodeSet::first(segment.info.geometry.data()).iter() {
+            if self.is_data_shard_authentic((segment, codeword), position, manner)? {
+                proven.insert(position);
+            }
+        }
+        Ok(proven)
+    }
+
+    /// Whether the data that `codeword` has or implies is authentic. It needs the key.
+    pub fn is_authentic(
+        &self,
+        segment: &Segment,
+        codeword: &Codeword,
+        manner: &Manner,
+    ) -> Result<bool> {
+        let data = NodeSet::first(segment.info.geometry.data());
+        let Some(codeword) = codeword.with_decoded(data) else { return Ok(false) };
+        if segment.pack.id().is_metadata() {
+            let parts =
+                data.iter().filter_map(|at| Some(content_of(segment, at, codeword.get(at)?)));
+            let (contents, are_padded): (Vec<_>, Vec<_>) = parts.unzip();
+            let voucher = self.members.secrecy().voucher_for(&contents.concat());
+            return Ok(!are_padded.contains(&false) && voucher == segment.pack.info().voucher);
+        }
+        for position in data.iter() {
+            if !self.is_data_shard_authentic((segment, &codeword), position, manner)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether each of these shards of a data pack passes its own tags. It needs the key.
+    pub fn pass_their_tags(
+        &self,
+        segment: &Segment,
+        shards: &[Shard],
+        manner: &Manner,
+    ) -> Result<bool> {
+        let positions: NodeSet = shards.iter().map(|shard| shard.header.id.position).collect();
+        Ok(self.authentic_data(segment, &codeword_of(segment, shards), manner)? == positions)
+    }
+
+    /// Those of `positions` whose shards have no tags of their own, so that only k whole shards can
+    /// authenticate them.
+    pub fn untagged(&self, pack: &Arc<Pack>, positions: NodeSet, _: &Meter) -> NodeSet {
+        match pack.id().is_metadata() {
+            true => positions,
+            false => positions - NodeSet::first(pack.geometry().data()),
+        }
+    }
+}
