@@ -1,5 +1,6 @@
 //! `epsfs add`.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -27,6 +28,9 @@ pub(super) struct Add {
     /// An empty or new directory for each new disk, or an s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "DIR")]
     dirs: Vec<PathBuf>,
+    /// Add them even if the volume then survives the loss of fewer whole disks
+    #[arg(long)]
+    force: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -48,9 +52,11 @@ impl Add {
     pub fn run(self) -> Outcome {
         let bucket_bytes = self.size.for_nodes(&self.dirs)?;
         let target = Target::reach(&self.target, Access::Write, &self.key)?;
-        let dirs = self.dirs.iter().map(|dir| Ok(target.resolve_apart(dir)?.into_os_string()));
-        let dirs = dirs.collect::<Result<Vec<_>, crate::Error>>()?;
-        let nodes: Vec<u8> = target.work(Request::Add { dirs: dirs.clone(), bucket_bytes })?;
+        let Status { volume, .. } = target.call(Request::Status)?;
+        let dirs = self.dirs.iter().map(|dir| target.resolve_apart(dir, &volume).map(Into::into));
+        let dirs = dirs.collect::<Result<Vec<OsString>, _>>()?;
+        let request = Request::Add { dirs: dirs.clone(), bucket_bytes, force: self.force };
+        let nodes: Vec<u8> = target.work(request)?;
         let status: Status = target.call(Request::Status)?;
         target.finish()?;
         if self.json {

@@ -66,6 +66,27 @@ pub(super) enum Failure {
     NotInVolume(PathBuf),
     #[error("the key file {0:?} must hold a passphrase of 1 byte to 64 KiB")]
     BadKeyFile(PathBuf),
+    #[error(
+        "the key file {0:?} lies on the volume itself, so nobody could read it after the next \
+         unmount; move it elsewhere. Nothing has been changed"
+    )]
+    KeyOnVolume(PathBuf),
+    #[error(
+        "the key file {path:?} lies inside the node {node:?}, and would be lost or given away with \
+         it; move it elsewhere. Nothing has been changed"
+    )]
+    KeyInNode { path: PathBuf, node: PathBuf },
+    #[error("{0:?} is stored on the volume itself; choose a directory on another disk")]
+    NodeOnVolume(PathBuf),
+    #[error(
+        "{path:?} lies inside {node:?}, which is a node of another volume; choose a directory beside it"
+    )]
+    InsideNode { path: PathBuf, node: PathBuf },
+    #[error(
+        "{path:?} is no volume, and lies inside the one that is mounted on {point:?}; if you mean \
+         that whole volume, name its mount point"
+    )]
+    InsideMount { path: PathBuf, point: PathBuf },
     #[error("a passphrase cannot be empty. Nothing has been changed")]
     EmptyPassphrase,
     #[error("the two passphrases differ. Nothing has been changed")]

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use super::bucket_size::BucketSize;
 use super::key::KeySource;
 use super::output::{self, say};
-use super::{Failure, Outcome, disks, space};
+use super::{Failure, Outcome, disks, space, target};
 use crate::code::{CodeKind, MAX_NODES};
 use crate::error::{Error, Result};
 use crate::repair::{Policy, Repairer};
+use crate::runtime::on_each;
 use crate::store::{Design, check_roster};
 use crate::text;
 use crate::volume::{Volume, resolve};
@@ -76,10 +77,16 @@ impl Init {
             None => self.node,
         };
         let bucket_bytes = self.size.for_nodes(&nodes)?;
+        let resolve_apart = |node: &PathBuf| {
+            let path = resolve(node)?;
+            target::check_outside_other_nodes(&path, None).map(|()| path)
+        };
+        let paths = on_each(&nodes, resolve_apart).into_iter().collect::<Result<Vec<_>, _>>()?;
         let key = KeySource::of(self.key_file);
+        key.check_outside_volume(None, &paths)?;
         let passphrase = self.encrypt.then(|| key.get_new("--key-file")).transpose()?;
         let design = Design { parity: roster.parity(), code: self.code, passphrase, bucket_bytes };
-        let status = Volume::create_local(&nodes, &design, |volume| {
+        let status = Volume::create_local(&paths, &design, |volume| {
             let repairer = Repairer::new(Arc::new(volume), Policy::default());
             let status = repairer.status();
             repairer.volume.shut_down().map(|()| status)
@@ -103,7 +110,7 @@ impl Init {
         }
         space::idle(&status).into_iter().for_each(output::line);
         disks::describe(
-            &Vec::from_iter((0..=u8::MAX).zip(nodes.iter().map(PathBuf::as_path))),
+            &Vec::from_iter((0..=u8::MAX).zip(paths.iter().map(PathBuf::as_path))),
             parity,
         );
         let name = self.pool.as_ref().unwrap_or(&nodes[0]);

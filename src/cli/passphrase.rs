@@ -21,7 +21,7 @@ pub(super) struct ChangePassphrase {
     /// A file with the present passphrase [default: ask]
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
-    /// A file with the new one [default: ask]
+    /// A file with the new one, outside the volume and its nodes [default: ask]
     #[arg(long, value_name = "FILE")]
     new_key_file: Option<PathBuf>,
     /// Print the outcome as JSON
@@ -36,6 +36,7 @@ impl ChangePassphrase {
         if !target.call::<Status>(Request::Status)?.encrypted {
             return Err(Error::NotEncrypted.into());
         }
+        new.check_outside_volume(target.mount_device(), &[])?;
         let (old, new) = (old.get()?.clone(), new.get_new("--new-key-file")?.clone());
         let behind: Vec<u8> = target.call(Request::SetPassphrase { old, new })?;
         target.finish()?;

@@ -27,6 +27,10 @@ pub(super) struct Replace {
     node: OsString,
     /// An empty or new directory, or an s3://BUCKET/PREFIX. It may lie inside a dead node's
     dir: PathBuf,
+    /// Go ahead even if the volume then survives the loss of fewer whole disks, or if DIR holds a copy
+    /// of the node that cannot be told from a view of it
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     key: KeySource,
     #[command(flatten)]
@@ -37,13 +41,13 @@ impl Replace {
     pub fn run(self) -> Outcome {
         let bucket_bytes = self.size.for_nodes(&[&self.dir])?;
         let target = Target::reach(&self.target, Access::Write, &self.key)?;
-        let dir = target.resolve_apart(&self.dir)?;
         let before: Status = target.call(Request::Status)?;
+        let dir = target.resolve_apart(&self.dir, &before.volume)?;
         let old = naming::find_node(&before, &self.node)?;
-        // A view that caches both ways can pass a second name off as a copy.
-        let was_in_use = !matches!(dir.join(META_DIR).try_exists(), Ok(false));
-        let request =
-            Request::Replace { node: NodeId(old.index), dir: dir.clone().into(), bucket_bytes };
+        // Under --force, a view that caches both ways can pass a second name off as a copy.
+        let may_be_alias = self.force && !matches!(dir.join(META_DIR).try_exists(), Ok(false));
+        let (node, force) = (NodeId(old.index), self.force);
+        let request = Request::Replace { node, dir: dir.clone().into(), bucket_bytes, force };
         let Replaced { report, left_behind } = target.work(request)?;
         if !report.nodes.is_empty() {
             reports::print_repair(&report);
@@ -57,7 +61,7 @@ impl Replace {
             say!("Keep {old_path}. It may have files that the volume has set aside, and {cause}.");
         }
         if is_whole && left_behind.is_none() {
-            if old.state.is_readable() && was_in_use {
+            if old.state.is_readable() && may_be_alias {
                 let dir = text::printable(&dir);
                 say!(
                     "{old_path} is no longer used. Delete it only if it is not another way to {dir}."

@@ -55,25 +55,29 @@ impl Daemon {
         all.filter(fits).max_by_key(Self::is_serving)
     }
 
-    /// The daemon that has the pool or node at `path`, which must be resolved.
-    pub fn of_volume(path: &Path) -> Option<Self> {
+    /// The daemons for which `is_near` holds.
+    pub fn near(path: &Path) -> impl Iterator<Item = Self> {
         // Root may reach other users' mounts, but believes only the directory's owner.
         let owner = || path.metadata().ok().map(|found| found.uid());
         let others =
             mounts::list().into_iter().filter(Mount::is_epsfs).filter_map(|mount| mount.user);
         let others = others.filter(|&uid| uid != place::own_uid() && owner() == Some(uid));
         let users = [place::own_uid()].into_iter().chain(others.collect::<BTreeSet<_>>());
-        users.flat_map(|uid| Self::all(uid, String::new())).find(|daemon| {
-            let Hello { nodes, grounds, volume, .. } = &daemon.hello;
-            let nodes = || nodes.iter().map(Path::new);
-            // Under other settings, the same address is another server's.
-            let bucket = PathBuf::from_iter(path.components().take(2));
-            let is_on_this_server = |(node, server): (&Path, &OsString)| {
-                node.starts_with(&bucket) && s3::server_of(node).is_some_and(|it| *server == *it)
-            };
-            (volume == path || nodes().any(|node| node == path || node.parent() == Some(path)))
-                && (!s3::is_address(path) || nodes().zip(grounds).any(is_on_this_server))
-        })
+        users.flat_map(|uid| Self::all(uid, String::new())).filter(|daemon| daemon.is_near(path))
+    }
+
+    /// Whether it was mounted by this resolved path, or has a node at it or in it. Another volume may be
+    /// there all the same.
+    pub fn is_near(&self, path: &Path) -> bool {
+        let Hello { nodes, grounds, volume, .. } = &self.hello;
+        let nodes = || nodes.iter().map(Path::new);
+        // Under other settings, the same address is another server's.
+        let bucket = PathBuf::from_iter(path.components().take(2));
+        let is_on_this_server = |(node, server): (&Path, &OsString)| {
+            node.starts_with(&bucket) && s3::server_of(node).is_some_and(|it| *server == *it)
+        };
+        (volume == path || nodes().any(|node| node == path || node.parent() == Some(path)))
+            && (!s3::is_address(path) || nodes().zip(grounds).any(is_on_this_server))
     }
 
     fn all(uid: u32, prefix: String) -> impl Iterator<Item = Self> {

@@ -36,11 +36,15 @@ pub(crate) enum Request {
         dir: OsString,
         #[serde(default)]
         bucket_bytes: Option<u64>,
+        #[serde(default)]
+        force: bool,
     },
     Add {
         dirs: Vec<OsString>,
         #[serde(default)]
         bucket_bytes: Option<u64>,
+        #[serde(default)]
+        force: bool,
     },
     Remove {
         nodes: Nodes,
@@ -115,8 +119,9 @@ pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> 
         Request::Scrub => to_value(repairer.scrub()?),
         Request::Convert(code) => to_value(repairer.convert(Some(code), None)?),
         Request::SetParity { parity, code } => to_value(repairer.convert(code, Some(parity))?),
-        Request::Add { dirs, bucket_bytes } => {
-            to_value(repairer.add(&Vec::from_iter(dirs.iter().map(Into::into)), bucket_bytes)?)
+        Request::Add { dirs, bucket_bytes, force } => {
+            let dirs = Vec::from_iter(dirs.iter().map(Into::into));
+            to_value(repairer.add_nodes(&dirs, bucket_bytes, force)?)
         }
         Request::Remove { nodes } => to_value(repairer.remove(nodes)?),
         Request::Rebalance => to_value(repairer.rebalance()?),
@@ -130,8 +135,8 @@ pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> 
         Request::SetPassphrase { old, new } => {
             to_value(Vec::from_iter(volume.store().set_passphrase(&old, &new)?.iter()))
         }
-        Request::Replace { node, dir, bucket_bytes } => {
-            to_value(repairer.replace(node, dir.as_ref(), bucket_bytes)?)
+        Request::Replace { node, dir, bucket_bytes, force } => {
+            to_value(repairer.replace_node(node, dir.as_ref(), bucket_bytes, force)?)
         }
     })
 }

@@ -110,7 +110,8 @@ impl Server {
     fn answer(&self, message: Message) -> Answer {
         let closing = self.state.lock().closing;
         let layout = self.repairer.volume.store().members().layout();
-        let of_homes = |get: fn(&Home) -> OsString| layout.homes().map(|(_, it)| get(it)).collect();
+        let homes = || layout.homes().map(|(_, home)| home).filter(|home| !home.is_off_limits);
+        let of_homes = |get: fn(&Home) -> OsString| homes().map(get).collect();
         match message {
             Message::Hello => Ok(to_value(Hello {
                 mount_point: self.mount_point.clone().into(),

@@ -113,8 +113,12 @@ impl Disk for LocalDisk {
     }
 
     fn devices(&self, paths: &[&Path]) -> Vec<Devices> {
-        let table = mounts::list();
-        paths.iter().map(|path| Stack::beneath(&table, path).devices).collect()
+        let (table, mut by_mount) = (mounts::list(), BTreeMap::new());
+        let devices = |path: &&Path| {
+            let known = by_mount.entry(mounts::nearest(&table, path).map(|mount| &mount.point));
+            known.or_insert_with(|| Stack::beneath(&table, path).devices).clone()
+        };
+        paths.iter().map(devices).collect()
     }
 
     fn may_hide_an_alias(&self, paths: [&Path; 2]) -> bool {

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use crate::error::{Error, Result, sift};
 use crate::node::holder::Tenancy;
 use crate::node::member::Node;
+use crate::node::sighting::Found;
 use crate::node::vault::Vault;
+use crate::store::members::Members;
 
 /// A place, and the node on whose workers it is called.
 type Way<'a> = (&'a Node, &'a Arc<dyn Vault>);
@@ -29,6 +31,19 @@ pub(super) fn check_is_a_copy(node: &Node, new: Way, path: &Path) -> Result<()> 
         // A local directory and a bucket have answered from no cache.
         Err(_) if old.1.is_direct() || old.1.owner().is_none() => Ok(()),
         Err(_) => Err(Error::MaybeSecondName { path: path.into() }),
+    }
+}
+
+/// Fails if `check_is_a_copy` proves nothing for the `copy` at `path`. A view such as an overlay, or
+/// rclone with a write cache, shows the node's files and keeps the test's files to itself.
+pub(super) fn check_was_testable(members: &Members, copy: &Found, path: &Path) -> Result<()> {
+    let layout = members.layout();
+    let old = &layout.homes[copy.node.get()];
+    // A view of a directory shows its label, which a copy gets last of all.
+    let was_cut_short = copy.any_label().is_none() && !old.is_bucket();
+    match !was_cut_short && members.disk().may_hide_an_alias([old.path(), path]) {
+        true => Err(Error::BehindView { path: path.into() }),
+        false => Ok(()),
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::newcomer::disk_margin;
 use super::watch::may_recreate;
 use super::{NodeStatus, Progress, Repairer, Report, Status, alias};
 use crate::error::{Error, Result};
@@ -29,12 +30,14 @@ pub(crate) struct Replaced {
 
 impl Repairer {
     /// `path` is absolute and free of links. The old directory keeps all but its root. A bucket
-    /// without a size gets that of the bucket that it replaces.
-    pub fn replace(
+    /// without a size gets that of the bucket that it replaces. Without `force`, it refuses a place
+    /// that would weaken the volume, or that might be the node itself.
+    pub fn replace_node(
         &self,
         index: NodeId,
         path: &Path,
         bucket_bytes: Option<u64>,
+        force: bool,
     ) -> Result<Replaced> {
         let store = self.store();
         let _reshaping = self.reshaping.lock();
@@ -59,7 +62,7 @@ impl Repairer {
             .home_at(path, old.incarnation.saturating_add(1), old.role)
             .sized(bucket_bytes.or(old.bucket_bytes));
         let transfer = Transfer::new(members.newcomer(index), home);
-        let moved = self.prepare(transfer.newcomer(), transfer.home()).and_then(|()| {
+        let moved = self.prepare(transfer.newcomer(), transfer.home(), force).and_then(|()| {
             store.segments().set_transfer(Some(transfer.clone()));
             self.transfer(&transfer, is_live)
         });
@@ -71,16 +74,30 @@ impl Repairer {
         Ok(Replaced { report: self.repair()?, left_behind: transfer.left_behind() })
     }
 
+    #[cfg(test)]
+    pub fn replace(&self, index: NodeId, path: &Path, bytes: Option<u64>) -> Result<Replaced> {
+        self.replace_node(index, path, bytes, true)
+    }
+
     /// Accepts an empty directory, or one that holds this very node: a copy that was cut short, or
     /// one made by hand.
-    fn prepare(&self, newcomer: &Node, home: &Home) -> Result<()> {
+    fn prepare(&self, newcomer: &Node, home: &Home, force: bool) -> Result<()> {
         let path = home.path();
         let found = self.inspect(newcomer, path, |found| found.node == newcomer.id)?;
-        let node = self.store().members().node(newcomer.id);
+        let (members, node) = (self.store().members(), self.store().members().node(newcomer.id));
         if let Some(found) = found.filter(|_| node.state().is_readable()) {
             alias::check_is_a_copy(node, (newcomer, &found.vault), path)?;
+            if !force {
+                alias::check_was_testable(members, &found, path)?;
+            }
+        }
+        if !force {
+            disk_margin::check_kept(members, &[(newcomer.id, home)])?;
         }
         let (space, present) = self.occupy(newcomer, path)?;
+        if newcomer.link().vault().is_some_and(|vault| node.is_attached_to(&*vault)) {
+            return Err(Error::SecondName { path: path.into() });
+        }
         let unnamed = self.unnamed_on(newcomer.id)?.unwrap_or_default().files;
         let mut needed = self.store().segments().tally(newcomer.id).assigned;
         needed.bytes += unnamed.iter().map(|file| file.len).sum::<u64>();
@@ -201,6 +218,11 @@ impl Repairer {
     fn start_afresh(&self, transfer: &Transfer) -> Result<()> {
         let (store, index) = (self.store(), transfer.newcomer().id);
         store.members().check_readable()?;
+        let incarnation = store.members().layout().home(index).map(|home| home.incarnation);
+        assert!(
+            incarnation.is_some_and(|old| old <= transfer.home().incarnation),
+            "the old directory would outrank the new one"
+        );
         store.segments().set_transfer(None);
         let_go([transfer.newcomer()]);
         store.members().dismiss(index, NodeState::Missing, "it is moving to its new directory");

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::convert::once_more_if_stuck;
+use super::newcomer::disk_margin;
 use super::{Progress, Repairer, Report};
 use crate::error::{Error, Result};
-use crate::format::label::{Layout, Role};
+use crate::format::label::{Home, Layout, Role};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::member::{Node, let_go};
 use crate::node::sighting::Found;
@@ -46,8 +47,14 @@ fn is_spent(newcomer: &Node, found: &Found, layout: &Layout) -> bool {
 impl Repairer {
     /// `paths` are absolute and free of links. All are checked before any is touched. That of a
     /// node which is leaving makes it stay. Buckets get `bucket_bytes` for their size, those that are
-    /// members already too. Returns the number of each.
-    pub fn add(&self, paths: &[PathBuf], bucket_bytes: Option<u64>) -> Result<Vec<NodeId>> {
+    /// members already too. Without `force`, it refuses places that would weaken the volume. Returns the
+    /// number of each.
+    pub fn add_nodes(
+        &self,
+        paths: &[PathBuf],
+        bucket_bytes: Option<u64>,
+        force: bool,
+    ) -> Result<Vec<NodeId>> {
         let (store, members) = (self.store(), self.store().members());
         let _reshaping = self.reshaping.lock();
         self.look_at_nodes(false)?;
@@ -83,6 +90,15 @@ impl Repairer {
                 ));
             }
         }
+        if !force {
+            let homes = Vec::from_iter(newcomers.iter().map(|(node, home)| (node.id, home)));
+            disk_margin::check_kept(members, &homes)?;
+        }
+        let is_apart = |home: &Home| check_apart(home.path(), layout.paths()).is_ok();
+        assert!(
+            newcomers.iter().all(|it| is_apart(&it.1)),
+            "a member's files would be overwritten"
+        );
         let added = newcomers
             .iter()
             .try_for_each(|(node, home)| self.occupy(node, home.path()).map(drop))
@@ -93,6 +109,11 @@ impl Repairer {
             });
         let_go(newcomers.iter().map(|(node, _)| node));
         added.map(|()| ids)
+    }
+
+    #[cfg(test)]
+    pub fn add(&self, paths: &[PathBuf], bucket_bytes: Option<u64>) -> Result<Vec<NodeId>> {
+        self.add_nodes(paths, bucket_bytes, true)
     }
 
     /// Returns once the nodes are no part of the volume. If this is cut short, the mover and the

@@ -5,6 +5,7 @@ use std::io;
 use std::time::Duration;
 
 use super::SETTLE;
+use super::newcomer::disk_margin::SeenDisks;
 use super::polling::Polling;
 use super::probe::{self, Look, Sight};
 use super::retry::Retry;
@@ -19,7 +20,7 @@ use crate::node::sighting::{Found, Sighting};
 use crate::node::workers::Task;
 use crate::runtime::Instant;
 use crate::store::Store;
-use crate::store::members::{Members, write_quorum};
+use crate::store::members::{Members, NOT_RECREATED, write_quorum};
 
 /// A node that has not answered by then is heard in a later round.
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -70,6 +71,7 @@ pub(super) struct Watcher {
     lost_at: Instant,
     audit_at: Instant,
     polling: Polling,
+    disks: SeenDisks,
 }
 
 type Seen = BTreeMap<NodeId, (io::Result<Sighting>, Rank)>;
@@ -81,6 +83,7 @@ impl Watcher {
             lost_at: Instant::now(),
             audit_at: Instant::now() + AUDIT_EVERY,
             polling: Polling::new(),
+            disks: SeenDisks::default(),
         }
     }
 
@@ -96,6 +99,7 @@ impl Watcher {
     pub fn round(&mut self, store: &Store, urgency: Urgency) -> Nodes {
         let (Urgency::Routine { recreate } | Urgency::Now { recreate }) = urgency;
         let now = matches!(urgency, Urgency::Now { .. });
+        self.disks.update(store.members());
         let (mut seen, doubted) = self.look(store, now);
         follow_swaps(store.members(), &mut seen);
 
@@ -139,6 +143,7 @@ impl Watcher {
         let mut recreated = Nodes::EMPTY;
         if recreate && settled && may_recreate(store, vacant, now) {
             recreated = vacant.iter().filter(|&index| may_try(index)).collect();
+            recreated -= self.leave_missing(store.members(), recreated);
             store.recreate(recreated);
         }
         for index in (recreated & store.members().online()).iter() {
@@ -149,6 +154,21 @@ impl Watcher {
             store.segments().doubt(doubted);
         }
         recreated & store.members().online()
+    }
+
+    /// Returns those of the `missing` nodes that would weaken the volume if they were made at their
+    /// homes, and gives each that reason.
+    fn leave_missing(&self, members: &Members, missing: Nodes) -> Nodes {
+        let mut left = Nodes::EMPTY;
+        for (id, error) in self.disks.refusals(members, missing) {
+            let reason = format!("{NOT_RECREATED}: {error} to `epsfs replace`");
+            if members.node(id).condition().reason != reason {
+                log::warn!("node {id} stays missing: {reason}");
+            }
+            members.dismiss(id, NodeState::Missing, reason);
+            left.insert(id);
+        }
+        left
     }
 
     fn start_probes(&mut self, store: &Store, afresh: bool) {

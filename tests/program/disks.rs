@@ -197,10 +197,11 @@ fn a_second_way_to_a_node_is_told_from_a_copy_whatever_a_view_has_cached() {
     let replace = |dir: &str| rig.shell(&format!("epsfs replace mnt 0 {dir}"));
     replace("view/link/n").fails(1, "do not delete");
     rig.shell("cp -a real/d/n copy").ok();
-    assert!(replace("copy").ok().out().contains("only if it is not another way"));
-    replace("view/d/n").ok();
+    replace("copy").fails(1, "add --force");
+    assert!(replace("copy --force").ok().out().contains("only if it is not another way"));
+    replace("view/d/n --force").ok();
     replace("real/d/n").fails(1, "do not delete");
-    replace("copy").ok();
+    replace("copy --force").ok();
     rig.shell("test ! -e view/d/n/meta/root").ok();
     replace("real/d/n").ok();
     replace("view/d/n").fails(1, "do not delete");
@@ -209,7 +210,9 @@ fn a_second_way_to_a_node_is_told_from_a_copy_whatever_a_view_has_cached() {
     write_synced(&rig.at("later"), &noise(2, 2 * MIB)).unwrap();
     rig.unmount();
     rig.fsck(0);
-    rig.shell("epsfs replace n1 0 copy; epsfs replace n1 0 view/d/n; mount -i -o remount,ro view")
-        .ok();
+    rig.shell(
+        "epsfs replace n1 0 copy; epsfs replace n1 0 view/d/n --force; mount -i -o remount,ro view",
+    )
+    .ok();
     rig.shell("epsfs replace n1 0 copy").fails(1, "Name an empty directory");
 }

@@ -94,3 +94,30 @@ fn a_hung_node_can_be_replaced() {
     rig.unmount();
     rig.fsck(0);
 }
+
+#[test]
+#[ignore = "needs sshfs and sftp-server"]
+fn sshfs_with_its_default_caches_hides_no_writer_and_no_write() {
+    let mut rig = Rig::empty();
+    rig.shell(
+        r#"printf '#!/bin/sh\nexec /usr/lib/openssh/sftp-server\n' > serve; chmod +x serve; mkdir disk a b other
+           for view in a b; do sshfs -o ssh_command=$PWD/serve host:$PWD/disk $view; done
+           epsfs init a/pool --nodes 3; ls -lR b"#,
+    )
+    .ok();
+    rig.pool = rig.dir.join("a/pool");
+    rig.mount("");
+    rig.shell("epsfs fsck b/pool").fails(8, "in use");
+    rig.shell("ls -lR b; epsfs mount b/pool other").fails(1, "in use");
+    // The other mount learns the packs' names and the journal's length, and then both change.
+    rig.shell("ls -lR b; cat b/pool/*/meta/journal-* | wc").ok();
+    write_synced(&rig.at("large"), &noise(1, 3 * MIB)).unwrap();
+    (0..20).for_each(|index| write_synced(&rig.at(index.to_string()), b"synced").unwrap());
+    let tree = describe(&rig.mnt);
+    rig.kill();
+    rig.pool = rig.dir.join("b/pool");
+    rig.mount("repair=off");
+    assert_eq!(describe(&rig.mnt), tree);
+    rig.unmount();
+    rig.fsck(0);
+}

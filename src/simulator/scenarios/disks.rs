@@ -95,6 +95,27 @@ fn disks_that_all_take_long_to_wake_fail_neither_a_mount_nor_a_write() {
 }
 
 #[test]
+fn files_on_hung_disks_are_not_named_as_damaged() {
+    stage((4, 1), |site| {
+        let repairer = open(site);
+        put_sealed(&repairer.volume, 0, 400 * KIB);
+        repairer.volume.store().segments().drop_cache();
+        (0..2)
+            .for_each(|bay| site.world().bays[bay].stalled_until = Instant::now() + 900 * second());
+        for _ in 0..200 {
+            repairer.watch();
+            pause(1);
+        }
+        assert_eq!(repairer.status().state, State::Failed);
+        assert!(repairer.volume.core().damaged_files().unwrap().is_empty());
+        pause(900);
+        repairer.repair().unwrap();
+        check(&repairer.volume, 0, 400 * KIB);
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
 fn a_slow_disk_is_read_around_named_and_taken_back() {
     stage((6, 2), |site| {
         let repairer = mount(site);

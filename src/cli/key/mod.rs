@@ -1,5 +1,7 @@
 //! Gets a passphrase from a file or the terminal, and keeps it out of core dumps.
 
+mod location;
+
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
@@ -61,6 +63,15 @@ impl KeySource {
             let first = ask("New passphrase: ")?.ok_or(Failure::NoTerminal(option))?;
             ask("The same again: ")?.filter(|it| *it == first).ok_or(Failure::PassphrasesDiffer)
         })
+    }
+
+    /// Fails if the file is on the mount with this "major:minor", or in a node, or in one of `new_nodes`.
+    pub fn check_outside_volume(
+        &self,
+        mount_device: Option<&str>,
+        new_nodes: &[PathBuf],
+    ) -> Result<(), Failure> {
+        self.key_file.iter().try_for_each(|file| location::check(file, mount_device, new_nodes))
     }
 
     fn get_or(

@@ -1,5 +1,7 @@
 //! Takes a directory that is to become a node.
 
+pub(super) mod disk_margin;
+
 use std::path::Path;
 
 use super::Repairer;

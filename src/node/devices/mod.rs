@@ -3,6 +3,8 @@
 //! All is learnt from the mount table, /sys and /dev. So it wakes no disk and waits for no server,
 //! and the path need not exist yet.
 
+mod map;
+
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -10,7 +12,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::mounts::{self, Mount};
-use super::s3;
+pub(crate) use map::DiskMap;
 
 /// Loop devices and views are followed through this many layers.
 const MAX_DEPTH: usize = 8;
@@ -23,9 +25,9 @@ pub(crate) enum Device {
     /// A file system or a ZFS pool whose disks cannot be seen from here.
     Unknown(u64),
     /// All of its buckets may be out of reach at once.
-    Server(String),
+    Server(OsString),
     /// Whatever belongs at this mount point, and is not there now.
-    Absent(PathBuf),
+    Absent(OsString),
 }
 
 pub(crate) type Devices = BTreeSet<Device>;
@@ -39,7 +41,7 @@ pub(crate) struct Stack {
 }
 
 impl Stack {
-    /// `path` is absolute and free of links, or a bucket's address.
+    /// `path` is absolute and free of links.
     pub fn beneath(table: &[Mount], path: &Path) -> Self {
         let mut stack = Self::default();
         stack.add_path(table, path, MAX_DEPTH);
@@ -53,9 +55,7 @@ impl Stack {
     }
 
     fn add_path(&mut self, table: &[Mount], path: &Path, depth: usize) {
-        if s3::is_address(path) {
-            self.devices.insert(s3::server_of(path).map_or(Device::Unknown(0), Device::Server));
-        } else if depth == 0 {
+        if depth == 0 {
             self.devices.insert(Device::Unknown(0));
         } else if let Some(device) = block_device(path) {
             self.add_block_device(table, device, depth - 1);

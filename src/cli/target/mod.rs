@@ -1,5 +1,8 @@
 //! Reaches a volume: through its daemon if it is mounted, and otherwise by opening it.
 
+mod identity;
+mod surroundings;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,6 +20,7 @@ use crate::repair::{Activity, Policy, Repairer};
 use crate::store::{Access, Settings, check_apart};
 use crate::text;
 use crate::volume::{Volume, refuse_keys, resolve_volume};
+pub(super) use surroundings::{check_outside_other_nodes, enclosing_node};
 
 /// How long to wait for a volume that another command has, or that is being unmounted.
 const WAIT_FOR_COMMAND: Duration = Duration::from_secs(5);
@@ -38,20 +42,22 @@ pub(super) fn open_apart(
     key: &KeySource,
 ) -> Result<Volume, Failure> {
     let path = resolve_volume(path)?;
-    if mounts::epsfs_at(&path).is_some() {
+    if identity::visible_mount(&path).is_some() {
         return Err(Failure::Mounted(path));
     }
+    surroundings::check_no_plain_directory_of_a_mount(&path)?;
     let (started, mut closing_at) = (Instant::now(), Instant::now());
     loop {
         let result = match Volume::open_local(&path, other, settings, key.at_hand()?) {
-            Err(Error::KeyNeeded) => match Daemon::of_volume(&path).filter(Daemon::is_serving) {
+            Err(Error::KeyNeeded) => match serving_daemon(&path) {
                 Some(daemon) => return Err(Failure::Mounted(daemon.hello.mount_point.into())),
                 None => Volume::open_local(&path, other, settings, Key::Given(key.get()?)),
             },
             result => result,
         };
         let Err(Error::InUse { path: node }) = &result else { return Ok(result?) };
-        match Daemon::of_volume(node) {
+        match Daemon::near(node).max_by_key(|daemon| daemon.hello.nodes.iter().any(|it| it == node))
+        {
             Some(daemon) if daemon.is_serving() => {
                 return Err(Failure::Mounted(daemon.hello.mount_point.into()));
             }
@@ -64,6 +70,11 @@ pub(super) fn open_apart(
         }
         std::thread::sleep(POLL);
     }
+}
+
+/// The daemon of the volume that a resolved name means, if its mount can be seen from here.
+fn serving_daemon(name: &Path) -> Option<Daemon> {
+    identity::choose(name, Daemon::near(name).filter(Daemon::is_serving))
 }
 
 pub(super) fn daemon_of(mount: &mounts::Mount) -> Result<Daemon, Failure> {
@@ -87,22 +98,23 @@ impl Target {
 
     pub fn reach_with(path: &Path, settings: Settings, key: &KeySource) -> Result<Self, Failure> {
         let path = resolve_volume(path)?;
-        if let Some(mount) = mounts::epsfs_at(&path) {
+        if let Some(mount) = identity::visible_mount(&path) {
             return daemon_of(&mount).map(Self::Mounted);
         }
-        if let Some(daemon) = Daemon::of_volume(&path).filter(Daemon::is_serving) {
+        if let Some(daemon) = serving_daemon(&path) {
             return Ok(Self::Mounted(daemon));
         }
         match open(&path, settings, key) {
             // A mount that this namespace cannot see still answers.
             Err(Failure::Volume(Error::InUse { path: node })) => {
-                let daemon = Daemon::of_volume(&path).or_else(|| Daemon::of_volume(&node));
+                let daemon =
+                    identity::choose(&path, Daemon::near(&path).chain(Daemon::near(&node)));
                 daemon.map(Self::Mounted).ok_or(Error::InUse { path: node }.into())
             }
             // It has been mounted by another of its names.
             Err(Failure::Mounted(point)) => {
                 let daemon = mounts::epsfs_at(&point).and_then(|mount| Daemon::of_mount(&mount));
-                daemon.map(Self::Mounted).ok_or(Failure::Mounted(point))
+                identity::choose(&path, daemon).map(Self::Mounted).ok_or(Failure::Mounted(point))
             }
             opened => opened.map(Self::opened),
         }
@@ -115,13 +127,26 @@ impl Target {
         ))
     }
 
-    /// A directory for a node, unless it overlaps the mount.
-    pub fn resolve_apart(&self, dir: &Path) -> Result<PathBuf, Error> {
+    /// The "major:minor" of the volume's mount.
+    pub fn mount_device(&self) -> Option<&str> {
+        match self {
+            Self::Mounted(daemon) => Some(&daemon.hello.device),
+            Self::Opened(_) => None,
+        }
+    }
+
+    /// A directory for a node of the volume with this id, unless it overlaps the mount, is stored on
+    /// the volume itself, or lies in another volume's node.
+    pub fn resolve_apart(&self, dir: &Path, volume: &str) -> Result<PathBuf, Failure> {
         refuse_keys(dir)?;
         let dir = mounts::resolve_warily(dir).map_err(Error::io("use", dir))?;
         if let Self::Mounted(daemon) = self {
             check_apart(&dir, [Path::new(&daemon.hello.mount_point)].into_iter())?;
+            if surroundings::is_stored_on(&dir, &daemon.hello.device) {
+                return Err(Failure::NodeOnVolume(dir));
+            }
         }
+        check_outside_other_nodes(&dir, Some(volume))?;
         Ok(dir)
     }
 

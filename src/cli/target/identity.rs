@@ -1,0 +1,144 @@
+//! Finds the daemon of the volume that a name means, which is the volume that `epsfs mount` would
+//! open by that name.
+//!
+//! A daemon's paths alone prove nothing. Its pool may have been moved away and another made there,
+//! or one of its nodes may lie in another volume's pool. The labels decide, but reading them wakes
+//! disks and waits for hung ones, so they are read only in doubt.
+
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::fs::{Mode, OFlags};
+
+use crate::control::{Daemon, Request};
+use crate::error::Error;
+use crate::node::disk::Disk;
+use crate::node::local::LocalDisk;
+use crate::node::locate::{Located, locate, split_list};
+use crate::node::member::NodeState;
+use crate::node::mounts::{self, Mount};
+use crate::node::sighting::Sighting;
+use crate::node::workers::{Deadline, Workers};
+use crate::repair::Status;
+use crate::text;
+
+/// A node that takes longer than this has no say in which volume a name means.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// The epsfs mount at `point`, unless a later mount above it hides it.
+pub(super) fn visible_mount(point: &Path) -> Option<Mount> {
+    let mount = mounts::epsfs_at(point)?;
+    let is_hidden = match rustix::fs::open(point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
+        Ok(dir) => {
+            let reached = mounts::holding(dir.as_fd()).ok().flatten();
+            reached.is_some_and(|reached| reached.device != mount.device)
+        }
+        Err(error) => error == rustix::io::Errno::NOENT,
+    };
+    (!is_hidden).then_some(mount)
+}
+
+/// The one of `daemons` that has the volume which `name` means. `name` must be resolved.
+pub(super) fn choose(name: &Path, daemons: impl IntoIterator<Item = Daemon>) -> Option<Daemon> {
+    let mut candidates = Vec::from_iter(daemons.into_iter().filter_map(Candidate::ask));
+    if candidates.is_empty() {
+        return None;
+    }
+    let index = candidates.iter().position(|it| it.is_beyond_doubt(name)).or_else(|| {
+        let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
+        let located = locate(&disk, name, PATIENCE, &[]);
+        candidates.iter().position(|candidate| match &located {
+            Ok(located) => candidate.has(located),
+            // No volume is there now, as when the nodes have been deleted under the mount.
+            Err(Error::NotAVolume { .. }) => candidate.daemon.is_near(name),
+            Err(Error::Io { .. }) => candidate.is_called(name),
+            Err(_) => false,
+        })
+    })?;
+    Some(candidates.swap_remove(index).daemon)
+}
+
+/// A daemon, and what it has just seen at its nodes' paths.
+struct Candidate {
+    daemon: Daemon,
+    status: Status,
+}
+
+impl Candidate {
+    fn ask(daemon: Daemon) -> Option<Self> {
+        let status = serde_json::from_value(daemon.call(Request::Status).ok()?).ok()?;
+        Some(Self { daemon, status })
+    }
+
+    fn state_at(&self, path: &Path) -> Option<NodeState> {
+        let path = text::unicode(path);
+        self.status.nodes.iter().find(|node| node.path == path).map(|node| node.state)
+    }
+
+    /// Whether it was mounted by that name, or has a node there.
+    fn is_called(&self, name: &Path) -> bool {
+        self.daemon.hello.volume == name || self.state_at(name).is_some()
+    }
+
+    fn is_beyond_doubt(&self, name: &Path) -> bool {
+        if self.is_called(name) {
+            let is_above_a_node = |place: &Path| {
+                self.daemon.hello.nodes.iter().any(|node| Path::new(node).starts_with(place))
+            };
+            let places =
+                Vec::from_iter(split_list(name, is_above_a_node).iter().map(text::unicode));
+            let is_named = |path: &str| places.iter().any(|it| Path::new(path).starts_with(it));
+            let named = self.status.nodes.iter().filter(|node| is_named(&node.path));
+            if are_in_use(named.map(|node| node.state)) {
+                return true;
+            }
+        }
+        let states = subdirectories(name)
+            .and_then(|dirs| dirs.iter().map(|dir| self.state_at(dir)).collect::<Option<Vec<_>>>());
+        states.is_some_and(are_in_use)
+    }
+
+    /// Whether every node that has been found is one of its own, and it is using some of them.
+    fn has(&self, located: &Located) -> bool {
+        let layout = &located.layout;
+        let found = located.sightings.iter().filter_map(|(id, seen)| match seen {
+            Ok(Sighting::Node(found)) if found.belongs_to(layout) => layout.home(*id),
+            _ => None,
+        });
+        let states = found.map(|home| self.state_at(home.path())).collect::<Option<Vec<_>>>();
+        layout.volume.to_string() == self.status.volume
+            && states.is_some_and(|states| states.into_iter().any(is_in_use))
+    }
+}
+
+fn is_in_use(state: NodeState) -> bool {
+    state.is_readable() || state == NodeState::Hung
+}
+
+/// Whether a daemon is using some of these nodes, and has seen no stranger in the place of any.
+fn are_in_use(states: impl IntoIterator<Item = NodeState>) -> bool {
+    let states = Vec::from_iter(states);
+    states.iter().copied().any(is_in_use) && !states.contains(&NodeState::Foreign)
+}
+
+/// Where the directories and links in `pool` lead. None if that cannot be learnt in time.
+fn subdirectories(pool: &Path) -> Option<Vec<PathBuf>> {
+    let pool = pool.to_owned();
+    let list = move || {
+        let mut dirs = Vec::new();
+        for entry in pool.read_dir()? {
+            let entry = entry?;
+            match entry.file_type()? {
+                kind if kind.is_symlink() => dirs.push(mounts::resolve(&entry.path())?),
+                kind if kind.is_dir() && entry.file_name() != "lost+found" => {
+                    dirs.push(entry.path())
+                }
+                _ => {}
+            }
+        }
+        Ok(dirs)
+    };
+    Workers::new(Deadline::new(PATIENCE, 1)).run(list).wait().ok()
+}
