@@ -190,10 +190,19 @@ fn sample_pack(pack: PackId) -> PackRecord {
 fn sample_root() -> Vec<u8> {
     let (label, memories) = (sample_label(), vec![Memory::default(); 2]);
     let (former, skipped_epochs) = (Some(label.layout.roster()), vec![(1, 2)]);
-    let standing = Standing { claimed: 2, rank: (1, 1), skipped_epochs, former, memories };
+    let mut standing = Standing {
+        claimed: 2,
+        rank: (1, 1),
+        skipped_epochs,
+        former,
+        memories,
+        history: Default::default(),
+    };
+    standing.begin_history();
+    let history = standing.history.clone();
     let metadata = vec![sample_pack(PackId::FIRST_METADATA)];
     let contents = Contents { metadata, journal: Some(JOURNAL), ..Contents::default() };
-    codec::encode(&(label, Root { standing, contents }))
+    codec::encode(&(label, Root { standing, contents }, history))
 }
 
 fn sample_old_label() -> Vec<u8> {

@@ -9,6 +9,7 @@ use super::output::{self, say};
 use super::target::Target;
 use super::{Outcome, reports};
 use crate::control::Request;
+use crate::format::nodes::NodeId;
 use crate::repair::{Report, State, Status};
 use crate::store::{Access, Settings};
 
@@ -22,6 +23,12 @@ pub(super) struct Repair {
     /// Take the volume from a process on another machine that has not closed it, and is gone
     #[arg(long)]
     force: bool,
+    /// Where the nodes hold different states of the volume, keep this node's and give up the others
+    #[arg(long, value_name = "NODE")]
+    choose: Option<u8>,
+    /// Keep the chosen state even if some of its files cannot be read
+    #[arg(long, requires = "choose")]
+    accept_loss: bool,
     /// Read through gaps up to this long: fewer requests for more bytes. A mount has -o repair_gap
     #[arg(long, value_name = "SIZE", value_parser = super::units::size)]
     gap: Option<u64>,
@@ -37,7 +44,8 @@ impl Repair {
         let settings = Settings {
             force: self.force,
             repair_gap_bytes: self.gap.unwrap_or(0),
-            ..Settings::new(Access::Write)
+            choice: self.choose.map(NodeId),
+            ..Settings::new(if self.accept_loss { Access::AcceptLoss } else { Access::Write })
         };
         let target = Target::reach_with(&self.target, settings, &self.key.optional())?;
         let report: Report = target.work(Request::Repair)?;

@@ -50,7 +50,11 @@ pub(super) fn hash(bytes: &[u8]) -> Voucher {
 fn root_context(layout: &Layout, Root { standing, contents }: &Root) -> Vec<u8> {
     let (place, settings) = ((layout.volume, layout.roster(), standing.course()), contents.code);
     let log = (&contents.metadata, contents.journal, &contents.spared_epochs);
-    codec::encode(&(place, settings, log, contents.secrets()))
+    let mut context = codec::encode(&(place, settings, log, contents.secrets()));
+    if !standing.history.is_empty() {
+        codec::encode_into(&standing.history, &mut context);
+    }
+    context
 }
 
 fn frame_message(name: &JournalName, offset: usize, entries: &[u8]) -> Vec<u8> {

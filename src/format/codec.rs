@@ -5,7 +5,7 @@ use bincode::config::{self, Config};
 use crc_fast::CrcAlgorithm;
 use serde::{Deserialize, Serialize};
 
-pub(crate) const FORMAT_VERSION: u32 = 2;
+pub(crate) const FORMAT_VERSION: u32 = 3;
 
 /// No value, and no label or root file, is larger, whatever a length on disk claims.
 pub(crate) const VALUE_LIMIT_BYTES: usize = 8 << 20;

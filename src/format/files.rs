@@ -11,6 +11,12 @@ pub(crate) const LABEL_MAGIC: &Magic = b"epsfsLBL";
 pub(crate) const ROOT_MAGIC: &Magic = b"epsfsROO";
 pub(crate) const SHARD_MAGIC: &Magic = b"epsfsSHD";
 
+/// The first version whose roots have a history.
+const FIRST_WITH_HISTORY: u32 = 3;
+
+/// Shard headers have not changed since this version, so a rebuilt shard gets the bytes that it had.
+const HEADER_VERSION: u32 = 2;
+
 /// It follows from the homes, so it is named only on disk.
 const BUCKETS: &str = "buckets";
 
@@ -72,6 +78,9 @@ pub(crate) fn parse_root(bytes: &[u8]) -> Result<RootFile, Malformed> {
         v1::VERSION => codec::decode::<v1::Root>(&mut payload)?.upgrade(),
         _ => codec::decode(&mut payload)?,
     };
+    if version >= FIRST_WITH_HISTORY {
+        root.standing.history = codec::decode(&mut payload)?;
+    }
     if label.layout.is_encrypted() {
         root.contents.set_secrets(codec::decode(&mut payload)?).ok_or(Malformed::Damaged)?;
     }
@@ -92,12 +101,13 @@ pub(crate) fn encode_label(label: &Label) -> Vec<u8> {
 
 pub(crate) fn encode_root(label: &Label, root: &Root) -> Vec<u8> {
     let secrets = root.contents.secrets().map(|it| codec::encode(&it)).unwrap_or_default();
-    codec::wrap(ROOT_MAGIC, &[&label_bytes(label), &codec::encode(root), &secrets])
+    let root = codec::encode(&(root, &root.standing.history));
+    codec::wrap(ROOT_MAGIC, &[&label_bytes(label), &root, &secrets])
 }
 
 pub(crate) fn encode_header(header: &Header) -> Vec<u8> {
     match v1::Header::of(header) {
         Some(old) => codec::wrap_as(v1::VERSION, SHARD_MAGIC, &[&codec::encode(&old)]),
-        None => codec::wrap(SHARD_MAGIC, &[&codec::encode(header)]),
+        None => codec::wrap_as(HEADER_VERSION, SHARD_MAGIC, &[&codec::encode(header)]),
     }
 }

@@ -1,12 +1,15 @@
-//! The records that nodes hold, and their bytes. No I/O.
+//! The records that nodes hold, their bytes, and the rules by which one root is elected. No I/O.
 
 pub(crate) mod codec;
+pub(crate) mod election;
 pub(crate) mod entry;
 pub(crate) mod files;
+pub(crate) mod history;
 pub(crate) mod journal;
 pub(crate) mod label;
 pub(crate) mod nodes;
 pub(crate) mod pack;
+pub(crate) mod quorum;
 pub(crate) mod root;
 pub(crate) mod secrets;
 pub(crate) mod shard;

@@ -2,13 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::history::History;
 use super::journal::JournalName;
 use super::label::Roster;
+use super::nodes::Nodes;
 use super::pack::PackRecord;
 use super::secrets::{Voucher, WrappedKey};
 use crate::code::CodeKind;
 
-/// An epoch, and a generation within it. The root with the highest is the volume's state.
+/// An epoch, and a generation within it. Within one history, a later root has a higher rank.
 pub(crate) type Rank = (u64, u64);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,10 +52,13 @@ pub(crate) struct Standing {
     pub former: Option<Roster>,
     /// By node.
     pub memories: Vec<Memory>,
+    /// It is stored after the root, from format 3 on.
+    #[serde(skip)]
+    pub history: History,
 }
 
 impl Standing {
-    /// All but the memories: what only a process with the key may change.
+    /// With the history, this is what only a process with the key may change.
     pub fn course(&self) -> (u64, Rank, &[(u64, u64)], Option<Roster>) {
         (self.claimed, self.rank, &self.skipped_epochs, self.former)
     }
@@ -79,6 +84,13 @@ pub(crate) struct Contents {
 type Secrets = (WrappedKey, Vec<Voucher>);
 
 impl Contents {
+    /// Has the journal read only from those of its mirrors that are among `nodes`, if any is.
+    pub fn keep_mirrors_among(&mut self, nodes: Nodes) {
+        if let Some(journal) = self.journal.as_mut().filter(|it| !(it.mirrors & nodes).is_empty()) {
+            journal.mirrors = journal.mirrors & nodes;
+        }
+    }
+
     pub fn secrets(&self) -> Option<Secrets> {
         Some((self.key.clone()?, self.metadata.iter().filter_map(|it| it.info.voucher).collect()))
     }
@@ -114,5 +126,6 @@ impl Root {
             && rank.0 <= *claimed
             && rank.1.max(*claimed) < u64::MAX / 2
             && former.is_none_or(Roster::is_possible)
+            && self.standing.has_possible_history()
     }
 }

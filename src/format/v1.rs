@@ -113,7 +113,7 @@ impl Root {
         });
         let metadata = metadata.into_iter().map(Segment::upgrade).collect();
         root::Root {
-            standing: Standing { claimed, rank, skipped_epochs, former: None, memories },
+            standing: Standing { claimed, rank, skipped_epochs, memories, ..Standing::default() },
             contents: Contents { code, metadata, journal, spared_epochs, notes, key: None },
         }
     }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use itertools::Itertools;
 
 use super::disk::Disk;
+use super::homes::{Guide, is_at_home};
 use super::s3::Address;
 use super::search::Search;
 use super::sighting::{Found, Sighting};
@@ -56,10 +57,21 @@ pub(crate) fn locate(
     timeout: Duration,
     shunned: &[PathBuf],
 ) -> Result<Located> {
+    locate_state(disk, name, timeout, shunned, None)
+}
+
+/// Like `locate`. With a `choice`, the members are those of that node's state.
+pub(crate) fn locate_state(
+    disk: &Arc<dyn Disk>,
+    name: &Path,
+    timeout: Duration,
+    shunned: &[PathBuf],
+    choice: Option<NodeId>,
+) -> Result<Located> {
     let mut wide = Search::new(disk, timeout, shunned);
     let places = split_list(name, |path| wide.is_directory(path));
     let near = match &places[..] {
-        [only] => locate_from(Search::new(disk, timeout, shunned), only, &[]),
+        [only] => locate_from(Search::new(disk, timeout, shunned), only, &[], choice),
         _ => Err(Error::NotAVolume { path: name.into() }),
     };
     if near
@@ -83,7 +95,7 @@ pub(crate) fn locate(
         log::warn!("warning: there is no node of the volume at {}", text::printable(place));
     }
     let is_named = |place: &&PathBuf| named.iter().any(|path| path.starts_with(place));
-    locate_from(wide, places.iter().find(is_named).unwrap_or(&places[0]), &named)
+    locate_from(wide, places.iter().find(is_named).unwrap_or(&places[0]), &named, choice)
 }
 
 impl Located {
@@ -96,8 +108,14 @@ impl Located {
 }
 
 /// `named_nodes` are those that the user has pointed at, besides what is at `start`.
-fn locate_from(mut search: Search, start: &Path, named_nodes: &[PathBuf]) -> Result<Located> {
+fn locate_from(
+    mut search: Search,
+    start: &Path,
+    named_nodes: &[PathBuf],
+    choice: Option<NodeId>,
+) -> Result<Located> {
     let (mut seed_path, seed) = search.seed(start)?;
+    let guide = Guide { named: search.nodes().map(|(path, _)| path.into()).collect(), choice };
     // Where a link in the pool leads is for its maker to choose.
     let named = if seed_path.starts_with(start) { &seed_path } else { start };
     search.act_for_owner(&seed, named).map_err(Error::io("read the volume", start))?;
@@ -117,7 +135,7 @@ fn locate_from(mut search: Search, start: &Path, named_nodes: &[PathBuf]) -> Res
     }
     // Nodes that the user has pointed at say nothing of what lies beside them.
     let shift = Some(&shift).filter(|_| named_nodes.is_empty());
-    search.follow(&mut layout, |path| shift?.apply(path));
+    guide.follow(&mut search, &mut layout, |path| shift?.apply(path));
 
     // A node found both here and where it used to be shows that this is a copy.
     let is_here = |path: &Path| match shift {
@@ -130,14 +148,28 @@ fn locate_from(mut search: Search, start: &Path, named_nodes: &[PathBuf]) -> Res
         members.map(|(_, found)| found.node).collect()
     };
     let (here, there) = (indices(true), indices(false));
-    let is_copy = !(here & there).is_empty();
+    let is_copy = !(here & there).is_empty()
+        || !(here & in_other_pools(&search, &layout, is_here)).is_empty();
     if is_copy {
         search.keep_only(is_here);
     } else {
-        search.follow(&mut layout, |path| Some(path.into()));
+        guide.follow(&mut search, &mut layout, |path| Some(path.into()));
     }
     let shift = shift.filter(|_| is_copy || here.len() > there.len());
-    settle(search, layout, shift, is_copy)
+    settle(search, layout, &guide, shift, is_copy)
+}
+
+/// The nodes that are found elsewhere by the labels of nodes which lie outside the pool. If the pool
+/// has one of them too, those outside serve another pool, which has been moved.
+fn in_other_pools(search: &Search, layout: &Layout, is_here: impl Fn(&Path) -> bool) -> Nodes {
+    let outside = search.members(layout).filter(|(path, _)| !is_here(path));
+    let labels =
+        outside.filter_map(|(path, found)| found.any_label().filter(|it| is_at_home(path, it)));
+    let paths = labels.flat_map(|label| label.layout.paths());
+    let is_new = |path: &&Path| !is_here(path) && layout.paths().all(|known| known != *path);
+    let mut other = search.afresh();
+    other.look_at(paths.filter(is_new).unique().map(Path::to_owned).collect());
+    other.members(layout).filter(|(path, _)| !is_here(path)).map(|(_, found)| found.node).collect()
 }
 
 /// How a volume has moved: paths under `old` are now under `new`.
@@ -184,6 +216,7 @@ impl Shift {
 fn settle(
     mut search: Search,
     old: Layout,
+    guide: &Guide,
     shift: Option<&Shift>,
     is_copy: bool,
 ) -> Result<Located> {
@@ -225,7 +258,7 @@ fn settle(
         let candidates = search.members(&old).filter(|(_, found)| found.node == index);
         let best = candidates.max_by_key(|(path, found)| {
             let revision = found.any_label().map(|label| label.layout.revision);
-            (*path == home.path(), revision, Reverse(*path))
+            (guide.is_named(path), *path == home.path(), revision, Reverse(*path))
         });
         if let Some((path, _)) = best {
             *home = rehome(home, path);

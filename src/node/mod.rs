@@ -11,6 +11,7 @@ pub(crate) mod disk;
 pub(crate) mod files;
 pub(crate) mod handle;
 pub(crate) mod holder;
+mod homes;
 pub(crate) mod link;
 pub(crate) mod local;
 pub(crate) mod locate;

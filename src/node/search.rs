@@ -39,6 +39,11 @@ impl<'a> Search<'a> {
         Self { disk, timeout, shunned, seen: BTreeMap::new(), links: BTreeMap::new() }
     }
 
+    /// Another search, which has seen nothing yet.
+    pub fn afresh(&self) -> Self {
+        Self::new(self.disk, self.timeout, self.shunned)
+    }
+
     pub fn disk(&self) -> &Arc<dyn Disk> {
         self.disk
     }
@@ -69,7 +74,7 @@ impl<'a> Search<'a> {
         refuse_newer(path, &sighting).map(|()| sighting)
     }
 
-    fn is_shunned(&self, path: &Path) -> bool {
+    pub fn is_shunned(&self, path: &Path) -> bool {
         self.shunned.iter().any(|it| it == path)
     }
 
@@ -260,6 +265,7 @@ impl<'a> Search<'a> {
                 votes(label),
                 path.starts_with(start),
                 label.home().path() == *path,
+                self.labels().filter(|(_, other)| other.layout == label.layout).count(),
                 label.layout.revision,
             )
         };
@@ -275,39 +281,6 @@ impl<'a> Search<'a> {
         match seen.into_iter().find_map(|(path, sighting)| Some((path, sighting.err()?))) {
             Some((path, error)) => Err(Error::io("read the volume", &path)(error)),
             None => Err(Error::NotAVolume { path: start.to_owned() }),
-        }
-    }
-
-    /// Looks wherever the newest layout points, until that shows none newer.
-    pub fn follow(&mut self, layout: &mut Layout, place: impl Fn(&Path) -> Option<PathBuf>) {
-        loop {
-            self.look_at(layout.paths().filter_map(&place).collect());
-            let before = layout.clone();
-            self.adopt_newest(layout);
-            if *layout == before {
-                return;
-            }
-        }
-    }
-
-    /// Takes the layout that goes with the newest root. A higher revision beside an older root is
-    /// from a change that a crash cut short, and that the volume has gone on without. A label may
-    /// know newer paths than its root, but who belongs is for the root to say.
-    fn adopt_newest(&self, layout: &mut Layout) {
-        let (mut newest, known) = (None, layout.clone());
-        let has_a_say = |(path, found): &(&Path, &Found)| {
-            found.volume == known.volume && !self.is_shunned(path)
-        };
-        for (_, found) in self.nodes().filter(has_a_say) {
-            let rooted = found.root.as_ref().map(|file| &file.label);
-            let agrees =
-                |label: &&Label| rooted.is_none_or(|it| it.layout.has_members_of(&label.layout));
-            for Label { layout: other, .. } in found.label.iter().filter(agrees).chain(rooted) {
-                let age = Some((found.rank(), other.revision, *other == known));
-                if age > newest {
-                    (newest, *layout) = (age, other.clone());
-                }
-            }
         }
     }
 }

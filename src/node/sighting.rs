@@ -66,7 +66,12 @@ pub(crate) struct Found {
 
 impl Found {
     pub fn any_label(&self) -> Option<&Label> {
-        self.label.as_ref().or(self.root.as_ref().map(|file| &file.label))
+        self.labels().next()
+    }
+
+    /// The label file and the label in the root, as far as they are sound.
+    pub fn labels(&self) -> impl Iterator<Item = &Label> {
+        self.label.iter().chain(self.root.as_ref().map(|file| &file.label))
     }
 
     /// Takes a root file that has been read afresh in place of the one that was seen.

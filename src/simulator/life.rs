@@ -280,6 +280,7 @@ impl Life {
             }
             (_, Faults::Absences) => site.plug(site.any_node(), rng.bool()),
             (5, _) => site.back_up(),
+            (9, _) if rng.bool() => site.copy_pool(rng),
             (6 | 7, _) => {
                 let surprise = Surprise::Destroy(site.victim());
                 site.world().surprise = Some((rng.u32(..40), surprise));
@@ -326,6 +327,7 @@ impl Life {
         self.site.count("bytes moved", self.volume().core().mover.copied_bytes());
         let closed = in_time("closing", OPERATOR_PATIENCE, || self.repairer.close());
         self.site.note_homes(self.volume());
+        self.site.check_copy_untouched();
         closed
     }
 }

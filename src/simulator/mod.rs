@@ -5,6 +5,7 @@
 
 mod album;
 mod bucket;
+mod copies;
 mod disk;
 mod life;
 mod media;
@@ -100,6 +101,10 @@ fn faults_lose_nothing() {
         "kills",
         "nodes destroyed",
         "stale nodes",
+        "copies mounted",
+        "nodes from a copy",
+        "choices",
+        "roots flipped",
         "files damaged",
         "calls failed",
         "segments rebuilt",

@@ -12,7 +12,7 @@ use crate::format::nodes::{NodeId, Nodes};
 use crate::node::files::META_DIR;
 use crate::node::member::NodeState;
 use crate::repair::Repairer;
-use crate::store::members::Members;
+use crate::store::members::{DIVERGED, Members};
 
 /// More would only make a seed slow.
 const MOST_MEMBERS: usize = 20;
@@ -170,13 +170,24 @@ impl Operator<'_> {
         Ok(())
     }
 
-    /// A directory that was overruled or replaced is never overwritten. Nor is a directory's backup
-    /// in a bucket, if no pack tells whose it is.
+    /// A directory that has diverged or was replaced is never overwritten unasked. Nor is a
+    /// directory's backup in a bucket, if no pack tells whose it is.
     pub fn clear_disowned_nodes(&self) -> Result<()> {
+        let has_diverged = |node| self.members().node(node).condition().reason.contains(DIVERGED);
+        let diverged = self.members().all().filter(has_diverged);
+        assert!((diverged - self.site.impaired()).is_empty() || self.site.is_halted());
+        if let Some(node) = self.members().online().iter().next()
+            && !diverged.is_empty()
+            && self.site.rng().bool()
+        {
+            self.site.give_up_copy();
+            self.members().choose_own_state(node)?;
+            self.repairer.repair()?;
+        }
         for node in self.members().all().iter() {
             let condition = self.members().node(node).condition();
             let is_disowned =
-                ["forced repair", "been replaced"].iter().any(|why| condition.reason.contains(why));
+                [DIVERGED, "been replaced"].iter().any(|why| condition.reason.contains(why));
             let is_misplaced = || {
                 let mut world = self.site.world();
                 let buckets = world.bays_of(node.get()).filter(|bay| bay.is_bucket);
@@ -185,6 +196,7 @@ impl Operator<'_> {
             };
             if condition.state == NodeState::Foreign && (is_disowned || is_misplaced()) {
                 assert!(self.site.impaired().contains(node));
+                self.site.check_copy_untouched();
                 self.site.destroy(node.get());
                 self.site.count("disowned nodes", 1);
                 self.repairer.repair()?;

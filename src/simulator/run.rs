@@ -113,7 +113,13 @@ impl Run {
         self.site.restart();
         match self.faults {
             Faults::None => {}
-            Faults::Harm => (0..injuries).for_each(|_| self.site.injure()),
+            Faults::Harm => {
+                if self.rng.u8(..8) == 0 {
+                    self.site.copy_pool(&mut self.rng);
+                }
+                self.site.try_copy(&mut self.rng);
+                (0..injuries).for_each(|_| self.site.injure());
+            }
             Faults::Absences => {
                 let mut nodes: Vec<_> = self.site.nodes().iter().map(|node| node.get()).collect();
                 let roster = self.rng.choice(self.site.rosters()).unwrap();

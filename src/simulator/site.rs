@@ -8,6 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::copies::Copies;
 use super::disk::{SimDisk, bay_at, bay_path};
 use super::media::Media;
 use super::world::{Bay, Surprise, World};
@@ -30,6 +31,7 @@ pub(super) const NODE_TIMEOUT: Duration = Duration::from_secs(1);
 pub(super) struct Site {
     world: Arc<Mutex<World>>,
     state: Mutex<State>,
+    copies: Mutex<Copies>,
 }
 
 struct State {
@@ -46,6 +48,8 @@ struct State {
     quorate_since: Option<Instant>,
     /// Each node as it was at some earlier time.
     backups: BTreeMap<NodeId, Media>,
+    /// Whether any node has been put back as it once was.
+    has_rolled_back: bool,
     counts: Counts,
 }
 
@@ -105,14 +109,25 @@ impl Site {
             impaired,
             quorate_since,
             backups,
+            has_rolled_back: false,
             counts,
         };
-        Self { world, state: state.into() }
+        Self { world, state: state.into(), copies: Mutex::default() }
     }
 
     /// Must not be held while the volume is called.
     pub fn world(&self) -> MutexGuard<'_, World> {
         self.world.lock()
+    }
+
+    /// Taken before the world.
+    pub fn copies(&self) -> MutexGuard<'_, Copies> {
+        self.copies.lock()
+    }
+
+    /// The bay of each node, as the last mount had it.
+    pub fn homes(&self) -> BTreeMap<NodeId, usize> {
+        self.state.lock().homes.clone()
     }
 
     pub fn rng(&self) -> Rng {
@@ -200,6 +215,7 @@ impl Site {
 
     pub fn note_whole(&self, roster: Roster) {
         self.state.lock().recover_to(Nodes::EMPTY, roster);
+        self.note_unmixed();
     }
 
     /// Opens the volume by a node that has suffered nothing, or failing that, by one that is there.
@@ -221,9 +237,35 @@ impl Site {
                 Err(Error::NotAVolume { .. })
                     if self.rosters().iter().any(|it| !it.members.contains(node))
                         && !homes.is_empty() => {}
+                Err(error @ Error::SeveralStates { .. }) if !matches!(key, Key::Withheld) => {
+                    return self.choose(&bay_path(bay), access, key, error);
+                }
                 opened => return opened,
             }
         }
+    }
+
+    /// The volume may ask which state is meant only if it has nodes from a copy, or if half its nodes
+    /// may be old ones. The operator then names a node that has suffered nothing.
+    fn choose(&self, name: &Path, access: Access, key: Key, question: Error) -> Result<Volume> {
+        let impaired = self.impaired();
+        let may_be_old = |roster: &Roster| 2 * impaired.len() >= roster.members.len();
+        let has_old_nodes =
+            self.state.lock().has_rolled_back && self.rosters().iter().any(may_be_old);
+        assert!(self.is_mixed_with_copy() || has_old_nodes, "{question}");
+        log::info!("{question}");
+        self.give_up_copy();
+        let mut refusal = question;
+        for node in (self.nodes() - impaired).iter() {
+            match self.open_as(name, Settings { choice: Some(node), ..self.settings(access) }, key)
+            {
+                Err(error @ (Error::IncompleteState { .. } | Error::NoState { .. })) => {
+                    refusal = error
+                }
+                opened => return opened,
+            }
+        }
+        Err(refusal)
     }
 
     pub fn open_by(&self, name: &Path, access: Access) -> Result<Volume> {
@@ -231,8 +273,15 @@ impl Site {
     }
 
     fn open_at(&self, name: &Path, access: Access, key: Key) -> Result<Volume> {
+        self.open_as(name, self.settings(access), key)
+    }
+
+    pub fn settings(&self, access: Access) -> Settings {
         let widest = self.world().widest;
-        let settings = Settings { node_timeout: NODE_TIMEOUT, widest, ..Settings::new(access) };
+        Settings { node_timeout: NODE_TIMEOUT, widest, ..Settings::new(access) }
+    }
+
+    pub fn open_as(&self, name: &Path, settings: Settings, key: Key) -> Result<Volume> {
         Volume::open_on(Arc::new(SimDisk::new(&self.world)), name, None, settings, key)
     }
 
@@ -335,7 +384,14 @@ impl Site {
 
     pub fn injure(&self) {
         let (victim, mut rng) = (self.victim(), self.rng());
-        let backup = self.state.lock().backups.get(&NodeId(victim as u8)).cloned();
+        let node = NodeId(victim as u8);
+        self.forget_guest(node);
+        match rng.u8(..12) {
+            0..4 if self.put_back_from_copy(node) => return self.count("nodes from a copy", 1),
+            4 if self.flip_root(node, &mut rng) => return self.count("roots flipped", 1),
+            _ => {}
+        }
+        let backup = self.state.lock().backups.get(&node).cloned();
         let mut world = self.world();
         let mut bays: Vec<_> = world.bays_of(victim).collect();
         let bay = bays.swap_remove(rng.usize(..bays.len()));
@@ -350,6 +406,7 @@ impl Site {
             }
             5 if backup.is_some() => {
                 bay.replace(backup);
+                self.state.lock().has_rolled_back = true;
                 "stale nodes"
             }
             5..8 => {

@@ -44,6 +44,7 @@ mod passphrase;
 pub(crate) mod placement;
 mod replay;
 mod reshape;
+mod rollback;
 mod room;
 pub(crate) mod segments;
 mod settings;

@@ -4,41 +4,168 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::log::Recovery;
-use super::members::{Members, Opened, Wavering, needs_key};
+use super::members::{Alternative, Dispute, Members, Opened, Wavering, needs_key, read_quorum};
 use super::placement::Placement;
 use super::replay::Replay;
 use super::segments::Segments;
-use super::settings::Settings;
+use super::settings::{Access, Settings};
 use super::{Store, check_apart};
 use crate::crypto::Key;
 use crate::error::{Error, Result};
 use crate::format::codec::FORMAT_VERSION;
 use crate::format::nodes::Nodes;
+use crate::format::root::Contents;
 use crate::node::disk::Disk;
-use crate::node::locate::locate;
+use crate::node::locate::locate_state;
 use crate::node::sighting::Found;
 use crate::runtime::Mutex;
 
-/// The roster may have changed between finding the nodes and locking them, so it looks again. If they
-/// still waver, a failing node has the only root of a change, and counts as absent.
-fn open_members(
-    disk: &Arc<dyn Disk>,
-    path: &Path,
-    apart_from: Option<&Path>,
-    settings: Settings,
-    key: Key,
-) -> Result<Opened> {
-    let (mut shunned, mut is_first) = (Vec::new(), true);
-    loop {
-        let located = locate(disk, path, settings.node_timeout, &shunned)?;
-        apart_from.into_iter().try_for_each(|other| check_apart(other, located.layout.paths()))?;
-        match Members::open(disk.clone(), located, settings, key)? {
-            Ok(opened) => return Ok(opened),
-            Err(_) if std::mem::take(&mut is_first) => {}
-            Err(Wavering(Some(node))) if !shunned.contains(&node) => shunned.push(node),
-            Err(_) => return Err(Error::InUse { path: path.into() }),
+/// How many other states are tried when the newest cannot be read.
+const MOST_FALLBACKS: usize = 3;
+
+/// Where a volume is, and what opens it.
+struct Opener<'a> {
+    disk: &'a Arc<dyn Disk>,
+    path: &'a Path,
+    apart_from: Option<&'a Path>,
+    key: Key<'a>,
+}
+
+/// A state that has been read. Nothing has been written yet but the holder's name.
+struct Loaded {
+    store: Store,
+    found: Vec<Found>,
+}
+
+impl Opener<'_> {
+    /// The roster may have changed between finding the nodes and locking them, so it looks again. If
+    /// they still waver, a failing node has the only root of a change, and counts as absent.
+    fn members(&self, settings: Settings) -> Result<Opened> {
+        let (mut shunned, mut is_first) = (Vec::new(), true);
+        loop {
+            let located = locate_state(
+                self.disk,
+                self.path,
+                settings.node_timeout,
+                &shunned,
+                settings.choice,
+            )?;
+            self.apart_from
+                .into_iter()
+                .try_for_each(|other| check_apart(other, located.layout.paths()))?;
+            match Members::open(self.disk.clone(), located, settings, self.key)? {
+                Ok(opened) => return Ok(opened),
+                Err(_) if std::mem::take(&mut is_first) => {}
+                Err(Wavering(Some(node))) if !shunned.contains(&node) => shunned.push(node),
+                Err(_) => return Err(Error::InUse { path: self.path.into() }),
+            }
         }
     }
+
+    /// Reads the state that one of `nodes` has, with the journal as those nodes have it.
+    fn load_from<State: Replay + Default>(
+        &self,
+        nodes: Nodes,
+        settings: Settings,
+        state: &mut State,
+    ) -> Result<Loaded> {
+        let choice = settings.choice.or(nodes.iter().next());
+        let Opened { members, mut contents, found, .. } =
+            self.members(Settings { choice, ..settings })?;
+        contents.keep_mirrors_among(nodes);
+        *state = State::default();
+        Ok(Loaded { store: Store::replay(members, contents, state)?, found })
+    }
+
+    /// Reads the state that wins. If the nodes may hold another, a writer fails with both, and a
+    /// reader is told of them.
+    fn load(&self, settings: Settings, state: &mut (impl Replay + Default)) -> Result<Loaded> {
+        let Opened { members, contents, found, holders, mut states, is_contested } =
+            self.members(settings)?;
+        let (writes, choice) = (settings.access.writes(), settings.choice);
+        let elected = states.0.iter().position(|it| it.nodes == holders).expect("it is a state");
+        let (loaded, shown) = match Store::replay(members, contents, state) {
+            Ok(store) => match store.find_rollback(&found)? {
+                None if writes || !is_contested => return Ok(Loaded { store, found }),
+                None => (Loaded { store, found }, holders),
+                Some(older) => {
+                    states.note_rollback(elected, older);
+                    let is_wanted = choice.map_or(
+                        !writes && older.len() >= read_quorum(store.members.roster()),
+                        |node| older.contains(node),
+                    );
+                    match choice {
+                        None if writes => return Err(states.into()),
+                        _ if is_wanted => {
+                            store.members.release();
+                            (self.load_from(older, settings, state)?, older)
+                        }
+                        Some(node) if settings.access == Access::Write => {
+                            let states = states.to_string();
+                            return Err(Error::IncompleteState { node: node.0, states });
+                        }
+                        _ => (Loaded { store, found }, holders - older),
+                    }
+                }
+            },
+            Err(error) if is_unreadable(&error) && choice.is_none() => {
+                states.0[elected].flaw = Some(Alternative::UNREADABLE);
+                // A damaged journal has a way out of its own, which loses less than a rollback.
+                let needs_whole = !matches!(error, Error::Corrupt { .. });
+                let Some(fallback) = self.fall_back(&mut states, needs_whole, settings, state)
+                else {
+                    return Err(error);
+                };
+                if writes {
+                    return Err(states.into());
+                }
+                fallback
+            }
+            Err(error) => return Err(error),
+        };
+        if let Some(node) = choice.or(shown.iter().next()).filter(|_| !writes) {
+            if choice.is_none() {
+                log::warn!(
+                    "warning: {}. This shows that of node {node}",
+                    Error::from(states.clone())
+                );
+            }
+            loaded.store.members.note_dispute(states);
+        }
+        Ok(loaded)
+    }
+
+    /// Opens, only for reading, the newest of `states` that can be read. It marks those that cannot.
+    fn fall_back(
+        &self,
+        states: &mut Dispute,
+        needs_whole: bool,
+        settings: Settings,
+        state: &mut (impl Replay + Default),
+    ) -> Option<(Loaded, Nodes)> {
+        let access = if settings.access.writes() { Access::Read } else { settings.access };
+        let is_eligible = |it: &&mut Alternative| match it.flaw {
+            None => true,
+            Some(flaw) => !needs_whole && flaw != Alternative::UNREADABLE,
+        };
+        for other in states.0.iter_mut().filter(is_eligible).take(MOST_FALLBACKS) {
+            match self.load_from(other.nodes, Settings { access, ..settings }, state) {
+                Ok(loaded) if !loaded.store.log.is_journal_damaged() => {
+                    return Some((loaded, other.nodes));
+                }
+                _ => other.flaw = Some(Alternative::UNREADABLE),
+            }
+        }
+        None
+    }
+}
+
+/// Whether what a root names cannot be read.
+fn is_unreadable(error: &Error) -> bool {
+    matches!(
+        error,
+        Error::Corrupt { .. } | Error::JournalDamaged { .. } | Error::MirrorsDamaged { .. }
+    )
 }
 
 impl Store {
@@ -50,28 +177,11 @@ impl Store {
         apart_from: Option<&Path>,
         settings: Settings,
         key: Key,
-        state: &mut impl Replay,
+        state: &mut (impl Replay + Default),
     ) -> Result<Self> {
-        let (members, contents, found) = open_members(&disk, path, apart_from, settings, key)?;
-        let (members, placement) =
-            (Arc::new(members), Arc::new(Mutex::new(Placement::new(settings.widest))));
-        let segments = Segments::new(members.clone(), placement.clone());
-        let apply = &mut |changes: &[u8]| state.apply(changes);
-        let recovery =
-            Recovery::replay(members.clone(), placement.clone(), segments.clone(), contents, apply);
-        let is_locked = members.secrecy().is_locked();
-        let recovery = recovery.map_err(|error| match error {
-            Error::Corrupt { .. } | Error::JournalDamaged { .. } | Error::MirrorsDamaged { .. }
-                if is_locked =>
-            {
-                needs_key("some of the metadata is unsound")
-            }
-            error => error,
-        })?;
-        let log = recovery.finish(state.usage())?;
-        let (promised_bytes, reaping, doubtful_packs) = Default::default();
-        let mut store =
-            Self { members, placement, segments, log, promised_bytes, reaping, doubtful_packs };
+        let opener = Opener { disk: &disk, path, apart_from, key };
+        let Loaded { mut store, found } = opener.load(settings, state)?;
+        let is_locked = store.members.secrecy().is_locked();
         if settings.is_new {
             store.segments.set_aside_full_nodes();
             return Ok(store);
@@ -89,6 +199,23 @@ impl Store {
         store.segments.measure(store.members.readable());
         store.members.trouble().raise();
         Ok(store)
+    }
+
+    /// Reads what the elected root names. It writes nothing.
+    fn replay(members: Members, contents: Contents, state: &mut impl Replay) -> Result<Self> {
+        let placement = Arc::new(Mutex::new(Placement::new(members.settings().widest)));
+        let members = Arc::new(members);
+        let segments = Segments::new(members.clone(), placement.clone());
+        let apply = &mut |changes: &[u8]| state.apply(changes);
+        let recovery =
+            Recovery::replay(members.clone(), placement.clone(), segments.clone(), contents, apply);
+        let recovery = recovery.map_err(|error| match is_unreadable(&error) {
+            true if members.secrecy().is_locked() => needs_key("some of the metadata is unsound"),
+            _ => error,
+        })?;
+        let log = recovery.finish(state.usage())?;
+        let (promised_bytes, reaping, doubtful_packs) = Default::default();
+        Ok(Self { members, placement, segments, log, promised_bytes, reaping, doubtful_packs })
     }
 
     /// Without a quorum, the first write tries again.

@@ -7,6 +7,7 @@ use super::Store;
 use super::log::{Depth, Pause};
 use super::members::Quorums;
 use crate::error::{Error, Result};
+use crate::format::history::serial;
 use crate::format::label::{Home, Label, Layout, MIN_MEMBERS, Role, Roster};
 use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
 use crate::node::member::{Node, let_go};
@@ -53,7 +54,7 @@ impl Store {
             return Err(Error::Interrupted);
         }
         // A directory from an `add` that was cut short may have had this number too.
-        let epoch = u32::try_from(members.rank().0).unwrap_or(u32::MAX);
+        let epoch = u32::try_from(serial(members.rank().0)).unwrap_or(u32::MAX);
         let enter = |layout: &mut Layout| {
             returning.iter().for_each(|id| layout.set_role(id, Role::Member));
             for id in resized.iter() {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::format::nodes::NodeId;
 use crate::format::pack::FULL_WIDTH;
 
 /// What the opener means to do, which decides how much must be in order.
@@ -28,6 +29,8 @@ pub(crate) struct Settings {
     pub node_timeout: Duration,
     /// Whether to take the volume from a holder that is not known to have ended.
     pub force: bool,
+    /// The node whose state the user has chosen, where the nodes hold several.
+    pub choice: Option<NodeId>,
     /// A repair reads through gaps up to this long, to save requests.
     pub repair_gap_bytes: u64,
     /// The most bytes in a sub-chunk. With few, a small volume has packs like a large one's.
@@ -43,6 +46,7 @@ impl Settings {
             access,
             node_timeout,
             force: false,
+            choice: None,
             repair_gap_bytes: 0,
             widest: FULL_WIDTH,
             is_new: false,

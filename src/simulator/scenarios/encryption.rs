@@ -3,6 +3,7 @@
 use super::*;
 use crate::crypto::{Key, Passphrase};
 use crate::format::files::{encode_root, parse_root};
+use crate::format::history::serial;
 use crate::format::journal::JournalName;
 use crate::format::root::Root;
 use crate::node::files::{ROOT, journal_path};
@@ -131,7 +132,7 @@ fn a_root_with_a_forged_claim_counts_as_damage() {
         for _ in 0..2 {
             let repairer = open(site);
             check(&repairer.volume, 0, 50 * KIB);
-            assert!(repairer.volume.store().members().own_epoch().is_some_and(|it| it < 9));
+            assert!(repairer.volume.store().members().own_epoch().is_some_and(|it| serial(it) < 9));
             repairer.close().unwrap();
         }
     });

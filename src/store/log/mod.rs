@@ -207,7 +207,8 @@ impl Log {
     }
 
     /// Tells whether a file that is not in the table, as that is after this call, can never be
-    /// needed. It holds only once this process has made its own view durable.
+    /// needed. It holds only once this process has made its own view durable. A file of an epoch that
+    /// this history has not claimed may be the only one that a copy of the volume has left.
     pub fn garbage_test(&self) -> impl Fn(&PackName) -> bool + use<> {
         let (first_unsealed, own) = (self.tail.lock().first_unsealed(), self.members.rank().0);
         let contents = self.contents.read();
@@ -223,7 +224,7 @@ impl Log {
             };
             (name.epoch < own || (name.epoch == own && is_settled))
                 && !spared.contains(&name.epoch)
-                && !members.has_skipped(name.epoch)
+                && members.answers_for(name.epoch)
         }
     }
 }

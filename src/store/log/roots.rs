@@ -101,6 +101,13 @@ impl Log {
         }
     }
 
+    /// The mirrors that can be reached and lack the journal's last frame.
+    pub fn mirrors_that_end_early(&self) -> Result<Nodes> {
+        let Some(name) = self.contents.read().journal else { return Ok(Nodes::EMPTY) };
+        let recovered = journal::read(&self.members, name)?;
+        Ok(recovered.shorter_than(recovered.frames.len()))
+    }
+
     /// The journal's mirrors that can be reached and lack a frame.
     pub fn verify_journal(&self) -> Result<Vec<Finding>> {
         let mut committer = self.committer.lock();

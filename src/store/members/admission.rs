@@ -4,7 +4,8 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Members, NOT_RECREATED};
+use super::dispute::time_of;
+use super::{DIVERGED, Members, NOT_RECREATED};
 use crate::error::{Error, Result, is_shortage, sift};
 use crate::format::codec::Malformed;
 use crate::format::nodes::{NodeId, Nodes};
@@ -40,6 +41,7 @@ impl Members {
         if let Ok(Sighting::Node(found)) = &mut sighting {
             self.vet(found);
         }
+        self.state.lock().dissenters.remove(&id);
         if let Ok(Sighting::Node(found)) = &sighting
             && self.objection(id, found).is_none()
         {
@@ -86,7 +88,8 @@ impl Members {
 
     /// Why what was found at a node's home is not that node.
     fn objection(&self, id: NodeId, found: &Found) -> Option<String> {
-        let state = self.state.lock();
+        let state = &mut *self.state.lock();
+        let theirs = found.root.as_ref().map(|file| &file.root.standing);
         Some(match () {
             () if state.layout.off_limits().contains(id) => String::new(),
             () if found.volume != self.volume => {
@@ -99,10 +102,20 @@ impl Members {
             () if !found.belongs_to(&state.layout) => {
                 "it holds a node that has been replaced".into()
             }
-            () if found.rank().is_some_and(|rank| state.epochs.has_skipped(rank.0)) => {
-                "it holds changes that a forced repair went on without".into()
+            () => {
+                let theirs = theirs.filter(|it| !state.epochs.examine(id, it, state.quorums))?;
+                state.dissenters.insert(id, theirs.rank);
+                let ours = state.epochs.elected();
+                match state.epochs.standing().has_skipped(theirs.rank.0) {
+                    true => format!("{DIVERGED}, which a forced repair went on without"),
+                    false => format!(
+                        "{DIVERGED}, that {}, as a node from a copy does; the others were opened \
+                         in that {}",
+                        time_of(theirs),
+                        time_of(ours)
+                    ),
+                }
             }
-            () => return None,
         })
     }
 
@@ -110,7 +123,7 @@ impl Members {
     pub fn hear(&self, found: &Found) {
         let state = &mut *self.state.lock();
         if let Some(file) = &found.root {
-            state.epochs.hear(found.node, &file.root.standing, state.quorums);
+            state.epochs.hear(found.node, &file.root.standing);
         }
     }
 
@@ -123,7 +136,8 @@ impl Members {
 
     /// Whether a node knows a history that this volume does not.
     pub fn is_ahead(&self, found: &Found) -> bool {
-        found.rank().is_some_and(|theirs| theirs > self.rank() || self.has_skipped(theirs.0))
+        let epochs = &self.state.lock().epochs;
+        found.root.as_ref().is_some_and(|file| !epochs.outdates(found.node, &file.root.standing))
     }
 
     /// Workers for a directory that is no node yet. If it hangs, it takes nothing with it.
@@ -211,6 +225,12 @@ impl Members {
         }
         found.renew_root(seized.root.as_deref());
         self.vet(&mut found);
+        // Its last holder may have written another root since it was looked at.
+        if let Some(objection) = self.objection(found.node, &found) {
+            let_go([node]);
+            self.dismiss(found.node, NodeState::Foreign, objection);
+            return None;
+        }
         self.hear(&found);
         Some(seized.marked)
     }

@@ -1,49 +1,59 @@
 //! Decides, from the roots that nodes show, whether the state in memory is the newest, and which
 //! epoch this process may have.
 
-use super::quorum::Quorums;
-use crate::error::{Error, Result};
-use crate::format::nodes::{NodeId, Nodes};
-use crate::format::root::{Rank, Standing};
+use std::time::SystemTime;
 
-/// How far the epoch jumps when a minority is told to go on alone: further than the absent
-/// nodes can have come.
-const FORCED_STEP: u64 = 1 << 24;
+use crate::error::{Error, Result};
+use crate::format::history::epoch_after;
+use crate::format::nodes::{NodeId, Nodes};
+use crate::format::quorum::Quorums;
+use crate::format::root::{Rank, Standing};
+use crate::runtime::secret_bytes;
+
+/// How many epochs are skipped when a minority is told to go on alone: more than the absent nodes
+/// can have come.
+const FORCED_STEP: u64 = 1 << 16;
 
 #[derive(Default)]
 pub(super) struct Epochs {
     /// Of the root that was elected.
     elected: Standing,
-    /// Of the newest root, which may not have reached a quorum yet.
-    rank: Rank,
-    /// The highest epoch that any process is known to have asked for.
-    highest_claim: u64,
+    /// Of the newest root, which may not have reached a quorum yet. It has every claim that was heard.
+    newest: Standing,
     /// This process's epoch, once a quorum has recorded the claim to it.
     own: Option<u64>,
-    skipped: Vec<(u64, u64)>,
     /// Nodes that have shown a sound root. Enough of them must include the newest.
     witnesses: Nodes,
     /// Whether the user has said that the absent nodes do not count.
     is_forced: bool,
+    /// The ranks of other states, which the user has given up for this one.
+    given_up: Vec<Rank>,
     /// Whether this process has a root of its own epoch on a quorum.
     is_established: bool,
-    /// Some node knows a later state than the one in memory.
+    /// Nodes that hold a state which was built on this process's own.
+    overtaken_by: Nodes,
+    /// The volume has a later state than the one in memory.
     is_superseded: bool,
 }
 
 impl Epochs {
-    pub fn starting_from(standing: &Standing) -> Self {
-        let (rank, skipped) = (standing.rank, standing.skipped_epochs.clone());
-        let (elected, highest_claim) = (standing.clone(), standing.claimed);
-        Self { elected, rank, highest_claim, skipped, ..Self::default() }
+    pub fn starting_from(elected: &Standing) -> Self {
+        let mut newest = Standing { former: None, memories: Vec::new(), ..elected.clone() };
+        newest.begin_history();
+        Self { elected: elected.clone(), newest, ..Self::default() }
     }
 
     pub fn elected(&self) -> &Standing {
         &self.elected
     }
 
+    /// No node is made to forget a claim, so this has the highest that was seen.
+    pub fn standing(&self) -> &Standing {
+        &self.newest
+    }
+
     pub fn rank(&self) -> Rank {
-        self.rank
+        self.newest.rank
     }
 
     pub fn own(&self) -> Option<u64> {
@@ -54,18 +64,10 @@ impl Epochs {
         self.is_established
     }
 
-    pub fn has_skipped_any(&self) -> bool {
-        !self.skipped.is_empty()
-    }
-
-    pub fn has_skipped(&self, epoch: u64) -> bool {
-        self.skipped.iter().any(|&(first, end)| (first..end).contains(&epoch))
-    }
-
-    /// No node is made to forget a claim, so this has the highest that was seen.
-    pub fn standing(&self) -> Standing {
-        let (claimed, skipped_epochs) = (self.highest_claim, self.skipped.clone());
-        Standing { claimed, rank: self.rank, skipped_epochs, ..Standing::default() }
+    /// Whether what is left of `epoch` belongs to this history, or the user has given up all others.
+    pub fn answers_for(&self, epoch: u64) -> bool {
+        self.newest.has_claimed(epoch)
+            || !self.given_up.is_empty() && !self.newest.has_skipped(epoch)
     }
 
     fn has_seen_newest(&self, quorums: Quorums) -> bool {
@@ -80,50 +82,87 @@ impl Epochs {
         }
     }
 
-    /// Learns from a node's root.
-    pub fn hear(&mut self, node: NodeId, theirs: &Standing, quorums: Quorums) {
+    /// Whether a node's root may be overwritten with ours.
+    pub fn outdates(&self, node: NodeId, theirs: &Standing) -> bool {
+        self.newest.outdates(theirs, Some(node)) || self.given_up.contains(&theirs.rank)
+    }
+
+    /// Looks at a node's root, and says whether the node may be used. If the root shows that the
+    /// state in memory is not the newest, the node may be read, and nothing is written any more.
+    pub fn examine(&mut self, node: NodeId, theirs: &Standing, quorums: Quorums) -> bool {
+        if self.given_up.contains(&theirs.rank) {
+            return true;
+        }
+        let (is_outdated, is_later) = (self.outdates(node, theirs), theirs.rank > self.rank());
+        // One such node may come from a copy. More than may be lost show a takeover.
+        if !is_outdated && is_later && self.own.is_some_and(|own| theirs.has_claimed(own)) {
+            self.overtaken_by.insert(node);
+        }
         // Once enough nodes have been heard, a newer root can only be one that never took effect.
-        let is_later = match self.is_established {
-            true => theirs.rank.0 > self.rank.0,
-            false => theirs.rank > self.rank && !self.has_seen_newest(quorums),
-        };
-        if is_later && !std::mem::replace(&mut self.is_superseded, true) {
+        let is_superseded = is_later && !self.has_seen_newest(quorums)
+            || self.overtaken_by.len() > quorums.roster.parity();
+        if is_superseded && !std::mem::replace(&mut self.is_superseded, true) {
             log::error!("node {node}: {}", Error::Superseded);
         }
+        is_outdated || is_later && self.is_superseded
+    }
+
+    /// Learns from the root of a node that is taken into use.
+    pub fn hear(&mut self, node: NodeId, theirs: &Standing) {
         self.witnesses.insert(node);
-        self.highest_claim = self.highest_claim.max(theirs.claimed);
+        self.overtaken_by.remove(node);
+        self.newest.adopt_claims(theirs);
+    }
+
+    /// The user has chosen this state, and not the one of that rank.
+    pub fn give_up(&mut self, rank: Rank) {
+        self.given_up.push(rank);
     }
 
     /// Goes on from the nodes at hand, though they are too few to rule out a rival.
     pub fn overrule(&mut self) {
         if !self.is_established {
-            self.highest_claim += FORCED_STEP;
-            self.skipped.push((self.rank.0 + 1, self.highest_claim));
+            let newest = &mut self.newest;
+            newest.claimed = epoch_after(newest.claimed, FORCED_STEP, 0);
+            newest.skipped_epochs.push((newest.rank.0 + 1, newest.claimed));
             (self.own, self.is_forced) = (None, true);
         }
     }
 
     /// The epoch that the next root asks for.
     pub fn ask(&mut self) -> u64 {
-        self.highest_claim += 1;
-        self.highest_claim
+        let epoch = epoch_after(self.newest.claimed, 1, u32::from_le_bytes(secret_bytes()));
+        self.newest.note_claim(epoch);
+        epoch
     }
 
-    pub fn grant(&mut self, epoch: u64) {
+    /// A quorum has recorded the claim, and the nodes in `missed_by` have not.
+    pub fn grant(&mut self, epoch: u64, missed_by: Nodes) {
+        self.newest.note_granted(epoch, missed_by);
         self.own = Some(epoch);
     }
 
     /// The rank of the next root. Without an epoch of its own, a process can only repeat the last.
     pub fn next_rank(&self) -> Rank {
-        match self.own {
-            Some(own) if own == self.rank.0 => (own, self.rank.1 + 1),
-            Some(own) => (own, 0),
-            None => self.rank,
+        match (self.own, self.rank()) {
+            (Some(own), (epoch, generation)) if own == epoch => (own, generation + 1),
+            (Some(own), _) => (own, 0),
+            (None, rank) => rank,
         }
     }
 
     pub fn advance(&mut self) {
-        self.rank = self.next_rank();
+        if self.own.is_some() {
+            let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as i64);
+            self.newest.advance_to(self.next_rank(), now);
+        }
+    }
+
+    /// A quorum has the newest root. One that is only repeated may still lose to an abandoned root.
+    pub fn acknowledge(&mut self) {
+        if self.own == Some(self.rank().0) {
+            self.newest.note_acknowledged();
+        }
     }
 
     pub fn establish(&mut self) {

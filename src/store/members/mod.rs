@@ -2,13 +2,14 @@
 //! packs.
 
 mod admission;
+mod dispute;
 mod epochs;
 mod hold;
 mod opening;
-mod quorum;
 mod roots;
 mod unlocking;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use crate::crypto::Secrecy;
 use crate::error::{Error, Result, sift};
 use crate::format::label::{Layout, Role, Roster, VolumeId};
 use crate::format::nodes::{NodeId, Nodes};
+pub(crate) use crate::format::quorum::{Quorums, read_quorum, write_quorum};
 use crate::format::root::Rank;
 use crate::node::descriptors::OpenShards;
 use crate::node::disk::Disk;
@@ -27,10 +29,10 @@ use crate::node::member::{Node, NodeState};
 use crate::node::vault::Vault;
 use crate::node::workers::{Deadline, Lane};
 use crate::runtime::{Instant, Mutex};
+pub(crate) use dispute::{Alternative, DIVERGED, Dispute};
 use epochs::Epochs;
 use hold::Hold;
 pub(crate) use opening::{Opened, Wavering};
-pub(crate) use quorum::{Quorums, read_quorum, write_quorum};
 pub(crate) use unlocking::needs_key;
 
 /// How the reason begins for a node that stays missing.
@@ -57,6 +59,10 @@ struct State {
     quorums: Quorums,
     leaving: Nodes,
     epochs: Epochs,
+    /// The nodes that are set aside because they hold another state, and that state's rank.
+    dissenters: BTreeMap<NodeId, Rank>,
+    /// For a reader, the states among which a writer would have to choose.
+    dispute: Option<Dispute>,
     hold: Hold,
     is_released: bool,
     /// When it was first seen that too few nodes can be written, if that is still so.
@@ -174,11 +180,12 @@ impl Members {
     }
 
     pub fn has_skipped_any(&self) -> bool {
-        self.state.lock().epochs.has_skipped_any()
+        !self.state.lock().epochs.standing().skipped_epochs.is_empty()
     }
 
-    pub fn has_skipped(&self, epoch: u64) -> bool {
-        self.state.lock().epochs.has_skipped(epoch)
+    /// Whether files of that epoch are known to be this history's, and not those of a copy.
+    pub fn answers_for(&self, epoch: u64) -> bool {
+        self.state.lock().epochs.answers_for(epoch)
     }
 
     /// Fails unless the state in memory is known to be the newest, and may be written back.

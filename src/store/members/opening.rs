@@ -6,13 +6,15 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::epochs::Epochs;
-use super::quorum::{Quorums, read_quorum, write_quorum};
 use super::unlocking::unlock;
-use super::{Members, State};
+use super::{Alternative, Dispute, Members, State};
 use crate::crypto::Key;
 use crate::error::{Error, Result, is_shortage};
+use crate::format::election::{Candidate, Election};
+use crate::format::files::RootFile;
 use crate::format::label::Role;
 use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
+use crate::format::quorum::{Quorums, read_quorum, write_quorum};
 use crate::format::root::Contents;
 use crate::format::secrets::ENCRYPTION;
 use crate::node::descriptors::OpenShards;
@@ -27,8 +29,28 @@ use crate::store::settings::{Access, Settings};
 
 type Sightings = Vec<(NodeId, io::Result<Sighting>)>;
 
-/// The newest root's contents too, and the nodes as they were found.
-pub(crate) type Opened = (Members, Contents, Vec<Found>);
+pub(crate) struct Opened {
+    pub members: Members,
+    /// Of the root that was elected.
+    pub contents: Contents,
+    /// The nodes that are in use, as they were found.
+    pub found: Vec<Found>,
+    /// Those that have the elected root.
+    pub holders: Nodes,
+    /// All the states that the roots name.
+    pub states: Dispute,
+    /// Whether only the user can choose among those.
+    pub is_contested: bool,
+}
+
+/// Which nodes an opening may write to. It is decided before they are locked, and again after.
+#[derive(PartialEq)]
+struct Intent {
+    /// None may be written to, until the user has chosen a state.
+    is_undecided: bool,
+    /// These hold another state than the one that wins.
+    left_alone: Nodes,
+}
 
 /// The newest root under the locks has other members than the one by which the nodes were found.
 /// Of the nodes that showed another root the second time, or none, this one had the newest.
@@ -46,7 +68,14 @@ impl Members {
             Ok(Sighting::Node(found)) if found.belongs_to(&layout) => Some(&**found),
             _ => None,
         });
-        let secrecy = unlock(layout.volume, &Vec::from_iter(nodes), key)?;
+        let mut nodes = Vec::from_iter(nodes);
+        // A node from a copy may have the key under another passphrase.
+        let roots = Vec::from_iter(nodes.iter().filter_map(|found| found.root.as_ref()));
+        if let Some(Election { winner, .. }) = Election::hold(&roots, settings.choice) {
+            let is_later = |found: &Found| found.rank() > Some(winner.standing().rank);
+            nodes.retain(|found| !winner.dissenters.contains(found.node) && !is_later(found));
+        }
+        let secrecy = unlock(layout.volume, &nodes, key)?;
         layout
             .features
             .extend((secrecy.is_encrypted() && !layout.is_encrypted()).then(|| ENCRYPTION.into()));
@@ -69,6 +98,8 @@ impl Members {
                 leaving: layout.with_role(Role::Leaving),
                 layout,
                 epochs: Epochs::default(),
+                dissenters: BTreeMap::new(),
+                dispute: None,
                 hold: Default::default(),
                 is_released: false,
                 quorum_lost_at: None,
@@ -78,15 +109,37 @@ impl Members {
             Ok(Sighting::Node(found)) => found.rank(),
             _ => None,
         };
+        for (_, sighting) in &mut sightings {
+            if let Ok(Sighting::Node(found)) = sighting {
+                members.vet(found);
+            }
+        }
         let ranks = Vec::from_iter(sightings.iter().map(rank));
-        let mut unmarked = members.seize_all(&mut sightings)?;
-        unmarked.extend(members.overrule_rivals()?);
-        let Some(contents) = members.elect(&sightings)? else {
+        let intent =
+            members.intent(Election::hold(&members.roots(&sightings), settings.choice).as_ref());
+        let mut unmarked = members.seize_all(&mut sightings, &intent)?;
+        let roots = members.roots(&sightings);
+        let election = Election::hold(&roots, settings.choice);
+        if !intent.is_undecided || !settings.access.writes() {
+            unmarked.extend(members.overrule_rivals()?);
+        }
+        let election = election.ok_or(Error::Corrupt { what: "root record" })?;
+        members.check_decided(&election)?;
+        if !election.winner.file.label.layout.has_members_of(&members.layout())
+            || members.intent(Some(&election)) != intent
+        {
             let changed = sightings.iter().zip(ranks).filter(|(now, then)| rank(now) != *then);
             let newest = changed.max_by_key(|(now, then)| rank(now).max(*then));
             let home = newest.map(|((id, _), _)| members.layout().homes[id.get()].path().into());
             return Ok(Err(Wavering(home)));
-        };
+        }
+        let contents = members.adopt(&election, &roots)?;
+        let (holders, states) = (election.winner.holders, states_of(&election));
+        let is_contested = election.is_contested;
+        // The dissenters are judged once the others have been heard.
+        for file in roots.iter().filter(|file| !intent.left_alone.contains(file.label.node)) {
+            members.state.lock().epochs.hear(file.label.node, &file.root.standing);
+        }
 
         let found: Vec<_> =
             sightings.into_iter().filter_map(|(id, seen)| members.recognise(id, seen)).collect();
@@ -103,13 +156,12 @@ impl Members {
             if own.is_some_and(|memory| memory.is_behind) {
                 node.set_behind(true);
             }
-            members.hear(found);
         }
         unmarked.iter().for_each(|(id, error)| members.set_aside(*id, error));
         if settings.access != Access::Salvage {
             members.check_readable()?;
         }
-        Ok(Ok((members, contents, found)))
+        Ok(Ok(Opened { members, contents, found, holders, states, is_contested }))
     }
 
     /// What was seen at a node's home, if it is that node.
@@ -119,12 +171,17 @@ impl Members {
     }
 
     /// Returns the nodes that could not be made to name this process, and why.
-    fn seize_all(&self, sightings: &mut Sightings) -> Result<Vec<(NodeId, io::Error)>> {
+    fn seize_all(
+        &self,
+        sightings: &mut Sightings,
+        intent: &Intent,
+    ) -> Result<Vec<(NodeId, io::Error)>> {
         let present = sightings.iter().filter_map(|(id, seen)| self.as_node(*id, seen));
-        let (present, roster): (Nodes, _) =
-            (present.map(|found| found.node).collect(), self.roster());
+        let (present, roster) =
+            (present.map(|found| found.node).collect::<Nodes>() - intent.left_alone, self.roster());
         // An open that is bound to fail leaves the nodes as they are.
         let writes = self.settings.access.writes()
+            && !intent.is_undecided
             && (present & roster.members).len() >= read_quorum(roster);
         // Of two processes on one machine, the one that gets the first lock gets all.
         let mut locked = Nodes::EMPTY;
@@ -169,19 +226,41 @@ impl Members {
         Ok(unmarked)
     }
 
-    /// None if the newest root has other members than were looked for.
-    fn elect(&self, sightings: &Sightings) -> Result<Option<Contents>> {
-        let files =
-            sightings.iter().filter_map(|(id, seen)| self.as_node(*id, seen)?.root.as_ref());
-        let files = Vec::from_iter(files);
-        let newest = files.iter().max_by_key(|file| {
-            (file.root.rank(), file.label.layout.revision, file.root.standing.claimed)
-        });
-        let newest = newest.ok_or(Error::Corrupt { what: "root record" })?;
-        if !newest.label.layout.has_members_of(&self.layout()) {
-            return Ok(None);
+    /// The roots of the nodes that stand at their homes.
+    fn roots<'a>(&self, sightings: &'a Sightings) -> Vec<&'a RootFile> {
+        let root = |(id, seen): &'a (NodeId, _)| self.as_node(*id, seen)?.root.as_ref();
+        sightings.iter().filter_map(root).collect()
+    }
+
+    fn intent(&self, election: Option<&Election>) -> Intent {
+        let is_chosen = self.settings.choice.is_some();
+        let is_undecided = election.is_some_and(|it| it.is_contested) && !is_chosen;
+        let decided = election.filter(|_| !is_undecided && !is_chosen);
+        Intent { is_undecided, left_alone: decided.map_or(Nodes::EMPTY, |it| it.winner.dissenters) }
+    }
+
+    /// Fails if the election needs a word from the user that has not been given.
+    fn check_decided(&self, election: &Election) -> Result<()> {
+        let (Settings { access, choice, .. }, winner) = (self.settings, &election.winner);
+        match choice {
+            None if election.is_contested && access.writes() => Err(states_of(election).into()),
+            None => Ok(()),
+            Some(node) if !winner.holders.contains(node) => Err(Error::NoState { node: node.0 }),
+            Some(_) if !access.writes() => Ok(()),
+            Some(_) if self.secrecy.is_locked() => Err(Error::KeyNeeded),
+            Some(_) if winner.is_whole() || access == Access::AcceptLoss => Ok(()),
+            Some(node) => {
+                let states = states_of(election).to_string();
+                Err(Error::IncompleteState { node: node.0, states })
+            }
         }
-        self.check_attested(newest, &files)?;
+    }
+
+    /// Makes the winner's state the one in memory, and returns what its root names.
+    fn adopt(&self, election: &Election, roots: &[&RootFile]) -> Result<Contents> {
+        let Candidate { file: newest, holders, dissenters, .. } = election.winner;
+        let agreeing = roots.iter().copied().filter(|it| !dissenters.contains(it.label.node));
+        self.check_attested(newest, &Vec::from_iter(agreeing))?;
         let mut contents = newest.root.contents.clone();
         if let Some(keys) = self.secrecy.keys() {
             contents.notes = keys.notes_of(&newest.label.layout, &newest.root).unwrap_or_default();
@@ -192,8 +271,26 @@ impl Members {
             node.set_size(memory.size);
             node.set_behind(memory.is_behind);
         }
+        let mut epochs = Epochs::starting_from(standing);
+        if election.is_contested || self.settings.choice.is_some() {
+            // The other nodes' shards are of use, since the record of each pack vouches for them.
+            let is_other = |it: &&&RootFile| {
+                dissenters.contains(it.label.node) || it.root.rank() > standing.rank
+            };
+            let others = Vec::from_iter(roots.iter().filter(is_other));
+            others.iter().for_each(|it| epochs.give_up(it.root.rank()));
+            let own = roots.iter().map(|it| it.label.node).collect::<Nodes>()
+                - others.iter().map(|it| it.label.node).collect();
+            contents.keep_mirrors_among(own);
+            // What they lack is known only once they have been listed.
+            (self.all() - holders).iter().for_each(|id| self.node(id).set_behind(true));
+        }
         let state = &mut *self.state.lock();
-        (state.epochs, state.quorums.former) = (Epochs::starting_from(standing), standing.former);
-        Ok(Some(contents))
+        (state.epochs, state.quorums.former) = (epochs, standing.former);
+        Ok(contents)
     }
+}
+
+fn states_of(election: &Election) -> Dispute {
+    Dispute(election.candidates.iter().map(Alternative::of).collect())
 }

@@ -33,7 +33,11 @@ impl Members {
         let standing = match self.secrecy.is_locked() {
             // Any other would not be authentic.
             true => epochs.elected().clone(),
-            false => Standing { former, rank: rank.unwrap_or(epochs.rank()), ..epochs.standing() },
+            false => Standing {
+                former,
+                rank: rank.unwrap_or(epochs.rank()),
+                ..epochs.standing().clone()
+            },
         };
         let mut root = Root { standing: Standing { memories, ..standing }, contents };
         self.secrecy.keys().inspect(|keys| keys.seal_root(layout, &mut root));
@@ -44,6 +48,8 @@ impl Members {
     pub fn write_root(&self, nodes: Nodes, contents: Contents) -> Result<Nodes> {
         let (layout, former) = {
             let state = self.state.lock();
+            assert!(self.settings.access.writes(), "a reader writes no root");
+            assert!(state.dispute.is_none(), "no root is written before the user has chosen");
             (state.layout.clone(), state.quorums.former)
         };
         let root = self.root_with(&layout, former, contents);
@@ -67,7 +73,15 @@ impl Members {
 
     /// Writes the newest root to every node that is online. Fails unless those are a quorum.
     pub fn publish_root(&self, contents: Contents) -> Result<()> {
-        self.check_quorum(self.write_root(self.online(), contents)?)
+        self.publish_to_quorum(contents).map(drop)
+    }
+
+    /// Says which nodes took it.
+    fn publish_to_quorum(&self, contents: Contents) -> Result<Nodes> {
+        let reached = self.write_root(self.online(), contents)?;
+        self.check_quorum(reached)?;
+        self.state.lock().epochs.acknowledge();
+        Ok(reached)
     }
 
     /// This process's epoch. Nothing is written under one until a quorum knows it is taken. So no
@@ -80,8 +94,8 @@ impl Members {
             return Err(Error::KeyNeeded);
         }
         let epoch = self.state.lock().epochs.ask();
-        self.publish_root(contents())?;
-        self.state.lock().epochs.grant(epoch);
+        let missed_by = self.all() - self.publish_to_quorum(contents())?;
+        self.state.lock().epochs.grant(epoch, missed_by);
         Ok(epoch)
     }
 

@@ -19,9 +19,8 @@ fn is_authentic(keys: &Keys, file: &RootFile) -> bool {
 /// It changes nothing. One node that says so makes a volume encrypted, or another could pass a
 /// plain volume off as it.
 pub(super) fn unlock(volume: VolumeId, nodes: &[&Found], key: Key) -> Result<Secrecy> {
-    let labels =
-        nodes.iter().flat_map(|it| it.label.iter().chain(it.root.iter().map(|it| &it.label)));
-    match (labels.into_iter().any(|label| label.layout.is_encrypted()), key) {
+    let mut labels = nodes.iter().flat_map(|found| found.labels());
+    match (labels.any(|label| label.layout.is_encrypted()), key) {
         (false, Key::Given(_)) => Err(Error::NotEncrypted),
         (false, _) => Ok(Secrecy::Plain),
         (true, Key::None) => Err(Error::KeyNeeded),
@@ -77,8 +76,8 @@ impl Members {
     pub(super) fn check_attested(&self, newest: &RootFile, all: &[&RootFile]) -> Result<()> {
         let (Root { standing, contents }, roster) = (&newest.root, newest.label.layout.roster());
         let is_same = |RootFile { root, label, .. }: &&&RootFile| {
-            (root.standing.course(), &root.contents, label.layout.roster())
-                == (standing.course(), contents, roster)
+            (root.standing.course(), &root.standing.history, &root.contents, label.layout.roster())
+                == (standing.course(), &standing.history, contents, roster)
         };
         let parity = all.iter().map(|it| it.label.layout.roster().parity()).max().unwrap_or(0);
         let is_attested = all.iter().filter(is_same).count() >= all.len().min(parity + 1)

@@ -3,8 +3,8 @@
 //! While the roster changes, the old one and the new must both agree. So whichever of the two a
 //! later process starts from, it meets a node that knows of the change.
 
-use crate::format::label::Roster;
-use crate::format::nodes::Nodes;
+use super::label::Roster;
+use super::nodes::Nodes;
 
 /// How many members a read needs: k.
 pub(crate) fn read_quorum(roster: Roster) -> usize {
@@ -18,7 +18,7 @@ pub(crate) fn write_quorum(roster: Roster) -> usize {
 
 /// How many must hear that they are a roster no more. They are asked to keep no new data, so k
 /// will do, and r dead nodes can be removed.
-fn parting_quorum(roster: Roster) -> usize {
+pub(super) fn parting_quorum(roster: Roster) -> usize {
     read_quorum(roster).max(roster.members.len() / 2 + 1)
 }
 

@@ -1,0 +1,138 @@
+//! Chooses the volume's state among the roots that its nodes show.
+//!
+//! The newest root wins as long as crashes and absences can explain all the others. Where nodes have
+//! been put back from a copy they cannot, and the rule is that no minority decides:
+//!
+//! - Roots of equal rank vote.
+//! - A state that k nodes and a majority share wins over one that has diverged from it, if that one
+//!   is on too few nodes to be read. Those nodes are the *dissenters*, and are left alone.
+//! - In every other case the election is *contested*, and only the user can decide it. So it is if
+//!   too many nodes have missed the newest root: either they were rolled back, or it is a copy's.
+
+use std::cmp::Reverse;
+
+use itertools::Itertools;
+
+use super::files::RootFile;
+use super::nodes::{NodeId, Nodes};
+use super::quorum::{parting_quorum, read_quorum, write_quorum};
+use super::root::Standing;
+
+/// A state of the volume, as the roots of some nodes give it.
+#[derive(Clone, Copy)]
+pub(crate) struct Candidate<'a> {
+    pub file: &'a RootFile,
+    /// The nodes that have this very root.
+    pub holders: Nodes,
+    /// Those, and the nodes that are behind it by no more than a crash explains.
+    pub supporters: Nodes,
+    /// The nodes that have missed something which it says a quorum took.
+    laggards: Nodes,
+    /// The nodes that hold something which it does not outdate.
+    pub dissenters: Nodes,
+}
+
+pub(crate) struct Election<'a> {
+    /// If the election is contested, this is the user's choice, or else the state of most nodes.
+    pub winner: Candidate<'a>,
+    pub is_contested: bool,
+    /// All states, the newest first.
+    pub candidates: Vec<Candidate<'a>>,
+}
+
+/// Whether two roots name the same state. What else they say may differ from one writing to the next.
+fn is_same_state(a: &RootFile, b: &RootFile) -> bool {
+    let (ours, theirs) = (&a.root.contents, &b.root.contents);
+    a.root.rank() == b.root.rank()
+        && (&ours.metadata, ours.journal) == (&theirs.metadata, theirs.journal)
+        && a.label.layout.has_members_of(&b.label.layout)
+}
+
+impl<'a> Candidate<'a> {
+    /// The state that `sample` names.
+    fn of(sample: &RootFile, roots: &[&'a RootFile]) -> Self {
+        let alike = || roots.iter().copied().filter(|it| is_same_state(it, sample));
+        let is_confirmed = |file: &RootFile| alike().filter(|it| it.root == file.root).count() > 1;
+        let file = alike()
+            .max_by_key(|it| (is_confirmed(it), it.label.layout.revision, it.root.standing.claimed))
+            .expect("the sample is one of the roots");
+        let holders: Nodes = alike().map(|it| it.label.node).collect();
+        let [mut supporters, mut laggards, mut dissenters] = [Nodes::EMPTY; 3];
+        for other in roots {
+            let (ours, theirs, node) =
+                (&file.root.standing, &other.root.standing, other.label.node);
+            let home = file.label.layout.home(node);
+            let is_member = home.is_some_and(|it| it.incarnation <= other.label.home().incarnation);
+            // One root that differs from its equals is damaged. Two that agree are another state.
+            let is_rival = theirs.rank == ours.rank && ours.rank != (0, 0) && {
+                let votes = roots.iter().filter(|it| is_same_state(it, other)).count();
+                !is_same_state(other, file) && votes >= holders.len().min(2)
+            };
+            if is_rival || !ours.outdates(theirs, is_member.then_some(node)) {
+                dissenters.insert(node);
+            } else if is_member && ours.was_missed_by(theirs) {
+                laggards.insert(node);
+            } else if is_member && theirs.rank <= ours.rank {
+                supporters.insert(node);
+            }
+        }
+        let members = file.label.layout.roster().members;
+        let (supporters, laggards) = (supporters & members, laggards & members);
+        Self { file, holders, supporters, laggards, dissenters }
+    }
+
+    pub fn standing(&self) -> &'a Standing {
+        &self.file.root.standing
+    }
+
+    /// Whether enough nodes share it to read all its data.
+    pub fn is_whole(&self) -> bool {
+        self.supporters.len() >= read_quorum(self.file.label.layout.roster())
+    }
+
+    /// Whether more nodes have missed it than may be lost, or more than a quorum can leave out and
+    /// enough to be read by themselves.
+    fn is_doubtful(&self) -> bool {
+        let (roster, laggards) = (self.file.label.layout.roster(), self.laggards.len());
+        let parity = roster.parity().max(self.standing().former.map_or(0, |it| it.parity()));
+        let may_miss = roster.members.len() - write_quorum(roster);
+        laggards > parity || laggards > may_miss && laggards >= read_quorum(roster)
+    }
+
+    /// Whether it wins in spite of its dissenters.
+    fn prevails(&self, candidates: &[Candidate]) -> bool {
+        let (roster, rank) = (self.file.label.layout.roster(), self.standing().rank);
+        // A node that is only behind contradicts nothing, so it cannot outvote a descendant.
+        let is_behind = candidates.iter().any(|other| {
+            !(other.holders & self.dissenters).is_empty() && other.standing().descends_from(rank)
+        });
+        self.supporters.len() >= parting_quorum(roster)
+            && self.dissenters.len() < read_quorum(roster)
+            && !is_behind
+    }
+}
+
+impl<'a> Election<'a> {
+    /// None without roots. A `choice` makes the state of that node win, if that node has a root.
+    pub fn hold(roots: &[&'a RootFile], choice: Option<NodeId>) -> Option<Self> {
+        let mut candidates = Vec::<Candidate>::new();
+        // A node that is being added is only a witness, until it is given a real root.
+        let is_new = roots.iter().all(|it| it.root.rank() == (0, 0));
+        for sample in roots.iter().filter(|it| is_new || it.root.rank() != (0, 0)) {
+            if !candidates.iter().any(|it| is_same_state(it.file, sample)) {
+                candidates.push(Candidate::of(sample, roots));
+            }
+        }
+        let age = |it: &Candidate| Reverse((it.standing().rank, it.holders.len()));
+        let candidates = Vec::from_iter(candidates.into_iter().sorted_by_key(age));
+        let newest = *candidates.first()?;
+        let decided = match newest.dissenters.is_empty() {
+            true => Some(newest).filter(|it| !it.is_doubtful()),
+            false => candidates.iter().copied().find(|it| it.prevails(&candidates)),
+        };
+        let chosen = choice.and_then(|node| candidates.iter().find(|it| it.holders.contains(node)));
+        let most_shared = candidates.iter().min_by_key(|it| Reverse(it.supporters.len()));
+        let winner = chosen.or(decided.as_ref()).or(most_shared).copied()?;
+        Some(Self { winner, is_contested: decided.is_none(), candidates })
+    }
+}

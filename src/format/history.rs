@@ -1,0 +1,274 @@
+//! The ancestry that a root carries, and how two roots are related by it.
+//!
+//! A copy of a pool has the same volume id as the original, and each of the two goes on claiming
+//! epochs. So a higher epoch need not be a later state of this history. The lower half of an
+//! epoch's number is random, which makes the number an id, and a root lists the epochs behind it.
+//!
+//! Another node's root stands in one of three relations to ours:
+//!
+//! | It is | Because | We may |
+//! |---|---|---|
+//! | an ancestor | its rank is in our history | overwrite it |
+//! | abandoned | its writer crashed before a quorum had it, and we went on without it | overwrite it |
+//! | ahead or diverged | anything else | not write to that node |
+//!
+//! Roots of formats 1 and 2 have no ancestry. They count all lower ranks as their ancestors.
+
+use serde::{Deserialize, Serialize};
+
+use super::nodes::{NodeId, Nodes};
+use super::root::{Rank, Standing};
+
+/// A root remembers this many epochs. Earlier ones are taken to be its own.
+const REMEMBERED_EPOCHS: usize = 1024;
+
+const RANDOM_BITS: u32 = 32;
+
+/// How many epochs have come before this one, about. It grows with each claim.
+pub(crate) fn serial(epoch: u64) -> u64 {
+    match epoch >> RANDOM_BITS {
+        // Formats 1 and 2 only counted.
+        0 => epoch.min(1 << 30),
+        serial => serial,
+    }
+}
+
+/// The number of an epoch that lies `steps` claims after `epoch`.
+pub(crate) fn epoch_after(epoch: u64, steps: u64, random: u32) -> u64 {
+    (serial(epoch) + steps) << RANDOM_BITS | u64::from(random)
+}
+
+/// An epoch that a process of this history has claimed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Epoch {
+    number: u64,
+    /// The generation of its last root that this history builds on. None if it builds on none.
+    last_generation: Option<u64>,
+    /// The nodes that did not record the claim. None unless it is known to have reached a quorum.
+    missed_by: Option<Nodes>,
+}
+
+/// The epochs that led to a root.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct History {
+    /// In ascending order. Empty in a root that formats 1 and 2 began.
+    epochs: Vec<Epoch>,
+    /// The newest root of this history that was known to be on a quorum.
+    acknowledged: Rank,
+    /// When the root's rank was given out, in seconds since 1970, little-endian. Zero if unknown.
+    written_at: [u8; 8],
+}
+
+impl History {
+    pub fn is_empty(&self) -> bool {
+        self.epochs.is_empty()
+    }
+
+    pub fn written_at(&self) -> Option<i64> {
+        Some(i64::from_le_bytes(self.written_at)).filter(|seconds| *seconds != 0)
+    }
+
+    fn epoch(&self, number: u64) -> Option<&Epoch> {
+        let index = self.epochs.binary_search_by_key(&number, |epoch| epoch.number).ok()?;
+        Some(&self.epochs[index])
+    }
+
+    /// The entry of that epoch, which is made if there is none.
+    fn enter(&mut self, number: u64) -> &mut Epoch {
+        let index = self.epochs.binary_search_by_key(&number, |epoch| epoch.number);
+        let index = index.unwrap_or_else(|index| {
+            self.epochs.insert(index, Epoch { number, last_generation: None, missed_by: None });
+            index
+        });
+        &mut self.epochs[index]
+    }
+
+    fn has_forgotten(&self, epoch: u64) -> bool {
+        self.epochs.first().is_some_and(|oldest| epoch < oldest.number)
+    }
+}
+
+/// What a root says of its history.
+impl Standing {
+    /// Whether the state of this root was built on the root of that rank, or is that root's.
+    pub fn descends_from(&self, (epoch, generation): Rank) -> bool {
+        if self.history.is_empty() || epoch == 0 || self.history.has_forgotten(epoch) {
+            return (epoch, generation) <= self.rank;
+        }
+        self.history.epoch(epoch).is_some_and(|it| it.last_generation >= Some(generation))
+    }
+
+    /// Whether a process of this history has claimed the epoch.
+    pub fn has_claimed(&self, epoch: u64) -> bool {
+        let is_listed = match self.history.is_empty() {
+            true => epoch <= self.claimed,
+            false => self.history.has_forgotten(epoch) || self.history.epoch(epoch).is_some(),
+        };
+        is_listed && !self.has_skipped(epoch)
+    }
+
+    pub fn has_skipped(&self, epoch: u64) -> bool {
+        self.skipped_epochs.iter().any(|&(first, end)| (first..end).contains(&epoch))
+    }
+
+    /// Whether `theirs` is an ancestor of this root or was abandoned, so that nothing which was
+    /// acknowledged is lost with it. `node` is the member that shows it, if it is a member.
+    pub fn outdates(&self, theirs: &Standing, node: Option<NodeId>) -> bool {
+        if self.descends_from(theirs.rank) {
+            return !self.has_skipped(theirs.rank.0);
+        }
+        // A root that a later claim of ours has overwritten on that node cannot be there by a crash.
+        let was_overwritten = self.history.epochs.iter().any(|epoch| {
+            let took_claim = epoch.missed_by.zip(node).is_some_and(|(set, it)| !set.contains(it));
+            took_claim && epoch.number > theirs.claimed
+        });
+        self.has_claimed(theirs.rank.0)
+            && self.descends_from(theirs.history.acknowledged)
+            && !was_overwritten
+    }
+
+    /// Whether the node that shows `theirs` has missed something that this root says a quorum took.
+    pub fn was_missed_by(&self, theirs: &Standing) -> bool {
+        // A node that has just been added has no state of its own yet.
+        let is_new = theirs.rank == (0, 0);
+        !is_new && (theirs.rank < self.history.acknowledged || !theirs.has_claimed(self.rank.0))
+    }
+
+    pub(super) fn has_possible_history(&self) -> bool {
+        let History { epochs, acknowledged, .. } = &self.history;
+        let (epoch, generation) = self.rank;
+        let last = self.history.epoch(epoch).and_then(|it| it.last_generation);
+        epochs.is_sorted_by(|a, b| a.number < b.number)
+            && epochs.last().is_none_or(|newest| newest.number <= self.claimed)
+            && (epochs.is_empty() || epoch == 0 || last == Some(generation))
+            && (epoch == 0 || *acknowledged <= self.rank)
+    }
+}
+
+/// How a writer adds to its history.
+impl Standing {
+    /// The epochs that this root knows to have been claimed.
+    fn claims(&self) -> Vec<u64> {
+        match self.history.is_empty() {
+            true => (self.rank.0..=self.claimed).rev().take(REMEMBERED_EPOCHS).collect(),
+            false => self.history.epochs.iter().map(|epoch| epoch.number).collect(),
+        }
+    }
+
+    /// Gives a root of an earlier format the history that its numbers imply.
+    pub fn begin_history(&mut self) {
+        if self.history.is_empty() {
+            let claims = self.claims();
+            self.history.enter(self.rank.0).last_generation = Some(self.rank.1);
+            claims.into_iter().for_each(|epoch| self.note_claim(epoch));
+        }
+    }
+
+    pub fn note_claim(&mut self, epoch: u64) {
+        self.claimed = self.claimed.max(epoch);
+        if !self.history.has_forgotten(epoch) {
+            self.history.enter(epoch);
+        }
+        let epochs = &mut self.history.epochs;
+        let before_own = epochs.partition_point(|it| it.number < self.rank.0);
+        epochs.drain(..epochs.len().saturating_sub(REMEMBERED_EPOCHS).min(before_own));
+    }
+
+    /// Takes over the claims of a root that this one outdates, or that the user has given up. What
+    /// was written under those epochs is garbage from then on, unless this history names it.
+    pub fn adopt_claims(&mut self, theirs: &Standing) {
+        self.claimed = self.claimed.max(theirs.claimed);
+        theirs.claims().into_iter().for_each(|epoch| self.note_claim(epoch));
+    }
+
+    /// A quorum has recorded the claim to `epoch`, and these nodes have not.
+    pub fn note_granted(&mut self, epoch: u64, missed_by: Nodes) {
+        self.history.enter(epoch).missed_by = Some(missed_by);
+    }
+
+    /// Makes this the next root, at `now` seconds since 1970.
+    pub fn advance_to(&mut self, rank: Rank, now: i64) {
+        assert!(rank > self.rank && rank.0 <= self.claimed, "ranks rise, within claimed epochs");
+        self.rank = rank;
+        self.history.enter(rank.0).last_generation = Some(rank.1);
+        self.history.written_at = now.to_le_bytes();
+    }
+
+    /// A quorum has this root.
+    pub fn note_acknowledged(&mut self) {
+        self.history.acknowledged = self.rank;
+    }
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+
+    const NODE: Option<NodeId> = Some(NodeId(0));
+
+    /// The root after a mount whose claim reached all but `missed_by`, and that wrote `roots` roots.
+    pub fn mounted(from: &Standing, random: u32, missed_by: Nodes, roots: u64) -> Standing {
+        let (mut next, epoch) = (from.clone(), epoch_after(from.claimed, 1, random));
+        next.begin_history();
+        next.note_claim(epoch);
+        next.note_granted(epoch, missed_by);
+        for generation in 0..roots {
+            if generation > 0 {
+                next.note_acknowledged();
+            }
+            next.advance_to((epoch, generation), 1);
+        }
+        assert!(next.has_possible_history());
+        next
+    }
+
+    fn continued(from: &Standing, roots: u64) -> Standing {
+        let mut next = from.clone();
+        for _ in 0..roots {
+            next.note_acknowledged();
+            next.advance_to((next.rank.0, next.rank.1 + 1), 1);
+        }
+        next
+    }
+
+    #[test]
+    fn a_copy_that_was_mounted_more_often_has_diverged_and_is_not_newer() {
+        let shared = mounted(&Standing::default(), 1, Nodes::EMPTY, 2);
+        let original = mounted(&shared, 2, Nodes::EMPTY, 2);
+        let copy = (3..6).fold(shared.clone(), |it, id| mounted(&it, id, Nodes::EMPTY, 2));
+        assert!(original.outdates(&shared, NODE) && copy.outdates(&shared, NODE));
+        assert!(!original.outdates(&copy, NODE) && !copy.outdates(&original, NODE));
+        assert!(!original.has_claimed(copy.rank.0) && !copy.has_claimed(original.rank.0));
+    }
+
+    #[test]
+    fn a_root_that_a_crash_left_on_an_absent_node_is_abandoned() {
+        let before = mounted(&Standing::default(), 1, Nodes::EMPTY, 2);
+        let unacknowledged = continued(&before, 1);
+        let without_it = mounted(&before, 2, Nodes::first(1), 2);
+        assert!(without_it.outdates(&unacknowledged, NODE));
+        // The same root on a node that took the later claim has come from a copy.
+        assert!(!without_it.outdates(&unacknowledged, Some(NodeId(1))));
+        // Nor does a crash leave one that follows an acknowledged root which we lack.
+        assert!(!without_it.outdates(&continued(&before, 2), NODE));
+    }
+
+    #[test]
+    fn a_history_is_bounded_and_still_knows_a_recent_copy() {
+        let first = mounted(&Standing::default(), 0, Nodes::EMPTY, 1);
+        let old = (1..1500).fold(first.clone(), |it, id| mounted(&it, id, Nodes::EMPTY, 1));
+        assert_eq!(old.history.epochs.len(), REMEMBERED_EPOCHS);
+        assert!(old.outdates(&first, NODE) && old.has_claimed(first.rank.0));
+        let [ours, theirs] = [1, 2].map(|id| mounted(&old, id, Nodes::EMPTY, 2));
+        assert!(!ours.outdates(&theirs, NODE));
+    }
+
+    #[test]
+    fn a_root_without_ancestry_keeps_its_claims() {
+        let old = Standing { claimed: 6, rank: (4, 2), ..Standing::default() };
+        let upgraded = mounted(&old, 9, Nodes::EMPTY, 1);
+        assert!((1..=6).all(|epoch| upgraded.has_claimed(epoch)) && !upgraded.has_claimed(7));
+        assert!(upgraded.descends_from((4, 2)) && !upgraded.descends_from((4, 3)));
+        assert_eq!(serial(upgraded.rank.0), 7);
+    }
+}

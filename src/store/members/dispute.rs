@@ -1,0 +1,113 @@
+//! Describes the states that nodes hold when they do not agree, so that the user can choose one.
+
+use std::fmt;
+
+use itertools::Itertools;
+
+use super::Members;
+use crate::error::{Error, Result};
+use crate::format::election::Candidate;
+use crate::format::nodes::{NodeId, Nodes};
+use crate::format::root::Standing;
+use crate::text;
+
+/// How the reason begins for a node that is set aside because it holds another state.
+pub(crate) const DIVERGED: &str = "it holds another state of the volume";
+
+/// One state, and where it is.
+#[derive(Clone)]
+pub(crate) struct Alternative {
+    pub nodes: Nodes,
+    /// When it was written, in words.
+    pub time: String,
+    /// What is wrong with it, if anything is known to be.
+    pub flaw: Option<&'static str>,
+}
+
+impl Alternative {
+    pub const INCOMPLETE: &str = "which is on too few nodes to be read whole";
+    pub const UNREADABLE: &str = "which cannot be read";
+
+    pub fn of(candidate: &Candidate) -> Self {
+        let flaw = (!candidate.is_whole()).then_some(Self::INCOMPLETE);
+        Self { nodes: candidate.holders, time: time_of(candidate.standing()), flaw }
+    }
+}
+
+/// When a root was written, as in "of 2026-03-01T12:00:00Z". Formats 1 and 2 recorded no time.
+pub(super) fn time_of(standing: &Standing) -> String {
+    match standing.history.written_at().and_then(|seconds| text::times_from(seconds).next()) {
+        Some(time) => format!("of {time}"),
+        None => format!("after opening {} and step {}", standing.rank.0, standing.rank.1),
+    }
+}
+
+/// All the states that the nodes hold, the newest first.
+#[derive(Clone, Default)]
+pub(crate) struct Dispute(pub Vec<Alternative>);
+
+impl Dispute {
+    /// The `older` nodes lack packs of the state at `index`. Those among them that have its root
+    /// hold the state from before the end of its journal.
+    pub fn note_rollback(&mut self, index: usize, older: Nodes) {
+        let newer = &mut self.0[index];
+        let shorter = Alternative { nodes: newer.nodes & older, flaw: None, ..newer.clone() };
+        newer.flaw = Some(Alternative::INCOMPLETE);
+        if !shorter.nodes.is_empty() {
+            newer.nodes -= older;
+            newer.time += " with later changes";
+            self.0.insert(index + 1, shorter);
+        }
+    }
+}
+
+impl fmt::Display for Dispute {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let describe = |(index, Alternative { nodes, time, flaw }): (usize, &Alternative)| {
+            let numbers = Vec::from_iter(nodes.iter().map(u8::from));
+            let (subject, verb) =
+                (text::subject(&numbers), if nodes.len() == 1 { "has" } else { "have" });
+            let flaw = flaw.map(|flaw| format!(", {flaw}")).unwrap_or_default();
+            let which = if index == 0 { "the state" } else { "a state" };
+            format!("{subject} {verb} {which} {time}{flaw}")
+        };
+        self.0.iter().enumerate().map(describe).format("; ").fmt(formatter)
+    }
+}
+
+impl From<Dispute> for Error {
+    fn from(dispute: Dispute) -> Self {
+        Self::SeveralStates { states: dispute.to_string() }
+    }
+}
+
+impl Members {
+    /// The states among which the user must choose before anything can be written, if there are any.
+    pub fn dispute(&self) -> Option<Dispute> {
+        self.state.lock().dispute.clone()
+    }
+
+    /// For a process that only reads.
+    pub fn note_dispute(&self, dispute: Dispute) {
+        assert!(!self.settings.access.writes(), "a writer does not go on in a dispute");
+        self.state.lock().dispute = Some(dispute);
+    }
+
+    /// The user chooses the state that `node` has, which must be the one in memory. The nodes that
+    /// were set aside for holding another are taken into use when they are next looked at.
+    pub fn choose_own_state(&self, node: NodeId) -> Result<()> {
+        if self.secrecy.is_locked() {
+            return Err(Error::KeyNeeded);
+        }
+        let is_in_use = self.is_readable(node);
+        let state = &mut *self.state.lock();
+        match () {
+            () if state.dissenters.contains_key(&node) => Err(Error::ChoiceWhileMounted),
+            () if !is_in_use => Err(Error::NoState { node: node.0 }),
+            () => {
+                state.dissenters.values().for_each(|rank| state.epochs.give_up(*rank));
+                Ok(())
+            }
+        }
+    }
+}

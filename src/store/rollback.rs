@@ -1,0 +1,68 @@
+//! Notices that nodes have been put back from a backup, where their roots alone do not show it.
+//!
+//! A root that is one step ahead on a few nodes looks like the work of a crash, and a backup that was
+//! taken since the last root looks like no difference at all. But a pack is on all the nodes of its
+//! stripe before anything names it. So the newest packs tell the two apart.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use super::Store;
+use super::segments::Pack;
+use crate::error::{Error, Result, sift};
+use crate::format::nodes::Nodes;
+use crate::node::disk::Pattern;
+use crate::node::sighting::Found;
+use crate::node::vault::Vault;
+
+/// How many of the newest data packs are looked for. Several, since a stripe may leave nodes out.
+const NEWEST_PACKS: usize = 4;
+
+impl Store {
+    /// The nodes that hold an older state, if so many do that the one in memory cannot be read whole.
+    pub(super) fn find_rollback(&self, found: &[Found]) -> Result<Option<Nodes>> {
+        let (rank, parity) = (self.members.rank(), self.members.roster().parity());
+        let is_behind = |it: &&Found| it.rank().is_some_and(|own| own != (0, 0) && own < rank);
+        let behind: Nodes = found.iter().filter(is_behind).map(|it| it.node).collect();
+        let mirrors = self.log.pause().contents().journal.map(|journal| journal.mirrors);
+        if behind.len() <= parity && mirrors.is_none() {
+            return Ok(None);
+        }
+        let mut packs = self.segments.all();
+        let metadata = packs.split_off(packs.partition_point(|pack| !pack.id().is_metadata()));
+        // Without the key, the table has deleted packs too.
+        let count = if self.members.secrecy().is_locked() { 0 } else { NEWEST_PACKS };
+        for pack in metadata.last().into_iter().chain(packs.iter().rev().take(count)) {
+            let may_lack = match pack.id().is_metadata() {
+                true => parity,
+                false => parity.max(pack.geometry().parity()),
+            };
+            let lacking = self.nodes_that_lack(pack)?;
+            if (lacking & behind).len() > may_lack {
+                return Ok(Some(lacking & behind));
+            }
+            let mirrors = mirrors.unwrap_or_default() & lacking;
+            if lacking.len() > may_lack
+                && !mirrors.is_empty()
+                && (mirrors - self.log.mirrors_that_end_early()?).is_empty()
+            {
+                return Ok(Some(lacking));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The nodes of a pack's stripe that answer that they have no file of it.
+    fn nodes_that_lack(&self, pack: &Arc<Pack>) -> Result<Nodes> {
+        let (name, nodes) = (pack.info().name, pack.stripe().nodes() & self.members.readable());
+        let look = move |vault: &dyn Vault| vault.open_pack(name, Pattern::Scattered)?.len();
+        let mut lacking = Nodes::EMPTY;
+        for (node, answer) in self.members.run_each(nodes, |_| look) {
+            if sift(answer).map_err(Error::Short)?.is_err_and(|it| it.kind() == ErrorKind::NotFound)
+            {
+                lacking.insert(node);
+            }
+        }
+        Ok(lacking)
+    }
+}
