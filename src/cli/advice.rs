@@ -5,6 +5,7 @@ use std::path::Path;
 use crate::node::member::NodeState;
 use crate::node::s3::is_address;
 use crate::repair::{NodeStatus, State, Status};
+use crate::store::members::DIVERGED;
 use crate::text;
 use crate::volume::snapshots_take_the_room;
 
@@ -97,6 +98,21 @@ pub(super) fn lack_of_space(status: &Status, target: &str) -> (String, String) {
 pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     let target = text::shell_word(target);
     let mut advice = losses(status, &target);
+    let has_diverged =
+        |node: &NodeStatus| node.reason.as_ref().is_some_and(|reason| reason.starts_with(DIVERGED));
+    let diverged =
+        Vec::from_iter(status.nodes.iter().filter(|it| has_diverged(it)).map(|it| it.index));
+    let sound = status.nodes.iter().find(|node| node.state == NodeState::Online);
+    if let Some((first, sound)) = diverged.first().zip(sound) {
+        advice.push((
+            format!("Another state of the volume is on {}, untouched.", text::subject(&diverged)),
+            format!(
+                "To copy files out of it, unmount and run: epsfs extract VOLUME DEST --choose {first}. \
+                 To give it up and use the disk again, run: epsfs repair {target} --choose {}",
+                sound.index
+            ),
+        ));
+    }
     if status.doubtful_packs > 0 {
         let packs = text::count(status.doubtful_packs as usize, "pack");
         let problem = format!("{packs} cannot be read: deleted data, or a loss.");
@@ -112,7 +128,8 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
         NodeState::Failing,
     ] {
         let nodes = status.nodes.iter().filter(|node| node.state == state && !node.leaving);
-        let nodes: Vec<_> = nodes.map(|node| node.index).collect();
+        let nodes: Vec<_> =
+            nodes.filter(|node| !has_diverged(node)).map(|node| node.index).collect();
         let Some(first) = nodes.first() else { continue };
         let subject = if nodes.len() == 1 {
             format!("Node {first} is")
@@ -147,7 +164,7 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     }
     let absent = status.nodes.iter().filter(|node| !node.leaving && !node.state.is_readable());
     let left = status.nodes.iter().filter(|node| !node.leaving).count() - absent.clone().count();
-    if absent.clone().any(|node| node.state != NodeState::Missing)
+    if absent.clone().any(|node| node.state != NodeState::Missing && !has_diverged(node))
         && status.state != State::Failed
         && left > status.parity_nodes.max(2)
     {

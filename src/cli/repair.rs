@@ -15,7 +15,7 @@ use crate::store::{Access, Settings};
 
 /// Rebuild lost nodes now and wait, whether the volume is mounted or not.
 ///
-/// An encrypted volume needs no passphrase for it. Exits with 1 if the volume is not healthy afterwards.
+/// An encrypted volume needs no passphrase for it, except with --choose. Exits with 1 if the volume is not healthy afterwards.
 #[derive(clap::Args)]
 pub(super) struct Repair {
     /// The volume, or its mount point
@@ -48,6 +48,9 @@ impl Repair {
             ..Settings::new(if self.accept_loss { Access::AcceptLoss } else { Access::Write })
         };
         let target = Target::reach_with(&self.target, settings, &self.key.optional())?;
+        if let (Target::Mounted(_), Some(node)) = (&target, settings.choice) {
+            target.call::<()>(Request::Choose(node))?;
+        }
         let report: Report = target.work(Request::Repair)?;
         if self.json {
             output::json(&report);

@@ -25,6 +25,8 @@ pub(crate) enum Request {
     Status,
     Activity,
     Repair,
+    /// Keeps the state that this node has, and gives up the others.
+    Choose(NodeId),
     Scrub,
     Convert(CodeKind),
     SetParity {
@@ -116,6 +118,7 @@ pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> 
         }
         Request::Activity => to_value(repairer.activity()),
         Request::Repair => to_value(repairer.repair()?),
+        Request::Choose(node) => to_value(volume.store().members().choose_own_state(node)?),
         Request::Scrub => to_value(repairer.scrub()?),
         Request::Convert(code) => to_value(repairer.convert(Some(code), None)?),
         Request::SetParity { parity, code } => to_value(repairer.convert(code, Some(parity))?),

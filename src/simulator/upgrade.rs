@@ -1,44 +1,57 @@
-//! The stored volumes of format 1, with the power cut at every step of their upgrade.
+//! The stored volumes of formats 1 and 2, with the power cut at every step of their upgrade.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use fastrand::Rng;
 
+use super::bucket::store;
 use super::disk::bay_path;
-use super::media::{Content, Media};
+use super::media::Media;
 use super::site::Site;
-use super::workload::observe;
+use super::workload::{Moment, observe};
 use super::world::Surprise;
-use crate::InodeId;
-use crate::code::CodeKind;
+use crate::crypto::{Key, Passphrase};
 use crate::format::codec::FORMAT_VERSION;
 use crate::format::files::parse_root;
 use crate::runtime::simulate;
-use crate::store::Access;
+use crate::store::{Access, Settings};
+use crate::{InodeId, Volume};
 
-const NODES: usize = 16;
+/// A stored volume.
+#[derive(Clone)]
+struct Stored {
+    nodes: Vec<Media>,
+    parity: usize,
+    is_in_buckets: bool,
+    passphrase: Option<Passphrase>,
+}
 
-fn load(node: &Path) -> Media {
-    let mut media = Media::default();
-    for subdir in ["", "meta/", "shards/"] {
-        for entry in node.join(subdir).read_dir().unwrap().map(Result::unwrap) {
-            let file = entry.path().is_file().then(|| {
-                let mut content = Content::default();
-                content.write(0, std::fs::read(entry.path()).unwrap());
-                content.sync();
-                media.files.push(content);
-                media.files.len() - 1
-            });
-            media.relink(None, Some((&format!("{subdir}{}", entry.file_name().display()), file)));
+fn entries(dir: &Path) -> Vec<PathBuf> {
+    let mut paths = Vec::from_iter(dir.read_dir().unwrap().map(|entry| entry.unwrap().path()));
+    paths.sort();
+    paths
+}
+
+fn load(node: &Path, is_bucket: bool) -> Media {
+    let (mut media, mut paths) = (Media::default(), entries(node));
+    while let Some(path) = paths.pop() {
+        let name = path.strip_prefix(node).unwrap().to_str().unwrap();
+        if path.is_file() {
+            store(&mut media, name, std::fs::read(&path).unwrap());
+        } else {
+            paths.extend(entries(&path));
+            if !is_bucket {
+                media.relink(None, Some((name, None)));
+            }
         }
     }
     media.sync_names(|_| true);
     media
 }
 
-fn stored(code: CodeKind) -> Vec<Media> {
-    let (dir, archive) = (tempfile::tempdir().unwrap(), format!("tests/volumes/v1/{code}.tar.gz"));
+fn stored(name: &str) -> Stored {
+    let (dir, archive) = (tempfile::tempdir().unwrap(), format!("tests/volumes/{name}.tar.gz"));
     let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join(archive);
     let tar = Command::new("tar")
         .args(["--no-same-owner", "-xf"])
@@ -46,53 +59,82 @@ fn stored(code: CodeKind) -> Vec<Media> {
         .current_dir(&dir)
         .status();
     assert!(tar.unwrap().success());
-    (0..NODES).map(|node| load(&dir.path().join(format!("pool/node-{node:02}")))).collect()
+    let is_in_buckets = name.ends_with("bucket");
+    let pool = dir.path().join(if is_in_buckets { "pool/v" } else { "pool" });
+    let nodes = Vec::from_iter(entries(&pool).iter().map(|node| load(node, is_in_buckets)));
+    let passphrase =
+        Passphrase::new(b"a stored passphrase").filter(|_| name.ends_with("encrypted"));
+    Stored { parity: nodes.len() / 3, nodes, is_in_buckets, passphrase }
 }
 
 fn upgraded_roots(site: &Site) -> usize {
-    let is_new = |media: &Media| {
-        let root = &media.files[media.names["meta/root"].unwrap()];
-        parse_root(&root.written).unwrap().version == FORMAT_VERSION
+    let is_new = |media: &&Media| {
+        let mut roots = media.names.iter().filter(|(name, _)| name.contains("root"));
+        let root = roots.rfind(|(name, _)| !name.ends_with(".new")).and_then(|(_, file)| *file);
+        root.is_some_and(|it| {
+            parse_root(&media.files[it].written).unwrap().version == FORMAT_VERSION
+        })
     };
-    site.world().bays.iter().filter_map(|bay| bay.media.as_ref()).filter(|it| is_new(it)).count()
+    site.world().bays.iter().filter_map(|bay| bay.media.as_ref()).filter(is_new).count()
 }
 
-/// `lost_before` nodes are gone when the upgrade begins, and the rest of the five after the cut.
-fn cut_every(step: usize, code: CodeKind, lost_before: usize) {
-    let nodes = stored(code);
-    let name = PathBuf::from(
-        Vec::from_iter((0..NODES).map(|bay| bay_path(bay).into_os_string())).join(":".as_ref()),
+/// The files, and then those of each snapshot.
+fn contents(volume: &Volume) -> Vec<Moment> {
+    let dir = |parent, name: &str| volume.lookup(parent, name).unwrap().id;
+    let snapshots = volume.list(dir(dir(InodeId::ROOT, ".epsfs"), "snapshot")).unwrap();
+    let tops = [InodeId::ROOT].into_iter().chain(snapshots.iter().map(|entry| entry.attributes.id));
+    tops.map(|top| observe(volume, top).unwrap()).collect()
+}
+
+/// `lost_before` nodes are gone when the upgrade begins, and as many as may be after the cut.
+fn cut_every(step: usize, name: &str, lost_before: usize) {
+    let volume = stored(name);
+    let (count, parity) = (volume.nodes.len(), volume.parity);
+    let list = PathBuf::from(
+        Vec::from_iter((0..count).map(|bay| bay_path(bay).into_os_string())).join(":".as_ref()),
     );
     let mut partly_upgraded = 0;
     for cut in (0..).step_by(step) {
-        let (nodes, name) = (nodes.clone(), name.clone());
+        let (volume, list) = (volume.clone(), list.clone());
         let (was_cut, upgraded) = simulate(cut.into(), move || {
             let mut rng = Rng::with_seed(cut.into());
-            let site = Site::holding(nodes.clone(), 5, rng.fork());
-            let lost = rng.choose_multiple(0..NODES, 5);
+            let site = Site::holding(volume.nodes.clone(), parity, rng.fork());
+            site.world().bays.iter_mut().for_each(|bay| bay.is_bucket = volume.is_in_buckets);
+            let lost = rng.choose_multiple(0..count, parity);
             lost[..lost_before].iter().for_each(|node| site.destroy(*node));
-            let contents =
-                |access| observe(&site.open_by(&name, access).unwrap(), InodeId::ROOT).unwrap();
-            let before = contents(Access::Read);
+            let open = |access| {
+                // The holder of a bucket was on another machine.
+                let settings = Settings { force: volume.is_in_buckets, ..site.settings(access) };
+                site.open_as(
+                    &list,
+                    settings,
+                    volume.passphrase.as_ref().map_or(Key::None, Key::Given),
+                )
+            };
+            let before = contents(&open(Access::Read).unwrap());
             assert_eq!(upgraded_roots(&site), 0);
 
             site.world().surprise = Some((cut, Surprise::Halt));
-            drop(site.open_by(&name, Access::Write));
+            drop(open(Access::Write));
             let was_cut = site.is_halted();
             site.world().restart(true);
             let upgraded = upgraded_roots(&site);
             lost.iter().for_each(|node| site.destroy(*node));
-            assert!(
-                contents(Access::Read) == before && contents(Access::Write) == before,
-                "cut {cut}"
-            );
-            assert_eq!(upgraded_roots(&site), NODES - 5);
+            for access in [Access::Read, Access::Write] {
+                // A writer may add a scheduled snapshot.
+                let now = contents(&open(access).unwrap());
+                assert!(
+                    now[0] == before[0] && before.iter().all(|it| now.contains(it)),
+                    "cut {cut}"
+                );
+            }
+            assert_eq!(upgraded_roots(&site), count - parity);
             (was_cut, upgraded)
         });
-        partly_upgraded += usize::from((1..NODES - lost_before).contains(&upgraded));
+        partly_upgraded += usize::from((1..count - lost_before).contains(&upgraded));
         if !was_cut {
-            println!("{code}, {lost_before} lost: the upgrade is through within {cut} calls");
-            assert!(upgraded == NODES - lost_before && partly_upgraded > 0);
+            println!("{name}, {lost_before} lost: the upgrade is through within {cut} calls");
+            assert!(upgraded == count - lost_before && partly_upgraded > 0);
             return;
         }
     }
@@ -100,14 +142,24 @@ fn cut_every(step: usize, code: CodeKind, lost_before: usize) {
 
 #[test]
 fn a_cut_here_and_there_in_an_upgrade_loses_nothing() {
-    cut_every(29, CodeKind::Emscr, 2);
+    cut_every(29, "v1/emscr", 2);
+    cut_every(29, "v2/emscr", 2);
 }
 
 #[test]
 #[ignore = "takes a minute"]
-fn a_cut_at_every_step_of_an_upgrade_loses_nothing() {
+fn a_cut_at_every_step_of_an_upgrade_from_format_1_loses_nothing() {
     std::thread::scope(|scope| {
-        scope.spawn(|| cut_every(1, CodeKind::Coupled, 0));
-        scope.spawn(|| cut_every(1, CodeKind::Rs, 4));
+        scope.spawn(|| cut_every(1, "v1/coupled", 0));
+        scope.spawn(|| cut_every(1, "v1/rs", 4));
     });
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn a_cut_at_every_step_of_an_upgrade_from_format_2_loses_nothing() {
+    for name in ["v2/packed", "v2/snapshots", "v2/encrypted", "v2/bucket"] {
+        cut_every(1, name, 0);
+    }
+    cut_every(1, "v2/rs", 4);
 }

@@ -32,7 +32,7 @@ fn version_1_is_upgraded_only_by_a_writer_and_then_grows() {
     rig.shell("epsfs status pool; epsfs mount pool mnt -o ro; epsfs unmount mnt; epsfs fsck pool")
         .exits(4);
     assert_eq!(describe(&rig.pool), before);
-    assert!(rig.shell("epsfs repair pool").ok().err().contains("from format 1 to 2"));
+    assert!(rig.shell("epsfs repair pool").ok().err().contains("from format 1 to 3"));
     let grown = rig
         .shell(
             "epsfs add pool pool/node-{16..19}; epsfs convert pool --parity 6; epsfs remove pool 0",

@@ -18,6 +18,7 @@ use super::settings::Settings;
 use super::signal::Signal;
 use crate::crypto::Secrecy;
 use crate::error::{Error, Result, sift};
+use crate::format::files::RootFile;
 use crate::format::label::{Layout, Role, Roster, VolumeId};
 use crate::format::nodes::{NodeId, Nodes};
 pub(crate) use crate::format::quorum::{Quorums, read_quorum, write_quorum};
@@ -61,6 +62,8 @@ struct State {
     epochs: Epochs,
     /// The nodes that are set aside because they hold another state, and that state's rank.
     dissenters: BTreeMap<NodeId, Rank>,
+    /// Roots that differ from their equals, and so are damaged though their digests are right.
+    outvoted: Vec<RootFile>,
     /// For a reader, the states among which a writer would have to choose.
     dispute: Option<Dispute>,
     hold: Hold,

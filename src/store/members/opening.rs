@@ -99,6 +99,7 @@ impl Members {
                 layout,
                 epochs: Epochs::default(),
                 dissenters: BTreeMap::new(),
+                outvoted: Vec::new(),
                 dispute: None,
                 hold: Default::default(),
                 is_released: false,
@@ -285,7 +286,11 @@ impl Members {
             // What they lack is known only once they have been listed.
             (self.all() - holders).iter().for_each(|id| self.node(id).set_behind(true));
         }
+        let is_outvoted = |it: &&RootFile| {
+            it.root.rank() == standing.rank && !(holders | dissenters).contains(it.label.node)
+        };
         let state = &mut *self.state.lock();
+        state.outvoted = roots.iter().copied().filter(is_outvoted).cloned().collect();
         (state.epochs, state.quorums.former) = (epochs, standing.former);
         Ok(contents)
     }

@@ -62,8 +62,9 @@ impl Members {
         &self.secrecy
     }
 
-    /// A root that the key does not vouch for counts as damaged.
+    /// A root counts as damaged if the key does not vouch for it, or if its equals have outvoted it.
     pub fn vet(&self, found: &mut Found) {
+        found.root.take_if(|file| self.state.lock().outvoted.contains(file));
         found.root.take_if(|file| match &self.secrecy {
             Secrecy::Plain => false,
             Secrecy::Locked => !file.label.layout.is_encrypted(),
