@@ -139,6 +139,11 @@ impl Site {
             self.count("copies mounted", 1);
         }
         assert!(!is_still || before == originals(), "a mount of the copy has changed the original");
+        // After this, a power cut changes nothing there.
+        for (_, bay) in bays.values() {
+            let bay = &mut self.world().bays[*bay];
+            bay.media.iter_mut().filter(|_| !bay.is_bucket).for_each(|media| media.cut_power(rng));
+        }
         let contents = self.copy_contents();
         self.copies().contents = Some(contents);
     }

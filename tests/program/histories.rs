@@ -10,15 +10,11 @@ const FUNCTIONS: &str = r#"
 within() { epsfs mount "$1" mnt; (cd mnt; eval "$2"); epsfs unmount mnt; }
 put_back() { for node; do rm -rf pool/node-0$node; cp -a backup/node-0$node pool/; done; }
 fingerprint() { find "$@" -type f -print0 | sort -z | xargs -0 sha256sum; }
-head -c 900K /dev/urandom > first; head -c 900K /dev/urandom > second
+for file in first second; do test -e $file || head -c 900K /dev/urandom > $file; done
 "#;
 
 fn run(rig: &Rig, script: &str) -> Ran {
-    let functions = match rig.dir.join("first").exists() {
-        true => FUNCTIONS.rsplit_once("head -c 900K /dev/urandom > first").unwrap().0,
-        false => FUNCTIONS,
-    };
-    rig.shell(&format!("{functions}\n{script}"))
+    rig.shell(&format!("{FUNCTIONS}\n{script}"))
 }
 
 /// Six nodes with parity 2. The backup has `old` and has been mounted three times, and the pool has
@@ -187,6 +183,14 @@ fn disks_from_the_last_mount_keep_their_state() {
 }
 
 #[test]
+fn disks_from_before_the_end_of_the_journal_keep_their_state() {
+    restored_disks_keep_their_state(|rig| {
+        rewrite_report(rig);
+        rig.kill();
+    });
+}
+
+#[test]
 fn a_pack_that_this_history_has_not_made_is_kept() {
     let rig = diverged();
     run(
@@ -220,4 +224,21 @@ fn a_root_with_wrong_bytes_under_a_right_digest_is_outvoted() {
         assert_eq!(rig.fsck(4)["faults"][0]["node"], node);
         fs::write(&path, sound).unwrap();
     }
+}
+
+/// The stored pool was copied under format 2. The copy was mounted three times and lost `old`, the
+/// pool was given `new`, and then node 0 was put back from the copy.
+#[test]
+fn copies_without_ancestry_are_told_apart_by_their_witnesses() {
+    let rig = Rig::empty();
+    let stored = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/volumes/v2/mixed.tar.gz");
+    run(&rig, &format!("tar --no-same-owner -xf '{stored}'; fingerprint pool > before")).ok();
+    let said = run(&rig, "epsfs mount pool mnt").fails(1, "--choose N").err();
+    assert!(said.contains("node 0 has") && said.contains("nodes 1, 2, 3 have"), "{said}");
+    run(
+        &rig,
+        "fingerprint pool | cmp - before; epsfs repair pool --choose 1; epsfs fsck pool
+         rm -r pool/node-01; epsfs extract pool out; seq 3000 | cmp - out/old; seq 5000 | cmp - out/new",
+    )
+    .ok();
 }

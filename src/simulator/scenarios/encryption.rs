@@ -43,7 +43,8 @@ fn a_forged_root_is_neither_elected_nor_spread() {
         rewrite(site, 2, ROOT, |bytes| {
             let mut file = parse_root(bytes).unwrap();
             let Root { standing, contents } = &mut file.root;
-            (standing.rank.1, contents.metadata) = (standing.rank.1 + 9, Vec::new());
+            standing.advance_to((standing.rank.0, standing.rank.1 + 9), 1);
+            contents.metadata.clear();
             *bytes = encode_root(&file.label, &file.root);
         });
         assert!(matches!(without_key(site), Err(Error::KeyNeeded)));
