@@ -302,7 +302,8 @@ fn sample_header() -> Vec<u8> {
         position: NodeIndex(1),
         segment: sample_pack(PackId(0)).info.segment(0),
     };
-    let mut header = Header { id, siblings: vec![[0; 8]; 3], checksums: vec![1; 16] };
+    let mut header =
+        Header { id, siblings: vec![[0; 8]; 3], checksums: vec![1; 16], parity_tags: Vec::new() };
     make_consistent(&mut header);
     codec::encode(&header)
 }

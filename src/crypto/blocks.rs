@@ -4,6 +4,7 @@
 use ring::aead::{Aad, LessSafeKey, Nonce};
 
 use crate::format::secrets::{BLOCK_BYTES, STORED_BLOCK_BYTES, TAG_BYTES, Voucher, stored_len};
+use crate::format::shard::ParityTag;
 
 /// One pack's. Each of its blocks is encrypted once.
 #[derive(Clone)]
@@ -52,6 +53,22 @@ impl PackKey {
             let (place, from) = (&mut stored[index * BLOCK_BYTES..end], index * TAG_BYTES..);
             self.cipher.open_within(nonce(first + index), Aad::empty(), place, from).is_ok()
         })
+    }
+}
+
+/// One segment's. By its tags a repair authenticates a parity shard, without reading the data that it
+/// covers. A tag is GMAC, with the shard's place among the parity shards for a nonce.
+pub(crate) struct ParityKey(pub(super) LessSafeKey);
+
+impl ParityKey {
+    /// Only for the shard that is being sealed, since two tags under one nonce would allow forgery.
+    pub fn tag(&self, index: usize, shard: &[u8]) -> ParityTag {
+        let tag = self.0.seal_in_place_separate_tag(nonce(index), Aad::from(shard), &mut []);
+        tag.expect("a shard is short").as_ref().try_into().expect("GCM's tag has 16 bytes")
+    }
+
+    pub fn is_tag(&self, index: usize, shard: &[u8], tag: &ParityTag) -> bool {
+        self.0.open_in_place(nonce(index), Aad::from(shard), &mut { *tag }).is_ok()
     }
 }
 

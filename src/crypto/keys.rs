@@ -5,16 +5,18 @@ use ring::hkdf::{HKDF_SHA256, Salt};
 use ring::{digest, hmac};
 use zeroize::Zeroizing;
 
-use super::blocks::PackKey;
+use super::blocks::{PackKey, ParityKey};
 use crate::format::codec;
 use crate::format::journal::JournalName;
 use crate::format::label::Layout;
+use crate::format::pack::SegmentInfo;
 use crate::format::root::Root;
 use crate::format::secrets::{FRAME_TAG_BYTES, Voucher};
 use crate::runtime::secret_bytes;
 
 // What a derived key is for.
 const PACK: &[u8] = b"epsfs pack";
+const PARITY: &[u8] = b"epsfs parity";
 const ENTRY: &[u8] = b"epsfs entry";
 const ROOT: &[u8] = b"epsfs root";
 const JOURNAL: &[u8] = b"epsfs journal";
@@ -105,6 +107,13 @@ impl Keys {
 
     pub fn for_pack(&self, salt: Voucher) -> PackKey {
         PackKey::new(salt, self.cipher(&salt, PACK))
+    }
+
+    /// A pack may be sealed again with the same salt in another shape. Its segments then have other
+    /// digests, so no nonce is used for two shards.
+    pub fn for_parity(&self, salt: Voucher, segment: &SegmentInfo) -> ParityKey {
+        let salt = [&salt[..], &segment.digest, &segment.file_offset.to_le_bytes()].concat();
+        ParityKey(self.cipher(&salt, PARITY))
     }
 
     fn for_journal(&self, name: &JournalName) -> hmac::Key {

@@ -1,12 +1,15 @@
 //! A shard's header, which says what the shard is and vouches for each of its sub-chunks.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::codec::{self, Digest};
 use super::label::VolumeId;
 use super::nodes::NodeId;
 use super::pack::SegmentInfo;
-use crate::code::NodeIndex;
+use crate::code::{CodeKind, NodeIndex};
+
+/// Authenticates a parity shard of an encrypted volume.
+pub(crate) type ParityTag = [u8; 16];
 
 /// Names one shard of one segment, on one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +28,14 @@ pub(crate) struct Header {
     /// Four bytes for each sub-chunk.
     #[serde(with = "serde_bytes")]
     pub checksums: Vec<u8>,
+    /// One for each parity position, in the data packs of an encrypted volume since format 3. Other
+    /// headers end before this field.
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "tags_if_any")]
+    pub parity_tags: Vec<ParityTag>,
+}
+
+fn tags_if_any<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<ParityTag>, D::Error> {
+    Ok(Vec::deserialize(from).unwrap_or_default())
 }
 
 pub(crate) fn checksums(shard: &[u8], width: usize) -> Vec<u8> {
@@ -36,6 +47,22 @@ impl Header {
     pub fn for_sibling(&self, id: ShardId, shard: &[u8]) -> Option<Self> {
         let checksums = checksums(shard, id.segment.width.into());
         Some(Self { id, checksums, ..self.clone() }).filter(Self::is_consistent)
+    }
+
+    /// Whether the digests show that some shard of the segment was wrong when they were made.
+    ///
+    /// In `rs` and `emscr` the shards XOR to zero. A CRC is linear but for a constant, so the checksums
+    /// XOR to zero too, and so do the digests; with an odd number of shards, to those of a shard of zeros.
+    /// One header thus tests a parity equation of the whole segment. `coupled` has no such equation.
+    pub fn betrays_wrong_shard(&self) -> bool {
+        let SegmentInfo { code, geometry, width, .. } = self.id.segment;
+        let mut sum = self.siblings.iter().fold(0, |sum, it| sum ^ u64::from_le_bytes(*it));
+        if geometry.nodes() % 2 == 1 {
+            let of_zeros =
+                codec::checksum(&vec![0; width.into()]).repeat(code.sub_chunks(geometry));
+            sum ^= u64::from_le_bytes(codec::digest(&of_zeros));
+        }
+        sum != 0 && matches!(code, CodeKind::Rs | CodeKind::Emscr)
     }
 
     pub(super) fn is_consistent(&self) -> bool {

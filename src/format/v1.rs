@@ -133,13 +133,17 @@ impl Header {
     pub fn upgrade(self) -> shard::Header {
         let Self { volume, node, segment, siblings, checksums } = self;
         let id = ShardId { volume, node, position: NodeIndex(node.0), segment: segment.info() };
-        shard::Header { id, siblings, checksums }
+        shard::Header { id, siblings, checksums, parity_tags: Vec::new() }
     }
 
     /// An old shard that is rebuilt where it was gets the very bytes that it had.
     pub fn of(header: &shard::Header) -> Option<Self> {
-        let shard::Header { id: ShardId { volume, node, position, segment }, siblings, checksums } =
-            header.clone();
+        let shard::Header {
+            id: ShardId { volume, node, position, segment },
+            siblings,
+            checksums,
+            ..
+        } = header.clone();
         (segment.name.tag.is_none() && node.0 == position.0).then(|| Self {
             volume,
             node,

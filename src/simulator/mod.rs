@@ -18,6 +18,7 @@ mod upgrade;
 mod users;
 mod workload;
 mod world;
+mod wrong_shards;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -230,8 +230,10 @@ impl Core {
     /// A program hears only that the volume is full, and deleting files may not help.
     fn no_space(&self) -> Error {
         let bytes = snapshot_bytes(&self.tree.read());
+        let live_bytes = self.store.log().with_ledger(|ledger| ledger.totals().live_bytes);
+        let is_their_doing = super::snapshots_take_the_room(bytes, live_bytes);
         let mut warned_at = self.warned_at.lock();
-        if bytes > 0 && warned_at.is_none_or(|time| time.elapsed() > WARNING_EVERY) {
+        if is_their_doing && warned_at.is_none_or(|time| time.elapsed() > WARNING_EVERY) {
             *warned_at = Some(Instant::now());
             log::warn!(
                 "the volume is full, and snapshots alone hold {}; `epsfs snapshot list` shows what deleting each would free",

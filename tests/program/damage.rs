@@ -1,5 +1,8 @@
 //! Rot in the nodes' files: it is read around, counted, healed, and named where it is too much.
 
+mod remembering;
+mod wrong_shards;
+
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};

@@ -37,15 +37,6 @@ fn alter(path: &Path) {
     alter_at(path, 4096);
 }
 
-/// The checksum's polynomial, with a byte for each bit, stays unseen under multiplication too.
-fn alter_at(path: &Path, offset: u64) {
-    let (file, mut bytes) =
-        (fs::File::options().read(true).write(true).open(path).unwrap(), [0; 33]);
-    file.read_exact_at(&mut bytes, offset).unwrap();
-    bytes.iter_mut().zip(0..).for_each(|(byte, bit)| *byte ^= (0x1_05ec_76f1_u64 >> bit) as u8 & 1);
-    file.write_all_at(&bytes, offset).unwrap();
-}
-
 #[test]
 fn no_name_content_or_attribute_shows_on_a_node_even_after_a_crash() {
     let (mut rig, key, options) = encrypted("--nodes 6");

@@ -99,6 +99,12 @@ impl Recovery {
 
     fn read_whole(&self, pack: &Arc<Pack>) -> Result<Vec<Bytes>> {
         let Log { segments, members, .. } = &self.log;
+        match segments.read_cross_checked(pack) {
+            Ok(Some(shards)) => return Ok(shards),
+            Ok(None) => {}
+            Err(error @ Error::Short(_)) => return Err(error),
+            Err(_) => return members.check_readable().and(Err(CORRUPT)),
+        }
         let (len, manner) =
             (pack.info().len as usize, Manner { ahead: Ahead::Never, ..Manner::default() });
         let (mut reads, mut offset) = (Vec::new(), 0);

@@ -1,6 +1,7 @@
 //! Authenticates whole shards of an encrypted volume, with the key.
 //!
-//! A data shard has the tags of its blocks, and zeros for padding. A metadata pack has one hash, in the root.
+//! A data shard has the tags of its blocks, and zeros for padding. A parity shard has a tag in every
+//! header of its segment, unless it dates from format 2. A metadata pack has one hash, in the root.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,7 +15,10 @@ use super::read::Manner;
 use crate::code::{NodeIndex, NodeSet};
 use crate::crypto::PackKey;
 use crate::error::{Error, Result};
-use crate::format::secrets::STORED_BLOCK_BYTES;
+use crate::format::pack::SegmentInfo;
+use crate::format::secrets::{STORED_BLOCK_BYTES, Voucher};
+use crate::format::shard::ParityTag;
+use crate::node::buffer::Bytes;
 use crate::node::shard::{Meter, Shard};
 
 /// None for bytes that cannot be read.
@@ -33,6 +37,18 @@ fn content_of<'a>(segment: &Segment, position: NodeIndex, shard: &'a [u8]) -> (&
 }
 
 impl Segments {
+    /// The tags of all of a segment's `parity` shards. None without the key, and for metadata.
+    pub(super) fn parity_tags(
+        &self,
+        salt: Option<Voucher>,
+        segment: &SegmentInfo,
+        parity: &[Bytes],
+    ) -> Option<Vec<ParityTag>> {
+        let salt = salt.filter(|_| !segment.name.pack.is_metadata())?;
+        let key = self.members.secrecy().keys()?.for_parity(salt, segment);
+        Some(parity.iter().enumerate().map(|(index, shard)| key.tag(index, shard)).collect())
+    }
+
     /// Whether a block is authentic. The parts of it that `codeword` lacks are read.
     fn is_block_authentic(
         &self,
@@ -141,16 +157,38 @@ impl Segments {
         shards: &[Shard],
         manner: &Manner,
     ) -> Result<bool> {
-        let positions: NodeSet = shards.iter().map(|shard| shard.header.id.position).collect();
-        Ok(self.authentic_data(segment, &codeword_of(segment, shards), manner)? == positions)
+        let (Some(keys), Some(salt)) = (self.members.secrecy().keys(), segment.pack.info().voucher)
+        else {
+            return Ok(false);
+        };
+        let codeword = codeword_of(segment, shards);
+        for Shard { header, bytes } in shards {
+            let position = header.id.position;
+            let passes = match position.get().checked_sub(segment.info.geometry.data()) {
+                None => self.is_data_shard_authentic((segment, &codeword), position, manner)?,
+                Some(index) => header.parity_tags.get(index).is_some_and(|tag| {
+                    keys.for_parity(salt, &segment.info).is_tag(index, bytes, tag)
+                }),
+            };
+            if !passes {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Those of `positions` whose shards have no tags of their own, so that only k whole shards can
-    /// authenticate them.
-    pub fn untagged(&self, pack: &Arc<Pack>, positions: NodeSet, _: &Meter) -> NodeSet {
-        match pack.id().is_metadata() {
-            true => positions,
-            false => positions - NodeSet::first(pack.geometry().data()),
+    /// authenticate them. It reads one header, if there is parity among them.
+    pub fn untagged(&self, pack: &Arc<Pack>, positions: NodeSet, meter: &Meter) -> NodeSet {
+        let parity = positions - NodeSet::first(pack.geometry().data());
+        let has_tags = || {
+            let header = self.any_header(&pack.segment(0), self.holders(pack), meter);
+            header.is_some_and(|header| !header.parity_tags.is_empty())
+        };
+        match () {
+            () if pack.id().is_metadata() => positions,
+            () if parity.is_empty() || has_tags() => NodeSet::EMPTY,
+            () => parity,
         }
     }
 }

@@ -23,6 +23,8 @@ pub(super) struct Contradiction {
     /// Part of `wrong`.
     pub misrecorded: NodeSet,
     pub dispute: Option<Dispute>,
+    /// Whether the user has ended a dispute, and takes the data as it is stored.
+    pub is_waived: bool,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -46,6 +48,11 @@ impl Segment {
 
     pub fn is_disputed(&self) -> bool {
         self.contradiction().is_some_and(|it| it.dispute.is_some())
+    }
+
+    /// Whether a reader must first have it examined, if a header betrays a wrong shard.
+    pub(super) fn is_unexamined(&self) -> bool {
+        self.pack.is_plain_data() && self.contradiction().is_none()
     }
 
     /// Whether these sub-chunks must not be read. A dispute keeps no reader from encrypted data, where
@@ -80,7 +87,7 @@ impl Segments {
         self.update(pack, |spread| {
             let all = &mut *pack.contradictions.lock();
             change(all);
-            all.retain(|_, it| !it.wrong.is_empty() || it.dispute.is_some());
+            all.retain(|_, it| !it.wrong.is_empty() || it.dispute.is_some() || it.is_waived);
             if !all.is_empty() {
                 pack.note_altered();
             }
@@ -91,6 +98,8 @@ impl Segments {
 
     /// Takes a pack's disputed data as it is stored. Only a user's order may lead here.
     pub fn waive_disputes(&self, pack: &Pack) {
-        self.update_contradictions(pack, |all| all.values_mut().for_each(|it| it.dispute = None));
+        self.update_contradictions(pack, |all| {
+            all.values_mut().for_each(|it| it.is_waived |= it.dispute.take().is_some());
+        });
     }
 }

@@ -140,7 +140,7 @@ impl Segments {
             let known = all.entry(segment.index).or_default();
             let wrong = (known.wrong - compared) | differing | misrecorded;
             news = wrong - known.wrong;
-            *known = Contradiction { wrong, misrecorded, dispute: None };
+            *known = Contradiction { wrong, misrecorded, ..Contradiction::default() };
         });
         let file = pack_path(pack.info().name);
         for (position, node) in pack.stripe().iter().filter(|(at, _)| news.contains(*at)) {
@@ -218,7 +218,11 @@ impl Segments {
     ) -> Result<Vec<Shard>> {
         let shards = self.load_all(segment, self.holders(&segment.pack), manner, false)?;
         let Some(right) = self.diagnose(segment, &shards, manner)? else { return Ok(Vec::new()) };
-        let sibling = &shards[0].header;
+        // The record does not vouch for the tags in a header, so the headers vote.
+        let votes = |shard: &&Shard| {
+            shards.iter().filter(|it| it.header.parity_tags == shard.header.parity_tags).count()
+        };
+        let sibling = &shards.iter().max_by_key(votes).expect("k shards were read").header;
         let shard = |position: NodeIndex| {
             let bytes = right.get(position)?.clone();
             Some(Shard {
@@ -227,6 +231,15 @@ impl Segments {
             })
         };
         Ok(wanted.iter().filter_map(shard).collect())
+    }
+
+    /// For a reader who has met a header that betrays a wrong shard. Other readers wait for the result.
+    pub(super) fn examine_once(&self, segment: &Segment) -> Result<()> {
+        let _alone = self.examining.lock();
+        if segment.is_unexamined() {
+            self.examine(segment, NodeSet::EMPTY, &Manner::exact())?;
+        }
+        Ok(())
     }
 
     /// Examines again each disputed segment for which another shard has come within reach.

@@ -84,6 +84,8 @@ pub(crate) struct Segments {
     cache: Mutex<cache::Cache>,
     /// Held while whole shards are decoded, so that readers of one segment share the work.
     decoding: Mutex<()>,
+    /// Held while a reader has a segment examined. Only reads of single shards are made under it.
+    examining: Mutex<()>,
     /// Decodes ahead of readers.
     decoder: Arc<Workers>,
     itself: Weak<Self>,
@@ -106,6 +108,7 @@ impl Segments {
             trash,
             cache,
             decoding,
+            examining: Mutex::default(),
             decoder: Workers::new(Deadline::new(Duration::MAX, 0)),
             itself: itself.clone(),
             paces,

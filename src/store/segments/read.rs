@@ -51,7 +51,8 @@ enum Reading {
     /// Its bytes are known to be wrong, or are in dispute.
     Barred,
     Done(Buffer),
-    Running(Source, Task<Buffer>),
+    /// It yields nothing if the segment has to be examined first.
+    Running(Source, Task<Option<Buffer>>),
 }
 
 /// A read of a pack that has been started.
@@ -139,10 +140,11 @@ impl Segments {
         manner: &Manner,
     ) -> Result<Bytes> {
         loop {
-            let stripe = segment.pack.stripe();
+            let known = || (segment.pack.stripe(), segment.contradiction());
+            let before = known();
             match self.read_run_once(segment, position, run.clone(), manner) {
-                // Files may have moved from under the reads.
-                Err(Error::Unreadable { .. }) if segment.pack.stripe() != stripe => {}
+                // Files may have moved from under the reads, or a wrong shard may have been found.
+                Err(Error::Unreadable { .. }) if known() != before => {}
                 result => return result,
             }
         }
@@ -273,11 +275,15 @@ impl Segments {
             ((segment.pack.id(), segment.index, id.node), self.members.open_shards().clone());
         // The node may have held another of the pack's positions before.
         let mut open = files.get(key).filter(|file| file.header.id == id);
-        let workers = self.members.node(id.node).workers.clone();
+        let (workers, is_unexamined) =
+            (self.members.node(id.node).workers.clone(), segment.is_unexamined());
+        let is_usable =
+            move |file: &ShardFile| !(is_unexamined && file.header.betrays_wrong_shard());
         if manner.is_covered && (fetch.runs.len() == 1 || fetch.sub_chunks() <= FEW_SUB_CHUNKS) {
             open = open.or_else(|| {
                 let other = files.any_of(key.0, segment.pack.info().segments(), id.node)?;
-                let file = workers.at_once(|| other.try_open_beside(id, &manner.meter))?;
+                let file = workers
+                    .at_once(|| other.try_open_beside(id, &manner.meter).filter(is_usable))?;
                 Some(files.put(key, workers.keep(file)))
             });
             if let Some(file) = &open
@@ -292,12 +298,15 @@ impl Segments {
         let open = Mutex::new(open);
         let task = self.run_timed(id.node, manner.lane, bytes as u64, move |vault| {
             if let Some(file) = { open.lock().take() } {
-                return file.read(&runs, &meter);
+                return file.read(&runs, &meter).map(Some);
             }
             let file = ShardFile::open(vault, id, Pattern::Scattered, &meter)?;
+            if !is_usable(&file) {
+                return Ok(None);
+            }
             let buffer = file.read(&runs, &meter)?;
             files.put(key, workers.keep(file));
-            Ok(buffer)
+            Ok(Some(buffer))
         });
         Reading::Running(source, task)
     }
@@ -317,7 +326,11 @@ impl Segments {
         };
         let go_on = || !may_give_up || self.is_worth_waiting(&segment.pack, source.id.node);
         let Some(read) = task.wait_while(go_on) else { return Ok(None) };
-        let note = |error| self.shard_failed(&segment.pack, &source, &error);
-        Ok(sift(read).map_err(Error::Short)?.map(Bytes::from).map_err(note).ok())
+        match sift(read).map_err(Error::Short)? {
+            Ok(Some(buffer)) => return Ok(Some(buffer.into())),
+            Ok(None) => self.examine_once(segment)?,
+            Err(error) => self.shard_failed(&segment.pack, &source, &error),
+        }
+        Ok(None)
     }
 }

@@ -90,9 +90,12 @@ impl Sealing<'_> {
             digest,
         };
         infos.push(segment);
+        let parity = &encoded[geometry.data()..];
+        let parity_tags = segments.parity_tags(self.voucher, &segment, parity).unwrap_or_default();
         let shard = |((position, node), (bytes, checksums))| {
             let id = ShardId { volume: segments.members.volume(), node, position, segment };
-            Shard { header: Header { id, siblings: siblings.clone(), checksums }, bytes }
+            let (siblings, parity_tags) = (siblings.clone(), parity_tags.clone());
+            Shard { header: Header { id, siblings, checksums, parity_tags }, bytes }
         };
         let shards: Vec<_> =
             stripe.iter().zip(encoded.into_iter().zip(checksums)).map(shard).collect();

@@ -102,7 +102,9 @@ impl Segments {
                     .poll(Default::default())
                     .or_else(|| go_on().then(|| task.wait_while(go_on))?);
                 let note = |error| self.shard_failed(&segment.pack, &source, &error);
-                read.and_then(|read| read.map_err(note).ok()).map(|shard| shard.bytes)
+                let shard = read.and_then(|read| read.map_err(note).ok());
+                // The reader then goes to the shard itself, and has the segment examined.
+                shard.filter(|it| !it.header.betrays_wrong_shard()).map(|shard| shard.bytes)
             }
             Load::Done(shard) => Some(shard),
             Load::Failed => None,

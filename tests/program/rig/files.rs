@@ -96,6 +96,27 @@ pub fn shard_hashes(node: &Path) -> BTreeMap<PathBuf, u64> {
     data_shards(node).into_iter().map(|path| (path.clone(), hash_of(&path))).collect()
 }
 
+/// A multiple of this added to a sub-chunk leaves its CRC-32C as it was.
+const POLYNOMIAL: u64 = 0x1_05ec_76f1;
+
+fn add_at(path: &Path, offset: u64, pattern: &[u8]) {
+    let file = fs::File::options().read(true).write(true).open(path).unwrap();
+    let mut bytes = vec![0; pattern.len()];
+    file.read_exact_at(&mut bytes, offset).unwrap();
+    bytes.iter_mut().zip(pattern).for_each(|(byte, bits)| *byte ^= bits);
+    file.write_all_at(&bytes, offset).unwrap();
+}
+
+/// Changes five bytes of a sub-chunk, and not its checksum.
+pub fn alter_bits_at(path: &Path, offset: u64) {
+    add_at(path, offset, &POLYNOMIAL.to_le_bytes()[..5]);
+}
+
+/// The same with a byte for each bit, 33 in all, which stays unseen under multiplication too.
+pub fn alter_at(path: &Path, offset: u64) {
+    add_at(path, offset, &Vec::from_iter((0..33).map(|bit| (POLYNOMIAL >> bit) as u8 & 1)));
+}
+
 /// Drops a file's pages from the kernel's cache.
 pub fn uncache(path: &Path) {
     let file = fs::File::open(path).unwrap();
