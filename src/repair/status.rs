@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::newcomer::disk_margin;
 use super::{Activity, Repairer, Report, ScrubReport, unix_seconds};
 use crate::code::CodeKind;
 use crate::error::Error;
@@ -86,6 +87,9 @@ pub(crate) struct Status {
     pub parity_nodes: usize,
     /// How many more nodes the weakest segment can lose.
     pub losses_survivable: u64,
+    /// The same in whole disks, of which the ones with the most nodes go first.
+    #[serde(default)]
+    pub disk_losses_survivable: u64,
     /// Why a mount that should take writes does not.
     pub read_only_because: Option<String>,
     pub automatic_repair: bool,
@@ -211,6 +215,7 @@ impl Repairer {
                 *by_code.entry(kind.code().to_string()).or_default() += segments;
             }
         }
+        let disk_margin = disk_margin::survivable(store) as i64;
         let mut disputed_segments = 0;
         for pack in store.segments().flawed().iter().filter(|pack| pack.spread().is_disputed) {
             let disputed = pack.disputed_segments() as u64;
@@ -249,6 +254,7 @@ impl Repairer {
             data_nodes: roster.widest() - roster.parity(),
             parity_nodes: roster.parity(),
             losses_survivable: margin.max(0) as u64,
+            disk_losses_survivable: disk_margin.min(margin).max(0) as u64,
             read_only_because: refusal
                 .filter(|e| !matches!(e, Error::ReadOnly))
                 .map(|e| e.to_string()),

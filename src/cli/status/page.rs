@@ -30,6 +30,15 @@ pub(super) fn headline(status: &Status) -> String {
     }
 }
 
+/// The end of the headline: what its number of nodes comes to in disks.
+fn disk_margin(status: &Status) -> String {
+    match status.disk_losses_survivable {
+        _ if status.losses_survivable == 0 || status.state == State::Failed => String::new(),
+        0 => ", but no whole disk".into(),
+        count => format!(", or {}", text::count(count as usize, "whole disk")),
+    }
+}
+
 pub(super) fn state_word(status: &Status, node: &NodeStatus) -> &'static str {
     match node.state {
         NodeState::Online if node.leaving => "leaving",
@@ -85,7 +94,7 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
             mounted.as_deref().unwrap_or("not mounted")
         ),
     );
-    field("state", headline(status));
+    field("state", headline(status) + &disk_margin(status));
     if status.encrypted {
         let unseen = "; without it, deleted data counts as used, and snapshots, scrubs and damage are not shown";
         field(

@@ -64,6 +64,11 @@ fn families(status: &Status) -> Vec<(String, Vec<String>)> {
         "How many more nodes may be lost.",
         status.losses_survivable as f64,
     );
+    m.single(
+        "disk_losses_survivable",
+        "How many more whole disks may be lost.",
+        status.disk_losses_survivable as f64,
+    );
     m.single("used_bytes", "Live data and metadata, before coding.", status.used_bytes as f64);
     m.single("available_bytes", "What could still be written.", status.available_bytes as f64);
     m.single("snapshots", "How many there are.", status.snapshots as f64);

@@ -1,6 +1,6 @@
-//! Keeps up the number of whole disks that a volume may lose, when a node gets a new place.
+//! Counts the whole disks that a volume may lose, and keeps that up when a node gets a new place.
 //!
-//! The measure is the volume as it is when whole. After a disk has died, a node that is rebuilt beside
+//! A new place is measured against the volume as it is when whole. After a disk has died, a node that is rebuilt beside
 //! another would leave a volume that is called healthy, and is no safer than the degraded one.
 //! Removing nodes needs no such check: the parity stays, and no disk gains a node.
 
@@ -11,10 +11,27 @@ use crate::format::label::Home;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::devices::DiskMap;
 use crate::node::member::NodeState;
+use crate::store::Store;
 use crate::store::members::Members;
 
+/// How many whole disks may go now, with a read quorum and every segment left.
+pub(crate) fn survivable(store: &Store) -> usize {
+    let members = store.members();
+    let (layout, readable, quorums) = (members.layout(), members.readable(), members.quorums());
+    let homes = layout.homes().filter(|(id, _)| readable.contains(*id));
+    let groups = DiskMap::survey(&**members.disk(), homes).failure_groups();
+    let rosters = [quorums.roster].into_iter().chain(quorums.former);
+    let rosters = rosters.map(|it| (it.members, it.members - readable, it.parity()));
+    let stripes = store.segments().census().into_iter();
+    let stripes = stripes.map(|(kind, _)| (kind.nodes, kind.lost(readable), kind.parity));
+    let losable = |(nodes, lost, parity): (Nodes, Nodes, usize)| {
+        groups.losable(nodes - lost, parity.saturating_sub(lost.len()))
+    };
+    rosters.chain(stripes).map(losable).min().unwrap_or(0)
+}
+
 /// The disks of the volume when it is whole.
-pub(crate) fn whole_map(members: &Members) -> DiskMap {
+fn whole_map(members: &Members) -> DiskMap {
     let is_hung = |id| members.node(id).state() == NodeState::Hung;
     let absent = (members.all() - members.readable()).filter(|id| !is_hung(id));
     DiskMap::of_whole(&**members.disk(), &members.layout(), absent)

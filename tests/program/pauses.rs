@@ -1,0 +1,37 @@
+//! A pause of the daemon is no fault of its disks.
+
+use std::fs;
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::rig::*;
+
+/// A volume of three nodes with a file. The last node is on an sshfs mount. Returns the server's process id too.
+fn on_a_server(options: &str) -> (Rig, u32) {
+    let mut rig = Rig::empty();
+    rig.shell("mkdir disk far").ok();
+    let server = rig.mount_sshfs(&rig.dir.join("disk"), &rig.dir.join("far"));
+    rig.shell("epsfs init --parity 1 --node=pool/node-0{0,1} --node far/node").ok();
+    rig.mount(options);
+    write_synced(&rig.at("file"), &noise(1, 4 * MIB)).unwrap();
+    (rig, server)
+}
+
+#[test]
+#[ignore = "needs sshfs and sftp-server"]
+fn a_call_that_spans_a_pause_is_not_late() {
+    let (mut rig, server) = on_a_server("node_timeout=3s");
+    // The watcher calls four times a second, so it is waiting for the server when it is stopped.
+    signal(server, Signal::STOP);
+    std::thread::sleep(Duration::from_millis(500));
+    signal(rig.pid(), Signal::STOP);
+    std::thread::sleep(Duration::from_secs(4));
+    signal(rig.pid(), Signal::CONT);
+    let status = rig.shell("epsfs status mnt --json").ok().json();
+    signal(server, Signal::CONT);
+    assert_eq!(status["nodes"][2]["state"], "online");
+    assert!(fs::read(rig.at("file")).unwrap() == noise(1, 4 * MIB));
+    rig.unmount();
+    assert!(!rig.log().contains("is hung") && !rig.log().contains("is slow"));
+}
