@@ -79,9 +79,12 @@ fn a_volume_mixes_directories_and_accounts_and_keeps_no_credentials() {
     rig.mount("");
     populate(&rig.mnt, 10 * MIB);
     let before = describe(&rig.mnt);
+    rig.shell("epsfs add mnt s3://far@pool/b --size 300M; epsfs add mnt s3://pool/a --size 400M")
+        .ok();
+    rig.shell("epsfs replace mnt 0 s3://far@pool/c")
+        .fails(1, "shares a disk or a server with nodes 4, 5");
     rig.shell(
-        "epsfs add mnt s3://far@pool/b --size 300M; epsfs add mnt s3://pool/a --size 400M
-         epsfs replace mnt 0 s3://far@pool/c; epsfs replace mnt s3://pool/b pool/node-09
+        "epsfs replace mnt 0 s3://far@pool/c --force; epsfs replace mnt s3://pool/b pool/node-09
          epsfs remove mnt s3://far@pool/a; epsfs snapshot create mnt one",
     )
     .ok();

@@ -9,7 +9,7 @@ use crate::rig::*;
 /// The names of a volume's snapshots.
 fn snapshots(rig: &Rig, target: &str) -> Vec<Value> {
     let list = rig.shell(&format!("epsfs snapshot list {target} --json")).ok().json();
-    list.as_array().unwrap().iter().map(|snapshot| snapshot["name"].clone()).collect()
+    list["snapshots"].as_array().unwrap().iter().map(|snapshot| snapshot["name"].clone()).collect()
 }
 
 /// A mounted volume of three nodes, with the snapshot `daily`.
