@@ -2,6 +2,7 @@
 
 mod journal;
 mod keys;
+mod late_deletes;
 mod pack;
 mod papers;
 
@@ -27,6 +28,7 @@ use crate::format::pack::PackName;
 use crate::format::root::Rank;
 use crate::runtime::Instant;
 use journal::Journal;
+use late_deletes::LateDeletes;
 use pack::{Object, Upload};
 use papers::{Paper, Papers};
 
@@ -45,6 +47,7 @@ pub(crate) struct Bucket {
     objects: Arc<dyn Objects>,
     papers: Papers,
     listed_at: Mutex<Instant>,
+    late_deletes: Mutex<LateDeletes>,
 }
 
 impl Bucket {
@@ -53,6 +56,7 @@ impl Bucket {
             papers: Papers::new(objects.clone()),
             objects,
             listed_at: Instant::now().into(),
+            late_deletes: Mutex::default(),
         })
     }
 
@@ -97,7 +101,8 @@ impl Vault for Bucket {
     }
 
     fn glance(&self) -> Glance {
-        let is_disturbed = Some(self.listed_at.lock().elapsed() > LIST_EVERY);
+        let is_due = self.listed_at.lock().elapsed() > LIST_EVERY;
+        let is_disturbed = Some(is_due || self.late_deletes.lock().is_listing_due(Instant::now()));
         Glance { stamps: self.papers.stamps(), is_disturbed }
     }
 
@@ -171,6 +176,7 @@ impl Vault for Bucket {
     }
 
     fn draft_pack(&self, name: PackName, _: Pattern, _: u64) -> io::Result<Box<dyn Draft>> {
+        self.late_deletes.lock().note_upload(name, Instant::now());
         Ok(Box::new(Upload { object: self.object(name), parts: Vec::new() }))
     }
 
@@ -186,6 +192,7 @@ impl Vault for Bucket {
 
     fn list_packs(&self, pulse: &Pulse, visit: &mut dyn FnMut(PackName)) -> io::Result<()> {
         *self.listed_at.lock() = Instant::now();
+        self.late_deletes.lock().note_listing(Instant::now());
         self.objects.list(&keys::packs(), &mut |key, _| {
             keys::parse_pack(key).into_iter().for_each(&mut *visit);
             pulse.beat().map(|()| true)
@@ -194,7 +201,9 @@ impl Vault for Bucket {
 
     fn remove_packs(&self, names: &[PackName], _: &Pulse) -> io::Result<()> {
         self.papers.check_held()?;
-        self.objects.remove(&Vec::from_iter(names.iter().copied().map(pack_path)))
+        let removed = self.objects.remove(&Vec::from_iter(names.iter().copied().map(pack_path)));
+        self.late_deletes.lock().note_deleted(names, Instant::now());
+        removed
     }
 
     fn create_journal(&self, rank: Rank, first_frame: &[u8]) -> io::Result<Box<dyn Frames>> {

@@ -1,0 +1,76 @@
+//! Notices a `DELETE` that lands after its pack has moved back to the node.
+//!
+//! A pack's key is the same each time, so such a request takes the new object. It can land only while
+//! its signature holds. The node is listed once that has run out, and repair then finds what is gone.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::format::pack::PackName;
+use crate::runtime::Instant;
+
+/// A request is signed for 15 minutes, and the server's clock may be a little behind.
+const LANDS_WITHIN: Duration = Duration::from_secs(16 * 60);
+
+/// A listing costs money, so one serves for all deletions that run out within this time.
+const MERGED_WITHIN: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub(super) struct LateDeletes {
+    /// Each pack whose deletion could still land, and until when. The oldest is first.
+    pending: VecDeque<(PackName, Instant)>,
+    /// When the listings are due that would show such a loss.
+    listings: Vec<Instant>,
+}
+
+impl LateDeletes {
+    /// To be called after the last attempt to delete them.
+    pub fn note_deleted(&mut self, names: &[PackName], now: Instant) {
+        while self.pending.front().is_some_and(|(_, until)| *until <= now) {
+            self.pending.pop_front();
+        }
+        self.pending.extend(names.iter().map(|name| (*name, now + LANDS_WITHIN)));
+    }
+
+    pub fn note_upload(&mut self, name: PackName, now: Instant) {
+        let last = self.pending.iter().rfind(|(deleted, until)| *deleted == name && *until > now);
+        if let Some((_, until)) = last
+            && !self.listings.iter().any(|due| (*until..=*until + MERGED_WITHIN).contains(due))
+        {
+            self.listings.push(*until + MERGED_WITHIN);
+        }
+    }
+
+    pub fn is_listing_due(&self, now: Instant) -> bool {
+        self.listings.iter().any(|due| *due <= now)
+    }
+
+    pub fn note_listing(&mut self, now: Instant) {
+        self.listings.retain(|due| *due > now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::pack::PackId;
+
+    #[test]
+    fn only_a_pack_that_returns_soon_after_its_deletion_brings_a_listing() {
+        let minute = |count: u64| Instant::default() + Duration::from_secs(60 * count);
+        let [back, late, new] =
+            [1, 2, 3].map(|id| PackName { pack: PackId(id), epoch: 1, tag: None });
+        let mut deletes = LateDeletes::default();
+        deletes.note_deleted(&[back, late], minute(0));
+        deletes.note_upload(new, minute(1));
+        assert!(!deletes.is_listing_due(minute(99)));
+
+        deletes.note_upload(back, minute(2));
+        // A listing that comes too early proves nothing.
+        deletes.note_listing(minute(10));
+        assert_eq!([15, 17].map(|at| deletes.is_listing_due(minute(at))), [false, true]);
+        deletes.note_listing(minute(17));
+        deletes.note_upload(late, minute(18));
+        assert!(!deletes.is_listing_due(minute(99)));
+    }
+}
