@@ -9,6 +9,7 @@ use itertools::Itertools;
 
 use super::search::Search;
 use super::sighting::Found;
+use crate::format::codec;
 use crate::format::election::Election;
 use crate::format::label::{Home, Label, Layout};
 use crate::format::nodes::NodeId;
@@ -86,8 +87,17 @@ impl Guide {
                 }),
         );
         let votes = |layout: &Layout| layouts.iter().filter(|other| **other == layout).count();
-        layouts.iter().copied().max_by_key(|it| (it.revision, votes(it), *it == known))
+        let merit = |it: &&Layout| (vouchers(it, voters) > 0, it.revision, votes(it), *it == known);
+        layouts.iter().copied().unique_by(|it| codec::encode(it)).max_by_key(merit)
     }
+}
+
+/// How many nodes have this layout, and lie where it says.
+fn vouchers(layout: &Layout, voters: &[Sighted]) -> usize {
+    let vouches = |(path, found): &&Sighted| {
+        found.labels().any(|label| label.layout == *layout && is_at_home(path, label))
+    };
+    voters.iter().filter(vouches).count()
 }
 
 /// The `elected` layout, but with the `known` home of each node that it is not trusted to move.
@@ -95,10 +105,7 @@ impl Guide {
 /// A layout moves an absent node if one node that has it lies where it says. To move a node that is
 /// present, most nodes must.
 fn with_trusted_paths(elected: &Layout, known: &Layout, voters: &[Sighted]) -> Layout {
-    let vouches = |(path, found): &&Sighted| {
-        found.labels().any(|label| label.layout == *elected && is_at_home(path, label))
-    };
-    let vouchers = voters.iter().filter(vouches).count();
+    let vouchers = vouchers(elected, voters);
     let is_present = |node, home: &Home| {
         voters.iter().any(|(path, found)| found.node == node && *path == home.path())
     };
@@ -112,7 +119,7 @@ fn with_trusted_paths(elected: &Layout, known: &Layout, voters: &[Sighted]) -> L
         if let Some(theirs) = elected.home(node)
             && stays
             && theirs.incarnation == home.incarnation
-            && theirs.path != home.path
+            && (&theirs.path, theirs.is_off_limits) != (&home.path, home.is_off_limits)
         {
             layout.homes[node.get()] = Home { role: theirs.role, ..home.clone() };
         }

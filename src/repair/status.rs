@@ -228,13 +228,16 @@ impl Repairer {
         // Read after the segments, and the notes after this: a repair that has made them whole
         // then shows as running or as the last one.
         let activity = self.activity();
+        let dispute = store.members().dispute();
         let state = match () {
             () if margin < 0 || journal_damaged => State::Failed,
             () if activity.repair.is_some() => State::Repairing,
-            () if degraded_segments > 0 || !absent.is_empty() => State::Degraded,
+            () if degraded_segments > 0 || !absent.is_empty() || dispute.is_some() => {
+                State::Degraded
+            }
             () => State::Healthy,
         };
-        let refusal = store.members().check_quorate().err();
+        let refusal = dispute.map(Error::from).or(store.members().check_quorate().err());
         let capacity = self.volume.capacity();
         let mut notes = self.notes.lock().clone();
         if failed_segments == 0

@@ -252,6 +252,9 @@ impl Site {
         let may_be_old = |roster: &Roster| 2 * impaired.len() >= roster.members.len();
         let has_old_nodes =
             self.state.lock().has_rolled_back && self.rosters().iter().any(may_be_old);
+        if question.to_string().contains("only away") && impaired.len() > self.tolerance() {
+            return Err(question);
+        }
         assert!(self.is_mixed_with_copy() || has_old_nodes, "{question}");
         log::info!("{question}");
         self.give_up_copy();

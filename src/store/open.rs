@@ -80,28 +80,29 @@ impl Opener<'_> {
     /// Reads the state that wins. If the nodes may hold another, a writer fails with both, and a
     /// reader is told of them.
     fn load(&self, settings: Settings, state: &mut (impl Replay + Default)) -> Result<Loaded> {
-        let Opened { members, contents, found, holders, mut states, is_contested } =
+        let Opened { members, contents, found, holders, mut dispute, is_contested } =
             self.members(settings)?;
         let (writes, choice) = (settings.access.writes(), settings.choice);
-        let elected = states.0.iter().position(|it| it.nodes == holders).expect("it is a state");
+        let elected =
+            dispute.states.iter().position(|it| it.nodes == holders).expect("it is a state");
         let (loaded, shown) = match Store::replay(members, contents, state) {
             Ok(store) => match store.find_rollback(&found)? {
                 None if writes || !is_contested => return Ok(Loaded { store, found }),
                 None => (Loaded { store, found }, holders),
                 Some(older) => {
-                    states.note_rollback(elected, older);
+                    dispute.note_rollback(elected, older);
                     let is_wanted = choice.map_or(
                         !writes && older.len() >= read_quorum(store.members.roster()),
                         |node| older.contains(node),
                     );
                     match choice {
-                        None if writes => return Err(states.into()),
+                        None if writes => return Err(dispute.into()),
                         _ if is_wanted => {
                             store.members.release();
                             (self.load_from(older, settings, state)?, older)
                         }
                         Some(node) if settings.access == Access::Write => {
-                            let states = states.to_string();
+                            let states = dispute.to_string();
                             return Err(Error::IncompleteState { node: node.0, states });
                         }
                         _ => (Loaded { store, found }, holders - older),
@@ -109,15 +110,16 @@ impl Opener<'_> {
                 }
             },
             Err(error) if is_unreadable(&error) && choice.is_none() => {
-                states.0[elected].flaw = Some(Alternative::UNREADABLE);
-                // A damaged journal has a way out of its own, which loses less than a rollback.
-                let needs_whole = !matches!(error, Error::Corrupt { .. });
-                let Some(fallback) = self.fall_back(&mut states, needs_whole, settings, state)
+                dispute.states[elected].flaw = Some(Alternative::UNREADABLE);
+                // A part of an older state is of use only to a reader. And a damaged journal has a way
+                // out of its own, which loses less.
+                let needs_whole = writes || !matches!(error, Error::Corrupt { .. });
+                let Some(fallback) = self.fall_back(&mut dispute, needs_whole, settings, state)
                 else {
                     return Err(error);
                 };
                 if writes {
-                    return Err(states.into());
+                    return Err(dispute.into());
                 }
                 fallback
             }
@@ -127,18 +129,18 @@ impl Opener<'_> {
             if choice.is_none() {
                 log::warn!(
                     "warning: {}. This shows that of node {node}",
-                    Error::from(states.clone())
+                    Error::from(dispute.clone())
                 );
             }
-            loaded.store.members.note_dispute(states);
+            loaded.store.members.note_dispute(dispute);
         }
         Ok(loaded)
     }
 
-    /// Opens, only for reading, the newest of `states` that can be read. It marks those that cannot.
+    /// Opens, only for reading, the newest state that can be read. It marks those that cannot.
     fn fall_back(
         &self,
-        states: &mut Dispute,
+        dispute: &mut Dispute,
         needs_whole: bool,
         settings: Settings,
         state: &mut (impl Replay + Default),
@@ -148,7 +150,7 @@ impl Opener<'_> {
             None => true,
             Some(flaw) => !needs_whole && flaw != Alternative::UNREADABLE,
         };
-        for other in states.0.iter_mut().filter(is_eligible).take(MOST_FALLBACKS) {
+        for other in dispute.states.iter_mut().filter(is_eligible).take(MOST_FALLBACKS) {
             match self.load_from(other.nodes, Settings { access, ..settings }, state) {
                 Ok(loaded) if !loaded.store.log.is_journal_damaged() => {
                     return Some((loaded, other.nodes));

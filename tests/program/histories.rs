@@ -37,7 +37,10 @@ fn a_node_from_a_tried_copy_is_set_aside_until_the_user_chooses() {
     run(&rig, "put_back 1; fingerprint backup pool/node-01 > before").ok();
     rig.mount("");
     let status = rig.status();
-    assert_eq!((&status["state"], &status["nodes"][1]["state"]), (&"degraded".into(), &"foreign".into()));
+    assert_eq!(
+        (&status["state"], &status["nodes"][1]["state"]),
+        (&"degraded".into(), &"foreign".into())
+    );
     let page = run(&rig, "epsfs status mnt").ok().out();
     assert!(page.contains("another state") && page.contains("--choose 0"), "{page}");
     run(&rig, "cmp second mnt/new; test ! -e mnt/tried; rm mnt/old; sync mnt").ok();

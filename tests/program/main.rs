@@ -14,6 +14,7 @@ mod events;
 mod format;
 mod growth;
 mod guards;
+mod histories;
 mod hosts;
 mod housekeeping;
 mod install;

@@ -222,7 +222,7 @@ impl Log {
                 true => Some(name.pack) < newest_metadata,
                 false => name.pack < first_unsealed,
             };
-            (name.epoch < own || (name.epoch == own && is_settled))
+            (name.epoch != own || is_settled)
                 && !spared.contains(&name.epoch)
                 && members.answers_for(name.epoch)
         }

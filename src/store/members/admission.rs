@@ -41,7 +41,6 @@ impl Members {
         if let Ok(Sighting::Node(found)) = &mut sighting {
             self.vet(found);
         }
-        self.state.lock().dissenters.remove(&id);
         if let Ok(Sighting::Node(found)) = &sighting
             && self.objection(id, found).is_none()
         {
@@ -82,6 +81,9 @@ impl Members {
             }
             Ok(Sighting::Newer(_)) => (Foreign, "it uses a feature of a later release".into()),
         };
+        if matches!(state, Missing) {
+            self.state.lock().dissenters.remove(&id);
+        }
         self.dismiss(id, state, reason);
         None
     }
@@ -102,7 +104,14 @@ impl Members {
             () if !found.belongs_to(&state.layout) => {
                 "it holds a node that has been replaced".into()
             }
+            // A root that cannot be read just now is still another state's.
+            () if theirs.is_none()
+                && state.dissenters.get(&id).is_some_and(|it| !state.epochs.has_given_up(*it)) =>
+            {
+                DIVERGED.into()
+            }
             () => {
+                state.dissenters.remove(&id);
                 let theirs = theirs.filter(|it| !state.epochs.examine(id, it, state.quorums))?;
                 state.dissenters.insert(id, theirs.rank);
                 let ours = state.epochs.elected();

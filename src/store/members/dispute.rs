@@ -42,21 +42,26 @@ pub(super) fn time_of(standing: &Standing) -> String {
     }
 }
 
-/// All the states that the nodes hold, the newest first.
-#[derive(Clone, Default)]
-pub(crate) struct Dispute(pub Vec<Alternative>);
+/// All the states that the nodes hold.
+#[derive(Clone)]
+pub(crate) struct Dispute {
+    /// The newest comes first.
+    pub states: Vec<Alternative>,
+    /// The members that have shown no root.
+    pub absent: Nodes,
+}
 
 impl Dispute {
     /// The `older` nodes lack packs of the state at `index`. Those among them that have its root
     /// hold the state from before the end of its journal.
     pub fn note_rollback(&mut self, index: usize, older: Nodes) {
-        let newer = &mut self.0[index];
+        let newer = &mut self.states[index];
         let shorter = Alternative { nodes: newer.nodes & older, flaw: None, ..newer.clone() };
         newer.flaw = Some(Alternative::INCOMPLETE);
         if !shorter.nodes.is_empty() {
             newer.nodes -= older;
             newer.time += " with later changes";
-            self.0.insert(index + 1, shorter);
+            self.states.insert(index + 1, shorter);
         }
     }
 }
@@ -71,7 +76,15 @@ impl fmt::Display for Dispute {
             let which = if index == 0 { "the state" } else { "a state" };
             format!("{subject} {verb} {which} {time}{flaw}")
         };
-        self.0.iter().enumerate().map(describe).format("; ").fmt(formatter)
+        self.states.iter().enumerate().map(describe).format("; ").fmt(formatter)?;
+        if !self.absent.is_empty() {
+            let absent = text::subject(&Vec::from_iter(self.absent.iter().map(u8::from)));
+            write!(
+                formatter,
+                "; nothing is known of {absent}, so bring back any that is only away"
+            )?;
+        }
+        Ok(())
     }
 }
 

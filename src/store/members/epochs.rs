@@ -64,10 +64,14 @@ impl Epochs {
         self.is_established
     }
 
-    /// Whether what is left of `epoch` belongs to this history, or the user has given up all others.
+    /// Whether `epoch` is this history's own or an earlier one of it, or the user has given up all others.
     pub fn answers_for(&self, epoch: u64) -> bool {
-        self.newest.has_claimed(epoch)
+        epoch <= self.rank().0 && self.newest.has_claimed(epoch)
             || !self.given_up.is_empty() && !self.newest.has_skipped(epoch)
+    }
+
+    pub fn has_given_up(&self, rank: Rank) -> bool {
+        self.given_up.contains(&rank)
     }
 
     fn has_seen_newest(&self, quorums: Quorums) -> bool {
@@ -84,13 +88,13 @@ impl Epochs {
 
     /// Whether a node's root may be overwritten with ours.
     pub fn outdates(&self, node: NodeId, theirs: &Standing) -> bool {
-        self.newest.outdates(theirs, Some(node)) || self.given_up.contains(&theirs.rank)
+        self.newest.outdates(theirs, Some(node)) || self.has_given_up(theirs.rank)
     }
 
     /// Looks at a node's root, and says whether the node may be used. If the root shows that the
     /// state in memory is not the newest, the node may be read, and nothing is written any more.
     pub fn examine(&mut self, node: NodeId, theirs: &Standing, quorums: Quorums) -> bool {
-        if self.given_up.contains(&theirs.rank) {
+        if self.has_given_up(theirs.rank) {
             return true;
         }
         let (is_outdated, is_later) = (self.outdates(node, theirs), theirs.rank > self.rank());

@@ -38,7 +38,7 @@ pub(crate) struct Opened {
     /// Those that have the elected root.
     pub holders: Nodes,
     /// All the states that the roots name.
-    pub states: Dispute,
+    pub dispute: Dispute,
     /// Whether only the user can choose among those.
     pub is_contested: bool,
 }
@@ -135,7 +135,7 @@ impl Members {
             return Ok(Err(Wavering(home)));
         }
         let contents = members.adopt(&election, &roots)?;
-        let (holders, states) = (election.winner.holders, states_of(&election));
+        let (holders, dispute) = (election.winner.holders, states_of(&election));
         let is_contested = election.is_contested;
         // The dissenters are judged once the others have been heard.
         for file in roots.iter().filter(|file| !intent.left_alone.contains(file.label.node)) {
@@ -162,7 +162,7 @@ impl Members {
         if settings.access != Access::Salvage {
             members.check_readable()?;
         }
-        Ok(Ok(Opened { members, contents, found, holders, states, is_contested }))
+        Ok(Ok(Opened { members, contents, found, holders, dispute, is_contested }))
     }
 
     /// What was seen at a node's home, if it is that node.
@@ -297,5 +297,10 @@ impl Members {
 }
 
 fn states_of(election: &Election) -> Dispute {
-    Dispute(election.candidates.iter().map(Alternative::of).collect())
+    let Candidate { file, supporters, .. } = election.winner;
+    let absent = file.label.layout.roster().members - supporters;
+    Dispute {
+        states: election.candidates.iter().map(Alternative::of).collect(),
+        absent: election.candidates.iter().fold(absent, |absent, it| absent - it.holders),
+    }
 }
