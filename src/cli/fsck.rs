@@ -33,7 +33,8 @@ pub(super) struct Fsck {
     /// Rebuild what is missing or damaged, and give back the space of deleted data
     #[arg(long)]
     repair: bool,
-    /// If the journal is damaged on every mirror, go on without the changes that it has lost
+    /// Go on without what bad records in the metadata, or a journal that is damaged on every mirror,
+    /// have lost. Files that have lost their names go to lost+found
     #[arg(long, requires = "repair")]
     accept_loss: bool,
     /// Check only that the volume would mount, as at boot. Missing nodes are no fault then
@@ -66,12 +67,17 @@ impl Fsck {
                 store.members().readable().len(),
                 store.members().all().len()
             );
-            return Ok(if store.log().is_journal_damaged() { FAULTS_LEFT } else { 0 }.into());
+            let dispute = Vec::from_iter(fsck::dispute(store));
+            print_faults("fault", &dispute);
+            let is_refused = store.log().is_journal_damaged()
+                || store.log().has_bad_records()
+                || !dispute.is_empty();
+            return Ok(if is_refused { FAULTS_LEFT } else { 0 }.into());
         }
         let mut found = check(&self.volume, &self.key)?;
         let was_clean = found.clean;
         if self.repair {
-            match self.mend(was_clean) {
+            match self.mend(&found) {
                 Err(failure) if was_clean => return Err(failure),
                 Err(failure) => output::complain(&failure),
                 Ok(()) => {}
@@ -96,7 +102,7 @@ impl Fsck {
         .into())
     }
 
-    fn mend(&self, is_clean: bool) -> Result<(), Failure> {
+    fn mend(&self, found: &Check) -> Result<(), Failure> {
         let access = if self.accept_loss { Access::AcceptLoss } else { Access::Write };
         let volume = target::open(
             &self.volume,
@@ -105,7 +111,8 @@ impl Fsck {
         )?;
         let core = volume.core().clone();
         let target = Target::opened(volume);
-        if !is_clean {
+        found.misrecorded.iter().try_for_each(|id| core.store.log().correct_record(*id))?;
+        if !found.clean {
             target.work::<Report>(Request::Repair)?;
             target.work::<ScrubReport>(Request::Scrub)?;
         }
@@ -129,12 +136,16 @@ impl Fsck {
         check.damaged_files.iter().for_each(|path| say!("damaged file: {}", text::printable(path)));
         say!("{}", summary(check));
         let name = text::shell_word(&self.volume);
-        if !check.damaged_files.is_empty() {
+        if check.bad_records {
+            say!("Records in the metadata are invalid. All that is not named above can be read:");
+            say!("`epsfs extract {name} DEST` copies it out, and a mount with `-o ro` shows it.");
+            say!("To write again without what is lost: epsfs fsck --repair --accept-loss {name}");
+        } else if !check.damaged_files.is_empty() {
             say!(
                 "Bring back any absent nodes. If there are none, restore those files from a backup;"
             );
             say!("the others can be read, and `epsfs extract {name} DEST` copies them out.");
-        } else if !check.clean && !self.repair {
+        } else if !check.clean && !self.repair && !check.is_disputed {
             say!("No file is damaged. To mend the faults: epsfs fsck --repair {name}");
         }
     }
@@ -155,12 +166,12 @@ pub(super) fn summary(check: &Check) -> String {
     format!("Checked {inodes} and {segments} ({}): {verdict}.", text::size(check.read_bytes))
 }
 
-fn print_faults(kind: &str, faults: &[Fault]) {
+pub(super) fn print_faults(kind: &str, faults: &[Fault]) {
     for fault in faults.iter().take(FAULTS_SHOWN) {
         let place = fault.path.as_ref().map(|path| format!("{path}: ")).unwrap_or_default();
         say!("{kind}: {}", text::printable(place + &fault.problem));
     }
     if faults.len() > FAULTS_SHOWN {
-        say!("{kind}: and {} more, which --json lists", faults.len() - FAULTS_SHOWN);
+        say!("{kind}: and {} more, which `epsfs fsck --json` lists", faults.len() - FAULTS_SHOWN);
     }
 }

@@ -17,14 +17,14 @@ use crate::runtime::secret_bytes;
 // What a derived key is for.
 const PACK: &[u8] = b"epsfs pack";
 const PARITY: &[u8] = b"epsfs parity";
-const ENTRY: &[u8] = b"epsfs entry";
+pub(super) const ENTRY: &[u8] = b"epsfs entry";
 const ROOT: &[u8] = b"epsfs root";
 const JOURNAL: &[u8] = b"epsfs journal";
 
 pub(crate) struct Keys(pub(super) Zeroizing<[u8; 32]>);
 
 /// For a key that encrypts one message.
-fn only_nonce() -> Nonce {
+pub(super) fn only_nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; 12])
 }
 
@@ -68,7 +68,7 @@ impl Keys {
         Self(Zeroizing::new(secret_bytes()))
     }
 
-    fn cipher(&self, salt: &[u8], purpose: &[u8]) -> LessSafeKey {
+    pub(super) fn cipher(&self, salt: &[u8], purpose: &[u8]) -> LessSafeKey {
         let (secret, purpose) = (Salt::new(HKDF_SHA256, salt).extract(&*self.0), [purpose]);
         LessSafeKey::new(secret.expand(&purpose, &AES_256_GCM).expect("a key is short").into())
     }

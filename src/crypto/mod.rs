@@ -5,6 +5,7 @@
 
 mod blocks;
 mod keys;
+mod mending;
 mod passphrase;
 #[cfg(test)]
 mod tests;

@@ -43,6 +43,31 @@ impl<'a> Entry<'a> {
         }
     }
 
+    /// Whether entries that begin with this tag end with a run of bytes.
+    pub fn has_bytes(tag: u8) -> bool {
+        matches!(tag, CHANGES | DATA)
+    }
+
+    /// The length of that run.
+    pub fn held_len(&self) -> usize {
+        match self {
+            Self::Changes(bytes) | Self::Data { bytes, .. } => bytes.len(),
+            Self::Sealed(_) | Self::Covers { .. } => 0,
+        }
+    }
+
+    pub fn record(&self) -> Option<&PackRecord> {
+        if let Self::Sealed(record) = self { Some(record) } else { None }
+    }
+
+    /// Takes entries off the front of `rest`, and leaves the first that cannot be parsed.
+    pub fn take_whole(rest: &mut &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let mut after = *rest;
+            Self::take(&mut after).ok().inspect(|_| *rest = after)
+        })
+    }
+
     /// Takes one entry off the front of `rest`.
     pub fn take(rest: &mut &'a [u8]) -> Result<Self, Malformed> {
         let bytes = |rest: &mut &'a [u8]| {

@@ -33,6 +33,9 @@ impl PackId {
     /// The tree keeps no more bits of a data pack's number.
     pub const END_OF_DATA: Self = Self(1 << 48);
 
+    /// No pack has this number. Extents whose bytes cannot be found are given it.
+    pub const LOST: Self = Self(Self::END_OF_DATA.0 - 1);
+
     pub fn is_metadata(self) -> bool {
         self >= Self::FIRST_METADATA
     }
@@ -45,6 +48,16 @@ impl PackId {
     pub fn block(self, index: usize, code: CodeKind) -> u8 {
         (self.after(index).0 % u64::from(code.blocks())) as u8
     }
+}
+
+/// What an operation has done to the use of one data pack.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct UsageChange {
+    pub pack: PackId,
+    /// How many more of its bytes are in use than before.
+    pub bytes: i64,
+    /// Whether any is, which is looked up and not worked out from such changes.
+    pub is_used: bool,
 }
 
 /// A place in a pack's bytes.

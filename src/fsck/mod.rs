@@ -8,12 +8,14 @@ use serde::Serialize;
 
 use crate::error::{Error, Result, sift};
 use crate::format::nodes::{NodeId, Nodes};
+use crate::format::pack::PackId;
 use crate::node::member::NodeState;
 use crate::node::{files, sighting};
 use crate::repair::Progress;
 use crate::store::Store;
 use crate::store::segments::Finding;
 use crate::text;
+use crate::tree::Loss;
 use crate::volume::Volume;
 
 /// The field names are JSON keys, and stay.
@@ -25,6 +27,14 @@ pub(crate) struct Check {
     pub faults: Vec<Fault>,
     /// Faults that `--repair` found and that are now gone.
     pub corrected: Vec<Fault>,
+    /// Whether records of the metadata are invalid, which takes `--accept-loss`. They are among the faults.
+    pub bad_records: bool,
+    /// Whether the nodes hold different states, among which `--repair` does not choose.
+    #[serde(skip)]
+    pub is_disputed: bool,
+    /// Packs that are whole, and whose records are valid but wrong.
+    #[serde(skip)]
+    pub misrecorded: Vec<PackId>,
     pub inodes: u64,
     pub segments: u64,
     pub read_bytes: u64,
@@ -76,6 +86,10 @@ pub(crate) fn check(volume: &Volume, mut show: impl FnMut(Progress)) -> Result<C
         ));
     }
 
+    check.faults.extend(dispute(store).inspect(|_| check.is_disputed = true));
+    check.bad_records = store.log().has_bad_records();
+    check.faults.extend(losses(volume));
+
     let total_bytes = store
         .members()
         .readable()
@@ -84,7 +98,15 @@ pub(crate) fn check(volume: &Volume, mut show: impl FnMut(Progress)) -> Result<C
         .sum();
     show(Progress { total_bytes, ..Progress::default() });
     for verified in store.segments().verify(store.segments().all(), Nodes::EMPTY) {
-        let (pack, verdict) = verified?;
+        let (mut pack, mut verdict) = verified?;
+        let is_hit = verdict.contradiction.is_some() || store.segments().margin(&pack) < 0;
+        if is_hit && let Some(whole) = store.log().recheck_record(pack.id())? {
+            let problem = format!("the record of pack {:x} is not that of its files", pack.id().0);
+            check.faults.push(Fault::of_volume(problem));
+            check.misrecorded.push(pack.id());
+            let mut again = store.segments().verify(vec![whole], Nodes::EMPTY);
+            (pack, verdict) = again.next().expect("each pack has a verdict")?;
+        }
         check.segments += pack.info().segments() as u64;
         check.read_bytes += verdict.read_bytes;
         check.faults.extend(verdict.findings.into_iter().map(in_node));
@@ -103,6 +125,24 @@ pub(crate) fn check(volume: &Volume, mut show: impl FnMut(Progress)) -> Result<C
     check.damaged_files = volume.core().damaged_files()?.iter().map(text::unicode).collect();
     check.clean = check.faults.is_empty() && check.damaged_files.is_empty();
     Ok(check)
+}
+
+/// The fault of nodes that hold different states of the volume, if they do.
+pub(crate) fn dispute(store: &Store) -> Option<Fault> {
+    store.members().dispute().map(|states| Fault::of_volume(Error::from(states).to_string()))
+}
+
+/// What bad records in the metadata have cost. A path is one in the volume.
+pub(crate) fn losses(volume: &Volume) -> Vec<Fault> {
+    let fault = |loss: &Loss| Fault {
+        path: loss.path.as_ref().map(text::unicode),
+        ..Fault::of_volume(loss.problem.clone())
+    };
+    let mut faults = Vec::from_iter(volume.core().tree.read().losses.iter().map(fault));
+    if faults.is_empty() && volume.store().log().has_bad_records() {
+        faults.push(Fault::of_volume("a record is invalid, and no file depends on it".into()));
+    }
+    faults
 }
 
 fn check_label_and_root(

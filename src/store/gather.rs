@@ -1,9 +1,11 @@
 //! Reads bytes from wherever they are, in as few calls as their places allow.
 
+use std::sync::Arc;
+
 use super::Store;
-use super::segments::Manner;
+use super::segments::{Manner, Pack};
 use crate::error::{Error, Result};
-use crate::format::pack::Location;
+use crate::format::pack::{Location, PackId};
 use crate::node::buffer::Bytes;
 
 /// Reading over a gap this long costs less than another call does.
@@ -29,11 +31,25 @@ fn span(run: &[Part]) -> (Location, usize) {
 impl Store {
     /// The verified front of the `len` bytes at `at`: at least one byte, and at most one shard's.
     pub fn read(&self, at: Location, len: usize, manner: &Manner) -> Result<Bytes> {
-        let sealed =
-            || Some(self.segments.read(&self.segments.get(at.pack)?, at.offset, len, manner));
+        let (before, sealed) = (self.segments.get(at.pack), |pack: &Arc<Pack>| {
+            self.segments.read(pack, at.offset, len, manner)
+        });
         // It may be sealed in between.
-        let read = sealed().or_else(|| self.log.read(at, len).map(Ok)).or_else(sealed);
-        read.unwrap_or(Err(Error::Unreadable { segment: at.pack.0 }))
+        let read = before.as_ref().map(sealed).or_else(|| self.log.read(at, len).map(Ok));
+        let read = read.or_else(|| self.segments.get(at.pack).as_ref().map(sealed));
+        let unreadable = || Err(Error::Unreadable { segment: at.pack.0 });
+        match read.unwrap_or_else(unreadable) {
+            // The pack may be whole, and its record wrong. A writer leaves that to fsck.
+            Err(Error::Unreadable { .. })
+                if !self.members.settings().access.writes() && at.pack != PackId::LOST =>
+            {
+                self.log.recheck_record(at.pack)?;
+                let is_new = |pack: &Arc<Pack>| before.is_none_or(|it| !Arc::ptr_eq(&it, pack));
+                let renewed = self.segments.get(at.pack).filter(is_new);
+                renewed.as_ref().map_or_else(unreadable, sealed)
+            }
+            read => read,
+        }
     }
 
     pub fn read_into(&self, (mut at, mut out): Part, manner: &Manner) -> Result<()> {

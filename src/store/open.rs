@@ -208,9 +208,8 @@ impl Store {
         let placement = Arc::new(Mutex::new(Placement::new(members.settings().widest)));
         let members = Arc::new(members);
         let segments = Segments::new(members.clone(), placement.clone());
-        let apply = &mut |changes: &[u8]| state.apply(changes);
         let recovery =
-            Recovery::replay(members.clone(), placement.clone(), segments.clone(), contents, apply);
+            Recovery::replay(members.clone(), placement.clone(), segments.clone(), contents, state);
         let recovery = recovery.map_err(|error| match is_unreadable(&error) {
             true if members.secrecy().is_locked() => needs_key("some of the metadata is unsound"),
             _ => error,

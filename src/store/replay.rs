@@ -1,12 +1,32 @@
 //! How the layers above are given their changes back.
 
 use crate::format::codec::Malformed;
-use crate::format::pack::PackId;
+use crate::format::pack::{Location, PackId};
 
-/// What the log's changes build.
+/// What the log's changes build. A replay is strict at first. If that fails, it begins again as a
+/// salvage, which takes whatever it can.
 pub(crate) trait Replay {
+    /// A salvage never fails.
     fn apply(&mut self, changes: &[u8]) -> Result<(), Malformed>;
 
-    /// After the last change: the bytes that it uses in each segment.
-    fn usage(&mut self) -> impl Iterator<Item = (PackId, u64)>;
+    /// After the last change. It fails if the changes do not fit together.
+    fn end(&mut self) -> Result<(), Malformed>;
+
+    /// After the end: where the last byte that it uses of each pack ends.
+    fn ends(&self) -> impl Iterator<Item = Location>;
+
+    /// After the end: the bytes that it uses in each pack.
+    fn usage(&self) -> impl Iterator<Item = (PackId, u64)>;
+
+    /// Forgets all changes so far.
+    fn begin_salvage(&mut self);
+
+    /// Whether these are whole changes, each valid in itself.
+    fn is_well_formed(changes: &[u8]) -> bool;
+
+    /// Tells a salvage of a fault in the log, for its report.
+    fn note_fault(&mut self, problem: String);
+
+    /// After the end of a salvage: these bytes of a pack cannot be had.
+    fn give_up(&mut self, start: Location, len: u32);
 }

@@ -1,5 +1,6 @@
 //! Learns what the nodes hold, and deletes what is no longer needed.
 
+use super::log::Ledger;
 use super::segments::Inventory;
 use super::{PATIENCE, Store};
 use crate::error::Result;
@@ -34,8 +35,9 @@ impl Store {
     /// Learns which packs `nodes` hold, and finds their garbage, for as long as it is told to `go_on`.
     /// What is left then is left to the background. Returns the nodes that could not be listed.
     pub fn audit(&self, nodes: Nodes, go_on: impl Fn() -> bool) -> Nodes {
-        let durable = self.may_delete_up_to();
-        let audit = self.segments.audit(nodes, durable, self.log.garbage_test(), &go_on);
+        let (durable, is_unneeded) = (self.may_delete_up_to(), self.log.garbage_test());
+        let is_garbage = |name: &PackName| is_unneeded(name) && self.ledger_agrees(name);
+        let audit = self.segments.audit(nodes, durable, is_garbage, &go_on);
         for (pack, node) in audit.strays.into_iter().filter(|(pack, _)| !pack.id().is_metadata()) {
             if !go_on() {
                 self.segments.doubt(Nodes::single(node));
@@ -54,6 +56,16 @@ impl Store {
             self.members.trouble().raise();
         }
         nodes - audit.answered - audit.unfinished
+    }
+
+    /// The table alone does not condemn a file. Its pack must be out of use by the ledger too, or have a
+    /// record under another name that is as it was when that pack was sealed.
+    fn ledger_agrees(&self, name: &PackName) -> bool {
+        let other = self.segments.get(name.pack);
+        let is_replaced = |ledger: &Ledger| {
+            other.is_some_and(|pack| pack.id() == name.pack && ledger.vouches_for(pack.info()))
+        };
+        self.log.with_ledger(|ledger| !ledger.is_used(name.pack) || is_replaced(ledger))
     }
 
     /// On a small volume, this deletes the garbage too.

@@ -1,49 +1,17 @@
 //! Applies a change to the tree. Changes come from disk too, so each is checked first.
 
 use std::ops::Range;
-use std::sync::Arc;
 
+use super::checks::{EXTENT_CHANGED, INODE_CHANGED, NAME_CHANGED, SNAPSHOT_CHANGED};
 use super::extents::Dated;
 use super::names::Entry;
+use super::timeline::{FOREVER, Version};
 use super::usage::Era;
 use super::{Body, Change, Content, Extent, Inode, InodeId, Stat};
 use super::{MAX_FILE_BYTES, Tree, check_name, require, weight};
-use crate::format::codec::{self, Malformed};
 use crate::format::pack::Location;
 
 impl Tree {
-    /// Applies a run of encoded changes.
-    pub fn replay(&mut self, mut changes: &[u8]) -> Result<(), Malformed> {
-        while !changes.is_empty() {
-            self.apply(codec::decode(&mut changes)?).ok_or(Malformed::Damaged)?;
-            if self.is_unsettled() {
-                self.settle_all();
-            }
-            self.usage.drain().for_each(drop);
-        }
-        Ok(())
-    }
-
-    /// After the last replay. Drops the inodes that were open without a name when the volume was
-    /// last used. Every later replay comes to the same ones, so that needs no record for now.
-    pub fn end_replay(&mut self) {
-        let orphans = self.inodes.from(InodeId(0)).filter(|(_, inode)| inode.links == 0);
-        self.unrecorded_orphans = orphans.map(|(id, _)| id).collect();
-        for id in self.unrecorded_orphans.clone() {
-            self.delete(id);
-        }
-        self.begin_purge().into_iter().for_each(|purge| self.finish(purge));
-        self.settle_all();
-        self.usage.drain().for_each(drop);
-    }
-
-    /// They must be deleted in the log before a snapshot, which a later replay would give them to.
-    pub fn take_unrecorded_orphans(&mut self) -> Vec<InodeId> {
-        let mut orphans = std::mem::take(&mut self.unrecorded_orphans);
-        orphans.retain(|id| self.inodes.get(*id).is_none());
-        orphans
-    }
-
     /// None if the change makes no sense here. The tree is then as it was.
     pub fn apply(&mut self, change: Change) -> Option<()> {
         self.changes += 1;
@@ -52,23 +20,21 @@ impl Tree {
             Change::Create { id, stat, content } => self.create(id, stat, content),
             Change::Delete { id } if self.inodes.get(id).is_none() => require(id < self.next_id),
             Change::Delete { id } => self.delete(id),
-            Change::Link { parent, name, id } => {
-                self.link(parent, Entry { name: name.into(), id, since: now }, true)
-            }
+            Change::Link { parent, name, id } => self.link((parent, name), id, now, true),
             Change::Unlink { parent, name } => self.unlink(parent, name, true).map(drop),
             Change::SetStat { id, stat } => {
-                let inode = self.inode_mut(id, true)?;
-                require(Some(inode.kind()) == stat.kind())?;
-                if stat.size < std::mem::replace(&mut inode.stat, stat).size {
+                require(Some(self.inodes.get(id)?.kind()) == stat.kind())?;
+                let old = self.update(id, true, |it| std::mem::replace(&mut it.stat, stat))?;
+                if stat.size < old.size {
                     self.remap(id, stat.size..u64::MAX, None, true)?;
                 }
                 Some(())
             }
             Change::Touch { id, time, modified } => {
-                let stat = &mut self.inode_mut(id, true)?.stat;
-                stat.changed = time;
-                stat.modified = if modified { time } else { stat.modified };
-                Some(())
+                self.update(id, true, |Inode { stat, .. }| {
+                    stat.changed = time;
+                    stat.modified = if modified { time } else { stat.modified };
+                })
             }
             Change::Map { id, offset, extent } => {
                 let range = self.admit(offset, extent)?;
@@ -84,9 +50,7 @@ impl Tree {
                 Some(())
             }
             Change::Born { id, time, generation } => {
-                let inode = self.inode_mut(id, true)?;
-                (inode.born, inode.generation) = (Some(time), generation);
-                Some(())
+                self.update(id, true, |it| (it.born, it.generation) = (Some(time), generation))
             }
             Change::Reserve { id, offset, len } => {
                 let end = offset.checked_add(len).filter(|end| *end <= MAX_FILE_BYTES)?;
@@ -95,7 +59,7 @@ impl Tree {
                 }
                 Some(())
             }
-            Change::SetFlags { id, flags } => self.inode_mut(id, true).map(|it| it.flags = flags),
+            Change::SetFlags { id, flags } => self.update(id, true, |it| it.flags = flags),
             Change::Move { from, to } => self.forward(from, to),
             Change::Snapshot { slot, name, time, series } => {
                 self.timeline.add(slot, name, time, series).map(|()| self.update_gallery())
@@ -104,7 +68,7 @@ impl Tree {
                 self.timeline.remove(slot).map(|()| self.update_gallery())
             }
             Change::Keep(keep) => {
-                self.timeline.keep = keep;
+                self.timeline.set_keep(keep);
                 Some(())
             }
             Change::Inode(record) => self.load_inode(record),
@@ -128,58 +92,90 @@ impl Tree {
         Some(inode)
     }
 
+    pub(super) fn update<T>(
+        &mut self,
+        id: InodeId,
+        is_news: bool,
+        change: impl FnOnce(&mut Inode) -> T,
+    ) -> Option<T> {
+        Some(self.inode_mut(id, is_news)?.update(change))
+    }
+
+    /// Adds a live inode, whose number is free, without extents.
+    pub(super) fn insert_inode(&mut self, id: InodeId, inode: Inode) {
+        self.weight_bytes += weight::of_inode(&inode);
+        self.inodes.insert(id, inode.numbered(id));
+        self.next_id = self.next_id.max(InodeId(id.0 + 1));
+        self.census.inodes += 1;
+    }
+
+    /// Takes a live inode out, and leaves its names and extents to the caller.
+    pub(super) fn remove_inode(&mut self, id: InodeId) -> Option<Inode> {
+        let inode = self.inodes.remove(id)?;
+        self.usage.distrust_unless(inode.is_sound(id, FOREVER), INODE_CHANGED);
+        self.weight_bytes -= weight::of_inode(&inode);
+        self.census.inodes -= 1;
+        Some(inode)
+    }
+
     fn create(&mut self, id: InodeId, stat: Stat, content: Content) -> Option<()> {
         require((InodeId::ROOT..InodeId::END).contains(&id) && self.inodes.get(id).is_none())?;
-        let inode = Inode::of(stat, content, self.timeline.now())?;
-        self.weight_bytes += weight::of_inode(&inode);
-        self.inodes.insert(id, inode);
-        self.next_id = self.next_id.max(InodeId(id.0 + 1));
-        self.inode_count += 1;
+        self.insert_inode(id, Inode::of(stat, content, self.timeline.now())?);
         Some(())
     }
 
-    fn delete(&mut self, id: InodeId) -> Option<()> {
+    pub(super) fn delete(&mut self, id: InodeId) -> Option<()> {
         require(self.inodes.get(id)?.links == 0 && !self.has_entries(id))?;
         if self.inode_mut(id, true)?.file().is_ok() {
             self.remap(id, 0..u64::MAX, None, true)?;
         }
-        self.weight_bytes -= weight::of_inode(&self.inodes.remove(id)?);
+        self.remove_inode(id)?;
         self.times_aside.remove(&id);
         self.doomed.remove(&id);
-        self.inode_count -= 1;
         Some(())
     }
 
     /// A name that is replaced keeps its position, so that a listing in progress shows it once.
-    pub(super) fn link(&mut self, parent: InodeId, entry: Entry, is_news: bool) -> Option<()> {
-        let id = entry.id;
-        require(check_name(&entry.name).is_ok() && self.directory(parent).is_ok())?;
+    pub(super) fn link(
+        &mut self,
+        (parent, name): (InodeId, &[u8]),
+        id: InodeId,
+        since: Version,
+        is_news: bool,
+    ) -> Option<()> {
+        require(check_name(name).is_ok() && self.directory(parent).is_ok())?;
         require(id != InodeId::ROOT && self.inodes.get(id)?.links < u32::MAX)?;
-        let position = self.unlink(parent, &entry.name, is_news).unwrap_or(self.last_position + 1);
+        let position = self.unlink(parent, name, is_news).unwrap_or(self.last_position + 1);
         self.last_position = self.last_position.max(position);
-        self.weight_bytes += weight::of_name(&entry.name, &[]);
-        self.names.insert((parent, position, ()), entry);
+        self.weight_bytes += weight::of_name(name, &[]);
+        self.names.insert((parent, position, ()), Entry::new((parent, name), id, since..FOREVER));
+        self.census.names += 1;
         self.count_name(parent, id, 1, is_news)
     }
 
     /// Says which position the name had.
-    fn unlink(&mut self, parent: InodeId, name: &[u8], is_news: bool) -> Option<u64> {
+    pub(super) fn unlink(&mut self, parent: InodeId, name: &[u8], is_news: bool) -> Option<u64> {
         let (place @ (_, position, ()), _) = self.names.find(parent, name).next()?;
         let (entry, now) = (self.names.remove(place)?, self.timeline.now());
         self.weight_bytes -= weight::of_name(name, &[]);
+        self.census.names -= 1;
+        self.usage.distrust_unless(entry.is_sound(parent, FOREVER), NAME_CHANGED);
         self.count_name(parent, entry.id, -1, is_news)?;
         if is_news && self.timeline.needs(entry.since..now) {
+            let entry = Entry::new((parent, name), entry.id, entry.since..now);
             self.past.add_name((parent, position, now), entry);
         }
         Some(position)
     }
 
     fn count_name(&mut self, parent: InodeId, id: InodeId, step: i32, is_news: bool) -> Option<()> {
-        let inode = self.inode_mut(id, is_news)?;
-        inode.links = inode.links.wrapping_add_signed(step);
-        let Body::Directory(directory) = &mut inode.body else { return Some(()) };
-        directory.parent = if step > 0 { parent } else { directory.parent };
-        if let Body::Directory(above) = &mut self.inode_mut(parent, is_news)?.body {
+        let is_directory = self.update(id, is_news, |inode| {
+            inode.links = inode.links.wrapping_add_signed(step);
+            let Body::Directory(directory) = &mut inode.body else { return false };
+            directory.parent = if step > 0 { parent } else { directory.parent };
+            true
+        })?;
+        if is_directory && let Body::Directory(above) = &mut self.inode_mut(parent, is_news)?.body {
             above.subdirectories = above.subdirectories.wrapping_add_signed(step);
         }
         Some(())
@@ -202,6 +198,7 @@ impl Tree {
         require(from.end() <= to)?;
         self.usage.transfer(from, to);
         self.forwards.add(from, to);
+        self.vouch_for_emptied_packs();
         Some(())
     }
 
@@ -219,7 +216,8 @@ impl Tree {
         self.weight_bytes -= extents.count() * weight::EXTENT;
         self.reservations.remove(id, range.clone());
         new.iter().for_each(|new| self.usage.add(Era::Live, new.extent(), 1));
-        extents.punch(range.clone(), |freed, since| {
+        let is_sound = extents.punch(range.clone(), |freed @ (start, whole), since| {
+            self.census.unmap(id, start..start + u64::from(whole.len));
             for (offset, part) in self.forwards.resolve(freed) {
                 if is_news && self.timeline.needs(since..now) {
                     self.past.add_extent(
@@ -236,18 +234,27 @@ impl Tree {
             if !extents.fill(range.start, new, &self.timeline) {
                 self.fragments.note(id, range.start, new.extent(), extents.count());
             }
-            inode.stat.size = inode.stat.size.max(range.end);
+            self.census.map(id, range.clone());
         }
         self.weight_bytes += extents.count() * weight::EXTENT;
+        if new.is_some() && inode.stat.size < range.end {
+            inode.update(|inode| inode.stat.size = range.end);
+        }
+        self.usage.distrust_unless(is_sound, EXTENT_CHANGED);
+        self.vouch_for_emptied_packs();
         Some(())
     }
 
+    /// The snapshots' versions have decided which extents were dropped, so they are checked before a
+    /// pack may count as unused.
+    pub(super) fn vouch_for_emptied_packs(&mut self) {
+        if self.usage.take_emptied() {
+            self.usage.distrust_unless(self.timeline.is_sound(), SNAPSHOT_CHANGED);
+        }
+    }
+
     fn set_xattr(&mut self, id: InodeId, name: &[u8], value: Option<&[u8]>) -> Option<()> {
-        let xattrs = Arc::make_mut(self.inode_mut(id, true)?.xattrs.get_or_insert_default());
-        let old = match value {
-            Some(value) => xattrs.insert(name.into(), value.into()),
-            None => xattrs.remove(name),
-        };
+        let old = self.inode_mut(id, true)?.set_xattr(name, value);
         self.weight_bytes += value.map_or(0, |value| weight::of_name(name, value));
         self.weight_bytes -= old.map_or(0, |value| weight::of_name(name, &value));
         Some(())

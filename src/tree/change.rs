@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::timeline::Version;
+use super::checkpoint::parse_xattrs;
+use super::timeline::{END_OF_SLOTS, Version};
 use super::{Body, Extent, Inode, InodeFlags, InodeId, Keep, Stat, Timestamp};
+use super::{MAX_FILE_BYTES, check_name, is_snapshot_name};
 use crate::format::pack::Location;
 
 /// What a new inode holds, beyond its attributes.
@@ -160,4 +162,83 @@ pub(crate) enum Change<'a> {
         name: &'a [u8],
         id: InodeId,
     },
+}
+
+/// Whether a name can stand for this number.
+pub(super) fn is_nameable(id: InodeId) -> bool {
+    InodeId::ROOT < id && id < InodeId::END
+}
+
+impl Change<'_> {
+    /// The inode that it is about.
+    pub(super) fn subject(&self) -> Option<InodeId> {
+        match *self {
+            Self::Create { id, .. }
+            | Self::Delete { id }
+            | Self::Link { id, .. }
+            | Self::SetStat { id, .. }
+            | Self::Touch { id, .. }
+            | Self::Map { id, .. }
+            | Self::Punch { id, .. }
+            | Self::SetXattr { id, .. }
+            | Self::Born { id, .. }
+            | Self::Reserve { id, .. }
+            | Self::SetFlags { id, .. }
+            | Self::Inode(InodeRecord { id, .. })
+            | Self::Extent { id, .. }
+            | Self::Name { id, .. } => Some(id),
+            Self::Unlink { .. }
+            | Self::NextId { .. }
+            | Self::Move { .. }
+            | Self::Snapshot { .. }
+            | Self::DeleteSnapshot { .. }
+            | Self::Keep(_) => None,
+        }
+    }
+
+    /// Whether some tree could take it.
+    pub(super) fn is_valid(&self) -> bool {
+        let is_inode = |id| (InodeId::ROOT..InodeId::END).contains(&id);
+        let is_name = |parent, name| is_inode(parent) && check_name(name).is_ok();
+        let is_range =
+            |offset: u64, len| offset.checked_add(len).is_some_and(|end| end <= MAX_FILE_BYTES);
+        let is_mapping = |offset, it: Extent| it.is_possible() && is_range(offset, it.len.into());
+        let is_life = |since, until: Option<Version>| until.is_none_or(|until| since < until);
+        let is_valid = match *self {
+            Self::Create { stat, content, .. } => Inode::of(stat, content, 0).is_some(),
+            Self::Link { parent, name, id } => is_name(parent, name) && is_nameable(id),
+            Self::Unlink { parent, name } => is_name(parent, name),
+            Self::SetStat { stat, .. } => stat.kind().is_some(),
+            Self::Map { offset, extent, .. } => is_mapping(offset, extent),
+            Self::Punch { offset, len, .. } => offset.checked_add(len).is_some(),
+            Self::NextId { id } => id <= InodeId::END,
+            Self::Reserve { offset, len, .. } => is_range(offset, len),
+            Self::Move { from, to } => {
+                from.is_possible() && Extent { at: to, ..from }.is_possible() && from.end() <= to
+            }
+            Self::Snapshot { slot, name, .. } => {
+                (1..END_OF_SLOTS).contains(&slot) && is_snapshot_name(name)
+            }
+            Self::DeleteSnapshot { slot } => (1..END_OF_SLOTS).contains(&slot),
+            Self::Inode(InodeRecord { since, ended, stat, content, xattrs, .. }) => {
+                is_life(since, ended.map(|it| it.until))
+                    && ended.is_none_or(|it| it.parent < InodeId::END)
+                    && Inode::of(stat, content, 0).is_some()
+                    && parse_xattrs(xattrs).is_some()
+            }
+            Self::Extent { since, until, offset, extent, .. } => {
+                is_life(since, until) && is_mapping(offset, extent)
+            }
+            Self::Name { since, until, parent, name, id } => {
+                is_life(since, until) && is_name(parent, name) && is_nameable(id)
+            }
+            Self::Delete { .. }
+            | Self::Touch { .. }
+            | Self::SetXattr { .. }
+            | Self::Born { .. }
+            | Self::SetFlags { .. }
+            | Self::Keep(_) => true,
+        };
+        is_valid && self.subject().is_none_or(is_inode)
+    }
 }

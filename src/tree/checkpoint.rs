@@ -4,15 +4,17 @@
 
 use std::sync::Arc;
 
-use super::change::{Ended, InodeRecord};
+use super::change::{Ended, InodeRecord, is_nameable};
 use super::extents::Dated;
 use super::inode::{Directory, Xattrs};
 use super::names::Entry;
-use super::scan::{Record, Scan, Stage};
+use super::scan::{Record, Scan};
 use super::timeline::{Span, Version};
 use super::usage::Era;
+use super::verify::Verifier;
 use super::{Body, Change, Content, Extent, Extents, Inode, InodeId, Tree};
-use super::{check_name, require, weight};
+use super::{Timestamp, check_name, require};
+use crate::error::Result;
 use crate::format::codec;
 
 const RESERVATIONS_PER_STEP: usize = 1024;
@@ -24,6 +26,7 @@ pub(crate) struct Frozen {
     head: Vec<u8>,
     scan: Scan,
     next_reservation: Option<(InodeId, u64)>,
+    verifier: Verifier,
 }
 
 impl Frozen {
@@ -37,15 +40,18 @@ impl Frozen {
     /// Adds the next records to `out`. False once there are no more.
     pub fn write_some(&mut self, tree: &Tree, out: &mut Vec<u8>) -> bool {
         out.append(&mut self.head);
-        let mut put = |change: Change| codec::encode_into(&change, out);
         let goes_on = self.scan.step(tree, |span, record| {
+            if !self.verifier.count(&span, record) {
+                return;
+            }
+            let mut put = |change: Change| self.verifier.encode(&change, out);
             let Some((since, until)) = Self::life(&self.versions, span) else { return };
             match record {
                 Record::Inode { id, inode } => put_inode(id, inode, (since, until), &mut put),
                 Record::Name { parent, name, id, .. } => {
                     put(Change::Name { since, until, parent, name, id })
                 }
-                Record::Extent { id, offset, extent } => {
+                Record::Extent { id, offset, extent, .. } => {
                     let parts = tree.forwards.resolve((offset, extent));
                     parts.for_each(|(offset, extent)| {
                         put(Change::Extent { since, until, id, offset, extent })
@@ -53,17 +59,28 @@ impl Frozen {
                 }
             }
         });
-        goes_on || self.write_reservations(tree, put)
+        goes_on || self.write_reservations(tree, out)
+    }
+
+    /// Checks the next of the records that were written, as they have been read back.
+    pub fn check_stored(&mut self, tree: &Tree, changes: &[u8]) -> Result<()> {
+        self.verifier.check_stored(tree, changes)
+    }
+
+    /// Whether the checkpoint may replace the history, once all of it has been checked.
+    pub fn verdict(&self) -> Result<()> {
+        self.verifier.verdict()
     }
 
     /// They are taken as they are now. The changes that follow the checkpoint come to the same.
-    fn write_reservations(&mut self, tree: &Tree, mut put: impl FnMut(Change)) -> bool {
+    fn write_reservations(&mut self, tree: &Tree, out: &mut Vec<u8>) -> bool {
         let Some((id, offset)) = self.next_reservation else { return false };
         let (view, mut all) =
             (tree.at(self.versions[self.versions.len() - 1]), tree.reservations.from(id, offset));
         for (id, range) in all.by_ref().take(RESERVATIONS_PER_STEP) {
             if view.inode(id).is_some() {
-                put(Change::Reserve { id, offset: range.start, len: range.end - range.start });
+                let (offset, len) = (range.start, range.end - range.start);
+                self.verifier.encode(&Change::Reserve { id, offset, len }, out);
             }
         }
         self.next_reservation = all.next().map(|(id, range)| (id, range.start));
@@ -102,7 +119,7 @@ fn put_inode(
     }));
 }
 
-fn parse_xattrs(mut bytes: &[u8]) -> Option<Xattrs> {
+pub(super) fn parse_xattrs(mut bytes: &[u8]) -> Option<Xattrs> {
     let mut xattrs = Xattrs::new();
     while !bytes.is_empty() {
         let (name, value): (&[u8], &[u8]) = codec::decode(&mut bytes).ok()?;
@@ -113,14 +130,15 @@ fn parse_xattrs(mut bytes: &[u8]) -> Option<Xattrs> {
 
 impl Tree {
     pub fn freeze(&mut self) -> Frozen {
-        let mut head = codec::encode(&Change::NextId { id: self.next_id });
-        codec::encode_into(&Change::Keep(self.timeline.keep), &mut head);
+        let (scan, versions) = (Scan::of_frozen(self.timeline.now()), self.timeline.freeze());
+        let (mut verifier, mut head) = (Verifier::new(self, versions.clone()), Vec::new());
+        verifier.encode(&Change::NextId { id: self.next_id }, &mut head);
+        verifier.encode(&Change::Keep(self.timeline.keep), &mut head);
         for it in self.timeline.snapshots() {
             let (slot, name, time, series) = (it.slot, &*it.name, it.time, it.series);
-            codec::encode_into(&Change::Snapshot { slot, name, time, series }, &mut head);
+            verifier.encode(&Change::Snapshot { slot, name, time, series }, &mut head);
         }
-        let (versions, next_reservation) = (self.timeline.freeze(), Some((InodeId(0), 0)));
-        Frozen { versions, head, scan: Scan::of(Stage::ALL), next_reservation }
+        Frozen { versions, head, scan, next_reservation: Some((InodeId(0), 0)), verifier }
     }
 
     fn check_life(&mut self, since: Version, until: Option<Version>) -> Option<()> {
@@ -130,15 +148,16 @@ impl Tree {
         Some(())
     }
 
-    /// A live inode may come twice. Its names and extents are counted as they follow.
+    /// In format 2 a live inode may come twice. Its names and extents are counted as they follow.
     pub(super) fn load_inode(&mut self, record: InodeRecord) -> Option<()> {
         let InodeRecord { since, ended, id, stat, content, born, generation, flags, xattrs } =
             record;
         self.check_life(since, ended.map(|it| it.until))?;
         require((InodeId::ROOT..self.next_id).contains(&id))?;
         let xattrs = Some(parse_xattrs(xattrs)?).filter(|it| !it.is_empty()).map(Arc::new);
-        let mut inode =
-            Inode { born, generation, flags, xattrs, ..Inode::of(stat, content, since)? };
+        let mut inode = Inode::of(stat, content, since)?;
+        (inode.born, inode.generation, inode.flags, inode.xattrs) =
+            (born, generation, flags, xattrs);
         if let Some(Ended { until, links, parent, amount }) = ended {
             require(parent < InodeId::END)?;
             inode.links = links;
@@ -147,17 +166,16 @@ impl Tree {
                 Body::Directory(it) => *it = Directory { parent, subdirectories: amount as u32 },
                 Body::Symlink(_) | Body::Special(_) => {}
             }
-            self.past.add_inode((id, until), inode);
+            self.past.add_inode((id, until), inode.numbered(id));
             return Some(());
         }
-        if let Some(old) = self.inodes.get_mut(id) {
-            require(old.kind() == inode.kind())?;
-            self.weight_bytes -= weight::of_inode(old);
-            (inode.links, inode.body) =
-                (old.links, std::mem::replace(&mut old.body, Body::Special(0)));
+        if let Some(old) = self.inodes.get(id) {
+            let is_bare = id == InodeId::ROOT && old.stat.changed == Timestamp::default();
+            require(old.stat == stat || is_bare && old.kind() == inode.kind())?;
+            let old = self.remove_inode(id)?;
+            (inode.links, inode.body) = (old.links, old.body);
         }
-        self.weight_bytes += weight::of_inode(&inode);
-        self.inode_count += u64::from(self.inodes.insert(id, inode).is_none());
+        self.insert_inode(id, inode);
         Some(())
     }
 
@@ -170,6 +188,7 @@ impl Tree {
         self.check_life(since, until)?;
         let range = self.admit(offset, extent)?;
         let Some(until) = until else {
+            require(range.end <= self.inodes.get(id)?.stat.size)?;
             return self.remap(id, range, Some(Dated::new(extent, since)), false);
         };
         self.past.add_extent((id, until, offset), Dated::new(extent, since), &self.timeline);
@@ -184,9 +203,12 @@ impl Tree {
         (name, id): (&[u8], InodeId),
     ) -> Option<()> {
         self.check_life(since, until)?;
-        let entry = Entry { name: name.into(), id, since };
-        let Some(until) = until else { return self.link(parent, entry, false) };
-        require(check_name(name).is_ok() && id < InodeId::END)?;
+        let Some(until) = until else {
+            require(self.present().child(parent, name).is_none_or(|other| other == id))?;
+            return self.link((parent, name), id, since, false);
+        };
+        require(check_name(name).is_ok() && is_nameable(id))?;
+        let entry = Entry::new((parent, name), id, since..until);
         self.last_position += 1;
         self.past.add_name((parent, self.last_position, until), entry);
         Some(())

@@ -3,7 +3,9 @@
 
 use std::ops::Range;
 
+use super::checks::{EXTENT_CHANGED, SNAPSHOT_CHANGED};
 use super::extents::Dated;
+use super::past::ExtentKey;
 use super::scan::{Record, Scan, Stage};
 use super::timeline::{FOREVER, Span};
 use super::usage::Era;
@@ -70,31 +72,39 @@ impl Tree {
 
     fn purge_some(&mut self, scan: &mut Scan) -> bool {
         let (mut inodes, mut extents, mut names) = (Vec::new(), Vec::new(), Vec::new());
+        // The snapshots' versions decide what is dropped.
+        let mut fault = (!self.timeline.is_sound()).then_some(SNAPSHOT_CHANGED);
         let goes_on = scan.step(self, |span, record| match record {
-            _ if self.timeline.needs(span.clone()) => {}
+            _ if fault.is_some() || self.timeline.needs(span.clone()) => {}
+            _ if record.fault(&span).is_some() => fault = record.fault(&span),
             Record::Inode { id, .. } => inodes.push((id, span.end)),
-            Record::Extent { id, offset, extent } => extents.push(((id, span.end, offset), extent)),
+            Record::Extent { id, offset, extent, .. } => {
+                extents.push(((id, span.end, offset), extent))
+            }
             Record::Name { parent, position, .. } => names.push((parent, position, span.end)),
         });
+        fault.into_iter().for_each(|cause| self.usage.distrust_unless(false, cause));
         inodes.into_iter().for_each(|key| self.past.remove_inode(key));
         names.into_iter().for_each(|place| self.past.remove_name(place));
-        for (key, extent) in extents {
-            self.past.remove_extent(key);
-            self.forwards
-                .resolve((0, extent))
-                .for_each(|(_, it)| self.usage.add(Era::Past, it, -1));
-        }
+        extents.into_iter().for_each(|(key, extent)| self.drop_past_extent(key, extent));
         goes_on
     }
 
+    pub(super) fn drop_past_extent(&mut self, key: ExtentKey, extent: Extent) {
+        self.past.remove_extent(key);
+        self.forwards.resolve((0, extent)).for_each(|(_, it)| self.usage.add(Era::Past, it, -1));
+    }
+
     fn settle_some(&mut self, scan: &mut Scan) -> bool {
-        let mut moved = Vec::new();
+        let (mut moved, mut is_sound) = (Vec::new(), true);
         let goes_on = scan.step(self, |span, record| match record {
-            Record::Extent { id, offset, extent } if self.forwards.has_moved(extent) => {
+            Record::Extent { is_sound: false, .. } => is_sound = false,
+            Record::Extent { id, offset, extent, .. } if self.forwards.has_moved(extent) => {
                 moved.push((id, span, (offset, extent)))
             }
             _ => {}
         });
+        self.usage.distrust_unless(is_sound, EXTENT_CHANGED);
         moved.into_iter().for_each(|(id, span, part)| self.settle(id, span, part));
         if !goes_on {
             self.forwards.end_round();
@@ -109,7 +119,8 @@ impl Tree {
             parts.for_each(|(at, it)| self.past.add_extent((id, span.end, at), it, &self.timeline));
         } else if let Some(Body::File(extents)) = self.inodes.get_mut(id).map(|it| &mut it.body) {
             self.weight_bytes -= extents.count() * weight::EXTENT;
-            extents.punch(offset..offset + u64::from(extent.len), |_, _| {});
+            let is_sound = extents.punch(offset..offset + u64::from(extent.len), |_, _| {});
+            self.usage.distrust_unless(is_sound, EXTENT_CHANGED);
             parts.for_each(|(at, it)| _ = extents.fill(at, it, &self.timeline));
             self.weight_bytes += extents.count() * weight::EXTENT;
         }

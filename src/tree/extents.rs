@@ -4,12 +4,16 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::checks::parity;
 use super::sorted::Sorted;
 use super::timeline::{Timeline, Version};
 use crate::format::pack::{Location, PackId};
 
 /// Beyond any pack's length, and far from overflow.
 const PACK_LIMIT_BYTES: u32 = 1 << 30;
+
+/// The bit of an offset in a pack that holds the parity of a `Dated`.
+const PARITY_BIT: u32 = 1 << 31;
 
 /// A run of bytes that lies in one pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,7 +70,28 @@ impl Dated {
     pub fn extent(self) -> Extent {
         let (low, middle, high) = self.pack;
         let pack = PackId(u64::from(low) | u64::from(middle) << 16 | u64::from(high) << 32);
-        Extent { at: Location { pack, offset: self.offset }, len: self.len }
+        Extent { at: Location { pack, offset: self.offset & !PARITY_BIT }, len: self.len }
+    }
+
+    /// With the parity that it needs under a key, whose parts are given as their exclusive or.
+    pub fn under(self, key: u64) -> Self {
+        let flip = if self.is_sound_under(key) { 0 } else { PARITY_BIT };
+        Self { offset: self.offset ^ flip, ..self }
+    }
+
+    pub fn is_sound_under(self, key: u64) -> bool {
+        parity(key ^ self.extent().at.pack.0 ^ u64::from(self.offset ^ self.len ^ self.since)) == 0
+    }
+
+    /// As faulty memory would. `bit` is any number.
+    #[cfg(test)]
+    pub fn flip(&mut self, bit: usize) {
+        match bit / 32 % 4 {
+            0 => self.pack.0 ^= 1 << (bit % 16),
+            1 => self.offset ^= 1 << (bit % 32),
+            2 => self.len ^= 1 << (bit % 31),
+            _ => self.since ^= 1 << (bit % 32),
+        }
     }
 
     pub fn since(self) -> Version {
@@ -94,7 +119,6 @@ impl Dated {
 #[repr(C, packed(2))]
 pub(super) struct Offset(u64);
 
-#[derive(Default)]
 pub(super) struct Many {
     map: Sorted<Offset, Dated>,
     count: u64,
@@ -168,17 +192,31 @@ impl Extents {
         holes
     }
 
+    #[cfg(test)]
+    pub(super) fn get_mut(&mut self, start: u64) -> Option<&mut Dated> {
+        match self {
+            Self::Outline(_) => None,
+            Self::One(_, only) => Some(only),
+            Self::Many(many) => many.map.get_mut(Offset(start)),
+        }
+    }
+
     fn put(&mut self, start: u64, new: Dated) {
+        let new = new.under(start);
         match *self {
             Self::Many(ref mut many) => {
                 let old = many.map.insert(Offset(start), new);
                 many.count += u64::from(old.is_none());
                 many.mapped_bytes += u64::from(new.len);
-                many.mapped_bytes -= old.map_or(0, |old| u64::from(old.len));
+                many.mapped_bytes =
+                    many.mapped_bytes.saturating_sub(old.map_or(0, |old| u64::from(old.len)));
             }
             Self::One(other, first) if other != Offset(start) => {
-                *self = Self::Many(Box::default());
-                self.put(other.0, first);
+                let mut map = Sorted::default();
+                // It keeps its parity, right or wrong.
+                map.insert(other, first);
+                let many = Many { map, count: 1, mapped_bytes: first.len.into() };
+                *self = Self::Many(Box::new(many));
                 self.put(start, new);
             }
             _ => *self = Self::One(Offset(start), new),
@@ -190,22 +228,25 @@ impl Extents {
             Self::Many(many) if many.count > 1 => {
                 if let Some(old) = many.map.remove(Offset(start)) {
                     (many.count, many.mapped_bytes) =
-                        (many.count - 1, many.mapped_bytes - u64::from(old.len));
+                        (many.count - 1, many.mapped_bytes.saturating_sub(old.len.into()));
                 }
             }
             _ => *self = Self::default(),
         }
     }
 
-    /// Makes `range` a hole, telling `freed` of each part that was mapped, and since when.
+    /// Makes `range` a hole, telling `freed` of each part that was mapped, and since when. False if
+    /// an extent that it has met is unsound.
     pub(super) fn punch(
         &mut self,
         range: Range<u64>,
         mut freed: impl FnMut((u64, Extent), Version),
-    ) {
+    ) -> bool {
+        let mut is_sound = true;
         loop {
-            let Some((start, old)) = self.from(range.start).next() else { return };
-            let Some(part) = old.extent().clip(start, &range) else { return };
+            let Some((start, old)) = self.from(range.start).next() else { return is_sound };
+            is_sound &= old.is_sound_under(start);
+            let Some(part) = old.extent().clip(start, &range) else { return is_sound };
             let dated = |(offset, extent)| (offset, Dated::new(extent, old.since));
             match old.extent().clip(start, &(0..range.start)).map(dated) {
                 Some((start, front)) => self.put(start, front),
@@ -225,7 +266,8 @@ impl Extents {
         let join = |(start, before): (u64, Dated)| {
             Some((start, before.join(start, (offset, new), timeline)?))
         };
-        let joined = self.floor(offset).and_then(join);
+        let joined =
+            self.floor(offset).filter(|(start, it)| it.is_sound_under(*start)).and_then(join);
         let (start, whole) = joined.unwrap_or((offset, new));
         self.put(start, whole);
         joined.is_some()

@@ -2,13 +2,30 @@
 //! same however many files and snapshots share them. Extents are brought up to date in bulk.
 
 use super::Extent;
+use super::checks::mix;
 use super::sorted::Sorted;
 use crate::format::pack::Location;
+
+/// Where some bytes lie now.
+#[derive(Clone, Copy)]
+struct Note {
+    at: Location,
+    len: u32,
+    /// Of these and the old place.
+    checksum: u32,
+}
+
+impl Note {
+    fn new(from: Location, Extent { at, len }: Extent) -> Self {
+        let words = [from.pack.0, from.offset.into(), at.pack.0, at.offset.into(), len.into()];
+        Self { at, len, checksum: mix(words) }
+    }
+}
 
 /// By the old place. No note leads back to an earlier one.
 #[derive(Default)]
 struct Notes {
-    moved: Sorted<Location, Extent>,
+    moved: Sorted<Location, Note>,
     count: u64,
 }
 
@@ -27,7 +44,7 @@ impl Forwards {
     /// Where the front of `extent` lies now.
     pub fn front(&self, mut extent: Extent) -> Extent {
         for notes in [&self.older, &self.newer].into_iter().filter(|notes| notes.count > 0) {
-            while let Some((from, to)) = notes.moved.floor(extent.at)
+            while let Some((from, to)) = notes.floor(extent.at)
                 && from.pack == extent.at.pack
                 && let skipped = extent.at.offset - from.offset
                 && skipped < to.len
@@ -61,14 +78,14 @@ impl Forwards {
     /// Neither place has moved before, and `to` is the later.
     pub fn add(&mut self, from: Extent, to: Location) {
         let notes = &mut self.newer;
-        let before = notes.moved.floor(from.at).filter(|(start, before)| {
+        let before = notes.floor(from.at).filter(|(start, before)| {
             start.after(before.len.into()) == from.at && before.end() == to
         });
         let (start, moved) = before
             .map_or((from.at, Extent { at: to, ..from }), |(start, before)| {
-                (start, Extent { len: before.len + from.len, ..*before })
+                (start, Extent { len: before.len + from.len, ..before })
             });
-        notes.count += u64::from(notes.moved.insert(start, moved).is_none());
+        notes.count += u64::from(notes.moved.insert(start, Note::new(start, moved)).is_none());
     }
 
     /// Before all extents are gone through.
@@ -84,6 +101,14 @@ impl Forwards {
 }
 
 impl Notes {
+    /// The last note at or before an old place. One that has changed in memory is passed over. Its
+    /// extents then lead to bytes that are not counted, which the next checkpoint notices.
+    fn floor(&self, at: Location) -> Option<(Location, Extent)> {
+        let (from, note) = self.moved.floor(at)?;
+        let to = Extent { at: note.at, len: note.len };
+        (Note::new(from, to).checksum == note.checksum).then_some((from, to))
+    }
+
     /// Cuts it off where another note begins.
     fn short_of_the_next(&self, extent: Extent) -> Extent {
         let next = self.moved.from(extent.at.after(1)).next().map(|(from, _)| from);

@@ -7,7 +7,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use super::timeline::Version;
+use super::checks::{mix, word_of};
+use super::timeline::{FOREVER, Version};
 use super::{Content, Extents, MAX_FILE_BYTES};
 use crate::error::{Error, Result};
 
@@ -72,6 +73,16 @@ impl Timestamp {
 
     pub fn nanoseconds(self) -> u32 {
         u32::from_le_bytes(self.1).min(999_999_999)
+    }
+
+    /// Whether a clock can have given it.
+    pub(super) fn is_normal(self) -> bool {
+        u32::from_le_bytes(self.1) == self.nanoseconds()
+    }
+
+    /// For a checksum.
+    pub(super) fn word(self) -> u64 {
+        u64::from_le_bytes(self.0) ^ u64::from(u32::from_le_bytes(self.1)) << 32
     }
 }
 
@@ -170,14 +181,17 @@ pub(crate) struct Inode {
     pub(super) xattrs: Option<Arc<Xattrs>>,
     /// The version in which it last changed.
     pub(super) since: Version,
+    /// A sum of hashes of its key and its parts. A change adds only the difference that it makes, so
+    /// a sum that is wrong stays wrong.
+    checksum: u32,
     /// References that keep it alive without a name. They end with the process.
     pub holds: AtomicU64,
 }
 
 impl Inode {
     fn new(stat: Stat, body: Body, since: Version) -> Self {
-        let (links, born, generation, flags, xattrs, holds) = Default::default();
-        Self { stat, links, born, generation, flags, body, xattrs, since, holds }
+        let (links, born, generation, flags, xattrs, checksum, holds) = Default::default();
+        Self { stat, links, born, generation, flags, body, xattrs, since, checksum, holds }
     }
 
     /// None if the attributes and the content do not fit.
@@ -193,6 +207,77 @@ impl Inode {
             _ => return None,
         };
         Some(Self::new(stat, body, since))
+    }
+
+    /// With its attributes, its link count and its age. Its extents and names are checked apart.
+    fn hash_of_fields(&self) -> u32 {
+        let Stat { mode, uid, gid, size, accessed, modified, changed } = self.stat;
+        let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
+        let body = match &self.body {
+            Body::Directory(directory) => directory.parent.0,
+            Body::Special(device) => (*device).into(),
+            Body::File(_) | Body::Symlink(_) => 0,
+        };
+        mix([
+            pair(mode, self.flags.0.into()),
+            pair(uid, gid),
+            pair(self.links, self.since),
+            self.generation.into(),
+            size,
+            body,
+            accessed.word(),
+            modified.word(),
+            changed.word(),
+            self.born.map_or(1, Timestamp::word),
+        ])
+    }
+
+    fn hash_of_xattr((name, value): (&[u8], &[u8])) -> u32 {
+        mix([word_of(name), word_of(value)])
+    }
+
+    fn sum(&self, id: InodeId, until: Version) -> u32 {
+        let target = if let Body::Symlink(target) = &self.body { word_of(target) } else { 0 };
+        let parts = [mix([id.0, target]), mix([until.into()]), self.hash_of_fields()];
+        parts.into_iter().chain(self.xattrs().map(Self::hash_of_xattr)).fold(0, u32::wrapping_add)
+    }
+
+    fn replace_in_sum(&mut self, old: u32, new: u32) {
+        self.checksum = self.checksum.wrapping_sub(old).wrapping_add(new);
+    }
+
+    /// Gives a new inode its checksum, as a live one with this number.
+    pub(super) fn numbered(self, id: InodeId) -> Self {
+        Self { checksum: self.sum(id, FOREVER), ..self }
+    }
+
+    /// Makes a live inode's checksum that of a past one.
+    pub(super) fn ended(mut self, until: Version) -> Self {
+        self.replace_in_sum(mix([FOREVER.into()]), mix([until.into()]));
+        self
+    }
+
+    pub(super) fn is_sound(&self, id: InodeId, until: Version) -> bool {
+        self.checksum == self.sum(id, until)
+    }
+
+    /// The one way to change anything that the checksum covers, but for extended attributes.
+    pub(super) fn update<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let (before, outcome) = (self.hash_of_fields(), change(self));
+        self.replace_in_sum(before, self.hash_of_fields());
+        outcome
+    }
+
+    /// Returns the old value.
+    pub(super) fn set_xattr(&mut self, name: &[u8], value: Option<&[u8]>) -> Option<Box<[u8]>> {
+        let xattrs = Arc::make_mut(self.xattrs.get_or_insert_default());
+        let old = match value {
+            Some(value) => xattrs.insert(name.into(), value.into()),
+            None => xattrs.remove(name),
+        };
+        let hash = |value: Option<&[u8]>| value.map_or(0, |it| Self::hash_of_xattr((name, it)));
+        self.replace_in_sum(hash(old.as_deref()), hash(value));
+        old
     }
 
     /// One that no change has made.

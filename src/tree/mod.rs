@@ -7,16 +7,21 @@ pub(crate) mod acl;
 mod apply;
 mod change;
 mod checkpoint;
+mod checks;
 mod chores;
 mod counts;
 mod extents;
+#[cfg(test)]
+mod flips;
 mod forwards;
 mod fragments;
 mod inode;
 mod names;
 mod past;
+mod replay;
 mod reservations;
 mod restore;
+mod salvage;
 mod scan;
 mod sorted;
 mod survey;
@@ -24,6 +29,7 @@ mod survey;
 mod tests;
 mod timeline;
 mod usage;
+mod verify;
 mod view;
 mod walk;
 pub(crate) mod weight;
@@ -42,6 +48,7 @@ pub(crate) use inode::{Body, Inode, InodeFlags, Stat, Timestamp};
 pub use inode::{FileKind, InodeId};
 pub(crate) use names::DOTS_END;
 pub(crate) use restore::Restoration;
+pub(crate) use salvage::{Loss, Salvage};
 pub(crate) use survey::{Freeable, Owners, Paths};
 pub(crate) use timeline::{Keep, MAX_SNAPSHOTS, Snapshot, Timeline, is_snapshot_name};
 pub(crate) use view::{GALLERY_NAME, PORTAL_NAME};
@@ -51,7 +58,7 @@ pub(crate) const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
 pub(crate) struct Tree {
     inodes: Sorted<InodeId, Inode>,
-    inode_count: u64,
+    census: checks::Census,
     names: names::Names<()>,
     past: past::Past,
     forwards: forwards::Forwards,
@@ -63,6 +70,8 @@ pub(crate) struct Tree {
     last_position: u64,
     /// Dropped after the replay, and not in the log.
     unrecorded_orphans: Vec<InodeId>,
+    /// During the replay: inodes whose name has gone to another, until the rename accounts for them.
+    displaced: BTreeSet<InodeId>,
     /// Files without a name or a hold that are being emptied, a step at a time. They count as gone.
     pub doomed: BTreeSet<InodeId>,
     /// The two directories above the snapshots.
@@ -74,19 +83,17 @@ pub(crate) struct Tree {
     pub reservations: reservations::Reservations,
     /// Files' modification and change times as last set, while they have presumed ones. Not stored.
     pub times_aside: BTreeMap<InodeId, (Timestamp, Timestamp)>,
+    /// What bad records had cost when it was loaded.
+    pub losses: Vec<Loss>,
     /// Of the live inodes, names and extents.
     weight_bytes: u64,
 }
 
 impl Default for Tree {
     fn default() -> Self {
-        let (mut inodes, root) =
-            (Sorted::default(), Inode::bare_directory(0, Timestamp::default()));
-        let weight_bytes = weight::of_inode(&root);
-        inodes.insert(InodeId::ROOT, root);
-        Self {
-            inodes,
-            inode_count: 1,
+        let mut tree = Self {
+            inodes: Sorted::default(),
+            census: Default::default(),
             names: Default::default(),
             past: Default::default(),
             forwards: Default::default(),
@@ -94,6 +101,7 @@ impl Default for Tree {
             changes: 0,
             last_position: DOTS_END,
             unrecorded_orphans: Vec::new(),
+            displaced: BTreeSet::new(),
             doomed: BTreeSet::new(),
             portal: Inode::bare_directory(1, Timestamp::default()),
             gallery: Inode::bare_directory(0, Timestamp::default()),
@@ -102,8 +110,11 @@ impl Default for Tree {
             fragments: Default::default(),
             reservations: Default::default(),
             times_aside: Default::default(),
-            weight_bytes,
-        }
+            losses: Vec::new(),
+            weight_bytes: 0,
+        };
+        tree.insert_inode(InodeId::ROOT, Inode::bare_directory(0, Timestamp::default()));
+        tree
     }
 }
 
@@ -128,7 +139,12 @@ impl Tree {
     pub fn child(&self, parent: InodeId, name: &[u8]) -> Result<Option<InodeId>> {
         self.directory(parent)?;
         check_name(name)?;
-        Ok(self.present().child(parent, name))
+        match self.names.find(parent, name).next() {
+            Some((_, entry)) if !entry.is_sound(parent, timeline::FOREVER) => {
+                Err(Error::MemoryFault { cause: checks::NAME_CHANGED })
+            }
+            found => Ok(found.map(|(_, entry)| entry.id)),
+        }
     }
 
     pub fn has_entries(&self, id: InodeId) -> bool {
@@ -140,7 +156,7 @@ impl Tree {
     }
 
     pub fn inode_count(&self) -> u64 {
-        self.inode_count
+        self.census.inodes
     }
 
     /// About the size of a checkpoint, erring on the large side.
@@ -157,7 +173,9 @@ impl Tree {
     /// The next change that a doomed file needs.
     pub fn demolition(&self) -> Option<Change<'static>> {
         let id = *self.doomed.first()?;
-        let extents = self.inodes.get(id)?.file().ok()?;
+        let inode = self.inodes.get(id)?;
+        assert!(inode.links == 0, "inode {} is to be emptied, and still has a name", id.0);
+        let extents = inode.file().ok()?;
         Some(extents.from(0).nth(1024).map_or(Change::Delete { id }, |(len, _)| Change::Punch {
             id,
             offset: 0,
@@ -175,7 +193,23 @@ impl Tree {
 
     /// Fails for an inode that is immutable or append-only.
     pub fn check_changeable(&self, id: InodeId) -> Result<()> {
-        if self.inode(id)?.flags.is_protected() { Err(Error::NotPermitted) } else { Ok(()) }
+        match self.inode(id)? {
+            inode if !inode.is_sound(id, timeline::FOREVER) => {
+                Err(Error::MemoryFault { cause: checks::INODE_CHANGED })
+            }
+            inode if inode.flags.is_protected() => Err(Error::NotPermitted),
+            _ => Ok(()),
+        }
+    }
+
+    /// What has been seen to change by itself. No pack counts as unused after that.
+    pub fn memory_fault(&self) -> Option<&'static str> {
+        self.usage.fault().or((!self.timeline.is_sound()).then_some(checks::SNAPSHOT_CHANGED))
+    }
+
+    /// Before a snapshot is deleted: the schedule and each snapshot's series decide which.
+    pub fn check_memory(&self) -> Result<()> {
+        self.memory_fault().map_or(Ok(()), |cause| Err(Error::MemoryFault { cause }))
     }
 
     fn update_gallery(&mut self) {

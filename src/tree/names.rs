@@ -5,8 +5,9 @@ use std::hash::{BuildHasher, RandomState};
 use smallvec::SmallVec;
 
 use super::InodeId;
+use super::checks::{mix, word_of};
 use super::sorted::Sorted;
-use super::timeline::Version;
+use super::timeline::{Span, Version};
 
 /// Positions up to this one belong to "." and "..".
 pub(crate) const DOTS_END: u64 = 2;
@@ -16,6 +17,23 @@ pub(super) struct Entry {
     pub name: SmallVec<[u8; 16]>,
     pub id: InodeId,
     pub since: Version,
+    /// Of the above, its directory and the version in which it ended.
+    checksum: u32,
+}
+
+impl Entry {
+    pub fn new((parent, name): (InodeId, &[u8]), id: InodeId, span: Span) -> Self {
+        let entry = Self { name: name.into(), id, since: span.start, checksum: 0 };
+        Self { checksum: entry.hash(parent, span.end), ..entry }
+    }
+
+    fn hash(&self, parent: InodeId, until: Version) -> u32 {
+        mix([parent.0, word_of(&self.name), self.id.0, self.since.into(), until.into()])
+    }
+
+    pub fn is_sound(&self, parent: InodeId, until: Version) -> bool {
+        self.checksum == self.hash(parent, until)
+    }
 }
 
 /// A directory, a position in it, and what tells several entries there apart.
@@ -57,6 +75,11 @@ impl<End: Ord + Copy + Default> Names<End> {
     ) -> impl Iterator<Item = (Place<End>, &Entry)> {
         let later = self.from((parent, position.saturating_add(1), End::default()));
         later.take_while(move |(place, _)| place.0 == parent)
+    }
+
+    #[cfg(test)]
+    pub fn get_mut(&mut self, place: Place<End>) -> Option<&mut Entry> {
+        self.by_place.get_mut(place)
     }
 
     pub fn insert(&mut self, place @ (parent, position, end): Place<End>, entry: Entry) {

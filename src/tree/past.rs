@@ -12,6 +12,11 @@ use super::{Extent, Inode, InodeId, weight};
 /// The extents of a file that ended in one version were all there before it, so none overlap.
 pub(super) type ExtentKey = (InodeId, Version, u64);
 
+/// A key as the parity of its extent takes it.
+pub(super) fn key_bits((id, until, offset): ExtentKey) -> u64 {
+    id.0 ^ u64::from(until) ^ offset
+}
+
 #[derive(Default)]
 pub(super) struct Past {
     inodes: Sorted<(InodeId, Version), Inode>,
@@ -33,22 +38,31 @@ impl Past {
         &self.names
     }
 
+    #[cfg(test)]
+    pub fn extent_mut(&mut self, key: ExtentKey) -> Option<&mut Dated> {
+        self.extents.get_mut(key)
+    }
+
     pub fn weight_bytes(&self) -> u64 {
         self.weight_bytes
     }
 
     /// To be called before any change to a live inode or to what it holds.
     pub fn before_change(&mut self, id: InodeId, inode: &mut Inode, timeline: &Timeline) {
-        if inode.since != timeline.now() && timeline.needs(inode.since..timeline.now()) {
+        if inode.since == timeline.now() {
+            return;
+        }
+        if timeline.needs(inode.since..timeline.now()) {
             self.add_inode((id, timeline.now()), inode.outline());
         }
-        inode.since = timeline.now();
+        inode.update(|inode| inode.since = timeline.now());
     }
 
+    /// `inode` has the checksum of a live one.
     pub fn add_inode(&mut self, key: (InodeId, Version), inode: Inode) {
         self.remove_inode(key);
         self.weight_bytes += weight::of_inode(&inode);
-        self.inodes.insert(key, inode);
+        self.inodes.insert(key, inode.ended(key.1));
     }
 
     pub fn remove_inode(&mut self, key: (InodeId, Version)) {
@@ -73,10 +87,12 @@ impl Past {
         timeline: &Timeline,
     ) {
         let before = self.extents.floor(key).filter(|(other, _)| (other.0, other.1) == (id, until));
+        let before = before.filter(|(key, it)| it.is_sound_under(key_bits(*key)));
         let joined =
             before.and_then(|(key, it)| Some((key, it.join(key.2, (offset, new), timeline)?)));
         let (key, whole) = joined.unwrap_or((key, new));
-        self.weight_bytes += weight::EXTENT * u64::from(self.extents.insert(key, whole).is_none());
+        let is_new = self.extents.insert(key, whole.under(key_bits(key))).is_none();
+        self.weight_bytes += weight::EXTENT * u64::from(is_new);
     }
 
     pub fn remove_extent(&mut self, key: ExtentKey) {
@@ -92,15 +108,24 @@ impl Past {
         std::iter::successors(next(&at), next)
     }
 
+    /// The whole extents that ended in one version, from the last that starts at or before `range`.
+    pub fn ended_near(
+        &self,
+        (id, until): (InodeId, Version),
+        range: Range<u64>,
+    ) -> impl Iterator<Item = (ExtentKey, &Dated)> {
+        let (start, end) = ((id, until, range.start), (id, until, range.end));
+        let first = self.extents.floor(start).map_or(start, |(key, _)| key).max((id, until, 0));
+        self.extents.from(first).take_while(move |(key, _)| *key < end)
+    }
+
     /// The parts in `range` of the extents that ended in one version, each with its offset and age.
     pub fn ended(
         &self,
         (id, until): (InodeId, Version),
         range: Range<u64>,
     ) -> impl Iterator<Item = ((u64, Extent), Version)> {
-        let (start, end) = ((id, until, range.start), (id, until, range.end));
-        let first = self.extents.floor(start).map_or(start, |(key, _)| key).max((id, until, 0));
-        let near = self.extents.from(first).take_while(move |(key, _)| *key < end);
+        let near = self.ended_near((id, until), range.clone());
         near.filter_map(move |(key, it)| Some((it.extent().clip(key.2, &range)?, it.since())))
     }
 }

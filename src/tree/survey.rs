@@ -37,7 +37,9 @@ impl Freeable {
         let goes_on = self.scan.step(tree, |span, record| {
             if let (Record::Extent { extent, .. }, [only]) = (record, tree.timeline.seeing(&span)) {
                 let uses = self.uses.entry(only.slot).or_default();
-                tree.forwards.resolve((0, extent)).for_each(|(_, part)| uses.add(part, 1, drop));
+                tree.forwards
+                    .resolve((0, extent))
+                    .for_each(|(_, part)| _ = uses.add(part, 1, drop));
             }
         });
         goes_on || self.weigh_one(tree).is_some()
@@ -100,6 +102,17 @@ impl Paths {
     pub fn of(owners: BTreeSet<Owner>) -> Self {
         let stages: &[_] = if owners.is_empty() { &[] } else { &[Stage::Names, Stage::PastNames] };
         Self { scan: Scan::of(stages), owners, links: BTreeMap::new() }
+    }
+
+    /// Finds those that these inodes have in any version.
+    pub(super) fn of_inodes(ids: impl Iterator<Item = InodeId>) -> Self {
+        Self::of(ids.map(|id| Owner(id, 0, FOREVER)).collect())
+    }
+
+    /// An inode's path in the live tree, or else in the newest snapshot that has it.
+    pub(super) fn newest(&self, id: InodeId, snapshots: &[Snapshot]) -> Option<PathBuf> {
+        let mut versions = [None].into_iter().chain(snapshots.iter().rev().map(Some));
+        versions.find_map(|snapshot| self.paths_in(id, snapshot).next())
     }
 
     /// False once it is done.

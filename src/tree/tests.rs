@@ -142,7 +142,10 @@ impl Bench {
                 self.apply(Change::Map { id, offset, extent });
             }
         }
-        occupant.into_iter().for_each(|id| self.apply(Change::Delete { id }));
+        for id in occupant.into_iter() {
+            self.apply(Change::Touch { id, time: Timestamp::default(), modified: false });
+            self.apply(Change::Delete { id });
+        }
     }
 
     fn use_snapshots(&mut self, rng: &mut Rng) {
@@ -187,6 +190,7 @@ impl Bench {
                 match frozen.write_some(&self.tree, &mut state) {
                     true => Some(Work::Checkpoint(frozen, state, cut)),
                     false => {
+                        frozen.check_stored(&self.tree, &state).and(frozen.verdict()).unwrap();
                         self.log.splice(..cut, state);
                         self.tree.timeline.thaw();
                         None
@@ -206,7 +210,9 @@ impl Bench {
     fn check(&mut self) {
         let mut again = Tree::default();
         again.replay(&self.log).unwrap();
+        assert!(again.is_consistent());
         again.end_replay();
+        assert_eq!([self.tree.memory_fault(), again.memory_fault()], [None; 2]);
         for tree in [&self.tree, &again] {
             assert_eq!(tree.faults(), [""; 0]);
             assert_eq!(self.picture(tree, InodeId::ROOT), self.picture(&self.tree, InodeId::ROOT));
@@ -222,7 +228,7 @@ impl Bench {
         self.tree
             .usage
             .drain()
-            .for_each(|(pack, bytes)| *self.reported.entry(pack).or_default() += bytes);
+            .for_each(|it| *self.reported.entry(it.pack).or_default() += it.bytes);
         self.reported.retain(|_, bytes| *bytes != 0);
         assert!(
             self.tree

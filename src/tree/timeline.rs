@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::checks::{mix, word_of};
 use super::{NAME_MAX, Timestamp, weight};
 
 pub(crate) const MAX_SNAPSHOTS: usize = 4096;
@@ -38,6 +39,20 @@ pub(crate) struct Snapshot {
     pub(super) version: Version,
 }
 
+impl Snapshot {
+    fn hash(&self) -> u32 {
+        let Self { ref name, time, series, slot, version } = *self;
+        mix([word_of(name.as_bytes()), time.word(), series.into(), slot.into(), version.into()])
+    }
+}
+
+impl Keep {
+    fn hash(self) -> u32 {
+        let hash = |it: Self| mix([it.hourly, it.daily, it.weekly].map(u64::from));
+        hash(self) ^ hash(Self::default())
+    }
+}
+
 pub(crate) fn is_snapshot_name(name: &str) -> bool {
     (1..=NAME_MAX).contains(&name.len())
         && !matches!(name, "." | "..")
@@ -58,11 +73,32 @@ pub(crate) struct Timeline {
     has_litter: bool,
     weight_bytes: u64,
     pub keep: Keep,
+    /// The exclusive or of `now` and the hashes of the snapshots and the schedule.
+    checksum: u32,
 }
 
 impl Timeline {
     pub(super) fn now(&self) -> Version {
         self.now
+    }
+
+    fn advance(&mut self) {
+        self.checksum ^= self.now ^ (self.now + 1);
+        self.now += 1;
+    }
+
+    pub(super) fn is_sound(&self) -> bool {
+        let hashes = self.snapshots.iter().map(Snapshot::hash);
+        hashes.fold(self.now ^ self.keep.hash(), |all, hash| all ^ hash) == self.checksum
+    }
+
+    pub(super) fn set_keep(&mut self, keep: Keep) {
+        self.checksum ^= std::mem::replace(&mut self.keep, keep).hash() ^ keep.hash();
+    }
+
+    #[cfg(test)]
+    pub(super) fn snapshots_mut(&mut self) -> &mut [Snapshot] {
+        &mut self.snapshots
     }
 
     pub(super) fn weight_bytes(&self) -> u64 {
@@ -120,15 +156,19 @@ impl Timeline {
         let is_free = self.in_slot(slot).is_none() && self.named(name.as_bytes()).is_none();
         let is_sound = (1..END_OF_SLOTS).contains(&slot) && is_snapshot_name(name);
         (is_free && is_sound && !self.is_full()).then_some(())?;
-        self.snapshots.push(Snapshot { name: name.into(), time, series, slot, version: self.now });
+        let snapshot = Snapshot { name: name.into(), time, series, slot, version: self.now };
+        self.checksum ^= snapshot.hash();
+        self.snapshots.push(snapshot);
         self.weight_bytes += weight::of_snapshot(name);
-        (self.now, self.last_slot) = (self.now + 1, slot);
+        self.last_slot = slot;
+        self.advance();
         Some(())
     }
 
     pub(super) fn remove(&mut self, slot: u16) -> Option<()> {
         let gone = self.snapshots.remove(self.snapshots.iter().position(|it| it.slot == slot)?);
         self.weight_bytes -= weight::of_snapshot(&gone.name);
+        self.checksum ^= gone.hash();
         self.has_litter = true;
         Some(())
     }
@@ -136,7 +176,7 @@ impl Timeline {
     /// Keeps the present state and all snapshots as they are until `thaw`. Returns their versions.
     pub(super) fn freeze(&mut self) -> Vec<Version> {
         self.frozen = self.snapshots.iter().map(|it| it.version).chain([self.now]).collect();
-        self.now += 1;
+        self.advance();
         self.frozen.clone()
     }
 

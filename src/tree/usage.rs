@@ -3,8 +3,9 @@
 use itertools::Itertools;
 
 use super::Extent;
+use super::checks::COUNT_CHANGED;
 use super::counts::Counts;
-use crate::format::pack::{Location, PackId};
+use crate::format::pack::{Location, PackId, UsageChange};
 
 /// Whose extent it is. One that a file and a snapshot both have is live.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +21,10 @@ pub(crate) struct Usage {
     past_only_bytes: u64,
     /// Bytes that packs have gained and lost since the last `drain`.
     unreported: Vec<(PackId, i64)>,
+    /// Whether a pack may have gone out of use since `take_emptied`.
+    has_emptied: bool,
+    /// Why the counts can no longer be trusted.
+    fault: Option<&'static str>,
 }
 
 impl Usage {
@@ -30,10 +35,12 @@ impl Usage {
             Era::Past => (&mut self.past, &self.live),
         };
         let (mut alone, mut shared) = (0, 0);
-        own.add(extent, step, |part| {
+        let is_sound = own.add(extent, step, |part| {
             let both = other.bytes_within(part) as i64;
             (alone, shared) = (alone + i64::from(part.len) - both, shared + both);
         });
+        self.has_emptied |= step < 0 && !own.has(extent.at.pack);
+        self.distrust_unless(is_sound, COUNT_CHANGED);
         let past_only = step.signum() * if era == Era::Past { alone } else { -shared };
         self.past_only_bytes = self.past_only_bytes.saturating_add_signed(past_only);
         match self.unreported.last_mut() {
@@ -59,8 +66,41 @@ impl Usage {
         !self.unreported.is_empty()
     }
 
-    pub fn drain(&mut self) -> impl Iterator<Item = (PackId, i64)> {
-        self.unreported.drain(..).filter(|(_, bytes)| *bytes != 0)
+    /// What has changed since the last call, once for each pack.
+    pub fn drain(&mut self) -> impl Iterator<Item = UsageChange> {
+        let Self { live, past, unreported, fault, .. } = self;
+        unreported.sort_unstable_by_key(|(pack, _)| *pack);
+        let sums = unreported
+            .drain(..)
+            .coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) });
+        sums.filter(|(_, bytes)| *bytes != 0).map(|(pack, bytes)| {
+            let is_used = bytes > 0 || fault.is_some() || live.has(pack) || past.has(pack);
+            UsageChange { pack, bytes, is_used }
+        })
+    }
+
+    /// During a replay, whose usage is reported whole at its end.
+    pub(super) fn forget_changes(&mut self) {
+        self.unreported.clear();
+    }
+
+    pub(super) fn take_emptied(&mut self) -> bool {
+        std::mem::take(&mut self.has_emptied)
+    }
+
+    /// After a record that is not sound, every pack counts as used for good.
+    pub(super) fn distrust_unless(&mut self, is_sound: bool, cause: &'static str) {
+        self.fault = self.fault.or((!is_sound).then_some(cause));
+    }
+
+    pub fn fault(&self) -> Option<&'static str> {
+        self.fault
+    }
+
+    #[cfg(test)]
+    pub(super) fn flip(&mut self, rng: &mut fastrand::Rng) -> Option<()> {
+        let pack = rng.choice(Vec::from_iter(self.packs()))?;
+        self.live.flip(pack, rng).or_else(|| self.past.flip(pack, rng))
     }
 
     /// The parts of `whole` that are in use, in order. No two touch.
@@ -83,6 +123,11 @@ impl Usage {
     pub fn bytes_by_pack(&self) -> impl Iterator<Item = (PackId, u64)> {
         let bytes = |pack| self.within(Extent::all_of(pack)).map(|it| u64::from(it.len)).sum();
         self.packs().map(move |pack| (pack, bytes(pack)))
+    }
+
+    /// For each pack, where its last byte in use ends.
+    pub fn ends(&self) -> impl Iterator<Item = Location> {
+        self.packs().filter_map(|pack| self.within(Extent::all_of(pack)).last().map(Extent::end))
     }
 
     /// What deleting all snapshots would free.
@@ -121,7 +166,7 @@ mod tests {
             usage.add(era, extent, step);
             let bytes = &mut model[extent.at.offset as usize..][..extent.len as usize];
             bytes.iter_mut().for_each(|counts| counts[era as usize] += step);
-            reported += usage.drain().map(|(_, bytes)| bytes).sum::<i64>();
+            reported += usage.drain().map(|change| change.bytes).sum::<i64>();
             let used = Vec::from_iter((0..200).filter(|at| model[*at as usize] != [0, 0]));
             let runs = usage.within(Extent::all_of(PackId(3)));
             assert_eq!(

@@ -10,7 +10,7 @@ impl Tree {
     pub fn is_within(&self, id: InodeId, ancestor: InodeId) -> bool {
         let parent = |id: &InodeId| Some(self.directory(*id).ok()?.parent).filter(|up| up != id);
         std::iter::successors(Some(id), parent)
-            .take(self.inode_count as usize)
+            .take(self.inode_count() as usize)
             .any(|id| id == ancestor)
     }
 
@@ -44,7 +44,7 @@ impl Tree {
                     {
                         (id, "cannot be reached from the top directory")
                     }
-                    Record::Extent { id, offset, extent }
+                    Record::Extent { id, offset, extent, .. }
                         if view
                             .inode(id)
                             .is_none_or(|it| it.stat.size < offset + u64::from(extent.len)) =>

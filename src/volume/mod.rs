@@ -8,6 +8,7 @@ mod damage;
 mod data;
 mod edit;
 mod keeper;
+mod loading;
 mod mover;
 mod names;
 mod notes;
@@ -27,15 +28,13 @@ use std::sync::{Arc, OnceLock};
 use crate::code::CodeKind;
 use crate::crypto::Key;
 use crate::error::{Error, Result};
-use crate::format::codec::Malformed;
-use crate::format::pack::PackId;
 use crate::node::disk::Disk;
 use crate::node::local::LocalDisk;
 use crate::node::locate;
 use crate::node::mounts;
 use crate::node::s3::{Address, has_keys};
 use crate::runtime::{self, FairMutex, Instant, JoinHandle, Mutex, RwLock};
-use crate::store::{self, Access, Depth, Design, Replay, Settings, Signal, Store};
+use crate::store::{self, Access, Depth, Design, Settings, Signal, Store};
 use crate::tree::{Change, InodeId, Stat, Tree};
 use mover::Mover;
 use presence::Presence;
@@ -131,17 +130,6 @@ pub(crate) fn resolve_volume(name: &Path) -> Result<PathBuf> {
     Ok(paths.collect::<Result<Vec<_>>>()?.join(":".as_ref()).into())
 }
 
-impl Replay for Tree {
-    fn apply(&mut self, changes: &[u8]) -> Result<(), Malformed> {
-        self.replay(changes)
-    }
-
-    fn usage(&mut self) -> impl Iterator<Item = (PackId, u64)> {
-        self.end_replay();
-        self.usage.bytes_by_pack()
-    }
-}
-
 impl Volume {
     /// Makes a volume with one node in each of these directories, which must be empty or absent.
     /// It survives the loss of any `parity` of them.
@@ -234,8 +222,9 @@ impl Volume {
         settings: Settings,
         key: Key,
     ) -> Result<Self> {
-        let mut tree = Tree::default();
-        let store = Store::open(disk, path, apart_from, settings, key, &mut tree)?;
+        let mut loading = loading::Loading::default();
+        let store = Store::open(disk, path, apart_from, settings, key, &mut loading)?;
+        let tree = loading.into_tree();
         store.set_promised_bytes(tree.reservations.total_bytes());
         store.log().set_state_bytes(tree.weight_bytes());
         let core = Arc::new(Core {
@@ -252,6 +241,7 @@ impl Volume {
             stop: Signal::default(),
         });
         core.recall_damage();
+        core.accept_salvage()?;
         Ok(Self { core, threads: Mutex::default() })
     }
 

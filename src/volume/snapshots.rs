@@ -98,7 +98,10 @@ impl Core {
         self.check_not_read_only()?;
         self.edit_after(
             || Ok(()),
-            |edit| choose(edit.tree).map(|slot| edit.apply(Change::DeleteSnapshot { slot })),
+            |edit| {
+                edit.tree.check_memory()?;
+                choose(edit.tree).map(|slot| edit.apply(Change::DeleteSnapshot { slot }))
+            },
         )
     }
 }

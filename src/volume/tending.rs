@@ -2,7 +2,7 @@
 //! tree's lock for a short step at a time, so nobody else waits for it.
 
 use super::Core;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::runtime::MutexGuard;
 use crate::tree::{Chore, Tree};
 
@@ -15,6 +15,7 @@ pub(super) struct Tending<'a> {
 impl Tending<'_> {
     fn checkpoint(&self) -> Result<()> {
         let (core, mut frozen) = (self.core, None);
+        core.store.log().check_may_checkpoint()?;
         let begun = core.store.log().begin_checkpoint(|| {
             let mut tree = core.tree.write();
             frozen = Some(tree.freeze());
@@ -24,11 +25,15 @@ impl Tending<'_> {
         let outcome = begun.and_then(|mut checkpoint| {
             let mut changes = Vec::new();
             while frozen.write_some(&core.tree.read(), &mut changes) {
-                checkpoint.add(&changes)?;
+                checkpoint
+                    .add(&changes, &mut |stored| frozen.check_stored(&core.tree.read(), stored))?;
                 changes.clear();
             }
+            checkpoint.check_rest(&mut |stored| frozen.check_stored(&core.tree.read(), stored))?;
+            frozen.verdict()?;
             checkpoint.finish()
         });
+        core.store.log().note_checkpoint(&outcome);
         core.tree.write().timeline.thaw();
         // Only a volume that is closing refuses this, and its next mount does it.
         let _ = self.purge();
@@ -62,6 +67,8 @@ impl Core {
     }
 
     pub fn do_chores(&self) -> Result<()> {
+        let fault = self.tree.read().usage.fault();
+        fault.into_iter().for_each(|cause| self.store.log().distrust_memory(cause));
         self.demolish()?;
         if !self.tree.read().has_chore() {
             return Ok(());
@@ -82,10 +89,17 @@ impl Core {
             self.store.metadata_bytes() > state_bytes + allowance
         };
         // Another thread may be taking one.
-        match is_due().then(|| self.tending()).filter(|_| is_due()) {
-            Some(tending) => tending.checkpoint(),
-            None => Ok(()),
+        match is_due().then(|| self.tending()).filter(|_| is_due()).map(|it| it.checkpoint()) {
+            // That has been logged, and is shown as a problem. Callers only miss the space.
+            Some(Err(Error::MemoryFault { .. } | Error::FailedReadBack { .. })) | None => Ok(()),
+            Some(outcome) => outcome,
         }
+    }
+
+    /// Stores a salvaged tree in place of the bad records, if the opener has accepted their loss.
+    pub(super) fn accept_salvage(&self) -> Result<()> {
+        let writes = self.store.members().settings().access.writes();
+        if writes && self.store.log().has_bad_records() { self.checkpoint() } else { Ok(()) }
     }
 
     pub fn checkpoint(&self) -> Result<()> {

@@ -10,6 +10,8 @@ use std::process::ExitCode;
 use super::key::KeySource;
 use super::output::say;
 use super::{Failure, Outcome, progress, target};
+use crate::format::nodes::NodeId;
+use crate::fsck;
 use crate::store::{Access, Settings, check_apart};
 use crate::text;
 use crate::tree::{GALLERY_NAME, InodeId, PORTAL_NAME};
@@ -29,6 +31,9 @@ pub(super) struct Extract {
     /// .epsfs/snapshot/NAME/docs [default: all but the snapshots]
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
+    /// Where the nodes hold different states of the volume, copy from this node's
+    #[arg(long, value_name = "NODE")]
+    choose: Option<u8>,
     #[command(flatten)]
     key: KeySource,
 }
@@ -50,10 +55,10 @@ fn select(volume: &Volume, path: &Path) -> Result<(PathBuf, InodeId), Failure> {
 
 impl Extract {
     pub fn run(self) -> Outcome {
-        let (volume, dest) = (
-            target::open(&self.volume, Settings::new(Access::Salvage), &self.key)?,
-            resolve(&self.dest)?,
-        );
+        let settings =
+            Settings { choice: self.choose.map(NodeId), ..Settings::new(Access::Salvage) };
+        let (volume, dest) =
+            (target::open(&self.volume, settings, &self.key)?, resolve(&self.dest)?);
         check_apart(&dest, volume.store().members().layout().paths())?;
         let paths = if self.paths.is_empty() { vec!["/".into()] } else { self.paths };
         let (wanted, ids): (Vec<_>, Vec<_>) =
@@ -67,6 +72,8 @@ impl Extract {
         if volume.store().log().is_journal_damaged() {
             say!("not saved: the latest changes, because the journal is damaged");
         }
+        let losses = fsck::losses(&volume);
+        super::fsck::print_faults("bad record", &losses);
         if wanted == [Path::new("/")] && volume.capacity().snapshots > 0 {
             say!(
                 "The snapshots were left out. To save one, give its path: {PORTAL_NAME}/{GALLERY_NAME}/NAME"
@@ -84,8 +91,7 @@ impl Extract {
             text::size(done.bytes),
             text::printable(&self.dest)
         );
-        Ok(ExitCode::from(u8::from(
-            !done.problems.is_empty() || volume.store().log().is_journal_damaged(),
-        )))
+        let is_whole = done.problems.is_empty() && losses.is_empty();
+        Ok(ExitCode::from(u8::from(!is_whole || volume.store().log().is_journal_damaged())))
     }
 }

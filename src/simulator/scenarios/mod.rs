@@ -1,5 +1,6 @@
 //! Faults that were once real, each staged so that it does not depend on a seed's luck.
 
+mod bad_memory;
 mod buckets;
 mod disks;
 mod encryption;

@@ -47,13 +47,18 @@ fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
             .begin_checkpoint(|| frozen = Some(volume.core().tree.write().freeze()));
         let (mut checkpoint, mut frozen, mut name) = (checkpoint.unwrap(), frozen.unwrap(), 0);
         while frozen.write_some(&volume.core().tree.read(), &mut state) {
-            checkpoint.add(&std::mem::take(&mut state)).unwrap();
+            let check =
+                &mut |stored: &[u8]| frozen.check_stored(&volume.core().tree.read(), stored);
+            checkpoint.add(&std::mem::take(&mut state), check).unwrap();
             name += 1;
             put(volume, name, KIB)
                 .and_then(|()| volume.sync())
                 .and_then(|()| volume.store().log().rotate())
                 .unwrap();
         }
+        let check_rest =
+            &mut |stored: &[u8]| frozen.check_stored(&volume.core().tree.read(), stored);
+        checkpoint.check_rest(check_rest).and(frozen.verdict()).unwrap();
         checkpoint.finish().unwrap();
         cut_power(site, repairer);
         let repairer = open(site);

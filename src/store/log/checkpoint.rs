@@ -1,18 +1,22 @@
 //! Replaces the history with the state that it has led to. That is written beside the commits, up
 //! to a cut in the journal. A new root then names it, with the same journal. If the journal has
 //! ended meanwhile, a rotation puts it in force, followed by what has been logged since.
+//!
+//! Each pack is read back as soon as it is sealed, and its entries are parsed and checked. So the check
+//! holds one pack at a time, and no lock that a commit needs.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::commit::Occasion;
+use super::guarded::Guarded;
 use super::tail::Depth;
 use super::{Committer, Log};
 use crate::code::CodeKind;
 use crate::error::{Error, Result};
 use crate::format::entry::Entry;
 use crate::format::journal::JournalName;
-use crate::format::pack::{PackId, PackRecord};
+use crate::format::pack::PackRecord;
 use crate::runtime::MutexGuard;
 use crate::store::placement::SHORT_METADATA_BYTES;
 use crate::store::segments::{self, Pack};
@@ -20,12 +24,17 @@ use crate::store::segments::{self, Pack};
 /// A commit may have to wait while one pack is written, so they are kept short.
 const PACK_BYTES: usize = 4 << 20;
 
+const UNPARSABLE: Error = Error::FailedReadBack { cause: "it does not parse" };
+
 /// Dropped before its end, it leaves nothing.
 pub(crate) struct Checkpoint<'a> {
     log: &'a Log,
     _alone: MutexGuard<'a, ()>,
     written: Vec<Arc<Pack>>,
-    unwritten: Vec<u8>,
+    unwritten: Guarded,
+    /// The front of an entry that has been read back in part.
+    unparsed: Vec<u8>,
+    is_checked: bool,
     /// What the next pack is expected to hold.
     pack_bytes: usize,
 }
@@ -39,7 +48,7 @@ struct Cut {
 /// What a rotation stores in place of the metadata.
 pub(super) struct Replacement {
     pub packs: Vec<PackRecord>,
-    pub entries: Vec<u8>,
+    pub entries: Guarded,
 }
 
 impl Log {
@@ -57,58 +66,108 @@ impl Log {
         self.tail.lock().begin_sequel();
         drop(guard);
         let site = self.placement.lock().site_for_metadata(usize::MAX);
-        let (written, unwritten, pack_bytes) =
-            (Vec::new(), Vec::new(), PACK_BYTES.min(segments::capacity(CodeKind::Rs, &site)));
-        let mut checkpoint = Checkpoint { log: self, _alone, written, unwritten, pack_bytes };
-        for pack in self.segments.all().iter().filter(|it| !it.id().is_metadata()) {
-            checkpoint.put(Entry::Sealed(pack.record()))?;
-        }
+        let pack_bytes = PACK_BYTES.min(segments::capacity(CodeKind::Rs, &site));
+        let (written, unwritten, unparsed, is_checked) = Default::default();
+        let mut checkpoint =
+            Checkpoint { log: self, _alone, written, unwritten, unparsed, is_checked, pack_bytes };
+        checkpoint.add_packs()?;
         Ok(checkpoint)
     }
 
-    /// Takes the front of `entries` into a new metadata pack.
-    pub(super) fn seal_metadata(&self, epoch: u64, entries: &mut &[u8]) -> Result<Arc<Pack>> {
-        let id = PackId(self.next_metadata.fetch_add(1, Relaxed));
-        let site = self.placement.lock().site_for_metadata(entries.len());
-        let front;
-        (front, *entries) =
-            entries.split_at(entries.len().min(segments::capacity(CodeKind::Rs, &site)));
-        self.segments.seal_one(id, epoch, site, front)
+    /// Whether a pack's record in memory is as it was when the pack was sealed.
+    fn vouches_for(&self, pack: &Arc<Pack>) -> bool {
+        let is_in_place = self.segments.get(pack.id()).is_some_and(|it| Arc::ptr_eq(&it, pack));
+        pack.is_retired() || is_in_place && self.with_ledger(|it| it.vouches_for(pack.info()))
     }
 }
 
+/// Is shown the state's changes as they have been read back, and fails if any is wrong.
+type Check<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
+
 impl Checkpoint<'_> {
-    pub fn add(&mut self, changes: &[u8]) -> Result<()> {
-        self.put(Entry::Changes(&self.log.members.secrecy().conceal(changes)))
+    /// Adds the next of the state's changes, and has those checked that have been stored so far.
+    pub fn add(&mut self, changes: &[u8], check: Check) -> Result<()> {
+        #[cfg(test)]
+        let changes = &self.log.flipped(super::Moment::Checkpoint(0), changes);
+        self.put(Entry::Changes(&self.log.members.secrecy().conceal(changes)), check)
     }
 
-    fn put(&mut self, entry: Entry) -> Result<()> {
-        entry.append_to(&mut self.unwritten);
-        self.write_while_above(self.pack_bytes).map(drop)
-    }
-
-    /// Returns the bytes of the last pack that it has written.
-    fn write_while_above(&mut self, bytes: usize) -> Result<Vec<u8>> {
-        let mut last = Vec::new();
-        while self.unwritten.len() > bytes {
-            let epoch = self.log.members.own_epoch().ok_or(Error::MaybeStale)?;
-            let pack = self.log.seal_metadata(epoch, &mut &self.unwritten[..])?;
-            let rest = self.unwritten.split_off(pack.info().len as usize);
-            last = std::mem::replace(&mut self.unwritten, rest);
-            self.written.push(pack);
+    /// Adds the records of the data packs, which come first.
+    fn add_packs(&mut self) -> Result<()> {
+        for pack in self.log.segments.all().iter().filter(|it| !it.id().is_metadata()) {
+            if !self.log.vouches_for(pack) {
+                return Err(Error::MemoryFault { cause: "a pack's record has changed" });
+            }
+            self.put(Entry::Sealed(pack.record()), &mut |_| Err(UNPARSABLE))?;
         }
-        Ok(last)
+        Ok(())
     }
 
+    fn put(&mut self, entry: Entry, check: Check) -> Result<()> {
+        let mut bytes = Vec::new();
+        entry.append_to(&mut bytes);
+        self.unwritten.extend(&bytes);
+        while self.unwritten.len() > self.pack_bytes {
+            let stored = self.write_pack()?;
+            self.check_entries(&stored, check)?;
+        }
+        Ok(())
+    }
+
+    /// Returns its bytes, as they have been read back.
+    fn write_pack(&mut self) -> Result<Vec<u8>> {
+        let epoch = self.log.members.own_epoch().ok_or(Error::MaybeStale)?;
+        let (pack, stored) = self.log.seal_metadata(epoch, self.unwritten.verified())?;
+        self.written.push(pack);
+        self.unwritten.take_front(stored.len());
+        Ok(stored)
+    }
+
+    /// Parses the next bytes as a mount would.
+    fn check_entries(&mut self, stored: &[u8], check: Check) -> Result<()> {
+        self.unparsed.extend_from_slice(stored);
+        let mut rest = &self.unparsed[..];
+        for entry in Entry::take_whole(&mut rest) {
+            match entry {
+                Entry::Sealed(record) if record.is_possible() => {
+                    let own = self.log.segments.get(record.id());
+                    if own.is_some_and(|pack| *pack.info() != record.info) {
+                        return Err(Error::FailedReadBack { cause: "a pack's record is wrong" });
+                    }
+                }
+                Entry::Changes(stored) => {
+                    check(&self.log.members.secrecy().reveal(stored).ok_or(UNPARSABLE)?)?
+                }
+                _ => return Err(UNPARSABLE),
+            }
+        }
+        self.unparsed.drain(..self.unparsed.len() - rest.len());
+        Ok(())
+    }
+
+    /// After the state's last changes. The bytes that fill no pack yet are checked where they wait: they
+    /// keep their checksum until their pack has been read back and compared with them.
+    pub fn check_rest(&mut self, check: Check) -> Result<()> {
+        let rest = self.unwritten.verified().to_vec();
+        self.check_entries(&rest, check)?;
+        self.is_checked = self.unparsed.is_empty();
+        if self.is_checked { Ok(()) } else { Err(UNPARSABLE) }
+    }
+
+    /// Puts it in force, and deletes the history that it replaces.
     pub fn finish(mut self) -> Result<()> {
+        assert!(self.is_checked, "a checkpoint is to replace the history unchecked");
         let log = self.log;
-        let cut = self.catch_up()?;
-        let last = self.write_while_above(if cut.is_some() { 0 } else { SHORT_METADATA_BYTES })?;
+        let (cut, mut last) = (self.catch_up()?, Vec::new());
+        while self.unwritten.len() > if cut.is_some() { 0 } else { SHORT_METADATA_BYTES } {
+            last = self.write_pack()?;
+        }
         let mut committer = log.committer.lock();
         log.members.check_trusted()?;
+        log.check_memory()?;
         let journal = committer.journal.as_ref().map(|journal| journal.name);
         match cut.filter(|cut| Some(cut.journal) == journal) {
-            Some(cut) => self.publish(&mut committer, &cut, &last)?,
+            Some(cut) => self.publish(&mut committer, &cut, last)?,
             None => self.rotate(&mut committer)?,
         }
         drop(committer);
@@ -126,38 +185,42 @@ impl Checkpoint<'_> {
         let sequel = tail.take_sequel();
         let batch = committer.journal.as_ref().and_then(|_| tail.take(Depth::Sealed, 0));
         drop(tail);
-        self.unwritten.extend(sequel.entries(log.members.secrecy()));
+        self.unwritten.extend(&sequel.entries(log.members.secrecy()));
         let Some(batch) = batch else { return Ok(None) };
-        self.unwritten.extend(log.append_frame(committer, &batch)?);
+        self.unwritten.extend(&log.append_frame(committer, &batch)?);
         let Some(journal) = &committer.journal else { return Ok(None) };
         let (nonce, len) = (journal.name.nonce, journal.entries_len);
-        Entry::Covers { nonce, len }.append_to(&mut self.unwritten);
+        let mut covers = Vec::new();
+        Entry::Covers { nonce, len }.append_to(&mut covers);
+        self.unwritten.extend(&covers);
         Ok(Some(Cut { journal: journal.name, history_len: committer.history.len() }))
     }
 
     /// The old root and the new lead to the same state, so either may be the one that lasts.
-    fn publish(&mut self, committer: &mut Committer, cut: &Cut, last: &[u8]) -> Result<()> {
+    fn publish(&mut self, committer: &mut Committer, cut: &Cut, last: Vec<u8>) -> Result<()> {
         let log = self.log;
+        assert!(self.unwritten.is_empty(), "a checkpoint is to be put in force unfinished");
         let packs = self.written.drain(..).map(|pack| pack.record()).collect();
         let old = std::mem::replace(&mut log.contents.write().metadata, packs);
         committer.superseded.extend(old.iter().map(PackRecord::id));
-        committer.history = committer.history.split_off(cut.history_len);
+        committer.history.take_front(cut.history_len);
         committer.set_last_pack(last);
         log.note_metadata_size(committer);
         log.members.advance_rank();
         let contents = log.contents.read().clone();
         log.members.publish_root(contents).inspect_err(|_| committer.journal = None)?;
-        log.segments.bury(&std::mem::take(&mut committer.superseded));
+        log.bury_metadata(&std::mem::take(&mut committer.superseded));
         Ok(())
     }
 
-    fn rotate(&self, committer: &mut Committer) -> Result<()> {
+    fn rotate(&mut self, committer: &mut Committer) -> Result<()> {
         let mut tail = self.log.tail.lock();
         let (batch, sequel) = (tail.take(Depth::Sealed, 0), tail.end_sequel());
         drop(tail);
         let packs = self.written.iter().map(|pack| pack.record()).collect();
         let sequel = sequel.entries(self.log.members.secrecy());
-        let replacement = Replacement { packs, entries: [&self.unwritten[..], &sequel].concat() };
+        let replacement =
+            Replacement { packs, entries: [self.unwritten.take(), sequel].concat().into() };
         let batch = batch.expect("a full batch needs no cut");
         self.log.rotate_with(committer, batch, Occasion::Checkpoint(replacement))
     }
@@ -169,7 +232,7 @@ impl Drop for Checkpoint<'_> {
         log.tail.lock().end_sequel();
         let first = self.written.first().map(|pack| pack.id());
         if first.is_some() && log.contents.read().metadata.first().map(PackRecord::id) != first {
-            log.segments.bury(&Vec::from_iter(self.written.iter().map(|pack| pack.id())));
+            log.bury_metadata(&Vec::from_iter(self.written.iter().map(|pack| pack.id())));
         }
         log.first_unnamed_metadata.store(u64::MAX, Relaxed);
     }

@@ -4,16 +4,18 @@
 //! nodes that work, and names both in a new root. It is the one answer to a new mount, a full
 //! journal, a lost mirror, a failed sync and a new roster.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::checkpoint::Replacement;
+use super::guarded::Guarded;
 use super::journal::Journal;
 use super::tail::{Batch, Depth};
 use super::{Committer, Log};
 use crate::error::Result;
 use crate::format::entry::Entry;
 use crate::format::nodes::Nodes;
-use crate::format::pack::{Location, PackRecord};
+use crate::format::pack::{Location, PackId, PackRecord};
 use crate::node::vault::Vault;
 
 pub(super) enum Occasion {
@@ -24,6 +26,14 @@ pub(super) enum Occasion {
     Checkpoint(Replacement),
     /// No journal is begun.
     End,
+}
+
+/// What a batch has added to the history.
+struct Absorbed {
+    epoch: u64,
+    /// The entry with its changes, and those that name new packs.
+    changes: Vec<u8>,
+    named: Vec<u8>,
 }
 
 impl Log {
@@ -65,14 +75,17 @@ impl Log {
     /// Returns the entries that name new packs. Any failure leaves no journal, so that the batch
     /// goes into a rotation.
     pub(super) fn append_frame(&self, committer: &mut Committer, batch: &Batch) -> Result<Vec<u8>> {
-        let (journal, start) = (committer.journal.take(), committer.history.len());
-        let (_, named) = self.absorb(committer, batch)?;
+        let journal = committer.journal.take();
+        let Absorbed { changes, named, .. } = self.absorb(committer, batch)?;
         let mut entries = Vec::new();
         if let Some((Location { pack, offset }, bytes)) = &batch.data {
             let bytes = &self.members.secrecy().conceal(bytes);
             Entry::Data { pack: *pack, offset: *offset, bytes }.append_to(&mut entries);
         }
-        entries.extend_from_slice(&committer.history[start..]);
+        entries.extend_from_slice(&changes);
+        entries.extend_from_slice(&named);
+        #[cfg(test)]
+        self.flips.strike(super::Moment::Frame, &mut entries);
         let limit_bytes = self.placement.lock().journal_limit_bytes();
         committer.journal = match entries.is_empty() {
             true => journal,
@@ -119,16 +132,18 @@ impl Log {
         self.tail.lock().take(Depth::Sealed, 0).expect("a full batch needs no cut")
     }
 
-    /// Adds a batch to the history, and waits for the packs that it needs. Returns the epoch, and
-    /// the entries that name new packs.
-    fn absorb(&self, committer: &mut Committer, batch: &Batch) -> Result<(u64, Vec<u8>)> {
-        Entry::Changes(&self.members.secrecy().conceal(&batch.changes))
-            .append_to(&mut committer.history);
+    /// Adds a batch to the history, and waits for the packs that it needs.
+    fn absorb(&self, committer: &mut Committer, batch: &Batch) -> Result<Absorbed> {
+        let (mut changes, plain) = (Vec::new(), &batch.changes);
+        #[cfg(test)]
+        let plain = &self.flipped(super::Moment::Changes, plain);
+        Entry::Changes(&self.members.secrecy().conceal(plain)).append_to(&mut changes);
+        committer.history.extend(&changes);
         let epoch = self.members.claim_epoch(|| self.contents.read().clone())?;
         self.seal_before(batch.first_open)?;
         let named = self.tail.lock().take_unnamed();
         committer.history.extend(&named);
-        Ok((epoch, named))
+        Ok(Absorbed { epoch, changes, named })
     }
 
     pub(super) fn rotate_with(
@@ -145,7 +160,7 @@ impl Log {
         };
         committer.journal = None;
         members.all().iter().for_each(|id| members.node(id).close_mirror());
-        let (epoch, named) = self.absorb(committer, &batch)?;
+        let Absorbed { epoch, named, .. } = self.absorb(committer, &batch)?;
         replacement.iter_mut().for_each(|it| it.entries.extend(&named));
         let mut contents = self.contents.read().clone();
         contents.metadata =
@@ -170,12 +185,20 @@ impl Log {
         *self.rotated_at.lock() = rank;
         let has_superseded = !committer.superseded.is_empty();
         if has_superseded {
-            self.segments.bury(&std::mem::take(&mut committer.superseded));
+            self.bury_metadata(&std::mem::take(&mut committer.superseded));
         }
         if tidies {
             self.delete_what_was_replaced(has_superseded);
         }
         Ok(())
+    }
+
+    /// For packs that no root names which a quorum has, or will have.
+    pub(super) fn bury_metadata(&self, ids: &[PackId]) {
+        let named = BTreeSet::from_iter(self.contents.read().metadata.iter().map(PackRecord::id));
+        let wrong = ids.iter().find(|id| !id.is_metadata() || named.contains(id));
+        assert!(wrong.is_none(), "pack {wrong:x?} is to be deleted as old metadata, and is not");
+        self.segments.bury(ids);
     }
 
     pub(super) fn delete_what_was_replaced(&self, has_packs: bool) {
@@ -186,7 +209,8 @@ impl Log {
         self.segments.measure(self.members.readable());
     }
 
-    /// Writes the history, or what replaces it, as coded segments. Returns the new list of them.
+    /// Writes the history, or what replaces it, as coded segments, and reads those back. Returns the
+    /// new list of them.
     fn store_metadata(
         &self,
         committer: &mut Committer,
@@ -194,23 +218,28 @@ impl Log {
         old: Vec<PackRecord>,
         replacement: Option<Replacement>,
     ) -> Result<Vec<PackRecord>> {
-        let (kept, mut list, bytes) = match replacement {
+        let (kept, mut list, mut bytes) = match replacement {
             Some(Replacement { packs, entries }) => (0, packs, entries),
             None if committer.history.is_empty() => return Ok(old),
             None => {
                 let kept = old.len() - usize::from(!committer.short_tail.is_empty());
-                (
-                    kept,
-                    old[..kept].to_vec(),
-                    [&committer.short_tail[..], &committer.history].concat(),
-                )
+                let rewritten: u32 = old[kept..].iter().map(|record| record.info.len).sum();
+                assert_eq!(
+                    rewritten as usize,
+                    committer.short_tail.len(),
+                    "the short pack is another"
+                );
+                let bytes =
+                    [committer.short_tail.verified(), committer.history.verified()].concat();
+                (kept, old[..kept].to_vec(), bytes.into())
             }
         };
         let garbage_before = committer.superseded.len();
-        let (mut last, mut rest) = (&[][..], &bytes[..]);
-        while !rest.is_empty() {
-            last = rest;
-            let pack = self.seal_metadata(epoch, &mut rest)?;
+        let (mut last, mut done) = (Vec::new(), 0);
+        while done < bytes.len() {
+            let pack;
+            (pack, last) = self.seal_metadata(epoch, &bytes.verified()[done..])?;
+            done += last.len();
             // Garbage, unless all the parts are written.
             committer.superseded.push(pack.id());
             list.push(pack.record());
@@ -218,7 +247,7 @@ impl Log {
         committer.superseded.truncate(garbage_before);
         committer.superseded.extend(old[kept..].iter().map(PackRecord::id));
         committer.set_last_pack(last);
-        committer.history = Vec::new();
+        committer.history = Guarded::default();
         Ok(list)
     }
 
@@ -241,9 +270,14 @@ impl Log {
     pub fn remove_old_journals(&self, nodes: Nodes) {
         let (current, spared) =
             (*self.rotated_at.lock(), self.contents.read().spared_epochs.clone());
+        let named = self.contents.read().journal.map(|journal| journal.rank);
+        assert!(named.is_none_or(|rank| rank >= current), "the root's journal is to be deleted");
+        let members = self.members.clone();
         let remove = move |vault: &dyn Vault| {
             let mut ranks = vault.list_journals()?;
             ranks.retain(|rank| *rank < current && !spared.contains(&rank.0));
+            // One of an epoch that this history has not claimed may be a copy's.
+            ranks.retain(|rank| members.answers_for(rank.0));
             if ranks.is_empty() { Ok(()) } else { vault.remove_journals(&ranks) }
         };
         let results = self.members.run_each(nodes, |_| remove.clone());

@@ -1,9 +1,13 @@
 //! How much of each data pack is still in use, kept so that no question takes a scan.
+//!
+//! A pack dies only when two records agree: the sum of bytes that is kept here, and the tree's reference
+//! counts, whose verdict comes with each change. Once they have disagreed, no pack dies any more.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::code::{CodeKind, Geometry};
-use crate::format::pack::{PackId, PackInfo};
+use crate::format::codec;
+use crate::format::pack::{PackId, PackInfo, UsageChange};
 
 /// Fullness is reckoned in this many steps.
 const STEPS: u64 = 64;
@@ -13,6 +17,8 @@ const RECLAIMABLE_UP_TO: u64 = 60;
 
 /// The most packs that are given up at once, since writers wait meanwhile.
 const BURIALS: usize = 256;
+
+const DISAGREEMENT: &str = "two counts of a pack's uses have come to differ";
 
 /// How a pack is coded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +30,16 @@ pub(crate) struct Shape {
 #[derive(Clone, Copy, Default)]
 struct Account {
     live_bytes: u64,
+    /// What the reference counts last said.
+    is_used: bool,
     /// Length and shape, once sealed.
     sealed: Option<(u32, Shape)>,
+    /// Of its record in the table, once sealed.
+    checksum: [u8; 4],
+}
+
+fn checksum(info: &PackInfo) -> [u8; 4] {
+    codec::checksum(&codec::encode(&(info, info.voucher)))
 }
 
 /// Sums over the data packs.
@@ -50,12 +64,22 @@ pub(crate) struct Ledger {
     /// Cleaning these has failed, so they are not offered again for now.
     stuck: BTreeSet<PackId>,
     totals: Totals,
+    /// Why this process's memory is no longer trusted.
+    fault: Option<&'static str>,
 }
 
 impl Ledger {
-    pub(super) fn adjust(&mut self, id: PackId, bytes: i64, sequence: u64) {
+    pub(super) fn adjust(
+        &mut self,
+        UsageChange { pack, bytes, is_used }: UsageChange,
+        sequence: u64,
+    ) {
+        if self.live_bytes(pack).checked_add_signed(bytes).is_none() {
+            self.distrust(DISAGREEMENT);
+        }
         self.totals.live_bytes = self.totals.live_bytes.saturating_add_signed(bytes);
-        self.update(id, sequence, |account| {
+        self.update(pack, sequence, |account| {
+            account.is_used = is_used;
             account.live_bytes = account.live_bytes.saturating_add_signed(bytes);
         });
     }
@@ -63,7 +87,45 @@ impl Ledger {
     pub(super) fn seal(&mut self, info: &PackInfo, sequence: u64) {
         let sealed =
             Some((info.content_len() as u32, Shape { code: info.code, geometry: info.geometry }));
-        self.update(info.name.pack, sequence, |account| account.sealed = sealed);
+        self.update(info.name.pack, sequence, |it| {
+            (it.sealed, it.checksum) = (sealed, checksum(info))
+        });
+    }
+
+    /// Whether a pack's record is as it was when the pack was sealed. True if that is not known.
+    pub fn vouches_for(&self, info: &PackInfo) -> bool {
+        let account = self.accounts.get(&info.name.pack).filter(|it| it.sealed.is_some());
+        account.is_none_or(|account| account.checksum == checksum(info))
+    }
+
+    /// Whether either record has a pack in use.
+    pub fn is_used(&self, id: PackId) -> bool {
+        self.accounts.get(&id).is_some_and(|it| it.is_used || it.live_bytes > 0)
+    }
+
+    pub(super) fn distrust(&mut self, cause: &'static str) {
+        if self.fault.is_none() {
+            log::error!("{}", crate::Error::MemoryFault { cause });
+            self.fault = Some(cause);
+            // They stay in the table, and the next mount decides anew.
+            self.dead.clear();
+            self.totals.dead_bytes = 0;
+        }
+    }
+
+    pub(super) fn fault(&self) -> Option<&'static str> {
+        self.fault
+    }
+
+    /// As faulty memory would: makes a pack's figure lower than it is.
+    #[cfg(test)]
+    pub fn understate(&mut self, id: PackId, bytes: u64) {
+        if let Some(&account) = self.accounts.get(&id) {
+            let lower = Account { live_bytes: account.live_bytes - bytes, ..account };
+            self.index(id, account, false);
+            self.index(id, lower, true);
+            self.accounts.insert(id, lower);
+        }
     }
 
     pub fn set_stuck(&mut self, id: PackId, is_stuck: bool) {
@@ -84,8 +146,11 @@ impl Ledger {
         change(account);
         let after = *account;
         self.index(id, before, false);
+        if after.is_used != (after.live_bytes > 0) {
+            self.distrust(DISAGREEMENT);
+        }
         match after.sealed {
-            Some((len, _)) if after.live_bytes == 0 => {
+            Some((len, _)) if !after.is_used && self.fault.is_none() => {
                 self.accounts.remove(&id);
                 self.stuck.remove(&id);
                 self.dead.push_back((sequence, id, len.into()));
@@ -114,7 +179,7 @@ impl Ledger {
         let _ = if present { ids.insert(id) } else { ids.remove(&id) };
         if fullness <= RECLAIMABLE_UP_TO {
             let (total, garbage) = (&mut self.totals.garbage_bytes, len - live_bytes);
-            *total = if present { *total + garbage } else { *total - garbage };
+            *total = if present { *total + garbage } else { total.saturating_sub(garbage) };
         }
     }
 
@@ -123,7 +188,12 @@ impl Ledger {
         let due = self.dead.iter().take(BURIALS).take_while(|(sequence, ..)| *sequence <= durable);
         let (count, bytes) = due.fold((0, 0), |(count, bytes), (.., len)| (count + 1, bytes + len));
         self.totals.dead_bytes -= bytes;
-        self.dead.drain(..count).map(|(_, id, _)| id).collect()
+        let ids = Vec::from_iter(self.dead.drain(..count).map(|(_, id, _)| id));
+        if ids.iter().any(|id| id.is_metadata() || self.accounts.contains_key(id)) {
+            self.distrust("a pack that is in use has been taken for dead");
+            return Vec::new();
+        }
+        ids
     }
 
     pub fn live_bytes(&self, id: PackId) -> u64 {

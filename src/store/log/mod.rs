@@ -3,10 +3,18 @@
 
 mod checkpoint;
 mod commit;
+mod entries;
+#[cfg(test)]
+mod flips;
+mod guarded;
 mod journal;
 mod ledger;
+mod pack_records;
+mod problems;
+mod read_back;
 mod recovery;
 mod roots;
+mod salvage;
 mod sealing;
 mod tail;
 mod unsealed;
@@ -20,10 +28,13 @@ use super::placement::{Placement, SHORT_METADATA_BYTES};
 use super::segments::{Pack, Segments};
 use crate::code::CodeKind;
 use crate::crypto::{Keys, PackKey};
-use crate::format::pack::{Location, PackId, PackInfo, PackName};
+use crate::format::pack::{Location, PackId, PackInfo, PackName, UsageChange};
 use crate::format::root::{Contents, Rank};
 use crate::node::buffer::Bytes;
 use crate::runtime::{Condvar, Mutex, MutexGuard, RwLock};
+#[cfg(test)]
+pub(crate) use flips::Moment;
+use guarded::Guarded;
 use journal::Journal;
 pub(crate) use ledger::{Ledger, Shape, Totals};
 pub(crate) use recovery::Recovery;
@@ -56,6 +67,11 @@ pub(crate) struct Log {
     tail: Mutex<Tail>,
     /// Paired with `tail`: a segment was closed, or the sealing of a pack has moved on.
     sealing: Condvar,
+    problems: Mutex<problems::Problems>,
+    /// Held while a pack's record is rebuilt from its files.
+    search: Mutex<pack_records::Search>,
+    #[cfg(test)]
+    flips: flips::Flips,
 }
 
 #[derive(Default)]
@@ -63,16 +79,16 @@ struct Committer {
     /// None when the next commit must be a rotation.
     journal: Option<Journal>,
     /// The last metadata pack's bytes, if it is short.
-    short_tail: Vec<u8>,
+    short_tail: Guarded,
     /// Entries that are in no metadata pack yet.
-    history: Vec<u8>,
+    history: Guarded,
     /// Metadata packs that a root on some node may still name.
     superseded: Vec<PackId>,
 }
 
 impl Committer {
-    fn set_last_pack(&mut self, bytes: &[u8]) {
-        self.short_tail = if bytes.len() < SHORT_METADATA_BYTES { bytes.into() } else { vec![] };
+    fn set_last_pack(&mut self, bytes: Vec<u8>) {
+        self.short_tail = if bytes.len() < SHORT_METADATA_BYTES { bytes } else { vec![] }.into();
     }
 }
 
@@ -94,9 +110,9 @@ impl Transaction<'_> {
     }
 
     /// Ends the operation with its changes, and with the bytes that each pack gained or lost.
-    pub fn finish(mut self, changes: &[u8], usage: impl Iterator<Item = (PackId, i64)>) {
+    pub fn finish(mut self, changes: &[u8], usage: impl Iterator<Item = UsageChange>) {
         let sequence = self.tail.record(changes);
-        usage.for_each(|(id, bytes)| self.tail.ledger.adjust(id, bytes, sequence));
+        usage.for_each(|change| self.tail.ledger.adjust(change, sequence));
     }
 }
 
@@ -135,7 +151,8 @@ impl Log {
     /// For a pack of which nothing else can be known.
     pub fn take_as_used(&self, info: &PackInfo) {
         let ledger = &mut self.tail.lock().ledger;
-        ledger.adjust(info.name.pack, info.content_len() as i64, 0);
+        let (pack, bytes) = (info.name.pack, info.content_len() as i64);
+        ledger.adjust(UsageChange { pack, bytes, is_used: true }, 0);
         ledger.seal(info, 0);
     }
 

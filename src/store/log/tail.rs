@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::guarded::Guarded;
 use super::ledger::Ledger;
 use super::unsealed::{Stage, Unsealed};
 use crate::code::CodeKind;
@@ -59,15 +60,16 @@ pub(super) struct Batch {
 /// What has been logged since a checkpoint began.
 #[derive(Default)]
 pub(super) struct Sequel {
-    changes: Vec<u8>,
+    changes: Guarded,
     /// Entries that name packs.
-    named: Vec<u8>,
+    named: Guarded,
 }
 
 impl Sequel {
     pub fn entries(mut self, secrecy: &Secrecy) -> Vec<u8> {
-        Entry::Changes(&secrecy.conceal(&self.changes)).append_to(&mut self.named);
-        self.named
+        let mut entries = self.named.take();
+        Entry::Changes(&secrecy.conceal(self.changes.verified())).append_to(&mut entries);
+        entries
     }
 }
 
@@ -87,7 +89,7 @@ pub(super) struct Tail {
     next_id: PackId,
     /// Sealed or moved, and not yet named in a commit.
     unnamed: Vec<Arc<Pack>>,
-    pending: Vec<u8>,
+    pending: Guarded,
     pending_since: Option<Instant>,
     cut: Option<Cut>,
     /// While a checkpoint is being written.
@@ -193,10 +195,15 @@ impl Tail {
     /// Ends an operation with its changes, and says which it is.
     pub fn record(&mut self, changes: &[u8]) -> u64 {
         self.sequence += 1;
-        self.pending.extend_from_slice(changes);
+        self.pending.extend(changes);
         self.pending_since.get_or_insert_with(Instant::now);
-        self.sequel.iter_mut().for_each(|sequel| sequel.changes.extend_from_slice(changes));
+        self.sequel.iter_mut().for_each(|sequel| sequel.changes.extend(changes));
         self.sequence
+    }
+
+    #[cfg(test)]
+    pub fn pending_mut(&mut self) -> &mut Guarded {
+        &mut self.pending
     }
 
     pub fn begin_sequel(&mut self) {
@@ -315,9 +322,9 @@ impl Tail {
         let mut data = None;
         let (changes, sequence) = if depth == Depth::Closed {
             let cut = self.cut.take()?;
-            let later = self.pending.split_off(cut.pending_len);
-            self.pending_since = (!later.is_empty()).then_some(cut.made_at);
-            (std::mem::replace(&mut self.pending, later), cut.sequence)
+            let changes = self.pending.take_front(cut.pending_len);
+            self.pending_since = (!self.pending.is_empty()).then_some(cut.made_at);
+            (changes, cut.sequence)
         } else {
             let (pack, last) =
                 (self.next_id, self.packs.back_mut().filter(|_| depth == Depth::All));
@@ -329,7 +336,7 @@ impl Tail {
                 None => self.end_pack(),
             }
             (self.cut, self.pending_since) = (None, None);
-            (std::mem::take(&mut self.pending), self.sequence)
+            (self.pending.take(), self.sequence)
         };
         Some(Batch { changes, data, first_open: self.first_open(), sequence })
     }

@@ -49,6 +49,7 @@ impl Segments {
         let mut placement = self.placement.lock();
         for &id in ids {
             let Some(pack) = self.table.write().remove(id) else { continue };
+            assert_eq!(pack.id(), id, "another pack's files are to be deleted");
             let file_bytes = if id.is_metadata() { 0 } else { pack.file_bytes() };
             self.trash.lock().add(pack.info().name, pack.stripe().nodes(), file_bytes);
         }
@@ -79,7 +80,11 @@ impl Segments {
         }
         let mut doomed = BTreeMap::<NodeId, Vec<PackName>>::new();
         for (name, (nodes, _)) in &batch {
-            nodes.iter().for_each(|node| doomed.entry(node).or_default().push(*name));
+            if self.may_delete(*name) {
+                nodes.iter().for_each(|node| doomed.entry(node).or_default().push(*name));
+            } else {
+                self.note_leftovers(*nodes);
+            }
         }
         // A new directory would fill with dead files otherwise.
         let transfer = self.transfer.read().clone();
@@ -104,6 +109,16 @@ impl Segments {
         true
     }
 
+    /// The last test before a file in the trash is deleted. If the table has a pack of its number, it
+    /// must be another attempt at that pack, and enough of the table's own must have been seen to read
+    /// it. Otherwise the record may be wrong, and this file the pack.
+    fn may_delete(&self, name: PackName) -> bool {
+        self.get(name.pack).is_none_or(|pack| {
+            let seen = self.helpers(&pack) - pack.stripe().on(self.unlisted());
+            pack.info().name != name && seen.len() >= pack.geometry().data()
+        })
+    }
+
     /// A file that stays, or comes back after a crash, is found by the next audit.
     fn remove_files(&self, doomed: BTreeMap<NodeId, Vec<PackName>>) {
         let start = |(id, names): (NodeId, Vec<PackName>)| {
@@ -121,10 +136,13 @@ impl Segments {
         }
     }
 
-    /// Deletes a node's file of a pack in which it has no position, if that is durably so.
+    /// Deletes a node's file of a pack in which it has no position, if that is durably so, and the
+    /// pack can be read without it.
     pub(super) fn remove_stray(&self, pack: &Pack, node: NodeId, durable: u64) {
         match pack.moved_in.try_lock() {
-            Some(moved_in) if *moved_in <= durable => {
+            Some(moved_in)
+                if *moved_in <= durable && (pack.is_retired() || self.margin(pack) >= 0) =>
+            {
                 if pack.stripe().position(node).is_none() {
                     self.members.open_shards().close_where(|id, on| (id, on) == (pack.id(), node));
                     self.remove_files([(node, vec![pack.info().name])].into());

@@ -99,6 +99,11 @@ impl Core {
         let shifting = (goal != Goal::Help).then(|| self.mover.shifting.lock());
         let mut turn = self.mover.turn.lock();
         self.store.log().check_writable()?;
+        // No pack would die, so copying would only fill the nodes. Writers go on while there is room.
+        if let Err(fault) = self.store.log().check_memory() {
+            turn.rewrite = None;
+            return if matches!(goal, Goal::Help | Goal::Space) { Ok(false) } else { Err(fault) };
+        }
         let has_freed = self.free_the_dead(goal)?;
         if turn.rewrite.is_none() {
             turn.rewrite = Some(match self.choose(goal, &mut turn.scans)? {

@@ -61,6 +61,16 @@ impl Core {
         self.tree.read().usage.within(Extent::all_of(pack)).collect()
     }
 
+    /// For a pack that is still in use after all that the reference counts show of it has been copied.
+    fn compare_counts(&self, pack: PackId) {
+        let tree = self.tree.read();
+        let counted: u64 =
+            tree.usage.within(Extent::all_of(pack)).map(|it| u64::from(it.len)).sum();
+        if counted != self.live_bytes(pack) {
+            self.store.log().distrust_memory("two counts of a pack's uses have come to differ");
+        }
+    }
+
     /// Takes one step, and says whether it did. A job that fails or cannot go on is dropped: what
     /// it has copied stays copied, and the policies come upon the rest again.
     pub(super) fn go_on_rewriting(&self, job: &mut Option<Rewrite>) -> Result<bool> {
@@ -83,6 +93,7 @@ impl Core {
         if rewrite.pieces.is_empty() {
             rewrite.window.into_iter().for_each(|window| self.tree.write().join_up(window));
             if let Some(id) = rewrite.victim.filter(|id| self.live_bytes(*id) > 0) {
+                self.compare_counts(id);
                 log::warn!("pack {:x} cannot be read whole, so it stays", id.0);
                 self.store.log().with_ledger(|ledger| ledger.set_stuck(id, true));
             }
@@ -153,6 +164,8 @@ impl Core {
             return Err(Error::Interrupted);
         }
         let (buffer, parts) = self.fetch(pieces)?;
+        let read_bytes: usize = parts.iter().map(|(part, _)| part.len as usize).sum();
+        assert_eq!(read_bytes, buffer.len(), "bytes are to be moved to the wrong places");
         self.store.log().check_writable()?;
         self.store.log().throttle()?;
         self.record(|edit| {
