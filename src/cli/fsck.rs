@@ -110,9 +110,12 @@ impl Fsck {
             &self.key,
         )?;
         let core = volume.core().clone();
+        // Otherwise the repair, which comes before the scrub, would take wrong shards for helpers.
+        core.store.segments().learn_contradictions(&found.damage);
         let target = Target::opened(volume);
         found.misrecorded.iter().try_for_each(|id| core.store.log().correct_record(*id))?;
-        if !found.clean {
+        // Only a scrub clears what is remembered of damage that has gone since.
+        if !found.clean || core.store.segments().known_damage() != Default::default() {
             target.work::<Report>(Request::Repair)?;
             target.work::<ScrubReport>(Request::Scrub)?;
         }

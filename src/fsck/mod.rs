@@ -13,7 +13,7 @@ use crate::node::member::NodeState;
 use crate::node::{files, sighting};
 use crate::repair::Progress;
 use crate::store::Store;
-use crate::store::segments::Finding;
+use crate::store::segments::{Finding, KnownDamage};
 use crate::text;
 use crate::tree::Loss;
 use crate::volume::Volume;
@@ -35,6 +35,8 @@ pub(crate) struct Check {
     /// Packs that are whole, and whose records are valid but wrong.
     #[serde(skip)]
     pub misrecorded: Vec<PackId>,
+    #[serde(skip)]
+    pub damage: KnownDamage,
     pub inodes: u64,
     pub segments: u64,
     pub read_bytes: u64,
@@ -123,6 +125,7 @@ pub(crate) fn check(volume: &Volume, mut show: impl FnMut(Progress)) -> Result<C
     check.inodes = tree.inode_count();
     drop(tree);
     check.damaged_files = volume.core().damaged_files()?.iter().map(text::unicode).collect();
+    check.damage = store.segments().known_damage();
     check.clean = check.faults.is_empty() && check.damaged_files.is_empty();
     Ok(check)
 }

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Repairer;
-use super::report::unix_seconds;
 use crate::format::pack::PackId;
 use crate::runtime::Instant;
 use crate::text;
@@ -59,8 +58,7 @@ impl Repairer {
     /// Says whether there was anything new to store.
     pub(super) fn store_damage(&self) -> bool {
         let store = self.store();
-        let counts = self.error_counts();
-        let has_strikes = self.notes.lock().faults_by_node.observe(&counts, unix_seconds());
+        let has_strikes = self.observe_faults();
         let has_news = (has_strikes || store.segments().has_unstored_damage())
             && self.volume.core().takes_notes();
         if has_news {

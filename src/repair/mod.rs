@@ -253,6 +253,7 @@ impl Repairer {
     /// Changes what is remembered across mounts.
     fn update_notes(&self, change: impl FnOnce(&mut report::Notes)) {
         change(&mut self.notes.lock());
+        self.observe_faults();
         if let Err(error) = self.volume.core().update_notes(|| self.notes.lock().clone()) {
             log::debug!("the report is not stored yet: {error}");
         }

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Repairer;
+use super::report::unix_seconds;
 use crate::format::root::ErrorCounts;
 
 const STRIKES: usize = 3;
@@ -64,6 +65,12 @@ impl FaultsByNode {
 }
 
 impl Repairer {
+    /// Brings the strikes in the notes up to date, and says whether they have changed.
+    pub(super) fn observe_faults(&self) -> bool {
+        let counts = self.error_counts();
+        self.notes.lock().faults_by_node.observe(&counts, unix_seconds())
+    }
+
     pub(super) fn error_counts(&self) -> Vec<(u8, ErrorCounts)> {
         let members = self.store().members();
         members.all().iter().map(|id| (id.0, members.node(id).condition().errors)).collect()

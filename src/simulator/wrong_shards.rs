@@ -207,7 +207,10 @@ impl Trial {
         }
         let status = repairer.status();
         assert!(status.state == State::Healthy && status.damaged_files.is_empty(), "{status:#?}");
-        assert!(status.nodes.iter().all(|node| node.errors.checksum == 0), "a disk is blamed");
+        // A power cut may have torn the label or root of a node that was being made anew.
+        let mut untouched =
+            status.nodes.iter().filter(|it| !self.destroyed.contains(&NodeId(it.index)));
+        assert!(untouched.all(|node| node.errors.checksum == 0), "a disk is blamed");
         self.close(repairer);
 
         let check = crate::fsck::check(&self.site.open(Access::Read).unwrap(), |_| {}).unwrap();

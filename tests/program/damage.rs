@@ -249,7 +249,7 @@ fn a_newer_format_is_refused_by_name() {
     let rig = Rig::new("");
     let path = rig.node(6).join("label");
     let mut label = fs::read(&path).unwrap();
-    label[8] = 3;
+    label[8] = 4;
     label.truncate(label.len() - 8);
     label.extend(crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, &label).to_le_bytes());
     fs::write(&path, label).unwrap();
@@ -257,7 +257,7 @@ fn a_newer_format_is_refused_by_name() {
     for (command, code) in
         [("mount pool mnt", 1), ("repair pool/node-06", 1), ("fsck --repair pool/node-01", 8)]
     {
-        rig.shell(&format!("epsfs {command}")).fails(code, "has format version 3");
+        rig.shell(&format!("epsfs {command}")).fails(code, "has format version 4");
     }
     assert_eq!(describe(&rig.pool), before);
 }

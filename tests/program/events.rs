@@ -46,13 +46,29 @@ fn a_program_hears_of_losses_repairs_scrubs_and_damage_though_it_sticks() {
         data_shards(&rig.node(node)).iter().for_each(|path| fs::write(path, b"rot").unwrap());
     }
     epsfs(args!["scrub", rig.mnt]).exits(1);
-    await_event(&rig, "scrub", "ended");
-    assert_eq!(
-        await_event(&rig, "damage", "among them")["status"]["last_scrub"]["damaged_files"][0],
-        "/a\nfile"
-    );
+    let scrub = await_event(&rig, "scrub", "ended");
+    assert_eq!(scrub["status"]["last_scrub"]["damaged_files"][0], "/a\nfile");
+    assert_eq!(await_event(&rig, "damage", "among them")["status"]["damaged_files"][0], "/a\nfile");
     rig.unmount();
     epsfs(args!["mount", rig.pool, rig.mnt, "-o", "on_event=/no/such"]).fails(1, "not a program");
+}
+
+#[test]
+fn a_program_hears_of_a_rotting_disk_and_of_a_loss_that_a_read_meets() {
+    let mut rig = Rig::new("--nodes 4 --parity 1");
+    rig.mount("");
+    write_synced(&rig.at("file"), &noise(1, 3 * MIB)).unwrap();
+    rig.unmount();
+    let rot = |rig: &Rig, node| fs::write(&data_shards(&rig.node(node))[0], b"rot").unwrap();
+    mount_telling(&mut rig, "cat >> heard", "");
+    for _ in 0..3 {
+        rot(&rig, 3);
+        epsfs(args!["scrub", rig.mnt]).ok();
+    }
+    assert_eq!(await_event(&rig, "rot", "keeps rotting")["node"], 3);
+    [0, 1].into_iter().for_each(|node| rot(&rig, node));
+    fs::read(rig.at("file")).unwrap_err();
+    await_event(&rig, "damage", "among them /file");
 }
 
 #[test]

@@ -106,6 +106,9 @@ fn version_2_has_encryption() {
     rig.shell("echo 'a stored passphrase' > key; epsfs fsck pool --key-file key").ok();
     rig.delete_nodes([0]);
     rig.shell("epsfs repair pool --key-file key").ok();
+    // Its parity has no tags, and is authenticated by the data.
+    rig.delete_nodes([2]);
+    rig.shell("epsfs repair pool --key-file key").ok();
     rig.delete_nodes([1]);
     rig.mount(&format!("ro,key_file={}", rig.dir.join("key").display()));
     check(&rig);

@@ -2,6 +2,7 @@
 
 mod bad_memory;
 mod buckets;
+mod damage;
 mod disks;
 mod encryption;
 mod files;

@@ -16,7 +16,7 @@ use super::pack::{Pack, Segment};
 use crate::code::{Fetch, NodeSet};
 
 /// The field names are keys in the root's notes, and stay.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Contradiction {
     pub wrong: NodeSet,
@@ -27,7 +27,7 @@ pub(super) struct Contradiction {
     pub is_waived: bool,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Dispute {
     /// The positions that have been compared. The loss of one of them does not end the dispute.
     pub among: NodeSet,

@@ -12,11 +12,11 @@ use super::pack::Pack;
 use crate::code::NodeSet;
 use crate::format::pack::PackName;
 
-/// Every root carries the list, so it is kept to about 400 packs.
-const LIMIT_BYTES: usize = 32 << 10;
+/// Every root carries the list, so it is kept to about 400 packs. The tests' small volumes reach a limit too.
+const LIMIT_BYTES: usize = if cfg!(test) { 2 << 10 } else { 32 << 10 };
 
 /// The field names are keys in the root's notes, and stay.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct KnownDamage {
     /// By the name of the pack's files.
@@ -25,7 +25,7 @@ pub(crate) struct KnownDamage {
     is_incomplete: bool,
 }
 
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 struct PackDamage {
     damaged: NodeSet,
@@ -78,21 +78,34 @@ impl Segments {
 
     /// Takes over what an earlier process knew, of the packs that are still there.
     pub fn recall_damage(&self, known: KnownDamage) {
-        for (name, PackDamage { damaged, is_altered, segments }) in &known.packs {
-            let find = |name: PackName| self.get(name.pack).filter(|pack| pack.info().name == name);
-            let Some(pack) = PackName::parse(name).and_then(find) else { continue };
-            self.update(&pack, |spread| spread.damaged |= *damaged & pack.geometry().all());
-            self.update_contradictions(&pack, |all| {
-                for (index, contradiction) in segments.range(..pack.info().segments()) {
-                    all.entry(*index).or_insert_with(|| contradiction.clone());
-                }
-            });
-            if *is_altered {
+        self.learn_contradictions(&known);
+        for (pack, damage) in self.packs_of(&known) {
+            self.update(&pack, |spread| spread.damaged |= damage.damaged & pack.geometry().all());
+            if damage.is_altered {
                 pack.note_altered();
             }
         }
         *self.recollection.lock() =
             Recollection { has_forgotten: known.is_incomplete, stored: known };
+    }
+
+    /// Takes over only what the checksums would not show again.
+    pub fn learn_contradictions(&self, known: &KnownDamage) {
+        for (pack, damage) in self.packs_of(known) {
+            self.update_contradictions(&pack, |all| {
+                for (index, contradiction) in damage.segments.range(..pack.info().segments()) {
+                    all.entry(*index).or_insert_with(|| contradiction.clone());
+                }
+            });
+        }
+    }
+
+    fn packs_of<'a>(&self, known: &'a KnownDamage) -> Vec<(Arc<Pack>, &'a PackDamage)> {
+        let find = |(name, damage): (&String, _)| {
+            let name = PackName::parse(name)?;
+            Some((self.get(name.pack).filter(|pack| pack.info().name == name)?, damage))
+        };
+        known.packs.iter().filter_map(find).collect()
     }
 
     pub fn has_unstored_damage(&self) -> bool {
