@@ -42,6 +42,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::fuse::helper;
 use failure::{Failure, Outcome};
 
 /// An erasure-coded file system that rebuilds two lost disks cooperatively.
@@ -101,6 +102,9 @@ impl Command {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
+    if std::env::args_os().next().is_some_and(|name| name == helper::PROGRAM_NAME) {
+        return helper::serve().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     let arguments = aliases::translate(std::env::args_os().collect());
     let has = |flag: &str| arguments.iter().any(|word| word == flag);
     let (failed, misused) = match arguments.get(1).and_then(|word| word.to_str()) {

@@ -38,6 +38,9 @@ pub(super) struct Mount {
     /// Be the daemon of a mount command that waits on standard output
     #[arg(long, hide = true)]
     as_daemon: bool,
+    /// Serve mount(8), for which a volume that is mounted already is no failure
+    #[arg(long, hide = true)]
+    as_helper: bool,
     /// Check the options and stop, as mount(8)'s -f asks
     #[arg(long, hide = true)]
     dry_run: bool,
@@ -49,11 +52,12 @@ impl Mount {
         if self.dry_run {
             return Ok(ExitCode::SUCCESS);
         }
+        let may_repeat = self.as_helper || options.flags.syncfs == fuse::Syncfs::Required;
         match () {
             () if options.is_remount => self.remount(),
             () if self.foreground || self.as_daemon => self.serve(&options),
             // The mount table has the loop device for its source, so `mount -a` asks every time.
-            () if options.flags.syncfs && self.is_mounted(&options)? => Ok(ExitCode::SUCCESS),
+            () if may_repeat && self.is_mounted(&options)? => Ok(ExitCode::SUCCESS),
             () => self.start_daemon(),
         }
     }
@@ -61,7 +65,7 @@ impl Mount {
     fn is_mounted(&self, options: &Options) -> Result<bool, Error> {
         let mount = mounts::epsfs_at(&resolve(&self.mountpoint)?);
         let daemon = mount
-            .filter(|it| it.kind == "fuseblk.epsfs" && it.has_flag("ro") == options.flags.read_only)
+            .filter(|it| it.has_block_device() && it.has_flag("ro") == options.flags.read_only)
             .and_then(|it| Daemon::of_mount(&it));
         let volume = resolve_volume(&self.volume)?;
         Ok(daemon.is_some_and(|daemon| daemon.hello.volume == volume))

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::logging::Destination;
 use super::units;
-use crate::fuse::Flags;
+use crate::fuse::{Flags, Syncfs};
 use crate::repair::Policy;
 use crate::store::{Access, Settings};
 use crate::volume::AccessTimes;
@@ -36,7 +36,10 @@ log=FILE|syslog: where to log (syslog, or only standard error with -f).
 on_event=PROGRAM: run it when something happens that you should know of, with the facts as JSON on \
 its input.
 
-syncfs: make sync and syncfs wait until all is durable. It needs root and takes a loop device.
+nosyncfs: a plain and quicker mount, on which only fsync waits until all is durable. Otherwise root's \
+mount takes a loop device to hear sync, and any other commits at each close and change of names.
+
+syncfs: fail rather than mount without that loop device.
 
 relatime, strictatime: store access times (noatime).
 
@@ -87,7 +90,8 @@ impl Options {
         let mut new = Self { flags, ..self.clone() };
         new.set_all(lists).map_err(|error| error.to_string())?;
         let fixed = |it: &Self| {
-            let kernels = (it.flags.allow_other || it.flags.allow_root, it.flags.syncfs);
+            let kernels =
+                (it.flags.allow_other || it.flags.allow_root, it.flags.syncfs == Syncfs::Off);
             (kernels, it.policy, it.settings, it.log.clone(), it.on_event.clone())
         };
         match () {
@@ -140,7 +144,8 @@ impl Options {
                 flags.access_times = AccessTimes::Relative
             }
             ("diratime" | "nodiratime", None) => flags.no_dir_atime = name == "nodiratime",
-            ("syncfs", None) => flags.syncfs = true,
+            ("syncfs", None) => flags.syncfs = Syncfs::Required,
+            ("nosyncfs", None) => flags.syncfs = Syncfs::Off,
             ("sync" | "async", None) => flags.sync = name == "sync",
             ("dirsync", None) => flags.dir_sync = true,
             ("allow_other", None) => flags.allow_other = true,

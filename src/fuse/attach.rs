@@ -1,7 +1,7 @@
 //! Makes a mount, as root or through fusermount3.
 //!
 //! fuser could do it, but would then refuse every request that does not bear the mounter's uid.
-//! The kernel sends a file's times as whoever happens to write them back, which is mostly root.
+//! The kernel sends mapped pages as nobody in particular, and a descriptor may be handed to another user.
 
 use std::ffi::CString;
 use std::fs::File;
@@ -11,15 +11,29 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::process::{getgid, getuid};
 
-use super::loop_device;
+use super::convert::BLOCK_BYTES;
+use super::durability::Durability;
 use crate::text;
 use crate::volume::AccessTimes;
+
+/// What a mount is to do about `sync` and `syncfs`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Syncfs {
+    /// Hear them if that is possible, and otherwise commit eagerly.
+    #[default]
+    Preferred,
+    /// Hear them, or do not mount.
+    Required,
+    /// Do nothing about them.
+    Off,
+}
 
 /// The mount options that are the kernel's business.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -35,11 +49,15 @@ pub(crate) struct Flags {
     pub no_dir_atime: bool,
     pub sync: bool,
     pub dir_sync: bool,
-    /// Be told of `sync` and `syncfs`. The mount's type is then `fuseblk.epsfs`.
-    pub syncfs: bool,
+    pub syncfs: Syncfs,
 }
 
 impl Flags {
+    /// Whether the mount must see to it that `sync` tells the truth.
+    pub(super) fn minds_sync(self) -> bool {
+        self.syncfs != Syncfs::Off && !self.read_only
+    }
+
     /// Those that any file system takes, as fusermount3 and as mount(2) spell them. It is the daemon
     /// that keeps access times, so fusermount3 need not hear of them.
     fn general(self) -> impl Iterator<Item = (&'static str, MountFlags)> {
@@ -73,27 +91,48 @@ pub(super) fn open_device() -> io::Result<File> {
     File::options().read(true).write(true).open("/dev/fuse")
 }
 
+/// The options that tie a new file system to `device`. Its top is of the `kind` in a mode.
+pub(super) fn connection_options(device: &File, kind: u32) -> [(&'static str, String); 4] {
+    [
+        ("fd", device.as_raw_fd().to_string()),
+        ("rootmode", format!("{kind:o}")),
+        ("user_id", getuid().as_raw().to_string()),
+        ("group_id", getgid().as_raw().to_string()),
+    ]
+}
+
 /// Returns the descriptor on which the new mount's requests arrive.
-pub(super) fn attach(source: &Path, point: &Path, flags: Flags) -> io::Result<OwnedFd> {
+pub(super) fn attach(
+    source: &Path,
+    point: &Path,
+    flags: Flags,
+    durability: &Arc<Durability>,
+) -> io::Result<OwnedFd> {
     let (device, source) = (open_device()?, text::unicode(source));
-    let options = CString::new(format!(
-        "fd={},rootmode={:o},user_id={},group_id={},{}",
-        device.as_raw_fd(),
-        libc::S_IFDIR,
-        getuid().as_raw(),
-        getgid().as_raw(),
-        flags.for_fuse()
-    ))?;
+    let options = connection_options(&device, libc::S_IFDIR).map(|(key, it)| format!("{key}={it}"));
+    let options = format!("{},{}", options.join(","), flags.for_fuse());
     let general = flags.general().map(|(_, flag)| flag).collect();
-    if flags.syncfs {
-        let (name, _open) = loop_device::create().map_err(|error| {
-            io::Error::other(format!(
-                "-o syncfs needs root and a loop device ({error}); leave it out"
-            ))
-        })?;
-        rustix::mount::mount(&name, point, "fuseblk", general, &*options)?;
-        return Ok(device.into());
+    if flags.minds_sync() {
+        let options = CString::new(format!("{options},blksize={BLOCK_BYTES}"))?;
+        let mount =
+            |path: &str| Ok(rustix::mount::mount(path, point, "fuseblk", general, &*options)?);
+        // A member of the group `disk` could make a loop device, but not mount it.
+        let mounted = if getuid().is_root() {
+            durability.mount_on_device(mount)
+        } else {
+            Err(Errno::PERM.into())
+        };
+        match mounted {
+            Ok(()) => return Ok(device.into()),
+            Err(error) if flags.syncfs == Syncfs::Required => {
+                return Err(io::Error::other(format!(
+                    "-o syncfs needs root and a loop device ({error}); leave it out"
+                )));
+            }
+            Err(error) => log::debug!("cannot mount on a loop device: {error}"),
+        }
     }
+    let options = CString::new(options)?;
     match rustix::mount::mount(&source, point, "fuse", general, &*options) {
         Ok(()) => Ok(device.into()),
         Err(Errno::PERM) => attach_as_user(&source, point, flags),

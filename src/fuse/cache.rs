@@ -1,36 +1,141 @@
-//! Makes the kernel drop what it has cached.
+//! Keeps the kernel's caches in step with the volume.
+//!
+//! To drop a name or to send a page, the kernel waits for requests that the daemon must answer. So
+//! a [helper](super::helper) asks for those through the mount. The daemon notifies the kernel itself
+//! only of what no helper can reach, as after a lazy unmount.
 
-use std::ffi::OsStr;
+use std::collections::{HashMap, HashSet};
+use std::ffi::{OsStr, OsString};
 use std::sync::{Arc, OnceLock};
 
-use fuser::{INodeNo, Notifier};
+use fuser::{FopenFlags, INodeNo, Notifier};
+use parking_lot::Mutex;
 
-#[derive(Clone, Default)]
-pub(super) struct Cache(Arc<OnceLock<Notifier>>);
+use super::convert::id;
+use super::helper::{Helpers, Job, Top};
+use crate::format::label::random_bytes;
+use crate::node::mounts;
+use crate::volume::Volume;
+
+/// A directory, and a name in it.
+pub(super) type Name = (INodeNo, OsString);
+
+/// A job has no more, which bounds the memory of its paths.
+const NAMES_PER_JOB: usize = 1024;
+
+pub(super) struct Cache {
+    volume: Arc<Volume>,
+    kernel: OnceLock<Notifier>,
+    /// "major:minor".
+    device: OnceLock<String>,
+    helpers: Helpers,
+    /// Secret names by which a helper opens files. Each is good for one lookup.
+    aliases: Mutex<HashMap<OsString, INodeNo>>,
+    /// The files whose cached pages go when they are next opened.
+    spoilt: Mutex<HashSet<INodeNo>>,
+    /// What `drop_name_soon` has left to a thread, while there is one.
+    waiting: Mutex<Option<Vec<Name>>>,
+}
 
 impl Cache {
-    pub fn connect(&self, kernel: Notifier) {
-        let _ = self.0.set(kernel);
+    pub fn new(volume: Arc<Volume>) -> Arc<Self> {
+        let (kernel, device, helpers, aliases, spoilt, waiting) = Default::default();
+        Arc::new(Self { volume, kernel, device, helpers, aliases, spoilt, waiting })
     }
 
+    pub fn connect(&self, kernel: Notifier, device: &str) {
+        let _ = (self.kernel.set(kernel), self.device.set(device.into()));
+    }
+
+    /// Does not wait.
     pub fn drop_attributes(&self, inode: INodeNo) {
-        let _ = self.0.get().map(|kernel| kernel.inval_inode(inode, -1, 0));
+        let _ = self.kernel.get().map(|kernel| kernel.inval_inode(inode, -1, 0));
     }
 
-    /// Makes the kernel send a file's dirty pages, and waits for that. So it must not be called
-    /// on a thread that serves requests.
-    pub fn drop_pages(&self, inode: INodeNo) {
-        let _ = self.0.get().map(|kernel| kernel.inval_inode(inode, 0, 0));
+    /// Makes the kernel send what has been stored to mappings of these files, and waits for that. So
+    /// it must not be called on a thread that serves requests.
+    pub fn write_back(&self, files: &[INodeNo]) {
+        for inode in self.try_write_back(files) {
+            let _ = self.kernel.get().map(|kernel| kernel.inval_inode(inode, 0, 0));
+        }
     }
 
-    /// Waits for any request that has locked `parent`.
-    pub fn drop_name(&self, parent: INodeNo, name: &OsStr) {
-        let _ = self.0.get().map(|kernel| kernel.inval_entry(parent, name));
+    /// Like `write_back`, and then the kernel forgets the files' pages.
+    pub fn drop_pages(&self, files: &[INodeNo]) {
+        for part in files.chunks(NAMES_PER_JOB) {
+            self.spoilt.lock().extend(part);
+            self.write_back(part);
+        }
+    }
+
+    pub fn flags_for_open(&self, inode: INodeNo) -> FopenFlags {
+        let is_spoilt = self.spoilt.lock().remove(&inode);
+        if is_spoilt { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE }
+    }
+
+    /// Like `write_back`, but gives back the files that no helper could reach.
+    pub fn try_write_back(&self, files: &[INodeNo]) -> Vec<INodeNo> {
+        let secret = |_| format!(".epsfs-{:032x}", u128::from_le_bytes(random_bytes())).into();
+        let names: Vec<OsString> = files.iter().map(secret).collect();
+        self.aliases.lock().extend(names.iter().cloned().zip(files.iter().copied()));
+        let left = self.left_undone(files, |top| Job::WriteBack { top, names: names.clone() });
+        let mut aliases = self.aliases.lock();
+        names.iter().for_each(|name| _ = aliases.remove(name));
+        left
+    }
+
+    pub fn take_alias(&self, name: &OsStr) -> Option<INodeNo> {
+        self.aliases.lock().remove(name)
+    }
+
+    /// Waits for any request that has locked one of the directories.
+    pub fn drop_names(&self, mut names: Vec<Name>) {
+        let paths = self.volume.directory_paths(names.iter().map(|(parent, _)| id(*parent)));
+        let path = |name: &Name| paths.get(&id(name.0));
+        // A path leads to the right directory only once the names above it are fresh.
+        names.sort_by_cached_key(|name| path(name).map(|path| path.iter().count()));
+        let (unnamed, named) = names.split_at(names.partition_point(|name| path(name).is_none()));
+        let notify = |(parent, name): &Name| {
+            let _ = self.kernel.get().map(|kernel| kernel.inval_entry(*parent, name));
+        };
+        for part in named.chunks(NAMES_PER_JOB) {
+            let place = |name: &Name| Some((path(name)?.into(), name.1.clone()));
+            let job = |top| Job::Refresh { top, names: part.iter().filter_map(place).collect() };
+            self.left_undone(part, job).iter().for_each(notify);
+        }
+        unnamed.iter().for_each(notify);
     }
 
     /// Takes effect once the request that has locked `parent` is answered.
-    pub fn drop_name_soon(&self, parent: INodeNo, name: &OsStr) {
-        let (cache, name) = (self.clone(), name.to_owned());
-        let _ = std::thread::Builder::new().spawn(move || cache.drop_name(parent, &name));
+    pub fn drop_name_soon(self: &Arc<Self>, parent: INodeNo, name: &OsStr) {
+        let (mut waiting, cache) = (self.waiting.lock(), self.clone());
+        let work = move || {
+            while let Some(names) = cache.take_waiting() {
+                cache.drop_names(names);
+            }
+        };
+        if waiting.is_some() || std::thread::Builder::new().spawn(work).is_ok() {
+            waiting.get_or_insert_default().push((parent, name.into()));
+        }
+    }
+
+    fn take_waiting(&self) -> Option<Vec<Name>> {
+        let mut waiting = self.waiting.lock();
+        waiting.take_if(|names| names.is_empty());
+        waiting.as_mut().map(std::mem::take)
+    }
+
+    /// Has a helper do a job for each of `items`, and gives back those for which it could not.
+    fn left_undone<T: Clone>(&self, items: &[T], job: impl Fn(Top) -> Job) -> Vec<T> {
+        if items.is_empty() {
+            return Vec::new();
+        }
+        // The mount may have been moved, or be left only as a bind mount.
+        let ours = mounts::list().into_iter().filter(|it| Some(&it.device) == self.device.get());
+        let mut tops = ours.map(|it| Top { point: it.point.into(), device: it.device });
+        let done: Vec<bool> =
+            tops.find_map(|top| self.helpers.run(&job(top)).ok()).unwrap_or_default();
+        let is_left = |(index, _): &(usize, &T)| done.get(*index) != Some(&true);
+        items.iter().enumerate().filter(is_left).map(|(_, item)| item.clone()).collect()
     }
 }

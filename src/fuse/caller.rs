@@ -1,6 +1,7 @@
 //! Who has made a request, and so which of setuid and setgid it takes from a file.
 
 use std::fs;
+use std::time::Duration;
 
 use fuser::Request;
 
@@ -11,9 +12,19 @@ const CAP_FOWNER: u32 = 3;
 const CAP_FSETID: u32 = 4;
 const CAP_SYS_ADMIN: u32 = 21;
 
+const SYSCALL_LOOKS: usize = 100;
+const SYSCALL_PAUSE: Duration = Duration::from_micros(500);
+
 /// The last is `listxattrat`, which has this number everywhere.
 const LISTING_CALLS: [libc::c_long; 4] =
     [libc::SYS_listxattr, libc::SYS_llistxattr, libc::SYS_flistxattr, 465];
+
+/// Other architectures' `chown` and `lchown` are the second of these.
+#[cfg(not(target_arch = "x86_64"))]
+const CHOWN_CALLS: [libc::c_long; 2] = [libc::SYS_fchown, libc::SYS_fchownat];
+#[cfg(target_arch = "x86_64")]
+const CHOWN_CALLS: [libc::c_long; 4] =
+    [libc::SYS_fchown, libc::SYS_fchownat, libc::SYS_chown, libc::SYS_lchown];
 
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
@@ -82,12 +93,24 @@ impl Caller {
     /// Only the names: the kernel guards the values. They are hidden from a user who asks, and not
     /// from a stacked file system that copies a file for that user.
     pub fn sees_trusted_attributes(self) -> bool {
-        let is_asking = || {
-            let call = self.read("syscall").and_then(|it| it.split(' ').next()?.parse().ok());
-            call.is_none_or(|number| LISTING_CALLS.contains(&number))
-        };
+        let is_asking = || self.system_call().is_none_or(|call| LISTING_CALLS.contains(&call));
         let by_rights = |rights: Rights| rights.has(CAP_SYS_ADMIN) || !is_asking();
         self.uid.map_or_else(|| self.read_rights().is_none_or(by_rights), |uid| uid == 0)
+    }
+
+    /// False also where /proc does not tell.
+    pub fn is_in_chown(self) -> bool {
+        self.system_call().is_some_and(|call| CHOWN_CALLS.contains(&call))
+    }
+
+    /// A caller that has not yet gone to sleep shows as "running", but soon will: it awaits the answer.
+    fn system_call(self) -> Option<libc::c_long> {
+        let looks = std::iter::repeat_with(|| self.read("syscall")).take(SYSCALL_LOOKS);
+        let mut settled = looks.skip_while(|look| {
+            let is_running = look.as_deref().is_some_and(|it| it.starts_with("running"));
+            is_running.then(|| std::thread::sleep(SYSCALL_PAUSE)).is_some()
+        });
+        settled.next()??.split(' ').next()?.parse().ok()
     }
 
     /// Whether files keep their bits when this caller changes their content.

@@ -4,13 +4,15 @@
 use std::ffi::OsStr;
 use std::sync::Arc;
 
-use fuser::{FileHandle, INodeNo, WriteFlags};
+use fuser::{FopenFlags, INodeNo, WriteFlags};
 
 use super::cache::Cache;
 use super::caller::Caller;
 use super::convert::id;
-use super::writers::{self, READER, SYNC_WRITER, Writers};
-use super::{MAX_WRITE_BYTES, SharedFlags};
+use super::durability::Durability;
+use super::replies::Opened;
+use super::writers::{Handle, Writers};
+use super::{Parts, SharedFlags, release};
 use crate::error::{Error, Result};
 use crate::tree::{FileKind, InodeFlags, InodeId, PORTAL_NAME, acl};
 use crate::volume::{Allocation, Attributes, New, Rename, Spot, Update, Volume, XattrMode};
@@ -21,18 +23,14 @@ pub(super) type Place<'a> = (INodeNo, &'a OsStr);
 pub(super) struct Changes {
     volume: Arc<Volume>,
     writers: Arc<Writers>,
-    cache: Cache,
+    cache: Arc<Cache>,
+    durability: Arc<Durability>,
     flags: SharedFlags,
 }
 
 impl Changes {
-    pub fn new(
-        volume: Arc<Volume>,
-        writers: Arc<Writers>,
-        cache: Cache,
-        flags: SharedFlags,
-    ) -> Self {
-        Self { volume, writers, cache, flags }
+    pub fn new(Parts { volume, writers, cache, durability, flags }: Parts) -> Self {
+        Self { volume, writers, cache, durability, flags }
     }
 
     /// Keeps restores out. If the last has replaced the inode, the error makes the kernel look its
@@ -117,22 +115,40 @@ impl Changes {
         self.inode_changed(inode, None)
     }
 
-    /// False if the file is to become immutable while it is open for writing: the kernel would go on
-    /// taking writes to its cache.
+    /// False if the file is to be protected while it may be mapped: the kernel does not learn of the
+    /// flags, and would go on taking stores.
     pub fn set_flags(&self, inode: INodeNo, flags: InodeFlags) -> Result<bool> {
-        let is_in_the_way =
-            |writers: &Writers| flags.has_any(InodeFlags::IMMUTABLE) && writers.has(inode);
+        let was_protected = self.volume.attributes(id(inode))?.flags.is_protected();
+        let is_in_the_way = |writers: &Writers| {
+            flags.is_protected() && !was_protected && writers.may_be_mapped(inode)
+        };
         let Some(alone) = self.writers.keep_out_unless(is_in_the_way) else { return Ok(false) };
         self.volume.set_flags(id(inode), flags)?;
         drop(alone);
+        self.cache.drop_attributes(inode);
         self.inode_changed(inode, None).map(|()| true)
     }
 
-    pub fn open_for_writing(&self, inode: INodeNo, open_flags: i32) -> Result<FileHandle> {
+    pub fn open_for_writing(&self, inode: INodeNo, open_flags: i32) -> Result<Opened> {
         self.volume.core().await_writable()?;
         let _unchanged = self.admit(inode)?;
-        self.volume.core().tree.read().check_changeable(id(inode))?;
-        Ok(self.open(inode, open_flags))
+        // Nothing in a snapshot can be written.
+        let flags = self.volume.core().tree.read().inode(id(inode))?.flags;
+        let only_appends = open_flags & (libc::O_APPEND | libc::O_TRUNC) == libc::O_APPEND;
+        if flags.has_any(InodeFlags::IMMUTABLE) || flags.is_protected() && !only_appends {
+            return Err(Error::NotPermitted);
+        }
+        if !flags.is_protected() || !Handle::of(open_flags).maps() {
+            return Ok(self.open(inode, open_flags));
+        }
+        // The kernel refuses a shared mapping of an append-only file only if the handle bypasses the
+        // cache. Writes through such a handle do not drop the file's capabilities.
+        let is_privileged = self.volume.xattr(id(inode), b"security.capability").is_ok();
+        if is_privileged || !release::has_coherent_direct_writes() {
+            return Err(Error::NotPermitted);
+        }
+        let (handle, how) = self.open(inode, libc::O_WRONLY | open_flags & !libc::O_ACCMODE);
+        Ok((handle, how | FopenFlags::FOPEN_DIRECT_IO))
     }
 
     /// Opens the file that `make` makes.
@@ -140,52 +156,49 @@ impl Changes {
         &self,
         open_flags: i32,
         make: impl FnOnce() -> Result<Attributes>,
-    ) -> Result<(Attributes, FileHandle)> {
+    ) -> Result<(Attributes, Opened)> {
         let _unchanged = self.writers.admit();
         make().map(|made| (made, self.open(INodeNo(made.id.0), open_flags)))
     }
 
-    fn open(&self, inode: INodeNo, open_flags: i32) -> FileHandle {
-        let handle = writers::handle_for(open_flags);
-        if handle != READER {
-            self.writers.open(inode);
+    fn open(&self, inode: INodeNo, open_flags: i32) -> Opened {
+        let handle = Handle::of(open_flags);
+        self.writers.open(inode, handle);
+        if handle.maps() {
+            self.durability.expect_stores();
         }
-        handle
+        (handle.0, self.cache.flags_for_open(inode))
     }
 
     pub fn update(
         &self,
         caller: Caller,
         inode: INodeNo,
-        handle: Option<FileHandle>,
+        handle: Option<Handle>,
         mut update: Update,
         drops_privileges: bool,
     ) -> Result<Attributes> {
         let _unchanged = self.admit(inode)?;
         if drops_privileges {
             update.cleared_bits = caller.bits_lost(&self.volume.attributes(id(inode))?);
-        } else if update == (Update { changed: update.changed, ..Update::default() }) {
-            update.cleared_bits = self.bits_lost_for_nothing(caller, inode, update)?;
+        } else if update == Update::default() {
+            // `chown(-1, -1)` drops privileges like any other, but arrives as an update that sets
+            // nothing, and unchecked. So does the prelude to a write, which drops them itself.
+            let file = self.volume.attributes(id(inode))?;
+            let (bits, is_owner) = (caller.bits_lost(&file), caller.may_change_mode(&file));
+            let may_be_prelude = file.kind == FileKind::File && self.writers.has(inode);
+            let is_chown = !may_be_prelude || caller.is_in_chown();
+            if !is_chown && (bits == 0 || !is_owner || caller.keeps_bits()) {
+                return Ok(file);
+            }
+            if bits != 0 && !is_owner {
+                return Err(Error::NotPermitted);
+            }
+            update.cleared_bits = bits;
         }
-        let updated = self.volume.update(id(inode), update);
-        if update.modified.is_some() {
-            self.writers.note_times(inode, updated.is_ok());
-        }
-        let updated = updated?;
-        // Times come with any handle that is open, whoever has changed them.
+        let updated = self.volume.update(id(inode), update)?;
         self.inode_changed(inode, handle.filter(|_| update.size.is_some()))?;
         Ok(updated)
-    }
-
-    /// `chown(-1, -1)` drops privileges like any other, but arrives as an update that sets nothing,
-    /// and unchecked. So does the prelude to a write, which has no change time.
-    fn bits_lost_for_nothing(&self, caller: Caller, inode: INodeNo, update: Update) -> Result<u32> {
-        let file = self.volume.attributes(id(inode))?;
-        let is_chown = update.changed.is_some() || file.kind != FileKind::File;
-        match if is_chown { caller.bits_lost(&file) } else { 0 } {
-            1.. if !caller.may_change_mode(&file) => Err(Error::NotPermitted),
-            bits => Ok(bits),
-        }
     }
 
     /// The kernel follows every synchronous write with an `fsync`.
@@ -200,27 +213,22 @@ impl Changes {
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.clear_bits(inode, caller.bits_lost(&self.volume.attributes(id(inode))?))?;
         }
-        let written = self.volume.write_as(id(inode), offset, data, false);
-        if written.is_err() && flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            // With the writeback cache, `write` never hears of a full volume, and `dd` would run
-            // for ever. But `write` does refresh stale attributes first, and fails if that fails.
-            self.writers.refuse(inode);
+        let written = self.volume.write(id(inode), offset, data);
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            // These are pages of a mapping. Older kernels do not expect them to move the times.
             self.cache.drop_attributes(inode);
+            if written.is_err() {
+                self.writers.note_refused_pages();
+            }
         }
-        written
-    }
-
-    /// Answers the refresh that follows a refused write, with the error if that still stands.
-    pub fn attributes_after_refusal(&self, inode: INodeNo) -> Result<Attributes> {
-        self.volume.check_room(MAX_WRITE_BYTES.into())?;
-        self.volume.attributes(id(inode))
+        written.and_then(|()| self.durability.note_change(data.len()))
     }
 
     pub fn allocate(
         &self,
         caller: Caller,
         inode: INodeNo,
-        handle: FileHandle,
+        handle: Handle,
         (offset, len): (u64, u64),
         how: Allocation,
     ) -> Result<()> {
@@ -235,7 +243,7 @@ impl Changes {
         caller: Caller,
         from: Spot,
         to: Spot,
-        handle: FileHandle,
+        handle: Handle,
         len: u64,
     ) -> Result<u64> {
         let inode = INodeNo(to.0.0);
@@ -250,17 +258,7 @@ impl Changes {
         self.clear_bits(inode, if bits != 0 && !caller.keeps_bits() { bits } else { 0 })
     }
 
-    pub fn sync(&self, inode: INodeNo) -> Result<()> {
-        // The kernel has just sent the file's times, if they had changed.
-        if self.writers.has_times(inode) {
-            self.volume.settle_times(id(inode));
-        }
-        self.volume.sync()
-    }
-
-    /// Waits for requests that the kernel has yet to make, so it needs a thread of its own.
-    pub fn sync_all(&self) -> Result<()> {
-        self.writers.all().into_iter().for_each(|inode| self.cache.drop_pages(inode));
+    pub fn sync(&self) -> Result<()> {
         self.volume.sync()
     }
 
@@ -273,11 +271,9 @@ impl Changes {
     }
 
     /// If the sync fails the change stands, though the kernel will think that it does not.
-    fn inode_changed(&self, inode: INodeNo, handle: Option<FileHandle>) -> Result<()> {
-        if !self.flags.read().sync && handle != Some(SYNC_WRITER) {
-            return Ok(());
-        }
-        self.volume.sync().inspect_err(|_| self.cache.drop_attributes(inode))
+    fn inode_changed(&self, inode: INodeNo, handle: Option<Handle>) -> Result<()> {
+        let is_synchronous = self.flags.read().sync || handle.is_some_and(Handle::syncs);
+        self.commit_if(is_synchronous).inspect_err(|_| self.cache.drop_attributes(inode))
     }
 
     /// Like `inode_changed`.
@@ -288,11 +284,14 @@ impl Changes {
             self.cache.drop_name_soon(portal.0, portal.1);
         }
         let flags = *self.flags.read();
-        if !flags.sync && !flags.dir_sync {
-            return Ok(());
-        }
-        self.volume.sync().inspect_err(|_| {
-            places.iter().for_each(|(parent, name)| self.cache.drop_name_soon(*parent, name));
-        })
+        self.commit_if(flags.sync || flags.dir_sync || self.durability.is_eager()).inspect_err(
+            |_| {
+                places.iter().for_each(|(parent, name)| self.cache.drop_name_soon(*parent, name));
+            },
+        )
+    }
+
+    fn commit_if(&self, is_synchronous: bool) -> Result<()> {
+        if is_synchronous { self.volume.sync() } else { self.durability.note_change(0) }
     }
 }

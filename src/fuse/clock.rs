@@ -1,4 +1,4 @@
-//! The clock by which the kernel stamps writes.
+//! The clock by which the kernel stamps the files of other file systems.
 //!
 //! It lies somewhere between the coarse clock and the fine one, and no call reads it. But the
 //! kernel stamps a pipe by it too.
@@ -13,7 +13,7 @@ use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
 
 use crate::tree::Timestamp;
 
-/// Makes this process stamp its changes by the kernel's clock, so that the two agree on the order.
+/// Makes this process stamp its changes by the kernel's clock, so that `make` can compare its files with others.
 pub(super) fn follow_kernel() -> io::Result<()> {
     let pipe = Mutex::new(File::from(OwnedFd::from(io::pipe()?.0)));
     Timestamp::set_clock(move || stamp(&pipe.lock()).ok());

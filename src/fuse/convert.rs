@@ -66,11 +66,10 @@ pub(super) fn file_attr(attributes: Attributes) -> FileAttr {
     }
 }
 
-/// The kernel says what `now` is only for regular files.
-pub(super) fn time(time: TimeOrNow, now: Option<SystemTime>) -> SystemTime {
+pub(super) fn time(time: TimeOrNow) -> SystemTime {
     match time {
         TimeOrNow::SpecificTime(time) => time,
-        TimeOrNow::Now => now.unwrap_or_else(|| Timestamp::now().into()),
+        TimeOrNow::Now => Timestamp::now().into(),
     }
 }
 

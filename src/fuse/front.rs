@@ -10,11 +10,12 @@ use super::SharedFlags;
 use super::cache::Cache;
 use super::writers::Writers;
 use crate::error::{Error, Result};
+use crate::tree::InodeId;
 use crate::volume::{Front, Stale};
 
 pub(super) struct Kernel {
     pub writers: Arc<Writers>,
-    pub cache: Cache,
+    pub cache: Arc<Cache>,
     pub flags: SharedFlags,
 }
 
@@ -24,23 +25,28 @@ impl Front for Kernel {
     }
 
     fn collect(&self) -> Result<()> {
-        let before = self.writers.refusals();
-        self.writers.all().into_iter().for_each(|inode| self.cache.drop_pages(inode));
-        if self.writers.refusals() == before { Ok(()) } else { Err(Error::NotCollected) }
+        self.writers.collect(&self.cache)
+    }
+
+    fn drop_pages(&self, inodes: &[InodeId]) {
+        self.cache.drop_pages(&Vec::from_iter(inodes.iter().map(|id| INodeNo(id.0))));
     }
 
     fn make_way(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()> {
-        let alone = self.writers.keep_out_unless(|writers| !writers.all().is_empty());
-        let mut alone = alone
-            .ok_or_else(|| Error::OpenForWriting { files: self.writers.all().len().max(1) })?;
+        let alone = self.writers.keep_out_unless(|writers| writers.count() > 0);
+        let mut alone =
+            alone.ok_or_else(|| Error::OpenForWriting { files: self.writers.count().max(1) })?;
         let stale = replace()?;
         alone.inodes.clone_from(&stale.inodes);
         alone.restores_under_way += 1;
         drop(alone);
-        for (parent, name) in stale.names {
-            self.cache.drop_name(INodeNo(parent.0), OsStr::from_bytes(&name));
-        }
         stale.inodes.into_iter().for_each(|id| self.cache.drop_attributes(INodeNo(id.0)));
+        let names = stale.names.into_iter();
+        self.cache.drop_names(
+            names
+                .map(|(parent, name)| (INodeNo(parent.0), OsStr::from_bytes(&name).into()))
+                .collect(),
+        );
         self.writers.end_restore();
         Ok(())
     }

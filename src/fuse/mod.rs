@@ -7,23 +7,22 @@ mod changes;
 mod chattr;
 mod clock;
 mod convert;
-mod conveyor;
+mod durability;
 mod front;
 mod gate;
+pub(crate) mod helper;
 mod listings;
-mod loop_device;
 mod reads;
+mod release;
 mod replies;
 mod requests;
 mod unmount;
 mod writers;
 
-use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use parking_lot::RwLock;
@@ -32,8 +31,10 @@ use crate::node::mounts;
 use crate::store::KERNEL_WINDOW_BYTES;
 use crate::volume::Volume;
 
-pub(crate) use attach::{Flags, remount};
+pub(crate) use attach::{Flags, Syncfs, remount};
 use cache::Cache;
+use durability::Durability;
+use helper::{Helper, Job, Top};
 pub(crate) use unmount::{is_stale, unmount};
 use writers::Writers;
 
@@ -57,16 +58,32 @@ pub(crate) fn check_access() -> io::Result<()> {
 /// The flags that are in force. A remount changes them.
 pub(crate) type SharedFlags = Arc<RwLock<Flags>>;
 
+/// What the threads of one mount share.
+#[derive(Clone)]
+struct Parts {
+    volume: Arc<Volume>,
+    writers: Arc<Writers>,
+    cache: Arc<Cache>,
+    durability: Arc<Durability>,
+    flags: SharedFlags,
+}
+
+impl Parts {
+    fn new(volume: Arc<Volume>, flags: Flags) -> Self {
+        let (writers, cache) = (Arc::new(Writers::default()), Cache::new(volume.clone()));
+        let durability = Durability::new(volume.clone(), writers.clone(), cache.clone());
+        Self { volume, writers, cache, durability, flags: Arc::new(RwLock::new(flags)) }
+    }
+}
+
 /// A volume that the kernel has mounted.
 pub(crate) struct Mount {
     point: PathBuf,
     /// "major:minor".
     pub device: String,
     pub flags: SharedFlags,
-    volume: Arc<Volume>,
     writers: Arc<Writers>,
-    cache: Cache,
-    has_ended: Arc<AtomicBool>,
+    cache: Arc<Cache>,
 }
 
 impl Mount {
@@ -79,22 +96,28 @@ impl Mount {
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
         clock::follow_kernel()?;
-        let channel = attach::attach(source, point, flags)?;
-        Self::serve(volume, channel, point, flags, ended).inspect_err(|_| _ = unmount(point, true))
+        let parts = Parts::new(volume, flags);
+        let channel = attach::attach(source, point, flags, &parts.durability)?;
+        Self::serve(parts.clone(), channel, point, ended).inspect_err(|_| {
+            let _ = detach(point);
+            parts.durability.end();
+        })
     }
 
     fn serve(
-        volume: Arc<Volume>,
+        parts: Parts,
         channel: OwnedFd,
         point: &Path,
-        flags: Flags,
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
-        let (writers, cache) = (Arc::new(Writers::default()), Cache::default());
-        let shared = Arc::new(RwLock::new(flags));
-        let adapter =
-            requests::Adapter::new(volume.clone(), writers.clone(), cache.clone(), shared.clone());
-        let hears_sync = adapter.hears_sync.clone();
+        let adapter = requests::Adapter::new(parts.clone());
+        let Parts { volume, writers, cache, durability, flags: shared } = parts;
+        let flags = *shared.read();
+        let listed = mounts::epsfs_at(point)
+            .ok_or_else(|| io::Error::other("/proc does not list the mount"))?;
+        if flags.minds_sync() && !listed.has_block_device() {
+            durability.commit_eagerly()?;
+        }
         // The kernel decides who gets in, except that it has no `allow_root`.
         let only_root = flags.allow_root && !flags.allow_other;
         let admitted = if only_root { SessionACL::RootAndOwner } else { SessionACL::All };
@@ -102,44 +125,30 @@ impl Mount {
         config.mount_options = vec![MountOption::DefaultPermissions];
         config.n_threads = Some(CHANGING_THREADS + SPARE_THREADS);
         let session = Session::from_fd(adapter, channel, admitted, config)?;
-        cache.connect(session.notifier());
+        cache.connect(session.notifier(), &listed.device);
         volume.set_front(front::Kernel {
             writers: writers.clone(),
             cache: cache.clone(),
             flags: shared.clone(),
         })?;
-        let listed = mounts::epsfs_at(point)
-            .ok_or_else(|| io::Error::other("/proc does not list the mount"))?;
         // Only root may raise this above 128 KiB. Others read more slowly, and that is all.
-        let suffix = if flags.syncfs { "-fuseblk" } else { "" };
+        let suffix = if listed.has_block_device() { "-fuseblk" } else { "" };
         let knob = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", listed.device);
         let _ = std::fs::write(knob, (KERNEL_WINDOW_BYTES >> 10).to_string());
-        let has_ended = Arc::new(AtomicBool::new(false));
-        let end = has_ended.clone();
+        let ending = durability.clone();
         std::thread::Builder::new().name("fuse".into()).spawn(move || {
             if let Err(error) = session.run() {
                 log::error!("the FUSE session failed: {error}");
             }
-            end.store(true, Relaxed);
+            ending.end();
             ended();
         })?;
-        if flags.syncfs && !flags.read_only {
-            let _ = File::open(point).map(rustix::fs::syncfs);
-            if !hears_sync.load(Relaxed) {
-                log::warn!(
-                    "this kernel does not pass sync on, so -o syncfs does nothing; Linux 6.18 does"
-                );
-            }
+        let top = Top { point: point.into(), device: listed.device.clone() };
+        if listed.has_block_device() && durability.is_deaf(top) {
+            log::warn!("this kernel does not pass sync on, so changes are committed at once");
+            durability.commit_eagerly()?;
         }
-        Ok(Self {
-            point: point.into(),
-            device: listed.device,
-            flags: shared,
-            volume,
-            writers,
-            cache,
-            has_ended,
-        })
+        Ok(Self { point: point.into(), device: listed.device, flags: shared, writers, cache })
     }
 
     /// Whether this mount is still the one at its mount point.
@@ -147,20 +156,17 @@ impl Mount {
         mounts::epsfs_at(&self.point).is_some_and(|mount| mount.device == self.device)
     }
 
-    /// Takes the mount away even if it is busy, and collects what its users have written.
+    /// Collects what programs have stored to mappings, and takes the mount away even if it is busy.
     pub fn withdraw(&self) -> io::Result<()> {
-        let is_attached = self.is_attached();
-        let is_in_use = !self.has_ended.load(Relaxed) && !self.writers.all().is_empty();
-        let top = if is_attached && is_in_use { File::open(&self.point).ok() } else { None };
-        let detached = if is_attached { unmount(&self.point, true) } else { Ok(()) };
-        let files = self.writers.all();
-        files.iter().for_each(|&inode| self.cache.drop_pages(inode));
-        // Only `syncfs` makes the kernel send times. Without it, the presumed ones must do.
-        if let Some(top) = top {
-            let files = files.into_iter().filter(|&inode| self.writers.has_times(inode));
-            files.for_each(|inode| self.volume.settle_times(convert::id(inode)));
-            let _ = rustix::fs::syncfs(top);
+        if let Err(error) = self.writers.collect(&self.cache) {
+            log::error!("{error}");
         }
-        detached
+        if self.is_attached() { detach(&self.point) } else { Ok(()) }
     }
+}
+
+/// Unmounts this daemon's own mount. If that has a device, the kernel then waits for the daemon.
+fn detach(point: &Path) -> io::Result<()> {
+    let job = Job::Detach { point: point.into() };
+    Helper::start().and_then(|mut helper| helper.run(&job)).or_else(|_| unmount(point, true))
 }

@@ -4,7 +4,8 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use fuser::{
-    Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyEntry, ReplyXattr,
+    Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyEntry, ReplyLseek,
+    ReplyXattr,
 };
 
 use super::convert::file_attr;
@@ -12,7 +13,8 @@ use crate::error::Result;
 use crate::tree::InodeId;
 use crate::volume::Attributes;
 
-pub(super) const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
+/// The answer to an `open`.
+pub(super) type Opened = (FileHandle, FopenFlags);
 
 /// Sends the error, or else the answer that the closure-like arm makes of the value.
 macro_rules! answer {
@@ -48,14 +50,21 @@ pub(super) fn reply_attr(reply: ReplyAttr, found: Result<Attributes>) {
     answer!(reply, found, found => reply.attr(ttl(found.id), &file_attr(found)));
 }
 
+pub(super) fn reply_offset(reply: ReplyLseek, found: Result<Option<u64>>) {
+    answer!(reply, found, found => match found {
+        Some(offset) => reply.offset(offset as i64),
+        None => reply.error(Errno::ENXIO),
+    });
+}
+
 /// The kernel counts each inode that it is told of, and gives the count back in `forget`.
 pub(super) fn reply_entry(reply: ReplyEntry, held: Result<Attributes>) {
     answer!(reply, held, held => reply.entry(ttl(held.id), &file_attr(held), generation(&held)));
 }
 
-pub(super) fn reply_created(reply: ReplyCreate, opened: Result<(Attributes, FileHandle)>) {
-    answer!(reply, opened, (held, handle) => {
-        reply.created(ttl(held.id), &file_attr(held), generation(&held), handle, OPENED);
+pub(super) fn reply_created(reply: ReplyCreate, opened: Result<(Attributes, Opened)>) {
+    answer!(reply, opened, (held, (handle, flags)) => {
+        reply.created(ttl(held.id), &file_attr(held), generation(&held), handle, flags);
     });
 }
 

@@ -5,8 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
@@ -20,15 +19,18 @@ use super::cache::Cache;
 use super::caller::Caller;
 use super::changes::Changes;
 use super::convert::{self, BLOCK_BYTES, NO_INODE, file_attr, id};
-use super::conveyor::{Conveyor, Write};
+use super::durability::Durability;
 use super::gate::Gate;
 use super::listings::Listings;
 use super::reads::Reads;
 use super::replies::{
-    OPENED, answer, flow, generation, reply_attr, reply_created, reply_entry, reply_xattr, ttl,
+    answer, flow, generation, reply_attr, reply_created, reply_entry, reply_offset, reply_xattr,
+    ttl,
 };
-use super::writers::{self, READER, Writers};
-use super::{CHANGING_THREADS, COVERED_READS, MAX_WRITE_BYTES, SharedFlags, chattr};
+use super::writers::{Handle, Writers};
+use super::{
+    CHANGING_THREADS, COVERED_READS, MAX_WRITE_BYTES, Parts, SharedFlags, chattr, release,
+};
 use crate::error::Error;
 use crate::tree::NAME_MAX;
 use crate::volume::{New, Seek, Update, Volume};
@@ -40,14 +42,12 @@ pub(super) struct Adapter {
     /// For what needs no disk to be written. All else goes through `changes`.
     volume: Arc<Volume>,
     changes: Gate<Changes>,
-    write_back: Conveyor<Changes>,
     reads: Arc<Reads<(INodeNo, u64, u32), ReplyData>>,
     writers: Arc<Writers>,
     listings: Listings,
-    cache: Cache,
+    cache: Arc<Cache>,
+    durability: Arc<Durability>,
     flags: SharedFlags,
-    /// Set once the kernel has passed a `sync` on.
-    pub hears_sync: Arc<AtomicBool>,
 }
 
 fn new(mode: u32, umask: u32, owner: Owner) -> New<'static> {
@@ -55,16 +55,9 @@ fn new(mode: u32, umask: u32, owner: Owner) -> New<'static> {
 }
 
 impl Adapter {
-    pub fn new(
-        volume: Arc<Volume>,
-        writers: Arc<Writers>,
-        cache: Cache,
-        flags: SharedFlags,
-    ) -> Self {
-        let changes = Changes::new(volume.clone(), writers.clone(), cache.clone(), flags.clone());
-        let changes = Arc::new(changes);
-        let (write_back, changes) =
-            (Conveyor::new(changes.clone()), Gate::new(changes, CHANGING_THREADS - 1));
+    pub fn new(parts: Parts) -> Self {
+        let changes = Gate::new(Changes::new(parts.clone()), CHANGING_THREADS);
+        let Parts { volume, writers, cache, durability, flags } = parts;
         let source = volume.clone();
         let reads = Reads::<_, ReplyData>::new(
             COVERED_READS,
@@ -75,17 +68,8 @@ impl Adapter {
                 }
             },
         );
-        Self {
-            volume,
-            changes,
-            write_back,
-            reads,
-            writers,
-            listings: Listings::default(),
-            cache,
-            flags,
-            hears_sync: Arc::default(),
-        }
+        let listings = Listings::default();
+        Self { volume, changes, reads, writers, listings, cache, durability, flags }
     }
 
     fn note_access(&self, inode: INodeNo, is_directory: bool) {
@@ -104,9 +88,9 @@ impl Adapter {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // Not `FUSE_ASYNC_DIO`: with it, asynchronous direct writes are never synced, and leave
-        // stale pages in the cache.
-        let wanted = InitFlags::FUSE_WRITEBACK_CACHE
-            | InitFlags::FUSE_PARALLEL_DIROPS
+        // stale pages in the cache. Not `FUSE_WRITEBACK_CACHE`: with it, the kernel accepts bytes
+        // that may find no room, and reports that once, to whoever asks first.
+        let wanted = InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS
@@ -115,17 +99,13 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DONT_MASK
             // Without this the kernel asks for `security.capability` before every write.
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
-        let offered = config.capabilities();
-        if !offered.contains(InitFlags::FUSE_WRITEBACK_CACHE) {
-            return Err(io::Error::other("this kernel's FUSE has no writeback cache"));
-        }
-        let _ = config.add_capabilities(wanted & offered);
+        let _ = config.add_capabilities(wanted & config.capabilities());
         // The kernel then withholds the callers' ids, so it is only for a mount that lets all in.
         if self.flags.read().allow_other {
             let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
         }
         let _ = config.set_max_write(MAX_WRITE_BYTES);
-        // Cached reads and writes share this limit, so writes that wait must not reach it.
+        // Cached reads share this limit with mapped pages, which must not reach it while they wait.
         let _ = config.set_max_background(u16::MAX);
         let _ = config.set_congestion_threshold(CONGESTED_REQUESTS);
         Ok(())
@@ -133,7 +113,15 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.volume.look_up_and_hold(id(parent), name) {
-            Err(Error::NotFound) => reply.entry(ttl(id(parent)), &NO_INODE, Generation(0)),
+            Err(Error::NotFound) => match self.cache.take_alias(name) {
+                None => reply.entry(ttl(id(parent)), &NO_INODE, Generation(0)),
+                Some(inode) => {
+                    let held = self.volume.look_up_and_hold(id(inode), ".".as_ref());
+                    answer!(reply, held, held => {
+                        reply.entry(&Duration::ZERO, &file_attr(held), generation(&held));
+                    });
+                }
+            },
             held => reply_entry(reply, held),
         }
     }
@@ -142,13 +130,8 @@ impl Filesystem for Adapter {
         self.volume.release(id(inode), lookups);
     }
 
-    fn getattr(&self, _: &Request, inode: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        if handle.is_some_and(|handle| handle != READER) && self.writers.take_refusal(inode) {
-            self.changes
-                .pass(move |changes| reply_attr(reply, changes.attributes_after_refusal(inode)));
-        } else {
-            reply_attr(reply, self.volume.attributes(id(inode)));
-        }
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply_attr(reply, self.volume.attributes(id(inode)));
     }
 
     fn statx(
@@ -175,7 +158,7 @@ impl Filesystem for Adapter {
         size: Option<u64>,
         accessed: Option<TimeOrNow>,
         modified: Option<TimeOrNow>,
-        changed: Option<SystemTime>,
+        _: Option<SystemTime>,
         handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -185,20 +168,10 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let is_touch = matches!((accessed, modified), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
-        let time = |time| convert::time(time, changed);
-        let (accessed, modified) = (accessed.map(time), modified.map(time));
-        let update = Update {
-            permissions,
-            uid,
-            gid,
-            size,
-            accessed,
-            modified,
-            changed,
-            cleared_bits: 0,
-            is_touch,
-        };
-        let caller = Caller::of(request);
+        let (accessed, modified) = (accessed.map(convert::time), modified.map(convert::time));
+        let update =
+            Update { permissions, uid, gid, size, accessed, modified, cleared_bits: 0, is_touch };
+        let (caller, handle) = (Caller::of(request), handle.map(Handle));
         self.changes.pass(move |changes| {
             reply_attr(reply, changes.update(caller, inode, handle, update, drop_privileges));
         });
@@ -333,12 +306,16 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if writers::handle_for(flags.0) == READER {
-            return reply.opened(READER, OPENED);
+        let handle = Handle::of(flags.0);
+        if !handle.writes() {
+            // On older kernels, a helper's `close` is what waits for the mapped pages.
+            let mut how = self.cache.flags_for_open(inode);
+            how.set(FopenFlags::FOPEN_NOFLUSH, release::awaits_write_back());
+            return reply.opened(handle.0, how);
         }
         self.changes.pass(move |changes| {
-            let handle = changes.open_for_writing(inode, flags.0);
-            answer!(reply, handle, handle => reply.opened(handle, OPENED));
+            let opened = changes.open_for_writing(inode, flags.0);
+            answer!(reply, opened, (handle, how) => reply.opened(handle, how));
         });
     }
 
@@ -352,13 +329,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        if handle != READER {
-            // The kernel has sent the file's times by now, if they had changed.
-            let has_times = self.writers.has_times(inode);
-            if self.writers.close(inode) && has_times {
-                self.volume.settle_times(id(inode));
-            }
-        }
+        self.writers.close(inode, Handle(handle));
         reply.ok();
     }
 
@@ -373,8 +344,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        // For a writer, the kernel reads the rest of a page.
-        if flags.0 & (libc::O_NOATIME | libc::O_WRONLY) == 0 {
+        if flags.0 & libc::O_NOATIME == 0 {
             self.note_access(inode, false);
         }
         self.reads.answer((inode, offset, len), reply);
@@ -393,37 +363,36 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let caller = Caller::of(request);
-        let write = move |changes: &Changes, data: &[u8]| {
+        self.changes.pass_with(data, move |changes, data| {
             let written = changes.write(caller, inode, offset, data, flags);
             answer!(reply, written, () => reply.written(data.len() as u32));
-        };
-        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            let place =
-                Write { number: request.unique().0, inode: inode.0, offset, len: data.len() };
-            self.write_back.pass(place, data, write);
-        } else {
-            self.changes.pass_with(data, write);
+        });
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        match () {
+            // After this answer the kernel asks no more.
+            () if !self.durability.is_eager() => reply.error(Errno::ENOSYS),
+            () if !Handle(handle).writes() => reply.ok(),
+            () => self.changes.pass(move |changes| answer!(reply, changes.sync())),
         }
     }
 
-    /// The kernel sends a file's pages at `close` in any case. This answer spares it the asking.
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.changes.pass(move |changes| answer!(reply, changes.sync()));
     }
 
-    fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.changes.pass(move |changes| answer!(reply, changes.sync(inode)));
-    }
-
-    fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.changes.pass(move |changes| answer!(reply, changes.sync(inode)));
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.changes.pass(move |changes| answer!(reply, changes.sync()));
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.hears_sync.store(true, Relaxed);
-        let changes = self.changes.inner();
+        if !self.durability.note_syncfs() {
+            return reply.error(Errno::ENOSYS);
+        }
+        let durability = self.durability.clone();
         // If no thread can be had, dropping the reply answers EIO.
-        let _ = std::thread::Builder::new().spawn(move || answer!(reply, changes.sync_all()));
+        let _ = std::thread::Builder::new().spawn(move || answer!(reply, durability.sync_all()));
     }
 
     fn ioctl(
@@ -572,7 +541,8 @@ impl Filesystem for Adapter {
     ) {
         let caller = Caller::of(request);
         self.changes.pass(move |changes| {
-            let allocate = |how| changes.allocate(caller, inode, handle, (offset, len), how);
+            let allocate =
+                |how| changes.allocate(caller, inode, Handle(handle), (offset, len), how);
             answer!(reply, convert::allocation(mode).and_then(allocate));
         });
     }
@@ -593,7 +563,7 @@ impl Filesystem for Adapter {
         let (caller, len) = (Caller::of(request), len.min(u32::MAX.into()));
         self.changes.pass(move |changes| {
             let copied =
-                changes.copy(caller, (id(source), start), (id(inode), offset), handle, len);
+                changes.copy(caller, (id(source), start), (id(inode), offset), Handle(handle), len);
             answer!(reply, copied, bytes => reply.written(bytes as u32));
         });
     }
@@ -608,22 +578,26 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let target = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        let (volume, cache) = (self.volume.clone(), self.cache.clone());
-        let seek = move || {
-            // A negative offset becomes one beyond every end.
-            answer!(reply, volume.seek(id(inode), offset as u64, target), found => match found {
-                Some(offset) => reply.offset(offset as i64),
-                None => reply.error(Errno::ENXIO),
-            });
+        // A negative offset becomes one beyond every end.
+        let (volume, offset) = (self.volume.clone(), offset as u64);
+        let seek = move |sees_holes: bool| {
+            if sees_holes {
+                return volume.seek(id(inode), offset, target);
+            }
+            let size = volume.attributes(id(inode))?.size;
+            Ok((offset < size).then_some(if target == Seek::Data { offset } else { size }))
         };
-        if !self.writers.has(inode) {
-            return seek();
+        let found = seek(true);
+        if !self.writers.may_be_mapped(inode) || found.as_ref().ok() == seek(false).as_ref().ok() {
+            return reply_offset(reply, found);
         }
-        // The kernel asks without sending its dirty pages, which would then pass for holes.
+        // The hole may have been filled through a mapping. Unless its pages can be had, it counts as
+        // data. Older kernels would need the inode's lock for that, which the caller holds.
+        let cache = self.cache.clone();
         // If no thread can be had, dropping the reply answers EIO.
         let _ = std::thread::Builder::new().spawn(move || {
-            cache.drop_pages(inode);
-            seek();
+            let has_all = release::awaits_write_back() && cache.try_write_back(&[inode]).is_empty();
+            reply_offset(reply, seek(has_all));
         });
     }
 }

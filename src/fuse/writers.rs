@@ -1,4 +1,7 @@
-//! The files that are open for writing: only they can have data that the kernel has not sent.
+//! The files that are open for writing.
+//!
+//! A `write` reaches the daemon before it returns. Only stores to a shared mapping come late, and
+//! only a handle that is open for both reading and writing can be mapped so.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -7,22 +10,43 @@ use std::time::{Duration, Instant};
 use fuser::{FileHandle, INodeNo};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use super::cache::Cache;
+use crate::error::{Error, Result};
 use crate::tree::InodeId;
-
-/// A file's handle says no more than whether it may write, and whether it does so synchronously.
-pub(super) const READER: FileHandle = FileHandle(0);
-const WRITER: FileHandle = FileHandle(1);
-pub(super) const SYNC_WRITER: FileHandle = FileHandle(2);
 
 /// The kernel tells of a `close` a moment after it has returned.
 const CLOSING_TAKES: Duration = Duration::from_millis(500);
 
-pub(super) fn handle_for(open_flags: i32) -> FileHandle {
-    match open_flags & libc::O_ACCMODE {
-        libc::O_RDONLY => READER,
+/// A file's handle says no more than how it was opened.
+#[derive(Clone, Copy)]
+pub(super) struct Handle(pub FileHandle);
+
+impl Handle {
+    const WRITES: u64 = 1;
+    const SYNCS: u64 = 2;
+    const MAPS: u64 = 4;
+
+    pub fn of(open_flags: i32) -> Self {
         // `O_SYNC` includes this bit.
-        _ if open_flags & libc::O_DSYNC != 0 => SYNC_WRITER,
-        _ => WRITER,
+        let syncs = if open_flags & libc::O_DSYNC != 0 { Self::SYNCS } else { 0 };
+        Self(FileHandle(match open_flags & libc::O_ACCMODE {
+            libc::O_RDONLY => 0,
+            libc::O_RDWR => Self::WRITES | Self::MAPS | syncs,
+            _ => Self::WRITES | syncs,
+        }))
+    }
+
+    pub fn writes(self) -> bool {
+        self.0.0 & Self::WRITES != 0
+    }
+
+    pub fn syncs(self) -> bool {
+        self.0.0 & Self::SYNCS != 0
+    }
+
+    /// Whether a program may store to the file through a mapping of it.
+    pub fn maps(self) -> bool {
+        self.0.0 & Self::MAPS != 0
     }
 }
 
@@ -38,15 +62,13 @@ pub(super) struct Replaced {
 #[derive(Default)]
 struct Open {
     handles: usize,
-    /// The kernel was refused a write that it had already accepted from a program.
-    refused: bool,
-    /// The last times that the kernel sent were refused. It does not send them again.
-    lacks_times: bool,
+    mappable_handles: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Writers {
     files: Mutex<HashMap<INodeNo, Open>>,
+    /// How often mapped pages have been refused.
     refusals: AtomicU64,
     opening: RwLock<Replaced>,
 }
@@ -73,48 +95,56 @@ impl Writers {
         self.opening.write().restores_under_way -= 1;
     }
 
-    pub fn open(&self, inode: INodeNo) {
-        self.files.lock().entry(inode).or_default().handles += 1;
+    pub fn open(&self, inode: INodeNo, handle: Handle) {
+        if handle.writes() {
+            let mut files = self.files.lock();
+            let open = files.entry(inode).or_default();
+            open.handles += 1;
+            open.mappable_handles += usize::from(handle.maps());
+        }
     }
 
-    /// Says whether that was the last handle.
-    pub fn close(&self, inode: INodeNo) -> bool {
-        let mut files = self.files.lock();
-        match files.get_mut(&inode) {
-            Some(open) if open.handles > 1 => open.handles -= 1,
-            _ => return files.remove(&inode).is_some(),
+    pub fn close(&self, inode: INodeNo, handle: Handle) {
+        if handle.writes() {
+            let mut files = self.files.lock();
+            match files.get_mut(&inode) {
+                Some(open) if open.handles > 1 => {
+                    open.handles -= 1;
+                    open.mappable_handles -= usize::from(handle.maps());
+                }
+                _ => _ = files.remove(&inode),
+            }
         }
-        false
+    }
+
+    pub fn count(&self) -> usize {
+        self.files.lock().len()
     }
 
     pub fn has(&self, inode: INodeNo) -> bool {
         self.files.lock().contains_key(&inode)
     }
 
-    pub fn all(&self) -> Vec<INodeNo> {
-        self.files.lock().keys().copied().collect()
+    /// Whether the kernel may have stores to this file that it has not sent.
+    pub fn may_be_mapped(&self, inode: INodeNo) -> bool {
+        self.files.lock().get(&inode).is_some_and(|open| open.mappable_handles > 0)
     }
 
-    /// How many writes have been refused that the kernel had accepted.
-    pub fn refusals(&self) -> u64 {
-        self.refusals.load(SeqCst)
+    /// The files that `may_be_mapped`.
+    pub fn mappable(&self) -> Vec<INodeNo> {
+        let files = self.files.lock();
+        files.iter().filter(|(_, open)| open.mappable_handles > 0).map(|it| *it.0).collect()
     }
 
-    pub fn refuse(&self, inode: INodeNo) {
+    pub fn note_refused_pages(&self) {
         self.refusals.fetch_add(1, SeqCst);
-        self.files.lock().entry(inode).and_modify(|open| open.refused = true);
     }
 
-    pub fn take_refusal(&self, inode: INodeNo) -> bool {
-        self.files.lock().get_mut(&inode).is_some_and(|open| std::mem::take(&mut open.refused))
-    }
-
-    pub fn note_times(&self, inode: INodeNo, were_stored: bool) {
-        self.files.lock().entry(inode).and_modify(|open| open.lacks_times = !were_stored);
-    }
-
-    /// Whether the file is open for writing, and all the times that were sent for it are stored.
-    pub fn has_times(&self, inode: INodeNo) -> bool {
-        self.files.lock().get(&inode).is_some_and(|open| !open.lacks_times)
+    /// Returns once the volume has all that programs have stored to mappings so far. It waits for
+    /// requests that the kernel has yet to make.
+    pub fn collect(&self, cache: &Cache) -> Result<()> {
+        let before = self.refusals.load(SeqCst);
+        cache.write_back(&self.mappable());
+        if self.refusals.load(SeqCst) == before { Ok(()) } else { Err(Error::NotCollected) }
     }
 }

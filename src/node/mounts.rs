@@ -89,6 +89,11 @@ impl Mount {
         matches!(&*self.kind, "fuse.epsfs" | "fuseblk.epsfs")
     }
 
+    /// For an epsfs mount: whether it lies on a loop device, to hear `sync`.
+    pub fn has_block_device(&self) -> bool {
+        self.kind == "fuseblk.epsfs"
+    }
+
     /// Such as `ro` or `nosuid`.
     pub fn has_flag(&self, word: &str) -> bool {
         self.flags.split(',').any(|flag| flag == word)

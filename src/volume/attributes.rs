@@ -4,11 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::Volume;
-use super::edit::Edit;
 use crate::error::{Error, Result};
-use crate::tree::{
-    Body, Change, FileKind, InodeFlags, InodeId, MAX_FILE_BYTES, Stat, Timestamp, Tree,
-};
+use crate::tree::{Body, Change, FileKind, InodeFlags, InodeId, MAX_FILE_BYTES, Timestamp, Tree};
 
 /// What `stat` tells of an inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,7 +76,7 @@ impl Attributes {
     }
 }
 
-/// The attributes to set. The change time becomes the present unless it is given.
+/// The attributes to set. The change time becomes the present.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Update {
     pub permissions: Option<u32>,
@@ -88,24 +85,10 @@ pub(crate) struct Update {
     pub size: Option<u64>,
     pub accessed: Option<SystemTime>,
     pub modified: Option<SystemTime>,
-    pub changed: Option<SystemTime>,
     /// Permission bits to take away.
     pub cleared_bits: u32,
     /// Whether it only sets both times to the present, which even an append-only inode allows.
     pub is_touch: bool,
-}
-
-impl Edit<'_> {
-    /// Stamps a write whose true time the kernel may send much later, so that a crash in between
-    /// leaves no new content under an old time. It stands until an update or `settle_times`.
-    pub(super) fn presume_modified(&mut self, id: InodeId) {
-        let Ok(inode) = self.tree.inode(id) else { return };
-        let Stat { modified, changed, .. } = inode.stat;
-        if modified != self.now() {
-            self.tree.times_aside.entry(id).or_insert((modified, changed));
-            self.touch(id, true);
-        }
-    }
 }
 
 impl Volume {
@@ -148,13 +131,7 @@ impl Volume {
                 stat.gid = update.gid.unwrap_or(stat.gid);
                 stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
                 stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
-                stat.changed = update.changed.map_or_else(|| edit.now(), Timestamp::from);
-                if let Some((modified, _)) = edit.tree.times_aside.remove(&id)
-                    && update.modified.is_none()
-                    && update.size.is_none()
-                {
-                    edit.tree.times_aside.insert(id, (modified, stat.changed));
-                }
+                stat.changed = edit.now();
                 if stat != edit.tree.inode(id)?.stat {
                     edit.apply(Change::SetStat { id, stat });
                 }
@@ -163,37 +140,18 @@ impl Volume {
         )
     }
 
-    /// A file cannot be append-only: the kernel would not know, and would take any write to its cache.
     pub(crate) fn set_flags(&self, id: InodeId, flags: InodeFlags) -> Result<()> {
         self.core.edit(None, |edit| {
-            let mut known = InodeFlags::IMMUTABLE | InodeFlags::NO_DUMP;
-            known |= edit.tree.directory(id).map_or(0, |_| InodeFlags::APPEND_ONLY);
-            if flags.has_any(!known) {
+            if flags
+                .has_any(!(InodeFlags::IMMUTABLE | InodeFlags::APPEND_ONLY | InodeFlags::NO_DUMP))
+            {
                 return Err(Error::Unsupported);
             }
-            let kind = edit.tree.inode(id)?.kind();
+            edit.tree.inode(id)?;
             edit.apply(Change::SetFlags { id, flags });
-            // The kernel keeps a file's times, and would show a new one only after an eviction.
-            if kind != FileKind::File {
-                edit.touch(id, false);
-            }
+            edit.touch(id, false);
             Ok(())
         })
-    }
-
-    /// Takes back presumed times, once the last ones that were set are known to cover every write.
-    /// It does not wait for the disks: if it is lost, the file only looks a little newer.
-    pub(crate) fn settle_times(&self, id: InodeId) {
-        if !self.core.tree.read().times_aside.contains_key(&id) {
-            return;
-        }
-        let _ = self.core.record(|edit| {
-            let stat = edit.tree.inode(id)?.stat;
-            if let Some((modified, changed)) = edit.tree.times_aside.remove(&id) {
-                edit.apply(Change::SetStat { id, stat: Stat { modified, changed, ..stat } });
-            }
-            Ok(())
-        });
     }
 
     /// Keeps an inode alive, even without a name, until `release`.

@@ -13,7 +13,7 @@ pub(crate) type Spot = (InodeId, u64);
 
 impl Volume {
     /// Says how many bytes it copied: fewer at the end of the source, or if the rest was refused.
-    /// Holes stay holes, and the times are presumed as by `write_as`.
+    /// Holes stay holes.
     pub(crate) fn copy_range(&self, from: Spot, to: Spot, len: u64) -> Result<u64> {
         let len = len.min(self.core.tree.read().seen(from.0)?.stat.size.saturating_sub(from.1));
         checked_range(to.1, len)?;
@@ -58,7 +58,7 @@ impl Volume {
             for (place, extent) in parts {
                 edit.apply(Change::Map { id, offset: offset + (place - start), extent });
             }
-            edit.presume_modified(id);
+            edit.touch(id, true);
             Ok(len)
         })
     }

@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use super::edit::Edit;
 use super::{Core, Volume};
 use crate::error::{Error, Result};
 use crate::node::buffer::{Buffer, Bytes, PAGE_BYTES};
 use crate::store::{Course, Manner, Places};
-use crate::tree::{Change, Extent, InodeId, MAX_FILE_BYTES};
+use crate::tree::{Change, Extent, InodeFlags, InodeId, MAX_FILE_BYTES};
 
 /// A longer write is several operations, so that it can be held back between them.
 pub(super) const WRITE_STEP_BYTES: usize = 1 << 20;
@@ -36,6 +37,24 @@ pub(crate) enum Seek {
 pub(super) fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
     let end = offset.checked_add(len).filter(|end| *end <= MAX_FILE_BYTES);
     Ok(offset..end.ok_or(Error::TooLarge)?)
+}
+
+impl Edit<'_> {
+    /// Fails for an immutable file, and for an append-only one unless `offset` is its end.
+    fn check_writable_at(&self, id: InodeId, offset: u64) -> Result<()> {
+        self.tree.file(id)?;
+        let inode = self.tree.inode(id)?;
+        let appends = offset == inode.stat.size && !inode.flags.has_any(InodeFlags::IMMUTABLE);
+        if appends { Ok(()) } else { self.tree.check_changeable(id) }
+    }
+
+    /// Writes within one tick of the clock share one record of their time.
+    fn stamp_write(&mut self, id: InodeId) {
+        let times = self.tree.inode(id).ok().map(|it| [it.stat.modified, it.stat.changed]);
+        if times != Some([self.now(); 2]) {
+            self.touch(id, true);
+        }
+    }
 }
 
 impl Core {
@@ -144,17 +163,6 @@ impl Volume {
 
     /// Writes all of `data`, growing the file as needed.
     pub fn write(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
-        self.write_as(id, offset, data, true)
-    }
-
-    /// Without `touch` the times are only presumed: the kernel keeps them, and sends them later.
-    pub(crate) fn write_as(
-        &self,
-        id: InodeId,
-        offset: u64,
-        data: &[u8],
-        touch: bool,
-    ) -> Result<()> {
         let starts = checked_range(offset, data.len() as u64)?.step_by(WRITE_STEP_BYTES);
         starts.zip(data.chunks(WRITE_STEP_BYTES)).try_for_each(|(offset, part)| {
             let _turn = self.core.writing.lock();
@@ -164,14 +172,9 @@ impl Volume {
             self.core.edit_after(
                 || self.core.make_reserved_room(len, reserved),
                 |edit| {
-                    edit.tree.file(id)?;
-                    edit.tree.check_changeable(id)?;
+                    edit.check_writable_at(id, offset)?;
                     edit.write(id, offset, part);
-                    if touch {
-                        edit.touch(id, true);
-                    } else {
-                        edit.presume_modified(id);
-                    }
+                    edit.stamp_write(id);
                     Ok(())
                 },
             )
@@ -200,9 +203,12 @@ impl Volume {
             }
         };
         self.core.edit_after(make_room, |edit| {
-            edit.tree.file(id)?;
-            edit.tree.check_changeable(id)?;
             let mut stat = edit.tree.inode(id)?.stat;
+            // An append-only file may be given room.
+            edit.check_writable_at(id, stat.size)?;
+            if how.clear {
+                edit.tree.check_changeable(id)?;
+            }
             if how.clear {
                 edit.apply(Change::Punch { id, offset, len });
             }

@@ -39,11 +39,13 @@ impl Presence {
         AtWork(self)
     }
 
+    pub fn has_paused_for(&self, pause: Duration) -> bool {
+        self.changes_under_way.load(Relaxed) == 0 && self.unchanged_for() >= pause
+    }
+
     /// True once in each pause of this length that follows a change.
     pub fn has_just_paused(&self, pause: Duration) -> bool {
-        self.changes_under_way.load(Relaxed) == 0
-            && self.unchanged_for() >= pause
-            && self.was_changed.swap(false, Relaxed)
+        self.has_paused_for(pause) && self.was_changed.swap(false, Relaxed)
     }
 
     pub fn note_read(&self) {

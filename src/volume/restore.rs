@@ -1,7 +1,9 @@
 //! Makes the volume as a snapshot has it, in one operation.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
@@ -85,6 +87,36 @@ impl Core {
 }
 
 impl Volume {
+    /// The paths from the top of these directories and of those above them. A directory that has
+    /// been removed has none. Each directory on the way is listed once.
+    pub(crate) fn directory_paths(
+        &self,
+        directories: impl Iterator<Item = InodeId>,
+    ) -> BTreeMap<InodeId, PathBuf> {
+        let tree = self.core.tree.read();
+        let (mut wanted, mut parents) = (BTreeSet::from([InodeId::ROOT]), BTreeSet::new());
+        for mut id in directories {
+            while wanted.insert(id)
+                && let Ok(parent) = tree.parent(id)
+            {
+                parents.insert(parent);
+                id = parent;
+            }
+        }
+        let (mut paths, mut waiting) = (BTreeMap::new(), vec![(InodeId::ROOT, PathBuf::new())]);
+        while let Some((id, path)) = waiting.pop() {
+            if parents.remove(&id) {
+                let entries = tree.entries(id, 0).into_iter().flatten();
+                let children = entries.filter(|(.., child)| wanted.contains(child));
+                waiting.extend(
+                    children.map(|(_, name, child)| (child, path.join(OsStr::from_bytes(name)))),
+                );
+            }
+            paths.insert(id, path);
+        }
+        paths
+    }
+
     /// Returns the name of the snapshot that it first takes of the present.
     pub(crate) fn restore_snapshot(&self, name: &OsStr, now: SystemTime) -> Result<String> {
         let (core, mut undo) = (&*self.core, String::new());

@@ -11,7 +11,7 @@ use super::{Core, Stale, Volume, keeper, upkeep};
 use crate::error::{Error, Result};
 use crate::text;
 use crate::tree::{
-    Change, Freeable, Keep, MAX_SNAPSHOTS, Snapshot, Timestamp, Tree, is_snapshot_name,
+    Change, Freeable, InodeId, Keep, MAX_SNAPSHOTS, Snapshot, Timestamp, Tree, is_snapshot_name,
 };
 
 /// What stands between a volume and its users, and caches for them.
@@ -20,6 +20,9 @@ pub(crate) trait Front: Send + Sync {
 
     /// Returns once the volume has all that users have written so far.
     fn collect(&self) -> Result<()>;
+
+    /// Forgets the bytes of these files. It waits for users' reads, so no reader may call it.
+    fn drop_pages(&self, inodes: &[InodeId]);
 
     /// Calls `replace` while no file is open for writing, and forgets what that makes stale.
     fn make_way(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()>;

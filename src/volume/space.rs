@@ -41,10 +41,9 @@ fn snapshot_bytes(tree: &Tree) -> u64 {
 }
 
 impl Volume {
-    /// Fails as a write of this many bytes would.
-    pub(crate) fn check_room(&self, bytes: u64) -> Result<()> {
-        self.core.await_writable()?;
-        self.core.make_room(bytes)
+    /// Whether no change is under way, and the last one ended at least this long ago.
+    pub(crate) fn has_paused_for(&self, pause: Duration) -> bool {
+        self.core.presence.has_paused_for(pause)
     }
 
     /// Whether users have changed anything so lately that the disks are at work anyway.
@@ -90,7 +89,7 @@ impl Core {
         if reserved_bytes == 0 {
             return self.make_room(bytes);
         }
-        // The kernel writes whole pages, so it may bring the end of what a file had before.
+        // A mapping is written in whole pages, which may bring the end of what a file had before.
         if bytes - reserved_bytes >= PAGE_BYTES as u64 {
             self.make_room(bytes - reserved_bytes)?;
         }

@@ -1,4 +1,4 @@
-//! An empty block device. Linux passes `sync` on only to a FUSE mount that has one.
+//! The block device without which a FUSE mount cannot hear `sync`.
 
 use std::fs::File;
 use std::io;
@@ -13,12 +13,16 @@ const AUTOCLEAR: u32 = 4;
 /// Others may take the free device first.
 const ATTEMPTS: usize = 100;
 
+/// A backing for a device that is never written.
+pub(super) fn empty_file() -> io::Result<File> {
+    let file = File::from(rustix::fs::memfd_create("epsfs", MemfdFlags::CLOEXEC)?);
+    file.set_len(1 << 20).map(|()| file)
+}
+
 /// Its path, and the device. It goes once it is neither open nor mounted.
-pub(super) fn create() -> io::Result<(String, File)> {
+pub(in crate::fuse) fn create(backing: &File) -> io::Result<(String, File)> {
     let open = |path: &str| File::options().read(true).write(true).open(path);
     let control = open("/dev/loop-control")?;
-    let backing = File::from(rustix::fs::memfd_create("epsfs", MemfdFlags::CLOEXEC)?);
-    backing.set_len(1 << 20)?;
     // A `struct loop_config`, of which only the descriptor and the flags are set.
     let mut config = [0u32; 76];
     (config[0], config[15]) = (backing.as_raw_fd() as u32, AUTOCLEAR);

@@ -1,0 +1,185 @@
+//! Hears `sync` and `syncfs` on a kernel that does not pass them on.
+//!
+//! Both calls also write out the dirty pages of the mount's block device, and wait for that. So the
+//! mount's loop device is backed by a one-file FUSE file system of ours, which is mounted nowhere.
+//! Before a change is acknowledged, the doorbell is *armed*: a page of the device is made dirty. It
+//! *rings* when the kernel writes that page, and the write is answered once the volume has committed.
+//!
+//! A helper process holds the device, because writing to it and closing it can wait for that answer.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use fuser::{
+    Config, Errno, FileAttr, FileHandle, Filesystem, INodeNo, LockOwner, OpenFlags, ReplyAttr,
+    ReplyData, ReplyEmpty, ReplyWrite, Request, Session, SessionACL, WriteFlags,
+};
+use parking_lot::Mutex;
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags};
+
+use crate::error::Result;
+use crate::fuse::attach;
+use crate::fuse::convert::NO_INODE;
+use crate::fuse::helper::{Helper, Job};
+use crate::fuse::replies::answer;
+
+/// The pages take turns, since one that is being written may be locked until its answer. They lie
+/// so far apart that no folio holds two.
+const PAGES: u64 = 16;
+const PAGE_SPACING_BYTES: u64 = 4 << 20;
+
+#[derive(Default)]
+pub(super) struct Doorbell {
+    is_installed: AtomicBool,
+    /// How many writes of the device have arrived.
+    rings: Arc<AtomicU64>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// None once it has failed.
+    helper: Option<Helper>,
+    /// The count of rings just before a page was last dirtied. While the count is the same, that
+    /// page's write is yet to come.
+    armed_at: Option<u64>,
+    next_page: u64,
+}
+
+impl Doorbell {
+    /// Gives the path of the loop device. `commit` is called for each ring.
+    pub fn install(
+        &self,
+        commit: impl Fn() -> Result<()> + Send + Sync + 'static,
+    ) -> io::Result<String> {
+        let (channel, mount) = mount_nowhere()?;
+        let file = Backing { rings: self.rings.clone(), commit };
+        let session = Session::from_fd(file, channel, SessionACL::All, Config::default())?;
+        // It ends when the loop device has let go of the file.
+        std::thread::Builder::new().name("doorbell".into()).spawn(move || session.run())?;
+        let process = Path::new("/proc/self").canonicalize()?;
+        let backing = OsString::from(process.join(format!("fd/{}", mount.as_raw_fd())));
+        let mut helper = Helper::start()?;
+        let path = helper.run(&Job::OpenLoop { backing })?;
+        self.state.lock().helper = Some(helper);
+        self.is_installed.store(true, SeqCst);
+        Ok(path)
+    }
+
+    pub fn is_installed(&self) -> bool {
+        self.is_installed.load(SeqCst)
+    }
+
+    /// Makes sure that the next `sync` rings, if there is a doorbell.
+    pub fn arm(&self) -> io::Result<()> {
+        if !self.is_installed() {
+            return Ok(());
+        }
+        let state = &mut *self.state.lock();
+        let rings = Some(self.rings.load(SeqCst));
+        if state.armed_at == rings {
+            return Ok(());
+        }
+        let helper = state.helper.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
+        state.next_page = (state.next_page + 1) % PAGES;
+        let offset = state.next_page * PAGE_SPACING_BYTES;
+        helper.run::<()>(&Job::Dirty { offset }).inspect_err(|error| {
+            log::warn!(
+                "sync can no longer be heard ({error}), so each change now waits for the disks; \
+                 mount the volume again to get the speed back"
+            );
+            state.helper = None;
+        })?;
+        state.armed_at = rings;
+        Ok(())
+    }
+
+    /// The loop device goes once it is not mounted either.
+    pub fn remove(&self) {
+        self.is_installed.store(false, SeqCst);
+        self.state.lock().helper = None;
+    }
+}
+
+/// Gives the descriptor for the requests of a new file system, and one of its only file.
+fn mount_nowhere() -> io::Result<(OwnedFd, OwnedFd)> {
+    let channel = attach::open_device()?;
+    let context = rustix::mount::fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
+    for (key, value) in attach::connection_options(&channel, libc::S_IFREG) {
+        rustix::mount::fsconfig_set_string(&context, key, value)?;
+    }
+    rustix::mount::fsconfig_create(&context)?;
+    let flags = FsMountFlags::FSMOUNT_CLOEXEC;
+    Ok((channel.into(), rustix::mount::fsmount(&context, flags, MountAttrFlags::empty())?))
+}
+
+/// The file behind the loop device. It reads as zeros.
+struct Backing<Commit> {
+    rings: Arc<AtomicU64>,
+    commit: Commit,
+}
+
+impl<Commit: Fn() -> Result<()> + Send + Sync + 'static> Filesystem for Backing<Commit> {
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let size = PAGES * PAGE_SPACING_BYTES;
+        let attr = FileAttr { ino, size, perm: 0o600, nlink: 1, ..NO_INODE };
+        reply.attr(&Duration::from_secs(u32::MAX.into()), &attr);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        reply.data(&vec![0; len as usize]);
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: u64,
+        page: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        // A change that finds the old count has been recorded by now, so this commit has it.
+        self.rings.fetch_add(1, SeqCst);
+        answer!(reply, (self.commit)(), () => reply.written(page.len() as u32));
+    }
+
+    // fuser would log a warning for each of the rest.
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn getxattr(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: &std::ffi::OsStr,
+        _: u32,
+        reply: fuser::ReplyXattr,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+}

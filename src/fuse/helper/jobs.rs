@@ -1,0 +1,112 @@
+//! What a helper process does.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, BufReader};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::io::Errno;
+use serde_json::{Value, json};
+
+use super::{Job, Top, receive, send};
+use crate::fuse::convert::BLOCK_BYTES;
+use crate::fuse::durability::loop_device;
+use crate::fuse::unmount::unmount;
+use crate::tree::InodeId;
+
+const IDLE_LIMIT: Duration = Duration::from_secs(1);
+
+const DIRECTORY: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW);
+
+/// Carries out the jobs that come over the socket on standard input, until none comes.
+pub(crate) fn serve() -> io::Result<()> {
+    let stream = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let (mut jobs, mut device) = (BufReader::new(&stream), None);
+    while let Ok(job) = receive(&mut jobs) {
+        send(&stream, &carry_out(job, &mut device).map_err(|error| error.to_string()))?;
+        stream.set_read_timeout(device.is_none().then_some(IDLE_LIMIT))?;
+    }
+    Ok(())
+}
+
+/// Leaves nothing open but the loop `device`, so that the mount is not busy between jobs.
+fn carry_out(job: Job, device: &mut Option<File>) -> io::Result<Value> {
+    Ok(match job {
+        Job::WriteBack { top, names } => {
+            let top = top.open()?;
+            names.iter().map(|name| write_back(&top, name).is_ok()).collect()
+        }
+        Job::Refresh { top, names } => {
+            let opened = top.open()?;
+            let refresh = |(path, name): &(_, _)| refresh(&top.descend(&opened, path)?, name);
+            names.iter().map(|place| refresh(place).is_ok()).collect()
+        }
+        Job::Syncfs { top } => {
+            let top = rustix::fs::openat(top.open()?, ".", OFlags::RDONLY, Mode::empty())?;
+            json!(rustix::fs::syncfs(top)?)
+        }
+        Job::Detach { point } => json!(unmount(point.as_ref(), true)?),
+        Job::OpenLoop { backing } => {
+            let backing = File::options().read(true).write(true).open(backing)?;
+            let (path, opened) = loop_device::create(&backing)?;
+            *device = Some(opened);
+            json!(path)
+        }
+        Job::Dirty { offset } => {
+            let device = device.as_ref().ok_or(Errno::NODEV)?;
+            json!(device.write_all_at(&[0; BLOCK_BYTES as usize], offset)?)
+        }
+    })
+}
+
+impl Top {
+    fn open(&self) -> io::Result<OwnedFd> {
+        let top = rustix::fs::open(&self.point, DIRECTORY, Mode::empty())?;
+        if self.inode_of(&top)? == InodeId::ROOT { Ok(top) } else { Err(Errno::XDEV.into()) }
+    }
+
+    /// Follows no symbolic link, and fails where another file system is mounted in the way.
+    fn descend(&self, top: &OwnedFd, path: &impl AsRef<Path>) -> io::Result<OwnedFd> {
+        path.as_ref().iter().try_fold(top.try_clone()?, |directory, name| {
+            let next = rustix::fs::openat(directory, name, DIRECTORY, Mode::empty())?;
+            self.inode_of(&next).map(|_| next)
+        })
+    }
+
+    fn inode_of(&self, opened: &OwnedFd) -> io::Result<InodeId> {
+        let found = rustix::fs::fstat(opened)?;
+        let (major, minor) = (rustix::fs::major(found.st_dev), rustix::fs::minor(found.st_dev));
+        let is_ours = format!("{major}:{minor}") == self.device;
+        if is_ours { Ok(InodeId(found.st_ino)) } else { Err(Errno::XDEV.into()) }
+    }
+}
+
+/// Sends the pages that are dirty now, and none that a program dirties meanwhile.
+fn write_back(top: &OwnedFd, alias: &OsStr) -> io::Result<()> {
+    let file = rustix::fs::openat(top, alias, OFlags::RDONLY | OFlags::NOFOLLOW, Mode::empty());
+    // The alias is used up, so this look makes the kernel forget it. It would keep the file alive.
+    let _ = rustix::fs::statat(top, alias, AtFlags::SYMLINK_NOFOLLOW);
+    let file = file?;
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+        | libc::SYNC_FILE_RANGE_WRITE
+        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: the call takes no memory.
+    let send = || unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) } == 0;
+    // The first call may only report an earlier refusal. The daemon counts its refusals itself.
+    let _ = send() || send();
+    Ok(())
+}
+
+/// The kernel asks the daemon again about a name that is to be made. This attempt never makes it,
+/// because a directory cannot be linked.
+fn refresh(directory: &OwnedFd, name: &impl AsRef<OsStr>) -> io::Result<()> {
+    match rustix::fs::linkat(directory, ".", directory, name.as_ref(), AtFlags::empty()) {
+        Ok(()) | Err(Errno::EXIST | Errno::PERM) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}

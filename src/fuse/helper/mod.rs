@@ -1,0 +1,118 @@
+//! Child processes that make the system calls which wait for this daemon.
+//!
+//! The kernel ends a FUSE connection when its `/dev/fuse` is closed, and a killed process closes
+//! nothing until all of its threads have ended. A thread that waits in the kernel for an answer from
+//! its own process cannot be killed, so the daemon and its mount would hang for ever. A helper is
+//! this program again, without `/dev/fuse`. When the daemon dies, the helper's calls simply fail.
+
+mod jobs;
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use jobs::serve;
+
+/// The program is a helper when it is run under this name.
+pub(crate) const PROGRAM_NAME: &str = "epsfs-helper";
+
+/// The top directory of a mount.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Top {
+    pub point: OsString,
+    /// "major:minor". The helper touches nothing else that it may find at `point`.
+    pub device: String,
+}
+
+/// Each job travels as a line of JSON, and so does its answer.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Job {
+    /// Writes back the dirty pages of these files in the top directory. Says of each whether it could.
+    WriteBack {
+        top: Top,
+        names: Vec<OsString>,
+    },
+    /// Makes the kernel look each name up again. A name follows the path of its directory from the
+    /// top. Says of each whether it could.
+    Refresh {
+        top: Top,
+        names: Vec<(OsString, OsString)>,
+    },
+    Syncfs {
+        top: Top,
+    },
+    /// Unmounts lazily.
+    Detach {
+        point: OsString,
+    },
+    /// Makes a loop device over a file, keeps it open, and gives its path.
+    OpenLoop {
+        backing: OsString,
+    },
+    /// Dirties a page of that device.
+    Dirty {
+        offset: u64,
+    },
+}
+
+/// The process ends when this is dropped. Unless it holds a loop device, it also ends when it has
+/// had no job for a moment.
+pub(super) struct Helper(BufReader<UnixStream>);
+
+impl Helper {
+    pub fn start() -> io::Result<Self> {
+        let (ours, theirs) = UnixStream::pair()?;
+        // This path leads to the running program even after an upgrade has replaced its file.
+        let mut command = Command::new("/proc/self/exe");
+        // In a group of its own, it gets none of the terminal's signals.
+        command.arg0(PROGRAM_NAME).process_group(0).current_dir("/");
+        command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(Stdio::null());
+        let mut child = command.spawn()?;
+        // No caller waits for its end, since its last `close` may in turn wait for that caller.
+        std::thread::Builder::new().name("helper".into()).spawn(move || child.wait())?;
+        Ok(Self(BufReader::new(ours)))
+    }
+
+    pub fn run<T: DeserializeOwned>(&mut self, job: &Job) -> io::Result<T> {
+        send(self.0.get_ref(), job)?;
+        receive::<Result<T, String>>(&mut self.0)?.map_err(io::Error::other)
+    }
+}
+
+/// Runs jobs side by side, and reuses a helper for jobs that follow each other closely.
+#[derive(Default)]
+pub(super) struct Helpers {
+    idle: Mutex<Option<Helper>>,
+}
+
+impl Helpers {
+    /// The job may be carried out twice, since the idle helper may be just ending.
+    pub fn run<T: DeserializeOwned>(&self, job: &Job) -> io::Result<T> {
+        let attempt = |mut helper: Helper| {
+            let answer = helper.run(job)?;
+            *self.idle.lock() = Some(helper);
+            Ok(answer)
+        };
+        let idle = self.idle.lock().take();
+        idle.map(attempt).filter(Result::is_ok).unwrap_or_else(|| attempt(Helper::start()?))
+    }
+}
+
+fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
+}
+
+fn receive<T: DeserializeOwned>(stream: &mut impl BufRead) -> io::Result<T> {
+    let mut line = String::new();
+    match stream.read_line(&mut line)? {
+        0 => Err(io::Error::other("the helper process has ended")),
+        _ => Ok(serde_json::from_str(&line)?),
+    }
+}

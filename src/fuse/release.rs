@@ -1,0 +1,38 @@
+//! What the running kernel does, where it offers no capability that says so.
+
+use std::sync::LazyLock;
+
+static RELEASE: LazyLock<(u32, u32)> =
+    LazyLock::new(|| parse(&rustix::system::uname().release().to_string_lossy()));
+
+/// A release that cannot be read counts as older than any.
+fn parse(release: &str) -> (u32, u32) {
+    let mut numbers =
+        release.split(|it: char| !it.is_ascii_digit()).map_while(|it| it.parse().ok());
+    numbers.next().zip(numbers.next()).unwrap_or_default()
+}
+
+/// Whether writing a mapped page back ends only once the daemon has answered. Older kernels copy
+/// the page and report success at once. Only `close` and `fsync` wait there, under the inode's lock.
+pub(super) fn awaits_write_back() -> bool {
+    *RELEASE >= (6, 16)
+}
+
+/// Whether `sync` and `syncfs` reach the daemon of a `fuseblk` mount.
+pub(super) fn passes_syncfs_on() -> bool {
+    *RELEASE >= (6, 18)
+}
+
+/// Whether a write through a handle with `FOPEN_DIRECT_IO` leaves no stale page in the cache.
+pub(super) fn has_coherent_direct_writes() -> bool {
+    *RELEASE >= (6, 19)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn reads_the_first_two_numbers() {
+        let releases = ["6.18.0-rc1", "6.1-custom", "5.15.153.1-microsoft", "7", "new"];
+        assert_eq!(releases.map(super::parse), [(6, 18), (6, 1), (5, 15), (0, 0), (0, 0)]);
+    }
+}
