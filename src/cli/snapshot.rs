@@ -12,6 +12,7 @@ use super::output::{self, say};
 use super::target::Target;
 use super::{Failure, Outcome};
 use crate::control::Request;
+use crate::fuse::MOST_ANNOUNCED_NAMES;
 use crate::store::Access;
 use crate::text;
 use crate::tree::{GALLERY_NAME, Keep, PORTAL_NAME};
@@ -129,14 +130,23 @@ impl Snapshot {
                 )
             }
             Action::Restore(Named { target, name }) => {
-                let undo: String =
-                    call(&target, &self.key, Request::RestoreSnapshot { name: name.clone() })?;
-                let words = format!(
+                let reached = Target::reach(&target, Access::Write, &self.key)?;
+                let is_mounted = matches!(reached, Target::Mounted(_));
+                let undo = reached.call(Request::RestoreSnapshot { name: name.clone() });
+                let undo: String = reached.finish().and(undo)?;
+                let mut words = format!(
                     "Restored {}. To undo that, run: epsfs snapshot restore {} {}",
                     text::shell_word(&name),
                     text::shell_word(target),
                     text::shell_word(&undo)
                 );
+                if is_mounted {
+                    words += &format!(
+                        "\nPrograms that watch directories hear of at most {MOST_ANNOUNCED_NAMES} \
+                         changed names, and not of a directory's own attributes. After a large \
+                         restore, have them scan again."
+                    );
+                }
                 (json!({ "name": text::unicode(name), "undo": undo }), words)
             }
             Action::List { target } => {

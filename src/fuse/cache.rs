@@ -93,7 +93,7 @@ impl Cache {
         let paths = self.volume.directory_paths(names.iter().map(|(parent, _)| id(*parent)));
         let path = |name: &Name| paths.get(&id(name.0));
         // A path leads to the right directory only once the names above it are fresh.
-        names.sort_by_cached_key(|name| path(name).map(|path| path.iter().count()));
+        names.sort_by_cached_key(|name| path(name).map(|path| (path.iter().count(), name.0)));
         let (unnamed, named) = names.split_at(names.partition_point(|name| path(name).is_none()));
         let notify = |(parent, name): &Name| {
             let _ = self.kernel.get().map(|kernel| kernel.inval_entry(*parent, name));
@@ -125,16 +125,19 @@ impl Cache {
         waiting.as_mut().map(std::mem::take)
     }
 
+    /// Where a helper may find the mount. It may have been moved, or be left only as a bind mount.
+    pub fn tops(&self) -> impl Iterator<Item = Top> {
+        let ours = mounts::list().into_iter().filter(|it| Some(&it.device) == self.device.get());
+        ours.map(|it| Top { point: it.point.into(), device: it.device })
+    }
+
     /// Has a helper do a job for each of `items`, and gives back those for which it could not.
     fn left_undone<T: Clone>(&self, items: &[T], job: impl Fn(Top) -> Job) -> Vec<T> {
         if items.is_empty() {
             return Vec::new();
         }
-        // The mount may have been moved, or be left only as a bind mount.
-        let ours = mounts::list().into_iter().filter(|it| Some(&it.device) == self.device.get());
-        let mut tops = ours.map(|it| Top { point: it.point.into(), device: it.device });
-        let done: Vec<bool> =
-            tops.find_map(|top| self.helpers.run(&job(top)).ok()).unwrap_or_default();
+        let run = |top| self.helpers.run::<Vec<bool>>(&job(top)).ok();
+        let done = self.tops().find_map(run).unwrap_or_default();
         let is_left = |(index, _): &(usize, &T)| done.get(*index) != Some(&true);
         items.iter().enumerate().filter(is_left).map(|(_, item)| item.clone()).collect()
     }

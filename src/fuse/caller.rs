@@ -56,6 +56,11 @@ impl Caller {
         Self { thread: request.pid(), uid: request.uid(), gid: request.gid() }
     }
 
+    /// Its id, or 0 if it is the kernel or lies outside this process's namespace.
+    pub fn thread(self) -> u32 {
+        self.thread
+    }
+
     /// The mode bits that go when this caller changes the owner, or changes the content without
     /// `CAP_FSETID`. A setgid bit that runs no program stays, if the caller could have set it.
     pub fn bits_lost(self, file: &Attributes) -> u32 {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use fuser::{FopenFlags, INodeNo, WriteFlags};
 
+use super::announcer::Announcer;
 use super::cache::Cache;
 use super::caller::Caller;
 use super::convert::id;
@@ -25,12 +26,13 @@ pub(super) struct Changes {
     writers: Arc<Writers>,
     cache: Arc<Cache>,
     durability: Arc<Durability>,
+    announcer: Arc<Announcer>,
     flags: SharedFlags,
 }
 
 impl Changes {
-    pub fn new(Parts { volume, writers, cache, durability, flags }: Parts) -> Self {
-        Self { volume, writers, cache, durability, flags }
+    pub fn new(Parts { volume, writers, cache, durability, announcer, flags }: Parts) -> Self {
+        Self { volume, writers, cache, durability, announcer, flags }
     }
 
     /// Keeps restores out. If the last has replaced the inode, the error makes the kernel look its
@@ -43,7 +45,10 @@ impl Changes {
     }
 
     /// The new inode is held.
-    pub fn make(&self, at: Place, new: New) -> Result<Attributes> {
+    pub fn make(&self, caller: Caller, at: Place, new: New) -> Result<Attributes> {
+        if let Some(pretended) = self.announcer.pretend_made(caller, at, new.mode) {
+            return pretended;
+        }
         let made = self.volume.make(id(at.0), at.1, new)?;
         self.names_changed(&[at])?;
         self.volume.held(made)
@@ -64,13 +69,12 @@ impl Changes {
         self.volume.held(linked)
     }
 
-    pub fn remove_file(&self, at: Place) -> Result<()> {
-        self.volume.remove_file(id(at.0), at.1)?;
-        self.names_changed(&[at])
-    }
-
-    pub fn remove_dir(&self, at: Place) -> Result<()> {
-        self.volume.remove_dir(id(at.0), at.1)?;
+    pub fn remove(&self, caller: Caller, at: Place, is_directory: bool) -> Result<()> {
+        match self.announcer.pretend_removed(caller, at) {
+            Some(pretended) => return pretended,
+            None if is_directory => self.volume.remove_dir(id(at.0), at.1)?,
+            None => self.volume.remove_file(id(at.0), at.1)?,
+        }
         self.names_changed(&[at])
     }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use fuser::INodeNo;
 
 use super::SharedFlags;
+use super::announcer::Announcer;
 use super::cache::Cache;
 use super::writers::Writers;
 use crate::error::{Error, Result};
@@ -16,6 +17,7 @@ use crate::volume::{Front, Stale};
 pub(super) struct Kernel {
     pub writers: Arc<Writers>,
     pub cache: Arc<Cache>,
+    pub announcer: Arc<Announcer>,
     pub flags: SharedFlags,
 }
 
@@ -40,14 +42,14 @@ impl Front for Kernel {
         alone.inodes.clone_from(&stale.inodes);
         alone.restores_under_way += 1;
         drop(alone);
-        stale.inodes.into_iter().for_each(|id| self.cache.drop_attributes(INodeNo(id.0)));
-        let names = stale.names.into_iter();
-        self.cache.drop_names(
-            names
-                .map(|(parent, name)| (INodeNo(parent.0), OsStr::from_bytes(&name).into()))
-                .collect(),
-        );
+        stale.inodes.iter().for_each(|id| self.cache.drop_attributes(INodeNo(id.0)));
+        let cached = stale.names.iter().filter(|it| it.may_be_cached);
+        let names = cached.map(|it| (INodeNo(it.parent.0), OsStr::from_bytes(&it.name).into()));
+        self.cache.drop_names(names.collect());
         self.writers.end_restore();
+        if !self.cache.tops().any(|top| self.announcer.announce(&top, &stale).is_ok()) {
+            log::warn!("programs that watch the mount could not be told of the restore");
+        }
         Ok(())
     }
 }

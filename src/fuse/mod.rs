@@ -1,5 +1,6 @@
 //! The adapter between the kernel and a volume.
 
+mod announcer;
 mod attach;
 mod cache;
 mod caller;
@@ -31,6 +32,8 @@ use crate::node::mounts;
 use crate::store::KERNEL_WINDOW_BYTES;
 use crate::volume::Volume;
 
+use announcer::Announcer;
+pub(crate) use announcer::MOST_ANNOUNCED_NAMES;
 pub(crate) use attach::{Flags, Syncfs, remount};
 use cache::Cache;
 use durability::Durability;
@@ -65,6 +68,7 @@ struct Parts {
     writers: Arc<Writers>,
     cache: Arc<Cache>,
     durability: Arc<Durability>,
+    announcer: Arc<Announcer>,
     flags: SharedFlags,
 }
 
@@ -72,7 +76,8 @@ impl Parts {
     fn new(volume: Arc<Volume>, flags: Flags) -> Self {
         let (writers, cache) = (Arc::new(Writers::default()), Cache::new(volume.clone()));
         let durability = Durability::new(volume.clone(), writers.clone(), cache.clone());
-        Self { volume, writers, cache, durability, flags: Arc::new(RwLock::new(flags)) }
+        let (announcer, flags) = (Announcer::new(volume.clone()), Arc::new(RwLock::new(flags)));
+        Self { volume, writers, cache, durability, announcer, flags }
     }
 }
 
@@ -111,7 +116,7 @@ impl Mount {
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
         let adapter = requests::Adapter::new(parts.clone());
-        let Parts { volume, writers, cache, durability, flags: shared } = parts;
+        let Parts { volume, writers, cache, durability, announcer, flags: shared } = parts;
         let flags = *shared.read();
         let listed = mounts::epsfs_at(point)
             .ok_or_else(|| io::Error::other("/proc does not list the mount"))?;
@@ -129,6 +134,7 @@ impl Mount {
         volume.set_front(front::Kernel {
             writers: writers.clone(),
             cache: cache.clone(),
+            announcer,
             flags: shared.clone(),
         })?;
         // Only root may raise this above 128 KiB. Others read more slowly, and that is all.

@@ -15,6 +15,7 @@ use fuser::{
     StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
+use super::announcer::Announcer;
 use super::cache::Cache;
 use super::caller::Caller;
 use super::changes::Changes;
@@ -47,6 +48,7 @@ pub(super) struct Adapter {
     listings: Listings,
     cache: Arc<Cache>,
     durability: Arc<Durability>,
+    announcer: Arc<Announcer>,
     flags: SharedFlags,
 }
 
@@ -57,7 +59,7 @@ fn new(mode: u32, umask: u32, owner: Owner) -> New<'static> {
 impl Adapter {
     pub fn new(parts: Parts) -> Self {
         let changes = Gate::new(Changes::new(parts.clone()), CHANGING_THREADS);
-        let Parts { volume, writers, cache, durability, flags } = parts;
+        let Parts { volume, writers, cache, durability, announcer, flags } = parts;
         let source = volume.clone();
         let reads = Reads::<_, ReplyData>::new(
             COVERED_READS,
@@ -69,7 +71,7 @@ impl Adapter {
             },
         );
         let listings = Listings::default();
-        Self { volume, changes, reads, writers, listings, cache, durability, flags }
+        Self { volume, changes, reads, writers, listings, cache, durability, announcer, flags }
     }
 
     fn note_access(&self, inode: INodeNo, is_directory: bool) {
@@ -111,7 +113,15 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if let Some(shown) = self.announcer.pretend_found(Caller::of(request), (parent, name)) {
+            return reply.entry_with_ttls(
+                ttl(id(shown.ino)),
+                &Duration::ZERO,
+                &shown,
+                Generation(0),
+            );
+        }
         match self.volume.look_up_and_hold(id(parent), name) {
             Err(Error::NotFound) => match self.cache.take_alias(name) {
                 None => reply.entry(ttl(id(parent)), &NO_INODE, Generation(0)),
@@ -184,7 +194,7 @@ impl Filesystem for Adapter {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -194,14 +204,15 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let node = New { device, ..new(mode, umask, owner) };
+        let caller = Caller::of(request);
         self.change_name(name, move |changes, name| {
-            reply_entry(reply, changes.make((parent, name), node))
+            reply_entry(reply, changes.make(caller, (parent, name), node))
         });
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -210,14 +221,15 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let directory = new(libc::S_IFDIR | mode, umask, owner);
+        let caller = Caller::of(request);
         self.change_name(name, move |changes, name| {
-            reply_entry(reply, changes.make((parent, name), directory))
+            reply_entry(reply, changes.make(caller, (parent, name), directory))
         });
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -225,15 +237,16 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let target = target.as_os_str().to_owned();
+        let caller = Caller::of(request);
         self.change_name(name, move |changes, name| {
             let link = New { target: target.as_bytes(), ..new(libc::S_IFLNK | 0o777, 0, owner) };
-            reply_entry(reply, changes.make((parent, name), link));
+            reply_entry(reply, changes.make(caller, (parent, name), link));
         });
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -243,8 +256,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let caller = Caller::of(request);
         self.change_name(name, move |changes, name| {
-            let make = || changes.make((parent, name), new(mode, umask, owner));
+            let make = || changes.make(caller, (parent, name), new(mode, umask, owner));
             reply_created(reply, changes.create(flags, make));
         });
     }
@@ -272,15 +286,17 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let caller = Caller::of(request);
         self.change_name(name, move |changes, name| {
-            answer!(reply, changes.remove_file((parent, name)))
+            answer!(reply, changes.remove(caller, (parent, name), false))
         });
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let caller = Caller::of(request);
         self.change_name(name, move |changes, name| {
-            answer!(reply, changes.remove_dir((parent, name)))
+            answer!(reply, changes.remove(caller, (parent, name), true))
         });
     }
 

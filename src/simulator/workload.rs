@@ -45,7 +45,13 @@ impl Moment {
             let found = *self.attributes.iter().find(|it| it.id.0 == id).unwrap();
             outline.push((
                 inode,
-                Attributes { id: InodeId(0), generation: 0, reserved_bytes: 0, ..found },
+                Attributes {
+                    id: InodeId(0),
+                    generation: 0,
+                    reserved_bytes: 0,
+                    changed: found.modified,
+                    ..found
+                },
             ));
         }
         outline

@@ -130,7 +130,6 @@ impl Tree {
             self.remap(id, 0..u64::MAX, None, true)?;
         }
         self.remove_inode(id)?;
-        self.times_aside.remove(&id);
         self.doomed.remove(&id);
         Some(())
     }

@@ -34,7 +34,7 @@ mod view;
 mod walk;
 pub(crate) mod weight;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use crate::error::{Error, Result};
 use inode::Directory;
@@ -81,8 +81,6 @@ pub(crate) struct Tree {
     pub usage: usage::Usage,
     pub fragments: fragments::Fragments,
     pub reservations: reservations::Reservations,
-    /// Files' modification and change times as last set, while they have presumed ones. Not stored.
-    pub times_aside: BTreeMap<InodeId, (Timestamp, Timestamp)>,
     /// What bad records had cost when it was loaded.
     pub losses: Vec<Loss>,
     /// Of the live inodes, names and extents.
@@ -109,7 +107,6 @@ impl Default for Tree {
             usage: Default::default(),
             fragments: Default::default(),
             reservations: Default::default(),
-            times_aside: Default::default(),
             losses: Vec::new(),
             weight_bytes: 0,
         };

@@ -1,7 +1,7 @@
 //! Works out the changes that make the live tree like a snapshot, a step at a time.
 //!
 //! A directory that is still there stays, and so does any other inode that has not changed. The
-//! rest are made anew: the kernel would keep its own idea of an old file's size.
+//! rest are made anew: a program that has an old file open goes on reading what it opened.
 
 use std::collections::BTreeMap;
 

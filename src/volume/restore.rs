@@ -12,13 +12,24 @@ use super::snapshots::{dated_name, named};
 use super::{Core, Volume};
 use crate::error::{Error, Result};
 use crate::format::codec;
-use crate::tree::{Change, InodeId, Restoration, Tree};
+use crate::tree::{Change, FileKind, InodeId, Restoration, Tree};
 
 /// What a cache may know, and is wrong about after a restore.
 #[derive(Default)]
 pub(crate) struct Stale {
-    pub names: Vec<(InodeId, Box<[u8]>)>,
+    /// Each is there once.
+    pub names: Vec<StaleName>,
     pub inodes: BTreeSet<InodeId>,
+}
+
+/// A name that a restore has changed, in a directory that is held.
+pub(crate) struct StaleName {
+    pub parent: InodeId,
+    pub name: Box<[u8]>,
+    /// What it led to before.
+    pub old_kind: Option<FileKind>,
+    /// False if it led to an inode that nobody held.
+    pub may_be_cached: bool,
 }
 
 impl Stale {
@@ -32,18 +43,28 @@ impl Stale {
 }
 
 impl Edit<'_> {
+    /// Every inode that it makes or changes gets the present as its change time, by which backup
+    /// programs tell what to save again.
     fn restore(&mut self, mut changes: &[u8]) -> Stale {
-        let (mut stale, mut unlinked) = (Stale::default(), Vec::new());
+        let (mut stale, mut unlinked, mut seen) = (Stale::default(), Vec::new(), BTreeSet::new());
         while !changes.is_empty() {
-            let change = codec::decode(&mut changes).expect("the tree has encoded them");
-            match change {
-                Change::Link { parent, name, .. } | Change::Unlink { parent, name } => {
-                    unlinked.extend(self.tree.child(parent, name).ok().flatten());
-                    if stale.note(self.tree, parent) {
-                        stale.names.push((parent, name.into()));
+            let mut change = codec::decode(&mut changes).expect("the tree has encoded them");
+            match &mut change {
+                &mut (Change::Link { parent, name, .. } | Change::Unlink { parent, name }) => {
+                    let old = self.tree.child(parent, name).ok().flatten();
+                    unlinked.extend(old);
+                    if stale.note(self.tree, parent) && seen.insert((parent, name)) {
+                        let old_kind = old.and_then(|id| Some(self.tree.inode(id).ok()?.kind()));
+                        let may_be_cached = old.is_none_or(|id| stale.note(self.tree, id));
+                        let name = name.into();
+                        stale.names.push(StaleName { parent, name, old_kind, may_be_cached });
                     }
                 }
-                Change::SetStat { id, .. } => _ = stale.note(self.tree, id),
+                Change::SetStat { id, stat } => {
+                    stale.note(self.tree, *id);
+                    stat.changed = self.now();
+                }
+                Change::Create { stat, .. } => stat.changed = self.now(),
                 _ => {}
             }
             self.apply(change);

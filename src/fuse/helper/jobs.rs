@@ -9,11 +9,11 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use serde_json::{Value, json};
 
-use super::{Job, Top, receive, send};
+use super::{Event, Job, Top, receive, send};
 use crate::fuse::convert::BLOCK_BYTES;
 use crate::fuse::durability::loop_device;
 use crate::fuse::unmount::unmount;
@@ -42,9 +42,17 @@ fn carry_out(job: Job, device: &mut Option<File>) -> io::Result<Value> {
             names.iter().map(|name| write_back(&top, name).is_ok()).collect()
         }
         Job::Refresh { top, names } => {
-            let opened = top.open()?;
-            let refresh = |(path, name): &(_, _)| refresh(&top.descend(&opened, path)?, name);
-            names.iter().map(|place| refresh(place).is_ok()).collect()
+            let (opened, mut done) = (top.open()?, Vec::new());
+            for siblings in names.chunk_by(|a, b| a.0 == b.0) {
+                let directory = top.descend(&opened, &siblings[0].0);
+                let is_done = |name| directory.as_ref().is_ok_and(|it| refresh(it, name).is_ok());
+                done.extend(siblings.iter().map(|(_, name)| is_done(name)));
+            }
+            json!(done)
+        }
+        Job::Announce { top, path, name, event } => {
+            let _ = top.descend(&top.open()?, &path).and_then(|it| act_out(&it, &name, event));
+            Value::Null
         }
         Job::Syncfs { top } => {
             let top = rustix::fs::openat(top.open()?, ".", OFlags::RDONLY, Mode::empty())?;
@@ -104,9 +112,34 @@ fn write_back(top: &OwnedFd, alias: &OsStr) -> io::Result<()> {
 
 /// The kernel asks the daemon again about a name that is to be made. This attempt never makes it,
 /// because a directory cannot be linked.
-fn refresh(directory: &OwnedFd, name: &impl AsRef<OsStr>) -> io::Result<()> {
-    match rustix::fs::linkat(directory, ".", directory, name.as_ref(), AtFlags::empty()) {
+fn refresh(directory: &OwnedFd, name: &OsStr) -> io::Result<()> {
+    // If the kernel learns first that the old inode has no name left, it tells that inode's watchers.
+    let _ = rustix::fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW);
+    match rustix::fs::linkat(directory, ".", directory, name, AtFlags::empty()) {
         Ok(()) | Err(Errno::EXIST | Errno::PERM) => Ok(()),
         Err(error) => Err(error.into()),
     }
+}
+
+fn act_out(directory: &OwnedFd, name: &OsStr, event: Event) -> io::Result<()> {
+    match event {
+        Event::Made { kind: libc::S_IFREG } => {
+            let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
+            drop(rustix::fs::openat(directory, name, flags, Mode::empty())?);
+        }
+        Event::Made { kind: libc::S_IFDIR } => rustix::fs::mkdirat(directory, name, Mode::empty())?,
+        Event::Made { kind: libc::S_IFLNK } => rustix::fs::symlinkat(".", directory, name)?,
+        Event::Made { kind } => {
+            rustix::fs::mknodat(directory, name, FileType::from_raw_mode(kind), Mode::empty(), 0)?
+        }
+        Event::Removed { ghost, is_directory } => {
+            refresh(directory, name)?;
+            // The ghost also proves that the daemon knows this process, and will remove nothing.
+            if rustix::fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW)?.st_ino == ghost {
+                let flags = if is_directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+                rustix::fs::unlinkat(directory, name, flags)?;
+            }
+        }
+    }
+    Ok(())
 }

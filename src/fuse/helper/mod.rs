@@ -31,6 +31,15 @@ pub(super) struct Top {
     pub device: String,
 }
 
+/// What watchers are to hear of a name.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) enum Event {
+    /// With the kind as a mode has it.
+    Made { kind: u32 },
+    /// With the inode number that the daemon shows under the name meanwhile.
+    Removed { ghost: u64, is_directory: bool },
+}
+
 /// Each job travels as a line of JSON, and so does its answer.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Job {
@@ -44,6 +53,13 @@ pub(super) enum Job {
     Refresh {
         top: Top,
         names: Vec<(OsString, OsString)>,
+    },
+    /// Acts an event out, if it can, for the [announcer](super::announcer).
+    Announce {
+        top: Top,
+        path: OsString,
+        name: OsString,
+        event: Event,
     },
     Syncfs {
         top: Top,
@@ -64,7 +80,10 @@ pub(super) enum Job {
 
 /// The process ends when this is dropped. Unless it holds a loop device, it also ends when it has
 /// had no job for a moment.
-pub(super) struct Helper(BufReader<UnixStream>);
+pub(super) struct Helper {
+    stream: BufReader<UnixStream>,
+    process_id: u32,
+}
 
 impl Helper {
     pub fn start() -> io::Result<Self> {
@@ -75,14 +94,19 @@ impl Helper {
         command.arg0(PROGRAM_NAME).process_group(0).current_dir("/");
         command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(Stdio::null());
         let mut child = command.spawn()?;
+        let process_id = child.id();
         // No caller waits for its end, since its last `close` may in turn wait for that caller.
         std::thread::Builder::new().name("helper".into()).spawn(move || child.wait())?;
-        Ok(Self(BufReader::new(ours)))
+        Ok(Self { stream: BufReader::new(ours), process_id })
+    }
+
+    pub fn process_id(&self) -> u32 {
+        self.process_id
     }
 
     pub fn run<T: DeserializeOwned>(&mut self, job: &Job) -> io::Result<T> {
-        send(self.0.get_ref(), job)?;
-        receive::<Result<T, String>>(&mut self.0)?.map_err(io::Error::other)
+        send(self.stream.get_ref(), job)?;
+        receive::<Result<T, String>>(&mut self.stream)?.map_err(io::Error::other)
     }
 }
 
