@@ -5,8 +5,8 @@ import signal
 import tempfile
 from pathlib import Path
 
-from . import codes, hard_disks, large, link, report, scale, snapshots, workloads
-from .common import Results
+from . import codes, hard_disks, large, link, report, scale, snapshots, user, workloads
+from .common import OLDER, OURS, Mounter, Results
 from .gluster import Gluster
 from .systems import Epsfs, Mergerfs, System
 
@@ -23,10 +23,14 @@ PARTS = [
     "disks",
     "large",
     "link",
+    "user",
+    "user-disks",
 ]
 
 
-def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
+def measure(
+    work: Path, parts: list[str], quick: bool, rounds: int, peers: list[Mounter]
+) -> Results:
     results = Results()
     size = workloads.Size(256, 1, 1000, 100, 10_000) if quick else workloads.Size()
     for index in range(rounds):
@@ -35,6 +39,9 @@ def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
             codes.measure(results)
         for name in (name for name in SYSTEMS if name in parts):
             with SYSTEMS[name](work) as system:
+                workloads.measure(system, size, results)
+        for peer in peers if "epsfs" in parts else []:
+            with Epsfs(work, mounter=peer) as system:
                 workloads.measure(system, size, results)
         if "rebuild" in parts:
             workloads.rebuild_with_each_code(work, size, results)
@@ -54,11 +61,19 @@ def measure(work: Path, parts: list[str], quick: bool, rounds: int) -> Results:
     if "snapshots" in parts:
         snapshots.measure(work, quick, results)
     if "disks" in parts:
-        hard_disks.measure(work, quick, results)
+        hard_disks.measure(work, quick, peers, results)
     if "large" in parts:
         large.measure(work, quick, results)
     if "link" in parts:
         link.measure(work, results)
+    if "user" in parts:
+        with user.mounters(work) as mounters:
+            for mounter in mounters * rounds:
+                with Epsfs(work, mounter=mounter) as system:
+                    workloads.measure(system, size, results)
+    if "user-disks" in parts:
+        with user.mounters(work) as mounters:
+            hard_disks.compare_writing(work, quick, [OURS, *mounters], results)
     return results
 
 
@@ -75,11 +90,15 @@ def main() -> None:
     parser.add_argument(
         "--chart", type=Path, default="target/performance.svg", help="where to draw (%(default)s)"
     )
+    parser.add_argument(
+        "--older", type=Path, help="another epsfs program, to run in the parts epsfs and disks too"
+    )
     arguments = parser.parse_args()
+    peers = [Mounter(OLDER, arguments.older.resolve())] if arguments.older else []
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="epsfs-bench-", dir=arguments.dir) as work:
         rounds = arguments.rounds or (1 if arguments.quick else 3)
-        results = measure(Path(work).resolve(), arguments.only, arguments.quick, rounds)
+        results = measure(Path(work).resolve(), arguments.only, arguments.quick, rounds, peers)
     print("", *report.tables(results), sep="\n")
     arguments.chart.write_text(report.chart(results))
 

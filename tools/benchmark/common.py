@@ -51,11 +51,38 @@ def peak_memory_mib(pid: int) -> float:
     return memory_bytes(pid, "VmHWM") / MIB
 
 
+@dataclass(frozen=True)
+class Mounter:
+    """Which program makes and mounts a volume, as whom, and with what further options."""
+
+    name: str = "epsfs"
+    program: Path = EPSFS
+    uid: int = 0
+    options: str = ""
+
+    def command(self, *words: str | Path) -> list[str | Path]:
+        become = ["setpriv", f"--reuid={self.uid}", f"--regid={self.uid}", "--clear-groups"]
+        return [*(become if self.uid else []), self.program, *words]
+
+    def take(self, *directories: Path) -> None:
+        run("chown", "-R", f"{self.uid}:{self.uid}", *directories)
+
+    def mount(self, volume: Path | str, point: Path, options: str) -> list[str | Path]:
+        return self.command("mount", "-f", "-o", options + self.options, volume, point)
+
+
+OURS = Mounter()
+OLDER = "older epsfs"
+
+
 @contextmanager
-def mounted(volume: Path | str, point: Path, options: str = "scrub=off") -> Iterator[int]:
+def mounted(
+    volume: Path | str, point: Path, options: str = "scrub=off", mounter: Mounter = OURS
+) -> Iterator[int]:
     """Serves a volume, and gives the daemon's process id."""
     point.mkdir(exist_ok=True)
-    command: list[str | Path] = [EPSFS, "mount", "-f", "-o", options, volume, point]
+    mounter.take(point)
+    command = mounter.mount(volume, point, options)
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as daemon:
         try:
             wait_until("the mount", point.is_mount)

@@ -2,12 +2,15 @@
 
 import json
 import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .common import EPSFS, MIB, Results, mounted, peak_memory_mib, run, wait_until
+from .common import MIB, OURS, Mounter, Results, mounted, peak_memory_mib, run, wait_until
 from .spindles import BYTES_PER_S, Disk, Disks, make_image, memory, spinning
+from .workloads import make_archive
 
 WRITE = "Model disks: sequential write with fsync, of k disks' speed"
 READ = "Model disks: cold sequential read, of k disks' speed"
@@ -15,6 +18,7 @@ FOUR_READERS = "Model disks: four readers at once, of k disks' speed"
 REBUILD = "Model disks: rebuild two nodes, of a new disk's speed"
 SCRUB = "Model disks: scrub, of all disks' speed"
 SYNCED = "Model disks: 4 KiB synced, ms"
+UNTAR = "Model disks: untar, made durable, files per s"
 MEMORY = "Model disks: peak memory, MiB"
 
 
@@ -34,6 +38,8 @@ class Shape:
         return self.mib * MIB / self.data / BYTES_PER_S
 
 
+#: Few, since a user's mount commits twice for each.
+TAR_FILES = 100
 SHAPES = [Shape(4, 2, 3, 2400), Shape(11, 5, 8, 4400)]
 
 
@@ -69,32 +75,43 @@ def synced_ms(disks: Disks, point: Path) -> float:
     return disks.model_seconds(lambda: run(*words)) / 20 * 1000
 
 
-def epsfs(disks: Disks, shape: Shape, code: str, results: Results) -> None:
-    point, who, nodes = disks.pool.parent / "mnt", f"{shape}, {code}", range(len(disks.all))
-    chill(disks, *nodes)
-    run(
-        EPSFS,
-        "init",
-        disks.pool,
-        f"--nodes={len(nodes)}",
-        f"--parity={shape.parity}",
-        f"--code={code}",
+def untar(disks: Disks, point: Path) -> float:
+    archive = disks.pool.parent / "tree.tar"
+    make_archive(archive, TAR_FILES)
+    return TAR_FILES / disks.model_seconds(
+        lambda: run("tar", "-xf", archive, "-C", point), lambda: run("sync", point)
     )
-    with mounted(disks.pool, point) as daemon:
+
+
+def fill(disks: Disks, shape: Shape, code: str, mounter: Mounter, results: Results) -> str:
+    """Makes a volume and writes to it. Returns the name of its results."""
+    point, nodes = disks.pool.parent / "mnt", range(len(disks.all))
+    who = f"{shape}, {code}" + ("" if mounter == OURS else f", {mounter.name}")
+    chill(disks, *nodes)
+    mounter.take(disks.pool)
+    flags = f"--nodes={len(nodes)}", f"--parity={shape.parity}", f"--code={code}"
+    run(*mounter.command("init", disks.pool, *flags))
+    with mounted(disks.pool, point, mounter=mounter) as daemon:
         results.add(WRITE, who, write(disks, shape, point))
         results.add(SYNCED, who, synced_ms(disks, point))
-        results.add(MEMORY, f"{shape}, writing", peak_memory_mib(daemon))
+        results.add(UNTAR, who, untar(disks, point))
+        results.add(MEMORY, f"{who}, writing", peak_memory_mib(daemon))
+    return who
+
+
+def epsfs(disks: Disks, shape: Shape, code: str, mounter: Mounter, results: Results) -> None:
+    point, who = disks.pool.parent / "mnt", fill(disks, shape, code, mounter, results)
     if code == "emscr":
         for work, readers in ((READ, 1), (FOUR_READERS, 4)):
             chill(disks)
-            with mounted(disks.pool, point) as daemon:
+            with mounted(disks.pool, point, mounter=mounter) as daemon:
                 results.add(work, who, read(disks, shape, point, readers))
-                results.add(MEMORY, f"{shape}, reading", peak_memory_mib(daemon))
+                results.add(MEMORY, f"{who}, reading", peak_memory_mib(daemon))
         chill(disks)
-        report = json.loads(run(EPSFS, "scrub", disks.pool, "--json"))
+        report = json.loads(run(*mounter.command("scrub", disks.pool, "--json")))
         results.add(SCRUB, who, shape.least_seconds * disks.slowdown / report["seconds"])
     chill(disks, 1, 4)
-    report = json.loads(run(EPSFS, "repair", disks.pool, "--json"))
+    report = json.loads(run(*mounter.command("repair", disks.pool, "--json")))
     results.add(REBUILD, who, shape.least_seconds * disks.slowdown / report["seconds"])
 
 
@@ -121,17 +138,34 @@ def warm_up(image: Path, shape: Shape) -> None:
     run("fallocate", "-l", f"{shape.mib // shape.data + 250}M", image)
 
 
-def measure(work: Path, quick: bool, results: Results) -> None:
-    for shape in SHAPES:
-        if quick:
-            shape = Shape(shape.data, shape.parity, shape.slowdown, shape.mib // 4)
-        with memory(work / "disks") as top:
-            (top / "images").mkdir()
-            for index in range(shape.data + shape.parity):
-                make_image(top / f"images/node-{index:02}")
-                warm_up(top / f"images/node-{index:02}", shape)
-            with spinning(top, shape.slowdown) as disks:
-                for code in ("emscr", "rs", "coupled"):
-                    epsfs(disks, shape, code, results)
-                if shape.parity == 2:
-                    btrfs(disks, shape, results)
+@contextmanager
+def model(work: Path, shape: Shape) -> Iterator[Disks]:
+    with memory(work / "disks") as top:
+        (top / "images").mkdir()
+        for index in range(shape.data + shape.parity):
+            make_image(top / f"images/node-{index:02}")
+            warm_up(top / f"images/node-{index:02}", shape)
+        with spinning(top, shape.slowdown) as disks:
+            yield disks
+
+
+def shapes(quick: bool) -> list[Shape]:
+    return [replace(shape, mib=shape.mib // 4) if quick else shape for shape in SHAPES]
+
+
+def measure(work: Path, quick: bool, peers: list[Mounter], results: Results) -> None:
+    for shape in shapes(quick):
+        with model(work, shape) as disks:
+            for code in ("emscr", "rs", "coupled"):
+                epsfs(disks, shape, code, OURS, results)
+            for peer in peers:
+                epsfs(disks, shape, "emscr", peer, results)
+            if shape.parity == 2:
+                btrfs(disks, shape, results)
+
+
+def compare_writing(work: Path, quick: bool, mounters: list[Mounter], results: Results) -> None:
+    for shape in shapes(quick):
+        with model(work, shape) as disks:
+            for mounter in mounters:
+                fill(disks, shape, "emscr", mounter, results)

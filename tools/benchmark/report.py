@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
 
-from . import link
+from . import link, user
 from . import workloads as w
 from .codes import KERNELS, encoding
-from .common import Results
+from .common import OLDER, Results
 
 
 class Ratio(NamedTuple):
@@ -20,6 +20,16 @@ class Ratio(NamedTuple):
     scale: float = 1.0
 
 
+WORKLOADS = [
+    ("Write", w.WRITE),
+    ("Read", w.READ),
+    ("Random read", w.RANDOM_READ),
+    ("Random write", w.RANDOM_WRITE),
+    ("Untar", w.UNTAR),
+    ("Append with fsync", w.APPEND),
+    ("SQLite", w.SQLITE),
+]
+
 RATIOS = [
     *(
         Ratio(f"Encode with {kernel}, {code} / ISA-L", encoding(kernel), code, "ISA-L")
@@ -29,16 +39,22 @@ RATIOS = [
     Ratio("Write / the disk's limit (ext4 × 11/16)", w.WRITE, "epsfs", "ext4", 11 / 16),
     *(
         Ratio(f"{title} / {peer}", work, "epsfs", peer)
-        for title, work in [
-            ("Write", w.WRITE),
-            ("Read", w.READ),
-            ("Random read", w.RANDOM_READ),
-            ("Random write", w.RANDOM_WRITE),
-            ("Untar", w.UNTAR),
-            ("Append with fsync", w.APPEND),
-            ("SQLite", w.SQLITE),
+        for title, work in WORKLOADS
+        for peer in ("mergerfs", "Gluster", OLDER)
+    ),
+    *(
+        Ratio(f"{title} / {OLDER}", work, who, who.replace("epsfs", OLDER))
+        for title, work, who in [
+            ("Random read, one node gone", w.RANDOM_READ, w.ONE_GONE),
+            ("Random read, two nodes gone", w.RANDOM_READ, w.TWO_GONE),
+            ("Read, two nodes gone", w.READ, w.TWO_GONE),
+            ("Read while repairing", w.READ, w.REPAIRING),
+            ("Rebuild", w.REBUILD, "epsfs"),
         ]
-        for peer in ("mergerfs", "Gluster")
+    ),
+    *(
+        Ratio(f"{title}, a user's mount / with nosyncfs", work, user.DEFAULT, user.NOSYNCFS)
+        for title, work in WORKLOADS
     ),
     Ratio("Read, two nodes gone / healthy", w.READ, w.TWO_GONE, "epsfs"),
     Ratio("Read while repairing / two nodes gone", w.READ, w.REPAIRING, w.TWO_GONE),

@@ -7,7 +7,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from .common import EPSFS, drop_caches, peak_memory_mib, run, seconds, wait_until
+from .common import OURS, Mounter, drop_caches, peak_memory_mib, run, seconds, wait_until
 
 
 class System:
@@ -79,7 +79,14 @@ class Mergerfs(System):
 class Epsfs(System):
     name = "epsfs"
 
-    def __init__(self, work: Path, code: str | None = None, is_encrypted: bool = False) -> None:
+    def __init__(
+        self,
+        work: Path,
+        code: str | None = None,
+        is_encrypted: bool = False,
+        mounter: Mounter = OURS,
+    ) -> None:
+        self.name, self.mounter = mounter.name, mounter
         super().__init__(work)
         self.key = self.home / "key" if is_encrypted else None
         self.code = code or os.environ.get("CODE", "emscr")
@@ -91,12 +98,14 @@ class Epsfs(System):
             flags += ["--encrypt", f"--key-file={self.key}"]
             options += f",key_file={self.key}"
         if not any(self.store.iterdir()):
-            run(EPSFS, "init", self.store, *flags)
-        self.serve(EPSFS, "mount", "-f", self.store, self.mount, "-o", options)
+            self.mounter.take(self.store, self.mount)
+            run(*self.mounter.command("init", self.store, *flags))
+        self.serve(*self.mounter.mount(self.store, self.mount, options))
 
     def stop(self) -> None:
         if self.mount.is_mount():
-            subprocess.run([EPSFS, "unmount", self.mount], capture_output=True, check=False)
+            unmount = self.mounter.command("unmount", self.mount)
+            subprocess.run(unmount, capture_output=True, check=False)
         super().stop()
 
     def lose(self, *nodes: int) -> None:
@@ -108,7 +117,7 @@ class Epsfs(System):
         drop_caches()
 
     def rebuild_seconds(self) -> float:
-        return seconds(lambda: run(EPSFS, "repair", self.mount), self.make_durable)
+        return seconds(lambda: run(*self.mounter.command("repair", self.mount)), self.make_durable)
 
     def peak_memory_mib(self) -> float:
         return peak_memory_mib(self.processes[-1].pid)

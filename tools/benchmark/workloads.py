@@ -10,7 +10,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from .common import EPSFS, MIB, Results, drop_caches, run, seconds
+from .common import MIB, Results, drop_caches, run, seconds
 from .gluster import Gluster
 from .systems import Epsfs, System
 
@@ -72,14 +72,19 @@ def cold_random_read(system: System, file: Path, size: Size) -> float:
     return random_io(file, size, "randread")
 
 
-def untar(system: System, files: int) -> float:
-    archive, rng = system.home / "tree.tar", random.Random(1)
+def make_archive(archive: Path, files: int) -> None:
+    rng = random.Random(1)
     with tarfile.open(archive, "w") as tar:
         for index in range(files):
             entry = tarfile.TarInfo(f"tree/{index // 50}/{index}.c")
             entry.size = int(rng.expovariate(1 / 8200))
             tar.addfile(entry, io.BytesIO(rng.randbytes(entry.size)))
     os.sync()
+
+
+def untar(system: System, files: int) -> float:
+    archive = system.home / "tree.tar"
+    make_archive(archive, files)
     return files / seconds(
         lambda: run("tar", "-xf", archive, "-C", system.mount), system.make_durable
     )
@@ -101,10 +106,10 @@ def sqlite(system: System, count: int) -> float:
 
 def read_during_repair(system: Epsfs, file: Path) -> float:
     """Reads from the start, as `cold_read` does, for as long as the repair runs."""
-    quiet = subprocess.DEVNULL
+    quiet, command = subprocess.DEVNULL, system.mounter.command("repair", system.mount)
     with (
         file.open("rb", buffering=0) as source,
-        subprocess.Popen([EPSFS, "repair", system.mount], stdout=quiet, stderr=quiet) as repair,
+        subprocess.Popen(command, stdout=quiet, stderr=quiet) as repair,
     ):
         buffer, total, started = bytearray(MIB), 0, time.perf_counter()
         while repair.poll() is None and (count := source.readinto(buffer)):
@@ -113,15 +118,18 @@ def read_during_repair(system: Epsfs, file: Path) -> float:
 
 
 def degraded(system: Epsfs, file: Path, size: Size, results: Results) -> None:
+    one_gone, two_gone, repairing = (
+        who.replace("epsfs", system.name) for who in (ONE_GONE, TWO_GONE, REPAIRING)
+    )
     system.lose(3)
-    results.add(RANDOM_READ, ONE_GONE, random_io(file, size, "randread"))
+    results.add(RANDOM_READ, one_gone, random_io(file, size, "randread"))
     system.lose(7)
-    results.add(RANDOM_READ, TWO_GONE, random_io(file, size, "randread"))
-    results.add(READ, TWO_GONE, cold_read(file, size))
+    results.add(RANDOM_READ, two_gone, random_io(file, size, "randread"))
+    results.add(READ, two_gone, cold_read(file, size))
     system.lose()
     results.add(REBUILD, system.name, size.file_mib / system.rebuild_seconds())
     system.lose(3, 7)
-    results.add(READ, REPAIRING, read_during_repair(system, file))
+    results.add(READ, repairing, read_during_repair(system, file))
 
 
 def measure(system: System, size: Size, results: Results) -> None:
@@ -130,7 +138,7 @@ def measure(system: System, size: Size, results: Results) -> None:
     results.add(WRITE, name, fio(file, size.file_mib, "write", "--bs=1M"))
     results.add(READ, name, cold_read(file, size))
     results.add(RANDOM_READ, name, cold_random_read(system, file, size))
-    if isinstance(system, Epsfs):
+    if isinstance(system, Epsfs) and system.mounter.uid == 0:
         degraded(system, file, size, results)
     elif isinstance(system, Gluster):
         results.add(REBUILD, name, size.file_mib / system.rebuild_seconds(file))
