@@ -65,9 +65,11 @@ fn the_helpers_take_the_usual_options_and_wait_for_the_volume_to_close() {
         refused unknown mount -t fuse.epsfs pool mnt -o nosuch
         mount -s -t fuse.epsfs pool mnt -o nosuch,ro; refused read-only mount -o remount,rw mnt; umount -l mnt
 
-        echo "$PWD/pool $PWD/mnt fuse.epsfs syncfs,suid,allow_other 0 0" > fstab
+        echo "$PWD/pool $PWD/mnt fuse.epsfs syncfs 0 0" > fstab; mount -T fstab -a; mount -T fstab -a; umount mnt; is_free
+        echo "$PWD/pool $PWD/mnt fuse.epsfs nosyncfs 0 0" > fstab; mount -T fstab -a; mount -T fstab -a; has '^fuse.epsfs'; umount mnt; is_free
+        echo "$PWD/pool $PWD/mnt fuse.epsfs suid,allow_other 0 0" > fstab
         mount -T fstab -a; mount -T fstab -a; has '^fuseblk.epsfs +rw,nodev'; test $(findmnt -n mnt | wc -l) = 1
-        refused already mount -t fuse.epsfs pool mnt -o ro,syncfs
+        refused already mount -t fuse.epsfs pool mnt -o ro,syncfs; refused already epsfs mount pool mnt
         mount -o remount,noexec mnt; has noexec; grep kept mnt/f; epsfs status mnt; umount mnt; is_free"#;
     with_the_package(&rig, script).ok();
 }
@@ -82,7 +84,7 @@ fn the_package_mounts_from_fstab_and_for_an_ordinary_user() {
         zgrep -q repair_rate /usr/share/man/man1/epsfs-mount.1.gz
         bash -c '. /usr/share/bash-completion/completions/epsfs; complete -p epsfs'
         options() { findmnt -no FSTYPE,OPTIONS mnt; }
-        mount -t fuse.epsfs pool mnt; options | grep 'fuse.epsfs *rw,nosuid,nodev'; echo kept > mnt/file; chmod 777 mnt; umount mnt
+        mount -t fuse.epsfs pool mnt; options | grep 'fuseblk.epsfs *rw,nosuid,nodev'; echo kept > mnt/file; chmod 777 mnt; umount mnt
 
         rm -r pool/node-00
         echo "$PWD/pool $PWD/mnt fuse.epsfs ro,noatime,allow_other,nofail,_netdev,x-systemd.after=a.mount 0 2" > fstab

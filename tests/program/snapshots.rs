@@ -26,6 +26,15 @@ fn outline(dir: &Path) -> Tree {
     describe(dir).into_iter().map(cut).collect()
 }
 
+/// Without the change times either, which a restore moves.
+fn restorable(dir: &Path) -> Tree {
+    let cut = |(path, text): (PathBuf, String)| {
+        let (attributes, rest) = text.split_once("))").unwrap();
+        (path, attributes.rsplitn(3, ',').last().unwrap().to_owned() + rest)
+    };
+    outline(dir).into_iter().map(cut).collect()
+}
+
 fn small() -> Rig {
     let mut rig = Rig::new("--nodes 6 --parity 2");
     rig.mount("");
@@ -34,7 +43,7 @@ fn small() -> Rig {
 }
 
 #[test]
-fn a_snapshot_has_unsent_pages_and_outlives_rm_a_kill_and_two_nodes() {
+fn a_snapshot_has_open_files_and_outlives_rm_a_kill_and_two_nodes() {
     let mut rig = small();
     let mut open = fs::File::create(rig.at("open")).unwrap();
     open.write_all(b"never synced").unwrap();
@@ -75,23 +84,23 @@ fn a_snapshot_has_unsent_pages_and_outlives_rm_a_kill_and_two_nodes() {
 #[test]
 fn a_restore_shows_at_once_and_can_be_undone() {
     let mut rig = small();
-    let (before, untouched) = (outline(&rig.mnt), rig.at("a/1").metadata().unwrap().ino());
+    let (before, untouched) = (restorable(&rig.mnt), rig.at("a/1").metadata().unwrap().ino());
     snapshot(&rig, "create", "good").ok();
     rig.shell("cd mnt; echo ransom > large; echo more >> a/5; mv 'a/b c' d; rm a/7; mkdir -p e/f; chmod 700 a; ! ls a/7").ok();
     let (after, writer) =
-        (outline(&rig.mnt), fs::File::options().write(true).open(rig.at("large")).unwrap());
+        (restorable(&rig.mnt), fs::File::options().write(true).open(rig.at("large")).unwrap());
     snapshot(&rig, "restore", "good").fails(1, "a file is open for writing");
     drop(writer);
     let reader = fs::File::open(rig.at("large")).unwrap();
     let undo = snapshot(&rig, "restore", "good").ok().json()["undo"].as_str().unwrap().to_owned();
-    assert_eq!(outline(&rig.mnt), before);
+    assert_eq!(restorable(&rig.mnt), before);
     assert_eq!(rig.at("a/1").metadata().unwrap().ino(), untouched);
     assert_eq!(std::io::read_to_string(reader).unwrap(), "ransom\n");
     rig.unmount();
     snapshot(&rig, "restore", &undo).ok();
     rig.mount("");
-    assert_eq!(outline(&rig.mnt), after);
-    assert_eq!(outline(&inside(&rig, "good")), before);
+    assert_eq!(restorable(&rig.mnt), after);
+    assert_eq!(restorable(&inside(&rig, "good")), before);
     rig.unmount();
     rig.fsck(0);
 }

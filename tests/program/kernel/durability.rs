@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{IoSlice, Write};
-use std::os::fd::IntoRawFd;
 use std::os::unix::fs::FileExt;
 
 use libc::{O_DIRECT, O_DSYNC, O_SYNC, RWF_DSYNC, RWF_SYNC};
@@ -118,22 +117,13 @@ fn an_asynchronous_direct_write_leaves_no_stale_pages() {
 }
 
 #[test]
-fn a_refusal_of_cached_pages_reaches_write_fsync_and_close() {
+fn a_write_that_no_quorum_could_store_fails_at_once() {
     let rig = small_volume("repair=off");
-    let [mut written, mut synced, mut closed] =
-        ["a", "b", "c"].map(|name| File::create(rig.at(name)).unwrap());
+    let mut file = File::create(rig.at("file")).unwrap();
     rig.delete_nodes([0, 1]);
-    wait_for("the quorum to go", || File::options().write(true).open(rig.at("a")).is_err());
-    // Another test's child may close these files too, and be told in this one's place.
-    wait_for("fsync to fail", || synced.write_all(b"x").and_then(|()| synced.sync_all()).is_err());
-    wait_for("close to fail", || {
-        let _ = closed.write_all(b"x");
-        // SAFETY: the descriptor is a copy that nothing else owns.
-        unsafe { libc::close(closed.try_clone().unwrap().into_raw_fd()) != 0 }
-    });
-    written.write_all(b"x").unwrap();
-    drop(written.try_clone());
-    assert_eq!(written.write(b"x").unwrap_err().raw_os_error(), Some(libc::EROFS));
+    wait_for("the quorum to go", || File::options().write(true).open(rig.at("file")).is_err());
+    assert_eq!(file.write(b"x").unwrap_err().raw_os_error(), Some(libc::EROFS));
+    assert_eq!(file.metadata().unwrap().len(), 0);
 }
 
 #[test]
@@ -149,29 +139,4 @@ fn what_comes_too_late_for_sigterm_is_reported() {
     drop(file);
     rig.mount("");
     assert!(rig.at("file").metadata().unwrap().len() >= synced);
-}
-
-#[test]
-#[ignore = "needs root"]
-fn under_syncfs_a_sync_covers_closed_files_and_dirty_pages() {
-    let mut rig = small_volume("syncfs");
-    let bytes = noise(1, 3_000_000);
-    for round in 0..3 {
-        let (closed, dirty) = (rig.at(format!("closed-{round}")), rig.at(format!("dirty-{round}")));
-        let top = File::open(&rig.mnt).unwrap();
-        let file = File::create(&dirty).unwrap();
-        std::fs::write(&closed, &bytes).unwrap();
-        file.write_all_at(&bytes, 0).unwrap();
-        rustix::fs::syncfs(top).unwrap();
-        rig.kill();
-        drop(file);
-        rig.mount("syncfs");
-        assert!([closed, dirty].iter().all(|path| std::fs::read(path).unwrap() == bytes));
-    }
-    let device = rig.shell("findmnt -no SOURCE mnt").ok().out();
-    let backing = format!("/sys/block/{}/loop/backing_file", &device.trim()["/dev/".len()..]);
-    let is_ours = || std::fs::read_to_string(&backing).is_ok_and(|it| it.contains("memfd:epsfs"));
-    assert!(is_ours());
-    rig.unmount();
-    crate::rig::wait_for("the loop device to go", || !is_ours());
 }

@@ -7,6 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime};
 
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
+
 use super::*;
 use crate::rig::{uncache, write_synced};
 
@@ -128,8 +131,8 @@ fn flags_are_enforced_or_refused() {
     let mut rig = small_volume("allow_other");
     rig.shell(
         "cd mnt; mkdir fixed log; echo x | tee f other fixed/f log/f; chattr +i f fixed; chattr +ad log
-         if chattr +a other; then exit 1; fi
-         exec 3>> other; if chattr +i other; then exit 1; fi",
+         exec 3<> other; for flag in +i +a; do if chattr $flag other; then exit 1; fi; done; exec 3>&-
+         exec 3>> other; chattr +i other; if echo y >&3; then exit 1; fi; chattr -i other",
     )
     .ok();
     rig.remount("allow_other");
@@ -146,4 +149,29 @@ fn flags_are_enforced_or_refused() {
            chattr -i f fixed; chattr -a log; rm -r f fixed log"#,
     )
     .ok();
+}
+
+#[test]
+#[ignore = "needs root and e2fsprogs"]
+fn an_append_only_file_only_grows() {
+    let mut rig = small_volume("");
+    rig.shell("echo one > mnt/log; chattr +a mnt/log; echo two >> mnt/log").ok();
+    rig.remount("");
+    rig.shell(
+        r#"cd mnt; echo three >> log
+           for command in 'echo x > log' 'echo x 1<> log' 'truncate -s 1 log' 'rm -f log' 'mv log g' 'chmod 0 log'; do
+             if sh -c "$command" 2> ../refusal; then echo "$command" >&2; exit 1; fi
+             grep -q 'not permitted' ../refusal
+           done"#,
+    )
+    .ok();
+    let file = File::options().append(true).open(rig.at("log")).unwrap();
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    assert_eq!(rustix::fs::fallocate(&file, punch, 0, 1), Err(Errno::PERM));
+    rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::empty()).unwrap();
+    assert_eq!(rustix::io::pwrite(&file, b"x", 0), Err(Errno::PERM));
+    let mappable = File::options().read(true).append(true).open(rig.at("log"));
+    // SAFETY: the mapping is never used.
+    assert!(mappable.and_then(|file| unsafe { memmap2::MmapMut::map_mut(&file) }).is_err());
+    assert_eq!(fs::read(rig.at("log")).unwrap(), b"one\ntwo\nthree\n");
 }

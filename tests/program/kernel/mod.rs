@@ -3,11 +3,15 @@
 mod acls;
 mod aio;
 mod durability;
+mod filling;
 mod inodes;
 mod listings;
+mod mappings;
 mod privileges;
 mod reserving;
+mod restoring;
 mod stacking;
+mod sync;
 mod times;
 mod waiting;
 
@@ -26,6 +30,11 @@ fn small_volume(options: &str) -> Rig {
 
 fn open(path: &Path, flags: i32) -> File {
     File::options().read(true).write(true).custom_flags(flags).open(path).unwrap()
+}
+
+fn map(path: &Path) -> memmap2::MmapMut {
+    // SAFETY: no test changes a file in another way while it uses a mapping of it.
+    unsafe { memmap2::MmapMut::map_mut(&open(path, 0)) }.unwrap()
 }
 
 /// Shell functions that run a command as an ordinary user, and expect a command to be refused.

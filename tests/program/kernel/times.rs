@@ -1,11 +1,11 @@
-//! The kernel stamps writes and the daemon stamps all else. Together they must make sense.
+//! The daemon stamps every change, and its times must agree with those of other file systems.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{AtFlags, CWD, FallocateFlags, SeekFrom, Timespec, Timestamps, UTIME_NOW};
+use rustix::fs::{AtFlags, CWD, FallocateFlags, Timespec, Timestamps, UTIME_NOW};
 use rustix::process::Signal;
 
 use super::{AS_NOBODY, open, small_volume};
@@ -63,8 +63,6 @@ fn times_never_run_backwards() {
 fn a_crash_leaves_no_new_content_under_an_old_time() {
     let mut rig = small_volume("");
     let files = change_in_every_way(&rig);
-    // This makes the kernel send pages, and not times.
-    rustix::fs::seek(&files[0].1, SeekFrom::Data(0)).unwrap();
     File::open(&rig.mnt).unwrap().sync_all().unwrap();
     rig.kill();
     let names = files.map(|(name, _)| name);
@@ -89,12 +87,11 @@ fn sigterm_keeps_the_times_of_open_files() {
 }
 
 #[test]
-fn pages_that_arrive_after_their_time_do_not_move_it() {
+fn closing_and_syncing_leave_the_time_of_a_write() {
     let mut rig = small_volume("");
     let [synced, closed] = ["synced", "closed"].map(|name| {
         let file = old_file(&rig.at("new"), 0);
         file.write_all_at(b"new", 0).unwrap();
-        // This makes the kernel send times, and not pages.
         fs::rename(rig.at("new"), rig.at(name)).unwrap();
         file
     });
@@ -127,7 +124,7 @@ fn a_file_that_is_handed_to_another_user_gets_its_time() {
 
 #[test]
 #[ignore = "needs root, fuse3 and python3"]
-fn an_ordinary_users_mount_takes_times_from_the_kernels_own_writeback() {
+fn an_ordinary_users_mount_keeps_the_times_of_writes() {
     let mut rig = small_volume("");
     drop(old_file(&rig.at("file"), 0));
     rig.shell("chown -R 65534:65534 mnt").ok();
@@ -135,14 +132,13 @@ fn an_ordinary_users_mount_takes_times_from_the_kernels_own_writeback() {
     let script = format!(
         r#"{AS_NOBODY}
         # Other tests' mounts must not be kept alive in here.
-        {{ findmnt -rno TARGET -t fuse.epsfs,fuse.sshfs || true; }} | while read -r point; do umount -l "$(printf %b "$point")" || true; done
+        {{ findmnt -rno TARGET -t fuse.epsfs,fuseblk.epsfs,fuse.sshfs || true; }} | while read -r point; do umount -l "$(printf %b "$point")" || true; done
         mknod -m 666 fuse c 10 229; mkdir dev; mount -t tmpfs none dev; mv fuse dev; mount --bind dev/fuse /dev/fuse
         cp "$(command -v epsfs)" .; mv pool 'a,b\c'; chown -R 65534:65534 'a,b\c' mnt
         trap 'umount -l mnt 2>/dev/null || true' EXIT
         nobody ./epsfs mount 'a,b\c' mnt -o noexec
         findmnt -no OPTIONS mnt | grep nosuid,nodev,noexec
         refused cat mnt/file
-        # Any close would send the time as the user, so nothing here may fork or close before syncfs.
         nobody /usr/bin/python3 -c 'import ctypes, os; f = os.open("mnt/file", os.O_WRONLY); os.write(f, b"new"); ctypes.CDLL(None).syncfs(f)'
         before=$(nobody stat -c %y mnt/file)
         nobody ./epsfs unmount mnt; nobody ./epsfs mount 'a,b\c' mnt

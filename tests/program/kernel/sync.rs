@@ -1,0 +1,189 @@
+//! What `sync` has returned from survives a kill, by each way in which a mount sees to that.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use super::{map, small_volume};
+use crate::rig::*;
+
+/// Makes the programs that this thread starts believe that the kernel is too old to pass `sync`
+/// on. A daemon then refuses the kernel's `SYNCFS`, and must hear of it through its loop device.
+fn pretend_an_old_kernel() {
+    const UNAME26: libc::c_ulong = 0x2_0000;
+    // SAFETY: the call takes no memory.
+    assert_ne!(unsafe { libc::personality(UNAME26) }, -1);
+}
+
+fn kind_of_mount(rig: &Rig) -> String {
+    rig.shell("findmnt -no FSTYPE mnt").ok().out().trim().into()
+}
+
+/// The file in /sys that has the number of this use of the mount's loop device, and that number.
+fn loop_device(rig: &Rig) -> (String, String) {
+    let device = rig.shell("findmnt -no SOURCE mnt").ok().out();
+    let path = format!("/sys/block/{}/diskseq", &device.trim()["/dev/".len()..]);
+    let number = fs::read_to_string(&path).unwrap();
+    (path, number)
+}
+
+fn await_release((path, number): &(String, String)) {
+    wait_for("the loop device to go", || fs::read_to_string(path).ok().as_ref() != Some(number));
+}
+
+fn helpers(rig: &Rig) -> Vec<u32> {
+    let listed = rig.shell(&format!("cat /proc/{}/task/*/children || true", rig.pid())).out();
+    listed.split_whitespace().map(|pid| pid.parse().unwrap()).collect()
+}
+
+fn sync_covers_every_kind_of_change(options: &str) {
+    let (mut rig, bytes) = (small_volume(options), noise(1, 300_000));
+    assert_eq!(kind_of_mount(&rig), "fuseblk.epsfs");
+    for round in 0..4 {
+        let [closed, open, mapped, dir] =
+            ["closed", "open", "mapped", "dir"].map(|name| rig.at(format!("{name}-{round}")));
+        let (top, device) = (File::open(&rig.mnt).unwrap(), loop_device(&rig));
+        let sync =
+            || if round == 0 { rustix::fs::sync() } else { rustix::fs::syncfs(&top).unwrap() };
+        write_synced(&mapped, &vec![0; bytes.len()]).unwrap();
+        let mut pages = map(&mapped);
+        // In turn, each kind of change is the only one since the last sync.
+        let mut file = File::create(&open).unwrap();
+        let mut changes: [&mut dyn FnMut(); 4] = [
+            &mut || fs::write(&closed, &bytes).unwrap(),
+            &mut || file.write_all(&bytes).unwrap(),
+            &mut || pages.copy_from_slice(&bytes),
+            &mut || fs::create_dir(&dir).unwrap(),
+        ];
+        changes.rotate_left(round);
+        for change in changes {
+            change();
+            sync();
+        }
+        rig.kill();
+        drop((top, file, pages));
+        rig.mount(options);
+        assert!([closed, open, mapped].iter().all(|path| fs::read(path).unwrap() == bytes));
+        assert!(dir.is_dir());
+        await_release(&device);
+    }
+    // With no file open, nothing but the change itself can make the next sync count.
+    for name in ["first", "second"] {
+        rig.shell(&format!("mkdir mnt/{name}; sync -f mnt")).ok();
+    }
+    rig.kill();
+    rig.mount(options);
+    assert!(rig.at("second").is_dir());
+    let device = loop_device(&rig);
+    rig.unmount();
+    await_release(&device);
+}
+
+#[test]
+#[ignore = "needs root and Linux 5.15"]
+fn roots_mount_hears_sync() {
+    sync_covers_every_kind_of_change("");
+}
+
+#[test]
+#[ignore = "needs root and Linux 5.15"]
+fn roots_mount_hears_sync_on_a_kernel_that_does_not_pass_it_on() {
+    pretend_an_old_kernel();
+    sync_covers_every_kind_of_change("syncfs");
+}
+
+#[test]
+#[ignore = "needs root and Linux 5.15"]
+fn a_kill_during_a_sync_fails_it_and_leaves_nothing_hanging() {
+    pretend_an_old_kernel();
+    let mut rig = small_volume("");
+    for kills_helpers in [false, true] {
+        let (device, helpers) = (loop_device(&rig), helpers(&rig));
+        let top = File::open(&rig.mnt).unwrap();
+        rig.shell("sync -f mnt; echo unsynced > mnt/file").ok();
+        signal(rig.pid(), Signal::STOP);
+        let syncing = std::thread::spawn(move || rustix::fs::syncfs(top));
+        let in_flight = device.0.replace("diskseq", "inflight");
+        wait_for("the write of the loop device", || {
+            fs::read_to_string(&in_flight).unwrap().split_whitespace().nth(1) != Some("0")
+        });
+        assert!(!syncing.is_finished());
+        helpers.iter().filter(|_| kills_helpers).for_each(|pid| signal(*pid, Signal::KILL));
+        rig.kill();
+        assert!(syncing.join().unwrap().is_err());
+        rig.mount("");
+        await_release(&device);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn changes_wait_for_the_disks_once_the_loop_devices_helper_is_gone() {
+    pretend_an_old_kernel();
+    let mut rig = small_volume("");
+    let [helper] = helpers(&rig)[..] else { panic!("it has not just one helper") };
+    signal(helper, Signal::KILL);
+    wait_for("the helper to end", || helpers(&rig).is_empty());
+    rig.shell("echo kept > mnt/file; sync -f mnt").ok();
+    rig.kill();
+    rig.mount("");
+    assert_eq!(fs::read(rig.at("file")).unwrap(), b"kept\n");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_mount_that_need_not_hear_sync_takes_no_loop_device() {
+    let mut rig = small_volume("nosyncfs");
+    assert_eq!(kind_of_mount(&rig), "fuse.epsfs");
+    rig.remount("ro");
+    assert_eq!(kind_of_mount(&rig), "fuse.epsfs");
+}
+
+#[test]
+#[ignore = "needs root and fuse3"]
+fn a_mount_that_cannot_hear_sync_commits_at_once() {
+    let script = r#"
+        start() {
+          $as epsfs mount -f pool mnt & daemon=$!
+          until $as epsfs status mnt > /dev/null 2>&1; do kill -0 $daemon; sleep .05; done
+          test "$(findmnt -no FSTYPE mnt)" = fuse.epsfs
+        }
+        survives() { $as sh -c "cd mnt; $1; kill -9 $daemon"; wait $daemon || true; umount -l mnt; start; $as sh -c "cd mnt; $2"; }
+        check() {
+          start
+          survives 'echo one > f' 'grep one f'
+          survives 'echo two >> f' 'grep two f'
+          survives 'mkdir d' 'test -d d'
+          survives 'mv f d/g' 'grep two d/g'
+          survives 'rm -r d' 'test ! -e d'
+          $as epsfs unmount mnt; wait $daemon
+          if $as epsfs mount pool mnt -o syncfs 2> said; then exit 1; fi; grep 'loop device' said
+        }
+        rm /dev/loop*; as=; start; chown 65534 mnt; epsfs unmount mnt; wait $daemon; check
+        chown -R 65534:65534 pool mnt; as='setpriv --reuid 65534 --regid 65534 --clear-groups'; check"#;
+    Rig::new("--nodes 4 --parity 1").shell_in_namespace(script).ok();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_sync_of_all_file_systems_reaches_a_volume_that_lies_on_another() {
+    for is_old in [false, true] {
+        if is_old {
+            pretend_an_old_kernel();
+        }
+        let mut lower = small_volume("");
+        let mut upper = Rig::empty();
+        upper.pool = lower.at("pool");
+        upper.init("--nodes 3");
+        upper.mount("");
+        fs::write(upper.at("file"), "kept").unwrap();
+        Ran::of(&mut Command::new("sync")).ok();
+        upper.kill();
+        lower.kill();
+        lower.mount("");
+        upper.mount("force");
+        assert_eq!(fs::read(upper.at("file")).unwrap(), b"kept");
+    }
+}
