@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::logging::Destination;
 use super::units;
+use crate::format::nodes::NodeId;
 use crate::fuse::{Flags, Syncfs};
 use crate::repair::Policy;
 use crate::store::{Access, Settings};
@@ -28,6 +29,8 @@ node_timeout=TIME: how long a node may take to answer before it is set aside (10
 
 force: take the volume from a process on another machine that has not closed it. Be sure that \
 it is gone: two writers destroy a volume.
+
+choose=NODE: with ro, show the state of the node with this number, where the nodes hold several.
 
 key_file=FILE: a file with an encrypted volume's passphrase (ask on the terminal).
 
@@ -78,6 +81,11 @@ impl Options {
         options.set_all(lists)?;
         if options.flags.read_only {
             options.settings.access = Access::Read;
+        } else if let Some(NodeId(node)) = options.settings.choice {
+            let problem = format!(
+                "choose needs ro; to keep that state for good, run `epsfs repair VOLUME --choose {node}`"
+            );
+            return Err(BadOption { option: format!("choose={node}").into(), problem });
         }
         Ok(options)
     }
@@ -151,6 +159,11 @@ impl Options {
             ("allow_other", None) => flags.allow_other = true,
             ("allow_root", None) => flags.allow_root = true,
             ("force", None) => self.settings.force = true,
+            ("choose", node) => {
+                let node = node.and_then(|it| it.parse().ok());
+                self.settings.choice =
+                    Some(NodeId(node.ok_or("write choose=NODE, with its number")?))
+            }
             ("repair", Some(switch @ ("on" | "off"))) => policy.automatic = switch == "on",
             ("repair", _) => return Err("write repair=on or repair=off".into()),
             ("repair_rate", rate) => policy.rate_bytes = Some(units::size(rate.unwrap_or(""))?),
@@ -212,10 +225,27 @@ mod tests {
     }
 
     #[test]
+    fn a_state_is_chosen_only_for_reading() {
+        assert_eq!(
+            Options::parse(&["choose=3,ro".into()]).unwrap().settings.choice,
+            Some(NodeId(3))
+        );
+        let error = Options::parse(&["choose=3".into()]).unwrap_err();
+        assert!(error.to_string().contains("--choose 3"), "{error}");
+    }
+
+    #[test]
     fn a_bad_option_is_named() {
-        for option in
-            ["repair=maybe", "repair_rate", "repair_rate=0", "scrub=x", "log=", "ro=1", "nosuch"]
-        {
+        for option in [
+            "repair=maybe",
+            "repair_rate",
+            "repair_rate=0",
+            "scrub=x",
+            "log=",
+            "ro=1",
+            "nosuch",
+            "choose=x",
+        ] {
             let error = Options::parse(&[format!("ro,{option}").into()]).unwrap_err();
             assert!(error.to_string().contains(&format!("{option:?}")), "{error}");
         }
