@@ -19,6 +19,7 @@ use crate::format::files::{ROOT_MAGIC, RootFile, parse_root};
 use crate::format::nodes::NodeId;
 use crate::format::pack::PackName;
 use crate::format::root::Rank;
+use crate::node::holder;
 use crate::runtime;
 use crate::store::{Access, Settings};
 use crate::volume::Volume;
@@ -46,7 +47,7 @@ struct Guest {
 }
 
 /// Names, with digests of the files.
-type Listing = BTreeMap<String, [u8; 8]>;
+pub(super) type Listing = BTreeMap<String, [u8; 8]>;
 
 fn listing(media: Option<&Media>, is_wanted: impl Fn(&str) -> bool) -> Listing {
     let files = media.iter().flat_map(|media| {
@@ -54,6 +55,11 @@ fn listing(media: Option<&Media>, is_wanted: impl Fn(&str) -> bool) -> Listing {
         media.names.iter().filter_map(move |(name, file)| Some((name.clone(), digest((*file)?))))
     });
     files.filter(|(name, _)| is_wanted(name)).collect()
+}
+
+/// The name of the volume whose nodes lie in these bays.
+pub(super) fn list_of(bays: &[usize]) -> PathBuf {
+    Vec::from_iter(bays.iter().map(|bay| bay_path(*bay).into_os_string())).join(":".as_ref()).into()
 }
 
 fn is_root(name: &str) -> bool {
@@ -73,13 +79,7 @@ impl Site {
     pub fn copy_pool(&self, rng: &mut Rng) {
         let (pause, mut bays) = (rng.choice([0, 0, 500, 20_000]).unwrap(), BTreeMap::new());
         for (node, home) in self.homes() {
-            let mut world = self.world();
-            let Bay { media, extra_halves, is_remote, is_bucket, .. } = &world.bays[home];
-            let (media, extra_halves) = (media.clone(), *extra_halves);
-            let (is_remote, is_bucket) = (*is_remote, *is_bucket);
-            world.bays.push(Bay { media, extra_halves, is_remote, is_bucket, ..Bay::default() });
-            bays.insert(node, (home, world.bays.len() - 1));
-            drop(world);
+            bays.insert(node, (home, self.clone_bay(home)));
             if pause > 0 {
                 runtime::sleep(Duration::from_micros(rng.u64(..pause)));
             }
@@ -90,13 +90,24 @@ impl Site {
         self.count("pools copied", 1);
     }
 
+    /// A new disk of the same kind and with the same contents, which is no node of the original.
+    pub fn clone_bay(&self, bay: usize) -> usize {
+        let mut world = self.world();
+        let Bay { ref media, extra_halves, is_remote, is_bucket, .. } = world.bays[bay];
+        let media = media.clone();
+        world.bays.push(Bay { media, extra_halves, is_remote, is_bucket, ..Bay::default() });
+        world.bays.len() - 1
+    }
+
+    /// The files in these bays, without the names of holders.
+    pub fn contents_of(&self, bays: &[usize]) -> Vec<Listing> {
+        let (world, is_lasting) = (self.world(), |name: &str| !name.contains(holder::PREFIX));
+        bays.iter().map(|bay| listing(world.bays[*bay].media.as_ref(), is_lasting)).collect()
+    }
+
     fn copy_contents(&self) -> Vec<Listing> {
-        let (copies, world) = (self.copies(), self.world());
-        copies
-            .bays
-            .values()
-            .map(|bays| listing(world.bays[bays.1].media.as_ref(), |_| true))
-            .collect()
+        let bays = Vec::from_iter(self.copies().bays.values().map(|bays| bays.1));
+        self.contents_of(&bays)
     }
 
     /// Mounts the copy a few times, while the original is not mounted, and spoils its files. That
@@ -106,16 +117,11 @@ impl Site {
         if bays.is_empty() || self.copies().contents.is_some() {
             return;
         }
-        let originals = || {
-            let world = self.world();
-            let own = world.bays.iter().filter(|bay| bay.node.is_some() && bay.late.is_empty());
-            own.map(|bay| listing(bay.media.as_ref(), |_| true)).collect::<Vec<_>>()
-        };
+        let originals = Vec::from_iter(self.homes().into_values());
         // A look at a bucket makes its late objects land.
         let is_still = self.world().bays.iter().all(|bay| bay.late.is_empty());
-        let before = originals();
-        let paths = Vec::from_iter(bays.values().map(|bays| bay_path(bays.1).into_os_string()));
-        let name = PathBuf::from(paths.join(":".as_ref()));
+        let before = self.contents_of(&originals);
+        let name = list_of(&Vec::from_iter(bays.values().map(|bays| bays.1)));
         let mut passphrase = self.world().passphrase.clone();
         for _ in 0..rng.u8(1..4) {
             let mut settings = Settings { force: true, ..self.settings(Access::Write) };
@@ -127,18 +133,15 @@ impl Site {
             }
             let Ok(volume) = opened else { break };
             let members = volume.store().members();
-            if members.layout().paths().any(|path| !paths.iter().any(|own| own == path)) {
-                assert!(
-                    members.layout().off_limits().is_empty(),
-                    "a copy uses the original's nodes"
-                );
-            }
             self.copies().epochs.extend(members.own_epoch());
             let spoilt = spoil(&volume, &mut passphrase, rng).and(volume.shut_down());
             self.copies().closed_at = spoilt.is_ok().then(|| members.rank());
             self.count("copies mounted", 1);
         }
-        assert!(!is_still || before == originals(), "a mount of the copy has changed the original");
+        assert!(
+            !is_still || before == self.contents_of(&originals),
+            "a mount of the copy has changed the original"
+        );
         // After this, a power cut changes nothing there.
         for (_, bay) in bays.values() {
             let bay = &mut self.world().bays[*bay];
@@ -245,7 +248,11 @@ impl Site {
 }
 
 /// Makes a state that the original's users would not know.
-fn spoil(volume: &Volume, passphrase: &mut Option<Passphrase>, rng: &mut Rng) -> Result<()> {
+pub(super) fn spoil(
+    volume: &Volume,
+    passphrase: &mut Option<Passphrase>,
+    rng: &mut Rng,
+) -> Result<()> {
     volume.truncate(volume.lookup(InodeId::ROOT, "beacon")?.id, 0)?;
     let id = volume.create_file(InodeId::ROOT, format!("trial-{}", rng.u64(..)), 0o644)?.id;
     volume.write(id, 0, &vec![7; rng.usize(1..9000)])?;

@@ -7,6 +7,7 @@ mod album;
 mod bucket;
 mod copies;
 mod disk;
+mod endings;
 mod life;
 mod media;
 mod model;
@@ -105,6 +106,8 @@ fn faults_lose_nothing() {
         "copies mounted",
         "nodes from a copy",
         "choices",
+        "restores that needed a choice",
+        "originals moved",
         "roots flipped",
         "files damaged",
         "calls failed",

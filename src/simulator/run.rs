@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::endings;
 use super::life::{Life, OPERATOR_PATIENCE};
 use super::site::{Counts, Site};
 use super::users::Users;
@@ -233,7 +234,8 @@ impl Run {
         }
     }
 
-    /// A healed volume passes fsck, and outlives a power cut with any r nodes gone.
+    /// A healed volume passes fsck, and outlives a power cut with any r nodes gone. Then its owner
+    /// may try it harder.
     fn check_at_rest(&mut self) {
         for _ in 0..2 {
             if self.faults == Faults::Absences {
@@ -250,9 +252,22 @@ impl Run {
         assert!(self.site.impaired().is_empty());
         let check = crate::fsck::check(&self.site.open(Access::Read).unwrap(), |_| {}).unwrap();
         assert!(check.clean, "{check:#?}");
+        let homes = self.site.homes();
+        let media = |bay: &usize| self.site.world().bays[*bay].media.clone();
+        let whole = Vec::from_iter(homes.values().map(media));
         while self.site.impaired().len() < self.site.tolerance() {
             self.site.destroy(self.site.victim());
         }
         self.users.compare(&self.site.open(Access::Read).unwrap()).unwrap();
+
+        for (bay, media) in homes.into_values().zip(whole) {
+            self.site.world().bays[bay].replace(media);
+        }
+        self.site.note_whole(self.site.rosters()[0]);
+        match self.rng.u8(..4) {
+            0 | 1 => endings::restore_most_nodes(&self.site, &self.users, &mut self.rng),
+            2 => endings::move_original_and_mount_copy(&self.site, &mut self.rng),
+            _ => {}
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 use fastrand::Rng;
 
 use super::bucket::store;
-use super::disk::bay_path;
+use super::copies::list_of;
 use super::media::Media;
 use super::site::Site;
 use super::workload::{Moment, observe};
@@ -90,9 +90,7 @@ fn contents(volume: &Volume) -> Vec<Moment> {
 fn cut_every(step: usize, name: &str, lost_before: usize) {
     let volume = stored(name);
     let (count, parity) = (volume.nodes.len(), volume.parity);
-    let list = PathBuf::from(
-        Vec::from_iter((0..count).map(|bay| bay_path(bay).into_os_string())).join(":".as_ref()),
-    );
+    let list = list_of(&Vec::from_iter(0..count));
     let mut partly_upgraded = 0;
     for cut in (0..).step_by(step) {
         let (volume, list) = (volume.clone(), list.clone());
