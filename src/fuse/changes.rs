@@ -18,6 +18,8 @@ use crate::error::{Error, Result};
 use crate::tree::{FileKind, InodeFlags, InodeId, PORTAL_NAME, acl};
 use crate::volume::{Allocation, Attributes, New, Rename, Spot, Update, Volume, XattrMode};
 
+const CAPABILITIES: &[u8] = b"security.capability";
+
 /// A directory, and a name in it.
 pub(super) type Place<'a> = (INodeNo, &'a OsStr);
 
@@ -142,17 +144,13 @@ impl Changes {
         if flags.has_any(InodeFlags::IMMUTABLE) || flags.is_protected() && !only_appends {
             return Err(Error::NotPermitted);
         }
-        if !flags.is_protected() || !Handle::of(open_flags).maps() {
-            return Ok(self.open(inode, open_flags));
+        let handle = Handle::of(open_flags);
+        if !flags.is_protected() || !handle.maps() {
+            return Ok(self.open(inode, handle));
         }
-        // The kernel refuses a shared mapping of an append-only file only if the handle bypasses the
-        // cache. Writes through such a handle do not drop the file's capabilities.
-        let is_privileged = self.volume.xattr(id(inode), b"security.capability").is_ok();
-        if is_privileged || !release::has_coherent_direct_writes() {
-            return Err(Error::NotPermitted);
-        }
-        let (handle, how) = self.open(inode, libc::O_WRONLY | open_flags & !libc::O_ACCMODE);
-        Ok((handle, how | FopenFlags::FOPEN_DIRECT_IO))
+        // Nothing else keeps a program from storing to a mapping of an append-only file.
+        let uncached = release::has_coherent_direct_writes().then(|| handle.past_the_cache());
+        Ok(self.open(inode, uncached.ok_or(Error::NotPermitted)?))
     }
 
     /// Opens the file that `make` makes.
@@ -161,17 +159,26 @@ impl Changes {
         open_flags: i32,
         make: impl FnOnce() -> Result<Attributes>,
     ) -> Result<(Attributes, Opened)> {
+        // This is how `cp` and `tar` make a copy, which is seldom read soon. Past the cache, its bytes
+        // are copied once less, and a write that begins inside a page is one request instead of two.
+        let is_copy =
+            open_flags & (libc::O_ACCMODE | libc::O_EXCL) == libc::O_WRONLY | libc::O_EXCL;
+        let mut handle = Handle::of(open_flags);
+        if is_copy && release::has_coherent_direct_writes() {
+            handle = handle.past_the_cache();
+        }
         let _unchanged = self.writers.admit();
-        make().map(|made| (made, self.open(INodeNo(made.id.0), open_flags)))
+        make().map(|made| (made, self.open(INodeNo(made.id.0), handle)))
     }
 
-    fn open(&self, inode: INodeNo, open_flags: i32) -> Opened {
-        let handle = Handle::of(open_flags);
+    fn open(&self, inode: INodeNo, handle: Handle) -> Opened {
         self.writers.open(inode, handle);
         if handle.maps() {
             self.durability.expect_stores();
         }
-        (handle.0, self.cache.flags_for_open(inode))
+        let mut how = self.cache.flags_for_open(inode);
+        how.set(FopenFlags::FOPEN_DIRECT_IO, handle.bypasses_cache());
+        (handle.0, how)
     }
 
     pub fn update(
@@ -210,12 +217,17 @@ impl Changes {
         &self,
         caller: Caller,
         inode: INodeNo,
+        handle: Handle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
     ) -> Result<()> {
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.clear_bits(inode, caller.bits_lost(&self.volume.attributes(id(inode))?))?;
+        }
+        // The kernel drops a file's capabilities only before a write through its cache.
+        if handle.bypasses_cache() && self.volume.xattr(id(inode), CAPABILITIES).is_ok() {
+            self.volume.remove_xattr(id(inode), CAPABILITIES)?;
         }
         let written = self.volume.write(id(inode), offset, data);
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {

@@ -164,8 +164,10 @@ impl Mount {
 
     /// Collects what programs have stored to mappings, and takes the mount away even if it is busy.
     pub fn withdraw(&self) -> io::Result<()> {
-        if let Err(error) = self.writers.collect(&self.cache) {
-            log::error!("{error}");
+        if self.writers.collect(&self.cache).is_err() {
+            log::error!(
+                "the volume has refused some stores to mappings, which were not yet synced"
+            );
         }
         if self.is_attached() { detach(&self.point) } else { Ok(()) }
     }

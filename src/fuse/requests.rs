@@ -370,7 +370,7 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         inode: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
@@ -380,7 +380,7 @@ impl Filesystem for Adapter {
     ) {
         let caller = Caller::of(request);
         self.changes.pass_with(data, move |changes, data| {
-            let written = changes.write(caller, inode, offset, data, flags);
+            let written = changes.write(caller, inode, Handle(handle), offset, data, flags);
             answer!(reply, written, () => reply.written(data.len() as u32));
         });
     }

@@ -25,6 +25,7 @@ impl Handle {
     const WRITES: u64 = 1;
     const SYNCS: u64 = 2;
     const MAPS: u64 = 4;
+    const BYPASSES_CACHE: u64 = 8;
 
     pub fn of(open_flags: i32) -> Self {
         // `O_SYNC` includes this bit.
@@ -34,6 +35,15 @@ impl Handle {
             libc::O_RDWR => Self::WRITES | Self::MAPS | syncs,
             _ => Self::WRITES | syncs,
         }))
+    }
+
+    /// The same for `FOPEN_DIRECT_IO`, under which the kernel allows no shared mapping.
+    pub fn past_the_cache(self) -> Self {
+        Self(FileHandle(self.0.0 & !Self::MAPS | Self::BYPASSES_CACHE))
+    }
+
+    pub fn bypasses_cache(self) -> bool {
+        self.0.0 & Self::BYPASSES_CACHE != 0
     }
 
     pub fn writes(self) -> bool {

@@ -1,7 +1,7 @@
 //! Each way of asking for durability is followed by a kill, well before the timed commit.
 
 use std::fs::{self, File};
-use std::io::{IoSlice, Write};
+use std::io::{IoSlice, Read, Write};
 use std::os::unix::fs::FileExt;
 
 use libc::{O_DIRECT, O_DSYNC, O_SYNC, RWF_DSYNC, RWF_SYNC};
@@ -114,6 +114,23 @@ fn an_asynchronous_direct_write_leaves_no_stale_pages() {
         cached.read_exact_at(&mut found, 0).unwrap();
         assert!(found == new, "round {round}");
     }
+}
+
+#[test]
+fn readers_of_a_copy_that_is_being_made_find_no_stale_pages() {
+    let (rig, bytes) = (small_volume(""), noise(1, 300_000));
+    let mut copy = File::options().write(true).create_new(true).open(rig.at("copy")).unwrap();
+    let (mut follower, mut found) = (File::open(rig.at("copy")).unwrap(), Vec::new());
+    std::thread::scope(|threads| {
+        let writer = threads.spawn(|| bytes.chunks(333).for_each(|it| copy.write_all(it).unwrap()));
+        while !writer.is_finished() {
+            follower.read_to_end(&mut found).unwrap();
+        }
+    });
+    follower.read_to_end(&mut found).unwrap();
+    assert!(found == bytes);
+    copy.write_all_at(b"again", 5).unwrap();
+    assert_eq!(fs::read(rig.at("copy")).unwrap()[5..10], *b"again");
 }
 
 #[test]

@@ -1,7 +1,11 @@
 //! Setuid, setgid and capabilities go when they would on the host's own file system.
 
+use std::fs::File;
+use std::io::Write;
+use std::process::Command;
+
 use super::small_volume;
-use crate::rig::Rig;
+use crate::rig::{Ran, Rig};
 
 /// Prints what each change by each user leaves of each privilege, in the directory `$1`.
 const TRY_ALL: &str = r#"
@@ -52,4 +56,18 @@ fn changes_drop_the_privileges_that_they_drop_on_the_host() {
     run(&rig, "grep -q '/2/punch.4777 777' expected; list mnt | diff expected -");
     rig.remount("");
     run(&rig, "list mnt | diff expected -");
+}
+
+#[test]
+#[ignore = "needs root and libcap2-bin"]
+fn the_handle_that_made_a_copy_drops_privileges_too() {
+    let rig = small_volume("allow_other,suid");
+    let mut copy = File::options().write(true).create_new(true).open(rig.at("copy")).unwrap();
+    rig.shell("chmod 4777 mnt/copy; setcap cap_net_raw=ep mnt/copy").ok();
+    copy.write_all(b"by root").unwrap();
+    assert_eq!(rig.shell("getcap mnt/copy; stat -c %a mnt/copy").ok().out(), "4777\n");
+    let mut stranger = Command::new("setpriv");
+    stranger.args(["--reuid=1", "--regid=1", "--clear-groups", "echo"]).stdout(copy);
+    Ran::of(&mut stranger).ok();
+    assert_eq!(rig.shell("stat -c %a mnt/copy").ok().out(), "777\n");
 }
