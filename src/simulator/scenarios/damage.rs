@@ -2,9 +2,8 @@
 
 use super::*;
 
-fn roomy(world: &mut World) {
-    world.capacity_bytes = 5000 * KIB;
-}
+/// Packs of this length are not merged.
+const LEN: usize = 50 * KIB;
 
 fn rot(site: &Site, bay: usize, name: &str) {
     on_media(site, bay, |media| content_of(media, name).rot(|bytes| bytes[4096..4200].fill(7)));
@@ -12,9 +11,9 @@ fn rot(site: &Site, bay: usize, name: &str) {
 
 #[test]
 fn a_resumed_scrub_reports_what_it_had_met_before() {
-    stage_on((6, 2), roomy, |site| {
+    stage((6, 2), |site| {
         let repairer = open(site);
-        (0..12).for_each(|name| put_sealed(&repairer.volume, name, 200 * KIB));
+        (0..12).for_each(|name| put_sealed(&repairer.volume, name, LEN));
         let packs = names(site, 0, "shards/0");
         (0..3).for_each(|bay| rot(site, bay, &packs[0]));
         rot(site, 4, &packs[1]);
@@ -42,11 +41,11 @@ fn a_resumed_scrub_reports_what_it_had_met_before() {
 
 #[test]
 fn more_damage_than_the_root_holds_is_found_again_by_the_next_mount() {
-    stage_on((6, 2), roomy, |site| {
+    stage((6, 2), |site| {
         let repairer = open(site);
-        (0..40).for_each(|name| put_sealed(&repairer.volume, name, 200 * KIB));
+        (0..30).for_each(|name| put_sealed(&repairer.volume, name, LEN));
         names(site, 0, "shards/0").iter().for_each(|name| rot(site, 0, name));
-        (0..40).for_each(|name| check(&repairer.volume, name, 200 * KIB));
+        (0..30).for_each(|name| check(&repairer.volume, name, LEN));
         repairer.close().unwrap();
         site.world().restart(true);
 

@@ -82,7 +82,8 @@ impl Segments {
         }
         // The fault may lie with the part that was read.
         let right = if_readable(self.search_authentic(pack, block, opens, manner))?;
-        Ok(right.is_some_and(|right| at_hand.into_iter().all(|at| right[at.clone()] == bytes[at])))
+        Ok(right
+            .is_some_and(|(right, _)| at_hand.into_iter().all(|at| right[at.clone()] == bytes[at])))
     }
 
     fn is_data_shard_authentic(

@@ -1,14 +1,12 @@
 //! Reads a pack's content: its stored bytes, decrypted if the volume is encrypted. Bytes that have been
 //! altered behind their checksums are decoded from the other nodes.
 
-use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::Segments;
 use super::codeword::subsets;
 use super::contradiction::Dispute;
-use super::diagnosis::ALTERED;
 use super::pack::{Pack, Segment};
 use super::read::{Manner, StoredRead, unreadable};
 use crate::code::{NodeIndex, NodeSet};
@@ -121,21 +119,30 @@ impl Segments {
         stored: Range<usize>,
         accept: impl Fn(&mut [u8]) -> bool,
     ) -> Result<Vec<u8>> {
-        self.search_authentic(pack, stored, accept, &Manner::exact())
+        let (bytes, suspects) =
+            self.search_authentic(pack, stored.clone(), accept, &Manner::exact())?;
+        if !suspects.is_empty() {
+            let mut segments =
+                Vec::from_iter(pieces(pack, stored).into_iter().map(|it| it.segment));
+            segments.dedup_by_key(|segment| segment.index);
+            self.examine_suspects(&segments, suspects)?;
+        }
+        Ok(bytes)
     }
 
+    /// Like `read_authentic`, but it blames nobody. It says which positions it has done without.
     pub(super) fn search_authentic(
         &self,
         pack: &Arc<Pack>,
         stored: Range<usize>,
         accept: impl Fn(&mut [u8]) -> bool,
         manner: &Manner,
-    ) -> Result<Vec<u8>> {
+    ) -> Result<(Vec<u8>, NodeSet)> {
         let mut given = vec![0; stored.len()];
         self.fill_stored(pack, stored.start, &mut given, manner)?;
         let accepted = |mut bytes: Vec<u8>| accept(&mut bytes).then_some(bytes);
         if let Some(bytes) = accepted(given.clone()) {
-            return Ok(bytes);
+            return Ok((bytes, NodeSet::EMPTY));
         }
         pack.note_altered();
         let (pieces, holders) = (pieces(pack, stored), self.holders(pack));
@@ -149,11 +156,7 @@ impl Segments {
             if let Some(bytes) =
                 self.do_without(suspects, &pieces, &given, manner)?.and_then(accepted)
             {
-                let error = io::Error::new(ErrorKind::InvalidData, ALTERED);
-                for suspect in suspects.iter() {
-                    self.shard_failed(pack, &self.source(&pieces[0].segment, suspect), &error);
-                }
-                return Ok(bytes);
+                return Ok((bytes, suspects));
             }
         }
         pack.note_search_failed(holders);

@@ -242,6 +242,24 @@ impl Segments {
         Ok(())
     }
 
+    /// For a reader who has got authentic bytes from these segments only without the `suspects`. Not all
+    /// of those need be wrong, nor their disks at fault, so they are blamed only if no more can be told.
+    pub(super) fn examine_suspects(&self, segments: &[Segment], suspects: NodeSet) -> Result<()> {
+        let _alone = self.examining.lock();
+        for segment in segments {
+            if !segment.is_disputed() && !(suspects - segment.wrong()).is_empty() {
+                self.examine(segment, NodeSet::EMPTY, &Manner::exact())?;
+            }
+        }
+        if segments.iter().all(|segment| segment.wrong().is_empty()) {
+            let (first, error) = (&segments[0], io::Error::new(ErrorKind::InvalidData, ALTERED));
+            for suspect in suspects.iter() {
+                self.shard_failed(&first.pack, &self.source(first, suspect), &error);
+            }
+        }
+        Ok(())
+    }
+
     /// Examines again each disputed segment for which another shard has come within reach.
     pub fn reopen_disputes(&self, pack: &Arc<Pack>, manner: &Manner) -> Result<()> {
         for segment in pack.segments() {

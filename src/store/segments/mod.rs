@@ -84,7 +84,7 @@ pub(crate) struct Segments {
     cache: Mutex<cache::Cache>,
     /// Held while whole shards are decoded, so that readers of one segment share the work.
     decoding: Mutex<()>,
-    /// Held while a reader has a segment examined. Only reads of single shards are made under it.
+    /// Held while a reader has a segment examined. It comes before all locks that a read takes.
     examining: Mutex<()>,
     /// Decodes ahead of readers.
     decoder: Arc<Workers>,
