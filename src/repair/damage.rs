@@ -42,6 +42,7 @@ pub(super) fn abridged(paths: &[String]) -> Vec<String> {
 impl Repairer {
     /// One step of a mount's background work.
     pub(super) fn track_damage(&self) {
+        self.drop_discredited_pages();
         let tracker = &mut *self.tracker.lock();
         let has_just_stored =
             tracker.stored_at.is_some_and(|it| it.elapsed() < STORE_EVERY_IN_REPAIR);
@@ -53,6 +54,12 @@ impl Repairer {
             self.name_losses(tracker);
             tracker.rests_until = Some(Instant::now() + began.elapsed() * REST_FACTOR);
         }
+    }
+
+    /// Returns once the kernel has no bytes of a shard that has been found wrong, whichever thread saw to it.
+    pub(super) fn drop_discredited_pages(&self) {
+        let _alone = self.dropping_pages.lock();
+        self.volume.core().drop_discredited_pages();
     }
 
     /// Says whether there was anything new to store.

@@ -73,6 +73,7 @@ pub(crate) struct Repairer {
     repairing: Mutex<()>,
     scrubbing: Mutex<()>,
     reshaping: Mutex<()>,
+    dropping_pages: Mutex<()>,
     /// Raised while a user's scrub waits for the scheduled one to give way.
     scrub_wanted: Signal,
     /// Raised when nodes have been recreated: they have settled already.
@@ -93,6 +94,7 @@ impl Repairer {
             repairing: Mutex::default(),
             scrubbing: Mutex::default(),
             reshaping: Mutex::default(),
+            dropping_pages: Mutex::default(),
             scrub_wanted: Signal::default(),
             recreated: Signal::default(),
             activity: Mutex::default(),

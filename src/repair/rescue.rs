@@ -17,6 +17,7 @@ impl Repairer {
         if self.store().members().secrecy().is_locked() {
             return;
         }
+        self.drop_discredited_pages();
         let mut contradicted = segments.flawed();
         contradicted.retain(|pack| pack.spread().is_disputed || !pack.misrecorded().is_empty());
         let packs = failed.iter().filter_map(|id| segments.get(*id)).chain(contradicted);

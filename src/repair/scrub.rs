@@ -145,6 +145,7 @@ impl Repairer {
             report.faults_found +=
                 verdict.findings.len() as u64 + u64::from(verdict.contradiction.is_some());
             faulty.extend(verdict.contradiction.map(|_| (pack.clone(), None)));
+            self.drop_discredited_pages();
             for Finding { node, fault, .. } in verdict.findings {
                 if !verdict.silent.contains(node) {
                     faulty.push((pack.clone(), Some(node)));

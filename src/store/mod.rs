@@ -14,7 +14,7 @@
 //!
 //! Each may be taken while those above it are held. Those on one line are never held together.
 //!
-//! 1. The repairer's `reshaping`, then `scrubbing`, then `repairing`, then `watcher`
+//! 1. The repairer's `reshaping`, then `scrubbing`, then `repairing`, then `watcher`; `tracker`; `dropping_pages`
 //! 2. A mount's `opening`, then the volume's `writing`, then its mover's `shifting`, then its `turn`
 //! 3. The volume's `tending`, then `Log::checkpointing`; `Store::reaping`
 //! 4. `Pack::moved_in`, then a repair's `reading`, its `writing`, and its `replacements` or `tally`
@@ -23,8 +23,8 @@
 //! 7. `Log::tail`
 //! 8. `Log::contents`
 //! 9. The placement
-//! 10. `Segments::decoding`, then a cached shard's `Load`, then `Segments::cache`
-//! 11. `Segments::table`, then `Pack::spread`, then `Segments::trash`; `Segments::paces`
+//! 10. `Segments::examining`, then `Segments::decoding`, then a cached shard's `Load`, then `Segments::cache`
+//! 11. `Segments::table`, then `Pack::spread`, then `Segments::trash` or `Pack::contradictions`; `Segments::paces`
 //! 12. `Members::state`
 //! 13. `OpenShards`; a node's `dir`, then its `successor`, `mirror` or `condition`
 //! 14. A node's workers, then the clock of their jobs

@@ -64,6 +64,16 @@ impl Freeable {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Owner(InodeId, Version, Version);
 
+impl Owner {
+    /// The file's numbers, in the live tree and in the snapshots that have it.
+    pub fn inodes(self, tree: &Tree) -> impl Iterator<Item = InodeId> {
+        let Self(id, since, until) = self;
+        let seeing =
+            tree.timeline.snapshots().iter().filter(move |it| (since..until).contains(&it.version));
+        seeing.map(move |it| id.in_slot(it.slot)).chain((until == FOREVER).then_some(id))
+    }
+}
+
 /// Finds who uses some packs.
 pub(crate) struct Owners(Scan);
 

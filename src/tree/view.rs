@@ -27,7 +27,7 @@ impl InodeId {
     /// The directory that lists the snapshots.
     pub(crate) const GALLERY: Self = Self(2).in_slot(END_OF_SLOTS);
 
-    const fn in_slot(self, slot: u16) -> Self {
+    pub(super) const fn in_slot(self, slot: u16) -> Self {
         Self(self.0 | (slot as u64) << SLOT_SHIFT)
     }
 

@@ -49,6 +49,19 @@ impl Core {
         Ok(paths.finish(&snapshots))
     }
 
+    /// Makes the kernel forget the files of which it may have read a shard that has since been found wrong.
+    pub fn drop_discredited_pages(&self) {
+        let packs = self.store.segments().take_discredited();
+        let Some(front) = self.front.get().filter(|_| !packs.is_empty()) else { return };
+        let (mut owners, mut inodes) = (Owners::default(), BTreeSet::new());
+        while let tree = self.tree.read()
+            && let Some(found) = owners.step(&tree, &packs)
+        {
+            inodes.extend(found.iter().flat_map(|(owner, _)| owner.inodes(&tree)));
+        }
+        front.drop_pages(&Vec::from_iter(inodes));
+    }
+
     /// Whether every byte that is in use can be read.
     pub fn can_read_all_of(&self, pack: &Pack) -> Result<bool> {
         let used = Vec::from_iter(self.tree.read().usage.within(Extent::all_of(pack.id())));

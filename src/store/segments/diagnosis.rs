@@ -4,6 +4,7 @@
 //! absent, and with the key, the tags. Tags are proof. Without them, a version of the segment is
 //! believed only if at most r / 2 of its positions speak against it, since no other can then do as well.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use super::pack::{Pack, Segment};
 use super::read::{Manner, unreadable};
 use crate::code::{NodeIndex, NodeSet};
 use crate::error::{Error, Result, sift};
+use crate::format::pack::PackId;
 use crate::format::shard::{Header, ShardId};
 use crate::node::buffer::Bytes;
 use crate::node::files::pack_path;
@@ -183,7 +185,15 @@ impl Segments {
     /// Drops what has been read of a pack so far, and calls for a repair.
     fn discredit(&self, pack: &Pack) {
         self.cache.lock().forget(|id| id == pack.id());
+        if pack.is_plain_data() {
+            self.discredited.lock().insert(pack.id());
+        }
         self.members.trouble().raise();
+    }
+
+    /// The packs of which readers may have been given wrong bytes, since this was last called.
+    pub fn take_discredited(&self) -> BTreeSet<PackId> {
+        std::mem::take(&mut self.discredited.lock())
     }
 
     /// Reads whole shards, all at once, and leaves out those that cannot be had.

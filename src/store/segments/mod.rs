@@ -30,6 +30,7 @@ mod verify;
 mod window;
 mod writer;
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -84,7 +85,7 @@ pub(crate) struct Segments {
     cache: Mutex<cache::Cache>,
     /// Held while whole shards are decoded, so that readers of one segment share the work.
     decoding: Mutex<()>,
-    /// Held while a reader has a segment examined. It comes before all locks that a read takes.
+    /// Held while a reader has a segment examined.
     examining: Mutex<()>,
     /// Decodes ahead of readers.
     decoder: Arc<Workers>,
@@ -92,6 +93,8 @@ pub(crate) struct Segments {
     paces: Arc<Mutex<pace::Paces>>,
     memory: memory::Memory,
     recollection: Mutex<known_damage::Recollection>,
+    /// Packs of which readers may have been given wrong bytes.
+    discredited: Mutex<BTreeSet<PackId>>,
     #[cfg(test)]
     pub bad_memory: bad_memory::BadMemory,
 }
@@ -114,6 +117,7 @@ impl Segments {
             paces,
             memory,
             recollection: Mutex::default(),
+            discredited: Mutex::default(),
             #[cfg(test)]
             bad_memory: Default::default(),
         })
