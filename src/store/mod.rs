@@ -18,7 +18,7 @@
 //! 2. A mount's `opening`, then the volume's `writing`, then its mover's `shifting`, then its `turn`
 //! 3. The volume's `tending`, then `Log::checkpointing`; `Store::reaping`
 //! 4. `Pack::moved_in`, then a repair's `reading`, its `writing`, and its `replacements` or `tally`
-//! 5. `Log::committer`
+//! 5. `Log::committer`; `Log::search`
 //! 6. The volume's `tree`; `Segments::transfer`
 //! 7. `Log::tail`
 //! 8. `Log::contents`

@@ -23,7 +23,7 @@ impl Tree {
             Change::Link { parent, name, id } => self.link((parent, name), id, now, true),
             Change::Unlink { parent, name } => self.unlink(parent, name, true).map(drop),
             Change::SetStat { id, stat } => {
-                require(Some(self.inodes.get(id)?.kind()) == stat.kind())?;
+                require(Some(self.sound_inode(id)?.kind()) == stat.kind())?;
                 let old = self.update(id, true, |it| std::mem::replace(&mut it.stat, stat))?;
                 if stat.size < old.size {
                     self.remap(id, stat.size..u64::MAX, None, true)?;
@@ -92,6 +92,14 @@ impl Tree {
         Some(inode)
     }
 
+    /// For a change that was worked out from an inode's size or link count. Logged, it would make an
+    /// error in those last, so the process ends first.
+    fn sound_inode(&self, id: InodeId) -> Option<&Inode> {
+        let inode = self.inodes.get(id)?;
+        assert!(inode.is_sound(id, FOREVER), "{INODE_CHANGED} in memory; test the memory");
+        Some(inode)
+    }
+
     pub(super) fn update<T>(
         &mut self,
         id: InodeId,
@@ -112,7 +120,6 @@ impl Tree {
     /// Takes a live inode out, and leaves its names and extents to the caller.
     pub(super) fn remove_inode(&mut self, id: InodeId) -> Option<Inode> {
         let inode = self.inodes.remove(id)?;
-        self.usage.distrust_unless(inode.is_sound(id, FOREVER), INODE_CHANGED);
         self.weight_bytes -= weight::of_inode(&inode);
         self.census.inodes -= 1;
         Some(inode)
@@ -125,7 +132,7 @@ impl Tree {
     }
 
     pub(super) fn delete(&mut self, id: InodeId) -> Option<()> {
-        require(self.inodes.get(id)?.links == 0 && !self.has_entries(id))?;
+        require(self.sound_inode(id)?.links == 0 && !self.has_entries(id))?;
         if self.inode_mut(id, true)?.file().is_ok() {
             self.remap(id, 0..u64::MAX, None, true)?;
         }

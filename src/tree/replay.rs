@@ -58,8 +58,7 @@ impl Tree {
     }
 
     fn has_whole_snapshots(&self) -> bool {
-        let stages = &[Stage::Extents, Stage::PastExtents, Stage::Names, Stage::PastNames];
-        let (mut scan, mut is_whole) = (Scan::of(stages), true);
+        let (mut scan, mut is_whole) = (Scan::of(Stage::ALL), true);
         let mut check = |span: Span, record| {
             let snapshots = self.timeline.seeing(&span);
             let mut ends = snapshots.first().into_iter().chain(snapshots.last());
@@ -68,7 +67,7 @@ impl Tree {
                     self.has_room_at(snapshot.version, id, offset + u64::from(extent.len))
                 }
                 Record::Name { parent, id, .. } => self.has_ends_at(snapshot.version, parent, id),
-                Record::Inode { .. } => true,
+                Record::Inode { inode, .. } => inode.links <= 1 || inode.directory().is_err(),
             });
         };
         while !self.timeline.snapshots().is_empty() && scan.step(self, &mut check) {}

@@ -287,6 +287,35 @@ fn snapshots_hold_still_and_every_byte_is_accounted_for() {
     }
 }
 
+/// Whatever becomes of a history, the salvage makes a tree of it that a checkpoint can store.
+#[test]
+fn any_bits_may_flip_in_a_history() {
+    for seed in 0..40 {
+        let (mut bench, mut rng) = (Bench::default(), Rng::with_seed(seed));
+        for _ in 0..250 {
+            match rng.u8(..40) {
+                0 | 1 => bench.use_snapshots(&mut rng),
+                2..14 => bench.work(&mut rng),
+                _ => bench.change(&mut rng),
+            }
+        }
+        for _ in 0..20 {
+            let mut log = bench.log.clone();
+            let bits = Vec::from_iter((0..rng.usize(1..4)).map(|_| rng.usize(..log.len() * 8)));
+            bits.iter().for_each(|bit| log[bit / 8] ^= 1 << (bit % 8));
+            let (mut tree, mut salvage) = (Tree::default(), Salvage::default());
+            salvage.replay(&mut tree, &log);
+            salvage.finish(&mut tree);
+            let (mut frozen, mut state, mut again) = (tree.freeze(), Vec::new(), Tree::default());
+            while frozen.write_some(&tree, &mut state) {}
+            let checked = frozen.check_stored(&tree, &state).and(frozen.verdict());
+            assert!(checked.is_ok(), "seed {seed}, bits {bits:?}: {checked:?}");
+            assert!(again.replay(&state).is_ok() && again.is_consistent(), "seed {seed}, {bits:?}");
+            assert_eq!(again.faults(), [""; 0], "seed {seed}, bits {bits:?}");
+        }
+    }
+}
+
 #[test]
 fn moving_shared_bytes_touches_none_of_their_owners() {
     let mut bench = Bench::default();

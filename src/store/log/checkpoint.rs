@@ -207,7 +207,7 @@ impl Checkpoint<'_> {
         committer.set_last_pack(last);
         log.note_metadata_size(committer);
         log.members.advance_rank();
-        let contents = log.contents.read().clone();
+        let contents = log.checked_contents();
         log.members.publish_root(contents).inspect_err(|_| committer.journal = None)?;
         log.bury_metadata(&std::mem::take(&mut committer.superseded));
         Ok(())

@@ -16,6 +16,7 @@ use crate::error::Result;
 use crate::format::entry::Entry;
 use crate::format::nodes::Nodes;
 use crate::format::pack::{Location, PackId, PackRecord};
+use crate::format::root::Contents;
 use crate::node::vault::Vault;
 
 pub(super) enum Occasion {
@@ -139,7 +140,7 @@ impl Log {
         let plain = &self.flipped(super::Moment::Changes, plain);
         Entry::Changes(&self.members.secrecy().conceal(plain)).append_to(&mut changes);
         committer.history.extend(&changes);
-        let epoch = self.members.claim_epoch(|| self.contents.read().clone())?;
+        let epoch = self.members.claim_epoch(|| self.checked_contents())?;
         self.seal_before(batch.first_open)?;
         let named = self.tail.lock().take_unnamed();
         committer.history.extend(&named);
@@ -162,7 +163,7 @@ impl Log {
         members.all().iter().for_each(|id| members.node(id).close_mirror());
         let Absorbed { epoch, named, .. } = self.absorb(committer, &batch)?;
         replacement.iter_mut().for_each(|it| it.entries.extend(&named));
-        let mut contents = self.contents.read().clone();
+        let mut contents = self.checked_contents();
         contents.metadata =
             self.store_metadata(committer, epoch, contents.metadata, replacement)?;
         let (rank, mut journal, mut quorum) = (members.next_rank(), None, Ok(()));
@@ -191,6 +192,18 @@ impl Log {
             self.delete_what_was_replaced(has_superseded);
         }
         Ok(())
+    }
+
+    /// What the next root is to name. It overwrites the last on every node alike, so no vote would
+    /// show an error in it. The table has a second copy of each record.
+    pub(super) fn checked_contents(&self) -> Contents {
+        let contents = self.contents.read().clone();
+        for record in &contents.metadata {
+            let is_sound =
+                self.segments.get(record.id()).is_some_and(|it| *it.info() == record.info);
+            assert!(is_sound, "a metadata pack's record has changed; test the machine's memory");
+        }
+        contents
     }
 
     /// For packs that no root names which a quorum has, or will have.
@@ -244,6 +257,7 @@ impl Log {
             committer.superseded.push(pack.id());
             list.push(pack.record());
         }
+        assert!(list.is_sorted_by(|a, b| a.id() < b.id()), "metadata is to be named out of order");
         committer.superseded.truncate(garbage_before);
         committer.superseded.extend(old[kept..].iter().map(PackRecord::id));
         committer.set_last_pack(last);
@@ -270,6 +284,7 @@ impl Log {
     pub fn remove_old_journals(&self, nodes: Nodes) {
         let (current, spared) =
             (*self.rotated_at.lock(), self.contents.read().spared_epochs.clone());
+        assert!(self.members.settings().access.writes(), "a reader is to delete a journal");
         let named = self.contents.read().journal.map(|journal| journal.rank);
         assert!(named.is_none_or(|rank| rank >= current), "the root's journal is to be deleted");
         let members = self.members.clone();

@@ -75,6 +75,8 @@ fn failure(members: &Members, id: NodeId, error: io::Error) -> Error {
 pub(super) struct Journal {
     pub name: JournalName,
     pub len: usize,
+    /// The same with every bit inverted. If `len` were too low, a frame would overwrite others.
+    inverted_len: usize,
     /// Without the frames around them.
     pub entries_len: usize,
     /// How far the files have been written, with frames or with zeros.
@@ -107,6 +109,7 @@ impl Journal {
         Ok(Some(Self {
             name,
             len: first.len(),
+            inverted_len: !first.len(),
             entries_len: 0,
             allocated: first.len(),
             frames_left,
@@ -128,9 +131,11 @@ impl Journal {
         if entries.len() > limit_bytes || !self.is_whole(members) {
             return None;
         }
+        assert_eq!(self.len, !self.inverted_len, "a frame is to be written in the wrong place");
         let (offset, frame) = (self.len, members.secrecy().frame(&self.name, self.len, entries));
         self.frames_left = self.frames_left.checked_sub(1)?;
         self.len += frame.len();
+        self.inverted_len -= frame.len();
         self.entries_len += entries.len();
         if self.len > limit_bytes {
             return None;

@@ -19,6 +19,7 @@ impl Log {
     pub(super) fn seal_metadata(&self, epoch: u64, entries: &[u8]) -> Result<(Arc<Pack>, Vec<u8>)> {
         for _ in 0..ATTEMPTS {
             let id = PackId(self.next_metadata.fetch_add(1, Relaxed));
+            assert!(id.is_metadata() && self.segments.get(id).is_none(), "pack {id:x?} is taken");
             let site = self.placement.lock().site_for_metadata(entries.len());
             let front = &entries[..entries.len().min(segments::capacity(CodeKind::Rs, &site))];
             #[cfg(test)]

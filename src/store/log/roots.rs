@@ -23,7 +23,7 @@ pub(crate) struct Pause<'a> {
 
 impl Pause<'_> {
     pub fn contents(&self) -> Contents {
-        self.log.contents.read().clone()
+        self.log.checked_contents()
     }
 
     /// Brings nodes' roots and labels up to date, and says which took both.

@@ -182,6 +182,7 @@ impl Tail {
             self.end_pack();
         }
         if self.open().is_none() {
+            assert!(!self.ledger.is_used(self.next_id), "a new pack's number is in use");
             let (code, key) = kind();
             let site = self.placement.lock().book(self.next_id, self.pack_limit_bytes());
             self.packs.push_back(Unsealed::begin(self.next_id, code, site, key));

@@ -121,6 +121,7 @@ impl Segments {
 
     /// A file that stays, or comes back after a crash, is found by the next audit.
     fn remove_files(&self, doomed: BTreeMap<NodeId, Vec<PackName>>) {
+        assert!(self.members.settings().access.writes(), "a reader is to delete packs");
         let start = |(id, names): (NodeId, Vec<PackName>)| {
             let node = Some(self.members.node(id)).filter(|node| node.link().is_attached())?;
             let task = node.run_in(Lane::Free, move |vault, pulse| {

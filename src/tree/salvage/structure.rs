@@ -89,6 +89,16 @@ impl Tree {
         self.next_id = self.next_id.max(InodeId(id.0 + 1));
     }
 
+    /// Each has one name now, whatever it had when it was set aside.
+    fn recount_past_directories(&mut self) {
+        let all = self.past.inodes().from((InodeId(0), 0));
+        let wrong = all.filter(|(_, inode)| inode.links > 1 && inode.directory().is_ok());
+        for (key, mut inode) in Vec::from_iter(wrong.map(|(key, inode)| (key, inode.outline()))) {
+            inode.links = 1;
+            self.past.add_inode(key, inode.numbered(key.0));
+        }
+    }
+
     /// The inode as the nearest version has it.
     fn nearest(&self, id: InodeId, at: Version) -> Option<&Inode> {
         let own = |(key, inode): ((InodeId, Version), _)| (key.0 == id).then_some(inode);
@@ -108,6 +118,7 @@ impl Salvage {
             self.adopt(tree, at, &orphans);
         }
         tree.recount_directories();
+        tree.recount_past_directories();
     }
 
     /// An empty file in place of a lost inode would pass for the true one.
