@@ -18,7 +18,7 @@ fn losses(status: &Status, target: &str) -> Vec<(String, String)> {
     let mut advice = Vec::new();
     let list = if status.mount_point.is_some() { "scrub" } else { "fsck" };
     let are_absent = status.nodes.iter().any(|node| !node.state.is_readable());
-    let is_failed = status.state == State::Failed;
+    let is_failed = status.state == State::Failed && status.metadata_problem.is_none();
     if status.failed_segments > status.disputed_segments
         || is_failed && status.disputed_segments == 0 && !status.journal_damaged
     {
@@ -45,6 +45,9 @@ fn losses(status: &Status, target: &str) -> Vec<(String, String)> {
             ),
         };
         advice.push((format!("The shards of {segments} contradict each other."), action));
+    }
+    if let Some(cause) = &status.metadata_problem {
+        advice.push(("The metadata has a fault.".into(), format!("The cause: {cause}.")));
     }
     if status.journal_damaged {
         advice.push((

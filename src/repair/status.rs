@@ -119,6 +119,10 @@ pub(crate) struct Status {
     /// Whether the latest changes are on no mirror of the journal, and are not shown.
     #[serde(default)]
     pub journal_damaged: bool,
+    /// A bad record, a checkpoint that has failed its check, or a fault in the daemon's memory. It names
+    /// the way out.
+    #[serde(default)]
+    pub metadata_problem: Option<String>,
     /// Segments that were written with less parity than the volume has now.
     #[serde(default)]
     pub weaker_segments: u64,
@@ -225,16 +229,18 @@ impl Repairer {
         }
         let journal_damaged =
             store.log().is_journal_damaged() && !store.members().settings().access.writes();
+        let metadata_problem = store.log().metadata_problem().map(|error| error.to_string());
         // Read after the segments, and the notes after this: a repair that has made them whole
         // then shows as running or as the last one.
         let activity = self.activity();
         let dispute = store.members().dispute();
         let state = match () {
-            () if margin < 0 || journal_damaged => State::Failed,
+            () if margin < 0 || journal_damaged || store.log().has_bad_records() => State::Failed,
             () if activity.repair.is_some() => State::Repairing,
             () if degraded_segments > 0 || !absent.is_empty() || dispute.is_some() => {
                 State::Degraded
             }
+            () if metadata_problem.is_some() => State::Degraded,
             () => State::Healthy,
         };
         let refusal = dispute.map(Error::from).or(store.members().check_quorate().err());
@@ -274,6 +280,7 @@ impl Repairer {
             damaged_files: notes.damaged_files,
             damage_forgotten: store.segments().has_forgotten_damage(),
             journal_damaged,
+            metadata_problem,
             weaker_segments,
             nodes,
             removed_nodes: layout

@@ -3,6 +3,7 @@
 //! Tests that need root, outside programs or gigabytes are marked `ignore`, with the reason.
 //! `cargo test -- --include-ignored` runs them too.
 
+mod bad_records;
 mod buckets;
 mod codes;
 mod commands;

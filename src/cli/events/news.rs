@@ -45,6 +45,7 @@ impl News {
             failed_segments,
             damaged_files,
             damage_forgotten,
+            metadata_problem: None,
             ..first.clone()
         };
         Self { last, has_told_of_space: false }
@@ -89,6 +90,11 @@ impl News {
             tell("damage", None, "some data cannot be read; a scrub names the files".into());
         } else if now.damage_forgotten && !last.damage_forgotten {
             tell("damage", None, "an earlier mount met damage; a scrub finds it again".into());
+        }
+        if let Some(problem) =
+            now.metadata_problem.as_ref().filter(|_| last.metadata_problem.is_none())
+        {
+            tell("metadata", None, problem.clone());
         }
         let is_refusing = |status: &Status| status.read_only_because.is_some();
         if now.state != last.state || is_refusing(now) != is_refusing(&last) {

@@ -24,6 +24,7 @@ fn judge(target: &Path, status: &Status) -> (Level, String) {
     let is_damaged = !status.damaged_files.is_empty() || status.damage_forgotten;
     let is_exposed = status.state != State::Healthy && status.losses_survivable == 0;
     let level = match () {
+        () if status.metadata_problem.is_some() => Level::Critical,
         () if is_exposed || is_damaged || status.read_only_because.is_some() => Level::Critical,
         () if status.state != State::Healthy || !problems.is_empty() => Level::Warning,
         () => Level::Ok,

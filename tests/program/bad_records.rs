@@ -1,0 +1,108 @@
+//! Metadata that was wrong before it had its checksums.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use crate::rig::*;
+
+const VOLUMES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/volumes/v2");
+
+/// Fails unless `top` has all that the stored volumes had, with the directory whose name is bad as an orphan.
+fn check_files(rig: &Rig, top: &str, first: &str) {
+    let script =
+        format!("cd '{top}'; cat file{{1..20}} lost+found/#*-unlucky_d/deeper/file; ls | wc -l");
+    let others = String::from_iter((2..=20).map(|number| format!("text {number}\n")));
+    assert_eq!(rig.shell(&script).ok().out(), format!("{first}\n{others}inside\n21\n"));
+}
+
+fn check_mount(rig: &mut Rig, options: &str) {
+    rig.mount(options);
+    check_files(rig, "mnt", "later");
+    check_files(rig, "mnt/.epsfs/snapshot/safe", "text 1");
+    rig.unmount();
+}
+
+fn gives_all_back(name: &str, is_encrypted: bool) {
+    let mut rig = Rig::empty();
+    rig.shell(&format!("tar --no-same-owner -xf '{VOLUMES}/{name}.tar.gz'; printf secret >key"))
+        .ok();
+    let (key, option) = match is_encrypted {
+        true => ("--key-file key", format!("key_file={}", rig.dir.join("key").display())),
+        false => ("", "scrub=off".into()),
+    };
+    let before = describe(&rig.pool);
+    let found = rig.shell(&format!("epsfs fsck pool {key}")).exits(4).out();
+    assert!(found.contains("fault: /lost+found/#") && found.contains("--accept-loss"), "{found}");
+    let status = rig.shell(&format!("epsfs status pool --json {key}")).json();
+    assert!(status["metadata_problem"].as_str().unwrap().contains("--accept-loss"), "{status}");
+    rig.shell(&format!("epsfs status pool --check {key}")).exits(2);
+    assert!(
+        rig.shell(&format!("epsfs extract pool out {key}")).exits(1).out().contains("unlucky_d")
+    );
+    check_files(&rig, "out", "later");
+    check_mount(&mut rig, &format!("ro,{option}"));
+    assert_eq!(describe(&rig.pool), before);
+
+    let packs = shard_hashes(&rig.node(0));
+    rig.shell(&format!("epsfs mount pool mnt -o {option}")).fails(1, "--repair --accept-loss");
+    rig.shell(&format!("epsfs fsck --repair pool {key}")).exits(4);
+    assert_eq!(shard_hashes(&rig.node(0)), packs);
+    let mended = rig.shell(&format!("epsfs fsck --repair --accept-loss pool {key}")).exits(1).out();
+    assert!(mended.contains("corrected: /lost+found/#"), "{mended}");
+    check_mount(&mut rig, &option);
+    rig.shell(&format!("epsfs fsck pool {key}")).ok();
+}
+
+#[test]
+fn a_bad_name_that_format_2_has_stored_costs_only_that_name() {
+    gives_all_back("bad-name", false);
+}
+
+#[test]
+fn so_does_one_on_an_encrypted_volume() {
+    gives_all_back("bad-name-encrypted", true);
+}
+
+/// Flips the lowest bit of the byte at `index`, wherever a process has `text`. Says how often.
+fn flip_in_memory(pid: u32, text: &[u8], index: usize) -> usize {
+    let memory =
+        fs::File::options().read(true).write(true).open(format!("/proc/{pid}/mem")).unwrap();
+    let mut count = 0;
+    for line in fs::read_to_string(format!("/proc/{pid}/maps")).unwrap().lines() {
+        let fields = Vec::from_iter(line.split([' ', '-']));
+        let [start, end] = [0, 1].map(|at| u64::from_str_radix(fields[at], 16).unwrap());
+        if !line.contains(" rw-p ") || end - start > 256 << 20 {
+            continue;
+        }
+        let mut bytes = vec![0; (end - start) as usize];
+        let len = memory.read_at(&mut bytes, start).unwrap_or(0);
+        let is_there = |at: &usize| bytes[*at] == text[0] && bytes[*at..].starts_with(text);
+        for at in (0..len).filter(is_there) {
+            memory.write_all_at(&[text[index] ^ 1], start + (at + index) as u64).unwrap();
+            count += 1;
+        }
+    }
+    count
+}
+
+#[test]
+#[ignore = "needs the right to change the daemon's memory"]
+fn a_name_that_changes_in_memory_replaces_no_history_and_is_shown() {
+    let mut rig = Rig::new("--nodes 3 --parity 1");
+    rig.mount("scrub=off");
+    rig.shell("echo text >mnt/the-unlucky-one.txt").ok();
+    rig.remount("scrub=off");
+    // The name stays valid: "one" becomes "nne".
+    assert!(flip_in_memory(rig.pid(), b"the-unlucky-one.txt", 12) > 0);
+    // Enough history for a checkpoint, once the volume is quiet.
+    rig.shell("touch mnt/scratch{1..300}; rm mnt/scratch*").ok();
+    let status = rig.await_status("a checkpoint", |status| status["metadata_problem"].is_string());
+    assert!(status["metadata_problem"].as_str().unwrap().contains("a name has changed"));
+    rig.shell("epsfs status mnt --check").exits(2);
+    rig.shell("echo more >mnt/later").ok();
+    rig.remount("scrub=off");
+    assert_eq!(rig.log().matches("a name has changed").count(), 1);
+    assert_eq!(rig.shell("cat mnt/the-unlucky-one.txt mnt/later").ok().out(), "text\nmore\n");
+    rig.unmount();
+    rig.fsck(0);
+}
