@@ -34,7 +34,8 @@ pub(super) struct Fsck {
     #[arg(long)]
     repair: bool,
     /// Go on without what bad records in the metadata, or a journal that is damaged on every mirror,
-    /// have lost. Files that have lost their names go to lost+found
+    /// have lost. Files that have lost their names go to lost+found. Data whose shards contradict
+    /// each other is taken as it is stored
     #[arg(long, requires = "repair")]
     accept_loss: bool,
     /// Check only that the volume would mount, as at boot. Missing nodes are no fault then
