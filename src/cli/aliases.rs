@@ -36,7 +36,7 @@ fn flags<'a>(word: &'a OsString, letters: &str) -> Option<&'a str> {
 }
 
 fn mount(arguments: &[OsString]) -> Vec<OsString> {
-    let (mut words, mut arguments) = (vec!["mount".into(), "--as-helper".into()], arguments.iter());
+    let (mut words, mut arguments) = (vec!["mount".into()], arguments.iter());
     while let Some(word) = arguments.next() {
         match flags(word, "sfnv") {
             Some(run) => {
@@ -89,14 +89,11 @@ mod tests {
         for (theirs, ours) in [
             (
                 "/sbin/mount.fuse.epsfs /p /m -n -sv -o rw,ro -t fuse.epsfs",
-                "epsfs mount --as-helper /p /m -osloppy -o rw,ro",
+                "epsfs mount /p /m -osloppy -o rw,ro",
             ),
             ("umount.fuse.epsfs /m -nl -t fuse.epsfs", "epsfs unmount --as-helper /m --pass-on=-l"),
-            ("mount.epsfs /p /m -f", "epsfs mount --as-helper /p /m --dry-run"),
-            (
-                "epsfs /p /m -o rw,dev,suid",
-                "epsfs mount --as-helper /p /m -o rw,dev,suid -onodev,nosuid",
-            ),
+            ("mount.epsfs /p /m -f", "epsfs mount /p /m --dry-run"),
+            ("epsfs /p /m -o rw,dev,suid", "epsfs mount /p /m -o rw,dev,suid -onodev,nosuid"),
             ("fsck.epsfs -a -C0 /p", "epsfs fsck --quick /p"),
             ("fsck.epsfs -af /p", "epsfs fsck --repair /p"),
             ("fsck.fuse.epsfs -y /p", "epsfs fsck --repair /p"),

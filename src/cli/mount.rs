@@ -11,9 +11,10 @@ use super::logging::{self, Destination};
 use super::options::{self, Options};
 use super::service::Service;
 use super::signals::on_termination;
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, withheld};
 use crate::control::Daemon;
 use crate::error::Error;
+use crate::fuse::{Flags, Syncfs};
 use crate::node::{mounts, s3};
 use crate::volume::{resolve, resolve_volume};
 use crate::{fuse, text};
@@ -38,9 +39,6 @@ pub(super) struct Mount {
     /// Be the daemon of a mount command that waits on standard output
     #[arg(long, hide = true)]
     as_daemon: bool,
-    /// Serve mount(8), for which a volume that is mounted already is no failure
-    #[arg(long, hide = true)]
-    as_helper: bool,
     /// Check the options and stop, as mount(8)'s -f asks
     #[arg(long, hide = true)]
     dry_run: bool,
@@ -52,20 +50,25 @@ impl Mount {
         if self.dry_run {
             return Ok(ExitCode::SUCCESS);
         }
-        let may_repeat = self.as_helper || options.flags.syncfs == fuse::Syncfs::Required;
         match () {
             () if options.is_remount => self.remount(),
             () if self.foreground || self.as_daemon => self.serve(&options),
-            // The mount table has the loop device for its source, so `mount -a` asks every time.
-            () if may_repeat && self.is_mounted(&options)? => Ok(ExitCode::SUCCESS),
+            () if self.is_done_already(&options)? => Ok(ExitCode::SUCCESS),
             () => self.start_daemon(),
         }
     }
 
-    fn is_mounted(&self, options: &Options) -> Result<bool, Error> {
+    /// mount(8) cannot tell that a volume is mounted if the table has a loop device for its source, so
+    /// `mount -a` asks every time. A mount with `-o syncfs` may be repeated by any command.
+    fn is_done_already(&self, options: &Options) -> Result<bool, Error> {
+        let Flags { syncfs, read_only, .. } = options.flags;
+        let is_repeated = |it: &mounts::Mount| {
+            withheld::is_mounting_all()
+                || syncfs == Syncfs::Required && it.has_flag("ro") == read_only
+        };
         let mount = mounts::epsfs_at(&resolve(&self.mountpoint)?);
         let daemon = mount
-            .filter(|it| it.has_block_device() && it.has_flag("ro") == options.flags.read_only)
+            .filter(|it| it.has_block_device() && is_repeated(it))
             .and_then(|it| Daemon::of_mount(&it));
         let volume = resolve_volume(&self.volume)?;
         Ok(daemon.is_some_and(|daemon| daemon.hello.volume == volume))

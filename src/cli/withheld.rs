@@ -1,5 +1,5 @@
-//! Finds out whether mount(8) was given `suid` or `dev`. It takes those for every file system's
-//! default and tells no helper of them, but a volume has them only if they are asked for.
+//! Finds out what mount(8) was given and tells no helper: `-a`, and `suid` and `dev`. It takes those
+//! two for every file system's default, but a volume has them only if they are asked for.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -8,14 +8,28 @@ use std::process::{Command, Stdio};
 
 use super::options::split;
 
-/// As arguments, those of the two that are on its command line, or in fstab's line for this mount.
-pub(super) fn options(source: &Path, point: &Path) -> Vec<OsString> {
+/// mount(8)'s flags that take no value. Several may share one word.
+const SWITCHES: &[u8] = b"acfFilnrsvw";
+
+/// The words of root's mount(8), with zeros between, if that has started this process.
+fn command_line() -> Option<Vec<u8>> {
     let parent = format!("/proc/{}", std::os::unix::process::parent_id());
     let read = |name| std::fs::read(format!("{parent}/{name}")).unwrap_or_default();
-    if read("comm") != b"mount\n" || !rustix::process::getuid().is_root() {
-        return Vec::new();
-    }
-    let line = read("cmdline");
+    (read("comm") == b"mount\n" && rustix::process::getuid().is_root()).then(|| read("cmdline"))
+}
+
+/// Whether this is `mount -a`, which leaves alone what is mounted already.
+pub(super) fn is_mounting_all() -> bool {
+    let says_all = |word: &[u8]| {
+        let run = word.strip_prefix(b"-").unwrap_or_default().iter();
+        word == b"--all" || run.take_while(|it| SWITCHES.contains(it)).any(|it| *it == b'a')
+    };
+    command_line().is_some_and(|line| line.split(|byte| *byte == 0).any(says_all))
+}
+
+/// As arguments, those of `suid` and `dev` that are on its command line, or in fstab's line for this mount.
+pub(super) fn options(source: &Path, point: &Path) -> Vec<OsString> {
+    let Some(line) = command_line() else { return Vec::new() };
     let words: Vec<_> = line.split(|byte| *byte == 0).collect();
     let mut fstab = Command::new("findmnt");
     fstab.args(["--fstab", "--raw", "-no", "OPTIONS", "-t", "fuse.epsfs,epsfs", "-M"]).arg(point);
@@ -36,9 +50,8 @@ fn values<'a>(words: &[&'a [u8]], short: u8, long: &[u8]) -> Vec<&'a [u8]> {
             Some([]) => &[],
             Some(rest) => rest.strip_prefix(b"=")?,
             None => {
-                // Flags that take no value may come before it in one word.
                 let run = word.strip_prefix(b"-")?;
-                let start = run.iter().position(|letter| !b"acfFilnrsvw".contains(letter))?;
+                let start = run.iter().position(|letter| !SWITCHES.contains(letter))?;
                 run[start..].strip_prefix(&[short])?
             }
         };

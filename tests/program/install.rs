@@ -69,7 +69,8 @@ fn the_helpers_take_the_usual_options_and_wait_for_the_volume_to_close() {
         echo "$PWD/pool $PWD/mnt fuse.epsfs nosyncfs 0 0" > fstab; mount -T fstab -a; mount -T fstab -a; has '^fuse.epsfs'; umount mnt; is_free
         echo "$PWD/pool $PWD/mnt fuse.epsfs suid,allow_other 0 0" > fstab
         mount -T fstab -a; mount -T fstab -a; has '^fuseblk.epsfs +rw,nodev'; test $(findmnt -n mnt | wc -l) = 1
-        refused already mount -t fuse.epsfs pool mnt -o ro,syncfs; refused already epsfs mount pool mnt
+        refused already mount -t fuse.epsfs pool mnt -o ro,syncfs; refused already mount -t fuse.epsfs pool mnt
+        mount -o remount,ro mnt; mount -T fstab -va; has ' ro'; mount -o remount,rw mnt
         mount -o remount,noexec mnt; has noexec; grep kept mnt/f; epsfs status mnt; umount mnt; is_free"#;
     with_the_package(&rig, script).ok();
 }

@@ -134,6 +134,19 @@ fn changes_wait_for_the_disks_once_the_loop_devices_helper_is_gone() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_plain_umount_frees_a_loop_device_that_has_a_dirty_page() {
+    pretend_an_old_kernel();
+    let mut rig = small_volume("");
+    let device = loop_device(&rig);
+    rig.shell("echo kept > mnt/file; umount -i mnt").ok();
+    await_release(&device);
+    assert!(rig.reap(rig.pid()).success());
+    rig.mount("");
+    assert_eq!(fs::read(rig.at("file")).unwrap(), b"kept\n");
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_mount_that_need_not_hear_sync_takes_no_loop_device() {
     let mut rig = small_volume("nosyncfs");
     assert_eq!(kind_of_mount(&rig), "fuse.epsfs");
