@@ -151,7 +151,7 @@ impl Mount {
         })?;
         let top = Top { point: point.into(), device: listed.device.clone() };
         if listed.has_block_device() && durability.is_deaf(top) {
-            log::warn!("this kernel does not pass sync on, so changes are committed at once");
+            log::warn!("sync does not reach this mount, so changes are committed at once");
             durability.commit_eagerly()?;
         }
         Ok(Self { point: point.into(), device: listed.device, flags: shared, writers, cache })

@@ -402,13 +402,9 @@ impl Filesystem for Adapter {
         self.changes.pass(move |changes| answer!(reply, changes.sync()));
     }
 
+    /// The doorbell hears of these on every kernel. After this answer the kernel asks no more.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        if !self.durability.note_syncfs() {
-            return reply.error(Errno::ENOSYS);
-        }
-        let durability = self.durability.clone();
-        // If no thread can be had, dropping the reply answers EIO.
-        let _ = std::thread::Builder::new().spawn(move || answer!(reply, durability.sync_all()));
+        reply.error(Errno::ENOSYS);
     }
 
     fn ioctl(

@@ -1,9 +1,11 @@
-//! Hears `sync` and `syncfs` on a kernel that does not pass them on.
+//! Hears `sync`, `syncfs` and `umount`.
 //!
-//! Both calls also write out the dirty pages of the mount's block device, and wait for that. So the
-//! mount's loop device is backed by a one-file FUSE file system of ours, which is mounted nowhere.
-//! Before a change is acknowledged, the doorbell is *armed*: a page of the device is made dirty. It
-//! *rings* when the kernel writes that page, and the write is answered once the volume has committed.
+//! The kernel's own `SYNCFS` request comes only from Linux 6.18 on, and never at an unmount. But all
+//! three calls write out the dirty pages of the mount's block device, and wait for that.
+//!
+//! So the mount's loop device is backed by a one-file FUSE file system of ours, which is mounted
+//! nowhere. Before a change is acknowledged, the doorbell is *armed*: a page of the device is made
+//! dirty. It *rings* when the kernel writes that page, and the write is answered after a commit.
 //!
 //! A helper process holds the device, because writing to it and closing it can wait for that answer.
 
@@ -71,17 +73,17 @@ impl Doorbell {
         Ok(path)
     }
 
-    pub fn is_installed(&self) -> bool {
-        self.is_installed.load(SeqCst)
+    pub fn rings(&self) -> u64 {
+        self.rings.load(SeqCst)
     }
 
     /// Makes sure that the next `sync` rings, if there is a doorbell.
     pub fn arm(&self) -> io::Result<()> {
-        if !self.is_installed() {
+        if !self.is_installed.load(SeqCst) {
             return Ok(());
         }
         let state = &mut *self.state.lock();
-        let rings = Some(self.rings.load(SeqCst));
+        let rings = Some(self.rings());
         if state.armed_at == rings {
             return Ok(());
         }

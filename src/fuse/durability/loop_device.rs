@@ -4,20 +4,12 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
-use rustix::fs::MemfdFlags;
-
 const GET_FREE: libc::Ioctl = 0x4c82;
 const CONFIGURE: libc::Ioctl = 0x4c0a;
 const AUTOCLEAR: u32 = 4;
 
 /// Others may take the free device first.
 const ATTEMPTS: usize = 100;
-
-/// A backing for a device that is never written.
-pub(super) fn empty_file() -> io::Result<File> {
-    let file = File::from(rustix::fs::memfd_create("epsfs", MemfdFlags::CLOEXEC)?);
-    file.set_len(1 << 20).map(|()| file)
-}
 
 /// Its path, and the device. It goes once it is neither open nor mounted.
 pub(in crate::fuse) fn create(backing: &File) -> io::Result<(String, File)> {

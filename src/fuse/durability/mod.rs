@@ -1,28 +1,23 @@
-//! Makes `sync` tell the truth.
+//! Makes `sync` and `umount` tell the truth.
 //!
-//! Linux passes `sync` and `syncfs` on only to a FUSE mount that has a block device, and only from
-//! 6.18 on. So a mount takes the first of these ways that is open to it:
+//! Linux tells a plain FUSE mount of neither. So a mount takes the first of these ways that is open:
 //!
 //! | Way | Needs | A change is durable |
 //! |---|---|---|
-//! | An empty loop device | Root, Linux 6.18 | After the kernel's `SYNCFS` request |
-//! | A loop device with a [doorbell] | Root | After the kernel has written that device's dirty page |
+//! | A loop device with a [doorbell] | Root | When `sync`, `syncfs` or `umount` returns |
 //! | [Eager](eager) commits | Nothing | After `close` or a change of names; otherwise at once, in the background |
 //!
-//! Under `-o nosyncfs` it takes none, and only `fsync` and the volume's timer commit.
+//! Under `-o nosyncfs` it takes neither, and only `fsync` and the volume's timer commit.
 
 mod doorbell;
 mod eager;
 pub(super) mod loop_device;
 
-use std::fs::File;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use super::cache::Cache;
 use super::helper::{Helper, Job, Top};
-use super::release;
 use super::writers::Writers;
 use crate::error::Result;
 use crate::volume::Volume;
@@ -34,7 +29,6 @@ pub(super) struct Durability {
     volume: Arc<Volume>,
     writers: Arc<Writers>,
     cache: Arc<Cache>,
-    has_heard_syncfs: AtomicBool,
     doorbell: Doorbell,
     committer: OnceLock<Committer>,
 }
@@ -42,31 +36,25 @@ pub(super) struct Durability {
 impl Durability {
     /// It takes no way yet.
     pub fn new(volume: Arc<Volume>, writers: Arc<Writers>, cache: Arc<Cache>) -> Arc<Self> {
-        let (has_heard_syncfs, doorbell, committer) = Default::default();
-        Arc::new(Self { volume, writers, cache, has_heard_syncfs, doorbell, committer })
+        let (doorbell, committer) = Default::default();
+        Arc::new(Self { volume, writers, cache, doorbell, committer })
     }
 
-    /// Makes the loop device that this kernel needs, and has `mount` put the mount on it.
+    /// Makes the doorbell's loop device, and has `mount` put the mount on it.
     pub fn mount_on_device(
         self: &Arc<Self>,
         mount: impl FnOnce(&str) -> io::Result<()>,
     ) -> io::Result<()> {
-        if release::passes_syncfs_on() {
-            let (path, writable) = loop_device::create(&loop_device::empty_file()?)?;
-            // Some kernels mount no device that is open for writing.
-            let _open = File::open(&path)?;
-            drop(writable);
-            return mount(&path);
-        }
         let durability = self.clone();
         let path = self.doorbell.install(move || durability.answer_doorbell())?;
         mount(&path).inspect_err(|_| self.doorbell.remove())
     }
 
-    /// Whether a `syncfs` fails to get here, though the kernel's release says that it should.
+    /// Tries whether a `syncfs` rings the doorbell. False if it cannot be tried.
     pub fn is_deaf(&self, top: Top) -> bool {
-        let try_it = || Helper::start()?.run::<()>(&Job::Syncfs { top });
-        !self.doorbell.is_installed() && try_it().is_ok() && !self.has_heard_syncfs.load(SeqCst)
+        let before = self.doorbell.rings();
+        let sync = || Helper::start()?.run::<()>(&Job::Syncfs { top });
+        self.doorbell.arm().is_err() || sync().is_ok() && self.doorbell.rings() == before
     }
 
     pub fn commit_eagerly(&self) -> io::Result<()> {
@@ -91,20 +79,9 @@ impl Durability {
         let _ = self.doorbell.arm();
     }
 
-    /// Whether the kernel's `SYNCFS` requests are wanted. It is not where the doorbell serves.
-    pub fn note_syncfs(&self) -> bool {
-        self.has_heard_syncfs.store(true, SeqCst);
-        !self.doorbell.is_installed()
-    }
-
-    /// Waits for requests that the kernel has yet to make, so it needs a thread of its own.
-    pub fn sync_all(&self) -> Result<()> {
-        let collected = self.writers.collect(&self.cache);
-        self.volume.sync().and(collected)
-    }
-
     fn answer_doorbell(&self) -> Result<()> {
-        let synced = self.sync_all();
+        let collected = self.writers.collect(&self.cache);
+        let synced = self.volume.sync().and(collected);
         // The next `sync` must come here too if this one has left something undone, or if programs
         // can store to a mapping, of which the daemon does not hear.
         if synced.is_err() || !self.writers.mappable().is_empty() {

@@ -1,6 +1,6 @@
 //! What a helper process does.
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
 use std::fs::File;
 use std::io::{self, BufReader};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -13,7 +13,7 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use serde_json::{Value, json};
 
-use super::{Event, Job, Top, receive, send};
+use super::{Event, Job, PROGRAM_NAME, Top, receive, send};
 use crate::fuse::convert::BLOCK_BYTES;
 use crate::fuse::durability::loop_device;
 use crate::fuse::unmount::unmount;
@@ -25,6 +25,8 @@ const DIRECTORY: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::NO
 
 /// Carries out the jobs that come over the socket on standard input, until none comes.
 pub(crate) fn serve() -> io::Result<()> {
+    // It would be listed as `exe`.
+    let _ = rustix::thread::set_name(&CString::new(PROGRAM_NAME)?);
     let stream = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let (mut jobs, mut device) = (BufReader::new(&stream), None);
     while let Ok(job) = receive(&mut jobs) {

@@ -93,6 +93,9 @@ impl Helper {
         // In a group of its own, it gets none of the terminal's signals.
         command.arg0(PROGRAM_NAME).process_group(0).current_dir("/");
         command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(Stdio::null());
+        // The rest of the environment may hold credentials.
+        let is_needed = |name: &OsString| name == "PATH" || name == "LD_LIBRARY_PATH";
+        command.env_clear().envs(std::env::vars_os().filter(|(name, _)| is_needed(name)));
         let mut child = command.spawn()?;
         let process_id = child.id();
         // No caller waits for its end, since its last `close` may in turn wait for that caller.

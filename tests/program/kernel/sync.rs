@@ -6,11 +6,10 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use super::{map, small_volume};
+use super::{map, open, small_volume};
 use crate::rig::*;
 
-/// Makes the programs that this thread starts believe that the kernel is too old to pass `sync`
-/// on. A daemon then refuses the kernel's `SYNCFS`, and must hear of it through its loop device.
+/// Makes the daemons that this thread starts take the ways that they take on old kernels.
 fn pretend_an_old_kernel() {
     const UNAME26: libc::c_ulong = 0x2_0000;
     // SAFETY: the call takes no memory.
@@ -36,6 +35,12 @@ fn await_release((path, number): &(String, String)) {
 fn helpers(rig: &Rig) -> Vec<u32> {
     let listed = rig.shell(&format!("cat /proc/{}/task/*/children || true", rig.pid())).out();
     listed.split_whitespace().map(|pid| pid.parse().unwrap()).collect()
+}
+
+/// The helper that holds the loop device. The one that has tried the doorbell ends by itself.
+fn lasting_helper(rig: &Rig) -> u32 {
+    wait_for("a single helper", || helpers(rig).len() == 1);
+    helpers(rig)[0]
 }
 
 fn sync_covers_every_kind_of_change(options: &str) {
@@ -89,7 +94,7 @@ fn roots_mount_hears_sync() {
 
 #[test]
 #[ignore = "needs root and Linux 5.15"]
-fn roots_mount_hears_sync_on_a_kernel_that_does_not_pass_it_on() {
+fn roots_mount_hears_sync_on_an_old_kernel() {
     pretend_an_old_kernel();
     sync_covers_every_kind_of_change("syncfs");
 }
@@ -97,12 +102,13 @@ fn roots_mount_hears_sync_on_a_kernel_that_does_not_pass_it_on() {
 #[test]
 #[ignore = "needs root and Linux 5.15"]
 fn a_kill_during_a_sync_fails_it_and_leaves_nothing_hanging() {
-    pretend_an_old_kernel();
     let mut rig = small_volume("");
-    for kills_helpers in [false, true] {
-        let (device, helpers) = (loop_device(&rig), helpers(&rig));
+    for kills_helper in [false, true] {
+        let (device, helper) = (loop_device(&rig), lasting_helper(&rig));
         let top = File::open(&rig.mnt).unwrap();
-        rig.shell("sync -f mnt; echo unsynced > mnt/file").ok();
+        // While a file can be mapped, even another test's `sync` leaves something for this one to do.
+        fs::write(rig.at("file"), "unsynced").unwrap();
+        let mappable = open(&rig.at("file"), 0);
         signal(rig.pid(), Signal::STOP);
         let syncing = std::thread::spawn(move || rustix::fs::syncfs(top));
         let in_flight = device.0.replace("diskseq", "inflight");
@@ -110,9 +116,12 @@ fn a_kill_during_a_sync_fails_it_and_leaves_nothing_hanging() {
             fs::read_to_string(&in_flight).unwrap().split_whitespace().nth(1) != Some("0")
         });
         assert!(!syncing.is_finished());
-        helpers.iter().filter(|_| kills_helpers).for_each(|pid| signal(*pid, Signal::KILL));
+        if kills_helper {
+            signal(helper, Signal::KILL);
+        }
         rig.kill();
         assert!(syncing.join().unwrap().is_err());
+        drop(mappable);
         rig.mount("");
         await_release(&device);
     }
@@ -121,10 +130,8 @@ fn a_kill_during_a_sync_fails_it_and_leaves_nothing_hanging() {
 #[test]
 #[ignore = "needs root"]
 fn changes_wait_for_the_disks_once_the_loop_devices_helper_is_gone() {
-    pretend_an_old_kernel();
     let mut rig = small_volume("");
-    let [helper] = helpers(&rig)[..] else { panic!("it has not just one helper") };
-    signal(helper, Signal::KILL);
+    signal(lasting_helper(&rig), Signal::KILL);
     wait_for("the helper to end", || helpers(&rig).is_empty());
     rig.shell("echo kept > mnt/file; sync -f mnt").ok();
     rig.kill();
@@ -134,15 +141,17 @@ fn changes_wait_for_the_disks_once_the_loop_devices_helper_is_gone() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_plain_umount_frees_a_loop_device_that_has_a_dirty_page() {
-    pretend_an_old_kernel();
-    let mut rig = small_volume("");
-    let device = loop_device(&rig);
-    rig.shell("echo kept > mnt/file; umount -i mnt").ok();
-    await_release(&device);
-    assert!(rig.reap(rig.pid()).success());
-    rig.mount("");
-    assert_eq!(fs::read(rig.at("file")).unwrap(), b"kept\n");
+fn a_plain_umount_of_roots_mount_waits_for_the_commit() {
+    // In a namespace of its own, no other test's namespace can keep the mount alive.
+    let script = r#"
+        head -c 1M /dev/urandom > file
+        for round in 1 2 3; do
+          epsfs mount -f pool mnt & daemon=$!
+          until epsfs status mnt > /dev/null 2>&1; do kill -0 $daemon; sleep .05; done
+          cp file mnt/$round; umount -i mnt; kill -9 $daemon || true; wait $daemon || true
+        done
+        epsfs mount pool mnt; for round in 1 2 3; do cmp file mnt/$round; done; epsfs unmount mnt"#;
+    Rig::new("--nodes 4 --parity 1").shell_in_namespace(script).ok();
 }
 
 #[test]
@@ -182,21 +191,16 @@ fn a_mount_that_cannot_hear_sync_commits_at_once() {
 #[test]
 #[ignore = "needs root"]
 fn a_sync_of_all_file_systems_reaches_a_volume_that_lies_on_another() {
-    for is_old in [false, true] {
-        if is_old {
-            pretend_an_old_kernel();
-        }
-        let mut lower = small_volume("");
-        let mut upper = Rig::empty();
-        upper.pool = lower.at("pool");
-        upper.init("--nodes 3");
-        upper.mount("");
-        fs::write(upper.at("file"), "kept").unwrap();
-        Ran::of(&mut Command::new("sync")).ok();
-        upper.kill();
-        lower.kill();
-        lower.mount("");
-        upper.mount("force");
-        assert_eq!(fs::read(upper.at("file")).unwrap(), b"kept");
-    }
+    let mut lower = small_volume("");
+    let mut upper = Rig::empty();
+    upper.pool = lower.at("pool");
+    upper.init("--nodes 3");
+    upper.mount("");
+    fs::write(upper.at("file"), "kept").unwrap();
+    Ran::of(&mut Command::new("sync")).ok();
+    upper.kill();
+    lower.kill();
+    lower.mount("");
+    upper.mount("force");
+    assert_eq!(fs::read(upper.at("file")).unwrap(), b"kept");
 }
