@@ -13,7 +13,7 @@ use crate::format::pack::{Location, PackId};
 type Picture = BTreeMap<Vec<u8>, (String, BTreeMap<u64, Location>)>;
 
 enum Work {
-    Checkpoint(Frozen, Vec<u8>, usize),
+    Checkpoint(Box<Frozen>, Vec<u8>, usize),
     Chore(Chore),
 }
 
@@ -180,7 +180,7 @@ impl Bench {
     fn work(&mut self, rng: &mut Rng) {
         self.work = match self.work.take() {
             None if rng.u8(..4) == 0 => {
-                Some(Work::Checkpoint(self.tree.freeze(), Vec::new(), self.log.len()))
+                Some(Work::Checkpoint(self.tree.freeze().into(), Vec::new(), self.log.len()))
             }
             None => self.tree.begin_purge().or_else(|| self.tree.begin_settling()).map(Work::Chore),
             Some(Work::Chore(mut chore)) => {
