@@ -30,6 +30,8 @@ pub(crate) struct Candidate<'a> {
     laggards: Nodes,
     /// The nodes that hold something which it does not outdate.
     pub dissenters: Nodes,
+    /// The nodes whose root is a damaged copy of it.
+    pub outvoted: Nodes,
 }
 
 pub(crate) struct Election<'a> {
@@ -40,12 +42,29 @@ pub(crate) struct Election<'a> {
     pub candidates: Vec<Candidate<'a>>,
 }
 
-/// Whether two roots name the same state. What else they say may differ from one writing to the next.
-fn is_same_state(a: &RootFile, b: &RootFile) -> bool {
+/// Whether two roots have the same rank, and name the same metadata and journal.
+fn is_same_log(a: &RootFile, b: &RootFile) -> bool {
     let (ours, theirs) = (&a.root.contents, &b.root.contents);
     a.root.rank() == b.root.rank()
         && (&ours.metadata, ours.journal) == (&theirs.metadata, theirs.journal)
-        && a.label.layout.has_members_of(&b.label.layout)
+}
+
+/// Whether two roots name the same state. What else they say may differ from one writing to the next.
+fn is_same_state(a: &RootFile, b: &RootFile) -> bool {
+    is_same_log(a, b) && a.label.layout.has_members_of(&b.label.layout)
+}
+
+/// Orders the writings of one rank. A change of the roster may be written before the rank rises.
+fn edition(file: &RootFile) -> (u32, u64) {
+    (file.label.layout.revision, file.root.standing.claimed)
+}
+
+/// Whether two roots of one rank differ in a way that no writer makes them.
+fn is_clash(a: &RootFile, b: &RootFile) -> bool {
+    a.root.rank() == b.root.rank()
+        && a.root.rank() != (0, 0)
+        && !is_same_state(a, b)
+        && (!is_same_log(a, b) || edition(a) == edition(b))
 }
 
 impl<'a> Candidate<'a> {
@@ -54,20 +73,22 @@ impl<'a> Candidate<'a> {
         let alike = || roots.iter().copied().filter(|it| is_same_state(it, sample));
         let is_confirmed = |file: &RootFile| alike().filter(|it| it.root == file.root).count() > 1;
         let file = alike()
-            .max_by_key(|it| (is_confirmed(it), it.label.layout.revision, it.root.standing.claimed))
+            .max_by_key(|it| (is_confirmed(it), edition(it)))
             .expect("the sample is one of the roots");
         let holders: Nodes = alike().map(|it| it.label.node).collect();
-        let [mut supporters, mut laggards, mut dissenters] = [Nodes::EMPTY; 3];
+        let [mut supporters, mut laggards, mut dissenters, mut outvoted] = [Nodes::EMPTY; 4];
         for other in roots {
             let (ours, theirs, node) =
                 (&file.root.standing, &other.root.standing, other.label.node);
             let home = file.label.layout.home(node);
             let is_member = home.is_some_and(|it| it.incarnation <= other.label.home().incarnation);
             // One root that differs from its equals is damaged. Two that agree are another state.
-            let is_rival = theirs.rank == ours.rank && ours.rank != (0, 0) && {
-                let votes = roots.iter().filter(|it| is_same_state(it, other)).count();
-                !is_same_state(other, file) && votes >= holders.len().min(2)
-            };
+            let clashes = is_clash(other, file);
+            let votes = || roots.iter().filter(|it| is_same_state(it, other)).count();
+            let is_rival = clashes && votes() >= holders.len().min(2);
+            if clashes && !is_rival {
+                outvoted.insert(node);
+            }
             if is_rival || !ours.outdates(theirs, is_member.then_some(node)) {
                 dissenters.insert(node);
             } else if is_member && ours.was_missed_by(theirs) {
@@ -78,7 +99,7 @@ impl<'a> Candidate<'a> {
         }
         let members = file.label.layout.roster().members;
         let (supporters, laggards) = (supporters & members, laggards & members);
-        Self { file, holders, supporters, laggards, dissenters }
+        Self { file, holders, supporters, laggards, dissenters, outvoted }
     }
 
     pub fn standing(&self) -> &'a Standing {
@@ -123,7 +144,10 @@ impl<'a> Election<'a> {
                 candidates.push(Candidate::of(sample, roots));
             }
         }
-        let age = |it: &Candidate| Reverse((it.standing().rank, it.holders.len()));
+        let age = |it: &Candidate| {
+            let votes = roots.iter().filter(|other| is_same_log(other, it.file)).count();
+            Reverse((it.standing().rank, votes, edition(it.file), it.holders.len()))
+        };
         let candidates = Vec::from_iter(candidates.into_iter().sorted_by_key(age));
         let newest = *candidates.first()?;
         let decided = match newest.dissenters.is_empty() {

@@ -88,7 +88,7 @@ impl Guide {
         );
         let votes = |layout: &Layout| layouts.iter().filter(|other| **other == layout).count();
         let merit = |it: &&Layout| (vouchers(it, voters) > 0, it.revision, votes(it), *it == known);
-        layouts.iter().copied().unique_by(|it| codec::encode(it)).max_by_key(merit)
+        layouts.iter().copied().unique_by(codec::encode).max_by_key(merit)
     }
 }
 

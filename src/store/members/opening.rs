@@ -259,7 +259,7 @@ impl Members {
 
     /// Makes the winner's state the one in memory, and returns what its root names.
     fn adopt(&self, election: &Election, roots: &[&RootFile]) -> Result<Contents> {
-        let Candidate { file: newest, holders, dissenters, .. } = election.winner;
+        let Candidate { file: newest, holders, dissenters, outvoted, .. } = election.winner;
         let agreeing = roots.iter().copied().filter(|it| !dissenters.contains(it.label.node));
         self.check_attested(newest, &Vec::from_iter(agreeing))?;
         let mut contents = newest.root.contents.clone();
@@ -286,9 +286,7 @@ impl Members {
             // What they lack is known only once they have been listed.
             (self.all() - holders).iter().for_each(|id| self.node(id).set_behind(true));
         }
-        let is_outvoted = |it: &&RootFile| {
-            it.root.rank() == standing.rank && !(holders | dissenters).contains(it.label.node)
-        };
+        let is_outvoted = |it: &&RootFile| outvoted.contains(it.label.node);
         let state = &mut *self.state.lock();
         state.outvoted = roots.iter().copied().filter(is_outvoted).cloned().collect();
         (state.epochs, state.quorums.former) = (epochs, standing.former);
