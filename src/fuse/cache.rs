@@ -92,18 +92,18 @@ impl Cache {
     pub fn drop_names(&self, mut names: Vec<Name>) {
         let paths = self.volume.directory_paths(names.iter().map(|(parent, _)| id(*parent)));
         let path = |name: &Name| paths.get(&id(name.0));
+        // The names in a directory that is gone are dropped with that directory's own.
+        names.retain(|name| path(name).is_some());
         // A path leads to the right directory only once the names above it are fresh.
         names.sort_by_cached_key(|name| path(name).map(|path| (path.iter().count(), name.0)));
-        let (unnamed, named) = names.split_at(names.partition_point(|name| path(name).is_none()));
         let notify = |(parent, name): &Name| {
             let _ = self.kernel.get().map(|kernel| kernel.inval_entry(*parent, name));
         };
-        for part in named.chunks(NAMES_PER_JOB) {
+        for part in names.chunks(NAMES_PER_JOB) {
             let place = |name: &Name| Some((path(name)?.into(), name.1.clone()));
             let job = |top| Job::Refresh { top, names: part.iter().filter_map(place).collect() };
             self.left_undone(part, job).iter().for_each(notify);
         }
-        unnamed.iter().for_each(notify);
     }
 
     /// Takes effect once the request that has locked `parent` is answered.
