@@ -125,8 +125,9 @@ pub enum Error {
     )]
     SeveralStates { states: String },
     #[error(
-        "the state of node {node} cannot be read whole, so choosing it would lose files: {states}. \
-         Nothing has been changed. Bring back more of its nodes, choose another, or add --accept-loss"
+        "the state of node {node} may not be whole, so choosing it may lose files: {states}. \
+         Nothing has been changed. `epsfs extract --choose {node}` shows what can be read of it. Bring \
+         back more of its nodes, choose another, or add --accept-loss"
     )]
     IncompleteState { node: u8, states: String },
     #[error(

@@ -49,7 +49,7 @@ impl Repair {
         };
         let target = Target::reach_with(&self.target, settings, &self.key.optional())?;
         if let (Target::Mounted(_), Some(node)) = (&target, settings.choice) {
-            target.call::<()>(Request::Choose(node))?;
+            target.call::<()>(Request::Choose { node, accepts_loss: self.accept_loss })?;
         }
         let report: Report = target.work(Request::Repair)?;
         if self.json {

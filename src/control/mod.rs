@@ -26,7 +26,10 @@ pub(crate) enum Request {
     Activity,
     Repair,
     /// Keeps the state that this node has, and gives up the others.
-    Choose(NodeId),
+    Choose {
+        node: NodeId,
+        accepts_loss: bool,
+    },
     Scrub,
     Convert(CodeKind),
     SetParity {
@@ -118,7 +121,9 @@ pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> 
         }
         Request::Activity => to_value(repairer.activity()),
         Request::Repair => to_value(repairer.repair()?),
-        Request::Choose(node) => to_value(volume.store().members().choose_own_state(node)?),
+        Request::Choose { node, accepts_loss } => {
+            to_value(volume.store().members().choose_own_state(node, accepts_loss)?)
+        }
         Request::Scrub => to_value(repairer.scrub()?),
         Request::Convert(code) => to_value(repairer.convert(Some(code), None)?),
         Request::SetParity { parity, code } => to_value(repairer.convert(code, Some(parity))?),

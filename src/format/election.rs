@@ -26,8 +26,10 @@ pub(crate) struct Candidate<'a> {
     pub holders: Nodes,
     /// Those, and the nodes that are behind it by no more than a crash explains.
     pub supporters: Nodes,
-    /// The nodes that have missed something which it says a quorum took.
+    /// The nodes that have missed something which it says a quorum took, members or not.
     laggards: Nodes,
+    /// The members among those whose root cannot be from a mere absence.
+    put_back: Nodes,
     /// The nodes that hold something which it does not outdate.
     pub dissenters: Nodes,
     /// The nodes whose root is a damaged copy of it.
@@ -76,7 +78,8 @@ impl<'a> Candidate<'a> {
             .max_by_key(|it| (is_confirmed(it), edition(it)))
             .expect("the sample is one of the roots");
         let holders: Nodes = alike().map(|it| it.label.node).collect();
-        let [mut supporters, mut laggards, mut dissenters, mut outvoted] = [Nodes::EMPTY; 4];
+        let [mut supporters, mut laggards, mut dissenters, mut outvoted, mut put_back] =
+            [Nodes::EMPTY; 5];
         for other in roots {
             let (ours, theirs, node) =
                 (&file.root.standing, &other.root.standing, other.label.node);
@@ -91,15 +94,18 @@ impl<'a> Candidate<'a> {
             }
             if is_rival || !ours.outdates(theirs, is_member.then_some(node)) {
                 dissenters.insert(node);
-            } else if is_member && ours.was_missed_by(theirs) {
+            } else if ours.was_missed_by(theirs) {
                 laggards.insert(node);
+                if is_member && ours.has_overwritten(theirs, node) {
+                    put_back.insert(node);
+                }
             } else if is_member && theirs.rank <= ours.rank {
                 supporters.insert(node);
             }
         }
         let members = file.label.layout.roster().members;
-        let (supporters, laggards) = (supporters & members, laggards & members);
-        Self { file, holders, supporters, laggards, dissenters, outvoted }
+        let (supporters, put_back) = (supporters & members, put_back & members);
+        Self { file, holders, supporters, laggards, put_back, dissenters, outvoted }
     }
 
     pub fn standing(&self) -> &'a Standing {
@@ -111,13 +117,23 @@ impl<'a> Candidate<'a> {
         self.supporters.len() >= read_quorum(self.file.label.layout.roster())
     }
 
-    /// Whether more nodes have missed it than may be lost, or more than a quorum can leave out and
-    /// enough to be read by themselves.
-    fn is_doubtful(&self) -> bool {
-        let (roster, laggards) = (self.file.label.layout.roster(), self.laggards.len());
+    /// Whether too many nodes have missed it for it to be written over their state unasked.
+    fn is_doubtful(&self, candidates: &[Candidate]) -> bool {
+        let roster = self.file.label.layout.roster();
         let parity = roster.parity().max(self.standing().former.map_or(0, |it| it.parity()));
-        let may_miss = roster.members.len() - write_quorum(roster);
-        laggards > parity || laggards > may_miss && laggards >= read_quorum(roster)
+        let others = roster.members - self.supporters;
+        let laggards = (self.laggards & others).len();
+        let exceeds_parity =
+            laggards > parity || !self.put_back.is_empty() && others.len() > parity;
+        // More than a quorum can leave out, and enough to be read by themselves.
+        let are_whole = laggards > roster.members.len() - write_quorum(roster)
+            && laggards >= read_quorum(roster);
+        // It may have other members by now, but an earlier roster had to agree to that.
+        let has_bypassed = |older: &Candidate| {
+            (older.supporters & self.laggards).len()
+                >= parting_quorum(older.file.label.layout.roster())
+        };
+        exceeds_parity || are_whole || candidates.iter().any(has_bypassed)
     }
 
     /// Whether it wins in spite of its dissenters.
@@ -151,7 +167,7 @@ impl<'a> Election<'a> {
         let candidates = Vec::from_iter(candidates.into_iter().sorted_by_key(age));
         let newest = *candidates.first()?;
         let decided = match newest.dissenters.is_empty() {
-            true => Some(newest).filter(|it| !it.is_doubtful()),
+            true => Some(newest).filter(|it| !it.is_doubtful(&candidates)),
             false => candidates.iter().copied().find(|it| it.prevails(&candidates)),
         };
         let chosen = choice.and_then(|node| candidates.iter().find(|it| it.holders.contains(node)));

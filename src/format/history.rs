@@ -117,14 +117,16 @@ impl Standing {
         if self.descends_from(theirs.rank) {
             return !self.has_skipped(theirs.rank.0);
         }
-        // A root that a later claim of ours has overwritten on that node cannot be there by a crash.
-        let was_overwritten = self.history.epochs.iter().any(|epoch| {
-            let took_claim = epoch.missed_by.zip(node).is_some_and(|(set, it)| !set.contains(it));
-            took_claim && epoch.number > theirs.claimed
-        });
         self.has_claimed(theirs.rank.0)
             && self.descends_from(theirs.history.acknowledged)
-            && !was_overwritten
+            && !node.is_some_and(|node| self.has_overwritten(theirs, node))
+    }
+
+    /// Whether `node` has taken a claim of this history that `theirs` does not know. Then no crash and
+    /// no absence has left that root there: it has been put back from a copy.
+    pub fn has_overwritten(&self, theirs: &Standing, node: NodeId) -> bool {
+        let later = self.history.epochs.iter().filter(|epoch| epoch.number > theirs.claimed);
+        later.filter_map(|epoch| epoch.missed_by).any(|missed_by| !missed_by.contains(node))
     }
 
     /// Whether the node that shows `theirs` has missed something that this root says a quorum took.

@@ -138,11 +138,21 @@ fn locate_from(
     guide.follow(&mut search, &mut layout, |path| shift?.apply(path));
 
     // A node found both here and where it used to be shows that this is a copy.
+    let old_paths = Vec::from_iter(layout.paths().map(Path::to_owned));
+    search.look_at(old_paths.clone());
+    // The shift cannot tell a copy under another name from the original that lies beside it.
+    let is_original = |(path, found): (&Path, &Found)| {
+        found.node == seed.node && path == seed.home().path() && !guide.is_named(path)
+    };
+    let is_beside_original = seed_path != seed.home().path()
+        && !old_paths.contains(&seed_path)
+        && shift.is_some_and(|shift| shift.old == shift.new)
+        && search.members(&layout).any(is_original);
     let is_here = |path: &Path| match shift {
+        Some(_) if is_beside_original && old_paths.iter().any(|old| old == path) => false,
         Some(shift) => shift.is_new_place(path),
         None => named_nodes.iter().any(|node| node == path),
     };
-    search.look_at(layout.paths().map(Path::to_owned).collect());
     let indices = |here: bool| -> Nodes {
         let members = search.members(&layout).filter(|(path, _)| is_here(path) == here);
         members.map(|(_, found)| found.node).collect()
@@ -155,7 +165,7 @@ fn locate_from(
     } else {
         guide.follow(&mut search, &mut layout, |path| Some(path.into()));
     }
-    let shift = shift.filter(|_| is_copy || here.len() > there.len());
+    let shift = shift.filter(|_| !is_beside_original && (is_copy || here.len() > there.len()));
     settle(search, layout, &guide, shift, is_copy)
 }
 

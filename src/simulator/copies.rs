@@ -163,9 +163,12 @@ impl Site {
         }
         let media = world.bays[source].media.clone();
         let rank = media.as_ref().and_then(root_of).map(|(_, file)| file.root.rank());
+        // A running mount puts a root in a bucket before it can notice that all objects are others.
+        let keeps_root = !world.bays[bay].is_bucket || world.bays[bay].lock.upgrade().is_none();
         let is_own = |name: &str| {
             let pack = name.strip_prefix("shards/").and_then(PackName::parse);
-            is_root(name) || pack.is_some_and(|pack| copies.epochs.contains(&pack.epoch))
+            is_root(name) && keeps_root
+                || pack.is_some_and(|pack| copies.epochs.contains(&pack.epoch))
         };
         let own_files = listing(media.as_ref(), is_own);
         let place = &mut world.bays[bay];

@@ -54,8 +54,11 @@ pub(super) fn restore_most_nodes(site: &Site, users: &Users, rng: &mut Rng) {
             site.count("restores that needed a choice", 1);
             users.compare(&open(Access::Read, None).unwrap()).unwrap();
             assert!(site.contents_of(&bays) == before, "something was changed before the choice");
-            let node = *restored[0].1.0;
-            open(Access::Write, Some(node)).unwrap().close().unwrap();
+            // A node outside the newest stripes may not show which of the states it has.
+            let mut choices =
+                restored.iter().map(|(_, (node, _))| open(Access::Write, Some(**node)));
+            let chosen = choices.find(|it| !matches!(it, Err(Error::IncompleteState { .. })));
+            chosen.unwrap().unwrap().close().unwrap();
             users.compare(&open(Access::Write, None).unwrap()).unwrap();
         }
         Err(error) => panic!("{error}"),

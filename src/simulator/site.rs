@@ -48,8 +48,8 @@ struct State {
     quorate_since: Option<Instant>,
     /// Each node as it was at some earlier time.
     backups: BTreeMap<NodeId, Media>,
-    /// Whether any node has been put back as it once was.
-    has_rolled_back: bool,
+    /// If any node has been put back as it once was, the fewest nodes that the volume had then.
+    rolled_back_among: Option<usize>,
     counts: Counts,
 }
 
@@ -109,7 +109,7 @@ impl Site {
             impaired,
             quorate_since,
             backups,
-            has_rolled_back: false,
+            rolled_back_among: None,
             counts,
         };
         Self { world, state: state.into(), copies: Mutex::default() }
@@ -249,9 +249,12 @@ impl Site {
     /// may be old ones. The operator then names a node that has suffered nothing.
     fn choose(&self, name: &Path, access: Access, key: Key, question: Error) -> Result<Volume> {
         let impaired = self.impaired();
-        let may_be_old = |roster: &Roster| 2 * impaired.len() >= roster.members.len();
-        let has_old_nodes =
-            self.state.lock().has_rolled_back && self.rosters().iter().any(may_be_old);
+        let fewest = self.rosters().iter().map(|it| it.members.len()).min().unwrap();
+        let has_old_nodes = self
+            .state
+            .lock()
+            .rolled_back_among
+            .is_some_and(|then| 2 * impaired.len() >= then.min(fewest));
         if question.to_string().contains("only away") && impaired.len() > self.tolerance() {
             return Err(question);
         }
@@ -409,7 +412,10 @@ impl Site {
             }
             5 if backup.is_some() => {
                 bay.replace(backup);
-                self.state.lock().has_rolled_back = true;
+                let state = &mut *self.state.lock();
+                let then = state.backups.len();
+                state.rolled_back_among =
+                    Some(state.rolled_back_among.map_or(then, |it| it.min(then)));
                 "stale nodes"
             }
             5..8 => {

@@ -10,7 +10,8 @@ use crate::node::sighting::Found;
 
 impl Store {
     /// Brings nodes into use, and their labels and roots up to date.
-    pub fn admit(&self, found: Vec<Found>) {
+    pub fn admit(&self, mut found: Vec<Found>) {
+        self.hold_back_older_state(&mut found);
         self.enlist(
             found
                 .into_iter()

@@ -4,9 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::log::Recovery;
-use super::members::{Alternative, Dispute, Members, Opened, Wavering, needs_key, read_quorum};
+use super::members::{Alternative, Dispute, Members, Opened, Wavering, needs_key};
 use super::placement::Placement;
 use super::replay::Replay;
+use super::rollback::Rollback;
 use super::segments::Segments;
 use super::settings::{Access, Settings};
 use super::{Store, check_apart};
@@ -89,12 +90,9 @@ impl Opener<'_> {
             Ok(store) => match store.find_rollback(&found)? {
                 None if writes || !is_contested => return Ok(Loaded { store, found }),
                 None => (Loaded { store, found }, holders),
-                Some(older) => {
+                Some(Rollback { nodes: older, is_whole }) => {
                     dispute.note_rollback(elected, older);
-                    let is_wanted = choice.map_or(
-                        !writes && older.len() >= read_quorum(store.members.roster()),
-                        |node| older.contains(node),
-                    );
+                    let is_wanted = choice.map_or(is_whole, |node| older.contains(node));
                     match choice {
                         None if writes => return Err(dispute.into()),
                         _ if is_wanted => {

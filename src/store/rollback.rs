@@ -18,9 +18,31 @@ use crate::node::vault::Vault;
 /// How many of the newest data packs are looked for. Several, since a stripe may leave nodes out.
 const NEWEST_PACKS: usize = 4;
 
+/// Nodes that hold an older state.
+pub(super) struct Rollback {
+    pub nodes: Nodes,
+    /// Whether they are enough to read that state's packs.
+    pub is_whole: bool,
+}
+
 impl Store {
+    /// Takes the nodes that have been put back out of `joining`, unless the state in memory can be read
+    /// whole without them. Joining would delete what only their own state has.
+    pub(super) fn hold_back_older_state(&self, joining: &mut Vec<Found>) {
+        let is_put_back = |found: &&Found| self.members.is_put_back(found);
+        let put_back: Nodes = joining.iter().filter(is_put_back).map(|it| it.node).collect();
+        if put_back.is_empty() || !self.members.settings().access.writes() {
+            return;
+        }
+        let others = self.members.readable() - put_back;
+        if self.segments.census().iter().any(|(kind, _)| kind.margin(others) < 0) {
+            let held = joining.extract_if(.., |found| put_back.contains(found.node));
+            held.for_each(|found| self.members.hold_back(&found));
+        }
+    }
+
     /// The nodes that hold an older state, if so many do that the one in memory cannot be read whole.
-    pub(super) fn find_rollback(&self, found: &[Found]) -> Result<Option<Nodes>> {
+    pub(super) fn find_rollback(&self, found: &[Found]) -> Result<Option<Rollback>> {
         let (rank, parity) = (self.members.rank(), self.members.roster().parity());
         let is_behind = |it: &&Found| it.rank().is_some_and(|own| own != (0, 0) && own < rank);
         let behind: Nodes = found.iter().filter(is_behind).map(|it| it.node).collect();
@@ -38,15 +60,16 @@ impl Store {
                 false => parity.max(pack.geometry().parity()),
             };
             let lacking = self.nodes_that_lack(pack)?;
+            let is_whole = lacking.len() + may_lack >= pack.stripe().nodes().len();
             if (lacking & behind).len() > may_lack {
-                return Ok(Some(lacking & behind));
+                return Ok(Some(Rollback { nodes: lacking & behind, is_whole }));
             }
             let mirrors = mirrors.unwrap_or_default() & lacking;
             if lacking.len() > may_lack
                 && !mirrors.is_empty()
                 && (mirrors - self.log.mirrors_that_end_early()?).is_empty()
             {
-                return Ok(Some(lacking));
+                return Ok(Some(Rollback { nodes: lacking, is_whole }));
             }
         }
         Ok(None)

@@ -245,3 +245,62 @@ fn copies_without_ancestry_are_told_apart_by_their_witnesses() {
     )
     .ok();
 }
+
+#[test]
+fn most_disks_of_a_backup_are_left_alone_under_a_running_mount() {
+    let mut rig = Rig::new("--nodes 6");
+    run(&rig, "within pool 'cp ../first old'; cp -a pool backup; fingerprint backup > before").ok();
+    rig.mount("");
+    run(&rig, "rm mnt/old; cat second second > mnt/new; sync mnt/new").ok();
+    run(&rig, "mkdir dead; mv pool/node-0[0-3] dead").ok();
+    rig.await_status("the loss", |it| (0..4).all(|node| it["nodes"][node]["state"] == "missing"));
+    run(&rig, "mv backup/node-0[0-3] pool").ok();
+    rig.await_status("the nodes", |it| (0..4).all(|node| it["nodes"][node]["state"] == "foreign"));
+    run(&rig, "epsfs repair mnt --choose 5").fails(1, "--accept-loss");
+    rig.kill();
+    run(&rig, "mv pool/node-0[0-3] backup; fingerprint backup | cmp - before").ok();
+}
+
+#[test]
+fn a_node_that_is_put_back_counts_with_those_that_are_absent() {
+    let rig = Rig::new("--nodes 6");
+    run(
+        &rig,
+        "within pool 'cp ../first file'; cp -a pool backup; within pool 'cp ../second file'
+         put_back 0 1; rm -r pool/node-02; fingerprint pool > before",
+    )
+    .ok();
+    run(&rig, "epsfs repair pool").fails(1, "nothing is known of node 2");
+    run(&rig, "fingerprint pool | cmp - before").ok();
+}
+
+#[test]
+fn a_copy_with_other_members_does_not_outvote_the_originals() {
+    let rig = Rig::new("--nodes 3");
+    run(
+        &rig,
+        "within pool 'cp ../first file'; cp -a pool backup; epsfs replace backup 1 backup/new
+         within backup 'rm file'; put_back 0; fingerprint pool backup > before",
+    )
+    .ok();
+    run(&rig, "epsfs mount pool mnt").fails(1, "--choose N");
+    run(&rig, "fingerprint pool backup | cmp - before; epsfs repair pool --choose 1").ok();
+    run(&rig, "within pool 'cmp ../first file'").ok();
+}
+
+#[test]
+fn a_copy_of_a_node_beside_it_does_not_name_the_original() {
+    let rig = Rig::empty();
+    run(
+        &rig,
+        "epsfs init --node a/n --node b/n --node c/n
+         for disk in a b c; do cp -a $disk/n $disk/n.bak; done; fingerprint ?/n > before",
+    )
+    .ok();
+    run(&rig, "epsfs snapshot create a/n.bak tried").fails(1, "or list them");
+    run(
+        &rig,
+        "epsfs snapshot create a/n.bak:b/n.bak:c/n.bak tried; fingerprint ?/n | cmp - before",
+    )
+    .ok();
+}

@@ -82,7 +82,9 @@ impl Members {
             Ok(Sighting::Newer(_)) => (Foreign, "it uses a feature of a later release".into()),
         };
         if matches!(state, Missing) {
-            self.state.lock().dissenters.remove(&id);
+            let state = &mut *self.state.lock();
+            state.dissenters.remove(&id);
+            state.held_back.remove(&id);
         }
         self.dismiss(id, state, reason);
         None
@@ -240,6 +242,7 @@ impl Members {
             self.dismiss(found.node, NodeState::Foreign, objection);
             return None;
         }
+        self.state.lock().held_back.remove(&found.node);
         self.hear(&found);
         Some(seized.marked)
     }

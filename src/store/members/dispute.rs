@@ -9,6 +9,8 @@ use crate::error::{Error, Result};
 use crate::format::election::Candidate;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::root::Standing;
+use crate::node::member::NodeState;
+use crate::node::sighting::Found;
 use crate::text;
 
 /// How the reason begins for a node that is set aside because it holds another state.
@@ -25,7 +27,7 @@ pub(crate) struct Alternative {
 }
 
 impl Alternative {
-    pub const INCOMPLETE: &str = "which is on too few nodes to be read whole";
+    pub const INCOMPLETE: &str = "which is on too few nodes to be sure that it is whole";
     pub const UNREADABLE: &str = "which cannot be read";
 
     pub fn of(candidate: &Candidate) -> Self {
@@ -106,19 +108,49 @@ impl Members {
         self.state.lock().dispute = Some(dispute);
     }
 
+    /// Whether a node shows an older root than it is known to have taken, so that it has been put
+    /// back from a copy, and the user has not given that state up.
+    pub fn is_put_back(&self, found: &Found) -> bool {
+        let Some(theirs) = found.root.as_ref().map(|file| &file.root.standing) else {
+            return false;
+        };
+        let state = self.state.lock();
+        let has_taken_later =
+            state.roots_taken.get(&found.node).is_some_and(|it| *it > theirs.rank);
+        (has_taken_later || state.epochs.standing().has_overwritten(theirs, found.node))
+            && !state.epochs.has_given_up(theirs.rank)
+    }
+
+    /// Sets aside a node that has been put back, because its state may be the only one that is whole.
+    pub fn hold_back(&self, found: &Found) {
+        let Some(theirs) = found.root.as_ref().map(|file| &file.root.standing) else { return };
+        self.state.lock().held_back.insert(found.node, theirs.rank);
+        let reason = format!(
+            "{DIVERGED}, an older one {}, and the mounted state cannot be read whole",
+            time_of(theirs)
+        );
+        self.dismiss(found.node, NodeState::Foreign, reason);
+    }
+
     /// The user chooses the state that `node` has, which must be the one in memory. The nodes that
     /// were set aside for holding another are taken into use when they are next looked at.
-    pub fn choose_own_state(&self, node: NodeId) -> Result<()> {
+    pub fn choose_own_state(&self, node: NodeId, accepts_loss: bool) -> Result<()> {
         if self.secrecy.is_locked() {
             return Err(Error::KeyNeeded);
         }
         let is_in_use = self.is_readable(node);
         let state = &mut *self.state.lock();
+        let others = Vec::from_iter(state.dissenters.iter().chain(&state.held_back));
         match () {
-            () if state.dissenters.contains_key(&node) => Err(Error::ChoiceWhileMounted),
+            () if others.iter().any(|(other, _)| **other == node) => Err(Error::ChoiceWhileMounted),
             () if !is_in_use => Err(Error::NoState { node: node.0 }),
+            () if !state.held_back.is_empty() && !accepts_loss => {
+                let older = Vec::from_iter(state.held_back.keys().map(|node| node.0));
+                let states = format!("an older state is on {}", text::subject(&older));
+                Err(Error::IncompleteState { node: node.0, states })
+            }
             () => {
-                state.dissenters.values().for_each(|rank| state.epochs.give_up(*rank));
+                others.into_iter().for_each(|(_, rank)| state.epochs.give_up(*rank));
                 Ok(())
             }
         }

@@ -62,6 +62,11 @@ struct State {
     epochs: Epochs,
     /// The nodes that are set aside because they hold another state, and that state's rank.
     dissenters: BTreeMap<NodeId, Rank>,
+    /// The nodes that are set aside because the state in memory cannot be read without what they
+    /// lack, and the rank of the older state that each has.
+    held_back: BTreeMap<NodeId, Rank>,
+    /// The last root that each node has taken from this process.
+    roots_taken: BTreeMap<NodeId, Rank>,
     /// Roots that differ from their equals, and so are damaged though their digests are right.
     outvoted: Vec<RootFile>,
     /// For a reader, the states among which a writer would have to choose.

@@ -99,6 +99,8 @@ impl Members {
                 layout,
                 epochs: Epochs::default(),
                 dissenters: BTreeMap::new(),
+                held_back: BTreeMap::new(),
+                roots_taken: BTreeMap::new(),
                 outvoted: Vec::new(),
                 dispute: None,
                 hold: Default::default(),

@@ -57,10 +57,12 @@ impl Members {
             // It could never be read again.
             return Err(Error::Corrupt { what: "root record" });
         }
-        self.write_to(nodes, |node| {
+        let reached = self.write_to(nodes, |node| {
             let file = encode_root(&Label { layout: layout.clone(), node }, &root);
             move |vault: &dyn Vault| vault.put_root(&file)
-        })
+        })?;
+        self.state.lock().roots_taken.extend(reached.iter().map(|node| (node, root.rank())));
+        Ok(reached)
     }
 
     pub fn write_labels(&self, nodes: Nodes) -> Result<Nodes> {
