@@ -92,7 +92,8 @@ impl Epochs {
     }
 
     /// Looks at a node's root, and says whether the node may be used. If the root shows that the
-    /// state in memory is not the newest, the node may be read, and nothing is written any more.
+    /// state in memory is not the newest, nothing is written any more. A process that has never written
+    /// may still read that node.
     pub fn examine(&mut self, node: NodeId, theirs: &Standing, quorums: Quorums) -> bool {
         if self.has_given_up(theirs.rank) {
             return true;
@@ -108,7 +109,7 @@ impl Epochs {
         if is_superseded && !std::mem::replace(&mut self.is_superseded, true) {
             log::error!("node {node}: {}", Error::Superseded);
         }
-        is_outdated || is_later && self.is_superseded
+        is_outdated || is_later && self.is_superseded && self.own.is_none()
     }
 
     /// Learns from the root of a node that is taken into use.
