@@ -8,7 +8,7 @@ use super::events::{self, Herald};
 use super::key::KeySource;
 use super::options::Options;
 use super::{Failure, target};
-use crate::control::{self, Server};
+use crate::control::{self, Server, Socket};
 use crate::error::Error;
 use crate::node::disk::Disk;
 use crate::node::local::LocalDisk;
@@ -62,8 +62,11 @@ impl Service {
         let opened = Arc::new(target::open_apart(&volume, Some(&point), options.settings, &key)?);
         let repairer = Repairer::new(opened.clone(), options.policy);
         let refused = |source| Failure::MountRefused { point: point.clone(), source };
-        let mount =
-            fuse::Mount::start(opened, &volume, &point, options.flags, ended).map_err(refused)?;
+        // Whoever finds that the mount serves must find its socket too.
+        let mut socket = Err(std::io::ErrorKind::NotConnected.into());
+        let listen = |device: &str| socket = Socket::bind(&sockets, device);
+        let mount = fuse::Mount::start(opened, &volume, &point, options.flags, listen, ended)
+            .map_err(refused)?;
         let (first, flags) = (options.clone(), mount.flags.clone());
         let remount = Box::new(move |lists: &[OsString], is_done: bool| {
             first.remounted(lists).map(|new| _ = is_done.then(|| *flags.write() = new))
@@ -74,10 +77,12 @@ impl Service {
         };
         let herald = program.map(|program| Herald::start(program, repairer.clone(), &point));
         let herald = herald.transpose().map_err(Error::Short).map_err(give_up)?;
-        let server =
-            Server::start(&sockets, repairer.clone(), &volume, &point, &mount.device, remount)
-                .map_err(Error::io("make a socket in", &sockets))
-                .map_err(give_up)?;
+        let server = socket
+            .and_then(|it| {
+                Server::start(it, repairer.clone(), &volume, &point, &mount.device, remount)
+            })
+            .map_err(Error::io("make a socket in", &sockets))
+            .map_err(give_up)?;
         repairer.start();
         Ok(Self { repairer, mount, server, herald })
     }

@@ -40,7 +40,10 @@ impl Unmount {
         }
         let point = resolve(&self.mountpoint)?;
         let Some(mount) = mounts::epsfs_at(&point) else { return Err(Failure::NotMounted(point)) };
+        // A daemon that is just starting has its socket by the time that the mount answers.
+        let once_it_serves = || (!fuse::is_stale(&point)).then(|| Daemon::of_mount(&mount))?;
         let daemon = Daemon::of_mount(&mount);
+        let daemon = if self.as_helper { daemon } else { daemon.or_else(once_it_serves) };
         let places = mounts::list().iter().filter(|other| other.device == mount.device).count();
         let is_stale = daemon.is_none() && !self.as_helper;
         if is_stale {

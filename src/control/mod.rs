@@ -18,7 +18,7 @@ use crate::repair::Repairer;
 
 pub(crate) use client::Daemon;
 pub(crate) use place::prepare_directory;
-pub(crate) use server::{STILL_HELD, Server};
+pub(crate) use server::{STILL_HELD, Server, Socket};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {

@@ -36,6 +36,20 @@ struct State {
     connections: usize,
 }
 
+/// A socket that listens. Commands that connect wait until a [`Server`] answers on it.
+pub(crate) struct Socket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl Socket {
+    pub fn bind(directory: &Path, device: &str) -> io::Result<Self> {
+        // The kernel may hand the device number on while this daemon is still closing.
+        let path = directory.join(format!("{device}-{:08x}", fastrand::u32(..)));
+        Ok(Self { listener: UnixListener::bind(&path)?, path })
+    }
+}
+
 pub(crate) struct Server {
     repairer: Arc<Repairer>,
     volume: PathBuf,
@@ -49,16 +63,13 @@ pub(crate) struct Server {
 
 impl Server {
     pub fn start(
-        directory: &Path,
+        Socket { listener, path: socket }: Socket,
         repairer: Arc<Repairer>,
         volume: &Path,
         mount_point: &Path,
         device: &str,
         remount: Remount,
     ) -> io::Result<Arc<Self>> {
-        // The kernel may hand the device number on while this daemon is still closing.
-        let socket = directory.join(format!("{device}-{:08x}", fastrand::u32(..)));
-        let listener = UnixListener::bind(&socket)?;
         let (volume, mount_point, device) = (volume.into(), mount_point.into(), device.into());
         let (state, changed) = Default::default();
         let server = Arc::new(Self {

@@ -1,18 +1,20 @@
 //! Keeps the kernel's caches in step with the volume.
 //!
 //! To drop a name or to send a page, the kernel waits for requests that the daemon must answer. So
-//! a [helper](super::helper) asks for those through the mount. The daemon notifies the kernel itself
-//! only of what no helper can reach, as after a lazy unmount.
+//! a [helper](super::helper) asks for those through the mount. Where it cannot, as after a lazy
+//! unmount, a helper notifies the kernel. The daemon itself sends only what never waits.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 
 use super::convert::id;
-use super::helper::{Helpers, Job, Top};
+use super::helper::{self, Helpers, Job, Notice, Top};
+use super::leases::leased_files;
 use crate::format::label::random_bytes;
 use crate::node::mounts;
 use crate::volume::Volume;
@@ -26,6 +28,7 @@ const NAMES_PER_JOB: usize = 1024;
 pub(super) struct Cache {
     volume: Arc<Volume>,
     kernel: OnceLock<Notifier>,
+    channel: OnceLock<OwnedFd>,
     /// "major:minor".
     device: OnceLock<String>,
     helpers: Helpers,
@@ -39,12 +42,13 @@ pub(super) struct Cache {
 
 impl Cache {
     pub fn new(volume: Arc<Volume>) -> Arc<Self> {
-        let (kernel, device, helpers, aliases, spoilt, waiting) = Default::default();
-        Arc::new(Self { volume, kernel, device, helpers, aliases, spoilt, waiting })
+        let (kernel, channel, device, helpers, aliases, spoilt, waiting) = Default::default();
+        Arc::new(Self { volume, kernel, channel, device, helpers, aliases, spoilt, waiting })
     }
 
-    pub fn connect(&self, kernel: Notifier, device: &str) {
-        let _ = (self.kernel.set(kernel), self.device.set(device.into()));
+    pub fn connect(&self, kernel: Notifier, channel: OwnedFd, device: &str) {
+        let _ =
+            (self.kernel.set(kernel), self.channel.set(channel), self.device.set(device.into()));
     }
 
     /// Does not wait.
@@ -53,11 +57,17 @@ impl Cache {
     }
 
     /// Makes the kernel send what has been stored to mappings of these files, and waits for that. So
-    /// it must not be called on a thread that serves requests.
-    pub fn write_back(&self, files: &[INodeNo]) {
-        for inode in self.try_write_back(files) {
-            let _ = self.kernel.get().map(|kernel| kernel.inval_inode(inode, 0, 0));
-        }
+    /// it must not be called on a thread that serves requests. False if no helper could be had.
+    pub fn write_back(&self, files: &[INodeNo]) -> bool {
+        let left = self.try_write_back(files);
+        self.notify(left.iter().map(|inode| Notice::Pages { inode: inode.0 }).collect())
+    }
+
+    fn notify(&self, notices: Vec<Notice>) -> bool {
+        let Some(channel) = self.channel.get().filter(|_| !notices.is_empty()) else { return true };
+        helper::notify(channel, notices)
+            .inspect_err(|error| log::error!("no helper can reach the kernel's cache: {error}"))
+            .is_ok()
     }
 
     /// Like `write_back`, and then the kernel forgets the files' pages.
@@ -73,12 +83,15 @@ impl Cache {
         if is_spoilt { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE }
     }
 
-    /// Like `write_back`, but gives back the files that no helper could reach.
+    /// Like `write_back`, but gives back the files that a helper could not or must not open.
     pub fn try_write_back(&self, files: &[INodeNo]) -> Vec<INodeNo> {
+        let device = self.device.get().filter(|_| !files.is_empty());
+        let leased = device.map(|device| leased_files(device)).unwrap_or_default();
+        let (mut left, files): (Vec<_>, Vec<_>) = files.iter().partition(|it| leased.contains(it));
         let secret = |_| format!(".epsfs-{:032x}", u128::from_le_bytes(random_bytes())).into();
         let names: Vec<OsString> = files.iter().map(secret).collect();
         self.aliases.lock().extend(names.iter().cloned().zip(files.iter().copied()));
-        let left = self.left_undone(files, |top| Job::WriteBack { top, names: names.clone() });
+        left.extend(self.left_undone(&files, |top| Job::WriteBack { top, names: names.clone() }));
         let mut aliases = self.aliases.lock();
         names.iter().for_each(|name| _ = aliases.remove(name));
         left
@@ -96,13 +109,11 @@ impl Cache {
         names.retain(|name| path(name).is_some());
         // A path leads to the right directory only once the names above it are fresh.
         names.sort_by_cached_key(|name| path(name).map(|path| (path.iter().count(), name.0)));
-        let notify = |(parent, name): &Name| {
-            let _ = self.kernel.get().map(|kernel| kernel.inval_entry(*parent, name));
-        };
+        let notice = |(parent, name): Name| Notice::Name { parent: parent.0, name };
         for part in names.chunks(NAMES_PER_JOB) {
             let place = |name: &Name| Some((path(name)?.into(), name.1.clone()));
             let job = |top| Job::Refresh { top, names: part.iter().filter_map(place).collect() };
-            self.left_undone(part, job).iter().for_each(notify);
+            self.notify(self.left_undone(part, job).into_iter().map(notice).collect());
         }
     }
 

@@ -212,7 +212,7 @@ impl Changes {
         Ok(updated)
     }
 
-    /// The kernel follows every synchronous write with an `fsync`.
+    /// The kernel follows a synchronous write with an `fsync`, unless the handle bypasses the cache.
     pub fn write(
         &self,
         caller: Caller,
@@ -237,7 +237,11 @@ impl Changes {
                 self.writers.note_refused_pages();
             }
         }
-        written.and_then(|()| self.durability.note_change(data.len()))
+        written?;
+        if handle.bypasses_cache() && (handle.syncs() || self.flags.read().sync) {
+            return self.volume.sync().inspect_err(|_| self.cache.drop_attributes(inode));
+        }
+        self.durability.note_change(data.len())
     }
 
     pub fn allocate(

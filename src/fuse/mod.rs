@@ -12,6 +12,7 @@ mod durability;
 mod front;
 mod gate;
 pub(crate) mod helper;
+mod leases;
 mod listings;
 mod reads;
 mod release;
@@ -92,18 +93,20 @@ pub(crate) struct Mount {
 }
 
 impl Mount {
-    /// Serves on threads of its own, and calls `ended` once the kernel has let go.
+    /// Serves on threads of its own, and calls `ended` once the kernel has let go. `attached` is
+    /// called with the device before any request is answered.
     pub fn start(
         volume: Arc<Volume>,
         source: &Path,
         point: &Path,
         flags: Flags,
+        attached: impl FnOnce(&str),
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
         clock::follow_kernel()?;
         let parts = Parts::new(volume, flags);
         let channel = attach::attach(source, point, flags, &parts.durability)?;
-        Self::serve(parts.clone(), channel, point, ended).inspect_err(|_| {
+        Self::serve(parts.clone(), channel, point, attached, ended).inspect_err(|_| {
             let _ = detach(point);
             parts.durability.end();
         })
@@ -113,6 +116,7 @@ impl Mount {
         parts: Parts,
         channel: OwnedFd,
         point: &Path,
+        attached: impl FnOnce(&str),
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
         let adapter = requests::Adapter::new(parts.clone());
@@ -120,6 +124,7 @@ impl Mount {
         let flags = *shared.read();
         let listed = mounts::epsfs_at(point)
             .ok_or_else(|| io::Error::other("/proc does not list the mount"))?;
+        attached(&listed.device);
         if flags.minds_sync() && !listed.has_block_device() {
             durability.commit_eagerly()?;
         }
@@ -129,8 +134,8 @@ impl Mount {
         let mut config = Config::default();
         config.mount_options = vec![MountOption::DefaultPermissions];
         config.n_threads = Some(CHANGING_THREADS + SPARE_THREADS);
-        let session = Session::from_fd(adapter, channel, admitted, config)?;
-        cache.connect(session.notifier(), &listed.device);
+        let session = Session::from_fd(adapter, channel.try_clone()?, admitted, config)?;
+        cache.connect(session.notifier(), channel, &listed.device);
         volume.set_front(front::Kernel {
             writers: writers.clone(),
             cache: cache.clone(),

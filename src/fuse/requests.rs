@@ -374,13 +374,13 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let caller = Caller::of(request);
+        let (caller, handle) = (Caller::of(request), Handle(handle).for_write(open_flags.0));
         self.changes.pass_with(data, move |changes, data| {
-            let written = changes.write(caller, inode, Handle(handle), offset, data, flags);
+            let written = changes.write(caller, inode, handle, offset, data, flags);
             answer!(reply, written, () => reply.written(data.len() as u32));
         });
     }

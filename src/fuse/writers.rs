@@ -42,6 +42,11 @@ impl Handle {
         Self(FileHandle(self.0.0 & !Self::MAPS | Self::BYPASSES_CACHE))
     }
 
+    /// The same for one write, among whose flags the kernel puts `RWF_SYNC` and `RWF_DSYNC` too.
+    pub fn for_write(self, open_flags: i32) -> Self {
+        Self(FileHandle(self.0.0 | Self::of(open_flags).0.0 & Self::SYNCS))
+    }
+
     pub fn bypasses_cache(self) -> bool {
         self.0.0 & Self::BYPASSES_CACHE != 0
     }
@@ -154,7 +159,7 @@ impl Writers {
     /// requests that the kernel has yet to make.
     pub fn collect(&self, cache: &Cache) -> Result<()> {
         let before = self.refusals.load(SeqCst);
-        cache.write_back(&self.mappable());
-        if self.refusals.load(SeqCst) == before { Ok(()) } else { Err(Error::NotCollected) }
+        let has_all = cache.write_back(&self.mappable()) && self.refusals.load(SeqCst) == before;
+        if has_all { Ok(()) } else { Err(Error::NotCollected) }
     }
 }

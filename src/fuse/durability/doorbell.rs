@@ -8,6 +8,7 @@
 //! dirty. It *rings* when the kernel writes that page, and the write is answered after a commit.
 //!
 //! A helper process holds the device, because writing to it and closing it can wait for that answer.
+//! If it is killed, the dirty page stays, and the next arming starts another.
 
 use std::ffi::OsString;
 use std::io;
@@ -24,6 +25,7 @@ use fuser::{
 use parking_lot::Mutex;
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags};
 
+use super::loop_device::Identity;
 use crate::error::Result;
 use crate::fuse::attach;
 use crate::fuse::convert::NO_INODE;
@@ -45,12 +47,31 @@ pub(super) struct Doorbell {
 
 #[derive(Default)]
 struct State {
-    /// None once it has failed.
+    device: Option<Identity>,
+    /// None while no new one can be had.
     helper: Option<Helper>,
     /// The count of rings just before a page was last dirtied. While the count is the same, that
     /// page's write is yet to come.
     armed_at: Option<u64>,
     next_page: u64,
+}
+
+impl State {
+    /// Replaces the helper if it fails.
+    fn dirty_next_page(&mut self) -> io::Result<()> {
+        self.next_page = (self.next_page + 1) % PAGES;
+        let job = Job::Dirty { offset: self.next_page * PAGE_SPACING_BYTES };
+        if self.helper.as_mut().is_some_and(|helper| helper.run::<()>(&job).is_ok()) {
+            return Ok(());
+        }
+        self.helper = None;
+        let identity = self.device.clone().ok_or(io::ErrorKind::BrokenPipe)?;
+        let mut helper = Helper::start()?;
+        helper.run::<()>(&Job::ReopenLoop { identity })?;
+        helper.run::<()>(&job)?;
+        self.helper = Some(helper);
+        Ok(())
+    }
 }
 
 impl Doorbell {
@@ -67,8 +88,10 @@ impl Doorbell {
         let process = Path::new("/proc/self").canonicalize()?;
         let backing = OsString::from(process.join(format!("fd/{}", mount.as_raw_fd())));
         let mut helper = Helper::start()?;
-        let path = helper.run(&Job::OpenLoop { backing })?;
-        self.state.lock().helper = Some(helper);
+        let device: Identity = helper.run(&Job::OpenLoop { backing })?;
+        let path = device.path.clone();
+        *self.state.lock() =
+            State { device: Some(device), helper: Some(helper), ..State::default() };
         self.is_installed.store(true, SeqCst);
         Ok(path)
     }
@@ -87,15 +110,14 @@ impl Doorbell {
         if state.armed_at == rings {
             return Ok(());
         }
-        let helper = state.helper.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
-        state.next_page = (state.next_page + 1) % PAGES;
-        let offset = state.next_page * PAGE_SPACING_BYTES;
-        helper.run::<()>(&Job::Dirty { offset }).inspect_err(|error| {
-            log::warn!(
-                "sync can no longer be heard ({error}), so each change now waits for the disks; \
-                 mount the volume again to get the speed back"
-            );
-            state.helper = None;
+        let had_helper = state.helper.is_some();
+        state.dirty_next_page().inspect_err(|error| {
+            if had_helper {
+                log::warn!(
+                    "sync cannot be heard until a new helper starts ({error}); meanwhile each \
+                     change waits for the disks, and stores to mappings need msync"
+                );
+            }
         })?;
         state.armed_at = rings;
         Ok(())
@@ -104,7 +126,7 @@ impl Doorbell {
     /// The loop device goes once it is not mounted either.
     pub fn remove(&self) {
         self.is_installed.store(false, SeqCst);
-        self.state.lock().helper = None;
+        *self.state.lock() = State::default();
     }
 }
 

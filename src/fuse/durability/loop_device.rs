@@ -4,6 +4,9 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
+use serde::{Deserialize, Serialize};
+
+const GET_SEQUENCE: libc::Ioctl = libc::_IOR::<u64>(0x12, 128);
 const GET_FREE: libc::Ioctl = 0x4c82;
 const CONFIGURE: libc::Ioctl = 0x4c0a;
 const AUTOCLEAR: u32 = 4;
@@ -11,9 +14,34 @@ const AUTOCLEAR: u32 = 4;
 /// Others may take the free device first.
 const ATTEMPTS: usize = 100;
 
-/// Its path, and the device. It goes once it is neither open nor mounted.
-pub(in crate::fuse) fn create(backing: &File) -> io::Result<(String, File)> {
-    let open = |path: &str| File::options().read(true).write(true).open(path);
+/// Tells one use of a loop device from the next, which has the same path.
+#[derive(Clone, Serialize, Deserialize)]
+pub(in crate::fuse) struct Identity {
+    pub path: String,
+    /// Linux has it from 5.15 on.
+    sequence: Option<u64>,
+}
+
+fn open(path: &str) -> io::Result<File> {
+    File::options().read(true).write(true).open(path)
+}
+
+fn sequence_of(device: &File) -> Option<u64> {
+    let mut sequence = 0u64;
+    // SAFETY: the call writes eight bytes, to `sequence`.
+    let status = unsafe { libc::ioctl(device.as_raw_fd(), GET_SEQUENCE, &raw mut sequence) };
+    (status == 0).then_some(sequence)
+}
+
+/// Fails unless the device is sure to be the same, since it will be written to.
+pub(in crate::fuse) fn reopen(identity: &Identity) -> io::Result<File> {
+    let device = open(&identity.path)?;
+    let is_same = identity.sequence.is_some() && sequence_of(&device) == identity.sequence;
+    if is_same { Ok(device) } else { Err(io::Error::other("the loop device may be another's now")) }
+}
+
+/// The device goes once it is neither open nor mounted.
+pub(in crate::fuse) fn create(backing: &File) -> io::Result<(Identity, File)> {
     let control = open("/dev/loop-control")?;
     // A `struct loop_config`, of which only the descriptor and the flags are set.
     let mut config = [0u32; 76];
@@ -28,7 +56,7 @@ pub(in crate::fuse) fn create(backing: &File) -> io::Result<(String, File)> {
         let device = open(&path)?;
         // SAFETY: the call only reads `config`, which has the size of its structure.
         if unsafe { libc::ioctl(device.as_raw_fd(), CONFIGURE, config.as_ptr()) } == 0 {
-            return Ok((path, device));
+            return Ok((Identity { path, sequence: sequence_of(&device) }, device));
         }
         let error = io::Error::last_os_error();
         if error.kind() != io::ErrorKind::ResourceBusy {

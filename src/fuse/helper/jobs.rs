@@ -13,7 +13,7 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use serde_json::{Value, json};
 
-use super::{Event, Job, PROGRAM_NAME, Top, receive, send};
+use super::{Event, Job, PROGRAM_NAME, Top, notices, receive, send};
 use crate::fuse::convert::BLOCK_BYTES;
 use crate::fuse::durability::loop_device;
 use crate::fuse::unmount::unmount;
@@ -56,6 +56,7 @@ fn carry_out(job: Job, device: &mut Option<File>) -> io::Result<Value> {
             let _ = top.descend(&top.open()?, &path).and_then(|it| act_out(&it, &name, event));
             Value::Null
         }
+        Job::Notify { notices } => json!(notices::deliver(&notices)?),
         Job::Syncfs { top } => {
             let top = rustix::fs::openat(top.open()?, ".", OFlags::RDONLY, Mode::empty())?;
             json!(rustix::fs::syncfs(top)?)
@@ -63,9 +64,13 @@ fn carry_out(job: Job, device: &mut Option<File>) -> io::Result<Value> {
         Job::Detach { point } => json!(unmount(point.as_ref(), true)?),
         Job::OpenLoop { backing } => {
             let backing = File::options().read(true).write(true).open(backing)?;
-            let (path, opened) = loop_device::create(&backing)?;
+            let (identity, opened) = loop_device::create(&backing)?;
             *device = Some(opened);
-            json!(path)
+            json!(identity)
+        }
+        Job::ReopenLoop { identity } => {
+            *device = Some(loop_device::reopen(&identity)?);
+            Value::Null
         }
         Job::Dirty { offset } => {
             let device = device.as_ref().ok_or(Errno::NODEV)?;
@@ -98,7 +103,9 @@ impl Top {
 
 /// Sends the pages that are dirty now, and none that a program dirties meanwhile.
 fn write_back(top: &OwnedFd, alias: &OsStr) -> io::Result<()> {
-    let file = rustix::fs::openat(top, alias, OFlags::RDONLY | OFlags::NOFOLLOW, Mode::empty());
+    // This must not wait for a lease that the daemon has not seen.
+    let how = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+    let file = rustix::fs::openat(top, alias, how, Mode::empty());
     // The alias is used up, so this look makes the kernel forget it. It would keep the file alive.
     let _ = rustix::fs::statat(top, alias, AtFlags::SYMLINK_NOFOLLOW);
     let file = file?;

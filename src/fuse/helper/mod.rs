@@ -4,8 +4,10 @@
 //! nothing until all of its threads have ended. A thread that waits in the kernel for an answer from
 //! its own process cannot be killed, so the daemon and its mount would hang for ever. A helper is
 //! this program again, without `/dev/fuse`. When the daemon dies, the helper's calls simply fail.
+//! Only one that gives [notices] has the device, and it sees to that itself.
 
 mod jobs;
+mod notices;
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Write};
@@ -18,7 +20,10 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::durability::loop_device::Identity;
+
 pub(crate) use jobs::serve;
+pub(super) use notices::{Notice, notify};
 
 /// The program is a helper when it is run under this name.
 pub(crate) const PROGRAM_NAME: &str = "epsfs-helper";
@@ -61,6 +66,10 @@ pub(super) enum Job {
         name: OsString,
         event: Event,
     },
+    /// Only for a helper that [`notify`] has started.
+    Notify {
+        notices: Vec<Notice>,
+    },
     Syncfs {
         top: Top,
     },
@@ -68,9 +77,13 @@ pub(super) enum Job {
     Detach {
         point: OsString,
     },
-    /// Makes a loop device over a file, keeps it open, and gives its path.
+    /// Makes a loop device over a file, keeps it open, and gives its identity.
     OpenLoop {
         backing: OsString,
+    },
+    /// Keeps open the device that an earlier helper has made.
+    ReopenLoop {
+        identity: Identity,
     },
     /// Dirties a page of that device.
     Dirty {
@@ -87,12 +100,16 @@ pub(super) struct Helper {
 
 impl Helper {
     pub fn start() -> io::Result<Self> {
+        Self::start_with(Stdio::null())
+    }
+
+    fn start_with(output: Stdio) -> io::Result<Self> {
         let (ours, theirs) = UnixStream::pair()?;
         // This path leads to the running program even after an upgrade has replaced its file.
         let mut command = Command::new("/proc/self/exe");
         // In a group of its own, it gets none of the terminal's signals.
         command.arg0(PROGRAM_NAME).process_group(0).current_dir("/");
-        command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(Stdio::null());
+        command.stdin(OwnedFd::from(theirs)).stdout(output).stderr(Stdio::null());
         // The rest of the environment may hold credentials.
         let is_needed = |name: &OsString| name == "PATH" || name == "LD_LIBRARY_PATH";
         command.env_clear().envs(std::env::vars_os().filter(|(name, _)| is_needed(name)));

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{IoSlice, Read, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use libc::{O_DIRECT, O_DSYNC, O_SYNC, RWF_DSYNC, RWF_SYNC};
 use rustix::fs::FallocateFlags;
@@ -51,6 +51,31 @@ fn every_kind_of_synchronous_write_survives_a_kill() {
     rig.remount("sync");
     for direct in [0, O_DIRECT] {
         survives(&mut rig, "sync", direct, "-o sync", |file| aio.write(file, &new, 0, || ()));
+    }
+}
+
+#[test]
+fn synchronous_writes_to_a_copy_that_is_being_made_survive_a_kill() {
+    let (mut rig, aio, new) = (small_volume(""), Aio::new(), noise(1, LEN));
+    let ways =
+        [("", O_SYNC, 0), ("", O_DSYNC, 0), ("", 0, RWF_SYNC), ("", 0, RWF_DSYNC), ("sync", 0, 0)];
+    for (options, on_open, on_write) in ways {
+        rig.remount(options);
+        for is_aio in [false, true] {
+            let path = rig.at(format!("{options}-{on_open}-{on_write}-{is_aio}"));
+            let file =
+                File::options().write(true).create_new(true).custom_flags(on_open).open(&path);
+            let (file, flags) = (file.unwrap(), ReadWriteFlags::from_bits_retain(on_write as u32));
+            if is_aio {
+                aio.write(&file, &new, on_write, || ());
+            } else {
+                assert_eq!(rustix::io::pwritev2(&file, &[IoSlice::new(&new)], 0, flags), Ok(LEN));
+            }
+            rig.kill();
+            drop(file);
+            rig.mount(options);
+            assert!(fs::read(&path).is_ok_and(|found| found == new), "{path:?}");
+        }
     }
 }
 

@@ -11,6 +11,7 @@ mod privileges;
 mod reserving;
 mod restoring;
 mod stacking;
+mod starting;
 mod sync;
 mod times;
 mod waiting;

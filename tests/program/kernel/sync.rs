@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -129,14 +130,93 @@ fn a_kill_during_a_sync_fails_it_and_leaves_nothing_hanging() {
 
 #[test]
 #[ignore = "needs root"]
-fn changes_wait_for_the_disks_once_the_loop_devices_helper_is_gone() {
+fn sync_is_still_heard_after_the_loop_devices_helper_is_killed() {
     let mut rig = small_volume("");
-    signal(lasting_helper(&rig), Signal::KILL);
-    wait_for("the helper to end", || helpers(&rig).is_empty());
-    rig.shell("echo kept > mnt/file; sync -f mnt").ok();
+    let (device, (file, mut pages)) = (loop_device(&rig), mapped_file(&rig));
+    for _ in 0..2 {
+        let helper = lasting_helper(&rig);
+        signal(helper, Signal::KILL);
+        wait_for("the helper to end", || !helpers(&rig).contains(&helper));
+        rustix::fs::syncfs(&file).unwrap();
+    }
+    rig.shell("echo kept > mnt/file").ok();
+    pages.fill(1);
+    rustix::fs::syncfs(&file).unwrap();
     rig.kill();
-    rig.mount("");
+    drop((file, pages));
+    assert_stores_are_kept(&mut rig);
     assert_eq!(fs::read(rig.at("file")).unwrap(), b"kept\n");
+    await_release(&device);
+}
+
+const MAPPED_BYTES: usize = 4 * MIB;
+
+/// A new file, through its only handle.
+fn mapped_file(rig: &Rig) -> (File, memmap2::MmapMut) {
+    let file = File::create_new(rig.at("mapped")).unwrap();
+    file.set_len(MAPPED_BYTES as u64).unwrap();
+    // SAFETY: nothing else changes the file while it is mapped.
+    let pages = unsafe { memmap2::MmapMut::map_mut(&file) }.unwrap();
+    (file, pages)
+}
+
+fn assert_stores_are_kept(rig: &mut Rig) {
+    rig.mount("");
+    assert!(fs::read(rig.at("mapped")).unwrap() == vec![1; MAPPED_BYTES]);
+}
+
+#[test]
+#[ignore = "needs root and Linux 5.15"]
+fn sync_collects_a_leased_file_and_leaves_the_lease_alone() {
+    let mut rig = small_volume("");
+    let (file, mut pages) = mapped_file(&rig);
+    // SAFETY: none of the commands below takes memory.
+    let control = |command, value: i32| unsafe { libc::fcntl(file.as_raw_fd(), command, value) };
+    // A broken lease then sends a signal that is ignored.
+    const F_SETSIG: i32 = 10;
+    assert_eq!(control(F_SETSIG, libc::SIGURG), 0);
+    // Another test's `sync` may have a helper in the file just now.
+    wait_for("the lease", || control(libc::F_SETLEASE, libc::F_WRLCK) == 0);
+    pages.fill(1);
+    rustix::fs::syncfs(&file).unwrap();
+    assert_eq!(control(libc::F_GETLEASE, 0), libc::F_WRLCK);
+    rig.kill();
+    drop((file, pages));
+    assert_stores_are_kept(&mut rig);
+}
+
+#[test]
+#[ignore = "needs root and Linux 5.15"]
+fn sync_collects_stores_after_a_lazy_unmount() {
+    let mut rig = small_volume("");
+    let (file, mut pages) = mapped_file(&rig);
+    rig.shell("umount -il mnt").ok();
+    pages.fill(1);
+    rustix::fs::syncfs(&file).unwrap();
+    rig.kill();
+    drop((file, pages));
+    assert_stores_are_kept(&mut rig);
+}
+
+#[test]
+#[ignore = "needs root and Linux 5.15"]
+fn a_kill_during_a_sync_after_a_lazy_unmount_leaves_nothing_hanging() {
+    let mut rig = small_volume("");
+    for pause in [20, 50, 100, 200] {
+        let (device, (file, mut pages)) = (loop_device(&rig), mapped_file(&rig));
+        fs::remove_file(rig.at("mapped")).unwrap();
+        rig.shell("umount -il mnt").ok();
+        pages.fill(1);
+        let syncing = std::thread::spawn(move || {
+            while rustix::fs::syncfs(&file).is_ok() && file.sync_all().is_ok() {}
+        });
+        std::thread::sleep(std::time::Duration::from_millis(pause));
+        rig.kill();
+        wait_for("the sync to fail", || syncing.is_finished());
+        drop(pages);
+        await_release(&device);
+        rig.mount("");
+    }
 }
 
 #[test]
