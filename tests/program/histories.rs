@@ -119,7 +119,7 @@ fn one_node_that_is_ahead_of_all_others_takes_the_users_word() {
     rig.fsck(4);
     run(&rig, "epsfs repair pool --choose 2").fails(1, "--accept-loss");
     run(&rig, "epsfs repair pool --choose 7").fails(1, "no state to choose");
-    run(&rig, "epsfs mount pool mnt -o choose=0").fails(2, "epsfs repair");
+    run(&rig, "epsfs mount pool mnt -o choose=0").fails(1, "epsfs repair");
     run(
         &rig,
         "epsfs extract pool most; cmp first most/file
