@@ -197,7 +197,7 @@ impl Segments {
     }
 
     /// Reads whole shards, all at once, and leaves out those that cannot be had.
-    fn load_all(
+    pub(super) fn load_all(
         &self,
         segment: &Segment,
         positions: NodeSet,

@@ -70,7 +70,7 @@ pub(super) fn unreadable(pack: &Pack) -> Error {
     Error::Unreadable { segment: pack.id().0 }
 }
 
-fn sub_chunks(segment: &Segment, range: &Range<usize>) -> Range<usize> {
+pub(super) fn sub_chunks(segment: &Segment, range: &Range<usize>) -> Range<usize> {
     range.start / segment.width()..range.end.div_ceil(segment.width())
 }
 
@@ -157,10 +157,8 @@ impl Segments {
         run: Range<usize>,
         manner: &Manner,
     ) -> Result<Bytes> {
-        let direct = |may_give_up| {
-            let fetch = Fetch { node: position, runs: vec![run.clone()] };
-            self.finish_read(segment, self.start_read(segment, &fetch, manner), may_give_up)
-        };
+        let direct =
+            |may_give_up| self.read_direct(segment, position, run.clone(), manner, may_give_up);
         let (pack, quick) = (&*segment.pack, self.quick_helpers(&segment.pack));
         if quick.contains(position)
             && let Some(bytes) = direct(true)?
@@ -185,6 +183,19 @@ impl Segments {
         let front = self.read_run_once(segment, position, run.start..middle, manner)?;
         let back = self.read_run_once(segment, position, middle..run.end, manner)?;
         Ok(Buffer::copy_of(&[&front[..], &back[..]].concat()).into())
+    }
+
+    /// From the shard itself, or not at all.
+    pub(super) fn read_direct(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+        run: Range<usize>,
+        manner: &Manner,
+        may_give_up: bool,
+    ) -> Result<Option<Bytes>> {
+        let fetch = Fetch { node: position, runs: vec![run] };
+        self.finish_read(segment, self.start_read(segment, &fetch, manner), may_give_up)
     }
 
     /// Without the nodes at `shunned`.

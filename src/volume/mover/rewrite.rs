@@ -9,6 +9,7 @@ use crate::format::pack::PackId;
 use crate::format::secrets::BLOCK_BYTES;
 use crate::node::buffer::Buffer;
 use crate::node::workers::Lane;
+use crate::store::segments::CrossCheck;
 use crate::store::{Ahead, Manner};
 use crate::tree::{Extent, Window};
 use crate::volume::Core;
@@ -22,6 +23,8 @@ pub(super) struct Rewrite {
     victim: Option<PackId>,
     window: Option<Window>,
     pieces: VecDeque<Extent>,
+    /// Of those pieces, from their first step on.
+    check: Option<CrossCheck>,
     /// Whether it is worth a copy that lacks the shards of absent members.
     is_cleaning: bool,
 }
@@ -61,6 +64,10 @@ impl Core {
         self.tree.read().usage.within(Extent::all_of(pack)).collect()
     }
 
+    fn cross_check_of(&self, pieces: &VecDeque<Extent>) -> CrossCheck {
+        CrossCheck::new(self.store.segments(), pieces.iter().map(|it| (it.at, it.len as usize)))
+    }
+
     /// For a pack that is still in use after all that the reference counts show of it has been copied.
     fn compare_counts(&self, pack: PackId) {
         let tree = self.tree.read();
@@ -85,12 +92,14 @@ impl Core {
             };
             rewrite.pieces = self.used_parts(id);
         }
+        let check = rewrite.check.get_or_insert_with(|| self.cross_check_of(&rewrite.pieces));
         let batch = take_front(&mut rewrite.pieces, self.step_bytes() as u32);
         if !self.store.can_copy(batch.iter().map(|piece| u64::from(piece.len)).sum()) {
             return Ok(false);
         }
-        self.copy(&batch)?;
+        self.copy(&batch, check)?;
         if rewrite.pieces.is_empty() {
+            rewrite.check = None;
             rewrite.window.into_iter().for_each(|window| self.tree.write().join_up(window));
             if let Some(id) = rewrite.victim.filter(|id| self.live_bytes(*id) > 0) {
                 self.compare_counts(id);
@@ -105,13 +114,14 @@ impl Core {
     /// Rewrites all that can be read of one pack whatever its garbage, if there is room.
     pub fn rescue(&self, pack: PackId) -> Result<()> {
         let mut pieces = self.used_parts(pack);
+        let mut check = self.cross_check_of(&pieces);
         loop {
             let batch = take_front(&mut pieces, self.step_bytes() as u32);
             if batch.is_empty() {
                 return Ok(());
             }
             self.make_room(batch.iter().map(|piece| u64::from(piece.len)).sum())?;
-            self.copy(&batch)?;
+            self.copy(&batch, &mut check)?;
         }
     }
 
@@ -134,7 +144,11 @@ impl Core {
     }
 
     /// The bytes of these pieces back to back, and their parts, each with whether it could be read.
-    fn fetch(&self, pieces: &[Extent]) -> Result<(Buffer, Vec<(Extent, bool)>)> {
+    fn fetch(
+        &self,
+        pieces: &[Extent],
+        check: &mut CrossCheck,
+    ) -> Result<(Buffer, Vec<(Extent, bool)>)> {
         let mut buffer = Buffer::new(pieces.iter().map(|piece| piece.len as usize).sum());
         let ahead = if self.has_users() { Ahead::Gently } else { Ahead::Eagerly };
         let manner = Manner { lane: Lane::Free, ahead, ..Manner::default() };
@@ -142,7 +156,13 @@ impl Core {
             let mut rest = &mut buffer[start..];
             let part =
                 |extent: &Extent| Some((extent.at, rest.split_off_mut(..extent.len as usize)?));
-            match self.store.gather(pieces.iter().filter_map(part).collect(), &manner) {
+            let mut unfilled = Vec::new();
+            for (at, out) in pieces.iter().filter_map(part) {
+                if !check.fill(self.store.segments(), (at, &mut *out), &manner)? {
+                    unfilled.push((at, out));
+                }
+            }
+            match self.store.gather(unfilled, &manner) {
                 Err(error @ Error::Short(_)) => Err(error),
                 gathered => Ok(gathered.is_ok()),
             }
@@ -159,11 +179,11 @@ impl Core {
     }
 
     /// Moves those of the pieces that can be read to the end of the log.
-    fn copy(&self, pieces: &[Extent]) -> Result<()> {
+    fn copy(&self, pieces: &[Extent], check: &mut CrossCheck) -> Result<()> {
         if self.stop.is_raised() {
             return Err(Error::Interrupted);
         }
-        let (buffer, parts) = self.fetch(pieces)?;
+        let (buffer, parts) = self.fetch(pieces, check)?;
         let read_bytes: usize = parts.iter().map(|(part, _)| part.len as usize).sum();
         assert_eq!(read_bytes, buffer.len(), "bytes are to be moved to the wrong places");
         self.store.log().check_writable()?;

@@ -153,3 +153,47 @@ fn a_repair_with_the_key_keeps_the_saving_of_the_code() {
         assert!(ratio < 3.7 / 11.0, "{report}");
     }
 }
+
+#[test]
+fn a_rewrite_puts_a_wrong_data_shard_right_in_every_code() {
+    for code in CODES {
+        for command in ["convert pool --parity 3", "remove pool 5"] {
+            let rig = filled(&format!("--nodes 6 --parity 2 --code {code}"), "");
+            let old = data_shards(&rig.node(0)).remove(0);
+            alter_data(&rig, 0);
+            rig.shell(&format!("epsfs {command}; epsfs extract pool out")).ok();
+            assert!(!old.exists(), "{code}: {command}");
+            assert!(
+                fs::read(rig.dir.join("out/file")).unwrap() == noise(1, LEN),
+                "{code}: {command}"
+            );
+            rig.fsck(0);
+        }
+    }
+}
+
+#[test]
+fn the_cleaner_checks_the_little_that_it_keeps_of_a_segment() {
+    for code in CODES {
+        let mut rig = filled(&format!("--nodes 6 --parity 2 --code {code}"), "");
+        let old = data_shards(&rig.node(0)).remove(0);
+        alter_data(&rig, 0);
+        rig.mount("");
+        rig.shell("rm mnt/other; truncate -s 5000 mnt/file").ok();
+        rig.unmount();
+        rig.shell("epsfs convert pool --parity 3; epsfs extract pool out").ok();
+        assert!(!old.exists(), "{code}");
+        assert!(fs::read(rig.dir.join("out/file")).unwrap() == noise(1, LEN)[..5000], "{code}");
+    }
+}
+
+#[test]
+fn a_rewrite_that_cannot_tell_the_wrong_shard_keeps_them_all() {
+    let rig = filled("--nodes 3 --code rs", "");
+    alter_data(&rig, 0);
+    let before = Vec::from_iter((0..3).flat_map(|node| shard_hashes(&rig.node(node))));
+    rig.shell("epsfs convert pool --code emscr").exits(1);
+    assert!(before.iter().all(|(path, hash)| hash_of(path) == *hash));
+    let said = rig.shell("epsfs status pool --check").exits(2).out();
+    assert!(said.contains("contradict each other"), "{said}");
+}
