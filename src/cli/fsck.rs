@@ -85,9 +85,7 @@ impl Fsck {
             }
             if !was_clean {
                 let before = std::mem::replace(&mut found, check(&self.volume, &self.key)?).faults;
-                let left: std::collections::BTreeSet<_> = found.faults.iter().collect();
-                found.corrected =
-                    before.into_iter().filter(|fault| !left.contains(fault)).collect();
+                found.note_corrected(before);
             }
         }
         if self.json {
@@ -140,7 +138,11 @@ impl Fsck {
         check.damaged_files.iter().for_each(|path| say!("damaged file: {}", text::printable(path)));
         say!("{}", summary(check));
         let name = text::shell_word(&self.volume);
-        if check.bad_records {
+        if check.needs_choice {
+            say!("The nodes hold different states of the volume, and fsck does not choose one.");
+            say!("To copy out the state of a node N: epsfs extract {name} DEST --choose N");
+            say!("To keep it and give up the others: epsfs repair {name} --choose N");
+        } else if check.bad_records {
             say!("Records in the metadata are invalid. All that is not named above can be read:");
             say!("`epsfs extract {name} DEST` copies it out, and a mount with `-o ro` shows it.");
             say!("To write again without what is lost: epsfs fsck --repair --accept-loss {name}");
@@ -149,7 +151,7 @@ impl Fsck {
                 "Bring back any absent nodes. If there are none, restore those files from a backup;"
             );
             say!("the others can be read, and `epsfs extract {name} DEST` copies them out.");
-        } else if !check.clean && !self.repair && !check.is_disputed {
+        } else if !check.clean && !self.repair {
             say!("No file is damaged. To mend the faults: epsfs fsck --repair {name}");
         }
     }

@@ -1,5 +1,6 @@
 //! Checks an unmounted volume from end to end, and reports.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
@@ -13,6 +14,7 @@ use crate::node::member::NodeState;
 use crate::node::{files, sighting};
 use crate::repair::Progress;
 use crate::store::Store;
+use crate::store::members::DIVERGED;
 use crate::store::segments::{Finding, KnownDamage};
 use crate::text;
 use crate::tree::Loss;
@@ -31,7 +33,7 @@ pub(crate) struct Check {
     pub bad_records: bool,
     /// Whether the nodes hold different states, among which `--repair` does not choose.
     #[serde(skip)]
-    pub is_disputed: bool,
+    pub needs_choice: bool,
     /// Packs that are whole, and whose records are valid but wrong.
     #[serde(skip)]
     pub misrecorded: Vec<PackId>,
@@ -42,6 +44,19 @@ pub(crate) struct Check {
     pub read_bytes: u64,
 }
 
+impl Check {
+    /// Notes which of the faults of an earlier check are gone. The words for a fault of a node may
+    /// change, so it is left for as long as its file, or the whole node, has any.
+    pub fn note_corrected(&mut self, mut before: Vec<Fault>) {
+        let left = BTreeSet::from_iter(&self.faults);
+        let places = BTreeSet::from_iter(self.faults.iter().filter_map(Fault::place));
+        let is_still_faulty =
+            |(node, path): (u8, &Path)| path.ancestors().any(|it| places.contains(&(node, it)));
+        before.retain(|fault| !left.contains(fault) && !fault.place().is_some_and(is_still_faulty));
+        self.corrected = before;
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub(crate) struct Fault {
     pub node: Option<u8>,
@@ -50,6 +65,10 @@ pub(crate) struct Fault {
 }
 
 impl Fault {
+    fn place(&self) -> Option<(u8, &Path)> {
+        self.node.zip(self.path.as_ref().map(Path::new))
+    }
+
     fn of_volume(problem: String) -> Self {
         Self { node: None, path: None, problem }
     }
@@ -78,6 +97,7 @@ pub(crate) fn check(volume: &Volume, mut show: impl FnMut(Progress)) -> Result<C
             || store.segments().tally(node).assigned.files > 0
         {
             let problem = format!("the node is {}: {}", condition.state.name(), condition.reason);
+            check.needs_choice |= condition.reason.starts_with(DIVERGED);
             check.faults.push(Fault::at(node, home.path(), problem));
         }
     }
@@ -88,7 +108,7 @@ pub(crate) fn check(volume: &Volume, mut show: impl FnMut(Progress)) -> Result<C
         ));
     }
 
-    check.faults.extend(dispute(store).inspect(|_| check.is_disputed = true));
+    check.faults.extend(dispute(store).inspect(|_| check.needs_choice = true));
     check.bad_records = store.log().has_bad_records();
     check.faults.extend(losses(volume));
 
