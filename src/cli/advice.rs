@@ -63,7 +63,12 @@ fn losses(status: &Status, target: &str) -> Vec<(String, String)> {
             ),
         ));
     }
-    if status.damage_forgotten {
+    if status.damage_forgotten && status.locked {
+        advice.push((
+            "Damage has been found, and files may be lost. Only the passphrase shows where.".into(),
+            format!("With the passphrase, run: epsfs scrub {target}"),
+        ));
+    } else if status.damage_forgotten {
         advice.push((
             "An earlier mount met damage whose place is not remembered.".into(),
             format!("Run: epsfs scrub {target}"),
@@ -100,7 +105,14 @@ pub(super) fn lack_of_space(status: &Status, target: &str) -> (String, String) {
 /// Pairs of a problem and what to do about it, the gravest first.
 pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     let target = text::shell_word(target);
-    let mut advice = losses(status, &target);
+    let cause =
+        status.read_only_because.as_ref().map(|it| format!("The cause: {}.", text::printable(it)));
+    let mut advice = Vec::new();
+    if let Some(cause) = cause.clone().filter(|_| status.needs_choice) {
+        let problem = "The volume takes no writes until one of its states is kept with `epsfs repair --choose`.";
+        advice.push((problem.into(), cause));
+    }
+    advice.extend(losses(status, &target));
     let has_diverged =
         |node: &NodeStatus| node.reason.as_ref().is_some_and(|reason| reason.starts_with(DIVERGED));
     let diverged =
@@ -195,7 +207,7 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
         );
         advice.push((format!("The parity is still to be raised in {segments}."), action));
     }
-    if advice.is_empty() && status.state == State::Degraded {
+    if advice.is_empty() && status.state == State::Degraded && status.degraded_segments > 0 {
         let segments = text::count(status.degraded_segments as usize, "segment");
         advice.push((
             format!("Shards are lacking in {segments}."),
@@ -227,11 +239,8 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     if status.is_low_on_space() && status.state != State::Failed {
         advice.push(lack_of_space(status, &target));
     }
-    if let Some(reason) = &status.read_only_because {
-        advice.push((
-            "The volume takes no writes.".into(),
-            format!("The cause: {}.", text::printable(reason)),
-        ));
+    if let Some(cause) = cause.filter(|_| !status.needs_choice) {
+        advice.push(("The volume takes no writes.".into(), cause));
     }
     advice
 }

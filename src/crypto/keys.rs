@@ -56,6 +56,7 @@ fn root_context(layout: &Layout, Root { standing, contents }: &Root) -> Vec<u8> 
     if !standing.history.is_empty() {
         codec::encode_into(&standing.history, &mut context);
     }
+    context.extend(contents.has_damage.then_some(1));
     context
 }
 

@@ -11,7 +11,7 @@ pub(crate) const LABEL_MAGIC: &Magic = b"epsfsLBL";
 pub(crate) const ROOT_MAGIC: &Magic = b"epsfsROO";
 pub(crate) const SHARD_MAGIC: &Magic = b"epsfsSHD";
 
-/// The first version whose roots have a history.
+/// The first version whose roots have a history, and say whether there is damage.
 const FIRST_WITH_HISTORY: u32 = 3;
 
 /// Shard headers have not changed since this version, so a rebuilt shard gets the bytes that it had.
@@ -79,7 +79,7 @@ pub(crate) fn parse_root(bytes: &[u8]) -> Result<RootFile, Malformed> {
         _ => codec::decode(&mut payload)?,
     };
     if version >= FIRST_WITH_HISTORY {
-        root.standing.history = codec::decode(&mut payload)?;
+        (root.standing.history, root.contents.has_damage) = codec::decode(&mut payload)?;
     }
     if label.layout.is_encrypted() {
         root.contents.set_secrets(codec::decode(&mut payload)?).ok_or(Malformed::Damaged)?;
@@ -101,7 +101,7 @@ pub(crate) fn encode_label(label: &Label) -> Vec<u8> {
 
 pub(crate) fn encode_root(label: &Label, root: &Root) -> Vec<u8> {
     let secrets = root.contents.secrets().map(|it| codec::encode(&it)).unwrap_or_default();
-    let root = codec::encode(&(root, &root.standing.history));
+    let root = codec::encode(&(root, &root.standing.history, root.contents.has_damage));
     codec::wrap(ROOT_MAGIC, &[&label_bytes(label), &root, &secrets])
 }
 

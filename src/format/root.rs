@@ -75,6 +75,10 @@ pub(crate) struct Contents {
     /// Epochs whose journal was cut short on request. Their files are never deleted as garbage.
     pub spared_epochs: Vec<u64>,
     pub notes: Vec<u8>,
+    /// Whether the notes tell of damage, for those who lack the key to them. It is stored after the
+    /// history, from format 3 on.
+    #[serde(skip)]
+    pub has_damage: bool,
     /// Of an encrypted volume.
     #[serde(skip)]
     pub key: Option<WrappedKey>,

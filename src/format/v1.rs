@@ -114,7 +114,14 @@ impl Root {
         let metadata = metadata.into_iter().map(Segment::upgrade).collect();
         root::Root {
             standing: Standing { claimed, rank, skipped_epochs, memories, ..Standing::default() },
-            contents: Contents { code, metadata, journal, spared_epochs, notes, key: None },
+            contents: Contents {
+                code,
+                metadata,
+                journal,
+                spared_epochs,
+                notes,
+                ..Contents::default()
+            },
         }
     }
 }

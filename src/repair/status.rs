@@ -92,6 +92,9 @@ pub(crate) struct Status {
     pub disk_losses_survivable: u64,
     /// Why a mount that should take writes does not.
     pub read_only_because: Option<String>,
+    /// Whether that is because the nodes hold different states, among which the user must choose.
+    #[serde(default)]
+    pub needs_choice: bool,
     pub automatic_repair: bool,
     pub used_bytes: u64,
     pub available_bytes: u64,
@@ -113,7 +116,8 @@ pub(crate) struct Status {
     /// The first few of the files that are known not to read whole.
     #[serde(default)]
     pub damaged_files: Vec<String>,
-    /// Whether an earlier mount met more damage than is remembered. A scrub finds it again.
+    /// Whether an earlier mount met more damage than is remembered, or than can be read without the
+    /// key. A scrub finds it again.
     #[serde(default)]
     pub damage_forgotten: bool,
     /// Whether the latest changes are on no mirror of the journal, and are not shown.
@@ -227,6 +231,13 @@ impl Repairer {
             failed_segments += if store.segments().margin(pack) < 0 { 0 } else { disputed };
             margin = -1;
         }
+        let (locked, damage_forgotten) =
+            (store.members().secrecy().is_locked(), store.segments().has_forgotten_damage());
+        // Such damage may be of any extent, so no margin can be promised.
+        let has_sealed_damage = locked && damage_forgotten;
+        if has_sealed_damage {
+            margin = margin.min(0);
+        }
         let journal_damaged =
             store.log().is_journal_damaged() && !store.members().settings().access.writes();
         let metadata_problem = store.log().metadata_problem().map(|error| error.to_string());
@@ -240,9 +251,10 @@ impl Repairer {
             () if degraded_segments > 0 || !absent.is_empty() || dispute.is_some() => {
                 State::Degraded
             }
-            () if metadata_problem.is_some() => State::Degraded,
+            () if metadata_problem.is_some() || has_sealed_damage => State::Degraded,
             () => State::Healthy,
         };
+        let needs_choice = dispute.is_some();
         let refusal = dispute.map(Error::from).or(store.members().check_quorate().err());
         let capacity = self.volume.capacity();
         let mut notes = self.notes.lock().clone();
@@ -258,7 +270,7 @@ impl Repairer {
             mount_point: None,
             code: store.log().code(),
             encrypted: store.members().secrecy().is_encrypted(),
-            locked: store.members().secrecy().is_locked(),
+            locked,
             doubtful_packs: store.doubtful_packs(),
             data_nodes: roster.widest() - roster.parity(),
             parity_nodes: roster.parity(),
@@ -267,6 +279,7 @@ impl Repairer {
             read_only_because: refusal
                 .filter(|e| !matches!(e, Error::ReadOnly))
                 .map(|e| e.to_string()),
+            needs_choice,
             automatic_repair: self.policy.automatic && store.members().settings().access.writes(),
             used_bytes: capacity.used_bytes,
             available_bytes: capacity.available_bytes,
@@ -278,7 +291,7 @@ impl Repairer {
             failed_segments,
             disputed_segments,
             damaged_files: notes.damaged_files,
-            damage_forgotten: store.segments().has_forgotten_damage(),
+            damage_forgotten,
             journal_damaged,
             metadata_problem,
             weaker_segments,

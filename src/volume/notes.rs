@@ -28,6 +28,8 @@ impl Core {
             }
             stored = self.store.segments().known_damage();
             notes.insert(DAMAGE.into(), serde_json::json!(stored));
+            let has_lost_files = notes.get("damaged_files").is_some_and(|it| it[0].is_string());
+            root.has_damage = has_lost_files || stored != KnownDamage::default();
             root.notes = Value::Object(notes).to_string().into_bytes();
         })?;
         self.store.segments().note_damage_stored(stored);
@@ -56,8 +58,14 @@ impl Core {
             Some(known) => serde_json::from_value(known.clone()).unwrap_or(KnownDamage::unlisted()),
             // Format 2 kept only the names of the files.
             None if notes["last_scrub"]["damaged_files"][0].is_string() => KnownDamage::unlisted(),
+            // Without the key, only that there is damage can be known.
+            None if self.store.log().has_noted_damage() => KnownDamage::unlisted(),
             None => KnownDamage::default(),
         };
         self.store.segments().recall_damage(known);
+        if !self.store.log().has_noted_damage() {
+            // A root of format 2 has yet to say so in the clear.
+            self.store.segments().note_damage_stored(KnownDamage::default());
+        }
     }
 }

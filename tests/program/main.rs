@@ -5,6 +5,7 @@
 
 mod bad_records;
 mod buckets;
+mod choices;
 mod codes;
 mod commands;
 mod daemon;

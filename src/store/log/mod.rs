@@ -161,6 +161,11 @@ impl Log {
         self.contents.read().notes.clone()
     }
 
+    /// Whether the notes tell of damage. This needs no key.
+    pub fn has_noted_damage(&self) -> bool {
+        self.contents.read().has_damage
+    }
+
     pub fn is_journal_damaged(&self) -> bool {
         self.is_journal_damaged
     }

@@ -98,3 +98,26 @@ fn a_lack_of_space_is_blamed_on_what_takes_it() {
     rig.shell("epsfs snapshot create mnt late; rm mnt/film").ok();
     wait_for("the snapshots to be blamed", || advice().contains("Snapshots alone hold"));
 }
+
+#[test]
+fn damage_shows_without_the_key_until_it_is_gone() {
+    let mut rig = Rig::empty();
+    rig.shell("echo sesame > key; epsfs init pool --nodes 3 --encrypt --key-file key").ok();
+    let options = format!("key_file={}/key", rig.dir.display());
+    rig.mount(&options);
+    fs::write(rig.at("file"), noise(1, 3 * MIB)).unwrap();
+    rig.unmount();
+    rig.shell("epsfs status pool --check").ok();
+    (0..2).for_each(|node| rot(&data_shards(&rig.node(node))[0]));
+    rig.shell("epsfs scrub pool --key-file key").exits(1);
+    // A repair without the key writes roots too, and must hand the flag on.
+    for _ in 0..2 {
+        let said = rig.shell("epsfs status pool --check").exits(2).out();
+        assert!(said.contains("degraded, and can lose 0") && said.contains("passphrase"), "{said}");
+        rig.shell("epsfs repair pool").exits(1);
+    }
+    rig.mount(&options);
+    fs::remove_file(rig.at("file")).unwrap();
+    rig.unmount();
+    rig.shell("epsfs scrub pool --key-file key; epsfs status pool --check; epsfs repair pool").ok();
+}
