@@ -35,7 +35,7 @@ use crate::fuse::replies::answer;
 /// The pages take turns, since one that is being written may be locked until its answer. They lie
 /// so far apart that no folio holds two.
 const PAGES: u64 = 16;
-const PAGE_SPACING_BYTES: u64 = 4 << 20;
+pub(in crate::fuse) const PAGE_SPACING_BYTES: u64 = 4 << 20;
 
 #[derive(Default)]
 pub(super) struct Doorbell {

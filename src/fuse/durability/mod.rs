@@ -23,6 +23,7 @@ use crate::error::Result;
 use crate::volume::Volume;
 
 use doorbell::Doorbell;
+pub(super) use doorbell::PAGE_SPACING_BYTES;
 use eager::Committer;
 
 pub(super) struct Durability {

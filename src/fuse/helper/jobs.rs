@@ -4,7 +4,6 @@ use std::ffi::{CString, OsStr};
 use std::fs::File;
 use std::io::{self, BufReader};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
@@ -13,8 +12,8 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use serde_json::{Value, json};
 
+use super::pages::Pages;
 use super::{Event, Job, PROGRAM_NAME, Top, notices, receive, send};
-use crate::fuse::convert::BLOCK_BYTES;
 use crate::fuse::durability::loop_device;
 use crate::fuse::unmount::unmount;
 use crate::tree::InodeId;
@@ -37,7 +36,7 @@ pub(crate) fn serve() -> io::Result<()> {
 }
 
 /// Leaves nothing open but the loop `device`, so that the mount is not busy between jobs.
-fn carry_out(job: Job, device: &mut Option<File>) -> io::Result<Value> {
+fn carry_out(job: Job, device: &mut Option<Pages>) -> io::Result<Value> {
     Ok(match job {
         Job::WriteBack { top, names } => {
             let top = top.open()?;
@@ -65,17 +64,14 @@ fn carry_out(job: Job, device: &mut Option<File>) -> io::Result<Value> {
         Job::OpenLoop { backing } => {
             let backing = File::options().read(true).write(true).open(backing)?;
             let (identity, opened) = loop_device::create(&backing)?;
-            *device = Some(opened);
+            *device = Some(Pages::of(opened));
             json!(identity)
         }
         Job::ReopenLoop { identity } => {
-            *device = Some(loop_device::reopen(&identity)?);
+            *device = Some(Pages::of(loop_device::reopen(&identity)?));
             Value::Null
         }
-        Job::Dirty { offset } => {
-            let device = device.as_ref().ok_or(Errno::NODEV)?;
-            json!(device.write_all_at(&[0; BLOCK_BYTES as usize], offset)?)
-        }
+        Job::Dirty { offset } => json!(device.as_mut().ok_or(Errno::NODEV)?.dirty(offset)?),
     })
 }
 

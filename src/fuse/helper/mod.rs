@@ -8,6 +8,7 @@
 
 mod jobs;
 mod notices;
+mod pages;
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Write};

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -147,6 +148,29 @@ fn sync_is_still_heard_after_the_loop_devices_helper_is_killed() {
     assert_stores_are_kept(&mut rig);
     assert_eq!(fs::read(rig.at("file")).unwrap(), b"kept\n");
     await_release(&device);
+}
+
+/// A thread that waited to reclaim such a page would hang the mount, so this test does not provoke one.
+#[test]
+#[ignore = "needs root and Linux 5.15"]
+fn the_loop_devices_pages_cannot_be_reclaimed() {
+    const UNEVICTABLE: u64 = 1 << 18;
+    let rig = small_volume("");
+    let word = |path: &str, index: u64| {
+        let mut bytes = [0; 8];
+        File::open(path).unwrap().read_exact_at(&mut bytes, 8 * index).unwrap();
+        u64::from_ne_bytes(bytes)
+    };
+    rig.shell("for name in $(seq 20); do mkdir mnt/$name; sync -f mnt; done").ok();
+    let helper = lasting_helper(&rig);
+    let maps = fs::read_to_string(format!("/proc/{helper}/maps")).unwrap();
+    let pages = Vec::from_iter(maps.lines().filter(|line| line.contains("/dev/loop")));
+    assert_eq!(pages.len(), 16);
+    for line in pages {
+        let address = u64::from_str_radix(line.split_once('-').unwrap().0, 16).unwrap();
+        let frame = word(&format!("/proc/{helper}/pagemap"), address / 4096) & ((1 << 55) - 1);
+        assert_ne!(word("/proc/kpageflags", frame) & UNEVICTABLE, 0, "{line}");
+    }
 }
 
 const MAPPED_BYTES: usize = 4 * MIB;
