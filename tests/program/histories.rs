@@ -150,18 +150,25 @@ fn restored_disks_keep_their_state(later: fn(&mut Rig)) {
     rig.mount("");
     run(&rig, "cat first first > mnt/report; sync mnt/report; cp -a pool backup").ok();
     later(&mut rig);
-    run(&rig, "put_back 0 1 2 3; fingerprint pool -not -name 'holder-*' > before").ok();
+    // If there is a journal, one of its mirrors is left, or nothing would show the newer state.
+    let is_mirror = |node: &usize| {
+        walk(&rig.node(*node)).iter().any(|path| path.to_string_lossy().contains("journal-"))
+    };
+    let kept = (0..6).rfind(is_mirror).unwrap_or(5).max(1);
+    let restored = Vec::from_iter((0..6).filter(|it| ![kept - 1, kept].contains(it)));
+    let [a, b, c, d] = restored[..] else { panic!("{restored:?}") };
+    let list = "fingerprint pool -not -name 'holder-*'";
+    run(&rig, &format!("put_back {a} {b} {c} {d}; {list} > before")).ok();
     let said = run(&rig, "epsfs mount pool mnt").fails(1, "--choose N").err();
-    assert!(said.contains("nodes 4, 5 have") && said.contains("nodes 0, 1, 2, 3 have"), "{said}");
-    run(&rig, "epsfs repair pool --choose 5").fails(1, "--accept-loss");
-    run(
-        &rig,
-        "epsfs extract pool out; cat first first | cmp - out/report
-         fingerprint pool -not -name 'holder-*' | cmp - before
-         epsfs repair pool --choose 0; epsfs fsck pool
-         rm -r pool/node-0[01]; epsfs extract pool again; cmp out/report again/report",
-    )
-    .ok();
+    assert!(said.contains(&format!("nodes {}, {kept} have", kept - 1)), "{said}");
+    assert!(said.contains(&format!("nodes {a}, {b}, {c}, {d} have")), "{said}");
+    run(&rig, &format!("epsfs repair pool --choose {kept}")).fails(1, "--accept-loss");
+    let script = format!(
+        "epsfs extract pool out; cat first first | cmp - out/report; {list} | cmp - before
+         epsfs repair pool --choose {a}; epsfs fsck pool
+         rm -r pool/node-0[{a}{b}]; epsfs extract pool again; cmp out/report again/report"
+    );
+    run(&rig, &script).ok();
 }
 
 fn rewrite_report(rig: &Rig) {
