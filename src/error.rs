@@ -69,8 +69,8 @@ pub enum Error {
     )]
     OpenForWriting { files: usize },
     #[error(
-        "the volume has refused data that programs had written, so a snapshot would lack it; \
-         `epsfs status` shows whether it is full or short of nodes"
+        "the volume has refused data that programs had written, so a sync or a snapshot \
+         would lack it; `epsfs status` shows whether it is full or short of nodes"
     )]
     NotCollected,
     #[error(

@@ -80,6 +80,19 @@ fn synchronous_writes_to_a_copy_that_is_being_made_survive_a_kill() {
 }
 
 #[test]
+#[ignore = "needs root, e2fsprogs and Linux 6.19"]
+fn a_synchronous_write_to_an_append_only_file_survives_a_kill() {
+    let mut rig = small_volume("");
+    rig.shell("touch mnt/log; chattr +a mnt/log; sync mnt/log").ok();
+    let mut file = open(&rig.at("log"), libc::O_APPEND | O_DSYNC);
+    file.write_all(b"kept").unwrap();
+    rig.kill();
+    drop(file);
+    rig.mount("");
+    assert_eq!(fs::read(rig.at("log")).unwrap(), b"kept");
+}
+
+#[test]
 #[ignore = "needs fio and io_uring"]
 fn synchronous_writes_through_io_uring_survive_a_kill() {
     let mut rig = small_volume("");

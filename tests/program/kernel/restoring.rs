@@ -74,3 +74,14 @@ fn a_watcher_hears_of_each_name_that_a_restore_changes() {
         rig.remount("");
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_restore_reaches_the_cached_names_of_a_lazily_unmounted_volume() {
+    let script = r#"
+        top=$PWD; cd mnt; echo old > gone; epsfs snapshot create "$top/pool" good
+        rm gone; echo new > added; test ! -e gone; test -e added
+        umount -il "$top/mnt"; (cd "$top"; epsfs snapshot restore pool good)
+        test ! -e added; grep old gone"#;
+    small_volume("").shell(script).ok();
+}
