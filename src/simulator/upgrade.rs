@@ -80,8 +80,7 @@ fn upgraded_roots(site: &Site) -> usize {
 
 /// The files, and then those of each snapshot.
 fn contents(volume: &Volume) -> Vec<Moment> {
-    let dir = |parent, name: &str| volume.lookup(parent, name).unwrap().id;
-    let snapshots = volume.list(dir(dir(InodeId::ROOT, ".epsfs"), "snapshot")).unwrap();
+    let snapshots = volume.list(InodeId::GALLERY).unwrap();
     let tops = [InodeId::ROOT].into_iter().chain(snapshots.iter().map(|entry| entry.attributes.id));
     tops.map(|top| observe(volume, top).unwrap()).collect()
 }
