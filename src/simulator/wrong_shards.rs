@@ -144,7 +144,7 @@ impl Trial {
     /// Whatever comes before the first whole scrub, it must make nothing worse.
     fn meddle(&mut self) {
         let repairer = self.open();
-        // `coupled` shows a wrong shard only to a scrub, or to the tags.
+        // `coupled` shows a wrong shard to a reader only by the tags.
         let is_guarded = self.code != CodeKind::Coupled || self.site.world().passphrase.is_some();
         if self.rng.bool() {
             self.site.halt_soon(12);
@@ -153,7 +153,7 @@ impl Trial {
             let other = *self.rng.choice(CodeKind::ALL).unwrap();
             match self.rng.u8(..4) {
                 0 if is_guarded && !self.site.is_halted() => _ = self.unreadable(&repairer.volume),
-                1 if is_guarded => _ = repairer.convert(Some(other), None),
+                1 => _ = repairer.convert(Some(other), None),
                 2 => _ = repairer.repair(),
                 _ => _ = repairer.scrub(),
             }
