@@ -29,16 +29,31 @@ impl Store {
     /// Takes the nodes that have been put back out of `joining`, unless the state in memory can be read
     /// whole without them. Joining would delete what only their own state has.
     pub(super) fn hold_back_older_state(&self, joining: &mut Vec<Found>) {
-        let is_put_back = |found: &&Found| self.members.is_put_back(found);
-        let put_back: Nodes = joining.iter().filter(is_put_back).map(|it| it.node).collect();
-        if put_back.is_empty() || !self.members.settings().access.writes() {
+        let is_put_back = |found: &Found| self.members.is_put_back(found);
+        if !self.members.settings().access.writes() || !joining.iter().any(is_put_back) {
             return;
         }
+        // A root may have been written since the node was looked at, so it is read again while none
+        // can be. A node that does not answer is left to the next look.
+        let _no_new_root = self.log.pause();
+        joining.retain_mut(|found| !is_put_back(found) || self.read_root_again(found));
+        let put_back: Nodes =
+            joining.iter().filter(|found| is_put_back(found)).map(|it| it.node).collect();
         let others = self.members.readable() - put_back;
         if self.segments.census().iter().any(|(kind, _)| kind.margin(others) < 0) {
             let held = joining.extract_if(.., |found| put_back.contains(found.node));
             held.for_each(|found| self.members.hold_back(&found));
         }
+    }
+
+    /// False if the node's root cannot be read.
+    fn read_root_again(&self, found: &mut Found) -> bool {
+        let vault = found.vault.clone();
+        let read = self.members.node(found.node).call(move || vault.read_label_and_root()).wait();
+        let Ok([_, Ok(root)]) = read else { return false };
+        found.renew_root(Some(&root));
+        self.members.vet(found);
+        true
     }
 
     /// The nodes that hold an older state, if so many do that the one in memory cannot be read whole.
