@@ -116,7 +116,11 @@ fn cut_every(step: usize, name: &str, lost_before: usize) {
             let was_cut = site.is_halted();
             site.world().restart(true);
             let upgraded = upgraded_roots(&site);
-            lost.iter().for_each(|node| site.destroy(*node));
+            for node in &lost {
+                site.destroy(*node);
+                // A late object would make it a node again.
+                site.world().bays[*node].late.clear();
+            }
             for access in [Access::Read, Access::Write] {
                 // A writer may add a scheduled snapshot.
                 let now = contents(&open(access).unwrap());
@@ -155,8 +159,18 @@ fn a_cut_at_every_step_of_an_upgrade_from_format_1_loses_nothing() {
 #[test]
 #[ignore = "takes a minute"]
 fn a_cut_at_every_step_of_an_upgrade_from_format_2_loses_nothing() {
-    for name in ["v2/packed", "v2/snapshots", "v2/encrypted", "v2/bucket"] {
-        cut_every(1, name, 0);
-    }
+    cut_every(1, "v2/packed", 0);
+    cut_every(1, "v2/snapshots", 0);
     cut_every(1, "v2/rs", 4);
+}
+
+#[test]
+#[ignore = "takes minutes, since each opening stretches the passphrase"]
+fn a_cut_at_every_step_of_an_upgrade_of_an_encrypted_volume_loses_nothing() {
+    cut_every(1, "v2/encrypted", 0);
+}
+
+#[test]
+fn a_cut_at_every_step_of_an_upgrade_in_buckets_loses_nothing() {
+    cut_every(1, "v2/bucket", 0);
 }

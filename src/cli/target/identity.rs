@@ -100,7 +100,8 @@ impl Candidate {
         states.is_some_and(are_in_use)
     }
 
-    /// Whether every node that has been found is one of its own, and it is using some of them.
+    /// Whether every node that has been found is one of its own, and it is using some of them, or has
+    /// lost the use of all that it has.
     fn has(&self, located: &Located) -> bool {
         let layout = &located.layout;
         let found = located.sightings.iter().filter_map(|(id, seen)| match seen {
@@ -108,8 +109,9 @@ impl Candidate {
             _ => None,
         });
         let states = found.map(|home| self.state_at(home.path())).collect::<Option<Vec<_>>>();
+        let is_cut_off = !self.status.nodes.iter().any(|node| is_in_use(node.state));
         layout.volume.to_string() == self.status.volume
-            && states.is_some_and(|states| states.into_iter().any(is_in_use))
+            && states.is_some_and(|states| is_cut_off || states.into_iter().any(is_in_use))
     }
 }
 
