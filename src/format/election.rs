@@ -117,6 +117,11 @@ impl<'a> Candidate<'a> {
         self.supporters.len() >= read_quorum(self.file.label.layout.roster())
     }
 
+    /// Whether its journal, if it has one, can be read from a node that shares it.
+    pub fn has_own_journal(&self) -> bool {
+        self.file.root.contents.journal.is_none_or(|it| !(it.mirrors & self.supporters).is_empty())
+    }
+
     /// Whether too many nodes have missed it for it to be written over their state unasked.
     fn is_doubtful(&self, candidates: &[Candidate]) -> bool {
         let roster = self.file.label.layout.roster();

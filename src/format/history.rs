@@ -33,6 +33,11 @@ pub(crate) fn serial(epoch: u64) -> u64 {
     }
 }
 
+/// Whether the number has a random part, so that no copy of the pool has claimed it too.
+pub(crate) fn is_unique(epoch: u64) -> bool {
+    epoch >> RANDOM_BITS != 0
+}
+
 /// The number of an epoch that lies `steps` claims after `epoch`.
 pub(crate) fn epoch_after(epoch: u64, steps: u64, random: u32) -> u64 {
     (serial(epoch) + steps) << RANDOM_BITS | u64::from(random)

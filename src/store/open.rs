@@ -81,12 +81,18 @@ impl Opener<'_> {
     /// Reads the state that wins. If the nodes may hold another, a writer fails with both, and a
     /// reader is told of them.
     fn load(&self, settings: Settings, state: &mut (impl Replay + Default)) -> Result<Loaded> {
-        let Opened { members, contents, found, holders, mut dispute, is_contested } =
+        let Opened { members, contents, found, holders, mut dispute, is_contested, unproven } =
             self.members(settings)?;
         let (writes, choice) = (settings.access.writes(), settings.choice);
         let elected =
             dispute.states.iter().position(|it| it.nodes == holders).expect("it is a state");
-        let (loaded, shown) = match Store::replay(members, contents, state) {
+        let replayed = Store::replay(members, contents, state);
+        if let (Some(node), Some(others)) = (choice, unproven)
+            && replayed.as_ref().map_or_else(is_unreadable, |store| store.lacks_packs(others))
+        {
+            return Err(Error::IncompleteState { node: node.0, states: dispute.to_string() });
+        }
+        let (loaded, shown) = match replayed {
             Ok(store) => match store.find_rollback(&found)? {
                 None if writes || !is_contested => return Ok(Loaded { store, found }),
                 None => (Loaded { store, found }, holders),

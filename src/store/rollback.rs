@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::Store;
 use super::segments::Pack;
 use crate::error::{Error, Result, sift};
+use crate::format::history::is_unique;
 use crate::format::nodes::Nodes;
 use crate::node::disk::Pattern;
 use crate::node::sighting::Found;
@@ -88,6 +89,20 @@ impl Store {
             }
         }
         Ok(None)
+    }
+
+    /// Lists every node, and says whether any pack is on too few of them to be read. `others` hold
+    /// another state. A copy in format 1 or 2 gave its packs the same names as the original did, so
+    /// those count only on the remaining nodes.
+    pub(super) fn lacks_packs(&self, others: Nodes) -> bool {
+        let listed =
+            self.segments.audit(self.members.readable(), None, |_| false, || true).answered;
+        self.segments.all().iter().any(|pack| {
+            let witnesses =
+                if is_unique(pack.info().name.epoch) { listed } else { listed - others };
+            (self.segments.helpers(pack) & pack.stripe().on(witnesses)).len()
+                < pack.geometry().data()
+        })
     }
 
     /// The nodes of a pack's stripe that answer that they have no file of it.

@@ -101,11 +101,26 @@ fn a_node_that_comes_from_a_copy_under_a_mount_stops_no_writer() {
 }
 
 #[test]
+fn a_state_on_one_root_can_be_chosen_if_all_its_packs_are_there() {
+    let rig = Rig::new("--nodes 3");
+    run(
+        &rig,
+        "within pool 'cp ../first file'; cp -a pool backup; within backup 'mv file renamed'
+         put_back 2",
+    )
+    .ok();
+    run(&rig, "epsfs mount pool mnt").fails(1, "--choose N");
+    let script = "epsfs repair pool --choose 2; epsfs fsck pool; rm -r pool/node-02
+                  within pool 'cmp ../first renamed'";
+    run(&rig, script).ok();
+}
+
+#[test]
 fn one_node_that_is_ahead_of_all_others_takes_the_users_word() {
     let rig = Rig::new("--nodes 3");
     run(
         &rig,
-        "within pool 'cp ../first file'; cp -a pool backup; within backup 'rm file'
+        "within pool 'cp ../first file'; cp -a pool backup; within backup 'rm file; cp ../second new'
          put_back 2; fingerprint pool > before",
     )
     .ok();

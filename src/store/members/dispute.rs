@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use super::Members;
 use crate::error::{Error, Result};
-use crate::format::election::Candidate;
+use crate::format::election::{Candidate, Election};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::root::Standing;
 use crate::node::member::NodeState;
@@ -54,6 +54,15 @@ pub(crate) struct Dispute {
 }
 
 impl Dispute {
+    pub(super) fn of(election: &Election) -> Self {
+        let Candidate { file, supporters, .. } = election.winner;
+        let absent = file.label.layout.roster().members - supporters;
+        Self {
+            states: election.candidates.iter().map(Alternative::of).collect(),
+            absent: election.candidates.iter().fold(absent, |absent, it| absent - it.holders),
+        }
+    }
+
     /// The `older` nodes lack packs of the state at `index`. Those among them that have its root
     /// hold the state from before the end of its journal.
     pub fn note_rollback(&mut self, index: usize, older: Nodes) {

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::epochs::Epochs;
-use super::unlocking::unlock;
-use super::{Alternative, Dispute, Members, State};
+use super::unlocking::unlock_elected;
+use super::{Dispute, Members, State};
 use crate::crypto::Key;
 use crate::error::{Error, Result, is_shortage};
 use crate::format::election::{Candidate, Election};
@@ -41,6 +41,9 @@ pub(crate) struct Opened {
     pub dispute: Dispute,
     /// Whether only the user can choose among those.
     pub is_contested: bool,
+    /// Set if the user has chosen a state whose roots do not prove it whole, so that its packs must.
+    /// It has the nodes that hold another state.
+    pub unproven: Option<Nodes>,
 }
 
 /// Which nodes an opening may write to. It is decided before they are locked, and again after.
@@ -68,14 +71,7 @@ impl Members {
             Ok(Sighting::Node(found)) if found.belongs_to(&layout) => Some(&**found),
             _ => None,
         });
-        let mut nodes = Vec::from_iter(nodes);
-        // A node from a copy may have the key under another passphrase.
-        let roots = Vec::from_iter(nodes.iter().filter_map(|found| found.root.as_ref()));
-        if let Some(Election { winner, .. }) = Election::hold(&roots, settings.choice) {
-            let is_later = |found: &Found| found.rank() > Some(winner.standing().rank);
-            nodes.retain(|found| !winner.dissenters.contains(found.node) && !is_later(found));
-        }
-        let secrecy = unlock(layout.volume, &nodes, key)?;
+        let secrecy = unlock_elected(layout.volume, &Vec::from_iter(nodes), settings.choice, key)?;
         layout
             .features
             .extend((secrecy.is_encrypted() && !layout.is_encrypted()).then(|| ENCRYPTION.into()));
@@ -137,8 +133,10 @@ impl Members {
             return Ok(Err(Wavering(home)));
         }
         let contents = members.adopt(&election, &roots)?;
-        let (holders, dispute) = (election.winner.holders, states_of(&election));
-        let is_contested = election.is_contested;
+        let (holders, dispute) = (election.winner.holders, Dispute::of(&election));
+        let (is_contested, winner) = (election.is_contested, &election.winner);
+        let needs_proof = settings.choice.is_some() && settings.access == Access::Write;
+        let unproven = (needs_proof && !winner.is_whole()).then_some(winner.dissenters);
         // The dissenters are judged once the others have been heard.
         for file in roots.iter().filter(|file| !intent.left_alone.contains(file.label.node)) {
             members.state.lock().epochs.hear(file.label.node, &file.root.standing);
@@ -164,7 +162,7 @@ impl Members {
         if settings.access != Access::Salvage {
             members.check_readable()?;
         }
-        Ok(Ok(Opened { members, contents, found, holders, dispute, is_contested }))
+        Ok(Ok(Opened { members, contents, found, holders, dispute, is_contested, unproven }))
     }
 
     /// What was seen at a node's home, if it is that node.
@@ -246,14 +244,16 @@ impl Members {
     fn check_decided(&self, election: &Election) -> Result<()> {
         let (Settings { access, choice, .. }, winner) = (self.settings, &election.winner);
         match choice {
-            None if election.is_contested && access.writes() => Err(states_of(election).into()),
+            None if election.is_contested && access.writes() => Err(Dispute::of(election).into()),
             None => Ok(()),
             Some(node) if !winner.holders.contains(node) => Err(Error::NoState { node: node.0 }),
             Some(_) if !access.writes() => Ok(()),
             Some(_) if self.secrecy.is_locked() => Err(Error::KeyNeeded),
             Some(_) if winner.is_whole() || access == Access::AcceptLoss => Ok(()),
+            // Its packs may show that it is whole, once it has been read.
+            Some(_) if winner.has_own_journal() => Ok(()),
             Some(node) => {
-                let states = states_of(election).to_string();
+                let states = Dispute::of(election).to_string();
                 Err(Error::IncompleteState { node: node.0, states })
             }
         }
@@ -293,14 +293,5 @@ impl Members {
         state.outvoted = roots.iter().copied().filter(is_outvoted).cloned().collect();
         (state.epochs, state.quorums.former) = (epochs, standing.former);
         Ok(contents)
-    }
-}
-
-fn states_of(election: &Election) -> Dispute {
-    let Candidate { file, supporters, .. } = election.winner;
-    let absent = file.label.layout.roster().members - supporters;
-    Dispute {
-        states: election.candidates.iter().map(Alternative::of).collect(),
-        absent: election.candidates.iter().fold(absent, |absent, it| absent - it.holders),
     }
 }

@@ -4,11 +4,13 @@ use std::cmp::Reverse;
 
 use itertools::Itertools;
 
-use super::Members;
+use super::{Dispute, Members};
 use crate::crypto::{Key, Keys, Passphrase, Secrecy};
 use crate::error::{Error, Result};
+use crate::format::election::{Candidate, Election};
 use crate::format::files::RootFile;
 use crate::format::label::VolumeId;
+use crate::format::nodes::NodeId;
 use crate::format::root::Root;
 use crate::node::sighting::Found;
 
@@ -16,9 +18,37 @@ fn is_authentic(keys: &Keys, file: &RootFile) -> bool {
     keys.notes_of(&file.label.layout, &file.root).is_some()
 }
 
+/// Unlocks the state that wins. A node from a copy may have the key under another passphrase, so a
+/// passphrase that opens only a rival state is not called wrong while the user has yet to choose.
+pub(super) fn unlock_elected(
+    volume: VolumeId,
+    nodes: &[&Found],
+    choice: Option<NodeId>,
+    key: Key,
+) -> Result<Secrecy> {
+    let roots = Vec::from_iter(nodes.iter().filter_map(|found| found.root.as_ref()));
+    let Some(election) = Election::hold(&roots, choice) else { return unlock(volume, nodes, key) };
+    let unlock_state = |state: &Candidate| {
+        let is_of_state = |found: &&Found| {
+            !state.dissenters.contains(found.node) && found.rank() <= Some(state.standing().rank)
+        };
+        unlock(volume, &Vec::from_iter(nodes.iter().copied().filter(is_of_state)), key)
+    };
+    match unlock_state(&election.winner) {
+        Err(Error::WrongKey)
+            if election.is_contested
+                && choice.is_none()
+                && election.candidates.iter().any(|state| unlock_state(state).is_ok()) =>
+        {
+            Err(Dispute::of(&election).into())
+        }
+        unlocked => unlocked,
+    }
+}
+
 /// It changes nothing. One node that says so makes a volume encrypted, or another could pass a
 /// plain volume off as it.
-pub(super) fn unlock(volume: VolumeId, nodes: &[&Found], key: Key) -> Result<Secrecy> {
+fn unlock(volume: VolumeId, nodes: &[&Found], key: Key) -> Result<Secrecy> {
     let mut labels = nodes.iter().flat_map(|found| found.labels());
     match (labels.any(|label| label.layout.is_encrypted()), key) {
         (false, Key::Given(_)) => Err(Error::NotEncrypted),
