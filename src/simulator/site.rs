@@ -255,7 +255,9 @@ impl Site {
             .lock()
             .rolled_back_among
             .is_some_and(|then| 2 * impaired.len() >= then.min(fewest));
-        if question.to_string().contains("only away") && impaired.len() > self.tolerance() {
+        // A power cut takes all the nodes away, some of them before their roots have been read.
+        let lacks_too_many = impaired.len() > self.tolerance() || self.is_halted();
+        if question.to_string().contains("only away") && lacks_too_many {
             return Err(question);
         }
         assert!(self.is_mixed_with_copy() || has_old_nodes, "{question}");
