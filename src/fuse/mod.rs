@@ -2,6 +2,7 @@
 
 mod announcer;
 mod attach;
+mod busy_poll;
 mod cache;
 mod caller;
 mod changes;
@@ -119,7 +120,7 @@ impl Mount {
         attached: impl FnOnce(&str),
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
-        let adapter = requests::Adapter::new(parts.clone());
+        let adapter = requests::Adapter::new(parts.clone(), channel.try_clone()?);
         let Parts { volume, writers, cache, durability, announcer, flags: shared } = parts;
         let flags = *shared.read();
         let listed = mounts::epsfs_at(point)

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use fuser::{
 };
 
 use super::announcer::Announcer;
+use super::busy_poll::{BusyPoll, SMALL_WRITE_BYTES};
 use super::cache::Cache;
 use super::caller::Caller;
 use super::changes::Changes;
@@ -46,6 +48,7 @@ pub(super) struct Adapter {
     reads: Arc<Reads<(INodeNo, u64, u32), ReplyData>>,
     writers: Arc<Writers>,
     listings: Listings,
+    busy_poll: BusyPoll,
     cache: Arc<Cache>,
     durability: Arc<Durability>,
     announcer: Arc<Announcer>,
@@ -57,7 +60,7 @@ fn new(mode: u32, umask: u32, owner: Owner) -> New<'static> {
 }
 
 impl Adapter {
-    pub fn new(parts: Parts) -> Self {
+    pub fn new(parts: Parts, channel: OwnedFd) -> Self {
         let changes = Gate::new(Changes::new(parts.clone()), CHANGING_THREADS);
         let Parts { volume, writers, cache, durability, announcer, flags } = parts;
         let source = volume.clone();
@@ -70,8 +73,19 @@ impl Adapter {
                 }
             },
         );
-        let listings = Listings::default();
-        Self { volume, changes, reads, writers, listings, cache, durability, announcer, flags }
+        let (listings, busy_poll) = (Listings::default(), BusyPoll::new(channel));
+        Self {
+            volume,
+            changes,
+            reads,
+            writers,
+            listings,
+            busy_poll,
+            cache,
+            durability,
+            announcer,
+            flags,
+        }
     }
 
     fn note_access(&self, inode: INodeNo, is_directory: bool) {
@@ -383,6 +397,9 @@ impl Filesystem for Adapter {
             let written = changes.write(caller, inode, handle, offset, data, flags);
             answer!(reply, written, () => reply.written(data.len() as u32));
         });
+        if data.len() <= SMALL_WRITE_BYTES {
+            self.busy_poll.await_request();
+        }
     }
 
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
