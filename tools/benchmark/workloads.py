@@ -2,6 +2,7 @@
 
 import io
 import json
+import mmap
 import os
 import random
 import subprocess
@@ -53,6 +54,15 @@ def fio(file: Path, mib: int, pattern: str, *options: str) -> float:
         "fio", *common, f"--filename={name}", f"--size={mib}M", f"--rw={pattern}", *options
     )
     return float(json.loads(output)["jobs"][0]["read" if "read" in pattern else "write"]["iops"])
+
+
+def sequential_write(file: Path, size: Size) -> float:
+    """A virtual machine's host takes idle memory back, and is slow to hand it out again. Touching
+    the memory first keeps that cost off whichever system happens to follow a pause."""
+    drop_caches()
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE
+    mmap.mmap(-1, 3 * size.file_mib * MIB, flags).close()
+    return fio(file, size.file_mib, "write", "--bs=1M")
 
 
 def cold_read(file: Path, size: Size) -> float:
@@ -134,8 +144,7 @@ def degraded(system: Epsfs, file: Path, size: Size, results: Results) -> None:
 
 def measure(system: System, size: Size, results: Results) -> None:
     file, name = system.mount / "large", system.name
-    drop_caches()
-    results.add(WRITE, name, fio(file, size.file_mib, "write", "--bs=1M"))
+    results.add(WRITE, name, sequential_write(file, size))
     results.add(READ, name, cold_read(file, size))
     results.add(RANDOM_READ, name, cold_random_read(system, file, size))
     if isinstance(system, Epsfs) and system.mounter.uid == 0:
@@ -171,7 +180,6 @@ def with_and_without_encryption(work: Path, size: Size, turn: int, results: Resu
     for who in (ENCRYPTED, PLAIN) if turn % 2 else (PLAIN, ENCRYPTED):
         with Epsfs(work, is_encrypted=who == ENCRYPTED) as system:
             file = system.mount / "large"
-            drop_caches()
-            results.add(WRITE, who, fio(file, size.file_mib, "write", "--bs=1M"))
+            results.add(WRITE, who, sequential_write(file, size))
             results.add(READ, who, cold_read(file, size))
             results.add(RANDOM_READ, who, cold_random_read(system, file, size))
