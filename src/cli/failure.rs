@@ -1,8 +1,10 @@
 //! Why a command could not do its job.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+
+use crate::control::CallError;
 
 pub(super) type Outcome = Result<ExitCode, Failure>;
 
@@ -47,6 +49,11 @@ pub(super) enum Failure {
     Busy(PathBuf),
     #[error("the daemon of {0:?} has died; run `epsfs mount` again, or `epsfs unmount`")]
     Stale(PathBuf),
+    #[error(
+        "the daemon of {0:?} does not answer: it is stopped, frozen or hung. Let it go on, or kill it \
+         and run `epsfs mount` again, which recovers all that was durable"
+    )]
+    Hung(PathBuf),
     #[error(
         "the daemon of {0:?} does not answer this user; run the command as the user who mounted it"
     )]
@@ -101,6 +108,16 @@ pub(super) enum Failure {
     SizeWithoutBucket,
     #[error("the demo failed: {0}")]
     Demo(String),
+}
+
+impl Failure {
+    /// For a request to the daemon of the mount at `point`.
+    pub fn of_call(error: CallError, point: &Path) -> Self {
+        match error {
+            CallError::Hung => Self::Hung(point.into()),
+            error => Self::Daemon(error.to_string()),
+        }
+    }
 }
 
 impl From<crate::code::Error> for Failure {

@@ -1,14 +1,13 @@
 //! Where log lines go: to standard error, and from a mount also to syslog or a file.
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use parking_lot::Mutex;
 
+use super::log_file::LogFile;
 use super::output;
 use crate::error::{Error, Result};
 use crate::text;
@@ -21,7 +20,7 @@ pub(super) enum Destination {
 
 enum Sink {
     Syslog(UnixDatagram),
-    File(File),
+    File(Mutex<LogFile>),
 }
 
 struct Logger(OnceLock<Sink>);
@@ -37,8 +36,7 @@ pub(super) fn start() {
 pub(super) fn also_to(destination: &Destination) -> Result<()> {
     let sink = match destination {
         Destination::File(path) => {
-            let file = File::options().append(true).create(true).mode(0o600).open(path);
-            Sink::File(file.map_err(Error::io("open the log file", path))?)
+            Sink::File(LogFile::open(path).map_err(Error::io("open the log file", path))?.into())
         }
         Destination::Syslog => {
             // A stuck syslog daemon must not stall the file system.
@@ -66,8 +64,7 @@ impl Log for Logger {
         match self.0.get() {
             Some(Sink::File(file)) => {
                 let time = humantime::format_rfc3339_millis(std::time::SystemTime::now());
-                let _ =
-                    (&*file).write_all(format!("{time} {} {message}\n", record.level()).as_bytes());
+                file.lock().append(&format!("{time} {} {message}\n", record.level()));
             }
             Some(Sink::Syslog(socket)) => {
                 let severity = match record.level() {

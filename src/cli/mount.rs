@@ -1,26 +1,24 @@
 //! `epsfs mount`, and the life of the daemon.
 
 use std::ffi::OsString;
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, Read};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 use std::sync::mpsc;
 
+use super::detach::{Caller, READY};
 use super::logging::{self, Destination};
 use super::options::{self, Options};
 use super::service::Service;
 use super::signals::on_termination;
-use super::{Failure, Outcome, withheld};
+use super::{Failure, Outcome, target, withheld};
 use crate::control::Daemon;
 use crate::error::Error;
-use crate::fuse::{Flags, Syncfs};
-use crate::node::{mounts, s3};
+use crate::fuse::{Flags, Liveness, Syncfs, Unmount};
+use crate::node::mounts;
 use crate::volume::{resolve, resolve_volume};
 use crate::{fuse, text};
-
-/// What the daemon tells the command that started it, once it serves.
-const READY: &[u8] = b"ready";
 
 /// Mount a volume. Returns once it serves, or with the reason why it cannot.
 #[derive(clap::Args)]
@@ -69,7 +67,7 @@ impl Mount {
         let mount = mounts::epsfs_at(&resolve(&self.mountpoint)?);
         let daemon = mount
             .filter(|it| it.has_block_device() && is_repeated(it))
-            .and_then(|it| Daemon::of_mount(&it));
+            .and_then(|it| Daemon::of_mount(&it).ok());
         let volume = resolve_volume(&self.volume)?;
         Ok(daemon.is_some_and(|daemon| daemon.hello.volume == volume))
     }
@@ -77,7 +75,7 @@ impl Mount {
     fn remount(&self) -> Outcome {
         let point = resolve(&self.mountpoint)?;
         let Some(mount) = mounts::epsfs_at(&point) else { return Err(Failure::NotMounted(point)) };
-        let daemon = super::target::daemon_of(&mount)?;
+        let daemon = target::daemon_of(&mount)?;
         let refused = |why| Failure::RemountRefused { point: point.clone(), why };
         // mount(8) repeats the options that are to stay, but the mount table has no word for these.
         let kept = [
@@ -90,8 +88,9 @@ impl Mount {
             .filter(|(_, off)| !off.iter().any(|it| mount.has_flag(it)))
             .map(|it| it.0.into());
         let lists: Vec<OsString> = kept.chain(self.options.clone()).collect();
-        daemon.remount(&lists, false).map_err(refused)?;
-        match fuse::remount(&point, Options::parse(&lists)?.flags) {
+        daemon.remount(&lists, false).map_err(|error| refused(error.to_string()))?;
+        let Options { flags, contexts, .. } = Options::parse(&lists)?;
+        match fuse::remount(&point, flags, &contexts) {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
                 return Err(Failure::Busy(point));
             }
@@ -100,12 +99,11 @@ impl Mount {
             }
             done => done.map_err(Error::io("remount", &point))?,
         }
-        daemon.remount(&lists, true).map_err(Failure::Daemon)?;
+        daemon.remount(&lists, true).map_err(|error| Failure::of_call(error, &point))?;
         Ok(ExitCode::SUCCESS)
     }
 
-    /// The daemon shares this command's terminal, input and standard error until it serves, so it can
-    /// ask for a passphrase, and its complaints show.
+    /// Returns once the daemon has [let go](super::detach) of this command, or has ended.
     fn start_daemon(&self) -> Outcome {
         let program = std::env::current_exe().map_err(Error::io("find", Path::new("epsfs")))?;
         let mut command = Command::new(&program);
@@ -114,6 +112,8 @@ impl Mount {
             self.options.iter().map(|list| OsString::from_iter(["--options=".as_ref(), &**list])),
         );
         command.arg("--").args([&self.volume, &self.mountpoint]);
+        let point = resolve(&self.mountpoint)?;
+        let before = mounts::epsfs_at(&point);
         let daemon = command.stdout(Stdio::piped()).spawn();
         let mut daemon = daemon.map_err(Error::io("start", &program))?;
         let mut said = Vec::new();
@@ -121,13 +121,21 @@ impl Mount {
         if said == READY {
             return Ok(ExitCode::SUCCESS);
         }
-        match daemon.wait().map_err(Error::io("wait for", &program))? {
+        let status = daemon.wait().map_err(Error::io("wait for", &program))?;
+        // A daemon that is killed while it starts cannot take its mount away.
+        let is_new = mounts::epsfs_at(&point).is_some_and(|mount| Some(mount) != before);
+        if is_new && target::liveness(&point)? == Liveness::Dead {
+            fuse::unmount(&point, Unmount::Lazy).map_err(Error::io("unmount", &point))?;
+        }
+        match status {
             status if status.code().is_some() => Ok(ExitCode::FAILURE),
             status => Err(Failure::Daemon(format!("the daemon died ({status})"))),
         }
     }
 
     fn serve(&self, options: &Options) -> Outcome {
+        let caller = self.as_daemon.then(Caller::adopt).transpose();
+        let caller = caller.map_err(Error::io("detach", Path::new("epsfs")))?;
         if let Some(destination) =
             options.log.as_ref().or(self.as_daemon.then_some(&Destination::Syslog))
         {
@@ -139,8 +147,13 @@ impl Mount {
         on_termination(move || _ = on_signal.send(()))?;
         let point = resolve(&self.mountpoint)?;
         let service = Service::start(&self.volume, &point, options, move || _ = stop.send(()))?;
-        if self.as_daemon {
-            detach();
+        let location = service.location();
+        // From here on the command's exit code must agree with what becomes of the mount.
+        if let Some(caller) = caller
+            && (stopped.try_recv().is_ok() || caller.release().is_err())
+        {
+            service.stop()?;
+            return Err(Failure::Daemon("the mount was called off before it served".into()));
         }
         log::set_max_level(log::LevelFilter::Info);
         log::info!(
@@ -150,7 +163,8 @@ impl Mount {
         );
 
         let _ = stopped.recv();
-        match service.stop() {
+        let (outcome, point) = (service.stop(), location.point());
+        match outcome {
             Ok(()) => log::info!("unmounted {}", text::printable(&point)),
             Err(error) => {
                 log::error!(
@@ -170,16 +184,4 @@ fn abort_on_panic() {
         log::error!("{panic}; mount the volume again");
         std::process::abort();
     }));
-}
-
-/// Lets go of the terminal, the working directory and the command that waits.
-fn detach() {
-    s3::note_working_directory();
-    let _ = (rustix::process::setsid(), std::env::set_current_dir("/"));
-    let mut stdout = std::io::stdout();
-    let _ = stdout.write_all(READY).and_then(|()| stdout.flush());
-    if let Ok(null) = std::fs::File::options().read(true).write(true).open("/dev/null") {
-        let _ = rustix::stdio::dup2_stdin(&null);
-        let _ = (rustix::stdio::dup2_stderr(&null), rustix::stdio::dup2_stdout(&null));
-    }
 }

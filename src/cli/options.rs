@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::logging::Destination;
 use super::units;
 use crate::format::nodes::NodeId;
-use crate::fuse::{Flags, Syncfs};
+use crate::fuse::{Flags, SecurityContexts, Syncfs};
 use crate::repair::Policy;
 use crate::store::{Access, Settings};
 use crate::volume::AccessTimes;
@@ -46,6 +46,9 @@ syncfs: fail rather than mount without that loop device.
 
 relatime, strictatime: store access times (noatime).
 
+context=CONTEXT, fscontext=, defcontext=, rootcontext=: SELinux labels, as in mount(8). A value with \
+a comma needs double quotes that the shell leaves in place.
+
 remount: change the general options of a volume that is mounted. It needs root.
 
 Also ro, allow_other, allow_root, suid, dev, noexec, nosymfollow, nodiratime, sync, and their \
@@ -57,6 +60,7 @@ const UNKNOWN: &str = "it is unknown; `epsfs mount --help` lists the options";
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Options {
     pub flags: Flags,
+    pub contexts: SecurityContexts,
     pub policy: Policy,
     pub settings: Settings,
     pub log: Option<Destination>,
@@ -75,9 +79,10 @@ pub(super) struct BadOption {
 impl Options {
     /// A later option overrides an earlier one.
     pub fn parse(lists: &[OsString]) -> Result<Self, BadOption> {
-        let (flags, policy, log, on_event, key_file, is_remount) = Default::default();
+        let (flags, contexts, policy, log, on_event, key_file, is_remount) = Default::default();
         let settings = Settings::new(Access::Write);
-        let mut options = Self { flags, policy, settings, log, on_event, key_file, is_remount };
+        let mut options =
+            Self { flags, contexts, policy, settings, log, on_event, key_file, is_remount };
         options.set_all(lists)?;
         if options.flags.read_only {
             options.settings.access = Access::Read;
@@ -184,21 +189,35 @@ impl Options {
             ("key_file", _) => self.key_file = raw.map(|path| OsStr::from_bytes(path).into()),
             ("on_event", None | Some("")) => return Err("write on_event=PROGRAM".into()),
             ("on_event", _) => self.on_event = raw.map(|path| OsStr::from_bytes(path).into()),
+            (name, context) if SecurityContexts::is_option(name) => {
+                self.contexts.set(name, context.unwrap_or(""))?
+            }
             ("" | "defaults" | "default_permissions" | "remount" | "sloppy", None) => {}
             // These ask for what is so anyway, or are only hints.
             ("acl" | "user_xattr" | "atime" | "norelatime" | "nostrictatime" | "nomand", None) => {}
             ("lazytime" | "nolazytime" | "iversion" | "noiversion" | "silent" | "loud", None) => {}
-            ("user_id" | "group_id" | "blksize", _) if self.is_remount => {}
+            ("user_id" | "group_id" | "blksize" | "seclabel", _) if self.is_remount => {}
             (
                 "auto" | "noauto" | "nofail" | "_netdev" | "users" | "nouser" | "owner" | "group",
                 None,
             ) => {}
             ("user" | "comment", _) => {}
             _ if name.starts_with("x-") || name.starts_with("X-") => {}
+            _ if !self.contexts.is_empty() && is_category(&name) => {
+                return Err(
+                    "a context with a comma needs quotes, as in -o 'context=\"A:B:C:s0:c1,c2\"'"
+                        .into(),
+                );
+            }
             _ => return Err(UNKNOWN.into()),
         }
         Ok(())
     }
+}
+
+/// Whether a word is like `c2` or `c2.c9`, which follow a comma in an SELinux context.
+fn is_category(word: &str) -> bool {
+    word.strip_prefix('c').is_some_and(|rest| rest.starts_with(|it: char| it.is_ascii_digit()))
 }
 
 /// Splits at commas outside double quotes, as mount(8) does.
@@ -225,6 +244,19 @@ mod tests {
     }
 
     #[test]
+    fn a_remount_takes_what_the_mount_table_shows_under_selinux() {
+        let first = Options::parse(&[r#"context="u:r:t:s0:c1,c2""#.into()]).unwrap();
+        let again = r#"remount,ro,seclabel,context="u:r:t:s0:c1,c2",user_id=0"#;
+        assert!(first.remounted(&[again.into()]).unwrap().read_only);
+    }
+
+    #[test]
+    fn a_context_that_has_lost_its_quotes_is_explained() {
+        let error = Options::parse(&["sloppy,context=u:r:t:s0:c1,c2".into()]).unwrap_err();
+        assert!(error.to_string().contains("needs quotes"), "{error}");
+    }
+
+    #[test]
     fn a_state_is_chosen_only_for_reading() {
         assert_eq!(
             Options::parse(&["choose=3,ro".into()]).unwrap().settings.choice,
@@ -245,6 +277,10 @@ mod tests {
             "ro=1",
             "nosuch",
             "choose=x",
+            "context",
+            "fscontext=",
+            "context=\"a:b:c",
+            "context=a\\",
         ] {
             let error = Options::parse(&[format!("ro,{option}").into()]).unwrap_err();
             assert!(error.to_string().contains(&format!("{option:?}")), "{error}");

@@ -1,15 +1,18 @@
 //! Puts a volume, its mount, its repairer and its control socket together, and takes them apart.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::events::{self, Herald};
 use super::key::KeySource;
 use super::options::Options;
 use super::{Failure, target};
-use crate::control::{self, Server, Socket};
-use crate::error::Error;
+use crate::control::{self, MountHandle, Server, Socket};
+use crate::error::{Error, is_shortage};
+use crate::fuse::{Liveness, Location, SharedFlags, Unmount};
 use crate::node::disk::Disk;
 use crate::node::local::LocalDisk;
 use crate::node::locate::locate;
@@ -18,6 +21,9 @@ use crate::repair::Repairer;
 use crate::store::check_apart;
 use crate::volume::{resolve, resolve_volume};
 use crate::{fuse, text};
+
+/// Threads that have been joined count against the limit for a moment longer.
+const THREADS_GONE_AFTER: Duration = Duration::from_millis(100);
 
 /// A volume being served.
 pub(super) struct Service {
@@ -28,7 +34,8 @@ pub(super) struct Service {
 }
 
 impl Service {
-    /// Checks all that can be checked before anything is changed. `ended` is called on unmount.
+    /// Checks all that can be checked before anything is changed. If it fails, nothing is left
+    /// mounted or open. `ended` is called on unmount.
     pub fn start(
         volume: &Path,
         point: &Path,
@@ -39,8 +46,10 @@ impl Service {
         fuse::check_access().map_err(Failure::NoFuse)?;
         let program = options.on_event.as_deref().map(events::find_program).transpose()?;
         let is_stale = mounts::epsfs_at(&point).is_some();
-        if is_stale && !fuse::is_stale(&point) {
-            return Err(Failure::MountPointTaken(point));
+        match is_stale.then(|| target::liveness(&point)).transpose()? {
+            None | Some(Liveness::Dead) => {}
+            Some(Liveness::Hung) => return Err(Failure::Hung(point)),
+            Some(_) => return Err(Failure::MountPointTaken(point)),
         }
         // An overlap is to be told first. Otherwise the opening finds it.
         if is_stale || !point.is_dir() {
@@ -51,7 +60,7 @@ impl Service {
         }
         if is_stale {
             log::warn!("clearing {}, whose daemon has died", text::printable(&point));
-            fuse::unmount(&point, true).map_err(Error::io("unmount", &point))?;
+            fuse::unmount(&point, Unmount::Lazy).map_err(Error::io("unmount", &point))?;
         }
         if !point.is_dir() {
             return Err(Failure::NoMountPoint(point));
@@ -61,38 +70,84 @@ impl Service {
         let key = KeySource::of(options.key_file.clone());
         let opened = Arc::new(target::open_apart(&volume, Some(&point), options.settings, &key)?);
         let repairer = Repairer::new(opened.clone(), options.policy);
-        let refused = |source| Failure::MountRefused { point: point.clone(), source };
-        // Whoever finds that the mount serves must find its socket too.
-        let mut socket = Err(std::io::ErrorKind::NotConnected.into());
-        let listen = |device: &str| socket = Socket::bind(&sockets, device);
-        let mount = fuse::Mount::start(opened, &volume, &point, options.flags, listen, ended)
-            .map_err(refused)?;
-        let (first, flags) = (options.clone(), mount.flags.clone());
-        let remount = Box::new(move |lists: &[OsString], is_done: bool| {
-            first.remounted(lists).map(|new| _ = is_done.then(|| *flags.write() = new))
-        });
-        let give_up = |error| {
-            let _ = (mount.withdraw(), repairer.close());
-            error
+        let refused = |source| match is_shortage(&source) {
+            true => Error::Short(source).into(),
+            false => Failure::MountRefused { point: point.clone(), source },
         };
-        let herald = program.map(|program| Herald::start(program, repairer.clone(), &point));
-        let herald = herald.transpose().map_err(Error::Short).map_err(give_up)?;
-        let server = socket
-            .and_then(|it| {
-                Server::start(it, repairer.clone(), &volume, &point, &mount.device, remount)
-            })
-            .map_err(Error::io("make a socket in", &sockets))
-            .map_err(give_up)?;
-        repairer.start();
-        Ok(Self { repairer, mount, server, herald })
+        let mount = fuse::Mount::attach(opened, &volume, &point, options.flags, &options.contexts);
+        let mount = mount.inspect_err(|_| _ = repairer.close()).map_err(refused)?;
+        let start_threads = || {
+            let no_socket = |error| Error::io("make a socket in", &sockets)(error);
+            // Whoever finds that the mount serves must find its socket too.
+            let socket = Socket::bind(&sockets, mount.location().device()).map_err(no_socket)?;
+            mount.serve(ended).map_err(refused)?;
+            let herald = program.map(|it| Herald::start(it, repairer.clone(), mount.location()));
+            let herald = herald.transpose().map_err(Error::Short)?;
+            let (location, flags) = (mount.location(), mount.flags());
+            let handle = Handle { location, flags, first: options.clone() };
+            repairer.start()?;
+            let server = Server::start(socket, repairer.clone(), &volume, handle);
+            Ok((server.map_err(no_socket)?, herald))
+        };
+        match start_threads() {
+            Ok((server, herald)) => Ok(Self { repairer, mount, server, herald }),
+            Err(failure) => {
+                let _ = unmount_and_close(&mount, mount.abort(), || repairer.close());
+                Err(failure)
+            }
+        }
+    }
+
+    pub fn location(&self) -> Arc<Location> {
+        self.mount.location()
     }
 
     /// Unmounts, if that has not happened, and closes the volume.
     pub fn stop(self) -> Result<(), Failure> {
-        if let Err(error) = self.mount.withdraw() {
-            log::error!("cannot unmount: {error}");
-        }
-        self.herald.into_iter().for_each(Herald::stop);
-        Ok(self.server.close()?)
+        let close = || {
+            self.herald.into_iter().for_each(Herald::stop);
+            self.server.close()
+        };
+        Ok(unmount_and_close(&self.mount, self.mount.withdraw(), close)?)
+    }
+}
+
+/// An ordinary user unmounts by another process, for which the limit on threads may leave no room
+/// until the volume's own have ended. So a first attempt that has failed is repeated after the close.
+fn unmount_and_close(
+    mount: &fuse::Mount,
+    first_attempt: io::Result<()>,
+    close: impl FnOnce() -> Result<(), Error>,
+) -> Result<(), Error> {
+    let closed = close();
+    let second_attempt = |_| {
+        std::thread::sleep(THREADS_GONE_AFTER);
+        mount.abort()
+    };
+    if let Err(error) = first_attempt.or_else(second_attempt) {
+        log::error!("cannot unmount: {error}");
+    }
+    closed
+}
+
+/// The mount, as the control socket sees it.
+struct Handle {
+    location: Arc<Location>,
+    flags: SharedFlags,
+    /// The options with which it was mounted.
+    first: Options,
+}
+
+impl MountHandle for Handle {
+    fn device(&self) -> &str {
+        self.location.device()
+    }
+
+    fn point(&self) -> PathBuf {
+        self.location.point()
+    }
+
+    fn remount(&self, options: &[OsString], is_done: bool) -> Result<(), String> {
+        self.first.remounted(options).map(|new| _ = is_done.then(|| *self.flags.write() = new))
     }
 }

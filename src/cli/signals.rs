@@ -13,8 +13,8 @@ pub(super) fn on_termination(act: impl Fn() + Send + 'static) -> Result<(), Erro
     let heeded = [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal));
     let signals = signal_hook::iterator::Signals::new(heeded);
     let mut signals = signals.map_err(Error::io("handle signals in", Path::new("epsfs")))?;
-    std::thread::spawn(move || signals.forever().for_each(|_| act()));
-    Ok(())
+    let heed = move || signals.forever().for_each(|_| act());
+    std::thread::Builder::new().name("signals".into()).spawn(heed).map(drop).map_err(Error::Short)
 }
 
 fn is_ignored(signal: libc::c_int) -> bool {

@@ -6,8 +6,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
-use super::{Failure, Outcome};
-use crate::control::{Daemon, STILL_HELD};
+use super::{Failure, Outcome, target};
+use crate::control::{CallError, Daemon, STILL_HELD};
 use crate::error::Error;
 use crate::fuse;
 use crate::node::mounts;
@@ -40,19 +40,19 @@ impl Unmount {
         }
         let point = resolve(&self.mountpoint)?;
         let Some(mount) = mounts::epsfs_at(&point) else { return Err(Failure::NotMounted(point)) };
-        // A daemon that is just starting has its socket by the time that the mount answers.
-        let once_it_serves = || (!fuse::is_stale(&point)).then(|| Daemon::of_mount(&mount))?;
-        let daemon = Daemon::of_mount(&mount);
-        let daemon = if self.as_helper { daemon } else { daemon.or_else(once_it_serves) };
+        let (daemon, is_stale) = match self.as_helper {
+            true => (Daemon::of_mount(&mount).ok(), false),
+            false => match target::daemon_of(&mount) {
+                Err(Failure::Stale(_)) => (None, true),
+                daemon => (Some(daemon?), false),
+            },
+        };
         let places = mounts::list().iter().filter(|other| other.device == mount.device).count();
-        let is_stale = daemon.is_none() && !self.as_helper;
         if is_stale {
-            if !fuse::is_stale(&point) {
-                return Err(Failure::Unreachable(point));
-            }
             log::warn!("the daemon had died; the next mount recovers all that was durable");
         }
-        match fuse::unmount(&point, is_stale) {
+        let how = if is_stale { fuse::Unmount::Lazy } else { fuse::Unmount::Plain };
+        match fuse::unmount(&point, how) {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
                 return Err(Failure::Busy(point));
             }
@@ -68,8 +68,10 @@ impl Unmount {
             Some(daemon) => daemon.await_close(),
         };
         match ended {
-            Err(problem) if self.as_helper && problem == STILL_HELD => log::warn!("{problem}"),
-            ended => ended.map_err(Failure::Daemon)?,
+            Err(CallError::Refused(why)) if self.as_helper && why == STILL_HELD => {
+                log::warn!("{why}")
+            }
+            ended => ended.map_err(|error| Failure::of_call(error, &point))?,
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -1,75 +1,85 @@
 //! A command's end of the control socket.
+//!
+//! The greeting and the status have deadlines, so a daemon that is stopped or hung is found out. Other
+//! requests may rightly take days.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::{Answer, Hello, Message, Request, place, to_value};
+use serde_json::Value;
+
+use super::socket::Endpoint;
+use super::{Answer, Hello, Message, Request, SOCKET_RETURNS_WITHIN, place, wire};
 use crate::node::mounts::{self, Mount};
 use crate::node::s3;
 
-/// A stopped daemon of another volume must not hold a command up for long.
+/// The greeting needs no disk.
 const HELLO_WITHIN: Duration = Duration::from_secs(5);
+
+/// How long the status may take, beyond two calls on nodes that hang.
+const STATUS_WITHIN: Duration = Duration::from_secs(10);
+
+/// Why a request to a daemon has failed. Of several sockets' reasons, the last here says the most.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub(crate) enum CallError {
+    #[error("the mount's daemon has no socket for this user")]
+    NoSocket,
+    #[error("the mount's daemon has gone ({0}); mount the volume again")]
+    Gone(String),
+    /// In the daemon's words.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the mount's daemon does not answer")]
+    Hung,
+}
+
+impl From<io::Error> for CallError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => Self::Hung,
+            _ => Self::Gone(error.to_string()),
+        }
+    }
+}
 
 /// The process that serves a mount.
 pub(crate) struct Daemon {
     pub hello: Hello,
-    socket: PathBuf,
-    uid: u32,
+    endpoint: Endpoint,
     /// Open since the greeting, which keeps the daemon from leaving without a last word.
     stream: UnixStream,
 }
 
-fn ask(mut stream: &UnixStream, message: &Message) -> io::Result<Answer> {
-    stream.write_all(format!("{}\n", to_value(message)).as_bytes())?;
-    let mut line = String::new();
-    if BufReader::new(stream).read_line(&mut line)? == 0 {
-        return Err(io::ErrorKind::UnexpectedEof.into());
-    }
-    Ok(serde_json::from_str(&line)?)
+/// The daemons for which [`Hello::is_near`] holds.
+#[derive(Default)]
+pub(crate) struct Nearby {
+    pub answering: Vec<Daemon>,
+    /// The cards of those that are alive and have not answered, with the reason.
+    pub silent: Vec<(Hello, CallError)>,
 }
 
-/// Talks to nobody but `uid`, whatever has become of the path.
-fn connect(socket: &Path, uid: u32) -> io::Result<UnixStream> {
-    let stream = UnixStream::connect(socket)?;
-    match place::peer_uid(&stream)? == uid {
-        true => Ok(stream),
-        false => Err(io::Error::other("another user has taken its socket")),
-    }
+fn ask(
+    stream: &UnixStream,
+    message: &Message,
+    within: Option<Duration>,
+) -> Result<Value, CallError> {
+    stream.set_read_timeout(within)?;
+    // A daemon that turns the connection away says why, and may have closed it by now.
+    let sent = wire::send(stream, message);
+    let answer = wire::receive::<Answer>(stream, u64::MAX);
+    answer.map_err(|error| sent.err().unwrap_or(error))?.map_err(CallError::Refused)
 }
 
-fn lost(error: io::Error) -> Answer {
-    Err(format!("the mount's daemon has gone ({error}); mount the volume again"))
-}
-
-impl Daemon {
-    pub fn of_mount(mount: &Mount) -> Option<Self> {
-        // A daemon that is about to close may have had this device number before. The right one may
-        // know of another mount point, if this is a bind mount or has been moved.
-        let all = Self::all(mount.user?, format!("{}-", mount.device));
-        let fits = |daemon: &Self| daemon.hello.device == mount.device && !daemon.hello.closing;
-        all.filter(fits).max_by_key(Self::is_serving)
-    }
-
-    /// The daemons for which `is_near` holds.
-    pub fn near(path: &Path) -> impl Iterator<Item = Self> {
-        // Root may reach other users' mounts, but believes only the directory's owner.
-        let owner = || path.metadata().ok().map(|found| found.uid());
-        let others =
-            mounts::list().into_iter().filter(Mount::is_epsfs).filter_map(|mount| mount.user);
-        let others = others.filter(|&uid| uid != place::own_uid() && owner() == Some(uid));
-        let users = [place::own_uid()].into_iter().chain(others.collect::<BTreeSet<_>>());
-        users.flat_map(|uid| Self::all(uid, String::new())).filter(|daemon| daemon.is_near(path))
-    }
-
-    /// Whether it was mounted by this resolved path, or has a node at it or in it. Another volume may be
-    /// there all the same.
+impl Hello {
+    /// Whether the volume was mounted by this resolved path, or has a node at it or in it. Another volume
+    /// may be there all the same.
     pub fn is_near(&self, path: &Path) -> bool {
-        let Hello { nodes, grounds, volume, .. } = &self.hello;
+        let Self { nodes, grounds, volume, .. } = self;
         let nodes = || nodes.iter().map(Path::new);
         // Under other settings, the same address is another server's.
         let bucket = PathBuf::from_iter(path.components().take(2));
@@ -80,32 +90,65 @@ impl Daemon {
             && (!s3::is_address(path) || nodes().zip(grounds).any(is_on_this_server))
     }
 
-    fn all(uid: u32, prefix: String) -> impl Iterator<Item = Self> {
-        let entries =
-            place::directories(uid).filter_map(|dir| dir.read_dir().ok()).flatten().flatten();
-        let named = entries.filter(move |entry| {
-            entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes())
-        });
-        named.filter_map(move |entry| Self::greet(entry.path(), uid))
+    /// How long the daemon may take over a request that should be quick.
+    pub fn patience(&self) -> Duration {
+        STATUS_WITHIN.saturating_add(self.node_timeout.saturating_mul(2))
     }
 
-    fn greet(socket: PathBuf, uid: u32) -> Option<Self> {
-        let stream = connect(&socket, uid).inspect_err(|error| {
-            // Left by a daemon that was killed, unless it is too new to be listening yet. Root
-            // deletes nothing for others, whose directory may have become a link by now.
-            let age = || socket.symlink_metadata().ok()?.modified().ok()?.elapsed().ok();
-            if error.kind() == io::ErrorKind::ConnectionRefused
-                && uid == place::own_uid()
-                && age() > Some(HELLO_WITHIN)
-            {
-                let _ = std::fs::remove_file(&socket);
+    /// What the daemons that have had this mount's device say on their cards, be they alive or not.
+    pub fn of_mount(mount: &Mount) -> impl Iterator<Item = Self> {
+        endpoints_of(mount).filter_map(|endpoint| endpoint.card())
+    }
+}
+
+fn endpoints_of(mount: &Mount) -> impl Iterator<Item = Endpoint> {
+    mount.user.into_iter().flat_map(Endpoint::all_of).filter(|it| it.has_device(&mount.device))
+}
+
+impl Daemon {
+    pub fn of_mount(mount: &Mount) -> Result<Self, CallError> {
+        // A daemon that is about to close may have had this device number before.
+        let open = endpoints_of(mount).filter(|it| !it.card().is_some_and(|card| card.closing));
+        let (mut daemons, mut reason) = (Vec::new(), CallError::NoSocket);
+        for greeted in open.map(Self::greet) {
+            match greeted {
+                Ok(daemon) => daemons.extend(Some(daemon).filter(|it| !it.hello.closing)),
+                Err(error) => reason = reason.max(error),
             }
-        });
-        let stream = stream.ok()?;
-        stream.set_read_timeout(Some(HELLO_WITHIN)).ok()?;
-        let hello = serde_json::from_value(ask(&stream, &Message::Hello).ok()?.ok()?).ok()?;
-        stream.set_read_timeout(None).ok()?;
-        Some(Self { hello, socket, uid, stream })
+        }
+        daemons.into_iter().max_by_key(Self::is_serving).ok_or(reason)
+    }
+
+    pub fn near(path: &Path) -> Nearby {
+        // Root may reach other users' mounts, but believes only the directory's owner.
+        let owner = || path.metadata().ok().map(|found| found.uid());
+        let others =
+            mounts::list().into_iter().filter(Mount::is_epsfs).filter_map(|mount| mount.user);
+        let others = others.filter(|&uid| uid != place::own_uid() && owner() == Some(uid));
+        let users = [place::own_uid()].into_iter().chain(others.collect::<BTreeSet<_>>());
+        let mut nearby = Nearby::default();
+        for endpoint in users.flat_map(Endpoint::all_of) {
+            let card = endpoint.card();
+            if card.as_ref().is_some_and(|card| !card.is_near(path)) {
+                continue;
+            }
+            match Self::greet(endpoint) {
+                Ok(daemon) if daemon.hello.is_near(path) => nearby.answering.push(daemon),
+                Ok(_) | Err(CallError::NoSocket | CallError::Gone(_)) => {}
+                Err(reason) => nearby.silent.extend(card.map(|card| (card, reason))),
+            }
+        }
+        nearby
+    }
+
+    fn greet(endpoint: Endpoint) -> Result<Self, CallError> {
+        let stream = endpoint.connect()?;
+        let hello = ask(&stream, &Message::Hello, Some(HELLO_WITHIN))?;
+        Ok(Self {
+            hello: serde_json::from_value(hello).map_err(io::Error::from)?,
+            endpoint,
+            stream,
+        })
     }
 
     /// Whether its mount is in this process's mount table.
@@ -117,23 +160,34 @@ impl Daemon {
     }
 
     /// Each call has its own connection, so a long one does not hold up another.
-    pub fn call(&self, request: Request) -> Answer {
-        let answer =
-            connect(&self.socket, self.uid).and_then(|s| ask(&s, &Message::Volume(request)));
-        answer.unwrap_or_else(lost)
+    pub fn call(&self, request: Request) -> Result<Value, CallError> {
+        let is_quick = matches!(request, Request::Status | Request::Activity);
+        ask(&self.connect()?, &Message::Volume(request), is_quick.then(|| self.hello.patience()))
     }
 
-    pub fn sync(&self) -> Result<(), String> {
-        ask(&self.stream, &Message::Sync).unwrap_or_else(lost).map(drop)
+    /// Waits for a socket that has been deleted since the greeting.
+    fn connect(&self) -> io::Result<UnixStream> {
+        let until = Instant::now() + SOCKET_RETURNS_WITHIN;
+        loop {
+            match self.endpoint.connect() {
+                Err(error) if error.kind() == ErrorKind::NotFound && Instant::now() < until => {
+                    std::thread::sleep(SOCKET_RETURNS_WITHIN / 50)
+                }
+                connected => return connected,
+            }
+        }
     }
 
-    pub fn remount(&self, options: &[OsString], is_done: bool) -> Result<(), String> {
-        let message = Message::Remount { options: options.into(), is_done };
-        ask(&self.stream, &message).unwrap_or_else(lost).map(drop)
+    pub fn sync(&self) -> Result<(), CallError> {
+        ask(&self.stream, &Message::Sync, None).map(drop)
+    }
+
+    pub fn remount(&self, options: &[OsString], is_done: bool) -> Result<(), CallError> {
+        ask(&self.stream, &Message::Remount { options: options.into(), is_done }, None).map(drop)
     }
 
     /// After an unmount: returns once all is durable and the volume is free.
-    pub fn await_close(self) -> Result<(), String> {
-        ask(&self.stream, &Message::AwaitClose).unwrap_or_else(lost).map(drop)
+    pub fn await_close(self) -> Result<(), CallError> {
+        ask(&self.stream, &Message::AwaitClose, None).map(drop)
     }
 }

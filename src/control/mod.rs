@@ -1,11 +1,14 @@
-//! The private socket by which commands reach a mount. Each message is one line of JSON.
+//! The private socket by which commands reach a mount.
 
 mod client;
 mod place;
+mod pool;
 mod server;
+mod socket;
+mod wire;
 
 use std::ffi::OsString;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -16,9 +19,16 @@ use crate::error::Result;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::repair::Repairer;
 
-pub(crate) use client::Daemon;
+pub(crate) use client::{CallError, Daemon, Nearby};
 pub(crate) use place::prepare_directory;
-pub(crate) use server::{STILL_HELD, Server, Socket};
+pub(crate) use server::{MountHandle, STILL_HELD, Server};
+pub(crate) use socket::Socket;
+
+/// How often a daemon looks whether its socket is still there.
+const CHECK_SOCKET_EVERY: Duration = Duration::from_millis(500);
+
+/// How long a command waits for a socket that has been deleted.
+pub(crate) const SOCKET_RETURNS_WITHIN: Duration = CHECK_SOCKET_EVERY.saturating_mul(6);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -90,8 +100,10 @@ enum Message {
 
 type Answer = Result<Value, String>;
 
-#[derive(Serialize, Deserialize)]
+/// A daemon's greeting, and its [card](socket).
+#[derive(PartialEq, Serialize, Deserialize)]
 pub(crate) struct Hello {
+    /// Empty on the card, since a mount can move at any time.
     pub mount_point: OsString,
     /// "major:minor".
     pub device: String,
@@ -102,6 +114,10 @@ pub(crate) struct Hello {
     /// The path by which the volume was mounted: perhaps a pool that holds only links to nodes.
     #[serde(default)]
     pub volume: OsString,
+    #[serde(default)]
+    pub volume_id: String,
+    #[serde(default)]
+    pub node_timeout: Duration,
     /// The kernel has let go, and the volume will soon be free.
     pub closing: bool,
 }

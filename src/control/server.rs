@@ -1,16 +1,24 @@
 //! The mount's end of the control socket.
+//!
+//! One thread accepts connections and looks after the [socket](super::socket). A [pool](super::pool)
+//! serves them. The locks of the state and of the socket are never held together.
 
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, ErrorKind};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::Value;
 
-use super::{Answer, Hello, Message, Request, carry_out, place, to_value};
+use super::pool::ThreadPool;
+use super::socket::Socket;
+use super::{
+    Answer, CHECK_SOCKET_EVERY, Hello, Message, Request, carry_out, place, to_value, wire,
+};
 use crate::format::label::Home;
 use crate::repair::Repairer;
 use crate::text;
@@ -26,8 +34,17 @@ const LINGER: Duration = Duration::from_secs(2);
 pub(crate) const STILL_HELD: &str = "all is durable, but a bind mount or another mount namespace \
     still holds the volume; unmount it there too";
 
-/// Checks a remount's options, and puts them in force if it is told that the kernel has.
-type Remount = Box<dyn Fn(&[OsString], bool) -> Result<(), String> + Send + Sync>;
+/// What the server needs of the mount.
+pub(crate) trait MountHandle: Send + Sync {
+    /// "major:minor".
+    fn device(&self) -> &str;
+
+    /// Where it is mounted now.
+    fn point(&self) -> PathBuf;
+
+    /// Checks a remount's options, and puts them in force if it is told that the kernel has.
+    fn remount(&self, options: &[OsString], is_done: bool) -> Result<(), String>;
+}
 
 #[derive(Default)]
 struct State {
@@ -36,114 +53,110 @@ struct State {
     connections: usize,
 }
 
-/// A socket that listens. Commands that connect wait until a [`Server`] answers on it.
-pub(crate) struct Socket {
-    listener: UnixListener,
-    path: PathBuf,
-}
-
-impl Socket {
-    pub fn bind(directory: &Path, device: &str) -> io::Result<Self> {
-        // The kernel may hand the device number on while this daemon is still closing.
-        let path = directory.join(format!("{device}-{:08x}", fastrand::u32(..)));
-        Ok(Self { listener: UnixListener::bind(&path)?, path })
-    }
-}
-
 pub(crate) struct Server {
     repairer: Arc<Repairer>,
     volume: PathBuf,
-    mount_point: PathBuf,
-    device: String,
-    socket: PathBuf,
-    remount: Remount,
+    mount: Box<dyn MountHandle>,
+    /// None once the volume is closed.
+    socket: Mutex<Option<Socket>>,
     state: Mutex<State>,
     changed: Condvar,
 }
 
 impl Server {
     pub fn start(
-        Socket { listener, path: socket }: Socket,
+        socket: Socket,
         repairer: Arc<Repairer>,
         volume: &Path,
-        mount_point: &Path,
-        device: &str,
-        remount: Remount,
+        mount: impl MountHandle + 'static,
     ) -> io::Result<Arc<Self>> {
-        let (volume, mount_point, device) = (volume.into(), mount_point.into(), device.into());
+        let (volume, mount, socket) = (volume.into(), Box::new(mount), Mutex::new(Some(socket)));
         let (state, changed) = Default::default();
-        let server = Arc::new(Self {
-            repairer,
-            volume,
-            mount_point,
-            device,
-            socket,
-            remount,
-            state,
-            changed,
+        let server = Arc::new(Self { repairer, volume, mount, socket, state, changed });
+        server.maintain_socket()?;
+        let (serving, accepting) = (server.clone(), server.clone());
+        let started = ThreadPool::start(move |stream| serving.serve(stream)).and_then(|pool| {
+            std::thread::Builder::new()
+                .name("control".into())
+                .spawn(move || accepting.listen(&pool))
         });
-        let accepting = server.clone();
-        std::thread::Builder::new().name("control".into()).spawn(move || {
-            for stream in listener.incoming() {
-                let server = accepting.clone();
-                let serve =
-                    |stream| std::thread::Builder::new().spawn(move || server.serve(&stream));
-                if stream.and_then(serve).is_err() {
-                    std::thread::sleep(Duration::from_millis(100));
-                }
-            }
-        })?;
+        started.inspect_err(|_| *server.socket.lock() = None)?;
         Ok(server)
     }
 
-    fn serve(&self, stream: &UnixStream) {
-        if place::peer_uid(stream).is_ok_and(|uid| uid == 0 || uid == place::own_uid()) {
-            self.state.lock().connections += 1;
-            let _ = self.converse(stream);
-            self.state.lock().connections -= 1;
-            self.changed.notify_all();
+    fn listen(&self, pool: &ThreadPool) {
+        let listener = || self.socket.lock().as_ref().map(Socket::listener);
+        let mut has_socket = true;
+        while let Some(listener) = listener() {
+            match accept(&listener) {
+                Ok(stream) => stream.into_iter().for_each(|stream| admit(stream, pool)),
+                Err(_) => std::thread::sleep(Duration::from_millis(100)),
+            }
+            let maintained = self.maintain_socket();
+            if let (true, Err(error)) = (has_socket, &maintained) {
+                log::warn!("the control socket has gone, and cannot be made again yet: {error}");
+            }
+            has_socket = maintained.is_ok();
         }
     }
 
-    fn converse(&self, mut stream: &UnixStream) -> io::Result<()> {
-        for line in BufReader::new(stream.take(REQUEST_LIMIT_BYTES)).lines() {
-            let answer = match serde_json::from_str(&line?) {
-                Ok(message) => self.answer(message),
-                Err(_) => {
-                    Err("the mount does not know this request; it runs an older epsfs".into())
-                }
-            };
-            stream.write_all(format!("{}\n", to_value(answer)).as_bytes())?;
+    fn maintain_socket(&self) -> io::Result<()> {
+        let card = self.hello(OsString::new());
+        self.socket.lock().as_mut().map_or(Ok(()), |socket| socket.maintain(card))
+    }
+
+    fn serve(&self, stream: &UnixStream) {
+        self.state.lock().connections += 1;
+        while self.exchange(stream).is_ok() {}
+        self.state.lock().connections -= 1;
+        self.changed.notify_all();
+    }
+
+    fn exchange(&self, stream: &UnixStream) -> io::Result<()> {
+        let answer = match wire::receive(stream, REQUEST_LIMIT_BYTES) {
+            Ok(message) => self.answer(message),
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                Err("the mount does not know this request; it runs an older epsfs".into())
+            }
+            Err(error) => return Err(error),
+        };
+        wire::send(stream, &answer)
+    }
+
+    fn hello(&self, mount_point: OsString) -> Hello {
+        let members = self.repairer.volume.store().members();
+        let layout = members.layout();
+        let homes = || layout.homes().map(|(_, home)| home).filter(|home| !home.is_off_limits);
+        let of_homes = |get: fn(&Home) -> OsString| homes().map(get).collect();
+        Hello {
+            mount_point,
+            device: self.mount.device().into(),
+            closing: self.state.lock().closing,
+            volume: self.volume.clone().into(),
+            volume_id: layout.volume.to_string(),
+            node_timeout: members.settings().node_timeout,
+            nodes: of_homes(|home| home.path().into()),
+            grounds: of_homes(|home| home.mount_point.clone()),
         }
-        Ok(())
     }
 
     fn answer(&self, message: Message) -> Answer {
-        let closing = self.state.lock().closing;
-        let layout = self.repairer.volume.store().members().layout();
-        let homes = || layout.homes().map(|(_, home)| home).filter(|home| !home.is_off_limits);
-        let of_homes = |get: fn(&Home) -> OsString| homes().map(get).collect();
         match message {
-            Message::Hello => Ok(to_value(Hello {
-                mount_point: self.mount_point.clone().into(),
-                device: self.device.clone(),
-                closing,
-                volume: self.volume.clone().into(),
-                nodes: of_homes(|home| home.path().into()),
-                grounds: of_homes(|home| home.mount_point.clone()),
-            })),
+            Message::Hello => Ok(to_value(self.hello(self.mount.point().into()))),
             Message::AwaitClose => self.await_close(),
             Message::Sync => self.sync(),
             Message::Remount { options, is_done } => {
-                (self.remount)(&options, is_done)?;
+                self.mount.remount(&options, is_done)?;
                 if is_done { self.sync() } else { Ok(Value::Null) }
             }
             Message::Volume(request) => {
                 let is_status = matches!(request, Request::Status);
-                let mut value =
-                    carry_out(&self.repairer, request).map_err(|error| error.to_string())?;
+                let outcome = carry_out(&self.repairer, request);
+                // The next command may name the volume by a node that this one has added.
+                let _ = self.maintain_socket();
+                let mut value = outcome.map_err(|error| error.to_string())?;
                 if is_status {
-                    value["mount_point"] = text::unicode(&self.mount_point).into();
+                    value["mount_point"] = text::unicode(self.mount.point()).into();
                 }
                 Ok(value)
             }
@@ -173,7 +186,7 @@ impl Server {
         self.state.lock().closing = true;
         self.changed.notify_all();
         let closed = self.repairer.close();
-        let _ = std::fs::remove_file(&self.socket);
+        *self.socket.lock() = None;
         let mut state = self.state.lock();
         let outcome = closed
             .as_ref()
@@ -182,5 +195,25 @@ impl Server {
         self.changed.notify_all();
         self.changed.wait_while_for(&mut state, |state| state.connections > 0, LINGER);
         closed
+    }
+}
+
+/// Waits for a connection until the socket is due to be checked.
+fn accept(listener: &UnixListener) -> io::Result<Option<UnixStream>> {
+    let limit = Timespec::try_from(CHECK_SOCKET_EVERY).map_err(io::Error::other)?;
+    let is_ready = poll(&mut [PollFd::new(listener, PollFlags::IN)], Some(&limit))? > 0;
+    is_ready.then(|| Ok(listener.accept()?.0)).transpose()
+}
+
+fn admit(stream: UnixStream, pool: &ThreadPool) {
+    let stream = Arc::new(stream);
+    if place::peer_uid(&stream).is_ok_and(|uid| uid == 0 || uid == place::own_uid())
+        && let Err(error) = pool.dispatch(&stream)
+    {
+        let refusal = format!(
+            "the mount's daemon is running, but cannot start a thread for this command ({error}); \
+             raise its limit (`ulimit -u`, TasksMax), or wait for other commands to end"
+        );
+        let _ = wire::send(&stream, &Answer::Err(refusal));
     }
 }

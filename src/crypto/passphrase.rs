@@ -4,7 +4,8 @@ use std::fmt;
 
 use argon2::{Algorithm, Argon2, Params, Version};
 use ring::aead::{AES_256_GCM, LessSafeKey, UnboundKey};
-use serde::{Deserialize, Serialize};
+use serde::de::{SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use zeroize::Zeroizing;
 
 use super::keys::{Keys, open_once, seal_once};
@@ -19,8 +20,11 @@ const COST: Cost = match cfg!(test) {
     true => Cost { memory_kib: 8, passes: 1, lanes: 1 },
 };
 
+/// More than Argon2's calls take of the stack, also without optimisation.
+const WIPED_STACK_BYTES: usize = 128 << 10;
+
 /// Wiped when it is dropped, and never shown.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize)]
 pub(crate) struct Passphrase(Zeroizing<Vec<u8>>);
 
 impl fmt::Debug for Passphrase {
@@ -29,7 +33,37 @@ impl fmt::Debug for Passphrase {
     }
 }
 
+/// A `Vec` that read itself would leave a copy behind each time that it grew.
+impl<'de> Deserialize<'de> for Passphrase {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(BytesVisitor)
+    }
+}
+
+struct BytesVisitor;
+
+impl<'de> Visitor<'de> for BytesVisitor {
+    type Value = Passphrase;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "up to {} bytes", Passphrase::LONGEST_BYTES)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut bytes: A) -> Result<Passphrase, A::Error> {
+        let mut text = Zeroizing::new(Vec::with_capacity(Passphrase::LONGEST_BYTES));
+        while let Some(byte) = bytes.next_element()? {
+            if text.len() == Passphrase::LONGEST_BYTES {
+                return Err(serde::de::Error::invalid_length(text.len() + 1, &self));
+            }
+            text.push(byte);
+        }
+        Ok(Passphrase(text))
+    }
+}
+
 impl Passphrase {
+    pub const LONGEST_BYTES: usize = 64 << 10;
+
     /// Without what an editor may add: a byte order mark, and line ends at the end. None if nothing
     /// is left.
     pub fn new(text: &[u8]) -> Option<Self> {
@@ -40,7 +74,15 @@ impl Passphrase {
         (!text.is_empty()).then(|| Self(Zeroizing::new(text.into())))
     }
 
+    /// The hash function leaves a copy of the passphrase on the stack, which outlasts the thread.
     fn stretch(&self, cost: Cost, salt: &[u8]) -> Option<LessSafeKey> {
+        let key = self.hash(cost, salt);
+        zeroize::zeroize_stack::<WIPED_STACK_BYTES>();
+        key
+    }
+
+    #[inline(never)]
+    fn hash(&self, cost: Cost, salt: &[u8]) -> Option<LessSafeKey> {
         let params = Params::new(cost.memory_kib, cost.passes, cost.lanes, None).ok()?;
         let mut key = Zeroizing::new([0; 32]);
         let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);

@@ -13,6 +13,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
@@ -20,6 +21,8 @@ use rustix::process::{getgid, getuid};
 
 use super::convert::BLOCK_BYTES;
 use super::durability::Durability;
+use super::selinux::{self, SecurityContexts};
+use crate::error::is_shortage;
 use crate::text;
 use crate::volume::AccessTimes;
 
@@ -91,6 +94,11 @@ pub(super) fn open_device() -> io::Result<File> {
     File::options().read(true).write(true).open("/dev/fuse")
 }
 
+/// Whether the kernel has let go of the connection.
+pub(super) fn has_ended(channel: &OwnedFd) -> bool {
+    poll(&mut [PollFd::new(channel, PollFlags::empty())], Some(&Timespec::default())) == Ok(1)
+}
+
 /// The options that tie a new file system to `device`. Its top is of the `kind` in a mode.
 pub(super) fn connection_options(device: &File, kind: u32) -> [(&'static str, String); 4] {
     [
@@ -106,11 +114,37 @@ pub(super) fn attach(
     source: &Path,
     point: &Path,
     flags: Flags,
+    contexts: &SecurityContexts,
+    durability: &Arc<Durability>,
+) -> io::Result<OwnedFd> {
+    let for_fuse = flags.for_fuse();
+    let attempt = |options: &str| attach_with(source, point, flags, options, durability);
+    match attempt(&(for_fuse.clone() + &contexts.options())) {
+        Err(error) if !contexts.is_empty() && !is_shortage(&error) => match selinux::is_off() {
+            // mount(8) does the same, so that one command suits machines with and without SELinux.
+            true => attempt(&for_fuse).inspect(|_| {
+                log::warn!("this kernel runs without SELinux, so the contexts have been left out")
+            }),
+            false => Err(io::Error::other(format!(
+                "{error}; check that the policy knows the SELinux contexts and lets this user set \
+                 them, and mount as root if fusermount3 does not take them"
+            ))),
+        },
+        attached => attached,
+    }
+}
+
+/// `common` has the options that both mount(2) and fusermount3 take.
+fn attach_with(
+    source: &Path,
+    point: &Path,
+    flags: Flags,
+    common: &str,
     durability: &Arc<Durability>,
 ) -> io::Result<OwnedFd> {
     let (device, source) = (open_device()?, text::unicode(source));
     let options = connection_options(&device, libc::S_IFDIR).map(|(key, it)| format!("{key}={it}"));
-    let options = format!("{},{}", options.join(","), flags.for_fuse());
+    let options = format!("{},{common}", options.join(","));
     let general = flags.general().map(|(_, flag)| flag).collect();
     if flags.minds_sync() {
         let options = CString::new(format!("{options},blksize={BLOCK_BYTES}"))?;
@@ -124,6 +158,9 @@ pub(super) fn attach(
         };
         match mounted {
             Ok(()) => return Ok(device.into()),
+            Err(error) if flags.syncfs == Syncfs::Required && is_shortage(&error) => {
+                return Err(error);
+            }
             Err(error) if flags.syncfs == Syncfs::Required => {
                 return Err(io::Error::other(format!(
                     "-o syncfs needs root and a loop device ({error}); leave it out"
@@ -135,18 +172,26 @@ pub(super) fn attach(
     let options = CString::new(options)?;
     match rustix::mount::mount(&source, point, "fuse", general, &*options) {
         Ok(()) => Ok(device.into()),
-        Err(Errno::PERM) => attach_as_user(&source, point, flags),
+        Err(Errno::PERM) => attach_as_user(&source, point, flags, common),
         Err(error) => Err(error.into()),
     }
 }
 
-/// Gives a mount other flags. Only root may.
-pub(crate) fn remount(point: &Path, flags: Flags) -> io::Result<()> {
+/// Gives a mount other flags. Only root may. The kernel refuses other contexts than the mount has.
+pub(crate) fn remount(point: &Path, flags: Flags, contexts: &SecurityContexts) -> io::Result<()> {
     let general: MountFlags = flags.general().map(|(_, flag)| flag).collect();
-    Ok(rustix::mount::mount_remount(point, general, "")?)
+    Ok(rustix::mount::mount_remount(point, general, contexts.options().trim_start_matches(','))?)
 }
 
-fn attach_as_user(source: &str, point: &Path, flags: Flags) -> io::Result<OwnedFd> {
+/// A shortage stays what it is, since fusermount3 is not to blame.
+pub(super) fn cannot_run_fusermount(error: io::Error) -> io::Error {
+    match is_shortage(&error) {
+        true => error,
+        false => io::Error::other(format!("cannot run fusermount3: {error}")),
+    }
+}
+
+fn attach_as_user(source: &str, point: &Path, flags: Flags, common: &str) -> io::Result<OwnedFd> {
     let name = source.replace('\\', r"\\").replace(',', r"\,");
     let general = flags
         .general()
@@ -156,14 +201,14 @@ fn attach_as_user(source: &str, point: &Path, flags: Flags) -> io::Result<OwnedF
         .join(",");
     let (ours, theirs) = UnixStream::pair()?;
     let output = Command::new("fusermount3")
-        .args(["-o", &format!("fsname={name},{general},{}", flags.for_fuse()), "--"])
+        .args(["-o", &format!("fsname={name},{general},{common}"), "--"])
         .arg(point)
         // It sends the descriptor over the socket that has this number.
         .env("_FUSE_COMMFD", "0")
         .stdin(OwnedFd::from(theirs))
         .stdout(Stdio::null())
         .output()
-        .map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
+        .map_err(cannot_run_fusermount)?;
     if !output.status.success() {
         let complaint = String::from_utf8_lossy(&output.stderr);
         return Err(io::Error::other(text::printable(complaint.trim())));

@@ -15,22 +15,24 @@ mod gate;
 pub(crate) mod helper;
 mod leases;
 mod listings;
+mod location;
+mod probe;
 mod reads;
 mod release;
 mod replies;
 mod requests;
+mod selinux;
+mod session;
 mod unmount;
 mod writers;
 
 use std::io;
-use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use parking_lot::RwLock;
 
-use crate::node::mounts;
 use crate::store::KERNEL_WINDOW_BYTES;
 use crate::volume::Volume;
 
@@ -39,8 +41,10 @@ pub(crate) use announcer::MOST_ANNOUNCED_NAMES;
 pub(crate) use attach::{Flags, Syncfs, remount};
 use cache::Cache;
 use durability::Durability;
-use helper::{Helper, Job, Top};
-pub(crate) use unmount::{is_stale, unmount};
+pub(crate) use location::Location;
+pub(crate) use probe::{Liveness, PROBE_WITHIN, probe};
+pub(crate) use selinux::SecurityContexts;
+pub(crate) use unmount::{Unmount, unmount};
 use writers::Writers;
 
 /// How many threads may be busy with changes, which can wait long for the disks.
@@ -85,102 +89,83 @@ impl Parts {
 
 /// A volume that the kernel has mounted.
 pub(crate) struct Mount {
-    point: PathBuf,
-    /// "major:minor".
-    pub device: String,
-    pub flags: SharedFlags,
-    writers: Arc<Writers>,
-    cache: Arc<Cache>,
+    parts: Parts,
+    location: Arc<Location>,
 }
 
 impl Mount {
-    /// Serves on threads of its own, and calls `ended` once the kernel has let go. `attached` is
-    /// called with the device before any request is answered.
-    pub fn start(
+    /// Makes the mount. Its requests wait until `serve` is called.
+    pub fn attach(
         volume: Arc<Volume>,
         source: &Path,
         point: &Path,
         flags: Flags,
-        attached: impl FnOnce(&str),
-        ended: impl FnOnce() + Send + 'static,
+        contexts: &SecurityContexts,
     ) -> io::Result<Self> {
         clock::follow_kernel()?;
         let parts = Parts::new(volume, flags);
-        let channel = attach::attach(source, point, flags, &parts.durability)?;
-        Self::serve(parts.clone(), channel, point, attached, ended).inspect_err(|_| {
-            let _ = detach(point);
+        let channel = attach::attach(source, point, flags, contexts, &parts.durability)?;
+        let location = Location::new(point, channel).inspect_err(|_| {
+            let _ = unmount(point, Unmount::Abort);
             parts.durability.end();
-        })
+        })?;
+        Ok(Self { parts, location: Arc::new(location) })
     }
 
-    fn serve(
-        parts: Parts,
-        channel: OwnedFd,
-        point: &Path,
-        attached: impl FnOnce(&str),
-        ended: impl FnOnce() + Send + 'static,
-    ) -> io::Result<Self> {
-        let adapter = requests::Adapter::new(parts.clone(), channel.try_clone()?);
-        let Parts { volume, writers, cache, durability, announcer, flags: shared } = parts;
-        let flags = *shared.read();
-        let listed = mounts::epsfs_at(point)
-            .ok_or_else(|| io::Error::other("/proc does not list the mount"))?;
-        attached(&listed.device);
-        if flags.minds_sync() && !listed.has_block_device() {
+    /// Returns once its threads answer requests, and calls `ended` once the kernel has let go.
+    pub fn serve(&self, ended: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        let Parts { volume, writers, cache, durability, announcer, flags: shared } =
+            self.parts.clone();
+        let (flags, location) = (*shared.read(), &self.location);
+        let adapter = requests::Adapter::new(self.parts.clone(), location.channel()?);
+        if flags.minds_sync() && !location.has_block_device() {
             durability.commit_eagerly()?;
         }
         // The kernel decides who gets in, except that it has no `allow_root`.
         let only_root = flags.allow_root && !flags.allow_other;
         let admitted = if only_root { SessionACL::RootAndOwner } else { SessionACL::All };
-        let mut config = Config::default();
+        let (mut config, threads) = (Config::default(), CHANGING_THREADS + SPARE_THREADS);
         config.mount_options = vec![MountOption::DefaultPermissions];
-        config.n_threads = Some(CHANGING_THREADS + SPARE_THREADS);
-        let session = Session::from_fd(adapter, channel.try_clone()?, admitted, config)?;
-        cache.connect(session.notifier(), channel, &listed.device);
-        volume.set_front(front::Kernel {
-            writers: writers.clone(),
-            cache: cache.clone(),
-            announcer,
-            flags: shared.clone(),
-        })?;
+        config.n_threads = Some(threads);
+        let session = Session::from_fd(adapter, location.channel()?, admitted, config)?;
+        cache.connect(session.notifier(), location.channel()?, location.device());
+        volume.set_front(front::Kernel { writers, cache, announcer, flags: shared })?;
         // Only root may raise this above 128 KiB. Others read more slowly, and that is all.
-        let suffix = if listed.has_block_device() { "-fuseblk" } else { "" };
-        let knob = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", listed.device);
+        let suffix = if location.has_block_device() { "-fuseblk" } else { "" };
+        let knob = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", location.device());
         let _ = std::fs::write(knob, (KERNEL_WINDOW_BYTES >> 10).to_string());
         let ending = durability.clone();
-        std::thread::Builder::new().name("fuse".into()).spawn(move || {
-            if let Err(error) = session.run() {
-                log::error!("the FUSE session failed: {error}");
-            }
+        session::start(session, threads, move || {
             ending.end();
             ended();
         })?;
-        let top = Top { point: point.into(), device: listed.device.clone() };
-        if listed.has_block_device() && durability.is_deaf(top) {
+        if location.has_block_device() && durability.is_deaf(location.top()) {
             log::warn!("sync does not reach this mount, so changes are committed at once");
             durability.commit_eagerly()?;
         }
-        Ok(Self { point: point.into(), device: listed.device, flags: shared, writers, cache })
+        Ok(())
     }
 
-    /// Whether this mount is still the one at its mount point.
-    pub fn is_attached(&self) -> bool {
-        mounts::epsfs_at(&self.point).is_some_and(|mount| mount.device == self.device)
+    pub fn location(&self) -> Arc<Location> {
+        self.location.clone()
+    }
+
+    pub fn flags(&self) -> SharedFlags {
+        self.parts.flags.clone()
     }
 
     /// Collects what programs have stored to mappings, and takes the mount away even if it is busy.
     pub fn withdraw(&self) -> io::Result<()> {
-        if self.writers.collect(&self.cache).is_err() {
+        if self.parts.writers.collect(&self.parts.cache).is_err() {
             log::error!(
                 "the volume has refused some stores to mappings, which were not yet synced"
             );
         }
-        if self.is_attached() { detach(&self.point) } else { Ok(()) }
+        self.location.detach(Unmount::Lazy)
     }
-}
 
-/// Unmounts this daemon's own mount. If that has a device, the kernel then waits for the daemon.
-fn detach(point: &Path) -> io::Result<()> {
-    let job = Job::Detach { point: point.into() };
-    Helper::start().and_then(|mut helper| helper.run(&job)).or_else(|_| unmount(point, true))
+    /// Takes away a mount that may have no thread to answer its requests.
+    pub fn abort(&self) -> io::Result<()> {
+        self.location.detach(Unmount::Abort).inspect(|()| self.parts.durability.end())
+    }
 }

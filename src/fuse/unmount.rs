@@ -6,26 +6,48 @@ use std::process::{Command, Stdio};
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+use serde::{Deserialize, Serialize};
 
+use super::attach::cannot_run_fusermount;
+use super::helper::Top;
+use crate::node::mounts;
 use crate::text;
 
-/// Whether the mount's daemon has died. The kernel never answers `statfs` from its cache.
-pub(crate) fn is_stale(point: &Path) -> bool {
-    matches!(rustix::fs::statvfs(point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Unmount {
+    /// Fails while the mount is in use.
+    Plain,
+    /// Succeeds while the mount is in use.
+    Lazy,
+    /// Also ends the connection, so that root's unmount waits for no answer of the daemon.
+    Abort,
 }
 
-/// A lazy unmount succeeds while the mount is in use.
-pub(crate) fn unmount(point: &Path, lazy: bool) -> io::Result<()> {
-    let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+/// Leaves alone any other file system that is at the mount point.
+pub(super) fn unmount_if_visible(top: &Top, how: Unmount) -> io::Result<()> {
+    let point = Path::new(&top.point);
+    match mounts::visible_epsfs_at(point).is_some_and(|mount| mount.device == top.device) {
+        true => unmount(point, how),
+        false => Err(io::Error::other(format!("another file system is mounted over {point:?}"))),
+    }
+}
+
+pub(crate) fn unmount(point: &Path, how: Unmount) -> io::Result<()> {
+    let flags = match how {
+        Unmount::Plain => UnmountFlags::empty(),
+        Unmount::Lazy => UnmountFlags::DETACH,
+        Unmount::Abort => UnmountFlags::DETACH | UnmountFlags::FORCE,
+    };
     match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
         Err(Errno::PERM) => {}
         result => return Ok(result?),
     }
     let mut command = Command::new("fusermount3");
-    command.args([if lazy { "-uz" } else { "-u" }, "--"]).arg(point).env("LC_ALL", "C");
-    let output = command.stdin(Stdio::null()).output();
-    let output =
-        output.map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
+    command
+        .args([if how == Unmount::Plain { "-u" } else { "-uz" }, "--"])
+        .arg(point)
+        .env("LC_ALL", "C");
+    let output = command.stdin(Stdio::null()).output().map_err(cannot_run_fusermount)?;
     match String::from_utf8_lossy(&output.stderr).trim() {
         _ if output.status.success() => Ok(()),
         complaint if complaint.ends_with("busy") => Err(Errno::BUSY.into()),

@@ -4,11 +4,13 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Seek};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
+
+use rustix::fs::{Mode, OFlags};
 
 use super::s3::{Address, is_address};
 use super::{actor, handle};
@@ -20,7 +22,8 @@ static TABLE: Mutex<Option<File>> = Mutex::new(None);
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Mount {
-    id: String,
+    /// It stays when the mount is moved.
+    pub id: String,
     pub point: PathBuf,
     /// The directory of the file system that is shown at `point`.
     root: PathBuf,
@@ -82,6 +85,19 @@ pub(super) fn is_stand_in(table: &[Mount], point: &Path) -> bool {
 /// The epsfs mount that is visible at `point`, which must be resolved.
 pub(crate) fn epsfs_at(point: &Path) -> Option<Mount> {
     list().into_iter().rfind(|mount| mount.point == point).filter(Mount::is_epsfs)
+}
+
+/// The epsfs mount at `point`, unless a later mount above it hides it.
+pub(crate) fn visible_epsfs_at(point: &Path) -> Option<Mount> {
+    let mount = epsfs_at(point)?;
+    let is_hidden = match rustix::fs::open(point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
+        Ok(dir) => {
+            let reached = holding(dir.as_fd()).ok().flatten();
+            reached.is_some_and(|reached| reached.device != mount.device)
+        }
+        Err(error) => error == rustix::io::Errno::NOENT,
+    };
+    (!is_hidden).then_some(mount)
 }
 
 impl Mount {

@@ -111,30 +111,32 @@ impl Repairer {
     }
 
     /// Starts watching, repairing and scrubbing in the background, until `close`.
-    pub fn start(self: &Arc<Self>) {
+    pub fn start(self: &Arc<Self>) -> Result<()> {
         self.spawn("watcher", WATCH_EVERY, |repairer| {
             repairer.watch();
             let rounds = repairer.store().members().all().len() / NODES_PER_WATCH;
             repairer.stop.wait(WATCH_EVERY * rounds as u32);
-        });
-        self.spawn("damage", WATCH_EVERY * 2, Self::track_damage);
+        })?;
+        self.spawn("damage", WATCH_EVERY * 2, Self::track_damage)?;
         if self.store().members().settings().access.writes() && self.policy.automatic {
-            self.spawn("repairer", Duration::ZERO, Self::repair_when_needed);
+            self.spawn("repairer", Duration::ZERO, Self::repair_when_needed)?;
         }
         if self.store().members().settings().access.writes() {
-            self.spawn("scrubber", SETTLE, Self::scrub_when_due);
+            self.spawn("scrubber", SETTLE, Self::scrub_when_due)?;
         }
+        Ok(())
     }
 
-    fn spawn(self: &Arc<Self>, name: &str, pause: Duration, step: fn(&Self)) {
+    fn spawn(self: &Arc<Self>, name: &str, pause: Duration, step: fn(&Self)) -> Result<()> {
         let repairer = self.clone();
         let repeat = move || {
             while !repairer.stop.wait(pause) {
                 step(&repairer);
             }
         };
-        let thread = runtime::spawn(name, repeat);
-        self.threads.lock().push(thread.expect("cannot start a thread"));
+        let thread = runtime::spawn(name, repeat).map_err(crate::Error::Short)?;
+        self.threads.lock().push(thread);
+        Ok(())
     }
 
     /// Stops all work at its next step, and closes the volume.

@@ -102,7 +102,7 @@ impl Run {
         let volume = in_time("mounting", OPERATOR_PATIENCE, || self.site.open(Access::Write))?;
         let policy = Policy { automatic: self.rng.bool(), scrub_every: None, ..Policy::default() };
         let repairer = Repairer::new(Arc::new(volume), policy);
-        repairer.start();
+        repairer.start().unwrap();
         // Taking a lock is an event, so it must not depend on whether the line is shown.
         let rank = repairer.volume.store().members().rank();
         log::info!("mounted at {rank:?}");

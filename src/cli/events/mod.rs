@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
+use crate::fuse::Location;
 use crate::repair::{Repairer, unix_seconds};
 use crate::store::Signal;
 use crate::text;
@@ -32,9 +33,13 @@ pub(super) struct Herald {
 }
 
 impl Herald {
-    pub fn start(path: PathBuf, repairer: Arc<Repairer>, point: &Path) -> io::Result<Self> {
+    pub fn start(
+        path: PathBuf,
+        repairer: Arc<Repairer>,
+        location: Arc<Location>,
+    ) -> io::Result<Self> {
         let (stop, (queue, waiting)) = (Arc::<Signal>::default(), mpsc::sync_channel(BACKLOG));
-        let (stopped, point) = (stop.clone(), text::unicode(point));
+        let (stopped, mut point) = (stop.clone(), text::unicode(location.point()));
         let mut news = News::after(&repairer.status());
         let watcher = Builder::new().name("events".into()).spawn(move || {
             let mut is_last = false;
@@ -43,6 +48,8 @@ impl Herald {
                 let mut status = repairer.status();
                 status.mount_point = Some(point.clone());
                 for event in news.read(&status) {
+                    point = text::unicode(location.point());
+                    status.mount_point = Some(point.clone());
                     let mut facts = json!(event);
                     (facts["time"], facts["status"]) = (json!(unix_seconds()), json!(status));
                     (facts["volume"], facts["mount_point"]) = (json!(status.volume), json!(point));
@@ -54,7 +61,8 @@ impl Herald {
         })?;
         let stopped = stop.clone();
         let runner = Builder::new().name("on_event".into());
-        let runner = runner.spawn(move || deliver(&path, &waiting, &stopped))?;
+        let runner = runner.spawn(move || deliver(&path, &waiting, &stopped));
+        let runner = runner.inspect_err(|_| stop.raise())?;
         Ok(Self { stop, threads: [watcher, runner] })
     }
 

@@ -15,7 +15,7 @@ use super::Failure;
 use crate::crypto::{Key, Passphrase};
 use crate::error::Error;
 
-const LONGEST_FILE_BYTES: usize = 64 << 10;
+const LONGEST_FILE_BYTES: usize = Passphrase::LONGEST_BYTES;
 const LONGEST_LINE_BYTES: usize = 4096;
 
 /// Asks once at most, however often the volume is opened.

@@ -1,8 +1,9 @@
 //! The status as monitoring plugins give it: one line, and an exit code.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
+use super::Fetched;
 use crate::cli::advice::advice;
 use crate::cli::{Failure, output};
 use crate::repair::{State, Status};
@@ -35,17 +36,19 @@ fn judge(target: &Path, status: &Status) -> (Level, String) {
     (level, problems.join(" "))
 }
 
-fn is_down(failure: &Failure) -> bool {
+/// Whether the failure is a state of the volume, and no mistake in asking for it.
+pub(super) fn is_down(failure: &Failure) -> bool {
     use crate::Error::{Corrupt, TooFewMembers, TooFewNodes};
     matches!(
         failure,
         Failure::Stale(_)
+            | Failure::Hung(_)
             | Failure::Volume(TooFewNodes { .. } | TooFewMembers { .. } | Corrupt { .. })
     )
 }
 
-pub(super) fn report(volumes: &[(PathBuf, Result<Status, Failure>)]) -> ExitCode {
-    let verdict = |(target, status): &(PathBuf, Result<Status, Failure>)| match status {
+pub(super) fn report(volumes: &[Fetched]) -> ExitCode {
+    let verdict = |(target, status): &Fetched| match status {
         Ok(status) => judge(target, status),
         Err(error) if is_down(error) => (Level::Critical, format!("{error}.")),
         Err(error) => (Level::Unknown, format!("{error}.")),

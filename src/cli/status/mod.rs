@@ -5,18 +5,23 @@ mod page;
 mod prometheus;
 mod watch;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use parking_lot::Mutex;
+
 use super::key::KeySource;
 use super::target::Target;
-use super::{Outcome, output};
+use super::{Failure, Outcome, output};
 use crate::control::Request;
 use crate::node::mounts;
-use crate::repair;
 use crate::store::Access;
+use crate::{repair, runtime};
 pub(super) use check::UNKNOWN;
+
+/// A target, and its status or why there is none.
+type Fetched = (PathBuf, Result<repair::Status, Failure>);
 
 /// Show a volume's health, what is wrong and how to mend it.
 #[derive(clap::Args)]
@@ -47,17 +52,22 @@ impl Status {
         // The page says all that the log would.
         log::set_max_level(log::LevelFilter::Off);
         let key = self.key.optional();
-        let fetch =
-            |target: &Path| Target::reach(target, Access::Salvage, &key)?.call(Request::Status);
+        let fetch = |target: &Path| self.fetch(target, &key);
         if let Some(target) = self.target.as_ref().filter(|_| self.watch) {
             watch::run(|| fetch(target))?;
             return Ok(ExitCode::SUCCESS);
         }
         let targets = self.target.clone().map_or_else(mount_points, |target| vec![target]);
-        let fetched =
-            Vec::from_iter(targets.into_iter().map(|target| (target.clone(), fetch(&target))));
+        let fetched = side_by_side(&targets, fetch);
         if self.check {
             return Ok(check::report(&fetched));
+        }
+        if self.prometheus {
+            output::line(prometheus::render_all(&fetched, self.target.is_none()));
+            let failures = || fetched.iter().filter_map(|(_, status)| status.as_ref().err());
+            failures().for_each(output::complain);
+            // A script that keeps the output only on success must keep the news of a volume that is down.
+            return Ok(u8::from(!failures().all(check::is_down)).into());
         }
         let (mut found, mut code) = (Vec::new(), ExitCode::SUCCESS);
         for (target, status) in fetched {
@@ -74,12 +84,21 @@ impl Status {
         Ok(code)
     }
 
+    /// Monitoring must also hear of a mount that is dead or hung, though its volume is sound.
+    fn fetch(&self, name: &Path, key: &KeySource) -> Result<repair::Status, Failure> {
+        let target = Target::reach(name, Access::Salvage, key)?;
+        let status = target.call(Request::Status)?;
+        if self.check || self.prometheus {
+            target.check_mount(name, &status)?;
+        }
+        Ok(status)
+    }
+
     fn show(&self, found: &[(PathBuf, repair::Status)], is_all: bool) {
         let statuses = Vec::from_iter(found.iter().map(|(_, status)| status));
         match statuses[..] {
             [only] if self.json && self.target.is_some() => output::json(only),
             _ if self.json => output::json(&statuses),
-            _ if self.prometheus => output::line(prometheus::render_all(&statuses)),
             [] if is_all => output::line("No volume is mounted."),
             _ => {
                 let pages = found.iter().map(|(target, it)| page::render(it, target, self.all));
@@ -87,6 +106,22 @@ impl Status {
             }
         }
     }
+}
+
+/// Asks all at once, so that the waits for hung daemons do not add up.
+fn side_by_side(
+    targets: &[PathBuf],
+    fetch: impl Fn(&Path) -> Result<repair::Status, Failure> + Sync,
+) -> Vec<Fetched> {
+    let (waiting, fetched) = (Mutex::new(targets.iter().enumerate()), Mutex::new(BTreeMap::new()));
+    let next = || waiting.lock().next();
+    runtime::together(targets.len(), || {
+        while let Some((index, target)) = next() {
+            let status = fetch(target);
+            fetched.lock().insert(index, (target.clone(), status));
+        }
+    });
+    fetched.into_inner().into_values().collect()
 }
 
 /// One for each mounted volume. Other users' private mounts are left out, except for root.

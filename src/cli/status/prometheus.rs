@@ -1,7 +1,9 @@
 //! The status in Prometheus's text format. The metric names stay.
 
+use super::Fetched;
 use crate::node::member::NodeState;
 use crate::repair::{NodeStatus, State, Status, unix_seconds};
+use crate::text;
 
 struct Metrics<'a> {
     status: &'a Status,
@@ -14,14 +16,17 @@ fn label(name: &str, value: &str) -> String {
     format!(",{name}=\"{escaped}\"")
 }
 
+fn head(name: &str, help: &str) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    format!("# HELP epsfs_{name} {help}\n# TYPE epsfs_{name} {kind}")
+}
+
 impl Metrics<'_> {
     /// Each sample has its own labels, as made by `label`.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64)>) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let head = format!("# HELP epsfs_{name} {help}\n# TYPE epsfs_{name} {kind}");
         let volume = label("volume", &self.status.volume);
         let line = |(labels, value)| format!("epsfs_{name}{{{}{labels}}} {value}", &volume[1..]);
-        self.families.push((head, samples.into_iter().map(line).collect()));
+        self.families.push((head(name, help), samples.into_iter().map(line).collect()));
     }
 
     fn single(&mut self, name: &str, help: &str, value: impl Into<Option<f64>>) {
@@ -38,9 +43,21 @@ fn node_label(node: &NodeStatus) -> String {
     label("node", &node.index.to_string())
 }
 
-pub(super) fn render_all(statuses: &[&Status]) -> String {
-    let mut merged: Vec<(String, Vec<String>)> = Vec::new();
-    for (head, samples) in statuses.iter().flat_map(|status| families(status)) {
+/// A rule over absent series never fires, so there is a sample even for a volume that cannot be asked.
+/// `is_every_mount` says that the targets are the mounted volumes.
+pub(super) fn render_all(volumes: &[Fetched], is_every_mount: bool) -> String {
+    let up = |(target, status): &Fetched| {
+        let target = label("target", &text::unicode(target));
+        format!("epsfs_up{{{}}} {}", &target[1..], u8::from(status.is_ok()))
+    };
+    let help = "Whether the volume can be asked, and any mount of it answers.";
+    let mut merged = vec![(head("up", help), Vec::from_iter(volumes.iter().map(up)))];
+    if is_every_mount {
+        let sample = format!("epsfs_mounts {}", volumes.len());
+        merged.push((head("mounts", "How many volumes the mount table has."), vec![sample]));
+    }
+    let statuses = volumes.iter().filter_map(|(_, status)| status.as_ref().ok());
+    for (head, samples) in statuses.flat_map(families) {
         match merged.iter_mut().find(|(other, _)| *other == head) {
             Some((_, earlier)) => earlier.extend(samples),
             None => merged.push((head, samples)),

@@ -5,20 +5,19 @@
 //! or one of its nodes may lie in another volume's pool. The labels decide, but reading them wakes
 //! disks and waits for hung ones, so they are read only in doubt.
 
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::fs::{Mode, OFlags};
-
-use crate::control::{Daemon, Request};
+use super::liveness;
+use crate::cli::Failure;
+use crate::control::{CallError, Daemon, Hello, Nearby, Request};
 use crate::error::Error;
 use crate::node::disk::Disk;
 use crate::node::local::LocalDisk;
 use crate::node::locate::{Located, locate, split_list};
 use crate::node::member::NodeState;
-use crate::node::mounts::{self, Mount};
+use crate::node::mounts;
 use crate::node::sighting::Sighting;
 use crate::node::workers::{Deadline, Workers};
 use crate::repair::Status;
@@ -27,32 +26,43 @@ use crate::text;
 /// A node that takes longer than this has no say in which volume a name means.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-/// The epsfs mount at `point`, unless a later mount above it hides it.
-pub(super) fn visible_mount(point: &Path) -> Option<Mount> {
-    let mount = mounts::epsfs_at(point)?;
-    let is_hidden = match rustix::fs::open(point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
-        Ok(dir) => {
-            let reached = mounts::holding(dir.as_fd()).ok().flatten();
-            reached.is_some_and(|reached| reached.device != mount.device)
+/// The one of the daemons that has the volume which `name` means. `name` must be resolved. Fails if
+/// that daemon does not answer.
+pub(super) fn choose(name: &Path, daemons: Nearby) -> Result<Option<Daemon>, Failure> {
+    let (mut candidates, mut silent) = (Vec::new(), daemons.silent);
+    for daemon in daemons.answering {
+        match daemon.call(Request::Status).map(serde_json::from_value) {
+            Ok(Ok(status)) => candidates.push(Candidate { daemon, status }),
+            Ok(Err(_)) | Err(CallError::NoSocket | CallError::Gone(_)) => {}
+            Err(reason) => silent.push((daemon.hello, reason)),
         }
-        Err(error) => error == rustix::io::Errno::NOENT,
+    }
+    if let Some(daemon) = choose_by_status(name, candidates) {
+        return Ok(Some(daemon));
+    }
+    // Only the labels can show that a daemon which says nothing has another volume.
+    let may_have_it = |card: &Hello| {
+        !read_labels(name).is_ok_and(|found| found.layout.volume.to_string() != card.volume_id)
     };
-    (!is_hidden).then_some(mount)
+    let owner = silent.into_iter().find(|(card, _)| may_have_it(card));
+    owner.map_or(Ok(None), |it| Err(liveness::silence(it, name)))
 }
 
-/// The one of `daemons` that has the volume which `name` means. `name` must be resolved.
-pub(super) fn choose(name: &Path, daemons: impl IntoIterator<Item = Daemon>) -> Option<Daemon> {
-    let mut candidates = Vec::from_iter(daemons.into_iter().filter_map(Candidate::ask));
+fn read_labels(name: &Path) -> Result<Located, Error> {
+    let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
+    locate(&disk, name, PATIENCE, &[])
+}
+
+fn choose_by_status(name: &Path, mut candidates: Vec<Candidate>) -> Option<Daemon> {
     if candidates.is_empty() {
         return None;
     }
     let index = candidates.iter().position(|it| it.is_beyond_doubt(name)).or_else(|| {
-        let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
-        let located = locate(&disk, name, PATIENCE, &[]);
+        let located = read_labels(name);
         candidates.iter().position(|candidate| match &located {
             Ok(located) => candidate.has(located),
             // No volume is there now, as when the nodes have been deleted under the mount.
-            Err(Error::NotAVolume { .. }) => candidate.daemon.is_near(name),
+            Err(Error::NotAVolume { .. }) => candidate.daemon.hello.is_near(name),
             Err(Error::Io { .. }) => candidate.is_called(name),
             Err(_) => false,
         })
@@ -67,11 +77,6 @@ struct Candidate {
 }
 
 impl Candidate {
-    fn ask(daemon: Daemon) -> Option<Self> {
-        let status = serde_json::from_value(daemon.call(Request::Status).ok()?).ok()?;
-        Some(Self { daemon, status })
-    }
-
     fn state_at(&self, path: &Path) -> Option<NodeState> {
         let path = text::unicode(path);
         self.status.nodes.iter().find(|node| node.path == path).map(|node| node.state)

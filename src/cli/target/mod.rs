@@ -1,6 +1,7 @@
 //! Reaches a volume: through its daemon if it is mounted, and otherwise by opening it.
 
 mod identity;
+mod liveness;
 mod surroundings;
 
 use std::path::{Path, PathBuf};
@@ -11,15 +12,15 @@ use serde::de::DeserializeOwned;
 
 use super::key::KeySource;
 use super::{Failure, progress};
-use crate::control::{self, Daemon, Request};
+use crate::control::{self, Daemon, Hello, Nearby, Request};
 use crate::crypto::Key;
 use crate::error::Error;
-use crate::fuse;
 use crate::node::mounts;
-use crate::repair::{Activity, Policy, Repairer};
+use crate::repair::{Activity, Policy, Repairer, Status};
 use crate::store::{Access, Settings, check_apart};
 use crate::text;
 use crate::volume::{Volume, refuse_keys, resolve_volume};
+pub(super) use liveness::{daemon_of, liveness};
 pub(super) use surroundings::{check_outside_other_nodes, enclosing_node};
 
 /// How long to wait for a volume that another command has, or that is being unmounted.
@@ -42,22 +43,26 @@ pub(super) fn open_apart(
     key: &KeySource,
 ) -> Result<Volume, Failure> {
     let path = resolve_volume(path)?;
-    if identity::visible_mount(&path).is_some() {
+    if mounts::visible_epsfs_at(&path).is_some() {
         return Err(Failure::Mounted(path));
     }
     surroundings::check_no_plain_directory_of_a_mount(&path)?;
     let (started, mut closing_at) = (Instant::now(), Instant::now());
     loop {
         let result = match Volume::open_local(&path, other, settings, key.at_hand()?) {
-            Err(Error::KeyNeeded) => match serving_daemon(&path) {
+            Err(Error::KeyNeeded) => match serving_daemon(&path)? {
                 Some(daemon) => return Err(Failure::Mounted(daemon.hello.mount_point.into())),
                 None => Volume::open_local(&path, other, settings, Key::Given(key.get()?)),
             },
             result => result,
         };
         let Err(Error::InUse { path: node }) = &result else { return Ok(result?) };
-        match Daemon::near(node).max_by_key(|daemon| daemon.hello.nodes.iter().any(|it| it == node))
-        {
+        let Nearby { answering, silent } = Daemon::near(node);
+        let has_node = |hello: &Hello| hello.nodes.iter().any(|it| it == node);
+        if let Some(holder) = silent.into_iter().find(|(card, _)| has_node(card)) {
+            return Err(liveness::silence(holder, &path));
+        }
+        match answering.into_iter().max_by_key(|daemon| has_node(&daemon.hello)) {
             Some(daemon) if daemon.is_serving() => {
                 return Err(Failure::Mounted(daemon.hello.mount_point.into()));
             }
@@ -73,16 +78,10 @@ pub(super) fn open_apart(
 }
 
 /// The daemon of the volume that a resolved name means, if its mount can be seen from here.
-fn serving_daemon(name: &Path) -> Option<Daemon> {
-    identity::choose(name, Daemon::near(name).filter(Daemon::is_serving))
-}
-
-pub(super) fn daemon_of(mount: &mounts::Mount) -> Result<Daemon, Failure> {
-    match Daemon::of_mount(mount) {
-        Some(daemon) => Ok(daemon),
-        None if fuse::is_stale(&mount.point) => Err(Failure::Stale(mount.point.clone())),
-        None => Err(Failure::Unreachable(mount.point.clone())),
-    }
+fn serving_daemon(name: &Path) -> Result<Option<Daemon>, Failure> {
+    let mut nearby = Daemon::near(name);
+    nearby.answering.retain(Daemon::is_serving);
+    identity::choose(name, nearby)
 }
 
 pub(super) enum Target {
@@ -98,23 +97,25 @@ impl Target {
 
     pub fn reach_with(path: &Path, settings: Settings, key: &KeySource) -> Result<Self, Failure> {
         let path = resolve_volume(path)?;
-        if let Some(mount) = identity::visible_mount(&path) {
+        if let Some(mount) = mounts::visible_epsfs_at(&path) {
             return daemon_of(&mount).map(Self::Mounted);
         }
-        if let Some(daemon) = serving_daemon(&path) {
+        if let Some(daemon) = serving_daemon(&path)? {
             return Ok(Self::Mounted(daemon));
         }
         match open(&path, settings, key) {
             // A mount that this namespace cannot see still answers.
             Err(Failure::Volume(Error::InUse { path: node })) => {
-                let daemon =
-                    identity::choose(&path, Daemon::near(&path).chain(Daemon::near(&node)));
+                let mut nearby = Daemon::near(&path);
+                nearby.answering.extend(Daemon::near(&node).answering);
+                let daemon = identity::choose(&path, nearby)?;
                 daemon.map(Self::Mounted).ok_or(Error::InUse { path: node }.into())
             }
             // It has been mounted by another of its names.
             Err(Failure::Mounted(point)) => {
-                let daemon = mounts::epsfs_at(&point).and_then(|mount| Daemon::of_mount(&mount));
-                identity::choose(&path, daemon).map(Self::Mounted).ok_or(Failure::Mounted(point))
+                let daemon = mounts::epsfs_at(&point).and_then(|it| Daemon::of_mount(&it).ok());
+                let nearby = Nearby { answering: Vec::from_iter(daemon), ..Nearby::default() };
+                identity::choose(&path, nearby)?.map(Self::Mounted).ok_or(Failure::Mounted(point))
             }
             opened => opened.map(Self::opened),
         }
@@ -160,12 +161,25 @@ impl Target {
 
     pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Failure> {
         let value = match self {
-            Self::Mounted(daemon) => daemon.call(request).map_err(Failure::Daemon)?,
+            Self::Mounted(daemon) => daemon
+                .call(request)
+                .map_err(|error| Failure::of_call(error, daemon.hello.mount_point.as_ref()))?,
             Self::Opened(repairer) => control::carry_out(repairer, request)?,
         };
         serde_json::from_value(value).map_err(|error| {
             Failure::Daemon(format!("the mount runs another version of epsfs: {error}"))
         })
+    }
+
+    /// Fails if the volume, which has this status and was reached by `name`, has a mount on which
+    /// programs hang or fail.
+    pub fn check_mount(&self, name: &Path, status: &Status) -> Result<(), Failure> {
+        match self {
+            Self::Mounted(daemon) => liveness::check_serves(daemon),
+            Self::Opened(_) => {
+                liveness::check_no_dead_mount(&resolve_volume(name)?, &status.volume)
+            }
+        }
     }
 
     /// Like `call`, showing progress meanwhile.

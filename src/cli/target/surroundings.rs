@@ -51,7 +51,7 @@ pub(super) fn check_no_plain_directory_of_a_mount(name: &Path) -> Result<(), Fai
     let children = name.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
     let mut dirs = [name.to_owned()].into_iter().chain(children);
     let is_list = !name.exists() && name.as_os_str().as_encoded_bytes().contains(&b':');
-    let is_visible = || super::identity::visible_mount(&mount.point).is_some();
+    let is_visible = || mounts::visible_epsfs_at(&mount.point).is_some();
     if is_list || !is_visible() || dirs.any(|dir| volume_at(&dir).is_some()) {
         return Ok(());
     }

@@ -15,7 +15,8 @@ use serde_json::{Value, json};
 use super::pages::Pages;
 use super::{Event, Job, PROGRAM_NAME, Top, notices, receive, send};
 use crate::fuse::durability::loop_device;
-use crate::fuse::unmount::unmount;
+use crate::fuse::probe;
+use crate::fuse::unmount::unmount_if_visible;
 use crate::tree::InodeId;
 
 const IDLE_LIMIT: Duration = Duration::from_secs(1);
@@ -60,7 +61,8 @@ fn carry_out(job: Job, device: &mut Option<Pages>) -> io::Result<Value> {
             let top = rustix::fs::openat(top.open()?, ".", OFlags::RDONLY, Mode::empty())?;
             json!(rustix::fs::syncfs(top)?)
         }
-        Job::Detach { point } => json!(unmount(point.as_ref(), true)?),
+        Job::Probe { point } => json!(probe::ask_kernel(point.as_ref())),
+        Job::Detach { top, how } => json!(unmount_if_visible(&top, how)?),
         Job::OpenLoop { backing } => {
             let backing = File::options().read(true).write(true).open(backing)?;
             let (identity, opened) = loop_device::create(&backing)?;

@@ -16,12 +16,15 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::process::{Pid, Signal};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::durability::loop_device::Identity;
+use super::unmount::Unmount;
 
 pub(crate) use jobs::serve;
 pub(super) use notices::{Notice, notify};
@@ -74,9 +77,13 @@ pub(super) enum Job {
     Syncfs {
         top: Top,
     },
-    /// Unmounts lazily.
-    Detach {
+    /// Gives the mount's [liveness](super::probe).
+    Probe {
         point: OsString,
+    },
+    Detach {
+        top: Top,
+        how: Unmount,
     },
     /// Makes a loop device over a file, keeps it open, and gives its identity.
     OpenLoop {
@@ -128,6 +135,23 @@ impl Helper {
     pub fn run<T: DeserializeOwned>(&mut self, job: &Job) -> io::Result<T> {
         send(self.stream.get_ref(), job)?;
         receive::<Result<T, String>>(&mut self.stream)?.map_err(io::Error::other)
+    }
+
+    /// Gives None, and kills the helper, if the job takes longer.
+    pub fn run_within<T: DeserializeOwned>(
+        mut self,
+        job: &Job,
+        limit: Duration,
+    ) -> io::Result<Option<T>> {
+        self.stream.get_ref().set_read_timeout(Some(limit))?;
+        match self.run(job) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                let process = Pid::from_raw(self.process_id as i32);
+                let _ = process.map(|it| rustix::process::kill_process(it, Signal::KILL));
+                Ok(None)
+            }
+            answer => answer.map(Some),
+        }
     }
 }
 

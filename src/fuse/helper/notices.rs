@@ -10,7 +10,7 @@ use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::OFlags;
 use rustix::io::retry_on_intr;
 use serde::{Deserialize, Serialize};
@@ -59,11 +59,7 @@ fn message(code: i32, request: u64, body: &[&[u8]]) -> Vec<u8> {
 pub(in crate::fuse) fn notify(channel: &OwnedFd, notices: Vec<Notice>) -> io::Result<()> {
     let job = Job::Notify { notices };
     let attempt = || Helper::start_with(clone_of(channel)?.into())?.run(&job);
-    attempt().or_else(|_| if has_ended(channel) { Ok(()) } else { attempt() })
-}
-
-fn has_ended(channel: &OwnedFd) -> bool {
-    poll(&mut [PollFd::new(channel, PollFlags::empty())], Some(&Timespec::default())) == Ok(1)
+    attempt().or_else(|_| if attach::has_ended(channel) { Ok(()) } else { attempt() })
 }
 
 fn clone_of(channel: &OwnedFd) -> io::Result<File> {

@@ -53,7 +53,7 @@ fn more_damage_than_the_root_holds_is_found_again_by_the_next_mount() {
         assert!(repairer.volume.store().log().notes().len() < 3 * KIB);
         let status = repairer.status();
         assert!(status.damage_forgotten && status.state == State::Degraded, "{status:#?}");
-        repairer.start();
+        repairer.start().unwrap();
         pause(60);
         let status = repairer.status();
         assert!(!status.damage_forgotten && status.state == State::Healthy, "{status:#?}");

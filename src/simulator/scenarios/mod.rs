@@ -55,7 +55,7 @@ fn open(site: &Site) -> Arc<Repairer> {
 
 fn mount(site: &Site) -> Arc<Repairer> {
     let repairer = open(site);
-    repairer.start();
+    repairer.start().unwrap();
     repairer
 }
 
