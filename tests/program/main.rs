@@ -34,4 +34,5 @@ mod servers;
 mod snapshots;
 mod space;
 mod story;
+mod unattended;
 mod watching;

@@ -66,6 +66,8 @@ pub(super) fn check_serves(daemon: &Daemon) -> Result<(), Failure> {
 pub(super) fn check_no_dead_mount(name: &Path, volume_id: &str) -> Result<(), Failure> {
     let is_ours = |card: Hello| card.volume_id == volume_id && card.is_near(name);
     let mounts = mounts::list().into_iter().filter(Mount::is_epsfs);
-    let failures = mounts.filter(|it| Hello::of_mount(it).any(is_ours)).map(|it| daemon_of(&it));
+    // A cleaner may have taken the card. The table names the volume too, unless it names a loop device.
+    let own = mounts.filter(|it| it.source == name || Hello::of_mount(it).any(is_ours));
+    let failures = own.map(|it| daemon_of(&it));
     failures.filter_map(Result::err).find(|it| matches!(it, Failure::Stale(_))).map_or(Ok(()), Err)
 }
