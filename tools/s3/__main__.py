@@ -1,10 +1,11 @@
-"""Runs the whole story on 16 encrypted nodes in a Garage server, and counts what crosses."""
+"""Runs the whole story on 16 encrypted nodes in each S3 server in turn, and counts what crosses."""
 
 import argparse
 import filecmp
 import json
 import os
 import signal
+import subprocess
 import sys
 import tempfile
 import time
@@ -15,11 +16,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from benchmark.common import EPSFS, MIB, mounted, run, seconds, wait_until
+from benchmark.common import MIB, Mounter, mounted, run, seconds, wait_until
 from benchmark.link import BYTES_PER_S, FILE_MIB
 
-from .garage import BUCKET, Server, serving
+from .servers import BUCKET, SERVERS, Server, serving
 
+EPSFS = Path(os.environ["EPSFS"]).absolute()
 PLANTED = "a-planted-secret"
 METHODS = ("PUT", "GET", "HEAD", "LIST", "DELETE")
 MOST_OF_RS = {"emscr": 0.92, "coupled": 0.60}
@@ -40,7 +42,8 @@ class Story:
         return run(EPSFS, *words, self.volume, "--key-file", self.top / "key")
 
     def mounted(self, options: str = "rw") -> AbstractContextManager[int]:
-        return mounted(self.volume, self.top / "mnt", f"{options},key_file={self.top / 'key'}")
+        options += f",key_file={self.top / 'key'}"
+        return mounted(self.volume, self.top / "mnt", options, Mounter(program=EPSFS))
 
     def status(self) -> dict[str, Any]:
         return dict(json.loads(run(EPSFS, "status", self.top / "mnt", "--json")))
@@ -94,11 +97,15 @@ class Story:
             self.compare(source)
         return downloaded
 
-    def look_for_secrets(self) -> None:
+    def download(self, source: Path) -> None:
+        """Another client's copy of the objects must show no secret, and must give the file back."""
         self.server.rclone("copy", f":s3:{BUCKET}/{self.name}", self.top / "copy")
         files = [path for path in (self.top / "copy").rglob("*") if path.is_file()]
         if len(files) < 16 or any(PLANTED.encode() in path.read_bytes() for path in files):
             sys.exit("the bucket shows what was planted, or too little")
+        run(EPSFS, "extract", self.top / "copy", self.top / "out", "--key-file", self.top / "key")
+        if not filecmp.cmp(source, self.top / "out" / PLANTED, shallow=False):
+            sys.exit("what was extracted is not what was written")
 
     def over_link(self, source: Path) -> list[float]:
         """Writing and reading, as shares of the link's speed."""
@@ -123,26 +130,41 @@ def make_file(path: Path, mib: int) -> Path:
     return path
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser("tools/s3-story", description=__doc__)
-    parser.add_argument("--mib", type=int, default=1024, help="the file's size (%(default)s)")
-    arguments = parser.parse_args()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with tempfile.TemporaryDirectory(prefix="epsfs-s3-") as work, serving(Path(work)) as server:
+def passes_on(name: str, mib: int) -> bool:
+    """A wrong result ends the program. False means too many bytes, or too little speed."""
+    with (
+        tempfile.TemporaryDirectory(prefix="epsfs-s3-") as work,
+        serving(name, Path(work) / "server") as server,
+    ):
         top = Path(work)
         (top / "key").write_text("the story's passphrase\n")
-        source = make_file(top / "source", arguments.mib)
-        print("| For each GiB |", " | ".join(METHODS), "| MiB up | MiB down |")
+        source = make_file(top / "source", mib)
+        print(f"\n| For each GiB, on {name} |", " | ".join(METHODS), "| MiB up | MiB down |")
         downloads = {code: Story(top, server, code).tell(source) for code in ("rs", *MOST_OF_RS)}
-        Story(top, server, "emscr").look_for_secrets()
+        Story(top, server, "emscr").download(source)
         shares = {code: downloads[code] / downloads["rs"] for code in MOST_OF_RS}
         print(
             "Downloaded for the repair, of rs:", {code: round(it, 3) for code, it in shares.items()}
         )
         speeds = Story(top, server, "link").over_link(make_file(source, FILE_MIB))
         print("Writing and reading, of the link's speed:", [round(it, 2) for it in speeds])
-    if any(shares[code] > most for code, most in MOST_OF_RS.items()) or min(speeds) < LEAST_OF_LINK:
-        sys.exit("the story went through, but with too many bytes or too slowly")
+    is_frugal = all(shares[code] <= most for code, most in MOST_OF_RS.items())
+    return is_frugal and min(speeds) >= LEAST_OF_LINK
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("tools/s3-story", description=__doc__)
+    parser.add_argument("--mib", type=int, default=1024, help="the file's size (%(default)s)")
+    parser.add_argument("--server", choices=SERVERS, action="append", help="only this one")
+    arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    names = arguments.server or list(SERVERS)
+    # rclone is also the second client, on every server.
+    for name in dict.fromkeys([*names, "rclone"]):
+        if status := subprocess.call(["tools/install-server", name]):
+            sys.exit(status)
+    if failed := [name for name in names if not passes_on(name, arguments.mib)]:
+        sys.exit(f"the story went through, but with too many bytes or too slowly on {failed}")
 
 
 main()
