@@ -144,6 +144,11 @@ pub enum Error {
          or make a volume with `epsfs init`"
     )]
     NotAVolume { path: PathBuf },
+    #[error(
+        "{path:?} is a volume that has been copied between a bucket and a directory, and can only \
+         be read there; use `epsfs extract` or `mount -o ro`, or copy it back"
+    )]
+    CopiedVolume { path: PathBuf },
     #[error("{path:?} holds nodes of several volumes; name one node directory instead")]
     SeveralVolumes { path: PathBuf },
     #[error(

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::node::member::NodeState;
+use crate::node::member::{NodeState, WRITE_FAILED};
 use crate::node::s3::is_address;
 use crate::repair::{NodeStatus, State, Status};
 use crate::store::members::DIVERGED;
@@ -154,8 +154,13 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
         let or_replace =
             |remedy: &str| format!("{remedy}, or run: epsfs replace {target} {first} NEW-DIR");
         let bucket = status.node(*first).map(|it| &it.path).filter(|it| is_address(it.as_ref()));
+        let has_failed_a_write = status
+            .node(*first)
+            .and_then(|it| it.reason.as_ref())
+            .is_some_and(|it| it.starts_with(WRITE_FAILED));
         let action = match state {
-            NodeState::Full if bucket.is_some() => {
+            // A write fails only at the server's own limit, which no size of ours can raise.
+            NodeState::Full if bucket.is_some() && !has_failed_a_write => {
                 let bucket = text::shell_word(bucket.map_or("", |it| it));
                 format!("Delete files, or run: epsfs add {target} {bucket} --size SIZE")
             }

@@ -6,6 +6,8 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use super::bucket::Bucket;
+use super::copies::Downloaded;
 use super::disk::{Dir, File, Owner, Pattern, Space};
 use super::files::{self, LABEL, META_DIR, PACK_DIR, ROOT, SPARE, TEMPORARY_SUFFIX, journal_path};
 use super::holder::{Holder, Life};
@@ -202,6 +204,10 @@ impl Vault for Directory {
                 foreign.or_else(|| inner.find(|name| !name.to_str().is_some_and(files::is_ours)));
         }
         Ok(foreign)
+    }
+
+    fn as_copy(&self) -> Arc<dyn Vault> {
+        Bucket::new(Downloaded::new(self.dir.clone()))
     }
 
     fn try_lock(&self) -> io::Result<bool> {

@@ -81,6 +81,14 @@ pub(crate) trait Disk: Send + Sync {
 
     /// Says that `path` comes from the user who runs the program, and not from a label.
     fn allow(&self, _path: &Path) {}
+
+    /// From now on, nodes that have been copied between a bucket and a directory are found too. They
+    /// can only be read.
+    fn accept_copies(&self) {}
+
+    fn accepts_copies(&self) -> bool {
+        false
+    }
 }
 
 /// An open node directory. Names are relative to it, so that a write never lands in whatever

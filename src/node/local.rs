@@ -9,6 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -44,6 +45,7 @@ const DIRECT_KINDS: [u32; 7] =
 #[derive(Default)]
 pub(crate) struct LocalDisk {
     rights: Rights,
+    accepts_copies: AtomicBool,
 }
 
 impl LocalDisk {
@@ -128,6 +130,14 @@ impl Disk for LocalDisk {
             [Some(one), Some(other)] if one == other && one.kind == "overlay" => false,
             mounts => mounts.iter().flatten().any(|mount| mount.is_opaque_view()),
         }
+    }
+
+    fn accept_copies(&self) {
+        self.accepts_copies.store(true, Relaxed);
+    }
+
+    fn accepts_copies(&self) -> bool {
+        self.accepts_copies.load(Relaxed)
     }
 
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {

@@ -91,6 +91,9 @@ pub(crate) fn is_unanswered(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut)
 }
 
+/// How the reason begins for which a failed write sets a node aside.
+pub(crate) const WRITE_FAILED: &str = "a write failed";
+
 /// A journal's open file.
 pub(crate) type Mirror = Kept<Box<dyn Frames>>;
 
@@ -353,7 +356,7 @@ impl Node {
             ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => NodeState::ReadOnly,
             _ => NodeState::Failing,
         };
-        self.set_state(state, format!("a write failed: {error}"));
+        self.set_state(state, format!("{WRITE_FAILED}: {error}"));
     }
 }
 

@@ -4,6 +4,7 @@
 mod actor;
 mod bucket;
 pub(crate) mod buffer;
+mod copies;
 pub(crate) mod descriptors;
 pub(crate) mod devices;
 mod directory;

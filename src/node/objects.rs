@@ -3,6 +3,8 @@
 use std::io;
 use std::time::Duration;
 
+use super::disk::Dir;
+
 /// An object's key, an offset in it, and the buffer to fill from there.
 pub(crate) type Piece<'a> = (&'a str, u64, &'a mut [u8]);
 
@@ -14,6 +16,17 @@ pub(crate) type Lister<'a> = dyn FnMut(&str, u64) -> io::Result<bool> + 'a;
 pub(crate) trait Objects: Send + Sync {
     /// Equal for two handles on the same prefix.
     fn identity(&self) -> (u64, u64);
+
+    /// The directory to which the objects have been downloaded, if they are on no server.
+    fn directory(&self) -> Option<&dyn Dir> {
+        None
+    }
+
+    /// Fails if a server lacks anything that the other calls rely on. It may store objects under
+    /// these two keys, which begin alike, and deletes them again.
+    fn try_out(&self, _keys: &[String; 2]) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Takes it from the other processes of this machine. False if one of them has it.
     fn try_lock(&self) -> io::Result<bool>;

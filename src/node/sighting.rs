@@ -122,6 +122,23 @@ pub(crate) fn look(disk: &dyn Disk, path: &Path) -> io::Result<Sighting> {
         }
         result => result?,
     };
+    let sighting = identify(vault.clone())?;
+    let may_be_copy = match &sighting {
+        Sighting::Stranger(_) => true,
+        Sighting::Node(found) => found.any_label().is_none(),
+        Sighting::Absent | Sighting::Blank | Sighting::Newer(_) => false,
+    };
+    if !may_be_copy || !disk.accepts_copies() {
+        return Ok(sighting);
+    }
+    Ok(match sift(identify(vault.as_copy()))? {
+        Ok(Sighting::Node(found)) if found.any_label().is_some() => Sighting::Node(found),
+        Ok(newer @ Sighting::Newer(_)) => newer,
+        _ => sighting,
+    })
+}
+
+fn identify(vault: Arc<dyn Vault>) -> io::Result<Sighting> {
     let (read, space) =
         files::both_if(!vault.is_direct(), || vault.read_label_and_root(), || vault.space());
     let [label, root] = read?;

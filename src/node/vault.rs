@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::buffer::Bytes;
 use super::disk::{File, Owner, Pattern, Space, Stamp};
@@ -77,6 +78,14 @@ pub(crate) trait Vault: Send + Sync {
 
     /// Something in it that epsfs has not made. For a place without a sound label or root.
     fn foreign_name(&self) -> io::Result<Option<OsString>>;
+
+    /// The same place, read as a copy of a node of the other kind. It takes no writes.
+    fn as_copy(&self) -> Arc<dyn Vault>;
+
+    /// Fails if its server could not be trusted with a node. It leaves nothing behind.
+    fn try_out(&self) -> io::Result<()> {
+        Ok(())
+    }
 
     /// False if another process has the lock. It asks no server.
     fn try_lock(&self) -> io::Result<bool>;

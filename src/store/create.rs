@@ -66,6 +66,7 @@ pub(crate) fn create<T>(
         if !vault.try_lock().map_err(Error::io("lock", path))? {
             return Err(Error::InUse { path: path.clone() });
         }
+        vault.try_out().map_err(Error::io("use", path))?;
         let prepared = with_pulse(&vault, |vault, pulse| vault.prepare(pulse));
         prepared.map(|()| vault).map_err(Error::io("write to", path))
     };

@@ -1,6 +1,6 @@
 //! Opening: finds the nodes, takes the newest root, replays what it names, and begins an epoch.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::log::Recovery;
@@ -17,7 +17,7 @@ use crate::format::codec::FORMAT_VERSION;
 use crate::format::nodes::Nodes;
 use crate::format::root::Contents;
 use crate::node::disk::Disk;
-use crate::node::locate::locate_state;
+use crate::node::locate::{Located, locate_state};
 use crate::node::sighting::Found;
 use crate::runtime::Mutex;
 
@@ -39,18 +39,29 @@ struct Loaded {
 }
 
 impl Opener<'_> {
+    /// Nodes that have been copied between a bucket and a directory serve only a reader.
+    fn locate(&self, settings: Settings, shunned: &[PathBuf]) -> Result<Located> {
+        let Settings { node_timeout, choice, .. } = settings;
+        let locate = || locate_state(self.disk, self.path, node_timeout, shunned, choice);
+        if settings.access.writes() {
+            match locate() {
+                Err(Error::NotAVolume { .. }) => {}
+                located => return located,
+            }
+        }
+        self.disk.accept_copies();
+        match locate()? {
+            _ if settings.access.writes() => Err(Error::CopiedVolume { path: self.path.into() }),
+            located => Ok(located),
+        }
+    }
+
     /// The roster may have changed between finding the nodes and locking them, so it looks again. If
     /// they still waver, a failing node has the only root of a change, and counts as absent.
     fn members(&self, settings: Settings) -> Result<Opened> {
         let (mut shunned, mut is_first) = (Vec::new(), true);
         loop {
-            let located = locate_state(
-                self.disk,
-                self.path,
-                settings.node_timeout,
-                &shunned,
-                settings.choice,
-            )?;
+            let located = self.locate(settings, &shunned)?;
             self.apart_from
                 .into_iter()
                 .try_for_each(|other| check_apart(other, located.layout.paths()))?;

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::args;
 use crate::rig::*;
 
-fn in_bucket(init: &str) -> (Rig, Server) {
+pub fn in_bucket(init: &str) -> (Rig, Server) {
     let mut rig = Rig::empty();
     let server = rig.start_s3("default");
     rig.pool = "s3://pool/v".into();
@@ -253,7 +253,9 @@ fn a_kill_loses_nothing_synced_while_requests_are_dropped_delayed_repeated_and_t
     }
     let counts = server.ask_proxy("faults=0");
     assert!(
-        ["dropped", "late", "repeated", "throttled"].iter().all(|fault| counts[fault].is_u64()),
+        ["dropped", "late", "lost by the gateway", "repeated", "throttled"]
+            .iter()
+            .all(|fault| counts[fault].is_u64()),
         "{counts}"
     );
     Ran::of(rig.command(EPSFS).args(args!["fsck", rig.pool, "--key-file", key])).ok();

@@ -27,6 +27,7 @@ mod pauses;
 mod power;
 mod programs;
 mod promises;
+mod providers;
 mod reading;
 mod rig;
 mod semantics;

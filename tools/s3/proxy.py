@@ -3,7 +3,9 @@
 It counts requests and bytes, can stand for a slow link, and can drop, delay, repeat and throttle.
 `GET /-` gives the counts and starts them afresh; `GET /-?faults=0.1&bytes_per_s=1e6&rtt_s=0.02`
 changes the settings too. Those in `REFUSALS` make it refuse some requests, and `odd_listings`
-breaks every other listing off and begins the rest with an empty page.
+breaks every other listing off and begins the rest with an empty page. Those in `QUIRKS` make the
+server look like one of another make. As a forward proxy, it sends every host's requests to
+that same server.
 """
 
 import argparse
@@ -23,6 +25,7 @@ LOOPBACK = "127.0.0.1"
 STEP_BYTES = 32 << 10
 FAULTS = {
     "throttled": 5,
+    "lost by the gateway": 5,
     "dropped": 5,
     "unanswered": 5,
     "cut short": 5,
@@ -39,8 +42,21 @@ REFUSALS = {
     "refuse_changes": (rb"(PUT|DELETE) ", "403 Forbidden", "AccessDenied"),
     "refuse_deletions": (rb"DELETE ", "403 Forbidden", "AccessDenied"),
     "archive_shards": (rb"GET [^? ]*/node-01/shards/", "403 Forbidden", "InvalidObjectState"),
+    "fail_reads": (rb"GET [^? ]*/(shards|meta)/", "500 Failed", "InternalError"),
+    "fail_shards": (rb"GET [^? ]*/shards/", "500 Failed", "InternalError"),
+    "lose_shards": (rb"GET [^? ]*/node-00/shards/", "503 Slow Down", "SlowDownRead"),
+    "refuse_reads": (rb"GET [^? ]*/(shards|meta)/", "403 Forbidden", "AccessDenied"),
+    "refuse_long": (rb"(?s)PUT .*content-length: \d{7}", "413 Too Large", ""),
     # All but a journal's first.
     "fail_frames": (rb"GET [^? ]*/journal/[^? ]*[1-9a-f]000\?", "500 Failed", "InternalError"),
+}
+# Each replaces some bytes of the request or of the reply. A body keeps its length.
+QUIRKS = {
+    "ranges_as_200": ("reply", rb"^HTTP/1.1 206", b"HTTP/1.1 200"),
+    "other_namespace": ("reply", rb"//s3.amazonaws.com/doc/", b"//doc.s3.amazonaws.com/"),
+    "no_tokens": ("reply", rb"NextContinuationToken", b"SomeOtherKindOfMarker"),
+    "keeps_versions": ("reply", rb"^(HTTP/1.1 204.*\n)", rb"\1x-amz-delete-marker: true\r\n"),
+    "no_ranges": ("request", rb"(?m)^range: .*\n", b""),
 }
 EXPECTATION = b"expect: 100-continue\r\n"
 EMPTY_PAGE = (
@@ -92,6 +108,12 @@ class Proxy:
             self.busy_until[direction] = start + size / rate
             await asyncio.sleep(self.busy_until[direction] - time.monotonic())
 
+    def with_quirks(self, side: str, message: bytes) -> bytes:
+        for setting, (where, pattern, replacement) in QUIRKS.items():
+            if where == side and self.settings.get(setting):
+                message = re.sub(pattern, replacement, message)
+        return message
+
     async def forward(self, request: bytes) -> bytes:
         while self.idle and self.idle[-1][0].at_eof():
             self.idle.pop()[1].close()
@@ -101,13 +123,13 @@ class Proxy:
             else await asyncio.open_connection(LOOPBACK, self.server_port)
         )
         try:
-            writer.write(request)
+            writer.write(self.with_quirks("request", request))
             reply = await read_answer(reader, not request.startswith(b"HEAD"))
         except BaseException:
             writer.close()
             raise
         self.idle.append((reader, writer))
-        return reply
+        return self.with_quirks("reply", reply)
 
     def forward_later(self, request: bytes) -> None:
         async def later() -> None:
@@ -115,7 +137,10 @@ class Proxy:
             with contextlib.suppress(OSError, EOFError):
                 await self.forward(request)
 
-        task = asyncio.create_task(later())
+        self.keep(asyncio.create_task(later()))
+
+    def keep(self, task: asyncio.Task[None]) -> None:
+        """The event loop holds a task only weakly, and would let one that waits be collected."""
         self.tasks.add(task)
         task.add_done_callback(self.tasks.discard)
 
@@ -140,6 +165,8 @@ class Proxy:
         if fault == "throttled":
             body = b"" if request.startswith(b"HEAD") else b"<Error><Code>SlowDown</Code></Error>"
             return answer("503 Slow Down", body), True
+        if fault == "lost by the gateway":
+            return answer(f"{self.rng.randint(520, 524)} Unknown", b""), True
         if fault in ("late", "repeated"):
             self.forward_later(request)
         if fault in ("delayed", "swallowed"):
@@ -159,6 +186,9 @@ class Proxy:
             writer.write(answer("200 OK", json.dumps(self.counts).encode()))
             self.counts.clear()
             return False
+        if target.startswith("http://"):
+            self.counts["forwarded"] += 1
+            parts[0] = re.sub(rb"http://[^/]*", b"", parts[0], count=1)
         self.counts["LIST" if "list-type" in target else method] += 1
         await self.cross("up", len(parts[0]))
         if own := self.own_answer(parts[0]):
@@ -181,6 +211,8 @@ class Proxy:
         return goes_on
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if task := asyncio.current_task():
+            self.keep(task)
         with contextlib.closing(writer), contextlib.suppress(OSError, EOFError):
             while await self.exchange(reader, writer):
                 pass

@@ -50,6 +50,11 @@ impl Meta {
     }
 }
 
+/// A holder under the earliest term, which deposes nobody.
+pub(super) fn visitor(holder: &Holder) -> String {
+    Meta { term: 0, kind: Kind::Holder(holder.clone()) }.key()
+}
+
 pub(super) fn packs() -> String {
     format!("{PACK_DIR}/")
 }

@@ -15,9 +15,11 @@ use std::time::Duration;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+use super::copies::Uploaded;
+use super::directory::Directory;
 use super::disk::{File, Owner, Pattern, Space};
 use super::files::pack_path;
-use super::holder::Holder;
+use super::holder::{Holder, Tenancy};
 use super::member::is_unanswered;
 use super::objects::Objects;
 use super::vault::{Copied, Draft, Frames, Glance, Seized, Vault};
@@ -29,7 +31,8 @@ use crate::format::root::Rank;
 use crate::runtime::Instant;
 use journal::Journal;
 use late_deletes::LateDeletes;
-use pack::{Object, Upload};
+pub(super) use pack::Object;
+use pack::Upload;
 use papers::{Paper, Papers};
 
 /// Nothing tells whether somebody has deleted single packs, and a listing costs money.
@@ -41,6 +44,12 @@ const PAGE: usize = 1000;
 /// Whether an error says nothing of the objects that were asked for.
 fn says_nothing(error: &io::Error) -> bool {
     is_unanswered(error) || is_shortage(error)
+}
+
+/// The size that a user has given is the volume's business.
+pub(super) fn unlimited_space(objects: &dyn Objects) -> Space {
+    let (device, bytes) = (objects.identity().0, UNLIMITED_BYTES);
+    Space { device, total_bytes: bytes, free_bytes: bytes, free_files: 1 << 40, serial: 0 }
 }
 
 pub(crate) struct Bucket {
@@ -61,7 +70,7 @@ impl Bucket {
     }
 
     fn object(&self, name: PackName) -> Object {
-        Object { objects: self.objects.clone(), key: pack_path(name) }
+        Object::new(self.objects.clone(), pack_path(name), self.papers.label_key())
     }
 
     /// The first that `find` makes something of.
@@ -87,17 +96,15 @@ impl Vault for Bucket {
     }
 
     fn owner(&self) -> Option<Owner> {
-        None
+        self.objects.directory().map(|dir| dir.owner())
     }
 
     fn is_direct(&self) -> bool {
         false
     }
 
-    /// The size that a user has given is the volume's business.
     fn space(&self) -> io::Result<Space> {
-        let (device, bytes) = (self.identity().0, UNLIMITED_BYTES);
-        Ok(Space { device, total_bytes: bytes, free_bytes: bytes, free_files: 1 << 40, serial: 0 })
+        self.objects.directory().map_or(Ok(unlimited_space(&*self.objects)), |dir| dir.space())
     }
 
     fn glance(&self) -> Glance {
@@ -116,6 +123,19 @@ impl Vault for Bucket {
 
     fn foreign_name(&self) -> io::Result<Option<OsString>> {
         Ok(self.first("", 1, |key, len| keys::is_foreign(key, len).then(|| key.into()))?.pop())
+    }
+
+    fn as_copy(&self) -> Arc<dyn Vault> {
+        Directory::new(Uploaded::new(self.objects.clone()))
+    }
+
+    /// The trial's objects are named as visitors, so the next writer clears any that a crash leaves.
+    fn try_out(&self) -> io::Result<()> {
+        let visits = [Tenancy::begin(), Tenancy::begin()];
+        let keys = visits.each_ref().map(|visit| keys::visitor(&visit.holder().through(self)));
+        let tried = self.objects.try_out(&keys);
+        visits.iter().for_each(Tenancy::end);
+        tried
     }
 
     fn try_lock(&self) -> io::Result<bool> {

@@ -8,14 +8,36 @@ use crate::node::disk::{File, Part};
 use crate::node::objects::Objects;
 use crate::node::vault::Draft;
 
-pub(super) struct Object {
-    pub objects: Arc<dyn Objects>,
-    pub key: String,
+pub(in crate::node) struct Object {
+    objects: Arc<dyn Objects>,
+    key: String,
+    /// Another object of the node, which shows whether the server can give any.
+    control_key: Option<String>,
+}
+
+impl Object {
+    pub fn new(objects: Arc<dyn Objects>, key: String, control_key: Option<String>) -> Self {
+        Self { objects, key, control_key }
+    }
+
+    /// A server's failure counts against this object only if another can be read meanwhile.
+    fn attribute(&self, error: io::Error) -> io::Error {
+        let is_withheld = |key: &str| {
+            let read = self.objects.read(vec![(key, 0, &mut [0])], &|_| {});
+            read.is_err_and(|it| it.kind() != ErrorKind::NotFound)
+        };
+        match error.kind() == ErrorKind::Other
+            && self.control_key.as_deref().is_some_and(is_withheld)
+        {
+            true => io::Error::new(ErrorKind::NotConnected, error),
+            false => error,
+        }
+    }
 }
 
 impl File for Object {
     fn len(&self) -> io::Result<u64> {
-        self.objects.len(&self.key)
+        self.objects.len(&self.key).map_err(|error| self.attribute(error))
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
@@ -24,7 +46,7 @@ impl File for Object {
 
     fn read_all(&self, parts: Vec<Part>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
         let pieces = parts.into_iter().map(|(offset, buffer)| (&self.key[..], offset, buffer));
-        self.objects.read(pieces.collect(), done)
+        self.objects.read(pieces.collect(), done).map_err(|error| self.attribute(error))
     }
 
     fn write_at(&self, _: &[&[u8]], _: u64) -> io::Result<()> {

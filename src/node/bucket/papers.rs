@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::keys::{Kind, META, Meta};
+use super::keys::{self, Kind, META, Meta};
 use super::says_nothing;
 use crate::error::sift;
 use crate::format::codec::{self, VALUE_LIMIT_BYTES};
@@ -132,6 +132,11 @@ impl Papers {
         self.read_after(self.list()?, [Paper::Label, Paper::Root])
     }
 
+    /// Of the label that was last seen.
+    pub fn label_key(&self) -> Option<String> {
+        Some(self.state.lock().last_seen.newest(Paper::Label)?.0.key())
+    }
+
     /// Of the label and the root, if the root that was last seen is still there. It takes one request.
     pub fn stamps(&self) -> Option<[Stamp; 2]> {
         let listing = self.state.lock().last_seen.clone();
@@ -222,9 +227,8 @@ impl Papers {
         }
     }
 
-    /// Under the earliest term, so that it deposes nobody.
     pub fn sign(&self, visitor: &Holder) -> io::Result<()> {
-        self.objects.put(&Meta { term: 0, kind: Kind::Holder(visitor.clone()) }.key(), &[])
+        self.objects.put(&keys::visitor(visitor), &[])
     }
 
     pub fn names(&self, holder: &Holder) -> io::Result<bool> {

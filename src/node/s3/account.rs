@@ -3,15 +3,18 @@
 use std::io;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rusty_s3::{Bucket, UrlStyle};
 use ureq::Agent;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{ConnectProxyConnector, Connector, RustlsConnector};
-use url::{Host, Url};
+use url::Url;
 
-use super::keys::{Keys, read_profile};
-use super::profile::{Profile, unusable};
+use super::forwarding::Forwarder;
+use super::keys::Keys;
+use super::profile::{Profile, unusable, variable};
+use super::proxy::ProxyRule;
 use super::socket::Dialer;
 use crate::text;
 
@@ -20,13 +23,16 @@ pub(super) struct Account {
     pub endpoint: Url,
     pub agent: Agent,
     pub keys: Arc<Keys>,
+    pub proxy: Option<ProxyRule>,
+    /// Whether a trial has shown that.
+    pub takes_long_uploads: Mutex<bool>,
 }
 
-fn agent_for(endpoint: &Url, profile: &Profile) -> io::Result<Agent> {
-    let roots = match (endpoint.scheme(), &profile.ca_bundle) {
-        ("http", _) => Vec::new(),
-        (_, None) => rustls_native_certs::load_native_certs().certs,
-        (_, Some(path)) => {
+fn agent_for(profile: &Profile, needs_certificates: bool) -> io::Result<Agent> {
+    let roots = match &profile.ca_bundle {
+        _ if !needs_certificates => Vec::new(),
+        None => rustls_native_certs::load_native_certs().certs,
+        Some(path) => {
             let found = rustls_native_certs::load_certs_from_paths(Some(path), None);
             if found.certs.is_empty() {
                 let why = found
@@ -48,28 +54,24 @@ fn agent_for(endpoint: &Url, profile: &Profile) -> io::Result<Agent> {
     )]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let tls = TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider);
-    let is_local = match endpoint.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        other => other == Some(Host::Domain("localhost")),
-    };
     let config = Agent::config_builder()
         .tls_config(tls.build())
-        .proxy(ureq::Proxy::try_from_env().filter(|_| !is_local))
         // A signed request goes to no other server.
         .max_redirects(0)
         .http_status_as_error(false)
         .user_agent("epsfs")
         .max_idle_connections(256)
         .max_idle_connections_per_host(256);
-    let connector =
-        ConnectProxyConnector::default().chain(Dialer).chain(RustlsConnector::default());
+    let connector = ConnectProxyConnector::default()
+        .chain(Dialer)
+        .chain(RustlsConnector::default())
+        .chain(Forwarder);
     Ok(Agent::with_parts(config.build(), connector, DefaultResolver::default()))
 }
 
 impl Account {
     pub fn open(name: Option<&str>) -> io::Result<Self> {
-        let profile = read_profile(name)?;
+        let profile = Profile::read(name, &variable)?;
         let keys = Keys::obtain(name, profile.clone())?;
         let endpoint = Url::parse(&profile.endpoint_for(keys.current().key())?).ok();
         let is_usable = |url: &Url| {
@@ -80,8 +82,11 @@ impl Account {
         let endpoint = endpoint
             .filter(is_usable)
             .ok_or_else(|| unusable("the configured server is not of the form https://HOST[:PORT] or http://HOST[:PORT]"))?;
-        let agent = agent_for(&endpoint, &profile)?;
-        Ok(Self { profile, endpoint, agent, keys })
+        let proxy = ProxyRule::for_endpoint(&endpoint, &variable);
+        let is_secure = endpoint.scheme() == "https"
+            || proxy.as_ref().is_some_and(ProxyRule::needs_certificates);
+        let agent = agent_for(&profile, is_secure)?;
+        Ok(Self { profile, endpoint, agent, keys, proxy, takes_long_uploads: false.into() })
     }
 
     pub fn bucket(&self, name: &str) -> io::Result<Bucket> {

@@ -9,12 +9,13 @@ use ureq::http::{HeaderMap, Method, Request};
 use url::Url;
 
 use super::account::Account;
-use super::failure::{ATTEMPTS, Failure, lost, refusal, unanswered};
+use super::failure::{Cost, Failure, lost, unanswered};
+use super::forwarding::forward;
+use super::proxy::ProxyRule;
+use super::refusal::refusal;
+use super::retries::{Retries, RetryQuota};
 use super::socket::UNSENT_BYTES;
 use crate::node::workers::Heartbeat;
-
-const FIRST_PAUSE: Duration = Duration::from_millis(25);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 /// How long a first attempt waits for any sign of life. It doubles with each that has had none.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -28,6 +29,8 @@ pub(super) struct Exchange<'a> {
     pub sign: &'a dyn Fn(&Credentials) -> Url,
     pub headers: &'a [(&'static str, String)],
     pub body: &'a [&'a [u8]],
+    /// Only a read has one.
+    pub quota: Option<&'a RetryQuota>,
 }
 
 /// How an attempt is made.
@@ -69,26 +72,27 @@ impl Exchange<'_> {
         heartbeat: &Heartbeat,
         mut take: impl FnMut(u16, &HeaderMap, &mut dyn Read) -> io::Result<T>,
     ) -> io::Result<T> {
-        let (mut spent, mut manner) = (0, Manner { patience: PATIENCE, asks_first: false });
+        let mut retries = Retries::new(self.quota.map(|quota| (quota, heartbeat.timeout())));
+        let mut manner = Manner { patience: PATIENCE, asks_first: false };
         loop {
             let Failure(error, cost) = match self.attempt(account, heartbeat, manner, &mut take) {
-                Ok(value) => return Ok(value),
+                Ok(value) => {
+                    self.quota.inspect(|quota| quota.note_success());
+                    return Ok(value);
+                }
                 Err(failure) => failure,
             };
-            spent += cost;
-            if spent >= ATTEMPTS || !heartbeat.is_wanted() {
+            let Some(pause) = retries.after(cost).filter(|_| heartbeat.is_wanted()) else {
                 return Err(error);
-            }
+            };
             // A refusal that comes before the upload has been read shows only as a broken
             // connection. But not every server takes the question.
             manner.asks_first ^= true;
-            if cost == ATTEMPTS / 3 {
+            if cost == Cost::Silence {
                 manner.patience *= 2;
-            } else {
-                std::thread::sleep(
-                    (FIRST_PAUSE * (1 << spent)).min(LONGEST_PAUSE).mul_f64(fastrand::f64()),
-                );
             }
+            // The pause must not look like a hang.
+            std::thread::sleep(pause.min(heartbeat.timeout() / 4));
         }
     }
 
@@ -99,11 +103,17 @@ impl Exchange<'_> {
         Manner { patience, asks_first }: Manner,
         take: &mut impl FnMut(u16, &HeaderMap, &mut dyn Read) -> io::Result<T>,
     ) -> Result<T, Failure> {
-        let lost = |error: ureq::Error| lost(account, error);
+        let (url, rule) = ((self.sign)(&account.keys.current()), account.proxy.as_ref());
+        let proxy = rule.map_or(Ok(None), |rule| rule.proxy_for(&url));
+        let proxy = proxy.map_err(|error| Failure(error, Cost::Final))?;
+        let variable = rule.filter(|_| proxy.is_some()).map(ProxyRule::variable);
+        let lost = |error: ureq::Error| lost(account, variable, error);
         let len: usize = self.body.iter().map(|part| part.len()).sum();
-        let request = Request::builder()
-            .method(&self.method)
-            .uri((self.sign)(&account.keys.current()).as_str());
+        let request = Request::builder().method(&self.method);
+        let (request, tunnel) = match proxy {
+            Some(proxy) if url.scheme() == "http" => (forward(request, &url, &proxy), None),
+            tunnel => (request.uri(url.as_str()), tunnel),
+        };
         let request = self
             .headers
             .iter()
@@ -117,6 +127,7 @@ impl Exchange<'_> {
             patience + (len.min(MOST_QUEUED_BYTES) / LEAST_BYTES_PER_SECOND) as u32 * patience / 3;
         let mut parts = Watched(Parts(&[], self.body.iter()), heartbeat);
         let request = (account.agent.configure_request(request))
+            .proxy(tunnel)
             .timeout_resolve(Some(4 * patience))
             .timeout_connect(Some(2 * patience))
             .timeout_per_write(Some(drain))
@@ -130,11 +141,11 @@ impl Exchange<'_> {
         heartbeat.beat();
         let (status, mut body) = (head.status.as_u16(), Watched(body.into_reader(), heartbeat));
         if !head.status.is_success() {
-            return Err(refusal(account, &head, &self.method, body));
+            return Err(refusal(account, variable, &head, &self.method, body));
         }
         let value = take(status, &head.headers, &mut body).map_err(|error| match error.kind() {
-            ErrorKind::InvalidData => Failure(error, ATTEMPTS),
-            ErrorKind::Unsupported => Failure(unanswered(account, error), ATTEMPTS),
+            ErrorKind::InvalidData => Failure(error, Cost::Final),
+            ErrorKind::Unsupported => Failure(unanswered(account, error), Cost::Final),
             _ => lost(error.into()),
         })?;
         // Only a connection that has been read to its end is used again.

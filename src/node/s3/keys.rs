@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rusty_s3::Credentials;
 use serde::Deserialize;
 
-use super::profile::{Profile, Source, unusable};
+use super::profile::{Profile, Source, unusable, variable};
 
 /// The settings are read again this often, so that keys can be changed under a mount.
 const KEYS_LAST: Duration = Duration::from_secs(10);
@@ -82,12 +82,6 @@ fn credentials_from(source: &Source, lasts: Duration) -> io::Result<(Credentials
     }
 }
 
-pub(super) fn read_profile(name: Option<&str>) -> io::Result<Profile> {
-    Profile::read(name, &|variable| {
-        std::env::var(variable).ok().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty())
-    })
-}
-
 impl Keys {
     pub fn obtain(name: Option<&str>, profile: Profile) -> io::Result<Arc<Self>> {
         let (credentials, until) = credentials_from(&profile.source, KEYS_LAST)?;
@@ -113,7 +107,7 @@ impl Keys {
 
     fn renew(&self) {
         // The files may be in the middle of a change.
-        let profile = read_profile(self.name.as_deref()).ok();
+        let profile = Profile::read(self.name.as_deref(), &variable).ok();
         let renewed = profile.filter(|it| it.endpoint == self.profile.endpoint).and_then(|it| {
             let warn =
                 |error: &io::Error| log::warn!("warning: the keys stay as they are: {error}");

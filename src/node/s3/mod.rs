@@ -2,12 +2,20 @@
 
 mod account;
 mod address;
+mod config_file;
 mod exchange;
 mod failure;
+mod forwarding;
 mod keys;
+mod listing;
 mod prefix;
 mod profile;
+mod proxy;
+mod range;
+mod refusal;
+mod retries;
 mod socket;
+mod trial;
 
 use std::collections::BTreeMap;
 use std::io;

@@ -1,5 +1,6 @@
 //! The calls on objects, as S3's requests.
 
+use std::collections::HashSet;
 use std::io::{self, ErrorKind, Read};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
@@ -10,7 +11,6 @@ use std::time::{Duration, SystemTime};
 use base64::Engine;
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
-use rusty_s3::actions::{ListObjectsV2, ListObjectsV2Response};
 use rusty_s3::{Bucket, Credentials, S3Action};
 use ureq::http::{HeaderMap, Method};
 use url::Url;
@@ -18,6 +18,11 @@ use url::Url;
 use super::account::Account;
 use super::address::Address;
 use super::exchange::Exchange;
+use super::failure::unsupported;
+use super::listing::Page;
+use super::range::RangeAnswer;
+use super::retries::RetryQuota;
+use super::trial::Trial;
 use crate::format::codec;
 use crate::node::objects::{Lister, Objects, Piece};
 use crate::node::workers::Heartbeat;
@@ -43,11 +48,11 @@ pub(super) struct Prefix {
     lock: Mutex<Option<UnixDatagram>>,
     /// Of a deletion, which is logged once.
     refusal: Once,
+    read_retries: RetryQuota,
 }
 
-fn unsupported(why: &'static str) -> io::Error {
-    io::Error::new(ErrorKind::Unsupported, why)
-}
+/// The buckets that have been seen to keep what is deleted. Each is logged once.
+static VERSIONED: Mutex<Vec<Url>> = Mutex::new(Vec::new());
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name)?.to_str().ok()
@@ -84,7 +89,12 @@ impl Prefix {
             identity,
             lock: Mutex::default(),
             refusal: Once::new(),
+            read_retries: RetryQuota::default(),
         })
+    }
+
+    pub fn account(&self) -> &Account {
+        &self.account
     }
 
     /// One without a body.
@@ -94,30 +104,25 @@ impl Prefix {
         sign: &dyn Fn(&Credentials) -> Url,
         take: impl FnMut(u16, &HeaderMap, &mut dyn Read) -> io::Result<T>,
     ) -> io::Result<T> {
-        Exchange { method, sign, headers: &[], body: &[] }.run(&self.account, heartbeat, take)
+        Exchange { method, sign, headers: &[], body: &[], quota: None }.run(
+            &self.account,
+            heartbeat,
+            take,
+        )
     }
 
     fn read_one(&self, (key, offset, buffer): Piece, heartbeat: &Heartbeat) -> io::Result<()> {
-        let (key, last) = (self.prefix.clone() + key, offset + buffer.len() as u64 - 1);
+        let (key, wanted) = (self.prefix.clone() + key, offset..offset + buffer.len() as u64);
         let sign = &|keys: &Credentials| self.bucket.get_object(Some(keys), &key).sign(SIGNED_FOR);
-        let headers = &[("range", format!("bytes={offset}-{last}"))];
-        let get = Exchange { method: Method::GET, sign, headers, body: &[] };
+        let headers = &[("range", format!("bytes={offset}-{}", wanted.end - 1))];
+        let quota = Some(&self.read_retries);
+        let get = Exchange { method: Method::GET, sign, headers, body: &[], quota };
         let is_whole = get.run(&self.account, heartbeat, |status, headers, body| {
-            let given = match status {
-                206 => header(headers, "content-range").and_then(|range| {
-                    let (first, last) =
-                        range.strip_prefix("bytes ")?.split('/').next()?.split_once('-')?;
-                    Some((first.parse().ok()?, last.parse::<u64>().ok()?.saturating_add(1)))
-                }),
-                // A server may answer so if the range is all that there is.
-                _ => header(headers, "content-length").and_then(|len| Some((0, len.parse().ok()?))),
-            };
-            match given {
-                Some((first, end)) if first == offset && end > last => {
-                    body.read_exact(buffer).map(|()| true)
-                }
-                Some((first, end)) if (first == offset || first == 0) && end <= last => Ok(false),
-                _ => Err(unsupported("it does not answer with the range that was asked for")),
+            let content_range = header(headers, "content-range");
+            let content_length = header(headers, "content-length").and_then(|it| it.parse().ok());
+            match (RangeAnswer { status, content_range, content_length }).has(&wanted)? {
+                true => body.read_exact(buffer).map(|()| true),
+                false => Ok(false),
             }
         })?;
         if is_whole { Ok(()) } else { Err(ErrorKind::UnexpectedEof.into()) }
@@ -127,39 +132,66 @@ impl Prefix {
     fn pages(
         &self,
         start: &str,
-        delimiter: Option<&str>,
-        mut visit: impl FnMut(ListObjectsV2Response) -> io::Result<bool>,
+        (delimiter, max_keys): (Option<&str>, Option<usize>),
+        mut visit: impl FnMut(Page) -> io::Result<bool>,
     ) -> io::Result<()> {
-        let (start, heartbeat, mut token) =
-            (self.prefix.clone() + start, Heartbeat::current(), None::<String>);
+        let (start, heartbeat) = (self.prefix.clone() + start, Heartbeat::current());
+        let (mut token, mut used) = (None::<String>, HashSet::new());
         loop {
             let sign = |keys: &Credentials| {
                 let mut list = self.bucket.list_objects_v2(Some(keys));
                 list.with_prefix(start.clone());
                 delimiter.inspect(|it| list.with_delimiter(it.to_string()));
+                max_keys.inspect(|it| list.with_max_keys(*it));
                 token.iter().for_each(|it| list.with_continuation_token(it.clone()));
                 list.sign(SIGNED_FOR)
             };
             let mut page = self.ask((Method::GET, &heartbeat), &sign, |_, _, body| {
                 let mut bytes = Vec::new();
                 body.take(LONGEST_PAGE_BYTES).read_to_end(&mut bytes)?;
-                let text = String::from_utf8_lossy(&bytes);
-                ListObjectsV2::parse_response(&text).map_err(|_| {
-                    // One that fails part-way has the status of a success all the same.
-                    let may_pass =
-                        ["<ListBucketResult", "<Error>"].iter().any(|it| text.contains(it));
-                    let kind = if may_pass { ErrorKind::Other } else { ErrorKind::Unsupported };
-                    io::Error::new(kind, "its answer is no listing of a bucket")
-                })
+                Page::parse(&String::from_utf8_lossy(&bytes))
             })?;
-            let next = page.next_continuation_token.take();
-            if next.is_some() && next == token {
+            token = page.next.take();
+            if token.as_ref().is_some_and(|it| !used.insert(it.clone())) {
                 return Err(io::Error::other("the server's listing goes round in a circle"));
             }
-            token = next;
             if !visit(page)? || token.is_none() {
                 return Ok(());
             }
+        }
+    }
+
+    /// Like `list`, with pages of at most `max_keys`.
+    pub fn list_in_pages(
+        &self,
+        start: &str,
+        max_keys: Option<usize>,
+        visit: &mut Lister,
+    ) -> io::Result<()> {
+        self.pages(start, (None, max_keys), |page| {
+            for (key, len) in &page.objects {
+                if let Some(key) = key.strip_prefix(&self.prefix).filter(|it| it.starts_with(start))
+                    && !visit(key, *len)?
+                {
+                    return Ok(false);
+                }
+            }
+            Ok(true)
+        })
+    }
+
+    /// Looks at the answer to a deletion. Backblaze's buckets keep all versions unless told not to.
+    fn note_versioning(&self, headers: &HeaderMap) {
+        let mut known = VERSIONED.lock();
+        if header(headers, "x-amz-delete-marker") == Some("true")
+            && !known.contains(self.bucket.base_url())
+        {
+            known.push(self.bucket.base_url().clone());
+            log::warn!(
+                "warning: the bucket {} keeps what is deleted as old versions; unless a lifecycle \
+                 rule expires those, deleting frees no space",
+                self.bucket.name()
+            );
         }
     }
 }
@@ -189,6 +221,10 @@ impl Objects for Prefix {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
     }
 
+    fn try_out(&self, keys: &[String; 2]) -> io::Result<()> {
+        Trial::run(self, keys)
+    }
+
     fn put(&self, key: &str, body: &[&[u8]]) -> io::Result<()> {
         // The signature does not cover the body, and nobody may read it again for a long time.
         let digest =
@@ -205,6 +241,7 @@ impl Objects for Prefix {
             sign,
             headers: &[("content-md5", digest.clone())],
             body,
+            quota: None,
         };
         put.run(&self.account, &Heartbeat::current(), |_, headers, _| {
             match headers.contains_key("etag") {
@@ -233,25 +270,16 @@ impl Objects for Prefix {
     }
 
     fn list(&self, start: &str, visit: &mut Lister) -> io::Result<()> {
-        self.pages(start, None, |page| {
-            for object in &page.contents {
-                if let Some(key) = object.key.strip_prefix(&self.prefix)
-                    && !visit(key, object.size.unwrap_or(0))?
-                {
-                    return Ok(false);
-                }
-            }
-            Ok(true)
-        })
+        self.list_in_pages(start, None, visit)
     }
 
     fn folders(&self) -> io::Result<Vec<String>> {
         let (mut names, mut seen) = (Vec::new(), 0);
-        self.pages("", Some("/"), |page| {
+        self.pages("", (Some("/"), None), |page| {
             let name =
                 |it: &str| Some(it.strip_prefix(&self.prefix)?.strip_suffix('/')?.to_owned());
-            names.extend(page.common_prefixes.iter().filter_map(|it| name(&it.prefix)));
-            seen += page.common_prefixes.len() + page.contents.len();
+            names.extend(page.common_prefixes.iter().filter_map(|it| name(it)));
+            seen += page.common_prefixes.len() + page.objects.len();
             Ok(seen < MOST_IN_POOL)
         })?;
         names.retain(|name| super::address::is_plain(name));
@@ -263,7 +291,11 @@ impl Objects for Prefix {
             let key = self.prefix.clone() + key;
             let sign =
                 |keys: &Credentials| self.bucket.delete_object(Some(keys), &key).sign(SIGNED_FOR);
-            match self.ask((Method::DELETE, heartbeat), &sign, |_, _, _| Ok(())) {
+            let take = |_, headers: &HeaderMap, _: &mut dyn Read| {
+                self.note_versioning(headers);
+                Ok(())
+            };
+            match self.ask((Method::DELETE, heartbeat), &sign, take) {
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
                 Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                     let (bucket, why) = (self.bucket.name(), "the keys need DeleteObject");

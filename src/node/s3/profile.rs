@@ -1,14 +1,23 @@
-//! Reads the environment variables and the files in which AWS's own tools keep their settings.
+//! Works out a profile from the environment and AWS's two files, in the order of AWS's own client.
+//!
+//! Keys come whole from one place, and go only to the server that belongs with them. No metadata
+//! service is ever asked. It takes no locks.
 
-use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use ini::{Ini, ParseOption};
+use aws_runtime::env_config::file::EnvConfigFileKind;
+
+use super::config_file::ConfigFile;
 
 /// Gives the value of an environment variable.
 pub(super) type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+/// The process's own environment. A variable that is empty counts as unset.
+pub(super) fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty())
+}
 
 #[derive(Clone, PartialEq)]
 pub(super) enum Source {
@@ -31,6 +40,8 @@ pub(super) struct Profile {
     /// Whether the bucket goes in the host's name, if the user has said.
     pub is_virtual: Option<bool>,
     pub ca_bundle: Option<PathBuf>,
+    /// The start of the name of AWS's own server, such as `s3` or `s3-fips.dualstack`.
+    service: String,
 }
 
 pub(super) fn unusable(why: impl Into<String>) -> io::Error {
@@ -55,90 +66,132 @@ fn resolve(environment: Environment, path: &str) -> Option<PathBuf> {
     }
 }
 
-fn load(environment: Environment, variable: &str, name: &str) -> io::Result<Ini> {
-    let path = environment(variable).unwrap_or(format!("~/.aws/{name}"));
-    let Some(path) = resolve(environment, &path) else { return Ok(Ini::new()) };
-    let text = match std::fs::read_to_string(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
-        Err(error) if crate::error::is_shortage(&error) => return Err(error),
-        read => read.map_err(|error| unusable(format!("cannot read {path:?}: {error}")))?,
+fn load(environment: Environment, kind: EnvConfigFileKind) -> io::Result<ConfigFile> {
+    let path = match kind {
+        EnvConfigFileKind::Config => {
+            environment("AWS_CONFIG_FILE").unwrap_or("~/.aws/config".into())
+        }
+        EnvConfigFileKind::Credentials => {
+            environment("AWS_SHARED_CREDENTIALS_FILE").unwrap_or("~/.aws/credentials".into())
+        }
     };
-    let options =
-        ParseOption { enabled_quote: false, enabled_escape: false, ..ParseOption::default() };
-    let lines =
-        text.trim_start_matches('\u{feff}').lines().map(|line| line.trim().to_owned() + "\n");
-    // The parser's own message might quote a secret.
-    Ini::load_from_str_opt(&lines.collect::<String>(), options)
-        .map_err(|error| unusable(format!("{path:?} is not in INI form, near line {}", error.line)))
+    resolve(environment, &path).map_or(Ok(ConfigFile::default()), |it| ConfigFile::load(&it, kind))
 }
 
-/// A setting beneath one that has no value is named `outer.inner` too.
-fn section(file: &Ini, title: &[&str]) -> BTreeMap<String, String> {
-    let is_meant =
-        |name: Option<&str>| name.is_some_and(|it| it.split_whitespace().eq(title.iter().copied()));
-    let (mut settings, mut outer) = (BTreeMap::new(), String::new());
-    for (key, value) in
-        file.iter().filter(|(name, _)| is_meant(*name)).flat_map(|(_, all)| all.iter())
-    {
-        let key = key.to_ascii_lowercase();
-        if value.is_empty() {
-            outer = key;
-        } else {
-            settings.insert(format!("{outer}.{key}"), value.to_owned());
-            settings.entry(key).or_insert(value.to_owned());
+/// The keys in one `place`. Half a pair is an error, since the next place may be another account's.
+fn keys_in(place: &str, get: impl Fn(&str) -> Option<String>) -> io::Result<Option<Source>> {
+    let Some(id) = get("aws_access_key_id") else { return Ok(None) };
+    let secret = get("aws_secret_access_key").ok_or_else(|| {
+        unusable(format!("{place} has an access key's id, but not its secret access key"))
+    })?;
+    let token = get("aws_session_token").or_else(|| get("aws_security_token"));
+    Ok(Some(Source::Keys { id, secret, token }))
+}
+
+/// One profile's sections in the two files.
+struct Sections {
+    name: String,
+    config: ConfigFile,
+    credentials: ConfigFile,
+}
+
+impl Sections {
+    fn setting(&self, key: &str) -> Option<String> {
+        self.credentials.setting(&self.name, key).or_else(|| self.config.setting(&self.name, key))
+    }
+
+    fn s3_setting(&self, key: &str) -> Option<String> {
+        [&self.credentials, &self.config].iter().find_map(|it| it.s3_setting(&self.name, key))
+    }
+
+    /// None if the profile names no credentials at all.
+    fn source(&self) -> io::Result<Option<Source>> {
+        let place = format!("the profile {:?}", self.name);
+        let needs_process = |what: &str| {
+            unusable(format!(
+                "{place} uses {what}, which epsfs leaves to AWS's client; name another profile that \
+                 has `credential_process = aws configure export-credentials --profile {}`",
+                crate::text::printable(&self.name)
+            ))
+        };
+        // Any keys beside it are those from which the role is taken, and have other rights.
+        if self.setting("role_arn").is_some() {
+            return Err(needs_process("a role"));
+        }
+        let keys = |file: &ConfigFile| keys_in(&place, |key| file.setting(&self.name, key));
+        let process = || self.setting("credential_process").map(Source::Process);
+        let source = match keys(&self.credentials)?.or_else(process) {
+            None => keys(&self.config)?,
+            found => found,
+        };
+        match source.is_none() && self.setting("sso_account_id").is_some() {
+            true => Err(needs_process("single sign-on")),
+            false => Ok(source),
         }
     }
-    settings
+
+    /// Providers' guides also put it beneath `s3 =`, for a plug-in of AWS's client.
+    fn endpoint(&self) -> Option<String> {
+        (self.setting("services").and_then(|it| self.config.s3_endpoint(&it)))
+            .or_else(|| self.setting("endpoint_url"))
+            .or_else(|| self.s3_setting("endpoint_url"))
+    }
 }
 
 impl Profile {
     /// A profile that is named takes nothing from the environment's keys and server, and gives them
-    /// nothing. So no label can send one account's credentials to another's server.
+    /// nothing. So no label can send one account's credentials to another's server. Its own region
+    /// and certificates come before the environment's, since a volume may span several servers.
     pub fn read(named: Option<&str>, environment: Environment) -> io::Result<Self> {
         let own = |variable: &str| environment(variable).filter(|_| named.is_none());
-        let name = named.map(Into::into).or_else(|| own("AWS_PROFILE")).unwrap_or("default".into());
-        let config = load(environment, "AWS_CONFIG_FILE", "config")?;
-        let mut settings = section(&config, &["profile", &name]);
-        settings.extend(section(&config, &["default"]).into_iter().filter(|_| name == "default"));
-        settings.extend(section(
-            &load(environment, "AWS_SHARED_CREDENTIALS_FILE", "credentials")?,
-            &[&name],
-        ));
-        let setting = |key: &str| settings.get(key).cloned();
-        let keys = |get: &dyn Fn(&str) -> Option<String>| {
-            let (id, secret) = get("aws_access_key_id").zip(get("aws_secret_access_key"))?;
-            Some(Source::Keys { id, secret, token: get("aws_session_token") })
+        let chosen = || own("AWS_PROFILE").or_else(|| own("AWS_DEFAULT_PROFILE"));
+        let files = Sections {
+            name: named.map(Into::into).or_else(chosen).unwrap_or("default".into()),
+            config: load(environment, EnvConfigFileKind::Config)?,
+            credentials: load(environment, EnvConfigFileKind::Credentials)?,
         };
-        let source = keys(&|key| own(&key.to_ascii_uppercase())).or_else(|| keys(&setting));
-        let source = source.or_else(|| setting("credential_process").map(Source::Process));
+        let source = match keys_in("the environment", |key| own(&key.to_ascii_uppercase()))? {
+            None => files.source()?,
+            found => found,
+        };
         let lacking = || {
-            let variables = if named.is_none() {
-                "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
-            } else {
-                ""
-            };
+            let variables =
+                named.map_or("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or ", |_| "");
             unusable(format!(
-                "there are no credentials; {variables}give the profile {name:?} keys or a credential_process in ~/.aws"
+                "there are no credentials; {variables}give the profile {:?} keys or a credential_process in ~/.aws",
+                files.name
             ))
         };
-        let service = setting("services")
-            .and_then(|it| section(&config, &["services", &it]).remove("s3.endpoint_url"));
-        let region =
-            own("AWS_REGION").or_else(|| own("AWS_DEFAULT_REGION")).or_else(|| setting("region"));
+        let either = |key: &str, variables: &[&str]| {
+            let given = variables.iter().find_map(|it| environment(it));
+            if named.is_some() {
+                files.setting(key).or(given)
+            } else {
+                given.or(files.setting(key))
+            }
+        };
+        let is_on = |key: &str| {
+            let value = own(&format!("AWS_{}", key.to_ascii_uppercase()));
+            (value.or_else(|| files.s3_setting(key)).or_else(|| files.setting(key)))
+                .is_some_and(|it| it.eq_ignore_ascii_case("true"))
+        };
+        let fips = if is_on("use_fips_endpoint") { "-fips" } else { "" };
+        let dualstack = if is_on("use_dualstack_endpoint") { ".dualstack" } else { "" };
         Ok(Self {
             source: source.ok_or_else(lacking)?,
             endpoint: own("AWS_ENDPOINT_URL_S3")
                 .or_else(|| own("AWS_ENDPOINT_URL"))
-                .or(service)
-                .or_else(|| setting("endpoint_url")),
-            region: region.unwrap_or("us-east-1".into()),
-            is_virtual: setting("addressing_style")
+                .or_else(|| files.endpoint())
+                .filter(|_| !is_on("ignore_configured_endpoint_urls")),
+            region: either("region", &["AWS_REGION", "AWS_DEFAULT_REGION"])
+                .unwrap_or("us-east-1".into()),
+            is_virtual: (files.s3_setting("addressing_style"))
+                .or_else(|| files.setting("addressing_style"))
                 .filter(|it| it != "auto")
                 .map(|it| it == "virtual"),
-            ca_bundle: own("AWS_CA_BUNDLE")
-                .or_else(|| setting("ca_bundle"))
-                .or_else(|| environment("AWS_CA_BUNDLE"))
+            ca_bundle: either("ca_bundle", &["AWS_CA_BUNDLE"])
                 .map(|path| resolve(environment, &path).unwrap_or(path.into())),
+            service: format!("s3{fips}{dualstack}"),
         })
     }
 
@@ -147,7 +200,8 @@ impl Profile {
         let is_plain = self.region.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-');
         let is_of_aws = is_plain && ["AKIA", "ASIA"].iter().any(|start| key_id.starts_with(start));
         let suffix = if self.region.starts_with("cn-") { ".cn" } else { "" };
-        let of_aws = is_of_aws.then(|| format!("https://s3.{}.amazonaws.com{suffix}", self.region));
+        let of_aws = is_of_aws
+            .then(|| format!("https://{}.{}.amazonaws.com{suffix}", self.service, self.region));
         self.endpoint.clone().or(of_aws).ok_or_else(|| {
             unusable("no server is configured for these credentials; set AWS_ENDPOINT_URL, or endpoint_url in their profile")
         })
@@ -165,10 +219,18 @@ mod tests {
         [far]\naws_access_key_id = c\naws_secret_access_key = d/+=;#\\\"\n[bare]\ncredential_process = x --y=z\n";
 
     fn read(named: Option<&str>, variables: &[(&str, &str)]) -> io::Result<Profile> {
+        read_files([CONFIG, CREDENTIALS], named, variables)
+    }
+
+    fn read_files(
+        [config, credentials]: [&str; 2],
+        named: Option<&str>,
+        variables: &[(&str, &str)],
+    ) -> io::Result<Profile> {
         let home = tempfile::tempdir().unwrap();
         std::fs::create_dir(home.path().join(".aws")).unwrap();
-        std::fs::write(home.path().join(".aws/config"), CONFIG).unwrap();
-        std::fs::write(home.path().join(".aws/credentials"), CREDENTIALS).unwrap();
+        std::fs::write(home.path().join(".aws/config"), config).unwrap();
+        std::fs::write(home.path().join(".aws/credentials"), credentials).unwrap();
         let all = [variables, &[("HOME", home.path().to_str().unwrap())]].concat();
         Profile::read(named, &|name| all.iter().find(|it| it.0 == name).map(|it| it.1.into()))
     }
@@ -200,5 +262,57 @@ mod tests {
         assert!(bare.endpoint_for("GK123").unwrap_err().to_string().contains("no server"));
         assert_eq!(bare.endpoint_for("AKIA123").unwrap(), "https://s3.us-east-1.amazonaws.com");
         assert!(read(Some("absent"), &variables).err().unwrap().to_string().contains("\"absent\""));
+    }
+
+    const KEYS: &str = "[x]\naws_access_key_id = id\naws_secret_access_key = secret\n";
+
+    #[test]
+    fn each_form_that_the_aws_client_reads_gives_the_same_profile() {
+        let ours = "endpoint_url = http://one.invalid:9000\nregion = home\n";
+        let old = "aws_access_key_id = old\naws_secret_access_key = old\naws_session_token = old\n";
+        for config in [
+            format!("[profile x] # at home\n{ours}"),
+            format!("[profile \"x\"]\n{ours}"),
+            format!("[profile 'x']\n  ; a comment\n{}", ours.replace(" =", ":")),
+            format!("[profile x]\n\t{}", ours.replace('\n', "\n\t").replace("region", "REGION")),
+            format!(
+                "[profile x]\ndynamodb =\n  endpoint_url = http://no.invalid\n  region = no\n{ours}"
+            ),
+            format!("[profile y]\ncredential_process = tool\n  --flag\n[profile x]\n{ours}"),
+            format!("[profile x]\n{ours}{old}"),
+            format!("[profile x]\n{ours}credential_process = false\n[x]\nregion = no\n"),
+        ] {
+            let found = read_files([&config, KEYS], Some("x"), &[("AWS_REGION", "no")]);
+            let found = found.unwrap_or_else(|error| panic!("{config}: {error}"));
+            assert!(found.source == keys("id", "secret"), "{config}");
+            assert_eq!(found.endpoint_for("").unwrap(), "http://one.invalid:9000", "{config}");
+            assert_eq!(found.region, "home", "{config}");
+        }
+        let config = format!("[profile x]\n{old}credential_process = sh -c 'a ; b #c'\n  --flag\n");
+        let found = read_files([&config, ""], Some("x"), &[("AWS_REGION", "home")]).ok().unwrap();
+        assert!(found.source == Source::Process("sh -c 'a ; b #c' --flag".into()));
+        assert_eq!(found.region, "home");
+    }
+
+    #[test]
+    fn a_profile_chooses_among_the_servers_of_aws() {
+        let config = "[profile x]\nendpoint_url = http://no.invalid\nuse_fips_endpoint = true\n\
+            ignore_configured_endpoint_urls = True\ns3 =\n  use_dualstack_endpoint = true\n";
+        let found = read_files([config, KEYS], None, &[("AWS_DEFAULT_PROFILE", "x")]).ok().unwrap();
+        let expected = "https://s3-fips.dualstack.us-east-1.amazonaws.com";
+        assert_eq!(found.endpoint_for("AKIA123").unwrap(), expected);
+    }
+
+    #[test]
+    fn a_profile_that_cannot_be_followed_says_why_and_quotes_no_secret() {
+        for (files, complaint) in [
+            (["[profile x]\nrole_arn = arn\nsource_profile = x\n", KEYS], "uses a role"),
+            (["[profile x]\nsso_account_id = 1\n", ""], "uses single sign-on"),
+            (["", "[x]\naws_access_key_id = id\n"], "not its secret access key"),
+            (["", "[x]\n\nhunter2\n"], "credentials\" has a mistake on line 3"),
+        ] {
+            let error = read_files(files, Some("x"), &[]).err().unwrap().to_string();
+            assert!(error.contains(complaint) && !error.contains("hunter2"), "{error}");
+        }
     }
 }

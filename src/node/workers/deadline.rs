@@ -32,6 +32,10 @@ impl Deadline {
         self.spare.store(spare, Relaxed);
     }
 
+    pub(super) fn limit(&self) -> Duration {
+        self.limit
+    }
+
     pub(super) fn watch(&self, clock: &Arc<Clock>) {
         self.clocks.lock().push(Arc::downgrade(clock));
     }

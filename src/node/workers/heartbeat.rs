@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::queue::Ticket;
 use crate::runtime::Instant;
@@ -13,7 +14,7 @@ thread_local! {
 
 /// Unlike a [`Pulse`](super::Pulse), it does not renew the job's turn among the lanes.
 #[derive(Clone)]
-pub(crate) struct Heartbeat(Option<Arc<Ticket>>);
+pub(crate) struct Heartbeat(Option<(Arc<Ticket>, Duration)>);
 
 impl Heartbeat {
     /// That of the last job that this thread has begun, if it is a worker.
@@ -21,16 +22,21 @@ impl Heartbeat {
         CURRENT.with_borrow(Self::clone)
     }
 
-    pub(super) fn begin(ticket: &Arc<Ticket>) {
-        CURRENT.set(Self(Some(ticket.clone())));
+    pub(super) fn begin(ticket: &Arc<Ticket>, timeout: Duration) {
+        CURRENT.set(Self(Some((ticket.clone(), timeout))));
     }
 
     pub fn beat(&self) {
-        self.0.iter().for_each(|ticket| *ticket.heard_at.lock() = Instant::now());
+        self.0.iter().for_each(|(ticket, _)| *ticket.heard_at.lock() = Instant::now());
+    }
+
+    /// How long the job's node may be silent before it counts as hung.
+    pub fn timeout(&self) -> Duration {
+        self.0.as_ref().map_or(Duration::MAX, |(_, timeout)| *timeout)
     }
 
     /// Whether anybody still waits for the job.
     pub fn is_wanted(&self) -> bool {
-        self.0.iter().all(|ticket| ticket.is_wanted.load(Relaxed))
+        self.0.iter().all(|(ticket, _)| ticket.is_wanted.load(Relaxed))
     }
 }

@@ -109,7 +109,7 @@ impl Workers {
                     let (began, pulse) = (Instant::now(), Pulse { workers: self, ticket: &ticket });
                     MutexGuard::unlocked(&mut state, move || {
                         if pulse.ticket.is_wanted.load(Relaxed) {
-                            Heartbeat::begin(pulse.ticket);
+                            Heartbeat::begin(pulse.ticket, self.deadline.limit());
                             job(&pulse);
                         }
                     });

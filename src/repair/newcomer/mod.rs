@@ -39,10 +39,12 @@ impl Repairer {
         }
     }
 
-    /// Makes, locks and prepares the directory. Says what it has free, and how many packs it holds.
+    /// Makes, tries out, locks and prepares the directory. Says what it has free, and how many packs it holds.
     pub(super) fn occupy(&self, newcomer: &Node, path: &Path) -> Result<(Space, u64)> {
         let members = self.store().members();
         let vault = members.make_home(newcomer, path).map_err(Error::io("create", path))?;
+        let tried = vault.clone();
+        newcomer.call(move || tried.try_out()).wait().map_err(Error::io("use", path))?;
         let Some(seized) =
             members.seize(newcomer, &vault, true).map_err(Error::io("lock", path))?
         else {

@@ -1,0 +1,79 @@
+//! A directory, read as the objects of a prefix.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{is_holder, refuse_change};
+use crate::node::disk::{Dir, Pattern};
+use crate::node::files::{self, PACK_DIR};
+use crate::node::objects::{Lister, Objects, Piece};
+
+pub(in crate::node) struct Downloaded(Arc<dyn Dir>);
+
+impl Downloaded {
+    pub fn new(dir: Arc<dyn Dir>) -> Arc<Self> {
+        Arc::new(Self(dir))
+    }
+}
+
+impl Objects for Downloaded {
+    fn identity(&self) -> (u64, u64) {
+        self.0.identity()
+    }
+
+    fn directory(&self) -> Option<&dyn Dir> {
+        Some(&*self.0)
+    }
+
+    fn try_lock(&self) -> io::Result<bool> {
+        self.0.try_lock()
+    }
+
+    fn unlock(&self) {
+        self.0.unlock();
+    }
+
+    /// Only a writer asks for it.
+    fn now(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn put(&self, _: &str, _: &[&[u8]]) -> io::Result<()> {
+        refuse_change()
+    }
+
+    fn len(&self, key: &str) -> io::Result<u64> {
+        self.0.open(key, Pattern::Scattered)?.len()
+    }
+
+    fn read(&self, pieces: Vec<Piece>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
+        pieces.into_iter().try_for_each(|(key, offset, buffer)| {
+            self.0
+                .open(key, Pattern::Scattered)?
+                .read_at(buffer, offset)
+                .map(|()| done(buffer.len()))
+        })
+    }
+
+    /// It keeps to the one subdirectory that `start` names.
+    fn list(&self, start: &str, visit: &mut Lister) -> io::Result<()> {
+        let Some((subdir, _)) = start.split_once('/') else { return Ok(()) };
+        files::scan_if_present(&*self.0, subdir, &mut |name| {
+            let key = format!("{subdir}/{}", name.to_string_lossy());
+            match key.starts_with(start) && !is_holder(&key) {
+                // Nobody uses the listed length of a pack, and asking would cost a seek for each.
+                true => visit(&key, if subdir == PACK_DIR { 0 } else { self.len(&key)? }),
+                false => Ok(true),
+            }
+        })
+    }
+
+    fn folders(&self) -> io::Result<Vec<String>> {
+        Ok(self.0.list(".")?.into_iter().filter_map(|name| name.into_string().ok()).collect())
+    }
+
+    fn remove(&self, _: &[String]) -> io::Result<()> {
+        refuse_change()
+    }
+}

@@ -1,0 +1,95 @@
+//! The objects of a prefix, read as a directory.
+
+use std::io;
+use std::sync::Arc;
+
+use super::{is_holder, refuse_change};
+use crate::node::bucket::{Object, unlimited_space};
+use crate::node::disk::{Dir, File, Owner, Pattern, Space, Stamp, Visitor};
+use crate::node::objects::Objects;
+
+pub(in crate::node) struct Uploaded(Arc<dyn Objects>);
+
+impl Uploaded {
+    pub fn new(objects: Arc<dyn Objects>) -> Arc<Self> {
+        Arc::new(Self(objects))
+    }
+}
+
+impl Dir for Uploaded {
+    fn identity(&self) -> (u64, u64) {
+        self.0.identity()
+    }
+
+    /// It is reached with this process's own credentials.
+    fn owner(&self) -> Owner {
+        (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
+    }
+
+    fn is_direct(&self) -> bool {
+        false
+    }
+
+    fn is_journalled(&self) -> bool {
+        false
+    }
+
+    fn try_lock(&self) -> io::Result<bool> {
+        self.0.try_lock()
+    }
+
+    fn unlock(&self) {
+        self.0.unlock();
+    }
+
+    /// A prefix has no cheap way to list its top, so that shows only the subdirectories.
+    fn scan(&self, subdir: &str, visit: &mut Visitor) -> io::Result<()> {
+        if subdir == "." {
+            for name in self.0.folders()? {
+                if !visit(name.as_ref())? {
+                    break;
+                }
+            }
+            return Ok(());
+        }
+        let start = format!("{subdir}/");
+        self.0.list(&start, &mut |key, _| match &key[start.len()..] {
+            name if name.is_empty() || is_holder(name) => Ok(true),
+            name => visit(name.as_ref()),
+        })
+    }
+
+    fn stamp(&self, _: &str) -> Option<Stamp> {
+        None
+    }
+
+    fn make_dir(&self, _: &str) -> io::Result<()> {
+        refuse_change()
+    }
+
+    /// It asks the server, since a file that is absent must fail here and not when it is read.
+    fn open(&self, name: &str, _: Pattern) -> io::Result<Box<dyn File>> {
+        self.0.len(name)?;
+        Ok(Box::new(Object::new(self.0.clone(), name.into(), None)))
+    }
+
+    fn create(&self, _: &str, _: Pattern) -> io::Result<Box<dyn File>> {
+        refuse_change()
+    }
+
+    fn rename(&self, _: &str, _: &str) -> io::Result<()> {
+        refuse_change()
+    }
+
+    fn remove(&self, _: &str) -> io::Result<()> {
+        refuse_change()
+    }
+
+    fn sync(&self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        Ok(unlimited_space(&*self.0))
+    }
+}

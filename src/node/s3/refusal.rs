@@ -1,0 +1,233 @@
+//! What an answer that is no success means, in the words of each kind of server.
+//!
+//! Only a refusal that is about one object may get an error kind that counts against that object.
+//! All others say nothing of what the node holds. A server's own text is searched but never shown,
+//! apart from its error code. It takes no locks.
+
+use std::io::{self, ErrorKind, Read};
+
+use ureq::http::Method;
+use ureq::http::response::Parts;
+
+use super::account::Account;
+use super::failure::{Cost, Failure, unanswered};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Cause {
+    /// Throttling, or a passing fault between here and the server's disks.
+    Busy,
+    /// The server has failed, perhaps for this one object and for good.
+    Internal,
+    NoObject,
+    NoBucket,
+    Archived,
+    BeyondEnd,
+    Full,
+    /// The account may make no more requests or downloads for now.
+    Capped,
+    TooLarge,
+    WrongRegion,
+    WrongClock,
+    Locked,
+    ReadOnly,
+    Credentials,
+    Unknown,
+}
+
+fn first_word(text: &str) -> String {
+    text.chars()
+        .take_while(|it| it.is_ascii_alphanumeric() || ".-_".contains(*it))
+        .take(64)
+        .collect()
+}
+
+/// The text of an element, even in a body that has been cut short.
+fn element<'a>(body: &'a str, name: &str) -> &'a str {
+    let after = body.split_once(&format!("<{name}>")).map_or("", |(_, after)| after);
+    after.split('<').next().unwrap_or_default().trim()
+}
+
+fn classify(method: &Method, status: u16, code: &str, message: &str) -> Cause {
+    // A message may quote the names of users and buckets, so only whole phrases count there.
+    let (lower_code, message) = (code.to_ascii_lowercase(), message.to_ascii_lowercase());
+    let code_has = |words: &[&str]| words.iter().any(|word| lower_code.contains(word));
+    let says = |phrases: &[&str]| phrases.iter().any(|phrase| message.contains(phrase));
+    let is_quota = code_has(&["quota"]) || says(&["quota exceeded", "quota is reached"]);
+    let is_full = code_has(&["storagefull"]) || says(&["storage cap exceeded", "no space left"]);
+    let is_change = matches!(*method, Method::PUT | Method::DELETE);
+    match (status, code) {
+        // MinIO says this of an object that has lost too many of its own shards.
+        (_, "SlowDownRead") => Cause::Internal,
+        // A limit on the rate of requests may be called a quota too.
+        (429 | 503, _) => Cause::Busy,
+        _ if code_has(&["throttl", "slowdown", "ratelimit"]) => Cause::Busy,
+        // Backblaze and Garage tell of their limits only in the message.
+        _ if method == Method::PUT && (status == 507 || is_quota || is_full) => Cause::Full,
+        _ if is_quota || says(&["cap exceeded"]) => Cause::Capped,
+        (500, _) => Cause::Internal,
+        (501 | 505, _) => Cause::Unknown,
+        (408 | 417 | 499..=599, _)
+        | (
+            _,
+            "RequestTimeout"
+            | "BadDigest"
+            | "IncompleteBody"
+            | "ClientDisconnect"
+            | "ConnectionClosedByRequester"
+            | "OperationAborted"
+            | "ConditionalRequestConflict",
+        ) => Cause::Busy,
+        (404, "NoSuchKey") => Cause::NoObject,
+        (404, "") if method == Method::HEAD => Cause::NoObject,
+        (_, "NoSuchBucket") => Cause::NoBucket,
+        (_, "InvalidObjectState") => Cause::Archived,
+        (416, _) => Cause::BeyondEnd,
+        (413, _) | (_, "EntityTooLarge") => Cause::TooLarge,
+        // A signed address that is out of its time is mostly refused as AccessDenied.
+        (_, "RequestTimeTooSkewed" | "ExpiredRequest") => Cause::WrongClock,
+        _ if says(&[
+            "request has expired",
+            "not valid yet",
+            "not yet valid",
+            "date is too old",
+        ]) =>
+        {
+            Cause::WrongClock
+        }
+        (301 | 307, _)
+        | (
+            _,
+            "AuthorizationQueryParametersError"
+            | "AuthorizationHeaderMalformed"
+            | "IllegalLocationConstraintException"
+            | "InvalidRegion",
+        ) => Cause::WrongRegion,
+        _ if is_change && (code_has(&["objectlock", "retention"]) || says(&["object lock"])) => {
+            Cause::Locked
+        }
+        (403, "AccessDenied") if is_change => Cause::ReadOnly,
+        (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired") => {
+            Cause::Credentials
+        }
+        _ => Cause::Unknown,
+    }
+}
+
+/// The error for this answer, and whether another attempt may help. `proxy` is the variable that has
+/// named one.
+pub(super) fn refusal(
+    account: &Account,
+    proxy: Option<&str>,
+    head: &Parts,
+    method: &Method,
+    body: impl Read,
+) -> Failure {
+    let mut bytes = Vec::new();
+    let _ = body.take(16 << 10).read_to_end(&mut bytes);
+    let body = String::from_utf8_lossy(&bytes);
+    let (status, code) = (head.status.as_u16(), first_word(element(&body, "Code")));
+    let header = |name| head.headers.get(name).and_then(|it| it.to_str().ok());
+    // An answer without a code may be the proxy's own.
+    let source = proxy.filter(|_| code.is_empty()).map(|it| format!("through the proxy in {it}"));
+    let detail = format!("{status} {}", source.as_ref().unwrap_or(&code));
+    let said = |what: &str| format!("{what} ({})", detail.trim_end());
+    let away = |what: &str| unanswered(account, said(what));
+    let denied = |what: &str| io::Error::new(ErrorKind::PermissionDenied, said(what));
+    let cause = classify(method, status, &code, element(&body, "Message"));
+    let error = match cause {
+        Cause::Busy if matches!(status, 429 | 503) => away("it is too busy"),
+        Cause::Busy => away("it keeps failing the request"),
+        Cause::Internal => io::Error::other(said("the server has failed")),
+        Cause::NoObject => ErrorKind::NotFound.into(),
+        Cause::NoBucket => away("it has no such bucket; make it, or check the name"),
+        Cause::Archived => io::Error::other(said(
+            "the object has been archived; remove the lifecycle rule, and restore or repair it",
+        )),
+        Cause::BeyondEnd => ErrorKind::UnexpectedEof.into(),
+        Cause::Full => io::Error::new(
+            ErrorKind::StorageFull,
+            said("the bucket is full; raise its quota, or make room on its server"),
+        ),
+        Cause::Capped => away("the account has reached a cap on requests or downloads; raise it"),
+        Cause::TooLarge => away(
+            "it refuses long uploads; let it, and any proxy in front of it, take bodies of 130 MB",
+        ),
+        Cause::WrongRegion => {
+            let region =
+                first_word(header("x-amz-bucket-region").unwrap_or(element(&body, "Region")));
+            let to = if region.is_empty() { region } else { format!(", to {region}") };
+            away(&format!(
+                "it does not take requests for this region; set AWS_REGION, or the profile's region{to}"
+            ))
+        }
+        Cause::WrongClock => away("its clock and this machine's disagree; set them"),
+        Cause::Locked => denied("the bucket locks its objects; use one without a retention rule"),
+        Cause::ReadOnly => denied("the server refuses writes with these credentials"),
+        Cause::Credentials => {
+            account.keys.note_refusal();
+            away(
+                "it refuses the credentials; check the keys, their rights and this machine's clock",
+            )
+        }
+        Cause::Unknown => away("it refuses the request"),
+    };
+    let cost = match cause {
+        Cause::Busy | Cause::Internal => {
+            Cost::Passing { retry_after: header("retry-after").and_then(|it| it.parse().ok()) }
+        }
+        _ => Cost::Final,
+    };
+    Failure(error, cost)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Cause::*;
+    use super::*;
+
+    #[test]
+    fn each_servers_words_are_understood() {
+        let (get, put, delete) = (&Method::GET, &Method::PUT, &Method::DELETE);
+        for (method, status, code, message, cause) in [
+            (put, 403, "QuotaExceeded", "", Full),
+            (put, 400, "XMinioAdminBucketQuotaExceeded", "Bucket quota exceeded", Full),
+            (put, 507, "XMinioStorageFull", "", Full),
+            (put, 403, "AccessDenied", "Cannot upload files, storage cap exceeded.", Full),
+            (put, 403, "AccessDenied", "Forbidden: Bucket size quota is reached", Full),
+            (put, 429, "TooManyRequests", "Quota exceeded for requests", Busy),
+            (get, 403, "AccessDenied", "download bandwidth or transaction cap exceeded.", Capped),
+            (get, 507, "", "", Busy),
+            (put, 520, "", "", Busy),
+            (get, 524, "", "", Busy),
+            (put, 400, "ClientDisconnect", "", Busy),
+            (put, 400, "KMS.ThrottlingException", "", Busy),
+            (put, 503, "SlowDownWrite", "", Busy),
+            (get, 503, "SlowDownRead", "", Internal),
+            (get, 500, "InternalError", "", Internal),
+            (get, 501, "NotImplemented", "", Unknown),
+            (put, 403, "AccessDenied", "Request has expired", WrongClock),
+            (put, 403, "AccessDenied", "Request is not valid yet", WrongClock),
+            (get, 400, "InvalidRequest", "Bad request: Date is too old", WrongClock),
+            (get, 400, "ExpiredRequest", "", WrongClock),
+            (get, 400, "ExpiredToken", "The provided token has expired.", Credentials),
+            (delete, 403, "ObjectLockedByBucketPolicy", "", Locked),
+            (delete, 403, "AccessDenied", "Access Denied", ReadOnly),
+            (get, 403, "AccessDenied", "Access Denied", Credentials),
+            (put, 413, "", "", TooLarge),
+            (get, 404, "NoSuchKey", "", NoObject),
+            // A web server in front of the bucket says this when it is set up wrongly.
+            (get, 404, "", "", Unknown),
+        ] {
+            assert_eq!(classify(method, status, code, message), cause, "{status} {code} {message}");
+        }
+    }
+
+    #[test]
+    fn a_name_that_a_message_quotes_does_not_change_its_meaning() {
+        for name in ["quota", "throttled", "retention"] {
+            let message = format!("User: arn:aws:iam::1:user/{name} may not use {name}/shards/1");
+            assert_eq!(classify(&Method::GET, 404, "NoSuchKey", &message), NoObject);
+            assert_eq!(classify(&Method::PUT, 403, "AccessDenied", &message), ReadOnly);
+        }
+    }
+}

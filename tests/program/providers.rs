@@ -1,0 +1,140 @@
+//! Servers that behave in other ways than the tests' own, and buckets that other programs have copied.
+
+use std::fs;
+use std::io::Read;
+
+use crate::buckets::in_bucket;
+use crate::rig::*;
+
+fn objects(server: &Server, prefix: &str) -> usize {
+    let dir = server.bucket.join(prefix);
+    if dir.exists() { walk(&dir).iter().filter(|path| path.is_file()).count() } else { 0 }
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_server_that_fails_its_trial_is_given_no_node() {
+    let rig = Rig::new("--nodes 3");
+    let server = rig.start_s3("default");
+    for (fault, complaint) in [
+        ("refuse_reads", "a trial failed at reading an object"),
+        ("no_ranges", "a trial failed at reading a range"),
+        ("no_tokens", "it needs ListObjectsV2"),
+        ("refuse_long", "it refuses long uploads"),
+        ("refuse_deletions", "a trial failed at deleting an object"),
+    ] {
+        server.ask_proxy(&format!("{fault}=1"));
+        for command in
+            ["init s3://pool/v --nodes 3", "add pool s3://pool/a", "replace pool 0 s3://pool/r"]
+        {
+            rig.shell(&format!("epsfs {command}")).fails(1, complaint);
+        }
+        server.ask_proxy(&format!("{fault}=0"));
+        assert!(objects(&server, "") == 0 || fault == "refuse_deletions", "{fault}");
+    }
+    let status = rig.shell("epsfs status pool --json").ok().json();
+    assert!(status["state"] == "healthy" && !status.to_string().contains("s3:"), "{status}");
+
+    // What a trial could not delete is in nobody's way, and is cleared.
+    server.ask_proxy("keeps_versions=1");
+    let warnings = rig.shell("epsfs init s3://pool/v --nodes 3").ok().err();
+    assert_eq!(warnings.matches("keeps what is deleted").count(), 1, "{warnings}");
+    assert!(!format!("{:?}", walk(&server.bucket.join("v"))).contains("holder"));
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn another_namespace_ranges_as_200_and_a_proxy_on_the_way_all_work() {
+    let rig = Rig::empty();
+    let server = rig.start_s3("default");
+    server.ask_proxy("ranges_as_200=1&other_namespace=1");
+    // Only the proxy knows where this name leads.
+    rig.shell(&format!(
+        "export AWS_ENDPOINT_URL=http://s3.home.invalid http_proxy={} no_proxy=other.invalid
+         epsfs init s3://pool/v --nodes 3; epsfs mount s3://pool/v mnt; head -c 3M /dev/urandom > data
+         cp data mnt; epsfs unmount mnt; epsfs fsck s3://pool/v; epsfs extract s3://pool/v out
+         cmp data out/data",
+        server.endpoint
+    ))
+    .ok();
+    let counts = server.ask_proxy("");
+    assert!(counts["forwarded"].is_u64() && counts["CONNECT"].is_null(), "{counts}");
+    // A server that speaks TLS is reached through a tunnel. Here the proxy refuses one.
+    let variables =
+        format!("AWS_ENDPOINT_URL=https://s3.home.invalid https_proxy={}", server.endpoint);
+    server.ask_proxy("refuse_all=1");
+    rig.shell(&format!("{variables} epsfs status s3://pool/v"))
+        .fails(1, "through the proxy in https_proxy");
+    assert!(server.ask_proxy("")["CONNECT"].is_u64());
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_read_gives_up_on_a_failing_server_and_only_a_lost_object_is_rebuilt() {
+    let (mut rig, server) = in_bucket("--nodes 3");
+    let data = noise(1, 3 * MIB);
+    rig.mount("");
+    write_synced(&rig.at("file"), &data).unwrap();
+    let read_errors = |rig: &Rig| {
+        let nodes = rig.status()["nodes"].as_array().unwrap().clone();
+        Vec::from_iter(nodes.iter().map(|node| node["errors"]["read"].as_u64().unwrap() > 0))
+    };
+    for (fault, is_readable, blamed) in [
+        ("fail_reads", false, [false; 3]),
+        ("lose_shards", true, [true, false, false]),
+        // Some servers keep small objects apart, and can still give those.
+        ("fail_shards", false, [true; 3]),
+    ] {
+        rig.remount("node_timeout=2s,repair=off");
+        server.ask_proxy(&format!("{fault}=1"));
+        if is_readable {
+            assert!(fs::read(rig.at("file")).unwrap() == data, "{fault}");
+        } else {
+            let read = fs::File::open(rig.at("file")).unwrap().read_exact(&mut [0; 4096]);
+            assert_eq!(read.unwrap_err().raw_os_error(), Some(libc::EIO), "{fault}");
+        }
+        let counts = server.ask_proxy(&format!("{fault}=0"));
+        assert!(number(&counts["GET"]) < 1500.0, "{fault}: {counts}");
+        assert_eq!(read_errors(&rig), blamed, "{fault}");
+        wait_for("a repair", || {
+            rig.command(EPSFS).arg("repair").arg(&rig.mnt).output().unwrap().status.success()
+        });
+        rig.await_state("healthy");
+        assert!(fs::read(rig.at("file")).unwrap() == data, "{fault}");
+    }
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_downloaded_bucket_and_an_uploaded_pool_are_read_and_never_changed() {
+    let mut rig = Rig::empty();
+    let server = rig.start_s3("default");
+    let bucket = server.bucket.display();
+    let copy_down = format!("mv {bucket}/v down; rm -r down/node-01");
+    let copy_up = format!("mv local {bucket}/up; rm -r {bucket}/up/node-01");
+    for (original, copying, copy, files) in [
+        ("s3://pool/v".into(), copy_down, "down", rig.dir.join("down")),
+        (rig.dir.join("local"), copy_up, "s3://pool/up", server.bucket.join("up")),
+    ] {
+        rig.pool = original;
+        rig.init("--nodes 4 --parity 1");
+        rig.mount("");
+        populate(&rig.mnt, 2 * MIB);
+        write_synced(&rig.at("journaled"), b"kept").unwrap();
+        let before = describe(&rig.mnt);
+        rig.kill();
+        rig.shell(&copying).ok();
+        let stored = || Vec::from_iter(walk(&files).into_iter().map(|it| (fs::read(&it).ok(), it)));
+        let as_copied = stored();
+
+        rig.shell(&format!("epsfs extract {copy} out; grep kept out/journaled; rm -r out")).ok();
+        for command in [format!("mount {copy} mnt"), format!("repair {copy}")] {
+            rig.shell(&format!("epsfs {command}")).fails(1, "can only be read there");
+        }
+        rig.shell(&format!("epsfs init {copy}")).exits(1);
+        rig.shell(&format!("epsfs mount {copy} mnt -o ro")).ok();
+        assert_eq!(describe(&rig.mnt), before);
+        rig.shell("epsfs unmount mnt").ok();
+        assert!(stored() == as_copied, "{copy}");
+    }
+}
