@@ -1,5 +1,7 @@
 //! A node that is a directory.
 
+pub(super) mod ballast;
+
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -9,7 +11,9 @@ use std::sync::{Arc, OnceLock};
 use super::bucket::Bucket;
 use super::copies::Downloaded;
 use super::disk::{Dir, File, Owner, Pattern, Space};
-use super::files::{self, LABEL, META_DIR, PACK_DIR, ROOT, SPARE, TEMPORARY_SUFFIX, journal_path};
+use super::files::{
+    self, BALLAST, LABEL, META_DIR, PACK_DIR, ROOT, SPARE, TEMPORARY_SUFFIX, journal_path,
+};
 use super::holder::{Holder, Life};
 use super::shelf::Shelf;
 use super::vault::{Copied, Draft, Frames, Glance, Seized, Vault, taken_over};
@@ -17,6 +21,7 @@ use super::workers::Pulse;
 use crate::error::sift;
 use crate::format::pack::PackName;
 use crate::format::root::Rank;
+use ballast::Ballast;
 
 /// Another program's listing may refill a mount's cache just after it has been dropped.
 const LISTING_TRIES: usize = 3;
@@ -25,6 +30,7 @@ static MEASUREMENTS: AtomicU64 = AtomicU64::new(1);
 
 pub(crate) struct Directory {
     dir: Arc<dyn Dir>,
+    ballast: Arc<Ballast>,
     shelf: Arc<Shelf>,
     /// This process, if it has come to write.
     own: OnceLock<Holder>,
@@ -36,7 +42,13 @@ fn holder_path(holder: &Holder) -> String {
 
 impl Directory {
     pub fn new(dir: Arc<dyn Dir>) -> Arc<Self> {
-        Arc::new(Self { shelf: Shelf::new(dir.clone()), dir, own: OnceLock::new() })
+        let ballast = Ballast::new(dir.clone());
+        Arc::new(Self {
+            shelf: Shelf::new(dir.clone(), ballast.clone()),
+            ballast,
+            dir,
+            own: OnceLock::new(),
+        })
     }
 
     /// Fails if the volume has been taken from this process. That removes its name, and any
@@ -68,7 +80,7 @@ impl Directory {
             return Ok(None);
         }
         self.dir.make_dir(META_DIR)?;
-        self.dir.create(&holder_path(own), Pattern::Scattered).map(Some)
+        self.ballast.spend_on(|| self.dir.create(&holder_path(own), Pattern::Scattered)).map(Some)
     }
 
     /// A listing that lacks the name which this process has left is older than that name, and may
@@ -142,11 +154,15 @@ fn last_failure(results: impl Iterator<Item = io::Result<()>>) -> io::Result<()>
     errors.filter(|error| error.kind() != ErrorKind::NotFound).last().map_or(Ok(()), Err)
 }
 
-struct JournalFile(Box<dyn File>);
+struct JournalFile {
+    file: Box<dyn File>,
+    ballast: Arc<Ballast>,
+}
 
 impl Frames for JournalFile {
     fn append(&self, frame: &[u8], offset: u64) -> io::Result<()> {
-        self.0.write_at(&[frame], offset).and_then(|()| self.0.sync())
+        self.ballast.spend_on(|| self.file.write_at(&[frame], offset))?;
+        self.file.sync()
     }
 }
 
@@ -166,6 +182,19 @@ impl Vault for Directory {
     fn space(&self) -> io::Result<Space> {
         let serial = MEASUREMENTS.fetch_add(1, Relaxed);
         Ok(Space { serial, ..self.shelf.with_drafts_free(self.dir.space()?) })
+    }
+
+    fn exact_space(&self) -> io::Result<Space> {
+        let is_updated = self.dir.update_space();
+        self.space().map(|space| Space { may_lag: space.may_lag && !is_updated, ..space })
+    }
+
+    fn ballast_bytes(&self) -> Option<u64> {
+        self.ballast.bytes()
+    }
+
+    fn allocate_ballast(&self, bytes: u64) -> io::Result<()> {
+        self.ballast.allocate(bytes)
     }
 
     fn glance(&self) -> Glance {
@@ -279,16 +308,16 @@ impl Vault for Directory {
     }
 
     fn put_label(&self, file: &[u8]) -> io::Result<()> {
-        files::publish(&*self.dir, LABEL, file)
+        self.ballast.spend_on(|| files::publish(&*self.dir, LABEL, file))
     }
 
     fn put_root(&self, file: &[u8]) -> io::Result<()> {
-        files::publish_if(&*self.dir, ROOT, file, || self.check_held())
+        self.ballast.spend_on(|| files::publish_if(&*self.dir, ROOT, file, || self.check_held()))
     }
 
     fn remove_root(&self) -> io::Result<()> {
         self.check_held()?;
-        self.remove_all([ROOT]).and_then(|()| self.dir.sync(META_DIR))
+        self.remove_all([ROOT, BALLAST]).and_then(|()| self.dir.sync(META_DIR))
     }
 
     fn remove_label(&self) -> io::Result<()> {
@@ -323,10 +352,12 @@ impl Vault for Directory {
     }
 
     fn create_journal(&self, rank: Rank, first_frame: &[u8]) -> io::Result<Box<dyn Frames>> {
-        let file = JournalFile(self.dir.create(&journal_path(rank), Pattern::Bulk)?);
-        file.0.write_at(&[first_frame], 0)?;
-        files::sync_new(&*self.dir, META_DIR, &*file.0)?;
-        Ok(Box::new(file))
+        let file = self.ballast.spend_on(|| {
+            let file = self.dir.create(&journal_path(rank), Pattern::Bulk)?;
+            file.write_at(&[first_frame], 0).map(|()| file)
+        })?;
+        files::sync_new(&*self.dir, META_DIR, &*file)?;
+        Ok(Box::new(JournalFile { file, ballast: self.ballast.clone() }))
     }
 
     fn put_journal(&self, rank: Rank, frames: &[u8]) -> io::Result<()> {
@@ -336,6 +367,10 @@ impl Vault for Directory {
     fn read_journal(&self, rank: Rank, limit: usize) -> io::Result<Copied> {
         let open = || self.dir.open(&journal_path(rank), Pattern::Scattered);
         files::read_what_is_left(open, 0..limit as u64)
+    }
+
+    fn trim_journal(&self, rank: Rank, len: u64) -> io::Result<()> {
+        self.dir.shorten(&journal_path(rank), len)
     }
 
     fn list_journals(&self) -> io::Result<Vec<Rank>> {

@@ -138,6 +138,11 @@ pub(crate) trait Dir: Send + Sync {
 
     fn open(&self, name: &str, pattern: Pattern) -> io::Result<Box<dyn File>>;
 
+    /// Whether a file that is cut short gives back the room that was reserved for the rest.
+    fn returns_reserved_room(&self) -> bool {
+        true
+    }
+
     /// Makes an empty private file, in place of any that has the name.
     fn create(&self, name: &str, pattern: Pattern) -> io::Result<Box<dyn File>>;
 
@@ -145,10 +150,25 @@ pub(crate) trait Dir: Send + Sync {
 
     fn remove(&self, name: &str) -> io::Result<()>;
 
+    /// Gives a file blocks for its first `len` bytes, and makes it if it is absent.
+    fn allocate(&self, _name: &str, _len: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Cuts a file to `len` bytes, if it is longer.
+    fn shorten(&self, _name: &str, _len: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// Makes the names in a subdirectory durable.
     fn sync(&self, subdir: &str) -> io::Result<()>;
 
     fn space(&self) -> io::Result<Space>;
+
+    /// Has a file system whose free space lags bring that up to date. False if it cannot be asked to.
+    fn update_space(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) type Visitor<'a> = dyn FnMut(&OsStr) -> io::Result<bool> + 'a;
@@ -211,6 +231,8 @@ pub(crate) struct Space {
     pub free_bytes: u64,
     /// How many more files it can hold.
     pub free_files: u64,
+    /// Whether the file system may not have taken all that has been synced off its free space yet.
+    pub may_lag: bool,
     /// Higher for a measurement that began later.
     pub serial: u64,
 }

@@ -19,6 +19,7 @@ pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
 pub(crate) const PACK_DIR: &str = "shards";
 pub(crate) const ROOT: &str = "meta/root";
+pub(super) const BALLAST: &str = "meta/ballast";
 const UNNAMED_ROOT: &str = "meta/root.new";
 /// The unfinished name of the label, and of a root that cannot use its own.
 pub(super) const SPARE: &str = "meta/label.new";
@@ -216,7 +217,7 @@ pub(super) fn read_what_is_left(
 /// Whether epsfs gives this name to a file in a node's subdirectories.
 pub(crate) fn is_ours(name: &str) -> bool {
     let name = name.strip_suffix(TEMPORARY_SUFFIX).unwrap_or(name);
-    matches!(name, "root" | LABEL)
+    matches!(name, "root" | "ballast" | LABEL)
         || name.starts_with(JOURNAL_PREFIX)
         || name.starts_with(COPY_PREFIX)
         || name.starts_with(holder::PREFIX)

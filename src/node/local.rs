@@ -17,6 +17,7 @@ use rustix::fs::{
     Advice, AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags, StatxFlags,
 };
 use rustix::io::{Errno, ReadWriteFlags};
+use rustix::ioctl::{Getter, Opcode, Setter, ioctl, opcode};
 
 use super::actor::{self, Actor};
 use super::devices::{Devices, Stack};
@@ -36,10 +37,16 @@ const EXT4: u32 = 0xef53;
 const BTRFS: u32 = 0x9123_683e;
 const ZFS: u32 = 0x2fc1_2fc1;
 pub(super) const FUSE: u32 = 0x6573_5546;
+const XFS: u32 = 0x5846_5342;
+const BCACHEFS: u32 = 0xca45_1a4e;
+const F2FS: u32 = 0xf2f5_2010;
+const TMPFS: u32 = 0x0102_1994;
 
-/// The magic numbers of ext4, XFS, btrfs, ZFS, bcachefs, F2FS and tmpfs.
-const DIRECT_KINDS: [u32; 7] =
-    [EXT4, 0x5846_5342, BTRFS, ZFS, 0xca45_1a4e, 0xf2f5_2010, 0x0102_1994];
+/// The file systems whose files the kernel keeps itself.
+const DIRECT_KINDS: [u32; 7] = [EXT4, XFS, BTRFS, ZFS, BCACHEFS, F2FS, TMPFS];
+
+/// Those that take a write off their free space at once. Any other may lie behind a network mount.
+const PROMPT_KINDS: [u32; 4] = [EXT4, XFS, F2FS, TMPFS];
 
 /// Each serves one volume.
 #[derive(Default)]
@@ -349,6 +356,11 @@ impl Dir for LocalDir {
         Ok(LocalFile::boxed(file, pattern))
     }
 
+    /// btrfs keeps all of a reserved extent for as long as a file uses any part of it.
+    fn returns_reserved_room(&self) -> bool {
+        self.kind != BTRFS
+    }
+
     fn create(&self, name: &str, pattern: Pattern) -> io::Result<Box<dyn File>> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
         self.at(name, |entry| {
@@ -385,6 +397,16 @@ impl Dir for LocalDir {
         self.at(name, |entry| entry.remove())
     }
 
+    fn allocate(&self, name: &str, len: u64) -> io::Result<()> {
+        let file = self.at(name, |entry| Ok(entry.open(OFlags::WRONLY | OFlags::CREATE)?))?;
+        Ok(rustix::fs::fallocate(file, FallocateFlags::empty(), 0, len)?)
+    }
+
+    fn shorten(&self, name: &str, len: u64) -> io::Result<()> {
+        let file = fs::File::from(self.at(name, |entry| Ok(entry.open(OFlags::WRONLY)?))?);
+        if file.metadata()?.len() > len { file.set_len(len) } else { Ok(()) }
+    }
+
     fn sync(&self, subdir: &str) -> io::Result<()> {
         self.at(subdir, |entry| handle::sync_directory(&entry.open(OFlags::DIRECTORY)?))
     }
@@ -399,7 +421,22 @@ impl Dir for LocalDir {
         let (total_bytes, free_bytes) = (bytes(stat.f_blocks), bytes(stat.f_bavail));
         // Nor does one that makes inodes as it goes, such as btrfs.
         let free_files = if stat.f_files == 0 { 1 << 40 } else { stat.f_favail.min(1 << 40) };
-        Ok(Space { device: self.pool, total_bytes, free_bytes, free_files, serial: 0 })
+        let may_lag = !PROMPT_KINDS.contains(&self.kind);
+        Ok(Space { device: self.pool, total_bytes, free_bytes, free_files, may_lag, serial: 0 })
+    }
+
+    /// btrfs counts blocks when it commits a transaction. `syncfs` would do that too, but would first
+    /// write out all that other programs have left in the cache.
+    fn update_space(&self) -> bool {
+        const START_SYNC: Opcode = opcode::read::<u64>(0x94, 24);
+        const WAIT_SYNC: Opcode = opcode::write::<u64>(0x94, 22);
+        // SAFETY: on btrfs, the first call writes a transaction's number, and the second reads one.
+        self.kind == BTRFS
+            && unsafe {
+                ioctl(&self.handle, Getter::<START_SYNC, u64>::new())
+                    .and_then(|number| ioctl(&self.handle, Setter::<WAIT_SYNC, u64>::new(number)))
+                    .is_ok()
+            }
     }
 }
 

@@ -180,8 +180,14 @@ impl Node {
             Some((total_bytes, used_bytes)) => {
                 let (free_bytes, device) =
                     (total_bytes.saturating_sub(used_bytes), u64::MAX - u64::from(self.id.0));
-                *space =
-                    Space { device, total_bytes, free_bytes, free_files: 1 << 40, serial: u64::MAX }
+                *space = Space {
+                    device,
+                    total_bytes,
+                    free_bytes,
+                    free_files: 1 << 40,
+                    may_lag: false,
+                    serial: u64::MAX,
+                }
             }
             None if space.serial == u64::MAX => space.serial = 0,
             None => {}

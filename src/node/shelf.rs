@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::buffer::Bytes;
+use super::directory::ballast::Ballast;
 use super::disk::{Dir, File, Pattern, Space, Stamp};
 use super::files::{self, META_DIR, PACK_DIR, TEMPORARY_SUFFIX, draft_path, pack_path};
 use super::shard;
@@ -21,6 +22,7 @@ const COPY_STEP_BYTES: usize = 4 << 20;
 
 pub(super) struct Shelf {
     dir: Arc<dyn Dir>,
+    ballast: Arc<Ballast>,
     /// The subdirectory's stamp, unless somebody else has changed it since it was listed. Held
     /// through each change of our own.
     stamp: Mutex<Option<Stamp>>,
@@ -36,9 +38,9 @@ fn old_draft_path(name: PackName) -> String {
 }
 
 impl Shelf {
-    pub fn new(dir: Arc<dyn Dir>) -> Arc<Self> {
+    pub fn new(dir: Arc<dyn Dir>, ballast: Arc<Ballast>) -> Arc<Self> {
         let (stamp, settling, drafted_bytes, drafts) = Default::default();
-        Arc::new(Self { dir, stamp, settling, drafted_bytes, drafts })
+        Arc::new(Self { dir, ballast, stamp, settling, drafted_bytes, drafts })
     }
 
     fn change(&self, change: impl FnOnce(&dyn Dir) -> io::Result<()>) -> io::Result<()> {
@@ -67,9 +69,10 @@ impl Shelf {
         pattern: Pattern,
         most_bytes: u64,
     ) -> io::Result<Box<dyn Draft>> {
-        let file = self.dir.create(&draft_path(name), pattern)?;
+        let file = self.ballast.spend_on(|| self.dir.create(&draft_path(name), pattern))?;
         self.drafts.fetch_add(1, Relaxed);
-        let is_reserved = most_bytes > 0 && self.dir.is_direct() && file.reserve(most_bytes);
+        let may_reserve = self.dir.is_direct() && self.dir.returns_reserved_room();
+        let is_reserved = most_bytes > 0 && may_reserve && file.reserve(most_bytes);
         let (shelf, stage) = (self.clone(), Stage::Open);
         let mut draft = PackFile { shelf, name, file, len: 0, taken_bytes: 0, appends: 0, stage };
         draft.note_taken(if is_reserved { most_bytes } else { 0 });
@@ -235,7 +238,8 @@ impl PackFile {
 impl Draft for PackFile {
     fn append(&mut self, parts: &[Bytes], offset: u64) -> io::Result<()> {
         let parts = Vec::from_iter(parts.iter().map(|part| &part[..]));
-        self.attempt(offset, |file| file.write_at(&parts, offset))?;
+        let ballast = self.shelf.ballast.clone();
+        self.attempt(offset, |file| ballast.spend_on(|| file.write_at(&parts, offset)))?;
         let len: u64 = parts.iter().map(|part| part.len() as u64).sum();
         (self.len, self.appends) = (self.len + len, self.appends + 1);
         self.note_taken(self.taken_bytes.max(self.len));
@@ -262,7 +266,8 @@ impl Draft for PackFile {
             if is_streamed {
                 shelf.dir.sync(META_DIR)?;
             }
-            shelf.change(|dir| dir.rename(&draft_path(name), &pack_path(name)))?;
+            let rename = |dir: &dyn Dir| dir.rename(&draft_path(name), &pack_path(name));
+            shelf.ballast.spend_on(|| shelf.change(rename))?;
             self.leave_the_books();
         }
         if is_streamed { Ok(()) } else { files::sync_name(&*shelf.dir, PACK_DIR, &*self.file) }

@@ -68,6 +68,20 @@ pub(crate) trait Vault: Send + Sync {
     /// What drafts take counts as free.
     fn space(&self) -> io::Result<Space>;
 
+    /// Like `space`, with a figure that does not lag, if a sync of the disk can give one.
+    fn exact_space(&self) -> io::Result<Space> {
+        self.space()
+    }
+
+    /// The room that it is known to keep from other programs. None if it cannot keep any. Never waits.
+    fn ballast_bytes(&self) -> Option<u64> {
+        None
+    }
+
+    fn allocate_ballast(&self, _bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
+
     fn glance(&self) -> Glance;
 
     /// The inner errors are of the one file.
@@ -158,6 +172,11 @@ pub(crate) trait Vault: Send + Sync {
 
     /// Up to `limit` bytes, with zeros where they cannot be read.
     fn read_journal(&self, rank: Rank, limit: usize) -> io::Result<Copied>;
+
+    /// Gives up the room that a journal takes beyond `len`, if it takes any.
+    fn trim_journal(&self, _rank: Rank, _len: u64) -> io::Result<()> {
+        Ok(())
+    }
 
     fn list_journals(&self) -> io::Result<Vec<Rank>>;
 

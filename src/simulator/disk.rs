@@ -261,6 +261,7 @@ impl Dir for SimDir {
         self.place.on_media(Call::Cached, |media| {
             Some(Space {
                 serial: 0,
+                may_lag: false,
                 device: self.place.bay as u64,
                 total_bytes: total_bytes as u64,
                 free_bytes: total_bytes.saturating_sub(media.used_bytes()) as u64,

@@ -34,6 +34,7 @@
 //! Any other lock is held for a few lines, and with no call that takes one.
 
 mod admit;
+mod cramped;
 mod create;
 mod gather;
 mod locked;
@@ -68,7 +69,7 @@ pub(crate) use create::{Design, check_apart, check_vacant, create};
 pub(crate) use log::Depth;
 pub(crate) use replay::Replay;
 pub(crate) use reshape::check_roster;
-pub(crate) use room::Room;
+pub(crate) use room::{Room, cost_of_growth};
 pub(crate) use segments::{Ahead, Course, KERNEL_WINDOW_BYTES, Manner, Pack, Places, Segment};
 pub(crate) use settings::{Access, Settings};
 pub(crate) use signal::Signal;
@@ -83,8 +84,10 @@ pub(crate) struct Store {
     log: Log,
     /// Room that has been promised to files, in bytes of theirs.
     promised_bytes: AtomicU64,
-    /// When files were last deleted. Held through a round of that, until their space shows as free.
-    reaping: Mutex<Option<Instant>>,
+    /// Held through a round of deleting files, until the nodes have been measured again.
+    reaping: Mutex<()>,
+    /// How many audits are looking for files that could not be deleted before.
+    leftover_audits: AtomicU64,
     /// Packs with too few files, which only the key can tell to be deleted or lost.
     doubtful_packs: u64,
 }

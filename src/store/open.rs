@@ -214,6 +214,13 @@ impl Store {
             false => _ = store.audit_briefly(store.members.readable()),
         }
         store.segments.measure(store.members.readable());
+        if settings.access.writes() {
+            // The last writer's packs may not show yet.
+            store.measure_exactly();
+            if store.members.is_established() {
+                store.keep_ballast();
+            }
+        }
         store.members.trouble().raise();
         Ok(store)
     }
@@ -230,8 +237,17 @@ impl Store {
             _ => error,
         })?;
         let log = recovery.finish(state.usage())?;
-        let (promised_bytes, reaping, doubtful_packs) = Default::default();
-        Ok(Self { members, placement, segments, log, promised_bytes, reaping, doubtful_packs })
+        let (promised_bytes, reaping, leftover_audits, doubtful_packs) = Default::default();
+        Ok(Self {
+            members,
+            placement,
+            segments,
+            log,
+            promised_bytes,
+            reaping,
+            leftover_audits,
+            doubtful_packs,
+        })
     }
 
     /// Without a quorum, the first write tries again.
@@ -248,13 +264,24 @@ impl Store {
                  epsfs will refuse it from now on"
             );
         }
+        let tight = match members.secrecy().is_locked() {
+            true => Nodes::EMPTY,
+            false => self.make_way_for_opening(found),
+        };
         let outdated = found.iter().filter(|found| !members.is_current(found, (0, 0)));
-        self.log.pause().inform(outdated.map(|found| found.node).collect::<Nodes>() & ready)?;
+        let outdated = outdated.map(|found| found.node).collect::<Nodes>() & ready;
+        self.log.pause().inform(outdated - tight)?;
         self.segments.set_aside_full_nodes();
         if !members.secrecy().is_locked()
             && let Err(error) = self.log.rotate_at_opening()
         {
             log::warn!("the volume is read-only for now: {error}");
+        }
+        if !(outdated & tight).is_empty() {
+            if members.is_established() {
+                self.log.remove_old_journals(tight);
+            }
+            members.write_labels(outdated & tight)?;
         }
         Ok(())
     }

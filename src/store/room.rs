@@ -6,16 +6,23 @@ use super::Store;
 use super::log::Unstored;
 use super::placement::Placement;
 use crate::format::label::Roster;
-use crate::format::secrets::{Voucher, content_len};
+use crate::format::secrets::content_len;
+use crate::node::buffer::PAGE_BYTES;
+use crate::node::vault::Vault;
 
-/// What a pending byte of changes may cost in bytes of data: it is logged, logged again when its
-/// file is deleted, and stored in a checkpoint, each time on half as many data shards.
-const CHANGE_WEIGHT: u64 = 6;
+/// What a byte of history costs in bytes of data: metadata lies on half as many data shards.
+const HISTORY_COST: u64 = 2;
 
-/// What a checkpoint spends on naming a pack, at most, and on each of its segments.
-const RECORD_BYTES: (u64, u64) = (56, 8);
+/// The same for a byte of the tree's weight, for which the reserve holds two checkpoints and the
+/// history between them.
+const GROWTH_COST: u64 = 5;
 
-/// A promise takes this part more, for the records of the writes that will fill it.
+/// In bytes of data.
+pub(crate) fn cost_of_growth(bytes: u64) -> u64 {
+    GROWTH_COST * bytes
+}
+
+/// A promise keeps this part more from others, for the records of the writes that will fill it.
 const PROMISE_PARTS: u64 = 32;
 
 fn cost_of_promising(bytes: u64) -> u64 {
@@ -23,7 +30,7 @@ fn cost_of_promising(bytes: u64) -> u64 {
 }
 
 /// How many more bytes fit, at one moment.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Room {
     /// Once the mover has done all that it can.
     pub available_bytes: i64,
@@ -33,18 +40,33 @@ pub(crate) struct Room {
     pub easy_bytes: i64,
     /// For the mover, which may use part of the reserve.
     pub mover_bytes: i64,
-    /// Like `ready_bytes`, for a write that has been promised room.
-    pub promised_ready_bytes: i64,
+    /// For a write that has been promised room. If its records take more than was foreseen, it may
+    /// use half of the mover's part.
+    pub promised_bytes: i64,
+    /// For the records of changes that store nothing, which may use a quarter of the mover's part.
+    pub altering_bytes: i64,
+    /// What the mover could add to each of the figures for writing now.
+    winnable_bytes: i64,
 }
 
 impl Room {
-    /// What is lacking for so many bytes of changes, with the mover's part of the reserve.
-    pub fn lacking_to_log(&self, bytes: u64) -> u64 {
-        (CHANGE_WEIGHT * bytes).saturating_add_signed(-self.mover_bytes)
+    /// What is lacking, with the mover's part of the reserve, to log changes that add to the tree.
+    pub fn lacking_to_log(&self, change_bytes: u64, growth_bytes: u64) -> u64 {
+        (HISTORY_COST * change_bytes + cost_of_growth(growth_bytes))
+            .saturating_add_signed(-self.mover_bytes)
     }
 
-    pub fn can_promise(&self, bytes: u64) -> bool {
-        bytes == 0 || i128::from(self.available_bytes) >= cost_of_promising(bytes).into()
+    /// No less than it would be once the mover had done all that it can.
+    pub fn at_best(self) -> Self {
+        let more = |bytes: i64| bytes.saturating_add(self.winnable_bytes);
+        Self {
+            // Packs that are written anew are fewer, so the move may win more than it is counted for.
+            ready_bytes: self.available_bytes + (self.winnable_bytes / 4).min(1 << 20),
+            mover_bytes: more(self.mover_bytes),
+            promised_bytes: more(self.promised_bytes),
+            altering_bytes: more(self.altering_bytes),
+            ..self
+        }
     }
 }
 
@@ -71,14 +93,39 @@ impl Store {
         };
         // Placement has set room aside for the packs that have ended, and for nothing else in memory.
         let [last, ready, easy_bytes, mover_bytes] =
-            rooms.map(|room| net(room) - (open_bytes + CHANGE_WEIGHT * change_bytes) as i64);
+            rooms.map(|room| net(room) - (open_bytes + HISTORY_COST * change_bytes) as i64);
         let whole_bytes =
             last + (totals.garbage_bytes + totals.dead_bytes) as i64 - closed_bytes as i64;
-        // A drain or a rise in parity has first call on the space that it will need.
-        let promised_ready_bytes = ready.min(whole_bytes);
         let available_bytes = whole_bytes - cost_of_promising(promised) as i64;
-        let ready_bytes = ready.min(available_bytes);
-        Room { available_bytes, ready_bytes, easy_bytes, mover_bytes, promised_ready_bytes }
+        let borrowed_bytes = mover_bytes - ready;
+        // A drain or a rise in parity has first call on the space that it will need.
+        Room {
+            available_bytes,
+            ready_bytes: ready.min(available_bytes),
+            easy_bytes,
+            mover_bytes,
+            promised_bytes: ready.min(whole_bytes).midpoint(mover_bytes),
+            altering_bytes: ready.min(whole_bytes - promised as i64) + borrowed_bytes / 4,
+            winnable_bytes: (whole_bytes - ready).max(0),
+        }
+    }
+
+    /// What `df` shows as available. It leaves out a page for each shard that is still to be written,
+    /// since the disks round files up to whole blocks, and commits cut packs short.
+    pub fn offered_bytes(&self) -> u64 {
+        let (bytes, shard_bytes) =
+            (self.room().available_bytes.max(0) as u64, self.placement().shard_bytes());
+        bytes - bytes / shard_bytes * PAGE_BYTES as u64
+    }
+
+    /// Measures the nodes' free space, past any lag that a sync of their disks can end.
+    pub fn measure_exactly(&self) {
+        let members = &*self.members;
+        let measure = |_| |vault: &dyn Vault| vault.exact_space();
+        for (id, space) in members.run_each(members.online(), measure) {
+            space.into_iter().for_each(|space| members.node(id).set_space(space));
+        }
+        self.segments.update_placement();
     }
 
     pub(super) fn available_bytes_with(&self, roster: Roster) -> i64 {
@@ -86,21 +133,15 @@ impl Store {
             .available_bytes
     }
 
+    /// Whether the disks could take a copy of so many bytes, with no regard for the reserve.
+    pub fn can_squeeze_in(&self, bytes: u64) -> bool {
+        let (unstored, _, room_bytes) = self.log.survey(Placement::last_room_bytes);
+        // That leaves enough for the tags of an encrypted pack.
+        let data_bytes = (bytes + unstored.open_bytes) / 16 * 17;
+        room_bytes >= data_bytes + HISTORY_COST * unstored.change_bytes
+    }
+
     pub fn can_copy(&self, bytes: u64) -> bool {
         self.room().mover_bytes >= bytes as i64
-    }
-
-    /// What a mount would have to replay.
-    pub fn metadata_bytes(&self) -> u64 {
-        let change_bytes = self.log.unstored().change_bytes;
-        self.placement().metadata_bytes() + change_bytes
-    }
-
-    /// What a checkpoint spends on naming the packs, at most.
-    pub fn table_bytes(&self) -> u64 {
-        let (packs, segments) = self.segments.counts();
-        let voucher_bytes =
-            if self.members.secrecy().is_encrypted() { size_of::<Voucher>() } else { 0 };
-        packs as u64 * (RECORD_BYTES.0 + voucher_bytes as u64) + segments * RECORD_BYTES.1
     }
 }

@@ -1,5 +1,7 @@
 //! Learns what the nodes hold, and deletes what is no longer needed.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::log::Ledger;
 use super::segments::Inventory;
 use super::{PATIENCE, Store};
@@ -37,7 +39,10 @@ impl Store {
     pub fn audit(&self, nodes: Nodes, go_on: impl Fn() -> bool) -> Nodes {
         let (durable, is_unneeded) = (self.may_delete_up_to(), self.log.garbage_test());
         let is_garbage = |name: &PackName| is_unneeded(name) && self.ledger_agrees(name);
+        let has_leftovers = u64::from(!(nodes & self.segments.leftovers()).is_empty());
+        self.leftover_audits.fetch_add(has_leftovers, Relaxed);
         let audit = self.segments.audit(nodes, durable, is_garbage, &go_on);
+        self.leftover_audits.fetch_sub(has_leftovers, Relaxed);
         for (pack, node) in audit.strays.into_iter().filter(|(pack, _)| !pack.id().is_metadata()) {
             if !go_on() {
                 self.segments.doubt(Nodes::single(node));
@@ -85,6 +90,11 @@ impl Store {
         }
     }
 
+    /// Whether an audit is looking for what an earlier attempt had to leave.
+    pub fn is_finding_leftovers(&self) -> bool {
+        self.leftover_audits.load(Relaxed) > 0
+    }
+
     /// Gives up some packs whose last use has durably ended. False if there are none.
     pub fn bury_dead(&self) -> bool {
         self.may_delete_up_to().is_some() && self.log.bury_dead()
@@ -94,22 +104,14 @@ impl Store {
     /// that. False if there were none.
     pub fn reap_some(&self) -> bool {
         let has_buried = self.bury_dead();
-        let mut reaped_at = self.reaping.lock();
+        let _alone = self.reaping.lock();
         let Some(durable) = self.may_delete_up_to() else { return false };
         let has_reaped = self.segments.remove_vacated(durable) | self.segments.empty_trash();
-        if has_reaped {
-            *reaped_at = Some(Instant::now());
-        }
         has_buried || has_reaped
     }
 
     /// Deletes them all.
     pub fn reap(&self) {
         while self.reap_some() {}
-    }
-
-    /// Some file systems show the space of deleted files only after a moment.
-    pub fn reaped_at(&self) -> Option<Instant> {
-        *self.reaping.lock()
     }
 }

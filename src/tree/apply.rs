@@ -202,8 +202,8 @@ impl Tree {
         self.admit(0, from)?;
         self.admit(0, Extent { at: to, ..from })?;
         require(from.end() <= to)?;
+        self.forwards.add(from, to, &self.usage);
         self.usage.transfer(from, to);
-        self.forwards.add(from, to);
         self.vouch_for_emptied_packs();
         Some(())
     }

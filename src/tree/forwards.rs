@@ -4,6 +4,7 @@
 use super::Extent;
 use super::checks::mix;
 use super::sorted::Sorted;
+use super::usage::Usage;
 use crate::format::pack::Location;
 
 /// Where some bytes lie now.
@@ -27,6 +28,8 @@ impl Note {
 struct Notes {
     moved: Sorted<Location, Note>,
     count: u64,
+    /// How many extents they cut in two, at most.
+    cuts: u64,
 }
 
 #[derive(Default)]
@@ -39,6 +42,11 @@ pub(super) struct Forwards {
 impl Forwards {
     pub fn count(&self) -> u64 {
         self.older.count + self.newer.count
+    }
+
+    /// The notes, and the extents that following them would add.
+    pub fn records(&self) -> u64 {
+        self.count() + self.older.cuts + self.newer.cuts
     }
 
     /// Where the front of `extent` lies now.
@@ -75,12 +83,16 @@ impl Forwards {
         })
     }
 
-    /// Neither place has moved before, and `to` is the later.
-    pub fn add(&mut self, from: Extent, to: Location) {
+    /// Neither place has moved before, and `to` is the later. `usage` is as it was before the move.
+    pub fn add(&mut self, from: Extent, to: Location, usage: &Usage) {
         let notes = &mut self.newer;
         let before = notes.floor(from.at).filter(|(start, before)| {
             start.after(before.len.into()) == from.at && before.end() == to
         });
+        // A move that runs on from the last one mends the cut at that one's end.
+        let mended = before.map_or(0, |_| usage.extents_across(to, from.at));
+        let cuts = [from.at, from.end()].map(|at| usage.extents_across(at, at));
+        notes.cuts = (notes.cuts + cuts[0] + cuts[1]).saturating_sub(mended);
         let (start, moved) = before
             .map_or((from.at, Extent { at: to, ..from }), |(start, before)| {
                 (start, Extent { len: before.len + from.len, ..before })

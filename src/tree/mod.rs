@@ -15,6 +15,7 @@ mod extents;
 mod flips;
 mod forwards;
 mod fragments;
+mod growth;
 mod inode;
 mod names;
 mod past;
@@ -158,7 +159,7 @@ impl Tree {
 
     /// About the size of a checkpoint, erring on the large side.
     pub fn weight_bytes(&self) -> u64 {
-        let others = (self.reservations.count() + self.forwards.count()) * weight::EXTENT;
+        let others = (self.reservations.count() + self.forwards.records()) * weight::EXTENT;
         self.weight_bytes + self.past.weight_bytes() + self.timeline.weight_bytes() + others
     }
 

@@ -140,6 +140,22 @@ impl Usage {
         self.live.within(extent).any(|(_, count)| count > 1)
     }
 
+    /// How much of `extent` has one live user and no other.
+    pub(super) fn bytes_with_one_user(&self, extent: Extent) -> u64 {
+        let parts = self.live.within(extent).filter(|(_, count)| *count == 1);
+        parts.map(|(part, _)| u64::from(part.len) - self.past.bytes_within(part)).sum()
+    }
+
+    /// The most extents that can have both the byte before `first` and that at `second`.
+    pub fn extents_across(&self, first: Location, second: Location) -> u64 {
+        let Some(offset) = first.offset.checked_sub(1) else { return 0 };
+        let users = |at| {
+            let counts = [&self.live, &self.past].map(|it| it.within(Extent { at, len: 1 }).next());
+            counts.into_iter().flatten().map(|(_, count)| u64::from(count)).sum::<u64>()
+        };
+        users(Location { offset, ..first }).min(users(second))
+    }
+
     /// How much of `extent` has no users but `count` past ones.
     pub(super) fn bytes_held_by(&self, extent: Extent, count: u32) -> u64 {
         let parts = self.past.within(extent).filter(|(_, all)| *all <= count);

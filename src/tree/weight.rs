@@ -1,13 +1,14 @@
 //! What a checkpoint spends on each thing, erring on the large side.
 
-use super::{Body, Inode};
+use super::{Body, Inode, NAME_MAX};
 
 pub(crate) const EXTENT: u64 = 30;
-const INODE: u64 = 84;
+pub(super) const INODE: u64 = 84;
 const NAME: u64 = 16;
 const SNAPSHOT: u64 = 20;
+pub(crate) const LONGEST_SNAPSHOT: u64 = SNAPSHOT + NAME_MAX as u64;
 
-pub(super) fn of_name(name: &[u8], value: &[u8]) -> u64 {
+pub(crate) fn of_name(name: &[u8], value: &[u8]) -> u64 {
     NAME + (name.len() + value.len()) as u64
 }
 

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::Volume;
+use super::admission::{Demand, Purpose};
 use crate::tree::{Change, Inode, InodeFlags, InodeId, Stat, Timestamp};
 
 /// When reading moves the access time.
@@ -34,11 +35,16 @@ impl Volume {
     pub(crate) fn note_access(&self, id: InodeId, rule: AccessTimes) {
         let (core, members) = (&self.core, self.store().members());
         let is_due = |inode: &Inode| rule.is_due(inode, Timestamp::now());
+        // The reserve is kept for changes that were asked for.
+        let has_room = || {
+            let growth_bytes = core.tree.read().growth_from_changing(id);
+            Demand::to(Purpose::Add, growth_bytes).fits(core.store.room())
+        };
         if rule != AccessTimes::Never
             && core.tree.read().inode(id).is_ok_and(is_due)
             && members.is_established()
             && members.check_quorate().is_ok()
-            && core.store.can_copy(0)
+            && has_room()
         {
             let _ = core.record(|edit| {
                 let stat = Stat { accessed: edit.now(), ..edit.tree.inode(id)?.stat };

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::Volume;
+use super::admission::{Demand, Purpose};
 use crate::error::{Error, Result};
 use crate::tree::{Body, Change, FileKind, InodeFlags, InodeId, MAX_FILE_BYTES, Timestamp, Tree};
 
@@ -103,45 +104,59 @@ impl Volume {
     }
 
     pub(crate) fn update(&self, id: InodeId, update: Update) -> Result<Attributes> {
-        self.core.edit_freeing(
-            |_| update.size.map(|_| id),
-            |edit| {
-                if !update.is_touch || edit.tree.inode(id)?.flags.has_any(InodeFlags::IMMUTABLE) {
-                    edit.tree.check_changeable(id)?;
+        let demand = |tree: &Tree| {
+            let Some(size) = update.size else { return Demand::to_alter(tree, id) };
+            let cut = size..u64::MAX;
+            let drops_bytes = tree.extents(id, cut.clone()).is_ok_and(|mut it| it.next().is_some())
+                || tree.reservations.within(id, cut.clone()).next().is_some();
+            let purpose = match drops_bytes {
+                true if tree.has_new_bytes(id) => Purpose::Free,
+                true => Purpose::Remove,
+                false => Purpose::Alter,
+            };
+            Demand::to(purpose, tree.growth_from_punching(id, &cut))
+        };
+        self.core.edit(demand, |edit| {
+            if !update.is_touch || edit.tree.inode(id)?.flags.has_any(InodeFlags::IMMUTABLE) {
+                edit.tree.check_changeable(id)?;
+            }
+            let mut stat = edit.tree.inode(id)?.stat;
+            if let Some(size) = update.size {
+                edit.tree.file(id)?;
+                if size > MAX_FILE_BYTES {
+                    return Err(Error::TooLarge);
                 }
-                let mut stat = edit.tree.inode(id)?.stat;
-                if let Some(size) = update.size {
-                    edit.tree.file(id)?;
-                    if size > MAX_FILE_BYTES {
-                        return Err(Error::TooLarge);
-                    }
-                    if size == stat.size
-                        && edit.tree.reservations.bytes_within(id, size..u64::MAX) > 0
-                    {
-                        edit.apply(Change::Punch { id, offset: size, len: u64::MAX - size });
-                    }
-                    (stat.size, stat.modified) = (size, edit.now());
+                if size == stat.size && edit.tree.reservations.bytes_within(id, size..u64::MAX) > 0
+                {
+                    edit.apply(Change::Punch { id, offset: size, len: u64::MAX - size });
                 }
-                stat.mode &= !(update.cleared_bits & 0o7777);
-                if let Some(permissions) = update.permissions {
-                    stat.mode = stat.mode & libc::S_IFMT | permissions & 0o7777;
-                    edit.fit_acl(id, permissions);
-                }
-                stat.uid = update.uid.unwrap_or(stat.uid);
-                stat.gid = update.gid.unwrap_or(stat.gid);
-                stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
-                stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
-                stat.changed = edit.now();
-                if stat != edit.tree.inode(id)?.stat {
-                    edit.apply(Change::SetStat { id, stat });
-                }
-                Attributes::of(edit.tree, id)
-            },
-        )
+                (stat.size, stat.modified) = (size, edit.now());
+            }
+            stat.mode &= !(update.cleared_bits & 0o7777);
+            if let Some(permissions) = update.permissions {
+                stat.mode = stat.mode & libc::S_IFMT | permissions & 0o7777;
+                edit.fit_acl(id, permissions);
+            }
+            stat.uid = update.uid.unwrap_or(stat.uid);
+            stat.gid = update.gid.unwrap_or(stat.gid);
+            stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
+            stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
+            stat.changed = edit.now();
+            if stat != edit.tree.inode(id)?.stat {
+                edit.apply(Change::SetStat { id, stat });
+            }
+            Attributes::of(edit.tree, id)
+        })
     }
 
     pub(crate) fn set_flags(&self, id: InodeId, flags: InodeFlags) -> Result<()> {
-        self.core.edit(None, |edit| {
+        let demand = |tree: &Tree| {
+            // A protected file cannot be deleted before this.
+            let unprotects = tree.check_changeable(id).is_err() && !flags.is_protected();
+            let purpose = if unprotects { Purpose::Remove } else { Purpose::Alter };
+            Demand::to(purpose, tree.growth_from_changing(id))
+        };
+        self.core.edit(demand, |edit| {
             if flags
                 .has_any(!(InodeFlags::IMMUTABLE | InodeFlags::APPEND_ONLY | InodeFlags::NO_DUMP))
             {

@@ -1,9 +1,10 @@
 //! Copies bytes from file to file by sharing their extents.
 
 use super::Volume;
+use super::admission::{Demand, Purpose};
 use super::data::checked_range;
 use crate::error::{Error, Result};
-use crate::tree::{Change, InodeId, Stat, weight};
+use crate::tree::{Change, InodeId, Stat, Tree};
 
 /// A longer copy is several operations.
 const EXTENTS_PER_STEP: usize = 256;
@@ -31,15 +32,13 @@ impl Volume {
     }
 
     fn copy_front(&self, (source, start): Spot, (id, offset): Spot, len: u64) -> Result<u64> {
-        let count = self
-            .core
-            .tree
-            .read()
-            .extents(source, start..start + len)?
-            .take(EXTENTS_PER_STEP)
-            .count();
+        let demand = |tree: &Tree| {
+            let extents = tree.extents(source, start..start + len).into_iter().flatten();
+            let count = extents.take(EXTENTS_PER_STEP).count();
+            Demand::to(Purpose::Add, tree.growth_from_mapping(id, count as u64))
+        };
         let _turn = self.core.writing.lock();
-        self.core.edit(Some(count * weight::EXTENT as usize), |edit| {
+        self.core.edit(demand, |edit| {
             let end = edit.tree.seen(source)?.stat.size.clamp(start, start + len);
             let mut parts =
                 Vec::from_iter(edit.tree.extents(source, start..end)?.take(EXTENTS_PER_STEP + 1));

@@ -4,12 +4,13 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use super::admission::{Demand, Purpose};
 use super::edit::Edit;
 use super::{Core, Volume};
 use crate::error::{Error, Result};
 use crate::node::buffer::{Buffer, Bytes, PAGE_BYTES};
 use crate::store::{Course, Manner, Places};
-use crate::tree::{Change, Extent, InodeFlags, InodeId, MAX_FILE_BYTES};
+use crate::tree::{Change, Extent, InodeFlags, InodeId, MAX_FILE_BYTES, Tree, weight};
 
 /// A longer write is several operations, so that it can be held back between them.
 pub(super) const WRITE_STEP_BYTES: usize = 1 << 20;
@@ -68,12 +69,36 @@ impl Core {
         (places, is_all)
     }
 
-    /// The holes in `range` of a file for which no room has been set aside.
-    fn unreserved_bytes(&self, id: InodeId, range: &Range<u64>) -> Result<u64> {
-        let tree = self.tree.read();
-        let holes = tree.file(id)?.holes(range.clone());
-        let hole_bytes: u64 = holes.iter().map(|hole| hole.end - hole.start).sum();
-        Ok(hole_bytes - tree.reservations.bytes_within(id, range.clone()))
+    /// What `fallocate` takes, on a `range` of a file that lies in these `pages`.
+    fn allocation_demand(
+        &self,
+        tree: &Tree,
+        id: InodeId,
+        [range, pages]: [&Range<u64>; 2],
+        how: Allocation,
+    ) -> Demand {
+        let growth_bytes = match how.clear {
+            true => tree.growth_from_punching(id, range),
+            false => tree.growth_from_changing(id),
+        };
+        let (Ok(extents), true) = (tree.file(id), how.reserve) else {
+            return Demand::to(Purpose::Alter, growth_bytes);
+        };
+        let sum = |holes: &[Range<u64>]| holes.iter().map(|it| it.end - it.start).sum::<u64>();
+        let holes = extents.holes(pages.clone());
+        let mut bytes = sum(&holes) - tree.reservations.bytes_within(id, pages.clone());
+        let mut records = if bytes > 0 { holes.len() as u64 } else { 0 };
+        if how.clear {
+            // The bytes that are cleared need room again, and free theirs only if nobody shares them.
+            let cleared_bytes = range.end - range.start - sum(&extents.holes(range.clone()));
+            let freed = tree.freed_by_punching(id, range);
+            let gain_bytes: u64 = self.store.log().with_ledger(|ledger| {
+                freed.iter().map(|(pack, bytes)| ledger.gain_from_freeing(*pack, *bytes)).sum()
+            });
+            bytes += cleared_bytes.saturating_sub(gain_bytes);
+            records += u64::from(cleared_bytes > 0);
+        }
+        Demand::to(Purpose::Alter, growth_bytes + records * weight::EXTENT).with_promise(bytes)
     }
 
     /// `range` of a file whose mapped parts are `extents`.
@@ -167,10 +192,12 @@ impl Volume {
         starts.zip(data.chunks(WRITE_STEP_BYTES)).try_for_each(|(offset, part)| {
             let _turn = self.core.writing.lock();
             let len = part.len() as u64;
-            let reserved =
-                self.core.tree.read().reservations.bytes_within(id, offset..offset + len);
-            self.core.edit_after(
-                || self.core.make_reserved_room(len, reserved),
+            self.core.edit(
+                |tree| {
+                    let reserved_bytes = tree.reservations.bytes_within(id, offset..offset + len);
+                    Demand::to(Purpose::Add, tree.growth_from_mapping(id, 1))
+                        .with_data(len, reserved_bytes)
+                },
                 |edit| {
                     edit.check_writable_at(id, offset)?;
                     edit.write(id, offset, part);
@@ -194,15 +221,8 @@ impl Volume {
         let pages = offset / page * page..range.end.next_multiple_of(page).min(MAX_FILE_BYTES);
         // Nobody else may take the room between the check and the record.
         let _turn = how.reserve.then(|| self.core.writing.lock());
-        let make_room = || {
-            self.core.protect_reserve()?;
-            if how.reserve {
-                self.core.check_reservable(self.core.unreserved_bytes(id, &pages)?)
-            } else {
-                Ok(())
-            }
-        };
-        self.core.edit_after(make_room, |edit| {
+        let demand = |tree: &Tree| self.core.allocation_demand(tree, id, [&range, &pages], how);
+        self.core.edit(demand, |edit| {
             let mut stat = edit.tree.inode(id)?.stat;
             // An append-only file may be given room.
             edit.check_writable_at(id, stat.size)?;

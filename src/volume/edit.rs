@@ -4,10 +4,11 @@ use std::cell::OnceCell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
+use super::admission::Demand;
+use super::orphans::Orphans;
 use crate::error::{Error, Result};
 use crate::format::codec;
 use crate::format::pack::Location;
-use crate::runtime::Instant;
 use crate::store::log::Transaction;
 use crate::store::members::Members;
 use crate::tree::{Change, Extent, InodeId, Timestamp, Tree};
@@ -21,7 +22,7 @@ pub(super) struct Edit<'a> {
     members: &'a Members,
     transaction: Transaction<'a>,
     changes: Vec<u8>,
-    has_orphaned: bool,
+    orphans: &'a Orphans,
 }
 
 /// For new inodes. No other process that writes has the same.
@@ -72,10 +73,10 @@ impl Edit<'_> {
     pub fn delete_if_unused(&mut self, id: InodeId) {
         match self.tree.inode(id).map(|inode| (inode.links, inode.holds.load(Relaxed))) {
             Ok((0, 0)) if self.tree.file(id).is_ok_and(|it| it.count() > EXTENTS_AT_ONCE) => {
-                self.has_orphaned = self.tree.doomed.insert(id)
+                self.tree.doomed.insert(id);
             }
             Ok((0, 0)) => self.apply(Change::Delete { id }),
-            Ok((0, _)) => self.has_orphaned = true,
+            Ok((0, _)) => self.orphans.note(id),
             _ => {}
         }
     }
@@ -91,62 +92,48 @@ impl Core {
         })
     }
 
-    /// A user's operation that stores `new_bytes` more, or none if it only changes or frees.
+    /// A user's operation, once there is room for the most that it may take.
     pub(super) fn edit<T>(
         &self,
-        new_bytes: Option<usize>,
-        operation: impl FnOnce(&mut Edit) -> Result<T>,
-    ) -> Result<T> {
-        let make_room = || match new_bytes {
-            Some(bytes) => self.make_room(bytes as u64),
-            None => self.protect_reserve(),
-        };
-        self.edit_after(make_room, operation)
-    }
-
-    /// One that stores nothing, and may take bytes from the `file` that it names. If that frees any,
-    /// it is never refused for lack of room.
-    pub(super) fn edit_freeing<T>(
-        &self,
-        file: impl FnOnce(&Tree) -> Option<InodeId>,
-        operation: impl FnOnce(&mut Edit) -> Result<T>,
-    ) -> Result<T> {
-        let frees = || {
-            let tree = self.tree.read();
-            file(&tree).is_some_and(|id| tree.has_new_bytes(id))
-        };
-        self.edit_after(
-            || self.protect_reserve().or_else(|error| if frees() { Ok(()) } else { Err(error) }),
-            operation,
-        )
-    }
-
-    pub(super) fn edit_after<T>(
-        &self,
-        make_room: impl FnOnce() -> Result<()>,
+        demand: impl Fn(&Tree) -> Demand,
         operation: impl FnOnce(&mut Edit) -> Result<T>,
     ) -> Result<T> {
         let _at_work = self.presence.begin_change();
         self.await_writable()?;
-        make_room()?;
-        self.record(operation)
+        loop {
+            let mut asked = demand(&self.tree.read());
+            self.admit(&asked)?;
+            let tree = &mut *self.tree.write();
+            // A snapshot that has come meanwhile keeps a copy of what is changed.
+            if !tree.timeline.snapshots().is_empty() {
+                asked = demand(tree);
+            }
+            if !asked.is_large() || asked.fits(self.store.room()) {
+                return self.record_in(tree, operation);
+            }
+        }
     }
 
     pub(super) fn record<T>(&self, operation: impl FnOnce(&mut Edit) -> Result<T>) -> Result<T> {
-        let tree = &mut *self.tree.write();
+        self.record_in(&mut self.tree.write(), operation)
+    }
+
+    fn record_in<T>(
+        &self,
+        tree: &mut Tree,
+        operation: impl FnOnce(&mut Edit) -> Result<T>,
+    ) -> Result<T> {
         if self.is_closing.load(Relaxed) {
             return Err(Error::Closing);
         }
         let (members, changes) = (self.store.members(), Vec::with_capacity(256));
         let (now, transaction) = (OnceCell::new(), self.store.log().begin());
-        let mut edit = Edit { tree, now, members, transaction, changes, has_orphaned: false };
+        let mut edit = Edit { tree, now, members, transaction, changes, orphans: &self.orphans };
         let result = operation(&mut edit);
-        if edit.has_orphaned {
-            *self.orphaned_at.lock() = Some(Instant::now());
-        }
+        // Purging and settling change the weight, and log nothing.
+        self.store.log().set_state_bytes(edit.tree.weight_bytes());
         if !edit.changes.is_empty() || edit.tree.usage.has_news() {
             self.store.set_promised_bytes(edit.tree.reservations.total_bytes());
-            self.store.log().set_state_bytes(edit.tree.weight_bytes());
             edit.transaction.finish(&edit.changes, edit.tree.usage.drain());
         }
         result

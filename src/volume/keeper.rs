@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::Core;
 use super::edit::Edit;
-use super::snapshots::dated_name;
+use super::snapshots::{dated_name, demand_of_snapshot};
 use crate::error::{Error, Result};
 use crate::runtime::Instant;
 use crate::tree::{Keep, Snapshot, Timeline, Timestamp};
@@ -86,7 +86,7 @@ impl Keeper {
         if series != 0 && self.failed_at.is_none_or(|time| time.elapsed() >= RETRY_AFTER) {
             let make =
                 |edit: &mut Edit| edit.snapshot(&dated_name(edit.tree, "auto", now), now, series);
-            let made = core.collect().and_then(|()| core.edit(Some(0), make));
+            let made = core.collect().and_then(|()| core.edit(|_| demand_of_snapshot(), make));
             self.failed_at = made.is_err().then(Instant::now);
             match made {
                 Ok(()) => {

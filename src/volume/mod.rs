@@ -1,6 +1,7 @@
 //! The file system as a Rust API, usable and tested without FUSE.
 
 mod access;
+mod admission;
 mod attributes;
 mod auditor;
 mod copy;
@@ -12,7 +13,9 @@ mod loading;
 mod mover;
 mod names;
 mod notes;
+mod orphans;
 mod presence;
+mod reclaim;
 mod restore;
 mod shortage;
 mod snapshots;
@@ -22,7 +25,7 @@ mod upkeep;
 mod xattrs;
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use crate::code::CodeKind;
@@ -37,6 +40,7 @@ use crate::runtime::{self, FairMutex, Instant, JoinHandle, Mutex, RwLock};
 use crate::store::{self, Access, Depth, Design, Settings, Signal, Store};
 use crate::tree::{Change, InodeId, Stat, Tree};
 use mover::Mover;
+use orphans::Orphans;
 use presence::Presence;
 
 pub(crate) use access::AccessTimes;
@@ -102,8 +106,9 @@ pub(crate) struct Core {
     /// When the log last said that snapshots fill the volume.
     warned_at: Mutex<Option<Instant>>,
     presence: Presence,
-    /// When a file last lost its name while it was held. The kernel lets go a moment later.
-    orphaned_at: Mutex<Option<Instant>>,
+    orphans: Orphans,
+    /// By how much the last checkpoint was larger than the tree's weight had foretold.
+    underestimated_bytes: AtomicU64,
     /// Set under the tree's lock. No change is taken after that, so the last commit has them all.
     is_closing: AtomicBool,
     /// Raised when the volume is being closed.
@@ -236,7 +241,8 @@ impl Volume {
             front: OnceLock::new(),
             warned_at: Mutex::default(),
             presence: Presence::new(),
-            orphaned_at: Mutex::default(),
+            orphans: Orphans::default(),
+            underestimated_bytes: 0.into(),
             is_closing: false.into(),
             stop: Signal::default(),
         });

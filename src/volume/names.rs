@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::admission::{Demand, Purpose};
 use super::edit::Edit;
 use super::{Attributes, Volume};
 use crate::error::{Error, Result};
@@ -247,7 +248,14 @@ impl Volume {
     }
 
     pub(crate) fn make(&self, parent: InodeId, name: &OsStr, new: New) -> Result<Attributes> {
-        self.core.edit(Some(new.target.len()), |edit| {
+        let demand = |tree: &Tree| {
+            let inode_bytes = tree.growth_from_creating(parent, new.target);
+            Demand::to(
+                Purpose::Add,
+                inode_bytes + tree.growth_from_linking(parent, name.as_bytes()),
+            )
+        };
+        self.core.edit(demand, |edit| {
             check_free(edit.tree, parent, name.as_bytes())?;
             let id = edit.create(parent, new)?;
             edit.link(parent, name.as_bytes(), id);
@@ -257,7 +265,8 @@ impl Volume {
 
     /// Makes a file without a name, which lasts while it is held.
     pub(crate) fn make_unnamed(&self, parent: InodeId, new: New) -> Result<Attributes> {
-        self.core.edit(Some(0), |edit| {
+        let demand = |tree: &Tree| Demand::to(Purpose::Add, tree.growth_from_creating(parent, &[]));
+        self.core.edit(demand, |edit| {
             let id = edit.create(parent, new)?;
             Attributes::of(edit.tree, id)
         })
@@ -272,7 +281,11 @@ impl Volume {
     }
 
     pub(crate) fn link(&self, id: InodeId, parent: InodeId, name: &OsStr) -> Result<Attributes> {
-        self.core.edit(Some(0), |edit| {
+        let demand = |tree: &Tree| {
+            let name_bytes = tree.growth_from_linking(parent, name.as_bytes());
+            Demand::to(Purpose::Add, name_bytes + tree.growth_from_changing(id))
+        };
+        self.core.edit(demand, |edit| {
             check_free(edit.tree, parent, name.as_bytes())?;
             edit.tree.check_changeable(id)?;
             match edit.tree.inode(id)? {
@@ -297,17 +310,21 @@ impl Volume {
     }
 
     fn remove(&self, parent: InodeId, name: &[u8], as_directory: bool) -> Result<()> {
-        self.core.edit_freeing(
-            |tree| tree.child(parent, name).ok()?,
-            |edit| {
-                let id = edit.tree.child(parent, name)?.ok_or(Error::NotFound)?;
-                check_detachable(edit.tree, parent, id)?;
-                check_removable(edit.tree, id, as_directory)?;
-                edit.unlink(parent, name);
-                edit.lost_a_name(id);
-                Ok(())
-            },
-        )
+        let demand = |tree: &Tree| {
+            let growth_bytes = tree.growth_from_unlinking(parent, name);
+            let is_new = |id| tree.has_new_bytes(id);
+            let frees =
+                growth_bytes == 0 || tree.child(parent, name).ok().flatten().is_some_and(is_new);
+            Demand::to(if frees { Purpose::Free } else { Purpose::Remove }, growth_bytes)
+        };
+        self.core.edit(demand, |edit| {
+            let id = edit.tree.child(parent, name)?.ok_or(Error::NotFound)?;
+            check_detachable(edit.tree, parent, id)?;
+            check_removable(edit.tree, id, as_directory)?;
+            edit.unlink(parent, name);
+            edit.lost_a_name(id);
+            Ok(())
+        })
     }
 
     /// Moves a name, in one step, replacing whatever has the new one.
@@ -336,7 +353,16 @@ impl Volume {
     ) -> Result<()> {
         let (parent, name, new_parent, new_name) =
             (from.0, from.1.as_bytes(), to.0, to.1.as_bytes());
-        self.core.edit(stand_in.map(|_| 0), |edit| {
+        let demand = |tree: &Tree| {
+            let growth_bytes = tree.growth_from_renaming((parent, name), (new_parent, new_name));
+            let Some(new) = stand_in else { return Demand::to(Purpose::Alter, growth_bytes) };
+            let inode_bytes = tree.growth_from_creating(parent, new.target);
+            Demand::to(
+                Purpose::Add,
+                growth_bytes + inode_bytes + tree.growth_from_linking(parent, name),
+            )
+        };
+        self.core.edit(demand, |edit| {
             let tree = &*edit.tree;
             let id = tree.child(parent, name)?.ok_or(Error::NotFound)?;
             let other = occupant(tree, new_parent, new_name)?;

@@ -5,8 +5,18 @@ use std::time::Duration;
 
 use crate::runtime::{Instant, Mutex};
 
+/// After this much quiet, all data is put in coded segments and waste is tidied away.
+pub(super) const QUIET_AFTER: Duration = Duration::from_secs(3);
+
+/// Changes that come after longer pauses than that, and shorter ones than this, are a *trickle*, as
+/// the lines of a log are. Tidying up after each would cost many times what they do.
+const LONGEST_TRICKLE_PAUSE: Duration = Duration::from_secs(60);
+
 pub(super) struct Presence {
     changed_at: Mutex<Instant>,
+    has_ever_changed: AtomicBool,
+    /// Whether the last pause between changes that counted as quiet was that of a trickle.
+    is_trickling: AtomicBool,
     changes_under_way: AtomicUsize,
     /// Set by every change, and cleared once the pause after it has been noticed.
     was_changed: AtomicBool,
@@ -29,14 +39,36 @@ impl Drop for AtWork<'_> {
 impl Presence {
     pub fn new() -> Self {
         let now = || Mutex::new(Instant::now());
-        let (changes_under_way, was_changed, was_read) = Default::default();
-        Self { changed_at: now(), changes_under_way, was_changed, was_read, read_at: now() }
+        let (has_ever_changed, is_trickling, changes_under_way, was_changed, was_read) =
+            Default::default();
+        Self {
+            changed_at: now(),
+            has_ever_changed,
+            is_trickling,
+            changes_under_way,
+            was_changed,
+            was_read,
+            read_at: now(),
+        }
     }
 
     pub fn begin_change(&self) -> AtWork<'_> {
         self.changes_under_way.fetch_add(1, Relaxed);
-        *self.changed_at.lock() = Instant::now();
+        let now = Instant::now();
+        let last = std::mem::replace(&mut *self.changed_at.lock(), now);
+        if self.has_ever_changed.swap(true, Relaxed) && now >= last + QUIET_AFTER {
+            self.is_trickling.store(now < last + LONGEST_TRICKLE_PAUSE, Relaxed);
+        }
         AtWork(self)
+    }
+
+    /// After how much quiet it is worth tidying up even a little.
+    pub fn rest_after(&self) -> Duration {
+        if self.is_trickling.load(Relaxed) { LONGEST_TRICKLE_PAUSE } else { QUIET_AFTER }
+    }
+
+    pub fn has_rested(&self) -> bool {
+        self.unchanged_for() >= self.rest_after()
     }
 
     pub fn has_paused_for(&self, pause: Duration) -> bool {

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
+use super::admission::{Demand, Purpose};
 use super::edit::{Edit, generation};
 use super::snapshots::{dated_name, named};
 use super::{Core, Volume};
@@ -42,13 +43,19 @@ impl Stale {
     }
 }
 
+fn decoded(mut changes: &[u8]) -> impl Iterator<Item = Change<'_>> {
+    std::iter::from_fn(move || {
+        (!changes.is_empty())
+            .then(|| codec::decode(&mut changes).expect("the tree has encoded them"))
+    })
+}
+
 impl Edit<'_> {
     /// Every inode that it makes or changes gets the present as its change time, by which backup
     /// programs tell what to save again.
-    fn restore(&mut self, mut changes: &[u8]) -> Stale {
+    fn restore(&mut self, changes: &[u8]) -> Stale {
         let (mut stale, mut unlinked, mut seen) = (Stale::default(), Vec::new(), BTreeSet::new());
-        while !changes.is_empty() {
-            let mut change = codec::decode(&mut changes).expect("the tree has encoded them");
+        for mut change in decoded(changes) {
             match &mut change {
                 &mut (Change::Link { parent, name, .. } | Change::Unlink { parent, name }) => {
                     let old = self.tree.child(parent, name).ok().flatten();
@@ -84,7 +91,7 @@ impl Core {
         let begin =
             |tree: &Tree| Ok::<_, Error>(Restoration::new(tree, named(tree, name)?, generation));
         // What has just been deleted to make room for this may not be free yet.
-        let _ = self.make_room(0);
+        let _ = self.admit(&Demand::to(Purpose::Add, 0));
         let _unmoved = self.mover.pause();
         let mut plan = begin(&self.tree.read())?;
         while plan.step(&self.tree.read()) {}
@@ -96,14 +103,17 @@ impl Core {
                 plan = begin(edit.tree)?;
             }
             let changes = plan.finish(edit.tree).ok_or(Error::NoSpace)?;
-            if let lacking_bytes @ 1.. = room.lacking_to_log(changes.len() as u64) {
+            let growth_bytes =
+                decoded(&changes).map(|it| edit.tree.growth_from_restoring(it)).sum();
+            if let lacking_bytes @ 1.. = room.lacking_to_log(changes.len() as u64, growth_bytes) {
                 return Err(Error::NoRoomToRestore { lacking_bytes });
             }
             let undo = dated_name(edit.tree, "before-restore", now);
             edit.snapshot(&undo, now, 0)?;
             Ok((undo, edit.restore(&changes)))
         };
-        self.edit_after(|| Ok(()), operation)
+        // It has its own test, and asks nothing of the mover, which is paused.
+        self.edit(|_| Demand::to(Purpose::Free, 0), operation)
     }
 }
 

@@ -6,12 +6,14 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::admission::{Demand, Purpose};
 use super::edit::Edit;
 use super::{Core, Stale, Volume, keeper, upkeep};
 use crate::error::{Error, Result};
 use crate::text;
 use crate::tree::{
     Change, Freeable, InodeId, Keep, MAX_SNAPSHOTS, Snapshot, Timestamp, Tree, is_snapshot_name,
+    weight,
 };
 
 /// What stands between a volume and its users, and caches for them.
@@ -65,6 +67,11 @@ pub(super) fn dated_name(tree: &Tree, prefix: &str, now: SystemTime) -> String {
         .expect("snapshots are few")
 }
 
+/// What making one takes, whatever its name. The copies that it keeps are charged to later changes.
+pub(super) fn demand_of_snapshot() -> Demand {
+    Demand::to(Purpose::Add, weight::LONGEST_SNAPSHOT)
+}
+
 impl Edit<'_> {
     pub(super) fn snapshot(&mut self, name: &str, now: SystemTime, series: u8) -> Result<()> {
         if self.tree.timeline.named(name.as_bytes()).is_some() {
@@ -99,8 +106,8 @@ impl Core {
     /// A full volume can do this too.
     pub(super) fn delete_snapshot(&self, choose: impl FnOnce(&Tree) -> Result<u16>) -> Result<()> {
         self.check_not_read_only()?;
-        self.edit_after(
-            || Ok(()),
+        self.edit(
+            |_| Demand::to(Purpose::Free, 0),
             |edit| {
                 edit.tree.check_memory()?;
                 choose(edit.tree).map(|slot| edit.apply(Change::DeleteSnapshot { slot }))
@@ -126,7 +133,7 @@ impl Volume {
         let name = text.ok_or_else(|| Error::BadSnapshotName { name: name.into() })?;
         self.core.check_not_read_only()?;
         self.core.collect().and_then(|()| self.core.demolish())?;
-        self.core.edit(Some(0), |edit| edit.snapshot(name, now, 0))
+        self.core.edit(|_| demand_of_snapshot(), |edit| edit.snapshot(name, now, 0))
     }
 
     pub(crate) fn delete_snapshot(&self, name: &OsStr) -> Result<()> {
@@ -153,7 +160,8 @@ impl Volume {
             edit.apply(Change::Keep(keep));
             Ok(keep)
         };
-        self.core.edit_after(|| Ok(()), operation)
+        // A shorter schedule deletes snapshots.
+        self.core.edit(|_| Demand::to(Purpose::Remove, 0), operation)
     }
 
     pub(crate) fn snapshots(&self) -> Result<Snapshots> {

@@ -1,9 +1,12 @@
 //! The work that goes through the whole tree: checkpoints, and the tree's chores. It takes the
 //! tree's lock for a short step at a time, so nobody else waits for it.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Core;
 use crate::error::{Error, Result};
 use crate::runtime::MutexGuard;
+use crate::store::placement::{Metadata, most_stored_bytes};
 use crate::tree::{Chore, Tree};
 
 /// The right to do such work.
@@ -18,17 +21,19 @@ impl Tending<'_> {
         core.store.log().check_may_checkpoint()?;
         let begun = core.store.log().begin_checkpoint(|| {
             let mut tree = core.tree.write();
-            frozen = Some(tree.freeze());
+            frozen = Some((tree.weight_bytes(), tree.freeze()));
             tree
         });
-        let Some(mut frozen) = frozen else { return begun.map(drop) };
+        let Some((weight_bytes, mut frozen)) = frozen else { return begun.map(drop) };
         let outcome = begun.and_then(|mut checkpoint| {
-            let mut changes = Vec::new();
+            let (mut changes, mut written_bytes) = (Vec::new(), 0u64);
             while frozen.write_some(&core.tree.read(), &mut changes) {
                 checkpoint
                     .add(&changes, &mut |stored| frozen.check_stored(&core.tree.read(), stored))?;
+                written_bytes += changes.len() as u64;
                 changes.clear();
             }
+            core.underestimated_bytes.store(written_bytes.saturating_sub(weight_bytes), Relaxed);
             checkpoint.check_rest(&mut |stored| frozen.check_stored(&core.tree.read(), stored))?;
             frozen.verdict()?;
             checkpoint.finish()
@@ -77,16 +82,32 @@ impl Core {
         tending.purge().and(tending.carry_out(Tree::begin_settling))
     }
 
+    /// With the tree's present weight, and the changes that are not committed yet.
+    fn metadata(&self) -> Metadata {
+        // A checkpoint that had outgrown its forecast would otherwise be due again at once.
+        let tree_bytes = self.tree.read().weight_bytes() + self.underestimated_bytes.load(Relaxed);
+        let pending_bytes = self.store.log().unstored().change_bytes;
+        let known = self.store.placement().metadata();
+        Metadata { tree_bytes, journalled_bytes: known.journalled_bytes + pending_bytes, ..known }
+    }
+
+    /// Whether a checkpoint would fit, and is allowed. One that did not fit would fill the nodes.
+    pub(super) fn can_checkpoint(&self) -> bool {
+        let state_bytes = self.metadata().state_bytes();
+        self.store.log().check_may_checkpoint().is_ok()
+            && self.store.placement().has_room_for_metadata(state_bytes)
+    }
+
     /// Takes a checkpoint once the history has outgrown the tree by a fixed share, so that its
     /// cost is spread over the changes that made it necessary.
     pub(super) fn checkpoint_if_due(&self, eager: bool) -> Result<()> {
         let is_due = || {
-            let state_bytes = self.tree.read().weight_bytes() + self.store.table_bytes();
-            let allowance = match eager {
-                true => state_bytes / 4 + (16 << 10),
-                false => state_bytes * 2 + (4 << 20),
+            let metadata = self.metadata();
+            let limit_bytes = match eager {
+                true => most_stored_bytes(metadata.state_bytes()),
+                false => metadata.state_bytes() * 3 + (4 << 20),
             };
-            self.store.metadata_bytes() > state_bytes + allowance
+            metadata.stored_bytes() > limit_bytes && self.can_checkpoint()
         };
         // Another thread may be taking one.
         match is_due().then(|| self.tending()).filter(|_| is_due()).map(|it| it.checkpoint()) {

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::auditor::Auditor;
 use super::keeper::Keeper;
+use super::presence::QUIET_AFTER;
 use super::{Core, Goal};
 use crate::error::{Error, Result};
 use crate::node::workers::rest_after;
@@ -22,8 +23,8 @@ const COMMIT_AFTER: Duration = Duration::from_millis(2500);
 /// changes are committed once users have paused for this long.
 const COMMIT_AFTER_PAUSE: Duration = Duration::from_millis(500);
 
-/// After this much quiet, all data is put in coded segments and waste is tidied away.
-const QUIET_AFTER: Duration = Duration::from_secs(3);
+/// A trickle of changes leaves an open pack in the journal while it is shorter than this.
+const SHORT_PACK_BYTES: u64 = 1 << 20;
 
 /// A quiet or full volume keeps no longer a journal: its mirrors cost more space than coding does.
 pub(super) const SHORT_JOURNAL_BYTES: usize = 16 << 10;
@@ -124,7 +125,9 @@ impl Core {
                 store.log().commit(depth)?;
             }
         }
-        if store.log().open_pack_age().is_some_and(|age| age >= QUIET_AFTER) {
+        let is_short = store.log().unstored().open_bytes < SHORT_PACK_BYTES;
+        let patience = if is_short { self.presence.rest_after() } else { QUIET_AFTER };
+        if store.log().open_pack_age().is_some_and(|age| age >= patience) {
             store.log().commit(Depth::Sealed)?;
         }
         store.log().rotate_if_due(if self.is_at_rest() { SHORT_JOURNAL_BYTES } else { usize::MAX })
@@ -134,10 +137,12 @@ impl Core {
     fn tend(&self) -> Result<()> {
         self.do_chores()?;
         self.store.members().check_quorate()?;
-        self.checkpoint_if_due(self.is_at_rest())
+        self.store.keep_ballast();
+        // History beyond what the reserve allows for would take the room that the mover needs.
+        self.checkpoint_if_due(self.is_at_rest() || self.store.room().altering_bytes < 0)
     }
 
     fn is_at_rest(&self) -> bool {
-        self.is_quiet() && self.store.log().open_pack_age().is_none()
+        self.presence.has_rested() && self.store.log().open_pack_age().is_none()
     }
 }

@@ -1,10 +1,11 @@
 //! Extended attributes, and the access control lists among them.
 
 use super::Volume;
+use super::admission::{Demand, Purpose};
 use super::edit::Edit;
 use crate::error::{Error, Result};
 use crate::tree::acl::{self, Acl};
-use crate::tree::{Change, InodeId, NAME_MAX, Stat};
+use crate::tree::{Change, InodeId, NAME_MAX, Stat, Tree, weight};
 
 /// Linux's limit for one value, and for the list of an inode's names.
 const LINUX_LIMIT_BYTES: usize = 64 << 10;
@@ -35,6 +36,12 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
+/// What it takes to give an attribute a value, or none.
+fn demand_to_set(tree: &Tree, id: InodeId, name: &[u8], value: Option<&[u8]>) -> Demand {
+    let Some(value) = value else { return Demand::to_alter(tree, id) };
+    Demand::to(Purpose::Add, weight::of_name(name, value) + tree.growth_from_changing(id))
+}
+
 impl Edit<'_> {
     /// Gives an inode's access list, if it has one, the permissions of a new mode.
     pub(super) fn fit_acl(&mut self, id: InodeId, mode: u32) {
@@ -50,7 +57,8 @@ impl Volume {
     /// Sets the access list, and the mode with it, from which `cleared_bits` go.
     pub(crate) fn set_acl(&self, id: InodeId, value: &[u8], cleared_bits: u32) -> Result<()> {
         let list = Acl::parse(value).ok_or(Error::Invalid)?;
-        self.core.edit(list.beyond_the_mode().map(<[u8]>::len), |edit| {
+        let demand = |tree: &Tree| demand_to_set(tree, id, acl::ACCESS, list.beyond_the_mode());
+        self.core.edit(demand, |edit| {
             edit.tree.check_changeable(id)?;
             let inode = edit.tree.inode(id)?;
             let (stat, value) = (inode.stat, list.beyond_the_mode());
@@ -81,7 +89,8 @@ impl Volume {
         mode: XattrMode,
     ) -> Result<()> {
         check_name(name)?;
-        self.core.edit(Some(value.len()), |edit| {
+        let demand = |tree: &Tree| demand_to_set(tree, id, name, Some(value));
+        self.core.edit(demand, |edit| {
             edit.tree.check_changeable(id)?;
             let inode = edit.tree.inode(id)?;
             match (mode, inode.xattr(name)) {
@@ -103,7 +112,8 @@ impl Volume {
 
     pub(crate) fn remove_xattr(&self, id: InodeId, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.core.edit(None, |edit| {
+        let demand = |tree: &Tree| demand_to_set(tree, id, name, None);
+        self.core.edit(demand, |edit| {
             edit.tree.check_changeable(id)?;
             match edit.tree.inode(id)?.xattr(name) {
                 Some(_) => edit.apply(Change::SetXattr { id, name, value: None }),

@@ -1,5 +1,8 @@
 //! Space is given back, counted truthfully, and never runs out for deleting.
 
+mod full;
+mod pressure;
+
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::FileExt;

@@ -6,6 +6,7 @@ mod damage;
 mod disks;
 mod encryption;
 mod files;
+mod idle;
 mod members;
 mod packs;
 mod snapshots;

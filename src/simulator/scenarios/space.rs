@@ -1,6 +1,7 @@
 //! Volumes and nodes that are full.
 
 use super::*;
+use crate::volume::{Allocation, Update, XattrMode};
 
 #[test]
 fn a_volume_that_is_out_of_inodes_still_deletes() {
@@ -50,12 +51,93 @@ fn space_that_is_being_freed_is_waited_for() {
 }
 
 #[test]
+fn a_refusal_does_not_wait_for_room_that_has_come_already() {
+    stage((3, 1), |site| {
+        let repairer = open(site);
+        let volume = &repairer.volume;
+        fill(volume, 0);
+        let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
+        volume.hold(id).unwrap();
+        (0..10).for_each(|name| remove(volume, name));
+        volume.release(id, 1);
+        let began = Instant::now();
+        assert!(fill(volume, 1000) >= 1008);
+        assert!(began.elapsed() < Duration::from_millis(900), "{:?}", began.elapsed());
+        repairer.close().unwrap();
+    });
+}
+
+/// Makes `call` on a full volume until it is refused. The volume must then delete, also after a crash.
+fn is_refused_in_time(
+    site: &Site,
+    repairer: Arc<Repairer>,
+    call: impl Fn(&Volume, u64) -> Result<()>,
+) {
+    let volume = &repairer.volume;
+    let end = fill(volume, 1000);
+    let refusal = (0..100_000).find_map(|count| call(volume, count).err());
+    assert!(matches!(refusal, Some(Error::NoSpace)), "{refusal:?}");
+    volume.core().checkpoint().unwrap();
+    remove(volume, 1000);
+    volume.sync().unwrap();
+    assert_eq!(repairer.status().state, State::Healthy);
+    cut_power(site, repairer);
+    let repairer = open(site);
+    (1001..end).for_each(|name| remove(&repairer.volume, name));
+    put_sealed(&repairer.volume, 1000, 20 * KIB);
+    repairer.close().unwrap();
+}
+
+#[test]
+fn holes_that_free_nothing_are_refused_before_they_use_up_the_reserve() {
+    stage((4, 1), |site| {
+        let repairer = open(site);
+        put(&repairer.volume, 0, 200 * KIB).unwrap();
+        let id = repairer.volume.lookup(InodeId::ROOT, "0").unwrap().id;
+        repairer.volume.copy_range((id, 0), (id, 200 << 10), 200 << 10).unwrap();
+        let punch = Allocation { clear: true, reserve: false, grow: false };
+        is_refused_in_time(site, repairer, |volume, hole| volume.allocate(id, hole * 2, 1, punch));
+    });
+}
+
+#[test]
+fn short_changes_to_large_inodes_of_a_snapshot_are_refused_in_time() {
+    stage((4, 1), |site| {
+        let repairer = open(site);
+        let volume = &repairer.volume;
+        let with_attribute = |name: u64| {
+            let id = volume.create_file(InodeId::ROOT, name.to_string(), 0o644).unwrap().id;
+            volume.set_xattr(id, b"user.large", &[1; 30_000], XattrMode::Set).map(|()| id).unwrap()
+        };
+        let ids = Vec::from_iter((0..10).map(with_attribute));
+        volume.create_snapshot("kept".as_ref(), std::time::UNIX_EPOCH).unwrap();
+        let touch = |volume: &Volume, at: u64| volume.update(ids[at as usize], Update::default());
+        is_refused_in_time(site, repairer, |volume, at| touch(volume, at).map(drop));
+    });
+}
+
+#[test]
+fn partly_used_packs_are_cleaned_though_others_have_taken_the_reserve() {
+    stage((4, 1), |site| {
+        let repairer = open(site);
+        let volume = &repairer.volume;
+        let end = fill(volume, 0);
+        site.world().capacity_bytes -= 100 * KIB;
+        volume.store().segments().measure(volume.store().members().online());
+        assert!(!volume.store().can_copy(0));
+        (0..end).step_by(2).for_each(|name| remove(volume, name));
+        assert!(fill(volume, end) > end + end / 4);
+        repairer.close().unwrap();
+    });
+}
+
+#[test]
 fn a_full_volume_takes_back_a_node_that_was_set_aside() {
     stage((6, 2), |site| {
         let repairer = open(site);
         let volume = &repairer.volume;
         let files = fill(volume, 0);
-        // Renaming is never refused, and eats into every node's reserve.
+        // Renaming goes on, and eats into every node's reserve.
         let names = [(files - 1).to_string(), "x".repeat(200)];
         for turn in 0..40 {
             volume

@@ -17,7 +17,14 @@ use crate::format::entry::Entry;
 use crate::format::nodes::Nodes;
 use crate::format::pack::{Location, PackId, PackRecord};
 use crate::format::root::Contents;
+use crate::format::secrets::Voucher;
 use crate::node::vault::Vault;
+
+/// What a checkpoint spends on naming a pack, at most, and on each of its segments.
+const RECORD_BYTES: (u64, u64) = (56, 8);
+
+/// A last metadata pack of this size is always written again, since another would take more room.
+const TINY_PACK_BYTES: usize = 16 << 10;
 
 pub(super) enum Occasion {
     /// An audit follows, which deletes what was replaced.
@@ -87,7 +94,7 @@ impl Log {
         entries.extend_from_slice(&named);
         #[cfg(test)]
         self.flips.strike(super::Moment::Frame, &mut entries);
-        let limit_bytes = self.placement.lock().journal_limit_bytes();
+        let limit_bytes = self.placement.lock().journal_room_bytes();
         committer.journal = match entries.is_empty() {
             true => journal,
             false => journal.and_then(|it| it.append(&self.members, &entries, limit_bytes)),
@@ -235,6 +242,13 @@ impl Log {
             Some(Replacement { packs, entries }) => (0, packs, entries),
             None if committer.history.is_empty() => return Ok(old),
             None => {
+                let (tail_len, history_len) = (committer.short_tail.len(), committer.history.len());
+                // Without room for both, the short pack stays as it is.
+                if tail_len > TINY_PACK_BYTES
+                    && !self.placement.lock().has_room_for_metadata((tail_len + history_len) as u64)
+                {
+                    committer.short_tail = Guarded::default();
+                }
                 let kept = old.len() - usize::from(!committer.short_tail.is_empty());
                 let rewritten: u32 = old[kept..].iter().map(|record| record.info.len).sum();
                 assert_eq!(
@@ -271,13 +285,17 @@ impl Log {
     }
 
     pub(super) fn note_metadata_size(&self, committer: &Committer) {
-        let stored: u64 =
+        let packed_bytes =
             self.contents.read().metadata.iter().map(|it| u64::from(it.info.len)).sum();
-        // The reserve holds twice this. With snapshots, short changes can make a long checkpoint.
-        let least = self.state_bytes.load(Relaxed) / 2;
-        self.placement
-            .lock()
-            .set_metadata_bytes(least.max(stored + committer.history.len() as u64));
+        let (packs, segments) = self.segments.counts();
+        let voucher_bytes =
+            if self.members.secrecy().is_encrypted() { size_of::<Voucher>() } else { 0 };
+        self.placement.lock().update_metadata(|metadata| {
+            metadata.table_bytes =
+                packs as u64 * (RECORD_BYTES.0 + voucher_bytes as u64) + segments * RECORD_BYTES.1;
+            metadata.packed_bytes = packed_bytes;
+            metadata.journalled_bytes = committer.history.len() as u64;
+        });
     }
 
     /// Only for a process that has made its own view durable.

@@ -200,6 +200,17 @@ impl Ledger {
         self.accounts.get(&id).map_or(0, |account| account.live_bytes)
     }
 
+    /// How much would count as available, were `bytes` more of a pack to go out of use.
+    pub fn gain_from_freeing(&self, id: PackId, bytes: u64) -> u64 {
+        let Some(account) = self.accounts.get(&id).filter(|_| !self.stuck.contains(&id)) else {
+            return 0;
+        };
+        let len = account.sealed.map_or(account.live_bytes, |(len, _)| len.into());
+        let is_reclaimable =
+            account.live_bytes.saturating_sub(bytes) * STEPS <= len * RECLAIMABLE_UP_TO;
+        if is_reclaimable { bytes } else { 0 }
+    }
+
     /// The pack that is cheapest to clean, and the share of it that is in use.
     pub fn emptiest(&self) -> Option<(PackId, f64)> {
         let &(fullness, id) = self.by_fullness.first()?;

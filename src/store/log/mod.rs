@@ -42,6 +42,9 @@ pub(crate) use roots::Pause;
 use tail::Tail;
 pub(crate) use tail::{Depth, Unstored};
 
+/// The placement hears of the tree's weight whenever that has changed by this much.
+const WEIGHT_STEP_BYTES: u64 = 1 << 10;
+
 pub(crate) struct Log {
     members: Arc<Members>,
     placement: Arc<Mutex<Placement>>,
@@ -60,7 +63,7 @@ pub(crate) struct Log {
     contents: RwLock<Contents>,
     /// The root's rank at the last rotation that reached a quorum. Earlier journals are garbage.
     rotated_at: Mutex<Rank>,
-    /// About what a checkpoint would write.
+    /// The tree's weight, as the placement last heard it.
     state_bytes: AtomicU64,
     /// How many of the recorded operations are durable.
     durable: AtomicU64,
@@ -170,8 +173,12 @@ impl Log {
         self.is_journal_damaged
     }
 
+    /// Takes the tree's weight after each change, so that the reserve grows with it.
     pub fn set_state_bytes(&self, bytes: u64) {
-        self.state_bytes.store(bytes, Relaxed);
+        if bytes.abs_diff(self.state_bytes.load(Relaxed)) >= WEIGHT_STEP_BYTES {
+            self.state_bytes.store(bytes, Relaxed);
+            self.placement.lock().update_metadata(|metadata| metadata.tree_bytes = bytes);
+        }
     }
 
     pub fn durable(&self) -> u64 {
@@ -199,6 +206,11 @@ impl Log {
     /// How long the open pack has gone without new bytes.
     pub fn open_pack_age(&self) -> Option<Duration> {
         self.tail.lock().open_pack_age()
+    }
+
+    /// Whether any bytes of the open pack have gone out of use.
+    pub fn has_open_garbage(&self) -> bool {
+        self.tail.lock().has_open_garbage()
     }
 
     /// The fewest nodes that any of the next `bytes` would be spread over.

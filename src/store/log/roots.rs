@@ -101,6 +101,18 @@ impl Log {
         }
     }
 
+    /// Cuts off the zeros and any torn frame behind an earlier process's journal. Before the first rotation.
+    pub fn trim_journal(&self, name: JournalName) {
+        let Ok(recovered) = journal::read(&self.members, name) else { return };
+        let (len, mirrors) =
+            (recovered.frames.len() as u64, name.mirrors & self.members.readable());
+        // What lies behind a hole may yet be wanted.
+        if !recovered.damaged && !self.is_journal_damaged {
+            self.members
+                .run_each(mirrors, |_| move |it: &dyn Vault| it.trim_journal(name.rank, len));
+        }
+    }
+
     /// The mirrors that can be reached and lack the journal's last frame.
     pub fn mirrors_that_end_early(&self) -> Result<Nodes> {
         let Some(name) = self.contents.read().journal else { return Ok(Nodes::EMPTY) };

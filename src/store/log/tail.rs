@@ -154,6 +154,10 @@ impl Tail {
         self.open()?.age()
     }
 
+    pub fn has_open_garbage(&self) -> bool {
+        self.open().is_some_and(|open| self.ledger.live_bytes(open.id) < open.content_len() as u64)
+    }
+
     /// The fewest nodes that any of the next `bytes` would be spread over.
     pub fn next_width(&self, bytes: u64) -> usize {
         let later = || self.placement.lock().next_width();

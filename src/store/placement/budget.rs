@@ -3,6 +3,7 @@
 
 use super::capacity::{capacity, level};
 use super::figures::{Room, Share};
+use super::metadata::Metadata;
 use crate::code::{MAX_NODES, MAX_SUB_CHUNKS};
 use crate::format::journal;
 use crate::format::nodes::NodeId;
@@ -33,6 +34,8 @@ pub(super) fn whole_codewords(limit: u64) -> u64 {
 
 /// A node this many times smaller than those that set the level has no say in those sizes.
 const DWARF: u64 = 8;
+
+pub(super) const LEAST_JOURNAL_BYTES: u64 = 32 << 10;
 
 /// Room for the roots, and for the headers of a few tiny segments.
 pub(super) const SLACK_BYTES: u64 = 16 * HEADER_BYTES as u64;
@@ -65,8 +68,7 @@ fn nth_largest(values: impl Iterator<Item = u64>, place: usize) -> u64 {
 /// What the reserve depends on, besides the nodes.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Stored {
-    /// Entries in the metadata packs and the journal.
-    pub metadata_bytes: u64,
+    pub metadata: Metadata,
     /// Of any data pack.
     pub largest_file_bytes: u64,
 }
@@ -80,7 +82,7 @@ pub(super) struct Budget {
     pub journal_limit_bytes: u64,
     /// What each node keeps free so that a full volume can still clean, commit and checkpoint.
     pub reserve: Room,
-    /// How much metadata that is for.
+    /// How much more metadata that has room for.
     pub metadata_bytes: u64,
     /// The part of the reserve that is for cleaning a pack from a time when the nodes had more room.
     oversize_bytes: u64,
@@ -92,7 +94,8 @@ pub(super) struct Budget {
 
 impl Budget {
     pub fn new(shares: &[Share], parity: usize, stored: Stored, widest: usize) -> Self {
-        let Stored { metadata_bytes, largest_file_bytes } = stored;
+        let (metadata_bytes, largest_file_bytes) =
+            (stored.metadata.reserve_bytes(), stored.largest_file_bytes);
         let sizes = || shares.iter().map(|share| share.size.bytes);
         let dwarf_bytes = nth_largest(sizes(), parity) / DWARF;
         let least_bytes = sizes().filter(|size| *size >= dwarf_bytes).min().unwrap_or(0);
@@ -100,7 +103,7 @@ impl Budget {
         let width = (part / MAX_SUB_CHUNKS as u64).clamp(1, widest as u64) as usize;
         let mut budget = Self {
             width: if width > 64 { width / 64 * 64 } else { width },
-            journal_limit_bytes: part.clamp(32 << 10, journal::MAX_BYTES as u64),
+            journal_limit_bytes: part.clamp(LEAST_JOURNAL_BYTES, journal::MAX_BYTES as u64),
             metadata_bytes,
             ..Self::default()
         };
@@ -119,14 +122,19 @@ impl Budget {
             free().filter(|free| *free >= budget.lasting_from_bytes).count().min(MAX_NODES);
         budget.last_data_shards = lasting.saturating_sub(parity).max(1) as u64;
 
-        // Deleting everything logs about as much again, and then takes a checkpoint.
-        let (metadata_bytes, shards) = (2 * metadata_bytes, metadata_shards(lasting, parity));
-        let least_segment = (shards * budget.width * MAX_SUB_CHUNKS / 2).min(SHORT_METADATA_BYTES);
+        let metadata = budget.room_for_metadata(metadata_bytes, metadata_shards(lasting, parity));
         budget.reserve = Room {
-            bytes: working_bytes + metadata_bytes / shards as u64 + SLACK_BYTES,
-            files: SPARE_FILES + 2 + metadata_bytes / least_segment as u64,
+            bytes: working_bytes + metadata.bytes + SLACK_BYTES,
+            files: SPARE_FILES + 2 + metadata.files,
         };
         budget
+    }
+
+    /// What each node of a stripe with so many data shards needs for whole packs of metadata.
+    pub fn room_for_metadata(&self, bytes: u64, shards: usize) -> Room {
+        let least_pack = (shards * self.width * MAX_SUB_CHUNKS / 2).min(SHORT_METADATA_BYTES);
+        let files = bytes / least_pack as u64;
+        Room { bytes: bytes / shards as u64 + files * HEADER_BYTES as u64, files }
     }
 
     /// A full shard and its header, in the code that has the largest.

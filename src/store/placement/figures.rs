@@ -63,6 +63,10 @@ pub(crate) struct Figures {
     pub lacking: Room,
     /// Files that are no longer assigned, and may not show as free yet.
     pub deleted: Room,
+    /// The bytes of all the packs' files that it has, those included.
+    pub held_bytes: u64,
+    /// Whether its free space may not show yet what has been written.
+    pub may_lag: bool,
 }
 
 /// A member's own part of its disk.

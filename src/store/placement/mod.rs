@@ -5,7 +5,10 @@
 
 mod budget;
 mod capacity;
+mod cramped;
 mod figures;
+mod lag;
+mod metadata;
 #[cfg(test)]
 mod tests;
 
@@ -13,12 +16,16 @@ use std::cmp::Reverse;
 
 use crate::code::{Geometry, MAX_NODES};
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::pack::{FULL_WIDTH, PackId};
+use crate::format::pack::{FULL_WIDTH, HEADER_BYTES, PackId};
 use crate::format::stripe::Stripe;
+use crate::runtime::Instant;
 pub(crate) use budget::SHORT_METADATA_BYTES;
 use budget::{BUFFERED_LIMIT_BYTES, Budget, PACK_LIMIT_BYTES, SLACK_BYTES, SPARE_FILES, Stored};
 use figures::Share;
 pub(crate) use figures::{Figures, Room, Supply};
+pub(crate) use lag::FREEING_TAKES;
+use lag::Lag;
+pub(crate) use metadata::{Metadata, most_stored_bytes};
 
 /// With this much room, the reserve may be behind the metadata by so many bytes of it.
 const AMPLE_BYTES: i64 = 1 << 30;
@@ -60,6 +67,7 @@ pub(crate) struct Placement {
     stored: Stored,
     has_buckets: bool,
     bookings: Vec<Booking>,
+    lag: Lag,
 
     // All that follows is worked out from the above.
     shares: Vec<Share>,
@@ -84,6 +92,8 @@ impl Placement {
             assigned: Room::default(),
             lacking: Room::default(),
             deleted: Room::default(),
+            held_bytes: 0,
+            may_lag: false,
         };
         let mut placement = Self::new(FULL_WIDTH);
         placement.update(parity, (0..=u8::MAX).zip(disks).map(figures).collect(), Vec::new(), 0);
@@ -94,10 +104,14 @@ impl Placement {
     pub fn update(
         &mut self,
         parity: usize,
-        members: Vec<Figures>,
-        leaving: Vec<Figures>,
+        mut members: Vec<Figures>,
+        mut leaving: Vec<Figures>,
         footprint_bytes: u64,
     ) {
+        let (mut lag, all) =
+            (std::mem::take(&mut self.lag), members.iter_mut().chain(&mut leaving));
+        lag.correct(&mut Vec::from_iter(all), |node| self.booked(node).bytes, Instant::now());
+        self.lag = lag;
         self.shares = figures::shares(&members, &leaving, &self.shares, |node| self.booked(node));
         (self.parity, self.members, self.leaving) = (parity, members, leaving);
         self.footprint_bytes = footprint_bytes;
@@ -105,17 +119,21 @@ impl Placement {
     }
 
     /// Every commit calls this, so it does little where little is at stake.
-    pub fn set_metadata_bytes(&mut self, bytes: u64) {
-        self.stored.metadata_bytes = bytes;
-        if self.room_bytes() < AMPLE_BYTES
-            || bytes.abs_diff(self.budget.metadata_bytes) > METADATA_LAG_BYTES
-        {
+    pub fn update_metadata(&mut self, change: impl FnOnce(&mut Metadata)) {
+        change(&mut self.stored.metadata);
+        let lag_bytes = self.stored.metadata.reserve_bytes().abs_diff(self.budget.metadata_bytes);
+        if self.room_bytes() < AMPLE_BYTES || lag_bytes > METADATA_LAG_BYTES {
             self.reckon();
         }
     }
 
-    pub fn metadata_bytes(&self) -> u64 {
-        self.stored.metadata_bytes
+    pub fn metadata(&self) -> Metadata {
+        self.stored.metadata
+    }
+
+    /// Whether a disk has yet to show the room of files that have just been deleted.
+    pub fn is_freeing(&self) -> bool {
+        self.lag.is_freeing()
     }
 
     /// It counts from the next `update`.
@@ -148,6 +166,11 @@ impl Placement {
 
     pub fn journal_limit_bytes(&self) -> usize {
         self.budget.journal_limit_bytes as usize
+    }
+
+    /// What a full shard takes of its file.
+    pub fn shard_bytes(&self) -> u64 {
+        self.budget.shard_bytes()
     }
 
     /// About what a full segment holds now.
@@ -293,14 +316,34 @@ impl Placement {
         share.free.bytes >= self.budget.lasting_from_bytes
     }
 
+    /// What a node has free for packs of metadata, with room left for the next root.
+    fn free_for_metadata(&self, share: &Share) -> Room {
+        share.free.less(self.booked(share.node)).less(Room { bytes: SLACK_BYTES / 2, files: 2 })
+    }
+
+    /// Whether some stripe of nodes that are online has room for so much more metadata.
+    pub fn has_room_for_metadata(&self, bytes: u64) -> bool {
+        let online = self.shares.iter().filter(|share| share.is_online);
+        let free = Vec::from_iter(online.map(|share| self.free_for_metadata(share)));
+        (self.parity + 1..=free.len().min(MAX_NODES)).any(|nodes| {
+            let shards = budget::metadata_shards(nodes, self.parity);
+            let need = self.budget.room_for_metadata(bytes, shards);
+            free.iter().filter(|it| it.bytes > need.bytes && it.files > need.files).count() >= nodes
+        })
+    }
+
     /// The nodes for `bytes` more of metadata. The reserve of those that last is for this, and
     /// the others take part while that leaves room for a journal.
     pub fn site_for_metadata(&self, bytes: usize) -> Site {
         let Budget { journal_limit_bytes, .. } = self.budget;
+        let shard_bytes = (bytes as u64).min(self.budget.shard_bytes());
+        let lasting = self.shares.iter().filter(|share| self.is_lasting(share)).count();
+        let shards = budget::metadata_shards(lasting.min(MAX_NODES), self.parity);
+        let least_bytes = shard_bytes.min((bytes / shards) as u64) + HEADER_BYTES as u64;
         let nodes = self.choose(|share, _| {
-            let free = share.free.less(self.booked(share.node));
-            let shard_bytes = (bytes as u64).min(self.budget.shard_bytes());
-            self.is_lasting(share) && free.files > 2
+            let (free, own) =
+                (share.free.less(self.booked(share.node)), self.free_for_metadata(share));
+            self.is_lasting(share) && own.bytes >= least_bytes && own.files > 0
                 || free.bytes >= shard_bytes + journal_limit_bytes + SLACK_BYTES
                     && free.files > SPARE_FILES
         });

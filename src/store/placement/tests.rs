@@ -48,6 +48,8 @@ impl Pool {
             assigned: Room { bytes: self.used[node], files: 0 },
             lacking: Room::default(),
             deleted: Room::default(),
+            held_bytes: self.used[node],
+            may_lag: false,
         };
         let members = (0..self.sizes.len()).map(figures).collect();
         self.placement.update(self.parity, members, Vec::new(), self.stored_bytes);
@@ -213,7 +215,7 @@ fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_room_is_ample()
     // How much room is shown that is not there, at most, as a megabyte of metadata comes.
     let most_lag = |pool: &mut Pool| {
         let lag = |_| {
-            pool.placement.set_metadata_bytes(pool.placement.metadata_bytes() + 1000);
+            pool.placement.update_metadata(|metadata| metadata.tree_bytes += 1000);
             let mut exact =
                 Placement { stored: pool.placement.stored, ..Placement::new(FULL_WIDTH) };
             exact.update(1, pool.placement.members.clone(), Vec::new(), 0);

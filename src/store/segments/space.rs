@@ -54,7 +54,9 @@ impl Segments {
             self.members.node(node).set_behind(tally.lacking.files > 0);
             let assigned = Room { bytes: tally.data_bytes, files: tally.assigned.files };
             let deleted = self.trash.lock().taken_on(node);
-            Figures { node, is_online, supply, assigned, lacking, deleted }
+            let held_bytes = tally.assigned.less(lacking).bytes + deleted.bytes;
+            let may_lag = condition.space.may_lag;
+            Figures { node, is_online, supply, assigned, lacking, deleted, held_bytes, may_lag }
         };
         let (members, leaving) =
             all.iter().map(figures).partition(|it| roster.members.contains(it.node));

@@ -36,6 +36,8 @@ pub(crate) enum Goal {
     Rebalance,
     /// The volume is full.
     Space,
+    /// It is so full that only the headers of short packs can still be won.
+    Merge,
 }
 
 enum Job {
@@ -102,7 +104,11 @@ impl Core {
         // No pack would die, so copying would only fill the nodes. Writers go on while there is room.
         if let Err(fault) = self.store.log().check_memory() {
             turn.rewrite = None;
-            return if matches!(goal, Goal::Help | Goal::Space) { Ok(false) } else { Err(fault) };
+            return if matches!(goal, Goal::Help | Goal::Space | Goal::Merge) {
+                Ok(false)
+            } else {
+                Err(fault)
+            };
         }
         let has_freed = self.free_the_dead(goal)?;
         if turn.rewrite.is_none() {
@@ -144,7 +150,8 @@ impl Core {
         let free = |depth| {
             log.commit(depth)?;
             // Only those who need the room wait for files to be deleted.
-            Ok::<_, Error>(if goal == Goal::Space { store.reap_some() } else { store.bury_dead() })
+            let needs_room = matches!(goal, Goal::Space | Goal::Merge);
+            Ok::<_, Error>(if needs_room { store.reap_some() } else { store.bury_dead() })
         };
         if totals().dead_bytes == 0 {
             return Ok(false);

@@ -52,10 +52,17 @@ impl Core {
         self.store.members().absent().is_empty()
     }
 
+    /// Cleaning gives back more than it takes, so it goes on in a reserve that has been used up.
+    /// Only a checkpoint that is under way has first call on that.
+    pub(super) fn can_move(&self, bytes: u64, is_cleaning: bool) -> bool {
+        self.store.can_copy(bytes)
+            || is_cleaning && self.tending.try_lock().is_some() && self.store.can_squeeze_in(bytes)
+    }
+
     fn has_room_for(&self, job: &Job) -> bool {
         match job {
-            Job::Clean(victims) => self.store.can_copy(self.live_bytes(victims[0])),
-            Job::Reshape(victim) => self.store.can_copy(self.live_bytes(*victim)),
+            Job::Clean(victims) => self.can_move(self.live_bytes(victims[0]), true),
+            Job::Reshape(victim) => self.can_move(self.live_bytes(*victim), false),
             _ => true,
         }
     }
@@ -63,11 +70,12 @@ impl Core {
     pub(super) fn choose(&self, goal: Goal, scans: &mut Scans) -> Result<Option<Job>> {
         let fits = |job: &Job| self.has_room_for(job);
         // Putting a file in order empties the packs that cleaning would copy.
-        let cleaning = (goal == Goal::Idle).then(|| self.scattered_file()).flatten();
+        let orders_files = goal == Goal::Idle && self.presence.has_rested();
+        let cleaning = orders_files.then(|| self.scattered_file()).flatten();
         let cleaning = cleaning
             .or_else(|| self.garbage(goal).filter(fits))
             .or_else(|| self.short_packs(goal).filter(fits));
-        if cleaning.is_some() || goal == Goal::Help {
+        if cleaning.is_some() || matches!(goal, Goal::Help | Goal::Merge) {
             return Ok(cleaning);
         }
         if goal == Goal::Space {
@@ -129,6 +137,7 @@ impl Core {
                 waste_bytes > tolerated_bytes(totals) + 2 * segment_bytes
             }
             Goal::Space => true,
+            Goal::Merge => false,
             _ => used <= 0.5 || garbage > live / 6 + segment_bytes / 4,
         };
         is_worthwhile.then(|| Job::Clean(vec![id]))
@@ -137,7 +146,7 @@ impl Core {
     /// Every pack costs a header on each of its nodes, so short ones are merged.
     fn short_packs(&self, goal: Goal) -> Option<Job> {
         let enough = match goal {
-            Goal::Space => 3,
+            Goal::Space | Goal::Merge => 3,
             _ if !self.is_whole() => return None,
             Goal::Help | Goal::KeepUp | Goal::Rebalance => 128,
             _ => 8,

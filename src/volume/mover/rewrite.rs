@@ -10,9 +10,10 @@ use crate::format::secrets::BLOCK_BYTES;
 use crate::node::buffer::Buffer;
 use crate::node::workers::Lane;
 use crate::store::segments::CrossCheck;
-use crate::store::{Ahead, Manner};
-use crate::tree::{Extent, Window};
+use crate::store::{Ahead, Manner, cost_of_growth};
+use crate::tree::{Extent, Window, weight};
 use crate::volume::Core;
+use crate::volume::admission::{Demand, Purpose};
 use crate::volume::data::WRITE_STEP_BYTES;
 
 #[derive(Default)]
@@ -78,6 +79,13 @@ impl Core {
         }
     }
 
+    /// The bytes of a batch, and what the tree may gain where the batch ends inside shared extents.
+    fn cost_of_moving(&self, batch: &[Extent]) -> (u64, u64) {
+        let cuts = |last: &Extent| self.tree.read().usage.extents_across(last.end(), last.end());
+        let bytes = batch.iter().map(|piece| u64::from(piece.len)).sum();
+        (bytes, batch.last().map_or(0, cuts) * weight::EXTENT)
+    }
+
     /// Takes one step, and says whether it did. A job that fails or cannot go on is dropped: what
     /// it has copied stays copied, and the policies come upon the rest again.
     pub(super) fn go_on_rewriting(&self, job: &mut Option<Rewrite>) -> Result<bool> {
@@ -86,15 +94,16 @@ impl Core {
         };
         if rewrite.pieces.is_empty() {
             rewrite.victim = rewrite.victims.pop_front();
-            let Some(id) = rewrite.victim.filter(|id| self.store.can_copy(self.live_bytes(*id)))
-            else {
+            let fits = |id: &PackId| self.can_move(self.live_bytes(*id), rewrite.is_cleaning);
+            let Some(id) = rewrite.victim.filter(fits) else {
                 return Ok(false);
             };
             rewrite.pieces = self.used_parts(id);
         }
         let check = rewrite.check.get_or_insert_with(|| self.cross_check_of(&rewrite.pieces));
         let batch = take_front(&mut rewrite.pieces, self.step_bytes() as u32);
-        if !self.store.can_copy(batch.iter().map(|piece| u64::from(piece.len)).sum()) {
+        let (bytes, growth_bytes) = self.cost_of_moving(&batch);
+        if !self.can_move(bytes + cost_of_growth(growth_bytes), rewrite.is_cleaning) {
             return Ok(false);
         }
         self.copy(&batch, check)?;
@@ -120,7 +129,8 @@ impl Core {
             if batch.is_empty() {
                 return Ok(());
             }
-            self.make_room(batch.iter().map(|piece| u64::from(piece.len)).sum())?;
+            let (bytes, growth_bytes) = self.cost_of_moving(&batch);
+            self.admit(&Demand::to(Purpose::Add, growth_bytes).with_data(bytes, 0))?;
             self.copy(&batch, &mut check)?;
         }
     }

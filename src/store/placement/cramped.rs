@@ -1,0 +1,64 @@
+//! What may still be written once the reserve is gone, and the ballast that is kept for that day.
+
+use std::collections::BTreeMap;
+
+use super::Placement;
+use super::budget::{LEAST_JOURNAL_BYTES, SLACK_BYTES, SPARE_FILES};
+use crate::format::nodes::{NodeId, Nodes};
+
+/// A ballast takes this part of a node,
+const BALLAST_PARTS: u64 = 128;
+
+/// and at most this much, which is enough for some mounts and a few hundred syncs.
+const MOST_BALLAST_BYTES: u64 = 1 << 20;
+
+/// A shorter one would not last for a mount.
+const LEAST_BALLAST_BYTES: u64 = 48 << 10;
+
+impl Placement {
+    /// The size of the ballast for each of `nodes` that has room for one beyond its reserve.
+    pub fn ballast_bytes(&self, nodes: Nodes) -> BTreeMap<NodeId, u64> {
+        let shares = self.shares.iter().filter(|share| nodes.contains(share.node));
+        shares
+            .map(|share| (share, MOST_BALLAST_BYTES.min(share.size.bytes / BALLAST_PARTS)))
+            .filter(|(share, bytes)| {
+                *bytes >= LEAST_BALLAST_BYTES && self.room(share) >= *bytes as i64
+            })
+            .map(|(share, bytes)| (share.node, bytes))
+            .collect()
+    }
+
+    fn nodes_with(&self, bytes: u64) -> usize {
+        self.shares.iter().filter(|share| share.free.bytes >= bytes).count()
+    }
+
+    /// Whether any node lacks the room for a rotation, which the volume's own writes always leave.
+    pub fn is_cramped(&self) -> bool {
+        self.nodes_with(self.budget.shard_bytes() + SLACK_BYTES) < self.shares.len()
+    }
+
+    /// How long the journal may grow. Each commit takes a page of it, so it stays short where too few
+    /// nodes have room for a long one.
+    pub fn journal_room_bytes(&self) -> usize {
+        let limit_bytes = self.journal_limit_bytes();
+        match self.nodes_with(limit_bytes as u64) > self.parity {
+            true => limit_bytes,
+            false => LEAST_JOURNAL_BYTES as usize,
+        }
+    }
+
+    /// The file data that the next stripe could take, leaving only room for the commit that follows.
+    pub fn last_room_bytes(&self) -> u64 {
+        let shards = (self.next_width() - self.parity) as u64;
+        let kept_bytes =
+            self.journal_room_bytes() as u64 + self.stored.metadata.journalled_bytes + SLACK_BYTES;
+        let stripe = self.shares.iter().filter(|share| self.next_nodes.contains(share.node));
+        let rooms = stripe.map(|share| {
+            let booked = self.booked_where(|it| it.is_closed && it.nodes.contains(share.node));
+            let free = share.free.less(booked);
+            if free.files > SPARE_FILES { free.bytes.saturating_sub(kept_bytes) } else { 0 }
+        });
+        self.budget.net((rooms.min().unwrap_or(0).saturating_mul(shards)).min(1 << 62) as i64)
+            as u64
+    }
+}

@@ -1,0 +1,32 @@
+//! The files that have just lost their last name while they were held. The kernel lets go of a
+//! deleted file a moment after `unlink` has returned, and only then is its room free.
+//!
+//! Its lock is taken under the tree's.
+
+use std::collections::VecDeque;
+
+use crate::runtime::{Instant, Mutex, RwLock};
+use crate::store::placement::FREEING_TAKES;
+use crate::tree::{InodeId, Tree};
+
+/// Oldest first. One that stays longer than `FREEING_TAKES` is open in some program.
+#[derive(Default)]
+pub(super) struct Orphans(Mutex<VecDeque<(Instant, InodeId)>>);
+
+impl Orphans {
+    pub fn note(&self, id: InodeId) {
+        let mut recent = self.0.lock();
+        while recent.pop_front_if(|(at, _)| at.elapsed() >= FREEING_TAKES).is_some() {}
+        recent.push_back((Instant::now(), id));
+    }
+
+    /// Whether any is still held that lost its name shortly `before` that time.
+    pub fn may_go_soon(&self, before: Instant, tree: &RwLock<Tree>) -> bool {
+        let (tree, mut recent) = (tree.read(), self.0.lock());
+        let is_past = |(at, id): &mut (Instant, InodeId)| {
+            at.elapsed() >= FREEING_TAKES || tree.inode(*id).is_err()
+        };
+        while recent.pop_front_if(is_past).is_some() {}
+        recent.front().is_some_and(|(at, _)| *at <= before)
+    }
+}

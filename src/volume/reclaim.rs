@@ -1,0 +1,95 @@
+//! Wins room back for a caller that lacks it, by the cheapest means first.
+
+use super::upkeep::SHORT_JOURNAL_BYTES;
+use super::{Core, Goal};
+use crate::error::Result;
+use crate::store::{Depth, Room};
+
+const JOBS_PER_COMMIT: usize = 4;
+
+impl Core {
+    /// Frees what can be freed, until the room `is_enough`.
+    pub(super) fn win_back(&self, is_enough: impl Fn(Room) -> bool) -> Result<()> {
+        let (store, fits) = (&self.store, || is_enough(self.store.room()));
+        // Copying is slow, so nobody waits for it who would be refused all the same.
+        let copy = || {
+            let is_done = || fits() || !is_enough(store.room().at_best());
+            self.move_until(Goal::Space, is_done)
+        };
+        let steps: [&dyn Fn() -> Result<()>; 6] = [
+            &|| self.free_what_is_dead(fits),
+            &copy,
+            &|| self.drop_history(),
+            &|| self.move_until(Goal::Merge, fits),
+            &|| Ok(store.measure_exactly()),
+            &copy,
+        ];
+        steps.into_iter().take_while(|_| !fits()).try_for_each(|step| step())
+    }
+
+    fn free_what_is_dead(&self, fits: impl Fn() -> bool) -> Result<()> {
+        self.demolish()?;
+        if self.tree.read().timeline.has_litter() {
+            self.tending().purge()?;
+        }
+        self.store.delete_leftovers();
+        self.delete_dead_packs(fits)?;
+        self.store.segments().measure(self.store.members().online());
+        Ok(())
+    }
+
+    fn has_dead_packs(&self) -> bool {
+        self.store.log().with_ledger(|ledger| ledger.totals().dead_bytes > 0)
+    }
+
+    /// Deletes dead packs until `fits` holds or none is left.
+    fn delete_dead_packs(&self, fits: impl Fn() -> bool) -> Result<()> {
+        if self.has_dead_packs() {
+            self.store.log().commit(Depth::All)?;
+        }
+        while self.store.reap_some() && !fits() {}
+        Ok(())
+    }
+
+    /// Gives up old records and a long journal. Garbage in the open pack counts once that is sealed.
+    fn drop_history(&self) -> Result<()> {
+        let log = self.store.log();
+        // A checkpoint that is under way takes room until its end.
+        drop(self.tending());
+        self.checkpoint_if_due(true)?;
+        log.commit(if log.has_open_garbage() { Depth::Sealed } else { Depth::All })?;
+        log.rotate_if_due(SHORT_JOURNAL_BYTES)
+    }
+
+    /// Runs the mover until `fits` holds or it can win nothing more.
+    pub(super) fn move_until(&self, goal: Goal, fits: impl Fn() -> bool) -> Result<()> {
+        let mut jobs = 0;
+        while !fits() {
+            // A commit ends the open pack, so several jobs fill it first.
+            if jobs < JOBS_PER_COMMIT
+                && (jobs > 0 || !self.has_dead_packs())
+                && self.move_whole(goal)?
+            {
+                jobs += 1;
+                continue;
+            }
+            if std::mem::take(&mut jobs) == 0 && !self.has_dead_packs() && !self.store.reap_some() {
+                break;
+            }
+            self.store.log().check_writable()?;
+            self.store.log().commit(Depth::All)?;
+            self.delete_dead_packs(&fits)?;
+        }
+        Ok(())
+    }
+
+    /// For a reserve that has run low. Says whether history can still be dropped when it is due.
+    /// Failures are those of nodes, which the next commit meets too.
+    pub(super) fn restore_reserve(&self) -> bool {
+        let is_restored = || self.store.can_copy(0);
+        let _ = self.delete_dead_packs(is_restored);
+        let _ = self.checkpoint_if_due(true);
+        let _no_checkpoint = self.tending();
+        is_restored() || self.can_checkpoint()
+    }
+}

@@ -1,0 +1,176 @@
+//! What a full volume offers, and how it gets out of the tightest places.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
+
+use super::available;
+use crate::rig::*;
+
+/// The file systems that nodes are tried on.
+#[derive(Clone, Copy, Debug)]
+pub enum Disk {
+    Tmpfs,
+    Ext4,
+    Xfs,
+    Btrfs,
+}
+
+impl Disk {
+    /// Mounts one at `dir`, with about `free_mib` free. A file of unwritten blocks takes the rest,
+    /// since XFS and btrfs cannot be made so small.
+    pub fn mount(self, rig: &Rig, dir: &str, free_mib: usize) {
+        let (size_mib, make) = match self {
+            Self::Tmpfs => {
+                let mount =
+                    format!("mkdir -p {dir}; mount -t tmpfs -o size={free_mib}m none {dir}");
+                return drop(rig.shell(&mount).ok());
+            }
+            Self::Ext4 => (32 + free_mib, "mkfs.ext4 -q -b 4096"),
+            Self::Xfs => (320 + free_mib, "mkfs.xfs -q"),
+            Self::Btrfs => (1024 + free_mib, "mkfs.btrfs -q"),
+        };
+        rig.shell(&format!(
+            "mkdir -p {dir}; truncate -s {size_mib}M {dir}.img; {make} {dir}.img; mount -o loop {dir}.img {dir}
+             fallocate -l $(($(df -B1M --output=avail {dir} | tail -1) - {free_mib}))M {dir}/other; sync -f {dir}"
+        ))
+        .ok();
+    }
+}
+
+/// A mounted volume with a disk for each node, `disks/0` and so on.
+pub fn on_own_disks(disk: Disk, nodes: usize, free_mib: usize, init: &str) -> Rig {
+    let mut rig = Rig::empty();
+    (0..nodes).for_each(|node| disk.mount(&rig, &format!("disks/{node}"), free_mib));
+    let paths = Vec::from_iter((0..nodes).map(|node| format!("--node disks/{node}/node")));
+    rig.shell(&format!("epsfs init {} {init}", paths.join(" "))).ok();
+    rig.pool = rig.dir.join("disks/0/node");
+    rig.mount("");
+    rig
+}
+
+pub fn sync(rig: &Rig) {
+    File::open(&rig.mnt).unwrap().sync_all().expect("a full volume must sync");
+}
+
+fn write_zeros(mut file: &File, len: u64) -> io::Result<()> {
+    let zeros = vec![0; MIB];
+    (0..len)
+        .step_by(MIB)
+        .try_for_each(|done| file.write_all(&zeros[..MIB.min((len - done) as usize)]))?;
+    file.sync_all()
+}
+
+/// Takes all but 512 KiB of what `df` offers, by `fallocate` and then without it, and frees it again.
+#[track_caller]
+pub fn take_what_is_offered(rig: &Rig) {
+    for reserves in [true, false] {
+        let (len, file) = (available(rig) - (512 << 10), File::create(rig.at("all")).unwrap());
+        if reserves {
+            assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, len), Ok(()), "{len} bytes");
+        }
+        let written = write_zeros(&file, len);
+        assert!(written.is_ok(), "{written:?} in {len} bytes, reserved: {reserves}");
+        file.set_len(0).unwrap();
+        sync(rig);
+    }
+    fs::remove_file(rig.at("all")).unwrap();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn what_df_offers_can_be_had() {
+    take_what_is_offered(&on_own_disks(Disk::Tmpfs, 4, 40, "--parity 1 --code rs"));
+    let mut rig = Rig::empty();
+    Disk::Tmpfs.mount(&rig, "pool", 128);
+    rig.init("");
+    rig.mount("");
+    take_what_is_offered(&rig);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn zeroing_a_range_needs_room_unless_it_frees_as_much() {
+    const LEN: u64 = 8 << 20;
+    let rig = on_own_disks(Disk::Tmpfs, 4, 8, "--parity 1");
+    write_zeros(&File::create(rig.at("image")).unwrap(), LEN).unwrap();
+    let open = |name| File::options().write(true).open(rig.at(name)).unwrap();
+    let zero = |name| fallocate(open(name), FallocateFlags::ZERO_RANGE, 0, LEN);
+    ["first", "second"]
+        .iter()
+        .for_each(|name| _ = fs::copy(rig.at("image"), rig.at(name)).unwrap());
+    assert_eq!([zero("first"), zero("second")], [Ok(()), Err(Errno::NOSPC)]);
+    // The image is now the only user of its bytes.
+    fs::remove_file(rig.at("second")).unwrap();
+    wait_for("the copy to go", || zero("image").is_ok());
+    ["first", "image"].into_iter().for_each(|name| write_zeros(&open(name), LEN).unwrap());
+}
+
+fn deletes_while_others_fill_the_disks(disk: Disk) {
+    println!("on {disk:?}");
+    let mut rig = on_own_disks(disk, 3, 48, "");
+    (0..4).for_each(|name| write_synced(&rig.at(name.to_string()), &noise(name, 6 * MIB)).unwrap());
+    let fill = |rig: &Rig| {
+        rig.shell(
+            "for disk in disks/[0-2]; do for size in 4M 256K 4K; do
+               while fallocate -o $(stat -c %s $disk/filler || echo 0) -l $size $disk/filler; do :; done
+             done; done",
+        )
+        .ok();
+    };
+    fill(&rig);
+    wait_for("the volume to notice", || available(&rig) == 0);
+    let refusal = File::create(rig.at("new"));
+    assert_eq!(refusal.unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    fs::remove_file(rig.at("0")).unwrap();
+    sync(&rig);
+
+    // The other program takes all that is freed, and the volume is not mounted meanwhile.
+    rig.kill();
+    fill(&rig);
+    rig.mount("");
+    ["1", "2"].iter().for_each(|name| fs::remove_file(rig.at(name)).unwrap());
+    sync(&rig);
+    rig.shell("rm disks/[0-2]/filler").ok();
+    let ballast = |node| fs::metadata(rig.dir.join(format!("disks/{node}/node/meta/ballast")));
+    wait_for("the ballast", || (0..3).all(|node| ballast(node).unwrap().len() > 250 << 10));
+    rig.remount("");
+    assert!(walk(&rig.mnt) == [rig.at("3")] && fs::read(rig.at("3")).unwrap() == noise(3, 6 * MIB));
+}
+
+#[test]
+#[ignore = "needs root, e2fsprogs and xfsprogs"]
+fn a_volume_deletes_though_others_have_filled_its_disks() {
+    [Disk::Tmpfs, Disk::Ext4, Disk::Xfs].into_iter().for_each(deletes_while_others_fill_the_disks);
+}
+
+/// epsfs 0.2 made these by punching holes in 300 instant copies of `image`, on full tmpfs disks of
+/// the sizes below, until it could change nothing even after a new mount. `file1` and those after it
+/// hold a mebibyte of zeros each.
+#[test]
+#[ignore = "needs root and xz-utils"]
+fn volumes_that_an_earlier_release_has_wedged_come_free() {
+    for (name, nodes, disk_mib) in [("long-tail", 3, 8), ("leftovers", 3, 8), ("no-page", 4, 6)] {
+        let mut rig = Rig::empty();
+        (0..nodes)
+            .for_each(|node| Disk::Tmpfs.mount(&rig, &format!("pool/node-0{node}"), disk_mib));
+        let volumes = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/volumes/v2");
+        rig.shell(&format!("tar -xf '{volumes}/wedged-{name}.tar.xz'")).ok();
+        rig.mount("");
+        fs::remove_file(rig.at("file1")).unwrap_or_else(|error| panic!("{name}: {error}"));
+        sync(&rig);
+        rig.remount("");
+        assert!(!rig.at("file1").exists());
+        rig.shell("rm mnt/copy*; seq 9000 | cmp - mnt/text").ok();
+        write_synced(&rig.at("new"), &noise(1, MIB)).unwrap();
+        let mut last = [1];
+        File::open(rig.at("image")).unwrap().read_exact_at(&mut last, 4 * MIB as u64 - 1).unwrap();
+        assert_eq!(last, [0]);
+        rig.await_state("healthy");
+        rig.unmount();
+        rig.fsck(0);
+    }
+}
