@@ -46,6 +46,7 @@ pub(super) fn targets(store: &Store, pack: &Pack, unlisted: Nodes) -> Vec<(NodeI
     );
     let passed_over = helpers | spread.stripe.on(unlisted) | pack.misrecorded();
     targets.retain(|(at, _)| !passed_over.contains(*at));
+    targets.retain(|(_, node)| store.segments().has_room_to_rebuild(*node, pack.file_bytes()));
     targets
 }
 

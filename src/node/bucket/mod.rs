@@ -49,7 +49,7 @@ fn says_nothing(error: &io::Error) -> bool {
 /// The size that a user has given is the volume's business.
 pub(super) fn unlimited_space(objects: &dyn Objects) -> Space {
     let (device, bytes) = (objects.identity().0, UNLIMITED_BYTES);
-    Space { device, total_bytes: bytes, free_bytes: bytes, free_files: 1 << 40, serial: 0 }
+    Space { device, total_bytes: bytes, free_bytes: bytes, free_files: 1 << 40, ..Space::default() }
 }
 
 pub(crate) struct Bucket {

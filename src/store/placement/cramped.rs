@@ -47,6 +47,11 @@ impl Placement {
         }
     }
 
+    /// What repair must leave free for the nodes of one disk: the packs in memory, and a commit.
+    pub fn kept_from_repair_bytes(&self, nodes: Nodes) -> u64 {
+        nodes.iter().map(|node| self.booked(node).bytes + SLACK_BYTES / 2).sum()
+    }
+
     /// The file data that the next stripe could take, leaving only room for the commit that follows.
     pub fn last_room_bytes(&self) -> u64 {
         let shards = (self.next_width() - self.parity) as u64;

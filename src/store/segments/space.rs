@@ -8,6 +8,9 @@ use crate::node::disk::Space;
 use crate::node::member::NodeState;
 use crate::store::placement::{Figures, Placement, Room, Supply};
 
+/// Repair writes no more to one node at a time.
+const FILES_AT_ONCE: u64 = 3;
+
 fn free(space: Space) -> Room {
     Room { bytes: space.free_bytes, files: space.free_files }
 }
@@ -48,7 +51,8 @@ impl Segments {
                 NodeState::Missing => {
                     (neighbour(node).map_or(remembered, measured), tally.assigned)
                 }
-                _ => (remembered, tally.lacking),
+                // Its neighbours must leave room for what it will lack when it is taken back.
+                _ => (neighbour(node).map_or(remembered, measured), tally.lacking),
             };
             let is_online = condition.state == NodeState::Online;
             self.members.node(node).set_behind(tally.lacking.files > 0);
@@ -83,12 +87,32 @@ impl Segments {
     /// Whether a node that was full has room again for what it lacks, and some more.
     pub fn can_catch_up(&self, node: NodeId) -> bool {
         Placement::can_catch_up(self.free_on(node), self.tally(node).lacking)
+            && self.can_go_on_rebuilding(node)
     }
 
-    /// Sets aside nodes whose disks something else has filled, if the rest can go on writing.
+    /// Whether repair may write a file to a node, and leave its disk the room that deleting needs.
+    pub fn has_room_to_rebuild(&self, node: NodeId, file_bytes: u64) -> bool {
+        let space = |id| self.members.node(id).condition().space;
+        let own = space(node);
+        let sharers = self.members.readable().filter(|id| space(id).device == own.device);
+        let at_once = |id| self.tally(id).lacking.bytes.min(FILES_AT_ONCE * file_bytes);
+        let writing_bytes = sharers.iter().map(at_once).sum::<u64>().max(file_bytes);
+        own.free_bytes >= writing_bytes + self.placement.lock().kept_from_repair_bytes(sharers)
+    }
+
+    fn can_go_on_rebuilding(&self, node: NodeId) -> bool {
+        let lacking = self.tally(node).lacking;
+        lacking.files == 0
+            || self.unlisted().contains(node)
+            || self.has_room_to_rebuild(node, lacking.bytes / lacking.files)
+    }
+
+    /// Sets aside nodes whose disks something else has filled, or repair would, if the rest can go on writing.
     pub fn set_aside_full_nodes(&self) {
         let online = self.members.online();
-        let full = online.filter(|node| Placement::is_filled_by_others(self.free_on(node)));
+        let full = online.filter(|node| {
+            Placement::is_filled_by_others(self.free_on(node)) || !self.can_go_on_rebuilding(node)
+        });
         if !full.is_empty() && self.members.is_quorum(online - full) {
             let reason = |node| match self.members.buckets().contains(node) {
                 true => "it has come to the size that it was given",

@@ -109,6 +109,32 @@ fn zeroing_a_range_needs_room_unless_it_frees_as_much() {
     ["first", "image"].into_iter().for_each(|name| write_zeros(&open(name), LEN).unwrap());
 }
 
+#[test]
+#[ignore = "needs root"]
+fn a_node_that_comes_back_to_a_full_disk_does_not_take_the_room_for_deleting() {
+    for others_take_its_room in [false, true] {
+        let mut rig = Rig::empty();
+        Disk::Tmpfs.mount(&rig, "pool", 32);
+        rig.init("--nodes 4 --parity 1");
+        rig.shell("mv pool/node-00 away; mkdir pool/node-00; touch pool/node-00/stranger").ok();
+        rig.mount("");
+        rig.shell("head -c 40M /dev/zero > mnt/big").fails(1, "No space left");
+        sync(&rig);
+        if others_take_its_room {
+            rig.shell("fallocate -l 6M pool/filler").ok();
+        }
+        rig.shell("rm -r pool/node-00; mv away pool/node-00; epsfs repair mnt || true").ok();
+        rig.await_status("the repair", |status| match others_take_its_room {
+            true => status["nodes"][0]["state"] == "full",
+            false => status["state"] == "healthy",
+        });
+        rig.remount("");
+        rig.shell("rm mnt/big; sync mnt").ok();
+        rig.await_state("healthy");
+        assert!(!rig.log().contains("No space left"), "the volume has filled its disk");
+    }
+}
+
 fn deletes_while_others_fill_the_disks(disk: Disk) {
     println!("on {disk:?}");
     let mut rig = on_own_disks(disk, 3, 48, "");
