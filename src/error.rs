@@ -42,6 +42,19 @@ pub enum Error {
     Unsupported,
     #[error("the volume is full; delete files or snapshots, or add a disk with `epsfs add`")]
     NoSpace,
+    #[error(
+        "the metadata has filled its part of the memory budget; delete files or snapshots, or give \
+         epsfs more memory. `epsfs status` shows the budget"
+    )]
+    MetadataTooLarge,
+    #[error(
+        "there is too little memory for this volume; {}",
+        match (needed_bytes.div_ceil(1 << 20), is_given) {
+            (needed, true) => format!("it needs a budget of about {needed} MiB, so raise memory= or EPSFS_MEMORY"),
+            (needed, false) => format!("it needs about {needed} MiB, so add memory or swap, or raise the limit of its cgroup"),
+        }
+    )]
+    TooLittleMemory { needed_bytes: u64, is_given: bool },
     #[error("these disks have too little room for a volume; free some, or choose others")]
     NoRoomToCreate,
 
@@ -360,6 +373,7 @@ impl Error {
             Self::NotPermitted => libc::EPERM,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::NoSpace | Self::NoRoomToCreate | Self::NoRoomToRestore { .. } => libc::ENOSPC,
+            Self::MetadataTooLarge => libc::ENOSPC,
             Self::Stale => libc::ESTALE,
             Self::KeyNeeded => libc::ENOKEY,
             Self::ReadOnly

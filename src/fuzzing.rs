@@ -89,7 +89,7 @@ fn feed_journal(bytes: &[u8]) {
         }
         Some(file)
     };
-    feed_checkpoint(&name.recover(&|_, payload| Some(payload.len()), mirror).entries);
+    feed_checkpoint(&name.recover(&|_, payload| Some(payload.len()), mirror).into_entries());
 }
 
 fn feed_checkpoint(mut entries: &[u8]) {

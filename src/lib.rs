@@ -19,6 +19,7 @@ pub mod fuzzing;
 mod gf;
 #[cfg(test)]
 mod large;
+mod memory;
 mod node;
 mod repair;
 mod runtime;

@@ -244,6 +244,16 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     if status.is_low_on_space() && status.state != State::Failed {
         advice.push(lack_of_space(status, &target));
     }
+    if status.is_low_on_memory() {
+        let [bytes, limit] =
+            [status.memory.metadata_bytes, status.memory.metadata_limit_bytes].map(text::size);
+        let more =
+            if status.memory.automatic { "add memory" } else { "mount with a larger memory=" };
+        advice.push((
+            format!("The metadata takes {bytes} of memory. At {limit}, new files and writes are refused."),
+            format!("Delete files or snapshots, or {more}."),
+        ));
+    }
     if let Some(cause) = cause.filter(|_| !status.needs_choice) {
         advice.push(("The volume takes no writes.".into(), cause));
     }

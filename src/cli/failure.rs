@@ -14,6 +14,8 @@ pub(super) enum Failure {
     Volume(#[from] crate::Error),
     #[error(transparent)]
     Option(#[from] super::options::BadOption),
+    #[error("EPSFS_MEMORY: {0}")]
+    MemoryVariable(String),
     /// An error of the mount's daemon, as it worded it.
     #[error("{0}")]
     Daemon(String),

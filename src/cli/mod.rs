@@ -124,7 +124,7 @@ pub fn main() -> ExitCode {
     };
     logging::start();
     crate::node::descriptors::raise_limit();
-    crate::node::buffer::bound_allocator();
+    crate::memory::pool::bound_allocator();
     match command.run().inspect_err(output::complain) {
         Ok(code) if !output::has_failed() => code,
         _ => failed.into(),

@@ -27,6 +27,9 @@ scrub_buckets: let those scrubs read the nodes in buckets too.
 
 node_timeout=TIME: how long a node may take to answer before it is set aside (10s).
 
+memory=SIZE: the most that the daemon may take, 80M or more (half of the machine's memory or of \
+the cgroup's limit, and more as the metadata grows).
+
 force: take the volume from a process on another machine that has not closed it. Be sure that \
 it is gone: two writers destroy a volume.
 
@@ -174,6 +177,7 @@ impl Options {
             ("repair_rate", rate) => policy.rate_bytes = Some(units::size(rate.unwrap_or(""))?),
             ("repair_gap", Some("0")) => self.settings.repair_gap_bytes = 0,
             ("repair_gap", gap) => self.settings.repair_gap_bytes = units::size(gap.unwrap_or(""))?,
+            ("memory", size) => self.settings.memory_bytes = Some(units::size(size.unwrap_or(""))?),
             ("scrub_buckets", None) => policy.scrubs_buckets = true,
             ("scrub", Some("off")) => policy.scrub_every = None,
             ("scrub", time) => policy.scrub_every = Some(units::duration(time.unwrap_or(""))?),
@@ -273,6 +277,7 @@ mod tests {
             "repair_rate",
             "repair_rate=0",
             "scrub=x",
+            "memory=50%",
             "log=",
             "ro=1",
             "nosuch",

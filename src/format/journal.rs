@@ -10,6 +10,8 @@
 //! | none                     | on some mirror    | damage                     |
 //! | none                     | none              | the end; never acknowledged |
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::codec::{self, Magic};
@@ -77,7 +79,8 @@ impl JournalName {
             for node in self.mirrors.iter() {
                 let Some(mirror) = fetch(node) else { continue };
                 while let Some((entries, next)) = self.frame_at(&mirror, found.end, vet) {
-                    found.entries.extend_from_slice(entries);
+                    let first = entries.as_ptr().addr() - mirror.as_ptr().addr();
+                    found.entries.push(first..first + entries.len());
                     starts.push(found.end);
                     found.frames.extend_from_slice(&mirror[found.end..next.min(mirror.len())]);
                     found.frames.resize(next, 0);
@@ -102,7 +105,8 @@ impl JournalName {
 
 #[derive(Default)]
 pub(crate) struct Recovered {
-    pub entries: Vec<u8>,
+    /// Where they lie in `frames`.
+    entries: Vec<Range<usize>>,
     /// What a whole mirror holds.
     pub frames: Vec<u8>,
     /// Acknowledged frames are lost.
@@ -115,6 +119,18 @@ pub(crate) struct Recovered {
 }
 
 impl Recovered {
+    /// All frames' entries, joined in the memory that the frames had.
+    pub fn into_entries(self) -> Vec<u8> {
+        let (mut bytes, mut len) = (self.frames, 0);
+        for range in self.entries {
+            bytes.copy_within(range.clone(), len);
+            len += range.len();
+        }
+        bytes.truncate(len);
+        bytes.shrink_to_fit();
+        bytes
+    }
+
     pub fn shorter_than(&self, len: usize) -> Nodes {
         self.sound_lens.iter().filter(|(_, sound)| *sound < len).map(|(node, _)| *node).collect()
     }
@@ -135,7 +151,8 @@ mod tests {
             spoilt[node.get()].iter().for_each(|frame| mirror[frame * PAGE_BYTES + 33] ^= 1);
             Some(mirror)
         });
-        (found.entries, found.damaged, found.flawed.iter().map(|node| node.0).collect())
+        let (damaged, flawed) = (found.damaged, found.flawed.iter().map(|node| node.0).collect());
+        (found.into_entries(), damaged, flawed)
     }
 
     #[test]

@@ -16,18 +16,24 @@ pub(super) struct Gate<T> {
     inner: T,
     state: Mutex<State<T>>,
     turn_freed: Condvar,
+    /// With this many bytes left behind, a thread that brings more waits, even if others then find no thread.
+    limit_bytes: usize,
+    bytes_freed: Condvar,
 }
 
 struct State<T> {
     free_turns: usize,
     /// Empty while any turn is free. Each has a caller who waits, or pages that the kernel counts as dirty.
-    left_behind: VecDeque<Job<T>>,
+    left_behind: VecDeque<(Job<T>, usize)>,
+    /// The bytes that have been copied for them.
+    copied_bytes: usize,
 }
 
 impl<T> Gate<T> {
-    pub fn new(inner: T, turns: usize) -> Self {
-        let state = Mutex::new(State { free_turns: turns, left_behind: VecDeque::new() });
-        Self { inner, state, turn_freed: Condvar::new() }
+    pub fn new(inner: T, turns: usize, limit_bytes: usize) -> Self {
+        let state =
+            Mutex::new(State { free_turns: turns, left_behind: VecDeque::new(), copied_bytes: 0 });
+        Self { inner, state, turn_freed: Condvar::new(), limit_bytes, bytes_freed: Condvar::new() }
     }
 
     pub fn pass(&self, job: impl FnOnce(&T) + Send + 'static) {
@@ -39,9 +45,14 @@ impl<T> Gate<T> {
         let mut state = self.state.lock();
         let is_busy = |state: &mut State<T>| state.free_turns == 0 && state.left_behind.is_empty();
         self.turn_freed.wait_while_for(&mut state, is_busy, PATIENCE);
+        let is_full = |state: &mut State<T>| {
+            state.copied_bytes > 0 && state.copied_bytes + bytes.len() > self.limit_bytes
+        };
+        self.bytes_freed.wait_while(&mut state, is_full);
         if state.free_turns == 0 {
-            let bytes = bytes.to_vec();
-            state.left_behind.push_back(Box::new(move |inner| job(inner, &bytes)));
+            let (len, bytes) = (bytes.len(), bytes.to_vec());
+            state.copied_bytes += len;
+            state.left_behind.push_back((Box::new(move |inner| job(inner, &bytes)), len));
             return;
         }
         state.free_turns -= 1;
@@ -54,11 +65,13 @@ impl<T> Gate<T> {
 
     fn next_or_leave(&self) -> Option<Job<T>> {
         let mut state = self.state.lock();
-        let next = state.left_behind.pop_front();
-        if next.is_none() {
+        let Some((job, len)) = state.left_behind.pop_front() else {
             state.free_turns += 1;
             self.turn_freed.notify_one();
-        }
-        next
+            return None;
+        };
+        state.copied_bytes -= len;
+        self.bytes_freed.notify_all();
+        Some(job)
     }
 }

@@ -61,7 +61,8 @@ fn new(mode: u32, umask: u32, owner: Owner) -> New<'static> {
 
 impl Adapter {
     pub fn new(parts: Parts, channel: OwnedFd) -> Self {
-        let changes = Gate::new(Changes::new(parts.clone()), CHANGING_THREADS);
+        let queue_bytes = parts.volume.store().memory().shares().queue_bytes();
+        let changes = Gate::new(Changes::new(parts.clone()), CHANGING_THREADS, queue_bytes);
         let Parts { volume, writers, cache, durability, announcer, flags } = parts;
         let source = volume.clone();
         let reads = Reads::<_, ReplyData>::new(
@@ -120,7 +121,9 @@ impl Filesystem for Adapter {
         if self.flags.read().allow_other {
             let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
         }
-        let _ = config.set_max_write(MAX_WRITE_BYTES);
+        // Each thread keeps the pages that its longest request has touched. Reads get the same limit.
+        let request_bytes = self.volume.store().memory().request_bytes();
+        let _ = config.set_max_write(MAX_WRITE_BYTES.min(request_bytes as u32));
         // Cached reads share this limit with mapped pages, which must not reach it while they wait.
         let _ = config.set_max_background(u16::MAX);
         let _ = config.set_congestion_threshold(CONGESTED_REQUESTS);

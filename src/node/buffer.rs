@@ -1,70 +1,22 @@
-//! Page-aligned buffers, reused so that streaming pays for no page faults.
+//! Page-aligned buffers. The large ones come from the process's pool.
 
-use std::cmp::Reverse;
 use std::ops::{Deref, DerefMut, Range};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use itertools::Itertools;
-use memmap2::{Advice, MmapMut};
-use parking_lot::Mutex;
+use memmap2::MmapMut;
+
+use crate::memory::{Charge, pool};
 
 pub(crate) const PAGE_BYTES: usize = 4096;
 
 /// Smaller buffers come from the allocator.
 const POOLED_FROM_BYTES: usize = 128 << 10;
 
-/// Idle buffers are kept only while they and the buffers in use stay below this.
-const POOL_LIMIT_BYTES: usize = 496 << 20;
-
-struct Pool {
-    idle: Vec<MmapMut>,
-    mapped_bytes: usize,
-}
-
-static POOL: Mutex<Pool> = Mutex::new(Pool { idle: Vec::new(), mapped_bytes: 0 });
-
-impl Pool {
-    /// Takes out idle buffers, for the caller to unmap once it has let go of the pool. The largest go
-    /// first: they are made again from huge pages, which costs much less for each byte.
-    fn shrink_to(&mut self, limit_bytes: usize) -> Vec<MmapMut> {
-        let mut surplus = Vec::new();
-        while self.mapped_bytes > limit_bytes
-            && let Some(place) = self.idle.iter().position_min_by_key(|map| Reverse(map.len()))
-        {
-            self.mapped_bytes -= self.idle[place].len();
-            surplus.push(self.idle.remove(place));
-        }
-        surplus
-    }
-}
-
-/// Gives idle buffers back to the system.
-pub(crate) fn release_idle() {
-    let surplus = POOL.lock().shrink_to(0);
-    drop(surplus);
-}
-
-/// Makes the allocator give large blocks back when they are freed. Left to itself, glibc keeps up
-/// to 64 MiB for every thread that has once read a journal or written a checkpoint.
-///
-/// Also keeps it to one heap for each processor. With its usual eight, threads that take turns at
-/// requests would each find theirs cold.
-pub(crate) fn bound_allocator() {
-    #[cfg(target_env = "gnu")]
-    let heaps = std::thread::available_parallelism().map_or(1, |count| count.get() as libc::c_int);
-    #[cfg(target_env = "gnu")]
-    // SAFETY: `mallopt` takes two integers, and locks what it changes.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
-        libc::mallopt(libc::M_ARENA_MAX, heaps);
-    }
-}
-
 /// Bytes that start on a page boundary. A new buffer holds leftovers, not zeros.
 pub(crate) struct Buffer {
     memory: Memory,
     len: usize,
+    charge: OnceLock<Charge>,
 }
 
 enum Memory {
@@ -74,16 +26,20 @@ enum Memory {
 
 impl Buffer {
     pub fn new(len: usize) -> Self {
-        let mapped = (len >= POOLED_FROM_BYTES).then(|| Self::map(len)).flatten();
+        let mapped = (len >= POOLED_FROM_BYTES).then(|| pool::take(len)).flatten();
         let memory = mapped.map(Memory::Mapped).unwrap_or_else(|| {
             let bytes = vec![0; len + PAGE_BYTES];
             Memory::Heap { start: bytes.as_ptr().addr().wrapping_neg() % PAGE_BYTES, bytes }
         });
-        Self { memory, len }
+        Self { memory, len, charge: OnceLock::new() }
     }
 
     pub fn copy_of(bytes: &[u8]) -> Self {
         Self::padded(bytes, bytes.len())
+    }
+
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
     }
 
     /// A copy, and zeros up to `len`.
@@ -94,31 +50,13 @@ impl Buffer {
         rest.fill(0);
         buffer
     }
-
-    fn map(len: usize) -> Option<MmapMut> {
-        // Two sizes for each power of two, so that a returned buffer is likely to fit again.
-        let size = len.next_multiple_of(len.next_power_of_two() / 4);
-        let mut pool = POOL.lock();
-        if let Some(index) = pool.idle.iter().rposition(|map| map.len() == size) {
-            return Some(pool.idle.remove(index));
-        }
-        let map = MmapMut::map_anon(size).ok()?;
-        pool.mapped_bytes += size;
-        let _surplus = pool.shrink_to(POOL_LIMIT_BYTES);
-        drop(pool);
-        let _ = map.advise(Advice::HugePage);
-        Some(map)
-    }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
         let empty = Memory::Heap { bytes: Vec::new(), start: 0 };
         if let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) {
-            let mut pool = POOL.lock();
-            pool.idle.push(map);
-            let _surplus = pool.shrink_to(POOL_LIMIT_BYTES);
-            drop(pool);
+            pool::give_back(map);
         }
     }
 }
@@ -151,6 +89,12 @@ pub(crate) struct Bytes {
 }
 
 impl Bytes {
+    /// Keeps `charge` for as long as any part of the buffer is in use.
+    pub fn charged(self, charge: Charge) -> Self {
+        let _ = self.buffer.charge.set(charge);
+        self
+    }
+
     pub fn slice(&self, start: usize, len: usize) -> Self {
         assert!(start + len <= self.range.len());
         let start = self.range.start + start;

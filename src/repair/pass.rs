@@ -11,13 +11,16 @@ use crate::error::{Error, Result};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
 use crate::runtime::{self, Instant, Mutex};
-use crate::store::{Depth, Manner, Pack, Store};
+use crate::store::{Depth, Pack, Store};
 use crate::text;
 
 /// Packs in hand at once, and segments of each that are being read, so that reading, computing
 /// and writing overlap.
 const LANES: usize = 3;
 const WINDOW: usize = 3;
+
+/// How often a repair that waits for its rate looks whether its memory is wanted.
+const PACE_STEP: Duration = Duration::from_millis(100);
 
 struct Pass<'a> {
     repairer: &'a Repairer,
@@ -95,7 +98,7 @@ impl Repairer {
         let (rebuilder, tally) = (Rebuilder::new(store, window), Mutex::default());
         let pass = Pass { repairer: self, started: Instant::now(), rebuilder, tally };
         for pack in store.segments().flawed().iter().filter(|pack| pack.spread().is_disputed) {
-            store.segments().reopen_disputes(pack, &Manner::exact())?;
+            store.segments().reopen_disputes(pack)?;
         }
         let mut nodes = cast(store);
         while !self.stop.is_raised() && pass.sweep(nodes) {
@@ -180,9 +183,11 @@ impl Pass<'_> {
         let stored = self.rebuilder.rebuild(pack, &targets, |step| {
             credits.push(self.count(&step));
             self.show_progress(needy);
-            self.pace();
+            // Other jobs may be waiting for this one's memory. The pause is then made up after the pack.
+            self.pace(|| !store.memory().has_waiting_jobs());
             !self.repairer.stop.is_raised()
         });
+        self.pace(|| true);
         let stored = stored.unwrap_or_else(|error| {
             // That is no fault of the pack's, so the next pass takes it up again.
             if !matches!(error, Error::Interrupted) {
@@ -257,11 +262,15 @@ impl Pass<'_> {
         (activity.repair, activity.repair_so_far) = (Some(progress), Some(report));
     }
 
-    /// Waits until the bytes read so far are within the rate.
-    fn pace(&self) {
+    /// Waits until the bytes read so far are within the rate, for as long as it `may_wait`.
+    fn pace(&self, may_wait: impl Fn() -> bool) {
         if let Some(rate_bytes) = self.repairer.policy.rate_bytes {
             let due = Duration::from_secs_f64(self.report().read_bytes as f64 / rate_bytes as f64);
-            self.repairer.stop.wait(due.saturating_sub(self.started.elapsed()));
+            while let Some(left) =
+                due.checked_sub(self.started.elapsed()).filter(|it| !it.is_zero())
+                && may_wait()
+                && !self.repairer.stop.wait(left.min(PACE_STEP))
+            {}
         }
     }
 }

@@ -66,7 +66,7 @@ pub(super) struct Step {
 
 impl Step {
     fn manner(&self) -> Manner<'static> {
-        Manner { meter: self.read.clone(), lane: Lane::Free, ..Manner::exact() }
+        Manner { meter: self.read.clone(), lane: Lane::Free, ..Manner::of_job() }
     }
 }
 
@@ -96,9 +96,10 @@ impl<'a> Rebuilder<'a> {
         &self,
         pack: &Arc<Pack>,
         targets: &[(NodeIndex, NodeId)],
-        report: impl FnMut(Step) -> bool,
+        mut report: impl FnMut(Step) -> bool,
     ) -> Result<Nodes> {
-        let stored = self.store.refill(pack, targets, |writer| self.fill(writer, pack, report))?;
+        let stored =
+            self.store.refill(pack, targets, |writer| self.fill(writer, pack, &mut report))?;
         Ok(pack.stripe().at(stored))
     }
 
@@ -116,8 +117,9 @@ impl<'a> Rebuilder<'a> {
         let (mut turn, mut segments, mut window) =
             (Some(self.reading.lock()), pack.segments(), VecDeque::new());
         let (mut writing, fetcher) = (None, &mut Fetcher::new(self.store.segments()));
+        let ahead = if writer.may_work_ahead() { self.window } else { 1 };
         while !writer.positions().is_empty() {
-            for segment in segments.by_ref().take(self.window - window.len()) {
+            for segment in segments.by_ref().take(ahead - window.len()) {
                 let is_last = segment.info.is_last;
                 let read = std::mem::replace(&mut read, Meter::new());
                 window.push_back(self.begin(

@@ -11,6 +11,7 @@ use crate::error::Error;
 use crate::format::label::{Home, Role, Roster};
 use crate::format::nodes::NodeId;
 use crate::format::root::ErrorCounts;
+use crate::memory::MemoryStatus;
 use crate::node::member::NodeState;
 use crate::store::members::{NOT_RECREATED, read_quorum};
 use crate::text;
@@ -106,6 +107,9 @@ pub(crate) struct Status {
     /// What the nodes' file systems hold besides the volume.
     #[serde(default)]
     pub foreign_bytes: u64,
+    /// Of the daemon, or of this command if the volume is not mounted.
+    #[serde(default)]
+    pub memory: MemoryStatus,
     /// Data segments in each code.
     pub segments: BTreeMap<String, u64>,
     pub degraded_segments: u64,
@@ -151,6 +155,10 @@ impl Status {
 
     pub fn is_low_on_space(&self) -> bool {
         self.free_share() < 0.1
+    }
+
+    pub fn is_low_on_memory(&self) -> bool {
+        self.memory.metadata_bytes > self.memory.metadata_limit_bytes / 10 * 9
     }
 
     pub fn node(&self, index: u8) -> Option<&NodeStatus> {
@@ -286,6 +294,7 @@ impl Repairer {
             snapshots: capacity.snapshots,
             snapshot_bytes: capacity.snapshot_bytes,
             foreign_bytes: self.foreign_bytes(),
+            memory: self.volume.memory_status(),
             segments: by_code,
             degraded_segments,
             failed_segments,

@@ -12,6 +12,7 @@ use super::users::Users;
 use crate::code::CodeKind;
 use crate::crypto::{Key, Passphrase};
 use crate::error::{Error, Result};
+use crate::memory::MIB;
 use crate::repair::{Policy, Repairer};
 use crate::runtime::{self, in_time, simulate};
 use crate::store::Access;
@@ -86,6 +87,7 @@ impl Run {
                 world.widest = rng.usize(2..7);
                 world.capacity_bytes = rng.choice([1200, 2000, 3200]).unwrap() << 10;
             }
+            world.memory_bytes = (rng.u8(..4) == 0).then(|| (rng.usize(80..160) * MIB) as u64);
         });
         log::info!("{faults:?} on {geometry:?} in {code}");
         let volume = site.open(Access::Write).unwrap();

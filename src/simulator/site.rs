@@ -285,8 +285,8 @@ impl Site {
     }
 
     pub fn settings(&self, access: Access) -> Settings {
-        let widest = self.world().widest;
-        Settings { node_timeout: NODE_TIMEOUT, widest, ..Settings::new(access) }
+        let World { widest, memory_bytes, .. } = *self.world();
+        Settings { node_timeout: NODE_TIMEOUT, widest, memory_bytes, ..Settings::new(access) }
     }
 
     pub fn open_as(&self, name: &Path, settings: Settings, key: Key) -> Result<Volume> {

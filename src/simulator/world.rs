@@ -112,6 +112,8 @@ pub(super) struct World {
     pub capacity_files: usize,
     /// The widest sub-chunks. With narrow ones, these small disks get packs of many segments.
     pub widest: usize,
+    /// The budget of each process, if it is tight.
+    pub memory_bytes: Option<u64>,
     /// That of the volume, if it is encrypted.
     pub passphrase: Option<Passphrase>,
     rng: Rng,
@@ -140,6 +142,7 @@ impl World {
             capacity_bytes,
             capacity_files: 1 << 20,
             widest: FULL_WIDTH,
+            memory_bytes: None,
             passphrase: None,
             rng,
             surprise: None,

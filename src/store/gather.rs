@@ -64,20 +64,30 @@ impl Store {
     /// Fills all of `parts`, none of which is empty.
     pub fn gather(&self, mut parts: Vec<Part>, manner: &Manner) -> Result<()> {
         parts.sort_unstable_by_key(|(at, _)| *at);
-        let mut runs = Vec::<Vec<Part>>::new();
+        let (mut runs, most_bytes) =
+            (Vec::<Vec<Part>>::new(), self.memory().shares().gathering_bytes());
+        let longest_bytes = most_bytes.min(LONGEST_RUN_BYTES as usize) as u32;
         for part in parts {
             let joins = |run: &&mut Vec<Part>| {
                 let (start, end) = (run[0].0, end_of(&run[run.len() - 1]));
                 start.pack == part.0.pack
                     && part.0.offset <= end + LONGEST_GAP_BYTES
-                    && end_of(&part) - start.offset <= LONGEST_RUN_BYTES
+                    && end_of(&part) - start.offset <= longest_bytes
             };
             match runs.last_mut().filter(joins) {
                 Some(run) => run.push(part),
                 None => runs.push(vec![part]),
             }
         }
-        for runs in runs.chunks_mut(RUNS_AT_ONCE) {
+        let mut rest = &mut runs[..];
+        while !rest.is_empty() {
+            let mut bytes = 0;
+            let fits = |run: &&Vec<Part>| {
+                bytes += span(run).1;
+                bytes <= most_bytes
+            };
+            let count = rest.iter().take(RUNS_AT_ONCE).take_while(fits).count().max(1);
+            let runs = rest.split_off_mut(..count).expect("so many are left");
             let begin = |run: &Vec<Part>| {
                 let (at, len) = span(run);
                 self.segments.begin_read(&self.segments.get(at.pack)?, at.offset, len, manner).ok()

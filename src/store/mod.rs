@@ -17,13 +17,13 @@
 //! 1. The repairer's `reshaping`, then `scrubbing`, then `repairing`, then `watcher`; `tracker`; `dropping_pages`
 //! 2. A mount's `opening`, then the volume's `writing`, then its mover's `shifting`, then its `turn`
 //! 3. The volume's `tending`, then `Log::checkpointing`; `Store::reaping`
-//! 4. `Pack::moved_in`, then a repair's `reading`, its `writing`, and its `replacements` or `tally`
+//! 4. `Pack::moved_in`, then a lease for maintenance, then a repair's `reading`, its `writing`, and its `replacements` or `tally`
 //! 5. `Log::committer`; `Log::search`
 //! 6. The volume's `tree`; `Segments::transfer`
 //! 7. `Log::tail`
 //! 8. `Log::contents`
 //! 9. The placement
-//! 10. `Segments::examining`, then `Segments::decoding`, then a cached shard's `Load`, then `Segments::cache`
+//! 10. `Segments::examining`, then a lease for decoding or `Segments::decoding`, then a cached shard's `Load`, then `Segments::cache`
 //! 11. `Segments::table`, then `Pack::spread`, then `Segments::trash` or `Pack::contradictions`; `Segments::paces`
 //! 12. `Members::state`
 //! 13. `OpenShards`; a node's `dir`, then its `successor`, `mirror` or `condition`
@@ -59,6 +59,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use crate::error::Result;
+use crate::memory::MemoryBudget;
 use crate::runtime::{Instant, Mutex, MutexGuard};
 use log::Log;
 use members::Members;
@@ -104,6 +105,10 @@ impl Store {
 
     pub fn segments(&self) -> &Segments {
         &self.segments
+    }
+
+    pub fn memory(&self) -> &MemoryBudget {
+        self.segments.memory()
     }
 
     pub fn log(&self) -> &Log {

@@ -16,6 +16,7 @@ use crate::error::{Error, Result};
 use crate::format::codec::FORMAT_VERSION;
 use crate::format::nodes::Nodes;
 use crate::format::root::Contents;
+use crate::memory::MemoryBudget;
 use crate::node::disk::Disk;
 use crate::node::locate::{Located, locate_state};
 use crate::node::sighting::Found;
@@ -30,6 +31,7 @@ struct Opener<'a> {
     path: &'a Path,
     apart_from: Option<&'a Path>,
     key: Key<'a>,
+    memory: Arc<MemoryBudget>,
 }
 
 /// A state that has been read. Nothing has been written yet but the holder's name.
@@ -86,7 +88,7 @@ impl Opener<'_> {
             self.members(Settings { choice, ..settings })?;
         contents.keep_mirrors_among(nodes);
         *state = State::default();
-        Ok(Loaded { store: Store::replay(members, contents, state)?, found })
+        Ok(Loaded { store: Store::replay(members, contents, &self.memory, state)?, found })
     }
 
     /// Reads the state that wins. If the nodes may hold another, a writer fails with both, and a
@@ -97,7 +99,7 @@ impl Opener<'_> {
         let (writes, choice) = (settings.access.writes(), settings.choice);
         let elected =
             dispute.states.iter().position(|it| it.nodes == holders).expect("it is a state");
-        let replayed = Store::replay(members, contents, state);
+        let replayed = Store::replay(members, contents, &self.memory, state);
         if let (Some(node), Some(others)) = (choice, unproven)
             && replayed.as_ref().map_or_else(is_unreadable, |store| store.lacks_packs(others))
         {
@@ -196,7 +198,8 @@ impl Store {
         key: Key,
         state: &mut (impl Replay + Default),
     ) -> Result<Self> {
-        let opener = Opener { disk: &disk, path, apart_from, key };
+        let memory = MemoryBudget::new(settings.memory_bytes)?;
+        let opener = Opener { disk: &disk, path, apart_from, key, memory };
         let Loaded { mut store, found } = opener.load(settings, state)?;
         let is_locked = store.members.secrecy().is_locked();
         if settings.is_new {
@@ -226,12 +229,20 @@ impl Store {
     }
 
     /// Reads what the elected root names. It writes nothing.
-    fn replay(members: Members, contents: Contents, state: &mut impl Replay) -> Result<Self> {
-        let placement = Arc::new(Mutex::new(Placement::new(members.settings().widest)));
+    fn replay(
+        members: Members,
+        contents: Contents,
+        memory: &Arc<MemoryBudget>,
+        state: &mut impl Replay,
+    ) -> Result<Self> {
+        let placement =
+            Arc::new(Mutex::new(Placement::new(members.settings().widest).within(memory.clone())));
         let members = Arc::new(members);
-        let segments = Segments::new(members.clone(), placement.clone());
+        let segments = Segments::new(members.clone(), placement.clone(), memory.clone());
+        state.begin(memory.clone());
         let recovery =
             Recovery::replay(members.clone(), placement.clone(), segments.clone(), contents, state);
+        state.check_fit()?;
         let recovery = recovery.map_err(|error| match is_unreadable(&error) {
             true if members.secrecy().is_locked() => needs_key("some of the metadata is unsound"),
             _ => error,

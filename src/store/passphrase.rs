@@ -8,7 +8,11 @@ use crate::error::{Error, Result};
 use crate::format::label::VolumeId;
 use crate::format::nodes::Nodes;
 use crate::format::secrets::WrappedKey;
+use crate::memory::MIB;
 use crate::node::vault::Vault;
+
+/// What Argon2 takes for one passphrase.
+const STRETCHING_BYTES: usize = 64 * MIB;
 
 pub(super) fn wrap(passphrase: &Passphrase, volume: VolumeId, keys: &Keys) -> Result<WrappedKey> {
     passphrase.wrap(volume, keys).ok_or(Error::Short(ErrorKind::OutOfMemory.into()))
@@ -18,9 +22,11 @@ impl Store {
     /// Says which nodes may still hold the key under the old one.
     pub fn set_passphrase(&self, old: &Passphrase, new: &Passphrase) -> Result<Nodes> {
         let (volume, wrapped) = (self.members.volume(), self.log.pause().contents().key);
+        let stretching = self.memory().lend_for_maintenance(STRETCHING_BYTES)?;
         let keys =
             old.unwrap(volume, &wrapped.ok_or(Error::NotEncrypted)?).ok_or(Error::WrongKey)?;
         let wrapped = wrap(new, volume, &keys)?;
+        drop(stretching);
         self.log.check_writable()?;
         let written = self.log.update_root(|root| root.key = Some(wrapped));
         written.map_err(|cause| Error::PassphraseInDoubt { cause: cause.to_string() })?;

@@ -1,11 +1,21 @@
 //! How the layers above are given their changes back.
 
+use std::sync::Arc;
+
 use crate::format::codec::Malformed;
 use crate::format::pack::{Location, PackId};
+use crate::memory::MemoryBudget;
 
 /// What the log's changes build. A replay is strict at first. If that fails, it begins again as a
 /// salvage, which takes whatever it can.
 pub(crate) trait Replay {
+    /// Before the first change: what is built must fit in this budget.
+    fn begin(&mut self, memory: Arc<MemoryBudget>);
+
+    /// After the replay, however that has ended. If this fails, what was built is incomplete, and nothing
+    /// else that it says may be used.
+    fn check_fit(&self) -> crate::error::Result<()>;
+
     /// A salvage never fails.
     fn apply(&mut self, changes: &[u8]) -> Result<(), Malformed>;
 

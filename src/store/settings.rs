@@ -33,6 +33,8 @@ pub(crate) struct Settings {
     pub choice: Option<NodeId>,
     /// A repair reads through gaps up to this long, to save requests.
     pub repair_gap_bytes: u64,
+    /// The budget of memory. Without one, it follows from the machine.
+    pub memory_bytes: Option<u64>,
     /// The most bytes in a sub-chunk. With few, a small volume has packs like a large one's.
     pub widest: usize,
     /// Whether it has just been laid out, and is about to be closed. It then needs no journal.
@@ -48,6 +50,7 @@ impl Settings {
             force: false,
             choice: None,
             repair_gap_bytes: 0,
+            memory_bytes: None,
             widest: FULL_WIDTH,
             is_new: false,
         }

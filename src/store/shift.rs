@@ -21,22 +21,23 @@ impl Store {
     }
 
     /// Stores what `fill` appends on these nodes, and says at which positions that has been done.
+    /// With little memory, `fill` is called several times, for a few of them each.
     pub fn refill(
         &self,
         pack: &Arc<Pack>,
         targets: &[(NodeIndex, NodeId)],
-        fill: impl FnOnce(&mut Writer) -> Result<()>,
+        mut fill: impl FnMut(&mut Writer) -> Result<()>,
     ) -> Result<NodeSet> {
         let make_durable = |operation| {
             self.log.check_writable()?;
             if self.log.durable() < operation { self.log.commit(Depth::All) } else { Ok(()) }
         };
-        self.segments.refill(
-            pack,
-            targets,
-            (make_durable, || self.log.record_move(pack.clone())),
-            fill,
-        )
+        let mut stored = NodeSet::EMPTY;
+        for targets in targets.chunks(self.segments.files_at_once(pack, targets)) {
+            let record = || self.log.record_move(pack.clone());
+            stored |= self.segments.refill(pack, targets, (make_durable, record), &mut fill)?;
+        }
+        Ok(stored)
     }
 
     /// Copies sound files to these nodes, in place of their own. Says which positions have moved.

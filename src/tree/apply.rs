@@ -8,7 +8,7 @@ use super::names::Entry;
 use super::timeline::{FOREVER, Version};
 use super::usage::Era;
 use super::{Body, Change, Content, Extent, Inode, InodeId, Stat};
-use super::{MAX_FILE_BYTES, Tree, check_name, require, weight};
+use super::{MAX_FILE_BYTES, Tree, check_name, footprint, require, weight};
 use crate::format::pack::Location;
 
 impl Tree {
@@ -112,6 +112,7 @@ impl Tree {
     /// Adds a live inode, whose number is free, without extents.
     pub(super) fn insert_inode(&mut self, id: InodeId, inode: Inode) {
         self.weight_bytes += weight::of_inode(&inode);
+        self.footprint_bytes += footprint::of_inode(&inode);
         self.inodes.insert(id, inode.numbered(id));
         self.next_id = self.next_id.max(InodeId(id.0 + 1));
         self.census.inodes += 1;
@@ -121,6 +122,7 @@ impl Tree {
     pub(super) fn remove_inode(&mut self, id: InodeId) -> Option<Inode> {
         let inode = self.inodes.remove(id)?;
         self.weight_bytes -= weight::of_inode(&inode);
+        self.footprint_bytes -= footprint::of_inode(&inode);
         self.census.inodes -= 1;
         Some(inode)
     }
@@ -154,6 +156,7 @@ impl Tree {
         let position = self.unlink(parent, name, is_news).unwrap_or(self.last_position + 1);
         self.last_position = self.last_position.max(position);
         self.weight_bytes += weight::of_name(name, &[]);
+        self.footprint_bytes += footprint::of_name(name);
         self.names.insert((parent, position, ()), Entry::new((parent, name), id, since..FOREVER));
         self.census.names += 1;
         self.count_name(parent, id, 1, is_news)
@@ -164,6 +167,7 @@ impl Tree {
         let (place @ (_, position, ()), _) = self.names.find(parent, name).next()?;
         let (entry, now) = (self.names.remove(place)?, self.timeline.now());
         self.weight_bytes -= weight::of_name(name, &[]);
+        self.footprint_bytes -= footprint::of_name(name);
         self.census.names -= 1;
         self.usage.distrust_unless(entry.is_sound(parent, FOREVER), NAME_CHANGED);
         self.count_name(parent, entry.id, -1, is_news)?;
@@ -220,6 +224,7 @@ impl Tree {
         let (inode, now) = (self.inodes.get_mut(id)?, self.timeline.now());
         let Body::File(extents) = &mut inode.body else { return None };
         self.weight_bytes -= extents.count() * weight::EXTENT;
+        self.footprint_bytes -= footprint::of_extents(extents);
         self.reservations.remove(id, range.clone());
         new.iter().for_each(|new| self.usage.add(Era::Live, new.extent(), 1));
         let is_sound = extents.punch(range.clone(), |freed @ (start, whole), since| {
@@ -243,6 +248,7 @@ impl Tree {
             self.census.map(id, range.clone());
         }
         self.weight_bytes += extents.count() * weight::EXTENT;
+        self.footprint_bytes += footprint::of_extents(extents);
         if new.is_some() && inode.stat.size < range.end {
             inode.update(|inode| inode.stat.size = range.end);
         }
@@ -260,7 +266,10 @@ impl Tree {
     }
 
     fn set_xattr(&mut self, id: InodeId, name: &[u8], value: Option<&[u8]>) -> Option<()> {
-        let old = self.inode_mut(id, true)?.set_xattr(name, value);
+        let inode = self.inode_mut(id, true)?;
+        let (had_any, old) = (inode.xattrs.is_some(), inode.set_xattr(name, value));
+        let more_bytes = footprint::of_xattr_change(had_any, name, [old.as_deref(), value]);
+        self.footprint_bytes = self.footprint_bytes.saturating_add_signed(more_bytes);
         self.weight_bytes += value.map_or(0, |value| weight::of_name(name, value));
         self.weight_bytes -= old.map_or(0, |value| weight::of_name(name, &value));
         Some(())

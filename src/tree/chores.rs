@@ -9,7 +9,7 @@ use super::past::ExtentKey;
 use super::scan::{Record, Scan, Stage};
 use super::timeline::{FOREVER, Span};
 use super::usage::Era;
-use super::{Body, Extent, InodeId, Tree, weight};
+use super::{Body, Extent, InodeId, Tree, footprint, weight};
 
 /// Extents are brought up to date once the notes of moves weigh this part of the tree,
 const NOTES_PARTS: u64 = 64;
@@ -119,10 +119,12 @@ impl Tree {
             parts.for_each(|(at, it)| self.past.add_extent((id, span.end, at), it, &self.timeline));
         } else if let Some(Body::File(extents)) = self.inodes.get_mut(id).map(|it| &mut it.body) {
             self.weight_bytes -= extents.count() * weight::EXTENT;
+            self.footprint_bytes -= footprint::of_extents(extents);
             let is_sound = extents.punch(offset..offset + u64::from(extent.len), |_, _| {});
             self.usage.distrust_unless(is_sound, EXTENT_CHANGED);
             parts.for_each(|(at, it)| _ = extents.fill(at, it, &self.timeline));
             self.weight_bytes += extents.count() * weight::EXTENT;
+            self.footprint_bytes += footprint::of_extents(extents);
         }
     }
 

@@ -31,6 +31,10 @@ impl Fragments {
         }
     }
 
+    pub(super) fn count(&self) -> u64 {
+        self.suspects.len() as u64
+    }
+
     /// In the files' order.
     pub fn suspects(&self) -> impl Iterator<Item = Window> {
         self.suspects.iter().copied()

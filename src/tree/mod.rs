@@ -13,6 +13,7 @@ mod counts;
 mod extents;
 #[cfg(test)]
 mod flips;
+mod footprint;
 mod forwards;
 mod fragments;
 mod growth;
@@ -44,6 +45,7 @@ use sorted::Sorted;
 pub(crate) use change::{Change, Content};
 pub(crate) use chores::Chore;
 pub(crate) use extents::{Extent, Extents};
+pub(crate) use footprint::Forecast;
 pub(crate) use fragments::Window;
 pub(crate) use inode::{Body, Inode, InodeFlags, Stat, Timestamp};
 pub use inode::{FileKind, InodeId};
@@ -86,6 +88,8 @@ pub(crate) struct Tree {
     pub losses: Vec<Loss>,
     /// Of the live inodes, names and extents.
     weight_bytes: u64,
+    /// What they take in memory.
+    footprint_bytes: u64,
 }
 
 impl Default for Tree {
@@ -110,6 +114,7 @@ impl Default for Tree {
             reservations: Default::default(),
             losses: Vec::new(),
             weight_bytes: 0,
+            footprint_bytes: 0,
         };
         tree.insert_inode(InodeId::ROOT, Inode::bare_directory(0, Timestamp::default()));
         tree

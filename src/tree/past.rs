@@ -7,7 +7,7 @@ use super::extents::Dated;
 use super::names::{Entry, Names, Place};
 use super::sorted::Sorted;
 use super::timeline::{Timeline, Version};
-use super::{Extent, Inode, InodeId, weight};
+use super::{Extent, Inode, InodeId, footprint, weight};
 
 /// The extents of a file that ended in one version were all there before it, so none overlap.
 pub(super) type ExtentKey = (InodeId, Version, u64);
@@ -23,6 +23,7 @@ pub(super) struct Past {
     extents: Sorted<ExtentKey, Dated>,
     names: Names<Version>,
     weight_bytes: u64,
+    footprint_bytes: u64,
 }
 
 impl Past {
@@ -47,6 +48,10 @@ impl Past {
         self.weight_bytes
     }
 
+    pub fn footprint_bytes(&self) -> u64 {
+        self.footprint_bytes
+    }
+
     /// To be called before any change to a live inode or to what it holds.
     pub fn before_change(&mut self, id: InodeId, inode: &mut Inode, timeline: &Timeline) {
         if inode.since == timeline.now() {
@@ -62,22 +67,29 @@ impl Past {
     pub fn add_inode(&mut self, key: (InodeId, Version), inode: Inode) {
         self.remove_inode(key);
         self.weight_bytes += weight::of_inode(&inode);
+        self.footprint_bytes += footprint::of_inode(&inode) + footprint::PAST_KEY;
         self.inodes.insert(key, inode.ended(key.1));
     }
 
     pub fn remove_inode(&mut self, key: (InodeId, Version)) {
-        self.weight_bytes -= self.inodes.remove(key).as_ref().map_or(0, weight::of_inode);
+        if let Some(inode) = self.inodes.remove(key) {
+            self.weight_bytes -= weight::of_inode(&inode);
+            self.footprint_bytes -= footprint::of_inode(&inode) + footprint::PAST_KEY;
+        }
     }
 
     pub fn add_name(&mut self, place: Place<Version>, entry: Entry) {
         self.remove_name(place);
         self.weight_bytes += weight::of_name(&entry.name, &[]);
+        self.footprint_bytes += footprint::of_name(&entry.name) + footprint::PAST_KEY;
         self.names.insert(place, entry);
     }
 
     pub fn remove_name(&mut self, place: Place<Version>) {
-        self.weight_bytes -=
-            self.names.remove(place).map_or(0, |it| weight::of_name(&it.name, &[]));
+        if let Some(entry) = self.names.remove(place) {
+            self.weight_bytes -= weight::of_name(&entry.name, &[]);
+            self.footprint_bytes -= footprint::of_name(&entry.name) + footprint::PAST_KEY;
+        }
     }
 
     pub fn add_extent(
@@ -93,10 +105,14 @@ impl Past {
         let (key, whole) = joined.unwrap_or((key, new));
         let is_new = self.extents.insert(key, whole.under(key_bits(key))).is_none();
         self.weight_bytes += weight::EXTENT * u64::from(is_new);
+        self.footprint_bytes += footprint::PAST_EXTENT * u64::from(is_new);
     }
 
     pub fn remove_extent(&mut self, key: ExtentKey) {
-        self.weight_bytes -= weight::EXTENT * u64::from(self.extents.remove(key).is_some());
+        if self.extents.remove(key).is_some() {
+            self.weight_bytes -= weight::EXTENT;
+            self.footprint_bytes -= footprint::PAST_EXTENT;
+        }
     }
 
     /// The versions after `at` in which a file lost extents.

@@ -8,13 +8,32 @@ use super::timeline::{Span, Version};
 use super::{Change, InodeId, Tree, require};
 use crate::format::codec::{self, Malformed};
 
+/// The changes of one step, about.
+const STEP_BYTES: usize = 4 << 10;
+
 impl Tree {
     /// Applies a run of encoded changes.
+    #[cfg(any(test, fuzzing))]
     pub fn replay(&mut self, mut changes: &[u8]) -> Result<(), Malformed> {
         while !changes.is_empty() {
-            self.replay_one(codec::decode(&mut changes)?).ok_or(Malformed::Damaged)?;
+            self.replay_some(&mut changes)?;
         }
         Ok(())
+    }
+
+    /// Applies the first few of them, and leaves the rest.
+    pub fn replay_some(&mut self, changes: &mut &[u8]) -> Result<(), Malformed> {
+        let left = changes.len().saturating_sub(STEP_BYTES);
+        while changes.len() > left {
+            self.replay_one(codec::decode(changes)?).ok_or(Malformed::Damaged)?;
+        }
+        Ok(())
+    }
+
+    /// During a replay: frees what only deleted snapshots had.
+    pub fn purge_all(&mut self) {
+        self.begin_purge().into_iter().for_each(|purge| self.finish(purge));
+        self.usage.forget_changes();
     }
 
     pub(super) fn replay_one(&mut self, change: Change) -> Option<()> {
@@ -93,7 +112,7 @@ impl Tree {
         for id in self.unrecorded_orphans.clone() {
             self.delete(id);
         }
-        self.begin_purge().into_iter().for_each(|purge| self.finish(purge));
+        self.purge_all();
         self.settle_all();
         self.usage.forget_changes();
     }

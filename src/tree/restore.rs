@@ -45,6 +45,11 @@ impl Restoration {
         self.made_after == tree.changes
     }
 
+    /// The bytes of the changes so far.
+    pub fn changes_len(&self) -> usize {
+        self.plan.changes.len()
+    }
+
     /// False once it is done, or no longer holds.
     pub fn step(&mut self, tree: &Tree) -> bool {
         let (holds, plan) = (self.holds_for(tree), &mut self.plan);

@@ -38,7 +38,9 @@ impl Volume {
         // The reserve is kept for changes that were asked for.
         let has_room = || {
             let growth_bytes = core.tree.read().growth_from_changing(id);
-            Demand::to(Purpose::Add, growth_bytes).fits(core.store.room())
+            let demand = Demand::to(Purpose::Add, growth_bytes);
+            demand.fits(core.store.room())
+                && demand.growth().is_none_or(|it| core.has_memory_for(it))
         };
         if rule != AccessTimes::Never
             && core.tree.read().inode(id).is_ok_and(is_due)

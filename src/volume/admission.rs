@@ -14,6 +14,7 @@
 
 use std::time::Duration;
 
+use super::growth::Growth;
 use super::{Core, Goal};
 use crate::error::{Error, Result};
 use crate::node::buffer::PAGE_BYTES;
@@ -52,11 +53,19 @@ pub(super) struct Demand {
     reserved_bytes: u64,
     /// Room that it sets aside.
     promised_bytes: u64,
+    is_snapshot: bool,
 }
 
 impl Demand {
     pub fn to(purpose: Purpose, growth_bytes: u64) -> Self {
-        Self { purpose, growth_bytes, data_bytes: 0, reserved_bytes: 0, promised_bytes: 0 }
+        Self {
+            purpose,
+            growth_bytes,
+            data_bytes: 0,
+            reserved_bytes: 0,
+            promised_bytes: 0,
+            is_snapshot: false,
+        }
     }
 
     /// For a change to an inode that leaves it no larger.
@@ -70,6 +79,21 @@ impl Demand {
 
     pub fn with_promise(self, promised_bytes: u64) -> Self {
         Self { promised_bytes, ..self }
+    }
+
+    pub fn for_snapshot(self) -> Self {
+        Self { is_snapshot: true, ..self }
+    }
+
+    /// What it asks of the memory. None if it is never refused for lack of that.
+    pub fn growth(&self) -> Option<Growth> {
+        let is_asked =
+            self.growth_bytes > 0 && matches!(self.purpose, Purpose::Add | Purpose::Alter);
+        is_asked.then_some(Growth {
+            weight_bytes: self.growth_bytes,
+            is_incidental: self.purpose == Purpose::Alter,
+            is_snapshot: self.is_snapshot,
+        })
     }
 
     pub fn is_large(&self) -> bool {

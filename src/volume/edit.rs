@@ -100,8 +100,10 @@ impl Core {
     ) -> Result<T> {
         let _at_work = self.presence.begin_change();
         self.await_writable()?;
+        self.relieve_log();
         loop {
             let mut asked = demand(&self.tree.read());
+            asked.growth().into_iter().try_for_each(|growth| self.admit_growth(growth))?;
             self.admit(&asked)?;
             let tree = &mut *self.tree.write();
             // A snapshot that has come meanwhile keeps a copy of what is changed.
@@ -132,6 +134,7 @@ impl Core {
         let result = operation(&mut edit);
         // Purging and settling change the weight, and log nothing.
         self.store.log().set_state_bytes(edit.tree.weight_bytes());
+        self.store.memory().set_tree_bytes(edit.tree.footprint_bytes());
         if !edit.changes.is_empty() || edit.tree.usage.has_news() {
             self.store.set_promised_bytes(edit.tree.reservations.total_bytes());
             edit.transaction.finish(&edit.changes, edit.tree.usage.drain());

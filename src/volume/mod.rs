@@ -8,6 +8,7 @@ mod copy;
 mod damage;
 mod data;
 mod edit;
+mod growth;
 mod keeper;
 mod loading;
 mod mover;
@@ -107,6 +108,7 @@ pub(crate) struct Core {
     warned_at: Mutex<Option<Instant>>,
     presence: Presence,
     orphans: Orphans,
+    memory_warning: growth::MemoryWarning,
     /// By how much the last checkpoint was larger than the tree's weight had foretold.
     underestimated_bytes: AtomicU64,
     /// Set under the tree's lock. No change is taken after that, so the last commit has them all.
@@ -242,6 +244,7 @@ impl Volume {
             warned_at: Mutex::default(),
             presence: Presence::new(),
             orphans: Orphans::default(),
+            memory_warning: Default::default(),
             underestimated_bytes: 0.into(),
             is_closing: false.into(),
             stop: Signal::default(),

@@ -9,6 +9,7 @@ use std::time::SystemTime;
 
 use super::admission::{Demand, Purpose};
 use super::edit::{Edit, generation};
+use super::growth::admit_restore;
 use super::snapshots::{dated_name, named};
 use super::{Core, Volume};
 use crate::error::{Error, Result};
@@ -94,7 +95,12 @@ impl Core {
         let _ = self.admit(&Demand::to(Purpose::Add, 0));
         let _unmoved = self.mover.pause();
         let mut plan = begin(&self.tree.read())?;
-        while plan.step(&self.tree.read()) {}
+        while plan.step(&self.tree.read()) {
+            // The plan of a restore that is far too large would not fit either.
+            if !self.store.memory().has_room_at_once(2 * plan.changes_len() as u64) {
+                return Err(Error::MetadataTooLarge);
+            }
+        }
         // It may use the mover's reserve: whatever has filled the volume can be deleted after it.
         let room = self.store.room();
         let operation = |edit: &mut Edit| {
@@ -108,6 +114,7 @@ impl Core {
             if let lacking_bytes @ 1.. = room.lacking_to_log(changes.len() as u64, growth_bytes) {
                 return Err(Error::NoRoomToRestore { lacking_bytes });
             }
+            admit_restore(self.store.memory(), edit.tree, (decoded(&changes), changes.len()))?;
             let undo = dated_name(edit.tree, "before-restore", now);
             edit.snapshot(&undo, now, 0)?;
             Ok((undo, edit.restore(&changes)))

@@ -69,7 +69,7 @@ pub(super) fn dated_name(tree: &Tree, prefix: &str, now: SystemTime) -> String {
 
 /// What making one takes, whatever its name. The copies that it keeps are charged to later changes.
 pub(super) fn demand_of_snapshot() -> Demand {
-    Demand::to(Purpose::Add, weight::LONGEST_SNAPSHOT)
+    Demand::to(Purpose::Add, weight::LONGEST_SNAPSHOT).for_snapshot()
 }
 
 impl Edit<'_> {

@@ -39,6 +39,7 @@ impl Tending<'_> {
             checkpoint.finish()
         });
         core.store.log().note_checkpoint(&outcome);
+        core.store.memory().forget_dead_packs();
         core.tree.write().timeline.thaw();
         // Only a volume that is closing refuses this, and its next mount does it.
         let _ = self.purge();
@@ -107,7 +108,8 @@ impl Core {
                 true => most_stored_bytes(metadata.state_bytes()),
                 false => metadata.state_bytes() * 3 + (4 << 20),
             };
-            metadata.stored_bytes() > limit_bytes && self.can_checkpoint()
+            let is_long = metadata.stored_bytes() > limit_bytes;
+            (is_long || self.store.memory().has_too_many_dead_packs()) && self.can_checkpoint()
         };
         // Another thread may be taking one.
         match is_due().then(|| self.tending()).filter(|_| is_due()).map(|it| it.checkpoint()) {

@@ -112,6 +112,8 @@ impl Core {
         if self.is_quiet() {
             store.segments().release_idle_memory();
         }
+        store.segments().weigh_table();
+        store.memory().refresh(self.presence.unused_for() < QUIET_AFTER);
         match store.log().check_writable() {
             Err(Error::ReadOnly) => return Ok(()),
             writable => writable?,

@@ -21,6 +21,7 @@ mod hosts;
 mod housekeeping;
 mod install;
 mod kernel;
+mod memory;
 mod mistakes;
 mod nodes;
 mod pauses;

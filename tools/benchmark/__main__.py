@@ -47,6 +47,8 @@ def measure(
             workloads.rebuild_with_each_code(work, size, results)
         if "encryption" in parts:
             workloads.with_and_without_encryption(work, size, index, results)
+        if "memory" in parts:
+            scale.with_little_memory(work, size, index, results)
         if "small" in parts:
             with Epsfs(work) as volume:
                 workloads.rebuild_small_files(volume, size, results)

@@ -53,16 +53,23 @@ def peak_memory_mib(pid: int) -> float:
 
 @dataclass(frozen=True)
 class Mounter:
-    """Which program makes and mounts a volume, as whom, and with what further options."""
+    """Which program makes and mounts a volume, as whom, where, and with what further options."""
 
     name: str = "epsfs"
     program: Path = EPSFS
     uid: int = 0
     options: str = ""
+    cgroup: Path | None = None
 
     def command(self, *words: str | Path) -> list[str | Path]:
         become = ["setpriv", f"--reuid={self.uid}", f"--regid={self.uid}", "--clear-groups"]
-        return [*(become if self.uid else []), self.program, *words]
+        enter = ["sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', str(self.cgroup)]
+        return [
+            *(enter if self.cgroup else []),
+            *(become if self.uid else []),
+            self.program,
+            *words,
+        ]
 
     def take(self, *directories: Path) -> None:
         run("chown", "-R", f"{self.uid}:{self.uid}", *directories)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
 
-from . import link, user
+from . import link, scale, user
 from . import workloads as w
 from .codes import KERNELS, encoding
 from .common import OLDER, Results
@@ -61,6 +61,10 @@ RATIOS = [
     *(
         Ratio(f"{title}, encrypted / plain", work, w.ENCRYPTED, w.PLAIN)
         for title, work in [("Write", w.WRITE), ("Read", w.READ), ("Random read", w.RANDOM_READ)]
+    ),
+    *(
+        Ratio(f"{title}, 256 MiB / plenty of memory", work, scale.CONFINED, scale.PLENTY)
+        for title, work in [("Write", w.WRITE), ("Read", w.READ)]
     ),
     Ratio("Rebuild / Gluster", w.REBUILD, "epsfs", "Gluster"),
     *(

@@ -4,9 +4,10 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from .common import MIB, Results, drop_caches, seconds
+from .cgroup import limited
+from .common import MIB, OURS, Mounter, Results, drop_caches, seconds
 from .systems import Epsfs
-from .workloads import fio
+from .workloads import READ, WRITE, Size, cold_read, fio, sequential_write
 
 MEMORY = "Peak memory, MiB"
 CREATE = "Create a 100-byte file, µs"
@@ -14,6 +15,18 @@ STAT = "Cold stat, µs"
 MOUNT = "Cold mount, s"
 MOUNT_MEMORY = "Peak memory at mount, MiB"
 FILE_MEMORY = "Memory for each file, bytes"
+
+PLENTY, CONFINED = "epsfs, plenty of memory", "epsfs, 256 MiB"
+
+
+def with_little_memory(work: Path, size: Size, turn: int, results: Results) -> None:
+    """They take turns at being first, since the second follows a large deletion."""
+    with limited(256) as group:
+        mounters = [(PLENTY, OURS), (CONFINED, Mounter(cgroup=group.path))]
+        for who, mounter in reversed(mounters) if turn % 2 else mounters:
+            with Epsfs(work, mounter=mounter) as system:
+                results.add(WRITE, who, sequential_write(system.mount / "large", size))
+                results.add(READ, who, cold_read(system.mount / "large", size))
 
 
 def streaming(work: Path, mib: int, results: Results) -> None:

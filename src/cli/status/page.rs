@@ -9,6 +9,7 @@ use console::{StyledObject, style, truncate_str};
 use crate::cli::advice::advice;
 use crate::cli::{progress, reports, space};
 use crate::code::MAX_NODES;
+use crate::memory::MemoryStatus;
 use crate::node::member::NodeState;
 use crate::repair::{NodeStatus, State, Status, unix_seconds};
 use crate::text;
@@ -131,6 +132,13 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
         field("", format!("{} is used only by {count}", text::size(status.snapshot_bytes)));
     }
     space::idle(status).into_iter().for_each(|line| field("", line));
+    if status.mount_point.is_some() && status.memory.budget_bytes > 0 {
+        let MemoryStatus { budget_bytes, used_bytes, metadata_bytes, metadata_limit_bytes, .. } =
+            status.memory;
+        let [budget, used, metadata, limit] =
+            [budget_bytes, used_bytes, metadata_bytes, metadata_limit_bytes].map(text::size);
+        field("memory", format!("{used} of {budget}; metadata {metadata} of {limit}"));
+    }
     for (task, done) in status.activity.tasks() {
         field(
             "running",

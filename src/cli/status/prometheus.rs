@@ -90,6 +90,28 @@ fn families(status: &Status) -> Vec<(String, Vec<String>)> {
     m.single("available_bytes", "What could still be written.", status.available_bytes as f64);
     m.single("snapshots", "How many there are.", status.snapshots as f64);
     m.single("snapshot_bytes", "What only snapshots use.", status.snapshot_bytes as f64);
+    let memory =
+        Some(status.memory).filter(|it| status.mount_point.is_some() && it.budget_bytes > 0);
+    m.single(
+        "memory_budget_bytes",
+        "The most that the daemon may take now.",
+        memory.map(|it| it.budget_bytes as f64),
+    );
+    m.single(
+        "memory_used_bytes",
+        "What is drawn from that.",
+        memory.map(|it| it.used_bytes as f64),
+    );
+    m.single(
+        "memory_metadata_bytes",
+        "The part of that which is metadata.",
+        memory.map(|it| it.metadata_bytes as f64),
+    );
+    m.single(
+        "memory_metadata_limit_bytes",
+        "The metadata at which new files and writes are refused.",
+        memory.map(|it| it.metadata_limit_bytes as f64),
+    );
     m.family(
         "segments",
         "Data segments.",

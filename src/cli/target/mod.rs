@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 
 use super::key::KeySource;
-use super::{Failure, progress};
+use super::{Failure, progress, units};
 use crate::control::{self, Daemon, Hello, Nearby, Request};
 use crate::crypto::Key;
 use crate::error::Error;
@@ -35,13 +35,22 @@ pub(super) fn open(path: &Path, settings: Settings, key: &KeySource) -> Result<V
     open_apart(path, None, settings, key)
 }
 
+/// The budget that `EPSFS_MEMORY` gives, for commands that have no mount options.
+fn memory_from_environment() -> Result<Option<u64>, Failure> {
+    let value = std::env::var_os("EPSFS_MEMORY").filter(|value| !value.is_empty());
+    value.map(|it| units::size(&it.to_string_lossy())).transpose().map_err(Failure::MemoryVariable)
+}
+
 /// Like `open`, unless a node overlaps `other`.
 pub(super) fn open_apart(
     path: &Path,
     other: Option<&Path>,
-    settings: Settings,
+    mut settings: Settings,
     key: &KeySource,
 ) -> Result<Volume, Failure> {
+    if settings.memory_bytes.is_none() {
+        settings.memory_bytes = memory_from_environment()?;
+    }
     let path = resolve_volume(path)?;
     if mounts::visible_epsfs_at(&path).is_some() {
         return Err(Failure::Mounted(path));

@@ -203,7 +203,7 @@ impl Recovery {
             }
         }
         self.log.is_journal_damaged = recovered.damaged;
-        Ok(recovered.entries)
+        Ok(recovered.into_entries())
     }
 
     fn replay_journal(&mut self, state: &mut impl Replay) -> Result<()> {
@@ -240,7 +240,7 @@ impl Recovery {
 
     pub(super) fn take_record(&mut self, record: PackRecord) {
         self.unsealed.remove(&record.id());
-        self.log.segments.recall(record, self.holders);
+        self.log.segments.recall_if_it_fits(record, self.holders);
     }
 
     fn take(&mut self, entry: Entry, state: &mut impl Replay) -> Result<()> {
@@ -297,7 +297,7 @@ impl Recovery {
             let (code, site) = (log.code(), log.placement.lock().book(id, 0));
             let key = log.new_key();
             let stored = key.as_ref().map(|key| key.seal(0, &bytes)).unwrap_or(bytes);
-            tail.put(Unsealed::ended(id, code, site, Plain::cut(code, &site, &[&stored]), key));
+            tail.put(Unsealed::ended(id, code, site, Plain::cut(code, &site, vec![stored]), key));
         }
         drop(tail);
         log.note_metadata_size(&log.committer.lock());

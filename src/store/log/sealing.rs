@@ -36,10 +36,9 @@ impl Log {
         if tail.taken(id).is_open() {
             tail.end_pack();
         }
-        let parts: Vec<_> = tail.taken(id).closed().iter().map(Plain::bytes).collect();
-        let parts: Vec<&[u8]> = parts.iter().map(|part| &part[..]).collect();
+        // The old segments go as the new ones fill, so that the pack is never held twice. Readers wait.
         let site = self.placement.lock().book(id, u64::MAX);
-        let segments = MutexGuard::unlocked(&mut tail, || Plain::cut(code, &site, &parts));
+        let segments = Plain::cut(code, &site, tail.taken(id).take_closed());
         let mut pack = Unsealed::ended(id, code, site, segments, tail.taken(id).key().cloned());
         pack.stage = Stage::Writing(0);
         let site = pack.site();
@@ -127,6 +126,11 @@ impl Log {
             }
         }
         Ok(())
+    }
+
+    /// The bytes of changes that wait for a commit, and of those kept for a checkpoint, if one is under way.
+    pub fn backlog(&self) -> (usize, Option<usize>) {
+        self.tail.lock().backlog()
     }
 
     /// Holds a writer back until the disks have caught up.

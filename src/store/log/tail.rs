@@ -26,6 +26,9 @@ const MAX_UNWRITTEN: usize = 4;
 /// way while that is synced.
 const OVERLAP_BYTES: u64 = 16 << 20;
 
+/// The most that a writer appends once it has been let through, with the tags of an encrypted volume.
+const STEP_BYTES: usize = (1 << 20) + (64 << 10);
+
 /// While files are being overwritten, a pack is at most this part of the live data. A pack is
 /// cleaned whole, and takes its room twice meanwhile.
 const CHURN_PARTS: u64 = 32;
@@ -211,6 +214,11 @@ impl Tail {
         &mut self.pending
     }
 
+    /// The bytes of changes that wait for a commit, and of those kept for a checkpoint, if one is under way.
+    pub fn backlog(&self) -> (usize, Option<usize>) {
+        (self.pending.len(), self.sequel.as_ref().map(|sequel| sequel.changes.len()))
+    }
+
     pub fn begin_sequel(&mut self) {
         self.sequel = Some(Sequel::default());
     }
@@ -262,9 +270,15 @@ impl Tail {
             self.packs.iter().map(Unsealed::len).sum::<usize>() as u64
                 > allowed_bytes.min(most_bytes)
         };
+        let outgrows_its_share = || {
+            let placement = self.placement.lock();
+            let has_room = self.open().is_some_and(|open| open.segment_room() >= STEP_BYTES);
+            let next_bytes = if has_room { 0 } else { placement.segment_bytes() as usize };
+            self.memory_bytes() + next_bytes > placement.held_limit_bytes()
+        };
         ended().count() >= MAX_ENDED
             || self.packs.iter().map(Unsealed::unwritten).sum::<usize>() >= MAX_UNWRITTEN
-            || ended().max().is_some_and(is_too_much)
+            || ended().max().is_some_and(|bytes| is_too_much(bytes) || outgrows_its_share())
     }
 
     /// Whether the last attempt to seal a pack has failed.

@@ -106,9 +106,23 @@ impl Unsealed {
         self.stored_len() + secrets::stored_len(self.unfinished.len())
     }
 
-    /// With all the room of its open segment.
+    /// With all the room of its segments.
     pub fn memory_bytes(&self) -> usize {
-        self.stored_len() + self.open.as_ref().map_or(0, |open| open.buffer.len() - open.len)
+        self.closed
+            .iter()
+            .map(Plain::memory_bytes)
+            .chain(self.open.iter().map(|it| it.buffer.len()))
+            .sum()
+    }
+
+    /// How much more its open segment takes.
+    pub fn segment_room(&self) -> usize {
+        self.open.as_ref().map_or(0, |open| open.buffer.len() - open.len)
+    }
+
+    /// Leaves it empty, to be replaced.
+    pub fn take_closed(&mut self) -> Vec<Bytes> {
+        self.closed.drain(..).map(|plain| plain.bytes()).collect()
     }
 
     fn content_in(&self, stored_len: usize) -> usize {

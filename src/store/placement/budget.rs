@@ -77,6 +77,8 @@ pub(super) struct Stored {
 pub(super) struct Budget {
     /// Of a full segment's sub-chunks.
     pub width: usize,
+    /// Of those of new segments, which is less where memory is short.
+    pub written_width: usize,
     /// In a full pack.
     pub segments: u64,
     pub journal_limit_bytes: u64,
@@ -107,6 +109,7 @@ impl Budget {
             metadata_bytes,
             ..Self::default()
         };
+        budget.written_width = budget.width;
         let data_shards = shares.len().min(MAX_NODES).saturating_sub(parity).max(1) as u64;
         let shards = (least_bytes / PACK_PARTS).min(PACK_LIMIT_BYTES / data_shards);
         budget.segments = whole_codewords((shards / budget.shard_bytes()).min(MOST_SEGMENTS));
@@ -142,7 +145,12 @@ impl Budget {
         (self.width * MAX_SUB_CHUNKS + HEADER_BYTES) as u64
     }
 
-    /// A full pack's file, likewise.
+    /// The same of a new segment.
+    pub fn written_shard_bytes(&self) -> u64 {
+        (self.written_width * MAX_SUB_CHUNKS + HEADER_BYTES) as u64
+    }
+
+    /// A full pack's file.
     pub fn file_bytes(&self) -> u64 {
         self.segments * self.shard_bytes()
     }
@@ -170,7 +178,7 @@ impl Budget {
 
     /// The file data in so many bytes of data shards, without their headers.
     pub fn net(&self, bytes: i64) -> i64 {
-        bytes - bytes / self.shard_bytes() as i64 * HEADER_BYTES as i64
+        bytes - bytes / self.written_shard_bytes() as i64 * HEADER_BYTES as i64
     }
 
     /// How much file data fits in these rooms. Negative if too few have any.

@@ -9,15 +9,18 @@ mod cramped;
 mod figures;
 mod lag;
 mod metadata;
+mod shape;
 #[cfg(test)]
 mod tests;
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 
-use crate::code::{Geometry, MAX_NODES};
+use crate::code::{Geometry, MAX_NODES, MAX_SUB_CHUNKS};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::{FULL_WIDTH, HEADER_BYTES, PackId};
 use crate::format::stripe::Stripe;
+use crate::memory::{MemoryBudget, Shares};
 use crate::runtime::Instant;
 pub(crate) use budget::SHORT_METADATA_BYTES;
 use budget::{BUFFERED_LIMIT_BYTES, Budget, PACK_LIMIT_BYTES, SLACK_BYTES, SPARE_FILES, Stored};
@@ -26,6 +29,8 @@ pub(crate) use figures::{Figures, Room, Supply};
 pub(crate) use lag::FREEING_TAKES;
 use lag::Lag;
 pub(crate) use metadata::{Metadata, most_stored_bytes};
+use shape::Shape;
+pub(crate) use shape::{SHARDS_CHECKED_AT_ONCE, shards_to_refill, shards_to_verify};
 
 /// With this much room, the reserve may be behind the metadata by so many bytes of it.
 const AMPLE_BYTES: i64 = 1 << 30;
@@ -59,6 +64,8 @@ struct Booking {
 pub(crate) struct Placement {
     /// The most bytes in a sub-chunk.
     widest: usize,
+    /// None for a forecast.
+    memory: Option<Arc<MemoryBudget>>,
     parity: usize,
     members: Vec<Figures>,
     leaving: Vec<Figures>,
@@ -76,11 +83,23 @@ pub(crate) struct Placement {
     capacity_bytes: u64,
     /// Where the next data pack would go.
     next_nodes: Nodes,
+    /// What the memory allows it.
+    shape: Shape,
 }
 
 impl Placement {
     pub fn new(widest: usize) -> Self {
         Self { widest, ..Self::default() }
+    }
+
+    /// Has new packs and journals keep to a budget. The reserves stay as they are, since the next mount
+    /// may have more.
+    pub fn within(self, memory: Arc<MemoryBudget>) -> Self {
+        Self { memory: Some(memory), ..self }
+    }
+
+    fn memory_shares(&self) -> Shares {
+        self.memory.as_ref().map_or_else(Shares::ample, |memory| memory.shares())
     }
 
     /// For a new volume. Disks with the same `device` share their free space.
@@ -155,28 +174,35 @@ impl Placement {
         if self.is_whole() { PACK_LIMIT_BYTES } else { PACK_LIMIT_BYTES / 3 }
     }
 
+    /// What their segments may take of the memory that there is.
+    pub fn held_limit_bytes(&self) -> usize {
+        self.shape.held_bytes
+    }
+
     fn reckon(&mut self) {
         self.budget = Budget::new(&self.shares, self.parity, self.stored, self.widest);
+        self.next_nodes = self.choose_for_data();
+        let stripe = (self.next_width(), self.parity);
+        self.shape = Shape::fit(&self.memory_shares(), self.budget.width, stripe, self.has_buckets);
+        self.budget.written_width = self.shape.width;
         // The open pack's bytes are counted as they come.
         let booked = |node| self.booked_where(|it| it.is_closed && it.nodes.contains(node));
         self.fits_bytes = self.budget.fits(&self.shares, self.parity, booked);
         self.capacity_bytes = self.budget.outlook(&self.shares, self.parity).0;
-        self.next_nodes = self.choose_for_data();
     }
 
     pub fn journal_limit_bytes(&self) -> usize {
-        self.budget.journal_limit_bytes as usize
+        (self.budget.journal_limit_bytes as usize).min(self.memory_shares().journal_bytes())
     }
 
-    /// What a full shard takes of its file.
+    /// What a new segment's shard takes of its file.
     pub fn shard_bytes(&self) -> u64 {
-        self.budget.shard_bytes()
+        self.budget.written_shard_bytes()
     }
 
     /// About what a full segment holds now.
     pub fn segment_bytes(&self) -> u64 {
-        (self.next_width() - self.parity) as u64
-            * self.budget.net(self.budget.shard_bytes() as i64) as u64
+        ((self.next_width() - self.parity) * self.shape.width * MAX_SUB_CHUNKS) as u64
     }
 
     /// How many more bytes fit as the data lies now. Negative while the reserve is in use.
@@ -203,7 +229,8 @@ impl Placement {
     pub fn final_room_bytes_with(&self, members: Nodes, parity: usize) -> i64 {
         let all = self.members.iter().chain(&self.leaving);
         let (staying, leaving) = all.partition(|figures| members.contains(figures.node));
-        let mut other = Self { stored: self.stored, ..Self::new(self.widest) };
+        let (stored, memory) = (self.stored, self.memory.clone());
+        let mut other = Self { stored, memory, ..Self::new(self.widest) };
         other.update(parity, staying, leaving, self.footprint_bytes);
         other.final_room_bytes()
     }
@@ -285,7 +312,7 @@ impl Placement {
     /// `release`.
     pub fn book(&mut self, pack: PackId, limit_bytes: u64) -> Site {
         self.release(pack);
-        let nodes = self.next_nodes;
+        let (nodes, width) = (self.next_nodes, self.shape.width);
         let mut limit_bytes = limit_bytes.min(self.pack_limit_bytes());
         if self.has_buckets {
             let data_shards = nodes.len().saturating_sub(self.parity) as u64;
@@ -293,11 +320,11 @@ impl Placement {
                 limit_bytes.min(BUFFERED_LIMIT_BYTES * data_shards / nodes.len().max(1) as u64);
         }
         let segments = (limit_bytes / self.segment_bytes().max(1)).min(self.budget.segments);
-        let segments = budget::whole_codewords(segments);
-        let file_bytes = segments * self.budget.shard_bytes();
+        let segments = budget::whole_codewords(segments.min(self.shape.segments));
+        let file_bytes = segments * self.budget.written_shard_bytes();
         self.bookings.push(Booking { pack, nodes, file_bytes, is_closed: false });
         self.reckon();
-        Site { segments: segments as usize, ..self.site(nodes, self.parity) }
+        Site { segments: segments as usize, width, ..self.site(nodes, self.parity) }
     }
 
     /// The pack's size is known now.
@@ -347,7 +374,11 @@ impl Placement {
                 || free.bytes >= shard_bytes + journal_limit_bytes + SLACK_BYTES
                     && free.files > SPARE_FILES
         });
-        self.site(nodes, nodes.len() - budget::metadata_shards(nodes.len(), self.parity))
+        let data = budget::metadata_shards(nodes.len(), self.parity);
+        // With little memory its packs are shorter, but never than the reserve of inodes allows for.
+        let pack_bytes = self.memory_shares().metadata_pack_bytes().max(SHORT_METADATA_BYTES);
+        let width = self.budget.width.min(pack_bytes.div_ceil(data * MAX_SUB_CHUNKS));
+        Site { width, ..self.site(nodes, nodes.len() - data) }
     }
 
     /// The r + 1 of `online` that are to mirror a journal. Another `turn` spreads the wear.

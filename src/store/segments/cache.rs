@@ -9,7 +9,8 @@ use super::Source;
 use super::pack::Segment;
 use crate::code::NodeIndex;
 use crate::format::pack::{Location, PackId};
-use crate::node::buffer::{self, Bytes};
+use crate::memory::pool;
+use crate::node::buffer::Bytes;
 use crate::node::shard::Shard;
 use crate::node::workers::Task;
 use crate::runtime::{Instant, Mutex};
@@ -265,8 +266,17 @@ impl Cache {
         self.shards.get(&key).cloned()
     }
 
-    pub fn get_or_start(&mut self, key: Key, start: impl FnOnce() -> Load) -> Arc<Mutex<Load>> {
-        self.shards.entry(key).or_insert_with(|| Arc::new(Mutex::new(start()))).clone()
+    /// None if it is not there, and `start` has no memory for it.
+    pub fn get_or_start(
+        &mut self,
+        key: Key,
+        start: impl FnOnce() -> Option<Load>,
+    ) -> Option<Arc<Mutex<Load>>> {
+        self.get(key).or_else(|| {
+            let load = Arc::new(Mutex::new(start()?));
+            self.shards.insert(key, load.clone());
+            Some(load)
+        })
     }
 
     pub fn put(&mut self, key: Key, shard: Bytes) {
@@ -293,6 +303,6 @@ impl Cache {
         self.shards.clear();
         self.expected.clear();
         self.streams.clear();
-        buffer::release_idle();
+        pool::release_idle();
     }
 }

@@ -16,6 +16,7 @@ use super::pack::Segment;
 use super::read::decode;
 use crate::code::{Code, NodeIndex, NodeSet};
 use crate::node::buffer::{Buffer, Bytes};
+use crate::store::placement::SHARDS_CHECKED_AT_ONCE;
 
 #[derive(Clone)]
 pub(crate) struct Codeword {
@@ -87,8 +88,12 @@ impl Codeword {
 
     /// The offsets at which a spare shard is not what the basis implies.
     fn failing_offsets(&self) -> impl Iterator<Item = usize> {
-        let implied = self.implied(self.positions() - self.basis()).unwrap_or_default();
-        let pairs = implied.into_iter().map(|(at, bytes)| (self.shards[&at].clone(), bytes));
+        let spares = Vec::from_iter((self.positions() - self.basis()).iter());
+        let groups = Vec::from_iter(
+            spares.chunks(SHARDS_CHECKED_AT_ONCE).map(|it| it.iter().copied().collect()),
+        );
+        let implied = groups.into_iter().flat_map(|group| self.implied(group).unwrap_or_default());
+        let pairs = implied.map(|(at, bytes)| (self.shards[&at].clone(), bytes));
         pairs.filter(|(stored, implied)| stored[..] != implied[..]).flat_map(|(stored, implied)| {
             (0..stored.len()).filter(move |&offset| stored[offset] != implied[offset])
         })

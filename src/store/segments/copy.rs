@@ -100,6 +100,9 @@ impl Segments {
         else {
             return Ok(true);
         };
+        // The new directory may be a bucket, whatever the old one is.
+        let is_bucket = self.members.disk().bucket_bytes(transfer.home().path()).is_some();
+        let _room = self.room_to_refill(pack, 1, is_bucket.into())?;
         // An earlier attempt may have come this far.
         let ids: Vec<_> =
             pack.segments().map(|segment| self.source(&segment, position).id).collect();

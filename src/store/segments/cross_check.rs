@@ -16,6 +16,7 @@ use super::read::{Manner, sub_chunks};
 use crate::code::NodeSet;
 use crate::error::Result;
 use crate::format::pack::{Location, PackId};
+use crate::memory::Parked;
 use crate::node::buffer::Bytes;
 
 /// A shorter read costs as much as one of this length.
@@ -37,13 +38,14 @@ enum Compared {
     TooFew,
 }
 
-/// The checks of one job. It holds the data shards of one segment at most.
+/// The checks of one job. It holds the data shards of one segment at most, until another job needs
+/// their memory. What is left of that segment is then read in the ordinary way.
 #[derive(Default)]
 pub(crate) struct CrossCheck {
     /// What a check run by run would read of each shard.
     run_bytes: BTreeMap<Key, usize>,
     compared: BTreeMap<Key, Compared>,
-    held: Option<(Key, Codeword)>,
+    held: Option<(Key, Parked<Codeword>)>,
 }
 
 /// None unless the bytes lie in a sealed pack that has no tags to vouch for them.
@@ -107,9 +109,12 @@ impl CrossCheck {
                 return Ok(Some(stored.slice(range.start % segment.width(), range.len())));
             }
             self.held = None;
-            let (compared, data) = segments.compare_whole(segment, sources, manner)?;
+            let (lease, manner) =
+                (segments.lease_for(segment)?, Manner { has_lease: true, ..manner.clone() });
+            let (compared, data) = segments.compare_whole(segment, sources, &manner)?;
             self.compared.insert(key, compared);
-            self.held = data.map(|data| (key, data));
+            let bytes = segment.used().len() * segment.info.file_bytes() as usize;
+            self.held = data.map(|data| (key, lease.park(data, bytes)));
         }
         if self.compared[&key] == Compared::TooFew
             && let Some((stored, decoded)) = segments.read_both_ways(piece, manner)?
@@ -120,7 +125,8 @@ impl CrossCheck {
             segments.note_dispute(segment, Dispute { among: sources, sub_chunks });
         }
         let held = self.held.as_ref().filter(|(held, _)| *held == key);
-        Ok(held.and_then(|(_, data)| Some(data.get(*position)?.slice(range.start, range.len()))))
+        let data = held.and_then(|(_, data)| data.get());
+        Ok(data.and_then(|data| Some(data.get(*position)?.slice(range.start, range.len()))))
     }
 }
 
@@ -149,10 +155,8 @@ impl Segments {
     ) -> Result<(Compared, Option<Codeword>)> {
         let enough = segment.info.geometry.data() + 1;
         let first = (self.quick_helpers(&segment.pack) & sources).iter().take(enough).collect();
-        let room = self.memory.lend(enough * segment.shard_bytes());
         let mut shards = self.load_all(segment, first, manner, true)?;
         let is_confirmed = shards.len() == enough && codeword_of(segment, &shards).is_consistent();
-        drop(room);
         let right = if is_confirmed {
             Some(codeword_of(segment, &shards))
         } else {

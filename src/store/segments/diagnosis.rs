@@ -219,7 +219,7 @@ impl Segments {
     }
 
     /// Reads and compares all of a segment's shards. Returns the right ones at `wanted`, as far as they
-    /// can be told and the record vouches for them.
+    /// can be told and the record vouches for them. The caller has a lease for that.
     pub fn examine(
         &self,
         segment: &Segment,
@@ -244,10 +244,11 @@ impl Segments {
     }
 
     /// For a reader who has met a header that betrays a wrong shard. Other readers wait for the result.
-    pub(super) fn examine_once(&self, segment: &Segment) -> Result<()> {
+    pub(super) fn examine_once(&self, segment: &Segment, manner: &Manner) -> Result<()> {
+        let _lease = (!manner.has_lease).then(|| self.lease_for(segment)).transpose()?;
         let _alone = self.examining.lock();
         if segment.is_unexamined() {
-            self.examine(segment, NodeSet::EMPTY, &Manner::exact())?;
+            self.examine(segment, NodeSet::EMPTY, &Manner::of_job())?;
         }
         Ok(())
     }
@@ -255,10 +256,12 @@ impl Segments {
     /// For a reader who has got authentic bytes from these segments only without the `suspects`. Not all
     /// of those need be wrong, nor their disks at fault, so they are blamed only if no more can be told.
     pub(super) fn examine_suspects(&self, segments: &[Segment], suspects: NodeSet) -> Result<()> {
+        // No later segment of a pack is longer.
+        let _lease = self.lease_for(&segments[0])?;
         let _alone = self.examining.lock();
         for segment in segments {
             if !segment.is_disputed() && !(suspects - segment.wrong()).is_empty() {
-                self.examine(segment, NodeSet::EMPTY, &Manner::exact())?;
+                self.examine(segment, NodeSet::EMPTY, &Manner::of_job())?;
             }
         }
         if segments.iter().all(|segment| segment.wrong().is_empty()) {
@@ -271,11 +274,12 @@ impl Segments {
     }
 
     /// Examines again each disputed segment for which another shard has come within reach.
-    pub fn reopen_disputes(&self, pack: &Arc<Pack>, manner: &Manner) -> Result<()> {
+    pub fn reopen_disputes(&self, pack: &Arc<Pack>) -> Result<()> {
         for segment in pack.segments() {
             let dispute = segment.contradiction().and_then(|it| it.dispute);
             if dispute.is_some_and(|it| !(self.helpers(pack) - it.among).is_empty()) {
-                self.examine(&segment, NodeSet::EMPTY, manner)?;
+                let _lease = self.lease_for(&segment)?;
+                self.examine(&segment, NodeSet::EMPTY, &Manner::of_job())?;
             }
         }
         Ok(())

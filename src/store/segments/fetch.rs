@@ -63,9 +63,15 @@ fn read(
 ) -> io::Result<Help> {
     let (mut buffer, width) = (file.read(spans, meter)?, usize::from(file.header.id.segment.width));
     if spans != runs {
-        let sub_chunks = spans.iter().flat_map(Range::clone).zip(buffer.chunks(width));
-        let wanted = sub_chunks.filter(|(index, _)| runs.iter().any(|run| run.contains(index)));
-        buffer = Buffer::copy_of(&Vec::from_iter(wanted.map(|(_, bytes)| bytes)).concat());
+        // The runs are joined in place, since all helpers do this at once.
+        let sub_chunks = spans.iter().flat_map(Range::clone).enumerate();
+        let mut len = 0;
+        for (place, _) in sub_chunks.filter(|(_, index)| runs.iter().any(|run| run.contains(index)))
+        {
+            buffer.copy_within(place * width..(place + 1) * width, len);
+            len += width;
+        }
+        buffer.truncate(len);
     }
     Ok((buffer, file.header.clone()))
 }

@@ -1,12 +1,18 @@
-//! Shares the memory for streaming between packs that are being written, shards that are read ahead
-//! and runs that are being decoded. Writers come first, since a pack must stay whole until it is durable.
+//! What the packs ask of the memory budget: room for their table, for the jobs that maintain them, and
+//! for the shards that are read ahead. Writers come before readers, since a pack must stay whole until it
+//! is durable. However much memory there is, readers hold no more shards than keep the disks busy.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Segments;
+use super::pack::{Pack, Segment};
 use super::window::FEWEST_SHARDS;
-use crate::format::pack::MAX_SHARD_BYTES;
-use crate::runtime::{Condvar, Mutex};
+use crate::code::{NodeIndex, NodeSet};
+use crate::error::Result;
+use crate::format::nodes::{NodeId, Nodes};
+use crate::format::pack::{MAX_SHARD_BYTES, PackRecord};
+use crate::memory::Lease;
+use crate::store::placement::{shards_to_refill, shards_to_verify};
 
 /// How many whole shards readers may hold while nothing is being written.
 const MOST_SHARDS: usize = 144;
@@ -23,47 +29,29 @@ const LAST_SHARDS: usize = 6;
 /// Beside readers, no segment is begun beyond this while a pack is being synced.
 const WRITING_BESIDE_READERS_BYTES: u64 = 320 << 20;
 
-/// Decoding a run takes k times its bytes or more, and every thread that reads may come to do so.
-const DECODING_BYTES: usize = 24 << 20;
+/// What a pack takes in the table, the ledger and the reference counts, and what each segment adds.
+const RECORD_BYTES: (usize, usize) = (768, 16);
 
-/// Less than this waits for nobody.
-const SLIGHT_BYTES: usize = 1 << 20;
-
-#[derive(Default)]
-pub(super) struct Memory {
-    /// What the packs that are not durable take, in whole shards.
-    writing: AtomicUsize,
-    has_readers: AtomicBool,
-    /// Held by the first in line, so that short runs cannot keep a long one out.
-    line: Mutex<()>,
-    decoding_bytes: Mutex<usize>,
-    freed: Condvar,
-}
-
-/// Room to decode a run.
-pub(super) struct Loan<'a>(&'a Memory, usize);
-
-impl Drop for Loan<'_> {
-    fn drop(&mut self) {
-        *self.0.decoding_bytes.lock() -= self.1;
-        self.0.freed.notify_all();
+impl Segment {
+    /// The memory that it takes to read all of its shards and compare them.
+    pub(super) fn verifying_bytes(&self) -> usize {
+        let geometry = self.info.geometry;
+        shards_to_verify(geometry.nodes(), geometry.parity()) * self.info.file_bytes() as usize
     }
 }
 
-impl Memory {
-    /// Waits until there is room for `bytes` more, or nothing else is being decoded.
-    pub fn lend(&self, bytes: usize) -> Option<Loan<'_>> {
-        let _first = (bytes >= SLIGHT_BYTES).then(|| self.line.lock())?;
-        let mut lent = self.decoding_bytes.lock();
-        while *lent > 0 && *lent + bytes > DECODING_BYTES {
-            self.freed.wait(&mut lent);
-        }
-        *lent += bytes;
-        Some(Loan(self, bytes))
+impl Pack {
+    /// Of its longest shard, with the header.
+    pub(super) fn shard_file_bytes(&self) -> usize {
+        self.info().segment(0).file_bytes() as usize
     }
 
-    pub fn note_reader(&self) {
-        self.has_readers.store(true, Relaxed);
+    /// The memory that it takes to write so many of its files anew, of which some go to buckets.
+    /// That may come to comparing all shards.
+    pub(super) fn refilling_bytes(&self, files: usize, in_buckets: usize) -> usize {
+        let (geometry, held) = (self.geometry(), in_buckets * (self.info().segments() - 1));
+        let shards = shards_to_refill(geometry.data(), files) + held;
+        shards.max(shards_to_verify(geometry.nodes(), geometry.parity())) * self.shard_file_bytes()
     }
 }
 
@@ -73,56 +61,64 @@ impl Segments {
         self.cache.lock().len()
     }
 
+    /// Has the budget keep room for maintaining a pack that has come into the table.
+    pub(super) fn budget_for(&self, pack: &Pack) {
+        let in_buckets = !(self.members.buckets() & pack.stripe().nodes()).is_empty();
+        self.memory.note_pack(pack.shard_file_bytes(), pack.refilling_bytes(1, in_buckets.into()));
+        self.memory.note_record(RECORD_BYTES.0 + pack.info().segments() * RECORD_BYTES.1);
+        self.weigh_table();
+    }
+
+    /// Like `recall`, unless the memory is used up. The volume then cannot be opened, and the record is only counted.
+    pub fn recall_if_it_fits(&self, record: PackRecord, holders: Nodes) {
+        if self.memory.can_open(0) {
+            self.recall(record, holders);
+        } else {
+            self.memory.note_left_out(RECORD_BYTES.0 + record.info.segments() * RECORD_BYTES.1);
+            self.budget_for(&Pack::new(record, NodeSet::EMPTY));
+        }
+    }
+
+    pub fn weigh_table(&self) {
+        let (packs, segments) = self.counts();
+        self.memory.set_table_bytes(packs * RECORD_BYTES.0 + segments as usize * RECORD_BYTES.1);
+    }
+
+    /// Waits for room to hold all of a segment's shards.
+    pub(super) fn lease_for(&self, segment: &Segment) -> Result<Lease> {
+        self.memory.lend_for_maintenance(segment.verifying_bytes())
+    }
+
+    /// How many of these files can be written at once: all, unless memory is short.
+    pub fn files_at_once(&self, pack: &Pack, targets: &[(NodeIndex, NodeId)]) -> usize {
+        let (buckets, limit_bytes) = (self.members.buckets(), self.memory.job_limit_bytes());
+        let in_buckets = targets.iter().filter(|(_, node)| buckets.contains(*node)).count();
+        let fits =
+            |files: &usize| pack.refilling_bytes(*files, in_buckets.min(*files)) <= limit_bytes;
+        (2..=targets.len()).rev().find(fits).unwrap_or(1)
+    }
+
     /// How many whole shards readers may hold now.
     pub(super) fn shard_budget(&self) -> usize {
-        let writing = self.memory.writing.load(Relaxed);
+        let writing = self.memory.writing_bytes() / MAX_SHARD_BYTES;
         let most =
             if self.placement.lock().is_whole() { MOST_SHARDS } else { MOST_SHARDS_IF_DEGRADED };
         let least = MOST_SHARDS_IN_ALL.saturating_sub(writing).clamp(LAST_SHARDS, FEWEST_SHARDS);
-        most.saturating_sub(writing).max(least)
+        most.saturating_sub(writing).max(least).min(self.memory.shards_for_reading())
     }
 
     /// Notes what the packs that are not durable take, and has readers make room for that.
     pub fn note_writing(&self, bytes: usize) {
-        let (Memory { writing, has_readers, .. }, shards) = (&self.memory, bytes / MAX_SHARD_BYTES);
-        if writing.swap(shards, Relaxed) < shards && has_readers.load(Relaxed) {
+        if self.memory.set_writing_bytes(bytes) < bytes && self.has_readers.load(Relaxed) {
             let (budget, mut cache) = (self.shard_budget(), self.cache.lock());
             let is_in_use = cache.is_in_use();
-            cache.shrink_to(if is_in_use { budget } else { LAST_SHARDS });
-            has_readers.store(is_in_use, Relaxed);
+            cache.shrink_to(if is_in_use { budget } else { budget.min(LAST_SHARDS) });
+            self.has_readers.store(is_in_use, Relaxed);
         }
     }
 
     /// How much those packs may take before writers must wait for one that has ended.
     pub fn left_for_writers(&self) -> u64 {
-        if self.memory.has_readers.load(Relaxed) { WRITING_BESIDE_READERS_BYTES } else { u64::MAX }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-    use std::time::Duration;
-
-    use super::*;
-    use crate::runtime;
-
-    #[test]
-    fn long_runs_are_decoded_a_few_at_a_time_and_short_ones_at_once() {
-        runtime::simulate(0, || {
-            let memory = Arc::new(Memory::default());
-            let decode = |mib: usize| {
-                let memory = memory.clone();
-                let work = move || {
-                    let _room = memory.lend(mib << 20);
-                    assert!(*memory.decoding_bytes.lock() <= DECODING_BYTES.max(mib << 20));
-                    assert!(memory.lend(SLIGHT_BYTES - 1).is_none());
-                    runtime::sleep(Duration::from_millis(10));
-                };
-                runtime::spawn("reader", work).unwrap()
-            };
-            [11, 11, 33, 11, 22, 1, 11].map(decode).into_iter().for_each(|it| it.join().unwrap());
-            assert_eq!(*memory.decoding_bytes.lock(), 0);
-        });
+        if self.has_readers.load(Relaxed) { WRITING_BESIDE_READERS_BYTES } else { u64::MAX }
     }
 }

@@ -33,6 +33,7 @@ mod writer;
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -43,6 +44,7 @@ use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::{PackId, PackRecord};
 use crate::format::shard::ShardId;
 use crate::format::stripe::Stripe;
+use crate::memory::MemoryBudget;
 use crate::node::files::pack_path;
 use crate::node::shard::{Meter, Shard};
 use crate::node::workers::{Deadline, Lane, Task, Workers};
@@ -93,7 +95,9 @@ pub(crate) struct Segments {
     decoder: Arc<Workers>,
     itself: Weak<Self>,
     paces: Arc<Mutex<pace::Paces>>,
-    memory: memory::Memory,
+    memory: Arc<MemoryBudget>,
+    /// Whether a stream has read ahead lately.
+    has_readers: AtomicBool,
     recollection: Mutex<known_damage::Recollection>,
     /// Packs of which readers may have been given wrong bytes.
     discredited: Mutex<BTreeSet<PackId>>,
@@ -102,8 +106,13 @@ pub(crate) struct Segments {
 }
 
 impl Segments {
-    pub fn new(members: Arc<Members>, placement: Arc<Mutex<Placement>>) -> Arc<Self> {
-        let (table, transfer, listings, trash, cache, decoding, paces, memory) = Default::default();
+    pub fn new(
+        members: Arc<Members>,
+        placement: Arc<Mutex<Placement>>,
+        memory: Arc<MemoryBudget>,
+    ) -> Arc<Self> {
+        let (table, transfer, listings, trash, cache, decoding, paces, has_readers) =
+            Default::default();
         Arc::new_cyclic(|itself| Self {
             members,
             placement,
@@ -118,6 +127,7 @@ impl Segments {
             itself: itself.clone(),
             paces,
             memory,
+            has_readers,
             recollection: Mutex::default(),
             discredited: Mutex::default(),
             #[cfg(test)]
@@ -130,7 +140,12 @@ impl Segments {
         let held = record.stripe.on(holders);
         let pack = Pack::new(record, held);
         self.table.write().insert(pack.clone());
+        self.budget_for(&pack);
         pack
+    }
+
+    pub fn memory(&self) -> &MemoryBudget {
+        &self.memory
     }
 
     /// Takes a pack that was recalled out again, and leaves its files to the audit.

@@ -1,5 +1,7 @@
 //! A segment's bytes before encoding.
 
+use std::ops::Deref;
+
 use crate::code::{Code, CodeKind, Geometry};
 use crate::format::pack::HEADER_BYTES;
 use crate::node::buffer::{Buffer, Bytes};
@@ -36,18 +38,21 @@ impl Plain {
         Self { padded: buffer.into(), len, width, shard_bytes: width * column / geometry.data() }
     }
 
-    /// The segments that `parts`, joined, make at a site.
-    pub fn cut(code: CodeKind, site: &Site, parts: &[&[u8]]) -> Vec<Self> {
+    /// The segments that `parts`, joined, make at a site. Each part is dropped once it has been copied.
+    pub fn cut(code: CodeKind, site: &Site, parts: Vec<impl Deref<Target = [u8]>>) -> Vec<Self> {
         let (column, most) = (column_bytes(code, site.geometry), capacity(code, site));
         let mut left: usize = parts.iter().map(|part| part.len()).sum();
-        let (mut parts, mut part, mut segments) = (parts.iter(), &[][..], Vec::new());
+        let (mut parts, mut copied, mut segments) = (parts.into_iter().peekable(), 0, Vec::new());
         while let len @ 1.. = left.min(most) {
             let (mut buffer, mut filled) = (Buffer::new(len.next_multiple_of(column)), 0);
             while filled < len {
-                part = if part.is_empty() { parts.next().expect("bytes are left") } else { part };
-                let (front, rest) = part.split_at(part.len().min(len - filled));
+                let rest = &parts.peek().expect("bytes are left")[copied..];
+                let front = &rest[..rest.len().min(len - filled)];
                 buffer[filled..][..front.len()].copy_from_slice(front);
-                (filled, part) = (filled + front.len(), rest);
+                (filled, copied) = (filled + front.len(), copied + front.len());
+                if parts.next_if(|part| part.len() == copied).is_some() {
+                    copied = 0;
+                }
             }
             segments.push(Self::new(code, site.geometry, buffer, len));
             left -= len;
@@ -61,6 +66,11 @@ impl Plain {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    /// Of its buffer, which may be far longer than its bytes.
+    pub fn memory_bytes(&self) -> usize {
+        self.padded.len()
     }
 
     pub(super) fn width(&self) -> usize {

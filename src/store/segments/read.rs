@@ -37,12 +37,19 @@ pub(crate) struct Manner<'a> {
     pub is_covered: bool,
     pub course: Option<Course<'a>>,
     pub ahead: Ahead,
+    /// Whether the caller is a job that has room for all of a segment's shards already.
+    pub has_lease: bool,
 }
 
 impl Manner<'_> {
     /// Reads only what is asked for.
     pub fn exact() -> Self {
         Self { ahead: Ahead::Never, ..Self::default() }
+    }
+
+    /// The same, for a job that has a lease.
+    pub fn of_job() -> Self {
+        Self { has_lease: true, ..Self::exact() }
     }
 }
 
@@ -53,6 +60,15 @@ enum Reading {
     Done(Buffer),
     /// It yields nothing if the segment has to be examined first.
     Running(Source, Task<Option<Buffer>>),
+}
+
+/// What a read of one shard has come to.
+enum Answer {
+    Bytes(Bytes),
+    /// That node cannot give them, or was given up on.
+    Nothing,
+    /// Its header betrays a wrong shard, so the segment has to be examined first.
+    Suspect,
 }
 
 /// A read of a pack that has been started.
@@ -122,7 +138,7 @@ impl Segments {
     pub fn end_stored(&self, StoredRead(read): StoredRead, manner: &Manner) -> Result<Bytes> {
         read.or_else(|partial| {
             let Partial { segment, position, range, direct } = *partial;
-            let direct = direct.map(|reading| self.finish_read(&segment, reading, true));
+            let direct = direct.map(|reading| self.finish_read(&segment, reading, true, manner));
             let bytes = match direct.transpose()?.flatten() {
                 Some(bytes) => bytes,
                 None => self.read_run(&segment, position, sub_chunks(&segment, &range), manner)?,
@@ -195,7 +211,7 @@ impl Segments {
         may_give_up: bool,
     ) -> Result<Option<Bytes>> {
         let fetch = Fetch { node: position, runs: vec![run] };
-        self.finish_read(segment, self.start_read(segment, &fetch, manner), may_give_up)
+        self.finish_read(segment, self.start_read(segment, &fetch, manner), may_give_up, manner)
     }
 
     /// Without the nodes at `shunned`.
@@ -221,7 +237,10 @@ impl Segments {
             let Ok(plan) = plan else { return Ok(None) };
             let bytes =
                 plan.fetches().iter().map(Fetch::sub_chunks).sum::<usize>() * segment.width();
-            let room = self.memory.lend(bytes);
+            if bytes > self.memory.shares().decoding_bytes && run.len() > 1 {
+                return self.decode_in_halves(segment, position, run, shunned, manner);
+            }
+            let room = self.memory.lend_for_decoding(bytes);
             // Tried in place, it could stick to a disk beyond any deadline, and keep that room.
             let manner =
                 &Manner { is_covered: manner.is_covered && room.is_none(), ..manner.clone() };
@@ -230,18 +249,46 @@ impl Segments {
             }
             let reads: Vec<_> =
                 plan.fetches().iter().map(|f| self.start_read(segment, f, manner)).collect();
-            let mut fetched = Vec::new();
+            let (mut fetched, mut is_suspect) = (Vec::new(), false);
             for (fetch, reading) in plan.fetches().iter().zip(reads) {
-                match self.finish_read(segment, reading, may_give_up)? {
-                    Some(bytes) => fetched.push(bytes),
-                    None if may_give_up => given_up.insert(fetch.node),
-                    None => failed.insert(fetch.node),
+                let answer = self.await_read(segment, reading, may_give_up)?;
+                is_suspect |= matches!(answer, Answer::Suspect);
+                match answer {
+                    Answer::Bytes(bytes) => fetched.push(bytes),
+                    _ if may_give_up => given_up.insert(fetch.node),
+                    _ => failed.insert(fetch.node),
                 }
             }
             if fetched.len() == plan.fetches().len() {
                 return Ok(decode(&*plan, segment.width(), &fetched, 1, run.len()).pop());
             }
+            // The job whose room an examination waits for may itself be waiting for this room.
+            drop((fetched, room));
+            if is_suspect {
+                self.examine_once(segment, manner)?;
+            }
         }
+    }
+
+    /// For a run that there is too little memory to decode at once.
+    fn decode_in_halves(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+        run: &Range<usize>,
+        shunned: NodeSet,
+        manner: &Manner,
+    ) -> Result<Option<Bytes>> {
+        let (middle, mut whole) =
+            (run.start + run.len() / 2, Buffer::new(run.len() * segment.width()));
+        for half in [run.start..middle, middle..run.end] {
+            let Some(bytes) = self.decode_run(segment, position, &half, shunned, manner)? else {
+                return Ok(None);
+            };
+            whole[(half.start - run.start) * segment.width()..][..bytes.len()]
+                .copy_from_slice(&bytes);
+        }
+        Ok(Some(whole.into()))
     }
 
     /// The header of the first of `positions` that has a sound one.
@@ -329,19 +376,30 @@ impl Segments {
         segment: &Segment,
         reading: Reading,
         may_give_up: bool,
+        manner: &Manner,
     ) -> Result<Option<Bytes>> {
+        match self.await_read(segment, reading, may_give_up)? {
+            Answer::Bytes(bytes) => Ok(Some(bytes)),
+            Answer::Nothing => Ok(None),
+            Answer::Suspect => self.examine_once(segment, manner).map(|()| None),
+        }
+    }
+
+    fn await_read(&self, segment: &Segment, reading: Reading, may_give_up: bool) -> Result<Answer> {
         let (source, task) = match reading {
-            Reading::Barred => return Ok(None),
-            Reading::Done(buffer) => return Ok(Some(buffer.into())),
+            Reading::Barred => return Ok(Answer::Nothing),
+            Reading::Done(buffer) => return Ok(Answer::Bytes(buffer.into())),
             Reading::Running(source, task) => (source, task),
         };
         let go_on = || !may_give_up || self.is_worth_waiting(&segment.pack, source.id.node);
-        let Some(read) = task.wait_while(go_on) else { return Ok(None) };
-        match sift(read).map_err(Error::Short)? {
-            Ok(Some(buffer)) => return Ok(Some(buffer.into())),
-            Ok(None) => self.examine_once(segment)?,
-            Err(error) => self.shard_failed(&segment.pack, &source, &error),
-        }
-        Ok(None)
+        let Some(read) = task.wait_while(go_on) else { return Ok(Answer::Nothing) };
+        Ok(match sift(read).map_err(Error::Short)? {
+            Ok(Some(buffer)) => Answer::Bytes(buffer.into()),
+            Ok(None) => Answer::Suspect,
+            Err(error) => {
+                self.shard_failed(&segment.pack, &source, &error);
+                Answer::Nothing
+            }
+        })
     }
 }

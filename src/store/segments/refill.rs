@@ -8,9 +8,43 @@ use super::writer::Writer;
 use crate::code::{NodeIndex, NodeSet};
 use crate::error::Result;
 use crate::format::nodes::NodeId;
+use crate::memory::Lease;
 use crate::node::workers::Lane;
 
+/// The segments that are read, and the shards that are on their way to a node, beside the one in hand.
+const SEGMENTS_AHEAD: usize = 2;
+const SHARDS_UNDER_WAY: usize = 3;
+
+/// The memory for writing some of a pack's files anew.
+pub(super) struct RefillRoom {
+    _lease: Lease,
+    ahead: Option<Lease>,
+}
+
+impl RefillRoom {
+    pub fn may_work_ahead(&self) -> bool {
+        self.ahead.is_some()
+    }
+}
+
 impl Segments {
+    /// Waits for the memory to write so many of a pack's files, of which some go to buckets.
+    pub(super) fn room_to_refill(
+        &self,
+        pack: &Pack,
+        files: usize,
+        in_buckets: usize,
+    ) -> Result<RefillRoom> {
+        let _lease = self.memory.lend_for_maintenance(pack.refilling_bytes(files, in_buckets))?;
+        let later = SEGMENTS_AHEAD.min(pack.info().segments() - 1);
+        let shards =
+            later * (pack.geometry().data() + files) + later.min(1) * SHARDS_UNDER_WAY * files;
+        Ok(RefillRoom {
+            _lease,
+            ahead: self.memory.lend_for_working_ahead(shards * pack.shard_file_bytes()),
+        })
+    }
+
     /// Gives each position's file to the node that comes with it, and says which were stored. `fill`
     /// appends the verified shards of every segment. The old files of those that move stay until the
     /// move is durable.
@@ -43,8 +77,11 @@ impl Segments {
             }
             (stripe, moving) = (before, NodeSet::EMPTY);
         }
+        let wanted = staying | moving;
+        let in_buckets = wanted & stripe.on(self.members.buckets());
+        let room = self.room_to_refill(pack, wanted.len(), in_buckets.len())?;
         let mut writer =
-            Writer::new(self, stripe, staying | moving, (Lane::Background, pack.file_bytes()));
+            Writer::new(self, stripe, wanted, (Lane::Background, pack.file_bytes())).within(room);
         if pack.is_retired() || writer.positions().is_empty() {
             return Ok(NodeSet::EMPTY);
         }

@@ -53,7 +53,7 @@ impl Segments {
     /// Seals a metadata pack, which has one segment.
     pub fn seal_one(&self, id: PackId, epoch: u64, site: Site, bytes: &[u8]) -> Result<Arc<Pack>> {
         let (code, voucher) = (CodeKind::Rs, self.members.secrecy().voucher_for(bytes));
-        let plain = Plain::cut(code, &site, &[bytes]).remove(0);
+        let plain = Plain::cut(code, &site, vec![bytes]).remove(0);
         loop {
             let mut sealing = self.seal(id, epoch, code, site, voucher)?;
             sealing.push(&plain, true)?;
@@ -130,6 +130,7 @@ impl Sealing<'_> {
             let info = PackInfo { voucher, ..PackInfo::of(&infos) };
             let pack = Pack::new(PackRecord { info, stripe }, held);
             segments.table.write().insert(pack.clone());
+            segments.budget_for(&pack);
             segments.note_sound(&pack, &stripe, held, sessions);
             if pack.spread().sound() != geometry.all() {
                 members.trouble().raise();

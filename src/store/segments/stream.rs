@@ -1,16 +1,18 @@
 //! Serves readers that go through the packs in order: whole shards, loaded ahead and decoded once.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Segments;
 use super::cache::{Load, key};
 use super::pack::Segment;
 use super::read::{Ahead, Manner, decode};
 use super::window::Window;
-use crate::code::{DecodePlan, NodeIndex, NodeSet};
+use crate::code::{DecodePlan, Fetch, NodeIndex, NodeSet};
 use crate::format::pack::Location;
 use crate::node::buffer::Bytes;
-use crate::node::shard::Meter;
+use crate::node::shard::{Meter, Shard};
+use crate::node::vault::Vault;
 use crate::node::workers::{Lane, Pulse};
 use crate::runtime::Mutex;
 
@@ -50,14 +52,15 @@ impl Segments {
         };
         let budget = self.shard_budget();
         // A stream without room for a whole segment would lose each before it had used it.
-        let share = (budget / (1 + flow.rivals)).saturating_sub(SHARDS_BEHIND);
+        let share = (budget / (1 + flow.rivals)).saturating_sub(SHARDS_BEHIND.min(budget / 2));
         let may_decode = share > segment.info.geometry.nodes();
+        let is_short_of_memory = budget == self.memory.shards_for_reading();
         if flow.has_moved {
             let at = Location { pack: segment.pack.id(), offset };
             let Window { wanted, loads, lacking } =
                 self.plan_window((segment, at), course, &flow, (share, may_decode));
             if self.cache.lock().set_window(&flow, wanted, budget) {
-                self.memory.note_reader();
+                self.has_readers.store(true, Relaxed);
                 for (segment, position) in &loads {
                     self.load_shard(segment, *position, lane);
                 }
@@ -70,14 +73,32 @@ impl Segments {
             None if may_decode && !self.is_quick_helper(&segment.pack, position) => {
                 self.decode_whole(segment, position)
             }
+            None if is_short_of_memory && !self.is_quick_helper(&segment.pack, position) => {
+                self.decode_lost_shard(segment, position)
+            }
             cached => cached,
         }
     }
 
-    fn load_shard(&self, segment: &Segment, position: NodeIndex, lane: Lane) -> Arc<Mutex<Load>> {
+    /// None if the readers' share of memory is used up.
+    fn load_shard(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+        lane: Lane,
+    ) -> Option<Arc<Mutex<Load>>> {
         self.cache.lock().get_or_start(key(segment, position), || {
-            let source = self.source(segment, position);
-            Load::Running(source, self.load(source.id, lane, &Meter::default()))
+            let (source, bytes) = (self.source(segment, position), segment.info.file_bytes());
+            // The charge goes with the bytes, which a disk or a reader may hold longer than the cache does.
+            let charge = parking_lot::Mutex::new(Some(self.memory.charge_reading(bytes as usize)?));
+            let read = move |vault: &dyn Vault| {
+                let Shard { header, bytes } = Shard::read(vault, source.id, &Meter::default())?;
+                Ok(Shard {
+                    header,
+                    bytes: charge.lock().take().into_iter().fold(bytes, Bytes::charged),
+                })
+            };
+            Some(Load::Running(source, self.run_timed(source.id.node, lane, bytes, read)))
         })
     }
 
@@ -140,6 +161,32 @@ impl Segments {
         self.cache.lock().expect(key, || self.decoder.run_in(Lane::ReadAhead, decode));
     }
 
+    /// For a reader whose share has no room for a whole segment: decodes one shard into the cache, in the room
+    /// that maintenance leaves. Run by run, that would take hundreds of requests to each node.
+    fn decode_lost_shard(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
+        let _decoding = self.decoding.lock();
+        if let Some(shard) = self.cached_shard(segment, position) {
+            return Some(shard);
+        }
+        let (data, code) = (segment.info.geometry.data(), segment.code());
+        let charge = self.memory.charge_reading(segment.shard_bytes())?;
+        let _lease = self.memory.lend_if_idle((data + 2) * segment.info.file_bytes() as usize)?;
+        let (wanted, all) = (NodeSet::single(position), code.sub_chunks());
+        let sources = (self.quick_helpers(&segment.pack) - wanted).iter().take(data).collect();
+        let plan = code.plan_decode(wanted, 0..all, sources).ok()?;
+        let manner = Manner { lane: Lane::ReadAhead, ..Manner::of_job() };
+        let shards = self.load_all(segment, sources, &manner, true).ok()?;
+        let whole = |fetch: &Fetch| {
+            let shard = shards.iter().find(|it| it.header.id.position == fetch.node)?;
+            (fetch.sub_chunks() == all && !shard.header.betrays_wrong_shard())
+                .then(|| shard.bytes.clone())
+        };
+        let fetched = plan.fetches().iter().map(whole).collect::<Option<Vec<_>>>()?;
+        let shard = decode(&*plan, segment.width(), &fetched, 1, all).pop()?.charged(charge);
+        self.cache.lock().put(key(segment, position), shard.clone());
+        Some(shard)
+    }
+
     /// Decodes a segment's lost data shards into the cache, and returns `position`'s.
     fn decode_whole(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
         let (wanted, plan) = self.plan_whole(segment, position)?;
@@ -148,8 +195,8 @@ impl Segments {
         plan.fetches().iter().all(|fetch| fetch.sub_chunks() == all).then_some(())?;
         let sources = plan.fetches().iter().map(|fetch| fetch.node);
         let loads: Vec<_> = sources
-            .map(|position| (position, self.load_shard(segment, position, Lane::ReadAhead)))
-            .collect();
+            .map(|position| Some((position, self.load_shard(segment, position, Lane::ReadAhead)?)))
+            .collect::<Option<_>>()?;
         let fetched =
             loads.iter().map(|(position, load)| self.await_shard(segment, *position, load));
         let fetched = fetched.collect::<Option<Vec<_>>>()?;
@@ -157,7 +204,11 @@ impl Segments {
         if let Some(shard) = self.cached_shard(segment, position) {
             return Some(shard);
         }
+        let charges = wanted.iter().map(|_| self.memory.charge_reading(segment.shard_bytes()));
+        let charges = charges.collect::<Option<Vec<_>>>()?;
         let shards = decode(&*plan, segment.width(), &fetched, wanted.len(), all);
+        let shards =
+            Vec::from_iter(shards.into_iter().zip(charges).map(|(it, charge)| it.charged(charge)));
         let mut cache = self.cache.lock();
         wanted
             .iter()

@@ -14,6 +14,7 @@ use crate::crypto::Checker;
 use crate::error::{Error, Result, sift};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::stripe::Stripe;
+use crate::memory::Lease;
 use crate::node::files::pack_path;
 use crate::node::member::is_unanswered;
 use crate::node::shard::Shard;
@@ -21,7 +22,7 @@ use crate::node::vault::Vault;
 use crate::node::workers::{Lane, Task};
 use crate::store::members::Sessions;
 
-/// Segments that are being read while one is checked, so that no disk waits.
+/// Segments that are being read while one is checked, so that no disk waits, if there is memory for them.
 const WINDOW: usize = 4;
 
 #[derive(Default)]
@@ -48,6 +49,7 @@ struct Inspection {
     stripe: Stripe,
     sessions: Sessions,
     reads: Vec<(Source, Task<Shard>)>,
+    lease: Lease,
 }
 
 impl Segments {
@@ -60,14 +62,24 @@ impl Segments {
     ) -> impl Iterator<Item = Result<(Arc<Pack>, Verdict)>> {
         let segments =
             packs.into_iter().filter(|pack| !pack.is_retired()).flat_map(|it| it.segments());
-        let (mut starts, mut window) =
-            (segments.map(move |it| self.start_inspection(it, spared)), VecDeque::new());
+        let (mut segments, mut window) = (segments.peekable(), VecDeque::new());
         std::iter::from_fn(move || {
             let (mut verdict, mut first, mut sound) = (Verdict::default(), None, NodeSet::EMPTY);
             let mut checker = None;
             loop {
-                window.extend(starts.by_ref().take(WINDOW - window.len()));
-                let Inspection { segment, stripe, sessions, reads } = window.pop_front()?;
+                while window.len() < WINDOW
+                    && let Some(next) = segments.peek()
+                {
+                    let lease = match window.is_empty().then(|| self.lease_for(next)) {
+                        Some(Err(error)) => return Some(Err(error)),
+                        Some(Ok(lease)) => Some(lease),
+                        None => self.memory.lend_for_working_ahead(next.verifying_bytes()),
+                    };
+                    let Some(lease) = lease else { break };
+                    window.push_back(self.start_inspection(segments.next()?, spared, lease));
+                }
+                let Inspection { lease: _lease, segment, stripe, sessions, reads } =
+                    window.pop_front()?;
                 let (stripe, sessions) = first.get_or_insert((stripe, sessions));
                 let shards = match self.collect_shards(&segment, reads, &mut verdict) {
                     Ok(shards) => shards,
@@ -115,7 +127,7 @@ impl Segments {
         if !is_authentic {
             pack.note_altered();
         }
-        self.diagnose(segment, shards, &Manner::exact())?;
+        self.diagnose(segment, shards, &Manner::of_job())?;
         let found = segment.contradiction().unwrap_or_default();
         for position in (found.wrong & codeword.positions()).iter() {
             let fault = if found.misrecorded.contains(position) { MISRECORDED } else { ALTERED };
@@ -132,7 +144,7 @@ impl Segments {
         Ok(())
     }
 
-    fn start_inspection(&self, segment: Segment, spared: Nodes) -> Inspection {
+    fn start_inspection(&self, segment: Segment, spared: Nodes, lease: Lease) -> Inspection {
         let stripe = segment.pack.stripe();
         let sessions = self.members.sessions(stripe.nodes());
         let start = |position| {
@@ -141,7 +153,7 @@ impl Segments {
             (source, self.run_timed(id.node, Lane::Background, id.segment.file_bytes(), inspect))
         };
         let reads = stripe.on(self.members.readable() - spared).iter().map(start).collect();
-        Inspection { segment, stripe, sessions, reads }
+        Inspection { segment, stripe, sessions, reads, lease }
     }
 
     fn collect_shards(

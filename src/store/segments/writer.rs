@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Segments;
+use super::refill::RefillRoom;
 use super::transfer::Transfer;
 use crate::code::{NodeIndex, NodeSet};
 use crate::error::Result;
@@ -35,6 +36,8 @@ pub(crate) struct Writer<'a> {
     /// If one of the nodes is being moved, its new directory gets the file too.
     transfer: Option<Arc<Transfer>>,
     mirror: Option<(NodeIndex, Outlet)>,
+    /// For a sealed pack's files. A new pack's memory is counted by the log.
+    room: Option<RefillRoom>,
 }
 
 impl<'a> Writer<'a> {
@@ -65,12 +68,22 @@ impl<'a> Writer<'a> {
             appended: Vec::new(),
             transfer: None,
             mirror: None,
+            room: None,
         };
         if let Some((position, transfer)) = writer.concerning(&transfer) {
             writer.mirror = Some((position, Outlet::new(transfer.newcomer(), lane, most_bytes)));
             writer.transfer = Some(transfer);
         }
         writer
+    }
+
+    pub(super) fn within(self, room: RefillRoom) -> Self {
+        Self { room: Some(room), ..self }
+    }
+
+    /// Whether there is memory to read further segments while one is written.
+    pub fn may_work_ahead(&self) -> bool {
+        self.room.as_ref().is_none_or(RefillRoom::may_work_ahead)
     }
 
     fn concerning(&self, transfer: &Option<Arc<Transfer>>) -> Option<(NodeIndex, Arc<Transfer>)> {
@@ -103,7 +116,7 @@ impl<'a> Writer<'a> {
         self.drain(WINDOW - 1)?;
         self.outlets()
             .for_each(|(at, outlet)| shard_at(at).into_iter().for_each(|it| outlet.append(it)));
-        Ok(())
+        if self.may_work_ahead() { Ok(()) } else { self.drain(0) }
     }
 
     /// Panics unless its files are the whole of this pack, since they are about to replace others.

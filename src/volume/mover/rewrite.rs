@@ -197,6 +197,7 @@ impl Core {
         let read_bytes: usize = parts.iter().map(|(part, _)| part.len as usize).sum();
         assert_eq!(read_bytes, buffer.len(), "bytes are to be moved to the wrong places");
         self.store.log().check_writable()?;
+        self.relieve_log();
         self.store.log().throttle()?;
         self.record(|edit| {
             let mut rest = &buffer[..];

@@ -1,0 +1,443 @@
+//! One budget of memory for an open volume, from which every pack, cache and buffer draws.
+//!
+//! The *limit* is the size that the user gave, or follows from the [machine](machine). The process
+//! itself and the metadata come first. What they leave is *working memory*, which is divided into
+//! [shares](shares), and each user keeps to its share in the way that suits it:
+//!
+//! | Share | Its users | With little memory |
+//! |---|---|---|
+//! | Writing | The packs that are not durable, their parity, and their dirty pages on the nodes | Packs are shorter, then segments are narrower, and writers wait sooner |
+//! | Reading | Shards that are read ahead. They get what writers leave. | Fewer are read ahead, or none |
+//! | Decoding | Runs that a read has to decode | Runs take turns, and long ones are split |
+//! | Maintenance | Jobs that need all of a segment's shards: repair, scrub, the mover's checks | Jobs take turns, and read nothing ahead |
+//! | Log | Uncommitted changes, the journal, checkpoints | Commits and rotations come sooner |
+//! | Requests | The buffers of the kernel's requests | Requests are shorter |
+//!
+//! # Invariants
+//!
+//! - Maintenance always has room for the largest job that any of the volume's packs can need. A volume
+//!   opens only if that fits beside its metadata, and new segments are no larger than the share allows.
+//! - Users' changes stop short of the metadata that could still be mounted with the same limit.
+//!
+//! # Locks
+//!
+//! The figures are atomic, and may be read under any lock. A thread waits for a [`Lease`] only where
+//! `store/mod.rs` has it in the order of locks. Only a maintenance job waits while it has one, for room to decode.
+
+mod lender;
+mod machine;
+pub(crate) mod pool;
+mod shares;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::runtime::Instant;
+use lender::Lender;
+pub(crate) use lender::{Lease, Parked};
+use machine::Machine;
+use shares::{FULL_JOB_BYTES, LEAST_BUDGET_BYTES, MOST_DECODING_BYTES};
+pub(crate) use shares::{MIB, Shares};
+
+/// How often the machine is looked at again, while the volume is in use and otherwise.
+const OBSERVE_EVERY: Duration = Duration::from_secs(1);
+const OBSERVE_IDLE_EVERY: Duration = Duration::from_secs(60);
+
+/// The heap is given back to the system once deletions have freed this part of the working memory.
+const TRIM_PARTS: usize = 32;
+
+/// Users may fill all but this part of the metadata's room. The rest is for changes that are not
+/// meant to grow it, and for the next mount, whose replay passes through larger states.
+const HEADROOM_PARTS: usize = 8;
+
+/// The field names are JSON keys, and stay.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct MemoryStatus {
+    pub budget_bytes: u64,
+    /// Whether the budget follows the machine, and grows with the metadata.
+    pub automatic: bool,
+    /// What is drawn from the budget now.
+    pub used_bytes: u64,
+    /// The part of that which is metadata.
+    pub metadata_bytes: u64,
+    /// With this much metadata, changes that add more are refused.
+    pub metadata_limit_bytes: u64,
+}
+
+/// Bytes that count as read ahead until this is dropped.
+pub(crate) struct Charge(Arc<AtomicUsize>, usize);
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
+}
+
+/// What the limit follows from.
+#[derive(Clone, Copy)]
+struct Bounds {
+    /// The limit while there is no metadata.
+    base_bytes: usize,
+    /// How far it grows with the metadata.
+    ceiling_bytes: usize,
+    /// How far it could, were nothing else running. A volume that fits in this opens.
+    whole_bytes: usize,
+}
+
+impl Bounds {
+    fn new(given_bytes: Option<usize>, machine: Option<Machine>) -> Self {
+        let (base_bytes, ceiling_bytes, whole_bytes) = match (given_bytes, machine) {
+            // A size that the machine lacks is taken for the metadata, which may go to swap.
+            (Some(bytes), Some(machine)) => (bytes.min(machine.usable_bytes()), bytes, bytes),
+            (Some(bytes), None) => (bytes, bytes, bytes),
+            (None, Some(machine)) => {
+                let base_bytes = machine.default_budget_bytes();
+                (base_bytes, machine.attainable_bytes().max(base_bytes), machine.usable_bytes())
+            }
+            (None, None) => (machine::MOST_DEFAULT_BYTES, usize::MAX / 4, usize::MAX / 4),
+        };
+        Self { base_bytes, ceiling_bytes, whole_bytes }
+    }
+}
+
+/// What is looked at only now and then.
+struct Observation {
+    made_at: Instant,
+    /// The most metadata that there has been since the heap was last given back.
+    peak_bytes: usize,
+}
+
+pub(crate) struct MemoryBudget {
+    given_bytes: Option<usize>,
+    /// No other lock is taken while these two are held, so the simulator need not know of them.
+    bounds: parking_lot::RwLock<Bounds>,
+    observation: parking_lot::Mutex<Observation>,
+    /// The longest request that the kernel may make. It is agreed once, when the mount begins.
+    request_bytes: usize,
+    tree_bytes: AtomicUsize,
+    table_bytes: AtomicUsize,
+    /// The records of packs that an opening has left out of the table, for lack of memory. It must fail then.
+    left_out_bytes: AtomicUsize,
+    /// The records of the packs in the table, and of all that have left it since the last checkpoint.
+    logged_table_bytes: AtomicUsize,
+    /// The most that one maintenance job can need, and the longest shard.
+    largest_job_bytes: AtomicUsize,
+    largest_shard_bytes: AtomicUsize,
+    writing_bytes: AtomicUsize,
+    reading_bytes: Arc<AtomicUsize>,
+    decoding: Arc<Lender>,
+    maintenance: Arc<Lender>,
+}
+
+impl MemoryBudget {
+    /// Of `given_bytes`, or else as the machine allows. Fails if the machine has too little even to
+    /// find out what the volume needs.
+    pub fn new(given_bytes: Option<u64>) -> Result<Arc<Self>> {
+        let given_bytes = given_bytes.map(|it| it.min(usize::MAX as u64 / 4) as usize);
+        let machine = Machine::observe();
+        if given_bytes.is_none() && machine.is_some_and(|it| it.usable_bytes() < LEAST_BUDGET_BYTES)
+        {
+            let needed_bytes = machine::size_for(shares::budget_for(0, FULL_JOB_BYTES)) as u64;
+            return Err(Error::TooLittleMemory { needed_bytes, is_given: false });
+        }
+        let bounds = Bounds::new(given_bytes, machine);
+        let budget = Self {
+            given_bytes,
+            bounds: bounds.into(),
+            observation: Observation { made_at: Instant::now(), peak_bytes: 0 }.into(),
+            request_bytes: shares::request_bytes(bounds.base_bytes),
+            tree_bytes: 0.into(),
+            table_bytes: 0.into(),
+            left_out_bytes: 0.into(),
+            logged_table_bytes: 0.into(),
+            largest_job_bytes: 0.into(),
+            largest_shard_bytes: 0.into(),
+            writing_bytes: 0.into(),
+            reading_bytes: Arc::default(),
+            decoding: Arc::default(),
+            maintenance: Arc::default(),
+        };
+        pool::fit(&budget.shares());
+        Ok(Arc::new(budget))
+    }
+
+    fn metadata_bytes(&self) -> usize {
+        self.tree_bytes.load(Relaxed) + self.table_bytes.load(Relaxed)
+    }
+
+    fn limit_bytes(&self) -> usize {
+        let Bounds { base_bytes, ceiling_bytes, .. } = *self.bounds.read();
+        match self.given_bytes {
+            Some(_) => base_bytes,
+            None => (base_bytes + self.metadata_bytes()).min(ceiling_bytes),
+        }
+    }
+
+    pub fn shares(&self) -> Shares {
+        let job_bytes = self.largest_job_bytes.load(Relaxed).max(self.maintenance.lent_bytes());
+        Shares::divide(self.limit_bytes(), self.request_bytes, self.metadata_bytes(), job_bytes)
+    }
+
+    pub fn request_bytes(&self) -> usize {
+        self.request_bytes
+    }
+
+    pub fn set_tree_bytes(&self, bytes: u64) {
+        self.tree_bytes.store(bytes as usize, Relaxed);
+    }
+
+    pub fn set_table_bytes(&self, bytes: usize) {
+        self.table_bytes.store(bytes, Relaxed);
+    }
+
+    /// Notes a record that has come into the table. A mount holds it until a checkpoint has dropped it.
+    pub fn note_record(&self, bytes: usize) {
+        self.logged_table_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    /// Whether the history has so many deleted packs that the next mount might have no room for them.
+    pub fn has_too_many_dead_packs(&self) -> bool {
+        let dead_bytes =
+            self.logged_table_bytes.load(Relaxed).saturating_sub(self.table_bytes.load(Relaxed));
+        let room = self.metadata_room(self.bounds.read().ceiling_bytes);
+        dead_bytes > (room / HEADROOM_PARTS / 4).max(MIB / 4)
+            && !self.admits_changes(dead_bytes as u64)
+    }
+
+    /// After a checkpoint.
+    pub fn forget_dead_packs(&self) {
+        self.logged_table_bytes.store(self.table_bytes.load(Relaxed), Relaxed);
+    }
+
+    /// Notes that the volume has shards of this length, and a pack that takes `job_bytes` to maintain.
+    pub fn note_pack(&self, shard_bytes: usize, job_bytes: usize) {
+        self.largest_shard_bytes.fetch_max(shard_bytes, Relaxed);
+        self.largest_job_bytes.fetch_max(job_bytes, Relaxed);
+    }
+
+    /// The most metadata that leaves every share its least within `limit_bytes`.
+    fn metadata_room(&self, limit_bytes: usize) -> usize {
+        let job_bytes = self.largest_job_bytes.load(Relaxed);
+        limit_bytes.saturating_sub(shares::least_bytes(limit_bytes, self.request_bytes, job_bytes))
+    }
+
+    fn metadata_limit_bytes(&self) -> usize {
+        let room = self.metadata_room(self.bounds.read().ceiling_bytes);
+        room - room / HEADROOM_PARTS
+    }
+
+    /// Whether users may add to the metadata, if it were `more_bytes` larger.
+    pub fn admits_growth(&self, more_bytes: u64) -> bool {
+        self.metadata_bytes().saturating_add(more_bytes as usize) < self.metadata_limit_bytes()
+    }
+
+    /// Whether there is room for changes that grow the metadata only by the way. They get half of the headroom.
+    pub fn admits_changes(&self, more_bytes: u64) -> bool {
+        let room = self.metadata_room(self.bounds.read().ceiling_bytes);
+        self.metadata_bytes() + (more_bytes as usize) < room - room / HEADROOM_PARTS / 2
+    }
+
+    /// Whether one operation may take so much for a moment, beside the jobs that are running.
+    pub fn has_room_at_once(&self, bytes: u64) -> bool {
+        let Bounds { ceiling_bytes, .. } = *self.bounds.read();
+        bytes + self.status().used_bytes < (ceiling_bytes - ceiling_bytes / HEADROOM_PARTS) as u64
+    }
+
+    /// Whether a volume with a tree of this size can be opened.
+    pub fn can_open(&self, tree_bytes: u64) -> bool {
+        let whole_bytes = self.bounds.read().whole_bytes;
+        whole_bytes >= LEAST_BUDGET_BYTES
+            && tree_bytes as usize + self.table_bytes.load(Relaxed)
+                < self.metadata_room(whole_bytes)
+            && self.left_out_bytes.load(Relaxed) == 0
+    }
+
+    pub fn note_left_out(&self, bytes: usize) {
+        self.left_out_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    /// The error for a volume that has, or would have, a tree of this size.
+    pub fn too_little_for_tree(&self, tree_bytes: u64) -> Error {
+        let table_bytes = self.table_bytes.load(Relaxed) + self.left_out_bytes.load(Relaxed);
+        self.too_little_for(tree_bytes as usize + table_bytes, 0)
+    }
+
+    fn too_little_for(&self, metadata_bytes: usize, job_bytes: usize) -> Error {
+        let room_bytes = metadata_bytes + metadata_bytes / (HEADROOM_PARTS - 1);
+        let job_bytes = job_bytes.max(self.largest_job_bytes.load(Relaxed));
+        let (needed_bytes, is_given) =
+            (shares::budget_for(room_bytes, job_bytes), self.given_bytes.is_some());
+        // The user sets the machine's or the cgroup's size, which is more than the budget.
+        let with_margin = |bytes| if is_given { bytes } else { machine::size_for(bytes) } as u64;
+        Error::TooLittleMemory { needed_bytes: with_margin(needed_bytes), is_given }
+    }
+
+    /// Follows the metadata's changes, and the machine's. It is cheap to call often.
+    pub fn refresh(&self, is_in_use: bool) {
+        let (mut observation, metadata_bytes) = (self.observation.lock(), self.metadata_bytes());
+        if observation.made_at.elapsed()
+            >= if is_in_use { OBSERVE_EVERY } else { OBSERVE_IDLE_EVERY }
+        {
+            observation.made_at = Instant::now();
+            if let machine @ Some(_) = Machine::observe() {
+                *self.bounds.write() = Bounds::new(self.given_bytes, machine);
+            }
+        }
+        let shares = self.shares();
+        observation.peak_bytes = observation.peak_bytes.max(metadata_bytes);
+        if observation.peak_bytes - metadata_bytes > shares.working_bytes / TRIM_PARTS {
+            observation.peak_bytes = metadata_bytes;
+            pool::trim_heap();
+        }
+        pool::fit(&shares);
+    }
+
+    /// Notes what the packs that are not durable take, and says what they took before.
+    pub fn set_writing_bytes(&self, bytes: usize) -> usize {
+        self.writing_bytes.swap(bytes, Relaxed)
+    }
+
+    pub fn writing_bytes(&self) -> usize {
+        self.writing_bytes.load(Relaxed)
+    }
+
+    fn reading_limit_bytes(&self) -> usize {
+        self.shares().reading_bytes(self.writing_bytes())
+    }
+
+    /// How many of the volume's longest shards may be read ahead now.
+    pub fn shards_for_reading(&self) -> usize {
+        self.reading_limit_bytes() / self.largest_shard_bytes.load(Relaxed).max(1)
+    }
+
+    /// Room for bytes that are read ahead, if there is any.
+    pub fn charge_reading(&self, bytes: usize) -> Option<Charge> {
+        let (before, charge) = (
+            self.reading_bytes.fetch_add(bytes, Relaxed),
+            Charge(self.reading_bytes.clone(), bytes),
+        );
+        (before + bytes <= self.reading_limit_bytes()).then_some(charge)
+    }
+
+    /// Waits for room to decode a run. None at once if it needs so little that every thread may do the same.
+    pub fn lend_for_decoding(&self, bytes: usize) -> Option<Lease> {
+        let limit_bytes = self.shares().decoding_bytes.min(MOST_DECODING_BYTES);
+        (bytes >= limit_bytes / shares::READING_THREADS)
+            .then(|| self.decoding.lend(bytes, limit_bytes))
+    }
+
+    /// Waits for room for a job that needs no other lease. Fails if even the whole budget has none.
+    pub fn lend_for_maintenance(&self, bytes: usize) -> Result<Lease> {
+        let shares = self.shares();
+        if bytes > shares.maintenance_bytes {
+            if bytes > shares.most_for_a_job_bytes() {
+                return Err(self.too_little_for(self.metadata_bytes(), bytes));
+            }
+            pool::release_idle();
+        }
+        Ok(self.maintenance.lend(bytes, shares.maintenance_bytes))
+    }
+
+    /// The same, if no job has that room or waits for it.
+    pub fn lend_if_idle(&self, bytes: usize) -> Option<Lease> {
+        self.maintenance.try_lend(bytes, self.shares().maintenance_bytes)
+    }
+
+    /// The most that a job should ask for if it can be done in parts. Leases for working ahead leave
+    /// this much free, so a job never waits for one of those.
+    pub fn job_limit_bytes(&self) -> usize {
+        (self.shares().maintenance_bytes / 2).max(self.largest_job_bytes.load(Relaxed))
+    }
+
+    /// More room for a job, with which it can work ahead, if that can be had at once.
+    pub fn lend_for_working_ahead(&self, bytes: usize) -> Option<Lease> {
+        let limit_bytes = self.shares().maintenance_bytes;
+        let spare_bytes = limit_bytes.saturating_sub(self.job_limit_bytes());
+        self.maintenance.lend_spare(bytes, limit_bytes, spare_bytes)
+    }
+
+    /// Whether a job is waiting for another to end.
+    pub fn has_waiting_jobs(&self) -> bool {
+        self.maintenance.has_waiters()
+    }
+
+    pub fn status(&self) -> MemoryStatus {
+        let metadata_bytes = self.metadata_bytes();
+        let drawn = [
+            shares::fixed_bytes(self.request_bytes),
+            metadata_bytes,
+            self.writing_bytes(),
+            self.reading_bytes.load(Relaxed),
+            self.decoding.lent_bytes(),
+            self.maintenance.lent_bytes(),
+        ];
+        MemoryStatus {
+            budget_bytes: self.given_bytes.unwrap_or_else(|| self.limit_bytes()) as u64,
+            automatic: self.given_bytes.is_none(),
+            used_bytes: drawn.iter().sum::<usize>() as u64,
+            metadata_bytes: metadata_bytes as u64,
+            metadata_limit_bytes: self.metadata_limit_bytes() as u64,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn budget(mib: usize) -> Result<Arc<MemoryBudget>> {
+        MemoryBudget::new(Some((mib * MIB) as u64))
+    }
+
+    #[test]
+    fn the_size_that_an_error_asks_for_is_enough_to_open_and_to_grow() {
+        for (tree_mib, job_mib) in [(0, 66), (40, 66), (300, 10), (5000, 100)] {
+            let (small, tree_bytes) = (budget(80).unwrap(), (tree_mib * MIB) as u64);
+            small.note_pack(MIB, job_mib * MIB);
+            assert!(!small.can_open(tree_bytes));
+            let Error::TooLittleMemory { needed_bytes, .. } = small.too_little_for_tree(tree_bytes)
+            else {
+                panic!()
+            };
+            let enough = MemoryBudget::new(Some(needed_bytes)).unwrap();
+            enough.note_pack(MIB, job_mib * MIB);
+            assert!(enough.can_open(tree_bytes) && enough.admits_growth(tree_bytes));
+            assert!(needed_bytes as usize <= (tree_mib * 5 / 4 + job_mib + 64) * MIB);
+        }
+        assert!(budget(80).unwrap().can_open(0) && !budget(79).unwrap().can_open(0));
+    }
+
+    #[test]
+    fn the_default_grows_with_the_metadata_as_far_as_the_machine_has_memory() {
+        let budget = MemoryBudget::new(None).unwrap();
+        let mib = |count: usize| count << 20;
+        let observe = |spare| {
+            *budget.bounds.write() = Bounds::new(None, Some(Machine::with(mib(1024), mib(spare))))
+        };
+        observe(1000);
+        assert_eq!(budget.limit_bytes(), mib(512));
+        budget.set_tree_bytes(mib(300) as u64);
+        assert_eq!(budget.limit_bytes(), mib(812));
+        budget.set_tree_bytes(mib(700) as u64);
+        assert!(budget.limit_bytes() < mib(1000) && budget.admits_growth(0));
+        // Other programs have taken much. The volume would still open, so that files can be deleted.
+        observe(750);
+        assert!(!budget.admits_growth(0) && budget.can_open(mib(700) as u64));
+        observe(10);
+        assert_eq!(budget.limit_bytes(), mib(512));
+    }
+
+    #[test]
+    fn readers_get_what_writers_leave() {
+        let budget = budget(244).unwrap();
+        let charges = || Vec::from_iter(std::iter::from_fn(|| budget.charge_reading(3 * MIB)));
+        let alone = charges().len();
+        budget.set_writing_bytes(96 * MIB);
+        assert!(alone > 30 && charges().len() < 5, "{alone}");
+        assert_eq!(budget.reading_bytes.load(Relaxed), 0);
+    }
+}

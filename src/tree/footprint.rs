@@ -1,0 +1,151 @@
+//! What the tree's records take in memory, with the slack of the maps that hold them. The figures follow
+//! from the records alone, so they are the same on every mount.
+
+use super::inode::Xattrs;
+use super::{Body, Change, Content, Extents, Inode, InodeId, Tree, weight};
+
+/// Each with its key, and a name with its place in the index.
+const INODE: u64 = 152;
+const NAME: u64 = 76;
+
+/// A longer name is allocated.
+const INLINE_NAME_BYTES: usize = 16;
+
+/// What the allocator adds to a block, about.
+const ALLOCATION: u64 = 24;
+
+/// A file's only extent lies in its inode, and takes only its reference counts. More need a map.
+const SOLE_EXTENT: u64 = 12;
+const EXTENT_MAP: u64 = 96;
+const EXTENT: u64 = 44;
+
+/// An inode's attributes begin with a whole node of a B-tree.
+const XATTR_MAP: u64 = 432;
+const XATTR: u64 = 64 + ALLOCATION;
+
+/// A past record has a longer key.
+pub(super) const PAST_KEY: u64 = 16;
+pub(super) const PAST_EXTENT: u64 = 64;
+
+/// A forwarding note, a reservation, or a part of a file that may be scattered.
+const NOTE: u64 = 48;
+
+pub(super) fn of_name(name: &[u8]) -> u64 {
+    NAME + if name.len() > INLINE_NAME_BYTES { name.len() as u64 + ALLOCATION } else { 0 }
+}
+
+fn of_xattr(name: &[u8], value: &[u8]) -> u64 {
+    XATTR + (name.len() + value.len()) as u64
+}
+
+/// What setting or removing an attribute of an inode adds, given the value that it had.
+pub(super) fn of_xattr_change(had_any: bool, name: &[u8], [old, new]: [Option<&[u8]>; 2]) -> i64 {
+    let size = |value: Option<&[u8]>| value.map_or(0, |value| of_xattr(name, value)) as i64;
+    size(new) - size(old) + if had_any { 0 } else { XATTR_MAP as i64 }
+}
+
+fn of_xattrs(xattrs: &Xattrs) -> u64 {
+    XATTR_MAP + xattrs.iter().map(|(name, value)| of_xattr(name, value)).sum::<u64>()
+}
+
+/// Without its extents or names.
+pub(super) fn of_inode(inode: &Inode) -> u64 {
+    let target = if let Body::Symlink(it) = &inode.body { it.len() as u64 + ALLOCATION } else { 0 };
+    INODE + target + inode.xattrs.as_deref().map_or(0, of_xattrs)
+}
+
+fn of_so_many_extents(count: u64) -> u64 {
+    if count <= 1 { count * SOLE_EXTENT } else { EXTENT_MAP + count * EXTENT }
+}
+
+pub(super) fn of_extents(extents: &Extents) -> u64 {
+    of_so_many_extents(extents.count())
+}
+
+impl Tree {
+    /// About what the tree takes in memory.
+    pub fn footprint_bytes(&self) -> u64 {
+        let notes = self.reservations.count() + self.forwards.count() + self.fragments.count();
+        self.footprint_bytes + self.past.footprint_bytes() + notes * NOTE
+    }
+
+    /// What deleting every file would add to that, if a snapshot had them all.
+    pub fn footprint_of_deleting_bytes(&self) -> u64 {
+        self.weight_bytes * (PAST_EXTENT - EXTENT) / weight::EXTENT
+    }
+}
+
+/// What changes would add to a tree, without applying them. It errs on the large side, since it takes no
+/// write for an overwrite.
+#[derive(Default)]
+pub(crate) struct Forecast {
+    bytes: i64,
+    peak_bytes: i64,
+    /// The file that was last given an extent, and how many it has.
+    file: Option<(InodeId, u64)>,
+}
+
+impl Forecast {
+    pub fn add(&mut self, change: Change) {
+        let inode = |content| match content {
+            Content::Target(target) => INODE + target.len() as u64 + ALLOCATION,
+            _ => INODE,
+        };
+        self.bytes += match change {
+            Change::Delete { .. } => -((INODE + SOLE_EXTENT) as i64),
+            Change::Unlink { name, .. } => -(of_name(name) as i64),
+            Change::Create { id, content, .. } => {
+                self.file = Some((id, 0));
+                inode(content) as i64
+            }
+            Change::Inode(record) => {
+                let xattrs =
+                    super::checkpoint::parse_xattrs(record.xattrs).filter(|it| !it.is_empty());
+                let key = record.ended.map_or(0, |_| PAST_KEY);
+                (inode(record.content) + xattrs.as_ref().map_or(0, of_xattrs) + key) as i64
+            }
+            Change::Link { name, .. } | Change::Name { name, until: None, .. } => {
+                of_name(name) as i64
+            }
+            Change::Name { name, .. } => (of_name(name) + PAST_KEY) as i64,
+            Change::SetXattr { name, value: Some(value), .. } => {
+                (XATTR_MAP + of_xattr(name, value)) as i64
+            }
+            // A checkpoint has each file's extents together. Elsewhere a file may have others.
+            Change::Extent { id, until: None, .. } => self.add_extent(id, 0),
+            Change::Map { id, .. } => self.add_extent(id, 2),
+            Change::Extent { .. } => PAST_EXTENT as i64,
+            Change::Punch { .. } | Change::Reserve { .. } | Change::Move { .. } => NOTE as i64,
+            _ => 0,
+        };
+        self.peak_bytes = self.peak_bytes.max(self.bytes);
+    }
+
+    /// A file other than the last is taken to have `presumed` extents.
+    fn add_extent(&mut self, id: InodeId, presumed: u64) -> i64 {
+        let count = self.file.filter(|(last, _)| *last == id).map_or(presumed, |(_, count)| count);
+        self.file = Some((id, count + 1));
+        (of_so_many_extents(count + 1) - of_so_many_extents(count)) as i64
+    }
+
+    /// The most that the changes so far have added at any point.
+    pub fn peak_bytes(&self) -> u64 {
+        self.peak_bytes as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::extents::{Dated, Offset};
+    use super::super::names::{Entry, Place};
+    use super::super::past::ExtentKey;
+    use super::*;
+
+    #[test]
+    fn the_figures_cover_the_records() {
+        assert!(size_of::<(InodeId, Inode)>() as u64 <= INODE);
+        assert!(size_of::<(Place<()>, Entry)>() as u64 + 16 <= NAME);
+        assert!(size_of::<(Offset, Dated)>() as u64 + 16 <= EXTENT);
+        assert!(size_of::<(ExtentKey, Dated)>() as u64 + 16 <= PAST_EXTENT);
+    }
+}

@@ -1,0 +1,138 @@
+//! Keeps the metadata, and the changes that wait in memory, within the budget.
+//!
+//! Deleting is never refused. With snapshots it frees nothing, and the records even grow as they become
+//! past ones. So while there are snapshots, growth stops early enough that every file can still be deleted.
+//!
+//! A caller may wait for `tending` here, and must hold no later lock.
+
+use std::time::Duration;
+
+use super::{Core, Volume};
+use crate::error::{Error, Result};
+use crate::memory::{MemoryBudget, MemoryStatus};
+use crate::runtime::{Instant, Mutex};
+use crate::store::Depth;
+use crate::store::placement::FREEING_TAKES;
+use crate::text;
+use crate::tree::{Change, Forecast, Tree};
+
+const WARNING_EVERY: Duration = Duration::from_secs(60);
+
+const POLL: Duration = Duration::from_millis(5);
+
+/// A record takes at most about this many times its weight in memory.
+const BYTES_PER_WEIGHT: u64 = 2;
+
+/// How often the changes of one operation are in memory at once, on their way to the nodes.
+const COPIES_OF_CHANGES: u64 = 5;
+
+/// How a change makes the metadata grow.
+#[derive(Clone, Copy)]
+pub(super) struct Growth {
+    pub weight_bytes: u64,
+    /// Whether it only changes what is there, which may split an extent or lengthen a name.
+    pub is_incidental: bool,
+    pub is_snapshot: bool,
+}
+
+/// Fails unless a restore that makes these changes fits. It begins with a snapshot.
+pub(super) fn admit_restore<'a>(
+    memory: &MemoryBudget,
+    tree: &Tree,
+    (changes, encoded_len): (impl Iterator<Item = Change<'a>>, usize),
+) -> Result<()> {
+    let mut forecast = Forecast::default();
+    // The snapshot keeps the names that go.
+    changes.filter(|it| !matches!(it, Change::Unlink { .. })).for_each(|it| forecast.add(it));
+    // The new records may come to be deleted too.
+    let more_bytes = tree.footprint_of_deleting_bytes() + forecast.peak_bytes() * 3 / 2;
+    let fits = memory.admits_changes(more_bytes)
+        && memory.has_room_at_once(forecast.peak_bytes() + COPIES_OF_CHANGES * encoded_len as u64);
+    if fits { Ok(()) } else { Err(Error::MetadataTooLarge) }
+}
+
+/// When the log last told of a refusal.
+#[derive(Default)]
+pub(super) struct MemoryWarning(Mutex<Option<Instant>>);
+
+impl MemoryWarning {
+    fn is_due(&self) -> bool {
+        let mut warned_at = self.0.lock();
+        let is_due = warned_at.is_none_or(|time| time.elapsed() > WARNING_EVERY);
+        *warned_at = if is_due { Some(Instant::now()) } else { *warned_at };
+        is_due
+    }
+}
+
+impl Volume {
+    /// The metadata's limit is lower while snapshots would keep what is deleted.
+    pub(crate) fn memory_status(&self) -> MemoryStatus {
+        let (mut status, tree) = (self.store().memory().status(), self.core.tree.read());
+        if !tree.timeline.snapshots().is_empty() {
+            status.metadata_limit_bytes =
+                status.metadata_limit_bytes.saturating_sub(tree.footprint_of_deleting_bytes());
+        }
+        status
+    }
+}
+
+impl Core {
+    pub(super) fn has_memory_for(&self, growth: Growth) -> bool {
+        let (tree, memory) = (self.tree.read(), self.store.memory());
+        let keeps_past = growth.is_snapshot || !tree.timeline.snapshots().is_empty();
+        let deleting_bytes = if keeps_past { tree.footprint_of_deleting_bytes() } else { 0 };
+        let more_bytes = deleting_bytes + BYTES_PER_WEIGHT * growth.weight_bytes;
+        if growth.is_incidental {
+            memory.admits_changes(more_bytes)
+        } else {
+            memory.admits_growth(more_bytes)
+        }
+    }
+
+    /// Fails unless the metadata may grow. It waits for what has been deleted to leave the memory.
+    pub(super) fn admit_growth(&self, growth: Growth) -> Result<()> {
+        if self.has_memory_for(growth) {
+            return Ok(());
+        }
+        let began = Instant::now();
+        loop {
+            let had_orphans = self.orphans.may_go_soon(began, &self.tree);
+            // A checkpoint keeps what is deleted until its end.
+            drop(self.tending());
+            self.do_chores()?;
+            self.store.segments().weigh_table();
+            self.store.memory().refresh(true);
+            if self.has_memory_for(growth) {
+                return Ok(());
+            }
+            if !had_orphans || began.elapsed() > FREEING_TAKES || self.stop.wait(POLL) {
+                break;
+            }
+        }
+        if self.memory_warning.is_due() {
+            let bytes = self.store.memory().status().metadata_bytes;
+            log::warn!(
+                "a change is refused with {} of metadata: {}",
+                text::size(bytes),
+                Error::MetadataTooLarge
+            );
+        }
+        Err(Error::MetadataTooLarge)
+    }
+
+    /// Holds a change back while those before it take more than the log's share of the memory.
+    pub(super) fn relieve_log(&self) {
+        let (memory, (pending_bytes, kept_bytes)) =
+            (self.store.memory(), self.store.log().backlog());
+        let shares = memory.shares();
+        if pending_bytes > shares.uncommitted_bytes() {
+            // A volume that cannot commit takes no further changes, and says why.
+            let _ = self.store.log().commit(Depth::All);
+        }
+        if kept_bytes
+            .is_some_and(|it| it > shares.checkpoint_backlog_bytes() || !memory.admits_changes(0))
+        {
+            drop(self.tending());
+        }
+    }
+}

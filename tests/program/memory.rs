@@ -1,0 +1,178 @@
+//! The daemon and the offline commands keep to their budget of memory.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::XattrFlags;
+
+use crate::rig::*;
+
+/// A cgroup with a limit on memory. The limit is that of its parent, to be found by looking upwards.
+struct Cgroup(PathBuf);
+
+impl Cgroup {
+    fn new(mib: usize) -> Self {
+        let own = fs::read_to_string("/proc/self/cgroup").unwrap();
+        let (parent, limit, swap) = match own.lines().find_map(|line| line.split_once(":memory:")) {
+            Some((_, path)) => {
+                (format!("/sys/fs/cgroup/memory{path}"), "limit_in_bytes", "swappiness")
+            }
+            None => ("/sys/fs/cgroup".into(), "max", "swap.max"),
+        };
+        let group = Self(tempfile::TempDir::with_prefix_in("epsfs-test-", parent).unwrap().keep());
+        fs::write(group.0.join(format!("memory.{limit}")), (mib * MIB).to_string()).unwrap();
+        // A kernel without swap has no such file.
+        let _ = fs::write(group.0.join(format!("memory.{swap}")), "0");
+        fs::create_dir(group.0.join("inner")).unwrap();
+        group
+    }
+
+    /// Defines `small`, which runs epsfs in the cgroup.
+    fn prelude(&self) -> String {
+        let procs = self.0.join("inner/cgroup.procs");
+        format!(r#"small() {{ sh -c 'echo $$ >{} && exec epsfs "$@"' - "$@"; }}"#, procs.display())
+    }
+}
+
+impl Drop for Cgroup {
+    fn drop(&mut self) {
+        for dir in [self.0.join("inner"), self.0.clone()] {
+            // A daemon may still be closing its volume.
+            let is_gone = || fs::remove_dir(&dir).is_ok() || !dir.exists();
+            (0..100).any(|_| {
+                is_gone() || {
+                    std::thread::sleep(std::time::Duration::from_millis(50));
+                    false
+                }
+            });
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root, for a cgroup"]
+fn a_volume_written_with_plenty_of_memory_lives_on_in_128_mib() {
+    let group = Cgroup::new(128);
+    let mut rig = Rig::mounted("");
+    fs::write(rig.dir.join("data"), noise(1, 130 * MIB)).unwrap();
+    fs::copy(rig.dir.join("data"), rig.at("old")).unwrap();
+    rig.unmount();
+    rig.delete_nodes([3, 7]);
+    let story = "
+        small mount pool mnt -o repair=off
+        epsfs status mnt --json > status
+        cmp data mnt/old
+        cp data mnt/new & epsfs repair mnt; wait $!
+        epsfs scrub mnt
+        epsfs convert mnt --code rs
+        epsfs unmount mnt
+        rm -r pool/node-0[05]
+        small repair pool
+        small fsck pool
+        small extract pool out
+        cmp data out/old; cmp data out/new";
+    rig.shell(&format!("{}{story}", group.prelude())).ok();
+    let status: serde_json::Value =
+        serde_json::from_slice(&fs::read(rig.dir.join("status")).unwrap()).unwrap();
+    assert_eq!(
+        (number(&status["memory"]["budget_bytes"]), &status["memory"]["automatic"]),
+        ((116 * MIB) as f64, &true.into())
+    );
+
+    let tiny = Cgroup::new(48);
+    rig.shell(&format!("{}; small mount pool mnt", tiny.prelude()))
+        .fails(1, "raise the limit of its cgroup");
+    assert!(mounts_under(&rig.dir).is_empty());
+}
+
+/// A file of 2,048 extents, whose copies take memory and no space.
+fn make_scattered(path: &Path) {
+    let file = fs::File::options().read(true).write(true).create_new(true).open(path).unwrap();
+    (0..64).for_each(|index| file.write_all_at(&[index as u8], 2 * index).unwrap());
+    for bytes in (0..5).map(|doubling| 128 << doubling) {
+        file.set_len(bytes).unwrap();
+        let (mut from, mut to) = (0, bytes);
+        rustix::fs::copy_file_range(&file, Some(&mut from), &file, Some(&mut to), bytes as usize).unwrap();
+    }
+}
+
+/// Makes files whose names begin with `prefix` until that is refused, and says how many it could.
+fn fill(rig: &Rig, prefix: &str, make: impl Fn(&fs::File) -> io::Result<()>) -> usize {
+    let attempt = |index: usize| make(&fs::File::create(rig.at(format!("{prefix}{index}")))?);
+    let (count, error) = (0..2000).find_map(|index| Some((index, attempt(index).err()?))).unwrap();
+    assert_eq!(error.kind(), ErrorKind::StorageFull);
+    count
+}
+
+/// Long attributes fill the memory much sooner than extents do.
+fn weigh_down(file: &fs::File) -> io::Result<()> {
+    Ok(rustix::fs::fsetxattr(file, "user.weight", &[7; 60 << 10], XattrFlags::empty())?)
+}
+
+#[test]
+fn metadata_is_refused_before_it_outgrows_the_budget_and_can_still_be_deleted() {
+    let mut rig = Rig::new("--nodes 4");
+    rig.mount("memory=80M");
+    make_scattered(&rig.at("source"));
+    let count = fill(&rig, "heavy", weigh_down);
+    assert!(count > 400 && rig.log().contains("filled its part of the memory budget"), "{count}");
+    (0..10).for_each(|index| fs::remove_file(rig.at(format!("heavy{index}"))).unwrap());
+    let source = fs::File::open(rig.at("source")).unwrap();
+    let copies = fill(&rig, "copy", |target| {
+        let mut offset = 0;
+        while rustix::fs::copy_file_range(&source, Some(&mut offset), target, None, MIB)? > 0 {}
+        Ok(())
+    });
+    drop(source);
+    assert!((4..10).contains(&copies) && fill(&rig, "empty", |_| Ok(())) < 200, "{copies}");
+    let memory = rig.status()["memory"].clone();
+    let [budget, used, metadata, limit] = ["budget", "used", "metadata", "metadata_limit"]
+        .map(|key| number(&memory[format!("{key}_bytes")]));
+    assert!(budget == (80 * MIB) as f64 && metadata < used && used < budget, "{memory}");
+    assert!((limit - metadata).abs() < MIB as f64, "{memory}");
+    let said = rig.shell("epsfs status mnt; epsfs status mnt --prometheus").ok().out();
+    for part in ["of 80.0 MiB; metadata", "new files and writes are refused", "} 83886080\n"] {
+        assert!(said.contains(part), "{part:?} is not in {said}");
+    }
+
+    // The same budget is enough after a crash.
+    rig.shell("mv mnt/copy0 mnt/renamed; sync mnt").ok();
+    rig.kill();
+    rig.mount("memory=80M");
+    (10..count * 3 / 5).for_each(|index| fs::remove_file(rig.at(format!("heavy{index}"))).unwrap());
+    fs::create_dir(rig.at("more")).unwrap();
+
+    // What a snapshot keeps takes more memory than it did, and deleting must not lock the volume out.
+    rig.shell("epsfs snapshot create mnt kept").ok();
+    assert!((1..count * 2 / 5).contains(&fill(&rig, "more/", weigh_down)));
+    rig.shell("rm -r mnt/*").ok();
+    rig.shell("epsfs snapshot restore mnt kept").fails(1, "memory budget");
+    rig.remount("memory=80M");
+    rig.shell("epsfs snapshot delete mnt kept; touch mnt/again").ok();
+    assert!(number(&rig.status()["memory"]["metadata_bytes"]) < MIB as f64);
+}
+
+#[test]
+fn too_little_memory_to_open_a_volume_is_told_with_an_amount_that_is_enough() {
+    let mut rig = Rig::new("--nodes 4");
+    rig.mount("memory=104M");
+    make_scattered(&rig.at("source"));
+    let source = fs::read(rig.at("source")).unwrap();
+    fill(&rig, "heavy", weigh_down);
+    rig.unmount();
+    let before = describe(&rig.node(0).join("shards"));
+    let refusal =
+        rig.shell("epsfs mount pool mnt -o memory=80M").fails(1, "too little memory").err();
+    rig.shell("EPSFS_MEMORY=80M epsfs fsck --repair pool").fails(8, "too little memory");
+    rig.shell("EPSFS_MEMORY=lots epsfs fsck pool").fails(8, "EPSFS_MEMORY: \"lots\" is not a size");
+    rig.shell("epsfs mount pool mnt -o memory=512").fails(1, "it needs a budget of about 1");
+    assert_eq!(describe(&rig.node(0).join("shards")), before);
+
+    let amount = refusal.split_once("about ").unwrap().1.split_once(" MiB").unwrap().0;
+    assert!((104.0..140.0).contains(&amount.parse::<f64>().unwrap()), "{refusal}");
+    rig.mount(&format!("memory={amount}M"));
+    assert_eq!(fs::read(rig.at("source")).unwrap(), source);
+    fs::create_dir(rig.at("more")).unwrap();
+}

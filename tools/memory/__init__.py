@@ -1,0 +1,1 @@
+"""A volume's whole life in a small cgroup."""
