@@ -138,7 +138,7 @@ pub(crate) fn carry_out(repairer: &Repairer, request: Request) -> Result<Value> 
         Request::Activity => to_value(repairer.activity()),
         Request::Repair => to_value(repairer.repair()?),
         Request::Choose { node, accepts_loss } => {
-            to_value(volume.store().members().choose_own_state(node, accepts_loss)?)
+            to_value(volume.store().choose_own_state(node, accepts_loss)?)
         }
         Request::Scrub => to_value(repairer.scrub()?),
         Request::Convert(code) => to_value(repairer.convert(Some(code), None)?),

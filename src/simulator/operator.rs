@@ -181,7 +181,7 @@ impl Operator<'_> {
             && self.site.rng().bool()
         {
             self.site.give_up_copy();
-            self.members().choose_own_state(node, false)?;
+            self.repairer.volume.store().choose_own_state(node, false)?;
             self.repairer.repair()?;
         }
         for node in self.members().all().iter() {

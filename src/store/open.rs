@@ -99,15 +99,9 @@ impl Opener<'_> {
         let (writes, choice) = (settings.access.writes(), settings.choice);
         let elected =
             dispute.states.iter().position(|it| it.nodes == holders).expect("it is a state");
-        let replayed = Store::replay(members, contents, &self.memory, state);
-        if let (Some(node), Some(others)) = (choice, unproven)
-            && replayed.as_ref().map_or_else(is_unreadable, |store| store.lacks_packs(others))
-        {
-            return Err(Error::IncompleteState { node: node.0, states: dispute.to_string() });
-        }
-        let (loaded, shown) = match replayed {
+        let (loaded, shown) = match Store::replay(members, contents, &self.memory, state) {
             Ok(store) => match store.find_rollback(&found)? {
-                None if writes || !is_contested => return Ok(Loaded { store, found }),
+                None if !writes && !is_contested => return Ok(Loaded { store, found }),
                 None => (Loaded { store, found }, holders),
                 Some(Rollback { nodes: older, is_whole }) => {
                     dispute.note_rollback(elected, older);
@@ -117,10 +111,6 @@ impl Opener<'_> {
                         _ if is_wanted => {
                             store.members.release();
                             (self.load_from(older, settings, state)?, older)
-                        }
-                        Some(node) if settings.access == Access::Write => {
-                            let states = dispute.to_string();
-                            return Err(Error::IncompleteState { node: node.0, states });
                         }
                         _ => (Loaded { store, found }, holders - older),
                     }
@@ -142,6 +132,11 @@ impl Opener<'_> {
             }
             Err(error) => return Err(error),
         };
+        if let (Some(node), Some(others)) = (choice, unproven)
+            && loaded.store.lacks_packs(others)
+        {
+            return Err(Error::IncompleteState { node: node.0, states: dispute.to_string() });
+        }
         if let Some(node) = choice.or(shown.iter().next()).filter(|_| !writes) {
             if choice.is_none() {
                 log::warn!(

@@ -11,7 +11,8 @@ use super::Store;
 use super::segments::Pack;
 use crate::error::{Error, Result, sift};
 use crate::format::history::is_unique;
-use crate::format::nodes::Nodes;
+use crate::format::nodes::{NodeId, Nodes};
+use crate::format::quorum::read_quorum;
 use crate::node::disk::Pattern;
 use crate::node::sighting::Found;
 use crate::node::vault::Vault;
@@ -91,18 +92,38 @@ impl Store {
         Ok(None)
     }
 
-    /// Lists every node, and says whether any pack is on too few of them to be read. `others` hold
-    /// another state. A copy in format 1 or 2 gave its packs the same names as the original did, so
-    /// those count only on the remaining nodes.
+    /// Keeps the mounted state, which `node` must have, and gives up the others.
+    pub fn choose_own_state(&self, node: NodeId, accepts_loss: bool) -> Result<()> {
+        self.members.choose_own_state(node, |rivals| {
+            let readable = self.members.readable();
+            let has_losses =
+                self.segments.census().iter().any(|(kind, _)| kind.margin(readable) < 0);
+            // On fewer nodes, no data that only the other state has can be read.
+            let is_rival_readable = rivals.len() >= read_quorum(self.members.roster());
+            !accepts_loss && (has_losses || is_rival_readable && self.lacks_packs(Nodes::EMPTY))
+        })
+    }
+
+    /// Whether any pack may be on too few nodes to be read. It lists every node, and reads the packs
+    /// that some node lacks, since a backup's files may be cut short.
+    ///
+    /// `others` hold another state. A copy in format 1 or 2 gave its packs the same names as the
+    /// original did, so those count only on the remaining nodes.
     pub(super) fn lacks_packs(&self, others: Nodes) -> bool {
         let listed =
             self.segments.audit(self.members.readable(), None, |_| false, || true).answered;
-        self.segments.all().iter().any(|pack| {
+        let helpers = |pack: &Pack| {
             let witnesses =
                 if is_unique(pack.info().name.epoch) { listed } else { listed - others };
-            (self.segments.helpers(pack) & pack.stripe().on(witnesses)).len()
-                < pack.geometry().data()
-        })
+            self.segments.helpers(pack) & pack.stripe().on(witnesses)
+        };
+        let is_lost =
+            |pack: &Pack| !pack.is_retired() && helpers(pack).len() < pack.geometry().data();
+        let mut packs = self.segments.all();
+        packs.retain(|pack| helpers(pack) != pack.geometry().all());
+        packs.iter().any(|pack| is_lost(pack))
+            || (self.segments.verify(packs, Nodes::EMPTY))
+                .any(|verified| verified.ok().is_none_or(|(pack, _)| is_lost(&pack)))
     }
 
     /// The nodes of a pack's stripe that answer that they have no file of it.

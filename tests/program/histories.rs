@@ -116,6 +116,52 @@ fn a_state_on_one_root_can_be_chosen_if_all_its_packs_are_there() {
 }
 
 #[test]
+fn a_copy_with_a_missing_or_short_file_is_not_chosen_over_a_whole_state() {
+    for harm in ["rm", "truncate -s 5000"] {
+        let rig = Rig::new("--nodes 6 --parity 3");
+        let script = format!(
+            "within pool 'cp ../first file'; cp -a pool backup; within backup 'cp ../second theirs'
+             within pool 'cp ../second ours'; put_back 0 1 2
+             {harm} \"$(ls pool/node-00/shards/0* | tail -n 1)\""
+        );
+        run(&rig, &script).ok();
+        run(&rig, "epsfs repair pool --choose 0").fails(1, "--accept-loss");
+        run(&rig, "epsfs repair pool --choose 5; within pool 'cmp ../second ours'").ok();
+    }
+}
+
+#[test]
+fn a_mount_that_has_lost_files_does_not_give_up_a_whole_copy() {
+    let mut rig = Rig::new("--nodes 6 --parity 2");
+    let script = "within pool 'cp ../first file'; cp -a pool backup
+                  within backup 'cp ../second theirs'; within pool 'cp ../second ours'";
+    run(&rig, script).ok();
+    rig.mount("");
+    run(&rig, "mkdir dead; mv pool/node-0[0-3] dead").ok();
+    rig.await_status("the loss", |it| (0..4).all(|node| it["nodes"][node]["state"] == "missing"));
+    run(&rig, "mv backup/node-0[0-3] pool").ok();
+    rig.await_status("the nodes", |it| (0..4).all(|node| it["nodes"][node]["state"] == "foreign"));
+    run(&rig, "epsfs repair mnt --choose 4").fails(1, "--accept-loss");
+    rig.kill();
+    run(&rig, "epsfs extract pool out --choose 0; cmp second out/theirs").ok();
+}
+
+#[test]
+fn the_passphrase_of_another_state_is_not_called_wrong() {
+    let rig = Rig::new("--nodes 3");
+    let script = "rm -r pool; echo first-phrase > old; echo second-phrase > new
+                  epsfs init pool --nodes 4 --parity 2 --encrypt --key-file old; cp -a pool backup
+                  epsfs passphrase pool --key-file old --new-key-file new
+                  epsfs scrub backup --key-file old; put_back 0 1";
+    run(&rig, script).ok();
+    run(&rig, "epsfs repair pool --choose 0 --key-file new").fails(1, "another passphrase");
+    for key in ["old", "new"] {
+        run(&rig, &format!("epsfs repair pool --key-file {key}")).fails(1, "--choose N");
+    }
+    run(&rig, "epsfs repair pool --choose 2 --key-file new").ok();
+}
+
+#[test]
 fn one_node_that_is_ahead_of_all_others_takes_the_users_word() {
     let rig = Rig::new("--nodes 3");
     run(
@@ -135,10 +181,10 @@ fn one_node_that_is_ahead_of_all_others_takes_the_users_word() {
     run(&rig, "epsfs repair pool --choose 2").fails(1, "--accept-loss");
     run(&rig, "epsfs repair pool --choose 7").fails(1, "no state to choose");
     run(&rig, "epsfs mount pool mnt -o choose=0").fails(1, "epsfs repair");
+    run(&rig, "epsfs extract pool other --choose 2").exits(1);
     run(
         &rig,
-        "epsfs extract pool most; cmp first most/file
-         epsfs extract pool other --choose 2; test ! -e other/file
+        "epsfs extract pool most; cmp first most/file; test ! -e other/file
          epsfs mount pool mnt -o ro,choose=2; test ! -e mnt/file; epsfs unmount mnt
          fingerprint pool | cmp - before
          epsfs repair pool --choose 0; rm -r pool/node-00; within pool 'cmp ../first file'",

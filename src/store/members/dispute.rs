@@ -143,23 +143,28 @@ impl Members {
 
     /// The user chooses the state that `node` has, which must be the one in memory. The nodes that
     /// were set aside for holding another are taken into use when they are next looked at.
-    pub fn choose_own_state(&self, node: NodeId, accepts_loss: bool) -> Result<()> {
+    ///
+    /// `may_lose` is given those nodes, and says whether the choice may cost files. No lock is held then.
+    pub fn choose_own_state(&self, node: NodeId, may_lose: impl Fn(Nodes) -> bool) -> Result<()> {
         if self.secrecy.is_locked() {
             return Err(Error::KeyNeeded);
         }
-        let is_in_use = self.is_readable(node);
-        let state = &mut *self.state.lock();
-        let others = Vec::from_iter(state.dissenters.iter().chain(&state.held_back));
+        let state = self.state.lock();
+        let others = state.dissenters.iter().chain(&state.held_back);
+        let others = Vec::from_iter(others.map(|(node, rank)| (*node, *rank)));
+        drop(state);
+        let rivals: Nodes = others.iter().map(|(node, _)| *node).collect();
         match () {
-            () if others.iter().any(|(other, _)| **other == node) => Err(Error::ChoiceWhileMounted),
-            () if !is_in_use => Err(Error::NoState { node: node.0 }),
-            () if !state.held_back.is_empty() && !accepts_loss => {
-                let older = Vec::from_iter(state.held_back.keys().map(|node| node.0));
-                let states = format!("an older state is on {}", text::subject(&older));
+            () if rivals.contains(node) => Err(Error::ChoiceWhileMounted),
+            () if !self.is_readable(node) => Err(Error::NoState { node: node.0 }),
+            () if !rivals.is_empty() && may_lose(rivals) => {
+                let rivals = text::subject(&Vec::from_iter(rivals.iter().map(u8::from)));
+                let states = format!("another state, to be chosen when unmounted, is on {rivals}");
                 Err(Error::IncompleteState { node: node.0, states })
             }
             () => {
-                others.into_iter().for_each(|(_, rank)| state.epochs.give_up(*rank));
+                let epochs = &mut self.state.lock().epochs;
+                others.into_iter().for_each(|(_, rank)| epochs.give_up(rank));
                 Ok(())
             }
         }

@@ -41,7 +41,7 @@ pub(crate) struct Opened {
     pub dispute: Dispute,
     /// Whether only the user can choose among those.
     pub is_contested: bool,
-    /// Set if the user has chosen a state whose roots do not prove it whole, so that its packs must.
+    /// Set if the user has chosen a state and accepts no loss, so that its packs must prove it whole.
     /// It has the nodes that hold another state.
     pub unproven: Option<Nodes>,
 }
@@ -134,9 +134,9 @@ impl Members {
         }
         let contents = members.adopt(&election, &roots)?;
         let (holders, dispute) = (election.winner.holders, Dispute::of(&election));
-        let (is_contested, winner) = (election.is_contested, &election.winner);
+        let is_contested = election.is_contested;
         let needs_proof = settings.choice.is_some() && settings.access == Access::Write;
-        let unproven = (needs_proof && !winner.is_whole()).then_some(winner.dissenters);
+        let unproven = needs_proof.then_some(election.winner.dissenters);
         // The dissenters are judged once the others have been heard.
         for file in roots.iter().filter(|file| !intent.left_alone.contains(file.label.node)) {
             members.state.lock().epochs.hear(file.label.node, &file.root.standing);

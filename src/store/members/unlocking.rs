@@ -13,13 +13,14 @@ use crate::format::label::VolumeId;
 use crate::format::nodes::NodeId;
 use crate::format::root::Root;
 use crate::node::sighting::Found;
+use crate::text;
 
 fn is_authentic(keys: &Keys, file: &RootFile) -> bool {
     keys.notes_of(&file.label.layout, &file.root).is_some()
 }
 
 /// Unlocks the state that wins. A node from a copy may have the key under another passphrase, so a
-/// passphrase that opens only a rival state is not called wrong while the user has yet to choose.
+/// passphrase that opens only a rival state is not called wrong where the user has a choice.
 pub(super) fn unlock_elected(
     volume: VolumeId,
     nodes: &[&Found],
@@ -36,11 +37,16 @@ pub(super) fn unlock_elected(
     };
     match unlock_state(&election.winner) {
         Err(Error::WrongKey)
-            if election.is_contested
-                && choice.is_none()
+            if (election.is_contested || choice.is_some())
                 && election.candidates.iter().any(|state| unlock_state(state).is_ok()) =>
         {
-            Err(Dispute::of(&election).into())
+            let nodes = Vec::from_iter(election.winner.holders.iter().map(u8::from));
+            let states = format!(
+                "{}; the state on {} has another passphrase than the one that was given",
+                Dispute::of(&election),
+                text::subject(&nodes)
+            );
+            Err(Error::SeveralStates { states })
         }
         unlocked => unlocked,
     }
