@@ -3,10 +3,13 @@
 //! Until it serves, the daemon shares that command's terminal and descriptors, so it can ask for a
 //! passphrase or read `key_file=/dev/fd/3`, and its complaints show. Then it closes them all. One that
 //! it kept would hold the caller's lock, keep a disk busy, or leave a pipe without its end.
+//!
+//! The command waits on a socket of its own. A socket cannot be opened again by a name in /dev/fd, so
+//! no option such as `log=/dev/stdout` can come to hold it.
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 use crate::node::s3;
 
@@ -17,14 +20,15 @@ pub(super) const READY: &[u8] = b"ready";
 pub(super) struct Caller {
     /// Those beyond the standard three.
     inherited: Vec<OwnedFd>,
-    /// The pipe on which the command waits.
-    pipe: File,
+    /// The socket on which the command waits.
+    socket: File,
     null: File,
 }
 
 impl Caller {
     /// Takes over the inherited descriptors, and keeps them from child processes. Call it only once.
-    pub fn adopt() -> io::Result<Self> {
+    /// `socket` is the one on which the command waits.
+    pub fn adopt(socket: RawFd) -> io::Result<Self> {
         let names = std::fs::read_dir("/proc/self/fd")?.map(|entry| Ok(entry?.file_name()));
         let names = names.collect::<io::Result<Vec<_>>>()?;
         let numbers = names.iter().filter_map(|name| name.to_str()?.parse::<RawFd>().ok());
@@ -35,9 +39,12 @@ impl Caller {
                 && libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC) == 0;
             is_inherited.then(|| OwnedFd::from_raw_fd(number))
         };
+        let mut inherited =
+            Vec::from_iter(numbers.filter(|&it| it > libc::STDERR_FILENO).filter_map(adopt));
+        let index = inherited.iter().position(|it| it.as_raw_fd() == socket);
         Ok(Self {
-            inherited: numbers.filter(|&it| it > libc::STDERR_FILENO).filter_map(adopt).collect(),
-            pipe: io::stdout().as_fd().try_clone_to_owned()?.into(),
+            socket: inherited.swap_remove(index.ok_or(rustix::io::Errno::BADF)?).into(),
+            inherited,
             null: File::options().read(true).write(true).open("/dev/null")?,
         })
     }
@@ -51,6 +58,6 @@ impl Caller {
         rustix::stdio::dup2_stdin(&self.null)?;
         rustix::stdio::dup2_stdout(&self.null)?;
         rustix::stdio::dup2_stderr(&self.null)?;
-        self.pipe.write_all(READY)
+        self.socket.write_all(READY)
     }
 }

@@ -57,6 +57,17 @@ pub(super) enum Failure {
     )]
     Hung(PathBuf),
     #[error(
+        "{0:?} is left from a daemon of this volume that has died, so every call there fails; clear it \
+         with `epsfs unmount`, and if it was a bind mount, bind it again"
+    )]
+    StaleBesideLive(PathBuf),
+    #[error(
+        "a change has been waiting for {seconds} s on {point:?}. If `epsfs status` and the log show no \
+         slow node, the daemon is hung: kill it and run `epsfs mount` again, which recovers all that \
+         was durable"
+    )]
+    Stuck { point: PathBuf, seconds: u64 },
+    #[error(
         "the daemon of {0:?} does not answer this user; run the command as the user who mounted it"
     )]
     Unreachable(PathBuf),

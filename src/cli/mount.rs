@@ -2,10 +2,14 @@
 
 use std::ffi::OsString;
 use std::io::{ErrorKind, Read};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode, Stdio};
+use std::process::{Command, ExitCode};
 use std::sync::mpsc;
+
+use rustix::io::FdFlags;
 
 use super::detach::{Caller, READY};
 use super::logging::{self, Destination};
@@ -34,9 +38,9 @@ pub(super) struct Mount {
     /// Mount options, such as ro, allow_other, repair=off or repair_rate=50M
     #[arg(short, long, value_name = "OPTS", long_help = options::HELP)]
     options: Vec<OsString>,
-    /// Be the daemon of a mount command that waits on standard output
+    /// Be the daemon of a mount command that waits on this descriptor
     #[arg(long, hide = true)]
-    as_daemon: bool,
+    as_daemon: Option<RawFd>,
     /// Check the options and stop, as mount(8)'s -f asks
     #[arg(long, hide = true)]
     dry_run: bool,
@@ -48,9 +52,11 @@ impl Mount {
         if self.dry_run {
             return Ok(ExitCode::SUCCESS);
         }
+        target::check_way_to(&self.volume)?;
+        target::check_way_to(&self.mountpoint)?;
         match () {
             () if options.is_remount => self.remount(),
-            () if self.foreground || self.as_daemon => self.serve(&options),
+            () if self.foreground || self.as_daemon.is_some() => self.serve(&options),
             () if self.is_done_already(&options)? => Ok(ExitCode::SUCCESS),
             () => self.start_daemon(),
         }
@@ -107,17 +113,19 @@ impl Mount {
     fn start_daemon(&self) -> Outcome {
         let program = std::env::current_exe().map_err(Error::io("find", Path::new("epsfs")))?;
         let mut command = Command::new(&program);
-        command.arg0("epsfs").args(["mount", "--as-daemon"]);
+        let (mut ours, theirs) = UnixStream::pair().map_err(Error::io("start", &program))?;
+        rustix::io::fcntl_setfd(&theirs, FdFlags::empty()).map_err(Error::io("start", &program))?;
+        command.arg0("epsfs").args(["mount", &format!("--as-daemon={}", theirs.as_raw_fd())]);
         command.args(
             self.options.iter().map(|list| OsString::from_iter(["--options=".as_ref(), &**list])),
         );
         command.arg("--").args([&self.volume, &self.mountpoint]);
         let point = resolve(&self.mountpoint)?;
         let before = mounts::epsfs_at(&point);
-        let daemon = command.stdout(Stdio::piped()).spawn();
-        let mut daemon = daemon.map_err(Error::io("start", &program))?;
+        let mut daemon = command.spawn().map_err(Error::io("start", &program))?;
+        drop(theirs);
         let mut said = Vec::new();
-        let _ = daemon.stdout.take().map(|mut pipe| pipe.read_to_end(&mut said));
+        let _ = ours.read_to_end(&mut said);
         if said == READY {
             return Ok(ExitCode::SUCCESS);
         }
@@ -134,10 +142,10 @@ impl Mount {
     }
 
     fn serve(&self, options: &Options) -> Outcome {
-        let caller = self.as_daemon.then(Caller::adopt).transpose();
+        let caller = self.as_daemon.map(Caller::adopt).transpose();
         let caller = caller.map_err(Error::io("detach", Path::new("epsfs")))?;
         if let Some(destination) =
-            options.log.as_ref().or(self.as_daemon.then_some(&Destination::Syslog))
+            options.log.as_ref().or(self.as_daemon.and(Some(&Destination::Syslog)))
         {
             logging::also_to(destination)?;
         }

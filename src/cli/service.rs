@@ -9,10 +9,11 @@ use std::time::Duration;
 use super::events::{self, Herald};
 use super::key::KeySource;
 use super::options::Options;
+use super::target::Owner;
 use super::{Failure, target};
 use crate::control::{self, MountHandle, Server, Socket};
 use crate::error::{Error, is_shortage};
-use crate::fuse::{Liveness, Location, SharedFlags, Unmount};
+use crate::fuse::{Liveness, Location, SharedFlags, Unmount, Watchdog};
 use crate::node::disk::Disk;
 use crate::node::local::LocalDisk;
 use crate::node::locate::locate;
@@ -45,12 +46,7 @@ impl Service {
         let (volume, point) = (resolve_volume(volume)?, resolve(point)?);
         fuse::check_access().map_err(Failure::NoFuse)?;
         let program = options.on_event.as_deref().map(events::find_program).transpose()?;
-        let is_stale = mounts::epsfs_at(&point).is_some();
-        match is_stale.then(|| target::liveness(&point)).transpose()? {
-            None | Some(Liveness::Dead) => {}
-            Some(Liveness::Hung) => return Err(Failure::Hung(point)),
-            Some(_) => return Err(Failure::MountPointTaken(point)),
-        }
+        let is_stale = has_dead_mount(&point)?;
         // An overlap is to be told first. Otherwise the opening finds it.
         if is_stale || !point.is_dir() {
             let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
@@ -60,6 +56,9 @@ impl Service {
         }
         if is_stale {
             log::warn!("clearing {}, whose daemon has died", text::printable(&point));
+        }
+        // A mount that has been bound onto itself lies there more than once.
+        while has_dead_mount(&point)? {
             fuse::unmount(&point, Unmount::Lazy).map_err(Error::io("unmount", &point))?;
         }
         if !point.is_dir() {
@@ -69,6 +68,11 @@ impl Service {
 
         let key = KeySource::of(options.key_file.clone());
         let opened = Arc::new(target::open_apart(&volume, Some(&point), options.settings, &key)?);
+        let layout = opened.store().members().layout();
+        // To clear these would let programs write to the directories beneath them.
+        for dead in Owner::new(layout.volume.to_string(), layout.paths()).dead_mounts(None) {
+            log::warn!("{}", Failure::StaleBesideLive(dead));
+        }
         let repairer = Repairer::new(opened.clone(), options.policy);
         let refused = |source| match is_shortage(&source) {
             true => Error::Short(source).into(),
@@ -83,8 +87,8 @@ impl Service {
             mount.serve(ended).map_err(refused)?;
             let herald = program.map(|it| Herald::start(it, repairer.clone(), mount.location()));
             let herald = herald.transpose().map_err(Error::Short)?;
-            let (location, flags) = (mount.location(), mount.flags());
-            let handle = Handle { location, flags, first: options.clone() };
+            let (location, flags, watchdog) = (mount.location(), mount.flags(), mount.watchdog());
+            let handle = Handle { location, flags, watchdog, first: options.clone() };
             repairer.start()?;
             let server = Server::start(socket, repairer.clone(), &volume, handle);
             Ok((server.map_err(no_socket)?, herald))
@@ -112,6 +116,16 @@ impl Service {
     }
 }
 
+/// Fails if a volume that is not dead is mounted there.
+fn has_dead_mount(point: &Path) -> Result<bool, Failure> {
+    match mounts::epsfs_at(point).map(|_| target::liveness(point)).transpose()? {
+        None => Ok(false),
+        Some(Liveness::Dead) => Ok(true),
+        Some(Liveness::Hung) => Err(Failure::Hung(point.into())),
+        Some(_) => Err(Failure::MountPointTaken(point.into())),
+    }
+}
+
 /// An ordinary user unmounts by another process, for which the limit on threads may leave no room
 /// until the volume's own have ended. So a first attempt that has failed is repeated after the close.
 fn unmount_and_close(
@@ -134,6 +148,7 @@ fn unmount_and_close(
 struct Handle {
     location: Arc<Location>,
     flags: SharedFlags,
+    watchdog: Arc<Watchdog>,
     /// The options with which it was mounted.
     first: Options,
 }
@@ -145,6 +160,10 @@ impl MountHandle for Handle {
 
     fn point(&self) -> PathBuf {
         self.location.point()
+    }
+
+    fn overdue_change(&self) -> Option<Duration> {
+        self.watchdog.overdue()
     }
 
     fn remount(&self, options: &[OsString], is_done: bool) -> Result<(), String> {

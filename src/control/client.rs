@@ -178,6 +178,12 @@ impl Daemon {
         }
     }
 
+    /// How long the mount's oldest change has been under way, if that is too long.
+    pub fn overdue_change(&self) -> Result<Option<Duration>, CallError> {
+        let activity = self.call(Request::Activity)?;
+        Ok(serde_json::from_value(activity["overdue_change"].clone()).map_err(io::Error::from)?)
+    }
+
     pub fn sync(&self) -> Result<(), CallError> {
         ask(&self.stream, &Message::Sync, None).map(drop)
     }

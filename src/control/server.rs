@@ -42,6 +42,9 @@ pub(crate) trait MountHandle: Send + Sync {
     /// Where it is mounted now.
     fn point(&self) -> PathBuf;
 
+    /// How long the oldest change has been under way, if that is too long.
+    fn overdue_change(&self) -> Option<Duration>;
+
     /// Checks a remount's options, and puts them in force if it is told that the kernel has.
     fn remount(&self, options: &[OsString], is_done: bool) -> Result<(), String>;
 }
@@ -151,12 +154,16 @@ impl Server {
             }
             Message::Volume(request) => {
                 let is_status = matches!(request, Request::Status);
+                let is_activity = matches!(request, Request::Activity);
                 let outcome = carry_out(&self.repairer, request);
                 // The next command may name the volume by a node that this one has added.
                 let _ = self.maintain_socket();
                 let mut value = outcome.map_err(|error| error.to_string())?;
                 if is_status {
                     value["mount_point"] = text::unicode(self.mount.point()).into();
+                }
+                if is_activity {
+                    value["overdue_change"] = to_value(self.mount.overdue_change());
                 }
                 Ok(value)
             }

@@ -33,7 +33,7 @@ pub(super) struct Changes {
 }
 
 impl Changes {
-    pub fn new(Parts { volume, writers, cache, durability, announcer, flags }: Parts) -> Self {
+    pub fn new(Parts { volume, writers, cache, durability, announcer, flags, .. }: Parts) -> Self {
         Self { volume, writers, cache, durability, announcer, flags }
     }
 

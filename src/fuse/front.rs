@@ -9,6 +9,7 @@ use fuser::INodeNo;
 use super::SharedFlags;
 use super::announcer::Announcer;
 use super::cache::Cache;
+use super::watchdog::Watchdog;
 use super::writers::Writers;
 use crate::error::{Error, Result};
 use crate::tree::InodeId;
@@ -18,6 +19,7 @@ pub(super) struct Kernel {
     pub writers: Arc<Writers>,
     pub cache: Arc<Cache>,
     pub announcer: Arc<Announcer>,
+    pub watchdog: Arc<Watchdog>,
     pub flags: SharedFlags,
 }
 
@@ -35,6 +37,12 @@ impl Front for Kernel {
     }
 
     fn make_way(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()> {
+        self.watchdog.allow_for(|| self.restore(replace))
+    }
+}
+
+impl Kernel {
+    fn restore(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()> {
         let alone = self.writers.keep_out_unless(|writers| writers.count() > 0);
         let mut alone =
             alone.ok_or_else(|| Error::OpenForWriting { files: self.writers.count().max(1) })?;

@@ -1,9 +1,12 @@
 //! Limits how many threads are busy with requests that can wait, so that the rest stay free.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+
+use super::watchdog::Watchdog;
 
 /// How long a thread waits for a turn. While turns come round this fast, nothing is copied.
 const PATIENCE: Duration = Duration::from_millis(50);
@@ -14,6 +17,7 @@ type Job<T> = Box<dyn FnOnce(&T) + Send>;
 /// whoever has a turn runs it before giving that up.
 pub(super) struct Gate<T> {
     inner: T,
+    watchdog: Arc<Watchdog>,
     state: Mutex<State<T>>,
     turn_freed: Condvar,
     /// With this many bytes left behind, a thread that brings more waits, even if others then find no thread.
@@ -30,10 +34,17 @@ struct State<T> {
 }
 
 impl<T> Gate<T> {
-    pub fn new(inner: T, turns: usize, limit_bytes: usize) -> Self {
+    pub fn new(inner: T, watchdog: Arc<Watchdog>, turns: usize, limit_bytes: usize) -> Self {
         let state =
             Mutex::new(State { free_turns: turns, left_behind: VecDeque::new(), copied_bytes: 0 });
-        Self { inner, state, turn_freed: Condvar::new(), limit_bytes, bytes_freed: Condvar::new() }
+        Self {
+            inner,
+            watchdog,
+            state,
+            turn_freed: Condvar::new(),
+            limit_bytes,
+            bytes_freed: Condvar::new(),
+        }
     }
 
     pub fn pass(&self, job: impl FnOnce(&T) + Send + 'static) {
@@ -57,9 +68,9 @@ impl<T> Gate<T> {
         }
         state.free_turns -= 1;
         drop(state);
-        job(&self.inner, bytes);
+        self.watchdog.watch(|| job(&self.inner, bytes));
         while let Some(job) = self.next_or_leave() {
-            job(&self.inner);
+            self.watchdog.watch(|| job(&self.inner));
         }
     }
 

@@ -24,6 +24,7 @@ mod requests;
 mod selinux;
 mod session;
 mod unmount;
+mod watchdog;
 mod writers;
 
 use std::io;
@@ -41,10 +42,12 @@ pub(crate) use announcer::MOST_ANNOUNCED_NAMES;
 pub(crate) use attach::{Flags, Syncfs, remount};
 use cache::Cache;
 use durability::Durability;
+pub(crate) use durability::is_on_device_of;
 pub(crate) use location::Location;
 pub(crate) use probe::{Liveness, PROBE_WITHIN, probe};
 pub(crate) use selinux::SecurityContexts;
 pub(crate) use unmount::{Unmount, unmount};
+pub(crate) use watchdog::Watchdog;
 use writers::Writers;
 
 /// How many threads may be busy with changes, which can wait long for the disks.
@@ -75,15 +78,18 @@ struct Parts {
     cache: Arc<Cache>,
     durability: Arc<Durability>,
     announcer: Arc<Announcer>,
+    watchdog: Arc<Watchdog>,
     flags: SharedFlags,
 }
 
 impl Parts {
     fn new(volume: Arc<Volume>, flags: Flags) -> Self {
         let (writers, cache) = (Arc::new(Writers::default()), Cache::new(volume.clone()));
-        let durability = Durability::new(volume.clone(), writers.clone(), cache.clone());
+        let watchdog = Arc::new(Watchdog::new(volume.store().members().settings().node_timeout));
+        let durability =
+            Durability::new(volume.clone(), writers.clone(), cache.clone(), watchdog.clone());
         let (announcer, flags) = (Announcer::new(volume.clone()), Arc::new(RwLock::new(flags)));
-        Self { volume, writers, cache, durability, announcer, flags }
+        Self { volume, writers, cache, durability, announcer, watchdog, flags }
     }
 }
 
@@ -114,7 +120,7 @@ impl Mount {
 
     /// Returns once its threads answer requests, and calls `ended` once the kernel has let go.
     pub fn serve(&self, ended: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        let Parts { volume, writers, cache, durability, announcer, flags: shared } =
+        let Parts { volume, writers, cache, durability, announcer, watchdog, flags: shared } =
             self.parts.clone();
         let (flags, location) = (*shared.read(), &self.location);
         let adapter = requests::Adapter::new(self.parts.clone(), location.channel()?);
@@ -129,7 +135,7 @@ impl Mount {
         config.n_threads = Some(threads);
         let session = Session::from_fd(adapter, location.channel()?, admitted, config)?;
         cache.connect(session.notifier(), location.channel()?, location.device());
-        volume.set_front(front::Kernel { writers, cache, announcer, flags: shared })?;
+        volume.set_front(front::Kernel { writers, cache, announcer, watchdog, flags: shared })?;
         // Only root may raise this above 128 KiB. Others read more slowly, and that is all.
         let suffix = if location.has_block_device() { "-fuseblk" } else { "" };
         let knob = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", location.device());
@@ -148,6 +154,10 @@ impl Mount {
 
     pub fn location(&self) -> Arc<Location> {
         self.location.clone()
+    }
+
+    pub fn watchdog(&self) -> Arc<Watchdog> {
+        self.parts.watchdog.clone()
     }
 
     pub fn flags(&self) -> SharedFlags {

@@ -62,8 +62,13 @@ fn new(mode: u32, umask: u32, owner: Owner) -> New<'static> {
 impl Adapter {
     pub fn new(parts: Parts, channel: OwnedFd) -> Self {
         let queue_bytes = parts.volume.store().memory().shares().queue_bytes();
-        let changes = Gate::new(Changes::new(parts.clone()), CHANGING_THREADS, queue_bytes);
-        let Parts { volume, writers, cache, durability, announcer, flags } = parts;
+        let changes = Gate::new(
+            Changes::new(parts.clone()),
+            parts.watchdog.clone(),
+            CHANGING_THREADS,
+            queue_bytes,
+        );
+        let Parts { volume, writers, cache, durability, announcer, flags, .. } = parts;
         let source = volume.clone();
         let reads = Reads::<_, ReplyData>::new(
             COVERED_READS,

@@ -184,19 +184,28 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 /// Makes a path absolute and free of links. Its end need not exist, and may be a dead mount. A bucket's
 /// address gets its one spelling.
 pub(crate) fn resolve(path: &Path) -> io::Result<PathBuf> {
-    follow(path, |_| Ok(()))
+    follow(path, |_| Ok(()), |_| Ok(()))
+}
+
+/// Like `resolve`, but tells `before_search` of each directory before a name is looked up in it.
+pub(crate) fn resolve_stepwise(
+    path: &Path,
+    before_search: impl FnMut(&Path) -> io::Result<()>,
+) -> io::Result<PathBuf> {
+    follow(path, before_search, |_| Ok(()))
 }
 
 /// Like `resolve`, for a directory that root will give away: a user's link may lead only to what
 /// is that user's already.
 pub(crate) fn resolve_warily(path: &Path) -> io::Result<PathBuf> {
     let mut users = Vec::new();
-    let resolved = follow(path, |link| {
+    let note_placers = |link: &Path| {
         for placer in link.ancestors().take(2) {
             users.push(placer.symlink_metadata()?.uid());
         }
         Ok(())
-    })?;
+    };
+    let resolved = follow(path, |_| Ok(()), note_placers)?;
     users.retain(|&user| user != 0 && actor::is_root());
     let owner = || resolved.ancestors().find_map(|dir| Some(dir.symlink_metadata().ok()?.uid()));
     match users.into_iter().find(|&user| Some(user) != owner()) {
@@ -215,7 +224,11 @@ pub(super) fn link_to_nothing() -> io::Error {
     )
 }
 
-fn follow(path: &Path, mut on_link: impl FnMut(&Path) -> io::Result<()>) -> io::Result<PathBuf> {
+fn follow(
+    path: &Path,
+    mut before_search: impl FnMut(&Path) -> io::Result<()>,
+    mut on_link: impl FnMut(&Path) -> io::Result<()>,
+) -> io::Result<PathBuf> {
     // Any other URL would become a directory with a colon in its name.
     let scheme = path.to_str().and_then(|it| Some(it.split_once("://")?.0));
     let is_url = |it: &str| {
@@ -231,6 +244,9 @@ fn follow(path: &Path, mut on_link: impl FnMut(&Path) -> io::Result<()>) -> io::
         let mut components = rest.components();
         let Some(first) = components.next() else { return Ok(resolved) };
         let mut after = components.as_path().to_owned();
+        if let Component::Normal(_) = first {
+            before_search(&resolved)?;
+        }
         if first == Component::ParentDir {
             resolved.pop();
         } else if let Some(target) = handle::if_possible(fs::read_link(resolved.join(first)))? {

@@ -10,9 +10,9 @@ use itertools::Itertools;
 
 use super::descriptors::OpenShards;
 use super::disk::Disk;
-use super::open;
 use super::sighting::{self, Found, Sighting};
 use super::workers::{Deadline, Task, Workers};
+use super::{mounts, open};
 use crate::error::{Error, Result};
 use crate::format::label::{Label, Layout};
 
@@ -278,7 +278,9 @@ impl<'a> Search<'a> {
         }
         let seen = std::mem::take(&mut self.seen);
         seen.iter().try_for_each(|(path, sighting)| refuse_newer(path, sighting))?;
-        match seen.into_iter().find_map(|(path, sighting)| Some((path, sighting.err()?))) {
+        let mut errors = seen.into_iter().filter_map(|(path, seen)| Some((path, seen.err()?)));
+        // A directory above the nodes may also hold their volume's mount, which fails after a crash.
+        match errors.find(|(path, _)| path == start || mounts::epsfs_at(path).is_none()) {
             Some((path, error)) => Err(Error::io("read the volume", &path)(error)),
             None => Err(Error::NotAVolume { path: start.to_owned() }),
         }

@@ -42,7 +42,9 @@ pub(super) fn is_down(failure: &Failure) -> bool {
     matches!(
         failure,
         Failure::Stale(_)
+            | Failure::StaleBesideLive(_)
             | Failure::Hung(_)
+            | Failure::Stuck { .. }
             | Failure::Volume(TooFewNodes { .. } | TooFewMembers { .. } | Corrupt { .. })
     )
 }

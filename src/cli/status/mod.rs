@@ -89,7 +89,11 @@ impl Status {
         let target = Target::reach(name, Access::Salvage, key)?;
         let status = target.call(Request::Status)?;
         if self.check || self.prometheus {
-            target.check_mount(name, &status)?;
+            target.check_serves()?;
+            // Without a target, each dead mount is asked in its own right.
+            if self.target.is_some() {
+                target.check_no_dead_mount(&status)?;
+            }
         }
         Ok(status)
     }

@@ -5,6 +5,7 @@
 //! or one of its nodes may lie in another volume's pool. The labels decide, but reading them wakes
 //! disks and waits for hung ones, so they are read only in doubt.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -48,7 +49,7 @@ pub(super) fn choose(name: &Path, daemons: Nearby) -> Result<Option<Daemon>, Fai
     owner.map_or(Ok(None), |it| Err(liveness::silence(it, name)))
 }
 
-fn read_labels(name: &Path) -> Result<Located, Error> {
+pub(super) fn read_labels(name: &Path) -> Result<Located, Error> {
     let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
     locate(&disk, name, PATIENCE, &[])
 }
@@ -147,5 +148,12 @@ fn subdirectories(pool: &Path) -> Option<Vec<PathBuf>> {
         }
         Ok(dirs)
     };
-    Workers::new(Deadline::new(PATIENCE, 1)).run(list).wait().ok()
+    in_time(list)
+}
+
+/// None if a call on disks that may hang fails, or takes too long.
+pub(super) fn in_time<T: Send + 'static>(
+    call: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Option<T> {
+    Workers::new(Deadline::new(PATIENCE, 1)).run(call).wait().ok()
 }

@@ -1,15 +1,20 @@
 //! Tells apart the reasons why a mount's daemon cannot be asked: it has died, it hangs, its socket has
 //! been deleted a moment ago, or it is another user's.
 
+use std::collections::BTreeSet;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::POLL;
 use crate::cli::Failure;
 use crate::control::{CallError, Daemon, Hello, SOCKET_RETURNS_WITHIN};
 use crate::error::Error;
 use crate::fuse::{self, Liveness, PROBE_WITHIN};
+use crate::node::locate::split_list;
 use crate::node::mounts::{self, Mount};
+use crate::node::s3::Address;
 
 pub(in crate::cli) fn daemon_of(mount: &Mount) -> Result<Daemon, Failure> {
     let point = || mount.point.clone();
@@ -48,26 +53,58 @@ pub(super) fn silence((card, reason): (Hello, CallError), name: &Path) -> Failur
     Failure::of_call(reason, mount.as_ref().map_or(name, |it| &it.point))
 }
 
-/// Fails if the daemon answers commands, but the kernel's requests wait in vain.
+/// Fails if the daemon answers commands, but the kernel's requests, or only the changes, wait in vain.
 pub(super) fn check_serves(daemon: &Daemon) -> Result<(), Failure> {
-    let Some(mount) = mounts::list().into_iter().find(|it| {
+    let point = Path::new(&daemon.hello.mount_point);
+    if let Some(age) = daemon.overdue_change().map_err(|reason| Failure::of_call(reason, point))? {
+        return Err(Failure::Stuck { point: point.into(), seconds: age.as_secs() });
+    }
+    let mount = mounts::list().into_iter().find(|it| {
         it.device == daemon.hello.device && mounts::visible_epsfs_at(&it.point).as_ref() == Some(it)
-    }) else {
-        return Ok(());
-    };
-    match fuse::probe(&mount.point, daemon.hello.patience()) {
-        Ok(Liveness::Hung) => Err(Failure::Hung(mount.point)),
-        Ok(Liveness::Dead) => Err(Failure::Stale(mount.point)),
+    });
+    mount.map_or(Ok(()), |it| check_answers(&it.point, daemon.hello.patience()))
+}
+
+fn check_answers(point: &Path, within: Duration) -> Result<(), Failure> {
+    match fuse::probe(point, within) {
+        Ok(Liveness::Hung) => Err(Failure::Hung(point.into())),
+        Ok(Liveness::Dead) => Err(Failure::Stale(point.into())),
         _ => Ok(()),
     }
 }
 
-/// Fails if a daemon of the volume with this id and resolved name has died, and left its mount.
-pub(super) fn check_no_dead_mount(name: &Path, volume_id: &str) -> Result<(), Failure> {
-    let is_ours = |card: Hello| card.volume_id == volume_id && card.is_near(name);
-    let mounts = mounts::list().into_iter().filter(Mount::is_epsfs);
-    // A cleaner may have taken the card. The table names the volume too, unless it names a loop device.
-    let own = mounts.filter(|it| it.source == name || Hello::of_mount(it).any(is_ours));
-    let failures = own.map(|it| daemon_of(&it));
-    failures.filter_map(Result::err).find(|it| matches!(it, Failure::Stale(_))).map_or(Ok(()), Err)
+/// Fails if a path, or one in a list, leads through a mount that hangs, or ends inside a dead one. To be
+/// called before the path is resolved, since that would wait for the mount.
+pub(in crate::cli) fn check_way_to(name: &Path) -> Result<(), Failure> {
+    let is_one =
+        |it: &Path| !it.as_os_str().as_bytes().contains(&b':') || Address::parse(it).is_ok();
+    let paths = split_list(name, is_one).into_iter().chain([name.into()]);
+    BTreeSet::from_iter(paths).iter().try_for_each(|path| check_each_step(path))
+}
+
+fn check_each_step(path: &Path) -> Result<(), Failure> {
+    let points = mounts::list().into_iter().filter(Mount::is_epsfs).map(|it| it.point);
+    let (mut untried, mut failure) = (BTreeSet::from_iter(points), None);
+    let resolved = mounts::resolve_stepwise(path, |dir| {
+        let mount = untried.take(dir).and_then(|point| mounts::visible_epsfs_at(&point));
+        failure = mount.and_then(|it| check_passable(&it).err()).or(failure.take());
+        match failure {
+            Some(Failure::Hung(_)) => Err(io::ErrorKind::TimedOut.into()),
+            _ => Ok(()),
+        }
+    });
+    // `..` may lead out of a dead mount again. Other faults of the path are told when it is resolved.
+    let above = resolved.as_deref().ok().and_then(Path::parent);
+    match failure {
+        Some(Failure::Stale(point)) if !above.is_some_and(|it| it.starts_with(&point)) => Ok(()),
+        failure => failure.map_or(Ok(()), Err),
+    }
+}
+
+fn check_passable(mount: &Mount) -> Result<(), Failure> {
+    match Daemon::of_mount(mount) {
+        Ok(daemon) => check_answers(&mount.point, daemon.hello.patience()),
+        Err(CallError::Hung) => Err(Failure::Hung(mount.point.clone())),
+        Err(_) => check_answers(&mount.point, PROBE_WITHIN),
+    }
 }

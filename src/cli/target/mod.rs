@@ -1,5 +1,6 @@
 //! Reaches a volume: through its daemon if it is mounted, and otherwise by opening it.
 
+mod dead_mounts;
 mod identity;
 mod liveness;
 mod surroundings;
@@ -20,7 +21,8 @@ use crate::repair::{Activity, Policy, Repairer, Status};
 use crate::store::{Access, Settings, check_apart};
 use crate::text;
 use crate::volume::{Volume, refuse_keys, resolve_volume};
-pub(super) use liveness::{daemon_of, liveness};
+pub(super) use dead_mounts::Owner;
+pub(super) use liveness::{check_way_to, daemon_of, liveness};
 pub(super) use surroundings::{check_outside_other_nodes, enclosing_node};
 
 /// How long to wait for a volume that another command has, or that is being unmounted.
@@ -51,6 +53,7 @@ pub(super) fn open_apart(
     if settings.memory_bytes.is_none() {
         settings.memory_bytes = memory_from_environment()?;
     }
+    check_way_to(path)?;
     let path = resolve_volume(path)?;
     if mounts::visible_epsfs_at(&path).is_some() {
         return Err(Failure::Mounted(path));
@@ -105,6 +108,7 @@ impl Target {
     }
 
     pub fn reach_with(path: &Path, settings: Settings, key: &KeySource) -> Result<Self, Failure> {
+        check_way_to(path)?;
         let path = resolve_volume(path)?;
         if let Some(mount) = mounts::visible_epsfs_at(&path) {
             return daemon_of(&mount).map(Self::Mounted);
@@ -180,15 +184,21 @@ impl Target {
         })
     }
 
-    /// Fails if the volume, which has this status and was reached by `name`, has a mount on which
-    /// programs hang or fail.
-    pub fn check_mount(&self, name: &Path, status: &Status) -> Result<(), Failure> {
+    /// Fails if the volume is mounted, and programs hang on that mount.
+    pub fn check_serves(&self) -> Result<(), Failure> {
         match self {
             Self::Mounted(daemon) => liveness::check_serves(daemon),
-            Self::Opened(_) => {
-                liveness::check_no_dead_mount(&resolve_volume(name)?, &status.volume)
-            }
+            Self::Opened(_) => Ok(()),
         }
+    }
+
+    /// Fails if a daemon of the volume, which has this status, has died and left a mount.
+    pub fn check_no_dead_mount(&self, status: &Status) -> Result<(), Failure> {
+        let dead = Owner::of_status(status).dead_mounts(self.mount_device());
+        dead.into_iter().next().map_or(Ok(()), |point| match self {
+            Self::Mounted(_) => Err(Failure::StaleBesideLive(point)),
+            Self::Opened(_) => Err(Failure::Stale(point)),
+        })
     }
 
     /// Like `call`, showing progress meanwhile.

@@ -7,10 +7,12 @@
 //! nowhere. Before a change is acknowledged, the doorbell is *armed*: a page of the device is made
 //! dirty. It *rings* when the kernel writes that page, and the write is answered after a commit.
 //!
+//! The file is named after the volume. /sys shows that name, and so whose a dead mount is.
+//!
 //! A helper process holds the device, because writing to it and closing it can wait for that answer.
 //! If it is killed, the dirty page stays, and the next arming starts another.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
@@ -19,8 +21,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use fuser::{
-    Config, Errno, FileAttr, FileHandle, Filesystem, INodeNo, LockOwner, OpenFlags, ReplyAttr,
-    ReplyData, ReplyEmpty, ReplyWrite, Request, Session, SessionACL, WriteFlags,
+    Config, Errno, FileAttr, FileHandle, FileType, Filesystem, Generation, INodeNo, LockOwner,
+    OpenFlags, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyWrite, Request, Session,
+    SessionACL, WriteFlags,
 };
 use parking_lot::Mutex;
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags};
@@ -31,11 +34,35 @@ use crate::fuse::attach;
 use crate::fuse::convert::NO_INODE;
 use crate::fuse::helper::{Helper, Job};
 use crate::fuse::replies::answer;
+use crate::node::devices;
+use crate::node::mounts::Mount;
 
 /// The pages take turns, since one that is being written may be locked until its answer. They lie
 /// so far apart that no folio holds two.
 const PAGES: u64 = 16;
 pub(in crate::fuse) const PAGE_SPACING_BYTES: u64 = 4 << 20;
+
+const FILE: FileAttr = FileAttr {
+    ino: INodeNo(2),
+    size: PAGES * PAGE_SPACING_BYTES,
+    perm: 0o600,
+    nlink: 1,
+    ..NO_INODE
+};
+const DIRECTORY: FileAttr =
+    FileAttr { ino: INodeNo::ROOT, kind: FileType::Directory, perm: 0o700, nlink: 2, ..NO_INODE };
+const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
+
+fn file_name(volume_id: &str) -> String {
+    format!("epsfs-{volume_id}")
+}
+
+/// Whether a mount, dead or alive, lies on the loop device of the volume with this id.
+pub(crate) fn is_on_device_of(mount: &Mount, volume_id: &str) -> bool {
+    // The kernel may add " (deleted)".
+    let start = format!("/{}", file_name(volume_id));
+    devices::file_behind(&mount.device).is_some_and(|it| it.to_string_lossy().starts_with(&start))
+}
 
 #[derive(Default)]
 pub(super) struct Doorbell {
@@ -78,6 +105,7 @@ impl Doorbell {
     /// Gives the path of the loop device. `commit` is called for each ring.
     pub fn install(
         &self,
+        volume_id: &str,
         commit: impl Fn() -> Result<()> + Send + Sync + 'static,
     ) -> io::Result<String> {
         let (channel, mount) = mount_nowhere()?;
@@ -86,7 +114,8 @@ impl Doorbell {
         // It ends when the loop device has let go of the file.
         std::thread::Builder::new().name("doorbell".into()).spawn(move || session.run())?;
         let process = Path::new("/proc/self").canonicalize()?;
-        let backing = OsString::from(process.join(format!("fd/{}", mount.as_raw_fd())));
+        let directory = process.join(format!("fd/{}", mount.as_raw_fd()));
+        let backing = OsString::from(directory.join(file_name(volume_id)));
         let mut helper = Helper::start()?;
         let device: Identity = helper.run(&Job::OpenLoop { backing })?;
         let path = device.path.clone();
@@ -130,11 +159,11 @@ impl Doorbell {
     }
 }
 
-/// Gives the descriptor for the requests of a new file system, and one of its only file.
+/// Gives the descriptor for the requests of a new file system, and one of its top directory.
 fn mount_nowhere() -> io::Result<(OwnedFd, OwnedFd)> {
     let channel = attach::open_device()?;
     let context = rustix::mount::fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
-    for (key, value) in attach::connection_options(&channel, libc::S_IFREG) {
+    for (key, value) in attach::connection_options(&channel, libc::S_IFDIR) {
         rustix::mount::fsconfig_set_string(&context, key, value)?;
     }
     rustix::mount::fsconfig_create(&context)?;
@@ -142,7 +171,7 @@ fn mount_nowhere() -> io::Result<(OwnedFd, OwnedFd)> {
     Ok((channel.into(), rustix::mount::fsmount(&context, flags, MountAttrFlags::empty())?))
 }
 
-/// The file behind the loop device. It reads as zeros.
+/// The file behind the loop device. It reads as zeros, and is found under any name.
 struct Backing<Commit> {
     rings: Arc<AtomicU64>,
     commit: Commit,
@@ -150,9 +179,11 @@ struct Backing<Commit> {
 
 impl<Commit: Fn() -> Result<()> + Send + Sync + 'static> Filesystem for Backing<Commit> {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let size = PAGES * PAGE_SPACING_BYTES;
-        let attr = FileAttr { ino, size, perm: 0o600, nlink: 1, ..NO_INODE };
-        reply.attr(&Duration::from_secs(u32::MAX.into()), &attr);
+        reply.attr(&FOR_EVER, if ino == FILE.ino { &FILE } else { &DIRECTORY });
+    }
+
+    fn lookup(&self, _: &Request, _: INodeNo, _: &OsStr, reply: ReplyEntry) {
+        reply.entry(&FOR_EVER, &FILE, Generation(0));
     }
 
     fn read(
@@ -196,14 +227,7 @@ impl<Commit: Fn() -> Result<()> + Send + Sync + 'static> Filesystem for Backing<
         reply.ok();
     }
 
-    fn getxattr(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: &std::ffi::OsStr,
-        _: u32,
-        reply: fuser::ReplyXattr,
-    ) {
+    fn getxattr(&self, _: &Request, _: INodeNo, _: &OsStr, _: u32, reply: fuser::ReplyXattr) {
         reply.error(Errno::ENOSYS);
     }
 }

@@ -18,27 +18,35 @@ use std::sync::{Arc, OnceLock};
 
 use super::cache::Cache;
 use super::helper::{Helper, Job, Top};
+use super::watchdog::Watchdog;
 use super::writers::Writers;
 use crate::error::Result;
 use crate::volume::Volume;
 
 use doorbell::Doorbell;
 pub(super) use doorbell::PAGE_SPACING_BYTES;
+pub(crate) use doorbell::is_on_device_of;
 use eager::Committer;
 
 pub(super) struct Durability {
     volume: Arc<Volume>,
     writers: Arc<Writers>,
     cache: Arc<Cache>,
+    watchdog: Arc<Watchdog>,
     doorbell: Doorbell,
     committer: OnceLock<Committer>,
 }
 
 impl Durability {
     /// It takes no way yet.
-    pub fn new(volume: Arc<Volume>, writers: Arc<Writers>, cache: Arc<Cache>) -> Arc<Self> {
+    pub fn new(
+        volume: Arc<Volume>,
+        writers: Arc<Writers>,
+        cache: Arc<Cache>,
+        watchdog: Arc<Watchdog>,
+    ) -> Arc<Self> {
         let (doorbell, committer) = Default::default();
-        Arc::new(Self { volume, writers, cache, doorbell, committer })
+        Arc::new(Self { volume, writers, cache, watchdog, doorbell, committer })
     }
 
     /// Makes the doorbell's loop device, and has `mount` put the mount on it.
@@ -46,8 +54,9 @@ impl Durability {
         self: &Arc<Self>,
         mount: impl FnOnce(&str) -> io::Result<()>,
     ) -> io::Result<()> {
-        let durability = self.clone();
-        let path = self.doorbell.install(move || durability.answer_doorbell())?;
+        let (durability, volume_id) = (self.clone(), self.volume.store().members().volume());
+        let commit = move || durability.watchdog.watch(|| durability.answer_doorbell());
+        let path = self.doorbell.install(&volume_id.to_string(), commit)?;
         mount(&path).inspect_err(|_| self.doorbell.remove())
     }
 

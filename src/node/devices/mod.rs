@@ -125,7 +125,12 @@ fn whole_disks(device: &Path) -> Vec<PathBuf> {
     if disks.is_empty() { vec![whole.into()] } else { disks }
 }
 
-/// The file behind a loop device.
+/// The file behind the loop device with this "major:minor".
+pub(crate) fn file_behind(device: &str) -> Option<PathBuf> {
+    backing_file(&in_sys(device)?)
+}
+
+/// The file behind a loop device, which is given by its directory in /sys.
 fn backing_file(disk: &Path) -> Option<PathBuf> {
     let mut name = std::fs::read(disk.join("loop/backing_file")).ok()?;
     name.pop_if(|end| *end == b'\n');

@@ -10,7 +10,7 @@ use super::queue::Clock;
 use crate::runtime::Instant;
 
 /// How many times the limit is waited while too many nodes are late at once.
-const WAKING_FACTOR: u32 = 12;
+pub(crate) const WAKING_FACTOR: u32 = 12;
 
 /// Shared by the nodes of a volume.
 pub(crate) struct Deadline {

@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::runtime::{self, Condvar, Instant, Mutex, MutexGuard, RecvTimeoutError};
-pub(crate) use deadline::Deadline;
+pub(crate) use deadline::{Deadline, WAKING_FACTOR};
 pub(crate) use heartbeat::Heartbeat;
 use queue::{Clock, Queue, Ticket};
 pub(crate) use queue::{Lane, rest_after};

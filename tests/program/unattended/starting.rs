@@ -62,7 +62,11 @@ fn the_daemon_keeps_no_descriptor_of_its_callers() {
                flock lock epsfs mount pool mnt -o key_file=/dev/fd/7 7< key; flock -n lock true; epsfs unmount mnt
                timeout 60 cat pipe & reader=$!
                epsfs mount pool mnt -o key_file=key,log=/dev/fd/8 8> kept 200> pipe
-               wait $reader; epsfs unmount mnt; grep serving kept"#,
+               wait $reader; epsfs unmount mnt; grep serving kept
+               for name in stdout fd/1; do
+                 epsfs mount pool mnt -o key_file=key,log=/dev/$name > out; epsfs unmount mnt; grep serving out; rm out
+               done
+               { epsfs mount pool mnt -o key_file=key,log=/dev/stdout; epsfs unmount mnt; } | grep unmounted"#,
         )
         .ok();
 }
