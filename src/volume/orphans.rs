@@ -16,17 +16,21 @@ pub(super) struct Orphans(Mutex<VecDeque<(Instant, InodeId)>>);
 impl Orphans {
     pub fn note(&self, id: InodeId) {
         let mut recent = self.0.lock();
-        while recent.pop_front_if(|(at, _)| at.elapsed() >= FREEING_TAKES).is_some() {}
+        while recent.front().is_some_and(|(at, _)| at.elapsed() >= FREEING_TAKES) {
+            recent.pop_front();
+        }
         recent.push_back((Instant::now(), id));
     }
 
     /// Whether any is still held that lost its name shortly `before` that time.
     pub fn may_go_soon(&self, before: Instant, tree: &RwLock<Tree>) -> bool {
         let (tree, mut recent) = (tree.read(), self.0.lock());
-        let is_past = |(at, id): &mut (Instant, InodeId)| {
+        let is_past = |(at, id): &(Instant, InodeId)| {
             at.elapsed() >= FREEING_TAKES || tree.inode(*id).is_err()
         };
-        while recent.pop_front_if(is_past).is_some() {}
+        while recent.front().is_some_and(is_past) {
+            recent.pop_front();
+        }
         recent.front().is_some_and(|(at, _)| *at <= before)
     }
 }

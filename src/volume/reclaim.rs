@@ -21,7 +21,10 @@ impl Core {
             &copy,
             &|| self.drop_history(),
             &|| self.move_until(Goal::Merge, fits),
-            &|| Ok(store.measure_exactly()),
+            &|| {
+                store.measure_exactly();
+                Ok(())
+            },
             &copy,
         ];
         steps.into_iter().take_while(|_| !fits()).try_for_each(|step| step())

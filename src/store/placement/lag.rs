@@ -27,7 +27,7 @@ struct Recent(VecDeque<(Instant, u64)>);
 impl Recent {
     /// Returns the sum.
     fn add(&mut self, bytes: u64, now: Instant) -> u64 {
-        while self.0.pop_front_if(|(at, _)| *at + LONGEST_LAG < now).is_some() {}
+        self.0.drain(..self.0.partition_point(|(at, _)| *at + LONGEST_LAG < now));
         match self.0.back_mut() {
             Some((at, sum)) if now < *at + Duration::from_secs(1) => *sum += bytes,
             _ => self.0.extend((bytes > 0).then_some((now, bytes))),

@@ -123,7 +123,10 @@ impl User {
             18 => file.read_at(&mut [0; 100], 0).map(drop),
             _ if self.files.len() < 20 => Ok(()),
             _ => match fs::remove_file(&path) {
-                Ok(()) => Ok(drop(self.files.swap_remove(place))),
+                Ok(()) => {
+                    self.files.swap_remove(place);
+                    Ok(())
+                }
                 Err(error) if self.snapshots.is_empty() => panic!("it does not delete: {error}"),
                 refused => refused,
             },
