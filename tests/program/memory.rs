@@ -94,7 +94,8 @@ fn make_scattered(path: &Path) {
     for bytes in (0..5).map(|doubling| 128 << doubling) {
         file.set_len(bytes).unwrap();
         let (mut from, mut to) = (0, bytes);
-        rustix::fs::copy_file_range(&file, Some(&mut from), &file, Some(&mut to), bytes as usize).unwrap();
+        rustix::fs::copy_file_range(&file, Some(&mut from), &file, Some(&mut to), bytes as usize)
+            .unwrap();
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Segments;
-use super::cache::{Load, key};
+use super::cache::{Course, Load, key};
 use super::pack::Segment;
 use super::read::{Ahead, Manner, decode};
 use super::window::Window;
@@ -55,6 +55,13 @@ impl Segments {
         let share = (budget / (1 + flow.rivals)).saturating_sub(SHARDS_BEHIND.min(budget / 2));
         let may_decode = share > segment.info.geometry.nodes();
         let is_short_of_memory = budget == self.memory.shards_for_reading();
+        // A stream that rivals keep evicting, or whose file is scattered, would decode much for little.
+        let will_use_a_shard = || {
+            let ahead =
+                |it: Course| it.offset..it.offset.saturating_add(segment.shard_bytes() as u64);
+            (flow.rivals == 0 || share > 0)
+                && course.is_none_or(|it| (it.places)(ahead(it)).0.len() <= 2)
+        };
         if flow.has_moved {
             let at = Location { pack: segment.pack.id(), offset };
             let Window { wanted, loads, lacking } =
@@ -73,7 +80,10 @@ impl Segments {
             None if may_decode && !self.is_quick_helper(&segment.pack, position) => {
                 self.decode_whole(segment, position)
             }
-            None if is_short_of_memory && !self.is_quick_helper(&segment.pack, position) => {
+            None if is_short_of_memory
+                && !self.is_quick_helper(&segment.pack, position)
+                && will_use_a_shard() =>
+            {
                 self.decode_lost_shard(segment, position)
             }
             cached => cached,
