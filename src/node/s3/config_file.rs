@@ -1,95 +1,146 @@
 //! Reads one of the two files in which AWS's tools keep their profiles.
 //!
-//! The parser is that of AWS's Rust SDK. AWS's command-line client accepts a few more forms, which
-//! are first rewritten, line for line. No error quotes the file, since it may hold secrets. It takes
-//! no locks.
+//! The form is that of AWS's command-line client. The parser of AWS's Rust SDK has another, in which
+//! a `#` ends a secret and a profile's name must be ASCII. Unlike in either, a setting that is
+//! indented beneath one with a value stands for itself, so that no key becomes part of another
+//! value. No error quotes the file, since it may hold secrets. It takes no locks.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::task::{Context, Poll, Waker};
-
-use aws_runtime::env_config::file::{EnvConfigFileKind, EnvConfigFiles};
-use aws_runtime::env_config::property::PropertiesKey;
-use aws_runtime::env_config::section::EnvConfigSections;
-use aws_runtime::env_config::source;
-use itertools::Itertools;
 
 use super::profile::unusable;
 
-/// It stands before a `;` or `#` that the parser must not take for the start of a comment.
-const ESCAPE: &str = "\0";
+/// These may have any character, so nothing in them starts a comment.
+const VERBATIM: [&str; 4] =
+    ["aws_secret_access_key", "credential_process", "ca_bundle", "services"];
 
+#[derive(Clone, Copy)]
+pub(super) enum FileKind {
+    Config,
+    Credentials,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Section {
+    Profile(String),
+    Services(String),
+    Other,
+}
+
+/// A setting beneath one that has no value is named `outer.inner`.
 #[derive(Default)]
-pub(super) struct ConfigFile(EnvConfigSections);
+pub(super) struct ConfigFile(BTreeMap<(Section, String), String>);
 
-/// Rewrites what only the command-line client accepts: a quoted name in a title, settings and
-/// comments that are indented, `:` in place of `=`, and a command with `;` or `#` in it.
-fn in_sdk_form(text: &str) -> String {
-    // A line continues a setting only if it is indented further than that.
-    let mut setting_indent = None;
-    let rewrite = |line: &str| {
-        let (indent, bare) = (line.len() - line.trim_start().len(), line.trim());
-        if bare.is_empty() || bare.starts_with(['#', ';']) {
-            return String::new();
-        }
-        if setting_indent.is_some_and(|outer| indent > outer) {
-            return format!(" {bare}");
-        }
-        setting_indent = Some(indent).filter(|_| !bare.starts_with('['));
-        match bare.split_once(['=', ':']) {
-            _ if bare.starts_with('[') => bare.replace(['"', '\''], ""),
-            Some((key, command)) if key.trim().eq_ignore_ascii_case("credential_process") => {
-                let command = command.replace(';', &format!("{ESCAPE};"));
-                format!("{key}={}", command.replace('#', &format!("{ESCAPE}#")))
-            }
-            Some((key, value)) => format!("{key}={value}"),
-            None => bare.into(),
-        }
-    };
-    text.trim_start_matches('\u{feff}').lines().map(rewrite).join("\n")
+fn unquoted(name: &str) -> String {
+    let name = name.trim();
+    let within = |quote| name.strip_prefix(quote)?.strip_suffix(quote);
+    within('"').or_else(|| within('\'')).unwrap_or(name).into()
+}
+
+impl Section {
+    /// `line` is what follows a title's `[`.
+    fn parse(line: &str, kind: FileKind) -> Option<Self> {
+        let mut ends = line.match_indices(']').map(|(at, _)| at);
+        let before_comment = ends.find(|at| line[at + 1..].trim_start().starts_with(['#', ';']));
+        let title = line[..before_comment.or(line.rfind(']'))?].trim();
+        Some(match (kind, title.split_once(char::is_whitespace)) {
+            (FileKind::Credentials, _) => Self::Profile(unquoted(title)),
+            (_, None) if title == "default" => Self::Profile(title.into()),
+            (_, Some(("profile", name))) => Self::Profile(unquoted(name)),
+            (_, Some(("services", name))) => Self::Services(unquoted(name)),
+            _ => Self::Other,
+        })
+    }
+}
+
+fn split_setting(line: &str) -> Option<(String, &str)> {
+    let (key, value) = line.split_once(['=', ':'])?;
+    Some((key.trim().to_ascii_lowercase(), value.trim())).filter(|(key, _)| !key.is_empty())
+}
+
+/// Whether a line that is indented beneath a command is a setting, and no argument.
+fn ends_command(line: &str) -> bool {
+    line.starts_with("aws_") || line.split_whitespace().nth(1) == Some("=")
 }
 
 impl ConfigFile {
     /// A file that is not there has no profiles.
-    pub fn load(path: &Path, kind: EnvConfigFileKind) -> io::Result<Self> {
+    pub fn load(path: &Path, kind: FileKind) -> io::Result<Self> {
         let text = match std::fs::read_to_string(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
             Err(error) if crate::error::is_shortage(&error) => return Err(error),
             read => read.map_err(|error| unusable(format!("cannot read {path:?}: {error}")))?,
         };
-        let files = EnvConfigFiles::builder().with_contents(kind, in_sdk_form(&text)).build();
-        let (environment, file_system) = Default::default();
-        let loading = std::pin::pin!(source::load(&environment, &file_system, &files));
-        let Poll::Ready(Ok(source)) = loading.poll(&mut Context::from_waker(Waker::noop())) else {
-            unreachable!("text that is in memory loads at once")
-        };
-        EnvConfigSections::parse(source).map(Self).map_err(|error| {
-            let why =
-                error.to_string().trim_start_matches("error parsing").split_whitespace().join(" ");
-            unusable(format!("{path:?} has a mistake {why}"))
+        Self::parse(&text, kind).map_err(|(line, expected)| {
+            unusable(format!("{path:?} has a mistake on line {line}: it should be {expected}"))
         })
     }
 
-    fn raw(&self, profile: &str, key: &str) -> Option<&str> {
-        self.0.get_profile(profile)?.get(key)
+    /// The error has a line's number, and what should be there.
+    fn parse(text: &str, kind: FileKind) -> Result<Self, (usize, &'static str)> {
+        const TITLE: &str = "a title such as [default]";
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        let (mut settings, mut section) = (BTreeMap::<_, String>::new(), None);
+        // The last setting that stands for itself, and how far it is indented.
+        let mut outer = None::<(String, usize)>;
+        for (line, number) in text.split(['\n', '\r']).zip(1..) {
+            let (indent, line) = (line.len() - line.trim_start().len(), line.trim());
+            if line.is_empty() || line.starts_with(['#', ';']) {
+                continue;
+            }
+            if let Some(title) = line.strip_prefix('[') {
+                (section, outer) =
+                    (Some(Section::parse(title, kind).ok_or((number, TITLE))?), None);
+                continue;
+            }
+            let section = section.clone().ok_or((number, TITLE))?;
+            let setting = split_setting(line);
+            if let Some((name, _)) = outer.as_ref().filter(|(_, above)| indent > *above) {
+                let value = settings.entry((section.clone(), name.clone())).or_default();
+                match &setting {
+                    _ if name == "credential_process" && !ends_command(line) => {
+                        *value += &format!(" {line}");
+                        continue;
+                    }
+                    // The break stays, so that the value is refused if it is ever used.
+                    None => {
+                        *value += &format!("\n{line}");
+                        continue;
+                    }
+                    Some((key, inner)) if value.is_empty() => {
+                        settings.insert((section, format!("{name}.{key}")), inner.to_string());
+                        continue;
+                    }
+                    Some(_) => {}
+                }
+            }
+            let (key, value) = setting.ok_or((number, "of the form NAME = VALUE"))?;
+            settings.insert((section, key.clone()), value.into());
+            outer = Some((key, indent));
+        }
+        Ok(Self(settings))
     }
 
-    /// A value that goes over several lines is given as one.
+    fn get(&self, section: Section, key: &str) -> Option<String> {
+        let value = self.0.get(&(section, key.into()))?;
+        let mut marks = value.match_indices(['#', ';']).map(|(at, _)| at);
+        let comment = marks.find(|at| value[..*at].ends_with([' ', '\t']));
+        let end = comment.filter(|_| !VERBATIM.contains(&key)).unwrap_or(value.len());
+        Some(value[..end].trim().to_owned()).filter(|it| !it.is_empty())
+    }
+
     pub fn setting(&self, profile: &str, key: &str) -> Option<String> {
-        let value = self.raw(profile, key)?.replace(ESCAPE, "").replace('\n', " ");
-        Some(value.trim().to_owned()).filter(|it| !it.is_empty())
+        self.get(Section::Profile(profile.into()), key)
     }
 
     /// One of the settings that are indented beneath a profile's `s3 =`.
     pub fn s3_setting(&self, profile: &str, key: &str) -> Option<String> {
-        let mut pairs = self.raw(profile, "s3")?.lines().filter_map(|line| line.split_once('='));
-        pairs.rfind(|(name, _)| name.trim() == key).map(|(_, value)| value.trim().into())
+        self.setting(profile, &format!("s3.{key}"))
     }
 
     /// The server that the section `[services NAME]` gives for S3.
     pub fn s3_endpoint(&self, services: &str) -> Option<String> {
-        let key = PropertiesKey::builder().section_key("services").section_name(services);
-        let key = key.property_name("s3").sub_property_name("endpoint_url").build().ok()?;
-        self.0.other_sections().get(&key).cloned()
+        self.get(Section::Services(services.into()), "s3.endpoint_url")
     }
 }

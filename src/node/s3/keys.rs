@@ -67,7 +67,8 @@ fn run(command: &str) -> io::Result<(Source, Duration)> {
     let left = end.map(|end| end.duration_since(SystemTime::now()).unwrap_or_default());
     let lasts =
         left.map_or(PROCESS_KEYS_LAST, |left| left.saturating_sub(PROCESS_KEYS_LAST).max(left / 4));
-    Ok((Source::Keys { id, secret, token }, lasts.clamp(KEYS_LAST, 96 * PROCESS_KEYS_LAST)))
+    let keys = Source::Keys { id, secret, token }.checked()?;
+    Ok((keys, lasts.clamp(KEYS_LAST, 96 * PROCESS_KEYS_LAST)))
 }
 
 fn credentials_from(source: &Source, lasts: Duration) -> io::Result<(Credentials, Instant)> {

@@ -7,9 +7,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use aws_runtime::env_config::file::EnvConfigFileKind;
-
-use super::config_file::ConfigFile;
+use super::config_file::{ConfigFile, FileKind};
 
 /// Gives the value of an environment variable.
 pub(super) type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -48,6 +46,36 @@ pub(super) fn unusable(why: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::NotConnected, why.into())
 }
 
+/// For a value that is sent to the server. More than one word may be a secret that has slipped in,
+/// so the error does not quote it.
+fn check_word(name: &str, value: &str, banned: &[char]) -> io::Result<()> {
+    match value.chars().find(|it| it.is_whitespace() || it.is_control() || banned.contains(it)) {
+        None => Ok(()),
+        Some(found) => Err(unusable(format!(
+            "the {name} has {found:?} in it; give it as one word, on a line or in a variable of its own"
+        ))),
+    }
+}
+
+fn check_line(name: &str, value: &str) -> io::Result<()> {
+    match value.contains('\n') {
+        true => Err(unusable(format!("the {name} goes over several lines; give it on one"))),
+        false => Ok(()),
+    }
+}
+
+impl Source {
+    /// Fails if these keys must not go into a request.
+    pub fn checked(self) -> io::Result<Self> {
+        if let Self::Keys { id, secret, token } = &self {
+            check_word("access key's id", id, &[])?;
+            check_word("session token", token.as_deref().unwrap_or_default(), &[])?;
+            check_line("secret access key", secret)?;
+        }
+        Ok(self)
+    }
+}
+
 /// Where relative paths in the settings start.
 static WORKING_DIRECTORY: LazyLock<PathBuf> =
     LazyLock::new(|| std::env::current_dir().unwrap_or_default());
@@ -66,12 +94,10 @@ fn resolve(environment: Environment, path: &str) -> Option<PathBuf> {
     }
 }
 
-fn load(environment: Environment, kind: EnvConfigFileKind) -> io::Result<ConfigFile> {
+fn load(environment: Environment, kind: FileKind) -> io::Result<ConfigFile> {
     let path = match kind {
-        EnvConfigFileKind::Config => {
-            environment("AWS_CONFIG_FILE").unwrap_or("~/.aws/config".into())
-        }
-        EnvConfigFileKind::Credentials => {
+        FileKind::Config => environment("AWS_CONFIG_FILE").unwrap_or("~/.aws/config".into()),
+        FileKind::Credentials => {
             environment("AWS_SHARED_CREDENTIALS_FILE").unwrap_or("~/.aws/credentials".into())
         }
     };
@@ -147,8 +173,8 @@ impl Profile {
         let chosen = || own("AWS_PROFILE").or_else(|| own("AWS_DEFAULT_PROFILE"));
         let files = Sections {
             name: named.map(Into::into).or_else(chosen).unwrap_or("default".into()),
-            config: load(environment, EnvConfigFileKind::Config)?,
-            credentials: load(environment, EnvConfigFileKind::Credentials)?,
+            config: load(environment, FileKind::Config)?,
+            credentials: load(environment, FileKind::Credentials)?,
         };
         let source = match keys_in("the environment", |key| own(&key.to_ascii_uppercase()))? {
             None => files.source()?,
@@ -177,8 +203,8 @@ impl Profile {
         };
         let fips = if is_on("use_fips_endpoint") { "-fips" } else { "" };
         let dualstack = if is_on("use_dualstack_endpoint") { ".dualstack" } else { "" };
-        Ok(Self {
-            source: source.ok_or_else(lacking)?,
+        let profile = Self {
+            source: source.ok_or_else(lacking)?.checked()?,
             endpoint: own("AWS_ENDPOINT_URL_S3")
                 .or_else(|| own("AWS_ENDPOINT_URL"))
                 .or_else(|| files.endpoint())
@@ -192,7 +218,11 @@ impl Profile {
             ca_bundle: either("ca_bundle", &["AWS_CA_BUNDLE"])
                 .map(|path| resolve(environment, &path).unwrap_or(path.into())),
             service: format!("s3{fips}{dualstack}"),
-        })
+        };
+        check_word("region", &profile.region, &['=', '/'])?;
+        check_word("server's address", profile.endpoint.as_deref().unwrap_or_default(), &[])?;
+        check_line("ca_bundle", &profile.ca_bundle.clone().unwrap_or_default().to_string_lossy())?;
+        Ok(profile)
     }
 
     /// Without a setting, only keys that AWS has issued go to AWS: a variable may have been forgotten.
@@ -280,6 +310,9 @@ mod tests {
             ),
             format!("[profile y]\ncredential_process = tool\n  --flag\n[profile x]\n{ours}"),
             format!("[profile x]\n{ours}{old}"),
+            format!("[profile x]\n{ours}  {}", old.replace('\n', "\n  ")),
+            format!("[profile x]\n{}", ours.replace('\n', " # at home\r")),
+            format!("[work #2]\n[profile x] ; not [y]\n{ours}[profile y]\nregion = a\n b\n"),
             format!("[profile x]\n{ours}credential_process = false\n[x]\nregion = no\n"),
         ] {
             let found = read_files([&config, KEYS], Some("x"), &[("AWS_REGION", "no")]);
@@ -292,6 +325,20 @@ mod tests {
         let found = read_files([&config, ""], Some("x"), &[("AWS_REGION", "home")]).ok().unwrap();
         assert!(found.source == Source::Process("sh -c 'a ; b #c' --flag".into()));
         assert_eq!(found.region, "home");
+    }
+
+    #[test]
+    fn names_and_secrets_may_have_any_character() {
+        for name in ["büro", "nas(old)", "work #2", "a;b", "o'neil", "a[1]"] {
+            for secret in ["#Passw0rd", "my pass #1", "a ;b", "\"a\"", "a=b:c"] {
+                let config = format!("[profile \"{name}\"]\nregion = home\n");
+                let credentials = KEYS.replace("= secret", &format!("= {secret}"));
+                let files = [&config[..], &credentials.replace("[x]", &format!("[{name}]"))];
+                let found = read_files(files, None, &[("AWS_PROFILE", name)]).ok().unwrap();
+                assert!(found.source == keys("id", secret), "{name} {secret}");
+                assert_eq!(found.region, "home", "{name}");
+            }
+        }
     }
 
     #[test]
@@ -310,6 +357,12 @@ mod tests {
             (["[profile x]\nsso_account_id = 1\n", ""], "uses single sign-on"),
             (["", "[x]\naws_access_key_id = id\n"], "not its secret access key"),
             (["", "[x]\n\nhunter2\n"], "credentials\" has a mistake on line 3"),
+            (["[profile x]\nregion = home\n  hunter2\n", KEYS], "the region has '\\n'"),
+            (["[profile x]\nregion = home,secret=hunter2\n", KEYS], "the region has '='"),
+            (["[profile x]\nendpoint_url = http://a/\n hunter2\n", KEYS], "server's address has"),
+            (["[profile x]\nca_bundle = a\n hunter2\n", KEYS], "ca_bundle goes over"),
+            (["", &KEYS.replace("= id", "= id hunter2")], "id has ' '"),
+            (["", &format!("{KEYS}aws_session_token = a\n hunter2")], "session token has"),
         ] {
             let error = read_files(files, Some("x"), &[]).err().unwrap().to_string();
             assert!(error.contains(complaint) && !error.contains("hunter2"), "{error}");
