@@ -82,7 +82,7 @@ impl Account {
         let endpoint = endpoint
             .filter(is_usable)
             .ok_or_else(|| unusable("the configured server is not of the form https://HOST[:PORT] or http://HOST[:PORT]"))?;
-        let proxy = ProxyRule::for_endpoint(&endpoint, &variable);
+        let proxy = ProxyRule::for_endpoint(&endpoint, &|name| std::env::var(name).ok());
         let is_secure = endpoint.scheme() == "https"
             || proxy.as_ref().is_some_and(ProxyRule::needs_certificates);
         let agent = agent_for(&profile, is_secure)?;

@@ -19,6 +19,10 @@ pub(super) enum Cost {
     Final,
 }
 
+/// What a proxy means by the status 407.
+pub(super) const PROXY_LOGIN: &str = "the proxy wants a user and a password that it knows; give \
+    them in its variable, as http://USER:PASSWORD@HOST:PORT";
+
 /// Why an attempt has failed.
 pub(super) struct Failure(pub io::Error, pub Cost);
 
@@ -77,6 +81,9 @@ pub(super) fn lost(account: &Account, proxy: Option<&str>, error: ureq::Error) -
     };
     let passing = Cost::Passing { retry_after: None };
     let (why, cost) = match error {
+        ureq::Error::ConnectProxyFailed(why) if why.contains("407") => {
+            (PROXY_LOGIN.into(), Cost::Final)
+        }
         ureq::Error::ConnectProxyFailed(why) => (
             format!("{why}; let it CONNECT to this server's port, or add the server to no_proxy"),
             Cost::Unreachable,

@@ -18,7 +18,7 @@ use url::Url;
 use super::account::Account;
 use super::address::Address;
 use super::exchange::Exchange;
-use super::failure::unsupported;
+use super::failure::{unanswered, unsupported};
 use super::listing::Page;
 use super::range::RangeAnswer;
 use super::retries::RetryQuota;
@@ -252,13 +252,19 @@ impl Objects for Prefix {
     }
 
     fn len(&self, key: &str) -> io::Result<u64> {
-        let key = self.prefix.clone() + key;
-        let sign = |keys: &Credentials| self.bucket.head_object(Some(keys), &key).sign(SIGNED_FOR);
-        self.ask((Method::HEAD, &Heartbeat::current()), &sign, |_, headers, _| {
-            header(headers, "content-length")
-                .map_or(Ok(0), str::parse)
-                .map_err(|_| unsupported("it gives no length"))
-        })
+        let path = self.prefix.clone() + key;
+        let sign = |keys: &Credentials| self.bucket.head_object(Some(keys), &path).sign(SIGNED_FOR);
+        let mut len = self.ask((Method::HEAD, &Heartbeat::current()), &sign, |_, headers, _| {
+            Ok(header(headers, "content-length").and_then(|it| it.parse().ok()))
+        })?;
+        // A proxy may leave the length out, whether or not the object is empty.
+        if len.is_none() {
+            self.list(key, &mut |listed, bytes| {
+                len = (listed == key).then_some(bytes);
+                Ok(len.is_none())
+            })?;
+        }
+        len.ok_or_else(|| unanswered(&self.account, "it gives no length for an object"))
     }
 
     fn read(&self, mut pieces: Vec<Piece>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {

@@ -32,11 +32,13 @@ fn is_loopback(endpoint: &Url) -> bool {
 }
 
 impl ProxyRule {
-    /// None if no variable names a proxy for this server.
+    /// None if no variable names a proxy for this server. The `environment` shows empty variables too,
+    /// since one in lower case switches off its namesake.
     pub fn for_endpoint(endpoint: &Url, environment: Environment) -> Option<Self> {
         let either_case = |name: &str| {
             let mut names = [name.to_owned(), name.to_ascii_uppercase()].into_iter();
-            names.find_map(|name| Some((environment(&name)?, name)))
+            let found = names.find_map(|name| Some((environment(&name)?.trim().to_owned(), name)));
+            found.filter(|(value, _)| !value.is_empty())
         };
         let (value, variable) = either_case(&format!("{}_proxy", endpoint.scheme()))
             .or_else(|| either_case("all_proxy"))
@@ -102,6 +104,7 @@ mod tests {
             (secure, &[("HTTPS_PROXY", "a:1"), ("https_proxy", "http://u:p@b:1")], "b"),
             (plain, &[("ALL_PROXY", "socks5://a:1"), ("HTTP_PROXY", "b:1")], "b"),
             (plain, &[("all_proxy", "http://a:1")], "a"),
+            (plain, &[("http_proxy", ""), ("HTTP_PROXY", "b:1")], "direct"),
             ("http://127.0.0.1:9000", &[("http_proxy", "a:1")], "direct"),
         ] {
             assert_eq!(way(url, variables).unwrap(), expected, "{variables:?}");

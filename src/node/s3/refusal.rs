@@ -10,7 +10,7 @@ use ureq::http::Method;
 use ureq::http::response::Parts;
 
 use super::account::Account;
-use super::failure::{Cost, Failure, unanswered};
+use super::failure::{Cost, Failure, PROXY_LOGIN, unanswered};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Cause {
@@ -31,6 +31,7 @@ enum Cause {
     Locked,
     ReadOnly,
     Credentials,
+    ProxyLogin,
     Unknown,
 }
 
@@ -56,6 +57,7 @@ fn classify(method: &Method, status: u16, code: &str, message: &str) -> Cause {
     let is_full = code_has(&["storagefull"]) || says(&["storage cap exceeded", "no space left"]);
     let is_change = matches!(*method, Method::PUT | Method::DELETE);
     match (status, code) {
+        (407, _) => Cause::ProxyLogin,
         // MinIO says this of an object that has lost too many of its own shards.
         (_, "SlowDownRead") => Cause::Internal,
         // A limit on the rate of requests may be called a quota too.
@@ -169,6 +171,7 @@ pub(super) fn refusal(
                 "it refuses the credentials; check the keys, their rights and this machine's clock",
             )
         }
+        Cause::ProxyLogin => away(PROXY_LOGIN),
         Cause::Unknown => away("it refuses the request"),
     };
     let cost = match cause {
@@ -214,6 +217,7 @@ mod tests {
             (delete, 403, "AccessDenied", "Access Denied", ReadOnly),
             (get, 403, "AccessDenied", "Access Denied", Credentials),
             (put, 413, "", "", TooLarge),
+            (get, 407, "", "", ProxyLogin),
             (get, 404, "NoSuchKey", "", NoObject),
             // A web server in front of the bucket says this when it is set up wrongly.
             (get, 404, "", "", Unknown),
