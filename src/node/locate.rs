@@ -119,7 +119,9 @@ fn locate_from(
     // Where a link in the pool leads is for its maker to choose.
     let named = if seed_path.starts_with(start) { &seed_path } else { start };
     search.act_for_owner(&seed, named).map_err(Error::io("read the volume", start))?;
-    if search.is_link_to(seed.home().path(), &seed_path) {
+    let is_converted = search.disk().accepts_copies()
+        && search.disk().bucket_bytes(&seed_path).is_some() != seed.home().is_bucket();
+    if !is_converted && search.is_link_to(seed.home().path(), &seed_path) {
         // The volume has not moved.
         seed_path = seed.home().path().into();
     }
@@ -136,6 +138,11 @@ fn locate_from(
     // Nodes that the user has pointed at say nothing of what lies beside them.
     let shift = Some(&shift).filter(|_| named_nodes.is_empty());
     guide.follow(&mut search, &mut layout, |path| shift?.apply(path));
+    if is_converted {
+        look_for_lacking(&mut search, &layout);
+        guide.follow(&mut search, &mut layout, |_| None);
+        return settle(search, layout, &guide, shift, true);
+    }
 
     // A node found both here and where it used to be shows that this is a copy.
     let old_paths = Vec::from_iter(layout.paths().map(Path::to_owned));
@@ -167,6 +174,21 @@ fn locate_from(
     }
     let shift = shift.filter(|_| !is_beside_original && (is_copy || here.len() > there.len()));
     settle(search, layout, &guide, shift, is_copy)
+}
+
+/// For a copy that was downloaded or uploaded. It is only ever read, so it may borrow nodes where its
+/// labels say. It does so only while it has too few, and asks a server last: the original may have
+/// gone on, be in use or be silent.
+fn look_for_lacking(search: &mut Search, layout: &Layout) {
+    for in_buckets in [false, true] {
+        let found: Nodes = search.members(layout).map(|(_, found)| found.node).collect();
+        let lacking = layout.roster().members - found;
+        if lacking.len() > layout.parity.into() {
+            let homes = (lacking - layout.off_limits()).iter().filter_map(|node| layout.home(node));
+            let homes = homes.filter(|home| home.is_bucket() == in_buckets);
+            search.look_at(homes.map(|home| home.path().into()).collect());
+        }
+    }
 }
 
 /// The nodes that are found elsewhere by the labels of nodes which lie outside the pool. If the pool
