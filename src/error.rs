@@ -43,6 +43,11 @@ pub enum Error {
     #[error("the volume is full; delete files or snapshots, or add a disk with `epsfs add`")]
     NoSpace,
     #[error(
+        "the server takes no more uploads, and even a deletion needs one; raise the bucket's quota, \
+         make room on the server, or move the full nodes with `epsfs replace`"
+    )]
+    QuotaReached,
+    #[error(
         "the metadata has filled its part of the memory budget; delete files or snapshots, or give \
          epsfs more memory. `epsfs status` shows the budget"
     )]
@@ -372,7 +377,10 @@ impl Error {
             Self::NoAttribute => libc::ENODATA,
             Self::NotPermitted => libc::EPERM,
             Self::Unsupported => libc::EOPNOTSUPP,
-            Self::NoSpace | Self::NoRoomToCreate | Self::NoRoomToRestore { .. } => libc::ENOSPC,
+            Self::NoSpace
+            | Self::QuotaReached
+            | Self::NoRoomToCreate
+            | Self::NoRoomToRestore { .. } => libc::ENOSPC,
             Self::MetadataTooLarge => libc::ENOSPC,
             Self::Stale => libc::ESTALE,
             Self::KeyNeeded => libc::ENOKEY,

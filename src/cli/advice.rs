@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::error::Error;
 use crate::node::member::{NodeState, WRITE_FAILED};
 use crate::node::s3::is_address;
 use crate::repair::{NodeStatus, State, Status};
@@ -164,6 +165,9 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
                 let bucket = text::shell_word(bucket.map_or("", |it| it));
                 format!("Delete files, or run: epsfs add {target} {bucket} --size SIZE")
             }
+            NodeState::Full if bucket.is_some() => {
+                or_replace("Raise the bucket's quota, make room on its server")
+            }
             NodeState::Missing if status.state == State::Failed => {
                 "Put the directories back.".into()
             }
@@ -241,7 +245,9 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
             format!("Check the disk and its cable, or run: epsfs replace {target} {first} NEW-DIR"),
         ));
     }
-    if status.is_low_on_space() && status.state != State::Failed {
+    // At a server's quota nothing can be deleted or added.
+    let is_at_quota = status.read_only_because == Some(Error::QuotaReached.to_string());
+    if status.is_low_on_space() && status.state != State::Failed && !is_at_quota {
         advice.push(lack_of_space(status, &target));
     }
     if status.is_low_on_memory() {

@@ -88,6 +88,8 @@ impl Replace {
         // The volume may have been named by the very directory that it has left.
         let is_named_by_old =
             resolve(&self.target).is_ok_and(|path| text::unicode(path) == old.path);
-        repair::conclude(target, if is_named_by_old { &dir } else { &self.target })
+        // Nodes that take no writes have not heard of the move, and would lead back to the old one.
+        let is_name_stale = after.read_only_because.is_some() && after.mount_point.is_none();
+        repair::conclude(target, if is_named_by_old || is_name_stale { &dir } else { &self.target })
     }
 }

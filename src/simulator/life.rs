@@ -148,7 +148,10 @@ impl Life {
             {
                 Ok(())
             }
-            Error::NoSpace | Error::NoRoomToRestore { .. } | Error::WouldNotFit { .. }
+            Error::NoSpace
+            | Error::QuotaReached
+            | Error::NoRoomToRestore { .. }
+            | Error::WouldNotFit { .. }
                 if used_bytes as usize > whole_bytes / if has_few_inodes { 40 } else { 8 } =>
             {
                 Ok(())
@@ -213,7 +216,7 @@ impl Life {
             0 => self.read(|| users.read(volume, writer)),
             1 => self.as_user(|| {
                 let synced = users.sync(volume);
-                let is_full = matches!(synced, Err(Error::NoSpace));
+                let is_full = matches!(synced, Err(Error::NoSpace | Error::QuotaReached));
                 assert!(
                     !is_full || self.site.lacks_quorum() || self.site.is_halted(),
                     "a full volume must still sync"

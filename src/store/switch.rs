@@ -57,7 +57,14 @@ impl Store {
             assert_ne!(old_identity, new_identity, "the new directory would lose its root");
             // With a root, the old directory could make a quorum with nodes that have not heard of
             // this. Until they have been told, it is the one that they would look for.
-            drop((newcomer.run(|vault| vault.remove_root()).wait(), pause));
+            if let Err(error) = newcomer.run(|vault| vault.remove_root()).wait() {
+                log::warn!(
+                    "warning: the old place of node {} keeps its root, so never name the volume by \
+                     it: {error}",
+                    node.id
+                );
+            }
+            drop(pause);
             told?;
             self.segments.measure(Nodes::single(node.id));
         }

@@ -47,7 +47,7 @@ fn a_server_that_fails_its_trial_is_given_no_node() {
 fn another_namespace_ranges_as_200_and_a_proxy_on_the_way_all_work() {
     let rig = Rig::empty();
     let server = rig.start_s3("default");
-    server.ask_proxy("ranges_as_200=1&other_namespace=1");
+    server.ask_proxy("ranges_as_200=1&other_namespace=1&no_lengths=1");
     // Only the proxy knows where this name leads.
     rig.shell(&format!(
         "export AWS_ENDPOINT_URL=http://s3.home.invalid http_proxy={} no_proxy=other.invalid
@@ -66,6 +66,55 @@ fn another_namespace_ranges_as_200_and_a_proxy_on_the_way_all_work() {
     rig.shell(&format!("{variables} epsfs status s3://pool/v"))
         .fails(1, "through the proxy in https_proxy");
     assert!(server.ask_proxy("")["CONNECT"].is_u64());
+    server.ask_proxy("refuse_all=0&refuse_login=1");
+    for variables in [variables.clone(), variables.replace("https", "http")] {
+        rig.shell(&format!("{variables} epsfs status s3://pool/v")).fails(1, "and a password");
+    }
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn the_advice_at_a_quota_moves_the_volume_out_and_leaves_no_twin() {
+    let rig = Rig::empty();
+    let server = rig.start_s3("default");
+    rig.shell(
+        "epsfs init s3://pool/v --nodes 3; epsfs mount s3://pool/v mnt
+         head -c 1M /dev/urandom > data; cp data mnt; epsfs unmount mnt",
+    )
+    .ok();
+    server.ask_proxy("at_quota=1");
+    let mut advised = "s3://pool/v 0".to_owned();
+    for step in 0..2 {
+        let said = rig.shell(&format!("epsfs replace {advised} new{step}")).exits(1).err();
+        assert!(said.contains("Raise the bucket's quota"), "{said}");
+        assert!(!said.to_lowercase().contains("delete files"), "{said}");
+        let (_, command) = said.split_once("run: epsfs replace ").unwrap();
+        advised = command.split_once(" NEW-DIR").unwrap().0.into();
+    }
+    rig.shell(&format!("epsfs replace {advised} new2")).ok();
+    server.ask_proxy("at_quota=0");
+    rig.shell("epsfs mount s3://pool/v mnt").exits(1);
+    server.ask_proxy("refuse_all=1");
+    rig.shell("epsfs status new0 --check; epsfs extract new2 out; cmp data out/data").ok();
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_download_that_has_enough_with_a_local_node_asks_no_server() {
+    let rig = Rig::empty();
+    let server = rig.start_s3("default");
+    rig.shell(&format!(
+        "epsfs init --parity 1 --node local --node s3://pool/one/a --node s3://pool/two/a
+         epsfs mount local mnt; head -c 1M /dev/urandom > data; cp data mnt; epsfs unmount mnt
+         mkdir saved; cp -r {}/one/a saved",
+        server.bucket.display()
+    ))
+    .ok();
+    server.ask_proxy("");
+    rig.shell("epsfs extract saved/a out; cmp data out/data").ok();
+    let counts = server.ask_proxy("");
+    assert!(["GET", "HEAD", "LIST"].iter().all(|it| counts[it].is_null()), "{counts}");
+    rig.shell("epsfs repair saved/a").fails(1, "can only be read there");
 }
 
 #[test]

@@ -4,7 +4,8 @@ It counts requests and bytes, can stand for a slow link, and can drop, delay, re
 `GET /-` gives the counts and starts them afresh; `GET /-?faults=0.1&bytes_per_s=1e6&rtt_s=0.02`
 changes the settings too. Those in `REFUSALS` make it refuse some requests, and `odd_listings`
 breaks every other listing off and begins the rest with an empty page. Those in `QUIRKS` make the
-server look like one of another make. As a forward proxy, it sends every host's requests to
+server look like one of another make, and `no_lengths` takes the length out of the answer to a
+`HEAD`. As a forward proxy, it sends every host's requests to
 that same server.
 """
 
@@ -39,6 +40,8 @@ REFUSALS = {
     "refuse_journals": (rb"GET [^? ]*/journal/", "400 Bad Request", "ExpiredToken"),
     "refuse_shards": (rb"GET [^? ]*/shards/", "400 Bad Request", "ExpiredToken"),
     "refuse_uploads": (rb"PUT [^? ]*/shards/", "403 Forbidden", "QuotaExceeded"),
+    "at_quota": (rb"PUT ", "403 Forbidden", "QuotaExceeded"),
+    "refuse_login": (rb"", "407 Proxy Authentication Required", ""),
     "refuse_changes": (rb"(PUT|DELETE) ", "403 Forbidden", "AccessDenied"),
     "refuse_deletions": (rb"DELETE ", "403 Forbidden", "AccessDenied"),
     "archive_shards": (rb"GET [^? ]*/node-01/shards/", "403 Forbidden", "InvalidObjectState"),
@@ -129,6 +132,8 @@ class Proxy:
             writer.close()
             raise
         self.idle.append((reader, writer))
+        if self.settings.get("no_lengths") and request.startswith(b"HEAD"):
+            reply = re.sub(rb"(?im)^content-length:.*\n", b"", reply)
         return self.with_quirks("reply", reply)
 
     def forward_later(self, request: bytes) -> None:

@@ -63,6 +63,8 @@ struct State {
     /// Earlier marks. They stay until it leaves, since a write may be under way beneath one.
     former: Vec<Meta>,
     written: u64,
+    /// The newest root when this process last came to the node.
+    seized_root: Option<Meta>,
 }
 
 impl State {
@@ -182,7 +184,8 @@ impl Papers {
             Some(Ok(listing)) => (listing, Ok(())),
             other => (self.list()?, other.transpose().map(drop)),
         };
-        let state = self.state.lock();
+        let mut state = self.state.lock();
+        state.seized_root = listing.newest(Paper::Root).map(|(meta, _)| meta.clone());
         let marks = Vec::from_iter(state.former.iter().cloned().chain(state.claim()));
         drop(state);
         let (mut rivals, mut ended) = (Vec::new(), Vec::new());
@@ -284,9 +287,22 @@ impl Papers {
         if is_last { Ok(()) } else { removed }
     }
 
+    /// Whether this process could never leave its name, as at a quota, and nobody else has the node
+    /// or has stored a root since it came.
+    fn is_unclaimed(&self, listing: &Listing) -> bool {
+        let state = self.state.lock();
+        let root = listing.newest(Paper::Root);
+        state.mark.is_none()
+            && !listing.all().any(|it| matches!(it.kind, Kind::Holder(_)))
+            && root.is_none_or(|(meta, _)| Some(meta) == state.seized_root.as_ref())
+    }
+
+    /// It stores nothing, so a node can be retired from a bucket that is full.
     pub fn remove(&self, paper: Paper) -> io::Result<()> {
-        self.check_held()?;
-        let listing = self.list()?;
+        let (is_held, listing) = (self.is_held()?, self.list()?);
+        if !is_held && !self.is_unclaimed(&listing) {
+            return Err(taken_over());
+        }
         // Were the newest to go first, an older one would count.
         let newest = listing.newest(paper).map(|(meta, _)| meta);
         self.remove_where(&listing, |it| paper.is(it) && Some(it) != newest)?;

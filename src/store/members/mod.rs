@@ -26,7 +26,7 @@ use crate::format::root::Rank;
 use crate::node::descriptors::OpenShards;
 use crate::node::disk::Disk;
 use crate::node::holder::Tenancy;
-use crate::node::member::{Node, NodeState};
+use crate::node::member::{Node, NodeState, WRITE_FAILED};
 use crate::node::vault::Vault;
 use crate::node::workers::{Deadline, Lane};
 use crate::runtime::{Instant, Mutex};
@@ -223,7 +223,17 @@ impl Members {
         match self.quorums().shortfall(reached) {
             None => Ok(()),
             Some(_) if self.is_quorum(reached | self.nodes_where(|it| it == NodeState::Full)) => {
-                Err(Error::NoSpace)
+                let is_at_quota = |id| {
+                    let condition = self.node(id).condition();
+                    condition.state == NodeState::Full && condition.reason.starts_with(WRITE_FAILED)
+                };
+                let others = self.nodes_where(|it| it == NodeState::Full)
+                    - self.buckets().filter(is_at_quota);
+                Err(if self.is_quorum(reached | others) {
+                    Error::NoSpace
+                } else {
+                    Error::QuotaReached
+                })
             }
             Some((writable, needed)) => Err(Error::NoQuorum { writable, needed }),
         }
