@@ -5,7 +5,7 @@ pub(super) mod ballast;
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use super::bucket::Bucket;
@@ -34,6 +34,8 @@ pub(crate) struct Directory {
     shelf: Arc<Shelf>,
     /// This process, if it has come to write.
     own: OnceLock<Holder>,
+    /// Whether it has ever had room to leave its name.
+    has_marked: AtomicBool,
 }
 
 fn holder_path(holder: &Holder) -> String {
@@ -48,6 +50,7 @@ impl Directory {
             ballast,
             dir,
             own: OnceLock::new(),
+            has_marked: false.into(),
         })
     }
 
@@ -55,6 +58,12 @@ impl Directory {
     /// unfinished root.
     fn check_held(&self) -> io::Result<()> {
         self.is_held()?.then_some(()).ok_or_else(taken_over)
+    }
+
+    /// Like `check_held`, but a node that had no room for a name may be retired while nobody has it.
+    fn check_may_retire(&self) -> io::Result<()> {
+        let is_unclaimed = !self.has_marked.load(Relaxed) && self.holders()?.is_empty();
+        if is_unclaimed { Ok(()) } else { self.check_held() }
     }
 
     /// The names in a subdirectory that `parse` knows.
@@ -80,7 +89,10 @@ impl Directory {
             return Ok(None);
         }
         self.dir.make_dir(META_DIR)?;
-        self.ballast.spend_on(|| self.dir.create(&holder_path(own), Pattern::Scattered)).map(Some)
+        let file =
+            self.ballast.spend_on(|| self.dir.create(&holder_path(own), Pattern::Scattered))?;
+        self.has_marked.store(true, Relaxed);
+        Ok(Some(file))
     }
 
     /// A listing that lacks the name which this process has left is older than that name, and may
@@ -316,12 +328,12 @@ impl Vault for Directory {
     }
 
     fn remove_root(&self) -> io::Result<()> {
-        self.check_held()?;
+        self.check_may_retire()?;
         self.remove_all([ROOT, BALLAST]).and_then(|()| self.dir.sync(META_DIR))
     }
 
     fn remove_label(&self) -> io::Result<()> {
-        self.check_held()?;
+        self.check_may_retire()?;
         self.remove_all([LABEL]).and_then(|()| self.dir.sync("."))
     }
 
