@@ -144,6 +144,7 @@ impl Repairer {
         self.volume.refuse_changes();
         // While the watcher still runs, a lost quorum can be restored for the last changes.
         let _ = self.volume.sync();
+        self.store().members().note_closing();
         self.stop.raise();
         self.store().members().trouble().raise();
         let was_started = !self.threads.lock().is_empty();

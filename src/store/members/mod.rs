@@ -250,6 +250,14 @@ impl Members {
         self.state.lock().quorum_lost_at.get_or_insert_with(Instant::now).elapsed()
     }
 
+    /// To be called once the last changes have been stored, or have failed to be. A request to a silent
+    /// server ends before its node is given up, so each job that is under way would wait for its own.
+    pub fn note_closing(&self) {
+        if !self.buckets().is_empty() {
+            self.deadline.note_closing();
+        }
+    }
+
     /// To be called after a node has come, gone or failed.
     pub fn note_change(&self) {
         if self.is_quorum(self.online()) {
