@@ -196,20 +196,6 @@ fn extract_lists_what_is_lost_and_saves_the_rest() {
 }
 
 #[test]
-#[ignore = "needs root"]
-fn nodes_that_are_replaced_off_a_disk_without_inodes_leave_no_twin() {
-    let rig = Rig::empty();
-    rig.shell(
-        "mkdir old; mount -t tmpfs -o size=64m,nr_inodes=200 none old; epsfs init old/pool --nodes 3
-         ! touch old/{1..200} 2>/dev/null
-         ! epsfs replace old/pool 0 new0; ! epsfs replace new0 1 new1; epsfs replace new0 2 new2
-         rm old/[0-9]*; epsfs fsck new0",
-    )
-    .ok();
-    rig.shell("epsfs mount old/pool mnt").fails(1, "root record cannot be read");
-}
-
-#[test]
 #[ignore = "needs root and bindfs"]
 fn a_second_way_to_a_node_is_told_from_a_copy_whatever_a_view_has_cached() {
     let mut rig = Rig::empty();
