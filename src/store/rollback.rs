@@ -81,12 +81,13 @@ impl Store {
             if (lacking & behind).len() > may_lack {
                 return Ok(Some(Rollback { nodes: lacking & behind, is_whole }));
             }
-            let mirrors = mirrors.unwrap_or_default() & lacking;
-            if lacking.len() > may_lack
-                && !mirrors.is_empty()
-                && (mirrors - self.log.mirrors_that_end_early()?).is_empty()
-            {
-                return Ok(Some(Rollback { nodes: lacking, is_whole }));
+            if let Some(mirrors) = mirrors.filter(|_| lacking.len() > may_lack) {
+                let short = self.log.mirrors_that_end_early()?;
+                // The mirrors that were put back may all lie outside this pack's stripe.
+                let older = if (mirrors & lacking).is_empty() { short } else { mirrors & lacking };
+                if !older.is_empty() && (older - short).is_empty() {
+                    return Ok(Some(Rollback { nodes: lacking | older, is_whole }));
+                }
             }
         }
         Ok(None)
@@ -110,20 +111,18 @@ impl Store {
     /// `others` hold another state. A copy in format 1 or 2 gave its packs the same names as the
     /// original did, so those count only on the remaining nodes.
     pub(super) fn lacks_packs(&self, others: Nodes) -> bool {
-        let listed =
-            self.segments.audit(self.members.readable(), None, |_| false, || true).answered;
-        let helpers = |pack: &Pack| {
-            let witnesses =
-                if is_unique(pack.info().name.epoch) { listed } else { listed - others };
-            self.segments.helpers(pack) & pack.stripe().on(witnesses)
+        let strangers =
+            |pack: &Pack| if is_unique(pack.info().name.epoch) { Nodes::EMPTY } else { others };
+        let is_lost = |pack: &Pack| {
+            let helpers = self.segments.helpers(pack) - pack.stripe().on(strangers(pack));
+            !pack.is_retired() && helpers.len() < pack.geometry().data()
         };
-        let is_lost =
-            |pack: &Pack| !pack.is_retired() && helpers(pack).len() < pack.geometry().data();
-        let mut packs = self.segments.all();
-        packs.retain(|pack| helpers(pack) != pack.geometry().all());
-        packs.iter().any(|pack| is_lost(pack))
-            || (self.segments.verify(packs, Nodes::EMPTY))
-                .any(|verified| verified.ok().is_none_or(|(pack, _)| is_lost(&pack)))
+        // A listing leaves out a whole file that still has its temporary name, so only reading decides.
+        let doubtful = self.segments.list_holders().into_iter().filter_map(|(pack, holders)| {
+            (!(pack.stripe().nodes() - (holders - strangers(&pack))).is_empty()).then_some(pack)
+        });
+        let mut verified = self.segments.verify(doubtful.collect(), Nodes::EMPTY);
+        verified.any(|verified| verified.ok().is_none_or(|(pack, _)| is_lost(&pack)))
     }
 
     /// The nodes of a pack's stripe that answer that they have no file of it.

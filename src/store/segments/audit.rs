@@ -79,6 +79,20 @@ impl Segments {
         })
     }
 
+    /// Each pack, with the nodes that list a file of it. Unlike an audit, it notes nothing.
+    pub fn list_holders(&self) -> Vec<(Arc<Pack>, Nodes)> {
+        let mut packs = Vec::from_iter(self.all().into_iter().map(|pack| (pack, Nodes::EMPTY)));
+        let names: Arc<[PackName]> = packs.iter().map(|(pack, _)| pack.info().name).collect();
+        let start = |node| (node, self.start_listing(node, names.clone()));
+        for (node, task) in Vec::from_iter(self.members.readable().iter().map(start)) {
+            let has = task.wait().map(|listing| listing.has).unwrap_or_default();
+            for ((_, holders), _) in packs.iter_mut().zip(has).filter(|(_, is_listed)| *is_listed) {
+                holders.insert(node);
+            }
+        }
+        packs
+    }
+
     /// Learns which packs `nodes` hold, for as long as it is told to `go_on`.
     ///
     /// With `durable`, the count of operations that are, it also deletes what has moved away, and
