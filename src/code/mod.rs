@@ -69,6 +69,7 @@ pub use fetch::Fetch;
 pub use geometry::Geometry;
 pub use kind::CodeKind;
 pub use nodes::{NodeIndex, NodeSet};
+pub(crate) use rs::SUB_CHUNKS as RS_SUB_CHUNKS;
 pub use traits::{Code, DecodePlan, Message, RepairPlan};
 
 /// The most nodes that a [`Geometry`] may have.

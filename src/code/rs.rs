@@ -10,7 +10,7 @@ use super::{Code, DecodePlan, Error, Fetch, Geometry, NodeIndex, NodeSet, Repair
 use crate::gf::{Column, Matrix, alpha_to};
 
 /// The code needs no sub-chunks. It has as many as `emscr` so that both store the same segments.
-pub(super) const SUB_CHUNKS: usize = 729;
+pub(crate) const SUB_CHUNKS: usize = 729;
 
 pub(super) struct ReedSolomon {
     geometry: Geometry,

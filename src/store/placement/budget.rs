@@ -4,7 +4,7 @@
 use super::capacity::{capacity, level};
 use super::figures::{Room, Share};
 use super::metadata::Metadata;
-use crate::code::{MAX_NODES, MAX_SUB_CHUNKS};
+use crate::code::{MAX_NODES, MAX_SUB_CHUNKS, RS_SUB_CHUNKS};
 use crate::format::journal;
 use crate::format::nodes::NodeId;
 use crate::format::pack::HEADER_BYTES;
@@ -88,8 +88,8 @@ pub(super) struct Budget {
     pub metadata_bytes: u64,
     /// The part of the reserve that is for cleaning a pack from a time when the nodes had more room.
     oversize_bytes: u64,
-    /// Nodes with this much free are those that will be left when the volume is full.
-    pub lasting_from_bytes: u64,
+    /// Nodes with this much endurance are those that will be left when the volume is full.
+    lasting_from_bytes: u64,
     /// How many data shards their stripes will have.
     pub last_data_shards: u64,
 }
@@ -119,10 +119,9 @@ impl Budget {
             (largest_file_bytes + budget.shard_bytes() / 2).saturating_sub(borrowed_bytes);
         let working_bytes =
             3 * budget.file_bytes() + budget.oversize_bytes + budget.journal_limit_bytes;
-        let free = || shares.iter().map(|share| share.free.bytes);
-        budget.lasting_from_bytes = nth_largest(free(), parity).saturating_sub(working_bytes);
-        let lasting =
-            free().filter(|free| *free >= budget.lasting_from_bytes).count().min(MAX_NODES);
+        let endurances = shares.iter().map(|share| budget.endurance_bytes(share));
+        budget.lasting_from_bytes = nth_largest(endurances, parity).saturating_sub(working_bytes);
+        let lasting = shares.iter().filter(|share| budget.is_lasting(share)).count().min(MAX_NODES);
         budget.last_data_shards = lasting.saturating_sub(parity).max(1) as u64;
 
         let metadata = budget.room_for_metadata(metadata_bytes, metadata_shards(lasting, parity));
@@ -133,9 +132,20 @@ impl Budget {
         budget
     }
 
-    /// What each node of a stripe with so many data shards needs for whole packs of metadata.
+    /// How much a node can take in full packs before its bytes or its inodes run out.
+    fn endurance_bytes(&self, share: &Share) -> u64 {
+        share.free.bytes.min(share.free.files.saturating_mul(self.file_bytes()))
+    }
+
+    /// Whether a node will still take part in stripes when the volume is full.
+    pub fn is_lasting(&self, share: &Share) -> bool {
+        self.endurance_bytes(share) >= self.lasting_from_bytes
+    }
+
+    /// What each node of a stripe with so many data shards needs for whole packs of metadata. Those
+    /// are coded with Reed-Solomon. The slack and the spare files take a short last one.
     pub fn room_for_metadata(&self, bytes: u64, shards: usize) -> Room {
-        let least_pack = (shards * self.width * MAX_SUB_CHUNKS / 2).min(SHORT_METADATA_BYTES);
+        let least_pack = (shards * self.width * RS_SUB_CHUNKS).min(SHORT_METADATA_BYTES);
         let files = bytes / least_pack as u64;
         Room { bytes: bytes / shards as u64 + files * HEADER_BYTES as u64, files }
     }

@@ -339,10 +339,6 @@ impl Placement {
         self.reckon();
     }
 
-    fn is_lasting(&self, share: &Share) -> bool {
-        share.free.bytes >= self.budget.lasting_from_bytes
-    }
-
     /// What a node has free for packs of metadata, with room left for the next root.
     fn free_for_metadata(&self, share: &Share) -> Room {
         share.free.less(self.booked(share.node)).less(Room { bytes: SLACK_BYTES / 2, files: 2 })
@@ -364,13 +360,13 @@ impl Placement {
     pub fn site_for_metadata(&self, bytes: usize) -> Site {
         let Budget { journal_limit_bytes, .. } = self.budget;
         let shard_bytes = (bytes as u64).min(self.budget.shard_bytes());
-        let lasting = self.shares.iter().filter(|share| self.is_lasting(share)).count();
+        let lasting = self.shares.iter().filter(|share| self.budget.is_lasting(share)).count();
         let shards = budget::metadata_shards(lasting.min(MAX_NODES), self.parity);
         let least_bytes = shard_bytes.min((bytes / shards) as u64) + HEADER_BYTES as u64;
         let nodes = self.choose(|share, _| {
             let (free, own) =
                 (share.free.less(self.booked(share.node)), self.free_for_metadata(share));
-            self.is_lasting(share) && own.bytes >= least_bytes && own.files > 0
+            self.budget.is_lasting(share) && own.bytes >= least_bytes && own.files > 0
                 || free.bytes >= shard_bytes + journal_limit_bytes + SLACK_BYTES
                     && free.files > SPARE_FILES
         });

@@ -230,3 +230,40 @@ fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_room_is_ample()
     }
     assert_eq!(most_lag(&mut pool), 0);
 }
+
+/// Where inodes run out first, the nodes' bytes do not say how narrow the last stripes will be.
+#[test]
+fn adding_nodes_takes_no_room_from_a_volume_that_is_short_of_inodes() {
+    let node = |(node, &(free_kib, files)): (u8, &(u64, u64))| Figures {
+        node: NodeId(node),
+        is_online: true,
+        supply: Supply::Measured {
+            device: node.into(),
+            free: Room { bytes: free_kib << 10, files },
+        },
+        assigned: Room::default(),
+        lacking: Room::default(),
+        deleted: Room::default(),
+        held_bytes: 0,
+        may_lag: false,
+    };
+    let room_bytes = |disks: &[(u64, u64)]| {
+        let mut placement = Placement::new(FULL_WIDTH);
+        placement.update(4, (0..).zip(disks).map(node).collect(), Vec::new(), 0);
+        placement.update_metadata(|metadata| metadata.tree_bytes = 20 << 10);
+        placement.room_bytes()
+    };
+    let old = [680, 680, 680, 420, 420, 420, 420].map(|free_kib| (free_kib, 16));
+    let (before, after) = (room_bytes(&old), room_bytes(&[&old[..], &[(980, 24); 3]].concat()));
+    assert!(0 < before && before <= after, "{before} bytes have become {after}");
+}
+
+#[test]
+fn the_reserve_counts_as_many_metadata_packs_as_are_written() {
+    let mut budget = Budget::default();
+    budget.width = 9;
+    let geometry = Geometry::of_stripe(5, 3).unwrap();
+    let pack_bytes = 2 * budget.width * crate::code::CodeKind::Rs.sub_chunks(geometry);
+    let room = budget.room_for_metadata(10 * pack_bytes as u64, 2);
+    assert_eq!(room, Room { bytes: 10 * (pack_bytes / 2 + HEADER_BYTES) as u64, files: 10 });
+}
