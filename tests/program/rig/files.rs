@@ -78,9 +78,10 @@ pub fn describe(dir: &Path) -> Tree {
     walk(dir).into_iter().map(one).collect()
 }
 
-/// The disk space that everything under `dir` takes.
+/// The disk space that everything under `dir` takes, but for the nodes' ballasts, whose size is fixed.
 pub fn disk_usage(dir: &Path) -> u64 {
-    walk(dir).iter().filter_map(|path| path.symlink_metadata().ok()).map(|m| m.blocks() * 512).sum()
+    let paths = walk(dir).into_iter().filter(|path| !path.ends_with("meta/ballast"));
+    paths.filter_map(|path| path.symlink_metadata().ok()).map(|m| m.blocks() * 512).sum()
 }
 
 /// A node's packs of file data, oldest first.
