@@ -233,6 +233,9 @@ pub(crate) struct Space {
     pub free_files: u64,
     /// Whether the file system may not have taken all that has been synced off its free space yet.
     pub may_lag: bool,
+    /// Whether making a file fails unless far more is free than it will take. XFS sets a few hundred
+    /// KiB aside for each such call while it lasts.
+    pub needs_headroom: bool,
     /// Higher for a measurement that began later.
     pub serial: u64,
 }

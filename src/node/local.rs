@@ -422,7 +422,15 @@ impl Dir for LocalDir {
         // Nor does one that makes inodes as it goes, such as btrfs.
         let free_files = if stat.f_files == 0 { 1 << 40 } else { stat.f_favail.min(1 << 40) };
         let may_lag = !PROMPT_KINDS.contains(&self.kind);
-        Ok(Space { device: self.pool, total_bytes, free_bytes, free_files, may_lag, serial: 0 })
+        Ok(Space {
+            device: self.pool,
+            total_bytes,
+            free_bytes,
+            free_files,
+            may_lag,
+            needs_headroom: self.kind == XFS,
+            serial: 0,
+        })
     }
 
     /// btrfs counts blocks when it commits a transaction. `syncfs` would do that too, but would first

@@ -186,6 +186,7 @@ impl Node {
                     free_bytes,
                     free_files: 1 << 40,
                     may_lag: false,
+                    needs_headroom: false,
                     serial: u64::MAX,
                 }
             }

@@ -262,6 +262,7 @@ impl Dir for SimDir {
             Some(Space {
                 serial: 0,
                 may_lag: false,
+                needs_headroom: false,
                 device: self.place.bay as u64,
                 total_bytes: total_bytes as u64,
                 free_bytes: total_bytes.saturating_sub(media.used_bytes()) as u64,

@@ -43,7 +43,9 @@ impl Store {
     /// Gives each node that has room for it the ballast that it lacks.
     pub fn keep_ballast(&self) {
         let online = self.members.online();
-        let mut sizes = self.placement().ballast_bytes(online);
+        let needing_headroom =
+            online.filter(|id| self.members.node(id).condition().space.needs_headroom);
+        let mut sizes = self.placement().ballast_bytes(online, needing_headroom);
         sizes.retain(|id, wanted| {
             let kept = self.members.node(*id).link().vault().and_then(|it| it.ballast_bytes());
             // A node's size wavers a little, and its disk should be left to sleep.

@@ -15,7 +15,7 @@ use crate::node::disk::{Dir, Pattern};
 use crate::node::files::{self, BALLAST};
 use crate::runtime::Mutex;
 
-/// XFS makes no file with much less than this free.
+/// What is given up before each new try.
 const STEP_BYTES: u64 = 64 << 10;
 
 pub(in crate::node) struct Ballast {

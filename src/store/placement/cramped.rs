@@ -9,6 +9,10 @@ use crate::format::nodes::{NodeId, Nodes};
 /// A ballast takes this part of a node,
 const BALLAST_PARTS: u64 = 128;
 
+/// or this part where the disk needs headroom. A node can only spend its own ballast, so each must be
+/// long enough alone, however many share the disk,
+const LONG_BALLAST_PARTS: u64 = 16;
+
 /// and at most this much, which is enough for some mounts and a few hundred syncs.
 const MOST_BALLAST_BYTES: u64 = 1 << 20;
 
@@ -17,10 +21,14 @@ const LEAST_BALLAST_BYTES: u64 = 48 << 10;
 
 impl Placement {
     /// The size of the ballast for each of `nodes` that has room for one beyond its reserve.
-    pub fn ballast_bytes(&self, nodes: Nodes) -> BTreeMap<NodeId, u64> {
+    pub fn ballast_bytes(&self, nodes: Nodes, needing_headroom: Nodes) -> BTreeMap<NodeId, u64> {
+        let parts = |node| match needing_headroom.contains(node) {
+            true => LONG_BALLAST_PARTS,
+            false => BALLAST_PARTS,
+        };
         let shares = self.shares.iter().filter(|share| nodes.contains(share.node));
         shares
-            .map(|share| (share, MOST_BALLAST_BYTES.min(share.size.bytes / BALLAST_PARTS)))
+            .map(|share| (share, MOST_BALLAST_BYTES.min(share.size.bytes / parts(share.node))))
             .filter(|(share, bytes)| {
                 *bytes >= LEAST_BALLAST_BYTES && self.room(share) >= *bytes as i64
             })

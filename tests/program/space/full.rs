@@ -135,19 +135,21 @@ fn a_node_that_comes_back_to_a_full_disk_does_not_take_the_room_for_deleting() {
     }
 }
 
+/// Takes all that is free on `disks/0` and so on, as another program might.
+fn fill_disks(rig: &Rig) {
+    rig.shell(
+        "for disk in disks/[0-2]; do for size in 4M 256K 4K; do
+           while fallocate -o $(stat -c %s $disk/filler || echo 0) -l $size $disk/filler; do :; done
+         done; done",
+    )
+    .ok();
+}
+
 fn deletes_while_others_fill_the_disks(disk: Disk) {
     println!("on {disk:?}");
     let mut rig = on_own_disks(disk, 3, 48, "");
     (0..4).for_each(|name| write_synced(&rig.at(name.to_string()), &noise(name, 6 * MIB)).unwrap());
-    let fill = |rig: &Rig| {
-        rig.shell(
-            "for disk in disks/[0-2]; do for size in 4M 256K 4K; do
-               while fallocate -o $(stat -c %s $disk/filler || echo 0) -l $size $disk/filler; do :; done
-             done; done",
-        )
-        .ok();
-    };
-    fill(&rig);
+    fill_disks(&rig);
     wait_for("the volume to notice", || available(&rig) == 0);
     let refusal = File::create(rig.at("new"));
     assert_eq!(refusal.unwrap_err().raw_os_error(), Some(libc::ENOSPC));
@@ -156,7 +158,7 @@ fn deletes_while_others_fill_the_disks(disk: Disk) {
 
     // The other program takes all that is freed, and the volume is not mounted meanwhile.
     rig.kill();
-    fill(&rig);
+    fill_disks(&rig);
     rig.mount("");
     ["1", "2"].iter().for_each(|name| fs::remove_file(rig.at(name)).unwrap());
     sync(&rig);
@@ -171,6 +173,33 @@ fn deletes_while_others_fill_the_disks(disk: Disk) {
 #[ignore = "needs root, e2fsprogs and xfsprogs"]
 fn a_volume_deletes_though_others_have_filled_its_disks() {
     [Disk::Tmpfs, Disk::Ext4, Disk::Xfs].into_iter().for_each(deletes_while_others_fill_the_disks);
+}
+
+/// XFS makes no file unless a few hundred KiB are free, however small the nodes' parts of it are.
+#[test]
+#[ignore = "needs root and xfsprogs"]
+fn small_nodes_delete_though_others_have_filled_their_xfs_disk() {
+    for (nodes, parity, free_mib) in [(16, 5, 240), (3, 1, 30)] {
+        let mut rig = Rig::empty();
+        Disk::Xfs.mount(&rig, "disks/0", free_mib);
+        rig.shell(&format!("epsfs init disks/0/pool --nodes {nodes} --parity {parity}")).ok();
+        rig.pool = rig.dir.join("disks/0/pool");
+        rig.mount("");
+        (0..4).for_each(|it| write_synced(&rig.at(it.to_string()), &noise(it, MIB)).unwrap());
+        fill_disks(&rig);
+        wait_for("the volume to notice", || available(&rig) == 0);
+        fs::remove_file(rig.at("0")).unwrap();
+        sync(&rig);
+
+        rig.kill();
+        fill_disks(&rig);
+        rig.mount("");
+        fs::remove_file(rig.at("1")).unwrap();
+        sync(&rig);
+        rig.remount("");
+        assert_eq!(walk(&rig.mnt), [rig.at("2"), rig.at("3")]);
+        assert!(fs::read(rig.at("3")).unwrap() == noise(3, MIB));
+    }
 }
 
 /// epsfs 0.2 made these by punching holes in 300 instant copies of `image`, on full tmpfs disks of
