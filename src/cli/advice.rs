@@ -250,11 +250,22 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     if status.is_low_on_space() && status.state != State::Failed && !is_at_quota {
         advice.push(lack_of_space(status, &target));
     }
+    let more = match status.memory.automatic {
+        true => "add memory",
+        false => "mount with a larger memory=, on a machine and in a cgroup that have it",
+    };
+    if status.memory.maintenance_needs_bytes > 0 {
+        let needed = text::size(status.memory.maintenance_needs_bytes);
+        advice.push((
+            format!(
+                "There is too little memory to scrub or repair all data. That takes about {needed}."
+            ),
+            format!("Delete files or snapshots, or {more}."),
+        ));
+    }
     if status.is_low_on_memory() {
         let [bytes, limit] =
             [status.memory.metadata_bytes, status.memory.metadata_limit_bytes].map(text::size);
-        let more =
-            if status.memory.automatic { "add memory" } else { "mount with a larger memory=" };
         advice.push((
             format!("The metadata takes {bytes} of memory. At {limit}, new files and writes are refused."),
             format!("Delete files or snapshots, or {more}."),

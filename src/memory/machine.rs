@@ -76,6 +76,8 @@ pub(super) struct Machine {
     total_bytes: usize,
     /// The part of that which this process has, or which nobody has.
     free_bytes: usize,
+    /// The resident memory, with all the swap that the cgroups may use.
+    swappable_bytes: usize,
 }
 
 impl Machine {
@@ -86,7 +88,7 @@ impl Machine {
 
     #[cfg(test)]
     pub fn with(total_bytes: usize, free_bytes: usize) -> Self {
-        Self { resident_bytes: total_bytes, total_bytes, free_bytes }
+        Self { resident_bytes: total_bytes, total_bytes, free_bytes, swappable_bytes: total_bytes }
     }
 
     fn beneath(root: &Path) -> io::Result<Option<Self>> {
@@ -97,9 +99,11 @@ impl Machine {
             names.iter().filter_map(|name| figure(text, name)).sum()
         };
         let own_bytes = sum(&own, &["RssAnon:", "VmSwap:"]);
+        let mut swap_bytes = sum(&info, &["SwapTotal:"]);
         let mut machine = Self {
             resident_bytes,
-            total_bytes: resident_bytes + sum(&info, &["SwapTotal:"]),
+            total_bytes: resident_bytes + swap_bytes,
+            swappable_bytes: usize::MAX,
             free_bytes: own_bytes + sum(&info, &["MemAvailable:", "SwapFree:"]),
         };
         for line in read(&root.join("proc/self/cgroup"))?.lines() {
@@ -111,15 +115,23 @@ impl Machine {
             // A container may see its own cgroup at the top, under the path that the host has for it.
             for group in Path::new(path.trim_start_matches('/')).ancestors() {
                 let dir = root.join(version.top).join(group);
+                let setting = |name| read(&dir.join(name)).map(|text| figure(&text, ""));
+                // Version 2 limits the swap. Version 1 limits the sum, or turns swapping off.
+                swap_bytes = swap_bytes.min(setting("memory.swap.max")?.unwrap_or(usize::MAX));
+                let sum_bytes = setting("memory.memsw.limit_in_bytes")?.unwrap_or(usize::MAX);
+                machine.swappable_bytes = machine.swappable_bytes.min(sum_bytes);
                 for name in version.limits {
-                    let limit = figure(&read(&dir.join(name))?, "");
-                    if let Some(limit_bytes) = limit.filter(|it| *it < resident_bytes) {
+                    if let Some(limit_bytes) = setting(name)?.filter(|it| *it < resident_bytes) {
                         let pinned_bytes = sum(&read(&dir.join("memory.stat"))?, &version.pinned);
+                        if setting("memory.swappiness")? == Some(0) {
+                            swap_bytes = 0;
+                        }
                         machine.confine(limit_bytes, pinned_bytes.saturating_sub(own_bytes));
                     }
                 }
             }
         }
+        machine.swappable_bytes = machine.swappable_bytes.min(machine.resident_bytes + swap_bytes);
         Ok(Some(machine))
     }
 
@@ -138,6 +150,11 @@ impl Machine {
     /// The largest budget that there could be.
     pub fn usable_bytes(&self) -> usize {
         less_margin(self.total_bytes)
+    }
+
+    /// The largest that a user can have by asking for it, which takes a cgroup's swap too.
+    pub fn grantable_bytes(&self) -> usize {
+        less_margin(self.swappable_bytes)
     }
 
     /// The largest that there can be beside what others use now.
@@ -193,6 +210,26 @@ mod tests {
             ("sys/fs/cgroup/memory/memory.limit_in_bytes", "268435456\n"),
         ]);
         assert_eq!(container, Machine::with(256 * MIB, 256 * MIB));
+    }
+
+    #[test]
+    fn only_the_swap_that_the_cgroup_may_use_can_be_granted() {
+        let swap = ("proc/meminfo", "MemTotal: 4194304 kB\nSwapTotal: 1048576 kB\n");
+        let groups = ("proc/self/cgroup", "4:memory:/a\n0::/b\n");
+        let first = ("sys/fs/cgroup/memory/a/memory.limit_in_bytes", "134217728\n");
+        let second = ("sys/fs/cgroup/b/memory.max", "134217728\n");
+        let sum = ("sys/fs/cgroup/memory/a/memory.memsw.limit_in_bytes", "209715200\n");
+        for (files, mib) in [
+            (vec![first], 128),
+            (vec![swap, first], 1152),
+            (vec![swap, first, sum], 200),
+            (vec![swap, first, ("sys/fs/cgroup/memory/a/memory.swappiness", "0\n")], 128),
+            (vec![swap, second, ("sys/fs/cgroup/b/memory.swap.max", "max\n")], 1152),
+            (vec![swap, second, ("sys/fs/cgroup/memory.swap.max", "0\n")], 128),
+        ] {
+            let found = machine(&[&[groups], &files[..]].concat());
+            assert_eq!(found.swappable_bytes, mib * MIB, "{files:?}");
+        }
     }
 
     #[test]

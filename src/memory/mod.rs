@@ -15,9 +15,11 @@
 //!
 //! # Invariants
 //!
-//! - Maintenance always has room for the largest job that any of the volume's packs can need. A volume
-//!   opens only if that fits beside its metadata, and new segments are no larger than the share allows.
-//! - Users' changes stop short of the metadata that could still be mounted with the same limit.
+//! - A volume opens if its metadata fits beside the least of the other shares. Users' changes stop short
+//!   of that, so it can be mounted again with the same limit.
+//! - If the largest job that any of the volume's packs can need fits too, maintenance keeps room for it,
+//!   and users' changes stop short of that room. If not, such jobs fail before they take any memory.
+//! - New segments are no larger than the share of maintenance allows.
 //!
 //! # Locks
 //!
@@ -36,7 +38,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
-use crate::runtime::Instant;
+use crate::runtime::{self, Instant};
 use lender::Lender;
 pub(crate) use lender::{Lease, Parked};
 use machine::Machine;
@@ -54,6 +56,27 @@ const TRIM_PARTS: usize = 32;
 /// meant to grow it, and for the next mount, whose replay passes through larger states.
 const HEADROOM_PARTS: usize = 8;
 
+/// What may be set aside for the records of writes into reserved room, as a part of the metadata's room.
+const PROMISED_PARTS: usize = 4;
+
+/// How long a job that exceeds its share waits for readers and writers to make way, and how often it looks.
+const MAKING_WAY_TAKES: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(10);
+
+/// How far a change may fill the metadata's room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Reach {
+    /// It adds something, and stays out of the headroom.
+    #[default]
+    Growth,
+    /// It grows the metadata only by the way, and gets half of the headroom.
+    Change,
+    /// It writes into reserved room, and gets three quarters.
+    Promise,
+    /// It deletes what a snapshot keeps, and may take all that the next mount can spare.
+    Deletion,
+}
+
 /// The field names are JSON keys, and stay.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct MemoryStatus {
@@ -66,6 +89,9 @@ pub(crate) struct MemoryStatus {
     pub metadata_bytes: u64,
     /// With this much metadata, changes that add more are refused.
     pub metadata_limit_bytes: u64,
+    /// The memory with which the largest packs could be scrubbed, repaired and cleaned. 0 if they can be.
+    #[serde(default)]
+    pub maintenance_needs_bytes: u64,
 }
 
 /// Bytes that count as read ahead until this is dropped.
@@ -91,8 +117,11 @@ struct Bounds {
 impl Bounds {
     fn new(given_bytes: Option<usize>, machine: Option<Machine>) -> Self {
         let (base_bytes, ceiling_bytes, whole_bytes) = match (given_bytes, machine) {
-            // A size that the machine lacks is taken for the metadata, which may go to swap.
-            (Some(bytes), Some(machine)) => (bytes.min(machine.usable_bytes()), bytes, bytes),
+            // What exceeds the memory is taken for the metadata, as far as that can go to swap.
+            (Some(bytes), Some(machine)) => {
+                let bytes = bytes.min(machine.grantable_bytes());
+                (bytes.min(machine.usable_bytes()), bytes, bytes)
+            }
             (Some(bytes), None) => (bytes, bytes, bytes),
             (None, Some(machine)) => {
                 let base_bytes = machine.default_budget_bytes();
@@ -127,6 +156,8 @@ pub(crate) struct MemoryBudget {
     /// The most that one maintenance job can need, and the longest shard.
     largest_job_bytes: AtomicUsize,
     largest_shard_bytes: AtomicUsize,
+    /// The smallest job that has been refused, and that nobody has been told to try again.
+    refused_job_bytes: AtomicUsize,
     writing_bytes: AtomicUsize,
     reading_bytes: Arc<AtomicUsize>,
     decoding: Arc<Lender>,
@@ -139,8 +170,9 @@ impl MemoryBudget {
     pub fn new(given_bytes: Option<u64>) -> Result<Arc<Self>> {
         let given_bytes = given_bytes.map(|it| it.min(usize::MAX as u64 / 4) as usize);
         let machine = Machine::observe();
-        if given_bytes.is_none() && machine.is_some_and(|it| it.usable_bytes() < LEAST_BUDGET_BYTES)
-        {
+        let most_bytes =
+            if given_bytes.is_some() { Machine::grantable_bytes } else { Machine::usable_bytes };
+        if machine.is_some_and(|it| most_bytes(&it) < LEAST_BUDGET_BYTES) {
             let needed_bytes = machine::size_for(shares::budget_for(0, FULL_JOB_BYTES)) as u64;
             return Err(Error::TooLittleMemory { needed_bytes, is_given: false });
         }
@@ -156,6 +188,7 @@ impl MemoryBudget {
             logged_table_bytes: 0.into(),
             largest_job_bytes: 0.into(),
             largest_shard_bytes: 0.into(),
+            refused_job_bytes: usize::MAX.into(),
             writing_bytes: 0.into(),
             reading_bytes: Arc::default(),
             decoding: Arc::default(),
@@ -178,7 +211,7 @@ impl MemoryBudget {
     }
 
     pub fn shares(&self) -> Shares {
-        let job_bytes = self.largest_job_bytes.load(Relaxed).max(self.maintenance.lent_bytes());
+        let job_bytes = self.kept_job_bytes().max(self.maintenance.lent_bytes());
         Shares::divide(self.limit_bytes(), self.request_bytes, self.metadata_bytes(), job_bytes)
     }
 
@@ -203,9 +236,8 @@ impl MemoryBudget {
     pub fn has_too_many_dead_packs(&self) -> bool {
         let dead_bytes =
             self.logged_table_bytes.load(Relaxed).saturating_sub(self.table_bytes.load(Relaxed));
-        let room = self.metadata_room(self.bounds.read().ceiling_bytes);
-        dead_bytes > (room / HEADROOM_PARTS / 4).max(MIB / 4)
-            && !self.admits_changes(dead_bytes as u64)
+        dead_bytes > (self.metadata_room() / HEADROOM_PARTS / 4).max(MIB / 4)
+            && !self.admits(Reach::Change, dead_bytes as u64)
     }
 
     /// After a checkpoint.
@@ -219,26 +251,54 @@ impl MemoryBudget {
         self.largest_job_bytes.fetch_max(job_bytes, Relaxed);
     }
 
-    /// The most metadata that leaves every share its least within `limit_bytes`.
-    fn metadata_room(&self, limit_bytes: usize) -> usize {
+    /// What `limit_bytes` has for the metadata and a job, if every other share gets its least.
+    fn room_within(&self, limit_bytes: usize) -> usize {
+        limit_bytes.saturating_sub(shares::least_bytes(limit_bytes, self.request_bytes, 0))
+    }
+
+    /// What the largest job needs, if that fits beside the metadata within `limit_bytes`. Otherwise 0.
+    fn job_within(&self, limit_bytes: usize) -> usize {
         let job_bytes = self.largest_job_bytes.load(Relaxed);
-        limit_bytes.saturating_sub(shares::least_bytes(limit_bytes, self.request_bytes, job_bytes))
+        let fits = self.metadata_bytes() + job_bytes <= self.room_within(limit_bytes);
+        if fits { job_bytes } else { 0 }
     }
 
-    fn metadata_limit_bytes(&self) -> usize {
-        let room = self.metadata_room(self.bounds.read().ceiling_bytes);
-        room - room / HEADROOM_PARTS
+    /// What maintenance keeps for the largest job. Room that is too small for it is better used by others.
+    fn kept_job_bytes(&self) -> usize {
+        let Bounds { ceiling_bytes, .. } = *self.bounds.read();
+        self.job_within(ceiling_bytes)
     }
 
-    /// Whether users may add to the metadata, if it were `more_bytes` larger.
-    pub fn admits_growth(&self, more_bytes: u64) -> bool {
-        self.metadata_bytes().saturating_add(more_bytes as usize) < self.metadata_limit_bytes()
+    pub fn has_room_for_every_job(&self) -> bool {
+        self.largest_job_bytes.load(Relaxed) <= self.kept_job_bytes()
     }
 
-    /// Whether there is room for changes that grow the metadata only by the way. They get half of the headroom.
-    pub fn admits_changes(&self, more_bytes: u64) -> bool {
-        let room = self.metadata_room(self.bounds.read().ceiling_bytes);
-        self.metadata_bytes() + (more_bytes as usize) < room - room / HEADROOM_PARTS / 2
+    /// The most metadata that leaves every share its least. A job that only other programs keep out still counts.
+    fn metadata_room(&self) -> usize {
+        let Bounds { ceiling_bytes, whole_bytes, .. } = *self.bounds.read();
+        self.room_within(ceiling_bytes).saturating_sub(self.job_within(whole_bytes))
+    }
+
+    fn metadata_limit_bytes(&self, reach: Reach) -> usize {
+        let Bounds { whole_bytes, .. } = *self.bounds.read();
+        let (room, parts) = match reach {
+            Reach::Growth => (self.metadata_room(), HEADROOM_PARTS),
+            Reach::Change => (self.metadata_room(), 2 * HEADROOM_PARTS),
+            Reach::Promise => (self.metadata_room(), 4 * HEADROOM_PARTS),
+            Reach::Deletion => (self.room_within(whole_bytes), 8 * HEADROOM_PARTS),
+        };
+        room - room / parts
+    }
+
+    /// Whether a change may go ahead that makes the metadata `more_bytes` larger.
+    pub fn admits(&self, reach: Reach, more_bytes: u64) -> bool {
+        (self.metadata_bytes() as u64).saturating_add(more_bytes)
+            < self.metadata_limit_bytes(reach) as u64
+    }
+
+    /// How much is set aside for promised writes whose records may take `bytes`.
+    pub fn set_aside_for(&self, bytes: u64) -> u64 {
+        if bytes == 0 { 0 } else { bytes.min((self.metadata_room() / PROMISED_PARTS) as u64) }
     }
 
     /// Whether one operation may take so much for a moment, beside the jobs that are running.
@@ -251,8 +311,7 @@ impl MemoryBudget {
     pub fn can_open(&self, tree_bytes: u64) -> bool {
         let whole_bytes = self.bounds.read().whole_bytes;
         whole_bytes >= LEAST_BUDGET_BYTES
-            && tree_bytes as usize + self.table_bytes.load(Relaxed)
-                < self.metadata_room(whole_bytes)
+            && tree_bytes as usize + self.table_bytes.load(Relaxed) < self.room_within(whole_bytes)
             && self.left_out_bytes.load(Relaxed) == 0
     }
 
@@ -267,13 +326,18 @@ impl MemoryBudget {
     }
 
     fn too_little_for(&self, metadata_bytes: usize, job_bytes: usize) -> Error {
+        let (needed_bytes, is_given) = self.need(metadata_bytes, job_bytes);
+        Error::TooLittleMemory { needed_bytes, is_given }
+    }
+
+    /// The size that has room for these and any other job, and whether the user has to raise the budget's own.
+    fn need(&self, metadata_bytes: usize, job_bytes: usize) -> (u64, bool) {
         let room_bytes = metadata_bytes + metadata_bytes / (HEADROOM_PARTS - 1);
         let job_bytes = job_bytes.max(self.largest_job_bytes.load(Relaxed));
-        let (needed_bytes, is_given) =
-            (shares::budget_for(room_bytes, job_bytes), self.given_bytes.is_some());
-        // The user sets the machine's or the cgroup's size, which is more than the budget.
-        let with_margin = |bytes| if is_given { bytes } else { machine::size_for(bytes) } as u64;
-        Error::TooLittleMemory { needed_bytes: with_margin(needed_bytes), is_given }
+        let budget_bytes = shares::budget_for(room_bytes, job_bytes);
+        let is_given = self.given_bytes == Some(self.bounds.read().whole_bytes);
+        // The machine's or the cgroup's size is more than the budget.
+        (if is_given { budget_bytes } else { machine::size_for(budget_bytes) } as u64, is_given)
     }
 
     /// Follows the metadata's changes, and the machine's. It is cheap to call often.
@@ -333,13 +397,39 @@ impl MemoryBudget {
     /// Waits for room for a job that needs no other lease. Fails if even the whole budget has none.
     pub fn lend_for_maintenance(&self, bytes: usize) -> Result<Lease> {
         let shares = self.shares();
-        if bytes > shares.maintenance_bytes {
-            if bytes > shares.most_for_a_job_bytes() {
-                return Err(self.too_little_for(self.metadata_bytes(), bytes));
-            }
-            pool::release_idle();
+        if bytes <= shares.maintenance_bytes {
+            return Ok(self.maintenance.lend(bytes, shares.maintenance_bytes));
         }
-        Ok(self.maintenance.lend(bytes, shares.maintenance_bytes))
+        if bytes <= shares.most_for_a_job_bytes() {
+            // The lease makes the other shares smaller, but their users still hold what they had.
+            let (lease, began) =
+                (self.maintenance.lend(bytes, shares.maintenance_bytes), Instant::now());
+            while began.elapsed() < MAKING_WAY_TAKES {
+                let shares = self.shares();
+                if self.writing_bytes() + self.reading_bytes.load(Relaxed) <= shares.streaming_bytes
+                {
+                    pool::fit(&shares);
+                    pool::release_idle();
+                    return Ok(lease);
+                }
+                runtime::sleep(POLL);
+            }
+        }
+        self.refused_job_bytes.fetch_min(bytes, Relaxed);
+        Err(self.too_little_for(self.metadata_bytes(), bytes))
+    }
+
+    /// The same for a job that takes its memory from the heap, and so cannot reuse idle buffers.
+    pub fn lend_for_heap(&self, bytes: usize) -> Result<(pool::Ceded, Lease)> {
+        self.lend_for_maintenance(bytes).map(|lease| (pool::cede(bytes), lease))
+    }
+
+    /// Whether a job that was refused would fit now. It says so once.
+    pub fn take_room_for_refused_job(&self) -> bool {
+        let shares = self.shares();
+        let room_bytes = shares.maintenance_bytes.max(shares.most_for_a_job_bytes());
+        let take = |bytes| (bytes <= room_bytes).then_some(usize::MAX);
+        self.refused_job_bytes.fetch_update(Relaxed, Relaxed, take).is_ok()
     }
 
     /// The same, if no job has that room or waits for it.
@@ -350,7 +440,7 @@ impl MemoryBudget {
     /// The most that a job should ask for if it can be done in parts. Leases for working ahead leave
     /// this much free, so a job never waits for one of those.
     pub fn job_limit_bytes(&self) -> usize {
-        (self.shares().maintenance_bytes / 2).max(self.largest_job_bytes.load(Relaxed))
+        (self.shares().maintenance_bytes / 2).max(self.kept_job_bytes())
     }
 
     /// More room for a job, with which it can work ahead, if that can be had at once.
@@ -375,12 +465,16 @@ impl MemoryBudget {
             self.decoding.lent_bytes(),
             self.maintenance.lent_bytes(),
         ];
+        let Bounds { whole_bytes, .. } = *self.bounds.read();
+        let lacks_room = !self.has_room_for_every_job();
         MemoryStatus {
-            budget_bytes: self.given_bytes.unwrap_or_else(|| self.limit_bytes()) as u64,
+            budget_bytes: self.given_bytes.map_or_else(|| self.limit_bytes(), |_| whole_bytes)
+                as u64,
             automatic: self.given_bytes.is_none(),
             used_bytes: drawn.iter().sum::<usize>() as u64,
             metadata_bytes: metadata_bytes as u64,
-            metadata_limit_bytes: self.metadata_limit_bytes() as u64,
+            metadata_limit_bytes: self.metadata_limit_bytes(Reach::Growth) as u64,
+            maintenance_needs_bytes: if lacks_room { self.need(metadata_bytes, 0).0 } else { 0 },
         }
     }
 }
@@ -395,7 +489,7 @@ mod tests {
 
     #[test]
     fn the_size_that_an_error_asks_for_is_enough_to_open_and_to_grow() {
-        for (tree_mib, job_mib) in [(0, 66), (40, 66), (300, 10), (5000, 100)] {
+        for (tree_mib, job_mib) in [(50, 0), (50, 66), (300, 10), (5000, 100)] {
             let (small, tree_bytes) = (budget(80).unwrap(), (tree_mib * MIB) as u64);
             small.note_pack(MIB, job_mib * MIB);
             assert!(!small.can_open(tree_bytes));
@@ -405,7 +499,7 @@ mod tests {
             };
             let enough = MemoryBudget::new(Some(needed_bytes)).unwrap();
             enough.note_pack(MIB, job_mib * MIB);
-            assert!(enough.can_open(tree_bytes) && enough.admits_growth(tree_bytes));
+            assert!(enough.can_open(tree_bytes) && enough.admits(Reach::Growth, tree_bytes));
             assert!(needed_bytes as usize <= (tree_mib * 5 / 4 + job_mib + 64) * MIB);
         }
         assert!(budget(80).unwrap().can_open(0) && !budget(79).unwrap().can_open(0));
@@ -423,12 +517,57 @@ mod tests {
         budget.set_tree_bytes(mib(300) as u64);
         assert_eq!(budget.limit_bytes(), mib(812));
         budget.set_tree_bytes(mib(700) as u64);
-        assert!(budget.limit_bytes() < mib(1000) && budget.admits_growth(0));
+        assert!(budget.limit_bytes() < mib(1000) && budget.admits(Reach::Growth, 0));
         // Other programs have taken much. The volume would still open, so that files can be deleted.
         observe(750);
-        assert!(!budget.admits_growth(0) && budget.can_open(mib(700) as u64));
+        assert!(!budget.admits(Reach::Growth, 0) && budget.can_open(mib(700) as u64));
         observe(10);
         assert_eq!(budget.limit_bytes(), mib(512));
+    }
+
+    #[test]
+    fn a_volume_whose_largest_job_does_not_fit_works_and_is_told_what_that_needs() {
+        let budget = budget(116).unwrap();
+        budget.note_pack(3 * MIB, 66 * MIB);
+        assert!(!budget.admits(Reach::Promise, 20 * MIB as u64), "the job's room is kept");
+        assert!(budget.can_open(20 * MIB as u64));
+        budget.set_tree_bytes(20 * MIB as u64);
+        assert!(budget.admits(Reach::Growth, MIB as u64));
+        let Err(Error::TooLittleMemory { needed_bytes, .. }) =
+            budget.lend_for_maintenance(66 * MIB)
+        else {
+            panic!("the job was let in")
+        };
+        assert_eq!(budget.status().maintenance_needs_bytes, needed_bytes);
+        assert!(!budget.take_room_for_refused_job());
+        *budget.bounds.write() = Bounds::new(Some(needed_bytes as usize), None);
+        assert!(budget.take_room_for_refused_job() && !budget.take_room_for_refused_job());
+        assert!(budget.lend_for_maintenance(66 * MIB).is_ok());
+        assert_eq!(budget.status().maintenance_needs_bytes, 0);
+    }
+
+    #[test]
+    fn a_job_that_exceeds_its_share_waits_for_writers_to_make_way() {
+        runtime::simulate(0, || {
+            let budget = budget(116).unwrap();
+            budget.set_writing_bytes(40 * MIB);
+            assert!(budget.lend_for_heap(64 * MIB).is_err());
+            let writer = budget.clone();
+            let finish = move || {
+                runtime::sleep(Duration::from_secs(1));
+                writer.set_writing_bytes(MIB);
+            };
+            let writer = runtime::spawn("writer", finish).unwrap();
+            let _room = budget.lend_for_heap(64 * MIB).unwrap();
+            assert_eq!(budget.writing_bytes(), MIB);
+            writer.join().unwrap();
+        });
+    }
+
+    #[test]
+    fn a_given_size_is_no_more_than_the_machine_has() {
+        let bounds = Bounds::new(Some(1 << 30), Some(Machine::with(128 << 20, 128 << 20)));
+        assert_eq!([bounds.base_bytes, bounds.ceiling_bytes, bounds.whole_bytes], [116 << 20; 3]);
     }
 
     #[test]

@@ -21,6 +21,8 @@ struct Pool {
     idle: Vec<MmapMut>,
     mapped_bytes: usize,
     limit_bytes: usize,
+    /// The part of the limit that has been ceded to the heap.
+    ceded_bytes: usize,
     /// A buffer's length is rounded up to this part of a power of two. With few lengths, a returned
     /// buffer is likely to fit again. With many, little is wasted.
     steps: usize,
@@ -31,6 +33,7 @@ static POOL: Mutex<Pool> = Mutex::new(Pool {
     idle: Vec::new(),
     mapped_bytes: 0,
     limit_bytes: MOST_BYTES,
+    ceded_bytes: 0,
     steps: 4,
     is_thrifty: false,
 });
@@ -53,7 +56,7 @@ impl Pool {
     }
 
     fn shrink(&mut self) -> Vec<MmapMut> {
-        self.shrink_to(self.limit_bytes)
+        self.shrink_to(self.limit_bytes.saturating_sub(self.ceded_bytes))
     }
 }
 
@@ -83,6 +86,22 @@ pub(crate) fn give_back(map: MmapMut) {
 pub(crate) fn release_idle() {
     let surplus = POOL.lock().shrink_to(0);
     drop(surplus);
+}
+
+/// Keeps idle buffers out of memory that is about to be allocated elsewhere, until this is dropped.
+pub(crate) struct Ceded(usize);
+
+pub(super) fn cede(bytes: usize) -> Ceded {
+    POOL.lock().ceded_bytes += bytes;
+    release_idle();
+    trim_heap();
+    Ceded(bytes)
+}
+
+impl Drop for Ceded {
+    fn drop(&mut self) {
+        POOL.lock().ceded_bytes -= self.0;
+    }
 }
 
 /// Keeps no more idle memory than these shares have room for.

@@ -72,7 +72,7 @@ pub(crate) struct Shares {
     pub maintenance_bytes: usize,
     pub decoding_bytes: usize,
     /// For writing and reading ahead together.
-    streaming_bytes: usize,
+    pub(super) streaming_bytes: usize,
     log_bytes: usize,
     queue_bytes: usize,
 }

@@ -1,6 +1,6 @@
 //! One repair: every pack that lacks a file on a working node, most endangered first.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,6 +37,9 @@ struct Tally {
     left_bytes: u64,
     /// Not tried again until the nodes change. Each comes with its number of segments.
     failed: BTreeMap<PackId, u64>,
+    /// These wait for more memory, and the error says how much.
+    postponed: BTreeSet<PackId>,
+    shortage: Option<Error>,
 }
 
 /// The part of a report that counts only once the files are stored.
@@ -98,7 +101,10 @@ impl Repairer {
         let (rebuilder, tally) = (Rebuilder::new(store, window), Mutex::default());
         let pass = Pass { repairer: self, started: Instant::now(), rebuilder, tally };
         for pack in store.segments().flawed().iter().filter(|pack| pack.spread().is_disputed) {
-            store.segments().reopen_disputes(pack)?;
+            match store.segments().reopen_disputes(pack) {
+                Err(error @ Error::TooLittleMemory { .. }) => pass.postpone(pack, error),
+                reopened => reopened?,
+            }
         }
         let mut nodes = cast(store);
         while !self.stop.is_raised() && pass.sweep(nodes) {
@@ -123,7 +129,14 @@ impl Repairer {
         self.volume.core().remember_damage();
         let mut activity = self.activity.lock();
         (activity.repair, activity.repair_so_far) = (None, None);
-        if self.stop.is_raised() { Err(Error::Interrupted) } else { Ok(report) }
+        drop(activity);
+        let shortage = pass.tally.lock().shortage.take();
+        shortage.iter().for_each(|error| log::warn!("some packs wait for their repair: {error}"));
+        if self.stop.is_raised() {
+            Err(Error::Interrupted)
+        } else {
+            shortage.map_or(Ok(report), Err)
+        }
     }
 }
 
@@ -139,7 +152,9 @@ impl Pass<'_> {
         let mendable = (online | leaving) - unlisted;
         let mut queue = segments.of_kinds(|kind| !(kind.lost(readable) & mendable).is_empty());
         let (mut tally, mut needy, mut left_bytes) = (self.tally.lock(), Nodes::EMPTY, 0);
-        queue.retain(|pack| !tally.failed.contains_key(&pack.id()));
+        queue.retain(|pack| {
+            !tally.failed.contains_key(&pack.id()) && !tally.postponed.contains(&pack.id())
+        });
         queue.retain(|pack| {
             let targets = targets(store, pack, unlisted);
             needy |= targets.iter().map(|(_, node)| *node).collect();
@@ -173,6 +188,12 @@ impl Pass<'_> {
         true
     }
 
+    fn postpone(&self, pack: &Pack, shortage: Error) {
+        let mut tally = self.tally.lock();
+        tally.postponed.insert(pack.id());
+        tally.shortage = Some(shortage);
+    }
+
     fn rebuild(&self, pack: &Arc<Pack>, unlisted: Nodes, needy: Nodes) {
         let store = self.repairer.store();
         let (targets, mut credits) = (targets(store, pack, unlisted), Vec::new());
@@ -188,6 +209,9 @@ impl Pass<'_> {
             !self.repairer.stop.is_raised()
         });
         self.pace(|| true);
+        if let Err(error @ Error::TooLittleMemory { .. }) = stored {
+            return self.postpone(pack, error);
+        }
         let stored = stored.unwrap_or_else(|error| {
             // That is no fault of the pack's, so the next pass takes it up again.
             if !matches!(error, Error::Interrupted) {

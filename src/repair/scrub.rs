@@ -48,6 +48,7 @@ impl Repairer {
             && self.policy.scrub_every.is_some()
             && self.spared(true) != self.store().members().all()
             && (is_due || has_forgotten || resume.is_some())
+            && self.store().memory().has_room_for_every_job()
         {
             let (next, so_far) = resume.unwrap_or_default();
             if let Err(error) = self.scrub_from(PackId(next), so_far, true) {

@@ -22,7 +22,7 @@ impl Store {
     /// Says which nodes may still hold the key under the old one.
     pub fn set_passphrase(&self, old: &Passphrase, new: &Passphrase) -> Result<Nodes> {
         let (volume, wrapped) = (self.members.volume(), self.log.pause().contents().key);
-        let stretching = self.memory().lend_for_maintenance(STRETCHING_BYTES)?;
+        let stretching = self.memory().lend_for_heap(STRETCHING_BYTES)?;
         let keys =
             old.unwrap(volume, &wrapped.ok_or(Error::NotEncrypted)?).ok_or(Error::WrongKey)?;
         let wrapped = wrap(new, volume, &keys)?;

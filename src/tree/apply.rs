@@ -62,7 +62,10 @@ impl Tree {
             Change::SetFlags { id, flags } => self.update(id, true, |it| it.flags = flags),
             Change::Move { from, to } => self.forward(from, to),
             Change::Snapshot { slot, name, time, series } => {
-                self.timeline.add(slot, name, time, series).map(|()| self.update_gallery())
+                self.timeline.add(slot, name, time, series)?;
+                self.copies.share_all(self.timeline.now());
+                self.update_gallery();
+                Some(())
             }
             Change::DeleteSnapshot { slot } => {
                 self.timeline.remove(slot).map(|()| self.update_gallery())
@@ -86,6 +89,7 @@ impl Tree {
     fn inode_mut(&mut self, id: InodeId, is_news: bool) -> Option<&mut Inode> {
         let inode = self.inodes.get_mut(id)?;
         if is_news {
+            self.copies.unshare(inode);
             self.past.before_change(id, inode, &self.timeline);
             self.timeline.note_change(inode.since);
         }
@@ -113,6 +117,7 @@ impl Tree {
     pub(super) fn insert_inode(&mut self, id: InodeId, inode: Inode) {
         self.weight_bytes += weight::of_inode(&inode);
         self.footprint_bytes += footprint::of_inode(&inode);
+        self.copies.add(&inode);
         self.inodes.insert(id, inode.numbered(id));
         self.next_id = self.next_id.max(InodeId(id.0 + 1));
         self.census.inodes += 1;
@@ -123,6 +128,7 @@ impl Tree {
         let inode = self.inodes.remove(id)?;
         self.weight_bytes -= weight::of_inode(&inode);
         self.footprint_bytes -= footprint::of_inode(&inode);
+        self.copies.remove(&inode);
         self.census.inodes -= 1;
         Some(inode)
     }
@@ -270,6 +276,7 @@ impl Tree {
         let (had_any, old) = (inode.xattrs.is_some(), inode.set_xattr(name, value));
         let more_bytes = footprint::of_xattr_change(had_any, name, [old.as_deref(), value]);
         self.footprint_bytes = self.footprint_bytes.saturating_add_signed(more_bytes);
+        self.copies.resize(more_bytes);
         self.weight_bytes += value.map_or(0, |value| weight::of_name(name, value));
         self.weight_bytes -= old.map_or(0, |value| weight::of_name(name, &value));
         Some(())

@@ -2,7 +2,9 @@
 //! from the records alone, so they are the same on every mount.
 
 use super::inode::Xattrs;
-use super::{Body, Change, Content, Extents, Inode, InodeId, Tree, weight};
+use super::timeline::Version;
+use super::{Body, Change, Content, Extents, Inode, InodeId, Tree};
+use crate::node::buffer::PAGE_BYTES;
 
 /// Each with its key, and a name with its place in the index.
 const INODE: u64 = 152;
@@ -62,6 +64,47 @@ pub(super) fn of_extents(extents: &Extents) -> u64 {
     of_so_many_extents(extents.count())
 }
 
+/// What copies of the live inodes would take. Any change to an inode that a snapshot has makes one.
+#[derive(Default)]
+pub(super) struct Copies {
+    all_bytes: u64,
+    /// Of the inodes that have not changed since the last snapshot was made.
+    shared_bytes: u64,
+    /// The version that followed that snapshot.
+    shared_before: Version,
+}
+
+impl Copies {
+    fn shared_part(&self, inode: &Inode) -> u64 {
+        if inode.since < self.shared_before { of_inode(inode) + PAST_KEY } else { 0 }
+    }
+
+    pub fn add(&mut self, inode: &Inode) {
+        self.all_bytes += of_inode(inode) + PAST_KEY;
+        self.shared_bytes += self.shared_part(inode);
+    }
+
+    pub fn remove(&mut self, inode: &Inode) {
+        self.all_bytes = self.all_bytes.saturating_sub(of_inode(inode) + PAST_KEY);
+        self.unshare(inode);
+    }
+
+    /// Before an inode changes.
+    pub fn unshare(&mut self, inode: &Inode) {
+        self.shared_bytes = self.shared_bytes.saturating_sub(self.shared_part(inode));
+    }
+
+    /// For an inode that is not shared.
+    pub fn resize(&mut self, more_bytes: i64) {
+        self.all_bytes = self.all_bytes.saturating_add_signed(more_bytes);
+    }
+
+    /// After a snapshot.
+    pub fn share_all(&mut self, now: Version) {
+        (self.shared_bytes, self.shared_before) = (self.all_bytes, now);
+    }
+}
+
 impl Tree {
     /// About what the tree takes in memory.
     pub fn footprint_bytes(&self) -> u64 {
@@ -69,10 +112,34 @@ impl Tree {
         self.footprint_bytes + self.past.footprint_bytes() + notes * NOTE
     }
 
-    /// What deleting every file would add to that, if a snapshot had them all.
+    /// The most that unlinking and emptying files would add to that, if a snapshot were made first.
     pub fn footprint_of_deleting_bytes(&self) -> u64 {
-        self.weight_bytes * (PAST_EXTENT - EXTENT) / weight::EXTENT
+        let (inodes, names) = (self.census.inodes, self.census.names);
+        let others_bytes = self.copies.all_bytes + names * NAME;
+        let extent_bytes = (self.footprint_bytes + inodes * PAST_KEY).saturating_sub(others_bytes);
+        self.copies.all_bytes
+            + names * PAST_KEY
+            + inodes * (PAST_EXTENT - SOLE_EXTENT)
+            + extent_bytes * (PAST_EXTENT - EXTENT) / EXTENT
     }
+
+    /// The same with the snapshots that there are. No inode is copied twice for one of them.
+    pub fn footprint_of_deleting_now_bytes(&self) -> u64 {
+        let unshared_bytes = self.copies.all_bytes.saturating_sub(self.copies.shared_bytes);
+        self.footprint_of_deleting_bytes() - unshared_bytes
+    }
+
+    /// The most that the past records of one name and of a file's extents add. 0 without snapshots.
+    pub fn footprint_of_dropping(&self, id: Option<InodeId>) -> u64 {
+        let Some(id) = id.filter(|_| !self.timeline.snapshots().is_empty()) else { return 0 };
+        let count = self.file(id).map_or(0, Extents::count);
+        PAST_KEY + PAST_EXTENT + count * (PAST_EXTENT - EXTENT)
+    }
+}
+
+/// The most that filling reserved room adds: an extent for each page, and a gap after every other.
+pub(crate) fn footprint_of_filling(reserved_bytes: u64) -> u64 {
+    reserved_bytes.div_ceil(PAGE_BYTES as u64) * (EXTENT + NOTE / 2)
 }
 
 /// What changes would add to a tree, without applying them. It errs on the large side, since it takes no

@@ -45,7 +45,7 @@ use sorted::Sorted;
 pub(crate) use change::{Change, Content};
 pub(crate) use chores::Chore;
 pub(crate) use extents::{Extent, Extents};
-pub(crate) use footprint::Forecast;
+pub(crate) use footprint::{Forecast, footprint_of_filling};
 pub(crate) use fragments::Window;
 pub(crate) use inode::{Body, Inode, InodeFlags, Stat, Timestamp};
 pub use inode::{FileKind, InodeId};
@@ -90,6 +90,7 @@ pub(crate) struct Tree {
     weight_bytes: u64,
     /// What they take in memory.
     footprint_bytes: u64,
+    copies: footprint::Copies,
 }
 
 impl Default for Tree {
@@ -115,6 +116,7 @@ impl Default for Tree {
             losses: Vec::new(),
             weight_bytes: 0,
             footprint_bytes: 0,
+            copies: Default::default(),
         };
         tree.insert_inode(InodeId::ROOT, Inode::bare_directory(0, Timestamp::default()));
         tree

@@ -17,6 +17,7 @@ use std::time::Duration;
 use super::growth::Growth;
 use super::{Core, Goal};
 use crate::error::{Error, Result};
+use crate::memory::Reach;
 use crate::node::buffer::PAGE_BYTES;
 use crate::node::member::NodeState;
 use crate::runtime::Instant;
@@ -54,6 +55,12 @@ pub(super) struct Demand {
     /// Room that it sets aside.
     promised_bytes: u64,
     is_snapshot: bool,
+    /// What it adds to the memory, though not to the weight, if snapshots keep what it drops.
+    dropping_bytes: u64,
+    /// Whether it cuts an extent in two, which can be done without end.
+    splits: bool,
+    /// The file and the offset to which the data goes.
+    target: Option<(InodeId, u64)>,
 }
 
 impl Demand {
@@ -65,6 +72,9 @@ impl Demand {
             reserved_bytes: 0,
             promised_bytes: 0,
             is_snapshot: false,
+            dropping_bytes: 0,
+            splits: false,
+            target: None,
         }
     }
 
@@ -85,14 +95,36 @@ impl Demand {
         Self { is_snapshot: true, ..self }
     }
 
+    /// For a change that takes a name or extents away from an inode.
+    pub fn dropping(self, tree: &Tree, id: Option<InodeId>) -> Self {
+        Self { dropping_bytes: tree.footprint_of_dropping(id), ..self }
+    }
+
+    pub fn splitting(self, splits: bool) -> Self {
+        Self { splits, ..self }
+    }
+
+    pub fn writing_at(self, id: InodeId, offset: u64) -> Self {
+        Self { target: Some((id, offset)), ..self }
+    }
+
     /// What it asks of the memory. None if it is never refused for lack of that.
     pub fn growth(&self) -> Option<Growth> {
-        let is_asked =
-            self.growth_bytes > 0 && matches!(self.purpose, Purpose::Add | Purpose::Alter);
-        is_asked.then_some(Growth {
+        let reach = match self.purpose {
+            Purpose::Add if self.reserved_bytes > 0 => Reach::Promise,
+            Purpose::Add => Reach::Growth,
+            Purpose::Alter if self.growth_bytes > 0 => Reach::Change,
+            _ if self.splits => Reach::Change,
+            _ => Reach::Deletion,
+        };
+        (self.growth_bytes + self.dropping_bytes > 0).then_some(Growth {
             weight_bytes: self.growth_bytes,
-            is_incidental: self.purpose == Purpose::Alter,
+            // All others leave room for deleting everything.
+            dropping_bytes: if reach == Reach::Deletion { self.dropping_bytes } else { 0 },
+            promised_bytes: self.promised_bytes,
+            reach,
             is_snapshot: self.is_snapshot,
+            written: self.target.map(|(id, offset)| (id, offset, self.data_bytes)),
         })
     }
 

@@ -114,7 +114,10 @@ impl Volume {
                 true => Purpose::Remove,
                 false => Purpose::Alter,
             };
-            Demand::to(purpose, tree.growth_from_punching(id, &cut))
+            let growth_bytes = tree.growth_from_punching(id, &cut);
+            Demand::to(purpose, growth_bytes)
+                .dropping(tree, drops_bytes.then_some(id))
+                .splitting(growth_bytes > tree.growth_from_changing(id))
         };
         self.core.edit(demand, |edit| {
             if !update.is_touch || edit.tree.inode(id)?.flags.has_any(InodeFlags::IMMUTABLE) {

@@ -82,7 +82,8 @@ impl Core {
             false => tree.growth_from_changing(id),
         };
         let (Ok(extents), true) = (tree.file(id), how.reserve) else {
-            return Demand::to(Purpose::Alter, growth_bytes);
+            return Demand::to(Purpose::Alter, growth_bytes)
+                .dropping(tree, how.clear.then_some(id));
         };
         let sum = |holes: &[Range<u64>]| holes.iter().map(|it| it.end - it.start).sum::<u64>();
         let holes = extents.holes(pages.clone());
@@ -197,6 +198,7 @@ impl Volume {
                     let reserved_bytes = tree.reservations.bytes_within(id, offset..offset + len);
                     Demand::to(Purpose::Add, tree.growth_from_mapping(id, 1))
                         .with_data(len, reserved_bytes)
+                        .writing_at(id, offset)
                 },
                 |edit| {
                     edit.check_writable_at(id, offset)?;

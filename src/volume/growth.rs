@@ -1,7 +1,9 @@
 //! Keeps the metadata, and the changes that wait in memory, within the budget.
 //!
-//! Deleting is never refused. With snapshots it frees nothing, and the records even grow as they become
-//! past ones. So while there are snapshots, growth stops early enough that every file can still be deleted.
+//! With snapshots, deleting frees nothing: inodes are copied, and other records grow as they become past
+//! ones. So while there are snapshots, growth stops early enough that every file can still be deleted.
+//! Only a volume that was filled with more memory can lack that room. It refuses such a deletion before
+//! the next mount would fail, and can always delete the snapshots.
 //!
 //! A caller may wait for `tending` here, and must hold no later lock.
 
@@ -9,12 +11,12 @@ use std::time::Duration;
 
 use super::{Core, Volume};
 use crate::error::{Error, Result};
-use crate::memory::{MemoryBudget, MemoryStatus};
+use crate::memory::{MemoryBudget, MemoryStatus, Reach};
 use crate::runtime::{Instant, Mutex};
 use crate::store::Depth;
 use crate::store::placement::FREEING_TAKES;
 use crate::text;
-use crate::tree::{Change, Forecast, Tree};
+use crate::tree::{Change, Forecast, InodeId, Tree, footprint_of_filling};
 
 const WARNING_EVERY: Duration = Duration::from_secs(60);
 
@@ -27,12 +29,33 @@ const BYTES_PER_WEIGHT: u64 = 2;
 const COPIES_OF_CHANGES: u64 = 5;
 
 /// How a change makes the metadata grow.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Growth {
     pub weight_bytes: u64,
-    /// Whether it only changes what is there, which may split an extent or lengthen a name.
-    pub is_incidental: bool,
+    /// What the past records of the things that it drops add to the memory.
+    pub dropping_bytes: u64,
+    /// Room on the disks that it sets aside.
+    pub promised_bytes: u64,
+    pub reach: Reach,
     pub is_snapshot: bool,
+    /// The file, offset and length of a write. One that meets no hole only changes what is there.
+    pub written: Option<(InodeId, u64, u64)>,
+}
+
+/// What a change of this reach must leave for deleting, and for filling reserved room.
+fn set_aside_bytes(memory: &MemoryBudget, tree: &Tree, growth: &Growth) -> u64 {
+    let deleting_bytes = match growth.reach {
+        _ if !growth.is_snapshot && tree.timeline.snapshots().is_empty() => 0,
+        // The next snapshot is to fit too.
+        Reach::Growth => tree.footprint_of_deleting_bytes(),
+        Reach::Change | Reach::Promise => tree.footprint_of_deleting_now_bytes(),
+        Reach::Deletion => 0,
+    };
+    let reserved_bytes = match growth.reach {
+        Reach::Growth | Reach::Change => tree.reservations.total_bytes() + growth.promised_bytes,
+        Reach::Promise | Reach::Deletion => 0,
+    };
+    deleting_bytes + memory.set_aside_for(footprint_of_filling(reserved_bytes))
 }
 
 /// Fails unless a restore that makes these changes fits. It begins with a snapshot.
@@ -45,8 +68,8 @@ pub(super) fn admit_restore<'a>(
     // The snapshot keeps the names that go.
     changes.filter(|it| !matches!(it, Change::Unlink { .. })).for_each(|it| forecast.add(it));
     // The new records may come to be deleted too.
-    let more_bytes = tree.footprint_of_deleting_bytes() + forecast.peak_bytes() * 3 / 2;
-    let fits = memory.admits_changes(more_bytes)
+    let more_bytes = tree.footprint_of_deleting_bytes() + forecast.peak_bytes() * 2;
+    let fits = memory.admits(Reach::Change, more_bytes)
         && memory.has_room_at_once(forecast.peak_bytes() + COPIES_OF_CHANGES * encoded_len as u64);
     if fits { Ok(()) } else { Err(Error::MetadataTooLarge) }
 }
@@ -65,13 +88,12 @@ impl MemoryWarning {
 }
 
 impl Volume {
-    /// The metadata's limit is lower while snapshots would keep what is deleted.
+    /// The metadata's limit is lower by what is set aside.
     pub(crate) fn memory_status(&self) -> MemoryStatus {
-        let (mut status, tree) = (self.store().memory().status(), self.core.tree.read());
-        if !tree.timeline.snapshots().is_empty() {
-            status.metadata_limit_bytes =
-                status.metadata_limit_bytes.saturating_sub(tree.footprint_of_deleting_bytes());
-        }
+        let memory = self.store().memory();
+        let mut status = memory.status();
+        let aside_bytes = set_aside_bytes(memory, &self.core.tree.read(), &Growth::default());
+        status.metadata_limit_bytes = status.metadata_limit_bytes.saturating_sub(aside_bytes);
         status
     }
 }
@@ -79,14 +101,15 @@ impl Volume {
 impl Core {
     pub(super) fn has_memory_for(&self, growth: Growth) -> bool {
         let (tree, memory) = (self.tree.read(), self.store.memory());
-        let keeps_past = growth.is_snapshot || !tree.timeline.snapshots().is_empty();
-        let deleting_bytes = if keeps_past { tree.footprint_of_deleting_bytes() } else { 0 };
-        let more_bytes = deleting_bytes + BYTES_PER_WEIGHT * growth.weight_bytes;
-        if growth.is_incidental {
-            memory.admits_changes(more_bytes)
-        } else {
-            memory.admits_growth(more_bytes)
-        }
+        let own_bytes = BYTES_PER_WEIGHT * growth.weight_bytes + growth.dropping_bytes;
+        let fits =
+            |it: Growth| memory.admits(it.reach, own_bytes + set_aside_bytes(memory, &tree, &it));
+        let overwrites = |(id, offset, len): (InodeId, u64, u64)| {
+            tree.file(id).is_ok_and(|extents| extents.holes(offset..offset + len).is_empty())
+        };
+        fits(growth)
+            || growth.written.is_some_and(overwrites)
+                && fits(Growth { reach: Reach::Change, ..growth })
     }
 
     /// Fails unless the metadata may grow. It waits for what has been deleted to leave the memory.
@@ -129,9 +152,9 @@ impl Core {
             // A volume that cannot commit takes no further changes, and says why.
             let _ = self.store.log().commit(Depth::All);
         }
-        if kept_bytes
-            .is_some_and(|it| it > shares.checkpoint_backlog_bytes() || !memory.admits_changes(0))
-        {
+        if kept_bytes.is_some_and(|it| {
+            it > shares.checkpoint_backlog_bytes() || !memory.admits(Reach::Change, 0)
+        }) {
             drop(self.tending());
         }
     }

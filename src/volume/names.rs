@@ -313,9 +313,10 @@ impl Volume {
         let demand = |tree: &Tree| {
             let growth_bytes = tree.growth_from_unlinking(parent, name);
             let is_new = |id| tree.has_new_bytes(id);
-            let frees =
-                growth_bytes == 0 || tree.child(parent, name).ok().flatten().is_some_and(is_new);
+            let child = tree.child(parent, name).ok().flatten();
+            let frees = growth_bytes == 0 || child.is_some_and(is_new);
             Demand::to(if frees { Purpose::Free } else { Purpose::Remove }, growth_bytes)
+                .dropping(tree, child)
         };
         self.core.edit(demand, |edit| {
             let id = edit.tree.child(parent, name)?.ok_or(Error::NotFound)?;

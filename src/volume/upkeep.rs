@@ -114,6 +114,9 @@ impl Core {
         }
         store.segments().weigh_table();
         store.memory().refresh(self.presence.unused_for() < QUIET_AFTER);
+        if store.memory().take_room_for_refused_job() {
+            store.members().trouble().raise();
+        }
         match store.log().check_writable() {
             Err(Error::ReadOnly) => return Ok(()),
             writable => writable?,

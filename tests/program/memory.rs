@@ -87,6 +87,27 @@ fn a_volume_written_with_plenty_of_memory_lives_on_in_128_mib() {
     assert!(mounts_under(&rig.dir).is_empty());
 }
 
+#[test]
+#[ignore = "needs root, for a cgroup"]
+fn the_passphrase_is_changed_in_128_mib_after_the_buffers_have_been_used() {
+    let group = Cgroup::new(128);
+    let rig = Rig::new("--nodes 4");
+    fs::write(rig.dir.join("data"), noise(1, 34 * MIB)).unwrap();
+    let story = "
+        echo 'the first passphrase' > old; echo 'the second passphrase' > new
+        rm -r pool; epsfs init pool --encrypt --key-file old
+        epsfs mount pool mnt -o key_file=old; cp data mnt/a; epsfs unmount mnt
+        small mount pool mnt -o key_file=old,memory=1G
+        epsfs status mnt | grep 'of 116.0 MiB; metadata'
+        cmp data mnt/a
+        while [ ! -e done ] && date > mnt/clock; do sleep 0.1; done &
+        epsfs scrub mnt
+        epsfs passphrase mnt --key-file old --new-key-file new
+        touch done; wait
+        epsfs unmount mnt";
+    rig.shell(&format!("{}{story}", group.prelude())).ok();
+}
+
 /// A file of 2,048 extents, whose copies take memory and no space.
 fn make_scattered(path: &Path) {
     let file = fs::File::options().read(true).write(true).create_new(true).open(path).unwrap();
@@ -153,6 +174,81 @@ fn metadata_is_refused_before_it_outgrows_the_budget_and_can_still_be_deleted() 
     rig.remount("memory=80M");
     rig.shell("epsfs snapshot delete mnt kept; touch mnt/again").ok();
     assert!(number(&rig.status()["memory"]["metadata_bytes"]) < MIB as f64);
+}
+
+#[test]
+fn deleting_under_a_snapshot_leaves_room_for_the_next_mount() {
+    let mut rig = Rig::new("--nodes 4");
+    rig.mount("memory=80M");
+    rig.shell("epsfs snapshot create mnt first").ok();
+    let count = fill(&rig, "heavy", |file| file.write_all_at(b"x", 0).and(weigh_down(file)));
+    (count - 3..count).for_each(|it| fs::remove_file(rig.at(format!("heavy{it}"))).unwrap());
+    // Either way the inode stays, and the snapshot needs a copy of it.
+    let story = "
+        for i in $(seq 0 99); do ln mnt/heavy$i mnt/link$i; done
+        epsfs snapshot create mnt second
+        rm mnt/link*
+        truncate -s 0 mnt/heavy1?? mnt/heavy[2-9]??
+        sync mnt";
+    rig.shell(story).ok();
+    rig.remount("memory=80M");
+    rig.shell("rm mnt/heavy*; epsfs snapshot delete mnt second; touch mnt/again").ok();
+}
+
+#[test]
+fn a_volume_filled_with_more_memory_stops_copying_inodes_while_it_can_be_mounted() {
+    let mut rig = Rig::new("--nodes 4");
+    rig.mount("");
+    let path = |rig: &Rig, index: usize| rig.at(format!("heavy{index}"));
+    for index in 0..600 {
+        fs::write(path(&rig, index), "x").unwrap();
+        weigh_down(&fs::File::open(path(&rig, index)).unwrap()).unwrap();
+    }
+    rig.shell("epsfs snapshot create mnt kept").ok();
+    rig.remount("memory=80M");
+    let refusal = (0..600).find_map(|index| fs::File::create(path(&rig, index)).err());
+    assert_eq!(refusal.map(|it| it.kind()), Some(ErrorKind::StorageFull));
+    rig.remount("memory=80M");
+    rig.shell("epsfs snapshot delete mnt kept; rm mnt/heavy*; touch mnt/again").ok();
+}
+
+#[test]
+fn reserved_room_and_overwrites_are_written_at_the_limit_of_the_metadata() {
+    let mut rig = Rig::new("--nodes 4");
+    rig.mount("memory=80M");
+    rig.shell("fallocate -l 1M mnt/reserved; echo old > mnt/plain").ok();
+    fill(&rig, "heavy", weigh_down);
+    fill(&rig, "empty", |_| Ok(()));
+    let open = |name| fs::File::options().write(true).open(rig.at(name)).unwrap();
+    let (reserved, plain) = (open("reserved"), open("plain"));
+    for page in (0..256).map(|index| index * 37 % 256) {
+        reserved.write_all_at(&[7; 4096], page * 4096).unwrap();
+    }
+    plain.write_all_at(b"new\n", 0).unwrap();
+    reserved.sync_all().and(plain.sync_all()).unwrap();
+    drop((reserved, plain));
+    rig.remount("memory=80M");
+    assert!(fs::read(rig.at("reserved")).unwrap() == [7; MIB]);
+    assert_eq!(fs::read(rig.at("plain")).unwrap(), b"new\n");
+}
+
+#[test]
+fn a_volume_with_no_room_to_repair_it_is_read_and_written_and_says_what_it_needs() {
+    let mut rig = Rig::mounted("");
+    fs::write(rig.dir.join("data"), noise(1, 34 * MIB)).unwrap();
+    rig.shell("cp data mnt/old").ok();
+    rig.unmount();
+    rig.delete_nodes([3]);
+    rig.mount("memory=80M");
+    rig.shell("cmp -n 1000000 data mnt/old; echo new > mnt/new; sync mnt").ok();
+    for command in ["repair", "scrub"] {
+        rig.shell(&format!("epsfs {command} mnt")).fails(1, "it needs a budget of about");
+    }
+    let needed_mib = number(&rig.status()["memory"]["maintenance_needs_bytes"]) as usize / MIB;
+    let said = rig.shell("epsfs status mnt || true").ok().out();
+    assert!(said.contains(&format!("{needed_mib}.0 MiB")) && !said.contains("damaged"), "{said}");
+    rig.remount(&format!("memory={needed_mib}M"));
+    rig.shell("epsfs repair mnt; cmp data mnt/old").ok();
 }
 
 #[test]

@@ -108,6 +108,11 @@ fn families(status: &Status) -> Vec<(String, Vec<String>)> {
         memory.map(|it| it.metadata_bytes as f64),
     );
     m.single(
+        "memory_maintenance_needs_bytes",
+        "The memory that scrubs and repairs wait for, or 0.",
+        memory.map(|it| it.maintenance_needs_bytes as f64),
+    );
+    m.single(
         "memory_metadata_limit_bytes",
         "The metadata at which new files and writes are refused.",
         memory.map(|it| it.metadata_limit_bytes as f64),

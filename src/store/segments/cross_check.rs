@@ -101,8 +101,11 @@ impl CrossCheck {
             return Ok(None);
         }
         if !self.compared.contains_key(&key) {
-            if self.run_bytes.get(&key).is_none_or(|bytes| 2 * bytes < segment.shard_bytes())
-                && segments.is_quick_helper(&segment.pack, *position)
+            let is_little =
+                self.run_bytes.get(&key).is_none_or(|it| 2 * it < segment.shard_bytes());
+            // Without room for the whole segment, it is checked piece by piece.
+            let lacks_room = segment.verifying_bytes() > segments.memory.shares().maintenance_bytes;
+            if (lacks_room || is_little && segments.is_quick_helper(&segment.pack, *position))
                 && let Some((stored, decoded)) = segments.read_both_ways(piece, manner)?
                 && stored[..] == decoded[..]
             {

@@ -119,7 +119,11 @@ impl Core {
                 Some(Job::Defragment(window, pieces)) => Rewrite::of_window(window, pieces),
                 Some(Job::Shift(pack, moves)) => {
                     drop(turn);
-                    return Ok(self.shift(&pack, &moves)? || has_freed);
+                    return match self.shift(&pack, &moves) {
+                        // A writer who looks for room is only told that there is none.
+                        Err(Error::TooLittleMemory { .. }) if goal == Goal::Space => Ok(has_freed),
+                        shifted => Ok(shifted? || has_freed),
+                    };
                 }
                 Some(Job::Checkpoint) => {
                     drop((turn, shifting));

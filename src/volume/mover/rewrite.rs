@@ -106,7 +106,15 @@ impl Core {
         if !self.can_move(bytes + cost_of_growth(growth_bytes), rewrite.is_cleaning) {
             return Ok(false);
         }
-        self.copy(&batch, check)?;
+        match (self.copy(&batch, check), rewrite.victim) {
+            // Other packs may need less, and the caller may be a writer.
+            (Err(error @ Error::TooLittleMemory { .. }), Some(id)) if rewrite.is_cleaning => {
+                log::warn!("pack {:x} cannot be cleaned: {error}", id.0);
+                self.store.log().with_ledger(|ledger| ledger.set_stuck(id, true));
+                return Ok(true);
+            }
+            (copied, _) => copied?,
+        }
         if rewrite.pieces.is_empty() {
             rewrite.check = None;
             rewrite.window.into_iter().for_each(|window| self.tree.write().join_up(window));
