@@ -251,6 +251,12 @@ impl MemoryBudget {
         self.largest_job_bytes.fetch_max(job_bytes, Relaxed);
     }
 
+    /// Takes the largest job from `count`, unless a still larger one is noted meanwhile.
+    pub fn recount_largest_job(&self, count: impl FnOnce() -> usize) {
+        let before = self.largest_job_bytes.load(Relaxed);
+        let _ = self.largest_job_bytes.compare_exchange(before, count(), Relaxed, Relaxed);
+    }
+
     /// What `limit_bytes` has for the metadata and a job, if every other share gets its least.
     fn room_within(&self, limit_bytes: usize) -> usize {
         limit_bytes.saturating_sub(shares::least_bytes(limit_bytes, self.request_bytes, 0))

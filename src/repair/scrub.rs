@@ -33,6 +33,7 @@ impl Repairer {
     /// The wait is kept even where no scrub is scheduled, so that monitoring can tell its length.
     pub(super) fn scrub_when_due(&self) {
         let Some(_scrubbing) = self.scrubbing.try_lock() else { return };
+        self.store().segments().reweigh_jobs();
         let (now, interval) = (unix_seconds(), self.policy.scrub_every.unwrap_or(Duration::MAX));
         let mut notes = self.notes.lock();
         let has_changed = notes.schedule.tick(now, interval, self.volume.is_in_use());

@@ -249,6 +249,13 @@ fn a_volume_with_no_room_to_repair_it_is_read_and_written_and_says_what_it_needs
     assert!(said.contains(&format!("{needed_mib}.0 MiB")) && !said.contains("damaged"), "{said}");
     rig.remount(&format!("memory={needed_mib}M"));
     rig.shell("epsfs repair mnt; cmp data mnt/old").ok();
+
+    // The mover needs no whole segment, and the shortage ends with the last large pack.
+    rig.remount("memory=80M");
+    let story = "
+        truncate -s 1M mnt/old; epsfs convert mnt --code rs; cmp -n 1048576 data mnt/old
+        while epsfs status mnt | grep 'too little memory'; do sleep 0.2; done";
+    rig.shell(story).ok();
 }
 
 #[test]

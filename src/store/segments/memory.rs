@@ -61,10 +61,23 @@ impl Segments {
         self.cache.lock().len()
     }
 
+    /// The least memory with which a pack can be maintained.
+    fn job_bytes(&self, pack: &Pack) -> usize {
+        let in_buckets = !(self.members.buckets() & pack.stripe().nodes()).is_empty();
+        pack.refilling_bytes(1, in_buckets.into())
+    }
+
+    /// Ends a shortage of memory if the packs that caused it have gone.
+    pub fn reweigh_jobs(&self) {
+        if !self.memory.has_room_for_every_job() {
+            let largest = || self.all().iter().map(|pack| self.job_bytes(pack)).max().unwrap_or(0);
+            self.memory.recount_largest_job(largest);
+        }
+    }
+
     /// Has the budget keep room for maintaining a pack that has come into the table.
     pub(super) fn budget_for(&self, pack: &Pack) {
-        let in_buckets = !(self.members.buckets() & pack.stripe().nodes()).is_empty();
-        self.memory.note_pack(pack.shard_file_bytes(), pack.refilling_bytes(1, in_buckets.into()));
+        self.memory.note_pack(pack.shard_file_bytes(), self.job_bytes(pack));
         self.memory.note_record(RECORD_BYTES.0 + pack.info().segments() * RECORD_BYTES.1);
         self.weigh_table();
     }
