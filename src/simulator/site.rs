@@ -250,11 +250,9 @@ impl Site {
     fn choose(&self, name: &Path, access: Access, key: Key, question: Error) -> Result<Volume> {
         let impaired = self.impaired();
         let fewest = self.rosters().iter().map(|it| it.members.len()).min().unwrap();
-        let has_old_nodes = self
-            .state
-            .lock()
-            .rolled_back_among
-            .is_some_and(|then| 2 * impaired.len() >= then.min(fewest));
+        let has_late_root = self.world().bays.iter().any(|bay| bay.may_roll_back);
+        let among = self.state.lock().rolled_back_among.or(has_late_root.then_some(fewest));
+        let has_old_nodes = among.is_some_and(|then| 2 * impaired.len() >= then.min(fewest));
         // A power cut takes all the nodes away, some of them before their roots have been read.
         let lacks_too_many = impaired.len() > self.tolerance() || self.is_halted();
         if question.to_string().contains("only away") && lacks_too_many {

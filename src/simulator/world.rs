@@ -43,6 +43,8 @@ pub(super) struct Bay {
     pub is_remote: bool,
     pub is_bucket: bool,
     pub late: Vec<Late>,
+    /// Whether it was emptied with objects on their way. An old root may then be its only one.
+    pub may_roll_back: bool,
     /// The handle that has the lock.
     pub lock: Weak<()>,
     /// One for each directory or file that is open.
@@ -51,6 +53,7 @@ pub(super) struct Bay {
 
 impl Bay {
     pub fn replace(&mut self, media: Option<Media>) {
+        self.may_roll_back |= !self.late.is_empty();
         self.media = media;
         if !self.is_bucket {
             self.lock = Weak::new();
