@@ -110,7 +110,8 @@ fn a_lack_of_descriptors_is_no_disks_fault_and_acknowledges_nothing() {
         let volume = &repairer.volume;
         put_sealed(volume, 0, 40 * KIB);
         put(volume, 1, 40 * KIB).unwrap();
-        site.world().short_until = Instant::now() + Duration::from_secs(8);
+        // It must outlast the calls below, which may wait for their turn behind background work.
+        site.world().short_until = Instant::now() + Duration::from_secs(60);
         let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
         assert!(matches!(volume.read(id, 0, &mut [0]), Err(Error::Short(_))));
         assert!(matches!(volume.store().log().commit(Depth::Sealed), Err(Error::Short(_))));
