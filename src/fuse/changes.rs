@@ -159,14 +159,7 @@ impl Changes {
         open_flags: i32,
         make: impl FnOnce() -> Result<Attributes>,
     ) -> Result<(Attributes, Opened)> {
-        // This is how `cp` and `tar` make a copy, which is seldom read soon. Past the cache, its bytes
-        // are copied once less, and a write that begins inside a page is one request instead of two.
-        let is_copy =
-            open_flags & (libc::O_ACCMODE | libc::O_EXCL) == libc::O_WRONLY | libc::O_EXCL;
-        let mut handle = Handle::of(open_flags);
-        if is_copy && release::has_coherent_direct_writes() {
-            handle = handle.past_the_cache();
-        }
+        let handle = Handle::of(open_flags);
         let _unchanged = self.writers.admit();
         make().map(|made| (made, self.open(INodeNo(made.id.0), handle)))
     }
