@@ -380,8 +380,8 @@ impl Error {
             Self::NoSpace
             | Self::QuotaReached
             | Self::NoRoomToCreate
-            | Self::NoRoomToRestore { .. } => libc::ENOSPC,
-            Self::MetadataTooLarge => libc::ENOSPC,
+            | Self::NoRoomToRestore { .. }
+            | Self::MetadataTooLarge => libc::ENOSPC,
             Self::Stale => libc::ESTALE,
             Self::KeyNeeded => libc::ENOKEY,
             Self::ReadOnly

@@ -90,7 +90,6 @@ pub(crate) struct MemoryStatus {
     /// With this much metadata, changes that add more are refused.
     pub metadata_limit_bytes: u64,
     /// The memory with which the largest packs could be scrubbed, repaired and cleaned. 0 if they can be.
-    #[serde(default)]
     pub maintenance_needs_bytes: u64,
 }
 

@@ -19,6 +19,7 @@ const REQUEST_BUFFERS: usize = 32;
 const LEAST_LOG_BYTES: usize = 6 * MIB;
 const LEAST_DECODING_BYTES: usize = 3 * MIB;
 const LEAST_STREAMING_BYTES: usize = 8 * MIB;
+const LEAST_SHARES_BYTES: usize = LEAST_LOG_BYTES + LEAST_DECODING_BYTES + LEAST_STREAMING_BYTES;
 
 /// Decoding more runs at once gains nothing.
 pub(super) const MOST_DECODING_BYTES: usize = 24 << 20;
@@ -45,12 +46,7 @@ pub(super) fn fixed_bytes(request_bytes: usize) -> usize {
 
 /// What a budget must have besides the metadata.
 pub(super) fn least_bytes(limit_bytes: usize, request_bytes: usize, job_bytes: usize) -> usize {
-    fixed_bytes(request_bytes)
-        + limit_bytes / QUEUE_PARTS
-        + LEAST_LOG_BYTES
-        + LEAST_DECODING_BYTES
-        + LEAST_STREAMING_BYTES
-        + job_bytes
+    fixed_bytes(request_bytes) + limit_bytes / QUEUE_PARTS + LEAST_SHARES_BYTES + job_bytes
 }
 
 /// A round budget that has more than `room_bytes` for metadata, as has every larger one.
@@ -93,8 +89,7 @@ impl Shares {
         let working_bytes =
             limit_bytes.saturating_sub(fixed_bytes(request_bytes) + queue_bytes + metadata_bytes);
         // The least of every share is set aside first, so that they never come to more than there is.
-        let free_bytes = working_bytes
-            .saturating_sub(LEAST_LOG_BYTES + LEAST_DECODING_BYTES + LEAST_STREAMING_BYTES);
+        let free_bytes = working_bytes.saturating_sub(LEAST_SHARES_BYTES);
         let maintenance_bytes = (working_bytes / 3)
             .min(FULL_JOB_BYTES)
             .max(working_bytes / 4)
@@ -119,8 +114,7 @@ impl Shares {
 
     /// If all others make do with their least.
     pub(super) fn most_for_a_job_bytes(&self) -> usize {
-        self.working_bytes
-            .saturating_sub(LEAST_LOG_BYTES + LEAST_DECODING_BYTES + LEAST_STREAMING_BYTES)
+        self.working_bytes.saturating_sub(LEAST_SHARES_BYTES)
     }
 
     /// What the buffers of all shares may come to. The rest of their memory comes from the heap.

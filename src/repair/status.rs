@@ -157,6 +157,11 @@ impl Status {
         self.free_share() < 0.1
     }
 
+    /// The budget of the volume's daemon, if it is mounted.
+    pub fn daemon_memory(&self) -> Option<MemoryStatus> {
+        Some(self.memory).filter(|it| self.mount_point.is_some() && it.budget_bytes > 0)
+    }
+
     pub fn is_low_on_memory(&self) -> bool {
         self.memory.metadata_bytes > self.memory.metadata_limit_bytes / 10 * 9
     }

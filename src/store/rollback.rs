@@ -42,10 +42,15 @@ impl Store {
         let put_back: Nodes =
             joining.iter().filter(|found| is_put_back(found)).map(|it| it.node).collect();
         let others = self.members.readable() - put_back;
-        if self.segments.census().iter().any(|(kind, _)| kind.margin(others) < 0) {
+        if !self.is_whole_on(others) {
             let held = joining.extract_if(.., |found| put_back.contains(found.node));
             held.for_each(|found| self.members.hold_back(&found));
         }
+    }
+
+    /// Whether these nodes have enough of every pack to read it, as far as the table knows.
+    fn is_whole_on(&self, nodes: Nodes) -> bool {
+        self.segments.census().iter().all(|(kind, _)| kind.margin(nodes) >= 0)
     }
 
     /// False if the node's root cannot be read.
@@ -96,9 +101,7 @@ impl Store {
     /// Keeps the mounted state, which `node` must have, and gives up the others.
     pub fn choose_own_state(&self, node: NodeId, accepts_loss: bool) -> Result<()> {
         self.members.choose_own_state(node, |rivals| {
-            let readable = self.members.readable();
-            let has_losses =
-                self.segments.census().iter().any(|(kind, _)| kind.margin(readable) < 0);
+            let has_losses = !self.is_whole_on(self.members.readable());
             // On fewer nodes, no data that only the other state has can be read.
             let is_rival_readable = rivals.len() >= read_quorum(self.members.roster());
             !accepts_loss && (has_losses || is_rival_readable && self.lacks_packs(Nodes::EMPTY))

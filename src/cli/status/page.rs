@@ -132,9 +132,9 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
         field("", format!("{} is used only by {count}", text::size(status.snapshot_bytes)));
     }
     space::idle(status).into_iter().for_each(|line| field("", line));
-    if status.mount_point.is_some() && status.memory.budget_bytes > 0 {
+    if let Some(memory) = status.daemon_memory() {
         let MemoryStatus { budget_bytes, used_bytes, metadata_bytes, metadata_limit_bytes, .. } =
-            status.memory;
+            memory;
         let [budget, used, metadata, limit] =
             [budget_bytes, used_bytes, metadata_bytes, metadata_limit_bytes].map(text::size);
         field("memory", format!("{used} of {budget}; metadata {metadata} of {limit}"));

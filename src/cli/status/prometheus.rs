@@ -90,8 +90,7 @@ fn families(status: &Status) -> Vec<(String, Vec<String>)> {
     m.single("available_bytes", "What could still be written.", status.available_bytes as f64);
     m.single("snapshots", "How many there are.", status.snapshots as f64);
     m.single("snapshot_bytes", "What only snapshots use.", status.snapshot_bytes as f64);
-    let memory =
-        Some(status.memory).filter(|it| status.mount_point.is_some() && it.budget_bytes > 0);
+    let memory = status.daemon_memory();
     m.single(
         "memory_budget_bytes",
         "The most that the daemon may take now.",

@@ -21,6 +21,7 @@ use super::exchange::Exchange;
 use super::failure::{unanswered, unsupported};
 use super::listing::Page;
 use super::range::RangeAnswer;
+use super::refusal::header;
 use super::retries::RetryQuota;
 use super::trial::Trial;
 use crate::format::codec;
@@ -53,10 +54,6 @@ pub(super) struct Prefix {
 
 /// The buckets that have been seen to keep what is deleted. Each is logged once.
 static VERSIONED: Mutex<Vec<Url>> = Mutex::new(Vec::new());
-
-fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    headers.get(name)?.to_str().ok()
-}
 
 /// Stops at the first failure.
 fn side_by_side<T: Send>(

@@ -6,8 +6,8 @@
 
 use std::io::{self, ErrorKind, Read};
 
-use ureq::http::Method;
 use ureq::http::response::Parts;
+use ureq::http::{HeaderMap, Method};
 
 use super::account::Account;
 use super::failure::{Cost, Failure, PROXY_LOGIN, unanswered};
@@ -33,6 +33,10 @@ enum Cause {
     Credentials,
     ProxyLogin,
     Unknown,
+}
+
+pub(super) fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
 }
 
 fn first_word(text: &str) -> String {
@@ -128,7 +132,6 @@ pub(super) fn refusal(
     let _ = body.take(16 << 10).read_to_end(&mut bytes);
     let body = String::from_utf8_lossy(&bytes);
     let (status, code) = (head.status.as_u16(), first_word(element(&body, "Code")));
-    let header = |name| head.headers.get(name).and_then(|it| it.to_str().ok());
     // An answer without a code may be the proxy's own.
     let source = proxy.filter(|_| code.is_empty()).map(|it| format!("through the proxy in {it}"));
     let detail = format!("{status} {}", source.as_ref().unwrap_or(&code));
@@ -155,8 +158,9 @@ pub(super) fn refusal(
             "it refuses long uploads; let it, and any proxy in front of it, take bodies of 130 MB",
         ),
         Cause::WrongRegion => {
-            let region =
-                first_word(header("x-amz-bucket-region").unwrap_or(element(&body, "Region")));
+            let region = first_word(
+                header(&head.headers, "x-amz-bucket-region").unwrap_or(element(&body, "Region")),
+            );
             let to = if region.is_empty() { region } else { format!(", to {region}") };
             away(&format!(
                 "it does not take requests for this region; set AWS_REGION, or the profile's region{to}"
@@ -175,9 +179,9 @@ pub(super) fn refusal(
         Cause::Unknown => away("it refuses the request"),
     };
     let cost = match cause {
-        Cause::Busy | Cause::Internal => {
-            Cost::Passing { retry_after: header("retry-after").and_then(|it| it.parse().ok()) }
-        }
+        Cause::Busy | Cause::Internal => Cost::Passing {
+            retry_after: header(&head.headers, "retry-after").and_then(|it| it.parse().ok()),
+        },
         _ => Cost::Final,
     };
     Failure(error, cost)

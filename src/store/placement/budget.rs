@@ -4,6 +4,7 @@
 use super::capacity::{capacity, level};
 use super::figures::{Room, Share};
 use super::metadata::Metadata;
+use super::shape;
 use crate::code::{MAX_NODES, MAX_SUB_CHUNKS, RS_SUB_CHUNKS};
 use crate::format::journal;
 use crate::format::nodes::NodeId;
@@ -152,12 +153,12 @@ impl Budget {
 
     /// A full shard and its header, in the code that has the largest.
     pub fn shard_bytes(&self) -> u64 {
-        (self.width * MAX_SUB_CHUNKS + HEADER_BYTES) as u64
+        shape::shard_bytes(self.width) as u64
     }
 
     /// The same of a new segment.
     pub fn written_shard_bytes(&self) -> u64 {
-        (self.written_width * MAX_SUB_CHUNKS + HEADER_BYTES) as u64
+        shape::shard_bytes(self.written_width) as u64
     }
 
     /// A full pack's file.

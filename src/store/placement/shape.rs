@@ -12,6 +12,11 @@ pub(crate) const SHARDS_CHECKED_AT_ONCE: usize = 5;
 /// The segments whose parity can be on its way to the disks. A bucket keeps it until the pack ends.
 const SEGMENTS_UNDER_WAY: usize = 4;
 
+/// A shard with sub-chunks of this width and its header, in the code that has the largest.
+pub(super) fn shard_bytes(width: usize) -> usize {
+    width * MAX_SUB_CHUNKS + HEADER_BYTES
+}
+
 /// How many shards' memory it takes to compare all of a segment's. One is the code's scratch space.
 pub(crate) fn shards_to_verify(nodes: usize, parity: usize) -> usize {
     nodes + parity.min(SHARDS_CHECKED_AT_ONCE) + 1
@@ -40,7 +45,7 @@ impl Shape {
         (nodes, parity): (usize, usize),
         has_buckets: bool,
     ) -> Self {
-        let (data, shard_bytes) = (nodes - parity, |width| width * MAX_SUB_CHUNKS + HEADER_BYTES);
+        let data = nodes - parity;
         // Only full shards go past the kernel's cache. Others lie there too, until their pack is synced.
         let cached = |width| if width == FULL_WIDTH { 0 } else { nodes };
         // One segment is filled while another is written.

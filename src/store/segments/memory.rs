@@ -32,6 +32,10 @@ const WRITING_BESIDE_READERS_BYTES: u64 = 320 << 20;
 /// What a pack takes in the table, the ledger and the reference counts, and what each segment adds.
 const RECORD_BYTES: (usize, usize) = (768, 16);
 
+fn table_bytes(packs: usize, segments: usize) -> usize {
+    packs * RECORD_BYTES.0 + segments * RECORD_BYTES.1
+}
+
 impl Segment {
     /// The memory that it takes to read all of its shards and compare them.
     pub(super) fn verifying_bytes(&self) -> usize {
@@ -78,7 +82,7 @@ impl Segments {
     /// Has the budget keep room for maintaining a pack that has come into the table.
     pub(super) fn budget_for(&self, pack: &Pack) {
         self.memory.note_pack(pack.shard_file_bytes(), self.job_bytes(pack));
-        self.memory.note_record(RECORD_BYTES.0 + pack.info().segments() * RECORD_BYTES.1);
+        self.memory.note_record(table_bytes(1, pack.info().segments()));
         self.weigh_table();
     }
 
@@ -87,14 +91,14 @@ impl Segments {
         if self.memory.can_open(0) {
             self.recall(record, holders);
         } else {
-            self.memory.note_left_out(RECORD_BYTES.0 + record.info.segments() * RECORD_BYTES.1);
+            self.memory.note_left_out(table_bytes(1, record.info.segments()));
             self.budget_for(&Pack::new(record, NodeSet::EMPTY));
         }
     }
 
     pub fn weigh_table(&self) {
         let (packs, segments) = self.counts();
-        self.memory.set_table_bytes(packs * RECORD_BYTES.0 + segments as usize * RECORD_BYTES.1);
+        self.memory.set_table_bytes(table_bytes(packs, segments as usize));
     }
 
     /// Waits for room to hold all of a segment's shards.
