@@ -4,7 +4,7 @@
 use std::ffi::OsStr;
 use std::sync::Arc;
 
-use fuser::{FopenFlags, INodeNo, WriteFlags};
+use fuser::{INodeNo, WriteFlags};
 
 use super::announcer::Announcer;
 use super::cache::Cache;
@@ -13,12 +13,10 @@ use super::convert::id;
 use super::durability::Durability;
 use super::replies::Opened;
 use super::writers::{Handle, Writers};
-use super::{Parts, SharedFlags, release};
+use super::{Parts, SharedFlags};
 use crate::error::{Error, Result};
 use crate::tree::{FileKind, InodeFlags, InodeId, PORTAL_NAME, acl};
 use crate::volume::{Allocation, Attributes, New, Rename, Spot, Update, Volume, XattrMode};
-
-const CAPABILITIES: &[u8] = b"security.capability";
 
 /// A directory, and a name in it.
 pub(super) type Place<'a> = (INodeNo, &'a OsStr);
@@ -140,17 +138,15 @@ impl Changes {
         let _unchanged = self.admit(inode)?;
         // Nothing in a snapshot can be written.
         let flags = self.volume.core().tree.read().inode(id(inode))?.flags;
-        let only_appends = open_flags & (libc::O_APPEND | libc::O_TRUNC) == libc::O_APPEND;
+        // Only a refusal keeps a program from storing to a mapping of an append-only file.
+        // `FOPEN_DIRECT_IO` would forbid mappings, but it leaves stale pages for other readers.
+        let handle = Handle::of(open_flags);
+        let appends = open_flags & (libc::O_APPEND | libc::O_TRUNC) == libc::O_APPEND;
+        let only_appends = appends && !handle.maps();
         if flags.has_any(InodeFlags::IMMUTABLE) || flags.is_protected() && !only_appends {
             return Err(Error::NotPermitted);
         }
-        let handle = Handle::of(open_flags);
-        if !flags.is_protected() || !handle.maps() {
-            return Ok(self.open(inode, handle));
-        }
-        // Nothing else keeps a program from storing to a mapping of an append-only file.
-        let uncached = release::has_coherent_direct_writes().then(|| handle.past_the_cache());
-        Ok(self.open(inode, uncached.ok_or(Error::NotPermitted)?))
+        Ok(self.open(inode, handle))
     }
 
     /// Opens the file that `make` makes.
@@ -169,9 +165,7 @@ impl Changes {
         if handle.maps() {
             self.durability.expect_stores();
         }
-        let mut how = self.cache.flags_for_open(inode);
-        how.set(FopenFlags::FOPEN_DIRECT_IO, handle.bypasses_cache());
-        (handle.0, how)
+        (handle.0, self.cache.flags_for_open(inode))
     }
 
     pub fn update(
@@ -205,22 +199,17 @@ impl Changes {
         Ok(updated)
     }
 
-    /// The kernel follows a synchronous write with an `fsync`, unless the handle bypasses the cache.
+    /// The kernel follows a synchronous write with an `fsync`.
     pub fn write(
         &self,
         caller: Caller,
         inode: INodeNo,
-        handle: Handle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
     ) -> Result<()> {
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.clear_bits(inode, caller.bits_lost(&self.volume.attributes(id(inode))?))?;
-        }
-        // The kernel drops a file's capabilities only before a write through its cache.
-        if handle.bypasses_cache() && self.volume.xattr(id(inode), CAPABILITIES).is_ok() {
-            self.volume.remove_xattr(id(inode), CAPABILITIES)?;
         }
         let written = self.volume.write(id(inode), offset, data);
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
@@ -231,9 +220,6 @@ impl Changes {
             }
         }
         written?;
-        if handle.bypasses_cache() && (handle.syncs() || self.flags.read().sync) {
-            return self.volume.sync().inspect_err(|_| self.cache.drop_attributes(inode));
-        }
         self.durability.note_change(data.len())
     }
 

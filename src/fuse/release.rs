@@ -18,11 +18,6 @@ pub(super) fn awaits_write_back() -> bool {
     *RELEASE >= (6, 16)
 }
 
-/// Whether a write through a handle with `FOPEN_DIRECT_IO` leaves no stale page in the cache.
-pub(super) fn has_coherent_direct_writes() -> bool {
-    *RELEASE >= (6, 19)
-}
-
 #[cfg(test)]
 mod tests {
     #[test]

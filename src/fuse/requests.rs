@@ -392,17 +392,17 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         inode: INodeNo,
-        handle: FileHandle,
+        _: FileHandle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        open_flags: OpenFlags,
+        _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (caller, handle) = (Caller::of(request), Handle(handle).for_write(open_flags.0));
+        let caller = Caller::of(request);
         self.changes.pass_with(data, move |changes, data| {
-            let written = changes.write(caller, inode, handle, offset, data, flags);
+            let written = changes.write(caller, inode, offset, data, flags);
             answer!(reply, written, () => reply.written(data.len() as u32));
         });
         if data.len() <= SMALL_WRITE_BYTES {

@@ -25,7 +25,6 @@ impl Handle {
     const WRITES: u64 = 1;
     const SYNCS: u64 = 2;
     const MAPS: u64 = 4;
-    const BYPASSES_CACHE: u64 = 8;
 
     pub fn of(open_flags: i32) -> Self {
         // `O_SYNC` includes this bit.
@@ -35,20 +34,6 @@ impl Handle {
             libc::O_RDWR => Self::WRITES | Self::MAPS | syncs,
             _ => Self::WRITES | syncs,
         }))
-    }
-
-    /// The same for `FOPEN_DIRECT_IO`, under which the kernel allows no shared mapping.
-    pub fn past_the_cache(self) -> Self {
-        Self(FileHandle(self.0.0 & !Self::MAPS | Self::BYPASSES_CACHE))
-    }
-
-    /// The same for one write, among whose flags the kernel puts `RWF_SYNC` and `RWF_DSYNC` too.
-    pub fn for_write(self, open_flags: i32) -> Self {
-        Self(FileHandle(self.0.0 | Self::of(open_flags).0.0 & Self::SYNCS))
-    }
-
-    pub fn bypasses_cache(self) -> bool {
-        self.0.0 & Self::BYPASSES_CACHE != 0
     }
 
     pub fn writes(self) -> bool {

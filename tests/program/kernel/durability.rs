@@ -80,11 +80,11 @@ fn synchronous_writes_to_a_copy_that_is_being_made_survive_a_kill() {
 }
 
 #[test]
-#[ignore = "needs root, e2fsprogs and Linux 6.19"]
+#[ignore = "needs root and e2fsprogs"]
 fn a_synchronous_write_to_an_append_only_file_survives_a_kill() {
     let mut rig = small_volume("");
     rig.shell("touch mnt/log; chattr +a mnt/log; sync mnt/log").ok();
-    let mut file = open(&rig.at("log"), libc::O_APPEND | O_DSYNC);
+    let mut file = File::options().append(true).custom_flags(O_DSYNC).open(rig.at("log")).unwrap();
     file.write_all(b"kept").unwrap();
     rig.kill();
     drop(file);
@@ -154,19 +154,33 @@ fn an_asynchronous_direct_write_leaves_no_stale_pages() {
     }
 }
 
-#[test]
-fn readers_of_a_copy_that_is_being_made_find_no_stale_pages() {
-    let (rig, bytes) = (small_volume(""), noise(1, 300_000));
-    let mut copy = File::options().write(true).create_new(true).open(rig.at("copy")).unwrap();
-    let (mut follower, mut found) = (File::open(rig.at("copy")).unwrap(), Vec::new());
+fn assert_follower_reads_what_is_written(mut file: &File, path: &std::path::Path) {
+    let bytes = noise(1, 300_000);
+    let (mut follower, mut found) = (File::open(path).unwrap(), Vec::new());
     std::thread::scope(|threads| {
-        let writer = threads.spawn(|| bytes.chunks(333).for_each(|it| copy.write_all(it).unwrap()));
+        let writer = threads.spawn(|| bytes.chunks(333).for_each(|it| file.write_all(it).unwrap()));
         while !writer.is_finished() {
             follower.read_to_end(&mut found).unwrap();
         }
     });
     follower.read_to_end(&mut found).unwrap();
     assert!(found == bytes);
+}
+
+#[test]
+#[ignore = "needs root and e2fsprogs"]
+fn readers_of_an_append_only_file_find_no_stale_pages() {
+    let rig = small_volume("");
+    rig.shell("touch mnt/log; chattr +a mnt/log").ok();
+    let log = File::options().append(true).open(rig.at("log")).unwrap();
+    assert_follower_reads_what_is_written(&log, &rig.at("log"));
+}
+
+#[test]
+fn readers_of_a_copy_that_is_being_made_find_no_stale_pages() {
+    let rig = small_volume("");
+    let copy = File::options().write(true).create_new(true).open(rig.at("copy")).unwrap();
+    assert_follower_reads_what_is_written(&copy, &rig.at("copy"));
     copy.write_all_at(b"again", 5).unwrap();
     assert_eq!(fs::read(rig.at("copy")).unwrap()[5..10], *b"again");
 }

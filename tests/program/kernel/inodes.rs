@@ -171,7 +171,6 @@ fn an_append_only_file_only_grows() {
     rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::empty()).unwrap();
     assert_eq!(rustix::io::pwrite(&file, b"x", 0), Err(Errno::PERM));
     let mappable = File::options().read(true).append(true).open(rig.at("log"));
-    // SAFETY: the mapping is never used.
-    assert!(mappable.and_then(|file| unsafe { memmap2::MmapMut::map_mut(&file) }).is_err());
+    assert_eq!(mappable.unwrap_err().raw_os_error(), Some(libc::EPERM));
     assert_eq!(fs::read(rig.at("log")).unwrap(), b"one\ntwo\nthree\n");
 }
