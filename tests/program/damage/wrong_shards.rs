@@ -11,15 +11,20 @@ const LEN: usize = 3 * MIB;
 
 /// Holds `/file`, and behind it in the same pack `/other`.
 fn filled(init: &str, options: &str) -> Rig {
-    let mut rig = Rig::empty();
+    let (mut rig, file) = (Rig::empty(), noise(1, LEN));
     fs::write(rig.dir.join("key"), "sesame").unwrap();
-    rig.shell(&format!("epsfs init pool {init}")).ok();
-    rig.mount(&options.replace("key_file=", &format!("key_file={}/", rig.dir.display())));
-    fs::write(rig.at("file"), noise(1, LEN)).unwrap();
-    fs::write(rig.at("other"), noise(2, 1000)).unwrap();
-    rig.unmount();
-    assert_eq!(data_shards(&rig.node(0)).len(), 1);
-    rig
+    // A timed commit ends the pack if the machine holds the writer up. The volume is then made anew.
+    loop {
+        rig.shell(&format!("rm -rf pool; epsfs init pool {init}")).ok();
+        rig.mount(&options.replace("key_file=", &format!("key_file={}/", rig.dir.display())));
+        fs::write(rig.at("file"), &file).unwrap();
+        fs::write(rig.at("other"), noise(2, 1000)).unwrap();
+        rig.unmount();
+        match data_shards(&rig.node(0)).len() {
+            1 => return rig,
+            packs => assert!(packs > 1, "the files are in no pack"),
+        }
+    }
 }
 
 fn alter_data(rig: &Rig, node: usize) {
