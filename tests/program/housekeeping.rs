@@ -123,7 +123,7 @@ fn a_boot_with_an_early_clock_brings_no_scrub_and_a_late_clock_does() {
     let mount_at = |rig: &Rig, clock: &str, then: &str| {
         rig.shell(&format!(
             "FAKETIME_DONT_FAKE_MONOTONIC=1 NO_FAKE_STAT=1 faketime -m -f {clock} epsfs mount -f pool mnt 2>> log &
-             until mountpoint -q mnt && epsfs status mnt; do sleep 0.05; done; {then}; epsfs unmount mnt; wait"
+             until mountpoint -q mnt && epsfs status mnt; do kill -0 $!; sleep 0.05; done; {then}; epsfs unmount mnt; wait"
         ))
         .ok();
     };

@@ -60,7 +60,7 @@ fn another_hosts_mount_is_named_and_can_be_overridden() {
     let abroad =
         "hostname far-away; echo other > boot; mount --bind boot /proc/sys/kernel/random/boot_id";
     let stay =
-        "epsfs mount -f view other & until epsfs status other >/dev/null 2>&1; do sleep 0.05; done
+        "epsfs mount -f view other & until epsfs status other >/dev/null 2>&1; do kill -0 $!; sleep 0.05; done
                 echo theirs > other/file; sync other/file";
     let visit = |rig: &Rig, leave: &str| {
         fs::write(rig.dir.join("visit"), format!("{abroad}; {stay}; {leave}; wait")).unwrap();

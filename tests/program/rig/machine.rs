@@ -53,7 +53,11 @@ impl Rig {
     /// Like `shell_with_users`, in a mount namespace of its own, where /dev has the modes that udev
     /// would give it.
     pub fn shell_in_namespace(&self, script: &str) -> Ran {
-        fs::write(self.dir.join("script"), format!("{OWN_NAMESPACE}\n{USERS}\n{script}")).unwrap();
+        fs::write(
+            self.dir.join("script"),
+            format!("{}{OWN_NAMESPACE}\n{USERS}\n{script}", super::END_JOBS_ON_FAILURE),
+        )
+        .unwrap();
         self.shell("unshare -m bash -euxo pipefail script")
     }
 }

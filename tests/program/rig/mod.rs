@@ -19,6 +19,8 @@ pub use files::*;
 pub use s3::Server;
 
 pub const EPSFS: &str = env!("CARGO_BIN_EXE_epsfs");
+/// A background job that outlived a failed script would hold its output open until the deadline.
+const END_JOBS_ON_FAILURE: &str = "trap '[ $? = 0 ] || kill $(jobs -p) 2>/dev/null || :' EXIT; ";
 pub const CODES: [&str; 3] = ["emscr", "rs", "coupled"];
 pub const MIB: usize = 1 << 20;
 
@@ -319,7 +321,7 @@ impl Rig {
         let mut command = self.command("bash");
         Ran::of(
             command
-                .args(["-euo", "pipefail", "-c", script])
+                .args(["-euo", "pipefail", "-c", &format!("{END_JOBS_ON_FAILURE}{script}")])
                 .current_dir(&self.dir)
                 .env("PATH", path),
         )
