@@ -60,6 +60,11 @@ pub enum Error {
         }
     )]
     TooLittleMemory { needed_bytes: u64, is_given: bool },
+    #[error(
+        "the memory for this is held by reads and writes that the nodes have not finished; look for \
+         slow or absent nodes with `epsfs status`, and try again"
+    )]
+    MemoryHeld,
     #[error("these disks have too little room for a volume; free some, or choose others")]
     NoRoomToCreate,
 

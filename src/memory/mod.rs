@@ -157,6 +157,7 @@ pub(crate) struct MemoryBudget {
     largest_shard_bytes: AtomicUsize,
     /// The smallest job that has been refused, and that nobody has been told to try again.
     refused_job_bytes: AtomicUsize,
+    jobs_awaiting_way: AtomicUsize,
     writing_bytes: AtomicUsize,
     reading_bytes: Arc<AtomicUsize>,
     decoding: Arc<Lender>,
@@ -188,6 +189,7 @@ impl MemoryBudget {
             largest_job_bytes: 0.into(),
             largest_shard_bytes: 0.into(),
             refused_job_bytes: usize::MAX.into(),
+            jobs_awaiting_way: 0.into(),
             writing_bytes: 0.into(),
             reading_bytes: Arc::default(),
             decoding: Arc::default(),
@@ -405,23 +407,39 @@ impl MemoryBudget {
         if bytes <= shares.maintenance_bytes {
             return Ok(self.maintenance.lend(bytes, shares.maintenance_bytes));
         }
-        if bytes <= shares.most_for_a_job_bytes() {
-            // The lease makes the other shares smaller, but their users still hold what they had.
-            let (lease, began) =
-                (self.maintenance.lend(bytes, shares.maintenance_bytes), Instant::now());
-            while began.elapsed() < MAKING_WAY_TAKES {
-                let shares = self.shares();
-                if self.writing_bytes() + self.reading_bytes.load(Relaxed) <= shares.streaming_bytes
-                {
-                    pool::fit(&shares);
-                    pool::release_idle();
-                    return Ok(lease);
-                }
-                runtime::sleep(POLL);
+        let lent = if bytes <= shares.most_for_a_job_bytes() {
+            let lease = self.maintenance.lend(bytes, shares.maintenance_bytes);
+            self.await_way().map(|()| lease)
+        } else {
+            Err(self.too_little_for(self.metadata_bytes(), bytes))
+        };
+        lent.inspect_err(|_| _ = self.refused_job_bytes.fetch_min(bytes, Relaxed))
+    }
+
+    /// A large lease makes the other shares smaller, but their users still hold what they had.
+    fn await_way(&self) -> Result<()> {
+        let held_bytes = || self.writing_bytes() + self.reading_bytes.load(Relaxed);
+        let began = Instant::now();
+        self.jobs_awaiting_way.fetch_add(1, Relaxed);
+        let outcome = loop {
+            let shares = self.shares();
+            if held_bytes() <= shares.streaming_bytes {
+                pool::fit(&shares);
+                pool::release_idle();
+                break Ok(());
+            } else if began.elapsed() >= MAKING_WAY_TAKES {
+                break Err(Error::MemoryHeld);
             }
-        }
-        self.refused_job_bytes.fetch_min(bytes, Relaxed);
-        Err(self.too_little_for(self.metadata_bytes(), bytes))
+            runtime::sleep(POLL);
+        };
+        self.jobs_awaiting_way.fetch_sub(1, Relaxed);
+        outcome
+    }
+
+    /// Whether a job waits for the memory of readers and writers. Writers must then pause, their
+    /// packs be stored, and what has been read ahead be dropped.
+    pub fn must_make_way(&self) -> bool {
+        self.jobs_awaiting_way.load(Relaxed) > 0
     }
 
     /// The same for a job that takes its memory from the heap, and so cannot reuse idle buffers.
@@ -556,10 +574,12 @@ mod tests {
         runtime::simulate(0, || {
             let budget = budget(116).unwrap();
             budget.set_writing_bytes(40 * MIB);
-            assert!(budget.lend_for_heap(64 * MIB).is_err());
+            assert!(matches!(budget.lend_for_heap(64 * MIB), Err(Error::MemoryHeld)));
+            assert!(!budget.must_make_way());
             let writer = budget.clone();
             let finish = move || {
                 runtime::sleep(Duration::from_secs(1));
+                assert!(writer.must_make_way());
                 writer.set_writing_bytes(MIB);
             };
             let writer = runtime::spawn("writer", finish).unwrap();

@@ -102,7 +102,9 @@ impl Repairer {
         let pass = Pass { repairer: self, started: Instant::now(), rebuilder, tally };
         for pack in store.segments().flawed().iter().filter(|pack| pack.spread().is_disputed) {
             match store.segments().reopen_disputes(pack) {
-                Err(error @ Error::TooLittleMemory { .. }) => pass.postpone(pack, error),
+                Err(error @ (Error::TooLittleMemory { .. } | Error::MemoryHeld)) => {
+                    pass.postpone(pack, error)
+                }
                 reopened => reopened?,
             }
         }
@@ -209,7 +211,7 @@ impl Pass<'_> {
             !self.repairer.stop.is_raised()
         });
         self.pace(|| true);
-        if let Err(error @ Error::TooLittleMemory { .. }) = stored {
+        if let Err(error @ (Error::TooLittleMemory { .. } | Error::MemoryHeld)) = stored {
             return self.postpone(pack, error);
         }
         let stored = stored.unwrap_or_else(|error| {

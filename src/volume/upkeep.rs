@@ -109,7 +109,10 @@ impl Core {
 
     fn tick(&self) -> Result<()> {
         let store = &self.store;
-        if self.is_quiet() {
+        let must_make_way = store.memory().must_make_way();
+        if must_make_way {
+            store.segments().drop_cache();
+        } else if self.is_quiet() {
             store.segments().release_idle_memory();
         }
         store.segments().weigh_table();
@@ -132,7 +135,7 @@ impl Core {
         }
         let is_short = store.log().unstored().open_bytes < SHORT_PACK_BYTES;
         let patience = if is_short { self.presence.rest_after() } else { QUIET_AFTER };
-        if store.log().open_pack_age().is_some_and(|age| age >= patience) {
+        if store.log().open_pack_age().is_some_and(|age| age >= patience || must_make_way) {
             store.log().commit(Depth::Sealed)?;
         }
         store.log().rotate_if_due(if self.is_at_rest() { SHORT_JOURNAL_BYTES } else { usize::MAX })

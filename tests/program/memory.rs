@@ -108,6 +108,26 @@ fn the_passphrase_is_changed_in_128_mib_after_the_buffers_have_been_used() {
     rig.shell(&format!("{}{story}", group.prelude())).ok();
 }
 
+#[test]
+fn the_passphrase_is_changed_though_a_steady_writer_keeps_the_volume_from_resting() {
+    let rig = Rig::empty();
+    rig.shell(
+        "echo 'the first passphrase' > old; echo 'the second passphrase' > new
+         epsfs init pool --nodes 4 --encrypt --key-file old; epsfs mount pool mnt -o key_file=old
+         head -c 34M /dev/zero > mnt/a; epsfs unmount mnt; epsfs mount pool mnt -o key_file=old,memory=104M
+         while [ ! -e done ] && date >> mnt/clock; do sleep 0.02; done &
+         until [ -s mnt/clock ]; do kill -0 $!; done; cat mnt/a > /dev/null
+         epsfs passphrase mnt --key-file old --new-key-file new
+         touch done; wait $!; epsfs unmount mnt",
+    )
+    .ok();
+}
+
+#[test]
+fn a_script_that_fails_ends_its_background_jobs() {
+    Rig::empty().shell("while sleep 0.1; do :; done & exit 3").exits(3);
+}
+
 /// A file of 2,048 extents, whose copies take memory and no space.
 fn make_scattered(path: &Path) {
     let file = fs::File::options().read(true).write(true).create_new(true).open(path).unwrap();

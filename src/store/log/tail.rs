@@ -276,7 +276,8 @@ impl Tail {
             let next_bytes = if has_room { 0 } else { placement.segment_bytes() as usize };
             self.memory_bytes() + next_bytes > placement.held_limit_bytes()
         };
-        ended().count() >= MAX_ENDED
+        most_bytes == 0
+            || ended().count() >= MAX_ENDED
             || self.packs.iter().map(Unsealed::unwritten).sum::<usize>() >= MAX_UNWRITTEN
             || ended().max().is_some_and(|bytes| is_too_much(bytes) || outgrows_its_share())
     }

@@ -134,8 +134,12 @@ impl Segments {
         }
     }
 
-    /// How much those packs may take before writers must wait for one that has ended.
+    /// How much those packs may take before writers must wait for one that has ended. With
+    /// 0, they wait in any case.
     pub fn left_for_writers(&self) -> u64 {
+        if self.memory.must_make_way() {
+            return 0;
+        }
         if self.has_readers.load(Relaxed) { WRITING_BESIDE_READERS_BYTES } else { u64::MAX }
     }
 }

@@ -121,7 +121,11 @@ impl Core {
                     drop(turn);
                     return match self.shift(&pack, &moves) {
                         // A writer who looks for room is only told that there is none.
-                        Err(Error::TooLittleMemory { .. }) if goal == Goal::Space => Ok(has_freed),
+                        Err(Error::TooLittleMemory { .. } | Error::MemoryHeld)
+                            if goal == Goal::Space =>
+                        {
+                            Ok(has_freed)
+                        }
                         shifted => Ok(shifted? || has_freed),
                     };
                 }

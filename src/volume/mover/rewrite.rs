@@ -108,7 +108,9 @@ impl Core {
         }
         match (self.copy(&batch, check), rewrite.victim) {
             // Other packs may need less, and the caller may be a writer.
-            (Err(error @ Error::TooLittleMemory { .. }), Some(id)) if rewrite.is_cleaning => {
+            (Err(error @ (Error::TooLittleMemory { .. } | Error::MemoryHeld)), Some(id))
+                if rewrite.is_cleaning =>
+            {
                 log::warn!("pack {:x} cannot be cleaned: {error}", id.0);
                 self.store.log().with_ledger(|ledger| ledger.set_stuck(id, true));
                 return Ok(true);
