@@ -86,6 +86,12 @@ pub(crate) fn wrapped_len(magic: &Magic, bytes: &[u8]) -> Option<usize> {
     (u32::from_le_bytes(*len) as usize).checked_add(ENVELOPE_HEAD_BYTES + size_of::<Digest>())
 }
 
+/// Whether `bytes` end before the envelope that they begin, of whatever kind that is.
+pub(crate) fn is_cut_short(bytes: &[u8]) -> bool {
+    let whole = bytes.first_chunk().and_then(|magic| wrapped_len(magic, bytes));
+    whole.is_none_or(|len| len > bytes.len())
+}
+
 /// The version and payload of the envelope at the front of `bytes`.
 pub(crate) fn unwrap<'a>(magic: &Magic, bytes: &'a [u8]) -> Result<(u32, &'a [u8]), Malformed> {
     let whole = wrapped_len(magic, bytes).and_then(|len| bytes.get(..len));

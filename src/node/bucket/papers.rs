@@ -103,11 +103,19 @@ impl Papers {
         Ok(Listing(found))
     }
 
+    /// The newest that is not cut short. A server that shows uploads while they arrive may be left
+    /// with a part of one on every node. That was never acknowledged, so the one before is still there.
     fn get(&self, listing: &Listing, paper: Paper) -> io::Result<Vec<u8>> {
-        let (meta, len) = listing.newest(paper).ok_or(ErrorKind::NotFound)?;
-        let mut bytes = vec![0; (*len).min(VALUE_LIMIT_BYTES as u64) as usize];
-        self.objects.read(vec![(&meta.key(), 0, &mut bytes)], &|_| {})?;
-        Ok(bytes)
+        let mut torn = None;
+        for (meta, len) in listing.0.iter().rev().filter(|(meta, _)| paper.is(meta)) {
+            let mut bytes = vec![0; (*len).min(VALUE_LIMIT_BYTES as u64) as usize];
+            self.objects.read(vec![(&meta.key(), 0, &mut bytes)], &|_| {})?;
+            if !codec::is_cut_short(&bytes) {
+                return Ok(bytes);
+            }
+            torn.get_or_insert(bytes);
+        }
+        torn.ok_or(ErrorKind::NotFound.into())
     }
 
     /// The inner errors are of the one object.

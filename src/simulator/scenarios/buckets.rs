@@ -140,3 +140,43 @@ fn a_root_that_is_under_way_outlasts_its_own_writers_new_term() {
         },
     );
 }
+
+#[test]
+fn uploads_that_a_servers_crash_has_torn_on_every_node_cost_nothing_that_was_synced() {
+    stage_on(
+        (4, 1),
+        |world| world.bays.iter_mut().for_each(|bay| bay.is_bucket = true),
+        |site| {
+            let repairer = open(site);
+            put_sealed(&repairer.volume, 0, KIB);
+            put(&repairer.volume, 1, KIB).unwrap();
+            repairer.volume.sync().unwrap();
+            let synced = [0, 1, 2, 3].map(|bay| on_media(site, bay, |media| media.clone()));
+            put_sealed(&repairer.volume, 2, KIB);
+            let mut later = [0, 1, 2, 3].map(|bay| vec![on_media(site, bay, |it| it.clone())]);
+            let mut pause = repairer.volume.store().log().pause();
+            pause.rotate().unwrap();
+            pause.inform(repairer.volume.store().members().online()).unwrap();
+            drop(pause);
+            cut_power(site, repairer);
+            // Each pack, frame, root and label since the sync is there in part.
+            for (bay, mut torn) in synced.into_iter().enumerate() {
+                later[bay].push(on_media(site, bay, |media| media.clone()));
+                for media in &later[bay] {
+                    for key in media.names.keys() {
+                        if let (None, Some(whole)) = (bytes(&torn, key), bytes(media, key)) {
+                            store(&mut torn, key, whole[..whole.len() * bay / 4].to_vec());
+                        }
+                    }
+                }
+                on_media(site, bay, |media| *media = torn);
+                assert!(names(site, bay, "-root-").len() > 1);
+            }
+            let repairer = open(site);
+            (0..2).for_each(|name| check(&repairer.volume, name, KIB));
+            repairer.repair().unwrap();
+            assert_eq!(repairer.status().state, State::Healthy);
+            repairer.close().unwrap();
+        },
+    );
+}
