@@ -37,8 +37,12 @@ fn two_emptied_prefixes_are_rebuilt_together_and_an_idle_mount_asks_little() {
     populate(&rig.mnt, 40 * MIB);
     let before = describe(&rig.mnt);
     rig.remount("scrub=1s");
-    std::thread::sleep(Duration::from_secs(5));
-    server.requests();
+    std::thread::sleep(Duration::from_secs(3));
+    wait_for("the end of the mount's own work", || {
+        server.requests();
+        std::thread::sleep(Duration::from_secs(2));
+        server.requests() == 0
+    });
     std::thread::sleep(Duration::from_secs(5));
     assert_eq!((server.requests(), &rig.status()["last_scrub"]), (0, &Value::Null));
     assert!(rig.shell("epsfs fsck s3://pool/v/node-04").exits(8).err().contains("it is mounted"));

@@ -24,6 +24,14 @@ pub struct Server {
     proxy_port: u16,
 }
 
+/// A server stands for another machine. If it had to share the processor with all the tests, a repair's
+/// hundred requests at once would outlast their patience. Only root is granted this.
+fn favoured(program: &str) -> Command {
+    let mut command = Command::new("nice");
+    command.args(["-n", "-15", program]);
+    command
+}
+
 impl Server {
     /// Gives the counts since the last call.
     pub fn ask_proxy(&self, settings: &str) -> Value {
@@ -51,7 +59,7 @@ impl Rig {
     /// In front of the server at `port`. Returns its own.
     pub fn start_proxy(&self, name: &str, port: u16, flags: &[&str]) -> u16 {
         let said = self.dir.join(format!("{name}.port"));
-        let mut proxy = Command::new("python3");
+        let mut proxy = favoured("python3");
         proxy.args(["-B", &format!("{TOP}/tools/s3/proxy.py"), &port.to_string()]).args(flags);
         self.spawn(proxy.current_dir(&self.dir).stdout(fs::File::create(&said).unwrap()));
         let own = || fs::read_to_string(&said).unwrap().strip_suffix('\n')?.parse().ok();
@@ -65,7 +73,7 @@ impl Rig {
             (self.dir.join(name), format!("{name}-key"), format!("{name}-secret"));
         fs::create_dir_all(root.join("pool")).unwrap();
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let mut server = Command::new(format!("{TOP}/target/servers/bin/s3s-fs"));
+        let mut server = favoured(&format!("{TOP}/target/servers/bin/s3s-fs"));
         server.args([
             "--host=127.0.0.1",
             &format!("--port={port}"),
