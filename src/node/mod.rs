@@ -2,7 +2,7 @@
 //! buckets that tests can make fail.
 
 mod actor;
-mod bucket;
+pub(crate) mod bucket;
 pub(crate) mod buffer;
 mod copies;
 pub(crate) mod descriptors;

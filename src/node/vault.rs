@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::bucket::Ballast;
 use super::buffer::Bytes;
 use super::disk::{File, Owner, Pattern, Space, Stamp};
 use super::holder::{Holder, Life};
@@ -80,6 +81,11 @@ pub(crate) trait Vault: Send + Sync {
 
     fn allocate_ballast(&self, _bytes: u64) -> io::Result<()> {
         Ok(())
+    }
+
+    /// What a bucket keeps of its server's quota.
+    fn bucket_ballast(&self) -> Option<&Ballast> {
+        None
     }
 
     fn glance(&self) -> Glance;

@@ -42,6 +42,7 @@ fn remove_unnamed(vault: &dyn Vault, pulse: &Pulse, roots: &[Root]) -> std::io::
 impl Store {
     /// Gives each node that has room for it the ballast that it lacks.
     pub fn keep_ballast(&self) {
+        self.resize_bucket_ballast(false);
         let online = self.members.online();
         let needing_headroom =
             online.filter(|id| self.members.node(id).condition().space.needs_headroom);

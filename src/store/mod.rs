@@ -43,6 +43,7 @@ pub(crate) mod members;
 mod open;
 mod passphrase;
 pub(crate) mod placement;
+mod quota;
 mod replay;
 mod reshape;
 mod rollback;

@@ -162,6 +162,7 @@ impl Core {
     pub(super) fn admit(&self, demand: &Demand) -> Result<()> {
         if demand.purpose == Purpose::Add {
             self.store.log().throttle()?;
+            self.check_quota()?;
             self.help_the_mover(demand.data_bytes)?;
         }
         let room = self.store.room();
@@ -176,6 +177,18 @@ impl Core {
             return Ok(());
         }
         self.make_room(|room| demand.fits(room))
+    }
+
+    /// At a server's quota, nothing is added until the buckets have their ballast back.
+    fn check_quota(&self) -> Result<()> {
+        let store = &self.store;
+        if store.is_at_quota() {
+            self.delete_dead_packs(|| false)?;
+        }
+        while (store.is_at_quota() || store.has_journal_outgrown_ballast())
+            && store.resize_bucket_ballast(true)
+        {}
+        if store.is_at_quota() { Err(self.no_space()) } else { Ok(()) }
     }
 
     /// Adds `bytes` to what the mover may use, if so much can be won.

@@ -46,7 +46,7 @@ impl Core {
     }
 
     /// Deletes dead packs until `fits` holds or none is left.
-    fn delete_dead_packs(&self, fits: impl Fn() -> bool) -> Result<()> {
+    pub(super) fn delete_dead_packs(&self, fits: impl Fn() -> bool) -> Result<()> {
         if self.has_dead_packs() {
             self.store.log().commit(Depth::All)?;
         }

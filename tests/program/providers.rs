@@ -21,6 +21,7 @@ fn a_server_that_fails_its_trial_is_given_no_node() {
         ("no_ranges", "a trial failed at reading a range"),
         ("no_tokens", "it needs ListObjectsV2"),
         ("refuse_long", "it refuses long uploads"),
+        ("keeps_versions", "add a lifecycle rule that expires noncurrent versions"),
         ("refuse_deletions", "a trial failed at deleting an object"),
     ] {
         server.ask_proxy(&format!("{fault}=1"));
@@ -36,10 +37,54 @@ fn a_server_that_fails_its_trial_is_given_no_node() {
     assert!(status["state"] == "healthy" && !status.to_string().contains("s3:"), "{status}");
 
     // What a trial could not delete is in nobody's way, and is cleared.
-    server.ask_proxy("keeps_versions=1");
+    server.ask_proxy("keeps_versions=1&expires_versions=1");
     let warnings = rig.shell("epsfs init s3://pool/v --nodes 3").ok().err();
-    assert_eq!(warnings.matches("keeps what is deleted").count(), 1, "{warnings}");
+    assert!(!warnings.contains("keeps what is deleted"), "{warnings}");
     assert!(!format!("{:?}", walk(&server.bucket.join("v"))).contains("holder"));
+
+    // A volume that is there goes on working without the rule.
+    server.ask_proxy("expires_versions=0");
+    let warnings = rig.shell("epsfs repair s3://pool/v").ok().err();
+    assert_eq!(warnings.matches("keeps what is deleted").count(), 1, "{warnings}");
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
+    // The last file's bytes fit in the ballast, or are given up by the unmount.
+    for (lets_pass, file_bytes) in [(0, 300 << 10), (1, 300 << 10), (0, 5 * MIB)] {
+        println!("files of {file_bytes} bytes, lets_pass={lets_pass}");
+        let (mut rig, server) = in_bucket("--nodes 3");
+        let ballast = || {
+            let meta = |node| walk(&server.bucket.join(format!("v/node-0{node}/meta")));
+            (0..3).flat_map(meta).filter(|it| it.to_string_lossy().contains("ballast")).count()
+        };
+        assert_eq!(ballast(), 0);
+        server.ask_proxy(&format!("quota={}&lets_pass={lets_pass}", 24 * MIB));
+        rig.mount("");
+        wait_for("the ballast", || ballast() == 15);
+        write_synced(&rig.at("large"), &noise(0, 10 * MIB)).unwrap();
+        let data = noise(1, file_bytes);
+        write_synced(&rig.at("kept"), &data[..1000]).unwrap();
+        let write = |rig: &Rig, name: usize| write_synced(&rig.at(name.to_string()), &data);
+        let refusal = (0..99).find_map(|name| write(&rig, name).err()).unwrap();
+        assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
+        if file_bytes < MIB {
+            rig.shell("rm mnt/0; sync mnt").ok();
+            rig.remount("");
+        } else {
+            rig.shell("epsfs unmount mnt").exits(1);
+            rig.reap(rig.pid());
+            rig.mount("");
+        }
+        rig.shell("rm mnt/large; sync mnt").ok();
+        wait_for("the room", || write(&rig, 100).is_ok());
+        wait_for("the ballast", || ballast() >= 15);
+        rig.remount("");
+        assert!(fs::read(rig.at("100")).unwrap() == data);
+        assert!(fs::read(rig.at("kept")).unwrap() == data[..1000]);
+        rig.await_state("healthy");
+    }
 }
 
 #[test]

@@ -5,8 +5,9 @@ It counts requests and bytes, can stand for a slow link, and can drop, delay, re
 changes the settings too. Those in `REFUSALS` make it refuse some requests, and `odd_listings`
 breaks every other listing off and begins the rest with an empty page. Those in `QUIRKS` make the
 server look like one of another make, and `no_lengths` takes the length out of the answer to a
-`HEAD`. As a forward proxy, it sends every host's requests to
-that same server.
+`HEAD`. `expires_versions` gives the bucket a lifecycle rule. `quota` refuses an upload that would
+take the stored bytes past it, or with `lets_pass` all uploads once they are past it. As a forward
+proxy, it sends every host's requests to that same server.
 """
 
 import argparse
@@ -67,6 +68,11 @@ EMPTY_PAGE = (
     b"<IsTruncated>true</IsTruncated>"
     b"<NextContinuationToken>.</NextContinuationToken></ListBucketResult>"
 )
+LIFECYCLE = (
+    b"<LifecycleConfiguration><Rule><Status>Enabled</Status><Filter/><NoncurrentVersionExpiration>"
+    b"<NoncurrentDays>30</NoncurrentDays></NoncurrentVersionExpiration></Rule>"
+    b"</LifecycleConfiguration>"
+)
 
 Connection = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
@@ -98,6 +104,7 @@ class Proxy:
     rng: random.Random
     settings: dict[str, float] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
+    stored: dict[bytes, int] = field(default_factory=dict)
     busy_until: dict[str, float] = field(default_factory=dict)
     idle: list[Connection] = field(default_factory=list)
     tasks: set[asyncio.Task[None]] = field(default_factory=set)
@@ -154,12 +161,27 @@ class Proxy:
             if self.settings.get(setting) and re.match(pattern, head):
                 body = f"<Error><Code>{code}</Code></Error>".encode()
                 return answer(status, b"" if head.startswith(b"HEAD") else body)
+        if self.settings.get("expires_versions") and re.match(rb"GET /\w+/\?\S*lifecycle", head):
+            return answer("200 OK", LIFECYCLE)
         if self.settings.get("odd_listings") and b"delimiter=" in head:
             if self.counts["LIST"] % 2:
                 return answer("200 OK", EMPTY_PAGE[:30])
             if b"continuation-token=" not in head:
                 return answer("200 OK", EMPTY_PAGE)
         return None
+
+    def fits_quota(self, head: bytes) -> bool:
+        """Counts what the request stores or deletes, if it may go ahead."""
+        method, path = head.split(b"?")[0].split(b" ")[:2]
+        if method == b"DELETE":
+            self.stored.pop(path, None)
+        elif method == b"PUT":
+            if quota := self.settings.get("quota"):
+                added = 0 if self.settings.get("lets_pass") else length(head)
+                if sum(self.stored.values()) + added > quota:
+                    return False
+            self.stored[path] = length(head)
+        return True
 
     async def spoil(self, request: bytes) -> tuple[bytes, bool]:
         """Returns what the client gets, and whether its connection goes on."""
@@ -207,6 +229,9 @@ class Proxy:
             parts.append(await reader.readexactly(min(left, STEP_BYTES)))
             await self.cross("up", len(parts[-1]))
         await asyncio.sleep(self.settings.get("rtt_s", 0))
+        if not self.fits_quota(parts[0]):
+            writer.write(answer("403 Forbidden", b"<Error><Code>QuotaExceeded</Code></Error>"))
+            return True
         reply, goes_on = await self.spoil(b"".join(parts))
         for start in range(0, len(reply), STEP_BYTES):
             part = reply[start : start + STEP_BYTES]

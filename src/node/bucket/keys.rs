@@ -9,6 +9,7 @@ use crate::node::files::PACK_DIR;
 use crate::node::holder::Holder;
 
 pub(super) const META: &str = "meta/";
+pub(super) const BALLAST: &str = "meta/ballast-";
 pub(super) const JOURNALS: &str = "journal/";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -55,6 +56,18 @@ pub(super) fn visitor(holder: &Holder) -> String {
     Meta { term: 0, kind: Kind::Holder(holder.clone()) }.key()
 }
 
+pub(super) fn is_visitor(key: &str) -> bool {
+    Meta::parse(key).is_some_and(|meta| meta.term == 0 && matches!(meta.kind, Kind::Holder(_)))
+}
+
+pub(super) fn ballast(piece: usize) -> String {
+    format!("{BALLAST}{piece:016x}")
+}
+
+pub(super) fn parse_ballast(key: &str) -> Option<usize> {
+    number(key.strip_prefix(BALLAST)?)?.try_into().ok()
+}
+
 pub(super) fn packs() -> String {
     format!("{PACK_DIR}/")
 }
@@ -92,6 +105,7 @@ pub(super) fn is_foreign(key: &str, len: u64) -> bool {
     let is_folder = len == 0 && ["", META, JOURNALS, &packs()].contains(&key);
     !is_folder
         && Meta::parse(key).is_none()
+        && parse_ballast(key).is_none()
         && parse_pack(key).is_none()
         && parse_frame(key).is_none()
 }

@@ -1,5 +1,6 @@
 //! A node that is a prefix in a bucket. It needs no conditional writes, and no renaming.
 
+mod ballast;
 mod journal;
 mod keys;
 mod late_deletes;
@@ -29,6 +30,7 @@ use crate::format::label::UNLIMITED_BYTES;
 use crate::format::pack::PackName;
 use crate::format::root::Rank;
 use crate::runtime::Instant;
+pub(crate) use ballast::Ballast;
 use journal::Journal;
 use late_deletes::LateDeletes;
 pub(super) use pack::Object;
@@ -53,7 +55,9 @@ pub(super) fn unlimited_space(objects: &dyn Objects) -> Space {
 }
 
 pub(crate) struct Bucket {
+    /// Reached through the ballast.
     objects: Arc<dyn Objects>,
+    ballast: Arc<Ballast>,
     papers: Papers,
     listed_at: Mutex<Instant>,
     late_deletes: Mutex<LateDeletes>,
@@ -61,9 +65,11 @@ pub(crate) struct Bucket {
 
 impl Bucket {
     pub fn new(objects: Arc<dyn Objects>) -> Arc<Self> {
+        let ballast = Ballast::new(objects);
         Arc::new(Self {
-            papers: Papers::new(objects.clone()),
-            objects,
+            papers: Papers::new(ballast.clone()),
+            objects: ballast.clone(),
+            ballast,
             listed_at: Instant::now().into(),
             late_deletes: Mutex::default(),
         })
@@ -107,6 +113,10 @@ impl Vault for Bucket {
         self.objects.directory().map_or(Ok(unlimited_space(&*self.objects)), |dir| dir.space())
     }
 
+    fn bucket_ballast(&self) -> Option<&Ballast> {
+        Some(&self.ballast)
+    }
+
     fn glance(&self) -> Glance {
         let is_due = self.listed_at.lock().elapsed() > LIST_EVERY;
         let is_disturbed = Some(is_due || self.late_deletes.lock().is_listing_due(Instant::now()));
@@ -143,6 +153,7 @@ impl Vault for Bucket {
     }
 
     fn seize(&self, own: &Holder, writes: bool) -> io::Result<Seized> {
+        self.ballast.forget();
         self.papers.seize(&own.through(self), writes)
     }
 
@@ -188,7 +199,7 @@ impl Vault for Bucket {
     }
 
     fn remove_root(&self) -> io::Result<()> {
-        self.papers.remove(Paper::Root)
+        self.papers.remove(Paper::Root).and_then(|()| self.ballast.delete_all())
     }
 
     fn remove_label(&self) -> io::Result<()> {
@@ -223,6 +234,9 @@ impl Vault for Bucket {
         self.papers.check_held()?;
         let removed = self.objects.remove(&Vec::from_iter(names.iter().copied().map(pack_path)));
         self.late_deletes.lock().note_deleted(names, Instant::now());
+        if names.iter().any(|name| !name.pack.is_metadata()) {
+            self.ballast.note_freed();
+        }
         removed
     }
 

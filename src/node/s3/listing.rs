@@ -20,11 +20,14 @@ pub(super) struct Page {
     pub next: Option<String>,
 }
 
-fn children<'a>(parent: Node<'a, 'a>, name: &'a str) -> impl Iterator<Item = Node<'a, 'a>> {
+pub(super) fn children<'a>(
+    parent: Node<'a, 'a>,
+    name: &'a str,
+) -> impl Iterator<Item = Node<'a, 'a>> {
     parent.children().filter(move |child| child.tag_name().name() == name)
 }
 
-fn text<'a>(parent: Node<'a, 'a>, name: &'a str) -> Option<&'a str> {
+pub(super) fn text<'a>(parent: Node<'a, 'a>, name: &'a str) -> Option<&'a str> {
     children(parent, name).next()?.text()
 }
 

@@ -7,6 +7,7 @@ mod exchange;
 mod failure;
 mod forwarding;
 mod keys;
+mod lifecycle;
 mod listing;
 mod prefix;
 mod profile;

@@ -1,10 +1,11 @@
 //! The calls on objects, as S3's requests.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io::{self, ErrorKind, Read};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once};
 use std::time::{Duration, SystemTime};
 
@@ -19,6 +20,7 @@ use super::account::Account;
 use super::address::Address;
 use super::exchange::Exchange;
 use super::failure::{unanswered, unsupported};
+use super::lifecycle::expires_old_versions;
 use super::listing::Page;
 use super::range::RangeAnswer;
 use super::refusal::header;
@@ -49,11 +51,13 @@ pub(super) struct Prefix {
     lock: Mutex<Option<UnixDatagram>>,
     /// Of a deletion, which is logged once.
     refusal: Once,
+    /// Whether a deletion has left an old version.
+    keeps_versions: AtomicBool,
     read_retries: RetryQuota,
 }
 
-/// The buckets that have been seen to keep what is deleted. Each is logged once.
-static VERSIONED: Mutex<Vec<Url>> = Mutex::new(Vec::new());
+/// The buckets that have been seen to keep what is deleted. Each one's rules are read once.
+static VERSIONED: Mutex<BTreeSet<Url>> = Mutex::new(BTreeSet::new());
 
 /// Stops at the first failure.
 fn side_by_side<T: Send>(
@@ -86,6 +90,7 @@ impl Prefix {
             identity,
             lock: Mutex::default(),
             refusal: Once::new(),
+            keeps_versions: false.into(),
             read_retries: RetryQuota::default(),
         })
     }
@@ -177,19 +182,65 @@ impl Prefix {
         })
     }
 
-    /// Looks at the answer to a deletion. Backblaze's buckets keep all versions unless told not to.
-    fn note_versioning(&self, headers: &HeaderMap) {
-        let mut known = VERSIONED.lock();
-        if header(headers, "x-amz-delete-marker") == Some("true")
-            && !known.contains(self.bucket.base_url())
-        {
-            known.push(self.bucket.base_url().clone());
-            log::warn!(
-                "warning: the bucket {} keeps what is deleted as old versions; unless a lifecycle \
-                 rule expires those, deleting frees no space",
-                self.bucket.name()
-            );
+    /// Fails if a deletion has left an old version, and no rule is known to expire that. Backblaze's
+    /// buckets keep all versions unless told not to. They may be an owner's defence against ransomware,
+    /// so they are never deleted from here.
+    pub fn check_versions_expire(&self) -> io::Result<()> {
+        if !self.keeps_versions.load(Relaxed) {
+            return Ok(());
         }
+        let sign = |keys: &Credentials| {
+            let mut get = self.bucket.get_object(Some(keys), "");
+            get.query_mut().insert("lifecycle", "");
+            get.sign(SIGNED_FOR)
+        };
+        let expire = self.ask((Method::GET, &Heartbeat::current()), &sign, |_, _, body| {
+            let mut rules = String::new();
+            body.take(LONGEST_PAGE_BYTES).read_to_string(&mut rules)?;
+            Ok(expires_old_versions(&rules, &self.prefix))
+        });
+        let unread = match expire {
+            Ok(true) => return Ok(()),
+            Ok(false) => String::new(),
+            Err(error) => {
+                format!(", and let the keys read the rules (asking for them gave: {error})")
+            }
+        };
+        Err(io::Error::other(format!(
+            "the bucket {} keeps what is deleted as old versions, so deleting frees no space; suspend \
+             its versioning, or add a lifecycle rule that expires noncurrent versions after as many \
+             days as you like (Backblaze: \"Keep only the last version\"){unread}",
+            self.bucket.name()
+        )))
+    }
+
+    /// Like `remove`, with no warning of old versions.
+    pub fn delete(&self, keys: &[String]) -> io::Result<()> {
+        side_by_side(keys.iter().collect(), |key, heartbeat| {
+            let key = self.prefix.clone() + key;
+            let sign =
+                |keys: &Credentials| self.bucket.delete_object(Some(keys), &key).sign(SIGNED_FOR);
+            let take = |_, headers: &HeaderMap, _: &mut dyn Read| {
+                // Where versioning is suspended, the marker takes the object's place.
+                let is_kept = header(headers, "x-amz-delete-marker") == Some("true")
+                    && header(headers, "x-amz-version-id") != Some("null");
+                self.keeps_versions.fetch_or(is_kept, Relaxed);
+                Ok(())
+            };
+            match self.ask((Method::DELETE, heartbeat), &sign, take) {
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                    let (bucket, why) = (self.bucket.name(), "the keys need DeleteObject");
+                    self.refusal.call_once(|| {
+                        log::warn!(
+                            "warning: nothing in the bucket {bucket} is freed; {why}: {error}"
+                        )
+                    });
+                    Err(error)
+                }
+                removed => removed,
+            }
+        })
     }
 }
 
@@ -290,27 +341,13 @@ impl Objects for Prefix {
     }
 
     fn remove(&self, keys: &[String]) -> io::Result<()> {
-        side_by_side(keys.iter().collect(), |key, heartbeat| {
-            let key = self.prefix.clone() + key;
-            let sign =
-                |keys: &Credentials| self.bucket.delete_object(Some(keys), &key).sign(SIGNED_FOR);
-            let take = |_, headers: &HeaderMap, _: &mut dyn Read| {
-                self.note_versioning(headers);
-                Ok(())
-            };
-            match self.ask((Method::DELETE, heartbeat), &sign, take) {
-                Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                    let (bucket, why) = (self.bucket.name(), "the keys need DeleteObject");
-                    self.refusal.call_once(|| {
-                        log::warn!(
-                            "warning: nothing in the bucket {bucket} is freed; {why}: {error}"
-                        )
-                    });
-                    Err(error)
-                }
-                removed => removed,
-            }
-        })
+        self.delete(keys)?;
+        let is_news = self.keeps_versions.load(Relaxed) && {
+            VERSIONED.lock().insert(self.bucket.base_url().clone())
+        };
+        if is_news && let Err(error) = self.check_versions_expire() {
+            log::warn!("warning: {error}");
+        }
+        Ok(())
     }
 }

@@ -48,8 +48,9 @@ impl<'a> Trial<'a> {
     pub fn run(prefix: &'a Prefix, keys: &'a [String; 2]) -> io::Result<()> {
         let trial = Self { prefix, keys };
         let tried = trial.store_and_read().and_then(|()| trial.replace_and_list());
-        let removed = step("deleting an object", prefix.remove(keys));
-        tried.and(removed).and_then(|()| trial.find_nothing())
+        let removed = step("deleting an object", prefix.delete(keys));
+        tried.and(removed).and_then(|()| trial.find_nothing())?;
+        step("freeing an object", prefix.check_versions_expire())
     }
 
     fn read(&self, offset: usize, len: usize) -> io::Result<Vec<u8>> {

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::Placement;
-use super::budget::{LEAST_JOURNAL_BYTES, SLACK_BYTES, SPARE_FILES};
+use super::budget::{LEAST_JOURNAL_BYTES, PACK_LIMIT_BYTES, SLACK_BYTES, SPARE_FILES};
+use super::figures::Share;
 use crate::format::nodes::{NodeId, Nodes};
 
 /// A ballast takes this part of a node,
@@ -19,7 +20,36 @@ const MOST_BALLAST_BYTES: u64 = 1 << 20;
 /// A shorter one would not last for a mount.
 const LEAST_BALLAST_BYTES: u64 = 48 << 10;
 
+/// A bucket's ballast is this part of its data, since each byte of it must be uploaded once.
+const BUCKET_BALLAST_PARTS: u64 = 32;
+
+/// It has room for its shard of a metadata pack at least, or for a few rotations.
+const LEAST_BUCKET_BALLAST_BYTES: u64 = 256 << 10;
+
 impl Placement {
+    /// The least and the full size of the ballast for each of these buckets. The least lets a rotation
+    /// seal what a journal of `journal_bytes` holds. A quota gives no warning, so the full one grows
+    /// until it has room for all the packs that may be in memory.
+    pub fn bucket_ballast_bytes(
+        &self,
+        buckets: Nodes,
+        journal_bytes: u64,
+    ) -> BTreeMap<NodeId, [u64; 2]> {
+        let shards = (self.next_width() - self.parity) as u64;
+        // A ballast is rounded down to whole pieces, and data may not have the first ones.
+        let room_for =
+            |bytes: u64| (3 * bytes / shards).min(bytes / shards + 5 * MOST_BALLAST_BYTES);
+        let least_bytes = (2 * MOST_BALLAST_BYTES / shards).max(LEAST_BUCKET_BALLAST_BYTES)
+            + room_for(journal_bytes);
+        let sizes = |share: &Share| {
+            let grown =
+                (share.assigned_bytes / BUCKET_BALLAST_PARTS).min(room_for(PACK_LIMIT_BYTES));
+            let sizes = [least_bytes, least_bytes.max(grown)];
+            (share.node, sizes.map(|bytes| bytes.min(share.size.bytes / BALLAST_PARTS)))
+        };
+        self.shares.iter().filter(|share| buckets.contains(share.node)).map(sizes).collect()
+    }
+
     /// The size of the ballast for each of `nodes` that has room for one beyond its reserve.
     pub fn ballast_bytes(&self, nodes: Nodes, needing_headroom: Nodes) -> BTreeMap<NodeId, u64> {
         let parts = |node| match needing_headroom.contains(node) {

@@ -111,6 +111,10 @@ impl Core {
             };
         }
         let has_freed = self.free_the_dead(goal)?;
+        // Copies that cannot be stored would stand in the way of every later deletion.
+        if self.store.is_at_quota() {
+            return if has_freed { Ok(true) } else { Err(Error::NoSpace) };
+        }
         if turn.rewrite.is_none() {
             turn.rewrite = Some(match self.choose(goal, &mut turn.scans)? {
                 None => return Ok(has_freed),

@@ -1,0 +1,233 @@
+//! A bucket node's *ballast*: objects of zeros that keep a part of the server's quota for deleting.
+//!
+//! A deletion must be uploaded before any pack may go. So [`Ballast`] stands between the node and its
+//! objects, and answers an upload that meets the quota by deleting its last piece and trying again.
+//! From then on the node is *at its quota*, until the ballast is whole again. File data never gets the
+//! first pieces. A piece's number gives its length, so no key has two contents.
+//!
+//! `changing` is held while pieces are listed, stored or deleted. No call is made under `state`.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::keys;
+use crate::node::disk::Dir;
+use crate::node::files::is_out_of_room;
+use crate::node::objects::{Lister, Objects, Piece};
+use crate::runtime::{self, Instant};
+
+static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+
+/// File data leaves these pieces, which make 1 MiB. Of a shorter ballast it gets only the last.
+const PIECES_FOR_DELETING: usize = 5;
+
+/// Writers who are refused ask the server no more often than this whether it has room again.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+/// Each doubles the ballast, up to pieces of 4 MiB.
+fn piece_bytes(number: usize) -> u64 {
+    (ZEROS.len() as u64) << number.saturating_sub(1).min(6)
+}
+
+fn pieces_within(bytes: u64) -> usize {
+    let totals = (0..).scan(0, |total, number| {
+        *total += piece_bytes(number);
+        Some(*total)
+    });
+    totals.take_while(|total| *total <= bytes).count()
+}
+
+#[derive(Default)]
+struct State {
+    /// None until they have been listed.
+    pieces: Option<BTreeSet<usize>>,
+    /// How many it should have.
+    wanted: usize,
+    is_at_quota: bool,
+    /// The longest journal that this process has stored here.
+    journal_bytes: u64,
+    /// When the server last refused something, unless packs have been deleted since.
+    refused_at: Option<Instant>,
+}
+
+pub(crate) struct Ballast {
+    objects: Arc<dyn Objects>,
+    state: Mutex<State>,
+    changing: runtime::Mutex<()>,
+}
+
+impl Ballast {
+    pub(super) fn new(objects: Arc<dyn Objects>) -> Arc<Self> {
+        Arc::new(Self { objects, state: Mutex::default(), changing: Default::default() })
+    }
+
+    pub fn is_at_quota(&self) -> bool {
+        self.state.lock().is_at_quota
+    }
+
+    pub fn journal_bytes(&self) -> u64 {
+        self.state.lock().journal_bytes
+    }
+
+    pub fn is_shorter_than(&self, bytes: u64) -> bool {
+        self.state.lock().pieces.as_ref().is_none_or(|pieces| pieces.len() < pieces_within(bytes))
+    }
+
+    /// Whether `resize` has work. After a refusal, it has that only if a writer waits for the answer.
+    pub fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool {
+        let state = self.state.lock();
+        let is_right = |pieces: &BTreeSet<usize>| {
+            (pieces_within(bytes)..=pieces_within(2 * bytes)).contains(&pieces.len())
+        };
+        state.refused_at.is_none_or(|at| writer_waits && at.elapsed() >= RETRY_AFTER)
+            && (state.is_at_quota || !state.pieces.as_ref().is_some_and(is_right))
+    }
+
+    /// Stores or deletes a piece, on the way to a ballast of about `bytes`. Says whether more is to do.
+    pub fn resize(&self, bytes: u64) -> io::Result<bool> {
+        let _alone = self.changing.lock();
+        let resized = self.resize_locked(bytes);
+        resized.inspect_err(|error| self.note_refusal(error))
+    }
+
+    fn resize_locked(&self, bytes: u64) -> io::Result<bool> {
+        let (pieces, wanted) = (self.pieces()?, pieces_within(bytes));
+        self.state.lock().wanted = wanted;
+        if let Some(number) = (0..wanted).find(|number| !pieces.contains(number)) {
+            let parts = vec![&ZEROS[..]; piece_bytes(number) as usize / ZEROS.len()];
+            self.objects.put(&keys::ballast(number), &parts)?;
+            self.state.lock().pieces.iter_mut().for_each(|pieces| _ = pieces.insert(number));
+            if pieces.range(..wanted).count() + 1 < wanted {
+                return Ok(true);
+            }
+        }
+        self.state.lock().is_at_quota = false;
+        self.delete_last(pieces_within(2 * bytes))
+    }
+
+    fn pieces(&self) -> io::Result<BTreeSet<usize>> {
+        if let Some(pieces) = self.state.lock().pieces.clone() {
+            return Ok(pieces);
+        }
+        let mut pieces = BTreeSet::new();
+        self.objects.list(keys::BALLAST, &mut |key, _| {
+            pieces.extend(keys::parse_ballast(key));
+            Ok(true)
+        })?;
+        Ok(self.state.lock().pieces.insert(pieces).clone())
+    }
+
+    /// False if only the first `kept` are left.
+    fn delete_last(&self, kept: usize) -> io::Result<bool> {
+        let Some(&last) = self.pieces()?.range(kept..).next_back() else { return Ok(false) };
+        self.objects.remove(&[keys::ballast(last)])?;
+        self.state.lock().pieces.iter_mut().for_each(|pieces| _ = pieces.remove(&last));
+        Ok(true)
+    }
+
+    fn note_refusal(&self, error: &io::Error) {
+        let mut state = self.state.lock();
+        state.refused_at = Some(Instant::now());
+        state.is_at_quota |= is_out_of_room(error);
+    }
+
+    /// Says whether it has made room for another try at storing `key`.
+    fn spend_on(&self, key: &str, error: &io::Error) -> bool {
+        let _alone = self.changing.lock();
+        self.note_refusal(error);
+        let wanted = self.state.lock().wanted;
+        let kept = match keys::parse_pack(key) {
+            Some(name) if !name.pack.is_metadata() => {
+                wanted.saturating_sub(1).clamp(1, PIECES_FOR_DELETING)
+            }
+            _ => 0,
+        };
+        self.delete_last(kept).unwrap_or(false)
+    }
+
+    /// There may be room again.
+    pub(super) fn note_freed(&self) {
+        self.state.lock().refused_at = None;
+    }
+
+    /// For a prefix that may have been emptied, or have had another writer.
+    pub(super) fn forget(&self) {
+        let state = &mut *self.state.lock();
+        (state.pieces, state.refused_at) = (None, None);
+    }
+
+    pub(super) fn delete_all(&self) -> io::Result<()> {
+        let _alone = self.changing.lock();
+        self.forget();
+        while self.delete_last(0)? {}
+        Ok(())
+    }
+}
+
+impl Objects for Ballast {
+    fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
+        if let Some((_, offset)) = keys::parse_frame(key) {
+            let end = offset + parts.iter().map(|part| part.len() as u64).sum::<u64>();
+            let longest = &mut self.state.lock().journal_bytes;
+            *longest = end.max(*longest);
+        }
+        loop {
+            match self.objects.put(key, parts) {
+                // A visitor may be a reader, which deletes nothing.
+                Err(error)
+                    if is_out_of_room(&error)
+                        && !keys::is_visitor(key)
+                        && self.spend_on(key, &error) => {}
+                stored => return stored,
+            }
+        }
+    }
+
+    fn identity(&self) -> (u64, u64) {
+        self.objects.identity()
+    }
+
+    fn directory(&self) -> Option<&dyn Dir> {
+        self.objects.directory()
+    }
+
+    fn try_out(&self, keys: &[String; 2]) -> io::Result<()> {
+        self.objects.try_out(keys)
+    }
+
+    fn try_lock(&self) -> io::Result<bool> {
+        self.objects.try_lock()
+    }
+
+    fn unlock(&self) {
+        self.objects.unlock();
+    }
+
+    fn now(&self) -> Duration {
+        self.objects.now()
+    }
+
+    fn len(&self, key: &str) -> io::Result<u64> {
+        self.objects.len(key)
+    }
+
+    fn read(&self, pieces: Vec<Piece>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
+        self.objects.read(pieces, done)
+    }
+
+    fn list(&self, start: &str, visit: &mut Lister) -> io::Result<()> {
+        self.objects.list(start, visit)
+    }
+
+    fn folders(&self) -> io::Result<Vec<String>> {
+        self.objects.folders()
+    }
+
+    fn remove(&self, keys: &[String]) -> io::Result<()> {
+        self.objects.remove(keys)
+    }
+}
