@@ -314,6 +314,7 @@ fn a_second_address_of_a_prefix_is_not_taken_for_another_place() {
 fn an_upload_that_moves_may_take_longer_than_the_timeout() {
     let (mut rig, server) = in_bucket("--nodes 3");
     rig.mount("node_timeout=3s");
+    wait_for("the ballast", || server.ballast_pieces() == 15);
     server.ask_proxy("bytes_per_s=6e5");
     write_synced(&rig.at("file"), &noise(1, 4 * MIB)).unwrap();
     assert!(number(&server.ask_proxy("bytes_per_s=0")["bytes up"]) < 6.5 * MIB as f64);

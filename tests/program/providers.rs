@@ -55,14 +55,10 @@ fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
     for (lets_pass, file_bytes) in [(0, 300 << 10), (1, 300 << 10), (0, 5 * MIB)] {
         println!("files of {file_bytes} bytes, lets_pass={lets_pass}");
         let (mut rig, server) = in_bucket("--nodes 3");
-        let ballast = || {
-            let meta = |node| walk(&server.bucket.join(format!("v/node-0{node}/meta")));
-            (0..3).flat_map(meta).filter(|it| it.to_string_lossy().contains("ballast")).count()
-        };
-        assert_eq!(ballast(), 0);
+        assert_eq!(server.ballast_pieces(), 0);
         server.ask_proxy(&format!("quota={}&lets_pass={lets_pass}", 24 * MIB));
         rig.mount("");
-        wait_for("the ballast", || ballast() == 15);
+        wait_for("the ballast", || server.ballast_pieces() == 15);
         write_synced(&rig.at("large"), &noise(0, 10 * MIB)).unwrap();
         let data = noise(1, file_bytes);
         write_synced(&rig.at("kept"), &data[..1000]).unwrap();
@@ -79,7 +75,7 @@ fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
         }
         rig.shell("rm mnt/large; sync mnt").ok();
         wait_for("the room", || write(&rig, 100).is_ok());
-        wait_for("the ballast", || ballast() >= 15);
+        wait_for("the ballast", || server.ballast_pieces() >= 15);
         rig.remount("");
         assert!(fs::read(rig.at("100")).unwrap() == data);
         assert!(fs::read(rig.at("kept")).unwrap() == data[..1000]);

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-use super::{Rig, wait_for};
+use super::{Rig, wait_for, walk};
 
 const TOP: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -48,6 +48,10 @@ impl Server {
             .iter()
             .filter_map(|method| counts[method].as_u64())
             .sum()
+    }
+
+    pub fn ballast_pieces(&self) -> usize {
+        walk(&self.bucket).iter().filter(|it| it.to_string_lossy().contains("/ballast-")).count()
     }
 
     pub fn empty(&self, prefix: &str) {
