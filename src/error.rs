@@ -43,6 +43,11 @@ pub enum Error {
     #[error("the volume is full; delete files or snapshots, or add a disk with `epsfs add`")]
     NoSpace,
     #[error(
+        "the nodes' disks are out of inodes; remove other programs' files from them, or add a disk \
+         with `epsfs add`"
+    )]
+    NoInodes,
+    #[error(
         "the server takes no more uploads, and even a deletion needs one; raise the bucket's quota, \
          make room on the server, or move the full nodes with `epsfs replace`"
     )]
@@ -383,6 +388,7 @@ impl Error {
             Self::NotPermitted => libc::EPERM,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::NoSpace
+            | Self::NoInodes
             | Self::QuotaReached
             | Self::NoRoomToCreate
             | Self::NoRoomToRestore { .. }

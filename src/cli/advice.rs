@@ -78,11 +78,22 @@ fn losses(status: &Status, target: &str) -> Vec<(String, String)> {
     advice
 }
 
+/// A volume keeps many files in one pack, so deleting its own seldom frees an inode.
+const FREE_INODES: &str = "Free inodes by removing other programs' files there";
+
 /// What takes the room on a volume that is short of it, if that is not its files, and what gives more.
 pub(super) fn lack_of_space(status: &Status, target: &str) -> (String, String) {
     let only = format!("Only {} are available.", text::size(status.available_bytes));
     let own_bytes = status.nodes.iter().map(|node| node.used_bytes).fold(0, u64::saturating_add);
-    if snapshots_take_the_room(status.snapshot_bytes, status.used_bytes) {
+    if status.out_of_inodes.len() > status.parity_nodes {
+        (
+            format!(
+                "{only} The disks of {} are out of inodes.",
+                text::subject(&status.out_of_inodes)
+            ),
+            format!("{FREE_INODES}, or run: epsfs add {target} NEW-DIR"),
+        )
+    } else if snapshots_take_the_room(status.snapshot_bytes, status.used_bytes) {
         let (held, used) = (text::size(status.snapshot_bytes), text::size(status.used_bytes));
         (
             format!("{only} Snapshots alone hold {held} of the {used} in use."),
@@ -181,6 +192,7 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
             NodeState::Foreign => or_replace("Move away what is there"),
             _ if bucket.is_some() => or_replace("Remove the cause that the node's row names"),
             NodeState::Offline => or_replace("Mount the disk"),
+            NodeState::Full if status.out_of_inodes.contains(first) => or_replace(FREE_INODES),
             NodeState::Full => or_replace("Free space on the disk"),
             _ => or_replace("Check the disk; the node rejoins once it works. Wait"),
         };

@@ -11,9 +11,7 @@ use std::sync::{Arc, OnceLock};
 use super::bucket::Bucket;
 use super::copies::Downloaded;
 use super::disk::{Dir, File, Owner, Pattern, Space};
-use super::files::{
-    self, BALLAST, LABEL, META_DIR, PACK_DIR, ROOT, SPARE, TEMPORARY_SUFFIX, journal_path,
-};
+use super::files::{self, LABEL, META_DIR, PACK_DIR, ROOT, SPARE, TEMPORARY_SUFFIX, journal_path};
 use super::holder::{Holder, Life};
 use super::shelf::Shelf;
 use super::vault::{Copied, Draft, Frames, Glance, Seized, Vault, taken_over};
@@ -169,12 +167,17 @@ fn last_failure(results: impl Iterator<Item = io::Result<()>>) -> io::Result<()>
 struct JournalFile {
     file: Box<dyn File>,
     ballast: Arc<Ballast>,
+    is_direct: bool,
 }
 
 impl Frames for JournalFile {
     fn append(&self, frame: &[u8], offset: u64) -> io::Result<()> {
-        self.ballast.spend_on(|| self.file.write_at(&[frame], offset))?;
-        self.file.sync()
+        let write = || self.file.write_at(&[frame], offset);
+        if self.is_direct {
+            return self.ballast.spend_on(write).and_then(|()| self.file.sync());
+        }
+        // A server's refusal comes with the sync. All earlier frames are durable.
+        self.ballast.spend_on(|| write().and_then(|()| self.file.sync()))
     }
 }
 
@@ -193,7 +196,8 @@ impl Vault for Directory {
 
     fn space(&self) -> io::Result<Space> {
         let serial = MEASUREMENTS.fetch_add(1, Relaxed);
-        Ok(Space { serial, ..self.shelf.with_drafts_free(self.dir.space()?) })
+        let space = self.dir.space().inspect(|space| self.ballast.note_space(space))?;
+        Ok(Space { serial, ..self.shelf.with_drafts_free(space) })
     }
 
     fn exact_space(&self) -> io::Result<Space> {
@@ -202,7 +206,7 @@ impl Vault for Directory {
     }
 
     fn ballast_bytes(&self) -> Option<u64> {
-        self.ballast.bytes()
+        Some(self.ballast.bytes())
     }
 
     fn allocate_ballast(&self, bytes: u64) -> io::Result<()> {
@@ -329,7 +333,8 @@ impl Vault for Directory {
 
     fn remove_root(&self) -> io::Result<()> {
         self.check_may_retire()?;
-        self.remove_all([ROOT, BALLAST]).and_then(|()| self.dir.sync(META_DIR))
+        self.ballast.remove();
+        self.remove_all([ROOT]).and_then(|()| self.dir.sync(META_DIR))
     }
 
     fn remove_label(&self) -> io::Result<()> {
@@ -366,10 +371,11 @@ impl Vault for Directory {
     fn create_journal(&self, rank: Rank, first_frame: &[u8]) -> io::Result<Box<dyn Frames>> {
         let file = self.ballast.spend_on(|| {
             let file = self.dir.create(&journal_path(rank), Pattern::Bulk)?;
-            file.write_at(&[first_frame], 0).map(|()| file)
+            file.write_at(&[first_frame], 0)?;
+            files::sync_new(&*self.dir, META_DIR, &*file).map(|()| file)
         })?;
-        files::sync_new(&*self.dir, META_DIR, &*file)?;
-        Ok(Box::new(JournalFile { file, ballast: self.ballast.clone() }))
+        let (ballast, is_direct) = (self.ballast.clone(), self.dir.is_direct());
+        Ok(Box::new(JournalFile { file, ballast, is_direct }))
     }
 
     fn put_journal(&self, rank: Rank, frames: &[u8]) -> io::Result<()> {

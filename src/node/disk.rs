@@ -150,7 +150,7 @@ pub(crate) trait Dir: Send + Sync {
 
     fn remove(&self, name: &str) -> io::Result<()>;
 
-    /// Gives a file blocks for its first `len` bytes, and makes it if it is absent.
+    /// Gives a file blocks for its first `len` bytes, and makes it if it is absent. It may overwrite them.
     fn allocate(&self, _name: &str, _len: u64) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }

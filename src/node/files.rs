@@ -19,7 +19,8 @@ pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
 pub(crate) const PACK_DIR: &str = "shards";
 pub(crate) const ROOT: &str = "meta/root";
-pub(super) const BALLAST: &str = "meta/ballast";
+pub(super) const BALLAST_PREFIX: &str = "ballast";
+pub(crate) const MOST_BALLAST_FILES: u64 = 16;
 const UNNAMED_ROOT: &str = "meta/root.new";
 /// The unfinished name of the label, and of a root that cannot use its own.
 pub(super) const SPARE: &str = "meta/label.new";
@@ -217,7 +218,8 @@ pub(super) fn read_what_is_left(
 /// Whether epsfs gives this name to a file in a node's subdirectories.
 pub(crate) fn is_ours(name: &str) -> bool {
     let name = name.strip_suffix(TEMPORARY_SUFFIX).unwrap_or(name);
-    matches!(name, "root" | "ballast" | LABEL)
+    matches!(name, "root" | LABEL)
+        || name.starts_with(BALLAST_PREFIX)
         || name.starts_with(JOURNAL_PREFIX)
         || name.starts_with(COPY_PREFIX)
         || name.starts_with(holder::PREFIX)

@@ -399,7 +399,21 @@ impl Dir for LocalDir {
 
     fn allocate(&self, name: &str, len: u64) -> io::Result<()> {
         let file = self.at(name, |entry| Ok(entry.open(OFlags::WRONLY | OFlags::CREATE)?))?;
-        Ok(rustix::fs::fallocate(file, FallocateFlags::empty(), 0, len)?)
+        // ZFS, and some servers, answer `fallocate` without taking any room.
+        if self.is_direct && self.kind != ZFS {
+            match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, len) {
+                Err(Errno::NOTSUP) => {}
+                allocated => return Ok(allocated?),
+            }
+        }
+        let file = fs::File::from(file);
+        if file.metadata()?.len() < len {
+            // Random bytes can be neither compressed nor shared.
+            let mut noise = vec![0; len as usize];
+            fastrand::fill(&mut noise);
+            file.write_all_at(&noise, 0)?;
+        }
+        if self.is_direct { Ok(()) } else { file.sync_data() }
     }
 
     fn shorten(&self, name: &str, len: u64) -> io::Result<()> {

@@ -239,8 +239,10 @@ impl Draft for PackFile {
     fn append(&mut self, parts: &[Bytes], offset: u64) -> io::Result<()> {
         let parts = Vec::from_iter(parts.iter().map(|part| &part[..]));
         let ballast = self.shelf.ballast.clone();
-        self.attempt(offset, |file| ballast.spend_on(|| file.write_at(&parts, offset)))?;
         let len: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        self.attempt(offset, |file| {
+            ballast.spend_on_append(len, || file.write_at(&parts, offset))
+        })?;
         (self.len, self.appends) = (self.len + len, self.appends + 1);
         self.note_taken(self.taken_bytes.max(self.len));
         Ok(())

@@ -11,7 +11,7 @@ use crate::volume::Goal;
 /// A mover that has stopped for an absent node looks short of room, if that has just come back.
 pub(super) fn once_more_if_stuck<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     match attempt() {
-        Err(Error::NoSpace) => attempt(),
+        Err(Error::NoSpace | Error::NoInodes) => attempt(),
         outcome => outcome,
     }
 }

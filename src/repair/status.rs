@@ -107,6 +107,9 @@ pub(crate) struct Status {
     /// What the nodes' file systems hold besides the volume.
     #[serde(default)]
     pub foreign_bytes: u64,
+    /// The nodes whose disks have no inodes left for new data.
+    #[serde(default)]
+    pub out_of_inodes: Vec<u8>,
     /// Of the daemon, or of this command if the volume is not mounted.
     #[serde(default)]
     pub memory: MemoryStatus,
@@ -189,6 +192,7 @@ impl Repairer {
         let absent = store.members().absent();
         let (layout, readable) = (store.members().layout(), store.members().readable());
         let (slow, unlisted) = (store.segments().slow(), store.segments().unlisted());
+        let out_of_inodes = store.placement().out_of_inodes() & readable;
         let (roster, idle) = (layout.roster(), BTreeMap::from_iter(store.placement().idle()));
         let (now, mut faults) = (unix_seconds(), self.notes.lock().faults_by_node.clone());
         faults.observe(&self.error_counts(), now);
@@ -299,6 +303,7 @@ impl Repairer {
             snapshots: capacity.snapshots,
             snapshot_bytes: capacity.snapshot_bytes,
             foreign_bytes: self.foreign_bytes(),
+            out_of_inodes: out_of_inodes.iter().map(|id| id.0).collect(),
             memory: self.volume.memory_status(),
             segments: by_code,
             degraded_segments,

@@ -25,7 +25,10 @@ pub(super) fn restore_most_nodes(site: &Site, users: &Users, rng: &mut Rng) {
     let volume = site.open(Access::Write).unwrap();
     let mut copy = if rng.bool() { before_mount } else { snapshot() };
     let spoilt = spoil(&volume, &mut None, rng).and(volume.store().log().commit(Depth::Sealed));
-    assert!(matches!(spoilt, Ok(()) | Err(Error::NoSpace | Error::QuotaReached)), "{spoilt:?}");
+    assert!(
+        matches!(spoilt, Ok(()) | Err(Error::NoSpace | Error::NoInodes | Error::QuotaReached)),
+        "{spoilt:?}"
+    );
     site.world().halted = rng.bool();
     drop(volume);
     site.world().restart(true);

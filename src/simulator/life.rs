@@ -149,6 +149,7 @@ impl Life {
                 Ok(())
             }
             Error::NoSpace
+            | Error::NoInodes
             | Error::QuotaReached
             | Error::NoRoomToRestore { .. }
             | Error::WouldNotFit { .. }
@@ -216,7 +217,8 @@ impl Life {
             0 => self.read(|| users.read(volume, writer)),
             1 => self.as_user(|| {
                 let synced = users.sync(volume);
-                let is_full = matches!(synced, Err(Error::NoSpace | Error::QuotaReached));
+                let is_full =
+                    matches!(synced, Err(Error::NoSpace | Error::NoInodes | Error::QuotaReached));
                 assert!(
                     !is_full || self.site.lacks_quorum() || self.site.is_halted(),
                     "a full volume must still sync"

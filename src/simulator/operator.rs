@@ -145,7 +145,9 @@ impl Operator<'_> {
     pub fn finish_removals(&self, excuse: impl Fn(Error) -> Result<()>) -> Result<()> {
         for _ in 0..8 {
             match self.remove(self.members().leaving()) {
-                Err(error @ (Error::NoSpace | Error::QuotaReached)) => excuse(error)?,
+                Err(error @ (Error::NoSpace | Error::NoInodes | Error::QuotaReached)) => {
+                    excuse(error)?
+                }
                 result => return result,
             }
             self.site.count("removals that needed more disks", 1);

@@ -92,9 +92,13 @@ pub(crate) fn create<T>(
         on_each(&vaults, |vault| is_only_of(volume, &**vault).then(|| with_pulse(vault, clear)));
     }
     vaults.iter().for_each(|vault| vault.unlock());
-    made.map_err(
-        |error| if matches!(error, Error::NoSpace) { Error::NoRoomToCreate } else { error },
-    )
+    made.map_err(|error| {
+        if matches!(error, Error::NoSpace | Error::NoInodes) {
+            Error::NoRoomToCreate
+        } else {
+            error
+        }
+    })
 }
 
 /// Two mounts or two addresses may lead to one place, and only its label shows that.

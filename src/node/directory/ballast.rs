@@ -1,45 +1,84 @@
-//! A node's *ballast*: a file that holds no data, and only keeps room on the disk from other programs.
+//! A node's *ballast*: small files that hold no data, and only keep room and inodes from other programs.
 //!
 //! Deleting must be made durable before any pack may go, and that takes a little room. If something
-//! else has filled the disk, a write that finds none shortens the ballast and tries again. It gives up
-//! no more than it needs, since the other program would take the rest. The volume never counts the
-//! ballast as free, and makes it whole again once there is room.
+//! else has filled the disk, a write that finds none removes one *piece* of the ballast and tries again.
+//! Only a whole file gives an inode back, or room on a copy-on-write file system. A write takes no more
+//! than it needs, since the other program would take the rest. The volume never counts the ballast as
+//! free, and makes it whole again once there is room.
 //!
-//! Its lock is held while the file changes its length.
+//! Its lock is held while pieces are made or removed.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use crate::node::disk::{Dir, Pattern};
-use crate::node::files::{self, BALLAST};
+use crate::node::buffer::PAGE_BYTES;
+use crate::node::disk::{Dir, Space};
+use crate::node::files::{self, BALLAST_PREFIX, META_DIR, MOST_BALLAST_FILES};
 use crate::runtime::Mutex;
 
-/// What is given up before each new try.
-const STEP_BYTES: u64 = 64 << 10;
+/// The length of a piece, unless that would make too few or too many.
+const PIECE_BYTES: u64 = 64 << 10;
+
+/// The fewest pieces are enough inodes for a mount.
+const FEWEST_PIECES: u64 = 8;
+
+/// A server with less free than this may be refusing writes for lack of room.
+const TIGHT_BYTES: u64 = 1 << 20;
+
+fn is_tight(space: &Space) -> bool {
+    space.free_bytes < TIGHT_BYTES || space.free_files == 0
+}
 
 pub(in crate::node) struct Ballast {
     dir: Arc<dyn Dir>,
-    /// The length that this process has given it, or has failed to.
+    /// The size that this process has given it, or has failed to.
     asked_bytes: AtomicU64,
+    /// Whether the disk was nearly full when it was last measured.
+    was_tight: AtomicBool,
     resizing: Mutex<()>,
 }
 
 impl Ballast {
     pub fn new(dir: Arc<dyn Dir>) -> Arc<Self> {
-        Arc::new(Self { dir, asked_bytes: 0.into(), resizing: Mutex::default() })
+        let (asked_bytes, was_tight, resizing) = Default::default();
+        Arc::new(Self { dir, asked_bytes, was_tight, resizing })
     }
 
-    /// None behind a network mount, where only writing it out would take the room.
-    pub fn bytes(&self) -> Option<u64> {
-        self.dir.is_direct().then(|| self.asked_bytes.load(Relaxed))
+    pub fn bytes(&self) -> u64 {
+        self.asked_bytes.load(Relaxed)
     }
 
-    /// This also fills the holes that a copy of the node has in it.
+    pub fn note_space(&self, space: &Space) {
+        self.was_tight.store(is_tight(space), Relaxed);
+    }
+
+    /// On a local disk this also fills the holes that a copy of the node has. A server gets one piece
+    /// in each call, so that no call takes long, and `bytes` says 0 until it has them all.
     pub fn allocate(&self, bytes: u64) -> io::Result<()> {
         let _alone = self.resizing.lock();
         self.asked_bytes.store(bytes, Relaxed);
-        self.dir.allocate(BALLAST, bytes)
+        let count = (bytes / PIECE_BYTES).clamp(FEWEST_PIECES, MOST_BALLAST_FILES);
+        let mut pieces = Vec::from_iter((0..count).map(|at| format!("{BALLAST_PREFIX}-{at:x}")));
+        let len = bytes / count / PAGE_BYTES as u64 * PAGE_BYTES as u64;
+        if !self.dir.is_direct() {
+            let names = self.dir.list(META_DIR)?;
+            pieces.retain(|piece| !names.contains(&piece.into()));
+        }
+        let lacking = pieces.len();
+        pieces.truncate(if self.dir.is_direct() { lacking } else { 1 });
+        for path in pieces.iter().map(|piece| format!("{META_DIR}/{piece}")) {
+            // A piece that is cut short would be taken for a whole one.
+            self.dir.allocate(&path, len).inspect_err(|_| {
+                if !self.dir.is_direct() {
+                    let _ = self.dir.remove(&path);
+                }
+            })?;
+        }
+        if pieces.len() < lacking {
+            self.asked_bytes.store(0, Relaxed);
+        }
+        Ok(())
     }
 
     /// Makes a call, and again for as long as it lacks room and there is some to give. The call must
@@ -47,19 +86,46 @@ impl Ballast {
     pub fn spend_on<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
         loop {
             match call() {
-                Err(error) if files::is_out_of_room(&error) && self.shorten().is_ok() => {}
+                Err(error) if self.is_lack_of_room(&error) && self.remove_piece() => {}
                 result => return result,
             }
         }
     }
 
-    fn shorten(&self) -> io::Result<()> {
-        let _alone = self.resizing.lock();
-        let len = self.dir.open(BALLAST, Pattern::Scattered)?.len()?;
-        if len == 0 {
-            return Err(io::ErrorKind::StorageFull.into());
+    /// Like `spend_on`, for a write of `bytes` behind others that are not synced. A server's error may
+    /// be about one of those, so the room is made first, and the write is not repeated.
+    pub fn spend_on_append(
+        &self,
+        bytes: u64,
+        mut write: impl FnMut() -> io::Result<()>,
+    ) -> io::Result<()> {
+        if self.dir.is_direct() {
+            return self.spend_on(write);
         }
+        let lacks_room = || self.dir.space().is_ok_and(|it| it.free_bytes <= bytes);
+        while self.was_tight.load(Relaxed) && lacks_room() && self.remove_piece() {}
+        write()
+    }
+
+    /// SFTP has no word for a full disk, so sshfs says `EPERM` or `EIO`.
+    fn is_lack_of_room(&self, error: &io::Error) -> bool {
+        files::is_out_of_room(error)
+            || !self.dir.is_direct()
+                && matches!(error.raw_os_error(), Some(libc::EPERM | libc::EIO))
+                && self.dir.space().is_ok_and(|space| is_tight(&space))
+    }
+
+    pub fn remove(&self) {
+        while self.remove_piece() {}
+    }
+
+    /// False if none is left.
+    fn remove_piece(&self) -> bool {
+        let _alone = self.resizing.lock();
+        let names = self.dir.list(META_DIR).unwrap_or_default();
+        let names = names.iter().filter_map(|name| name.to_str());
+        let piece = names.filter(|name| name.starts_with(BALLAST_PREFIX)).max();
         self.asked_bytes.store(0, Relaxed);
-        self.dir.shorten(BALLAST, len.saturating_sub(STEP_BYTES))
+        piece.is_some_and(|name| self.dir.remove(&format!("{META_DIR}/{name}")).is_ok())
     }
 }

@@ -229,8 +229,12 @@ impl Members {
                 };
                 let others = self.nodes_where(|it| it == NodeState::Full)
                     - self.buckets().filter(is_at_quota);
-                Err(if self.is_quorum(reached | others) {
+                let with_inodes =
+                    others.filter(|id| self.node(id).condition().space.free_files > 0);
+                Err(if self.is_quorum(reached | with_inodes) {
                     Error::NoSpace
+                } else if self.is_quorum(reached | others) {
+                    Error::NoInodes
                 } else {
                     Error::QuotaReached
                 })

@@ -274,6 +274,12 @@ impl Placement {
         self.budget.room(share.free, self.booked(share.node))
     }
 
+    /// The members that have no inode beyond their reserve.
+    pub fn out_of_inodes(&self) -> Nodes {
+        let kept = |node| self.budget.reserve.files + self.booked(node).files;
+        self.shares.iter().filter(|it| it.free.files <= kept(it.node)).map(|it| it.node).collect()
+    }
+
     /// The members that `may_take` a shard, up to a stripe's worth: those that are online first, and
     /// then those with the most room. If they are too few, the ones that come nearest.
     fn choose(&self, may_take: impl Fn(&Share, i64) -> bool) -> Nodes {

@@ -80,7 +80,8 @@ pub fn describe(dir: &Path) -> Tree {
 
 /// The disk space that everything under `dir` takes, but for the nodes' ballasts, whose size is fixed.
 pub fn disk_usage(dir: &Path) -> u64 {
-    let paths = walk(dir).into_iter().filter(|path| !path.ends_with("meta/ballast"));
+    let paths =
+        walk(dir).into_iter().filter(|path| !path.to_string_lossy().contains("/meta/ballast"));
     paths.filter_map(|path| path.symlink_metadata().ok()).map(|m| m.blocks() * 512).sum()
 }
 

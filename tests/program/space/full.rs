@@ -2,7 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
 
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
@@ -145,34 +146,88 @@ fn fill_disks(rig: &Rig) {
     .ok();
 }
 
-fn deletes_while_others_fill_the_disks(disk: Disk) {
-    println!("on {disk:?}");
-    let mut rig = on_own_disks(disk, 3, 48, "");
+fn use_up_inodes(rig: &Rig) {
+    rig.shell("for disk in disks/[0-2]; do while mktemp $disk/fillerXXXXXX; do :; done; done").ok();
+}
+
+/// Until each node has 8 pieces, and more than 250 KiB in them.
+fn await_ballast(rig: &Rig) {
+    let is_whole = |node| {
+        let files = walk(&rig.dir.join(format!("disks/{node}/node/meta"))).into_iter();
+        let pieces = files.filter(|path| path.to_string_lossy().contains("/ballast"));
+        let sizes = Vec::from_iter(pieces.flat_map(fs::metadata).map(|it| it.blocks() * 512));
+        sizes.len() >= 8 && sizes.iter().sum::<u64>() > 250 << 10 && !sizes.contains(&0)
+    };
+    wait_for("the ballast", || (0..3).all(is_whole));
+}
+
+/// `rig` is mounted, with a node on each of three disks. Returns what `status` said of the full volume.
+fn deletes_while_others_fill_the_disks(mut rig: Rig, fill: fn(&Rig)) -> String {
     (0..4).for_each(|name| write_synced(&rig.at(name.to_string()), &noise(name, 6 * MIB)).unwrap());
-    fill_disks(&rig);
+    await_ballast(&rig);
+    fill(&rig);
     wait_for("the volume to notice", || available(&rig) == 0);
     let refusal = File::create(rig.at("new"));
     assert_eq!(refusal.unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    let said = rig.shell("epsfs status mnt; epsfs snapshot create mnt refused 2>&1").out();
     fs::remove_file(rig.at("0")).unwrap();
     sync(&rig);
 
     // The other program takes all that is freed, and the volume is not mounted meanwhile.
     rig.kill();
-    fill_disks(&rig);
+    fill(&rig);
     rig.mount("");
     ["1", "2"].iter().for_each(|name| fs::remove_file(rig.at(name)).unwrap());
     sync(&rig);
-    rig.shell("rm disks/[0-2]/filler").ok();
-    let ballast = |node| fs::metadata(rig.dir.join(format!("disks/{node}/node/meta/ballast")));
-    wait_for("the ballast", || (0..3).all(|node| ballast(node).unwrap().len() > 250 << 10));
+    rig.shell("rm disks/[0-2]/filler*").ok();
+    await_ballast(&rig);
     rig.remount("");
     assert!(walk(&rig.mnt) == [rig.at("3")] && fs::read(rig.at("3")).unwrap() == noise(3, 6 * MIB));
+    said
 }
 
 #[test]
 #[ignore = "needs root, e2fsprogs and xfsprogs"]
 fn a_volume_deletes_though_others_have_filled_its_disks() {
-    [Disk::Tmpfs, Disk::Ext4, Disk::Xfs].into_iter().for_each(deletes_while_others_fill_the_disks);
+    for disk in [Disk::Tmpfs, Disk::Ext4, Disk::Xfs] {
+        println!("on {disk:?}");
+        let said = deletes_while_others_fill_the_disks(on_own_disks(disk, 3, 48, ""), fill_disks);
+        assert!(!said.contains("inodes."), "{said}");
+    }
+}
+
+/// A mounted volume on three disks of 48 MiB and 200 inodes, which `view` shows under `views`.
+fn behind_views(view: impl Fn(&Rig, &Path, &Path)) -> Rig {
+    let mut rig = Rig::empty();
+    for node in 0..3 {
+        let [disk, point] = ["disks", "views"].map(|dir| format!("{dir}/{node}"));
+        let options = "size=48m,nr_inodes=200";
+        rig.shell(&format!("mkdir -p {disk} {point}; mount -t tmpfs -o {options} none {disk}"))
+            .ok();
+        view(&rig, &rig.dir.join(disk), &rig.dir.join(point));
+    }
+    rig.shell("epsfs init $(printf -- '--node views/%s/node ' 0 1 2)").ok();
+    rig.pool = rig.dir.join("views/0/node");
+    rig.mount("");
+    rig
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_volume_deletes_though_others_have_used_up_the_inodes_and_says_what_helps() {
+    let rig = behind_views(|_, disk, point| rustix::mount::mount_bind(disk, point).unwrap());
+    let said = deletes_while_others_fill_the_disks(rig, use_up_inodes);
+    assert_eq!(said.matches("are out of inodes").count(), 2, "{said}");
+    assert!(!said.to_lowercase().contains("delete files"), "{said}");
+}
+
+#[test]
+#[ignore = "needs root and sshfs"]
+fn a_volume_deletes_though_others_have_filled_its_servers() {
+    for fill in [fill_disks, use_up_inodes] {
+        let rig = behind_views(|rig, disk, point| _ = rig.mount_sshfs(disk, point));
+        deletes_while_others_fill_the_disks(rig, fill);
+    }
 }
 
 /// XFS makes no file unless a few hundred KiB are free, however small the nodes' parts of it are.
