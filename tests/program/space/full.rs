@@ -230,6 +230,23 @@ fn a_volume_deletes_though_others_have_filled_its_servers() {
     }
 }
 
+#[test]
+#[ignore = "needs root and e2fsprogs"]
+fn a_volume_deletes_though_others_have_filled_disks_that_lack_fallocate() {
+    let rig = behind_views(|rig, disk, point| {
+        let (disk, point) = (disk.display(), point.display());
+        rig.shell(&format!(
+            "mkfs.ext2 -q -m 0 -b 4096 {disk}.img 56M; mount -o loop {disk}.img {disk}
+             mount --bind {disk} {point}; ! fallocate -l 1M {disk}/filler"
+        ))
+        .ok();
+    });
+    deletes_while_others_fill_the_disks(rig, |rig| {
+        let fill = "dd if=/dev/zero of=$(mktemp $disk/fillerXXXXXX) bs=4K || sync -f $disk";
+        rig.shell(&format!("for disk in disks/[0-2]{{,,}}; do {fill}; done")).ok();
+    });
+}
+
 /// XFS makes no file unless a few hundred KiB are free, however small the nodes' parts of it are.
 #[test]
 #[ignore = "needs root and xfsprogs"]
