@@ -44,7 +44,7 @@ pub enum Error {
     NoSpace,
     #[error(
         "the nodes' disks are out of inodes; remove other programs' files from them, or add a disk \
-         with `epsfs add`"
+         with `epsfs add`. Deleting on the volume frees only one inode for each whole pack"
     )]
     NoInodes,
     #[error(

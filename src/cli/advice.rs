@@ -78,7 +78,6 @@ fn losses(status: &Status, target: &str) -> Vec<(String, String)> {
     advice
 }
 
-/// A volume keeps many files in one pack, so deleting its own seldom frees an inode.
 const FREE_INODES: &str = "Free inodes by removing other programs' files there";
 
 /// What takes the room on a volume that is short of it, if that is not its files, and what gives more.
@@ -91,7 +90,9 @@ pub(super) fn lack_of_space(status: &Status, target: &str) -> (String, String) {
                 "{only} The disks of {} are out of inodes.",
                 text::subject(&status.out_of_inodes)
             ),
-            format!("{FREE_INODES}, or run: epsfs add {target} NEW-DIR"),
+            format!(
+                "Deleting on the volume frees only one for each whole pack. {FREE_INODES}, or run: epsfs add {target} NEW-DIR"
+            ),
         )
     } else if snapshots_take_the_room(status.snapshot_bytes, status.used_bytes) {
         let (held, used) = (text::size(status.snapshot_bytes), text::size(status.used_bytes));

@@ -128,7 +128,7 @@ impl Repairer {
             _ if !absent.is_empty() => Error::degraded(absent.iter()),
             Some(pack) => Error::Unreadable { segment: pack.id().0 },
             None if left.is_empty() => Error::Interrupted,
-            None => Error::NoSpace,
+            None => self.store().lack_of_room(),
         }
     }
 }

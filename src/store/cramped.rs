@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::Store;
+use crate::error::Error;
 use crate::format::codec::FORMAT_VERSION;
 use crate::format::nodes::Nodes;
 use crate::format::root::{Rank, Root};
@@ -40,6 +41,13 @@ fn remove_unnamed(vault: &dyn Vault, pulse: &Pulse, roots: &[Root]) -> std::io::
 }
 
 impl Store {
+    /// The error for a change that has no room, which names what is lacking.
+    pub fn lack_of_room(&self) -> Error {
+        let short = self.placement().out_of_inodes();
+        let is_of_inodes = (short & self.members.readable()).len() > self.members.roster().parity();
+        if is_of_inodes { Error::NoInodes } else { Error::NoSpace }
+    }
+
     /// Gives each node that has room for it the ballast that it lacks.
     pub fn keep_ballast(&self) {
         self.resize_bucket_ballast(false);

@@ -195,7 +195,7 @@ impl Core {
     pub(super) fn widen_reserve(&self, bytes: u64) -> Result<()> {
         let wanted = self.store.room().mover_bytes.saturating_add_unsigned(bytes);
         match self.make_room(|room| room.mover_bytes >= wanted) {
-            Err(Error::NoSpace) => Ok(()),
+            Err(Error::NoSpace | Error::NoInodes) => Ok(()),
             made => made,
         }
     }

@@ -73,11 +73,6 @@ impl Core {
     /// A program hears only that the volume is full, and deleting files may not help.
     pub(super) fn no_space(&self) -> Error {
         log::debug!("a change is refused: {:?}", self.store.room());
-        let out_of_inodes = self.store.placement().out_of_inodes();
-        let members = self.store.members();
-        if (out_of_inodes & members.readable()).len() > members.roster().parity() {
-            return Error::NoInodes;
-        }
         let bytes = snapshot_bytes(&self.tree.read());
         let live_bytes = self.store.log().with_ledger(|ledger| ledger.totals().live_bytes);
         let is_their_doing = super::snapshots_take_the_room(bytes, live_bytes);
@@ -89,6 +84,6 @@ impl Core {
                 text::size(bytes)
             );
         }
-        Error::NoSpace
+        self.store.lack_of_room()
     }
 }

@@ -97,7 +97,7 @@ fn remove(volume: &Volume, name: usize) {
 /// Writes files from `first` on until the volume is full, and says where that was.
 fn fill(volume: &Volume, first: usize) -> usize {
     let refused = (first..).find_map(|name| Some((name, put(volume, name, 20 * KIB).err()?)));
-    let Some((name, Error::NoSpace)) = refused else { panic!("{refused:?}") };
+    let Some((name, Error::NoSpace | Error::NoInodes)) = refused else { panic!("{refused:?}") };
     let _ = volume.remove_file(InodeId::ROOT, name.to_string());
     volume.store().log().commit(Depth::Sealed).unwrap();
     name

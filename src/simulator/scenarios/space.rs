@@ -16,6 +16,7 @@ fn a_volume_that_is_out_of_inodes_still_deletes() {
                 offered_bytes.abs_diff(files * 20 * KIB) < offered_bytes / 5,
                 "{offered_bytes} {files}"
             );
+            assert!(matches!(repairer.volume.store().lack_of_room(), Error::NoInodes));
             cut_power(site, repairer);
             let repairer = mount(site);
             (0..files).for_each(|name| remove(&repairer.volume, name));

@@ -6,6 +6,7 @@ use super::Placement;
 use super::budget::{LEAST_JOURNAL_BYTES, PACK_LIMIT_BYTES, SLACK_BYTES, SPARE_FILES};
 use super::figures::Share;
 use crate::format::nodes::{NodeId, Nodes};
+use crate::node::files::MOST_BALLAST_FILES;
 
 /// A ballast takes this part of a node,
 const BALLAST_PARTS: u64 = 128;
@@ -60,7 +61,11 @@ impl Placement {
         shares
             .map(|share| (share, MOST_BALLAST_BYTES.min(share.size.bytes / parts(share.node))))
             .filter(|(share, bytes)| {
-                *bytes >= LEAST_BALLAST_BYTES && self.room(share) >= *bytes as i64
+                // It leaves at least as many inodes as it takes.
+                let files = self.budget.reserve.files + 2 * MOST_BALLAST_FILES;
+                *bytes >= LEAST_BALLAST_BYTES
+                    && self.room(share) >= *bytes as i64
+                    && share.free.files >= files
             })
             .map(|(share, bytes)| (share.node, bytes))
             .collect()
