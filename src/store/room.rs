@@ -113,6 +113,9 @@ impl Store {
     /// What `df` shows as available. It leaves out a page for each shard that is still to be written,
     /// since the disks round files up to whole blocks, and commits cut packs short.
     pub fn offered_bytes(&self) -> u64 {
+        if self.is_at_quota() {
+            return 0;
+        }
         let (bytes, shard_bytes) =
             (self.room().available_bytes.max(0) as u64, self.placement().shard_bytes());
         bytes - bytes / shard_bytes * PAGE_BYTES as u64

@@ -65,6 +65,7 @@ fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
         let write = |rig: &Rig, name: usize| write_synced(&rig.at(name.to_string()), &data);
         let refusal = (0..99).find_map(|name| write(&rig, name).err()).unwrap();
         assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
+        assert_eq!(rustix::fs::statvfs(&rig.mnt).unwrap().f_bavail, 0);
         if file_bytes < MIB {
             rig.shell("rm mnt/0; sync mnt").ok();
             rig.remount("");
