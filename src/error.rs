@@ -49,7 +49,8 @@ pub enum Error {
     NoInodes,
     #[error(
         "the server takes no more uploads, and even a deletion needs one; raise the bucket's quota, \
-         make room on the server, or move the full nodes with `epsfs replace`"
+         make room on the server, or move the full nodes with `epsfs replace`. If a write has just \
+         failed, mounting again gives up what was not synced, and may let you delete"
     )]
     QuotaReached,
     #[error(
