@@ -102,8 +102,9 @@ impl Ballast {
         if self.dir.is_direct() {
             return self.spend_on(write);
         }
+        let was_tight = self.was_tight.load(Relaxed);
         let lacks_room = || self.dir.space().is_ok_and(|it| it.free_bytes <= bytes);
-        while self.was_tight.load(Relaxed) && lacks_room() && self.remove_piece() {}
+        while was_tight && lacks_room() && self.remove_piece() {}
         write()
     }
 
