@@ -22,6 +22,11 @@ pub(crate) trait Objects: Send + Sync {
         None
     }
 
+    /// Equal for the prefixes of one bucket, which share its quota.
+    fn bucket_address(&self) -> Option<&str> {
+        None
+    }
+
     /// Fails if a server lacks anything that the other calls rely on. It may store objects under
     /// these two keys, which begin alike, and deletes them again.
     fn try_out(&self, _keys: &[String; 2]) -> io::Result<()> {

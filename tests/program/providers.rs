@@ -52,7 +52,7 @@ fn a_server_that_fails_its_trial_is_given_no_node() {
 #[ignore = "needs s3s-fs"]
 fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
     // The last file's bytes fit in the ballast, or are given up by the unmount.
-    for (lets_pass, file_bytes) in [(0, 300 << 10), (1, 300 << 10), (0, 5 * MIB)] {
+    for (lets_pass, file_bytes) in [(0, 300 << 10), (1, 300 << 10), (0, 12 * MIB)] {
         println!("files of {file_bytes} bytes, lets_pass={lets_pass}");
         let (mut rig, server) = in_bucket("--nodes 3");
         assert_eq!(server.ballast_pieces(), 0);
@@ -82,6 +82,19 @@ fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
         assert!(fs::read(rig.at("kept")).unwrap() == data[..1000]);
         rig.await_state("healthy");
     }
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn nodes_in_one_bucket_spend_each_others_ballast() {
+    let (mut rig, server) = in_bucket("--nodes 3");
+    rig.mount("");
+    wait_for("the ballast", || server.ballast_pieces() == 15);
+    // No node's own ballast of 1 MiB would be enough, and only two of the three mirror the journal.
+    server.ask_proxy(&format!("quota={}", MIB / 2));
+    rig.shell("chmod 700 mnt; sync mnt").ok();
+    assert!(!rig.log().contains("is full"), "{}", rig.log());
+    rig.unmount();
 }
 
 #[test]

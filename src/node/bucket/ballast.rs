@@ -3,13 +3,14 @@
 //! A deletion must be uploaded before any pack may go. So [`Ballast`] stands between the node and its
 //! objects, and answers an upload that meets the quota by deleting its last piece and trying again.
 //! From then on the node is *at its quota*, until the ballast is whole again. File data never gets the
-//! first pieces. A piece's number gives its length, so no key has two contents.
+//! first pieces. Nodes in one bucket share its quota, so one that has none left spends the others'.
+//! A piece's number gives its length, so no key has two contents.
 //!
 //! `changing` is held while pieces are listed, stored or deleted. No call is made under `state`.
 
 use std::collections::BTreeSet;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -27,6 +28,9 @@ const PIECES_FOR_DELETING: usize = 5;
 
 /// Writers who are refused ask the server no more often than this whether it has room again.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+/// Those of the nodes that this process has come to write to. Its lock is a leaf.
+static SHARED: Mutex<Vec<Weak<Ballast>>> = Mutex::new(Vec::new());
 
 /// Each doubles the ballast, up to pieces of 4 MiB.
 fn piece_bytes(number: usize) -> u64 {
@@ -149,6 +153,23 @@ impl Ballast {
         self.delete_last(kept).unwrap_or(false)
     }
 
+    /// Lets the other nodes in its bucket spend it, until its own node is unlocked.
+    pub(super) fn share(self: &Arc<Self>) {
+        self.stop_sharing();
+        SHARED.lock().extend(self.objects.bucket_address().map(|_| Arc::downgrade(self)));
+    }
+
+    fn stop_sharing(&self) {
+        SHARED.lock().retain(|it| it.strong_count() > 0 && !std::ptr::eq(it.as_ptr(), self));
+    }
+
+    fn spend_any_on(&self, key: &str, error: &io::Error) -> bool {
+        let shared = Vec::from_iter(SHARED.lock().iter().filter_map(Weak::upgrade));
+        let address = self.objects.bucket_address();
+        let mut neighbours = shared.iter().filter(|it| it.objects.bucket_address() == address);
+        self.spend_on(key, error) || neighbours.any(|it| it.spend_on(key, error))
+    }
+
     /// There may be room again.
     pub(super) fn note_freed(&self) {
         self.state.lock().refused_at = None;
@@ -181,7 +202,7 @@ impl Objects for Ballast {
                 Err(error)
                     if is_out_of_room(&error)
                         && !keys::is_visitor(key)
-                        && self.spend_on(key, &error) => {}
+                        && self.spend_any_on(key, &error) => {}
                 stored => return stored,
             }
         }
@@ -204,6 +225,7 @@ impl Objects for Ballast {
     }
 
     fn unlock(&self) {
+        self.stop_sharing();
         self.objects.unlock();
     }
 

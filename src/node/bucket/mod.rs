@@ -154,6 +154,9 @@ impl Vault for Bucket {
 
     fn seize(&self, own: &Holder, writes: bool) -> io::Result<Seized> {
         self.ballast.forget();
+        if writes {
+            self.ballast.share();
+        }
         self.papers.seize(&own.through(self), writes)
     }
 

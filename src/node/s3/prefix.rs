@@ -249,6 +249,10 @@ impl Objects for Prefix {
         (self.identity, 0)
     }
 
+    fn bucket_address(&self) -> Option<&str> {
+        Some(self.bucket.base_url().as_str())
+    }
+
     fn try_lock(&self) -> io::Result<bool> {
         let mut lock = self.lock.lock();
         if lock.is_none() {
