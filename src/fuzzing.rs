@@ -5,17 +5,17 @@
 
 use crate::code::{CodeKind, Geometry, NodeIndex, NodeSet};
 use crate::format::codec::{self, FORMAT_VERSION, Magic};
-use crate::format::entry::Entry;
-use crate::format::files::{self, LABEL_MAGIC, ROOT_MAGIC, RootFile, SHARD_MAGIC};
+use crate::format::entry::LogEntry;
+use crate::format::files::{self, LABEL_MAGIC, SHARD_MAGIC, SUPERBLOCK_MAGIC, SuperblockFile};
 use crate::format::journal::JournalName;
-use crate::format::label::{Home, Label, Layout, Role, VolumeId};
+use crate::format::label::{Label, Layout, NodeLocation, Role, VolumeId};
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::pack::{Location, PackId, PackInfo, PackName, PackRecord, SegmentInfo};
-use crate::format::root::{Contents, Memory, Root, Standing};
-use crate::format::shard::{Header, ShardId};
+use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord, SegmentInfo};
+use crate::format::shard::{ShardHeader, ShardId};
 use crate::format::stripe::Stripe;
-use crate::node::holder::Holder;
-use crate::tree::{Change, Content, Extent, InodeId, Restoration, Stat, Timestamp, Tree};
+use crate::format::superblock::{ClusterState, NodeRecord, Superblock, VolumeContents};
+use crate::meta::{Change, Extent, InodeContent, InodeId, RestorePlanner, Stat, Timestamp, Tree};
+use crate::node::lock_owner::LockOwner;
 use crate::volume::Attributes;
 
 /// One parser to be fuzzed.
@@ -52,22 +52,25 @@ fn as_files(magic: &Magic, bytes: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 
 fn feed_label(bytes: &[u8]) {
     for (_, label) in as_files(LABEL_MAGIC, bytes).flat_map(|file| files::parse_label(&file)) {
-        assert!(label.home().path().is_absolute() && label.layout.roster().widest() > 2);
+        assert!(
+            label.location().path().is_absolute() && label.layout.roster().max_stripe_len() > 2
+        );
         assert_eq!(files::parse_label(&files::encode_label(&label)), Ok((FORMAT_VERSION, label)));
     }
 }
 
 fn feed_holder(bytes: &[u8]) {
-    if let Some(holder) = str::from_utf8(bytes).ok().and_then(Holder::parse) {
+    if let Some(holder) = str::from_utf8(bytes).ok().and_then(LockOwner::parse) {
         assert_eq!(holder.file_name().as_bytes(), bytes);
-        let _ = (holder.life(&holder), holder.to_string());
+        let _ = (holder.status(&holder), holder.to_string());
     }
 }
 
 fn feed_root(bytes: &[u8]) {
-    for found in as_files(ROOT_MAGIC, bytes).flat_map(|file| files::parse_root(&file)) {
-        let again = files::parse_root(&files::encode_root(&found.label, &found.root));
-        assert_eq!(again, Ok(RootFile { version: FORMAT_VERSION, ..found }));
+    for found in as_files(SUPERBLOCK_MAGIC, bytes).flat_map(|file| files::parse_superblock(&file)) {
+        let again =
+            files::parse_superblock(&files::encode_superblock(&found.label, &found.superblock));
+        assert_eq!(again, Ok(SuperblockFile { version: FORMAT_VERSION, ..found }));
     }
 }
 
@@ -94,19 +97,19 @@ fn feed_journal(bytes: &[u8]) {
 
 fn feed_checkpoint(mut entries: &[u8]) {
     let mut tree = Tree::default();
-    while let Ok(entry) = Entry::take(&mut entries) {
+    while let Ok(entry) = LogEntry::parse_next(&mut entries) {
         match entry {
-            Entry::Changes(changes) => _ = tree.replay(changes),
-            Entry::Sealed(record) if record.is_possible() => {
+            LogEntry::Changes(changes) => _ = tree.replay(changes),
+            LogEntry::Sealed(record) if record.is_valid() => {
                 let segments =
                     Vec::from_iter((0..record.info.segments()).map(|it| record.info.segment(it)));
-                assert!(segments.iter().all(SegmentInfo::is_possible));
+                assert!(segments.iter().all(SegmentInfo::is_valid));
                 assert_eq!(
                     segments.iter().map(SegmentInfo::file_bytes).sum::<u64>(),
                     record.info.file_bytes()
                 );
             }
-            Entry::Sealed(_) | Entry::Data { .. } | Entry::Covers { .. } => {}
+            LogEntry::Sealed(_) | LogEntry::Data { .. } | LogEntry::Covers { .. } => {}
         }
     }
     tree.end_replay();
@@ -118,11 +121,11 @@ fn feed_checkpoint(mut entries: &[u8]) {
             assert_eq!(Vec::from_iter(tree.usage.within(extent)), [extent]);
         }
     }
-    for id in tree.beneath(InodeId::PORTAL) {
+    for id in tree.beneath(InodeId::CONTROL_DIRECTORY) {
         let _ = (Attributes::of(&tree, id), tree.extents(id, 0..u64::MAX).map(Iterator::count));
     }
     for snapshot in tree.timeline.snapshots().to_vec() {
-        let plan = Restoration::new(&tree, &snapshot, 0).finish(&tree);
+        let plan = RestorePlanner::new(&tree, &snapshot, 0).finish(&tree);
         plan.iter().for_each(|it| tree.replay(it).expect("a restoration applies"));
     }
     let (mut frozen, mut checkpoint, mut again) = (tree.freeze(), Vec::new(), Tree::default());
@@ -133,14 +136,14 @@ fn feed_checkpoint(mut entries: &[u8]) {
 
 fn feed_shard(bytes: &[u8]) {
     let mut pages: Vec<_> = as_files(SHARD_MAGIC, bytes).collect();
-    if let Ok(mut header) = codec::decode::<Header>(&mut &bytes[..]) {
+    if let Ok(mut header) = codec::decode::<ShardHeader>(&mut &bytes[..]) {
         make_consistent(&mut header);
         pages.push(files::encode_header(&header));
     }
     for header in pages.iter().flat_map(|page| files::parse_header(page)) {
         let name = header.id.segment.name;
         assert_eq!(PackName::parse(&name.to_string()), Some(name));
-        header.id.segment.is_possible();
+        header.id.segment.is_valid();
         assert_eq!(files::parse_header(&files::encode_header(&header)), Ok(header));
     }
     if let Some(name) = str::from_utf8(bytes).ok().and_then(PackName::parse) {
@@ -148,15 +151,15 @@ fn feed_shard(bytes: &[u8]) {
     }
 }
 
-fn make_consistent(header: &mut Header) {
-    if let Some(own) = header.siblings.get_mut(header.id.position.get()) {
+fn make_consistent(header: &mut ShardHeader) {
+    if let Some(own) = header.shard_digests.get_mut(header.id.position.get()) {
         *own = codec::digest(&header.checksums);
     }
-    header.id.segment.digest = codec::digest(header.siblings.as_flattened());
+    header.id.segment.digest = codec::digest(header.shard_digests.as_flattened());
 }
 
 fn sample_label() -> Label {
-    let home = |role| Home {
+    let home = |role| NodeLocation {
         bucket_bytes: None,
         path: "/a/b".into(),
         mount_point: "/".into(),
@@ -169,13 +172,13 @@ fn sample_label() -> Label {
     let volume: VolumeId = codec::decode(&mut &[7; 16][..]).expect("any 16 bytes are an id");
     Label {
         node: NodeId(1),
-        layout: Layout { features: Vec::new(), volume, parity: 1, revision: 2, homes },
+        layout: Layout { features: Vec::new(), volume, parity: 1, revision: 2, locations: homes },
     }
 }
 
 fn sample_pack(pack: PackId) -> PackRecord {
     let info = PackInfo {
-        voucher: None,
+        salt_or_hash: None,
         name: PackName { pack, epoch: 1, tag: Some([5; 4]) },
         code: CodeKind::Emscr,
         geometry: Geometry::new(3, 1).expect("the smallest geometry"),
@@ -188,26 +191,26 @@ fn sample_pack(pack: PackId) -> PackRecord {
 }
 
 fn sample_root() -> Vec<u8> {
-    let (label, memories) = (sample_label(), vec![Memory::default(); 2]);
+    let (label, memories) = (sample_label(), vec![NodeRecord::default(); 2]);
     let (former, skipped_epochs) = (Some(label.layout.roster()), vec![(1, 2)]);
-    let mut standing = Standing {
+    let mut standing = ClusterState {
         claimed: 2,
         rank: (1, 1),
         skipped_epochs,
-        former,
-        memories,
+        former_roster: former,
+        node_records: memories,
         history: Default::default(),
     };
     standing.begin_history();
     let history = standing.history.clone();
     let metadata = vec![sample_pack(PackId::FIRST_METADATA)];
-    let contents = Contents { metadata, journal: Some(JOURNAL), ..Contents::default() };
-    codec::encode(&(label, Root { standing, contents }, history))
+    let contents = VolumeContents { metadata, journal: Some(JOURNAL), ..VolumeContents::default() };
+    codec::encode(&(label, Superblock { cluster: standing, contents }, history))
 }
 
 fn sample_old_label() -> Vec<u8> {
     let Label { node, layout } = sample_label();
-    let homes = vec![(&layout.homes[0].path, &layout.homes[0].mount_point, 1u32); 3];
+    let homes = vec![(&layout.locations[0].path, &layout.locations[0].mount_point, 1u32); 3];
     codec::encode(&(node, layout.volume, (3u8, 1u8), layout.revision, homes))
 }
 
@@ -227,7 +230,7 @@ fn sample_old_root() -> Vec<u8> {
 
 /// The payload of the header that an old shard is rebuilt with.
 fn sample_old_header() -> Vec<u8> {
-    let mut header: Header = codec::decode(&mut &sample_header()[..]).expect("a sound sample");
+    let mut header: ShardHeader = codec::decode(&mut &sample_header()[..]).expect("a sound sample");
     (header.id.node, header.id.segment.name.tag) = (NodeId(header.id.position.0), None);
     codec::unwrap(SHARD_MAGIC, &files::encode_header(&header)).expect("a sound envelope").1.into()
 }
@@ -235,11 +238,11 @@ fn sample_old_header() -> Vec<u8> {
 fn sample_entries() -> Vec<u8> {
     let (parent, id, time) = (InodeId(2), InodeId(3), Timestamp::default());
     let stat = |kind: u32| Stat::new(kind | 0o644, 0, 0, time);
-    let extent = Extent { at: Location { pack: PackId(0), offset: 5 }, len: 90 };
+    let extent = Extent { at: PackAddress { pack: PackId(0), offset: 5 }, len: 90 };
     let changes = [
-        Change::Create { id: parent, stat: stat(libc::S_IFDIR), content: Content::Nothing },
+        Change::Create { id: parent, stat: stat(libc::S_IFDIR), content: InodeContent::Nothing },
         Change::Link { parent: InodeId::ROOT, name: b"d", id: parent },
-        Change::Create { id, stat: stat(libc::S_IFREG), content: Content::Nothing },
+        Change::Create { id, stat: stat(libc::S_IFREG), content: InodeContent::Nothing },
         Change::Link { parent, name: b"f", id },
         Change::Link { parent, name: b"g", id },
         Change::Map { id, offset: 0, extent },
@@ -253,7 +256,7 @@ fn sample_entries() -> Vec<u8> {
         Change::SetFlags { id, flags: Default::default() },
         Change::Snapshot { slot: 1, name: "s", time, series: 1 },
         Change::Keep(Default::default()),
-        Change::Move { from: extent, to: Location { pack: PackId(1), offset: 3 } },
+        Change::Move { from: extent, to: PackAddress { pack: PackId(1), offset: 3 } },
         Change::Punch { id, offset: 30, len: 30 },
         Change::Snapshot { slot: 2, name: "t", time, series: 0 },
         Change::DeleteSnapshot { slot: 2 },
@@ -261,17 +264,17 @@ fn sample_entries() -> Vec<u8> {
         Change::Create {
             id: InodeId(4),
             stat: stat(libc::S_IFLNK),
-            content: Content::Target(b"t"),
+            content: InodeContent::Target(b"t"),
         },
         Change::Delete { id: InodeId(4) },
         Change::NextId { id: InodeId(9) },
     ];
     let mut entries = Vec::new();
-    Entry::Data { pack: PackId(1), offset: 0, bytes: b"data" }.append_to(&mut entries);
+    LogEntry::Data { pack: PackId(1), offset: 0, bytes: b"data" }.append_to(&mut entries);
     changes
         .iter()
-        .for_each(|change| Entry::Changes(&codec::encode(change)).append_to(&mut entries));
-    Entry::Sealed(sample_pack(PackId(0))).append_to(&mut entries);
+        .for_each(|change| LogEntry::Changes(&codec::encode(change)).append_to(&mut entries));
+    LogEntry::Sealed(sample_pack(PackId(0))).append_to(&mut entries);
     [entries, vec![0], sample_old_segment(PackId(2))].concat()
 }
 
@@ -279,14 +282,14 @@ fn sample_entries() -> Vec<u8> {
 fn sample_state() -> Vec<u8> {
     let (entries, mut tree) = (sample_entries(), Tree::default());
     let mut rest = &entries[..];
-    while let Ok(entry) = Entry::take(&mut rest) {
-        if let Entry::Changes(changes) = entry {
+    while let Ok(entry) = LogEntry::parse_next(&mut rest) {
+        if let LogEntry::Changes(changes) = entry {
             tree.replay(changes).expect("a sound sample");
         }
     }
     let (mut frozen, mut changes, mut state) = (tree.freeze(), Vec::new(), Vec::new());
     while frozen.write_some(&tree, &mut changes) {
-        Entry::Changes(&std::mem::take(&mut changes)).append_to(&mut state);
+        LogEntry::Changes(&std::mem::take(&mut changes)).append_to(&mut state);
     }
     state
 }
@@ -302,8 +305,12 @@ fn sample_header() -> Vec<u8> {
         position: NodeIndex(1),
         segment: sample_pack(PackId(0)).info.segment(0),
     };
-    let mut header =
-        Header { id, siblings: vec![[0; 8]; 3], checksums: vec![1; 16], parity_tags: Vec::new() };
+    let mut header = ShardHeader {
+        id,
+        shard_digests: vec![[0; 8]; 3],
+        checksums: vec![1; 16],
+        parity_tags: Vec::new(),
+    };
     make_consistent(&mut header);
     codec::encode(&header)
 }
@@ -315,7 +322,9 @@ fn the_samples_are_sound() {
         (2, codec::encode(&sample_label()), sample_root(), sample_header()),
     ] {
         assert!(files::parse_label(&codec::wrap_as(version, LABEL_MAGIC, &[&label])).is_ok());
-        assert!(files::parse_root(&codec::wrap_as(version, ROOT_MAGIC, &[&root])).is_ok());
+        assert!(
+            files::parse_superblock(&codec::wrap_as(version, SUPERBLOCK_MAGIC, &[&root])).is_ok()
+        );
         assert!(files::parse_header(&codec::wrap_as(version, SHARD_MAGIC, &[&header])).is_ok());
     }
 }

@@ -8,11 +8,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::admin::status::VolumeHealth;
 use crate::code::CodeKind;
-use crate::format::pack::{Location, PackId, PackInfo, PackName, PackRecord};
-use crate::repair::{Policy, Repairer, State};
-use crate::store::Depth;
-use crate::tree::Extent;
+use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord};
+use crate::journal::CommitScope;
+use crate::maintenance::repair::{Admin, RepairPolicy};
+use crate::meta::Extent;
 use crate::{InodeId, Volume};
 
 const TB: u64 = 1_000_000_000_000;
@@ -26,9 +27,9 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
     Volume::create(&nodes, 5, CodeKind::Emscr).unwrap();
     let volume = Volume::open(pool).unwrap();
     let (store, code) = (volume.store(), CodeKind::Emscr);
-    let site = store.placement().book(PackId(0), u64::MAX);
-    store.placement().release(PackId(0));
-    let len = (site.segments * crate::store::segments::capacity(code, &site)) as u32;
+    let site = store.placement().place_pack(PackId(0), u64::MAX);
+    store.placement().release_pack(PackId(0));
+    let len = (site.segments * crate::pack::segment_capacity(code, &site)) as u32;
     let create = |parent, name: &str| (volume.create_file(parent, name, 0o644).unwrap().id, 0);
     let directory = volume.create_dir(InodeId::ROOT, "files", 0o755).unwrap().id;
     let (packs, (mut file, mut offset)) = (bytes / u64::from(len), create(InodeId::ROOT, "huge"));
@@ -41,7 +42,7 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         let (geometry, width, digests) =
             (site.geometry, site.width as u16, vec![[7; 8]; site.segments].into());
         let info = PackInfo {
-            voucher: None,
+            salt_or_hash: None,
             name,
             code,
             geometry,
@@ -52,13 +53,13 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         };
         volume
             .core()
-            .pretend_written(file, offset, Extent { at: Location { pack, offset: 0 }, len })
+            .pretend_written(file, offset, Extent { at: PackAddress { pack, offset: 0 }, len })
             .unwrap();
-        store.log().pretend_sealed(PackRecord { info, stripe: site.stripe });
+        store.journal().pretend_sealed(PackRecord { info, stripe: site.stripe });
         fs::File::create(stand_ins.join(name.to_string())).unwrap();
         offset += u64::from(len);
         if index % 10_000 == 0 {
-            store.log().commit(Depth::All).unwrap();
+            store.journal().commit(CommitScope::All).unwrap();
         }
     }
     volume.close().unwrap();
@@ -88,16 +89,16 @@ fn a_large_volume_is_known_whole_and_its_huge_file_can_be_deleted() {
         fs::hard_link(file, shelf(node).join(file.file_name().unwrap())).unwrap();
     }
 
-    let repairer = Repairer::new(Arc::new(Volume::open(&pool).unwrap()), Policy::default());
+    let repairer = Admin::new(Arc::new(Volume::open(&pool).unwrap()), RepairPolicy::default());
     let (volume, store) = (&repairer.volume, repairer.volume.store());
-    store.audit(store.members().readable(), || true);
+    store.scan_inventory(store.members().readable(), || true);
     let status = repairer.status();
-    assert_eq!((status.state, status.losses_survivable), (State::Degraded, 4));
+    assert_eq!((status.state, status.losses_survivable), (VolumeHealth::Degraded, 4));
     assert_eq!((status.degraded_segments, status.nodes[0].lacking_shards), (segments, segments));
     let before = files(shelf(1)).len();
     volume.remove_file(InodeId::ROOT, "huge").unwrap();
     volume.sync().unwrap();
-    store.reap();
+    store.delete_all();
     assert!(files(shelf(1)).len().abs_diff(before - all.len() / 2) <= 1);
     repairer.close().unwrap();
 }

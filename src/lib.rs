@@ -4,32 +4,35 @@
 //! - [`Volume`] is the file system, without FUSE.
 //! - [`code`] has the erasure codes on their own. They do no I/O.
 
+mod admin;
 #[doc(hidden)]
 pub mod cli;
+mod cluster;
 pub mod code;
-mod control;
+mod config;
 mod crypto;
 mod error;
 mod format;
-mod fsck;
 mod fuse;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
 mod gf;
+mod journal;
 #[cfg(test)]
 mod large;
+mod maintenance;
 mod memory;
+mod meta;
 mod node;
-mod repair;
+mod pack;
 mod runtime;
 #[cfg(test)]
 mod simulator;
 mod store;
 mod text;
-mod tree;
 mod volume;
 
 pub use error::{Error, Result};
-pub use tree::{FileKind, InodeId};
+pub use meta::{FileKind, InodeId};
 pub use volume::{Attributes, DirEntry, Volume};

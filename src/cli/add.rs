@@ -11,9 +11,9 @@ use super::key::KeySource;
 use super::output::{self, say};
 use super::target::Target;
 use super::{Outcome, disks, space};
-use crate::control::Request;
-use crate::repair::Status;
-use crate::store::Access;
+use crate::admin::control::AdminRequest;
+use crate::admin::status::VolumeStatus;
+use crate::cluster::settings::Access;
 use crate::text;
 
 /// Add nodes of any size, mounted or not. Their space can be used at once.
@@ -52,12 +52,12 @@ impl Add {
     pub fn run(self) -> Outcome {
         let bucket_bytes = self.size.for_nodes(&self.dirs)?;
         let target = Target::reach(&self.target, Access::Write, &self.key)?;
-        let Status { volume, .. } = target.call(Request::Status)?;
+        let VolumeStatus { volume, .. } = target.call(AdminRequest::Status)?;
         let dirs = self.dirs.iter().map(|dir| target.resolve_apart(dir, &volume).map(Into::into));
         let dirs = dirs.collect::<Result<Vec<OsString>, _>>()?;
-        let request = Request::Add { dirs: dirs.clone(), bucket_bytes, force: self.force };
+        let request = AdminRequest::Add { dirs: dirs.clone(), bucket_bytes, force: self.force };
         let nodes: Vec<u8> = target.work(request)?;
-        let status: Status = target.call(Request::Status)?;
+        let status: VolumeStatus = target.call(AdminRequest::Status)?;
         target.finish()?;
         if self.json {
             output::json(&Addition { nodes, available_bytes: status.available_bytes });

@@ -2,24 +2,24 @@
 
 use std::path::Path;
 
+use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
+use crate::cluster::DIVERGED;
 use crate::error::Error;
 use crate::node::member::{NodeState, WRITE_FAILED};
 use crate::node::s3::is_address;
-use crate::repair::{NodeStatus, State, Status};
-use crate::store::members::DIVERGED;
 use crate::text;
-use crate::volume::snapshots_take_the_room;
+use crate::volume::snapshots_cause_shortage;
 
 fn words(nodes: &[u8]) -> String {
     Vec::from_iter(nodes.iter().map(u8::to_string)).join(" ")
 }
 
 /// What has been lost, and why.
-fn losses(status: &Status, target: &str) -> Vec<(String, String)> {
+fn losses(status: &VolumeStatus, target: &str) -> Vec<(String, String)> {
     let mut advice = Vec::new();
     let list = if status.mount_point.is_some() { "scrub" } else { "fsck" };
     let are_absent = status.nodes.iter().any(|node| !node.state.is_readable());
-    let is_failed = status.state == State::Failed && status.metadata_problem.is_none();
+    let is_failed = status.state == VolumeHealth::Failed && status.metadata_problem.is_none();
     if status.failed_segments > status.disputed_segments
         || is_failed && status.disputed_segments == 0 && !status.journal_damaged
     {
@@ -81,7 +81,7 @@ fn losses(status: &Status, target: &str) -> Vec<(String, String)> {
 const FREE_INODES: &str = "Free inodes by removing other programs' files there";
 
 /// What takes the room on a volume that is short of it, if that is not its files, and what gives more.
-pub(super) fn lack_of_space(status: &Status, target: &str) -> (String, String) {
+pub(super) fn lack_of_space(status: &VolumeStatus, target: &str) -> (String, String) {
     let only = format!("Only {} are available.", text::size(status.available_bytes));
     let own_bytes = status.nodes.iter().map(|node| node.used_bytes).fold(0, u64::saturating_add);
     if status.out_of_inodes.len() > status.parity_nodes {
@@ -94,7 +94,7 @@ pub(super) fn lack_of_space(status: &Status, target: &str) -> (String, String) {
                 "Deleting on the volume frees only one for each whole pack. {FREE_INODES}, or run: epsfs add {target} NEW-DIR"
             ),
         )
-    } else if snapshots_take_the_room(status.snapshot_bytes, status.used_bytes) {
+    } else if snapshots_cause_shortage(status.snapshot_bytes, status.used_bytes) {
         let (held, used) = (text::size(status.snapshot_bytes), text::size(status.used_bytes));
         (
             format!("{only} Snapshots alone hold {held} of the {used} in use."),
@@ -116,7 +116,7 @@ pub(super) fn lack_of_space(status: &Status, target: &str) -> (String, String) {
 }
 
 /// Pairs of a problem and what to do about it, the gravest first.
-pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
+pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, String)> {
     let target = text::shell_word(target);
     let cause =
         status.read_only_because.as_ref().map(|it| format!("The cause: {}.", text::printable(it)));
@@ -180,7 +180,7 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
             NodeState::Full if bucket.is_some() => {
                 or_replace("Raise the bucket's quota, make room on its server")
             }
-            NodeState::Missing if status.state == State::Failed => {
+            NodeState::Missing if status.state == VolumeHealth::Failed => {
                 "Put the directories back.".into()
             }
             NodeState::Missing if status.nodes.iter().any(NodeStatus::cannot_be_recreated) => {
@@ -202,7 +202,7 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     let absent = status.nodes.iter().filter(|node| !node.leaving && !node.state.is_readable());
     let left = status.nodes.iter().filter(|node| !node.leaving).count() - absent.clone().count();
     if absent.clone().any(|node| node.state != NodeState::Missing && !has_diverged(node))
-        && status.state != State::Failed
+        && status.state != VolumeHealth::Failed
         && left > status.parity_nodes.max(2)
     {
         let numbers: Vec<_> = absent.map(|node| node.index).collect();
@@ -229,7 +229,7 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
         );
         advice.push((format!("The parity is still to be raised in {segments}."), action));
     }
-    if advice.is_empty() && status.state == State::Degraded && status.degraded_segments > 0 {
+    if advice.is_empty() && status.state == VolumeHealth::Degraded && status.degraded_segments > 0 {
         let segments = text::count(status.degraded_segments as usize, "segment");
         advice.push((
             format!("Shards are lacking in {segments}."),
@@ -260,7 +260,7 @@ pub(super) fn advice(status: &Status, target: &Path) -> Vec<(String, String)> {
     }
     // At a server's quota nothing can be deleted or added.
     let is_at_quota = status.read_only_because == Some(Error::QuotaReached.to_string());
-    if status.is_low_on_space() && status.state != State::Failed && !is_at_quota {
+    if status.is_low_on_space() && status.state != VolumeHealth::Failed && !is_at_quota {
         advice.push(lack_of_space(status, &target));
     }
     let more = match status.memory.automatic {

@@ -7,10 +7,10 @@ use super::key::KeySource;
 use super::output::{self, say};
 use super::target::Target;
 use super::{Outcome, units};
+use crate::admin::control::AdminRequest;
+use crate::admin::status::VolumeStatus;
+use crate::cluster::settings::Access;
 use crate::code::CodeKind;
-use crate::control::Request;
-use crate::repair::Status;
-use crate::store::Access;
 use crate::text;
 
 /// Rewrite a volume's data in another code or with another parity, while it is in use.
@@ -38,10 +38,10 @@ impl Convert {
     pub fn run(self) -> Outcome {
         let target = Target::reach(&self.target, Access::Write, &self.key)?;
         let bytes: u64 = target.work(match self.parity {
-            Some(parity) => Request::SetParity { parity, code: self.code },
-            None => Request::Convert(self.code.unwrap_or_default()),
+            Some(parity) => AdminRequest::SetParity { parity, code: self.code },
+            None => AdminRequest::Convert(self.code.unwrap_or_default()),
         })?;
-        let Status { code, parity_nodes, .. } = target.call(Request::Status)?;
+        let VolumeStatus { code, parity_nodes, .. } = target.call(AdminRequest::Status)?;
         target.finish()?;
         if self.json {
             output::json(

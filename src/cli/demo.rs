@@ -12,10 +12,11 @@ use super::output::say;
 use super::service::Service;
 use super::signals::on_termination;
 use super::{Failure, Outcome, fsck, init, progress, reports, units};
+use crate::admin::status::VolumeHealth;
 use crate::code::{CodeKind, Geometry};
 use crate::error::Error;
-use crate::repair::{Progress, State};
-use crate::store::Signal;
+use crate::maintenance::repair::Progress;
+use crate::runtime::signal::Signal;
 use crate::volume::Volume;
 use crate::{fuse, text};
 
@@ -176,7 +177,7 @@ impl Story {
         while moved_at.elapsed() < PATIENCE {
             self.go_on()?;
             let status = service.repairer.status();
-            if let (State::Healthy, Some(report)) = (status.state, &status.last_repair) {
+            if let (VolumeHealth::Healthy, Some(report)) = (status.state, &status.last_repair) {
                 drop(display);
                 reports::print_repair(report);
                 return Ok(());

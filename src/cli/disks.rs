@@ -5,17 +5,17 @@ use std::path::Path;
 use super::output::say;
 use crate::format::label::Role;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::node::devices::{Device, DiskMap};
-use crate::node::disk::Disk;
-use crate::node::local::LocalDisk;
+use crate::node::host::HostStorage;
+use crate::node::host::devices::{Device, DiskMap};
+use crate::node::storage::Storage;
 use crate::text;
 
 /// Says how many whole disks these numbered nodes can lose, and warns of those that share one. The
 /// paths must be resolved.
 pub(super) fn describe(nodes: &[(u8, &Path)], parity: usize) {
-    let disk = LocalDisk::default();
+    let disk = HostStorage::default();
     let home =
-        |&(number, path): &(u8, &Path)| (NodeId(number), disk.home_at(path, 0, Role::Member));
+        |&(number, path): &(u8, &Path)| (NodeId(number), disk.location_at(path, 0, Role::Member));
     let homes = Vec::from_iter(nodes.iter().map(home));
     let map = DiskMap::survey(&disk, homes.iter().map(|(id, home)| (*id, home)));
     let (by_device, groups) = (map.by_device(), map.failure_groups());

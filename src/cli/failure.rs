@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use crate::control::CallError;
+use crate::admin::control::CallError;
 
 pub(super) type Outcome = Result<ExitCode, Failure>;
 

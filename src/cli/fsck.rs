@@ -7,10 +7,11 @@ use super::key::KeySource;
 use super::output::{self, say};
 use super::target::{self, Target};
 use super::{Failure, Outcome, progress};
-use crate::control::Request;
-use crate::fsck::{self, Check, Fault};
-use crate::repair::{Progress, Report, ScrubReport};
-use crate::store::{Access, Settings};
+use crate::admin::control::AdminRequest;
+use crate::admin::fsck;
+use crate::admin::fsck::{FsckFault, FsckReport};
+use crate::cluster::settings::{Access, OpenSettings};
+use crate::maintenance::repair::{Progress, RepairReport, ScrubReport};
 use crate::text;
 use crate::volume::Goal;
 
@@ -51,8 +52,8 @@ pub(super) struct Fsck {
     key: KeySource,
 }
 
-pub(super) fn check(volume: &Path, key: &KeySource) -> Result<Check, Failure> {
-    let volume = target::open(volume, Settings::new(Access::Salvage), key)?;
+pub(super) fn check(volume: &Path, key: &KeySource) -> Result<FsckReport, Failure> {
+    let volume = target::open(volume, OpenSettings::new(Access::Salvage), key)?;
     let mut display = progress::Display::new();
     Ok(fsck::check(&volume, |progress| display.show("check", progress))?)
 }
@@ -61,17 +62,17 @@ impl Fsck {
     pub fn run(self) -> Outcome {
         if self.quick {
             let volume =
-                target::open(&self.volume, Settings::new(Access::Read), &self.key.optional())?;
+                target::open(&self.volume, OpenSettings::new(Access::Read), &self.key.optional())?;
             let (store, name) = (volume.store(), text::printable(&self.volume));
             say!(
                 "{name}: {} of {} nodes; data not checked",
                 store.members().readable().len(),
                 store.members().all().len()
             );
-            let dispute = Vec::from_iter(fsck::dispute(store));
+            let dispute = Vec::from_iter(fsck::divergence_fault(store));
             print_faults("fault", &dispute);
-            let is_refused = store.log().is_journal_damaged()
-                || store.log().has_bad_records()
+            let is_refused = store.journal().is_damaged()
+                || store.journal().has_bad_records()
                 || !dispute.is_empty();
             return Ok(if is_refused { FAULTS_LEFT } else { 0 }.into());
         }
@@ -101,24 +102,25 @@ impl Fsck {
         .into())
     }
 
-    fn mend(&self, found: &Check) -> Result<(), Failure> {
+    fn mend(&self, found: &FsckReport) -> Result<(), Failure> {
         let access = if self.accept_loss { Access::AcceptLoss } else { Access::Write };
         let volume = target::open(
             &self.volume,
-            Settings { force: self.force, ..Settings::new(access) },
+            OpenSettings { force: self.force, ..OpenSettings::new(access) },
             &self.key,
         )?;
         let core = volume.core().clone();
         // Otherwise the repair, which comes before the scrub, would take wrong shards for helpers.
-        core.store.segments().learn_contradictions(&found.damage);
+        core.store.segments().load_inconsistencies(&found.damage);
         let target = Target::opened(volume);
-        found.misrecorded.iter().try_for_each(|id| core.store.log().correct_record(*id))?;
+        found.misrecorded.iter().try_for_each(|id| core.store.journal().correct_record(*id))?;
         // Only a scrub clears what is remembered of damage that has gone since.
         if !found.clean || core.store.segments().known_damage() != Default::default() {
-            target.work::<Report>(Request::Repair)?;
-            target.work::<ScrubReport>(Request::Scrub)?;
+            target.work::<RepairReport>(AdminRequest::Repair)?;
+            target.work::<ScrubReport>(AdminRequest::Scrub)?;
         }
-        let garbage_bytes = || core.store.log().with_ledger(|ledger| ledger.totals().garbage_bytes);
+        let garbage_bytes =
+            || core.store.journal().with_pack_usage(|ledger| ledger.totals().garbage_bytes);
         let (mut display, total_bytes, started) =
             (progress::Display::new(), garbage_bytes(), Instant::now());
         core.move_while(Goal::Tidy, || {
@@ -132,7 +134,7 @@ impl Fsck {
         target.finish()
     }
 
-    fn print(&self, check: &Check) {
+    fn print(&self, check: &FsckReport) {
         print_faults("corrected", &check.corrected);
         print_faults("fault", &check.faults);
         check.damaged_files.iter().for_each(|path| say!("damaged file: {}", text::printable(path)));
@@ -157,7 +159,7 @@ impl Fsck {
     }
 }
 
-pub(super) fn summary(check: &Check) -> String {
+pub(super) fn summary(check: &FsckReport) -> String {
     let verdict = match check.clean {
         true => "clean".into(),
         false => {
@@ -172,7 +174,7 @@ pub(super) fn summary(check: &Check) -> String {
     format!("Checked {inodes} and {segments} ({}): {verdict}.", text::size(check.read_bytes))
 }
 
-pub(super) fn print_faults(kind: &str, faults: &[Fault]) {
+pub(super) fn print_faults(kind: &str, faults: &[FsckFault]) {
     for fault in faults.iter().take(FAULTS_SHOWN) {
         let place = fault.path.as_ref().map(|path| format!("{path}: ")).unwrap_or_default();
         say!("{kind}: {}", text::printable(place + &fault.problem));

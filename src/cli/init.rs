@@ -10,9 +10,9 @@ use super::output::{self, say};
 use super::{Failure, Outcome, disks, space, target};
 use crate::code::{CodeKind, MAX_NODES};
 use crate::error::{Error, Result};
-use crate::repair::{Policy, Repairer};
-use crate::runtime::on_each;
-use crate::store::{Design, check_roster};
+use crate::maintenance::repair::{Admin, RepairPolicy};
+use crate::runtime::parallel_map;
+use crate::store::{VolumeSpec, check_roster};
 use crate::text;
 use crate::volume::{Volume, resolve};
 
@@ -81,18 +81,20 @@ impl Init {
             let path = resolve(node)?;
             target::check_outside_other_nodes(&path, None).map(|()| path)
         };
-        let paths = on_each(&nodes, resolve_apart).into_iter().collect::<Result<Vec<_>, _>>()?;
+        let paths =
+            parallel_map(&nodes, resolve_apart).into_iter().collect::<Result<Vec<_>, _>>()?;
         let key = KeySource::of(self.key_file);
         key.check_outside_volume(None, &paths)?;
         let passphrase = self.encrypt.then(|| key.get_new("--key-file")).transpose()?;
-        let design = Design { parity: roster.parity(), code: self.code, passphrase, bucket_bytes };
+        let design =
+            VolumeSpec { parity: roster.parity(), code: self.code, passphrase, bucket_bytes };
         let status = Volume::create_local(&paths, &design, |volume| {
-            let repairer = Repairer::new(Arc::new(volume), Policy::default());
+            let repairer = Admin::new(Arc::new(volume), RepairPolicy::default());
             let status = repairer.status();
             repairer.volume.shut_down().map(|()| status)
         })?;
 
-        let (data, parity) = (roster.widest() - roster.parity(), roster.parity());
+        let (data, parity) = (roster.max_stripe_len() - roster.parity(), roster.parity());
         say!(
             "Made a volume of {count} nodes: {data} data and {parity} parity, in the {} code.",
             self.code
@@ -100,7 +102,7 @@ impl Init {
         say!(
             "It survives the loss of any {}, and files take {:.2} times their size.",
             text::count(parity, "node"),
-            roster.widest() as f64 / data as f64
+            roster.max_stripe_len() as f64 / data as f64
         );
         say!("It has room for {} of files.", text::size(status.available_bytes));
         if self.encrypt {

@@ -9,7 +9,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use crate::node::mounts;
+use crate::node::host::mounts;
 
 pub(super) struct LogFile {
     file: File,

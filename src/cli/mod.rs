@@ -123,7 +123,7 @@ pub fn main() -> ExitCode {
         }
     };
     logging::start();
-    crate::node::descriptors::raise_limit();
+    crate::node::shard::open_shards::raise_limit();
     crate::memory::pool::bound_allocator();
     match command.run().inspect_err(output::complain) {
         Ok(code) if !output::has_failed() => code,

@@ -17,10 +17,10 @@ use super::options::{self, Options};
 use super::service::Service;
 use super::signals::on_termination;
 use super::{Failure, Outcome, target, withheld};
-use crate::control::Daemon;
+use crate::admin::control::DaemonClient;
 use crate::error::Error;
 use crate::fuse::{Flags, Liveness, Syncfs, Unmount};
-use crate::node::mounts;
+use crate::node::host::mounts;
 use crate::volume::{resolve, resolve_volume};
 use crate::{fuse, text};
 
@@ -73,9 +73,9 @@ impl Mount {
         let mount = mounts::epsfs_at(&resolve(&self.mountpoint)?);
         let daemon = mount
             .filter(|it| it.has_block_device() && is_repeated(it))
-            .and_then(|it| Daemon::of_mount(&it).ok());
+            .and_then(|it| DaemonClient::of_mount(&it).ok());
         let volume = resolve_volume(&self.volume)?;
-        Ok(daemon.is_some_and(|daemon| daemon.hello.volume == volume))
+        Ok(daemon.is_some_and(|daemon| daemon.info.volume == volume))
     }
 
     fn remount(&self) -> Outcome {

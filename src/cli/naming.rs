@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::path::Path;
 
 use super::Failure;
-use crate::repair::{NodeStatus, Status};
+use crate::admin::status::{NodeStatus, VolumeStatus};
 use crate::text;
 use crate::volume::resolve;
 
@@ -20,7 +20,10 @@ fn meaning(name: &OsStr) -> impl Fn(u8, &str) -> bool {
 }
 
 /// A name that could mean two nodes, as after a swap, is refused.
-pub(super) fn find_node<'a>(status: &'a Status, name: &OsStr) -> Result<&'a NodeStatus, Failure> {
+pub(super) fn find_node<'a>(
+    status: &'a VolumeStatus,
+    name: &OsStr,
+) -> Result<&'a NodeStatus, Failure> {
     let is_meant = meaning(name);
     match status.nodes.iter().filter(|node| is_meant(node.index, &node.path)).collect::<Vec<_>>()[..]
     {
@@ -38,7 +41,7 @@ pub(super) fn find_node<'a>(status: &'a Status, name: &OsStr) -> Result<&'a Node
 }
 
 /// Only if the name means no node that is still there.
-pub(super) fn find_removed(status: &Status, name: &OsStr) -> Option<u8> {
+pub(super) fn find_removed(status: &VolumeStatus, name: &OsStr) -> Option<u8> {
     let is_meant = meaning(name);
     let (index, _) = status.removed_nodes.iter().find(|(index, path)| is_meant(**index, path))?;
     Some(*index).filter(|_| !status.nodes.iter().any(|node| is_meant(node.index, &node.path)))

@@ -6,11 +6,11 @@ use std::path::PathBuf;
 
 use super::logging::Destination;
 use super::units;
+use crate::cluster::settings::{Access, OpenSettings};
 use crate::format::nodes::NodeId;
 use crate::fuse::{Flags, SecurityContexts, Syncfs};
-use crate::repair::Policy;
-use crate::store::{Access, Settings};
-use crate::volume::AccessTimes;
+use crate::maintenance::repair::RepairPolicy;
+use crate::volume::AtimeMode;
 
 pub(super) const HELP: &str = "\
 Mount options, separated by commas:
@@ -64,8 +64,8 @@ const UNKNOWN: &str = "it is unknown; `epsfs mount --help` lists the options";
 pub(super) struct Options {
     pub flags: Flags,
     pub contexts: SecurityContexts,
-    pub policy: Policy,
-    pub settings: Settings,
+    pub policy: RepairPolicy,
+    pub settings: OpenSettings,
     pub log: Option<Destination>,
     pub on_event: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
@@ -83,13 +83,13 @@ impl Options {
     /// A later option overrides an earlier one.
     pub fn parse(lists: &[OsString]) -> Result<Self, BadOption> {
         let (flags, contexts, policy, log, on_event, key_file, is_remount) = Default::default();
-        let settings = Settings::new(Access::Write);
+        let settings = OpenSettings::new(Access::Write);
         let mut options =
             Self { flags, contexts, policy, settings, log, on_event, key_file, is_remount };
         options.set_all(lists)?;
         if options.flags.read_only {
             options.settings.access = Access::Read;
-        } else if let Some(NodeId(node)) = options.settings.choice {
+        } else if let Some(NodeId(node)) = options.settings.chosen_node {
             let problem = format!(
                 "choose needs ro; to keep that state for good, run `epsfs repair VOLUME --choose {node}`"
             );
@@ -153,11 +153,11 @@ impl Options {
             ("dev" | "nodev", None) => flags.dev = name == "dev",
             ("exec" | "noexec", None) => flags.no_exec = name == "noexec",
             ("symfollow" | "nosymfollow", None) => flags.no_symfollow = name == "nosymfollow",
-            ("noatime", None) => flags.access_times = AccessTimes::Never,
-            ("relatime", None) => flags.access_times = AccessTimes::Relative,
-            ("strictatime", None) => flags.access_times = AccessTimes::Strict,
-            ("atime", None) if flags.access_times == AccessTimes::Never => {
-                flags.access_times = AccessTimes::Relative
+            ("noatime", None) => flags.access_times = AtimeMode::Never,
+            ("relatime", None) => flags.access_times = AtimeMode::Relative,
+            ("strictatime", None) => flags.access_times = AtimeMode::Strict,
+            ("atime", None) if flags.access_times == AtimeMode::Never => {
+                flags.access_times = AtimeMode::Relative
             }
             ("diratime" | "nodiratime", None) => flags.no_dir_atime = name == "nodiratime",
             ("syncfs", None) => flags.syncfs = Syncfs::Required,
@@ -169,7 +169,7 @@ impl Options {
             ("force", None) => self.settings.force = true,
             ("choose", node) => {
                 let node = node.and_then(|it| it.parse().ok());
-                self.settings.choice =
+                self.settings.chosen_node =
                     Some(NodeId(node.ok_or("write choose=NODE, with its number")?))
             }
             ("repair", Some(switch @ ("on" | "off"))) => policy.automatic = switch == "on",
@@ -179,8 +179,8 @@ impl Options {
             ("repair_gap", gap) => self.settings.repair_gap_bytes = units::size(gap.unwrap_or(""))?,
             ("memory", size) => self.settings.memory_bytes = Some(units::size(size.unwrap_or(""))?),
             ("scrub_buckets", None) => policy.scrubs_buckets = true,
-            ("scrub", Some("off")) => policy.scrub_every = None,
-            ("scrub", time) => policy.scrub_every = Some(units::duration(time.unwrap_or(""))?),
+            ("scrub", Some("off")) => policy.scrub_interval = None,
+            ("scrub", time) => policy.scrub_interval = Some(units::duration(time.unwrap_or(""))?),
             ("node_timeout", time) => {
                 self.settings.node_timeout = units::duration(time.unwrap_or(""))?
             }
@@ -263,7 +263,7 @@ mod tests {
     #[test]
     fn a_state_is_chosen_only_for_reading() {
         assert_eq!(
-            Options::parse(&["choose=3,ro".into()]).unwrap().settings.choice,
+            Options::parse(&["choose=3,ro".into()]).unwrap().settings.chosen_node,
             Some(NodeId(3))
         );
         let error = Options::parse(&["choose=3".into()]).unwrap_err();

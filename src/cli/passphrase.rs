@@ -7,10 +7,10 @@ use super::Outcome;
 use super::key::KeySource;
 use super::output::{self, say};
 use super::target::Target;
-use crate::control::Request;
+use crate::admin::control::AdminRequest;
+use crate::admin::status::VolumeStatus;
+use crate::cluster::settings::Access;
 use crate::error::Error;
-use crate::repair::Status;
-use crate::store::Access;
 use crate::text;
 
 /// Change an encrypted volume's passphrase, whether it is mounted or not. No data is rewritten.
@@ -33,12 +33,12 @@ impl ChangePassphrase {
     pub fn run(self) -> Outcome {
         let (old, new) = (KeySource::of(self.key_file), KeySource::of(self.new_key_file));
         let target = Target::reach(&self.target, Access::Write, &old)?;
-        if !target.call::<Status>(Request::Status)?.encrypted {
+        if !target.call::<VolumeStatus>(AdminRequest::Status)?.encrypted {
             return Err(Error::NotEncrypted.into());
         }
         new.check_outside_volume(target.mount_device(), &[])?;
         let (old, new) = (old.get()?.clone(), new.get_new("--new-key-file")?.clone());
-        let behind: Vec<u8> = target.call(Request::SetPassphrase { old, new })?;
+        let behind: Vec<u8> = target.call(AdminRequest::SetPassphrase { old, new })?;
         target.finish()?;
         if self.json {
             output::json(&serde_json::json!({ "nodes_with_old_passphrase": behind }));

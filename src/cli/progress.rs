@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::repair::Progress;
+use crate::maintenance::repair::Progress;
 use crate::text;
 
 const LINE_EVERY: Duration = Duration::from_secs(2);
@@ -43,11 +43,11 @@ impl Display {
         if std::io::stderr().is_terminal() {
             let bar = BAR.lock().get_or_insert_with(new_bar).clone();
             bar.set_prefix(task.to_owned());
-            bar.set_position((progress.share() * 1000.0) as u64);
+            bar.set_position((progress.fraction_done() * 1000.0) as u64);
             bar.set_message(describe(&progress));
         } else if self.printed_at.elapsed() >= LINE_EVERY {
             self.printed_at = Instant::now();
-            let percent = progress.share() * 100.0;
+            let percent = progress.fraction_done() * 100.0;
             let _ = writeln!(std::io::stderr(), "{task}: {percent:.0}%, {}", describe(&progress));
         }
     }

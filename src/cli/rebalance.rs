@@ -7,8 +7,8 @@ use super::Outcome;
 use super::key::KeySource;
 use super::output::{self, say};
 use super::target::Target;
-use crate::control::Request;
-use crate::store::Access;
+use crate::admin::control::AdminRequest;
+use crate::cluster::settings::Access;
 use crate::text;
 
 /// Widen and spread old data over all nodes now and wait, mounted or not.
@@ -28,7 +28,7 @@ pub(super) struct Rebalance {
 impl Rebalance {
     pub fn run(self) -> Outcome {
         let target = Target::reach(&self.target, Access::Write, &self.key)?;
-        let moved_bytes: u64 = target.work(Request::Rebalance)?;
+        let moved_bytes: u64 = target.work(AdminRequest::Rebalance)?;
         target.finish()?;
         match self.json {
             true => output::json(&serde_json::json!({ "moved_bytes": moved_bytes })),

@@ -8,10 +8,11 @@ use super::key::KeySource;
 use super::output::{self, say};
 use super::target::Target;
 use super::{Outcome, naming, reports};
-use crate::control::Request;
+use crate::admin::control::AdminRequest;
+use crate::admin::resize::RemovalReport;
+use crate::admin::status::{NodeStatus, VolumeStatus};
+use crate::cluster::settings::Access;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::repair::{NodeStatus, Removal, Status};
-use crate::store::Access;
 use crate::text;
 
 /// Remove nodes, mounted or not, and wait until the others have their data.
@@ -36,16 +37,16 @@ pub(super) struct Remove {
 impl Remove {
     pub fn run(self) -> Outcome {
         let target = Target::reach(&self.target, Access::Write, &self.key)?;
-        let before: Status = target.call(Request::Status)?;
+        let before: VolumeStatus = target.call(AdminRequest::Status)?;
         let find = |name: &OsString| match naming::find_node(&before, name) {
             Ok(node) => Ok(NodeId(node.index)),
             // An earlier run may have come to its end unseen.
             Err(failure) => naming::find_removed(&before, name).map(NodeId).ok_or(failure),
         };
         let nodes = self.nodes.iter().map(find).collect::<Result<Nodes, _>>()?;
-        let removal: Removal = target.work(Request::Remove { nodes })?;
-        let (after, name): (Status, _) =
-            (target.call(Request::Status)?, target.volume_name(&self.target));
+        let removal: RemovalReport = target.work(AdminRequest::Remove { nodes })?;
+        let (after, name): (VolumeStatus, _) =
+            (target.call(AdminRequest::Status)?, target.volume_name(&self.target));
         target.finish()?;
         let gone = || before.nodes.iter().filter(|node| nodes.contains(NodeId(node.index)));
         let is_named = |node: &NodeStatus| {

@@ -8,10 +8,11 @@ use super::key::KeySource;
 use super::output::{self, say};
 use super::target::Target;
 use super::{Outcome, reports};
-use crate::control::Request;
+use crate::admin::control::AdminRequest;
+use crate::admin::status::{VolumeHealth, VolumeStatus};
+use crate::cluster::settings::{Access, OpenSettings};
 use crate::format::nodes::NodeId;
-use crate::repair::{Report, State, Status};
-use crate::store::{Access, Settings};
+use crate::maintenance::repair::RepairReport;
 
 /// Rebuild lost nodes now and wait, whether the volume is mounted or not.
 ///
@@ -41,17 +42,17 @@ pub(super) struct Repair {
 
 impl Repair {
     pub fn run(self) -> Outcome {
-        let settings = Settings {
+        let settings = OpenSettings {
             force: self.force,
             repair_gap_bytes: self.gap.unwrap_or(0),
-            choice: self.choose.map(NodeId),
-            ..Settings::new(if self.accept_loss { Access::AcceptLoss } else { Access::Write })
+            chosen_node: self.choose.map(NodeId),
+            ..OpenSettings::new(if self.accept_loss { Access::AcceptLoss } else { Access::Write })
         };
         let target = Target::reach_with(&self.target, settings, &self.key.optional())?;
-        if let (Target::Mounted(_), Some(node)) = (&target, settings.choice) {
-            target.call::<()>(Request::Choose { node, accepts_loss: self.accept_loss })?;
+        if let (Target::Mounted(_), Some(node)) = (&target, settings.chosen_node) {
+            target.call::<()>(AdminRequest::Choose { node, accepts_loss: self.accept_loss })?;
         }
-        let report: Report = target.work(Request::Repair)?;
+        let report: RepairReport = target.work(AdminRequest::Repair)?;
         if self.json {
             output::json(&report);
         } else if report.nodes.is_empty() {
@@ -65,9 +66,9 @@ impl Repair {
 
 /// After a repair: fails, with advice, if the volume still needs something.
 pub(super) fn conclude(target: Target, name: &Path) -> Outcome {
-    let status: Status = target.call(Request::Status)?;
+    let status: VolumeStatus = target.call(AdminRequest::Status)?;
     target.finish()?;
-    if matches!(status.state, State::Degraded | State::Failed) {
+    if matches!(status.state, VolumeHealth::Degraded | VolumeHealth::Failed) {
         output::complain(&format!("the volume is still {}", status.state.name()));
         for (problem, action) in advice(&status, name) {
             output::complain(&format!("{problem} {action}"));

@@ -8,11 +8,12 @@ use super::key::KeySource;
 use super::output::say;
 use super::target::Target;
 use super::{Outcome, naming, repair, reports};
-use crate::control::Request;
+use crate::admin::control::AdminRequest;
+use crate::admin::replace::ReplaceReport;
+use crate::admin::status::VolumeStatus;
+use crate::cluster::settings::Access;
 use crate::format::nodes::NodeId;
-use crate::node::files::META_DIR;
-use crate::repair::{Replaced, Status};
-use crate::store::Access;
+use crate::node::names::META_DIR;
 use crate::text;
 use crate::volume::resolve;
 
@@ -41,21 +42,21 @@ impl Replace {
     pub fn run(self) -> Outcome {
         let bucket_bytes = self.size.for_nodes(&[&self.dir])?;
         let target = Target::reach(&self.target, Access::Write, &self.key)?;
-        let before: Status = target.call(Request::Status)?;
+        let before: VolumeStatus = target.call(AdminRequest::Status)?;
         let dir = target.resolve_apart(&self.dir, &before.volume)?;
         let old = naming::find_node(&before, &self.node)?;
         // Under --force, a view that caches both ways can pass a second name off as a copy.
         let may_be_alias = self.force && !matches!(dir.join(META_DIR).try_exists(), Ok(false));
         let (node, force) = (NodeId(old.index), self.force);
-        let request = Request::Replace { node, dir: dir.clone().into(), bucket_bytes, force };
-        let Replaced { report, left_behind } = target.work(request)?;
+        let request = AdminRequest::Replace { node, dir: dir.clone().into(), bucket_bytes, force };
+        let ReplaceReport { report, left_behind } = target.work(request)?;
         if !report.nodes.is_empty() {
             reports::print_repair(&report);
         }
         say!("Node {} is now at {}.", old.index, text::printable(&dir));
-        let (after, old_path): (Status, _) =
-            (target.call(Request::Status)?, text::printable(&old.path));
-        let is_whole = after.has_moved_whole(NodeId(old.index));
+        let (after, old_path): (VolumeStatus, _) =
+            (target.call(AdminRequest::Status)?, text::printable(&old.path));
+        let is_whole = after.is_fully_replaced(NodeId(old.index));
         if let Some(cause) = &left_behind {
             let cause = text::printable(cause);
             say!("Keep {old_path}. It may have files that the volume has set aside, and {cause}.");

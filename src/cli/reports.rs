@@ -1,10 +1,10 @@
 //! How the counts of a repair and of a scrub are shown.
 
 use super::output::say;
-use crate::repair::{Report, ScrubReport};
+use crate::maintenance::repair::{RepairReport, ScrubReport};
 use crate::text;
 
-pub(super) fn print_repair(report: &Report) {
+pub(super) fn print_repair(report: &RepairReport) {
     say!(
         "Rebuilt {} ({}) in {}.",
         report.subject(),
@@ -20,7 +20,7 @@ pub(super) fn print_repair(report: &Report) {
 }
 
 /// The counts beside the baseline and the bound.
-pub(super) fn totals(report: &Report) -> Vec<String> {
+pub(super) fn totals(report: &RepairReport) -> Vec<String> {
     let row =
         |what: &str, bytes, note: String| format!("{what:<26} {:>10}  {note}", text::size(bytes));
     let moved = report.sent_bytes + report.exchanged_bytes;

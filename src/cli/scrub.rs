@@ -7,9 +7,9 @@ use super::key::KeySource;
 use super::output::{self, say};
 use super::target::Target;
 use super::{Outcome, reports};
-use crate::control::Request;
-use crate::repair::ScrubReport;
-use crate::store::Access;
+use crate::admin::control::AdminRequest;
+use crate::cluster::settings::Access;
+use crate::maintenance::repair::ScrubReport;
 use crate::text;
 
 /// Verify everything and heal what is damaged, while the volume is in use.
@@ -29,7 +29,7 @@ pub(super) struct Scrub {
 impl Scrub {
     pub fn run(self) -> Outcome {
         let target = Target::reach(&self.target, Access::Write, &self.key)?;
-        let report: ScrubReport = target.work(Request::Scrub)?;
+        let report: ScrubReport = target.work(AdminRequest::Scrub)?;
         target.finish()?;
         if self.json {
             output::json(&report);

@@ -11,15 +11,16 @@ use super::key::KeySource;
 use super::options::Options;
 use super::target::Owner;
 use super::{Failure, target};
-use crate::control::{self, MountHandle, Server, Socket};
+use crate::admin::control;
+use crate::admin::control::{ControlServer, ControlSocket, MountHandle};
 use crate::error::{Error, is_shortage};
 use crate::fuse::{Liveness, Location, SharedFlags, Unmount, Watchdog};
-use crate::node::disk::Disk;
-use crate::node::local::LocalDisk;
-use crate::node::locate::locate;
-use crate::node::mounts;
-use crate::repair::Repairer;
-use crate::store::check_apart;
+use crate::maintenance::repair::Admin;
+use crate::node::discovery::locate::locate;
+use crate::node::host::HostStorage;
+use crate::node::host::mounts;
+use crate::node::storage::Storage;
+use crate::store::check_no_overlap;
 use crate::volume::{resolve, resolve_volume};
 use crate::{fuse, text};
 
@@ -28,9 +29,9 @@ const THREADS_GONE_AFTER: Duration = Duration::from_millis(100);
 
 /// A volume being served.
 pub(super) struct Service {
-    pub repairer: Arc<Repairer>,
+    pub repairer: Arc<Admin>,
     mount: fuse::Mount,
-    server: Arc<Server>,
+    server: Arc<ControlServer>,
     herald: Option<Herald>,
 }
 
@@ -49,9 +50,9 @@ impl Service {
         let is_stale = has_dead_mount(&point)?;
         // An overlap is to be told first. Otherwise the opening finds it.
         if is_stale || !point.is_dir() {
-            let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
+            let disk: Arc<dyn Storage> = Arc::new(HostStorage::default());
             if let Ok(found) = locate(&disk, &volume, options.settings.node_timeout / 10, &[]) {
-                check_apart(&point, found.layout.paths())?;
+                check_no_overlap(&point, found.layout.paths())?;
             }
         }
         if is_stale {
@@ -64,7 +65,7 @@ impl Service {
         if !point.is_dir() {
             return Err(Failure::NoMountPoint(point));
         }
-        let sockets = control::prepare_directory()?;
+        let sockets = control::prepare_socket_directory()?;
 
         let key = KeySource::of(options.key_file.clone());
         let opened = Arc::new(target::open_apart(&volume, Some(&point), options.settings, &key)?);
@@ -73,7 +74,7 @@ impl Service {
         for dead in Owner::new(layout.volume.to_string(), layout.paths()).dead_mounts(None) {
             log::warn!("{}", Failure::StaleBesideLive(dead));
         }
-        let repairer = Repairer::new(opened.clone(), options.policy);
+        let repairer = Admin::new(opened.clone(), options.policy);
         let refused = |source| match is_shortage(&source) {
             true => Error::Short(source).into(),
             false => Failure::MountRefused { point: point.clone(), source },
@@ -83,14 +84,15 @@ impl Service {
         let start_threads = || {
             let no_socket = |error| Error::io("make a socket in", &sockets)(error);
             // Whoever finds that the mount serves must find its socket too.
-            let socket = Socket::bind(&sockets, mount.location().device()).map_err(no_socket)?;
+            let socket =
+                ControlSocket::bind(&sockets, mount.location().device()).map_err(no_socket)?;
             mount.serve(ended).map_err(refused)?;
             let herald = program.map(|it| Herald::start(it, repairer.clone(), mount.location()));
             let herald = herald.transpose().map_err(Error::Short)?;
             let (location, flags, watchdog) = (mount.location(), mount.flags(), mount.watchdog());
             let handle = Handle { location, flags, watchdog, first: options.clone() };
             repairer.start()?;
-            let server = Server::start(socket, repairer.clone(), &volume, handle);
+            let server = ControlServer::start(socket, repairer.clone(), &volume, handle);
             Ok((server.map_err(no_socket)?, herald))
         };
         match start_threads() {

@@ -11,12 +11,12 @@ use super::key::KeySource;
 use super::output::{self, say};
 use super::target::Target;
 use super::{Failure, Outcome};
-use crate::control::Request;
+use crate::admin::control::AdminRequest;
+use crate::cluster::settings::Access;
 use crate::fuse::MOST_ANNOUNCED_NAMES;
-use crate::store::Access;
+use crate::meta::{CONTROL_DIRECTORY_NAME, SNAPSHOT_DIRECTORY_NAME, SnapshotSchedule};
 use crate::text;
-use crate::tree::{GALLERY_NAME, Keep, PORTAL_NAME};
-use crate::volume::Snapshots;
+use crate::volume::SnapshotList;
 
 /// Make, list, delete and restore snapshots of the whole volume, or have the mount make them.
 ///
@@ -72,21 +72,26 @@ enum Action {
     },
 }
 
-fn call<T: DeserializeOwned>(path: &Path, key: &KeySource, request: Request) -> Result<T, Failure> {
-    let access = if matches!(request, Request::Snapshots) { Access::Read } else { Access::Write };
+fn call<T: DeserializeOwned>(
+    path: &Path,
+    key: &KeySource,
+    request: AdminRequest,
+) -> Result<T, Failure> {
+    let access =
+        if matches!(request, AdminRequest::Snapshots) { Access::Read } else { Access::Write };
     let target = Target::reach(path, access, key)?;
     let answer = target.call(request);
     target.finish().and(answer)
 }
 
-fn schedule(Keep { hourly, daily, weekly }: Keep) -> String {
+fn schedule(SnapshotSchedule { hourly, daily, weekly }: SnapshotSchedule) -> String {
     match (hourly, daily, weekly) {
         (0, 0, 0) => "No snapshots are scheduled.".into(),
         _ => format!("A mount keeps {hourly} hourly, {daily} daily and {weekly} weekly snapshots."),
     }
 }
 
-fn table(all: &Snapshots) -> String {
+fn table(all: &SnapshotList) -> String {
     let mut lines = vec![format!("{:<20}  {:>10}  NAME", "TIME", "FREES")];
     for it in &all.snapshots {
         let time = text::times_from(it.created_at).next().unwrap_or_default();
@@ -114,8 +119,13 @@ impl Snapshot {
     pub fn run(self) -> Outcome {
         let (value, words) = match self.action {
             Action::Create(Named { target, name }) => {
-                call::<()>(&target, &self.key, Request::CreateSnapshot { name: name.clone() })?;
-                let path = Path::new(PORTAL_NAME).join(GALLERY_NAME).join(&name);
+                call::<()>(
+                    &target,
+                    &self.key,
+                    AdminRequest::CreateSnapshot { name: name.clone() },
+                )?;
+                let path =
+                    Path::new(CONTROL_DIRECTORY_NAME).join(SNAPSHOT_DIRECTORY_NAME).join(&name);
                 let words = format!(
                     "Made the snapshot. It is at {} in the top directory.",
                     text::shell_word(&path)
@@ -123,7 +133,11 @@ impl Snapshot {
                 (json!({ "name": text::unicode(name), "path": text::unicode(path) }), words)
             }
             Action::Delete(Named { target, name }) => {
-                call::<()>(&target, &self.key, Request::DeleteSnapshot { name: name.clone() })?;
+                call::<()>(
+                    &target,
+                    &self.key,
+                    AdminRequest::DeleteSnapshot { name: name.clone() },
+                )?;
                 (
                     json!({ "name": text::unicode(&name) }),
                     format!("Deleted {}.", text::shell_word(name)),
@@ -132,7 +146,7 @@ impl Snapshot {
             Action::Restore(Named { target, name }) => {
                 let reached = Target::reach(&target, Access::Write, &self.key)?;
                 let is_mounted = matches!(reached, Target::Mounted(_));
-                let undo = reached.call(Request::RestoreSnapshot { name: name.clone() });
+                let undo = reached.call(AdminRequest::RestoreSnapshot { name: name.clone() });
                 let undo: String = reached.finish().and(undo)?;
                 let mut words = format!(
                     "Restored {}. To undo that, run: epsfs snapshot restore {} {}",
@@ -150,15 +164,15 @@ impl Snapshot {
                 (json!({ "name": text::unicode(name), "undo": undo }), words)
             }
             Action::List { target } => {
-                let all: Snapshots = call(&target, &self.key, Request::Snapshots)?;
+                let all: SnapshotList = call(&target, &self.key, AdminRequest::Snapshots)?;
                 (json!(all), table(&all))
             }
             Action::Keep { target, hourly, daily, weekly } => {
                 let keep = match [hourly, daily, weekly] {
                     [None, None, None] => {
-                        call::<Snapshots>(&target, &self.key, Request::Snapshots)?.keep
+                        call::<SnapshotList>(&target, &self.key, AdminRequest::Snapshots)?.keep
                     }
-                    counts => call(&target, &self.key, Request::KeepSnapshots(counts))?,
+                    counts => call(&target, &self.key, AdminRequest::KeepSnapshots(counts))?,
                 };
                 (json!(keep), schedule(keep))
             }

@@ -1,6 +1,6 @@
 //! Says which disks' space lies idle, and why.
 
-use crate::repair::Status;
+use crate::admin::status::VolumeStatus;
 use crate::text;
 
 /// Less than this part of a disk is not worth a word.
@@ -26,7 +26,7 @@ pub(super) fn explain(nodes: impl Iterator<Item = (u8, u64, u64)>, parity: usize
     ]
 }
 
-pub(super) fn idle(status: &Status) -> Vec<String> {
+pub(super) fn idle(status: &VolumeStatus) -> Vec<String> {
     explain(
         status.nodes.iter().map(|node| (node.index, node.total_bytes, node.idle_bytes)),
         status.parity_nodes,

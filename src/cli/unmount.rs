@@ -8,10 +8,11 @@ use std::process::{Command, ExitCode, Stdio};
 use std::time::{Duration, Instant};
 
 use super::{Failure, Outcome, target};
-use crate::control::{CallError, STILL_HELD};
+use crate::admin::control::{CallError, STILL_HELD};
 use crate::error::Error;
 use crate::fuse;
-use crate::node::mounts::{self, Mount};
+use crate::node::host::mounts;
+use crate::node::host::mounts::Mount;
 use crate::volume::resolve;
 
 /// As umount(8) exits.

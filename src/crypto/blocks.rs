@@ -3,13 +3,15 @@
 
 use ring::aead::{Aad, LessSafeKey, Nonce};
 
-use crate::format::secrets::{BLOCK_BYTES, STORED_BLOCK_BYTES, TAG_BYTES, Voucher, stored_len};
+use crate::format::encryption::{
+    BLOCK_BYTES, STORED_BLOCK_BYTES, SaltOrHash, TAG_BYTES, stored_len,
+};
 use crate::format::shard::ParityTag;
 
 /// One pack's. Each of its blocks is encrypted once.
 #[derive(Clone)]
 pub(crate) struct PackKey {
-    salt: Voucher,
+    salt: SaltOrHash,
     cipher: LessSafeKey,
 }
 
@@ -20,16 +22,16 @@ fn nonce(block: usize) -> Nonce {
 }
 
 impl PackKey {
-    pub(super) fn new(salt: Voucher, cipher: LessSafeKey) -> Self {
+    pub(super) fn new(salt: SaltOrHash, cipher: LessSafeKey) -> Self {
         Self { salt, cipher }
     }
 
-    pub fn salt(&self) -> Voucher {
+    pub fn salt(&self) -> SaltOrHash {
         self.salt
     }
 
     /// `stored` is a tag longer than `bytes`, which are no more than a block.
-    pub fn seal_block(&self, block: usize, bytes: &[u8], stored: &mut [u8]) {
+    pub fn encrypt_block(&self, block: usize, bytes: &[u8], stored: &mut [u8]) {
         let (body, tag) = stored.split_at_mut(bytes.len());
         body.copy_from_slice(bytes);
         let sealed = self.cipher.seal_in_place_separate_tag(nonce(block), Aad::empty(), body);
@@ -37,17 +39,19 @@ impl PackKey {
     }
 
     /// Blocks from the one at `first` on.
-    pub fn seal(&self, first: usize, bytes: &[u8]) -> Vec<u8> {
+    pub fn encrypt(&self, first: usize, bytes: &[u8]) -> Vec<u8> {
         let mut stored = vec![0; stored_len(bytes.len())];
         let blocks = bytes.chunks(BLOCK_BYTES).zip(stored.chunks_mut(STORED_BLOCK_BYTES));
-        (first..).zip(blocks).for_each(|(block, (bytes, out))| self.seal_block(block, bytes, out));
+        (first..)
+            .zip(blocks)
+            .for_each(|(block, (bytes, out))| self.encrypt_block(block, bytes, out));
         stored
     }
 
     /// Decrypts blocks from the one at `first` on, to the front of `stored`. False, with nothing
     /// usable left there, if any has been altered.
     #[must_use]
-    pub fn open(&self, first: usize, stored: &mut [u8]) -> bool {
+    pub fn decrypt(&self, first: usize, stored: &mut [u8]) -> bool {
         (0..stored.len().div_ceil(STORED_BLOCK_BYTES)).all(|index| {
             let end = stored.len().min((index + 1) * STORED_BLOCK_BYTES);
             let (place, from) = (&mut stored[index * BLOCK_BYTES..end], index * TAG_BYTES..);
@@ -67,14 +71,14 @@ impl ParityKey {
         tag.expect("a shard is short").as_ref().try_into().expect("GCM's tag has 16 bytes")
     }
 
-    pub fn is_tag(&self, index: usize, shard: &[u8], tag: &ParityTag) -> bool {
+    pub fn verify(&self, index: usize, shard: &[u8], tag: &ParityTag) -> bool {
         self.0.open_in_place(nonce(index), Aad::from(shard), &mut { *tag }).is_ok()
     }
 }
 
 /// Authenticates a pack's stored bytes as they come, in order. It passes over the blocks of which it
 /// is not shown all.
-pub(crate) struct Checker {
+pub(crate) struct TagVerifier {
     key: PackKey,
     len: usize,
     /// The front of the block in which `next` lies.
@@ -82,14 +86,14 @@ pub(crate) struct Checker {
     next: usize,
 }
 
-impl Checker {
+impl TagVerifier {
     /// For a pack that stores `len` bytes.
     pub fn new(key: PackKey, len: usize) -> Self {
         Self { key, len, block: Vec::new(), next: 0 }
     }
 
     /// False if any block that these bytes complete has been altered.
-    pub fn passes(&mut self, offset: usize, bytes: &[u8]) -> bool {
+    pub fn verify(&mut self, offset: usize, bytes: &[u8]) -> bool {
         if std::mem::replace(&mut self.next, offset) != offset {
             self.block.clear();
         }
@@ -102,7 +106,7 @@ impl Checker {
             if self.block.len() == place {
                 self.block.extend_from_slice(part);
                 if self.block.len() == STORED_BLOCK_BYTES || self.next == self.len {
-                    passes &= self.key.open(index, &mut self.block);
+                    passes &= self.key.decrypt(index, &mut self.block);
                     self.block.clear();
                 }
             }

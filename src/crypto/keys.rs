@@ -7,21 +7,21 @@ use zeroize::Zeroizing;
 
 use super::blocks::{PackKey, ParityKey};
 use crate::format::codec;
+use crate::format::encryption::{FRAME_TAG_BYTES, SaltOrHash};
 use crate::format::journal::JournalName;
 use crate::format::label::Layout;
 use crate::format::pack::SegmentInfo;
-use crate::format::root::Root;
-use crate::format::secrets::{FRAME_TAG_BYTES, Voucher};
+use crate::format::superblock::Superblock;
 use crate::runtime::secret_bytes;
 
 // What a derived key is for.
 const PACK: &[u8] = b"epsfs pack";
 const PARITY: &[u8] = b"epsfs parity";
 pub(super) const ENTRY: &[u8] = b"epsfs entry";
-const ROOT: &[u8] = b"epsfs root";
+const SUPERBLOCK: &[u8] = b"epsfs root";
 const JOURNAL: &[u8] = b"epsfs journal";
 
-pub(crate) struct Keys(pub(super) Zeroizing<[u8; 32]>);
+pub(crate) struct VolumeKey(pub(super) Zeroizing<[u8; 32]>);
 
 /// For a key that encrypts one message.
 pub(super) fn only_nonce() -> Nonce {
@@ -29,7 +29,7 @@ pub(super) fn only_nonce() -> Nonce {
 }
 
 /// `key` is used for nothing else.
-pub(super) fn seal_once(key: &LessSafeKey, context: &[u8], bytes: &[u8]) -> Vec<u8> {
+pub(super) fn encrypt_once(key: &LessSafeKey, context: &[u8], bytes: &[u8]) -> Vec<u8> {
     let mut sealed = Vec::with_capacity(bytes.len() + AES_256_GCM.tag_len());
     sealed.extend_from_slice(bytes);
     key.seal_in_place_append_tag(only_nonce(), Aad::from(context), &mut sealed)
@@ -37,22 +37,26 @@ pub(super) fn seal_once(key: &LessSafeKey, context: &[u8], bytes: &[u8]) -> Vec<
     sealed
 }
 
-pub(super) fn open_once(key: &LessSafeKey, context: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn decrypt_once(key: &LessSafeKey, context: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
     let mut bytes = sealed.to_vec();
     let len = key.open_in_place(only_nonce(), Aad::from(context), &mut bytes).ok()?.len();
     bytes.truncate(len);
     Some(bytes)
 }
 
-pub(super) fn hash(bytes: &[u8]) -> Voucher {
+pub(super) fn hash(bytes: &[u8]) -> SaltOrHash {
     digest::digest(&digest::SHA256, bytes).as_ref().try_into().expect("SHA-256 has 32 bytes")
 }
 
 /// All of a root but its notes and what it remembers of the nodes.
-fn root_context(layout: &Layout, Root { standing, contents }: &Root) -> Vec<u8> {
-    let (place, settings) = ((layout.volume, layout.roster(), standing.course()), contents.code);
+fn superblock_context(
+    layout: &Layout,
+    Superblock { cluster: standing, contents }: &Superblock,
+) -> Vec<u8> {
+    let (place, settings) =
+        ((layout.volume, layout.roster(), standing.authenticated_fields()), contents.code);
     let log = (&contents.metadata, contents.journal, &contents.spared_epochs);
-    let mut context = codec::encode(&(place, settings, log, contents.secrets()));
+    let mut context = codec::encode(&(place, settings, log, contents.encryption_fields()));
     if !standing.history.is_empty() {
         codec::encode_into(&standing.history, &mut context);
     }
@@ -64,7 +68,7 @@ fn frame_message(name: &JournalName, offset: usize, entries: &[u8]) -> Vec<u8> {
     [&codec::encode(&(name.rank, offset))[..], entries].concat()
 }
 
-impl Keys {
+impl VolumeKey {
     pub fn generate() -> Self {
         Self(Zeroizing::new(secret_bytes()))
     }
@@ -74,45 +78,49 @@ impl Keys {
         LessSafeKey::new(secret.expand(&purpose, &AES_256_GCM).expect("a key is short").into())
     }
 
-    fn conceal(&self, purpose: &[u8], context: &[u8], bytes: &[u8]) -> Vec<u8> {
-        let salt: Voucher = secret_bytes();
-        [&salt[..], &seal_once(&self.cipher(&salt, purpose), context, bytes)].concat()
+    fn encrypt_salted(&self, purpose: &[u8], context: &[u8], bytes: &[u8]) -> Vec<u8> {
+        let salt: SaltOrHash = secret_bytes();
+        [&salt[..], &encrypt_once(&self.cipher(&salt, purpose), context, bytes)].concat()
     }
 
-    fn reveal(&self, purpose: &[u8], context: &[u8], stored: &[u8]) -> Option<Vec<u8>> {
-        let (salt, sealed): (&Voucher, _) = stored.split_first_chunk()?;
-        open_once(&self.cipher(salt, purpose), context, sealed)
+    fn decrypt_salted(&self, purpose: &[u8], context: &[u8], stored: &[u8]) -> Option<Vec<u8>> {
+        let (salt, sealed): (&SaltOrHash, _) = stored.split_first_chunk()?;
+        decrypt_once(&self.cipher(salt, purpose), context, sealed)
     }
 
-    pub(super) fn conceal_entry(&self, bytes: &[u8]) -> Vec<u8> {
-        self.conceal(ENTRY, &[], bytes)
+    pub(super) fn encrypt_entry(&self, bytes: &[u8]) -> Vec<u8> {
+        self.encrypt_salted(ENTRY, &[], bytes)
     }
 
-    pub(super) fn reveal_entry(&self, stored: &[u8]) -> Option<Vec<u8>> {
-        self.reveal(ENTRY, &[], stored)
+    pub(super) fn decrypt_entry(&self, stored: &[u8]) -> Option<Vec<u8>> {
+        self.decrypt_salted(ENTRY, &[], stored)
     }
 
     /// Encrypts the notes, which then vouch for the rest.
-    pub fn seal_root(&self, layout: &Layout, root: &mut Root) {
-        root.contents.notes = self.conceal(ROOT, &root_context(layout, root), &root.contents.notes);
+    pub fn encrypt_notes(&self, layout: &Layout, root: &mut Superblock) {
+        root.contents.notes = self.encrypt_salted(
+            SUPERBLOCK,
+            &superblock_context(layout, root),
+            &root.contents.notes,
+        );
     }
 
     /// None if the root was not written so with this key.
-    pub fn notes_of(&self, layout: &Layout, root: &Root) -> Option<Vec<u8>> {
-        self.reveal(ROOT, &root_context(layout, root), &root.contents.notes)
+    pub fn decrypt_notes(&self, layout: &Layout, root: &Superblock) -> Option<Vec<u8>> {
+        self.decrypt_salted(SUPERBLOCK, &superblock_context(layout, root), &root.contents.notes)
     }
 
     pub fn for_new_pack(&self) -> PackKey {
         self.for_pack(secret_bytes())
     }
 
-    pub fn for_pack(&self, salt: Voucher) -> PackKey {
+    pub fn for_pack(&self, salt: SaltOrHash) -> PackKey {
         PackKey::new(salt, self.cipher(&salt, PACK))
     }
 
     /// A pack may be sealed again with the same salt in another shape. Its segments then have other
     /// digests, so no nonce is used for two shards.
-    pub fn for_parity(&self, salt: Voucher, segment: &SegmentInfo) -> ParityKey {
+    pub fn for_parity(&self, salt: SaltOrHash, segment: &SegmentInfo) -> ParityKey {
         let salt = [&salt[..], &segment.digest, &segment.file_offset.to_le_bytes()].concat();
         ParityKey(self.cipher(&salt, PARITY))
     }

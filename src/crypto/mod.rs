@@ -3,25 +3,25 @@
 //! Everything is AES-256-GCM, under a key that HKDF derives from the volume's key and a fresh random
 //! salt. So no counter is kept that a crash, a rollback or a copy of the nodes could repeat.
 
+mod bit_flip;
 mod blocks;
 mod keys;
-mod mending;
 mod passphrase;
 #[cfg(test)]
 mod tests;
 
 use std::borrow::Cow;
 
-pub(crate) use blocks::{Checker, PackKey};
-pub(crate) use keys::Keys;
+pub(crate) use blocks::{PackKey, TagVerifier};
+pub(crate) use keys::VolumeKey;
 pub(crate) use passphrase::Passphrase;
 
+use crate::format::encryption::{FRAME_TAG_BYTES, SaltOrHash};
 use crate::format::journal::JournalName;
-use crate::format::secrets::{FRAME_TAG_BYTES, Voucher};
 
 /// What the opener of a volume brings.
 #[derive(Clone, Copy)]
-pub(crate) enum Key<'a> {
+pub(crate) enum KeyInput<'a> {
     None,
     /// None, and it will do without the files if the volume is encrypted.
     Withheld,
@@ -29,23 +29,23 @@ pub(crate) enum Key<'a> {
 }
 
 /// How an open volume keeps its secrets.
-pub(crate) enum Secrecy {
-    Plain,
+pub(crate) enum Encryption {
+    Off,
     /// Encrypted, and opened without the key: only its nodes and packs are known.
     Locked,
-    Unlocked(Keys),
+    Unlocked(VolumeKey),
 }
 
-impl Secrecy {
-    pub fn keys(&self) -> Option<&Keys> {
+impl Encryption {
+    pub fn key(&self) -> Option<&VolumeKey> {
         match self {
             Self::Unlocked(keys) => Some(keys),
-            Self::Plain | Self::Locked => None,
+            Self::Off | Self::Locked => None,
         }
     }
 
     pub fn is_encrypted(&self) -> bool {
-        !matches!(self, Self::Plain)
+        !matches!(self, Self::Off)
     }
 
     pub fn is_locked(&self) -> bool {
@@ -53,30 +53,30 @@ impl Secrecy {
     }
 
     /// An entry's bytes as they are stored.
-    pub fn conceal<'a>(&self, bytes: &'a [u8]) -> Cow<'a, [u8]> {
-        match self.keys().filter(|_| !bytes.is_empty()) {
-            Some(keys) => keys.conceal_entry(bytes).into(),
+    pub fn encrypt_entry<'a>(&self, bytes: &'a [u8]) -> Cow<'a, [u8]> {
+        match self.key().filter(|_| !bytes.is_empty()) {
+            Some(keys) => keys.encrypt_entry(bytes).into(),
             None => bytes.into(),
         }
     }
 
     /// None if they have been altered, or the key is lacking.
-    pub fn reveal<'a>(&self, stored: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+    pub fn decrypt_entry<'a>(&self, stored: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         match self {
-            Self::Plain => Some(stored.into()),
+            Self::Off => Some(stored.into()),
             Self::Locked => None,
-            Self::Unlocked(keys) => keys.reveal_entry(stored).map(Cow::Owned),
+            Self::Unlocked(keys) => keys.decrypt_entry(stored).map(Cow::Owned),
         }
     }
 
     /// What the root, which is authenticated, keeps of a metadata pack's bytes.
-    pub fn voucher_for(&self, metadata: &[u8]) -> Option<Voucher> {
-        self.keys().map(|_| keys::hash(metadata))
+    pub fn metadata_hash(&self, metadata: &[u8]) -> Option<SaltOrHash> {
+        self.key().map(|_| keys::hash(metadata))
     }
 
     /// A frame that vouches for its entries, and for its place in this journal.
     pub fn frame(&self, name: &JournalName, offset: usize, entries: &[u8]) -> Vec<u8> {
-        match self.keys() {
+        match self.key() {
             Some(keys) => {
                 name.frame(offset, &[entries, &keys.frame_tag(name, offset, entries)].concat())
             }
@@ -90,7 +90,7 @@ impl Secrecy {
             return Some(payload.len());
         }
         let (entries, tag) = payload.split_last_chunk::<FRAME_TAG_BYTES>()?;
-        let is_authentic = |keys: &Keys| keys.is_frame_tag(name, offset, entries, tag);
-        self.keys().is_none_or(is_authentic).then_some(entries.len())
+        let is_authentic = |keys: &VolumeKey| keys.is_frame_tag(name, offset, entries, tag);
+        self.key().is_none_or(is_authentic).then_some(entries.len())
     }
 }

@@ -8,16 +8,16 @@ use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use zeroize::Zeroizing;
 
-use super::keys::{Keys, open_once, seal_once};
+use super::keys::{VolumeKey, decrypt_once, encrypt_once};
 use crate::format::codec;
+use crate::format::encryption::{Argon2Cost, WrappedKey};
 use crate::format::label::VolumeId;
-use crate::format::secrets::{Cost, WrappedKey};
 use crate::runtime::secret_bytes;
 
 /// RFC 9106's choice where memory is short. The simulator opens a volume many times a second.
-const COST: Cost = match cfg!(test) {
-    false => Cost { memory_kib: 64 << 10, passes: 3, lanes: 4 },
-    true => Cost { memory_kib: 8, passes: 1, lanes: 1 },
+const COST: Argon2Cost = match cfg!(test) {
+    false => Argon2Cost { memory_kib: 64 << 10, passes: 3, lanes: 4 },
+    true => Argon2Cost { memory_kib: 8, passes: 1, lanes: 1 },
 };
 
 /// More than Argon2's calls take of the stack, also without optimisation.
@@ -75,14 +75,14 @@ impl Passphrase {
     }
 
     /// The hash function leaves a copy of the passphrase on the stack, which outlasts the thread.
-    fn stretch(&self, cost: Cost, salt: &[u8]) -> Option<LessSafeKey> {
+    fn stretch(&self, cost: Argon2Cost, salt: &[u8]) -> Option<LessSafeKey> {
         let key = self.hash(cost, salt);
         zeroize::zeroize_stack::<WIPED_STACK_BYTES>();
         key
     }
 
     #[inline(never)]
-    fn hash(&self, cost: Cost, salt: &[u8]) -> Option<LessSafeKey> {
+    fn hash(&self, cost: Argon2Cost, salt: &[u8]) -> Option<LessSafeKey> {
         let params = Params::new(cost.memory_kib, cost.passes, cost.lanes, None).ok()?;
         let mut key = Zeroizing::new([0; 32]);
         let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
@@ -91,16 +91,17 @@ impl Passphrase {
     }
 
     /// None if memory is lacking.
-    pub fn wrap(&self, volume: VolumeId, keys: &Keys) -> Option<WrappedKey> {
+    pub fn wrap(&self, volume: VolumeId, keys: &VolumeKey) -> Option<WrappedKey> {
         let salt = secret_bytes();
-        let sealed = seal_once(&self.stretch(COST, &salt)?, &codec::encode(&volume), &*keys.0);
-        Some(WrappedKey { cost: COST, salt, sealed })
+        let sealed = encrypt_once(&self.stretch(COST, &salt)?, &codec::encode(&volume), &*keys.0);
+        Some(WrappedKey { cost: COST, salt, ciphertext: sealed })
     }
 
     /// None if this is not the passphrase.
-    pub fn unwrap(&self, volume: VolumeId, wrapped: &WrappedKey) -> Option<Keys> {
+    pub fn unwrap(&self, volume: VolumeId, wrapped: &WrappedKey) -> Option<VolumeKey> {
         let cipher = self.stretch(wrapped.cost, &wrapped.salt)?;
-        let key = Zeroizing::new(open_once(&cipher, &codec::encode(&volume), &wrapped.sealed)?);
-        Some(Keys(Zeroizing::new(key[..].try_into().ok()?)))
+        let key =
+            Zeroizing::new(decrypt_once(&cipher, &codec::encode(&volume), &wrapped.ciphertext)?);
+        Some(VolumeKey(Zeroizing::new(key[..].try_into().ok()?)))
     }
 }

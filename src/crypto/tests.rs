@@ -1,7 +1,7 @@
 use super::*;
+use crate::format::encryption::{BLOCK_BYTES, STORED_BLOCK_BYTES, content_len, stored_len};
 use crate::format::label::VolumeId;
 use crate::format::nodes::Nodes;
-use crate::format::secrets::{BLOCK_BYTES, STORED_BLOCK_BYTES, content_len, stored_len};
 
 fn content(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -11,34 +11,34 @@ fn content(len: usize) -> Vec<u8> {
 
 #[test]
 fn blocks_open_alone_and_only_in_their_own_place() {
-    let keys = Keys::generate();
+    let keys = VolumeKey::generate();
     for len in [1, 4095, 4096, 4097, 3 * BLOCK_BYTES + 5] {
         let (key, bytes) = (keys.for_new_pack(), content(len));
-        let stored = key.seal(0, &bytes);
+        let stored = key.encrypt(0, &bytes);
         assert_eq!((stored.len(), content_len(stored.len())), (stored_len(len), len));
         for first in 0..len.div_ceil(BLOCK_BYTES) {
             let (rest, wanted) =
                 (&stored[first * STORED_BLOCK_BYTES..], &bytes[first * BLOCK_BYTES..]);
             let mut opened = rest.to_vec();
-            assert!(keys.for_pack(key.salt()).open(first, &mut opened));
+            assert!(keys.for_pack(key.salt()).decrypt(first, &mut opened));
             assert!(opened.starts_with(wanted));
-            assert!(!key.open(first + 1, &mut rest.to_vec()));
-            assert!(!keys.for_new_pack().open(first, &mut rest.to_vec()));
-            assert!(!key.open(first, &mut rest[..rest.len() - 1].to_vec()));
+            assert!(!key.decrypt(first + 1, &mut rest.to_vec()));
+            assert!(!keys.for_new_pack().decrypt(first, &mut rest.to_vec()));
+            assert!(!key.decrypt(first, &mut rest[..rest.len() - 1].to_vec()));
         }
     }
 }
 
 #[test]
 fn the_checker_finds_each_altered_block_of_which_it_sees_all() {
-    let key = Keys::generate().for_new_pack();
-    let sound = key.seal(0, &content(4 * BLOCK_BYTES + 100));
+    let key = VolumeKey::generate().for_new_pack();
+    let sound = key.encrypt(0, &content(4 * BLOCK_BYTES + 100));
     let passes = |altered: Option<usize>, unseen: usize| {
         let mut stored = [&sound[..], &[0; 3000]].concat();
         altered.into_iter().for_each(|place| stored[place] ^= 1);
-        let mut checker = Checker::new(key.clone(), sound.len());
+        let mut checker = TagVerifier::new(key.clone(), sound.len());
         let mut seen = stored.chunks(1000).enumerate().filter(|(index, _)| *index != unseen);
-        seen.all(|(index, bytes)| checker.passes(index * 1000, bytes))
+        seen.all(|(index, bytes)| checker.verify(index * 1000, bytes))
     };
     assert!((0..25).all(|unseen| passes(None, unseen)));
     assert!((0..sound.len()).step_by(97).all(|place| !passes(Some(place), 99)));
@@ -47,23 +47,26 @@ fn the_checker_finds_each_altered_block_of_which_it_sees_all() {
 
 #[test]
 fn nothing_is_encrypted_twice_alike() {
-    let secrecy = Secrecy::Unlocked(Keys::generate());
-    let [first, second] = [0, 1].map(|_| secrecy.conceal(b"a name"));
+    let secrecy = Encryption::Unlocked(VolumeKey::generate());
+    let [first, second] = [0, 1].map(|_| secrecy.encrypt_entry(b"a name"));
     assert_ne!(first[32..], second[32..]);
-    assert_eq!(secrecy.reveal(&first).unwrap(), &b"a name"[..]);
+    assert_eq!(secrecy.decrypt_entry(&first).unwrap(), &b"a name"[..]);
     for place in 0..first.len() {
         let mut altered = first.to_vec();
         altered[place] ^= 1;
-        assert_eq!((secrecy.reveal(&altered), secrecy.reveal(&first[..place])), (None, None));
+        assert_eq!(
+            (secrecy.decrypt_entry(&altered), secrecy.decrypt_entry(&first[..place])),
+            (None, None)
+        );
     }
 }
 
 #[test]
 fn a_frame_counts_only_in_its_place_in_its_journal() {
-    let keys = Keys::generate();
+    let keys = VolumeKey::generate();
     let name = JournalName { rank: (1, 1), nonce: [7; 8], mirrors: Nodes::first(2) };
     let payload = [&b"entries"[..], &keys.frame_tag(&name, 4096, b"entries")].concat();
-    let secrecy = Secrecy::Unlocked(keys);
+    let secrecy = Encryption::Unlocked(keys);
     assert_eq!(secrecy.entries_len(&name, 4096, &payload), Some(7));
     assert_eq!(secrecy.entries_len(&name, 8192, &payload), None);
     assert_eq!(secrecy.entries_len(&name, 4096, &payload[1..]), None);
@@ -74,7 +77,7 @@ fn a_frame_counts_only_in_its_place_in_its_journal() {
 #[test]
 fn a_key_is_unwrapped_by_its_passphrase_for_its_volume() {
     let passphrase = |text: &str| Passphrase::new(text.as_bytes()).unwrap();
-    let (keys, volume) = (Keys::generate(), VolumeId::random());
+    let (keys, volume) = (VolumeKey::generate(), VolumeId::random());
     let wrapped = passphrase("open sesame").wrap(volume, &keys).unwrap();
     for same in ["open sesame", "open sesame\n", "\u{feff}open sesame\r\n"] {
         assert!(passphrase(same).unwrap(volume, &wrapped).unwrap().0 == keys.0);

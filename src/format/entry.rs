@@ -5,7 +5,7 @@ use super::pack::{PackId, PackRecord};
 use super::v1;
 
 #[derive(Debug, PartialEq)]
-pub(crate) enum Entry<'a> {
+pub(crate) enum LogEntry<'a> {
     /// A data pack is durable. A later record of the same pack says that files have moved.
     Sealed(PackRecord),
     /// Whole operations on the tree, in order.
@@ -23,10 +23,10 @@ const SEALED: u8 = 3;
 const COVERS: u8 = 4;
 const SEALED_AND_ENCRYPTED: u8 = 5;
 
-impl<'a> Entry<'a> {
+impl<'a> LogEntry<'a> {
     pub fn append_to(&self, out: &mut Vec<u8>) {
         match *self {
-            Self::Sealed(ref record) => match record.info.voucher {
+            Self::Sealed(ref record) => match record.info.salt_or_hash {
                 None => codec::encode_into(&(SEALED, record), out),
                 Some(salt) => codec::encode_into(&(SEALED_AND_ENCRYPTED, record, salt), out),
             },
@@ -44,12 +44,12 @@ impl<'a> Entry<'a> {
     }
 
     /// Whether entries that begin with this tag end with a run of bytes.
-    pub fn has_bytes(tag: u8) -> bool {
+    pub fn has_payload(tag: u8) -> bool {
         matches!(tag, CHANGES | DATA)
     }
 
     /// The length of that run.
-    pub fn held_len(&self) -> usize {
+    pub fn payload_len(&self) -> usize {
         match self {
             Self::Changes(bytes) | Self::Data { bytes, .. } => bytes.len(),
             Self::Sealed(_) | Self::Covers { .. } => 0,
@@ -61,15 +61,15 @@ impl<'a> Entry<'a> {
     }
 
     /// Takes entries off the front of `rest`, and leaves the first that cannot be parsed.
-    pub fn take_whole(rest: &mut &'a [u8]) -> impl Iterator<Item = Self> {
+    pub fn parse_all(rest: &mut &'a [u8]) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let mut after = *rest;
-            Self::take(&mut after).ok().inspect(|_| *rest = after)
+            Self::parse_next(&mut after).ok().inspect(|_| *rest = after)
         })
     }
 
     /// Takes one entry off the front of `rest`.
-    pub fn take(rest: &mut &'a [u8]) -> Result<Self, Malformed> {
+    pub fn parse_next(rest: &mut &'a [u8]) -> Result<Self, Malformed> {
         let bytes = |rest: &mut &'a [u8]| {
             let len: usize = codec::decode(rest)?;
             rest.split_off(..len).ok_or(Malformed::Damaged)
@@ -78,7 +78,7 @@ impl<'a> Entry<'a> {
             SEALED => Self::Sealed(codec::decode(rest)?),
             SEALED_AND_ENCRYPTED => {
                 let (mut record, salt): (PackRecord, _) = codec::decode(rest)?;
-                record.info.voucher = Some(salt);
+                record.info.salt_or_hash = Some(salt);
                 Self::Sealed(record)
             }
             SEALED_IN_FORMAT_1 => Self::Sealed(codec::decode::<v1::Segment>(rest)?.upgrade()),

@@ -17,7 +17,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::nodes::{NodeId, Nodes};
-use super::root::{Rank, Standing};
+use super::superblock::{ClusterState, Rank};
 
 /// A root remembers this many epochs. Earlier ones are taken to be its own.
 const REMEMBERED_EPOCHS: usize = 1024;
@@ -25,7 +25,7 @@ const REMEMBERED_EPOCHS: usize = 1024;
 const RANDOM_BITS: u32 = 32;
 
 /// How many epochs have come before this one, about. It grows with each claim.
-pub(crate) fn serial(epoch: u64) -> u64 {
+pub(crate) fn epoch_serial(epoch: u64) -> u64 {
     match epoch >> RANDOM_BITS {
         // Formats 1 and 2 only counted.
         0 => epoch.min(1 << 30),
@@ -34,18 +34,18 @@ pub(crate) fn serial(epoch: u64) -> u64 {
 }
 
 /// Whether the number has a random part, so that no copy of the pool has claimed it too.
-pub(crate) fn is_unique(epoch: u64) -> bool {
+pub(crate) fn is_unique_epoch(epoch: u64) -> bool {
     epoch >> RANDOM_BITS != 0
 }
 
 /// The number of an epoch that lies `steps` claims after `epoch`.
 pub(crate) fn epoch_after(epoch: u64, steps: u64, random: u32) -> u64 {
-    (serial(epoch) + steps) << RANDOM_BITS | u64::from(random)
+    (epoch_serial(epoch) + steps) << RANDOM_BITS | u64::from(random)
 }
 
 /// An epoch that a process of this history has claimed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Epoch {
+struct EpochRecord {
     number: u64,
     /// The generation of its last root that this history builds on. None if it builds on none.
     last_generation: Option<u64>,
@@ -57,7 +57,7 @@ struct Epoch {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct History {
     /// In ascending order. Empty in a root that formats 1 and 2 began.
-    epochs: Vec<Epoch>,
+    epochs: Vec<EpochRecord>,
     /// The newest root of this history that was known to be on a quorum.
     acknowledged: Rank,
     /// When the root's rank was given out, in seconds since 1970, little-endian. Zero if unknown.
@@ -73,16 +73,17 @@ impl History {
         Some(i64::from_le_bytes(self.written_at)).filter(|seconds| *seconds != 0)
     }
 
-    fn epoch(&self, number: u64) -> Option<&Epoch> {
+    fn epoch(&self, number: u64) -> Option<&EpochRecord> {
         let index = self.epochs.binary_search_by_key(&number, |epoch| epoch.number).ok()?;
         Some(&self.epochs[index])
     }
 
     /// The entry of that epoch, which is made if there is none.
-    fn enter(&mut self, number: u64) -> &mut Epoch {
+    fn enter(&mut self, number: u64) -> &mut EpochRecord {
         let index = self.epochs.binary_search_by_key(&number, |epoch| epoch.number);
         let index = index.unwrap_or_else(|index| {
-            self.epochs.insert(index, Epoch { number, last_generation: None, missed_by: None });
+            self.epochs
+                .insert(index, EpochRecord { number, last_generation: None, missed_by: None });
             index
         });
         &mut self.epochs[index]
@@ -94,7 +95,7 @@ impl History {
 }
 
 /// What a root says of its history.
-impl Standing {
+impl ClusterState {
     /// Whether the state of this root was built on the root of that rank, or is that root's.
     pub fn descends_from(&self, (epoch, generation): Rank) -> bool {
         if self.history.is_empty() || epoch == 0 || self.history.has_forgotten(epoch) {
@@ -118,30 +119,30 @@ impl Standing {
 
     /// Whether `theirs` is an ancestor of this root or was abandoned, so that nothing which was
     /// acknowledged is lost with it. `node` is the member that shows it, if it is a member.
-    pub fn outdates(&self, theirs: &Standing, node: Option<NodeId>) -> bool {
+    pub fn outdates(&self, theirs: &ClusterState, node: Option<NodeId>) -> bool {
         if self.descends_from(theirs.rank) {
             return !self.has_skipped(theirs.rank.0);
         }
         self.has_claimed(theirs.rank.0)
             && self.descends_from(theirs.history.acknowledged)
-            && !node.is_some_and(|node| self.has_overwritten(theirs, node))
+            && !node.is_some_and(|node| self.proves_rollback(theirs, node))
     }
 
     /// Whether `node` has taken a claim of this history that `theirs` does not know. Then no crash and
     /// no absence has left that root there: it has been put back from a copy.
-    pub fn has_overwritten(&self, theirs: &Standing, node: NodeId) -> bool {
+    pub fn proves_rollback(&self, theirs: &ClusterState, node: NodeId) -> bool {
         let later = self.history.epochs.iter().filter(|epoch| epoch.number > theirs.claimed);
         later.filter_map(|epoch| epoch.missed_by).any(|missed_by| !missed_by.contains(node))
     }
 
     /// Whether the node that shows `theirs` has missed something that this root says a quorum took.
-    pub fn was_missed_by(&self, theirs: &Standing) -> bool {
+    pub fn was_missed_by(&self, theirs: &ClusterState) -> bool {
         // A node that has just been added has no state of its own yet.
         let is_new = theirs.rank == (0, 0);
         !is_new && (theirs.rank < self.history.acknowledged || !theirs.has_claimed(self.rank.0))
     }
 
-    pub(super) fn has_possible_history(&self) -> bool {
+    pub(super) fn has_valid_history(&self) -> bool {
         let History { epochs, acknowledged, .. } = &self.history;
         let (epoch, generation) = self.rank;
         let last = self.history.epoch(epoch).and_then(|it| it.last_generation);
@@ -153,7 +154,7 @@ impl Standing {
 }
 
 /// How a writer adds to its history.
-impl Standing {
+impl ClusterState {
     /// The epochs that this root knows to have been claimed.
     fn claims(&self) -> Vec<u64> {
         match self.history.is_empty() {
@@ -183,7 +184,7 @@ impl Standing {
 
     /// Takes over the claims of a root that this one outdates, or that the user has given up. What
     /// was written under those epochs is garbage from then on, unless this history names it.
-    pub fn adopt_claims(&mut self, theirs: &Standing) {
+    pub fn adopt_claims(&mut self, theirs: &ClusterState) {
         self.claimed = self.claimed.max(theirs.claimed);
         theirs.claims().into_iter().for_each(|epoch| self.note_claim(epoch));
     }
@@ -214,7 +215,7 @@ pub(super) mod tests {
     const NODE: Option<NodeId> = Some(NodeId(0));
 
     /// The root after a mount whose claim reached all but `missed_by`, and that wrote `roots` roots.
-    pub fn mounted(from: &Standing, random: u32, missed_by: Nodes, roots: u64) -> Standing {
+    pub fn mounted(from: &ClusterState, random: u32, missed_by: Nodes, roots: u64) -> ClusterState {
         let (mut next, epoch) = (from.clone(), epoch_after(from.claimed, 1, random));
         next.begin_history();
         next.note_claim(epoch);
@@ -225,11 +226,11 @@ pub(super) mod tests {
             }
             next.advance_to((epoch, generation), 1);
         }
-        assert!(next.has_possible_history());
+        assert!(next.has_valid_history());
         next
     }
 
-    fn continued(from: &Standing, roots: u64) -> Standing {
+    fn continued(from: &ClusterState, roots: u64) -> ClusterState {
         let mut next = from.clone();
         for _ in 0..roots {
             next.note_acknowledged();
@@ -240,7 +241,7 @@ pub(super) mod tests {
 
     #[test]
     fn a_copy_that_was_mounted_more_often_has_diverged_and_is_not_newer() {
-        let shared = mounted(&Standing::default(), 1, Nodes::EMPTY, 2);
+        let shared = mounted(&ClusterState::default(), 1, Nodes::EMPTY, 2);
         let original = mounted(&shared, 2, Nodes::EMPTY, 2);
         let copy = (3..6).fold(shared.clone(), |it, id| mounted(&it, id, Nodes::EMPTY, 2));
         assert!(original.outdates(&shared, NODE) && copy.outdates(&shared, NODE));
@@ -250,7 +251,7 @@ pub(super) mod tests {
 
     #[test]
     fn a_root_that_a_crash_left_on_an_absent_node_is_abandoned() {
-        let before = mounted(&Standing::default(), 1, Nodes::EMPTY, 2);
+        let before = mounted(&ClusterState::default(), 1, Nodes::EMPTY, 2);
         let unacknowledged = continued(&before, 1);
         let without_it = mounted(&before, 2, Nodes::first(1), 2);
         assert!(without_it.outdates(&unacknowledged, NODE));
@@ -262,7 +263,7 @@ pub(super) mod tests {
 
     #[test]
     fn a_history_is_bounded_and_still_knows_a_recent_copy() {
-        let first = mounted(&Standing::default(), 0, Nodes::EMPTY, 1);
+        let first = mounted(&ClusterState::default(), 0, Nodes::EMPTY, 1);
         let old = (1..1500).fold(first.clone(), |it, id| mounted(&it, id, Nodes::EMPTY, 1));
         assert_eq!(old.history.epochs.len(), REMEMBERED_EPOCHS);
         assert!(old.outdates(&first, NODE) && old.has_claimed(first.rank.0));
@@ -272,10 +273,10 @@ pub(super) mod tests {
 
     #[test]
     fn a_root_without_ancestry_keeps_its_claims() {
-        let old = Standing { claimed: 6, rank: (4, 2), ..Standing::default() };
+        let old = ClusterState { claimed: 6, rank: (4, 2), ..ClusterState::default() };
         let upgraded = mounted(&old, 9, Nodes::EMPTY, 1);
         assert!((1..=6).all(|epoch| upgraded.has_claimed(epoch)) && !upgraded.has_claimed(7));
         assert!(upgraded.descends_from((4, 2)) && !upgraded.descends_from((4, 3)));
-        assert_eq!(serial(upgraded.rank.0), 7);
+        assert_eq!(epoch_serial(upgraded.rank.0), 7);
     }
 }

@@ -20,12 +20,12 @@ use super::nodes::{NodeId, Nodes};
 const MAGIC: &Magic = b"epsfsJNL";
 
 /// No journal is longer.
-pub(crate) const MAX_BYTES: usize = 32 << 20;
+pub(crate) const MAX_JOURNAL_BYTES: usize = 32 << 20;
 
 const PAGE_BYTES: usize = 4096;
 
 /// Given a frame's offset and payload, says how much of that is entries. None if it is not authentic.
-pub(crate) type Vet<'a> = &'a dyn Fn(usize, &[u8]) -> Option<usize>;
+pub(crate) type FrameVerifier<'a> = &'a dyn Fn(usize, &[u8]) -> Option<usize>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct JournalName {
@@ -45,7 +45,12 @@ impl JournalName {
     }
 
     /// The entries of the frame at `offset` of a mirror, and where the next frame starts.
-    fn frame_at<'a>(&self, mirror: &'a [u8], offset: usize, vet: Vet) -> Option<(&'a [u8], usize)> {
+    fn frame_at<'a>(
+        &self,
+        mirror: &'a [u8],
+        offset: usize,
+        vet: FrameVerifier,
+    ) -> Option<(&'a [u8], usize)> {
         let bytes = mirror.get(offset..)?;
         let stamp = [self.nonce, (offset as u64).to_le_bytes()];
         // The stamp is checked first, because that is cheap.
@@ -55,13 +60,13 @@ impl JournalName {
         Some((entries, offset + codec::wrapped_len(MAGIC, bytes)?.next_multiple_of(PAGE_BYTES)))
     }
 
-    fn has_frame_after(&self, mirror: &[u8], offset: usize, vet: Vet) -> bool {
+    fn has_frame_after(&self, mirror: &[u8], offset: usize, vet: FrameVerifier) -> bool {
         let mut later = (offset..mirror.len()).step_by(PAGE_BYTES).skip(1);
         later.any(|start| self.frame_at(mirror, start, vet).is_some())
     }
 
     /// Whether a mirror has a sound frame that `frames` have not.
-    pub fn contradicts(&self, mirror: &[u8], frames: &[u8], vet: Vet) -> bool {
+    pub fn contradicts(&self, mirror: &[u8], frames: &[u8], vet: FrameVerifier) -> bool {
         (0..mirror.len()).step_by(PAGE_BYTES).any(|start| {
             let theirs = self.frame_at(mirror, start, vet);
             theirs.is_some() && theirs != self.frame_at(frames, start, vet)
@@ -69,13 +74,17 @@ impl JournalName {
     }
 
     /// Merges what the mirrors hold. They are fetched one at a time, to bound memory.
-    pub fn recover(&self, vet: Vet, mut fetch: impl FnMut(NodeId) -> Option<Vec<u8>>) -> Recovered {
-        let mut found = Recovered::default();
+    pub fn recover(
+        &self,
+        vet: FrameVerifier,
+        mut fetch: impl FnMut(NodeId) -> Option<Vec<u8>>,
+    ) -> RecoveredJournal {
+        let mut found = RecoveredJournal::default();
         let mut starts = Vec::new();
         loop {
             let end_before = found.end;
-            found.damaged = false;
-            found.sound_lens.clear();
+            found.is_damaged = false;
+            found.intact_lens.clear();
             for node in self.mirrors.iter() {
                 let Some(mirror) = fetch(node) else { continue };
                 while let Some((entries, next)) = self.frame_at(&mirror, found.end, vet) {
@@ -86,17 +95,17 @@ impl JournalName {
                     found.frames.resize(next, 0);
                     found.end = next;
                 }
-                found.damaged |= self.has_frame_after(&mirror, found.end, vet);
+                found.is_damaged |= self.has_frame_after(&mirror, found.end, vet);
                 let gap =
                     starts.iter().find(|&&start| self.frame_at(&mirror, start, vet).is_none());
-                found.sound_lens.push((node, gap.copied().unwrap_or(found.end)));
+                found.intact_lens.push((node, gap.copied().unwrap_or(found.end)));
             }
             // One mirror may have bridged a hole in another that was read before it.
-            if !found.damaged || found.end == end_before {
+            if !found.is_damaged || found.end == end_before {
                 // The last frame may be on some mirrors only, if it was never acknowledged.
                 let acknowledged = starts.last().map_or(0, |&last| last.max(PAGE_BYTES));
-                found.flawed = found.shorter_than(acknowledged);
-                found.damaged |= starts.is_empty();
+                found.incomplete_mirrors = found.mirrors_shorter_than(acknowledged);
+                found.is_damaged |= starts.is_empty();
                 return found;
             }
         }
@@ -104,21 +113,21 @@ impl JournalName {
 }
 
 #[derive(Default)]
-pub(crate) struct Recovered {
+pub(crate) struct RecoveredJournal {
     /// Where they lie in `frames`.
     entries: Vec<Range<usize>>,
     /// What a whole mirror holds.
     pub frames: Vec<u8>,
     /// Acknowledged frames are lost.
-    pub damaged: bool,
+    pub is_damaged: bool,
     /// Mirrors that lack an acknowledged frame.
-    pub flawed: Nodes,
+    pub incomplete_mirrors: Nodes,
     end: usize,
     /// How far each mirror that could be reached is sound.
-    sound_lens: Vec<(NodeId, usize)>,
+    intact_lens: Vec<(NodeId, usize)>,
 }
 
-impl Recovered {
+impl RecoveredJournal {
     /// All frames' entries, joined in the memory that the frames had.
     pub fn into_entries(self) -> Vec<u8> {
         let (mut bytes, mut len) = (self.frames, 0);
@@ -131,8 +140,8 @@ impl Recovered {
         bytes
     }
 
-    pub fn shorter_than(&self, len: usize) -> Nodes {
-        self.sound_lens.iter().filter(|(_, sound)| *sound < len).map(|(node, _)| *node).collect()
+    pub fn mirrors_shorter_than(&self, len: usize) -> Nodes {
+        self.intact_lens.iter().filter(|(_, sound)| *sound < len).map(|(node, _)| *node).collect()
     }
 }
 
@@ -151,7 +160,8 @@ mod tests {
             spoilt[node.get()].iter().for_each(|frame| mirror[frame * PAGE_BYTES + 33] ^= 1);
             Some(mirror)
         });
-        let (damaged, flawed) = (found.damaged, found.flawed.iter().map(|node| node.0).collect());
+        let (damaged, flawed) =
+            (found.is_damaged, found.incomplete_mirrors.iter().map(|node| node.0).collect());
         (found.into_entries(), damaged, flawed)
     }
 

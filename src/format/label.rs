@@ -6,8 +6,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::encryption::ENCRYPTION;
 use super::nodes::{MAX_MEMBERS, NodeId, Nodes};
-use super::secrets::ENCRYPTION;
 use crate::code::MAX_NODES;
 
 /// The size of a node that has none.
@@ -51,7 +51,7 @@ pub(crate) enum Role {
 
 /// Where a node belongs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Home {
+pub(crate) struct NodeLocation {
     pub path: OsString,
     /// The mount point that held the node. While that is not mounted, the node is offline.
     pub mount_point: OsString,
@@ -66,13 +66,13 @@ pub(crate) struct Home {
     pub bucket_bytes: Option<u64>,
 }
 
-impl Home {
+impl NodeLocation {
     pub fn is_bucket(&self) -> bool {
         self.bucket_bytes.is_some()
     }
 
     /// A bucket gets that size, if one is given.
-    pub fn sized(self, bytes: Option<u64>) -> Self {
+    pub fn with_bucket_bytes(self, bytes: Option<u64>) -> Self {
         Self {
             bucket_bytes: self.bucket_bytes.map(|own| bytes.unwrap_or(own).clamp(1, 1 << 56)),
             ..self
@@ -97,13 +97,13 @@ impl Roster {
     }
 
     /// The most positions that a stripe can have.
-    pub fn widest(self) -> usize {
+    pub fn max_stripe_len(self) -> usize {
         self.members.len().min(MAX_NODES)
     }
 
-    pub fn is_possible(self) -> bool {
+    pub fn is_valid(self) -> bool {
         (MIN_MEMBERS..=MAX_MEMBERS).contains(&self.members.len())
-            && (1..self.widest()).contains(&self.parity())
+            && (1..self.max_stripe_len()).contains(&self.parity())
     }
 }
 
@@ -118,7 +118,7 @@ pub(crate) struct Layout {
     /// Grows whenever anything else here changes.
     pub revision: u32,
     /// By number.
-    pub homes: Vec<Home>,
+    pub locations: Vec<NodeLocation>,
 }
 
 impl Layout {
@@ -127,12 +127,12 @@ impl Layout {
     }
 
     pub fn with_role(&self, role: Role) -> Nodes {
-        Nodes::first(self.homes.len()).filter(|node| self.homes[node.get()].role == role)
+        Nodes::first(self.locations.len()).filter(|node| self.locations[node.get()].role == role)
     }
 
     /// The members, and those that are leaving.
     pub fn nodes(&self) -> Nodes {
-        Nodes::first(self.homes.len()) - self.with_role(Role::Removed)
+        Nodes::first(self.locations.len()) - self.with_role(Role::Removed)
     }
 
     pub fn roster(&self) -> Roster {
@@ -140,33 +140,33 @@ impl Layout {
     }
 
     pub fn set_role(&mut self, node: NodeId, role: Role) {
-        self.homes[node.get()].role = role;
+        self.locations[node.get()].role = role;
     }
 
     /// None for a number that is not in use.
-    pub fn home(&self, node: NodeId) -> Option<&Home> {
-        self.homes.get(node.get()).filter(|home| home.role != Role::Removed)
+    pub fn location(&self, node: NodeId) -> Option<&NodeLocation> {
+        self.locations.get(node.get()).filter(|home| home.role != Role::Removed)
     }
 
-    pub fn homes(&self) -> impl Iterator<Item = (NodeId, &Home)> {
-        self.nodes().iter().map(|node| (node, &self.homes[node.get()]))
+    pub fn locations(&self) -> impl Iterator<Item = (NodeId, &NodeLocation)> {
+        self.nodes().iter().map(|node| (node, &self.locations[node.get()]))
     }
 
     pub fn buckets(&self) -> Nodes {
-        self.nodes().filter(|node| self.homes[node.get()].is_bucket())
+        self.nodes().filter(|node| self.locations[node.get()].is_bucket())
     }
 
     pub fn off_limits(&self) -> Nodes {
-        self.nodes().filter(|node| self.homes[node.get()].is_off_limits)
+        self.nodes().filter(|node| self.locations[node.get()].is_off_limits)
     }
 
     /// Where this volume's nodes belong.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.homes().filter(|(_, home)| !home.is_off_limits).map(|(_, home)| home.path())
+        self.locations().filter(|(_, home)| !home.is_off_limits).map(|(_, home)| home.path())
     }
 
     /// Whether the two agree on who belongs, wherever they say that the nodes are.
-    pub fn has_members_of(&self, other: &Self) -> bool {
+    pub fn has_same_members(&self, other: &Self) -> bool {
         (self.roster(), self.nodes()) == (other.roster(), other.nodes())
     }
 }
@@ -178,14 +178,14 @@ pub(crate) struct Label {
 }
 
 impl Label {
-    pub fn home(&self) -> &Home {
-        &self.layout.homes[self.node.get()]
+    pub fn location(&self) -> &NodeLocation {
+        &self.layout.locations[self.node.get()]
     }
 
-    pub(super) fn is_possible(&self) -> bool {
-        let Layout { homes, .. } = &self.layout;
+    pub(super) fn is_valid(&self) -> bool {
+        let Layout { locations: homes, .. } = &self.layout;
         (self.node.get() + 1..=MAX_MEMBERS).contains(&homes.len())
-            && self.layout.roster().is_possible()
+            && self.layout.roster().is_valid()
             && homes.iter().all(|home| {
                 home.path().is_absolute() || home.is_bucket() && home.path().starts_with("s3:")
             })

@@ -2,6 +2,7 @@
 
 pub(crate) mod codec;
 pub(crate) mod election;
+pub(crate) mod encryption;
 pub(crate) mod entry;
 pub(crate) mod files;
 pub(crate) mod history;
@@ -10,8 +11,7 @@ pub(crate) mod label;
 pub(crate) mod nodes;
 pub(crate) mod pack;
 pub(crate) mod quorum;
-pub(crate) mod root;
-pub(crate) mod secrets;
 pub(crate) mod shard;
 pub(crate) mod stripe;
+pub(crate) mod superblock;
 mod v1;

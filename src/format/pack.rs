@@ -7,7 +7,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::codec::Digest;
-use super::secrets::{self, Voucher};
+use super::encryption;
+use super::encryption::SaltOrHash;
 use super::stripe::Stripe;
 use crate::code::{Code, CodeKind, Geometry, MAX_SUB_CHUNKS};
 
@@ -62,12 +63,12 @@ pub(crate) struct UsageChange {
 
 /// A place in a pack's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Location {
+pub(crate) struct PackAddress {
     pub pack: PackId,
     pub offset: u32,
 }
 
-impl Location {
+impl PackAddress {
     pub fn after(self, bytes: u64) -> Self {
         Self { offset: self.offset + bytes as u32, ..self }
     }
@@ -146,7 +147,7 @@ impl SegmentInfo {
     }
 
     /// Whether a record read from disk describes a segment that could exist.
-    pub fn is_possible(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         (1..=self.geometry.data() * self.shard_bytes()).contains(&(self.len as usize))
     }
 }
@@ -167,7 +168,7 @@ pub(crate) struct PackInfo {
     pub digests: Box<[Digest]>,
     /// On an encrypted volume. It is stored after the record.
     #[serde(skip)]
-    pub voucher: Option<Voucher>,
+    pub salt_or_hash: Option<SaltOrHash>,
 }
 
 impl PackInfo {
@@ -182,18 +183,19 @@ impl PackInfo {
             last_width: segments[segments.len() - 1].width,
             len: segments.iter().map(|segment| segment.len).sum(),
             digests: segments.iter().map(|segment| segment.digest).collect(),
-            voucher: None,
+            salt_or_hash: None,
         }
     }
 
     /// What a data pack holds of files: its length, less any tags.
     pub fn content_len(&self) -> usize {
-        self.voucher.map_or(self.len as usize, |_| secrets::content_len(self.len as usize))
+        self.salt_or_hash.map_or(self.len as usize, |_| encryption::content_len(self.len as usize))
     }
 
     /// What has to be read of a data pack for part of its content. None if it has no such part.
     pub fn stored_range(&self, content: &Range<usize>) -> Option<Range<usize>> {
-        let stored = self.voucher.map_or(content.clone(), |_| secrets::stored_range(content));
+        let stored =
+            self.salt_or_hash.map_or(content.clone(), |_| encryption::stored_range(content));
         (!content.is_empty() && content.end <= self.content_len())
             .then(|| stored.start..stored.end.min(self.len as usize))
     }
@@ -234,11 +236,11 @@ impl PackInfo {
         last.file_offset + last.file_bytes()
     }
 
-    fn is_possible(&self) -> bool {
+    fn is_valid(&self) -> bool {
         let Some(last) = self.segments().checked_sub(1) else { return false };
         (1..=self.width).contains(&self.last_width)
             && last * self.segment_bytes() < self.len as usize
-            && self.segment(last).is_possible()
+            && self.segment(last).is_valid()
             && (self.name.pack.is_metadata() || self.content_len() > 0)
     }
 }
@@ -255,7 +257,7 @@ impl PackRecord {
     }
 
     /// Whether a record read from disk describes a pack that could exist.
-    pub fn is_possible(&self) -> bool {
-        self.stripe.len() == self.info.geometry.nodes() && self.info.is_possible()
+    pub fn is_valid(&self) -> bool {
+        self.stripe.len() == self.info.geometry.nodes() && self.info.is_valid()
     }
 }

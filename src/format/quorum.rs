@@ -18,20 +18,20 @@ pub(crate) fn write_quorum(roster: Roster) -> usize {
 
 /// How many must hear that they are a roster no more. They are asked to keep no new data, so k
 /// will do, and r dead nodes can be removed.
-pub(super) fn parting_quorum(roster: Roster) -> usize {
+pub(super) fn outgoing_quorum(roster: Roster) -> usize {
     read_quorum(roster).max(roster.members.len() / 2 + 1)
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Quorums {
+pub(crate) struct QuorumRules {
     pub roster: Roster,
     pub former: Option<Roster>,
 }
 
-impl Quorums {
+impl QuorumRules {
     /// Unless a write to these nodes counts: how many of a roster they are, and how many it takes.
     pub fn shortfall(self, reached: Nodes) -> Option<(usize, usize)> {
-        let former = self.former.map(|roster| (roster, parting_quorum(roster)));
+        let former = self.former.map(|roster| (roster, outgoing_quorum(roster)));
         let tests = [(self.roster, write_quorum(self.roster))].into_iter().chain(former);
         tests
             .map(|(roster, needed)| ((reached & roster.members).len(), needed))
@@ -39,9 +39,9 @@ impl Quorums {
     }
 
     /// Whether these nodes include one that has the newest root which was acknowledged.
-    pub fn must_have_newest(self, witnesses: Nodes) -> bool {
+    pub fn must_include_newest(self, witnesses: Nodes) -> bool {
         [self.roster].into_iter().chain(self.former).all(|roster| {
-            (witnesses & roster.members).len() + parting_quorum(roster) > roster.members.len()
+            (witnesses & roster.members).len() + outgoing_quorum(roster) > roster.members.len()
         })
     }
 }
@@ -60,14 +60,14 @@ mod tests {
     fn whoever_is_sure_has_met_every_acknowledged_change() {
         let rosters =
             subsets(6).flat_map(|members| (1..6).map(move |parity| Roster { members, parity }));
-        let rosters: Vec<_> = rosters.filter(|roster| roster.is_possible()).collect();
+        let rosters: Vec<_> = rosters.filter(|roster| roster.is_valid()).collect();
         for &old in
             rosters.iter().filter(|roster| roster.members == Nodes::first(roster.members.len()))
         {
-            let before = Quorums { roster: old, former: None };
+            let before = QuorumRules { roster: old, former: None };
             for &new in &rosters {
-                let during = Quorums { roster: new, former: Some(old) };
-                let after = Quorums { roster: new, former: None };
+                let during = QuorumRules { roster: new, former: Some(old) };
+                let after = QuorumRules { roster: new, former: None };
                 for (writer, reader) in
                     [(before, before), (during, before), (before, during), (after, during)]
                 {
@@ -75,7 +75,7 @@ mod tests {
                     assert!(
                         counts
                             .into_iter()
-                            .all(|reached| !reader.must_have_newest(Nodes::first(6) - reached))
+                            .all(|reached| !reader.must_include_newest(Nodes::first(6) - reached))
                     );
                 }
             }
@@ -86,9 +86,9 @@ mod tests {
     fn the_survivors_of_r_losses_are_sure_and_can_part_with_the_dead() {
         let old = Roster { members: Nodes::first(16), parity: 5 };
         let alive = old.members.filter(|node| node >= NodeId(5));
-        assert!(Quorums { roster: old, former: None }.must_have_newest(alive));
-        assert_eq!(Quorums { roster: old, former: None }.shortfall(alive), Some((11, 12)));
+        assert!(QuorumRules { roster: old, former: None }.must_include_newest(alive));
+        assert_eq!(QuorumRules { roster: old, former: None }.shortfall(alive), Some((11, 12)));
         let new = Roster { members: alive, ..old };
-        assert_eq!(Quorums { roster: new, former: Some(old) }.shortfall(alive), None);
+        assert_eq!(QuorumRules { roster: new, former: Some(old) }.shortfall(alive), None);
     }
 }

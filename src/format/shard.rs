@@ -21,10 +21,10 @@ pub(crate) struct ShardId {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Header {
+pub(crate) struct ShardHeader {
     pub id: ShardId,
     /// For each position, the digest of its shard's `checksums`.
-    pub siblings: Vec<Digest>,
+    pub shard_digests: Vec<Digest>,
     /// Four bytes for each sub-chunk.
     #[serde(with = "serde_bytes")]
     pub checksums: Vec<u8>,
@@ -42,7 +42,7 @@ pub(crate) fn checksums(shard: &[u8], width: usize) -> Vec<u8> {
     shard.chunks(width).flat_map(codec::checksum).collect()
 }
 
-impl Header {
+impl ShardHeader {
     /// The header for any shard of the same segment, if its bytes are the ones that were sealed.
     pub fn for_sibling(&self, id: ShardId, shard: &[u8]) -> Option<Self> {
         let checksums = checksums(shard, id.segment.width.into());
@@ -54,9 +54,9 @@ impl Header {
     /// In `rs` and `emscr` the shards XOR to zero. A CRC is linear but for a constant, so the checksums
     /// XOR to zero too, and so do the digests; with an odd number of shards, to those of a shard of zeros.
     /// One header thus tests a parity equation of the whole segment. `coupled` has no such equation.
-    pub fn betrays_wrong_shard(&self) -> bool {
+    pub fn proves_wrong_shard(&self) -> bool {
         let SegmentInfo { code, geometry, width, .. } = self.id.segment;
-        let mut sum = self.siblings.iter().fold(0, |sum, it| sum ^ u64::from_le_bytes(*it));
+        let mut sum = self.shard_digests.iter().fold(0, |sum, it| sum ^ u64::from_le_bytes(*it));
         if geometry.nodes() % 2 == 1 {
             let of_zeros =
                 codec::checksum(&vec![0; width.into()]).repeat(code.sub_chunks(geometry));
@@ -66,8 +66,9 @@ impl Header {
     }
 
     pub(super) fn is_consistent(&self) -> bool {
-        codec::digest(self.siblings.as_flattened()) == self.id.segment.digest
-            && self.siblings.len() == self.id.segment.geometry.nodes()
-            && self.siblings.get(self.id.position.get()) == Some(&codec::digest(&self.checksums))
+        codec::digest(self.shard_digests.as_flattened()) == self.id.segment.digest
+            && self.shard_digests.len() == self.id.segment.geometry.nodes()
+            && self.shard_digests.get(self.id.position.get())
+                == Some(&codec::digest(&self.checksums))
     }
 }

@@ -10,9 +10,10 @@ use super::journal::JournalName;
 use super::label::{self, Role, VolumeId};
 use super::nodes::{NodeId, Nodes};
 use super::pack::{PackId, PackInfo, PackName, PackRecord, SegmentInfo};
-use super::root::{self, Contents, ErrorCounts, Memory, Standing};
 use super::shard::{self, ShardId};
 use super::stripe::Stripe;
+use super::superblock;
+use super::superblock::{ClusterState, ErrorCounts, NodeRecord, VolumeContents};
 use crate::code::{CodeKind, Geometry, NodeIndex, NodeSet};
 
 pub(super) const VERSION: u32 = 1;
@@ -31,7 +32,7 @@ impl Label {
     pub fn upgrade(self) -> Option<label::Label> {
         let Self { node, volume, geometry, revision, homes } = self;
         let role = Role::Member;
-        let home = |(path, mount_point, incarnation)| label::Home {
+        let home = |(path, mount_point, incarnation)| label::NodeLocation {
             path,
             mount_point,
             incarnation,
@@ -42,7 +43,8 @@ impl Label {
         let (parity, homes) =
             (geometry.parity() as u8, Vec::from_iter(homes.into_iter().map(home)));
         let is_whole = homes.len() == geometry.nodes();
-        let layout = label::Layout { features: Vec::new(), volume, parity, revision, homes };
+        let layout =
+            label::Layout { features: Vec::new(), volume, parity, revision, locations: homes };
         is_whole.then_some(label::Label { layout, node })
     }
 }
@@ -78,7 +80,7 @@ impl Segment {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Root {
+pub(super) struct Superblock {
     claimed: u64,
     rank: (u64, u64),
     code: CodeKind,
@@ -91,8 +93,8 @@ pub(super) struct Root {
     notes: Vec<u8>,
 }
 
-impl Root {
-    pub fn upgrade(self) -> root::Root {
+impl Superblock {
+    pub fn upgrade(self) -> superblock::Superblock {
         let Self {
             claimed,
             rank,
@@ -104,23 +106,31 @@ impl Root {
             errors,
             notes,
         } = self;
-        let memories =
-            errors.into_iter().map(|errors| Memory { errors, ..Memory::default() }).collect();
+        let memories = errors
+            .into_iter()
+            .map(|errors| NodeRecord { errors, ..NodeRecord::default() })
+            .collect();
         let journal = journal.map(|(rank, nonce, mirrors)| JournalName {
             rank,
             nonce,
             mirrors: mirrors.iter().map(|position| NodeId(position.0)).collect(),
         });
         let metadata = metadata.into_iter().map(Segment::upgrade).collect();
-        root::Root {
-            standing: Standing { claimed, rank, skipped_epochs, memories, ..Standing::default() },
-            contents: Contents {
+        superblock::Superblock {
+            cluster: ClusterState {
+                claimed,
+                rank,
+                skipped_epochs,
+                node_records: memories,
+                ..ClusterState::default()
+            },
+            contents: VolumeContents {
                 code,
                 metadata,
                 journal,
                 spared_epochs,
                 notes,
-                ..Contents::default()
+                ..VolumeContents::default()
             },
         }
     }
@@ -137,17 +147,17 @@ pub(super) struct Header {
 }
 
 impl Header {
-    pub fn upgrade(self) -> shard::Header {
+    pub fn upgrade(self) -> shard::ShardHeader {
         let Self { volume, node, segment, siblings, checksums } = self;
         let id = ShardId { volume, node, position: NodeIndex(node.0), segment: segment.info() };
-        shard::Header { id, siblings, checksums, parity_tags: Vec::new() }
+        shard::ShardHeader { id, shard_digests: siblings, checksums, parity_tags: Vec::new() }
     }
 
     /// An old shard that is rebuilt where it was gets the very bytes that it had.
-    pub fn of(header: &shard::Header) -> Option<Self> {
-        let shard::Header {
+    pub fn of(header: &shard::ShardHeader) -> Option<Self> {
+        let shard::ShardHeader {
             id: ShardId { volume, node, position, segment },
-            siblings,
+            shard_digests: siblings,
             checksums,
             ..
         } = header.clone();

@@ -20,8 +20,8 @@ use super::changes::Place;
 use super::convert::{NO_INODE, id};
 use super::helper::{Event, Helper, Job, Top};
 use crate::error::{Error, Result};
-use crate::tree::FileKind;
-use crate::volume::{Attributes, Stale, Volume};
+use crate::meta::FileKind;
+use crate::volume::{Attributes, Invalidations, Volume};
 
 /// Each takes several requests, and a watcher's queue holds 16,384 events by default.
 pub(crate) const MOST_ANNOUNCED_NAMES: usize = 5000;
@@ -47,7 +47,7 @@ impl Announcer {
     }
 
     /// Skips the names that the mount's owner could not change.
-    pub fn announce(&self, top: &Top, stale: &Stale) -> io::Result<()> {
+    pub fn announce(&self, top: &Top, stale: &Invalidations) -> io::Result<()> {
         let names = || stale.names.iter().take(MOST_ANNOUNCED_NAMES);
         let paths = self.volume.directory_paths(names().map(|it| it.parent));
         let (_turn, mut helper) = (self.turn.lock(), Helper::start()?);
@@ -103,7 +103,7 @@ impl Announcer {
     /// If it is the helper that makes a name, gives the inode that has the name already. It is held.
     pub fn pretend_made(&self, caller: Caller, at: Place, mode: u32) -> Option<Result<Attributes>> {
         self.is_actor(caller).then(|| match self.volume.lookup(id(at.0), at.1)? {
-            found if Some(found.kind) == FileKind::of_mode(mode) => self.volume.held(found),
+            found if Some(found.kind) == FileKind::of_mode(mode) => self.volume.pinned(found),
             _ => Err(Error::Invalid),
         })
     }

@@ -24,7 +24,7 @@ use super::durability::Durability;
 use super::selinux::{self, SecurityContexts};
 use crate::error::is_shortage;
 use crate::text;
-use crate::volume::AccessTimes;
+use crate::volume::AtimeMode;
 
 /// What a mount is to do about `sync` and `syncfs`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -48,7 +48,7 @@ pub(crate) struct Flags {
     pub dev: bool,
     pub no_exec: bool,
     pub no_symfollow: bool,
-    pub access_times: AccessTimes,
+    pub access_times: AtimeMode,
     pub no_dir_atime: bool,
     pub sync: bool,
     pub dir_sync: bool,
@@ -73,9 +73,9 @@ impl Flags {
             (!self.dev, "nodev", MountFlags::NODEV),
             (self.no_exec, "noexec", MountFlags::NOEXEC),
             (self.no_symfollow, "nosymfollow", MountFlags::NOSYMFOLLOW),
-            (self.access_times == AccessTimes::Never, "noatime", MountFlags::NOATIME),
-            (self.access_times == AccessTimes::Relative, "", MountFlags::RELATIME),
-            (self.access_times == AccessTimes::Strict, "", MountFlags::STRICTATIME),
+            (self.access_times == AtimeMode::Never, "noatime", MountFlags::NOATIME),
+            (self.access_times == AtimeMode::Relative, "", MountFlags::RELATIME),
+            (self.access_times == AtimeMode::Strict, "", MountFlags::STRICTATIME),
             (self.no_dir_atime, "", MountFlags::NODIRATIME),
             (self.sync, "sync", MountFlags::SYNCHRONOUS),
             (self.dir_sync, "dirsync", MountFlags::DIRSYNC),

@@ -16,7 +16,7 @@ use super::convert::id;
 use super::helper::{self, Helpers, Job, Notice, Top};
 use super::leases::leased_files;
 use crate::format::label::random_bytes;
-use crate::node::mounts;
+use crate::node::host::mounts;
 use crate::volume::Volume;
 
 /// A directory, and a name in it.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fuser::Request;
 
-use crate::tree::FileKind;
+use crate::meta::FileKind;
 use crate::volume::Attributes;
 
 const CAP_FOWNER: u32 = 3;

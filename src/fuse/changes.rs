@@ -15,8 +15,11 @@ use super::replies::Opened;
 use super::writers::{Handle, Writers};
 use super::{Parts, SharedFlags};
 use crate::error::{Error, Result};
-use crate::tree::{FileKind, InodeFlags, InodeId, PORTAL_NAME, acl};
-use crate::volume::{Allocation, Attributes, New, Rename, Spot, Update, Volume, XattrMode};
+use crate::meta::{CONTROL_DIRECTORY_NAME, FileKind, InodeFlags, InodeId, acl};
+use crate::volume::{
+    AttributeUpdate, Attributes, FallocateMode, FilePosition, NewInode, RenameMode, Volume,
+    XattrMode,
+};
 
 /// A directory, and a name in it.
 pub(super) type Place<'a> = (INodeNo, &'a OsStr);
@@ -45,20 +48,20 @@ impl Changes {
     }
 
     /// The new inode is held.
-    pub fn make(&self, caller: Caller, at: Place, new: New) -> Result<Attributes> {
+    pub fn make(&self, caller: Caller, at: Place, new: NewInode) -> Result<Attributes> {
         if let Some(pretended) = self.announcer.pretend_made(caller, at, new.mode) {
             return pretended;
         }
-        let made = self.volume.make(id(at.0), at.1, new)?;
+        let made = self.volume.create_inode(id(at.0), at.1, new)?;
         self.names_changed(&[at])?;
-        self.volume.held(made)
+        self.volume.pinned(made)
     }
 
     /// The new inode is held.
-    pub fn make_unnamed(&self, parent: INodeNo, new: New) -> Result<Attributes> {
-        let made = self.volume.make_unnamed(id(parent), new)?;
+    pub fn make_unnamed(&self, parent: INodeNo, new: NewInode) -> Result<Attributes> {
+        let made = self.volume.create_unnamed(id(parent), new)?;
         // The kernel takes the link away itself.
-        self.volume.held(Attributes { links: 1, ..made })
+        self.volume.pinned(Attributes { links: 1, ..made })
     }
 
     /// The inode is held once more.
@@ -66,7 +69,7 @@ impl Changes {
         let _unchanged = self.admit(inode)?;
         let linked = self.volume.link(id(inode), id(at.0), at.1)?;
         self.names_changed(&[at])?;
-        self.volume.held(linked)
+        self.volume.pinned(linked)
     }
 
     pub fn remove(&self, caller: Caller, at: Place, is_directory: bool) -> Result<()> {
@@ -82,11 +85,11 @@ impl Changes {
         &self,
         from: Place,
         to: Place,
-        mode: Rename,
-        whiteout: Option<New>,
+        mode: RenameMode,
+        whiteout: Option<NewInode>,
     ) -> Result<()> {
         let replaced = self.writers.admit();
-        self.volume.rename_as((id(from.0), from.1), (id(to.0), to.1), mode, whiteout)?;
+        self.volume.rename_with((id(from.0), from.1), (id(to.0), to.1), mode, whiteout)?;
         // The kernel may carry an inode that has been replaced to a name that it will not be told of.
         for (parent, name) in [from, to].into_iter().filter(|_| replaced.restores_under_way > 0) {
             self.cache.drop_name_soon(parent, name);
@@ -173,13 +176,13 @@ impl Changes {
         caller: Caller,
         inode: INodeNo,
         handle: Option<Handle>,
-        mut update: Update,
+        mut update: AttributeUpdate,
         drops_privileges: bool,
     ) -> Result<Attributes> {
         let _unchanged = self.admit(inode)?;
         if drops_privileges {
             update.cleared_bits = caller.bits_lost(&self.volume.attributes(id(inode))?);
-        } else if update == Update::default() {
+        } else if update == AttributeUpdate::default() {
             // `chown(-1, -1)` drops privileges like any other, but arrives as an update that sets
             // nothing, and unchecked. So does the prelude to a write, which drops them itself.
             let file = self.volume.attributes(id(inode))?;
@@ -194,7 +197,7 @@ impl Changes {
             }
             update.cleared_bits = bits;
         }
-        let updated = self.volume.update(id(inode), update)?;
+        let updated = self.volume.set_attributes(id(inode), update)?;
         self.inode_changed(inode, handle.filter(|_| update.size.is_some()))?;
         Ok(updated)
     }
@@ -229,7 +232,7 @@ impl Changes {
         inode: INodeNo,
         handle: Handle,
         (offset, len): (u64, u64),
-        how: Allocation,
+        how: FallocateMode,
     ) -> Result<()> {
         self.drop_privileges(caller, inode)?;
         self.volume.allocate(id(inode), offset, len, how)?;
@@ -240,8 +243,8 @@ impl Changes {
     pub fn copy(
         &self,
         caller: Caller,
-        from: Spot,
-        to: Spot,
+        from: FilePosition,
+        to: FilePosition,
         handle: Handle,
         len: u64,
     ) -> Result<u64> {
@@ -263,7 +266,10 @@ impl Changes {
 
     fn clear_bits(&self, inode: INodeNo, cleared_bits: u32) -> Result<()> {
         if cleared_bits != 0 {
-            self.volume.update(id(inode), Update { cleared_bits, ..Update::default() })?;
+            self.volume.set_attributes(
+                id(inode),
+                AttributeUpdate { cleared_bits, ..AttributeUpdate::default() },
+            )?;
             self.cache.drop_attributes(inode);
         }
         Ok(())
@@ -278,8 +284,10 @@ impl Changes {
     /// Like `inode_changed`.
     fn names_changed(&self, places: &[Place]) -> Result<()> {
         // Once a user gives this name up, it leads to the snapshots again.
-        let portal = (INodeNo(InodeId::ROOT.0), OsStr::new(PORTAL_NAME));
-        if places.contains(&portal) && self.volume.lookup(InodeId::ROOT, PORTAL_NAME).is_err() {
+        let portal = (INodeNo(InodeId::ROOT.0), OsStr::new(CONTROL_DIRECTORY_NAME));
+        if places.contains(&portal)
+            && self.volume.lookup(InodeId::ROOT, CONTROL_DIRECTORY_NAME).is_err()
+        {
             self.cache.drop_name_soon(portal.0, portal.1);
         }
         let flags = *self.flags.read();

@@ -2,7 +2,7 @@
 //! caller's right to change them.
 
 use crate::error::{Error, Result};
-use crate::tree::InodeFlags;
+use crate::meta::InodeFlags;
 
 const GET_FLAGS: u32 = libc::FS_IOC_GETFLAGS as u32;
 const SET_FLAGS: u32 = libc::FS_IOC_SETFLAGS as u32;

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
 
-use crate::tree::Timestamp;
+use crate::meta::Timestamp;
 
 /// Makes this process stamp its changes by the kernel's clock, so that `make` can compare its files with others.
 pub(super) fn follow_kernel() -> io::Result<()> {

@@ -5,8 +5,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, TimeOrNow};
 
 use crate::error::{Error, Result};
-use crate::tree::{FileKind, InodeId, Timestamp};
-use crate::volume::{Allocation, Attributes, Rename, XattrMode};
+use crate::meta::{FileKind, InodeId, Timestamp};
+use crate::volume::{Attributes, FallocateMode, RenameMode, XattrMode};
 
 pub(super) const BLOCK_BYTES: u32 = 4096;
 
@@ -73,11 +73,11 @@ pub(super) fn time(time: TimeOrNow) -> SystemTime {
     }
 }
 
-pub(super) fn rename(flags: RenameFlags) -> Result<Rename> {
+pub(super) fn rename(flags: RenameFlags) -> Result<RenameMode> {
     match flags.bits() & !libc::RENAME_WHITEOUT {
-        0 => Ok(Rename::Replace),
-        libc::RENAME_NOREPLACE => Ok(Rename::NoReplace),
-        libc::RENAME_EXCHANGE => Ok(Rename::Exchange),
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
         _ => Err(Error::Invalid),
     }
 }
@@ -91,12 +91,12 @@ pub(super) fn xattr_mode(flags: i32) -> Result<XattrMode> {
     }
 }
 
-pub(super) fn allocation(mode: i32) -> Result<Allocation> {
+pub(super) fn allocation(mode: i32) -> Result<FallocateMode> {
     let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok(Allocation { clear: false, reserve: true, grow }),
-        libc::FALLOC_FL_ZERO_RANGE => Ok(Allocation { clear: true, reserve: true, grow }),
-        libc::FALLOC_FL_PUNCH_HOLE => Ok(Allocation { clear: true, reserve: false, grow }),
+        0 => Ok(FallocateMode { clear: false, reserve: true, grow }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(FallocateMode { clear: true, reserve: true, grow }),
+        libc::FALLOC_FL_PUNCH_HOLE => Ok(FallocateMode { clear: true, reserve: false, grow }),
         _ => Err(Error::Unsupported),
     }
 }

@@ -12,8 +12,8 @@ use super::cache::Cache;
 use super::watchdog::Watchdog;
 use super::writers::Writers;
 use crate::error::{Error, Result};
-use crate::tree::InodeId;
-use crate::volume::{Front, Stale};
+use crate::meta::InodeId;
+use crate::volume::{Frontend, Invalidations};
 
 pub(super) struct Kernel {
     pub writers: Arc<Writers>,
@@ -23,12 +23,12 @@ pub(super) struct Kernel {
     pub flags: SharedFlags,
 }
 
-impl Front for Kernel {
+impl Frontend for Kernel {
     fn is_read_only(&self) -> bool {
         self.flags.read().read_only
     }
 
-    fn collect(&self) -> Result<()> {
+    fn flush_mapped_writes(&self) -> Result<()> {
         self.writers.collect(&self.cache)
     }
 
@@ -36,13 +36,13 @@ impl Front for Kernel {
         self.cache.drop_pages(&Vec::from_iter(inodes.iter().map(|id| INodeNo(id.0))));
     }
 
-    fn make_way(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()> {
+    fn run_restore(&self, replace: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()> {
         self.watchdog.allow_for(|| self.restore(replace))
     }
 }
 
 impl Kernel {
-    fn restore(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()> {
+    fn restore(&self, replace: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()> {
         let alone = self.writers.keep_out_unless(|writers| writers.count() > 0);
         let mut alone =
             alone.ok_or_else(|| Error::OpenForWriting { files: self.writers.count().max(1) })?;

@@ -14,7 +14,8 @@ use super::attach::has_ended;
 use super::helper::{Helper, Job, Top};
 use super::probe::{Liveness, PROBE_WITHIN, probe};
 use super::unmount::{Unmount, unmount_if_visible};
-use crate::node::mounts::{self, Mount};
+use crate::node::host::mounts;
+use crate::node::host::mounts::Mount;
 
 pub(crate) struct Location {
     /// The table's entry, as it was when the mount was made.

@@ -34,7 +34,7 @@ use std::sync::Arc;
 use fuser::{Config, MountOption, Session, SessionACL};
 use parking_lot::RwLock;
 
-use crate::store::KERNEL_WINDOW_BYTES;
+use crate::pack::KERNEL_READ_AHEAD_BYTES;
 use crate::volume::Volume;
 
 use announcer::Announcer;
@@ -135,11 +135,17 @@ impl Mount {
         config.n_threads = Some(threads);
         let session = Session::from_fd(adapter, location.channel()?, admitted, config)?;
         cache.connect(session.notifier(), location.channel()?, location.device());
-        volume.set_front(front::Kernel { writers, cache, announcer, watchdog, flags: shared })?;
+        volume.set_frontend(front::Kernel {
+            writers,
+            cache,
+            announcer,
+            watchdog,
+            flags: shared,
+        })?;
         // Only root may raise this above 128 KiB. Others read more slowly, and that is all.
         let suffix = if location.has_block_device() { "-fuseblk" } else { "" };
         let knob = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", location.device());
-        let _ = std::fs::write(knob, (KERNEL_WINDOW_BYTES >> 10).to_string());
+        let _ = std::fs::write(knob, (KERNEL_READ_AHEAD_BYTES >> 10).to_string());
         let ending = durability.clone();
         session::start(session, threads, move || {
             ending.end();

@@ -10,7 +10,7 @@ use fuser::{
 
 use super::convert::file_attr;
 use crate::error::Result;
-use crate::tree::InodeId;
+use crate::meta::InodeId;
 use crate::volume::Attributes;
 
 /// The answer to an `open`.
@@ -72,6 +72,6 @@ pub(super) fn reply_created(reply: ReplyCreate, opened: Result<(Attributes, Open
 /// come and go behind its back.
 pub(super) fn ttl(id: InodeId) -> &'static Duration {
     const LONG: Duration = Duration::from_secs(86_400);
-    let is_snapshot = id != InodeId::ROOT && id.plain() == InodeId::ROOT;
-    if is_snapshot || id == InodeId::GALLERY { &Duration::ZERO } else { &LONG }
+    let is_snapshot = id != InodeId::ROOT && id.without_slot() == InodeId::ROOT;
+    if is_snapshot || id == InodeId::SNAPSHOT_DIRECTORY { &Duration::ZERO } else { &LONG }
 }

@@ -35,8 +35,8 @@ use super::{
     CHANGING_THREADS, COVERED_READS, MAX_WRITE_BYTES, Parts, SharedFlags, chattr, release,
 };
 use crate::error::Error;
-use crate::tree::NAME_MAX;
-use crate::volume::{New, Seek, Update, Volume};
+use crate::meta::NAME_MAX;
+use crate::volume::{AttributeUpdate, NewInode, SeekTarget, Volume};
 
 /// With this many reads and writes under way, the kernel starts none that nobody waits for.
 const CONGESTED_REQUESTS: u16 = 48;
@@ -55,8 +55,8 @@ pub(super) struct Adapter {
     flags: SharedFlags,
 }
 
-fn new(mode: u32, umask: u32, owner: Owner) -> New<'static> {
-    New { mode, umask, uid: owner.uid, gid: owner.gid, target: &[], device: 0 }
+fn new(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
+    NewInode { mode, umask, uid: owner.uid, gid: owner.gid, target: &[], device: 0 }
 }
 
 impl Adapter {
@@ -144,11 +144,11 @@ impl Filesystem for Adapter {
                 Generation(0),
             );
         }
-        match self.volume.look_up_and_hold(id(parent), name) {
+        match self.volume.look_up_and_pin(id(parent), name) {
             Err(Error::NotFound) => match self.cache.take_alias(name) {
                 None => reply.entry(ttl(id(parent)), &NO_INODE, Generation(0)),
                 Some(inode) => {
-                    let held = self.volume.look_up_and_hold(id(inode), ".".as_ref());
+                    let held = self.volume.look_up_and_pin(id(inode), ".".as_ref());
                     answer!(reply, held, held => {
                         reply.entry(&Duration::ZERO, &file_attr(held), generation(&held));
                     });
@@ -159,7 +159,7 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
-        self.volume.release(id(inode), lookups);
+        self.volume.unpin(id(inode), lookups);
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -201,8 +201,16 @@ impl Filesystem for Adapter {
     ) {
         let is_touch = matches!((accessed, modified), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (accessed, modified) = (accessed.map(convert::time), modified.map(convert::time));
-        let update =
-            Update { permissions, uid, gid, size, accessed, modified, cleared_bits: 0, is_touch };
+        let update = AttributeUpdate {
+            permissions,
+            uid,
+            gid,
+            size,
+            accessed,
+            modified,
+            cleared_bits: 0,
+            is_touch,
+        };
         let (caller, handle) = (Caller::of(request), handle.map(Handle));
         self.changes.pass(move |changes| {
             reply_attr(reply, changes.update(caller, inode, handle, update, drop_privileges));
@@ -225,7 +233,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let node = New { device, ..new(mode, umask, owner) };
+        let node = NewInode { device, ..new(mode, umask, owner) };
         let caller = Caller::of(request);
         self.change_name(name, move |changes, name| {
             reply_entry(reply, changes.make(caller, (parent, name), node))
@@ -261,7 +269,8 @@ impl Filesystem for Adapter {
         let target = target.as_os_str().to_owned();
         let caller = Caller::of(request);
         self.change_name(name, move |changes, name| {
-            let link = New { target: target.as_bytes(), ..new(libc::S_IFLNK | 0o777, 0, owner) };
+            let link =
+                NewInode { target: target.as_bytes(), ..new(libc::S_IFLNK | 0o777, 0, owner) };
             reply_entry(reply, changes.make(caller, (parent, name), link));
         });
     }
@@ -614,7 +623,7 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let target = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        let target = if whence == libc::SEEK_DATA { SeekTarget::Data } else { SeekTarget::Hole };
         // A negative offset becomes one beyond every end.
         let (volume, offset) = (self.volume.clone(), offset as u64);
         let seek = move |sees_holes: bool| {
@@ -622,7 +631,7 @@ impl Filesystem for Adapter {
                 return volume.seek(id(inode), offset, target);
             }
             let size = volume.attributes(id(inode))?.size;
-            Ok((offset < size).then_some(if target == Seek::Data { offset } else { size }))
+            Ok((offset < size).then_some(if target == SeekTarget::Data { offset } else { size }))
         };
         let found = seek(true);
         if !self.writers.may_be_mapped(inode) || found.as_ref().ok() == seek(false).as_ref().ok() {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::attach::cannot_run_fusermount;
 use super::helper::Top;
-use crate::node::mounts;
+use crate::node::host::mounts;
 use crate::text;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::node::workers::WAKING_FACTOR;
+use crate::node::io::workers::SPIN_UP_FACTOR;
 use crate::runtime::Instant;
 
 /// What a change may take beyond the longest wait for nodes.
@@ -35,7 +35,7 @@ struct State {
 
 impl Watchdog {
     pub(super) fn new(node_timeout: Duration) -> Self {
-        let limit = node_timeout.saturating_mul(WAKING_FACTOR).saturating_add(SLACK);
+        let limit = node_timeout.saturating_mul(SPIN_UP_FACTOR).saturating_add(SLACK);
         Self { limit, state: Mutex::default() }
     }
 

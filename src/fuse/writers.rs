@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::cache::Cache;
 use crate::error::{Error, Result};
-use crate::tree::InodeId;
+use crate::meta::InodeId;
 
 /// The kernel tells of a `close` a moment after it has returned.
 const CLOSING_TAKES: Duration = Duration::from_millis(500);

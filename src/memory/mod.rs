@@ -26,10 +26,10 @@
 //! The figures are atomic, and may be read under any lock. A thread waits for a [`Lease`] only where
 //! `store/mod.rs` has it in the order of locks. Only a maintenance job waits while it has one, for room to decode.
 
-mod lender;
-mod machine;
+mod limiter;
 pub(crate) mod pool;
 mod shares;
+mod system;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -39,11 +39,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::runtime::{self, Instant};
-use lender::Lender;
-pub(crate) use lender::{Lease, Parked};
-use machine::Machine;
+use limiter::Limiter;
+pub(crate) use limiter::{Evictable, Lease};
 use shares::{FULL_JOB_BYTES, LEAST_BUDGET_BYTES, MOST_DECODING_BYTES};
-pub(crate) use shares::{MIB, Shares};
+pub(crate) use shares::{MIB, MemoryShares};
+use system::SystemMemory;
 
 /// How often the machine is looked at again, while the volume is in use and otherwise.
 const OBSERVE_EVERY: Duration = Duration::from_secs(1);
@@ -65,14 +65,14 @@ const POLL: Duration = Duration::from_millis(10);
 
 /// How far a change may fill the metadata's room.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Reach {
+pub(crate) enum MemoryPriority {
     /// It adds something, and stays out of the headroom.
     #[default]
     Growth,
     /// It grows the metadata only by the way, and gets half of the headroom.
-    Change,
+    Update,
     /// It writes into reserved room, and gets three quarters.
-    Promise,
+    ReservedWrite,
     /// It deletes what a snapshot keeps, and may take all that the next mount can spare.
     Deletion,
 }
@@ -94,9 +94,9 @@ pub(crate) struct MemoryStatus {
 }
 
 /// Bytes that count as read ahead until this is dropped.
-pub(crate) struct Charge(Arc<AtomicUsize>, usize);
+pub(crate) struct ReadAheadCharge(Arc<AtomicUsize>, usize);
 
-impl Drop for Charge {
+impl Drop for ReadAheadCharge {
     fn drop(&mut self) {
         self.0.fetch_sub(self.1, Relaxed);
     }
@@ -114,7 +114,7 @@ struct Bounds {
 }
 
 impl Bounds {
-    fn new(given_bytes: Option<usize>, machine: Option<Machine>) -> Self {
+    fn new(given_bytes: Option<usize>, machine: Option<SystemMemory>) -> Self {
         let (base_bytes, ceiling_bytes, whole_bytes) = match (given_bytes, machine) {
             // What exceeds the memory is taken for the metadata, as far as that can go to swap.
             (Some(bytes), Some(machine)) => {
@@ -126,7 +126,7 @@ impl Bounds {
                 let base_bytes = machine.default_budget_bytes();
                 (base_bytes, machine.attainable_bytes().max(base_bytes), machine.usable_bytes())
             }
-            (None, None) => (machine::MOST_DEFAULT_BYTES, usize::MAX / 4, usize::MAX / 4),
+            (None, None) => (system::MOST_DEFAULT_BYTES, usize::MAX / 4, usize::MAX / 4),
         };
         Self { base_bytes, ceiling_bytes, whole_bytes }
     }
@@ -160,8 +160,8 @@ pub(crate) struct MemoryBudget {
     jobs_awaiting_way: AtomicUsize,
     writing_bytes: AtomicUsize,
     reading_bytes: Arc<AtomicUsize>,
-    decoding: Arc<Lender>,
-    maintenance: Arc<Lender>,
+    decoding: Arc<Limiter>,
+    maintenance: Arc<Limiter>,
 }
 
 impl MemoryBudget {
@@ -169,11 +169,14 @@ impl MemoryBudget {
     /// find out what the volume needs.
     pub fn new(given_bytes: Option<u64>) -> Result<Arc<Self>> {
         let given_bytes = given_bytes.map(|it| it.min(usize::MAX as u64 / 4) as usize);
-        let machine = Machine::observe();
-        let most_bytes =
-            if given_bytes.is_some() { Machine::grantable_bytes } else { Machine::usable_bytes };
+        let machine = SystemMemory::observe();
+        let most_bytes = if given_bytes.is_some() {
+            SystemMemory::grantable_bytes
+        } else {
+            SystemMemory::usable_bytes
+        };
         if machine.is_some_and(|it| most_bytes(&it) < LEAST_BUDGET_BYTES) {
-            let needed_bytes = machine::size_for(shares::budget_for(0, FULL_JOB_BYTES)) as u64;
+            let needed_bytes = system::size_for(shares::budget_for(0, FULL_JOB_BYTES)) as u64;
             return Err(Error::TooLittleMemory { needed_bytes, is_given: false });
         }
         let bounds = Bounds::new(given_bytes, machine);
@@ -211,9 +214,14 @@ impl MemoryBudget {
         }
     }
 
-    pub fn shares(&self) -> Shares {
+    pub fn shares(&self) -> MemoryShares {
         let job_bytes = self.kept_job_bytes().max(self.maintenance.lent_bytes());
-        Shares::divide(self.limit_bytes(), self.request_bytes, self.metadata_bytes(), job_bytes)
+        MemoryShares::divide(
+            self.limit_bytes(),
+            self.request_bytes,
+            self.metadata_bytes(),
+            job_bytes,
+        )
     }
 
     pub fn request_bytes(&self) -> usize {
@@ -238,7 +246,7 @@ impl MemoryBudget {
         let dead_bytes =
             self.logged_table_bytes.load(Relaxed).saturating_sub(self.table_bytes.load(Relaxed));
         dead_bytes > (self.metadata_room() / HEADROOM_PARTS / 4).max(MIB / 4)
-            && !self.admits(Reach::Change, dead_bytes as u64)
+            && !self.admits(MemoryPriority::Update, dead_bytes as u64)
     }
 
     /// After a checkpoint.
@@ -276,7 +284,7 @@ impl MemoryBudget {
         self.job_within(ceiling_bytes)
     }
 
-    pub fn has_room_for_every_job(&self) -> bool {
+    pub fn every_job_fits(&self) -> bool {
         self.largest_job_bytes.load(Relaxed) <= self.kept_job_bytes()
     }
 
@@ -286,19 +294,19 @@ impl MemoryBudget {
         self.room_within(ceiling_bytes).saturating_sub(self.job_within(whole_bytes))
     }
 
-    fn metadata_limit_bytes(&self, reach: Reach) -> usize {
+    fn metadata_limit_bytes(&self, reach: MemoryPriority) -> usize {
         let Bounds { whole_bytes, .. } = *self.bounds.read();
         let (room, parts) = match reach {
-            Reach::Growth => (self.metadata_room(), HEADROOM_PARTS),
-            Reach::Change => (self.metadata_room(), 2 * HEADROOM_PARTS),
-            Reach::Promise => (self.metadata_room(), 4 * HEADROOM_PARTS),
-            Reach::Deletion => (self.room_within(whole_bytes), 8 * HEADROOM_PARTS),
+            MemoryPriority::Growth => (self.metadata_room(), HEADROOM_PARTS),
+            MemoryPriority::Update => (self.metadata_room(), 2 * HEADROOM_PARTS),
+            MemoryPriority::ReservedWrite => (self.metadata_room(), 4 * HEADROOM_PARTS),
+            MemoryPriority::Deletion => (self.room_within(whole_bytes), 8 * HEADROOM_PARTS),
         };
         room - room / parts
     }
 
     /// Whether a change may go ahead that makes the metadata `more_bytes` larger.
-    pub fn admits(&self, reach: Reach, more_bytes: u64) -> bool {
+    pub fn admits(&self, reach: MemoryPriority, more_bytes: u64) -> bool {
         (self.metadata_bytes() as u64).saturating_add(more_bytes)
             < self.metadata_limit_bytes(reach) as u64
     }
@@ -309,7 +317,7 @@ impl MemoryBudget {
     }
 
     /// Whether one operation may take so much for a moment, beside the jobs that are running.
-    pub fn has_room_at_once(&self, bytes: u64) -> bool {
+    pub fn has_space_at_once(&self, bytes: u64) -> bool {
         let Bounds { ceiling_bytes, .. } = *self.bounds.read();
         bytes + self.status().used_bytes < (ceiling_bytes - ceiling_bytes / HEADROOM_PARTS) as u64
     }
@@ -344,17 +352,17 @@ impl MemoryBudget {
         let budget_bytes = shares::budget_for(room_bytes, job_bytes);
         let is_given = self.given_bytes == Some(self.bounds.read().whole_bytes);
         // The machine's or the cgroup's size is more than the budget.
-        (if is_given { budget_bytes } else { machine::size_for(budget_bytes) } as u64, is_given)
+        (if is_given { budget_bytes } else { system::size_for(budget_bytes) } as u64, is_given)
     }
 
     /// Follows the metadata's changes, and the machine's. It is cheap to call often.
-    pub fn refresh(&self, is_in_use: bool) {
+    pub fn tick(&self, is_in_use: bool) {
         let (mut observation, metadata_bytes) = (self.observation.lock(), self.metadata_bytes());
         if observation.made_at.elapsed()
             >= if is_in_use { OBSERVE_EVERY } else { OBSERVE_IDLE_EVERY }
         {
             observation.made_at = Instant::now();
-            if let machine @ Some(_) = Machine::observe() {
+            if let machine @ Some(_) = SystemMemory::observe() {
                 *self.bounds.write() = Bounds::new(self.given_bytes, machine);
             }
         }
@@ -386,29 +394,29 @@ impl MemoryBudget {
     }
 
     /// Room for bytes that are read ahead, if there is any.
-    pub fn charge_reading(&self, bytes: usize) -> Option<Charge> {
+    pub fn charge_reading(&self, bytes: usize) -> Option<ReadAheadCharge> {
         let (before, charge) = (
             self.reading_bytes.fetch_add(bytes, Relaxed),
-            Charge(self.reading_bytes.clone(), bytes),
+            ReadAheadCharge(self.reading_bytes.clone(), bytes),
         );
         (before + bytes <= self.reading_limit_bytes()).then_some(charge)
     }
 
     /// Waits for room to decode a run. None at once if it needs so little that every thread may do the same.
-    pub fn lend_for_decoding(&self, bytes: usize) -> Option<Lease> {
+    pub fn lease_for_decoding(&self, bytes: usize) -> Option<Lease> {
         let limit_bytes = self.shares().decoding_bytes.min(MOST_DECODING_BYTES);
         (bytes >= limit_bytes / shares::READING_THREADS)
-            .then(|| self.decoding.lend(bytes, limit_bytes))
+            .then(|| self.decoding.lease(bytes, limit_bytes))
     }
 
     /// Waits for room for a job that needs no other lease. Fails if even the whole budget has none.
-    pub fn lend_for_maintenance(&self, bytes: usize) -> Result<Lease> {
+    pub fn lease_for_maintenance(&self, bytes: usize) -> Result<Lease> {
         let shares = self.shares();
         if bytes <= shares.maintenance_bytes {
-            return Ok(self.maintenance.lend(bytes, shares.maintenance_bytes));
+            return Ok(self.maintenance.lease(bytes, shares.maintenance_bytes));
         }
         let lent = if bytes <= shares.most_for_a_job_bytes() {
-            let lease = self.maintenance.lend(bytes, shares.maintenance_bytes);
+            let lease = self.maintenance.lease(bytes, shares.maintenance_bytes);
             self.await_way().map(|()| lease)
         } else {
             Err(self.too_little_for(self.metadata_bytes(), bytes))
@@ -443,12 +451,12 @@ impl MemoryBudget {
     }
 
     /// The same for a job that takes its memory from the heap, and so cannot reuse idle buffers.
-    pub fn lend_for_heap(&self, bytes: usize) -> Result<(pool::Ceded, Lease)> {
-        self.lend_for_maintenance(bytes).map(|lease| (pool::cede(bytes), lease))
+    pub fn lease_for_heap(&self, bytes: usize) -> Result<(pool::HeapAllowance, Lease)> {
+        self.lease_for_maintenance(bytes).map(|lease| (pool::allow_heap(bytes), lease))
     }
 
     /// Whether a job that was refused would fit now. It says so once.
-    pub fn take_room_for_refused_job(&self) -> bool {
+    pub fn take_refused_job_fits(&self) -> bool {
         let shares = self.shares();
         let room_bytes = shares.maintenance_bytes.max(shares.most_for_a_job_bytes());
         let take = |bytes| (bytes <= room_bytes).then_some(usize::MAX);
@@ -456,8 +464,8 @@ impl MemoryBudget {
     }
 
     /// The same, if no job has that room or waits for it.
-    pub fn lend_if_idle(&self, bytes: usize) -> Option<Lease> {
-        self.maintenance.try_lend(bytes, self.shares().maintenance_bytes)
+    pub fn lease_if_idle(&self, bytes: usize) -> Option<Lease> {
+        self.maintenance.try_lease(bytes, self.shares().maintenance_bytes)
     }
 
     /// The most that a job should ask for if it can be done in parts. Leases for working ahead leave
@@ -467,10 +475,10 @@ impl MemoryBudget {
     }
 
     /// More room for a job, with which it can work ahead, if that can be had at once.
-    pub fn lend_for_working_ahead(&self, bytes: usize) -> Option<Lease> {
+    pub fn lease_for_working_ahead(&self, bytes: usize) -> Option<Lease> {
         let limit_bytes = self.shares().maintenance_bytes;
         let spare_bytes = limit_bytes.saturating_sub(self.job_limit_bytes());
-        self.maintenance.lend_spare(bytes, limit_bytes, spare_bytes)
+        self.maintenance.lease_spare(bytes, limit_bytes, spare_bytes)
     }
 
     /// Whether a job is waiting for another to end.
@@ -489,14 +497,14 @@ impl MemoryBudget {
             self.maintenance.lent_bytes(),
         ];
         let Bounds { whole_bytes, .. } = *self.bounds.read();
-        let lacks_room = !self.has_room_for_every_job();
+        let lacks_room = !self.every_job_fits();
         MemoryStatus {
             budget_bytes: self.given_bytes.map_or_else(|| self.limit_bytes(), |_| whole_bytes)
                 as u64,
             automatic: self.given_bytes.is_none(),
             used_bytes: drawn.iter().sum::<usize>() as u64,
             metadata_bytes: metadata_bytes as u64,
-            metadata_limit_bytes: self.metadata_limit_bytes(Reach::Growth) as u64,
+            metadata_limit_bytes: self.metadata_limit_bytes(MemoryPriority::Growth) as u64,
             maintenance_needs_bytes: if lacks_room { self.need(metadata_bytes, 0).0 } else { 0 },
         }
     }
@@ -522,7 +530,9 @@ mod tests {
             };
             let enough = MemoryBudget::new(Some(needed_bytes)).unwrap();
             enough.note_pack(MIB, job_mib * MIB);
-            assert!(enough.can_open(tree_bytes) && enough.admits(Reach::Growth, tree_bytes));
+            assert!(
+                enough.can_open(tree_bytes) && enough.admits(MemoryPriority::Growth, tree_bytes)
+            );
             assert!(needed_bytes as usize <= (tree_mib * 5 / 4 + job_mib + 64) * MIB);
         }
         assert!(budget(80).unwrap().can_open(0) && !budget(79).unwrap().can_open(0));
@@ -533,17 +543,18 @@ mod tests {
         let budget = MemoryBudget::new(None).unwrap();
         let mib = |count: usize| count << 20;
         let observe = |spare| {
-            *budget.bounds.write() = Bounds::new(None, Some(Machine::with(mib(1024), mib(spare))))
+            *budget.bounds.write() =
+                Bounds::new(None, Some(SystemMemory::with(mib(1024), mib(spare))))
         };
         observe(1000);
         assert_eq!(budget.limit_bytes(), mib(512));
         budget.set_tree_bytes(mib(300) as u64);
         assert_eq!(budget.limit_bytes(), mib(812));
         budget.set_tree_bytes(mib(700) as u64);
-        assert!(budget.limit_bytes() < mib(1000) && budget.admits(Reach::Growth, 0));
+        assert!(budget.limit_bytes() < mib(1000) && budget.admits(MemoryPriority::Growth, 0));
         // Other programs have taken much. The volume would still open, so that files can be deleted.
         observe(750);
-        assert!(!budget.admits(Reach::Growth, 0) && budget.can_open(mib(700) as u64));
+        assert!(!budget.admits(MemoryPriority::Growth, 0) && budget.can_open(mib(700) as u64));
         observe(10);
         assert_eq!(budget.limit_bytes(), mib(512));
     }
@@ -552,20 +563,23 @@ mod tests {
     fn a_volume_whose_largest_job_does_not_fit_works_and_is_told_what_that_needs() {
         let budget = budget(116).unwrap();
         budget.note_pack(3 * MIB, 66 * MIB);
-        assert!(!budget.admits(Reach::Promise, 20 * MIB as u64), "the job's room is kept");
+        assert!(
+            !budget.admits(MemoryPriority::ReservedWrite, 20 * MIB as u64),
+            "the job's room is kept"
+        );
         assert!(budget.can_open(20 * MIB as u64));
         budget.set_tree_bytes(20 * MIB as u64);
-        assert!(budget.admits(Reach::Growth, MIB as u64));
+        assert!(budget.admits(MemoryPriority::Growth, MIB as u64));
         let Err(Error::TooLittleMemory { needed_bytes, .. }) =
-            budget.lend_for_maintenance(66 * MIB)
+            budget.lease_for_maintenance(66 * MIB)
         else {
             panic!("the job was let in")
         };
         assert_eq!(budget.status().maintenance_needs_bytes, needed_bytes);
-        assert!(!budget.take_room_for_refused_job());
+        assert!(!budget.take_refused_job_fits());
         *budget.bounds.write() = Bounds::new(Some(needed_bytes as usize), None);
-        assert!(budget.take_room_for_refused_job() && !budget.take_room_for_refused_job());
-        assert!(budget.lend_for_maintenance(66 * MIB).is_ok());
+        assert!(budget.take_refused_job_fits() && !budget.take_refused_job_fits());
+        assert!(budget.lease_for_maintenance(66 * MIB).is_ok());
         assert_eq!(budget.status().maintenance_needs_bytes, 0);
     }
 
@@ -574,7 +588,7 @@ mod tests {
         runtime::simulate(0, || {
             let budget = budget(116).unwrap();
             budget.set_writing_bytes(40 * MIB);
-            assert!(matches!(budget.lend_for_heap(64 * MIB), Err(Error::MemoryHeld)));
+            assert!(matches!(budget.lease_for_heap(64 * MIB), Err(Error::MemoryHeld)));
             assert!(!budget.must_make_way());
             let writer = budget.clone();
             let finish = move || {
@@ -583,7 +597,7 @@ mod tests {
                 writer.set_writing_bytes(MIB);
             };
             let writer = runtime::spawn("writer", finish).unwrap();
-            let _room = budget.lend_for_heap(64 * MIB).unwrap();
+            let _room = budget.lease_for_heap(64 * MIB).unwrap();
             assert_eq!(budget.writing_bytes(), MIB);
             writer.join().unwrap();
         });
@@ -591,7 +605,7 @@ mod tests {
 
     #[test]
     fn a_given_size_is_no_more_than_the_machine_has() {
-        let bounds = Bounds::new(Some(1 << 30), Some(Machine::with(128 << 20, 128 << 20)));
+        let bounds = Bounds::new(Some(1 << 30), Some(SystemMemory::with(128 << 20, 128 << 20)));
         assert_eq!([bounds.base_bytes, bounds.ceiling_bytes, bounds.whole_bytes], [116 << 20; 3]);
     }
 

@@ -9,7 +9,7 @@ use itertools::Itertools;
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 
-use super::Shares;
+use super::MemoryShares;
 
 /// However large the budget, idle buffers are kept only while they and those in use stay below this.
 const MOST_BYTES: usize = 496 << 20;
@@ -17,7 +17,7 @@ const MOST_BYTES: usize = 496 << 20;
 /// Below this, a budget cannot afford what the heaps keep for speed.
 const THRIFTY_BELOW_BYTES: usize = 192 << 20;
 
-struct Pool {
+struct BufferPool {
     idle: Vec<MmapMut>,
     mapped_bytes: usize,
     limit_bytes: usize,
@@ -29,7 +29,7 @@ struct Pool {
     is_thrifty: bool,
 }
 
-static POOL: Mutex<Pool> = Mutex::new(Pool {
+static POOL: Mutex<BufferPool> = Mutex::new(BufferPool {
     idle: Vec::new(),
     mapped_bytes: 0,
     limit_bytes: MOST_BYTES,
@@ -41,7 +41,7 @@ static POOL: Mutex<Pool> = Mutex::new(Pool {
 /// The library leaves the allocator of another program alone.
 static OWNS_ALLOCATOR: AtomicBool = AtomicBool::new(false);
 
-impl Pool {
+impl BufferPool {
     /// Takes out idle buffers, for the caller to unmap once it has let go of the pool. The largest go
     /// first: they are made again from huge pages, which costs much less for each byte.
     fn shrink_to(&mut self, limit_bytes: usize) -> Vec<MmapMut> {
@@ -89,23 +89,23 @@ pub(crate) fn release_idle() {
 }
 
 /// Keeps idle buffers out of memory that is about to be allocated elsewhere, until this is dropped.
-pub(crate) struct Ceded(usize);
+pub(crate) struct HeapAllowance(usize);
 
-pub(super) fn cede(bytes: usize) -> Ceded {
+pub(super) fn allow_heap(bytes: usize) -> HeapAllowance {
     POOL.lock().ceded_bytes += bytes;
     release_idle();
     trim_heap();
-    Ceded(bytes)
+    HeapAllowance(bytes)
 }
 
-impl Drop for Ceded {
+impl Drop for HeapAllowance {
     fn drop(&mut self) {
         POOL.lock().ceded_bytes -= self.0;
     }
 }
 
 /// Keeps no more idle memory than these shares have room for.
-pub(super) fn fit(shares: &Shares) {
+pub(super) fn fit(shares: &MemoryShares) {
     let (mut pool, is_thrifty) = (POOL.lock(), shares.working_bytes < THRIFTY_BELOW_BYTES);
     pool.limit_bytes = shares.buffer_bytes().min(MOST_BYTES);
     pool.steps = if shares.is_ample() { 4 } else { 32 };

@@ -63,7 +63,7 @@ pub(super) fn budget_for(room_bytes: usize, job_bytes: usize) -> usize {
 
 /// How the working memory is divided at one moment.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Shares {
+pub(crate) struct MemoryShares {
     pub(super) working_bytes: usize,
     pub maintenance_bytes: usize,
     pub decoding_bytes: usize,
@@ -73,7 +73,7 @@ pub(crate) struct Shares {
     queue_bytes: usize,
 }
 
-impl Shares {
+impl MemoryShares {
     /// For a placement that only forecasts.
     pub fn ample() -> Self {
         Self::divide(usize::MAX / 4, 0, 0, 0)
@@ -172,7 +172,7 @@ mod tests {
         for _ in 0..10_000 {
             let (metadata, job) = (rng.usize(..MIB << 12) >> rng.u8(..12), rng.usize(..150 * MIB));
             let limit = budget_for(metadata, job) + (rng.usize(..MIB << 12) >> rng.u8(..24));
-            let it = Shares::divide(limit, request_bytes(limit), metadata, job);
+            let it = MemoryShares::divide(limit, request_bytes(limit), metadata, job);
             let shares =
                 it.maintenance_bytes + it.decoding_bytes + it.streaming_bytes + it.log_bytes;
             let others = fixed_bytes(request_bytes(limit)) + it.queue_bytes + metadata;

@@ -5,25 +5,25 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::bucket::Bucket;
-use super::directory::Directory;
-use super::disk::{Disk, Owner};
-use super::vault::Vault;
+use super::backend::NodeBackend;
+use super::bucket::BucketBackend;
+use super::directory::DirectoryBackend;
+use super::storage::{FileOwner, Storage};
 
 /// It asks no bucket's server.
-pub(crate) fn open(disk: &dyn Disk, path: &Path) -> io::Result<Arc<dyn Vault>> {
+pub(crate) fn open(disk: &dyn Storage, path: &Path) -> io::Result<Arc<dyn NodeBackend>> {
     Ok(match disk.open_bucket(path)? {
-        Some(objects) => Bucket::new(objects),
-        None => Directory::new(disk.open_dir(path)?),
+        Some(objects) => BucketBackend::new(objects),
+        None => DirectoryBackend::new(disk.open_dir(path)?),
     })
 }
 
 /// The same, after making a directory as [`Disk::create_dir`] does. A prefix needs no making.
 pub(crate) fn create(
-    disk: &dyn Disk,
+    disk: &dyn Storage,
     path: &Path,
-    owner: Option<Owner>,
-) -> io::Result<Arc<dyn Vault>> {
+    owner: Option<FileOwner>,
+) -> io::Result<Arc<dyn NodeBackend>> {
     if disk.bucket_bytes(path).is_none() {
         disk.create_dir(path, owner)?;
     }
@@ -31,7 +31,7 @@ pub(crate) fn create(
 }
 
 /// The names inside a place that may hold nodes.
-pub(super) fn names_in(disk: &dyn Disk, path: &Path) -> io::Result<Vec<OsString>> {
+pub(super) fn names_in(disk: &dyn Storage, path: &Path) -> io::Result<Vec<OsString>> {
     match disk.open_bucket(path)? {
         Some(objects) => Ok(objects.folders()?.into_iter().map(Into::into).collect()),
         None => disk.open_dir(path)?.list("."),

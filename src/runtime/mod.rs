@@ -1,8 +1,9 @@
 //! Locks, threads and the clock, for all that the simulator runs. Taking them from here is what
 //! lets it choose the order of events.
 
+mod clock;
 mod instant;
-mod running;
+pub(crate) mod signal;
 pub(crate) use instant::Instant;
 
 #[cfg(not(test))]
@@ -16,7 +17,7 @@ mod simulated;
 pub(crate) use simulated::*;
 
 /// Does `work` on all items at once, as far as threads can be had, and keeps their order.
-pub(crate) fn on_each<T: Send, R: Send>(
+pub(crate) fn parallel_map<T: Send, R: Send>(
     items: impl IntoIterator<Item = T>,
     work: impl Fn(T) -> R + Sync,
 ) -> Vec<R> {

@@ -52,13 +52,14 @@ impl Album {
     /// After a mount, which may have lost what was not durable.
     pub fn adopt(&mut self, volume: &Volume) -> Result<()> {
         for (name, page) in self.pages.iter_mut().filter(|(_, page)| !page.is_settled) {
-            page.is_there = !matches!(volume.lookup(InodeId::GALLERY, name), Err(Error::NotFound));
+            page.is_there =
+                !matches!(volume.lookup(InodeId::SNAPSHOT_DIRECTORY, name), Err(Error::NotFound));
         }
         self.compare(volume)
     }
 
     pub fn compare(&self, volume: &Volume) -> Result<()> {
-        let mut found = volume.list(InodeId::GALLERY)?;
+        let mut found = volume.list(InodeId::SNAPSHOT_DIRECTORY)?;
         found.sort_by(|a, b| a.name.cmp(&b.name));
         let names = Vec::from_iter(found.iter().map(|entry| crate::text::unicode(&entry.name)));
         assert_eq!(names, self.names(), "the volume has other snapshots");
@@ -66,7 +67,7 @@ impl Album {
             for (writer, moment) in self.moments(name).iter().enumerate() {
                 let top = volume.lookup(entry.attributes.id, writer.to_string())?.id;
                 assert!(
-                    top != top.plain() && observe(volume, top)?.frozen() == *moment,
+                    top != top.without_slot() && observe(volume, top)?.frozen() == *moment,
                     "snapshot {name} has changed"
                 );
             }

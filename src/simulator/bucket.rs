@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::disk::SimDisk;
 use super::media::{Content, Media};
 use super::world::{Bay, Call};
-use crate::node::objects::{Lister, Objects, Piece};
+use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::runtime::Instant;
 
 /// An object on its way, and when it arrives.
@@ -46,7 +46,7 @@ impl SimObjects {
     }
 }
 
-impl Objects for SimObjects {
+impl ObjectStore for SimObjects {
     fn identity(&self) -> (u64, u64) {
         (self.bay as u64, 0)
     }
@@ -86,7 +86,7 @@ impl Objects for SimObjects {
         self.call(Call::Read, |media| Some(bytes(media, key)?.len() as u64))
     }
 
-    fn read(&self, pieces: Vec<Piece>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
+    fn read(&self, pieces: Vec<ObjectRead>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
         let read = self.call(Call::Open, |media| {
             for (key, offset, buffer) in pieces {
                 let Some(part) =
@@ -102,7 +102,7 @@ impl Objects for SimObjects {
         read?
     }
 
-    fn list(&self, start: &str, visit: &mut Lister) -> io::Result<()> {
+    fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()> {
         let found: Vec<_> = self.call(Call::Open, |media| {
             let keys = media.names.keys().filter(|key| key.starts_with(start));
             // A directory's backup may have been restored here, and its folders are no objects.

@@ -12,16 +12,16 @@ use super::media::Media;
 use super::site::Site;
 use super::world::Bay;
 use crate::InodeId;
-use crate::crypto::{Key, Passphrase};
+use crate::cluster::settings::{Access, OpenSettings};
+use crate::crypto::{KeyInput, Passphrase};
 use crate::error::{Error, Result};
 use crate::format::codec::{self, FORMAT_VERSION, Malformed};
-use crate::format::files::{ROOT_MAGIC, RootFile, parse_root};
+use crate::format::files::{SUPERBLOCK_MAGIC, SuperblockFile, parse_superblock};
 use crate::format::nodes::NodeId;
 use crate::format::pack::PackName;
-use crate::format::root::Rank;
-use crate::node::holder;
+use crate::format::superblock::Rank;
+use crate::node::lock_owner;
 use crate::runtime;
-use crate::store::{Access, Settings};
 use crate::volume::Volume;
 
 /// What the simulator knows of the copy.
@@ -67,11 +67,11 @@ fn is_root(name: &str) -> bool {
 }
 
 /// The file and the contents of a node's root, unless it is being replaced.
-fn root_of(media: &Media) -> Option<(usize, RootFile)> {
+fn root_of(media: &Media) -> Option<(usize, SuperblockFile)> {
     let mut roots = media.names.iter().filter(|(name, _)| name.contains("root"));
     let file = roots.next().filter(|(name, _)| is_root(name) && roots.next().is_none())?;
     let file = (*file.1)?;
-    Some((file, parse_root(&media.files[file].written).ok()?))
+    Some((file, parse_superblock(&media.files[file].written).ok()?))
 }
 
 impl Site {
@@ -101,7 +101,7 @@ impl Site {
 
     /// The files in these bays, without the names of holders.
     pub fn contents_of(&self, bays: &[usize]) -> Vec<Listing> {
-        let (world, is_lasting) = (self.world(), |name: &str| !name.contains(holder::PREFIX));
+        let (world, is_lasting) = (self.world(), |name: &str| !name.contains(lock_owner::PREFIX));
         bays.iter().map(|bay| listing(world.bays[*bay].media.as_ref(), is_lasting)).collect()
     }
 
@@ -124,11 +124,11 @@ impl Site {
         let name = list_of(&Vec::from_iter(bays.values().map(|bays| bays.1)));
         let mut passphrase = self.world().passphrase.clone();
         for _ in 0..rng.u8(1..4) {
-            let mut settings = Settings { force: true, ..self.settings(Access::Write) };
-            let key = passphrase.as_ref().map_or(Key::None, Key::Given);
+            let mut settings = OpenSettings { force: true, ..self.settings(Access::Write) };
+            let key = passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given);
             let mut opened = self.open_as(&name, settings, key);
             if matches!(opened, Err(Error::SeveralStates { .. })) {
-                settings.choice = rng.choice(bays.keys()).copied();
+                settings.chosen_node = rng.choice(bays.keys()).copied();
                 opened = self.open_as(&name, settings, key);
             }
             let Ok(volume) = opened else { break };
@@ -162,7 +162,7 @@ impl Site {
             return false;
         }
         let media = world.bays[source].media.clone();
-        let rank = media.as_ref().and_then(root_of).map(|(_, file)| file.root.rank());
+        let rank = media.as_ref().and_then(root_of).map(|(_, file)| file.superblock.rank());
         // A running mount puts a root in a bucket before it can notice that all objects are others.
         let keeps_root = !world.bays[bay].is_bucket || world.bays[bay].lock.upgrade().is_none();
         let is_own = |name: &str| {
@@ -231,18 +231,19 @@ impl Site {
         };
         let mut others = homes.iter().filter(|(other, _)| !impaired.contains(**other));
         if !is_minority
-            || !others.all(|(_, bay)| root(bay).is_some_and(|it| it.1.root == sound.root))
+            || !others
+                .all(|(_, bay)| root(bay).is_some_and(|it| it.1.superblock == sound.superblock))
         {
             return false;
         }
         let content = &mut world.bays[bay].media.as_mut().unwrap().files[file];
-        let mut payload = codec::unwrap(ROOT_MAGIC, &content.written).unwrap().1.to_vec();
+        let mut payload = codec::unwrap(SUPERBLOCK_MAGIC, &content.written).unwrap().1.to_vec();
         let (share, bit) = (rng.f64(), 1 << rng.u8(..8));
         let at = (payload.len() as f64 * share) as usize;
         payload[at] ^= bit;
-        let flipped = codec::wrap_as(FORMAT_VERSION, ROOT_MAGIC, &[&payload]);
+        let flipped = codec::wrap_as(FORMAT_VERSION, SUPERBLOCK_MAGIC, &[&payload]);
         // That is how a later release looks, and the volume is refused on purpose.
-        if matches!(parse_root(&flipped), Err(Malformed::Feature(_))) {
+        if matches!(parse_superblock(&flipped), Err(Malformed::Feature(_))) {
             return false;
         }
         content.rot(|bytes| bytes.clone_from(&flipped));

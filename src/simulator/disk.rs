@@ -10,9 +10,11 @@ use parking_lot::{Mutex, MutexGuard};
 use super::bucket::SimObjects;
 use super::media::{Content, Media, parent};
 use super::world::{Bay, Call, World};
-use crate::node::disk::{Dir, Disk, File, Owner, Pattern, Space, Stamp, Visitor};
-use crate::node::objects::Objects;
-use crate::node::{files, holder};
+use crate::node::storage::objects::ObjectStore;
+use crate::node::storage::{
+    AccessPattern, FileOwner, FileStamp, NameVisitor, SpaceInfo, Storage, StorageDir, StorageFile,
+};
+use crate::node::{lock_owner, names};
 use crate::runtime;
 
 /// The disks, as one process sees them.
@@ -62,8 +64,8 @@ impl SimDisk {
     }
 }
 
-impl Disk for SimDisk {
-    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>> {
+impl Storage for SimDisk {
+    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn StorageDir>> {
         let index = bay_at(path).ok_or(ErrorKind::NotFound)?;
         let place = self.call(index, Call::Enter, |bay| {
             let (generation, _open) = (bay.generation, bay.handles.clone());
@@ -78,13 +80,13 @@ impl Disk for SimDisk {
         Some((world.capacity_bytes * (2 + bay.extra_halves) / 2) as u64)
     }
 
-    fn open_bucket(&self, path: &Path) -> io::Result<Option<Arc<dyn Objects>>> {
+    fn open_bucket(&self, path: &Path) -> io::Result<Option<Arc<dyn ObjectStore>>> {
         let bay = self.bucket_bytes(path).and(bay_at(path));
         Ok(bay
             .map(|bay| Arc::new(SimObjects { disk: self.clone(), bay, key: Arc::default() }) as _))
     }
 
-    fn create_dir(&self, path: &Path, _: Option<Owner>) -> io::Result<()> {
+    fn create_dir(&self, path: &Path, _: Option<FileOwner>) -> io::Result<()> {
         let index = bay_at(path).ok_or(ErrorKind::NotFound)?;
         self.call(index, Call::Create, |bay| Some(_ = bay.media.get_or_insert_default()))
     }
@@ -137,21 +139,21 @@ fn has_dir(media: &Media, subdir: &str) -> Option<()> {
     (subdir == "." || media.names.get(subdir) == Some(&None)).then_some(())
 }
 
-impl Dir for SimDir {
+impl StorageDir for SimDir {
     fn identity(&self) -> (u64, u64) {
         (self.place.bay as u64, self.place.generation)
     }
 
-    fn owner(&self) -> Owner {
+    fn owner(&self) -> FileOwner {
         (0, 0)
     }
 
-    fn is_direct(&self) -> bool {
+    fn is_local(&self) -> bool {
         !self.place.is_remote()
     }
 
     fn is_journalled(&self) -> bool {
-        self.is_direct()
+        self.is_local()
     }
 
     fn try_lock(&self) -> io::Result<bool> {
@@ -162,22 +164,22 @@ impl Dir for SimDir {
         self.place.disk.world().bays[self.place.bay].unlock(&self.key);
     }
 
-    fn scan(&self, subdir: &str, visit: &mut Visitor) -> io::Result<()> {
+    fn scan(&self, subdir: &str, visit: &mut NameVisitor) -> io::Result<()> {
         let names: Vec<OsString> = self.place.on_media(Call::Open, |media| {
             has_dir(media, subdir)?;
             let mut inside = Vec::from_iter(media.names.iter().filter(|it| parent(it.0) == subdir));
             // A holder's name is random, and must not decide the order of calls.
-            inside.sort_by_key(|(name, file)| file.filter(|_| name.contains(holder::PREFIX)));
+            inside.sort_by_key(|(name, file)| file.filter(|_| name.contains(lock_owner::PREFIX)));
             Some(inside.iter().filter_map(|it| Some(it.0.rsplit('/').next()?.into())).collect())
         })?;
         let pause = self.place.disk.world.lock().bays[self.place.bay].listing_takes;
-        if subdir == files::PACK_DIR
+        if subdir == names::PACK_DIR
             && self.place.disk.world.lock().bays[self.place.bay].hides_packs
         {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
         for name in names {
-            if subdir == files::PACK_DIR && !pause.is_zero() {
+            if subdir == names::PACK_DIR && !pause.is_zero() {
                 runtime::sleep(pause);
             }
             if !visit(&name)? {
@@ -187,8 +189,8 @@ impl Dir for SimDir {
         Ok(())
     }
 
-    fn stamp(&self, name: &str) -> Option<Stamp> {
-        self.is_direct().then_some(())?;
+    fn stamp(&self, name: &str) -> Option<FileStamp> {
+        self.is_local().then_some(())?;
         self.place.on_media(Call::Cached, |media| media.stamp(name)).ok()
     }
 
@@ -201,7 +203,7 @@ impl Dir for SimDir {
         })
     }
 
-    fn open(&self, name: &str, _: Pattern) -> io::Result<Box<dyn File>> {
+    fn open(&self, name: &str, _: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
         if self.place.disk.world.lock().bays[self.place.bay]
             .bad_inodes
             .iter()
@@ -213,7 +215,7 @@ impl Dir for SimDir {
         Ok(Box::new(SimFile { place: self.place.clone(), file }))
     }
 
-    fn create(&self, name: &str, _: Pattern) -> io::Result<Box<dyn File>> {
+    fn create(&self, name: &str, _: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
         let (_, capacity_files) = self.place.capacity();
         let file = self.place.on_media(Call::Create, |media| {
             has_dir(media, parent(name))?;
@@ -225,7 +227,7 @@ impl Dir for SimDir {
                 },
             ))
         })?;
-        if let Some((epoch, _)) = name.strip_prefix("meta/").and_then(files::journal_rank) {
+        if let Some((epoch, _)) = name.strip_prefix("meta/").and_then(names::journal_rank) {
             self.place.disk.world.lock().note_epoch(epoch);
         }
         Ok(Box::new(SimFile { place: self.place.clone(), file: file.ok_or_else(full)? }))
@@ -256,10 +258,10 @@ impl Dir for SimDir {
         })
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<SpaceInfo> {
         let (total_bytes, total_files) = self.place.capacity();
         self.place.on_media(Call::Cached, |media| {
-            Some(Space {
+            Some(SpaceInfo {
                 serial: 0,
                 may_lag: false,
                 needs_headroom: false,
@@ -283,7 +285,7 @@ impl SimFile {
     }
 }
 
-impl File for SimFile {
+impl StorageFile for SimFile {
     fn len(&self) -> io::Result<u64> {
         self.content(|content| content.written.len() as u64)
     }
@@ -314,7 +316,7 @@ impl File for SimFile {
         written?.ok_or_else(full)
     }
 
-    fn reserve(&self, len: u64) -> bool {
+    fn preallocate(&self, len: u64) -> bool {
         self.write_at(&[&vec![0; len as usize]], 0).is_ok()
     }
 

@@ -6,10 +6,11 @@ use fastrand::Rng;
 use super::copies::{list_of, spoil};
 use super::site::Site;
 use super::users::Users;
-use crate::crypto::Key;
+use crate::cluster::settings::{Access, OpenSettings};
+use crate::crypto::KeyInput;
 use crate::error::Error;
-use crate::store::members::read_quorum;
-use crate::store::{Access, Depth, Settings};
+use crate::format::quorum::read_quorum;
+use crate::journal::CommitScope;
 
 /// Most disks die, and those of an older copy take their place. No mount may then give up the older
 /// state for one that cannot be read.
@@ -24,7 +25,8 @@ pub(super) fn restore_most_nodes(site: &Site, users: &Users, rng: &mut Rng) {
     let before_mount = snapshot();
     let volume = site.open(Access::Write).unwrap();
     let mut copy = if rng.bool() { before_mount } else { snapshot() };
-    let spoilt = spoil(&volume, &mut None, rng).and(volume.store().log().commit(Depth::Sealed));
+    let spoilt =
+        spoil(&volume, &mut None, rng).and(volume.store().journal().commit(CommitScope::Sealed));
     assert!(
         matches!(spoilt, Ok(()) | Err(Error::NoSpace | Error::NoInodes | Error::QuotaReached)),
         "{spoilt:?}"
@@ -42,15 +44,19 @@ pub(super) fn restore_most_nodes(site: &Site, users: &Users, rng: &mut Rng) {
     let (bays, passphrase) =
         (Vec::from_iter(homes.values().copied()), site.world().passphrase.clone());
     let open = |access, choice| {
-        let key = passphrase.as_ref().map_or(Key::None, Key::Given);
-        site.open_as(&list_of(&bays), Settings { choice, ..site.settings(access) }, key)
+        let key = passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given);
+        site.open_as(
+            &list_of(&bays),
+            OpenSettings { chosen_node: choice, ..site.settings(access) },
+            key,
+        )
     };
     let before = site.contents_of(&bays);
     match open(Access::Write, None) {
         Ok(volume) => {
             // No node may show that there is a later state, or the later one may lack nothing.
             site.count("restores that needed no choice", 1);
-            let check = crate::fsck::check(&volume, |_| {}).unwrap();
+            let check = crate::admin::fsck::check(&volume, |_| {}).unwrap();
             assert_eq!(check.damaged_files, [""; 0], "it went on from a state that cannot be read");
         }
         Err(Error::SeveralStates { .. }) => {
@@ -77,7 +83,7 @@ pub(super) fn move_original_and_mount_copy(site: &Site, rng: &mut Rng) {
         [(); 2].map(|()| Vec::from_iter(homes.iter().map(|bay| site.clone_bay(*bay))));
     homes.iter().for_each(|bay| site.world().bays[*bay].replace(None));
     let passphrase = site.world().passphrase.clone();
-    let key = passphrase.as_ref().map_or(Key::None, Key::Given);
+    let key = passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given);
     let open = |bays: &[usize]| site.open_as(&list_of(bays), site.settings(Access::Write), key);
     open(&moved).unwrap().close().unwrap();
     moved.push(outside);

@@ -12,13 +12,14 @@ use super::run::Faults;
 use super::site::Site;
 use super::users::Users;
 use super::world::Surprise;
+use crate::admin::status::VolumeHealth;
 use crate::error::{Error, Result};
 use crate::format::nodes::{MAX_MEMBERS, Nodes};
 use crate::format::pack::HEADER_BYTES;
+use crate::journal::CommitScope;
+use crate::maintenance::repair::Admin;
 use crate::node::member::NodeState;
-use crate::repair::{Repairer, State};
 use crate::runtime::{self, Instant, JoinHandle, RwLock, in_time};
-use crate::store::Depth;
 use crate::volume::{Goal, Volume};
 
 /// A stalled node is given up after three seconds at most, and several may stall in turn.
@@ -28,7 +29,7 @@ pub(super) const OPERATOR_PATIENCE: Duration = Duration::from_secs(200);
 pub(super) struct Life {
     site: Arc<Site>,
     users: Arc<Users>,
-    pub repairer: Arc<Repairer>,
+    pub repairer: Arc<Admin>,
     faults: Faults,
     /// Whether the mount saw too few roots to know that it has the newest.
     in_doubt: bool,
@@ -44,10 +45,10 @@ impl Life {
     pub fn new(
         site: &Arc<Site>,
         users: &Arc<Users>,
-        repairer: Arc<Repairer>,
+        repairer: Arc<Admin>,
         faults: Faults,
     ) -> Arc<Self> {
-        let in_doubt = repairer.volume.store().members().check_trusted().is_err();
+        let in_doubt = repairer.volume.store().members().check_authoritative().is_err();
         let (site, users) = (site.clone(), users.clone());
         let (steps, is_closing, peak_used_bytes) = Default::default();
         Arc::new(Self {
@@ -130,7 +131,7 @@ impl Life {
 
     pub fn excuse(&self, error: Error) -> Result<()> {
         let data_shards =
-            self.site.rosters().iter().map(|it| it.widest() - it.parity()).min().unwrap();
+            self.site.rosters().iter().map(|it| it.max_stripe_len() - it.parity()).min().unwrap();
         let (whole_bytes, has_few_inodes) = {
             let world = self.site.world();
             (world.capacity_bytes * data_shards, world.capacity_files < 100)
@@ -177,9 +178,9 @@ impl Life {
             .all()
             .filter(|id| store.members().node(id).state() != NodeState::Online);
         for pack in store.segments().all() {
-            let (spread, geometry) = (pack.spread(), pack.info().geometry);
+            let (spread, geometry) = (pack.state(), pack.info().geometry);
             if !pack.is_retired() {
-                unsound |= spread.stripe.at(geometry.all() - spread.sound());
+                unsound |= spread.stripe.at(geometry.all() - spread.intact());
                 assert!(
                     geometry.parity() >= tolerance.min(self.site.tolerance()),
                     "{:?}",
@@ -250,13 +251,13 @@ impl Life {
     fn do_chore(&self, rng: &mut Rng) -> Result<()> {
         let (core, store) = (self.volume().core(), self.volume().store());
         self.attempt("a chore", OPERATOR_PATIENCE, || match rng.u8(..10) {
-            0 => store.log().commit(Depth::Closed),
-            1 => store.log().commit(Depth::Sealed),
-            2 => store.log().rotate(),
+            0 => store.journal().commit(CommitScope::ClosedPacks),
+            1 => store.journal().commit(CommitScope::Sealed),
+            2 => store.journal().rotate(),
             3 | 4 => core.checkpoint(),
             5 if rng.bool() => core.do_chores(),
-            5 => store.log().check_writable().map(|()| store.reap()),
-            6 => Ok(_ = store.audit_briefly(store.members().readable())),
+            5 => store.journal().check_writable().map(|()| store.delete_all()),
+            6 => Ok(_ = store.scan_inventory_briefly(store.members().readable())),
             7 => core.move_while(rng.choice([Goal::Tidy, Goal::Idle]).unwrap(), || true),
             _ => core.move_step(Goal::Space).map(drop),
         })
@@ -309,7 +310,7 @@ impl Life {
             repairer.repair()?;
             self.operator().clear_disowned_nodes()?;
             self.operator().finish_removals(|error| self.excuse(error))?;
-            self.volume().store().log().commit(Depth::Sealed)?;
+            self.volume().store().journal().commit(CommitScope::Sealed)?;
             repairer.scrub()
         };
         let result = in_time("a repair", OPERATOR_PATIENCE, mend);
@@ -319,7 +320,11 @@ impl Life {
         if !site.is_halted() && !must_remount && !self.is_closing.load(Relaxed) {
             let damaged_files =
                 result.unwrap_or_else(|error| panic!("{error}: {status:#?}")).damaged_files;
-            assert_eq!((status.state, damaged_files), (State::Healthy, vec![]), "{status:#?}");
+            assert_eq!(
+                (status.state, damaged_files),
+                (VolumeHealth::Healthy, vec![]),
+                "{status:#?}"
+            );
             site.note_whole(self.volume().store().members().roster());
             site.note_tolerance(status.losses_survivable as usize);
             site.wipe_unused(self.volume(), Nodes::first(MAX_MEMBERS));

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use crate::node::disk::Stamp;
-use crate::node::holder;
+use crate::node::lock_owner;
+use crate::node::storage::FileStamp;
 
 const SECTOR_BYTES: usize = 512;
 const BLOCK_BYTES: usize = 4096;
@@ -123,7 +123,7 @@ impl Media {
         self.unsynced.push(change);
     }
 
-    pub fn stamp(&self, name: &str) -> Option<Stamp> {
+    pub fn stamp(&self, name: &str) -> Option<FileStamp> {
         Some(match *self.names.get(name)? {
             Some(file) => [file as u64, self.files[file].changes, 0, 0],
             None => [self.changes.get(name).copied().unwrap_or(0), 0, 0, 1],
@@ -157,7 +157,7 @@ impl Media {
     /// Flips, cuts, empties, removes or misplaces one file.
     pub fn damage(&mut self, rng: &mut Rng) {
         // A holder's name is random, and must not decide which file is hit.
-        let lasting = self.names.iter().filter(|(name, _)| !name.contains(holder::PREFIX));
+        let lasting = self.names.iter().filter(|(name, _)| !name.contains(lock_owner::PREFIX));
         let files: Vec<_> =
             lasting.filter_map(|(name, file)| Some((name.clone(), (*file)?))).collect();
         let Some(((name, file), (_, other))) = rng.choice(&files).zip(rng.choice(&files)) else {

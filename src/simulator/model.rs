@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use libc::{EEXIST, EINVAL, EISDIR, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
 
-use crate::volume::Rename;
+use crate::volume::RenameMode;
 
 pub(super) type Answer = Result<(), i32>;
 
@@ -106,23 +106,23 @@ impl Model {
         Ok(())
     }
 
-    pub fn rename(&mut self, from: (u64, &str), to: (u64, &str), mode: Rename) -> Answer {
+    pub fn rename(&mut self, from: (u64, &str), to: (u64, &str), mode: RenameMode) -> Answer {
         let id = self.child(from.0, from.1)?.ok_or(ENOENT)?;
         let other = self.target(to.0, to.1)?;
         match (mode, other) {
-            (Rename::NoReplace, Some(_)) => return Err(EEXIST),
-            (Rename::Exchange, None) => return Err(ENOENT),
+            (RenameMode::NoReplace, Some(_)) => return Err(EEXIST),
+            (RenameMode::Exchange, None) => return Err(ENOENT),
             _ if other == Some(id) => return Ok(()),
             _ if self.holds_within(id, to.0) => return Err(EINVAL),
-            (Rename::Exchange, Some(other)) if self.holds_within(other, from.0) => {
+            (RenameMode::Exchange, Some(other)) if self.holds_within(other, from.0) => {
                 return Err(EINVAL);
             }
-            (Rename::Replace, Some(other)) => self.check_removable(other, self.is_dir(id))?,
+            (RenameMode::Replace, Some(other)) => self.check_removable(other, self.is_dir(id))?,
             _ => {}
         }
         self.inode(from.0).children.remove(from.1);
         self.inode(to.0).children.insert(to.1.into(), id);
-        let swapped_in = other.filter(|_| mode == Rename::Exchange);
+        let swapped_in = other.filter(|_| mode == RenameMode::Exchange);
         self.inode(from.0).children.extend(swapped_in.map(|other| (from.1.into(), other)));
         Ok(())
     }

@@ -5,25 +5,25 @@ use fastrand::Rng;
 use super::disk::bay_path;
 use super::run::Faults;
 use super::site::Site;
+use crate::cluster::{Cluster, DIVERGED};
 use crate::code::CodeKind;
 use crate::error::{Error, Result};
 use crate::format::label::Roster;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::node::files::META_DIR;
+use crate::maintenance::repair::Admin;
 use crate::node::member::NodeState;
-use crate::repair::Repairer;
-use crate::store::members::{DIVERGED, Members};
+use crate::node::names::META_DIR;
 
 /// More would only make a seed slow.
 const MOST_MEMBERS: usize = 20;
 
 pub(super) struct Operator<'a> {
     pub site: &'a Site,
-    pub repairer: &'a Repairer,
+    pub repairer: &'a Admin,
 }
 
 impl Operator<'_> {
-    fn members(&self) -> &Members {
+    fn members(&self) -> &Cluster {
         self.repairer.volume.store().members()
     }
 
@@ -63,7 +63,7 @@ impl Operator<'_> {
 
     fn add(&self, count: usize, rng: &mut Rng) -> Result<()> {
         let (site, old) = (self.site, self.members().roster());
-        let numbers = self.repairer.volume.store().unused_numbers(count)?;
+        let numbers = self.repairer.volume.store().unused_node_ids(count)?;
         let new = Nodes::from(numbers.clone());
         let bay =
             |node: &NodeId| bay_path(site.spare_for(node.get(), rng.choice([0, 0, 2]).unwrap()));
@@ -87,13 +87,13 @@ impl Operator<'_> {
             return Ok(());
         };
         // The mover must not be done with it first.
-        let _held = self.repairer.volume.core().mover.hold_back();
-        if self.repairer.volume.store().segments().tally(node).assigned.files < 4 {
+        let _held = self.repairer.volume.core().mover.block_migrations();
+        if self.repairer.volume.store().segments().node_totals(node).assigned.files < 4 {
             return Ok(());
         }
         let old = layout.roster();
         self.site.propose(Roster { members: old.members | Nodes::single(node), ..old });
-        match self.repairer.add(&[layout.homes[node.get()].path().into()], None) {
+        match self.repairer.add(&[layout.locations[node.get()].path().into()], None) {
             Ok(given) => assert_eq!(given, [node]),
             Err(Error::Interrupted) => return Ok(()),
             Err(error) => return Err(error),
@@ -104,7 +104,7 @@ impl Operator<'_> {
 
     fn change_parity(&self, rng: &mut Rng) -> Result<()> {
         let old = self.members().roster();
-        let parity = rng.usize(1..old.widest().min(7));
+        let parity = rng.usize(1..old.max_stripe_len().min(7));
         if self.site.propose(Roster { parity: parity as u8, ..old }) {
             self.repairer.convert(None, Some(parity))?;
             self.site.count("changes of parity", 1);
@@ -135,7 +135,7 @@ impl Operator<'_> {
                 site.count("live nodes removed", (nodes - dead).len() as u64);
                 site.count("dead nodes removed", dead.len() as u64);
             }
-            Err(Error::TooFewLeft { .. }) if !roster.is_possible() => {}
+            Err(Error::TooFewLeft { .. }) if !roster.is_valid() => {}
             Err(error) => return Err(error),
         }
         Ok(())
@@ -162,7 +162,7 @@ impl Operator<'_> {
             Ok(_) if site.is_halted() => {}
             Ok(_) => {
                 site.count("nodes replaced", 1);
-                if self.repairer.status().has_moved_whole(node) {
+                if self.repairer.status().is_fully_replaced(node) {
                     site.wipe_unused(&self.repairer.volume, Nodes::single(node));
                 }
             }

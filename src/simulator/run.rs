@@ -9,14 +9,14 @@ use super::endings;
 use super::life::{Life, OPERATOR_PATIENCE};
 use super::site::{Counts, Site};
 use super::users::Users;
+use crate::cluster::settings::Access;
 use crate::code::CodeKind;
-use crate::crypto::{Key, Passphrase};
+use crate::crypto::{KeyInput, Passphrase};
 use crate::error::{Error, Result};
+use crate::format::quorum::{read_quorum, write_quorum};
+use crate::maintenance::repair::{Admin, RepairPolicy};
 use crate::memory::MIB;
-use crate::repair::{Policy, Repairer};
 use crate::runtime::{self, in_time, simulate};
-use crate::store::Access;
-use crate::store::members::{read_quorum, write_quorum};
 
 const GEOMETRIES: [(usize, usize); 12] = [
     (16, 5),
@@ -100,10 +100,14 @@ impl Run {
         Self { site: Arc::new(site), users: Arc::new(users), rng, faults }
     }
 
-    fn mount(&mut self) -> Result<Arc<Repairer>> {
+    fn mount(&mut self) -> Result<Arc<Admin>> {
         let volume = in_time("mounting", OPERATOR_PATIENCE, || self.site.open(Access::Write))?;
-        let policy = Policy { automatic: self.rng.bool(), scrub_every: None, ..Policy::default() };
-        let repairer = Repairer::new(Arc::new(volume), policy);
+        let policy = RepairPolicy {
+            automatic: self.rng.bool(),
+            scrub_interval: None,
+            ..RepairPolicy::default()
+        };
+        let repairer = Admin::new(Arc::new(volume), policy);
         repairer.start().unwrap();
         // Taking a lock is an event, so it must not depend on whether the line is shown.
         let rank = repairer.volume.store().members().rank();
@@ -171,8 +175,8 @@ impl Run {
         if self.faults != Faults::None && self.rng.bool() {
             self.site.halt_soon(60);
         }
-        if let Ok(volume) = self.site.open_with(Access::Write, Key::Withheld) {
-            let repairer = Repairer::new(Arc::new(volume), Policy::default());
+        if let Ok(volume) = self.site.open_with(Access::Write, KeyInput::Withheld) {
+            let repairer = Admin::new(Arc::new(volume), RepairPolicy::default());
             // Too few nodes are overruled only on a user's word, which may cost changes.
             if self.faults != Faults::Absences {
                 let report = in_time("a repair", OPERATOR_PATIENCE, || repairer.repair());
@@ -188,14 +192,14 @@ impl Run {
     fn recover(&mut self, life: &Life) -> bool {
         let volume = &life.repairer.volume;
         if self.faults == Faults::Absences {
-            while volume.store().log().check_writable().is_err() && self.rng.u8(..12) > 0 {
+            while volume.store().journal().check_writable().is_err() && self.rng.u8(..12) > 0 {
                 self.site.plug(self.site.any_node(), true);
                 self.site.count("late nodes", 1);
-                life.repairer.watch();
+                life.repairer.probe_nodes();
                 runtime::sleep(Duration::from_millis(self.rng.u64(..300)));
             }
             // A mount on a minority may show an old state, and then takes no writes.
-            return volume.store().members().check_trusted().is_ok()
+            return volume.store().members().check_authoritative().is_ok()
                 && self.users.adopt(volume).is_ok();
         }
         self.users.adopt(volume).expect("every file must be readable");
@@ -252,7 +256,8 @@ impl Run {
             self.site.world().restart(true);
         }
         assert!(self.site.impaired().is_empty());
-        let check = crate::fsck::check(&self.site.open(Access::Read).unwrap(), |_| {}).unwrap();
+        let check =
+            crate::admin::fsck::check(&self.site.open(Access::Read).unwrap(), |_| {}).unwrap();
         assert!(check.clean, "{check:#?}");
         let homes = self.site.homes();
         let media = |bay: &usize| self.site.world().bays[*bay].media.clone();

@@ -12,15 +12,16 @@ use super::copies::Copies;
 use super::disk::{SimDisk, bay_at, bay_path};
 use super::media::Media;
 use super::world::{Bay, Surprise, World};
+use crate::cluster::settings::{Access, OpenSettings};
 use crate::code::CodeKind;
-use crate::crypto::Key;
+use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
 use crate::format::label::Roster;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::FULL_WIDTH;
+use crate::format::quorum::write_quorum;
 use crate::runtime::Instant;
-use crate::store::members::write_quorum;
-use crate::store::{Access, Design, Settings};
+use crate::store::VolumeSpec;
 use crate::volume::Volume;
 
 /// How often each kind of thing happened.
@@ -81,7 +82,8 @@ impl Site {
         let passphrase = world.passphrase.clone();
         let world = Arc::new(Mutex::new(world));
         let paths: Vec<_> = (0..nodes).map(bay_path).collect();
-        let design = Design { parity, code, passphrase: passphrase.as_ref(), bucket_bytes: None };
+        let design =
+            VolumeSpec { parity, code, passphrase: passphrase.as_ref(), bucket_bytes: None };
         Volume::create_on(Arc::new(SimDisk::new(&world)), &paths, &design, Volume::close).unwrap();
         world.lock().restart(false);
         Self::around(world, parity, rng)
@@ -186,7 +188,7 @@ impl Site {
     pub fn propose(&self, roster: Roster) -> bool {
         let state = &mut *self.state.lock();
         let is_safe = roster.parity() >= state.tolerance.min(state.impaired.len());
-        if is_safe && roster.is_possible() {
+        if is_safe && roster.is_valid() {
             state.tolerance = state.tolerance.min(roster.parity());
             state.rosters.push(roster);
         }
@@ -221,10 +223,10 @@ impl Site {
     /// Opens the volume by a node that has suffered nothing, or failing that, by one that is there.
     pub fn open(&self, access: Access) -> Result<Volume> {
         let passphrase = self.world().passphrase.clone();
-        self.open_with(access, passphrase.as_ref().map_or(Key::None, Key::Given))
+        self.open_with(access, passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given))
     }
 
-    pub fn open_with(&self, access: Access, key: Key) -> Result<Volume> {
+    pub fn open_with(&self, access: Access, key: KeyInput) -> Result<Volume> {
         let impaired = self.impaired();
         let mut homes = Vec::from_iter(self.state.lock().homes.clone());
         homes.sort_by_key(|(node, bay)| {
@@ -237,7 +239,7 @@ impl Site {
                 Err(Error::NotAVolume { .. })
                     if self.rosters().iter().any(|it| !it.members.contains(node))
                         && !homes.is_empty() => {}
-                Err(error @ Error::SeveralStates { .. }) if !matches!(key, Key::Withheld) => {
+                Err(error @ Error::SeveralStates { .. }) if !matches!(key, KeyInput::Withheld) => {
                     return self.choose(&bay_path(bay), access, key, error);
                 }
                 opened => return opened,
@@ -247,7 +249,13 @@ impl Site {
 
     /// The volume may ask which state is meant only if it has nodes from a copy, or if half its nodes
     /// may be old ones. The operator then names a node that has suffered nothing.
-    fn choose(&self, name: &Path, access: Access, key: Key, question: Error) -> Result<Volume> {
+    fn choose(
+        &self,
+        name: &Path,
+        access: Access,
+        key: KeyInput,
+        question: Error,
+    ) -> Result<Volume> {
         let impaired = self.impaired();
         let fewest = self.rosters().iter().map(|it| it.members.len()).min().unwrap();
         let has_late_root = self.world().bays.iter().any(|bay| bay.may_roll_back);
@@ -263,8 +271,11 @@ impl Site {
         self.give_up_copy();
         let mut refusal = question;
         for node in (self.nodes() - impaired).iter() {
-            match self.open_as(name, Settings { choice: Some(node), ..self.settings(access) }, key)
-            {
+            match self.open_as(
+                name,
+                OpenSettings { chosen_node: Some(node), ..self.settings(access) },
+                key,
+            ) {
                 Err(error @ (Error::IncompleteState { .. } | Error::NoState { .. })) => {
                     refusal = error
                 }
@@ -275,19 +286,24 @@ impl Site {
     }
 
     pub fn open_by(&self, name: &Path, access: Access) -> Result<Volume> {
-        self.open_at(name, access, Key::None)
+        self.open_at(name, access, KeyInput::None)
     }
 
-    fn open_at(&self, name: &Path, access: Access, key: Key) -> Result<Volume> {
+    fn open_at(&self, name: &Path, access: Access, key: KeyInput) -> Result<Volume> {
         self.open_as(name, self.settings(access), key)
     }
 
-    pub fn settings(&self, access: Access) -> Settings {
+    pub fn settings(&self, access: Access) -> OpenSettings {
         let World { widest, memory_bytes, .. } = *self.world();
-        Settings { node_timeout: NODE_TIMEOUT, widest, memory_bytes, ..Settings::new(access) }
+        OpenSettings {
+            node_timeout: NODE_TIMEOUT,
+            max_sub_chunk_bytes: widest,
+            memory_bytes,
+            ..OpenSettings::new(access)
+        }
     }
 
-    pub fn open_as(&self, name: &Path, settings: Settings, key: Key) -> Result<Volume> {
+    pub fn open_as(&self, name: &Path, settings: OpenSettings, key: KeyInput) -> Result<Volume> {
         Volume::open_on(Arc::new(SimDisk::new(&self.world)), name, None, settings, key)
     }
 
@@ -334,7 +350,7 @@ impl Site {
     pub fn note_homes(&self, volume: &Volume) {
         let layout = volume.store().members().layout();
         self.state.lock().homes =
-            layout.homes().map(|(node, home)| (node, bay_at(home.path()).unwrap())).collect();
+            layout.locations().map(|(node, home)| (node, bay_at(home.path()).unwrap())).collect();
     }
 
     /// Wipes the disks that the volume does not use, as its operator may once it says so.

@@ -11,11 +11,11 @@ use super::media::Media;
 use super::site::Site;
 use super::workload::{Moment, observe};
 use super::world::Surprise;
-use crate::crypto::{Key, Passphrase};
+use crate::cluster::settings::{Access, OpenSettings};
+use crate::crypto::{KeyInput, Passphrase};
 use crate::format::codec::FORMAT_VERSION;
-use crate::format::files::parse_root;
+use crate::format::files::parse_superblock;
 use crate::runtime::simulate;
-use crate::store::{Access, Settings};
 use crate::{InodeId, Volume};
 
 /// A stored volume.
@@ -72,7 +72,7 @@ fn upgraded_roots(site: &Site) -> usize {
         let mut roots = media.names.iter().filter(|(name, _)| name.contains("root"));
         let root = roots.rfind(|(name, _)| !name.ends_with(".new")).and_then(|(_, file)| *file);
         root.is_some_and(|it| {
-            parse_root(&media.files[it].written).unwrap().version == FORMAT_VERSION
+            parse_superblock(&media.files[it].written).unwrap().version == FORMAT_VERSION
         })
     };
     site.world().bays.iter().filter_map(|bay| bay.media.as_ref()).filter(is_new).count()
@@ -80,7 +80,7 @@ fn upgraded_roots(site: &Site) -> usize {
 
 /// The files, and then those of each snapshot.
 fn contents(volume: &Volume) -> Vec<Moment> {
-    let snapshots = volume.list(InodeId::GALLERY).unwrap();
+    let snapshots = volume.list(InodeId::SNAPSHOT_DIRECTORY).unwrap();
     let tops = [InodeId::ROOT].into_iter().chain(snapshots.iter().map(|entry| entry.attributes.id));
     tops.map(|top| observe(volume, top).unwrap()).collect()
 }
@@ -101,11 +101,12 @@ fn cut_every(step: usize, name: &str, lost_before: usize) {
             lost[..lost_before].iter().for_each(|node| site.destroy(*node));
             let open = |access| {
                 // The holder of a bucket was on another machine.
-                let settings = Settings { force: volume.is_in_buckets, ..site.settings(access) };
+                let settings =
+                    OpenSettings { force: volume.is_in_buckets, ..site.settings(access) };
                 site.open_as(
                     &list,
                     settings,
-                    volume.passphrase.as_ref().map_or(Key::None, Key::Given),
+                    volume.passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given),
                 )
             };
             let before = contents(&open(Access::Read).unwrap());

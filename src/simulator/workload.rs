@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::model::{Answer, Inode, Model};
 use crate::error::Result;
-use crate::volume::{Allocation, New, Rename, Seek, Update, XattrMode};
+use crate::volume::{AttributeUpdate, FallocateMode, NewInode, RenameMode, SeekTarget, XattrMode};
 use crate::{Attributes, FileKind, InodeId, Volume};
 
 const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
@@ -66,8 +66,11 @@ impl Moment {
 
 impl Workload {
     pub fn new(top: InodeId, seed: u64, scale_bytes: usize) -> Self {
-        let root =
-            Inode { mode: libc::S_IFDIR | 0o755, uid: New::with_mode(0).uid, ..Inode::default() };
+        let root = Inode {
+            mode: libc::S_IFDIR | 0o755,
+            uid: NewInode::with_mode(0).uid,
+            ..Inode::default()
+        };
         let model = Model { top: top.0, inodes: BTreeMap::from([(top.0, root)]) };
         Self { model, held: Vec::new(), rng: Rng::with_seed(seed), scale_bytes }
     }
@@ -126,7 +129,7 @@ impl Workload {
             10.. => self.copy(volume, model, (id, offset), len),
             0 => (volume.truncate(InodeId(id), len as u64), file.map(|bytes| bytes.resize(len, 0))),
             1 => {
-                let how = Allocation {
+                let how = FallocateMode {
                     clear: self.rng.bool(),
                     reserve: len % 2 == 0,
                     grow: self.rng.bool(),
@@ -201,8 +204,8 @@ impl Workload {
                 let mode = self.rng.choice(kinds).unwrap() | self.rng.u32(..0o1000);
                 let target =
                     if mode & libc::S_IFMT == libc::S_IFLNK { to.1.as_bytes() } else { &[] };
-                let new = New { target, uid: self.rng.u32(..), ..New::with_mode(mode) };
-                let made = volume.make(directory, name.as_ref(), new);
+                let new = NewInode { target, uid: self.rng.u32(..), ..NewInode::with_mode(mode) };
+                let made = volume.create_inode(directory, name.as_ref(), new);
                 let inode = Inode {
                     mode,
                     uid: new.uid,
@@ -224,9 +227,9 @@ impl Workload {
             _ => {
                 let mode = self
                     .rng
-                    .choice([Rename::Replace, Rename::NoReplace, Rename::Exchange])
+                    .choice([RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange])
                     .unwrap();
-                let got = volume.rename_as(
+                let got = volume.rename_with(
                     (directory, name.as_ref()),
                     (InodeId(to.0), to.1.as_ref()),
                     mode,
@@ -244,9 +247,12 @@ impl Workload {
             0 => {
                 let (permissions, uid) = (self.rng.u32(..0o1000), self.rng.u32(..));
                 (inode.mode, inode.uid) = (inode.mode & libc::S_IFMT | permissions, uid);
-                let update =
-                    Update { permissions: Some(permissions), uid: Some(uid), ..Update::default() };
-                (volume.update(InodeId(id), update).map(drop), Ok(()))
+                let update = AttributeUpdate {
+                    permissions: Some(permissions),
+                    uid: Some(uid),
+                    ..AttributeUpdate::default()
+                };
+                (volume.set_attributes(InodeId(id), update).map(drop), Ok(()))
             }
             1 | 2 => {
                 let value = vec![self.rng.u8(..); self.rng.usize(..300)];
@@ -259,10 +265,10 @@ impl Workload {
             ),
             4 => {
                 self.held.push(id);
-                (volume.hold(InodeId(id)), Ok(()))
+                (volume.pin(InodeId(id)), Ok(()))
             }
             _ => {
-                self.held.pop().into_iter().for_each(|id| volume.release(InodeId(id), 1));
+                self.held.pop().into_iter().for_each(|id| volume.unpin(InodeId(id), 1));
                 (Ok(()), Ok(()))
             }
         }
@@ -281,7 +287,7 @@ impl Workload {
                 "inode {id} gave wrong bytes"
             );
             let data = volume
-                .seek(InodeId(id), offset as u64, Seek::Data)?
+                .seek(InodeId(id), offset as u64, SeekTarget::Data)?
                 .map_or(usize::MAX, |at| at as usize - offset);
             assert!(
                 expected.iter().take(data).all(|&byte| byte == 0),
@@ -327,9 +333,10 @@ pub(super) fn observe(volume: &Volume, top: InodeId) -> Result<Moment> {
             }
             FileKind::Directory => {
                 for entry in volume.list(found.id)? {
-                    inode
-                        .children
-                        .insert(crate::text::unicode(entry.name), entry.attributes.id.plain().0);
+                    inode.children.insert(
+                        crate::text::unicode(entry.name),
+                        entry.attributes.id.without_slot().0,
+                    );
                     waiting.push(entry.attributes);
                 }
                 libc::S_IFDIR
@@ -340,11 +347,11 @@ pub(super) fn observe(volume: &Volume, top: InodeId) -> Result<Moment> {
             }
             _ => libc::S_IFIFO,
         };
-        let id = found.id.plain();
+        let id = found.id.without_slot();
         inodes.insert(id.0, Inode { mode: kind | found.permissions, ..inode });
         attributes.insert(id, Attributes { id, ..found });
     }
-    let model = Model { top: top.plain().0, inodes };
+    let model = Model { top: top.without_slot().0, inodes };
     for (id, found) in &attributes {
         let children = model.inodes[&id.0].children.values();
         let subdirectories = children.filter(|child| model.inodes[child].is(libc::S_IFDIR)).count();

@@ -9,15 +9,17 @@ use parking_lot::Mutex;
 
 use super::site::{Counts, Site};
 use super::{each_seed, seeds};
+use crate::admin::status::VolumeHealth;
+use crate::cluster::settings::Access;
 use crate::code::CodeKind;
 use crate::crypto::Passphrase;
 use crate::format::nodes::NodeId;
 use crate::format::pack::PackId;
-use crate::node::buffer::{Buffer, Bytes};
-use crate::node::files::pack_path;
-use crate::repair::{Policy, Repairer, State};
+use crate::journal::CommitScope;
+use crate::maintenance::repair::{Admin, RepairPolicy};
+use crate::node::io::buffer::{Buffer, Bytes};
+use crate::node::names::pack_path;
 use crate::runtime::simulate;
-use crate::store::{Access, Depth};
 use crate::volume::Goal;
 use crate::{InodeId, Volume};
 
@@ -49,11 +51,11 @@ impl Trial {
         Self { site, rng, code, parity: geometry.1, files, spoilt, destroyed }
     }
 
-    fn open(&self) -> Arc<Repairer> {
-        Repairer::new(Arc::new(self.site.open(Access::Write).unwrap()), Policy::default())
+    fn open(&self) -> Arc<Admin> {
+        Admin::new(Arc::new(self.site.open(Access::Write).unwrap()), RepairPolicy::default())
     }
 
-    fn close(&self, repairer: Arc<Repairer>) {
+    fn close(&self, repairer: Arc<Admin>) {
         repairer.close().unwrap();
         self.site.world().restart(true);
     }
@@ -79,7 +81,7 @@ impl Trial {
             volume.write(id, 0, &bytes).unwrap();
             self.files.insert(format!("/{name}"), bytes);
             if name % 3 == 2 {
-                volume.store().log().commit(Depth::Sealed).unwrap();
+                volume.store().journal().commit(CommitScope::Sealed).unwrap();
             }
         }
         for pack in volume.store().segments().all() {
@@ -175,7 +177,8 @@ impl Trial {
         self.write();
         self.lose_nodes();
         let can_be_mended = self.can_be_mended();
-        let check = crate::fsck::check(&self.site.open(Access::Salvage).unwrap(), |_| {}).unwrap();
+        let check =
+            crate::admin::fsck::check(&self.site.open(Access::Salvage).unwrap(), |_| {}).unwrap();
         assert!(self.spoilt.is_empty() || !check.clean, "fsck has missed a wrong shard");
         assert!(!can_be_mended || check.damaged_files.is_empty(), "{check:#?}");
         self.meddle();
@@ -195,25 +198,29 @@ impl Trial {
             self.site.restart();
             repairer = self.open();
             let status = repairer.status();
-            assert_eq!((status.state, &status.damaged_files), (State::Failed, &named));
+            assert_eq!((status.state, &status.damaged_files), (VolumeHealth::Failed, &named));
             assert_eq!(self.unreadable(&repairer.volume), named);
             for path in &named {
                 repairer.volume.remove_file(InodeId::ROOT, &path[1..]).unwrap();
                 self.files.remove(path);
             }
             repairer.volume.sync().unwrap();
-            repairer.volume.store().reap();
+            repairer.volume.store().delete_all();
             repairer.repair().unwrap();
         }
         let status = repairer.status();
-        assert!(status.state == State::Healthy && status.damaged_files.is_empty(), "{status:#?}");
+        assert!(
+            status.state == VolumeHealth::Healthy && status.damaged_files.is_empty(),
+            "{status:#?}"
+        );
         // A power cut may have torn the label or root of a node that was being made anew.
         let mut untouched =
             status.nodes.iter().filter(|it| !self.destroyed.contains(&NodeId(it.index)));
         assert!(untouched.all(|node| node.errors.checksum == 0), "a disk is blamed");
         self.close(repairer);
 
-        let check = crate::fsck::check(&self.site.open(Access::Read).unwrap(), |_| {}).unwrap();
+        let check =
+            crate::admin::fsck::check(&self.site.open(Access::Read).unwrap(), |_| {}).unwrap();
         assert!(check.clean, "{check:#?}");
         self.site.note_whole(self.site.rosters()[0]);
         while self.site.impaired().len() < self.parity {

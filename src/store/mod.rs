@@ -19,13 +19,13 @@
 //! 3. The volume's `tending`, then `Log::checkpointing`; `Store::reaping`
 //! 4. `Pack::moved_in`, then a lease for maintenance, then a repair's `reading`, its `writing`, and its `replacements` or `tally`
 //! 5. `Log::committer`; `Log::search`
-//! 6. The volume's `tree`; `Segments::transfer`
+//! 6. The volume's `tree`; `PackStore::transfer`
 //! 7. `Log::tail`
 //! 8. `Log::contents`
 //! 9. The placement
-//! 10. `Segments::examining`, then a lease for decoding or `Segments::decoding`, then a cached shard's `Load`, then `Segments::cache`
-//! 11. `Segments::table`, then `Pack::spread`, then `Segments::trash` or `Pack::contradictions`; `Segments::paces`
-//! 12. `Members::state`
+//! 10. `PackStore::examining`, then a lease for decoding or `PackStore::decoding`, then a cached shard's `Load`, then `PackStore::cache`
+//! 11. `PackStore::table`, then `Pack::spread`, then `PackStore::trash` or `Pack::contradictions`; `PackStore::paces`
+//! 12. `Cluster::state`
 //! 13. `OpenShards`; a node's `dir`, then its `successor`, `mirror` or `condition`
 //! 14. A node's workers, then the clock of their jobs
 //!
@@ -33,57 +33,46 @@
 //!
 //! Any other lock is held for a few lines, and with no call that takes one.
 
-mod admit;
-mod cramped;
+mod admission;
+mod ballast;
 mod create;
-mod gather;
-mod locked;
-pub(crate) mod log;
-pub(crate) mod members;
+mod garbage;
+mod keyless;
+mod migration;
 mod open;
 mod passphrase;
-pub(crate) mod placement;
 mod quota;
-mod replay;
-mod reshape;
+mod reader;
 mod rollback;
-mod room;
-pub(crate) mod segments;
-mod settings;
-mod shift;
-mod signal;
-mod switch;
-mod tidy;
+mod roster;
+mod space;
+mod switchover;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use crate::cluster::Cluster;
+use crate::cluster::placement::Placement;
 use crate::error::Result;
+use crate::journal::Journal;
 use crate::memory::MemoryBudget;
+use crate::pack::PackStore;
 use crate::runtime::{Instant, Mutex, MutexGuard};
-use log::Log;
-use members::Members;
-use placement::Placement;
-use segments::Segments;
 
-pub(crate) use create::{Design, check_apart, check_vacant, create};
-pub(crate) use log::Depth;
-pub(crate) use replay::Replay;
-pub(crate) use reshape::check_roster;
-pub(crate) use room::{Room, cost_of_growth};
-pub(crate) use segments::{Ahead, Course, KERNEL_WINDOW_BYTES, Manner, Pack, Places, Segment};
-pub(crate) use settings::{Access, Settings};
-pub(crate) use signal::Signal;
+use crate::journal::CommitScope;
+pub(crate) use create::{VolumeSpec, check_no_overlap, check_vacant, create};
+pub(crate) use roster::check_roster;
+pub(crate) use space::{FreeSpace, checkpoint_growth_cost};
 
 /// How long a caller waits for work that grows with the volume, before it is left to the background.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Store {
-    members: Arc<Members>,
+    members: Arc<Cluster>,
     placement: Arc<Mutex<Placement>>,
-    segments: Arc<Segments>,
-    log: Log,
+    segments: Arc<PackStore>,
+    journal: Journal,
     /// Room that has been promised to files, in bytes of theirs.
     promised_bytes: AtomicU64,
     /// Held through a round of deleting files, until the nodes have been measured again.
@@ -95,7 +84,7 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub fn members(&self) -> &Members {
+    pub fn members(&self) -> &Cluster {
         &self.members
     }
 
@@ -104,7 +93,7 @@ impl Store {
         self.placement.lock()
     }
 
-    pub fn segments(&self) -> &Segments {
+    pub fn segments(&self) -> &PackStore {
         &self.segments
     }
 
@@ -112,20 +101,20 @@ impl Store {
         self.segments.memory()
     }
 
-    pub fn log(&self) -> &Log {
-        &self.log
+    pub fn journal(&self) -> &Journal {
+        &self.journal
     }
 
     /// Makes everything durable, and lets another process open the volume.
     pub fn close(&self) -> Result<()> {
-        if self.log.finish().is_ok() {
+        if self.journal.finish().is_ok() {
             // The next mount finds what is left.
             let began = Instant::now();
-            while self.reap_some() && began.elapsed() < PATIENCE {}
+            while self.delete_some() && began.elapsed() < PATIENCE {}
         }
         // Nodes may be gone. That is a failure only if it costs something.
-        let committed = self.log.commit(Depth::All);
-        let _no_commit = self.log.pause();
+        let committed = self.journal.commit(CommitScope::All);
+        let _no_commit = self.journal.pause();
         self.segments.drop_cache();
         self.members.release();
         committed

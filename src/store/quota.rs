@@ -4,22 +4,26 @@ use std::collections::BTreeMap;
 
 use super::Store;
 use crate::format::nodes::NodeId;
-use crate::node::bucket::Ballast;
-use crate::node::workers::Lane;
+use crate::node::bucket::BucketBallast;
+use crate::node::io::workers::IoPriority;
 
 /// The smallest ballast has room to seal a journal of this length.
 const SHORT_JOURNAL_BYTES: u64 = 512 << 10;
 
 impl Store {
     /// The default for a node that has none.
-    fn ask_ballast<T: Default>(&self, id: NodeId, ask: impl FnOnce(&Ballast) -> T) -> T {
-        let vault = self.members.node(id).link().vault();
-        vault.and_then(|vault| vault.bucket_ballast().map(ask)).unwrap_or_default()
+    fn ask_ballast<T: Default>(&self, id: NodeId, ask: impl FnOnce(&BucketBallast) -> T) -> T {
+        let vault = self.members.node(id).handle().backend();
+        vault.and_then(|vault| vault.quota_ballast().map(ask)).unwrap_or_default()
     }
 
     fn longest_journal_bytes(&self) -> u64 {
         let buckets = self.members.buckets();
-        buckets.iter().map(|id| self.ask_ballast(id, Ballast::journal_bytes)).max().unwrap_or(0)
+        buckets
+            .iter()
+            .map(|id| self.ask_ballast(id, BucketBallast::journal_bytes))
+            .max()
+            .unwrap_or(0)
     }
 
     fn ballast_sizes(&self) -> BTreeMap<NodeId, [u64; 2]> {
@@ -30,8 +34,9 @@ impl Store {
 
     /// Whether new data would need nodes that live on their ballast.
     pub fn is_at_quota(&self) -> bool {
-        let full = self.members.buckets().filter(|id| self.ask_ballast(id, Ballast::is_at_quota));
-        !full.is_empty() && !self.members.is_quorum(self.members.online() - full)
+        let full =
+            self.members.buckets().filter(|id| self.ask_ballast(id, BucketBallast::is_at_quota));
+        !full.is_empty() && !self.members.is_met_by(self.members.online() - full)
     }
 
     /// Whether a mount might find no room to seal what the journal holds, were the quota met now.
@@ -47,11 +52,11 @@ impl Store {
         if self.members.settings().is_new {
             return false;
         }
-        let lane = if writer_waits { Lane::Write } else { Lane::Free };
+        let lane = if writer_waits { IoPriority::Write } else { IoPriority::Immediate };
         let start = |(id, [_, bytes]): (NodeId, [u64; 2])| {
             self.ask_ballast(id, |it| it.needs_resizing(bytes, writer_waits)).then(|| {
                 self.members.node(id).run_in(lane, move |vault, _| {
-                    vault.bucket_ballast().map_or(Ok(false), |ballast| ballast.resize(bytes))
+                    vault.quota_ballast().map_or(Ok(false), |ballast| ballast.resize(bytes))
                 })
             })
         };

@@ -4,11 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use super::Volume;
 use super::admission::{Demand, Purpose};
-use crate::tree::{Change, Inode, InodeFlags, InodeId, Stat, Timestamp};
+use crate::meta::{Change, Inode, InodeFlags, InodeId, Stat, Timestamp};
 
 /// When reading moves the access time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum AccessTimes {
+pub(crate) enum AtimeMode {
     #[default]
     Never,
     /// If the inode has changed since, or a day has passed.
@@ -17,7 +17,7 @@ pub(crate) enum AccessTimes {
     Strict,
 }
 
-impl AccessTimes {
+impl AtimeMode {
     fn is_due(self, inode: &Inode, now: Timestamp) -> bool {
         let Stat { accessed, modified, changed, .. } = inode.stat;
         let [accessed, modified, changed, now] =
@@ -32,17 +32,17 @@ impl AccessTimes {
 
 impl Volume {
     /// A reader never waits for the disks for this, nor fails.
-    pub(crate) fn note_access(&self, id: InodeId, rule: AccessTimes) {
+    pub(crate) fn note_access(&self, id: InodeId, rule: AtimeMode) {
         let (core, members) = (&self.core, self.store().members());
         let is_due = |inode: &Inode| rule.is_due(inode, Timestamp::now());
         // The reserve is kept for changes that were asked for.
         let has_room = || {
             let growth_bytes = core.tree.read().growth_from_changing(id);
             let demand = Demand::to(Purpose::Add, growth_bytes);
-            demand.fits(core.store.room())
+            demand.fits(core.store.free_space())
                 && demand.growth().is_none_or(|it| core.has_memory_for(it))
         };
-        if rule != AccessTimes::Never
+        if rule != AtimeMode::Never
             && core.tree.read().inode(id).is_ok_and(is_due)
             && members.is_established()
             && members.check_quorate().is_ok()

@@ -16,14 +16,14 @@ use std::time::Duration;
 
 use super::growth::Growth;
 use super::{Core, Goal};
+use crate::cluster::placement::DELETION_LAG;
 use crate::error::{Error, Result};
-use crate::memory::Reach;
-use crate::node::buffer::PAGE_BYTES;
+use crate::memory::MemoryPriority;
+use crate::meta::{InodeId, Tree};
+use crate::node::io::buffer::PAGE_BYTES;
 use crate::node::member::NodeState;
 use crate::runtime::Instant;
-use crate::store::placement::FREEING_TAKES;
-use crate::store::{Room, cost_of_growth};
-use crate::tree::{InodeId, Tree};
+use crate::store::{FreeSpace, checkpoint_growth_cost};
 
 /// The reserve's slack takes this much growth from each caller that is admitted at one time.
 const SMALL_GROWTH_BYTES: u64 = 4 << 10;
@@ -87,7 +87,7 @@ impl Demand {
         Self { data_bytes, reserved_bytes, ..self }
     }
 
-    pub fn with_promise(self, promised_bytes: u64) -> Self {
+    pub fn with_reservation(self, promised_bytes: u64) -> Self {
         Self { promised_bytes, ..self }
     }
 
@@ -111,16 +111,16 @@ impl Demand {
     /// What it asks of the memory. None if it is never refused for lack of that.
     pub fn growth(&self) -> Option<Growth> {
         let reach = match self.purpose {
-            Purpose::Add if self.reserved_bytes > 0 => Reach::Promise,
-            Purpose::Add => Reach::Growth,
-            Purpose::Alter if self.growth_bytes > 0 => Reach::Change,
-            _ if self.splits => Reach::Change,
-            _ => Reach::Deletion,
+            Purpose::Add if self.reserved_bytes > 0 => MemoryPriority::ReservedWrite,
+            Purpose::Add => MemoryPriority::Growth,
+            Purpose::Alter if self.growth_bytes > 0 => MemoryPriority::Update,
+            _ if self.splits => MemoryPriority::Update,
+            _ => MemoryPriority::Deletion,
         };
         (self.growth_bytes + self.dropping_bytes > 0).then_some(Growth {
             weight_bytes: self.growth_bytes,
             // All others leave room for deleting everything.
-            dropping_bytes: if reach == Reach::Deletion { self.dropping_bytes } else { 0 },
+            dropping_bytes: if reach == MemoryPriority::Deletion { self.dropping_bytes } else { 0 },
             promised_bytes: self.promised_bytes,
             reach,
             is_snapshot: self.is_snapshot,
@@ -134,10 +134,10 @@ impl Demand {
 
     /// In bytes of data.
     fn cost(&self) -> i64 {
-        (self.data_bytes + cost_of_growth(self.growth_bytes)) as i64
+        (self.data_bytes + checkpoint_growth_cost(self.growth_bytes)) as i64
     }
 
-    pub fn fits(&self, room: Room) -> bool {
+    pub fn fits(&self, room: FreeSpace) -> bool {
         let (cost, unreserved_bytes) = (self.cost(), self.data_bytes - self.reserved_bytes);
         let can_promise = self.promised_bytes == 0
             || room.available_bytes.saturating_sub_unsigned(self.promised_bytes) >= cost;
@@ -145,12 +145,14 @@ impl Demand {
             && match self.purpose {
                 Purpose::Add if self.reserved_bytes == 0 => room.ready_bytes >= cost,
                 // A mapping is written in whole pages, which may bring the end of what a file had.
-                Purpose::Add if unreserved_bytes < PAGE_BYTES as u64 => room.promised_bytes >= cost,
+                Purpose::Add if unreserved_bytes < PAGE_BYTES as u64 => {
+                    room.reserved_write_bytes >= cost
+                }
                 Purpose::Add => {
-                    room.ready_bytes >= unreserved_bytes as i64 && room.promised_bytes >= cost
+                    room.ready_bytes >= unreserved_bytes as i64 && room.reserved_write_bytes >= cost
                 }
                 _ if cost == 0 => true,
-                Purpose::Alter => room.altering_bytes >= cost,
+                Purpose::Alter => room.metadata_change_bytes >= cost,
                 Purpose::Remove => room.mover_bytes >= cost,
                 Purpose::Free => !self.is_large() || room.mover_bytes >= cost,
             }
@@ -161,18 +163,18 @@ impl Core {
     /// Returns once the demand can be met. The caller cleans, if it has outrun the mover.
     pub(super) fn admit(&self, demand: &Demand) -> Result<()> {
         if demand.purpose == Purpose::Add {
-            self.store.log().throttle()?;
+            self.store.journal().throttle()?;
             self.check_quota()?;
             self.help_the_mover(demand.data_bytes)?;
         }
-        let room = self.store.room();
+        let room = self.store.free_space();
         if room.mover_bytes < 0 && !self.restore_reserve() && demand.purpose == Purpose::Alter {
             return Err(self.no_space());
         }
         let cost = demand.cost();
-        if demand.purpose == Purpose::Add && room.easy_bytes < cost && demand.fits(room) {
+        if demand.purpose == Purpose::Add && room.unconstrained_bytes < cost && demand.fits(room) {
             // The mover must win room while it still can.
-            self.move_until(Goal::Space, || self.store.room().easy_bytes >= cost)?;
+            self.move_until(Goal::Space, || self.store.free_space().unconstrained_bytes >= cost)?;
         } else if demand.fits(room) {
             return Ok(());
         }
@@ -193,7 +195,7 @@ impl Core {
 
     /// Adds `bytes` to what the mover may use, if so much can be won.
     pub(super) fn widen_reserve(&self, bytes: u64) -> Result<()> {
-        let wanted = self.store.room().mover_bytes.saturating_add_unsigned(bytes);
+        let wanted = self.store.free_space().mover_bytes.saturating_add_unsigned(bytes);
         match self.make_room(|room| room.mover_bytes >= wanted) {
             Err(Error::NoSpace | Error::NoInodes) => Ok(()),
             made => made,
@@ -201,14 +203,14 @@ impl Core {
     }
 
     /// Wins room until it `is_enough`. It waits only for room that is known to be on its way.
-    fn make_room(&self, is_enough: impl Fn(Room) -> bool) -> Result<()> {
-        let (fits, began) = (|| is_enough(self.store.room()), Instant::now());
+    fn make_room(&self, is_enough: impl Fn(FreeSpace) -> bool) -> Result<()> {
+        let (fits, began) = (|| is_enough(self.store.free_space()), Instant::now());
         let mut until = None;
         while !fits() {
             // Room that arrives during the attempt may come too late for it.
             let was_coming = self.is_room_coming(began);
             self.win_back(&is_enough)?;
-            let until = *until.get_or_insert_with(|| Instant::now() + FREEING_TAKES);
+            let until = *until.get_or_insert_with(|| Instant::now() + DELETION_LAG);
             let may_come = || (was_coming || self.is_room_coming(began)) && Instant::now() < until;
             if !(fits() || may_come() && !self.stop.wait(POLL)) {
                 return Err(self.no_space());
@@ -224,7 +226,7 @@ impl Core {
         let is_failing = |id| members.node(id).state() == NodeState::Failing;
         members.absent().iter().any(is_failing)
             || self.orphans.may_go_soon(before, &self.tree)
-            || self.store.is_finding_leftovers()
-            || self.store.placement().is_freeing()
+            || self.store.is_scanning_for_leftovers()
+            || self.store.placement().is_deletion_pending()
     }
 }

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::Volume;
 use super::admission::{Demand, Purpose};
 use crate::error::{Error, Result};
-use crate::tree::{Body, Change, FileKind, InodeFlags, InodeId, MAX_FILE_BYTES, Timestamp, Tree};
+use crate::meta::{Body, Change, FileKind, InodeFlags, InodeId, MAX_FILE_BYTES, Timestamp, Tree};
 
 /// What `stat` tells of an inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,7 +79,7 @@ impl Attributes {
 
 /// The attributes to set. The change time becomes the present.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Update {
+pub(crate) struct AttributeUpdate {
     pub permissions: Option<u32>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
@@ -100,10 +100,15 @@ impl Volume {
 
     /// Cuts a file short, or extends it with a hole.
     pub fn truncate(&self, id: InodeId, size: u64) -> Result<()> {
-        self.update(id, Update { size: Some(size), ..Update::default() }).map(drop)
+        self.set_attributes(id, AttributeUpdate { size: Some(size), ..AttributeUpdate::default() })
+            .map(drop)
     }
 
-    pub(crate) fn update(&self, id: InodeId, update: Update) -> Result<Attributes> {
+    pub(crate) fn set_attributes(
+        &self,
+        id: InodeId,
+        update: AttributeUpdate,
+    ) -> Result<Attributes> {
         let demand = |tree: &Tree| {
             let Some(size) = update.size else { return Demand::to_alter(tree, id) };
             let cut = size..u64::MAX;
@@ -173,16 +178,16 @@ impl Volume {
     }
 
     /// Keeps an inode alive, even without a name, until `release`.
-    pub(crate) fn hold(&self, id: InodeId) -> Result<()> {
+    pub(crate) fn pin(&self, id: InodeId) -> Result<()> {
         self.core.tree.read().inode(id)?.holds.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    pub(crate) fn held(&self, inode: Attributes) -> Result<Attributes> {
-        self.hold(inode.id).map(|()| inode)
+    pub(crate) fn pinned(&self, inode: Attributes) -> Result<Attributes> {
+        self.pin(inode.id).map(|()| inode)
     }
 
-    pub(crate) fn release(&self, id: InodeId, holds: u64) {
+    pub(crate) fn unpin(&self, id: InodeId, holds: u64) {
         let is_unused = self.core.tree.read().inode(id).is_ok_and(|inode| {
             let before =
                 inode.holds.fetch_update(Relaxed, Relaxed, |n| Some(n.saturating_sub(holds)));

@@ -31,28 +31,33 @@ impl Auditor {
 
     pub fn step(&mut self, core: &Core) {
         let (store, segments) = (&core.store, core.store.segments());
-        let mut nodes = (segments.unlisted() - segments.leftovers()) | segments.doubted();
+        let mut nodes = (segments.unlisted_nodes() - segments.nodes_with_leftovers())
+            | segments.nodes_to_rescan();
         if self.has_paused(PAUSE) {
-            nodes |= segments.unlisted();
+            nodes |= segments.unlisted_nodes();
         }
         let may_delete =
-            || store.members().is_established() && store.members().check_trusted().is_ok();
-        if self.has_paused(LEFTOVERS_PAUSE) && !segments.leftovers().is_empty() && may_delete() {
-            nodes |= segments.leftovers();
+            || store.members().is_established() && store.members().check_authoritative().is_ok();
+        if self.has_paused(LEFTOVERS_PAUSE)
+            && !segments.nodes_with_leftovers().is_empty()
+            && may_delete()
+        {
+            nodes |= segments.nodes_with_leftovers();
         }
         nodes = nodes & store.members().readable();
         let is_early = self.ended_at.elapsed() < self.took * PAUSE.1
-            && (nodes & segments.unlisted()).is_empty();
+            && (nodes & segments.unlisted_nodes()).is_empty();
         if self.ended_at.elapsed() > PAUSE.0
-            && (segments.leftovers() & store.members().readable()).is_empty()
+            && (segments.nodes_with_leftovers() & store.members().readable()).is_empty()
         {
             self.failures = 0;
         }
         if nodes.is_empty() || is_early {
             return;
         }
-        let (began, is_repeat) = (Instant::now(), !(nodes & segments.leftovers()).is_empty());
-        store.audit(nodes, || !core.stop.is_raised());
+        let (began, is_repeat) =
+            (Instant::now(), !(nodes & segments.nodes_with_leftovers()).is_empty());
+        store.scan_inventory(nodes, || !core.stop.is_raised());
         self.failures = if is_repeat { MOST_DOUBLINGS.min(self.failures + 1) } else { 0 };
         (self.ended_at, self.took) = (Instant::now(), began.elapsed());
     }

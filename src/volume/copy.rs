@@ -4,18 +4,18 @@ use super::Volume;
 use super::admission::{Demand, Purpose};
 use super::data::checked_range;
 use crate::error::{Error, Result};
-use crate::tree::{Change, InodeId, Stat, Tree};
+use crate::meta::{Change, InodeId, Stat, Tree};
 
 /// A longer copy is several operations.
 const EXTENTS_PER_STEP: usize = 256;
 
 /// A file, and an offset in it.
-pub(crate) type Spot = (InodeId, u64);
+pub(crate) type FilePosition = (InodeId, u64);
 
 impl Volume {
     /// Says how many bytes it copied: fewer at the end of the source, or if the rest was refused.
     /// Holes stay holes.
-    pub(crate) fn copy_range(&self, from: Spot, to: Spot, len: u64) -> Result<u64> {
+    pub(crate) fn copy_range(&self, from: FilePosition, to: FilePosition, len: u64) -> Result<u64> {
         let len = len.min(self.core.tree.read().seen(from.0)?.stat.size.saturating_sub(from.1));
         checked_range(to.1, len)?;
         if from.0 == to.0 && from.1.abs_diff(to.1) < len {
@@ -31,7 +31,12 @@ impl Volume {
         }
     }
 
-    fn copy_front(&self, (source, start): Spot, (id, offset): Spot, len: u64) -> Result<u64> {
+    fn copy_front(
+        &self,
+        (source, start): FilePosition,
+        (id, offset): FilePosition,
+        len: u64,
+    ) -> Result<u64> {
         let demand = |tree: &Tree| {
             let extents = tree.extents(source, start..start + len).into_iter().flatten();
             let count = extents.take(EXTENTS_PER_STEP).count();

@@ -9,9 +9,9 @@ use super::data::WRITE_STEP_BYTES;
 use crate::code::{NodeIndex, NodeSet};
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
+use crate::meta::{Extent, Owners, Paths};
 use crate::node::member::NodeState;
-use crate::store::{Manner, Pack};
-use crate::tree::{Extent, Owners, Paths};
+use crate::pack::{Pack, ReadOptions};
 
 impl Core {
     /// Every name of every file that cannot be read to its end, given the shards known to be bad.
@@ -24,11 +24,11 @@ impl Core {
     pub fn weak_packs(&self) -> BTreeSet<PackId> {
         let used = Vec::from_iter(self.tree.read().usage.packs());
         let has_losses = |pack: Arc<Pack>| {
-            self.presumed_sound(&pack).len() < pack.geometry().data() || pack.spread().is_disputed
+            self.presumed_sound(&pack).len() < pack.geometry().data() || pack.state().is_disputed
         };
         let is_weak = |id: &PackId| self.store.segments().get(*id).is_none_or(has_losses);
         // It may be sealed in between.
-        let is_still_weak = |id: &PackId| !self.store.log().is_in_memory(*id) && is_weak(id);
+        let is_still_weak = |id: &PackId| !self.store.journal().holds_pack(*id) && is_weak(id);
         used.into_iter().filter(is_weak).filter(is_still_weak).collect()
     }
 
@@ -51,7 +51,7 @@ impl Core {
 
     /// Makes the kernel forget the files of which it may have read a shard that has since been found wrong.
     pub fn drop_discredited_pages(&self) {
-        let packs = self.store.segments().take_discredited();
+        let packs = self.store.segments().take_invalidated();
         let Some(front) = self.front.get().filter(|_| !packs.is_empty()) else { return };
         let (mut owners, mut inodes) = (Owners::default(), BTreeSet::new());
         while let tree = self.tree.read()
@@ -64,17 +64,17 @@ impl Core {
 
     /// Whether every byte that is in use can be read.
     pub fn can_read_all_of(&self, pack: &Pack) -> Result<bool> {
-        let used = Vec::from_iter(self.tree.read().usage.within(Extent::all_of(pack.id())));
+        let used = Vec::from_iter(self.tree.read().usage.within(Extent::whole_pack(pack.id())));
         used.into_iter().try_fold(true, |so_far, extent| Ok(so_far && !self.is_lost(extent)?))
     }
 
     fn is_lost(&self, extent: Extent) -> Result<bool> {
         let read = match self.store.segments().get(extent.at.pack) {
-            Some(pack) if pack.is_altered() && !pack.is_plain_data() => {
+            Some(pack) if pack.has_silent_corruption() && !pack.is_unencrypted_data() => {
                 self.try_reading_all(extent)
             }
             Some(pack) => self.try_reading(&pack, extent),
-            None => self.store.read(extent.at, 1, &Manner::default()).map(drop),
+            None => self.store.read(extent.at, 1, &ReadOptions::default()).map(drop),
         };
         match read {
             Err(error @ Error::Short(_)) => Err(error),
@@ -91,13 +91,13 @@ impl Core {
             let state = self.store.members().node(id).state();
             state.is_readable() || state == NodeState::Hung
         };
-        pack.spread().sound_on(self.store.members().all().filter(is_there))
+        pack.state().intact_on(self.store.members().all().filter(is_there))
     }
 
     fn try_reading_all(&self, mut extent: Extent) -> Result<()> {
         while extent.len > 0 {
             let len = WRITE_STEP_BYTES.min(extent.len as usize);
-            let len = self.store.read(extent.at, len, &Manner::default())?.len() as u32;
+            let len = self.store.read(extent.at, len, &ReadOptions::default())?.len() as u32;
             extent = Extent { at: extent.at.after(len.into()), len: extent.len - len };
         }
         Ok(())
@@ -116,7 +116,7 @@ impl Core {
             let len = (shard_bytes - start).min((end - offset) as usize);
             if !self.presumed_sound(pack).contains(position) || segment.is_disputed() {
                 let run = start / width..(start + len).div_ceil(width);
-                segments.read_run(&segment, position, run, &Manner::default())?;
+                segments.read_run(&segment, position, run, &ReadOptions::default())?;
             }
             offset += len as u32;
         }

@@ -8,9 +8,9 @@ use super::admission::{Demand, Purpose};
 use super::edit::Edit;
 use super::{Core, Volume};
 use crate::error::{Error, Result};
-use crate::node::buffer::{Buffer, Bytes, PAGE_BYTES};
-use crate::store::{Course, Manner, Places};
-use crate::tree::{Change, Extent, InodeFlags, InodeId, MAX_FILE_BYTES, Tree, weight};
+use crate::meta::{Change, Extent, InodeFlags, InodeId, MAX_FILE_BYTES, Tree, checkpoint_size};
+use crate::node::io::buffer::{Buffer, Bytes, PAGE_BYTES};
+use crate::pack::{FileLocations, ReadHint, ReadOptions};
 
 /// A longer write is several operations, so that it can be held back between them.
 pub(super) const WRITE_STEP_BYTES: usize = 1 << 20;
@@ -20,7 +20,7 @@ const MOST_PLACES: usize = 4096;
 
 /// What `fallocate` is asked to do with a range.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Allocation {
+pub(crate) struct FallocateMode {
     /// Make it read as zeros.
     pub clear: bool,
     /// Set room aside for the holes in its pages.
@@ -30,7 +30,7 @@ pub(crate) struct Allocation {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Seek {
+pub(crate) enum SeekTarget {
     Data,
     Hole,
 }
@@ -60,7 +60,7 @@ impl Edit<'_> {
 
 impl Core {
     /// Where part of a file lies, and whether that is all up to its end.
-    fn places(&self, id: InodeId, range: Range<u64>) -> Places {
+    fn places(&self, id: InodeId, range: Range<u64>) -> FileLocations {
         let tree = self.tree.read();
         let extents = tree.extents(id, range.clone()).into_iter().flatten();
         let places: Vec<_> = extents.take(MOST_PLACES).map(|(_, it)| (it.at, it.len)).collect();
@@ -75,7 +75,7 @@ impl Core {
         tree: &Tree,
         id: InodeId,
         [range, pages]: [&Range<u64>; 2],
-        how: Allocation,
+        how: FallocateMode,
     ) -> Demand {
         let growth_bytes = match how.clear {
             true => tree.growth_from_punching(id, range),
@@ -93,13 +93,14 @@ impl Core {
             // The bytes that are cleared need room again, and free theirs only if nobody shares them.
             let cleared_bytes = range.end - range.start - sum(&extents.holes(range.clone()));
             let freed = tree.freed_by_punching(id, range);
-            let gain_bytes: u64 = self.store.log().with_ledger(|ledger| {
+            let gain_bytes: u64 = self.store.journal().with_pack_usage(|ledger| {
                 freed.iter().map(|(pack, bytes)| ledger.gain_from_freeing(*pack, *bytes)).sum()
             });
             bytes += cleared_bytes.saturating_sub(gain_bytes);
             records += u64::from(cleared_bytes > 0);
         }
-        Demand::to(Purpose::Alter, growth_bytes + records * weight::EXTENT).with_promise(bytes)
+        Demand::to(Purpose::Alter, growth_bytes + records * checkpoint_size::EXTENT)
+            .with_reservation(bytes)
     }
 
     /// `range` of a file whose mapped parts are `extents`.
@@ -107,7 +108,7 @@ impl Core {
         &self,
         range: &Range<u64>,
         extents: &[(u64, Extent)],
-        manner: &Manner,
+        manner: &ReadOptions,
     ) -> Result<Bytes> {
         let len = (range.end - range.start) as usize;
         if let [(_, only)] = extents
@@ -165,8 +166,8 @@ impl Volume {
     ) -> Result<Bytes> {
         self.core.presence.note_read();
         let places = |range| self.core.places(id, range);
-        let course = Some(Course { file: id.0, offset, len, places: &places });
-        let manner = Manner { is_covered, course, ..Manner::default() };
+        let course = Some(ReadHint { file: id.0, offset, len, locate: &places });
+        let manner = ReadOptions { is_hedged: is_covered, hint: course, ..ReadOptions::default() };
         let look_up = || -> Result<_> {
             let tree = self.core.tree.read();
             let size = tree.seen(id)?.stat.size;
@@ -216,7 +217,7 @@ impl Volume {
         id: InodeId,
         offset: u64,
         len: u64,
-        how: Allocation,
+        how: FallocateMode,
     ) -> Result<()> {
         let range = checked_range(offset, len)?;
         let page = PAGE_BYTES as u64;
@@ -251,14 +252,14 @@ impl Volume {
     }
 
     /// The first data or hole at or after `offset`, if there is one before the end.
-    pub(crate) fn seek(&self, id: InodeId, offset: u64, target: Seek) -> Result<Option<u64>> {
+    pub(crate) fn seek(&self, id: InodeId, offset: u64, target: SeekTarget) -> Result<Option<u64>> {
         let tree = self.core.tree.read();
         let size = tree.seen(id)?.stat.size;
         let mut extents = tree.extents(id, offset.min(size)..size)?;
         Ok(match target {
             _ if offset >= size => None,
-            Seek::Data => extents.next().map(|(start, _)| start),
-            Seek::Hole => {
+            SeekTarget::Data => extents.next().map(|(start, _)| start),
+            SeekTarget::Hole => {
                 let run_on = |end, (start, extent): (u64, Extent)| {
                     if start == end { Ok(end + u64::from(extent.len)) } else { Err(end) }
                 };

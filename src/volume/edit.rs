@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
 use super::admission::Demand;
-use super::orphans::Orphans;
+use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::format::codec;
-use crate::format::pack::Location;
-use crate::store::log::Transaction;
-use crate::store::members::Members;
-use crate::tree::{Change, Extent, InodeId, Timestamp, Tree};
+use crate::format::pack::PackAddress;
+use crate::journal::OperationWriter;
+use crate::meta::orphans::RecentOrphans;
+use crate::meta::{Change, Extent, InodeId, Timestamp, Tree};
 
 /// A file with more is deleted in the background, so that nobody waits for that.
 const EXTENTS_AT_ONCE: u64 = 8192;
@@ -19,14 +19,14 @@ const EXTENTS_AT_ONCE: u64 = 8192;
 pub(super) struct Edit<'a> {
     pub tree: &'a mut Tree,
     now: OnceCell<Timestamp>,
-    members: &'a Members,
-    transaction: Transaction<'a>,
+    members: &'a Cluster,
+    transaction: OperationWriter<'a>,
     changes: Vec<u8>,
-    orphans: &'a Orphans,
+    orphans: &'a RecentOrphans,
 }
 
 /// For new inodes. No other process that writes has the same.
-pub(super) fn generation(members: &Members) -> u32 {
+pub(super) fn generation(members: &Cluster) -> u32 {
     members.rank().0 as u32
 }
 
@@ -61,7 +61,7 @@ impl Edit<'_> {
     }
 
     /// Gives all users of `from` a new copy of its bytes.
-    pub fn relocate(&mut self, mut from: Location, mut data: &[u8]) {
+    pub fn relocate(&mut self, mut from: PackAddress, mut data: &[u8]) {
         while !data.is_empty() {
             let (to, len) = self.transaction.append(data);
             self.apply(Change::Move { from: Extent { at: from, len: len as u32 }, to });
@@ -110,7 +110,7 @@ impl Core {
             if !tree.timeline.snapshots().is_empty() {
                 asked = demand(tree);
             }
-            if !asked.is_large() || asked.fits(self.store.room()) {
+            if !asked.is_large() || asked.fits(self.store.free_space()) {
                 return self.record_in(tree, operation);
             }
         }
@@ -129,14 +129,14 @@ impl Core {
             return Err(Error::Closing);
         }
         let (members, changes) = (self.store.members(), Vec::with_capacity(256));
-        let (now, transaction) = (OnceCell::new(), self.store.log().begin());
+        let (now, transaction) = (OnceCell::new(), self.store.journal().begin_operation());
         let mut edit = Edit { tree, now, members, transaction, changes, orphans: &self.orphans };
         let result = operation(&mut edit);
         // Purging and settling change the weight, and log nothing.
-        self.store.log().set_state_bytes(edit.tree.weight_bytes());
+        self.store.journal().set_checkpoint_estimate(edit.tree.weight_bytes());
         self.store.memory().set_tree_bytes(edit.tree.footprint_bytes());
         if !edit.changes.is_empty() || edit.tree.usage.has_news() {
-            self.store.set_promised_bytes(edit.tree.reservations.total_bytes());
+            self.store.set_reserved_bytes(edit.tree.reservations.total_bytes());
             edit.transaction.finish(&edit.changes, edit.tree.usage.drain());
         }
         result

@@ -10,13 +10,13 @@
 use std::time::Duration;
 
 use super::{Core, Volume};
+use crate::cluster::placement::DELETION_LAG;
 use crate::error::{Error, Result};
-use crate::memory::{MemoryBudget, MemoryStatus, Reach};
+use crate::journal::CommitScope;
+use crate::memory::{MemoryBudget, MemoryPriority, MemoryStatus};
+use crate::meta::{Change, FootprintForecast, InodeId, Tree, footprint_of_filling};
 use crate::runtime::{Instant, Mutex};
-use crate::store::Depth;
-use crate::store::placement::FREEING_TAKES;
 use crate::text;
-use crate::tree::{Change, Forecast, InodeId, Tree, footprint_of_filling};
 
 const WARNING_EVERY: Duration = Duration::from_secs(60);
 
@@ -36,7 +36,7 @@ pub(super) struct Growth {
     pub dropping_bytes: u64,
     /// Room on the disks that it sets aside.
     pub promised_bytes: u64,
-    pub reach: Reach,
+    pub reach: MemoryPriority,
     pub is_snapshot: bool,
     /// The file, offset and length of a write. One that meets no hole only changes what is there.
     pub written: Option<(InodeId, u64, u64)>,
@@ -47,13 +47,17 @@ fn set_aside_bytes(memory: &MemoryBudget, tree: &Tree, growth: &Growth) -> u64 {
     let deleting_bytes = match growth.reach {
         _ if !growth.is_snapshot && tree.timeline.snapshots().is_empty() => 0,
         // The next snapshot is to fit too.
-        Reach::Growth => tree.footprint_of_deleting_bytes(),
-        Reach::Change | Reach::Promise => tree.footprint_of_deleting_now_bytes(),
-        Reach::Deletion => 0,
+        MemoryPriority::Growth => tree.footprint_of_deleting_bytes(),
+        MemoryPriority::Update | MemoryPriority::ReservedWrite => {
+            tree.footprint_of_deleting_now_bytes()
+        }
+        MemoryPriority::Deletion => 0,
     };
     let reserved_bytes = match growth.reach {
-        Reach::Growth | Reach::Change => tree.reservations.total_bytes() + growth.promised_bytes,
-        Reach::Promise | Reach::Deletion => 0,
+        MemoryPriority::Growth | MemoryPriority::Update => {
+            tree.reservations.total_bytes() + growth.promised_bytes
+        }
+        MemoryPriority::ReservedWrite | MemoryPriority::Deletion => 0,
     };
     deleting_bytes + memory.set_aside_for(footprint_of_filling(reserved_bytes))
 }
@@ -64,13 +68,13 @@ pub(super) fn admit_restore<'a>(
     tree: &Tree,
     (changes, encoded_len): (impl Iterator<Item = Change<'a>>, usize),
 ) -> Result<()> {
-    let mut forecast = Forecast::default();
+    let mut forecast = FootprintForecast::default();
     // The snapshot keeps the names that go.
     changes.filter(|it| !matches!(it, Change::Unlink { .. })).for_each(|it| forecast.add(it));
     // The new records may come to be deleted too.
     let more_bytes = tree.footprint_of_deleting_bytes() + forecast.peak_bytes() * 2;
-    let fits = memory.admits(Reach::Change, more_bytes)
-        && memory.has_room_at_once(forecast.peak_bytes() + COPIES_OF_CHANGES * encoded_len as u64);
+    let fits = memory.admits(MemoryPriority::Update, more_bytes)
+        && memory.has_space_at_once(forecast.peak_bytes() + COPIES_OF_CHANGES * encoded_len as u64);
     if fits { Ok(()) } else { Err(Error::MetadataTooLarge) }
 }
 
@@ -109,7 +113,7 @@ impl Core {
         };
         fits(growth)
             || growth.written.is_some_and(overwrites)
-                && fits(Growth { reach: Reach::Change, ..growth })
+                && fits(Growth { reach: MemoryPriority::Update, ..growth })
     }
 
     /// Fails unless the metadata may grow. It waits for what has been deleted to leave the memory.
@@ -123,12 +127,12 @@ impl Core {
             // A checkpoint keeps what is deleted until its end.
             drop(self.tending());
             self.do_chores()?;
-            self.store.segments().weigh_table();
-            self.store.memory().refresh(true);
+            self.store.segments().update_memory_usage();
+            self.store.memory().tick(true);
             if self.has_memory_for(growth) {
                 return Ok(());
             }
-            if !had_orphans || began.elapsed() > FREEING_TAKES || self.stop.wait(POLL) {
+            if !had_orphans || began.elapsed() > DELETION_LAG || self.stop.wait(POLL) {
                 break;
             }
         }
@@ -146,14 +150,14 @@ impl Core {
     /// Holds a change back while those before it take more than the log's share of the memory.
     pub(super) fn relieve_log(&self) {
         let (memory, (pending_bytes, kept_bytes)) =
-            (self.store.memory(), self.store.log().backlog());
+            (self.store.memory(), self.store.journal().backlog());
         let shares = memory.shares();
         if pending_bytes > shares.uncommitted_bytes() {
             // A volume that cannot commit takes no further changes, and says why.
-            let _ = self.store.log().commit(Depth::All);
+            let _ = self.store.journal().commit(CommitScope::All);
         }
         if kept_bytes.is_some_and(|it| {
-            it > shares.checkpoint_backlog_bytes() || !memory.admits(Reach::Change, 0)
+            it > shares.checkpoint_backlog_bytes() || !memory.admits(MemoryPriority::Update, 0)
         }) {
             drop(self.tending());
         }

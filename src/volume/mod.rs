@@ -9,16 +9,14 @@ mod damage;
 mod data;
 mod edit;
 mod growth;
-mod keeper;
-mod loading;
 mod mover;
 mod names;
 mod notes;
-mod orphans;
 mod presence;
 mod reclaim;
 mod restore;
 mod shortage;
+mod snapshot_scheduler;
 mod snapshots;
 mod space;
 mod tending;
@@ -29,34 +27,38 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use crate::cluster::settings::{Access, OpenSettings};
 use crate::code::CodeKind;
-use crate::crypto::Key;
+use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
-use crate::node::disk::Disk;
-use crate::node::local::LocalDisk;
-use crate::node::locate;
-use crate::node::mounts;
-use crate::node::s3::{Address, has_keys};
+use crate::journal::CommitScope;
+use crate::meta::orphans::RecentOrphans;
+use crate::meta::{Change, InodeId, Stat, Tree};
+use crate::node::discovery::locate;
+use crate::node::host::HostStorage;
+use crate::node::host::mounts;
+use crate::node::s3::{S3Address, has_keys};
+use crate::node::storage::Storage;
+use crate::runtime::signal::Signal;
 use crate::runtime::{self, FairMutex, Instant, JoinHandle, Mutex, RwLock};
-use crate::store::{self, Access, Depth, Design, Settings, Signal, Store};
-use crate::tree::{Change, InodeId, Stat, Tree};
+use crate::store;
+use crate::store::{Store, VolumeSpec};
 use mover::Mover;
-use orphans::Orphans;
 use presence::Presence;
 
-pub(crate) use access::AccessTimes;
+pub(crate) use access::AtimeMode;
+pub(crate) use attributes::AttributeUpdate;
 pub use attributes::Attributes;
-pub(crate) use attributes::Update;
-pub(crate) use copy::Spot;
-pub(crate) use data::{Allocation, Seek};
-#[cfg(test)]
-pub(crate) use keeper::Keeper;
+pub(crate) use copy::FilePosition;
+pub(crate) use data::{FallocateMode, SeekTarget};
 pub(crate) use mover::Goal;
 pub use names::DirEntry;
-pub(crate) use names::{New, Rename};
-pub(crate) use restore::Stale;
-pub(crate) use shortage::snapshots_take_the_room;
-pub(crate) use snapshots::{Front, Snapshots};
+pub(crate) use names::{NewInode, RenameMode};
+pub(crate) use restore::Invalidations;
+pub(crate) use shortage::snapshots_cause_shortage;
+#[cfg(test)]
+pub(crate) use snapshot_scheduler::SnapshotScheduler;
+pub(crate) use snapshots::{Frontend, SnapshotList};
 pub(crate) use xattrs::XattrMode;
 
 /// An open volume. It may be shared between threads, and no other process can open it meanwhile.
@@ -103,11 +105,11 @@ pub(crate) struct Core {
     /// Held by whoever goes through the whole tree.
     tending: Mutex<()>,
     /// There is one while the volume is mounted.
-    front: OnceLock<Box<dyn Front>>,
+    front: OnceLock<Box<dyn Frontend>>,
     /// When the log last said that snapshots fill the volume.
     warned_at: Mutex<Option<Instant>>,
     presence: Presence,
-    orphans: Orphans,
+    orphans: RecentOrphans,
     memory_warning: growth::MemoryWarning,
     /// By how much the last checkpoint was larger than the tree's weight had foretold.
     underestimated_bytes: AtomicU64,
@@ -131,7 +133,7 @@ pub(crate) fn refuse_keys(name: &Path) -> Result<()> {
 pub(crate) fn resolve_volume(name: &Path) -> Result<PathBuf> {
     refuse_keys(name)?;
     let paths = locate::split_list(name, |path| {
-        path.symlink_metadata().is_ok() || Address::parse(path).is_ok()
+        path.symlink_metadata().is_ok() || S3Address::parse(path).is_ok()
     });
     let paths = paths.iter().map(|path| resolve(path).map(PathBuf::into_os_string));
     Ok(paths.collect::<Result<Vec<_>>>()?.join(":".as_ref()).into())
@@ -141,30 +143,30 @@ impl Volume {
     /// Makes a volume with one node in each of these directories, which must be empty or absent.
     /// It survives the loss of any `parity` of them.
     pub fn create(nodes: &[impl AsRef<Path>], parity: usize, code: CodeKind) -> Result<()> {
-        let design = Design { parity, code, passphrase: None, bucket_bytes: None };
+        let design = VolumeSpec { parity, code, passphrase: None, bucket_bytes: None };
         Self::create_local(nodes, &design, Self::close)
     }
 
     /// Like `create`. `close` may look at the volume first. If anything fails, nothing is left.
     pub(crate) fn create_local<T>(
         nodes: &[impl AsRef<Path>],
-        design: &Design,
+        design: &VolumeSpec,
         close: impl FnOnce(Self) -> Result<T>,
     ) -> Result<T> {
-        let paths = runtime::on_each(nodes.iter().map(AsRef::as_ref), resolve);
+        let paths = runtime::parallel_map(nodes.iter().map(AsRef::as_ref), resolve);
         let paths = paths.into_iter().collect::<Result<Vec<_>>>()?;
-        Self::create_on(Arc::new(LocalDisk::default()), &paths, design, close)
+        Self::create_on(Arc::new(HostStorage::default()), &paths, design, close)
     }
 
     pub(crate) fn create_on<T>(
-        disk: Arc<dyn Disk>,
+        disk: Arc<dyn Storage>,
         paths: &[PathBuf],
-        design: &Design,
+        design: &VolumeSpec,
         close: impl FnOnce(Self) -> Result<T>,
     ) -> Result<T> {
         store::create(&*disk, paths, design, || {
-            let settings = Settings { is_new: true, ..Settings::new(Access::Write) };
-            let key = design.passphrase.map_or(Key::None, Key::Given);
+            let settings = OpenSettings { is_new: true, ..OpenSettings::new(Access::Write) };
+            let key = design.passphrase.map_or(KeyInput::None, KeyInput::Given);
             let volume = Self::open_idle(disk.clone(), &paths[0], None, settings, key)?;
             volume.core.record(|edit| {
                 let (id, now, (uid, gid)) = (InodeId::ROOT, edit.now(), names::own_ids());
@@ -184,22 +186,22 @@ impl Volume {
     /// It works around missing and failing nodes but does not rebuild them: a mount does that,
     /// and so does `epsfs repair`. Only the program opens an encrypted volume.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Self::open_local(path.as_ref(), None, Settings::new(Access::Write), Key::None)
+        Self::open_local(path.as_ref(), None, OpenSettings::new(Access::Write), KeyInput::None)
     }
 
     /// Like [`open`](Self::open), but nothing on the nodes is changed.
     pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
-        Self::open_local(path.as_ref(), None, Settings::new(Access::Read), Key::None)
+        Self::open_local(path.as_ref(), None, OpenSettings::new(Access::Read), KeyInput::None)
     }
 
     pub(crate) fn open_local(
         path: &Path,
         apart_from: Option<&Path>,
-        settings: Settings,
-        key: Key,
+        settings: OpenSettings,
+        key: KeyInput,
     ) -> Result<Self> {
         Self::open_on(
-            Arc::new(LocalDisk::default()),
+            Arc::new(HostStorage::default()),
             &resolve_volume(path)?,
             apart_from,
             settings,
@@ -208,14 +210,14 @@ impl Volume {
     }
 
     pub(crate) fn open_on(
-        disk: Arc<dyn Disk>,
+        disk: Arc<dyn Storage>,
         path: &Path,
         apart_from: Option<&Path>,
-        settings: Settings,
-        key: Key,
+        settings: OpenSettings,
+        key: KeyInput,
     ) -> Result<Self> {
         let volume = Self::open_idle(disk, path, apart_from, settings, key)?;
-        if !volume.store().members().secrecy().is_locked() {
+        if !volume.store().members().encryption().is_locked() {
             upkeep::start(&volume.core, &mut volume.threads.lock()).map_err(Error::Short)?;
         }
         Ok(volume)
@@ -223,17 +225,17 @@ impl Volume {
 
     /// Without the background work.
     fn open_idle(
-        disk: Arc<dyn Disk>,
+        disk: Arc<dyn Storage>,
         path: &Path,
         apart_from: Option<&Path>,
-        settings: Settings,
-        key: Key,
+        settings: OpenSettings,
+        key: KeyInput,
     ) -> Result<Self> {
-        let mut loading = loading::Loading::default();
+        let mut loading = crate::meta::loader::MetadataLoader::default();
         let store = Store::open(disk, path, apart_from, settings, key, &mut loading)?;
         let tree = loading.into_tree();
-        store.set_promised_bytes(tree.reservations.total_bytes());
-        store.log().set_state_bytes(tree.weight_bytes());
+        store.set_reserved_bytes(tree.reservations.total_bytes());
+        store.journal().set_checkpoint_estimate(tree.weight_bytes());
         let core = Arc::new(Core {
             store,
             tree: RwLock::new(tree),
@@ -243,7 +245,7 @@ impl Volume {
             front: OnceLock::new(),
             warned_at: Mutex::default(),
             presence: Presence::new(),
-            orphans: Orphans::default(),
+            orphans: RecentOrphans::default(),
             memory_warning: Default::default(),
             underestimated_bytes: 0.into(),
             is_closing: false.into(),
@@ -264,10 +266,10 @@ impl Volume {
 
     /// Makes every change so far durable against a power cut and the loss of `parity` nodes.
     pub fn sync(&self) -> Result<()> {
-        self.store().log().commit(Depth::All).or_else(|_| {
+        self.store().journal().commit(CommitScope::All).or_else(|_| {
             // The data is still in memory, and goes to new files on the nodes that work.
             self.core.await_writable()?;
-            self.store().log().commit(Depth::All)
+            self.store().journal().commit(CommitScope::All)
         })
     }
 
@@ -287,7 +289,7 @@ impl Volume {
         self.refuse_changes();
         let mut threads = self.threads.lock();
         self.core.stop.raise();
-        self.store().log().wake_sealers();
+        self.store().journal().wake_sealers();
         threads.drain(..).for_each(|thread| drop(thread.join()));
         // A checkpoint only saves space and time, so its failure is none of the caller's.
         let _ = self.core.checkpoint_if_due(true);

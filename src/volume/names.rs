@@ -9,8 +9,11 @@ use super::admission::{Demand, Purpose};
 use super::edit::Edit;
 use super::{Attributes, Volume};
 use crate::error::{Error, Result};
-use crate::tree::acl::{self, Acl};
-use crate::tree::{Body, Change, Content, DOTS_END, FileKind, InodeFlags, InodeId, Stat, Tree};
+use crate::meta::acl;
+use crate::meta::acl::Acl;
+use crate::meta::{
+    Body, Change, DOT_DOT_POSITION, FileKind, InodeContent, InodeFlags, InodeId, Stat, Tree,
+};
 
 /// As on ext4.
 const MAX_LINKS: u32 = 65_000;
@@ -28,7 +31,7 @@ pub struct DirEntry {
 
 /// An inode to be made.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct New<'a> {
+pub(crate) struct NewInode<'a> {
     /// With the kind, as in `st_mode`.
     pub mode: u32,
     /// It counts unless the directory has a default access control list.
@@ -43,7 +46,7 @@ pub(super) fn own_ids() -> (u32, u32) {
     (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
 }
 
-impl New<'_> {
+impl NewInode<'_> {
     /// Owned by this process.
     pub fn with_mode(mode: u32) -> Self {
         let (uid, gid) = own_ids();
@@ -53,7 +56,7 @@ impl New<'_> {
 
 /// What a rename does about the new name, if it is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rename {
+pub(crate) enum RenameMode {
     Replace,
     NoReplace,
     Exchange,
@@ -96,16 +99,16 @@ fn check_removable(tree: &Tree, id: InodeId, as_directory: bool) -> Result<()> {
 impl Edit<'_> {
     /// Makes an inode without a name. It takes its group from a setgid `parent`, and inherits its
     /// default access control list.
-    fn create(&mut self, parent: InodeId, new: New) -> Result<InodeId> {
+    fn create(&mut self, parent: InodeId, new: NewInode) -> Result<InodeId> {
         let kind = FileKind::of_mode(new.mode).ok_or(Error::Invalid)?;
         let content = match kind {
-            FileKind::File | FileKind::Directory => Content::Nothing,
+            FileKind::File | FileKind::Directory => InodeContent::Nothing,
             FileKind::Symlink if new.target.is_empty() => return Err(Error::NotFound),
             FileKind::Symlink if new.target.len() > MAX_TARGET_BYTES => {
                 return Err(Error::NameTooLong);
             }
-            FileKind::Symlink => Content::Target(new.target),
-            _ => Content::Device(new.device),
+            FileKind::Symlink => InodeContent::Target(new.target),
+            _ => InodeContent::Device(new.device),
         };
         let mut stat = Stat::new(new.mode & (libc::S_IFMT | 0o7777), new.uid, new.gid, self.now());
         let parent = self.tree.inode(parent)?;
@@ -159,19 +162,19 @@ impl Edit<'_> {
 impl Volume {
     /// What `name` stands for in a directory.
     pub fn lookup(&self, parent: InodeId, name: impl AsRef<OsStr>) -> Result<Attributes> {
-        let found = self.find(parent, name.as_ref())?;
-        if found.id == InodeId::PORTAL { Err(Error::NotFound) } else { Ok(found) }
+        let found = self.look_up_any(parent, name.as_ref())?;
+        if found.id == InodeId::CONTROL_DIRECTORY { Err(Error::NotFound) } else { Ok(found) }
     }
 
     /// Like `lookup`, and it knows the way to the snapshots.
-    pub(crate) fn find(&self, parent: InodeId, name: &OsStr) -> Result<Attributes> {
+    pub(crate) fn look_up_any(&self, parent: InodeId, name: &OsStr) -> Result<Attributes> {
         let tree = self.core.tree.read();
         Attributes::of(&tree, tree.find(parent, name.as_bytes())?.ok_or(Error::NotFound)?)
     }
 
     /// Like `find`, and the inode is held. "." stands for `id` whatever it is, and ".." for its
     /// parent: that is how the kernel finds what a file handle names.
-    pub(crate) fn look_up_and_hold(&self, id: InodeId, name: &OsStr) -> Result<Attributes> {
+    pub(crate) fn look_up_and_pin(&self, id: InodeId, name: &OsStr) -> Result<Attributes> {
         let tree = self.core.tree.read();
         let found = match name.as_bytes() {
             b"." => id,
@@ -187,7 +190,7 @@ impl Volume {
         let mut entries = Vec::new();
         self.list_after(
             directory,
-            DOTS_END,
+            DOT_DOT_POSITION,
             |newest| newest,
             false,
             |_, name, attributes| {
@@ -212,7 +215,7 @@ impl Volume {
         let tree = self.core.tree.read();
         // A removed directory's parent may be gone too.
         let parent = Some(tree.parent(id)?).filter(|it| tree.seen(*it).is_ok()).unwrap_or(id);
-        let dots = [(1, &b"."[..], id), (DOTS_END, b"..", parent)];
+        let dots = [(1, &b"."[..], id), (DOT_DOT_POSITION, b"..", parent)];
         let dots = dots.into_iter().filter(|(own, ..)| *own > position);
         let end = end(tree.last_position(id));
         let names = tree.entries(id, position)?.take_while(|(own, ..)| *own <= end);
@@ -220,7 +223,7 @@ impl Volume {
             if take(position, OsStr::from_bytes(name), Attributes::of(&tree, child)?).is_break() {
                 break;
             }
-            if holds && position > DOTS_END {
+            if holds && position > DOT_DOT_POSITION {
                 hold(&tree, child);
             }
         }
@@ -234,7 +237,11 @@ impl Volume {
         name: impl AsRef<OsStr>,
         permissions: u32,
     ) -> Result<Attributes> {
-        self.make(parent, name.as_ref(), New::with_mode(libc::S_IFREG | permissions & 0o7777))
+        self.create_inode(
+            parent,
+            name.as_ref(),
+            NewInode::with_mode(libc::S_IFREG | permissions & 0o7777),
+        )
     }
 
     /// Makes an empty directory, owned by this process.
@@ -244,10 +251,19 @@ impl Volume {
         name: impl AsRef<OsStr>,
         permissions: u32,
     ) -> Result<Attributes> {
-        self.make(parent, name.as_ref(), New::with_mode(libc::S_IFDIR | permissions & 0o7777))
+        self.create_inode(
+            parent,
+            name.as_ref(),
+            NewInode::with_mode(libc::S_IFDIR | permissions & 0o7777),
+        )
     }
 
-    pub(crate) fn make(&self, parent: InodeId, name: &OsStr, new: New) -> Result<Attributes> {
+    pub(crate) fn create_inode(
+        &self,
+        parent: InodeId,
+        name: &OsStr,
+        new: NewInode,
+    ) -> Result<Attributes> {
         let demand = |tree: &Tree| {
             let inode_bytes = tree.growth_from_creating(parent, new.target);
             Demand::to(
@@ -264,7 +280,7 @@ impl Volume {
     }
 
     /// Makes a file without a name, which lasts while it is held.
-    pub(crate) fn make_unnamed(&self, parent: InodeId, new: New) -> Result<Attributes> {
+    pub(crate) fn create_unnamed(&self, parent: InodeId, new: NewInode) -> Result<Attributes> {
         let demand = |tree: &Tree| Demand::to(Purpose::Add, tree.growth_from_creating(parent, &[]));
         self.core.edit(demand, |edit| {
             let id = edit.create(parent, new)?;
@@ -336,21 +352,21 @@ impl Volume {
         new_parent: InodeId,
         new_name: impl AsRef<OsStr>,
     ) -> Result<()> {
-        self.rename_as(
+        self.rename_with(
             (parent, name.as_ref()),
             (new_parent, new_name.as_ref()),
-            Rename::Replace,
+            RenameMode::Replace,
             None,
         )
     }
 
     /// In the same step, the old name goes to a new inode, if there is a `stand_in`.
-    pub(crate) fn rename_as(
+    pub(crate) fn rename_with(
         &self,
         from: (InodeId, &OsStr),
         to: (InodeId, &OsStr),
-        mode: Rename,
-        stand_in: Option<New>,
+        mode: RenameMode,
+        stand_in: Option<NewInode>,
     ) -> Result<()> {
         let (parent, name, new_parent, new_name) =
             (from.0, from.1.as_bytes(), to.0, to.1.as_bytes());
@@ -368,14 +384,14 @@ impl Volume {
             let id = tree.child(parent, name)?.ok_or(Error::NotFound)?;
             let other = occupant(tree, new_parent, new_name)?;
             match (mode, other) {
-                (Rename::NoReplace, Some(_)) => return Err(Error::Exists),
-                (Rename::Exchange, None) => return Err(Error::NotFound),
+                (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
+                (RenameMode::Exchange, None) => return Err(Error::NotFound),
                 _ if other == Some(id) => return Ok(()),
                 _ if tree.is_within(new_parent, id) => return Err(Error::Invalid),
-                (Rename::Exchange, Some(other)) if tree.is_within(parent, other) => {
+                (RenameMode::Exchange, Some(other)) if tree.is_within(parent, other) => {
                     return Err(Error::Invalid);
                 }
-                (Rename::Replace, Some(other)) => {
+                (RenameMode::Replace, Some(other)) => {
                     check_removable(tree, other, tree.directory(id).is_ok())?
                 }
                 _ => {}
@@ -384,7 +400,7 @@ impl Volume {
             other.into_iter().try_for_each(|other| check_detachable(tree, new_parent, other))?;
             let stand_in = stand_in.map(|new| edit.create(parent, new)).transpose()?;
             edit.link(new_parent, new_name, id);
-            match stand_in.or(other.filter(|_| mode == Rename::Exchange)) {
+            match stand_in.or(other.filter(|_| mode == RenameMode::Exchange)) {
                 Some(other) => edit.link(parent, name, other),
                 None => edit.unlink(parent, name),
             }

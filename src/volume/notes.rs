@@ -7,21 +7,21 @@ use serde_json::{Map, Value};
 
 use super::Core;
 use crate::error::Result;
-use crate::store::segments::KnownDamage;
+use crate::pack::KnownDamage;
 
 const DAMAGE: &str = "damage";
 
 impl Core {
     /// Empty without the key.
     pub fn notes<T: DeserializeOwned + Default>(&self) -> T {
-        serde_json::from_slice(&self.store.log().notes()).unwrap_or_default()
+        serde_json::from_slice(&self.store.journal().notes()).unwrap_or_default()
     }
 
     /// Stores the fields of what `fields` returns, and keeps the other keys. The known damage goes
     /// along, so no root has a scrub's progress without its findings.
     pub fn update_notes<T: Serialize>(&self, fields: impl FnOnce() -> T) -> Result<()> {
         let mut stored = KnownDamage::default();
-        self.store.log().update_root(|root| {
+        self.store.journal().update_superblock(|root| {
             let mut notes: Map<_, _> = serde_json::from_slice(&root.notes).unwrap_or_default();
             if let Ok(Value::Object(fields)) = serde_json::to_value(fields()) {
                 notes.extend(fields);
@@ -38,7 +38,8 @@ impl Core {
 
     /// Whether the notes can be written now.
     pub fn takes_notes(&self) -> bool {
-        self.store.members().check_quorate().is_ok() && !self.store.members().secrecy().is_locked()
+        self.store.members().check_quorate().is_ok()
+            && !self.store.members().encryption().is_locked()
     }
 
     /// Writes a root if damage has been met or mended since the last.
@@ -59,11 +60,11 @@ impl Core {
             // Format 2 kept only the names of the files.
             None if notes["last_scrub"]["damaged_files"][0].is_string() => KnownDamage::unlisted(),
             // Without the key, only that there is damage can be known.
-            None if self.store.log().has_noted_damage() => KnownDamage::unlisted(),
+            None if self.store.journal().has_noted_damage() => KnownDamage::unlisted(),
             None => KnownDamage::default(),
         };
-        self.store.segments().recall_damage(known);
-        if !self.store.log().has_noted_damage() {
+        self.store.segments().load_known_damage(known);
+        if !self.store.journal().has_noted_damage() {
             // A root of format 2 has yet to say so in the clear.
             self.store.segments().note_damage_stored(KnownDamage::default());
         }

@@ -3,17 +3,18 @@
 use super::upkeep::SHORT_JOURNAL_BYTES;
 use super::{Core, Goal};
 use crate::error::Result;
-use crate::store::{Depth, Room};
+use crate::journal::CommitScope;
+use crate::store::FreeSpace;
 
 const JOBS_PER_COMMIT: usize = 4;
 
 impl Core {
     /// Frees what can be freed, until the room `is_enough`.
-    pub(super) fn win_back(&self, is_enough: impl Fn(Room) -> bool) -> Result<()> {
-        let (store, fits) = (&self.store, || is_enough(self.store.room()));
+    pub(super) fn win_back(&self, is_enough: impl Fn(FreeSpace) -> bool) -> Result<()> {
+        let (store, fits) = (&self.store, || is_enough(self.store.free_space()));
         // Copying is slow, so nobody waits for it who would be refused all the same.
         let copy = || {
-            let is_done = || fits() || !is_enough(store.room().at_best());
+            let is_done = || fits() || !is_enough(store.free_space().at_best());
             self.move_until(Goal::Space, is_done)
         };
         let steps: [&dyn Fn() -> Result<()>; 6] = [
@@ -42,25 +43,25 @@ impl Core {
     }
 
     fn has_dead_packs(&self) -> bool {
-        self.store.log().with_ledger(|ledger| ledger.totals().dead_bytes > 0)
+        self.store.journal().with_pack_usage(|ledger| ledger.totals().dead_bytes > 0)
     }
 
     /// Deletes dead packs until `fits` holds or none is left.
     pub(super) fn delete_dead_packs(&self, fits: impl Fn() -> bool) -> Result<()> {
         if self.has_dead_packs() {
-            self.store.log().commit(Depth::All)?;
+            self.store.journal().commit(CommitScope::All)?;
         }
-        while self.store.reap_some() && !fits() {}
+        while self.store.delete_some() && !fits() {}
         Ok(())
     }
 
     /// Gives up old records and a long journal. Garbage in the open pack counts once that is sealed.
     fn drop_history(&self) -> Result<()> {
-        let log = self.store.log();
+        let log = self.store.journal();
         // A checkpoint that is under way takes room until its end.
         drop(self.tending());
         self.checkpoint_if_due(true)?;
-        log.commit(if log.has_open_garbage() { Depth::Sealed } else { Depth::All })?;
+        log.commit(if log.has_open_garbage() { CommitScope::Sealed } else { CommitScope::All })?;
         log.rotate_if_due(SHORT_JOURNAL_BYTES)
     }
 
@@ -76,11 +77,12 @@ impl Core {
                 jobs += 1;
                 continue;
             }
-            if std::mem::take(&mut jobs) == 0 && !self.has_dead_packs() && !self.store.reap_some() {
+            if std::mem::take(&mut jobs) == 0 && !self.has_dead_packs() && !self.store.delete_some()
+            {
                 break;
             }
-            self.store.log().check_writable()?;
-            self.store.log().commit(Depth::All)?;
+            self.store.journal().check_writable()?;
+            self.store.journal().commit(CommitScope::All)?;
             self.delete_dead_packs(&fits)?;
         }
         Ok(())

@@ -14,18 +14,18 @@ use super::snapshots::{dated_name, named};
 use super::{Core, Volume};
 use crate::error::{Error, Result};
 use crate::format::codec;
-use crate::tree::{Change, FileKind, InodeId, Restoration, Tree};
+use crate::meta::{Change, FileKind, InodeId, RestorePlanner, Tree};
 
 /// What a cache may know, and is wrong about after a restore.
 #[derive(Default)]
-pub(crate) struct Stale {
+pub(crate) struct Invalidations {
     /// Each is there once.
-    pub names: Vec<StaleName>,
+    pub names: Vec<InvalidatedName>,
     pub inodes: BTreeSet<InodeId>,
 }
 
 /// A name that a restore has changed, in a directory that is held.
-pub(crate) struct StaleName {
+pub(crate) struct InvalidatedName {
     pub parent: InodeId,
     pub name: Box<[u8]>,
     /// What it led to before.
@@ -34,7 +34,7 @@ pub(crate) struct StaleName {
     pub may_be_cached: bool,
 }
 
-impl Stale {
+impl Invalidations {
     /// Says whether the inode is held.
     fn note(&mut self, tree: &Tree, id: InodeId) -> bool {
         let is_held =
@@ -54,8 +54,9 @@ fn decoded(mut changes: &[u8]) -> impl Iterator<Item = Change<'_>> {
 impl Edit<'_> {
     /// Every inode that it makes or changes gets the present as its change time, by which backup
     /// programs tell what to save again.
-    fn restore(&mut self, changes: &[u8]) -> Stale {
-        let (mut stale, mut unlinked, mut seen) = (Stale::default(), Vec::new(), BTreeSet::new());
+    fn restore(&mut self, changes: &[u8]) -> Invalidations {
+        let (mut stale, mut unlinked, mut seen) =
+            (Invalidations::default(), Vec::new(), BTreeSet::new());
         for mut change in decoded(changes) {
             match &mut change {
                 &mut (Change::Link { parent, name, .. } | Change::Unlink { parent, name }) => {
@@ -65,7 +66,7 @@ impl Edit<'_> {
                         let old_kind = old.and_then(|id| Some(self.tree.inode(id).ok()?.kind()));
                         let may_be_cached = old.is_none_or(|id| stale.note(self.tree, id));
                         let name = name.into();
-                        stale.names.push(StaleName { parent, name, old_kind, may_be_cached });
+                        stale.names.push(InvalidatedName { parent, name, old_kind, may_be_cached });
                     }
                 }
                 Change::SetStat { id, stat } => {
@@ -86,23 +87,23 @@ impl Edit<'_> {
 }
 
 impl Core {
-    fn restore(&self, name: &OsStr, now: SystemTime) -> Result<(String, Stale)> {
+    fn restore(&self, name: &OsStr, now: SystemTime) -> Result<(String, Invalidations)> {
         self.await_writable()?;
         let generation = generation(self.store.members());
         let begin =
-            |tree: &Tree| Ok::<_, Error>(Restoration::new(tree, named(tree, name)?, generation));
+            |tree: &Tree| Ok::<_, Error>(RestorePlanner::new(tree, named(tree, name)?, generation));
         // What has just been deleted to make room for this may not be free yet.
         let _ = self.admit(&Demand::to(Purpose::Add, 0));
         let _unmoved = self.mover.pause();
         let mut plan = begin(&self.tree.read())?;
         while plan.step(&self.tree.read()) {
             // The plan of a restore that is far too large would not fit either.
-            if !self.store.memory().has_room_at_once(2 * plan.changes_len() as u64) {
+            if !self.store.memory().has_space_at_once(2 * plan.changes_len() as u64) {
                 return Err(Error::MetadataTooLarge);
             }
         }
         // It may use the mover's reserve: whatever has filled the volume can be deleted after it.
-        let room = self.store.room();
+        let room = self.store.free_space();
         let operation = |edit: &mut Edit| {
             // After a change in between, others have to wait for the whole search.
             if !plan.holds_for(edit.tree) {
@@ -111,7 +112,7 @@ impl Core {
             let changes = plan.finish(edit.tree).ok_or(Error::NoSpace)?;
             let growth_bytes =
                 decoded(&changes).map(|it| edit.tree.growth_from_restoring(it)).sum();
-            if let lacking_bytes @ 1.. = room.lacking_to_log(changes.len() as u64, growth_bytes) {
+            if let lacking_bytes @ 1.. = room.shortfall_to_log(changes.len() as u64, growth_bytes) {
                 return Err(Error::NoRoomToRestore { lacking_bytes });
             }
             admit_restore(self.store.memory(), edit.tree, (decoded(&changes), changes.len()))?;
@@ -166,7 +167,7 @@ impl Volume {
             Ok(stale)
         };
         let mut attempt = || match core.front.get() {
-            Some(front) => front.make_way(&mut restore),
+            Some(front) => front.run_restore(&mut restore),
             None => restore().map(drop),
         };
         match attempt() {

@@ -2,6 +2,6 @@
 
 /// Whether snapshots alone hold a tenth of what is used. With less, even deleting them all would not
 /// end the shortage on a full volume.
-pub(crate) fn snapshots_take_the_room(snapshot_bytes: u64, used_bytes: u64) -> bool {
+pub(crate) fn snapshots_cause_shortage(snapshot_bytes: u64, used_bytes: u64) -> bool {
     snapshot_bytes > used_bytes / 10
 }

@@ -8,26 +8,26 @@ use serde::{Deserialize, Serialize};
 
 use super::admission::{Demand, Purpose};
 use super::edit::Edit;
-use super::{Core, Stale, Volume, keeper, upkeep};
+use super::{Core, Invalidations, Volume, snapshot_scheduler, upkeep};
 use crate::error::{Error, Result};
-use crate::text;
-use crate::tree::{
-    Change, Freeable, InodeId, Keep, MAX_SNAPSHOTS, Snapshot, Timestamp, Tree, is_snapshot_name,
-    weight,
+use crate::meta::{
+    Change, Freeable, InodeId, MAX_SNAPSHOTS, Snapshot, SnapshotSchedule, Timestamp, Tree,
+    checkpoint_size, is_snapshot_name,
 };
+use crate::text;
 
 /// What stands between a volume and its users, and caches for them.
-pub(crate) trait Front: Send + Sync {
+pub(crate) trait Frontend: Send + Sync {
     fn is_read_only(&self) -> bool;
 
     /// Returns once the volume has all that users have written so far.
-    fn collect(&self) -> Result<()>;
+    fn flush_mapped_writes(&self) -> Result<()>;
 
     /// Forgets the bytes of these files. It waits for users' reads, so no reader may call it.
     fn drop_pages(&self, inodes: &[InodeId]);
 
     /// Calls `replace` while no file is open for writing, and forgets what that makes stale.
-    fn make_way(&self, replace: &mut dyn FnMut() -> Result<Stale>) -> Result<()>;
+    fn run_restore(&self, replace: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()>;
 }
 
 /// The field names are JSON keys, and stay.
@@ -44,14 +44,14 @@ pub(crate) struct SnapshotInfo {
 
 /// Likewise.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Snapshots {
+pub(crate) struct SnapshotList {
     /// Oldest first.
     pub snapshots: Vec<SnapshotInfo>,
     /// What deleting them all would free.
     pub freeable_bytes: u64,
     /// The metadata that it would free too.
     pub metadata_bytes: u64,
-    pub keep: Keep,
+    pub keep: SnapshotSchedule,
 }
 
 pub(super) fn named<'a>(tree: &'a Tree, name: &OsStr) -> Result<&'a Snapshot> {
@@ -69,7 +69,7 @@ pub(super) fn dated_name(tree: &Tree, prefix: &str, now: SystemTime) -> String {
 
 /// What making one takes, whatever its name. The copies that it keeps are charged to later changes.
 pub(super) fn demand_of_snapshot() -> Demand {
-    Demand::to(Purpose::Add, weight::LONGEST_SNAPSHOT).for_snapshot()
+    Demand::to(Purpose::Add, checkpoint_size::LONGEST_SNAPSHOT).for_snapshot()
 }
 
 impl Edit<'_> {
@@ -100,7 +100,7 @@ impl Core {
     }
 
     pub(super) fn collect(&self) -> Result<()> {
-        self.front.get().map_or(Ok(()), |front| front.collect())
+        self.front.get().map_or(Ok(()), |front| front.flush_mapped_writes())
     }
 
     /// A full volume can do this too.
@@ -119,7 +119,7 @@ impl Core {
 /// Like other changes, these are durable after a `sync`.
 impl Volume {
     /// For the rest of its life. It carries out the schedule from then on.
-    pub(crate) fn set_front(&self, front: impl Front + 'static) -> std::io::Result<()> {
+    pub(crate) fn set_frontend(&self, front: impl Frontend + 'static) -> std::io::Result<()> {
         if self.core.front.set(Box::new(front)).is_ok()
             && self.store().members().settings().access.writes()
         {
@@ -144,17 +144,20 @@ impl Volume {
     }
 
     /// Changes the counts that are given.
-    pub(crate) fn keep_snapshots(&self, [hourly, daily, weekly]: [Option<u16>; 3]) -> Result<Keep> {
+    pub(crate) fn set_snapshot_schedule(
+        &self,
+        [hourly, daily, weekly]: [Option<u16>; 3],
+    ) -> Result<SnapshotSchedule> {
         self.core.check_not_read_only()?;
         let operation = |edit: &mut Edit| {
             let old = edit.tree.timeline.keep;
-            let keep = Keep {
+            let keep = SnapshotSchedule {
                 hourly: hourly.unwrap_or(old.hourly),
                 daily: daily.unwrap_or(old.daily),
                 weekly: weekly.unwrap_or(old.weekly),
             };
             // A new one is made before the oldest goes.
-            if keeper::counts(keep).iter().sum::<usize>() >= MAX_SNAPSHOTS {
+            if snapshot_scheduler::counts(keep).iter().sum::<usize>() >= MAX_SNAPSHOTS {
                 return Err(Error::ScheduleTooLong { limit: MAX_SNAPSHOTS - 1 });
             }
             edit.apply(Change::Keep(keep));
@@ -164,7 +167,7 @@ impl Volume {
         self.core.edit(|_| Demand::to(Purpose::Remove, 0), operation)
     }
 
-    pub(crate) fn snapshots(&self) -> Result<Snapshots> {
+    pub(crate) fn snapshots(&self) -> Result<SnapshotList> {
         let (tending, mut freeable) = (self.core.tending(), Freeable::default());
         tending.purge()?;
         while freeable.step(&self.core.tree.read()) {}
@@ -173,10 +176,10 @@ impl Volume {
             name: it.name.to_string(),
             created_at: it.time.seconds(),
             freeable_bytes: freeable.bytes_by_slot.get(&it.slot).copied().unwrap_or(0),
-            series: keeper::series_names(it.series).map(String::from).collect(),
+            series: snapshot_scheduler::series_names(it.series).map(String::from).collect(),
         };
         let snapshots = tree.timeline.snapshots().iter().map(info).collect();
-        Ok(Snapshots {
+        Ok(SnapshotList {
             snapshots,
             freeable_bytes: tree.usage.past_only_bytes(),
             metadata_bytes: tree.past_weight_bytes(),

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::{Core, Volume};
 use crate::error::{Error, Result};
+use crate::meta::Tree;
 use crate::runtime::Instant;
 use crate::text;
-use crate::tree::Tree;
 
 /// After a node is lost, writes wait this long for repair to restore the quorum.
 const QUORUM_GRACE: Duration = Duration::from_secs(3);
@@ -43,8 +43,8 @@ impl Volume {
     }
 
     pub(crate) fn capacity(&self) -> Capacity {
-        let totals = self.store().log().with_ledger(|ledger| ledger.totals());
-        let available_bytes = self.store().offered_bytes();
+        let totals = self.store().journal().with_pack_usage(|ledger| ledger.totals());
+        let available_bytes = self.store().statfs_available_bytes();
         let tree = self.core.tree.read();
         Capacity {
             used_bytes: totals.live_bytes + tree.weight_bytes() + tree.reservations.total_bytes(),
@@ -60,9 +60,9 @@ impl Core {
     pub fn await_writable(&self) -> Result<()> {
         let until = Instant::now() + QUORUM_GRACE;
         loop {
-            match self.store.log().check_writable() {
+            match self.store.journal().check_writable() {
                 Err(Error::NoQuorum { .. })
-                    if self.store.members().without_quorum_for() < QUORUM_GRACE
+                    if self.store.members().lost_for() < QUORUM_GRACE
                         && Instant::now() < until
                         && !self.stop.wait(POLL) => {}
                 result => return result,
@@ -72,10 +72,10 @@ impl Core {
 
     /// A program hears only that the volume is full, and deleting files may not help.
     pub(super) fn no_space(&self) -> Error {
-        log::debug!("a change is refused: {:?}", self.store.room());
+        log::debug!("a change is refused: {:?}", self.store.free_space());
         let bytes = snapshot_bytes(&self.tree.read());
-        let live_bytes = self.store.log().with_ledger(|ledger| ledger.totals().live_bytes);
-        let is_their_doing = super::snapshots_take_the_room(bytes, live_bytes);
+        let live_bytes = self.store.journal().with_pack_usage(|ledger| ledger.totals().live_bytes);
+        let is_their_doing = super::snapshots_cause_shortage(bytes, live_bytes);
         let mut warned_at = self.warned_at.lock();
         if is_their_doing && warned_at.is_none_or(|time| time.elapsed() > WARNING_EVERY) {
             *warned_at = Some(Instant::now());

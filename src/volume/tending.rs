@@ -4,10 +4,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
+use crate::cluster::placement::{MetadataSize, checkpoint_threshold_bytes};
 use crate::error::{Error, Result};
+use crate::meta::{Chore, Tree};
 use crate::runtime::MutexGuard;
-use crate::store::placement::{Metadata, most_stored_bytes};
-use crate::tree::{Chore, Tree};
 
 /// The right to do such work.
 pub(super) struct Tending<'a> {
@@ -18,8 +18,8 @@ pub(super) struct Tending<'a> {
 impl Tending<'_> {
     fn checkpoint(&self) -> Result<()> {
         let (core, mut frozen) = (self.core, None);
-        core.store.log().check_may_checkpoint()?;
-        let begun = core.store.log().begin_checkpoint(|| {
+        core.store.journal().check_may_checkpoint()?;
+        let begun = core.store.journal().begin_checkpoint(|| {
             let mut tree = core.tree.write();
             frozen = Some((tree.weight_bytes(), tree.freeze()));
             tree
@@ -34,11 +34,12 @@ impl Tending<'_> {
                 changes.clear();
             }
             core.underestimated_bytes.store(written_bytes.saturating_sub(weight_bytes), Relaxed);
-            checkpoint.check_rest(&mut |stored| frozen.check_stored(&core.tree.read(), stored))?;
+            checkpoint
+                .verify_remainder(&mut |stored| frozen.check_stored(&core.tree.read(), stored))?;
             frozen.verdict()?;
             checkpoint.finish()
         });
-        core.store.log().note_checkpoint(&outcome);
+        core.store.journal().note_checkpoint(&outcome);
         core.store.memory().forget_dead_packs();
         core.tree.write().timeline.thaw();
         // Only a volume that is closing refuses this, and its next mount does it.
@@ -74,7 +75,7 @@ impl Core {
 
     pub fn do_chores(&self) -> Result<()> {
         let fault = self.tree.read().usage.fault();
-        fault.into_iter().for_each(|cause| self.store.log().distrust_memory(cause));
+        fault.into_iter().for_each(|cause| self.store.journal().distrust_memory(cause));
         self.demolish()?;
         if !self.tree.read().has_chore() {
             return Ok(());
@@ -84,19 +85,23 @@ impl Core {
     }
 
     /// With the tree's present weight, and the changes that are not committed yet.
-    fn metadata(&self) -> Metadata {
+    fn metadata(&self) -> MetadataSize {
         // A checkpoint that had outgrown its forecast would otherwise be due again at once.
         let tree_bytes = self.tree.read().weight_bytes() + self.underestimated_bytes.load(Relaxed);
-        let pending_bytes = self.store.log().unstored().change_bytes;
+        let pending_bytes = self.store.journal().buffered_bytes().change_bytes;
         let known = self.store.placement().metadata();
-        Metadata { tree_bytes, journalled_bytes: known.journalled_bytes + pending_bytes, ..known }
+        MetadataSize {
+            tree_bytes,
+            journalled_bytes: known.journalled_bytes + pending_bytes,
+            ..known
+        }
     }
 
     /// Whether a checkpoint would fit, and is allowed. One that did not fit would fill the nodes.
     pub(super) fn can_checkpoint(&self) -> bool {
         let state_bytes = self.metadata().state_bytes();
-        self.store.log().check_may_checkpoint().is_ok()
-            && self.store.placement().has_room_for_metadata(state_bytes)
+        self.store.journal().check_may_checkpoint().is_ok()
+            && self.store.placement().has_space_for_metadata(state_bytes)
     }
 
     /// Takes a checkpoint once the history has outgrown the tree by a fixed share, so that its
@@ -105,7 +110,7 @@ impl Core {
         let is_due = || {
             let metadata = self.metadata();
             let limit_bytes = match eager {
-                true => most_stored_bytes(metadata.state_bytes()),
+                true => checkpoint_threshold_bytes(metadata.state_bytes()),
                 false => metadata.state_bytes() * 3 + (4 << 20),
             };
             let is_long = metadata.stored_bytes() > limit_bytes;
@@ -122,7 +127,7 @@ impl Core {
     /// Stores a salvaged tree in place of the bad records, if the opener has accepted their loss.
     pub(super) fn accept_salvage(&self) -> Result<()> {
         let writes = self.store.members().settings().access.writes();
-        if writes && self.store.log().has_bad_records() { self.checkpoint() } else { Ok(()) }
+        if writes && self.store.journal().has_bad_records() { self.checkpoint() } else { Ok(()) }
     }
 
     pub fn checkpoint(&self) -> Result<()> {

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::auditor::Auditor;
-use super::keeper::Keeper;
 use super::presence::QUIET_AFTER;
+use super::snapshot_scheduler::SnapshotScheduler;
 use super::{Core, Goal};
 use crate::error::{Error, Result};
-use crate::node::workers::rest_after;
+use crate::journal::CommitScope;
+use crate::node::io::workers::rest_after;
 use crate::runtime::{self, Instant, JoinHandle};
-use crate::store::Depth;
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -45,21 +45,21 @@ pub(super) fn start(core: &Arc<Core>, threads: &mut Vec<JoinHandle<()>>) -> io::
     if core.store.members().settings().access.writes() {
         for _ in 0..SEALERS {
             threads.push(spawn(core, "sealer", |core| {
-                core.store.log().seal_one(TICK * 5).map(|()| true)
+                core.store.journal().seal_one(TICK * 5).map(|()| true)
             })?);
         }
         threads.push(spawn(core, "mover", |core| {
             core.politely(|| core.move_step(core.background_goal()))
         })?);
         threads.push(spawn(core, "tender", |core| core.tend().map(|()| false))?);
-        threads.push(spawn(core, "reaper", |core| Ok(core.politely(|| core.store.reap_some())))?);
+        threads.push(spawn(core, "reaper", |core| Ok(core.politely(|| core.store.delete_some())))?);
     }
     Ok(())
 }
 
 /// Only a mount carries out the schedule of snapshots.
 pub(super) fn start_keeper(core: &Arc<Core>) -> io::Result<JoinHandle<()>> {
-    let mut keeper = Keeper::default();
+    let mut keeper = SnapshotScheduler::default();
     spawn(core, "keeper", move |core| keeper.step(core, SystemTime::now()).map(|()| false))
 }
 
@@ -115,42 +115,49 @@ impl Core {
         } else if self.is_quiet() {
             store.segments().release_idle_memory();
         }
-        store.segments().weigh_table();
-        store.memory().refresh(self.presence.unused_for() < QUIET_AFTER);
-        if store.memory().take_room_for_refused_job() {
-            store.members().trouble().raise();
+        store.segments().update_memory_usage();
+        store.memory().tick(self.presence.unused_for() < QUIET_AFTER);
+        if store.memory().take_refused_job_fits() {
+            store.members().repair_signal().raise();
         }
-        match store.log().check_writable() {
+        match store.journal().check_writable() {
             Err(Error::ReadOnly) => return Ok(()),
             writable => writable?,
         }
         if self.presence.has_just_paused(COMMIT_AFTER_PAUSE) {
-            store.log().commit(Depth::All)?;
+            store.journal().commit(CommitScope::All)?;
         }
         // A stream of writes keeps ending packs, so it seldom needs the second commit.
-        for depth in [Depth::Closed, Depth::All] {
-            if store.log().pending_age().is_some_and(|age| age >= COMMIT_AFTER) {
-                store.log().commit(depth)?;
+        for depth in [CommitScope::ClosedPacks, CommitScope::All] {
+            if store.journal().pending_age().is_some_and(|age| age >= COMMIT_AFTER) {
+                store.journal().commit(depth)?;
             }
         }
-        let is_short = store.log().unstored().open_bytes < SHORT_PACK_BYTES;
+        let is_short = store.journal().buffered_bytes().open_bytes < SHORT_PACK_BYTES;
         let patience = if is_short { self.presence.rest_after() } else { QUIET_AFTER };
-        if store.log().open_pack_age().is_some_and(|age| age >= patience || must_make_way) {
-            store.log().commit(Depth::Sealed)?;
+        if store.journal().open_pack_idle_time().is_some_and(|age| age >= patience || must_make_way)
+        {
+            store.journal().commit(CommitScope::Sealed)?;
         }
-        store.log().rotate_if_due(if self.is_at_rest() { SHORT_JOURNAL_BYTES } else { usize::MAX })
+        store.journal().rotate_if_due(if self.is_at_rest() {
+            SHORT_JOURNAL_BYTES
+        } else {
+            usize::MAX
+        })
     }
 
     /// On a thread of its own, so that commits go on beside a checkpoint.
     fn tend(&self) -> Result<()> {
         self.do_chores()?;
         self.store.members().check_quorate()?;
-        self.store.keep_ballast();
+        self.store.replenish_ballast();
         // History beyond what the reserve allows for would take the room that the mover needs.
-        self.checkpoint_if_due(self.is_at_rest() || self.store.room().altering_bytes < 0)
+        self.checkpoint_if_due(
+            self.is_at_rest() || self.store.free_space().metadata_change_bytes < 0,
+        )
     }
 
     fn is_at_rest(&self) -> bool {
-        self.presence.has_rested() && self.store.log().open_pack_age().is_none()
+        self.presence.has_rested() && self.store.journal().open_pack_idle_time().is_none()
     }
 }

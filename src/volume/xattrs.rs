@@ -4,8 +4,9 @@ use super::Volume;
 use super::admission::{Demand, Purpose};
 use super::edit::Edit;
 use crate::error::{Error, Result};
-use crate::tree::acl::{self, Acl};
-use crate::tree::{Change, InodeId, NAME_MAX, Stat, Tree, weight};
+use crate::meta::acl;
+use crate::meta::acl::Acl;
+use crate::meta::{Change, InodeId, NAME_MAX, Stat, Tree, checkpoint_size};
 
 /// Linux's limit for one value, and for the list of an inode's names.
 const LINUX_LIMIT_BYTES: usize = 64 << 10;
@@ -39,7 +40,7 @@ fn check_name(name: &[u8]) -> Result<()> {
 /// What it takes to give an attribute a value, or none.
 fn demand_to_set(tree: &Tree, id: InodeId, name: &[u8], value: Option<&[u8]>) -> Demand {
     let Some(value) = value else { return Demand::to_alter(tree, id) };
-    Demand::to(Purpose::Add, weight::of_name(name, value) + tree.growth_from_changing(id))
+    Demand::to(Purpose::Add, checkpoint_size::of_name(name, value) + tree.growth_from_changing(id))
 }
 
 impl Edit<'_> {

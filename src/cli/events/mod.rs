@@ -13,8 +13,8 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use crate::fuse::Location;
-use crate::repair::{Repairer, unix_seconds};
-use crate::store::Signal;
+use crate::maintenance::repair::{Admin, unix_seconds};
+use crate::runtime::signal::Signal;
 use crate::text;
 use news::{News, Subject};
 pub(super) use program::find as find_program;
@@ -33,11 +33,7 @@ pub(super) struct Herald {
 }
 
 impl Herald {
-    pub fn start(
-        path: PathBuf,
-        repairer: Arc<Repairer>,
-        location: Arc<Location>,
-    ) -> io::Result<Self> {
+    pub fn start(path: PathBuf, repairer: Arc<Admin>, location: Arc<Location>) -> io::Result<Self> {
         let (stop, (queue, waiting)) = (Arc::<Signal>::default(), mpsc::sync_channel(BACKLOG));
         let (stopped, mut point) = (stop.clone(), text::unicode(location.point()));
         let mut news = News::after(&repairer.status());

@@ -2,9 +2,9 @@
 
 use serde::Serialize;
 
+use crate::admin::status::{VolumeHealth, VolumeStatus};
 use crate::cli::{advice, reports};
 use crate::node::member::NodeState;
-use crate::repair::{State, Status};
 use crate::text;
 
 /// Low space is news again only once this share has been free.
@@ -29,16 +29,16 @@ impl Event {
 }
 
 pub(super) struct News {
-    last: Status,
+    last: VolumeStatus,
     has_told_of_space: bool,
 }
 
 impl News {
     /// What is wrong already will be news. What has ended before will not.
-    pub fn after(first: &Status) -> Self {
-        let (state, nodes, read_only_because) = (State::Healthy, Vec::new(), None);
+    pub fn after(first: &VolumeStatus) -> Self {
+        let (state, nodes, read_only_because) = (VolumeHealth::Healthy, Vec::new(), None);
         let (failed_segments, damaged_files, damage_forgotten) = Default::default();
-        let last = Status {
+        let last = VolumeStatus {
             state,
             nodes,
             read_only_because,
@@ -51,7 +51,7 @@ impl News {
         Self { last, has_told_of_space: false }
     }
 
-    pub fn read(&mut self, now: &Status) -> Vec<Event> {
+    pub fn read(&mut self, now: &VolumeStatus) -> Vec<Event> {
         let (last, mut events) = (std::mem::replace(&mut self.last, now.clone()), Vec::new());
         let mut tell = |event, node, message: String| {
             events.push(Event { event, node, message: text::printable(message) });
@@ -96,7 +96,7 @@ impl News {
         {
             tell("metadata", None, problem.clone());
         }
-        let is_refusing = |status: &Status| status.read_only_because.is_some();
+        let is_refusing = |status: &VolumeStatus| status.read_only_because.is_some();
         if now.state != last.state || is_refusing(now) != is_refusing(&last) {
             let refusal =
                 now.read_only_because.as_ref().map(|why| format!(", and takes no writes: {why}"));
@@ -110,7 +110,7 @@ impl News {
             let (cause, _) = advice::lack_of_space(now, "");
             tell("space", None, cause.replacen("Only", "only", 1).trim_end_matches('.').into());
         }
-        self.has_told_of_space &= now.free_share() < AMPLE_SHARE;
+        self.has_told_of_space &= now.free_fraction() < AMPLE_SHARE;
         events
     }
 }

@@ -8,7 +8,8 @@ use std::path::Path;
 use rustix::fs::{Mode, OFlags};
 
 use crate::error::{Error, Result};
-use crate::node::handle::{self, READ};
+use crate::node::host::fd;
+use crate::node::host::fd::READ;
 
 /// Returns it empty, and closed to all others until it gets the attributes of the top: those may
 /// be all that keeps the files private.
@@ -33,7 +34,7 @@ pub(super) fn prepare(path: &Path) -> Result<OwnedFd> {
 
 fn check_empty(dir: &OwnedFd, path: &Path) -> Result<()> {
     let again = rustix::fs::openat(dir, ".", READ, Mode::empty()).map_err(io::Error::from);
-    match again.and_then(handle::any_entry).map_err(Error::io("read", path))? {
+    match again.and_then(fd::any_entry).map_err(Error::io("read", path))? {
         Some(entry) => Err(Error::Occupied { path: path.into(), entry: entry.into() }),
         None => Ok(()),
     }

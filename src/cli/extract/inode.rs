@@ -11,9 +11,9 @@ use std::time::SystemTime;
 
 use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
 
+use crate::meta::{FileKind, Timestamp, acl};
 use crate::text;
-use crate::tree::{FileKind, Timestamp, acl};
-use crate::volume::{Attributes, Seek, Volume};
+use crate::volume::{Attributes, SeekTarget, Volume};
 
 const STEP_BYTES: u64 = 1 << 20;
 
@@ -71,8 +71,8 @@ fn copy_bytes(
     let seek =
         |offset, target| volume.seek(attributes.id, offset, target).map_err(io::Error::other);
     let mut end = 0;
-    while let Some(start) = seek(end, Seek::Data)? {
-        end = seek(start, Seek::Hole)?.unwrap_or(attributes.size);
+    while let Some(start) = seek(end, SeekTarget::Data)? {
+        end = seek(start, SeekTarget::Hole)?.unwrap_or(attributes.size);
         for offset in (start..end).step_by(STEP_BYTES as usize) {
             let len = (end - offset).min(STEP_BYTES);
             file.write_all_at(

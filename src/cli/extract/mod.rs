@@ -10,11 +10,12 @@ use std::process::ExitCode;
 use super::key::KeySource;
 use super::output::say;
 use super::{Failure, Outcome, progress, target};
+use crate::admin::fsck;
+use crate::cluster::settings::{Access, OpenSettings};
 use crate::format::nodes::NodeId;
-use crate::fsck;
-use crate::store::{Access, Settings, check_apart};
+use crate::meta::{CONTROL_DIRECTORY_NAME, InodeId, SNAPSHOT_DIRECTORY_NAME};
+use crate::store::check_no_overlap;
 use crate::text;
-use crate::tree::{GALLERY_NAME, InodeId, PORTAL_NAME};
 use crate::volume::{Volume, resolve};
 
 /// Copy files out of an unmounted volume, with their attributes and links, without FUSE.
@@ -45,7 +46,7 @@ fn select(volume: &Volume, path: &Path) -> Result<(PathBuf, InodeId), Failure> {
         path.components().filter(|c| !matches!(c, Component::RootDir | Component::CurDir))
     {
         id = volume
-            .find(id, component.as_os_str())
+            .look_up_any(id, component.as_os_str())
             .map_err(|_| Failure::NotInVolume(path.into()))?
             .id;
         plain.push(component);
@@ -55,11 +56,13 @@ fn select(volume: &Volume, path: &Path) -> Result<(PathBuf, InodeId), Failure> {
 
 impl Extract {
     pub fn run(self) -> Outcome {
-        let settings =
-            Settings { choice: self.choose.map(NodeId), ..Settings::new(Access::Salvage) };
+        let settings = OpenSettings {
+            chosen_node: self.choose.map(NodeId),
+            ..OpenSettings::new(Access::Salvage)
+        };
         let (volume, dest) =
             (target::open(&self.volume, settings, &self.key)?, resolve(&self.dest)?);
-        check_apart(&dest, volume.store().members().layout().paths())?;
+        check_no_overlap(&dest, volume.store().members().layout().paths())?;
         let paths = if self.paths.is_empty() { vec!["/".into()] } else { self.paths };
         let (wanted, ids): (Vec<_>, Vec<_>) =
             paths.iter().map(|path| select(&volume, path)).collect::<Result<_, _>>()?;
@@ -69,14 +72,14 @@ impl Extract {
         for (path, problem) in &done.problems {
             say!("not saved: {}: {}", text::printable(path), text::printable(problem));
         }
-        if volume.store().log().is_journal_damaged() {
+        if volume.store().journal().is_damaged() {
             say!("not saved: the latest changes, because the journal is damaged");
         }
-        let losses = fsck::losses(&volume);
+        let losses = fsck::bad_record_faults(&volume);
         super::fsck::print_faults("bad record", &losses);
         if wanted == [Path::new("/")] && volume.capacity().snapshots > 0 {
             say!(
-                "The snapshots were left out. To save one, give its path: {PORTAL_NAME}/{GALLERY_NAME}/NAME"
+                "The snapshots were left out. To save one, give its path: {CONTROL_DIRECTORY_NAME}/{SNAPSHOT_DIRECTORY_NAME}/NAME"
             );
         }
         if done.owners_changed > 0 {
@@ -92,6 +95,6 @@ impl Extract {
             text::printable(&self.dest)
         );
         let is_whole = done.problems.is_empty() && losses.is_empty();
-        Ok(ExitCode::from(u8::from(!is_whole || volume.store().log().is_journal_damaged())))
+        Ok(ExitCode::from(u8::from(!is_whole || volume.store().journal().is_damaged())))
     }
 }

@@ -11,8 +11,8 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::inode;
 use crate::cli::progress::Display;
-use crate::repair::Progress;
-use crate::tree::{FileKind, InodeId, PORTAL_NAME};
+use crate::maintenance::repair::Progress;
+use crate::meta::{CONTROL_DIRECTORY_NAME, FileKind, InodeId};
 use crate::volume::{Attributes, DirEntry, Volume};
 
 #[derive(Default)]
@@ -66,8 +66,9 @@ pub(super) fn copy_out(
     let top = top.and_then(|top| walk.enter(walk.top.as_fd(), ".".as_ref(), "/".into(), top));
     let mut levels: Vec<_> = walk.note("/".as_ref(), top).into_iter().collect();
     if let Some(top) = levels.first_mut().filter(|_| ids.iter().any(|id| !id.is_live())) {
-        let portal = volume.attributes(InodeId::PORTAL);
-        let portal = portal.map(|attributes| DirEntry { name: PORTAL_NAME.into(), attributes });
+        let portal = volume.attributes(InodeId::CONTROL_DIRECTORY);
+        let portal =
+            portal.map(|attributes| DirEntry { name: CONTROL_DIRECTORY_NAME.into(), attributes });
         top.entries = Vec::from_iter(top.entries.by_ref().chain(portal)).into_iter();
     }
     while let Some(level) = levels.last_mut() {

@@ -10,8 +10,8 @@ use rustix::fs::{Mode, OFlags};
 use crate::cli::Failure;
 use crate::cli::target::enclosing_node;
 use crate::error::Error;
-use crate::node::devices::{Stack, device_name};
-use crate::node::mounts;
+use crate::node::host::devices::{DeviceStack, device_name};
+use crate::node::host::mounts;
 
 /// `mount_device` is the "major:minor" of the volume's mount, if it has one. `new_nodes` are
 /// directories that are about to become nodes.
@@ -30,7 +30,7 @@ pub(super) fn check(
         return Ok(());
     }
     let mount = mounts::holding(file.as_fd()).map_err(Error::Short)?;
-    let mut stack = mount.map(|it| Stack::of_mount(&mounts::list(), &it)).unwrap_or_default();
+    let mut stack = mount.map(|it| DeviceStack::of_mount(&mounts::list(), &it)).unwrap_or_default();
     stack.file_systems.insert(device_name(found.dev()));
     if mount_device.is_some_and(|device| stack.file_systems.contains(device)) {
         return Err(Failure::KeyOnVolume(name.into()));

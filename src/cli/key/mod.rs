@@ -12,7 +12,7 @@ use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex};
 use zeroize::Zeroizing;
 
 use super::Failure;
-use crate::crypto::{Key, Passphrase};
+use crate::crypto::{KeyInput, Passphrase};
 use crate::error::Error;
 
 const LONGEST_FILE_BYTES: usize = Passphrase::LONGEST_BYTES;
@@ -45,11 +45,11 @@ impl KeySource {
     }
 
     /// What there is without asking.
-    pub fn at_hand(&self) -> Result<Key<'_>, Failure> {
+    pub fn at_hand(&self) -> Result<KeyInput<'_>, Failure> {
         Ok(match self.has_file() || self.known.get().is_some() {
-            true => Key::Given(self.get()?),
-            false if self.is_optional => Key::Withheld,
-            false => Key::None,
+            true => KeyInput::Given(self.get()?),
+            false if self.is_optional => KeyInput::Withheld,
+            false => KeyInput::None,
         })
     }
 

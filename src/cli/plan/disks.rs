@@ -4,9 +4,9 @@ use serde::Serialize;
 
 use crate::cli::output::{self, say};
 use crate::cli::space;
+use crate::cluster::placement::{Placement, SpaceAmount};
 use crate::error::Result;
 use crate::store::check_roster;
-use crate::store::placement::{Placement, Room};
 use crate::text;
 
 /// No sum of 255 such disks overflows.
@@ -40,9 +40,10 @@ struct Disk {
 impl Forecast {
     pub fn new(sizes: &[u64], parity: usize) -> Result<Self> {
         check_roster(sizes.len(), parity)?;
-        let rooms =
-            (0..).zip(sizes).map(|(device, &bytes)| (device, Room { bytes, files: 1 << 40 }));
-        let outlook = Placement::foresee(&Vec::from_iter(rooms), parity);
+        let rooms = (0..)
+            .zip(sizes)
+            .map(|(device, &bytes)| (device, SpaceAmount { bytes, files: 1 << 40 }));
+        let outlook = Placement::forecast(&Vec::from_iter(rooms), parity);
         let disks = sizes
             .iter()
             .zip(outlook.idle_bytes)

@@ -4,9 +4,9 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use super::Fetched;
+use crate::admin::status::{VolumeHealth, VolumeStatus};
 use crate::cli::advice::advice;
 use crate::cli::{Failure, output};
-use crate::repair::{State, Status};
 use crate::text;
 
 pub(in crate::cli) const UNKNOWN: u8 = 3;
@@ -20,14 +20,14 @@ enum Level {
     Critical,
 }
 
-fn judge(target: &Path, status: &Status) -> (Level, String) {
+fn judge(target: &Path, status: &VolumeStatus) -> (Level, String) {
     let mut problems = Vec::from_iter(advice(status, target).into_iter().map(|it| it.0));
     let is_damaged = !status.damaged_files.is_empty() || status.damage_forgotten;
-    let is_exposed = status.state != State::Healthy && status.losses_survivable == 0;
+    let is_exposed = status.state != VolumeHealth::Healthy && status.losses_survivable == 0;
     let level = match () {
         () if status.metadata_problem.is_some() => Level::Critical,
         () if is_exposed || is_damaged || status.read_only_because.is_some() => Level::Critical,
-        () if status.state != State::Healthy || !problems.is_empty() => Level::Warning,
+        () if status.state != VolumeHealth::Healthy || !problems.is_empty() => Level::Warning,
         () => Level::Ok,
     };
     let (name, margin) =

@@ -14,14 +14,15 @@ use parking_lot::Mutex;
 use super::key::KeySource;
 use super::target::Target;
 use super::{Failure, Outcome, output};
-use crate::control::Request;
-use crate::node::mounts;
-use crate::store::Access;
-use crate::{repair, runtime};
+use crate::admin::control::AdminRequest;
+use crate::admin::status::VolumeStatus;
+use crate::cluster::settings::Access;
+use crate::node::host::mounts;
+use crate::runtime;
 pub(super) use check::UNKNOWN;
 
 /// A target, and its status or why there is none.
-type Fetched = (PathBuf, Result<repair::Status, Failure>);
+type Fetched = (PathBuf, Result<VolumeStatus, Failure>);
 
 /// Show a volume's health, what is wrong and how to mend it.
 #[derive(clap::Args)]
@@ -85,9 +86,9 @@ impl Status {
     }
 
     /// Monitoring must also hear of a mount that is dead or hung, though its volume is sound.
-    fn fetch(&self, name: &Path, key: &KeySource) -> Result<repair::Status, Failure> {
+    fn fetch(&self, name: &Path, key: &KeySource) -> Result<VolumeStatus, Failure> {
         let target = Target::reach(name, Access::Salvage, key)?;
-        let status = target.call(Request::Status)?;
+        let status = target.call(AdminRequest::Status)?;
         if self.check || self.prometheus {
             target.check_serves()?;
             // Without a target, each dead mount is asked in its own right.
@@ -98,7 +99,7 @@ impl Status {
         Ok(status)
     }
 
-    fn show(&self, found: &[(PathBuf, repair::Status)], is_all: bool) {
+    fn show(&self, found: &[(PathBuf, VolumeStatus)], is_all: bool) {
         let statuses = Vec::from_iter(found.iter().map(|(_, status)| status));
         match statuses[..] {
             [only] if self.json && self.target.is_some() => output::json(only),
@@ -115,7 +116,7 @@ impl Status {
 /// Asks all at once, so that the waits for hung daemons do not add up.
 fn side_by_side(
     targets: &[PathBuf],
-    fetch: impl Fn(&Path) -> Result<repair::Status, Failure> + Sync,
+    fetch: impl Fn(&Path) -> Result<VolumeStatus, Failure> + Sync,
 ) -> Vec<Fetched> {
     let (waiting, fetched) = (Mutex::new(targets.iter().enumerate()), Mutex::new(BTreeMap::new()));
     let next = || waiting.lock().next();

@@ -6,24 +6,25 @@ use std::path::Path;
 
 use console::{StyledObject, style, truncate_str};
 
+use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::cli::advice::advice;
 use crate::cli::{progress, reports, space};
 use crate::code::MAX_NODES;
+use crate::maintenance::repair::unix_seconds;
 use crate::memory::MemoryStatus;
 use crate::node::member::NodeState;
-use crate::repair::{NodeStatus, State, Status, unix_seconds};
 use crate::text;
 
 /// With these, the page of a large volume still fits 24 lines.
 const BRIEF_ROWS: usize = 2;
 
 /// The state, and how much more the volume can take.
-pub(super) fn headline(status: &Status) -> String {
+pub(super) fn headline(status: &VolumeStatus) -> String {
     let name = style(status.state.name()).bold();
     let name = match status.state {
-        State::Healthy => name.green(),
-        State::Degraded | State::Repairing => name.yellow(),
-        State::Failed => return name.red().to_string(),
+        VolumeHealth::Healthy => name.green(),
+        VolumeHealth::Degraded | VolumeHealth::Repairing => name.yellow(),
+        VolumeHealth::Failed => return name.red().to_string(),
     };
     match status.losses_survivable {
         0 => format!("{name}; cannot lose another node"),
@@ -32,15 +33,15 @@ pub(super) fn headline(status: &Status) -> String {
 }
 
 /// The end of the headline: what its number of nodes comes to in disks.
-fn disk_margin(status: &Status) -> String {
+fn disk_margin(status: &VolumeStatus) -> String {
     match status.disk_losses_survivable {
-        _ if status.losses_survivable == 0 || status.state == State::Failed => String::new(),
+        _ if status.losses_survivable == 0 || status.state == VolumeHealth::Failed => String::new(),
         0 => ", but no whole disk".into(),
         count => format!(", or {}", text::count(count as usize, "whole disk")),
     }
 }
 
-pub(super) fn state_word(status: &Status, node: &NodeStatus) -> &'static str {
+pub(super) fn state_word(status: &VolumeStatus, node: &NodeStatus) -> &'static str {
     match node.state {
         NodeState::Online if node.leaving => "leaving",
         NodeState::Online if node.unlisted => "listing",
@@ -67,7 +68,11 @@ pub(super) fn coloured(node: &NodeStatus, text: String) -> StyledObject<String> 
 }
 
 /// A node's state in one word, padded to `width`.
-pub(super) fn node_state(status: &Status, node: &NodeStatus, width: usize) -> StyledObject<String> {
+pub(super) fn node_state(
+    status: &VolumeStatus,
+    node: &NodeStatus,
+    width: usize,
+) -> StyledObject<String> {
     coloured(node, format!("{:<width$}", state_word(status, node)))
 }
 
@@ -78,7 +83,7 @@ pub(super) fn ago(time: u64) -> String {
     )
 }
 
-pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String {
+pub(super) fn render(status: &VolumeStatus, target: &Path, all_nodes: bool) -> String {
     let is_brief = status.nodes.len() > MAX_NODES && !all_nodes;
     let mut page = String::new();
     let mut field = |name: &str, value: String| {
@@ -142,7 +147,7 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
     for (task, done) in status.activity.tasks() {
         field(
             "running",
-            format!("{task}, {:.0}%: {}", done.share() * 100.0, progress::describe(&done)),
+            format!("{task}, {:.0}%: {}", done.fraction_done() * 100.0, progress::describe(&done)),
         );
     }
     status.damaged_files.iter().for_each(|path| field("damaged", text::printable(path)));
@@ -172,7 +177,7 @@ pub(super) fn render(status: &Status, target: &Path, all_nodes: bool) -> String 
 }
 
 /// A line for each state, and rows only for the first few nodes that need looking at.
-fn brief(status: &Status) -> String {
+fn brief(status: &VolumeStatus) -> String {
     let mut by_state = BTreeMap::<_, Vec<_>>::new();
     status
         .nodes
@@ -196,7 +201,7 @@ fn brief(status: &Status) -> String {
     page + "\n--all gives every node a row."
 }
 
-fn table<'a>(status: &Status, nodes: impl Iterator<Item = &'a NodeStatus>) -> String {
+fn table<'a>(status: &VolumeStatus, nodes: impl Iterator<Item = &'a NodeStatus>) -> String {
     let mut page =
         String::from("\nNODE  STATE             USED        FREE  READ WRITE CKSUM  PATH");
     for node in nodes {

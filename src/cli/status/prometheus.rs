@@ -1,12 +1,13 @@
 //! The status in Prometheus's text format. The metric names stay.
 
 use super::Fetched;
+use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
+use crate::maintenance::repair::unix_seconds;
 use crate::node::member::NodeState;
-use crate::repair::{NodeStatus, State, Status, unix_seconds};
 use crate::text;
 
 struct Metrics<'a> {
-    status: &'a Status,
+    status: &'a VolumeStatus,
     /// Each family's head, and its samples.
     families: Vec<(String, Vec<String>)>,
 }
@@ -67,9 +68,14 @@ pub(super) fn render_all(volumes: &[Fetched], is_every_mount: bool) -> String {
     Vec::from_iter(lines).join("\n")
 }
 
-fn families(status: &Status) -> Vec<(String, Vec<String>)> {
+fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
     let mut m = Metrics { status, families: Vec::new() };
-    let states = [State::Healthy, State::Degraded, State::Repairing, State::Failed];
+    let states = [
+        VolumeHealth::Healthy,
+        VolumeHealth::Degraded,
+        VolumeHealth::Repairing,
+        VolumeHealth::Failed,
+    ];
     m.family(
         "state",
         "1 for the state that the volume is in.",
@@ -145,7 +151,7 @@ fn families(status: &Status) -> Vec<(String, Vec<String>)> {
     m.family(
         "progress_ratio",
         "How far a running task has come.",
-        status.activity.tasks().map(|(task, done)| (label("task", task), done.share())),
+        status.activity.tasks().map(|(task, done)| (label("task", task), done.fraction_done())),
     );
 
     let info = |node: &NodeStatus| {

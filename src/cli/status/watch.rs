@@ -8,17 +8,18 @@ use console::{Term, style, truncate_str};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::page::{ago, coloured, headline, node_state, state_word};
+use crate::admin::status::{NodeStatus, VolumeStatus};
 use crate::cli::{Failure, output, progress, reports, signals};
 use crate::code::MAX_NODES;
-use crate::repair::{NodeStatus, Report, Status};
-use crate::store::Signal;
+use crate::maintenance::repair::RepairReport;
+use crate::runtime::signal::Signal;
 use crate::text;
 
 const REFRESH: Duration = Duration::from_millis(250);
 const BAR_WIDTH: usize = 40;
 
 /// Shows what `fetch` gives until a signal comes, or nobody reads any more.
-pub(super) fn run(fetch: impl Fn() -> Result<Status, Failure>) -> Result<(), Failure> {
+pub(super) fn run(fetch: impl Fn() -> Result<VolumeStatus, Failure>) -> Result<(), Failure> {
     let stop = Arc::new(Signal::default());
     let on_signal = stop.clone();
     let mut latest = Ok(fetch()?);
@@ -57,25 +58,29 @@ fn is_unread() -> bool {
 }
 
 /// One line for each change, for a pipe.
-fn plain_line(status: &Status) -> String {
+fn plain_line(status: &VolumeStatus) -> String {
     let troubled = status.nodes.iter().filter(|node| state_word(status, node) != "online");
     let nodes =
         troubled.map(|node| format!("; node {} {}", node.index, node_state(status, node, 0)));
     let tasks = status
         .activity
         .tasks()
-        .map(|(task, done)| format!("; {task} {:.0}%", done.share() * 100.0));
+        .map(|(task, done)| format!("; {task} {:.0}%", done.fraction_done() * 100.0));
     [headline(status)].into_iter().chain(nodes).chain(tasks).collect()
 }
 
-fn frame(status: &Status) -> Vec<String> {
+fn frame(status: &VolumeStatus) -> Vec<String> {
     let report = status.activity.repair_so_far.as_ref().or(status.last_repair.as_ref());
     let (data, parity) = (status.data_nodes, status.parity_nodes);
     let mut lines = vec![format!("{} {data}+{parity}  {}", status.code, headline(status))];
     lines.push(match (status.activity.tasks().next(), report) {
         (Some((task, done)), _) => {
             let bar = style(reports::bar(done.done_bytes, done.total_bytes, 24)).cyan();
-            format!("{task} [{bar}] {:.0}%  {}", done.share() * 100.0, progress::describe(&done))
+            format!(
+                "{task} [{bar}] {:.0}%  {}",
+                done.fraction_done() * 100.0,
+                progress::describe(&done)
+            )
         }
         (None, Some(last)) => format!("last repair: {}, {}", last.subject(), ago(last.finished_at)),
         (None, None) => "no repair yet".into(),
@@ -91,7 +96,7 @@ fn frame(status: &Status) -> Vec<String> {
 }
 
 /// What the repair has read from a node, and the most that it has from any.
-fn reads(node: &NodeStatus, report: Option<&Report>) -> (Option<u64>, u64) {
+fn reads(node: &NodeStatus, report: Option<&RepairReport>) -> (Option<u64>, u64) {
     let helpers = report.iter().flat_map(|report| &report.helpers);
     let own = helpers.clone().find(|helper| helper.index == node.index);
     (
@@ -101,7 +106,7 @@ fn reads(node: &NodeStatus, report: Option<&Report>) -> (Option<u64>, u64) {
 }
 
 /// A heading and sixteen rows. Where a state's name has no room, a mark stands for it.
-fn grid(status: &Status, report: Option<&Report>) -> Vec<String> {
+fn grid(status: &VolumeStatus, report: Option<&RepairReport>) -> Vec<String> {
     let width = 79 / status.nodes.len().div_ceil(MAX_NODES);
     let bar_width = width.checked_sub("255 rebuilding ".len());
     let cell = |node: &NodeStatus| match bar_width {
@@ -128,7 +133,7 @@ fn grid(status: &Status, report: Option<&Report>) -> Vec<String> {
     [style(heading).dim().to_string()].into_iter().chain((0..MAX_NODES).map(row)).collect()
 }
 
-fn node_row(status: &Status, node: &NodeStatus, report: Option<&Report>) -> String {
+fn node_row(status: &VolumeStatus, node: &NodeStatus, report: Option<&RepairReport>) -> String {
     let (own, most) = reads(node, report);
     let detail = match (&node.reason, own) {
         (Some(reason), _) => format!("  {}", text::printable(reason)),

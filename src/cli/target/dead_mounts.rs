@@ -10,14 +10,15 @@ use std::path::{Path, PathBuf};
 
 use super::identity::{in_time, read_labels};
 use super::liveness::daemon_of;
+use crate::admin::control::DaemonInfo;
+use crate::admin::status::VolumeStatus;
 use crate::cli::Failure;
-use crate::control::Hello;
 use crate::fuse;
-use crate::node::files::META_DIR;
-use crate::node::locate::split_list;
-use crate::node::mounts::{self, Mount};
-use crate::node::s3::{Address, is_address};
-use crate::repair::Status;
+use crate::node::discovery::locate::split_list;
+use crate::node::host::mounts;
+use crate::node::host::mounts::Mount;
+use crate::node::names::META_DIR;
+use crate::node::s3::{S3Address, is_address};
 
 /// What tells a volume from others, and from its own copies.
 pub(in crate::cli) struct Owner {
@@ -30,7 +31,7 @@ impl Owner {
         Self { id, nodes: nodes.map(Into::into).collect() }
     }
 
-    pub fn of_status(status: &Status) -> Self {
+    pub fn of_status(status: &VolumeStatus) -> Self {
         Self::new(status.volume.clone(), status.nodes.iter().map(|node| Path::new(&node.path)))
     }
 
@@ -45,8 +46,8 @@ impl Owner {
     }
 
     fn owns(&self, mount: &Mount) -> bool {
-        let cards = Vec::from_iter(Hello::of_mount(mount));
-        let is_ours = |card: &Hello| {
+        let cards = Vec::from_iter(DaemonInfo::of_mount(mount));
+        let is_ours = |card: &DaemonInfo| {
             card.volume_id == self.id && !self.is_copy(card.nodes.iter().map(Into::into).collect())
         };
         match () {
@@ -60,7 +61,7 @@ impl Owner {
         let is_near = |place: &Path| {
             self.nodes.iter().any(|node| node == place || node.parent() == Some(place))
         };
-        let places = split_list(source, |it| is_near(it) || Address::parse(it).is_ok());
+        let places = split_list(source, |it| is_near(it) || S3Address::parse(it).is_ok());
         // Any user can put a source in the table, so no server is asked about one.
         let is_local = !places.iter().any(|place| is_address(place));
         places.iter().any(|place| is_near(place))

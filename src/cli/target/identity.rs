@@ -11,17 +11,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::liveness;
+use crate::admin::control::{AdminRequest, CallError, DaemonClient, DaemonInfo, NearbyDaemons};
+use crate::admin::status::VolumeStatus;
 use crate::cli::Failure;
-use crate::control::{CallError, Daemon, Hello, Nearby, Request};
 use crate::error::Error;
-use crate::node::disk::Disk;
-use crate::node::local::LocalDisk;
-use crate::node::locate::{Located, locate, split_list};
+use crate::node::discovery::locate::{LocatedVolume, locate, split_list};
+use crate::node::discovery::probe::ProbeResult;
+use crate::node::host::HostStorage;
+use crate::node::host::mounts;
+use crate::node::io::workers::{HangDetector, WorkerPool};
 use crate::node::member::NodeState;
-use crate::node::mounts;
-use crate::node::sighting::Sighting;
-use crate::node::workers::{Deadline, Workers};
-use crate::repair::Status;
+use crate::node::storage::Storage;
 use crate::text;
 
 /// A node that takes longer than this has no say in which volume a name means.
@@ -29,32 +29,32 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// The one of the daemons that has the volume which `name` means. `name` must be resolved. Fails if
 /// that daemon does not answer.
-pub(super) fn choose(name: &Path, daemons: Nearby) -> Result<Option<Daemon>, Failure> {
+pub(super) fn choose(name: &Path, daemons: NearbyDaemons) -> Result<Option<DaemonClient>, Failure> {
     let (mut candidates, mut silent) = (Vec::new(), daemons.silent);
     for daemon in daemons.answering {
-        match daemon.call(Request::Status).map(serde_json::from_value) {
+        match daemon.call(AdminRequest::Status).map(serde_json::from_value) {
             Ok(Ok(status)) => candidates.push(Candidate { daemon, status }),
             Ok(Err(_)) | Err(CallError::NoSocket | CallError::Gone(_)) => {}
-            Err(reason) => silent.push((daemon.hello, reason)),
+            Err(reason) => silent.push((daemon.info, reason)),
         }
     }
     if let Some(daemon) = choose_by_status(name, candidates) {
         return Ok(Some(daemon));
     }
     // Only the labels can show that a daemon which says nothing has another volume.
-    let may_have_it = |card: &Hello| {
+    let may_have_it = |card: &DaemonInfo| {
         !read_labels(name).is_ok_and(|found| found.layout.volume.to_string() != card.volume_id)
     };
     let owner = silent.into_iter().find(|(card, _)| may_have_it(card));
     owner.map_or(Ok(None), |it| Err(liveness::silence(it, name)))
 }
 
-pub(super) fn read_labels(name: &Path) -> Result<Located, Error> {
-    let disk: Arc<dyn Disk> = Arc::new(LocalDisk::default());
+pub(super) fn read_labels(name: &Path) -> Result<LocatedVolume, Error> {
+    let disk: Arc<dyn Storage> = Arc::new(HostStorage::default());
     locate(&disk, name, PATIENCE, &[])
 }
 
-fn choose_by_status(name: &Path, mut candidates: Vec<Candidate>) -> Option<Daemon> {
+fn choose_by_status(name: &Path, mut candidates: Vec<Candidate>) -> Option<DaemonClient> {
     if candidates.is_empty() {
         return None;
     }
@@ -63,7 +63,7 @@ fn choose_by_status(name: &Path, mut candidates: Vec<Candidate>) -> Option<Daemo
         candidates.iter().position(|candidate| match &located {
             Ok(located) => candidate.has(located),
             // No volume is there now, as when the nodes have been deleted under the mount.
-            Err(Error::NotAVolume { .. }) => candidate.daemon.hello.is_near(name),
+            Err(Error::NotAVolume { .. }) => candidate.daemon.info.may_serve(name),
             Err(Error::Io { .. }) => candidate.is_called(name),
             Err(_) => false,
         })
@@ -73,8 +73,8 @@ fn choose_by_status(name: &Path, mut candidates: Vec<Candidate>) -> Option<Daemo
 
 /// A daemon, and what it has just seen at its nodes' paths.
 struct Candidate {
-    daemon: Daemon,
-    status: Status,
+    daemon: DaemonClient,
+    status: VolumeStatus,
 }
 
 impl Candidate {
@@ -85,13 +85,13 @@ impl Candidate {
 
     /// Whether it was mounted by that name, or has a node there.
     fn is_called(&self, name: &Path) -> bool {
-        self.daemon.hello.volume == name || self.state_at(name).is_some()
+        self.daemon.info.volume == name || self.state_at(name).is_some()
     }
 
     fn is_beyond_doubt(&self, name: &Path) -> bool {
         if self.is_called(name) {
             let is_above_a_node = |place: &Path| {
-                self.daemon.hello.nodes.iter().any(|node| Path::new(node).starts_with(place))
+                self.daemon.info.nodes.iter().any(|node| Path::new(node).starts_with(place))
             };
             let places =
                 Vec::from_iter(split_list(name, is_above_a_node).iter().map(text::unicode));
@@ -108,10 +108,10 @@ impl Candidate {
 
     /// Whether every node that has been found is one of its own, and it is using some of them, or has
     /// lost the use of all that it has.
-    fn has(&self, located: &Located) -> bool {
+    fn has(&self, located: &LocatedVolume) -> bool {
         let layout = &located.layout;
-        let found = located.sightings.iter().filter_map(|(id, seen)| match seen {
-            Ok(Sighting::Node(found)) if found.belongs_to(layout) => layout.home(*id),
+        let found = located.probes.iter().filter_map(|(id, seen)| match seen {
+            Ok(ProbeResult::Node(found)) if found.belongs_to(layout) => layout.location(*id),
             _ => None,
         });
         let states = found.map(|home| self.state_at(home.path())).collect::<Option<Vec<_>>>();
@@ -155,5 +155,5 @@ fn subdirectories(pool: &Path) -> Option<Vec<PathBuf>> {
 pub(super) fn in_time<T: Send + 'static>(
     call: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> Option<T> {
-    Workers::new(Deadline::new(PATIENCE, 1)).run(call).wait().ok()
+    WorkerPool::new(HangDetector::new(PATIENCE, 1)).run(call).wait().ok()
 }

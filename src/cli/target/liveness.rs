@@ -8,17 +8,18 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::POLL;
+use crate::admin::control::{CallError, DaemonClient, DaemonInfo, SOCKET_RECREATE_TIMEOUT};
 use crate::cli::Failure;
-use crate::control::{CallError, Daemon, Hello, SOCKET_RETURNS_WITHIN};
 use crate::error::Error;
 use crate::fuse::{self, Liveness, PROBE_WITHIN};
-use crate::node::locate::split_list;
-use crate::node::mounts::{self, Mount};
-use crate::node::s3::Address;
+use crate::node::discovery::locate::split_list;
+use crate::node::host::mounts;
+use crate::node::host::mounts::Mount;
+use crate::node::s3::S3Address;
 
-pub(in crate::cli) fn daemon_of(mount: &Mount) -> Result<Daemon, Failure> {
+pub(in crate::cli) fn daemon_of(mount: &Mount) -> Result<DaemonClient, Failure> {
     let point = || mount.point.clone();
-    let reason = match Daemon::of_mount(mount) {
+    let reason = match DaemonClient::of_mount(mount) {
         Ok(daemon) => return Ok(daemon),
         Err(reason @ (CallError::Hung | CallError::Refused(_))) => {
             return Err(Failure::of_call(reason, &mount.point));
@@ -33,9 +34,9 @@ pub(in crate::cli) fn daemon_of(mount: &Mount) -> Result<Daemon, Failure> {
         Liveness::Unknown | Liveness::Answers => {}
     }
     // The daemon is alive. It is just starting, or is about to make its socket again.
-    let (user, until) = (rustix::process::geteuid(), Instant::now() + SOCKET_RETURNS_WITHIN);
+    let (user, until) = (rustix::process::geteuid(), Instant::now() + SOCKET_RECREATE_TIMEOUT);
     while (user.is_root() || mount.user == Some(user.as_raw())) && Instant::now() < until {
-        match Daemon::of_mount(mount) {
+        match DaemonClient::of_mount(mount) {
             Err(CallError::NoSocket | CallError::Gone(_)) => std::thread::sleep(POLL),
             found => return found.map_err(|reason| Failure::of_call(reason, &mount.point)),
         }
@@ -48,21 +49,21 @@ pub(in crate::cli) fn liveness(point: &Path) -> Result<Liveness, Error> {
 }
 
 /// The failure for a daemon that has this card and has not answered. It was looked for by `name`.
-pub(super) fn silence((card, reason): (Hello, CallError), name: &Path) -> Failure {
+pub(super) fn silence((card, reason): (DaemonInfo, CallError), name: &Path) -> Failure {
     let mount = mounts::list().into_iter().find(|it| it.is_epsfs() && it.device == card.device);
     Failure::of_call(reason, mount.as_ref().map_or(name, |it| &it.point))
 }
 
 /// Fails if the daemon answers commands, but the kernel's requests, or only the changes, wait in vain.
-pub(super) fn check_serves(daemon: &Daemon) -> Result<(), Failure> {
-    let point = Path::new(&daemon.hello.mount_point);
+pub(super) fn check_serves(daemon: &DaemonClient) -> Result<(), Failure> {
+    let point = Path::new(&daemon.info.mount_point);
     if let Some(age) = daemon.overdue_change().map_err(|reason| Failure::of_call(reason, point))? {
         return Err(Failure::Stuck { point: point.into(), seconds: age.as_secs() });
     }
     let mount = mounts::list().into_iter().find(|it| {
-        it.device == daemon.hello.device && mounts::visible_epsfs_at(&it.point).as_ref() == Some(it)
+        it.device == daemon.info.device && mounts::visible_epsfs_at(&it.point).as_ref() == Some(it)
     });
-    mount.map_or(Ok(()), |it| check_answers(&it.point, daemon.hello.patience()))
+    mount.map_or(Ok(()), |it| check_answers(&it.point, daemon.info.status_timeout()))
 }
 
 fn check_answers(point: &Path, within: Duration) -> Result<(), Failure> {
@@ -77,7 +78,7 @@ fn check_answers(point: &Path, within: Duration) -> Result<(), Failure> {
 /// called before the path is resolved, since that would wait for the mount.
 pub(in crate::cli) fn check_way_to(name: &Path) -> Result<(), Failure> {
     let is_one =
-        |it: &Path| !it.as_os_str().as_bytes().contains(&b':') || Address::parse(it).is_ok();
+        |it: &Path| !it.as_os_str().as_bytes().contains(&b':') || S3Address::parse(it).is_ok();
     let paths = split_list(name, is_one).into_iter().chain([name.into()]);
     BTreeSet::from_iter(paths).iter().try_for_each(|path| check_each_step(path))
 }
@@ -102,8 +103,8 @@ fn check_each_step(path: &Path) -> Result<(), Failure> {
 }
 
 fn check_passable(mount: &Mount) -> Result<(), Failure> {
-    match Daemon::of_mount(mount) {
-        Ok(daemon) => check_answers(&mount.point, daemon.hello.patience()),
+    match DaemonClient::of_mount(mount) {
+        Ok(daemon) => check_answers(&mount.point, daemon.info.status_timeout()),
         Err(CallError::Hung) => Err(Failure::Hung(mount.point.clone())),
         Err(_) => check_answers(&mount.point, PROBE_WITHIN),
     }

@@ -13,12 +13,15 @@ use serde::de::DeserializeOwned;
 
 use super::key::KeySource;
 use super::{Failure, progress, units};
-use crate::control::{self, Daemon, Hello, Nearby, Request};
-use crate::crypto::Key;
+use crate::admin::control;
+use crate::admin::control::{AdminRequest, DaemonClient, DaemonInfo, NearbyDaemons};
+use crate::admin::status::VolumeStatus;
+use crate::cluster::settings::{Access, OpenSettings};
+use crate::crypto::KeyInput;
 use crate::error::Error;
-use crate::node::mounts;
-use crate::repair::{Activity, Policy, Repairer, Status};
-use crate::store::{Access, Settings, check_apart};
+use crate::maintenance::repair::{Activity, Admin, RepairPolicy};
+use crate::node::host::mounts;
+use crate::store::check_no_overlap;
 use crate::text;
 use crate::volume::{Volume, refuse_keys, resolve_volume};
 pub(super) use dead_mounts::Owner;
@@ -33,7 +36,11 @@ const POLL: Duration = Duration::from_millis(50);
 
 /// Opens a volume that must not be mounted. `umount` returns before the daemon has closed the
 /// volume, so this waits for one that is on its way out.
-pub(super) fn open(path: &Path, settings: Settings, key: &KeySource) -> Result<Volume, Failure> {
+pub(super) fn open(
+    path: &Path,
+    settings: OpenSettings,
+    key: &KeySource,
+) -> Result<Volume, Failure> {
     open_apart(path, None, settings, key)
 }
 
@@ -47,7 +54,7 @@ fn memory_from_environment() -> Result<Option<u64>, Failure> {
 pub(super) fn open_apart(
     path: &Path,
     other: Option<&Path>,
-    mut settings: Settings,
+    mut settings: OpenSettings,
     key: &KeySource,
 ) -> Result<Volume, Failure> {
     if settings.memory_bytes.is_none() {
@@ -63,22 +70,22 @@ pub(super) fn open_apart(
     loop {
         let result = match Volume::open_local(&path, other, settings, key.at_hand()?) {
             Err(Error::KeyNeeded) => match serving_daemon(&path)? {
-                Some(daemon) => return Err(Failure::Mounted(daemon.hello.mount_point.into())),
-                None => Volume::open_local(&path, other, settings, Key::Given(key.get()?)),
+                Some(daemon) => return Err(Failure::Mounted(daemon.info.mount_point.into())),
+                None => Volume::open_local(&path, other, settings, KeyInput::Given(key.get()?)),
             },
             result => result,
         };
         let Err(Error::InUse { path: node }) = &result else { return Ok(result?) };
-        let Nearby { answering, silent } = Daemon::near(node);
-        let has_node = |hello: &Hello| hello.nodes.iter().any(|it| it == node);
+        let NearbyDaemons { answering, silent } = DaemonClient::find_near(node);
+        let has_node = |hello: &DaemonInfo| hello.nodes.iter().any(|it| it == node);
         if let Some(holder) = silent.into_iter().find(|(card, _)| has_node(card)) {
             return Err(liveness::silence(holder, &path));
         }
-        match answering.into_iter().max_by_key(|daemon| has_node(&daemon.hello)) {
+        match answering.into_iter().max_by_key(|daemon| has_node(&daemon.info)) {
             Some(daemon) if daemon.is_serving() => {
-                return Err(Failure::Mounted(daemon.hello.mount_point.into()));
+                return Err(Failure::Mounted(daemon.info.mount_point.into()));
             }
-            Some(daemon) if daemon.hello.closing => closing_at = Instant::now(),
+            Some(daemon) if daemon.info.closing => closing_at = Instant::now(),
             // It may be about to close, or be held by a lazy unmount or another mount namespace.
             _ => {}
         }
@@ -90,24 +97,28 @@ pub(super) fn open_apart(
 }
 
 /// The daemon of the volume that a resolved name means, if its mount can be seen from here.
-fn serving_daemon(name: &Path) -> Result<Option<Daemon>, Failure> {
-    let mut nearby = Daemon::near(name);
-    nearby.answering.retain(Daemon::is_serving);
+fn serving_daemon(name: &Path) -> Result<Option<DaemonClient>, Failure> {
+    let mut nearby = DaemonClient::find_near(name);
+    nearby.answering.retain(DaemonClient::is_serving);
     identity::choose(name, nearby)
 }
 
 pub(super) enum Target {
-    Mounted(Daemon),
-    Opened(Arc<Repairer>),
+    Mounted(DaemonClient),
+    Opened(Arc<Admin>),
 }
 
 impl Target {
     /// `access` and `key` matter only if the volume is not mounted.
     pub fn reach(path: &Path, access: Access, key: &KeySource) -> Result<Self, Failure> {
-        Self::reach_with(path, Settings::new(access), key)
+        Self::reach_with(path, OpenSettings::new(access), key)
     }
 
-    pub fn reach_with(path: &Path, settings: Settings, key: &KeySource) -> Result<Self, Failure> {
+    pub fn reach_with(
+        path: &Path,
+        settings: OpenSettings,
+        key: &KeySource,
+    ) -> Result<Self, Failure> {
         check_way_to(path)?;
         let path = resolve_volume(path)?;
         if let Some(mount) = mounts::visible_epsfs_at(&path) {
@@ -119,15 +130,17 @@ impl Target {
         match open(&path, settings, key) {
             // A mount that this namespace cannot see still answers.
             Err(Failure::Volume(Error::InUse { path: node })) => {
-                let mut nearby = Daemon::near(&path);
-                nearby.answering.extend(Daemon::near(&node).answering);
+                let mut nearby = DaemonClient::find_near(&path);
+                nearby.answering.extend(DaemonClient::find_near(&node).answering);
                 let daemon = identity::choose(&path, nearby)?;
                 daemon.map(Self::Mounted).ok_or(Error::InUse { path: node }.into())
             }
             // It has been mounted by another of its names.
             Err(Failure::Mounted(point)) => {
-                let daemon = mounts::epsfs_at(&point).and_then(|it| Daemon::of_mount(&it).ok());
-                let nearby = Nearby { answering: Vec::from_iter(daemon), ..Nearby::default() };
+                let daemon =
+                    mounts::epsfs_at(&point).and_then(|it| DaemonClient::of_mount(&it).ok());
+                let nearby =
+                    NearbyDaemons { answering: Vec::from_iter(daemon), ..NearbyDaemons::default() };
                 identity::choose(&path, nearby)?.map(Self::Mounted).ok_or(Failure::Mounted(point))
             }
             opened => opened.map(Self::opened),
@@ -135,16 +148,16 @@ impl Target {
     }
 
     pub fn opened(volume: Volume) -> Self {
-        Self::Opened(Repairer::new(
+        Self::Opened(Admin::new(
             Arc::new(volume),
-            Policy { automatic: false, ..Policy::default() },
+            RepairPolicy { automatic: false, ..RepairPolicy::default() },
         ))
     }
 
     /// The "major:minor" of the volume's mount.
     pub fn mount_device(&self) -> Option<&str> {
         match self {
-            Self::Mounted(daemon) => Some(&daemon.hello.device),
+            Self::Mounted(daemon) => Some(&daemon.info.device),
             Self::Opened(_) => None,
         }
     }
@@ -153,10 +166,10 @@ impl Target {
     /// the volume itself, or lies in another volume's node.
     pub fn resolve_apart(&self, dir: &Path, volume: &str) -> Result<PathBuf, Failure> {
         refuse_keys(dir)?;
-        let dir = mounts::resolve_warily(dir).map_err(Error::io("use", dir))?;
+        let dir = mounts::resolve_checking_links(dir).map_err(Error::io("use", dir))?;
         if let Self::Mounted(daemon) = self {
-            check_apart(&dir, [Path::new(&daemon.hello.mount_point)].into_iter())?;
-            if surroundings::is_stored_on(&dir, &daemon.hello.device) {
+            check_no_overlap(&dir, [Path::new(&daemon.info.mount_point)].into_iter())?;
+            if surroundings::is_stored_on(&dir, &daemon.info.device) {
                 return Err(Failure::NodeOnVolume(dir));
             }
         }
@@ -167,17 +180,17 @@ impl Target {
     /// The path by which the volume was opened, if this target was reached by `name`.
     pub fn volume_name(&self, name: &Path) -> Option<String> {
         match self {
-            Self::Mounted(daemon) => Some(text::unicode(&daemon.hello.volume)),
+            Self::Mounted(daemon) => Some(text::unicode(&daemon.info.volume)),
             Self::Opened(_) => resolve_volume(name).ok().map(text::unicode),
         }
     }
 
-    pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Failure> {
+    pub fn call<T: DeserializeOwned>(&self, request: AdminRequest) -> Result<T, Failure> {
         let value = match self {
             Self::Mounted(daemon) => daemon
                 .call(request)
-                .map_err(|error| Failure::of_call(error, daemon.hello.mount_point.as_ref()))?,
-            Self::Opened(repairer) => control::carry_out(repairer, request)?,
+                .map_err(|error| Failure::of_call(error, daemon.info.mount_point.as_ref()))?,
+            Self::Opened(repairer) => control::execute(repairer, request)?,
         };
         serde_json::from_value(value).map_err(|error| {
             Failure::Daemon(format!("the mount runs another version of epsfs: {error}"))
@@ -193,7 +206,7 @@ impl Target {
     }
 
     /// Fails if a daemon of the volume, which has this status, has died and left a mount.
-    pub fn check_no_dead_mount(&self, status: &Status) -> Result<(), Failure> {
+    pub fn check_no_dead_mount(&self, status: &VolumeStatus) -> Result<(), Failure> {
         let dead = Owner::of_status(status).dead_mounts(self.mount_device());
         dead.into_iter().next().map_or(Ok(()), |point| match self {
             Self::Mounted(_) => Err(Failure::StaleBesideLive(point)),
@@ -202,7 +215,7 @@ impl Target {
     }
 
     /// Like `call`, showing progress meanwhile.
-    pub fn work<T: DeserializeOwned + Send>(&self, request: Request) -> Result<T, Failure> {
+    pub fn work<T: DeserializeOwned + Send>(&self, request: AdminRequest) -> Result<T, Failure> {
         let (done, result) = std::sync::mpsc::channel();
         std::thread::scope(|scope| {
             scope.spawn(move || done.send(self.call(request)));
@@ -212,7 +225,7 @@ impl Target {
                     Err(std::sync::mpsc::RecvTimeoutError::Timeout) => {}
                     result => return result.expect("the request's thread panicked"),
                 }
-                let activity: Activity = self.call(Request::Activity).unwrap_or_default();
+                let activity: Activity = self.call(AdminRequest::Activity).unwrap_or_default();
                 if let Some((task, progress)) = activity.tasks().next() {
                     display.show(task, progress);
                 }

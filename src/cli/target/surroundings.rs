@@ -4,16 +4,18 @@ use std::path::Path;
 
 use crate::cli::Failure;
 use crate::format::label::VolumeId;
-use crate::node::devices::Stack;
-use crate::node::files::META_DIR;
-use crate::node::local::LocalDisk;
-use crate::node::sighting::{self, Sighting};
-use crate::node::{mounts, s3};
+use crate::node::discovery::probe;
+use crate::node::discovery::probe::ProbeResult;
+use crate::node::host::HostStorage;
+use crate::node::host::devices::DeviceStack;
+use crate::node::host::mounts;
+use crate::node::names::META_DIR;
+use crate::node::s3;
 
 /// The volume of which `dir` is a node.
 fn volume_at(dir: &Path) -> Option<VolumeId> {
-    match dir.join(META_DIR).is_dir().then(|| sighting::look(&LocalDisk::default(), dir))? {
-        Ok(Sighting::Node(found)) => Some(found.volume),
+    match dir.join(META_DIR).is_dir().then(|| probe::probe(&HostStorage::default(), dir))? {
+        Ok(ProbeResult::Node(found)) => Some(found.volume),
         _ => None,
     }
 }
@@ -38,7 +40,7 @@ pub(in crate::cli) fn check_outside_other_nodes(
 /// Whether a resolved path is stored on the file system with this "major:minor", by any way that the
 /// mount table shows: a bind mount, a view, or an image file.
 pub(super) fn is_stored_on(path: &Path, device: &str) -> bool {
-    Stack::beneath(&mounts::list(), path).file_systems.contains(device)
+    DeviceStack::beneath(&mounts::list(), path).file_systems.contains(device)
 }
 
 /// A directory of a mounted volume names a volume only if it is itself a pool or a node. A search

@@ -34,8 +34,8 @@ use crate::fuse::attach;
 use crate::fuse::convert::NO_INODE;
 use crate::fuse::helper::{Helper, Job};
 use crate::fuse::replies::answer;
-use crate::node::devices;
-use crate::node::mounts::Mount;
+use crate::node::host::devices;
+use crate::node::host::mounts::Mount;
 
 /// The pages take turns, since one that is being written may be locked until its answer. They lie
 /// so far apart that no folio holds two.

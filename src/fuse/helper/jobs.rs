@@ -17,7 +17,7 @@ use super::{Event, Job, PROGRAM_NAME, Top, notices, receive, send};
 use crate::fuse::durability::loop_device;
 use crate::fuse::probe;
 use crate::fuse::unmount::unmount_if_visible;
-use crate::tree::InodeId;
+use crate::meta::InodeId;
 
 const IDLE_LIMIT: Duration = Duration::from_secs(1);
 

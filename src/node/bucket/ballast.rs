@@ -16,9 +16,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::keys;
-use crate::node::disk::Dir;
-use crate::node::files::is_out_of_room;
-use crate::node::objects::{Lister, Objects, Piece};
+use crate::node::names::is_out_of_space;
+use crate::node::storage::StorageDir;
+use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::runtime::{self, Instant};
 
 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
@@ -30,7 +30,7 @@ const PIECES_FOR_DELETING: usize = 5;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// Those of the nodes that this process has come to write to. Its lock is a leaf.
-static SHARED: Mutex<Vec<Weak<Ballast>>> = Mutex::new(Vec::new());
+static SHARED: Mutex<Vec<Weak<BucketBallast>>> = Mutex::new(Vec::new());
 
 /// Each doubles the ballast, up to pieces of 4 MiB.
 fn piece_bytes(number: usize) -> u64 {
@@ -58,14 +58,14 @@ struct State {
     refused_at: Option<Instant>,
 }
 
-pub(crate) struct Ballast {
-    objects: Arc<dyn Objects>,
+pub(crate) struct BucketBallast {
+    objects: Arc<dyn ObjectStore>,
     state: Mutex<State>,
     changing: runtime::Mutex<()>,
 }
 
-impl Ballast {
-    pub(super) fn new(objects: Arc<dyn Objects>) -> Arc<Self> {
+impl BucketBallast {
+    pub(super) fn new(objects: Arc<dyn ObjectStore>) -> Arc<Self> {
         Arc::new(Self { objects, state: Mutex::default(), changing: Default::default() })
     }
 
@@ -136,7 +136,7 @@ impl Ballast {
     fn note_refusal(&self, error: &io::Error) {
         let mut state = self.state.lock();
         state.refused_at = Some(Instant::now());
-        state.is_at_quota |= is_out_of_room(error);
+        state.is_at_quota |= is_out_of_space(error);
     }
 
     /// Says whether it has made room for another try at storing `key`.
@@ -189,7 +189,7 @@ impl Ballast {
     }
 }
 
-impl Objects for Ballast {
+impl ObjectStore for BucketBallast {
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
         if let Some((_, offset)) = keys::parse_frame(key) {
             let end = offset + parts.iter().map(|part| part.len() as u64).sum::<u64>();
@@ -200,7 +200,7 @@ impl Objects for Ballast {
             match self.objects.put(key, parts) {
                 // A visitor may be a reader, which deletes nothing.
                 Err(error)
-                    if is_out_of_room(&error)
+                    if is_out_of_space(&error)
                         && !keys::is_visitor(key)
                         && self.spend_any_on(key, &error) => {}
                 stored => return stored,
@@ -212,12 +212,12 @@ impl Objects for Ballast {
         self.objects.identity()
     }
 
-    fn directory(&self) -> Option<&dyn Dir> {
+    fn directory(&self) -> Option<&dyn StorageDir> {
         self.objects.directory()
     }
 
-    fn try_out(&self, keys: &[String; 2]) -> io::Result<()> {
-        self.objects.try_out(keys)
+    fn check_compatibility(&self, keys: &[String; 2]) -> io::Result<()> {
+        self.objects.check_compatibility(keys)
     }
 
     fn try_lock(&self) -> io::Result<bool> {
@@ -237,11 +237,11 @@ impl Objects for Ballast {
         self.objects.len(key)
     }
 
-    fn read(&self, pieces: Vec<Piece>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
+    fn read(&self, pieces: Vec<ObjectRead>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
         self.objects.read(pieces, done)
     }
 
-    fn list(&self, start: &str, visit: &mut Lister) -> io::Result<()> {
+    fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()> {
         self.objects.list(start, visit)
     }
 

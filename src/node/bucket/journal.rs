@@ -5,13 +5,13 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use super::{keys, says_nothing};
-use crate::format::root::Rank;
-use crate::node::buffer::PAGE_BYTES;
-use crate::node::objects::{Objects, Piece};
-use crate::node::vault::{Copied, Frames};
+use crate::format::superblock::Rank;
+use crate::node::backend::{JournalAppender, SalvagedBytes};
+use crate::node::io::buffer::PAGE_BYTES;
+use crate::node::storage::objects::{ObjectRead, ObjectStore};
 
-pub(super) struct Journal {
-    pub objects: Arc<dyn Objects>,
+pub(super) struct BucketJournal {
+    pub objects: Arc<dyn ObjectStore>,
     pub rank: Rank,
 }
 
@@ -20,13 +20,13 @@ fn trimmed(frames: &[u8]) -> &[u8] {
     &frames[..frames.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]
 }
 
-impl Frames for Journal {
+impl JournalAppender for BucketJournal {
     fn append(&self, frame: &[u8], offset: u64) -> io::Result<()> {
         self.objects.put(&keys::frame(self.rank, offset), &[trimmed(frame)])
     }
 }
 
-pub(super) fn put_whole(objects: &dyn Objects, rank: Rank, frames: &[u8]) -> io::Result<()> {
+pub(super) fn put_whole(objects: &dyn ObjectStore, rank: Rank, frames: &[u8]) -> io::Result<()> {
     objects.put(&keys::whole_journal(rank, frames.len()), &[trimmed(frames)])
 }
 
@@ -34,7 +34,7 @@ pub(super) fn put_whole(objects: &dyn Objects, rank: Rank, frames: &[u8]) -> io:
 type Listed = (String, Rank, u64, u64);
 
 /// In order, and the longest first of those that begin alike.
-pub(super) fn frames(objects: &dyn Objects, start: &str) -> io::Result<Vec<Listed>> {
+pub(super) fn frames(objects: &dyn ObjectStore, start: &str) -> io::Result<Vec<Listed>> {
     let mut frames = Vec::new();
     objects.list(start, &mut |key, len| {
         frames.extend(keys::parse_frame(key).map(|(rank, offset)| (key.into(), rank, offset, len)));
@@ -47,7 +47,11 @@ pub(super) fn frames(objects: &dyn Objects, start: &str) -> io::Result<Vec<Liste
 }
 
 /// Up to `limit` bytes.
-pub(super) fn read(objects: &dyn Objects, rank: Rank, limit: usize) -> io::Result<Copied> {
+pub(super) fn read(
+    objects: &dyn ObjectStore,
+    rank: Rank,
+    limit: usize,
+) -> io::Result<SalvagedBytes> {
     let mut frames = frames(objects, &keys::journal(rank)).map_err(|error| match error {
         error if says_nothing(&error) => error,
         error => io::Error::new(ErrorKind::NotConnected, error),
@@ -66,7 +70,7 @@ pub(super) fn read(objects: &dyn Objects, rank: Rank, limit: usize) -> io::Resul
     });
     match objects.read(pieces(&frames, &mut bytes), &|_| {}) {
         Err(error) if !says_nothing(&error) => {}
-        read => return read.map(|()| Copied { bytes, ..Copied::default() }),
+        read => return read.map(|()| SalvagedBytes { bytes, ..SalvagedBytes::default() }),
     }
     let mut withheld = None;
     for ((key, _, piece), (.., offset, _)) in pieces(&frames, &mut bytes).into_iter().zip(&frames) {
@@ -79,11 +83,11 @@ pub(super) fn read(objects: &dyn Objects, rank: Rank, limit: usize) -> io::Resul
             }
         }
     }
-    Ok(Copied { bytes, withheld, fault: None })
+    Ok(SalvagedBytes { bytes, withheld, fault: None })
 }
 
 /// `frames` do not overlap.
-fn pieces<'a>(frames: &'a [Listed], mut rest: &'a mut [u8]) -> Vec<Piece<'a>> {
+fn pieces<'a>(frames: &'a [Listed], mut rest: &'a mut [u8]) -> Vec<ObjectRead<'a>> {
     let (mut place, mut pieces) = (0, Vec::new());
     for (key, _, offset, len) in frames {
         let piece;

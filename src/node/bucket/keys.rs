@@ -4,38 +4,38 @@
 //! label and root is a new object, named by its writer's *term* and a count, and the last in order counts.
 
 use crate::format::pack::PackName;
-use crate::format::root::Rank;
-use crate::node::files::PACK_DIR;
-use crate::node::holder::Holder;
+use crate::format::superblock::Rank;
+use crate::node::lock_owner::LockOwner;
+use crate::node::names::PACK_DIR;
 
 pub(super) const META: &str = "meta/";
 pub(super) const BALLAST: &str = "meta/ballast-";
 pub(super) const JOURNALS: &str = "journal/";
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Kind {
+pub(super) enum MetaKind {
     Label(u64),
-    Root(u64),
-    Holder(Holder),
+    Superblock(u64),
+    Owner(LockOwner),
 }
 
 /// An object under [`META`].
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Meta {
+pub(super) struct MetaKey {
     pub term: u64,
-    pub kind: Kind,
+    pub kind: MetaKind,
 }
 
 fn number(digits: &str) -> Option<u64> {
     u64::from_str_radix(digits, 16).ok().filter(|number| format!("{number:016x}") == digits)
 }
 
-impl Meta {
+impl MetaKey {
     pub fn key(&self) -> String {
         let rest = match &self.kind {
-            Kind::Label(count) => format!("label-{count:016x}"),
-            Kind::Root(count) => format!("root-{count:016x}"),
-            Kind::Holder(holder) => holder.file_name(),
+            MetaKind::Label(count) => format!("label-{count:016x}"),
+            MetaKind::Superblock(count) => format!("root-{count:016x}"),
+            MetaKind::Owner(holder) => holder.file_name(),
         };
         format!("{META}{:016x}-{rest}", self.term)
     }
@@ -43,21 +43,22 @@ impl Meta {
     pub fn parse(key: &str) -> Option<Self> {
         let (term, rest) = key.strip_prefix(META)?.split_once('-')?;
         let kind = match rest.split_once('-')? {
-            ("label", count) => Kind::Label(number(count)?),
-            ("root", count) => Kind::Root(number(count)?),
-            _ => Kind::Holder(Holder::parse(rest)?),
+            ("label", count) => MetaKind::Label(number(count)?),
+            ("root", count) => MetaKind::Superblock(number(count)?),
+            _ => MetaKind::Owner(LockOwner::parse(rest)?),
         };
         Some(Self { term: number(term).filter(|term| *term < u64::MAX / 2)?, kind })
     }
 }
 
 /// A holder under the earliest term, which deposes nobody.
-pub(super) fn visitor(holder: &Holder) -> String {
-    Meta { term: 0, kind: Kind::Holder(holder.clone()) }.key()
+pub(super) fn visitor(holder: &LockOwner) -> String {
+    MetaKey { term: 0, kind: MetaKind::Owner(holder.clone()) }.key()
 }
 
 pub(super) fn is_visitor(key: &str) -> bool {
-    Meta::parse(key).is_some_and(|meta| meta.term == 0 && matches!(meta.kind, Kind::Holder(_)))
+    MetaKey::parse(key)
+        .is_some_and(|meta| meta.term == 0 && matches!(meta.kind, MetaKind::Owner(_)))
 }
 
 pub(super) fn ballast(piece: usize) -> String {
@@ -104,7 +105,7 @@ pub(super) fn parse_frame(key: &str) -> Option<(Rank, u64)> {
 pub(super) fn is_foreign(key: &str, len: u64) -> bool {
     let is_folder = len == 0 && ["", META, JOURNALS, &packs()].contains(&key);
     !is_folder
-        && Meta::parse(key).is_none()
+        && MetaKey::parse(key).is_none()
         && parse_ballast(key).is_none()
         && parse_pack(key).is_none()
         && parse_frame(key).is_none()

@@ -4,8 +4,8 @@ mod ballast;
 mod journal;
 mod keys;
 mod late_deletes;
+mod metadata;
 mod pack;
-mod papers;
 
 use std::ffi::OsString;
 use std::io;
@@ -16,26 +16,28 @@ use std::time::Duration;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+use super::backend::{
+    JournalAppender, LockAcquisition, NodeBackend, QuickProbe, SalvagedBytes, UnpublishedPack,
+};
 use super::copies::Uploaded;
-use super::directory::Directory;
-use super::disk::{File, Owner, Pattern, Space};
-use super::files::pack_path;
-use super::holder::{Holder, Tenancy};
+use super::directory::DirectoryBackend;
+use super::io::workers::JobContext;
+use super::lock_owner::{LockOwner, LockToken};
 use super::member::is_unanswered;
-use super::objects::Objects;
-use super::vault::{Copied, Draft, Frames, Glance, Seized, Vault};
-use super::workers::Pulse;
+use super::names::pack_path;
+use super::storage::objects::ObjectStore;
+use super::storage::{AccessPattern, FileOwner, SpaceInfo, StorageFile};
 use crate::error::is_shortage;
 use crate::format::label::UNLIMITED_BYTES;
 use crate::format::pack::PackName;
-use crate::format::root::Rank;
+use crate::format::superblock::Rank;
 use crate::runtime::Instant;
-pub(crate) use ballast::Ballast;
-use journal::Journal;
+pub(crate) use ballast::BucketBallast;
+use journal::BucketJournal;
 use late_deletes::LateDeletes;
-pub(super) use pack::Object;
+use metadata::{BucketMetadata, Document};
+pub(super) use pack::ObjectFile;
 use pack::Upload;
-use papers::{Paper, Papers};
 
 /// Nothing tells whether somebody has deleted single packs, and a listing costs money.
 const LIST_EVERY: Duration = Duration::from_secs(6 * 3600);
@@ -49,25 +51,31 @@ fn says_nothing(error: &io::Error) -> bool {
 }
 
 /// The size that a user has given is the volume's business.
-pub(super) fn unlimited_space(objects: &dyn Objects) -> Space {
+pub(super) fn unlimited_space(objects: &dyn ObjectStore) -> SpaceInfo {
     let (device, bytes) = (objects.identity().0, UNLIMITED_BYTES);
-    Space { device, total_bytes: bytes, free_bytes: bytes, free_files: 1 << 40, ..Space::default() }
+    SpaceInfo {
+        device,
+        total_bytes: bytes,
+        free_bytes: bytes,
+        free_files: 1 << 40,
+        ..SpaceInfo::default()
+    }
 }
 
-pub(crate) struct Bucket {
+pub(crate) struct BucketBackend {
     /// Reached through the ballast.
-    objects: Arc<dyn Objects>,
-    ballast: Arc<Ballast>,
-    papers: Papers,
+    objects: Arc<dyn ObjectStore>,
+    ballast: Arc<BucketBallast>,
+    papers: BucketMetadata,
     listed_at: Mutex<Instant>,
     late_deletes: Mutex<LateDeletes>,
 }
 
-impl Bucket {
-    pub fn new(objects: Arc<dyn Objects>) -> Arc<Self> {
-        let ballast = Ballast::new(objects);
+impl BucketBackend {
+    pub fn new(objects: Arc<dyn ObjectStore>) -> Arc<Self> {
+        let ballast = BucketBallast::new(objects);
         Arc::new(Self {
-            papers: Papers::new(ballast.clone()),
+            papers: BucketMetadata::new(ballast.clone()),
             objects: ballast.clone(),
             ballast,
             listed_at: Instant::now().into(),
@@ -75,8 +83,8 @@ impl Bucket {
         })
     }
 
-    fn object(&self, name: PackName) -> Object {
-        Object::new(self.objects.clone(), pack_path(name), self.papers.label_key())
+    fn object(&self, name: PackName) -> ObjectFile {
+        ObjectFile::new(self.objects.clone(), pack_path(name), self.papers.label_key())
     }
 
     /// The first that `find` makes something of.
@@ -96,38 +104,38 @@ impl Bucket {
     }
 }
 
-impl Vault for Bucket {
+impl NodeBackend for BucketBackend {
     fn identity(&self) -> (u64, u64) {
         self.objects.identity()
     }
 
-    fn owner(&self) -> Option<Owner> {
+    fn owner(&self) -> Option<FileOwner> {
         self.objects.directory().map(|dir| dir.owner())
     }
 
-    fn is_direct(&self) -> bool {
+    fn is_local(&self) -> bool {
         false
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<SpaceInfo> {
         self.objects.directory().map_or(Ok(unlimited_space(&*self.objects)), |dir| dir.space())
     }
 
-    fn bucket_ballast(&self) -> Option<&Ballast> {
+    fn quota_ballast(&self) -> Option<&BucketBallast> {
         Some(&self.ballast)
     }
 
-    fn glance(&self) -> Glance {
+    fn quick_probe(&self) -> QuickProbe {
         let is_due = self.listed_at.lock().elapsed() > LIST_EVERY;
         let is_disturbed = Some(is_due || self.late_deletes.lock().is_listing_due(Instant::now()));
-        Glance { stamps: self.papers.stamps(), is_disturbed }
+        QuickProbe { stamps: self.papers.stamps(), needs_rescan: is_disturbed }
     }
 
-    fn read_label_and_root(&self) -> io::Result<[io::Result<Vec<u8>>; 2]> {
+    fn read_label_and_superblock(&self) -> io::Result<[io::Result<Vec<u8>>; 2]> {
         self.papers.read()
     }
 
-    fn some_packs(&self) -> io::Result<Vec<OsString>> {
+    fn sample_pack_names(&self) -> io::Result<Vec<OsString>> {
         self.first(&keys::packs(), PAGE, |key, _| Some(keys::parse_pack(key)?.to_string().into()))
     }
 
@@ -135,16 +143,16 @@ impl Vault for Bucket {
         Ok(self.first("", 1, |key, len| keys::is_foreign(key, len).then(|| key.into()))?.pop())
     }
 
-    fn as_copy(&self) -> Arc<dyn Vault> {
-        Directory::new(Uploaded::new(self.objects.clone()))
+    fn as_copy(&self) -> Arc<dyn NodeBackend> {
+        DirectoryBackend::new(Uploaded::new(self.objects.clone()))
     }
 
     /// The trial's objects are named as visitors, so the next writer clears any that a crash leaves.
-    fn try_out(&self) -> io::Result<()> {
-        let visits = [Tenancy::begin(), Tenancy::begin()];
-        let keys = visits.each_ref().map(|visit| keys::visitor(&visit.holder().through(self)));
-        let tried = self.objects.try_out(&keys);
-        visits.iter().for_each(Tenancy::end);
+    fn check_compatibility(&self) -> io::Result<()> {
+        let visits = [LockToken::begin(), LockToken::begin()];
+        let keys = visits.each_ref().map(|visit| keys::visitor(&visit.owner().as_named_in(self)));
+        let tried = self.objects.check_compatibility(&keys);
+        visits.iter().for_each(LockToken::end);
         tried
     }
 
@@ -152,31 +160,31 @@ impl Vault for Bucket {
         self.objects.try_lock()
     }
 
-    fn seize(&self, own: &Holder, writes: bool) -> io::Result<Seized> {
+    fn acquire(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition> {
         self.ballast.forget();
         if writes {
             self.ballast.share();
         }
-        self.papers.seize(&own.through(self), writes)
+        self.papers.seize(&own.as_named_in(self), writes)
     }
 
     fn is_held(&self) -> io::Result<bool> {
         self.papers.is_held()
     }
 
-    fn sign(&self, visitor: &Holder) -> io::Result<()> {
+    fn put_marker(&self, visitor: &LockOwner) -> io::Result<()> {
         self.papers.sign(visitor)
     }
 
-    fn names(&self, holder: &Holder) -> io::Result<bool> {
+    fn has_owner_file(&self, holder: &LockOwner) -> io::Result<bool> {
         self.papers.names(holder)
     }
 
-    fn evict(&self, rival: &Holder) -> io::Result<()> {
+    fn remove_owner_file(&self, rival: &LockOwner) -> io::Result<()> {
         self.papers.evict(rival)
     }
 
-    fn leave(&self) -> io::Result<()> {
+    fn unregister(&self) -> io::Result<()> {
         self.papers.leave()
     }
 
@@ -185,55 +193,62 @@ impl Vault for Bucket {
     }
 
     /// An object is whole or absent, so nothing is ever unfinished.
-    fn prepare(&self, _: &Pulse) -> io::Result<()> {
+    fn prepare(&self, _: &JobContext) -> io::Result<()> {
         Ok(())
     }
 
     fn put_label(&self, file: &[u8]) -> io::Result<()> {
-        self.papers.put(Paper::Label, file)
+        self.papers.put(Document::Label, file)
     }
 
-    fn put_root(&self, file: &[u8]) -> io::Result<()> {
-        self.papers.put(Paper::Root, file)
+    fn put_superblock(&self, file: &[u8]) -> io::Result<()> {
+        self.papers.put(Document::Superblock, file)
     }
 
-    fn has_older_roots(&self) -> io::Result<bool> {
+    fn has_older_superblocks(&self) -> io::Result<bool> {
         self.papers.has_older_roots()
     }
 
-    fn remove_root(&self) -> io::Result<()> {
-        self.papers.remove(Paper::Root).and_then(|()| self.ballast.delete_all())
+    fn remove_superblock(&self) -> io::Result<()> {
+        self.papers.remove(Document::Superblock).and_then(|()| self.ballast.delete_all())
     }
 
     fn remove_label(&self) -> io::Result<()> {
-        self.papers.remove(Paper::Label)
+        self.papers.remove(Document::Label)
     }
 
-    fn draft_pack(&self, name: PackName, _: Pattern, _: u64) -> io::Result<Box<dyn Draft>> {
+    fn create_pack(
+        &self,
+        name: PackName,
+        _: AccessPattern,
+        _: u64,
+    ) -> io::Result<Box<dyn UnpublishedPack>> {
         self.late_deletes.lock().note_upload(name, Instant::now());
         Ok(Box::new(Upload { object: self.object(name), parts: Vec::new() }))
     }
 
-    fn open_pack(&self, name: PackName, _: Pattern) -> io::Result<Box<dyn File>> {
+    fn open_pack(&self, name: PackName, _: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
         Ok(Box::new(self.object(name)))
     }
 
-    fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<Copied> {
+    fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<SalvagedBytes> {
         let object = self.object(name);
         let mut bytes = vec![0; object.len()?.min(range.end).saturating_sub(range.start) as usize];
-        object.read_at(&mut bytes, range.start).map(|()| Copied { bytes, ..Copied::default() })
+        object
+            .read_at(&mut bytes, range.start)
+            .map(|()| SalvagedBytes { bytes, ..SalvagedBytes::default() })
     }
 
-    fn list_packs(&self, pulse: &Pulse, visit: &mut dyn FnMut(PackName)) -> io::Result<()> {
+    fn list_packs(&self, pulse: &JobContext, visit: &mut dyn FnMut(PackName)) -> io::Result<()> {
         *self.listed_at.lock() = Instant::now();
         self.late_deletes.lock().note_listing(Instant::now());
         self.objects.list(&keys::packs(), &mut |key, _| {
             keys::parse_pack(key).into_iter().for_each(&mut *visit);
-            pulse.beat().map(|()| true)
+            pulse.report_progress().map(|()| true)
         })
     }
 
-    fn remove_packs(&self, names: &[PackName], _: &Pulse) -> io::Result<()> {
+    fn remove_packs(&self, names: &[PackName], _: &JobContext) -> io::Result<()> {
         self.papers.check_held()?;
         let removed = self.objects.remove(&Vec::from_iter(names.iter().copied().map(pack_path)));
         self.late_deletes.lock().note_deleted(names, Instant::now());
@@ -243,8 +258,12 @@ impl Vault for Bucket {
         removed
     }
 
-    fn create_journal(&self, rank: Rank, first_frame: &[u8]) -> io::Result<Box<dyn Frames>> {
-        let journal = Journal { objects: self.objects.clone(), rank };
+    fn create_journal(
+        &self,
+        rank: Rank,
+        first_frame: &[u8],
+    ) -> io::Result<Box<dyn JournalAppender>> {
+        let journal = BucketJournal { objects: self.objects.clone(), rank };
         journal.append(first_frame, 0)?;
         Ok(Box::new(journal))
     }
@@ -253,7 +272,7 @@ impl Vault for Bucket {
         journal::put_whole(&*self.objects, rank, frames)
     }
 
-    fn read_journal(&self, rank: Rank, limit: usize) -> io::Result<Copied> {
+    fn read_journal(&self, rank: Rank, limit: usize) -> io::Result<SalvagedBytes> {
         journal::read(&*self.objects, rank, limit)
     }
 

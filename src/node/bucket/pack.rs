@@ -3,20 +3,20 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use crate::node::buffer::Bytes;
-use crate::node::disk::{File, Part};
-use crate::node::objects::Objects;
-use crate::node::vault::Draft;
+use crate::node::backend::UnpublishedPack;
+use crate::node::io::buffer::Bytes;
+use crate::node::storage::objects::ObjectStore;
+use crate::node::storage::{FileRead, StorageFile};
 
-pub(in crate::node) struct Object {
-    objects: Arc<dyn Objects>,
+pub(in crate::node) struct ObjectFile {
+    objects: Arc<dyn ObjectStore>,
     key: String,
     /// Another object of the node, which shows whether the server can give any.
     control_key: Option<String>,
 }
 
-impl Object {
-    pub fn new(objects: Arc<dyn Objects>, key: String, control_key: Option<String>) -> Self {
+impl ObjectFile {
+    pub fn new(objects: Arc<dyn ObjectStore>, key: String, control_key: Option<String>) -> Self {
         Self { objects, key, control_key }
     }
 
@@ -35,7 +35,7 @@ impl Object {
     }
 }
 
-impl File for Object {
+impl StorageFile for ObjectFile {
     fn len(&self) -> io::Result<u64> {
         self.objects.len(&self.key).map_err(|error| self.attribute(error))
     }
@@ -44,7 +44,7 @@ impl File for Object {
         self.read_all(vec![(offset, buffer)], &|_| {})
     }
 
-    fn read_all(&self, parts: Vec<Part>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
+    fn read_all(&self, parts: Vec<FileRead>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
         let pieces = parts.into_iter().map(|(offset, buffer)| (&self.key[..], offset, buffer));
         self.objects.read(pieces.collect(), done).map_err(|error| self.attribute(error))
     }
@@ -53,7 +53,7 @@ impl File for Object {
         Err(ErrorKind::Unsupported.into())
     }
 
-    fn reserve(&self, _: u64) -> bool {
+    fn preallocate(&self, _: u64) -> bool {
         false
     }
 
@@ -67,7 +67,7 @@ impl File for Object {
 }
 
 pub(super) struct Upload {
-    pub object: Object,
+    pub object: ObjectFile,
     pub parts: Vec<Bytes>,
 }
 
@@ -80,7 +80,7 @@ impl Upload {
     }
 }
 
-impl Draft for Upload {
+impl UnpublishedPack for Upload {
     fn append(&mut self, parts: &[Bytes], offset: u64) -> io::Result<()> {
         self.check_len(offset).map(|()| self.parts.extend_from_slice(parts))
     }

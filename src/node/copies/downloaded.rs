@@ -5,24 +5,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{is_holder, refuse_change};
-use crate::node::disk::{Dir, Pattern};
-use crate::node::files::{self, PACK_DIR};
-use crate::node::objects::{Lister, Objects, Piece};
+use crate::node::names;
+use crate::node::names::PACK_DIR;
+use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
+use crate::node::storage::{AccessPattern, StorageDir};
 
-pub(in crate::node) struct Downloaded(Arc<dyn Dir>);
+pub(in crate::node) struct Downloaded(Arc<dyn StorageDir>);
 
 impl Downloaded {
-    pub fn new(dir: Arc<dyn Dir>) -> Arc<Self> {
+    pub fn new(dir: Arc<dyn StorageDir>) -> Arc<Self> {
         Arc::new(Self(dir))
     }
 }
 
-impl Objects for Downloaded {
+impl ObjectStore for Downloaded {
     fn identity(&self) -> (u64, u64) {
         self.0.identity()
     }
 
-    fn directory(&self) -> Option<&dyn Dir> {
+    fn directory(&self) -> Option<&dyn StorageDir> {
         Some(&*self.0)
     }
 
@@ -44,22 +45,22 @@ impl Objects for Downloaded {
     }
 
     fn len(&self, key: &str) -> io::Result<u64> {
-        self.0.open(key, Pattern::Scattered)?.len()
+        self.0.open(key, AccessPattern::Scattered)?.len()
     }
 
-    fn read(&self, pieces: Vec<Piece>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
+    fn read(&self, pieces: Vec<ObjectRead>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
         pieces.into_iter().try_for_each(|(key, offset, buffer)| {
             self.0
-                .open(key, Pattern::Scattered)?
+                .open(key, AccessPattern::Scattered)?
                 .read_at(buffer, offset)
                 .map(|()| done(buffer.len()))
         })
     }
 
     /// It keeps to the one subdirectory that `start` names.
-    fn list(&self, start: &str, visit: &mut Lister) -> io::Result<()> {
+    fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()> {
         let Some((subdir, _)) = start.split_once('/') else { return Ok(()) };
-        files::scan_if_present(&*self.0, subdir, &mut |name| {
+        names::scan_if_present(&*self.0, subdir, &mut |name| {
             let key = format!("{subdir}/{}", name.to_string_lossy());
             match key.starts_with(start) && !is_holder(&key) {
                 // Nobody uses the listed length of a pack, and asking would cost a seek for each.

@@ -13,7 +13,7 @@ use std::io::{self, ErrorKind};
 pub(super) use downloaded::Downloaded;
 pub(super) use uploaded::Uploaded;
 
-use super::holder;
+use super::lock_owner;
 
 fn refuse_change<T>() -> io::Result<T> {
     let why = "it has been copied between a bucket and a directory, and can only be read";
@@ -21,5 +21,5 @@ fn refuse_change<T>() -> io::Result<T> {
 }
 
 fn is_holder(name: &str) -> bool {
-    name.contains(holder::PREFIX)
+    name.contains(lock_owner::PREFIX)
 }

@@ -4,29 +4,31 @@ use std::io;
 use std::sync::Arc;
 
 use super::{is_holder, refuse_change};
-use crate::node::bucket::{Object, unlimited_space};
-use crate::node::disk::{Dir, File, Owner, Pattern, Space, Stamp, Visitor};
-use crate::node::objects::Objects;
+use crate::node::bucket::{ObjectFile, unlimited_space};
+use crate::node::storage::objects::ObjectStore;
+use crate::node::storage::{
+    AccessPattern, FileOwner, FileStamp, NameVisitor, SpaceInfo, StorageDir, StorageFile,
+};
 
-pub(in crate::node) struct Uploaded(Arc<dyn Objects>);
+pub(in crate::node) struct Uploaded(Arc<dyn ObjectStore>);
 
 impl Uploaded {
-    pub fn new(objects: Arc<dyn Objects>) -> Arc<Self> {
+    pub fn new(objects: Arc<dyn ObjectStore>) -> Arc<Self> {
         Arc::new(Self(objects))
     }
 }
 
-impl Dir for Uploaded {
+impl StorageDir for Uploaded {
     fn identity(&self) -> (u64, u64) {
         self.0.identity()
     }
 
     /// It is reached with this process's own credentials.
-    fn owner(&self) -> Owner {
+    fn owner(&self) -> FileOwner {
         (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
     }
 
-    fn is_direct(&self) -> bool {
+    fn is_local(&self) -> bool {
         false
     }
 
@@ -43,7 +45,7 @@ impl Dir for Uploaded {
     }
 
     /// A prefix has no cheap way to list its top, so that shows only the subdirectories.
-    fn scan(&self, subdir: &str, visit: &mut Visitor) -> io::Result<()> {
+    fn scan(&self, subdir: &str, visit: &mut NameVisitor) -> io::Result<()> {
         if subdir == "." {
             for name in self.0.folders()? {
                 if !visit(name.as_ref())? {
@@ -59,7 +61,7 @@ impl Dir for Uploaded {
         })
     }
 
-    fn stamp(&self, _: &str) -> Option<Stamp> {
+    fn stamp(&self, _: &str) -> Option<FileStamp> {
         None
     }
 
@@ -68,12 +70,12 @@ impl Dir for Uploaded {
     }
 
     /// It asks the server, since a file that is absent must fail here and not when it is read.
-    fn open(&self, name: &str, _: Pattern) -> io::Result<Box<dyn File>> {
+    fn open(&self, name: &str, _: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
         self.0.len(name)?;
-        Ok(Box::new(Object::new(self.0.clone(), name.into(), None)))
+        Ok(Box::new(ObjectFile::new(self.0.clone(), name.into(), None)))
     }
 
-    fn create(&self, _: &str, _: Pattern) -> io::Result<Box<dyn File>> {
+    fn create(&self, _: &str, _: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
         refuse_change()
     }
 
@@ -89,7 +91,7 @@ impl Dir for Uploaded {
         Ok(())
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<SpaceInfo> {
         Ok(unlimited_space(&*self.0))
     }
 }

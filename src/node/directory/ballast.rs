@@ -12,9 +12,10 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use crate::node::buffer::PAGE_BYTES;
-use crate::node::disk::{Dir, Space};
-use crate::node::files::{self, BALLAST_PREFIX, META_DIR, MOST_BALLAST_FILES};
+use crate::node::io::buffer::PAGE_BYTES;
+use crate::node::names;
+use crate::node::names::{BALLAST_PREFIX, MAX_BALLAST_FILES, META_DIR};
+use crate::node::storage::{SpaceInfo, StorageDir};
 use crate::runtime::Mutex;
 
 /// The length of a piece, unless that would make too few or too many.
@@ -26,12 +27,12 @@ const FEWEST_PIECES: u64 = 8;
 /// A server with less free than this may be refusing writes for lack of room.
 const TIGHT_BYTES: u64 = 1 << 20;
 
-fn is_tight(space: &Space) -> bool {
+fn is_tight(space: &SpaceInfo) -> bool {
     space.free_bytes < TIGHT_BYTES || space.free_files == 0
 }
 
-pub(in crate::node) struct Ballast {
-    dir: Arc<dyn Dir>,
+pub(in crate::node) struct DirectoryBallast {
+    dir: Arc<dyn StorageDir>,
     /// The size that this process has given it, or has failed to.
     asked_bytes: AtomicU64,
     /// Whether the disk was nearly full when it was last measured.
@@ -39,8 +40,8 @@ pub(in crate::node) struct Ballast {
     resizing: Mutex<()>,
 }
 
-impl Ballast {
-    pub fn new(dir: Arc<dyn Dir>) -> Arc<Self> {
+impl DirectoryBallast {
+    pub fn new(dir: Arc<dyn StorageDir>) -> Arc<Self> {
         let (asked_bytes, was_tight, resizing) = Default::default();
         Arc::new(Self { dir, asked_bytes, was_tight, resizing })
     }
@@ -49,7 +50,7 @@ impl Ballast {
         self.asked_bytes.load(Relaxed)
     }
 
-    pub fn note_space(&self, space: &Space) {
+    pub fn note_space(&self, space: &SpaceInfo) {
         self.was_tight.store(is_tight(space), Relaxed);
     }
 
@@ -58,19 +59,19 @@ impl Ballast {
     pub fn allocate(&self, bytes: u64) -> io::Result<()> {
         let _alone = self.resizing.lock();
         self.asked_bytes.store(bytes, Relaxed);
-        let count = (bytes / PIECE_BYTES).clamp(FEWEST_PIECES, MOST_BALLAST_FILES);
+        let count = (bytes / PIECE_BYTES).clamp(FEWEST_PIECES, MAX_BALLAST_FILES);
         let mut pieces = Vec::from_iter((0..count).map(|at| format!("{BALLAST_PREFIX}-{at:x}")));
         let len = bytes / count / PAGE_BYTES as u64 * PAGE_BYTES as u64;
-        if !self.dir.is_direct() {
+        if !self.dir.is_local() {
             let names = self.dir.list(META_DIR)?;
             pieces.retain(|piece| !names.contains(&piece.into()));
         }
         let lacking = pieces.len();
-        pieces.truncate(if self.dir.is_direct() { lacking } else { 1 });
+        pieces.truncate(if self.dir.is_local() { lacking } else { 1 });
         for path in pieces.iter().map(|piece| format!("{META_DIR}/{piece}")) {
             // A piece that is cut short would be taken for a whole one.
             self.dir.allocate(&path, len).inspect_err(|_| {
-                if !self.dir.is_direct() {
+                if !self.dir.is_local() {
                     let _ = self.dir.remove(&path);
                 }
             })?;
@@ -99,7 +100,7 @@ impl Ballast {
         bytes: u64,
         mut write: impl FnMut() -> io::Result<()>,
     ) -> io::Result<()> {
-        if self.dir.is_direct() {
+        if self.dir.is_local() {
             return self.spend_on(write);
         }
         let was_tight = self.was_tight.load(Relaxed);
@@ -110,8 +111,8 @@ impl Ballast {
 
     /// SFTP has no word for a full disk, so sshfs says `EPERM` or `EIO`.
     fn is_lack_of_room(&self, error: &io::Error) -> bool {
-        files::is_out_of_room(error)
-            || !self.dir.is_direct()
+        names::is_out_of_space(error)
+            || !self.dir.is_local()
                 && matches!(error.raw_os_error(), Some(libc::EPERM | libc::EIO))
                 && self.dir.space().is_ok_and(|space| is_tight(&space))
     }

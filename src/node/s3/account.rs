@@ -11,18 +11,18 @@ use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{ConnectProxyConnector, Connector, RustlsConnector};
 use url::Url;
 
+use super::credentials::CredentialCache;
 use super::forwarding::Forwarder;
-use super::keys::Keys;
 use super::profile::{Profile, unusable, variable};
 use super::proxy::ProxyRule;
 use super::socket::Dialer;
 use crate::text;
 
-pub(super) struct Account {
+pub(super) struct S3Account {
     profile: Profile,
     pub endpoint: Url,
     pub agent: Agent,
-    pub keys: Arc<Keys>,
+    pub keys: Arc<CredentialCache>,
     pub proxy: Option<ProxyRule>,
     /// Whether a trial has shown that.
     pub takes_long_uploads: Mutex<bool>,
@@ -69,10 +69,10 @@ fn agent_for(profile: &Profile, needs_certificates: bool) -> io::Result<Agent> {
     Ok(Agent::with_parts(config.build(), connector, DefaultResolver::default()))
 }
 
-impl Account {
+impl S3Account {
     pub fn open(name: Option<&str>) -> io::Result<Self> {
         let profile = Profile::read(name, &variable)?;
-        let keys = Keys::obtain(name, profile.clone())?;
+        let keys = CredentialCache::obtain(name, profile.clone())?;
         let endpoint = Url::parse(&profile.endpoint_for(keys.current().key())?).ok();
         let is_usable = |url: &Url| {
             matches!(url.scheme(), "http" | "https")

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Address {
+pub(crate) struct S3Address {
     pub(super) profile: Option<String>,
     pub(super) bucket: String,
     /// Empty, or with a `/` at its end.
@@ -31,7 +31,7 @@ pub(super) fn is_plain(word: &str) -> bool {
     word.chars().all(is_safe) && !matches!(word, "" | "." | "..")
 }
 
-impl Address {
+impl S3Address {
     pub fn parse(path: &Path) -> io::Result<Self> {
         let parse = || {
             let text = path.to_str().filter(|it| is_address(path) && it.len() <= 800)?;
@@ -66,7 +66,8 @@ mod tests {
 
     #[test]
     fn an_address_has_one_spelling_and_names_no_server() {
-        let path = |text: &str| Address::parse(text.as_ref()).map(|it| it.path().into_os_string());
+        let path =
+            |text: &str| S3Address::parse(text.as_ref()).map(|it| it.path().into_os_string());
         for text in ["s3://far@b/x/y", "S3://far@b/x/y/", "s3:/far@b//x/y"] {
             assert_eq!(path(text).unwrap(), "s3://far@b/x/y");
         }

@@ -8,14 +8,14 @@ use ureq::SendBody;
 use ureq::http::{HeaderMap, Method, Request};
 use url::Url;
 
-use super::account::Account;
-use super::failure::{Cost, Failure, lost, unanswered};
+use super::account::S3Account;
+use super::failure::{AttemptFailure, FailureKind, lost, unanswered};
 use super::forwarding::forward;
 use super::proxy::ProxyRule;
 use super::refusal::refusal;
 use super::retries::{Retries, RetryQuota};
 use super::socket::UNSENT_BYTES;
-use crate::node::workers::Heartbeat;
+use crate::node::io::workers::Heartbeat;
 
 /// How long a first attempt waits for any sign of life. It doubles with each that has had none.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -35,7 +35,7 @@ pub(super) struct Exchange<'a> {
 
 /// How an attempt is made.
 #[derive(Clone, Copy)]
-struct Manner {
+struct AttemptOptions {
     patience: Duration,
     /// Whether a long upload waits a moment for the server's consent.
     asks_first: bool,
@@ -68,27 +68,28 @@ impl Exchange<'_> {
     /// but `InvalidData` and `Unsupported`.
     pub fn run<T>(
         &self,
-        account: &Account,
+        account: &S3Account,
         heartbeat: &Heartbeat,
         mut take: impl FnMut(u16, &HeaderMap, &mut dyn Read) -> io::Result<T>,
     ) -> io::Result<T> {
         let mut retries = Retries::new(self.quota.map(|quota| (quota, heartbeat.timeout())));
-        let mut manner = Manner { patience: PATIENCE, asks_first: false };
+        let mut manner = AttemptOptions { patience: PATIENCE, asks_first: false };
         loop {
-            let Failure(error, cost) = match self.attempt(account, heartbeat, manner, &mut take) {
-                Ok(value) => {
-                    self.quota.inspect(|quota| quota.note_success());
-                    return Ok(value);
-                }
-                Err(failure) => failure,
-            };
+            let AttemptFailure(error, cost) =
+                match self.attempt(account, heartbeat, manner, &mut take) {
+                    Ok(value) => {
+                        self.quota.inspect(|quota| quota.note_success());
+                        return Ok(value);
+                    }
+                    Err(failure) => failure,
+                };
             let Some(pause) = retries.after(cost).filter(|_| heartbeat.is_wanted()) else {
                 return Err(error);
             };
             // A refusal that comes before the upload has been read shows only as a broken
             // connection. But not every server takes the question.
             manner.asks_first ^= true;
-            if cost == Cost::Silence {
+            if cost == FailureKind::Silence {
                 manner.patience *= 2;
             }
             // The pause must not look like a hang.
@@ -98,14 +99,14 @@ impl Exchange<'_> {
 
     fn attempt<T>(
         &self,
-        account: &Account,
+        account: &S3Account,
         heartbeat: &Heartbeat,
-        Manner { patience, asks_first }: Manner,
+        AttemptOptions { patience, asks_first }: AttemptOptions,
         take: &mut impl FnMut(u16, &HeaderMap, &mut dyn Read) -> io::Result<T>,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, AttemptFailure> {
         let (url, rule) = ((self.sign)(&account.keys.current()), account.proxy.as_ref());
         let proxy = rule.map_or(Ok(None), |rule| rule.proxy_for(&url));
-        let proxy = proxy.map_err(|error| Failure(error, Cost::Final))?;
+        let proxy = proxy.map_err(|error| AttemptFailure(error, FailureKind::Final))?;
         let variable = rule.filter(|_| proxy.is_some()).map(ProxyRule::variable);
         let lost = |error: ureq::Error| lost(account, variable, error);
         let len: usize = self.body.iter().map(|part| part.len()).sum();
@@ -144,8 +145,10 @@ impl Exchange<'_> {
             return Err(refusal(account, variable, &head, &self.method, body));
         }
         let value = take(status, &head.headers, &mut body).map_err(|error| match error.kind() {
-            ErrorKind::InvalidData => Failure(error, Cost::Final),
-            ErrorKind::Unsupported => Failure(unanswered(account, error), Cost::Final),
+            ErrorKind::InvalidData => AttemptFailure(error, FailureKind::Final),
+            ErrorKind::Unsupported => {
+                AttemptFailure(unanswered(account, error), FailureKind::Final)
+            }
             _ => lost(error.into()),
         })?;
         // Only a connection that has been read to its end is used again.

@@ -4,12 +4,12 @@ use std::io::{self, ErrorKind};
 
 use rustls::CertificateError;
 
-use super::account::Account;
+use super::account::S3Account;
 use crate::error::is_shortage;
 
 /// How likely another attempt is to help.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Cost {
+pub(super) enum FailureKind {
     /// Throttling, a server's error or a broken connection. The server may ask for a pause, in seconds.
     Passing {
         retry_after: Option<u64>,
@@ -24,7 +24,7 @@ pub(super) const PROXY_LOGIN: &str = "the proxy wants a user and a password that
     them in its variable, as http://USER:PASSWORD@HOST:PORT";
 
 /// Why an attempt has failed.
-pub(super) struct Failure(pub io::Error, pub Cost);
+pub(super) struct AttemptFailure(pub io::Error, pub FailureKind);
 
 /// For an answer that shows the server to lack something that a node needs.
 pub(super) fn unsupported(why: &'static str) -> io::Error {
@@ -32,7 +32,7 @@ pub(super) fn unsupported(why: &'static str) -> io::Error {
 }
 
 /// An error that says nothing of any object.
-pub(super) fn unanswered(account: &Account, why: impl std::fmt::Display) -> io::Error {
+pub(super) fn unanswered(account: &S3Account, why: impl std::fmt::Display) -> io::Error {
     io::Error::new(
         ErrorKind::NotConnected,
         format!("the server {}: {why}", account.endpoint.authority()),
@@ -70,7 +70,7 @@ fn explain_tls(error: &rustls::Error) -> String {
 }
 
 /// For an attempt that has had no answer, or only part of one. `proxy` is the variable that has named one.
-pub(super) fn lost(account: &Account, proxy: Option<&str>, error: ureq::Error) -> Failure {
+pub(super) fn lost(account: &S3Account, proxy: Option<&str>, error: ureq::Error) -> AttemptFailure {
     use ErrorKind::{
         ConnectionRefused, HostUnreachable, InvalidData, NetworkUnreachable, Other, TimedOut,
         WouldBlock,
@@ -79,24 +79,26 @@ pub(super) fn lost(account: &Account, proxy: Option<&str>, error: ureq::Error) -
         "http" => "; if it has never answered, it may expect https://",
         _ => "",
     };
-    let passing = Cost::Passing { retry_after: None };
+    let passing = FailureKind::Passing { retry_after: None };
     let (why, cost) = match error {
         ureq::Error::ConnectProxyFailed(why) if why.contains("407") => {
-            (PROXY_LOGIN.into(), Cost::Final)
+            (PROXY_LOGIN.into(), FailureKind::Final)
         }
         ureq::Error::ConnectProxyFailed(why) => (
             format!("{why}; let it CONNECT to this server's port, or add the server to no_proxy"),
-            Cost::Unreachable,
+            FailureKind::Unreachable,
         ),
-        ureq::Error::Timeout(_) => ("it does not answer".into(), Cost::Silence),
-        ureq::Error::Rustls(error) => (explain_tls(&error), Cost::Unreachable),
-        ureq::Error::Io(error) if is_shortage(&error) => return Failure(error, Cost::Final),
+        ureq::Error::Timeout(_) => ("it does not answer".into(), FailureKind::Silence),
+        ureq::Error::Rustls(error) => (explain_tls(&error), FailureKind::Unreachable),
+        ureq::Error::Io(error) if is_shortage(&error) => {
+            return AttemptFailure(error, FailureKind::Final);
+        }
         ureq::Error::Io(error) => {
             match (error.get_ref().and_then(|it| it.downcast_ref()), error.kind()) {
-                (Some(error), _) => (explain_tls(error), Cost::Unreachable),
-                (_, TimedOut | WouldBlock) => ("it does not answer".into(), Cost::Silence),
+                (Some(error), _) => (explain_tls(error), FailureKind::Unreachable),
+                (_, TimedOut | WouldBlock) => ("it does not answer".into(), FailureKind::Silence),
                 (_, ConnectionRefused | HostUnreachable | NetworkUnreachable | InvalidData) => {
-                    (error.to_string(), Cost::Unreachable)
+                    (error.to_string(), FailureKind::Unreachable)
                 }
                 (_, Other) => (error.to_string(), passing),
                 _ => (format!("{error}{hint}"), passing),
@@ -104,13 +106,13 @@ pub(super) fn lost(account: &Account, proxy: Option<&str>, error: ureq::Error) -
         }
         // It might quote the signed address.
         ureq::Error::BadUri(_) | ureq::Error::Http(_) => {
-            ("no request can be made of this address".into(), Cost::Final)
+            ("no request can be made of this address".into(), FailureKind::Final)
         }
         error @ (ureq::Error::Protocol(_) | ureq::Error::BodyStalled) => {
             (format!("{error}{hint}"), passing)
         }
-        error => (error.to_string(), Cost::Unreachable),
+        error => (error.to_string(), FailureKind::Unreachable),
     };
     let why = proxy.map_or(why.clone(), |it| format!("through the proxy in {it}: {why}"));
-    Failure(unanswered(account, crate::text::printable(why)), cost)
+    AttemptFailure(unanswered(account, crate::text::printable(why)), cost)
 }

@@ -12,7 +12,7 @@ use roxmltree::{Document, Node};
 use super::failure::unsupported;
 
 #[derive(Debug, Default, PartialEq)]
-pub(super) struct Page {
+pub(super) struct ListingPage {
     /// Each key, with its object's length.
     pub objects: Vec<(String, u64)>,
     pub common_prefixes: Vec<String>,
@@ -31,7 +31,7 @@ pub(super) fn text<'a>(parent: Node<'a, 'a>, name: &'a str) -> Option<&'a str> {
     children(parent, name).next()?.text()
 }
 
-impl Page {
+impl ListingPage {
     /// Fails with `Unsupported` if asking again cannot help.
     pub fn parse(xml: &str) -> io::Result<Self> {
         let is_listing = |it: &Document| it.root_element().tag_name().name() == "ListBucketResult";
@@ -71,8 +71,8 @@ impl Page {
 mod tests {
     use super::*;
 
-    fn parse(inside: &str) -> io::Result<Page> {
-        Page::parse(&format!("<ListBucketResult>{inside}</ListBucketResult>"))
+    fn parse(inside: &str) -> io::Result<ListingPage> {
+        ListingPage::parse(&format!("<ListBucketResult>{inside}</ListBucketResult>"))
     }
 
     #[test]
@@ -88,12 +88,12 @@ mod tests {
             format!("\n<?xml version='1.0' encoding='UTF-8'?>\n{}", plain("")),
             prefixed,
         ] {
-            let page = Page {
+            let page = ListingPage {
                 objects: vec![("a/b c".into(), 7)],
                 common_prefixes: vec!["d/".into()],
                 next: Some("1+%&".into()),
             };
-            assert_eq!(Page::parse(&xml).unwrap(), page, "{xml}");
+            assert_eq!(ListingPage::parse(&xml).unwrap(), page, "{xml}");
         }
     }
 
@@ -111,11 +111,11 @@ mod tests {
                 ErrorKind::Unsupported,
             ),
             (parse("<Contents><Key>a</Key></Contents>"), ErrorKind::Unsupported),
-            (Page::parse("<html>Sign in</html>"), ErrorKind::Unsupported),
-            (Page::parse("<ListAllMyBucketsResult/>"), ErrorKind::Unsupported),
+            (ListingPage::parse("<html>Sign in</html>"), ErrorKind::Unsupported),
+            (ListingPage::parse("<ListAllMyBucketsResult/>"), ErrorKind::Unsupported),
             (parse("<Error><Code>InternalError</Code></Error>"), ErrorKind::Other),
-            (Page::parse("<ListBucketResult><Contents><Key>a</Key>"), ErrorKind::Other),
-            (Page::parse("<Error><Code>InternalError</Code></Error>"), ErrorKind::Other),
+            (ListingPage::parse("<ListBucketResult><Contents><Key>a</Key>"), ErrorKind::Other),
+            (ListingPage::parse("<Error><Code>InternalError</Code></Error>"), ErrorKind::Other),
         ] {
             assert_eq!(page.unwrap_err().kind(), kind);
         }

@@ -3,10 +3,10 @@
 mod account;
 mod address;
 mod config_file;
+mod credentials;
 mod exchange;
 mod failure;
 mod forwarding;
-mod keys;
 mod lifecycle;
 mod listing;
 mod prefix;
@@ -25,16 +25,16 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::objects::Objects;
-use account::Account;
-pub(crate) use address::{Address, has_keys, is_address};
-use prefix::Prefix;
+use super::storage::objects::ObjectStore;
+use account::S3Account;
+pub(crate) use address::{S3Address, has_keys, is_address};
+use prefix::S3Prefix;
 pub(crate) use profile::note_working_directory;
 
 /// By profile. Each keeps its server for as long as the process runs.
-static ACCOUNTS: Mutex<BTreeMap<Option<String>, Arc<Account>>> = Mutex::new(BTreeMap::new());
+static ACCOUNTS: Mutex<BTreeMap<Option<String>, Arc<S3Account>>> = Mutex::new(BTreeMap::new());
 
-fn account_of(address: &Address) -> io::Result<Arc<Account>> {
+fn account_of(address: &S3Address) -> io::Result<Arc<S3Account>> {
     if let Some(account) = ACCOUNTS.lock().get(&address.profile) {
         return Ok(account.clone());
     }
@@ -43,21 +43,21 @@ fn account_of(address: &Address) -> io::Result<Arc<Account>> {
     let _alone = OPENING.lock();
     let known = ACCOUNTS.lock().get(&address.profile).cloned();
     let account =
-        known.map_or_else(|| Account::open(address.profile.as_deref()).map(Arc::new), Ok)?;
+        known.map_or_else(|| S3Account::open(address.profile.as_deref()).map(Arc::new), Ok)?;
     ACCOUNTS.lock().insert(address.profile.clone(), account.clone());
     Ok(account)
 }
 
 /// It makes no request.
-pub(super) fn open(path: &Path) -> io::Result<Arc<dyn Objects>> {
-    let address = Address::parse(path)?;
-    Ok(Arc::new(Prefix::new(account_of(&address)?, address)?))
+pub(super) fn open(path: &Path) -> io::Result<Arc<dyn ObjectStore>> {
+    let address = S3Address::parse(path)?;
+    Ok(Arc::new(S3Prefix::new(account_of(&address)?, address)?))
 }
 
 /// The server that the user's settings give an address.
 pub(crate) fn server_of(path: &Path) -> Option<String> {
     Some(
-        account_of(&Address::parse(path).ok()?)
+        account_of(&S3Address::parse(path).ok()?)
             .ok()?
             .endpoint
             .as_str()

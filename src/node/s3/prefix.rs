@@ -16,19 +16,19 @@ use rusty_s3::{Bucket, Credentials, S3Action};
 use ureq::http::{HeaderMap, Method};
 use url::Url;
 
-use super::account::Account;
-use super::address::Address;
+use super::account::S3Account;
+use super::address::S3Address;
 use super::exchange::Exchange;
 use super::failure::{unanswered, unsupported};
 use super::lifecycle::expires_old_versions;
-use super::listing::Page;
+use super::listing::ListingPage;
 use super::range::RangeAnswer;
 use super::refusal::header;
 use super::retries::RetryQuota;
 use super::trial::Trial;
 use crate::format::codec;
-use crate::node::objects::{Lister, Objects, Piece};
-use crate::node::workers::Heartbeat;
+use crate::node::io::workers::Heartbeat;
+use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::runtime;
 
 /// How long a signed request is good. This machine's clock may be behind by as much.
@@ -42,8 +42,8 @@ const LONGEST_PAGE_BYTES: u64 = 16 << 20;
 /// A prefix with more entries is not searched to its end for nodes.
 const MOST_IN_POOL: usize = 1000;
 
-pub(super) struct Prefix {
-    account: Arc<Account>,
+pub(super) struct S3Prefix {
+    account: Arc<S3Account>,
     bucket: Bucket,
     prefix: String,
     identity: u64,
@@ -76,8 +76,8 @@ fn side_by_side<T: Send>(
     outcome.into_inner()
 }
 
-impl Prefix {
-    pub fn new(account: Arc<Account>, address: Address) -> io::Result<Self> {
+impl S3Prefix {
+    pub fn new(account: Arc<S3Account>, address: S3Address) -> io::Result<Self> {
         let bucket = account.bucket(&address.bucket)?;
         // Processes in another network namespace do not see the lock.
         let space = std::fs::metadata("/proc/self/ns/net").map_or(0, |found| found.ino());
@@ -95,7 +95,7 @@ impl Prefix {
         })
     }
 
-    pub fn account(&self) -> &Account {
+    pub fn account(&self) -> &S3Account {
         &self.account
     }
 
@@ -113,7 +113,7 @@ impl Prefix {
         )
     }
 
-    fn read_one(&self, (key, offset, buffer): Piece, heartbeat: &Heartbeat) -> io::Result<()> {
+    fn read_one(&self, (key, offset, buffer): ObjectRead, heartbeat: &Heartbeat) -> io::Result<()> {
         let (key, wanted) = (self.prefix.clone() + key, offset..offset + buffer.len() as u64);
         let sign = &|keys: &Credentials| self.bucket.get_object(Some(keys), &key).sign(SIGNED_FOR);
         let headers = &[("range", format!("bytes={offset}-{}", wanted.end - 1))];
@@ -135,7 +135,7 @@ impl Prefix {
         &self,
         start: &str,
         (delimiter, max_keys): (Option<&str>, Option<usize>),
-        mut visit: impl FnMut(Page) -> io::Result<bool>,
+        mut visit: impl FnMut(ListingPage) -> io::Result<bool>,
     ) -> io::Result<()> {
         let (start, heartbeat) = (self.prefix.clone() + start, Heartbeat::current());
         let (mut token, mut used) = (None::<String>, HashSet::new());
@@ -151,7 +151,7 @@ impl Prefix {
             let mut page = self.ask((Method::GET, &heartbeat), &sign, |_, _, body| {
                 let mut bytes = Vec::new();
                 body.take(LONGEST_PAGE_BYTES).read_to_end(&mut bytes)?;
-                Page::parse(&String::from_utf8_lossy(&bytes))
+                ListingPage::parse(&String::from_utf8_lossy(&bytes))
             })?;
             token = page.next.take();
             if token.as_ref().is_some_and(|it| !used.insert(it.clone())) {
@@ -168,7 +168,7 @@ impl Prefix {
         &self,
         start: &str,
         max_keys: Option<usize>,
-        visit: &mut Lister,
+        visit: &mut KeyVisitor,
     ) -> io::Result<()> {
         self.pages(start, (None, max_keys), |page| {
             for (key, len) in &page.objects {
@@ -244,7 +244,7 @@ impl Prefix {
     }
 }
 
-impl Objects for Prefix {
+impl ObjectStore for S3Prefix {
     fn identity(&self) -> (u64, u64) {
         (self.identity, 0)
     }
@@ -273,7 +273,7 @@ impl Objects for Prefix {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
     }
 
-    fn try_out(&self, keys: &[String; 2]) -> io::Result<()> {
+    fn check_compatibility(&self, keys: &[String; 2]) -> io::Result<()> {
         Trial::run(self, keys)
     }
 
@@ -319,7 +319,7 @@ impl Objects for Prefix {
         len.ok_or_else(|| unanswered(&self.account, "it gives no length for an object"))
     }
 
-    fn read(&self, mut pieces: Vec<Piece>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
+    fn read(&self, mut pieces: Vec<ObjectRead>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
         pieces.retain(|(.., buffer)| !buffer.is_empty());
         side_by_side(pieces, |piece, heartbeat| {
             let len = piece.2.len();
@@ -327,7 +327,7 @@ impl Objects for Prefix {
         })
     }
 
-    fn list(&self, start: &str, visit: &mut Lister) -> io::Result<()> {
+    fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()> {
         self.list_in_pages(start, None, visit)
     }
 

@@ -18,7 +18,7 @@ pub(super) fn variable(name: &str) -> Option<String> {
 }
 
 #[derive(Clone, PartialEq)]
-pub(super) enum Source {
+pub(super) enum CredentialSource {
     Keys {
         id: String,
         secret: String,
@@ -31,7 +31,7 @@ pub(super) enum Source {
 /// One set of credentials, and the only server that gets to see them.
 #[derive(Clone, PartialEq)]
 pub(super) struct Profile {
-    pub source: Source,
+    pub source: CredentialSource,
     /// None if the user has named none.
     pub endpoint: Option<String>,
     pub region: String,
@@ -64,7 +64,7 @@ fn check_line(name: &str, value: &str) -> io::Result<()> {
     }
 }
 
-impl Source {
+impl CredentialSource {
     /// Fails if these keys must not go into a request.
     pub fn checked(self) -> io::Result<Self> {
         if let Self::Keys { id, secret, token } = &self {
@@ -105,13 +105,16 @@ fn load(environment: Environment, kind: FileKind) -> io::Result<ConfigFile> {
 }
 
 /// The keys in one `place`. Half a pair is an error, since the next place may be another account's.
-fn keys_in(place: &str, get: impl Fn(&str) -> Option<String>) -> io::Result<Option<Source>> {
+fn keys_in(
+    place: &str,
+    get: impl Fn(&str) -> Option<String>,
+) -> io::Result<Option<CredentialSource>> {
     let Some(id) = get("aws_access_key_id") else { return Ok(None) };
     let secret = get("aws_secret_access_key").ok_or_else(|| {
         unusable(format!("{place} has an access key's id, but not its secret access key"))
     })?;
     let token = get("aws_session_token").or_else(|| get("aws_security_token"));
-    Ok(Some(Source::Keys { id, secret, token }))
+    Ok(Some(CredentialSource::Keys { id, secret, token }))
 }
 
 /// One profile's sections in the two files.
@@ -131,7 +134,7 @@ impl Sections {
     }
 
     /// None if the profile names no credentials at all.
-    fn source(&self) -> io::Result<Option<Source>> {
+    fn source(&self) -> io::Result<Option<CredentialSource>> {
         let place = format!("the profile {:?}", self.name);
         let needs_process = |what: &str| {
             unusable(format!(
@@ -145,7 +148,7 @@ impl Sections {
             return Err(needs_process("a role"));
         }
         let keys = |file: &ConfigFile| keys_in(&place, |key| file.setting(&self.name, key));
-        let process = || self.setting("credential_process").map(Source::Process);
+        let process = || self.setting("credential_process").map(CredentialSource::Process);
         let source = match keys(&self.credentials)?.or_else(process) {
             None => keys(&self.config)?,
             found => found,
@@ -265,8 +268,8 @@ mod tests {
         Profile::read(named, &|name| all.iter().find(|it| it.0 == name).map(|it| it.1.into()))
     }
 
-    fn keys(id: &str, secret: &str) -> Source {
-        Source::Keys { id: id.into(), secret: secret.into(), token: None }
+    fn keys(id: &str, secret: &str) -> CredentialSource {
+        CredentialSource::Keys { id: id.into(), secret: secret.into(), token: None }
     }
 
     #[test]
@@ -288,7 +291,7 @@ mod tests {
         assert_eq!(read(Some("far"), &[]).ok().unwrap().is_virtual, Some(true));
 
         let bare = read(Some("bare"), &variables).ok().unwrap();
-        assert!(bare.source == Source::Process("x --y=z".into()));
+        assert!(bare.source == CredentialSource::Process("x --y=z".into()));
         assert!(bare.endpoint_for("GK123").unwrap_err().to_string().contains("no server"));
         assert_eq!(bare.endpoint_for("AKIA123").unwrap(), "https://s3.us-east-1.amazonaws.com");
         assert!(read(Some("absent"), &variables).err().unwrap().to_string().contains("\"absent\""));
@@ -323,7 +326,7 @@ mod tests {
         }
         let config = format!("[profile x]\n{old}credential_process = sh -c 'a ; b #c'\n  --flag\n");
         let found = read_files([&config, ""], Some("x"), &[("AWS_REGION", "home")]).ok().unwrap();
-        assert!(found.source == Source::Process("sh -c 'a ; b #c' --flag".into()));
+        assert!(found.source == CredentialSource::Process("sh -c 'a ; b #c' --flag".into()));
         assert_eq!(found.region, "home");
     }
 

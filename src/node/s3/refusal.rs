@@ -9,8 +9,8 @@ use std::io::{self, ErrorKind, Read};
 use ureq::http::response::Parts;
 use ureq::http::{HeaderMap, Method};
 
-use super::account::Account;
-use super::failure::{Cost, Failure, PROXY_LOGIN, unanswered};
+use super::account::S3Account;
+use super::failure::{AttemptFailure, FailureKind, PROXY_LOGIN, unanswered};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Cause {
@@ -122,12 +122,12 @@ fn classify(method: &Method, status: u16, code: &str, message: &str) -> Cause {
 /// The error for this answer, and whether another attempt may help. `proxy` is the variable that has
 /// named one.
 pub(super) fn refusal(
-    account: &Account,
+    account: &S3Account,
     proxy: Option<&str>,
     head: &Parts,
     method: &Method,
     body: impl Read,
-) -> Failure {
+) -> AttemptFailure {
     let mut bytes = Vec::new();
     let _ = body.take(16 << 10).read_to_end(&mut bytes);
     let body = String::from_utf8_lossy(&bytes);
@@ -179,12 +179,12 @@ pub(super) fn refusal(
         Cause::Unknown => away("it refuses the request"),
     };
     let cost = match cause {
-        Cause::Busy | Cause::Internal => Cost::Passing {
+        Cause::Busy | Cause::Internal => FailureKind::Passing {
             retry_after: header(&head.headers, "retry-after").and_then(|it| it.parse().ok()),
         },
-        _ => Cost::Final,
+        _ => FailureKind::Final,
     };
-    Failure(error, cost)
+    AttemptFailure(error, cost)
 }
 
 #[cfg(test)]

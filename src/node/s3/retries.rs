@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::failure::Cost;
+use super::failure::FailureKind;
 
 /// A request may take this many attempts, by their costs.
 const ATTEMPTS: u32 = 12;
@@ -56,22 +56,22 @@ impl<'a> Retries<'a> {
     }
 
     /// The pause before the next attempt. None if there is to be no other.
-    pub fn after(&mut self, cost: Cost) -> Option<Duration> {
+    pub fn after(&mut self, cost: FailureKind) -> Option<Duration> {
         self.spent += match cost {
-            Cost::Passing { .. } => 1,
-            Cost::Silence => ATTEMPTS / 3,
-            Cost::Unreachable => ATTEMPTS / 2,
-            Cost::Final => ATTEMPTS,
+            FailureKind::Passing { .. } => 1,
+            FailureKind::Silence => ATTEMPTS / 3,
+            FailureKind::Unreachable => ATTEMPTS / 2,
+            FailureKind::Final => ATTEMPTS,
         };
         let backoff = (FIRST_PAUSE * (1 << self.spent)).min(LONGEST_PAUSE).mul_f64(fastrand::f64());
         let pause = match cost {
-            Cost::Passing { retry_after: Some(seconds) } => {
+            FailureKind::Passing { retry_after: Some(seconds) } => {
                 backoff.max(Duration::from_secs(seconds).min(LONGEST_PAUSE))
             }
-            Cost::Silence => Duration::ZERO,
+            FailureKind::Silence => Duration::ZERO,
             _ => backoff,
         };
-        if let (Cost::Passing { .. }, Some((quota, longest))) = (cost, self.limits) {
+        if let (FailureKind::Passing { .. }, Some((quota, longest))) = (cost, self.limits) {
             let waited = self.first_failure.get_or_insert_with(Instant::now).elapsed();
             if self.spent >= quota.attempts() || waited >= longest {
                 quota.note_given_up();
@@ -86,20 +86,20 @@ impl<'a> Retries<'a> {
 mod tests {
     use super::*;
 
-    const PASSING: Cost = Cost::Passing { retry_after: None };
+    const PASSING: FailureKind = FailureKind::Passing { retry_after: None };
 
-    fn attempts(cost: Cost, limits: Option<(&RetryQuota, Duration)>) -> usize {
+    fn attempts(cost: FailureKind, limits: Option<(&RetryQuota, Duration)>) -> usize {
         let mut retries = Retries::new(limits);
         1 + std::iter::from_fn(|| retries.after(cost)).count()
     }
 
     #[test]
     fn a_read_that_is_given_up_shortens_the_next_until_others_succeed() {
-        let costs = [PASSING, Cost::Silence, Cost::Unreachable, Cost::Final];
+        let costs = [PASSING, FailureKind::Silence, FailureKind::Unreachable, FailureKind::Final];
         assert_eq!(costs.map(|cost| attempts(cost, None)), [12, 3, 2, 1]);
         let quota = RetryQuota::default();
         let read = |cost| attempts(cost, Some((&quota, Duration::MAX)));
-        assert_eq!([Cost::Final, PASSING, PASSING].map(read), [1, 12, 2]);
+        assert_eq!([FailureKind::Final, PASSING, PASSING].map(read), [1, 12, 2]);
         quota.note_success();
         assert_eq!(read(PASSING), 3);
         (0..99).for_each(|_| quota.note_success());
@@ -109,7 +109,7 @@ mod tests {
     #[test]
     fn a_server_may_ask_for_a_pause_but_not_for_any_length() {
         let pause =
-            |seconds| Retries::new(None).after(Cost::Passing { retry_after: Some(seconds) });
+            |seconds| Retries::new(None).after(FailureKind::Passing { retry_after: Some(seconds) });
         assert_eq!([1, u64::MAX].map(pause), [Some(Duration::from_secs(1)), Some(LONGEST_PAUSE)]);
     }
 }

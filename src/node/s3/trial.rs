@@ -7,8 +7,8 @@
 
 use std::io::{self, ErrorKind};
 
-use super::prefix::Prefix;
-use crate::node::objects::Objects;
+use super::prefix::S3Prefix;
+use crate::node::storage::objects::ObjectStore;
 
 const SHORT_BYTES: usize = 8 << 10;
 
@@ -40,12 +40,12 @@ fn noise(len: usize) -> Vec<u8> {
 }
 
 pub(super) struct Trial<'a> {
-    prefix: &'a Prefix,
+    prefix: &'a S3Prefix,
     keys: &'a [String; 2],
 }
 
 impl<'a> Trial<'a> {
-    pub fn run(prefix: &'a Prefix, keys: &'a [String; 2]) -> io::Result<()> {
+    pub fn run(prefix: &'a S3Prefix, keys: &'a [String; 2]) -> io::Result<()> {
         let trial = Self { prefix, keys };
         let tried = trial.store_and_read().and_then(|()| trial.replace_and_list());
         let removed = step("deleting an object", prefix.delete(keys));

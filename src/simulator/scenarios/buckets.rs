@@ -1,7 +1,7 @@
 //! Objects that land late.
 
 use super::*;
-use crate::node::holder::Tenancy;
+use crate::node::lock_owner::LockToken;
 use crate::simulator::bucket::{bytes, store};
 
 /// The bytes and the key of the last one.
@@ -20,8 +20,8 @@ fn a_late_root_from_a_clock_that_was_ahead_does_not_fail_a_bucket() {
             let late = "meta/00000000ffffffff-root-0000000000000001";
             let (root, _) = root_on(site, 1);
             on_media(site, 1, |media| store(media, late, root));
-            repairer.volume.store().log().update_root(|_| {}).unwrap();
-            assert_eq!(repairer.status().state, State::Healthy);
+            repairer.volume.store().journal().update_superblock(|_| {}).unwrap();
+            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
             on_media(site, 1, |media| assert!(!media.names.contains_key(late)));
             repairer.close().unwrap();
         },
@@ -48,7 +48,7 @@ fn a_late_root_does_not_turn_a_forced_repair_against_its_own_nodes() {
             repairer.volume.store().overrule_absent_nodes().unwrap();
             on_media(site, 0, |media| store(media, &late_key, late));
             repairer.repair().unwrap();
-            assert_eq!(repairer.status().state, State::Healthy);
+            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
             repairer.close().unwrap();
         },
     );
@@ -70,7 +70,7 @@ fn a_holder_that_lands_twice_does_not_let_its_writer_delete_a_successors_root() 
             for (bay, holder) in holders.iter().enumerate() {
                 on_media(site, bay, |media| store(media, holder, Vec::new()));
             }
-            assert!(old.volume.store().log().update_root(|_| {}).is_err());
+            assert!(old.volume.store().journal().update_superblock(|_| {}).is_err());
             cut_power(site, old);
             let repairer = open(site);
             (0..2).for_each(|name| check(&repairer.volume, name, KIB));
@@ -100,9 +100,9 @@ fn a_slow_look_at_a_replaced_bucket_is_not_held_against_the_new_one() {
                 while repairer.activity().replace.is_none() {
                     runtime::sleep(Duration::from_millis(10));
                 }
-                repairer.volume.store().log().update_root(|_| {}).unwrap();
+                repairer.volume.store().journal().update_superblock(|_| {}).unwrap();
                 while !is_done.load(Relaxed) {
-                    repairer.watch_closely();
+                    repairer.probe_nodes_and_buckets();
                     assert_eq!(state(&repairer, 1), NodeState::Online);
                     runtime::sleep(Duration::from_millis(1));
                 }
@@ -123,19 +123,19 @@ fn a_root_that_is_under_way_outlasts_its_own_writers_new_term() {
             let disk = repairer.volume.store().members().disk();
             let bucket = crate::node::open::open(&**disk, &bay_path(1)).unwrap();
             repairer.close().unwrap();
-            let tenancy = Tenancy::begin();
-            let seize = || bucket.seize(&tenancy.holder(), true).unwrap().marked.unwrap();
+            let tenancy = LockToken::begin();
+            let seize = || bucket.acquire(&tenancy.owner(), true).unwrap().registered.unwrap();
             seize();
             let ((root, _), writer) = (root_on(site, 1), bucket.clone());
             let late = "meta/00000000ffffffff-root-0000000000000001";
             on_media(site, 1, |media| store(media, late, root.clone()));
             site.world().bays[1].stalled_until = Instant::now() + Duration::from_millis(500);
-            let thread = runtime::spawn("root", move || writer.put_root(&root).unwrap());
+            let thread = runtime::spawn("root", move || writer.put_superblock(&root).unwrap());
             runtime::sleep(Duration::from_millis(10));
             site.world().bays[1].stalled_until = Instant::now();
             seize();
             thread.unwrap().join().unwrap();
-            bucket.leave().unwrap();
+            bucket.unregister().unwrap();
             assert_eq!(names(site, 1, "-holder-"), [""; 0]);
         },
     );
@@ -154,7 +154,7 @@ fn uploads_that_a_servers_crash_has_torn_on_every_node_cost_nothing_that_was_syn
             let synced = [0, 1, 2, 3].map(|bay| on_media(site, bay, |media| media.clone()));
             put_sealed(&repairer.volume, 2, KIB);
             let mut later = [0, 1, 2, 3].map(|bay| vec![on_media(site, bay, |it| it.clone())]);
-            let mut pause = repairer.volume.store().log().pause();
+            let mut pause = repairer.volume.store().journal().pause();
             pause.rotate().unwrap();
             pause.inform(repairer.volume.store().members().online()).unwrap();
             drop(pause);
@@ -175,7 +175,7 @@ fn uploads_that_a_servers_crash_has_torn_on_every_node_cost_nothing_that_was_syn
             let repairer = open(site);
             (0..2).for_each(|name| check(&repairer.volume, name, KIB));
             repairer.repair().unwrap();
-            assert_eq!(repairer.status().state, State::Healthy);
+            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
             repairer.close().unwrap();
         },
     );

@@ -21,7 +21,7 @@ fn a_resumed_scrub_reports_what_it_had_met_before() {
         let scrubber = repairer.clone();
         let scrub = move || assert!(matches!(scrubber.scrub(), Err(Error::Interrupted)));
         let scrub = runtime::spawn("scrub", scrub).unwrap();
-        while repairer.volume.store().segments().flawed().len() < 2 {
+        while repairer.volume.store().segments().damaged_packs().len() < 2 {
             runtime::sleep(Duration::from_millis(1));
         }
         repairer.close().unwrap();
@@ -29,7 +29,7 @@ fn a_resumed_scrub_reports_what_it_had_met_before() {
         site.world().restart(true);
 
         let repairer = mount(site);
-        assert_eq!(repairer.status().state, State::Failed);
+        assert_eq!(repairer.status().state, VolumeHealth::Failed);
         pause(60);
         let status = repairer.status();
         let report = status.last_scrub.unwrap();
@@ -50,14 +50,16 @@ fn more_damage_than_the_root_holds_is_found_again_by_the_next_mount() {
         site.world().restart(true);
 
         let repairer = open(site);
-        assert!(repairer.volume.store().log().notes().len() < 3 * KIB);
+        assert!(repairer.volume.store().journal().notes().len() < 3 * KIB);
         let status = repairer.status();
-        assert!(status.damage_forgotten && status.state == State::Degraded, "{status:#?}");
+        assert!(status.damage_forgotten && status.state == VolumeHealth::Degraded, "{status:#?}");
         repairer.start().unwrap();
         pause(60);
         let status = repairer.status();
-        assert!(!status.damage_forgotten && status.state == State::Healthy, "{status:#?}");
+        assert!(!status.damage_forgotten && status.state == VolumeHealth::Healthy, "{status:#?}");
         repairer.close().unwrap();
-        assert!(crate::fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap().clean);
+        assert!(
+            crate::admin::fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap().clean
+        );
     });
 }

@@ -31,12 +31,15 @@ fn a_mount_serves_long_before_its_nodes_are_listed_and_knows_which_were_behind()
         let repairer = in_time("mounting", 3 * second(), || mount(site));
         let status = repairer.status();
         assert!(status.nodes.iter().all(|node| node.unlisted));
-        assert_eq!((status.state, status.losses_survivable), (State::Degraded, 1));
+        assert_eq!((status.state, status.losses_survivable), (VolumeHealth::Degraded, 1));
         in_time("a write", second(), || put_sealed(&repairer.volume, 2, KIB));
         pause(30);
         let status = repairer.status();
         // Node 3 has missed a pack of data and one of metadata.
-        assert_eq!((status.state, status.last_repair.unwrap().segments), (State::Healthy, 3));
+        assert_eq!(
+            (status.state, status.last_repair.unwrap().segments),
+            (VolumeHealth::Healthy, 3)
+        );
         assert!(status.nodes.iter().all(|node| !node.unlisted));
         repairer.close().unwrap();
     });
@@ -66,7 +69,7 @@ fn an_idle_mount_lets_its_disks_sleep_and_still_sees_what_others_do_to_them() {
             pause(40);
             assert_eq!(
                 (repairer.status().state, site.world().waking_calls),
-                (State::Healthy, calls)
+                (VolumeHealth::Healthy, calls)
             );
             harm();
             pause(10);
@@ -89,7 +92,7 @@ fn disks_that_all_take_long_to_wake_fail_neither_a_mount_nor_a_write() {
         sleep();
         put_sealed(&repairer.volume, 0, 40 * KIB);
         let status = repairer.status();
-        assert_eq!((status.state, status.last_repair), (State::Healthy, None));
+        assert_eq!((status.state, status.last_repair), (VolumeHealth::Healthy, None));
         repairer.close().unwrap();
     });
 }
@@ -103,10 +106,10 @@ fn files_on_hung_disks_are_not_named_as_damaged() {
         (0..2)
             .for_each(|bay| site.world().bays[bay].stalled_until = Instant::now() + 900 * second());
         for _ in 0..200 {
-            repairer.watch();
+            repairer.probe_nodes();
             pause(1);
         }
-        assert_eq!(repairer.status().state, State::Failed);
+        assert_eq!(repairer.status().state, VolumeHealth::Failed);
         assert!(repairer.volume.core().damaged_files().unwrap().is_empty());
         pause(900);
         repairer.repair().unwrap();
@@ -131,7 +134,7 @@ fn a_slow_disk_is_read_around_named_and_taken_back() {
         };
         site.world().bays[1].reading_takes = Duration::from_millis(150);
         read_for(6);
-        assert_eq!((slow_nodes(), repairer.status().state), (vec![1], State::Healthy));
+        assert_eq!((slow_nodes(), repairer.status().state), (vec![1], VolumeHealth::Healthy));
         site.world().bays[1].reading_takes = Duration::ZERO;
         read_for(18);
         assert_eq!(slow_nodes(), [0u8; 0]);
@@ -148,7 +151,7 @@ fn decoding_goes_round_a_helper_that_has_stuck() {
         let pack = segments.all().remove(0);
         let [lost, stuck] = [0, 1].map(|position| pack.stripe().node(NodeIndex(position)).get());
         site.plug(lost, false);
-        repairer.watch_closely();
+        repairer.probe_nodes_and_buckets();
         check(&repairer.volume, 0, 200 * KIB);
         site.world().bays[stuck].stalled_until = Instant::now() + 20 * second();
         in_time("a read", second() * 2 / 3, || check(&repairer.volume, 0, KIB));
@@ -167,7 +170,7 @@ fn a_decode_that_others_may_wait_for_is_not_tried_in_place() {
         let pack = volume.store().segments().all().remove(0);
         let [lost, stuck] = [0, 1].map(|position| pack.stripe().node(NodeIndex(position)).get());
         site.plug(lost, false);
-        repairer.watch_closely();
+        repairer.probe_nodes_and_buckets();
         let (id, range) = (volume.lookup(InodeId::ROOT, "0").unwrap().id, 100 * KIB..400 * KIB);
         let read = || {
             volume.store().segments().drop_cache();
@@ -213,10 +216,10 @@ fn a_node_that_cannot_be_listed_does_not_pass_for_sound() {
         let repairer = mount(site);
         pause(30);
         assert_eq!(state(&repairer, 1), NodeState::Failing);
-        assert_eq!(repairer.status().state, State::Degraded);
+        assert_eq!(repairer.status().state, VolumeHealth::Degraded);
         site.world().bays[1].hides_packs = false;
         pause(300);
-        assert_eq!(repairer.status().state, State::Healthy);
+        assert_eq!(repairer.status().state, VolumeHealth::Healthy);
         repairer.close().unwrap();
     });
 }

@@ -1,12 +1,12 @@
 //! Encrypted volumes whose nodes lie, and repairs without the key.
 
 use super::*;
-use crate::crypto::{Key, Passphrase};
-use crate::format::files::{encode_root, parse_root};
-use crate::format::history::serial;
+use crate::crypto::{KeyInput, Passphrase};
+use crate::format::files::{encode_superblock, parse_superblock};
+use crate::format::history::epoch_serial;
 use crate::format::journal::JournalName;
-use crate::format::root::Root;
-use crate::node::files::{ROOT, journal_path};
+use crate::format::superblock::Superblock;
+use crate::node::names::{SUPERBLOCK, journal_path};
 
 fn stage_encrypted(scene: fn(&Site)) {
     stage_on((6, 2), |world| world.passphrase = Passphrase::new(b"sesame"), scene);
@@ -19,9 +19,9 @@ fn rewrite(site: &Site, bay: usize, name: &str, change: impl Fn(&mut Vec<u8>)) {
     });
 }
 
-fn without_key(site: &Site) -> Result<Arc<Repairer>> {
-    let volume = site.open_with(Access::Write, Key::Withheld)?;
-    Ok(Repairer::new(Arc::new(volume), Policy::default()))
+fn without_key(site: &Site) -> Result<Arc<Admin>> {
+    let volume = site.open_with(Access::Write, KeyInput::Withheld)?;
+    Ok(Admin::new(Arc::new(volume), RepairPolicy::default()))
 }
 
 fn leave_three_frames(site: &Site) -> JournalName {
@@ -29,7 +29,7 @@ fn leave_three_frames(site: &Site) -> JournalName {
     for name in 0..3 {
         put(&repairer.volume, name, 100).and_then(|()| repairer.volume.sync()).unwrap();
     }
-    let name = repairer.volume.store().log().pause().contents().journal.unwrap();
+    let name = repairer.volume.store().journal().pause().contents().journal.unwrap();
     cut_power(site, repairer);
     name
 }
@@ -40,19 +40,23 @@ fn a_forged_root_is_neither_elected_nor_spread() {
         let repairer = open(site);
         put_sealed(&repairer.volume, 0, 50 * KIB);
         repairer.close().unwrap();
-        rewrite(site, 2, ROOT, |bytes| {
-            let mut file = parse_root(bytes).unwrap();
-            let Root { standing, contents } = &mut file.root;
+        rewrite(site, 2, SUPERBLOCK, |bytes| {
+            let mut file = parse_superblock(bytes).unwrap();
+            let Superblock { cluster: standing, contents } = &mut file.superblock;
             standing.advance_to((standing.rank.0, standing.rank.1 + 9), 1);
             contents.metadata.clear();
-            *bytes = encode_root(&file.label, &file.root);
+            *bytes = encode_superblock(&file.label, &file.superblock);
         });
         assert!(matches!(without_key(site), Err(Error::KeyNeeded)));
-        assert!(!crate::fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap().clean);
+        assert!(
+            !crate::admin::fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap().clean
+        );
         let repairer = open(site);
         check(&repairer.volume, 0, 50 * KIB);
         repairer.close().unwrap();
-        assert!(crate::fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap().clean);
+        assert!(
+            crate::admin::fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap().clean
+        );
     });
 }
 
@@ -79,8 +83,8 @@ fn a_repair_without_the_key_gives_the_journal_its_mirrors_again() {
         put_sealed(&repairer.volume, 1, 50 * KIB);
         remove(&repairer.volume, 1);
         put(&repairer.volume, 2, KIB).and_then(|()| repairer.volume.sync()).unwrap();
-        repairer.volume.store().reap();
-        let mirrors = repairer.volume.store().log().pause().contents().journal.unwrap().mirrors;
+        repairer.volume.store().delete_all();
+        let mirrors = repairer.volume.store().journal().pause().contents().journal.unwrap().mirrors;
         let mirrors = Vec::from_iter(mirrors.iter().map(NodeId::get));
         cut_power(site, repairer);
         for lost in [&mirrors[..2], &mirrors[1..]] {
@@ -88,7 +92,7 @@ fn a_repair_without_the_key_gives_the_journal_its_mirrors_again() {
             let repairer = without_key(site).unwrap();
             let report = repairer.repair().unwrap();
             assert_eq!((report.nodes.len(), report.failed_segments), (2, 0));
-            assert_eq!(repairer.status().state, State::Healthy);
+            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
             repairer.close().unwrap();
             site.note_whole(site.rosters()[0]);
             site.world().restart(true);
@@ -114,7 +118,7 @@ fn a_node_that_missed_a_change_does_not_bring_the_old_passphrase_back() {
         cut_power(site, repairer);
         site.plug(1, true);
         assert!(matches!(site.open(Access::Write), Err(Error::WrongKey)));
-        site.open_with(Access::Write, Key::Given(&new)).unwrap().close().unwrap();
+        site.open_with(Access::Write, KeyInput::Given(&new)).unwrap().close().unwrap();
     });
 }
 
@@ -124,16 +128,23 @@ fn a_root_with_a_forged_claim_counts_as_damage() {
         let repairer = open(site);
         put_sealed(&repairer.volume, 0, 50 * KIB);
         repairer.close().unwrap();
-        rewrite(site, 2, ROOT, |bytes| {
-            let mut file = parse_root(bytes).unwrap();
-            file.root.standing.claimed = u64::MAX / 2 - 1;
-            *bytes = encode_root(&file.label, &file.root);
+        rewrite(site, 2, SUPERBLOCK, |bytes| {
+            let mut file = parse_superblock(bytes).unwrap();
+            file.superblock.cluster.claimed = u64::MAX / 2 - 1;
+            *bytes = encode_superblock(&file.label, &file.superblock);
         });
         assert!(matches!(without_key(site), Err(Error::KeyNeeded)));
         for _ in 0..2 {
             let repairer = open(site);
             check(&repairer.volume, 0, 50 * KIB);
-            assert!(repairer.volume.store().members().own_epoch().is_some_and(|it| serial(it) < 9));
+            assert!(
+                repairer
+                    .volume
+                    .store()
+                    .members()
+                    .own_epoch()
+                    .is_some_and(|it| epoch_serial(it) < 9)
+            );
             repairer.close().unwrap();
         }
     });
@@ -170,7 +181,7 @@ fn absent_nodes_are_not_overruled_without_the_key() {
             assert!(matches!(without_key(site), Err(Error::KeyNeeded)));
             let repairer = open(site);
             repairer.repair().unwrap();
-            assert_eq!(repairer.status().state, State::Healthy);
+            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
             repairer.close().unwrap();
         },
     );

@@ -37,7 +37,9 @@ fn files_whose_renames_were_undone_are_read_and_get_their_names_back() {
             check(&site.open(access).unwrap(), 0, 100 * KIB);
         }
         assert!((0..3).all(|bay| names(site, bay, ".new").is_empty()));
-        assert!(crate::fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap().clean);
+        assert!(
+            crate::admin::fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap().clean
+        );
     });
 }
 
@@ -55,7 +57,7 @@ fn a_shard_that_cannot_be_opened_stops_neither_a_mount_nor_a_move() {
         let repairer = open(site);
         assert_eq!(state(&repairer, 1), NodeState::Online);
         repairer.replace(NodeId(1), &bay_path(site.spare_for(1, 0)), None).unwrap();
-        assert_eq!(repairer.status().state, State::Healthy);
+        assert_eq!(repairer.status().state, VolumeHealth::Healthy);
     });
 }
 

@@ -24,7 +24,7 @@ fn a_trickle_of_synced_lines_makes_no_packs_until_it_ends() {
         }
         assert_eq!(packs(site), before);
         pause(45);
-        assert!(volume.store().log().open_pack_age().is_none() && packs(site) != before);
+        assert!(volume.store().journal().open_pack_idle_time().is_none() && packs(site) != before);
         repairer.close().unwrap();
     });
 }

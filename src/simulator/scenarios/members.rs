@@ -11,7 +11,7 @@ fn a_node_moves_whole_under_a_writer_while_another_is_dead() {
         let scribe = Scribe::start(&repairer.volume, true);
         repairer.replace(NodeId(1), &bay_path(site.spare_for(1, 0)), None).unwrap();
         let written = scribe.finish();
-        assert!(repairer.status().has_moved_whole(NodeId(1)));
+        assert!(repairer.status().is_fully_replaced(NodeId(1)));
         site.wipe_unused(&repairer.volume, Nodes::single(NodeId(1)));
         cut_power(site, repairer);
         let volume = site.open(Access::Read).unwrap();
@@ -39,7 +39,7 @@ fn a_node_that_hangs_during_its_move_stays_if_it_is_needed() {
         thread.join().unwrap();
         pause(30);
         repairer.repair().unwrap();
-        assert_eq!(repairer.volume.store().members().layout().homes[1].path(), bay_path(1));
+        assert_eq!(repairer.volume.store().members().layout().locations[1].path(), bay_path(1));
         (0..8).for_each(|name| check(&repairer.volume, name, 40 * KIB));
     });
 }
@@ -70,7 +70,7 @@ fn a_claim_on_a_node_that_comes_late_is_heeded() {
             (0..3).for_each(|node| site.plug(node, node == 0));
             let repairer = open(site);
             site.plug(1, true);
-            repairer.watch();
+            repairer.probe_nodes();
             let is_writable = put(&repairer.volume, cut_after_calls as usize, 1).is_ok();
             site.count("late starts", is_writable.into());
             repairer.close().unwrap();
@@ -89,7 +89,7 @@ fn without_a_quorum_writes_fail_soon_and_reads_go_on() {
         let repairer = mount(site);
         put_sealed(&repairer.volume, 0, 40 * KIB);
         [0, 1].into_iter().for_each(|bay| fail(site, bay, Some(libc::EROFS)));
-        let _ = repairer.volume.store().log().rotate();
+        let _ = repairer.volume.store().journal().rotate();
         in_time("writing", Duration::from_secs(4), || {
             for name in 1..50 {
                 assert_eq!(put(&repairer.volume, name, 1).unwrap_err().errno(), libc::EROFS);
@@ -114,16 +114,19 @@ fn a_lack_of_descriptors_is_no_disks_fault_and_acknowledges_nothing() {
         site.world().short_until = Instant::now() + Duration::from_secs(60);
         let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
         assert!(matches!(volume.read(id, 0, &mut [0]), Err(Error::Short(_))));
-        assert!(matches!(volume.store().log().commit(Depth::Sealed), Err(Error::Short(_))));
+        assert!(matches!(
+            volume.store().journal().commit(CommitScope::Sealed),
+            Err(Error::Short(_))
+        ));
         assert!(matches!(repairer.scrub(), Err(Error::Short(_))));
         assert!(matches!(site.open(Access::Read), Err(Error::Short(_))));
         let status = repairer.status();
         assert!(status.nodes.iter().all(|node| node.errors == ErrorCounts::default()));
-        assert_eq!(status.state, State::Healthy);
+        assert_eq!(status.state, VolumeHealth::Healthy);
 
         // A short one is waited out.
         site.world().short_until = Instant::now() + Duration::from_millis(50);
-        volume.store().log().commit(Depth::Sealed).unwrap();
+        volume.store().journal().commit(CommitScope::Sealed).unwrap();
         (0..2).for_each(|name| check(volume, name, 40 * KIB));
         repairer.close().unwrap();
     });
@@ -172,7 +175,7 @@ fn a_holder_that_was_overruled_changes_nothing_that_counts() {
         second.close().unwrap();
         remove(&first.volume, 0);
         let _ = first.volume.sync();
-        first.volume.store().reap();
+        first.volume.store().delete_all();
         let _ = first.close();
         site.world().restart(true);
         (0..2).for_each(|name| check(&site.open(Access::Read).unwrap(), name, 100 * KIB));
@@ -278,7 +281,7 @@ fn a_node_that_moves_without_a_quorum_keeps_the_packs_that_only_an_absent_mirror
         let (repairer, bay) = (open(site), site.spare_for(2, 0));
         assert!(repairer.volume.lookup(InodeId::ROOT, "1").is_err());
         let _ = repairer.replace(NodeId(2), &bay_path(bay), None);
-        assert_eq!(repairer.volume.store().members().layout().homes[2].path(), bay_path(bay));
+        assert_eq!(repairer.volume.store().members().layout().locations[2].path(), bay_path(bay));
         site.note_homes(&repairer.volume);
         cut_power(site, repairer);
         for bay in [0, 1] {

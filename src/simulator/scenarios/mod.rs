@@ -23,14 +23,16 @@ use super::disk::bay_path;
 use super::media::{Content, Media};
 use super::site::Site;
 use super::world::{Surprise, World};
+use crate::admin::status::VolumeHealth;
+use crate::cluster::settings::Access;
 use crate::code::CodeKind;
 use crate::error::{Error, Result};
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::root::ErrorCounts;
+use crate::format::superblock::ErrorCounts;
+use crate::journal::CommitScope;
+use crate::maintenance::repair::{Admin, RepairPolicy};
 use crate::node::member::NodeState;
-use crate::repair::{Policy, Repairer, State};
 use crate::runtime::{self, Instant, JoinHandle, in_time, simulate};
-use crate::store::{Access, Depth};
 use crate::{InodeId, Volume};
 
 const KIB: usize = 1024;
@@ -50,17 +52,17 @@ fn stage_on(geometry: (usize, usize), shape: fn(&mut World), scene: fn(&Site)) {
 }
 
 /// With its own threads, and a repairer that does only what it is asked.
-fn open(site: &Site) -> Arc<Repairer> {
-    Repairer::new(Arc::new(site.open(Access::Write).unwrap()), Policy::default())
+fn open(site: &Site) -> Arc<Admin> {
+    Admin::new(Arc::new(site.open(Access::Write).unwrap()), RepairPolicy::default())
 }
 
-fn mount(site: &Site) -> Arc<Repairer> {
+fn mount(site: &Site) -> Arc<Admin> {
     let repairer = open(site);
     repairer.start().unwrap();
     repairer
 }
 
-fn cut_power(site: &Site, repairer: Arc<Repairer>) {
+fn cut_power(site: &Site, repairer: Arc<Admin>) {
     site.world().halted = true;
     let _ = repairer.close();
     site.world().restart(true);
@@ -79,7 +81,7 @@ fn put(volume: &Volume, name: usize, len: usize) -> Result<()> {
 
 fn put_sealed(volume: &Volume, name: usize, len: usize) {
     put(volume, name, len).unwrap();
-    volume.store().log().commit(Depth::Sealed).unwrap();
+    volume.store().journal().commit(CommitScope::Sealed).unwrap();
 }
 
 #[track_caller]
@@ -99,7 +101,7 @@ fn fill(volume: &Volume, first: usize) -> usize {
     let refused = (first..).find_map(|name| Some((name, put(volume, name, 20 * KIB).err()?)));
     let Some((name, Error::NoSpace | Error::NoInodes)) = refused else { panic!("{refused:?}") };
     let _ = volume.remove_file(InodeId::ROOT, name.to_string());
-    volume.store().log().commit(Depth::Sealed).unwrap();
+    volume.store().journal().commit(CommitScope::Sealed).unwrap();
     name
 }
 
@@ -120,8 +122,8 @@ impl Scribe {
         let (stopped, counted) = (stop.clone(), count.clone());
         let write = move || {
             for name in (Self::FIRST..Self::FIRST + 1500).take_while(|_| !stopped.load(Relaxed)) {
-                let depth = if name % 2 == 0 { Depth::All } else { Depth::Sealed };
-                let sync = |()| if syncs { volume.store().log().commit(depth) } else { Ok(()) };
+                let depth = if name % 2 == 0 { CommitScope::All } else { CommitScope::Sealed };
+                let sync = |()| if syncs { volume.store().journal().commit(depth) } else { Ok(()) };
                 if put(&volume, name, Self::LEN).and_then(sync).is_err() {
                     return;
                 }
@@ -159,7 +161,7 @@ fn fail(site: &Site, bay: usize, errno: Option<i32>) {
     site.world().bays[bay].failing = errno.map(|errno| (errno, 1));
 }
 
-fn state(repairer: &Repairer, node: u8) -> NodeState {
+fn state(repairer: &Admin, node: u8) -> NodeState {
     repairer.volume.store().members().node(NodeId(node)).state()
 }
 

@@ -95,7 +95,7 @@ fn a_segment_that_is_beyond_repair_does_not_leave_the_rest_of_its_pack_weak() {
     stage_on((6, 2), roomy, |site| {
         let repairer = open(site);
         (0..10).for_each(|name| put(&repairer.volume, name, PACK / 10).unwrap());
-        repairer.volume.store().log().commit(Depth::Sealed).unwrap();
+        repairer.volume.store().journal().commit(CommitScope::Sealed).unwrap();
         let name = names(site, 0, "shards/0").remove(0);
         for node in [1, 2] {
             on_media(site, node, |media| {
@@ -119,13 +119,15 @@ fn a_small_write_pays_none_of_a_cleaning_debt() {
         let repairer = open(site);
         let volume = &repairer.volume;
         (0..300).for_each(|name| put(volume, name, 10 * KIB).unwrap());
-        volume.store().log().commit(Depth::Sealed).unwrap();
+        volume.store().journal().commit(CommitScope::Sealed).unwrap();
         site.world().bays.iter_mut().for_each(|bay| bay.reading_takes = Duration::from_millis(50));
         (0..300).filter(|name| name % 3 > 0).for_each(|name| remove(volume, name));
         for name in 1000..1020 {
             in_time("a small write", Duration::from_millis(40), || put(volume, name, 100).unwrap());
         }
-        assert!(volume.store().log().with_ledger(|it| it.totals().garbage_bytes) > 1500 << 10);
+        assert!(
+            volume.store().journal().with_pack_usage(|it| it.totals().garbage_bytes) > 1500 << 10
+        );
     });
 }
 
@@ -157,7 +159,7 @@ fn a_rotten_segment_does_not_leave_its_pack_weak_while_a_member_is_away() {
     stage_on((6, 2), roomy, |site| {
         let repairer = open(site);
         (0..10).for_each(|name| put(&repairer.volume, name, PACK / 10).unwrap());
-        repairer.volume.store().log().commit(Depth::Sealed).unwrap();
+        repairer.volume.store().journal().commit(CommitScope::Sealed).unwrap();
         let name = names(site, 2, "shards/0").remove(0);
         on_media(site, 2, |media| content_of(media, &name).rot(|bytes| bytes[..7012].fill(0)));
         site.destroy(0);
@@ -183,7 +185,7 @@ fn listings_that_overlap_settle_the_unfinished_files_of_format_1() {
                 media.names.insert(name + ".new", file);
             });
         }
-        runtime::together(3, || _ = store.audit(Nodes::single(NodeId(1)), || true));
+        runtime::together(3, || _ = store.scan_inventory(Nodes::single(NodeId(1)), || true));
         assert!(names(site, 1, ".new").is_empty());
         assert_eq!(repairer.scrub().unwrap().faults_found, 0);
     });
@@ -197,14 +199,14 @@ fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
         for step in 0..4 {
             let parity = 3 - step % 2;
             put_sealed(volume, step, KIB);
-            let (held, converter) = (volume.core().mover.hold_back(), repairer.clone());
+            let (held, converter) = (volume.core().mover.block_migrations(), repairer.clone());
             let (sender, outcome) = runtime::one_shot();
             let convert = move || sender.send(converter.convert(None, Some(parity))).unwrap();
             runtime::spawn("convert", convert).unwrap();
             runtime::sleep(Duration::from_millis(100));
             // The mover stops for the absent node, and it is a user who empties the pack.
             volume.core().checkpoint().unwrap();
-            store.members().dismiss(NodeId(0), NodeState::Offline, "it is away");
+            store.members().detach(NodeId(0), NodeState::Offline, "it is away");
             volume.create_file(InodeId::ROOT, format!("new {step}"), 0o644).unwrap();
             drop(held);
             runtime::sleep(Duration::from_millis(1));
@@ -241,20 +243,20 @@ fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_
             assert!(found == bytes[part * found.len()..][..found.len()]);
         };
         let left_beside = |bytes| {
-            segments.note_writing(bytes);
-            segments.left_for_writers()
+            segments.set_write_buffer_bytes(bytes);
+            segments.write_buffer_limit()
         };
         assert_eq!(left_beside(100 * MIB), u64::MAX);
         (0..52).for_each(read);
-        assert!(segments.held_shards() >= 24);
+        assert!(segments.cached_shards() >= 24);
         assert_eq!(left_beside(440 * MIB), 320 << 20);
-        assert_eq!(segments.held_shards(), 6);
-        segments.note_writing(0);
+        assert_eq!(segments.cached_shards(), 6);
+        segments.set_write_buffer_bytes(0);
         (52..56).for_each(read);
-        assert!(segments.held_shards() >= 24);
+        assert!(segments.cached_shards() >= 24);
         pause(2);
         assert_eq!(left_beside(32 * MIB), u64::MAX);
-        assert!(segments.held_shards() <= 6);
+        assert!(segments.cached_shards() <= 6);
         (56..64).for_each(read);
         repairer.close().unwrap();
     });
@@ -273,13 +275,13 @@ fn a_shared_disk_that_waits_for_its_writer_is_synced_in_the_middle_of_a_pack() {
                 on_media(site, *bay, |media| content_of(media, &draft).is_synced())
             };
             let count = (0..6).filter(is_synced).count();
-            volume.store().log().commit(Depth::Sealed).unwrap();
+            volume.store().journal().commit(CommitScope::Sealed).unwrap();
             pause(1);
             count
         };
         assert_eq!(synced_drafts(0), 0);
         members.revise(|all| {
-            all.homes.iter_mut().for_each(|it| it.mount_point = Path::new("/").into())
+            all.locations.iter_mut().for_each(|it| it.mount_point = Path::new("/").into())
         });
         assert_eq!(synced_drafts(1), 1);
         (0..2).for_each(|name| check(volume, name, PACK / 10 + KIB));

@@ -3,12 +3,12 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::*;
-use crate::tree::MAX_SNAPSHOTS;
-use crate::volume::{Goal, Keeper, Update, XattrMode};
+use crate::meta::MAX_SNAPSHOTS;
+use crate::volume::{AttributeUpdate, Goal, SnapshotScheduler, XattrMode};
 
 fn snap(volume: &Volume, name: &str) -> InodeId {
     volume.create_snapshot(name.as_ref(), UNIX_EPOCH).unwrap();
-    volume.lookup(InodeId::GALLERY, name).unwrap().id
+    volume.lookup(InodeId::SNAPSHOT_DIRECTORY, name).unwrap().id
 }
 
 fn listed(volume: &Volume) -> Vec<String> {
@@ -20,7 +20,7 @@ fn a_file_that_was_open_without_a_name_at_a_crash_is_in_no_later_snapshot() {
     stage((4, 2), |site| {
         let repairer = open(site);
         put_sealed(&repairer.volume, 0, 50 * KIB);
-        repairer.volume.hold(repairer.volume.lookup(InodeId::ROOT, "0").unwrap().id).unwrap();
+        repairer.volume.pin(repairer.volume.lookup(InodeId::ROOT, "0").unwrap().id).unwrap();
         remove(&repairer.volume, 0);
         repairer.volume.sync().unwrap();
         cut_power(site, repairer);
@@ -43,7 +43,7 @@ fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
         let (mut frozen, mut state) = (None, Vec::new());
         let checkpoint = volume
             .store()
-            .log()
+            .journal()
             .begin_checkpoint(|| frozen = Some(volume.core().tree.write().freeze()));
         let (mut checkpoint, mut frozen, mut name) = (checkpoint.unwrap(), frozen.unwrap(), 0);
         while frozen.write_some(&volume.core().tree.read(), &mut state) {
@@ -53,12 +53,12 @@ fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
             name += 1;
             put(volume, name, KIB)
                 .and_then(|()| volume.sync())
-                .and_then(|()| volume.store().log().rotate())
+                .and_then(|()| volume.store().journal().rotate())
                 .unwrap();
         }
         let check_rest =
             &mut |stored: &[u8]| frozen.check_stored(&volume.core().tree.read(), stored);
-        checkpoint.check_rest(check_rest).and(frozen.verdict()).unwrap();
+        checkpoint.verify_remainder(check_rest).and(frozen.verdict()).unwrap();
         checkpoint.finish().unwrap();
         cut_power(site, repairer);
         let repairer = open(site);
@@ -73,7 +73,7 @@ fn the_journal_outlasts_a_checkpoint_and_is_replayed_only_from_its_end() {
     stage((4, 2), |site| {
         let repairer = open(site);
         let volume = &repairer.volume;
-        let root = || volume.store().log().pause().contents();
+        let root = || volume.store().journal().pause().contents();
         let before = root();
         for name in 0..3 {
             put(volume, name, KIB).and_then(|()| volume.sync()).unwrap();
@@ -104,8 +104,8 @@ fn a_volume_that_is_full_of_snapshots_can_delete_one_and_restore_one() {
         snap(volume, "large");
         (0..30).for_each(|name| remove(volume, name));
         let end = fill(volume, 100);
-        let top = Update { permissions: Some(0o700), ..Update::default() };
-        volume.update(InodeId::ROOT, top).unwrap();
+        let top = AttributeUpdate { permissions: Some(0o700), ..AttributeUpdate::default() };
+        volume.set_attributes(InodeId::ROOT, top).unwrap();
         let all = volume.snapshots().unwrap();
         assert_eq!(all.freeable_bytes as usize, 30 * 20 * KIB);
         assert!(all.metadata_bytes > 30 * 100);
@@ -162,8 +162,9 @@ fn a_new_file_can_be_deleted_though_snapshots_have_used_up_the_reserve() {
             id
         };
         let old = Vec::from_iter((0..30).map(with_attribute));
-        let touch =
-            |id: &InodeId| volume.update(*id, Update::default()).and_then(|_| volume.sync());
+        let touch = |id: &InodeId| {
+            volume.set_attributes(*id, AttributeUpdate::default()).and_then(|_| volume.sync())
+        };
         for name in 0..4 {
             old.iter().try_for_each(touch).unwrap();
             snap(volume, &name.to_string());
@@ -191,7 +192,7 @@ fn a_snapshot_pins_no_pack() {
         let top = snap(volume, "sparse");
         (0..40).step_by(4).for_each(|name| remove(volume, name));
         volume.core().move_while(Goal::Tidy, || true).unwrap();
-        let totals = volume.store().log().with_ledger(|ledger| ledger.totals());
+        let totals = volume.store().journal().with_pack_usage(|ledger| ledger.totals());
         assert_eq!(totals.live_bytes as usize, 100 * KIB);
         assert!(totals.garbage_bytes < 40 * KIB as u64, "{totals:?}");
         let mut bytes = vec![0; 10 * KIB];
@@ -248,34 +249,38 @@ fn a_schedule_prunes_only_its_own_and_outlives_a_wrong_clock() {
         let site = Site::new((4, 2), 2000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
         let volume = site.open(Access::Write).unwrap();
         let monday = humantime::parse_rfc3339("2024-01-01T00:30:00Z").unwrap();
-        let tick = |keeper: &mut Keeper, now: SystemTime, changes: bool| {
+        let tick = |keeper: &mut SnapshotScheduler, now: SystemTime, changes: bool| {
             if changes {
                 volume
-                    .update(InodeId::ROOT, Update { modified: Some(now), ..Update::default() })
+                    .set_attributes(
+                        InodeId::ROOT,
+                        AttributeUpdate { modified: Some(now), ..AttributeUpdate::default() },
+                    )
                     .unwrap();
             }
             (0..3).for_each(|_| keeper.step(volume.core(), now).unwrap());
         };
         snap(&volume, "auto-2000.01.01-00.00.00");
-        volume.keep_snapshots([Some(3), Some(2), Some(2)]).unwrap();
-        (0..24 * 9 + 5).for_each(|hours| tick(&mut Keeper::default(), monday + HOUR * hours, true));
+        volume.set_snapshot_schedule([Some(3), Some(2), Some(2)]).unwrap();
+        (0..24 * 9 + 5)
+            .for_each(|hours| tick(&mut SnapshotScheduler::default(), monday + HOUR * hours, true));
         let kept = ["01-00", "08-00", "09-00", "10-00", "10-02", "10-03", "10-04"]
             .map(|it| format!("auto-2024.01.{it}.30.00"));
         assert_eq!(listed(&volume)[1..], kept);
 
         // Nothing changes, so the hours pass without any.
-        tick(&mut Keeper::default(), monday + HOUR * (24 * 9 + 9), false);
+        tick(&mut SnapshotScheduler::default(), monday + HOUR * (24 * 9 + 9), false);
         assert_eq!(listed(&volume)[1..], kept);
 
-        let mut keeper = Keeper::default();
+        let mut keeper = SnapshotScheduler::default();
         for years in [50, 0, 900, 3, 100_000] {
             tick(&mut keeper, UNIX_EPOCH + HOUR * 24 * 365 * years, true);
         }
         let after = listed(&volume);
         assert_eq!(after[0], "auto-2000.01.01-00.00.00");
         assert_eq!(after[1..after.len() - 1], [1, 3, 5, 6].map(|index| kept[index].clone()));
-        volume.keep_snapshots([Some(0); 3]).unwrap();
-        tick(&mut Keeper::default(), monday, true);
+        volume.set_snapshot_schedule([Some(0); 3]).unwrap();
+        tick(&mut SnapshotScheduler::default(), monday, true);
         assert_eq!(listed(&volume), after);
     });
 }

@@ -1,7 +1,7 @@
 //! Volumes and nodes that are full.
 
 use super::*;
-use crate::volume::{Allocation, Update, XattrMode};
+use crate::volume::{AttributeUpdate, FallocateMode, XattrMode};
 
 #[test]
 fn a_volume_that_is_out_of_inodes_still_deletes() {
@@ -22,7 +22,7 @@ fn a_volume_that_is_out_of_inodes_still_deletes() {
             (0..files).for_each(|name| remove(&repairer.volume, name));
             repairer.volume.sync().unwrap();
             assert!(fill(&repairer.volume, 0) + 3 >= files);
-            assert_eq!(repairer.status().state, State::Healthy);
+            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
             repairer.close().unwrap();
         },
     );
@@ -38,12 +38,12 @@ fn space_that_is_being_freed_is_waited_for() {
         offsets.find(|&offset| volume.write(id, offset, &[1; 20 * KIB]).is_err());
         pause(2);
         // The kernel lets go of a file a moment after its name has gone.
-        volume.hold(id).unwrap();
+        volume.pin(id).unwrap();
         volume.remove_file(InodeId::ROOT, "large").unwrap();
         let kernel = volume.clone();
         let forget = move || {
             runtime::sleep(Duration::from_millis(300));
-            kernel.release(id, 1);
+            kernel.unpin(id, 1);
         };
         let thread = runtime::spawn("kernel", forget).unwrap();
         put(volume, 0, 400 * KIB).unwrap();
@@ -58,9 +58,9 @@ fn a_refusal_does_not_wait_for_room_that_has_come_already() {
         let volume = &repairer.volume;
         fill(volume, 0);
         let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
-        volume.hold(id).unwrap();
+        volume.pin(id).unwrap();
         (0..10).for_each(|name| remove(volume, name));
-        volume.release(id, 1);
+        volume.unpin(id, 1);
         let began = Instant::now();
         assert!(fill(volume, 1000) >= 1008);
         assert!(began.elapsed() < Duration::from_millis(900), "{:?}", began.elapsed());
@@ -71,7 +71,7 @@ fn a_refusal_does_not_wait_for_room_that_has_come_already() {
 /// Makes `call` on a full volume until it is refused. The volume must then delete, also after a crash.
 fn is_refused_in_time(
     site: &Site,
-    repairer: Arc<Repairer>,
+    repairer: Arc<Admin>,
     call: impl Fn(&Volume, u64) -> Result<()>,
 ) {
     let volume = &repairer.volume;
@@ -81,7 +81,7 @@ fn is_refused_in_time(
     volume.core().checkpoint().unwrap();
     remove(volume, 1000);
     volume.sync().unwrap();
-    assert_eq!(repairer.status().state, State::Healthy);
+    assert_eq!(repairer.status().state, VolumeHealth::Healthy);
     cut_power(site, repairer);
     let repairer = open(site);
     (1001..end).for_each(|name| remove(&repairer.volume, name));
@@ -96,7 +96,7 @@ fn holes_that_free_nothing_are_refused_before_they_use_up_the_reserve() {
         put(&repairer.volume, 0, 200 * KIB).unwrap();
         let id = repairer.volume.lookup(InodeId::ROOT, "0").unwrap().id;
         repairer.volume.copy_range((id, 0), (id, 200 << 10), 200 << 10).unwrap();
-        let punch = Allocation { clear: true, reserve: false, grow: false };
+        let punch = FallocateMode { clear: true, reserve: false, grow: false };
         is_refused_in_time(site, repairer, |volume, hole| volume.allocate(id, hole * 2, 1, punch));
     });
 }
@@ -112,7 +112,9 @@ fn short_changes_to_large_inodes_of_a_snapshot_are_refused_in_time() {
         };
         let ids = Vec::from_iter((0..10).map(with_attribute));
         volume.create_snapshot("kept".as_ref(), std::time::UNIX_EPOCH).unwrap();
-        let touch = |volume: &Volume, at: u64| volume.update(ids[at as usize], Update::default());
+        let touch = |volume: &Volume, at: u64| {
+            volume.set_attributes(ids[at as usize], AttributeUpdate::default())
+        };
         is_refused_in_time(site, repairer, |volume, at| touch(volume, at).map(drop));
     });
 }
@@ -147,11 +149,11 @@ fn a_full_volume_takes_back_a_node_that_was_set_aside() {
         }
         site.world().capacity_bytes -= 60 * KIB;
         fail(site, 0, Some(libc::ENOSPC));
-        volume.store().log().rotate().unwrap();
+        volume.store().journal().rotate().unwrap();
         assert_eq!(state(&repairer, 0), NodeState::Full);
         fail(site, 0, None);
         repairer.repair().unwrap();
-        assert_eq!(repairer.status().state, State::Healthy);
+        assert_eq!(repairer.status().state, VolumeHealth::Healthy);
     });
 }
 
@@ -164,7 +166,7 @@ fn garbage_on_one_node_does_not_make_the_volume_full() {
         site.world().bays[0].keeps_files = true;
         remove(volume, 0);
         volume.sync().unwrap();
-        volume.store().reap();
+        volume.store().delete_all();
         site.world().bays[0].keeps_files = false;
         assert!(state(&repairer, 0) == NodeState::Online && names(site, 0, "shards/0").len() > 9);
         put(volume, 0, 2500 * KIB).unwrap();
@@ -177,10 +179,10 @@ fn old_journals_do_not_keep_a_node_full() {
         let repairer = open(site);
         let (store, old) = (repairer.volume.store(), names(site, 0, "journal"));
         fail(site, 0, Some(libc::ENOSPC));
-        store.log().rotate().unwrap();
+        store.journal().rotate().unwrap();
         fail(site, 0, None);
         assert_eq!((old.len(), names(site, 0, "journal")), (1, old.clone()));
-        store.audit_briefly(store.members().readable());
+        store.scan_inventory_briefly(store.members().readable());
         assert!(!names(site, 0, "journal").contains(&old[0]));
     });
 }
@@ -194,11 +196,11 @@ fn no_room_is_kept_for_shards_that_have_died() {
         site.plug(0, false);
         let files = fill(volume, 0);
         site.plug(0, true);
-        repairer.watch();
+        repairer.probe_nodes();
         assert_eq!(state(&repairer, 0), NodeState::Online);
         (0..files).for_each(|name| remove(volume, name));
         volume.sync().unwrap();
-        volume.store().reap();
+        volume.store().delete_all();
         assert!(volume.capacity().available_bytes > empty_bytes / 10 * 9);
     });
 }
@@ -210,7 +212,7 @@ fn packs_from_a_time_of_more_room_can_still_be_cleaned() {
         let repairer = open(site);
         let volume = &repairer.volume;
         (0..200).for_each(|name| put(volume, name, 20 * KIB).unwrap());
-        volume.store().log().commit(Depth::Sealed).unwrap();
+        volume.store().journal().commit(CommitScope::Sealed).unwrap();
         site.world().capacity_bytes = 5000 * KIB;
         volume.store().segments().measure(Nodes::first(3));
         let end = fill(volume, 200);
@@ -234,7 +236,7 @@ fn an_absent_node_is_given_no_more_packs_than_it_has_inodes() {
             (0..30).for_each(|name| put_sealed(&repairer.volume, name, 20 * KIB));
             site.plug(0, true);
             repairer.repair().unwrap();
-            assert_eq!(repairer.status().state, State::Healthy);
+            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
             assert!(names(site, 0, "").len() > 12, "it was given no share");
             (0..30).for_each(|name| check(&repairer.volume, name, 20 * KIB));
             repairer.close().unwrap();
@@ -254,9 +256,9 @@ fn a_node_whose_files_vanish_before_it_does_is_remembered_at_its_whole_size() {
         for name in names(site, 1, "shards/0") {
             on_media(site, 1, |media| media.relink(Some(&name), None));
         }
-        store.audit(Nodes::single(NodeId(1)), || true);
+        store.scan_inventory(Nodes::single(NodeId(1)), || true);
         site.plug(1, false);
-        repairer.watch_closely();
+        repairer.probe_nodes_and_buckets();
         assert_eq!(state(&repairer, 1), NodeState::Offline);
         assert_eq!(size(), before);
         put_sealed(volume, 50, 20 * KIB);
@@ -272,7 +274,7 @@ fn a_node_that_shrinks_while_it_lacks_files_is_remembered_as_smaller() {
         put_sealed(&repairer.volume, 0, 20 * KIB);
         let name = names(site, 1, "shards/0").remove(0);
         on_media(site, 1, |media| media.relink(Some(&name), None));
-        store.audit(Nodes::single(NodeId(1)), || true);
+        store.scan_inventory(Nodes::single(NodeId(1)), || true);
         site.world().capacity_bytes = 400 * KIB;
         store.segments().measure(store.members().all());
         assert!(store.members().node(NodeId(1)).condition().size.bytes < 450 * KIB as u64);

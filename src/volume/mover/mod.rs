@@ -14,10 +14,11 @@ use crate::code::NodeIndex;
 use crate::error::{Error, Result};
 use crate::format::nodes::NodeId;
 use crate::format::pack::PackId;
+use crate::journal::CommitScope;
+use crate::journal::UsageTotals;
+use crate::meta::{Extent, FileRegion};
+use crate::pack::Pack;
 use crate::runtime::Mutex;
-use crate::store::log::Totals;
-use crate::store::{Depth, Pack};
-use crate::tree::{Extent, Window};
 use rewrite::Rewrite;
 use scan::Scans;
 
@@ -46,7 +47,7 @@ enum Job {
     /// The same, to give it another shape.
     Reshape(PackId),
     /// Writes part of a file anew, in order.
-    Defragment(Window, Vec<Extent>),
+    Defragment(FileRegion, Vec<Extent>),
     /// Gives single files of a pack to other nodes.
     Shift(Arc<Pack>, Vec<(NodeIndex, NodeId)>),
     /// Writes the metadata anew.
@@ -86,23 +87,23 @@ impl Mover {
 
     /// Keeps it from beginning to shift files or to retire nodes.
     #[cfg(test)]
-    pub fn hold_back(&self) -> impl Drop {
+    pub fn block_migrations(&self) -> impl Drop {
         self.shifting.lock()
     }
 }
 
 impl Core {
     pub fn live_bytes(&self, pack: PackId) -> u64 {
-        self.store.log().with_ledger(|ledger| ledger.live_bytes(pack))
+        self.store.journal().with_pack_usage(|ledger| ledger.live_bytes(pack))
     }
 
     /// Does one short piece of work. False if there was nothing worth doing.
     pub fn move_step(&self, goal: Goal) -> Result<bool> {
         let shifting = (goal != Goal::Help).then(|| self.mover.shifting.lock());
         let mut turn = self.mover.turn.lock();
-        self.store.log().check_writable()?;
+        self.store.journal().check_writable()?;
         // No pack would die, so copying would only fill the nodes. Writers go on while there is room.
-        if let Err(fault) = self.store.log().check_memory() {
+        if let Err(fault) = self.store.journal().check_memory() {
             turn.rewrite = None;
             return if matches!(goal, Goal::Help | Goal::Space | Goal::Merge) {
                 Ok(false)
@@ -140,7 +141,7 @@ impl Core {
                 Some(Job::Retire) => {
                     // This lists whole nodes, so no writer may have to wait for it.
                     drop((turn, shifting));
-                    return self.store.retire().map(|()| true);
+                    return self.store.retire_drained_nodes().map(|()| true);
                 }
                 Some(Job::Search) => return Ok(true),
             });
@@ -157,26 +158,26 @@ impl Core {
     }
 
     fn free_the_dead(&self, goal: Goal) -> Result<bool> {
-        let (store, log) = (&self.store, self.store.log());
-        let totals = || log.with_ledger(|ledger| ledger.totals());
+        let (store, log) = (&self.store, self.store.journal());
+        let totals = || log.with_pack_usage(|ledger| ledger.totals());
         let free = |depth| {
             log.commit(depth)?;
             // Only those who need the room wait for files to be deleted.
             let needs_room = matches!(goal, Goal::Space | Goal::Merge);
-            Ok::<_, Error>(if needs_room { store.reap_some() } else { store.bury_dead() })
+            Ok::<_, Error>(if needs_room { store.delete_some() } else { store.queue_dead_packs() })
         };
         if totals().dead_bytes == 0 {
             return Ok(false);
         }
         // A full commit would end the open pack short, so it is kept for a backlog.
-        let has_freed = free(Depth::Closed)?;
-        let Totals { dead_bytes, live_bytes, .. } = totals();
+        let has_freed = free(CommitScope::ClosedPacks)?;
+        let UsageTotals { dead_bytes, live_bytes, .. } = totals();
         let is_backlog = dead_bytes > (4 * self.segment_bytes()).max(live_bytes / 16);
-        Ok(is_backlog && free(Depth::All)? || has_freed)
+        Ok(is_backlog && free(CommitScope::All)? || has_freed)
     }
 
     fn shift(&self, pack: &Arc<Pack>, moves: &[(NodeIndex, NodeId)]) -> Result<bool> {
-        let moved = self.store.shift(pack, moves)?;
+        let moved = self.store.migrate_shards(pack, moves)?;
         self.mover.copied_bytes.fetch_add(moved.len() as u64 * pack.file_bytes(), Relaxed);
         Ok(!moved.is_empty())
     }
@@ -186,8 +187,8 @@ impl Core {
         // Each commit frees what has been copied, which on a full volume makes room for more.
         let mut progressed = true;
         loop {
-            self.store.log().commit(Depth::Sealed)?;
-            while self.store.reap_some() && !self.stop.is_raised() {}
+            self.store.journal().commit(CommitScope::Sealed)?;
+            while self.store.delete_some() && !self.stop.is_raised() {}
             if !std::mem::take(&mut progressed) {
                 return Ok(());
             }

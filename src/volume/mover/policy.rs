@@ -5,9 +5,10 @@ use super::{Goal, Job};
 use crate::code::MAX_NODES;
 use crate::error::Result;
 use crate::format::pack::PackId;
-use crate::store::log::{Ledger, Shape, Totals};
-use crate::store::{Depth, Pack};
-use crate::tree::Window;
+use crate::journal::CommitScope;
+use crate::journal::{PackCoding, PackUsage, UsageTotals};
+use crate::meta::FileRegion;
+use crate::pack::Pack;
 use crate::volume::Core;
 
 /// Unasked, files are moved only between nodes whose room differs by this share of a disk.
@@ -18,7 +19,7 @@ const WINDOWS_PER_STEP: usize = 64;
 
 /// The waste that is let be while writes go on, since emptier packs are cheaper to clean. With the packs that
 /// are being written and copied, more would take the nodes past twice the coded size.
-fn tolerated_bytes(totals: Totals) -> u64 {
+fn tolerated_bytes(totals: UsageTotals) -> u64 {
     totals.live_bytes / 5 * 3
 }
 
@@ -29,12 +30,12 @@ impl Core {
 
     /// The waste, and the pack that is cheapest to clean with the share of it that is in use. What
     /// must be copied to free a large pack takes room twice for a while, and counts as waste then.
-    fn waste(&self) -> Option<(Totals, u64, PackId, f64)> {
-        let look = |ledger: &mut Ledger| {
+    fn waste(&self) -> Option<(UsageTotals, u64, PackId, f64)> {
+        let look = |ledger: &mut PackUsage| {
             let (id, used) = ledger.emptiest()?;
             Some((ledger.totals(), ledger.live_bytes(id), id, used))
         };
-        let (totals, copy_bytes, id, used) = self.store.log().with_ledger(look)?;
+        let (totals, copy_bytes, id, used) = self.store.journal().with_pack_usage(look)?;
         let is_ample = totals.garbage_bytes > totals.live_bytes / 4;
         let copy_bytes = if is_ample { copy_bytes.saturating_sub(self.segment_bytes()) } else { 0 };
         Some((totals, totals.garbage_bytes + copy_bytes, id, used))
@@ -56,7 +57,9 @@ impl Core {
     /// Only a checkpoint that is under way has first call on that.
     pub(super) fn can_move(&self, bytes: u64, is_cleaning: bool) -> bool {
         self.store.can_copy(bytes)
-            || is_cleaning && self.tending.try_lock().is_some() && self.store.can_squeeze_in(bytes)
+            || is_cleaning
+                && self.tending.try_lock().is_some()
+                && self.store.can_copy_into_reserve(bytes)
     }
 
     fn has_room_for(&self, job: &Job) -> bool {
@@ -80,7 +83,7 @@ impl Core {
         }
         if goal == Goal::Space {
             // A writer waits only for what can give it room.
-            if self.store.placement().gain_bytes() == 0 {
+            if self.store.placement().gain_from_moving_bytes() == 0 {
                 return Ok(None);
             }
             let parity = self.store.members().roster().parity();
@@ -112,7 +115,7 @@ impl Core {
         let found = suspects.iter().find_map(|window| Some((*window, tree.scattered(*window)?)));
         drop(tree);
         let is_in_order =
-            |window: &&Window| found.as_ref().is_none_or(|(other, _)| other != *window);
+            |window: &&FileRegion| found.as_ref().is_none_or(|(other, _)| other != *window);
         for window in suspects.iter().take_while(is_in_order) {
             self.tree.write().acquit(*window);
         }
@@ -121,8 +124,8 @@ impl Core {
             Some((window, pieces)) => {
                 // It frees nothing by itself, so it stays out of the reserve.
                 let bytes: i64 = pieces.iter().map(|piece| i64::from(piece.len)).sum();
-                let room = self.store.room();
-                (self.is_whole() && room.ready_bytes.min(room.easy_bytes) >= bytes)
+                let room = self.store.free_space();
+                (self.is_whole() && room.ready_bytes.min(room.unconstrained_bytes) >= bytes)
                     .then_some(Job::Defragment(window, pieces))
             }
         }
@@ -152,13 +155,15 @@ impl Core {
             _ => 8,
         };
         let len = self.segment_bytes() / 4;
-        let short: Vec<_> =
-            self.store.log().with_ledger(|ledger| ledger.shorter_than(len).take(enough).collect());
+        let short: Vec<_> = self
+            .store
+            .journal()
+            .with_pack_usage(|ledger| ledger.shorter_than(len).take(enough).collect());
         (short.len() == enough).then_some(Job::Clean(short))
     }
 
     fn retirement(&self) -> Option<Job> {
-        (!self.store.drained().is_empty()).then_some(Job::Retire)
+        (!self.store.drained_nodes().is_empty()).then_some(Job::Retire)
     }
 
     /// Whether a pack is not as the volume's settings and members would have it.
@@ -167,7 +172,8 @@ impl Core {
         match pack.id().is_metadata() {
             true => info.geometry.parity() < roster.parity(),
             false => {
-                (info.code, info.geometry.parity()) != (self.store.log().code(), roster.parity())
+                (info.code, info.geometry.parity())
+                    != (self.store.journal().code(), roster.parity())
             }
         }
     }
@@ -176,7 +182,7 @@ impl Core {
         let leaving = self.store.members().leaving();
         let is_misplaced =
             |pack: &Pack| self.is_misfit(pack) || !pack.stripe().on(leaving).is_empty();
-        let metadata = self.store.segments().some(PackId::FIRST_METADATA, usize::MAX);
+        let metadata = self.store.segments().list_from(PackId::FIRST_METADATA, usize::MAX);
         (metadata.iter().any(|it| is_misplaced(it)) && self.is_whole()).then_some(Job::Checkpoint)
     }
 
@@ -192,21 +198,23 @@ impl Core {
             if pack.stripe().on(leaving).is_empty() || self.live_bytes(pack.id()) == 0 {
                 return None;
             }
-            match store.refuges(pack) {
+            match store.drain_targets(pack) {
                 Some(mut moves) => {
-                    moves
-                        .retain(|(position, _)| store.segments().helpers(pack).contains(*position));
+                    moves.retain(|(position, _)| {
+                        store.segments().intact_positions(pack).contains(*position)
+                    });
                     (!moves.is_empty()).then(|| Job::Shift(pack.clone(), moves))
                 }
                 None => (is_whole
-                    && store.log().with_ledger(|ledger| ledger.is_offered(pack.id())))
+                    && store.journal().with_pack_usage(|ledger| ledger.is_movable(pack.id())))
                 .then(|| Job::Reshape(pack.id())),
             }
         })
     }
 
-    fn of_shape(&self, test: impl Fn(Shape) -> bool) -> Option<Job> {
-        let (id, _) = self.store.log().with_ledger(|ledger| ledger.narrowest_where(test))?;
+    fn of_shape(&self, test: impl Fn(PackCoding) -> bool) -> Option<Job> {
+        let (id, _) =
+            self.store.journal().with_pack_usage(|ledger| ledger.narrowest_where(test))?;
         self.is_whole().then_some(Job::Reshape(id))
     }
 
@@ -216,15 +224,15 @@ impl Core {
     }
 
     fn misfit(&self) -> Option<Job> {
-        let wanted = (self.store.log().code(), self.store.members().roster().parity());
+        let wanted = (self.store.journal().code(), self.store.members().roster().parity());
         self.of_shape(|shape| (shape.code, shape.geometry.parity()) != wanted)
     }
 
     /// One that would be spread over more nodes, and so take less space, if it were written now.
     fn narrow_pack(&self) -> Option<Job> {
-        let log = self.store.log();
-        let (id, shape) = log.with_ledger(|ledger| ledger.narrowest_where(|_| true))?;
-        (log.next_width(self.live_bytes(id)) > shape.geometry.nodes() && self.is_whole())
+        let log = self.store.journal();
+        let (id, shape) = log.with_pack_usage(|ledger| ledger.narrowest_where(|_| true))?;
+        (log.next_stripe_width(self.live_bytes(id)) > shape.geometry.nodes() && self.is_whole())
             .then_some(Job::Reshape(id))
     }
 
@@ -232,13 +240,13 @@ impl Core {
     fn spread(&self, goal: Goal, scans: &mut Scans) -> Result<Option<Job>> {
         let store = &self.store;
         let takes_turns = store.members().roster().members.len() > MAX_NODES;
-        if !(takes_turns || store.placement().gain_bytes() > 0) || !self.is_whole() {
+        if !(takes_turns || store.placement().gain_from_moving_bytes() > 0) || !self.is_whole() {
             return Ok(None);
         }
-        if store.segments().vacated() > 0 {
+        if store.segments().migrated_files_to_delete() > 0 {
             // Until the last move has freed its space, the node that it left still looks full.
-            store.log().commit(Depth::All)?;
-            store.reap_some();
+            store.journal().commit(CommitScope::All)?;
+            store.delete_some();
         }
         let tolerance = if goal == Goal::Idle { UNEVEN_FROM } else { 0.0 };
         Ok(scans.spread[usize::from(goal != Goal::Idle)].find(
@@ -247,10 +255,10 @@ impl Core {
             |pack| {
                 let stripe = pack.stripe();
                 let (from, to) =
-                    store.placement().levelling_move(&stripe, pack.file_bytes(), tolerance)?;
+                    store.placement().rebalancing_move(&stripe, pack.file_bytes(), tolerance)?;
                 let position = stripe
                     .position(from)
-                    .filter(|it| store.segments().helpers(pack).contains(*it))?;
+                    .filter(|it| store.segments().intact_positions(pack).contains(*it))?;
                 (self.live_bytes(pack.id()) > 0)
                     .then(|| Job::Shift(pack.clone(), vec![(position, to)]))
             },

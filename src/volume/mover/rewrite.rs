@@ -5,13 +5,14 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::error::{Error, Result};
+use crate::format::encryption::BLOCK_BYTES;
 use crate::format::pack::PackId;
-use crate::format::secrets::BLOCK_BYTES;
-use crate::node::buffer::Buffer;
-use crate::node::workers::Lane;
-use crate::store::segments::CrossCheck;
-use crate::store::{Ahead, Manner, cost_of_growth};
-use crate::tree::{Extent, Window, weight};
+use crate::meta::{Extent, FileRegion, checkpoint_size};
+use crate::node::io::buffer::Buffer;
+use crate::node::io::workers::IoPriority;
+use crate::pack::CrossCheck;
+use crate::pack::{ReadAhead, ReadOptions};
+use crate::store::checkpoint_growth_cost;
 use crate::volume::Core;
 use crate::volume::admission::{Demand, Purpose};
 use crate::volume::data::WRITE_STEP_BYTES;
@@ -22,7 +23,7 @@ pub(super) struct Rewrite {
     victims: VecDeque<PackId>,
     /// The pack, or the part of a file, that `pieces` are what is left of.
     victim: Option<PackId>,
-    window: Option<Window>,
+    window: Option<FileRegion>,
     pieces: VecDeque<Extent>,
     /// Of those pieces, from their first step on.
     check: Option<CrossCheck>,
@@ -35,7 +36,7 @@ impl Rewrite {
         Self { victims: victims.into(), is_cleaning, ..Self::default() }
     }
 
-    pub fn of_window(window: Window, pieces: Vec<Extent>) -> Self {
+    pub fn of_window(window: FileRegion, pieces: Vec<Extent>) -> Self {
         Self { window: Some(window), pieces: pieces.into(), ..Self::default() }
     }
 }
@@ -62,7 +63,7 @@ impl Core {
     }
 
     fn used_parts(&self, pack: PackId) -> VecDeque<Extent> {
-        self.tree.read().usage.within(Extent::all_of(pack)).collect()
+        self.tree.read().usage.within(Extent::whole_pack(pack)).collect()
     }
 
     fn cross_check_of(&self, pieces: &VecDeque<Extent>) -> CrossCheck {
@@ -73,9 +74,9 @@ impl Core {
     fn compare_counts(&self, pack: PackId) {
         let tree = self.tree.read();
         let counted: u64 =
-            tree.usage.within(Extent::all_of(pack)).map(|it| u64::from(it.len)).sum();
+            tree.usage.within(Extent::whole_pack(pack)).map(|it| u64::from(it.len)).sum();
         if counted != self.live_bytes(pack) {
-            self.store.log().distrust_memory("two counts of a pack's uses have come to differ");
+            self.store.journal().distrust_memory("two counts of a pack's uses have come to differ");
         }
     }
 
@@ -83,7 +84,7 @@ impl Core {
     fn cost_of_moving(&self, batch: &[Extent]) -> (u64, u64) {
         let cuts = |last: &Extent| self.tree.read().usage.extents_across(last.end(), last.end());
         let bytes = batch.iter().map(|piece| u64::from(piece.len)).sum();
-        (bytes, batch.last().map_or(0, cuts) * weight::EXTENT)
+        (bytes, batch.last().map_or(0, cuts) * checkpoint_size::EXTENT)
     }
 
     /// Takes one step, and says whether it did. A job that fails or cannot go on is dropped: what
@@ -103,7 +104,7 @@ impl Core {
         let check = rewrite.check.get_or_insert_with(|| self.cross_check_of(&rewrite.pieces));
         let batch = take_front(&mut rewrite.pieces, self.step_bytes() as u32);
         let (bytes, growth_bytes) = self.cost_of_moving(&batch);
-        if !self.can_move(bytes + cost_of_growth(growth_bytes), rewrite.is_cleaning) {
+        if !self.can_move(bytes + checkpoint_growth_cost(growth_bytes), rewrite.is_cleaning) {
             return Ok(false);
         }
         match (self.copy(&batch, check), rewrite.victim) {
@@ -112,7 +113,7 @@ impl Core {
                 if rewrite.is_cleaning =>
             {
                 log::warn!("pack {:x} cannot be cleaned: {error}", id.0);
-                self.store.log().with_ledger(|ledger| ledger.set_stuck(id, true));
+                self.store.journal().with_pack_usage(|ledger| ledger.set_unmovable(id, true));
                 return Ok(true);
             }
             (copied, _) => copied?,
@@ -123,7 +124,7 @@ impl Core {
             if let Some(id) = rewrite.victim.filter(|id| self.live_bytes(*id) > 0) {
                 self.compare_counts(id);
                 log::warn!("pack {:x} cannot be read whole, so it stays", id.0);
-                self.store.log().with_ledger(|ledger| ledger.set_stuck(id, true));
+                self.store.journal().with_pack_usage(|ledger| ledger.set_unmovable(id, true));
             }
         }
         *job = Some(rewrite).filter(|it| !(it.pieces.is_empty() && it.victims.is_empty()));
@@ -151,7 +152,7 @@ impl Core {
         std::iter::from_fn(move || {
             let inside = pack.as_ref().filter(|pack| piece.at.offset < pack.info().len);
             let rest = inside.map(|pack| match pack.locate(piece.at.offset) {
-                _ if pack.info().voucher.is_some() => {
+                _ if pack.info().salt_or_hash.is_some() => {
                     BLOCK_BYTES - piece.at.offset as usize % BLOCK_BYTES
                 }
                 (segment, place) => segment.shard_bytes() - place % segment.shard_bytes(),
@@ -170,8 +171,12 @@ impl Core {
         check: &mut CrossCheck,
     ) -> Result<(Buffer, Vec<(Extent, bool)>)> {
         let mut buffer = Buffer::new(pieces.iter().map(|piece| piece.len as usize).sum());
-        let ahead = if self.has_users() { Ahead::Gently } else { Ahead::Eagerly };
-        let manner = Manner { lane: Lane::Free, ahead, ..Manner::default() };
+        let ahead = if self.has_users() { ReadAhead::Background } else { ReadAhead::Eager };
+        let manner = ReadOptions {
+            priority: IoPriority::Immediate,
+            read_ahead: ahead,
+            ..ReadOptions::default()
+        };
         let mut read = |pieces: &[Extent], start: usize| {
             let mut rest = &mut buffer[start..];
             let part =
@@ -206,9 +211,9 @@ impl Core {
         let (buffer, parts) = self.fetch(pieces, check)?;
         let read_bytes: usize = parts.iter().map(|(part, _)| part.len as usize).sum();
         assert_eq!(read_bytes, buffer.len(), "bytes are to be moved to the wrong places");
-        self.store.log().check_writable()?;
+        self.store.journal().check_writable()?;
         self.relieve_log();
-        self.store.log().throttle()?;
+        self.store.journal().throttle()?;
         self.record(|edit| {
             let mut rest = &buffer[..];
             for (part, is_read) in parts {

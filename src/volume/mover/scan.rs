@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::Job;
 use crate::format::pack::PackId;
+use crate::pack::Pack;
+use crate::pack::PackStore;
 use crate::runtime::Instant;
-use crate::store::Pack;
-use crate::store::segments::Segments;
 
 /// The most packs that one step looks at, since writers may be waiting for their turn.
 const BATCH: usize = 2048;
@@ -28,7 +28,7 @@ impl Scan {
     /// does not rest, unless a round takes several batches.
     pub fn find(
         &mut self,
-        segments: &Segments,
+        segments: &PackStore,
         is_urgent: bool,
         mut find: impl FnMut(&Arc<Pack>) -> Option<Job>,
     ) -> Option<Job> {
@@ -36,8 +36,8 @@ impl Scan {
         if may_rest && self.rests_until.is_some_and(|time| Instant::now() < time) {
             return None;
         }
-        let mut batch = segments.some(self.next, BATCH);
-        let wrapped = segments.some(PackId(0), BATCH - batch.len());
+        let mut batch = segments.list_from(self.next, BATCH);
+        let wrapped = segments.list_from(PackId(0), BATCH - batch.len());
         batch.extend(wrapped.into_iter().take_while(|pack| pack.id() < self.next));
         for pack in &batch {
             (self.next, self.passed) = (pack.id().after(1), self.passed + 1);

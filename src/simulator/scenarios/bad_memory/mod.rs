@@ -7,10 +7,10 @@ mod picture;
 use super::super::site::Counts;
 use super::super::{each_seed, seeds};
 use super::*;
+use crate::admin::fsck;
 use crate::crypto::Passphrase;
 use crate::format::pack::PackId;
-use crate::fsck;
-use crate::store::log::Moment;
+use crate::journal::FlipPoint;
 use crate::volume::Goal;
 use picture::{Picture, User};
 
@@ -26,7 +26,7 @@ fn begin(site: &Site, rng: &mut Rng) -> (Volume, User) {
     let (volume, mut user) = (site.open(Access::Write).unwrap(), User::new(rng.fork()));
     for _ in 0..3 {
         user.work(&volume, rng.usize(5..25));
-        volume.store().log().commit(Depth::Sealed).unwrap();
+        volume.store().journal().commit(CommitScope::Sealed).unwrap();
         if rng.u8(..4) == 0 {
             volume.core().checkpoint().unwrap();
         }
@@ -53,7 +53,7 @@ fn look(site: &Site) -> Picture {
 }
 
 fn metadata_packs(volume: &Volume) -> Vec<PackId> {
-    let packs = volume.store().segments().some(PackId::FIRST_METADATA, usize::MAX);
+    let packs = volume.store().segments().list_from(PackId::FIRST_METADATA, usize::MAX);
     packs.iter().map(|pack| pack.id()).collect()
 }
 
@@ -91,11 +91,11 @@ fn delete_and_clean(volume: &Volume, picture: &mut Picture, rng: &mut Rng) {
 /// A record, a reference count or a figure of the ledger changes. That costs nothing at all.
 fn flip_in_the_tree(site: &Site, rng: &mut Rng) {
     let (volume, _) = begin(site, rng);
-    let (mut picture, core, log) = (Picture::of(&volume), volume.core(), volume.store().log());
+    let (mut picture, core, log) = (Picture::of(&volume), volume.core(), volume.store().journal());
     let flipped = if rng.u8(..6) == 0 {
         let pack = rng.choice(Vec::from_iter(core.tree.read().usage.packs()));
         let bytes = pack.map_or(0, |pack| rng.u64(1..=core.live_bytes(pack)));
-        pack.map(|pack| log.with_ledger(|it| it.understate(pack, bytes)))
+        pack.map(|pack| log.with_pack_usage(|it| it.understate(pack, bytes)))
             .map(|()| "figures flipped")
     } else {
         core.tree.write().flip_bit(rng)
@@ -119,9 +119,9 @@ fn flip_in_the_tree(site: &Site, rng: &mut Rng) {
 /// A checkpoint is wrong once it has been encoded. It is given up, and not tried again at once.
 fn flip_in_a_checkpoint(site: &Site, rng: &mut Rng) {
     let (volume, _) = begin(site, rng);
-    let (picture, core, log) = (Picture::of(&volume), volume.core(), volume.store().log());
+    let (picture, core, log) = (Picture::of(&volume), volume.core(), volume.store().journal());
     let before = metadata_packs(&volume);
-    log.flip_at(Moment::Checkpoint(rng.u8(..3)), rng.usize(..));
+    log.flip_at(FlipPoint::Checkpoint(rng.u8(..3)), rng.usize(..));
     assert!(matches!(core.checkpoint(), Err(Error::FailedReadBack { .. })));
     assert!(log.has_flipped() && log.metadata_problem().is_some());
     assert!(core.checkpoint().is_err() && metadata_packs(&volume) == before);
@@ -139,9 +139,9 @@ fn flip_in_a_checkpoint(site: &Site, rng: &mut Rng) {
 fn flip_on_the_way(site: &Site, rng: &mut Rng) {
     let (volume, mut user) = begin(site, rng);
     user.work(&volume, 5);
-    let (picture, log) = (Picture::of(&volume), volume.store().log());
+    let (picture, log) = (Picture::of(&volume), volume.store().journal());
     log.flip_waiting(rng.usize(..));
-    log.flip_at(Moment::Pack, rng.usize(..));
+    log.flip_at(FlipPoint::Pack, rng.usize(..));
     if rng.bool() { log.rotate() } else { volume.core().checkpoint() }.unwrap();
     assert!(log.has_flipped());
     site.count("flips undone", 1);
@@ -152,19 +152,19 @@ fn flip_on_the_way(site: &Site, rng: &mut Rng) {
 /// Leaves one flipped bit in the stored metadata, under sound checksums. Returns what should be there.
 fn store_a_flip(site: &Site, rng: &mut Rng) -> Picture {
     let (volume, mut user) = begin(site, rng);
-    let (log, bit) = (volume.store().log(), rng.usize(..));
+    let (log, bit) = (volume.store().journal(), rng.usize(..));
     user.work(&volume, rng.usize(1..15));
     match rng.u8(..5) {
         kind @ (0 | 1) => {
-            log.flip_at([Moment::Changes, Moment::Frame][usize::from(kind)], bit);
-            log.commit(if rng.bool() { Depth::All } else { Depth::Sealed }).unwrap();
+            log.flip_at([FlipPoint::Changes, FlipPoint::Frame][usize::from(kind)], bit);
+            log.commit(if rng.bool() { CommitScope::All } else { CommitScope::Sealed }).unwrap();
         }
         2 => {
-            log.flip_at(Moment::UncheckedPack, bit);
+            log.flip_at(FlipPoint::UncheckedPack, bit);
             log.rotate().unwrap();
         }
         _ => {
-            log.flip_at(Moment::UncheckedPack, bit);
+            log.flip_at(FlipPoint::UncheckedPack, bit);
             // One that fills a pack is checked before its end.
             let _ = volume.core().checkpoint();
         }
@@ -196,7 +196,7 @@ fn flip_in_the_history(site: &Site, rng: &mut Rng) {
     }
     site.world().restart(false);
     let volume = site.open(Access::AcceptLoss).unwrap();
-    check.misrecorded.iter().for_each(|id| volume.store().log().correct_record(*id).unwrap());
+    check.misrecorded.iter().for_each(|id| volume.store().journal().correct_record(*id).unwrap());
     site.count("records of packs corrected", check.misrecorded.len() as u64);
     close(site, volume);
     let volume = site.open(Access::Write).unwrap();

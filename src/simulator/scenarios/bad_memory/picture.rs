@@ -6,8 +6,8 @@ use std::time::SystemTime;
 
 use fastrand::Rng;
 
-use crate::tree::FileKind;
-use crate::volume::{New, XattrMode};
+use crate::meta::FileKind;
+use crate::volume::{NewInode, XattrMode};
 use crate::{InodeId, Volume};
 
 /// All of an inode that a flip may cost, but for its times.
@@ -38,10 +38,10 @@ fn look(volume: &Volume, top: InodeId) -> BTreeMap<InodeId, Seen> {
     while let Some(parent) = waiting.pop() {
         for entry in volume.list(parent).expect("every directory can be listed") {
             let it = entry.attributes;
-            let seen = all.entry(it.id.plain()).or_default();
+            let seen = all.entry(it.id.without_slot()).or_default();
             let is_new = seen.names.is_empty();
             waiting.extend((it.kind == FileKind::Directory && is_new).then_some(it.id));
-            seen.names.insert((parent.plain(), entry.name));
+            seen.names.insert((parent.without_slot(), entry.name));
             let tree = volume.core().tree.read();
             let xattrs = format!("{:?}", Vec::from_iter(tree.seen(it.id).unwrap().xattrs()));
             drop(tree);
@@ -56,8 +56,11 @@ fn look(volume: &Volume, top: InodeId) -> BTreeMap<InodeId, Seen> {
 
 impl Picture {
     pub fn of(volume: &Volume) -> Self {
-        let snapshots =
-            volume.list(InodeId::GALLERY).unwrap().into_iter().map(|it| it.attributes.id);
+        let snapshots = volume
+            .list(InodeId::SNAPSHOT_DIRECTORY)
+            .unwrap()
+            .into_iter()
+            .map(|it| it.attributes.id);
         Self([InodeId::ROOT].into_iter().chain(snapshots).map(|top| look(volume, top)).collect())
     }
 
@@ -122,8 +125,11 @@ impl User {
         match (self.rng.u8(..20), self.files.last().cloned()) {
             (0 | 1, _) => self.directories.push(volume.create_dir(parent, name, 0o755)?.id),
             (2, _) => {
-                let link = New { target: b"some/where", ..New::with_mode(libc::S_IFLNK | 0o777) };
-                volume.make(parent, name.as_ref(), link)?;
+                let link = NewInode {
+                    target: b"some/where",
+                    ..NewInode::with_mode(libc::S_IFLNK | 0o777)
+                };
+                volume.create_inode(parent, name.as_ref(), link)?;
             }
             (3, _) => volume.create_snapshot(name.as_ref(), SystemTime::UNIX_EPOCH)?,
             (4 | 5, Some((_, _, id))) => volume.write(id, self.rng.u64(..2000), &bytes)?,

@@ -1,0 +1,1 @@
+//! Tuning figures for the administrative commands and the control socket.

@@ -1,0 +1,23 @@
+//! Every tuning figure of epsfs, with its reason. There is one file for each layer.
+//!
+//! A figure is here if another value would also be correct, but slower or more wasteful. The facts
+//! of a format, a protocol or the kernel stay with the code that uses them. Where one figure depends
+//! on another, an assertion beside it stops the build when that relation is broken.
+
+pub(crate) mod admin;
+pub(crate) mod bucket;
+pub(crate) mod cli;
+pub(crate) mod cluster;
+pub(crate) mod code;
+pub(crate) mod crypto;
+pub(crate) mod fuse;
+pub(crate) mod journal;
+pub(crate) mod maintenance;
+pub(crate) mod memory;
+pub(crate) mod meta;
+pub(crate) mod node;
+pub(crate) mod pack;
+pub(crate) mod placement;
+pub(crate) mod repair;
+pub(crate) mod store;
+pub(crate) mod volume;

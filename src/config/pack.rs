@@ -1,0 +1,1 @@
+//! Tuning figures for reading and writing packs.

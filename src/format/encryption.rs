@@ -1,0 +1,56 @@
+//! What an encrypted volume stores besides, and where a pack's bytes lie among their tags.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+/// The feature's name in labels.
+pub(crate) const ENCRYPTION: &str = "encryption";
+
+pub(crate) const BLOCK_BYTES: usize = 4096;
+pub(crate) const TAG_BYTES: usize = 16;
+pub(crate) const STORED_BLOCK_BYTES: usize = BLOCK_BYTES + TAG_BYTES;
+pub(crate) const FRAME_TAG_BYTES: usize = 32;
+
+/// Ties a pack's bytes to its record: the salt of a data pack's key, or a metadata pack's hash.
+pub(crate) type SaltOrHash = [u8; 32];
+
+/// Of Argon2id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Argon2Cost {
+    pub memory_kib: u32,
+    pub passes: u32,
+    pub lanes: u32,
+}
+
+/// The volume's key, encrypted under a passphrase.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct WrappedKey {
+    pub cost: Argon2Cost,
+    pub salt: [u8; 16],
+    pub ciphertext: Vec<u8>,
+}
+
+impl WrappedKey {
+    /// A node must not be able to ask for any amount of work.
+    pub(super) fn is_valid(&self) -> bool {
+        self.cost.memory_kib <= 1 << 20 && self.cost.passes <= 16 && self.cost.lanes <= 64
+    }
+}
+
+/// What so many bytes take, with their tags.
+pub(crate) fn stored_len(content_len: usize) -> usize {
+    content_len + content_len.div_ceil(BLOCK_BYTES) * TAG_BYTES
+}
+
+/// The most that fits in so many stored bytes.
+pub(crate) fn content_len(stored_len: usize) -> usize {
+    stored_len / STORED_BLOCK_BYTES * BLOCK_BYTES
+        + (stored_len % STORED_BLOCK_BYTES).saturating_sub(TAG_BYTES)
+}
+
+/// Where the blocks lie that hold `content`, if they are full.
+pub(crate) fn stored_range(content: &Range<usize>) -> Range<usize> {
+    content.start / BLOCK_BYTES * STORED_BLOCK_BYTES
+        ..content.end.div_ceil(BLOCK_BYTES) * STORED_BLOCK_BYTES
+}

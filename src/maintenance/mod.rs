@@ -1,0 +1,3 @@
+//! To be described.
+
+pub(crate) mod repair;

@@ -1,0 +1,340 @@
+//! A bucket's label, root and holders.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::keys::{self, META, MetaKey, MetaKind};
+use super::says_nothing;
+use crate::error::sift;
+use crate::format::codec::{self, VALUE_LIMIT_BYTES};
+use crate::format::files::parse_superblock;
+use crate::node::backend::{LockAcquisition, taken_over};
+use crate::node::lock_owner::{LockOwner, OwnerStatus};
+use crate::node::storage::FileStamp;
+use crate::node::storage::objects::ObjectStore;
+use crate::runtime;
+
+/// A writer may replace an object between a listing and its reading.
+const TRIES: usize = 5;
+
+/// No node has more.
+const MOST_LISTED: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Document {
+    Label,
+    Superblock,
+}
+
+impl Document {
+    fn is(self, meta: &MetaKey) -> bool {
+        matches!(
+            (self, &meta.kind),
+            (Self::Label, MetaKind::Label(_)) | (Self::Superblock, MetaKind::Superblock(_))
+        )
+    }
+}
+
+/// In the order of their keys, each with its length.
+#[derive(Clone, Default)]
+struct Listing(Vec<(MetaKey, u64)>);
+
+impl Listing {
+    fn all(&self) -> impl DoubleEndedIterator<Item = &MetaKey> {
+        self.0.iter().map(|(meta, _)| meta)
+    }
+
+    /// Whether it has that holder, and nothing of a later term.
+    fn is_led_by(&self, mark: &MetaKey) -> bool {
+        self.all().any(|it| it == mark) && self.all().all(|it| it.term <= mark.term)
+    }
+
+    fn newest(&self, paper: Document) -> Option<&(MetaKey, u64)> {
+        self.0.iter().rfind(|(meta, _)| paper.is(meta))
+    }
+}
+
+#[derive(Default)]
+struct State {
+    last_seen: Listing,
+    /// The object that names this process, once it has been listed as the latest.
+    mark: Option<MetaKey>,
+    /// One that has been sent since, and may or may not have landed.
+    attempt: Option<MetaKey>,
+    /// Earlier marks. They stay until it leaves, since a write may be under way beneath one.
+    former: Vec<MetaKey>,
+    written: u64,
+    /// The newest root when this process last came to the node.
+    seized_root: Option<MetaKey>,
+}
+
+impl State {
+    /// None unless this process has come to write.
+    fn claim(&self) -> Option<MetaKey> {
+        self.mark.as_ref().or(self.attempt.as_ref()).cloned()
+    }
+
+    /// The attempt has been listed as the latest.
+    fn confirm(&mut self, listing: &Listing) {
+        self.former.extend(std::mem::replace(&mut self.mark, self.attempt.take()));
+        self.former.retain(|mark| listing.all().any(|it| it == mark));
+    }
+}
+
+pub(super) struct BucketMetadata {
+    objects: Arc<dyn ObjectStore>,
+    /// No call is made while it is held.
+    state: Mutex<State>,
+    marking: runtime::Mutex<()>,
+}
+
+impl BucketMetadata {
+    pub fn new(objects: Arc<dyn ObjectStore>) -> Self {
+        Self { objects, state: Mutex::default(), marking: Default::default() }
+    }
+
+    fn list(&self) -> io::Result<Listing> {
+        let mut found = Vec::new();
+        self.objects.list(META, &mut |key, len| {
+            found.extend(MetaKey::parse(key).map(|meta| (meta, len)));
+            Ok(found.len() < MOST_LISTED)
+        })?;
+        found.sort_by_cached_key(|(meta, _)| meta.key());
+        self.state.lock().last_seen = Listing(found.clone());
+        Ok(Listing(found))
+    }
+
+    /// The newest that is not cut short. A server that shows uploads while they arrive may be left
+    /// with a part of one on every node. That was never acknowledged, so the one before is still there.
+    fn get(&self, listing: &Listing, paper: Document) -> io::Result<Vec<u8>> {
+        let mut torn = None;
+        for (meta, len) in listing.0.iter().rev().filter(|(meta, _)| paper.is(meta)) {
+            let mut bytes = vec![0; (*len).min(VALUE_LIMIT_BYTES as u64) as usize];
+            self.objects.read(vec![(&meta.key(), 0, &mut bytes)], &|_| {})?;
+            if !codec::is_cut_short(&bytes) {
+                return Ok(bytes);
+            }
+            torn.get_or_insert(bytes);
+        }
+        torn.ok_or(ErrorKind::NotFound.into())
+    }
+
+    /// The inner errors are of the one object.
+    fn read_after<const N: usize>(
+        &self,
+        mut listing: Listing,
+        papers: [Document; N],
+    ) -> io::Result<[io::Result<Vec<u8>>; N]> {
+        for _ in 1..TRIES {
+            let read = papers.map(|paper| self.get(&listing, paper));
+            let has_gone = |(paper, read): (&Document, &io::Result<_>)| {
+                listing.newest(*paper).is_some()
+                    && read.as_ref().is_err_and(|it| it.kind() == ErrorKind::NotFound)
+            };
+            if !papers.iter().zip(&read).any(has_gone) {
+                return answered(read);
+            }
+            listing = self.list()?;
+        }
+        answered(papers.map(|paper| self.get(&listing, paper)))
+    }
+
+    pub fn read(&self) -> io::Result<[io::Result<Vec<u8>>; 2]> {
+        self.read_after(self.list()?, [Document::Label, Document::Superblock])
+    }
+
+    /// Of the label that was last seen.
+    pub fn label_key(&self) -> Option<String> {
+        Some(self.state.lock().last_seen.newest(Document::Label)?.0.key())
+    }
+
+    /// Of the label and the root, if the root that was last seen is still there. It takes one request.
+    pub fn stamps(&self) -> Option<[FileStamp; 2]> {
+        let listing = self.state.lock().last_seen.clone();
+        let [label, root] =
+            [Document::Label, Document::Superblock].map(|it| Some(listing.newest(it)?.0.key()));
+        let keys = [label?, root?];
+        self.objects.len(&keys[1]).ok()?;
+        Some(keys.map(|key| [u64::from_le_bytes(codec::digest(key.as_bytes())), 0, 0, 0]))
+    }
+
+    /// Leaves this process's name, under a term that is later than any other's. Whatever an earlier
+    /// writer has sent cannot then hide what this one writes, however late it lands.
+    fn mark(&self, own: &LockOwner) -> io::Result<Listing> {
+        let _alone = self.marking.lock();
+        // Writes may be under way beneath the one that there is.
+        if let Some(mark) = { self.state.lock().mark.clone() }
+            && let listing = self.list()?
+            && listing.is_led_by(&mark)
+        {
+            return Ok(listing);
+        }
+        for _ in 0..TRIES {
+            let mut state = self.state.lock();
+            let known = state.last_seen.all().chain(&state.mark).chain(&state.attempt);
+            let last = known.map(|it| it.term).max().unwrap_or(0);
+            let term = (last + 1).max(self.objects.now().as_millis() as u64);
+            let mark =
+                state.attempt.insert(MetaKey { term, kind: MetaKind::Owner(own.clone()) }).clone();
+            drop(state);
+            self.objects.put(&mark.key(), &[])?;
+            let listing = self.list()?;
+            if !listing.all().any(|it| *it == mark) {
+                return Err(io::Error::other("the server does not list what has just been stored"));
+            }
+            if listing.all().all(|it| it.term < term || *it == mark) {
+                self.state.lock().confirm(&listing);
+                return Ok(listing);
+            }
+        }
+        Err(io::Error::other("another process keeps writing to it"))
+    }
+
+    pub fn seize(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition> {
+        let (listing, marked) = match writes.then(|| sift(self.mark(own))).transpose()? {
+            Some(Ok(listing)) => (listing, Ok(())),
+            other => (self.list()?, other.transpose().map(drop)),
+        };
+        let mut state = self.state.lock();
+        state.seized_root = listing.newest(Document::Superblock).map(|(meta, _)| meta.clone());
+        let marks = Vec::from_iter(state.former.iter().cloned().chain(state.claim()));
+        drop(state);
+        let (mut rivals, mut ended) = (Vec::new(), Vec::new());
+        for meta in listing.all().filter(|it| !marks.contains(it)) {
+            let MetaKind::Owner(other) = &meta.kind else { continue };
+            match if other.has_same_token(own) { OwnerStatus::Ended } else { other.status(own) } {
+                OwnerStatus::Ended => ended.push(meta.key()),
+                life => rivals.push((other.clone(), life)),
+            }
+        }
+        if writes {
+            let _ = self.objects.remove(&ended);
+        }
+        let [root] = self.read_after(listing, [Document::Superblock])?;
+        Ok(LockAcquisition { superblock: root.ok(), other_owners: rivals, registered: marked })
+    }
+
+    fn remove_where(&self, listing: &Listing, test: impl Fn(&MetaKey) -> bool) -> io::Result<()> {
+        self.objects.remove(&Vec::from_iter(listing.all().filter(|it| test(it)).map(MetaKey::key)))
+    }
+
+    pub fn evict(&self, holder: &LockOwner) -> io::Result<()> {
+        self.remove_where(
+            &self.list()?,
+            |it| matches!(&it.kind, MetaKind::Owner(other) if other.has_same_token(holder)),
+        )
+    }
+
+    pub fn leave(&self) -> io::Result<()> {
+        let state = self.state.lock();
+        let marks = state.former.iter().chain(&state.mark).chain(&state.attempt);
+        let keys = Vec::from_iter(marks.map(MetaKey::key));
+        drop(state);
+        self.objects.remove(&keys)
+    }
+
+    pub fn is_held(&self) -> io::Result<bool> {
+        let mark = self.state.lock().claim();
+        match mark.map(|it| self.objects.len(&it.key())) {
+            Some(Err(error)) if error.kind() == ErrorKind::NotFound => Ok(false),
+            found => found.transpose().map(|_| true),
+        }
+    }
+
+    pub fn sign(&self, visitor: &LockOwner) -> io::Result<()> {
+        self.objects.put(&keys::visitor(visitor), &[])
+    }
+
+    pub fn names(&self, holder: &LockOwner) -> io::Result<bool> {
+        Ok(self
+            .list()?
+            .all()
+            .any(|it| matches!(&it.kind, MetaKind::Owner(named) if named == holder)))
+    }
+
+    pub fn has_older_roots(&self) -> io::Result<bool> {
+        Ok(self.list()?.all().filter(|it| Document::Superblock.is(it)).count() > 1)
+    }
+
+    /// Fails if the volume has been taken from this process.
+    pub fn check_held(&self) -> io::Result<()> {
+        self.is_held()?.then_some(()).ok_or_else(taken_over)
+    }
+
+    /// Whether a root that would hide this `file` may have anything that it lacks. A holder alone does
+    /// not rule that out, since its `PUT` may land twice.
+    fn has_newer_root(&self, listing: &Listing, paper: Document, file: &[u8]) -> io::Result<bool> {
+        if paper == Document::Label {
+            return Ok(false);
+        }
+        let standing = |bytes: &[u8]| parse_superblock(bytes).ok().map(|it| it.superblock.cluster);
+        let both = standing(&self.get(listing, paper)?).zip(standing(file));
+        Ok(both
+            .is_none_or(|(theirs, ours)| theirs.claimed > ours.claimed || theirs.rank > ours.rank))
+    }
+
+    /// A writer from whom the volume has been taken does no harm by this, and is told.
+    pub fn put(&self, paper: Document, file: &[u8]) -> io::Result<()> {
+        let mut state = self.state.lock();
+        state.written += 1;
+        let kind =
+            if paper == Document::Superblock { MetaKind::Superblock } else { MetaKind::Label }(
+                state.written,
+            );
+        let mark = state.claim();
+        let now = || self.objects.now().as_millis() as u64;
+        let new = MetaKey { term: mark.as_ref().map_or_else(now, |it| it.term), kind };
+        drop(state);
+        self.objects.put(&new.key(), &[file])?;
+        let listing = self.list()?;
+        let is_last = listing.newest(paper).is_some_and(|(newest, _)| *newest == new);
+        // A later object may be one that has landed after the prefix was emptied, from a writer whose
+        // clock was ahead. A rival's comes after it has deleted this process's holder.
+        let is_held = match mark {
+            Some(mark) if listing.all().any(|it| *it == mark) => {
+                is_last || !self.has_newer_root(&listing, paper, file)? && self.is_held()?
+            }
+            Some(_) => false,
+            None => is_last,
+        };
+        if !is_held || !listing.all().any(|it| *it == new) {
+            return Err(taken_over());
+        }
+        let removed = self.remove_where(&listing, |it| paper.is(it) && *it != new);
+        if is_last { Ok(()) } else { removed }
+    }
+
+    /// Whether this process could never leave its name, as at a quota, and nobody else has the node
+    /// or has stored a root since it came.
+    fn is_unclaimed(&self, listing: &Listing) -> bool {
+        let state = self.state.lock();
+        let root = listing.newest(Document::Superblock);
+        state.mark.is_none()
+            && !listing.all().any(|it| matches!(it.kind, MetaKind::Owner(_)))
+            && root.is_none_or(|(meta, _)| Some(meta) == state.seized_root.as_ref())
+    }
+
+    /// It stores nothing, so a node can be retired from a bucket that is full.
+    pub fn remove(&self, paper: Document) -> io::Result<()> {
+        let (is_held, listing) = (self.is_held()?, self.list()?);
+        if !is_held && !self.is_unclaimed(&listing) {
+            return Err(taken_over());
+        }
+        // Were the newest to go first, an older one would count.
+        let newest = listing.newest(paper).map(|(meta, _)| meta);
+        self.remove_where(&listing, |it| paper.is(it) && Some(it) != newest)?;
+        self.remove_where(&listing, |it| Some(it) == newest)
+    }
+}
+
+/// Fails as a whole if the server has not answered, which says nothing of the objects.
+fn answered<const N: usize>(
+    mut read: [io::Result<Vec<u8>>; N],
+) -> io::Result<[io::Result<Vec<u8>>; N]> {
+    match read.iter_mut().find(|it| it.as_ref().is_err_and(says_nothing)) {
+        Some(failed) => Err(std::mem::replace(failed, Ok(Vec::new())).expect_err("it has failed")),
+        None => Ok(read),
+    }
+}

@@ -1,0 +1,195 @@
+//! Looks at a path, changing nothing, and says what stands there.
+
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::error::{Error, sift};
+use crate::format::codec::{self, Digest, FORMAT_VERSION, Malformed};
+use crate::format::files::{SuperblockFile, parse_header, parse_label, parse_superblock};
+use crate::format::label::{Label, Layout, NodeLocation, VolumeId};
+use crate::format::nodes::NodeId;
+use crate::format::pack::{HEADER_BYTES, PackName};
+use crate::format::superblock::Rank;
+use crate::node::backend::NodeBackend;
+use crate::node::names;
+use crate::node::names::is_absent;
+use crate::node::open::open;
+use crate::node::storage::{AccessPattern, SpaceInfo, Storage};
+
+/// Shard headers asked when the label and the root do not agree.
+const WITNESSES: usize = 5;
+
+pub(crate) enum ProbeResult {
+    Absent,
+    /// A directory with nothing in it that belongs to anyone.
+    Empty,
+    /// Somebody else's files; one of their names.
+    Foreign(OsString),
+    /// A node of a later release.
+    Newer(Malformed),
+    Node(Box<FoundNode>),
+}
+
+impl ProbeResult {
+    /// Fails if this is a node that only a later release can read.
+    pub fn check_known(&self, path: &Path) -> Result<(), Error> {
+        let path = path.to_owned();
+        match self {
+            Self::Newer(Malformed::Newer(version)) => {
+                Err(Error::NewerFormat { path, version: *version, supported: FORMAT_VERSION })
+            }
+            Self::Newer(Malformed::Feature(feature)) => {
+                Err(Error::UnknownFeature { path, feature: feature.clone() })
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// A directory that is a node of some volume.
+pub(crate) struct FoundNode {
+    pub backend: Arc<dyn NodeBackend>,
+    pub volume: VolumeId,
+    pub node: NodeId,
+    /// The label file, if it is sound.
+    pub label: Option<Label>,
+    /// Whether that is in an earlier version of the format.
+    pub label_is_old: bool,
+    /// The root file, if it is sound.
+    pub superblock: Option<SuperblockFile>,
+    /// If the label or the root is gone altogether, a digest of which packs are left. It changes
+    /// while the directory is being deleted.
+    pub remaining_packs: Option<Digest>,
+    pub space: SpaceInfo,
+}
+
+impl FoundNode {
+    pub fn any_label(&self) -> Option<&Label> {
+        self.labels().next()
+    }
+
+    /// The label file and the label in the root, as far as they are sound.
+    pub fn labels(&self) -> impl Iterator<Item = &Label> {
+        self.label.iter().chain(self.superblock.as_ref().map(|file| &file.label))
+    }
+
+    /// Takes a root file that has been read afresh in place of the one that was seen.
+    pub fn refresh_superblock(&mut self, file: Option<&[u8]>) {
+        let root = file.and_then(|bytes| parse_superblock(bytes).ok());
+        self.superblock = root.filter(|file| owner(&file.label) == (self.volume, self.node));
+    }
+
+    pub fn rank(&self) -> Option<Rank> {
+        self.superblock.as_ref().map(|file| file.superblock.rank())
+    }
+
+    pub fn lacks_label_or_superblock(&self) -> bool {
+        self.label.is_none() || self.superblock.is_none()
+    }
+
+    /// Whether this is one of the volume's nodes, and not one that has been replaced or removed.
+    pub fn belongs_to(&self, layout: &Layout) -> bool {
+        let Some(home) = layout.location(self.node) else { return false };
+        self.volume == layout.volume
+            && self.any_label().is_none_or(|label| label.location().incarnation >= home.incarnation)
+    }
+}
+
+fn owner(label: &Label) -> (VolumeId, NodeId) {
+    (label.layout.volume, label.node)
+}
+
+/// Whether the disk or the server is away on which a node that is gone belongs.
+pub(crate) fn is_unmounted(disk: &dyn Storage, layout: &Layout, home: &NodeLocation) -> bool {
+    let point = Path::new(&home.mount_point);
+    if home.is_bucket() {
+        return disk.mount_point(home.path()) != point;
+    }
+    // A mount that holds more nodes than may be lost is the right one, or nothing would run.
+    let sharers = layout.locations().filter(|(_, other)| other.mount_point == home.mount_point);
+    let is_spare = sharers.count() <= layout.parity.into();
+    home.path().starts_with(point)
+        && (!disk.mount_point(home.path()).starts_with(point)
+            || (is_spare && disk.is_bind_of_parent(point)))
+}
+
+pub(crate) fn probe(disk: &dyn Storage, path: &Path) -> io::Result<ProbeResult> {
+    let vault = match open(disk, path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(ProbeResult::Absent),
+        Err(error) if error.kind() == ErrorKind::NotADirectory => {
+            return Ok(ProbeResult::Foreign(path.into()));
+        }
+        result => result?,
+    };
+    let sighting = identify(vault.clone())?;
+    let may_be_copy = match &sighting {
+        ProbeResult::Foreign(_) => true,
+        ProbeResult::Node(found) => found.any_label().is_none(),
+        ProbeResult::Absent | ProbeResult::Empty | ProbeResult::Newer(_) => false,
+    };
+    if !may_be_copy || !disk.accepts_copies() {
+        return Ok(sighting);
+    }
+    Ok(match sift(identify(vault.as_copy()))? {
+        Ok(ProbeResult::Node(found)) if found.any_label().is_some() => ProbeResult::Node(found),
+        Ok(newer @ ProbeResult::Newer(_)) => newer,
+        _ => sighting,
+    })
+}
+
+fn identify(vault: Arc<dyn NodeBackend>) -> io::Result<ProbeResult> {
+    let (read, space) =
+        names::both_if(!vault.is_local(), || vault.read_label_and_superblock(), || vault.space());
+    let [label, root] = read?;
+    let incomplete = [&label, &root].iter().any(|file| file.as_ref().is_err_and(is_absent));
+    let parsed_label = label.as_ref().map_or(Err(Malformed::Damaged), |bytes| parse_label(bytes));
+    let parsed_root =
+        root.as_ref().map_or(Err(Malformed::Damaged), |bytes| parse_superblock(bytes));
+    let faults = [parsed_label.as_ref().err(), parsed_root.as_ref().err()];
+    if let Some(novelty) = faults.into_iter().flatten().find(|fault| **fault != Malformed::Damaged)
+    {
+        return Ok(ProbeResult::Newer(novelty.clone()));
+    }
+    let (version, sound_label) = parsed_label.ok().unzip();
+    let sound_root = parsed_root.ok();
+
+    let claims = sound_root.iter().map(|file| &file.label).chain(&sound_label);
+    let mut votes: Vec<_> = claims.map(owner).collect();
+    let mut shards = Vec::new();
+    if !matches!(votes[..], [first, second] if first == second) {
+        shards = vault.sample_pack_names()?;
+        shards.sort();
+        let names = shards.iter().filter_map(|name| PackName::parse(name.to_str()?));
+        for name in names.take(WITNESSES) {
+            votes.extend(sift(witness(&*vault, name))?.ok().flatten());
+        }
+    }
+    let winner = votes.iter().max_by_key(|vote| votes.iter().filter(|v| v == vote).count());
+    let Some(&(volume, node)) = winner else {
+        // A file that cannot be read may be anybody's.
+        let unreadable = [label, root].into_iter().filter_map(Result::err);
+        return match unreadable.into_iter().find(|error| !is_absent(error)) {
+            Some(error) if error.kind() != ErrorKind::InvalidData => Err(error),
+            _ => Ok(vault.foreign_name()?.map_or(ProbeResult::Empty, ProbeResult::Foreign)),
+        };
+    };
+    Ok(ProbeResult::Node(Box::new(FoundNode {
+        volume,
+        node,
+        label_is_old: version < Some(FORMAT_VERSION),
+        label: sound_label.filter(|label| owner(label) == (volume, node)),
+        superblock: sound_root.filter(|file| owner(&file.label) == (volume, node)),
+        remaining_packs: incomplete
+            .then(|| codec::digest(shards.join(" ".as_ref()).as_encoded_bytes())),
+        space: space?,
+        backend: vault,
+    })))
+}
+
+fn witness(vault: &dyn NodeBackend, name: PackName) -> io::Result<Option<(VolumeId, NodeId)>> {
+    let mut page = [0; HEADER_BYTES];
+    vault.open_pack(name, AccessPattern::Scattered)?.read_at(&mut page, 0)?;
+    Ok(parse_header(&page).ok().map(|header| (header.id.volume, header.id.node)))
+}

@@ -1,0 +1,158 @@
+//! Which disks lie beneath a path.
+//!
+//! All is learnt from the mount table, /sys and /dev. So it wakes no disk and waits for no server,
+//! and the path need not exist yet.
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use super::mounts::{self, Mount};
+pub(crate) use crate::node::discovery::disk_map::DiskMap;
+
+/// Loop devices and views are followed through this many layers.
+const MAX_DEPTH: usize = 8;
+
+/// Something that fails as a whole.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Device {
+    /// A disk, by its directory in /sys.
+    Disk(PathBuf),
+    /// A file system or a ZFS pool whose disks cannot be seen from here.
+    Unknown(u64),
+    /// All of its buckets may be out of reach at once.
+    Server(OsString),
+    /// Whatever belongs at this mount point, and is not there now.
+    Absent(OsString),
+}
+
+pub(crate) type Devices = BTreeSet<Device>;
+
+/// All that a file or directory depends on.
+#[derive(Default)]
+pub(crate) struct DeviceStack {
+    pub devices: Devices,
+    /// The "major:minor" of its own file system, and of each that it is stored in.
+    pub file_systems: BTreeSet<String>,
+}
+
+impl DeviceStack {
+    /// `path` is absolute and free of links.
+    pub fn beneath(table: &[Mount], path: &Path) -> Self {
+        let mut stack = Self::default();
+        stack.add_path(table, path, MAX_DEPTH);
+        stack
+    }
+
+    pub fn of_mount(table: &[Mount], mount: &Mount) -> Self {
+        let mut stack = Self::default();
+        stack.add_mount(table, mount, MAX_DEPTH);
+        stack
+    }
+
+    fn add_path(&mut self, table: &[Mount], path: &Path, depth: usize) {
+        if depth == 0 {
+            self.devices.insert(Device::Unknown(0));
+        } else if let Some(device) = block_device(path) {
+            self.add_block_device(table, device, depth - 1);
+        } else if let Some(mount) = mounts::nearest(table, path) {
+            self.add_mount(table, mount, depth - 1);
+        } else {
+            self.devices.insert(Device::Unknown(0));
+        }
+    }
+
+    fn add_mount(&mut self, table: &[Mount], mount: &Mount, depth: usize) {
+        self.file_systems.insert(mount.device.clone());
+        // btrfs, and a FUSE file system on a disk, have numbers of their own.
+        let device = in_sys(&mount.device).or_else(|| block_device(&mount.source));
+        let shown = mount.shown_directories();
+        if let Some(device) = device.filter(|_| !mount.is_epsfs()) {
+            self.add_block_device(table, device, depth);
+        } else if shown.is_empty() {
+            self.devices.insert(Device::Unknown(mount.pool_number()));
+        } else {
+            shown.iter().for_each(|dir| self.add_path(table, dir, depth));
+        }
+    }
+
+    fn add_block_device(&mut self, table: &[Mount], device: PathBuf, depth: usize) {
+        for disk in with_partners(device).iter().flat_map(|device| whole_disks(device)) {
+            match backing_file(&disk) {
+                Some(file) => self.add_path(table, &file, depth),
+                None => _ = self.devices.insert(Device::Disk(disk)),
+            }
+        }
+    }
+}
+
+/// "major:minor", as the mount table writes it.
+pub(crate) fn device_name(number: u64) -> String {
+    format!("{}:{}", rustix::fs::major(number), rustix::fs::minor(number))
+}
+
+fn block_device(path: &Path) -> Option<PathBuf> {
+    let found = path.starts_with("/dev").then(|| path.metadata().ok())??;
+    found.file_type().is_block_device().then(|| in_sys(&device_name(found.rdev())))?
+}
+
+fn in_sys(device: &str) -> Option<PathBuf> {
+    Path::new("/sys/dev/block").join(device).canonicalize().ok()
+}
+
+/// Where the entries of a directory in /sys lead.
+fn targets(dir: &Path) -> Vec<PathBuf> {
+    let entries = dir.read_dir().into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.path().canonicalize().ok()).collect()
+}
+
+/// A device, and any others of the same btrfs file system.
+fn with_partners(device: PathBuf) -> Vec<PathBuf> {
+    let systems = targets("/sys/fs/btrfs".as_ref());
+    let mut members = systems.iter().map(|system| targets(&system.join("devices")));
+    members.find(|members| members.contains(&device)).unwrap_or(vec![device])
+}
+
+/// The disks beneath a block device's directory in /sys: through partitions, LVM and the like.
+fn whole_disks(device: &Path) -> Vec<PathBuf> {
+    let whole = device.parent().filter(|_| device.join("partition").exists()).unwrap_or(device);
+    let parts = targets(&whole.join("slaves"));
+    let disks = Vec::from_iter(parts.iter().flat_map(|part| whole_disks(part)));
+    if disks.is_empty() { vec![whole.into()] } else { disks }
+}
+
+/// The file behind the loop device with this "major:minor".
+pub(crate) fn file_behind(device: &str) -> Option<PathBuf> {
+    backing_file(&in_sys(device)?)
+}
+
+/// The file behind a loop device, which is given by its directory in /sys.
+fn backing_file(disk: &Path) -> Option<PathBuf> {
+    let mut name = std::fs::read(disk.join("loop/backing_file")).ok()?;
+    name.pop_if(|end| *end == b'\n');
+    Some(OsString::from_vec(name).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn partitions_and_mapped_devices_lead_to_their_disks() {
+        let temp = tempfile::tempdir().unwrap();
+        let sys = temp.path().canonicalize().unwrap();
+        ["sda/sda1", "sdb", "dm-0/slaves"]
+            .iter()
+            .for_each(|dir| std::fs::create_dir_all(sys.join(dir)).unwrap());
+        std::fs::write(sys.join("sda/sda1/partition"), "1").unwrap();
+        symlink("../../sda/sda1", sys.join("dm-0/slaves/sda1")).unwrap();
+        symlink("../../sdb", sys.join("dm-0/slaves/sdb")).unwrap();
+        let mut disks = whole_disks(&sys.join("dm-0"));
+        disks.sort();
+        assert_eq!(disks, [sys.join("sda"), sys.join("sdb")]);
+    }
+}

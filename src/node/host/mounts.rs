@@ -1,0 +1,314 @@
+//! The kernel's mount table, which can be read even while a mounted file system hangs.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, Read, Seek};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use rustix::fs::{Mode, OFlags};
+
+use super::{actor, fd};
+use crate::node::s3::{S3Address, is_address};
+
+pub(super) const MAX_LINKS: usize = 40;
+
+/// Stays open, so that a process that is short of descriptors does not find all disks unmounted.
+static TABLE: Mutex<Option<File>> = Mutex::new(None);
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Mount {
+    /// It stays when the mount is moved.
+    pub id: String,
+    pub point: PathBuf,
+    /// The directory of the file system that is shown at `point`.
+    root: PathBuf,
+    /// "major:minor". One for all subvolumes of a btrfs file system.
+    pub device: String,
+    pub kind: String,
+    pub source: PathBuf,
+    /// Who mounted it, for FUSE.
+    pub user: Option<u32>,
+    pub allows_others: bool,
+    flags: String,
+    /// An overlay's directories.
+    layers: Vec<PathBuf>,
+}
+
+/// Every mount, oldest first.
+pub(crate) fn list() -> Vec<Mount> {
+    read_table().unwrap_or_default()
+}
+
+fn read_table() -> io::Result<Vec<Mount>> {
+    let (mut kept, mut table) = (TABLE.lock().unwrap_or_else(PoisonError::into_inner), Vec::new());
+    let file = match &mut *kept {
+        Some(file) => file,
+        none => none.insert(File::open("/proc/self/mountinfo")?),
+    };
+    file.rewind()?;
+    file.read_to_end(&mut table)?;
+    drop(kept);
+    Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// The mount through which a file was opened, unless that has been detached.
+pub(crate) fn holding(file: BorrowedFd) -> io::Result<Option<Mount>> {
+    let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()));
+    let facts = fd::if_possible(facts)?.unwrap_or_default();
+    let id = facts.lines().find_map(|line| line.strip_prefix("mnt_id:")).map(str::trim);
+    let table = fd::if_possible(read_table())?.unwrap_or_default();
+    Ok(table.into_iter().find(|mount| Some(&*mount.id) == id))
+}
+
+/// The mount under which `path` lies, which must be resolved.
+pub(crate) fn nearest<'a>(table: &'a [Mount], path: &Path) -> Option<&'a Mount> {
+    table.iter().filter(|mount| path.starts_with(&mount.point)).max_by_key(|mount| &mount.point)
+}
+
+/// Whether the mount at `point` is a bind mount from a file system above it, such as the
+/// system's disk. That is what binding an empty mount point gives.
+pub(super) fn is_stand_in(table: &[Mount], point: &Path) -> bool {
+    let Some(mount) = nearest(table, point).filter(|mount| mount.point == point) else {
+        return false;
+    };
+    let mut hosts = point.ancestors().skip(1).filter_map(|above| nearest(table, above));
+    hosts.any(|host| {
+        host.device == mount.device && mount.root != host.root && mount.root.starts_with(&host.root)
+    })
+}
+
+/// The epsfs mount that is visible at `point`, which must be resolved.
+pub(crate) fn epsfs_at(point: &Path) -> Option<Mount> {
+    list().into_iter().rfind(|mount| mount.point == point).filter(Mount::is_epsfs)
+}
+
+/// The epsfs mount at `point`, unless a later mount above it hides it.
+pub(crate) fn visible_epsfs_at(point: &Path) -> Option<Mount> {
+    let mount = epsfs_at(point)?;
+    let is_hidden = match rustix::fs::open(point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
+        Ok(dir) => {
+            let reached = holding(dir.as_fd()).ok().flatten();
+            reached.is_some_and(|reached| reached.device != mount.device)
+        }
+        Err(error) => error == rustix::io::Errno::NOENT,
+    };
+    (!is_hidden).then_some(mount)
+}
+
+impl Mount {
+    pub fn is_epsfs(&self) -> bool {
+        matches!(&*self.kind, "fuse.epsfs" | "fuseblk.epsfs")
+    }
+
+    /// For an epsfs mount: whether it lies on a loop device, to hear `sync`.
+    pub fn has_block_device(&self) -> bool {
+        self.kind == "fuseblk.epsfs"
+    }
+
+    /// Such as `ro` or `nosuid`.
+    pub fn has_flag(&self, word: &str) -> bool {
+        self.flags.split(',').any(|flag| flag == word)
+    }
+
+    /// The directories whose files this mount shows, if it is a view that names them.
+    pub(super) fn shown_directories(&self) -> Vec<&Path> {
+        let source = Some(&self.source).filter(|_| self.is_opaque_view() && !self.is_epsfs());
+        // One that is mounted over its own source hides where that lies.
+        let is_elsewhere = |dir: &&Path| dir.is_absolute() && !dir.starts_with(&self.point);
+        let dirs = self.layers.iter().chain(source).map(PathBuf::as_path);
+        dirs.filter(is_elsewhere).filter(|dir| *dir != Path::new("/dev/fuse")).collect()
+    }
+
+    /// Whether it may hold writes back past `fsync`, or keep them to itself. sshfs does neither.
+    pub(super) fn is_opaque_view(&self) -> bool {
+        matches!(&*self.kind, "overlay" | "fuse")
+            || self.kind.starts_with("fuse.") && !self.is_sshfs()
+    }
+
+    pub(super) fn is_sshfs(&self) -> bool {
+        self.kind == "fuse.sshfs"
+    }
+
+    /// Equal for mounts that are known to draw on one pool of space.
+    pub fn pool_number(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        match &*self.kind {
+            // A dataset's name begins with its pool's.
+            "zfs" => self.source.iter().next().hash(&mut hasher),
+            _ => self.device.hash(&mut hasher),
+        }
+        hasher.finish()
+    }
+}
+
+fn parse(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
+    let dash = 6 + fields.iter().skip(6).position(|field| *field == b"-")?;
+    let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
+    let options = text(dash + 3)?;
+    let layers = options.split(',').filter_map(|option| match option.split_once('=')? {
+        ("upperdir" | "lowerdir" | "lowerdir+", dirs) => Some(dirs.split(':')),
+        _ => None,
+    });
+    Some(Mount {
+        id: text(0)?,
+        point: unescape(fields[4]),
+        root: unescape(fields[3]),
+        source: unescape(fields[dash + 2]),
+        allows_others: options.split(',').any(|option| option == "allow_other"),
+        device: text(2)?,
+        flags: text(5)?,
+        layers: layers.flatten().map(|dir| unescape(dir.as_bytes())).collect(),
+        kind: text(dash + 1)?,
+        user: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
+    })
+}
+
+/// Undoes the table's `\040` escapes.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let [first, rest @ ..] = field {
+        let digits = rest.get(..3).filter(|_| *first == b'\\');
+        let escaped = digits.and_then(|d| u8::from_str_radix(str::from_utf8(d).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(*first));
+        field = if escaped.is_some() { &rest[3..] } else { rest };
+    }
+    OsString::from_vec(bytes).into()
+}
+
+/// Makes a path absolute and free of links. Its end need not exist, and may be a dead mount. A bucket's
+/// address gets its one spelling.
+pub(crate) fn resolve(path: &Path) -> io::Result<PathBuf> {
+    follow(path, |_| Ok(()), |_| Ok(()))
+}
+
+/// Like `resolve`, but tells `before_search` of each directory before a name is looked up in it.
+pub(crate) fn resolve_stepwise(
+    path: &Path,
+    before_search: impl FnMut(&Path) -> io::Result<()>,
+) -> io::Result<PathBuf> {
+    follow(path, before_search, |_| Ok(()))
+}
+
+/// Like `resolve`, for a directory that root will give away: a user's link may lead only to what
+/// is that user's already.
+pub(crate) fn resolve_checking_links(path: &Path) -> io::Result<PathBuf> {
+    let mut users = Vec::new();
+    let note_placers = |link: &Path| {
+        for placer in link.ancestors().take(2) {
+            users.push(placer.symlink_metadata()?.uid());
+        }
+        Ok(())
+    };
+    let resolved = follow(path, |_| Ok(()), note_placers)?;
+    users.retain(|&user| user != 0 && actor::is_root());
+    let owner = || resolved.ancestors().find_map(|dir| Some(dir.symlink_metadata().ok()?.uid()));
+    match users.into_iter().find(|&user| Some(user) != owner()) {
+        Some(user) => Err(io::Error::other(format!(
+            "a symbolic link of user {user} leads to {resolved:?}; if you mean that, name it"
+        ))),
+        None => Ok(resolved),
+    }
+}
+
+/// Why no node is made behind a link.
+pub(super) fn link_to_nothing() -> io::Error {
+    io::Error::other(
+        "its path is a symbolic link to where no node is; mount the disk that belongs there, or \
+         name the directory with `epsfs replace`",
+    )
+}
+
+fn follow(
+    path: &Path,
+    mut before_search: impl FnMut(&Path) -> io::Result<()>,
+    mut on_link: impl FnMut(&Path) -> io::Result<()>,
+) -> io::Result<PathBuf> {
+    // Any other URL would become a directory with a colon in its name.
+    let scheme = path.to_str().and_then(|it| Some(it.split_once("://")?.0));
+    let is_url = |it: &str| {
+        it.bytes().all(|it| it.is_ascii_alphanumeric()) && !Path::new(&format!("{it}:")).exists()
+    };
+    if is_address(path) || scheme.is_some_and(is_url) {
+        return S3Address::parse(path).map(|address| address.path());
+    }
+    let mut resolved = PathBuf::new();
+    let mut rest = std::path::absolute(path)?;
+    let mut links = 0;
+    loop {
+        let mut components = rest.components();
+        let Some(first) = components.next() else { return Ok(resolved) };
+        let mut after = components.as_path().to_owned();
+        if let Component::Normal(_) = first {
+            before_search(&resolved)?;
+        }
+        if first == Component::ParentDir {
+            resolved.pop();
+        } else if let Some(target) = fd::if_possible(fs::read_link(resolved.join(first)))? {
+            on_link(&resolved.join(first))?;
+            links += 1;
+            if links > MAX_LINKS {
+                return Err(io::Error::from_raw_os_error(libc::ELOOP));
+            }
+            after = target.join(after);
+        } else if first != Component::CurDir {
+            resolved.push(first);
+        }
+        rest = after;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_a_line_with_escapes_and_optional_fields() {
+        let line =
+            br"9 1 0:52 / /a\040b\134 rw shared:1 - fuse.epsfs /pool rw,user_id=7,group_id=8";
+        let mount = parse(line).unwrap();
+        assert_eq!(mount.point, Path::new(r"/a b\"));
+        assert_eq!((mount.is_epsfs(), &*mount.device, mount.user), (true, "0:52", Some(7)));
+        assert_eq!(parse(b"9 1"), None);
+    }
+
+    fn mount(device: &str, root: &str, point: &str, kind_and_source: &str) -> Mount {
+        parse(format!("9 1 {device} {root} {point} rw - {kind_and_source} rw").as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn datasets_of_one_zfs_pool_share_its_space() {
+        let [top, inner, other] = [("0:40", "tank"), ("0:41", "tank/a/b"), ("0:42", "tank2/a")]
+            .map(|(device, name)| mount(device, "/", "/x", &format!("zfs {name}")).pool_number());
+        assert!(top == inner && top != other);
+    }
+
+    #[test]
+    fn only_a_bind_from_a_file_system_above_is_a_stand_in() {
+        let table = [
+            mount("0:30", "/@", "/", "btrfs /dev/sda"),
+            mount("0:30", "/@/mnt/away", "/pool/bound", "btrfs /dev/sda"),
+            mount("0:30", "/@node", "/pool/subvolume", "btrfs /dev/sda"),
+            mount("8:16", "/node", "/pool/disk", "ext4 /dev/sdb"),
+        ];
+        let points = ["/", "/pool", "/pool/bound", "/pool/subvolume", "/pool/disk"];
+        let found = points.map(|point| is_stand_in(&table, point.as_ref()));
+        assert_eq!(found, [false, false, true, false, false]);
+    }
+
+    #[test]
+    fn resolves_links_dots_and_missing_ends() {
+        let temp = tempfile::tempdir().unwrap();
+        let base = temp.path().canonicalize().unwrap();
+        std::fs::create_dir_all(base.join("real/sub")).unwrap();
+        std::os::unix::fs::symlink("./real/sub", base.join("link")).unwrap();
+        std::os::unix::fs::symlink("loop", base.join("loop")).unwrap();
+        assert_eq!(resolve(&base.join("link/../new/./x/")).unwrap(), base.join("real/new/x"));
+        assert!(resolve(&base.join("loop")).is_err());
+    }
+}

@@ -1,0 +1,246 @@
+//! Decides with whose rights a node's directory is reached or made.
+//!
+//! A volume's owner can write anything into its labels, and put links where its nodes were. So
+//! root goes there as that owner, and the kernel refuses whatever the owner could not do. Root's
+//! own rights serve only for directories that it has named itself.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use rustix::fs::{Access, AtFlags, CWD, FileType, Mode, ResolveFlags, Stat};
+use rustix::io::Errno;
+
+use super::FUSE;
+use super::actor::{Actor, is_root};
+use super::fd;
+use super::fd::{PASS, READ};
+use super::mounts;
+use crate::node::storage::FileOwner;
+
+#[derive(Default)]
+pub(super) struct Rights {
+    keeper: OnceLock<Keeper>,
+    named: Mutex<BTreeMap<PathBuf, Named>>,
+}
+
+/// The user whose volume root has opened.
+struct Keeper {
+    actor: Actor,
+    /// Root keeps the volume where this user cannot go, so only root can find its nodes.
+    is_shut_out: bool,
+}
+
+/// A directory that was named on the command line.
+#[derive(Clone, Copy, PartialEq)]
+enum Named {
+    New,
+    /// It is the volume owner's now.
+    Given,
+}
+
+/// An open directory, and who is to make the calls in it.
+pub(super) struct Opened {
+    pub handle: OwnedFd,
+    pub actor: Actor,
+}
+
+impl Rights {
+    pub fn act_for(&self, owner: FileOwner, path: &Path) -> io::Result<()> {
+        let actor = Actor::of(owner)?;
+        if actor.user().is_some() {
+            let is_shut_out = is_shut_out(&actor, path)?;
+            self.keeper.get_or_init(|| Keeper { actor, is_shut_out });
+        }
+        Ok(())
+    }
+
+    /// The label of a user's volume could name any of root's buckets.
+    pub fn may_use_own_credentials_for(&self, path: &Path) -> bool {
+        self.keeper.get().is_none() || self.named().contains_key(path)
+    }
+
+    pub fn allow(&self, path: &Path) {
+        self.named().insert(path.into(), Named::New);
+    }
+
+    fn named(&self) -> MutexGuard<'_, BTreeMap<PathBuf, Named>> {
+        self.named.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn open(&self, path: &Path) -> io::Result<Opened> {
+        let named = self.named().get(path).copied();
+        let keeper = self.keeper.get().filter(|_| named != Some(Named::New));
+        let actor = match keeper {
+            Some(keeper) if named.is_none() && !keeper.is_shut_out => keeper.actor.clone(),
+            _ if is_root() => return open_as_root(path, keeper.map(|keeper| &keeper.actor)),
+            _ => Actor::default(),
+        };
+        Ok(Opened { handle: open_as(&actor, CWD, path)?, actor })
+    }
+
+    /// Opens a directory of the volume's owner that lies where the owner cannot go.
+    pub fn open_hidden(&self, path: &Path) -> io::Result<Option<Opened>> {
+        let Some(Keeper { actor, .. }) = self.keeper.get() else { return Ok(None) };
+        let opened = open_as_root(path, Some(actor))?;
+        let uid = rustix::fs::fstat(&opened.handle)?.st_uid;
+        Ok(actor.user().is_some_and(|user| user.0 == uid).then_some(opened))
+    }
+
+    /// Follows no link: one may lead anywhere, beneath an empty mount point too.
+    pub fn create(&self, path: &Path, owner: Option<FileOwner>) -> io::Result<()> {
+        let (named, keeper) = (self.named().get(path).copied(), self.keeper.get());
+        let maker = match (keeper, owner) {
+            _ if named == Some(Named::New) || !is_root() => Actor::default(),
+            (Some(keeper), _) => keeper.actor.clone(),
+            (None, Some(owner)) => Actor::of(owner)?,
+            (None, None) if named.is_some() => Actor::default(),
+            (None, None) => {
+                return Err(io::Error::other(
+                    "the nodes have several owners, so root does not take their word for its \
+                     path; name the directory with `epsfs replace`",
+                ));
+            }
+        };
+        let root_finds = named.is_some() || keeper.is_some_and(|keeper| keeper.is_shut_out);
+        let finder = if root_finds { Actor::default() } else { maker.clone() };
+        let heir = owner.filter(|owner| owner.0 != 0 && named == Some(Named::New) && is_root());
+
+        let mut dir = rustix::fs::open("/", PASS, Mode::empty())?;
+        for name in path.iter().skip(1) {
+            dir = match finder.act(|| enter(&dir, name)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    let made = maker.act(|| make(&dir, name))?;
+                    heir.map_or(Ok(()), |heir| give(&made, heir))?;
+                    made
+                }
+                entered => entered?,
+            };
+        }
+        heir.map_or(Ok(()), |heir| give(&dir, heir))?;
+        maker.act(|| {
+            let handle = rustix::fs::openat(&dir, ".", READ, Mode::empty())?;
+            // Some file systems have no modes. The files inside are private all the same.
+            fd::if_possible(rustix::fs::fchmod(&handle, Mode::RWXU))?;
+            if maker.user().is_some() {
+                rustix::fs::accessat(&handle, ".", Access::WRITE_OK, AtFlags::EACCESS)?;
+            }
+            Ok(())
+        })?;
+        self.named().entry(path.into()).and_modify(|named| *named = Named::Given);
+        Ok(())
+    }
+}
+
+fn open_as(actor: &Actor, from: BorrowedFd, path: &Path) -> io::Result<OwnedFd> {
+    let plainly = || rustix::fs::openat(from, path, READ, Mode::empty());
+    if actor.user().is_none() {
+        return Ok(plainly()?);
+    }
+    // The links in /proc would still open for root's process.
+    let resolve = ResolveFlags::NO_MAGICLINKS;
+    actor.act(|| match rustix::fs::openat2(from, path, READ, Mode::empty(), resolve) {
+        Err(Errno::NOSYS) => Ok(plainly()?),
+        opened => Ok(opened?),
+    })
+}
+
+/// Goes as root as far as the directory, or a link that a user could have put there. From there it
+/// goes as `keeper`, or else as the owner of that directory or link.
+fn open_as_root(path: &Path, keeper: Option<&Actor>) -> io::Result<Opened> {
+    let mut dir = rustix::fs::open("/", PASS, Mode::empty())?;
+    let (mut rest, mut links) = (path.to_owned(), 0);
+    let owner = loop {
+        let mut names = rest.iter();
+        let Some(name) = names.next() else { break owner_of(&dir)? };
+        rest = match rustix::fs::openat(&dir, name, PASS, Mode::empty()) {
+            Err(Errno::NOTDIR) => {
+                let link = link_at(&dir, name)?.ok_or(Errno::NOTDIR)?;
+                let owners = [owner_of(&dir)?, (link.st_uid, link.st_gid)];
+                if let Some(user) = owners.into_iter().find(|owner| owner.0 != 0) {
+                    break user;
+                }
+                links += 1;
+                if links > mounts::MAX_LINKS {
+                    return Err(Errno::LOOP.into());
+                }
+                let target = rustix::fs::readlinkat(&dir, name, Vec::new())?;
+                Path::new(OsStr::from_bytes(target.as_bytes())).join(names)
+            }
+            entered => {
+                dir = entered?;
+                names.as_path().into()
+            }
+        };
+    };
+    let actor = keeper.cloned().map_or_else(|| Actor::of(owner), Ok)?;
+    Ok(Opened { handle: open_as(&actor, dir.as_fd(), &Path::new(".").join(rest))?, actor })
+}
+
+/// Who can change a directory. A FUSE file system names any owner that it likes, so there it is
+/// the user who mounted it, unless root has mounted it for all.
+fn owner_of(dir: &OwnedFd) -> io::Result<FileOwner> {
+    let Stat { st_uid, st_gid, .. } = rustix::fs::fstat(dir)?;
+    if rustix::fs::fstatfs(dir)?.f_type as u32 != FUSE {
+        return Ok((st_uid, st_gid));
+    }
+    let mount = mounts::holding(dir.as_fd())?;
+    let mounter = mount.and_then(|m| m.user.filter(|&user| user != 0 || !m.allows_others));
+    Ok(mounter.map_or((st_uid, st_gid), |user| (user, 0)))
+}
+
+/// Whether a directory above `path` keeps the user out, and only root can change that.
+fn is_shut_out(user: &Actor, path: &Path) -> io::Result<bool> {
+    let mut dir = rustix::fs::open("/", PASS, Mode::empty())?;
+    for name in path.iter().skip(1) {
+        if owner_of(&dir)?.0 != 0 {
+            break;
+        }
+        dir = match user.act(|| Ok(rustix::fs::openat(&dir, name, PASS, Mode::empty())))? {
+            Err(Errno::ACCESS) => return Ok(true),
+            Err(Errno::NOTDIR) => break,
+            entered => entered?,
+        };
+    }
+    Ok(false)
+}
+
+fn link_at(dir: &OwnedFd, name: &OsStr) -> io::Result<Option<Stat>> {
+    let stat = rustix::fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW)?;
+    Ok((FileType::from_raw_mode(stat.st_mode) == FileType::Symlink).then_some(stat))
+}
+
+fn enter(dir: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
+    match rustix::fs::openat(dir, name, PASS, Mode::empty()) {
+        Err(Errno::NOTDIR) if link_at(dir, name)?.is_some() => Err(mounts::link_to_nothing()),
+        entered => Ok(entered?),
+    }
+}
+
+fn make(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
+    match rustix::fs::mkdirat(parent, name, Mode::RWXU) {
+        Ok(()) | Err(Errno::EXIST) => {}
+        Err(error) => return Err(error.into()),
+    }
+    fd::sync_directory(&rustix::fs::openat(parent, ".", READ, Mode::empty())?)?;
+    enter(parent, name)
+}
+
+/// Hands a directory over, if that hands over nothing else.
+fn give(dir: &OwnedFd, heir: FileOwner) -> io::Result<()> {
+    let open = || rustix::fs::openat(dir, ".", READ, Mode::empty());
+    if rustix::fs::fstat(dir)?.st_uid == heir.0 {
+        return Ok(());
+    }
+    if fd::any_entry(open()?)?.is_some() {
+        let uid = heir.0;
+        return Err(io::Error::other(format!(
+            "it holds files and is not user {uid}'s, as the volume is; run chown -R {uid} on it"
+        )));
+    }
+    fd::give_to(&open()?, heir)
+}

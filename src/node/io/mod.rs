@@ -1,0 +1,4 @@
+//! To be described.
+
+pub(crate) mod buffer;
+pub(crate) mod workers;

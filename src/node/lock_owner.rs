@@ -1,0 +1,211 @@
+//! Who has a volume open for writing.
+//!
+//! A lock is seen only by those who reach a directory the same way. So a writer also leaves an empty
+//! file in each node, whose name says who it is. Each makes its own before it looks for others, so
+//! of two that start together, at least one sees the other.
+
+use std::fmt;
+use std::os::unix::fs::MetadataExt;
+use std::sync::{LazyLock, Mutex};
+
+use rustix::io::Errno;
+use rustix::process::Pid;
+
+use super::backend::NodeBackend;
+use crate::format::codec;
+use crate::format::label::random_bytes;
+
+pub(crate) const PREFIX: &str = "holder-";
+
+/// The tokens of the volumes that this process has open.
+static OPEN: Mutex<Vec<u64>> = Mutex::new(Vec::new());
+
+static THIS_PROCESS: LazyLock<LockOwner> = LazyLock::new(|| {
+    let read = |path| std::fs::read(path).unwrap_or_default();
+    let number = |bytes: &[u8]| u64::from_le_bytes(codec::digest(bytes));
+    let host = rustix::system::uname().nodename().to_bytes().to_owned();
+    // Clones of a virtual machine share an id, and strangers may share a name.
+    let machine = [read("/etc/machine-id"), host.clone()].concat();
+    let boot = Some(read("/proc/sys/kernel/random/boot_id")).filter(|id| !id.is_empty());
+    let harmless = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_".contains(byte);
+    let pid = std::process::id().into();
+    LockOwner {
+        token: 0,
+        machine: number(&machine),
+        boot: number(&boot.unwrap_or(machine)),
+        pid_space: std::fs::metadata("/proc/self/ns/pid").map_or(0, |found| found.ino()),
+        pid,
+        started: start_of(pid).flatten().unwrap_or(0),
+        device: 0,
+        is_local: false,
+        host: host
+            .iter()
+            .map(|byte| if harmless(byte) { char::from(*byte) } else { '_' })
+            .collect(),
+    }
+});
+
+/// When a process began, or `Some(None)` if it has ended and only waits to be reaped.
+fn start_of(pid: u64) -> Option<Option<u64>> {
+    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+    let after_name = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
+    let mut fields = after_name.split_whitespace();
+    let has_ended = matches!(fields.next()?, "Z" | "X");
+    Some(Some(fields.nth(18)?.parse().ok()?).filter(|_| !has_ended))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct LockOwner {
+    /// Tells one opening from another.
+    token: u64,
+    machine: u64,
+    boot: u64,
+    pid_space: u64,
+    pid: u64,
+    started: u64,
+    /// Of the file system through which it reaches this node.
+    device: u64,
+    /// Whether it reaches this node through no network mount or other view.
+    is_local: bool,
+    host: String,
+}
+
+/// What can be told of a holder from here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum OwnerStatus {
+    Ended,
+    Running,
+    /// It is on another machine, or in another container.
+    Unknown,
+}
+
+impl LockOwner {
+    pub fn file_name(&self) -> String {
+        let Self {
+            token,
+            machine,
+            boot,
+            pid_space,
+            pid,
+            started,
+            device,
+            is_local: is_direct,
+            host,
+        } = self;
+        let numbers =
+            [*token, *machine, *boot, *pid_space, *pid, *started, *device, (*is_direct).into()];
+        format!("{PREFIX}{}{host}", numbers.map(|number| format!("{number:x}-")).concat())
+    }
+
+    pub fn parse(file_name: &str) -> Option<Self> {
+        let mut fields = file_name.strip_prefix(PREFIX)?.splitn(9, '-');
+        let mut number = || u64::from_str_radix(fields.next()?, 16).ok();
+        let holder = Self {
+            token: number()?,
+            machine: number()?,
+            boot: number()?,
+            pid_space: number()?,
+            pid: number()?,
+            started: number()?,
+            device: number()?,
+            is_local: number()? == 1,
+            host: fields.next()?.into(),
+        };
+        (holder.file_name() == file_name).then_some(holder)
+    }
+
+    /// The same holder, as it is named in this node.
+    pub fn as_named_in(&self, vault: &dyn NodeBackend) -> Self {
+        Self { device: vault.identity().0, is_local: vault.is_local(), ..self.clone() }
+    }
+
+    pub fn has_same_token(&self, other: &Self) -> bool {
+        self.token == other.token
+    }
+
+    /// `here` is this process, which has the lock of the node in which this holder is named.
+    pub fn status(&self, here: &Self) -> OwnerStatus {
+        match () {
+            // Then it would have the very lock that we got. Or this node is a copy of its node.
+            () if self.is_local && here.is_local => OwnerStatus::Ended,
+            () if (self.boot, self.device) == (here.boot, here.device) => OwnerStatus::Ended,
+            () if self.boot != here.boot && self.machine == here.machine => OwnerStatus::Ended,
+            () if (self.boot, self.pid_space) != (here.boot, here.pid_space) => {
+                OwnerStatus::Unknown
+            }
+            () if self.is_running_here() => OwnerStatus::Running,
+            () => OwnerStatus::Ended,
+        }
+    }
+
+    fn is_running_here(&self) -> bool {
+        if (self.pid, self.started) == (THIS_PROCESS.pid, THIS_PROCESS.started) {
+            return OPEN.lock().is_ok_and(|open| open.contains(&self.token));
+        }
+        let Some(pid) = i32::try_from(self.pid).ok().and_then(Pid::from_raw) else { return false };
+        match start_of(self.pid) {
+            Some(started) => started == Some(self.started),
+            // /proc may hide other users' processes.
+            None => rustix::process::test_kill_process(pid) != Err(Errno::SRCH),
+        }
+    }
+}
+
+impl fmt::Display for LockOwner {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "process {} on the host {:?}", self.pid, self.host)
+    }
+}
+
+/// This process's hold on one volume.
+pub(crate) struct LockToken(u64);
+
+impl LockToken {
+    pub fn begin() -> Self {
+        let token = u64::from_le_bytes(random_bytes());
+        let _ = OPEN.lock().map(|mut open| open.push(token));
+        Self(token)
+    }
+
+    pub fn owner(&self) -> LockOwner {
+        LockOwner { token: self.0, ..THIS_PROCESS.clone() }
+    }
+
+    pub fn end(&self) {
+        let _ = OPEN.lock().map(|mut open| open.retain(|token| *token != self.0));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_holder_that_is_known_to_have_ended_is_passed_over() {
+        let tenancy = LockToken::begin();
+        let own = LockOwner { device: 1, ..tenancy.owner() };
+        let here = |is_direct| LockOwner { device: 2, is_local: is_direct, ..own.clone() };
+        let (boot, pid_space) = (own.boot ^ 1, own.pid_space ^ 1);
+        let elsewhere = LockOwner { boot, machine: own.machine ^ 1, ..own.clone() };
+        let init = LockOwner { pid: 1, started: start_of(1).unwrap().unwrap(), ..own.clone() };
+        for (holder, node_is_direct, life) in [
+            (own.clone(), true, OwnerStatus::Running),
+            (LockOwner { is_local: true, ..own.clone() }, false, OwnerStatus::Running),
+            (LockOwner { is_local: true, ..own.clone() }, true, OwnerStatus::Ended),
+            (LockOwner { boot, ..own.clone() }, false, OwnerStatus::Ended),
+            (LockOwner { pid_space, ..own.clone() }, false, OwnerStatus::Unknown),
+            (LockOwner { pid_space, ..here(false) }, false, OwnerStatus::Ended),
+            (LockOwner { device: 2, ..elsewhere.clone() }, false, OwnerStatus::Unknown),
+            (elsewhere.clone(), true, OwnerStatus::Unknown),
+            (LockOwner { is_local: true, ..elsewhere }, true, OwnerStatus::Ended),
+            (LockOwner { started: init.started + 1, ..init.clone() }, false, OwnerStatus::Ended),
+            (LockOwner { pid: u64::MAX, ..init.clone() }, false, OwnerStatus::Ended),
+            (init, false, OwnerStatus::Running),
+        ] {
+            assert_eq!(holder.status(&here(node_is_direct)), life, "{holder:?}");
+            assert_eq!(LockOwner::parse(&holder.file_name()), Some(holder));
+        }
+        tenancy.end();
+        assert_eq!(own.status(&here(false)), OwnerStatus::Ended);
+    }
+}
