@@ -2,8 +2,10 @@
 //! lets it choose the order of events.
 
 mod clock;
+mod event;
 mod instant;
 pub(crate) mod signal;
+pub(crate) use event::{Event, Listener};
 pub(crate) use instant::Instant;
 
 #[cfg(not(test))]
