@@ -14,7 +14,9 @@ use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord, S
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::format::stripe::Stripe;
 use crate::format::superblock::{ClusterState, NodeRecord, Superblock, VolumeContents};
-use crate::meta::{Change, Extent, InodeContent, InodeId, RestorePlanner, Stat, Timestamp, Tree};
+use crate::meta::{
+    Change, Extent, FuzzHarness, InodeContent, InodeId, MetadataReader, Stat, Timestamp,
+};
 use crate::node::lock_owner::LockOwner;
 use crate::volume::Attributes;
 
@@ -96,10 +98,10 @@ fn feed_journal(bytes: &[u8]) {
 }
 
 fn feed_checkpoint(mut entries: &[u8]) {
-    let mut tree = Tree::default();
+    let mut metadata = FuzzHarness::default();
     while let Ok(entry) = LogEntry::parse_next(&mut entries) {
         match entry {
-            LogEntry::Changes(changes) => _ = tree.replay(changes),
+            LogEntry::Changes(changes) => _ = metadata.replay(changes),
             LogEntry::Sealed(record) if record.is_valid() => {
                 let segments =
                     Vec::from_iter((0..record.info.segments()).map(|it| record.info.segment(it)));
@@ -112,26 +114,27 @@ fn feed_checkpoint(mut entries: &[u8]) {
             LogEntry::Sealed(_) | LogEntry::Data { .. } | LogEntry::Covers { .. } => {}
         }
     }
-    tree.end_replay();
-    tree.faults();
-    for id in tree.beneath(InodeId::ROOT) {
-        Attributes::of(&tree, id).expect("every name has an inode");
-        tree.is_within(id, InodeId(2));
-        for (_, extent) in tree.extents(id, 0..u64::MAX).into_iter().flatten() {
-            assert_eq!(Vec::from_iter(tree.usage.within(extent)), [extent]);
+    metadata.finish_replay();
+    metadata.read(read_everything).expect("replayed metadata can be read");
+    metadata.restore_each_snapshot().expect("a restore applies");
+    let mut again = FuzzHarness::default();
+    again.replay(&metadata.checkpoint().concat()).expect("a checkpoint replays");
+    assert_eq!(again.read(MetadataReader::inode_count), metadata.read(MetadataReader::inode_count));
+}
+
+fn read_everything(meta: &MetadataReader) -> crate::Result<()> {
+    meta.structural_faults()?;
+    for id in meta.descendants(InodeId::ROOT)? {
+        Attributes::of(meta, id).expect("every name has an inode");
+        meta.is_within(id, InodeId(2))?;
+        for (_, extent) in meta.extents(id, 0..u64::MAX, usize::MAX).into_iter().flatten() {
+            assert_eq!(meta.used_ranges(extent)?, [extent]);
         }
     }
-    for id in tree.beneath(InodeId::CONTROL_DIRECTORY) {
-        let _ = (Attributes::of(&tree, id), tree.extents(id, 0..u64::MAX).map(Iterator::count));
+    for id in meta.descendants(InodeId::CONTROL_DIRECTORY)? {
+        let _ = (Attributes::of(meta, id), meta.extents(id, 0..u64::MAX, usize::MAX));
     }
-    for snapshot in tree.timeline.snapshots().to_vec() {
-        let plan = RestorePlanner::new(&tree, &snapshot, 0).finish(&tree);
-        plan.iter().for_each(|it| tree.replay(it).expect("a restoration applies"));
-    }
-    let (mut frozen, mut checkpoint, mut again) = (tree.freeze(), Vec::new(), Tree::default());
-    while frozen.write_some(&tree, &mut checkpoint) {}
-    again.replay(&checkpoint).expect("a checkpoint replays");
-    assert_eq!(again.inode_count(), tree.inode_count());
+    Ok(())
 }
 
 fn feed_shard(bytes: &[u8]) {
@@ -255,7 +258,7 @@ fn sample_entries() -> Vec<u8> {
         Change::Reserve { id, offset: 5, len: 200 },
         Change::SetFlags { id, flags: Default::default() },
         Change::Snapshot { slot: 1, name: "s", time, series: 1 },
-        Change::Keep(Default::default()),
+        Change::SetSchedule(Default::default()),
         Change::Move { from: extent, to: PackAddress { pack: PackId(1), offset: 3 } },
         Change::Punch { id, offset: 30, len: 30 },
         Change::Snapshot { slot: 2, name: "t", time, series: 0 },
@@ -280,16 +283,16 @@ fn sample_entries() -> Vec<u8> {
 
 /// What a checkpoint makes of `sample_entries`.
 fn sample_state() -> Vec<u8> {
-    let (entries, mut tree) = (sample_entries(), Tree::default());
+    let (entries, mut metadata) = (sample_entries(), FuzzHarness::default());
     let mut rest = &entries[..];
     while let Ok(entry) = LogEntry::parse_next(&mut rest) {
         if let LogEntry::Changes(changes) = entry {
-            tree.replay(changes).expect("a sound sample");
+            metadata.replay(changes).expect("a sound sample");
         }
     }
-    let (mut frozen, mut changes, mut state) = (tree.freeze(), Vec::new(), Vec::new());
-    while frozen.write_some(&tree, &mut changes) {
-        LogEntry::Changes(&std::mem::take(&mut changes)).append_to(&mut state);
+    let mut state = Vec::new();
+    for changes in metadata.checkpoint() {
+        LogEntry::Changes(&changes).append_to(&mut state);
     }
     state
 }

@@ -1,1 +1,116 @@
-//! Tuning figures for the metadata.
+//! Tuning of the metadata and of the file operations.
+
+use std::time::Duration;
+
+// Work that goes through many records. Each step holds the metadata lock once.
+
+/// The records that one step of a scan visits. Tests use few, so that their small trees take many
+/// steps too.
+pub(crate) const SCAN_STEP_RECORDS: u64 = if cfg!(test) { 16 } else { 1024 };
+
+/// In a scan, an inode counts as one more record for each this many bytes of its estimated
+/// checkpoint size, since its extended attributes may take a mebibyte.
+pub(crate) const SCAN_BYTES_PER_RECORD: u64 = 256;
+
+/// The reservations that one step of a checkpoint encodes.
+pub(crate) const CHECKPOINT_STEP_RESERVATIONS: usize = 1024;
+
+/// The bytes of encoded changes that a replay applies between two checks of the memory budget.
+pub(crate) const REPLAY_STEP_BYTES: usize = 4 << 10;
+
+/// A file with more extents than this is deleted in the background, so that no caller waits for it.
+pub(crate) const MAX_EXTENTS_DELETED_AT_ONCE: u64 = 8192;
+
+/// The extents that one step of such a background deletion removes.
+pub(crate) const DELETION_STEP_EXTENTS: usize = 1024;
+
+const _: () = assert!(DELETION_STEP_EXTENTS as u64 <= MAX_EXTENTS_DELETED_AT_ONCE);
+
+/// How many of a file's first extents are examined to tell whether deleting the file frees space.
+pub(crate) const FREEING_CHECK_EXTENTS: usize = 4096;
+
+/// The first range of a file in which a snapshot's extents are searched for. Each further range
+/// doubles what has been covered. Tests use a short one, so that their short files need several.
+pub(crate) const FIRST_EXTENT_SEARCH_BYTES: u64 = if cfg!(test) { 16 } else { 1 << 20 };
+
+/// Once a list of damaged files has this many paths in snapshots, each further version of a file
+/// is listed in one snapshot only.
+pub(crate) const MAX_SNAPSHOT_PATHS: usize = 100_000;
+
+// The ordered map in which all tables keep their records.
+
+/// The most entries in one leaf. An insertion moves up to a whole leaf.
+pub(crate) const LEAF_ENTRIES: usize = 64;
+
+/// The most entries in one leaf if each takes at most `SMALL_ENTRY_BYTES`.
+pub(crate) const SMALL_ENTRY_LEAF_ENTRIES: usize = 192;
+pub(crate) const SMALL_ENTRY_BYTES: usize = 32;
+
+// The relocation map.
+
+/// The relocation map is applied to the extents once it makes up one part in this many of the
+/// estimated checkpoint size. Applying it visits every extent, so the cost per move stays constant.
+pub(crate) const RELOCATION_SHARE_DIVISOR: u64 = 64;
+
+/// A relocation map with fewer entries is never applied, however small the metadata is.
+pub(crate) const MIN_RELOCATIONS_TO_APPLY: u64 = 16;
+
+// Fragmentation.
+
+/// Files are judged and defragmented in regions of this size.
+pub(crate) const FILE_REGION_BYTES: u64 = 4 << 20;
+
+/// A region is fragmented if reading it takes this many seeks. Rewriting it for fewer would wear
+/// the disks for little.
+pub(crate) const FRAGMENTED_SEEKS: usize = 48;
+
+/// An extent of this length or more does not make its region a candidate for defragmenting.
+pub(crate) const SHORT_EXTENT_BYTES: u32 = 256 << 10;
+
+// A region that has only long extents has too few of them to be fragmented.
+const _: () = assert!(FILE_REGION_BYTES / (SHORT_EXTENT_BYTES as u64) < FRAGMENTED_SEEKS as u64);
+
+// Salvage of a damaged change log.
+
+/// How many of the records before a parse error are searched for the flipped bit that caused it.
+pub(crate) const SALVAGE_LOOK_BEHIND_RECORDS: usize = 4;
+
+/// How much must parse after an error for a correction to be accepted. No flip is tried further
+/// into a record than this, either.
+pub(crate) const SALVAGE_LOOK_AHEAD_BYTES: usize = 400;
+
+/// Inode numbers are allocated in order, so a record with one that is more than this far beyond
+/// the highest is suspect.
+pub(crate) const SALVAGE_MAX_INODE_NUMBER_GAP: u64 = 32;
+
+// File operations.
+
+/// A longer write is split into several operations, so that admission can hold it back between
+/// them. Long reads, and the mover's copies, go in steps of the same size.
+pub(crate) const WRITE_STEP_BYTES: usize = 1 << 20;
+
+/// The extents that one operation of `copy_file_range` shares. A longer copy is several operations.
+pub(crate) const COPY_STEP_EXTENTS: usize = 256;
+
+/// The most extents of a file that the prefetcher is told of at a time.
+pub(crate) const MAX_PREFETCH_EXTENTS: usize = 4096;
+
+/// The most extents that a search for a hole fetches from the metadata at a time.
+pub(crate) const SEEK_BATCH_EXTENTS: usize = 256;
+
+/// The names that a listing fetches from the metadata at a time. Those that do not fit the caller's
+/// buffer have been copied for nothing.
+pub(crate) const LISTING_BATCH_ENTRIES: usize = 32;
+
+/// The most names that one inode can have, as on ext4.
+pub(crate) const MAX_LINKS: u32 = 65_000;
+
+/// The most that all names and values of one inode's extended attributes may take together.
+pub(crate) const MAX_XATTR_TOTAL_BYTES: usize = 1 << 20;
+
+/// With `relatime`, a read updates an access time that is this old, as Linux does.
+pub(crate) const RELATIME_INTERVAL: Duration = Duration::from_secs(86_400);
+
+/// With `strictatime`, a read updates an access time that is this old. Each update is a logged
+/// change, so not every read makes one.
+pub(crate) const STRICTATIME_INTERVAL: Duration = Duration::from_secs(1);

@@ -1,42 +1,57 @@
-//! Builds the tree from the log when a volume is opened. If it outgrows the memory, it is dropped, and
-//! the rest of the log is only read to tell the user how much it takes.
+//! Loads the metadata when a volume is opened, within the memory budget.
+//!
+//! The journal's recovery feeds the loader with the stored changes: first for a strict
+//! [replay](super::replay), and again for a [salvage](super::salvage) if that fails. If the tree outgrows
+//! the budget, it is dropped, and the remaining changes are read only to tell the user how much memory
+//! the volume needs.
 
 use std::sync::Arc;
 
-use super::{FootprintForecast, MetadataLoss, MetadataSalvage, Tree};
+use super::reader::MetadataReader;
+use super::record::footprint::FootprintForecast;
+use super::replay::Replayer;
+use super::salvage::{self, MetadataLoss, MetadataSalvage};
 use crate::error::Error;
 use crate::format::codec::{self, Malformed};
 use crate::format::pack::{PackAddress, PackId};
 use crate::journal::replay_target::ReplayTarget;
 use crate::memory::MemoryBudget;
 
+/// Collects the stored changes for [`Metadata::new`](super::Metadata::new).
 #[derive(Default)]
 pub(crate) struct MetadataLoader {
-    tree: Tree,
-    /// From the failure of the strict replay to the end of the second.
+    replayer: Replayer,
+    /// This is set from the failure of the strict replay until the end of the salvage.
     salvage: Option<MetadataSalvage>,
+    losses: Vec<MetadataLoss>,
     memory: Option<Arc<MemoryBudget>>,
-    /// What the tree took when it was dropped, and what the later changes would add.
+    /// The footprint at which the tree was dropped, and what the later changes would add.
     overflow: Option<(u64, FootprintForecast)>,
 }
 
 impl MetadataLoader {
-    pub fn into_tree(self) -> Tree {
-        assert!(self.overflow.is_none(), "a tree that did not fit is to be used");
-        self.tree
+    pub(super) fn into_reader(self) -> MetadataReader {
+        assert!(self.overflow.is_none(), "metadata that did not fit in memory is about to be used");
+        MetadataReader::new(self.replayer.into_tree(), self.losses)
     }
 
-    /// Drops the tree if it does not fit. Says whether it is still there.
-    fn keep_to_budget(&mut self) -> bool {
-        let fits =
-            |tree: &Tree| self.memory.as_ref().is_none_or(|it| it.can_open(tree.footprint_bytes()));
-        // The process that logged these changes freed what deleted snapshots had, and logged nothing of that.
-        if !fits(&self.tree) && self.salvage.is_none() {
-            self.tree.purge_all();
+    fn footprint_bytes(&self) -> u64 {
+        self.replayer.tree().footprint_bytes()
+    }
+
+    fn fits(&self) -> bool {
+        self.memory.as_ref().is_none_or(|memory| memory.can_open(self.footprint_bytes()))
+    }
+
+    /// Drops the tree if it does not fit. Returns whether the tree is still there.
+    fn enforce_budget(&mut self) -> bool {
+        // The process that logged these changes purged obsolete versions as it went, which is not logged.
+        if !self.fits() && self.salvage.is_none() {
+            self.replayer.purge();
         }
-        if self.overflow.is_none() && !fits(&self.tree) {
-            self.overflow = Some((self.tree.footprint_bytes(), FootprintForecast::default()));
-            (self.tree, self.salvage) = Default::default();
+        if self.overflow.is_none() && !self.fits() {
+            self.overflow = Some((self.footprint_bytes(), FootprintForecast::default()));
+            (self.replayer, self.salvage) = Default::default();
         }
         self.overflow.is_none()
     }
@@ -54,7 +69,7 @@ impl ReplayTarget for MetadataLoader {
             }
             // The replay may have failed for lack of a pack that was left out.
             (Some(memory), None) if !memory.can_open(0) => {
-                Err(memory.too_little_for_tree(self.tree.footprint_bytes()))
+                Err(memory.too_little_for_tree(self.footprint_bytes()))
             }
             _ => Ok(()),
         }
@@ -62,13 +77,13 @@ impl ReplayTarget for MetadataLoader {
 
     fn apply(&mut self, mut changes: &[u8]) -> Result<(), Malformed> {
         if let Some(salvage) = &mut self.salvage {
-            salvage.replay(&mut self.tree, changes);
-            self.keep_to_budget();
+            salvage.replay(&mut self.replayer, changes);
+            self.enforce_budget();
             return Ok(());
         }
-        // One entry may hold seconds of changes, which take several times its length.
-        while !changes.is_empty() && self.keep_to_budget() {
-            self.tree.replay_some(&mut changes)?;
+        // One entry may contain seconds of changes, which take several times its length in memory.
+        while !changes.is_empty() && self.enforce_budget() {
+            self.replayer.replay_step(&mut changes)?;
         }
         while let Some((_, later)) = &mut self.overflow
             && let Ok(change) = codec::decode(&mut changes)
@@ -79,45 +94,44 @@ impl ReplayTarget for MetadataLoader {
     }
 
     fn finish(&mut self) -> Result<(), Malformed> {
-        self.keep_to_budget();
+        self.enforce_budget();
         match self.salvage.take() {
-            Some(salvage) => salvage.finish(&mut self.tree),
-            None if self.tree.is_consistent() => self.tree.end_replay(),
+            Some(salvage) => self.losses = salvage.finish(&mut self.replayer),
+            None if self.replayer.is_consistent() => self.replayer.finish(),
             None => return Err(Malformed::Damaged),
         }
-        // What the opening writes keeps to what is left.
-        self.memory.iter().for_each(|it| it.set_tree_bytes(self.tree.footprint_bytes()));
+        // Opening the volume goes on to write packs, and must keep to the memory that is left.
+        if let Some(memory) = &self.memory {
+            memory.set_tree_bytes(self.footprint_bytes());
+        }
         Ok(())
     }
 
     fn used_ends(&self) -> impl Iterator<Item = PackAddress> {
-        self.tree.usage.ends()
+        self.replayer.tree().ref_counts().ends()
     }
 
     fn usage(&self) -> impl Iterator<Item = (PackId, u64)> {
-        self.tree.usage.bytes_by_pack()
+        self.replayer.tree().ref_counts().bytes_by_pack()
     }
 
     fn begin_salvage(&mut self) {
-        *self = Self {
-            salvage: Some(MetadataSalvage::default()),
-            memory: self.memory.take(),
-            ..Self::default()
-        };
+        let (salvage, memory) = (Some(MetadataSalvage::default()), self.memory.take());
+        *self = Self { salvage, memory, ..Self::default() };
     }
 
     fn is_well_formed(changes: &[u8]) -> bool {
-        MetadataSalvage::is_well_formed(changes)
+        salvage::is_well_formed(changes)
     }
 
     fn note_fault(&mut self, problem: String) {
         match &mut self.salvage {
-            Some(salvage) => salvage.note(&self.tree, problem),
-            None => self.tree.losses.push(MetadataLoss { path: None, problem }),
+            Some(salvage) => salvage.note_fault(self.replayer.tree(), problem),
+            None => self.losses.push(MetadataLoss { path: None, problem }),
         }
     }
 
     fn mark_lost(&mut self, start: PackAddress, len: u32) {
-        self.tree.give_up(start, len);
+        self.replayer.mark_lost(start, len);
     }
 }

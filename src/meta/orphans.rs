@@ -1,20 +1,25 @@
-//! The files that have just lost their last name while they were held. The kernel lets go of a
-//! deleted file a moment after `unlink` has returned, and only then is its room free.
+//! Remembers the files that have just lost their last name while they were pinned.
 //!
-//! Its lock is taken under the tree's.
+//! The kernel unpins a deleted file a moment after `unlink` has returned, and only then is its space
+//! free. So a writer that finds the volume full waits a little for such files.
+//!
+//! The list's lock is taken under the metadata lock.
 
 use std::collections::VecDeque;
 
-use super::{InodeId, Tree};
+use super::reader::MetadataReader;
+use super::record::inode_id::InodeId;
 use crate::cluster::placement::DELETION_LAG;
-use crate::runtime::{Instant, Mutex, RwLock};
+use crate::error::Result;
+use crate::runtime::{Instant, Mutex};
 
-/// Oldest first. One that stays longer than `DELETION_LAG` is open in some program.
+/// Orphans with the times at which they lost their names, oldest first. One that stays longer than
+/// [`DELETION_LAG`] is open in some program, and is forgotten.
 #[derive(Default)]
-pub(crate) struct RecentOrphans(Mutex<VecDeque<(Instant, InodeId)>>);
+pub(super) struct RecentOrphans(Mutex<VecDeque<(Instant, InodeId)>>);
 
 impl RecentOrphans {
-    pub fn note(&self, id: InodeId) {
+    pub fn add(&self, id: InodeId) {
         let mut recent = self.0.lock();
         while recent.front().is_some_and(|(at, _)| at.elapsed() >= DELETION_LAG) {
             recent.pop_front();
@@ -22,15 +27,15 @@ impl RecentOrphans {
         recent.push_back((Instant::now(), id));
     }
 
-    /// Whether any is still held that lost its name shortly `before` that time.
-    pub fn may_go_soon(&self, before: Instant, tree: &RwLock<Tree>) -> bool {
-        let (tree, mut recent) = (tree.read(), self.0.lock());
-        let is_past = |(at, id): &(Instant, InodeId)| {
-            at.elapsed() >= DELETION_LAG || tree.inode(*id).is_err()
-        };
-        while recent.front().is_some_and(is_past) {
+    /// Whether an orphan still exists that lost its name recently, and no later than `time`.
+    pub fn has_any_before(&self, time: Instant, reader: &MetadataReader) -> Result<bool> {
+        let mut recent = self.0.lock();
+        while let Some(&(at, id)) = recent.front() {
+            if at.elapsed() < DELETION_LAG && reader.try_live_inode(id)?.is_some() {
+                return Ok(at <= time);
+            }
             recent.pop_front();
         }
-        recent.front().is_some_and(|(at, _)| *at <= before)
+        Ok(false)
     }
 }

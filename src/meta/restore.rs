@@ -1,151 +1,160 @@
-//! Works out the changes that make the live tree like a snapshot, a step at a time.
+//! Plans the changes that make the live file system equal to a snapshot, a step at a time.
 //!
-//! A directory that is still there stays, and so does any other inode that has not changed. The
-//! rest are made anew: a program that has an old file open goes on reading what it opened.
+//! A directory that still exists keeps its inode, and so does any other inode that has not changed. All
+//! others are created anew, so a program that has a file open goes on reading what it opened.
 
 use std::collections::BTreeMap;
 
-use super::scan::{Record, Scan, Stage};
-use super::timeline::{FOREVER, Snapshot, Span};
-use super::{Change, FileKind, Inode, InodeContent, InodeId, Tree};
+use super::record::change::Change;
+use super::record::inode::{FileKind, Inode};
+use super::record::inode_id::InodeId;
+use super::record::snapshot::Snapshot;
+use super::record::version::{FOREVER, Lifetime};
+use super::scan::{RecordRef, RecordScan, RecordSet};
+use super::tree::Tree;
 use crate::format::codec;
 
-/// It holds for as long as the tree takes no change.
+/// The plan of a restore, while it is being made. Any change to the metadata makes it out of date.
 pub(crate) struct RestorePlanner {
-    plan: Plan,
-    made_after: u64,
-    inodes: Scan,
-    /// The names that go, and then those that come.
-    unlinks: Scan,
-    links: Scan,
-}
-
-struct Plan {
-    snapshot: Snapshot,
-    /// For new inodes.
-    generation: u32,
-    /// The numbers of the inodes that are made anew, by their old ones.
-    fresh: BTreeMap<InodeId, InodeId>,
-    changes: Vec<u8>,
+    changes: RestoreChanges,
+    /// The tree's change count when the planning began.
+    change_count: u64,
+    // The three phases, in their order: restore inodes, remove names, add names.
+    inodes: RecordScan,
+    unlinks: RecordScan,
+    links: RecordScan,
 }
 
 impl RestorePlanner {
-    pub fn new(tree: &Tree, snapshot: &Snapshot, generation: u32) -> Self {
-        let (snapshot, fresh, changes) = (snapshot.clone(), BTreeMap::new(), Vec::new());
+    /// The inodes that the restore creates get this `generation`.
+    pub(super) fn new(tree: &Tree, snapshot: Snapshot, generation: u32) -> Self {
+        let (recreated, encoded) = Default::default();
         Self {
-            plan: Plan { snapshot, generation, fresh, changes },
-            made_after: tree.changes,
-            inodes: Scan::of(&[Stage::PastInodes]),
-            unlinks: Scan::of(&[Stage::Names]),
-            links: Scan::of(&[Stage::Names, Stage::PastNames]),
+            changes: RestoreChanges { snapshot, generation, recreated, encoded },
+            change_count: tree.change_count(),
+            inodes: RecordScan::new(&[RecordSet::OldInodes]),
+            unlinks: RecordScan::new(&[RecordSet::Names]),
+            links: RecordScan::new(&[RecordSet::Names, RecordSet::OldNames]),
         }
     }
 
-    pub fn holds_for(&self, tree: &Tree) -> bool {
-        self.made_after == tree.changes
+    pub(super) fn is_up_to_date(&self, tree: &Tree) -> bool {
+        self.change_count == tree.change_count()
     }
 
-    /// The bytes of the changes so far.
-    pub fn changes_len(&self) -> usize {
-        self.plan.changes.len()
+    /// The length of the encoded changes so far.
+    pub fn encoded_len(&self) -> usize {
+        self.changes.encoded.len()
     }
 
-    /// False once it is done, or no longer holds.
-    pub fn step(&mut self, tree: &Tree) -> bool {
-        let (holds, plan) = (self.holds_for(tree), &mut self.plan);
-        holds
-            && (self.inodes.step(tree, |span, record| plan.restore_inode(tree, span, record))
-                || self.unlinks.step(tree, |span, record| plan.unlink(span, record))
-                || self.links.step(tree, |span, record| plan.link(tree, span, record)))
+    /// Takes one step. Returns false once the plan is complete or out of date.
+    pub(super) fn step(&mut self, tree: &Tree) -> bool {
+        let (is_up_to_date, changes) = (self.is_up_to_date(tree), &mut self.changes);
+        is_up_to_date
+            && (self.inodes.step(tree, |lifetime, it| changes.restore_inode(tree, lifetime, it))
+                || self.unlinks.step(tree, |lifetime, it| changes.unlink(lifetime, it))
+                || self.links.step(tree, |lifetime, it| changes.link(tree, lifetime, it)))
     }
 
-    /// Takes the steps that are left, and gives the changes. Inodes that they leave without a name
-    /// are still to be deleted. None if the numbers of inodes have run out.
-    pub fn finish(mut self, tree: &Tree) -> Option<Vec<u8>> {
-        assert!(self.holds_for(tree));
+    /// Takes the remaining steps, and returns the encoded changes. The inodes that those leave without a
+    /// name are still to be deleted. Returns `None` if there are too few inode numbers left.
+    pub(super) fn finish(mut self, tree: &Tree) -> Option<Vec<u8>> {
+        assert!(self.is_up_to_date(tree), "a restore is about to use a plan that is out of date");
         while self.step(tree) {}
-        (tree.next_id.0 + self.plan.fresh.len() as u64 <= InodeId::END.0)
-            .then_some(self.plan.changes)
+        let RestoreChanges { recreated, encoded, .. } = self.changes;
+        (tree.inodes().next_id().0 + recreated.len() as u64 <= InodeId::END.0).then_some(encoded)
     }
 }
 
-impl Plan {
-    fn put(&mut self, change: Change) {
-        codec::encode_into(&change, &mut self.changes);
+/// The changes that have been planned so far.
+struct RestoreChanges {
+    snapshot: Snapshot,
+    generation: u32,
+    /// The new numbers of the inodes that are created anew, by their numbers in the snapshot.
+    recreated: BTreeMap<InodeId, InodeId>,
+    encoded: Vec<u8>,
+}
+
+impl RestoreChanges {
+    fn push(&mut self, change: Change) {
+        codec::encode_into(&change, &mut self.encoded);
     }
 
-    /// Gives an inode the flags and extended attributes of `old`.
-    fn put_extras(&mut self, id: InodeId, old: &Inode, live: Option<&Inode>) {
+    /// Gives an inode the flags and the extended attributes of `old`. `live` is the inode as it is now,
+    /// unless it is new.
+    fn restore_flags_and_xattrs(&mut self, id: InodeId, old: &Inode, live: Option<&Inode>) {
         if old.flags != live.map(|it| it.flags).unwrap_or_default() {
-            self.put(Change::SetFlags { id, flags: old.flags });
+            self.push(Change::SetFlags { id, flags: old.flags });
         }
-        for (name, _) in
-            live.iter().flat_map(|it| it.xattrs()).filter(|it| old.xattr(it.0).is_none())
-        {
-            self.put(Change::SetXattr { id, name, value: None });
+        for (name, _) in live.iter().flat_map(|it| it.xattrs()) {
+            if old.xattr(name).is_none() {
+                self.push(Change::SetXattr { id, name, value: None });
+            }
         }
-        for (name, value) in
-            old.xattrs().filter(|it| live.and_then(|live| live.xattr(it.0)) != Some(it.1))
-        {
-            self.put(Change::SetXattr { id, name, value: Some(value) });
+        for (name, value) in old.xattrs() {
+            if live.and_then(|live| live.xattr(name)) != Some(value) {
+                self.push(Change::SetXattr { id, name, value: Some(value) });
+            }
         }
     }
 
-    fn restore_inode(&mut self, tree: &Tree, span: Span, record: Record) {
-        let (view, Record::Inode { id: old_id, inode: old }) =
-            (tree.at(self.snapshot.version), record)
-        else {
-            return;
-        };
-        let is_seen = || view.inode(old_id).is_some_and(|seen| std::ptr::eq(seen, old));
-        if !span.contains(&self.snapshot.version) || old.links == 0 || !is_seen() {
+    /// Plans for an old version of an inode, if it is the one that the snapshot has.
+    fn restore_inode(&mut self, tree: &Tree, lifetime: Lifetime, record: RecordRef) {
+        let RecordRef::Inode { id: old_id, inode: old } = record else { return };
+        let view = tree.at(self.snapshot.version);
+        let is_visible = || view.inode(old_id).is_some_and(|it| std::ptr::eq(it, old));
+        if !lifetime.contains(&self.snapshot.version) || old.links == 0 || !is_visible() {
             return;
         }
         let stays =
             |live: &&Inode| live.links > 0 && [live.kind(), old.kind()] == [FileKind::Directory; 2];
-        if let Some(live) = tree.inodes.get(old_id).filter(stays) {
-            self.put(Change::SetStat { id: old_id, stat: old.stat });
-            return self.put_extras(old_id, old, Some(live));
+        if let Some(live) = tree.inodes().get(old_id).filter(stays) {
+            self.push(Change::SetStat { id: old_id, stat: old.stat });
+            return self.restore_flags_and_xattrs(old_id, old, Some(live));
         }
-        let id = InodeId(tree.next_id.0 + self.fresh.len() as u64);
-        self.fresh.insert(old_id, id);
-        self.put(Change::Create { id, stat: old.stat, content: InodeContent::of(old) });
+        let id = InodeId(tree.inodes().next_id().0 + self.recreated.len() as u64);
+        self.recreated.insert(old_id, id);
+        self.push(Change::Create { id, stat: old.stat, content: old.content() });
         let (time, generation) = (old.born.unwrap_or(self.snapshot.time), self.generation);
-        self.put(Change::Born { id, time, generation });
-        self.put_extras(id, old, None);
+        self.push(Change::Born { id, time, generation });
+        self.restore_flags_and_xattrs(id, old, None);
         for (offset, extent) in view.extents(old_id, 0..old.stat.size) {
-            self.put(Change::Map { id, offset, extent });
+            self.push(Change::Map { id, offset, extent });
         }
     }
 
-    /// Whether a name is live, and is to stay as it is.
-    fn keeps(&self, span: &Span, ids: [InodeId; 2]) -> bool {
-        span.contains(&self.snapshot.version)
-            && span.end == FOREVER
-            && !ids.iter().any(|id| self.fresh.contains_key(id))
+    /// Whether a name stays as it is: the snapshot has it, it is live, and neither its directory nor its
+    /// inode is created anew.
+    fn keeps_name(&self, lifetime: &Lifetime, ids: [InodeId; 2]) -> bool {
+        lifetime.contains(&self.snapshot.version)
+            && lifetime.end == FOREVER
+            && !ids.iter().any(|id| self.recreated.contains_key(id))
     }
 
-    fn unlink(&mut self, span: Span, record: Record) {
-        match record {
-            Record::Name { parent, name, id, .. } if !self.keeps(&span, [parent, id]) => {
-                self.put(Change::Unlink { parent, name })
-            }
-            _ => {}
+    fn unlink(&mut self, lifetime: Lifetime, record: RecordRef) {
+        if let RecordRef::Name { parent, name, id, .. } = record
+            && !self.keeps_name(&lifetime, [parent, id])
+        {
+            self.push(Change::Unlink { parent, name });
         }
     }
 
-    fn link(&mut self, tree: &Tree, span: Span, record: Record) {
-        let Record::Name { parent, name, id, .. } = record else { return };
-        let named = |id| tree.at(self.snapshot.version).inode(id).filter(|inode| inode.links > 0);
-        // Only metadata that makes no sense can fail this.
-        let is_sound = || {
+    fn link(&mut self, tree: &Tree, lifetime: Lifetime, record: RecordRef) {
+        let RecordRef::Name { parent, name, id, .. } = record else { return };
+        let linked = |id| tree.at(self.snapshot.version).inode(id).filter(|inode| inode.links > 0);
+        // Only damaged metadata can fail this check.
+        let is_valid = || {
             id != InodeId::ROOT
-                && named(id).is_some()
-                && named(parent).is_some_and(|it| it.directory().is_ok())
+                && linked(id).is_some()
+                && linked(parent).is_some_and(Inode::is_directory)
         };
-        if span.contains(&self.snapshot.version) && !self.keeps(&span, [parent, id]) && is_sound() {
-            let [parent, id] = [parent, id].map(|id| self.fresh.get(&id).copied().unwrap_or(id));
-            self.put(Change::Link { parent, name, id });
+        if lifetime.contains(&self.snapshot.version)
+            && !self.keeps_name(&lifetime, [parent, id])
+            && is_valid()
+        {
+            let [parent, id] =
+                [parent, id].map(|id| self.recreated.get(&id).copied().unwrap_or(id));
+            self.push(Change::Link { parent, name, id });
         }
     }
 }

@@ -1,29 +1,31 @@
-//! Access times, for mounts that ask for them.
+//! Updates access times, for mounts with `relatime` or `strictatime`.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use super::Volume;
 use super::admission::{Demand, Purpose};
-use crate::meta::{Change, Inode, InodeFlags, InodeId, Stat, Timestamp};
+use crate::config::meta::{RELATIME_INTERVAL, STRICTATIME_INTERVAL};
+use crate::error::Result;
+use crate::meta::{Change, InodeFlags, InodeId, InodeInfo, Stat, Timestamp};
 
-/// When reading moves the access time.
+/// When a read updates the access time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum AtimeMode {
     #[default]
     Never,
-    /// If the inode has changed since, or a day has passed.
+    /// The time is updated if the inode has changed since the last access, or if a day has passed.
     Relative,
-    /// The same, after a second.
+    /// The time is updated if the inode has changed since the last access, or if a second has passed.
     Strict,
 }
 
 impl AtimeMode {
-    fn is_due(self, inode: &Inode, now: Timestamp) -> bool {
+    fn is_due(self, inode: &InodeInfo, now: Timestamp) -> bool {
         let Stat { accessed, modified, changed, .. } = inode.stat;
         let [accessed, modified, changed, now] =
             [accessed, modified, changed, now].map(SystemTime::from);
-        let pause = Duration::from_secs(if self == Self::Strict { 1 } else { 86_400 });
-        let is_old = now.duration_since(accessed).is_ok_and(|age| age >= pause);
+        let interval = if self == Self::Strict { STRICTATIME_INTERVAL } else { RELATIME_INTERVAL };
+        let is_old = now.duration_since(accessed).is_ok_and(|age| age >= interval);
         // A time in the future must not make every read a write.
         let has_changed = [modified, changed].iter().any(|time| (accessed..now).contains(time));
         (is_old || has_changed) && !inode.flags.has_any(InodeFlags::IMMUTABLE)
@@ -31,28 +33,33 @@ impl AtimeMode {
 }
 
 impl Volume {
-    /// A reader never waits for the disks for this, nor fails.
-    pub(crate) fn note_access(&self, id: InodeId, rule: AtimeMode) {
-        let (core, members) = (&self.core, self.store().members());
-        let is_due = |inode: &Inode| rule.is_due(inode, Timestamp::now());
-        // The reserve is kept for changes that were asked for.
-        let has_room = || {
-            let growth_bytes = core.tree.read().growth_from_changing(id);
-            let demand = Demand::to(Purpose::Add, growth_bytes);
-            demand.fits(core.store.free_space())
-                && demand.growth().is_none_or(|it| core.has_memory_for(it))
-        };
-        if rule != AtimeMode::Never
-            && core.tree.read().inode(id).is_ok_and(is_due)
-            && members.is_established()
-            && members.check_quorate().is_ok()
-            && has_room()
+    /// Updates the access time of an inode that has been read, if that is due and possible at once. The
+    /// reader never waits for the disks because of this, and never fails.
+    pub(crate) fn note_access(&self, id: InodeId, mode: AtimeMode) {
+        if mode != AtimeMode::Never
+            && let Err(error) = self.update_access_time(id, mode)
         {
-            let _ = core.record(|edit| {
-                let stat = Stat { accessed: edit.now(), ..edit.tree.inode(id)?.stat };
-                edit.apply(Change::SetStat { id, stat });
-                Ok(())
-            });
+            log::debug!("the access time of inode {} is not updated: {error}", id.0);
         }
+    }
+
+    fn update_access_time(&self, id: InodeId, mode: AtimeMode) -> Result<()> {
+        let members = self.store().members();
+        let inode = self.metadata().read().try_live_inode(id)?;
+        if !inode.is_some_and(|inode| mode.is_due(&inode, Timestamp::now()))
+            || !members.is_established()
+            || members.check_quorate().is_err()
+        {
+            return Ok(());
+        }
+        // The reserve is kept for changes that were asked for, so this counts as adding something.
+        let demand = Demand::new(Purpose::Add, self.metadata().read().growth().changing(id)?);
+        if !self.admission.fits_now(&demand)? {
+            return Ok(());
+        }
+        self.metadata().write(|txn| {
+            let stat = Stat { accessed: txn.now(), ..txn.live_inode(id)?.stat };
+            txn.apply(Change::SetStat { id, stat })
+        })
     }
 }

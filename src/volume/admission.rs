@@ -19,7 +19,7 @@ use super::{Core, Goal};
 use crate::cluster::placement::DELETION_LAG;
 use crate::error::{Error, Result};
 use crate::memory::MemoryPriority;
-use crate::meta::{InodeId, Tree};
+use crate::meta::InodeId;
 use crate::node::io::buffer::PAGE_BYTES;
 use crate::node::member::NodeState;
 use crate::runtime::Instant;
@@ -64,7 +64,7 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub fn to(purpose: Purpose, growth_bytes: u64) -> Self {
+    pub fn new(purpose: Purpose, growth_bytes: u64) -> Self {
         Self {
             purpose,
             growth_bytes,
@@ -76,11 +76,6 @@ impl Demand {
             splits: false,
             target: None,
         }
-    }
-
-    /// For a change to an inode that leaves it no larger.
-    pub fn to_alter(tree: &Tree, id: InodeId) -> Self {
-        Self::to(Purpose::Alter, tree.growth_from_changing(id))
     }
 
     pub fn with_data(self, data_bytes: u64, reserved_bytes: u64) -> Self {
@@ -96,8 +91,8 @@ impl Demand {
     }
 
     /// For a change that takes a name or extents away from an inode.
-    pub fn dropping(self, tree: &Tree, id: Option<InodeId>) -> Self {
-        Self { dropping_bytes: tree.footprint_of_dropping(id), ..self }
+    pub fn dropping(self, dropping_bytes: u64) -> Self {
+        Self { dropping_bytes, ..self }
     }
 
     pub fn splitting(self, splits: bool) -> Self {
@@ -225,7 +220,7 @@ impl Core {
         let members = self.store.members();
         let is_failing = |id| members.node(id).state() == NodeState::Failing;
         members.absent().iter().any(is_failing)
-            || self.orphans.may_go_soon(before, &self.tree)
+            || self.metadata.has_recent_orphan(before).unwrap_or(true)
             || self.store.is_scanning_for_leftovers()
             || self.store.placement().is_deletion_pending()
     }

@@ -1,12 +1,17 @@
-//! Reading and setting an inode's attributes.
+//! Reads and sets an inode's attributes, and pins inodes.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use super::Volume;
 use super::admission::{Demand, Purpose};
+use super::xattrs::update_acl_for_mode;
 use crate::error::{Error, Result};
-use crate::meta::{Body, Change, FileKind, InodeFlags, InodeId, MAX_FILE_BYTES, Timestamp, Tree};
+use crate::meta::{
+    Change, FileKind, InodeFlags, InodeId, MAX_FILE_BYTES, MetadataReader, Timestamp,
+};
+
+/// The size that every directory reports, as a small one does on ext4.
+const DIRECTORY_BYTES: u64 = 4096;
 
 /// What `stat` tells of an inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,45 +44,43 @@ pub struct Attributes {
     pub(crate) born: Option<SystemTime>,
     pub(crate) generation: u32,
     pub(crate) flags: InodeFlags,
-    /// The holes for which room has been set aside.
+    /// The bytes of its holes for which space is reserved.
     pub(crate) reserved_bytes: u64,
 }
 
 impl Attributes {
-    pub(crate) fn of(tree: &Tree, id: InodeId) -> Result<Self> {
-        let inode = tree.seen(id)?;
-        let (stat, mut links) = (&inode.stat, inode.links);
-        let (size, stored_bytes, device) = match &inode.body {
-            Body::File(extents) => (stat.size, extents.mapped_bytes(), 0),
-            Body::Symlink(target) => (target.len() as u64, 0, 0),
-            Body::Special(device) => (0, 0, *device),
-            Body::Directory(directory) => {
-                links = if links == 0 { 0 } else { directory.subdirectories.saturating_add(2) };
-                (4096, 0, 0)
-            }
+    /// Reads the attributes of any inode, live or in a snapshot.
+    pub(crate) fn of(meta: &MetadataReader, id: InodeId) -> Result<Self> {
+        let inode = meta.inode(id)?;
+        let (stat, kind) = (inode.stat, inode.kind());
+        let (size, links) = match kind {
+            FileKind::Directory if inode.links == 0 => (DIRECTORY_BYTES, 0),
+            FileKind::Directory => (DIRECTORY_BYTES, inode.subdirectories.saturating_add(2)),
+            FileKind::Symlink => (inode.target_len as u64, inode.links),
+            _ => (stat.size, inode.links),
         };
         Ok(Self {
             id,
-            kind: inode.kind(),
+            kind,
             permissions: stat.mode & 0o7777,
             links,
             uid: stat.uid,
             gid: stat.gid,
-            device,
+            device: inode.device,
             size,
-            stored_bytes,
+            stored_bytes: inode.mapped_bytes,
             accessed: stat.accessed.into(),
             modified: stat.modified.into(),
             changed: stat.changed.into(),
             born: inode.born.map(Into::into),
-            generation: tree.generation(id, inode),
+            generation: inode.generation,
             flags: inode.flags,
-            reserved_bytes: tree.reservations.bytes_of(id),
+            reserved_bytes: meta.reserved_bytes_of(id)?,
         })
     }
 }
 
-/// The attributes to set. The change time becomes the present.
+/// The attributes to set. The change time always becomes the current time.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct AttributeUpdate {
     pub permissions: Option<u32>,
@@ -86,119 +89,128 @@ pub(crate) struct AttributeUpdate {
     pub size: Option<u64>,
     pub accessed: Option<SystemTime>,
     pub modified: Option<SystemTime>,
-    /// Permission bits to take away.
+    /// The permission bits to clear, such as setuid and setgid.
     pub cleared_bits: u32,
-    /// Whether it only sets both times to the present, which even an append-only inode allows.
+    /// Whether the update only sets both times to the current time, which even an append-only inode allows.
     pub is_touch: bool,
+}
+
+/// The demand of setting a file's size. Only a truncation that drops bytes or reservations may reach as far
+/// into the reserve as a deletion does.
+fn truncation_demand(meta: &MetadataReader, id: InodeId, size: u64) -> Result<Demand> {
+    let (growth, cut) = (meta.growth(), size..u64::MAX);
+    let is_file = meta.try_live_inode(id)?.is_some_and(|it| it.is_file());
+    let drops_bytes = is_file && !meta.extents(id, cut.clone(), 1)?.is_empty()
+        || meta.reserved_bytes_within(id, cut.clone())? > 0;
+    let purpose = match drops_bytes {
+        true if growth.has_unshared_extents(id)? => Purpose::Free,
+        true => Purpose::Remove,
+        false => Purpose::Alter,
+    };
+    let growth_bytes = growth.punching(id, &cut)?;
+    Ok(Demand::new(purpose, growth_bytes)
+        .dropping(growth.footprint_of_dropping(drops_bytes.then_some(id))?)
+        .splitting(growth_bytes > growth.changing(id)?))
 }
 
 impl Volume {
     /// An inode's attributes.
     pub fn attributes(&self, id: InodeId) -> Result<Attributes> {
-        Attributes::of(&self.core.tree.read(), id)
+        Attributes::of(&self.metadata().read(), id)
     }
 
     /// Cuts a file short, or extends it with a hole.
     pub fn truncate(&self, id: InodeId, size: u64) -> Result<()> {
-        self.set_attributes(id, AttributeUpdate { size: Some(size), ..AttributeUpdate::default() })
+        self.set_attributes(id, AttributeUpdate { size: Some(size), ..Default::default() })
             .map(drop)
     }
 
+    /// Does what `chmod`, `chown`, `truncate` and `utimensat` do, in one step.
     pub(crate) fn set_attributes(
         &self,
         id: InodeId,
         update: AttributeUpdate,
     ) -> Result<Attributes> {
-        let demand = |tree: &Tree| {
-            let Some(size) = update.size else { return Demand::to_alter(tree, id) };
-            let cut = size..u64::MAX;
-            let drops_bytes = tree.extents(id, cut.clone()).is_ok_and(|mut it| it.next().is_some())
-                || tree.reservations.within(id, cut.clone()).next().is_some();
-            let purpose = match drops_bytes {
-                true if tree.has_new_bytes(id) => Purpose::Free,
-                true => Purpose::Remove,
-                false => Purpose::Alter,
-            };
-            let growth_bytes = tree.growth_from_punching(id, &cut);
-            Demand::to(purpose, growth_bytes)
-                .dropping(tree, drops_bytes.then_some(id))
-                .splitting(growth_bytes > tree.growth_from_changing(id))
+        let demand = |meta: &MetadataReader| match update.size {
+            Some(size) => truncation_demand(meta, id, size),
+            None => Ok(Demand::new(Purpose::Alter, meta.growth().changing(id)?)),
         };
-        self.core.edit(demand, |edit| {
-            if !update.is_touch || edit.tree.inode(id)?.flags.has_any(InodeFlags::IMMUTABLE) {
-                edit.tree.check_changeable(id)?;
+        self.admission.transact(demand, |txn| {
+            let inode = txn.live_inode(id)?;
+            if !update.is_touch || inode.flags.has_any(InodeFlags::IMMUTABLE) {
+                txn.changeable_inode(id)?;
             }
-            let mut stat = edit.tree.inode(id)?.stat;
+            let mut stat = inode.stat;
             if let Some(size) = update.size {
-                edit.tree.file(id)?;
+                inode.check_is_file()?;
                 if size > MAX_FILE_BYTES {
                     return Err(Error::TooLarge);
                 }
-                if size == stat.size && edit.tree.reservations.bytes_within(id, size..u64::MAX) > 0
-                {
-                    edit.apply(Change::Punch { id, offset: size, len: u64::MAX - size });
+                // Truncating drops the reservations beyond the end even if the size stays the same.
+                if size == stat.size && txn.reserved_bytes_within(id, size..u64::MAX)? > 0 {
+                    txn.apply(Change::Punch { id, offset: size, len: u64::MAX - size })?;
                 }
-                (stat.size, stat.modified) = (size, edit.now());
+                (stat.size, stat.modified) = (size, txn.now());
             }
             stat.mode &= !(update.cleared_bits & 0o7777);
             if let Some(permissions) = update.permissions {
                 stat.mode = stat.mode & libc::S_IFMT | permissions & 0o7777;
-                edit.fit_acl(id, permissions);
+                update_acl_for_mode(txn, id, permissions)?;
             }
             stat.uid = update.uid.unwrap_or(stat.uid);
             stat.gid = update.gid.unwrap_or(stat.gid);
             stat.accessed = update.accessed.map_or(stat.accessed, Timestamp::from);
             stat.modified = update.modified.map_or(stat.modified, Timestamp::from);
-            stat.changed = edit.now();
-            if stat != edit.tree.inode(id)?.stat {
-                edit.apply(Change::SetStat { id, stat });
+            stat.changed = txn.now();
+            if stat != inode.stat {
+                txn.apply(Change::SetStat { id, stat })?;
             }
-            Attributes::of(edit.tree, id)
+            Attributes::of(txn, id)
         })
     }
 
+    /// Sets the flags of `chattr`.
     pub(crate) fn set_flags(&self, id: InodeId, flags: InodeFlags) -> Result<()> {
-        let demand = |tree: &Tree| {
-            // A protected file cannot be deleted before this.
-            let unprotects = tree.check_changeable(id).is_err() && !flags.is_protected();
+        let demand = |meta: &MetadataReader| {
+            // A protected file can be deleted only after this call, so a full volume must allow it.
+            let was_protected = meta.try_live_inode(id)?.is_none_or(|it| it.flags.is_protected());
+            let unprotects = was_protected && !flags.is_protected();
             let purpose = if unprotects { Purpose::Remove } else { Purpose::Alter };
-            Demand::to(purpose, tree.growth_from_changing(id))
+            Ok(Demand::new(purpose, meta.growth().changing(id)?))
         };
-        self.core.edit(demand, |edit| {
+        self.admission.transact(demand, |txn| {
             if flags
                 .has_any(!(InodeFlags::IMMUTABLE | InodeFlags::APPEND_ONLY | InodeFlags::NO_DUMP))
             {
                 return Err(Error::Unsupported);
             }
-            edit.tree.inode(id)?;
-            edit.apply(Change::SetFlags { id, flags });
-            edit.touch(id, false);
-            Ok(())
+            txn.live_inode(id)?;
+            txn.apply(Change::SetFlags { id, flags })?;
+            txn.mark_changed(id)
         })
     }
 
-    /// Keeps an inode alive, even without a name, until `release`.
+    /// Keeps a live inode from being deleted, even without a name, until `unpin`.
     pub(crate) fn pin(&self, id: InodeId) -> Result<()> {
-        self.core.tree.read().inode(id)?.holds.fetch_add(1, Relaxed);
-        Ok(())
+        let meta = self.metadata().read();
+        // Reading an inode that could not be pinned gives the error that says why.
+        if meta.pin(id)? { Ok(()) } else { meta.live_inode(id).map(drop) }
     }
 
+    /// Pins an inode, and passes its attributes on.
     pub(crate) fn pinned(&self, inode: Attributes) -> Result<Attributes> {
         self.pin(inode.id).map(|()| inode)
     }
 
-    pub(crate) fn unpin(&self, id: InodeId, holds: u64) {
-        let is_unused = self.core.tree.read().inode(id).is_ok_and(|inode| {
-            let before =
-                inode.holds.fetch_update(Relaxed, Relaxed, |n| Some(n.saturating_sub(holds)));
-            inode.links == 0 && before.is_ok_and(|before| before <= holds)
-        });
-        if is_unused {
-            // Even without a quorum this is safe to record: if it is lost, the next mount does it.
-            let _ = self.core.record(|edit| {
-                edit.delete_if_unused(id);
-                Ok(())
-            });
+    /// Takes `count` pins from an inode, and deletes it if it has neither a name nor a pin left.
+    pub(crate) fn unpin(&self, id: InodeId, count: u64) {
+        let delete_if_unused = || {
+            let is_unused = self.metadata().read().unpin(id, count)?;
+            if is_unused { self.metadata().write(|txn| txn.delete_if_unused(id)) } else { Ok(()) }
+        };
+        // This needs no admission and no quorum: if the deletion fails or is lost, the next mount makes it.
+        if let Err(error) = delete_if_unused() {
+            log::debug!("inode {} is left for the next mount to delete: {error}", id.0);
         }
     }
 }

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Core;
-use super::data::WRITE_STEP_BYTES;
 use crate::code::{NodeIndex, NodeSet};
+use crate::config::meta::WRITE_STEP_BYTES;
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
-use crate::meta::{Extent, Owners, Paths};
+use crate::meta::Extent;
 use crate::node::member::NodeState;
 use crate::pack::{Pack, ReadOptions};
 
@@ -22,7 +22,7 @@ impl Core {
 
     /// The packs in use of which some part may be unreadable.
     pub fn weak_packs(&self) -> BTreeSet<PackId> {
-        let used = Vec::from_iter(self.tree.read().usage.packs());
+        let used = self.metadata.read().used_packs().expect("the metadata is in memory");
         let has_losses = |pack: Arc<Pack>| {
             self.presumed_sound(&pack).len() < pack.geometry().data() || pack.state().is_disputed
         };
@@ -34,37 +34,20 @@ impl Core {
 
     /// Like `damaged_files`, for the bytes that lie in these packs.
     pub fn damaged_files_in(&self, weak: &BTreeSet<PackId>) -> Result<Vec<PathBuf>> {
-        let (mut owners, mut hit) = (Owners::default(), BTreeSet::new());
-        let mut next = || (!weak.is_empty()).then(|| owners.step(&self.tree.read(), weak))?;
-        while let Some(found) = next() {
-            for (owner, extent) in found {
-                if !hit.contains(&owner) && self.is_lost(extent)? {
-                    hit.insert(owner);
-                }
-            }
-        }
-        let mut paths = Paths::of(hit);
-        while paths.step(&self.tree.read()) {}
-        let snapshots = self.tree.read().timeline.snapshots().to_vec();
-        Ok(paths.finish(&snapshots))
+        self.metadata.paths_using(weak, |extent| self.is_lost(extent))
     }
 
     /// Makes the kernel forget the files of which it may have read a shard that has since been found wrong.
     pub fn drop_discredited_pages(&self) {
         let packs = self.store.segments().take_invalidated();
         let Some(front) = self.front.get().filter(|_| !packs.is_empty()) else { return };
-        let (mut owners, mut inodes) = (Owners::default(), BTreeSet::new());
-        while let tree = self.tree.read()
-            && let Some(found) = owners.step(&tree, &packs)
-        {
-            inodes.extend(found.iter().flat_map(|(owner, _)| owner.inodes(&tree)));
-        }
+        let inodes = self.metadata.inodes_using(&packs).expect("the metadata is in memory");
         front.drop_pages(&Vec::from_iter(inodes));
     }
 
     /// Whether every byte that is in use can be read.
     pub fn can_read_all_of(&self, pack: &Pack) -> Result<bool> {
-        let used = Vec::from_iter(self.tree.read().usage.within(Extent::whole_pack(pack.id())));
+        let used = self.metadata.read().used_ranges(Extent::whole_pack(pack.id()))?;
         used.into_iter().try_fold(true, |so_far, extent| Ok(so_far && !self.is_lost(extent)?))
     }
 
@@ -79,7 +62,7 @@ impl Core {
         match read {
             Err(error @ Error::Short(_)) => Err(error),
             // What has been moved or deleted meanwhile is no loss.
-            Err(_) => Ok(self.tree.read().usage.within(extent).next().is_some()),
+            Err(_) => self.metadata.read().is_used(extent),
             Ok(()) => Ok(false),
         }
     }

@@ -1,142 +1,60 @@
-//! Reading and writing the bytes of files.
+//! Reads and writes the bytes of files, reserves space for them, and searches them for holes.
+//!
+//! A read holds the metadata lock only while it looks the extents up, and not during its I/O. A write, or
+//! a reservation, holds the volume's write queue from its admission to the end of its transaction.
 
 use std::ops::Range;
 
-use smallvec::SmallVec;
-
+use super::Volume;
 use super::admission::{Demand, Purpose};
-use super::edit::Edit;
-use super::{Core, Volume};
+use crate::config::meta::{MAX_PREFETCH_EXTENTS, SEEK_BATCH_EXTENTS, WRITE_STEP_BYTES};
 use crate::error::{Error, Result};
-use crate::meta::{Change, Extent, InodeFlags, InodeId, MAX_FILE_BYTES, Tree, checkpoint_size};
+use crate::meta::{
+    Change, Extent, ExtentList, InodeFlags, InodeId, InodeInfo, MAX_FILE_BYTES, MetadataReader,
+    checkpoint_size,
+};
 use crate::node::io::buffer::{Buffer, Bytes, PAGE_BYTES};
 use crate::pack::{FileLocations, ReadHint, ReadOptions};
-
-/// A longer write is several operations, so that it can be held back between them.
-pub(super) const WRITE_STEP_BYTES: usize = 1 << 20;
-
-/// Reading ahead looks at no more of a file's extents.
-const MOST_PLACES: usize = 4096;
 
 /// What `fallocate` is asked to do with a range.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FallocateMode {
-    /// Make it read as zeros.
+    /// Make the range read as zeros.
     pub clear: bool,
-    /// Set room aside for the holes in its pages.
+    /// Reserve space for the holes in the range's pages.
     pub reserve: bool,
-    /// Grow the file to hold it.
+    /// Grow the file to contain the range.
     pub grow: bool,
 }
 
+/// What `lseek` searches for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum SeekTarget {
     Data,
     Hole,
 }
 
+/// Fails if the range would end beyond the largest size of a file.
 pub(super) fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
     let end = offset.checked_add(len).filter(|end| *end <= MAX_FILE_BYTES);
     Ok(offset..end.ok_or(Error::TooLarge)?)
 }
 
-impl Edit<'_> {
-    /// Fails for an immutable file, and for an append-only one unless `offset` is its end.
-    fn check_writable_at(&self, id: InodeId, offset: u64) -> Result<()> {
-        self.tree.file(id)?;
-        let inode = self.tree.inode(id)?;
-        let appends = offset == inode.stat.size && !inode.flags.has_any(InodeFlags::IMMUTABLE);
-        if appends { Ok(()) } else { self.tree.check_changeable(id) }
-    }
-
-    /// Writes within one tick of the clock share one record of their time.
-    fn stamp_write(&mut self, id: InodeId) {
-        let times = self.tree.inode(id).ok().map(|it| [it.stat.modified, it.stat.changed]);
-        if times != Some([self.now(); 2]) {
-            self.touch(id, true);
-        }
+/// Returns a file that may be written at `offset`, or at its end if no offset is given. An immutable file
+/// may not be written at all, and an append-only one only at its end.
+fn writable_file(meta: &MetadataReader, id: InodeId, offset: Option<u64>) -> Result<InodeInfo> {
+    let file = meta.live_inode(id)?;
+    file.check_is_file()?;
+    let appends = offset.is_none_or(|offset| offset == file.stat.size);
+    if appends && !file.flags.has_any(InodeFlags::IMMUTABLE) {
+        Ok(file)
+    } else {
+        meta.changeable_inode(id)
     }
 }
 
-impl Core {
-    /// Where part of a file lies, and whether that is all up to its end.
-    fn places(&self, id: InodeId, range: Range<u64>) -> FileLocations {
-        let tree = self.tree.read();
-        let extents = tree.extents(id, range.clone()).into_iter().flatten();
-        let places: Vec<_> = extents.take(MOST_PLACES).map(|(_, it)| (it.at, it.len)).collect();
-        let has_ended = tree.seen(id).is_ok_and(|inode| inode.stat.size <= range.end);
-        let is_all = has_ended && places.len() < MOST_PLACES;
-        (places, is_all)
-    }
-
-    /// What `fallocate` takes, on a `range` of a file that lies in these `pages`.
-    fn allocation_demand(
-        &self,
-        tree: &Tree,
-        id: InodeId,
-        [range, pages]: [&Range<u64>; 2],
-        how: FallocateMode,
-    ) -> Demand {
-        let growth_bytes = match how.clear {
-            true => tree.growth_from_punching(id, range),
-            false => tree.growth_from_changing(id),
-        };
-        let (Ok(extents), true) = (tree.file(id), how.reserve) else {
-            return Demand::to(Purpose::Alter, growth_bytes)
-                .dropping(tree, how.clear.then_some(id));
-        };
-        let sum = |holes: &[Range<u64>]| holes.iter().map(|it| it.end - it.start).sum::<u64>();
-        let holes = extents.holes(pages.clone());
-        let mut bytes = sum(&holes) - tree.reservations.bytes_within(id, pages.clone());
-        let mut records = if bytes > 0 { holes.len() as u64 } else { 0 };
-        if how.clear {
-            // The bytes that are cleared need room again, and free theirs only if nobody shares them.
-            let cleared_bytes = range.end - range.start - sum(&extents.holes(range.clone()));
-            let freed = tree.freed_by_punching(id, range);
-            let gain_bytes: u64 = self.store.journal().with_pack_usage(|ledger| {
-                freed.iter().map(|(pack, bytes)| ledger.gain_from_freeing(*pack, *bytes)).sum()
-            });
-            bytes += cleared_bytes.saturating_sub(gain_bytes);
-            records += u64::from(cleared_bytes > 0);
-        }
-        Demand::to(Purpose::Alter, growth_bytes + records * checkpoint_size::EXTENT)
-            .with_reservation(bytes)
-    }
-
-    /// `range` of a file whose mapped parts are `extents`.
-    fn gather(
-        &self,
-        range: &Range<u64>,
-        extents: &[(u64, Extent)],
-        manner: &ReadOptions,
-    ) -> Result<Bytes> {
-        let len = (range.end - range.start) as usize;
-        if let [(_, only)] = extents
-            && only.len as usize == len
-        {
-            // Most reads lie in one shard, and need no copy.
-            let front = self.store.read(only.at, len, manner)?;
-            if front.len() == len {
-                return Ok(front);
-            }
-            let mut buffer = Buffer::new(len);
-            buffer[..front.len()].copy_from_slice(&front);
-            let rest = (only.at.after(front.len() as u64), &mut buffer[front.len()..]);
-            return self.store.read_into(rest, manner).map(|()| buffer.into());
-        }
-        let mut buffer = Buffer::new(len);
-        let (mut rest, mut place, mut parts) = (&mut buffer[..], range.start, Vec::new());
-        for (offset, extent) in extents {
-            let (hole, part);
-            (hole, rest) = rest.split_at_mut((offset - place) as usize);
-            (part, rest) = rest.split_at_mut(extent.len as usize);
-            hole.fill(0);
-            parts.push((extent.at, part));
-            place = offset + u64::from(extent.len);
-        }
-        rest.fill(0);
-        self.store.gather(parts, manner).map(|()| buffer.into())
-    }
+fn total_len(ranges: &[Range<u64>]) -> u64 {
+    ranges.iter().map(|range| range.end - range.start).sum()
 }
 
 impl Volume {
@@ -156,115 +74,205 @@ impl Volume {
         Ok(done)
     }
 
-    /// If it `is_covered`, another thread will answer the user should this one stick on a disk.
+    /// Like `read`, but it returns bytes that may be shared with the cache. If the read `is_hedged`, another
+    /// thread will answer the user should this one get stuck on a disk.
     pub(crate) fn read_shared(
         &self,
         id: InodeId,
         offset: u64,
         len: usize,
-        is_covered: bool,
+        is_hedged: bool,
     ) -> Result<Bytes> {
-        self.core.presence.note_read();
-        let places = |range| self.core.places(id, range);
-        let course = Some(ReadHint { file: id.0, offset, len, locate: &places });
-        let manner = ReadOptions { is_hedged: is_covered, hint: course, ..ReadOptions::default() };
-        let look_up = || -> Result<_> {
-            let tree = self.core.tree.read();
-            let size = tree.seen(id)?.stat.size;
+        self.maintenance().activity().note_read();
+        // Prefetching is only a hint. If it fails, the read that needs those extents reports the error.
+        let locate = |range| self.extents_to_prefetch(id, range).unwrap_or_default();
+        let hint = Some(ReadHint { file: id.0, offset, len, locate: &locate });
+        let options = ReadOptions { is_hedged, hint, ..ReadOptions::default() };
+        let look_up = || -> Result<(Range<u64>, ExtentList)> {
+            let meta = self.metadata().read();
+            let size = meta.inode(id)?.stat.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-            let extents = match tree.sole_extent(id, &range) {
-                Some(sole) => SmallVec::from_buf([(range.start, sole)]),
-                None => tree.extents(id, range.clone())?.collect(),
-            };
-            Ok((range, extents))
+            Ok((range.clone(), meta.extents(id, range, usize::MAX)?))
         };
-        let mut place = look_up()?;
+        let mut mapping = look_up()?;
         loop {
-            let result = self.core.gather(&place.0, &place.1, &manner);
-            // No lock is held across I/O, so the bytes may have moved and their pack gone.
-            if result.is_ok() || std::mem::replace(&mut place, look_up()?) == place {
+            let result = self.read_extents(&mapping.0, &mapping.1, &options);
+            // No lock is held across the I/O, so the bytes may have moved and their pack have been deleted.
+            // The read is tried again if the file's extents have changed.
+            if result.is_ok() || std::mem::replace(&mut mapping, look_up()?) == mapping {
                 return result;
             }
         }
     }
 
+    /// Tells the prefetcher where a range of a file lies, and whether that is all up to the file's end.
+    fn extents_to_prefetch(&self, id: InodeId, range: Range<u64>) -> Result<FileLocations> {
+        let meta = self.metadata().read();
+        let reaches_end = meta.inode(id)?.stat.size <= range.end;
+        let extents = meta.extents(id, range, MAX_PREFETCH_EXTENTS)?;
+        let is_all = reaches_end && extents.len() < MAX_PREFETCH_EXTENTS;
+        Ok((extents.iter().map(|(_, it)| (it.at, it.len)).collect(), is_all))
+    }
+
+    /// Reads a range of a file whose mapped parts are `extents`. The holes read as zeros.
+    fn read_extents(
+        &self,
+        range: &Range<u64>,
+        extents: &[(u64, Extent)],
+        options: &ReadOptions,
+    ) -> Result<Bytes> {
+        let (reader, len) = (self.store(), (range.end - range.start) as usize);
+        if let [(_, only)] = extents
+            && only.len as usize == len
+        {
+            // Most reads lie in one shard, and need no copy.
+            let front = reader.read(only.at, len, options)?;
+            if front.len() == len {
+                return Ok(front);
+            }
+            let mut buffer = Buffer::new(len);
+            buffer[..front.len()].copy_from_slice(&front);
+            let rest = (only.at.after(front.len() as u64), &mut buffer[front.len()..]);
+            return reader.read_into(rest, options).map(|()| buffer.into());
+        }
+        let mut buffer = Buffer::new(len);
+        let (mut rest, mut reached, mut parts) = (&mut buffer[..], range.start, Vec::new());
+        for (offset, extent) in extents {
+            let (hole, part);
+            (hole, rest) = rest.split_at_mut((offset - reached) as usize);
+            (part, rest) = rest.split_at_mut(extent.len as usize);
+            hole.fill(0);
+            parts.push((extent.at, part));
+            reached = offset + u64::from(extent.len);
+        }
+        rest.fill(0);
+        reader.gather(parts, options).map(|()| buffer.into())
+    }
+
     /// Writes all of `data`, growing the file as needed.
     pub fn write(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
         let starts = checked_range(offset, data.len() as u64)?.step_by(WRITE_STEP_BYTES);
-        starts.zip(data.chunks(WRITE_STEP_BYTES)).try_for_each(|(offset, part)| {
-            let _turn = self.core.writing.lock();
-            let len = part.len() as u64;
-            self.core.edit(
-                |tree| {
-                    let reserved_bytes = tree.reservations.bytes_within(id, offset..offset + len);
-                    Demand::to(Purpose::Add, tree.growth_from_mapping(id, 1))
-                        .with_data(len, reserved_bytes)
-                        .writing_at(id, offset)
-                },
-                |edit| {
-                    edit.check_writable_at(id, offset)?;
-                    edit.write(id, offset, part);
-                    edit.stamp_write(id);
-                    Ok(())
-                },
-            )
+        let mut steps = starts.zip(data.chunks(WRITE_STEP_BYTES));
+        steps.try_for_each(|(offset, part)| self.write_step(id, offset, part))
+    }
+
+    fn write_step(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
+        let len = data.len() as u64;
+        let demand = |meta: &MetadataReader| {
+            let reserved_bytes = meta.reserved_bytes_within(id, offset..offset + len)?;
+            let demand = Demand::new(Purpose::Add, meta.growth().mapping(id, 1)?);
+            Ok(demand.with_data(len, reserved_bytes).writing_at(id, offset))
+        };
+        let _turn = self.write_queue.lock();
+        self.admission.transact(demand, |txn| {
+            let before = writable_file(txn, id, Some(offset))?.stat;
+            txn.write_data(id, offset, data)?;
+            // Writes within one tick of the clock share one record of their time.
+            if [before.modified, before.changed] != [txn.now(); 2] {
+                txn.mark_modified(id)?;
+            }
+            Ok(())
         })
     }
 
-    /// What is reserved stays a hole. Only its first write has room: in a log, each takes new space.
+    /// Does what `fallocate` does. A reserved range stays a hole. The reservation covers only the first write
+    /// to it, since in a log every write takes new space.
     pub(crate) fn allocate(
         &self,
         id: InodeId,
         offset: u64,
         len: u64,
-        how: FallocateMode,
+        mode: FallocateMode,
     ) -> Result<()> {
         let range = checked_range(offset, len)?;
         let page = PAGE_BYTES as u64;
         let pages = offset / page * page..range.end.next_multiple_of(page).min(MAX_FILE_BYTES);
-        // Nobody else may take the room between the check and the record.
-        let _turn = how.reserve.then(|| self.core.writing.lock());
-        let demand = |tree: &Tree| self.core.allocation_demand(tree, id, [&range, &pages], how);
-        self.core.edit(demand, |edit| {
-            let mut stat = edit.tree.inode(id)?.stat;
-            // An append-only file may be given room.
-            edit.check_writable_at(id, stat.size)?;
-            if how.clear {
-                edit.tree.check_changeable(id)?;
+        // No other writer may take the space between the admission and the transaction.
+        let _turn = mode.reserve.then(|| self.write_queue.lock());
+        let demand =
+            |meta: &MetadataReader| self.fallocate_demand(meta, id, [&range, &pages], mode);
+        self.admission.transact(demand, |txn| {
+            // Space may be reserved in an append-only file, but nothing in it may be cleared.
+            let mut stat = writable_file(txn, id, None)?.stat;
+            if mode.clear {
+                txn.changeable_inode(id)?;
+                txn.apply(Change::Punch { id, offset, len })?;
             }
-            if how.clear {
-                edit.apply(Change::Punch { id, offset, len });
-            }
-            if how.reserve {
-                edit.apply(Change::Reserve {
+            if mode.reserve {
+                txn.apply(Change::Reserve {
                     id,
                     offset: pages.start,
                     len: pages.end - pages.start,
-                });
+                })?;
             }
-            if how.grow && range.end > stat.size {
+            if mode.grow && range.end > stat.size {
                 stat.size = range.end;
-                edit.apply(Change::SetStat { id, stat });
+                txn.apply(Change::SetStat { id, stat })?;
             }
-            edit.touch(id, true);
-            Ok(())
+            txn.mark_modified(id)
         })
     }
 
-    /// The first data or hole at or after `offset`, if there is one before the end.
+    /// The demand of `fallocate` on a `range` of a file, which lies in these whole `pages`.
+    fn fallocate_demand(
+        &self,
+        meta: &MetadataReader,
+        id: InodeId,
+        [range, pages]: [&Range<u64>; 2],
+        mode: FallocateMode,
+    ) -> Result<Demand> {
+        let growth = meta.growth();
+        let growth_bytes =
+            if mode.clear { growth.punching(id, range)? } else { growth.changing(id)? };
+        if !(mode.reserve && meta.try_live_inode(id)?.is_some_and(|it| it.is_file())) {
+            let dropping_bytes = growth.footprint_of_dropping(mode.clear.then_some(id))?;
+            return Ok(Demand::new(Purpose::Alter, growth_bytes).dropping(dropping_bytes));
+        }
+        let holes = meta.holes(id, pages.clone())?;
+        let mut bytes = total_len(&holes) - meta.reserved_bytes_within(id, pages.clone())?;
+        let mut records = if bytes > 0 { holes.len() as u64 } else { 0 };
+        if mode.clear {
+            // The bytes that are cleared need space again, and free theirs only if nothing shares them.
+            let cleared_bytes =
+                range.end - range.start - total_len(&meta.holes(id, range.clone())?);
+            let freed = growth.freed_by_punching(id, range)?;
+            let gain_bytes: u64 = self.store().journal().with_pack_usage(|usage| {
+                freed.iter().map(|(pack, bytes)| usage.gain_from_freeing(*pack, *bytes)).sum()
+            });
+            bytes += cleared_bytes.saturating_sub(gain_bytes);
+            records += u64::from(cleared_bytes > 0);
+        }
+        let growth_bytes = growth_bytes + records * checkpoint_size::EXTENT;
+        Ok(Demand::new(Purpose::Alter, growth_bytes).with_reservation(bytes))
+    }
+
+    /// The first data or hole at or after `offset`. The end of the file counts as a hole. Returns `None` if
+    /// `offset` is not before the end, or if no data follows it.
     pub(crate) fn seek(&self, id: InodeId, offset: u64, target: SeekTarget) -> Result<Option<u64>> {
-        let tree = self.core.tree.read();
-        let size = tree.seen(id)?.stat.size;
-        let mut extents = tree.extents(id, offset.min(size)..size)?;
-        Ok(match target {
-            _ if offset >= size => None,
-            SeekTarget::Data => extents.next().map(|(start, _)| start),
-            SeekTarget::Hole => {
-                let run_on = |end, (start, extent): (u64, Extent)| {
-                    if start == end { Ok(end + u64::from(extent.len)) } else { Err(end) }
-                };
-                Some(extents.try_fold(offset, run_on).unwrap_or_else(|end| end))
+        let meta = self.metadata().read();
+        let file = meta.inode(id)?;
+        file.check_is_file()?;
+        let size = file.stat.size;
+        if offset >= size {
+            return Ok(None);
+        }
+        if target == SeekTarget::Data {
+            return Ok(meta.extents(id, offset..size, 1)?.first().map(|(start, _)| *start));
+        }
+        // The batches grow, so that a hole that is near costs little.
+        let (mut data_end, mut limit) = (offset, 2);
+        loop {
+            let batch = meta.extents(id, data_end..size, limit)?;
+            for (start, extent) in &batch {
+                if *start != data_end {
+                    return Ok(Some(data_end));
+                }
+                data_end += u64::from(extent.len);
             }
-        })
+            if batch.len() < limit {
+                return Ok(Some(data_end));
+            }
+            limit = SEEK_BATCH_EXTENTS.min(2 * limit);
+        }
     }
 }

@@ -14,7 +14,7 @@ use crate::cluster::placement::DELETION_LAG;
 use crate::error::{Error, Result};
 use crate::journal::CommitScope;
 use crate::memory::{MemoryBudget, MemoryPriority, MemoryStatus};
-use crate::meta::{Change, FootprintForecast, InodeId, Tree, footprint_of_filling};
+use crate::meta::{Change, FootprintForecast, InodeId, MetadataReader, footprint_of_filling};
 use crate::runtime::{Instant, Mutex};
 use crate::text;
 
@@ -43,9 +43,9 @@ pub(super) struct Growth {
 }
 
 /// What a change of this reach must leave for deleting, and for filling reserved room.
-fn set_aside_bytes(memory: &MemoryBudget, tree: &Tree, growth: &Growth) -> u64 {
+fn set_aside_bytes(memory: &MemoryBudget, tree: &MetadataReader, growth: &Growth) -> u64 {
     let deleting_bytes = match growth.reach {
-        _ if !growth.is_snapshot && tree.timeline.snapshots().is_empty() => 0,
+        _ if !growth.is_snapshot && tree.snapshot_count() == 0 => 0,
         // The next snapshot is to fit too.
         MemoryPriority::Growth => tree.footprint_of_deleting_bytes(),
         MemoryPriority::Update | MemoryPriority::ReservedWrite => {
@@ -55,7 +55,7 @@ fn set_aside_bytes(memory: &MemoryBudget, tree: &Tree, growth: &Growth) -> u64 {
     };
     let reserved_bytes = match growth.reach {
         MemoryPriority::Growth | MemoryPriority::Update => {
-            tree.reservations.total_bytes() + growth.promised_bytes
+            tree.reserved_bytes() + growth.promised_bytes
         }
         MemoryPriority::ReservedWrite | MemoryPriority::Deletion => 0,
     };
@@ -65,7 +65,7 @@ fn set_aside_bytes(memory: &MemoryBudget, tree: &Tree, growth: &Growth) -> u64 {
 /// Fails unless a restore that makes these changes fits. It begins with a snapshot.
 pub(super) fn admit_restore<'a>(
     memory: &MemoryBudget,
-    tree: &Tree,
+    tree: &MetadataReader,
     (changes, encoded_len): (impl Iterator<Item = Change<'a>>, usize),
 ) -> Result<()> {
     let mut forecast = FootprintForecast::default();
@@ -96,40 +96,39 @@ impl Volume {
     pub(crate) fn memory_status(&self) -> MemoryStatus {
         let memory = self.store().memory();
         let mut status = memory.status();
-        let aside_bytes = set_aside_bytes(memory, &self.core.tree.read(), &Growth::default());
+        let aside_bytes = set_aside_bytes(memory, &self.core.metadata.read(), &Growth::default());
         status.metadata_limit_bytes = status.metadata_limit_bytes.saturating_sub(aside_bytes);
         status
     }
 }
 
 impl Core {
-    pub(super) fn has_memory_for(&self, growth: Growth) -> bool {
-        let (tree, memory) = (self.tree.read(), self.store.memory());
+    pub(super) fn has_memory_for(&self, growth: Growth) -> Result<bool> {
+        let (tree, memory) = (self.metadata.read(), self.store.memory());
         let own_bytes = BYTES_PER_WEIGHT * growth.weight_bytes + growth.dropping_bytes;
         let fits =
             |it: Growth| memory.admits(it.reach, own_bytes + set_aside_bytes(memory, &tree, &it));
-        let overwrites = |(id, offset, len): (InodeId, u64, u64)| {
-            tree.file(id).is_ok_and(|extents| extents.holes(offset..offset + len).is_empty())
-        };
-        fits(growth)
-            || growth.written.is_some_and(overwrites)
-                && fits(Growth { reach: MemoryPriority::Update, ..growth })
+        let overwrites =
+            |(id, offset, len): (InodeId, u64, u64)| tree.is_fully_mapped(id, offset..offset + len);
+        Ok(fits(growth)
+            || growth.written.map_or(Ok(false), overwrites)?
+                && fits(Growth { reach: MemoryPriority::Update, ..growth }))
     }
 
     /// Fails unless the metadata may grow. It waits for what has been deleted to leave the memory.
     pub(super) fn admit_growth(&self, growth: Growth) -> Result<()> {
-        if self.has_memory_for(growth) {
+        if self.has_memory_for(growth)? {
             return Ok(());
         }
         let began = Instant::now();
         loop {
-            let had_orphans = self.orphans.may_go_soon(began, &self.tree);
+            let had_orphans = self.metadata.has_recent_orphan(began)?;
             // A checkpoint keeps what is deleted until its end.
             drop(self.tending());
             self.do_chores()?;
             self.store.segments().update_memory_usage();
             self.store.memory().tick(true);
-            if self.has_memory_for(growth) {
+            if self.has_memory_for(growth)? {
                 return Ok(());
             }
             if !had_orphans || began.elapsed() > DELETION_LAG || self.stop.wait(POLL) {

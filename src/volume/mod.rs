@@ -8,14 +8,19 @@ mod copy;
 mod damage;
 mod data;
 mod edit;
+mod frontend;
 mod growth;
 mod mover;
 mod names;
+mod new_inode;
 mod notes;
+mod paths;
 mod presence;
 mod reclaim;
 mod restore;
 mod shortage;
+mod snapshot_manager;
+mod snapshot_names;
 mod snapshot_scheduler;
 mod snapshots;
 mod space;
@@ -24,7 +29,7 @@ mod upkeep;
 mod xattrs;
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use crate::cluster::settings::{Access, OpenSettings};
@@ -32,15 +37,15 @@ use crate::code::CodeKind;
 use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
 use crate::journal::CommitScope;
-use crate::meta::orphans::RecentOrphans;
-use crate::meta::{Change, InodeId, Stat, Tree};
+use crate::meta::bridge::LegacyTree;
+use crate::meta::{Change, InodeId, Metadata, MetadataLoader, Stat};
 use crate::node::discovery::locate;
 use crate::node::host::HostStorage;
 use crate::node::host::mounts;
 use crate::node::s3::{S3Address, has_keys};
 use crate::node::storage::Storage;
 use crate::runtime::signal::Signal;
-use crate::runtime::{self, FairMutex, Instant, JoinHandle, Mutex, RwLock};
+use crate::runtime::{self, FairMutex, Instant, JoinHandle, Mutex};
 use crate::store;
 use crate::store::{Store, VolumeSpec};
 use mover::Mover;
@@ -51,14 +56,16 @@ pub(crate) use attributes::AttributeUpdate;
 pub use attributes::Attributes;
 pub(crate) use copy::FilePosition;
 pub(crate) use data::{FallocateMode, SeekTarget};
+pub(crate) use frontend::{Frontend, Invalidations};
 pub(crate) use mover::Goal;
 pub use names::DirEntry;
-pub(crate) use names::{NewInode, RenameMode};
-pub(crate) use restore::Invalidations;
+pub(crate) use names::RenameMode;
+pub(crate) use new_inode::NewInode;
 pub(crate) use shortage::snapshots_cause_shortage;
+pub(crate) use snapshot_manager::SnapshotList;
+use snapshot_manager::SnapshotManager;
 #[cfg(test)]
 pub(crate) use snapshot_scheduler::SnapshotScheduler;
-pub(crate) use snapshots::{Frontend, SnapshotList};
 pub(crate) use xattrs::XattrMode;
 
 /// An open volume. It may be shared between threads, and no other process can open it meanwhile.
@@ -92,29 +99,29 @@ pub(crate) use xattrs::XattrMode;
 /// ```
 pub struct Volume {
     core: Arc<Core>,
+    admission: Arc<Core>,
+    pub(crate) snapshots: Arc<SnapshotManager>,
+    /// Writes that are held back go on in the order they came, so a file stays in order on disk.
+    write_queue: FairMutex<()>,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 /// What a volume shares with its background threads.
 pub(crate) struct Core {
-    pub store: Store,
-    pub tree: RwLock<Tree>,
-    /// Writes that are held back go on in the order they came, so a file stays in order on disk.
-    writing: FairMutex<()>,
+    pub store: Arc<Store>,
+    pub metadata: Arc<Metadata>,
+    pub tree: LegacyTree,
     pub mover: Mover,
     /// Held by whoever goes through the whole tree.
     tending: Mutex<()>,
     /// There is one while the volume is mounted.
-    front: OnceLock<Box<dyn Frontend>>,
+    front: OnceLock<Arc<dyn Frontend>>,
     /// When the log last said that snapshots fill the volume.
     warned_at: Mutex<Option<Instant>>,
     presence: Presence,
-    orphans: RecentOrphans,
     memory_warning: growth::MemoryWarning,
     /// By how much the last checkpoint was larger than the tree's weight had foretold.
     underestimated_bytes: AtomicU64,
-    /// Set under the tree's lock. No change is taken after that, so the last commit has them all.
-    is_closing: AtomicBool,
     /// Raised when the volume is being closed.
     pub stop: Signal,
 }
@@ -168,13 +175,12 @@ impl Volume {
             let settings = OpenSettings { is_new: true, ..OpenSettings::new(Access::Write) };
             let key = design.passphrase.map_or(KeyInput::None, KeyInput::Given);
             let volume = Self::open_idle(disk.clone(), &paths[0], None, settings, key)?;
-            volume.core.record(|edit| {
-                let (id, now, (uid, gid)) = (InodeId::ROOT, edit.now(), names::own_ids());
-                let stat = edit.tree.inode(id)?.stat;
+            volume.core.metadata.write(|edit| {
+                let (id, now, (uid, gid)) = (InodeId::ROOT, edit.now(), new_inode::own_ids());
+                let stat = edit.live_inode(id)?.stat;
                 let stat = Stat { uid, gid, accessed: now, modified: now, changed: now, ..stat };
-                edit.apply(Change::SetStat { id, stat });
-                edit.apply(Change::Born { id, time: now, generation: 0 });
-                Ok(())
+                edit.apply(Change::SetStat { id, stat })?;
+                edit.apply(Change::Born { id, time: now, generation: 0 })
             })?;
             close(volume)
         })
@@ -231,29 +237,33 @@ impl Volume {
         settings: OpenSettings,
         key: KeyInput,
     ) -> Result<Self> {
-        let mut loading = crate::meta::loader::MetadataLoader::default();
+        let mut loading = MetadataLoader::default();
         let store = Store::open(disk, path, apart_from, settings, key, &mut loading)?;
-        let tree = loading.into_tree();
-        store.set_reserved_bytes(tree.reservations.total_bytes());
-        store.journal().set_checkpoint_estimate(tree.weight_bytes());
+        let store = Arc::new(store);
+        let metadata = Arc::new(Metadata::new(store.clone(), loading));
         let core = Arc::new(Core {
-            store,
-            tree: RwLock::new(tree),
-            writing: FairMutex::default(),
+            store: store.clone(),
+            metadata: metadata.clone(),
+            tree: LegacyTree(metadata.clone()),
             mover: Mover::default(),
             tending: Mutex::default(),
             front: OnceLock::new(),
             warned_at: Mutex::default(),
             presence: Presence::new(),
-            orphans: RecentOrphans::default(),
             memory_warning: Default::default(),
             underestimated_bytes: 0.into(),
-            is_closing: false.into(),
             stop: Signal::default(),
         });
         core.recall_damage();
         core.accept_salvage()?;
-        Ok(Self { core, threads: Mutex::default() })
+        let snapshots = Arc::new(SnapshotManager::new(store, metadata, core.clone(), core.clone()));
+        Ok(Self {
+            admission: core.clone(),
+            snapshots,
+            write_queue: FairMutex::default(),
+            core,
+            threads: Mutex::default(),
+        })
     }
 
     pub(crate) fn core(&self) -> &Arc<Core> {
@@ -281,8 +291,7 @@ impl Volume {
 
     /// The first step of closing.
     pub(crate) fn refuse_changes(&self) {
-        let _tree = self.core.tree.write();
-        self.core.is_closing.store(true, Relaxed);
+        self.core.metadata.refuse_changes();
     }
 
     pub(crate) fn shut_down(&self) -> Result<()> {

@@ -32,8 +32,8 @@ impl Core {
     }
 
     fn free_what_is_dead(&self, fits: impl Fn() -> bool) -> Result<()> {
-        self.demolish()?;
-        if self.tree.read().timeline.has_litter() {
+        self.metadata.finish_pending_deletions()?;
+        if self.metadata.read().has_obsolete_versions() {
             self.tending().purge()?;
         }
         self.store.delete_leftovers();

@@ -1,183 +1,150 @@
-//! Makes the volume as a snapshot has it, in one operation.
+//! Makes the live file system equal to a snapshot, in one operation.
+//!
+//! The changes are planned a step at a time, beside other users. One write transaction then takes a
+//! snapshot of the present state, by which the restore can be undone, and applies them all. The mover is
+//! paused throughout, since each of its moves would make the plan out of date.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
+use super::Core as Admission;
 use super::admission::{Demand, Purpose};
-use super::edit::{Edit, generation};
+use super::frontend::{InvalidatedName, Invalidations};
 use super::growth::admit_restore;
-use super::snapshots::{dated_name, named};
-use super::{Core, Volume};
+use super::mover::Mover;
+use super::snapshot_names::{dated_name, find_snapshot};
 use crate::error::{Error, Result};
 use crate::format::codec;
-use crate::meta::{Change, FileKind, InodeId, RestorePlanner, Tree};
+use crate::meta::{Change, InodeId, Metadata, MetadataReader, WriteTransaction};
+use crate::store::Store;
 
-/// What a cache may know, and is wrong about after a restore.
-#[derive(Default)]
-pub(crate) struct Invalidations {
-    /// Each is there once.
-    pub names: Vec<InvalidatedName>,
-    pub inodes: BTreeSet<InodeId>,
+/// One restore of a snapshot.
+pub(super) struct SnapshotRestore<'a> {
+    pub store: &'a Store,
+    pub metadata: &'a Metadata,
+    pub admission: &'a Admission,
+    pub mover: &'a Mover,
 }
 
-/// A name that a restore has changed, in a directory that is held.
-pub(crate) struct InvalidatedName {
-    pub parent: InodeId,
-    pub name: Box<[u8]>,
-    /// What it led to before.
-    pub old_kind: Option<FileKind>,
-    /// False if it led to an inode that nobody held.
-    pub may_be_cached: bool,
-}
-
-impl Invalidations {
-    /// Says whether the inode is held.
-    fn note(&mut self, tree: &Tree, id: InodeId) -> bool {
-        let is_held =
-            id == InodeId::ROOT || tree.inode(id).is_ok_and(|it| it.holds.load(Relaxed) > 0);
-        self.inodes.extend(is_held.then_some(id));
-        is_held
-    }
-}
-
-fn decoded(mut changes: &[u8]) -> impl Iterator<Item = Change<'_>> {
-    std::iter::from_fn(move || {
-        (!changes.is_empty())
-            .then(|| codec::decode(&mut changes).expect("the tree has encoded them"))
-    })
-}
-
-impl Edit<'_> {
-    /// Every inode that it makes or changes gets the present as its change time, by which backup
-    /// programs tell what to save again.
-    fn restore(&mut self, changes: &[u8]) -> Invalidations {
-        let (mut stale, mut unlinked, mut seen) =
-            (Invalidations::default(), Vec::new(), BTreeSet::new());
-        for mut change in decoded(changes) {
-            match &mut change {
-                &mut (Change::Link { parent, name, .. } | Change::Unlink { parent, name }) => {
-                    let old = self.tree.child(parent, name).ok().flatten();
-                    unlinked.extend(old);
-                    if stale.note(self.tree, parent) && seen.insert((parent, name)) {
-                        let old_kind = old.and_then(|id| Some(self.tree.inode(id).ok()?.kind()));
-                        let may_be_cached = old.is_none_or(|id| stale.note(self.tree, id));
-                        let name = name.into();
-                        stale.names.push(InvalidatedName { parent, name, old_kind, may_be_cached });
-                    }
-                }
-                Change::SetStat { id, stat } => {
-                    stale.note(self.tree, *id);
-                    stat.changed = self.now();
-                }
-                Change::Create { stat, .. } => stat.changed = self.now(),
-                _ => {}
-            }
-            self.apply(change);
-        }
-        for id in unlinked {
-            stale.note(self.tree, id);
-            self.delete_if_unused(id);
-        }
-        stale
-    }
-}
-
-impl Core {
-    fn restore(&self, name: &OsStr, now: SystemTime) -> Result<(String, Invalidations)> {
-        self.await_writable()?;
-        let generation = generation(self.store.members());
-        let begin =
-            |tree: &Tree| Ok::<_, Error>(RestorePlanner::new(tree, named(tree, name)?, generation));
-        // What has just been deleted to make room for this may not be free yet.
-        let _ = self.admit(&Demand::to(Purpose::Add, 0));
-        let _unmoved = self.mover.pause();
-        let mut plan = begin(&self.tree.read())?;
-        while plan.step(&self.tree.read()) {
-            // The plan of a restore that is far too large would not fit either.
-            if !self.store.memory().has_space_at_once(2 * plan.changes_len() as u64) {
+impl SnapshotRestore<'_> {
+    /// Returns the name of the snapshot that undoes the restore, and what caches must drop.
+    pub fn run(&self, name: &OsStr, now: SystemTime) -> Result<(String, Invalidations)> {
+        self.admission.await_writable()?;
+        let generation = self.metadata.generation();
+        let begin_plan = |meta: &MetadataReader| {
+            Ok::<_, Error>(meta.begin_restore_plan(find_snapshot(meta, name)?, generation))
+        };
+        // What has just been deleted to make space for the restore may not be free yet.
+        let _ = self.admission.admit_space(&Demand::new(Purpose::Add, 0));
+        let _paused = self.mover.pause();
+        let mut planner = begin_plan(&self.metadata.read())?;
+        while self.metadata.read().advance_restore_plan(&mut planner)? {
+            // If a restore is far too large, even its plan would not fit in memory.
+            if !self.store.memory().has_space_at_once(2 * planner.encoded_len() as u64) {
                 return Err(Error::MetadataTooLarge);
             }
         }
-        // It may use the mover's reserve: whatever has filled the volume can be deleted after it.
-        let room = self.store.free_space();
-        let operation = |edit: &mut Edit| {
-            // After a change in between, others have to wait for the whole search.
-            if !plan.holds_for(edit.tree) {
-                plan = begin(edit.tree)?;
+        // A restore may use the mover's reserve, since whatever has filled the volume can be deleted after it.
+        let free_space = self.store.free_space();
+        let operation = |txn: &mut WriteTransaction| {
+            // After a change in between, the planning begins again, and other users wait for all of it.
+            if !txn.is_restore_plan_up_to_date(&planner) {
+                planner = begin_plan(txn)?;
             }
-            let changes = plan.finish(edit.tree).ok_or(Error::NoSpace)?;
-            let growth_bytes =
-                decoded(&changes).map(|it| edit.tree.growth_from_restoring(it)).sum();
-            if let lacking_bytes @ 1.. = room.shortfall_to_log(changes.len() as u64, growth_bytes) {
+            let changes = txn.finish_restore_plan(planner)?;
+            let growth = decode_all(&changes).map(|change| txn.growth().restoring(change));
+            let growth_bytes = growth.sum::<Result<u64>>()?;
+            if let lacking_bytes @ 1.. =
+                free_space.shortfall_to_log(changes.len() as u64, growth_bytes)
+            {
                 return Err(Error::NoRoomToRestore { lacking_bytes });
             }
-            admit_restore(self.store.memory(), edit.tree, (decoded(&changes), changes.len()))?;
-            let undo = dated_name(edit.tree, "before-restore", now);
-            edit.snapshot(&undo, now, 0)?;
-            Ok((undo, edit.restore(&changes)))
+            admit_restore(self.store.memory(), txn, (decode_all(&changes), changes.len()))?;
+            let undo_name = dated_name(txn, "before-restore", now)?;
+            let RestoreEffects { invalidations, unlinked } = RestoreEffects::of(txn, &changes)?;
+            txn.create_snapshot(&undo_name, now.into(), 0)?;
+            apply_plan(txn, &changes)?;
+            unlinked.into_iter().try_for_each(|id| txn.delete_if_unused(id))?;
+            Ok((undo_name, invalidations))
         };
-        // It has its own test, and asks nothing of the mover, which is paused.
-        self.edit(|_| Demand::to(Purpose::Free, 0), operation)
+        // The operation checks the space itself. An empty demand asks nothing of the mover, which is paused.
+        self.admission.transact(|_| Ok(Demand::new(Purpose::Free, 0)), operation)
     }
 }
 
-impl Volume {
-    /// The paths from the top of these directories and of those above them. A directory that has
-    /// been removed has none. Each directory on the way is listed once.
-    pub(crate) fn directory_paths(
-        &self,
-        directories: impl Iterator<Item = InodeId>,
-    ) -> BTreeMap<InodeId, PathBuf> {
-        let tree = self.core.tree.read();
-        let (mut wanted, mut parents) = (BTreeSet::from([InodeId::ROOT]), BTreeSet::new());
-        for mut id in directories {
-            while wanted.insert(id)
-                && let Ok(parent) = tree.parent(id)
-            {
-                parents.insert(parent);
-                id = parent;
+fn decode_all(mut changes: &[u8]) -> impl Iterator<Item = Change<'_>> {
+    std::iter::from_fn(move || {
+        (!changes.is_empty())
+            .then(|| codec::decode(&mut changes).expect("the planner has encoded them"))
+    })
+}
+
+/// What a plan takes away from the live file system. This is worked out before the first change, so that a
+/// failure to read the metadata cannot leave a restore half done.
+#[derive(Default)]
+struct RestoreEffects {
+    invalidations: Invalidations,
+    /// The inodes that lose a name.
+    unlinked: Vec<InodeId>,
+}
+
+impl RestoreEffects {
+    fn of(meta: &MetadataReader, changes: &[u8]) -> Result<Self> {
+        let (mut effects, mut seen) = (Self::default(), BTreeSet::new());
+        for change in decode_all(changes) {
+            match change {
+                // A directory that the restore creates has no names yet, and no cache knows it.
+                Change::Link { parent, .. } if meta.try_live_inode(parent)?.is_none() => {}
+                Change::Link { parent, name, .. } | Change::Unlink { parent, name } => {
+                    let old = meta.live_child(parent, name)?;
+                    if let (Change::Unlink { .. }, Some(id)) = (change, old) {
+                        effects.unlinked.push(id);
+                        effects.add_inode(meta, id)?;
+                    }
+                    if effects.add_inode(meta, parent)? && seen.insert((parent, name)) {
+                        effects.add_name(meta, (parent, name), old)?;
+                    }
+                }
+                Change::SetStat { id, .. } => _ = effects.add_inode(meta, id)?,
+                _ => {}
             }
         }
-        let (mut paths, mut waiting) = (BTreeMap::new(), vec![(InodeId::ROOT, PathBuf::new())]);
-        while let Some((id, path)) = waiting.pop() {
-            if parents.remove(&id) {
-                let entries = tree.entries(id, 0).into_iter().flatten();
-                let children = entries.filter(|(.., child)| wanted.contains(child));
-                waiting.extend(
-                    children.map(|(_, name, child)| (child, path.join(OsStr::from_bytes(name)))),
-                );
-            }
-            paths.insert(id, path);
-        }
-        paths
+        Ok(effects)
     }
 
-    /// Returns the name of the snapshot that it first takes of the present.
-    pub(crate) fn restore_snapshot(&self, name: &OsStr, now: SystemTime) -> Result<String> {
-        let (core, mut undo) = (&*self.core, String::new());
-        core.check_not_read_only()?;
-        named(&core.tree.read(), name)?;
-        let mut restore = || {
-            let stale;
-            (undo, stale) = core.restore(name, now)?;
-            Ok(stale)
-        };
-        let mut attempt = || match core.front.get() {
-            Some(front) => front.run_restore(&mut restore),
-            None => restore().map(drop),
-        };
-        match attempt() {
-            // Only the plan tells how much it takes, and the mover cannot work beside a plan.
-            Err(Error::NoRoomToRestore { lacking_bytes }) => {
-                core.widen_reserve(lacking_bytes)?;
-                attempt()?;
-            }
-            result => result?,
-        }
-        Ok(undo)
+    /// Lists an inode as invalid if a cache may know it, and returns whether that is so.
+    fn add_inode(&mut self, meta: &MetadataReader, id: InodeId) -> Result<bool> {
+        let may_be_cached =
+            id == InodeId::ROOT || meta.try_live_inode(id)?.is_some_and(|it| it.is_pinned);
+        self.invalidations.inodes.extend(may_be_cached.then_some(id));
+        Ok(may_be_cached)
     }
+
+    /// Lists a name as invalid. `old` is the inode that it refers to now.
+    fn add_name(
+        &mut self,
+        meta: &MetadataReader,
+        (parent, name): (InodeId, &[u8]),
+        old: Option<InodeId>,
+    ) -> Result<()> {
+        let (old_kind, may_be_cached) = match old {
+            Some(id) => (meta.try_live_inode(id)?.map(|it| it.kind()), self.add_inode(meta, id)?),
+            None => (None, true),
+        };
+        let name = name.into();
+        self.invalidations.names.push(InvalidatedName { parent, name, old_kind, may_be_cached });
+        Ok(())
+    }
+}
+
+/// Applies the planned changes. Every inode that they create or change gets the current time as its change
+/// time, by which backup programs tell what to save again.
+fn apply_plan(txn: &mut WriteTransaction, changes: &[u8]) -> Result<()> {
+    decode_all(changes).try_for_each(|mut change| {
+        if let Change::Create { stat, .. } | Change::SetStat { stat, .. } = &mut change {
+            stat.changed = txn.now();
+        }
+        txn.apply(change)
+    })
 }

@@ -6,10 +6,9 @@
 use std::time::{Duration, SystemTime};
 
 use super::Core;
-use super::edit::Edit;
-use super::snapshots::{dated_name, demand_of_snapshot};
+use super::SnapshotManager;
 use crate::error::{Error, Result};
-use crate::meta::{Snapshot, SnapshotSchedule, Timeline, Timestamp};
+use crate::meta::{MetadataReader, Snapshot, Timestamp};
 use crate::runtime::Instant;
 
 const HOUR: u64 = 3600;
@@ -23,22 +22,9 @@ const WEEK_OFFSET: i64 = 3 * 24 * HOUR as i64;
 
 const RETRY_AFTER: Duration = Duration::from_secs(300);
 
-pub(super) fn counts(keep: SnapshotSchedule) -> [usize; 3] {
-    [keep.hourly, keep.daily, keep.weekly].map(usize::from)
-}
-
-pub(super) fn series_names(bits: u8) -> impl Iterator<Item = &'static str> {
-    (0..SERIES.len()).filter(move |index| bits >> index & 1 == 1).map(|index| SERIES[index].0)
-}
-
-/// Newest first.
-fn members(timeline: &Timeline, index: usize) -> impl Iterator<Item = &Snapshot> {
-    timeline.snapshots().iter().rev().filter(move |it| it.series >> index & 1 == 1)
-}
-
 /// The oldest of the schedule's own that no series keeps. A schedule that is off deletes none.
-fn surplus(timeline: &Timeline) -> Option<u16> {
-    let mut left = Some(counts(timeline.keep)).filter(|counts| *counts != [0; 3])?;
+fn surplus(meta: &MetadataReader, all: &[Snapshot]) -> Option<u16> {
+    let mut left = Some(meta.schedule().counts()).filter(|counts| *counts != [0; 3])?;
     let mut is_kept = |snapshot: &Snapshot| {
         let own = left
             .iter_mut()
@@ -46,7 +32,7 @@ fn surplus(timeline: &Timeline) -> Option<u16> {
             .filter(|(index, left)| snapshot.series >> index & 1 == 1 && **left > 0);
         own.map(|(_, left)| *left -= 1).count() > 0
     };
-    let newest_first = timeline.snapshots().iter().rev();
+    let newest_first = all.iter().rev();
     newest_first
         .fold(None, |found, it| if it.series == 0 || is_kept(it) { found } else { Some(it.slot) })
 }
@@ -61,7 +47,7 @@ pub(crate) struct SnapshotScheduler {
 impl SnapshotScheduler {
     /// The series that have nothing from the present period. Those in which nothing has changed
     /// wait, which lets the disks sleep.
-    fn due(&self, timeline: &Timeline, now: SystemTime) -> u8 {
+    fn due(&self, timeline: &MetadataReader, all: &[Snapshot], now: SystemTime) -> u8 {
         let is_due = |index: &usize| {
             let seconds = SERIES[*index].1;
             let period = |time: Timestamp| {
@@ -73,20 +59,31 @@ impl SnapshotScheduler {
             // A clock that keeps jumping would otherwise replace the whole series.
             let has_rested =
                 self.made_at[*index].is_none_or(|at| at.elapsed().as_secs() >= seconds / 2);
-            counts(timeline.keep)[*index] > 0
+            timeline.schedule().counts()[*index] > 0
                 && has_rested
-                && members(timeline, *index).next().is_none_or(is_old)
+                && all.iter().rfind(|it| it.series >> *index & 1 == 1).is_none_or(is_old)
         };
         (0..SERIES.len()).filter(is_due).map(|index| 1 << index).sum()
     }
 
-    pub fn step(&mut self, core: &Core, now: SystemTime) -> Result<()> {
-        core.check_not_read_only()?;
-        let series = self.due(&core.tree.read().timeline, now);
+    #[cfg(test)]
+    pub fn step(&mut self, core: &std::sync::Arc<Core>, now: SystemTime) -> Result<()> {
+        let (store, metadata) = (core.store.clone(), core.metadata.clone());
+        self.run(core, &SnapshotManager::new(store, metadata, core.clone(), core.clone()), now)
+    }
+
+    pub(super) fn run(
+        &mut self,
+        core: &Core,
+        snapshots: &SnapshotManager,
+        now: SystemTime,
+    ) -> Result<()> {
+        snapshots.check_not_read_only()?;
+        let meta = core.metadata.read();
+        let series = self.due(&meta, &meta.snapshots()?, now);
+        drop(meta);
         if series != 0 && self.failed_at.is_none_or(|time| time.elapsed() >= RETRY_AFTER) {
-            let make =
-                |edit: &mut Edit| edit.snapshot(&dated_name(edit.tree, "auto", now), now, series);
-            let made = core.collect().and_then(|()| core.edit(|_| demand_of_snapshot(), make));
+            let made = snapshots.create_scheduled(now, series);
             self.failed_at = made.is_err().then(Instant::now);
             match made {
                 Ok(()) => {
@@ -101,8 +98,9 @@ impl SnapshotScheduler {
                 Err(error) => log::warn!("the scheduled snapshot has to wait: {error}"),
             }
         }
-        if surplus(&core.tree.read().timeline).is_some() {
-            core.delete_snapshot(|tree| surplus(&tree.timeline).ok_or(Error::NotFound))?;
+        let choose = |meta: &MetadataReader| Ok::<_, Error>(surplus(meta, &meta.snapshots()?));
+        if choose(&core.metadata.read())?.is_some() {
+            snapshots.delete_chosen(|meta| choose(meta)?.ok_or(Error::NotFound))?;
         }
         Ok(())
     }

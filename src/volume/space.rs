@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Core, Volume};
 use crate::error::{Error, Result};
-use crate::meta::Tree;
+use crate::meta::MetadataReader;
 use crate::runtime::Instant;
 use crate::text;
 
@@ -27,8 +27,8 @@ pub(crate) struct Capacity {
     pub snapshot_bytes: u64,
 }
 
-fn snapshot_bytes(tree: &Tree) -> u64 {
-    tree.usage.past_only_bytes() + tree.past_weight_bytes()
+fn snapshot_bytes(tree: &MetadataReader) -> u64 {
+    tree.snapshot_data_bytes() + tree.snapshot_metadata_bytes()
 }
 
 impl Volume {
@@ -45,12 +45,12 @@ impl Volume {
     pub(crate) fn capacity(&self) -> Capacity {
         let totals = self.store().journal().with_pack_usage(|ledger| ledger.totals());
         let available_bytes = self.store().statfs_available_bytes();
-        let tree = self.core.tree.read();
+        let tree = self.core.metadata.read();
         Capacity {
-            used_bytes: totals.live_bytes + tree.weight_bytes() + tree.reservations.total_bytes(),
+            used_bytes: totals.live_bytes + tree.checkpoint_bytes() + tree.reserved_bytes(),
             available_bytes,
             inodes: tree.inode_count(),
-            snapshots: tree.timeline.snapshots().len() as u64,
+            snapshots: tree.snapshot_count() as u64,
             snapshot_bytes: snapshot_bytes(&tree),
         }
     }
@@ -73,7 +73,7 @@ impl Core {
     /// A program hears only that the volume is full, and deleting files may not help.
     pub(super) fn no_space(&self) -> Error {
         log::debug!("a change is refused: {:?}", self.store.free_space());
-        let bytes = snapshot_bytes(&self.tree.read());
+        let bytes = snapshot_bytes(&self.metadata.read());
         let live_bytes = self.store.journal().with_pack_usage(|ledger| ledger.totals().live_bytes);
         let is_their_doing = super::snapshots_cause_shortage(bytes, live_bytes);
         let mut warned_at = self.warned_at.lock();

@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Core;
 use crate::cluster::placement::{MetadataSize, checkpoint_threshold_bytes};
 use crate::error::{Error, Result};
-use crate::meta::{Chore, Tree};
 use crate::runtime::MutexGuard;
 
 /// The right to do such work.
@@ -20,28 +19,26 @@ impl Tending<'_> {
         let (core, mut frozen) = (self.core, None);
         core.store.journal().check_may_checkpoint()?;
         let begun = core.store.journal().begin_checkpoint(|| {
-            let mut tree = core.tree.write();
-            frozen = Some((tree.weight_bytes(), tree.freeze()));
-            tree
+            let (lock, source) = core.metadata.freeze();
+            frozen = Some((source.estimated_bytes(), source));
+            lock
         });
         let Some((weight_bytes, mut frozen)) = frozen else { return begun.map(drop) };
         let outcome = begun.and_then(|mut checkpoint| {
             let (mut changes, mut written_bytes) = (Vec::new(), 0u64);
-            while frozen.write_some(&core.tree.read(), &mut changes) {
-                checkpoint
-                    .add(&changes, &mut |stored| frozen.check_stored(&core.tree.read(), stored))?;
+            while frozen.next_records(&mut changes)? {
+                checkpoint.add(&changes, &mut |stored| frozen.verify_stored(stored))?;
                 written_bytes += changes.len() as u64;
                 changes.clear();
             }
             core.underestimated_bytes.store(written_bytes.saturating_sub(weight_bytes), Relaxed);
-            checkpoint
-                .verify_remainder(&mut |stored| frozen.check_stored(&core.tree.read(), stored))?;
+            checkpoint.verify_remainder(&mut |stored| frozen.verify_stored(stored))?;
             frozen.verdict()?;
             checkpoint.finish()
         });
         core.store.journal().note_checkpoint(&outcome);
         core.store.memory().forget_dead_packs();
-        core.tree.write().timeline.thaw();
+        core.metadata.thaw();
         // Only a volume that is closing refuses this, and its next mount does it.
         let _ = self.purge();
         outcome
@@ -49,13 +46,7 @@ impl Tending<'_> {
 
     /// Frees what only deleted snapshots had.
     pub fn purge(&self) -> Result<()> {
-        self.carry_out(Tree::begin_purge)
-    }
-
-    fn carry_out(&self, begin: fn(&mut Tree) -> Option<Chore>) -> Result<()> {
-        let Some(mut chore) = begin(&mut self.core.tree.write()) else { return Ok(()) };
-        while self.core.record(|edit| Ok(edit.tree.go_on(&mut chore)))? {}
-        Ok(())
+        self.core.metadata.purge_obsolete_versions()
     }
 }
 
@@ -64,30 +55,22 @@ impl Core {
         Tending { core: self, _alone: self.tending.lock() }
     }
 
-    /// Deletes the files that were too large for one step.
-    pub(super) fn demolish(&self) -> Result<()> {
-        while !self.tree.read().doomed.is_empty()
-            && self.record(|edit| Ok(edit.tree.demolition().map(|it| edit.apply(it))))?.is_some()
-        {
-        }
-        Ok(())
-    }
-
     pub fn do_chores(&self) -> Result<()> {
-        let fault = self.tree.read().usage.fault();
+        let fault = self.metadata.read().ref_count_fault();
         fault.into_iter().for_each(|cause| self.store.journal().distrust_memory(cause));
-        self.demolish()?;
-        if !self.tree.read().has_chore() {
+        self.metadata.finish_pending_deletions()?;
+        if !self.metadata.read().needs_gc() {
             return Ok(());
         }
         let tending = self.tending();
-        tending.purge().and(tending.carry_out(Tree::begin_settling))
+        tending.purge().and(self.metadata.apply_relocations())
     }
 
     /// With the tree's present weight, and the changes that are not committed yet.
     fn metadata(&self) -> MetadataSize {
         // A checkpoint that had outgrown its forecast would otherwise be due again at once.
-        let tree_bytes = self.tree.read().weight_bytes() + self.underestimated_bytes.load(Relaxed);
+        let tree_bytes =
+            self.metadata.read().checkpoint_bytes() + self.underestimated_bytes.load(Relaxed);
         let pending_bytes = self.store.journal().buffered_bytes().change_bytes;
         let known = self.store.placement().metadata();
         MetadataSize {

@@ -58,9 +58,14 @@ pub(super) fn start(core: &Arc<Core>, threads: &mut Vec<JoinHandle<()>>) -> io::
 }
 
 /// Only a mount carries out the schedule of snapshots.
-pub(super) fn start_keeper(core: &Arc<Core>) -> io::Result<JoinHandle<()>> {
+pub(super) fn start_keeper(
+    core: &Arc<Core>,
+    snapshots: Arc<super::SnapshotManager>,
+) -> io::Result<JoinHandle<()>> {
     let mut keeper = SnapshotScheduler::default();
-    spawn(core, "keeper", move |core| keeper.step(core, SystemTime::now()).map(|()| false))
+    spawn(core, "keeper", move |core| {
+        keeper.run(core, &snapshots, SystemTime::now()).map(|()| false)
+    })
 }
 
 /// Repeats `step` until the volume closes, pausing whenever it finds nothing to do.

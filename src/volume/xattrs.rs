@@ -2,18 +2,17 @@
 
 use super::Volume;
 use super::admission::{Demand, Purpose};
-use super::edit::Edit;
+use crate::config::meta::MAX_XATTR_TOTAL_BYTES;
 use crate::error::{Error, Result};
-use crate::meta::acl;
-use crate::meta::acl::Acl;
-use crate::meta::{Change, InodeId, NAME_MAX, Stat, Tree, checkpoint_size};
+use crate::meta::acl::{self, Acl};
+use crate::meta::{
+    Change, InodeId, MetadataReader, NAME_MAX, Stat, WriteTransaction, checkpoint_size,
+};
 
-/// Linux's limit for one value, and for the list of an inode's names.
+/// Linux's limit for one value, and for the list of an inode's attribute names.
 const LINUX_LIMIT_BYTES: usize = 64 << 10;
 
-/// All of an inode's names and values together.
-const TOTAL_LIMIT_BYTES: usize = 1 << 20;
-
+/// Whether `setxattr` may create an attribute, replace one, or do either.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum XattrMode {
     Set,
@@ -25,10 +24,11 @@ fn is_acl(name: &[u8]) -> bool {
     [acl::ACCESS, acl::DEFAULT].contains(&name)
 }
 
-/// Refuses other `system.` names: a list that was stored and not enforced would mislead.
+/// Of the `system.` names, only those of the POSIX lists are allowed. Another kind of access list would be
+/// stored and not enforced, which would mislead.
 fn check_name(name: &[u8]) -> Result<()> {
-    let spaces = [&b"user."[..], b"trusted.", b"security."];
-    match spaces.iter().find_map(|space| name.strip_prefix(*space)) {
+    let namespaces = [&b"user."[..], b"trusted.", b"security."];
+    match namespaces.iter().find_map(|prefix| name.strip_prefix(*prefix)) {
         None if is_acl(name) => Ok(()),
         None => Err(Error::Unsupported),
         Some([]) => Err(Error::Invalid),
@@ -37,49 +37,61 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-/// What it takes to give an attribute a value, or none.
-fn demand_to_set(tree: &Tree, id: InodeId, name: &[u8], value: Option<&[u8]>) -> Demand {
-    let Some(value) = value else { return Demand::to_alter(tree, id) };
-    Demand::to(Purpose::Add, checkpoint_size::of_name(name, value) + tree.growth_from_changing(id))
+/// The demand of setting an attribute, or of removing it if there is no value.
+fn xattr_demand(
+    meta: &MetadataReader,
+    id: InodeId,
+    name: &[u8],
+    value: Option<&[u8]>,
+) -> Result<Demand> {
+    let inode_bytes = meta.growth().changing(id)?;
+    Ok(match value {
+        Some(value) => {
+            Demand::new(Purpose::Add, checkpoint_size::of_xattr(name, value) + inode_bytes)
+        }
+        None => Demand::new(Purpose::Alter, inode_bytes),
+    })
 }
 
-impl Edit<'_> {
-    /// Gives an inode's access list, if it has one, the permissions of a new mode.
-    pub(super) fn fit_acl(&mut self, id: InodeId, mode: u32) {
-        let list = self.tree.inode(id).ok().and_then(|inode| Acl::parse(inode.xattr(acl::ACCESS)?));
-        if let Some(mut list) = list.filter(|list| list.permissions() != mode & 0o777) {
-            list.set_permissions(mode);
-            self.apply(Change::SetXattr { id, name: acl::ACCESS, value: list.beyond_the_mode() });
-        }
-    }
+/// Gives an inode's access list, if it has one, the permissions of a new mode.
+pub(super) fn update_acl_for_mode(
+    txn: &mut WriteTransaction,
+    id: InodeId,
+    mode: u32,
+) -> Result<()> {
+    let list = txn.xattr(id, acl::ACCESS)?.and_then(|value| Acl::parse(&value));
+    let Some(mut list) = list.filter(|list| list.permissions() != mode & 0o777) else {
+        return Ok(());
+    };
+    list.set_permissions(mode);
+    txn.apply(Change::SetXattr { id, name: acl::ACCESS, value: list.stored_value() })
 }
 
 impl Volume {
-    /// Sets the access list, and the mode with it, from which `cleared_bits` go.
+    /// Sets an inode's access list, and the mode that goes with it. `cleared_bits` are cleared in that mode.
     pub(crate) fn set_acl(&self, id: InodeId, value: &[u8], cleared_bits: u32) -> Result<()> {
         let list = Acl::parse(value).ok_or(Error::Invalid)?;
-        let demand = |tree: &Tree| demand_to_set(tree, id, acl::ACCESS, list.beyond_the_mode());
-        self.core.edit(demand, |edit| {
-            edit.tree.check_changeable(id)?;
-            let inode = edit.tree.inode(id)?;
-            let (stat, value) = (inode.stat, list.beyond_the_mode());
-            if inode.xattr(acl::ACCESS) != value {
-                edit.apply(Change::SetXattr { id, name: acl::ACCESS, value });
+        let (name, value) = (acl::ACCESS, list.stored_value());
+        let demand = |meta: &MetadataReader| xattr_demand(meta, id, name, value);
+        self.admission.transact(demand, |txn| {
+            let stat = txn.changeable_inode(id)?.stat;
+            if txn.xattr(id, name)?.as_deref() != value {
+                txn.apply(Change::SetXattr { id, name, value })?;
             }
             let mode = stat.mode & !(0o777 | cleared_bits & 0o7777) | list.permissions();
-            edit.apply(Change::SetStat { id, stat: Stat { mode, changed: edit.now(), ..stat } });
-            Ok(())
+            txn.apply(Change::SetStat { id, stat: Stat { mode, changed: txn.now(), ..stat } })
         })
     }
 
+    /// The value of an extended attribute.
     pub(crate) fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.core.tree.read().seen(id)?.xattr(name).map(Vec::from).ok_or(Error::NoAttribute)
+        self.metadata().read().xattr(id, name)?.ok_or(Error::NoAttribute)
     }
 
+    /// The names and values of all extended attributes of an inode.
     pub(crate) fn xattrs(&self, id: InodeId) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let tree = self.core.tree.read();
-        Ok(tree.seen(id)?.xattrs().map(|(name, value)| (name.into(), value.into())).collect())
+        self.metadata().read().xattrs(id)
     }
 
     pub(crate) fn set_xattr(
@@ -90,39 +102,38 @@ impl Volume {
         mode: XattrMode,
     ) -> Result<()> {
         check_name(name)?;
-        let demand = |tree: &Tree| demand_to_set(tree, id, name, Some(value));
-        self.core.edit(demand, |edit| {
-            edit.tree.check_changeable(id)?;
-            let inode = edit.tree.inode(id)?;
-            match (mode, inode.xattr(name)) {
+        let demand = |meta: &MetadataReader| xattr_demand(meta, id, name, Some(value));
+        self.admission.transact(demand, |txn| {
+            txn.changeable_inode(id)?;
+            let (list_len, values_len) = txn.xattr_totals(id)?;
+            let (list_len, values_len) = match (mode, txn.xattr_len(id, name)?) {
                 (XattrMode::Create, Some(_)) => return Err(Error::Exists),
                 (XattrMode::Replace, None) => return Err(Error::NoAttribute),
-                _ => {}
-            }
-            let all = inode.xattrs().filter(|(other, _)| *other != name).chain([(name, value)]);
-            let (names, values) =
-                all.fold((0, 0), |(n, v), (name, value)| (n + name.len() + 1, v + value.len()));
-            if names.max(value.len()) > LINUX_LIMIT_BYTES || names + values > TOTAL_LIMIT_BYTES {
+                (_, Some(old_len)) => (list_len, values_len - old_len + value.len()),
+                (_, None) => (list_len + name.len() + 1, values_len + value.len()),
+            };
+            if list_len.max(value.len()) > LINUX_LIMIT_BYTES
+                || list_len + values_len > MAX_XATTR_TOTAL_BYTES
+            {
                 return Err(Error::NoSpace);
             }
-            edit.apply(Change::SetXattr { id, name, value: Some(value) });
-            edit.touch(id, false);
-            Ok(())
+            txn.apply(Change::SetXattr { id, name, value: Some(value) })?;
+            txn.mark_changed(id)
         })
     }
 
+    /// Removing an access control list that does not exist is no error.
     pub(crate) fn remove_xattr(&self, id: InodeId, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        let demand = |tree: &Tree| demand_to_set(tree, id, name, None);
-        self.core.edit(demand, |edit| {
-            edit.tree.check_changeable(id)?;
-            match edit.tree.inode(id)?.xattr(name) {
-                Some(_) => edit.apply(Change::SetXattr { id, name, value: None }),
+        let demand = |meta: &MetadataReader| xattr_demand(meta, id, name, None);
+        self.admission.transact(demand, |txn| {
+            txn.changeable_inode(id)?;
+            match txn.xattr_len(id, name)? {
+                Some(_) => txn.apply(Change::SetXattr { id, name, value: None })?,
                 None if is_acl(name) => {}
                 None => return Err(Error::NoAttribute),
             }
-            edit.touch(id, false);
-            Ok(())
+            txn.mark_changed(id)
         })
     }
 }

@@ -74,7 +74,7 @@ impl Core {
         let fits = |job: &Job| self.has_room_for(job);
         // Putting a file in order empties the packs that cleaning would copy.
         let orders_files = goal == Goal::Idle && self.presence.has_rested();
-        let cleaning = orders_files.then(|| self.scattered_file()).flatten();
+        let cleaning = orders_files.then(|| self.scattered_file()).transpose()?.flatten();
         let cleaning = cleaning
             .or_else(|| self.garbage(goal).filter(fits))
             .or_else(|| self.short_packs(goal).filter(fits));
@@ -109,17 +109,20 @@ impl Core {
         }
     }
 
-    fn scattered_file(&self) -> Option<Job> {
-        let tree = self.tree.read();
-        let suspects: Vec<_> = tree.fragments.suspects().take(WINDOWS_PER_STEP).collect();
-        let found = suspects.iter().find_map(|window| Some((*window, tree.scattered(*window)?)));
+    fn scattered_file(&self) -> Result<Option<Job>> {
+        let tree = self.metadata.read();
+        let suspects = tree.fragmented_regions(WINDOWS_PER_STEP)?;
+        let scattered = |it: &FileRegion| {
+            tree.scattered_extents(*it).map(|found| Some((*it, found?))).transpose()
+        };
+        let found = suspects.iter().find_map(scattered).transpose()?;
         drop(tree);
         let is_in_order =
             |window: &&FileRegion| found.as_ref().is_none_or(|(other, _)| other != *window);
         for window in suspects.iter().take_while(is_in_order) {
-            self.tree.write().acquit(*window);
+            self.metadata.dismiss_region(*window)?;
         }
-        match found {
+        Ok(match found {
             None => (!suspects.is_empty()).then_some(Job::Search),
             Some((window, pieces)) => {
                 // It frees nothing by itself, so it stays out of the reserve.
@@ -128,7 +131,7 @@ impl Core {
                 (self.is_whole() && room.ready_bytes.min(room.unconstrained_bytes) >= bytes)
                     .then_some(Job::Defragment(window, pieces))
             }
-        }
+        })
     }
 
     fn garbage(&self, goal: Goal) -> Option<Job> {

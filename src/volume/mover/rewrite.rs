@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::config::meta::WRITE_STEP_BYTES;
 use crate::error::{Error, Result};
 use crate::format::encryption::BLOCK_BYTES;
 use crate::format::pack::PackId;
@@ -15,7 +16,6 @@ use crate::pack::{ReadAhead, ReadOptions};
 use crate::store::checkpoint_growth_cost;
 use crate::volume::Core;
 use crate::volume::admission::{Demand, Purpose};
-use crate::volume::data::WRITE_STEP_BYTES;
 
 #[derive(Default)]
 pub(super) struct Rewrite {
@@ -62,8 +62,8 @@ impl Core {
         WRITE_STEP_BYTES.min(self.segment_bytes() as usize).max(1)
     }
 
-    fn used_parts(&self, pack: PackId) -> VecDeque<Extent> {
-        self.tree.read().usage.within(Extent::whole_pack(pack)).collect()
+    fn used_parts(&self, pack: PackId) -> Result<VecDeque<Extent>> {
+        Ok(self.metadata.read().used_ranges(Extent::whole_pack(pack))?.into())
     }
 
     fn cross_check_of(&self, pieces: &VecDeque<Extent>) -> CrossCheck {
@@ -71,20 +71,21 @@ impl Core {
     }
 
     /// For a pack that is still in use after all that the reference counts show of it has been copied.
-    fn compare_counts(&self, pack: PackId) {
-        let tree = self.tree.read();
+    fn compare_counts(&self, pack: PackId) -> Result<()> {
+        let tree = self.metadata.read();
         let counted: u64 =
-            tree.usage.within(Extent::whole_pack(pack)).map(|it| u64::from(it.len)).sum();
+            tree.used_ranges(Extent::whole_pack(pack))?.iter().map(|it| u64::from(it.len)).sum();
         if counted != self.live_bytes(pack) {
             self.store.journal().distrust_memory("two counts of a pack's uses have come to differ");
         }
+        Ok(())
     }
 
     /// The bytes of a batch, and what the tree may gain where the batch ends inside shared extents.
-    fn cost_of_moving(&self, batch: &[Extent]) -> (u64, u64) {
-        let cuts = |last: &Extent| self.tree.read().usage.extents_across(last.end(), last.end());
+    fn cost_of_moving(&self, batch: &[Extent]) -> Result<(u64, u64)> {
+        let cuts = |last: &Extent| self.metadata.read().extents_across(last.end(), last.end());
         let bytes = batch.iter().map(|piece| u64::from(piece.len)).sum();
-        (bytes, batch.last().map_or(0, cuts) * checkpoint_size::EXTENT)
+        Ok((bytes, batch.last().map_or(Ok(0), cuts)? * checkpoint_size::EXTENT))
     }
 
     /// Takes one step, and says whether it did. A job that fails or cannot go on is dropped: what
@@ -99,11 +100,11 @@ impl Core {
             let Some(id) = rewrite.victim.filter(fits) else {
                 return Ok(false);
             };
-            rewrite.pieces = self.used_parts(id);
+            rewrite.pieces = self.used_parts(id)?;
         }
         let check = rewrite.check.get_or_insert_with(|| self.cross_check_of(&rewrite.pieces));
         let batch = take_front(&mut rewrite.pieces, self.step_bytes() as u32);
-        let (bytes, growth_bytes) = self.cost_of_moving(&batch);
+        let (bytes, growth_bytes) = self.cost_of_moving(&batch)?;
         if !self.can_move(bytes + checkpoint_growth_cost(growth_bytes), rewrite.is_cleaning) {
             return Ok(false);
         }
@@ -120,9 +121,12 @@ impl Core {
         }
         if rewrite.pieces.is_empty() {
             rewrite.check = None;
-            rewrite.window.into_iter().for_each(|window| self.tree.write().join_up(window));
+            rewrite
+                .window
+                .into_iter()
+                .try_for_each(|window| self.metadata.finish_defragmenting(window))?;
             if let Some(id) = rewrite.victim.filter(|id| self.live_bytes(*id) > 0) {
-                self.compare_counts(id);
+                self.compare_counts(id)?;
                 log::warn!("pack {:x} cannot be read whole, so it stays", id.0);
                 self.store.journal().with_pack_usage(|ledger| ledger.set_unmovable(id, true));
             }
@@ -133,15 +137,15 @@ impl Core {
 
     /// Rewrites all that can be read of one pack whatever its garbage, if there is room.
     pub fn rescue(&self, pack: PackId) -> Result<()> {
-        let mut pieces = self.used_parts(pack);
+        let mut pieces = self.used_parts(pack)?;
         let mut check = self.cross_check_of(&pieces);
         loop {
             let batch = take_front(&mut pieces, self.step_bytes() as u32);
             if batch.is_empty() {
                 return Ok(());
             }
-            let (bytes, growth_bytes) = self.cost_of_moving(&batch);
-            self.admit(&Demand::to(Purpose::Add, growth_bytes).with_data(bytes, 0))?;
+            let (bytes, growth_bytes) = self.cost_of_moving(&batch)?;
+            self.admit(&Demand::new(Purpose::Add, growth_bytes).with_data(bytes, 0))?;
             self.copy(&batch, &mut check)?;
         }
     }
@@ -214,15 +218,15 @@ impl Core {
         self.store.journal().check_writable()?;
         self.relieve_log();
         self.store.journal().throttle()?;
-        self.record(|edit| {
+        self.metadata.write(|edit| {
             let mut rest = &buffer[..];
             for (part, is_read) in parts {
                 let bytes;
                 (bytes, rest) = rest.split_at(part.len as usize);
                 // Some of it may have gone out of use meanwhile.
-                for used in Vec::from_iter(edit.tree.usage.within(part).filter(|_| is_read)) {
+                for used in edit.used_ranges(part)?.into_iter().filter(|_| is_read) {
                     let skipped = (used.at.offset - part.at.offset) as usize;
-                    edit.relocate(used.at, &bytes[skipped..][..used.len as usize]);
+                    edit.relocate(used.at, &bytes[skipped..][..used.len as usize])?;
                     self.mover.copied_bytes.fetch_add(used.len.into(), Relaxed);
                 }
             }

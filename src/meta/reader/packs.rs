@@ -1,0 +1,49 @@
+//! Reads which bytes of which packs are used, and which files are fragmented.
+
+use super::MetadataReader;
+use crate::config::meta::FRAGMENTED_SEEKS;
+use crate::error::Result;
+use crate::format::pack::{PackAddress, PackId};
+use crate::meta::record::extent::Extent;
+use crate::meta::tables::fragmentation::FileRegion;
+
+impl MetadataReader {
+    /// The packs of which a file or a snapshot uses some byte, in order.
+    pub fn used_packs(&self) -> Result<Vec<PackId>> {
+        Ok(self.tree.ref_counts().packs().collect())
+    }
+
+    /// The parts of `extent` that a file or a snapshot uses, in order. No two are adjacent.
+    pub fn used_ranges(&self, extent: Extent) -> Result<Vec<Extent>> {
+        Ok(self.tree.ref_counts().used_ranges(extent).collect())
+    }
+
+    /// Whether a file or a snapshot uses any byte of `extent`.
+    pub fn is_used(&self, extent: Extent) -> Result<bool> {
+        Ok(self.tree.ref_counts().used_ranges(extent).next().is_some())
+    }
+
+    /// An upper bound on the extents that use both the byte before `first` and the byte at `second`.
+    /// With the same address twice, these are the extents that a move which ends there would split.
+    pub fn extents_across(&self, first: PackAddress, second: PackAddress) -> Result<u64> {
+        Ok(self.tree.ref_counts().extents_across(first, second))
+    }
+
+    /// The first `limit` file regions that may be fragmented, by file and then by offset.
+    pub fn fragmented_regions(&self, limit: usize) -> Result<Vec<FileRegion>> {
+        Ok(self.tree.fragmentation().iter().take(limit).collect())
+    }
+
+    /// All extents of a region in the file's order, if the region is worth defragmenting. Bytes that
+    /// several files share cannot lie in the order of each, so a region with such bytes is not.
+    pub fn scattered_extents(&self, region: FileRegion) -> Result<Option<Vec<Extent>>> {
+        if self.tree.inodes().file(region.file()).is_none() {
+            return Ok(None);
+        }
+        let extents = self.tree.current().extents(region.file(), region.range());
+        let extents = Vec::from_iter(extents.map(|(_, extent)| extent));
+        let seeks = extents.windows(2).filter(|pair| pair[0].end() != pair[1].at).count();
+        let is_shared = || extents.iter().any(|extent| self.tree.ref_counts().is_shared(*extent));
+        Ok((seeks >= FRAGMENTED_SEEKS && !is_shared()).then_some(extents))
+    }
+}

@@ -1,0 +1,157 @@
+//! Gives each inode that has lost its name a new one in `lost+found`, in every version that has it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::placeholders::placeholder_inode;
+use super::report::{InodeDamage, SalvageReport};
+use super::version_edits::{LinksByInode, NameLink, put_in_snapshot, versions_in};
+use crate::meta::apply::apply;
+use crate::meta::record::change::Change;
+use crate::meta::record::inode::{FileKind, InodeBody, InodeContent};
+use crate::meta::record::inode_id::InodeId;
+use crate::meta::record::name::{NAME_MAX, check_name};
+use crate::meta::record::version::Version;
+use crate::meta::scan::{RecordRef, RecordSet, visit_all};
+use crate::meta::tree::{Tree, require};
+
+const DIRECTORY_NAME: &str = "lost+found";
+
+/// What the replay has learnt about inodes that may be without a name at its end.
+#[derive(Default)]
+pub(super) struct LostAndFound {
+    /// The inodes that users deleted while they were open. They have not lost their names to damage.
+    deleted_by_users: BTreeSet<InodeId>,
+    /// The names in records that the tree refused.
+    former_names: BTreeMap<InodeId, Box<[u8]>>,
+}
+
+impl LostAndFound {
+    pub fn note_deleted_by_user(&mut self, id: InodeId) {
+        self.deleted_by_users.insert(id);
+    }
+
+    /// Undoes `note_deleted_by_user`, for an inode that is gone or has been given a name again.
+    pub fn forget_deletion(&mut self, id: InodeId) {
+        self.deleted_by_users.remove(&id);
+    }
+
+    pub fn note_former_name(&mut self, id: InodeId, name: &[u8]) {
+        self.former_names.insert(id, name.into());
+    }
+
+    /// Names all inodes that should have a name and have none among `links`.
+    pub fn name_orphans(&self, tree: &mut Tree, report: &mut SalvageReport, links: &LinksByInode) {
+        // The current version comes first, since changing it may make old versions.
+        for (at, orphans) in self.orphans(tree, report, links).into_iter().rev() {
+            self.name_orphans_in(tree, report, at, &orphans);
+        }
+    }
+
+    /// For each version, the inodes that should have a name there and have none.
+    fn orphans(
+        &self,
+        tree: &Tree,
+        report: &SalvageReport,
+        links: &LinksByInode,
+    ) -> BTreeMap<Version, BTreeSet<InodeId>> {
+        let mut orphans = BTreeMap::<_, BTreeSet<_>>::new();
+        visit_all(tree, &[RecordSet::Inodes, RecordSet::OldInodes], |lifetime, record| {
+            let RecordRef::Inode { id, inode } = record else { return };
+            let own = links.get(&id).map_or(&[][..], |it| it);
+            let covers = |it: &NameLink| {
+                it.lifetime.start <= lifetime.start && lifetime.end <= it.lifetime.end
+            };
+            if id == InodeId::ROOT || own.iter().any(covers) {
+                return;
+            }
+            let may_have_lost_its_name = !self.deleted_by_users.contains(&id)
+                && report.damaged_since().is_some_and(|damaged| damaged < lifetime.end);
+            for at in versions_in(tree, &lifetime) {
+                let has_entries = || tree.at(at).entries(id, 0).next().is_some();
+                if !own.iter().any(|link| link.lifetime.contains(&at))
+                    && tree.at(at).inode(id).is_some()
+                    && (inode.links > 0 || may_have_lost_its_name || has_entries())
+                {
+                    orphans.entry(at).or_default().insert(id);
+                }
+            }
+        });
+        orphans
+    }
+
+    fn name_orphans_in(
+        &self,
+        tree: &mut Tree,
+        report: &mut SalvageReport,
+        at: Version,
+        orphans: &BTreeSet<InodeId>,
+    ) -> Option<()> {
+        let directory = find_or_create_directory(tree, at)?;
+        for &id in orphans {
+            let name = self.name_for(id);
+            let name =
+                numbered_variants(&name).find(|it| tree.at(at).child(directory, it).is_none())?;
+            report.add_inode(id, InodeDamage::Name);
+            link_in_version(tree, at, (directory, &name), id);
+        }
+        Some(())
+    }
+
+    /// Returns `#NUMBER`, or `#NUMBER-NAME` if a former name is known.
+    fn name_for(&self, id: InodeId) -> Vec<u8> {
+        let mut name = format!("#{}", id.0).into_bytes();
+        if let Some(former) = self.former_names.get(&id) {
+            name.push(b'-');
+            name.extend(former.iter().map(|byte| if b"/\0".contains(byte) { b'_' } else { *byte }));
+            // The rest is left for the number that `numbered_variants` may add.
+            name.truncate(NAME_MAX - 8);
+        }
+        name
+    }
+}
+
+/// The directory for a version's orphans, which is created if that version has none.
+fn find_or_create_directory(tree: &mut Tree, at: Version) -> Option<InodeId> {
+    let child = |name: &[u8]| tree.at(at).child(InodeId::ROOT, name);
+    let is_usable = |name: &Vec<u8>| child(name).is_none_or(|id| tree.at(at).is_directory(id));
+    let name = numbered_variants(DIRECTORY_NAME.as_bytes()).find(is_usable)?;
+    if let Some(id) = child(&name) {
+        return Some(id);
+    }
+    let (id, inode) = (tree.inodes().next_id(), placeholder_inode(tree, FileKind::Directory, at));
+    require(id < InodeId::END)?;
+    if at == tree.snapshots().current() {
+        apply(tree, Change::Create { id, stat: inode.stat, content: InodeContent::Nothing })?;
+    } else {
+        put_in_snapshot(tree, at, id, inode);
+    }
+    link_in_version(tree, at, (InodeId::ROOT, &name), id).map(|()| id)
+}
+
+/// Yields `name`, `name.1`, `name.2` and so on, for as long as those are valid.
+fn numbered_variants(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let numbered = (1..).map(move |number: u32| [name, format!(".{number}").as_bytes()].concat());
+    [name.to_vec()].into_iter().chain(numbered).take_while(|name| check_name(name).is_ok())
+}
+
+/// Gives an inode a name in one version only.
+fn link_in_version(
+    tree: &mut Tree,
+    at: Version,
+    (parent, name): (InodeId, &[u8]),
+    id: InodeId,
+) -> Option<()> {
+    if at == tree.snapshots().current() {
+        return apply(tree, Change::Link { parent, name, id });
+    }
+    let mut inode = tree.at(at).inode(id)?.copy_without_extents();
+    inode.links = 1;
+    if let InodeBody::Directory(directory) = &mut inode.body {
+        directory.parent = parent;
+    }
+    if tree.inodes().get(id).is_none_or(|live| live.since > at) {
+        put_in_snapshot(tree, at, id, inode);
+    }
+    tree.add_old_name((parent, name), id, at..at + 1);
+    Some(())
+}

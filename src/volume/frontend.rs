@@ -1,0 +1,38 @@
+//! What a volume needs from a layer above it that caches for its users, as the kernel does for a mount.
+
+use std::collections::BTreeSet;
+
+use crate::error::Result;
+use crate::meta::{FileKind, InodeId};
+
+/// The layer between a volume and its users. A volume that is used as a library has none.
+pub(crate) trait Frontend: Send + Sync {
+    fn is_read_only(&self) -> bool;
+
+    /// Returns once the volume has all that users have written so far, also through shared mappings.
+    fn flush_mapped_writes(&self) -> Result<()>;
+
+    /// Drops the cached bytes of these files. It waits for users' reads, so no reader may call it.
+    fn drop_pages(&self, inodes: &[InodeId]);
+
+    /// Calls `restore` while no file is open for writing, and then drops from the caches what that returns.
+    fn run_restore(&self, restore: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()>;
+}
+
+/// What a cache may know, and is wrong about after a restore. Only pinned inodes can be cached.
+#[derive(Default)]
+pub(crate) struct Invalidations {
+    /// Each name is listed once.
+    pub names: Vec<InvalidatedName>,
+    pub inodes: BTreeSet<InodeId>,
+}
+
+/// A name that a restore has changed, in a directory that is pinned.
+pub(crate) struct InvalidatedName {
+    pub parent: InodeId,
+    pub name: Box<[u8]>,
+    /// The kind of inode that the name referred to before, if it existed.
+    pub old_kind: Option<FileKind>,
+    /// This is false if the name referred to an inode that was not pinned.
+    pub may_be_cached: bool,
+}
