@@ -7,3 +7,5 @@ pub(crate) mod fsck;
 pub(crate) mod replace;
 pub(crate) mod resize;
 pub(crate) mod status;
+
+pub(crate) use crate::maintenance::repair::Admin;

@@ -1,41 +1,35 @@
-//! A command's end of the control socket.
+//! A command's end of the control socket: finds a daemon, greets it and sends it requests.
 //!
-//! The greeting and the status have deadlines, so a daemon that is stopped or hung is found out. Other
-//! requests may rightly take days.
+//! The greeting and the status have timeouts, so a daemon that is stopped or hung is found out. Other
+//! requests have none, since they may rightly take days.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::socket::Endpoint;
-use super::{
-    AdminRequest, ControlMessage, ControlReply, DaemonInfo, SOCKET_RECREATE_TIMEOUT, directory,
-    wire,
+use super::protocol::{AdminRequest, ControlMessage, ControlReply, DaemonInfo};
+use super::socket::SocketAddress;
+use super::{directory, wire};
+use crate::config::admin::{
+    GREETING_TIMEOUT, SOCKET_RECREATE_POLL_INTERVAL, SOCKET_RECREATE_TIMEOUT,
 };
-use crate::node::host::mounts;
-use crate::node::host::mounts::Mount;
-use crate::node::s3;
+use crate::node::host::mounts::{self, Mount};
 
-/// The greeting needs no disk.
-const HELLO_WITHIN: Duration = Duration::from_secs(5);
-
-/// How long the status may take, beyond two calls on nodes that hang.
-const STATUS_WITHIN: Duration = Duration::from_secs(10);
-
-/// Why a request to a daemon has failed. Of several sockets' reasons, the last here says the most.
+/// Why a request to a daemon has failed. Later variants are more informative, so where several
+/// sockets have been tried, the greatest error is reported.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 pub(crate) enum CallError {
     #[error("the mount's daemon has no socket for this user")]
     NoSocket,
     #[error("the mount's daemon has gone ({0}); mount the volume again")]
     Gone(String),
-    /// In the daemon's words.
+    /// The daemon has answered with this error.
     #[error("{0}")]
     Refused(String),
     #[error("the mount's daemon does not answer")]
@@ -51,68 +45,52 @@ impl From<io::Error> for CallError {
     }
 }
 
-/// The process that serves a mount.
+/// A connection to the daemon that serves a mount.
 pub(crate) struct DaemonClient {
     pub info: DaemonInfo,
-    endpoint: Endpoint,
-    /// Open since the greeting, which keeps the daemon from leaving without a last word.
+    socket: SocketAddress,
+    /// The greeting's connection. While it is open, a daemon that closes its volume waits a little
+    /// before it exits, so that it can still report the outcome.
     stream: UnixStream,
 }
 
-/// The daemons for which [`Hello::is_near`] holds.
+/// The daemons that [may serve](DaemonInfo::may_serve) the volume at some path.
 #[derive(Default)]
 pub(crate) struct NearbyDaemons {
     pub answering: Vec<DaemonClient>,
-    /// The cards of those that are alive and have not answered, with the reason.
+    /// The info files of the daemons that are alive but have not answered, each with the reason.
     pub silent: Vec<(DaemonInfo, CallError)>,
 }
 
+/// Sends one message, and waits for the reply.
 fn ask(
     stream: &UnixStream,
     message: &ControlMessage,
-    within: Option<Duration>,
+    timeout: Option<Duration>,
 ) -> Result<Value, CallError> {
-    stream.set_read_timeout(within)?;
+    stream.set_read_timeout(timeout)?;
     // A daemon that turns the connection away says why, and may have closed it by now.
     let sent = wire::send(stream, message);
-    let answer = wire::receive::<ControlReply>(stream, u64::MAX);
-    answer.map_err(|error| sent.err().unwrap_or(error))?.map_err(CallError::Refused)
+    let reply = wire::receive::<ControlReply>(stream, u64::MAX);
+    reply.map_err(|error| sent.err().unwrap_or(error))?.map_err(CallError::Refused)
 }
 
 impl DaemonInfo {
-    /// Whether the volume was mounted by this resolved path, or has a node at it or in it. Another volume
-    /// may be there all the same.
-    pub fn may_serve(&self, path: &Path) -> bool {
-        let Self { nodes, grounds, volume, .. } = self;
-        let nodes = || nodes.iter().map(Path::new);
-        // Under other settings, the same address is another server's.
-        let bucket = PathBuf::from_iter(path.components().take(2));
-        let is_on_this_server = |(node, server): (&Path, &OsString)| {
-            node.starts_with(&bucket) && s3::server_of(node).is_some_and(|it| *server == *it)
-        };
-        (volume == path || nodes().any(|node| node == path || node.parent() == Some(path)))
-            && (!s3::is_address(path) || nodes().zip(grounds).any(is_on_this_server))
-    }
-
-    /// How long the daemon may take over a request that should be quick.
-    pub fn status_timeout(&self) -> Duration {
-        STATUS_WITHIN.saturating_add(self.node_timeout.saturating_mul(2))
-    }
-
-    /// What the daemons that have had this mount's device say on their cards, be they alive or not.
+    /// Reads the info files of all daemons, alive or dead, that have had this mount's device number.
     pub fn of_mount(mount: &Mount) -> impl Iterator<Item = Self> {
-        endpoints_of(mount).filter_map(|endpoint| endpoint.card())
+        sockets_of(mount).filter_map(|socket| socket.read_info())
     }
 }
 
-fn endpoints_of(mount: &Mount) -> impl Iterator<Item = Endpoint> {
-    mount.user.into_iter().flat_map(Endpoint::all_of).filter(|it| it.has_device(&mount.device))
+fn sockets_of(mount: &Mount) -> impl Iterator<Item = SocketAddress> {
+    mount.user.into_iter().flat_map(SocketAddress::all_of).filter(|it| it.has_device(&mount.device))
 }
 
 impl DaemonClient {
+    /// Finds and greets the daemon of a mount.
     pub fn of_mount(mount: &Mount) -> Result<Self, CallError> {
         // A daemon that is about to close may have had this device number before.
-        let open = endpoints_of(mount).filter(|it| !it.card().is_some_and(|card| card.closing));
+        let open = sockets_of(mount).filter(|it| !it.read_info().is_some_and(|info| info.closing));
         let (mut daemons, mut reason) = (Vec::new(), CallError::NoSocket);
         for greeted in open.map(Self::greet) {
             match greeted {
@@ -123,35 +101,37 @@ impl DaemonClient {
         daemons.into_iter().max_by_key(Self::is_serving).ok_or(reason)
     }
 
+    /// Finds the daemons that may serve the volume at `path`. Daemons whose info files rule that out
+    /// are not greeted, so a stopped daemon delays no command about another volume.
     pub fn find_near(path: &Path) -> NearbyDaemons {
-        // Root may reach other users' mounts, but believes only the directory's owner.
+        // Root may reach other users' mounts, but trusts only the daemons of the user who owns `path`.
         let owner = || path.metadata().ok().map(|found| found.uid());
         let others =
             mounts::list().into_iter().filter(Mount::is_epsfs).filter_map(|mount| mount.user);
         let others = others.filter(|&uid| uid != directory::own_uid() && owner() == Some(uid));
         let users = [directory::own_uid()].into_iter().chain(others.collect::<BTreeSet<_>>());
         let mut nearby = NearbyDaemons::default();
-        for endpoint in users.flat_map(Endpoint::all_of) {
-            let card = endpoint.card();
-            if card.as_ref().is_some_and(|card| !card.may_serve(path)) {
+        for socket in users.flat_map(SocketAddress::all_of) {
+            let info = socket.read_info();
+            if info.as_ref().is_some_and(|info| !info.may_serve(path)) {
                 continue;
             }
-            match Self::greet(endpoint) {
+            match Self::greet(socket) {
                 Ok(daemon) if daemon.info.may_serve(path) => nearby.answering.push(daemon),
                 Ok(_) | Err(CallError::NoSocket | CallError::Gone(_)) => {}
-                Err(reason) => nearby.silent.extend(card.map(|card| (card, reason))),
+                Err(reason) => nearby.silent.extend(info.map(|info| (info, reason))),
             }
         }
         nearby
     }
 
-    fn greet(endpoint: Endpoint) -> Result<Self, CallError> {
-        let stream = endpoint.connect()?;
-        let hello = ask(&stream, &ControlMessage::Hello, Some(HELLO_WITHIN))?;
-        Ok(Self { info: serde_json::from_value(hello).map_err(io::Error::from)?, endpoint, stream })
+    fn greet(socket: SocketAddress) -> Result<Self, CallError> {
+        let stream = socket.connect()?;
+        let info = ask(&stream, &ControlMessage::Hello, Some(GREETING_TIMEOUT))?;
+        Ok(Self { info: serde_json::from_value(info).map_err(io::Error::from)?, socket, stream })
     }
 
-    /// Whether its mount is in this process's mount table.
+    /// Whether the daemon's mount is in this process's mount table.
     pub fn is_serving(&self) -> bool {
         let DaemonInfo { device, mount_point, .. } = &self.info;
         mounts::list()
@@ -159,7 +139,8 @@ impl DaemonClient {
             .any(|mount| (&mount.device, mount.point.as_os_str()) == (device, mount_point))
     }
 
-    /// Each call has its own connection, so a long one does not hold up another.
+    /// Sends a request, and waits for its result. Each request has a connection of its own, so a long
+    /// one holds up no other.
     pub fn call(&self, request: AdminRequest) -> Result<Value, CallError> {
         let is_quick = matches!(request, AdminRequest::Status | AdminRequest::Activity);
         ask(
@@ -169,13 +150,14 @@ impl DaemonClient {
         )
     }
 
-    /// Waits for a socket that has been deleted since the greeting.
+    /// Opens another connection. If the socket has been deleted since the greeting, this waits for the
+    /// daemon to make it again.
     fn connect(&self) -> io::Result<UnixStream> {
         let until = Instant::now() + SOCKET_RECREATE_TIMEOUT;
         loop {
-            match self.endpoint.connect() {
+            match self.socket.connect() {
                 Err(error) if error.kind() == ErrorKind::NotFound && Instant::now() < until => {
-                    std::thread::sleep(SOCKET_RECREATE_TIMEOUT / 50)
+                    std::thread::sleep(SOCKET_RECREATE_POLL_INTERVAL)
                 }
                 connected => return connected,
             }
@@ -188,16 +170,18 @@ impl DaemonClient {
         Ok(serde_json::from_value(activity["overdue_change"].clone()).map_err(io::Error::from)?)
     }
 
+    /// Has the daemon make all changes durable.
     pub fn sync(&self) -> Result<(), CallError> {
         ask(&self.stream, &ControlMessage::Sync, None).map(drop)
     }
 
+    /// Has the daemon check a remount's options or, with `is_done`, put them in force.
     pub fn remount(&self, options: &[OsString], is_done: bool) -> Result<(), CallError> {
         ask(&self.stream, &ControlMessage::Remount { options: options.into(), is_done }, None)
             .map(drop)
     }
 
-    /// After an unmount: returns once all is durable and the volume is free.
+    /// Waits, after an unmount, until all changes are durable and the volume is free.
     pub fn await_close(self) -> Result<(), CallError> {
         ask(&self.stream, &ControlMessage::AwaitClose, None).map(drop)
     }

@@ -1,4 +1,8 @@
-//! Where control sockets live: in a directory that only their owner can enter.
+//! Finds and makes the directory of a user's control sockets, which only that user can enter.
+//!
+//! It is `/run/epsfs` for root and `/tmp/epsfs-UID` for others. Anyone can take a name in `/tmp`
+//! first, so the fallback is `/tmp/epsfs-UID.RANDOM`, which cannot be guessed and is recognised by its
+//! owner.
 
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -8,32 +12,33 @@ use std::path::{Path, PathBuf};
 use crate::error::{Error, Result};
 use crate::format::label::random_bytes;
 
+/// This process's effective user.
 pub(super) fn own_uid() -> u32 {
     rustix::process::geteuid().as_raw()
 }
 
+/// The user at the other end of a connection.
 pub(super) fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
     // rustix's call fails for a peer outside this process's namespace of process ids.
     Ok(nix::sys::socket::getsockopt(stream, nix::sys::socket::sockopt::PeerCredentials)?.uid())
 }
 
-const SHARED: &str = "/tmp";
+const TMP: &str = "/tmp";
 
-/// They follow from the user alone, so that cron and a login shell agree.
-fn usual(uid: u32) -> impl Iterator<Item = PathBuf> {
-    let shared = Path::new(SHARED).join(format!("epsfs-{uid}"));
+/// A user's usual directories. They depend on no environment variable, so that cron and a login shell
+/// agree on them.
+fn usual_directories(uid: u32) -> impl Iterator<Item = PathBuf> {
+    let shared = Path::new(TMP).join(format!("epsfs-{uid}"));
     (uid == 0).then(|| "/run/epsfs".into()).into_iter().chain([shared])
 }
 
-/// Anyone can take a name in /tmp first. The user's directory then gets one that cannot be
-/// guessed, and is known by its owner.
-fn spare_prefix(uid: u32) -> String {
+fn fallback_prefix(uid: u32) -> String {
     format!("epsfs-{uid}.")
 }
 
-fn spares(uid: u32) -> impl Iterator<Item = PathBuf> {
-    let prefix = spare_prefix(uid);
-    let entries = std::iter::once(SHARED).flat_map(std::fs::read_dir).flatten().flatten();
+fn fallback_directories(uid: u32) -> impl Iterator<Item = PathBuf> {
+    let prefix = fallback_prefix(uid);
+    let entries = std::iter::once(TMP).flat_map(std::fs::read_dir).flatten().flatten();
     entries
         .filter(move |entry| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()))
         .map(|entry| entry.path())
@@ -44,20 +49,25 @@ fn is_private(directory: &Path, uid: u32) -> bool {
     metadata.is_ok_and(|found| found.is_dir() && found.uid() == uid && found.mode() & 0o077 == 0)
 }
 
+/// The existing directories that may hold a user's sockets.
 pub(super) fn directories(uid: u32) -> impl Iterator<Item = PathBuf> {
-    usual(uid).chain(spares(uid)).filter(move |directory| is_private(directory, uid))
+    usual_directories(uid)
+        .chain(fallback_directories(uid))
+        .filter(move |directory| is_private(directory, uid))
 }
 
-/// Finds or makes this user's directory.
+/// Finds or makes the directory for this user's sockets.
 pub(crate) fn prepare_socket_directory() -> Result<PathBuf> {
     let uid = own_uid();
     let make = |directory: &PathBuf| std::fs::DirBuilder::new().mode(0o700).create(directory);
-    let made = usual(uid).inspect(|directory| drop(make(directory)));
-    if let Some(found) = made.chain(spares(uid)).find(|directory| is_private(directory, uid)) {
+    let made = usual_directories(uid).inspect(|directory| drop(make(directory)));
+    if let Some(found) =
+        made.chain(fallback_directories(uid)).find(|directory| is_private(directory, uid))
+    {
         return Ok(found);
     }
-    let name = format!("{}{:016x}", spare_prefix(uid), u64::from_le_bytes(random_bytes()));
-    let spare = Path::new(SHARED).join(name);
-    make(&spare).map_err(Error::io("make a directory for sockets in", SHARED.as_ref()))?;
-    Ok(spare)
+    let name = format!("{}{:016x}", fallback_prefix(uid), u64::from_le_bytes(random_bytes()));
+    let fallback = Path::new(TMP).join(name);
+    make(&fallback).map_err(Error::io("make a directory for sockets in", TMP.as_ref()))?;
+    Ok(fallback)
 }

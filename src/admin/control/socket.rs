@@ -1,11 +1,11 @@
-//! The files by which commands find a daemon: its socket, and beside that its *card*.
+//! The two files by which commands find a daemon: its socket and its *info file*.
 //!
-//! The socket is named `MAJOR:MINOR-RANDOM` after the mount's device. The card has `.json` added,
-//! and holds the daemon's greeting. So a command learns which volume a daemon has without asking it,
-//! and never waits for a stopped daemon of another volume.
+//! The socket is named `MAJOR:MINOR-RANDOM`, after the mount's device number. The info file has the
+//! same name with `.json` added, and holds a [`DaemonInfo`]. A command thus learns which volume a
+//! daemon serves without asking it, and never waits for a stopped daemon of another volume.
 //!
-//! A daemon makes both files again if they are deleted. Those of a daemon that was killed stay for as
-//! long as its mount does, since they tell whose mount that is.
+//! A daemon makes both files again if they are deleted. The files of a daemon that was killed stay for
+//! as long as its dead mount does, because they tell which volume that mount belongs to.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
@@ -14,34 +14,38 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Type};
 
-use super::{DaemonInfo, directory};
+use super::directory;
+use super::protocol::DaemonInfo;
+use crate::config::admin::{MAX_INFO_FILE_BYTES, STALE_SOCKET_AGE};
 use crate::node::host::mounts;
 
-/// Room for 255 nodes with the longest paths, each byte written as a number.
-const CARD_LIMIT_BYTES: u64 = 16 << 20;
+/// All that can change in a daemon's info file. The file is written again only when this changes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct InfoVersion {
+    pub layout_revision: u32,
+    pub is_closing: bool,
+}
 
-/// A younger socket that refuses connections may be just about to listen.
-const LISTENS_WITHIN: Duration = Duration::from_secs(5);
-
-/// A socket that listens. Commands that connect wait until a server answers on it. Its files go when
-/// it is dropped.
+/// A daemon's listening socket. Commands that connect wait until a server answers on it. Dropping it
+/// deletes the socket and the info file.
 pub(crate) struct ControlSocket {
     listener: Arc<UnixListener>,
     path: PathBuf,
     /// The device and inode number of the socket's file.
     identity: (u64, u64),
-    /// What the card says, if there is one.
-    published: Option<DaemonInfo>,
+    /// The version that the info file has, if it has been written.
+    published: Option<InfoVersion>,
 }
 
 impl ControlSocket {
+    /// Makes the socket for the mount with this device number, and removes those of dead daemons.
     pub fn bind(directory: &Path, device: &str) -> io::Result<Self> {
-        remove_leftovers(directory, device);
-        // The kernel may hand the device number on while this daemon is still closing.
+        remove_stale_files(directory, device);
+        // The random part is needed because the kernel may give the device number to a new mount
+        // while this daemon is still closing.
         let path = directory.join(format!("{device}-{:08x}", fastrand::u32(..)));
         let (listener, identity) = listen(&path)?;
         Ok(Self { listener, path, identity, published: None })
@@ -51,8 +55,13 @@ impl ControlSocket {
         self.listener.clone()
     }
 
-    /// Makes the socket again if it has gone, and brings the card up to date.
-    pub(super) fn maintain(&mut self, hello: DaemonInfo) -> io::Result<()> {
+    /// Makes the socket again if it has gone. Writes `info()` to the info file, unless that file
+    /// exists and has this `version`.
+    pub(super) fn maintain(
+        &mut self,
+        version: InfoVersion,
+        info: impl FnOnce() -> DaemonInfo,
+    ) -> io::Result<()> {
         if !identity_of(&self.path).is_ok_and(|it| it == self.identity) {
             // The directory may have gone too, and another user may have taken its name.
             let directory = directory::prepare_socket_directory().map_err(io::Error::other)?;
@@ -62,14 +71,15 @@ impl ControlSocket {
             (self.path, self.published) = (path, None);
             log::info!("the control socket had been deleted, and has been made again");
         }
-        let card = card_of(&self.path);
-        if self.published.as_ref() != Some(&hello) || !card.exists() {
-            let draft = self.path.with_extension("new");
-            let written = fs::write(&draft, serde_json::to_vec(&hello)?);
-            self.published = written.and_then(|()| fs::rename(&draft, &card)).ok().map(|()| hello);
+        let info_file = info_file_of(&self.path);
+        if self.published != Some(version) || !info_file.exists() {
+            let temporary = self.path.with_extension("new");
+            let written = fs::write(&temporary, serde_json::to_vec(&info())?)
+                .and_then(|()| fs::rename(&temporary, &info_file));
+            self.published = written.is_ok().then_some(version);
             if self.published.is_none() {
-                // A card that is out of date would mislead. Without one, commands ask the daemon.
-                let _ = (fs::remove_file(draft), fs::remove_file(card));
+                // An outdated info file would mislead commands. Without one, they ask the daemon.
+                let _ = (fs::remove_file(temporary), fs::remove_file(info_file));
             }
         }
         Ok(())
@@ -78,7 +88,7 @@ impl ControlSocket {
 
 impl Drop for ControlSocket {
     fn drop(&mut self) {
-        let _ = (fs::remove_file(&self.path), fs::remove_file(card_of(&self.path)));
+        let _ = (fs::remove_file(&self.path), fs::remove_file(info_file_of(&self.path)));
     }
 }
 
@@ -90,7 +100,7 @@ fn identity_of(path: &Path) -> io::Result<(u64, u64)> {
     path.symlink_metadata().map(|found| (found.dev(), found.ino()))
 }
 
-fn card_of(socket: &Path) -> PathBuf {
+fn info_file_of(socket: &Path) -> PathBuf {
     socket.with_extension("json")
 }
 
@@ -98,12 +108,12 @@ fn files_in(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     directory.read_dir().into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-/// The "major:minor" in the name of a socket or a card.
+/// The "major:minor" in the name of a socket or an info file.
 fn device_of(file: &Path) -> Option<&str> {
     Some(file.file_name()?.to_str()?.split_once('-')?.0)
 }
 
-/// Fails with `WouldBlock` if the daemon has let a full queue of connections gather.
+/// Connects without waiting. Fails with `WouldBlock` if the daemon's queue of connections is full.
 fn connect(path: &Path) -> io::Result<UnixStream> {
     let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
@@ -113,14 +123,14 @@ fn connect(path: &Path) -> io::Result<UnixStream> {
 }
 
 /// Removes the files of dead daemons whose mounts have gone. `own_device` has just been given to a
-/// new mount, so any earlier mount with that number is among those.
-fn remove_leftovers(directory: &Path, own_device: &str) {
+/// new mount, so any earlier mount with that number has gone.
+fn remove_stale_files(directory: &Path, own_device: &str) {
     let table = mounts::list();
     let is_mounted = |device: &str| table.iter().any(|it| it.is_epsfs() && it.device == device);
     let age = |file: &Path| file.symlink_metadata().ok()?.modified().ok()?.elapsed().ok();
     for file in files_in(directory) {
         let has_no_mount = device_of(&file).is_some_and(|device| {
-            device == own_device || !is_mounted(device) && age(&file) > Some(LISTENS_WITHIN)
+            device == own_device || !is_mounted(device) && age(&file) > Some(STALE_SOCKET_AGE)
         });
         let is_dead = |error: io::Error| {
             matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::NotFound)
@@ -131,33 +141,36 @@ fn remove_leftovers(directory: &Path, own_device: &str) {
     }
 }
 
-/// Where a daemon listens, or used to.
+/// The path of a socket on which a daemon listens or used to listen, and the user who owns it.
 #[derive(Clone)]
-pub(super) struct Endpoint {
+pub(super) struct SocketAddress {
     path: PathBuf,
     uid: u32,
 }
 
-impl Endpoint {
+impl SocketAddress {
+    /// All of a user's sockets.
     pub fn all_of(uid: u32) -> impl Iterator<Item = Self> {
         let files = directory::directories(uid).flat_map(|directory| files_in(&directory));
         files.filter(|file| file.extension().is_none()).map(move |path| Self { path, uid })
     }
 
+    /// Whether the socket is named after this device number.
     pub fn has_device(&self, device: &str) -> bool {
         device_of(&self.path) == Some(device)
     }
 
-    /// None for a daemon that is just starting, or that is of an earlier release.
-    pub fn card(&self) -> Option<DaemonInfo> {
-        // Root reads other users' cards, and anything may have been put in the place of one.
+    /// Reads the info file. There is none if the daemon is just starting, or could not write it.
+    pub fn read_info(&self) -> Option<DaemonInfo> {
+        // Root reads other users' info files, and anything may have been put in the place of one.
         let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
-        let file = File::options().read(true).custom_flags(flags).open(card_of(&self.path)).ok()?;
+        let file =
+            File::options().read(true).custom_flags(flags).open(info_file_of(&self.path)).ok()?;
         file.metadata().ok().filter(|found| found.is_file() && found.uid() == self.uid)?;
-        serde_json::from_reader(io::BufReader::new(file.take(CARD_LIMIT_BYTES))).ok()
+        serde_json::from_reader(io::BufReader::new(file.take(MAX_INFO_FILE_BYTES))).ok()
     }
 
-    /// Talks to nobody but the endpoint's user, whatever has become of the path.
+    /// Connects, and fails unless the peer is the socket's user, whatever has become of the path.
     pub fn connect(&self) -> io::Result<UnixStream> {
         let stream = connect(&self.path)?;
         match directory::peer_uid(&stream)? == self.uid {

@@ -10,11 +10,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-/// Wipes its old allocation when it grows, which a `Vec` does not.
+/// The bytes of one message. Unlike a plain `Vec`, it also wipes its old allocation when it grows.
 #[derive(Default)]
-struct Line(Zeroizing<Vec<u8>>);
+struct WipedBuffer(Zeroizing<Vec<u8>>);
 
-impl Write for Line {
+impl Write for WipedBuffer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let len = self.0.len() + bytes.len();
         if len > self.0.capacity() {
@@ -31,17 +31,18 @@ impl Write for Line {
     }
 }
 
+/// Writes one message.
 pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    let mut line = Line::default();
+    let mut line = WipedBuffer::default();
     serde_json::to_writer(&mut line, message)?;
     line.write_all(b"\n")?;
     stream.write_all(&line.0)
 }
 
-/// Fails with `InvalidData` if the line is no `T`, and with `UnexpectedEof` if it has no end within
-/// `limit_bytes`.
+/// Reads one message. Fails with `InvalidData` if the line is no `T`, and with `UnexpectedEof` if the
+/// line has no end within `limit_bytes`.
 pub(super) fn receive<T: DeserializeOwned>(stream: &UnixStream, limit_bytes: u64) -> io::Result<T> {
-    let (mut line, mut piece) = (Line::default(), Zeroizing::new([0; 4096]));
+    let (mut line, mut piece) = (WipedBuffer::default(), Zeroizing::new([0; 4096]));
     let mut stream = stream.take(limit_bytes);
     while !line.0.ends_with(b"\n") {
         match stream.read(&mut *piece) {
