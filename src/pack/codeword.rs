@@ -1,10 +1,11 @@
-//! The whole shards of one segment that are at hand, and what the parity equations say of them. No I/O.
+//! The whole shards of one segment that are in memory, and what the parity equations say about
+//! them. Nothing here does I/O.
 //!
-//! Any k shards imply the others, so each shard beyond k is a *spare check*. One spare check shows that
-//! some shard is wrong, and every two can locate one wrong shard.
+//! Any k shards imply the others, so each shard beyond k is a *spare check*. One spare check shows
+//! that some shard is wrong, and every two can locate one wrong shard.
 //!
-//! Every code treats each byte position of a sub-chunk by itself. Such a *column* is a codeword too,
-//! thousands of times shorter than the segment, so wrong shards are searched for in columns.
+//! Every code treats each byte position of a sub-chunk by itself. Such a *column* is a codeword
+//! too, thousands of times shorter than the segment, so wrong shards are searched for in columns.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -12,20 +13,28 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::pack::Segment;
-use super::read::decode;
+use super::table::Segment;
 use crate::cluster::placement::SHARDS_CHECKED_AT_ONCE;
-use crate::code::{Code, NodeIndex, NodeSet};
+use crate::code::{Code, DecodePlan, NodeIndex, NodeSet};
 use crate::node::io::buffer::{Buffer, Bytes};
+use crate::node::shard::Shard;
 
-#[derive(Clone)]
-pub(crate) struct Codeword {
-    code: Arc<dyn Code>,
+/// Runs a decode plan on the `fetched` runs. Returns `outputs` new buffers of `sub_chunks`
+/// sub-chunks each.
+pub(super) fn run_decode_plan(
+    plan: &dyn DecodePlan,
     width: usize,
-    shards: BTreeMap<NodeIndex, Bytes>,
+    fetched: &[Bytes],
+    outputs: usize,
+    sub_chunks: usize,
+) -> Vec<Bytes> {
+    let mut out: Vec<_> = (0..outputs).map(|_| Buffer::new(sub_chunks * width)).collect();
+    let fetched: Vec<&[u8]> = fetched.iter().map(|bytes| &bytes[..]).collect();
+    plan.decode(width, &fetched, &mut out.iter_mut().map(|it| &mut it[..]).collect::<Vec<_>>());
+    out.into_iter().map(Bytes::from).collect()
 }
 
-/// The subsets of `positions` that have one of these sizes, the smallest first.
+/// The subsets of `positions` that have one of these sizes, in the order of `sizes`.
 pub(super) fn subsets(
     positions: NodeSet,
     sizes: impl Iterator<Item = usize>,
@@ -33,11 +42,30 @@ pub(super) fn subsets(
     sizes.flat_map(move |size| positions.iter().combinations(size)).map(NodeSet::from_iter)
 }
 
+/// The shortest range that covers both ranges.
+pub(super) fn covering_range(one: Range<usize>, other: &Range<usize>) -> Range<usize> {
+    one.start.min(other.start)..one.end.max(other.end)
+}
+
+/// Some or all of the whole shards of one segment. A clone shares their bytes.
+#[derive(Clone)]
+pub(crate) struct Codeword {
+    code: Arc<dyn Code>,
+    width: usize,
+    shards: BTreeMap<NodeIndex, Bytes>,
+}
+
 impl Codeword {
     pub fn new(segment: &Segment, shards: impl IntoIterator<Item = (NodeIndex, Bytes)>) -> Self {
         Self { code: segment.code(), width: segment.width(), shards: shards.into_iter().collect() }
     }
 
+    /// Collects shards at the positions that their headers give.
+    pub(super) fn from_shards(segment: &Segment, shards: &[Shard]) -> Self {
+        Self::new(segment, shards.iter().map(|it| (it.header.id.position, it.bytes.clone())))
+    }
+
+    /// The positions whose shards are included.
     pub fn positions(&self) -> NodeSet {
         self.shards.keys().copied().collect()
     }
@@ -46,7 +74,7 @@ impl Codeword {
         self.shards.get(&position)
     }
 
-    /// How many shards it has beyond k. None if it has fewer than k.
+    /// The number of shards beyond k, or `None` if there are fewer than k.
     pub fn spare_checks(&self) -> Option<usize> {
         self.shards.len().checked_sub(self.code.geometry().data())
     }
@@ -56,13 +84,14 @@ impl Codeword {
         self.positions().iter().take(self.code.geometry().data()).collect()
     }
 
+    /// Returns a copy without the shards at `positions`.
     pub(super) fn without(&self, positions: NodeSet) -> Self {
         let mut rest = self.clone();
         rest.shards.retain(|position, _| !positions.contains(*position));
         rest
     }
 
-    /// The shards at `wanted`, which lie outside the basis, as the basis implies them.
+    /// Decodes the shards at `wanted`, which lie outside the basis, from the basis.
     fn implied(&self, wanted: NodeSet) -> Option<Vec<(NodeIndex, Bytes)>> {
         if wanted.is_empty() {
             return Some(Vec::new());
@@ -70,17 +99,19 @@ impl Codeword {
         let all = self.code.sub_chunks();
         let plan = self.code.plan_decode(wanted, 0..all, self.basis()).ok()?;
         let fetched = Vec::from_iter(plan.fetches().iter().map(|it| self.shards[&it.node].clone()));
-        Some(wanted.iter().zip(decode(&*plan, self.width, &fetched, wanted.len(), all)).collect())
+        let decoded = run_decode_plan(&*plan, self.width, &fetched, wanted.len(), all);
+        Some(wanted.iter().zip(decoded).collect())
     }
 
-    /// Adds those of `wanted` that it lacks. None if it has too few shards for that.
+    /// Returns a copy that also has the shards at `wanted`, or `None` if there are too few to
+    /// decode them.
     pub fn with_decoded(&self, wanted: NodeSet) -> Option<Self> {
         let mut more = self.clone();
         more.shards.extend(self.implied(wanted - self.positions())?);
         Some(more)
     }
 
-    /// The positions at which both have a shard, and not the same.
+    /// The positions at which both codewords have a shard, and the shards differ.
     pub(super) fn differences(&self, other: &Self) -> NodeSet {
         let differs = |at: &NodeIndex| self.shards[at][..] != other.shards[at][..];
         (self.positions() & other.positions()).iter().filter(differs).collect()
@@ -99,9 +130,14 @@ impl Codeword {
         })
     }
 
-    /// Whether all the spare checks pass.
+    /// Whether all the spare checks pass. It is true if there are none.
     pub fn is_consistent(&self) -> bool {
         self.failing_offsets().next().is_none()
+    }
+
+    /// Whether there is at least one spare check, and all pass.
+    pub(super) fn is_confirmed(&self) -> bool {
+        self.spare_checks() > Some(0) && self.is_consistent()
     }
 
     fn failing_columns(&self) -> BTreeSet<usize> {
@@ -110,6 +146,7 @@ impl Codeword {
         columns
     }
 
+    /// The codeword that consists of byte `index` of every sub-chunk.
     fn column(&self, index: usize) -> Self {
         let cut = |(position, shard): (&NodeIndex, &Bytes)| {
             let bytes = Vec::from_iter(shard[index..].iter().step_by(self.width).copied());
@@ -118,7 +155,8 @@ impl Codeword {
         Self { code: self.code.clone(), width: 1, shards: self.shards.iter().map(cut).collect() }
     }
 
-    /// The shards that make the spare checks fail, if those checks are enough to tell.
+    /// Returns the shards that make the spare checks fail, or `None` if the checks are too few to
+    /// tell.
     pub(super) fn locate_wrong(&self) -> Option<NodeSet> {
         let (spare, mut failing) = (self.spare_checks()?, self.failing_columns());
         let mut wrong = NodeSet::EMPTY;
@@ -135,22 +173,18 @@ impl Codeword {
         Some(wrong)
     }
 
-    /// The sub-chunks, of any shard, that the failing checks depend on. All if no check fails.
+    /// The sub-chunks, of any shard, that the failing checks depend on. If no check fails, all
+    /// sub-chunks are suspect.
     pub(super) fn suspect_sub_chunks(&self) -> Range<usize> {
         let suspects = || {
             let (first, last) = self.failing_offsets().minmax().into_option()?;
             let failing = first / self.width..last / self.width + 1;
             let spares = self.positions() - self.basis();
             let plan = self.code.plan_decode(spares, failing.clone(), self.basis()).ok()?;
-            Some(plan.fetches().iter().flat_map(|fetch| &fetch.runs).fold(failing, hull))
+            Some(plan.fetches().iter().flat_map(|fetch| &fetch.runs).fold(failing, covering_range))
         };
         suspects().unwrap_or(0..self.code.sub_chunks())
     }
-}
-
-/// The shortest range that covers both.
-pub(super) fn hull(one: Range<usize>, other: &Range<usize>) -> Range<usize> {
-    one.start.min(other.start)..one.end.max(other.end)
 }
 
 #[cfg(test)]
@@ -160,7 +194,7 @@ mod tests {
 
     const WIDTH: usize = 8;
 
-    fn sound(kind: CodeKind, nodes: usize, parity: usize) -> Codeword {
+    fn random_codeword(kind: CodeKind, nodes: usize, parity: usize) -> Codeword {
         let geometry = Geometry::new(nodes, parity).unwrap();
         let (code, mut rng) = (kind.build(geometry, 0), fastrand::Rng::with_seed(1));
         let random = |position| {
@@ -172,9 +206,9 @@ mod tests {
         Codeword { code, width: WIDTH, shards }.with_decoded(geometry.all()).unwrap()
     }
 
-    /// Each flip is a position and an offset.
-    fn flipped(sound: &Codeword, flips: &[(u8, usize)]) -> Codeword {
-        let mut codeword = sound.clone();
+    /// Flips one bit for each pair of a position and an offset.
+    fn flipped(intact: &Codeword, flips: &[(u8, usize)]) -> Codeword {
+        let mut codeword = intact.clone();
         for &(position, offset) in flips {
             let mut shard = Buffer::copy_of(&codeword.shards[&NodeIndex(position)]);
             shard[offset] ^= 1 << (position % 8);
@@ -190,12 +224,12 @@ mod tests {
     #[test]
     fn two_spare_checks_locate_one_wrong_shard_in_each_column() {
         for &kind in CodeKind::ALL {
-            let (wide, narrow) = (sound(kind, 16, 5), sound(kind, 6, 2));
+            let (wide, narrow) = (random_codeword(kind, 16, 5), random_codeword(kind, 6, 2));
             assert_eq!(wide.locate_wrong(), Some(NodeSet::EMPTY));
             for position in 0..16 {
                 let three_missing = set(&[1, 6, 12].map(|step| (position + step) % 16));
-                let spoilt = flipped(&wide, &[(position, 777)]).without(three_missing);
-                assert_eq!(spoilt.locate_wrong(), Some(set(&[position])), "{kind}");
+                let corrupt = flipped(&wide, &[(position, 777)]).without(three_missing);
+                assert_eq!(corrupt.locate_wrong(), Some(set(&[position])), "{kind}");
             }
             assert_eq!(flipped(&wide, &[(2, 99), (13, 99)]).locate_wrong(), Some(set(&[2, 13])));
             assert_eq!(flipped(&narrow, &[(0, 8), (5, 9)]).locate_wrong(), Some(set(&[0, 5])));
@@ -206,12 +240,12 @@ mod tests {
     #[test]
     fn one_spare_check_blames_nobody_and_bounds_the_place() {
         for &kind in CodeKind::ALL {
-            let sound = sound(kind, 6, 2);
+            let intact = random_codeword(kind, 6, 2);
             for (position, sub_chunk) in (0..6).cartesian_product([0, 100, 511]) {
                 let missing = set(&[(position + 2) % 6]);
-                let spoilt = flipped(&sound, &[(position, sub_chunk * WIDTH)]).without(missing);
-                assert!(!spoilt.is_consistent() && spoilt.locate_wrong().is_none());
-                assert!(spoilt.suspect_sub_chunks().contains(&sub_chunk), "{kind}");
+                let corrupt = flipped(&intact, &[(position, sub_chunk * WIDTH)]).without(missing);
+                assert!(!corrupt.is_consistent() && corrupt.locate_wrong().is_none());
+                assert!(corrupt.suspect_sub_chunks().contains(&sub_chunk), "{kind}");
             }
         }
     }

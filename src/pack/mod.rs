@@ -1,289 +1,124 @@
-//! The table of sealed packs: writing, reading, decoding and checking their segments, and knowing
-//! which are degraded. It knows nothing of the journal.
+//! Stores file data and metadata as erasure-coded packs, and reads them back. This layer knows
+//! nothing of files or of the journal.
+//!
+//! # Terms
+//!
+//! ```text
+//!               position 0   position 1   ...   position n-1
+//!   segment 0     shard        shard               shard        k data shards, then r parity shards
+//!   segment 1     shard        shard               shard
+//!               \________/   \________/         \__________/
+//!                one file     one file            one file      each on another node
+//! ```
+//!
+//! - A *segment* is the unit of encoding. Its bytes are cut into k data *shards*, which r parity
+//!   shards protect. A shard consists of *sub-chunks*, each with a checksum. A *run* is a range of
+//!   them.
+//! - A *pack* is a sequence of segments with one *stripe*, which gives each *position* a node. That
+//!   node keeps the position's shards in one file. To *seal* a pack is to encode it and make it
+//!   durable.
+//! - A pack's *stored bytes* are its data shards, joined. Its *content* is those bytes decrypted.
+//! - A file is *present* if its node had it when last seen, *damaged* if a read of it has failed,
+//!   and *intact* if it is present and nothing is known against it. A shard is *wrong* if it has
+//!   wrong bytes under right checksums; see [`damage`].
+//!
+//! # The parts
+//!
+//! [`PackStore`] builds the parts and hands them out. Each module uses only those above it.
+//!
+//! | Module | Types | Job |
+//! |---|---|---|
+//! | [`table`] | [`PackTable`], [`PackHealth`] | Which packs exist, and which of their files can be read |
+//! | [`codeword`] | [`Codeword`] | The parity equations of one segment, without I/O |
+//! | [`shard`] | [`ShardIo`], [`LatencyTracker`], [`RepairFetcher`] | Timed reads of single shards, and slow nodes |
+//! | [`prefetch`] | [`Prefetcher`] | Reading ahead of sequential readers, and the shard cache |
+//! | [`damage`] | [`DamageRegistry`] | Finding wrong shards, and remembering damage |
+//! | [`read`] | [`PackReader`], [`StoredReader`], [`Authenticator`] | Reading, decoding and decrypting |
+//! | [`verify`] | [`Verifier`], [`CrossChecker`] | Comparing shards with each other, for scrubs and the mover |
+//! | [`transfer`] | [`NodeTransfer`], [`ActiveTransfer`] | The new location of a node that is being moved |
+//! | [`inventory`] | [`Inventory`], [`PackLister`], [`DeleteQueue`], [`PackDeleter`], [`SpaceTracker`] | Listing, deleting and counting the files on the nodes |
+//! | [`mod@write`] | [`PackWriter`] | Sealing new packs, and rewriting files of sealed ones |
+//! | [`copy`] | [`PackCopier`] | Copying files without decoding them |
+//!
+//! # The path of a write
+//!
+//! 1. The journal's write buffer collects bytes, and closes them into [`UnencodedSegment`]s.
+//! 2. A sealer thread calls [`PackWriter::begin_seal`], which returns a [`SealAttempt`].
+//! 3. [`SealAttempt::push`] encodes one segment, and gives each shard a header with its checksums.
+//!    [`StripeWriter::append`] sends the shards to all nodes at once, into temporary files.
+//! 4. [`SealAttempt::finish`] has the nodes sync and name the files. If a quorum has done so, the
+//!    pack enters the [`PackTable`]. A node that failed is left for repair.
+//! 5. The journal logs the pack's record, and frees the buffer.
+//!
+//! # The path of a read, and of a degraded read
+//!
+//! 1. [`PackReader::begin_read`] converts a range of content to a range of stored bytes.
+//! 2. [`StoredReader::begin_stored`] finds the data shard that holds the first of them, and tells
+//!    the [`Prefetcher`]. A sequential reader gets its bytes from the shard cache, into which
+//!    missing shards are decoded whole. Any other reader starts a read of just the sub-chunks that
+//!    it needs.
+//! 3. [`StoredReader::end_stored`] waits for that read, which verifies the checksums. If it fails,
+//!    [`PackHealth::note_read_failure`] marks the file as missing or damaged, and wakes repair.
+//! 4. If the read has failed, or was not started because the node is absent or slow,
+//!    [`StoredReader::read_run`] asks the code for a decode plan, reads the plan's runs from the
+//!    other nodes, and decodes. It plans again after each further failure, and returns
+//!    `Error::Unreadable` once no plan is left.
+//! 5. On an encrypted volume [`PackReader::end_read`] decrypts. If a tag fails, the
+//!    [`Authenticator`] decodes the block without one set of nodes after another, until the tag
+//!    passes.
+//!
+//! # Invariants
+//!
+//! - A pack enters the table only when its files are durable, or when a stored record names it.
+//! - A file never changes once it has its name. It is only replaced whole, or deleted.
+//! - A read returns verified bytes or fails. A shard that is known to be wrong is never read for a
+//!   user.
+//! - No file of a pack in the table is deleted while its node has a position in that pack.
+//!
+//! # Locks
+//!
+//! A lock may be taken while those above it are held. Locks that a semicolon separates are never
+//! held together. `store/mod.rs` places these among the locks of the other layers.
+//!
+//! 1. A pack's file lock ([`Pack::lock_files`]), then a lease of maintenance memory
+//! 2. [`ActiveTransfer`]
+//! 3. The placement, which [`SpaceTracker`] takes
+//! 4. The `Examiner`'s lock, then a lease of decoding memory or the `ShardLoader`'s lock, then one
+//!    entry of the shard cache, then the `ShardCache`
+//! 5. [`PackTable`], then a pack's state, then [`DeleteQueue`] or the pack's inconsistencies;
+//!    [`LatencyTracker`]
+//!
+//! The locks of [`Inventory`], [`DamageRegistry`] and [`NodeTransfer`] are leaves.
 
-mod audit;
-mod authentic;
-#[cfg(test)]
-mod bad_memory;
-mod cache;
+mod bridge;
 mod codeword;
-mod content;
-mod contradiction;
 mod copy;
-mod cross_check;
-mod diagnosis;
-mod fetch;
-mod known_damage;
-mod memory;
-mod pace;
-mod pack;
-mod plain;
+mod damage;
+mod inventory;
+mod options;
+mod prefetch;
 mod read;
-mod refill;
-mod seal;
-mod space;
-mod stream;
+mod shard;
+mod store;
 mod table;
 mod transfer;
-mod trash;
-mod unnamed;
 mod verify;
-mod window;
-mod writer;
+mod write;
 
-use std::collections::BTreeSet;
-use std::io::{self, ErrorKind};
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Weak};
-use std::time::Duration;
-
-use crate::cluster::placement::Placement;
-use crate::cluster::{Cluster, NodeSessions};
-use crate::code::{NodeIndex, NodeSet};
-use crate::format::nodes::{NodeId, Nodes};
-use crate::format::pack::{PackId, PackRecord};
-use crate::format::shard::ShardId;
-use crate::format::stripe::Stripe;
-use crate::memory::MemoryBudget;
-use crate::node::io::workers::{HangDetector, IoPriority, JobHandle, WorkerPool};
-use crate::node::names::pack_path;
-use crate::node::shard::{ReadMeter, Shard};
-use crate::runtime::{Mutex, RwLock};
-pub(crate) use cache::{FileLocations, KERNEL_READ_AHEAD_BYTES, ReadHint};
+pub(crate) use crate::config::pack::KERNEL_READ_AHEAD_BYTES;
 pub(crate) use codeword::Codeword;
-pub(crate) use cross_check::CrossCheck;
-pub(crate) use fetch::{HelperData, RepairFetcher};
-pub(crate) use known_damage::KnownDamage;
-use pack::PackState;
-pub(crate) use pack::{Pack, Segment};
-pub(crate) use plain::{UnencodedSegment, segment_capacity};
-pub(crate) use read::{ReadAhead, ReadOptions};
-use table::Table;
-use table::{NodeTotals, PackClass};
-pub(crate) use transfer::NodeTransfer;
-pub(crate) use unnamed::{OrphanFile, OrphanList};
-pub(crate) use writer::StripeWriter;
-
-/// Something wrong with one file of one node.
-pub(crate) struct Finding {
-    pub node: NodeId,
-    pub file: String,
-    pub fault: String,
-}
-
-/// Where a shard lay when a read of it began.
-#[derive(Clone, Copy)]
-pub(crate) struct ShardSource {
-    pub id: ShardId,
-    generation: u8,
-}
-
-pub(crate) struct PackStore {
-    members: Arc<Cluster>,
-    placement: Arc<Mutex<Placement>>,
-    table: RwLock<Table>,
-    /// A node that is being moved. Read from before a file is published until the table has it.
-    transfer: RwLock<Option<Arc<NodeTransfer>>>,
-    listings: Mutex<audit::Listings>,
-    trash: Mutex<trash::Trash>,
-    cache: Mutex<cache::Cache>,
-    /// Held while whole shards are decoded, so that readers of one segment share the work.
-    decoding: Mutex<()>,
-    /// Held while a reader has a segment examined.
-    examining: Mutex<()>,
-    /// Decodes ahead of readers.
-    decoder: Arc<WorkerPool>,
-    itself: Weak<Self>,
-    paces: Arc<Mutex<pace::Paces>>,
-    memory: Arc<MemoryBudget>,
-    /// Whether a stream has read ahead lately.
-    has_readers: AtomicBool,
-    recollection: Mutex<known_damage::Recollection>,
-    /// Packs of which readers may have been given wrong bytes.
-    discredited: Mutex<BTreeSet<PackId>>,
-    #[cfg(test)]
-    pub bad_memory: bad_memory::BadMemory,
-}
-
-impl PackStore {
-    pub fn new(
-        members: Arc<Cluster>,
-        placement: Arc<Mutex<Placement>>,
-        memory: Arc<MemoryBudget>,
-    ) -> Arc<Self> {
-        let (table, transfer, listings, trash, cache, decoding, paces, has_readers) =
-            Default::default();
-        Arc::new_cyclic(|itself| Self {
-            members,
-            placement,
-            table,
-            transfer,
-            listings,
-            trash,
-            cache,
-            decoding,
-            examining: Mutex::default(),
-            decoder: WorkerPool::new(HangDetector::new(Duration::MAX, 0)),
-            itself: itself.clone(),
-            paces,
-            memory,
-            has_readers,
-            recollection: Mutex::default(),
-            discredited: Mutex::default(),
-            #[cfg(test)]
-            bad_memory: Default::default(),
-        })
-    }
-
-    /// Enters a pack that an earlier process sealed, as if `holders` had its files.
-    pub fn insert_recovered(&self, record: PackRecord, holders: Nodes) -> Arc<Pack> {
-        let held = record.stripe.on(holders);
-        let pack = Pack::new(record, held);
-        self.table.write().insert(pack.clone());
-        self.budget_for(&pack);
-        pack
-    }
-
-    pub fn memory(&self) -> &MemoryBudget {
-        &self.memory
-    }
-
-    /// Takes a pack that was recalled out again, and leaves its files to the audit.
-    pub fn remove(&self, id: PackId) {
-        self.table.write().remove(id);
-    }
-
-    pub fn get(&self, id: PackId) -> Option<Arc<Pack>> {
-        self.table.read().get(id).cloned()
-    }
-
-    /// Oldest data first, and metadata last. No writer waits while they are gathered.
-    pub fn all(&self) -> Vec<Arc<Pack>> {
-        let mut packs = self.list_from(PackId(0), 4096);
-        while let Some(next) = packs.last().and_then(|last| last.id().0.checked_add(1))
-            && let more = self.list_from(PackId(next), 4096)
-            && !more.is_empty()
-        {
-            packs.extend(more);
-        }
-        packs
-    }
-
-    /// Up to `count` of them, from `first` on.
-    pub fn list_from(&self, first: PackId, count: usize) -> Vec<Arc<Pack>> {
-        self.table.read().from(first).take(count).cloned().collect()
-    }
-
-    /// Those whose kind passes `test`, oldest first within each kind.
-    pub fn of_classes(&self, test: impl Fn(&PackClass) -> bool) -> Vec<Arc<Pack>> {
-        self.table.read().of_kinds(test).cloned().collect()
-    }
-
-    /// Each kind of pack that there is, with its number of segments.
-    pub fn class_counts(&self) -> Vec<(PackClass, u64)> {
-        self.table.read().census().collect()
-    }
-
-    /// How many packs there are, and how many segments.
-    pub fn counts(&self) -> (usize, u64) {
-        self.table.read().counts()
-    }
-
-    pub fn node_totals(&self, node: NodeId) -> NodeTotals {
-        self.table.read().tally(node)
-    }
-
-    pub fn shard_source(&self, segment: &Segment, position: NodeIndex) -> ShardSource {
-        let PackState { stripe, generation: renewals, .. } = segment.pack.state();
-        let (volume, node) = (self.members.volume(), stripe.node(position));
-        ShardSource {
-            id: ShardId { volume, node, position, segment: segment.info },
-            generation: renewals,
-        }
-    }
-
-    /// Starts reading a whole shard.
-    pub fn load_shard_file(
-        &self,
-        id: ShardId,
-        lane: IoPriority,
-        meter: &ReadMeter,
-    ) -> JobHandle<Shard> {
-        let meter = meter.clone();
-        self.run_timed(id.node, lane, id.segment.file_bytes(), move |vault| {
-            Shard::read(vault, id, &meter)
-        })
-    }
-
-    /// The positions whose files should be there for the reading.
-    pub fn intact_positions(&self, pack: &Pack) -> NodeSet {
-        pack.state().intact_on(self.members.readable())
-    }
-
-    /// The same, with those that are damaged somewhere.
-    pub fn present_positions(&self, pack: &Pack) -> NodeSet {
-        let spread = pack.state();
-        spread.present & spread.stripe.on(self.members.readable())
-    }
-
-    /// The positions whose nodes can be read, whatever they have.
-    pub fn reachable_positions(&self, pack: &Pack) -> NodeSet {
-        pack.stripe().on(self.members.readable())
-    }
-
-    /// How many more files a pack can lose. Negative if it has lost too many.
-    pub fn margin(&self, pack: &Pack) -> i64 {
-        self.intact_positions(pack).len() as i64 - pack.geometry().data() as i64
-    }
-
-    /// Whether any part of a pack may be out of a reader's reach.
-    pub fn may_have_data_loss(&self, pack: &Pack) -> bool {
-        self.margin(pack) < 0 || pack.state().is_disputed
-    }
-
-    fn update(&self, pack: &Pack, change: impl FnOnce(&mut PackState)) {
-        self.table.write().update(pack, change);
-    }
-
-    /// Notes that these positions of `stripe` have sound files, unless they have moved or their
-    /// nodes have come or gone since `sessions`: the files may then lie where they no longer count.
-    fn note_intact(
-        &self,
-        pack: &Pack,
-        stripe: &Stripe,
-        positions: NodeSet,
-        sessions: &NodeSessions,
-    ) {
-        self.update(pack, |spread| {
-            let unmoved = positions.iter().filter(|&at| spread.stripe.node(at) == stripe.node(at));
-            let unmoved: NodeSet = unmoved.collect();
-            spread.mark_sound(unmoved);
-            spread.present -= unmoved & stripe.on(self.members.gone_since(sessions));
-        });
-    }
-
-    /// Counts a failed read against its node, and queues the file for repair.
-    pub fn note_read_failure(&self, pack: &Pack, source: &ShardSource, error: &io::Error) {
-        let ShardId { node, position, .. } = source.id;
-        self.members.open_shards().close_where(|id, on| (id, on) == (pack.id(), node));
-        let is_there = |spread: &PackState| {
-            spread.generation == source.generation
-                && spread.intact_on(Nodes::single(node)).contains(position)
-        };
-        if pack.is_retired() || !is_there(&pack.state()) {
-            return;
-        }
-        if self.members.node(node).read_failed(error) {
-            let is_gone = error.kind() == ErrorKind::NotFound;
-            self.update(pack, |spread| match () {
-                () if !is_there(spread) => {}
-                () if is_gone => spread.present.remove(position),
-                () => spread.damaged.insert(position),
-            });
-            if !is_gone {
-                log::warn!("node {node}: {} is damaged: {error}", pack_path(pack.info().name));
-            }
-        }
-        self.members.repair_signal().raise();
-    }
-}
+pub(crate) use copy::PackCopier;
+pub(crate) use damage::{DamageRegistry, KnownDamage};
+pub(crate) use inventory::{
+    DeleteQueue, Inventory, OrphanFile, OrphanList, PackDeleter, PackLister, ScanResult,
+    SpaceTracker,
+};
+pub(crate) use options::{FileLocations, ReadAhead, ReadHint, ReadOptions};
+pub(crate) use prefetch::Prefetcher;
+pub(crate) use read::{Authenticator, PackReader, PendingRead, PendingStoredRead, StoredReader};
+pub(crate) use shard::{HelperData, LatencyTracker, RepairFetcher, ShardIo};
+pub(crate) use store::PackStore;
+pub(crate) use table::{NodeTotals, Pack, PackClass, PackHealth, PackTable, Segment, ShardSource};
+pub(crate) use transfer::{ActiveTransfer, NodeTransfer};
+pub(crate) use verify::{CrossCheck, CrossChecker, Finding, Verifier, VerifyReport};
+pub(crate) use write::{PackWriter, SealAttempt, StripeWriter, UnencodedSegment, segment_capacity};

@@ -1,0 +1,80 @@
+//! The list of unrepaired damage that the superblock's notes carry from one mount to the next.
+//! Missing files are not in it, since an inventory scan finds those again.
+//!
+//! The field names in this file are JSON keys in those notes, and must not change.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::NodeSet;
+use crate::config::pack::MAX_KNOWN_DAMAGE_BYTES;
+use crate::format::pack::PackName;
+use crate::pack::table::{Inconsistencies, Pack, PackTable};
+
+/// The damaged files, wrong shards and disputes of a volume, in the form in which they are stored.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct KnownDamage {
+    /// Keyed by the name of the pack's files.
+    packs: BTreeMap<String, PackDamage>,
+    /// Whether more damage was known than is listed. Only a complete scrub finds the rest again.
+    is_incomplete: bool,
+}
+
+/// The damage of one pack.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct PackDamage {
+    /// The positions whose files are damaged.
+    pub damaged: NodeSet,
+    /// See [`Pack::has_silent_corruption`].
+    pub is_altered: bool,
+    pub segments: Inconsistencies,
+}
+
+impl KnownDamage {
+    /// A list that says only that some damage exists.
+    pub fn unlisted() -> Self {
+        Self { is_incomplete: true, ..Self::default() }
+    }
+
+    /// Lists the damage of `damaged_packs`, as far as it fits. Disputes and wrong shards come
+    /// first, since checksums would not show them again, and then the packs with the fewest intact
+    /// files.
+    pub(super) fn list(mut damaged_packs: Vec<Arc<Pack>>) -> Self {
+        damaged_packs.sort_by_cached_key(|pack| {
+            let state = pack.state();
+            let spare = state.intact().len() as i64 - pack.geometry().data() as i64;
+            (!state.is_disputed, state.wrong.is_empty(), spare)
+        });
+        let mut bytes_left = MAX_KNOWN_DAMAGE_BYTES;
+        let entry_if_it_fits = |pack: &Arc<Pack>| {
+            let (damaged, is_altered) = (pack.state().damaged, pack.has_silent_corruption());
+            let damage = PackDamage { damaged, is_altered, segments: pack.inconsistencies() };
+            let entry = (pack.info().name.to_string(), damage);
+            bytes_left = bytes_left.checked_sub(serde_json::to_vec(&entry).ok()?.len())?;
+            Some(entry)
+        };
+        let packs: BTreeMap<_, _> = damaged_packs.iter().map_while(entry_if_it_fits).collect();
+        Self { is_incomplete: packs.len() < damaged_packs.len(), packs }
+    }
+
+    pub(super) fn is_incomplete(&self) -> bool {
+        self.is_incomplete
+    }
+
+    pub(super) fn mark_incomplete(&mut self) {
+        self.is_incomplete = true;
+    }
+
+    /// The entries whose packs are still in `table`, each with its pack.
+    pub(super) fn entries_in(&self, table: &PackTable) -> Vec<(Arc<Pack>, &PackDamage)> {
+        let find = |(name, damage): (&String, _)| {
+            let name = PackName::parse(name)?;
+            Some((table.get(name.pack).filter(|pack| pack.info().name == name)?, damage))
+        };
+        self.packs.iter().filter_map(find).collect()
+    }
+}

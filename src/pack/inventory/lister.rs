@@ -1,0 +1,248 @@
+//! Lists the pack files on the nodes, and compares them with the table. It has no locks of its own.
+//!
+//! A listing may take minutes, while packs are sealed, rebuilt and deleted. So a scan compares each
+//! listing with the states that the packs had before it began, and leaves alone what has changed
+//! since.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::delete_queue::DeleteQueue;
+use super::deleter::PackDeleter;
+use super::listing_status::Inventory;
+use super::orphans::OrphanList;
+use crate::cluster::Cluster;
+use crate::code::NodeIndex;
+use crate::error::{Error, Result, sift};
+use crate::format::nodes::{NodeId, Nodes};
+use crate::format::pack::PackName;
+use crate::node::io::workers::{IoPriority, JobHandle};
+use crate::pack::table::{Pack, PackHealth, PackState, PackTable, ShardSource};
+use crate::pack::transfer::has_answered;
+
+/// A pack, and a node that has a file of it but no position in it.
+pub(crate) type MisplacedFile = (Arc<Pack>, NodeId);
+
+/// One node's files, compared with a sorted list of expected names.
+struct NodeListing {
+    /// For each expected name, whether the node has that file.
+    has_expected: Vec<bool>,
+    unexpected: Vec<PackName>,
+}
+
+/// The result of an inventory scan.
+#[derive(Default)]
+pub(crate) struct ScanResult {
+    /// The nodes that have been listed.
+    pub answered: Nodes,
+    /// The nodes that were still being listed when the caller stopped waiting.
+    pub unfinished: Nodes,
+    /// The misplaced files that were kept because their packs are degraded. Each may be a missing
+    /// file.
+    pub misplaced: Vec<MisplacedFile>,
+}
+
+/// Lists the nodes.
+pub(crate) struct PackLister {
+    cluster: Arc<Cluster>,
+    table: Arc<PackTable>,
+    health: Arc<PackHealth>,
+    inventory: Arc<Inventory>,
+    delete_queue: Arc<DeleteQueue>,
+    deleter: Arc<PackDeleter>,
+}
+
+impl PackLister {
+    pub(in crate::pack) fn new(
+        cluster: &Arc<Cluster>,
+        table: &Arc<PackTable>,
+        health: &Arc<PackHealth>,
+        inventory: &Arc<Inventory>,
+        delete_queue: &Arc<DeleteQueue>,
+        deleter: &Arc<PackDeleter>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            cluster: cluster.clone(),
+            table: table.clone(),
+            health: health.clone(),
+            inventory: inventory.clone(),
+            delete_queue: delete_queue.clone(),
+            deleter: deleter.clone(),
+        })
+    }
+
+    /// Lists `nodes`, and updates the table with the files that they have and lack. It stops
+    /// waiting once `keep_waiting` returns false.
+    ///
+    /// `durable_sequence` is the last durable journal operation, or `None` if this process may not
+    /// delete. If it may, the scan also queues the orphans that pass `is_garbage`, and deletes
+    /// misplaced files.
+    pub fn scan(
+        &self,
+        nodes: Nodes,
+        durable_sequence: Option<u64>,
+        is_garbage: impl Fn(&PackName) -> bool,
+        keep_waiting: impl Fn() -> bool,
+    ) -> ScanResult {
+        let (members, may_delete) = (&*self.cluster, durable_sequence.is_some());
+        self.inventory.note_scan_started(nodes);
+        // A file that is sealed, rebuilt or migrated after this point may or may not be in a
+        // listing.
+        let packs: Vec<_> = self.table.all().into_iter().map(|pack| (pack.state(), pack)).collect();
+        let names: Arc<[PackName]> = packs.iter().map(|(_, pack)| pack.info().name).collect();
+        let start = |id| (id, members.node(id).session(), self.start_listing(id, names.clone()));
+        let (mut result, mut misplaced) = (ScanResult::default(), Vec::new());
+        for (node, session, job) in nodes.iter().map(start).collect::<Vec<_>>() {
+            let listing = if keep_waiting() {
+                job.wait_while(&keep_waiting)
+            } else {
+                job.poll(Duration::ZERO)
+            };
+            match listing {
+                None => result.unfinished.insert(node),
+                // The listing may be of a location that is no longer the node's.
+                Some(_) if members.node(node).has_detached_since(session) => {}
+                Some(Err(error)) => self.cluster.listing_failed(node, &error),
+                Some(Ok(listing)) => {
+                    for ((before, pack), is_listed) in packs.iter().zip(listing.has_expected) {
+                        match before.stripe.position(node) {
+                            Some(position) => self.reconcile(pack, before, position, is_listed),
+                            None if is_listed => misplaced.push((pack.clone(), node)),
+                            None => {}
+                        }
+                    }
+                    for name in
+                        listing.unexpected.into_iter().filter(|it| may_delete && is_garbage(it))
+                    {
+                        self.delete_queue.push(name, Nodes::single(node), 0);
+                    }
+                    self.inventory.note_listed(node, session);
+                    result.answered.insert(node);
+                }
+            }
+        }
+        self.inventory.request_rescan(result.unfinished);
+        self.inventory.note_leftovers(if may_delete { nodes - result.answered } else { nodes });
+        if let Some(durable_sequence) = durable_sequence {
+            result.misplaced = self.delete_or_keep(misplaced, durable_sequence, keep_waiting);
+        }
+        result
+    }
+
+    /// Updates a pack whose file at `position` was or was not listed, if its state `before` said
+    /// otherwise.
+    fn reconcile(
+        &self,
+        pack: &Arc<Pack>,
+        before: &PackState,
+        position: NodeIndex,
+        is_listed: bool,
+    ) {
+        if before.present.contains(position) == is_listed {
+            return;
+        }
+        let node = before.stripe.node(position);
+        if !is_listed
+            && before.intact().contains(position)
+            && self.cluster.node(node).state().is_readable()
+        {
+            // An intact file has vanished, which counts against the node as a failed read would.
+            let id = self.health.shard_source(&pack.segment(0), position).id;
+            if id.node == node {
+                let source = ShardSource { id, generation: before.generation };
+                self.health.note_read_failure(pack, &source, &ErrorKind::NotFound.into());
+            }
+        } else {
+            self.table.update(pack, |now| match (now.stripe.node(position) == node, is_listed) {
+                (false, _) => {}
+                (true, true) => now.present.insert(position),
+                (true, false) => now.present.remove(position),
+            });
+        }
+    }
+
+    /// Deletes the misplaced files whose packs have all their files intact, and returns those of
+    /// degraded packs. If the record of a migration has been lost, a misplaced file is the only
+    /// copy of its shards. So a file waits for a later scan while any node of its pack is unlisted.
+    fn delete_or_keep(
+        &self,
+        misplaced: Vec<MisplacedFile>,
+        durable_sequence: u64,
+        keep_waiting: impl Fn() -> bool,
+    ) -> Vec<MisplacedFile> {
+        let (unlisted, mut kept) = (self.inventory.unlisted_nodes(), Vec::new());
+        for (pack, node) in misplaced {
+            if !keep_waiting() || !pack.stripe().on(unlisted).is_empty() {
+                self.inventory.request_rescan(Nodes::single(node));
+            } else if self.health.intact_positions(&pack) == pack.geometry().all() {
+                self.deleter.delete_misplaced(&pack, node, durable_sequence);
+            } else {
+                kept.push((pack, node));
+            }
+        }
+        kept
+    }
+
+    /// Returns each pack with the readable nodes that list a file of it. Unlike a scan, it changes
+    /// nothing.
+    pub fn list_holders(&self) -> Vec<(Arc<Pack>, Nodes)> {
+        let mut packs =
+            Vec::from_iter(self.table.all().into_iter().map(|pack| (pack, Nodes::EMPTY)));
+        let names: Arc<[PackName]> = packs.iter().map(|(pack, _)| pack.info().name).collect();
+        let start = |node| (node, self.start_listing(node, names.clone()));
+        for (node, job) in Vec::from_iter(self.cluster.readable().iter().map(start)) {
+            let listed = job.wait().map(|listing| listing.has_expected).unwrap_or_default();
+            for ((_, holders), _) in
+                packs.iter_mut().zip(listed).filter(|(_, is_listed)| *is_listed)
+            {
+                holders.insert(node);
+            }
+        }
+        packs
+    }
+
+    /// Lists the files that a node has, that the table does not assign to it, and that are
+    /// `wanted`. Returns `None` if the node does not answer, and `Error::Interrupted` once
+    /// `keep_waiting` returns false.
+    pub fn list_orphans(
+        &self,
+        id: NodeId,
+        wanted: impl Fn(&PackName) -> bool,
+        keep_waiting: impl Fn() -> bool,
+    ) -> Result<Option<OrphanList>> {
+        let (node, mut assigned) = (self.cluster.node(id), self.table.all());
+        assigned.retain(|pack| pack.stripe().position(id).is_some());
+        let listing = self.start_listing(id, assigned.iter().map(|it| it.info().name).collect());
+        let listing = listing.wait_while(&keep_waiting).ok_or(Error::Interrupted)?;
+        let mut names = match sift(listing).map_err(Error::Short)? {
+            Ok(listing) => listing.unexpected,
+            Err(error) if !has_answered(node, &error) => return Ok(None),
+            Err(error) => {
+                let gaps = vec![format!("its packs cannot be listed: {error}")];
+                return Ok(Some(OrphanList { gaps, ..OrphanList::default() }));
+            }
+        };
+        // During a transfer, the files that this process writes go to both locations anyway.
+        let own_epoch = self.cluster.own_epoch();
+        names.retain(|name| Some(name.epoch) != own_epoch && wanted(name));
+        let job = node.run_in(IoPriority::Immediate, move |backend, context| {
+            OrphanList::measure(backend, context, &names)
+        });
+        let orphans = job.wait_while(&keep_waiting).ok_or(Error::Interrupted)?;
+        Ok(sift(orphans).map_err(Error::Short)?.ok())
+    }
+
+    /// Starts listing a node. `expected` must be sorted.
+    fn start_listing(&self, node: NodeId, expected: Arc<[PackName]>) -> JobHandle<NodeListing> {
+        self.cluster.node(node).run_in(IoPriority::Immediate, move |backend, context| {
+            let mut listing =
+                NodeListing { has_expected: vec![false; expected.len()], unexpected: Vec::new() };
+            backend.list_packs(context, &mut |name| match expected.binary_search(&name) {
+                Ok(index) => listing.has_expected[index] = true,
+                Err(_) => listing.unexpected.push(name),
+            })?;
+            Ok(listing)
+        })
+    }
+}

@@ -1,0 +1,189 @@
+//! Fills the shard cache: it reads whole shards from their nodes, and decodes those that are
+//! missing or on slow nodes.
+//!
+//! Every method returns `None` rather than an error, and the reader then reads its own sub-chunks.
+//! The decode lock comes before the cache's locks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::cache::{CachedShard, ShardCache, ShardSlot};
+use super::streams::shard_key;
+use crate::code::{DecodePlan, Fetch, NodeIndex, NodeSet};
+use crate::memory::MemoryBudget;
+use crate::node::backend::NodeBackend;
+use crate::node::io::buffer::Bytes;
+use crate::node::io::workers::IoPriority;
+use crate::node::shard::{ReadMeter, Shard};
+use crate::pack::codeword::run_decode_plan;
+use crate::pack::options::ReadOptions;
+use crate::pack::shard::{OnSlowNode, ShardIo};
+use crate::pack::table::{PackHealth, Segment};
+use crate::runtime::Mutex;
+
+/// Reads and decodes whole shards into the [`ShardCache`].
+pub(in crate::pack) struct ShardLoader {
+    memory: Arc<MemoryBudget>,
+    health: Arc<PackHealth>,
+    shard_io: Arc<ShardIo>,
+    cache: Arc<ShardCache>,
+    /// This lock is held while whole shards are decoded, so that the readers of a segment decode it
+    /// once.
+    decode_lock: Mutex<()>,
+}
+
+impl ShardLoader {
+    pub fn new(
+        memory: &Arc<MemoryBudget>,
+        health: &Arc<PackHealth>,
+        shard_io: &Arc<ShardIo>,
+        cache: &Arc<ShardCache>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            memory: memory.clone(),
+            health: health.clone(),
+            shard_io: shard_io.clone(),
+            cache: cache.clone(),
+            decode_lock: Mutex::default(),
+        })
+    }
+
+    /// Returns a shard's cache entry, and starts reading the shard if it has none. Returns `None`
+    /// if the readers' share of memory is used up.
+    pub(super) fn start_loading(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+        priority: IoPriority,
+    ) -> Option<ShardSlot> {
+        self.cache.get_or_start(shard_key(segment, position), || {
+            let (source, bytes) =
+                (self.health.shard_source(segment, position), segment.info.file_bytes());
+            // The charge goes with the bytes, which a disk or a reader may hold longer than the
+            // cache does.
+            let charge = parking_lot::Mutex::new(Some(self.memory.charge_reading(bytes as usize)?));
+            let read = move |backend: &dyn NodeBackend| {
+                let Shard { header, bytes } =
+                    Shard::read(backend, source.id, &ReadMeter::default())?;
+                Ok(Shard {
+                    header,
+                    bytes: charge.lock().take().into_iter().fold(bytes, Bytes::charged),
+                })
+            };
+            let job = self.shard_io.run_timed(source.id.node, priority, bytes, read);
+            Some(CachedShard::Loading(source, job))
+        })
+    }
+
+    /// Returns a shard if it is in the cache, and waits for it if it is being read.
+    pub(super) fn cached(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
+        let slot = self.cache.get(shard_key(segment, position))?;
+        self.wait_for(segment, position, &slot)
+    }
+
+    /// Waits for an entry's read. If the node cannot give the shard, or is so slow that decoding is
+    /// better, this evicts the entry and returns `None`.
+    fn wait_for(&self, segment: &Segment, position: NodeIndex, slot: &ShardSlot) -> Option<Bytes> {
+        let mut entry = slot.lock();
+        let shard = match std::mem::replace(&mut *entry, CachedShard::Failed) {
+            CachedShard::Loading(source, job) => {
+                job.promote();
+                let keep_waiting = || self.shard_io.is_worth_waiting(&segment.pack, source.id.node);
+                let read = job
+                    .poll(Duration::ZERO)
+                    .or_else(|| keep_waiting().then(|| job.wait_while(keep_waiting))?);
+                let report = |error| self.health.note_read_failure(&segment.pack, &source, &error);
+                let shard = read.and_then(|read| read.map_err(report).ok());
+                // If the header proves a wrong shard, the reader's own read has the segment
+                // examined.
+                shard.filter(|it| !it.header.proves_wrong_shard()).map(|shard| shard.bytes)
+            }
+            CachedShard::Ready(shard) => Some(shard),
+            CachedShard::Failed => None,
+        };
+        match &shard {
+            Some(shard) => *entry = CachedShard::Ready(shard.clone()),
+            None => self.cache.remove(shard_key(segment, position)),
+        }
+        shard
+    }
+
+    /// Decodes all unavailable data shards of a segment into the cache, and returns the one at
+    /// `position`. The k source shards go through the cache too, since the stream will want most of
+    /// them.
+    pub(super) fn decode_segment(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
+        let (wanted, plan) = self.plan_segment(segment, position)?;
+        let all = segment.code().sub_chunks();
+        // With k sources, a whole shard depends on all of each. If a plan needed less, runs would
+        // serve better.
+        if plan.fetches().iter().any(|fetch| fetch.sub_chunks() != all) {
+            return None;
+        }
+        let start = |fetch: &Fetch| {
+            Some((fetch.node, self.start_loading(segment, fetch.node, IoPriority::ReadAhead)?))
+        };
+        let slots = plan.fetches().iter().map(start).collect::<Option<Vec<_>>>()?;
+        let fetched = slots.iter().map(|(source, slot)| self.wait_for(segment, *source, slot));
+        let fetched = fetched.collect::<Option<Vec<_>>>()?;
+
+        let _decoding = self.decode_lock.lock();
+        if let Some(shard) = self.cached(segment, position) {
+            return Some(shard);
+        }
+        let charges = wanted.iter().map(|_| self.memory.charge_reading(segment.shard_bytes()));
+        let charges = charges.collect::<Option<Vec<_>>>()?;
+        let decoded = run_decode_plan(&*plan, segment.width(), &fetched, wanted.len(), all);
+        let charged = decoded.into_iter().zip(charges).map(|(shard, charge)| shard.charged(charge));
+        let shards = Vec::from_iter(wanted.iter().zip(charged));
+        self.cache.insert_decoded(
+            shards.iter().map(|(at, shard)| (shard_key(segment, *at), shard.clone())),
+        );
+        shards.into_iter().find(|(at, _)| *at == position).map(|(_, shard)| shard)
+    }
+
+    /// Plans to decode `position`, and every other data shard that is missing or slow, from k whole
+    /// shards. Returns those positions with the plan.
+    fn plan_segment(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+    ) -> Option<(NodeSet, Box<dyn DecodePlan>)> {
+        let (data, preferred) =
+            (segment.info.geometry.data(), self.shard_io.preferred_positions(&segment.pack));
+        self.shard_io.retry_slow_nodes(segment, preferred);
+        let available = preferred - NodeSet::single(position);
+        let wanted = NodeSet::first(data) - available;
+        let (code, sources) = (segment.code(), available.iter().take(data).collect());
+        Some((wanted, code.plan_decode(wanted, 0..code.sub_chunks(), sources).ok()?))
+    }
+
+    /// Decodes only the shard at `position` into the cache, for a stream whose share cannot hold a
+    /// whole segment. The sources borrow maintenance memory, if that is idle. Decoding the shard
+    /// run by run would take hundreds of requests to each node.
+    pub(super) fn decode_one_shard(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
+        let _decoding = self.decode_lock.lock();
+        if let Some(shard) = self.cached(segment, position) {
+            return Some(shard);
+        }
+        let (data, code) = (segment.info.geometry.data(), segment.code());
+        let charge = self.memory.charge_reading(segment.shard_bytes())?;
+        let _lease = self.memory.lease_if_idle((data + 2) * segment.info.file_bytes() as usize)?;
+        let (wanted, all) = (NodeSet::single(position), code.sub_chunks());
+        let sources =
+            (self.shard_io.preferred_positions(&segment.pack) - wanted).iter().take(data).collect();
+        let plan = code.plan_decode(wanted, 0..all, sources).ok()?;
+        let options = ReadOptions { priority: IoPriority::ReadAhead, ..ReadOptions::with_lease() };
+        let shards =
+            self.shard_io.load_shards(segment, sources, &options, OnSlowNode::GiveUp).ok()?;
+        let whole_shard = |fetch: &Fetch| {
+            let shard = shards.iter().find(|it| it.header.id.position == fetch.node)?;
+            (fetch.sub_chunks() == all && !shard.header.proves_wrong_shard())
+                .then(|| shard.bytes.clone())
+        };
+        let fetched = plan.fetches().iter().map(whole_shard).collect::<Option<Vec<_>>>()?;
+        let shard =
+            run_decode_plan(&*plan, segment.width(), &fetched, 1, all).pop()?.charged(charge);
+        self.cache.insert_decoded([(shard_key(segment, position), shard.clone())]);
+        Some(shard)
+    }
+}

@@ -1,0 +1,228 @@
+//! Works out which shards a stream will want next: those of the rest of its file, and then those
+//! that follow in the packs. It does no I/O, and has no locks of its own.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::streams::{ObservedRead, ShardKey, StreamStatus, shard_key};
+use crate::cluster::Cluster;
+use crate::code::{MAX_NODES, NodeIndex, NodeSet};
+use crate::config::pack::{
+    MAX_PLANNED_SEGMENTS, MAX_REORDERED_READS, MIN_PREFETCH_SHARDS, PREFETCH_MIN_USE_DIVISOR,
+    PREFETCH_RAMP, PREFETCH_RAMP_ON_ONE_DISK, PREFETCH_SEGMENTS,
+};
+use crate::format::encryption::stored_range;
+use crate::format::pack::PackAddress;
+use crate::pack::options::{FileLocations, ReadHint};
+use crate::pack::shard::ShardIo;
+use crate::pack::table::{Pack, PackTable, Segment};
+
+/// The plan for a stream's next reads.
+#[derive(Default)]
+pub(super) struct PrefetchWindow {
+    /// The shards that stay in the cache if they are there.
+    pub keep: Vec<ShardKey>,
+    /// The shards to read from their nodes, in order.
+    pub load: Vec<(Segment, NodeIndex)>,
+    /// One unavailable shard of each segment that has to be decoded.
+    pub decode: Vec<(Segment, NodeIndex)>,
+}
+
+/// The part of the cache that one stream may fill.
+#[derive(Clone, Copy)]
+pub(super) struct StreamShare {
+    pub shards: usize,
+    /// Whether the share can hold all shards of a segment, as decoding whole segments requires.
+    pub can_decode: bool,
+}
+
+/// How many bytes a stream wants of each shard of one segment.
+struct SegmentDemand {
+    segment: Segment,
+    bytes: [usize; MAX_NODES],
+}
+
+impl SegmentDemand {
+    /// The positions of which at least `min_bytes` are wanted.
+    fn positions(&self, min_bytes: usize) -> impl Iterator<Item = NodeIndex> {
+        self.segment.used_positions().iter().filter(move |it| self.bytes[it.get()] >= min_bytes)
+    }
+}
+
+/// Plans the windows of streams.
+pub(in crate::pack) struct WindowPlanner {
+    cluster: Arc<Cluster>,
+    table: Arc<PackTable>,
+    shard_io: Arc<ShardIo>,
+}
+
+impl WindowPlanner {
+    pub fn new(
+        cluster: &Arc<Cluster>,
+        table: &Arc<PackTable>,
+        shard_io: &Arc<ShardIo>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            cluster: cluster.clone(),
+            table: table.clone(),
+            shard_io: shard_io.clone(),
+        })
+    }
+
+    /// Plans the window of the stream whose latest read is `read`.
+    pub(super) fn plan(
+        &self,
+        read: &ObservedRead,
+        stream: &StreamStatus,
+        share: StreamShare,
+    ) -> PrefetchWindow {
+        let (pack, max_shards) = (&read.segment.pack, share.shards.max(1));
+        let data_shards = pack.geometry().data();
+        // A full segment's shards are the measure. A short last segment says nothing of the next
+        // pack.
+        let shard_bytes = pack.info().segment_bytes() / data_shards;
+        let (shards_ahead, ramp) = self.depth_and_ramp(pack, read.hint);
+        let bytes = (shards_ahead.min(max_shards) * shard_bytes)
+            .min(stream.total_bytes.saturating_mul(ramp));
+
+        let (mut window, mut planned_shards, mut loads_in_pairs) =
+            (PrefetchWindow::default(), 0, None);
+        for demand in self.demand_ahead(read.address(), read.hint, bytes) {
+            let segment = &demand.segment;
+            let mut keep: NodeSet = demand.positions(1).collect();
+            let preferred = self.shard_io.preferred_positions(&segment.pack);
+            let min_bytes = segment.shard_bytes().div_ceil(PREFETCH_MIN_USE_DIVISOR);
+            let worthwhile: NodeSet =
+                demand.positions(min_bytes).take(max_shards - planned_shards).collect();
+            let mut sources = worthwhile & preferred;
+            let mut more_shards = sources.len();
+            if sources != worthwhile && share.can_decode {
+                // A decode needs k of the segment's shards at once, and yields all its data shards.
+                sources = preferred.iter().take(segment.info.geometry.data()).collect();
+                keep = segment.used_positions() | sources;
+                more_shards = keep.len();
+            }
+            if planned_shards + more_shards > max_shards {
+                break;
+            }
+            planned_shards += more_shards;
+            let unavailable = (worthwhile - preferred).iter().next().filter(|_| share.can_decode);
+            window.decode.extend(unavailable.map(|position| (segment.clone(), position)));
+            window.keep.extend(keep.iter().map(|position| shard_key(segment, position)));
+            window.load.extend(sources.iter().map(|position| (segment.clone(), position)));
+            let reaches_end = sources.contains(NodeIndex(segment.used_positions().len() as u8 - 1));
+            if reaches_end && (segment.index % 2 == 1 || segment.info.is_last) {
+                loads_in_pairs = Some(window.load.len());
+            }
+        }
+        window.keep.extend(read.hint.into_iter().flat_map(|hint| self.shards_behind(hint)));
+        // A disk has to seek between streams, so each stream asks it for two shards at a time: the
+        // loads end with a pair of segments. That needs a window of two and a half segments.
+        if stream.other_streams > 0 && 2 * planned_shards >= 5 * data_shards {
+            window.load.truncate(loads_in_pairs.unwrap_or(usize::MAX));
+        }
+        window
+    }
+
+    /// Returns how many shards of read-ahead keep a pack's disks busy, and the ramp by which a
+    /// stream gets there. Nodes that share one disk need fewer shards, unless whole segments have
+    /// to be decoded ahead.
+    fn depth_and_ramp(&self, pack: &Pack, hint: Option<ReadHint>) -> (usize, usize) {
+        let data_shards = pack.geometry().data();
+        let needs_decoding =
+            !(NodeSet::first(data_shards) - self.shard_io.preferred_positions(pack)).is_empty();
+        if !self.cluster.share_one_disk(pack.stripe().nodes()) || needs_decoding {
+            ((PREFETCH_SEGMENTS * data_shards).max(MIN_PREFETCH_SHARDS), PREFETCH_RAMP)
+        } else if hint.is_some_and(|hint| hint.is_contiguous_for(hint.len)) {
+            (MIN_PREFETCH_SHARDS, PREFETCH_RAMP_ON_ONE_DISK)
+        } else {
+            (MIN_PREFETCH_SHARDS, PREFETCH_RAMP)
+        }
+    }
+
+    /// The demand of the next `bytes` of a stream at `address`, in the order in which the segments
+    /// are first wanted. It follows the hinted file, and then the packs from where that file ends.
+    fn demand_ahead(
+        &self,
+        mut address: PackAddress,
+        hint: Option<ReadHint>,
+        mut bytes: usize,
+    ) -> Vec<SegmentDemand> {
+        let (pieces, file_ends) = match hint {
+            Some(hint) => self.locate_stored(hint, hint.next_bytes(bytes)),
+            None => (Vec::new(), true),
+        };
+        let mut demands = Vec::new();
+        for (start, len) in pieces {
+            self.add_demand(&mut demands, start, len as usize, false);
+            (address, bytes) = (start.after(len.into()), bytes.saturating_sub(len as usize));
+        }
+        if file_ends {
+            self.add_demand(&mut demands, address, bytes, true);
+        }
+        demands
+    }
+
+    /// The shards just before a read, which reads that arrive out of order may still want.
+    fn shards_behind(&self, hint: ReadHint) -> Vec<ShardKey> {
+        let start = hint.offset.saturating_sub((MAX_REORDERED_READS * hint.len) as u64);
+        let mut demands = Vec::new();
+        for (address, len) in self.locate_stored(hint, start..hint.offset).0 {
+            self.add_demand(&mut demands, address, len as usize, false);
+        }
+        demands.iter().flat_map(|it| it.positions(1).map(|at| shard_key(&it.segment, at))).collect()
+    }
+
+    /// Looks up a range of the hinted file, and converts its addresses from content to stored
+    /// bytes.
+    fn locate_stored(&self, hint: ReadHint, range: Range<u64>) -> FileLocations {
+        let (mut pieces, file_ends) = (hint.locate)(range);
+        if self.cluster.encryption().is_encrypted() {
+            for (address, len) in &mut pieces {
+                let stored =
+                    stored_range(&(address.offset as usize..(address.offset + *len) as usize));
+                (address.offset, *len) = (stored.start as u32, stored.len() as u32);
+            }
+        }
+        (pieces, file_ends)
+    }
+
+    /// Adds `len` bytes at `address` to `demands`. With `crosses_packs`, bytes beyond the end of
+    /// the pack are taken from the packs that follow. It stops at a pack that is not sealed.
+    fn add_demand(
+        &self,
+        demands: &mut Vec<SegmentDemand>,
+        mut address: PackAddress,
+        mut len: usize,
+        crosses_packs: bool,
+    ) {
+        while len > 0
+            && let Some(pack) = self.table.get(address.pack)
+        {
+            if address.offset >= pack.info().len {
+                if !crosses_packs {
+                    return;
+                }
+                address =
+                    PackAddress { pack: address.pack.after(pack.info().segments()), offset: 0 };
+                continue;
+            }
+            let (segment, offset) = pack.locate(address.offset);
+            let shard_bytes = segment.shard_bytes();
+            let part =
+                len.min(shard_bytes - offset % shard_bytes).min(segment.info.len as usize - offset);
+            let is_same = |it: &SegmentDemand| {
+                (it.segment.pack.id(), it.segment.index) == (address.pack, segment.index)
+            };
+            let index = demands.iter().rposition(is_same).unwrap_or(demands.len());
+            if index == demands.len() {
+                demands.push(SegmentDemand { segment, bytes: [0; MAX_NODES] });
+            }
+            demands[index].bytes[offset / shard_bytes] += part;
+            (address, len) = (address.after(part as u64), len - part);
+            if demands.len() > MAX_PLANNED_SEGMENTS {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Reads the runs that the repair of one pack asks of its helper nodes.
+//!
+//! A local file is opened for each segment. A file behind a network is opened once for the whole
+//! pack, because each opening drops what has been read ahead. Only that node's jobs take the lock
+//! around it.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use super::shard_io::ShardIo;
+use crate::format::nodes::NodeId;
+use crate::format::shard::{ShardHeader, ShardId};
+use crate::node::backend::NodeBackend;
+use crate::node::io::buffer::Buffer;
+use crate::node::io::workers::{DeferredClose, IoPriority, JobHandle};
+use crate::node::shard::{ReadMeter, ShardFile, access_pattern};
+use crate::node::storage::AccessPattern;
+use crate::runtime::Mutex;
+
+/// The runs that a helper node has supplied, joined, and its header, which has the digests of all
+/// shards.
+pub(crate) type HelperData = (Buffer, ShardHeader);
+
+/// A pack's file on a node behind a network.
+#[derive(Default)]
+struct RemoteFile {
+    /// The shard that was opened last. The next shard shares its handle.
+    last: Option<Arc<ShardFile>>,
+    /// Shards whose headers have been read early and whose runs have not, by their offsets in the
+    /// file.
+    opened_early: BTreeMap<u64, Arc<ShardFile>>,
+}
+
+impl RemoteFile {
+    fn open(
+        &mut self,
+        backend: &dyn NodeBackend,
+        id: ShardId,
+        meter: &ReadMeter,
+    ) -> io::Result<Arc<ShardFile>> {
+        if let Some(file) = self.opened_early.remove(&id.segment.file_offset) {
+            return Ok(file);
+        }
+        let file = match self.last.take() {
+            Some(last) => last.open_sibling(id, meter),
+            None => ShardFile::open(backend, id, AccessPattern::Scattered, meter),
+        };
+        Ok(self.last.insert(Arc::new(file?)).clone())
+    }
+}
+
+/// Merges runs that are at most `gap` sub-chunks apart into spans.
+fn merge_runs(runs: &[Range<usize>], gap: usize) -> Vec<Range<usize>> {
+    let join = |first: Range<usize>, next: Range<usize>| match next.start - first.end <= gap {
+        true => Ok(first.start..next.end),
+        false => Err((first, next)),
+    };
+    runs.iter().cloned().coalesce(join).collect()
+}
+
+/// Reads `spans`, and returns only the `runs` within them.
+fn read_spans(
+    file: &ShardFile,
+    runs: &[Range<usize>],
+    spans: &[Range<usize>],
+    meter: &ReadMeter,
+) -> io::Result<HelperData> {
+    let (mut buffer, width) = (file.read(spans, meter)?, usize::from(file.header.id.segment.width));
+    if spans != runs {
+        // The gaps are closed within the buffer, to save memory: all helper nodes do this at once.
+        let sub_chunks = spans.iter().flat_map(Range::clone).enumerate();
+        let mut len = 0;
+        for (slot, _) in sub_chunks.filter(|(_, index)| runs.iter().any(|run| run.contains(index)))
+        {
+            buffer.copy_within(slot * width..(slot + 1) * width, len);
+            len += width;
+        }
+        buffer.truncate(len);
+    }
+    Ok((buffer, file.header.clone()))
+}
+
+/// Reads from helper nodes for the repair of one pack, segment by segment.
+pub(crate) struct RepairFetcher<'a> {
+    shard_io: &'a ShardIo,
+    /// Keyed by node and session, so that a node which has left and come back gets a new handle.
+    remote_files: BTreeMap<(NodeId, u64), Arc<DeferredClose<Mutex<RemoteFile>>>>,
+}
+
+impl<'a> RepairFetcher<'a> {
+    pub fn new(shard_io: &'a ShardIo) -> Self {
+        Self { shard_io, remote_files: BTreeMap::new() }
+    }
+
+    /// Starts reading `runs` of the shard `id`, at background priority. The caller reports a
+    /// failure.
+    pub fn fetch(
+        &mut self,
+        id: ShardId,
+        runs: Vec<Range<usize>>,
+        meter: &ReadMeter,
+    ) -> JobHandle<HelperData> {
+        let (node, meter) = (self.shard_io.node(id.node), meter.clone());
+        let gap = self.shard_io.repair_gap_bytes() / u64::from(id.segment.width);
+        let spans = merge_runs(&runs, gap as usize);
+        // The read is timed as one of the whole shard, since a disk takes as long to pass over the
+        // gaps as to read them.
+        let bytes = id.segment.file_bytes();
+        if node.handle().is_local() {
+            let pattern =
+                access_pattern(&id.segment, spans.iter().map(Range::len).min().unwrap_or(0));
+            return self.shard_io.run_timed(
+                id.node,
+                IoPriority::Background,
+                bytes,
+                move |backend| {
+                    read_spans(
+                        &ShardFile::open(backend, id, pattern, &meter)?,
+                        &runs,
+                        &spans,
+                        &meter,
+                    )
+                },
+            );
+        }
+        let remote = self.remote_files.entry((id.node, node.session()));
+        let remote =
+            remote.or_insert_with(|| Arc::new(node.workers.defer_close(Mutex::default()))).clone();
+        // The header is requested while the previous shard is still arriving. Otherwise the link
+        // would be idle for that round trip.
+        let (early_remote, early_meter) = (remote.clone(), meter.clone());
+        let early_open = Mutex::new(Some(node.run(move |backend| {
+            let mut remote = early_remote.lock();
+            let file = remote.open(backend, id, &early_meter)?;
+            remote.opened_early.insert(id.segment.file_offset, file);
+            Ok(())
+        })));
+        self.shard_io.run_timed(id.node, IoPriority::Background, bytes, move |backend| {
+            // Dropping its handle cancels the early opening, if that has not begun.
+            drop(early_open.lock().take());
+            let file = remote.lock().open(backend, id, &meter);
+            let data = file.and_then(|file| read_spans(&file, &runs, &spans, &meter));
+            data.inspect_err(|_| *remote.lock() = RemoteFile::default())
+        })
+    }
+}

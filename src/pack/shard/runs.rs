@@ -1,0 +1,157 @@
+//! Reads runs of sub-chunks from one shard, for a user's read or a decode. It has no locks of its
+//! own.
+//!
+//! Shard files stay open in the cluster's cache of open shards, so that a repeated read does not
+//! fetch the header again. A short hedged read is first tried *inline*, on the caller's thread,
+//! because flash answers sooner than two threads can wake each other. All other reads go to the
+//! node's workers.
+
+use std::sync::Arc;
+
+use super::shard_io::{OnSlowNode, ShardIo};
+use crate::cluster::Cluster;
+use crate::code::Fetch;
+use crate::config::pack::MAX_INLINE_SUB_CHUNKS;
+use crate::error::Result;
+use crate::node::io::buffer::{Buffer, Bytes};
+use crate::node::io::workers::JobHandle;
+use crate::node::shard::ShardFile;
+use crate::node::storage::AccessPattern;
+use crate::pack::options::ReadOptions;
+use crate::pack::table::{PackHealth, Segment, ShardSource};
+use crate::runtime::Mutex;
+
+/// A read of runs from one shard that has been started.
+pub(in crate::pack) enum PendingRuns {
+    /// The read was not started, because its bytes are wrong or disputed.
+    Blocked,
+    /// The read was done inline.
+    Done(Buffer),
+    /// The job yields `None` if the segment has to be examined first.
+    Running(ShardSource, JobHandle<Option<Buffer>>),
+}
+
+/// The result of a read of runs from one shard.
+pub(in crate::pack) enum RunsOutcome {
+    /// The verified runs, joined.
+    Bytes(Bytes),
+    /// The read was blocked, has failed, or was given up.
+    Unavailable,
+    /// The shard's header proves that some shard of the segment is wrong, so the segment has to be
+    /// examined before it is read.
+    NeedsExamination,
+}
+
+/// Starts and awaits reads of runs.
+pub(in crate::pack) struct RunReader {
+    cluster: Arc<Cluster>,
+    health: Arc<PackHealth>,
+    shard_io: Arc<ShardIo>,
+}
+
+impl RunReader {
+    pub fn new(
+        cluster: &Arc<Cluster>,
+        health: &Arc<PackHealth>,
+        shard_io: &Arc<ShardIo>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            cluster: cluster.clone(),
+            health: health.clone(),
+            shard_io: shard_io.clone(),
+        })
+    }
+
+    /// Tells a local disk that a short read is coming, if a file of the pack is open there. A
+    /// decode does this for all its sources first, since its inline reads would otherwise wait for
+    /// one disk after another.
+    pub fn advise(&self, segment: &Segment, fetch: &Fetch) {
+        let (id, pack) = (self.health.shard_source(segment, fetch.node).id, &segment.pack);
+        let (node, files) = (self.cluster.node(id.node), self.cluster.open_shards());
+        if fetch.sub_chunks() <= MAX_INLINE_SUB_CHUNKS
+            && node.handle().is_local()
+            && let Some(file) = files
+                .get((pack.id(), segment.index, id.node))
+                .or_else(|| files.any_of(pack.id(), pack.info().segments(), id.node))
+        {
+            node.workers.run_inline(|| {
+                file.will_need(&id.segment, &fetch.runs);
+                Some(())
+            });
+        }
+    }
+
+    /// Starts reading the runs of `fetch`.
+    pub fn start(&self, segment: &Segment, fetch: &Fetch, options: &ReadOptions) -> PendingRuns {
+        if segment.is_blocked(fetch) {
+            return PendingRuns::Blocked;
+        }
+        let source @ ShardSource { id, .. } = self.health.shard_source(segment, fetch.node);
+        let (pack, files) = (&segment.pack, self.cluster.open_shards().clone());
+        let key = (pack.id(), segment.index, id.node);
+        // The node may have held another of the pack's positions when the file was opened.
+        let mut open = files.get(key).filter(|file| file.header.id == id);
+        let workers = self.cluster.node(id.node).workers.clone();
+        let is_unexamined = segment.is_unexamined();
+        let is_usable =
+            move |file: &ShardFile| !(is_unexamined && file.header.proves_wrong_shard());
+
+        if options.is_hedged
+            && (fetch.runs.len() == 1 || fetch.sub_chunks() <= MAX_INLINE_SUB_CHUNKS)
+        {
+            // If the file is open for another segment, only this segment's header has to be read.
+            open = open.or_else(|| {
+                let other = files.any_of(pack.id(), pack.info().segments(), id.node)?;
+                let file = workers
+                    .run_inline(|| other.try_open_sibling(id, &options.meter).filter(is_usable))?;
+                Some(files.put(key, workers.defer_close(file)))
+            });
+            if let Some(file) = &open
+                && let Some(buffer) =
+                    workers.run_inline(|| file.try_read(&fetch.runs, &options.meter))
+            {
+                return PendingRuns::Done(buffer);
+            }
+        }
+
+        let (runs, meter) = (fetch.runs.clone(), options.meter.clone());
+        let bytes = fetch.sub_chunks() * segment.width();
+        // Only the first attempt uses the open file. A retry opens the file again.
+        let open = Mutex::new(open);
+        let job =
+            self.shard_io.run_timed(id.node, options.priority, bytes as u64, move |backend| {
+                if let Some(file) = { open.lock().take() } {
+                    return file.read(&runs, &meter).map(Some);
+                }
+                let file = ShardFile::open(backend, id, AccessPattern::Scattered, &meter)?;
+                if !is_usable(&file) {
+                    return Ok(None);
+                }
+                let buffer = file.read(&runs, &meter)?;
+                files.put(key, workers.defer_close(file));
+                Ok(Some(buffer))
+            });
+        PendingRuns::Running(source, job)
+    }
+
+    /// Waits for a read, and reports its failure. It returns an error only for a shortage on this
+    /// machine, which no other node could make up for.
+    pub fn wait(
+        &self,
+        segment: &Segment,
+        pending: PendingRuns,
+        on_slow: OnSlowNode,
+    ) -> Result<RunsOutcome> {
+        Ok(match pending {
+            PendingRuns::Blocked => RunsOutcome::Unavailable,
+            PendingRuns::Done(buffer) => RunsOutcome::Bytes(buffer.into()),
+            PendingRuns::Running(source, job) => {
+                match self.shard_io.wait_for(&segment.pack, &source, job, on_slow)? {
+                    Some(Some(buffer)) => RunsOutcome::Bytes(buffer.into()),
+                    Some(None) => RunsOutcome::NeedsExamination,
+                    None => RunsOutcome::Unavailable,
+                }
+            }
+        })
+    }
+}
