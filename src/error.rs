@@ -18,7 +18,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     #[error("no such file or directory")]
     NotFound,
-    #[error("the name is taken")]
+    #[error("a file with that name exists already")]
     Exists,
     #[error("not a directory")]
     NotDirectory,
@@ -43,14 +43,16 @@ pub enum Error {
     #[error("the volume is full; delete files or snapshots, or add a disk with `epsfs add`")]
     NoSpace,
     #[error(
-        "the nodes' disks are out of inodes; remove other programs' files from them, or add a disk \
-         with `epsfs add`. Deleting on the volume frees only one inode for each whole pack"
+        "the nodes' disks are out of inodes; remove other programs' files from those disks, or add \
+         a disk with `epsfs add`. Deleting files on the volume helps little, because many files \
+         share one inode on each disk"
     )]
     NoInodes,
     #[error(
-        "the server takes no more uploads, and even a deletion needs one; raise the bucket's quota, \
-         make room on the server, or move the full nodes with `epsfs replace`. If a write has just \
-         failed, mounting again gives up what was not synced, and may let you delete"
+        "the server accepts no more uploads, and even deleting a file needs one; raise the \
+         bucket's quota, free space on the server, or move the full nodes with `epsfs replace`. If \
+         a write has just failed, mounting the volume again discards what was not synced, and may \
+         let you delete files"
     )]
     QuotaReached,
     #[error(
@@ -67,62 +69,74 @@ pub enum Error {
     )]
     TooLittleMemory { needed_bytes: u64, is_given: bool },
     #[error(
-        "the memory for this is held by reads and writes that the nodes have not finished; look for \
-         slow or absent nodes with `epsfs status`, and try again"
+        "the memory that this operation needs is held by reads and writes that the nodes have not \
+         finished; look for slow or absent nodes with `epsfs status`, and try again"
     )]
     MemoryHeld,
-    #[error("these disks have too little room for a volume; free some, or choose others")]
+    #[error(
+        "these disks have too little free space for a volume; free some space, or choose other \
+         disks"
+    )]
     NoRoomToCreate,
 
-    #[error("a snapshot cannot be changed; copy the file out of it")]
+    #[error("a snapshot is read-only; copy the file out of the snapshot, and change the copy")]
     InSnapshot,
     #[error("the file is gone: its snapshot has been deleted, or a restore has replaced it")]
     Stale,
     #[error(
-        "{name:?} cannot name a snapshot; give 1 to 255 bytes of text without \"/\" or control \
-         characters, other than \".\" and \"..\""
+        "{name:?} cannot name a snapshot; a name is 1 to 255 bytes of text without \"/\" or \
+         control characters, and is not \".\" or \"..\""
     )]
     BadSnapshotName { name: OsString },
-    #[error("there is a snapshot {name:?} already; choose another name, or delete that one first")]
+    #[error(
+        "a snapshot named {name:?} exists already; choose another name, or first delete the old \
+         snapshot with `epsfs snapshot delete`"
+    )]
     SnapshotExists { name: OsString },
-    #[error("the volume has no snapshot {name:?}; `epsfs snapshot list` shows those that it has")]
+    #[error("the volume has no snapshot {name:?}; `epsfs snapshot list` shows its snapshots")]
     NoSuchSnapshot { name: OsString },
-    #[error("a volume has at most {limit} snapshots; delete one first")]
+    #[error("a volume can have at most {limit} snapshots; delete one with `epsfs snapshot delete`")]
     TooManySnapshots { limit: usize },
-    #[error("a schedule keeps at most {limit} snapshots in all; give lower counts")]
+    #[error("a schedule can keep at most {limit} snapshots in all; give lower counts")]
     ScheduleTooLong { limit: usize },
     #[error(
-        "{} open for writing; end the programs that write (`fuser -vm` on the mount point marks \
-         them with F) and try again. Nothing has been changed",
+        "{} open for writing; stop the programs that are writing (`fuser -vm` on the mount point \
+         marks them with F) and try again. Nothing has been changed",
         if *files == 1 { "a file is".into() } else { format!("{files} files are") }
     )]
     OpenForWriting { files: usize },
     #[error(
-        "the volume has refused data that programs had written, so a sync or a snapshot \
-         would lack it; `epsfs status` shows whether it is full or short of nodes"
+        "the volume could not store data that programs had written to memory-mapped files, so a \
+         sync or a snapshot would lack it; `epsfs status` shows whether the volume is full or has \
+         too few nodes"
     )]
     NotCollected,
     #[error(
-        "the restore's records lack {} of room; add a disk, or delete another snapshot or files \
-         that are newer than the last one. They must come to more than that, so check first that \
-         there is enough to delete. Nothing has been changed",
+        "the restore needs {} more free space for its metadata; add a disk, delete another \
+         snapshot, or delete files that are newer than the latest snapshot. Space is freed in \
+         large pieces, so you may have to delete more than that: check first that there is enough \
+         to delete. Nothing has been changed",
         text::size(*lacking_bytes)
     )]
     NoRoomToRestore { lacking_bytes: u64 },
 
     #[error(
-        "the volume is encrypted, and this takes its passphrase; run the command on a terminal, or \
-         name a file that holds it with --key-file (for a mount, -o key_file=FILE)"
+        "the volume is encrypted, and this command needs its passphrase; run the command on a \
+         terminal, or name a file that holds the passphrase with --key-file (for a mount, -o \
+         key_file=FILE)"
     )]
     KeyNeeded,
     #[error("that is not the volume's passphrase. Nothing has been changed")]
     WrongKey,
     #[error(
-        "the volume is not encrypted, and takes no passphrase; to encrypt its files, copy them to a \
-         volume made with `epsfs init --encrypt`"
+        "the volume is not encrypted, so it has no passphrase; to encrypt its files, copy them to \
+         a volume made with `epsfs init --encrypt`"
     )]
     NotEncrypted,
-    #[error("the change was cut short, so keep both passphrases until one has been tried: {cause}")]
+    #[error(
+        "the change of passphrase was cut short, so keep both passphrases until you have tried \
+         which one opens the volume. The cause: {cause}"
+    )]
     PassphraseInDoubt { cause: String },
 
     #[error("the volume is open read-only")]
@@ -131,70 +145,81 @@ pub enum Error {
     Closing,
     #[error(
         "this machine is short of descriptors, memory or threads ({0}); raise the limit (see \
-         `ulimit`) or end other work. The disks are not at fault"
+         `ulimit`) or stop other programs. The disks are not at fault"
     )]
     Short(io::Error),
     #[error(
-        "writing takes {needed} nodes and {writable} can be written; \
-         bring nodes back or run `epsfs repair`; for dead disks, `epsfs replace` or `epsfs remove`"
+        "writing needs {needed} nodes and only {writable} can be written; reconnect the absent \
+         nodes or run `epsfs repair`. If a disk is dead, run `epsfs replace` or `epsfs remove`"
     )]
     NoQuorum { writable: usize, needed: usize },
     #[error(
-        "too few nodes are here to rule out newer data on the others; bring them back, \
-         or run `epsfs repair` to go on from what is here"
+        "too few nodes are here to be sure that the absent ones hold no newer data; reconnect \
+         them. If they are gone for good, run `epsfs repair` to continue with the nodes that are \
+         here"
     )]
     MaybeStale,
-    #[error("a node holds newer data than this mount has seen; unmount and mount again")]
+    #[error(
+        "a node holds newer data than this mount has seen; unmount the volume and mount it again"
+    )]
     Superseded,
     #[error(
-        "the nodes hold different states of the volume, as when some are put back from a copy: \
-         {states}. Nothing has been changed. To look at the state of a node N, run `epsfs extract \
-         --choose N` or mount with `-o ro,choose=N`. To keep it and give up the others, run `epsfs \
-         repair VOLUME --choose N`"
+        "the nodes hold different states of the volume, as happens when some are restored from a \
+         copy: {states}. Nothing has been changed. To look at the state of node N, run `epsfs \
+         extract --choose N` or mount with `-o ro,choose=N`. To keep that state and discard the \
+         others, run `epsfs repair VOLUME --choose N`"
     )]
     SeveralStates { states: String },
     #[error(
-        "the state of node {node} may not be whole, so choosing it may lose files: {states}. \
-         Nothing has been changed. `epsfs extract --choose {node}` shows what can be read of it. Bring \
-         back more of its nodes, choose another, or add --accept-loss"
+        "the state of node {node} may be incomplete, so choosing it may lose files: {states}. \
+         Nothing has been changed. `epsfs extract --choose {node}` copies out what can be read. \
+         Reconnect more nodes with that state, choose another state, or add --accept-loss"
     )]
     IncompleteState { node: u8, states: String },
     #[error(
-        "node {node} is absent or has no sound root, so it has no state to choose; name another"
+        "node {node} is absent or its superblock is damaged, so it has no state to choose; name \
+         another node"
     )]
     NoState { node: u8 },
-    #[error("the volume is mounted in another state than that node's; unmount it, and then choose")]
+    #[error(
+        "the volume is mounted in another state than the one on that node; unmount it, and run the \
+         command again"
+    )]
     ChoiceWhileMounted,
-    #[error("too few sound shards of segment {segment:x} are left; bring missing nodes back")]
+    #[error(
+        "some data cannot be read, because too many nodes are absent or have damaged copies of it \
+         (segment {segment:x}); reconnect any absent nodes. `epsfs status` says what to do next"
+    )]
     Unreadable { segment: u64 },
 
     #[error(
-        "{path:?} is not an epsfs volume; name the pool directory or one of its nodes, \
-         or make a volume with `epsfs init`"
+        "{path:?} is not an epsfs volume; name the pool directory or one of its nodes, or create a \
+         volume with `epsfs init`"
     )]
     NotAVolume { path: PathBuf },
     #[error(
         "{path:?} is a volume that has been copied between a bucket and a directory, and can only \
-         be read there; use `epsfs extract` or `mount -o ro`, or copy it back"
+         be read there; use `epsfs extract` or `epsfs mount -o ro`, or copy it back"
     )]
     CopiedVolume { path: PathBuf },
     #[error("{path:?} holds nodes of several volumes; name one node directory instead")]
     SeveralVolumes { path: PathBuf },
     #[error(
-        "{path:?} has format version {version} and this epsfs reads version {supported}; \
-         upgrade epsfs"
+        "{path:?} has format version {version} and this epsfs reads version {supported}; upgrade \
+         epsfs"
     )]
     NewerFormat { path: PathBuf, version: u32, supported: u32 },
     #[error("{path:?} uses the feature {feature:?}, which this epsfs does not know; upgrade epsfs")]
     UnknownFeature { path: PathBuf, feature: String },
     #[error(
-        "the volume is in use: another process holds {path:?}; \
-         unmount it or let the other command finish"
+        "the volume is in use: another process has locked {path:?}; unmount it, or wait for the \
+         other epsfs command to finish"
     )]
     InUse { path: PathBuf },
     #[error(
-        "the volume is in use: {holder} has it, or has not closed it; unmount it there. If that \
-         process is gone for certain, mount with `-o force`, or run `epsfs repair --force`"
+        "the volume is in use: {holder} has it open, or ended without closing it; unmount it \
+         there. If you are certain that this process is gone, mount with `-o force`, or run `epsfs \
+         repair --force`"
     )]
     Held { holder: String },
     #[error("{}", too_few(*found, *needed, text::nodes(absent.iter())))]
@@ -208,53 +233,57 @@ pub enum Error {
     #[error("{}", damaged_journal(text::nodes(mirrors)))]
     MirrorsDamaged { mirrors: Vec<u8> },
     #[error(
-        "the volume's {what} cannot be read; bring missing nodes back. Nothing has been changed"
+        "the volume's {what} cannot be read from the nodes that are here; reconnect any absent \
+         nodes. Nothing has been changed"
     )]
     Corrupt { what: &'static str },
     #[error(
         "a record in the volume's metadata is invalid, though its checksums are right; faulty \
-         memory can cause that. Nothing has been changed. `epsfs fsck` names what is hit, \
-         `epsfs extract` and a read-only mount give the rest, and `epsfs fsck --repair \
+         memory can cause that. Nothing has been changed. `epsfs fsck` lists the affected files, \
+         `epsfs extract` or a read-only mount can read all the others, and `epsfs fsck --repair \
          --accept-loss` makes the volume writable again"
     )]
     BadRecord,
     #[error(
-        "{cause} in this process's memory, so no space is freed and no checkpoint is taken. The \
-         metadata on the nodes is kept; unmount, test the machine's memory, and mount again"
+        "{cause} in this process's memory. To protect the metadata on the nodes, epsfs has stopped \
+         rewriting it and frees no space; unmount the volume, test the machine's memory, and \
+         mount it again"
     )]
     MemoryFault { cause: &'static str },
     #[error(
-        "new metadata was given up, because {cause}; the old metadata is kept. If this recurs, \
-         unmount, test the machine's memory, and run `epsfs fsck`"
+        "newly written metadata was discarded, because {cause}; the old metadata is kept. If this \
+         happens again, unmount the volume, test the machine's memory, and run `epsfs fsck`"
     )]
     FailedReadBack { cause: &'static str },
     #[error("{path:?} is not empty (it holds {entry:?}); choose an empty or new directory")]
     Occupied { path: PathBuf, entry: PathBuf },
     #[error(
-        "{path:?} is only another way to one of the volume's nodes, so do not delete either. To \
-         reach a node by it, mount the volume by that name; a server's new address goes in its profile"
+        "{path:?} is only another path to one of the volume's nodes, so do not delete either. To \
+         use this path, mount the volume by it; if a server has a new address, put that in the \
+         server's profile"
     )]
     SecondName { path: PathBuf },
     #[error(
-        "{path:?} holds the node already, and may be only another way to it; the node takes no \
-         writes, so that cannot be tested. Name an empty directory"
+        "{path:?} holds the node already, and may be only another path to the same directory; the \
+         node cannot be written, so epsfs cannot test that. Name an empty directory"
     )]
     MaybeSecondName { path: PathBuf },
     #[error(
-        "{path:?} holds the node already, and may be only another way to it; an overlay or a FUSE \
-         view lies between them, so that cannot be tested. Name an empty directory, or if you made \
-         this copy yourself, add --force"
+        "{path:?} holds the node already, and may be only another path to the same directory; an \
+         overlay or a FUSE view lies between the two, so epsfs cannot test that. Name an empty \
+         directory, or if you made this copy yourself, add --force"
     )]
     BehindView { path: PathBuf },
     #[error(
         "{path:?} shares a disk or a server with {}, so the volume would survive the loss of {} \
-         instead of {now}; name a place on another disk, or add --force",
+         instead of {now}; name a directory on another disk, or add --force",
         if sharers.is_empty() { "another new node".into() } else { text::subject(sharers) },
         text::count(*then, "whole disk")
     )]
     SharedDisk { path: PathBuf, sharers: Vec<u8>, now: usize, then: usize },
     #[error(
-        "keys do not belong in an address; write s3://BUCKET/PREFIX, and put them in AWS_ variables or a profile"
+        "access keys do not belong in an address; write s3://BUCKET/PREFIX, and put the keys in \
+         the AWS_ environment variables or in a profile"
     )]
     KeysInAddress,
     #[error(
@@ -263,54 +292,64 @@ pub enum Error {
     OtherVolume { path: PathBuf },
     #[error("{path:?} is node {node} already; to give that node a new disk, use `epsfs replace`")]
     AlreadyMember { path: PathBuf, node: u8 },
-    #[error("the volume has no node {node}; `epsfs status` lists those that it has")]
+    #[error("the volume has no node {node}; `epsfs status` lists its nodes")]
     NoSuchNode { node: u8 },
     #[error(
-        "node {node} is being removed; let `epsfs remove` finish, and `epsfs add` the new disk"
+        "node {node} is being removed; let `epsfs remove` finish, and then add the new disk with \
+         `epsfs add`"
     )]
     Leaving { node: u8 },
     #[error(
-        "a volume has at most 255 nodes, not {nodes}; remove small disks, or replace them with larger ones"
+        "a volume can have at most 255 nodes, not {nodes}; remove small disks with `epsfs remove`, \
+         or swap them for larger ones with `epsfs replace`"
     )]
     TooManyNodes { nodes: usize },
-    #[error("a stripe has at most 16 shards, so parity must be from 1 to 15, not {parity}")]
+    #[error(
+        "parity must be from 1 to 15, not {parity}, because each piece of data is spread over at \
+         most 16 nodes"
+    )]
     TooMuchParity { parity: usize },
     #[error(
-        "that would leave {}, and a volume with parity {parity} takes {needed}; add nodes first{}",
+        "that would leave {}, and a volume with parity {parity} needs {needed}; first add nodes \
+         with `epsfs add`{}",
         text::count(*left, "node"),
         if left >= &3 { ", or lower the parity with `epsfs convert --parity`" } else { "" }
     )]
     TooFewLeft { left: usize, needed: usize, parity: usize },
     #[error(
-        "the data would not fit: room for {} is lacking; delete that much, or add a disk first \
-         (in place of a dead one, with `epsfs replace`). Nothing has been changed",
+        "the data would not fit: {} more free space is needed; delete that much, or first add a \
+         disk with `epsfs add` (or swap a dead one with `epsfs replace`). Nothing has been changed",
         text::size(*lacking_bytes)
     )]
     WouldNotFit { lacking_bytes: u64 },
     #[error(
-        "{first:?} and {second:?} are copies of one node; list the directories that you mean, as in \
-         /disk1/node:/disk2/node:/disk3/node"
+        "{first:?} and {second:?} are copies of one node; list the directories that you mean, as \
+         in /disk1/node:/disk2/node:/disk3/node"
     )]
     SeveralCopies { first: PathBuf, second: PathBuf },
-    #[error("{first:?} and {second:?} overlap; choose directories that lie apart")]
+    #[error(
+        "{first:?} and {second:?} overlap; choose directories of which neither is inside the other"
+    )]
     Overlap { first: PathBuf, second: PathBuf },
     #[error("{}", not_whole(text::nodes(absent.iter())))]
     Degraded { absent: NodeSet },
     /// Takes the place of `Degraded` likewise.
     #[error("{}", not_whole(text::nodes(absent)))]
     MembersAbsent { absent: Vec<u8> },
-    #[error("{path:?} has {} free and the node takes {}; choose a larger disk", text::size(*free_bytes), text::size(*needed_bytes))]
+    #[error("{path:?} has {} free and the node needs {}; choose a larger disk", text::size(*free_bytes), text::size(*needed_bytes))]
     TooSmall { path: PathBuf, free_bytes: u64, needed_bytes: u64 },
     #[error(
-        "{path:?} can hold {free} more files and the node takes {needed}; make its file system with more inodes"
+        "{path:?} can hold {free} more files and the node needs {needed}; create its file system \
+         with more inodes"
     )]
     TooFewInodes { path: PathBuf, free: u64, needed: u64 },
     #[error(
-        "node {node} stopped answering before all was copied, and stays where it was; check its \
-         disk and run the command again, or take the disk away to have the node rebuilt"
+        "node {node} stopped answering before it was fully copied, so it stays where it was; check \
+         its disk and run the command again, or disconnect the disk first so that the node is \
+         rebuilt from the others"
     )]
     SourceLost { node: u8 },
-    #[error("stopped before the end; run the command again to go on")]
+    #[error("the command was stopped before it had finished; run it again to continue")]
     Interrupted,
     #[error("cannot {action} {path:?}: {source}")]
     Io { action: &'static str, path: PathBuf, source: io::Error },
@@ -320,23 +359,25 @@ pub enum Error {
 
 fn too_few(found: usize, needed: usize, absent: String) -> String {
     format!(
-        "reading takes {needed} nodes and only {found} are here (absent: {absent}); bring them \
-         back, or save what is left with `epsfs extract`. If they have moved, name a directory above \
-         them all, or list them, as in /disk1/node:/disk2/node"
+        "reading needs {needed} nodes and only {found} are here (absent: {absent}); reconnect \
+         them, or save what is left with `epsfs extract`. If they have moved, name a directory \
+         above them all, or list them, as in /disk1/node:/disk2/node"
     )
 }
 
 fn damaged_journal(mirrors: String) -> String {
     format!(
-        "part of the journal is unreadable on all of its mirrors (nodes {mirrors}); bring back any \
-         that are absent, or give up the latest changes with `epsfs fsck --repair --accept-loss`"
+        "the latest changes cannot be read: part of the journal is damaged or absent on every node \
+         that had a copy (nodes {mirrors}); reconnect any of these that are absent, or discard \
+         those changes with `epsfs fsck --repair --accept-loss`"
     )
 }
 
 fn not_whole(absent: String) -> String {
     format!(
-        "this takes every node, and some are not online ({absent}); repair the volume first, or if \
-         they are gone for good, name them all in one `epsfs remove`"
+        "this command needs every node, and some are not online ({absent}); repair the volume \
+         first (`epsfs status` says how), or if those nodes are gone for good, name them all in \
+         one `epsfs remove`"
     )
 }
 

@@ -16,22 +16,30 @@ use crate::admin::status::VolumeStatus;
 use crate::cluster::settings::Access;
 use crate::text;
 
-/// Add nodes of any size, mounted or not. Their space can be used at once.
+/// Add disks to a volume.
 ///
-/// Old data spreads over them while the volume is mounted and idle, or at once with `epsfs
-/// rebalance`. Naming a node that is being removed makes it stay, and naming a bucket that is a
-/// node with --size gives it that size.
+/// The disks may be of any size, and their space can be used at once. The volume may be mounted or
+/// not. Existing data spreads over the new nodes while the volume is mounted and idle, or at once
+/// if you run `epsfs rebalance`. To swap a dead disk for a new one, use `epsfs replace` instead.
+///
+/// If you name a node that is being removed, its removal is cancelled. If you name a bucket that is
+/// a node already and give --size, the node gets that size.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Add two disks:
+    epsfs add /data /disk7/node /disk8/node")]
 pub(super) struct Add {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
     /// An empty or new directory for each new disk, or an s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "DIR")]
     dirs: Vec<PathBuf>,
-    /// Add them even if the volume then survives the loss of fewer whole disks
+    /// Add the nodes even if they share disks, so that the volume survives the loss of fewer whole
+    /// disks
     #[arg(long)]
     force: bool,
-    /// Print JSON
+    /// Print the result as JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -67,7 +75,7 @@ impl Add {
             say!("Node {node} is at {}.", text::printable(dir));
         }
         say!(
-            "The volume has {} nodes, and room for {} more.",
+            "The volume has {} nodes, and {} available.",
             status.nodes.len(),
             text::size(status.available_bytes)
         );

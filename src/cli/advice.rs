@@ -14,6 +14,18 @@ fn words(nodes: &[u8]) -> String {
     Vec::from_iter(nodes.iter().map(u8::to_string)).join(" ")
 }
 
+/// Says in a few words what the name of a node's state means, where that is not obvious.
+fn explanation(state: NodeState) -> &'static str {
+    match state {
+        NodeState::Missing => " (deleted or emptied)",
+        NodeState::Offline => " (not mounted, or unreachable)",
+        NodeState::Foreign => " (something else is at the path)",
+        NodeState::Hung => " (not answering)",
+        NodeState::Failing => " (writes fail)",
+        _ => "",
+    }
+}
+
 /// What has been lost, and why.
 fn losses(status: &VolumeStatus, target: &str) -> Vec<(String, String)> {
     let mut advice = Vec::new();
@@ -25,60 +37,70 @@ fn losses(status: &VolumeStatus, target: &str) -> Vec<(String, String)> {
     {
         let action = match are_absent {
             true => format!(
-                "Bring absent nodes back. If they are gone, `epsfs {list} {target}` names the files hit."
+                "Reconnect the absent nodes. If they are gone for good, `epsfs {list} {target}` \
+                 lists the lost files."
             ),
             false => format!(
-                "Too many shards are damaged or missing. `epsfs {list} {target}` names the files hit."
+                "Too many nodes have lost or damaged the same data. `epsfs {list} {target}` lists \
+                 the lost files."
             ),
         };
-        advice.push(("Some data cannot be read. Nothing has been purged.".into(), action));
+        advice.push(("Some data cannot be read. Nothing has been deleted.".into(), action));
     }
     if status.disputed_segments > 0 {
         let segments = text::count(status.disputed_segments as usize, "segment");
         let action = match () {
             () if are_absent => {
-                "Bring absent nodes back: their shards may tell which is wrong.".into()
+                "Reconnect the absent nodes: their data may show which node is wrong.".into()
             }
-            () if status.encrypted => format!("`epsfs {list} {target}` names the files hit."),
+            () if status.encrypted => format!(
+                "`epsfs {list} {target}` lists the affected files. Restore them from a backup."
+            ),
             () => format!(
-                "Restore the files hit. To take them as they are, perhaps wrong, run: epsfs fsck --repair --accept-loss {}",
+                "Restore the affected files from a backup. To keep them as they are, though they \
+                 may be wrong, run: epsfs fsck --repair --accept-loss {}",
                 if status.mount_point.is_some() { "VOLUME" } else { target }
             ),
         };
-        advice.push((format!("The shards of {segments} contradict each other."), action));
+        advice.push((format!("The nodes contradict each other about {segments} of data."), action));
     }
     if let Some(cause) = &status.metadata_problem {
         advice.push(("The metadata has a fault.".into(), format!("The cause: {cause}.")));
     }
     if status.journal_damaged {
         advice.push((
-            "The latest changes are on no sound mirror of the journal.".into(),
-            "Bring absent nodes back. To go on without those changes, run: epsfs fsck --repair --accept-loss VOLUME".into(),
+            "The latest changes cannot be read: every copy of the journal is damaged or absent."
+                .into(),
+            "Reconnect the absent nodes. To continue without those changes, run: epsfs fsck \
+             --repair --accept-loss VOLUME"
+                .into(),
         ));
     }
     if let Some(first) = status.damaged_files.first() {
         advice.push((
             format!("Files are damaged, among them {}.", text::printable(first)),
             format!(
-                "Restore or delete them, in snapshots too. `epsfs {list} {target}` names them all."
+                "Restore them from a backup or delete them, and delete the snapshots that have \
+                 them. `epsfs {list} {target}` lists them all."
             ),
         ));
     }
     if status.damage_forgotten && status.locked {
         advice.push((
-            "Damage has been found, and files may be lost. Only the passphrase shows where.".into(),
+            "Damage has been found, and files may be lost. Finding out which needs the passphrase."
+                .into(),
             format!("With the passphrase, run: epsfs scrub {target}"),
         ));
     } else if status.damage_forgotten {
         advice.push((
-            "An earlier mount met damage whose place is not remembered.".into(),
-            format!("Run: epsfs scrub {target}"),
+            "An earlier mount found more damage than it could record.".into(),
+            format!("To find the damage again, run: epsfs scrub {target}"),
         ));
     }
     advice
 }
 
-const FREE_INODES: &str = "Free inodes by removing other programs' files there";
+const FREE_INODES: &str = "Free inodes by removing other programs' files from the disks";
 
 /// What takes the room on a volume that is short of it, if that is not its files, and what gives more.
 pub(super) fn lack_of_space(status: &VolumeStatus, target: &str) -> (String, String) {
@@ -91,7 +113,8 @@ pub(super) fn lack_of_space(status: &VolumeStatus, target: &str) -> (String, Str
                 text::subject(&status.out_of_inodes)
             ),
             format!(
-                "Deleting on the volume frees only one for each whole pack. {FREE_INODES}, or run: epsfs add {target} NEW-DIR"
+                "Deleting files on the volume frees few inodes. {FREE_INODES}, or add a disk: \
+                 epsfs add {target} NEW-DIR"
             ),
         )
     } else if snapshots_cause_shortage(status.snapshot_bytes, status.used_bytes) {
@@ -99,7 +122,8 @@ pub(super) fn lack_of_space(status: &VolumeStatus, target: &str) -> (String, Str
         (
             format!("{only} Snapshots alone hold {held} of the {used} in use."),
             format!(
-                "Delete new files, or snapshots that you can spare. This says what each frees: epsfs snapshot list {target}"
+                "Delete files that are in no snapshot, or snapshots that you can spare. To see \
+                 what each would free, run: epsfs snapshot list {target}"
             ),
         )
     } else if status.foreign_bytes > own_bytes / 2 {
@@ -108,10 +132,10 @@ pub(super) fn lack_of_space(status: &VolumeStatus, target: &str) -> (String, Str
                 "{only} Other files take {} of the nodes' disks.",
                 text::size(status.foreign_bytes)
             ),
-            format!("Free space on those disks, or run: epsfs add {target} NEW-DIR"),
+            format!("Free space on those disks, or add a disk: epsfs add {target} NEW-DIR"),
         )
     } else {
-        (only, format!("Delete files, or run: epsfs add {target} NEW-DIR"))
+        (only, format!("Delete files, or add a disk: epsfs add {target} NEW-DIR"))
     }
 }
 
@@ -122,7 +146,8 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
         status.read_only_because.as_ref().map(|it| format!("The cause: {}.", text::printable(it)));
     let mut advice = Vec::new();
     if let Some(cause) = cause.clone().filter(|_| status.needs_choice) {
-        let problem = "The volume takes no writes until one of its states is kept with `epsfs repair --choose`.";
+        let problem = "The nodes hold different states of the volume. It is read-only until you keep one \
+             with `epsfs repair --choose`.";
         advice.push((problem.into(), cause));
     }
     advice.extend(losses(status, &target));
@@ -133,17 +158,23 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
     let sound = status.nodes.iter().find(|node| node.state == NodeState::Online);
     if let Some((first, sound)) = diverged.first().zip(sound) {
         advice.push((
-            format!("Another state of the volume is on {}, untouched.", text::subject(&diverged)),
             format!(
-                "To copy files out of it, unmount and run: epsfs extract VOLUME DEST --choose {first}. \
-                 To give it up and use the disk again, run: epsfs repair {target} --choose {}",
+                "Another state of the volume is on {}, and epsfs has left it untouched.",
+                text::subject(&diverged)
+            ),
+            format!(
+                "To copy files out of that state, unmount and run: epsfs extract VOLUME DEST \
+                 --choose {first}. To discard that state and use the disk again, run: epsfs repair \
+                 {target} --choose {}",
                 sound.index
             ),
         ));
     }
     if status.doubtful_packs > 0 {
         let packs = text::count(status.doubtful_packs as usize, "pack");
-        let problem = format!("{packs} cannot be read: deleted data, or a loss.");
+        let problem = format!(
+            "{packs} of stored data cannot be read. This is either deleted data or a loss."
+        );
         advice.push((problem, format!("With the passphrase, `epsfs fsck {target}` tells which.")));
     }
     for state in [
@@ -164,8 +195,11 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
         } else {
             format!("Nodes {} are", text::ranges(&nodes))
         };
-        let or_replace =
-            |remedy: &str| format!("{remedy}, or run: epsfs replace {target} {first} NEW-DIR");
+        let or_replace = |remedy: &str| {
+            format!(
+                "{remedy}. To use a new disk instead, run: epsfs replace {target} {first} NEW-DIR"
+            )
+        };
         let bucket = status.node(*first).map(|it| &it.path).filter(|it| is_address(it.as_ref()));
         let has_failed_a_write = status
             .node(*first)
@@ -175,29 +209,36 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
             // A write fails only at the server's own limit, which no size of ours can raise.
             NodeState::Full if bucket.is_some() && !has_failed_a_write => {
                 let bucket = text::shell_word(bucket.map_or("", |it| it));
-                format!("Delete files, or run: epsfs add {target} {bucket} --size SIZE")
+                format!(
+                    "Delete files, or give the node a larger size: epsfs add {target} {bucket} \
+                     --size SIZE"
+                )
             }
             NodeState::Full if bucket.is_some() => {
-                or_replace("Raise the bucket's quota, make room on its server")
+                or_replace("Raise the bucket's quota, or free space on its server")
             }
             NodeState::Missing if status.state == VolumeHealth::Failed => {
-                "Put the directories back.".into()
+                "Put the nodes' directories back. Too few nodes are left to rebuild them.".into()
             }
             NodeState::Missing if status.nodes.iter().any(NodeStatus::cannot_be_recreated) => {
-                or_replace("Remove the cause that the node's row names")
+                or_replace("Remove the cause that `epsfs status` shows under the node's row")
             }
             NodeState::Missing if status.automatic_repair && status.read_only_because.is_none() => {
-                format!("Repair starts by itself. If it does not, run: epsfs repair {target}")
+                format!("The repair starts by itself. If it does not, run: epsfs repair {target}")
             }
-            NodeState::Missing => format!("Run: epsfs repair {target}"),
-            NodeState::Foreign => or_replace("Move away what is there"),
-            _ if bucket.is_some() => or_replace("Remove the cause that the node's row names"),
-            NodeState::Offline => or_replace("Mount the disk"),
+            NodeState::Missing => format!("To rebuild what is missing, run: epsfs repair {target}"),
+            NodeState::Foreign => or_replace("Move away what is at the node's path"),
+            _ if bucket.is_some() => {
+                or_replace("Remove the cause that `epsfs status` shows under the node's row")
+            }
+            NodeState::Offline => or_replace("Mount the disk again if it still works"),
             NodeState::Full if status.out_of_inodes.contains(first) => or_replace(FREE_INODES),
             NodeState::Full => or_replace("Free space on the disk"),
-            _ => or_replace("Check the disk; the node rejoins once it works. Wait"),
+            _ => {
+                or_replace("Check the disk and its cable; the node rejoins by itself once it works")
+            }
         };
-        advice.push((format!("{subject} {}.", state.name()), action));
+        advice.push((format!("{subject} {}{}.", state.name(), explanation(state)), action));
     }
     let absent = status.nodes.iter().filter(|node| !node.leaving && !node.state.is_readable());
     let left = status.nodes.iter().filter(|node| !node.leaving).count() - absent.clone().count();
@@ -206,17 +247,24 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
         && left > status.parity_nodes.max(2)
     {
         let numbers: Vec<_> = absent.map(|node| node.index).collect();
-        let action = format!("If there is room, run: epsfs remove {target} {}", words(&numbers));
-        advice.push(("Without a new disk, the others can take over.".into(), action));
+        let action = format!(
+            "If they have enough free space, run: epsfs remove {target} {}",
+            words(&numbers)
+        );
+        advice.push((
+            "If you have no new disk, the remaining nodes can take over the data.".into(),
+            action,
+        ));
     }
     let leaving: Vec<_> =
         status.nodes.iter().filter(|node| node.leaving).map(|node| node.index).collect();
     if !leaving.is_empty() && status.activity.remove.is_none() {
-        let problem = format!("The removal of {} is not through.", text::subject(&leaving));
+        let problem = format!("The removal of {} has not finished.", text::subject(&leaving));
         advice.push((
             problem,
             format!(
-                "A mount goes on with it. To wait for it, run: epsfs remove {target} {}",
+                "It continues while the volume is mounted. To finish it now, run: epsfs remove \
+                 {target} {}",
                 words(&leaving)
             ),
         ));
@@ -225,15 +273,21 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
         let (segments, parity) =
             (text::count(status.weaker_segments as usize, "segment"), status.parity_nodes);
         let action = format!(
-            "A mount goes on with it. To wait for it, run: epsfs convert {target} --parity {parity}"
+            "It continues while the volume is mounted. To finish it now, run: epsfs convert \
+             {target} --parity {parity}"
         );
-        advice.push((format!("The parity is still to be raised in {segments}."), action));
+        advice.push((
+            format!(
+                "The conversion to more parity has not finished, with {segments} of data left."
+            ),
+            action,
+        ));
     }
     if advice.is_empty() && status.state == VolumeHealth::Degraded && status.degraded_segments > 0 {
         let segments = text::count(status.degraded_segments as usize, "segment");
         advice.push((
-            format!("Shards are lacking in {segments}."),
-            format!("Run: epsfs repair {target}"),
+            format!("Some data has lost part of its redundancy ({segments})."),
+            format!("To rebuild what is missing, run: epsfs repair {target}"),
         ));
     }
     for node in status.nodes.iter().filter(|it| it.rotting && it.state.is_readable() && !it.leaving)
@@ -241,10 +295,13 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
         let (index, errors) = (node.index, node.errors);
         advice.push((
             format!(
-                "Node {index} keeps rotting: {} so far.",
+                "Node {index} is rotting: its disk keeps damaging data, with {} so far.",
                 text::count(errors.read.saturating_add(errors.checksum) as usize, "error")
             ),
-            format!("Check the disk and its cable. To swap it, run: epsfs replace {target} {index} NEW-DIR"),
+            format!(
+                "Check the disk and its cable. To use a new disk instead, run: epsfs replace \
+                 {target} {index} NEW-DIR"
+            ),
         ));
     }
     let slow: Vec<_> =
@@ -252,10 +309,14 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
     if let Some(first) = slow.first() {
         advice.push((
             format!(
-                "Reads go round {}, which the others far outrun. Writes wait for it.",
+                "Reads avoid {}, because the other nodes are much faster. Writes still have to \
+                 wait.",
                 text::subject(&slow)
             ),
-            format!("Check the disk and its cable, or run: epsfs replace {target} {first} NEW-DIR"),
+            format!(
+                "Check the disk and its cable. To use a new disk instead, run: epsfs replace \
+                 {target} {first} NEW-DIR"
+            ),
         ));
     }
     // At a server's quota nothing can be deleted or added.
@@ -265,13 +326,16 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
     }
     let more = match status.memory.automatic {
         true => "add memory",
-        false => "mount with a larger memory=, on a machine and in a cgroup that have it",
+        false => {
+            "mount with a larger memory= option (the machine and the cgroup must have that much)"
+        }
     };
     if status.memory.maintenance_needs_bytes > 0 {
         let needed = text::size(status.memory.maintenance_needs_bytes);
         advice.push((
             format!(
-                "There is too little memory to scrub or repair all data. That takes about {needed}."
+                "There is too little memory to scrub or repair all data. That needs about \
+                 {needed}."
             ),
             format!("Delete files or snapshots, or {more}."),
         ));
@@ -285,7 +349,7 @@ pub(super) fn advice(status: &VolumeStatus, target: &Path) -> Vec<(String, Strin
         ));
     }
     if let Some(cause) = cause.filter(|_| !status.needs_choice) {
-        advice.push(("The volume takes no writes.".into(), cause));
+        advice.push(("The volume refuses writes.".into(), cause));
     }
     advice
 }

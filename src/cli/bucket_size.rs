@@ -10,7 +10,7 @@ const LEAST_BYTES: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub(super) struct BucketSize {
-    /// How much each node that is an s3://BUCKET/PREFIX may hold [default: 1 PiB]
+    /// How much each node in an S3 bucket may hold, such as 500G [default: 1 PiB]
     #[arg(long, value_parser = parse)]
     size: Option<u64>,
 }
@@ -18,7 +18,7 @@ pub(super) struct BucketSize {
 fn parse(text: &str) -> Result<u64, String> {
     Some(super::units::size(text)?)
         .filter(|bytes| *bytes >= LEAST_BYTES)
-        .ok_or("give at least 1M".into())
+        .ok_or("give a size of at least 1M".into())
 }
 
 impl BucketSize {

@@ -13,21 +13,29 @@ use crate::cluster::settings::Access;
 use crate::code::CodeKind;
 use crate::text;
 
-/// Rewrite a volume's data in another code or with another parity, while it is in use.
+/// Change a volume's erasure code or parity.
 ///
-/// It is safe to stop at any point. A mounted volume goes on converting by itself, and running the
-/// command again takes up where it left off.
+/// All data is rewritten, and the volume can be used meanwhile. It is safe to stop the command at
+/// any point: a mounted volume continues by itself, and running the command again resumes the work.
+/// `epsfs plan` compares the codes.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Make the volume survive the loss of any three nodes:
+    epsfs convert /data --parity 3
+
+  Change to the Reed-Solomon code:
+    epsfs convert /data --code rs")]
 pub(super) struct Convert {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// The new code
+    /// The new erasure code
     #[arg(long, value_parser = units::code(), ignore_case = true, required_unless_present = "parity")]
     code: Option<CodeKind>,
-    /// How many nodes may be lost from now on
+    /// The new parity: how many nodes the volume can lose
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
-    /// Print JSON
+    /// Print the result as JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]

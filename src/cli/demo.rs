@@ -32,15 +32,23 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// The shell's code for a command ended by Ctrl-C.
 const INTERRUPTED: u8 = 130;
 
-/// Mount a new volume, copy files in, delete two nodes, watch the repair and run fsck.
+/// Show the loss and repair of two nodes on a temporary volume.
+///
+/// The demo creates and mounts a volume of 16 nodes, writes files to it, and deletes two nodes. It
+/// shows the repair, compares every file with what was written, and runs fsck. It needs FUSE, and
+/// removes everything that it has created.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Run a short demo:
+    epsfs demo --size 50M")]
 pub(super) struct Demo {
-    /// Where to make the temporary directory [default: the system's]
+    /// Where to create the temporary volume [default: the system's temporary directory]
     dir: Option<PathBuf>,
     /// The erasure code
     #[arg(long, default_value_t, value_parser = units::code(), ignore_case = true)]
     code: CodeKind,
-    /// How much to copy in
+    /// How much data to write
     #[arg(long, default_value = "312M", value_parser = units::size)]
     size: u64,
 }
@@ -96,7 +104,7 @@ impl Story {
             for victim in VICTIMS.map(|index| &nodes[index]) {
                 fs::remove_dir_all(victim).map_err(Error::io("delete", victim))?;
             }
-            say!("4. The repairer notices, and rebuilds them together");
+            say!("4. The mount notices the loss, and rebuilds both nodes together");
             self.watch_repair(service)?;
             say!("5. Comparing every file with what was written");
             self.compare()
@@ -164,7 +172,7 @@ impl Story {
                 file.read_exact(&mut found[..expected.len()])?;
                 (found[..expected.len()] == *expected)
                     .then_some(())
-                    .ok_or(io::Error::other("it differs"))
+                    .ok_or(io::Error::other("the content differs from what was written"))
             },
         )?;
         say!("All {} files are identical.", self.files.len());
@@ -190,6 +198,8 @@ impl Story {
             }
             std::thread::sleep(Duration::from_millis(20));
         }
-        Err(Failure::Demo("the repair does not get on; is the disk full?".into()))
+        Err(Failure::Demo(
+            "the repair is making no progress; check whether the disk is full".into(),
+        ))
     }
 }

@@ -22,7 +22,8 @@ pub(super) fn describe(nodes: &[(u8, &Path)], parity: usize) {
     let (all, losable) = (by_device.len(), groups.losable(map.nodes(), parity));
     if homes.iter().any(|(_, home)| home.is_bucket()) {
         return say!(
-            "Disks and servers that hold the nodes: {all}. Of those, {losable} may be lost whole."
+            "Disks and servers that hold the nodes: {all}. The volume survives the loss of \
+             {losable} of them."
         );
     }
     let count = text::count(all, "disk");
@@ -38,15 +39,18 @@ pub(super) fn describe(nodes: &[(u8, &Path)], parity: usize) {
     let unknown = unknown.fold(Nodes::EMPTY, |all, (_, nodes)| all | *nodes);
     if !unknown.is_empty() {
         log::warn!(
-            "warning: the disks behind {} ({}) cannot be seen from here; each file system or \
-             ZFS pool was counted as one, so check that they share none",
+            "warning: the disks behind {} ({}) cannot be seen from here; each file system or ZFS \
+             pool was counted as one disk, so check that they share no disk",
             text::count(unknown.len(), "node"),
             ranges(unknown)
         );
     }
     for shared in groups.iter().filter(|shared| shared.len() > 1) {
         match shared.len() == nodes.len() {
-            true => log::warn!("warning: all nodes share one disk; give each its own with --node"),
+            true => log::warn!(
+                "warning: all nodes share one disk; to survive its failure, put each node on a \
+                 disk of its own with --node"
+            ),
             false => {
                 log::warn!("warning: nodes {} share a disk, and fail together", ranges(shared))
             }

@@ -20,17 +20,17 @@ pub(super) enum Failure {
     #[error("{0}")]
     Daemon(String),
     #[error(
-        "cannot open /dev/fuse: {0}; load the fuse module, and get access to the device or run as \
-         root (a container needs --device /dev/fuse --cap-add SYS_ADMIN)"
+        "cannot open /dev/fuse: {0}; load the fuse module (`modprobe fuse`), and get access to the \
+         device or run as root. A container needs --device /dev/fuse --cap-add SYS_ADMIN"
     )]
     NoFuse(io::Error),
     #[error(
-        "cannot mount on {point:?}: {}; users other than root need fusermount3 (package fuse3) \
-         and write access to the mount point",
+        "cannot mount on {point:?}: {}; users other than root need fusermount3 (package fuse3) and \
+         write access to the mount point",
         crate::text::printable(source.to_string().trim())
     )]
     MountRefused { point: PathBuf, source: io::Error },
-    #[error("the mount point {0:?} is not a directory; make one with mkdir")]
+    #[error("the mount point {0:?} is not a directory; create it with mkdir")]
     NoMountPoint(PathBuf),
     #[error("{0:?} already has a volume mounted; unmount it or choose another mount point")]
     MountPointTaken(PathBuf),
@@ -39,32 +39,38 @@ pub(super) enum Failure {
          and `scrub` work while it is mounted)"
     )]
     Mounted(PathBuf),
-    #[error("no epsfs volume is mounted on {0:?}; `epsfs status` shows those that are")]
+    #[error("no epsfs volume is mounted on {0:?}; `epsfs status` lists the mounted volumes")]
     NotMounted(PathBuf),
-    #[error("no volume is mounted; name one by its pool or a node directory")]
+    #[error(
+        "no volume is mounted; to check an unmounted one, give its pool directory or one of its \
+         nodes"
+    )]
     NoneMounted,
     #[error("cannot remount {point:?}: {why}")]
     RemountRefused { point: PathBuf, why: String },
     #[error("on_event: {0:?} is not a program that can be run; give its path, without arguments")]
     NoProgram(PathBuf),
-    #[error("{0:?} is busy; close what uses it (`fuser -vm` lists that) and try again")]
+    #[error("{0:?} is busy; stop the programs that use it (`fuser -vm` lists them) and try again")]
     Busy(PathBuf),
-    #[error("the daemon of {0:?} has died; run `epsfs mount` again, or `epsfs unmount`")]
+    #[error(
+        "the daemon of {0:?} has died; run `epsfs mount` again, which recovers everything that was \
+         synced, or clear the mount point with `epsfs unmount`"
+    )]
     Stale(PathBuf),
     #[error(
-        "the daemon of {0:?} does not answer: it is stopped, frozen or hung. Let it go on, or kill it \
-         and run `epsfs mount` again, which recovers all that was durable"
+        "the daemon of {0:?} does not answer: it is stopped, frozen or hung. Resume it, or kill it \
+         and run `epsfs mount` again, which recovers everything that was synced"
     )]
     Hung(PathBuf),
     #[error(
-        "{0:?} is left from a daemon of this volume that has died, so every call there fails; clear it \
-         with `epsfs unmount`, and if it was a bind mount, bind it again"
+        "{0:?} is left over from a daemon of this volume that has died, so every access there \
+         fails; clear it with `epsfs unmount`, and if it was a bind mount, bind it again"
     )]
     StaleBesideLive(PathBuf),
     #[error(
-        "a change has been waiting for {seconds} s on {point:?}. If `epsfs status` and the log show no \
-         slow node, the daemon is hung: kill it and run `epsfs mount` again, which recovers all that \
-         was durable"
+        "a change has been waiting for {seconds} s on {point:?}. If `epsfs status` and the log \
+         show no slow node, the daemon is hung: kill it and run `epsfs mount` again, which \
+         recovers everything that was synced"
     )]
     Stuck { point: PathBuf, seconds: u64 },
     #[error(
@@ -72,17 +78,21 @@ pub(super) enum Failure {
     )]
     Unreachable(PathBuf),
     #[error(
-        "{name:?} is no node of this volume; give a number from 0 to {last}, or a path that `epsfs status` shows"
+        "{name:?} is not a node of this volume; give a number from 0 to {last}, or a path that \
+         `epsfs status` shows"
     )]
     NoSuchNode { name: PathBuf, last: u8 },
     #[error("{name:?} could mean node {first} or node {second}; give the node's full path")]
     SeveralNodes { name: PathBuf, first: u8, second: u8 },
     #[error(
-        "a new pool has from 3 to 16 nodes, not {0}; for up to 255, name each with --node, or \
-         `epsfs add` them afterwards"
+        "a new pool has from 3 to 16 nodes, not {0}; for up to 255, name each with --node, or add \
+         the others afterwards with `epsfs add`"
     )]
     LargePool(usize),
-    #[error("the volume has no {0:?}; name paths from its top, without \"..\" or symbolic links")]
+    #[error(
+        "the volume has no {0:?}; give paths from its root directory, without \"..\" or symbolic \
+         links"
+    )]
     NotInVolume(PathBuf),
     #[error("the key file {0:?} must hold a passphrase of 1 byte to 64 KiB")]
     BadKeyFile(PathBuf),
@@ -99,20 +109,22 @@ pub(super) enum Failure {
     #[error("{0:?} is stored on the volume itself; choose a directory on another disk")]
     NodeOnVolume(PathBuf),
     #[error(
-        "{path:?} lies inside {node:?}, which is a node of another volume; choose a directory beside it"
+        "{path:?} lies inside {node:?}, which is a node of another volume; choose a directory \
+         beside it"
     )]
     InsideNode { path: PathBuf, node: PathBuf },
     #[error(
-        "{path:?} is no volume, and lies inside the one that is mounted on {point:?}; if you mean \
-         that whole volume, name its mount point"
+        "{path:?} is not a volume, but a path inside the volume that is mounted on {point:?}; if \
+         you mean that whole volume, name its mount point"
     )]
     InsideMount { path: PathBuf, point: PathBuf },
     #[error("a passphrase cannot be empty. Nothing has been changed")]
     EmptyPassphrase,
-    #[error("the two passphrases differ. Nothing has been changed")]
+    #[error("the two passphrases differ, so run the command again. Nothing has been changed")]
     PassphrasesDiffer,
     #[error(
-        "there is no terminal on which to ask for a new passphrase; name a file that holds it with {0}"
+        "there is no terminal on which to ask for a new passphrase; name a file that holds it with \
+         {0}"
     )]
     NoTerminal(&'static str),
     #[error(

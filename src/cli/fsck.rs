@@ -23,26 +23,41 @@ pub(super) const USAGE: u8 = 16;
 /// A node that has lost all its shards would otherwise fill the screen.
 const FAULTS_SHOWN: usize = 40;
 
-/// Check an unmounted volume: labels, every checksum, the parity equations and the tree.
+/// Check an unmounted volume, and optionally repair it.
 ///
-/// Changes nothing without --repair. Exits with 0 if the volume is clean, 1 if faults were
-/// corrected, 4 if faults are left, 8 if it could not run, and 16 for wrong usage.
+/// The check reads everything: the nodes' labels, every checksum, the parity and the directory
+/// tree. It changes nothing without --repair. To check a mounted volume, use `epsfs scrub`. No
+/// check is needed after a crash or a power cut.
+///
+/// Exits with 0 if the volume is clean, 1 if faults were corrected, 4 if faults are left, 8 if the
+/// check could not run, and 16 for wrong usage.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  List the faults and the damaged files:
+    epsfs fsck /disk1/node
+
+  Repair all that can be repaired:
+    epsfs fsck --repair /disk1/node")]
 pub(super) struct Fsck {
-    /// The pool or any node, as a directory or an s3://BUCKET/PREFIX
+    /// The pool or any one node, as a directory or an s3://BUCKET/PREFIX
     volume: PathBuf,
-    /// Rebuild what is missing or damaged, and give back the space of deleted data
+    /// Rebuild what is missing or damaged, and free the space of deleted data
     #[arg(long)]
     repair: bool,
-    /// Go on without what bad records in the metadata, or a journal that is damaged on every mirror,
-    /// have lost. Files that have lost their names go to lost+found. Data whose shards contradict
-    /// each other is taken as it is stored
+    /// Make the volume usable again even though data is lost
+    ///
+    /// This discards invalid metadata records, and the latest changes if every copy of the journal
+    /// is damaged. Files that have lost their names go to lost+found. Where the nodes contradict
+    /// each other, the data is kept as it is stored, right or wrong.
     #[arg(long, requires = "repair")]
     accept_loss: bool,
-    /// Check only that the volume would mount, as at boot. Missing nodes are no fault then
+    /// Only check that the volume would mount, as is done at boot. Missing nodes do not count as
+    /// faults
     #[arg(long, conflicts_with_all = ["repair", "json"])]
     quick: bool,
-    /// Take the volume from a process on another machine that has not closed it, and is gone
+    /// Take the volume over from a process on another machine that ended without closing it. Be
+    /// sure that the process is gone: two writers destroy a volume
     #[arg(long, requires = "repair")]
     force: bool,
     /// Print the report as JSON
@@ -142,19 +157,19 @@ impl Fsck {
         let name = text::shell_word(&self.volume);
         if check.needs_choice {
             say!("The nodes hold different states of the volume, and fsck does not choose one.");
-            say!("To copy out the state of a node N: epsfs extract {name} DEST --choose N");
-            say!("To keep it and give up the others: epsfs repair {name} --choose N");
+            say!("To copy files out of the state of node N: epsfs extract {name} DEST --choose N");
+            say!("To keep that state and discard the others: epsfs repair {name} --choose N");
         } else if check.bad_records {
-            say!("Records in the metadata are invalid. All that is not named above can be read:");
+            say!("Some metadata records are invalid. Everything not listed above can be read:");
             say!("`epsfs extract {name} DEST` copies it out, and a mount with `-o ro` shows it.");
             say!("To write again without what is lost: epsfs fsck --repair --accept-loss {name}");
         } else if !check.damaged_files.is_empty() {
             say!(
-                "Bring back any absent nodes. If there are none, restore those files from a backup;"
+                "Reconnect any absent nodes. If there are none, restore those files from a backup."
             );
-            say!("the others can be read, and `epsfs extract {name} DEST` copies them out.");
+            say!("All other files can be read, and `epsfs extract {name} DEST` copies them out.");
         } else if !check.clean && !self.repair {
-            say!("No file is damaged. To mend the faults: epsfs fsck --repair {name}");
+            say!("No file is damaged. To repair the faults: epsfs fsck --repair {name}");
         }
     }
 }

@@ -16,28 +16,44 @@ use crate::store::{VolumeSpec, check_roster};
 use crate::text;
 use crate::volume::{Volume, resolve};
 
-/// Make a volume, in a pool directory or over one directory for each disk.
+/// Create a volume.
+///
+/// Give one --node for each disk: an empty or new directory on that disk's file system. Or give a
+/// POOL, a directory in which the nodes are created as node-00, node-01 and so on. A pool on a
+/// single disk is good for trying epsfs, but does not survive the failure of that disk.
+///
+/// `epsfs plan` shows beforehand what a choice of disks, parity and code would hold and cost.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Use four disks, of which any one may fail:
+    epsfs init --parity 1 --node /disk1/node --node /disk2/node \\
+        --node /disk3/node --node /disk4/node
+
+  Try epsfs in one directory:
+    epsfs init /tmp/pool --nodes 6 --parity 2")]
 pub(super) struct Init {
-    /// An empty or new directory or an s3://BUCKET/PREFIX, in which to make node-00, node-01 and so on
+    /// An empty or new directory, or an s3://BUCKET/PREFIX, in which to create all the nodes
     #[arg(required_unless_present = "node", conflicts_with = "node")]
     pool: Option<PathBuf>,
-    /// An empty or new directory or an s3://BUCKET/PREFIX for one node; give one for each disk or host
+    /// An empty or new directory, or an s3://BUCKET/PREFIX, for one node. Repeat this for each disk
+    /// or server
     #[arg(long, value_name = "DIR")]
     node: Vec<PathBuf>,
-    /// How many nodes to make in the pool, from 3 to 16; --node and `epsfs add` go up to 255
+    /// How many nodes to create in the pool, from 3 to 16. With --node or `epsfs add`, a volume can
+    /// have up to 255
     #[arg(long, default_value_t = 16, conflicts_with = "node")]
     nodes: usize,
-    /// How many nodes may be lost [default: a third of them, and at most 5]
+    /// How many nodes the volume can lose [default: a third of the nodes, and at most 5]
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
-    /// The erasure code
+    /// The erasure code. It decides how much a repair reads; `epsfs plan` compares the codes
     #[arg(long, default_value_t, value_parser = super::units::code(), ignore_case = true)]
     code: CodeKind,
-    /// Encrypt all that the nodes hold, under a passphrase. Without it, nothing can be read again
+    /// Encrypt the volume with a passphrase. If the passphrase is lost, so are all files
     #[arg(long)]
     encrypt: bool,
-    /// A file with that passphrase [default: ask]
+    /// Read the passphrase from this file [default: ask on the terminal]
     #[arg(long, value_name = "FILE", requires = "encrypt")]
     key_file: Option<PathBuf>,
     #[command(flatten)]
@@ -104,7 +120,7 @@ impl Init {
             text::count(parity, "node"),
             roster.max_stripe_len() as f64 / data as f64
         );
-        say!("It has room for {} of files.", text::size(status.available_bytes));
+        say!("It can hold {} of files.", text::size(status.available_bytes));
         if self.encrypt {
             say!(
                 "It is encrypted. Keep the passphrase safe: without it, no file can be read again."

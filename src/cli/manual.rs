@@ -8,10 +8,17 @@ use clap::CommandFactory;
 use super::{Command, Outcome, output};
 use crate::error::Error;
 
-/// Write the man pages.
+/// Write the man pages to a directory.
+///
+/// There is one page for epsfs and one for each command. They have the same text as --help.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Install the pages, and read one:
+    epsfs man /usr/local/share/man/man1
+    man epsfs-replace")]
 pub(super) struct Man {
-    /// Where to put them, such as /usr/local/share/man/man1
+    /// The directory for the pages. It is created if it does not exist
     dir: PathBuf,
 }
 
@@ -24,10 +31,16 @@ impl Man {
     }
 }
 
-/// Print a script that completes commands in a shell.
+/// Print a tab-completion script for a shell.
+///
+/// Save the script where your shell looks for completions, and start a new shell.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Install completion for bash:
+    epsfs completions bash > /etc/bash_completion.d/epsfs")]
 pub(super) struct Completions {
-    /// The shell
+    /// The shell that will load the script
     shell: clap_complete::Shell,
 }
 

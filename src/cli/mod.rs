@@ -49,11 +49,30 @@ use failure::{Failure, Outcome};
 
 /// An erasure-coded file system that rebuilds two lost disks cooperatively.
 ///
-/// A VOLUME is named by its pool directory or by any surviving node directory. Nodes that have moved
-/// apart are named by a directory above them all, or as a list, DIR:DIR:DIR. A TARGET is a volume or
-/// its mount point.
+/// A volume spreads its files over several nodes. A node is a directory, usually on a disk of its
+/// own, or a place in an S3 bucket. The volume's parity is the number of nodes that it can lose
+/// without losing a file. A pool is a directory that holds all nodes of a volume.
+///
+/// Where a command asks for a VOLUME, give the pool or any one surviving node. If the nodes' paths
+/// have changed, give a directory above them all, or list them as DIR:DIR:DIR. Where a command asks
+/// for a TARGET, you may also give the mount point.
+///
+/// If something is wrong, start with `epsfs status TARGET`. It names the problem and the command
+/// that fixes it.
 #[derive(Parser)]
 #[command(name = "epsfs", version)]
+#[command(after_long_help = "\
+Examples:
+  Create a volume on three disks, and mount it:
+    epsfs init --node /disk1/node --node /disk2/node --node /disk3/node
+    epsfs mount /disk1/node /data
+
+  Find the node whose disk has died, and rebuild it on a new disk:
+    epsfs status /data
+    epsfs replace /data 2 /disk4/node
+
+  Read about one command:
+    epsfs replace --help")]
 enum Command {
     Init(init::Init),
     Mount(mount::Mount),

@@ -24,13 +24,24 @@ use crate::node::host::mounts;
 use crate::volume::{resolve, resolve_volume};
 use crate::{fuse, text};
 
-/// Mount a volume. Returns once it serves, or with the reason why it cannot.
+/// Mount a volume.
+///
+/// This starts a background process, the daemon, which serves the mount and also repairs and scrubs
+/// the volume. The command returns once the mount is ready, or fails with the reason. A volume
+/// mounts even if some of its nodes are absent, and recovers from a crash by itself.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Mount a volume by one of its nodes, for all users:
+    epsfs mount /disk1/node /data -o allow_other
+
+  Mount it read-only:
+    epsfs mount /disk1/node /data -o ro")]
 pub(super) struct Mount {
-    /// The pool or any node, as a directory or an s3://BUCKET/PREFIX. If the nodes have moved apart,
-    /// DIR:DIR:DIR
+    /// The pool or any one node, as a directory or an s3://BUCKET/PREFIX. If the nodes' paths have
+    /// changed, a directory above them all, or a list, DIR:DIR:DIR
     volume: PathBuf,
-    /// An existing directory
+    /// The existing directory on which to mount the volume
     mountpoint: PathBuf,
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
@@ -101,7 +112,9 @@ impl Mount {
                 return Err(Failure::Busy(point));
             }
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                return Err(refused("only root may; unmount it and mount it again".into()));
+                return Err(refused(
+                    "only root may remount; unmount the volume and mount it again".into(),
+                ));
             }
             done => done.map_err(Error::io("remount", &point))?,
         }
@@ -137,7 +150,10 @@ impl Mount {
         }
         match status {
             status if status.code().is_some() => Ok(ExitCode::FAILURE),
-            status => Err(Failure::Daemon(format!("the daemon died ({status})"))),
+            status => Err(Failure::Daemon(format!(
+                "the daemon died ({status}) before the mount was ready; look for the cause in the \
+                 system log"
+            ))),
         }
     }
 
@@ -161,7 +177,7 @@ impl Mount {
             && (stopped.try_recv().is_ok() || caller.release().is_err())
         {
             service.stop()?;
-            return Err(Failure::Daemon("the mount was called off before it served".into()));
+            return Err(Failure::Daemon("the mount was cancelled before it was ready".into()));
         }
         log::set_max_level(log::LevelFilter::Info);
         log::info!(

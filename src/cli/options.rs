@@ -13,52 +13,59 @@ use crate::maintenance::repair::RepairPolicy;
 use crate::volume::AtimeMode;
 
 pub(super) const HELP: &str = "\
-Mount options, separated by commas:
+Mount options, separated by commas. Defaults are in parentheses.
 
-repair=on|off: rebuild lost nodes without being asked (on).
+ro: mount read-only, and change nothing on the nodes.
 
-repair_rate=SIZE: the most that a repair reads in a second (no limit).
+allow_other, allow_root: let all other users, or only root, use the mount.
 
-repair_gap=SIZE: a repair reads through gaps up to this long, for fewer requests and more bytes (none).
+repair=on|off: rebuild lost nodes automatically (on).
 
-scrub=TIME|off: how often to verify everything (30d).
+repair_rate=SIZE: limit how much a repair reads each second (no limit).
 
-scrub_buckets: let those scrubs read the nodes in buckets too.
+repair_gap=SIZE: let a repair join reads that are up to this far apart. It then makes fewer \
+requests but reads more bytes, which suits buckets (0).
 
-node_timeout=TIME: how long a node may take to answer before it is set aside (10s).
+scrub=TIME|off: how often to verify all data (30d).
 
-memory=SIZE: the most that the daemon may take, 80M or more (half of the machine's memory or of \
-the cgroup's limit, and more as the metadata grows).
+scrub_buckets: let those scheduled scrubs read the nodes in S3 buckets too.
 
-force: take the volume from a process on another machine that has not closed it. Be sure that \
-it is gone: two writers destroy a volume.
+node_timeout=TIME: how long a node may take to answer before it counts as hung (10s).
 
-choose=NODE: with ro, show the state of the node with this number, where the nodes hold several.
+memory=SIZE: limit the daemon's memory, to 80M or more (half of the machine's memory or of the \
+cgroup's limit, and more as the metadata grows).
 
-key_file=FILE: a file with an encrypted volume's passphrase (ask on the terminal).
+force: take the volume over from a process on another machine that ended without closing it. Be \
+sure that the process is gone: two writers destroy a volume.
 
-log=FILE|syslog: where to log (syslog, or only standard error with -f).
+choose=NODE: if the nodes hold different states of the volume, show the state of the node with \
+this number. It needs ro.
 
-on_event=PROGRAM: run it when something happens that you should know of, with the facts as JSON on \
-its input.
+key_file=FILE: read an encrypted volume's passphrase from this file (ask on the terminal).
 
-nosyncfs: a plain and quicker mount, on which only fsync waits until all is durable. Otherwise root's \
-mount takes a loop device to hear sync, and any other commits at each close and change of names.
+log=FILE|syslog: where to log (syslog, or with -f only standard error).
 
-syncfs: fail rather than mount without that loop device.
+on_event=PROGRAM: run this program when a node fails, a repair ends, space runs low and so on. It \
+gets the details as JSON on its standard input.
+
+nosyncfs: make the mount faster, at the price that sync(1) no longer waits for the disks; fsync \
+still does. Without this option, a mount by root uses a loop device to learn of each sync, and any \
+other mount waits for the disks whenever a written file is closed or a name changes.
+
+syncfs: fail if that loop device cannot be set up.
 
 relatime, strictatime: store access times (noatime).
 
-context=CONTEXT, fscontext=, defcontext=, rootcontext=: SELinux labels, as in mount(8). A value with \
-a comma needs double quotes that the shell leaves in place.
+context=CONTEXT, fscontext=, defcontext=, rootcontext=: set SELinux labels, as in mount(8). A \
+value with a comma needs double quotes that the shell leaves in place.
 
-remount: change the general options of a volume that is mounted. It needs root.
+remount: change general options, such as ro or noexec, on a mounted volume. It needs root.
 
-Also ro, allow_other, allow_root, suid, dev, noexec, nosymfollow, nodiratime, sync, and their \
-opposites, and dirsync. \
-Options meant for mount(8) and systemd, such as nofail, _netdev and x-*, are passed over.";
+The general options suid, dev, noexec, nosymfollow, nodiratime and sync, their opposites, and \
+dirsync work as in mount(8). Options meant for mount(8) and systemd, such as nofail, _netdev and \
+x-*, are ignored.";
 
-const UNKNOWN: &str = "it is unknown; `epsfs mount --help` lists the options";
+const UNKNOWN: &str = "this option is unknown; `epsfs mount --help` lists the options";
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Options {
@@ -91,7 +98,8 @@ impl Options {
             options.settings.access = Access::Read;
         } else if let Some(NodeId(node)) = options.settings.chosen_node {
             let problem = format!(
-                "choose needs ro; to keep that state for good, run `epsfs repair VOLUME --choose {node}`"
+                "choose needs the ro option; to keep that state for good, run `epsfs repair VOLUME \
+                 --choose {node}`"
             );
             return Err(BadOption { option: format!("choose={node}").into(), problem });
         }
@@ -170,7 +178,7 @@ impl Options {
             ("choose", node) => {
                 let node = node.and_then(|it| it.parse().ok());
                 self.settings.chosen_node =
-                    Some(NodeId(node.ok_or("write choose=NODE, with its number")?))
+                    Some(NodeId(node.ok_or("write choose=NODE, where NODE is a node's number")?))
             }
             ("repair", Some(switch @ ("on" | "off"))) => policy.automatic = switch == "on",
             ("repair", _) => return Err("write repair=on or repair=off".into()),

@@ -13,18 +13,28 @@ use crate::cluster::settings::Access;
 use crate::error::Error;
 use crate::text;
 
-/// Change an encrypted volume's passphrase, whether it is mounted or not. No data is rewritten.
+/// Change an encrypted volume's passphrase.
+///
+/// The volume may be mounted or not. The change is quick, because no data is rewritten.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Type the old and the new passphrase on the terminal:
+    epsfs passphrase /data
+
+  Read both from files:
+    epsfs passphrase /data --key-file old.key --new-key-file new.key")]
 pub(super) struct ChangePassphrase {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// A file with the present passphrase [default: ask]
+    /// Read the current passphrase from this file [default: ask on the terminal]
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
-    /// A file with the new one, outside the volume and its nodes [default: ask]
+    /// Read the new passphrase from this file, which must be outside the volume and its nodes
+    /// [default: ask on the terminal]
     #[arg(long, value_name = "FILE")]
     new_key_file: Option<PathBuf>,
-    /// Print the outcome as JSON
+    /// Print the result as JSON
     #[arg(long)]
     json: bool,
 }
@@ -46,8 +56,9 @@ impl ChangePassphrase {
             say!("Changed the passphrase.");
             if !behind.is_empty() {
                 say!(
-                    "Some nodes still hold the key under the old one ({}). Bring them online, let buckets \
-                     delete objects, and run `epsfs passphrase` again.",
+                    "The old passphrase still unlocks the key on some nodes ({}). Bring them \
+                     online, allow objects to be deleted in buckets, and run `epsfs passphrase` \
+                     again.",
                     text::nodes(&behind)
                 );
             }

@@ -11,14 +11,21 @@ use crate::admin::control::AdminRequest;
 use crate::cluster::settings::Access;
 use crate::text;
 
-/// Widen and spread old data over all nodes now and wait, mounted or not.
+/// Spread existing data over all nodes now.
 ///
-/// A mounted volume does the same by itself whenever it is idle. It is safe to stop at any point.
+/// This is useful after `epsfs add`. A mounted volume does the same by itself whenever it is idle;
+/// this command does it at once and waits for the end. The volume may be mounted or not, and it is
+/// safe to stop the command at any point.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Add a disk, and move data onto it at once:
+    epsfs add /data /disk7/node
+    epsfs rebalance /data")]
 pub(super) struct Rebalance {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// Print JSON
+    /// Print the result as JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]

@@ -15,19 +15,26 @@ use crate::cluster::settings::Access;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::text;
 
-/// Remove nodes, mounted or not, and wait until the others have their data.
+/// Remove disks from a volume, and move their data to the others.
 ///
-/// A live node is drained. A dead node's shards are rebuilt in the others' free space, so that the
-/// volume has its full parity again without a new disk. It is safe to stop at any point. A mounted
-/// volume goes on by itself, and running the command again takes up where it left off.
+/// The data of a working node is copied off it. The data of a dead node is rebuilt in the free
+/// space of the others, so that the volume has its full parity again without a new disk. If you
+/// have a new disk, use `epsfs replace` instead.
+///
+/// The volume may be mounted or not. It is safe to stop the command at any point: a mounted volume
+/// continues by itself, and running the command again resumes the work.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Continue without node 3:
+    epsfs remove /data 3")]
 pub(super) struct Remove {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// Each node, as 3, node-03 or its path
+    /// The nodes to remove, each by its number or path as `epsfs status` shows them, or as node-03
     #[arg(required = true, value_name = "NODE")]
     nodes: Vec<OsString>,
-    /// Print JSON
+    /// Print the result as JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -55,7 +62,8 @@ impl Remove {
         let has_lost_its_name = gone().any(is_named) && !after.nodes.iter().any(is_named);
         if let Some(other) = after.nodes.first().filter(|_| has_lost_its_name) {
             log::warn!(
-                "warning: no node is left at the path that named the volume; from now on, in fstab too, name it {}",
+                "warning: no node is left at the path that named the volume; from now on name it \
+                 {}, in fstab too",
                 text::shell_word(&other.path)
             );
         }
@@ -65,11 +73,12 @@ impl Remove {
         }
         removal.repair.iter().for_each(reports::print_repair);
         let moved = (removal.moved_bytes > 0)
-            .then(|| format!(", and moved {} for it", text::size(removal.moved_bytes)));
+            .then(|| format!(", and moved {} to the other nodes", text::size(removal.moved_bytes)));
         say!("Removed {}{}.", text::subject(&removal.nodes), moved.unwrap_or_default());
         if removal.keep_directories {
             say!(
-                "What --accept-loss or --force has set aside is not moved. If you may want it, keep the old directories."
+                "Data that an earlier --accept-loss or --force set aside has not been moved. If \
+                 you may want it, keep the old directories."
             );
             gone().for_each(|node| {
                 say!("Node {} was at {}.", node.index, text::printable(&node.path))
@@ -80,7 +89,7 @@ impl Remove {
             }
         }
         say!(
-            "The volume can lose {}, and has room for {} more.",
+            "The volume can lose {}, and has {} available.",
             text::count(after.losses_survivable as usize, "node"),
             text::size(after.available_bytes)
         );

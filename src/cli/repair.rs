@@ -14,23 +14,38 @@ use crate::cluster::settings::{Access, OpenSettings};
 use crate::format::nodes::NodeId;
 use crate::maintenance::repair::RepairReport;
 
-/// Rebuild lost nodes now and wait, whether the volume is mounted or not.
+/// Rebuild lost nodes in their old places.
 ///
-/// An encrypted volume needs no passphrase for it, except with --choose. Exits with 1 if the volume is not healthy afterwards.
+/// Use this when a node's directory was deleted or emptied, or a node has come back out of date. If
+/// its disk is dead, use `epsfs replace` instead. A mounted volume repairs itself unless it was
+/// mounted with repair=off; this command starts at once and waits for the end.
+///
+/// The volume may be mounted or not. An encrypted volume needs no passphrase, except with --choose.
+/// Exits with 1 if the volume is not healthy afterwards.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Repair a mounted volume:
+    epsfs repair /data
+
+  After restoring some nodes from a copy, keep the state of node 0:
+    epsfs repair /disk1/node --choose 0")]
 pub(super) struct Repair {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// Take the volume from a process on another machine that has not closed it, and is gone
+    /// Take the volume over from a process on another machine that ended without closing it. Be
+    /// sure that the process is gone: two writers destroy a volume
     #[arg(long)]
     force: bool,
-    /// Where the nodes hold different states of the volume, keep this node's and give up the others
+    /// If the nodes hold different states of the volume, keep the state of this node and discard
+    /// the others
     #[arg(long, value_name = "NODE")]
     choose: Option<u8>,
     /// Keep the chosen state even if some of its files cannot be read
     #[arg(long, requires = "choose")]
     accept_loss: bool,
-    /// Read through gaps up to this long: fewer requests for more bytes. A mount has -o repair_gap
+    /// Join reads that are up to this far apart, which makes fewer requests but reads more bytes.
+    /// For a mounted volume, use the mount option repair_gap instead
     #[arg(long, value_name = "SIZE", value_parser = super::units::size)]
     gap: Option<u64>,
     /// Print the report as JSON

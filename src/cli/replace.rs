@@ -17,19 +17,30 @@ use crate::node::names::META_DIR;
 use crate::text;
 use crate::volume::resolve;
 
-/// Move a live node, or rebuild a dead one, onto a new directory, mounted or not.
+/// Replace a dead or failing disk with a new one.
 ///
-/// The old directory keeps its shards, and is no longer part of the volume.
+/// First put a file system on the new disk and mount it. `epsfs status` shows the number of the
+/// node to replace. If the old disk is dead, the node is rebuilt in DIR from the other nodes. If it
+/// still works, the node is copied, and the old directory is left as it is but no longer used.
+///
+/// The volume may be mounted and in use meanwhile. Exits with 1 if the volume is not healthy
+/// afterwards.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Rebuild node 3 on a new disk that is mounted on /disk7:
+    epsfs replace /data 3 /disk7/node")]
 pub(super) struct Replace {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// The node, as 3, node-03 or its path
+    /// The node to replace, by its number or path as `epsfs status` shows them, or as node-03
     node: OsString,
-    /// An empty or new directory, or an s3://BUCKET/PREFIX. It may lie inside a dead node's
+    /// The node's new location: an empty or new directory, or an s3://BUCKET/PREFIX. It may be
+    /// inside the directory of a dead node
     dir: PathBuf,
-    /// Go ahead even if the volume then survives the loss of fewer whole disks, or if DIR holds a copy
-    /// of the node that cannot be told from a view of it
+    /// Continue even if DIR shares a disk with another node, so that the volume survives the loss
+    /// of fewer whole disks, or if DIR holds a copy of the node that might be only another path to
+    /// it
     #[arg(long)]
     force: bool,
     #[command(flatten)]
@@ -59,13 +70,14 @@ impl Replace {
         let is_whole = after.is_fully_replaced(NodeId(old.index));
         if let Some(cause) = &left_behind {
             let cause = text::printable(cause);
-            say!("Keep {old_path}. It may have files that the volume has set aside, and {cause}.");
+            say!("Keep {old_path}. It may hold data that the volume has set aside, and {cause}.");
         }
         if is_whole && left_behind.is_none() {
             if old.state.is_readable() && may_be_alias {
                 let dir = text::printable(&dir);
                 say!(
-                    "{old_path} is no longer used. Delete it only if it is not another way to {dir}."
+                    "{old_path} is no longer used. Delete it only if it is not another path to \
+                     {dir}."
                 );
             } else if old.state.is_readable() {
                 say!("{old_path} is no longer used, and can be deleted.");
@@ -75,7 +87,7 @@ impl Replace {
             if after.failed_segments > 0 {
                 let (name, back) = (text::shell_word(&self.target), text::shell_word(&old.path));
                 say!(
-                    "If it works again, take it back with: epsfs replace {name} {} {back}",
+                    "If that disk works again, return to it with: epsfs replace {name} {} {back}",
                     old.index
                 );
             }
@@ -83,7 +95,8 @@ impl Replace {
         if after.read_only_because.is_some() {
             let name = text::shell_word(&dir);
             say!(
-                "Other nodes may not have recorded this. Until it takes writes, name the volume {name}."
+                "The other nodes may not know of the new location yet. Until the volume accepts \
+                 writes again, name it {name}."
             );
         }
         // The volume may have been named by the very directory that it has left.

@@ -37,10 +37,10 @@ pub(super) fn totals(report: &RepairReport) -> Vec<String> {
         row(
             "Reed-Solomon would read",
             report.reed_solomon_read_bytes,
-            "decoding once, and forwarding".into(),
+            "to rebuild the same data".into(),
         ),
-        row("round one: sent", report.sent_bytes, "helpers to replacements".into()),
-        row("round two: exchanged", report.exchanged_bytes, "between replacements".into()),
+        row("round one: sent", report.sent_bytes, "from surviving to rebuilt nodes".into()),
+        row("round two: exchanged", report.exchanged_bytes, "between rebuilt nodes".into()),
         row(
             "cut-set bound",
             report.cut_set_bytes,

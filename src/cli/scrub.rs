@@ -12,12 +12,20 @@ use crate::cluster::settings::Access;
 use crate::maintenance::repair::ScrubReport;
 use crate::text;
 
-/// Verify everything and heal what is damaged, while the volume is in use.
+/// Read and verify all data, and repair what is damaged.
 ///
-/// Exits with 1 if something could not be healed.
+/// A scrub finds damage in data that nobody has read lately. The volume may be mounted and in use
+/// meanwhile. A mounted volume scrubs itself every 30 days, unless the mount option scrub says
+/// otherwise.
+///
+/// If something cannot be repaired, the command lists any damaged files and exits with 1.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Scrub a mounted volume now:
+    epsfs scrub /data")]
 pub(super) struct Scrub {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
     /// Print the report as JSON
     #[arg(long)]

@@ -141,7 +141,7 @@ fn unmount_and_close(
         mount.abort()
     };
     if let Err(error) = first_attempt.or_else(second_attempt) {
-        log::error!("cannot unmount: {error}");
+        log::error!("cannot unmount: {error}; clear the mount point with `epsfs unmount`");
     }
     closed
 }

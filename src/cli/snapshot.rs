@@ -18,10 +18,17 @@ use crate::meta::{CONTROL_DIRECTORY_NAME, SNAPSHOT_DIRECTORY_NAME, SnapshotSched
 use crate::text;
 use crate::volume::SnapshotList;
 
-/// Make, list, delete and restore snapshots of the whole volume, or have the mount make them.
+/// Create, list, delete, restore or schedule snapshots.
 ///
-/// Each can be read at .epsfs/snapshot/NAME in the top directory, which is not listed.
+/// A snapshot is a read-only view of the whole volume as it was at one moment. Its files are in
+/// .epsfs/snapshot/NAME under the mount point. `ls -a` does not show .epsfs, but you can enter it
+/// by name.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Example:
+  Create a snapshot, and later get one file back from it:
+    epsfs snapshot create /data monday
+    cp -a /data/.epsfs/snapshot/monday/report.txt /data/")]
 pub(super) struct Snapshot {
     #[command(subcommand)]
     action: Action,
@@ -34,7 +41,7 @@ pub(super) struct Snapshot {
 
 #[derive(clap::Args)]
 struct Named {
-    /// The volume, or its mount point
+    /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
     /// The snapshot's name
     name: OsString,
@@ -42,31 +49,65 @@ struct Named {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Keep the volume as it is now. Returns once that is durable
+    /// Create a snapshot of the volume as it is now
+    ///
+    /// The command returns once the snapshot is safely on the disks. The snapshot shares its data
+    /// with the volume, and takes space only as files change or are deleted.
+    #[command(after_long_help = "\
+Example:
+  Create a snapshot before an upgrade:
+    epsfs snapshot create /data before-upgrade")]
     Create(Named),
-    /// Delete a snapshot, and free what only it has
+    /// Delete a snapshot
+    ///
+    /// This frees the data that only this snapshot has. `epsfs snapshot list` shows how much that
+    /// is.
+    #[command(after_long_help = "\
+Example:
+  Delete the snapshot named monday:
+    epsfs snapshot delete /data monday")]
     Delete(Named),
-    /// Make the volume as a snapshot has it, after taking one of the present
+    /// Roll the whole volume back to a snapshot
+    ///
+    /// The command first creates a snapshot of the current state, so that you can undo the restore.
+    /// No file may be open for writing. To get back only some files, copy them out of
+    /// .epsfs/snapshot/NAME instead.
+    #[command(after_long_help = "\
+Example:
+  Undo every change since the snapshot named monday:
+    epsfs snapshot restore /data monday")]
     Restore(Named),
-    /// Show each snapshot's time, and the space that deleting it would free
+    /// List the snapshots
+    ///
+    /// Each row shows when a snapshot was created, and how much space deleting it would free.
+    #[command(after_long_help = "\
+Example:
+  List the snapshots of a mounted volume:
+    epsfs snapshot list /data")]
     List {
-        /// The volume, or its mount point
+        /// The volume's mount point, its pool directory, or any of its nodes
         target: PathBuf,
     },
-    /// Set or show how many snapshots a mount makes and keeps. A count of 0 ends a series
+    /// Set or show the schedule of automatic snapshots
     ///
-    /// The mount deletes only snapshots that it has made, and none while all counts are 0. It makes
-    /// none while nothing changes.
+    /// While the volume is mounted, it creates snapshots on this schedule and deletes the oldest.
+    /// It creates none while nothing changes. It never deletes a snapshot that you have created,
+    /// and deletes none at all while all counts are 0. A count of 0 ends that series. Without any
+    /// count, the command shows the schedule.
+    #[command(after_long_help = "\
+Example:
+  Keep a day of hourly snapshots and a week of daily ones:
+    epsfs snapshot keep /data --hourly 24 --daily 7")]
     Keep {
-        /// The volume, or its mount point
+        /// The volume's mount point, its pool directory, or any of its nodes
         target: PathBuf,
-        /// One an hour
+        /// How many hourly snapshots to keep
         #[arg(long, value_name = "N")]
         hourly: Option<u16>,
-        /// One a day
+        /// How many daily snapshots to keep
         #[arg(long, value_name = "N")]
         daily: Option<u16>,
-        /// One a week
+        /// How many weekly snapshots to keep
         #[arg(long, value_name = "N")]
         weekly: Option<u16>,
     },
@@ -127,7 +168,7 @@ impl Snapshot {
                 let path =
                     Path::new(CONTROL_DIRECTORY_NAME).join(SNAPSHOT_DIRECTORY_NAME).join(&name);
                 let words = format!(
-                    "Made the snapshot. It is at {} in the top directory.",
+                    "Made the snapshot. It is at {} under the mount point.",
                     text::shell_word(&path)
                 );
                 (json!({ "name": text::unicode(name), "path": text::unicode(path) }), words)
@@ -156,9 +197,9 @@ impl Snapshot {
                 );
                 if is_mounted {
                     words += &format!(
-                        "\nPrograms that watch directories hear of at most {MOST_ANNOUNCED_NAMES} \
-                         changed names, and not of a directory's own attributes. After a large \
-                         restore, have them scan again."
+                        "\nPrograms that watch directories are told of at most \
+                         {MOST_ANNOUNCED_NAMES} changed names, and not of changes to a directory's \
+                         own attributes. After a large restore, have them scan again."
                     );
                 }
                 (json!({ "name": text::unicode(name), "undo": undo }), words)

@@ -17,12 +17,12 @@ pub(super) fn explain(nodes: impl Iterator<Item = (u8, u64, u64)>, parity: usize
     }
     vec![
         format!(
-            "{} of {} lies idle: a stripe takes {} disks, and too few",
+            "{} of {} lies idle: data must be spread over {} disks,",
             text::size(bytes.iter().sum()),
             text::subject(&numbers),
             parity + 1
         ),
-        "are that large. Adding large disks brings it into use.".into(),
+        "and too few are that large. Adding large disks makes this space usable.".into(),
     ]
 }
 

@@ -18,9 +18,17 @@ use crate::volume::resolve;
 /// As umount(8) exits.
 pub(super) const UMOUNT_FAILED: u8 = 32;
 
-/// Unmount a volume. Returns once all is durable and the volume is free.
+/// Unmount a volume.
+///
+/// The command returns once all changes are safely on the disks and the daemon has closed the
+/// volume, so the disks can then be unmounted too. It also clears a mount point whose daemon has
+/// died.
 #[derive(clap::Args)]
 #[command(alias = "umount")]
+#[command(after_long_help = "\
+Example:
+  Unmount the volume on /data:
+    epsfs unmount /data")]
 pub(super) struct Unmount {
     /// Where the volume is mounted
     mountpoint: PathBuf,
@@ -61,7 +69,7 @@ impl Unmount {
         };
         let places = mounts::list().iter().filter(|other| other.device == mount.device).count();
         if is_stale {
-            log::warn!("the daemon had died; the next mount recovers all that was durable");
+            log::warn!("the daemon had died; the next mount recovers everything that was synced");
         }
         let how = if is_stale { fuse::Unmount::Lazy } else { fuse::Unmount::Plain };
         match fuse::unmount(&point, how) {
@@ -114,7 +122,8 @@ impl Unmount {
             let is_over = !matches!(child.try_wait(), Ok(None)) || Instant::now() > until;
             if !mounts::list().contains(mount) {
                 log::warn!(
-                    "the daemon does not answer; it keeps the volume until it goes on or is killed"
+                    "the daemon does not answer; it keeps the volume locked until it resumes or is \
+                     killed"
                 );
                 return Ok(ExitCode::SUCCESS);
             }

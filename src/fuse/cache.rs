@@ -66,7 +66,8 @@ impl Cache {
     fn notify(&self, notices: Vec<Notice>) -> bool {
         let Some(channel) = self.channel.get().filter(|_| !notices.is_empty()) else { return true };
         helper::notify(channel, notices)
-            .inspect_err(|error| log::error!("no helper can reach the kernel's cache: {error}"))
+            .inspect_err(|error| log::error!("cannot flush or invalidate the kernel's cache, because the helper process failed: \
+                 {error}"))
             .is_ok()
     }
 

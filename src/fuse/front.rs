@@ -56,7 +56,10 @@ impl Kernel {
         self.cache.drop_names(names.collect());
         self.writers.end_restore();
         if !self.cache.tops().any(|top| self.announcer.announce(&top, &stale).is_ok()) {
-            log::warn!("programs that watch the mount could not be told of the restore");
+            log::warn!(
+                "programs that watch the mount could not be told of the restore; have them scan it \
+                 again"
+            );
         }
         Ok(())
     }

@@ -152,7 +152,10 @@ impl Mount {
             ended();
         })?;
         if location.has_block_device() && durability.is_deaf(location.top()) {
-            log::warn!("sync does not reach this mount, so changes are committed at once");
+            log::warn!(
+                "this kernel does not report sync to the mount, so each change is written to the \
+                 disks at once"
+            );
             durability.commit_eagerly()?;
         }
         Ok(())
@@ -174,7 +177,8 @@ impl Mount {
     pub fn withdraw(&self) -> io::Result<()> {
         if self.parts.writers.collect(&self.parts.cache).is_err() {
             log::error!(
-                "the volume has refused some stores to mappings, which were not yet synced"
+                "the volume could not store some unsynced changes to memory-mapped files, so they \
+                 are lost"
             );
         }
         self.location.detach(Unmount::Lazy)

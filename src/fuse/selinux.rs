@@ -16,7 +16,8 @@ impl SecurityContexts {
         let is_plain = |it: u8| it.is_ascii_graphic() && !b"\"\\".contains(&it);
         if context.is_empty() || !context.bytes().all(is_plain) {
             return Err(format!(
-                "write {name}=USER:ROLE:TYPE:LEVEL, with double quotes round a value that has a comma"
+                "write {name}=USER:ROLE:TYPE:LEVEL, with double quotes around a value that has a \
+                 comma"
             ));
         }
         self.0.insert(name.into(), context.into());

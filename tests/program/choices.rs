@@ -34,7 +34,7 @@ fn status_leads_with_the_choice() {
     assert_eq!(rig.status()["needs_choice"], true);
     let page = rig.shell("epsfs status pool").ok().out();
     let first = page.lines().find(|line| line.contains("problem:")).unwrap();
-    assert!(first.contains("--choose") && !page.contains("Shards are lacking"), "{page}");
+    assert!(first.contains("--choose") && !page.contains("part of its redundancy"), "{page}");
     let said = rig.shell("epsfs status pool --check").exits(2).out();
     assert!(said.contains("--choose") && !said.contains(" 0 segments"), "{said}");
 }

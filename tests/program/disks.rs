@@ -120,7 +120,7 @@ fn a_bad_replacement_changes_nothing() {
     rig.shell("mkdir used; touch used/file").ok();
     for (arguments, complaint) in [
         ("16 new", "from 0 to 15"),
-        ("elsewhere new", "is no node"),
+        ("elsewhere new", "is not a node"),
         ("3 used", "is not empty"),
         ("3 pool/node-04", "overlap"),
         ("3 pool/node-03", "overlap"),
@@ -212,7 +212,7 @@ fn a_second_way_to_a_node_is_told_from_a_copy_whatever_a_view_has_cached() {
     replace("view/link/n").fails(1, "do not delete");
     rig.shell("cp -a real/d/n copy").ok();
     replace("copy").fails(1, "add --force");
-    assert!(replace("copy --force").ok().out().contains("only if it is not another way"));
+    assert!(replace("copy --force").ok().out().contains("only if it is not another path"));
     replace("view/d/n --force").ok();
     replace("real/d/n").fails(1, "do not delete");
     replace("copy --force").ok();

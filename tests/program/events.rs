@@ -65,7 +65,7 @@ fn a_program_hears_of_a_rotting_disk_and_of_a_loss_that_a_read_meets() {
         rot(&rig, 3);
         epsfs(args!["scrub", rig.mnt]).ok();
     }
-    assert_eq!(await_event(&rig, "rot", "keeps rotting")["node"], 3);
+    assert_eq!(await_event(&rig, "rot", "is rotting")["node"], 3);
     [0, 1].into_iter().for_each(|node| rot(&rig, node));
     fs::read(rig.at("file")).unwrap_err();
     await_event(&rig, "damage", "among them /file");

@@ -240,7 +240,7 @@ fn bad_requests_are_refused_and_change_nothing() {
         ("add mnt new new/inner", "overlap"),
         ("add mnt new/{1..252}", "at most 255"),
         ("remove mnt 0 1", "would leave 2 nodes"),
-        ("remove mnt 0 7", "is no node"),
+        ("remove mnt 0 7", "is not a node"),
         ("convert mnt --parity 4", "from 1 to 3"),
         ("convert mnt --parity 0", "from 1 to 3"),
     ] {

@@ -178,7 +178,7 @@ fn too_many_absent_nodes_give_clear_errors_and_all_is_well_on_their_return() {
     rig.shell("mv pool/node-0[0-5] away/").ok();
     rig.unmount();
     let before = describe(&rig.pool);
-    rig.shell("epsfs mount pool mnt").fails(1, "reading takes 11 nodes and only 10 are here");
+    rig.shell("epsfs mount pool mnt").fails(1, "reading needs 11 nodes and only 10 are here");
     rig.shell("epsfs fsck --repair pool").exits(4);
     assert_eq!((rig.status()["state"].clone(), describe(&rig.pool)), (json!("failed"), before));
     rig.shell("mv away/* pool/").ok();

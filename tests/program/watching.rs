@@ -27,7 +27,7 @@ fn the_page_gives_a_command_that_mends_the_volume_whatever_its_path() {
     assert!(
         !page.contains('\x1b') && page.lines().filter(|line| line.contains("/node-")).count() == 16
     );
-    rig.shell(page.split("Run: ").nth(1).unwrap().lines().next().unwrap()).ok();
+    rig.shell(page.split("run: ").nth(1).unwrap().lines().next().unwrap()).ok();
 
     let metrics = rig.shell("epsfs status ./link/ --prometheus").ok().out();
     let samples: Vec<_> = metrics.lines().filter(|line| !line.starts_with('#')).collect();

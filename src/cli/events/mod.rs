@@ -50,7 +50,11 @@ impl Herald {
                     (facts["time"], facts["status"]) = (json!(unix_seconds()), json!(status));
                     (facts["volume"], facts["mount_point"]) = (json!(status.volume), json!(point));
                     if queue.try_send((event.subject(), facts.to_string())).is_err() {
-                        log::warn!("on_event is too far behind to hear this: {}", event.message);
+                        log::warn!(
+                            "the on_event program is too far behind, so it is not told of this \
+                             event: {}",
+                            event.message
+                        );
                     }
                 }
             }

@@ -70,7 +70,11 @@ impl News {
                 tell("slow", Some(index), format!("node {index} ({path}) is slow"));
             }
             if node.rotting && !before.is_some_and(|it| it.rotting) {
-                tell("rot", Some(index), format!("node {index} ({path}) keeps rotting"));
+                tell(
+                    "rot",
+                    Some(index),
+                    format!("node {index} ({path}) is rotting: its disk keeps damaging data"),
+                );
             }
         }
         if let Some(repair) =
@@ -87,9 +91,17 @@ impl News {
         if let Some(first) = now.damaged_files.iter().find(is_news) {
             tell("damage", None, format!("files are damaged, among them {first}"));
         } else if now.failed_segments > 0 && last.failed_segments == 0 {
-            tell("damage", None, "some data cannot be read; a scrub names the files".into());
+            tell(
+                "damage",
+                None,
+                "some data cannot be read; `epsfs scrub` lists the lost files".into(),
+            );
         } else if now.damage_forgotten && !last.damage_forgotten {
-            tell("damage", None, "an earlier mount met damage; a scrub finds it again".into());
+            tell(
+                "damage",
+                None,
+                "an earlier mount found damage; `epsfs scrub` finds it again".into(),
+            );
         }
         if let Some(problem) =
             now.metadata_problem.as_ref().filter(|_| last.metadata_problem.is_none())
@@ -99,7 +111,7 @@ impl News {
         let is_refusing = |status: &VolumeStatus| status.read_only_because.is_some();
         if now.state != last.state || is_refusing(now) != is_refusing(&last) {
             let refusal =
-                now.read_only_because.as_ref().map(|why| format!(", and takes no writes: {why}"));
+                now.read_only_because.as_ref().map(|why| format!(", and refuses writes: {why}"));
             tell(
                 "state",
                 None,

@@ -44,7 +44,7 @@ fn attend(mut child: Child, name: &str) {
     let until = Instant::now() + TIME_LIMIT;
     while let Ok(None) = child.try_wait() {
         if Instant::now() > until {
-            log::warn!("{name} has taken more than {} s, and is ended", TIME_LIMIT.as_secs());
+            log::warn!("{name} has run for more than {} s, so it is killed", TIME_LIMIT.as_secs());
             let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
             break;
         }

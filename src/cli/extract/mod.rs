@@ -18,21 +18,32 @@ use crate::store::check_no_overlap;
 use crate::text;
 use crate::volume::{Volume, resolve};
 
-/// Copy files out of an unmounted volume, with their attributes and links, without FUSE.
+/// Copy files out of a volume without mounting it.
 ///
-/// Any k nodes give everything, and fewer give what is left. Changes nothing in the volume. Lists
-/// what it could not save, and then exits with 1.
+/// Use this where FUSE is not available, or when too many nodes are lost for the volume to mount.
+/// If no more nodes are lost than the parity allows, every file is saved; otherwise, those that can
+/// still be read. Attributes and links are kept, and nothing in the volume is changed.
+///
+/// The command lists what it could not save, and then exits with 1.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Save everything:
+    epsfs extract /disk1/node /backup/saved
+
+  Save one directory from a snapshot:
+    epsfs extract /disk1/node /backup/saved .epsfs/snapshot/monday/docs")]
 pub(super) struct Extract {
-    /// The pool or any node, as a directory or an s3://BUCKET/PREFIX
+    /// The pool or any one node, as a directory or an s3://BUCKET/PREFIX
     volume: PathBuf,
-    /// An empty or new directory; it gets the owner, mode and times of the volume's top
+    /// An empty or new directory to copy into. It gets the owner, mode and times of the volume's
+    /// root directory
     dest: PathBuf,
-    /// Files or directories, named from the top of the volume, such as docs or
-    /// .epsfs/snapshot/NAME/docs [default: all but the snapshots]
+    /// The files or directories to copy, as paths from the volume's root directory [default:
+    /// everything but the snapshots]
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
-    /// Where the nodes hold different states of the volume, copy from this node's
+    /// If the nodes hold different states of the volume, copy from the state of this node
     #[arg(long, value_name = "NODE")]
     choose: Option<u8>,
     #[command(flatten)]
@@ -79,12 +90,13 @@ impl Extract {
         super::fsck::print_faults("bad record", &losses);
         if wanted == [Path::new("/")] && volume.capacity().snapshots > 0 {
             say!(
-                "The snapshots were left out. To save one, give its path: {CONTROL_DIRECTORY_NAME}/{SNAPSHOT_DIRECTORY_NAME}/NAME"
+                "The snapshots were left out. To save one, give its path: \
+                 {CONTROL_DIRECTORY_NAME}/{SNAPSHOT_DIRECTORY_NAME}/NAME"
             );
         }
         if done.owners_changed > 0 {
             say!(
-                "Only root can give files away, so you own {} of others.",
+                "You now own {} of other users, because only root can keep their owners.",
                 text::count(done.owners_changed, "file")
             );
         }

@@ -104,7 +104,9 @@ impl Walk<'_> {
         let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let handle = rustix::fs::openat(parent, name, flags, Mode::empty())?;
         if attributes.id != InodeId::ROOT && self.first_names.contains_key(&attributes.id) {
-            return Err(io::Error::other("the directory has a second name"));
+            return Err(io::Error::other(
+                "the metadata gives this directory a second name, so it is saved only once",
+            ));
         }
         let entries = self.volume.list(attributes.id).map_err(io::Error::other)?.into_iter();
         Ok(Level { path, handle, attributes, entries })

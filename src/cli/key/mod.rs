@@ -21,7 +21,7 @@ const LONGEST_LINE_BYTES: usize = 4096;
 /// Asks once at most, however often the volume is opened.
 #[derive(clap::Args, Default)]
 pub(super) struct KeySource {
-    /// A file with an encrypted volume's passphrase. A mounted volume needs none
+    /// Read an encrypted volume's passphrase from this file. A mounted volume needs no passphrase
     #[arg(long, value_name = "FILE", global = true)]
     key_file: Option<PathBuf>,
     #[arg(skip)]
@@ -125,7 +125,9 @@ fn read_unseen(mut terminal: &File, prompt: &str) -> io::Result<Zeroizing<Vec<u8
     }
     match line.len() < LONGEST_LINE_BYTES {
         true => Ok(line),
-        false => Err(io::Error::other("a terminal cuts so long a line short; use a key file")),
+        false => Err(io::Error::other(
+            "the passphrase is too long to type on a terminal; use a key file",
+        )),
     }
 }
 

@@ -17,18 +17,30 @@ use crate::code::{self, CodeKind, Geometry, MAX_NODES};
 use formulas::{Formulas, OuterCode};
 use measure::Comparison;
 
-/// Compare what the codes cost in space and in repair, before making a volume.
+/// Compare codes, parities and sets of disks before creating a volume.
 ///
-/// The figures come from running the repair planner on every loss of one and of two nodes. With
-/// --q, --outer-length and --outer-distance, the formulas of the paper behind emscr are evaluated
-/// too, at any size. With --disks, it tells what disks of mixed sizes would hold.
+/// By default, the command shows for each erasure code how much space it needs, and how much it
+/// reads and moves to repair one or two lost nodes. The figures come from running the repair on
+/// every such loss. They are counted in shards: one shard is what one node holds, so "Read 11"
+/// means that a repair reads 11 times the content of one node.
+///
+/// With --disks, it shows how much a set of disks would hold. With --q, --outer-length and
+/// --outer-distance, it also evaluates the formulas of the paper behind the emscr code, at any
+/// size.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Compare the codes for six disks, of which any two may fail:
+    epsfs plan --nodes 6 --parity 2
+
+  See how much disks of mixed sizes would hold:
+    epsfs plan --disks 4TB,4TB,8TB,8TB,8TB --parity 2")]
 pub(super) struct Plan {
-    /// How many nodes, from 3 to 16; with --q, as many as the outer code allows [default: 16; with
-    /// --q, that many]
+    /// How many nodes, from 3 to 16, or with --q as many as the outer code allows [default: the
+    /// most that is allowed]
     #[arg(long, value_name = "N")]
     nodes: Option<usize>,
-    /// How many nodes may be lost [default: a third of them, and at most 5]
+    /// How many nodes the volume can lose [default: a third of the nodes, and at most 5]
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
     /// The size of each disk, as in 4TB,4TB,8TB,12TB
@@ -38,7 +50,7 @@ pub(super) struct Plan {
     /// Show only this code
     #[arg(long, value_parser = super::units::code(), ignore_case = true)]
     code: Option<CodeKind>,
-    /// Print JSON
+    /// Print the result as JSON
     #[arg(long)]
     json: bool,
     /// The size of the outer code's alphabet, which is the inner code's length; emscr has 4
@@ -63,8 +75,9 @@ enum Impossible {
     #[error(transparent)]
     Geometry(#[from] code::Error),
     #[error(
-        "a stripe has at most {MAX_NODES} nodes, not {0}. For what more disks hold, use --disks; for \
-         the paper's formulas at that size, add --q, --outer-length and --outer-distance"
+        "data is spread over at most {MAX_NODES} nodes at a time, not {0}. To see what more disks \
+         would hold, use --disks; for the paper's formulas at that size, add --q, --outer-length \
+         and --outer-distance"
     )]
     TooLargeToStore(usize),
     #[error(transparent)]

@@ -72,9 +72,9 @@ fn table(Comparison { nodes, data, parity, codes }: &Comparison) {
         shards("  Epsilon", |repair| repair.epsilon);
     }
     wrapped(
-        "\nMean and worst are over all sets of lost nodes and all blocks. Moved is what helpers \
-         send plus what replacements exchange. No code can move less than the cut-set bound, and \
-         the mean is 1 + epsilon times that.",
+        "\nA shard is what one node holds. Mean and worst are over all sets of lost nodes and all \
+         blocks. Moved is what the surviving nodes send plus what the rebuilt nodes exchange. No \
+         code can move less than the cut-set bound, and the mean is 1 + epsilon times that.",
     );
 }
 
@@ -122,8 +122,8 @@ fn formulas(formulas: &Formulas) {
 fn caveats(formulas: &Formulas) {
     if let Some(limit) = formulas.nodes_from {
         wrapped(&format!(
-            "M is the most words that {limit} allows the outer code; a code with that many may \
-             not exist. Choose fewer with --nodes."
+            "M is the most words that {limit} allows the outer code; a code with that many may not \
+             exist. Choose fewer with --nodes."
         ));
     }
     if !formulas.conditions_hold {

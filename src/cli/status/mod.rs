@@ -24,21 +24,38 @@ pub(super) use check::UNKNOWN;
 /// A target, and its status or why there is none.
 type Fetched = (PathBuf, Result<VolumeStatus, Failure>);
 
-/// Show a volume's health, what is wrong and how to mend it.
+/// Show a volume's health, what is wrong, and what to do about it.
+///
+/// The state is healthy, degraded (some redundancy is lost, but all files can be read), repairing,
+/// or failed (some data cannot be read). Each problem is followed by the action that fixes it.
+///
+/// The table has a row for each node. READ, WRITE and CKSUM count the node's failed reads, failed
+/// writes and checksum errors. If a node is not online, the reason is shown under its row.
 #[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Show one volume:
+    epsfs status /data
+
+  Follow a repair:
+    epsfs status /data --watch
+
+  Check all mounted volumes from a monitoring system:
+    epsfs status --check")]
 pub(super) struct Status {
-    /// The volume, or its mount point. Without it, every volume that is mounted
+    /// The volume's mount point, its pool directory, or any of its nodes [default: every mounted
+    /// volume]
     target: Option<PathBuf>,
     /// Print one line, and exit with 0 (OK), 1 (warning), 2 (critical) or 3 (unknown)
     #[arg(long, group = "format")]
     check: bool,
-    /// Print JSON: an object, or without a target a list of them
+    /// Print JSON: one object, or without a TARGET a list of objects
     #[arg(long, group = "format")]
     json: bool,
     /// Keep showing the nodes and any repair, until Ctrl-C
     #[arg(long, group = "format", requires = "target")]
     watch: bool,
-    /// Print Prometheus's text format
+    /// Print metrics in Prometheus's text format
     #[arg(long, group = "format")]
     prometheus: bool,
     /// Give every node a row, even if there are more than 16

@@ -102,7 +102,8 @@ pub(super) fn render(status: &VolumeStatus, target: &Path, all_nodes: bool) -> S
     );
     field("state", headline(status) + &disk_margin(status));
     if status.encrypted {
-        let unseen = "; without it, deleted data counts as used, and snapshots, scrubs and damage are not shown";
+        let unseen = ", which was not given; so deleted data counts as used, and snapshots, scrubs and \
+             damage are not shown";
         field(
             "key",
             format!("encrypted under a passphrase{}", if status.locked { unseen } else { "" }),
@@ -198,7 +199,7 @@ fn brief(status: &VolumeStatus) -> String {
     if !troubled.is_empty() {
         page += &table(status, troubled.into_iter().take(BRIEF_ROWS));
     }
-    page + "\n--all gives every node a row."
+    page + "\nAdd --all to see a row for every node."
 }
 
 fn table<'a>(status: &VolumeStatus, nodes: impl Iterator<Item = &'a NodeStatus>) -> String {

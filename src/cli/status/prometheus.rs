@@ -51,11 +51,11 @@ pub(super) fn render_all(volumes: &[Fetched], is_every_mount: bool) -> String {
         let target = label("target", &text::unicode(target));
         format!("epsfs_up{{{}}} {}", &target[1..], u8::from(status.is_ok()))
     };
-    let help = "Whether the volume can be asked, and any mount of it answers.";
+    let help = "Whether the volume's status can be read, and its mount answers if it has one.";
     let mut merged = vec![(head("up", help), Vec::from_iter(volumes.iter().map(up)))];
     if is_every_mount {
         let sample = format!("epsfs_mounts {}", volumes.len());
-        merged.push((head("mounts", "How many volumes the mount table has."), vec![sample]));
+        merged.push((head("mounts", "The number of mounted volumes."), vec![sample]));
     }
     let statuses = volumes.iter().filter_map(|(_, status)| status.as_ref().ok());
     for (head, samples) in statuses.flat_map(families) {
@@ -93,23 +93,27 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
         status.disk_losses_survivable as f64,
     );
     m.single("used_bytes", "Live data and metadata, before coding.", status.used_bytes as f64);
-    m.single("available_bytes", "What could still be written.", status.available_bytes as f64);
-    m.single("snapshots", "How many there are.", status.snapshots as f64);
-    m.single("snapshot_bytes", "What only snapshots use.", status.snapshot_bytes as f64);
+    m.single(
+        "available_bytes",
+        "How much file data can still be written.",
+        status.available_bytes as f64,
+    );
+    m.single("snapshots", "The number of snapshots.", status.snapshots as f64);
+    m.single("snapshot_bytes", "The space that only snapshots use.", status.snapshot_bytes as f64);
     let memory = status.daemon_memory();
     m.single(
         "memory_budget_bytes",
-        "The most that the daemon may take now.",
+        "The daemon's current memory budget.",
         memory.map(|it| it.budget_bytes as f64),
     );
     m.single(
         "memory_used_bytes",
-        "What is drawn from that.",
+        "The part of the memory budget that is in use.",
         memory.map(|it| it.used_bytes as f64),
     );
     m.single(
         "memory_metadata_bytes",
-        "The part of that which is metadata.",
+        "The memory that metadata uses.",
         memory.map(|it| it.metadata_bytes as f64),
     );
     m.single(
@@ -119,23 +123,27 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
     );
     m.single(
         "memory_metadata_limit_bytes",
-        "The metadata at which new files and writes are refused.",
+        "The metadata's memory use at which new files and writes are refused.",
         memory.map(|it| it.metadata_limit_bytes as f64),
     );
     m.family(
         "segments",
-        "Data segments.",
+        "The number of data segments in each code.",
         status.segments.iter().map(|(code, count)| (label("code", code), *count as f64)),
     );
-    m.single("degraded_segments", "Segments that lack a shard.", status.degraded_segments as f64);
+    m.single(
+        "degraded_segments",
+        "Segments that are missing a shard.",
+        status.degraded_segments as f64,
+    );
     m.single(
         "failed_segments",
-        "Segments that cannot be read whole.",
+        "Segments that cannot be read completely.",
         status.failed_segments as f64,
     );
     m.single(
         "disputed_segments",
-        "Those of them whose shards contradict each other.",
+        "Failed segments whose shards contradict each other.",
         status.disputed_segments as f64,
     );
     m.single(
@@ -145,7 +153,7 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
     );
     m.single(
         "damage_forgotten",
-        "Whether only a scrub can find all damage that has been met.",
+        "Whether damage was found but not recorded, so that a scrub is needed.",
         f64::from(status.damage_forgotten),
     );
     m.family(
@@ -161,15 +169,23 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
     m.per_node("node_online", "Whether the node is in full use.", |node| {
         (node.state == NodeState::Online).into()
     });
-    m.per_node("node_used_bytes", "The node's shards.", |node| node.used_bytes);
+    m.per_node("node_used_bytes", "The space that the volume's data takes on the node.", |node| {
+        node.used_bytes
+    });
     m.per_node("node_free_bytes", "Free space on the node's file system.", |node| node.free_bytes);
-    m.per_node("node_idle_bytes", "Space that no stripe can reach.", |node| node.idle_bytes);
+    m.per_node(
+        "node_idle_bytes",
+        "Space on the node that is unusable because too few other nodes are as large.",
+        |node| node.idle_bytes,
+    );
     m.per_node("node_leaving", "Whether the node is being removed.", |node| node.leaving.into());
-    m.per_node("node_slow", "Whether reads go round the node.", |node| node.slow.into());
-    m.per_node("node_rotting", "Whether the node's files keep rotting.", |node| {
+    m.per_node("node_slow", "Whether the node is so slow that reads avoid it.", |node| {
+        node.slow.into()
+    });
+    m.per_node("node_rotting", "Whether the node's disk keeps damaging data.", |node| {
         node.rotting.into()
     });
-    m.per_node("node_lacking_shards", "Shards that the node should hold.", |node| {
+    m.per_node("node_lacking_shards", "Shards that the node should hold but does not.", |node| {
         node.lacking_shards
     });
     let errors = status.nodes.iter().flat_map(|node| {
@@ -188,7 +204,11 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
         "When the last repair ended.",
         repair.map(|r| r.finished_at as f64),
     );
-    m.single("last_repair_duration_seconds", "How long it took.", repair.map(|r| r.seconds));
+    m.single(
+        "last_repair_duration_seconds",
+        "How long the last repair took.",
+        repair.map(|r| r.seconds),
+    );
     let counts = repair.into_iter().flat_map(|r| {
         [
             ("rebuilt", r.rebuilt_bytes),
@@ -201,12 +221,12 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
     });
     m.family(
         "last_repair_bytes",
-        "Its counts, the baseline and the bound.",
+        "The bytes of the last repair, beside Reed-Solomon's and the cut-set bound.",
         counts.map(|(kind, bytes)| (label("kind", kind), bytes as f64)),
     );
     m.single(
         "last_repair_epsilon",
-        "By what share it exceeded the bound.",
+        "The fraction by which the last repair exceeded the cut-set bound.",
         repair.map(|r| r.epsilon),
     );
     // Where nothing says since when, data may be of any age. An empty volume needs no scrub.
@@ -217,6 +237,10 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
         "When the last scrub ended, or before the first, when the volume was first mounted.",
         since as f64,
     );
-    m.single("last_scrub_faults", "What it found.", scrub.map(|s| s.faults_found as f64));
+    m.single(
+        "last_scrub_faults",
+        "The number of faults that the last scrub found.",
+        scrub.map(|s| s.faults_found as f64),
+    );
     m.families
 }

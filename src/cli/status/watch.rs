@@ -127,7 +127,7 @@ fn grid(status: &VolumeStatus, report: Option<&RepairReport>) -> Vec<String> {
     };
     let heading = match bar_width {
         Some(_) => "NODES, WITH WHAT THE REPAIR HAS READ",
-        None => "NODES   ! not online   * lacks shards   < leaving",
+        None => "NODES   ! not online   * missing data   < leaving",
     };
     let row = |row: usize| status.nodes.iter().skip(row).step_by(MAX_NODES).map(cell).collect();
     [style(heading).dim().to_string()].into_iter().chain((0..MAX_NODES).map(row)).collect()

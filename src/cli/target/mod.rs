@@ -193,7 +193,10 @@ impl Target {
             Self::Opened(repairer) => control::execute(repairer, request)?,
         };
         serde_json::from_value(value).map_err(|error| {
-            Failure::Daemon(format!("the mount runs another version of epsfs: {error}"))
+            Failure::Daemon(format!(
+                "the daemon's answer cannot be read ({error}), so it probably runs another version \
+                 of epsfs; unmount the volume and mount it again"
+            ))
         })
     }
 

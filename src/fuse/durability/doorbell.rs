@@ -143,8 +143,9 @@ impl Doorbell {
         state.dirty_next_page().inspect_err(|error| {
             if had_helper {
                 log::warn!(
-                    "sync cannot be heard until a new helper starts ({error}); meanwhile each \
-                     change waits for the disks, and stores to mappings need msync"
+                    "the mount cannot detect sync until a new helper process starts ({error}); \
+                     meanwhile each change waits for the disks, and changes to memory-mapped files \
+                     need msync"
                 );
             }
         })?;

@@ -37,7 +37,11 @@ fn sequence_of(device: &File) -> Option<u64> {
 pub(in crate::fuse) fn reopen(identity: &Identity) -> io::Result<File> {
     let device = open(&identity.path)?;
     let is_same = identity.sequence.is_some() && sequence_of(&device) == identity.sequence;
-    if is_same { Ok(device) } else { Err(io::Error::other("the loop device may be another's now")) }
+    if is_same {
+        Ok(device)
+    } else {
+        Err(io::Error::other("the loop device may belong to another program by now"))
+    }
 }
 
 /// The device goes once it is neither open nor mounted.
@@ -63,5 +67,5 @@ pub(in crate::fuse) fn create(backing: &File) -> io::Result<(Identity, File)> {
             return Err(error);
         }
     }
-    Err(io::Error::other("none is free"))
+    Err(io::Error::other("no loop device is free"))
 }

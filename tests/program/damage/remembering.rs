@@ -78,7 +78,7 @@ fn a_disk_that_keeps_rotting_is_named_until_it_is_replaced() {
         rig.shell("epsfs status pool --check").exits(i32::from(round == 3));
     }
     let page = rig.shell("epsfs status pool").ok().out();
-    assert!(page.contains("Node 2 keeps rotting") && page.contains("replace pool 2"), "{page}");
+    assert!(page.contains("Node 2 is rotting") && page.contains("replace pool 2"), "{page}");
     rig.shell("epsfs replace pool 2 new; epsfs status pool --check").ok();
 }
 
