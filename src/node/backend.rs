@@ -3,9 +3,7 @@
 use std::ffi::OsString;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 
-use super::bucket::BucketBallast;
 use super::io::buffer::Bytes;
 use super::io::workers::JobContext;
 use super::lock_owner::{LockOwner, OwnerStatus};
@@ -56,7 +54,9 @@ pub(crate) struct QuickProbe {
 }
 
 /// Whatever a `put` has returned from is durable, and a crash leaves it whole or as it was before.
-pub(crate) trait NodeBackend: Send + Sync {
+pub(crate) trait NodeBackend:
+    PackBackend + JournalBackend + SuperblockBackend + LockBackend + SpaceBackend + Send + Sync
+{
     /// Equal for two handles on the same place.
     fn identity(&self) -> (u64, u64);
 
@@ -66,94 +66,31 @@ pub(crate) trait NodeBackend: Send + Sync {
     /// Whether everybody who can reach it sees its lock.
     fn is_local(&self) -> bool;
 
-    /// What drafts take counts as free.
-    fn space(&self) -> io::Result<SpaceInfo>;
-
-    /// Like `space`, with a figure that does not lag, if a sync of the disk can give one.
-    fn exact_space(&self) -> io::Result<SpaceInfo> {
-        self.space()
-    }
-
-    /// The room that it is known to keep from other programs. None if it cannot keep any. Never waits.
-    fn ballast_bytes(&self) -> Option<u64> {
-        None
-    }
-
-    fn allocate_ballast(&self, _bytes: u64) -> io::Result<()> {
-        Ok(())
-    }
-
-    /// What a bucket keeps of its server's quota.
-    fn quota_ballast(&self) -> Option<&BucketBallast> {
-        None
-    }
+    /// Readies it for writing, and settles what an earlier process left unfinished.
+    fn prepare(&self, context: &JobContext) -> io::Result<()>;
 
     fn quick_probe(&self) -> QuickProbe;
 
-    /// The inner errors are of the one file.
-    fn read_label_and_superblock(&self) -> io::Result<[io::Result<Vec<u8>>; 2]>;
-
-    /// The names of its first packs, and of anything that lies among them.
-    fn sample_pack_names(&self) -> io::Result<Vec<OsString>>;
-
     /// Something in it that epsfs has not made. For a place without a sound label or root.
     fn foreign_name(&self) -> io::Result<Option<OsString>>;
-
-    /// The same place, read as a copy of a node of the other kind. It takes no writes.
-    fn as_copy(&self) -> Arc<dyn NodeBackend>;
 
     /// Fails if its server could not be trusted with a node. It leaves nothing behind.
     fn check_compatibility(&self) -> io::Result<()> {
         Ok(())
     }
 
-    /// False if another process has the lock. It asks no server.
-    fn try_lock(&self) -> io::Result<bool>;
-
-    /// Takes it for this process, which has the lock. A writer leaves its name there, and from then
-    /// on puts no root and removes nothing unless that is still there.
-    fn acquire(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition>;
-
-    /// False if the name that this process has left is gone.
-    fn is_held(&self) -> io::Result<bool>;
-
-    /// Leaves a name that claims nothing, for `names` to find and `evict` to take away.
-    fn put_marker(&self, visitor: &LockOwner) -> io::Result<()>;
-
-    /// Whether that holder has left its name here.
-    fn has_owner_file(&self, holder: &LockOwner) -> io::Result<bool>;
-
-    fn remove_owner_file(&self, rival: &LockOwner) -> io::Result<()>;
-
-    /// Takes this process's name out again, if it has left one.
-    fn unregister(&self) -> io::Result<()>;
-
-    /// Never waits.
-    fn unlock(&self);
-
-    /// Readies it for writing, and settles what an earlier process left unfinished.
-    fn prepare(&self, pulse: &JobContext) -> io::Result<()>;
-
-    fn put_label(&self, file: &[u8]) -> io::Result<()>;
-
-    fn put_superblock(&self, file: &[u8]) -> io::Result<()>;
-
-    /// Whether it still has roots that the last has replaced.
-    fn has_older_superblocks(&self) -> io::Result<bool> {
-        Ok(false)
+    fn localize_owner(&self, owner: &LockOwner) -> LockOwner {
+        owner.through_device(self.identity().0, self.is_local())
     }
+}
 
-    /// It is no witness of the volume's state after this.
-    fn remove_superblock(&self) -> io::Result<()>;
-
-    fn remove_label(&self) -> io::Result<()>;
-
-    /// It may come to `most_bytes`, and is best kept in one place.
+pub(crate) trait PackBackend {
+    /// It may come to `max_bytes`, and is best kept in one place.
     fn create_pack(
         &self,
         name: PackName,
         pattern: AccessPattern,
-        most_bytes: u64,
+        max_bytes: u64,
     ) -> io::Result<Box<dyn UnpublishedPack>>;
 
     fn open_pack(&self, name: PackName, pattern: AccessPattern)
@@ -163,16 +100,21 @@ pub(crate) trait NodeBackend: Send + Sync {
     fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<SalvagedBytes>;
 
     /// In no order. To one who has not come to write, it shows what `prepare` would settle too.
-    fn list_packs(&self, pulse: &JobContext, visit: &mut dyn FnMut(PackName)) -> io::Result<()>;
+    fn list_packs(&self, context: &JobContext, visit: &mut dyn FnMut(PackName)) -> io::Result<()>;
 
-    fn count_packs(&self, pulse: &JobContext) -> io::Result<u64> {
+    fn count_packs(&self, context: &JobContext) -> io::Result<u64> {
         let mut count = 0;
-        self.list_packs(pulse, &mut |_| count += 1).map(|()| count)
+        self.list_packs(context, &mut |_| count += 1).map(|()| count)
     }
 
-    /// Tries each, whatever becomes of the others.
-    fn remove_packs(&self, names: &[PackName], pulse: &JobContext) -> io::Result<()>;
+    /// The names of its first packs, and of anything that lies among them.
+    fn sample_pack_names(&self) -> io::Result<Vec<OsString>>;
 
+    /// Tries each, whatever becomes of the others.
+    fn remove_packs(&self, names: &[PackName], context: &JobContext) -> io::Result<()>;
+}
+
+pub(crate) trait JournalBackend {
     fn create_journal(
         &self,
         rank: Rank,
@@ -194,13 +136,82 @@ pub(crate) trait NodeBackend: Send + Sync {
     fn remove_journals(&self, ranks: &[Rank]) -> io::Result<()>;
 }
 
+pub(crate) trait SuperblockBackend {
+    /// The inner errors are of the one file.
+    fn read_label_and_superblock(&self) -> io::Result<[io::Result<Vec<u8>>; 2]>;
+
+    fn put_label(&self, file: &[u8]) -> io::Result<()>;
+
+    fn put_superblock(&self, file: &[u8]) -> io::Result<()>;
+
+    /// Whether it still has roots that the last has replaced.
+    fn has_older_superblocks(&self) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    /// It is no witness of the volume's state after this.
+    fn remove_superblock(&self) -> io::Result<()>;
+
+    fn remove_label(&self) -> io::Result<()>;
+}
+
+pub(crate) trait LockBackend {
+    /// False if another process has the lock. It asks no server.
+    fn try_lock(&self) -> io::Result<bool>;
+
+    /// Takes it for this process, which has the lock. A writer leaves its name there, and from then
+    /// on puts no root and removes nothing unless that is still there.
+    fn acquire(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition>;
+
+    /// False if the name that this process has left is gone.
+    fn is_held(&self) -> io::Result<bool>;
+
+    /// Takes this process's name out again, if it has left one.
+    fn unregister(&self) -> io::Result<()>;
+
+    /// Never waits.
+    fn unlock(&self);
+
+    /// Leaves a name that claims nothing, for `names` to find and `evict` to take away.
+    fn put_marker(&self, owner: &LockOwner) -> io::Result<()>;
+
+    /// Whether that holder has left its name here.
+    fn has_owner_file(&self, owner: &LockOwner) -> io::Result<bool>;
+
+    fn remove_owner_file(&self, owner: &LockOwner) -> io::Result<()>;
+}
+
+pub(crate) trait SpaceBackend {
+    /// What drafts take counts as free.
+    fn space(&self) -> io::Result<SpaceInfo>;
+
+    /// Like `space`, with a figure that does not lag, if a sync of the disk can give one.
+    fn exact_space(&self) -> io::Result<SpaceInfo> {
+        self.space()
+    }
+
+    /// The room that it is known to keep from other programs. None if it cannot keep any. Never waits.
+    fn ballast_bytes(&self) -> Option<u64> {
+        None
+    }
+
+    fn allocate_ballast(&self, _bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// What a bucket keeps of its server's quota.
+    fn quota_ballast(&self) -> Option<&(dyn QuotaBallast + 'static)> {
+        None
+    }
+}
+
 /// The job that makes a prepared vault the node that `label` names.
 pub(crate) fn install(
     label: &Label,
-    root: &Superblock,
+    superblock: &Superblock,
 ) -> impl Fn(&dyn NodeBackend) -> io::Result<()> + use<> {
-    let (root, label) = (encode_superblock(label, root), encode_label(label));
-    move |vault| vault.put_superblock(&root).and_then(|()| vault.put_label(&label))
+    let (superblock, label) = (encode_superblock(label, superblock), encode_label(label));
+    move |backend| backend.put_superblock(&superblock).and_then(|()| backend.put_label(&label))
 }
 
 pub(super) fn taken_over() -> io::Error {
@@ -215,4 +226,16 @@ pub(crate) struct SalvagedBytes {
     pub withheld: Option<(usize, io::Error)>,
     /// Why some pages have come back as zeros.
     pub fault: Option<io::Error>,
+}
+
+pub(crate) trait QuotaBallast {
+    fn is_at_quota(&self) -> bool;
+
+    fn journal_bytes(&self) -> u64;
+
+    fn is_shorter_than(&self, bytes: u64) -> bool;
+
+    fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool;
+
+    fn resize(&self, bytes: u64) -> io::Result<bool>;
 }

@@ -11,14 +11,13 @@ use std::sync::{LazyLock, Mutex};
 use rustix::io::Errno;
 use rustix::process::Pid;
 
-use super::backend::NodeBackend;
 use crate::format::codec;
 use crate::format::label::random_bytes;
 
 pub(crate) const PREFIX: &str = "holder-";
 
 /// The tokens of the volumes that this process has open.
-static OPEN: Mutex<Vec<u64>> = Mutex::new(Vec::new());
+static OPEN_TOKENS: Mutex<Vec<u64>> = Mutex::new(Vec::new());
 
 static THIS_PROCESS: LazyLock<LockOwner> = LazyLock::new(|| {
     let read = |path| std::fs::read(path).unwrap_or_default();
@@ -33,7 +32,7 @@ static THIS_PROCESS: LazyLock<LockOwner> = LazyLock::new(|| {
         token: 0,
         machine: number(&machine),
         boot: number(&boot.unwrap_or(machine)),
-        pid_space: std::fs::metadata("/proc/self/ns/pid").map_or(0, |found| found.ino()),
+        pid_namespace: std::fs::metadata("/proc/self/ns/pid").map_or(0, |found| found.ino()),
         pid,
         started: start_of(pid).flatten().unwrap_or(0),
         device: 0,
@@ -60,7 +59,7 @@ pub(crate) struct LockOwner {
     token: u64,
     machine: u64,
     boot: u64,
-    pid_space: u64,
+    pid_namespace: u64,
     pid: u64,
     started: u64,
     /// Of the file system through which it reaches this node.
@@ -81,42 +80,33 @@ pub(crate) enum OwnerStatus {
 
 impl LockOwner {
     pub fn file_name(&self) -> String {
-        let Self {
-            token,
-            machine,
-            boot,
-            pid_space,
-            pid,
-            started,
-            device,
-            is_local: is_direct,
-            host,
-        } = self;
+        let Self { token, machine, boot, pid_namespace, pid, started, device, is_local, host } =
+            self;
         let numbers =
-            [*token, *machine, *boot, *pid_space, *pid, *started, *device, (*is_direct).into()];
+            [*token, *machine, *boot, *pid_namespace, *pid, *started, *device, (*is_local).into()];
         format!("{PREFIX}{}{host}", numbers.map(|number| format!("{number:x}-")).concat())
     }
 
     pub fn parse(file_name: &str) -> Option<Self> {
         let mut fields = file_name.strip_prefix(PREFIX)?.splitn(9, '-');
         let mut number = || u64::from_str_radix(fields.next()?, 16).ok();
-        let holder = Self {
+        let owner = Self {
             token: number()?,
             machine: number()?,
             boot: number()?,
-            pid_space: number()?,
+            pid_namespace: number()?,
             pid: number()?,
             started: number()?,
             device: number()?,
             is_local: number()? == 1,
             host: fields.next()?.into(),
         };
-        (holder.file_name() == file_name).then_some(holder)
+        (owner.file_name() == file_name).then_some(owner)
     }
 
     /// The same holder, as it is named in this node.
-    pub fn as_named_in(&self, vault: &dyn NodeBackend) -> Self {
-        Self { device: vault.identity().0, is_local: vault.is_local(), ..self.clone() }
+    pub(super) fn through_device(&self, device: u64, is_local: bool) -> Self {
+        Self { device, is_local, ..self.clone() }
     }
 
     pub fn has_same_token(&self, other: &Self) -> bool {
@@ -130,7 +120,7 @@ impl LockOwner {
             () if self.is_local && here.is_local => OwnerStatus::Ended,
             () if (self.boot, self.device) == (here.boot, here.device) => OwnerStatus::Ended,
             () if self.boot != here.boot && self.machine == here.machine => OwnerStatus::Ended,
-            () if (self.boot, self.pid_space) != (here.boot, here.pid_space) => {
+            () if (self.boot, self.pid_namespace) != (here.boot, here.pid_namespace) => {
                 OwnerStatus::Unknown
             }
             () if self.is_running_here() => OwnerStatus::Running,
@@ -140,7 +130,7 @@ impl LockOwner {
 
     fn is_running_here(&self) -> bool {
         if (self.pid, self.started) == (THIS_PROCESS.pid, THIS_PROCESS.started) {
-            return OPEN.lock().is_ok_and(|open| open.contains(&self.token));
+            return OPEN_TOKENS.lock().is_ok_and(|open| open.contains(&self.token));
         }
         let Some(pid) = i32::try_from(self.pid).ok().and_then(Pid::from_raw) else { return false };
         match start_of(self.pid) {
@@ -163,7 +153,7 @@ pub(crate) struct LockToken(u64);
 impl LockToken {
     pub fn begin() -> Self {
         let token = u64::from_le_bytes(random_bytes());
-        let _ = OPEN.lock().map(|mut open| open.push(token));
+        let _ = OPEN_TOKENS.lock().map(|mut open| open.push(token));
         Self(token)
     }
 
@@ -172,7 +162,7 @@ impl LockToken {
     }
 
     pub fn end(&self) {
-        let _ = OPEN.lock().map(|mut open| open.retain(|token| *token != self.0));
+        let _ = OPEN_TOKENS.lock().map(|mut open| open.retain(|token| *token != self.0));
     }
 }
 
@@ -181,20 +171,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_holder_that_is_known_to_have_ended_is_passed_over() {
-        let tenancy = LockToken::begin();
-        let own = LockOwner { device: 1, ..tenancy.owner() };
-        let here = |is_direct| LockOwner { device: 2, is_local: is_direct, ..own.clone() };
-        let (boot, pid_space) = (own.boot ^ 1, own.pid_space ^ 1);
+    fn only_an_owner_that_is_known_to_have_ended_is_ignored() {
+        let token = LockToken::begin();
+        let own = LockOwner { device: 1, ..token.owner() };
+        let here = |is_local| LockOwner { device: 2, is_local, ..own.clone() };
+        let (boot, pid_namespace) = (own.boot ^ 1, own.pid_namespace ^ 1);
         let elsewhere = LockOwner { boot, machine: own.machine ^ 1, ..own.clone() };
         let init = LockOwner { pid: 1, started: start_of(1).unwrap().unwrap(), ..own.clone() };
-        for (holder, node_is_direct, life) in [
+        for (owner, node_is_direct, status) in [
             (own.clone(), true, OwnerStatus::Running),
             (LockOwner { is_local: true, ..own.clone() }, false, OwnerStatus::Running),
             (LockOwner { is_local: true, ..own.clone() }, true, OwnerStatus::Ended),
             (LockOwner { boot, ..own.clone() }, false, OwnerStatus::Ended),
-            (LockOwner { pid_space, ..own.clone() }, false, OwnerStatus::Unknown),
-            (LockOwner { pid_space, ..here(false) }, false, OwnerStatus::Ended),
+            (LockOwner { pid_namespace, ..own.clone() }, false, OwnerStatus::Unknown),
+            (LockOwner { pid_namespace, ..here(false) }, false, OwnerStatus::Ended),
             (LockOwner { device: 2, ..elsewhere.clone() }, false, OwnerStatus::Unknown),
             (elsewhere.clone(), true, OwnerStatus::Unknown),
             (LockOwner { is_local: true, ..elsewhere }, true, OwnerStatus::Ended),
@@ -202,10 +192,10 @@ mod tests {
             (LockOwner { pid: u64::MAX, ..init.clone() }, false, OwnerStatus::Ended),
             (init, false, OwnerStatus::Running),
         ] {
-            assert_eq!(holder.status(&here(node_is_direct)), life, "{holder:?}");
-            assert_eq!(LockOwner::parse(&holder.file_name()), Some(holder));
+            assert_eq!(owner.status(&here(node_is_direct)), status, "{owner:?}");
+            assert_eq!(LockOwner::parse(&owner.file_name()), Some(owner));
         }
-        tenancy.end();
+        token.end();
         assert_eq!(own.status(&here(false)), OwnerStatus::Ended);
     }
 }

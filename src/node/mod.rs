@@ -2,6 +2,7 @@
 //! buckets that tests can make fail.
 
 pub(crate) mod backend;
+mod bridge;
 pub(crate) mod bucket;
 mod copies;
 mod directory;

@@ -7,33 +7,57 @@ use std::sync::Arc;
 
 use super::backend::NodeBackend;
 use super::bucket::BucketBackend;
+use super::copies::{Downloaded, Uploaded};
 use super::directory::DirectoryBackend;
-use super::storage::{FileOwner, Storage};
+use super::storage::objects::ObjectStore;
+use super::storage::{FileOwner, Storage, StorageDir};
 
-/// It asks no bucket's server.
-pub(crate) fn open(disk: &dyn Storage, path: &Path) -> io::Result<Arc<dyn NodeBackend>> {
-    Ok(match disk.open_bucket(path)? {
-        Some(objects) => BucketBackend::new(objects),
-        None => DirectoryBackend::new(disk.open_dir(path)?),
-    })
+pub(super) enum NodeStorage {
+    Directory(Arc<dyn StorageDir>),
+    Bucket(Arc<dyn ObjectStore>),
 }
 
-/// The same, after making a directory as [`Disk::create_dir`] does. A prefix needs no making.
+impl NodeStorage {
+    pub fn open(storage: &dyn Storage, path: &Path) -> io::Result<Self> {
+        Ok(match storage.open_bucket(path)? {
+            Some(objects) => Self::Bucket(objects),
+            None => Self::Directory(storage.open_dir(path)?),
+        })
+    }
+
+    pub fn backend(&self) -> Arc<dyn NodeBackend> {
+        match self {
+            Self::Directory(dir) => DirectoryBackend::new(dir.clone()),
+            Self::Bucket(objects) => BucketBackend::new(objects.clone()),
+        }
+    }
+
+    pub fn backend_for_copy(&self) -> Arc<dyn NodeBackend> {
+        match self {
+            Self::Directory(dir) => BucketBackend::new(Downloaded::new(dir.clone())),
+            Self::Bucket(objects) => DirectoryBackend::new(Uploaded::new(objects.clone())),
+        }
+    }
+
+    pub fn children(&self) -> io::Result<Vec<OsString>> {
+        match self {
+            Self::Directory(dir) => dir.list("."),
+            Self::Bucket(objects) => Ok(objects.folders()?.into_iter().map(Into::into).collect()),
+        }
+    }
+}
+
+pub(crate) fn open(storage: &dyn Storage, path: &Path) -> io::Result<Arc<dyn NodeBackend>> {
+    NodeStorage::open(storage, path).map(|opened| opened.backend())
+}
+
 pub(crate) fn create(
-    disk: &dyn Storage,
+    storage: &dyn Storage,
     path: &Path,
     owner: Option<FileOwner>,
 ) -> io::Result<Arc<dyn NodeBackend>> {
-    if disk.bucket_bytes(path).is_none() {
-        disk.create_dir(path, owner)?;
+    if storage.bucket_bytes(path).is_none() {
+        storage.create_dir(path, owner)?;
     }
-    open(disk, path)
-}
-
-/// The names inside a place that may hold nodes.
-pub(super) fn names_in(disk: &dyn Storage, path: &Path) -> io::Result<Vec<OsString>> {
-    match disk.open_bucket(path)? {
-        Some(objects) => Ok(objects.folders()?.into_iter().map(Into::into).collect()),
-        None => disk.open_dir(path)?.list("."),
-    }
+    open(storage, path)
 }

@@ -16,18 +16,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::keys;
-use crate::node::names::is_out_of_space;
+use crate::config::bucket::{BALLAST_PIECES_FOR_DELETING, QUOTA_RETRY_INTERVAL};
+use crate::node::backend::QuotaBallast;
+use crate::node::io::errors::is_out_of_space;
 use crate::node::storage::StorageDir;
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::runtime::{self, Instant};
 
 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
-
-/// File data leaves these pieces, which make 1 MiB. Of a shorter ballast it gets only the last.
-const PIECES_FOR_DELETING: usize = 5;
-
-/// Writers who are refused ask the server no more often than this whether it has room again.
-const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// Those of the nodes that this process has come to write to. Its lock is a leaf.
 static SHARED: Mutex<Vec<Weak<BucketBallast>>> = Mutex::new(Vec::new());
@@ -58,7 +54,7 @@ struct State {
     refused_at: Option<Instant>,
 }
 
-pub(crate) struct BucketBallast {
+pub(super) struct BucketBallast {
     objects: Arc<dyn ObjectStore>,
     state: Mutex<State>,
     changing: runtime::Mutex<()>,
@@ -67,35 +63,6 @@ pub(crate) struct BucketBallast {
 impl BucketBallast {
     pub(super) fn new(objects: Arc<dyn ObjectStore>) -> Arc<Self> {
         Arc::new(Self { objects, state: Mutex::default(), changing: Default::default() })
-    }
-
-    pub fn is_at_quota(&self) -> bool {
-        self.state.lock().is_at_quota
-    }
-
-    pub fn journal_bytes(&self) -> u64 {
-        self.state.lock().journal_bytes
-    }
-
-    pub fn is_shorter_than(&self, bytes: u64) -> bool {
-        self.state.lock().pieces.as_ref().is_none_or(|pieces| pieces.len() < pieces_within(bytes))
-    }
-
-    /// Whether `resize` has work. After a refusal, it has that only if a writer waits for the answer.
-    pub fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool {
-        let state = self.state.lock();
-        let is_right = |pieces: &BTreeSet<usize>| {
-            (pieces_within(bytes)..=pieces_within(2 * bytes)).contains(&pieces.len())
-        };
-        state.refused_at.is_none_or(|at| writer_waits && at.elapsed() >= RETRY_AFTER)
-            && (state.is_at_quota || !state.pieces.as_ref().is_some_and(is_right))
-    }
-
-    /// Stores or deletes a piece, on the way to a ballast of about `bytes`. Says whether more is to do.
-    pub fn resize(&self, bytes: u64) -> io::Result<bool> {
-        let _alone = self.changing.lock();
-        let resized = self.resize_locked(bytes);
-        resized.inspect_err(|error| self.note_refusal(error))
     }
 
     fn resize_locked(&self, bytes: u64) -> io::Result<bool> {
@@ -141,12 +108,12 @@ impl BucketBallast {
 
     /// Says whether it has made room for another try at storing `key`.
     fn spend_on(&self, key: &str, error: &io::Error) -> bool {
-        let _alone = self.changing.lock();
+        let _guard = self.changing.lock();
         self.note_refusal(error);
         let wanted = self.state.lock().wanted;
         let kept = match keys::parse_pack(key) {
             Some(name) if !name.pack.is_metadata() => {
-                wanted.saturating_sub(1).clamp(1, PIECES_FOR_DELETING)
+                wanted.saturating_sub(1).clamp(1, BALLAST_PIECES_FOR_DELETING)
             }
             _ => 0,
         };
@@ -182,10 +149,41 @@ impl BucketBallast {
     }
 
     pub(super) fn delete_all(&self) -> io::Result<()> {
-        let _alone = self.changing.lock();
+        let _guard = self.changing.lock();
         self.forget();
         while self.delete_last(0)? {}
         Ok(())
+    }
+}
+
+impl QuotaBallast for BucketBallast {
+    fn is_at_quota(&self) -> bool {
+        self.state.lock().is_at_quota
+    }
+
+    fn journal_bytes(&self) -> u64 {
+        self.state.lock().journal_bytes
+    }
+
+    fn is_shorter_than(&self, bytes: u64) -> bool {
+        self.state.lock().pieces.as_ref().is_none_or(|pieces| pieces.len() < pieces_within(bytes))
+    }
+
+    /// Whether `resize` has work. After a refusal, it has that only if a writer waits for the answer.
+    fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool {
+        let state = self.state.lock();
+        let is_right = |pieces: &BTreeSet<usize>| {
+            (pieces_within(bytes)..=pieces_within(2 * bytes)).contains(&pieces.len())
+        };
+        state.refused_at.is_none_or(|at| writer_waits && at.elapsed() >= QUOTA_RETRY_INTERVAL)
+            && (state.is_at_quota || !state.pieces.as_ref().is_some_and(is_right))
+    }
+
+    /// Stores or deletes a piece, on the way to a ballast of about `bytes`. Says whether more is to do.
+    fn resize(&self, bytes: u64) -> io::Result<bool> {
+        let _alone = self.changing.lock();
+        let resized = self.resize_locked(bytes);
+        resized.inspect_err(|error| self.note_refusal(error))
     }
 }
 
@@ -201,7 +199,7 @@ impl ObjectStore for BucketBallast {
                 // A visitor may be a reader, which deletes nothing.
                 Err(error)
                     if is_out_of_space(&error)
-                        && !keys::is_visitor(key)
+                        && !keys::is_marker(key)
                         && self.spend_any_on(key, &error) => {}
                 stored => return stored,
             }

@@ -4,15 +4,22 @@ use std::cmp::Reverse;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::{keys, says_nothing};
+use super::keys;
 use crate::format::superblock::Rank;
 use crate::node::backend::{JournalAppender, SalvagedBytes};
 use crate::node::io::buffer::PAGE_BYTES;
+use crate::node::io::errors::is_inconclusive;
 use crate::node::storage::objects::{ObjectRead, ObjectStore};
 
 pub(super) struct BucketJournal {
-    pub objects: Arc<dyn ObjectStore>,
-    pub rank: Rank,
+    objects: Arc<dyn ObjectStore>,
+    rank: Rank,
+}
+
+impl BucketJournal {
+    pub fn new(objects: Arc<dyn ObjectStore>, rank: Rank) -> Self {
+        Self { objects, rank }
+    }
 }
 
 /// Reading puts the zeros back.
@@ -31,16 +38,16 @@ pub(super) fn put_whole(objects: &dyn ObjectStore, rank: Rank, frames: &[u8]) ->
 }
 
 /// An object's key, journal, offset and length.
-type Listed = (String, Rank, u64, u64);
+type ListedFrame = (String, Rank, u64, u64);
 
 /// In order, and the longest first of those that begin alike.
-pub(super) fn frames(objects: &dyn ObjectStore, start: &str) -> io::Result<Vec<Listed>> {
+pub(super) fn frames(objects: &dyn ObjectStore, start: &str) -> io::Result<Vec<ListedFrame>> {
     let mut frames = Vec::new();
     objects.list(start, &mut |key, len| {
         frames.extend(keys::parse_frame(key).map(|(rank, offset)| (key.into(), rank, offset, len)));
         Ok(true)
     })?;
-    frames.sort_by_key(|(key, rank, offset, len): &Listed| {
+    frames.sort_by_key(|(key, rank, offset, len): &ListedFrame| {
         (*rank, *offset, Reverse((*len, key.len())))
     });
     Ok(frames)
@@ -53,7 +60,7 @@ pub(super) fn read(
     limit: usize,
 ) -> io::Result<SalvagedBytes> {
     let mut frames = frames(objects, &keys::journal(rank)).map_err(|error| match error {
-        error if says_nothing(&error) => error,
+        error if is_inconclusive(&error) => error,
         error => io::Error::new(ErrorKind::NotConnected, error),
     })?;
     frames.retain(|(.., offset, len)| {
@@ -62,21 +69,21 @@ pub(super) fn read(
     let end = frames.iter().map(|(.., offset, len)| (offset + len) as usize).max().unwrap_or(0);
     let mut bytes = vec![0; end.next_multiple_of(PAGE_BYTES) + PAGE_BYTES];
     // A journal that was copied whole covers the frames that were there before.
-    let mut place = 0;
+    let mut covered = 0;
     frames.retain(|&(_, _, offset, len)| {
-        let is_new = offset >= place;
-        place = if is_new { offset + len } else { place };
+        let is_new = offset >= covered;
+        covered = if is_new { offset + len } else { covered };
         is_new
     });
     match objects.read(pieces(&frames, &mut bytes), &|_| {}) {
-        Err(error) if !says_nothing(&error) => {}
+        Err(error) if !is_inconclusive(&error) => {}
         read => return read.map(|()| SalvagedBytes { bytes, ..SalvagedBytes::default() }),
     }
     let mut withheld = None;
     for ((key, _, piece), (.., offset, _)) in pieces(&frames, &mut bytes).into_iter().zip(&frames) {
         match objects.read(vec![(key, 0, piece)], &|_| {}) {
             Ok(()) => {}
-            Err(error) if says_nothing(&error) => return Err(error),
+            Err(error) if is_inconclusive(&error) => return Err(error),
             Err(error) => {
                 piece.fill(0);
                 withheld = Some((*offset as usize, error));
@@ -87,13 +94,13 @@ pub(super) fn read(
 }
 
 /// `frames` do not overlap.
-fn pieces<'a>(frames: &'a [Listed], mut rest: &'a mut [u8]) -> Vec<ObjectRead<'a>> {
-    let (mut place, mut pieces) = (0, Vec::new());
+fn pieces<'a>(frames: &'a [ListedFrame], mut rest: &'a mut [u8]) -> Vec<ObjectRead<'a>> {
+    let (mut covered, mut pieces) = (0, Vec::new());
     for (key, _, offset, len) in frames {
         let piece;
-        (piece, rest) = rest[(offset - place) as usize..].split_at_mut(*len as usize);
+        (piece, rest) = rest[(offset - covered) as usize..].split_at_mut(*len as usize);
         pieces.push((&key[..], 0, piece));
-        place = offset + len;
+        covered = offset + len;
     }
     pieces
 }

@@ -35,7 +35,7 @@ impl MetaKey {
         let rest = match &self.kind {
             MetaKind::Label(count) => format!("label-{count:016x}"),
             MetaKind::Superblock(count) => format!("root-{count:016x}"),
-            MetaKind::Owner(holder) => holder.file_name(),
+            MetaKind::Owner(owner) => owner.file_name(),
         };
         format!("{META}{:016x}-{rest}", self.term)
     }
@@ -52,11 +52,11 @@ impl MetaKey {
 }
 
 /// A holder under the earliest term, which deposes nobody.
-pub(super) fn visitor(holder: &LockOwner) -> String {
-    MetaKey { term: 0, kind: MetaKind::Owner(holder.clone()) }.key()
+pub(super) fn marker(owner: &LockOwner) -> String {
+    MetaKey { term: 0, kind: MetaKind::Owner(owner.clone()) }.key()
 }
 
-pub(super) fn is_visitor(key: &str) -> bool {
+pub(super) fn is_marker(key: &str) -> bool {
     MetaKey::parse(key)
         .is_some_and(|meta| meta.term == 0 && matches!(meta.kind, MetaKind::Owner(_)))
 }

@@ -6,14 +6,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use crate::config::bucket::{LATE_DELETE_BATCHING, LATE_DELETE_WINDOW};
 use crate::format::pack::PackName;
 use crate::runtime::Instant;
-
-/// A request is signed for 15 minutes, and the server's clock may be a little behind.
-const LANDS_WITHIN: Duration = Duration::from_secs(16 * 60);
-
-/// A listing costs money, so one serves for all deletions that run out within this time.
-const MERGED_WITHIN: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct LateDeletes {
@@ -29,15 +24,18 @@ impl LateDeletes {
         while self.pending.front().is_some_and(|(_, until)| *until <= now) {
             self.pending.pop_front();
         }
-        self.pending.extend(names.iter().map(|name| (*name, now + LANDS_WITHIN)));
+        self.pending.extend(names.iter().map(|name| (*name, now + LATE_DELETE_WINDOW)));
     }
 
     pub fn note_upload(&mut self, name: PackName, now: Instant) {
         let last = self.pending.iter().rfind(|(deleted, until)| *deleted == name && *until > now);
         if let Some((_, until)) = last
-            && !self.listings.iter().any(|due| (*until..=*until + MERGED_WITHIN).contains(due))
+            && !self
+                .listings
+                .iter()
+                .any(|due| (*until..=*until + LATE_DELETE_BATCHING).contains(due))
         {
-            self.listings.push(*until + MERGED_WITHIN);
+            self.listings.push(*until + LATE_DELETE_BATCHING);
         }
     }
 

@@ -6,21 +6,16 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::keys::{self, META, MetaKey, MetaKind};
-use super::says_nothing;
+use crate::config::bucket::{MAX_LISTED_METADATA, METADATA_ATTEMPTS};
 use crate::error::sift;
 use crate::format::codec::{self, VALUE_LIMIT_BYTES};
 use crate::format::files::parse_superblock;
 use crate::node::backend::{LockAcquisition, taken_over};
+use crate::node::io::errors::is_inconclusive;
 use crate::node::lock_owner::{LockOwner, OwnerStatus};
 use crate::node::storage::FileStamp;
 use crate::node::storage::objects::ObjectStore;
 use crate::runtime;
-
-/// A writer may replace an object between a listing and its reading.
-const TRIES: usize = 5;
-
-/// No node has more.
-const MOST_LISTED: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Document {
@@ -39,47 +34,47 @@ impl Document {
 
 /// In the order of their keys, each with its length.
 #[derive(Clone, Default)]
-struct Listing(Vec<(MetaKey, u64)>);
+struct MetaListing(Vec<(MetaKey, u64)>);
 
-impl Listing {
+impl MetaListing {
     fn all(&self) -> impl DoubleEndedIterator<Item = &MetaKey> {
         self.0.iter().map(|(meta, _)| meta)
     }
 
     /// Whether it has that holder, and nothing of a later term.
-    fn is_led_by(&self, mark: &MetaKey) -> bool {
-        self.all().any(|it| it == mark) && self.all().all(|it| it.term <= mark.term)
+    fn is_led_by(&self, owner_key: &MetaKey) -> bool {
+        self.all().any(|it| it == owner_key) && self.all().all(|it| it.term <= owner_key.term)
     }
 
-    fn newest(&self, paper: Document) -> Option<&(MetaKey, u64)> {
-        self.0.iter().rfind(|(meta, _)| paper.is(meta))
+    fn newest(&self, document: Document) -> Option<&(MetaKey, u64)> {
+        self.0.iter().rfind(|(meta, _)| document.is(meta))
     }
 }
 
 #[derive(Default)]
 struct State {
-    last_seen: Listing,
+    last_seen: MetaListing,
     /// The object that names this process, once it has been listed as the latest.
-    mark: Option<MetaKey>,
+    owner_key: Option<MetaKey>,
     /// One that has been sent since, and may or may not have landed.
     attempt: Option<MetaKey>,
     /// Earlier marks. They stay until it leaves, since a write may be under way beneath one.
-    former: Vec<MetaKey>,
+    former_keys: Vec<MetaKey>,
     written: u64,
     /// The newest root when this process last came to the node.
-    seized_root: Option<MetaKey>,
+    acquired_superblock: Option<MetaKey>,
 }
 
 impl State {
     /// None unless this process has come to write.
     fn claim(&self) -> Option<MetaKey> {
-        self.mark.as_ref().or(self.attempt.as_ref()).cloned()
+        self.owner_key.as_ref().or(self.attempt.as_ref()).cloned()
     }
 
     /// The attempt has been listed as the latest.
-    fn confirm(&mut self, listing: &Listing) {
-        self.former.extend(std::mem::replace(&mut self.mark, self.attempt.take()));
-        self.former.retain(|mark| listing.all().any(|it| it == mark));
+    fn confirm(&mut self, listing: &MetaListing) {
+        self.former_keys.extend(std::mem::replace(&mut self.owner_key, self.attempt.take()));
+        self.former_keys.retain(|owner_key| listing.all().any(|it| it == owner_key));
     }
 }
 
@@ -87,30 +82,30 @@ pub(super) struct BucketMetadata {
     objects: Arc<dyn ObjectStore>,
     /// No call is made while it is held.
     state: Mutex<State>,
-    marking: runtime::Mutex<()>,
+    registration: runtime::Mutex<()>,
 }
 
 impl BucketMetadata {
     pub fn new(objects: Arc<dyn ObjectStore>) -> Self {
-        Self { objects, state: Mutex::default(), marking: Default::default() }
+        Self { objects, state: Mutex::default(), registration: Default::default() }
     }
 
-    fn list(&self) -> io::Result<Listing> {
+    fn list(&self) -> io::Result<MetaListing> {
         let mut found = Vec::new();
         self.objects.list(META, &mut |key, len| {
             found.extend(MetaKey::parse(key).map(|meta| (meta, len)));
-            Ok(found.len() < MOST_LISTED)
+            Ok(found.len() < MAX_LISTED_METADATA)
         })?;
         found.sort_by_cached_key(|(meta, _)| meta.key());
-        self.state.lock().last_seen = Listing(found.clone());
-        Ok(Listing(found))
+        self.state.lock().last_seen = MetaListing(found.clone());
+        Ok(MetaListing(found))
     }
 
     /// The newest that is not cut short. A server that shows uploads while they arrive may be left
     /// with a part of one on every node. That was never acknowledged, so the one before is still there.
-    fn get(&self, listing: &Listing, paper: Document) -> io::Result<Vec<u8>> {
+    fn get(&self, listing: &MetaListing, document: Document) -> io::Result<Vec<u8>> {
         let mut torn = None;
-        for (meta, len) in listing.0.iter().rev().filter(|(meta, _)| paper.is(meta)) {
+        for (meta, len) in listing.0.iter().rev().filter(|(meta, _)| document.is(meta)) {
             let mut bytes = vec![0; (*len).min(VALUE_LIMIT_BYTES as u64) as usize];
             self.objects.read(vec![(&meta.key(), 0, &mut bytes)], &|_| {})?;
             if !codec::is_cut_short(&bytes) {
@@ -124,21 +119,21 @@ impl BucketMetadata {
     /// The inner errors are of the one object.
     fn read_after<const N: usize>(
         &self,
-        mut listing: Listing,
-        papers: [Document; N],
+        mut listing: MetaListing,
+        documents: [Document; N],
     ) -> io::Result<[io::Result<Vec<u8>>; N]> {
-        for _ in 1..TRIES {
-            let read = papers.map(|paper| self.get(&listing, paper));
-            let has_gone = |(paper, read): (&Document, &io::Result<_>)| {
-                listing.newest(*paper).is_some()
+        for _ in 1..METADATA_ATTEMPTS {
+            let read = documents.map(|document| self.get(&listing, document));
+            let has_gone = |(document, read): (&Document, &io::Result<_>)| {
+                listing.newest(*document).is_some()
                     && read.as_ref().is_err_and(|it| it.kind() == ErrorKind::NotFound)
             };
-            if !papers.iter().zip(&read).any(has_gone) {
+            if !documents.iter().zip(&read).any(has_gone) {
                 return answered(read);
             }
             listing = self.list()?;
         }
-        answered(papers.map(|paper| self.get(&listing, paper)))
+        answered(documents.map(|document| self.get(&listing, document)))
     }
 
     pub fn read(&self) -> io::Result<[io::Result<Vec<u8>>; 2]> {
@@ -153,38 +148,38 @@ impl BucketMetadata {
     /// Of the label and the root, if the root that was last seen is still there. It takes one request.
     pub fn stamps(&self) -> Option<[FileStamp; 2]> {
         let listing = self.state.lock().last_seen.clone();
-        let [label, root] =
+        let [label, superblock] =
             [Document::Label, Document::Superblock].map(|it| Some(listing.newest(it)?.0.key()));
-        let keys = [label?, root?];
+        let keys = [label?, superblock?];
         self.objects.len(&keys[1]).ok()?;
         Some(keys.map(|key| [u64::from_le_bytes(codec::digest(key.as_bytes())), 0, 0, 0]))
     }
 
     /// Leaves this process's name, under a term that is later than any other's. Whatever an earlier
     /// writer has sent cannot then hide what this one writes, however late it lands.
-    fn mark(&self, own: &LockOwner) -> io::Result<Listing> {
-        let _alone = self.marking.lock();
+    fn register(&self, own: &LockOwner) -> io::Result<MetaListing> {
+        let _guard = self.registration.lock();
         // Writes may be under way beneath the one that there is.
-        if let Some(mark) = { self.state.lock().mark.clone() }
+        if let Some(owner_key) = { self.state.lock().owner_key.clone() }
             && let listing = self.list()?
-            && listing.is_led_by(&mark)
+            && listing.is_led_by(&owner_key)
         {
             return Ok(listing);
         }
-        for _ in 0..TRIES {
+        for _ in 0..METADATA_ATTEMPTS {
             let mut state = self.state.lock();
-            let known = state.last_seen.all().chain(&state.mark).chain(&state.attempt);
+            let known = state.last_seen.all().chain(&state.owner_key).chain(&state.attempt);
             let last = known.map(|it| it.term).max().unwrap_or(0);
             let term = (last + 1).max(self.objects.now().as_millis() as u64);
-            let mark =
+            let owner_key =
                 state.attempt.insert(MetaKey { term, kind: MetaKind::Owner(own.clone()) }).clone();
             drop(state);
-            self.objects.put(&mark.key(), &[])?;
+            self.objects.put(&owner_key.key(), &[])?;
             let listing = self.list()?;
-            if !listing.all().any(|it| *it == mark) {
+            if !listing.all().any(|it| *it == owner_key) {
                 return Err(io::Error::other("the server does not list what has just been stored"));
             }
-            if listing.all().all(|it| it.term < term || *it == mark) {
+            if listing.all().all(|it| it.term < term || *it == owner_key) {
                 self.state.lock().confirm(&listing);
                 return Ok(listing);
             }
@@ -192,69 +187,74 @@ impl BucketMetadata {
         Err(io::Error::other("another process keeps writing to it"))
     }
 
-    pub fn seize(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition> {
-        let (listing, marked) = match writes.then(|| sift(self.mark(own))).transpose()? {
+    pub fn acquire(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition> {
+        let (listing, registered) = match writes.then(|| sift(self.register(own))).transpose()? {
             Some(Ok(listing)) => (listing, Ok(())),
             other => (self.list()?, other.transpose().map(drop)),
         };
         let mut state = self.state.lock();
-        state.seized_root = listing.newest(Document::Superblock).map(|(meta, _)| meta.clone());
-        let marks = Vec::from_iter(state.former.iter().cloned().chain(state.claim()));
+        state.acquired_superblock =
+            listing.newest(Document::Superblock).map(|(meta, _)| meta.clone());
+        let own_keys = Vec::from_iter(state.former_keys.iter().cloned().chain(state.claim()));
         drop(state);
-        let (mut rivals, mut ended) = (Vec::new(), Vec::new());
-        for meta in listing.all().filter(|it| !marks.contains(it)) {
+        let (mut other_owners, mut ended) = (Vec::new(), Vec::new());
+        for meta in listing.all().filter(|it| !own_keys.contains(it)) {
             let MetaKind::Owner(other) = &meta.kind else { continue };
             match if other.has_same_token(own) { OwnerStatus::Ended } else { other.status(own) } {
                 OwnerStatus::Ended => ended.push(meta.key()),
-                life => rivals.push((other.clone(), life)),
+                status => other_owners.push((other.clone(), status)),
             }
         }
         if writes {
             let _ = self.objects.remove(&ended);
         }
-        let [root] = self.read_after(listing, [Document::Superblock])?;
-        Ok(LockAcquisition { superblock: root.ok(), other_owners: rivals, registered: marked })
+        let [superblock] = self.read_after(listing, [Document::Superblock])?;
+        Ok(LockAcquisition { superblock: superblock.ok(), other_owners, registered })
     }
 
-    fn remove_where(&self, listing: &Listing, test: impl Fn(&MetaKey) -> bool) -> io::Result<()> {
+    fn remove_where(
+        &self,
+        listing: &MetaListing,
+        test: impl Fn(&MetaKey) -> bool,
+    ) -> io::Result<()> {
         self.objects.remove(&Vec::from_iter(listing.all().filter(|it| test(it)).map(MetaKey::key)))
     }
 
-    pub fn evict(&self, holder: &LockOwner) -> io::Result<()> {
+    pub fn remove_owner_file(&self, owner: &LockOwner) -> io::Result<()> {
         self.remove_where(
             &self.list()?,
-            |it| matches!(&it.kind, MetaKind::Owner(other) if other.has_same_token(holder)),
+            |it| matches!(&it.kind, MetaKind::Owner(other) if other.has_same_token(owner)),
         )
     }
 
-    pub fn leave(&self) -> io::Result<()> {
+    pub fn unregister(&self) -> io::Result<()> {
         let state = self.state.lock();
-        let marks = state.former.iter().chain(&state.mark).chain(&state.attempt);
-        let keys = Vec::from_iter(marks.map(MetaKey::key));
+        let own_keys = state.former_keys.iter().chain(&state.owner_key).chain(&state.attempt);
+        let keys = Vec::from_iter(own_keys.map(MetaKey::key));
         drop(state);
         self.objects.remove(&keys)
     }
 
     pub fn is_held(&self) -> io::Result<bool> {
-        let mark = self.state.lock().claim();
-        match mark.map(|it| self.objects.len(&it.key())) {
+        let owner_key = self.state.lock().claim();
+        match owner_key.map(|it| self.objects.len(&it.key())) {
             Some(Err(error)) if error.kind() == ErrorKind::NotFound => Ok(false),
             found => found.transpose().map(|_| true),
         }
     }
 
-    pub fn sign(&self, visitor: &LockOwner) -> io::Result<()> {
-        self.objects.put(&keys::visitor(visitor), &[])
+    pub fn put_marker(&self, owner: &LockOwner) -> io::Result<()> {
+        self.objects.put(&keys::marker(owner), &[])
     }
 
-    pub fn names(&self, holder: &LockOwner) -> io::Result<bool> {
+    pub fn has_owner_file(&self, owner: &LockOwner) -> io::Result<bool> {
         Ok(self
             .list()?
             .all()
-            .any(|it| matches!(&it.kind, MetaKind::Owner(named) if named == holder)))
+            .any(|it| matches!(&it.kind, MetaKind::Owner(named) if named == owner)))
     }
 
-    pub fn has_older_roots(&self) -> io::Result<bool> {
+    pub fn has_older_superblocks(&self) -> io::Result<bool> {
         Ok(self.list()?.all().filter(|it| Document::Superblock.is(it)).count() > 1)
     }
 
@@ -265,36 +265,42 @@ impl BucketMetadata {
 
     /// Whether a root that would hide this `file` may have anything that it lacks. A holder alone does
     /// not rule that out, since its `PUT` may land twice.
-    fn has_newer_root(&self, listing: &Listing, paper: Document, file: &[u8]) -> io::Result<bool> {
-        if paper == Document::Label {
+    fn has_newer_superblock(
+        &self,
+        listing: &MetaListing,
+        document: Document,
+        file: &[u8],
+    ) -> io::Result<bool> {
+        if document == Document::Label {
             return Ok(false);
         }
-        let standing = |bytes: &[u8]| parse_superblock(bytes).ok().map(|it| it.superblock.cluster);
-        let both = standing(&self.get(listing, paper)?).zip(standing(file));
+        let state_of = |bytes: &[u8]| parse_superblock(bytes).ok().map(|it| it.superblock.cluster);
+        let both = state_of(&self.get(listing, document)?).zip(state_of(file));
         Ok(both
             .is_none_or(|(theirs, ours)| theirs.claimed > ours.claimed || theirs.rank > ours.rank))
     }
 
     /// A writer from whom the volume has been taken does no harm by this, and is told.
-    pub fn put(&self, paper: Document, file: &[u8]) -> io::Result<()> {
+    pub fn put(&self, document: Document, file: &[u8]) -> io::Result<()> {
         let mut state = self.state.lock();
         state.written += 1;
         let kind =
-            if paper == Document::Superblock { MetaKind::Superblock } else { MetaKind::Label }(
+            if document == Document::Superblock { MetaKind::Superblock } else { MetaKind::Label }(
                 state.written,
             );
-        let mark = state.claim();
+        let owner_key = state.claim();
         let now = || self.objects.now().as_millis() as u64;
-        let new = MetaKey { term: mark.as_ref().map_or_else(now, |it| it.term), kind };
+        let new = MetaKey { term: owner_key.as_ref().map_or_else(now, |it| it.term), kind };
         drop(state);
         self.objects.put(&new.key(), &[file])?;
         let listing = self.list()?;
-        let is_last = listing.newest(paper).is_some_and(|(newest, _)| *newest == new);
+        let is_last = listing.newest(document).is_some_and(|(newest, _)| *newest == new);
         // A later object may be one that has landed after the prefix was emptied, from a writer whose
         // clock was ahead. A rival's comes after it has deleted this process's holder.
-        let is_held = match mark {
-            Some(mark) if listing.all().any(|it| *it == mark) => {
-                is_last || !self.has_newer_root(&listing, paper, file)? && self.is_held()?
+        let is_held = match owner_key {
+            Some(owner_key) if listing.all().any(|it| *it == owner_key) => {
+                is_last
+                    || !self.has_newer_superblock(&listing, document, file)? && self.is_held()?
             }
             Some(_) => false,
             None => is_last,
@@ -302,29 +308,29 @@ impl BucketMetadata {
         if !is_held || !listing.all().any(|it| *it == new) {
             return Err(taken_over());
         }
-        let removed = self.remove_where(&listing, |it| paper.is(it) && *it != new);
+        let removed = self.remove_where(&listing, |it| document.is(it) && *it != new);
         if is_last { Ok(()) } else { removed }
     }
 
     /// Whether this process could never leave its name, as at a quota, and nobody else has the node
     /// or has stored a root since it came.
-    fn is_unclaimed(&self, listing: &Listing) -> bool {
+    fn is_unclaimed(&self, listing: &MetaListing) -> bool {
         let state = self.state.lock();
-        let root = listing.newest(Document::Superblock);
-        state.mark.is_none()
+        let superblock = listing.newest(Document::Superblock);
+        state.owner_key.is_none()
             && !listing.all().any(|it| matches!(it.kind, MetaKind::Owner(_)))
-            && root.is_none_or(|(meta, _)| Some(meta) == state.seized_root.as_ref())
+            && superblock.is_none_or(|(meta, _)| Some(meta) == state.acquired_superblock.as_ref())
     }
 
     /// It stores nothing, so a node can be retired from a bucket that is full.
-    pub fn remove(&self, paper: Document) -> io::Result<()> {
+    pub fn remove(&self, document: Document) -> io::Result<()> {
         let (is_held, listing) = (self.is_held()?, self.list()?);
         if !is_held && !self.is_unclaimed(&listing) {
             return Err(taken_over());
         }
         // Were the newest to go first, an older one would count.
-        let newest = listing.newest(paper).map(|(meta, _)| meta);
-        self.remove_where(&listing, |it| paper.is(it) && Some(it) != newest)?;
+        let newest = listing.newest(document).map(|(meta, _)| meta);
+        self.remove_where(&listing, |it| document.is(it) && Some(it) != newest)?;
         self.remove_where(&listing, |it| Some(it) == newest)
     }
 }
@@ -333,7 +339,7 @@ impl BucketMetadata {
 fn answered<const N: usize>(
     mut read: [io::Result<Vec<u8>>; N],
 ) -> io::Result<[io::Result<Vec<u8>>; N]> {
-    match read.iter_mut().find(|it| it.as_ref().is_err_and(says_nothing)) {
+    match read.iter_mut().find(|it| it.as_ref().is_err_and(is_inconclusive)) {
         Some(failed) => Err(std::mem::replace(failed, Ok(Vec::new())).expect_err("it has failed")),
         None => Ok(read),
     }

@@ -67,11 +67,15 @@ impl StorageFile for ObjectFile {
 }
 
 pub(super) struct Upload {
-    pub object: ObjectFile,
-    pub parts: Vec<Bytes>,
+    object: ObjectFile,
+    parts: Vec<Bytes>,
 }
 
 impl Upload {
+    pub fn new(object: ObjectFile) -> Self {
+        Self { object, parts: Vec::new() }
+    }
+
     fn check_len(&self, len: u64) -> io::Result<()> {
         match self.parts.iter().map(|part| part.len() as u64).sum::<u64>() == len {
             true => Ok(()),

@@ -4,11 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{is_holder, refuse_change};
-use crate::node::names;
+use super::{is_owner_file, refuse_change};
 use crate::node::names::PACK_DIR;
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
-use crate::node::storage::{AccessPattern, StorageDir};
+use crate::node::storage::{AccessPattern, StorageDir, scan_if_present};
 
 pub(in crate::node) struct Downloaded(Arc<dyn StorageDir>);
 
@@ -60,9 +59,9 @@ impl ObjectStore for Downloaded {
     /// It keeps to the one subdirectory that `start` names.
     fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()> {
         let Some((subdir, _)) = start.split_once('/') else { return Ok(()) };
-        names::scan_if_present(&*self.0, subdir, &mut |name| {
+        scan_if_present(&*self.0, subdir, &mut |name| {
             let key = format!("{subdir}/{}", name.to_string_lossy());
-            match key.starts_with(start) && !is_holder(&key) {
+            match key.starts_with(start) && !is_owner_file(&key) {
                 // Nobody uses the listed length of a pack, and asking would cost a seek for each.
                 true => visit(&key, if subdir == PACK_DIR { 0 } else { self.len(&key)? }),
                 false => Ok(true),

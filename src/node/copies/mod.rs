@@ -10,16 +10,15 @@ mod uploaded;
 
 use std::io::{self, ErrorKind};
 
+use super::lock_owner;
 pub(super) use downloaded::Downloaded;
 pub(super) use uploaded::Uploaded;
-
-use super::lock_owner;
 
 fn refuse_change<T>() -> io::Result<T> {
     let why = "it has been copied between a bucket and a directory, and can only be read";
     Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, why))
 }
 
-fn is_holder(name: &str) -> bool {
+fn is_owner_file(name: &str) -> bool {
     name.contains(lock_owner::PREFIX)
 }

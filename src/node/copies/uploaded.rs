@@ -3,9 +3,9 @@
 use std::io;
 use std::sync::Arc;
 
-use super::{is_holder, refuse_change};
-use crate::node::bucket::{ObjectFile, unlimited_space};
-use crate::node::storage::objects::ObjectStore;
+use super::{is_owner_file, refuse_change};
+use crate::node::bucket::ObjectFile;
+use crate::node::storage::objects::{ObjectStore, unlimited_space};
 use crate::node::storage::{
     AccessPattern, FileOwner, FileStamp, NameVisitor, SpaceInfo, StorageDir, StorageFile,
 };
@@ -56,7 +56,7 @@ impl StorageDir for Uploaded {
         }
         let start = format!("{subdir}/");
         self.0.list(&start, &mut |key, _| match &key[start.len()..] {
-            name if name.is_empty() || is_holder(name) => Ok(true),
+            name if name.is_empty() || is_owner_file(name) => Ok(true),
             name => visit(name.as_ref()),
         })
     }

@@ -12,62 +12,56 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use crate::config::node::{
+    BALLAST_PIECE_BYTES, MAX_BALLAST_FILES, MIN_BALLAST_FILES, NEARLY_FULL_BYTES,
+};
 use crate::node::io::buffer::PAGE_BYTES;
-use crate::node::names;
-use crate::node::names::{BALLAST_PREFIX, MAX_BALLAST_FILES, META_DIR};
+use crate::node::io::errors::is_out_of_space;
+use crate::node::names::{BALLAST_PREFIX, META_DIR};
 use crate::node::storage::{SpaceInfo, StorageDir};
 use crate::runtime::Mutex;
 
-/// The length of a piece, unless that would make too few or too many.
-const PIECE_BYTES: u64 = 64 << 10;
-
-/// The fewest pieces are enough inodes for a mount.
-const FEWEST_PIECES: u64 = 8;
-
-/// A server with less free than this may be refusing writes for lack of room.
-const TIGHT_BYTES: u64 = 1 << 20;
-
-fn is_tight(space: &SpaceInfo) -> bool {
-    space.free_bytes < TIGHT_BYTES || space.free_files == 0
+fn is_nearly_full(space: &SpaceInfo) -> bool {
+    space.free_bytes < NEARLY_FULL_BYTES || space.free_files == 0
 }
 
-pub(in crate::node) struct DirectoryBallast {
+pub(super) struct DirectoryBallast {
     dir: Arc<dyn StorageDir>,
     /// The size that this process has given it, or has failed to.
-    asked_bytes: AtomicU64,
+    requested_bytes: AtomicU64,
     /// Whether the disk was nearly full when it was last measured.
-    was_tight: AtomicBool,
+    was_nearly_full: AtomicBool,
     resizing: Mutex<()>,
 }
 
 impl DirectoryBallast {
     pub fn new(dir: Arc<dyn StorageDir>) -> Arc<Self> {
-        let (asked_bytes, was_tight, resizing) = Default::default();
-        Arc::new(Self { dir, asked_bytes, was_tight, resizing })
+        let (requested_bytes, was_nearly_full, resizing) = Default::default();
+        Arc::new(Self { dir, requested_bytes, was_nearly_full, resizing })
     }
 
     pub fn bytes(&self) -> u64 {
-        self.asked_bytes.load(Relaxed)
+        self.requested_bytes.load(Relaxed)
     }
 
     pub fn note_space(&self, space: &SpaceInfo) {
-        self.was_tight.store(is_tight(space), Relaxed);
+        self.was_nearly_full.store(is_nearly_full(space), Relaxed);
     }
 
     /// On a local disk this also fills the holes that a copy of the node has. A server gets one piece
     /// in each call, so that no call takes long, and `bytes` says 0 until it has them all.
     pub fn allocate(&self, bytes: u64) -> io::Result<()> {
-        let _alone = self.resizing.lock();
-        self.asked_bytes.store(bytes, Relaxed);
-        let count = (bytes / PIECE_BYTES).clamp(FEWEST_PIECES, MAX_BALLAST_FILES);
+        let _guard = self.resizing.lock();
+        self.requested_bytes.store(bytes, Relaxed);
+        let count = (bytes / BALLAST_PIECE_BYTES).clamp(MIN_BALLAST_FILES, MAX_BALLAST_FILES);
         let mut pieces = Vec::from_iter((0..count).map(|at| format!("{BALLAST_PREFIX}-{at:x}")));
         let len = bytes / count / PAGE_BYTES as u64 * PAGE_BYTES as u64;
         if !self.dir.is_local() {
             let names = self.dir.list(META_DIR)?;
             pieces.retain(|piece| !names.contains(&piece.into()));
         }
-        let lacking = pieces.len();
-        pieces.truncate(if self.dir.is_local() { lacking } else { 1 });
+        let missing = pieces.len();
+        pieces.truncate(if self.dir.is_local() { missing } else { 1 });
         for path in pieces.iter().map(|piece| format!("{META_DIR}/{piece}")) {
             // A piece that is cut short would be taken for a whole one.
             self.dir.allocate(&path, len).inspect_err(|_| {
@@ -76,8 +70,8 @@ impl DirectoryBallast {
                 }
             })?;
         }
-        if pieces.len() < lacking {
-            self.asked_bytes.store(0, Relaxed);
+        if pieces.len() < missing {
+            self.requested_bytes.store(0, Relaxed);
         }
         Ok(())
     }
@@ -87,7 +81,7 @@ impl DirectoryBallast {
     pub fn spend_on<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
         loop {
             match call() {
-                Err(error) if self.is_lack_of_room(&error) && self.remove_piece() => {}
+                Err(error) if self.means_out_of_space(&error) && self.remove_piece() => {}
                 result => return result,
             }
         }
@@ -103,18 +97,18 @@ impl DirectoryBallast {
         if self.dir.is_local() {
             return self.spend_on(write);
         }
-        let was_tight = self.was_tight.load(Relaxed);
-        let lacks_room = || self.dir.space().is_ok_and(|it| it.free_bytes <= bytes);
-        while was_tight && lacks_room() && self.remove_piece() {}
+        let was_nearly_full = self.was_nearly_full.load(Relaxed);
+        let lacks_space = || self.dir.space().is_ok_and(|it| it.free_bytes <= bytes);
+        while was_nearly_full && lacks_space() && self.remove_piece() {}
         write()
     }
 
     /// SFTP has no word for a full disk, so sshfs says `EPERM` or `EIO`.
-    fn is_lack_of_room(&self, error: &io::Error) -> bool {
-        names::is_out_of_space(error)
+    fn means_out_of_space(&self, error: &io::Error) -> bool {
+        is_out_of_space(error)
             || !self.dir.is_local()
                 && matches!(error.raw_os_error(), Some(libc::EPERM | libc::EIO))
-                && self.dir.space().is_ok_and(|space| is_tight(&space))
+                && self.dir.space().is_ok_and(|space| is_nearly_full(&space))
     }
 
     pub fn remove(&self) {
@@ -123,11 +117,11 @@ impl DirectoryBallast {
 
     /// False if none is left.
     fn remove_piece(&self) -> bool {
-        let _alone = self.resizing.lock();
+        let _guard = self.resizing.lock();
         let names = self.dir.list(META_DIR).unwrap_or_default();
         let names = names.iter().filter_map(|name| name.to_str());
         let piece = names.filter(|name| name.starts_with(BALLAST_PREFIX)).max();
-        self.asked_bytes.store(0, Relaxed);
+        self.requested_bytes.store(0, Relaxed);
         piece.is_some_and(|name| self.dir.remove(&format!("{META_DIR}/{name}")).is_ok())
     }
 }

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::format::label::{Layout, NodeLocation};
 use crate::format::nodes::{NodeId, Nodes};
-use crate::node::host::devices::{Device, Devices};
-use crate::node::storage::Storage;
+use crate::node::storage::{Device, Devices, Storage};
 
 /// The devices beneath each node. Making one wakes no disk.
 #[derive(Clone, Default)]
@@ -14,26 +13,28 @@ pub(crate) struct DiskMap(BTreeMap<NodeId, Devices>);
 impl DiskMap {
     /// With the disks that are mounted at these homes now.
     pub fn survey<'a>(
-        disk: &dyn Storage,
-        homes: impl IntoIterator<Item = (NodeId, &'a NodeLocation)>,
+        storage: &dyn Storage,
+        locations: impl IntoIterator<Item = (NodeId, &'a NodeLocation)>,
     ) -> Self {
-        let (buckets, dirs): (Vec<_>, Vec<_>) = homes.into_iter().partition(|it| it.1.is_bucket());
-        let devices = disk.devices(&Vec::from_iter(dirs.iter().map(|(_, home)| home.path())));
+        let (buckets, dirs): (Vec<_>, Vec<_>) =
+            locations.into_iter().partition(|it| it.1.is_bucket());
+        let devices =
+            storage.devices(&Vec::from_iter(dirs.iter().map(|(_, location)| location.path())));
         let servers = buckets
             .into_iter()
-            .map(|(id, home)| (id, [Device::Server(home.mount_point.clone())].into()));
+            .map(|(id, location)| (id, [Device::Server(location.mount_point.clone())].into()));
         Self(dirs.iter().map(|(id, _)| *id).zip(devices).chain(servers).collect())
     }
 
     /// The volume as it is when whole. What lies at an `absent` node's path now is not its disk. It is
     /// taken to have shared one with just the nodes that were on the same mount point.
-    pub fn of_volume(disk: &dyn Storage, layout: &Layout, absent: Nodes) -> Self {
+    pub fn of_volume(storage: &dyn Storage, layout: &Layout, absent: Nodes) -> Self {
         let absent = absent - layout.buckets();
         let present = || layout.locations().filter(|(id, _)| !absent.contains(*id));
-        let mut map = Self::survey(disk, present());
-        for (id, home) in layout.locations().filter(|(id, _)| absent.contains(*id)) {
-            let neighbour = present().find(|(_, other)| other.mount_point == home.mount_point);
-            let own = || [Device::Absent(home.mount_point.clone())].into();
+        let mut map = Self::survey(storage, present());
+        for (id, location) in layout.locations().filter(|(id, _)| absent.contains(*id)) {
+            let neighbour = present().find(|(_, other)| other.mount_point == location.mount_point);
+            let own = || [Device::Absent(location.mount_point.clone())].into();
             map.0.insert(id, neighbour.map_or_else(own, |(other, _)| map.0[&other].clone()));
         }
         map

@@ -15,21 +15,21 @@ use crate::format::label::{Label, Layout, NodeLocation};
 use crate::format::nodes::NodeId;
 
 /// What the user has said.
-pub(super) struct Guide {
+pub(super) struct LayoutChooser {
     /// The nodes that were found in the place that was named. No label's path displaces one of them.
     pub named: Vec<PathBuf>,
     /// The node whose state is wanted.
     pub choice: Option<NodeId>,
 }
 
-type Sighted<'a> = (&'a Path, &'a FoundNode);
+type Voter<'a> = (&'a Path, &'a FoundNode);
 
 /// Whether a node lies where its own label says. Otherwise it has been moved or copied there.
-pub(super) fn is_at_home(path: &Path, label: &Label) -> bool {
+pub(super) fn is_at_own_location(path: &Path, label: &Label) -> bool {
     label.location().path() == path
 }
 
-impl Guide {
+impl LayoutChooser {
     pub fn is_named(&self, path: &Path) -> bool {
         self.named.iter().any(|named| named == path)
     }
@@ -44,7 +44,7 @@ impl Guide {
         let mut tried = Vec::new();
         while !tried.contains(layout) {
             tried.push(layout.clone());
-            search.look_at(layout.paths().filter_map(&place).collect());
+            search.probe_all(layout.paths().filter_map(&place).collect());
             let voters = self.voters(search, layout);
             if let Some(elected) = self.elect(&voters, layout) {
                 *layout = with_trusted_paths(elected, layout, &voters);
@@ -53,27 +53,28 @@ impl Guide {
     }
 
     /// The nodes that have a say. Of several copies of one node, only one has.
-    fn voters<'a>(&self, search: &'a Search, known: &Layout) -> Vec<Sighted<'a>> {
+    fn voters<'a>(&self, search: &'a Search, known: &Layout) -> Vec<Voter<'a>> {
         let nodes = search
             .nodes()
-            .filter(|(path, found)| found.volume == known.volume && !search.is_shunned(path));
-        let identity = |(_, found): &Sighted| {
+            .filter(|(path, found)| found.volume == known.volume && !search.is_excluded(path));
+        let identity = |(_, found): &Voter| {
             (found.node, found.any_label().map(|label| label.location().incarnation))
         };
-        let merit = |(path, found): &Sighted| {
-            let is_expected = known.location(found.node).is_some_and(|home| home.path() == *path);
+        let preference = |(path, found): &Voter| {
+            let is_expected =
+                known.location(found.node).is_some_and(|location| location.path() == *path);
             std::cmp::Reverse((self.is_named(path), is_expected, found.rank()))
         };
-        nodes.sorted_by_key(merit).unique_by(identity).collect()
+        nodes.sorted_by_key(preference).unique_by(identity).collect()
     }
 
     /// The layout that goes with the elected root. A higher revision beside an older root is from a
     /// change that a crash cut short, and that the volume has gone on without. A label may know newer
     /// paths than its root.
-    fn elect<'a>(&self, voters: &[Sighted<'a>], known: &Layout) -> Option<&'a Layout> {
-        let roots =
+    fn elect<'a>(&self, voters: &[Voter<'a>], known: &Layout) -> Option<&'a Layout> {
+        let superblocks =
             Vec::from_iter(voters.iter().filter_map(|(_, found)| found.superblock.as_ref()));
-        let winner = Election::run(&roots, self.choice).map(|election| election.winner);
+        let winner = Election::run(&superblocks, self.choice).map(|election| election.winner);
         let holds_winner = |found: &FoundNode| {
             winner.is_none_or(|it| {
                 it.nodes.contains(found.node) && found.rank() == Some(it.cluster_state().rank)
@@ -88,41 +89,42 @@ impl Guide {
                 }),
         );
         let votes = |layout: &Layout| layouts.iter().filter(|other| **other == layout).count();
-        let merit = |it: &&Layout| (vouchers(it, voters) > 0, it.revision, votes(it), *it == known);
-        layouts.iter().copied().unique_by(codec::encode).max_by_key(merit)
+        let preference =
+            |it: &&Layout| (confirmations(it, voters) > 0, it.revision, votes(it), *it == known);
+        layouts.iter().copied().unique_by(codec::encode).max_by_key(preference)
     }
 }
 
 /// How many nodes have this layout, and lie where it says.
-fn vouchers(layout: &Layout, voters: &[Sighted]) -> usize {
-    let vouches = |(path, found): &&Sighted| {
-        found.labels().any(|label| label.layout == *layout && is_at_home(path, label))
+fn confirmations(layout: &Layout, voters: &[Voter]) -> usize {
+    let confirms = |(path, found): &&Voter| {
+        found.labels().any(|label| label.layout == *layout && is_at_own_location(path, label))
     };
-    voters.iter().filter(vouches).count()
+    voters.iter().filter(confirms).count()
 }
 
 /// The `elected` layout, but with the `known` home of each node that it is not trusted to move.
 ///
 /// A layout moves an absent node if one node that has it lies where it says. To move a node that is
 /// present, most nodes must.
-fn with_trusted_paths(elected: &Layout, known: &Layout, voters: &[Sighted]) -> Layout {
-    let vouchers = vouchers(elected, voters);
-    let is_present = |node, home: &NodeLocation| {
-        voters.iter().any(|(path, found)| found.node == node && *path == home.path())
+fn with_trusted_paths(elected: &Layout, known: &Layout, voters: &[Voter]) -> Layout {
+    let confirmations = confirmations(elected, voters);
+    let is_present = |node, location: &NodeLocation| {
+        voters.iter().any(|(path, found)| found.node == node && *path == location.path())
     };
-    let fits_known = known.locations().any(|(node, home)| is_present(node, home));
+    let fits_known = known.locations().any(|(node, location)| is_present(node, location));
     let mut layout = elected.clone();
-    for (node, home) in known.locations() {
-        let stays = match is_present(node, home) {
-            true => vouchers * 2 <= voters.len(),
-            false => vouchers == 0 && fits_known,
+    for (node, location) in known.locations() {
+        let stays = match is_present(node, location) {
+            true => confirmations * 2 <= voters.len(),
+            false => confirmations == 0 && fits_known,
         };
         if let Some(theirs) = elected.location(node)
             && stays
-            && theirs.incarnation == home.incarnation
-            && (&theirs.path, theirs.is_off_limits) != (&home.path, home.is_off_limits)
+            && theirs.incarnation == location.incarnation
+            && (&theirs.path, theirs.is_off_limits) != (&location.path, location.is_off_limits)
         {
-            layout.locations[node.get()] = NodeLocation { role: theirs.role, ..home.clone() };
+            layout.locations[node.get()] = NodeLocation { role: theirs.role, ..location.clone() };
         }
     }
     layout.revision = layout.revision.saturating_add((layout != *elected).into());

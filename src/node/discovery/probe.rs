@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::config::node::PROBED_SHARD_HEADERS;
 use crate::error::{Error, sift};
 use crate::format::codec::{self, Digest, FORMAT_VERSION, Malformed};
 use crate::format::files::{SuperblockFile, parse_header, parse_label, parse_superblock};
@@ -13,13 +14,10 @@ use crate::format::nodes::NodeId;
 use crate::format::pack::{HEADER_BYTES, PackName};
 use crate::format::superblock::Rank;
 use crate::node::backend::NodeBackend;
-use crate::node::names;
-use crate::node::names::is_absent;
-use crate::node::open::open;
+use crate::node::io::errors::is_absent;
+use crate::node::io::parallel::join_parallel_if;
+use crate::node::open::NodeStorage;
 use crate::node::storage::{AccessPattern, SpaceInfo, Storage};
-
-/// Shard headers asked when the label and the root do not agree.
-const WITNESSES: usize = 5;
 
 pub(crate) enum ProbeResult {
     Absent,
@@ -77,8 +75,9 @@ impl FoundNode {
 
     /// Takes a root file that has been read afresh in place of the one that was seen.
     pub fn refresh_superblock(&mut self, file: Option<&[u8]>) {
-        let root = file.and_then(|bytes| parse_superblock(bytes).ok());
-        self.superblock = root.filter(|file| owner(&file.label) == (self.volume, self.node));
+        let superblock = file.and_then(|bytes| parse_superblock(bytes).ok());
+        self.superblock =
+            superblock.filter(|file| identity_in(&file.label) == (self.volume, self.node));
     }
 
     pub fn rank(&self) -> Option<Rank> {
@@ -91,105 +90,117 @@ impl FoundNode {
 
     /// Whether this is one of the volume's nodes, and not one that has been replaced or removed.
     pub fn belongs_to(&self, layout: &Layout) -> bool {
-        let Some(home) = layout.location(self.node) else { return false };
+        let Some(location) = layout.location(self.node) else { return false };
         self.volume == layout.volume
-            && self.any_label().is_none_or(|label| label.location().incarnation >= home.incarnation)
+            && self
+                .any_label()
+                .is_none_or(|label| label.location().incarnation >= location.incarnation)
     }
 }
 
-fn owner(label: &Label) -> (VolumeId, NodeId) {
+fn identity_in(label: &Label) -> (VolumeId, NodeId) {
     (label.layout.volume, label.node)
 }
 
 /// Whether the disk or the server is away on which a node that is gone belongs.
-pub(crate) fn is_unmounted(disk: &dyn Storage, layout: &Layout, home: &NodeLocation) -> bool {
-    let point = Path::new(&home.mount_point);
-    if home.is_bucket() {
-        return disk.mount_point(home.path()) != point;
+pub(crate) fn is_unmounted(
+    storage: &dyn Storage,
+    layout: &Layout,
+    location: &NodeLocation,
+) -> bool {
+    let point = Path::new(&location.mount_point);
+    if location.is_bucket() {
+        return storage.mount_point(location.path()) != point;
     }
     // A mount that holds more nodes than may be lost is the right one, or nothing would run.
-    let sharers = layout.locations().filter(|(_, other)| other.mount_point == home.mount_point);
-    let is_spare = sharers.count() <= layout.parity.into();
-    home.path().starts_with(point)
-        && (!disk.mount_point(home.path()).starts_with(point)
-            || (is_spare && disk.is_bind_of_parent(point)))
+    let on_same_mount =
+        layout.locations().filter(|(_, other)| other.mount_point == location.mount_point);
+    let is_spare = on_same_mount.count() <= layout.parity.into();
+    location.path().starts_with(point)
+        && (!storage.mount_point(location.path()).starts_with(point)
+            || (is_spare && storage.is_bind_of_parent(point)))
 }
 
-pub(crate) fn probe(disk: &dyn Storage, path: &Path) -> io::Result<ProbeResult> {
-    let vault = match open(disk, path) {
+pub(crate) fn probe(storage: &dyn Storage, path: &Path) -> io::Result<ProbeResult> {
+    let opened = match NodeStorage::open(storage, path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(ProbeResult::Absent),
         Err(error) if error.kind() == ErrorKind::NotADirectory => {
             return Ok(ProbeResult::Foreign(path.into()));
         }
         result => result?,
     };
-    let sighting = identify(vault.clone())?;
-    let may_be_copy = match &sighting {
+    let result = identify(opened.backend())?;
+    let may_be_copy = match &result {
         ProbeResult::Foreign(_) => true,
         ProbeResult::Node(found) => found.any_label().is_none(),
         ProbeResult::Absent | ProbeResult::Empty | ProbeResult::Newer(_) => false,
     };
-    if !may_be_copy || !disk.accepts_copies() {
-        return Ok(sighting);
+    if !may_be_copy || !storage.accepts_copies() {
+        return Ok(result);
     }
-    Ok(match sift(identify(vault.as_copy()))? {
+    Ok(match sift(identify(opened.backend_for_copy()))? {
         Ok(ProbeResult::Node(found)) if found.any_label().is_some() => ProbeResult::Node(found),
         Ok(newer @ ProbeResult::Newer(_)) => newer,
-        _ => sighting,
+        _ => result,
     })
 }
 
-fn identify(vault: Arc<dyn NodeBackend>) -> io::Result<ProbeResult> {
-    let (read, space) =
-        names::both_if(!vault.is_local(), || vault.read_label_and_superblock(), || vault.space());
-    let [label, root] = read?;
-    let incomplete = [&label, &root].iter().any(|file| file.as_ref().is_err_and(is_absent));
+fn identify(backend: Arc<dyn NodeBackend>) -> io::Result<ProbeResult> {
+    let (read, space) = join_parallel_if(
+        !backend.is_local(),
+        || backend.read_label_and_superblock(),
+        || backend.space(),
+    );
+    let [label, superblock] = read?;
+    let incomplete = [&label, &superblock].iter().any(|file| file.as_ref().is_err_and(is_absent));
     let parsed_label = label.as_ref().map_or(Err(Malformed::Damaged), |bytes| parse_label(bytes));
-    let parsed_root =
-        root.as_ref().map_or(Err(Malformed::Damaged), |bytes| parse_superblock(bytes));
-    let faults = [parsed_label.as_ref().err(), parsed_root.as_ref().err()];
-    if let Some(novelty) = faults.into_iter().flatten().find(|fault| **fault != Malformed::Damaged)
-    {
-        return Ok(ProbeResult::Newer(novelty.clone()));
+    let parsed_superblock =
+        superblock.as_ref().map_or(Err(Malformed::Damaged), |bytes| parse_superblock(bytes));
+    let faults = [parsed_label.as_ref().err(), parsed_superblock.as_ref().err()];
+    if let Some(newer) = faults.into_iter().flatten().find(|fault| **fault != Malformed::Damaged) {
+        return Ok(ProbeResult::Newer(newer.clone()));
     }
-    let (version, sound_label) = parsed_label.ok().unzip();
-    let sound_root = parsed_root.ok();
+    let (version, intact_label) = parsed_label.ok().unzip();
+    let intact_superblock = parsed_superblock.ok();
 
-    let claims = sound_root.iter().map(|file| &file.label).chain(&sound_label);
-    let mut votes: Vec<_> = claims.map(owner).collect();
+    let claims = intact_superblock.iter().map(|file| &file.label).chain(&intact_label);
+    let mut votes: Vec<_> = claims.map(identity_in).collect();
     let mut shards = Vec::new();
     if !matches!(votes[..], [first, second] if first == second) {
-        shards = vault.sample_pack_names()?;
+        shards = backend.sample_pack_names()?;
         shards.sort();
         let names = shards.iter().filter_map(|name| PackName::parse(name.to_str()?));
-        for name in names.take(WITNESSES) {
-            votes.extend(sift(witness(&*vault, name))?.ok().flatten());
+        for name in names.take(PROBED_SHARD_HEADERS) {
+            votes.extend(sift(read_header_identity(&*backend, name))?.ok().flatten());
         }
     }
     let winner = votes.iter().max_by_key(|vote| votes.iter().filter(|v| v == vote).count());
     let Some(&(volume, node)) = winner else {
         // A file that cannot be read may be anybody's.
-        let unreadable = [label, root].into_iter().filter_map(Result::err);
+        let unreadable = [label, superblock].into_iter().filter_map(Result::err);
         return match unreadable.into_iter().find(|error| !is_absent(error)) {
             Some(error) if error.kind() != ErrorKind::InvalidData => Err(error),
-            _ => Ok(vault.foreign_name()?.map_or(ProbeResult::Empty, ProbeResult::Foreign)),
+            _ => Ok(backend.foreign_name()?.map_or(ProbeResult::Empty, ProbeResult::Foreign)),
         };
     };
     Ok(ProbeResult::Node(Box::new(FoundNode {
         volume,
         node,
         label_is_old: version < Some(FORMAT_VERSION),
-        label: sound_label.filter(|label| owner(label) == (volume, node)),
-        superblock: sound_root.filter(|file| owner(&file.label) == (volume, node)),
+        label: intact_label.filter(|label| identity_in(label) == (volume, node)),
+        superblock: intact_superblock.filter(|file| identity_in(&file.label) == (volume, node)),
         remaining_packs: incomplete
             .then(|| codec::digest(shards.join(" ".as_ref()).as_encoded_bytes())),
         space: space?,
-        backend: vault,
+        backend,
     })))
 }
 
-fn witness(vault: &dyn NodeBackend, name: PackName) -> io::Result<Option<(VolumeId, NodeId)>> {
+fn read_header_identity(
+    backend: &dyn NodeBackend,
+    name: PackName,
+) -> io::Result<Option<(VolumeId, NodeId)>> {
     let mut page = [0; HEADER_BYTES];
-    vault.open_pack(name, AccessPattern::Scattered)?.read_at(&mut page, 0)?;
+    backend.open_pack(name, AccessPattern::Scattered)?.read_at(&mut page, 0)?;
     Ok(parse_header(&page).ok().map(|header| (header.id.volume, header.id.node)))
 }

@@ -8,28 +8,21 @@ use std::time::Duration;
 
 use itertools::Itertools;
 
-use super::probe;
-use super::probe::{FoundNode, ProbeResult};
+use super::probe::{FoundNode, ProbeResult, probe};
+use crate::config::node::{MAX_SEARCH_DEPTH, MAX_SEARCHED_ENTRIES, MAX_SEARCHED_PATHS};
 use crate::error::{Error, Result};
 use crate::format::label::{Label, Layout};
 use crate::node::host::mounts;
 use crate::node::io::workers::{HangDetector, JobHandle, WorkerPool};
-use crate::node::open;
+use crate::node::open::{self, NodeStorage};
 use crate::node::shard::open_shards::OpenShards;
 use crate::node::storage::Storage;
 
-/// A directory with more entries is searched only where names start with "node".
-const SEARCH_LIMIT: usize = 320;
-
-/// How far a search goes beneath a directory, and at how many paths it looks.
-const SEARCH_DEPTH: usize = 3;
-const SEARCH_PATHS: usize = 2000;
-
 pub(super) struct Search<'a> {
-    disk: &'a Arc<dyn Storage>,
+    storage: &'a Arc<dyn Storage>,
     timeout: Duration,
     /// Nodes there have no say in the layout, and count as unreadable.
-    shunned: &'a [PathBuf],
+    excluded: &'a [PathBuf],
     /// A node is listed under its path without links, since that tells which disk it lies on.
     seen: BTreeMap<PathBuf, io::Result<ProbeResult>>,
     /// The other paths by which nodes were reached, and where each leads.
@@ -37,25 +30,25 @@ pub(super) struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(disk: &'a Arc<dyn Storage>, timeout: Duration, shunned: &'a [PathBuf]) -> Self {
-        Self { disk, timeout, shunned, seen: BTreeMap::new(), links: BTreeMap::new() }
+    pub fn new(storage: &'a Arc<dyn Storage>, timeout: Duration, excluded: &'a [PathBuf]) -> Self {
+        Self { storage, timeout, excluded, seen: BTreeMap::new(), links: BTreeMap::new() }
     }
 
     /// Another search, which has seen nothing yet.
-    pub fn afresh(&self) -> Self {
-        Self::new(self.disk, self.timeout, self.shunned)
+    pub fn restarted(&self) -> Self {
+        Self::new(self.storage, self.timeout, self.excluded)
     }
 
-    pub fn disk(&self) -> &Arc<dyn Storage> {
-        self.disk
+    pub fn storage(&self) -> &Arc<dyn Storage> {
+        self.storage
     }
 
     pub fn is_directory(&self, path: &Path) -> bool {
-        self.start(path, |disk, path| open::open(disk, path).map(drop)).wait().is_ok()
+        self.start(path, |storage, path| open::open(storage, path).map(drop)).wait().is_ok()
     }
 
     /// Where a node lies that was reached through links.
-    pub fn link(&self, path: &Path) -> Option<&PathBuf> {
+    pub fn link_target(&self, path: &Path) -> Option<&PathBuf> {
         self.links.get(path)
     }
 
@@ -67,17 +60,17 @@ impl<'a> Search<'a> {
 
     /// Fails if it is a node of a later release.
     pub fn take(&mut self, path: &Path) -> Result<io::Result<ProbeResult>> {
-        if self.is_shunned(path) {
+        if self.is_excluded(path) {
             return Ok(Err(io::Error::other(
                 "its root reads differently from one try to the next",
             )));
         }
-        let sighting = self.seen.remove(path).unwrap_or(Ok(ProbeResult::Absent));
-        refuse_newer(path, &sighting).map(|()| sighting)
+        let result = self.seen.remove(path).unwrap_or(Ok(ProbeResult::Absent));
+        refuse_newer(path, &result).map(|()| result)
     }
 
-    pub fn is_shunned(&self, path: &Path) -> bool {
-        self.shunned.iter().any(|it| it == path)
+    pub fn is_excluded(&self, path: &Path) -> bool {
+        self.excluded.iter().any(|it| it == path)
     }
 
     /// Starts a job that is given up if it takes too long.
@@ -86,39 +79,42 @@ impl<'a> Search<'a> {
         path: &Path,
         job: impl Fn(&dyn Storage, &Path) -> io::Result<T> + Send + 'static,
     ) -> JobHandle<T> {
-        self.start_by(HangDetector::new(self.timeout, 1), path, job)
+        self.start_with(HangDetector::new(self.timeout, 1), path, job)
     }
 
-    fn start_by<T: Send + 'static>(
+    fn start_with<T: Send + 'static>(
         &self,
-        deadline: Arc<HangDetector>,
+        detector: Arc<HangDetector>,
         path: &Path,
         job: impl Fn(&dyn Storage, &Path) -> io::Result<T> + Send + 'static,
     ) -> JobHandle<T> {
-        let (disk, path) = (self.disk.clone(), path.to_owned());
-        WorkerPool::new(deadline)
-            .run(move || OpenShards::new(&disk).retry_on_shortage(false, || job(&*disk, &path)))
+        let (storage, path) = (self.storage.clone(), path.to_owned());
+        WorkerPool::new(detector).run(move || {
+            OpenShards::new(&storage).retry_on_shortage(false, || job(&*storage, &path))
+        })
     }
 
     /// Looks at new paths, all at once.
-    pub fn look_at(&mut self, mut paths: Vec<PathBuf>) {
+    pub fn probe_all(&mut self, mut paths: Vec<PathBuf>) {
         paths.retain(|path| !self.seen.contains_key(path) && !self.links.contains_key(path));
-        let look = |disk: &dyn Storage, path: &Path| match probe::probe(disk, path)? {
-            node @ ProbeResult::Node(_) => Ok((disk.resolve(path)?, node)),
+        let probe_resolved = |storage: &dyn Storage, path: &Path| match probe(storage, path)? {
+            node @ ProbeResult::Node(_) => Ok((storage.resolve(path)?, node)),
             other => Ok((path.to_owned(), other)),
         };
         // If most are late, or the only one that is known of, they may be spinning up.
         let spare = (paths.len() / 2).max(usize::from(!self.seen.is_empty()));
-        let deadline = HangDetector::new(self.timeout, spare);
-        let tasks: Vec<_> =
-            paths.iter().map(|path| self.start_by(deadline.clone(), path, look)).collect();
-        for (path, task) in paths.into_iter().zip(tasks) {
-            match task.wait() {
+        let detector = HangDetector::new(self.timeout, spare);
+        let jobs: Vec<_> = paths
+            .iter()
+            .map(|path| self.start_with(detector.clone(), path, probe_resolved))
+            .collect();
+        for (path, job) in paths.into_iter().zip(jobs) {
+            match job.wait() {
                 Ok((real, node)) if real != path => {
                     self.seen.entry(real.clone()).or_insert(Ok(node));
                     self.links.insert(path, real);
                 }
-                seen => _ = self.seen.insert(path, seen.map(|(_, sighting)| sighting)),
+                seen => _ = self.seen.insert(path, seen.map(|(_, result)| result)),
             }
         }
     }
@@ -126,11 +122,11 @@ impl<'a> Search<'a> {
     /// Whether `path` itself, and not a directory above it, is a link that leads to `node`.
     pub fn is_link_to(&self, path: &Path, node: &Path) -> bool {
         let target = node.to_owned();
-        let test = move |disk: &dyn Storage, path: &Path| {
+        let test = move |storage: &dyn Storage, path: &Path| {
             let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
                 return Ok(false);
             };
-            Ok(disk.resolve(path)? == target && disk.resolve(parent)?.join(name) != target)
+            Ok(storage.resolve(path)? == target && storage.resolve(parent)?.join(name) != target)
         };
         path != node && self.start(path, test).wait().unwrap_or(false)
     }
@@ -140,38 +136,42 @@ impl<'a> Search<'a> {
         let own = self.nodes().filter(|(_, found)| found.volume == seed.layout.volume);
         let mut owners = own.filter_map(|(_, found)| found.backend.owner());
         match owners.next().filter(|first| first.0 != 0 && owners.all(|other| other.0 == first.0)) {
-            Some(owner) => self.start(named, move |disk, path| disk.act_for(owner, path)).wait(),
+            Some(owner) => {
+                self.start(named, move |storage, path| storage.act_for(owner, path)).wait()
+            }
             None => Ok(()),
         }
     }
 
     fn children(&self, parent: &Path) -> io::Result<Vec<PathBuf>> {
-        let mut names = self.start(parent, open::names_in).wait()?;
+        let mut names = self
+            .start(parent, |storage, path| NodeStorage::open(storage, path)?.children())
+            .wait()?;
         names.sort();
-        if names.len() > SEARCH_LIMIT {
+        if names.len() > MAX_SEARCHED_ENTRIES {
             names.retain(|name| name.as_encoded_bytes().starts_with(b"node"));
-            names.truncate(SEARCH_LIMIT);
+            names.truncate(MAX_SEARCHED_ENTRIES);
         }
         Ok(names.iter().map(|name| parent.join(name)).collect())
     }
 
-    pub fn look_inside(&mut self, parent: &Path) -> io::Result<()> {
-        self.children(parent).map(|paths| self.look_at(paths))
+    pub fn probe_children(&mut self, parent: &Path) -> io::Result<()> {
+        self.children(parent).map(|paths| self.probe_all(paths))
     }
 
     /// Looks at these paths and, level by level, into those that hold somebody else's files.
-    pub fn look_beneath(&mut self, mut level: Vec<PathBuf>) {
-        for depth in 0..=SEARCH_DEPTH {
-            level.truncate(SEARCH_PATHS.saturating_sub(self.seen.len()));
-            level.chunks(SEARCH_LIMIT).for_each(|paths| self.look_at(paths.into()));
+    pub fn probe_beneath(&mut self, mut level: Vec<PathBuf>) {
+        for depth in 0..=MAX_SEARCH_DEPTH {
+            level.truncate(MAX_SEARCHED_PATHS.saturating_sub(self.seen.len()));
+            level.chunks(MAX_SEARCHED_ENTRIES).for_each(|paths| self.probe_all(paths.into()));
             level.retain(|path| {
-                depth < SEARCH_DEPTH
+                depth < MAX_SEARCH_DEPTH
                     && matches!(self.seen.get(path), Some(Ok(ProbeResult::Foreign(_))))
             });
             level = level
                 .iter()
                 .flat_map(|path| self.children(path).unwrap_or_default())
-                .take(SEARCH_PATHS)
+                .take(MAX_SEARCHED_PATHS)
                 .collect();
         }
     }
@@ -199,7 +199,7 @@ impl<'a> Search<'a> {
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = (&Path, &FoundNode)> {
-        self.seen.iter().filter_map(|(path, sighting)| match sighting {
+        self.seen.iter().filter_map(|(path, result)| match result {
             Ok(ProbeResult::Node(found)) => Some((path.as_path(), &**found)),
             _ => None,
         })
@@ -216,9 +216,10 @@ impl<'a> Search<'a> {
     /// Forgets the nodes that are only guests in `pool`. A directory with entries like `node-03` is
     /// the pool of the volume that those belong to, however few of them are here. Any other names a
     /// volume only if it holds no second one.
-    fn drop_guests(&mut self, pool: &Path, children: &[PathBuf]) -> Result<()> {
+    fn drop_other_volumes(&mut self, pool: &Path, children: &[PathBuf]) -> Result<()> {
         let several = || Err(Error::SeveralVolumes { path: pool.into() });
-        let volume_at = |path: &PathBuf| match self.seen.get(self.link(path).unwrap_or(path)) {
+        let volume_at = |path: &PathBuf| match self.seen.get(self.link_target(path).unwrap_or(path))
+        {
             Some(Ok(ProbeResult::Node(found))) => Some(found.volume),
             _ => None,
         };
@@ -251,13 +252,13 @@ impl<'a> Search<'a> {
 
     /// The label that says which volume `start` means, and where it was found.
     pub fn seed(&mut self, start: &Path) -> Result<(PathBuf, Label)> {
-        self.look_at(vec![start.to_owned()]);
+        self.probe_all(vec![start.to_owned()]);
         if let Some(Ok(ProbeResult::Foreign(_))) = self.seen.get(start)
             && self.labels().next().is_none()
         {
             let children = self.children(start).map_err(Error::io("read the volume", start))?;
-            self.look_at(children.clone());
-            self.drop_guests(start, &children)?;
+            self.probe_all(children.clone());
+            self.drop_other_volumes(start, &children)?;
         }
         let votes = |label: &Label| {
             self.labels().filter(|(_, other)| other.layout.volume == label.layout.volume).count()
@@ -273,14 +274,17 @@ impl<'a> Search<'a> {
             )
         };
         if let Some((path, label)) = self.labels().max_by_key(rank) {
-            let is_rival = |other: &Label| other.layout.volume != label.layout.volume;
-            if self.labels().any(|(_, other)| is_rival(other) && votes(other) == votes(label)) {
+            let is_other_volume = |other: &Label| other.layout.volume != label.layout.volume;
+            if self
+                .labels()
+                .any(|(_, other)| is_other_volume(other) && votes(other) == votes(label))
+            {
                 return Err(Error::SeveralVolumes { path: start.to_owned() });
             }
             return Ok((path.to_owned(), label.clone()));
         }
         let seen = std::mem::take(&mut self.seen);
-        seen.iter().try_for_each(|(path, sighting)| refuse_newer(path, sighting))?;
+        seen.iter().try_for_each(|(path, result)| refuse_newer(path, result))?;
         let mut errors = seen.into_iter().filter_map(|(path, seen)| Some((path, seen.err()?)));
         // A directory above the nodes may also hold their volume's mount, which fails after a crash.
         match errors.find(|(path, _)| path == start || mounts::epsfs_at(path).is_none()) {
@@ -296,6 +300,6 @@ fn is_pool_slot(path: &Path) -> bool {
     number.is_some_and(|number| number.parse::<u8>().is_ok())
 }
 
-fn refuse_newer(path: &Path, sighting: &io::Result<ProbeResult>) -> Result<()> {
-    sighting.iter().try_for_each(|sighting| sighting.check_known(path))
+fn refuse_newer(path: &Path, result: &io::Result<ProbeResult>) -> Result<()> {
+    result.iter().try_for_each(|result| result.check_known(path))
 }

@@ -13,7 +13,7 @@ use crate::node::storage::FileOwner;
 const NO_GROUP: u32 = 65534;
 
 /// Looking a user up may take a trip over the network, so it is done once.
-static ACCOUNTS: Mutex<BTreeMap<FileOwner, Arc<Account>>> = Mutex::new(BTreeMap::new());
+static ACCOUNTS: Mutex<BTreeMap<FileOwner, Arc<UserAccount>>> = Mutex::new(BTreeMap::new());
 
 pub(super) fn is_root() -> bool {
     rustix::process::geteuid().is_root()
@@ -21,7 +21,7 @@ pub(super) fn is_root() -> bool {
 
 /// Whose rights a call is made with: a user's, or by default the process's own.
 #[derive(Clone, Default)]
-pub(super) struct Actor(Option<Arc<Account>>);
+pub(super) struct Actor(Option<Arc<UserAccount>>);
 
 impl Actor {
     /// Only root has rights to give up, so any other process stays itself.
@@ -33,7 +33,7 @@ impl Actor {
         if let Some(known) = accounts().get(&owner) {
             return Ok(Self(Some(known.clone())));
         }
-        let account = Arc::new(Account::look_up(owner)?);
+        let account = Arc::new(UserAccount::look_up(owner)?);
         accounts().insert(owner, account.clone());
         Ok(Self(Some(account)))
     }
@@ -45,7 +45,7 @@ impl Actor {
     /// Other threads keep their rights meanwhile.
     pub fn act<T>(&self, calls: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         let Some(account) = &self.0 else { return calls() };
-        let _restore = Restore(Account::of_this_thread()?);
+        let _restore = RestoreOnDrop(UserAccount::of_this_thread()?);
         let result = account.assume().and_then(|()| calls());
         result.map_err(|error| match error.raw_os_error() {
             Some(libc::EACCES) => io::Error::new(
@@ -61,13 +61,13 @@ impl Actor {
     }
 }
 
-struct Account {
+struct UserAccount {
     uid: Uid,
     gid: Gid,
     groups: Vec<rustix::fs::Gid>,
 }
 
-impl Account {
+impl UserAccount {
     /// A directory's group proves nothing about its owner: `chown -R USER` leaves root's. So it is
     /// believed only for a user whom the system does not know.
     fn look_up((uid, gid): FileOwner) -> io::Result<Self> {
@@ -111,9 +111,9 @@ fn current_ids() -> (Uid, Gid) {
     (setfsuid(Uid::from_raw(u32::MAX)), setfsgid(Gid::from_raw(u32::MAX)))
 }
 
-struct Restore(Account);
+struct RestoreOnDrop(UserAccount);
 
-impl Drop for Restore {
+impl Drop for RestoreOnDrop {
     fn drop(&mut self) {
         // A failure leaves the thread with fewer rights, never more.
         let _ = self.0.assume();

@@ -10,25 +10,10 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::mounts::{self, Mount};
-pub(crate) use crate::node::discovery::disk_map::DiskMap;
-
-/// Loop devices and views are followed through this many layers.
-const MAX_DEPTH: usize = 8;
-
-/// Something that fails as a whole.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Device {
-    /// A disk, by its directory in /sys.
-    Disk(PathBuf),
-    /// A file system or a ZFS pool whose disks cannot be seen from here.
-    Unknown(u64),
-    /// All of its buckets may be out of reach at once.
-    Server(OsString),
-    /// Whatever belongs at this mount point, and is not there now.
-    Absent(OsString),
-}
-
-pub(crate) type Devices = BTreeSet<Device>;
+use crate::config::node::MAX_DEVICE_LAYERS;
+#[allow(deprecated)]
+pub(crate) use crate::node::bridge::{Device, DiskMap};
+use crate::node::storage::Devices;
 
 /// All that a file or directory depends on.
 #[derive(Default)]
@@ -42,13 +27,13 @@ impl DeviceStack {
     /// `path` is absolute and free of links.
     pub fn beneath(table: &[Mount], path: &Path) -> Self {
         let mut stack = Self::default();
-        stack.add_path(table, path, MAX_DEPTH);
+        stack.add_path(table, path, MAX_DEVICE_LAYERS);
         stack
     }
 
     pub fn of_mount(table: &[Mount], mount: &Mount) -> Self {
         let mut stack = Self::default();
-        stack.add_mount(table, mount, MAX_DEPTH);
+        stack.add_mount(table, mount, MAX_DEVICE_LAYERS);
         stack
     }
 

@@ -5,28 +5,17 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 use rustix::thread::sched_getcpu;
 
-/// How long a read is polled before it goes to a worker.
-const LIMIT: Duration = Duration::from_micros(200);
-
-/// Other readers give the processor back sooner than this. A busy program keeps it for a whole time slice.
-const LOST_FROM: Duration = Duration::from_millis(1);
-
-/// It takes the processor again within this many times as long. A passing one does not.
-const AGAIN_WITHIN: u32 = 4;
-
-/// After that, the processor is kept for this many times as long as it was lost, and no longer than `LONGEST_HOLD`.
-const HOLD_FACTOR: u32 = 50;
-const LONGEST_HOLD: Duration = Duration::from_secs(1);
-
-/// Processors beyond these share their places.
-const PROCESSORS: usize = 64;
+use crate::config::node::{
+    INLINE_POLL_LIMIT, MAX_POLL_SPIN, POLL_PREEMPTED_FROM, POLL_PROCESSORS, POLL_REPEAT_FACTOR,
+    POLL_SPIN_FACTOR,
+};
 
 /// Shared by all that poll, since they share the processors.
 pub(super) struct Poller(Mutex<State>);
 
 struct State {
-    processors: [Processor; PROCESSORS],
-    holds_until: Option<Instant>,
+    processors: [Processor; POLL_PROCESSORS],
+    spins_until: Option<Instant>,
 }
 
 #[derive(Clone, Copy)]
@@ -42,7 +31,7 @@ struct Processor {
 impl Poller {
     pub const fn new() -> Self {
         let unused = Processor { waiting: 0, had_at: None, regained_at: None };
-        Self(Mutex::new(State { processors: [unused; PROCESSORS], holds_until: None }))
+        Self(Mutex::new(State { processors: [unused; POLL_PROCESSORS], spins_until: None }))
     }
 
     /// Between two looks at a read that began at `started`. False once it has taken too long.
@@ -55,22 +44,22 @@ impl Poller {
         started: Instant,
         processor: usize,
         clock: impl Fn() -> Instant,
-        make_way: impl Fn(),
+        yield_now: impl Fn(),
     ) -> bool {
-        let (now, place) = (clock(), processor % PROCESSORS);
-        if now - started >= LIMIT {
+        let (now, index) = (clock(), processor % POLL_PROCESSORS);
+        if now - started >= INLINE_POLL_LIMIT {
             return false;
         }
         let mut state = self.0.lock();
-        state.note_turn(place, now);
-        if state.holds_until.is_none_or(|until| now >= until) {
-            state.processors[place].waiting += 1;
+        state.note_turn(index, now);
+        if state.spins_until.is_none_or(|until| now >= until) {
+            state.processors[index].waiting += 1;
             let now = MutexGuard::unlocked(&mut state, || {
-                make_way();
+                yield_now();
                 clock()
             });
-            state.note_turn(place, now);
-            state.processors[place].waiting -= 1;
+            state.note_turn(index, now);
+            state.processors[index].waiting -= 1;
         }
         true
     }
@@ -78,18 +67,18 @@ impl Poller {
 
 impl State {
     /// In a crowd one's own turn may be long in coming. A processor is lost only while no reader gets one.
-    fn note_turn(&mut self, place: usize, now: Instant) {
-        let processor = &mut self.processors[place];
+    fn note_turn(&mut self, index: usize, now: Instant) {
+        let processor = &mut self.processors[index];
         let since = processor.had_at.replace(now).unwrap_or(now);
         let lost = now - since;
-        if processor.waiting == 0 || lost < LOST_FROM {
+        if processor.waiting == 0 || lost < POLL_PREEMPTED_FROM {
             return;
         }
         // Nothing can be lost during a hold, so that time proves no calm.
-        let calm_from = processor.regained_at.replace(now).max(self.holds_until);
-        if calm_from.is_some_and(|calm_from| since - calm_from < lost * AGAIN_WITHIN) {
-            let until = now + (lost * HOLD_FACTOR).min(LONGEST_HOLD);
-            self.holds_until = self.holds_until.max(Some(until));
+        let quiet_since = processor.regained_at.replace(now).max(self.spins_until);
+        if quiet_since.is_some_and(|quiet_since| since - quiet_since < lost * POLL_REPEAT_FACTOR) {
+            let until = now + (lost * POLL_SPIN_FACTOR).min(MAX_POLL_SPIN);
+            self.spins_until = self.spins_until.max(Some(until));
         }
     }
 }
@@ -106,42 +95,42 @@ mod tests {
         let (poller, first) = (Poller::new(), Instant::now());
         let (now, turns) = (Cell::new(first), Cell::new(0));
         let take = |micros| now.set(now.get() + Duration::from_micros(micros));
-        let look = |processor| _ = poller.pause_with(now.get(), processor, || now.get(), || ());
-        let make_way = || others(turns.replace(turns.get() + 1), &take, &look);
+        let poll = |processor| _ = poller.pause_with(now.get(), processor, || now.get(), || ());
+        let yield_now = || others(turns.replace(turns.get() + 1), &take, &poll);
         for _ in 0..10_000 {
-            assert!(poller.pause_with(now.get(), 0, || now.get(), make_way));
+            assert!(poller.pause_with(now.get(), 0, || now.get(), yield_now));
             take(50);
         }
-        assert!(!poller.pause_with(now.get() - LIMIT, 0, || now.get(), make_way));
+        assert!(!poller.pause_with(now.get() - INLINE_POLL_LIMIT, 0, || now.get(), yield_now));
         ((now.get() - first).as_millis(), turns.get())
     }
 
     /// Forty readers, each of which takes 100 µs.
-    fn crowd(take: &dyn Fn(u64), look: &dyn Fn(usize), processor: usize) {
+    fn crowd(take: &dyn Fn(u64), poll: &dyn Fn(usize), processor: usize) {
         for _ in 0..40 {
             take(100);
-            look(processor);
+            poll(processor);
         }
     }
 
     #[test]
-    fn it_makes_way_for_other_readers_however_many() {
+    fn a_reader_yields_to_other_readers_however_many() {
         assert_eq!(read_beside(|_, take, _| take(10)), (600, 10_000));
-        assert_eq!(read_beside(|_, take, look| crowd(take, look, 0)), (40_500, 10_000));
+        assert_eq!(read_beside(|_, take, poll| crowd(take, poll, 0)), (40_500, 10_000));
     }
 
     #[test]
-    fn it_seldom_makes_way_for_a_busy_program() {
+    fn a_reader_seldom_yields_to_a_busy_program() {
         assert_eq!(read_beside(|_, take, _| take(4000)), (516, 4));
         // Whatever goes on on other processors.
-        assert_eq!(read_beside(|_, take, look| crowd(take, look, 1)), (516, 4));
+        assert_eq!(read_beside(|_, take, poll| crowd(take, poll, 1)), (516, 4));
     }
 
     #[test]
     fn a_loss_counts_though_another_reader_is_the_first_to_be_back() {
-        let busy = |_, take: &dyn Fn(u64), look: &dyn Fn(usize)| {
+        let busy = |_, take: &dyn Fn(u64), poll: &dyn Fn(usize)| {
             take(4000);
-            look(0);
+            poll(0);
         };
         assert_eq!(read_beside(busy), (516, 4));
     }
@@ -151,11 +140,11 @@ mod tests {
         let (Poller(state), first) = (Poller::new(), Instant::now());
         let mut state = state.into_inner();
         state.processors.iter_mut().for_each(|processor| processor.waiting = 1);
-        let holds = [(0, 0), (1, 2), (0, 4), (1, 6), (0, 8)].map(|(place, millis)| {
-            state.note_turn(place, first + Duration::from_millis(millis));
-            state.holds_until.map(|until| (until - first).as_millis())
+        let spins = [(0, 0), (1, 2), (0, 4), (1, 6), (0, 8)].map(|(index, millis)| {
+            state.note_turn(index, first + Duration::from_millis(millis));
+            state.spins_until.map(|until| (until - first).as_millis())
         });
-        assert_eq!(holds, [None, None, None, None, Some(208)]);
+        assert_eq!(spins, [None, None, None, None, Some(208)]);
     }
 
     #[test]

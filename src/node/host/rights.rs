@@ -15,21 +15,20 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use rustix::fs::{Access, AtFlags, CWD, FileType, Mode, ResolveFlags, Stat};
 use rustix::io::Errno;
 
-use super::FUSE;
 use super::actor::{Actor, is_root};
-use super::fd;
-use super::fd::{PASS, READ};
+use super::fd::{self, PASS, READ};
+use super::fs_kind::FUSE;
 use super::mounts;
 use crate::node::storage::FileOwner;
 
 #[derive(Default)]
 pub(super) struct Rights {
-    keeper: OnceLock<Keeper>,
-    named: Mutex<BTreeMap<PathBuf, Named>>,
+    volume_owner: OnceLock<VolumeOwner>,
+    named: Mutex<BTreeMap<PathBuf, NamedDir>>,
 }
 
 /// The user whose volume root has opened.
-struct Keeper {
+struct VolumeOwner {
     actor: Actor,
     /// Root keeps the volume where this user cannot go, so only root can find its nodes.
     is_shut_out: bool,
@@ -37,14 +36,14 @@ struct Keeper {
 
 /// A directory that was named on the command line.
 #[derive(Clone, Copy, PartialEq)]
-enum Named {
+enum NamedDir {
     New,
     /// It is the volume owner's now.
-    Given,
+    HandedOver,
 }
 
 /// An open directory, and who is to make the calls in it.
-pub(super) struct Opened {
+pub(super) struct OpenedDir {
     pub handle: OwnedFd,
     pub actor: Actor,
 }
@@ -54,38 +53,42 @@ impl Rights {
         let actor = Actor::of(owner)?;
         if actor.user().is_some() {
             let is_shut_out = is_shut_out(&actor, path)?;
-            self.keeper.get_or_init(|| Keeper { actor, is_shut_out });
+            self.volume_owner.get_or_init(|| VolumeOwner { actor, is_shut_out });
         }
         Ok(())
     }
 
     /// The label of a user's volume could name any of root's buckets.
     pub fn may_use_own_credentials_for(&self, path: &Path) -> bool {
-        self.keeper.get().is_none() || self.named().contains_key(path)
+        self.volume_owner.get().is_none() || self.named().contains_key(path)
     }
 
     pub fn allow(&self, path: &Path) {
-        self.named().insert(path.into(), Named::New);
+        self.named().insert(path.into(), NamedDir::New);
     }
 
-    fn named(&self) -> MutexGuard<'_, BTreeMap<PathBuf, Named>> {
+    fn named(&self) -> MutexGuard<'_, BTreeMap<PathBuf, NamedDir>> {
         self.named.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn open(&self, path: &Path) -> io::Result<Opened> {
+    pub fn open(&self, path: &Path) -> io::Result<OpenedDir> {
         let named = self.named().get(path).copied();
-        let keeper = self.keeper.get().filter(|_| named != Some(Named::New));
-        let actor = match keeper {
-            Some(keeper) if named.is_none() && !keeper.is_shut_out => keeper.actor.clone(),
-            _ if is_root() => return open_as_root(path, keeper.map(|keeper| &keeper.actor)),
+        let volume_owner = self.volume_owner.get().filter(|_| named != Some(NamedDir::New));
+        let actor = match volume_owner {
+            Some(volume_owner) if named.is_none() && !volume_owner.is_shut_out => {
+                volume_owner.actor.clone()
+            }
+            _ if is_root() => {
+                return open_as_root(path, volume_owner.map(|volume_owner| &volume_owner.actor));
+            }
             _ => Actor::default(),
         };
-        Ok(Opened { handle: open_as(&actor, CWD, path)?, actor })
+        Ok(OpenedDir { handle: open_as(&actor, CWD, path)?, actor })
     }
 
     /// Opens a directory of the volume's owner that lies where the owner cannot go.
-    pub fn open_hidden(&self, path: &Path) -> io::Result<Option<Opened>> {
-        let Some(Keeper { actor, .. }) = self.keeper.get() else { return Ok(None) };
+    pub fn open_hidden(&self, path: &Path) -> io::Result<Option<OpenedDir>> {
+        let Some(VolumeOwner { actor, .. }) = self.volume_owner.get() else { return Ok(None) };
         let opened = open_as_root(path, Some(actor))?;
         let uid = rustix::fs::fstat(&opened.handle)?.st_uid;
         Ok(actor.user().is_some_and(|user| user.0 == uid).then_some(opened))
@@ -93,10 +96,10 @@ impl Rights {
 
     /// Follows no link: one may lead anywhere, beneath an empty mount point too.
     pub fn create(&self, path: &Path, owner: Option<FileOwner>) -> io::Result<()> {
-        let (named, keeper) = (self.named().get(path).copied(), self.keeper.get());
-        let maker = match (keeper, owner) {
-            _ if named == Some(Named::New) || !is_root() => Actor::default(),
-            (Some(keeper), _) => keeper.actor.clone(),
+        let (named, volume_owner) = (self.named().get(path).copied(), self.volume_owner.get());
+        let maker = match (volume_owner, owner) {
+            _ if named == Some(NamedDir::New) || !is_root() => Actor::default(),
+            (Some(volume_owner), _) => volume_owner.actor.clone(),
             (None, Some(owner)) => Actor::of(owner)?,
             (None, None) if named.is_some() => Actor::default(),
             (None, None) => {
@@ -106,22 +109,24 @@ impl Rights {
                 ));
             }
         };
-        let root_finds = named.is_some() || keeper.is_some_and(|keeper| keeper.is_shut_out);
+        let root_finds =
+            named.is_some() || volume_owner.is_some_and(|volume_owner| volume_owner.is_shut_out);
         let finder = if root_finds { Actor::default() } else { maker.clone() };
-        let heir = owner.filter(|owner| owner.0 != 0 && named == Some(Named::New) && is_root());
+        let recipient =
+            owner.filter(|owner| owner.0 != 0 && named == Some(NamedDir::New) && is_root());
 
         let mut dir = rustix::fs::open("/", PASS, Mode::empty())?;
         for name in path.iter().skip(1) {
             dir = match finder.act(|| enter(&dir, name)) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {
                     let made = maker.act(|| make(&dir, name))?;
-                    heir.map_or(Ok(()), |heir| give(&made, heir))?;
+                    recipient.map_or(Ok(()), |recipient| give(&made, recipient))?;
                     made
                 }
                 entered => entered?,
             };
         }
-        heir.map_or(Ok(()), |heir| give(&dir, heir))?;
+        recipient.map_or(Ok(()), |recipient| give(&dir, recipient))?;
         maker.act(|| {
             let handle = rustix::fs::openat(&dir, ".", READ, Mode::empty())?;
             // Some file systems have no modes. The files inside are private all the same.
@@ -131,7 +136,7 @@ impl Rights {
             }
             Ok(())
         })?;
-        self.named().entry(path.into()).and_modify(|named| *named = Named::Given);
+        self.named().entry(path.into()).and_modify(|named| *named = NamedDir::HandedOver);
         Ok(())
     }
 }
@@ -150,8 +155,8 @@ fn open_as(actor: &Actor, from: BorrowedFd, path: &Path) -> io::Result<OwnedFd> 
 }
 
 /// Goes as root as far as the directory, or a link that a user could have put there. From there it
-/// goes as `keeper`, or else as the owner of that directory or link.
-fn open_as_root(path: &Path, keeper: Option<&Actor>) -> io::Result<Opened> {
+/// goes as `volume_owner`, or else as the owner of that directory or link.
+fn open_as_root(path: &Path, volume_owner: Option<&Actor>) -> io::Result<OpenedDir> {
     let mut dir = rustix::fs::open("/", PASS, Mode::empty())?;
     let (mut rest, mut links) = (path.to_owned(), 0);
     let owner = loop {
@@ -177,8 +182,8 @@ fn open_as_root(path: &Path, keeper: Option<&Actor>) -> io::Result<Opened> {
             }
         };
     };
-    let actor = keeper.cloned().map_or_else(|| Actor::of(owner), Ok)?;
-    Ok(Opened { handle: open_as(&actor, dir.as_fd(), &Path::new(".").join(rest))?, actor })
+    let actor = volume_owner.cloned().map_or_else(|| Actor::of(owner), Ok)?;
+    Ok(OpenedDir { handle: open_as(&actor, dir.as_fd(), &Path::new(".").join(rest))?, actor })
 }
 
 /// Who can change a directory. A FUSE file system names any owner that it likes, so there it is
@@ -231,16 +236,16 @@ fn make(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
 }
 
 /// Hands a directory over, if that hands over nothing else.
-fn give(dir: &OwnedFd, heir: FileOwner) -> io::Result<()> {
+fn give(dir: &OwnedFd, recipient: FileOwner) -> io::Result<()> {
     let open = || rustix::fs::openat(dir, ".", READ, Mode::empty());
-    if rustix::fs::fstat(dir)?.st_uid == heir.0 {
+    if rustix::fs::fstat(dir)?.st_uid == recipient.0 {
         return Ok(());
     }
     if fd::any_entry(open()?)?.is_some() {
-        let uid = heir.0;
+        let uid = recipient.0;
         return Err(io::Error::other(format!(
             "it holds files and is not user {uid}'s, as the volume is; run chown -R {uid} on it"
         )));
     }
-    fd::give_to(&open()?, heir)
+    fd::give_to(&open()?, recipient)
 }

@@ -5,12 +5,10 @@ use std::sync::{Arc, OnceLock};
 
 use memmap2::MmapMut;
 
+use crate::config::node::MIN_POOLED_BUFFER_BYTES;
 use crate::memory::{ReadAheadCharge, pool};
 
 pub(crate) const PAGE_BYTES: usize = 4096;
-
-/// Smaller buffers come from the allocator.
-const POOLED_FROM_BYTES: usize = 128 << 10;
 
 /// Bytes that start on a page boundary. A new buffer holds leftovers, not zeros.
 pub(crate) struct Buffer {
@@ -26,7 +24,7 @@ enum BufferMemory {
 
 impl Buffer {
     pub fn new(len: usize) -> Self {
-        let mapped = (len >= POOLED_FROM_BYTES).then(|| pool::take(len)).flatten();
+        let mapped = (len >= MIN_POOLED_BUFFER_BYTES).then(|| pool::take(len)).flatten();
         let memory = mapped.map(BufferMemory::Mapped).unwrap_or_else(|| {
             let bytes = vec![0; len + PAGE_BYTES];
             BufferMemory::Heap { start: bytes.as_ptr().addr().wrapping_neg() % PAGE_BYTES, bytes }
@@ -122,7 +120,7 @@ mod tests {
 
     #[test]
     fn padding_shows_no_leftovers() {
-        let len = 5 * POOLED_FROM_BYTES;
+        let len = 5 * MIN_POOLED_BUFFER_BYTES;
         // Other tests may take a buffer from the pool in between.
         for _ in 0..20 {
             Buffer::new(len).fill(7);

@@ -1,4 +1,6 @@
 //! To be described.
 
 pub(crate) mod buffer;
+pub(crate) mod errors;
+pub(super) mod parallel;
 pub(crate) mod workers;

@@ -2,102 +2,26 @@
 
 pub(crate) mod handle;
 pub(crate) mod pack_file_writer;
+mod state;
 
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
-use serde::{Deserialize, Serialize};
-
 use super::backend::{JournalAppender, NodeBackend};
+#[allow(deprecated)]
+pub(crate) use super::bridge::{WRITE_FAILED, is_unanswered};
+use super::io::errors::{is_damage, is_inconclusive, is_out_of_space};
 use super::io::workers::{
     DeferredClose, HangDetector, IoPriority, JobContext, JobHandle, WorkerPool,
 };
-use super::names::is_out_of_space;
-use super::shard::is_damage;
 use super::shard::open_shards::OpenShards;
-use super::storage::{FileOwner, SpaceInfo};
-use crate::error::is_shortage;
+use super::storage::{FileOwner, SpaceInfo, UNLIMITED_FILES};
 use crate::format::nodes::NodeId;
 use crate::format::superblock::{ErrorCounts, NodeSize};
 use crate::runtime::Mutex;
 use handle::NodeHandle;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum NodeState {
-    Online,
-    /// Its directory is gone or empty, and may be recreated.
-    Missing,
-    /// Its disk is not mounted or cannot be reached.
-    Offline,
-    /// Something else stands at its path.
-    Foreign,
-    Hung,
-    // In the remaining states the node is still read.
-    ReadOnly,
-    Full,
-    Failing,
-}
-
-impl NodeState {
-    /// In the order of their declaration.
-    pub const ALL: [Self; 8] = [
-        Self::Online,
-        Self::Missing,
-        Self::Offline,
-        Self::Foreign,
-        Self::Hung,
-        Self::ReadOnly,
-        Self::Full,
-        Self::Failing,
-    ];
-
-    pub fn is_readable(self) -> bool {
-        matches!(self, Self::Online | Self::ReadOnly | Self::Full | Self::Failing)
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Online => "online",
-            Self::Missing => "missing",
-            Self::Offline => "offline",
-            Self::Foreign => "foreign",
-            Self::Hung => "hung",
-            Self::ReadOnly => "read-only",
-            Self::Full => "full",
-            Self::Failing => "failing",
-        }
-    }
-}
-
-/// What is known of a node at one moment.
-#[derive(Clone)]
-pub(crate) struct NodeCondition {
-    pub state: NodeState,
-    /// Why it is not online.
-    pub reason: String,
-    pub errors: ErrorCounts,
-    pub space: SpaceInfo,
-    /// Grows with every change of state or directory. Files opened in an earlier session may be deleted ones.
-    pub session: u64,
-    /// As it was last measured.
-    pub size: NodeSize,
-    /// Whether it lacks any pack, as far as is known.
-    pub is_behind: bool,
-    /// How many calls have failed or gone unanswered.
-    pub failures: u64,
-    /// The first session in its present directory.
-    settled_in: u64,
-}
-
-/// Whether a call got no answer from its node, which says nothing of the file.
-pub(crate) fn is_unanswered(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::TimedOut)
-}
-
-/// How the reason begins for which a failed write sets a node aside.
-pub(crate) const WRITE_FAILED: &str = "a write failed";
+pub(crate) use state::{NodeCondition, NodeState};
 
 /// A journal's open file.
 pub(crate) type OpenMirror = DeferredClose<Box<dyn JournalAppender>>;
@@ -108,7 +32,7 @@ pub(crate) struct Node {
     condition: Mutex<NodeCondition>,
     /// The condition's state again, since every write asks for that of every node.
     state: AtomicU8,
-    dir: Mutex<Option<Arc<dyn NodeBackend>>>,
+    backend: Mutex<Option<Arc<dyn NodeBackend>>>,
     /// Tells the jobs that are under way where the node has gone, should it trade directories.
     successor: Mutex<Arc<OnceLock<Arc<dyn NodeBackend>>>>,
     /// The open mirror of the journal. It is kept here so that it is closed with the directory:
@@ -118,7 +42,7 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub fn new(id: NodeId, deadline: Arc<HangDetector>, open_shards: Arc<OpenShards>) -> Self {
+    pub fn new(id: NodeId, detector: Arc<HangDetector>, open_shards: Arc<OpenShards>) -> Self {
         let condition = NodeCondition {
             state: NodeState::Missing,
             reason: String::new(),
@@ -128,17 +52,18 @@ impl Node {
             size: NodeSize::default(),
             is_behind: false,
             failures: 0,
-            settled_in: 0,
+            attached_in: 0,
+            has_met_quota: false,
         };
-        let workers = WorkerPool::new(deadline);
-        let (dir, successor, mirror) = Default::default();
+        let workers = WorkerPool::new(detector);
+        let (backend, successor, mirror) = Default::default();
         let state = (condition.state as u8).into();
         Self {
             id,
             state,
             workers,
             condition: Mutex::new(condition),
-            dir,
+            backend,
             successor,
             mirror,
             open_shards,
@@ -158,7 +83,12 @@ impl Node {
     }
 
     pub fn set_state(&self, state: NodeState, reason: impl ToString) {
+        self.change_state(state, reason, false);
+    }
+
+    fn change_state(&self, state: NodeState, reason: impl ToString, has_met_quota: bool) {
         let mut condition = self.condition.lock();
+        condition.has_met_quota = has_met_quota;
         condition.reason = reason.to_string();
         if condition.state != state || condition.session == 0 {
             if state != NodeState::Online {
@@ -179,9 +109,9 @@ impl Node {
     }
 
     /// For a bucket, what it may hold and what it does. No measurement replaces that.
-    pub fn set_bucket_usage(&self, allowance: Option<(u64, u64)>) {
+    pub fn set_bucket_usage(&self, usage: Option<(u64, u64)>) {
         let space = &mut self.condition.lock().space;
-        match allowance {
+        match usage {
             Some((total_bytes, used_bytes)) => {
                 let (free_bytes, device) =
                     (total_bytes.saturating_sub(used_bytes), u64::MAX - u64::from(self.id.0));
@@ -189,7 +119,7 @@ impl Node {
                     device,
                     total_bytes,
                     free_bytes,
-                    free_files: 1 << 40,
+                    free_files: UNLIMITED_FILES,
                     may_lag: false,
                     needs_headroom: false,
                     serial: u64::MAX,
@@ -209,64 +139,67 @@ impl Node {
     }
 
     /// Changes it no more than it takes to lie between the two.
-    pub fn clamp_size(&self, least: NodeSize, most: NodeSize) {
+    pub fn clamp_size(&self, min: NodeSize, max: NodeSize) {
         let size = &mut self.condition.lock().size;
-        size.bytes = size.bytes.min(most.bytes).max(least.bytes);
-        size.files = size.files.min(most.files).max(least.files);
+        size.bytes = size.bytes.min(max.bytes).max(min.bytes);
+        size.files = size.files.min(max.files).max(min.files);
     }
 
     pub fn set_errors(&self, errors: ErrorCounts) {
         self.condition.lock().errors = errors;
     }
 
-    /// Uses `dir` from now on, if `seize` gets its lock. A handle that the node has already is kept.
+    /// Uses `backend` from now on, if `acquire` gets its lock. A handle that the node has already is kept.
     pub fn attach_with<T: Send + 'static>(
         &self,
-        dir: &Arc<dyn NodeBackend>,
-        seize: impl Fn(&dyn NodeBackend) -> io::Result<Option<T>> + Send + 'static,
+        backend: &Arc<dyn NodeBackend>,
+        acquire: impl Fn(&dyn NodeBackend) -> io::Result<Option<T>> + Send + 'static,
     ) -> io::Result<Option<T>> {
-        let own = self.dir.lock().clone().filter(|own| own.identity() == dir.identity());
-        let (is_new, dir) = (own.is_none(), own.unwrap_or_else(|| dir.clone()));
-        let handle = dir.clone();
-        let seized = self.call(move || seize(&*handle)).wait();
-        match &seized {
+        let own = self.backend.lock().clone().filter(|own| own.identity() == backend.identity());
+        let (is_new, backend) = (own.is_none(), own.unwrap_or_else(|| backend.clone()));
+        let handle = backend.clone();
+        let acquired = self.call(move || acquire(&*handle)).wait();
+        match &acquired {
             Ok(Some(_)) if is_new => {
-                self.swap_directory(Some(dir)).iter().for_each(|old| old.unlock())
+                self.replace_backend(Some(backend)).iter().for_each(|old| old.unlock())
             }
-            Err(_) if is_new => dir.unlock(),
+            Err(_) if is_new => backend.unlock(),
             _ => {}
         }
-        seized
+        acquired
     }
 
-    fn swap_directory(&self, dir: Option<Arc<dyn NodeBackend>>) -> Option<Arc<dyn NodeBackend>> {
+    fn replace_backend(
+        &self,
+        backend: Option<Arc<dyn NodeBackend>>,
+    ) -> Option<Arc<dyn NodeBackend>> {
         self.close_mirror();
-        let mut own = self.dir.lock();
-        if own.is_some() || dir.is_some() {
+        let mut own = self.backend.lock();
+        if own.is_some() || backend.is_some() {
             let condition = &mut *self.condition.lock();
             condition.session += u64::from(condition.session > 0);
-            condition.settled_in = condition.session;
+            condition.attached_in = condition.session;
         }
-        std::mem::replace(&mut own, dir)
+        std::mem::replace(&mut own, backend)
     }
 
     /// Goes on in `other`'s directory, which has the same files, and leaves it this one's.
     pub fn swap_backends(&self, other: &Self) {
         self.close_mirror();
-        let mut dir = self.dir.lock();
-        std::mem::swap(&mut *dir, &mut *other.dir.lock());
+        let mut backend = self.backend.lock();
+        std::mem::swap(&mut *backend, &mut *other.backend.lock());
         let successor = std::mem::take(&mut *self.successor.lock());
-        dir.iter().for_each(|dir| _ = successor.set(dir.clone()));
+        backend.iter().for_each(|backend| _ = successor.set(backend.clone()));
     }
 
     /// Whether the node has let go of the directory that it had in that session.
     pub fn has_detached_since(&self, session: u64) -> bool {
-        self.condition.lock().settled_in > session
+        self.condition.lock().attached_in > session
     }
 
     /// Lets go of the directory, even if a hung call still holds it.
     pub fn release(&self) {
-        self.swap_directory(None).iter().for_each(|dir| dir.unlock());
+        self.replace_backend(None).iter().for_each(|backend| backend.unlock());
     }
 
     /// Keeps a journal's file open until the next is kept, or the directory goes.
@@ -284,20 +217,20 @@ impl Node {
     }
 
     pub fn owner(&self) -> Option<FileOwner> {
-        self.dir.lock().as_ref().and_then(|dir| dir.owner())
+        self.backend.lock().as_ref().and_then(|backend| backend.owner())
     }
 
     pub fn is_attached_to(&self, other: &dyn NodeBackend) -> bool {
-        self.dir.lock().as_ref().is_some_and(|dir| dir.identity() == other.identity())
+        self.backend.lock().as_ref().is_some_and(|backend| backend.identity() == other.identity())
     }
 
     /// The way to the directory that it has now.
     pub fn handle(&self) -> NodeHandle {
-        self.link_to(self.dir.lock().clone())
+        self.handle_to(self.backend.lock().clone())
     }
 
-    fn link_to(&self, dir: Option<Arc<dyn NodeBackend>>) -> NodeHandle {
-        NodeHandle::new(dir, self.workers.clone(), self.open_shards.clone())
+    fn handle_to(&self, backend: Option<Arc<dyn NodeBackend>>) -> NodeHandle {
+        NodeHandle::new(backend, self.workers.clone(), self.open_shards.clone())
     }
 
     /// Starts a job on the node's workers. It may be run again, if it gets no descriptor.
@@ -313,22 +246,22 @@ impl Node {
         &self,
         job: impl Fn(&dyn NodeBackend) -> io::Result<T> + Send + 'static,
     ) -> JobHandle<T> {
-        self.run_in(IoPriority::Immediate, move |vault, _| job(vault))
+        self.run_in(IoPriority::Immediate, move |backend, _| job(backend))
     }
 
     pub fn run_in<T: Send + 'static>(
         &self,
-        lane: IoPriority,
+        priority: IoPriority,
         job: impl Fn(&dyn NodeBackend, &JobContext) -> io::Result<T> + Send + 'static,
     ) -> JobHandle<T> {
-        let (dir, successor) = {
-            let dir = self.dir.lock();
-            (dir.clone(), self.successor.lock().clone())
+        let (backend, successor) = {
+            let backend = self.backend.lock();
+            (backend.clone(), self.successor.lock().clone())
         };
-        self.link_to(dir).run(lane, move |vault, pulse| {
-            let result = job(vault, pulse);
+        self.handle_to(backend).run(priority, move |backend, context| {
+            let result = job(backend, context);
             // The old directory may be deleted at once, and what it lacks says nothing of the node.
-            successor.get().map_or(result, |dir| job(&**dir, pulse))
+            successor.get().map_or(result, |backend| job(&**backend, context))
         })
     }
 
@@ -344,7 +277,7 @@ impl Node {
     /// Counts a failed read. False if the fault lies with the whole node or with us, not with the file.
     pub fn read_failed(&self, error: &io::Error) -> bool {
         self.condition.lock().failures += 1;
-        if self.detect_hang() || is_unanswered(error) || is_shortage(error) {
+        if self.detect_hang() || is_inconclusive(error) {
             return false;
         }
         let errors = &mut self.condition.lock().errors;
@@ -355,9 +288,12 @@ impl Node {
 
     /// Sets the node aside. What failed is never tried again on the same file.
     pub fn write_failed(&self, error: &io::Error) {
-        if self.detect_hang() || self.dir.lock().is_none() {
+        if self.detect_hang() {
             return;
         }
+        let has_quota =
+            self.backend.lock().as_ref().map(|backend| backend.quota_ballast().is_some());
+        let Some(has_quota) = has_quota else { return };
         let mut condition = self.condition.lock();
         if condition.state == NodeState::Online {
             condition.errors.write = condition.errors.write.saturating_add(1);
@@ -368,16 +304,17 @@ impl Node {
             ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => NodeState::ReadOnly,
             _ => NodeState::Failing,
         };
-        self.set_state(state, format!("{WRITE_FAILED}: {error}"));
+        let has_met_quota = has_quota && state == NodeState::Full;
+        self.change_state(state, format!("a write failed: {error}"), has_met_quota);
     }
 }
 
 /// Takes this process's name out of these nodes, and unlocks them.
 pub(crate) fn release_all<'a>(nodes: impl IntoIterator<Item = &'a Node>) {
-    let tasks: Vec<_> =
-        nodes.into_iter().map(|node| (node, node.run(|vault| vault.unregister()))).collect();
-    for (node, task) in tasks {
-        let _ = task.wait();
+    let jobs: Vec<_> =
+        nodes.into_iter().map(|node| (node, node.run(|backend| backend.unregister()))).collect();
+    for (node, job) in jobs {
+        let _ = job.wait();
         node.release();
     }
 }

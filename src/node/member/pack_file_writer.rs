@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::Node;
 use super::handle::NodeHandle;
+use crate::config::node::{PACED_WRITE_BYTES, PACED_WRITE_TIME_DIVISOR};
 use crate::format::nodes::NodeId;
 use crate::format::pack::{PackName, SegmentInfo};
 use crate::node::backend::{NodeBackend, UnpublishedPack};
@@ -17,28 +18,29 @@ use crate::node::shard::{Shard, whole_pattern};
 use crate::node::storage::{AccessPattern, SpaceInfo};
 use crate::runtime::{Instant, Mutex};
 
-type Slot = Mutex<Option<Box<dyn UnpublishedPack>>>;
-
-const DROP_BYTES: usize = 128 << 10;
+type PackSlot = Mutex<Option<Box<dyn UnpublishedPack>>>;
 
 /// Spreads a write to a server over some time. In one burst it would fill the uplink's queue, and
 /// hold up the requests for what is to be read next.
-fn trickle(
-    draft: &mut dyn UnpublishedPack,
+fn append_paced(
+    pack: &mut dyn UnpublishedPack,
     parts: &[Bytes],
     mut offset: u64,
     time: Duration,
-    pulse: &JobContext,
+    context: &JobContext,
 ) -> io::Result<()> {
     let cut = |part: &Bytes| {
-        let starts = (0..part.len()).step_by(DROP_BYTES);
-        Vec::from_iter(starts.map(|start| part.slice(start, DROP_BYTES.min(part.len() - start))))
+        let starts = (0..part.len()).step_by(PACED_WRITE_BYTES);
+        Vec::from_iter(
+            starts.map(|start| part.slice(start, PACED_WRITE_BYTES.min(part.len() - start))),
+        )
     };
-    let drops = Vec::from_iter(parts.iter().flat_map(cut));
+    let pieces = Vec::from_iter(parts.iter().flat_map(cut));
     let began = Instant::now();
-    for (index, bytes) in drops.iter().enumerate() {
-        pulse.wait_while_queue_is_empty(began + time.mul_f64(index as f64 / drops.len() as f64))?;
-        draft.append(std::slice::from_ref(bytes), offset)?;
+    for (index, bytes) in pieces.iter().enumerate() {
+        context
+            .wait_while_queue_is_empty(began + time.mul_f64(index as f64 / pieces.len() as f64))?;
+        pack.append(std::slice::from_ref(bytes), offset)?;
         offset += bytes.len() as u64;
     }
     Ok(())
@@ -48,30 +50,31 @@ fn trickle(
 /// so that none can meet a later attempt's file, and deletes what is unfinished.
 pub(crate) struct PackFileWriter {
     node: NodeId,
-    link: NodeHandle,
-    lane: IoPriority,
-    draft: Arc<DeferredClose<Slot>>,
+    handle: NodeHandle,
+    priority: IoPriority,
+    pack: Arc<DeferredClose<PackSlot>>,
     len: u64,
-    most_bytes: u64,
+    max_bytes: u64,
     appended_at: Instant,
-    tasks: VecDeque<JobHandle<Option<SpaceInfo>>>,
+    jobs: VecDeque<JobHandle<Option<SpaceInfo>>>,
     /// What the node had free once the file was published.
     space: Option<SpaceInfo>,
 }
 
 impl PackFileWriter {
-    /// The file may come to `most_bytes`.
-    pub fn new(node: &Node, lane: IoPriority, most_bytes: u64) -> Self {
-        let (link, draft) = (node.handle(), Arc::new(node.workers.defer_close(Slot::default())));
+    /// The file may come to `max_bytes`.
+    pub fn new(node: &Node, priority: IoPriority, max_bytes: u64) -> Self {
+        let (handle, pack) =
+            (node.handle(), Arc::new(node.workers.defer_close(PackSlot::default())));
         Self {
             node: node.id,
-            link,
-            lane,
-            draft,
+            handle,
+            priority,
+            pack,
             len: 0,
-            most_bytes,
+            max_bytes,
             appended_at: Instant::now(),
-            tasks: VecDeque::new(),
+            jobs: VecDeque::new(),
             space: None,
         }
     }
@@ -79,7 +82,7 @@ impl PackFileWriter {
     /// Whether the node has another directory now.
     pub fn is_stale(&self, node: &Node) -> bool {
         let now = node.handle();
-        now.is_attached() && !now.leads_where(&self.link)
+        now.is_attached() && !now.has_same_backend(&self.handle)
     }
 
     fn start(
@@ -92,14 +95,16 @@ impl PackFileWriter {
         + Send
         + 'static,
     ) {
-        let draft = self.draft.clone();
-        self.tasks.push_back(
-            self.link.run(self.lane, move |vault, pulse| job(vault, pulse, &mut draft.lock())),
+        let pack = self.pack.clone();
+        self.jobs.push_back(
+            self.handle.run(self.priority, move |backend, context| {
+                job(backend, context, &mut pack.lock())
+            }),
         );
     }
 
     pub fn append(&mut self, shard: &Shard) {
-        let page = shard.page_for(self.node).into();
+        let page = shard.header_page_for(self.node).into();
         self.append_raw(shard.header.id.segment, vec![page, shard.bytes.clone()]);
     }
 
@@ -124,42 +129,45 @@ impl PackFileWriter {
     ) {
         self.len = end;
         // One write needs no room set aside.
-        let most_bytes = if is_last { 0 } else { self.most_bytes };
+        let max_bytes = if is_last { 0 } else { self.max_bytes };
         let since = std::mem::replace(&mut self.appended_at, Instant::now()).elapsed();
-        let trickles = self.lane == IoPriority::Background && !is_last && !self.link.is_local();
-        self.start(move |vault, pulse, draft| {
+        let is_paced =
+            self.priority == IoPriority::Background && !is_last && !self.handle.is_local();
+        self.start(move |backend, context, pack| {
             if start == 0 {
-                *draft = Some(vault.create_pack(name, pattern, most_bytes)?);
+                *pack = Some(backend.create_pack(name, pattern, max_bytes)?);
             }
-            let draft = &mut **draft.as_mut().ok_or(ErrorKind::NotConnected)?;
-            match trickles {
-                true => trickle(draft, &parts, start, since / 2, pulse)?,
-                false => draft.append(&parts, start)?,
+            let pack = &mut **pack.as_mut().ok_or(ErrorKind::NotConnected)?;
+            match is_paced {
+                true => {
+                    append_paced(pack, &parts, start, since / PACED_WRITE_TIME_DIVISOR, context)?
+                }
+                false => pack.append(&parts, start)?,
             }
             Ok(None)
         });
     }
 
     pub fn flush(&mut self) {
-        self.start(|_, _, draft| {
-            draft.as_mut().ok_or(ErrorKind::NotConnected)?.flush().map(|()| None)
+        self.start(|_, _, pack| {
+            pack.as_mut().ok_or(ErrorKind::NotConnected)?.flush().map(|()| None)
         });
     }
 
     pub fn publish(&mut self) {
         let len = self.len;
-        self.start(move |vault, _, draft| {
-            draft.as_mut().ok_or(ErrorKind::NotConnected)?.publish(len)?;
-            vault.space().map(Some)
+        self.start(move |backend, _, pack| {
+            pack.as_mut().ok_or(ErrorKind::NotConnected)?.publish(len)?;
+            backend.space().map(Some)
         });
     }
 
     /// Waits until no more than `calls` are under way.
     pub fn drain(&mut self, calls: usize) -> io::Result<()> {
-        while self.tasks.len() > calls
-            && let Some(task) = self.tasks.pop_front()
+        while self.jobs.len() > calls
+            && let Some(job) = self.jobs.pop_front()
         {
-            self.space = task.wait()?;
+            self.space = job.wait()?;
         }
         Ok(())
     }
@@ -172,9 +180,9 @@ impl PackFileWriter {
 impl Drop for PackFileWriter {
     fn drop(&mut self) {
         if self.space.is_none() && self.len > 0 {
-            self.tasks.clear();
-            self.start(|_, _, draft| {
-                draft.take().iter_mut().for_each(|draft| draft.discard());
+            self.jobs.clear();
+            self.start(|_, _, pack| {
+                pack.take().iter_mut().for_each(|pack| pack.discard());
                 Ok(None)
             });
             let _ = self.drain(0);

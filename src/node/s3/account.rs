@@ -12,10 +12,12 @@ use ureq::unversioned::transport::{ConnectProxyConnector, Connector, RustlsConne
 use url::Url;
 
 use super::credentials::CredentialCache;
+use super::errors::unusable;
 use super::forwarding::Forwarder;
-use super::profile::{Profile, unusable, variable};
+use super::profile::{Profile, variable};
 use super::proxy::ProxyRule;
 use super::socket::Dialer;
+use crate::config::bucket::MAX_IDLE_CONNECTIONS;
 use crate::text;
 
 pub(super) struct S3Account {
@@ -60,8 +62,8 @@ fn agent_for(profile: &Profile, needs_certificates: bool) -> io::Result<Agent> {
         .max_redirects(0)
         .http_status_as_error(false)
         .user_agent("epsfs")
-        .max_idle_connections(256)
-        .max_idle_connections_per_host(256);
+        .max_idle_connections(MAX_IDLE_CONNECTIONS)
+        .max_idle_connections_per_host(MAX_IDLE_CONNECTIONS);
     let connector = ConnectProxyConnector::default()
         .chain(Dialer)
         .chain(RustlsConnector::default())

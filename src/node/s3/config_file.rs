@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use super::profile::unusable;
+use super::errors::unusable;
 
 /// These may have any character, so nothing in them starts a comment.
 const VERBATIM: [&str; 4] =

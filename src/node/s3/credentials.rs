@@ -9,16 +9,12 @@ use parking_lot::Mutex;
 use rusty_s3::Credentials;
 use serde::Deserialize;
 
-use super::profile::{CredentialSource, Profile, unusable, variable};
-
-/// The settings are read again this often, so that keys can be changed under a mount.
-const KEYS_LAST: Duration = Duration::from_secs(10);
-
-/// The same for a command that does not say, and how long before their end its keys are renewed.
-const PROCESS_KEYS_LAST: Duration = Duration::from_secs(900);
-
-/// How long a command may take to print them.
-const PROCESS_PATIENCE: Duration = Duration::from_secs(60);
+use super::errors::unusable;
+use super::profile::{CredentialSource, Profile, variable};
+use crate::config::bucket::{
+    CREDENTIAL_PROCESS_POLL_INTERVAL, CREDENTIAL_PROCESS_TIMEOUT, CREDENTIAL_REFRESH_INTERVAL,
+    CREDENTIAL_RENEWAL_WAIT, MAX_PROCESS_CREDENTIAL_LIFETIME, PROCESS_CREDENTIAL_LIFETIME,
+};
 
 pub(super) struct CredentialCache {
     name: Option<String>,
@@ -29,7 +25,7 @@ pub(super) struct CredentialCache {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Printed {
+struct ProcessOutput {
     access_key_id: String,
     secret_access_key: String,
     session_token: Option<String>,
@@ -42,15 +38,17 @@ fn run(command: &str) -> io::Result<(CredentialSource, Duration)> {
         .stdout(Stdio::piped())
         .spawn()?;
     let (output, (sender, receiver)) = (child.stdout.take(), mpsc::channel());
-    let read =
-        move || sender.send(serde_json::from_reader::<_, Printed>(output?.take(1 << 20)).ok()).ok();
+    let read = move || {
+        sender.send(serde_json::from_reader::<_, ProcessOutput>(output?.take(1 << 20)).ok()).ok()
+    };
     let (began, reader) = (Instant::now(), std::thread::Builder::new().spawn(read));
-    let printed = reader.ok().and_then(|_| receiver.recv_timeout(PROCESS_PATIENCE).ok()?);
+    let printed =
+        reader.ok().and_then(|_| receiver.recv_timeout(CREDENTIAL_PROCESS_TIMEOUT).ok()?);
     let status = loop {
         match child.try_wait()? {
             Some(status) => break status,
-            None if began.elapsed() < PROCESS_PATIENCE => {
-                std::thread::sleep(Duration::from_millis(10))
+            None if began.elapsed() < CREDENTIAL_PROCESS_TIMEOUT => {
+                std::thread::sleep(CREDENTIAL_PROCESS_POLL_INTERVAL)
             }
             None => {
                 let _ = child.kill().and_then(|()| child.wait());
@@ -59,16 +57,21 @@ fn run(command: &str) -> io::Result<(CredentialSource, Duration)> {
         }
     };
     let printed = printed.filter(|_| status.success());
-    let Printed { access_key_id: id, secret_access_key: secret, session_token: token, expiration } =
-        printed
-            .ok_or_else(|| unusable(format!("the credential_process gave no keys ({status})")))?;
+    let ProcessOutput {
+        access_key_id: id,
+        secret_access_key: secret,
+        session_token: token,
+        expiration,
+    } = printed
+        .ok_or_else(|| unusable(format!("the credential_process gave no keys ({status})")))?;
     let end: Option<SystemTime> =
         expiration.and_then(|it| it.parse::<jiff::Timestamp>().ok()?.try_into().ok());
     let left = end.map(|end| end.duration_since(SystemTime::now()).unwrap_or_default());
-    let lasts =
-        left.map_or(PROCESS_KEYS_LAST, |left| left.saturating_sub(PROCESS_KEYS_LAST).max(left / 4));
+    let lasts = left.map_or(PROCESS_CREDENTIAL_LIFETIME, |left| {
+        left.saturating_sub(PROCESS_CREDENTIAL_LIFETIME).max(left / 4)
+    });
     let keys = CredentialSource::Keys { id, secret, token }.checked()?;
-    Ok((keys, lasts.clamp(KEYS_LAST, 96 * PROCESS_KEYS_LAST)))
+    Ok((keys, lasts.clamp(CREDENTIAL_REFRESH_INTERVAL, MAX_PROCESS_CREDENTIAL_LIFETIME)))
 }
 
 fn credentials_from(
@@ -88,7 +91,7 @@ fn credentials_from(
 
 impl CredentialCache {
     pub fn obtain(name: Option<&str>, profile: Profile) -> io::Result<Arc<Self>> {
-        let (credentials, until) = credentials_from(&profile.source, KEYS_LAST)?;
+        let (credentials, until) = credentials_from(&profile.source, CREDENTIAL_REFRESH_INTERVAL)?;
         let current = Mutex::new((credentials, Some(until)));
         Ok(Arc::new(Self { name: name.map(Into::into), profile, current }))
     }
@@ -101,8 +104,8 @@ impl CredentialCache {
                 keys.renew();
                 done.send(())
             };
-            match std::thread::Builder::new().name("keys".into()).spawn(renew) {
-                Ok(_) => _ = end.recv_timeout(Duration::from_secs(1)),
+            match std::thread::Builder::new().name("credentials".into()).spawn(renew) {
+                Ok(_) => _ = end.recv_timeout(CREDENTIAL_RENEWAL_WAIT),
                 Err(_) => self.current.lock().1 = Some(Instant::now()),
             }
         }
@@ -115,18 +118,18 @@ impl CredentialCache {
         let renewed = profile.filter(|it| it.endpoint == self.profile.endpoint).and_then(|it| {
             let warn =
                 |error: &io::Error| log::warn!("warning: the keys stay as they are: {error}");
-            credentials_from(&it.source, KEYS_LAST).inspect_err(warn).ok()
+            credentials_from(&it.source, CREDENTIAL_REFRESH_INTERVAL).inspect_err(warn).ok()
         });
         let current = &mut *self.current.lock();
         match renewed.filter(|(keys, _)| self.profile.endpoint_for(keys.key()).is_ok()) {
             Some((keys, until)) => *current = (keys, Some(until)),
-            None => current.1 = Some(Instant::now() + KEYS_LAST),
+            None => current.1 = Some(Instant::now() + CREDENTIAL_REFRESH_INTERVAL),
         }
     }
 
     /// They are renewed soon.
     pub fn note_refusal(&self) {
-        let soon = Instant::now() + KEYS_LAST;
+        let soon = Instant::now() + CREDENTIAL_REFRESH_INTERVAL;
         self.current.lock().1.iter_mut().for_each(|until| *until = soon.min(*until));
     }
 }

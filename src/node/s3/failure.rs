@@ -2,8 +2,6 @@
 
 use std::io::{self, ErrorKind};
 
-use rustls::CertificateError;
-
 use super::account::S3Account;
 use crate::error::is_shortage;
 
@@ -11,10 +9,10 @@ use crate::error::is_shortage;
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum FailureKind {
     /// Throttling, a server's error or a broken connection. The server may ask for a pause, in seconds.
-    Passing {
+    Transient {
         retry_after: Option<u64>,
     },
-    Silence,
+    Timeout,
     Unreachable,
     Final,
 }
@@ -26,11 +24,6 @@ pub(super) const PROXY_LOGIN: &str = "the proxy wants a user and a password that
 /// Why an attempt has failed.
 pub(super) struct AttemptFailure(pub io::Error, pub FailureKind);
 
-/// For an answer that shows the server to lack something that a node needs.
-pub(super) fn unsupported(why: &'static str) -> io::Error {
-    io::Error::new(ErrorKind::Unsupported, why)
-}
-
 /// An error that says nothing of any object.
 pub(super) fn unanswered(account: &S3Account, why: impl std::fmt::Display) -> io::Error {
     io::Error::new(
@@ -40,7 +33,7 @@ pub(super) fn unanswered(account: &S3Account, why: impl std::fmt::Display) -> io
 }
 
 fn explain_tls(error: &rustls::Error) -> String {
-    use CertificateError::{
+    use rustls::CertificateError::{
         BadSignature, Expired, ExpiredContext, NotValidForName, NotValidForNameContext,
         NotValidYet, NotValidYetContext, Other, UnknownIssuer,
     };
@@ -70,7 +63,11 @@ fn explain_tls(error: &rustls::Error) -> String {
 }
 
 /// For an attempt that has had no answer, or only part of one. `proxy` is the variable that has named one.
-pub(super) fn lost(account: &S3Account, proxy: Option<&str>, error: ureq::Error) -> AttemptFailure {
+pub(super) fn transport_failure(
+    account: &S3Account,
+    proxy: Option<&str>,
+    error: ureq::Error,
+) -> AttemptFailure {
     use ErrorKind::{
         ConnectionRefused, HostUnreachable, InvalidData, NetworkUnreachable, Other, TimedOut,
         WouldBlock,
@@ -79,8 +76,8 @@ pub(super) fn lost(account: &S3Account, proxy: Option<&str>, error: ureq::Error)
         "http" => "; if it has never answered, it may expect https://",
         _ => "",
     };
-    let passing = FailureKind::Passing { retry_after: None };
-    let (why, cost) = match error {
+    let transient = FailureKind::Transient { retry_after: None };
+    let (why, kind) = match error {
         ureq::Error::ConnectProxyFailed(why) if why.contains("407") => {
             (PROXY_LOGIN.into(), FailureKind::Final)
         }
@@ -88,7 +85,7 @@ pub(super) fn lost(account: &S3Account, proxy: Option<&str>, error: ureq::Error)
             format!("{why}; let it CONNECT to this server's port, or add the server to no_proxy"),
             FailureKind::Unreachable,
         ),
-        ureq::Error::Timeout(_) => ("it does not answer".into(), FailureKind::Silence),
+        ureq::Error::Timeout(_) => ("it does not answer".into(), FailureKind::Timeout),
         ureq::Error::Rustls(error) => (explain_tls(&error), FailureKind::Unreachable),
         ureq::Error::Io(error) if is_shortage(&error) => {
             return AttemptFailure(error, FailureKind::Final);
@@ -96,12 +93,12 @@ pub(super) fn lost(account: &S3Account, proxy: Option<&str>, error: ureq::Error)
         ureq::Error::Io(error) => {
             match (error.get_ref().and_then(|it| it.downcast_ref()), error.kind()) {
                 (Some(error), _) => (explain_tls(error), FailureKind::Unreachable),
-                (_, TimedOut | WouldBlock) => ("it does not answer".into(), FailureKind::Silence),
+                (_, TimedOut | WouldBlock) => ("it does not answer".into(), FailureKind::Timeout),
                 (_, ConnectionRefused | HostUnreachable | NetworkUnreachable | InvalidData) => {
                     (error.to_string(), FailureKind::Unreachable)
                 }
-                (_, Other) => (error.to_string(), passing),
-                _ => (format!("{error}{hint}"), passing),
+                (_, Other) => (error.to_string(), transient),
+                _ => (format!("{error}{hint}"), transient),
             }
         }
         // It might quote the signed address.
@@ -109,10 +106,10 @@ pub(super) fn lost(account: &S3Account, proxy: Option<&str>, error: ureq::Error)
             ("no request can be made of this address".into(), FailureKind::Final)
         }
         error @ (ureq::Error::Protocol(_) | ureq::Error::BodyStalled) => {
-            (format!("{error}{hint}"), passing)
+            (format!("{error}{hint}"), transient)
         }
         error => (error.to_string(), FailureKind::Unreachable),
     };
     let why = proxy.map_or(why.clone(), |it| format!("through the proxy in {it}: {why}"));
-    AttemptFailure(unanswered(account, crate::text::printable(why)), cost)
+    AttemptFailure(unanswered(account, crate::text::printable(why)), kind)
 }

@@ -9,7 +9,7 @@ use std::io::{self, ErrorKind};
 use percent_encoding::percent_decode_str;
 use roxmltree::{Document, Node};
 
-use super::failure::unsupported;
+use super::errors::unsupported;
 
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct ListingPage {

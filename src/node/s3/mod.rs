@@ -2,8 +2,10 @@
 
 mod account;
 mod address;
+mod compatibility;
 mod config_file;
 mod credentials;
+mod errors;
 mod exchange;
 mod failure;
 mod forwarding;
@@ -16,7 +18,6 @@ mod range;
 mod refusal;
 mod retries;
 mod socket;
-mod trial;
 
 use std::collections::BTreeMap;
 use std::io;

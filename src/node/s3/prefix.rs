@@ -18,29 +18,22 @@ use url::Url;
 
 use super::account::S3Account;
 use super::address::S3Address;
+use super::compatibility::{CheckedStore, CompatibilityCheck};
+use super::errors::unsupported;
 use super::exchange::Exchange;
-use super::failure::{unanswered, unsupported};
+use super::failure::unanswered;
 use super::lifecycle::expires_old_versions;
 use super::listing::ListingPage;
 use super::range::RangeAnswer;
 use super::refusal::header;
-use super::retries::RetryQuota;
-use super::trial::Trial;
+use super::retries::RetryBudget;
+use crate::config::bucket::{
+    MAX_LISTING_PAGE_BYTES, MAX_PARALLEL_REQUESTS, MAX_POOL_ENTRIES, SIGNATURE_LIFETIME,
+};
 use crate::format::codec;
 use crate::node::io::workers::Heartbeat;
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::runtime;
-
-/// How long a signed request is good. This machine's clock may be behind by as much.
-const SIGNED_FOR: Duration = Duration::from_secs(900);
-
-/// How many requests of one call are under way at once.
-const SIDE_BY_SIDE: usize = 8;
-
-const LONGEST_PAGE_BYTES: u64 = 16 << 20;
-
-/// A prefix with more entries is not searched to its end for nodes.
-const MOST_IN_POOL: usize = 1000;
 
 pub(super) struct S3Prefix {
     account: Arc<S3Account>,
@@ -53,18 +46,18 @@ pub(super) struct S3Prefix {
     refusal: Once,
     /// Whether a deletion has left an old version.
     keeps_versions: AtomicBool,
-    read_retries: RetryQuota,
+    read_retries: RetryBudget,
 }
 
 /// The buckets that have been seen to keep what is deleted. Each one's rules are read once.
 static VERSIONED: Mutex<BTreeSet<Url>> = Mutex::new(BTreeSet::new());
 
 /// Stops at the first failure.
-fn side_by_side<T: Send>(
+fn for_each_parallel<T: Send>(
     items: Vec<T>,
     call: impl Fn(T, &Heartbeat) -> io::Result<()> + Sync,
 ) -> io::Result<()> {
-    let (threads, heartbeat) = (items.len().min(SIDE_BY_SIDE), Heartbeat::current());
+    let (threads, heartbeat) = (items.len().min(MAX_PARALLEL_REQUESTS), Heartbeat::current());
     let (waiting, outcome) = (Mutex::new(items.into_iter()), Mutex::new(Ok(())));
     runtime::together(threads, || {
         while let Some(item) = { waiting.lock().next() } {
@@ -91,12 +84,8 @@ impl S3Prefix {
             lock: Mutex::default(),
             refusal: Once::new(),
             keeps_versions: false.into(),
-            read_retries: RetryQuota::default(),
+            read_retries: RetryBudget::default(),
         })
-    }
-
-    pub fn account(&self) -> &S3Account {
-        &self.account
     }
 
     /// One without a body.
@@ -106,7 +95,7 @@ impl S3Prefix {
         sign: &dyn Fn(&Credentials) -> Url,
         take: impl FnMut(u16, &HeaderMap, &mut dyn Read) -> io::Result<T>,
     ) -> io::Result<T> {
-        Exchange { method, sign, headers: &[], body: &[], quota: None }.run(
+        Exchange { method, sign, headers: &[], body: &[], budget: None }.run(
             &self.account,
             heartbeat,
             take,
@@ -115,10 +104,11 @@ impl S3Prefix {
 
     fn read_one(&self, (key, offset, buffer): ObjectRead, heartbeat: &Heartbeat) -> io::Result<()> {
         let (key, wanted) = (self.prefix.clone() + key, offset..offset + buffer.len() as u64);
-        let sign = &|keys: &Credentials| self.bucket.get_object(Some(keys), &key).sign(SIGNED_FOR);
+        let sign =
+            &|keys: &Credentials| self.bucket.get_object(Some(keys), &key).sign(SIGNATURE_LIFETIME);
         let headers = &[("range", format!("bytes={offset}-{}", wanted.end - 1))];
-        let quota = Some(&self.read_retries);
-        let get = Exchange { method: Method::GET, sign, headers, body: &[], quota };
+        let budget = Some(&self.read_retries);
+        let get = Exchange { method: Method::GET, sign, headers, body: &[], budget };
         let is_whole = get.run(&self.account, heartbeat, |status, headers, body| {
             let content_range = header(headers, "content-range");
             let content_length = header(headers, "content-length").and_then(|it| it.parse().ok());
@@ -146,11 +136,11 @@ impl S3Prefix {
                 delimiter.inspect(|it| list.with_delimiter(it.to_string()));
                 max_keys.inspect(|it| list.with_max_keys(*it));
                 token.iter().for_each(|it| list.with_continuation_token(it.clone()));
-                list.sign(SIGNED_FOR)
+                list.sign(SIGNATURE_LIFETIME)
             };
             let mut page = self.ask((Method::GET, &heartbeat), &sign, |_, _, body| {
                 let mut bytes = Vec::new();
-                body.take(LONGEST_PAGE_BYTES).read_to_end(&mut bytes)?;
+                body.take(MAX_LISTING_PAGE_BYTES).read_to_end(&mut bytes)?;
                 ListingPage::parse(&String::from_utf8_lossy(&bytes))
             })?;
             token = page.next.take();
@@ -162,9 +152,11 @@ impl S3Prefix {
             }
         }
     }
+}
 
+impl CheckedStore for S3Prefix {
     /// Like `list`, with pages of at most `max_keys`.
-    pub fn list_in_pages(
+    fn list_in_pages(
         &self,
         start: &str,
         max_keys: Option<usize>,
@@ -185,18 +177,18 @@ impl S3Prefix {
     /// Fails if a deletion has left an old version, and no rule is known to expire that. Backblaze's
     /// buckets keep all versions unless told not to. They may be an owner's defence against ransomware,
     /// so they are never deleted from here.
-    pub fn check_versions_expire(&self) -> io::Result<()> {
+    fn check_versions_expire(&self) -> io::Result<()> {
         if !self.keeps_versions.load(Relaxed) {
             return Ok(());
         }
         let sign = |keys: &Credentials| {
             let mut get = self.bucket.get_object(Some(keys), "");
             get.query_mut().insert("lifecycle", "");
-            get.sign(SIGNED_FOR)
+            get.sign(SIGNATURE_LIFETIME)
         };
         let expire = self.ask((Method::GET, &Heartbeat::current()), &sign, |_, _, body| {
             let mut rules = String::new();
-            body.take(LONGEST_PAGE_BYTES).read_to_string(&mut rules)?;
+            body.take(MAX_LISTING_PAGE_BYTES).read_to_string(&mut rules)?;
             Ok(expires_old_versions(&rules, &self.prefix))
         });
         let unread = match expire {
@@ -215,11 +207,12 @@ impl S3Prefix {
     }
 
     /// Like `remove`, with no warning of old versions.
-    pub fn delete(&self, keys: &[String]) -> io::Result<()> {
-        side_by_side(keys.iter().collect(), |key, heartbeat| {
+    fn delete(&self, keys: &[String]) -> io::Result<()> {
+        for_each_parallel(keys.iter().collect(), |key, heartbeat| {
             let key = self.prefix.clone() + key;
-            let sign =
-                |keys: &Credentials| self.bucket.delete_object(Some(keys), &key).sign(SIGNED_FOR);
+            let sign = |keys: &Credentials| {
+                self.bucket.delete_object(Some(keys), &key).sign(SIGNATURE_LIFETIME)
+            };
             let take = |_, headers: &HeaderMap, _: &mut dyn Read| {
                 // Where versioning is suspended, the marker takes the object's place.
                 let is_kept = header(headers, "x-amz-delete-marker") == Some("true")
@@ -274,7 +267,7 @@ impl ObjectStore for S3Prefix {
     }
 
     fn check_compatibility(&self, keys: &[String; 2]) -> io::Result<()> {
-        Trial::run(self, keys)
+        CompatibilityCheck::run(self, keys, &self.account.takes_long_uploads)
     }
 
     fn put(&self, key: &str, body: &[&[u8]]) -> io::Result<()> {
@@ -286,14 +279,14 @@ impl ObjectStore for S3Prefix {
         let sign = &|keys: &Credentials| {
             let mut put = self.bucket.put_object(Some(keys), &key);
             put.headers_mut().insert("content-md5", &digest);
-            put.sign(SIGNED_FOR)
+            put.sign(SIGNATURE_LIFETIME)
         };
         let put = Exchange {
             method: Method::PUT,
             sign,
             headers: &[("content-md5", digest.clone())],
             body,
-            quota: None,
+            budget: None,
         };
         put.run(&self.account, &Heartbeat::current(), |_, headers, _| {
             match headers.contains_key("etag") {
@@ -305,7 +298,9 @@ impl ObjectStore for S3Prefix {
 
     fn len(&self, key: &str) -> io::Result<u64> {
         let path = self.prefix.clone() + key;
-        let sign = |keys: &Credentials| self.bucket.head_object(Some(keys), &path).sign(SIGNED_FOR);
+        let sign = |keys: &Credentials| {
+            self.bucket.head_object(Some(keys), &path).sign(SIGNATURE_LIFETIME)
+        };
         let mut len = self.ask((Method::HEAD, &Heartbeat::current()), &sign, |_, headers, _| {
             Ok(header(headers, "content-length").and_then(|it| it.parse().ok()))
         })?;
@@ -321,7 +316,7 @@ impl ObjectStore for S3Prefix {
 
     fn read(&self, mut pieces: Vec<ObjectRead>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()> {
         pieces.retain(|(.., buffer)| !buffer.is_empty());
-        side_by_side(pieces, |piece, heartbeat| {
+        for_each_parallel(pieces, |piece, heartbeat| {
             let len = piece.2.len();
             self.read_one(piece, heartbeat).map(|()| done(len))
         })
@@ -338,7 +333,7 @@ impl ObjectStore for S3Prefix {
                 |it: &str| Some(it.strip_prefix(&self.prefix)?.strip_suffix('/')?.to_owned());
             names.extend(page.common_prefixes.iter().filter_map(|it| name(it)));
             seen += page.common_prefixes.len() + page.objects.len();
-            Ok(seen < MOST_IN_POOL)
+            Ok(seen < MAX_POOL_ENTRIES)
         })?;
         names.retain(|name| super::address::is_plain(name));
         Ok(names)

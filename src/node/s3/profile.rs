@@ -3,11 +3,12 @@
 //! Keys come whole from one place, and go only to the server that belongs with them. No metadata
 //! service is ever asked. It takes no locks.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use super::config_file::{ConfigFile, FileKind};
+use super::errors::unusable;
 
 /// Gives the value of an environment variable.
 pub(super) type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -40,10 +41,6 @@ pub(super) struct Profile {
     pub ca_bundle: Option<PathBuf>,
     /// The start of the name of AWS's own server, such as `s3` or `s3-fips.dualstack`.
     service: String,
-}
-
-pub(super) fn unusable(why: impl Into<String>) -> io::Error {
-    io::Error::new(ErrorKind::NotConnected, why.into())
 }
 
 /// For a value that is sent to the server. More than one word may be a secret that has slipped in,
@@ -183,7 +180,7 @@ impl Profile {
             None => files.source()?,
             found => found,
         };
-        let lacking = || {
+        let no_credentials = || {
             let variables =
                 named.map_or("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or ", |_| "");
             unusable(format!(
@@ -207,7 +204,7 @@ impl Profile {
         let fips = if is_on("use_fips_endpoint") { "-fips" } else { "" };
         let dualstack = if is_on("use_dualstack_endpoint") { ".dualstack" } else { "" };
         let profile = Self {
-            source: source.ok_or_else(lacking)?.checked()?,
+            source: source.ok_or_else(no_credentials)?.checked()?,
             endpoint: own("AWS_ENDPOINT_URL_S3")
                 .or_else(|| own("AWS_ENDPOINT_URL"))
                 .or_else(|| files.endpoint())

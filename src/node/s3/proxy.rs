@@ -12,7 +12,8 @@ use itertools::Itertools;
 use ureq::{Proxy, ProxyProtocol};
 use url::{Host, Url};
 
-use super::profile::{Environment, unusable};
+use super::errors::unusable;
+use super::profile::Environment;
 
 pub(super) struct ProxyRule {
     /// The variable that names it.

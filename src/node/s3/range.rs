@@ -6,7 +6,7 @@
 use std::io;
 use std::ops::Range;
 
-use super::failure::unsupported;
+use super::errors::unsupported;
 
 /// The parts of an answer's head that tell which bytes follow.
 pub(super) struct RangeAnswer<'a> {

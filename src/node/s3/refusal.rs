@@ -11,9 +11,10 @@ use ureq::http::{HeaderMap, Method};
 
 use super::account::S3Account;
 use super::failure::{AttemptFailure, FailureKind, PROXY_LOGIN, unanswered};
+use crate::config::bucket::MAX_ERROR_BODY_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Cause {
+enum RefusalCause {
     /// Throttling, or a passing fault between here and the server's disks.
     Busy,
     /// The server has failed, perhaps for this one object and for good.
@@ -52,7 +53,7 @@ fn element<'a>(body: &'a str, name: &str) -> &'a str {
     after.split('<').next().unwrap_or_default().trim()
 }
 
-fn classify(method: &Method, status: u16, code: &str, message: &str) -> Cause {
+fn classify(method: &Method, status: u16, code: &str, message: &str) -> RefusalCause {
     // A message may quote the names of users and buckets, so only whole phrases count there.
     let (lower_code, message) = (code.to_ascii_lowercase(), message.to_ascii_lowercase());
     let code_has = |words: &[&str]| words.iter().any(|word| lower_code.contains(word));
@@ -61,17 +62,17 @@ fn classify(method: &Method, status: u16, code: &str, message: &str) -> Cause {
     let is_full = code_has(&["storagefull"]) || says(&["storage cap exceeded", "no space left"]);
     let is_change = matches!(*method, Method::PUT | Method::DELETE);
     match (status, code) {
-        (407, _) => Cause::ProxyLogin,
+        (407, _) => RefusalCause::ProxyLogin,
         // MinIO says this of an object that has lost too many of its own shards.
-        (_, "SlowDownRead") => Cause::Internal,
+        (_, "SlowDownRead") => RefusalCause::Internal,
         // A limit on the rate of requests may be called a quota too.
-        (429 | 503, _) => Cause::Busy,
-        _ if code_has(&["throttl", "slowdown", "ratelimit"]) => Cause::Busy,
+        (429 | 503, _) => RefusalCause::Busy,
+        _ if code_has(&["throttl", "slowdown", "ratelimit"]) => RefusalCause::Busy,
         // Backblaze and Garage tell of their limits only in the message.
-        _ if method == Method::PUT && (status == 507 || is_quota || is_full) => Cause::Full,
-        _ if is_quota || says(&["cap exceeded"]) => Cause::Capped,
-        (500, _) => Cause::Internal,
-        (501 | 505, _) => Cause::Unknown,
+        _ if method == Method::PUT && (status == 507 || is_quota || is_full) => RefusalCause::Full,
+        _ if is_quota || says(&["cap exceeded"]) => RefusalCause::Capped,
+        (500, _) => RefusalCause::Internal,
+        (501 | 505, _) => RefusalCause::Unknown,
         (408 | 417 | 499..=599, _)
         | (
             _,
@@ -82,15 +83,15 @@ fn classify(method: &Method, status: u16, code: &str, message: &str) -> Cause {
             | "ConnectionClosedByRequester"
             | "OperationAborted"
             | "ConditionalRequestConflict",
-        ) => Cause::Busy,
-        (404, "NoSuchKey") => Cause::NoObject,
-        (404, "") if method == Method::HEAD => Cause::NoObject,
-        (_, "NoSuchBucket") => Cause::NoBucket,
-        (_, "InvalidObjectState") => Cause::Archived,
-        (416, _) => Cause::BeyondEnd,
-        (413, _) | (_, "EntityTooLarge") => Cause::TooLarge,
+        ) => RefusalCause::Busy,
+        (404, "NoSuchKey") => RefusalCause::NoObject,
+        (404, "") if method == Method::HEAD => RefusalCause::NoObject,
+        (_, "NoSuchBucket") => RefusalCause::NoBucket,
+        (_, "InvalidObjectState") => RefusalCause::Archived,
+        (416, _) => RefusalCause::BeyondEnd,
+        (413, _) | (_, "EntityTooLarge") => RefusalCause::TooLarge,
         // A signed address that is out of its time is mostly refused as AccessDenied.
-        (_, "RequestTimeTooSkewed" | "ExpiredRequest") => Cause::WrongClock,
+        (_, "RequestTimeTooSkewed" | "ExpiredRequest") => RefusalCause::WrongClock,
         _ if says(&[
             "request has expired",
             "not valid yet",
@@ -98,7 +99,7 @@ fn classify(method: &Method, status: u16, code: &str, message: &str) -> Cause {
             "date is too old",
         ]) =>
         {
-            Cause::WrongClock
+            RefusalCause::WrongClock
         }
         (301 | 307, _)
         | (
@@ -107,15 +108,15 @@ fn classify(method: &Method, status: u16, code: &str, message: &str) -> Cause {
             | "AuthorizationHeaderMalformed"
             | "IllegalLocationConstraintException"
             | "InvalidRegion",
-        ) => Cause::WrongRegion,
+        ) => RefusalCause::WrongRegion,
         _ if is_change && (code_has(&["objectlock", "retention"]) || says(&["object lock"])) => {
-            Cause::Locked
+            RefusalCause::Locked
         }
-        (403, "AccessDenied") if is_change => Cause::ReadOnly,
+        (403, "AccessDenied") if is_change => RefusalCause::ReadOnly,
         (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired") => {
-            Cause::Credentials
+            RefusalCause::Credentials
         }
-        _ => Cause::Unknown,
+        _ => RefusalCause::Unknown,
     }
 }
 
@@ -129,67 +130,75 @@ pub(super) fn refusal(
     body: impl Read,
 ) -> AttemptFailure {
     let mut bytes = Vec::new();
-    let _ = body.take(16 << 10).read_to_end(&mut bytes);
+    let _ = body.take(MAX_ERROR_BODY_BYTES).read_to_end(&mut bytes);
     let body = String::from_utf8_lossy(&bytes);
     let (status, code) = (head.status.as_u16(), first_word(element(&body, "Code")));
     // An answer without a code may be the proxy's own.
     let source = proxy.filter(|_| code.is_empty()).map(|it| format!("through the proxy in {it}"));
     let detail = format!("{status} {}", source.as_ref().unwrap_or(&code));
-    let said = |what: &str| format!("{what} ({})", detail.trim_end());
-    let away = |what: &str| unanswered(account, said(what));
-    let denied = |what: &str| io::Error::new(ErrorKind::PermissionDenied, said(what));
+    let with_status = |what: &str| format!("{what} ({})", detail.trim_end());
+    let unanswered_with = |what: &str| unanswered(account, with_status(what));
+    let denied = |what: &str| io::Error::new(ErrorKind::PermissionDenied, with_status(what));
     let cause = classify(method, status, &code, element(&body, "Message"));
     let error = match cause {
-        Cause::Busy if matches!(status, 429 | 503) => away("it is too busy"),
-        Cause::Busy => away("it keeps failing the request"),
-        Cause::Internal => io::Error::other(said("the server has failed")),
-        Cause::NoObject => ErrorKind::NotFound.into(),
-        Cause::NoBucket => away("it has no such bucket; make it, or check the name"),
-        Cause::Archived => io::Error::other(said(
+        RefusalCause::Busy if matches!(status, 429 | 503) => unanswered_with("it is too busy"),
+        RefusalCause::Busy => unanswered_with("it keeps failing the request"),
+        RefusalCause::Internal => io::Error::other(with_status("the server has failed")),
+        RefusalCause::NoObject => ErrorKind::NotFound.into(),
+        RefusalCause::NoBucket => {
+            unanswered_with("it has no such bucket; make it, or check the name")
+        }
+        RefusalCause::Archived => io::Error::other(with_status(
             "the object has been archived; remove the lifecycle rule, and restore or repair it",
         )),
-        Cause::BeyondEnd => ErrorKind::UnexpectedEof.into(),
-        Cause::Full => io::Error::new(
+        RefusalCause::BeyondEnd => ErrorKind::UnexpectedEof.into(),
+        RefusalCause::Full => io::Error::new(
             ErrorKind::StorageFull,
-            said("the bucket is full; raise its quota, or make room on its server"),
+            with_status("the bucket is full; raise its quota, or make room on its server"),
         ),
-        Cause::Capped => away("the account has reached a cap on requests or downloads; raise it"),
-        Cause::TooLarge => away(
+        RefusalCause::Capped => {
+            unanswered_with("the account has reached a cap on requests or downloads; raise it")
+        }
+        RefusalCause::TooLarge => unanswered_with(
             "it refuses long uploads; let it, and any proxy in front of it, take bodies of 130 MB",
         ),
-        Cause::WrongRegion => {
+        RefusalCause::WrongRegion => {
             let region = first_word(
                 header(&head.headers, "x-amz-bucket-region").unwrap_or(element(&body, "Region")),
             );
             let to = if region.is_empty() { region } else { format!(", to {region}") };
-            away(&format!(
+            unanswered_with(&format!(
                 "it does not take requests for this region; set AWS_REGION, or the profile's region{to}"
             ))
         }
-        Cause::WrongClock => away("its clock and this machine's disagree; set them"),
-        Cause::Locked => denied("the bucket locks its objects; use one without a retention rule"),
-        Cause::ReadOnly => denied("the server refuses writes with these credentials"),
-        Cause::Credentials => {
+        RefusalCause::WrongClock => {
+            unanswered_with("its clock and this machine's disagree; set them")
+        }
+        RefusalCause::Locked => {
+            denied("the bucket locks its objects; use one without a retention rule")
+        }
+        RefusalCause::ReadOnly => denied("the server refuses writes with these credentials"),
+        RefusalCause::Credentials => {
             account.keys.note_refusal();
-            away(
+            unanswered_with(
                 "it refuses the credentials; check the keys, their rights and this machine's clock",
             )
         }
-        Cause::ProxyLogin => away(PROXY_LOGIN),
-        Cause::Unknown => away("it refuses the request"),
+        RefusalCause::ProxyLogin => unanswered_with(PROXY_LOGIN),
+        RefusalCause::Unknown => unanswered_with("it refuses the request"),
     };
-    let cost = match cause {
-        Cause::Busy | Cause::Internal => FailureKind::Passing {
+    let kind = match cause {
+        RefusalCause::Busy | RefusalCause::Internal => FailureKind::Transient {
             retry_after: header(&head.headers, "retry-after").and_then(|it| it.parse().ok()),
         },
         _ => FailureKind::Final,
     };
-    AttemptFailure(error, cost)
+    AttemptFailure(error, kind)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Cause::*;
+    use super::RefusalCause::*;
     use super::*;
 
     #[test]

@@ -10,75 +10,71 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::failure::FailureKind;
-
-/// A request may take this many attempts, by their costs.
-const ATTEMPTS: u32 = 12;
-
-/// What a read still gets just after another has been given up.
-const FEWEST_ATTEMPTS: u32 = 2;
-
-/// A read that was given up this long ago says nothing of the server now.
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
-
-const FIRST_PAUSE: Duration = Duration::from_millis(25);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+use crate::config::bucket::{
+    FIRST_RETRY_PAUSE, MAX_RETRY_PAUSE, MIN_READ_ATTEMPTS, READ_RETRY_RESET, REQUEST_ATTEMPTS,
+    TIMEOUT_ATTEMPT_COST, UNREACHABLE_ATTEMPT_COST,
+};
 
 /// How many attempts one node's reads may take. Each success wins one back.
 #[derive(Default)]
-pub(super) struct RetryQuota(Mutex<Option<(u32, Instant)>>);
+pub(super) struct RetryBudget(Mutex<Option<(u32, Instant)>>);
 
-impl RetryQuota {
+impl RetryBudget {
     fn attempts(&self) -> u32 {
-        let lowered = self.0.lock().filter(|(_, since)| since.elapsed() < FORGOTTEN_AFTER);
-        lowered.map_or(ATTEMPTS, |(attempts, _)| attempts)
+        let lowered = self.0.lock().filter(|(_, since)| since.elapsed() < READ_RETRY_RESET);
+        lowered.map_or(REQUEST_ATTEMPTS, |(attempts, _)| attempts)
     }
 
     fn note_given_up(&self) {
-        *self.0.lock() = Some((FEWEST_ATTEMPTS, Instant::now()));
+        *self.0.lock() = Some((MIN_READ_ATTEMPTS, Instant::now()));
     }
 
     pub fn note_success(&self) {
-        self.0.lock().iter_mut().for_each(|(attempts, _)| *attempts = ATTEMPTS.min(*attempts + 1));
+        self.0
+            .lock()
+            .iter_mut()
+            .for_each(|(attempts, _)| *attempts = REQUEST_ATTEMPTS.min(*attempts + 1));
     }
 }
 
 /// The failed attempts of one request.
 pub(super) struct Retries<'a> {
     /// For a read: its node's quota, and for how long it may be retried.
-    limits: Option<(&'a RetryQuota, Duration)>,
+    limits: Option<(&'a RetryBudget, Duration)>,
     spent: u32,
     first_failure: Option<Instant>,
 }
 
 impl<'a> Retries<'a> {
-    pub fn new(limits: Option<(&'a RetryQuota, Duration)>) -> Self {
+    pub fn new(limits: Option<(&'a RetryBudget, Duration)>) -> Self {
         Self { limits, spent: 0, first_failure: None }
     }
 
     /// The pause before the next attempt. None if there is to be no other.
-    pub fn after(&mut self, cost: FailureKind) -> Option<Duration> {
-        self.spent += match cost {
-            FailureKind::Passing { .. } => 1,
-            FailureKind::Silence => ATTEMPTS / 3,
-            FailureKind::Unreachable => ATTEMPTS / 2,
-            FailureKind::Final => ATTEMPTS,
+    pub fn after(&mut self, kind: FailureKind) -> Option<Duration> {
+        self.spent += match kind {
+            FailureKind::Transient { .. } => 1,
+            FailureKind::Timeout => TIMEOUT_ATTEMPT_COST,
+            FailureKind::Unreachable => UNREACHABLE_ATTEMPT_COST,
+            FailureKind::Final => REQUEST_ATTEMPTS,
         };
-        let backoff = (FIRST_PAUSE * (1 << self.spent)).min(LONGEST_PAUSE).mul_f64(fastrand::f64());
-        let pause = match cost {
-            FailureKind::Passing { retry_after: Some(seconds) } => {
-                backoff.max(Duration::from_secs(seconds).min(LONGEST_PAUSE))
+        let backoff =
+            (FIRST_RETRY_PAUSE * (1 << self.spent)).min(MAX_RETRY_PAUSE).mul_f64(fastrand::f64());
+        let pause = match kind {
+            FailureKind::Transient { retry_after: Some(seconds) } => {
+                backoff.max(Duration::from_secs(seconds).min(MAX_RETRY_PAUSE))
             }
-            FailureKind::Silence => Duration::ZERO,
+            FailureKind::Timeout => Duration::ZERO,
             _ => backoff,
         };
-        if let (FailureKind::Passing { .. }, Some((quota, longest))) = (cost, self.limits) {
+        if let (FailureKind::Transient { .. }, Some((budget, longest))) = (kind, self.limits) {
             let waited = self.first_failure.get_or_insert_with(Instant::now).elapsed();
-            if self.spent >= quota.attempts() || waited >= longest {
-                quota.note_given_up();
+            if self.spent >= budget.attempts() || waited >= longest {
+                budget.note_given_up();
                 return None;
             }
         }
-        (self.spent < ATTEMPTS).then_some(pause)
+        (self.spent < REQUEST_ATTEMPTS).then_some(pause)
     }
 }
 
@@ -86,30 +82,31 @@ impl<'a> Retries<'a> {
 mod tests {
     use super::*;
 
-    const PASSING: FailureKind = FailureKind::Passing { retry_after: None };
+    const TRANSIENT: FailureKind = FailureKind::Transient { retry_after: None };
 
-    fn attempts(cost: FailureKind, limits: Option<(&RetryQuota, Duration)>) -> usize {
+    fn attempts(kind: FailureKind, limits: Option<(&RetryBudget, Duration)>) -> usize {
         let mut retries = Retries::new(limits);
-        1 + std::iter::from_fn(|| retries.after(cost)).count()
+        1 + std::iter::from_fn(|| retries.after(kind)).count()
     }
 
     #[test]
     fn a_read_that_is_given_up_shortens_the_next_until_others_succeed() {
-        let costs = [PASSING, FailureKind::Silence, FailureKind::Unreachable, FailureKind::Final];
-        assert_eq!(costs.map(|cost| attempts(cost, None)), [12, 3, 2, 1]);
-        let quota = RetryQuota::default();
-        let read = |cost| attempts(cost, Some((&quota, Duration::MAX)));
-        assert_eq!([FailureKind::Final, PASSING, PASSING].map(read), [1, 12, 2]);
-        quota.note_success();
-        assert_eq!(read(PASSING), 3);
-        (0..99).for_each(|_| quota.note_success());
-        assert_eq!(read(PASSING), 12);
+        let kinds = [TRANSIENT, FailureKind::Timeout, FailureKind::Unreachable, FailureKind::Final];
+        assert_eq!(kinds.map(|kind| attempts(kind, None)), [12, 3, 2, 1]);
+        let budget = RetryBudget::default();
+        let read = |kind| attempts(kind, Some((&budget, Duration::MAX)));
+        assert_eq!([FailureKind::Final, TRANSIENT, TRANSIENT].map(read), [1, 12, 2]);
+        budget.note_success();
+        assert_eq!(read(TRANSIENT), 3);
+        (0..99).for_each(|_| budget.note_success());
+        assert_eq!(read(TRANSIENT), 12);
     }
 
     #[test]
     fn a_server_may_ask_for_a_pause_but_not_for_any_length() {
-        let pause =
-            |seconds| Retries::new(None).after(FailureKind::Passing { retry_after: Some(seconds) });
-        assert_eq!([1, u64::MAX].map(pause), [Some(Duration::from_secs(1)), Some(LONGEST_PAUSE)]);
+        let pause = |seconds| {
+            Retries::new(None).after(FailureKind::Transient { retry_after: Some(seconds) })
+        };
+        assert_eq!([1, u64::MAX].map(pause), [Some(Duration::from_secs(1)), Some(MAX_RETRY_PAUSE)]);
     }
 }

@@ -11,7 +11,7 @@ use ureq::unversioned::transport::{
     Buffers, ConnectionDetails, Connector, Either, LazyBuffers, NextTimeout, Transport,
 };
 
-pub(super) const UNSENT_BYTES: usize = 64 << 10;
+use crate::config::bucket::{MAX_ADDRESSES_TRIED, MAX_UNSENT_BYTES, SOCKET_BUFFER_BYTES};
 
 #[derive(Debug)]
 pub(super) struct Dialer;
@@ -33,15 +33,16 @@ impl<In: Transport> Connector<In> for Dialer {
         if let Some(tunnel) = through_proxy {
             return Ok(Some(Either::A(tunnel)));
         }
-        let patience = *details.timeout.after / details.addrs.len().clamp(1, 4) as u32;
+        let timeout =
+            *details.timeout.after / details.addrs.len().clamp(1, MAX_ADDRESSES_TRIED) as u32;
         let mut stream = Err(ErrorKind::HostUnreachable.into());
-        for address in details.addrs.iter().take(4) {
-            stream = stream.or_else(|_| TcpStream::connect_timeout(address, patience));
+        for address in details.addrs.iter().take(MAX_ADDRESSES_TRIED) {
+            stream = stream.or_else(|_| TcpStream::connect_timeout(address, timeout));
         }
         let stream = stream?;
         stream.set_nodelay(true)?;
-        SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES as u32)?;
-        let buffers = LazyBuffers::new(32 << 10, 32 << 10);
+        SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES as u32)?;
+        let buffers = LazyBuffers::new(SOCKET_BUFFER_BYTES, SOCKET_BUFFER_BYTES);
         Ok(Some(Either::B(Socket { stream, buffers })))
     }
 }

@@ -3,12 +3,15 @@
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
 
 use lru::LruCache;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::ShardFile;
+use super::file::ShardFile;
+use crate::config::node::{
+    DESCRIPTOR_RETRIES, DESCRIPTOR_RETRY_PAUSE, MAX_OPEN_SHARDS, REMOTE_SHORTAGE_RETRIES,
+    WANTED_DESCRIPTOR_LIMIT,
+};
 use crate::error::is_shortage;
 use crate::format::nodes::NodeId;
 use crate::format::pack::PackId;
@@ -16,21 +19,13 @@ use crate::node::io::workers::DeferredClose;
 use crate::node::storage::Storage;
 use crate::runtime::{self, Mutex};
 
-const MAX_OPEN_SHARDS: u64 = 448;
-
-/// A call that gets no descriptor is tried this many more times.
-const RETRIES: u32 = 8;
-
-/// Doubles each time.
-const FIRST_PAUSE: Duration = Duration::from_millis(1);
-
 /// A pack, the place of a segment in it, and a node.
 type Key = (PackId, usize, NodeId);
 
 /// Each node takes several descriptors, and a volume may have 255.
 pub(crate) fn raise_limit() {
     let limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.unwrap_or(u64::MAX).min(1 << 14);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(WANTED_DESCRIPTOR_LIMIT);
     if limit.current.is_some_and(|current| current < wanted) {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
     }
@@ -39,15 +34,15 @@ pub(crate) fn raise_limit() {
 /// The shard files that are kept open for readers: the only descriptors that can be spared.
 pub(crate) struct OpenShards {
     files: Mutex<LruCache<Key, Arc<DeferredClose<ShardFile>>>>,
-    disk: Arc<dyn Storage>,
+    storage: Arc<dyn Storage>,
 }
 
 impl OpenShards {
-    pub fn new(disk: &Arc<dyn Storage>) -> Arc<Self> {
+    pub fn new(storage: &Arc<dyn Storage>) -> Arc<Self> {
         let half = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 2;
         let count = NonZeroUsize::new(half.min(MAX_OPEN_SHARDS) as usize);
         let files = Mutex::new(LruCache::new(count.unwrap_or(NonZeroUsize::MIN)));
-        Arc::new(Self { files, disk: disk.clone() })
+        Arc::new(Self { files, storage: storage.clone() })
     }
 
     pub fn get(&self, key: Key) -> Option<Arc<DeferredClose<ShardFile>>> {
@@ -89,10 +84,10 @@ impl OpenShards {
     /// error stays a shortage only if it is seen to be ours, or comes from a local file system.
     pub fn retry_on_shortage<T>(
         &self,
-        is_direct: bool,
+        is_local: bool,
         call: impl Fn() -> io::Result<T>,
     ) -> io::Result<T> {
-        let (mut attempt, mut is_ours) = (0, is_direct);
+        let (mut attempt, mut is_ours) = (0, is_local);
         loop {
             let error = match call() {
                 Err(error) if is_shortage(&error) => error,
@@ -100,14 +95,15 @@ impl OpenShards {
             };
             let wants_descriptor =
                 matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE));
-            is_ours |= wants_descriptor && self.disk.lacks_descriptors();
+            is_ours |= wants_descriptor && self.storage.lacks_descriptors();
             // Ours may have ended just before the test, but hardly twice.
-            if !wants_descriptor || attempt == if is_ours { RETRIES } else { 2 } {
+            let retries = if is_ours { DESCRIPTOR_RETRIES } else { REMOTE_SHORTAGE_RETRIES };
+            if !wants_descriptor || attempt == retries {
                 return Err(if is_ours { error } else { io::Error::other(error.to_string()) });
             }
             if is_ours {
                 self.files.lock().clear();
-                runtime::sleep(FIRST_PAUSE * (1 << attempt));
+                runtime::sleep(DESCRIPTOR_RETRY_PAUSE * (1 << attempt));
             }
             attempt += 1;
         }

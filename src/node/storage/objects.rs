@@ -3,7 +3,9 @@
 use std::io;
 use std::time::Duration;
 
-use super::StorageDir;
+use super::dir::StorageDir;
+use super::space::{SpaceInfo, UNLIMITED_FILES};
+use crate::format::label::UNLIMITED_BYTES;
 
 /// An object's key, an offset in it, and the buffer to fill from there.
 pub(crate) type ObjectRead<'a> = (&'a str, u64, &'a mut [u8]);
@@ -57,4 +59,16 @@ pub(crate) trait ObjectStore: Send + Sync {
 
     /// One that is not there is no failure.
     fn remove(&self, keys: &[String]) -> io::Result<()>;
+}
+
+/// The size that a user has given is the volume's business.
+pub(in crate::node) fn unlimited_space(objects: &dyn ObjectStore) -> SpaceInfo {
+    let (device, bytes) = (objects.identity().0, UNLIMITED_BYTES);
+    SpaceInfo {
+        device,
+        total_bytes: bytes,
+        free_bytes: bytes,
+        free_files: UNLIMITED_FILES,
+        ..SpaceInfo::default()
+    }
 }

@@ -22,12 +22,12 @@ impl Heartbeat {
         CURRENT.with_borrow(Self::clone)
     }
 
-    pub(super) fn begin(ticket: &Arc<JobState>, timeout: Duration) {
-        CURRENT.set(Self(Some((ticket.clone(), timeout))));
+    pub(super) fn begin(job_state: &Arc<JobState>, timeout: Duration) {
+        CURRENT.set(Self(Some((job_state.clone(), timeout))));
     }
 
     pub fn beat(&self) {
-        self.0.iter().for_each(|(ticket, _)| *ticket.heard_at.lock() = Instant::now());
+        self.0.iter().for_each(|(job_state, _)| *job_state.bytes_moved_at.lock() = Instant::now());
     }
 
     /// How long the job's node may be silent before it counts as hung.
@@ -37,6 +37,6 @@ impl Heartbeat {
 
     /// Whether anybody still waits for the job.
     pub fn is_wanted(&self) -> bool {
-        self.0.iter().all(|(ticket, _)| ticket.is_wanted.load(Relaxed))
+        self.0.iter().all(|(job_state, _)| job_state.is_wanted.load(Relaxed))
     }
 }

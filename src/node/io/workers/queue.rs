@@ -8,22 +8,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::config::node::{
+    BACKGROUND_REST_FACTOR, MAX_BACKGROUND_REST, TRANSFER_TURN, USER_ACTIVITY_WINDOW,
+};
 use crate::runtime::Instant;
-
-/// A transfer that has taken this long no longer holds up the other lanes.
-const TURN: Duration = Duration::from_millis(250);
-
-/// For this long after a user's job, more are expected.
-const USERS_LINGER: Duration = Duration::from_millis(100);
-
-/// Beside users, background work rests this many times as long as it has run.
-const REST_FACTOR: u32 = 3;
-
-const LONGEST_REST: Duration = Duration::from_secs(2);
 
 /// How long to leave the disks to their users, after `work` in the background.
 pub(crate) fn rest_after(work: Duration) -> Duration {
-    (work * REST_FACTOR).min(LONGEST_REST)
+    (work * BACKGROUND_REST_FACTOR).min(MAX_BACKGROUND_REST)
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,49 +39,49 @@ impl IoPriority {
         !matches!(self, Self::Immediate | Self::Interactive)
     }
 
-    fn is_a_users(self) -> bool {
+    fn is_for_user(self) -> bool {
         !matches!(self, Self::Immediate | Self::Background)
     }
 }
 
 #[derive(Default)]
-struct Lanes(u8);
+struct PrioritySet(u8);
 
-impl Lanes {
+impl PrioritySet {
     /// Whether it is new.
-    fn insert(&mut self, lane: IoPriority) -> bool {
+    fn insert(&mut self, priority: IoPriority) -> bool {
         let before = self.0;
-        self.0 |= 1 << lane as u8;
+        self.0 |= 1 << priority as u8;
         self.0 != before
     }
 }
 
 /// What a job shares with whoever waits for it.
 pub(super) struct JobState {
-    lane: IoPriority,
+    priority: IoPriority,
     /// Whether it was begun in the background, and somebody needs it now.
-    pub is_due: AtomicBool,
+    pub is_promoted: AtomicBool,
     /// When it began, or last showed that its node answers.
-    pub stirred_at: Mutex<Instant>,
+    pub progress_at: Mutex<Instant>,
     /// When bytes of it last moved, if it tells.
-    pub heard_at: Mutex<Instant>,
+    pub bytes_moved_at: Mutex<Instant>,
     pub is_wanted: AtomicBool,
 }
 
 impl JobState {
-    pub fn new(lane: IoPriority) -> Arc<Self> {
+    pub fn new(priority: IoPriority) -> Arc<Self> {
         let (now, is_wanted) = (Instant::now(), true.into());
         Arc::new(Self {
-            lane,
-            is_due: false.into(),
-            stirred_at: now.into(),
-            heard_at: now.into(),
+            priority,
+            is_promoted: false.into(),
+            progress_at: now.into(),
+            bytes_moved_at: now.into(),
             is_wanted,
         })
     }
 
-    pub fn lane(&self) -> IoPriority {
-        if self.is_due.load(Relaxed) { IoPriority::ReadAhead } else { self.lane }
+    pub fn priority(&self) -> IoPriority {
+        if self.is_promoted.load(Relaxed) { IoPriority::ReadAhead } else { self.priority }
     }
 }
 
@@ -101,11 +93,11 @@ impl RunningJobs {
     /// The longest that any has gone without an answer.
     pub fn stuck_for(&self) -> Duration {
         let silence =
-            |job: &Arc<JobState>| job.stirred_at.lock().max(*job.heard_at.lock()).elapsed();
+            |job: &Arc<JobState>| job.progress_at.lock().max(*job.bytes_moved_at.lock()).elapsed();
         self.0.lock().iter().map(silence).max().unwrap_or_default()
     }
 
-    pub fn running(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.0.lock().len()
     }
 
@@ -116,22 +108,22 @@ impl RunningJobs {
 
 pub(super) struct JobQueue<Job> {
     waiting: VecDeque<(Arc<JobState>, Job)>,
-    clock: Arc<RunningJobs>,
+    running: Arc<RunningJobs>,
     /// When a user's job last ended.
     used_at: Option<Instant>,
     rests_until: Option<Instant>,
 }
 
 impl<Job> JobQueue<Job> {
-    pub fn new(clock: Arc<RunningJobs>) -> Self {
-        Self { waiting: VecDeque::new(), clock, used_at: None, rests_until: None }
+    pub fn new(running: Arc<RunningJobs>) -> Self {
+        Self { waiting: VecDeque::new(), running, used_at: None, rests_until: None }
     }
 
-    pub fn push(&mut self, ticket: Arc<JobState>, job: Job) {
-        let is_later = |(other, _): &(Arc<JobState>, Job)| other.lane() != IoPriority::Commit;
-        let first =
-            (ticket.lane() == IoPriority::Commit).then(|| self.waiting.iter().position(is_later));
-        self.waiting.insert(first.flatten().unwrap_or(self.waiting.len()), (ticket, job));
+    pub fn push(&mut self, job_state: Arc<JobState>, job: Job) {
+        let is_later = |(other, _): &(Arc<JobState>, Job)| other.priority() != IoPriority::Commit;
+        let first = (job_state.priority() == IoPriority::Commit)
+            .then(|| self.waiting.iter().position(is_later));
+        self.waiting.insert(first.flatten().unwrap_or(self.waiting.len()), (job_state, job));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -144,64 +136,65 @@ impl<Job> JobQueue<Job> {
 
     /// How many threads could be of use.
     pub fn demand(&self) -> usize {
-        let (running, mut seen) = (self.clock.0.lock(), Lanes::default());
-        let lanes = running.iter().chain(self.waiting.iter().map(|it| &it.0)).map(|it| it.lane());
-        lanes.filter(|&lane| !lane.is_serial() || seen.insert(lane)).count()
+        let (running, mut seen) = (self.running.0.lock(), PrioritySet::default());
+        let priorities =
+            running.iter().chain(self.waiting.iter().map(|it| &it.0)).map(|it| it.priority());
+        priorities.filter(|&priority| !priority.is_serial() || seen.insert(priority)).count()
     }
 
     pub fn has_users(&self) -> bool {
-        self.used_at.is_some_and(|time| time.elapsed() < USERS_LINGER)
-            || self.clock.0.lock().iter().any(|job| job.lane().is_a_users())
-            || self.waiting.iter().any(|(job, _)| job.lane().is_a_users())
+        self.used_at.is_some_and(|time| time.elapsed() < USER_ACTIVITY_WINDOW)
+            || self.running.0.lock().iter().any(|job| job.priority().is_for_user())
+            || self.waiting.iter().any(|(job, _)| job.priority().is_for_user())
     }
 
     /// How long until a job of this lane may start. `MAX` if it waits for one of its own.
-    fn delay(&self, lane: IoPriority) -> Duration {
-        if !lane.is_serial() {
+    fn delay(&self, priority: IoPriority) -> Duration {
+        if !priority.is_serial() {
             return Duration::ZERO;
         }
         let rest = match self.rests_until {
-            Some(time) if lane == IoPriority::Background && self.has_users() => {
-                time.saturating_duration_since(Instant::now()).min(USERS_LINGER)
+            Some(time) if priority == IoPriority::Background && self.has_users() => {
+                time.saturating_duration_since(Instant::now()).min(USER_ACTIVITY_WINDOW)
             }
             _ => Duration::ZERO,
         };
-        let turn = |job: &Arc<JobState>| match job.lane() == lane {
+        let turn = |job: &Arc<JobState>| match job.priority() == priority {
             true => Duration::MAX,
-            false => TURN.saturating_sub(job.stirred_at.lock().elapsed()),
+            false => TRANSFER_TURN.saturating_sub(job.progress_at.lock().elapsed()),
         };
-        let running = self.clock.0.lock();
-        running.iter().filter(|job| job.lane().is_serial()).map(turn).fold(rest, Duration::max)
+        let running = self.running.0.lock();
+        running.iter().filter(|job| job.priority().is_serial()).map(turn).fold(rest, Duration::max)
     }
 
     /// The oldest job that may run now, or else how long until one might.
     pub fn start(&mut self) -> Result<(Arc<JobState>, Job), Duration> {
-        let (mut soonest, mut asked) = (Duration::MAX, Lanes::default());
-        let next = self.waiting.iter().position(|(ticket, _)| {
+        let (mut soonest, mut asked) = (Duration::MAX, PrioritySet::default());
+        let next = self.waiting.iter().position(|(job_state, _)| {
             // One that nobody wants any more only has to be dropped.
-            if !ticket.is_wanted.load(Relaxed) {
+            if !job_state.is_wanted.load(Relaxed) {
                 return true;
             }
-            if asked.insert(ticket.lane()) {
-                soonest = soonest.min(self.delay(ticket.lane()));
+            if asked.insert(job_state.priority()) {
+                soonest = soonest.min(self.delay(job_state.priority()));
             }
             soonest.is_zero()
         });
-        let (ticket, job) = next.and_then(|place| self.waiting.remove(place)).ok_or(soonest)?;
-        self.begin(&ticket);
-        Ok((ticket, job))
+        let (job_state, job) = next.and_then(|place| self.waiting.remove(place)).ok_or(soonest)?;
+        self.begin(&job_state);
+        Ok((job_state, job))
     }
 
-    pub fn begin(&mut self, ticket: &Arc<JobState>) {
-        *ticket.stirred_at.lock() = Instant::now();
-        self.clock.0.lock().push(ticket.clone());
+    pub fn begin(&mut self, job_state: &Arc<JobState>) {
+        *job_state.progress_at.lock() = Instant::now();
+        self.running.0.lock().push(job_state.clone());
     }
 
-    pub fn end(&mut self, ticket: &Arc<JobState>, took: Duration) {
-        self.clock.0.lock().retain(|other| !Arc::ptr_eq(other, ticket));
-        if ticket.lane().is_a_users() {
+    pub fn end(&mut self, job_state: &Arc<JobState>, took: Duration) {
+        self.running.0.lock().retain(|other| !Arc::ptr_eq(other, job_state));
+        if job_state.priority().is_for_user() {
             self.used_at = Some(Instant::now());
-        } else if ticket.lane() == IoPriority::Background {
+        } else if job_state.priority() == IoPriority::Background {
             self.rests_until = Some(Instant::now() + rest_after(took));
         }
     }

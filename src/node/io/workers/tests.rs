@@ -9,11 +9,11 @@ fn a_hang_frees_waiters_and_queued_buffers_and_ends_when_the_calls_return() {
         let gate = gate.clone();
         workers.run(move || Ok(*gate.lock()))
     };
-    let tasks: Vec<_> = (0..MAX_THREADS + 10).map(stuck_job).collect();
+    let tasks: Vec<_> = (0..MAX_WORKER_THREADS + 10).map(stuck_job).collect();
     for task in tasks {
         assert_eq!(task.wait().unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
-    assert!(Arc::strong_count(&gate) <= 1 + MAX_THREADS);
+    assert!(Arc::strong_count(&gate) <= 1 + MAX_WORKER_THREADS);
     assert!(workers.run(|| Ok(())).wait().is_err());
     assert!(!workers.revive());
 
@@ -35,7 +35,7 @@ fn files_are_closed_though_the_queue_is_never_empty() {
             Ok(())
         };
         let seek = |_| workers.run(read);
-        let tasks: Vec<_> = (0..100 * MAX_THREADS).map(seek).collect();
+        let tasks: Vec<_> = (0..100 * MAX_WORKER_THREADS).map(seek).collect();
         let file = Arc::new(());
         drop(workers.defer_close(file.clone()));
         runtime::sleep(Duration::from_millis(20));
@@ -46,8 +46,8 @@ fn files_are_closed_though_the_queue_is_never_empty() {
 
 const MS: Duration = Duration::from_millis(1);
 
-fn taking(workers: &Arc<WorkerPool>, lane: IoPriority, time: Duration) -> JobHandle<Instant> {
-    workers.run_in(lane, move |_| {
+fn taking(workers: &Arc<WorkerPool>, priority: IoPriority, time: Duration) -> JobHandle<Instant> {
+    workers.run_in(priority, move |_| {
         runtime::sleep(time);
         Ok(Instant::now())
     })
@@ -57,9 +57,9 @@ fn taking(workers: &Arc<WorkerPool>, lane: IoPriority, time: Duration) -> JobHan
 fn transfers_run_one_at_a_time_in_order_and_a_short_read_passes_them() {
     runtime::simulate(0, || {
         let (workers, start) = (WorkerPool::new(HangDetector::new(10_000 * MS, 1)), Instant::now());
-        let lanes =
+        let priorities =
             [IoPriority::Write, IoPriority::ReadAhead, IoPriority::Write, IoPriority::Write];
-        let tasks = lanes.map(|lane| taking(&workers, lane, 15 * MS));
+        let tasks = priorities.map(|priority| taking(&workers, priority, 15 * MS));
         assert!(taking(&workers, IoPriority::Interactive, MS).wait().unwrap() < start + 5 * MS);
         for (place, task) in (1..).zip(tasks) {
             let due = start + place * 15 * MS;
@@ -72,18 +72,18 @@ fn transfers_run_one_at_a_time_in_order_and_a_short_read_passes_them() {
 fn background_work_takes_a_quarter_of_a_disk_that_users_want_and_all_of_an_idle_one() {
     runtime::simulate(0, || {
         let workers = WorkerPool::new(HangDetector::new(10_000 * MS, 1));
-        let seconds_for_chores = |users_jobs| {
+        let seconds_for_background = |users_jobs| {
             let start = Instant::now();
-            let chores =
+            let background =
                 Vec::from_iter((0..100).map(|_| taking(&workers, IoPriority::Background, 10 * MS)));
             let _users = Vec::from_iter(
                 (0..users_jobs).map(|_| taking(&workers, IoPriority::Write, 10 * MS)),
             );
-            let end = chores.into_iter().map(|task| task.wait().unwrap()).max().unwrap();
+            let end = background.into_iter().map(|task| task.wait().unwrap()).max().unwrap();
             end.saturating_duration_since(start).as_secs_f64()
         };
-        assert!((1.0..1.1).contains(&seconds_for_chores(0)));
-        let beside_users = seconds_for_chores(1000);
+        assert!((1.0..1.1).contains(&seconds_for_background(0)));
+        let beside_users = seconds_for_background(1000);
         assert!((3.7..4.6).contains(&beside_users), "{beside_users}");
     });
 }
@@ -92,16 +92,16 @@ fn background_work_takes_a_quarter_of_a_disk_that_users_want_and_all_of_an_idle_
 fn a_long_job_that_shows_progress_is_no_hang_and_ends_once_it_is_unwanted() {
     runtime::simulate(0, || {
         let (workers, start) = (WorkerPool::new(HangDetector::new(1000 * MS, 1)), Instant::now());
-        let endless = workers.run_in(IoPriority::Immediate, |pulse| -> io::Result<()> {
+        let endless = workers.run_in(IoPriority::Immediate, |context| -> io::Result<()> {
             loop {
                 runtime::sleep(500 * MS);
-                pulse.report_progress()?;
+                context.report_progress()?;
             }
         });
         assert!(endless.wait_while(|| start.elapsed() < 60_000 * MS).is_none());
         drop(endless);
         runtime::sleep(600 * MS);
-        assert_eq!(workers.clock.running(), 0);
+        assert_eq!(workers.running.count(), 0);
     });
 }
 
@@ -109,9 +109,9 @@ fn a_long_job_that_shows_progress_is_no_hang_and_ends_once_it_is_unwanted() {
 fn disks_that_wake_together_are_waited_for_but_not_for_ever() {
     runtime::simulate(0, || {
         let answers = |seconds: [u32; 4]| {
-            let deadline = HangDetector::new(10_000 * MS, 1);
+            let detector = HangDetector::new(10_000 * MS, 1);
             let wake = |time| {
-                taking(&WorkerPool::new(deadline.clone()), IoPriority::Immediate, time * 1000 * MS)
+                taking(&WorkerPool::new(detector.clone()), IoPriority::Immediate, time * 1000 * MS)
             };
             seconds.map(wake).map(|task| task.wait().is_ok())
         };
@@ -126,27 +126,28 @@ fn disks_that_wake_together_are_waited_for_but_not_for_ever() {
 fn a_read_in_the_background_stops_yielding_once_it_is_needed() {
     runtime::simulate(0, || {
         let workers = WorkerPool::new(HangDetector::new(10_000 * MS, 1));
-        let chores =
+        let background =
             Vec::from_iter((0..20).map(|_| taking(&workers, IoPriority::Background, 10 * MS)));
         taking(&workers, IoPriority::Interactive, MS).wait().unwrap();
         let (needed, start) = (taking(&workers, IoPriority::Background, 10 * MS), Instant::now());
         needed.promote();
         assert!(needed.wait().unwrap() < start + 25 * MS);
-        assert!(chores[19].poll(Duration::ZERO).is_none());
+        assert!(background[19].poll(Duration::ZERO).is_none());
     });
 }
 
 #[test]
-fn a_job_lingers_only_while_no_other_waits() {
+fn a_job_waits_for_its_time_only_while_no_other_is_queued() {
     runtime::simulate(0, || {
         let (workers, start) = (WorkerPool::new(HangDetector::new(300 * MS, 1)), Instant::now());
-        let linger = |until| {
-            workers
-                .run_in(IoPriority::Background, move |pulse| pulse.wait_while_queue_is_empty(until))
+        let wait = |until| {
+            workers.run_in(IoPriority::Background, move |context| {
+                context.wait_while_queue_is_empty(until)
+            })
         };
-        linger(start + 1000 * MS).wait().unwrap();
+        wait(start + 1000 * MS).wait().unwrap();
         assert!(start.elapsed() >= 1000 * MS);
-        let _lingering = linger(start + 9000 * MS);
+        let _waiting = wait(start + 9000 * MS);
         runtime::sleep(100 * MS);
         assert!(taking(&workers, IoPriority::Commit, MS).wait().unwrap() < start + 1200 * MS);
     });

@@ -1,21 +1,21 @@
 //! The kernel's mount table, which can be read even while a mounted file system hangs.
 
+mod resolve;
+
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Seek};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
 use rustix::fs::{Mode, OFlags};
 
-use super::{actor, fd};
-use crate::node::s3::{S3Address, is_address};
-
-pub(super) const MAX_LINKS: usize = 40;
+use super::fd;
+pub(super) use resolve::{MAX_LINKS, link_to_nothing};
+pub(crate) use resolve::{resolve, resolve_checking_links, resolve_stepwise};
 
 /// Stays open, so that a process that is short of descriptors does not find all disks unmounted.
 static TABLE: Mutex<Option<File>> = Mutex::new(None);
@@ -72,7 +72,7 @@ pub(crate) fn nearest<'a>(table: &'a [Mount], path: &Path) -> Option<&'a Mount> 
 
 /// Whether the mount at `point` is a bind mount from a file system above it, such as the
 /// system's disk. That is what binding an empty mount point gives.
-pub(super) fn is_stand_in(table: &[Mount], point: &Path) -> bool {
+pub(super) fn is_bind_of_parent(table: &[Mount], point: &Path) -> bool {
     let Some(mount) = nearest(table, point).filter(|mount| mount.point == point) else {
         return false;
     };
@@ -181,88 +181,6 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-/// Makes a path absolute and free of links. Its end need not exist, and may be a dead mount. A bucket's
-/// address gets its one spelling.
-pub(crate) fn resolve(path: &Path) -> io::Result<PathBuf> {
-    follow(path, |_| Ok(()), |_| Ok(()))
-}
-
-/// Like `resolve`, but tells `before_search` of each directory before a name is looked up in it.
-pub(crate) fn resolve_stepwise(
-    path: &Path,
-    before_search: impl FnMut(&Path) -> io::Result<()>,
-) -> io::Result<PathBuf> {
-    follow(path, before_search, |_| Ok(()))
-}
-
-/// Like `resolve`, for a directory that root will give away: a user's link may lead only to what
-/// is that user's already.
-pub(crate) fn resolve_checking_links(path: &Path) -> io::Result<PathBuf> {
-    let mut users = Vec::new();
-    let note_placers = |link: &Path| {
-        for placer in link.ancestors().take(2) {
-            users.push(placer.symlink_metadata()?.uid());
-        }
-        Ok(())
-    };
-    let resolved = follow(path, |_| Ok(()), note_placers)?;
-    users.retain(|&user| user != 0 && actor::is_root());
-    let owner = || resolved.ancestors().find_map(|dir| Some(dir.symlink_metadata().ok()?.uid()));
-    match users.into_iter().find(|&user| Some(user) != owner()) {
-        Some(user) => Err(io::Error::other(format!(
-            "a symbolic link of user {user} leads to {resolved:?}; if you mean that, name it"
-        ))),
-        None => Ok(resolved),
-    }
-}
-
-/// Why no node is made behind a link.
-pub(super) fn link_to_nothing() -> io::Error {
-    io::Error::other(
-        "its path is a symbolic link to where no node is; mount the disk that belongs there, or \
-         name the directory with `epsfs replace`",
-    )
-}
-
-fn follow(
-    path: &Path,
-    mut before_search: impl FnMut(&Path) -> io::Result<()>,
-    mut on_link: impl FnMut(&Path) -> io::Result<()>,
-) -> io::Result<PathBuf> {
-    // Any other URL would become a directory with a colon in its name.
-    let scheme = path.to_str().and_then(|it| Some(it.split_once("://")?.0));
-    let is_url = |it: &str| {
-        it.bytes().all(|it| it.is_ascii_alphanumeric()) && !Path::new(&format!("{it}:")).exists()
-    };
-    if is_address(path) || scheme.is_some_and(is_url) {
-        return S3Address::parse(path).map(|address| address.path());
-    }
-    let mut resolved = PathBuf::new();
-    let mut rest = std::path::absolute(path)?;
-    let mut links = 0;
-    loop {
-        let mut components = rest.components();
-        let Some(first) = components.next() else { return Ok(resolved) };
-        let mut after = components.as_path().to_owned();
-        if let Component::Normal(_) = first {
-            before_search(&resolved)?;
-        }
-        if first == Component::ParentDir {
-            resolved.pop();
-        } else if let Some(target) = fd::if_possible(fs::read_link(resolved.join(first)))? {
-            on_link(&resolved.join(first))?;
-            links += 1;
-            if links > MAX_LINKS {
-                return Err(io::Error::from_raw_os_error(libc::ELOOP));
-            }
-            after = target.join(after);
-        } else if first != Component::CurDir {
-            resolved.push(first);
-        }
-        rest = after;
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -289,7 +207,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_bind_from_a_file_system_above_is_a_stand_in() {
+    fn only_a_bind_from_a_file_system_above_is_a_bind_of_a_parent() {
         let table = [
             mount("0:30", "/@", "/", "btrfs /dev/sda"),
             mount("0:30", "/@/mnt/away", "/pool/bound", "btrfs /dev/sda"),
@@ -297,18 +215,7 @@ mod tests {
             mount("8:16", "/node", "/pool/disk", "ext4 /dev/sdb"),
         ];
         let points = ["/", "/pool", "/pool/bound", "/pool/subvolume", "/pool/disk"];
-        let found = points.map(|point| is_stand_in(&table, point.as_ref()));
+        let found = points.map(|point| is_bind_of_parent(&table, point.as_ref()));
         assert_eq!(found, [false, false, true, false, false]);
-    }
-
-    #[test]
-    fn resolves_links_dots_and_missing_ends() {
-        let temp = tempfile::tempdir().unwrap();
-        let base = temp.path().canonicalize().unwrap();
-        std::fs::create_dir_all(base.join("real/sub")).unwrap();
-        std::os::unix::fs::symlink("./real/sub", base.join("link")).unwrap();
-        std::os::unix::fs::symlink("loop", base.join("loop")).unwrap();
-        assert_eq!(resolve(&base.join("link/../new/./x/")).unwrap(), base.join("real/new/x"));
-        assert!(resolve(&base.join("loop")).is_err());
     }
 }

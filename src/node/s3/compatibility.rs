@@ -7,13 +7,10 @@
 
 use std::io::{self, ErrorKind};
 
-use super::prefix::S3Prefix;
-use crate::node::storage::objects::ObjectStore;
+use parking_lot::Mutex;
 
-const SHORT_BYTES: usize = 8 << 10;
-
-/// Just over what a web server in front of a bucket commonly takes, unless it is told otherwise.
-const LONG_BYTES: usize = (1 << 20) + SHORT_BYTES;
+use crate::config::bucket::{CHECK_LONG_OBJECT_BYTES, CHECK_OBJECT_BYTES};
+use crate::node::storage::objects::{KeyVisitor, ObjectStore};
 
 /// Names the step in its error.
 fn step<T>(what: &str, outcome: io::Result<T>) -> io::Result<T> {
@@ -39,23 +36,41 @@ fn noise(len: usize) -> Vec<u8> {
     bytes
 }
 
-pub(super) struct Trial<'a> {
-    prefix: &'a S3Prefix,
+pub(super) trait CheckedStore: ObjectStore {
+    fn list_in_pages(
+        &self,
+        start: &str,
+        max_keys: Option<usize>,
+        visit: &mut KeyVisitor,
+    ) -> io::Result<()>;
+
+    fn delete(&self, keys: &[String]) -> io::Result<()>;
+
+    fn check_versions_expire(&self) -> io::Result<()>;
+}
+
+pub(super) struct CompatibilityCheck<'a> {
+    store: &'a dyn CheckedStore,
+    takes_long_uploads: &'a Mutex<bool>,
     keys: &'a [String; 2],
 }
 
-impl<'a> Trial<'a> {
-    pub fn run(prefix: &'a S3Prefix, keys: &'a [String; 2]) -> io::Result<()> {
-        let trial = Self { prefix, keys };
-        let tried = trial.store_and_read().and_then(|()| trial.replace_and_list());
-        let removed = step("deleting an object", prefix.delete(keys));
-        tried.and(removed).and_then(|()| trial.find_nothing())?;
-        step("freeing an object", prefix.check_versions_expire())
+impl<'a> CompatibilityCheck<'a> {
+    pub fn run(
+        store: &'a dyn CheckedStore,
+        keys: &'a [String; 2],
+        takes_long_uploads: &'a Mutex<bool>,
+    ) -> io::Result<()> {
+        let check = Self { store, keys, takes_long_uploads };
+        let tried = check.store_and_read().and_then(|()| check.replace_and_list());
+        let removed = step("deleting an object", store.delete(keys));
+        tried.and(removed).and_then(|()| check.find_nothing())?;
+        step("freeing an object", store.check_versions_expire())
     }
 
     fn read(&self, offset: usize, len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
-        self.prefix.read(vec![(&self.keys[0], offset as u64, &mut bytes)], &|_| {})?;
+        self.store.read(vec![(&self.keys[0], offset as u64, &mut bytes)], &|_| {})?;
         Ok(bytes)
     }
 
@@ -64,7 +79,7 @@ impl<'a> Trial<'a> {
         let [first, second] = self.keys;
         let shared = first.chars().zip(second.chars()).take_while(|(a, b)| a == b);
         let mut found = Vec::new();
-        self.prefix.list_in_pages(
+        self.store.list_in_pages(
             &String::from_iter(shared.map(|it| it.0)),
             Some(1),
             &mut |key, len| {
@@ -80,32 +95,41 @@ impl<'a> Trial<'a> {
     }
 
     fn store_and_read(&self) -> io::Result<()> {
-        let (key, bytes) = (&self.keys[0], noise(SHORT_BYTES));
-        step("storing an object", self.prefix.put(key, &[&bytes]))?;
-        expect("asking for a length", self.prefix.len(key).map(|it| it == SHORT_BYTES as u64))?;
-        expect("reading an object", self.read(0, SHORT_BYTES).map(|it| it == bytes))?;
+        let (key, bytes) = (&self.keys[0], noise(CHECK_OBJECT_BYTES));
+        step("storing an object", self.store.put(key, &[&bytes]))?;
+        expect(
+            "asking for a length",
+            self.store.len(key).map(|it| it == CHECK_OBJECT_BYTES as u64),
+        )?;
+        expect("reading an object", self.read(0, CHECK_OBJECT_BYTES).map(|it| it == bytes))?;
         expect("reading a range", self.read(1000, 3000).map(|it| it == bytes[1000..4000]))
     }
 
     /// A shard that is mended gets new bytes under its old key, which a cache must not hide.
     fn replace_and_list(&self) -> io::Result<()> {
-        let ([key, other], bytes) = (self.keys, noise(SHORT_BYTES));
-        let mut takes_long_uploads = self.prefix.account().takes_long_uploads.lock();
+        let ([key, other], bytes) = (self.keys, noise(CHECK_OBJECT_BYTES));
+        let mut takes_long_uploads = self.takes_long_uploads.lock();
         if !*takes_long_uploads {
-            step("storing a long object", self.prefix.put(other, &[&noise(LONG_BYTES)]))?;
+            step(
+                "storing a long object",
+                self.store.put(other, &[&noise(CHECK_LONG_OBJECT_BYTES)]),
+            )?;
             *takes_long_uploads = true;
         }
         drop(takes_long_uploads);
-        step("storing an empty object", self.prefix.put(other, &[]))?;
-        step("replacing an object", self.prefix.put(key, &[&bytes]))?;
-        expect("reading a replaced object", self.read(0, SHORT_BYTES).map(|it| it == bytes))?;
-        let mut stored = [(key.clone(), SHORT_BYTES as u64), (other.clone(), 0)];
+        step("storing an empty object", self.store.put(other, &[]))?;
+        step("replacing an object", self.store.put(key, &[&bytes]))?;
+        expect(
+            "reading a replaced object",
+            self.read(0, CHECK_OBJECT_BYTES).map(|it| it == bytes),
+        )?;
+        let mut stored = [(key.clone(), CHECK_OBJECT_BYTES as u64), (other.clone(), 0)];
         stored.sort();
         expect("listing new objects", self.list().map(|it| it == stored))
     }
 
     fn find_nothing(&self) -> io::Result<()> {
-        let (head, get) = (self.prefix.len(&self.keys[0]), self.read(0, SHORT_BYTES));
+        let (head, get) = (self.store.len(&self.keys[0]), self.read(0, CHECK_OBJECT_BYTES));
         expect("asking for a deleted object", fails_with(ErrorKind::NotFound, head))?;
         expect("reading a deleted object", fails_with(ErrorKind::NotFound, get))?;
         expect("listing deleted objects", self.list().map(|it| it.is_empty()))

@@ -1,0 +1,42 @@
+use std::io;
+use std::sync::Arc;
+
+use super::ballast::DirectoryBallast;
+use super::files::sync_new;
+use crate::format::superblock::Rank;
+use crate::node::backend::JournalAppender;
+use crate::node::names::{META_DIR, journal_path};
+use crate::node::storage::{AccessPattern, StorageDir, StorageFile};
+
+pub(super) struct JournalFile {
+    file: Box<dyn StorageFile>,
+    ballast: Arc<DirectoryBallast>,
+    is_local: bool,
+}
+
+impl JournalFile {
+    pub fn create(
+        dir: &dyn StorageDir,
+        ballast: Arc<DirectoryBallast>,
+        rank: Rank,
+        first_frame: &[u8],
+    ) -> io::Result<Self> {
+        let file = ballast.spend_on(|| {
+            let file = dir.create(&journal_path(rank), AccessPattern::Bulk)?;
+            file.write_at(&[first_frame], 0)?;
+            sync_new(dir, META_DIR, &*file).map(|()| file)
+        })?;
+        Ok(Self { file, ballast, is_local: dir.is_local() })
+    }
+}
+
+impl JournalAppender for JournalFile {
+    fn append(&self, frame: &[u8], offset: u64) -> io::Result<()> {
+        let write = || self.file.write_at(&[frame], offset);
+        if self.is_local {
+            return self.ballast.spend_on(write).and_then(|()| self.file.sync());
+        }
+        // A server's refusal comes with the sync. All earlier frames are durable.
+        self.ballast.spend_on(|| write().and_then(|()| self.file.sync()))
+    }
+}

@@ -1,0 +1,65 @@
+use std::io;
+
+use super::files::{list_parsed, map_all, sync_name};
+use crate::error::sift;
+use crate::format::files::{SuperblockFile, parse_superblock};
+use crate::format::pack::PackName;
+use crate::node::io::errors::is_out_of_space;
+use crate::node::names::{
+    META_DIR, SUPERBLOCK, TEMPORARY_LABEL, TEMPORARY_SUFFIX, TEMPORARY_SUPERBLOCK, is_ours,
+};
+use crate::node::storage::{AccessPattern, StorageDir, read_small};
+
+/// Whether a root file under its temporary name was written whole, and after the other. A backup
+/// that is refreshed without deleting may keep an older one.
+fn is_newer(temporary: &[u8], current: &io::Result<Vec<u8>>) -> bool {
+    let age = |bytes: &[u8]| {
+        let SuperblockFile { label, superblock, .. } = parse_superblock(bytes).ok()?;
+        Some((superblock.rank(), superblock.cluster.claimed, label.layout.revision))
+    };
+    age(temporary) > current.as_ref().ok().and_then(|current| age(current))
+}
+
+/// The root file under its temporary name, if that is the newer.
+fn read_temporary_superblock(dir: &dyn StorageDir) -> io::Result<Option<Vec<u8>>> {
+    let Ok(temporary) = sift(read_small(dir, TEMPORARY_SUPERBLOCK))? else { return Ok(None) };
+    Ok(is_newer(&temporary, &sift(read_small(dir, SUPERBLOCK))?).then_some(temporary))
+}
+
+/// The newest root file. A server's power cut may have undone its rename.
+pub(super) fn read_superblock(dir: &dyn StorageDir) -> io::Result<Vec<u8>> {
+    let [temporary, current] =
+        map_all(dir, [TEMPORARY_SUPERBLOCK, SUPERBLOCK], |name| sift(read_small(dir, name)));
+    let (temporary, current) = (temporary?, current?);
+    temporary.ok().filter(|temporary| is_newer(temporary, &current)).map_or(current, Ok)
+}
+
+/// A root that is whole under its temporary name may have been acknowledged, so it gets its real
+/// one. Other small files that are unfinished are deleted.
+pub(super) fn recover_small_files(dir: &dyn StorageDir) -> io::Result<()> {
+    let is_unfinished = |name: &str| {
+        let name = name.strip_suffix(TEMPORARY_SUFFIX).filter(|name| is_ours(name))?;
+        PackName::parse(name).is_none().then(|| format!("{META_DIR}/{name}"))
+    };
+    for path in list_parsed(dir, META_DIR, is_unfinished)? {
+        let temporary = format!("{path}{TEMPORARY_SUFFIX}");
+        let superblock = if path == SUPERBLOCK { read_temporary_superblock(dir)? } else { None };
+        if let Some(bytes) = superblock {
+            // Its sync may have failed, so it is written afresh, if there is room.
+            let copy = dir.create(TEMPORARY_LABEL, AccessPattern::Scattered).and_then(|copy| {
+                copy.write_at(&[&bytes], 0).and_then(|()| copy.sync()).map(|()| copy)
+            });
+            let (file, from) = match copy.inspect_err(|_| _ = dir.remove(TEMPORARY_LABEL)) {
+                Err(error) if is_out_of_space(&error) => {
+                    let file = dir.open(&temporary, AccessPattern::Scattered)?;
+                    file.sync().map(|()| (file, &temporary[..]))?
+                }
+                copy => (copy?, TEMPORARY_LABEL),
+            };
+            dir.rename(from, SUPERBLOCK)?;
+            sync_name(dir, META_DIR, &*file)?;
+        }
+        let _ = dir.remove(&temporary);
+    }
+    Ok(())
+}

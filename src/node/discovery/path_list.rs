@@ -1,0 +1,27 @@
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use itertools::Itertools;
+
+/// The paths in a list, which has `:` between them. A path that `exists` is none, whatever is in it.
+pub(crate) fn split_list(name: &Path, exists: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
+    let parts = name.as_os_str().as_bytes().split(|byte| *byte == b':').map(Vec::from);
+    let join_address = |first: Vec<u8>, next: Vec<u8>| match first.eq_ignore_ascii_case(b"s3")
+        && next.starts_with(b"//")
+    {
+        true => Ok([first, next].join(&b':')),
+        false => Err((first, next)),
+    };
+    let parts = Vec::from_iter(parts.coalesce(join_address));
+    let (mut paths, mut rest) = (Vec::new(), &parts[..]);
+    while !rest.is_empty() {
+        let front = |len: usize| PathBuf::from(OsString::from_vec(rest[..len].join(&b':')));
+        let len = (2..=rest.len()).rev().find(|len| exists(&front(*len))).unwrap_or(1);
+        paths.push(front(len));
+        rest = &rest[len..];
+    }
+    paths.retain(|path| !path.as_os_str().is_empty());
+    // Where none is there, this is more likely one name, and the error should show it whole.
+    if paths.len() > 1 && paths.iter().any(|path| exists(path)) { paths } else { vec![name.into()] }
+}

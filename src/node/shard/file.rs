@@ -1,0 +1,118 @@
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::checks::{header_of, verify};
+use super::meter::ReadMeter;
+use crate::config::node::LONG_RUN_SUB_CHUNKS;
+use crate::format::pack::{HEADER_BYTES, SegmentInfo};
+use crate::format::shard::{ShardHeader, ShardId};
+use crate::node::backend::NodeBackend;
+use crate::node::io::buffer::Buffer;
+use crate::node::storage::{AccessPattern, StorageFile};
+
+/// Where a sub-chunk lies in its file.
+fn offset(segment: &SegmentInfo, sub_chunk: usize) -> u64 {
+    segment.file_offset + (HEADER_BYTES + sub_chunk * usize::from(segment.width)) as u64
+}
+
+/// An open shard whose header has been verified.
+pub(crate) struct ShardFile {
+    /// The shards of a pack may share it.
+    file: Arc<dyn StorageFile>,
+    pattern: AccessPattern,
+    pub header: ShardHeader,
+}
+
+impl ShardFile {
+    pub fn open(
+        backend: &dyn NodeBackend,
+        id: ShardId,
+        pattern: AccessPattern,
+        meter: &ReadMeter,
+    ) -> io::Result<Self> {
+        Self::within(backend.open_pack(id.segment.name, pattern)?.into(), id, pattern, meter)
+    }
+
+    /// Another shard of the same file.
+    pub fn open_sibling(&self, id: ShardId, meter: &ReadMeter) -> io::Result<Self> {
+        Self::within(self.file.clone(), id, self.pattern, meter)
+    }
+
+    fn within(
+        file: Arc<dyn StorageFile>,
+        id: ShardId,
+        pattern: AccessPattern,
+        meter: &ReadMeter,
+    ) -> io::Result<Self> {
+        let mut page = Buffer::new(HEADER_BYTES);
+        file.read_at(&mut page, id.segment.file_offset)?;
+        meter.add(id.node, HEADER_BYTES);
+        Ok(Self { file, pattern, header: header_of(&page, id)? })
+    }
+
+    /// Like `open_sibling`, if the header is sound and can be had in a moment.
+    pub fn try_open_sibling(&self, id: ShardId, meter: &ReadMeter) -> Option<Self> {
+        let mut page = Buffer::new(HEADER_BYTES);
+        self.file.try_read_at(&mut page, id.segment.file_offset).then_some(())?;
+        meter.add(id.node, HEADER_BYTES);
+        let header = header_of(&page, id).ok()?;
+        Some(Self { file: self.file.clone(), pattern: self.pattern, header })
+    }
+
+    fn width(&self) -> usize {
+        self.header.id.segment.width.into()
+    }
+
+    fn offset(&self, sub_chunk: usize) -> u64 {
+        offset(&self.header.id.segment, sub_chunk)
+    }
+
+    /// Runs of sub-chunks, packed back to back.
+    pub fn read(&self, runs: &[Range<usize>], meter: &ReadMeter) -> io::Result<Buffer> {
+        let sub_chunks: usize = runs.iter().map(Range::len).sum();
+        if self.pattern == AccessPattern::Scattered
+            && (runs.len() > 1 || sub_chunks >= LONG_RUN_SUB_CHUNKS)
+        {
+            // With all runs queued first, the device works on them together.
+            self.will_need(&self.header.id.segment, runs);
+        }
+        let mut buffer = Buffer::new(sub_chunks * self.width());
+        let (mut rest, node) = (&mut buffer[..], self.header.id.node);
+        let part = |run: &Range<usize>| {
+            Some((self.offset(run.start), rest.split_off_mut(..run.len() * self.width())?))
+        };
+        self.file
+            .read_all(runs.iter().filter_map(part).collect(), &|bytes| meter.add(node, bytes))?;
+        let mut rest = &buffer[..];
+        for run in runs {
+            let part;
+            (part, rest) = rest.split_at(run.len() * self.width());
+            verify(&self.header, run.start, part)?;
+        }
+        Ok(buffer)
+    }
+
+    /// Starts the disk on runs of any segment in the same file.
+    pub fn will_need(&self, segment: &SegmentInfo, runs: &[Range<usize>]) {
+        if *segment != self.header.id.segment {
+            self.file.will_need(segment.file_offset..offset(segment, 0));
+        }
+        for run in runs {
+            self.file.will_need(offset(segment, run.start)..offset(segment, run.end));
+        }
+    }
+
+    /// Like `read`, if the runs are sound and can be had in a moment. See [`File::try_read_at`].
+    pub fn try_read(&self, runs: &[Range<usize>], meter: &ReadMeter) -> Option<Buffer> {
+        let mut buffer = Buffer::new(runs.iter().map(Range::len).sum::<usize>() * self.width());
+        let mut rest = &mut buffer[..];
+        for run in runs {
+            let part = rest.split_off_mut(..run.len() * self.width())?;
+            self.file.try_read_at(part, self.offset(run.start)).then_some(())?;
+            meter.add(self.header.id.node, part.len());
+            verify(&self.header, run.start, part).ok()?;
+        }
+        Some(buffer)
+    }
+}

@@ -1,0 +1,32 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::format::nodes::NodeId;
+
+/// Counts read calls, and for each node the bytes that they return. The default counts nothing.
+#[derive(Clone, Default)]
+pub(crate) struct ReadMeter(Option<Arc<(AtomicU64, [AtomicU64; 256])>>);
+
+impl ReadMeter {
+    pub fn new() -> Self {
+        Self(Some(Arc::new((0.into(), std::array::from_fn(|_| 0.into())))))
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.0.as_ref().map_or(0, |counts| counts.0.load(Relaxed))
+    }
+
+    /// The nodes that were read, each with its bytes.
+    pub fn counts(&self) -> impl Iterator<Item = (NodeId, u64)> {
+        let counts =
+            self.0.iter().flat_map(|counts| counts.1.iter().map(|count| count.load(Relaxed)));
+        (0..=u8::MAX).map(NodeId).zip(counts).filter(|(_, bytes)| *bytes > 0)
+    }
+
+    pub(super) fn add(&self, node: NodeId, bytes: usize) {
+        if let Some(counts) = &self.0 {
+            counts.0.fetch_add(1, Relaxed);
+            counts.1[node.get()].fetch_add(bytes as u64, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,18 @@
+use crate::config::node::LONG_RUN_SUB_CHUNKS;
+use crate::format::pack::SegmentInfo;
+use crate::node::io::buffer::PAGE_BYTES;
+use crate::node::storage::AccessPattern;
+
+/// How to open a pack for runs of at least this many of a segment's sub-chunks.
+pub(crate) fn access_pattern(segment: &SegmentInfo, shortest_run: usize) -> AccessPattern {
+    let whole_pages = usize::from(segment.width) == PAGE_BYTES;
+    if whole_pages && shortest_run >= LONG_RUN_SUB_CHUNKS {
+        AccessPattern::Bulk
+    } else {
+        AccessPattern::Scattered
+    }
+}
+
+pub(in crate::node) fn whole_pattern(segment: &SegmentInfo) -> AccessPattern {
+    access_pattern(segment, usize::MAX)
+}

@@ -1,0 +1,101 @@
+//! The shards in a pack's file: each is a header page, then the sub-chunks. Every byte read is counted and verified.
+
+use std::io;
+
+use super::checks::{header_of, parse_page, verify};
+use super::meter::ReadMeter;
+use super::pattern::whole_pattern;
+use crate::format::codec;
+use crate::format::files::{SHARD_MAGIC, encode_header};
+use crate::format::nodes::NodeId;
+use crate::format::pack::{HEADER_BYTES, PackName};
+use crate::format::shard::{ShardHeader, ShardId};
+use crate::node::backend::NodeBackend;
+use crate::node::io::buffer::{Buffer, Bytes};
+use crate::node::io::errors::{damage, is_damage};
+use crate::node::io::workers::JobContext;
+use crate::node::storage::StorageFile;
+
+/// A whole shard in memory, verified.
+#[derive(Clone)]
+pub(crate) struct Shard {
+    pub header: ShardHeader,
+    pub bytes: Bytes,
+}
+
+impl Shard {
+    pub fn read(backend: &dyn NodeBackend, id: ShardId, meter: &ReadMeter) -> io::Result<Self> {
+        let file = backend.open_pack(id.segment.name, whole_pattern(&id.segment))?;
+        Self::read_from(&*file, id, meter).map(|(shard, _)| shard)
+    }
+
+    /// Says too whether the header page's unused end is as it was written.
+    fn read_from(
+        file: &dyn StorageFile,
+        id: ShardId,
+        meter: &ReadMeter,
+    ) -> io::Result<(Self, bool)> {
+        let mut buffer = Buffer::new(id.segment.file_bytes() as usize);
+        file.read_at(&mut buffer, id.segment.file_offset)?;
+        meter.add(id.node, buffer.len());
+        let (page, bytes) = buffer.split_at(HEADER_BYTES);
+        let header = header_of(page, id)?;
+        verify(&header, 0, bytes)?;
+        let padding = &page[codec::wrapped_len(SHARD_MAGIC, page).unwrap_or(0)..];
+        let (is_padded, len) = (padding.iter().all(|&byte| byte == 0), bytes.len());
+        Ok((Self { header, bytes: Bytes::from(buffer).slice(HEADER_BYTES, len) }, is_padded))
+    }
+
+    /// Reads a shard from the disk itself, and accounts for every byte that it has in its file.
+    pub fn inspect(backend: &dyn NodeBackend, id: ShardId) -> io::Result<Self> {
+        let file = backend.open_pack(id.segment.name, whole_pattern(&id.segment))?;
+        file.drop_cached_pages();
+        Self::inspect_in(&*file, id)
+    }
+
+    fn inspect_in(file: &dyn StorageFile, id: ShardId) -> io::Result<Self> {
+        let (shard, is_padded) = Self::read_from(file, id, &ReadMeter::default())?;
+        let end = id.segment.file_offset + id.segment.file_bytes();
+        if !is_padded || id.segment.is_last && file.len()? != end {
+            return Err(damage("its length or padding is wrong"));
+        }
+        Ok(shard)
+    }
+
+    /// The header page that it has on `node`.
+    pub(in crate::node) fn header_page_for(&self, node: NodeId) -> Buffer {
+        let id = ShardId { node, ..self.header.id };
+        Buffer::padded(&encode_header(&ShardHeader { id, ..self.header.clone() }), HEADER_BYTES)
+    }
+}
+
+/// Whether a file is a complete pack of this name, by its own headers.
+pub(in crate::node) fn is_complete_pack(
+    file: io::Result<Box<dyn StorageFile>>,
+    name: PackName,
+    context: &JobContext,
+) -> io::Result<bool> {
+    let inspect = |file: Box<dyn StorageFile>| {
+        file.drop_cached_pages();
+        let (mut ids, mut offset) = (Vec::<ShardId>::new(), 0);
+        // Most are cut short, which the headers alone show.
+        while ids.last().is_none_or(|id| !id.segment.is_last) {
+            let mut page = Buffer::new(HEADER_BYTES);
+            file.read_at(&mut page, offset)?;
+            context.report_progress()?;
+            let id = parse_page(&page)?.id;
+            if (id.segment.name, id.segment.file_offset) != (name, offset) || !id.segment.is_valid()
+            {
+                return Err(damage("it holds another shard"));
+            }
+            offset += id.segment.file_bytes();
+            ids.push(id);
+        }
+        ids.into_iter()
+            .try_for_each(|id| Shard::inspect_in(&*file, id).and(context.report_progress()))
+    };
+    match file.and_then(inspect) {
+        Err(error) if !is_damage(&error) && error.kind() != io::ErrorKind::NotFound => Err(error),
+        inspected => Ok(inspected.is_ok()),
+    }
+}
