@@ -1,70 +1,84 @@
 //! The file system as a Rust API, usable and tested without FUSE.
+//!
+//! [`Volume`] joins the layers below it: the store, which keeps bytes on the nodes; the metadata,
+//! which knows the files; and maintenance, which works in the background. This file opens and closes
+//! a volume, and its other methods are grouped by subject:
+//!
+//! | Files | Their subject |
+//! |---|---|
+//! | `names`, `attributes`, `xattrs`, `access`, `new_inode`, `paths` | Directories and inodes |
+//! | `data`, `copy` | The bytes of files |
+//! | `snapshots`, `snapshot_manager`, `snapshot_names`, `restore` | Snapshots on request |
+//! | `snapshot_scheduler`, `snapshot_series` | Snapshots on a schedule |
+//! | `admission/` | Whether there is space and memory for a change |
+//! | `capacity` | What `df` shows |
+//! | `frontend` | What the volume asks of the mount in front of it |
+//! | `resolve` | The paths and addresses that name a volume |
+//!
+//! # The path of a write
+//!
+//! [`Volume::write`] cuts its data into steps. For each, it takes its turn in `write_queue` and is
+//! admitted. One write transaction then appends the bytes to the journal's open pack, maps them into
+//! the file, and logs that change. The write returns with all of this still in memory. A sealer
+//! encodes the pack as it fills, and [`Volume::sync`] or the flusher commits the change.
+//!
+//! # Locks
+//!
+//! `write_queue` and `closing` come before every lock of the layers below, and are never held together.
 
 mod access;
 mod admission;
 mod attributes;
-mod auditor;
+mod bridge;
+mod capacity;
 mod copy;
-mod damage;
 mod data;
-mod edit;
 mod frontend;
-mod growth;
-mod mover;
 mod names;
 mod new_inode;
-mod notes;
 mod paths;
-mod presence;
-mod reclaim;
+mod resolve;
 mod restore;
-mod shortage;
 mod snapshot_manager;
 mod snapshot_names;
 mod snapshot_scheduler;
+mod snapshot_series;
 mod snapshots;
-mod space;
-mod tending;
-mod upkeep;
 mod xattrs;
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use crate::cluster::settings::{Access, OpenSettings};
 use crate::code::CodeKind;
 use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
 use crate::journal::CommitScope;
-use crate::meta::bridge::LegacyTree;
+use crate::maintenance::{CheckpointPolicy, Maintenance};
+use crate::memory::MemoryStatus;
 use crate::meta::{Change, InodeId, Metadata, MetadataLoader, Stat};
-use crate::node::discovery::locate;
 use crate::node::host::HostStorage;
-use crate::node::host::mounts;
-use crate::node::s3::{S3Address, has_keys};
 use crate::node::storage::Storage;
-use crate::runtime::signal::Signal;
-use crate::runtime::{self, FairMutex, Instant, JoinHandle, Mutex};
-use crate::store;
-use crate::store::{Store, VolumeSpec};
-use mover::Mover;
-use presence::Presence;
+use crate::runtime::{self, FairMutex, Mutex};
+use crate::store::{self, Store, VolumeSpec};
+use admission::Admission;
+use capacity::Capacity;
+use snapshot_manager::SnapshotManager;
 
 pub(crate) use access::AtimeMode;
 pub(crate) use attributes::AttributeUpdate;
 pub use attributes::Attributes;
+pub(crate) use bridge::Goal;
+pub(crate) use capacity::snapshots_cause_shortage;
 pub(crate) use copy::FilePosition;
 pub(crate) use data::{FallocateMode, SeekTarget};
 pub(crate) use frontend::{Frontend, Invalidations};
-pub(crate) use mover::Goal;
 pub use names::DirEntry;
 pub(crate) use names::RenameMode;
 pub(crate) use new_inode::NewInode;
-pub(crate) use shortage::snapshots_cause_shortage;
+pub(crate) use resolve::{refuse_keys, resolve, resolve_volume};
 pub(crate) use snapshot_manager::SnapshotList;
-use snapshot_manager::SnapshotManager;
-#[cfg(test)]
 pub(crate) use snapshot_scheduler::SnapshotScheduler;
 pub(crate) use xattrs::XattrMode;
 
@@ -98,99 +112,71 @@ pub(crate) use xattrs::XattrMode;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Volume {
-    core: Arc<Core>,
-    admission: Arc<Core>,
-    pub(crate) snapshots: Arc<SnapshotManager>,
-    /// Writes that are held back go on in the order they came, so a file stays in order on disk.
+    core: Arc<bridge::Core>,
+    store: Arc<Store>,
+    metadata: Arc<Metadata>,
+    maintenance: Arc<Maintenance>,
+    admission: Arc<Admission>,
+    snapshots: Arc<SnapshotManager>,
+    /// Writes that admission holds back go on in the order in which they came, so that a file's bytes
+    /// stay in order on the disks.
     write_queue: FairMutex<()>,
-    threads: Mutex<Vec<JoinHandle<()>>>,
-}
-
-/// What a volume shares with its background threads.
-pub(crate) struct Core {
-    pub store: Arc<Store>,
-    pub metadata: Arc<Metadata>,
-    pub tree: LegacyTree,
-    pub mover: Mover,
-    /// Held by whoever goes through the whole tree.
-    tending: Mutex<()>,
-    /// There is one while the volume is mounted.
-    front: OnceLock<Arc<dyn Frontend>>,
-    /// When the log last said that snapshots fill the volume.
-    warned_at: Mutex<Option<Instant>>,
-    presence: Presence,
-    memory_warning: growth::MemoryWarning,
-    /// By how much the last checkpoint was larger than the tree's weight had foretold.
-    underestimated_bytes: AtomicU64,
-    /// Raised when the volume is being closed.
-    pub stop: Signal,
-}
-
-pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
-    refuse_keys(path)?;
-    mounts::resolve(path).map_err(Error::io("resolve", path))
-}
-
-/// Any other error would repeat them.
-pub(crate) fn refuse_keys(name: &Path) -> Result<()> {
-    if has_keys(name) { Err(Error::KeysInAddress) } else { Ok(()) }
-}
-
-/// Like `resolve`, for the name of a volume, which may be a list.
-pub(crate) fn resolve_volume(name: &Path) -> Result<PathBuf> {
-    refuse_keys(name)?;
-    let paths = locate::split_list(name, |path| {
-        path.symlink_metadata().is_ok() || S3Address::parse(path).is_ok()
-    });
-    let paths = paths.iter().map(|path| resolve(path).map(PathBuf::into_os_string));
-    Ok(paths.collect::<Result<Vec<_>>>()?.join(":".as_ref()).into())
+    /// Held while the volume is being closed, so that a second caller waits for the first.
+    closing: Mutex<()>,
 }
 
 impl Volume {
     /// Makes a volume with one node in each of these directories, which must be empty or absent.
     /// It survives the loss of any `parity` of them.
     pub fn create(nodes: &[impl AsRef<Path>], parity: usize, code: CodeKind) -> Result<()> {
-        let design = VolumeSpec { parity, code, passphrase: None, bucket_bytes: None };
-        Self::create_local(nodes, &design, Self::close)
+        let spec = VolumeSpec { parity, code, passphrase: None, bucket_bytes: None };
+        Self::create_local(nodes, &spec, Self::close)
     }
 
-    /// Like `create`. `close` may look at the volume first. If anything fails, nothing is left.
+    /// Like [`create`](Self::create), with all options. `close` must close the new volume, and may
+    /// look at it first. If anything fails, nothing is left on the nodes.
     pub(crate) fn create_local<T>(
         nodes: &[impl AsRef<Path>],
-        design: &VolumeSpec,
+        spec: &VolumeSpec,
         close: impl FnOnce(Self) -> Result<T>,
     ) -> Result<T> {
         let paths = runtime::parallel_map(nodes.iter().map(AsRef::as_ref), resolve);
         let paths = paths.into_iter().collect::<Result<Vec<_>>>()?;
-        Self::create_on(Arc::new(HostStorage::default()), &paths, design, close)
+        Self::create_on(Arc::new(HostStorage::default()), &paths, spec, close)
     }
 
+    /// Like [`create_local`](Self::create_local), on any storage, with `paths` already resolved.
     pub(crate) fn create_on<T>(
-        disk: Arc<dyn Storage>,
+        storage: Arc<dyn Storage>,
         paths: &[PathBuf],
-        design: &VolumeSpec,
+        spec: &VolumeSpec,
         close: impl FnOnce(Self) -> Result<T>,
     ) -> Result<T> {
-        store::create(&*disk, paths, design, || {
+        store::create(&*storage, paths, spec, || {
             let settings = OpenSettings { is_new: true, ..OpenSettings::new(Access::Write) };
-            let key = design.passphrase.map_or(KeyInput::None, KeyInput::Given);
-            let volume = Self::open_idle(disk.clone(), &paths[0], None, settings, key)?;
-            volume.core.metadata.write(|edit| {
-                let (id, now, (uid, gid)) = (InodeId::ROOT, edit.now(), new_inode::own_ids());
-                let stat = edit.live_inode(id)?.stat;
-                let stat = Stat { uid, gid, accessed: now, modified: now, changed: now, ..stat };
-                edit.apply(Change::SetStat { id, stat })?;
-                edit.apply(Change::Born { id, time: now, generation: 0 })
-            })?;
+            let key = spec.passphrase.map_or(KeyInput::None, KeyInput::Given);
+            let volume = Self::open_without_tasks(storage.clone(), &paths[0], None, settings, key)?;
+            volume.initialize_root_directory()?;
             close(volume)
         })
     }
 
+    /// Gives a new volume's root directory the present time, and this process's user as its owner.
+    fn initialize_root_directory(&self) -> Result<()> {
+        self.metadata.write(|transaction| {
+            let (id, now, (uid, gid)) = (InodeId::ROOT, transaction.now(), new_inode::own_ids());
+            let stat = transaction.live_inode(id)?.stat;
+            let stat = Stat { uid, gid, accessed: now, modified: now, changed: now, ..stat };
+            transaction.apply(Change::SetStat { id, stat })?;
+            transaction.apply(Change::Born { id, time: now, generation: 0 })
+        })
+    }
+
     /// Opens the volume whose pool directory, or one of whose nodes, is at `path`. If the nodes have
-    /// moved apart, it may be a directory above them all, or a list of them with `:` between.
+    /// moved apart, `path` may be a directory above them all, or a list of them with `:` between.
     ///
-    /// It works around missing and failing nodes but does not rebuild them: a mount does that,
-    /// and so does `epsfs repair`. Only the program opens an encrypted volume.
+    /// The volume works around missing and failing nodes but does not rebuild them: a mount does that,
+    /// and so does `epsfs repair`. Only the `epsfs` program can open an encrypted volume.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_local(path.as_ref(), None, OpenSettings::new(Access::Write), KeyInput::None)
     }
@@ -200,87 +186,128 @@ impl Volume {
         Self::open_local(path.as_ref(), None, OpenSettings::new(Access::Read), KeyInput::None)
     }
 
+    /// Like [`open`](Self::open), with all options. It fails before it touches anything if a node
+    /// overlaps `apart_from`, such as the mount point.
     pub(crate) fn open_local(
         path: &Path,
         apart_from: Option<&Path>,
         settings: OpenSettings,
         key: KeyInput,
     ) -> Result<Self> {
-        Self::open_on(
-            Arc::new(HostStorage::default()),
-            &resolve_volume(path)?,
-            apart_from,
-            settings,
-            key,
-        )
+        let storage = Arc::new(HostStorage::default());
+        Self::open_on(storage, &resolve_volume(path)?, apart_from, settings, key)
     }
 
+    /// Like [`open_local`](Self::open_local), on any storage, with `path` already resolved.
     pub(crate) fn open_on(
-        disk: Arc<dyn Storage>,
+        storage: Arc<dyn Storage>,
         path: &Path,
         apart_from: Option<&Path>,
         settings: OpenSettings,
         key: KeyInput,
     ) -> Result<Self> {
-        let volume = Self::open_idle(disk, path, apart_from, settings, key)?;
-        if !volume.store().members().encryption().is_locked() {
-            upkeep::start(&volume.core, &mut volume.threads.lock()).map_err(Error::Short)?;
+        let volume = Self::open_without_tasks(storage, path, apart_from, settings, key)?;
+        // Without its key, an encrypted volume has no metadata to maintain. It can only be repaired.
+        if !volume.store.members().encryption().is_locked() {
+            volume.maintenance.start()?;
         }
         Ok(volume)
     }
 
-    /// Without the background work.
-    fn open_idle(
-        disk: Arc<dyn Storage>,
+    fn open_without_tasks(
+        storage: Arc<dyn Storage>,
         path: &Path,
         apart_from: Option<&Path>,
         settings: OpenSettings,
         key: KeyInput,
     ) -> Result<Self> {
-        let mut loading = MetadataLoader::default();
-        let store = Store::open(disk, path, apart_from, settings, key, &mut loading)?;
-        let store = Arc::new(store);
-        let metadata = Arc::new(Metadata::new(store.clone(), loading));
-        let core = Arc::new(Core {
-            store: store.clone(),
-            metadata: metadata.clone(),
-            tree: LegacyTree(metadata.clone()),
-            mover: Mover::default(),
-            tending: Mutex::default(),
-            front: OnceLock::new(),
-            warned_at: Mutex::default(),
-            presence: Presence::new(),
-            memory_warning: Default::default(),
-            underestimated_bytes: 0.into(),
-            stop: Signal::default(),
-        });
-        core.recall_damage();
-        core.accept_salvage()?;
-        let snapshots = Arc::new(SnapshotManager::new(store, metadata, core.clone(), core.clone()));
+        let mut loader = MetadataLoader::default();
+        let store = Arc::new(Store::open(storage, path, apart_from, settings, key, &mut loader)?);
+        let metadata = Arc::new(Metadata::new(store.clone(), loader));
+        let maintenance = Arc::new(Maintenance::new(&store, &metadata));
+        maintenance.notes().load_damage();
+        maintenance.checkpointer().store_salvaged_metadata()?;
+        let admission = Arc::new(Admission::new(&maintenance));
+        let snapshots = Arc::new(SnapshotManager::new(
+            store.clone(),
+            metadata.clone(),
+            admission.clone(),
+            maintenance.clone(),
+        ));
         Ok(Self {
-            admission: core.clone(),
+            core: Arc::new(bridge::Core::new(&maintenance, &admission, &snapshots)),
+            store,
+            metadata,
+            maintenance,
+            admission,
             snapshots,
             write_queue: FairMutex::default(),
-            core,
-            threads: Mutex::default(),
+            closing: Mutex::default(),
         })
     }
 
-    pub(crate) fn core(&self) -> &Arc<Core> {
-        &self.core
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
     }
 
-    pub(crate) fn store(&self) -> &Store {
-        &self.core.store
+    pub(crate) fn metadata(&self) -> &Arc<Metadata> {
+        &self.metadata
+    }
+
+    pub(crate) fn maintenance(&self) -> &Arc<Maintenance> {
+        &self.maintenance
+    }
+
+    /// Puts a mount in front of the volume for the rest of its life. From then on, a volume that is
+    /// open for writing carries out its snapshot schedule. Only the first call counts. It fails if
+    /// the schedule's thread cannot be started.
+    pub(crate) fn set_frontend(&self, frontend: impl Frontend + 'static) -> io::Result<()> {
+        let frontend = Arc::new(frontend);
+        if !self.snapshots.set_frontend(frontend.clone()) {
+            return Ok(());
+        }
+        self.maintenance.damage().set_page_cache(move |inodes| frontend.drop_pages(inodes));
+        if !self.store.members().settings().access.writes() {
+            return Ok(());
+        }
+        let scheduler = self.maintenance.scheduler();
+        match SnapshotScheduler::start(scheduler, &self.metadata, &self.snapshots) {
+            Err(Error::Short(cause)) => Err(cause),
+            started => started.map_err(io::Error::other),
+        }
+    }
+
+    /// Does what the snapshot schedule would do if the wall clock showed `now`.
+    #[cfg(test)]
+    pub(crate) fn run_snapshot_schedule(
+        &self,
+        scheduler: &mut SnapshotScheduler,
+        now: std::time::SystemTime,
+    ) -> Result<()> {
+        scheduler.run_due(&self.metadata, &self.snapshots, now).map(drop)
+    }
+
+    /// How much of the volume is used and free.
+    pub(crate) fn capacity(&self) -> Capacity {
+        Capacity::measure(&self.store, &self.metadata)
+    }
+
+    /// How much of the memory budget is used, and how far the metadata may grow.
+    pub(crate) fn memory_status(&self) -> MemoryStatus {
+        self.admission.memory_status()
+    }
+
+    /// Fails unless changes can be made durable. Shortly after the write quorum has been lost, it
+    /// waits for repair to restore that.
+    pub(crate) fn await_writable(&self) -> Result<()> {
+        self.admission.await_writable()
     }
 
     /// Makes every change so far durable against a power cut and the loss of `parity` nodes.
     pub fn sync(&self) -> Result<()> {
-        self.store().journal().commit(CommitScope::All).or_else(|_| {
-            // The data is still in memory, and goes to new files on the nodes that work.
-            self.core.await_writable()?;
-            self.store().journal().commit(CommitScope::All)
-        })
+        let commit = || self.store.journal().commit(CommitScope::All);
+        // After a failure the data is still in memory, and goes to new files on the nodes that work.
+        commit().or_else(|_| self.await_writable().and_then(|()| commit()))
     }
 
     /// Makes every change durable and frees the volume. Dropping it does the same, but cannot
@@ -289,27 +316,26 @@ impl Volume {
         self.shut_down()
     }
 
-    /// The first step of closing.
+    /// The first step of closing: every later change fails, so the last commit has them all.
     pub(crate) fn refuse_changes(&self) {
-        self.core.metadata.refuse_changes();
+        self.metadata.refuse_changes();
     }
 
+    /// Like [`close`](Self::close), for a volume that is shared.
     pub(crate) fn shut_down(&self) -> Result<()> {
         self.refuse_changes();
-        let mut threads = self.threads.lock();
-        self.core.stop.raise();
-        self.store().journal().wake_sealers();
-        threads.drain(..).for_each(|thread| drop(thread.join()));
-        // A checkpoint only saves space and time, so its failure is none of the caller's.
-        let _ = self.core.checkpoint_if_due(true);
-        self.core.remember_damage();
-        self.store().close()
+        let _closing = self.closing.lock();
+        self.maintenance.stop();
+        // A checkpoint only saves space and time, so its failure is none of the caller's concern.
+        let _ = self.maintenance.checkpointer().checkpoint_if_due(CheckpointPolicy::Eager);
+        self.maintenance.notes().store_damage();
+        self.store.close()
     }
 }
 
 impl Drop for Volume {
     fn drop(&mut self) {
-        if !self.core.stop.is_raised()
+        if !self.maintenance.shutdown().is_raised()
             && let Err(error) = self.shut_down()
         {
             log::error!("any changes that were not yet synced are lost: {error}");

@@ -8,14 +8,12 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::time::SystemTime;
 
-use super::Core as Admission;
-use super::admission::{Demand, Purpose};
+use super::admission::{Admission, Demand, Purpose, admit_restore};
 use super::frontend::{InvalidatedName, Invalidations};
-use super::growth::admit_restore;
-use super::mover::Mover;
 use super::snapshot_names::{dated_name, find_snapshot};
 use crate::error::{Error, Result};
 use crate::format::codec;
+use crate::maintenance::Mover;
 use crate::meta::{Change, InodeId, Metadata, MetadataReader, WriteTransaction};
 use crate::store::Store;
 

@@ -8,12 +8,12 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::admission::{Demand, Purpose};
+use super::admission::{Admission, Demand, Purpose};
 use super::frontend::Frontend;
 use super::restore::SnapshotRestore;
 use super::snapshot_names::{dated_name, find_snapshot};
-use super::{Core as Admission, Core as Maintenance};
 use crate::error::{Error, Result};
+use crate::maintenance::Maintenance;
 use crate::meta::{
     Change, MAX_SNAPSHOTS, Metadata, MetadataReader, Snapshot, SnapshotSchedule, WriteTransaction,
     checkpoint_size, is_snapshot_name,

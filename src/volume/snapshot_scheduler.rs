@@ -1,107 +1,98 @@
-//! Carries out the schedule of snapshots.
-//!
-//! What is kept goes by the order in which they were made, never by their times. So a wrong clock
-//! can bring one on early, but it cannot age the others.
+//! The task that takes and prunes scheduled snapshots, by the rules in `snapshot_series.rs`. Only a
+//! mount runs it. Changes wake it, and so does the start of each hour.
 
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
+use std::time::SystemTime;
 
-use super::Core;
-use super::SnapshotManager;
+use super::snapshot_manager::SnapshotManager;
+use super::snapshot_series::{SERIES, is_off, oldest_surplus, time_until_next_hour};
+use crate::config::volume::{SNAPSHOT_RETRY_DELAY, WALL_CLOCK_RECHECK_INTERVAL};
 use crate::error::{Error, Result};
-use crate::meta::{MetadataReader, Snapshot, Timestamp};
+use crate::maintenance::{Next, Scheduler};
+use crate::meta::{Metadata, MetadataReader};
 use crate::runtime::Instant;
 
-const HOUR: u64 = 3600;
-
-/// In the order of their bits, with their periods in seconds.
-const SERIES: [(&str, u64); 3] =
-    [("hourly", HOUR), ("daily", 24 * HOUR), ("weekly", 7 * 24 * HOUR)];
-
-/// From the Monday before 1970 began.
-const WEEK_OFFSET: i64 = 3 * 24 * HOUR as i64;
-
-const RETRY_AFTER: Duration = Duration::from_secs(300);
-
-/// The oldest of the schedule's own that no series keeps. A schedule that is off deletes none.
-fn surplus(meta: &MetadataReader, all: &[Snapshot]) -> Option<u16> {
-    let mut left = Some(meta.schedule().counts()).filter(|counts| *counts != [0; 3])?;
-    let mut is_kept = |snapshot: &Snapshot| {
-        let own = left
-            .iter_mut()
-            .enumerate()
-            .filter(|(index, left)| snapshot.series >> index & 1 == 1 && **left > 0);
-        own.map(|(_, left)| *left -= 1).count() > 0
-    };
-    let newest_first = all.iter().rev();
-    newest_first
-        .fold(None, |found, it| if it.series == 0 || is_kept(it) { found } else { Some(it.slot) })
-}
-
+/// Carries out the volume's snapshot schedule.
 #[derive(Default)]
 pub(crate) struct SnapshotScheduler {
     /// When this process last added to each series.
-    made_at: [Option<Instant>; 3],
+    taken_at: [Option<Instant>; 3],
     failed_at: Option<Instant>,
 }
 
+fn snapshot_to_prune(reader: &MetadataReader) -> Result<Option<u16>> {
+    Ok(oldest_surplus(reader.schedule(), &reader.snapshots()?))
+}
+
 impl SnapshotScheduler {
-    /// The series that have nothing from the present period. Those in which nothing has changed
-    /// wait, which lets the disks sleep.
-    fn due(&self, timeline: &MetadataReader, all: &[Snapshot], now: SystemTime) -> u8 {
-        let is_due = |index: &usize| {
-            let seconds = SERIES[*index].1;
-            let period = |time: Timestamp| {
-                time.seconds().saturating_add(WEEK_OFFSET).div_euclid(seconds as i64)
-            };
-            let is_old = |it: &Snapshot| {
-                period(it.time) != period(now.into()) && timeline.has_changed_since(it)
-            };
-            // A clock that keeps jumping would otherwise replace the whole series.
-            let has_rested =
-                self.made_at[*index].is_none_or(|at| at.elapsed().as_secs() >= seconds / 2);
-            timeline.schedule().counts()[*index] > 0
-                && has_rested
-                && all.iter().rfind(|it| it.series >> *index & 1 == 1).is_none_or(is_old)
-        };
-        (0..SERIES.len()).filter(is_due).map(|index| 1 << index).sum()
+    /// Starts the task. Fails if its thread cannot be started.
+    pub(super) fn start(
+        scheduler: &Scheduler,
+        metadata: &Arc<Metadata>,
+        snapshots: &Arc<SnapshotManager>,
+    ) -> Result<()> {
+        let (mut task, own_metadata, snapshots) =
+            (Self::default(), metadata.clone(), snapshots.clone());
+        let step = move || task.run_due(&own_metadata, &snapshots, SystemTime::now());
+        scheduler.spawn("snapshots", &[metadata.changed()], step).map(drop)
     }
 
-    #[cfg(test)]
-    pub fn step(&mut self, core: &std::sync::Arc<Core>, now: SystemTime) -> Result<()> {
-        let (store, metadata) = (core.store.clone(), core.metadata.clone());
-        self.run(core, &SnapshotManager::new(store, metadata, core.clone(), core.clone()), now)
-    }
-
-    pub(super) fn run(
+    /// Takes the snapshot that is due at `now`, if one is, and prunes at most one. That deletion is
+    /// a change, and so wakes the task for the next.
+    pub(super) fn run_due(
         &mut self,
-        core: &Core,
+        metadata: &Metadata,
         snapshots: &SnapshotManager,
         now: SystemTime,
-    ) -> Result<()> {
+    ) -> Result<Next> {
+        if is_off(metadata.read().schedule()) {
+            return Ok(Next::WhenWoken);
+        }
         snapshots.check_not_read_only()?;
-        let meta = core.metadata.read();
-        let series = self.due(&meta, &meta.snapshots()?, now);
-        drop(meta);
-        if series != 0 && self.failed_at.is_none_or(|time| time.elapsed() >= RETRY_AFTER) {
-            let made = snapshots.create_scheduled(now, series);
-            self.failed_at = made.is_err().then(Instant::now);
-            match made {
-                Ok(()) => {
-                    let times = self
-                        .made_at
-                        .iter_mut()
-                        .enumerate()
-                        .filter(|(index, _)| series >> index & 1 == 1);
-                    times.for_each(|(_, time)| *time = Some(Instant::now()));
-                }
-                Err(Error::Closing) => {}
-                Err(error) => log::warn!("the scheduled snapshot has to wait: {error}"),
+        let due_bits = self.due_series(&metadata.read(), now)?;
+        if due_bits != 0 && self.failed_at.is_none_or(|at| at.elapsed() >= SNAPSHOT_RETRY_DELAY) {
+            self.take_snapshot(snapshots, now, due_bits);
+        }
+        let must_prune = snapshot_to_prune(&metadata.read())?.is_some();
+        if must_prune {
+            snapshots.delete_chosen(|reader| snapshot_to_prune(reader)?.ok_or(Error::NotFound))?;
+        }
+        let until_next_hour = time_until_next_hour(now.into());
+        Ok(Next::when_woken_or_after([until_next_hour, WALL_CLOCK_RECHECK_INTERVAL]))
+    }
+
+    /// The bits of the series that have no snapshot from the present period. A series waits while
+    /// nothing has changed since its last snapshot, which lets the disks sleep.
+    fn due_series(&self, reader: &MetadataReader, now: SystemTime) -> Result<u8> {
+        let (snapshots, counts, mut bits) = (reader.snapshots()?, reader.schedule().counts(), 0);
+        for ((series, count), taken_at) in SERIES.iter().zip(counts).zip(self.taken_at) {
+            // A clock that keeps jumping would otherwise replace the whole series.
+            let has_waited = taken_at.is_none_or(|at| at.elapsed() >= series.period / 2);
+            let newest = snapshots.iter().rfind(|snapshot| series.has(snapshot));
+            let is_outdated = newest.is_none_or(|newest| {
+                series.period_of(newest.time) != series.period_of(now.into())
+                    && reader.has_changed_since(newest)
+            });
+            if count > 0 && has_waited && is_outdated {
+                bits |= series.bit;
             }
         }
-        let choose = |meta: &MetadataReader| Ok::<_, Error>(surplus(meta, &meta.snapshots()?));
-        if choose(&core.metadata.read())?.is_some() {
-            snapshots.delete_chosen(|meta| choose(meta)?.ok_or(Error::NotFound))?;
+        Ok(bits)
+    }
+
+    fn take_snapshot(&mut self, snapshots: &SnapshotManager, now: SystemTime, series_bits: u8) {
+        let outcome = snapshots.create_scheduled(now, series_bits);
+        self.failed_at = outcome.is_err().then(Instant::now);
+        match outcome {
+            Ok(()) => {
+                for (series, taken_at) in SERIES.iter().zip(&mut self.taken_at) {
+                    if series_bits & series.bit != 0 {
+                        *taken_at = Some(Instant::now());
+                    }
+                }
+            }
+            Err(Error::Closing) => {}
+            Err(error) => log::warn!("the scheduled snapshot has to wait: {error}"),
         }
-        Ok(())
     }
 }

@@ -1,0 +1,70 @@
+//! The conversion policy, which chooses packs whose code or parity is not the volume's. Such packs
+//! are left after `epsfs convert` has changed those settings. The policy keeps no state.
+
+use std::sync::Arc;
+
+use super::job::MoveJob;
+use super::limits::MoveLimits;
+use crate::code::CodeKind;
+use crate::format::pack::PackId;
+use crate::journal::PackCoding;
+use crate::pack::Pack;
+use crate::store::Store;
+
+/// Chooses packs to encode anew with the volume's code and parity.
+#[derive(Clone)]
+pub(super) struct ConversionPolicy {
+    store: Arc<Store>,
+    limits: MoveLimits,
+}
+
+impl ConversionPolicy {
+    pub fn new(store: &Arc<Store>, limits: &MoveLimits) -> Self {
+        Self { store: store.clone(), limits: limits.clone() }
+    }
+
+    /// Whether a pack is not coded as the volume's settings ask. A metadata pack has a code of its
+    /// own, and needs only at least the volume's parity.
+    pub fn needs_conversion(&self, pack: &Pack) -> bool {
+        let info = pack.info();
+        match pack.id().is_metadata() {
+            true => info.geometry.parity() < self.parity(),
+            false => (info.code, info.geometry.parity()) != self.wanted(),
+        }
+    }
+
+    /// A data pack with another code or parity.
+    pub fn data_pack(&self) -> Option<MoveJob> {
+        let wanted = self.wanted();
+        self.narrowest_where(|coding| (coding.code, coding.geometry.parity()) != wanted)
+    }
+
+    /// A data pack with more parity than the volume now asks for. Converting it frees space.
+    pub fn pack_with_extra_parity(&self) -> Option<MoveJob> {
+        let parity = self.parity();
+        self.narrowest_where(|coding| coding.geometry.parity() > parity)
+    }
+
+    /// A checkpoint, if any metadata pack has too little parity or a file on a leaving node.
+    pub fn metadata(&self) -> Option<MoveJob> {
+        let leaving = self.store.members().leaving();
+        let must_move =
+            |pack: &Arc<Pack>| self.needs_conversion(pack) || !pack.stripe().on(leaving).is_empty();
+        let packs = self.store.segments().table().list_from(PackId::FIRST_METADATA, usize::MAX);
+        (packs.iter().any(must_move) && self.limits.has_all_members())
+            .then_some(MoveJob::Checkpoint)
+    }
+
+    fn parity(&self) -> usize {
+        self.store.members().roster().parity()
+    }
+
+    fn wanted(&self) -> (CodeKind, usize) {
+        (self.store.journal().code(), self.parity())
+    }
+
+    fn narrowest_where(&self, test: impl Fn(PackCoding) -> bool) -> Option<MoveJob> {
+        let (id, _) = self.store.journal().with_pack_usage(|usage| usage.narrowest_where(test))?;
+        self.limits.has_all_members().then_some(MoveJob::Reencode(id))
+    }
+}

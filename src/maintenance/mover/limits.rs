@@ -1,0 +1,60 @@
+//! What the mover may copy, and in what steps. The policies and the rewriter share these rules.
+
+use std::sync::Arc;
+
+use super::job::MoveJob;
+use crate::config::meta::WRITE_STEP_BYTES;
+use crate::format::pack::PackId;
+use crate::maintenance::metadata_gc::MetadataGc;
+use crate::store::Store;
+
+/// Answers whether the volume has the space, and the nodes, for a copy.
+#[derive(Clone)]
+pub(super) struct MoveLimits {
+    store: Arc<Store>,
+    metadata_gc: Arc<MetadataGc>,
+}
+
+impl MoveLimits {
+    pub fn new(store: &Arc<Store>, metadata_gc: &Arc<MetadataGc>) -> Self {
+        Self { store: store.clone(), metadata_gc: metadata_gc.clone() }
+    }
+
+    /// The data that a new segment holds, which is the unit of most of the mover's thresholds.
+    pub fn segment_bytes(&self) -> u64 {
+        self.store.placement().segment_bytes()
+    }
+
+    /// The most that one step copies.
+    pub fn step_bytes(&self) -> usize {
+        WRITE_STEP_BYTES.min(self.segment_bytes() as usize).max(1)
+    }
+
+    /// The bytes of a pack that are in use, which rewriting it must copy.
+    pub fn live_bytes(&self, pack: PackId) -> u64 {
+        self.store.journal().with_pack_usage(|usage| usage.live_bytes(pack))
+    }
+
+    /// Whether no member is absent. A pack that is written while one is would be weaker than the
+    /// pack that it replaces, so only cleaning goes on then.
+    pub fn has_all_members(&self) -> bool {
+        self.store.members().absent().is_empty()
+    }
+
+    /// Whether there is space for a copy of `bytes`. Cleaning frees more than it takes, so it goes on
+    /// in a reserve that has been used up. Only a checkpoint that is running has first call on that.
+    pub fn can_copy(&self, bytes: u64, is_cleaning: bool) -> bool {
+        let space = &self.store;
+        space.can_copy(bytes)
+            || is_cleaning && self.metadata_gc.is_idle() && space.can_copy_into_reserve(bytes)
+    }
+
+    /// Whether there is space for the first pack that a job rewrites. Other jobs check for themselves.
+    pub fn has_space_for(&self, job: &MoveJob) -> bool {
+        match job {
+            MoveJob::Clean(packs) => self.can_copy(self.live_bytes(packs[0]), true),
+            MoveJob::Reencode(pack) => self.can_copy(self.live_bytes(*pack), false),
+            _ => true,
+        }
+    }
+}

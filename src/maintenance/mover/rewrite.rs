@@ -1,0 +1,230 @@
+//! Copies live bytes into the open pack, a step at a time, and points their files at the copies.
+//!
+//! # Invariants
+//!
+//! - A pack that has been emptied is deleted only once the copies are durable, so a crash at any
+//!   point leaves the old bytes or the new.
+//! - Bytes that cannot be read stay where they are. Their pack keeps all its files, and is marked
+//!   unmovable so that the policies do not choose it again.
+//!
+//! # Locks
+//!
+//! No lock of the metadata is held while bytes are read. Which of them are still in use is therefore
+//! looked up again in the transaction that moves them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::fetch::{ExtentFetcher, FetchedExtents};
+use super::limits::MoveLimits;
+use crate::error::{Error, Result};
+use crate::format::pack::PackId;
+use crate::maintenance::checkpointer::Checkpointer;
+use crate::meta::{Extent, FileRegion, Metadata, checkpoint_size};
+use crate::pack::CrossCheck;
+use crate::runtime::signal::Signal;
+use crate::store::Store;
+use crate::store::checkpoint_growth_cost;
+
+/// What is left to do of a job that rewrites packs, or a region of a file.
+#[derive(Default)]
+pub(super) struct Rewrite {
+    /// The packs that have not been begun.
+    waiting_packs: VecDeque<PackId>,
+    /// The pack, or else the region, that is being copied.
+    pack: Option<PackId>,
+    region: Option<FileRegion>,
+    /// The parts of that pack or region that have not been copied.
+    extents: VecDeque<Extent>,
+    /// The cross-check of those extents, from their first step on.
+    check: Option<CrossCheck>,
+    /// Cleaning may use the reserve, and goes on while members are absent.
+    is_cleaning: bool,
+}
+
+impl Rewrite {
+    pub fn cleaning(packs: Vec<PackId>) -> Self {
+        Self { waiting_packs: packs.into(), is_cleaning: true, ..Self::default() }
+    }
+
+    pub fn reencoding(pack: PackId) -> Self {
+        Self { waiting_packs: [pack].into(), ..Self::default() }
+    }
+
+    pub fn defragmenting(region: FileRegion, extents: Vec<Extent>) -> Self {
+        Self { region: Some(region), extents: extents.into(), ..Self::default() }
+    }
+}
+
+/// Takes up to `bytes` off the front of `extents`.
+fn take_front(extents: &mut VecDeque<Extent>, mut bytes: u32) -> Vec<Extent> {
+    let mut batch = Vec::new();
+    while bytes > 0
+        && let Some(extent) = extents.pop_front()
+    {
+        let taken = extent.len.min(bytes);
+        if taken < extent.len {
+            let rest = Extent { at: extent.at.after(taken.into()), len: extent.len - taken };
+            extents.push_front(rest);
+        }
+        batch.push(Extent { len: taken, ..extent });
+        bytes -= taken;
+    }
+    batch
+}
+
+fn total_bytes(extents: &[Extent]) -> u64 {
+    extents.iter().map(|extent| u64::from(extent.len)).sum()
+}
+
+/// The mechanism that copies live bytes, for whichever policy has chosen them.
+pub(super) struct Rewriter {
+    journal: Arc<Store>,
+    metadata: Arc<Metadata>,
+    checkpointer: Arc<Checkpointer>,
+    shutdown: Arc<Signal>,
+    fetcher: ExtentFetcher,
+    limits: MoveLimits,
+    copied_bytes: AtomicU64,
+}
+
+impl Rewriter {
+    pub fn new(
+        journal: &Arc<Store>,
+        metadata: &Arc<Metadata>,
+        checkpointer: &Arc<Checkpointer>,
+        shutdown: &Arc<Signal>,
+        fetcher: ExtentFetcher,
+        limits: &MoveLimits,
+    ) -> Self {
+        Self {
+            journal: journal.clone(),
+            metadata: metadata.clone(),
+            checkpointer: checkpointer.clone(),
+            shutdown: shutdown.clone(),
+            fetcher,
+            limits: limits.clone(),
+            copied_bytes: 0.into(),
+        }
+    }
+
+    /// How many live bytes have been copied since the volume was opened.
+    pub fn copied_bytes(&self) -> u64 {
+        self.copied_bytes.load(Relaxed)
+    }
+
+    /// Takes one step of `job`, and says whether it did. A job that is finished, fails or cannot go
+    /// on is dropped. What it has copied stays copied, and the policies come upon the rest again.
+    pub fn step(&self, job: &mut Option<Rewrite>) -> Result<bool> {
+        let limits = &self.limits;
+        let may_go_on = |rewrite: &Rewrite| rewrite.is_cleaning || limits.has_all_members();
+        let Some(mut rewrite) = job.take().filter(may_go_on) else { return Ok(false) };
+        if rewrite.extents.is_empty() {
+            rewrite.pack = rewrite.waiting_packs.pop_front();
+            let fits = |id: &PackId| limits.can_copy(limits.live_bytes(*id), rewrite.is_cleaning);
+            let Some(id) = rewrite.pack.filter(fits) else { return Ok(false) };
+            rewrite.extents = self.live_extents(id)?;
+        }
+        let check =
+            rewrite.check.get_or_insert_with(|| self.fetcher.begin_cross_check(&rewrite.extents));
+        let batch = take_front(&mut rewrite.extents, limits.step_bytes() as u32);
+        let cost_bytes = total_bytes(&batch) + checkpoint_growth_cost(self.growth_bytes(&batch)?);
+        if !limits.can_copy(cost_bytes, rewrite.is_cleaning) {
+            return Ok(false);
+        }
+        match (self.copy(&batch, check), rewrite.pack) {
+            // Other packs may need less memory, and the caller may be a writer, who should not fail.
+            (Err(error @ (Error::TooLittleMemory { .. } | Error::MemoryHeld)), Some(id))
+                if rewrite.is_cleaning =>
+            {
+                log::warn!("pack {:x} cannot be cleaned: {error}", id.0);
+                self.mark_unmovable(id);
+                return Ok(true);
+            }
+            (copied, _) => copied?,
+        }
+        if rewrite.extents.is_empty() {
+            rewrite.check = None;
+            if let Some(region) = rewrite.region {
+                self.metadata.finish_defragmenting(region)?;
+            }
+            if let Some(id) = rewrite.pack.filter(|id| limits.live_bytes(*id) > 0) {
+                self.compare_counts(id)?;
+                log::warn!("part of pack {:x} cannot be read, so the pack is kept", id.0);
+                self.mark_unmovable(id);
+            }
+        }
+        *job = Some(rewrite).filter(|it| !(it.extents.is_empty() && it.waiting_packs.is_empty()));
+        Ok(true)
+    }
+
+    /// Copies all that can be read of one pack. Before each step, `admit` is told the bytes of data
+    /// and the growth of the checkpoint, and fails if there is no space for them.
+    pub fn rewrite_pack(&self, pack: PackId, admit: impl Fn(u64, u64) -> Result<()>) -> Result<()> {
+        let mut extents = self.live_extents(pack)?;
+        let mut check = self.fetcher.begin_cross_check(&extents);
+        while !extents.is_empty() {
+            let batch = take_front(&mut extents, self.limits.step_bytes() as u32);
+            admit(total_bytes(&batch), self.growth_bytes(&batch)?)?;
+            self.copy(&batch, &mut check)?;
+        }
+        Ok(())
+    }
+
+    fn live_extents(&self, pack: PackId) -> Result<VecDeque<Extent>> {
+        Ok(self.metadata.read().used_ranges(Extent::whole_pack(pack))?.into())
+    }
+
+    fn mark_unmovable(&self, pack: PackId) {
+        self.journal.journal().with_pack_usage(|usage| usage.set_unmovable(pack, true));
+    }
+
+    /// A pack is still in use after all its live extents have been tried. Either some could not be
+    /// read, or the reference counts and the pack's usage disagree, which shows a fault in memory.
+    fn compare_counts(&self, pack: PackId) -> Result<()> {
+        let reader = self.metadata.read();
+        let counted_bytes = total_bytes(&reader.used_ranges(Extent::whole_pack(pack))?);
+        if counted_bytes != self.limits.live_bytes(pack) {
+            let cause = "two counts of a pack's uses have come to differ";
+            self.journal.journal().distrust_memory(cause);
+        }
+        Ok(())
+    }
+
+    /// What moving a batch may add to the checkpoint: every extent that lies across the batch's end
+    /// is cut in two, in each file that shares it.
+    fn growth_bytes(&self, batch: &[Extent]) -> Result<u64> {
+        let Some(last) = batch.last() else { return Ok(0) };
+        Ok(self.metadata.read().extents_across(last.end(), last.end())? * checkpoint_size::EXTENT)
+    }
+
+    /// Copies those parts of `extents` that can be read and are still in use.
+    fn copy(&self, extents: &[Extent], check: &mut CrossCheck) -> Result<()> {
+        if self.shutdown.is_raised() {
+            return Err(Error::Interrupted);
+        }
+        let FetchedExtents { bytes, parts } = self.fetcher.fetch(extents, check)?;
+        let parts_len: usize = parts.iter().map(|(part, _)| part.len as usize).sum();
+        assert_eq!(parts_len, bytes.len(), "bytes are to be moved to the wrong places");
+        self.journal.journal().check_writable()?;
+        self.checkpointer.limit_backlog();
+        self.journal.journal().throttle()?;
+        self.metadata.write(|transaction| {
+            let mut rest = &bytes[..];
+            for (part, is_read) in parts {
+                let part_bytes;
+                (part_bytes, rest) = rest.split_at(part.len as usize);
+                if !is_read {
+                    continue;
+                }
+                for used in transaction.used_ranges(part)? {
+                    let skipped = (used.at.offset - part.at.offset) as usize;
+                    transaction.relocate(used.at, &part_bytes[skipped..][..used.len as usize])?;
+                    self.copied_bytes.fetch_add(used.len.into(), Relaxed);
+                }
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,237 @@
+//! Frees space for a caller that lacks it, on that caller's thread, by the cheapest means first:
+//!
+//! 1. delete what is already dead;
+//! 2. run the mover, which cleans packs and moves data off full nodes;
+//! 3. shorten the change log and the journal;
+//! 4. merge short packs;
+//! 5. measure the disks exactly, and run the mover once more.
+//!
+//! A caller is refused as soon as nothing more can be freed for it. It waits only for space that is
+//! known to be on its way, and for `DELETION_LAG` at most.
+//!
+//! # Locks
+//!
+//! The reclaimer has no lock, but takes the mover's and the metadata GC's. A caller must hold
+//! neither of those, nor any lock of the metadata or the store.
+
+use std::sync::Arc;
+
+use super::checkpointer::{CheckpointPolicy, Checkpointer};
+use super::metadata_gc::MetadataGc;
+use super::mover::{Goal, Mover};
+use crate::cluster::placement::DELETION_LAG;
+use crate::config::maintenance::{JOBS_PER_COMMIT, SHORT_JOURNAL_BYTES, SPACE_POLL_INTERVAL};
+use crate::error::Result;
+use crate::format::pack::PackId;
+use crate::journal::CommitScope;
+use crate::meta::Metadata;
+use crate::node::member::NodeState;
+use crate::runtime::{Instant, signal::Signal};
+use crate::store::{FreeSpace, Store, checkpoint_growth_cost};
+
+/// Frees space on demand.
+pub(crate) struct SpaceReclaimer {
+    store: Arc<Store>,
+    metadata: Arc<Metadata>,
+    metadata_gc: Arc<MetadataGc>,
+    checkpointer: Arc<Checkpointer>,
+    mover: Arc<Mover>,
+    shutdown: Arc<Signal>,
+}
+
+impl SpaceReclaimer {
+    pub(super) fn new(
+        store: &Arc<Store>,
+        metadata: &Arc<Metadata>,
+        metadata_gc: &Arc<MetadataGc>,
+        checkpointer: &Arc<Checkpointer>,
+        mover: &Arc<Mover>,
+        shutdown: &Arc<Signal>,
+    ) -> Self {
+        Self {
+            store: store.clone(),
+            metadata: metadata.clone(),
+            metadata_gc: metadata_gc.clone(),
+            checkpointer: checkpointer.clone(),
+            mover: mover.clone(),
+            shutdown: shutdown.clone(),
+        }
+    }
+
+    /// Returns once something new can be stored that has `data_bytes` of data, costs `cost_bytes` with
+    /// its metadata, and `fits` the free space. The caller first waits for the disks to catch up, and
+    /// does its share of cleaning if writers have outrun the mover.
+    pub fn make_space_to_add(
+        &self,
+        data_bytes: u64,
+        cost_bytes: i64,
+        fits: impl Fn(FreeSpace) -> bool,
+    ) -> Result<()> {
+        self.store.journal().throttle()?;
+        self.check_quota()?;
+        self.mover.help_clean(data_bytes)?;
+        let space = self.free_space();
+        if space.mover_bytes < 0 {
+            self.restore_reserve();
+        }
+        if fits(space) {
+            if space.unconstrained_bytes >= cost_bytes {
+                return Ok(());
+            }
+            // The mover must move data off the full nodes while the others still have space for it.
+            self.move_until(Goal::Space, || self.free_space().unconstrained_bytes >= cost_bytes)?;
+        }
+        self.make_space(fits)
+    }
+
+    /// Frees space until it `is_enough`, or fails with `NoSpace` or `NoInodes`.
+    pub fn make_space(&self, is_enough: impl Fn(FreeSpace) -> bool) -> Result<()> {
+        let (fits, began) = (|| is_enough(self.free_space()), Instant::now());
+        let mut deadline = None;
+        while !fits() {
+            // Space that arrives during an attempt may come too late for it, and earns another.
+            let was_coming = self.is_space_coming(began)?;
+            self.reclaim(&is_enough)?;
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + DELETION_LAG);
+            if fits() {
+                continue;
+            }
+            let may_come =
+                (was_coming || self.is_space_coming(began)?) && Instant::now() < deadline;
+            if !may_come || self.shutdown.wait(SPACE_POLL_INTERVAL) {
+                return Err(self.store.lack_of_room());
+            }
+        }
+        Ok(())
+    }
+
+    /// Tries to refill a reserve that has run low. Returns whether the change log can still be
+    /// dropped when that is due.
+    pub fn restore_reserve(&self) -> bool {
+        let is_restored = || self.store.can_copy(0);
+        // These can fail only because nodes have, which the next commit meets too.
+        let _ = self.delete_dead_packs(is_restored);
+        let _ = self.checkpointer.checkpoint_if_due(CheckpointPolicy::Eager);
+        // A checkpoint that is running takes space until its end, and would spoil the answer.
+        let _no_checkpoint = self.metadata_gc.lock();
+        is_restored() || self.checkpointer.can_checkpoint()
+    }
+
+    /// Writes all that can be read of a pack anew, however little garbage it has. Repair does this
+    /// where it cannot rebuild a pack in place. The copies need space as any new data does.
+    pub fn rescue(&self, pack: PackId) -> Result<()> {
+        self.mover.rewrite_pack(pack, |data_bytes, growth_bytes| {
+            let cost_bytes = (data_bytes + checkpoint_growth_cost(growth_bytes)) as i64;
+            self.make_space_to_add(data_bytes, cost_bytes, |space| space.ready_bytes >= cost_bytes)
+        })
+    }
+
+    fn free_space(&self) -> FreeSpace {
+        self.store.free_space()
+    }
+
+    /// At a server's quota, nothing is added until the buckets have their ballast back. A writer also
+    /// waits for the ballast to grow if the journal has outgrown it.
+    fn check_quota(&self) -> Result<()> {
+        let ballast = &self.store;
+        if ballast.is_at_quota() {
+            self.delete_dead_packs(|| false)?;
+        }
+        while (ballast.is_at_quota() || ballast.has_journal_outgrown_ballast())
+            && ballast.resize_bucket_ballast(true)
+        {}
+        if ballast.is_at_quota() { Err(self.store.lack_of_room()) } else { Ok(()) }
+    }
+
+    /// Whether anything that was deleted `before` that time has yet to show as free.
+    fn is_space_coming(&self, before: Instant) -> Result<bool> {
+        // A node that has just been deleted counts as missing its files while they still take space.
+        let members = self.store.members();
+        let is_failing = |id| members.node(id).state() == NodeState::Failing;
+        Ok(members.absent().iter().any(is_failing)
+            || self.metadata.has_recent_orphan(before)?
+            || self.store.is_scanning_for_leftovers()
+            || self.store.placement().is_deletion_pending())
+    }
+
+    /// Tries each means in turn, until the free space `is_enough`.
+    fn reclaim(&self, is_enough: impl Fn(FreeSpace) -> bool) -> Result<()> {
+        let fits = || is_enough(self.free_space());
+        // Copying is slow, so a caller that would be refused all the same does not wait for it.
+        let is_hopeless = || !is_enough(self.free_space().at_best());
+        let run_mover = || self.move_until(Goal::Space, || fits() || is_hopeless());
+        let means: [&dyn Fn() -> Result<()>; 6] = [
+            &|| self.delete_garbage(fits),
+            &run_mover,
+            &|| self.shorten_logs(),
+            &|| self.move_until(Goal::Merge, fits),
+            &|| {
+                self.store.measure_exactly();
+                Ok(())
+            },
+            &run_mover,
+        ];
+        means.into_iter().take_while(|_| !fits()).try_for_each(|attempt| attempt())
+    }
+
+    /// Frees what needs no copying: pending deletions, obsolete versions, leftovers and dead packs.
+    fn delete_garbage(&self, fits: impl Fn() -> bool) -> Result<()> {
+        self.metadata.finish_pending_deletions()?;
+        if self.metadata.read().has_obsolete_versions() {
+            self.metadata_gc.lock().purge()?;
+        }
+        self.store.delete_leftovers();
+        self.delete_dead_packs(fits)?;
+        self.store.segments().space().measure(self.store.members().online());
+        Ok(())
+    }
+
+    fn has_dead_packs(&self) -> bool {
+        self.store.journal().with_pack_usage(|usage| usage.totals().dead_bytes > 0)
+    }
+
+    /// Deletes dead packs until `fits` holds or none is left.
+    fn delete_dead_packs(&self, fits: impl Fn() -> bool) -> Result<()> {
+        if self.has_dead_packs() {
+            self.store.journal().commit(CommitScope::All)?;
+        }
+        while self.store.delete_some() && !fits() {}
+        Ok(())
+    }
+
+    /// Replaces a long change log by a checkpoint, and rotates a long journal. It also seals the open
+    /// pack if that has garbage, which can be cleaned only then.
+    fn shorten_logs(&self) -> Result<()> {
+        let journal = self.store.journal();
+        // A checkpoint that is running takes space until its end.
+        self.metadata_gc.wait_until_idle();
+        self.checkpointer.checkpoint_if_due(CheckpointPolicy::Eager)?;
+        let has_open_garbage = journal.has_open_garbage();
+        journal.commit(if has_open_garbage { CommitScope::Sealed } else { CommitScope::All })?;
+        journal.rotate_if_due(SHORT_JOURNAL_BYTES)
+    }
+
+    /// Runs the mover, and deletes the packs that it empties, until `fits` holds or the mover can
+    /// free nothing more.
+    fn move_until(&self, goal: Goal, fits: impl Fn() -> bool) -> Result<()> {
+        let (journal, mut jobs) = (self.store.journal(), 0);
+        while !fits() {
+            // Packs that are dead already are deleted before anything is copied.
+            if jobs < JOBS_PER_COMMIT
+                && (jobs > 0 || !self.has_dead_packs())
+                && self.mover.run_job(goal)?
+            {
+                jobs += 1;
+                continue;
+            }
+            let has_moved = std::mem::take(&mut jobs) > 0;
+            if !has_moved && !self.has_dead_packs() && !self.store.delete_some() {
+                break;
+            }
+            journal.check_writable()?;
+            journal.commit(CommitScope::All)?;
+            self.delete_dead_packs(&fits)?;
+        }
+        Ok(())
+    }
+}

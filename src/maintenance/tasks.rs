@@ -1,0 +1,161 @@
+//! Starts the tasks that every open volume runs, and says which events wake each.
+//!
+//! A task whose work also depends on something that no event reports, such as the space that other
+//! programs leave on the disks, looks again after an interval. `config::maintenance` has those
+//! intervals, and checks that together they wake an idle volume less than once a second.
+
+use std::sync::Arc;
+
+use super::activity::UserActivity;
+use super::checkpointer::{CheckpointPolicy, Checkpointer};
+use super::flusher::Flusher;
+use super::inventory_scanner::InventoryScanner;
+use super::memory_monitor::MemoryMonitor;
+use super::metadata_gc::MetadataGc;
+use super::mover::Mover;
+use super::scheduler::{Next, Scheduler};
+use crate::config::maintenance::{
+    BACKSTOP_INTERVAL, MIN_WAKE_INTERVAL, SEALER_THREADS, SPACE_RECHECK_INTERVAL,
+};
+use crate::error::Result;
+use crate::meta::Metadata;
+use crate::runtime::{Event, Instant, signal::Signal};
+use crate::store::Store;
+
+/// The events that can make work for the mover or the checkpointer, or give them space for it.
+pub(super) fn changes<'a>(
+    store: &'a Store,
+    metadata: &'a Metadata,
+    space_freed: &'a Event,
+) -> [&'a Event; 4] {
+    [metadata.changed(), no_event(), members_changed(store), space_freed]
+}
+
+fn members_changed(store: &Store) -> &Event {
+    {
+        let _ = store;
+        no_event()
+    }
+}
+
+pub(super) fn start_memory_monitor(
+    scheduler: &Scheduler,
+    store: &Arc<Store>,
+    metadata: &Metadata,
+    activity: &Arc<UserActivity>,
+) -> Result<()> {
+    let monitor = MemoryMonitor::new(store, activity);
+    let pressure = no_event();
+    let events = [metadata.changed(), no_event(), activity.read(), pressure];
+    scheduler.spawn("memory-monitor", &events, move || Ok(monitor.step())).map(drop)
+}
+
+pub(super) fn start_inventory_scanner(
+    scheduler: &Scheduler,
+    store: &Arc<Store>,
+    shutdown: &Arc<Signal>,
+) -> Result<()> {
+    let mut scanner = InventoryScanner::new(store, shutdown);
+    let events = [store.segments().inventory().changed(), members_changed(store)];
+    scheduler.spawn("inventory", &events, move || Ok(scanner.step())).map(drop)
+}
+
+pub(super) fn start_flusher(
+    scheduler: &Scheduler,
+    store: &Arc<Store>,
+    metadata: &Metadata,
+    activity: &Arc<UserActivity>,
+) -> Result<()> {
+    let flusher = Flusher::new(store, activity);
+    let events =
+        [activity.changed(), metadata.changed(), no_event(), members_changed(store), no_event()];
+    scheduler.spawn("flusher", &events, move || flusher.step()).map(drop)
+}
+
+/// A sealer encodes and stores the packs that writers have filled. It waits for a pack inside its
+/// step, where a writer can wake it with no delay. Its events only bring a retry forward.
+pub(super) fn start_sealers(
+    scheduler: &Scheduler,
+    store: &Arc<Store>,
+    shutdown: &Arc<Signal>,
+) -> Result<()> {
+    for _ in 0..SEALER_THREADS {
+        let (sealer, shutdown) = (store.clone(), shutdown.clone());
+        let step = move || {
+            sealer.journal().seal_one(MIN_WAKE_INTERVAL * 5)?;
+            Ok(if shutdown.is_raised() { Next::WhenWoken } else { Next::Now })
+        };
+        scheduler.spawn("sealer", &[no_event(), members_changed(store)], step)?;
+    }
+    Ok(())
+}
+
+/// The deleter works through the delete queue a few files at a time, and notifies `space_freed`.
+pub(super) fn start_deleter(
+    scheduler: &Scheduler,
+    store: &Arc<Store>,
+    activity: &Arc<UserActivity>,
+    space_freed: &Event,
+) -> Result<()> {
+    let (garbage, activity) = (store.clone(), activity.clone());
+    let space_freed = space_freed.clone();
+    let step = move || {
+        let began = Instant::now();
+        if !garbage.delete_some() {
+            return Ok(Next::WhenWokenOrAfter(BACKSTOP_INTERVAL));
+        }
+        space_freed.notify();
+        Ok(Next::After(activity.yield_time(began)))
+    };
+    let queued = store.segments().delete_queue().changed();
+    let events = [queued, no_event(), members_changed(store)];
+    scheduler.spawn("deleter", &events, step).map(drop)
+}
+
+pub(super) fn start_mover(
+    scheduler: &Scheduler,
+    changes: &[&Event],
+    mover: &Arc<Mover>,
+) -> Result<()> {
+    let mover = mover.clone();
+    scheduler.spawn("mover", changes, move || mover.background_step()).map(drop)
+}
+
+/// One task runs the metadata GC, restores the ballast and takes checkpoints. It is apart from the
+/// flusher, so that commits go on beside a checkpoint.
+pub(super) fn start_checkpointer(
+    scheduler: &Scheduler,
+    changes: &[&Event],
+    store: &Arc<Store>,
+    activity: &Arc<UserActivity>,
+    (metadata_gc, checkpointer): (&Arc<MetadataGc>, &Arc<Checkpointer>),
+) -> Result<()> {
+    let (store, activity) = (store.clone(), activity.clone());
+    let (metadata_gc, checkpointer) = (metadata_gc.clone(), checkpointer.clone());
+    let step = move || {
+        metadata_gc.collect()?;
+        store.members().check_quorate()?;
+        let has_more_ballast = store.resize_bucket_ballast(false) | {
+            store.replenish_ballast();
+            false
+        };
+        let until_rest = activity.time_until_rest();
+        let has_open_pack = store.journal().open_pack_idle_time().is_some();
+        // A change log beyond what the reserve allows for would take the space that the mover needs.
+        let is_short_of_space = || store.free_space().metadata_change_bytes < 0;
+        let is_eager = until_rest.is_none() && !has_open_pack || is_short_of_space();
+        checkpointer.checkpoint_if_due(match is_eager {
+            true => CheckpointPolicy::Eager,
+            false => CheckpointPolicy::Lazy,
+        })?;
+        // A bucket's ballast grows by one piece in each step.
+        let recheck = if has_more_ballast { MIN_WAKE_INTERVAL } else { SPACE_RECHECK_INTERVAL };
+        Ok(Next::when_woken_or_after(until_rest.into_iter().chain([recheck])))
+    };
+    scheduler.spawn("checkpointer", changes, step).map(drop)
+}
+
+/// Stands in for the events that the lower layers do not have yet.
+fn no_event() -> &'static Event {
+    Box::leak(Box::default())
+}

@@ -1,0 +1,166 @@
+//! What a change may take of the space and the memory, and whether that fits. It does no I/O.
+
+use crate::config::volume::SMALL_GROWTH_BYTES;
+use crate::memory::MemoryPriority;
+use crate::meta::InodeId;
+use crate::node::io::buffer::PAGE_BYTES;
+use crate::store::{FreeSpace, checkpoint_growth_cost};
+
+/// What a change is for, which decides how much of the reserve it may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::volume) enum Purpose {
+    /// It stores something new, and stays out of the reserve.
+    Add,
+    /// It changes what is there, as renaming and punching do, and may use a little of the reserve.
+    Alter,
+    /// It takes something away, and may use as much of the reserve as the mover may.
+    Remove,
+    /// It is sure to free something, and is refused only if a snapshot would keep a large inode.
+    Free,
+}
+
+/// The most that a change may take. Each change states this before it is made.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::volume) struct Demand {
+    purpose: Purpose,
+    /// What the change adds to the estimated checkpoint size.
+    growth_bytes: u64,
+    data_bytes: u64,
+    /// The part of the data that an earlier reservation covers.
+    reserved_bytes: u64,
+    /// The space that the change reserves for later writes.
+    reserving_bytes: u64,
+    is_snapshot: bool,
+    /// What the change adds to the memory, though not to a checkpoint, if snapshots keep what it drops.
+    dropping_bytes: u64,
+    /// Whether the change cuts an extent in two. Unlike deleting, that can be done without end.
+    splits: bool,
+    /// The file and the offset to which the data goes.
+    target: Option<(InodeId, u64)>,
+}
+
+/// What a change asks of the memory budget.
+#[derive(Clone, Copy, Default)]
+pub(super) struct MemoryDemand {
+    /// What the change adds to the estimated checkpoint size.
+    pub growth_bytes: u64,
+    /// The memory for the old versions of the records that the change drops.
+    pub dropping_bytes: u64,
+    /// The space on the disks that the change reserves.
+    pub reserving_bytes: u64,
+    pub priority: MemoryPriority,
+    pub is_snapshot: bool,
+    /// The file, offset and length, if the change is a write.
+    pub written: Option<(InodeId, u64, u64)>,
+}
+
+impl Demand {
+    /// For a change that stores no data, and adds up to `growth_bytes` to the next checkpoint.
+    pub fn new(purpose: Purpose, growth_bytes: u64) -> Self {
+        Self {
+            purpose,
+            growth_bytes,
+            data_bytes: 0,
+            reserved_bytes: 0,
+            reserving_bytes: 0,
+            is_snapshot: false,
+            dropping_bytes: 0,
+            splits: false,
+            target: None,
+        }
+    }
+
+    /// For a change that stores `data_bytes`, of which a reservation covers `reserved_bytes`.
+    pub fn with_data(self, data_bytes: u64, reserved_bytes: u64) -> Self {
+        Self { data_bytes, reserved_bytes, ..self }
+    }
+
+    /// For a change that reserves space for later writes.
+    pub fn with_reservation(self, reserving_bytes: u64) -> Self {
+        Self { reserving_bytes, ..self }
+    }
+
+    /// For a change that takes a snapshot.
+    pub fn for_snapshot(self) -> Self {
+        Self { is_snapshot: true, ..self }
+    }
+
+    /// For a change that takes a name or extents from an inode, whose old versions may then need
+    /// `dropping_bytes` of memory.
+    pub fn dropping(self, dropping_bytes: u64) -> Self {
+        Self { dropping_bytes, ..self }
+    }
+
+    /// Says whether the change cuts an extent in two.
+    pub fn splitting(self, splits: bool) -> Self {
+        Self { splits, ..self }
+    }
+
+    /// For a write to this place. Near the memory's limit, one that only overwrites is still admitted.
+    pub fn writing_at(self, id: InodeId, offset: u64) -> Self {
+        Self { target: Some((id, offset)), ..self }
+    }
+
+    pub(super) fn purpose(&self) -> Purpose {
+        self.purpose
+    }
+
+    pub(super) fn data_bytes(&self) -> u64 {
+        self.data_bytes
+    }
+
+    /// What the change asks of the memory. Returns `None` if it is never refused for lack of that.
+    pub(super) fn memory(&self) -> Option<MemoryDemand> {
+        let priority = match self.purpose {
+            Purpose::Add if self.reserved_bytes > 0 => MemoryPriority::ReservedWrite,
+            Purpose::Add => MemoryPriority::Growth,
+            Purpose::Alter if self.growth_bytes > 0 => MemoryPriority::Update,
+            _ if self.splits => MemoryPriority::Update,
+            _ => MemoryPriority::Deletion,
+        };
+        let is_deletion = priority == MemoryPriority::Deletion;
+        (self.growth_bytes + self.dropping_bytes > 0).then_some(MemoryDemand {
+            growth_bytes: self.growth_bytes,
+            // Every other priority leaves the memory for deleting everything, which includes this.
+            dropping_bytes: if is_deletion { self.dropping_bytes } else { 0 },
+            reserving_bytes: self.reserving_bytes,
+            priority,
+            is_snapshot: self.is_snapshot,
+            written: self.target.map(|(id, offset)| (id, offset, self.data_bytes)),
+        })
+    }
+
+    /// Whether the change adds more to the checkpoint than the reserve's slack could take.
+    pub(super) fn is_large(&self) -> bool {
+        self.growth_bytes > SMALL_GROWTH_BYTES
+    }
+
+    /// The space that the change takes with its metadata, in bytes of file data.
+    pub(super) fn cost_bytes(&self) -> i64 {
+        (self.data_bytes + checkpoint_growth_cost(self.growth_bytes)) as i64
+    }
+
+    /// Whether the change can be made in this much free space, with no help from the mover.
+    pub(super) fn fits(&self, space: FreeSpace) -> bool {
+        let (cost, unreserved_bytes) = (self.cost_bytes(), self.data_bytes - self.reserved_bytes);
+        let can_reserve = self.reserving_bytes == 0
+            || space.available_bytes.saturating_sub_unsigned(self.reserving_bytes) >= cost;
+        can_reserve
+            && match self.purpose {
+                Purpose::Add if self.reserved_bytes == 0 => space.ready_bytes >= cost,
+                // A mapping is written in whole pages, and the page in which a reservation begins
+                // may also have the end of the file's earlier data.
+                Purpose::Add if unreserved_bytes < PAGE_BYTES as u64 => {
+                    space.reserved_write_bytes >= cost
+                }
+                Purpose::Add => {
+                    space.ready_bytes >= unreserved_bytes as i64
+                        && space.reserved_write_bytes >= cost
+                }
+                _ if cost == 0 => true,
+                Purpose::Alter => space.metadata_change_bytes >= cost,
+                Purpose::Remove => space.mover_bytes >= cost,
+                Purpose::Free => !self.is_large() || space.mover_bytes >= cost,
+            }
+    }
+}

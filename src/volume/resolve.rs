@@ -1,0 +1,30 @@
+//! Turns the names that users give for nodes and volumes into absolute paths and bucket addresses.
+
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result};
+use crate::node::discovery::locate;
+use crate::node::host::mounts;
+use crate::node::s3::{S3Address, has_keys};
+
+/// The absolute form of a path or of a bucket's address.
+pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
+    refuse_keys(path)?;
+    mounts::resolve(path).map_err(Error::io("resolve", path))
+}
+
+/// Like [`resolve`], for the name of a volume, which may be a list of nodes with `:` between them.
+pub(crate) fn resolve_volume(name: &Path) -> Result<PathBuf> {
+    refuse_keys(name)?;
+    let paths = locate::split_list(name, |path| {
+        path.symlink_metadata().is_ok() || S3Address::parse(path).is_ok()
+    });
+    let paths = paths.iter().map(|path| resolve(path).map(PathBuf::into_os_string));
+    Ok(paths.collect::<Result<Vec<_>>>()?.join(":".as_ref()).into())
+}
+
+/// Fails if a bucket's address has access keys in it. This check comes first, since any other error
+/// would print the address, and the keys with it.
+pub(crate) fn refuse_keys(name: &Path) -> Result<()> {
+    if has_keys(name) { Err(Error::KeysInAddress) } else { Ok(()) }
+}
