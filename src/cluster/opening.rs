@@ -1,320 +1,291 @@
-//! Takes the nodes that have been found, and elects the root.
+//! Opens a cluster on the nodes that discovery has found.
+//!
+//! 1. The key is unwrapped, so that forged superblocks can be left out.
+//! 2. A first election decides which nodes may be written to.
+//! 3. Those nodes are locked, and their superblocks are read again under the lock.
+//! 4. A second election decides the state. If it disagrees with the first on the members or on the
+//!    nodes to write to, the caller must find the nodes again.
+//! 5. The winner becomes the state in memory, and the nodes that agree with it go online.
+//!
+//! Nothing is written here but owner files. No other thread has the cluster yet.
 
-use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::epochs::Epochs;
+use super::Cluster;
+use super::conflict::StateConflict;
 use super::settings::{Access, OpenSettings};
-use super::unlocking::unlock_elected;
-use super::{Cluster, State, StateConflict};
+use super::unlocking::{is_attested, needs_key, unlock_elected};
 use crate::crypto::KeyInput;
 use crate::error::{Error, Result, is_shortage};
 use crate::format::election::{CandidateState, Election};
 use crate::format::encryption::ENCRYPTION;
 use crate::format::files::SuperblockFile;
-use crate::format::label::Role;
-use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
-use crate::format::quorum::{QuorumRules, read_quorum, write_quorum};
-use crate::format::superblock::VolumeContents;
+use crate::format::label::Layout;
+use crate::format::nodes::{NodeId, Nodes};
+use crate::format::quorum::read_quorum;
+use crate::format::superblock::{Rank, VolumeContents};
 use crate::node::discovery::locate::LocatedVolume;
 use crate::node::discovery::probe::{FoundNode, ProbeResult};
-use crate::node::io::workers::HangDetector;
-use crate::node::lock_owner::LockToken;
-use crate::node::member::{Node, NodeState};
-use crate::node::shard::open_shards::OpenShards;
+use crate::node::member::NodeState;
 use crate::node::storage::Storage;
-use crate::runtime::Mutex;
 
-type Sightings = Vec<(NodeId, io::Result<ProbeResult>)>;
+/// A node's number, and what a probe has found at its location.
+type Probed = (NodeId, io::Result<ProbeResult>);
 
+/// A cluster that has been opened, and what its election found.
 pub(crate) struct OpenedCluster {
     pub cluster: Cluster,
-    /// Of the root that was elected.
+    /// What the elected superblock names.
     pub contents: VolumeContents,
     /// The nodes that are in use, as they were found.
     pub found: Vec<FoundNode>,
-    /// Those that have the elected root.
+    /// The nodes that have the elected superblock.
     pub elected_nodes: Nodes,
-    /// All the states that the roots name.
+    /// All the states that the superblocks name, even if there is only one.
     pub conflict: StateConflict,
-    /// Whether only the user can choose among those.
+    /// Whether only the user can choose among those states.
     pub is_contested: bool,
-    /// Set if the user has chosen a state and accepts no loss, so that its packs must prove it whole.
-    /// It has the nodes that hold another state.
+    /// Set if the user has chosen a state and accepts no loss, so that its packs must prove it
+    /// complete. The set has the nodes that hold another state.
     pub unproven: Option<Nodes>,
 }
 
-/// Which nodes an opening may write to. It is decided before they are locked, and again after.
-#[derive(PartialEq)]
-struct Intent {
-    /// None may be written to, until the user has chosen a state.
-    is_undecided: bool,
-    /// These hold another state than the one that wins.
-    left_alone: Nodes,
-}
-
-/// The newest root under the locks has other members than the one by which the nodes were found.
-/// Of the nodes that showed another root the second time, or none, this one had the newest.
+/// The election came out differently once the nodes were locked. The path is that of the node with
+/// the newest superblock among those that showed another the second time, or none.
 pub(crate) struct UnstableMembership(pub Option<PathBuf>);
 
+/// Which nodes an opening may write to. It is worked out before they are locked, and again after.
+#[derive(PartialEq)]
+struct WriteScope {
+    /// Whether no node may be written to until the user has chosen a state.
+    is_undecided: bool,
+    /// The nodes that hold another state than the one that wins.
+    excluded: Nodes,
+}
+
+impl WriteScope {
+    fn of(election: Option<&Election>, chosen_node: Option<NodeId>) -> Self {
+        let is_undecided = election.is_some_and(|it| it.is_contested) && chosen_node.is_none();
+        let decided = election.filter(|_| !is_undecided && chosen_node.is_none());
+        Self { is_undecided, excluded: decided.map_or(Nodes::EMPTY, |it| it.winner.diverged) }
+    }
+}
+
 impl Cluster {
+    /// Locks the nodes, elects a superblock, and puts the nodes that agree with it online.
     pub fn open(
-        disk: Arc<dyn Storage>,
+        storage: Arc<dyn Storage>,
         located: LocatedVolume,
         settings: OpenSettings,
         key: KeyInput,
     ) -> Result<Result<OpenedCluster, UnstableMembership>> {
-        let LocatedVolume { mut layout, probes: mut sightings } = located;
-        let nodes = sightings.iter().filter_map(|(_, seen)| match seen {
-            Ok(ProbeResult::Node(found)) if found.belongs_to(&layout) => Some(&**found),
-            _ => None,
-        });
-        let secrecy =
-            unlock_elected(layout.volume, &Vec::from_iter(nodes), settings.chosen_node, key)?;
-        layout
-            .features
-            .extend((secrecy.is_encrypted() && !layout.is_encrypted()).then(|| ENCRYPTION.into()));
-        let (roster, open_shards) = (layout.roster(), OpenShards::new(&disk));
-        let deadline =
-            HangDetector::new(settings.node_timeout, roster.members.len() - write_quorum(roster));
-        let node = |id| Node::new(id, deadline.clone(), open_shards.clone());
-        let members = Self {
-            disk,
-            settings,
-            volume: layout.volume,
-            secrecy,
-            nodes: Nodes::first(MAX_MEMBERS).iter().map(node).collect(),
-            deadline,
-            open_shards,
-            tenancy: LockToken::begin(),
-            repair_signal: Default::default(),
-            state: Mutex::new(State {
-                quorums: QuorumRules { roster, former: None },
-                leaving: layout.with_role(Role::Leaving),
-                layout,
-                epochs: Epochs::default(),
-                dissenters: BTreeMap::new(),
-                held_back: BTreeMap::new(),
-                roots_taken: BTreeMap::new(),
-                outvoted: Vec::new(),
-                dispute: None,
-                hold: Default::default(),
-                is_released: false,
-                quorum_lost_at: None,
-            }),
-        };
-        let rank = |(_, seen): &(NodeId, io::Result<ProbeResult>)| match seen {
-            Ok(ProbeResult::Node(found)) => found.rank(),
-            _ => None,
-        };
-        for (_, sighting) in &mut sightings {
-            if let Ok(ProbeResult::Node(found)) = sighting {
-                members.discard_invalid_superblock(found);
+        let LocatedVolume { mut layout, mut probes } = located;
+        let chosen_node = settings.chosen_node;
+        let nodes = probes.iter().filter_map(any_node).filter(|found| found.belongs_to(&layout));
+        let encryption = unlock_elected(layout.volume, &Vec::from_iter(nodes), chosen_node, key)?;
+        if encryption.is_encrypted() && !layout.is_encrypted() {
+            layout.features.push(ENCRYPTION.into());
+        }
+        let cluster = Self::new(storage, layout.clone(), settings, encryption);
+        for (_, probed) in &mut probes {
+            if let Ok(ProbeResult::Node(found)) = probed {
+                cluster.divergence().discard_invalid_superblock(found);
             }
-        }
-        let ranks = Vec::from_iter(sightings.iter().map(rank));
-        let intent = members
-            .intent(Election::run(&members.roots(&sightings), settings.chosen_node).as_ref());
-        let mut unmarked = members.seize_all(&mut sightings, &intent)?;
-        let roots = members.roots(&sightings);
-        let election = Election::run(&roots, settings.chosen_node);
-        if !intent.is_undecided || !settings.access.writes() {
-            unmarked.extend(members.overrule_rivals()?);
-        }
-        let election = election.ok_or(Error::Corrupt { what: "root record" })?;
-        members.check_decided(&election)?;
-        if !election.winner.file.label.layout.has_same_members(&members.layout())
-            || members.intent(Some(&election)) != intent
-        {
-            let changed = sightings.iter().zip(ranks).filter(|(now, then)| rank(now) != *then);
-            let newest = changed.max_by_key(|(now, then)| rank(now).max(*then));
-            let home =
-                newest.map(|((id, _), _)| members.layout().locations[id.get()].path().into());
-            return Ok(Err(UnstableMembership(home)));
-        }
-        let contents = members.adopt(&election, &roots)?;
-        let (holders, dispute) = (election.winner.nodes, StateConflict::of(&election));
-        let is_contested = election.is_contested;
-        let needs_proof = settings.chosen_node.is_some() && settings.access == Access::Write;
-        let unproven = needs_proof.then_some(election.winner.diverged);
-        // The dissenters are judged once the others have been heard.
-        for file in roots.iter().filter(|file| !intent.left_alone.contains(file.label.node)) {
-            members.state.lock().epochs.hear(file.label.node, &file.superblock.cluster);
         }
 
-        let found: Vec<_> =
-            sightings.into_iter().filter_map(|(id, seen)| members.identify(id, seen)).collect();
-        for found in &found {
-            let node = members.node(found.node);
-            node.set_space(found.space);
-            node.set_state(NodeState::Online, "");
-            if found.lacks_label_or_superblock() {
-                node.read_failed(&ErrorKind::InvalidData.into());
-            }
-            // A node that has been made anew may be the only one to have been told.
-            let own = found
-                .superblock
-                .as_ref()
-                .and_then(|it| it.superblock.cluster.node_records.get(found.node.get()));
-            if own.is_some_and(|memory| memory.is_behind) {
-                node.set_behind(true);
-            }
+        let ranks_before = Vec::from_iter(probes.iter().map(rank_of));
+        let first_election = Election::run(&superblocks(&layout, &probes), chosen_node);
+        let scope = WriteScope::of(first_election.as_ref(), chosen_node);
+        let mut unwritable = lock_nodes(&cluster, &layout, &mut probes, &scope)?;
+        let files = superblocks(&layout, &probes);
+        let election = Election::run(&files, chosen_node);
+        if !scope.is_undecided || !settings.access.writes() {
+            unwritable.extend(cluster.writer_lock().overrule_other_owners()?);
         }
-        unmarked.iter().for_each(|(id, error)| members.set_aside(*id, error));
+        let election = election.ok_or(Error::Corrupt { what: "superblock" })?;
+        check_decided(&election, settings, cluster.encryption().is_locked())?;
+        if !election.winner.file.label.layout.has_same_members(&layout)
+            || WriteScope::of(Some(&election), chosen_node) != scope
+        {
+            let changed =
+                probes.iter().zip(ranks_before).filter(|(now, then)| rank_of(now) != *then);
+            let newest = changed.max_by_key(|(now, then)| rank_of(now).max(*then));
+            let path = newest.map(|((id, _), _)| layout.locations[id.get()].path().into());
+            return Ok(Err(UnstableMembership(path)));
+        }
+
+        let contents = adopt_winner(&cluster, &election, &files)?;
+        let (elected_nodes, conflict) = (election.winner.nodes, StateConflict::of(&election));
+        let is_contested = election.is_contested;
+        let needs_proof = chosen_node.is_some() && settings.access == Access::Write;
+        let unproven = needs_proof.then_some(election.winner.diverged);
+        // The diverged nodes are examined only once all the others count as witnesses.
+        for file in files.iter().filter(|file| !scope.excluded.contains(file.label.node)) {
+            cluster.epochs().note_witness(file.label.node, &file.superblock.cluster);
+        }
+        let found = put_online(&cluster, probes);
+        unwritable.iter().for_each(|(id, error)| cluster.health().set_aside(*id, error));
         if settings.access != Access::Salvage {
-            members.check_readable()?;
+            cluster.quorum().check_readable()?;
         }
         Ok(Ok(OpenedCluster {
-            cluster: members,
+            cluster,
             contents,
             found,
-            elected_nodes: holders,
-            conflict: dispute,
+            elected_nodes,
+            conflict,
             is_contested,
             unproven,
         }))
     }
+}
 
-    /// What was seen at a node's home, if it is that node.
-    fn as_node<'a>(
-        &self,
-        id: NodeId,
-        sighting: &'a io::Result<ProbeResult>,
-    ) -> Option<&'a FoundNode> {
-        let Ok(ProbeResult::Node(found)) = sighting else { return None };
-        (found.node == id && found.belongs_to(&self.state.lock().layout)).then_some(found)
-    }
+/// The node that a probe has found, of whatever volume and number.
+fn any_node((_, probed): &Probed) -> Option<&FoundNode> {
+    if let Ok(ProbeResult::Node(found)) = probed { Some(found) } else { None }
+}
 
-    /// Returns the nodes that could not be made to name this process, and why.
-    fn seize_all(
-        &self,
-        sightings: &mut Sightings,
-        intent: &Intent,
-    ) -> Result<Vec<(NodeId, io::Error)>> {
-        let present = sightings.iter().filter_map(|(id, seen)| self.as_node(*id, seen));
-        let (present, roster) =
-            (present.map(|found| found.node).collect::<Nodes>() - intent.left_alone, self.roster());
-        // An open that is bound to fail leaves the nodes as they are.
-        let writes = self.settings.access.writes()
-            && !intent.is_undecided
-            && (present & roster.members).len() >= read_quorum(roster);
-        // Of two processes on one machine, the one that gets the first lock gets all.
-        let mut locked = Nodes::EMPTY;
-        for (id, sighting) in sightings.iter_mut().filter(|(id, _)| present.contains(*id)) {
-            let Ok(ProbeResult::Node(found)) = sighting else { continue };
-            match self
-                .node(*id)
-                .attach_with(&found.backend, |vault| Ok(vault.try_lock()?.then_some(())))
-            {
-                Ok(Some(())) => locked.insert(*id),
-                Ok(None) => {
-                    return Err(Error::InUse {
-                        path: self.layout().locations[id.get()].path().into(),
-                    });
-                }
-                Err(error) => *sighting = Err(error),
+fn rank_of(probed: &Probed) -> Option<Rank> {
+    any_node(probed)?.rank()
+}
+
+/// The node that a probe has found, if it is the one that belongs at that location.
+fn expected_node<'a>(layout: &Layout, probed: &'a Probed) -> Option<&'a FoundNode> {
+    any_node(probed).filter(|found| found.node == probed.0 && found.belongs_to(layout))
+}
+
+/// The superblocks of the nodes that stand at their locations.
+fn superblocks<'a>(layout: &Layout, probes: &'a [Probed]) -> Vec<&'a SuperblockFile> {
+    probes.iter().filter_map(|probed| expected_node(layout, probed)?.superblock.as_ref()).collect()
+}
+
+/// Locks the nodes within `scope`, and updates `probes` with what is read under the lock. Returns the
+/// nodes on which this process could not register, and why.
+fn lock_nodes(
+    cluster: &Cluster,
+    layout: &Layout,
+    probes: &mut [Probed],
+    scope: &WriteScope,
+) -> Result<Vec<(NodeId, io::Error)>> {
+    let (lock, roster) = (cluster.writer_lock(), layout.roster());
+    let present = probes.iter().filter_map(|probed| expected_node(layout, probed));
+    let present = present.map(|found| found.node).collect::<Nodes>() - scope.excluded;
+    // An opening that is bound to fail leaves the nodes as they are.
+    let writes = cluster.settings().access.writes()
+        && !scope.is_undecided
+        && (present & roster.members).len() >= read_quorum(roster);
+    // The file locks are taken in order, so of two processes on one machine, one gets all of them.
+    let mut locked = Nodes::EMPTY;
+    for (id, probed) in probes.iter_mut().filter(|(id, _)| present.contains(*id)) {
+        let Ok(ProbeResult::Node(found)) = probed else { continue };
+        match lock.lock_file(*id, &found.backend) {
+            Ok(true) => locked.insert(*id),
+            Ok(false) => {
+                return Err(Error::InUse { path: layout.locations[id.get()].path().into() });
             }
+            Err(error) => *probed = Err(error),
         }
-        let start = |id| {
-            let own = self.tenancy.owner();
-            (id, self.node(id).run(move |vault| vault.acquire(&own, writes)))
-        };
-        let tasks = Vec::from_iter(locked.iter().map(start));
-        let mut outcomes =
-            BTreeMap::from_iter(tasks.into_iter().map(|(id, task)| (id, task.wait())));
-        let mut unmarked = Vec::new();
-        for (id, sighting) in sightings {
-            match (outcomes.remove(id), &mut *sighting) {
-                (Some(Ok(seized)), Ok(ProbeResult::Node(found))) => {
-                    self.state.lock().hold.note(*id, &seized);
-                    found.refresh_superblock(seized.superblock.as_deref());
-                    self.discard_invalid_superblock(found);
-                    unmarked.extend(seized.registered.err().map(|error| (*id, error)));
-                }
-                (Some(Err(error)), _) => *sighting = Err(error),
-                _ => {}
+    }
+    let (mut outcomes, mut unregistered) = (lock.acquire_on_locked(locked, writes), Vec::new());
+    for (id, probed) in probes {
+        match (outcomes.remove(id), &mut *probed) {
+            (Some(Ok(acquisition)), Ok(ProbeResult::Node(found))) => {
+                lock.note_acquisition(*id, &acquisition);
+                found.refresh_superblock(acquisition.superblock.as_deref());
+                cluster.divergence().discard_invalid_superblock(found);
+                unregistered.extend(acquisition.registered.err().map(|error| (*id, error)));
             }
-            if sighting.as_ref().is_err_and(is_shortage)
-                && let Err(error) = std::mem::replace(sighting, Ok(ProbeResult::Absent))
-            {
-                return Err(Error::Short(error));
-            }
+            (Some(Err(error)), _) => *probed = Err(error),
+            _ => {}
         }
-        Ok(unmarked)
+        if probed.as_ref().is_err_and(is_shortage)
+            && let Err(error) = std::mem::replace(probed, Ok(ProbeResult::Absent))
+        {
+            return Err(Error::Short(error));
+        }
     }
+    Ok(unregistered)
+}
 
-    /// The roots of the nodes that stand at their homes.
-    fn roots<'a>(&self, sightings: &'a Sightings) -> Vec<&'a SuperblockFile> {
-        let root = |(id, seen): &'a (NodeId, _)| self.as_node(*id, seen)?.superblock.as_ref();
-        sightings.iter().filter_map(root).collect()
+/// Fails if the election needs a choice that the user has not made, or the choice cannot be honoured.
+fn check_decided(election: &Election, settings: OpenSettings, is_locked: bool) -> Result<()> {
+    let (access, winner) = (settings.access, &election.winner);
+    match settings.chosen_node {
+        None if election.is_contested && access.writes() => Err(StateConflict::of(election).into()),
+        None => Ok(()),
+        Some(node) if !winner.nodes.contains(node) => Err(Error::NoState { node: node.0 }),
+        Some(_) if !access.writes() => Ok(()),
+        Some(_) if is_locked => Err(Error::KeyNeeded),
+        Some(_) if winner.is_complete() || access == Access::AcceptLoss => Ok(()),
+        // The state's packs may show that it is complete, once its journal has been read.
+        Some(_) if winner.has_own_journal() => Ok(()),
+        Some(node) => {
+            let states = StateConflict::of(election).to_string();
+            Err(Error::IncompleteState { node: node.0, states })
+        }
     }
+}
 
-    fn intent(&self, election: Option<&Election>) -> Intent {
-        let is_chosen = self.settings.chosen_node.is_some();
-        let is_undecided = election.is_some_and(|it| it.is_contested) && !is_chosen;
-        let decided = election.filter(|_| !is_undecided && !is_chosen);
-        Intent { is_undecided, left_alone: decided.map_or(Nodes::EMPTY, |it| it.winner.diverged) }
+/// Makes the winner's state the one in memory, and returns what its superblock names.
+fn adopt_winner(
+    cluster: &Cluster,
+    election: &Election,
+    files: &[&SuperblockFile],
+) -> Result<VolumeContents> {
+    let (members, encryption) = (cluster.members(), cluster.encryption());
+    let CandidateState { file: winner, nodes, diverged, outvoted, .. } = election.winner;
+    let agreeing = files.iter().copied().filter(|file| !diverged.contains(file.label.node));
+    if encryption.is_locked()
+        && cluster.settings().access.writes()
+        && !is_attested(winner, &Vec::from_iter(agreeing))
+    {
+        return Err(needs_key("the nodes' superblocks differ"));
     }
+    let (elected, mut contents) = (&winner.superblock.cluster, winner.superblock.contents.clone());
+    if let Some(key) = encryption.key() {
+        let notes = key.decrypt_notes(&winner.label.layout, &winner.superblock);
+        contents.notes = notes.unwrap_or_default();
+    }
+    for (node, record) in members.every_node().zip(&elected.node_records) {
+        node.set_errors(record.errors);
+        node.set_size(record.size);
+        node.set_behind(record.is_behind);
+    }
+    cluster.epochs().start_from(elected);
+    if election.is_contested || cluster.settings().chosen_node.is_some() {
+        // The other states are given up, so that their nodes are used. Their shards are safe to read,
+        // since the digests in each pack's record verify them. Their journal mirrors are not.
+        let (others, own): (Vec<&SuperblockFile>, Vec<_>) = files.iter().partition(|file| {
+            diverged.contains(file.label.node) || file.superblock.rank() > elected.rank
+        });
+        cluster.epochs().give_up(others.iter().map(|file| file.superblock.rank()));
+        contents.keep_mirrors_among(own.iter().map(|file| file.label.node).collect());
+        // Which packs the other nodes are missing is known only once they have been listed.
+        (members.all() - nodes).iter().for_each(|id| members.node(id).set_behind(true));
+    }
+    let outvoted = files.iter().copied().filter(|file| outvoted.contains(file.label.node));
+    cluster.divergence().set_outvoted(outvoted.cloned().collect());
+    Ok(contents)
+}
 
-    /// Fails if the election needs a word from the user that has not been given.
-    fn check_decided(&self, election: &Election) -> Result<()> {
-        let (OpenSettings { access, chosen_node: choice, .. }, winner) =
-            (self.settings, &election.winner);
-        match choice {
-            None if election.is_contested && access.writes() => {
-                Err(StateConflict::of(election).into())
-            }
-            None => Ok(()),
-            Some(node) if !winner.nodes.contains(node) => Err(Error::NoState { node: node.0 }),
-            Some(_) if !access.writes() => Ok(()),
-            Some(_) if self.secrecy.is_locked() => Err(Error::KeyNeeded),
-            Some(_) if winner.is_complete() || access == Access::AcceptLoss => Ok(()),
-            // Its packs may show that it is whole, once it has been read.
-            Some(_) if winner.has_own_journal() => Ok(()),
-            Some(node) => {
-                let states = StateConflict::of(election).to_string();
-                Err(Error::IncompleteState { node: node.0, states })
-            }
+/// Puts the usable nodes online and returns them. The others get the state and reason of their absence.
+fn put_online(cluster: &Cluster, probes: Vec<Probed>) -> Vec<FoundNode> {
+    let identify = |(id, probed)| cluster.attacher().identify(id, probed);
+    let usable = Vec::from_iter(probes.into_iter().filter_map(identify));
+    for found in &usable {
+        let node = cluster.members().node(found.node);
+        node.set_space(found.space);
+        node.set_state(NodeState::Online, "");
+        if found.lacks_label_or_superblock() {
+            node.read_failed(&ErrorKind::InvalidData.into());
+        }
+        // A recreated node may be the only one whose superblock says that it is behind.
+        let records = found.superblock.as_ref().map(|file| &file.superblock.cluster.node_records);
+        if records.and_then(|it| it.get(found.node.get())).is_some_and(|record| record.is_behind) {
+            node.set_behind(true);
         }
     }
-
-    /// Makes the winner's state the one in memory, and returns what its root names.
-    fn adopt(&self, election: &Election, roots: &[&SuperblockFile]) -> Result<VolumeContents> {
-        let CandidateState { file: newest, nodes: holders, diverged: dissenters, outvoted, .. } =
-            election.winner;
-        let agreeing = roots.iter().copied().filter(|it| !dissenters.contains(it.label.node));
-        self.check_attested(newest, &Vec::from_iter(agreeing))?;
-        let mut contents = newest.superblock.contents.clone();
-        if let Some(keys) = self.secrecy.key() {
-            contents.notes =
-                keys.decrypt_notes(&newest.label.layout, &newest.superblock).unwrap_or_default();
-        }
-        let standing = &newest.superblock.cluster;
-        for (node, memory) in self.nodes.iter().zip(&standing.node_records) {
-            node.set_errors(memory.errors);
-            node.set_size(memory.size);
-            node.set_behind(memory.is_behind);
-        }
-        let mut epochs = Epochs::starting_from(standing);
-        if election.is_contested || self.settings.chosen_node.is_some() {
-            // The other nodes' shards are of use, since the record of each pack vouches for them.
-            let is_other = |it: &&&SuperblockFile| {
-                dissenters.contains(it.label.node) || it.superblock.rank() > standing.rank
-            };
-            let others = Vec::from_iter(roots.iter().filter(is_other));
-            others.iter().for_each(|it| epochs.give_up(it.superblock.rank()));
-            let own = roots.iter().map(|it| it.label.node).collect::<Nodes>()
-                - others.iter().map(|it| it.label.node).collect();
-            contents.keep_mirrors_among(own);
-            // What they lack is known only once they have been listed.
-            (self.all() - holders).iter().for_each(|id| self.node(id).set_behind(true));
-        }
-        let is_outvoted = |it: &&SuperblockFile| outvoted.contains(it.label.node);
-        let state = &mut *self.state.lock();
-        state.outvoted = roots.iter().copied().filter(is_outvoted).cloned().collect();
-        (state.epochs, state.quorums.former) = (epochs, standing.former_roster);
-        Ok(contents)
-    }
+    usable
 }

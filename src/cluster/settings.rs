@@ -1,11 +1,12 @@
-//! How a volume is to be opened.
+//! The settings with which a volume is opened. They last for one opening, and are not stored.
 
 use std::time::Duration;
 
+use crate::config::cluster::DEFAULT_NODE_TIMEOUT;
 use crate::format::nodes::NodeId;
 use crate::format::pack::FULL_WIDTH;
 
-/// What the opener means to do, which decides how much must be in order.
+/// What the caller means to do with the volume, which decides how much of it must be intact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
     Write,
@@ -22,31 +23,32 @@ impl Access {
     }
 }
 
+/// How a volume is to be opened.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct OpenSettings {
     pub access: Access,
-    /// How long a file call may take before its node is set aside.
+    /// How long a call on a node may take before the node counts as hung.
     pub node_timeout: Duration,
-    /// Whether to take the volume from a holder that is not known to have ended.
+    /// Whether to take the writer lock from an owner that is not known to have ended.
     pub force: bool,
-    /// The node whose state the user has chosen, where the nodes hold several.
+    /// The node whose state the user has chosen, where the nodes hold several states.
     pub chosen_node: Option<NodeId>,
     /// A repair reads through gaps up to this long, to save requests.
     pub repair_gap_bytes: u64,
-    /// The budget of memory. Without one, it follows from the machine.
+    /// The memory budget. Without one, the budget follows from the machine's memory.
     pub memory_bytes: Option<u64>,
-    /// The most bytes in a sub-chunk. With few, a small volume has packs like a large one's.
+    /// The most bytes in a sub-chunk. A low limit gives a small volume packs like a large one's.
     pub max_sub_chunk_bytes: usize,
-    /// Whether it has just been laid out, and is about to be closed. It then needs no journal.
+    /// Whether the volume has just been created and is about to be closed. It then needs no journal.
     pub is_new: bool,
 }
 
 impl OpenSettings {
+    /// The default settings for that access.
     pub fn new(access: Access) -> Self {
-        let node_timeout = Duration::from_secs(10);
         Self {
             access,
-            node_timeout,
+            node_timeout: DEFAULT_NODE_TIMEOUT,
             force: false,
             chosen_node: None,
             repair_gap_bytes: 0,

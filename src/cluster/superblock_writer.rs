@@ -1,7 +1,20 @@
-//! Writes labels and roots. Whoever calls these keeps the log still, so that each root is written
+//! Builds superblocks and labels, and writes them to the nodes.
+//!
+//! To *publish* a superblock is to write it to every node that is online, and to succeed only if those
+//! that took it are a quorum.
+//!
+//! There is no lock here. Callers hold the journal's commit lock, so that each superblock is written
 //! with the contents that go with its rank.
 
-use super::Cluster;
+use std::sync::Arc;
+
+use super::divergence::Divergence;
+use super::epochs::Epochs;
+use super::io::NodeIo;
+use super::membership::Membership;
+use super::quorum::Quorum;
+use super::settings::Access;
+use crate::crypto::Encryption;
 use crate::error::{Error, Result};
 use crate::format::files::{encode_label, encode_superblock};
 use crate::format::label::{Label, Layout, Roster};
@@ -10,125 +23,136 @@ use crate::format::superblock::{ClusterState, NodeRecord, Rank, Superblock, Volu
 use crate::node::backend::NodeBackend;
 use crate::node::member::NodeCondition;
 
-impl Cluster {
-    /// The newest root, as it is to be written with `layout`.
-    pub fn build_superblock(
-        &self,
-        layout: &Layout,
-        former: Option<Roster>,
-        contents: VolumeContents,
-    ) -> Superblock {
-        self.build_superblock_at(None, layout, former, contents)
-    }
+/// Writes the superblock and the labels.
+pub(crate) struct SuperblockWriter {
+    access: Access,
+    encryption: Arc<Encryption>,
+    members: Arc<Membership>,
+    epochs: Arc<Epochs>,
+    quorum: Arc<Quorum>,
+    io: Arc<NodeIo>,
+    divergence: Arc<Divergence>,
+}
 
-    /// The same, but with another rank if one is given.
-    pub fn build_superblock_at(
-        &self,
-        rank: Option<Rank>,
-        layout: &Layout,
-        former: Option<Roster>,
-        contents: VolumeContents,
-    ) -> Superblock {
-        let memory = |id: NodeId| {
-            let NodeCondition { errors, size, is_behind, .. } = self.node(id).condition();
-            NodeRecord { errors, size, is_behind }
-        };
-        let memories = Nodes::first(layout.locations.len()).iter().map(memory).collect();
-        let epochs = &self.state.lock().epochs;
-        let standing = match self.secrecy.is_locked() {
-            // Any other would not be authentic.
-            true => epochs.elected().clone(),
-            false => ClusterState {
-                former_roster: former,
-                rank: rank.unwrap_or(epochs.rank()),
-                ..epochs.standing().clone()
-            },
-        };
-        let mut root =
-            Superblock { cluster: ClusterState { node_records: memories, ..standing }, contents };
-        self.secrecy.key().inspect(|keys| keys.encrypt_notes(layout, &mut root));
-        root
-    }
-
-    /// Says which nodes took it.
-    pub fn write_superblock(&self, nodes: Nodes, contents: VolumeContents) -> Result<Nodes> {
-        let (layout, former) = {
-            let state = self.state.lock();
-            assert!(self.settings.access.writes(), "a reader writes no root");
-            assert!(state.dispute.is_none(), "no root is written before the user has chosen");
-            (state.layout.clone(), state.quorums.former)
-        };
-        let root = self.build_superblock(&layout, former, contents);
-        if !root.is_valid() {
-            // It could never be read again.
-            return Err(Error::Corrupt { what: "root record" });
-        }
-        let reached = self.write_to(nodes, |node| {
-            let file = encode_superblock(&Label { layout: layout.clone(), node }, &root);
-            move |vault: &dyn NodeBackend| vault.put_superblock(&file)
-        })?;
-        self.state.lock().roots_taken.extend(reached.iter().map(|node| (node, root.rank())));
-        Ok(reached)
-    }
-
-    pub fn write_labels(&self, nodes: Nodes) -> Result<Nodes> {
-        let layout = self.layout();
-        self.write_to(nodes, |node| {
-            let file = encode_label(&Label { layout: layout.clone(), node });
-            move |vault: &dyn NodeBackend| vault.put_label(&file)
+impl SuperblockWriter {
+    pub(super) fn new(
+        access: Access,
+        encryption: &Arc<Encryption>,
+        members: &Arc<Membership>,
+        epochs: &Arc<Epochs>,
+        quorum: &Arc<Quorum>,
+        io: &Arc<NodeIo>,
+        divergence: &Arc<Divergence>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            access,
+            encryption: encryption.clone(),
+            members: members.clone(),
+            epochs: epochs.clone(),
+            quorum: quorum.clone(),
+            io: io.clone(),
+            divergence: divergence.clone(),
         })
     }
 
-    /// Writes the newest root to every node that is online. Fails unless those are a quorum.
-    pub fn publish_superblock(&self, contents: VolumeContents) -> Result<()> {
-        self.publish_to_quorum(contents).map(drop)
+    /// Builds the newest superblock, as it is to be stored beside a label with `layout`.
+    pub fn build(
+        &self,
+        layout: &Layout,
+        former_roster: Option<Roster>,
+        contents: VolumeContents,
+    ) -> Superblock {
+        self.build_at(None, layout, former_roster, contents)
     }
 
-    /// Says which nodes took it.
-    fn publish_to_quorum(&self, contents: VolumeContents) -> Result<Nodes> {
-        let reached = self.write_superblock(self.online(), contents)?;
-        self.check_reached(reached)?;
-        self.state.lock().epochs.acknowledge();
+    /// Like [`Self::build`], but with `rank` in place of the newest rank if one is given.
+    pub fn build_at(
+        &self,
+        rank: Option<Rank>,
+        layout: &Layout,
+        former_roster: Option<Roster>,
+        contents: VolumeContents,
+    ) -> Superblock {
+        let record = |id: NodeId| {
+            let NodeCondition { errors, size, is_behind, .. } = self.members.node(id).condition();
+            NodeRecord { errors, size, is_behind }
+        };
+        let node_records = Nodes::first(layout.locations.len()).iter().map(record).collect();
+        let cluster = if self.encryption.is_locked() {
+            // Without the key, only the elected superblock's own fields are authentic.
+            ClusterState { node_records, ..self.epochs.elected() }
+        } else {
+            let newest = self.epochs.newest();
+            ClusterState {
+                node_records,
+                former_roster,
+                rank: rank.unwrap_or(newest.rank),
+                ..newest
+            }
+        };
+        let mut superblock = Superblock { cluster, contents };
+        if let Some(key) = self.encryption.key() {
+            key.encrypt_notes(layout, &mut superblock);
+        }
+        superblock
+    }
+
+    /// Writes the newest superblock to `nodes`, and returns those that took it.
+    pub fn write(&self, nodes: Nodes, contents: VolumeContents) -> Result<Nodes> {
+        assert!(self.access.writes(), "a reader writes no superblock");
+        assert!(self.divergence.conflict().is_none(), "the user must choose a state first");
+        let (layout, former_roster) = self.members.layout_and_former_roster();
+        let superblock = self.build(&layout, former_roster, contents);
+        if !superblock.is_valid() {
+            // An invalid superblock could never be read again.
+            return Err(Error::Corrupt { what: "superblock" });
+        }
+        let reached = self.io.write_to(nodes, |node| {
+            let file = encode_superblock(&Label { layout: layout.clone(), node }, &superblock);
+            move |backend: &dyn NodeBackend| backend.put_superblock(&file)
+        })?;
+        self.divergence.note_written(reached, superblock.rank());
         Ok(reached)
     }
 
-    /// This process's epoch. Nothing is written under one until a quorum knows it is taken. So no
-    /// two processes share one, even if the first died after writing a single root.
+    /// Writes their labels to `nodes`, and returns those that took them.
+    pub fn write_labels(&self, nodes: Nodes) -> Result<Nodes> {
+        let layout = self.members.layout();
+        self.io.write_to(nodes, |node| {
+            let file = encode_label(&Label { layout: layout.clone(), node });
+            move |backend: &dyn NodeBackend| backend.put_label(&file)
+        })
+    }
+
+    /// Writes the newest superblock to every node that is online. Fails unless a quorum takes it.
+    pub fn publish(&self, contents: VolumeContents) -> Result<()> {
+        self.publish_to_quorum(contents).map(drop)
+    }
+
+    /// Publishes the newest superblock, and returns the nodes that took it.
+    fn publish_to_quorum(&self, contents: VolumeContents) -> Result<Nodes> {
+        let reached = self.write(self.members.online(), contents)?;
+        self.quorum.check_reached(reached)?;
+        self.epochs.acknowledge();
+        self.members.changed().notify();
+        Ok(reached)
+    }
+
+    /// Returns this process's epoch. The first successful call claims one, by publishing the present
+    /// superblock again with the claim in it.
+    ///
+    /// Nothing is written under an epoch until a quorum knows that it is taken. So no two processes
+    /// share one, even if the first died after writing a single superblock.
     pub fn claim_epoch(&self, contents: impl FnOnce() -> VolumeContents) -> Result<u64> {
-        if let Some(epoch) = self.own_epoch() {
+        if let Some(epoch) = self.epochs.own_epoch() {
             return Ok(epoch);
         }
-        if self.secrecy.is_locked() {
+        if self.encryption.is_locked() {
             return Err(Error::KeyNeeded);
         }
-        let epoch = self.state.lock().epochs.ask();
-        let missed_by = self.all() - self.publish_to_quorum(contents())?;
-        self.state.lock().epochs.grant(epoch, missed_by);
+        let epoch = self.epochs.begin_claim();
+        let missed_by = self.members.all() - self.publish_to_quorum(contents())?;
+        self.epochs.grant_claim(epoch, missed_by);
         Ok(epoch)
-    }
-
-    pub fn own_epoch(&self) -> Option<u64> {
-        self.state.lock().epochs.own()
-    }
-
-    pub fn next_rank(&self) -> Rank {
-        self.state.lock().epochs.next_rank()
-    }
-
-    /// Makes the next root outrank all that were written so far.
-    pub fn advance_rank(&self) {
-        self.state.lock().epochs.advance();
-    }
-
-    /// A root of this process's epoch has been acknowledged, and so has the roster in it.
-    pub fn establish(&self) {
-        let state = &mut *self.state.lock();
-        state.epochs.establish();
-        state.quorums.former = None;
-    }
-
-    /// Goes on from the nodes at hand, though they are too few to rule out a rival.
-    pub fn overrule_absent_nodes(&self) {
-        self.state.lock().epochs.overrule();
     }
 }

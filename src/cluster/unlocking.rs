@@ -1,34 +1,35 @@
-//! Finds an encrypted volume's key in its roots, and tells the authentic ones from the others.
+//! Unwraps an encrypted volume's key from its superblocks, with the user's passphrase.
+//!
+//! Every superblock holds the key, wrapped under the passphrase of its time. Only the passphrase of
+//! the newest authentic superblock counts. These functions do no I/O and take no lock.
 
 use std::cmp::Reverse;
 
 use itertools::Itertools;
 
-use super::{Cluster, StateConflict};
+use super::conflict::{StateConflict, name_nodes};
 use crate::crypto::{Encryption, KeyInput, Passphrase, VolumeKey};
 use crate::error::{Error, Result};
 use crate::format::election::{CandidateState, Election};
 use crate::format::files::SuperblockFile;
 use crate::format::label::VolumeId;
 use crate::format::nodes::NodeId;
-use crate::format::superblock::Superblock;
 use crate::node::discovery::probe::FoundNode;
-use crate::text;
 
-fn is_authentic(keys: &VolumeKey, file: &SuperblockFile) -> bool {
-    keys.decrypt_notes(&file.label.layout, &file.superblock).is_some()
-}
-
-/// Unlocks the state that wins. A node from a copy may have the key under another passphrase, so a
-/// passphrase that opens only a rival state is not called wrong where the user has a choice.
+/// Unlocks the state that wins the election among `nodes`.
+///
+/// A node from a copy may have the key under another passphrase. So where the user has a choice of
+/// states, a passphrase that opens only a losing state is not called wrong.
 pub(super) fn unlock_elected(
     volume: VolumeId,
     nodes: &[&FoundNode],
-    choice: Option<NodeId>,
+    chosen_node: Option<NodeId>,
     key: KeyInput,
 ) -> Result<Encryption> {
-    let roots = Vec::from_iter(nodes.iter().filter_map(|found| found.superblock.as_ref()));
-    let Some(election) = Election::run(&roots, choice) else { return unlock(volume, nodes, key) };
+    let files = Vec::from_iter(nodes.iter().filter_map(|found| found.superblock.as_ref()));
+    let Some(election) = Election::run(&files, chosen_node) else {
+        return unlock(volume, nodes, key);
+    };
     let unlock_state = |state: &CandidateState| {
         let is_of_state = |found: &&FoundNode| {
             !state.diverged.contains(found.node) && found.rank() <= Some(state.cluster_state().rank)
@@ -37,14 +38,13 @@ pub(super) fn unlock_elected(
     };
     match unlock_state(&election.winner) {
         Err(Error::WrongKey)
-            if (election.is_contested || choice.is_some())
+            if (election.is_contested || chosen_node.is_some())
                 && election.candidates.iter().any(|state| unlock_state(state).is_ok()) =>
         {
-            let nodes = Vec::from_iter(election.winner.nodes.iter().map(u8::from));
             let states = format!(
                 "{}; the state on {} has another passphrase than the one that was given",
                 StateConflict::of(&election),
-                text::subject(&nodes)
+                name_nodes(election.winner.nodes)
             );
             Err(Error::SeveralStates { states })
         }
@@ -52,8 +52,8 @@ pub(super) fn unlock_elected(
     }
 }
 
-/// It changes nothing. One node that says so makes a volume encrypted, or another could pass a
-/// plain volume off as it.
+/// Matches what the user has given with what the labels say. The volume counts as encrypted if any
+/// one label says so. Otherwise a forged node could pass an unencrypted volume off as this one.
 fn unlock(volume: VolumeId, nodes: &[&FoundNode], key: KeyInput) -> Result<Encryption> {
     let mut labels = nodes.iter().flat_map(|found| found.labels());
     match (labels.any(|label| label.layout.is_encrypted()), key) {
@@ -67,80 +67,49 @@ fn unlock(volume: VolumeId, nodes: &[&FoundNode], key: KeyInput) -> Result<Encry
     }
 }
 
-/// A node that was away may have the key under an earlier passphrase, which no longer counts.
+/// Unwraps the key, if `passphrase` is that of the newest authentic superblock. A node that was away
+/// may have the key under an earlier passphrase, which no longer counts.
 fn unwrap_newest(
     volume: VolumeId,
     nodes: &[&FoundNode],
     passphrase: &Passphrase,
 ) -> Result<VolumeKey> {
-    let roots = nodes.iter().filter_map(|found| found.superblock.as_ref());
-    let roots = Vec::from_iter(roots.sorted_by_key(|file| Reverse(file.superblock.rank())));
+    let corrupt = || Error::Corrupt { what: "superblock" };
+    let files = nodes.iter().filter_map(|found| found.superblock.as_ref());
+    let files = Vec::from_iter(files.sorted_by_key(|file| Reverse(file.superblock.rank())));
     let mut tried = Vec::new();
-    for wrapped in roots.iter().filter_map(|file| file.superblock.contents.key.as_ref()) {
-        if !tried.contains(&wrapped) {
-            tried.push(wrapped);
-            if let Some(keys) = passphrase.unwrap(volume, wrapped) {
-                let newest = roots.iter().find(|file| is_authentic(&keys, file));
-                match newest
-                    .ok_or(Error::Corrupt { what: "root record" })?
-                    .superblock
-                    .contents
-                    .key
-                    .as_ref()
-                {
-                    Some(current) if current == wrapped => return Ok(keys),
-                    _ => {}
-                }
-            }
+    for wrapped in files.iter().filter_map(|file| file.superblock.contents.key.as_ref()) {
+        if tried.contains(&wrapped) {
+            continue;
+        }
+        tried.push(wrapped);
+        let Some(key) = passphrase.unwrap(volume, wrapped) else { continue };
+        let newest = files.iter().find(|file| key.authenticates(file)).ok_or_else(corrupt)?;
+        if newest.superblock.contents.key.as_ref() == Some(wrapped) {
+            return Ok(key);
         }
     }
-    Err(if tried.is_empty() { Error::Corrupt { what: "root record" } } else { Error::WrongKey })
+    Err(if tried.is_empty() { corrupt() } else { Error::WrongKey })
 }
 
-impl Cluster {
-    pub fn encryption(&self) -> &Encryption {
-        &self.secrecy
-    }
-
-    /// A root counts as damaged if the key does not vouch for it, or if its equals have outvoted it.
-    pub fn discard_invalid_superblock(&self, found: &mut FoundNode) {
-        found.superblock.take_if(|file| self.state.lock().outvoted.contains(file));
-        found.superblock.take_if(|file| match &self.secrecy {
-            Encryption::Off => false,
-            Encryption::Locked => !file.label.layout.is_encrypted(),
-            Encryption::Unlocked(keys) => !is_authentic(keys, file),
-        });
-    }
-
-    /// Without the key, a root could be forged. So it is copied to other nodes only if more than r
-    /// have it, or all that are here.
-    pub(super) fn check_attested(
-        &self,
-        newest: &SuperblockFile,
-        all: &[&SuperblockFile],
-    ) -> Result<()> {
-        let (Superblock { cluster: standing, contents }, roster) =
-            (&newest.superblock, newest.label.layout.roster());
-        let is_same = |SuperblockFile { superblock: root, label, .. }: &&&SuperblockFile| {
-            (
-                root.cluster.authenticated_fields(),
-                &root.cluster.history,
-                &root.contents,
-                label.layout.roster(),
-            ) == (standing.authenticated_fields(), &standing.history, contents, roster)
-        };
-        let parity = all.iter().map(|it| it.label.layout.roster().parity()).max().unwrap_or(0);
-        let is_attested = all.iter().filter(is_same).count() >= all.len().min(parity + 1)
-            && all.iter().all(|file| file.superblock.cluster.claimed <= standing.claimed);
-        match self.secrecy.is_locked() && self.settings.access.writes() && !is_attested {
-            true => Err(needs_key("the nodes' roots differ")),
-            false => Ok(()),
-        }
-    }
+/// Whether a process without the key may copy `newest` to other nodes. It cannot tell a forged
+/// superblock from an authentic one, so more than r of `all` must agree with it, or all of them.
+pub(super) fn is_attested(newest: &SuperblockFile, all: &[&SuperblockFile]) -> bool {
+    let ours = &newest.superblock;
+    let agrees = |file: &&&SuperblockFile| {
+        let theirs = &file.superblock;
+        theirs.cluster.authenticated_fields() == ours.cluster.authenticated_fields()
+            && theirs.cluster.history == ours.cluster.history
+            && theirs.contents == ours.contents
+            && file.label.layout.roster() == newest.label.layout.roster()
+    };
+    let parity = all.iter().map(|file| file.label.layout.roster().parity()).max().unwrap_or(0);
+    all.iter().filter(agrees).count() >= all.len().min(parity + 1)
+        && all.iter().all(|file| file.superblock.cluster.claimed <= ours.cluster.claimed)
 }
 
-/// For a process that would have done without the key, had the nodes left no doubt.
+/// Logs `why` a command needs the key after all, though it usually does without, and returns the error.
 pub(crate) fn needs_key(why: &str) -> Error {
-    log::warn!("warning: {why}, so this takes the key");
+    log::warn!("warning: {why}, so this needs the key");
     Error::KeyNeeded
 }

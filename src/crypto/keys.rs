@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 use super::blocks::{PackKey, ParityKey};
 use crate::format::codec;
 use crate::format::encryption::{FRAME_TAG_BYTES, SaltOrHash};
+use crate::format::files::SuperblockFile;
 use crate::format::journal::JournalName;
 use crate::format::label::Layout;
 use crate::format::pack::SegmentInfo;
@@ -105,9 +106,15 @@ impl VolumeKey {
         );
     }
 
-    /// None if the root was not written so with this key.
+    /// Decrypts the notes. Returns `None` unless the superblock was written like this with this
+    /// key.
     pub fn decrypt_notes(&self, layout: &Layout, root: &Superblock) -> Option<Vec<u8>> {
         self.decrypt_salted(SUPERBLOCK, &superblock_context(layout, root), &root.contents.notes)
+    }
+
+    /// Whether a holder of this key wrote the superblock in `file`.
+    pub fn authenticates(&self, file: &SuperblockFile) -> bool {
+        self.decrypt_notes(&file.label.layout, &file.superblock).is_some()
     }
 
     pub fn for_new_pack(&self) -> PackKey {

@@ -1,80 +1,86 @@
-//! Lends one share of the budget out, in the order in which it is asked for.
+//! Hands out one share of the budget as *leases*, in the order in which they are asked for.
 //!
-//! `line` may be held while `state` is taken. What has been parked is dropped under `state`, so its
-//! destructor must take no lock of the store.
+//! A *spare* lease is one with which a job only works ahead. An *evictable* value keeps part of a lease
+//! between two steps of a job. No job waits for either: it goes ahead beside the first, and drops the
+//! second.
+//!
+//! `line` may be held while `state` is taken. Evictable values are dropped under `state`, so their
+//! destructors must take no lock of the store.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use crate::runtime::{Condvar, FairMutex, Mutex};
 
+/// Keeps the leases of one share within a limit.
 #[derive(Default)]
 pub(super) struct Limiter {
-    /// Held by the first in line, so that small leases cannot keep a large one out.
+    /// The first waiter holds this lock, so that small leases cannot keep a large one out.
     line: FairMutex<()>,
     waiters: AtomicUsize,
     state: Mutex<State>,
     freed: Condvar,
-    /// Changed only under `state`.
-    lent_bytes: AtomicUsize,
+    /// The sum of all leases. It is changed only under `state`.
+    leased_bytes: AtomicUsize,
 }
 
 #[derive(Default)]
 struct State {
-    /// The part of what is lent that was only spare.
+    /// The sum of the spare leases.
     spare_bytes: usize,
-    /// Values that are dropped when their bytes are wanted.
-    parked: Vec<(Arc<dyn Send + Sync>, usize)>,
+    /// The values that are dropped when a job needs their memory, each with its size.
+    evictable: Vec<(Arc<dyn Send + Sync>, usize)>,
 }
 
-/// Room in a share, until this is dropped.
+/// The right to use some of a share, until the lease is dropped.
 pub(crate) struct Lease {
-    lender: Arc<Limiter>,
+    limiter: Arc<Limiter>,
     bytes: usize,
     is_spare: bool,
 }
 
-/// A value that stays in memory until a job needs its room.
+/// A value that stays in memory until a job needs that memory.
 pub(crate) struct Evictable<T> {
-    lender: Arc<Limiter>,
+    limiter: Arc<Limiter>,
     value: Weak<T>,
 }
 
 impl Limiter {
-    pub fn lent_bytes(&self) -> usize {
-        self.lent_bytes.load(Relaxed)
+    pub fn leased_bytes(&self) -> usize {
+        self.leased_bytes.load(Relaxed)
     }
 
     pub fn has_waiters(&self) -> bool {
         self.waiters.load(Relaxed) > 0
     }
 
-    /// Waits until `bytes` more are within `limit_bytes`, or nothing else is lent but what was spare.
+    /// Waits until `bytes` more fit within `limit_bytes`, or until only spare leases are left. So a lease
+    /// that exceeds the limit is granted, but alone.
     pub fn lease(self: &Arc<Self>, bytes: usize, limit_bytes: usize) -> Lease {
         self.waiters.fetch_add(1, Relaxed);
         let _first = self.line.lock();
         let mut state = self.state.lock();
-        while self.lent_bytes() > state.spare_bytes && self.lent_bytes() + bytes > limit_bytes {
-            match state.parked.pop() {
-                Some((_, bytes)) => _ = self.lent_bytes.fetch_sub(bytes, Relaxed),
+        while self.leased_bytes() > state.spare_bytes && self.leased_bytes() + bytes > limit_bytes {
+            match state.evictable.pop() {
+                Some((_, bytes)) => _ = self.leased_bytes.fetch_sub(bytes, Relaxed),
                 None => self.freed.wait(&mut state),
             }
         }
-        self.lent_bytes.fetch_add(bytes, Relaxed);
+        self.leased_bytes.fetch_add(bytes, Relaxed);
         self.waiters.fetch_sub(1, Relaxed);
-        Lease { lender: self.clone(), bytes, is_spare: false }
+        Lease { limiter: self.clone(), bytes, is_spare: false }
     }
 
-    /// Like `lease`, unless that would have to wait, or to drop what is parked.
+    /// Grants a lease only if that takes no waiting and no eviction.
     pub fn try_lease(self: &Arc<Self>, bytes: usize, limit_bytes: usize) -> Option<Lease> {
         let _state = self.state.lock();
-        (!self.has_waiters() && self.lent_bytes() + bytes <= limit_bytes).then(|| {
-            self.lent_bytes.fetch_add(bytes, Relaxed);
-            Lease { lender: self.clone(), bytes, is_spare: false }
+        (!self.has_waiters() && self.leased_bytes() + bytes <= limit_bytes).then(|| {
+            self.leased_bytes.fetch_add(bytes, Relaxed);
+            Lease { limiter: self.clone(), bytes, is_spare: false }
         })
     }
 
-    /// Never waits. All such leases together stay within `spare_bytes`.
+    /// Grants a spare lease if it fits at once. All spare leases together stay within `spare_bytes`.
     pub fn lease_spare(
         self: &Arc<Self>,
         bytes: usize,
@@ -82,42 +88,42 @@ impl Limiter {
         spare_bytes: usize,
     ) -> Option<Lease> {
         let mut state = self.state.lock();
-        if self.lent_bytes() + bytes > limit_bytes || state.spare_bytes + bytes > spare_bytes {
+        if self.leased_bytes() + bytes > limit_bytes || state.spare_bytes + bytes > spare_bytes {
             return None;
         }
         state.spare_bytes += bytes;
-        self.lent_bytes.fetch_add(bytes, Relaxed);
-        Some(Lease { lender: self.clone(), bytes, is_spare: true })
+        self.leased_bytes.fetch_add(bytes, Relaxed);
+        Some(Lease { limiter: self.clone(), bytes, is_spare: true })
     }
 }
 
 impl Lease {
-    /// Keeps `bytes` of the lease for `value`, which any job that lacks room may drop.
+    /// Keeps `bytes` of the lease for `value`, which is dropped when a job needs the memory.
     pub fn into_evictable<T: Send + Sync + 'static>(
         mut self,
         value: T,
         bytes: usize,
     ) -> Evictable<T> {
-        assert!(!self.is_spare && bytes <= self.bytes, "more is to be parked than was lent");
+        assert!(!self.is_spare && bytes <= self.bytes, "more is to be kept than was leased");
         let value = Arc::new(value);
-        let parked = Evictable { lender: self.lender.clone(), value: Arc::downgrade(&value) };
-        self.lender.state.lock().parked.push((value, bytes));
+        let evictable = Evictable { limiter: self.limiter.clone(), value: Arc::downgrade(&value) };
+        self.limiter.state.lock().evictable.push((value, bytes));
         self.bytes -= bytes;
-        parked
+        evictable
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let mut state = self.lender.state.lock();
+        let mut state = self.limiter.state.lock();
         state.spare_bytes -= if self.is_spare { self.bytes } else { 0 };
-        self.lender.lent_bytes.fetch_sub(self.bytes, Relaxed);
-        self.lender.freed.notify_all();
+        self.limiter.leased_bytes.fetch_sub(self.bytes, Relaxed);
+        self.limiter.freed.notify_all();
     }
 }
 
 impl<T> Evictable<T> {
-    /// For a moment's use. None once its room has been taken.
+    /// Returns the value for a moment's use, or `None` once it has been evicted.
     pub fn get(&self) -> Option<Arc<T>> {
         self.value.upgrade()
     }
@@ -125,13 +131,13 @@ impl<T> Evictable<T> {
 
 impl<T> Drop for Evictable<T> {
     fn drop(&mut self) {
-        let mut state = self.lender.state.lock();
+        let mut state = self.limiter.state.lock();
         let is_own =
             |(it, _): &mut (Arc<_>, _)| std::ptr::addr_eq(Arc::as_ptr(it), self.value.as_ptr());
-        for (_, bytes) in state.parked.extract_if(.., is_own) {
-            self.lender.lent_bytes.fetch_sub(bytes, Relaxed);
+        for (_, bytes) in state.evictable.extract_if(.., is_own) {
+            self.limiter.leased_bytes.fetch_sub(bytes, Relaxed);
         }
-        self.lender.freed.notify_all();
+        self.limiter.freed.notify_all();
     }
 }
 
@@ -145,34 +151,34 @@ mod tests {
     #[test]
     fn leases_take_turns_and_one_that_exceeds_the_limit_goes_alone() {
         runtime::simulate(0, || {
-            let lender = Arc::new(Limiter::default());
+            let limiter = Arc::new(Limiter::default());
             let borrow = |bytes: usize| {
-                let lender = lender.clone();
+                let limiter = limiter.clone();
                 let work = move || {
-                    let _lease = lender.lease(bytes, 24);
-                    assert!(lender.lent_bytes() <= bytes.max(24));
+                    let _lease = limiter.lease(bytes, 24);
+                    assert!(limiter.leased_bytes() <= bytes.max(24));
                     runtime::sleep(Duration::from_millis(10));
                 };
                 runtime::spawn("job", work).unwrap()
             };
             [11, 11, 33, 11, 22, 1, 11].map(borrow).into_iter().for_each(|it| it.join().unwrap());
-            assert_eq!(lender.lent_bytes(), 0);
+            assert_eq!(limiter.leased_bytes(), 0);
         });
     }
 
     #[test]
-    fn no_job_waits_for_what_is_parked_or_was_spare() {
+    fn no_job_waits_for_what_is_evictable_or_was_spare() {
         runtime::simulate(0, || {
-            let lender = Arc::new(Limiter::default());
-            let parked = lender.lease(20, 24).into_evictable("shards", 10);
-            let spare = lender.lease_spare(4, 24, 6).unwrap();
-            assert!(lender.lease_spare(4, 24, 6).is_none());
-            drop(lender.lease(10, 24));
-            assert_eq!(parked.get().as_deref(), Some(&"shards"));
-            drop(lender.lease(22, 24));
-            assert!(parked.get().is_none());
-            drop((parked, spare, lender.lease(20, 24).into_evictable((), 10)));
-            assert_eq!(lender.lent_bytes(), 0);
+            let limiter = Arc::new(Limiter::default());
+            let evictable = limiter.lease(20, 24).into_evictable("shards", 10);
+            let spare = limiter.lease_spare(4, 24, 6).unwrap();
+            assert!(limiter.lease_spare(4, 24, 6).is_none());
+            drop(limiter.lease(10, 24));
+            assert_eq!(evictable.get().as_deref(), Some(&"shards"));
+            drop(limiter.lease(22, 24));
+            assert!(evictable.get().is_none());
+            drop((evictable, spare, limiter.lease(20, 24).into_evictable((), 10)));
+            assert_eq!(limiter.leased_bytes(), 0);
         });
     }
 }

@@ -1,6 +1,9 @@
-//! The process's large buffers, reused so that streaming pays for no page faults, and the allocator's
-//! settings. There is one pool, which follows the budget of the volume that was last looked at. Its lock
-//! is held with no other call.
+//! The pool of large buffers, which are reused so that streaming pays for no page faults, and the
+//! settings of the C library's allocator.
+//!
+//! The process has one pool. If it has several volumes open, the pool follows the budget that was
+//! refreshed last. No other lock is taken while the pool's is held, and buffers are unmapped only after
+//! it has been released.
 
 use std::cmp::Reverse;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -9,36 +12,35 @@ use itertools::Itertools;
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 
-use super::MemoryShares;
-
-/// However large the budget, idle buffers are kept only while they and those in use stay below this.
-const MOST_BYTES: usize = 496 << 20;
-
-/// Below this, a budget cannot afford what the heaps keep for speed.
-const THRIFTY_BELOW_BYTES: usize = 192 << 20;
+use super::shares::MemoryShares;
+use crate::config::memory::{
+    COARSE_SIZE_CLASSES, FINE_SIZE_CLASSES, MAX_POOL_BYTES, MMAP_THRESHOLD_BYTES,
+    TIGHT_MMAP_THRESHOLD_BYTES, TIGHT_WORKING_BYTES,
+};
 
 struct BufferPool {
     idle: Vec<MmapMut>,
+    /// The length of all buffers, idle or in use.
     mapped_bytes: usize,
     limit_bytes: usize,
-    /// The part of the limit that has been ceded to the heap.
-    ceded_bytes: usize,
-    /// A buffer's length is rounded up to this part of a power of two. With few lengths, a returned
-    /// buffer is likely to fit again. With many, little is wasted.
-    steps: usize,
-    is_thrifty: bool,
+    /// The part of the limit that jobs are using on the heap instead.
+    heap_bytes: usize,
+    /// A buffer's length is rounded up to this fraction of a power of two.
+    size_classes: usize,
+    /// Whether the allocator is set up for a small budget.
+    is_tight: bool,
 }
 
 static POOL: Mutex<BufferPool> = Mutex::new(BufferPool {
     idle: Vec::new(),
     mapped_bytes: 0,
-    limit_bytes: MOST_BYTES,
-    ceded_bytes: 0,
-    steps: 4,
-    is_thrifty: false,
+    limit_bytes: MAX_POOL_BYTES,
+    heap_bytes: 0,
+    size_classes: COARSE_SIZE_CLASSES,
+    is_tight: false,
 });
 
-/// The library leaves the allocator of another program alone.
+/// Whether this is the `epsfs` program. The library leaves another program's allocator alone.
 static OWNS_ALLOCATOR: AtomicBool = AtomicBool::new(false);
 
 impl BufferPool {
@@ -56,14 +58,15 @@ impl BufferPool {
     }
 
     fn shrink(&mut self) -> Vec<MmapMut> {
-        self.shrink_to(self.limit_bytes.saturating_sub(self.ceded_bytes))
+        self.shrink_to(self.limit_bytes.saturating_sub(self.heap_bytes))
     }
 }
 
-/// At least `len` bytes, which hold leftovers.
+/// Takes a buffer of at least `len` bytes, which may hold old data. Returns `None` if the system
+/// refuses to map one.
 pub(crate) fn take(len: usize) -> Option<MmapMut> {
     let mut pool = POOL.lock();
-    let size = len.next_multiple_of(len.next_power_of_two() / pool.steps);
+    let size = len.next_multiple_of(len.next_power_of_two() / pool.size_classes);
     if let Some(index) = pool.idle.iter().rposition(|map| map.len() == size) {
         return Some(pool.idle.remove(index));
     }
@@ -75,6 +78,7 @@ pub(crate) fn take(len: usize) -> Option<MmapMut> {
     Some(map)
 }
 
+/// Returns a buffer to the pool.
 pub(crate) fn give_back(map: MmapMut) {
     let mut pool = POOL.lock();
     pool.idle.push(map);
@@ -91,8 +95,9 @@ pub(crate) fn release_idle() {
 /// Keeps idle buffers out of memory that is about to be allocated elsewhere, until this is dropped.
 pub(crate) struct HeapAllowance(usize);
 
+/// Frees the idle buffers, and lowers the pool's limit by `bytes` for as long as the result is kept.
 pub(super) fn allow_heap(bytes: usize) -> HeapAllowance {
-    POOL.lock().ceded_bytes += bytes;
+    POOL.lock().heap_bytes += bytes;
     release_idle();
     trim_heap();
     HeapAllowance(bytes)
@@ -100,27 +105,27 @@ pub(super) fn allow_heap(bytes: usize) -> HeapAllowance {
 
 impl Drop for HeapAllowance {
     fn drop(&mut self) {
-        POOL.lock().ceded_bytes -= self.0;
+        POOL.lock().heap_bytes -= self.0;
     }
 }
 
-/// Keeps no more idle memory than these shares have room for.
+/// Adapts the pool's limit and the allocator's thresholds to these shares.
 pub(super) fn fit(shares: &MemoryShares) {
-    let (mut pool, is_thrifty) = (POOL.lock(), shares.working_bytes < THRIFTY_BELOW_BYTES);
-    pool.limit_bytes = shares.buffer_bytes().min(MOST_BYTES);
-    pool.steps = if shares.is_ample() { 4 } else { 32 };
-    let has_changed = std::mem::replace(&mut pool.is_thrifty, is_thrifty) != is_thrifty;
+    let (mut pool, is_tight) = (POOL.lock(), shares.working_bytes < TIGHT_WORKING_BYTES);
+    pool.limit_bytes = shares.buffer_bytes().min(MAX_POOL_BYTES);
+    pool.size_classes = if shares.is_ample() { COARSE_SIZE_CLASSES } else { FINE_SIZE_CLASSES };
+    let has_changed = std::mem::replace(&mut pool.is_tight, is_tight) != is_tight;
     let _surplus = pool.shrink();
     drop(pool);
     if has_changed && OWNS_ALLOCATOR.load(Relaxed) {
-        set_heap_thresholds(is_thrifty);
+        set_heap_thresholds(is_tight);
     }
 }
 
 /// Makes the allocator give large blocks back when they are freed. Left to itself, glibc keeps up
 /// to 64 MiB for every thread that has once read a journal or written a checkpoint.
 ///
-/// Also keeps it to one heap for each processor. With its usual eight, threads that take turns at
+/// It also keeps the allocator to one heap for each processor. With the usual eight, threads that take turns at
 /// requests would each find theirs cold.
 pub(crate) fn bound_allocator() {
     OWNS_ALLOCATOR.store(true, Relaxed);
@@ -135,11 +140,12 @@ pub(crate) fn bound_allocator() {
 }
 
 #[cfg_attr(not(target_env = "gnu"), allow(unused_variables))]
-fn set_heap_thresholds(is_thrifty: bool) {
+fn set_heap_thresholds(is_tight: bool) {
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` takes two integers, and locks what it changes.
     unsafe {
-        let mapped_from_bytes = if is_thrifty { 256 << 10 } else { 4 << 20 };
+        let mapped_from_bytes =
+            if is_tight { TIGHT_MMAP_THRESHOLD_BYTES } else { MMAP_THRESHOLD_BYTES };
         libc::mallopt(libc::M_MMAP_THRESHOLD, mapped_from_bytes);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 2 * mapped_from_bytes);
     }

@@ -1,56 +1,49 @@
-//! How much memory this process can have: the machine's, and the limits of its cgroup and of all
-//! above that, in either version of cgroups.
+//! Reads how much memory this process can have: the machine's, and the limits of its cgroup and of
+//! that cgroup's ancestors, in either version of cgroups. It keeps no state.
 
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-/// The default budget begins at half of the memory, but at no more than this, which nothing needs.
-pub(super) const MOST_DEFAULT_BYTES: usize =
-    if usize::BITS > 32 { (4_u64 << 30) as usize } else { 1 << 30 };
-
-/// Where there is little memory, the default takes all of it, up to this.
-const LEAST_DEFAULT_BYTES: usize = 256 << 20;
-
-/// The kernel charges more than the daemon's own memory: its threads and page tables, the program's
-/// text, the helper process, and the nodes' cached pages. That is this much at least,
-const LEAST_MARGIN_BYTES: usize = 12 << 20;
-
-/// and this part of a larger size.
-const MARGIN_PARTS: usize = 22;
+use crate::config::memory::{
+    KERNEL_MARGIN_DIVISOR, MAX_DEFAULT_BUDGET_BYTES, MIN_DEFAULT_BUDGET_BYTES,
+    MIN_KERNEL_MARGIN_BYTES,
+};
 
 /// Where a version of cgroups is mounted, the files with its limits, and the lines of `memory.stat`
 /// that count what cannot be reclaimed.
 struct CgroupVersion {
-    top: &'static str,
+    mount_point: &'static str,
     limits: &'static [&'static str],
     pinned: [&'static str; 2],
 }
 
 const VERSION_1: CgroupVersion = CgroupVersion {
-    top: "sys/fs/cgroup/memory",
+    mount_point: "sys/fs/cgroup/memory",
     limits: &["memory.limit_in_bytes"],
     pinned: ["total_rss ", "total_shmem "],
 };
 
 /// Beyond `memory.high` a process is not killed, but it is slowed to a standstill.
 const VERSION_2: CgroupVersion = CgroupVersion {
-    top: "sys/fs/cgroup",
+    mount_point: "sys/fs/cgroup",
     limits: &["memory.max", "memory.high"],
     pinned: ["anon ", "shmem "],
 };
 
+/// What is left of `bytes` for a budget, once the kernel's own charges are allowed for.
 fn less_margin(bytes: usize) -> usize {
-    bytes.saturating_sub((bytes / MARGIN_PARTS).max(LEAST_MARGIN_BYTES))
+    bytes.saturating_sub((bytes / KERNEL_MARGIN_DIVISOR).max(MIN_KERNEL_MARGIN_BYTES))
 }
 
-/// The memory with which a budget of this size can be had, in whole mebibytes.
+/// The size of a machine or cgroup that allows a budget of this size, in whole mebibytes.
 pub(super) fn size_for(budget_bytes: usize) -> usize {
-    let margin_bytes = budget_bytes.div_ceil(MARGIN_PARTS - 1).max(LEAST_MARGIN_BYTES);
+    let margin_bytes =
+        budget_bytes.div_ceil(KERNEL_MARGIN_DIVISOR - 1).max(MIN_KERNEL_MARGIN_BYTES);
     (budget_bytes + margin_bytes).next_multiple_of(1 << 20)
 }
 
-/// Empty if there is no such file, or if this process may not read it.
+/// Reads a text file. A file that does not exist, or that this process may not read, counts as empty.
 fn read(path: &Path) -> io::Result<String> {
     match fs::read(path) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) => {
@@ -61,29 +54,30 @@ fn read(path: &Path) -> io::Result<String> {
 }
 
 /// The number that follows `name` at the beginning of a line, in bytes.
-fn figure(text: &str, name: &str) -> Option<usize> {
+fn parse_size(text: &str, name: &str) -> Option<usize> {
     let rest = text.lines().find_map(|line| line.strip_prefix(name))?.trim();
     let (number, unit) = rest.strip_suffix(" kB").map_or((rest, 1), |number| (number, 1024));
     Some(number.parse::<u64>().ok()?.saturating_mul(unit).min(usize::MAX as u64 / 4) as usize)
 }
 
-/// The memory at one moment.
+/// The memory of the machine and the cgroups, at one moment.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct SystemMemory {
     /// The least of the machine's memory and the cgroups' limits.
     resident_bytes: usize,
-    /// The same, counting the machine's swap as memory.
+    /// Like `resident_bytes`, but the machine's swap counts as the machine's memory.
     total_bytes: usize,
-    /// The part of that which this process has, or which nobody has.
+    /// The part of `total_bytes` that this process has, or that nobody has.
     free_bytes: usize,
     /// The resident memory, with all the swap that the cgroups may use.
     swappable_bytes: usize,
 }
 
 impl SystemMemory {
-    /// None if that cannot be told now. Tests of the library never depend on their machine.
+    /// Reads the present figures. Returns `None` if they cannot be read now, and always in the library's
+    /// tests, which must not depend on their machine.
     pub fn observe() -> Option<Self> {
-        if cfg!(test) { None } else { Self::beneath(Path::new("/")).ok()? }
+        if cfg!(test) { None } else { Self::read_from(Path::new("/")).ok()? }
     }
 
     #[cfg(test)]
@@ -91,12 +85,13 @@ impl SystemMemory {
         Self { resident_bytes: total_bytes, total_bytes, free_bytes, swappable_bytes: total_bytes }
     }
 
-    fn beneath(root: &Path) -> io::Result<Option<Self>> {
+    /// Reads the figures from `proc` and `sys` in the directory `root`.
+    fn read_from(root: &Path) -> io::Result<Option<Self>> {
         let (info, own) =
             (read(&root.join("proc/meminfo"))?, read(&root.join("proc/self/status"))?);
-        let Some(resident_bytes) = figure(&info, "MemTotal:") else { return Ok(None) };
+        let Some(resident_bytes) = parse_size(&info, "MemTotal:") else { return Ok(None) };
         let sum = |text: &str, names: &[&str]| -> usize {
-            names.iter().filter_map(|name| figure(text, name)).sum()
+            names.iter().filter_map(|name| parse_size(text, name)).sum()
         };
         let own_bytes = sum(&own, &["RssAnon:", "VmSwap:"]);
         let mut swap_bytes = sum(&info, &["SwapTotal:"]);
@@ -114,8 +109,8 @@ impl SystemMemory {
             };
             // A container may see its own cgroup at the top, under the path that the host has for it.
             for group in Path::new(path.trim_start_matches('/')).ancestors() {
-                let dir = root.join(version.top).join(group);
-                let setting = |name| read(&dir.join(name)).map(|text| figure(&text, ""));
+                let dir = root.join(version.mount_point).join(group);
+                let setting = |name| read(&dir.join(name)).map(|text| parse_size(&text, ""));
                 // Version 2 limits the swap. Version 1 limits the sum, or turns swapping off.
                 swap_bytes = swap_bytes.min(setting("memory.swap.max")?.unwrap_or(usize::MAX));
                 let sum_bytes = setting("memory.memsw.limit_in_bytes")?.unwrap_or(usize::MAX);
@@ -126,7 +121,7 @@ impl SystemMemory {
                         if setting("memory.swappiness")? == Some(0) {
                             swap_bytes = 0;
                         }
-                        machine.confine(limit_bytes, pinned_bytes.saturating_sub(own_bytes));
+                        machine.apply_limit(limit_bytes, pinned_bytes.saturating_sub(own_bytes));
                     }
                 }
             }
@@ -135,7 +130,8 @@ impl SystemMemory {
         Ok(Some(machine))
     }
 
-    fn confine(&mut self, limit_bytes: usize, others_bytes: usize) {
+    /// Applies a cgroup's limit, of which other processes have pinned `others_bytes`.
+    fn apply_limit(&mut self, limit_bytes: usize, others_bytes: usize) {
         self.resident_bytes = self.resident_bytes.min(limit_bytes);
         self.total_bytes = self.total_bytes.min(limit_bytes);
         self.free_bytes = self.free_bytes.min(limit_bytes.saturating_sub(others_bytes));
@@ -143,21 +139,22 @@ impl SystemMemory {
 
     /// The default budget of a volume that has no metadata.
     pub fn default_budget_bytes(&self) -> usize {
-        let half_bytes = (self.resident_bytes / 2).clamp(LEAST_DEFAULT_BYTES, MOST_DEFAULT_BYTES);
+        let half_bytes =
+            (self.resident_bytes / 2).clamp(MIN_DEFAULT_BUDGET_BYTES, MAX_DEFAULT_BUDGET_BYTES);
         half_bytes.min(less_margin(self.resident_bytes))
     }
 
-    /// The largest budget that there could be.
+    /// The largest budget that there could be, were nothing else running.
     pub fn usable_bytes(&self) -> usize {
         less_margin(self.total_bytes)
     }
 
-    /// The largest that a user can have by asking for it, which takes a cgroup's swap too.
+    /// The largest budget that a user can have by asking for it. It includes a cgroup's swap.
     pub fn grantable_bytes(&self) -> usize {
         less_margin(self.swappable_bytes)
     }
 
-    /// The largest that there can be beside what others use now.
+    /// The largest budget that fits beside what other processes use now.
     pub fn attainable_bytes(&self) -> usize {
         self.usable_bytes().saturating_sub(self.total_bytes.saturating_sub(self.free_bytes))
     }
@@ -181,7 +178,7 @@ mod tests {
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, text).unwrap();
         }
-        SystemMemory::beneath(root.path()).unwrap().unwrap()
+        SystemMemory::read_from(root.path()).unwrap().unwrap()
     }
 
     #[test]

@@ -1,12 +1,17 @@
-//! Locks, threads and the clock, for all that the simulator runs. Taking them from here is what
-//! lets it choose the order of events.
+//! Locks, threads, events and the clock. All code that the simulator runs takes them from here, which is
+//! what lets the simulator choose the order of events.
+//!
+//! A release build gets the real ones from `system.rs`. A test build gets `simulated/`, which has the
+//! same names. [`Event`], [`Signal`] and [`Instant`] are built on whichever of the two is there.
 
 mod clock;
 mod event;
 mod instant;
 pub(crate) mod signal;
+pub(crate) use clock::{PauseGuard, exclude_pauses};
 pub(crate) use event::{Event, Listener};
 pub(crate) use instant::Instant;
+pub(crate) use signal::Signal;
 
 #[cfg(not(test))]
 mod system;
@@ -18,7 +23,7 @@ mod simulated;
 #[cfg(test)]
 pub(crate) use simulated::*;
 
-/// Does `work` on all items at once, as far as threads can be had, and keeps their order.
+/// Runs `work` on all items at once, as far as threads can be had, and returns the results in order.
 pub(crate) fn parallel_map<T: Send, R: Send>(
     items: impl IntoIterator<Item = T>,
     work: impl Fn(T) -> R + Sync,
@@ -28,11 +33,17 @@ pub(crate) fn parallel_map<T: Send, R: Send>(
     // No other lock is taken while these are held, so the simulator need not know of them.
     let waiting = parking_lot::Mutex::new(items.into_iter().enumerate());
     let done = parking_lot::Mutex::new(std::collections::BTreeMap::new());
-    together(count, || {
+    run_on_threads(count, || {
         while let Some((index, item)) = { waiting.lock().next() } {
             let result = work(item);
             done.lock().insert(index, result);
         }
     });
     done.into_inner().into_values().collect()
+}
+
+#[deprecated = "use runtime::run_on_threads"]
+#[allow(dead_code)]
+pub(crate) fn together(threads: usize, work: impl Fn() + Sync) {
+    run_on_threads(threads, work)
 }

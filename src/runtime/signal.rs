@@ -1,19 +1,28 @@
-//! Wakes a background thread that has nothing to do.
+//! A flag that threads can wait for. Its lock is held with no other.
 
 use std::time::Duration;
 
-use super::{Condvar, Mutex};
+use super::{Condvar, Event, Mutex};
 
+/// A flag that stays raised until it is taken. An [`Event`], in contrast, has no state to ask for.
 #[derive(Default)]
 pub(crate) struct Signal {
     raised: Mutex<bool>,
     changed: Condvar,
+    event: Option<Event>,
 }
 
 impl Signal {
+    /// Makes a signal that also notifies `event` each time that it is raised.
+    pub fn notifying(event: Event) -> Self {
+        Self { event: Some(event), ..Self::default() }
+    }
+
+    /// Raises the signal, and wakes all who wait for it.
     pub fn raise(&self) {
         *self.raised.lock() = true;
         self.changed.notify_all();
+        self.event.iter().for_each(Event::notify);
     }
 
     pub fn is_raised(&self) -> bool {

@@ -5,7 +5,9 @@ use std::thread::Builder;
 pub(crate) use std::thread::{JoinHandle, sleep};
 
 pub(crate) use oneshot::{Receiver, RecvTimeoutError, channel as one_shot};
-pub(crate) use parking_lot::{Condvar, FairMutex, Mutex, MutexGuard, RwLock};
+pub(crate) use parking_lot::{
+    Condvar, FairMutex, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard,
+};
 use ring::rand::{SecureRandom, SystemRandom};
 
 pub(crate) fn spawn(
@@ -16,7 +18,7 @@ pub(crate) fn spawn(
 }
 
 /// Runs `work` on this thread and on as many others as can be had, up to `threads` in all.
-pub(crate) fn together(threads: usize, work: impl Fn() + Sync) {
+pub(crate) fn run_on_threads(threads: usize, work: impl Fn() + Sync) {
     std::thread::scope(|scope| {
         (1..threads).for_each(|_| drop(Builder::new().spawn_scoped(scope, &work)));
         work();

@@ -10,24 +10,18 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::node_space::{NodeSpace, SpaceSource};
+use crate::config::placement::{DELETION_LAG, WRITE_LAG};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::runtime::Instant;
 
-/// btrfs brings its figure up to date every 30 s, and ZFS every 5 s.
-const LONGEST_LAG: Duration = Duration::from_secs(40);
-
-/// The room of deleted files is awaited for this long. It never comes if a snapshot of the disk
-/// keeps them.
-pub(crate) const DELETION_LAG: Duration = Duration::from_secs(1);
-
-/// Bytes of the last `LONGEST_LAG`, summed by the second.
+/// Bytes of the last `WRITE_LAG`, summed by the second.
 #[derive(Default)]
 struct RecentBytes(VecDeque<(Instant, u64)>);
 
 impl RecentBytes {
     /// Returns the sum.
     fn add(&mut self, bytes: u64, now: Instant) -> u64 {
-        self.0.drain(..self.0.partition_point(|(at, _)| *at + LONGEST_LAG < now));
+        self.0.drain(..self.0.partition_point(|(at, _)| *at + WRITE_LAG < now));
         match self.0.back_mut() {
             Some((at, sum)) if now < *at + Duration::from_secs(1) => *sum += bytes,
             _ => self.0.extend((bytes > 0).then_some((now, bytes))),

@@ -4,28 +4,13 @@ use std::collections::BTreeMap;
 
 use super::Placement;
 use super::node_space::NodeShare;
-use super::reserve::{LEAST_JOURNAL_BYTES, PACK_LIMIT_BYTES, SLACK_BYTES, SPARE_FILES};
+use crate::config::node::MAX_BALLAST_FILES;
+use crate::config::placement::{
+    BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, LARGE_BALLAST_DIVISOR, MAX_BALLAST_BYTES,
+    MAX_PACK_BYTES, MIN_BALLAST_BYTES, MIN_BUCKET_BALLAST_BYTES, MIN_JOURNAL_LIMIT_BYTES,
+    SLACK_BYTES, SPARE_FILES,
+};
 use crate::format::nodes::{NodeId, Nodes};
-use crate::node::names::MAX_BALLAST_FILES;
-
-/// A ballast takes this part of a node,
-const BALLAST_PARTS: u64 = 128;
-
-/// or this part where the disk needs headroom. A node can only spend its own ballast, so each must be
-/// long enough alone, however many share the disk,
-const LONG_BALLAST_PARTS: u64 = 16;
-
-/// and at most this much, which is enough for some mounts and a few hundred syncs.
-const MOST_BALLAST_BYTES: u64 = 1 << 20;
-
-/// A shorter one would not last for a mount.
-const LEAST_BALLAST_BYTES: u64 = 48 << 10;
-
-/// A bucket's ballast is this part of its data, since each byte of it must be uploaded once.
-const BUCKET_BALLAST_PARTS: u64 = 32;
-
-/// It has room for its shard of a metadata pack at least, or for a few rotations.
-const LEAST_BUCKET_BALLAST_BYTES: u64 = 256 << 10;
 
 impl Placement {
     /// The least and the full size of the ballast for each of these buckets. The least lets a rotation
@@ -39,14 +24,14 @@ impl Placement {
         let shards = (self.next_stripe_len() - self.parity) as u64;
         // A ballast is rounded down to whole pieces, and data may not have the first ones.
         let room_for =
-            |bytes: u64| (3 * bytes / shards).min(bytes / shards + 5 * MOST_BALLAST_BYTES);
-        let least_bytes = (2 * MOST_BALLAST_BYTES / shards).max(LEAST_BUCKET_BALLAST_BYTES)
+            |bytes: u64| (3 * bytes / shards).min(bytes / shards + 5 * MAX_BALLAST_BYTES);
+        let least_bytes = (2 * MAX_BALLAST_BYTES / shards).max(MIN_BUCKET_BALLAST_BYTES)
             + room_for(journal_bytes);
         let sizes = |share: &NodeShare| {
             let grown =
-                (share.assigned_bytes / BUCKET_BALLAST_PARTS).min(room_for(PACK_LIMIT_BYTES));
+                (share.assigned_bytes / BUCKET_BALLAST_DIVISOR).min(room_for(MAX_PACK_BYTES));
             let sizes = [least_bytes, least_bytes.max(grown)];
-            (share.node, sizes.map(|bytes| bytes.min(share.size.bytes / BALLAST_PARTS)))
+            (share.node, sizes.map(|bytes| bytes.min(share.size.bytes / BALLAST_DIVISOR)))
         };
         self.shares.iter().filter(|share| buckets.contains(share.node)).map(sizes).collect()
     }
@@ -54,16 +39,16 @@ impl Placement {
     /// The size of the ballast for each of `nodes` that has room for one beyond its reserve.
     pub fn ballast_bytes(&self, nodes: Nodes, needing_headroom: Nodes) -> BTreeMap<NodeId, u64> {
         let parts = |node| match needing_headroom.contains(node) {
-            true => LONG_BALLAST_PARTS,
-            false => BALLAST_PARTS,
+            true => LARGE_BALLAST_DIVISOR,
+            false => BALLAST_DIVISOR,
         };
         let shares = self.shares.iter().filter(|share| nodes.contains(share.node));
         shares
-            .map(|share| (share, MOST_BALLAST_BYTES.min(share.size.bytes / parts(share.node))))
+            .map(|share| (share, MAX_BALLAST_BYTES.min(share.size.bytes / parts(share.node))))
             .filter(|(share, bytes)| {
                 // It leaves at least as many inodes as it takes.
                 let files = self.sizing.reserve.files + 2 * MAX_BALLAST_FILES;
-                *bytes >= LEAST_BALLAST_BYTES
+                *bytes >= MIN_BALLAST_BYTES
                     && self.headroom(share) >= *bytes as i64
                     && share.free.files >= files
             })
@@ -86,7 +71,7 @@ impl Placement {
         let limit_bytes = self.journal_limit_bytes();
         match self.nodes_with(limit_bytes as u64) > self.parity {
             true => limit_bytes,
-            false => LEAST_JOURNAL_BYTES as usize,
+            false => MIN_JOURNAL_LIMIT_BYTES as usize,
         }
     }
 

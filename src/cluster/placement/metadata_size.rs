@@ -4,15 +4,11 @@
 //! them, and only then are they deleted. So the reserve follows the size of the *state*, and a call
 //! that leaves the state no larger needs no room of its own: its history has been allowed for.
 
-/// Where room is short, a checkpoint is taken once the history is this part of the state,
-const HISTORY_PARTS: u64 = 4;
-
-/// and this much more.
-const LEAST_HISTORY_BYTES: u64 = 16 << 10;
+use crate::config::placement::{CHANGE_LOG_DIVISOR, MIN_CHANGE_LOG_BYTES};
 
 /// The most that is stored for a state of this size before a checkpoint is worth its cost.
 pub(crate) fn checkpoint_threshold_bytes(state_bytes: u64) -> u64 {
-    state_bytes + state_bytes / HISTORY_PARTS + LEAST_HISTORY_BYTES
+    state_bytes + state_bytes / CHANGE_LOG_DIVISOR + MIN_CHANGE_LOG_BYTES
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -3,6 +3,7 @@
 //! A stripe takes every node that has room, or the 16 that have the most. Small nodes fill up and
 //! drop out, and the stripes narrow, until only r nodes are left.
 
+mod bridge;
 mod capacity;
 mod lag;
 mod low_space;
@@ -17,26 +18,24 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use crate::code::{Geometry, MAX_NODES, MAX_SUB_CHUNKS};
+use crate::config::placement::{
+    AMPLE_SPACE_BYTES, MAX_BUCKET_PACK_BYTES, MAX_DEGRADED_PACK_BYTES, MAX_PACK_BYTES,
+    RESERVE_LAG_BYTES, SLACK_BYTES, SPARE_FILES,
+};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::{FULL_WIDTH, HEADER_BYTES, PackId};
 use crate::format::stripe::Stripe;
 use crate::memory::{MemoryBudget, MemoryShares};
 use crate::runtime::Instant;
-pub(crate) use lag::DELETION_LAG;
+#[allow(deprecated, unused_imports)]
+pub(crate) use bridge::*;
 use lag::FreeSpaceLag;
 pub(crate) use metadata_size::{MetadataSize, checkpoint_threshold_bytes};
 use node_space::NodeShare;
 pub(crate) use node_space::{NodeSpace, SpaceAmount, SpaceSource};
-pub(crate) use reserve::SHORT_METADATA_BYTES;
-use reserve::{
-    BUFFERED_LIMIT_BYTES, PACK_LIMIT_BYTES, ReserveInputs, SLACK_BYTES, SPARE_FILES, Sizing,
-};
+use reserve::{ReserveInputs, Sizing};
 use shape::PackShape;
-pub(crate) use shape::{SHARDS_CHECKED_AT_ONCE, shards_to_rebuild, shards_to_verify};
-
-/// With this much room, the reserve may be behind the metadata by so many bytes of it.
-const AMPLE_BYTES: i64 = 1 << 30;
-const METADATA_LAG_BYTES: u64 = 64 << 10;
+pub(crate) use shape::{shards_to_rebuild, shards_to_verify};
 
 /// Where a pack is to lie, how wide its sub-chunks may be, and how many segments it may have.
 #[derive(Clone, Copy, Debug)]
@@ -144,7 +143,7 @@ impl Placement {
     pub fn update_metadata(&mut self, change: impl FnOnce(&mut MetadataSize)) {
         change(&mut self.stored.metadata);
         let lag_bytes = self.stored.metadata.reserve_bytes().abs_diff(self.sizing.metadata_bytes);
-        if self.free_bytes() < AMPLE_BYTES || lag_bytes > METADATA_LAG_BYTES {
+        if self.free_bytes() < AMPLE_SPACE_BYTES || lag_bytes > RESERVE_LAG_BYTES {
             self.recompute();
         }
     }
@@ -174,7 +173,7 @@ impl Placement {
 
     /// How much memory the packs that are being written may take.
     pub fn pack_limit_bytes(&self) -> u64 {
-        if self.is_fully_redundant() { PACK_LIMIT_BYTES } else { PACK_LIMIT_BYTES / 3 }
+        if self.is_fully_redundant() { MAX_PACK_BYTES } else { MAX_DEGRADED_PACK_BYTES }
     }
 
     /// What their segments may take of the memory that there is.
@@ -334,7 +333,7 @@ impl Placement {
         if self.has_buckets {
             let data_shards = nodes.len().saturating_sub(self.parity) as u64;
             limit_bytes =
-                limit_bytes.min(BUFFERED_LIMIT_BYTES * data_shards / nodes.len().max(1) as u64);
+                limit_bytes.min(MAX_BUCKET_PACK_BYTES * data_shards / nodes.len().max(1) as u64);
         }
         let segments = (limit_bytes / self.segment_bytes().max(1)).min(self.sizing.segments);
         let segments = reserve::whole_codewords(segments.min(self.shape.segments));
@@ -396,7 +395,10 @@ impl Placement {
         });
         let data = reserve::metadata_shards(nodes.len(), self.parity);
         // With little memory its packs are shorter, but never than the reserve of inodes allows for.
-        let pack_bytes = self.memory_shares().metadata_pack_bytes().max(SHORT_METADATA_BYTES);
+        let pack_bytes = self
+            .memory_shares()
+            .metadata_pack_bytes()
+            .max(crate::config::placement::SHORT_METADATA_BYTES);
         let width = self.sizing.width.min(pack_bytes.div_ceil(data * MAX_SUB_CHUNKS));
         PackPlacement { width, ..self.pack_placement(nodes, nodes.len() - data) }
     }

@@ -6,24 +6,14 @@ use super::metadata_size::MetadataSize;
 use super::node_space::{NodeShare, SpaceAmount};
 use super::shape;
 use crate::code::{MAX_NODES, MAX_SUB_CHUNKS, RS_SUB_CHUNKS};
+use crate::config::placement::{
+    MAX_PACK_BYTES, MAX_PACK_SEGMENTS, MIN_JOURNAL_LIMIT_BYTES, MOVER_RESERVE_PACKS,
+    MOVER_START_PACKS, PACK_SIZE_DIVISOR, RESERVE_PACKS, SHARD_SIZE_DIVISOR, SHORT_METADATA_BYTES,
+    SLACK_BYTES, SPARE_FILES, TINY_NODE_FACTOR,
+};
 use crate::format::journal;
 use crate::format::nodes::NodeId;
 use crate::format::pack::HEADER_BYTES;
-
-/// On small disks, a shard and a journal each take at most this part of a node.
-const PARTS: u64 = 32;
-
-/// A pack of several segments takes at most this part of a node.
-const PACK_PARTS: u64 = 64;
-
-/// A pack stays in memory until it is durable, so that it can go to other nodes if these fail.
-pub(super) const PACK_LIMIT_BYTES: u64 = 400 << 20;
-
-/// A bucket takes a pack's file in one request, so the parity stays in memory too. This is for both.
-pub(super) const BUFFERED_LIMIT_BYTES: u64 = 256 << 20;
-
-/// Beyond this, a sync costs a hard disk too little to matter.
-const MOST_SEGMENTS: u64 = 40;
 
 /// The paper's codeword has this many segments.
 const CODEWORD: u64 = 5;
@@ -32,27 +22,6 @@ const CODEWORD: u64 = 5;
 pub(super) fn whole_codewords(limit: u64) -> u64 {
     if limit < CODEWORD { limit.max(1) } else { limit / CODEWORD * CODEWORD }
 }
-
-/// A node this many times smaller than those that set the level has no say in those sizes.
-const DWARF: u64 = 8;
-
-pub(super) const LEAST_JOURNAL_BYTES: u64 = 32 << 10;
-
-/// Room for the roots, and for the headers of a few tiny segments.
-pub(super) const SLACK_BYTES: u64 = 16 * HEADER_BYTES as u64;
-
-/// Inodes for a new root and label, two journals, a holder file and three packs being cleaned.
-pub(super) const SPARE_FILES: u64 = 8;
-
-/// The packs of each node's reserve that the mover may use.
-const BORROWED_PACKS: i64 = 2;
-
-/// To begin widening full nodes takes this many packs of room on the others.
-const ELBOW_PACKS: i64 = 4;
-
-/// A shorter last metadata pack is written again with what follows it, so that rotations do
-/// not pile up tiny ones.
-pub(crate) const SHORT_METADATA_BYTES: usize = 512 << 10;
 
 /// Metadata survives more losses than data, so that after too many the volume can still say which
 /// files are gone and give up the rest.
@@ -100,26 +69,28 @@ impl Sizing {
         let (metadata_bytes, largest_file_bytes) =
             (stored.metadata.reserve_bytes(), stored.largest_file_bytes);
         let sizes = || shares.iter().map(|share| share.size.bytes);
-        let dwarf_bytes = nth_largest(sizes(), parity) / DWARF;
+        let dwarf_bytes = nth_largest(sizes(), parity) / TINY_NODE_FACTOR;
         let least_bytes = sizes().filter(|size| *size >= dwarf_bytes).min().unwrap_or(0);
-        let part = least_bytes / PARTS;
+        let part = least_bytes / SHARD_SIZE_DIVISOR;
         let width = (part / MAX_SUB_CHUNKS as u64).clamp(1, widest as u64) as usize;
         let mut budget = Self {
             width: if width > 64 { width / 64 * 64 } else { width },
-            journal_limit_bytes: part.clamp(LEAST_JOURNAL_BYTES, journal::MAX_JOURNAL_BYTES as u64),
+            journal_limit_bytes: part
+                .clamp(MIN_JOURNAL_LIMIT_BYTES, journal::MAX_JOURNAL_BYTES as u64),
             metadata_bytes,
             ..Self::default()
         };
         budget.written_width = budget.width;
         let data_shards = shares.len().min(MAX_NODES).saturating_sub(parity).max(1) as u64;
-        let shards = (least_bytes / PACK_PARTS).min(PACK_LIMIT_BYTES / data_shards);
-        budget.segments = whole_codewords((shards / budget.shard_bytes()).min(MOST_SEGMENTS));
+        let shards = (least_bytes / PACK_SIZE_DIVISOR).min(MAX_PACK_BYTES / data_shards);
+        budget.segments = whole_codewords((shards / budget.shard_bytes()).min(MAX_PACK_SEGMENTS));
         // The mover's part of the reserve holds two packs of today's size, and one of any.
-        let borrowed_bytes = BORROWED_PACKS as u64 * budget.file_bytes();
+        let borrowed_bytes = MOVER_RESERVE_PACKS * budget.file_bytes();
         budget.oversize_bytes =
             (largest_file_bytes + budget.shard_bytes() / 2).saturating_sub(borrowed_bytes);
-        let working_bytes =
-            3 * budget.file_bytes() + budget.oversize_bytes + budget.journal_limit_bytes;
+        let working_bytes = RESERVE_PACKS * budget.file_bytes()
+            + budget.oversize_bytes
+            + budget.journal_limit_bytes;
         let endurances = shares.iter().map(|share| budget.endurance_bytes(share));
         budget.lasting_from_bytes = nth_largest(endurances, parity).saturating_sub(working_bytes);
         let lasting = shares.iter().filter(|share| budget.is_lasting(share)).count().min(MAX_NODES);
@@ -214,7 +185,12 @@ impl Sizing {
         booked: impl Fn(NodeId) -> SpaceAmount,
     ) -> [i64; 3] {
         let (file_bytes, oversize_bytes) = (self.file_bytes() as i64, self.oversize_bytes as i64);
-        [0, BORROWED_PACKS * file_bytes + oversize_bytes, -ELBOW_PACKS * file_bytes].map(|more| {
+        [
+            0,
+            MOVER_RESERVE_PACKS as i64 * file_bytes + oversize_bytes,
+            -(MOVER_START_PACKS as i64) * file_bytes,
+        ]
+        .map(|more| {
             let room = |share: &NodeShare| self.headroom(share.free, booked(share.node)) + more;
             self.fitting_bytes(&shares.iter().map(room).collect::<Vec<_>>(), parity)
         })

@@ -3,14 +3,9 @@
 //! for as long as those segments last.
 
 use crate::code::MAX_SUB_CHUNKS;
+use crate::config::placement::{SEGMENTS_IN_FLIGHT, SHARDS_CHECKED_AT_ONCE};
 use crate::format::pack::{FULL_WIDTH, HEADER_BYTES};
 use crate::memory::MemoryShares;
-
-/// A check of the parity equations decodes this many shards at a time.
-pub(crate) const SHARDS_CHECKED_AT_ONCE: usize = 5;
-
-/// The segments whose parity can be on its way to the disks. A bucket keeps it until the pack ends.
-const SEGMENTS_UNDER_WAY: usize = 4;
 
 /// A shard with sub-chunks of this width and its header, in the code that has the largest.
 pub(super) fn shard_bytes(width: usize) -> usize {
@@ -63,7 +58,7 @@ impl PackShape {
         let (shards, cached) = (shares.writing_bytes() / shard_bytes(width), cached(width));
         let with_all_parity = (shards + parity + 2 * cached) / (nodes + cached);
         let with_some =
-            (shards + 2 * cached).saturating_sub(SEGMENTS_UNDER_WAY * parity) / (data + cached);
+            (shards + 2 * cached).saturating_sub(SEGMENTS_IN_FLIGHT * parity) / (data + cached);
         let held = with_all_parity.max(if has_buckets { 0 } else { with_some }).max(2);
         // To rebuild a file in a bucket, all of it is held.
         let rebuildable = match has_buckets {

@@ -225,8 +225,8 @@ fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_room_is_ample()
         };
         (0..1000).map(lag).max().unwrap()
     };
-    assert!((1..=4 * METADATA_LAG_BYTES as i64).contains(&most_lag(&mut pool)));
-    while pool.placement.free_bytes() >= AMPLE_BYTES {
+    assert!((1..=4 * RESERVE_LAG_BYTES as i64).contains(&most_lag(&mut pool)));
+    while pool.placement.free_bytes() >= AMPLE_SPACE_BYTES {
         pool.change(Nodes::first(3), pool.placement.free_bytes() / 4);
         pool.measure();
     }

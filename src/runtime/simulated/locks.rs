@@ -95,17 +95,22 @@ pub(crate) struct RwLock<T> {
     waiters: Waiters,
 }
 
+pub(crate) type RwLockReadGuard<'a, T> = Guard<'a, RwLock<T>, parking_lot::RwLockReadGuard<'a, T>>;
+
+pub(crate) type RwLockWriteGuard<'a, T> =
+    Guard<'a, RwLock<T>, parking_lot::RwLockWriteGuard<'a, T>>;
+
 impl<T> RwLock<T> {
     pub fn new(value: T) -> Self {
         Self { inner: value.into(), waiting_writers: 0.into(), waiters: Waiters::new() }
     }
 
-    pub fn read(&self) -> Guard<'_, Self, parking_lot::RwLockReadGuard<'_, T>> {
+    pub fn read(&self) -> RwLockReadGuard<'_, T> {
         let attempt = || (self.waiting_writers.load(SeqCst) == 0).then(|| self.inner.try_read())?;
         Guard { inner: self.waiters.until(None, attempt), lock: self, waiters: &self.waiters }
     }
 
-    pub fn write(&self) -> Guard<'_, Self, parking_lot::RwLockWriteGuard<'_, T>> {
+    pub fn write(&self) -> RwLockWriteGuard<'_, T> {
         self.waiting_writers.fetch_add(1, SeqCst);
         let inner = self.waiters.until(None, || self.inner.try_write());
         self.waiting_writers.fetch_sub(1, SeqCst);

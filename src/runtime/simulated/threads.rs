@@ -33,7 +33,7 @@ pub(crate) fn spawn(
     }
 }
 
-pub(crate) fn together(threads: usize, work: impl Fn() + Sync) {
+pub(crate) fn run_on_threads(threads: usize, work: impl Fn() + Sync) {
     if scheduler::now().is_none() {
         return std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(&work))));
     }
