@@ -1,8 +1,8 @@
 //! Checks that the records fit together. Each may be valid by itself, and they may still leave a
 //! directory unreachable, or a name in a snapshot without its inode.
 //!
-//! A record that fits the first and the last version that have it also fits those in between, so only
-//! those two are checked.
+//! A record that fits the first and the last version that have it also fits those in between, so
+//! only those two are checked.
 
 use std::collections::BTreeSet;
 
@@ -44,8 +44,8 @@ fn are_directories_rooted(tree: &Tree) -> bool {
     })
 }
 
-/// Whether each snapshot has the inodes that its names and extents need, and no directory with several
-/// names.
+/// Whether each snapshot has the inodes that its names and extents need, and no directory with
+/// several names.
 fn are_snapshots_complete(tree: &Tree) -> bool {
     let mut is_complete = true;
     if !tree.snapshots().is_empty() {

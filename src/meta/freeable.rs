@@ -8,12 +8,13 @@ use super::tables::range_counts::RangeCounts;
 use super::tree::Tree;
 use crate::format::pack::PackId;
 
-/// First counts the references of the old extents that only one snapshot has. Then it compares those
-/// with the reference counts, a pack at a time.
+/// First counts the references of the old extents that only one snapshot has. Then it compares
+/// those with the reference counts, a pack at a time.
 pub(super) struct FreeableSpaceScan {
     scan: RecordScan,
     references_by_slot: BTreeMap<u16, RangeCounts>,
-    /// The slots and packs that have yet to be compared. This is `None` while references are counted.
+    /// The slots and packs that have yet to be compared. This is `None` while references are
+    /// counted.
     remaining: Option<Vec<(u16, PackId)>>,
     bytes_by_slot: BTreeMap<u16, u64>,
 }

@@ -1,8 +1,8 @@
 //! The metadata GC, which frees records that are no longer needed.
 //!
-//! It has two passes. One *purges* obsolete versions: the old records that no snapshot or checkpoint
-//! needs. The other *applies* the relocation map to all extents, so that the map can be dropped.
-//! Neither changes what a user can see, so neither is logged.
+//! It has two passes. One *purges* obsolete versions: the old records that no snapshot or
+//! checkpoint needs. The other *applies* the relocation map to all extents, so that the map can be
+//! dropped. Neither changes what a user can see, so neither is logged.
 //!
 //! A pass goes a step at a time, and file operations may come in between. It must not run beside a
 //! checkpoint or another pass.

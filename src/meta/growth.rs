@@ -1,7 +1,7 @@
 //! Estimates, before an operation is admitted, how much it may make the metadata grow.
 //!
-//! *Growth* is an increase of the estimated checkpoint size, in bytes. Every figure is an upper bound.
-//! It is zero where nothing can be added, since such operations are never refused.
+//! *Growth* is an increase of the estimated checkpoint size, in bytes. Every figure is an upper
+//! bound. It is zero where nothing can be added, since such operations are never refused.
 //!
 //! An inode or a name that does not exist adds nothing. The operation itself reports that error.
 
@@ -29,8 +29,8 @@ impl<'a> GrowthEstimator<'a> {
         Self { tree }
     }
 
-    /// The growth from any change to an inode. If a snapshot shares the inode, it keeps a copy, with all
-    /// extended attributes.
+    /// The growth from any change to an inode. If a snapshot shares the inode, it keeps a copy,
+    /// with all extended attributes.
     pub fn changing(self, id: InodeId) -> Result<u64> {
         let snapshots = self.tree.snapshots();
         if snapshots.is_empty() {
@@ -72,8 +72,8 @@ impl<'a> GrowthEstimator<'a> {
         Ok(name_bytes + self.unlinking(from.0, from.1)? + self.unlinking(to.0, to.1)?)
     }
 
-    /// The growth from making a range of a file a hole. An extent or a reservation that reaches across
-    /// an end of the range is split.
+    /// The growth from making a range of a file a hole. An extent or a reservation that reaches
+    /// across an end of the range is split.
     pub fn punching(self, id: InodeId, range: &Range<u64>) -> Result<u64> {
         let extent_across = |offset: u64| {
             let (start, it) = self.tree.inodes().file(id)?.floor(offset.checked_sub(1)?)?;
@@ -95,8 +95,8 @@ impl<'a> GrowthEstimator<'a> {
         Ok((extents + 3) * checkpoint_size::EXTENT + self.changing(id)?)
     }
 
-    /// The growth from one of the changes that restore a snapshot. A restore begins with a snapshot of
-    /// the current version, so every inode is shared.
+    /// The growth from one of the changes that restore a snapshot. A restore begins with a snapshot
+    /// of the current version, so every inode is shared.
     pub fn restoring(self, change: Change) -> Result<u64> {
         Ok(match change {
             Change::Create { content: InodeContent::Target(target), .. } => {
@@ -124,7 +124,8 @@ impl<'a> GrowthEstimator<'a> {
         Ok(OLD_KEY + OLD_EXTENT + count * (OLD_EXTENT - EXTENT))
     }
 
-    /// Whether one of a file's first extents is in no snapshot, so that deleting the file frees space.
+    /// Whether one of a file's first extents is in no snapshot, so that deleting the file frees
+    /// space.
     pub fn has_unshared_extents(self, id: InodeId) -> Result<bool> {
         let extents = self.tree.inodes().file(id).into_iter().flat_map(|it| it.iter_from(0));
         Ok(extents

@@ -1,9 +1,9 @@
 //! Loads the metadata when a volume is opened, within the memory budget.
 //!
 //! The journal's recovery feeds the loader with the stored changes: first for a strict
-//! [replay](super::replay), and again for a [salvage](super::salvage) if that fails. If the tree outgrows
-//! the budget, it is dropped, and the remaining changes are read only to tell the user how much memory
-//! the volume needs.
+//! [replay](super::replay), and again for a [salvage](super::salvage) if that fails. If the tree
+//! outgrows the budget, it is dropped, and the remaining changes are read only to tell the user how
+//! much memory the volume needs.
 
 use std::sync::Arc;
 
@@ -45,7 +45,8 @@ impl MetadataLoader {
 
     /// Drops the tree if it does not fit. Returns whether the tree is still there.
     fn enforce_budget(&mut self) -> bool {
-        // The process that logged these changes purged obsolete versions as it went, which is not logged.
+        // The process that logged these changes purged obsolete versions as it went, which is not
+        // logged.
         if !self.fits() && self.salvage.is_none() {
             self.replayer.purge();
         }

@@ -1,7 +1,7 @@
 //! [`Metadata`] owns the tree and the metadata lock, and hands out transactions.
 //!
-//! Its long-running calls take the lock once for each short step, so file operations go on beside them.
-//! The caller of any call here must not have a transaction open.
+//! Its long-running calls take the lock once for each short step, so file operations go on beside
+//! them. The caller of any call here must not have a transaction open.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
@@ -33,14 +33,14 @@ pub(crate) struct Metadata {
     state: RwLock<MetadataReader>,
     store: Arc<Store>,
     orphans: RecentOrphans,
-    /// This is set under the metadata lock. No change is accepted after that, so the last commit has them
-    /// all.
+    /// This is set under the metadata lock. No change is accepted after that, so the last commit
+    /// has them all.
     is_closing: AtomicBool,
     changed: Event,
 }
 
-/// A consistent view of the metadata. It keeps writers waiting, so it is never held across I/O on file
-/// data.
+/// A consistent view of the metadata. It keeps writers waiting, so it is never held across I/O on
+/// file data.
 pub(crate) struct ReadTransaction<'a>(RwLockReadGuard<'a, MetadataReader>);
 
 impl Deref for ReadTransaction<'_> {
@@ -67,7 +67,8 @@ impl Deref for WriteLock<'_> {
 }
 
 impl WriteLock<'_> {
-    /// Runs `operation` in a write transaction. Fails without running it once the volume is closing.
+    /// Runs `operation` in a write transaction. Fails without running it once the volume is
+    /// closing.
     pub fn write<T>(
         mut self,
         operation: impl FnOnce(&mut WriteTransaction) -> Result<T>,
@@ -123,8 +124,8 @@ impl Metadata {
         Self { state: RwLock::new(reader), store, orphans, is_closing, changed }
     }
 
-    /// This is notified after every write transaction, even one that logs nothing, and whenever else the
-    /// metadata GC may have been given work or a memory fault may have been noticed.
+    /// This is notified after every write transaction, even one that logs nothing, and whenever
+    /// else the metadata GC may have been given work or a memory fault may have been noticed.
     pub fn changed(&self) -> &Event {
         &self.changed
     }
@@ -133,13 +134,14 @@ impl Metadata {
         ReadTransaction(Box::new(self.state.read()))
     }
 
-    /// Takes the metadata lock, for a caller that has a last check to make before its write transaction.
+    /// Takes the metadata lock, for a caller that has a last check to make before its write
+    /// transaction.
     pub fn lock(&self) -> WriteLock<'_> {
         WriteLock { metadata: self, state: Box::new(self.state.write()) }
     }
 
-    /// Runs `operation` in a write transaction. Admission against the free space and the memory budget is
-    /// left to the caller.
+    /// Runs `operation` in a write transaction. Admission against the free space and the memory
+    /// budget is left to the caller.
     pub fn write<T>(
         &self,
         operation: impl FnOnce(&mut WriteTransaction) -> Result<T>,
@@ -158,8 +160,8 @@ impl Metadata {
         inode_generation(&self.store)
     }
 
-    /// Whether a file that was deleted shortly before `time` is still pinned, so that its space may be
-    /// free soon.
+    /// Whether a file that was deleted shortly before `time` is still pinned, so that its space may
+    /// be free soon.
     pub fn has_recent_orphan(&self, time: Instant) -> Result<bool> {
         self.orphans.has_any_before(time, &self.read())
     }
@@ -172,14 +174,14 @@ impl Metadata {
         Ok(())
     }
 
-    /// Frees the old versions that no snapshot needs any more. The caller must keep checkpoints and other
-    /// GC passes out.
+    /// Frees the old versions that no snapshot needs any more. The caller must keep checkpoints and
+    /// other GC passes out.
     pub fn purge_obsolete_versions(&self) -> Result<()> {
         self.run_gc_pass(GcPass::purge)
     }
 
-    /// Applies the relocation map to all extents, if it has grown large enough. The caller must keep
-    /// checkpoints and other GC passes out.
+    /// Applies the relocation map to all extents, if it has grown large enough. The caller must
+    /// keep checkpoints and other GC passes out.
     pub fn apply_relocations(&self) -> Result<()> {
         self.run_gc_pass(GcPass::apply_relocations_if_due)
     }
@@ -190,9 +192,9 @@ impl Metadata {
         Ok(())
     }
 
-    /// Begins a checkpoint: the current state and all snapshots stay readable until `thaw`. The metadata
-    /// lock is returned too, so that the journal can mark this point before any further change. The caller
-    /// must keep GC passes and other checkpoints out until `thaw`.
+    /// Begins a checkpoint: the current state and all snapshots stay readable until `thaw`. The
+    /// metadata lock is returned too, so that the journal can mark this point before any further
+    /// change. The caller must keep GC passes and other checkpoints out until `thaw`.
     pub fn freeze(&self) -> (WriteLock<'_>, CheckpointSource<'_>) {
         let mut lock = self.lock();
         let estimated_bytes = lock.checkpoint_bytes();
@@ -206,7 +208,8 @@ impl Metadata {
         self.changed.notify();
     }
 
-    /// Takes a region off the candidates for defragmenting, because it is in order or cannot be improved.
+    /// Takes a region off the candidates for defragmenting, because it is in order or cannot be
+    /// improved.
     pub fn dismiss_region(&self, region: FileRegion) -> Result<()> {
         self.state.write().tree_mut().fragmentation_mut().remove(region);
         Ok(())
@@ -221,16 +224,17 @@ impl Metadata {
         Ok(())
     }
 
-    /// The file data that deleting each snapshot alone would free, by its slot. A snapshot without an
-    /// entry would free none.
+    /// The file data that deleting each snapshot alone would free, by its slot. A snapshot without
+    /// an entry would free none.
     pub fn freeable_bytes_by_slot(&self) -> Result<BTreeMap<u16, u64>> {
         let mut scan = FreeableSpaceScan::default();
         while scan.step(self.read().tree()) {}
         Ok(scan.into_bytes_by_slot())
     }
 
-    /// Every path of every file that has an extent in these packs for which `is_lost` holds. The paths in
-    /// snapshots come last. `is_lost` is called without the metadata lock, so it may read from the nodes.
+    /// Every path of every file that has an extent in these packs for which `is_lost` holds. The
+    /// paths in snapshots come last. `is_lost` is called without the metadata lock, so it may read
+    /// from the nodes.
     pub fn paths_using(
         &self,
         packs: &BTreeSet<PackId>,
@@ -263,8 +267,8 @@ impl Metadata {
         Ok(inodes)
     }
 
-    /// Flips one bit of a record of a random kind, as faulty memory would, and names the kind. Returns
-    /// `None` if there is no record of that kind.
+    /// Flips one bit of a record of a random kind, as faulty memory would, and names the kind.
+    /// Returns `None` if there is no record of that kind.
     #[cfg(test)]
     pub fn flip_bit(&self, rng: &mut fastrand::Rng) -> Option<&'static str> {
         self.state.write().tree_mut().flip_bit(rng)

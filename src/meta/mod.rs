@@ -1,20 +1,22 @@
 //! The file system's metadata: inodes, names, extents and snapshots, behind transactions.
 //!
-//! [`Metadata`] hands out read and write transactions. Their calls can fail and return owned values, so
-//! no caller depends on where the records are kept. Today all of them are in memory, in the `Tree`,
-//! which nothing outside this module can name. On the nodes they are a *checkpoint*, which has every
-//! record once, and the *change log*, which has each [`Change`] since that checkpoint.
+//! [`Metadata`] hands out read and write transactions. Their calls can fail and return owned
+//! values, so no caller depends on where the records are kept. Today all of them are in memory, in
+//! the `Tree`, which nothing outside this module can name. On the nodes they are a *checkpoint*,
+//! which has every record once, and the *change log*, which has each [`Change`] since that
+//! checkpoint.
 //!
 //! # Terms
 //!
-//! - Every record is stamped with the *version* in which it was made. A snapshot is a version's number.
-//! - A record of the current version is *live*. When a live record that a snapshot has is changed, the
-//!   snapshot keeps it as an *old version*. One that nothing needs any more is *obsolete*.
-//! - An *extent* maps a range of a file to bytes in a pack. When those bytes move, the *relocation map*
-//!   says where to. The *reference counts* say how many extents use each byte.
+//! - Every record is stamped with the *version* in which it was made. A snapshot is a version's
+//!   number.
+//! - A record of the current version is *live*. When a live record that a snapshot has is changed,
+//!   the snapshot keeps it as an *old version*. One that nothing needs any more is *obsolete*.
+//! - An *extent* maps a range of a file to bytes in a pack. When those bytes move, the *relocation
+//!   map* says where to. The *reference counts* say how many extents use each byte.
 //! - An *orphan* is an inode without a name. A *pin* keeps it alive, as for an open file.
-//! - The *estimated checkpoint size* bounds the metadata's space on the nodes, and its *footprint* is
-//!   its estimated memory. Operations are admitted against both.
+//! - The *estimated checkpoint size* bounds the metadata's space on the nodes, and its *footprint*
+//!   is its estimated memory. Operations are admitted against both.
 //!
 //! # The files
 //!
@@ -33,17 +35,18 @@
 //! # The path of a write
 //!
 //! 1. [`Metadata::write`] takes the metadata lock, and begins an operation of the journal.
-//! 2. [`WriteTransaction::write_data`] appends the bytes to the open pack, and applies a `Change::Map`.
-//! 3. The tree unmaps what the range had, keeps that as an old version if a snapshot needs it, maps the
-//!    new extent, and adjusts the reference counts.
-//! 4. The transaction gives the journal the encoded change, and the bytes that each pack has gained or
-//!    lost. The journal's next commit makes the operation durable.
+//! 2. [`WriteTransaction::write_data`] appends the bytes to the open pack, and applies a
+//!    `Change::Map`.
+//! 3. The tree unmaps what the range had, keeps that as an old version if a snapshot needs it, maps
+//!    the new extent, and adjusts the reference counts.
+//! 4. The transaction gives the journal the encoded change, and the bytes that each pack has gained
+//!    or lost. The journal's next commit makes the operation durable.
 //!
 //! # Locks
 //!
-//! One read-write lock, the *metadata lock*, covers the whole tree. A write transaction takes the lock of
-//! the journal's write buffer under it, so the journal has the changes in the order in which the tree took
-//! them. The lock of the recent orphans comes last.
+//! One read-write lock, the *metadata lock*, covers the whole tree. A write transaction takes the
+//! lock of the journal's write buffer under it, so the journal has the changes in the order in
+//! which the tree took them. The lock of the recent orphans comes last.
 
 mod apply;
 pub(crate) mod bridge;

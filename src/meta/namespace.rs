@@ -52,8 +52,8 @@ impl<'a> Namespace<'a> {
         }
     }
 
-    /// Tells an inode from others that have had its number, such as those of an earlier snapshot in the
-    /// same slot.
+    /// Tells an inode from others that have had its number, such as those of an earlier snapshot in
+    /// the same slot.
     pub fn generation(self, id: InodeId, inode: &Inode) -> u32 {
         let slot = Some(id.slot()).filter(|slot| *slot > 0);
         let snapshot = slot.and_then(|slot| self.tree.snapshots().in_slot(slot));
@@ -95,7 +95,8 @@ impl<'a> Namespace<'a> {
         if id.slot() == END_OF_SLOTS { u64::MAX } else { self.tree.names().last_position() }
     }
 
-    /// A directory's names after a position, oldest first, each with its own position and its inode.
+    /// A directory's names after a position, oldest first, each with its own position and its
+    /// inode.
     pub fn entries(
         self,
         id: InodeId,
@@ -126,8 +127,8 @@ impl<'a> Namespace<'a> {
         Ok(self.view(id)?.extents(id.without_slot(), range))
     }
 
-    /// The one extent that covers all of a range of a live file, if there is one. That is what `extents`
-    /// gives for most reads, and this finds it at much less cost.
+    /// The one extent that covers all of a range of a live file, if there is one. That is what
+    /// `extents` gives for most reads, and this finds it at much less cost.
     pub fn sole_extent(self, id: InodeId, range: &Range<u64>) -> Option<Extent> {
         let (offset, found) = self.tree.inodes().file(id)?.floor(range.start)?;
         let extent = self.tree.relocations().resolve_front(found.extent().clip(offset, range)?.1);

@@ -1,7 +1,7 @@
 //! Remembers the files that have just lost their last name while they were pinned.
 //!
-//! The kernel unpins a deleted file a moment after `unlink` has returned, and only then is its space
-//! free. So a writer that finds the volume full waits a little for such files.
+//! The kernel unpins a deleted file a moment after `unlink` has returned, and only then is its
+//! space free. So a writer that finds the volume full waits a little for such files.
 //!
 //! The list's lock is taken under the metadata lock.
 

@@ -79,7 +79,8 @@ impl Replayer {
         self.tree.ref_counts_mut().forget_changes();
     }
 
-    /// Whether some inode has lost its name to a `Link`, and no later change has accounted for that.
+    /// Whether some inode has lost its name to a `Link`, and no later change has accounted for
+    /// that.
     pub fn has_displaced_inodes(&self) -> bool {
         !self.displaced.is_empty()
     }
@@ -89,9 +90,9 @@ impl Replayer {
         !self.has_displaced_inodes() && consistency::is_consistent(&self.tree)
     }
 
-    /// Ends the replay. It deletes the orphans: the inodes that were open without a name when the volume
-    /// was last used. Every later replay finds the same ones, so their deletion need not be logged until
-    /// a snapshot is made.
+    /// Ends the replay. It deletes the orphans: the inodes that were open without a name when the
+    /// volume was last used. Every later replay finds the same ones, so their deletion need not be
+    /// logged until a snapshot is made.
     pub fn finish(&mut self) {
         let orphans = self.tree.inodes().iter().filter(|(_, inode)| inode.links == 0);
         let orphans = Vec::from_iter(orphans.map(|(id, _)| id));

@@ -1,7 +1,7 @@
 //! Plans the changes that make the live file system equal to a snapshot, a step at a time.
 //!
-//! A directory that still exists keeps its inode, and so does any other inode that has not changed. All
-//! others are created anew, so a program that has a file open goes on reading what it opened.
+//! A directory that still exists keeps its inode, and so does any other inode that has not changed.
+//! All others are created anew, so a program that has a file open goes on reading what it opened.
 
 use std::collections::BTreeMap;
 
@@ -56,8 +56,9 @@ impl RestorePlanner {
                 || self.links.step(tree, |lifetime, it| changes.link(tree, lifetime, it)))
     }
 
-    /// Takes the remaining steps, and returns the encoded changes. The inodes that those leave without a
-    /// name are still to be deleted. Returns `None` if there are too few inode numbers left.
+    /// Takes the remaining steps, and returns the encoded changes. The inodes that those leave
+    /// without a name are still to be deleted. Returns `None` if there are too few inode numbers
+    /// left.
     pub(super) fn finish(mut self, tree: &Tree) -> Option<Vec<u8>> {
         assert!(self.is_up_to_date(tree), "a restore is about to use a plan that is out of date");
         while self.step(tree) {}
@@ -80,8 +81,8 @@ impl RestoreChanges {
         codec::encode_into(&change, &mut self.encoded);
     }
 
-    /// Gives an inode the flags and the extended attributes of `old`. `live` is the inode as it is now,
-    /// unless it is new.
+    /// Gives an inode the flags and the extended attributes of `old`. `live` is the inode as it is
+    /// now, unless it is new.
     fn restore_flags_and_xattrs(&mut self, id: InodeId, old: &Inode, live: Option<&Inode>) {
         if old.flags != live.map(|it| it.flags).unwrap_or_default() {
             self.push(Change::SetFlags { id, flags: old.flags });
@@ -123,8 +124,8 @@ impl RestoreChanges {
         }
     }
 
-    /// Whether a name stays as it is: the snapshot has it, it is live, and neither its directory nor its
-    /// inode is created anew.
+    /// Whether a name stays as it is: the snapshot has it, it is live, and neither its directory
+    /// nor its inode is created anew.
     fn keeps_name(&self, lifetime: &Lifetime, ids: [InodeId; 2]) -> bool {
         lifetime.contains(&self.snapshot.version)
             && lifetime.end == FOREVER

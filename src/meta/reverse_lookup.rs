@@ -1,7 +1,7 @@
 //! Finds the files that use some packs, and the paths of some files.
 //!
-//! No table leads from a pack back to its files, or from an inode to its names. So both searches scan
-//! all records, a step at a time.
+//! No table leads from a pack back to its files, or from an inode to its names. So both searches
+//! scan all records, a step at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -36,8 +36,8 @@ impl ExtentOwner {
         all.iter().filter(move |it| (self.since..self.until).contains(&it.version))
     }
 
-    /// The file's inode numbers in those of the snapshots that have the extent, and its live number if
-    /// the extent is live.
+    /// The file's inode numbers in those of the snapshots that have the extent, and its live number
+    /// if the extent is live.
     pub fn inode_ids(self, snapshots: &[Snapshot]) -> impl Iterator<Item = InodeId> {
         let in_snapshots = self.snapshots(snapshots).map(move |it| self.id.in_slot(it.slot));
         in_snapshots.chain((self.until == FOREVER).then_some(self.id))
@@ -136,7 +136,8 @@ impl PathScan {
         versions.find_map(|snapshot| self.paths_in(id, snapshot).next())
     }
 
-    /// The paths of all owners: first those in the live file system, and then those in the snapshots.
+    /// The paths of all owners: first those in the live file system, and then those in the
+    /// snapshots.
     pub fn into_paths(self, snapshots: &[Snapshot]) -> Vec<PathBuf> {
         let (mut live, mut old) = (BTreeSet::new(), BTreeSet::new());
         for owner in &self.owners {

@@ -1,8 +1,8 @@
 //! Visits the tree's records a few at a time, so that the metadata lock is never held for long.
 //!
-//! The tree may change between two steps. Live records are visited before old ones, so a record that
-//! becomes old in between is not missed, though it may be visited twice. A scan of a frozen version
-//! takes both kinds together, and visits each record once.
+//! The tree may change between two steps. Live records are visited before old ones, so a record
+//! that becomes old in between is not missed, though it may be visited twice. A scan of a frozen
+//! version takes both kinds together, and visits each record once.
 
 use itertools::Itertools;
 
@@ -93,8 +93,8 @@ type ScanKey = (InodeId, Version, u64);
 
 const FIRST_KEY: ScanKey = (InodeId(0), 0, 0);
 
-/// A key and the record there. A key without a record lets a step end inside a long stretch that has
-/// nothing to visit.
+/// A key and the record there. A key without a record lets a step end inside a long stretch that
+/// has nothing to visit.
 type ScanItem<'a> = (ScanKey, Option<(Lifetime, RecordRef<'a>)>);
 
 type ScanItems<'a> = Box<dyn Iterator<Item = ScanItem<'a>> + 'a>;

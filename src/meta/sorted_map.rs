@@ -1,8 +1,8 @@
 //! An ordered map that spends almost nothing beyond its keys and values. `BTreeMap` leaves its
 //! nodes half empty, which would double the metadata's memory.
 //!
-//! The entries lie in *leaves*: short sorted vectors with little spare capacity. A `BTreeMap` indexes
-//! all leaves but the last.
+//! The entries lie in *leaves*: short sorted vectors with little spare capacity. A `BTreeMap`
+//! indexes all leaves but the last.
 
 use std::collections::BTreeMap;
 
@@ -12,8 +12,8 @@ type Leaf<K, V> = Vec<(K, V)>;
 
 /// An ordered map with small keys.
 pub(crate) struct SortedMap<K, V> {
-    /// No leaf here is empty. Each is indexed by a bound that is at least its own last key, and less than
-    /// the next leaf's first.
+    /// No leaf here is empty. Each is indexed by a bound that is at least its own last key, and
+    /// less than the next leaf's first.
     #[allow(clippy::box_collection, reason = "most maps have only one leaf")]
     earlier: Option<Box<BTreeMap<K, Leaf<K, V>>>>,
     last: Leaf<K, V>,

@@ -1,4 +1,5 @@
-//! Changes a tree at random, in between the steps of checkpoints and GC passes, and replays its log.
+//! Changes a tree at random, in between the steps of checkpoints and GC passes, and replays its
+//! log.
 
 use std::collections::{BTreeMap, BTreeSet};
 

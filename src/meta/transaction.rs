@@ -1,10 +1,10 @@
 //! The write transaction: the one way in which the metadata of an open volume changes.
 //!
-//! Each change is applied to the tree and encoded for the journal together. When the transaction ends,
-//! its changes become one operation of the journal, of which a crash keeps all or nothing.
+//! Each change is applied to the tree and encoded for the journal together. When the transaction
+//! ends, its changes become one operation of the journal, of which a crash keeps all or nothing.
 //!
-//! There is no rollback. A change that has been applied is logged even if the caller fails afterwards,
-//! so an operation makes all its checks before its first change.
+//! There is no rollback. A change that has been applied is logged even if the caller fails
+//! afterwards, so an operation makes all its checks before its first change.
 //!
 //! A transaction holds the metadata lock, and under that the lock of the journal's write buffer.
 
@@ -78,8 +78,8 @@ impl<'a> WriteTransaction<'a> {
         self.reader.tree_mut()
     }
 
-    /// The time of the operation. The clock is read only on demand: on a mount that takes two system
-    /// calls, and most changes bring their own time.
+    /// The time of the operation. The clock is read only on demand: on a mount that takes two
+    /// system calls, and most changes bring their own time.
     pub fn now(&self) -> Timestamp {
         *self.now.get_or_init(Timestamp::now)
     }
@@ -120,8 +120,8 @@ impl<'a> WriteTransaction<'a> {
         Ok(())
     }
 
-    /// Appends `data`, a copy of the bytes at `from`, to the open pack. Every file and snapshot that uses
-    /// those bytes then uses the copy.
+    /// Appends `data`, a copy of the bytes at `from`, to the open pack. Every file and snapshot
+    /// that uses those bytes then uses the copy.
     pub fn relocate(&mut self, mut from: PackAddress, mut data: &[u8]) -> Result<()> {
         while !data.is_empty() {
             let (to, len) = self.operation.append(data);
@@ -131,8 +131,8 @@ impl<'a> WriteTransaction<'a> {
         Ok(())
     }
 
-    /// Deletes an inode if it has neither a name nor a pin. A file with many extents only becomes pending
-    /// deletion, and is emptied in the background.
+    /// Deletes an inode if it has neither a name nor a pin. A file with many extents only becomes
+    /// pending deletion, and is emptied in the background.
     pub fn delete_if_unused(&mut self, id: InodeId) -> Result<()> {
         match self.try_live_inode(id)?.filter(|inode| inode.links == 0) {
             None => {}
@@ -145,8 +145,8 @@ impl<'a> WriteTransaction<'a> {
         Ok(())
     }
 
-    /// Removes some extents of a file that is pending deletion, or else the file itself. Returns false if
-    /// there was nothing to do.
+    /// Removes some extents of a file that is pending deletion, or else the file itself. Returns
+    /// false if there was nothing to do.
     pub(super) fn continue_pending_deletion(&mut self) -> Result<bool> {
         let inodes = self.tree().inodes();
         let next = inodes.next_pending_deletion().and_then(|id| Some((id, inodes.get(id)?)));

@@ -15,7 +15,8 @@ pub(crate) enum AtimeMode {
     Never,
     /// The time is updated if the inode has changed since the last access, or if a day has passed.
     Relative,
-    /// The time is updated if the inode has changed since the last access, or if a second has passed.
+    /// The time is updated if the inode has changed since the last access, or if a second has
+    /// passed.
     Strict,
 }
 
@@ -33,8 +34,8 @@ impl AtimeMode {
 }
 
 impl Volume {
-    /// Updates the access time of an inode that has been read, if that is due and possible at once. The
-    /// reader never waits for the disks because of this, and never fails.
+    /// Updates the access time of an inode that has been read, if that is due and possible at once.
+    /// The reader never waits for the disks because of this, and never fails.
     pub(crate) fn note_access(&self, id: InodeId, mode: AtimeMode) {
         if mode != AtimeMode::Never
             && let Err(error) = self.update_access_time(id, mode)

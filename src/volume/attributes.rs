@@ -91,12 +91,13 @@ pub(crate) struct AttributeUpdate {
     pub modified: Option<SystemTime>,
     /// The permission bits to clear, such as setuid and setgid.
     pub cleared_bits: u32,
-    /// Whether the update only sets both times to the current time, which even an append-only inode allows.
+    /// Whether the update only sets both times to the current time, which even an append-only inode
+    /// allows.
     pub is_touch: bool,
 }
 
-/// The demand of setting a file's size. Only a truncation that drops bytes or reservations may reach as far
-/// into the reserve as a deletion does.
+/// The demand of setting a file's size. Only a truncation that drops bytes or reservations may
+/// reach as far into the reserve as a deletion does.
 fn truncation_demand(meta: &MetadataReader, id: InodeId, size: u64) -> Result<Demand> {
     let (growth, cut) = (meta.growth(), size..u64::MAX);
     let is_file = meta.try_live_inode(id)?.is_some_and(|it| it.is_file());
@@ -208,7 +209,8 @@ impl Volume {
             let is_unused = self.metadata().read().unpin(id, count)?;
             if is_unused { self.metadata().write(|txn| txn.delete_if_unused(id)) } else { Ok(()) }
         };
-        // This needs no admission and no quorum: if the deletion fails or is lost, the next mount makes it.
+        // This needs no admission and no quorum: if the deletion fails or is lost, the next mount
+        // makes it.
         if let Err(error) = delete_if_unused() {
             log::debug!("inode {} is left for the next mount to delete: {error}", id.0);
         }

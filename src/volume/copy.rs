@@ -11,8 +11,8 @@ use crate::meta::{Change, InodeId, MetadataReader, Stat};
 pub(crate) type FilePosition = (InodeId, u64);
 
 impl Volume {
-    /// Does what `copy_file_range` does, and returns how many bytes it copied. Those are fewer than `len` at
-    /// the end of the source, or if a later step was refused. Holes stay holes.
+    /// Does what `copy_file_range` does, and returns how many bytes it copied. Those are fewer than
+    /// `len` at the end of the source, or if a later step was refused. Holes stay holes.
     pub(crate) fn copy_range(&self, from: FilePosition, to: FilePosition, len: u64) -> Result<u64> {
         let len = len.min(self.metadata().read().inode(from.0)?.stat.size.saturating_sub(from.1));
         checked_range(to.1, len)?;

@@ -1,7 +1,8 @@
 //! Reads and writes the bytes of files, reserves space for them, and searches them for holes.
 //!
-//! A read holds the metadata lock only while it looks the extents up, and not during its I/O. A write, or
-//! a reservation, holds the volume's write queue from its admission to the end of its transaction.
+//! A read holds the metadata lock only while it looks the extents up, and not during its I/O. A
+//! write, or a reservation, holds the volume's write queue from its admission to the end of its
+//! transaction.
 
 use std::ops::Range;
 
@@ -40,8 +41,8 @@ pub(super) fn checked_range(offset: u64, len: u64) -> Result<Range<u64>> {
     Ok(offset..end.ok_or(Error::TooLarge)?)
 }
 
-/// Returns a file that may be written at `offset`, or at its end if no offset is given. An immutable file
-/// may not be written at all, and an append-only one only at its end.
+/// Returns a file that may be written at `offset`, or at its end if no offset is given. An
+/// immutable file may not be written at all, and an append-only one only at its end.
 fn writable_file(meta: &MetadataReader, id: InodeId, offset: Option<u64>) -> Result<InodeInfo> {
     let file = meta.live_inode(id)?;
     file.check_is_file()?;
@@ -74,8 +75,8 @@ impl Volume {
         Ok(done)
     }
 
-    /// Like `read`, but it returns bytes that may be shared with the cache. If the read `is_hedged`, another
-    /// thread will answer the user should this one get stuck on a disk.
+    /// Like `read`, but it returns bytes that may be shared with the cache. If the read
+    /// `is_hedged`, another thread will answer the user should this one get stuck on a disk.
     pub(crate) fn read_shared(
         &self,
         id: InodeId,
@@ -84,7 +85,8 @@ impl Volume {
         is_hedged: bool,
     ) -> Result<Bytes> {
         self.maintenance().activity().note_read();
-        // Prefetching is only a hint. If it fails, the read that needs those extents reports the error.
+        // Prefetching is only a hint. If it fails, the read that needs those extents reports the
+        // error.
         let locate = |range| self.extents_to_prefetch(id, range).unwrap_or_default();
         let hint = Some(ReadHint { file: id.0, offset, len, locate: &locate });
         let options = ReadOptions { is_hedged, hint, ..ReadOptions::default() };
@@ -97,15 +99,16 @@ impl Volume {
         let mut mapping = look_up()?;
         loop {
             let result = self.read_extents(&mapping.0, &mapping.1, &options);
-            // No lock is held across the I/O, so the bytes may have moved and their pack have been deleted.
-            // The read is tried again if the file's extents have changed.
+            // No lock is held across the I/O, so the bytes may have moved and their pack have been
+            // deleted. The read is tried again if the file's extents have changed.
             if result.is_ok() || std::mem::replace(&mut mapping, look_up()?) == mapping {
                 return result;
             }
         }
     }
 
-    /// Tells the prefetcher where a range of a file lies, and whether that is all up to the file's end.
+    /// Tells the prefetcher where a range of a file lies, and whether that is all up to the file's
+    /// end.
     fn extents_to_prefetch(&self, id: InodeId, range: Range<u64>) -> Result<FileLocations> {
         let meta = self.metadata().read();
         let reaches_end = meta.inode(id)?.stat.size <= range.end;
@@ -175,8 +178,8 @@ impl Volume {
         })
     }
 
-    /// Does what `fallocate` does. A reserved range stays a hole. The reservation covers only the first write
-    /// to it, since in a log every write takes new space.
+    /// Does what `fallocate` does. A reserved range stays a hole. The reservation covers only the
+    /// first write to it, since in a log every write takes new space.
     pub(crate) fn allocate(
         &self,
         id: InodeId,
@@ -232,7 +235,8 @@ impl Volume {
         let mut bytes = total_len(&holes) - meta.reserved_bytes_within(id, pages.clone())?;
         let mut records = if bytes > 0 { holes.len() as u64 } else { 0 };
         if mode.clear {
-            // The bytes that are cleared need space again, and free theirs only if nothing shares them.
+            // The bytes that are cleared need space again, and free theirs only if nothing shares
+            // them.
             let cleared_bytes =
                 range.end - range.start - total_len(&meta.holes(id, range.clone())?);
             let freed = growth.freed_by_punching(id, range)?;
@@ -246,8 +250,8 @@ impl Volume {
         Ok(Demand::new(Purpose::Alter, growth_bytes).with_reservation(bytes))
     }
 
-    /// The first data or hole at or after `offset`. The end of the file counts as a hole. Returns `None` if
-    /// `offset` is not before the end, or if no data follows it.
+    /// The first data or hole at or after `offset`. The end of the file counts as a hole. Returns
+    /// `None` if `offset` is not before the end, or if no data follows it.
     pub(crate) fn seek(&self, id: InodeId, offset: u64, target: SeekTarget) -> Result<Option<u64>> {
         let meta = self.metadata().read();
         let file = meta.inode(id)?;

@@ -1,4 +1,5 @@
-//! What a volume needs from a layer above it that caches for its users, as the kernel does for a mount.
+//! What a volume needs from a layer above it that caches for its users, as the kernel does for a
+//! mount.
 
 use std::collections::BTreeSet;
 
@@ -9,13 +10,15 @@ use crate::meta::{FileKind, InodeId};
 pub(crate) trait Frontend: Send + Sync {
     fn is_read_only(&self) -> bool;
 
-    /// Returns once the volume has all that users have written so far, also through shared mappings.
+    /// Returns once the volume has all that users have written so far, also through shared
+    /// mappings.
     fn flush_mapped_writes(&self) -> Result<()>;
 
     /// Drops the cached bytes of these files. It waits for users' reads, so no reader may call it.
     fn drop_pages(&self, inodes: &[InodeId]);
 
-    /// Calls `restore` while no file is open for writing, and then drops from the caches what that returns.
+    /// Calls `restore` while no file is open for writing, and then drops from the caches what that
+    /// returns.
     fn run_restore(&self, restore: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()>;
 }
 

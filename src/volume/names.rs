@@ -79,7 +79,8 @@ fn remove_name(txn: &mut WriteTransaction, parent: InodeId, name: &[u8]) -> Resu
     txn.mark_modified(parent)
 }
 
-/// Updates the change time of an inode that has lost a name, and deletes the inode if it is unused now.
+/// Updates the change time of an inode that has lost a name, and deletes the inode if it is unused
+/// now.
 fn after_losing_a_name(txn: &mut WriteTransaction, id: InodeId) -> Result<()> {
     txn.mark_changed(id)?;
     txn.delete_if_unused(id)
@@ -98,8 +99,8 @@ impl Volume {
         Attributes::of(&meta, meta.lookup(parent, name.as_bytes())?.ok_or(Error::NotFound)?)
     }
 
-    /// Like `look_up_any`, and it pins the inode. "." refers to `id` whatever kind that is, and ".." to its
-    /// parent: that is how the kernel resolves a file handle.
+    /// Like `look_up_any`, and it pins the inode. "." refers to `id` whatever kind that is, and
+    /// ".." to its parent: that is how the kernel resolves a file handle.
     pub(crate) fn look_up_and_pin(&self, id: InodeId, name: &OsStr) -> Result<Attributes> {
         let meta = self.metadata().read();
         let found = match name.as_bytes() {
@@ -123,11 +124,11 @@ impl Volume {
         Ok(entries)
     }
 
-    /// Offers `take` the entries after a position, each with its own position, until `take` breaks. "." and
-    /// ".." come first.
+    /// Offers `take` the entries after a position, each with its own position, until `take` breaks.
+    /// "." and ".." come first.
     ///
-    /// `end` is told the newest position, and returns the last one to offer. With `pins`, every entry that
-    /// `take` accepts is pinned, except for "." and "..".
+    /// `end` is told the newest position, and returns the last one to offer. With `pins`, every
+    /// entry that `take` accepts is pinned, except for "." and "..".
     pub(crate) fn list_after(
         &self,
         id: InodeId,
@@ -284,8 +285,8 @@ impl Volume {
         self.rename_with(from, to, RenameMode::Replace, None)
     }
 
-    /// Renames as `renameat2` does. If a `whiteout` is given, that inode is created and takes the old name,
-    /// in the same step.
+    /// Renames as `renameat2` does. If a `whiteout` is given, that inode is created and takes the
+    /// old name, in the same step.
     pub(crate) fn rename_with(
         &self,
         from: (InodeId, &OsStr),
@@ -332,5 +333,35 @@ impl Volume {
             txn.mark_changed(id)?;
             other.map_or(Ok(()), |other| after_losing_a_name(txn, other))
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::CodeKind;
+
+    #[test]
+    fn a_listing_spans_batches_and_pins_only_what_is_taken() {
+        let pool = tempfile::tempdir().unwrap();
+        let nodes = ["a", "b", "c"].map(|name| pool.path().join(name));
+        Volume::create(&nodes, 1, CodeKind::Rs).unwrap();
+        let volume = Volume::open(pool.path()).unwrap();
+        let create = |index: usize| volume.create_file(InodeId::ROOT, index.to_string(), 0o644);
+        let ids = Vec::from_iter((0..2 * LISTING_BATCH_ENTRIES).map(|it| create(it).unwrap().id));
+        let listed = volume.list(InodeId::ROOT).unwrap();
+        assert_eq!(Vec::from_iter(listed.iter().map(|entry| entry.attributes.id)), ids);
+
+        let refused = LISTING_BATCH_ENTRIES + 1;
+        let take = |_, _: &OsStr, attributes: Attributes| match attributes.id == ids[refused] {
+            true => ControlFlow::Break(()),
+            false => ControlFlow::Continue(()),
+        };
+        volume.list_after(InodeId::ROOT, 0, |newest| newest, true, take).unwrap();
+        let is_pinned = |id| volume.metadata().read().inode(id).unwrap().is_pinned;
+        assert!(!is_pinned(InodeId::ROOT));
+        for (index, id) in ids.iter().enumerate() {
+            assert_eq!(is_pinned(*id), index < refused, "entry {index}");
+        }
     }
 }

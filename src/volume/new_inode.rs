@@ -1,5 +1,5 @@
-//! Creates an inode, with all that it inherits from its directory: the group, the access control lists
-//! and the no-dump flag.
+//! Creates an inode, with all that it inherits from its directory: the group, the access control
+//! lists and the no-dump flag.
 
 use crate::error::{Error, Result};
 use crate::meta::acl::{self, Acl};

@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::meta::InodeId;
 
 impl Volume {
-    /// The paths of these directories and of all above them, relative to the root directory. A directory
-    /// that has been removed has none. Each directory on the way is listed once.
+    /// The paths of these directories and of all above them, relative to the root directory. A
+    /// directory that has been removed has none. Each directory on the way is listed once.
     pub(crate) fn paths_of_directories(
         &self,
         directories: impl Iterator<Item = InodeId>,

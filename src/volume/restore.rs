@@ -1,8 +1,8 @@
 //! Makes the live file system equal to a snapshot, in one operation.
 //!
 //! The changes are planned a step at a time, beside other users. One write transaction then takes a
-//! snapshot of the present state, by which the restore can be undone, and applies them all. The mover is
-//! paused throughout, since each of its moves would make the plan out of date.
+//! snapshot of the present state, by which the restore can be undone, and applies them all. The
+//! mover is paused throughout, since each of its moves would make the plan out of date.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -43,10 +43,12 @@ impl SnapshotRestore<'_> {
                 return Err(Error::MetadataTooLarge);
             }
         }
-        // A restore may use the mover's reserve, since whatever has filled the volume can be deleted after it.
+        // A restore may use the mover's reserve, since whatever has filled the volume can be
+        // deleted after it.
         let free_space = self.store.free_space();
         let operation = |txn: &mut WriteTransaction| {
-            // After a change in between, the planning begins again, and other users wait for all of it.
+            // After a change in between, the planning begins again, and other users wait for all of
+            // it.
             if !txn.is_restore_plan_up_to_date(&planner) {
                 planner = begin_plan(txn)?;
             }
@@ -66,7 +68,8 @@ impl SnapshotRestore<'_> {
             unlinked.into_iter().try_for_each(|id| txn.delete_if_unused(id))?;
             Ok((undo_name, invalidations))
         };
-        // The operation checks the space itself. An empty demand asks nothing of the mover, which is paused.
+        // The operation checks the space itself. An empty demand asks nothing of the mover, which
+        // is paused.
         self.admission.transact(|_| Ok(Demand::new(Purpose::Free, 0)), operation)
     }
 }
@@ -78,8 +81,8 @@ fn decode_all(mut changes: &[u8]) -> impl Iterator<Item = Change<'_>> {
     })
 }
 
-/// What a plan takes away from the live file system. This is worked out before the first change, so that a
-/// failure to read the metadata cannot leave a restore half done.
+/// What a plan takes away from the live file system. This is worked out before the first change, so
+/// that a failure to read the metadata cannot leave a restore half done.
 #[derive(Default)]
 struct RestoreEffects {
     invalidations: Invalidations,
@@ -136,8 +139,8 @@ impl RestoreEffects {
     }
 }
 
-/// Applies the planned changes. Every inode that they create or change gets the current time as its change
-/// time, by which backup programs tell what to save again.
+/// Applies the planned changes. Every inode that they create or change gets the current time as its
+/// change time, by which backup programs tell what to save again.
 fn apply_plan(txn: &mut WriteTransaction, changes: &[u8]) -> Result<()> {
     decode_all(changes).try_for_each(|mut change| {
         if let Change::Create { stat, .. } | Change::SetStat { stat, .. } = &mut change {

@@ -44,8 +44,8 @@ pub(crate) struct SnapshotList {
     pub keep: SnapshotSchedule,
 }
 
-/// The demand of creating a snapshot, whatever its name. The old versions that it will keep are charged to
-/// the changes that make them.
+/// The demand of creating a snapshot, whatever its name. The old versions that it will keep are
+/// charged to the changes that make them.
 fn creation_demand(_: &MetadataReader) -> Result<Demand> {
     Ok(Demand::new(Purpose::Add, checkpoint_size::LONGEST_SNAPSHOT).for_snapshot())
 }
@@ -75,7 +75,8 @@ impl SnapshotManager {
         self.frontend.set(frontend).is_ok()
     }
 
-    /// Fails if the mount is read-only. A mount can become so while its volume stays open for writing.
+    /// Fails if the mount is read-only. A mount can become so while its volume stays open for
+    /// writing.
     pub(super) fn check_not_read_only(&self) -> Result<()> {
         let is_read_only = self.frontend.get().is_some_and(|it| it.is_read_only());
         if is_read_only { Err(Error::ReadOnly) } else { Ok(()) }
@@ -95,7 +96,8 @@ impl SnapshotManager {
         self.admission.transact(creation_demand, |txn| txn.create_snapshot(name, now.into(), 0))
     }
 
-    /// Creates a snapshot that belongs to the series of the schedule whose bits are set in `series`.
+    /// Creates a snapshot that belongs to the series of the schedule whose bits are set in
+    /// `series`.
     pub(super) fn create_scheduled(&self, now: SystemTime, series: u8) -> Result<()> {
         self.flush_mapped_writes()?;
         self.admission.transact(creation_demand, |txn| {
@@ -138,7 +140,8 @@ impl SnapshotManager {
                 daily: daily.unwrap_or(old.daily),
                 weekly: weekly.unwrap_or(old.weekly),
             };
-            // The scheduler creates a new snapshot before it deletes the oldest, so one slot must stay free.
+            // The scheduler creates a new snapshot before it deletes the oldest, so one slot must
+            // stay free.
             if new.counts().iter().sum::<usize>() >= MAX_SNAPSHOTS {
                 return Err(Error::ScheduleTooLong { limit: MAX_SNAPSHOTS - 1 });
             }
@@ -148,7 +151,8 @@ impl SnapshotManager {
         self.admission.transact(|_| Ok(Demand::new(Purpose::Remove, 0)), operation)
     }
 
-    /// Lists the snapshots, with what deleting each would free. That takes a scan of all old extents.
+    /// Lists the snapshots, with what deleting each would free. That takes a scan of all old
+    /// extents.
     pub fn list(&self) -> Result<SnapshotList> {
         let gc = self.maintenance.metadata_gc().lock();
         gc.purge()?;
@@ -168,12 +172,14 @@ impl SnapshotManager {
         })
     }
 
-    /// Restores a snapshot. It first takes a snapshot of the present state, and returns that one's name.
+    /// Restores a snapshot. It first takes a snapshot of the present state, and returns that one's
+    /// name.
     pub fn restore(&self, name: &OsStr, now: SystemTime) -> Result<String> {
         self.check_not_read_only()?;
         find_snapshot(&self.metadata.read(), name)?;
         match self.try_restore(name, now) {
-            // Only the plan tells how much space the restore needs, and the mover cannot work beside a plan.
+            // Only the plan tells how much space the restore needs, and the mover cannot work
+            // beside a plan.
             Err(Error::NoRoomToRestore { lacking_bytes }) => {
                 self.admission.widen_reserve(lacking_bytes)?;
                 self.try_restore(name, now)

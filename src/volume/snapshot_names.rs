@@ -13,8 +13,8 @@ pub(super) fn find_snapshot(meta: &MetadataReader, name: &OsStr) -> Result<Snaps
     meta.snapshot_named(name.as_bytes())?.ok_or_else(|| Error::NoSuchSnapshot { name: name.into() })
 }
 
-/// A name that no snapshot has, and that tells the time in UTC, such as `auto-2026.03.01-14.00.00`. If that
-/// name is taken, the next free second is used.
+/// A name that no snapshot has, and that tells the time in UTC, such as `auto-2026.03.01-14.00.00`.
+/// If that name is taken, the next free second is used.
 pub(super) fn dated_name(meta: &MetadataReader, prefix: &str, now: SystemTime) -> Result<String> {
     for time in text::times_from(Timestamp::from(now).seconds()) {
         let time = time.replace(['-', ':'], ".").replace('T', "-").replace('Z', "");

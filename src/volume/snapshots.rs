@@ -1,5 +1,6 @@
-//! The volume's calls for snapshots. The [`SnapshotManager`](super::snapshot_manager::SnapshotManager)
-//! carries them out, and says more about each.
+//! The volume's calls for snapshots. The
+//! [`SnapshotManager`](super::snapshot_manager::SnapshotManager) carries them out, and says more
+//! about each.
 
 use std::ffi::OsStr;
 use std::time::SystemTime;

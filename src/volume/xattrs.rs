@@ -24,8 +24,8 @@ fn is_acl(name: &[u8]) -> bool {
     [acl::ACCESS, acl::DEFAULT].contains(&name)
 }
 
-/// Of the `system.` names, only those of the POSIX lists are allowed. Another kind of access list would be
-/// stored and not enforced, which would mislead.
+/// Of the `system.` names, only those of the POSIX lists are allowed. Another kind of access list
+/// would be stored and not enforced, which would mislead.
 fn check_name(name: &[u8]) -> Result<()> {
     let namespaces = [&b"user."[..], b"trusted.", b"security."];
     match namespaces.iter().find_map(|prefix| name.strip_prefix(*prefix)) {
@@ -68,7 +68,8 @@ pub(super) fn update_acl_for_mode(
 }
 
 impl Volume {
-    /// Sets an inode's access list, and the mode that goes with it. `cleared_bits` are cleared in that mode.
+    /// Sets an inode's access list, and the mode that goes with it. `cleared_bits` are cleared in
+    /// that mode.
     pub(crate) fn set_acl(&self, id: InodeId, value: &[u8], cleared_bits: u32) -> Result<()> {
         let list = Acl::parse(value).ok_or(Error::Invalid)?;
         let (name, value) = (acl::ACCESS, list.stored_value());

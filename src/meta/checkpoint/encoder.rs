@@ -64,8 +64,8 @@ impl CheckpointEncoder {
         has_more || self.encode_reservations(tree, out)
     }
 
-    /// Reservations have no versions, so they are encoded as they are now. Replaying the changes that
-    /// follow the checkpoint still leads to the right ones.
+    /// Reservations have no versions, so they are encoded as they are now. Replaying the changes
+    /// that follow the checkpoint still leads to the right ones.
     fn encode_reservations(&mut self, tree: &Tree, out: &mut Vec<u8>) -> bool {
         let Some((id, offset)) = self.next_reservation else { return false };
         let frozen = tree.at(self.versions[self.versions.len() - 1]);
@@ -91,8 +91,8 @@ impl CheckpointEncoder {
     }
 }
 
-/// A record's `since` and `until` as they are stored. A live record has no `until`. Returns `None` if
-/// none of the checkpoint's versions has the record.
+/// A record's `since` and `until` as they are stored. A live record has no `until`. Returns `None`
+/// if none of the checkpoint's versions has the record.
 fn stored_lifetime(versions: &[Version], lifetime: Lifetime) -> Option<(Version, Option<Version>)> {
     let index = |version| versions.partition_point(|it| *it < version) as Version;
     let (since, until) = (index(lifetime.start), index(lifetime.end));

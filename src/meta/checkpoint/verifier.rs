@@ -55,7 +55,8 @@ impl CheckpointVerifier {
         }
     }
 
-    /// Counts a record of the frozen versions, which must come exactly once. Returns whether it is intact.
+    /// Counts a record of the frozen versions, which must come exactly once. Returns whether it is
+    /// intact.
     pub fn count(&mut self, lifetime: &Lifetime, record: RecordRef) -> bool {
         let RecordTotals { live, old_checkpoint_bytes: old_bytes } = &mut self.found;
         let is_live = self.versions.last().is_some_and(|own| lifetime.end > *own);

@@ -1,7 +1,7 @@
 //! Reads inodes, names and extents.
 //!
-//! Calls with `live` in their names are for what may be changed, and refuse the inodes of snapshots. The
-//! others take any inode number, unless they say otherwise.
+//! Calls with `live` in their names are for what may be changed, and refuse the inodes of
+//! snapshots. The others take any inode number, unless they say otherwise.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -34,7 +34,8 @@ impl MetadataReader {
         Namespace::of(&self.tree)
     }
 
-    /// Fails with `NotFound` if there is no such inode, and with `Stale` if its snapshot has been deleted.
+    /// Fails with `NotFound` if there is no such inode, and with `Stale` if its snapshot has been
+    /// deleted.
     pub fn inode(&self, id: InodeId) -> Result<InodeInfo> {
         let inode = self.namespace().inode(id)?;
         Ok(InodeInfo::new(inode, self.namespace().generation(id, inode)))
@@ -48,7 +49,8 @@ impl MetadataReader {
         }
     }
 
-    /// Fails with `NotFound` if there is no such inode, and with `InSnapshot` for a snapshot's number.
+    /// Fails with `NotFound` if there is no such inode, and with `InSnapshot` for a snapshot's
+    /// number.
     pub fn live_inode(&self, id: InodeId) -> Result<InodeInfo> {
         self.tree.inodes().require(id).map(|inode| InodeInfo::new(inode, inode.generation))
     }
@@ -58,8 +60,8 @@ impl MetadataReader {
         Ok(self.tree.inodes().visible(id).map(|inode| InodeInfo::new(inode, inode.generation)))
     }
 
-    /// Like `live_inode`, for an inode that is about to lose or change something that it has. Fails if
-    /// the inode is immutable or append-only, or if it has changed in memory.
+    /// Like `live_inode`, for an inode that is about to lose or change something that it has. Fails
+    /// if the inode is immutable or append-only, or if it has changed in memory.
     pub fn changeable_inode(&self, id: InodeId) -> Result<InodeInfo> {
         match self.tree.inodes().require(id)? {
             inode if !inode.is_intact(id, FOREVER) => {
@@ -75,14 +77,15 @@ impl MetadataReader {
         Some(self.tree.inodes().next_id()).filter(|id| *id < InodeId::END).ok_or(Error::NoSpace)
     }
 
-    /// Keeps a live inode from being deleted when it loses its last name, until it is unpinned. Returns
-    /// false if there is no such live inode. An inode of a snapshot lasts as long as the snapshot does.
+    /// Keeps a live inode from being deleted when it loses its last name, until it is unpinned.
+    /// Returns false if there is no such live inode. An inode of a snapshot lasts as long as the
+    /// snapshot does.
     pub fn pin(&self, id: InodeId) -> Result<bool> {
         Ok(self.tree.inodes().visible(id).inspect(|inode| inode.pin()).is_some())
     }
 
-    /// Takes `count` pins from a live inode. Returns true if that leaves it without a name or a pin, so
-    /// that the caller must delete it.
+    /// Takes `count` pins from a live inode. Returns true if that leaves it without a name or a
+    /// pin, so that the caller must delete it.
     pub fn unpin(&self, id: InodeId, count: u64) -> Result<bool> {
         Ok(self.tree.inodes().visible(id).is_some_and(|it| it.unpin(count) && it.links == 0))
     }
@@ -107,8 +110,8 @@ impl MetadataReader {
         Ok(self.namespace().inode(id)?.xattr(name).map(<[u8]>::len))
     }
 
-    /// The length of an inode's list of attribute names, each with its final NUL, and the length of all
-    /// their values.
+    /// The length of an inode's list of attribute names, each with its final NUL, and the length of
+    /// all their values.
     pub fn xattr_totals(&self, id: InodeId) -> Result<(usize, usize)> {
         let xattrs = self.namespace().inode(id)?.xattrs();
         Ok(xattrs.fold((0, 0), |sum, (name, value)| (sum.0 + name.len() + 1, sum.1 + value.len())))
@@ -119,8 +122,8 @@ impl MetadataReader {
         self.namespace().lookup(parent, name)
     }
 
-    /// Like `lookup`, for a name in a live directory that is about to change. It does not find the control
-    /// directory, and fails if the name has changed in memory.
+    /// Like `lookup`, for a name in a live directory that is about to change. It does not find the
+    /// control directory, and fails if the name has changed in memory.
     pub fn live_child(&self, parent: InodeId, name: &[u8]) -> Result<Option<InodeId>> {
         self.tree.inodes().require(parent)?.directory()?;
         check_name(name)?;
@@ -165,8 +168,8 @@ impl MetadataReader {
         Ok(self.namespace().descendants(top))
     }
 
-    /// The first `limit` mapped parts of a range of a file, each where its bytes lie now. `limit` must be
-    /// at least 1. Fails for an inode that is no regular file.
+    /// The first `limit` mapped parts of a range of a file, each where its bytes lie now. `limit`
+    /// must be at least 1. Fails for an inode that is no regular file.
     pub fn extents(&self, id: InodeId, range: Range<u64>, limit: usize) -> Result<ExtentList> {
         match self.namespace().sole_extent(id, &range) {
             Some(sole) => Ok(SmallVec::from_buf([(range.start, sole)])),

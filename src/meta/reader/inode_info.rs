@@ -4,8 +4,9 @@ use crate::error::{Error, Result};
 use crate::meta::record::inode::{FileKind, Inode, InodeBody, InodeFlags, Stat};
 use crate::meta::record::timestamp::Timestamp;
 
-/// A copy of an inode's fixed-size fields. Its extents, its extended attributes and a symbolic link's
-/// target may be large, and have calls of their own. A field that belongs to another kind is zero.
+/// A copy of an inode's fixed-size fields. Its extents, its extended attributes and a symbolic
+/// link's target may be large, and have calls of their own. A field that belongs to another kind is
+/// zero.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct InodeInfo {
     pub stat: Stat,

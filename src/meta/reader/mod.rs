@@ -1,12 +1,12 @@
 //! The calls by which a transaction reads the metadata.
 //!
-//! This file has the totals and the snapshots, [`files`] has inodes, names and extents, and [`packs`]
-//! has the use of packs.
+//! This file has the totals and the snapshots, [`files`] has inodes, names and extents, and
+//! [`packs`] has the use of packs.
 //!
-//! A call that reads records returns a `Result` and owned values, so that the records need not be in
-//! memory. Its error must be passed on, and never be taken to mean that a record is absent. Where
-//! absence is an answer, the call returns `Ok` with `None`, `false` or an empty list. The running totals
-//! are always in memory, and reading them cannot fail.
+//! A call that reads records returns a `Result` and owned values, so that the records need not be
+//! in memory. Its error must be passed on, and never be taken to mean that a record is absent.
+//! Where absence is an answer, the call returns `Ok` with `None`, `false` or an empty list. The
+//! running totals are always in memory, and reading them cannot fail.
 
 mod files;
 mod inode_info;
@@ -23,8 +23,8 @@ use crate::error::{Error, Result};
 pub(crate) use files::ExtentList;
 pub(crate) use inode_info::InodeInfo;
 
-/// Reads the metadata. Both kinds of transaction dereference to this type, so a function that only reads
-/// can take either.
+/// Reads the metadata. Both kinds of transaction dereference to this type, so a function that only
+/// reads can take either.
 pub(crate) struct MetadataReader {
     tree: Tree,
     losses: Vec<MetadataLoss>,
@@ -63,25 +63,27 @@ impl MetadataReader {
         self.tree.reservations().total_bytes()
     }
 
-    /// The most that unlinking and emptying all files would add to the metadata's footprint, if a snapshot
-    /// were made first.
+    /// The most that unlinking and emptying all files would add to the metadata's footprint, if a
+    /// snapshot were made first.
     pub fn footprint_of_deleting_bytes(&self) -> u64 {
         self.tree.footprint_of_deleting_bytes()
     }
 
-    /// Like `footprint_of_deleting_bytes`, but with only the snapshots that exist now. No inode is copied
-    /// twice for one of them.
+    /// Like `footprint_of_deleting_bytes`, but with only the snapshots that exist now. No inode is
+    /// copied twice for one of them.
     pub fn footprint_of_deleting_now_bytes(&self) -> u64 {
         self.footprint_of_deleting_bytes() - self.tree.inodes().footprint_of_unshared_copies_bytes()
     }
 
-    /// The cause of the memory fault because of which no pack is reported as unused any more, if any.
+    /// The cause of the memory fault because of which no pack is reported as unused any more, if
+    /// any.
     pub fn ref_count_fault(&self) -> Option<&'static str> {
         self.tree.ref_counts().fault()
     }
 
-    /// Fails if a memory fault has been noticed, or if the snapshot table shows one now. The schedule and
-    /// each snapshot's series decide which snapshot is deleted, so this comes before a deletion.
+    /// Fails if a memory fault has been noticed, or if the snapshot table shows one now. The
+    /// schedule and each snapshot's series decide which snapshot is deleted, so this comes before a
+    /// deletion.
     pub fn check_memory(&self) -> Result<()> {
         self.tree.memory_fault().map_or(Ok(()), |cause| Err(Error::MemoryFault { cause }))
     }
@@ -106,7 +108,8 @@ impl MetadataReader {
         self.losses.clone()
     }
 
-    /// Describes everything in the metadata that no sequence of file operations could have brought about.
+    /// Describes everything in the metadata that no sequence of file operations could have brought
+    /// about.
     pub fn structural_faults(&self) -> Result<Vec<String>> {
         Ok(consistency::structural_faults(&self.tree))
     }
@@ -143,8 +146,8 @@ impl MetadataReader {
         self.tree.snapshots().has_changed_since(snapshot)
     }
 
-    /// Begins to plan the restore of a snapshot. The inodes that it creates get this `generation`. The
-    /// planning may go on in later transactions.
+    /// Begins to plan the restore of a snapshot. The inodes that it creates get this `generation`.
+    /// The planning may go on in later transactions.
     pub fn begin_restore_plan(&self, snapshot: Snapshot, generation: u32) -> RestorePlanner {
         RestorePlanner::new(&self.tree, snapshot, generation)
     }
@@ -159,8 +162,8 @@ impl MetadataReader {
         Ok(planner.step(&self.tree))
     }
 
-    /// Completes a plan that is up to date, and returns its encoded changes. The inodes that those leave
-    /// without a name are still to be deleted.
+    /// Completes a plan that is up to date, and returns its encoded changes. The inodes that those
+    /// leave without a name are still to be deleted.
     pub fn finish_restore_plan(&self, planner: RestorePlanner) -> Result<Vec<u8>> {
         planner.finish(&self.tree).ok_or(Error::NoSpace)
     }

@@ -23,8 +23,9 @@ impl MetadataReader {
         Ok(self.tree.ref_counts().used_ranges(extent).next().is_some())
     }
 
-    /// An upper bound on the extents that use both the byte before `first` and the byte at `second`.
-    /// With the same address twice, these are the extents that a move which ends there would split.
+    /// An upper bound on the extents that use both the byte before `first` and the byte at
+    /// `second`. With the same address twice, these are the extents that a move which ends there
+    /// would split.
     pub fn extents_across(&self, first: PackAddress, second: PackAddress) -> Result<u64> {
         Ok(self.tree.ref_counts().extents_across(first, second))
     }
@@ -34,8 +35,9 @@ impl MetadataReader {
         Ok(self.tree.fragmentation().iter().take(limit).collect())
     }
 
-    /// All extents of a region in the file's order, if the region is worth defragmenting. Bytes that
-    /// several files share cannot lie in the order of each, so a region with such bytes is not.
+    /// All extents of a region in the file's order, if the region is worth defragmenting. Bytes
+    /// that several files share cannot lie in the order of each, so a region with such bytes is
+    /// not.
     pub fn scattered_extents(&self, region: FileRegion) -> Result<Option<Vec<Extent>>> {
         if self.tree.inodes().file(region.file()).is_none() {
             return Ok(None);

@@ -1,5 +1,6 @@
-//! POSIX access control lists, in the form in which Linux passes them as extended attributes.
-//! The kernel checks and enforces them. Keeping them consistent with the mode is left to the file system.
+//! POSIX access control lists, in the form in which Linux passes them as extended attributes. The
+//! kernel checks and enforces them. Keeping them consistent with the mode is left to the file
+//! system.
 
 /// The attribute with the list that governs access to an inode.
 pub(crate) const ACCESS: &[u8] = b"system.posix_acl_access";
@@ -22,7 +23,8 @@ const OTHERS: u16 = 0x20;
 #[derive(Clone)]
 pub(crate) struct Acl {
     bytes: Vec<u8>,
-    /// The offsets in `bytes` of the permissions that the mode shows for the owner, the group and others.
+    /// The offsets in `bytes` of the permissions that the mode shows for the owner, the group and
+    /// others.
     classes: [usize; 3],
 }
 

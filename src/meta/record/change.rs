@@ -1,7 +1,7 @@
 //! The stored records of the metadata. The change log and the checkpoints are both made of them.
 //!
-//! Everything here is part of the format. In a record, a version is the number of snapshots that came
-//! before it.
+//! Everything here is part of the format. In a checkpoint's record, a version is the number of
+//! snapshots that came before it.
 
 use serde::{Deserialize, Serialize};
 
@@ -33,8 +33,8 @@ pub(crate) struct InodeRecord<'a> {
     pub xattrs: &'a [u8],
 }
 
-/// The end of an old inode version's lifetime, and the fields that a replay can count only for a live
-/// inode.
+/// The end of an old inode version's lifetime, and the fields that a replay can count only for a
+/// live inode.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct OldInodeFields {
     pub until: Version,
@@ -160,7 +160,8 @@ pub(crate) enum Change<'a> {
     SetSchedule(SnapshotSchedule),
     /// One version of an inode. Only checkpoints have this record.
     Inode(#[serde(borrow)] InodeRecord<'a>),
-    /// One version of an extent, which is live if it has no `until`. Only checkpoints have this record.
+    /// One version of an extent, which is live if it has no `until`. Only checkpoints have this
+    /// record.
     Extent {
         since: Version,
         until: Option<Version>,
@@ -168,7 +169,8 @@ pub(crate) enum Change<'a> {
         offset: u64,
         extent: Extent,
     },
-    /// One version of a name, which is live if it has no `until`. Only checkpoints have this record.
+    /// One version of a name, which is live if it has no `until`. Only checkpoints have this
+    /// record.
     Name {
         since: Version,
         until: Option<Version>,

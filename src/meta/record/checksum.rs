@@ -1,8 +1,8 @@
 //! Detects records that have changed in memory by themselves, as they can without ECC.
 //!
-//! Each inode, name, snapshot and relocation carries a checksum, and each extent and reference count
-//! a parity bit. All lie in bytes or bits that were spare. A record whose check holds is *intact*.
-//! A [`Census`], kept apart from the records, shows whether any record is missing.
+//! Each inode, name, snapshot and relocation carries a checksum, and each extent and reference
+//! count a parity bit. All lie in bytes or bits that were spare. A record whose check holds is
+//! *intact*. A [`Census`], kept apart from the records, shows whether any record is missing.
 //!
 //! The checks are made before a step that could not be undone: when a record is removed, and when a
 //! checkpoint copies it.

@@ -97,7 +97,8 @@ impl VersionedExtent {
     }
 
     /// Merges this extent, at file offset `start`, with `next`. They must be adjacent in the file
-    /// and in their pack, and `are_equivalent` must say that no snapshot tells their versions apart.
+    /// and in their pack, and `are_equivalent` must say that no snapshot tells their versions
+    /// apart.
     pub fn merge(
         self,
         start: u64,

@@ -146,8 +146,8 @@ impl ExtentMap {
         }
     }
 
-    /// Makes `range` a hole. `unmapped` is called for each part that was mapped, with its file offset
-    /// and its version. Returns whether all the extents that were examined are intact.
+    /// Makes `range` a hole. `unmapped` is called for each part that was mapped, with its file
+    /// offset and its version. Returns whether all the extents that were examined are intact.
     pub fn punch(
         &mut self,
         range: Range<u64>,

@@ -1,8 +1,8 @@
-//! Estimates of the *footprint*: the bytes that records take in memory, with the slack of the maps that
-//! contain them.
+//! Estimates of the *footprint*: the bytes that records take in memory, with the slack of the maps
+//! that contain them.
 //!
-//! The figures follow from the records alone, so they are the same on every mount. They describe the
-//! layout of the types, and a test compares them with it.
+//! The figures follow from the records alone, so they are the same on every mount. They describe
+//! the layout of the types, and a test compares them with it.
 
 use super::change::{Change, decode_xattrs};
 use super::inode::{Inode, InodeContent, Xattrs};
@@ -47,8 +47,8 @@ fn of_xattr(name: &[u8], value: &[u8]) -> u64 {
     XATTR + (name.len() + value.len()) as u64
 }
 
-/// What changing an extended attribute from `old` to `new` adds. `had_map` says whether the inode has
-/// had any attribute before.
+/// What changing an extended attribute from `old` to `new` adds. `had_map` says whether the inode
+/// has had any attribute before.
 pub(crate) fn of_xattr_change(had_map: bool, name: &[u8], [old, new]: [Option<&[u8]>; 2]) -> i64 {
     let size = |value: Option<&[u8]>| value.map_or(0, |value| of_xattr(name, value)) as i64;
     size(new) - size(old) + if had_map { 0 } else { XATTR_MAP as i64 }

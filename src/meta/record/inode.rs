@@ -217,7 +217,8 @@ impl Inode {
         Self { checksum: self.compute_checksum(id, FOREVER), ..self }
     }
 
-    /// Turns the checksum of a live inode into that of an old version whose lifetime ends at `until`.
+    /// Turns the checksum of a live inode into that of an old version whose lifetime ends at
+    /// `until`.
     pub fn ended_at(mut self, until: Version) -> Self {
         self.replace_in_checksum(mix([FOREVER.into()]), mix([until.into()]));
         self

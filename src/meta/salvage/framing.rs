@@ -2,9 +2,9 @@
 //!
 //! Changes have no length or checksum of their own. So a flipped bit in a tag or a length makes its
 //! record end in the wrong place, and the error may show only some records later. The search tries
-//! every single flip in the last few records, and keeps those after which the rest parses. If one is
-//! left, it is the correction. If several are, they usually agree on where the record ends. If none
-//! is, bytes are skipped until records parse again.
+//! every single flip in the last few records, and keeps those after which the rest parses. If one
+//! is left, it is the correction. If several are, they usually agree on where the record ends. If
+//! none is, bytes are skipped until records parse again.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -121,8 +121,8 @@ impl ParseContext {
     }
 }
 
-/// How many records of a reading are unexpected, and how many it has in all. The lowest score is the best,
-/// since a wrong reading that swallows its neighbours has fewer records.
+/// How many records of a reading are unexpected, and how many it has in all. The lowest score is
+/// the best, since a wrong reading that swallows its neighbours has fewer records.
 type ParseScore = (usize, Reverse<usize>);
 
 /// A flip after which the records parse.
@@ -138,8 +138,8 @@ fn flip(bytes: &mut [u8], bit: usize) {
     bytes[bit / 8] ^= 1 << (bit % 8);
 }
 
-/// Tries every flip. `starts` has the offsets of the records before the error, and last that of the record
-/// which failed to parse.
+/// Tries every flip. `starts` has the offsets of the records before the error, and last that of the
+/// record which failed to parse.
 fn candidates(bytes: &mut [u8], starts: &[usize], context: ParseContext) -> Vec<FlipCandidate> {
     let (horizon, mut found) = (starts[starts.len() - 1] + SALVAGE_LOOK_AHEAD_BYTES, Vec::new());
     for (kept, &start) in starts.iter().enumerate() {
@@ -157,8 +157,8 @@ fn candidates(bytes: &mut [u8], starts: &[usize], context: ParseContext) -> Vec<
     found
 }
 
-/// Finds the damaged record, and corrects it if it can. Also returns how many of the records before the
-/// error come before the damaged one.
+/// Finds the damaged record, and corrects it if it can. Also returns how many of the records before
+/// the error come before the damaged one.
 fn find_damaged_record(
     bytes: &mut [u8],
     starts: &[usize],
@@ -205,8 +205,8 @@ fn skip(bytes: &[u8], start: usize, context: ParseContext) -> FramedRecord {
     FramedRecord { range: start..end, condition: RecordCondition::Unreadable }
 }
 
-/// Splits all of `bytes` into records, and corrects those that it can. `next_id` is the tree's next inode
-/// number.
+/// Splits all of `bytes` into records, and corrects those that it can. `next_id` is the tree's next
+/// inode number.
 pub(super) fn split(bytes: &mut [u8], next_id: InodeId) -> Vec<FramedRecord> {
     let mut context = ParseContext { next_id: next_id.0, is_checkpoint: None };
     // Each record is kept with the context before it, in case the search has to go back.

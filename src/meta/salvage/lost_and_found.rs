@@ -19,7 +19,8 @@ const DIRECTORY_NAME: &str = "lost+found";
 /// What the replay has learnt about inodes that may be without a name at its end.
 #[derive(Default)]
 pub(super) struct LostAndFound {
-    /// The inodes that users deleted while they were open. They have not lost their names to damage.
+    /// The inodes that users deleted while they were open. They have not lost their names to
+    /// damage.
     deleted_by_users: BTreeSet<InodeId>,
     /// The names in records that the tree refused.
     former_names: BTreeMap<InodeId, Box<[u8]>>,

@@ -1,5 +1,5 @@
-//! *Placeholders* are inodes that the salvage makes up, because other records refer to an inode whose own
-//! record is lost.
+//! *Placeholders* are inodes that the salvage makes up, because other records refer to an inode
+//! whose own record is lost.
 //!
 //! A placeholder is *undecided* until some record shows that it is a file or a directory.
 
@@ -32,8 +32,8 @@ impl Placeholders {
         self.all.contains(&id)
     }
 
-    /// Makes a placeholder if the live inode `id` is missing. If it is undecided and `kind` is a file or a
-    /// directory, it gets that kind.
+    /// Makes a placeholder if the live inode `id` is missing. If it is undecided and `kind` is a
+    /// file or a directory, it gets that kind.
     pub fn supply(
         &mut self,
         tree: &mut Tree,

@@ -1,4 +1,5 @@
-//! Replays damaged changes. For each record that the tree refuses, it does the nearest thing that it can.
+//! Replays damaged changes. For each record that the tree refuses, it does the nearest thing that
+//! it can.
 
 use std::ops::Range;
 
@@ -192,7 +193,8 @@ impl MetadataSalvage {
                 }
                 replayer.replay_change(Change::Name { since, until, parent, name, id })
             }
-            // An inode that is left without its name shows at the end, and so do bytes that have not moved.
+            // An inode that is left without its name shows at the end, and so do bytes that have
+            // not moved.
             Change::Delete { .. } | Change::Unlink { .. } | Change::Move { .. } => None,
             _ => self.give_up(change.subject()?, InodeDamage::Change),
         }
@@ -213,7 +215,8 @@ impl MetadataSalvage {
         self.placeholders.supply(replayer.tree_mut(), &mut self.report, id, kind, since);
     }
 
-    /// Replaces an invalid extent with one that cannot be read. Leaving a hole would give zeros as data.
+    /// Replaces an invalid extent with one that cannot be read. Leaving a hole would give zeros as
+    /// data.
     fn valid_or_lost(&mut self, id: InodeId, extent: Extent) -> Extent {
         if extent.is_valid() {
             return extent;
@@ -222,7 +225,8 @@ impl MetadataSalvage {
         Extent { at: PackAddress { pack: PackId::LOST, offset: 0 }, ..extent }
     }
 
-    /// Grows a file to contain an extent of a checkpoint, unless the extent seems to be another file's.
+    /// Grows a file to contain an extent of a checkpoint, unless the extent seems to be another
+    /// file's.
     fn grow_file(&mut self, tree: &mut Tree, id: InodeId, range: Range<u64>) {
         let is_last =
             tree.inodes().file(id).is_some_and(|it| it.iter_from(range.start).next().is_none());
@@ -285,7 +289,8 @@ impl MetadataSalvage {
     }
 }
 
-/// Fits the lifetime of a checkpoint's record to the versions that exist. A live record has no `until`.
+/// Fits the lifetime of a checkpoint's record to the versions that exist. A live record has no
+/// `until`.
 fn clamp_lifetime(
     since: Version,
     until: Option<Version>,

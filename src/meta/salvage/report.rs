@@ -96,8 +96,8 @@ impl SalvageReport {
     }
 }
 
-/// Finds the paths of damaged inodes. An inode without a path is left out: it has been deleted since, or
-/// never existed.
+/// Finds the paths of damaged inodes. An inode without a path is left out: it has been deleted
+/// since, or never existed.
 pub(super) fn locate(tree: &Tree, inodes: BTreeMap<InodeId, InodeDamage>) -> Vec<MetadataLoss> {
     let mut paths =
         PathScan::new(inodes.keys().copied().map(ExtentOwner::in_all_versions).collect());

@@ -1,7 +1,7 @@
 //! Makes the salvaged records a tree again, in the current version and in each snapshot.
 //!
-//! Afterwards every name and every extent has its inode, and no directory has two names or lies inside
-//! itself.
+//! Afterwards every name and every extent has its inode, and no directory has two names or lies
+//! inside itself.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -53,8 +53,8 @@ pub(super) fn drop_inodes(tree: &mut Tree, report: &mut SalvageReport, ids: BTre
     }
 }
 
-/// Gives each snapshot the inodes that its names and extents need, and drops the extents for which that
-/// fails.
+/// Gives each snapshot the inodes that its names and extents need, and drops the extents for which
+/// that fails.
 pub(super) fn complete_snapshots(
     tree: &mut Tree,
     report: &mut SalvageReport,
@@ -99,8 +99,8 @@ fn unmet_requirements(tree: &Tree) -> BTreeMap<(InodeId, Version), InodeRequirem
     unmet
 }
 
-/// An inode that meets a snapshot's requirement: a copy from another version, or else a placeholder.
-/// Returns `None` if the record that has the requirement is more likely the wrong one.
+/// An inode that meets a snapshot's requirement: a copy from another version, or else a
+/// placeholder. Returns `None` if the record that has the requirement is more likely the wrong one.
 fn substitute_inode(
     tree: &Tree,
     placeholders: &Placeholders,
@@ -151,8 +151,8 @@ fn drop_extents_without_a_file(tree: &mut Tree, report: &mut SalvageReport) {
     dropped.into_iter().for_each(|(key, extent)| tree.remove_old_extent(key, extent));
 }
 
-/// Drops the names that lack an inode, those that give a directory a second name, and those that put a
-/// directory inside itself. Returns the names that are left.
+/// Drops the names that lack an inode, those that give a directory a second name, and those that
+/// put a directory inside itself. Returns the names that are left.
 pub(super) fn drop_impossible_links(tree: &mut Tree, report: &mut SalvageReport) -> LinksByInode {
     let mut links = all_links(tree);
     for id in Vec::from_iter(links.keys().copied()) {

@@ -1,4 +1,5 @@
-//! Reads and edits names and inodes in single versions. Only the salvage changes what a snapshot has.
+//! Reads and edits names and inodes in single versions. Only the salvage changes what a snapshot
+//! has.
 
 use std::collections::BTreeMap;
 
@@ -31,7 +32,8 @@ pub(super) fn all_links(tree: &Tree) -> LinksByInode {
     links
 }
 
-/// The versions that have a record: those of snapshots, and then the current one if the record is live.
+/// The versions that have a record: those of snapshots, and then the current one if the record is
+/// live.
 pub(super) fn versions_in(tree: &Tree, lifetime: &Lifetime) -> impl Iterator<Item = Version> {
     let current = (lifetime.end == FOREVER).then_some(tree.snapshots().current());
     tree.snapshots().within(lifetime).iter().map(|it| it.version).chain(current)
@@ -48,9 +50,11 @@ pub(super) fn drop_link(tree: &mut Tree, link: &NameLink) {
     }
 }
 
-/// Gives the snapshot of version `at` an inode of its own, and leaves the other versions as they were.
+/// Gives the snapshot of version `at` an inode of its own, and leaves the other versions as they
+/// were.
 pub(super) fn put_in_snapshot(tree: &mut Tree, at: Version, id: InodeId, mut inode: Inode) {
-    // The new record would hide one that an earlier snapshot shares with later ones, so that gets a copy.
+    // The new record would hide one that an earlier snapshot shares with later ones, so that gets a
+    // copy.
     let earlier = tree.snapshots().within(&(0..at)).last().map(|it| it.version);
     let hidden =
         earlier.and_then(|it| Some((it + 1, tree.at(it).inode(id)?.copy_without_extents())));

@@ -33,8 +33,8 @@ pub(crate) struct FragmentationIndex {
 }
 
 impl FragmentationIndex {
-    /// Takes note of a new extent that was not merged with its neighbour. The file has `count` extents
-    /// now.
+    /// Takes note of a new extent that was not merged with its neighbour. The file has `count`
+    /// extents now.
     pub fn note_extent(&mut self, file: InodeId, offset: u64, extent: Extent, count: u64) {
         if extent.len < SHORT_EXTENT_BYTES && count >= FRAGMENTED_SEEKS as u64 / 2 {
             self.candidates.insert(FileRegion { file, index: offset / FILE_REGION_BYTES });

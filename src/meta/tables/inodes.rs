@@ -1,7 +1,7 @@
 //! The live inodes, with their extents and extended attributes.
 //!
-//! An inode that is *pending deletion* has no name and no pin, and so many extents that it is emptied a
-//! step at a time. It is still in the table, but file operations no longer find it.
+//! An inode that is *pending deletion* has no name and no pin, and so many extents that it is
+//! emptied a step at a time. It is still in the table, but file operations no longer find it.
 
 use std::collections::BTreeSet;
 
@@ -157,8 +157,8 @@ impl InodeTable {
         self.next_id = self.next_id.max(id);
     }
 
-    /// Adds an inode whose number is free, and gives it its checksum. Its extents are not counted, so
-    /// it must have none, or only those of an inode that `remove` has just returned.
+    /// Adds an inode whose number is free, and gives it its checksum. Its extents are not counted,
+    /// so it must have none, or only those of an inode that `remove` has just returned.
     pub fn insert(&mut self, id: InodeId, inode: Inode) {
         self.checkpoint_bytes += checkpoint_size::of_inode(&inode);
         self.footprint_bytes += footprint::of_inode(&inode);
@@ -204,8 +204,8 @@ impl InodeTable {
         Some(inode)
     }
 
-    /// Lets `edit` change a file's extents, and adjusts the totals. Returns `None` if there is no such
-    /// file.
+    /// Lets `edit` change a file's extents, and adjusts the totals. Returns `None` if there is no
+    /// such file.
     pub fn edit_extents<T>(
         &mut self,
         id: InodeId,
@@ -232,7 +232,8 @@ impl InodeTable {
         Some(())
     }
 
-    /// Records that a new snapshot shares every inode. `current` is the version after the snapshot's.
+    /// Records that a new snapshot shares every inode. `current` is the version after the
+    /// snapshot's.
     pub fn note_snapshot(&mut self, current: Version) {
         (self.copies.shared_bytes, self.copies.shared_before) = (self.copies.all_bytes, current);
     }
@@ -245,8 +246,8 @@ impl InodeTable {
         self.unlogged_deletions = orphans;
     }
 
-    /// Returns the orphans that the replay has deleted, once. Their deletion must be logged before a
-    /// snapshot is, or a later replay would give them to that snapshot.
+    /// Returns the orphans that the replay has deleted, once. Their deletion must be logged before
+    /// a snapshot is, or a later replay would give them to that snapshot.
     pub fn take_unlogged_deletions(&mut self) -> Vec<InodeId> {
         let mut orphans = std::mem::take(&mut self.unlogged_deletions);
         orphans.retain(|id| self.inodes.get(*id).is_none());

@@ -11,8 +11,8 @@
 //! | [`reservations`] | A file to the holes for which space is reserved |
 //! | [`fragmentation`] | The file regions that may be fragmented |
 //!
-//! The tables have no locks. The [`Tree`](super::tree::Tree) owns them all, and keeps them consistent
-//! with each other.
+//! The tables have no locks. The [`Tree`](super::tree::Tree) owns them all, and keeps them
+//! consistent with each other.
 
 pub(super) mod fragmentation;
 pub(super) mod inodes;

@@ -8,15 +8,16 @@ use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::name::NameRecord;
 use crate::meta::sorted_map::SortedMap;
 
-/// A directory, a position in it, and the end of the name's lifetime. For live names, `Until` is `()`.
+/// A directory, a position in it, and the end of the name's lifetime. For live names, `Until` is
+/// `()`.
 pub(crate) type NameKey<Until> = (InodeId, u64, Until);
 
 /// Name records in the order of their keys, with an index by the hash of the name.
 #[derive(Default)]
 pub(crate) struct NameIndex<Until> {
     by_key: SortedMap<NameKey<Until>, NameRecord>,
-    /// Unlike a hash table, this map never pauses to grow. Part of the directory's number comes first
-    /// in the key, which keeps a directory's names together in memory.
+    /// Unlike a hash table, this map never pauses to grow. Part of the directory's number comes
+    /// first in the key, which keeps a directory's names together in memory.
     by_hash: SortedMap<((u32, u32), u64, Until), ()>,
     hasher: RandomState,
 }

@@ -1,9 +1,9 @@
-//! The inodes, names and extents that have been changed or removed, and that a snapshot or a checkpoint
-//! may still need.
+//! The inodes, names and extents that have been changed or removed, and that a snapshot or a
+//! checkpoint may still need.
 //!
 //! Each record is here once, however many snapshots have it. Its key includes `until`, the first
-//! version that does not have it. A record that nothing needs any more is *obsolete*, and stays until
-//! the metadata GC purges it.
+//! version that does not have it. A record that nothing needs any more is *obsolete*, and stays
+//! until the metadata GC purges it.
 
 use std::ops::Range;
 
@@ -20,8 +20,8 @@ use crate::meta::sorted_map::SortedMap;
 /// An inode's number, and `until`.
 pub(crate) type OldInodeKey = (InodeId, Version);
 
-/// A file, `until`, and a file offset. The extents that a file lost in one version were all mapped just
-/// before that version, so they do not overlap.
+/// A file, `until`, and a file offset. The extents that a file lost in one version were all mapped
+/// just before that version, so they do not overlap.
 pub(crate) type OldExtentKey = (InodeId, Version, u64);
 
 /// Folds a key into the one word that its extent's parity bit covers.
@@ -94,8 +94,8 @@ impl OldVersions {
         }
     }
 
-    /// Adds an extent, merged with the one before it if possible. The reference counts are left to the
-    /// caller.
+    /// Adds an extent, merged with the one before it if possible. The reference counts are left to
+    /// the caller.
     pub fn add_extent(
         &mut self,
         key @ (id, until, offset): OldExtentKey,
@@ -130,8 +130,8 @@ impl OldVersions {
         std::iter::successors(next(&at), next)
     }
 
-    /// The whole extents that a file lost in version `until` and that may reach into `range`. The first
-    /// of them may end before `range` begins.
+    /// The whole extents that a file lost in version `until` and that may reach into `range`. The
+    /// first of them may end before `range` begins.
     pub fn unmapped_in(
         &self,
         (id, until): (InodeId, Version),

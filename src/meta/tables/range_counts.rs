@@ -94,8 +94,9 @@ impl RangeCounts {
         self.within(whole).map(|(part, _)| u64::from(part.len)).sum()
     }
 
-    /// Adds `delta` to the count of each byte of `whole`. `crossed` is called for each part whose count
-    /// leaves zero or reaches it. Returns false if a count was not intact, or would have gone below zero.
+    /// Adds `delta` to the count of each byte of `whole`. `crossed` is called for each part whose
+    /// count leaves zero or reaches it. Returns false if a count was not intact, or would have gone
+    /// below zero.
     pub fn add(&mut self, whole: Extent, delta: i64, mut crossed: impl FnMut(Extent)) -> bool {
         let (pack, start, end) = (whole.at.pack, whole.at.offset, whole.at.offset + whole.len);
         if self.0.get(pack).is_none() {
@@ -108,6 +109,7 @@ impl RangeCounts {
             SmallVec::<[_; 4]>::from_iter(runs(boundaries, start..end)),
             count_at(boundaries, end),
         );
+        // A boundary is kept only where the count differs from the one before it.
         let mut set = |offset, count| match std::mem::replace(&mut last, count) == count {
             true => boundaries.remove(offset),
             false => boundaries.insert(offset, CheckedCount::new(offset, count)),

@@ -1,11 +1,11 @@
 //! The reference counts: how many extents use each byte of each pack.
 //!
-//! Live extents and old versions are counted apart, and a byte is *used* while either count is above
-//! zero. The counts are for the addresses at which the bytes lie now, after any relocations. They are
-//! not stored: a replay builds them again.
+//! Live extents and old versions are counted apart, and a byte is *used* while either count is
+//! above zero. The counts are for the addresses at which the bytes lie now, after any relocations.
+//! They are not stored: a replay builds them again.
 //!
-//! A pack is deleted once these counts say that it is unused. So after any memory fault in the metadata,
-//! they call every pack used until the next mount.
+//! A pack is deleted once these counts say that it is unused. So after any memory fault in the
+//! metadata, they call every pack used until the next mount.
 
 use itertools::Itertools;
 
@@ -14,8 +14,8 @@ use crate::format::pack::{PackAddress, PackId, UsageChange};
 use crate::meta::record::checksum::COUNT_CHANGED;
 use crate::meta::record::extent::Extent;
 
-/// The kind of extent that refers to some bytes. An extent that a live file shares with snapshots is
-/// live.
+/// The kind of extent that refers to some bytes. An extent that a live file shares with snapshots
+/// is live.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum RefKind {
     Live,
@@ -43,6 +43,8 @@ impl RefCounts {
             RefKind::Live => (&mut self.live, &self.old),
             RefKind::Old => (&mut self.old, &self.live),
         };
+        // Of the bytes whose count of this kind leaves or reaches zero, the other kind uses the
+        // `shared` ones. Only the rest come into use or go out of it.
         let (mut alone, mut shared) = (0, 0);
         let is_intact = own.add(extent, delta, |part| {
             let both = other.bytes_within(part) as i64;
@@ -163,8 +165,8 @@ impl RefCounts {
         parts.map(|(part, _)| u64::from(part.len) - self.old.bytes_within(part)).sum()
     }
 
-    /// An upper bound on the extents that use both the byte before `first` and the byte at `second`.
-    /// With the same address twice, these are the extents that a cut there would split.
+    /// An upper bound on the extents that use both the byte before `first` and the byte at
+    /// `second`. With the same address twice, these are the extents that a cut there would split.
     pub fn extents_across(&self, first: PackAddress, second: PackAddress) -> u64 {
         let Some(offset) = first.offset.checked_sub(1) else { return 0 };
         let users = |at| {

@@ -1,8 +1,9 @@
 //! The relocation map, which says where moved bytes lie now.
 //!
-//! Moving bytes adds a *relocation* here and changes no extent, so it costs the same however many files
-//! and snapshots share the bytes. Reads resolve each extent through the map. The metadata GC *applies*
-//! the map in bulk: it rewrites all extents, and then drops the relocations that it began with.
+//! Moving bytes adds a *relocation* here and changes no extent, so it costs the same however many
+//! files and snapshots share the bytes. Reads resolve each extent through the map. The metadata GC
+//! *applies* the map in bulk: it rewrites all extents, and then drops the relocations that it began
+//! with.
 //!
 //! A relocation always leads to a later address, so no chain of them is a cycle.
 
@@ -38,8 +39,8 @@ struct RelocationBatch {
 }
 
 impl RelocationBatch {
-    /// The last relocation at or before an old address. One that has changed in memory is ignored. Its
-    /// extents then lead to bytes without a reference count, which the next checkpoint notices.
+    /// The last relocation at or before an old address. One that has changed in memory is ignored.
+    /// Its extents then lead to bytes without a reference count, which the next checkpoint notices.
     fn floor(&self, at: PackAddress) -> Option<(PackAddress, Extent)> {
         let (from, relocation) = self.by_old_address.floor(at)?;
         let to = Extent { at: relocation.at, len: relocation.len };
@@ -73,8 +74,8 @@ impl RelocationMap {
         self.count() + self.applying.splits + self.newer.splits
     }
 
-    /// Where the first bytes of `extent` lie now. The result is shorter than `extent` if the rest lies
-    /// elsewhere.
+    /// Where the first bytes of `extent` lie now. The result is shorter than `extent` if the rest
+    /// lies elsewhere.
     pub fn resolve_front(&self, mut extent: Extent) -> Extent {
         for batch in [&self.applying, &self.newer].into_iter().filter(|batch| batch.count > 0) {
             while let Some((from, to)) = batch.floor(extent.at)
@@ -133,7 +134,8 @@ impl RelocationMap {
         batch.count += u64::from(replaced.is_none());
     }
 
-    /// Selects the relocations for a pass over all extents: those of an unfinished pass, or else all.
+    /// Selects the relocations for a pass over all extents: those of an unfinished pass, or else
+    /// all.
     pub fn begin_applying(&mut self) {
         if self.applying.count == 0 {
             self.applying = std::mem::take(&mut self.newer);

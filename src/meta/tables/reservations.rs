@@ -1,6 +1,7 @@
 //! The holes in live files for which `fallocate` has reserved space.
 //!
-//! Reservations have no versions, so snapshots have none. Mapping or punching a range drops those in it.
+//! Reservations have no versions, so snapshots have none. Mapping or punching a range drops those
+//! in it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -27,8 +27,8 @@ pub(crate) struct SnapshotTable {
     schedule: SnapshotSchedule,
     /// The exclusive or of `current` and the hashes of the snapshots and the schedule.
     checksum: u32,
-    /// The inodes of the two directories above the snapshots. They are not stored, and have the time
-    /// of the newest snapshot.
+    /// The inodes of the two directories above the snapshots. They are not stored, and have the
+    /// time of the newest snapshot.
     control_directory: Inode,
     snapshot_directory: Inode,
 }
@@ -109,8 +109,8 @@ impl SnapshotTable {
         &self.snapshot_directory
     }
 
-    /// The slot for the next snapshot, unless the table is full. Slots are used in rotation, since the
-    /// kernel may still know the inode numbers of a deleted snapshot.
+    /// The slot for the next snapshot, unless the table is full. Slots are used in rotation, since
+    /// the kernel may still know the inode numbers of a deleted snapshot.
     pub fn free_slot(&self) -> Option<u16> {
         let mut slots = (self.last_slot + 1..END_OF_SLOTS).chain(1..=self.last_slot);
         slots.find(|slot| self.in_slot(*slot).is_none()).filter(|_| !self.is_full())
@@ -153,8 +153,8 @@ impl SnapshotTable {
         first == second || !self.needs(first.min(second)..first.max(second))
     }
 
-    /// Makes a snapshot of the current version, and begins the next version. Returns `None` if the slot
-    /// or the name is invalid or taken, or if the table is full.
+    /// Makes a snapshot of the current version, and begins the next version. Returns `None` if the
+    /// slot or the name is invalid or taken, or if the table is full.
     pub fn add(&mut self, slot: u16, name: &str, time: Timestamp, series: u8) -> Option<()> {
         let is_free = self.in_slot(slot).is_none() && self.named(name.as_bytes()).is_none();
         let is_valid = (1..END_OF_SLOTS).contains(&slot) && is_snapshot_name(name);
@@ -185,8 +185,8 @@ impl SnapshotTable {
         self.control_directory.stat = self.snapshot_directory.stat;
     }
 
-    /// Keeps the current version and all snapshots readable until `thaw`, and begins the next version.
-    /// Returns the frozen versions, oldest first.
+    /// Keeps the current version and all snapshots readable until `thaw`, and begins the next
+    /// version. Returns the frozen versions, oldest first.
     pub fn freeze(&mut self) -> Vec<Version> {
         self.frozen = self.snapshots.iter().map(|it| it.version).chain([self.current]).collect();
         self.advance();

@@ -20,8 +20,8 @@ fn flip_in_inode(inode: &mut Inode, rng: &mut Rng) {
 }
 
 impl Tree {
-    /// Flips one bit of a record of a random kind, and names the kind. Returns `None` if the tree has no
-    /// record of that kind.
+    /// Flips one bit of a record of a random kind, and names the kind. Returns `None` if the tree
+    /// has no record of that kind.
     pub fn flip_bit(&mut self, rng: &mut Rng) -> Option<&'static str> {
         match rng.u8(..6) {
             0 => {

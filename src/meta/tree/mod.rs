@@ -1,14 +1,17 @@
 //! The in-memory metadata: all [tables](super::tables) together.
 //!
-//! [`Tree`] hands the tables out and adds up their totals. The updates that span several tables are in
-//! [`update`], and a [`VersionView`] reads one version across them.
+//! [`Tree`] hands the tables out and adds up their totals. The updates that span several tables are
+//! in [`update`], and a [`VersionView`] reads one version across them.
 //!
 //! # Invariants
 //!
-//! - A live name's directory and inode are live. An inode's link count is the number of its live names.
-//! - The reference counts are those of the live and the old extents, resolved through the relocation map.
+//! - A live name's directory and inode are live. An inode's link count is the number of its live
+//!   names.
+//! - The reference counts are those of the live and the old extents, resolved through the
+//!   relocation map.
 //! - No reservation overlaps an extent of its file.
-//! - Every version that the snapshot table keeps can be read whole from the live and the old records.
+//! - Every version that the snapshot table keeps can be read whole from the live and the old
+//!   records.
 //!
 //! The tree has no lock. [`Metadata`](super::Metadata) keeps it under one.
 
@@ -120,7 +123,8 @@ impl Tree {
         self.at(self.snapshots.current())
     }
 
-    /// How many changes the tree has been offered. While this stays the same, so does all that users see.
+    /// How many changes the tree has been offered. While this stays the same, so does all that
+    /// users see.
     pub fn change_count(&self) -> u64 {
         self.change_count
     }
@@ -161,8 +165,8 @@ impl Tree {
             + range_records * footprint::RANGE_RECORD
     }
 
-    /// The most that unlinking and emptying all files would add to the footprint, if a snapshot were
-    /// made first.
+    /// The most that unlinking and emptying all files would add to the footprint, if a snapshot
+    /// were made first.
     pub fn footprint_of_deleting_bytes(&self) -> u64 {
         use footprint::{EXTENT, NAME, OLD_EXTENT, OLD_KEY, SOLE_EXTENT};
         let (inodes, names) = (self.inodes.count(), self.names.count());

@@ -23,8 +23,8 @@ use crate::meta::tables::ref_counts::RefKind;
 pub(crate) enum UpdateScope {
     /// Snapshots keep what they had, as an old version. File operations have this scope.
     CurrentVersion,
-    /// The update also applies to the snapshots that share the record. Loading a checkpoint has this
-    /// scope, and so do some repairs by the salvage.
+    /// The update also applies to the snapshots that share the record. Loading a checkpoint has
+    /// this scope, and so do some repairs by the salvage.
     AllVersions,
 }
 
@@ -42,8 +42,8 @@ impl Tree {
     ///
     /// # Panics
     ///
-    /// If the inode has changed in memory. Logging the change would make the error permanent, so the
-    /// process ends first.
+    /// If the inode has changed in memory. Logging the change would make the error permanent, so
+    /// the process ends first.
     pub fn intact_inode(&self, id: InodeId) -> Option<&Inode> {
         let inode = self.inodes.get(id)?;
         assert!(inode.is_intact(id, FOREVER), "{INODE_CHANGED} in memory; test the memory");
@@ -132,8 +132,8 @@ impl Tree {
         self.old.add_name(key, NameRecord::new(name, id, lifetime));
     }
 
-    /// Makes a range of a file a hole. Then it maps `new` there, if that is given, and grows the file
-    /// to contain it.
+    /// Makes a range of a file a hole. Then it maps `new` there, if that is given, and grows the
+    /// file to contain it.
     pub fn remap(
         &mut self,
         id: InodeId,
@@ -205,8 +205,8 @@ impl Tree {
         self.check_snapshots_if_emptied();
     }
 
-    /// Rewrites a live or an old extent to say where its bytes lie now. It may be split, or merged with
-    /// the one before it. No reference count changes.
+    /// Rewrites a live or an old extent to say where its bytes lie now. It may be split, or merged
+    /// with the one before it. No reference count changes.
     pub fn resolve_extent(&mut self, id: InodeId, lifetime: Lifetime, kept: (u64, Extent)) {
         let ((offset, extent), snapshots) = (kept, &self.snapshots);
         let parts = self.relocations.resolve(kept);
@@ -240,8 +240,8 @@ impl Tree {
         Some(())
     }
 
-    /// The snapshots' versions have decided which extents were dropped. So their checksum is verified
-    /// before a pack may count as unused.
+    /// The snapshots' versions have decided which extents were dropped. So their checksum is
+    /// verified before a pack may count as unused.
     fn check_snapshots_if_emptied(&mut self) {
         if self.ref_counts.take_emptied() {
             self.ref_counts.distrust_unless(self.snapshots.is_intact(), SNAPSHOT_CHANGED);

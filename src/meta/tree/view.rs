@@ -86,11 +86,12 @@ impl<'a> VersionView<'a> {
         existing.map(|(position, record)| (position, &*record.name, record.id))
     }
 
-    /// The mapped parts of a range of a file, in order: each part's file offset, and where its bytes lie
-    /// now.
+    /// The mapped parts of a range of a file, in order: each part's file offset, and where its
+    /// bytes lie now.
     pub fn extents(self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
-        // Finding this version's first extent may pass over all that other versions have in the range.
-        // So a long range is searched in growing pieces, and a caller that wants few extents pays little.
+        // Finding this version's first extent may pass over all that other versions have in the
+        // range. So a long range is searched in growing pieces, and a caller that wants few extents
+        // pays little.
         let has_old_extents =
             self.is_old && self.old.unmap_versions_after(id, self.version).next().is_some();
         let Range { start, end } = range;
