@@ -329,7 +329,10 @@ fn snapshots_hold_still_and_every_byte_is_accounted_for() {
         replayer.finish();
         fixture.tree = replayer.into_tree();
         assert_eq!(
-            (fixture.tree.old().checkpoint_bytes(), fixture.tree.ref_counts().old_only_bytes()),
+            (
+                fixture.tree.old().cost().checkpoint_bytes,
+                fixture.tree.ref_counts().old_only_bytes()
+            ),
             (0, 0)
         );
     }

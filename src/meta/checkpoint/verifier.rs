@@ -43,7 +43,7 @@ pub(super) struct CheckpointVerifier {
 impl CheckpointVerifier {
     /// This must be called at the moment at which `tree` is frozen.
     pub fn new(tree: &Tree, versions: Vec<Version>) -> Self {
-        let (live, old_checkpoint_bytes) = (tree.census(), tree.old().checkpoint_bytes());
+        let (live, old_checkpoint_bytes) = (tree.census(), tree.old().cost().checkpoint_bytes);
         Self {
             versions,
             next_id: tree.inodes().next_id(),

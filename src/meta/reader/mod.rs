@@ -125,7 +125,7 @@ impl MetadataReader {
 
     /// The part of the estimated checkpoint size that only snapshots need.
     pub fn snapshot_metadata_bytes(&self) -> u64 {
-        if self.tree.snapshots().is_empty() { 0 } else { self.tree.old().checkpoint_bytes() }
+        if self.tree.snapshots().is_empty() { 0 } else { self.tree.old().cost().checkpoint_bytes }
     }
 
     pub fn schedule(&self) -> SnapshotSchedule {

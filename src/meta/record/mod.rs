@@ -8,6 +8,7 @@ pub(crate) mod acl;
 pub(super) mod change;
 pub(crate) mod checkpoint_size;
 pub(super) mod checksum;
+pub(super) mod cost;
 pub(super) mod extent;
 pub(super) mod extent_map;
 pub(super) mod footprint;

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use super::old_versions::OldVersions;
 use super::snapshots::SnapshotTable;
 use crate::error::{Error, Result};
+use crate::meta::record::cost::RecordCost;
 use crate::meta::record::extent_map::ExtentMap;
 use crate::meta::record::inode::{Inode, InodeBody};
 use crate::meta::record::inode_id::InodeId;
@@ -61,8 +62,7 @@ pub(crate) struct InodeTable {
     /// The orphans that were deleted at the end of the replay. The change log does not say so yet.
     unlogged_deletions: Vec<InodeId>,
     count: u64,
-    checkpoint_bytes: u64,
-    footprint_bytes: u64,
+    cost: RecordCost,
     copies: CopyFootprint,
 }
 
@@ -75,8 +75,7 @@ impl Default for InodeTable {
             pending_deletion: BTreeSet::new(),
             unlogged_deletions: Vec::new(),
             count: 0,
-            checkpoint_bytes: 0,
-            footprint_bytes: 0,
+            cost: RecordCost::default(),
             copies: CopyFootprint::default(),
         };
         table.insert(InodeId::ROOT, Inode::built_in_directory(0, Timestamp::default()));
@@ -129,12 +128,8 @@ impl InodeTable {
         self.count
     }
 
-    pub fn checkpoint_bytes(&self) -> u64 {
-        self.checkpoint_bytes
-    }
-
-    pub fn footprint_bytes(&self) -> u64 {
-        self.footprint_bytes
+    pub fn cost(&self) -> RecordCost {
+        self.cost
     }
 
     /// The memory that one old version of every inode would take.
@@ -160,8 +155,7 @@ impl InodeTable {
     /// Adds an inode whose number is free, and gives it its checksum. Its extents are not counted,
     /// so it must have none, or only those of an inode that `remove` has just returned.
     pub fn insert(&mut self, id: InodeId, inode: Inode) {
-        self.checkpoint_bytes += checkpoint_size::of_inode(&inode);
-        self.footprint_bytes += footprint::of_inode(&inode);
+        self.cost += RecordCost::of_inode(&inode);
         self.copies.add(&inode);
         self.inodes.insert(id, inode.with_checksum(id));
         self.allocate_below(InodeId(id.0 + 1));
@@ -171,8 +165,7 @@ impl InodeTable {
     /// Takes an inode out. Its names and its extents are left to the caller.
     pub fn remove(&mut self, id: InodeId) -> Option<Inode> {
         let inode = self.inodes.remove(id)?;
-        self.checkpoint_bytes -= checkpoint_size::of_inode(&inode);
-        self.footprint_bytes -= footprint::of_inode(&inode);
+        self.cost -= RecordCost::of_inode(&inode);
         self.copies.remove(&inode);
         self.count -= 1;
         self.pending_deletion.remove(&id);
@@ -212,11 +205,9 @@ impl InodeTable {
         edit: impl FnOnce(&mut ExtentMap) -> T,
     ) -> Option<T> {
         let InodeBody::File(extents) = &mut self.inodes.get_mut(id)?.body else { return None };
-        self.checkpoint_bytes -= extents.count() * checkpoint_size::EXTENT;
-        self.footprint_bytes -= footprint::of_extents(extents.count());
+        self.cost -= RecordCost::of_extents(extents.count());
         let outcome = edit(extents);
-        self.checkpoint_bytes += extents.count() * checkpoint_size::EXTENT;
-        self.footprint_bytes += footprint::of_extents(extents.count());
+        self.cost += RecordCost::of_extents(extents.count());
         Some(outcome)
     }
 
@@ -225,10 +216,12 @@ impl InodeTable {
         let inode = self.inodes.get_mut(id)?;
         let (had_map, old) = (inode.xattrs.is_some(), inode.set_xattr(name, value));
         let more_bytes = footprint::of_xattr_change(had_map, name, [old.as_deref(), value]);
-        self.footprint_bytes = self.footprint_bytes.saturating_add_signed(more_bytes);
+        self.cost.footprint_bytes = self.cost.footprint_bytes.saturating_add_signed(more_bytes);
         self.copies.all_bytes = self.copies.all_bytes.saturating_add_signed(more_bytes);
-        self.checkpoint_bytes += value.map_or(0, |value| checkpoint_size::of_xattr(name, value));
-        self.checkpoint_bytes -= old.map_or(0, |value| checkpoint_size::of_xattr(name, &value));
+        self.cost.checkpoint_bytes +=
+            value.map_or(0, |value| checkpoint_size::of_xattr(name, value));
+        self.cost.checkpoint_bytes -=
+            old.map_or(0, |value| checkpoint_size::of_xattr(name, &value));
         Some(())
     }
 

@@ -4,9 +4,9 @@
 //! and are not stored: each mount numbers the names afresh.
 
 use super::name_index::{NameIndex, NameKey};
+use crate::meta::record::cost::RecordCost;
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::name::{DOT_DOT_POSITION, NameRecord};
-use crate::meta::record::{checkpoint_size, footprint};
 
 /// The live names, with their totals.
 pub(crate) struct NameTable {
@@ -14,14 +14,13 @@ pub(crate) struct NameTable {
     /// The highest position that has been allocated, to a live name or an old one.
     last_position: u64,
     count: u64,
-    checkpoint_bytes: u64,
-    footprint_bytes: u64,
+    cost: RecordCost,
 }
 
 impl Default for NameTable {
     fn default() -> Self {
-        let (index, count, checkpoint_bytes, footprint_bytes) = Default::default();
-        Self { index, last_position: DOT_DOT_POSITION, count, checkpoint_bytes, footprint_bytes }
+        let (index, count, cost) = Default::default();
+        Self { index, last_position: DOT_DOT_POSITION, count, cost }
     }
 }
 
@@ -52,12 +51,8 @@ impl NameTable {
         self.count
     }
 
-    pub fn checkpoint_bytes(&self) -> u64 {
-        self.checkpoint_bytes
-    }
-
-    pub fn footprint_bytes(&self) -> u64 {
-        self.footprint_bytes
+    pub fn cost(&self) -> RecordCost {
+        self.cost
     }
 
     /// Returns a position that comes after those of all names so far.
@@ -68,8 +63,7 @@ impl NameTable {
 
     /// Adds a name that the directory does not have, at a position that is free.
     pub fn insert(&mut self, parent: InodeId, position: u64, record: NameRecord) {
-        self.checkpoint_bytes += checkpoint_size::of_name(&record.name);
-        self.footprint_bytes += footprint::of_name(&record.name);
+        self.cost += RecordCost::of_name(&record.name);
         self.count += 1;
         self.index.insert((parent, position, ()), record);
     }
@@ -78,8 +72,7 @@ impl NameTable {
     pub fn remove(&mut self, parent: InodeId, name: &[u8]) -> Option<(u64, NameRecord)> {
         let (key @ (_, position, ()), _) = self.index.find(parent, name).next()?;
         let record = self.index.remove(key)?;
-        self.checkpoint_bytes -= checkpoint_size::of_name(name);
-        self.footprint_bytes -= footprint::of_name(name);
+        self.cost -= RecordCost::of_name(name);
         self.count -= 1;
         Some((position, record))
     }

@@ -9,12 +9,12 @@ use std::ops::Range;
 
 use super::name_index::{NameIndex, NameKey};
 use super::snapshots::SnapshotTable;
+use crate::meta::record::cost::RecordCost;
 use crate::meta::record::extent::VersionedExtent;
 use crate::meta::record::inode::Inode;
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::name::NameRecord;
 use crate::meta::record::version::Version;
-use crate::meta::record::{checkpoint_size, footprint};
 use crate::meta::sorted_map::SortedMap;
 
 /// An inode's number, and `until`.
@@ -35,8 +35,7 @@ pub(crate) struct OldVersions {
     inodes: SortedMap<OldInodeKey, Inode>,
     extents: SortedMap<OldExtentKey, VersionedExtent>,
     names: NameIndex<Version>,
-    checkpoint_bytes: u64,
-    footprint_bytes: u64,
+    cost: RecordCost,
 }
 
 impl OldVersions {
@@ -57,40 +56,32 @@ impl OldVersions {
         self.extents.get_mut(key)
     }
 
-    pub fn checkpoint_bytes(&self) -> u64 {
-        self.checkpoint_bytes
-    }
-
-    pub fn footprint_bytes(&self) -> u64 {
-        self.footprint_bytes
+    pub fn cost(&self) -> RecordCost {
+        self.cost
     }
 
     /// Adds or replaces an old version of an inode. `inode` comes with the checksum of a live one.
     pub fn add_inode(&mut self, key: OldInodeKey, inode: Inode) {
         self.remove_inode(key);
-        self.checkpoint_bytes += checkpoint_size::of_inode(&inode);
-        self.footprint_bytes += footprint::of_inode(&inode) + footprint::OLD_KEY;
+        self.cost += RecordCost::of_inode(&inode).with_old_key();
         self.inodes.insert(key, inode.ended_at(key.1));
     }
 
     pub fn remove_inode(&mut self, key: OldInodeKey) {
         if let Some(inode) = self.inodes.remove(key) {
-            self.checkpoint_bytes -= checkpoint_size::of_inode(&inode);
-            self.footprint_bytes -= footprint::of_inode(&inode) + footprint::OLD_KEY;
+            self.cost -= RecordCost::of_inode(&inode).with_old_key();
         }
     }
 
     pub fn add_name(&mut self, key: NameKey<Version>, record: NameRecord) {
         self.remove_name(key);
-        self.checkpoint_bytes += checkpoint_size::of_name(&record.name);
-        self.footprint_bytes += footprint::of_name(&record.name) + footprint::OLD_KEY;
+        self.cost += RecordCost::of_name(&record.name).with_old_key();
         self.names.insert(key, record);
     }
 
     pub fn remove_name(&mut self, key: NameKey<Version>) {
         if let Some(record) = self.names.remove(key) {
-            self.checkpoint_bytes -= checkpoint_size::of_name(&record.name);
-            self.footprint_bytes -= footprint::of_name(&record.name) + footprint::OLD_KEY;
+            self.cost -= RecordCost::of_name(&record.name).with_old_key();
         }
     }
 
@@ -108,16 +99,15 @@ impl OldVersions {
             Some((key, it.merge(key.2, (offset, new), |a, b| snapshots.are_equivalent(a, b))?))
         });
         let (key, whole) = merged.unwrap_or((key, new));
-        let is_new = self.extents.insert(key, whole.with_parity(parity_key(key))).is_none();
-        self.checkpoint_bytes += checkpoint_size::EXTENT * u64::from(is_new);
-        self.footprint_bytes += footprint::OLD_EXTENT * u64::from(is_new);
+        if self.extents.insert(key, whole.with_parity(parity_key(key))).is_none() {
+            self.cost += RecordCost::OLD_EXTENT;
+        }
     }
 
     /// Removes an extent. The reference counts are left to the caller.
     pub fn remove_extent(&mut self, key: OldExtentKey) {
         if self.extents.remove(key).is_some() {
-            self.checkpoint_bytes -= checkpoint_size::EXTENT;
-            self.footprint_bytes -= footprint::OLD_EXTENT;
+            self.cost -= RecordCost::OLD_EXTENT;
         }
     }
 

@@ -115,7 +115,8 @@ impl Tree {
     /// Reads the tree as a version has it.
     pub fn at(&self, version: Version) -> VersionView<'_> {
         let is_old = version < self.snapshots.current();
-        VersionView::new(&self.inodes, &self.names, &self.old, &self.relocations, version, is_old)
+        let Self { inodes, names, old, relocations, .. } = self;
+        VersionView { inodes, names, old, relocations, version, is_old }
     }
 
     /// Reads the tree as it is now.
@@ -145,15 +146,15 @@ impl Tree {
     /// An upper estimate of the size of a checkpoint.
     pub fn checkpoint_bytes(&self) -> u64 {
         let range_records = self.reservations.count() + self.relocations.count_with_splits();
-        self.inodes.checkpoint_bytes()
-            + self.names.checkpoint_bytes()
-            + self.old.checkpoint_bytes()
+        self.inodes.cost().checkpoint_bytes
+            + self.names.cost().checkpoint_bytes
+            + self.old.cost().checkpoint_bytes
             + self.snapshots.checkpoint_bytes()
             + range_records * checkpoint_size::EXTENT
     }
 
     fn live_footprint_bytes(&self) -> u64 {
-        self.inodes.footprint_bytes() + self.names.footprint_bytes()
+        self.inodes.cost().footprint_bytes + self.names.cost().footprint_bytes
     }
 
     /// An estimate of the memory that the tree takes.
@@ -161,7 +162,7 @@ impl Tree {
         let range_records =
             self.reservations.count() + self.relocations.count() + self.fragmentation.count();
         self.live_footprint_bytes()
-            + self.old.footprint_bytes()
+            + self.old.cost().footprint_bytes
             + range_records * footprint::RANGE_RECORD
     }
 

@@ -18,27 +18,16 @@ use crate::meta::tables::relocations::RelocationMap;
 /// One version of the tree. It takes and returns inode numbers without a slot.
 #[derive(Clone, Copy)]
 pub(crate) struct VersionView<'a> {
-    inodes: &'a InodeTable,
-    names: &'a NameTable,
-    old: &'a OldVersions,
-    relocations: &'a RelocationMap,
-    version: Version,
+    pub(super) inodes: &'a InodeTable,
+    pub(super) names: &'a NameTable,
+    pub(super) old: &'a OldVersions,
+    pub(super) relocations: &'a RelocationMap,
+    pub(super) version: Version,
     /// Whether the version is earlier than the current one, which needs no old records.
-    is_old: bool,
+    pub(super) is_old: bool,
 }
 
 impl<'a> VersionView<'a> {
-    pub(super) fn new(
-        inodes: &'a InodeTable,
-        names: &'a NameTable,
-        old: &'a OldVersions,
-        relocations: &'a RelocationMap,
-        version: Version,
-        is_old: bool,
-    ) -> Self {
-        Self { inodes, names, old, relocations, version, is_old }
-    }
-
     pub fn inode(self, id: InodeId) -> Option<&'a Inode> {
         let existed = |inode: &&Inode| inode.since <= self.version;
         self.inodes.get(id).filter(existed).or_else(|| {
