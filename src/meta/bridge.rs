@@ -4,16 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::checkpoint::CheckpointEncoder;
-use super::metadata::{ReadTransaction, WriteLock};
+use super::metadata::ReadTransaction;
 use super::namespace::Namespace;
 use super::record::extent_map::ExtentMap;
 use super::record::inode::Inode;
 use super::{InodeId, InodeInfo, Metadata, MetadataLoss, Snapshot};
 use crate::error::Result;
 use crate::format::pack::PackId;
-
-pub(super) type RwLockReadGuard<'a, T> = Box<dyn std::ops::Deref<Target = T> + 'a>;
-pub(super) type RwLockWriteGuard<'a, T> = Box<dyn std::ops::DerefMut<Target = T> + 'a>;
 
 pub(crate) struct LegacyTree(pub Arc<Metadata>);
 
@@ -26,7 +23,7 @@ pub(crate) struct LegacyRead<'a> {
     pub timeline: LegacyList<Snapshot>,
 }
 
-pub(crate) struct LegacyWrite<'a>(WriteLock<'a>);
+pub(crate) struct LegacyWrite<'a>(&'a Metadata);
 
 pub(crate) struct LegacyFrozen(CheckpointEncoder);
 
@@ -41,7 +38,7 @@ impl LegacyTree {
 
     #[deprecated = "use volume.metadata().freeze() or .flip_bit(rng)"]
     pub fn write(&self) -> LegacyWrite<'_> {
-        LegacyWrite(self.0.lock())
+        LegacyWrite(&self.0)
     }
 }
 
@@ -96,13 +93,13 @@ impl LegacyRead<'_> {
 }
 
 impl LegacyWrite<'_> {
-    pub fn freeze(mut self) -> LegacyFrozen {
-        LegacyFrozen(CheckpointEncoder::freeze(self.0.state.tree_mut()))
+    pub fn freeze(self) -> LegacyFrozen {
+        LegacyFrozen(self.0.freeze().1.encoder)
     }
 
     #[cfg(test)]
-    pub fn flip_bit(mut self, rng: &mut fastrand::Rng) -> Option<&'static str> {
-        self.0.state.tree_mut().flip_bit(rng)
+    pub fn flip_bit(self, rng: &mut fastrand::Rng) -> Option<&'static str> {
+        self.0.flip_bit(rng)
     }
 }
 

@@ -40,7 +40,7 @@ impl MetadataLoader {
     }
 
     fn fits(&self) -> bool {
-        self.memory.as_ref().is_none_or(|memory| memory.can_open(self.footprint_bytes()))
+        self.memory.as_ref().is_none_or(|memory| memory.metadata().can_open(self.footprint_bytes()))
     }
 
     /// Drops the tree if it does not fit. Returns whether the tree is still there.
@@ -66,11 +66,11 @@ impl ReplayTarget for MetadataLoader {
     fn check_fit(&self) -> Result<(), Error> {
         match (&self.memory, &self.overflow) {
             (Some(memory), Some((bytes, later))) => {
-                Err(memory.too_little_for_tree(bytes + later.peak_bytes()))
+                Err(memory.metadata().too_little_for_tree(bytes + later.peak_bytes()))
             }
             // The replay may have failed for lack of a pack that was left out.
-            (Some(memory), None) if !memory.can_open(0) => {
-                Err(memory.too_little_for_tree(self.footprint_bytes()))
+            (Some(memory), None) if !memory.metadata().can_open(0) => {
+                Err(memory.metadata().too_little_for_tree(self.footprint_bytes()))
             }
             _ => Ok(()),
         }
@@ -103,7 +103,7 @@ impl ReplayTarget for MetadataLoader {
         }
         // Opening the volume goes on to write packs, and must keep to the memory that is left.
         if let Some(memory) = &self.memory {
-            memory.set_tree_bytes(self.footprint_bytes());
+            memory.metadata().set_tree_bytes(self.footprint_bytes());
         }
         Ok(())
     }

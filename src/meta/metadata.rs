@@ -9,7 +9,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::bridge::{RwLockReadGuard, RwLockWriteGuard};
 use super::checkpoint::CheckpointEncoder;
 use super::freeable::FreeableSpaceScan;
 use super::gc::{self, GcPass};
@@ -24,7 +23,7 @@ use super::transaction::{WriteTransaction, inode_generation};
 use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
-use crate::runtime::{Event, Instant, RwLock};
+use crate::runtime::{Event, Instant, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use crate::store::Store;
 
 /// The metadata of an open volume.
@@ -55,7 +54,7 @@ impl Deref for ReadTransaction<'_> {
 /// journal's write buffer, so its holder may still ask the store for the free space.
 pub(crate) struct WriteLock<'a> {
     metadata: &'a Metadata,
-    pub(super) state: RwLockWriteGuard<'a, MetadataReader>,
+    state: RwLockWriteGuard<'a, MetadataReader>,
 }
 
 impl Deref for WriteLock<'_> {
@@ -88,7 +87,7 @@ impl WriteLock<'_> {
 /// The records of a checkpoint, as the metadata was at [`Metadata::freeze`].
 pub(crate) struct CheckpointSource<'a> {
     metadata: &'a Metadata,
-    encoder: CheckpointEncoder,
+    pub(super) encoder: CheckpointEncoder,
     estimated_bytes: u64,
 }
 
@@ -131,13 +130,13 @@ impl Metadata {
     }
 
     pub fn read(&self) -> ReadTransaction<'_> {
-        ReadTransaction(Box::new(self.state.read()))
+        ReadTransaction(self.state.read())
     }
 
     /// Takes the metadata lock, for a caller that has a last check to make before its write
     /// transaction.
     pub fn lock(&self) -> WriteLock<'_> {
-        WriteLock { metadata: self, state: Box::new(self.state.write()) }
+        WriteLock { metadata: self, state: self.state.write() }
     }
 
     /// Runs `operation` in a write transaction. Admission against the free space and the memory

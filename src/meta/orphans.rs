@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 
 use super::reader::MetadataReader;
 use super::record::inode_id::InodeId;
-use crate::cluster::placement::DELETION_LAG;
+use crate::config::placement::DELETION_LAG;
 use crate::error::Result;
 use crate::runtime::{Instant, Mutex};
 

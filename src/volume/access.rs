@@ -45,11 +45,11 @@ impl Volume {
     }
 
     fn update_access_time(&self, id: InodeId, mode: AtimeMode) -> Result<()> {
-        let members = self.store().members();
+        let cluster = self.store().members();
         let inode = self.metadata().read().try_live_inode(id)?;
         if !inode.is_some_and(|inode| mode.is_due(&inode, Timestamp::now()))
-            || !members.is_established()
-            || members.check_quorate().is_err()
+            || !cluster.epochs().is_established()
+            || cluster.quorum().check_quorate().is_err()
         {
             return Ok(());
         }
