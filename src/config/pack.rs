@@ -78,8 +78,7 @@ const _: () = assert!(DECODE_AHEAD_SEGMENTS <= PREFETCH_SEGMENTS);
 /// How many shards the cache may hold while nothing is being written.
 pub(crate) const MAX_CACHED_SHARDS: usize = 144;
 
-/// The limit that replaces `MAX_CACHED_SHARDS` on a degraded volume, where decoding and repair need
-/// memory too.
+/// The limit that replaces `MAX_CACHED_SHARDS` on a degraded volume.
 pub(crate) const MAX_CACHED_SHARDS_IF_DEGRADED: usize = 72;
 
 /// The cache may keep `MIN_PREFETCH_SHARDS` unless the cache and the write buffer together would

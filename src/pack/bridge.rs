@@ -536,6 +536,9 @@ impl<'a> RepairFetcher<'a> {
     }
 }
 
+#[deprecated = "use crate::config::pack::KERNEL_READ_AHEAD_BYTES"]
+pub(crate) const KERNEL_READ_AHEAD_BYTES: usize = crate::config::pack::KERNEL_READ_AHEAD_BYTES;
+
 impl CrossCheck {
     #[deprecated = "use packs.cross_checker().begin(..)"]
     pub fn new(packs: &PackStore, wanted: impl Iterator<Item = (PackAddress, usize)>) -> Self {

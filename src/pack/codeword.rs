@@ -14,8 +14,8 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::table::Segment;
-use crate::cluster::placement::SHARDS_CHECKED_AT_ONCE;
 use crate::code::{Code, DecodePlan, NodeIndex, NodeSet};
+use crate::config::placement::SHARDS_CHECKED_AT_ONCE;
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::shard::Shard;
 

@@ -135,7 +135,7 @@ impl PackCopier {
             return Ok(true);
         };
         // The new location may be a bucket, whatever the old one is.
-        let is_bucket = self.cluster.disk().bucket_bytes(transfer.location().path()).is_some();
+        let is_bucket = self.cluster.storage().bucket_bytes(transfer.location().path()).is_some();
         let _memory = RewriteMemory::lease(&self.memory, pack, 1, is_bucket.into())?;
         // An earlier attempt may have copied the file already.
         let ids: Vec<_> = pack
@@ -150,7 +150,7 @@ impl PackCopier {
         if check_copy.wait().is_ok() {
             return Ok(true);
         }
-        let source = self.cluster.node(destination.id);
+        let source = self.cluster.members().node(destination.id);
         let mut writer =
             PackFileWriter::new(destination, IoPriority::Background, pack.file_bytes());
         for (segment, shard) in self.read_shards(pack, position, destination.id) {
@@ -181,7 +181,7 @@ impl PackCopier {
     /// behind](NodeTransfer::leave_behind).
     pub fn copy_orphan(&self, transfer: &NodeTransfer, file: OrphanFile) -> Result<bool> {
         let (destination, OrphanFile { name, len }) = (transfer.destination(), file);
-        let source = self.cluster.node(destination.id);
+        let source = self.cluster.members().node(destination.id);
         // If the node has been given this file since it was listed, that write went to both
         // locations.
         let pack = self.table.get(name.pack).filter(|pack| pack.info().name == name);

@@ -105,7 +105,7 @@ mod transfer;
 mod verify;
 mod write;
 
-pub(crate) use crate::config::pack::KERNEL_READ_AHEAD_BYTES;
+pub(crate) use bridge::KERNEL_READ_AHEAD_BYTES;
 pub(crate) use codeword::Codeword;
 pub(crate) use copy::PackCopier;
 pub(crate) use damage::{DamageRegistry, KnownDamage};

@@ -51,9 +51,9 @@ impl PackStore {
         placement: Arc<Mutex<Placement>>,
         memory: Arc<MemoryBudget>,
     ) -> Arc<Self> {
-        let table = PackTable::new(&cluster, &memory);
+        let table = PackTable::new(cluster.members(), &memory);
         let health = PackHealth::new(&cluster, &table);
-        let latency = LatencyTracker::new(&cluster);
+        let latency = LatencyTracker::new(cluster.members());
         let shard_io = ShardIo::new(&cluster, &health, &latency);
 
         let cache = Arc::new(ShardCache::default());
@@ -63,14 +63,20 @@ impl PackStore {
 
         let damage = DamageRegistry::new(&cluster, &table, &cache);
         let examiner = Examiner::new(&cluster, &memory, &health, &shard_io, &damage);
-        let runs = RunReader::new(&cluster, &health, &shard_io);
+        let runs = RunReader::new(cluster.members(), &health, &shard_io);
         let stored_reader =
             StoredReader::new(&memory, &health, &shard_io, &runs, &prefetcher, &examiner);
         let authenticator =
             Authenticator::new(&cluster, &health, &shard_io, &stored_reader, &damage);
         let reader = PackReader::new(&cluster, &stored_reader, &authenticator, &examiner);
-        let verifier =
-            Verifier::new(&cluster, &memory, &health, &shard_io, &examiner, &authenticator);
+        let verifier = Verifier::new(
+            cluster.members(),
+            &memory,
+            &health,
+            &shard_io,
+            &examiner,
+            &authenticator,
+        );
         let cross_checker = CrossChecker::new(
             &cluster,
             &memory,
@@ -83,7 +89,7 @@ impl PackStore {
         );
 
         let active_transfer = Arc::new(ActiveTransfer::default());
-        let inventory = Inventory::new(&cluster);
+        let inventory = Inventory::new(cluster.members());
         let delete_queue = Arc::new(DeleteQueue::default());
         let space =
             SpaceTracker::new(&cluster, &placement, &table, &latency, &inventory, &delete_queue);

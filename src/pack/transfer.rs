@@ -16,7 +16,8 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::format::label::NodeLocation;
 use crate::node::backend::NodeBackend;
-use crate::node::member::{Node, is_unanswered};
+use crate::node::io::errors::is_unanswered;
+use crate::node::member::Node;
 use crate::runtime::{Mutex, RwLock};
 
 fn clone_error(error: &io::Error) -> io::Error {

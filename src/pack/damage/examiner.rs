@@ -83,7 +83,7 @@ impl Examiner {
 
     /// Waits for the memory to hold and compare all of a segment's shards.
     pub fn lease_for(&self, segment: &Segment) -> Result<Lease> {
-        self.memory.lease_for_maintenance(segment.verifying_bytes())
+        self.memory.working().lease_for_maintenance(segment.verifying_bytes())
     }
 
     /// Works out the right codeword from `shards`, and records the wrong shards or else a dispute.

@@ -78,3 +78,21 @@ impl KnownDamage {
         self.packs.iter().filter_map(find).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_stored_keys_survive_a_round_trip() {
+        let positions = NodeSet::first(2);
+        let dispute = json!({"among": positions, "sub_chunks": {"start": 3, "end": 5}});
+        let segment = json!({"wrong": positions, "misrecorded": positions, "dispute": dispute, "is_waived": true});
+        let pack = json!({"damaged": positions, "is_altered": true, "segments": {"1": segment}});
+        let stored = json!({"packs": {"name": pack}, "is_incomplete": true});
+        let known: KnownDamage = serde_json::from_value(stored.clone()).unwrap();
+        assert_eq!(serde_json::to_value(known).unwrap(), stored);
+    }
+}

@@ -81,7 +81,10 @@ impl DamageRegistry {
                      test the memory of the machine that wrote it"
                 );
             } else {
-                self.cluster.node(node).read_failed(&io::Error::from(ErrorKind::InvalidData));
+                self.cluster
+                    .members()
+                    .node(node)
+                    .read_failed(&io::Error::from(ErrorKind::InvalidData));
                 log::warn!("node {node}: {file} is damaged: {ALTERED}");
             }
         }
@@ -126,7 +129,7 @@ impl DamageRegistry {
         if pack.is_unencrypted_data() {
             self.invalidated.lock().insert(pack.id());
         }
-        self.cluster.repair_signal().raise();
+        self.cluster.health().repair_signal().raise();
     }
 
     /// Returns the packs that have been found inconsistent since the last call. Readers may have

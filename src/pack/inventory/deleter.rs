@@ -67,7 +67,7 @@ impl PackDeleter {
             }
         });
         self.cache.evict_packs(|id| ids.contains(&id));
-        self.cluster.open_shards().close_where(|id, _| ids.contains(&id));
+        self.cluster.members().open_shards().close_where(|id, _| ids.contains(&id));
     }
 
     /// Deletes a batch of queued files. Returns whether there were any.
@@ -127,7 +127,8 @@ impl PackDeleter {
     fn delete_files(&self, by_node: BTreeMap<NodeId, Vec<PackName>>) {
         assert!(self.cluster.settings().access.writes(), "a read-only process is to delete packs");
         let start = |(id, names): (NodeId, Vec<PackName>)| {
-            let node = Some(self.cluster.node(id)).filter(|node| node.handle().is_attached())?;
+            let node =
+                Some(self.cluster.members().node(id)).filter(|node| node.handle().is_attached())?;
             let job = node.run_in(IoPriority::Immediate, move |backend, context| {
                 Ok((backend.remove_packs(&names, context).is_ok(), backend.space()?))
             });
@@ -151,7 +152,10 @@ impl PackDeleter {
                     && (pack.is_retired() || self.health.margin(pack) >= 0) =>
             {
                 if pack.stripe().position(node).is_none() {
-                    self.cluster.open_shards().close_where(|id, on| (id, on) == (pack.id(), node));
+                    self.cluster
+                        .members()
+                        .open_shards()
+                        .close_where(|id, on| (id, on) == (pack.id(), node));
                     self.delete_files([(node, vec![pack.info().name])].into());
                 }
             }

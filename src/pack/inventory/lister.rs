@@ -85,7 +85,7 @@ impl PackLister {
         is_garbage: impl Fn(&PackName) -> bool,
         keep_waiting: impl Fn() -> bool,
     ) -> ScanResult {
-        let (members, may_delete) = (&*self.cluster, durable_sequence.is_some());
+        let (members, may_delete) = (self.cluster.members(), durable_sequence.is_some());
         self.inventory.note_scan_started(nodes);
         // A file that is sealed, rebuilt or migrated after this point may or may not be in a
         // listing.
@@ -103,7 +103,7 @@ impl PackLister {
                 None => result.unfinished.insert(node),
                 // The listing may be of a location that is no longer the node's.
                 Some(_) if members.node(node).has_detached_since(session) => {}
-                Some(Err(error)) => self.cluster.listing_failed(node, &error),
+                Some(Err(error)) => self.cluster.health().listing_failed(node, &error),
                 Some(Ok(listing)) => {
                     for ((before, pack), is_listed) in packs.iter().zip(listing.has_expected) {
                         match before.stripe.position(node) {
@@ -145,7 +145,7 @@ impl PackLister {
         let node = before.stripe.node(position);
         if !is_listed
             && before.intact().contains(position)
-            && self.cluster.node(node).state().is_readable()
+            && self.cluster.members().node(node).state().is_readable()
         {
             // An intact file has vanished, which counts against the node as a failed read would.
             let id = self.health.shard_source(&pack.segment(0), position).id;
@@ -191,7 +191,7 @@ impl PackLister {
             Vec::from_iter(self.table.all().into_iter().map(|pack| (pack, Nodes::EMPTY)));
         let names: Arc<[PackName]> = packs.iter().map(|(pack, _)| pack.info().name).collect();
         let start = |node| (node, self.start_listing(node, names.clone()));
-        for (node, job) in Vec::from_iter(self.cluster.readable().iter().map(start)) {
+        for (node, job) in Vec::from_iter(self.cluster.members().readable().iter().map(start)) {
             let listed = job.wait().map(|listing| listing.has_expected).unwrap_or_default();
             for ((_, holders), _) in
                 packs.iter_mut().zip(listed).filter(|(_, is_listed)| *is_listed)
@@ -211,7 +211,7 @@ impl PackLister {
         wanted: impl Fn(&PackName) -> bool,
         keep_waiting: impl Fn() -> bool,
     ) -> Result<Option<OrphanList>> {
-        let (node, mut assigned) = (self.cluster.node(id), self.table.all());
+        let (node, mut assigned) = (self.cluster.members().node(id), self.table.all());
         assigned.retain(|pack| pack.stripe().position(id).is_some());
         let listing = self.start_listing(id, assigned.iter().map(|it| it.info().name).collect());
         let listing = listing.wait_while(&keep_waiting).ok_or(Error::Interrupted)?;
@@ -224,7 +224,7 @@ impl PackLister {
             }
         };
         // During a transfer, the files that this process writes go to both locations anyway.
-        let own_epoch = self.cluster.own_epoch();
+        let own_epoch = self.cluster.epochs().own_epoch();
         names.retain(|name| Some(name.epoch) != own_epoch && wanted(name));
         let job = node.run_in(IoPriority::Immediate, move |backend, context| {
             OrphanList::measure(backend, context, &names)
@@ -235,7 +235,7 @@ impl PackLister {
 
     /// Starts listing a node. `expected` must be sorted.
     fn start_listing(&self, node: NodeId, expected: Arc<[PackName]>) -> JobHandle<NodeListing> {
-        self.cluster.node(node).run_in(IoPriority::Immediate, move |backend, context| {
+        self.cluster.members().node(node).run_in(IoPriority::Immediate, move |backend, context| {
             let mut listing =
                 NodeListing { has_expected: vec![false; expected.len()], unexpected: Vec::new() };
             backend.list_packs(context, &mut |name| match expected.binary_search(&name) {

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::cluster::Cluster;
+use crate::cluster::Membership;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::runtime::{Event, Mutex};
 
@@ -20,15 +20,15 @@ struct State {
 
 /// How far the table's picture of each node has been confirmed by a listing.
 pub(crate) struct Inventory {
-    cluster: Arc<Cluster>,
+    members: Arc<Membership>,
     state: Mutex<State>,
     changed: Event,
 }
 
 impl Inventory {
-    pub(in crate::pack) fn new(cluster: &Arc<Cluster>) -> Arc<Self> {
+    pub(in crate::pack) fn new(members: &Arc<Membership>) -> Arc<Self> {
         Arc::new(Self {
-            cluster: cluster.clone(),
+            members: members.clone(),
             state: Mutex::default(),
             changed: Event::default(),
         })
@@ -41,7 +41,7 @@ impl Inventory {
 
     /// The readable nodes that have not been listed since they were last attached.
     pub fn unlisted_nodes(&self) -> Nodes {
-        let (listed_in, members) = (self.state.lock().listed_in.clone(), &*self.cluster);
+        let (listed_in, members) = (self.state.lock().listed_in.clone(), &*self.members);
         let is_unlisted =
             |id| listed_in.get(&id).is_none_or(|it| members.node(id).has_detached_since(*it));
         members.readable().filter(is_unlisted)
@@ -80,8 +80,8 @@ impl Inventory {
     /// stays.
     pub(super) fn note_scan_started(&self, nodes: Nodes) {
         let mut state = self.state.lock();
-        state.to_rescan = state.to_rescan - nodes;
-        state.with_leftovers = state.with_leftovers - nodes;
+        state.to_rescan -= nodes;
+        state.with_leftovers -= nodes;
     }
 
     /// Notes that a node has been listed in this session.

@@ -55,7 +55,7 @@ impl SpaceTracker {
 
     /// Measures the free space of `nodes` now, and tells placement.
     pub fn measure(&self, nodes: Nodes) {
-        self.cluster.measure(nodes);
+        self.cluster.io().measure(nodes);
         self.update_placement();
     }
 
@@ -67,7 +67,7 @@ impl SpaceTracker {
 
     /// Runs `change` and then updates placement, which sees no state in between.
     pub(super) fn change_and_update(&self, change: impl FnOnce()) {
-        let (placement, members) = (&mut *self.placement.lock(), &*self.cluster);
+        let (placement, members) = (&mut *self.placement.lock(), self.cluster.members());
         change();
         let buckets = members.buckets();
         placement.set_has_buckets(!buckets.is_empty());
@@ -96,7 +96,7 @@ impl SpaceTracker {
     /// used.
     fn update_bucket_usage(&self, node: NodeId, index: &PackIndex) {
         let (NodeTotals { assigned, missing, .. }, members) =
-            (index.node_totals(node), &*self.cluster);
+            (index.node_totals(node), self.cluster.members());
         let used_bytes =
             assigned.minus(missing).bytes + self.delete_queue.pending_space(node).bytes;
         members
@@ -113,7 +113,7 @@ impl SpaceTracker {
         readable: Nodes,
         unlisted: Nodes,
     ) -> NodeSpace {
-        let members = &*self.cluster;
+        let members = self.cluster.members();
         let (condition, totals) = (members.node(node).condition(), index.node_totals(node));
         let measured = |id: NodeId| {
             let space = members.node(id).condition().space;
@@ -144,7 +144,7 @@ impl SpaceTracker {
 
     /// The last measurement of a node.
     fn space_of(&self, node: NodeId) -> SpaceInfo {
-        self.cluster.node(node).condition().space
+        self.cluster.members().node(node).condition().space
     }
 
     /// Whether a node that was full has space again for the files that it is missing, and some
@@ -161,7 +161,7 @@ impl SpaceTracker {
     pub fn has_space_to_rebuild(&self, node: NodeId, file_bytes: u64) -> bool {
         let own = self.space_of(node);
         let on_same_disk =
-            self.cluster.readable().filter(|id| self.space_of(id).device == own.device);
+            self.cluster.members().readable().filter(|id| self.space_of(id).device == own.device);
         let in_flight =
             |id| self.table.node_totals(id).missing.bytes.min(REPAIR_FILES_PER_NODE * file_bytes);
         let writing_bytes = on_same_disk.iter().map(in_flight).sum::<u64>().max(file_bytes);
@@ -179,19 +179,19 @@ impl SpaceTracker {
     /// Marks nodes as full if another program has filled their disks or repair would fill them,
     /// provided that the other nodes are still a quorum for writing.
     pub fn set_aside_full_nodes(&self) {
-        let members = &*self.cluster;
+        let members = self.cluster.members();
         let online = members.online();
         let full = online.filter(|node| {
             Placement::is_filled_by_others(free_space(self.space_of(node)))
                 || !self.can_continue_rebuilding(node)
         });
-        if !full.is_empty() && self.cluster.is_met_by(online - full) {
+        if !full.is_empty() && self.cluster.quorum().is_met_by(online - full) {
             let reason = |node| match members.buckets().contains(node) {
                 true => "it has come to the size that it was given",
                 false => "its disk has no space or no inodes left",
             };
             full.iter().for_each(|id| members.node(id).set_state(NodeState::Full, reason(id)));
-            self.cluster.note_change();
+            self.cluster.health().note_change();
         }
         self.update_placement();
     }

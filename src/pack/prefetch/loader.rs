@@ -61,7 +61,9 @@ impl ShardLoader {
                 (self.health.shard_source(segment, position), segment.info.file_bytes());
             // The charge goes with the bytes, which a disk or a reader may hold longer than the
             // cache does.
-            let charge = parking_lot::Mutex::new(Some(self.memory.charge_reading(bytes as usize)?));
+            let charge = parking_lot::Mutex::new(Some(
+                self.memory.working().charge_reading(bytes as usize)?,
+            ));
             let read = move |backend: &dyn NodeBackend| {
                 let Shard { header, bytes } =
                     Shard::read(backend, source.id, &ReadMeter::default())?;
@@ -130,7 +132,8 @@ impl ShardLoader {
         if let Some(shard) = self.cached(segment, position) {
             return Some(shard);
         }
-        let charges = wanted.iter().map(|_| self.memory.charge_reading(segment.shard_bytes()));
+        let charges =
+            wanted.iter().map(|_| self.memory.working().charge_reading(segment.shard_bytes()));
         let charges = charges.collect::<Option<Vec<_>>>()?;
         let decoded = run_decode_plan(&*plan, segment.width(), &fetched, wanted.len(), all);
         let charged = decoded.into_iter().zip(charges).map(|(shard, charge)| shard.charged(charge));
@@ -166,8 +169,9 @@ impl ShardLoader {
             return Some(shard);
         }
         let (data, code) = (segment.info.geometry.data(), segment.code());
-        let charge = self.memory.charge_reading(segment.shard_bytes())?;
-        let _lease = self.memory.lease_if_idle((data + 2) * segment.info.file_bytes() as usize)?;
+        let charge = self.memory.working().charge_reading(segment.shard_bytes())?;
+        let _lease =
+            self.memory.working().lease_if_idle((data + 2) * segment.info.file_bytes() as usize)?;
         let (wanted, all) = (NodeSet::single(position), code.sub_chunks());
         let sources =
             (self.shard_io.preferred_positions(&segment.pack) - wanted).iter().take(data).collect();

@@ -85,7 +85,7 @@ impl Prefetcher {
         // A stream that cannot hold a whole segment would lose each decoded shard before it had
         // used it.
         let share = StreamShare { shards, can_decode: shards > segment.info.geometry.nodes() };
-        let is_short_of_memory = budget == self.memory.shards_for_reading();
+        let is_short_of_memory = budget == self.memory.working().shards_for_reading();
 
         if stream.needs_new_window {
             let PrefetchWindow { keep, load, decode } = self.planner.plan(&read, &stream, share);
@@ -122,8 +122,7 @@ impl Prefetcher {
 
     /// Has a worker decode a segment into the cache, before the stream gets there.
     fn decode_ahead(&self, segment: Segment, position: NodeIndex) {
-        // The cache holds the job, so a strong reference to the loader would keep both alive for
-        // ever.
+        // The reference is weak, so that a job which is still queued does not keep the nodes open.
         let (loader, key) = (Arc::downgrade(&self.loader), shard_key(&segment, position));
         let decode = move |_: &JobContext| {
             if let Some(loader) = loader.upgrade() {
@@ -137,19 +136,19 @@ impl Prefetcher {
 
     /// How many shards the cache may hold now.
     fn cache_budget(&self) -> usize {
-        let buffered = self.memory.writing_bytes() / MAX_SHARD_BYTES;
+        let buffered = self.memory.working().writing_bytes() / MAX_SHARD_BYTES;
         let is_degraded = !self.placement.lock().is_fully_redundant();
         let most = if is_degraded { MAX_CACHED_SHARDS_IF_DEGRADED } else { MAX_CACHED_SHARDS };
         let least = MAX_CACHED_AND_BUFFERED_SHARDS
             .saturating_sub(buffered)
             .clamp(MIN_CACHED_SHARDS, MIN_PREFETCH_SHARDS);
-        most.saturating_sub(buffered).max(least).min(self.memory.shards_for_reading())
+        most.saturating_sub(buffered).max(least).min(self.memory.working().shards_for_reading())
     }
 
     /// Records how much memory the write buffer takes. If that has grown, the cache shrinks to make
     /// way.
     pub fn set_write_buffer_bytes(&self, bytes: usize) {
-        let has_grown = self.memory.set_writing_bytes(bytes) < bytes;
+        let has_grown = self.memory.working().set_writing_bytes(bytes) < bytes;
         if has_grown && self.cache.has_streams() {
             self.cache.shrink_to(self.cache_budget());
         }
@@ -159,7 +158,7 @@ impl Prefetcher {
     /// The limit is lower beside readers, and 0 while a large maintenance job is waiting for the
     /// memory.
     pub fn write_buffer_limit(&self) -> u64 {
-        if self.memory.must_make_way() {
+        if self.memory.working().must_make_way() {
             return 0;
         }
         if self.cache.has_streams() { WRITE_BUFFER_BESIDE_READERS_BYTES } else { u64::MAX }

@@ -131,7 +131,7 @@ impl WindowPlanner {
         let data_shards = pack.geometry().data();
         let needs_decoding =
             !(NodeSet::first(data_shards) - self.shard_io.preferred_positions(pack)).is_empty();
-        if !self.cluster.share_one_disk(pack.stripe().nodes()) || needs_decoding {
+        if !self.cluster.members().share_one_disk(pack.stripe().nodes()) || needs_decoding {
             ((PREFETCH_SEGMENTS * data_shards).max(MIN_PREFETCH_SHARDS), PREFETCH_RAMP)
         } else if hint.is_some_and(|hint| hint.is_contiguous_for(hint.len)) {
             (MIN_PREFETCH_SHARDS, PREFETCH_RAMP_ON_ONE_DISK)

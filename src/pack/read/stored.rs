@@ -238,7 +238,7 @@ impl StoredReader {
             }
             // A short decode needs no lease. One that has a lease is not read inline, where it
             // could hang on a disk beyond any deadline and keep that memory.
-            let lease = self.memory.lease_for_decoding(bytes);
+            let lease = self.memory.working().lease_for_decoding(bytes);
             let options =
                 &ReadOptions { is_hedged: options.is_hedged && lease.is_none(), ..options.clone() };
             if options.is_hedged {

@@ -15,7 +15,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::cluster::Cluster;
+use crate::cluster::Membership;
 use crate::config::pack::{
     CONCLUSIVE_SLOW_READ_BYTES, HEALTHY_MAX_SEEK_SECONDS, HEALTHY_MIN_BYTES_PER_SECOND,
     LATENCY_VALID_FOR, REPORTED_NODE_TRIAL_INTERVAL, SLOW_NODE_TRIAL_INTERVAL, SLOW_PEER_FACTOR,
@@ -151,18 +151,18 @@ impl ReadTimer {
 
 /// Times the reads of every node, and knows which nodes are slow.
 pub(crate) struct LatencyTracker {
-    cluster: Arc<Cluster>,
+    members: Arc<Membership>,
     state: Arc<Mutex<State>>,
 }
 
 impl LatencyTracker {
-    pub(in crate::pack) fn new(cluster: &Arc<Cluster>) -> Arc<Self> {
-        Arc::new(Self { cluster: cluster.clone(), state: Arc::default() })
+    pub(in crate::pack) fn new(members: &Arc<Membership>) -> Arc<Self> {
+        Arc::new(Self { members: members.clone(), state: Arc::default() })
     }
 
     /// The readable nodes that have been reported as slow.
     pub fn slow_nodes(&self) -> Nodes {
-        let (readable, state) = (self.cluster.readable(), self.state.lock());
+        let (readable, state) = (self.members.readable(), self.state.lock());
         (readable & state.avoided).filter(|node| state.nodes[&node].is_reported())
     }
 

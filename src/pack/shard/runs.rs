@@ -9,7 +9,7 @@
 use std::sync::Arc;
 
 use super::shard_io::{OnSlowNode, ShardIo};
-use crate::cluster::Cluster;
+use crate::cluster::Membership;
 use crate::code::Fetch;
 use crate::config::pack::MAX_INLINE_SUB_CHUNKS;
 use crate::error::Result;
@@ -44,19 +44,19 @@ pub(in crate::pack) enum RunsOutcome {
 
 /// Starts and awaits reads of runs.
 pub(in crate::pack) struct RunReader {
-    cluster: Arc<Cluster>,
+    members: Arc<Membership>,
     health: Arc<PackHealth>,
     shard_io: Arc<ShardIo>,
 }
 
 impl RunReader {
     pub fn new(
-        cluster: &Arc<Cluster>,
+        members: &Arc<Membership>,
         health: &Arc<PackHealth>,
         shard_io: &Arc<ShardIo>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            cluster: cluster.clone(),
+            members: members.clone(),
             health: health.clone(),
             shard_io: shard_io.clone(),
         })
@@ -67,7 +67,7 @@ impl RunReader {
     /// one disk after another.
     pub fn advise(&self, segment: &Segment, fetch: &Fetch) {
         let (id, pack) = (self.health.shard_source(segment, fetch.node).id, &segment.pack);
-        let (node, files) = (self.cluster.node(id.node), self.cluster.open_shards());
+        let (node, files) = (self.members.node(id.node), self.members.open_shards());
         if fetch.sub_chunks() <= MAX_INLINE_SUB_CHUNKS
             && node.handle().is_local()
             && let Some(file) = files
@@ -87,11 +87,11 @@ impl RunReader {
             return PendingRuns::Blocked;
         }
         let source @ ShardSource { id, .. } = self.health.shard_source(segment, fetch.node);
-        let (pack, files) = (&segment.pack, self.cluster.open_shards().clone());
+        let (pack, files) = (&segment.pack, self.members.open_shards().clone());
         let key = (pack.id(), segment.index, id.node);
         // The node may have held another of the pack's positions when the file was opened.
         let mut open = files.get(key).filter(|file| file.header.id == id);
-        let workers = self.cluster.node(id.node).workers.clone();
+        let workers = self.members.node(id.node).workers.clone();
         let is_unexamined = segment.is_unexamined();
         let is_usable =
             move |file: &ShardFile| !(is_unexamined && file.header.proves_wrong_shard());

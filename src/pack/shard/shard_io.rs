@@ -14,8 +14,9 @@ use crate::error::Result;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::node::backend::NodeBackend;
+use crate::node::io::errors::is_unanswered;
 use crate::node::io::workers::{IoPriority, JobHandle};
-use crate::node::member::{Node, is_unanswered};
+use crate::node::member::Node;
 use crate::node::shard::{ReadMeter, Shard, ShardFile};
 use crate::node::storage::AccessPattern;
 use crate::pack::options::ReadOptions;
@@ -75,7 +76,7 @@ impl ShardIo {
     }
 
     pub(super) fn node(&self, id: NodeId) -> &Node {
-        self.cluster.node(id)
+        self.cluster.members().node(id)
     }
 
     /// The longest gap between two runs that a repair reads across, to save a request.
@@ -169,7 +170,7 @@ impl ShardIo {
         let node = state.stripe.node(position);
         let is_avoided = self.latency.avoided_nodes().contains(node);
         state.intact().contains(position)
-            && self.cluster.is_readable(node)
+            && self.cluster.members().is_readable(node)
             && (!is_avoided || self.preferred_positions(pack).contains(position))
     }
 

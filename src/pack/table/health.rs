@@ -39,18 +39,18 @@ impl PackHealth {
 
     /// The positions whose nodes can be read, and whose files are intact as far as is known.
     pub fn intact_positions(&self, pack: &Pack) -> NodeSet {
-        pack.state().intact_on(self.cluster.readable())
+        pack.state().intact_on(self.cluster.members().readable())
     }
 
     /// The positions whose nodes can be read and have the file, even if it is damaged somewhere.
     pub fn present_positions(&self, pack: &Pack) -> NodeSet {
         let state = pack.state();
-        state.present & state.stripe.on(self.cluster.readable())
+        state.present & state.stripe.on(self.cluster.members().readable())
     }
 
     /// The positions whose nodes can be read, whether or not they are thought to have the file.
     pub fn reachable_positions(&self, pack: &Pack) -> NodeSet {
-        pack.stripe().on(self.cluster.readable())
+        pack.stripe().on(self.cluster.members().readable())
     }
 
     /// How many more files a pack can lose. It is negative if too many are lost already.
@@ -67,7 +67,7 @@ impl PackHealth {
     /// file.
     pub fn shard_source(&self, segment: &Segment, position: NodeIndex) -> ShardSource {
         let PackState { stripe, generation, .. } = segment.pack.state();
-        let (volume, node) = (self.cluster.volume(), stripe.node(position));
+        let (volume, node) = (self.cluster.members().volume(), stripe.node(position));
         ShardSource { id: ShardId { volume, node, position, segment: segment.info }, generation }
     }
 
@@ -88,7 +88,7 @@ impl PackHealth {
             let unmoved = positions.iter().filter(|&at| state.stripe.node(at) == stripe.node(at));
             let unmoved: NodeSet = unmoved.collect();
             state.mark_intact(unmoved);
-            state.present -= unmoved & stripe.on(self.cluster.gone_since(sessions));
+            state.present -= unmoved & stripe.on(self.cluster.members().gone_since(sessions));
         });
     }
 
@@ -97,7 +97,7 @@ impl PackHealth {
     /// read began.
     pub fn note_read_failure(&self, pack: &Pack, source: &ShardSource, error: &io::Error) {
         let ShardId { node, position, .. } = source.id;
-        self.cluster.open_shards().close_where(|id, on| (id, on) == (pack.id(), node));
+        self.cluster.members().open_shards().close_where(|id, on| (id, on) == (pack.id(), node));
         let is_current = |state: &PackState| {
             state.generation == source.generation
                 && state.intact_on(Nodes::single(node)).contains(position)
@@ -105,7 +105,7 @@ impl PackHealth {
         if pack.is_retired() || !is_current(&pack.state()) {
             return;
         }
-        if self.cluster.node(node).read_failed(error) {
+        if self.cluster.members().node(node).read_failed(error) {
             let is_missing = error.kind() == ErrorKind::NotFound;
             self.table.update(pack, |state| match (is_current(state), is_missing) {
                 (false, _) => {}
@@ -116,7 +116,7 @@ impl PackHealth {
                 log::warn!("node {node}: {} is damaged: {error}", pack_path(pack.info().name));
             }
         }
-        self.cluster.repair_signal().raise();
+        self.cluster.health().repair_signal().raise();
     }
 
     /// Returns what a read has given, or reports its failure and returns `None`. A shortage of

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::index::{NodeTotals, PackClass, PackIndex};
 use super::pack::Pack;
 use super::state::{Inconsistencies, PackState};
-use crate::cluster::Cluster;
+use crate::cluster::Membership;
 use crate::code::NodeSet;
 use crate::config::pack::{MEMORY_PER_PACK_BYTES, MEMORY_PER_SEGMENT_BYTES, TABLE_LISTING_BATCH};
 use crate::format::nodes::{NodeId, Nodes};
@@ -23,15 +23,15 @@ fn record_bytes(packs: usize, segments: usize) -> usize {
 
 /// All sealed packs of the volume.
 pub(crate) struct PackTable {
-    cluster: Arc<Cluster>,
+    members: Arc<Membership>,
     memory: Arc<MemoryBudget>,
     index: RwLock<PackIndex>,
 }
 
 impl PackTable {
-    pub(in crate::pack) fn new(cluster: &Arc<Cluster>, memory: &Arc<MemoryBudget>) -> Arc<Self> {
+    pub(in crate::pack) fn new(members: &Arc<Membership>, memory: &Arc<MemoryBudget>) -> Arc<Self> {
         Arc::new(Self {
-            cluster: cluster.clone(),
+            members: members.clone(),
             memory: memory.clone(),
             index: RwLock::default(),
         })
@@ -109,10 +109,10 @@ impl PackTable {
     /// volume cannot be opened, and the record is only counted, so that the error can say how much
     /// is needed.
     pub fn insert_recovered_if_it_fits(&self, record: PackRecord, holders: Nodes) {
-        if self.memory.can_open(0) {
+        if self.memory.metadata().can_open(0) {
             self.insert_recovered(record, holders);
         } else {
-            self.memory.note_left_out(record_bytes(1, record.info.segments()));
+            self.memory.metadata().note_left_out(record_bytes(1, record.info.segments()));
             self.charge_memory(&Pack::new(record, NodeSet::EMPTY));
         }
     }
@@ -144,28 +144,28 @@ impl PackTable {
     /// Tells the memory budget the present size of the table.
     pub fn update_memory_usage(&self) {
         let (packs, segments) = self.counts();
-        self.memory.set_table_bytes(record_bytes(packs, segments as usize));
+        self.memory.metadata().set_table_bytes(record_bytes(packs, segments as usize));
     }
 
     /// If the maintenance of some pack did not fit in memory, finds the largest job again. That
     /// ends the shortage once the packs that caused it have gone.
     pub fn recount_largest_job(&self) {
-        if !self.memory.every_job_fits() {
+        if !self.memory.metadata().every_job_fits() {
             let largest = || self.all().iter().map(|pack| self.job_bytes(pack)).max().unwrap_or(0);
-            self.memory.recount_largest_job(largest);
+            self.memory.metadata().recount_largest_job(largest);
         }
     }
 
     /// The least memory with which a pack can be maintained, one file at a time.
     fn job_bytes(&self, pack: &Pack) -> usize {
-        let in_buckets = !(self.cluster.buckets() & pack.stripe().nodes()).is_empty();
+        let in_buckets = !(self.members.buckets() & pack.stripe().nodes()).is_empty();
         pack.rewriting_bytes(1, in_buckets.into())
     }
 
     /// Charges a new pack's record to the memory budget, and reserves memory for its maintenance.
     fn charge_memory(&self, pack: &Pack) {
         self.memory.note_pack(pack.shard_file_bytes(), self.job_bytes(pack));
-        self.memory.note_record(record_bytes(1, pack.info().segments()));
+        self.memory.metadata().note_record(record_bytes(1, pack.info().segments()));
         self.update_memory_usage();
     }
 }

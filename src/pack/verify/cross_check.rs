@@ -10,8 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::verifier::Verifier;
-use crate::cluster::Cluster;
-use crate::cluster::settings::Access;
+use crate::cluster::{Access, Cluster};
 use crate::code::{NodeIndex, NodeSet};
 use crate::config::pack::MIN_READ_COST_BYTES;
 use crate::error::Result;
@@ -34,7 +33,7 @@ fn segment_key(segment: &Segment) -> SegmentKey {
 
 /// The result of comparing a segment's whole shards.
 #[derive(Clone, Copy, PartialEq)]
-enum Comparison {
+enum ShardComparison {
     /// The shards agree, or else whatever is wrong or disputed is now blocked for readers.
     Conclusive,
     /// No whole shard was spare. A damaged shard may still be intact in the runs that the job
@@ -48,7 +47,7 @@ pub(crate) struct CrossCheck {
     /// For each segment, the bytes that checking it run by run would read from each shard.
     run_bytes: BTreeMap<SegmentKey, usize>,
     /// The segments whose whole shards have been compared.
-    compared: BTreeMap<SegmentKey, Comparison>,
+    compared: BTreeMap<SegmentKey, ShardComparison>,
     /// The data shards of the segment that was compared last. They are evicted if another job needs
     /// their memory, and the rest of that segment is then read in the ordinary way.
     last_segment: Option<(SegmentKey, Evictable<Codeword>)>,
@@ -158,14 +157,14 @@ impl CrossChecker {
                 return Ok(Some(part.slice_run(&stored)));
             }
             check.last_segment = None;
-            let lease = self.memory.lease_for_maintenance(segment.verifying_bytes())?;
+            let lease = self.memory.working().lease_for_maintenance(segment.verifying_bytes())?;
             let options = ReadOptions { has_lease: true, ..options.clone() };
             let (comparison, data) = self.compare_whole_shards(segment, sources, &options)?;
             check.compared.insert(key, comparison);
             let bytes = segment.used_positions().len() * segment.info.file_bytes() as usize;
             check.last_segment = data.map(|data| (key, lease.into_evictable(data, bytes)));
         }
-        if check.compared[&key] == Comparison::TooFewShards
+        if check.compared[&key] == ShardComparison::TooFewShards
             && let Some((stored, decoded)) = self.read_and_decode(part, options)?
             && stored[..] != decoded[..]
         {
@@ -204,7 +203,7 @@ impl CrossChecker {
         segment: &Segment,
         sources: NodeSet,
         options: &ReadOptions,
-    ) -> Result<(Comparison, Option<Codeword>)> {
+    ) -> Result<(ShardComparison, Option<Codeword>)> {
         let (enough, used) = (segment.info.geometry.data() + 1, segment.used_positions());
         let first = (self.shard_io.preferred_positions(&segment.pack) & sources)
             .iter()
@@ -218,12 +217,12 @@ impl CrossChecker {
             let rest = sources - codeword.positions();
             shards.extend(self.shard_io.load_shards(segment, rest, options, OnSlowNode::Wait)?);
             if shards.len() < enough {
-                return Ok((Comparison::TooFewShards, None));
+                return Ok((ShardComparison::TooFewShards, None));
             }
             self.verifier.diagnose(segment, &shards, options)?
         };
         let data = right.and_then(|it| it.with_decoded(used));
-        Ok((Comparison::Conclusive, data.map(|it| it.without(it.positions() - used))))
+        Ok((ShardComparison::Conclusive, data.map(|it| it.without(it.positions() - used))))
     }
 
     /// Reads a metadata pack and compares it with a spare shard, since the next checkpoint would

@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use std::iter::Peekable;
 use std::sync::Arc;
 
-use crate::cluster::{Cluster, NodeSessions};
+use crate::cluster::{Membership, NodeSessions};
 use crate::code::NodeSet;
 use crate::config::pack::VERIFY_WINDOW_SEGMENTS;
 use crate::crypto::TagVerifier;
@@ -15,8 +15,8 @@ use crate::format::nodes::{NodeId, Nodes};
 use crate::format::stripe::Stripe;
 use crate::memory::{Lease, MemoryBudget};
 use crate::node::backend::NodeBackend;
+use crate::node::io::errors::is_unanswered;
 use crate::node::io::workers::{IoPriority, JobHandle};
-use crate::node::member::is_unanswered;
 use crate::node::names::pack_path;
 use crate::node::shard::Shard;
 use crate::pack::codeword::Codeword;
@@ -74,7 +74,7 @@ struct VerifyQueue<I: Iterator<Item = Segment>> {
 
 /// Verifies whole packs, and examines single segments for repair.
 pub(crate) struct Verifier {
-    cluster: Arc<Cluster>,
+    members: Arc<Membership>,
     memory: Arc<MemoryBudget>,
     health: Arc<PackHealth>,
     shard_io: Arc<ShardIo>,
@@ -84,7 +84,7 @@ pub(crate) struct Verifier {
 
 impl Verifier {
     pub(in crate::pack) fn new(
-        cluster: &Arc<Cluster>,
+        members: &Arc<Membership>,
         memory: &Arc<MemoryBudget>,
         health: &Arc<PackHealth>,
         shard_io: &Arc<ShardIo>,
@@ -92,7 +92,7 @@ impl Verifier {
         authenticator: &Arc<Authenticator>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            cluster: cluster.clone(),
+            members: members.clone(),
             memory: memory.clone(),
             health: health.clone(),
             shard_io: shard_io.clone(),
@@ -160,7 +160,7 @@ impl Verifier {
         {
             let lease = match queue.started.is_empty() {
                 true => Some(self.examiner.lease_for(next)?),
-                false => self.memory.lease_for_working_ahead(next.verifying_bytes()),
+                false => self.memory.working().lease_for_working_ahead(next.verifying_bytes()),
             };
             let Some(lease) = lease else { break };
             let started =
@@ -172,7 +172,7 @@ impl Verifier {
 
     fn start_segment(&self, segment: Segment, skipped_nodes: Nodes, lease: Lease) -> SegmentReads {
         let stripe = segment.pack.stripe();
-        let sessions = self.cluster.sessions(stripe.nodes());
+        let sessions = self.members.sessions(stripe.nodes());
         let start = |position| {
             let source @ ShardSource { id, .. } = self.health.shard_source(&segment, position);
             let inspect = move |backend: &dyn NodeBackend| Shard::inspect(backend, id);
@@ -186,7 +186,7 @@ impl Verifier {
                 ),
             )
         };
-        let reads = stripe.on(self.cluster.readable() - skipped_nodes).iter().map(start).collect();
+        let reads = stripe.on(self.members.readable() - skipped_nodes).iter().map(start).collect();
         SegmentReads { segment, stripe, sessions, reads, lease }
     }
 

@@ -90,7 +90,7 @@ impl PackWriter {
         placement: PackPlacement,
         salt_or_hash: Option<SaltOrHash>,
     ) -> Result<SealAttempt<'_>> {
-        self.cluster.check_reached(self.cluster.online())?;
+        self.cluster.quorum().check_reached(self.cluster.members().online())?;
         let PackPlacement { stripe, geometry, .. } = placement;
         let shard_file_bytes = HEADER_BYTES + segment_capacity(code, &placement) / geometry.data();
         let max_file_bytes = (placement.segments * shard_file_bytes) as u64;
@@ -124,7 +124,8 @@ impl PackWriter {
     /// How many of `targets` one call of [`Self::rewrite_files`] should take: all, unless memory is
     /// short.
     pub fn files_at_once(&self, pack: &Pack, targets: &[(NodeIndex, NodeId)]) -> usize {
-        let (buckets, limit_bytes) = (self.cluster.buckets(), self.memory.job_limit_bytes());
+        let (buckets, limit_bytes) =
+            (self.cluster.members().buckets(), self.memory.working().job_limit_bytes());
         let in_buckets = targets.iter().filter(|(_, node)| buckets.contains(*node)).count();
         let fits =
             |files: &usize| pack.rewriting_bytes(*files, in_buckets.min(*files)) <= limit_bytes;
@@ -149,7 +150,7 @@ impl PackWriter {
     ) -> Result<NodeSet> {
         let mut last_migration = pack.lock_files();
         let before = pack.stripe();
-        let mut plan = RewritePlan::new(before, targets, self.cluster.roster().members);
+        let mut plan = RewritePlan::new(before, targets, self.cluster.members().roster().members);
         if !plan.migrating.is_empty()
             && let Err(error) = make_durable(*last_migration)
         {
@@ -159,7 +160,7 @@ impl PackWriter {
             (plan.stripe, plan.migrating) = (before, NodeSet::EMPTY);
         }
         let wanted = plan.in_place | plan.migrating;
-        let in_buckets = wanted & plan.stripe.on(self.cluster.buckets());
+        let in_buckets = wanted & plan.stripe.on(self.cluster.members().buckets());
         let memory = RewriteMemory::lease(&self.memory, pack, wanted.len(), in_buckets.len())?;
         let mut writer = self
             .stripe_writer(plan.stripe, wanted, IoPriority::Background, pack.file_bytes())
@@ -200,7 +201,7 @@ impl PackWriter {
         sessions: &NodeSessions,
         known_wrong: &Inconsistencies,
     ) -> NodeSet {
-        let (members, nodes) = (&*self.cluster, plan.stripe.at(stored));
+        let (members, nodes) = (self.cluster.members(), plan.stripe.at(stored));
         members.open_shards().close_where(|id, on| id == pack.id() && nodes.contains(on));
         let mut migrated = NodeSet::EMPTY;
         self.table.update(pack, |state| {

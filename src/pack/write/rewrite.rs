@@ -51,12 +51,13 @@ impl RewriteMemory {
         files: usize,
         in_buckets: usize,
     ) -> Result<Self> {
-        let _required = memory.lease_for_maintenance(pack.rewriting_bytes(files, in_buckets))?;
+        let _required =
+            memory.working().lease_for_maintenance(pack.rewriting_bytes(files, in_buckets))?;
         let segments_ahead = REWRITE_SEGMENTS_AHEAD.min(pack.info().segments() - 1);
         let being_read = segments_ahead * (pack.geometry().data() + files);
         let being_written = if segments_ahead > 0 { WRITE_WINDOW_SHARDS * files } else { 0 };
         let bytes = (being_read + being_written) * pack.shard_file_bytes();
-        Ok(Self { _required, for_working_ahead: memory.lease_for_working_ahead(bytes) })
+        Ok(Self { _required, for_working_ahead: memory.working().lease_for_working_ahead(bytes) })
     }
 
     pub(super) fn may_work_ahead(&self) -> bool {

@@ -69,8 +69,8 @@ impl PackEncoder {
             encoded.iter().map(|bytes| shard::checksums(bytes, unencoded.width())).collect();
         let shard_digests: Vec<_> = checksums.iter().map(|sums| codec::digest(sums)).collect();
         let digest = codec::digest(shard_digests.as_flattened());
-        // The first segment and the stripe give the files' name its tag, which tells different
-        // attempts apart.
+        // The first segment and the stripe give the files' name its tag, which tells apart two
+        // attempts to seal the pack on different nodes.
         let tag = || codec::digest(&codec::encode(&(digest, stripe))).first_chunk().copied();
         self.name.tag = self.name.tag.or_else(tag);
         let segment = SegmentInfo {
@@ -91,7 +91,7 @@ impl PackEncoder {
         let parity_tags =
             self.parity_tags(cluster, &segment, &encoded[geometry.data()..]).unwrap_or_default();
         let with_header = |((position, node), (bytes, checksums))| {
-            let id = ShardId { volume: cluster.volume(), node, position, segment };
+            let id = ShardId { volume: cluster.members().volume(), node, position, segment };
             let (shard_digests, parity_tags) = (shard_digests.clone(), parity_tags.clone());
             Shard { header: ShardHeader { id, shard_digests, checksums, parity_tags }, bytes }
         };
@@ -169,7 +169,9 @@ impl<'a> SealAttempt<'a> {
         writer.publish(on_queued, |stored: NodeSet, sessions| {
             // Online nodes outside the stripe count towards the quorum. So the pack is missing no
             // more files than the volume may be missing nodes.
-            cluster.check_reached((cluster.online() - stripe.nodes()) | stripe.at(stored))?;
+            cluster
+                .quorum()
+                .check_reached((cluster.members().online() - stripe.nodes()) | stripe.at(stored))?;
             if stored.len() < geometry.data() {
                 return Err(Error::NoQuorum { writable: stored.len(), needed: geometry.data() });
             }
@@ -177,7 +179,7 @@ impl<'a> SealAttempt<'a> {
             table.insert(&pack);
             health.note_intact(&pack, &stripe, stored, sessions);
             if pack.state().intact() != geometry.all() {
-                cluster.repair_signal().raise();
+                cluster.health().repair_signal().raise();
             }
             Ok(pack)
         })

@@ -61,7 +61,7 @@ impl<'a> StripeWriter<'a> {
         priority: IoPriority,
         max_file_bytes: u64,
     ) -> Self {
-        let members = cluster;
+        let members = cluster.members();
         let (transfer, sessions) = (active_transfer.lock(), members.sessions(stripe.nodes()));
         let begin_file = |position| {
             let node = members.node(stripe.node(position));
@@ -120,7 +120,7 @@ impl<'a> StripeWriter<'a> {
     }
 
     fn node_of(&self, file: &PositionFile) -> &'a Node {
-        self.cluster.node(self.stripe.node(file.position))
+        self.cluster.members().node(self.stripe.node(file.position))
     }
 
     fn file_writers(&mut self) -> impl Iterator<Item = (NodeIndex, &mut PackFileWriter)> {
@@ -165,7 +165,7 @@ impl<'a> StripeWriter<'a> {
 
     /// Whether all nodes of the stripe share one disk, and that disk has nothing to do.
     pub(super) fn has_one_idle_disk(&self) -> bool {
-        let (members, nodes) = (&*self.cluster, self.stripe.nodes());
+        let (members, nodes) = (self.cluster.members(), self.stripe.nodes());
         nodes.iter().all(|node| members.node(node).workers.is_idle())
             && members.share_one_disk(nodes)
     }
@@ -182,7 +182,7 @@ impl<'a> StripeWriter<'a> {
     /// nodes that have failed or left. It returns an error if a working node missed a write through
     /// no fault of its own.
     pub(super) fn drain(&mut self, calls: usize) -> Result<()> {
-        let (members, stripe) = (&*self.cluster, self.stripe);
+        let (members, stripe) = (self.cluster.members(), self.stripe);
         let mut outcomes = Vec::<(NodeId, _)>::new();
         self.files.retain_mut(|file| {
             let node = members.node(stripe.node(file.position));
@@ -200,7 +200,7 @@ impl<'a> StripeWriter<'a> {
             self.transfer.iter().for_each(|transfer| transfer.fail(&error));
             self.transfer_copy = None;
         }
-        self.cluster.collect_writes(outcomes).map(drop)
+        self.cluster.io().collect_writes(outcomes).map(drop)
     }
 
     /// Syncs and names the files, and calls `enter_in_table` with the positions that are durable.
