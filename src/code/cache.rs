@@ -1,12 +1,14 @@
-//! A bounded memo, for codes and for what they work out per loss pattern.
+//! A bounded cache, for codes and for what they work out for each pattern of lost nodes.
+
 
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::{Mutex, PoisonError};
 
-/// A volume meets a handful of loss patterns at a time, so a full cache can simply start afresh.
-const USUAL_CAPACITY: usize = 256;
+use crate::config::code::CACHED_LOSS_PATTERNS;
 
+
+/// A map that is emptied whenever it is full.
 pub(super) struct Cache<K, V> {
     entries: Mutex<HashMap<K, V>>,
     capacity: usize,
@@ -20,12 +22,13 @@ impl<K, V> Cache<K, V> {
 
 impl<K, V> Default for Cache<K, V> {
     fn default() -> Self {
-        Self::new(USUAL_CAPACITY)
+        Self::new(CACHED_LOSS_PATTERNS)
     }
 }
 
 impl<K: Eq + Hash, V: Clone> Cache<K, V> {
-    /// The value kept for `key`, or else that of `make`, which runs without the lock.
+    /// Returns the value for `key`. A missing value is computed by `make`, which runs without the
+    /// lock.
     pub(super) fn get(&self, key: K, make: impl FnOnce() -> V) -> V {
         let lock = || self.entries.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(value) = lock().get(&key) {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::geometry::MIN_NODES;
+use super::limits::MIN_NODES;
 use super::{CodeKind, MAX_NODES, NodeIndex};
 
 /// Why a code cannot be made, or cannot plan what it is asked.

@@ -31,7 +31,7 @@ impl Fetch {
         Self { node, runs }
     }
 
-    /// The same run from each of `nodes`.
+    /// Returns fetches of the same run from each of `nodes`.
     pub(super) fn from_each(nodes: NodeSet, run: Range<usize>) -> Vec<Self> {
         nodes.iter().map(|node| Self { node, runs: vec![run.clone()] }).collect()
     }

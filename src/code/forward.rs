@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use super::request::check_length;
 use super::{Code, DecodePlan, Error, Fetch, Message, NodeIndex, NodeSet, RepairPlan};
 
+/// A repair plan in which the lowest replacement reads k whole shards.
 pub(super) struct DecodeAndForward {
     lost: NodeSet,
     sub_chunks: usize,

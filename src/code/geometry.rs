@@ -1,10 +1,11 @@
-//! How many nodes there are, and how many may be lost.
+//! The geometry of a code: how many nodes it has, and how many of them may be lost.
+
 
 use serde::{Deserialize, Serialize};
 
+use super::limits::MIN_NODES;
 use super::{Error, MAX_NODES, NodeSet};
 
-pub(super) const MIN_NODES: usize = 3;
 
 /// The number of nodes and of parity nodes among them. The default is 16 and 5.
 ///
@@ -22,6 +23,7 @@ pub struct Geometry {
     parity: u8,
 }
 
+/// A geometry as it is deserialized, before it has been validated.
 #[derive(Deserialize)]
 #[serde(rename = "Geometry")]
 struct Unchecked {
@@ -42,7 +44,12 @@ impl Geometry {
     ///
     /// # Errors
     ///
-    /// Unless there are 3 to [`MAX_NODES`] nodes, with at least one for parity and one for data.
+    /// A geometry of `nodes` nodes that survives the loss of any `parity` of them.
+    ///
+    /// # Errors
+    ///
+    /// Fails unless there are 3 to [`MAX_NODES`] nodes, with at least one for parity and one for
+    /// data.
     pub fn new(nodes: usize, parity: usize) -> Result<Self, Error> {
         if !(MIN_NODES..=MAX_NODES).contains(&nodes) {
             return Err(Error::NodeCount { nodes });
@@ -53,7 +60,8 @@ impl Geometry {
         Ok(Self { nodes: nodes as u8, parity: parity as u8 })
     }
 
-    /// Like `new`, and a mirror too: a stripe may be narrower than any volume.
+    /// Returns the geometry of a stripe. Unlike `new` it allows a mirror of two nodes, because a
+    /// stripe may have fewer nodes than any volume.
     pub(crate) fn of_stripe(nodes: usize, parity: usize) -> Option<Self> {
         let is_possible = nodes <= MAX_NODES && (1..nodes).contains(&parity);
         is_possible.then_some(Self { nodes: nodes as u8, parity: parity as u8 })

@@ -1,16 +1,11 @@
-//! The codes by name.
+//! The names of the codes. `registry` builds them.
+
 
 use std::fmt;
-use std::str::FromStr;
-use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
 
-use super::cache::Cache;
-use super::coupled::Coupled;
-use super::emscr::{self, Emscr};
-use super::rs::{self, ReedSolomon};
-use super::{Code, Error, Geometry};
+
 
 /// A family of codes, with one member for each geometry and block.
 ///
@@ -39,39 +34,10 @@ impl CodeKind {
     /// Every kind.
     pub const ALL: &[CodeKind] = &[Self::Emscr, Self::Rs, Self::Coupled];
 
-    /// The number of blocks (the paper's N). Codewords should take them in turn: the cost of a
-    /// repair varies with the block, and evens out over all of them.
-    pub const fn blocks(self) -> u8 {
-        match self {
-            Self::Emscr => emscr::BLOCKS,
-            Self::Rs | Self::Coupled => 1,
-        }
-    }
 
-    /// The code for `block`, taken modulo [`CodeKind::blocks`]. Asking again is cheap.
-    pub fn build(self, geometry: Geometry, block: u8) -> Arc<dyn Code> {
-        type Codes = Cache<(CodeKind, Geometry, u8), Arc<dyn Code>>;
-        // There are only some hundreds of codes, so none is ever dropped.
-        static CODES: LazyLock<Codes> = LazyLock::new(|| Cache::new(usize::MAX));
 
-        let block = block % self.blocks();
-        CODES.get((self, geometry, block), || match self {
-            Self::Emscr => Arc::new(Emscr::new(geometry, block)),
-            Self::Rs => Arc::new(ReedSolomon::new(geometry)),
-            Self::Coupled => Arc::new(Coupled::new(geometry)),
-        })
-    }
 
-    /// As [`Code::sub_chunks`], which is the same for all blocks. Every read asks for it.
-    pub(crate) fn sub_chunks(self, geometry: Geometry) -> usize {
-        match self {
-            Self::Emscr => emscr::LAYERS,
-            Self::Rs => rs::SUB_CHUNKS,
-            Self::Coupled => self.build(geometry, 0).sub_chunks(),
-        }
-    }
-
-    const fn name(self) -> &'static str {
+    pub(super) const fn name(self) -> &'static str {
         match self {
             Self::Emscr => "emscr",
             Self::Rs => "rs",
@@ -79,6 +45,7 @@ impl CodeKind {
         }
     }
 
+    /// Returns the names of all codes, for an error message.
     pub(super) fn names() -> String {
         Self::ALL.iter().map(|kind| kind.name()).collect::<Vec<_>>().join(", ")
     }
@@ -90,26 +57,5 @@ impl fmt::Display for CodeKind {
     }
 }
 
-impl FromStr for CodeKind {
-    type Err = Error;
 
-    fn from_str(name: &str) -> Result<Self, Error> {
-        let found = Self::ALL.iter().find(|kind| kind.name().eq_ignore_ascii_case(name));
-        found.copied().ok_or_else(|| Error::UnknownCode { name: name.to_owned() })
-    }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_kind_counts_the_sub_chunks_of_its_codes() {
-        for &kind in CodeKind::ALL {
-            for (nodes, parity, block) in [(3, 1, 0), (6, 2, 1), (16, 5, 2)] {
-                let geometry = Geometry::new(nodes, parity).unwrap();
-                assert_eq!(kind.sub_chunks(geometry), kind.build(geometry, block).sub_chunks());
-            }
-        }
-    }
-}

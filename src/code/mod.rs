@@ -5,6 +5,10 @@
 //! bytes each. Nothing here does I/O or starts a thread: a plan says which sub-chunks to fetch, and
 //! the caller brings them.
 //!
+//! [`CodeKind::build`] returns a [`Code`]. Each code has a file or folder of its own (`rs`, `emscr`
+//! and `coupled`), and an entry in `registry`. The only locks guard caches and idle scratch space,
+//! and nothing is computed under them.
+//!
 //! # Example
 //!
 //! Two nodes are lost, and their replacements rebuild them together from ten shards' worth of reads.
@@ -59,7 +63,9 @@ mod fetch;
 mod forward;
 mod geometry;
 mod kind;
+mod limits;
 mod nodes;
+mod registry;
 mod request;
 mod rs;
 mod traits;
@@ -68,12 +74,9 @@ pub use error::Error;
 pub use fetch::Fetch;
 pub use geometry::Geometry;
 pub use kind::CodeKind;
+pub use limits::{MAX_NODES, MAX_SUB_CHUNKS};
 pub use nodes::{NodeIndex, NodeSet};
 pub(crate) use rs::SUB_CHUNKS as RS_SUB_CHUNKS;
 pub use traits::{Code, DecodePlan, Message, RepairPlan};
 
-/// The most nodes that a [`Geometry`] may have.
-pub const MAX_NODES: usize = 16;
 
-/// The most sub-chunks that any code puts in a shard.
-pub const MAX_SUB_CHUNKS: usize = 768;

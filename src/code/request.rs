@@ -38,7 +38,7 @@ impl Request {
         Ok(Self { wanted, range, available, lowest })
     }
 
-    /// The plan that reads nothing, if the request asks for nothing.
+    /// Returns a plan that reads nothing, if the request asks for nothing.
     pub(super) fn empty_plan(&self) -> Option<Box<dyn DecodePlan>> {
         (self.wanted.is_empty() || self.range.is_empty())
             .then(|| Box::new(Empty(self.clone())) as _)
@@ -61,6 +61,7 @@ impl Request {
     }
 }
 
+/// The plan for a request that asks for nothing.
 struct Empty(Request);
 
 impl DecodePlan for Empty {
@@ -84,7 +85,7 @@ pub(super) fn check_length(bytes: &[u8], sub_chunks: usize, width: usize) {
     );
 }
 
-/// The width of the shards given to [`Code::encode`]. Panics unless they fit the code.
+/// Returns the width of the shards given to [`Code::encode`]. Panics unless they fit the code.
 pub(super) fn encode_width(code: &dyn Code, data: &[&[u8]], parity: &[&mut [u8]]) -> usize {
     assert_eq!(data.len(), code.geometry().data(), "number of data shards");
     assert_eq!(parity.len(), code.geometry().parity(), "number of parity shards");

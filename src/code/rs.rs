@@ -9,11 +9,14 @@ use super::request::{Request, encode_width};
 use super::{Code, DecodePlan, Error, Fetch, Geometry, NodeIndex, NodeSet, RepairPlan};
 use crate::gf::{Column, Matrix, alpha_to};
 
-/// The code needs no sub-chunks. It has as many as `emscr` so that both store the same segments.
+/// Reed-Solomon needs no sub-chunks. It has as many as `emscr`, so that both store the same
+/// segments.
 pub(crate) const SUB_CHUNKS: usize = 729;
 
+/// The Reed-Solomon code of one geometry.
 pub(super) struct ReedSolomon {
     geometry: Geometry,
+    /// The solved matrices, by the nodes wanted and the k nodes read.
     matrices: Cache<(NodeSet, NodeSet), Arc<Matrix>>,
 }
 
@@ -22,7 +25,7 @@ impl ReedSolomon {
         Self { geometry, matrices: Cache::default() }
     }
 
-    /// The map from k `helpers` to the `wanted` nodes.
+    /// Returns the map from k `helpers` to the `wanted` nodes.
     fn matrix(&self, wanted: NodeSet, helpers: NodeSet) -> Arc<Matrix> {
         self.matrices.get((wanted, helpers), || {
             let column = |node: NodeIndex| Column::powers_of(alpha_to(node.get()));

@@ -25,8 +25,8 @@ pub trait Code: Send + Sync {
     ///
     /// # Panics
     ///
-    /// If the numbers of shards are not the geometry's, or the shards do not all have one length
-    /// that is a positive multiple of [`Code::sub_chunks`].
+    /// Panics if the numbers of shards are not the geometry's, or the shards do not all have one
+    /// length that is a positive multiple of [`Code::sub_chunks`].
     fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]);
 
     /// Plans a degraded read of the sub-chunks `range` of each node in `wanted`.
@@ -37,7 +37,8 @@ pub trait Code: Send + Sync {
     ///
     /// # Errors
     ///
-    /// If fewer than k other nodes are available, or `wanted` or `range` lies outside the code.
+    /// Fails if fewer than k other nodes are available, or if `wanted` or `range` lies outside the
+    /// code.
     ///
     /// # Example
     ///
@@ -72,7 +73,7 @@ pub trait Code: Send + Sync {
     ///
     /// # Errors
     ///
-    /// If fewer than k nodes are available, or `lost` lies outside the geometry.
+    /// Fails if fewer than k nodes are available, or `lost` lies outside the geometry.
     fn plan_repair(&self, lost: NodeSet, available: NodeSet) -> Result<Box<dyn RepairPlan>, Error>;
 }
 
@@ -87,7 +88,7 @@ pub trait DecodePlan: Send + Sync {
     ///
     /// # Panics
     ///
-    /// If `width` is zero, or the number or length of the buffers does not match the plan.
+    /// Panics if `width` is zero, or the number or length of the buffers does not match the plan.
     fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]);
 }
 
@@ -100,14 +101,15 @@ pub struct Message {
     pub bytes: Vec<u8>,
 }
 
-/// Bytes that are one message when they are joined.
+/// One message, in parts that have not been copied together.
 pub(super) type Parts<'a> = Vec<Cow<'a, [u8]>>;
 
+/// Joins parts into one message, without copying if there is only one.
 pub(super) fn join(mut parts: Parts<'_>) -> Cow<'_, [u8]> {
     if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() }
 }
 
-/// Each as one part.
+/// Wraps each message as a single part.
 pub(super) fn unsplit<'a>(messages: &[&'a [u8]]) -> Vec<Parts<'a>> {
     messages.iter().map(|bytes| vec![Cow::Borrowed(*bytes)]).collect()
 }
@@ -116,7 +118,7 @@ pub(super) fn unsplit<'a>(messages: &[&'a [u8]]) -> Vec<Parts<'a>> {
 ///
 /// # Panics
 ///
-/// Unless they come to `count` whole rows.
+/// Panics unless the parts come to `count` whole rows.
 pub(super) fn rows_of<'a>(parts: &'a Parts, count: usize, row_bytes: usize) -> Vec<&'a [u8]> {
     let rows = Vec::from_iter(parts.iter().flat_map(|part| part.chunks(row_bytes.max(1))));
     let count = if row_bytes == 0 { 0 } else { count };
@@ -162,7 +164,8 @@ pub trait RepairPlan: Send + Sync {
         shard: &mut [u8],
     ) -> Vec<Message>;
 
-    /// `send`, in parts that need not be copied together. Not part of the API.
+    /// Returns what `send` does, in parts that need not be copied together. This method is not part
+    /// of the public API.
     #[doc(hidden)]
     fn send_parts<'a>(
         &self,
@@ -174,7 +177,8 @@ pub trait RepairPlan: Send + Sync {
         vec![self.send(width, helper, fetched, to)]
     }
 
-    /// `round_one`, on what `send_parts` gives. Not part of the API.
+    /// Runs `round_one` on what `send_parts` has returned. This method is not part of the public
+    /// API.
     #[doc(hidden)]
     fn round_one_from_parts(
         &self,

@@ -18,12 +18,13 @@ impl Avx512 {
 
 kernels!(Avx512, "avx512f,avx512bw", Vector<Shuffles>, 2);
 
-/// Packed, because the intrinsics for unaligned access carry checks in a debug build that cost
-/// more than the arithmetic.
+/// A vector at any address. The type is packed, because the intrinsics for unaligned access carry
+/// checks in a debug build that cost more than the arithmetic.
 #[repr(C, packed)]
 struct Unaligned(__m512i);
 
-/// A way to multiply. Its methods are those of [`Line`], and need the same.
+/// A way to multiply vectors. Its methods are those of [`Line`], with the same conditions for
+/// safety.
 pub(super) trait Product: Copy + Default {
     type Weight: Copy;
 
@@ -31,6 +32,7 @@ pub(super) trait Product: Copy + Default {
     unsafe fn multiply_add(bytes: __m512i, weight: Self::Weight, sum: __m512i) -> __m512i;
 }
 
+/// A cache line in one register, which is multiplied in the way of `P`.
 #[derive(Clone, Copy)]
 pub(super) struct Vector<P>(__m512i, P);
 
@@ -51,7 +53,7 @@ impl<P: Product> Line for Vector<P> {
 
     #[inline(always)]
     unsafe fn store(self, bytes: *mut u8) {
-        // SAFETY: likewise.
+        // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
         unsafe { (*bytes.cast::<Unaligned>()).0 = self.0 }
     }
 
@@ -63,13 +65,13 @@ impl<P: Product> Line for Vector<P> {
 
     #[inline(always)]
     unsafe fn weight(weight: u8) -> Self::Weight {
-        // SAFETY: likewise.
+        // SAFETY: the caller vouches for the instructions.
         unsafe { P::weight(weight) }
     }
 
     #[inline(always)]
     unsafe fn multiply_add(self, weight: Self::Weight, sum: Self) -> Self {
-        // SAFETY: likewise.
+        // SAFETY: the caller vouches for the instructions.
         Self(unsafe { P::multiply_add(self.0, weight, sum.0) }, self.1)
     }
 }

@@ -1,4 +1,6 @@
-//! Runs the row operations on the fastest kernels that the processor has, and that prove right.
+//! Runs the row operations on the fastest kernels that the processor has, and that pass the
+//! self-test.
+
 
 use std::sync::LazyLock;
 
@@ -7,12 +9,12 @@ use super::kernels::Kernels;
 use super::portable::Portable;
 use super::proof;
 
-/// Names the kernels to use, for a benchmark.
+/// The environment variable that forces a kernel, for a benchmark.
 const VARIABLE: &str = "EPSFS_KERNEL";
 
 type Named = (&'static str, &'static dyn Kernels);
 
-/// Those whose instructions the processor has, the fastest first.
+/// Returns the kernels whose instructions the processor has, the fastest first.
 pub(super) fn available() -> Vec<Named> {
     let all: &[(_, Option<&'static dyn Kernels>)] = &[
         #[cfg(target_arch = "x86_64")]
@@ -28,10 +30,11 @@ pub(super) fn available() -> Vec<Named> {
     all.iter().filter_map(|(name, kernels)| Some((*name, (*kernels)?))).collect()
 }
 
+/// Returns the `wanted` kernel, or else the first one, skipping any that fails the self-test.
 pub(super) fn choose(mut all: Vec<Named>, wanted: Option<&str>) -> Named {
     if let Some(wanted) = wanted.filter(|wanted| all.iter().all(|(name, _)| name != wanted)) {
         let names = Vec::from_iter(all.iter().map(|(name, _)| *name)).join(", ");
-        log::warn!("{VARIABLE}={wanted:?} is passed over; this processor runs {names}");
+        log::warn!("{VARIABLE}={wanted:?} is ignored; this processor runs {names}");
     }
     all.sort_by_key(|(name, _)| Some(*name) != wanted);
     let is_right = |(name, kernels): &Named| {
@@ -59,12 +62,12 @@ impl Dot<'_> {
     ///
     /// # Panics
     ///
-    /// Unless all rows and outputs have one length, and each term has a weight per output.
+    /// Panics unless all rows and outputs have one length, and each term has a weight per output.
     pub(crate) fn write(&self, outputs: &mut [&mut [u8]]) {
         CHOSEN.1.dot(self, outputs, None);
     }
 
-    /// The same, with one more sum that takes no multiplying.
+    /// Writes the sums as `write` does, and also a `total`, which takes no multiplying.
     pub(crate) fn write_with(&self, outputs: &mut [&mut [u8]], total: Total) {
         CHOSEN.1.dot(self, outputs, Some(total));
     }

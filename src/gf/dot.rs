@@ -4,19 +4,21 @@ use smallvec::SmallVec;
 
 /// The next `rows` rows of a [`Dot`], which are added up before they are multiplied.
 pub(super) struct Term<'a> {
-    /// At least 1.
+    /// The number of rows, which is at least 1.
     pub(super) rows: usize,
     /// Whether the first row counts twice, that is, times α.
     pub(super) doubles_first: bool,
-    /// One per output.
+    /// One weight for each output.
     pub(super) weights: &'a [u8],
 }
 
 /// The plain sum of a [`Dot`]'s first few terms, none of which doubles, and of some of its outputs.
 pub(crate) struct Total<'a> {
+    /// How many of the first terms are added.
     pub(crate) terms: usize,
-    /// A bit for each.
+    /// Which outputs are added, one bit for each.
     pub(crate) outputs: u32,
+    /// The row that the sum is written to.
     pub(crate) row: &'a mut [u8],
 }
 
@@ -39,7 +41,8 @@ impl<'a> Dot<'a> {
         self.term_with_double(weights, None, rows);
     }
 
-    /// Like [`Dot::term`], with twice `doubled` in the sum. That costs far less than a term.
+    /// Adds a term as [`Dot::term`] does, with twice `doubled` in its sum. That costs far less than
+    /// a term of its own.
     pub(crate) fn term_with_double(
         &mut self,
         weights: &'a [u8],
@@ -59,7 +62,7 @@ impl<'a> Dot<'a> {
         self.upcoming.push(row.as_ptr());
     }
 
-    /// The rows that make up a total of so many terms, and of these outputs.
+    /// Returns the rows that make up a total of the first `terms` terms and the `chosen` outputs.
     pub(super) fn summands<'b>(
         &'b self,
         outputs: &'b [&mut [u8]],

@@ -1,6 +1,7 @@
 //! Single elements. The polynomial is 0x11D, the generator α is 2, and addition is XOR.
 
 const POLYNOMIAL: u16 = 0x11D;
+/// The number of nonzero elements, and so the period of α's powers.
 const ORDER: usize = 255;
 
 static POWERS: [u8; ORDER] = {
@@ -51,6 +52,7 @@ pub(super) const fn multiply(a: u8, b: u8) -> u8 {
     PRODUCTS[a as usize][b as usize]
 }
 
+/// Returns the multiplicative inverse. Panics if `a` is zero.
 pub(crate) fn inverse(a: u8) -> u8 {
     assert_ne!(a, 0, "zero has no inverse");
     alpha_to(ORDER - usize::from(LOGS[usize::from(a)]))

@@ -7,7 +7,8 @@ use super::avx512::{Avx512, Product, Vector};
 use super::field::multiply;
 use super::wide::kernels;
 
-/// By weight. Byte 7 − i has the bits of a factor that add up to bit i of the product.
+/// The bit matrix of each weight. Byte 7 − i selects the bits of a factor that add up to bit i of
+/// the product.
 static MATRICES: [u64; 256] = {
     let mut matrices = [0; 256];
     let mut index = 0;
@@ -45,12 +46,12 @@ impl Product for Affine {
 
     #[inline(always)]
     unsafe fn multiply_add(bytes: __m512i, weight: Self::Weight, sum: __m512i) -> __m512i {
-        // SAFETY: likewise.
+        // SAFETY: the caller vouches for the instructions.
         unsafe { _mm512_xor_si512(sum, _mm512_gf2p8affine_epi64_epi8::<0>(bytes, weight)) }
     }
 }
 
-/// This needs no GFNI.
+/// This test models the instruction, so it runs on any processor.
 #[test]
 fn the_matrices_multiply_as_the_instruction_is_specified() {
     for (weight, byte) in (0..=255u8).flat_map(|a| (0..=255u8).map(move |b| (a, b))) {

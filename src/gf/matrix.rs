@@ -4,11 +4,11 @@ use std::ops::Add;
 
 use super::dot::Dot;
 use super::field::{inverse, multiply};
+use crate::config::code::MATRIX_STRIP_BYTES;
 
+/// The most parity checks that a code can have.
 const MAX_CHECKS: usize = 16;
 
-/// Bytes of each row that are computed while as many more are prefetched.
-const STRIP_BYTES: usize = 4096;
 
 /// The weights with which one symbol enters the parity checks, check 0 first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +39,7 @@ impl Add for Column {
 pub(crate) struct Matrix {
     inputs: usize,
     outputs: usize,
-    /// By input, then output.
+    /// The weights of the first input in each output, then those of the second input, and so on.
     weights: Vec<u8>,
 }
 
@@ -54,7 +54,7 @@ impl Matrix {
     ///
     /// # Panics
     ///
-    /// If those checks do not determine the unknowns.
+    /// Panics if those checks do not determine the unknowns.
     pub(crate) fn solve(known: &[Column], unknown: &[Column], wanted: usize) -> Self {
         let checks = unknown.len();
         let mut rows: Vec<Vec<u8>> = (0..checks)
@@ -87,8 +87,8 @@ impl Matrix {
         let length = inputs[0].len();
         assert!(inputs.iter().all(|row| row.len() == length), "input lengths differ");
         assert!(outputs.iter().all(|row| row.len() == length), "output lengths differ");
-        for start in (0..length).step_by(STRIP_BYTES) {
-            let (end, mut dot) = (length.min(start + STRIP_BYTES), Dot::new());
+        for start in (0..length).step_by(MATRIX_STRIP_BYTES) {
+            let (end, mut dot) = (length.min(start + MATRIX_STRIP_BYTES), Dot::new());
             for (input, row) in inputs.iter().enumerate() {
                 dot.term(self.weights(input), [&row[start..end]]);
                 dot.prefetch(&row[end..]);

@@ -1,4 +1,12 @@
-//! Arithmetic in GF(2^8): on single elements, on small matrices and on rows of bytes.
+//! Arithmetic in GF(2^8): on single elements (`field`), on small matrices (`matrix`) and on rows of
+//! bytes (`dot`).
+//!
+//! All coding comes down to a [`Dot`]: several weighted sums of the same rows. A *kernel* computes
+//! those with one instruction set: `gfni`, `avx512` and `neon` share the loop in `wide`, `avx2` has
+//! its own, and `portable` is the reference. At the first use, `dispatch` picks the fastest kernel
+//! that the processor has and that passes the self-test in `proof`. Every kernel gives the same
+//! bytes. Nothing here takes a lock.
+
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;

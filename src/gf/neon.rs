@@ -37,7 +37,7 @@ impl Line for Quad {
 
     #[inline(always)]
     unsafe fn store(self, bytes: *mut u8) {
-        // SAFETY: likewise.
+        // SAFETY: the caller vouches for the bytes, and any 16 are a vector.
         unsafe { bytes.cast::<[uint8x16_t; 4]>().write_unaligned(self.0) }
     }
 
@@ -49,7 +49,7 @@ impl Line for Quad {
 
     #[inline(always)]
     unsafe fn weight(weight: u8) -> Self::Weight {
-        // SAFETY: likewise, and the two tables are 32 bytes.
+        // SAFETY: the caller vouches for the instructions, and the two tables are 32 bytes.
         unsafe { vld1q_u8_x2(NIBBLES[usize::from(weight)].0.as_flattened().as_ptr()) }
     }
 

@@ -3,10 +3,10 @@
 use super::dot::{Dot, Total};
 use super::field::PRODUCTS;
 use super::kernels::Kernels;
+use crate::config::code::PORTABLE_TILE_BYTES;
 
-/// Bytes of each row that are finished at a time, so that they stay in cache.
-const TILE_BYTES: usize = 512;
 
+/// The kernels that need no vector instructions.
 pub(super) struct Portable;
 
 impl Kernels for Portable {
@@ -16,9 +16,9 @@ impl Kernels for Portable {
     }
 
     fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]], total: Option<Total>) {
-        let (length, mut buffer) = (dot.checked_length(outputs, total.as_ref()), [0; TILE_BYTES]);
-        for start in (0..length).step_by(TILE_BYTES) {
-            let end = length.min(start + TILE_BYTES);
+        let (length, mut buffer) = (dot.checked_length(outputs, total.as_ref()), [0; PORTABLE_TILE_BYTES]);
+        for start in (0..length).step_by(PORTABLE_TILE_BYTES) {
+            let end = length.min(start + PORTABLE_TILE_BYTES);
             outputs.iter_mut().for_each(|output| output[start..end].fill(0));
             let (sum, mut rows) = (&mut buffer[..end - start], dot.rows.iter());
             for term in &dot.terms {

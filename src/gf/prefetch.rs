@@ -22,6 +22,7 @@ impl<'a> Prefetcher<'a> {
         Self { rows: dot.upcoming.iter(), length, next: null(), end: null() }
     }
 
+    /// Prefetches the next `LINES` cache lines.
     #[inline(always)]
     pub fn advance<const LINES: usize>(&mut self) {
         if self.next >= self.end {
@@ -44,7 +45,7 @@ fn prefetch(_line: *const u8) {
         _mm_prefetch::<_MM_HINT_T1>(_line.cast());
     }
     #[cfg(target_arch = "aarch64")]
-    // SAFETY: likewise.
+    // SAFETY: every such processor has the instruction, and it takes any address.
     unsafe {
         std::arch::asm!("prfm pldl2keep, [{}]", in(reg) _line, options(nostack, preserves_flags, readonly));
     }

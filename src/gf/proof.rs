@@ -1,5 +1,6 @@
-//! Compares kernels with the portable ones. A wrong product would make parity that no checksum
-//! tells from right, so this is done before any are used.
+//! The self-test, which compares a kernel with the portable one before it is used. A wrong product
+//! would make wrong parity under right checksums, which nothing would notice until it is needed.
+
 
 use super::dot::{Dot, Total};
 use super::kernels::Kernels;
@@ -14,8 +15,8 @@ fn noise(seed: usize, length: usize) -> Vec<u8> {
     (0..length).map(next).collect()
 }
 
-/// Runs on outputs that are unaligned, hold junk and have guard bytes on both sides. With some
-/// `summed` terms, the last is a total.
+/// Runs `dot` on outputs that are unaligned, hold junk and have guard bytes on both sides. If
+/// `summed` gives a number of terms, one more buffer takes their total.
 fn run(
     kernels: &dyn Kernels,
     dot: &Dot,
@@ -31,6 +32,7 @@ fn run(
     buffers
 }
 
+/// Whether the kernel adds rows of this length correctly.
 pub(super) fn adds(kernels: &dyn Kernels, length: usize) -> bool {
     let (source, mut ours) = (noise(1, length + 1), noise(2, length + 70));
     let mut theirs = ours.clone();
@@ -39,14 +41,15 @@ pub(super) fn adds(kernels: &dyn Kernels, length: usize) -> bool {
     ours == theirs
 }
 
-/// Every byte by every weight.
+/// Whether the kernel multiplies every byte by every weight correctly.
 fn multiplies(kernels: &dyn Kernels) -> bool {
     let (every_byte, mut dot) = (Vec::from_iter(0..=255), Dot::new());
     dot.term(&every_byte, [&every_byte[..]]);
     run(kernels, &dot, 256, None, 256) == run(&Portable, &dot, 256, None, 256)
 }
 
-/// With a total, and without.
+/// Whether the kernel computes weighted sums of this shape correctly, both with a total and
+/// without.
 pub(super) fn sums(kernels: &dyn Kernels, terms: usize, outputs: usize, length: usize) -> bool {
     let (bytes, weights, mut dot) =
         (noise(3, length + 1000), noise(terms, terms * outputs), Dot::new());
@@ -64,7 +67,7 @@ pub(super) fn sums(kernels: &dyn Kernels, terms: usize, outputs: usize, length: 
     agree(None) && agree(Some(summed))
 }
 
-/// It takes about a millisecond.
+/// Runs the whole self-test, which takes about a millisecond.
 pub(super) fn passes(kernels: &dyn Kernels) -> bool {
     const LENGTH: usize = 5 * 64 + 7;
     adds(kernels, LENGTH)

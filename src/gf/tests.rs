@@ -24,7 +24,7 @@ impl Line for [u8; 64] {
     }
 
     unsafe fn store(self, bytes: *mut u8) {
-        // SAFETY: likewise.
+        // SAFETY: the caller vouches for the bytes.
         unsafe { *bytes.cast() = self }
     }
 
@@ -52,7 +52,7 @@ impl Kernels for Model {
     }
 
     fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]], total: Option<Total>) {
-        // SAFETY: likewise.
+        // SAFETY: the model needs no instructions.
         unsafe { wide::dot::<[u8; 64], 4>(dot, outputs, total) }
     }
 }

@@ -22,7 +22,7 @@ pub(super) trait Line: Copy {
     unsafe fn store(self, bytes: *mut u8);
     unsafe fn xor(self, other: Self) -> Self;
     unsafe fn weight(weight: u8) -> Self::Weight;
-    /// `sum` plus the product.
+    /// Returns `sum` plus the product of this line and `weight`.
     unsafe fn multiply_add(self, weight: Self::Weight, sum: Self) -> Self;
 }
 

@@ -1,4 +1,20 @@
-//! What a node must be able to keep: packs, roots and frames. Nothing above knows how it does.
+//! What every kind of node must provide. The layers above know a node only through these traits.
+//!
+//! [`NodeBackend`] is made of five parts: [`PackBackend`], [`JournalBackend`],
+//! [`SuperblockBackend`], [`LockBackend`] and [`SpaceBackend`]. Callers import only `NodeBackend`.
+//!
+//! Every implementation keeps these rules:
+//!
+//! - What a `put`, a `publish` or a journal's `append` has stored is durable when the call returns.
+//!   A crash leaves a label, a superblock or a pack either complete or as it was before.
+//! - A writer whose owner file has been removed has lost the volume. It must then fail to replace
+//!   the superblock or to remove anything.
+//! - Any method may block for ever, unless its comment says that it never waits. Callers therefore
+//!   run them on the node's workers, and several may run at once.
+//! - A call that fails for lack of a file descriptor may be repeated.
+//! - An error's kind says whether the file, the node or this machine is at fault. See
+//!   [`errors`](super::io::errors).
+
 
 use std::ffi::OsString;
 use std::io;
@@ -13,79 +29,94 @@ use crate::format::label::Label;
 use crate::format::pack::PackName;
 use crate::format::superblock::{Rank, Superblock};
 
-/// What was found in a node, under its lock.
+/// What [`LockBackend::acquire`] found in a node, while it had the node's lock.
 pub(crate) struct LockAcquisition {
-    /// The root file. Its last holder may have written since anybody looked.
+    /// The superblock file, read again because the previous writer may have replaced it since the
+    /// node was probed.
     pub superblock: Option<Vec<u8>>,
-    /// Other holders that are not known to have ended.
+    /// The other processes that have an owner file here and are not known to have ended.
     pub other_owners: Vec<(LockOwner, OwnerStatus)>,
-    /// Whether the node names this process, if it was asked to. Otherwise it takes no writes.
+    /// The outcome of creating this process's owner file. After a failure the node must not be
+    /// written to. A reader creates none, and gets `Ok`.
     pub registered: io::Result<()>,
 }
 
-/// A journal's mirror, open for more frames.
+/// A mirror of the journal that is open for more frames.
 pub(crate) trait JournalAppender: Send + Sync {
-    /// Durably puts bytes at the end of the frames so far.
+    /// Durably writes `frame` at `offset`, which is the end of the frames so far.
     fn append(&self, frame: &[u8], offset: u64) -> io::Result<()>;
 }
 
-/// A pack's file that is being written. After any failure, every call but `discard` fails.
+/// A pack's file while it is being written. After any failure, every call but `discard` fails.
 pub(crate) trait UnpublishedPack: Send {
-    /// `offset` is the length so far.
+    /// Adds `parts` to the file. `offset` must be the number of bytes appended so far.
     fn append(&mut self, parts: &[Bytes], offset: u64) -> io::Result<()>;
 
-    /// Has the device empty its cache, so that `publish` has less to wait for.
+    /// Makes the device empty its write cache now, so that `publish` has less to wait for.
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
 
-    /// Makes the `len` bytes durable, in place of any file of that name.
+    /// Makes the file's `len` bytes durable under the pack's name, replacing any file of that name.
     fn publish(&mut self, len: u64) -> io::Result<()>;
 
+    /// Deletes what has been written, unless it has been published.
     fn discard(&mut self);
 }
 
-/// What can be told of a node without waking its disk.
+/// What can be learnt about a node without waking its disk.
 pub(crate) struct QuickProbe {
-    /// Of the label and the root. None if they have to be read.
+    /// The stamps of the label and the superblock. If there are none, only reading the two files
+    /// can tell whether they have changed.
     pub stamps: Option<[FileStamp; 2]>,
-    /// Whether somebody else has added or removed packs since the last listing, if that is known.
+    /// Whether the packs should be listed again, because another program may have added or removed
+    /// some. It is `None` if the backend cannot tell.
     pub needs_rescan: Option<bool>,
 }
 
-/// Whatever a `put` has returned from is durable, and a crash leaves it whole or as it was before.
+/// The storage of one node.
 pub(crate) trait NodeBackend:
     PackBackend + JournalBackend + SuperblockBackend + LockBackend + SpaceBackend + Send + Sync
 {
-    /// Equal for two handles on the same place.
+    /// Returns a value that is equal for two backends on the same directory or prefix. It never
+    /// waits.
     fn identity(&self) -> (u64, u64);
 
-    /// None for a bucket.
+    /// Returns the user who owns the node's directory, or `None` for a bucket. It never waits.
     fn owner(&self) -> Option<FileOwner>;
 
-    /// Whether everybody who can reach it sees its lock.
+    /// Whether the kernel keeps the node's files itself, so that every process that can reach them
+    /// also sees their lock. That is false for a network mount and for a bucket. It never waits.
     fn is_local(&self) -> bool;
 
-    /// Readies it for writing, and settles what an earlier process left unfinished.
+    /// Makes the node ready for writing, and finishes or deletes what an earlier process left
+    /// unfinished.
     fn prepare(&self, context: &JobContext) -> io::Result<()>;
 
+    /// Checks cheaply whether anything else has changed the node.
     fn quick_probe(&self) -> QuickProbe;
 
-    /// Something in it that epsfs has not made. For a place without a sound label or root.
+    /// Returns the name of something here that epsfs has not made. It is meant for a location that
+    /// has no intact label or superblock.
     fn foreign_name(&self) -> io::Result<Option<OsString>>;
 
-    /// Fails if its server could not be trusted with a node. It leaves nothing behind.
+    /// Fails if the server lacks something that a node relies on. The check leaves nothing behind.
     fn check_compatibility(&self) -> io::Result<()> {
         Ok(())
     }
 
+    /// Returns `owner` as its owner file in this node names it, which includes how the process
+    /// reaches the node.
     fn localize_owner(&self, owner: &LockOwner) -> LockOwner {
         owner.through_device(self.identity().0, self.is_local())
     }
 }
 
+/// Stores the node's file of each pack. A published file never changes, but it may be replaced
+/// whole.
 pub(crate) trait PackBackend {
-    /// It may come to `max_bytes`, and is best kept in one place.
+    /// Begins a pack's file. A `max_bytes` other than 0 is the length that it may reach, for a
+    /// backend that can preallocate it in one piece.
     fn create_pack(
         &self,
         name: PackName,
@@ -93,13 +124,16 @@ pub(crate) trait PackBackend {
         max_bytes: u64,
     ) -> io::Result<Box<dyn UnpublishedPack>>;
 
+    /// Opens a pack's file for reading. A missing file may be noticed only by the first read.
     fn open_pack(&self, name: PackName, pattern: AccessPattern)
     -> io::Result<Box<dyn StorageFile>>;
 
-    /// Part of a damaged pack, up to its end, with zeros where it cannot be read.
+    /// Reads `range` of a damaged file, as far as the file goes, with zeros for what cannot be
+    /// read.
     fn salvage_pack(&self, name: PackName, range: Range<u64>) -> io::Result<SalvagedBytes>;
 
-    /// In no order. To one who has not come to write, it shows what `prepare` would settle too.
+    /// Calls `visit` for each pack, in no particular order. A reader is also shown the unpublished
+    /// packs, which a writer's `prepare` would have published or deleted.
     fn list_packs(&self, context: &JobContext, visit: &mut dyn FnMut(PackName)) -> io::Result<()>;
 
     fn count_packs(&self, context: &JobContext) -> io::Result<u64> {
@@ -107,26 +141,30 @@ pub(crate) trait PackBackend {
         self.list_packs(context, &mut |_| count += 1).map(|()| count)
     }
 
-    /// The names of its first packs, and of anything that lies among them.
+    /// Returns the names of the first packs, and of any other files that lie among them.
     fn sample_pack_names(&self) -> io::Result<Vec<OsString>>;
 
-    /// Tries each, whatever becomes of the others.
+    /// Tries to delete each of these packs' files, even after one has failed. A file that is
+    /// already gone is no failure.
     fn remove_packs(&self, names: &[PackName], context: &JobContext) -> io::Result<()>;
 }
 
+/// Stores mirrors of the journal. A journal is named by the rank of the superblock that began it.
 pub(crate) trait JournalBackend {
+    /// Durably creates a mirror that holds `first_frame`, and keeps it open for more.
     fn create_journal(
         &self,
         rank: Rank,
         first_frame: &[u8],
     ) -> io::Result<Box<dyn JournalAppender>>;
 
+    /// Stores a complete mirror in one step, in place of what the node has of that journal.
     fn put_journal(&self, rank: Rank, frames: &[u8]) -> io::Result<()>;
 
-    /// Up to `limit` bytes, with zeros where they cannot be read.
+    /// Reads up to `limit` bytes of a mirror, with zeros for what cannot be read.
     fn read_journal(&self, rank: Rank, limit: usize) -> io::Result<SalvagedBytes>;
 
-    /// Gives up the room that a journal takes beyond `len`, if it takes any.
+    /// Frees the space that a mirror takes beyond its first `len` bytes, if it takes any.
     fn trim_journal(&self, _rank: Rank, _len: u64) -> io::Result<()> {
         Ok(())
     }
@@ -136,76 +174,97 @@ pub(crate) trait JournalBackend {
     fn remove_journals(&self, ranks: &[Rank]) -> io::Result<()>;
 }
 
+/// Stores the node's label and its copy of the superblock, both as encoded files.
 pub(crate) trait SuperblockBackend {
-    /// The inner errors are of the one file.
+    /// Reads both files. The outer error means that nothing was learnt about them, and an inner
+    /// error concerns only its own file.
     fn read_label_and_superblock(&self) -> io::Result<[io::Result<Vec<u8>>; 2]>;
 
     fn put_label(&self, file: &[u8]) -> io::Result<()>;
 
+    /// Replaces the superblock. It fails if this process has lost the volume.
     fn put_superblock(&self, file: &[u8]) -> io::Result<()>;
 
-    /// Whether it still has roots that the last has replaced.
+    /// Whether the node still keeps superblocks that the newest one has replaced.
     fn has_older_superblocks(&self) -> io::Result<bool> {
         Ok(false)
     }
 
-    /// It is no witness of the volume's state after this.
+    /// Deletes the superblock and the ballast. The node then has no say in the volume's state.
     fn remove_superblock(&self) -> io::Result<()>;
 
     fn remove_label(&self) -> io::Result<()>;
 }
 
+/// The node's part of the writer lock.
+///
+/// That has two layers. A *lock* keeps out the processes that reach the node in the same way, and
+/// ends with its process. An *owner file* is seen from any machine. See
+/// [`lock_owner`](super::lock_owner).
 pub(crate) trait LockBackend {
-    /// False if another process has the lock. It asks no server.
+    /// Takes the lock, or returns false if another process has it. It asks no server.
     fn try_lock(&self) -> io::Result<bool>;
 
-    /// Takes it for this process, which has the lock. A writer leaves its name there, and from then
-    /// on puts no root and removes nothing unless that is still there.
+    /// Looks for other owners and reads the superblock again. The caller must hold the lock.
+    ///
+    /// If `writes` is set, it first creates this process's owner file. From then on the backend
+    /// replaces no superblock and removes nothing unless that file is still there.
     fn acquire(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition>;
 
-    /// False if the name that this process has left is gone.
+    /// Returns false if this process has created an owner file here, and the file is gone.
     fn is_held(&self) -> io::Result<bool>;
 
-    /// Takes this process's name out again, if it has left one.
+    /// Removes this process's owner file, if it has created one.
     fn unregister(&self) -> io::Result<()>;
 
-    /// Never waits.
+    /// Releases the lock. It never waits.
     fn unlock(&self);
 
-    /// Leaves a name that claims nothing, for `names` to find and `evict` to take away.
+    /// Creates a *marker*: an owner file that claims nothing. Finding it through another path
+    /// proves that both paths lead to the same node.
     fn put_marker(&self, owner: &LockOwner) -> io::Result<()>;
 
-    /// Whether that holder has left its name here.
+    /// Whether the node has an owner file or a marker for `owner`.
     fn has_owner_file(&self, owner: &LockOwner) -> io::Result<bool>;
 
+    /// Durably removes a marker, or another process's owner file in order to take the volume from
+    /// it.
     fn remove_owner_file(&self, owner: &LockOwner) -> io::Result<()>;
 }
 
+/// Measures the node's free space, and keeps its *ballast*: space that is held back so that
+/// deleting still works once something else has filled the disk or the quota.
 pub(crate) trait SpaceBackend {
-    /// What drafts take counts as free.
+    /// Measures the node. The space that unpublished packs take counts as free, because their
+    /// writers have reserved it already.
     fn space(&self) -> io::Result<SpaceInfo>;
 
-    /// Like `space`, with a figure that does not lag, if a sync of the disk can give one.
+    /// Measures the node as `space` does, but first brings a lagging file system's figures up to
+    /// date, if that is possible.
     fn exact_space(&self) -> io::Result<SpaceInfo> {
         self.space()
     }
 
-    /// The room that it is known to keep from other programs. None if it cannot keep any. Never waits.
+    /// Returns the size that the ballast files are known to have, or `None` if this backend has no
+    /// such files. It never waits.
     fn ballast_bytes(&self) -> Option<u64> {
         None
     }
 
+    /// Creates ballast files that add up to `bytes`. That may take several calls, until
+    /// `ballast_bytes` reports the size.
     fn allocate_ballast(&self, _bytes: u64) -> io::Result<()> {
         Ok(())
     }
 
-    /// What a bucket keeps of its server's quota.
+    /// Returns the ballast that holds back part of a server's quota, if this backend has one. It
+    /// never waits.
     fn quota_ballast(&self) -> Option<&(dyn QuotaBallast + 'static)> {
         None
     }
 }
 
-/// The job that makes a prepared vault the node that `label` names.
+/// Returns the job that turns a prepared backend into the node that `label` names.
 pub(crate) fn install(
     label: &Label,
     superblock: &Superblock,
@@ -214,28 +273,39 @@ pub(crate) fn install(
     move |backend| backend.put_superblock(&superblock).and_then(|()| backend.put_label(&label))
 }
 
+/// The error of a writer that has lost the volume.
 pub(super) fn taken_over() -> io::Error {
-    io::Error::other("it no longer names this process as its holder")
+    io::Error::other("this process's owner file is gone from it, so another may have taken the volume over")
 }
 
-/// What a node has given of a journal, or of a damaged pack.
+/// What could be read of a journal's mirror, or of a damaged pack.
 #[derive(Default)]
 pub(crate) struct SalvagedBytes {
     pub bytes: Vec<u8>,
-    /// The offset of the last frame that a server has and did not give, and why. It is no torn one.
+    /// The offset of the last frame that a server lists but failed to return, and its error. Such a
+    /// frame must not be mistaken for a torn write.
     pub withheld: Option<(usize, io::Error)>,
-    /// Why some pages have come back as zeros.
+    /// The error because of which some pages were filled with zeros.
     pub fault: Option<io::Error>,
 }
 
+/// A ballast against a server's quota, which cannot be measured and shows only in refused uploads.
+/// Only `resize` waits for the server.
 pub(crate) trait QuotaBallast {
+    /// Whether the server has refused an upload for its quota since the ballast was last complete.
     fn is_at_quota(&self) -> bool;
 
+    /// Returns the length of the longest journal that this process has stored on the node.
     fn journal_bytes(&self) -> u64;
 
+    /// Whether the ballast is not known to have all the pieces that fit in `bytes`.
     fn is_shorter_than(&self, bytes: u64) -> bool;
 
+    /// Whether `resize` has anything to do. After the server has refused something, that is true
+    /// only if a writer waits for the answer.
     fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool;
 
+    /// Stores or deletes a piece, on the way to a ballast of about `bytes`. Returns whether more
+    /// remains to be done.
     fn resize(&self, bytes: u64) -> io::Result<bool>;
 }

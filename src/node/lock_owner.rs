@@ -1,8 +1,12 @@
-//! Who has a volume open for writing.
+//! Identifies the process that has a volume open for writing, and tells whether it still runs.
 //!
-//! A lock is seen only by those who reach a directory the same way. So a writer also leaves an empty
-//! file in each node, whose name says who it is. Each makes its own before it looks for others, so
-//! of two that start together, at least one sees the other.
+//! A lock on a directory is seen only by processes that reach the directory in the same way. So a
+//! writer also creates an empty *owner file* in each node, whose name describes the writer. Each
+//! writer creates its own file before it looks for others, so of two that start together at least
+//! one sees the other.
+//!
+//! The lock on the list of open tokens is a leaf.
+
 
 use std::fmt;
 use std::os::unix::fs::MetadataExt;
@@ -14,16 +18,19 @@ use rustix::process::Pid;
 use crate::format::codec;
 use crate::format::label::random_bytes;
 
+/// The start of an owner file's name.
 pub(crate) const PREFIX: &str = "holder-";
 
 /// The tokens of the volumes that this process has open.
 static OPEN_TOKENS: Mutex<Vec<u64>> = Mutex::new(Vec::new());
 
+/// This process, without a token and without a node.
 static THIS_PROCESS: LazyLock<LockOwner> = LazyLock::new(|| {
     let read = |path| std::fs::read(path).unwrap_or_default();
     let number = |bytes: &[u8]| u64::from_le_bytes(codec::digest(bytes));
     let host = rustix::system::uname().nodename().to_bytes().to_owned();
-    // Clones of a virtual machine share an id, and strangers may share a name.
+    // Neither is enough alone: clones of a virtual machine share an id, and unrelated machines may
+    // share a host name.
     let machine = [read("/etc/machine-id"), host.clone()].concat();
     let boot = Some(read("/proc/sys/kernel/random/boot_id")).filter(|id| !id.is_empty());
     let harmless = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_".contains(byte);
@@ -44,7 +51,8 @@ static THIS_PROCESS: LazyLock<LockOwner> = LazyLock::new(|| {
     }
 });
 
-/// When a process began, or `Some(None)` if it has ended and only waits to be reaped.
+/// Returns when a process started. The result is `Some(None)` for a zombie, and `None` if /proc
+/// does not show the process.
 fn start_of(pid: u64) -> Option<Option<u64>> {
     let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
     let after_name = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
@@ -53,28 +61,32 @@ fn start_of(pid: u64) -> Option<Option<u64>> {
     Some(Some(fields.nth(18)?.parse().ok()?).filter(|_| !has_ended))
 }
 
+/// A process that has a volume open, as an owner file's name describes it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct LockOwner {
-    /// Tells one opening from another.
+    /// A random number, which tells two openings in one process apart.
     token: u64,
+    /// A digest of the machine's id and its host name.
     machine: u64,
+    /// A digest of the kernel's boot id.
     boot: u64,
     pid_namespace: u64,
     pid: u64,
+    /// When the process started, which tells it from a later process with the same id.
     started: u64,
-    /// Of the file system through which it reaches this node.
+    /// The device number of the file system through which the process reaches this node.
     device: u64,
-    /// Whether it reaches this node through no network mount or other view.
+    /// Whether the process reaches this node without a network mount or another view.
     is_local: bool,
     host: String,
 }
 
-/// What can be told of a holder from here.
+/// Whether another owner still runs, as far as this process can tell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum OwnerStatus {
     Ended,
     Running,
-    /// It is on another machine, or in another container.
+    /// The owner is on another machine, or in another container.
     Unknown,
 }
 
@@ -87,6 +99,7 @@ impl LockOwner {
         format!("{PREFIX}{}{host}", numbers.map(|number| format!("{number:x}-")).concat())
     }
 
+    /// Parses an owner file's name. Only the spelling that `file_name` gives is accepted.
     pub fn parse(file_name: &str) -> Option<Self> {
         let mut fields = file_name.strip_prefix(PREFIX)?.splitn(9, '-');
         let mut number = || u64::from_str_radix(fields.next()?, 16).ok();
@@ -104,19 +117,22 @@ impl LockOwner {
         (owner.file_name() == file_name).then_some(owner)
     }
 
-    /// The same holder, as it is named in this node.
+    /// Returns the same owner, as it is named in a node that it reaches through `device`.
     pub(super) fn through_device(&self, device: u64, is_local: bool) -> Self {
         Self { device, is_local, ..self.clone() }
     }
 
+    /// Whether both are the same opening of a volume, though they may reach the node differently.
     pub fn has_same_token(&self, other: &Self) -> bool {
         self.token == other.token
     }
 
-    /// `here` is this process, which has the lock of the node in which this holder is named.
+    /// Tells whether this owner still runs. `here` is this process, which must hold the lock of the
+    /// node that has the owner file.
     pub fn status(&self, here: &Self) -> OwnerStatus {
         match () {
-            // Then it would have the very lock that we got. Or this node is a copy of its node.
+            // In the first two cases a running owner would hold the very lock that we got. The file
+            // may also have come with a copy of the owner's node.
             () if self.is_local && here.is_local => OwnerStatus::Ended,
             () if (self.boot, self.device) == (here.boot, here.device) => OwnerStatus::Ended,
             () if self.boot != here.boot && self.machine == here.machine => OwnerStatus::Ended,
@@ -147,7 +163,8 @@ impl fmt::Display for LockOwner {
     }
 }
 
-/// This process's hold on one volume.
+/// Stands for one opening of a volume by this process. Until `end` is called, the process's other
+/// openings see its owner as running.
 pub(crate) struct LockToken(u64);
 
 impl LockToken {
@@ -157,6 +174,7 @@ impl LockToken {
         Self(token)
     }
 
+    /// Returns the owner that names this opening.
     pub fn owner(&self) -> LockOwner {
         LockOwner { token: self.0, ..THIS_PROCESS.clone() }
     }

@@ -1,4 +1,7 @@
-//! The names of the files in a node, and how one is replaced safely.
+//! The names of a node's files, relative to its directory. They are part of the format.
+//!
+//! A bucket uses the same names for packs, and names of its own for the rest.
+
 
 #[allow(deprecated)]
 pub(crate) use super::bridge::MAX_BALLAST_FILES;
@@ -9,10 +12,12 @@ use crate::format::superblock::Rank;
 pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
 pub(crate) const PACK_DIR: &str = "shards";
+/// The superblock's file is called `root`.
 pub(crate) const SUPERBLOCK: &str = "meta/root";
 pub(super) const BALLAST_PREFIX: &str = "ballast";
 pub(super) const TEMPORARY_SUPERBLOCK: &str = "meta/root.new";
-/// The unfinished name of the label, and of a root that cannot use its own.
+/// The label's name while it is being written. Recovery also uses it for its copy of a superblock,
+/// whose own temporary name is taken then.
 pub(super) const TEMPORARY_LABEL: &str = "meta/label.new";
 const JOURNAL_PREFIX: &str = "journal-";
 const COPY_PREFIX: &str = "copy-";
@@ -22,12 +27,13 @@ pub(crate) fn pack_path(name: PackName) -> String {
     format!("{PACK_DIR}/{name}")
 }
 
-/// Unfinished packs lie apart, so that finding them takes no listing of all the others.
+/// A pack's name while it is being written. It lies apart from the published packs, so that finding
+/// the unfinished ones does not take a listing of all.
 pub(super) fn temporary_pack_path(name: PackName) -> String {
     format!("{META_DIR}/{name}{TEMPORARY_SUFFIX}")
 }
 
-/// Where an unfinished pack that has turned out to be whole is written afresh.
+/// The name under which recovery copies an unpublished pack that has turned out to be complete.
 pub(super) fn copy_path(name: PackName) -> String {
     format!("{META_DIR}/{COPY_PREFIX}{name}{TEMPORARY_SUFFIX}")
 }
@@ -36,7 +42,7 @@ pub(crate) fn journal_path((epoch, generation): Rank) -> String {
     format!("{META_DIR}/{JOURNAL_PREFIX}{epoch:08x}-{generation:08x}")
 }
 
-/// The rank in a journal's file name.
+/// Parses a journal's file name, without its directory.
 pub(crate) fn journal_rank(file_name: &str) -> Option<Rank> {
     let (epoch, generation) = file_name.strip_prefix(JOURNAL_PREFIX)?.split_once('-')?;
     Some((u64::from_str_radix(epoch, 16).ok()?, u64::from_str_radix(generation, 16).ok()?))

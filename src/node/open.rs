@@ -1,4 +1,5 @@
-//! Opens whichever kind of node a path names.
+//! Chooses the backend for a path. A new kind of node is added here.
+
 
 use std::ffi::OsString;
 use std::io;
@@ -12,12 +13,14 @@ use super::directory::DirectoryBackend;
 use super::storage::objects::ObjectStore;
 use super::storage::{FileOwner, Storage, StorageDir};
 
+/// The storage at one path, opened but not yet read.
 pub(super) enum NodeStorage {
     Directory(Arc<dyn StorageDir>),
     Bucket(Arc<dyn ObjectStore>),
 }
 
 impl NodeStorage {
+    /// Opens the directory or the prefix at `path`. It sends no request to a bucket's server.
     pub fn open(storage: &dyn Storage, path: &Path) -> io::Result<Self> {
         Ok(match storage.open_bucket(path)? {
             Some(objects) => Self::Bucket(objects),
@@ -25,6 +28,7 @@ impl NodeStorage {
         })
     }
 
+    /// Returns the backend for a node that was written here.
     pub fn backend(&self) -> Arc<dyn NodeBackend> {
         match self {
             Self::Directory(dir) => DirectoryBackend::new(dir.clone()),
@@ -32,6 +36,8 @@ impl NodeStorage {
         }
     }
 
+    /// Returns a read-only backend for a node that another program has copied here from the other
+    /// kind of storage.
     pub fn backend_for_copy(&self) -> Arc<dyn NodeBackend> {
         match self {
             Self::Directory(dir) => BucketBackend::new(Downloaded::new(dir.clone())),
@@ -39,6 +45,7 @@ impl NodeStorage {
         }
     }
 
+    /// Lists the names directly beneath the path, each of which may be a node.
     pub fn children(&self) -> io::Result<Vec<OsString>> {
         match self {
             Self::Directory(dir) => dir.list("."),
@@ -47,10 +54,13 @@ impl NodeStorage {
     }
 }
 
+/// Returns the backend for `path`. It sends no request to a bucket's server.
 pub(crate) fn open(storage: &dyn Storage, path: &Path) -> io::Result<Arc<dyn NodeBackend>> {
     NodeStorage::open(storage, path).map(|opened| opened.backend())
 }
 
+/// Makes a directory at `path` as [`Storage::create_dir`] does, and opens it. A prefix in a bucket
+/// does not need to be made.
 pub(crate) fn create(
     storage: &dyn Storage,
     path: &Path,

@@ -8,14 +8,13 @@ use super::needs::{Needs, Recipe, RowNeeds, Symbol};
 use super::program::{Program, Row, Term};
 use crate::code::cache::Cache;
 use crate::code::{Fetch, NodeIndex, NodeSet};
+use crate::config::code::CACHED_MATRICES;
 use crate::gf::{Matrix, inverse};
 
-/// Degraded reads solve each layer from its own cheapest nodes, so one loss needs many matrices.
-const CACHED_MATRICES: usize = 4096;
 
 /// The matrices of one geometry.
 pub(super) struct Matrices {
-    /// By the positions known and those solved for.
+    /// The matrices that solve a row, by the positions known and those solved for.
     of_rows: Cache<(Positions, Positions), Arc<Matrix>>,
     one: Arc<Matrix>,
     over_two: Arc<Matrix>,
@@ -40,14 +39,15 @@ impl Matrices {
 
 /// What to read, and how to compute the wanted rows from it.
 pub(super) struct Compiled {
-    /// In rows of the grid.
+    /// What to read, counted in rows of the grid.
     pub(super) fetches: Vec<Fetch>,
-    /// Its inputs are the fetched rows and its outputs the wanted ones, both node by node.
+    /// The program. Its inputs are the fetched rows and its outputs the wanted ones, both node by
+    /// node.
     pub(super) program: Program,
 }
 
 impl Compiled {
-    /// `needs` must have been traced from the rows `range` of the nodes `wanted`.
+    /// Compiles `needs`, which must have been traced from the rows `range` of the nodes `wanted`.
     pub(super) fn new(
         matrices: &Matrices,
         needs: &Needs,
@@ -76,7 +76,7 @@ impl Compiled {
         Self { fetches, program: compiler.program.finish() }
     }
 
-    /// What to read, where a row is `repeat` sub-chunks.
+    /// Returns what to read in sub-chunks, where a row is `repeat` of them.
     pub(super) fn fetches_of(&self, repeat: usize) -> Vec<Fetch> {
         let mut fetches = self.fetches.clone();
         for run in fetches.iter_mut().flat_map(|fetch| &mut fetch.runs) {
@@ -95,9 +95,9 @@ impl Compiled {
 
 /// The program's row for each symbol that has been read or computed so far.
 struct Table {
-    /// By row of the grid, where its entries start. Only touched rows have any.
+    /// For each row of the grid, the index of its first entry. Only touched rows have entries.
     starts: Vec<u16>,
-    /// By touched row, then position: the stored symbol and the uncoupled one.
+    /// For each touched row and each position, the stored symbol and the uncoupled one.
     entries: Vec<[Option<Row>; 2]>,
 }
 
@@ -120,6 +120,7 @@ impl Table {
     }
 }
 
+/// The state of one compilation.
 struct Compiler<'a> {
     matrices: &'a Matrices,
     needs: &'a Needs<'a>,

@@ -59,19 +59,20 @@ pub(super) struct Grid {
     size: usize,
     /// Consecutive rows that belong to one layer. They are coded apart from each other.
     repeat: usize,
-    /// By position: its section (y), its place there (x), and the rows per step of that digit.
+    /// For each position: its section (y), its place there (x), and the rows per step of that
+    /// digit.
     places: Vec<(usize, usize, usize)>,
-    /// By row, then section (z_y).
+    /// For each row, the digit of each section (z_y).
     digits: Vec<[u8; MAX_SECTIONS]>,
 }
 
 impl Grid {
-    /// One row per layer.
+    /// Returns the grid with one row per layer.
     pub(super) fn of_layers(geometry: Geometry) -> Self {
         Self::new(geometry, |_| 1)
     }
 
-    /// One row per sub-chunk: each layer takes as many as there is room for.
+    /// Returns the grid with one row per sub-chunk. Each layer takes as many sub-chunks as fit.
     pub(super) fn of_sub_chunks(geometry: Geometry) -> Self {
         Self::new(geometry, |layers| MAX_SUB_CHUNKS / layers)
     }
@@ -119,7 +120,8 @@ impl Grid {
         firsts.zip(self.digits[row]).fold(0, |set, (first, digit)| set | 1 << first << digit)
     }
 
-    /// The cell with place and digit swapped, unless they are equal.
+    /// Returns a cell's partner: the cell with place and digit swapped. A cell whose place equals
+    /// its digit has none.
     pub(super) fn partner(&self, Cell { position, row }: Cell) -> Option<Cell> {
         let (section, place, stride) = self.places[position];
         let digit = usize::from(self.digits[row][section]);

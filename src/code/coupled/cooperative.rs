@@ -17,7 +17,8 @@ use crate::code::request::check_length;
 use crate::code::traits::{Parts, join, rows_of, unsplit};
 use crate::code::{Fetch, Message, NodeIndex, NodeSet, RepairPlan};
 
-/// The fewest helpers and layers that determine the `lost` nodes, if that is less than k shards.
+/// Returns the fewest helpers and layers that determine the `lost` nodes, if they come to less than
+/// k shards.
 pub(super) fn sources(grid: &Grid, lost: Positions, available: Positions) -> Option<Sources<'_>> {
     let affected = grid.sections().filter(|section| section & lost != 0).sum::<Positions>();
     let mut sources = Sources::whole(grid, available);
@@ -34,6 +35,7 @@ pub(super) fn sources(grid: &Grid, lost: Positions, available: Positions) -> Opt
     (reads < grid.geometry.data() * grid.rows()).then_some(sources)
 }
 
+/// The plan of a cooperative repair.
 #[derive(Clone)]
 pub(super) struct Cooperative {
     lost: NodeSet,

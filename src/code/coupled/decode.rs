@@ -6,6 +6,7 @@ use super::compile::Compiled;
 use crate::code::request::Request;
 use crate::code::{DecodePlan, Fetch};
 
+/// The plan of a decode.
 pub(super) struct Decode {
     request: Request,
     fetches: Vec<Fetch>,

@@ -3,6 +3,8 @@
 //!
 //! Encoding, decoding and repair are one procedure: trace what the wanted symbols need, compile
 //! that into a program of weighted sums, and run it. They differ in what may be read.
+//! `construction` defines the code, `needs` traces, `compile` compiles and `program` runs. `decode`
+//! and `cooperative` are the plans that callers get.
 
 mod compile;
 mod construction;
@@ -18,22 +20,23 @@ use super::cache::Cache;
 use super::forward::DecodeAndForward;
 use super::request::{Request, encode_width};
 use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
+use crate::config::code::CACHED_PROGRAMS;
 use compile::{Compiled, Matrices};
 use construction::{Cell, Grid, positions_of};
 use cooperative::Cooperative;
 use decode::Decode;
 use needs::{Needs, Sources};
 
-/// A program for whole shards takes a few hundred kilobytes.
-const CACHED_PROGRAMS: usize = 32;
 
+/// The coupled-layer code of one geometry.
 pub(super) struct Coupled {
     layers: Grid,
     sub_chunks: Grid,
     matrices: Matrices,
-    /// By the nodes wanted and the k nodes read.
+    /// The programs for whole shards, by the nodes wanted and the k nodes read.
     decodes: Cache<(NodeSet, NodeSet), Arc<Compiled>>,
-    /// By the nodes lost and the nodes available; `None` where plain decoding is the cheapest.
+    /// The repair plans, by the nodes lost and the nodes available. An entry is `None` where plain
+    /// decoding is the cheapest.
     repairs: Cache<(NodeSet, NodeSet), Option<Cooperative>>,
 }
 
@@ -53,12 +56,13 @@ impl Coupled {
         }
     }
 
-    /// Sub-chunks per layer.
+    /// Returns the number of sub-chunks in a layer.
     fn repeat(&self) -> usize {
         self.sub_chunks.rows() / self.layers.rows()
     }
 
-    /// The whole shards of the `wanted` nodes, from all that `sources` offers.
+    /// Compiles a program that computes the whole shards of the `wanted` nodes from all that
+    /// `sources` offers.
     fn compile_shards(&self, wanted: NodeSet, sources: Sources) -> Compiled {
         let layers = 0..self.layers.rows();
         let mut needs = trace(sources, wanted, &layers);
@@ -73,8 +77,9 @@ impl Coupled {
         })
     }
 
-    /// A short range reads least if each layer is free to choose its helpers. A long one reads
-    /// least from the same k throughout, which also keeps it within k shards.
+    /// Compiles a decode of part of a shard, in the cheaper of two ways. A short range reads least
+    /// if each layer is free to choose its helpers. A long one reads least from the same k helpers
+    /// throughout, which also keeps it within k shards.
     fn partial_decode(&self, request: &Request) -> Compiled {
         let [free, fixed] = [request.available, request.lowest].map(|helpers| {
             let sources = Sources::whole(&self.sub_chunks, positions_of(helpers));

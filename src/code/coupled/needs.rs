@@ -15,6 +15,7 @@ pub(super) struct Sources<'a> {
     pub(super) covered: Positions,
 }
 
+/// One of the two symbols of a cell.
 #[derive(Clone, Copy)]
 pub(super) enum Symbol {
     Stored(Cell),
@@ -23,16 +24,17 @@ pub(super) enum Symbol {
 
 /// How a missing stored symbol that has a partner follows from two other symbols.
 pub(super) enum Recipe {
-    /// Its own uncoupled symbol, plus twice its stored partner.
+    /// The symbol is its own uncoupled symbol, plus twice its stored partner.
     Partner,
-    /// Its own uncoupled symbol plus twice its partner's, over 1 + 2².
+    /// The symbol is its own uncoupled symbol plus twice its partner's, over 1 + 2².
     Pair,
-    /// Its partner's uncoupled symbol plus its stored partner, over 2. Its own row is not read.
+    /// The symbol is its partner's uncoupled symbol plus its stored partner, over 2. Its own row is
+    /// not read.
     Unread,
 }
 
 impl<'a> Sources<'a> {
-    /// Any row of the `helpers`.
+    /// Returns the sources in which every row of the `helpers` can be read.
     pub(super) fn whole(grid: &'a Grid, helpers: Positions) -> Self {
         Self { grid, helpers, covered: grid.all() }
     }
@@ -62,7 +64,8 @@ impl<'a> Sources<'a> {
         by_cost
     }
 
-    /// `None` if the row selects the missing `cell`, which makes it its own uncoupled symbol.
+    /// Returns how to compute the missing `cell`, and from which symbols. The result is `None` if
+    /// the row selects the cell, which makes it its own uncoupled symbol.
     pub(super) fn recipe(self, cell: Cell) -> Option<(Recipe, [Symbol; 2])> {
         use Symbol::{Stored, Uncoupled};
         let partner = self.grid.partner(cell)?;
@@ -87,6 +90,7 @@ pub(super) struct RowNeeds {
     pub(super) known: Positions,
 }
 
+/// All that must be read and solved to compute some cells.
 pub(super) struct Needs<'a> {
     pub(super) sources: Sources<'a>,
     pub(super) rows: Vec<RowNeeds>,
@@ -95,7 +99,8 @@ pub(super) struct Needs<'a> {
 }
 
 impl<'a> Needs<'a> {
-    /// Every row of `sources` must have enough [usable](Sources::usable) positions.
+    /// Traces what the `wanted` cells depend on. Every row of `sources` must have enough
+    /// [usable](Sources::usable) positions.
     pub(super) fn trace(sources: Sources<'a>, wanted: impl Iterator<Item = Cell>) -> Self {
         let rows = vec![RowNeeds::default(); sources.grid.rows()];
         let mut needs = Self { sources, rows, touched: Vec::new() };

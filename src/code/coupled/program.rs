@@ -4,17 +4,13 @@ use std::mem::{replace, take};
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::config::code::{PROGRAM_STRIP_BYTES, ROWS_IN_L2_CACHE};
 use crate::gf::{Dot, Matrix};
 
-/// Bytes of each row that pass through the whole program before the next ones do. This is a
-/// layer of a full default segment: memory serves one long run faster than three short ones.
-const STRIP_BYTES: usize = 3 * 4096;
 
 /// Scratch rows start on a cache line.
 const LINE_BYTES: usize = 64;
 
-/// A row is taken to stay in the second-level cache until this many more have been used.
-const CACHED_ROWS: usize = 96;
 
 /// The number of a row: first the inputs, then the outputs, then the intermediate results.
 pub(super) type Row = u16;
@@ -22,14 +18,16 @@ pub(super) type Row = u16;
 /// One input of a step's matrix: the sum of up to three rows, of which the first is doubled.
 pub(super) type Term = [Option<Row>; 3];
 
+/// One multiplication of a matrix by some terms.
 struct Step {
     matrix: Arc<Matrix>,
     terms: Range<usize>,
     targets: Range<usize>,
-    /// The rows to prefetch meanwhile.
+    /// The rows to prefetch while the step runs.
     upcoming: Range<usize>,
 }
 
+/// A fixed sequence of steps that computes output rows from input rows.
 pub(super) struct Program {
     inputs: usize,
     outputs: usize,
@@ -67,8 +65,8 @@ impl Program {
         self
     }
 
-    /// Each step of several terms is long enough to prefetch for the next such step, and for the
-    /// short ones that follow that.
+    /// Decides which rows each step prefetches. A step of several terms is long enough to prefetch
+    /// for the next such step, and for the short steps that follow that one.
     fn plan_prefetches(&mut self) {
         let mut expiry = vec![0; self.inputs + self.outputs];
         let (mut clock, mut current, mut previous) = (0, None, None);
@@ -81,7 +79,7 @@ impl Program {
             for &row in sources.chain(&self.targets[targets.clone()]) {
                 clock += 1;
                 let Some(expiry) = expiry.get_mut(usize::from(row)) else { continue };
-                if replace(expiry, clock + CACHED_ROWS) < clock {
+                if replace(expiry, clock + ROWS_IN_L2_CACHE) < clock {
                     self.upcoming.push(row);
                 }
             }
@@ -117,11 +115,11 @@ impl Program {
     pub(super) fn run(&self, inputs: &[&[u8]], mut outputs: Vec<&mut [u8]>) {
         assert_eq!((inputs.len(), outputs.len()), (self.inputs, self.outputs), "number of rows");
         let length = outputs[0].len();
-        let stride = length.min(STRIP_BYTES).next_multiple_of(LINE_BYTES);
+        let stride = length.min(PROGRAM_STRIP_BYTES).next_multiple_of(LINE_BYTES);
         let mut scratch = vec![0; self.scratch * stride + LINE_BYTES];
         let skip = scratch.as_ptr().addr().wrapping_neg() % LINE_BYTES;
-        for start in (0..length).step_by(STRIP_BYTES) {
-            let strip = start..length.min(start + STRIP_BYTES);
+        for start in (0..length).step_by(PROGRAM_STRIP_BYTES) {
+            let strip = start..length.min(start + PROGRAM_STRIP_BYTES);
             let mut written = Vec::from_iter(outputs.iter_mut().map(|row| &mut row[strip.clone()]));
             let rows = scratch[skip..].chunks_exact_mut(stride);
             written.extend(rows.map(|row| &mut row[..strip.len()]));
@@ -129,7 +127,8 @@ impl Program {
         }
     }
 
-    /// `written` holds the strip of each output, then the scratch rows.
+    /// Runs all steps on one strip of the rows. `written` holds the strip of each output, then the
+    /// scratch rows.
     fn run_strip(&self, inputs: &[&[u8]], strip: Range<usize>, mut written: Vec<&mut [u8]>) {
         let mut targets = Vec::new();
         for step in &self.steps {

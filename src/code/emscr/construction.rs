@@ -53,6 +53,7 @@ impl Digit {
         3usize.pow(self.0 as u32)
     }
 
+    /// Returns the value that this digit has in a layer's number.
     pub(super) fn of(self, layer: usize) -> usize {
         layer / self.weight() % 3
     }
@@ -92,7 +93,7 @@ impl Digit {
 #[derive(Clone, Copy)]
 pub(super) struct Symbol {
     group: usize,
-    /// Where the layer does not flip the group, and where it does.
+    /// The symbol's column in layers that do not flip the group, and in layers that do.
     columns: [Column; 2],
 }
 

@@ -22,20 +22,23 @@ const ROWS: usize = LAYERS / 3;
 /// The thirds in a buffer, in order.
 type Layout = Vec<Third>;
 
+/// The plan of a cooperative repair.
 #[derive(Clone)]
 pub(super) struct Cooperative {
     digit: Digit,
     fetches: Arc<[Fetch]>,
-    /// By helper.
+    /// The thirds that each helper reads.
     fetched: Arc<[Layout]>,
     replacements: Arc<[Replacement]>,
 }
 
+/// One replacement's part in the repair.
 struct Replacement {
     node: NodeIndex,
-    /// By helper.
+    /// The thirds that each helper sends this replacement.
     received: Vec<Layout>,
-    /// Its shard until the end of round two: [`Third::Plain`] stands in for the slot it lacks.
+    /// The thirds in the replacement's shard until the end of round two. [`Third::Plain`] stands in
+    /// for the slot that is still missing.
     shard: Layout,
     /// The other replacement, if there is one, and the message to it.
     outgoing: Option<(NodeIndex, Layout)>,
@@ -45,9 +48,9 @@ struct Replacement {
 /// One task, with each of its terms as a buffer and a position among that buffer's thirds.
 struct Step {
     solver: Solver,
-    /// The buffer is a helper's.
+    /// The known terms, whose buffers are numbered by helper.
     inputs: Vec<(usize, usize)>,
-    /// The buffer is 0 for the shard and 1 for the message.
+    /// The terms found, whose buffer is 0 for the shard and 1 for the message.
     outputs: Vec<(usize, usize)>,
 }
 
@@ -258,7 +261,7 @@ mod tests {
     use super::*;
     use crate::code::{CodeKind, Geometry, NodeSet};
 
-    /// With one data node the planner prefers plain decoding, so this goes round it.
+    /// With one data node the planner prefers plain decoding, so this test builds the plan itself.
     #[test]
     fn the_inner_code_alone_meets_the_cut_set_bound() {
         // In block 0, each of the first four nodes is a group of its own.

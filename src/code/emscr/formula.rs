@@ -59,7 +59,7 @@ type Polynomial = Vec<(&'static Projection, Weights)>;
 /// The wanted shards as polynomials applied to the helpers' shards.
 pub(super) struct Formula {
     pub(super) helpers: Vec<NodeIndex>,
-    /// By helper.
+    /// One polynomial for each helper.
     polynomials: Vec<Polynomial>,
 }
 

@@ -1,5 +1,9 @@
 //! The ε-MSCR code of Rekha Devi and Lalitha, with four groups and stored in the basis that repair
 //! reads. `docs/codes.md` explains it.
+//!
+//! `construction` defines the code. `whole` encodes and decodes whole shards with a `solver`, which
+//! takes the layers in the order of a `walk`. `partial` serves short degraded reads from a `formula`.
+//! `schedule` plans a repair, and `cooperative` runs it.
 
 mod construction;
 mod cooperative;
@@ -27,13 +31,15 @@ use schedule::Schedule;
 use solver::Solver;
 use whole::WholeDecode;
 
+/// One block of the code, for one geometry.
 pub(super) struct Emscr {
     block: Block,
-    /// By the nodes wanted and the k nodes read.
+    /// The solvers for whole shards, by the nodes wanted and the k nodes read.
     solvers: Cache<(NodeSet, NodeSet), Arc<Solver>>,
-    /// By the nodes wanted and the nodes available.
+    /// The formulas for partial reads, by the nodes wanted and the nodes available.
     formulas: Cache<(NodeSet, NodeSet), Arc<Formula>>,
-    /// By the nodes lost and the nodes available; `None` where plain decoding is the cheapest.
+    /// The repair plans, by the nodes lost and the nodes available. An entry is `None` where plain
+    /// decoding is the cheapest.
     repairs: Cache<(NodeSet, NodeSet), Option<Cooperative>>,
 }
 

@@ -4,29 +4,32 @@ use super::construction::LAYERS;
 use super::formula::{Formula, Weights};
 use crate::code::request::Request;
 use crate::code::{DecodePlan, Fetch};
+use crate::config::code::MAX_SOURCES_PER_SUB_CHUNK;
 use crate::gf::Dot;
 
-/// Beyond this many sources per sub-chunk of k shards, decoding those shards whole is much faster.
-const MAX_SOURCES_PER_SUB_CHUNK: usize = 16;
 
 /// A sub-chunk's part in one layer of the wanted nodes.
 struct Source {
     weights: [u8; size_of::<Weights>()],
-    /// Among the fetched sub-chunks of all helpers, taken in order.
+    /// The sub-chunk's index among those fetched from all helpers, taken in order.
     index: u16,
-    /// Whether no earlier layer uses it, so that it will not be in cache.
+    /// Whether no earlier layer uses the sub-chunk, so that it will not be in the processor's
+    /// cache.
     first_use: bool,
 }
 
+/// The plan of a degraded read of part of a shard.
 pub(super) struct PartialDecode {
     request: Request,
     fetches: Vec<Fetch>,
-    /// By layer. Sources with equal weights are adjacent, so that they are multiplied only once.
+    /// The sources of each layer. Those with equal weights are adjacent, so that they are
+    /// multiplied only once.
     layers: Vec<Vec<Source>>,
 }
 
 impl PartialDecode {
-    /// `None` if decoding k whole shards reads less, or computes far less.
+    /// Plans the read, or returns `None` if decoding k whole shards reads less or computes far
+    /// less.
     pub(super) fn new(formula: &Formula, request: &Request) -> Option<Self> {
         let limit = request.lowest.len() * LAYERS;
         let mut budget = MAX_SOURCES_PER_SUB_CHUNK * limit;

@@ -39,12 +39,13 @@ pub(super) struct Task {
     slot: usize,
     /// What the helpers send.
     pub(super) known: Vec<Term>,
-    /// What it finds of the lost nodes.
+    /// What the replacement learns about the lost nodes.
     pub(super) found: Vec<Term>,
     /// What belongs to unavailable and skipped nodes.
     unread: Vec<Term>,
 }
 
+/// The two tasks of a repair.
 pub(super) struct Schedule {
     block: Block,
     pub(super) lost: NodeSet,
@@ -53,7 +54,7 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
-    /// `None` unless one or two nodes are lost and there are enough checks.
+    /// Plans a repair. Returns `None` unless one or two nodes are lost and there are enough checks.
     pub(super) fn new(block: Block, lost: NodeSet, available: NodeSet) -> Option<Self> {
         let (first, last) = match Vec::from_iter(lost.iter())[..] {
             [only] => (only, only),

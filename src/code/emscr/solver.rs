@@ -15,18 +15,16 @@ use std::sync::Mutex;
 
 use super::construction::{Digit, PATTERNS, Symbol};
 use super::walk::{Step, Walk};
+use crate::config::code::{FAR_CORRECTION_ROWS, MAX_IDLE_SCRATCH_BUFFERS};
 use crate::gf::{Column, Dot, Matrix, Total};
 
 /// Scratch rows start on a cache line.
 const LINE_BYTES: usize = 64;
 
-/// A correction from this many rows back has left the second-level cache, and is prefetched.
-const FAR_ROWS: usize = 27;
 
 /// Idle scratch space. It takes several shards, which is too much for every thread to keep its own.
 static SCRATCH: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
-const MOST_IDLE_SCRATCH: usize = 2;
 
 /// A linear map between arrays of *rows*: shards, or thirds of shards, cut into sub-chunks.
 pub(super) struct Solver {
@@ -35,11 +33,12 @@ pub(super) struct Solver {
     inputs: usize,
     /// For each known array and then each unknown one, the group whose flips change its column.
     groups: Vec<Option<usize>>,
-    /// The known arrays, with those first that check 0 adds up, and how many those are.
+    /// The known arrays, beginning with those that check 0 adds up.
     order: Vec<usize>,
+    /// How many of the known arrays check 0 adds up.
     summed: usize,
-    /// By pattern. The inputs are the known rows, then the correction of each array. The last
-    /// unknown is left out: check 0 gives it without multiplying.
+    /// One matrix for each pattern. Its inputs are the known rows, then the correction of each
+    /// array. The last unknown is left out, because check 0 gives it without multiplying.
     matrices: Vec<Matrix>,
 }
 
@@ -91,7 +90,7 @@ impl Solver {
         let mut solved = outputs;
         solved.extend(scratch[skip..][..scratch_bytes].chunks_exact_mut(width));
         Rows { solver: self, inputs, rings, solved }.solve();
-        if let Some(mut idle) = idle().filter(|idle| idle.len() < MOST_IDLE_SCRATCH) {
+        if let Some(mut idle) = idle().filter(|idle| idle.len() < MAX_IDLE_SCRATCH_BUFFERS) {
             idle.push(scratch);
         }
     }
@@ -101,7 +100,7 @@ impl Solver {
 struct Rows<'a> {
     solver: &'a Solver,
     inputs: &'a [&'a [u8]],
-    /// By unknown array.
+    /// One ring for each unknown array.
     rings: Vec<Ring>,
     solved: Vec<&'a mut [u8]>,
 }
@@ -144,7 +143,7 @@ impl Rows<'_> {
             let correction = step.correction(group).map(|row| self.get(array, row));
             dot.term(matrix.weights(inputs + array), correction);
             if let Some(next) = next {
-                let far = next.correction(group).filter(|row| row.abs_diff(next.row) >= FAR_ROWS);
+                let far = next.correction(group).filter(|row| row.abs_diff(next.row) >= FAR_CORRECTION_ROWS);
                 // A row that is only written does not hold the processor up.
                 let own = (array < *inputs).then_some(next.row);
                 far.chain(own).for_each(|row| dot.prefetch(self.get(array, row)));

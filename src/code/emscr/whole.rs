@@ -24,6 +24,7 @@ pub(super) fn solve(solver: &Solver, width: usize, shards: &[&[u8]], out: &mut [
     solver.run(width, &inputs, outputs);
 }
 
+/// The plan of a decode that reads k whole shards, even if only part of a shard is wanted.
 pub(super) struct WholeDecode {
     request: Request,
     fetches: Vec<Fetch>,

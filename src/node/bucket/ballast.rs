@@ -1,12 +1,15 @@
 //! A bucket node's *ballast*: objects of zeros that keep a part of the server's quota for deleting.
 //!
-//! A deletion must be uploaded before any pack may go. So [`Ballast`] stands between the node and its
-//! objects, and answers an upload that meets the quota by deleting its last piece and trying again.
-//! From then on the node is *at its quota*, until the ballast is whole again. File data never gets the
-//! first pieces. Nodes in one bucket share its quota, so one that has none left spends the others'.
-//! A piece's number gives its length, so no key has two contents.
+//! A deletion must be uploaded before any pack may go. So [`BucketBallast`] stands between the node
+//! and its objects, and answers an upload that meets the quota by deleting its last *piece* and
+//! trying again. From then on the ballast reports that it is at its quota, until it is complete
+//! again. File data never gets the space of the first pieces. Nodes in one bucket share its quota,
+//! so a node that has no pieces left spends those of the others. A piece's number gives its length,
+//! so no key has two contents.
 //!
-//! `changing` is held while pieces are listed, stored or deleted. No call is made under `state`.
+//! `changing` is held while pieces are listed, stored or deleted, and is taken before `state`. No
+//! request is made under `state`.
+
 
 use std::collections::BTreeSet;
 use std::io;
@@ -25,14 +28,15 @@ use crate::runtime::{self, Instant};
 
 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 
-/// Those of the nodes that this process has come to write to. Its lock is a leaf.
+/// The ballasts of all bucket nodes that this process has acquired for writing. Its lock is a leaf.
 static SHARED: Mutex<Vec<Weak<BucketBallast>>> = Mutex::new(Vec::new());
 
-/// Each doubles the ballast, up to pieces of 4 MiB.
+/// Returns the length of a piece. Each piece doubles the ballast, until the pieces reach 4 MiB.
 fn piece_bytes(number: usize) -> u64 {
     (ZEROS.len() as u64) << number.saturating_sub(1).min(6)
 }
 
+/// Returns how many pieces, from the first on, fit in `bytes`.
 fn pieces_within(bytes: u64) -> usize {
     let totals = (0..).scan(0, |total, number| {
         *total += piece_bytes(number);
@@ -43,9 +47,9 @@ fn pieces_within(bytes: u64) -> usize {
 
 #[derive(Default)]
 struct State {
-    /// None until they have been listed.
+    /// The numbers of the pieces that exist, once they have been listed.
     pieces: Option<BTreeSet<usize>>,
-    /// How many it should have.
+    /// How many pieces the ballast should have.
     wanted: usize,
     is_at_quota: bool,
     /// The longest journal that this process has stored here.
@@ -54,6 +58,7 @@ struct State {
     refused_at: Option<Instant>,
 }
 
+/// The ballast of one bucket node, and a wrapper around that node's objects.
 pub(super) struct BucketBallast {
     objects: Arc<dyn ObjectStore>,
     state: Mutex<State>,
@@ -92,7 +97,7 @@ impl BucketBallast {
         Ok(self.state.lock().pieces.insert(pieces).clone())
     }
 
-    /// False if only the first `kept` are left.
+    /// Deletes the last piece, or returns false if only the first `kept` are left.
     fn delete_last(&self, kept: usize) -> io::Result<bool> {
         let Some(&last) = self.pieces()?.range(kept..).next_back() else { return Ok(false) };
         self.objects.remove(&[keys::ballast(last)])?;
@@ -106,7 +111,7 @@ impl BucketBallast {
         state.is_at_quota |= is_out_of_space(error);
     }
 
-    /// Says whether it has made room for another try at storing `key`.
+    /// Deletes a piece so that storing `key` can be tried again, and returns whether it did.
     fn spend_on(&self, key: &str, error: &io::Error) -> bool {
         let _guard = self.changing.lock();
         self.note_refusal(error);
@@ -120,7 +125,7 @@ impl BucketBallast {
         self.delete_last(kept).unwrap_or(false)
     }
 
-    /// Lets the other nodes in its bucket spend it, until its own node is unlocked.
+    /// Lets the other nodes in the bucket spend this ballast, until its own node is unlocked.
     pub(super) fn share(self: &Arc<Self>) {
         self.stop_sharing();
         SHARED.lock().extend(self.objects.bucket_address().map(|_| Arc::downgrade(self)));
@@ -130,6 +135,7 @@ impl BucketBallast {
         SHARED.lock().retain(|it| it.strong_count() > 0 && !std::ptr::eq(it.as_ptr(), self));
     }
 
+    /// Spends a piece of this ballast, or else of another in the same bucket.
     fn spend_any_on(&self, key: &str, error: &io::Error) -> bool {
         let shared = Vec::from_iter(SHARED.lock().iter().filter_map(Weak::upgrade));
         let address = self.objects.bucket_address();
@@ -137,12 +143,13 @@ impl BucketBallast {
         self.spend_on(key, error) || neighbours.any(|it| it.spend_on(key, error))
     }
 
-    /// There may be room again.
+    /// Notes that packs have been deleted, so the server may have space again.
     pub(super) fn note_freed(&self) {
         self.state.lock().refused_at = None;
     }
 
-    /// For a prefix that may have been emptied, or have had another writer.
+    /// Forgets which pieces exist, because the prefix may have been emptied or have had another
+    /// writer.
     pub(super) fn forget(&self) {
         let state = &mut *self.state.lock();
         (state.pieces, state.refused_at) = (None, None);
@@ -169,7 +176,6 @@ impl QuotaBallast for BucketBallast {
         self.state.lock().pieces.as_ref().is_none_or(|pieces| pieces.len() < pieces_within(bytes))
     }
 
-    /// Whether `resize` has work. After a refusal, it has that only if a writer waits for the answer.
     fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool {
         let state = self.state.lock();
         let is_right = |pieces: &BTreeSet<usize>| {
@@ -179,9 +185,8 @@ impl QuotaBallast for BucketBallast {
             && (state.is_at_quota || !state.pieces.as_ref().is_some_and(is_right))
     }
 
-    /// Stores or deletes a piece, on the way to a ballast of about `bytes`. Says whether more is to do.
     fn resize(&self, bytes: u64) -> io::Result<bool> {
-        let _alone = self.changing.lock();
+        let _guard = self.changing.lock();
         let resized = self.resize_locked(bytes);
         resized.inspect_err(|error| self.note_refusal(error))
     }
@@ -196,7 +201,7 @@ impl ObjectStore for BucketBallast {
         }
         loop {
             match self.objects.put(key, parts) {
-                // A visitor may be a reader, which deletes nothing.
+                // A marker may come from a reader, which must delete nothing.
                 Err(error)
                     if is_out_of_space(&error)
                         && !keys::is_marker(key)

@@ -1,4 +1,6 @@
-//! A journal's mirror in a bucket. Nothing can be appended there, so each frame is an object.
+//! A mirror of the journal in a bucket. Nothing can be appended to an object, so each frame is an
+//! object of its own, whose key has its offset. This module takes no locks.
+
 
 use std::cmp::Reverse;
 use std::io::{self, ErrorKind};
@@ -11,6 +13,7 @@ use crate::node::io::buffer::PAGE_BYTES;
 use crate::node::io::errors::is_inconclusive;
 use crate::node::storage::objects::{ObjectRead, ObjectStore};
 
+/// An open mirror.
 pub(super) struct BucketJournal {
     objects: Arc<dyn ObjectStore>,
     rank: Rank,
@@ -22,7 +25,7 @@ impl BucketJournal {
     }
 }
 
-/// Reading puts the zeros back.
+/// Drops the zeros at the end, which need no uploading because reading puts them back.
 fn trimmed(frames: &[u8]) -> &[u8] {
     &frames[..frames.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]
 }
@@ -33,14 +36,16 @@ impl JournalAppender for BucketJournal {
     }
 }
 
+/// Stores a copy of a whole journal as one object.
 pub(super) fn put_whole(objects: &dyn ObjectStore, rank: Rank, frames: &[u8]) -> io::Result<()> {
     objects.put(&keys::whole_journal(rank, frames.len()), &[trimmed(frames)])
 }
 
-/// An object's key, journal, offset and length.
+/// An object's key, its journal, its offset in that journal, and its length.
 type ListedFrame = (String, Rank, u64, u64);
 
-/// In order, and the longest first of those that begin alike.
+/// Lists the frames whose keys begin with `start`, by journal and offset. Of those at one offset,
+/// the longest comes first.
 pub(super) fn frames(objects: &dyn ObjectStore, start: &str) -> io::Result<Vec<ListedFrame>> {
     let mut frames = Vec::new();
     objects.list(start, &mut |key, len| {
@@ -53,7 +58,7 @@ pub(super) fn frames(objects: &dyn ObjectStore, start: &str) -> io::Result<Vec<L
     Ok(frames)
 }
 
-/// Up to `limit` bytes.
+/// Puts up to `limit` bytes of a journal together from its objects.
 pub(super) fn read(
     objects: &dyn ObjectStore,
     rank: Rank,
@@ -79,7 +84,8 @@ pub(super) fn read(
         Err(error) if !is_inconclusive(&error) => {}
         read => return read.map(|()| SalvagedBytes { bytes, ..SalvagedBytes::default() }),
     }
-    let mut withheld = None;
+    // Some frame could not be read. Reading them one by one shows which.
+let mut withheld = None;
     for ((key, _, piece), (.., offset, _)) in pieces(&frames, &mut bytes).into_iter().zip(&frames) {
         match objects.read(vec![(key, 0, piece)], &|_| {}) {
             Ok(()) => {}
@@ -93,7 +99,7 @@ pub(super) fn read(
     Ok(SalvagedBytes { bytes, withheld, fault: None })
 }
 
-/// `frames` do not overlap.
+/// Cuts a buffer into one read for each of the `frames`, which must not overlap.
 fn pieces<'a>(frames: &'a [ListedFrame], mut rest: &'a mut [u8]) -> Vec<ObjectRead<'a>> {
     let (mut covered, mut pieces) = (0, Vec::new());
     for (key, _, offset, len) in frames {

@@ -1,7 +1,9 @@
-//! The keys of a node's objects.
+//! The keys of a node's objects. They are part of the format.
 //!
-//! A `PUT` that has timed out may land after the next one. So no key is given two contents: each
-//! label and root is a new object, named by its writer's *term* and a count, and the last in order counts.
+//! A `PUT` that has timed out may land after the next one. So each label and each superblock is a
+//! new object, and the last in the order of keys counts. Its key has its writer's *term*, a number
+//! that is higher for each later writer, and a count of that writer's uploads.
+
 
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
@@ -12,6 +14,7 @@ pub(super) const META: &str = "meta/";
 pub(super) const BALLAST: &str = "meta/ballast-";
 pub(super) const JOURNALS: &str = "journal/";
 
+/// What an object under [`META`] is. A label and a superblock have their writer's count of uploads.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum MetaKind {
     Label(u64),
@@ -19,13 +22,14 @@ pub(super) enum MetaKind {
     Owner(LockOwner),
 }
 
-/// An object under [`META`].
+/// The parsed key of a label, a superblock or an owner object.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct MetaKey {
     pub term: u64,
     pub kind: MetaKind,
 }
 
+/// Parses a number, in the only spelling that keys use.
 fn number(digits: &str) -> Option<u64> {
     u64::from_str_radix(digits, 16).ok().filter(|number| format!("{number:016x}") == digits)
 }
@@ -51,7 +55,7 @@ impl MetaKey {
     }
 }
 
-/// A holder under the earliest term, which deposes nobody.
+/// Returns the key of a marker: an owner object under term 0, which outranks no writer.
 pub(super) fn marker(owner: &LockOwner) -> String {
     MetaKey { term: 0, kind: MetaKind::Owner(owner.clone()) }.key()
 }
@@ -69,6 +73,7 @@ pub(super) fn parse_ballast(key: &str) -> Option<usize> {
     number(key.strip_prefix(BALLAST)?)?.try_into().ok()
 }
 
+/// Returns the beginning of every pack's key.
 pub(super) fn packs() -> String {
     format!("{PACK_DIR}/")
 }
@@ -77,6 +82,7 @@ pub(super) fn parse_pack(key: &str) -> Option<PackName> {
     PackName::parse(key.strip_prefix(PACK_DIR)?.strip_prefix('/')?)
 }
 
+/// Returns the beginning of the keys of one journal's frames.
 pub(super) fn journal((epoch, generation): Rank) -> String {
     format!("{JOURNALS}{epoch:016x}-{generation:016x}-")
 }
@@ -85,12 +91,12 @@ pub(super) fn frame(rank: Rank, offset: u64) -> String {
     format!("{}{offset:016x}", journal(rank))
 }
 
-/// A copy of the first `len` bytes.
+/// Returns the key of an object that holds the first `len` bytes of a journal.
 pub(super) fn whole_journal(rank: Rank, len: usize) -> String {
     format!("{}-{len:016x}", frame(rank, 0))
 }
 
-/// The journal, and the offset in it.
+/// Returns the journal that an object belongs to, and the object's offset in that journal.
 pub(super) fn parse_frame(key: &str) -> Option<(Rank, u64)> {
     let numbers = key.strip_prefix(JOURNALS)?.split('-').map(number).collect::<Option<Vec<_>>>()?;
     match numbers[..] {
@@ -101,7 +107,8 @@ pub(super) fn parse_frame(key: &str) -> Option<(Rank, u64)> {
     }
 }
 
-/// Some tools make an empty object for each folder.
+/// Whether epsfs has not made this object. The empty objects that some tools make for folders do
+/// not count.
 pub(super) fn is_foreign(key: &str, len: u64) -> bool {
     let is_folder = len == 0 && ["", META, JOURNALS, &packs()].contains(&key);
     !is_folder

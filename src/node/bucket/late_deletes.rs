@@ -1,7 +1,9 @@
 //! Notices a `DELETE` that lands after its pack has moved back to the node.
 //!
-//! A pack's key is the same each time, so such a request takes the new object. It can land only while
-//! its signature holds. The node is listed once that has run out, and repair then finds what is gone.
+//! A pack's key is the same each time, so such a request deletes the new object. The request can
+//! land only while its signature is valid. The node is therefore listed once the signature has
+//! expired, and repair then finds what is missing.
+
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,6 +12,7 @@ use crate::config::bucket::{LATE_DELETE_BATCHING, LATE_DELETE_WINDOW};
 use crate::format::pack::PackName;
 use crate::runtime::Instant;
 
+/// The recent deletions on one node, and the listings that they make necessary.
 #[derive(Default)]
 pub(super) struct LateDeletes {
     /// Each pack whose deletion could still land, and until when. The oldest is first.
@@ -19,7 +22,7 @@ pub(super) struct LateDeletes {
 }
 
 impl LateDeletes {
-    /// To be called after the last attempt to delete them.
+    /// Records deletions. It must be called after the last attempt at them.
     pub fn note_deleted(&mut self, names: &[PackName], now: Instant) {
         while self.pending.front().is_some_and(|(_, until)| *until <= now) {
             self.pending.pop_front();
@@ -27,6 +30,7 @@ impl LateDeletes {
         self.pending.extend(names.iter().map(|name| (*name, now + LATE_DELETE_WINDOW)));
     }
 
+    /// Schedules a listing if a deletion of this pack could still land.
     pub fn note_upload(&mut self, name: PackName, now: Instant) {
         let last = self.pending.iter().rfind(|(deleted, until)| *deleted == name && *until > now);
         if let Some((_, until)) = last

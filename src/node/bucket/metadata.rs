@@ -1,4 +1,14 @@
-//! A bucket's label, root and holders.
+//! A bucket node's label, superblock and owner objects, all of which lie under `meta/`.
+//!
+//! A writer *registers* by storing an owner object under a term that is higher than any it has
+//! seen, and then lists the prefix to confirm that. It stores each label and superblock under that
+//! term. A late upload by an earlier writer has a lower term, and so can never hide them. After
+//! each upload the writer lists again: that shows whether it still has the volume, and which older
+//! objects to delete.
+//!
+//! `registration` is held across the requests of one registration, and is taken before `state`. No
+//! request is made under `state`.
+
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -17,6 +27,7 @@ use crate::node::storage::FileStamp;
 use crate::node::storage::objects::ObjectStore;
 use crate::runtime;
 
+/// The two small files that a node keeps.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Document {
     Label,
@@ -32,7 +43,7 @@ impl Document {
     }
 }
 
-/// In the order of their keys, each with its length.
+/// The objects under `meta/` in the order of their keys, each with its length.
 #[derive(Clone, Default)]
 struct MetaListing(Vec<(MetaKey, u64)>);
 
@@ -41,7 +52,7 @@ impl MetaListing {
         self.0.iter().map(|(meta, _)| meta)
     }
 
-    /// Whether it has that holder, and nothing of a later term.
+    /// Whether the listing has this owner object, and nothing of a later term.
     fn is_led_by(&self, owner_key: &MetaKey) -> bool {
         self.all().any(|it| it == owner_key) && self.all().all(|it| it.term <= owner_key.term)
     }
@@ -54,33 +65,37 @@ impl MetaListing {
 #[derive(Default)]
 struct State {
     last_seen: MetaListing,
-    /// The object that names this process, once it has been listed as the latest.
+    /// This process's owner object, once a listing has confirmed that its term is the highest.
     owner_key: Option<MetaKey>,
-    /// One that has been sent since, and may or may not have landed.
+    /// An owner object that has been sent since then, and may or may not have landed.
     attempt: Option<MetaKey>,
-    /// Earlier marks. They stay until it leaves, since a write may be under way beneath one.
+    /// This process's earlier owner objects. They stay until it unregisters, since a write under
+    /// one of their terms may be under way.
     former_keys: Vec<MetaKey>,
+    /// How many labels and superblocks this process has sent.
     written: u64,
-    /// The newest root when this process last came to the node.
+    /// The superblock that was the newest when this process last acquired the node.
     acquired_superblock: Option<MetaKey>,
 }
 
 impl State {
-    /// None unless this process has come to write.
+    /// Returns this process's owner object, confirmed or not. A reader has none.
     fn claim(&self) -> Option<MetaKey> {
         self.owner_key.as_ref().or(self.attempt.as_ref()).cloned()
     }
 
-    /// The attempt has been listed as the latest.
+    /// Makes the attempt this process's owner object, after `listing` has shown it to have the
+    /// highest term.
     fn confirm(&mut self, listing: &MetaListing) {
         self.former_keys.extend(std::mem::replace(&mut self.owner_key, self.attempt.take()));
         self.former_keys.retain(|owner_key| listing.all().any(|it| it == owner_key));
     }
 }
 
+/// The objects under one node's `meta/`. The methods without a comment are those of the
+/// [`backend`](crate::node::backend) traits.
 pub(super) struct BucketMetadata {
     objects: Arc<dyn ObjectStore>,
-    /// No call is made while it is held.
     state: Mutex<State>,
     registration: runtime::Mutex<()>,
 }
@@ -101,8 +116,9 @@ impl BucketMetadata {
         Ok(MetaListing(found))
     }
 
-    /// The newest that is not cut short. A server that shows uploads while they arrive may be left
-    /// with a part of one on every node. That was never acknowledged, so the one before is still there.
+    /// Reads the newest version that is not cut short. A server that shows uploads while they
+    /// arrive may be left with a partial one on every node. Such an upload was never acknowledged,
+    /// so the version before it is still there.
     fn get(&self, listing: &MetaListing, document: Document) -> io::Result<Vec<u8>> {
         let mut torn = None;
         for (meta, len) in listing.0.iter().rev().filter(|(meta, _)| document.is(meta)) {
@@ -116,7 +132,8 @@ impl BucketMetadata {
         torn.ok_or(ErrorKind::NotFound.into())
     }
 
-    /// The inner errors are of the one object.
+    /// Reads the documents that `listing` shows, and lists again if a writer has replaced one
+    /// meanwhile. An inner error concerns only its own object.
     fn read_after<const N: usize>(
         &self,
         mut listing: MetaListing,
@@ -140,12 +157,13 @@ impl BucketMetadata {
         self.read_after(self.list()?, [Document::Label, Document::Superblock])
     }
 
-    /// Of the label that was last seen.
+    /// Returns the key of the label that was last listed.
     pub fn label_key(&self) -> Option<String> {
         Some(self.state.lock().last_seen.newest(Document::Label)?.0.key())
     }
 
-    /// Of the label and the root, if the root that was last seen is still there. It takes one request.
+    /// Returns stamps for the label and the superblock that were last listed, if that superblock is
+    /// still there. It takes one request.
     pub fn stamps(&self) -> Option<[FileStamp; 2]> {
         let listing = self.state.lock().last_seen.clone();
         let [label, superblock] =
@@ -155,11 +173,12 @@ impl BucketMetadata {
         Some(keys.map(|key| [u64::from_le_bytes(codec::digest(key.as_bytes())), 0, 0, 0]))
     }
 
-    /// Leaves this process's name, under a term that is later than any other's. Whatever an earlier
-    /// writer has sent cannot then hide what this one writes, however late it lands.
+    /// Stores this process's owner object under a term that is higher than any other, and returns
+    /// the listing that confirms it.
     fn register(&self, own: &LockOwner) -> io::Result<MetaListing> {
         let _guard = self.registration.lock();
-        // Writes may be under way beneath the one that there is.
+        // An owner object that still has the highest term is kept, since writes under that term may
+        // be under way.
         if let Some(owner_key) = { self.state.lock().owner_key.clone() }
             && let listing = self.list()?
             && listing.is_led_by(&owner_key)
@@ -263,8 +282,9 @@ impl BucketMetadata {
         self.is_held()?.then_some(()).ok_or_else(taken_over)
     }
 
-    /// Whether a root that would hide this `file` may have anything that it lacks. A holder alone does
-    /// not rule that out, since its `PUT` may land twice.
+    /// Whether the listed superblock, which would hide `file`, may hold a later state than `file`
+    /// does. The presence of our owner object does not rule that out, since its `PUT` may land
+    /// again after a takeover.
     fn has_newer_superblock(
         &self,
         listing: &MetaListing,
@@ -280,7 +300,8 @@ impl BucketMetadata {
             .is_none_or(|(theirs, ours)| theirs.claimed > ours.claimed || theirs.rank > ours.rank))
     }
 
-    /// A writer from whom the volume has been taken does no harm by this, and is told.
+    /// Stores a new version of a document, and deletes the others. If the volume has been taken
+    /// from this process, the upload does no harm and the call fails.
     pub fn put(&self, document: Document, file: &[u8]) -> io::Result<()> {
         let mut state = self.state.lock();
         state.written += 1;
@@ -295,8 +316,9 @@ impl BucketMetadata {
         self.objects.put(&new.key(), &[file])?;
         let listing = self.list()?;
         let is_last = listing.newest(document).is_some_and(|(newest, _)| *newest == new);
-        // A later object may be one that has landed after the prefix was emptied, from a writer whose
-        // clock was ahead. A rival's comes after it has deleted this process's holder.
+        // An object with a higher term need not be a new writer's. It may have landed after the
+        // prefix was emptied, from a writer whose clock was ahead. A new writer would have deleted
+        // our owner object first.
         let is_held = match owner_key {
             Some(owner_key) if listing.all().any(|it| *it == owner_key) => {
                 is_last
@@ -312,8 +334,8 @@ impl BucketMetadata {
         if is_last { Ok(()) } else { removed }
     }
 
-    /// Whether this process could never leave its name, as at a quota, and nobody else has the node
-    /// or has stored a root since it came.
+    /// Whether this process has never managed to register, as at a quota, while no other has
+    /// registered or has stored a superblock since we acquired the node.
     fn is_unclaimed(&self, listing: &MetaListing) -> bool {
         let state = self.state.lock();
         let superblock = listing.newest(Document::Superblock);
@@ -322,20 +344,21 @@ impl BucketMetadata {
             && superblock.is_none_or(|(meta, _)| Some(meta) == state.acquired_superblock.as_ref())
     }
 
-    /// It stores nothing, so a node can be retired from a bucket that is full.
+    /// Deletes every version of a document. It uploads nothing, so a node can be retired from a
+    /// bucket that is full.
     pub fn remove(&self, document: Document) -> io::Result<()> {
         let (is_held, listing) = (self.is_held()?, self.list()?);
         if !is_held && !self.is_unclaimed(&listing) {
             return Err(taken_over());
         }
-        // Were the newest to go first, an older one would count.
+        // The newest version is deleted last, or an older one would count meanwhile.
         let newest = listing.newest(document).map(|(meta, _)| meta);
         self.remove_where(&listing, |it| document.is(it) && Some(it) != newest)?;
         self.remove_where(&listing, |it| Some(it) == newest)
     }
 }
 
-/// Fails as a whole if the server has not answered, which says nothing of the objects.
+/// Fails as a whole if any read was inconclusive, since that says nothing about the objects.
 fn answered<const N: usize>(
     mut read: [io::Result<Vec<u8>>; N],
 ) -> io::Result<[io::Result<Vec<u8>>; N]> {

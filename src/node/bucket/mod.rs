@@ -1,4 +1,17 @@
-//! A node that is a prefix in a bucket. It needs no conditional writes, and no renaming.
+//! The backend for a node that is a prefix in a bucket.
+//!
+//! It needs only whole uploads, ranged reads, listings and deletions from its [`ObjectStore`]: no
+//! renames, appends or conditional writes. The difficulty is that a request which has failed may
+//! still take effect later. So no key is ever given two different contents, apart from a pack's
+//! file that is repaired (`keys`).
+//!
+//! [`BucketBackend`] joins the parts. `pack` stores a pack's file as one object, and `journal`
+//! stores each frame as one. `metadata` keeps the label, the superblock and the owner objects.
+//! `late_deletes` notices a deletion that lands too late. All their uploads pass through `ballast`,
+//! which makes space when the server's quota is met.
+//!
+//! The backend's own two locks are leaves, and no request is made under them.
+
 
 mod ballast;
 mod journal;
@@ -36,11 +49,13 @@ use metadata::{BucketMetadata, Document};
 pub(super) use pack::ObjectFile;
 use pack::Upload;
 
+/// A node in a bucket.
 pub(crate) struct BucketBackend {
-    /// Reached through the ballast.
+    /// The node's objects, reached through the ballast.
     objects: Arc<dyn ObjectStore>,
     ballast: Arc<ballast::BucketBallast>,
     metadata: BucketMetadata,
+    /// When the packs were last listed.
     listed_at: Mutex<Instant>,
     late_deletes: Mutex<LateDeletes>,
 }
@@ -61,7 +76,8 @@ impl BucketBackend {
         ObjectFile::new(self.objects.clone(), pack_path(name), self.metadata.label_key())
     }
 
-    /// The first that `find` makes something of.
+    /// Returns what `find` makes of the keys that begin with `start`, until it has `count` results
+    /// or has seen too many keys.
     fn find_first<T>(
         &self,
         start: &str,
@@ -91,7 +107,7 @@ impl NodeBackend for BucketBackend {
         false
     }
 
-    /// An object is whole or absent, so nothing is ever unfinished.
+    /// An object is either complete or absent, so there is never anything to recover.
     fn prepare(&self, _: &JobContext) -> io::Result<()> {
         Ok(())
     }
@@ -106,7 +122,8 @@ impl NodeBackend for BucketBackend {
         Ok(self.find_first("", 1, |key, len| keys::is_foreign(key, len).then(|| key.into()))?.pop())
     }
 
-    /// The trial's objects are named as visitors, so the next writer clears any that a crash leaves.
+    /// The check's objects are named as markers, so the next writer deletes any that a crash
+    /// leaves.
     fn check_compatibility(&self) -> io::Result<()> {
         let tokens = [LockToken::begin(), LockToken::begin()];
         let keys =

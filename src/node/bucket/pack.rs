@@ -1,5 +1,6 @@
 //! A pack's file as an object. It is stored by one request, so no upload is ever left unfinished.
 
+
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
@@ -8,10 +9,11 @@ use crate::node::io::buffer::Bytes;
 use crate::node::storage::objects::ObjectStore;
 use crate::node::storage::{FileRead, StorageFile};
 
+/// An object, as a read-only file. Making one sends no request.
 pub(in crate::node) struct ObjectFile {
     objects: Arc<dyn ObjectStore>,
     key: String,
-    /// Another object of the node, which shows whether the server can give any.
+    /// Another object of the node, which shows whether the server can return any at all.
     control_key: Option<String>,
 }
 
@@ -20,7 +22,8 @@ impl ObjectFile {
         Self { objects, key, control_key }
     }
 
-    /// A server's failure counts against this object only if another can be read meanwhile.
+    /// Decides what a server's internal error means. It counts against this object only if the
+    /// control object can be read meanwhile.
     fn attribute(&self, error: io::Error) -> io::Error {
         let is_withheld = |key: &str| {
             let read = self.objects.read(vec![(key, 0, &mut [0])], &|_| {});
@@ -66,6 +69,7 @@ impl StorageFile for ObjectFile {
     }
 }
 
+/// Collects a pack's file in memory, without copying it, and uploads it when it is published.
 pub(super) struct Upload {
     object: ObjectFile,
     parts: Vec<Bytes>,
@@ -79,7 +83,7 @@ impl Upload {
     fn check_len(&self, len: u64) -> io::Result<()> {
         match self.parts.iter().map(|part| part.len() as u64).sum::<u64>() == len {
             true => Ok(()),
-            false => Err(io::Error::other("an earlier part of the object is lacking")),
+            false => Err(io::Error::other("an earlier part of the object is missing")),
         }
     }
 }

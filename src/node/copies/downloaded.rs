@@ -1,4 +1,5 @@
-//! A directory, read as the objects of a prefix.
+//! Presents a directory as the objects of a prefix, for reading only.
+
 
 use std::io;
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use crate::node::names::PACK_DIR;
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::node::storage::{AccessPattern, StorageDir, scan_if_present};
 
+/// A directory that holds the downloaded objects of a bucket node.
 pub(in crate::node) struct Downloaded(Arc<dyn StorageDir>);
 
 impl Downloaded {
@@ -34,7 +36,7 @@ impl ObjectStore for Downloaded {
         self.0.unlock();
     }
 
-    /// Only a writer asks for it.
+    /// Only a writer needs the time.
     fn now(&self) -> Duration {
         Duration::ZERO
     }
@@ -56,7 +58,7 @@ impl ObjectStore for Downloaded {
         })
     }
 
-    /// It keeps to the one subdirectory that `start` names.
+    /// This lists only the one subdirectory that `start` names.
     fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()> {
         let Some((subdir, _)) = start.split_once('/') else { return Ok(()) };
         scan_if_present(&*self.0, subdir, &mut |name| {

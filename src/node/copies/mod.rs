@@ -1,9 +1,12 @@
-//! Nodes that another program has copied to the other kind of storage: a bucket's objects that were
-//! downloaded to a directory, and a directory that was uploaded to a bucket.
+//! Reads nodes that another program has copied to the other kind of storage: a bucket's objects
+//! that were downloaded to a directory, and a directory that was uploaded to a bucket.
 //!
-//! The two kinds name their labels, roots and journals differently. Each adapter here lets the code
-//! for one kind read from the storage of the other. Neither changes anything, and neither shows the
-//! holders that were copied along, since no writer can have the copy. They take no locks.
+//! The two backends name their labels, superblocks and journals differently, so a copy needs the
+//! backend of its original. [`Downloaded`] lets the bucket backend read a directory, and
+//! [`Uploaded`] lets the directory backend read a prefix. Neither changes anything. Neither shows
+//! the owner files that were copied along, since no writer can have the copy open. They have no
+//! locks of their own.
+
 
 mod downloaded;
 mod uploaded;

@@ -1,4 +1,5 @@
-//! The objects of a prefix, read as a directory.
+//! Presents the objects of a prefix as a directory, for reading only.
+
 
 use std::io;
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use crate::node::storage::{
     AccessPattern, FileOwner, FileStamp, NameVisitor, SpaceInfo, StorageDir, StorageFile,
 };
 
+/// A prefix that holds the uploaded files of a directory node.
 pub(in crate::node) struct Uploaded(Arc<dyn ObjectStore>);
 
 impl Uploaded {
@@ -23,7 +25,7 @@ impl StorageDir for Uploaded {
         self.0.identity()
     }
 
-    /// It is reached with this process's own credentials.
+    /// The prefix is reached with this process's own credentials, so it counts as this user's.
     fn owner(&self) -> FileOwner {
         (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
     }
@@ -44,7 +46,7 @@ impl StorageDir for Uploaded {
         self.0.unlock();
     }
 
-    /// A prefix has no cheap way to list its top, so that shows only the subdirectories.
+    /// A prefix has no cheap way to list its top level, so `.` shows only the subdirectories.
     fn scan(&self, subdir: &str, visit: &mut NameVisitor) -> io::Result<()> {
         if subdir == "." {
             for name in self.0.folders()? {
@@ -69,7 +71,7 @@ impl StorageDir for Uploaded {
         refuse_change()
     }
 
-    /// It asks the server, since a file that is absent must fail here and not when it is read.
+    /// This asks the server, since an absent file must fail here and not when it is read.
     fn open(&self, name: &str, _: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
         self.0.len(name)?;
         Ok(Box::new(ObjectFile::new(self.0.clone(), name.into(), None)))

@@ -1,12 +1,14 @@
-//! A node's *ballast*: small files that hold no data, and only keep room and inodes from other programs.
+//! A directory's *ballast*: small files that hold no data, and only keep space and inodes from
+//! other programs.
 //!
-//! Deleting must be made durable before any pack may go, and that takes a little room. If something
-//! else has filled the disk, a write that finds none removes one *piece* of the ballast and tries again.
-//! Only a whole file gives an inode back, or room on a copy-on-write file system. A write takes no more
-//! than it needs, since the other program would take the rest. The volume never counts the ballast as
-//! free, and makes it whole again once there is room.
+//! A deletion must be durable before any pack may go, and that takes a little space. If something
+//! else has filled the disk, a write that finds no space removes one *piece* of the ballast and
+//! tries again. Pieces are whole files, because only removing a file frees an inode, or space on a
+//! copy-on-write file system. A write removes no more than it needs, since the other program would
+//! take the rest. The volume never counts the ballast as free, and restores it once there is space.
 //!
-//! Its lock is held while pieces are made or removed.
+//! The `resizing` lock is held while pieces are made or removed.
+
 
 use std::io;
 use std::sync::Arc;
@@ -25,9 +27,11 @@ fn is_nearly_full(space: &SpaceInfo) -> bool {
     space.free_bytes < NEARLY_FULL_BYTES || space.free_files == 0
 }
 
+/// The ballast of one directory node.
 pub(super) struct DirectoryBallast {
     dir: Arc<dyn StorageDir>,
-    /// The size that this process has given it, or has failed to.
+    /// The size that this process last gave the ballast, or failed to. It is 0 once a piece is
+    /// known to be missing.
     requested_bytes: AtomicU64,
     /// Whether the disk was nearly full when it was last measured.
     was_nearly_full: AtomicBool,
@@ -44,12 +48,14 @@ impl DirectoryBallast {
         self.requested_bytes.load(Relaxed)
     }
 
+    /// Remembers whether a measurement has found the disk nearly full.
     pub fn note_space(&self, space: &SpaceInfo) {
         self.was_nearly_full.store(is_nearly_full(space), Relaxed);
     }
 
-    /// On a local disk this also fills the holes that a copy of the node has. A server gets one piece
-    /// in each call, so that no call takes long, and `bytes` says 0 until it has them all.
+    /// Makes the pieces for a ballast of `bytes`. On a local disk this also fills the holes that a
+    /// sparse copy of the node has. A server gets one piece in each call, so that no call takes
+    /// long, and `bytes` returns 0 until it has them all.
     pub fn allocate(&self, bytes: u64) -> io::Result<()> {
         let _guard = self.resizing.lock();
         self.requested_bytes.store(bytes, Relaxed);
@@ -63,7 +69,7 @@ impl DirectoryBallast {
         let missing = pieces.len();
         pieces.truncate(if self.dir.is_local() { missing } else { 1 });
         for path in pieces.iter().map(|piece| format!("{META_DIR}/{piece}")) {
-            // A piece that is cut short would be taken for a whole one.
+            // On a server, a piece that was cut short would later be taken for a complete one.
             self.dir.allocate(&path, len).inspect_err(|_| {
                 if !self.dir.is_local() {
                     let _ = self.dir.remove(&path);
@@ -76,8 +82,8 @@ impl DirectoryBallast {
         Ok(())
     }
 
-    /// Makes a call, and again for as long as it lacks room and there is some to give. The call must
-    /// not be a bare sync: one that has failed proves nothing by succeeding later.
+    /// Makes a call, and repeats it after removing a piece for as long as it lacks space. The call
+    /// must not be a bare sync, because a sync that has failed proves nothing by succeeding later.
     pub fn spend_on<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
         loop {
             match call() {
@@ -87,8 +93,9 @@ impl DirectoryBallast {
         }
     }
 
-    /// Like `spend_on`, for a write of `bytes` behind others that are not synced. A server's error may
-    /// be about one of those, so the room is made first, and the write is not repeated.
+    /// Makes a write of `bytes` that follows others which are not synced yet. A server's error may
+    /// concern one of the earlier writes, so there the space is made beforehand and the write is
+    /// not repeated.
     pub fn spend_on_append(
         &self,
         bytes: u64,
@@ -103,7 +110,8 @@ impl DirectoryBallast {
         write()
     }
 
-    /// SFTP has no word for a full disk, so sshfs says `EPERM` or `EIO`.
+    /// Whether a write has failed for lack of space. SFTP has no error for a full disk, so sshfs
+    /// reports `EPERM` or `EIO`.
     fn means_out_of_space(&self, error: &io::Error) -> bool {
         is_out_of_space(error)
             || !self.dir.is_local()
@@ -111,11 +119,12 @@ impl DirectoryBallast {
                 && self.dir.space().is_ok_and(|space| is_nearly_full(&space))
     }
 
+    /// Removes all the pieces.
     pub fn remove(&self) {
         while self.remove_piece() {}
     }
 
-    /// False if none is left.
+    /// Removes one piece, and returns false if it could not.
     fn remove_piece(&self) -> bool {
         let _guard = self.resizing.lock();
         let names = self.dir.list(META_DIR).unwrap_or_default();

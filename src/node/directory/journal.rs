@@ -1,3 +1,5 @@
+//! A mirror of the journal in a directory: one file, which is synced after each frame.
+
 use std::io;
 use std::sync::Arc;
 
@@ -8,6 +10,7 @@ use crate::node::backend::JournalAppender;
 use crate::node::names::{META_DIR, journal_path};
 use crate::node::storage::{AccessPattern, StorageDir, StorageFile};
 
+/// An open mirror. A write that finds the disk full spends the node's ballast.
 pub(super) struct JournalFile {
     file: Box<dyn StorageFile>,
     ballast: Arc<DirectoryBallast>,
@@ -15,6 +18,7 @@ pub(super) struct JournalFile {
 }
 
 impl JournalFile {
+    /// Durably creates the file, with its first frame.
     pub fn create(
         dir: &dyn StorageDir,
         ballast: Arc<DirectoryBallast>,
@@ -36,7 +40,8 @@ impl JournalAppender for JournalFile {
         if self.is_local {
             return self.ballast.spend_on(write).and_then(|()| self.file.sync());
         }
-        // A server's refusal comes with the sync. All earlier frames are durable.
+        // A server reports a full disk only at the sync, so the write is repeated with it. That is
+        // safe, because all earlier frames are durable.
         self.ballast.spend_on(|| write().and_then(|()| self.file.sync()))
     }
 }

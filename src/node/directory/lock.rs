@@ -1,3 +1,10 @@
+//! The owner files in a node's directory, by which writers find each other across mounts and
+//! machines.
+//!
+//! A writer creates its own file before it lists the others. It checks that the file is still there
+//! before it replaces the superblock or deletes anything. This module holds no mutex; the caller
+//! has the directory's lock.
+
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -16,10 +23,14 @@ fn owner_file_path(owner: &LockOwner) -> String {
     format!("{META_DIR}/{}", owner.file_name())
 }
 
+/// This process's registration as the writer of one directory. The methods without a comment are
+/// those of [`LockBackend`](crate::node::backend::LockBackend).
 pub(super) struct DirectoryLock {
     dir: Arc<dyn StorageDir>,
     ballast: Arc<DirectoryBallast>,
+    /// This process, once it has tried to register as a writer.
     own: OnceLock<LockOwner>,
+    /// Whether the owner file has ever been created. On a full disk that may have failed.
     has_registered: AtomicBool,
 }
 
@@ -28,6 +39,7 @@ impl DirectoryLock {
         Self { dir, ballast, own: OnceLock::new(), has_registered: false.into() }
     }
 
+    /// Whether this process has acquired the node for writing.
     pub fn is_writer(&self) -> bool {
         self.own.get().is_some()
     }
@@ -37,14 +49,15 @@ impl DirectoryLock {
             (&*self.dir, sift(if writes { self.register(own) } else { Ok(None) })?);
         let sync = || owner_file.iter().flatten().try_for_each(|it| sync_new(dir, META_DIR, &**it));
         let inspect = || -> io::Result<_> {
-            let is_registered = writes && owner_file.is_ok() && !dir.is_local();
-            let owners = if is_registered { self.owners_including(own) } else { self.owners() }?;
+            let may_be_stale = writes && owner_file.is_ok() && !dir.is_local();
+let owners = if may_be_stale { self.owners_including(own) } else { self.owners() }?;
             Ok((self.live_among(owners, own, writes), sift(read_superblock(dir))?.ok()))
         };
-        let (synced, inspect) = join(dir, sync, inspect);
-        // The last writer may have come by another mount. From here on, all changes come by this one.
+        let (synced, inspected) = join(dir, sync, inspect);
+        // The previous writer may have used another mount, so this mount's cached listing may be
+        // stale. From here on, all changes go through this mount.
         dir.drop_cached_listing(PACK_DIR);
-        let (other_owners, superblock) = inspect?;
+        let (other_owners, superblock) = inspected?;
         Ok(LockAcquisition { superblock, other_owners, registered: sift(owner_file.and(synced))? })
     }
 
@@ -52,13 +65,14 @@ impl DirectoryLock {
         self.own.get().map_or(Ok(true), |own| self.has_owner_file(own))
     }
 
-    /// Fails if the volume has been taken from this process. That removes its name, and any
-    /// unfinished root.
+    /// Fails if the volume has been taken from this process. A takeover removes this process's
+    /// owner file, and any temporary superblock that it has written.
     pub fn check_held(&self) -> io::Result<()> {
         self.is_held()?.then_some(()).ok_or_else(taken_over)
     }
 
-    /// Like `check_held`, but a node that had no room for a name may be retired while nobody has it.
+    /// Checks as `check_held` does. But a node that never had space for the owner file may still be
+    /// retired, as long as it has no other owner.
     pub fn check_may_retire(&self) -> io::Result<()> {
         let is_unclaimed = !self.has_registered.load(Relaxed) && self.owners()?.is_empty();
         if is_unclaimed { Ok(()) } else { self.check_held() }
@@ -93,7 +107,8 @@ impl DirectoryLock {
         list_parsed(&*self.dir, META_DIR, LockOwner::parse)
     }
 
-    /// Leaves this process's name, unless it is there. The file has yet to be synced.
+    /// Creates this process's owner file, unless it exists. Returns a new file, which the caller
+    /// must sync.
     fn register(&self, own: &LockOwner) -> io::Result<Option<Box<dyn StorageFile>>> {
         let is_first = self.own.get().is_none();
         let own = self.own.get_or_init(|| own.clone());
@@ -108,8 +123,8 @@ impl DirectoryLock {
         Ok(Some(file))
     }
 
-    /// A listing that lacks the name which this process has left is older than that name, and may
-    /// lack a rival's too.
+    /// Lists the owners until the listing shows this process. A listing that lacks our file is
+    /// older than that file, and may lack another writer's too.
     fn owners_including(&self, own: &LockOwner) -> io::Result<Vec<LockOwner>> {
         for _ in 0..OWNER_LISTING_ATTEMPTS {
             let owners = self.owners()?;
@@ -123,7 +138,8 @@ impl DirectoryLock {
         ))
     }
 
-    /// Those of `owners` that are not known to have ended.
+    /// Returns the other `owners` that are not known to have ended. A writer removes the files of
+    /// the rest.
     fn live_among(
         &self,
         owners: Vec<LockOwner>,
@@ -132,7 +148,8 @@ impl DirectoryLock {
     ) -> Vec<(LockOwner, OwnerStatus)> {
         let mut other_owners = Vec::new();
         for other in owners.into_iter().filter(|other| other != own) {
-            // This process may have reached the node another way before.
+            // A file with our own token is left from when this process reached the node in another
+            // way.
             match if other.has_same_token(own) { OwnerStatus::Ended } else { other.status(own) } {
                 OwnerStatus::Ended if writes => drop(self.dir.remove(&owner_file_path(&other))),
                 OwnerStatus::Ended => {}

@@ -1,4 +1,22 @@
-//! A node that is a directory.
+//! The backend for a node that is a directory, on a local disk or on a network mount.
+//!
+//! ```text
+//! label                  which node of which volume this is
+//! meta/root              the superblock
+//! meta/journal-…         mirrors of the journal
+//! meta/holder-…          owner files
+//! meta/ballast-…         the ballast
+//! meta/….new             files that are being written
+//! shards/…               one file for each pack
+//! ```
+//!
+//! A label, a superblock or a pack is written under a temporary name, synced, and renamed; then the
+//! name is synced (`files`). A power cut can still undo the rename on some file systems. So readers
+//! also look under the temporary names, and the next writer's `prepare` finishes the rename.
+//!
+//! [`DirectoryBackend`] only joins the parts: `packs`, `journal`, `superblock`, `lock` and
+//! `ballast`. It has no lock of its own.
+
 
 mod ballast;
 mod files;
@@ -35,8 +53,10 @@ use lock::DirectoryLock;
 use packs::PackDirectory;
 use superblock::{read_superblock, recover_small_files};
 
+/// The source of [`SpaceInfo::serial`].
 static NEXT_MEASUREMENT: AtomicU64 = AtomicU64::new(1);
 
+/// A node in a directory.
 pub(crate) struct DirectoryBackend {
     dir: Arc<dyn StorageDir>,
     ballast: Arc<DirectoryBallast>,
@@ -69,7 +89,8 @@ impl NodeBackend for DirectoryBackend {
         self.dir.is_local()
     }
 
-    /// This also makes durable whatever names a killed process left in memory only.
+    /// This also syncs the directories, in case a killed process has left new names only in the
+    /// kernel's memory.
     fn prepare(&self, context: &JobContext) -> io::Result<()> {
         let dir = &*self.dir;
         let list = || dir.make_dir(META_DIR).and_then(|()| list_if_present(dir, META_DIR));
@@ -96,7 +117,8 @@ impl NodeBackend for DirectoryBackend {
         {
             subdirs.extend(sift(dir.scan(subdir, &mut |_| Ok(false)))?.ok().map(|_| subdir));
         }
-        // A file called "label" is only ours, and damaged, beside our subdirectories.
+        // A file called `label` counts as our own damaged label only if one of our subdirectories
+        // is beside it.
         let is_expected = |name: &OsString| {
             subdirs.iter().any(|subdir| name == subdir || name == LABEL) || name == "lost+found"
         };

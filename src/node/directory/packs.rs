@@ -1,4 +1,11 @@
-//! The packs in a node's directory: how they get their names, and are found again.
+//! The pack files in a node's directory: how they are written, published, listed and recovered.
+//!
+//! A pack is written under a temporary name in `meta/`, and renamed into `shards/` once it is
+//! synced. A file that is complete under its temporary name may have been acknowledged, so it is
+//! read there and never deleted without a copy.
+//!
+//! `recovery` is taken before `stamp`. The ballast's lock is never taken under either.
+
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -22,19 +29,22 @@ use crate::node::storage::{
 };
 use crate::runtime::Mutex;
 
+/// The packs of one directory node.
 pub(super) struct PackDirectory {
     dir: Arc<dyn StorageDir>,
     ballast: Arc<DirectoryBallast>,
-    /// The subdirectory's stamp, unless somebody else has changed it since it was listed. Held
-    /// through each change of our own.
+    /// The stamp that `shards/` had after our own last listing or change. It is `None` once another
+    /// program is known to have changed the directory. The lock is held during each change of our
+    /// own.
     stamp: Mutex<Option<FileStamp>>,
-    /// Listings may overlap, and each settles what it finds.
+    /// Held while a listing recovers a file, since listings may overlap.
     recovery: Mutex<()>,
+    /// The space that the files which are being written have taken so far.
     unpublished_bytes: AtomicU64,
     unpublished_files: AtomicU64,
 }
 
-/// Where format 1 had its unfinished files.
+/// The temporary name that format 1 gave a pack.
 fn format_1_temporary_path(name: PackName) -> String {
     pack_path(name) + TEMPORARY_SUFFIX
 }
@@ -45,6 +55,8 @@ impl PackDirectory {
         Arc::new(Self { dir, ballast, stamp, recovery, unpublished_bytes, unpublished_files })
     }
 
+    /// Changes `shards/` and updates the stamp, so that our own change is not taken for another
+    /// program's.
     fn change(&self, change: impl FnOnce(&dyn StorageDir) -> io::Result<()>) -> io::Result<()> {
         let mut stamp = self.stamp.lock();
         let was_ours = stamp.is_some() && *stamp == self.dir.stamp(PACK_DIR);
@@ -53,13 +65,15 @@ impl PackDirectory {
         result
     }
 
-    /// None if there is no way to tell.
+    /// Whether another program has changed `shards/` since it was listed, or `None` if there is no
+    /// way to tell. It does not wait for a change of our own.
     pub fn needs_rescan(&self) -> Option<bool> {
         let Some(stamp) = self.stamp.try_lock() else { return Some(false) };
         self.dir.stamp(PACK_DIR).map(|now| Some(now) != *stamp)
     }
 
-    /// Those who write drafts have set their room aside already.
+    /// Adds the space of the unpublished files back to a measurement. Their writers have reserved
+    /// that space already, so it would be counted twice.
     pub fn with_unpublished_as_free(&self, space: SpaceInfo) -> SpaceInfo {
         let free_bytes = space.free_bytes + self.unpublished_bytes.load(Relaxed);
         SpaceInfo {
@@ -69,6 +83,7 @@ impl PackDirectory {
         }
     }
 
+    /// Begins a pack's file under its temporary name.
     pub fn create(
         self: &Arc<Self>,
         name: PackName,
@@ -87,13 +102,14 @@ impl PackDirectory {
         Ok(Box::new(pack))
     }
 
-    /// A power cut may have undone the file's rename. Only a writer puts that right.
+    /// Opens a pack's file, under a temporary name if a power cut has undone its rename. Only a
+    /// writer renames it again.
     pub fn open(&self, name: PackName, pattern: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
         let error = match self.dir.open(&pack_path(name), pattern) {
             Err(error) if error.kind() == ErrorKind::NotFound => error,
             opened => return opened,
         };
-        // It may get its name in between.
+        // The real name is tried again at the end, because the file may be renamed meanwhile.
         for path in [temporary_pack_path(name), format_1_temporary_path(name), pack_path(name)] {
             if let Ok(file) = sift(self.dir.open(&path, pattern))? {
                 return Ok(file);
@@ -102,20 +118,20 @@ impl PackDirectory {
         Err(error)
     }
 
-    /// The packs that have their temporary names.
+    /// Lists the packs that are under their temporary names.
     fn list_unpublished(&self) -> io::Result<Vec<PackName>> {
         let parse = |name: &str| PackName::parse(name.strip_suffix(TEMPORARY_SUFFIX)?);
         list_parsed(&*self.dir, META_DIR, parse)
     }
 
+    /// Recovers or deletes each pack that an earlier process has left under its temporary name.
     pub fn recover_unpublished(&self, context: &JobContext) -> io::Result<()> {
         self.list_unpublished()?
             .into_iter()
             .try_for_each(|name| self.recover(name, &temporary_pack_path(name), context))
     }
 
-    /// A pack that is whole under a temporary name may have been acknowledged, so it gets its real
-    /// one. Anything else is deleted.
+    /// Publishes the file at `temporary` if it is a complete pack, and deletes it if it is not.
     fn recover(&self, name: PackName, temporary: &str, context: &JobContext) -> io::Result<()> {
         let dir = &*self.dir;
         let is_complete =
@@ -123,11 +139,11 @@ impl PackDirectory {
         match sift(is_complete)? {
             Ok(true) => {}
             Ok(false) => return Ok(_ = self.change(|dir| dir.remove(temporary))),
-            // What cannot be read may be anything, and is in nobody's way.
+            // A file that cannot be read may be complete, and does no harm where it is.
             Err(_) => return context.report_progress(),
         }
-        // Its sync may have failed. Then the cache is whole, the disk is not, and syncing again
-        // does nothing. So it is written afresh, if there is room.
+        // The file's sync may have failed. Then only the page cache is complete, and syncing again
+        // does nothing. So the file is written anew, if there is space.
         let (file, path) = (dir.open(temporary, AccessPattern::Scattered)?, copy_path(name));
         let copy = self.copy(&*file, &path, context).inspect_err(|_| _ = dir.remove(&path));
         let (file, from) = match copy {
@@ -156,7 +172,8 @@ impl PackDirectory {
         copy.sync().map(|()| copy)
     }
 
-    /// A writer settles what format 1 has left unfinished. Anybody else takes all that is as it is.
+    /// Calls `visit` for each pack. A writer first recovers the temporary files that format 1 has
+    /// left in `shards/`. A reader is shown every temporary file as it is.
     pub fn list(
         &self,
         is_writer: bool,
@@ -198,6 +215,7 @@ impl PackDirectory {
     }
 }
 
+/// How far a pack's file has got.
 #[derive(Clone, Copy, PartialEq)]
 enum WriteStage {
     Open,
@@ -207,18 +225,21 @@ enum WriteStage {
     Published,
 }
 
+/// A pack's file under its temporary name.
 struct TemporaryPackFile {
     packs: Arc<PackDirectory>,
     name: PackName,
     file: Box<dyn StorageFile>,
     len: u64,
-    /// With what has been reserved.
+    /// The space that the file takes, including what has been preallocated.
     taken_bytes: u64,
     appends: usize,
     stage: WriteStage,
 }
 
 impl TemporaryPackFile {
+    /// Makes a call on the file, unless an earlier one has failed or the file is not `len` bytes
+    /// long.
     fn attempt(
         &mut self,
         len: u64,
@@ -239,6 +260,7 @@ impl TemporaryPackFile {
             .fetch_sub(std::mem::replace(&mut self.taken_bytes, bytes), Relaxed);
     }
 
+    /// Takes the file out of the directory's totals of unpublished files, once.
     fn stop_counting(&mut self) {
         if std::mem::replace(&mut self.stage, WriteStage::Published) != WriteStage::Published {
             self.note_taken(0);
@@ -264,10 +286,12 @@ impl UnpublishedPack for TemporaryPackFile {
         self.attempt(self.len, |file| file.sync())
     }
 
-    /// It may be called again after a lack of descriptors.
+    /// This may be called again after a lack of descriptors, and then resumes at its `stage`.
     fn publish(&mut self, len: u64) -> io::Result<()> {
         let (packs, name) = (self.packs.clone(), self.name);
-        let skips_final_sync =
+        // A long pack does not wait for its rename to be durable. Its temporary name is synced
+// instead, and serves until the next sync of the directory.
+let skips_final_sync =
             self.appends >= LAZY_RENAME_FROM_APPENDS && packs.dir.is_journalled();
         if matches!(self.stage, WriteStage::Open | WriteStage::Failed) {
             if self.taken_bytes > len {

@@ -1,3 +1,8 @@
+//! Reads a directory's superblock, and recovers it when a power cut has undone its rename.
+//!
+//! A superblock that is complete under its temporary name may have been acknowledged, so it counts
+//! if it is newer than the one under the real name. This module takes no locks.
+
 use std::io;
 
 use super::files::{list_parsed, map_all, sync_name};
@@ -10,8 +15,8 @@ use crate::node::names::{
 };
 use crate::node::storage::{AccessPattern, StorageDir, read_small};
 
-/// Whether a root file under its temporary name was written whole, and after the other. A backup
-/// that is refreshed without deleting may keep an older one.
+/// Whether the temporary superblock is intact and newer than the current one. It may be older, in a
+/// backup that is refreshed without deleting files.
 fn is_newer(temporary: &[u8], current: &io::Result<Vec<u8>>) -> bool {
     let age = |bytes: &[u8]| {
         let SuperblockFile { label, superblock, .. } = parse_superblock(bytes).ok()?;
@@ -20,13 +25,13 @@ fn is_newer(temporary: &[u8], current: &io::Result<Vec<u8>>) -> bool {
     age(temporary) > current.as_ref().ok().and_then(|current| age(current))
 }
 
-/// The root file under its temporary name, if that is the newer.
+/// Returns the superblock under the temporary name, if that is the newer one.
 fn read_temporary_superblock(dir: &dyn StorageDir) -> io::Result<Option<Vec<u8>>> {
     let Ok(temporary) = sift(read_small(dir, TEMPORARY_SUPERBLOCK))? else { return Ok(None) };
     Ok(is_newer(&temporary, &sift(read_small(dir, SUPERBLOCK))?).then_some(temporary))
 }
 
-/// The newest root file. A server's power cut may have undone its rename.
+/// Returns the newest superblock file, under whichever name it has.
 pub(super) fn read_superblock(dir: &dyn StorageDir) -> io::Result<Vec<u8>> {
     let [temporary, current] =
         map_all(dir, [TEMPORARY_SUPERBLOCK, SUPERBLOCK], |name| sift(read_small(dir, name)));
@@ -34,8 +39,8 @@ pub(super) fn read_superblock(dir: &dyn StorageDir) -> io::Result<Vec<u8>> {
     temporary.ok().filter(|temporary| is_newer(temporary, &current)).map_or(current, Ok)
 }
 
-/// A root that is whole under its temporary name may have been acknowledged, so it gets its real
-/// one. Other small files that are unfinished are deleted.
+/// Gives a newer temporary superblock its real name, and deletes all other temporary files that are
+/// not packs.
 pub(super) fn recover_small_files(dir: &dyn StorageDir) -> io::Result<()> {
     let is_unfinished = |name: &str| {
         let name = name.strip_suffix(TEMPORARY_SUFFIX).filter(|name| is_ours(name))?;
@@ -45,7 +50,8 @@ pub(super) fn recover_small_files(dir: &dyn StorageDir) -> io::Result<()> {
         let temporary = format!("{path}{TEMPORARY_SUFFIX}");
         let superblock = if path == SUPERBLOCK { read_temporary_superblock(dir)? } else { None };
         if let Some(bytes) = superblock {
-            // Its sync may have failed, so it is written afresh, if there is room.
+            // The file's sync may have failed, and syncing it again would prove nothing. So it is
+            // written anew, if there is space.
             let copy = dir.create(TEMPORARY_LABEL, AccessPattern::Scattered).and_then(|copy| {
                 copy.write_at(&[&bytes], 0).and_then(|()| copy.sync()).map(|()| copy)
             });

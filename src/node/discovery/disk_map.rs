@@ -1,4 +1,5 @@
-//! Which nodes share a disk, and so how many whole disks a volume can lose.
+//! Tells which nodes share a disk, and so how many whole disks a volume can lose.
+
 
 use std::collections::BTreeMap;
 
@@ -6,12 +7,12 @@ use crate::format::label::{Layout, NodeLocation};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::storage::{Device, Devices, Storage};
 
-/// The devices beneath each node. Making one wakes no disk.
+/// The devices beneath each node. Making a map wakes no disk.
 #[derive(Clone, Default)]
 pub(crate) struct DiskMap(BTreeMap<NodeId, Devices>);
 
 impl DiskMap {
-    /// With the disks that are mounted at these homes now.
+    /// Maps these locations to the disks that are mounted there now.
     pub fn survey<'a>(
         storage: &dyn Storage,
         locations: impl IntoIterator<Item = (NodeId, &'a NodeLocation)>,
@@ -26,8 +27,9 @@ impl DiskMap {
         Self(dirs.iter().map(|(id, _)| *id).zip(devices).chain(servers).collect())
     }
 
-    /// The volume as it is when whole. What lies at an `absent` node's path now is not its disk. It is
-    /// taken to have shared one with just the nodes that were on the same mount point.
+    /// Maps a volume as it is when all its nodes are present. The disk that is now at an `absent`
+    /// node's path is not that node's own. Such a node is taken to have shared a disk with just the
+    /// nodes that had the same mount point.
     pub fn of_volume(storage: &dyn Storage, layout: &Layout, absent: Nodes) -> Self {
         let absent = absent - layout.buckets();
         let present = || layout.locations().filter(|(id, _)| !absent.contains(*id));
@@ -40,7 +42,7 @@ impl DiskMap {
         map
     }
 
-    /// The same map, with the nodes of `other` where that has them.
+    /// Returns this map, with the entries of `other` added or replacing its own.
     pub fn with(&self, other: &Self) -> Self {
         Self(self.0.clone().into_iter().chain(other.0.clone()).collect())
     }
@@ -53,12 +55,12 @@ impl DiskMap {
         self.0.keys().copied().collect()
     }
 
-    /// The nodes that both maps have, on the same devices.
+    /// Returns the nodes that both maps put on the same devices.
     pub fn agrees_with(&self, other: &Self) -> Nodes {
         self.nodes().filter(|id| self.0.get(&id) == other.0.get(&id))
     }
 
-    /// The nodes on each device.
+    /// Returns the nodes on each device.
     pub fn by_device(&self) -> BTreeMap<&Device, Nodes> {
         let mut nodes = BTreeMap::<_, Nodes>::new();
         for (id, devices) in &self.0 {
@@ -76,7 +78,7 @@ impl DiskMap {
     }
 }
 
-/// Each set of nodes that the loss of one disk takes.
+/// For each disk, the set of nodes that are lost with it.
 pub(crate) struct FailureGroups(Vec<Nodes>);
 
 impl FailureGroups {
@@ -84,7 +86,8 @@ impl FailureGroups {
         self.0.iter().copied()
     }
 
-    /// How many disks may fail, the worst ones first, if only `spare` of `nodes` may.
+    /// Returns how many disks may fail, the worst ones first, if no more than `spare` of `nodes`
+    /// may be lost.
     pub fn losable(&self, nodes: Nodes, spare: usize) -> usize {
         let mut sizes = Vec::from_iter(self.iter().map(|group| (group & nodes).len()));
         sizes.retain(|size| *size > 0);
@@ -92,7 +95,7 @@ impl FailureGroups {
         (1..=sizes.len()).take_while(|&count| sizes[..count].iter().sum::<usize>() <= spare).count()
     }
 
-    /// The other nodes that fail together with `node`.
+    /// Returns the other nodes that fail together with `node`.
     pub fn sharing_with(&self, node: NodeId) -> Nodes {
         let groups = self.iter().filter(|group| group.contains(node));
         groups.fold(Nodes::EMPTY, |all, group| all | group) - Nodes::single(node)

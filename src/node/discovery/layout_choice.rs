@@ -1,7 +1,10 @@
-//! Decides which of the labels that a search has seen says who belongs to the volume, and where.
+//! Chooses the *layout*, which says what nodes a volume has and where they are, among the labels
+//! that a search has found.
 //!
-//! Who belongs is for the elected root to say. Paths are trusted less, because a node that was put
-//! back from a copy has the copy's paths in its label, and the copy may still be there.
+//! The members are those of the elected superblock. Paths are trusted less, because a node that was
+//! restored from a copy of the pool has the copy's paths in its label, and the copy may still
+//! exist.
+
 
 use std::path::{Path, PathBuf};
 
@@ -14,17 +17,18 @@ use crate::format::election::Election;
 use crate::format::label::{Label, Layout, NodeLocation};
 use crate::format::nodes::NodeId;
 
-/// What the user has said.
+/// Chooses a layout, within what the user has asked for.
 pub(super) struct LayoutChooser {
-    /// The nodes that were found in the place that was named. No label's path displaces one of them.
+    /// The nodes that were found where the user pointed. No path in a label displaces one of them.
     pub named: Vec<PathBuf>,
-    /// The node whose state is wanted.
+    /// The node whose state the user has chosen, if any.
     pub choice: Option<NodeId>,
 }
 
+/// A node that has a say in the layout, and the path at which it was found.
 type Voter<'a> = (&'a Path, &'a FoundNode);
 
-/// Whether a node lies where its own label says. Otherwise it has been moved or copied there.
+/// Whether a node lies where its own label says. Otherwise it has been moved or copied to `path`.
 pub(super) fn is_at_own_location(path: &Path, label: &Label) -> bool {
     label.location().path() == path
 }
@@ -34,7 +38,8 @@ impl LayoutChooser {
         self.named.iter().any(|named| named == path)
     }
 
-    /// Looks wherever the layout points, and takes the elected one, until that changes nothing.
+    /// Probes the paths in `layout` and replaces it with the elected layout, until that leads to
+    /// nothing new. `place` maps each path to the one to probe, if any.
     pub fn follow(
         &self,
         search: &mut Search,
@@ -52,7 +57,7 @@ impl LayoutChooser {
         }
     }
 
-    /// The nodes that have a say. Of several copies of one node, only one has.
+    /// Returns the nodes that have a say. Of several copies of one node, only one has.
     fn voters<'a>(&self, search: &'a Search, known: &Layout) -> Vec<Voter<'a>> {
         let nodes = search
             .nodes()
@@ -68,9 +73,9 @@ impl LayoutChooser {
         nodes.sorted_by_key(preference).unique_by(identity).collect()
     }
 
-    /// The layout that goes with the elected root. A higher revision beside an older root is from a
-    /// change that a crash cut short, and that the volume has gone on without. A label may know newer
-    /// paths than its root.
+    /// Returns the layout that goes with the elected superblock. A higher revision beside an older
+    /// superblock comes from a change that a crash cut short, and that the volume has gone on
+    /// without. A node's label file may have newer paths than its superblock.
     fn elect<'a>(&self, voters: &[Voter<'a>], known: &Layout) -> Option<&'a Layout> {
         let superblocks =
             Vec::from_iter(voters.iter().filter_map(|(_, found)| found.superblock.as_ref()));
@@ -95,7 +100,7 @@ impl LayoutChooser {
     }
 }
 
-/// How many nodes have this layout, and lie where it says.
+/// Counts the nodes that have this layout, and lie where it says.
 fn confirmations(layout: &Layout, voters: &[Voter]) -> usize {
     let confirms = |(path, found): &&Voter| {
         found.labels().any(|label| label.layout == *layout && is_at_own_location(path, label))
@@ -103,10 +108,11 @@ fn confirmations(layout: &Layout, voters: &[Voter]) -> usize {
     voters.iter().filter(confirms).count()
 }
 
-/// The `elected` layout, but with the `known` home of each node that it is not trusted to move.
+/// Returns the `elected` layout, but with the `known` location of each node that it is not trusted
+/// to move.
 ///
-/// A layout moves an absent node if one node that has it lies where it says. To move a node that is
-/// present, most nodes must.
+/// One confirmation is enough to move an absent node. To move a node that is present, most of the
+/// voters must confirm the layout.
 fn with_trusted_paths(elected: &Layout, known: &Layout, voters: &[Voter]) -> Layout {
     let confirmations = confirmations(elected, voters);
     let is_present = |node, location: &NodeLocation| {

@@ -1,4 +1,13 @@
-//! Finds a volume's nodes from one directory, by their labels, wherever they have gone.
+//! Finds all of a volume's nodes from the name that the user has given, wherever they have moved.
+//!
+//! The search starts from one node's label, the *seed*, and probes the paths in it. If the seed is
+//! not where its label says, the pool has been moved or copied, and the other nodes are looked for
+//! at the corresponding new paths. If too few are found, the search widens to the directories
+//! beneath the name.
+//!
+//! A copy of a pool must never be given the original's nodes, or it would write to them. So a pool
+//! counts as a copy as soon as any node is found both at its new path and at its old one.
+
 
 use std::cmp::Reverse;
 use std::io;
@@ -19,15 +28,17 @@ use crate::format::nodes::{NodeId, Nodes};
 use crate::node::storage::Storage;
 use crate::text;
 
+/// The outcome of a search for a volume.
 pub(crate) struct LocatedVolume {
-    /// With the homes as they are now.
+    /// The volume's layout, with the locations at which the nodes are now.
     pub layout: Layout,
-    /// For each node, what stands at its home.
+    /// For each node, what is at its location.
     pub probes: Vec<(NodeId, io::Result<ProbeResult>)>,
 }
 
-/// `name` is a pool, a node, a directory above the nodes or a list of such, absolute and without
-/// links. The `excluded` nodes count as unreadable.
+/// Finds the volume that `name` stands for: a pool, a node, a directory above the nodes, or a list
+/// of those. The paths must be absolute and free of links. The `excluded` nodes count as
+/// unreadable.
 pub(crate) fn locate(
     storage: &Arc<dyn Storage>,
     name: &Path,
@@ -37,7 +48,7 @@ pub(crate) fn locate(
     locate_state(storage, name, timeout, excluded, None)
 }
 
-/// Like `locate`. With a `choice`, the members are those of that node's state.
+/// Finds a volume as `locate` does. With a `choice`, the members are those of that node's state.
 pub(crate) fn locate_state(
     storage: &Arc<dyn Storage>,
     name: &Path,
@@ -77,6 +88,7 @@ pub(crate) fn locate_state(
 }
 
 impl LocatedVolume {
+    /// Whether no more members are absent than the parity makes up for.
     fn is_enough(&self) -> bool {
         let absent = self.probes.iter().filter(|(id, seen)| {
             self.layout.roster().members.contains(*id) && !matches!(seen, Ok(ProbeResult::Node(_)))
@@ -85,7 +97,8 @@ impl LocatedVolume {
     }
 }
 
-/// `named_nodes` are those that the user has pointed at, besides what is at `start`.
+/// Finds the volume from a seed at or inside `start`. `named_nodes` are further nodes that the user
+/// has pointed at.
 fn locate_from(
     mut search: Search,
     start: &Path,
@@ -95,13 +108,14 @@ fn locate_from(
     let (mut seed_path, seed) = search.seed(start)?;
     let chooser =
         LayoutChooser { named: search.nodes().map(|(path, _)| path.into()).collect(), choice };
-    // Where a link in the pool leads is for its maker to choose.
+    // Whoever made a link in the pool chose where it leads, so its target does not count as named
+    // by the user.
     let named = if seed_path.starts_with(start) { &seed_path } else { start };
     search.act_for_owner(&seed, named).map_err(Error::io("read the volume", start))?;
-    let is_converted = search.storage().accepts_copies()
+    let is_other_kind = search.storage().accepts_copies()
         && search.storage().bucket_bytes(&seed_path).is_some() != seed.location().is_bucket();
-    if !is_converted && search.is_link_to(seed.location().path(), &seed_path) {
-        // The volume has not moved.
+    if !is_other_kind && search.is_link_to(seed.location().path(), &seed_path) {
+        // The label's path is a link to where the node was found, so the volume has not moved.
         seed_path = seed.location().path().into();
     }
     let mut layout = seed.layout.clone();
@@ -111,13 +125,13 @@ fn locate_from(
     if let Some(pool) = seed_path.parent().filter(|_| named_nodes.is_empty())
         && layout.paths().filter(in_pool).count() > 1
     {
-        // Nodes named one by one need no readable parent.
+        // The error is ignored, because nodes that are named one by one need no readable parent.
         let _ = search.probe_children(pool);
     }
     // Nodes that the user has pointed at say nothing of what lies beside them.
     let mapping = Some(&mapping).filter(|_| named_nodes.is_empty());
     chooser.follow(&mut search, &mut layout, |path| mapping?.apply(path));
-    if is_converted {
+    if is_other_kind {
         probe_for_missing(&mut search, &layout);
         chooser.follow(&mut search, &mut layout, |_| None);
         return assign_locations(search, layout, &chooser, mapping, true);
@@ -126,7 +140,7 @@ fn locate_from(
     // A node found both here and where it used to be shows that this is a copy.
     let old_paths = Vec::from_iter(layout.paths().map(Path::to_owned));
     search.probe_all(old_paths.clone());
-    // The shift cannot tell a copy under another name from the original that lies beside it.
+    // The mapping cannot tell a copy under another name from the original that lies beside it.
     let is_original = |(path, found): (&Path, &FoundNode)| {
         found.node == seed.node && path == seed.location().path() && !chooser.is_named(path)
     };
@@ -139,11 +153,11 @@ fn locate_from(
         Some(mapping) => mapping.is_new_location(path),
         None => named_nodes.iter().any(|node| node == path),
     };
-    let indices = |here: bool| -> Nodes {
+    let ids = |here: bool| -> Nodes {
         let members = search.members(&layout).filter(|(path, _)| is_here(path) == here);
         members.map(|(_, found)| found.node).collect()
     };
-    let (here, there) = (indices(true), indices(false));
+    let (here, there) = (ids(true), ids(false));
     let is_copy = !(here & there).is_empty()
         || !(here & in_other_pools(&search, &layout, is_here)).is_empty();
     if is_copy {
@@ -155,9 +169,9 @@ fn locate_from(
     assign_locations(search, layout, &chooser, mapping, is_copy)
 }
 
-/// For a copy that was downloaded or uploaded. It is only ever read, so it may borrow nodes where its
-/// labels say. It does so only while it has too few, and asks a server last: the original may have
-/// gone on, be in use or be silent.
+/// Probes the original locations of the nodes that a downloaded or uploaded copy is missing. Such a
+/// copy is only read, so it may use the original's nodes. It does so only while it has too few, and
+/// asks servers last, because the original may have changed, be in use or not answer.
 fn probe_for_missing(search: &mut Search, layout: &Layout) {
     for in_buckets in [false, true] {
         let found: Nodes = search.members(layout).map(|(_, found)| found.node).collect();
@@ -171,8 +185,9 @@ fn probe_for_missing(search: &mut Search, layout: &Layout) {
     }
 }
 
-/// The nodes that are found elsewhere by the labels of nodes which lie outside the pool. If the pool
-/// has one of them too, those outside serve another pool, which has been moved.
+/// Returns the nodes that are found elsewhere by following the labels of the nodes outside this
+/// pool. If this pool has one of them too, then the outside nodes belong to another pool, which has
+/// been moved.
 fn in_other_pools(search: &Search, layout: &Layout, is_here: impl Fn(&Path) -> bool) -> Nodes {
     let outside = search.members(layout).filter(|(path, _)| !is_here(path));
     let labels = outside
@@ -184,7 +199,7 @@ fn in_other_pools(search: &Search, layout: &Layout, is_here: impl Fn(&Path) -> b
     other.members(layout).filter(|(path, _)| !is_here(path)).map(|(_, found)| found.node).collect()
 }
 
-/// Gives every node a home: where it was found, or else where it should be rebuilt.
+/// Gives every node a location: where it was found, or else where it should be rebuilt.
 fn assign_locations(
     mut search: Search,
     old: Layout,
@@ -200,8 +215,8 @@ fn assign_locations(
             .with_bucket_bytes(location.bucket_bytes)
     };
     let mut layout = old.clone();
-    for index in (old.nodes() - old.off_limits()).iter() {
-        let location = &mut layout.locations[index.get()];
+    for id in (old.nodes() - old.off_limits()).iter() {
+        let location = &mut layout.locations[id.get()];
         match moved(location.path()) {
             Some(path) if storage.bucket_bytes(&path).is_some() != location.is_bucket() => {
                 *location = relocate(location, &path)
@@ -210,7 +225,7 @@ fn assign_locations(
             None => location.is_off_limits = is_copy,
         }
         if let Some(point) = moved(Path::new(&location.mount_point)).filter(|_| {
-            // The mount that held the whole pool has stayed behind.
+            // A mount point that was the old pool itself has not moved along.
             mapping.is_some_and(|mapping| Path::new(&location.mount_point) != mapping.old_prefix())
         }) {
             location.mount_point = point.into();
@@ -219,8 +234,8 @@ fn assign_locations(
     let allowed = old.nodes() - layout.off_limits();
     search
         .probe_all(allowed.iter().map(|node| layout.locations[node.get()].path().into()).collect());
-    for index in allowed.iter() {
-        let location = &mut layout.locations[index.get()];
+    for id in allowed.iter() {
+        let location = &mut layout.locations[id.get()];
         if let Some(real) = search.link_target(location.path()) {
             *location = relocate(location, real);
         }
@@ -228,24 +243,25 @@ fn assign_locations(
     let expected = layout.locations.clone();
 
     let mut placed = Nodes::EMPTY;
-    for index in old.nodes().iter() {
-        let location = &mut layout.locations[index.get()];
-        let candidates = search.members(&old).filter(|(_, found)| found.node == index);
+    for id in old.nodes().iter() {
+        let location = &mut layout.locations[id.get()];
+        let candidates = search.members(&old).filter(|(_, found)| found.node == id);
         let best = candidates.max_by_key(|(path, found)| {
             let revision = found.any_label().map(|label| label.layout.revision);
             (chooser.is_named(path), *path == location.path(), revision, Reverse(*path))
         });
         if let Some((path, _)) = best {
             *location = relocate(location, path);
-            placed |= Nodes::single(index);
+            placed |= Nodes::single(id);
         }
     }
-    // An absent node whose home another has taken gets one that was left empty.
+    // If a node has taken an absent node's location, the absent one gets a location that was
+    // vacated.
     let taken: Vec<_> = placed.iter().map(|i| layout.locations[i.get()].path.clone()).collect();
-    let left = placed.iter().map(|index| &expected[index.get()]);
+    let left = placed.iter().map(|id| &expected[id.get()]);
     let mut left = left.filter(|location| !taken.contains(&location.path));
-    for index in (old.nodes() - placed).iter() {
-        let location = &mut layout.locations[index.get()];
+    for id in (old.nodes() - placed).iter() {
+        let location = &mut layout.locations[id.get()];
         if taken.contains(&location.path)
             && let Some(vacant) = left.next()
         {

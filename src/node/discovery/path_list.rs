@@ -1,10 +1,13 @@
+//! Splits the name of a volume that is given as a list of paths, such as
+//! `/mnt/a:/mnt/b:s3://bucket/c`.
+
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use itertools::Itertools;
 
-/// The paths in a list, which has `:` between them. A path that `exists` is none, whatever is in it.
+/// Splits `name` at each `:`, except within an `s3://` address and within a path that `exists`.
 pub(crate) fn split_list(name: &Path, exists: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
     let parts = name.as_os_str().as_bytes().split(|byte| *byte == b':').map(Vec::from);
     let join_address = |first: Vec<u8>, next: Vec<u8>| match first.eq_ignore_ascii_case(b"s3")
@@ -22,6 +25,7 @@ pub(crate) fn split_list(name: &Path, exists: impl Fn(&Path) -> bool) -> Vec<Pat
         rest = &rest[len..];
     }
     paths.retain(|path| !path.as_os_str().is_empty());
-    // Where none is there, this is more likely one name, and the error should show it whole.
+    // If none of the paths exists, the name is more likely one path, and the error should show it
+    // whole.
     if paths.len() > 1 && paths.iter().any(|path| exists(path)) { paths } else { vec![name.into()] }
 }

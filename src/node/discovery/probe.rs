@@ -1,4 +1,9 @@
-//! Looks at a path, changing nothing, and says what stands there.
+//! Says what is at a path, without changing anything.
+//!
+//! A node is recognised by its label and its superblock, each of which names the volume and the
+//! node. Unless the two agree, the headers of a few shards vote as well. So a node is still known
+//! after either file has been damaged or deleted.
+
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
@@ -19,11 +24,12 @@ use crate::node::io::parallel::join_parallel_if;
 use crate::node::open::NodeStorage;
 use crate::node::storage::{AccessPattern, SpaceInfo, Storage};
 
+/// What a probe has found at a path.
 pub(crate) enum ProbeResult {
     Absent,
-    /// A directory with nothing in it that belongs to anyone.
+    /// An empty directory, or one that has only leftovers of epsfs that name no volume.
     Empty,
-    /// Somebody else's files; one of their names.
+    /// Files that epsfs has not made, with the name of one of them.
     Foreign(OsString),
     /// A node of a later release.
     Newer(Malformed),
@@ -46,34 +52,35 @@ impl ProbeResult {
     }
 }
 
-/// A directory that is a node of some volume.
+/// A directory or prefix that is a node of some volume.
 pub(crate) struct FoundNode {
     pub backend: Arc<dyn NodeBackend>,
     pub volume: VolumeId,
     pub node: NodeId,
-    /// The label file, if it is sound.
+    /// The label file, if it is intact.
     pub label: Option<Label>,
-    /// Whether that is in an earlier version of the format.
+    /// Whether the label file is in an earlier version of the format, or is not intact.
     pub label_is_old: bool,
-    /// The root file, if it is sound.
+    /// The superblock file, if it is intact.
     pub superblock: Option<SuperblockFile>,
-    /// If the label or the root is gone altogether, a digest of which packs are left. It changes
-    /// while the directory is being deleted.
+    /// A digest of the names of the packs, if the label or the superblock is absent altogether. It
+    /// keeps changing while somebody is deleting the directory.
     pub remaining_packs: Option<Digest>,
     pub space: SpaceInfo,
 }
 
 impl FoundNode {
+    /// Returns the label file, or else the label in the superblock file.
     pub fn any_label(&self) -> Option<&Label> {
         self.labels().next()
     }
 
-    /// The label file and the label in the root, as far as they are sound.
+    /// Returns the label file and the label in the superblock file, as far as they are intact.
     pub fn labels(&self) -> impl Iterator<Item = &Label> {
         self.label.iter().chain(self.superblock.as_ref().map(|file| &file.label))
     }
 
-    /// Takes a root file that has been read afresh in place of the one that was seen.
+    /// Replaces the superblock that the probe saw with one that has been read since.
     pub fn refresh_superblock(&mut self, file: Option<&[u8]>) {
         let superblock = file.and_then(|bytes| parse_superblock(bytes).ok());
         self.superblock =
@@ -98,11 +105,13 @@ impl FoundNode {
     }
 }
 
+/// Returns the volume and the node that a label names.
 fn identity_in(label: &Label) -> (VolumeId, NodeId) {
     (label.layout.volume, label.node)
 }
 
-/// Whether the disk or the server is away on which a node that is gone belongs.
+/// Whether a node is absent because its disk is not mounted, or because its address now leads to
+/// another server. Such a node must not be recreated.
 pub(crate) fn is_unmounted(
     storage: &dyn Storage,
     layout: &Layout,
@@ -112,7 +121,8 @@ pub(crate) fn is_unmounted(
     if location.is_bucket() {
         return storage.mount_point(location.path()) != point;
     }
-    // A mount that holds more nodes than may be lost is the right one, or nothing would run.
+    // A mount that holds more nodes than may be lost must be the right one, or the volume could not
+    // have opened.
     let on_same_mount =
         layout.locations().filter(|(_, other)| other.mount_point == location.mount_point);
     let is_spare = on_same_mount.count() <= layout.parity.into();
@@ -121,6 +131,8 @@ pub(crate) fn is_unmounted(
             || (is_spare && storage.is_bind_of_parent(point)))
 }
 
+/// Says what is at `path`. An error means that the path could not be read, so that nothing is known
+/// about it.
 pub(crate) fn probe(storage: &dyn Storage, path: &Path) -> io::Result<ProbeResult> {
     let opened = match NodeStorage::open(storage, path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(ProbeResult::Absent),
@@ -145,6 +157,7 @@ pub(crate) fn probe(storage: &dyn Storage, path: &Path) -> io::Result<ProbeResul
     })
 }
 
+/// Says which node a backend holds, if any.
 fn identify(backend: Arc<dyn NodeBackend>) -> io::Result<ProbeResult> {
     let (read, space) = join_parallel_if(
         !backend.is_local(),
@@ -196,6 +209,7 @@ fn identify(backend: Arc<dyn NodeBackend>) -> io::Result<ProbeResult> {
     })))
 }
 
+/// Returns the volume and the node that the first header of a pack's file names.
 fn read_header_identity(
     backend: &dyn NodeBackend,
     name: PackName,

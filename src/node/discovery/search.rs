@@ -1,4 +1,8 @@
-//! Looks at many paths for nodes, and remembers what stands at each.
+//! Probes many paths for nodes, and remembers what is at each.
+//!
+//! Each path is probed on a thread of its own under the node timeout, so a hung mount among them
+//! delays the search only once.
+
 
 use std::collections::BTreeMap;
 use std::io;
@@ -18,12 +22,14 @@ use crate::node::open::{self, NodeStorage};
 use crate::node::shard::open_shards::OpenShards;
 use crate::node::storage::Storage;
 
+/// The results of the probes so far.
 pub(super) struct Search<'a> {
     storage: &'a Arc<dyn Storage>,
     timeout: Duration,
-    /// Nodes there have no say in the layout, and count as unreadable.
+    /// The paths of nodes that count as unreadable, and have no say in the layout.
     excluded: &'a [PathBuf],
-    /// A node is listed under its path without links, since that tells which disk it lies on.
+    /// The result for each path. A node is listed under its path without links, since that path
+    /// tells which disk it is on.
     seen: BTreeMap<PathBuf, io::Result<ProbeResult>>,
     /// The other paths by which nodes were reached, and where each leads.
     links: BTreeMap<PathBuf, PathBuf>,
@@ -34,7 +40,7 @@ impl<'a> Search<'a> {
         Self { storage, timeout, excluded, seen: BTreeMap::new(), links: BTreeMap::new() }
     }
 
-    /// Another search, which has seen nothing yet.
+    /// Returns a search with the same settings that has probed nothing yet.
     pub fn restarted(&self) -> Self {
         Self::new(self.storage, self.timeout, self.excluded)
     }
@@ -43,26 +49,27 @@ impl<'a> Search<'a> {
         self.storage
     }
 
+    /// Whether `path` can be opened as a directory or as a prefix.
     pub fn is_directory(&self, path: &Path) -> bool {
         self.start(path, |storage, path| open::open(storage, path).map(drop)).wait().is_ok()
     }
 
-    /// Where a node lies that was reached through links.
+    /// Returns the real path of a node that was reached through links at `path`.
     pub fn link_target(&self, path: &Path) -> Option<&PathBuf> {
         self.links.get(path)
     }
 
-    /// Forgets all that was seen elsewhere.
+    /// Forgets the results for all paths for which `is_kept` is false.
     pub fn keep_only(&mut self, is_kept: impl Fn(&Path) -> bool) {
         self.seen.retain(|path, _| is_kept(path));
         self.links.retain(|_, real| is_kept(real));
     }
 
-    /// Fails if it is a node of a later release.
+    /// Removes and returns the result for `path`. The outer error is for a node of a later release.
     pub fn take(&mut self, path: &Path) -> Result<io::Result<ProbeResult>> {
         if self.is_excluded(path) {
             return Ok(Err(io::Error::other(
-                "its root reads differently from one try to the next",
+                "its superblock reads differently from one try to the next",
             )));
         }
         let result = self.seen.remove(path).unwrap_or(Ok(ProbeResult::Absent));
@@ -94,14 +101,14 @@ impl<'a> Search<'a> {
         })
     }
 
-    /// Looks at new paths, all at once.
+    /// Probes those of the paths that are new, all at once.
     pub fn probe_all(&mut self, mut paths: Vec<PathBuf>) {
         paths.retain(|path| !self.seen.contains_key(path) && !self.links.contains_key(path));
         let probe_resolved = |storage: &dyn Storage, path: &Path| match probe(storage, path)? {
             node @ ProbeResult::Node(_) => Ok((storage.resolve(path)?, node)),
             other => Ok((path.to_owned(), other)),
         };
-        // If most are late, or the only one that is known of, they may be spinning up.
+        // If most paths are late, or the only one known so far is, their disks may be spinning up.
         let spare = (paths.len() / 2).max(usize::from(!self.seen.is_empty()));
         let detector = HangDetector::new(self.timeout, spare);
         let jobs: Vec<_> = paths
@@ -131,7 +138,8 @@ impl<'a> Search<'a> {
         path != node && self.start(path, test).wait().unwrap_or(false)
     }
 
-    /// If the nodes that were named are all one user's, so is the word of their labels.
+    /// If all the nodes found so far belong to one user other than root, restricts root to that
+    /// user's rights. That user can have written any path into their labels.
     pub fn act_for_owner(&self, seed: &Label, named: &Path) -> io::Result<()> {
         let own = self.nodes().filter(|(_, found)| found.volume == seed.layout.volume);
         let mut owners = own.filter_map(|(_, found)| found.backend.owner());
@@ -155,11 +163,12 @@ impl<'a> Search<'a> {
         Ok(names.iter().map(|name| parent.join(name)).collect())
     }
 
+    /// Probes the entries of a directory.
     pub fn probe_children(&mut self, parent: &Path) -> io::Result<()> {
         self.children(parent).map(|paths| self.probe_all(paths))
     }
 
-    /// Looks at these paths and, level by level, into those that hold somebody else's files.
+    /// Probes these paths, and descends level by level into the directories that hold other files.
     pub fn probe_beneath(&mut self, mut level: Vec<PathBuf>) {
         for depth in 0..=MAX_SEARCH_DEPTH {
             level.truncate(MAX_SEARCHED_PATHS.saturating_sub(self.seen.len()));
@@ -176,7 +185,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// A wide search may come upon other volumes and upon backups, and must not choose among them.
+    /// Fails if the search has come upon several volumes, or upon two copies of one node. A wide
+    /// search may find backups, and must not choose among them.
     pub fn check_unambiguous(&self, name: &Path) -> Result<()> {
         let incarnation =
             |found: &FoundNode| found.any_label().map(|label| label.location().incarnation);
@@ -198,6 +208,7 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
+    /// Returns all nodes that have been found, of whatever volume.
     pub fn nodes(&self) -> impl Iterator<Item = (&Path, &FoundNode)> {
         self.seen.iter().filter_map(|(path, result)| match result {
             Ok(ProbeResult::Node(found)) => Some((path.as_path(), &**found)),
@@ -209,13 +220,14 @@ impl<'a> Search<'a> {
         self.nodes().filter_map(|(path, found)| Some((path, found.any_label()?)))
     }
 
+    /// Returns the nodes that belong to the volume of `layout`, including any copies of them.
     pub fn members(&self, layout: &Layout) -> impl Iterator<Item = (&Path, &FoundNode)> {
         self.nodes().filter(|(_, found)| found.belongs_to(layout))
     }
 
-    /// Forgets the nodes that are only guests in `pool`. A directory with entries like `node-03` is
-    /// the pool of the volume that those belong to, however few of them are here. Any other names a
-    /// volume only if it holds no second one.
+    /// Forgets the nodes of other volumes that happen to lie in `pool`. A directory with entries
+    /// such as `node-03` is the pool of the volume that those entries belong to, however few of
+    /// them there are. Any other directory names a volume only if it holds no second one.
     fn drop_other_volumes(&mut self, pool: &Path, children: &[PathBuf]) -> Result<()> {
         let several = || Err(Error::SeveralVolumes { path: pool.into() });
         let volume_at = |path: &PathBuf| match self.seen.get(self.link_target(path).unwrap_or(path))
@@ -233,7 +245,8 @@ impl<'a> Search<'a> {
         }
         let mut hosts = Vec::from_iter(slots.into_iter().filter_map(volume_at));
         if hosts.is_empty() {
-            // A node that `replace` has given another name remembers the others beside it.
+            // A node that `replace` has given another name still lists the numbered ones beside it
+            // in its label.
             let has_slots = |label: &&Label| {
                 let is_beside = |path: &Path| path.parent() == label.location().path().parent();
                 label.layout.paths().any(|path| is_pool_slot(path) && is_beside(path))
@@ -250,7 +263,8 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// The label that says which volume `start` means, and where it was found.
+    /// Returns the label from which to search for the volume that `start` names, and the path at
+    /// which it was found.
     pub fn seed(&mut self, start: &Path) -> Result<(PathBuf, Label)> {
         self.probe_all(vec![start.to_owned()]);
         if let Some(Ok(ProbeResult::Foreign(_))) = self.seen.get(start)
@@ -294,7 +308,7 @@ impl<'a> Search<'a> {
     }
 }
 
-/// Whether `init` gives this name to a node in a pool.
+/// Whether the path has a name that `init` gives to a node in a pool, such as `node-03`.
 fn is_pool_slot(path: &Path) -> bool {
     let number = path.file_name().and_then(|name| name.to_str()?.strip_prefix("node-"));
     number.is_some_and(|number| number.parse::<u8>().is_ok())

@@ -1,4 +1,8 @@
 //! Lets one of root's threads make file calls with no more rights than some user has.
+//!
+//! Linux keeps the file-system user and the groups for each thread, so the other threads keep their
+//! rights meanwhile. The lock on the cache of accounts is not held during a look-up.
+
 
 use std::collections::BTreeMap;
 use std::ffi::CString;
@@ -12,7 +16,7 @@ use crate::node::storage::FileOwner;
 
 const NO_GROUP: u32 = 65534;
 
-/// Looking a user up may take a trip over the network, so it is done once.
+/// The users that have been looked up. A look-up may go over the network, so it is done only once.
 static ACCOUNTS: Mutex<BTreeMap<FileOwner, Arc<UserAccount>>> = Mutex::new(BTreeMap::new());
 
 pub(super) fn is_root() -> bool {
@@ -24,7 +28,8 @@ pub(super) fn is_root() -> bool {
 pub(super) struct Actor(Option<Arc<UserAccount>>);
 
 impl Actor {
-    /// Only root has rights to give up, so any other process stays itself.
+    /// Returns the actor for `owner`. Only root has rights to give up, so any other process acts as
+    /// itself.
     pub fn of(owner: FileOwner) -> io::Result<Self> {
         if owner.0 == 0 || !is_root() {
             return Ok(Self(None));
@@ -38,11 +43,12 @@ impl Actor {
         Ok(Self(Some(account)))
     }
 
+    /// Returns the user for whom root acts, or `None` if the process acts as itself.
     pub fn user(&self) -> Option<FileOwner> {
         self.0.as_ref().map(|account| (account.uid.as_raw(), account.gid.as_raw()))
     }
 
-    /// Other threads keep their rights meanwhile.
+    /// Makes `calls` on this thread with the actor's rights, and then restores the thread's own.
     pub fn act<T>(&self, calls: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         let Some(account) = &self.0 else { return calls() };
         let _restore = RestoreOnDrop(UserAccount::of_this_thread()?);
@@ -61,6 +67,7 @@ impl Actor {
     }
 }
 
+/// The ids that decide what a thread may do with files.
 struct UserAccount {
     uid: Uid,
     gid: Gid,
@@ -68,8 +75,9 @@ struct UserAccount {
 }
 
 impl UserAccount {
-    /// A directory's group proves nothing about its owner: `chown -R USER` leaves root's. So it is
-    /// believed only for a user whom the system does not know.
+    /// Finds a user's groups. A directory's group proves nothing about its owner, since `chown -R
+    /// USER` leaves root's group in place. So `gid` is taken on trust only for a user whom the
+    /// system does not know.
     fn look_up((uid, gid): FileOwner) -> io::Result<Self> {
         let uid = Uid::from_raw(uid);
         let Some(user) = fd::if_possible(User::from_uid(uid))?.flatten() else {
@@ -87,7 +95,8 @@ impl UserAccount {
         Ok(Self { uid, gid, groups: rustix::process::getgroups()? })
     }
 
-    /// With a file-system user other than root, the kernel takes away root's rights over files.
+    /// Gives this thread the account's ids. With a file-system user other than root, the kernel
+    /// takes away root's rights over files.
     fn assume(&self) -> io::Result<()> {
         let grouped = rustix::thread::set_thread_groups(&self.groups);
         setfsgid(self.gid);
@@ -106,7 +115,8 @@ impl UserAccount {
     }
 }
 
-/// Asking for an invalid id changes nothing, and returns the current one.
+/// Returns this thread's file-system ids. Setting an invalid id changes nothing, and returns the
+/// current one.
 fn current_ids() -> (Uid, Gid) {
     (setfsuid(Uid::from_raw(u32::MAX)), setfsgid(Gid::from_raw(u32::MAX)))
 }

@@ -1,7 +1,9 @@
-//! Which disks lie beneath a path.
+//! Finds the physical disks beneath a path, through partitions, device mappers, loop devices and
+//! views.
 //!
-//! All is learnt from the mount table, /sys and /dev. So it wakes no disk and waits for no server,
-//! and the path need not exist yet.
+//! Everything is learnt from the mount table, /sys and /dev. So this wakes no disk and waits for no
+//! server, and the path need not exist yet.
+
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -15,16 +17,17 @@ use crate::config::node::MAX_DEVICE_LAYERS;
 pub(crate) use crate::node::bridge::{Device, DiskMap};
 use crate::node::storage::Devices;
 
-/// All that a file or directory depends on.
+/// The devices and the file systems that a file or directory depends on.
 #[derive(Default)]
 pub(crate) struct DeviceStack {
     pub devices: Devices,
-    /// The "major:minor" of its own file system, and of each that it is stored in.
+    /// The `major:minor` of the path's own file system, and of each file system in which that one
+    /// is stored.
     pub file_systems: BTreeSet<String>,
 }
 
 impl DeviceStack {
-    /// `path` is absolute and free of links.
+    /// Returns the stack beneath `path`, which must be absolute and free of links.
     pub fn beneath(table: &[Mount], path: &Path) -> Self {
         let mut stack = Self::default();
         stack.add_path(table, path, MAX_DEVICE_LAYERS);
@@ -51,7 +54,8 @@ impl DeviceStack {
 
     fn add_mount(&mut self, table: &[Mount], mount: &Mount, depth: usize) {
         self.file_systems.insert(mount.device.clone());
-        // btrfs, and a FUSE file system on a disk, have numbers of their own.
+        // btrfs, and a FUSE file system on a disk, have device numbers that /sys does not know.
+        // Their source names the disk.
         let device = in_sys(&mount.device).or_else(|| block_device(&mount.source));
         let shown = mount.shown_directories();
         if let Some(device) = device.filter(|_| !mount.is_epsfs()) {
@@ -73,11 +77,12 @@ impl DeviceStack {
     }
 }
 
-/// "major:minor", as the mount table writes it.
+/// Formats a device number as `major:minor`, as the mount table does.
 pub(crate) fn device_name(number: u64) -> String {
     format!("{}:{}", rustix::fs::major(number), rustix::fs::minor(number))
 }
 
+/// Returns the directory in /sys of the block device at `path`, if it is one.
 fn block_device(path: &Path) -> Option<PathBuf> {
     let found = path.starts_with("/dev").then(|| path.metadata().ok())??;
     found.file_type().is_block_device().then(|| in_sys(&device_name(found.rdev())))?
@@ -87,20 +92,21 @@ fn in_sys(device: &str) -> Option<PathBuf> {
     Path::new("/sys/dev/block").join(device).canonicalize().ok()
 }
 
-/// Where the entries of a directory in /sys lead.
+/// Returns where the links in a directory of /sys lead.
 fn targets(dir: &Path) -> Vec<PathBuf> {
     let entries = dir.read_dir().into_iter().flatten().flatten();
     entries.filter_map(|entry| entry.path().canonicalize().ok()).collect()
 }
 
-/// A device, and any others of the same btrfs file system.
+/// Returns a device together with any other devices of the same btrfs file system.
 fn with_partners(device: PathBuf) -> Vec<PathBuf> {
     let systems = targets("/sys/fs/btrfs".as_ref());
     let mut members = systems.iter().map(|system| targets(&system.join("devices")));
     members.find(|members| members.contains(&device)).unwrap_or(vec![device])
 }
 
-/// The disks beneath a block device's directory in /sys: through partitions, LVM and the like.
+/// Returns the disks beneath a block device's directory in /sys, through partitions, LVM and the
+/// like.
 fn whole_disks(device: &Path) -> Vec<PathBuf> {
     let whole = device.parent().filter(|_| device.join("partition").exists()).unwrap_or(device);
     let parts = targets(&whole.join("slaves"));
@@ -108,12 +114,12 @@ fn whole_disks(device: &Path) -> Vec<PathBuf> {
     if disks.is_empty() { vec![whole.into()] } else { disks }
 }
 
-/// The file behind the loop device with this "major:minor".
+/// Returns the file behind the loop device with this `major:minor`.
 pub(crate) fn file_behind(device: &str) -> Option<PathBuf> {
     backing_file(&in_sys(device)?)
 }
 
-/// The file behind a loop device, which is given by its directory in /sys.
+/// Returns the file behind a loop device, which is given by its directory in /sys.
 fn backing_file(disk: &Path) -> Option<PathBuf> {
     let mut name = std::fs::read(disk.join("loop/backing_file")).ok()?;
     name.pop_if(|end| *end == b'\n');

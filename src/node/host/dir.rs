@@ -1,3 +1,9 @@
+//! A node's directory on a real file system.
+//!
+//! Every call goes through the open handle, with the rights of the node's owner, and follows no
+//! symbolic link. If something that epsfs has not made occupies a name that it needs, that thing is
+//! renamed and kept. The lock on `pinned` is a leaf.
+
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -24,16 +30,20 @@ use crate::node::storage::{
     UNLIMITED_FILES,
 };
 
+/// An open node directory.
 pub(super) struct HostDir {
     handle: fs::File,
     actor: Actor,
     identity: (u64, u64),
-    /// As the file system tells it.
+    /// The directory's owner, as the file system reports it.
     owner: FileOwner,
     is_local: bool,
+    /// The file system's magic number.
     kind: u32,
+    /// The value of [`SpaceInfo::device`].
     pool: u64,
-    /// While an entry is open, the kernel keeps its inode and the way to it in memory.
+    /// The entries that have been stamped. While an entry is open, the kernel keeps its inode and
+    /// its path in memory, so stamping it again needs nothing from the disk.
     pinned: Mutex<BTreeMap<String, fs::File>>,
 }
 
@@ -42,7 +52,7 @@ impl HostDir {
         let handle = fs::File::from(handle);
         let metadata = handle.metadata()?;
         let kind = rustix::fs::fstatfs(&handle)?.f_type as u32;
-        // Each subvolume or dataset has a device number of its own.
+        // Subvolumes and datasets share their space, though each has a device number of its own.
         let mount = match kind {
             BTRFS | ZFS => mounts::holding(handle.as_fd())?,
             _ => None,
@@ -64,7 +74,8 @@ impl HostDir {
         self.actor.act(|| calls(self.entry(name)?))
     }
 
-    /// A link in place of a subdirectory is not followed.
+    /// Opens the subdirectory in `name`, if it has one. A link in place of the subdirectory is not
+    /// followed.
     fn entry<'a>(&'a self, name: &'a str) -> io::Result<DirEntry<'a>> {
         let top = self.handle.as_fd();
         let Some((subdir, name)) = name.split_once('/') else {
@@ -74,6 +85,7 @@ impl HostDir {
         Ok(DirEntry { top, subdir: Some(subdir), name })
     }
 
+    /// Whether the directory has an entry with any of these names.
     pub fn has_any(&self, names: &[&str]) -> io::Result<bool> {
         for name in names {
             if self.at(name, |entry| entry.kind())?.is_some() {
@@ -83,7 +95,8 @@ impl HostDir {
         Ok(false)
     }
 
-    /// A server makes files as whoever has logged in, not as the user for whom root acts.
+    /// Gives a new file to the node's owner. A server makes files as whoever has logged in, not as
+    /// the user for whom root acts.
     fn hand_over(&self, made: &OwnedFd) -> io::Result<()> {
         match !self.is_local && self.owner.0 != 0 && actor::is_root() {
             true => fd::give_to(made, self.owner),
@@ -104,7 +117,8 @@ impl DirEntry<'_> {
         self.subdir.as_ref().map_or(self.top, AsFd::as_fd)
     }
 
-    /// Never follows a link, and never blocks on a FIFO that stands where a file should.
+    /// Opens the entry. This never follows a link, and never blocks on a FIFO that is where a file
+    /// should be.
     fn open(&self, flags: OFlags) -> Result<OwnedFd, Errno> {
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY;
         rustix::fs::openat(self.parent(), self.name, flags, Mode::RUSR | Mode::WUSR)
@@ -121,7 +135,7 @@ impl DirEntry<'_> {
         Ok(rustix::fs::unlinkat(self.parent(), self.name, AtFlags::empty())?)
     }
 
-    /// Frees a name held by something that we did not make, and keeps that thing.
+    /// Frees a name that something which we did not make has taken, by renaming that thing.
     fn move_aside(&self) -> io::Result<()> {
         let aside = format!("{}.stray-{:08x}", self.name, fastrand::u32(..));
         Ok(rustix::fs::renameat(self.parent(), self.name, self.parent(), aside)?)
@@ -134,7 +148,7 @@ impl StorageDir for HostDir {
     }
 
     fn owner(&self) -> FileOwner {
-        // Root acts for nobody in a directory that is in its own hands.
+        // If root acts for no user here, the directory counts as root's own.
         self.actor.user().unwrap_or(if actor::is_root() { (0, 0) } else { self.owner })
     }
 
@@ -181,7 +195,8 @@ impl StorageDir for HostDir {
         }
     }
 
-    /// A server's times may be coarse or cached, and nothing keeps its own cache warm.
+    /// A network mount has no stamps: a server's times may be coarse or cached, and nothing keeps
+    /// the server's own cache warm.
     fn stamp(&self, name: &str) -> Option<FileStamp> {
         self.is_local.then_some(())?;
         let pin = fs::File::from(self.at(name, |entry| Ok(entry.open(OFlags::PATH)?)).ok()?);
@@ -208,8 +223,9 @@ impl StorageDir for HostDir {
     fn open(&self, name: &str, pattern: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
         let file = fs::File::from(self.at(name, |entry| Ok(entry.open(OFlags::RDONLY)?))?);
         if self.kind == FUSE && !name.starts_with(PACK_DIR) {
-            // Roots and journals change their lengths, and the kernel may still have the one from
-            // before another client's writes. Opening has brought sshfs's own cache up to date.
+            // Superblocks and journals change their lengths, and the kernel may still have the
+            // length from before another client's writes. Opening has brought sshfs's own cache up
+            // to date.
             let afresh = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
             let _ = rustix::fs::statx(&file, "", afresh, StatxFlags::SIZE);
         }
@@ -263,7 +279,7 @@ impl StorageDir for HostDir {
 
     fn allocate(&self, name: &str, len: u64) -> io::Result<()> {
         let file = self.at(name, |entry| Ok(entry.open(OFlags::WRONLY | OFlags::CREATE)?))?;
-        // ZFS, and some servers, answer `fallocate` without taking any room.
+        // ZFS, and some servers, answer `fallocate` without taking any space.
         if self.is_local && self.kind != ZFS {
             match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, len) {
                 Err(Errno::NOTSUP) => {}
@@ -297,7 +313,7 @@ impl StorageDir for HostDir {
             _ => blocks.saturating_mul(stat.f_frsize).min(1 << 56),
         };
         let (total_bytes, free_bytes) = (bytes(stat.f_blocks), bytes(stat.f_bavail));
-        // Nor does one that makes inodes as it goes, such as btrfs.
+        // A file system that makes inodes on demand, such as btrfs, reports none.
         let free_files =
             if stat.f_files == 0 { UNLIMITED_FILES } else { stat.f_favail.min(UNLIMITED_FILES) };
         let may_lag = !KINDS_WITH_EXACT_SPACE.contains(&self.kind);

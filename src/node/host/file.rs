@@ -1,3 +1,5 @@
+//! An open file on a real file system. A file for bulk transfers uses direct I/O where that works.
+
 use std::fs;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::num::NonZeroU64;
@@ -13,9 +15,12 @@ use crate::node::storage::{AccessPattern, StorageFile};
 
 static POLLER: Poller = Poller::new();
 
+/// An open file of a directory node.
 pub(super) struct HostFile(fs::File);
 
 impl HostFile {
+    /// Wraps a newly opened file, and replaces the flags that it was opened with by those for
+    /// `pattern`.
     pub fn boxed(file: fs::File, pattern: AccessPattern) -> Box<dyn StorageFile> {
         let file = Self(file);
         if pattern == AccessPattern::Scattered || !file.set_flags(OFlags::DIRECT) {
@@ -28,7 +33,8 @@ impl HostFile {
         rustix::fs::fcntl_setfl(&self.0, flags).is_ok()
     }
 
-    /// Some file systems accept `O_DIRECT` and then want a coarser alignment than a page.
+    /// Makes a call, and repeats it through the page cache if direct I/O is refused. Some file
+    /// systems accept `O_DIRECT` and then want a coarser alignment than a page.
     fn direct_or_cached<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
         match call() {
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
@@ -52,7 +58,7 @@ impl StorageFile for HostFile {
     fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool {
         let (started, mut done) = (Instant::now(), 0);
         while done < buffer.len() {
-            // A read that may not wait still starts the I/O that it lacks.
+            // A read that may not wait still starts the I/O for the pages that are missing.
             let rest = &mut [IoSliceMut::new(&mut buffer[done..])];
             match rustix::io::preadv2(&self.0, rest, offset + done as u64, ReadWriteFlags::NOWAIT) {
                 Ok(read @ 1..) => done += read,
@@ -64,7 +70,7 @@ impl StorageFile for HostFile {
     }
 
     fn will_need(&self, range: Range<u64>) {
-        // Of one piece of advice, Linux follows no more than the mount's read-ahead.
+        // Linux reads no more for one piece of advice than the mount's read-ahead.
         const STEP_BYTES: u64 = 128 << 10;
         for start in range.clone().step_by(STEP_BYTES as usize) {
             let len = NonZeroU64::new(STEP_BYTES.min(range.end - start));
@@ -96,7 +102,8 @@ impl StorageFile for HostFile {
 
     fn preallocate(&self, len: u64) -> bool {
         let reserved = rustix::fs::fallocate(&self.0, FallocateFlags::empty(), 0, len);
-        // It may have taken some of the room before it failed.
+        // A failed call may have taken some of the space. If that cannot be given back, the file
+        // counts as preallocated, and is cut to its length when it is published.
         reserved.is_ok() || reserved != Err(Errno::NOTSUP) && self.set_len(0).is_err()
     }
 

@@ -1,3 +1,5 @@
+//! The file systems that get special treatment, by the magic numbers that `statfs` gives them.
+
 pub(super) const EXT4: u32 = 0xef53;
 
 pub(super) const BTRFS: u32 = 0x9123_683e;
@@ -17,5 +19,6 @@ pub(super) const TMPFS: u32 = 0x0102_1994;
 /// The file systems whose files the kernel keeps itself.
 pub(super) const LOCAL_KINDS: [u32; 7] = [EXT4, XFS, BTRFS, ZFS, BCACHEFS, F2FS, TMPFS];
 
-/// Those that take a write off their free space at once. Any other may lie behind a network mount.
+/// The file systems that take a write off their free space at once. All others may lag, as may
+/// whatever is behind a network mount.
 pub(super) const KINDS_WITH_EXACT_SPACE: [u32; 4] = [EXT4, XFS, F2FS, TMPFS];

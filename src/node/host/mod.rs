@@ -1,4 +1,13 @@
-//! The disk traits on the machine's real file systems.
+//! The storage traits on this machine's real file systems.
+//!
+//! [`HostStorage`] opens a path as a directory (`dir`, `file`), or hands a bucket's address to
+//! [`s3`]. When root works on another user's volume, `rights` decides whose rights apply and
+//! `actor` switches the thread to them. [`mounts`] and [`devices`] tell what lies beneath a path
+//! without touching its disk. [`fd`] has small calls on descriptors, `fs_kind` knows the file
+//! systems, and `poller` waits for quick reads.
+//!
+//! Inside a node no symbolic link is followed. Every lock in this folder is a leaf.
+
 
 mod actor;
 pub(crate) mod devices;
@@ -27,7 +36,8 @@ use devices::DeviceStack;
 use dir::HostDir;
 use rights::Rights;
 
-/// Each serves one volume.
+/// The real storage of one volume. Each volume needs its own, because it remembers on whose behalf
+/// root acts.
 #[derive(Default)]
 pub(crate) struct HostStorage {
     rights: Rights,
@@ -35,8 +45,8 @@ pub(crate) struct HostStorage {
 }
 
 impl HostStorage {
-    /// A node that root has put where the volume's owner cannot go. Its own label, which that user
-    /// cannot have changed, must say that it belongs there.
+    /// Opens a node that root has put where the volume's owner cannot go. The node's own label,
+    /// which that user cannot have changed, must say that it belongs there.
     fn open_hidden(&self, path: &Path) -> io::Result<Option<HostDir>> {
         let Some(opened) = self.rights.open_hidden(path)? else { return Ok(None) };
         let dir = HostDir::new(opened)?;
@@ -112,7 +122,7 @@ impl Storage for HostStorage {
     fn may_hide_an_alias(&self, paths: [&Path; 2]) -> bool {
         let table = mounts::list();
         match paths.map(|path| mounts::nearest(&table, path)) {
-            // One overlay has no two ways to a directory.
+            // One overlay never shows the same directory at two paths.
             [Some(one), Some(other)] if one == other && one.kind == "overlay" => false,
             mounts => mounts.iter().flatten().any(|mount| mount.is_opaque_view()),
         }

@@ -1,4 +1,13 @@
-//! Waits for a read on the thread that wants it. Flash answers sooner than two threads can wake each other.
+//! Paces a thread that polls for a quick read. Flash answers sooner than two threads can wake each
+//! other, so a small read is first tried on the thread that wants it.
+//!
+//! Between two polls a reader yields its processor, so that other readers get their turn. But a
+//! yield to a busy program costs a whole time slice. So the poller notes when a processor is
+//! *lost*, which means that no reader has had it for a while. If that happens twice in quick
+//! succession, readers *spin*: they poll without yielding for a time.
+//!
+//! The poller's lock is a leaf, and is released during a yield.
+
 
 use std::time::{Duration, Instant};
 
@@ -10,21 +19,22 @@ use crate::config::node::{
     POLL_SPIN_FACTOR,
 };
 
-/// Shared by all that poll, since they share the processors.
+/// The state that all polling readers share, since they share the processors.
 pub(super) struct Poller(Mutex<State>);
 
 struct State {
     processors: [Processor; POLL_PROCESSORS],
+    /// Until when readers poll without yielding.
     spins_until: Option<Instant>,
 }
 
 #[derive(Clone, Copy)]
 struct Processor {
-    /// How many readers have made way on it.
+    /// How many readers have yielded this processor, and wait to get it back.
     waiting: usize,
-    /// When a reader last had it.
+    /// When a reader last ran on this processor.
     had_at: Option<Instant>,
-    /// When it last came back from being lost.
+    /// When the readers last got this processor back after losing it.
     regained_at: Option<Instant>,
 }
 
@@ -34,7 +44,8 @@ impl Poller {
         Self(Mutex::new(State { processors: [unused; POLL_PROCESSORS], spins_until: None }))
     }
 
-    /// Between two looks at a read that began at `started`. False once it has taken too long.
+    /// Pauses between two polls of a read that began at `started`. Returns false once the read has
+    /// been polled for too long.
     pub fn pause(&self, started: Instant) -> bool {
         self.pause_with(started, sched_getcpu(), Instant::now, std::thread::yield_now)
     }
@@ -66,7 +77,9 @@ impl Poller {
 }
 
 impl State {
-    /// In a crowd one's own turn may be long in coming. A processor is lost only while no reader gets one.
+    /// Records that a reader is running on a processor, and starts spinning if the processor has
+    /// been lost again. Among many readers one's own turn may be long in coming, so a processor
+    /// counts as lost only while no reader at all has had it.
     fn note_turn(&mut self, index: usize, now: Instant) {
         let processor = &mut self.processors[index];
         let since = processor.had_at.replace(now).unwrap_or(now);
@@ -74,7 +87,8 @@ impl State {
         if processor.waiting == 0 || lost < POLL_PREEMPTED_FROM {
             return;
         }
-        // Nothing can be lost during a hold, so that time proves no calm.
+        // The quiet time since the previous loss is counted from the end of the last spin, because
+        // a reader that spins cannot notice a busy program.
         let quiet_since = processor.regained_at.replace(now).max(self.spins_until);
         if quiet_since.is_some_and(|quiet_since| since - quiet_since < lost * POLL_REPEAT_FACTOR) {
             let until = now + (lost * POLL_SPIN_FACTOR).min(MAX_POLL_SPIN);
@@ -89,8 +103,9 @@ mod tests {
 
     use super::*;
 
-    /// How many milliseconds 10,000 reads of 50 µs take, and how often they make way. `others` has
-    /// the processor then. It is given the turn's number, a way to take time, and one to look at a read.
+    /// Returns how many milliseconds 10,000 reads of 50 µs take, and how often they yield. `others`
+    /// runs during each yield. It is given the yield's number, a way to take time, and a way to
+    /// poll a read.
     fn read_beside(others: impl Fn(u32, &dyn Fn(u64), &dyn Fn(usize))) -> (u128, u32) {
         let (poller, first) = (Poller::new(), Instant::now());
         let (now, turns) = (Cell::new(first), Cell::new(0));
@@ -105,7 +120,7 @@ mod tests {
         ((now.get() - first).as_millis(), turns.get())
     }
 
-    /// Forty readers, each of which takes 100 µs.
+    /// Simulates forty other readers, each of which takes 100 µs.
     fn crowd(take: &dyn Fn(u64), poll: &dyn Fn(usize), processor: usize) {
         for _ in 0..40 {
             take(100);
@@ -122,7 +137,7 @@ mod tests {
     #[test]
     fn a_reader_seldom_yields_to_a_busy_program() {
         assert_eq!(read_beside(|_, take, _| take(4000)), (516, 4));
-        // Whatever goes on on other processors.
+        // Readers that are active on other processors make no difference.
         assert_eq!(read_beside(|_, take, poll| crowd(take, poll, 1)), (516, 4));
     }
 

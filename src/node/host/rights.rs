@@ -1,8 +1,11 @@
-//! Decides with whose rights a node's directory is reached or made.
+//! Decides with whose rights a node's directory is opened or made.
 //!
-//! A volume's owner can write anything into its labels, and put links where its nodes were. So
-//! root goes there as that owner, and the kernel refuses whatever the owner could not do. Root's
-//! own rights serve only for directories that it has named itself.
+//! A volume's owner can write any path into its labels, and can put links where its nodes were. So
+//! root goes to those paths as that owner, and the kernel refuses whatever the owner could not do.
+//! Root's own rights serve only for directories that root has named on the command line.
+//!
+//! The lock on `named` is a leaf.
+
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -21,6 +24,7 @@ use super::fs_kind::FUSE;
 use super::mounts;
 use crate::node::storage::FileOwner;
 
+/// What is known about whose volume this is, and which paths the user has named.
 #[derive(Default)]
 pub(super) struct Rights {
     volume_owner: OnceLock<VolumeOwner>,
@@ -30,15 +34,17 @@ pub(super) struct Rights {
 /// The user whose volume root has opened.
 struct VolumeOwner {
     actor: Actor,
-    /// Root keeps the volume where this user cannot go, so only root can find its nodes.
+    /// Whether root keeps the volume where this user cannot go, so that only root can reach its
+    /// nodes.
     is_shut_out: bool,
 }
 
 /// A directory that was named on the command line.
 #[derive(Clone, Copy, PartialEq)]
 enum NamedDir {
+    /// The directory has not been made or handed over yet.
     New,
-    /// It is the volume owner's now.
+    /// The directory now belongs to the volume's owner.
     HandedOver,
 }
 
@@ -49,6 +55,7 @@ pub(super) struct OpenedDir {
 }
 
 impl Rights {
+    /// Records `owner` as the user for whom root acts. `path` is how root has named the volume.
     pub fn act_for(&self, owner: FileOwner, path: &Path) -> io::Result<()> {
         let actor = Actor::of(owner)?;
         if actor.user().is_some() {
@@ -58,11 +65,13 @@ impl Rights {
         Ok(())
     }
 
-    /// The label of a user's volume could name any of root's buckets.
+    /// Whether this process may use its S3 credentials for `path`. The label of another user's
+    /// volume could name any of root's buckets.
     pub fn may_use_own_credentials_for(&self, path: &Path) -> bool {
         self.volume_owner.get().is_none() || self.named().contains_key(path)
     }
 
+    /// Records that the user who runs the program has named `path`.
     pub fn allow(&self, path: &Path) {
         self.named().insert(path.into(), NamedDir::New);
     }
@@ -71,6 +80,7 @@ impl Rights {
         self.named.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Opens a node's directory, and says with whose rights it is to be used.
     pub fn open(&self, path: &Path) -> io::Result<OpenedDir> {
         let named = self.named().get(path).copied();
         let volume_owner = self.volume_owner.get().filter(|_| named != Some(NamedDir::New));
@@ -94,7 +104,8 @@ impl Rights {
         Ok(actor.user().is_some_and(|user| user.0 == uid).then_some(opened))
     }
 
-    /// Follows no link: one may lead anywhere, beneath an empty mount point too.
+    /// Durably makes a directory and its parents. It follows no link, because a link may lead
+    /// anywhere, even beneath an empty mount point.
     pub fn create(&self, path: &Path, owner: Option<FileOwner>) -> io::Result<()> {
         let (named, volume_owner) = (self.named().get(path).copied(), self.volume_owner.get());
         let maker = match (volume_owner, owner) {
@@ -146,7 +157,7 @@ fn open_as(actor: &Actor, from: BorrowedFd, path: &Path) -> io::Result<OwnedFd> 
     if actor.user().is_none() {
         return Ok(plainly()?);
     }
-    // The links in /proc would still open for root's process.
+    // The magic links in /proc are refused, because they would still open for root's process.
     let resolve = ResolveFlags::NO_MAGICLINKS;
     actor.act(|| match rustix::fs::openat2(from, path, READ, Mode::empty(), resolve) {
         Err(Errno::NOSYS) => Ok(plainly()?),
@@ -154,8 +165,8 @@ fn open_as(actor: &Actor, from: BorrowedFd, path: &Path) -> io::Result<OwnedFd> 
     })
 }
 
-/// Goes as root as far as the directory, or a link that a user could have put there. From there it
-/// goes as `volume_owner`, or else as the owner of that directory or link.
+/// Walks `path` as root, up to its end or to a link that a user could have put there. The rest is
+/// opened as `volume_owner`, or else as the owner of that directory or link.
 fn open_as_root(path: &Path, volume_owner: Option<&Actor>) -> io::Result<OpenedDir> {
     let mut dir = rustix::fs::open("/", PASS, Mode::empty())?;
     let (mut rest, mut links) = (path.to_owned(), 0);
@@ -186,8 +197,8 @@ fn open_as_root(path: &Path, volume_owner: Option<&Actor>) -> io::Result<OpenedD
     Ok(OpenedDir { handle: open_as(&actor, dir.as_fd(), &Path::new(".").join(rest))?, actor })
 }
 
-/// Who can change a directory. A FUSE file system names any owner that it likes, so there it is
-/// the user who mounted it, unless root has mounted it for all.
+/// Returns the user who can change a directory. A FUSE file system can report any owner, so there
+/// it is the user who mounted it, unless root has mounted it for all users.
 fn owner_of(dir: &OwnedFd) -> io::Result<FileOwner> {
     let Stat { st_uid, st_gid, .. } = rustix::fs::fstat(dir)?;
     if rustix::fs::fstatfs(dir)?.f_type as u32 != FUSE {
@@ -214,11 +225,13 @@ fn is_shut_out(user: &Actor, path: &Path) -> io::Result<bool> {
     Ok(false)
 }
 
+/// Returns the attributes of `name` if it is a symbolic link.
 fn link_at(dir: &OwnedFd, name: &OsStr) -> io::Result<Option<Stat>> {
     let stat = rustix::fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW)?;
     Ok((FileType::from_raw_mode(stat.st_mode) == FileType::Symlink).then_some(stat))
 }
 
+/// Opens a subdirectory without following a link.
 fn enter(dir: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
     match rustix::fs::openat(dir, name, PASS, Mode::empty()) {
         Err(Errno::NOTDIR) if link_at(dir, name)?.is_some() => Err(mounts::link_to_nothing()),
@@ -226,6 +239,7 @@ fn enter(dir: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
     }
 }
 
+/// Durably makes a subdirectory, and opens it.
 fn make(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
     match rustix::fs::mkdirat(parent, name, Mode::RWXU) {
         Ok(()) | Err(Errno::EXIST) => {}
@@ -235,7 +249,8 @@ fn make(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
     enter(parent, name)
 }
 
-/// Hands a directory over, if that hands over nothing else.
+/// Hands a directory over to `recipient`, but only if it is empty, so that nothing else is handed
+/// over with it.
 fn give(dir: &OwnedFd, recipient: FileOwner) -> io::Result<()> {
     let open = || rustix::fs::openat(dir, ".", READ, Mode::empty());
     if rustix::fs::fstat(dir)?.st_uid == recipient.0 {

@@ -1,4 +1,5 @@
-//! Page-aligned buffers. The large ones come from the process's pool.
+//! Page-aligned buffers, as direct I/O needs them. Large ones come from the process's pool.
+
 
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::{Arc, OnceLock};
@@ -10,10 +11,12 @@ use crate::memory::{ReadAheadCharge, pool};
 
 pub(crate) const PAGE_BYTES: usize = 4096;
 
-/// Bytes that start on a page boundary. A new buffer holds leftovers, not zeros.
+/// Bytes that start on a page boundary. A new buffer may hold the bytes of an earlier one, not
+/// zeros.
 pub(crate) struct Buffer {
     memory: BufferMemory,
     len: usize,
+    /// The share of the memory budget that is given back when the buffer is dropped.
     charge: OnceLock<ReadAheadCharge>,
 }
 
@@ -40,7 +43,7 @@ impl Buffer {
         self.len = self.len.min(len);
     }
 
-    /// A copy, and zeros up to `len`.
+    /// Returns a copy of `bytes`, padded with zeros to `len`.
     pub fn padded(bytes: &[u8], len: usize) -> Self {
         let mut buffer = Self::new(len);
         let (front, rest) = buffer.split_at_mut(bytes.len());
@@ -93,6 +96,7 @@ impl Bytes {
         self
     }
 
+    /// Returns `len` of these bytes from `start` on, without copying them.
     pub fn slice(&self, start: usize, len: usize) -> Self {
         assert!(start + len <= self.range.len());
         let start = self.range.start + start;

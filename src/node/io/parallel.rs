@@ -1,5 +1,9 @@
+//! Makes a few independent calls on one node. A remote node gets them all at once, which saves
+//! round trips, and a local node gets them one after another on the calling thread.
+
 use crate::runtime;
 
+/// Calls `call` on each item, and returns the results in the items' order.
 pub(in crate::node) fn map_parallel_if<T: Send, R: Send, const N: usize>(
     is_remote: bool,
     items: [T; N],
@@ -12,6 +16,7 @@ pub(in crate::node) fn map_parallel_if<T: Send, R: Send, const N: usize>(
     std::array::from_fn(|_| results.next().expect("one for each"))
 }
 
+/// Makes two calls whose results have different types.
 pub(in crate::node) fn join_parallel_if<A: Send, B: Send>(
     is_remote: bool,
     first: impl Fn() -> A + Sync,

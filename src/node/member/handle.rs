@@ -1,4 +1,5 @@
-//! The way to one directory, through its node's workers.
+//! Runs jobs on one particular backend, through its node's workers.
+
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -7,6 +8,7 @@ use crate::node::backend::NodeBackend;
 use crate::node::io::workers::{IoPriority, JobContext, JobHandle, WorkerPool};
 use crate::node::shard::open_shards::OpenShards;
 
+/// A node's workers, with the backend that the node had when the handle was made.
 pub(crate) struct NodeHandle {
     backend: Option<Arc<dyn NodeBackend>>,
     workers: Arc<WorkerPool>,
@@ -26,12 +28,12 @@ impl NodeHandle {
         self.backend.is_some()
     }
 
-    /// Whether the kernel keeps its files itself, and asks no server.
+    /// Whether there is a backend, and the kernel keeps its files itself.
     pub fn is_local(&self) -> bool {
         self.backend.as_ref().is_some_and(|backend| backend.is_local())
     }
 
-    /// Only for a job on the node's workers.
+    /// Returns the backend. Any call on it that may wait belongs in a job on the node's workers.
     pub fn backend(&self) -> Option<Arc<dyn NodeBackend>> {
         self.backend.clone()
     }
@@ -41,7 +43,7 @@ impl NodeHandle {
         identity(self) == identity(other)
     }
 
-    /// Starts a job. It may be run again, if it gets no descriptor.
+    /// Queues a job that needs no backend. The job is repeated if it gets no file descriptor.
     pub fn call<T: Send + 'static>(
         &self,
         priority: IoPriority,
@@ -53,7 +55,8 @@ impl NodeHandle {
         })
     }
 
-    /// Like `call`, on the directory.
+    /// Queues a job on the backend, as `call` does. It fails with `NotConnected` if there is no
+    /// backend.
     pub fn run<T: Send + 'static>(
         &self,
         priority: IoPriority,

@@ -1,4 +1,14 @@
-//! A node as a running volume sees it: its state, its error counts and the way to its files.
+//! A node as an open volume sees it: its state, its error counts, and the way to run jobs on it.
+//!
+//! A [`Node`] lasts as long as the volume is open. Its backend comes and goes: the node is
+//! *attached* while it has one, whose lock this process then holds. [`Node::run`] runs a job on the
+//! current backend. A [`NodeHandle`] stays with one backend for a series of jobs, as
+//! [`pack_file_writer`] needs. The layers above report failed calls to `read_failed` and
+//! `write_failed`, which update the node's [`NodeCondition`].
+//!
+//! No I/O is done under a node's locks. `backend` is taken before `condition` and `successor`, and
+//! `swap_backends` takes the `backend` locks of two nodes.
+
 
 pub(crate) mod handle;
 pub(crate) mod pack_file_writer;
@@ -23,25 +33,29 @@ use crate::runtime::Mutex;
 use handle::NodeHandle;
 pub(crate) use state::{NodeCondition, NodeState};
 
-/// A journal's open file.
+/// A node's mirror of the journal, open for appending.
 pub(crate) type OpenMirror = DeferredClose<Box<dyn JournalAppender>>;
 
+/// One node of an open volume.
 pub(crate) struct Node {
     pub id: NodeId,
     pub workers: Arc<WorkerPool>,
     condition: Mutex<NodeCondition>,
-    /// The condition's state again, since every write asks for that of every node.
+    /// A copy of the condition's state that needs no lock, since every write asks for the state of
+    /// every node.
     state: AtomicU8,
     backend: Mutex<Option<Arc<dyn NodeBackend>>>,
-    /// Tells the jobs that are under way where the node has gone, should it trade directories.
+    /// Set by `swap_backends`, to tell the jobs that are under way where the node has gone.
     successor: Mutex<Arc<OnceLock<Arc<dyn NodeBackend>>>>,
-    /// The open mirror of the journal. It is kept here so that it is closed with the directory:
-    /// a disk that has dropped out cannot be mounted again while any file on it is open.
+    /// The open mirror of the journal. It is kept here so that it is closed when the node is
+    /// detached, because a disk that has dropped out cannot be mounted again while a file on it is
+    /// open.
     mirror: Mutex<Option<Arc<OpenMirror>>>,
     open_shards: Arc<OpenShards>,
 }
 
 impl Node {
+    /// Makes a node that is missing until it is attached and given a state.
     pub fn new(id: NodeId, detector: Arc<HangDetector>, open_shards: Arc<OpenShards>) -> Self {
         let condition = NodeCondition {
             state: NodeState::Missing,
@@ -78,10 +92,12 @@ impl Node {
         NodeState::ALL[usize::from(self.state.load(Relaxed))]
     }
 
+    /// Returns [`NodeCondition::session`].
     pub fn session(&self) -> u64 {
         self.condition.lock().session
     }
 
+    /// Sets the state and the reason for it. A change of state is logged, and begins a new session.
     pub fn set_state(&self, state: NodeState, reason: impl ToString) {
         self.change_state(state, reason, false);
     }
@@ -102,13 +118,14 @@ impl Node {
         }
     }
 
-    /// Keeps the later of two measurements.
+    /// Records a measurement, unless one that began later has been recorded already.
     pub fn set_space(&self, space: SpaceInfo) {
         let known = &mut self.condition.lock().space;
         *known = std::cmp::max_by_key(*known, space, |space| space.serial);
     }
 
-    /// For a bucket, what it may hold and what it does. No measurement replaces that.
+    /// Sets a bucket's space from its size and its used bytes, which no measurement replaces
+    /// afterwards. With `None`, measurements count again.
     pub fn set_bucket_usage(&self, usage: Option<(u64, u64)>) {
         let space = &mut self.condition.lock().space;
         match usage {
@@ -138,7 +155,7 @@ impl Node {
         self.condition.lock().size = size;
     }
 
-    /// Changes it no more than it takes to lie between the two.
+    /// Changes the recorded size by as little as it takes to lie between `min` and `max`.
     pub fn clamp_size(&self, min: NodeSize, max: NodeSize) {
         let size = &mut self.condition.lock().size;
         size.bytes = size.bytes.min(max.bytes).max(min.bytes);
@@ -149,7 +166,8 @@ impl Node {
         self.condition.lock().errors = errors;
     }
 
-    /// Uses `backend` from now on, if `acquire` gets its lock. A handle that the node has already is kept.
+    /// Runs `acquire` on `backend`, and attaches the backend if that returns `Some`. If the node is
+    /// attached to the same directory or prefix already, it keeps the backend that it has.
     pub fn attach_with<T: Send + 'static>(
         &self,
         backend: &Arc<dyn NodeBackend>,
@@ -183,7 +201,8 @@ impl Node {
         std::mem::replace(&mut own, backend)
     }
 
-    /// Goes on in `other`'s directory, which has the same files, and leaves it this one's.
+    /// Exchanges backends with `other`, whose backend must hold the same files. Jobs that are under
+    /// way on the old backend are repeated on the new one.
     pub fn swap_backends(&self, other: &Self) {
         self.close_mirror();
         let mut backend = self.backend.lock();
@@ -192,17 +211,17 @@ impl Node {
         backend.iter().for_each(|backend| _ = successor.set(backend.clone()));
     }
 
-    /// Whether the node has let go of the directory that it had in that session.
+    /// Whether the node has given up the backend that it had in `session`.
     pub fn has_detached_since(&self, session: u64) -> bool {
         self.condition.lock().attached_in > session
     }
 
-    /// Lets go of the directory, even if a hung call still holds it.
+    /// Gives up the backend and releases its lock, even if a hung call still uses it.
     pub fn release(&self) {
         self.replace_backend(None).iter().for_each(|backend| backend.unlock());
     }
 
-    /// Keeps a journal's file open until the next is kept, or the directory goes.
+    /// Keeps a mirror of the journal open, until another is kept or the node is detached.
     pub fn keep_mirror(&self, file: OpenMirror) -> Weak<OpenMirror> {
         Arc::downgrade(self.mirror.lock().insert(Arc::new(file)))
     }
@@ -211,6 +230,7 @@ impl Node {
         *self.mirror.lock() = None;
     }
 
+    /// Sets the state, and releases the backend.
     pub fn detach(&self, state: NodeState, reason: impl ToString) {
         self.set_state(state, reason);
         self.release();
@@ -220,11 +240,12 @@ impl Node {
         self.backend.lock().as_ref().and_then(|backend| backend.owner())
     }
 
+    /// Whether the node's backend is on the same directory or prefix as `other`.
     pub fn is_attached_to(&self, other: &dyn NodeBackend) -> bool {
         self.backend.lock().as_ref().is_some_and(|backend| backend.identity() == other.identity())
     }
 
-    /// The way to the directory that it has now.
+    /// Returns a handle on the backend that the node has now.
     pub fn handle(&self) -> NodeHandle {
         self.handle_to(self.backend.lock().clone())
     }
@@ -233,7 +254,8 @@ impl Node {
         NodeHandle::new(backend, self.workers.clone(), self.open_shards.clone())
     }
 
-    /// Starts a job on the node's workers. It may be run again, if it gets no descriptor.
+    /// Starts a job that needs no backend on the node's workers. The job is repeated if it gets no
+    /// file descriptor.
     pub fn call<T: Send + 'static>(
         &self,
         job: impl Fn() -> io::Result<T> + Send + 'static,
@@ -241,7 +263,7 @@ impl Node {
         self.handle().call(IoPriority::Immediate, move |_| job())
     }
 
-    /// Like `call`, on the node's directory.
+    /// Starts a short job on the node's backend. See `run_in`.
     pub fn run<T: Send + 'static>(
         &self,
         job: impl Fn(&dyn NodeBackend) -> io::Result<T> + Send + 'static,
@@ -249,6 +271,8 @@ impl Node {
         self.run_in(IoPriority::Immediate, move |backend, _| job(backend))
     }
 
+    /// Queues a job on the node's backend. It fails with `NotConnected` if the node is detached.
+    /// The job is repeated if it gets no file descriptor, or if the node moves while it runs.
     pub fn run_in<T: Send + 'static>(
         &self,
         priority: IoPriority,
@@ -260,12 +284,13 @@ impl Node {
         };
         self.handle_to(backend).run(priority, move |backend, context| {
             let result = job(backend, context);
-            // The old directory may be deleted at once, and what it lacks says nothing of the node.
+            // The old location may be deleted as soon as the node has moved, so a result from there
+            // says nothing about the node.
             successor.get().map_or(result, |backend| job(&**backend, context))
         })
     }
 
-    /// Sets the node aside if its calls are late, and says whether they are.
+    /// Marks the node as hung if its calls are late, and returns whether they are.
     pub fn detect_hang(&self) -> bool {
         let hung = self.workers.is_hung();
         if hung {
@@ -274,7 +299,8 @@ impl Node {
         hung
     }
 
-    /// Counts a failed read. False if the fault lies with the whole node or with us, not with the file.
+    /// Counts a failed read. Returns true if the file is at fault, and false if the whole node or
+    /// this machine is.
     pub fn read_failed(&self, error: &io::Error) -> bool {
         self.condition.lock().failures += 1;
         if self.detect_hang() || is_inconclusive(error) {
@@ -286,7 +312,7 @@ impl Node {
         true
     }
 
-    /// Sets the node aside. What failed is never tried again on the same file.
+    /// Sets the node aside after a failed write. The write is never tried again on the same file.
     pub fn write_failed(&self, error: &io::Error) {
         if self.detect_hang() {
             return;
@@ -309,7 +335,7 @@ impl Node {
     }
 }
 
-/// Takes this process's name out of these nodes, and unlocks them.
+/// Removes this process's owner file from each of these nodes, and releases them.
 pub(crate) fn release_all<'a>(nodes: impl IntoIterator<Item = &'a Node>) {
     let jobs: Vec<_> =
         nodes.into_iter().map(|node| (node, node.run(|backend| backend.unregister()))).collect();

@@ -1,4 +1,9 @@
 //! Streams one pack's file to one node, without waiting for each write.
+//!
+//! Each append, flush and publish becomes a job on the node's workers. With a serial priority they
+//! run in order. [`PackFileWriter::drain`] waits for them and reports the first error. The lock on
+//! the unpublished pack is taken only by those jobs.
+
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -18,10 +23,11 @@ use crate::node::shard::{Shard, whole_pattern};
 use crate::node::storage::{AccessPattern, SpaceInfo};
 use crate::runtime::{Instant, Mutex};
 
+/// Holds the file from the first append on.
 type PackSlot = Mutex<Option<Box<dyn UnpublishedPack>>>;
 
-/// Spreads a write to a server over some time. In one burst it would fill the uplink's queue, and
-/// hold up the requests for what is to be read next.
+/// Appends `parts` in small pieces, spread over `time`. One burst to a server would fill the
+/// uplink's queue, and delay the requests for what is to be read next.
 fn append_paced(
     pack: &mut dyn UnpublishedPack,
     parts: &[Bytes],
@@ -46,8 +52,10 @@ fn append_paced(
     Ok(())
 }
 
-/// It stays with the directory that the node had at its start. Dropping it waits for its calls,
-/// so that none can meet a later attempt's file, and deletes what is unfinished.
+/// Writes one pack's file to the backend that its node had at the start.
+///
+/// Dropping the writer deletes an unpublished file. It also waits for its running call, so that the
+/// call cannot touch the file of a later attempt.
 pub(crate) struct PackFileWriter {
     node: NodeId,
     handle: NodeHandle,
@@ -57,12 +65,12 @@ pub(crate) struct PackFileWriter {
     max_bytes: u64,
     appended_at: Instant,
     jobs: VecDeque<JobHandle<Option<SpaceInfo>>>,
-    /// What the node had free once the file was published.
+    /// The node's free space, as measured once the file was published.
     space: Option<SpaceInfo>,
 }
 
 impl PackFileWriter {
-    /// The file may come to `max_bytes`.
+    /// Prepares to write a file of at most `max_bytes`. The first append creates it.
     pub fn new(node: &Node, priority: IoPriority, max_bytes: u64) -> Self {
         let (handle, pack) =
             (node.handle(), Arc::new(node.workers.defer_close(PackSlot::default())));
@@ -79,7 +87,7 @@ impl PackFileWriter {
         }
     }
 
-    /// Whether the node has another directory now.
+    /// Whether the node has been attached to another backend since the writer began.
     pub fn is_stale(&self, node: &Node) -> bool {
         let now = node.handle();
         now.is_attached() && !now.has_same_backend(&self.handle)
@@ -103,18 +111,20 @@ impl PackFileWriter {
         );
     }
 
+    /// Appends a shard, behind a header page for this node.
     pub fn append(&mut self, shard: &Shard) {
         let page = shard.header_page_for(self.node).into();
         self.append_raw(shard.header.id.segment, vec![page, shard.bytes.clone()]);
     }
 
-    /// `parts` are all that the segment has in the file, sound or not.
+    /// Appends all the bytes that a segment has in the file, including its header page, whether or
+    /// not they are intact.
     pub fn append_raw(&mut self, segment: SegmentInfo, parts: Vec<Bytes>) {
         let range = segment.file_offset..segment.file_offset + segment.file_bytes();
         self.put((segment.name, whole_pattern(&segment)), range, segment.is_last, parts);
     }
 
-    /// The next bytes of a file whose segments are not known.
+    /// Appends the next bytes of a file whose segments are not known.
     pub fn append_unparsed(&mut self, name: PackName, bytes: Bytes, is_last: bool) {
         let range = self.len..self.len + bytes.len() as u64;
         self.put((name, AccessPattern::Scattered), range, is_last, vec![bytes]);
@@ -128,7 +138,7 @@ impl PackFileWriter {
         parts: Vec<Bytes>,
     ) {
         self.len = end;
-        // One write needs no room set aside.
+        // A file that is written in one call needs no preallocation.
         let max_bytes = if is_last { 0 } else { self.max_bytes };
         let since = std::mem::replace(&mut self.appended_at, Instant::now()).elapsed();
         let is_paced =
@@ -148,12 +158,14 @@ impl PackFileWriter {
         });
     }
 
+    /// Makes the device empty its write cache, so that `publish` has less to wait for.
     pub fn flush(&mut self) {
         self.start(|_, _, pack| {
             pack.as_mut().ok_or(ErrorKind::NotConnected)?.flush().map(|()| None)
         });
     }
 
+    /// Queues the job that makes the file durable under its name, and then measures the node.
     pub fn publish(&mut self) {
         let len = self.len;
         self.start(move |backend, _, pack| {
@@ -162,7 +174,7 @@ impl PackFileWriter {
         });
     }
 
-    /// Waits until no more than `calls` are under way.
+    /// Waits until no more than `calls` jobs are outstanding.
     pub fn drain(&mut self, calls: usize) -> io::Result<()> {
         while self.jobs.len() > calls
             && let Some(job) = self.jobs.pop_front()
@@ -172,6 +184,7 @@ impl PackFileWriter {
         Ok(())
     }
 
+    /// Returns the node's free space, once the file has been published and the writer drained.
     pub fn space(&self) -> Option<SpaceInfo> {
         self.space
     }

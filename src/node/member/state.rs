@@ -1,27 +1,34 @@
+//! The state of a node, and all else that is known about it. The states' names appear in `status`.
+
 use serde::{Deserialize, Serialize};
 
 use crate::format::superblock::{ErrorCounts, NodeSize};
 use crate::node::storage::SpaceInfo;
 
+/// Whether a node is in use, and if not, why. A node that is `ReadOnly`, `Full` or `Failing` is
+/// *set aside*: it is still read, but not written to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum NodeState {
     Online,
-    /// Its directory is gone or empty, and may be recreated.
+    /// The node's directory is gone or empty, and may be recreated.
     Missing,
-    /// Its disk is not mounted or cannot be reached.
+    /// The node's disk is not mounted, or its server cannot be reached.
     Offline,
-    /// Something else stands at its path.
+    /// Something else is at the node's path.
     Foreign,
+    /// A call on the node has gone unanswered for longer than the node timeout.
     Hung,
-    // In the remaining states the node is still read.
+    /// The file system is read-only, or permission to write is denied.
     ReadOnly,
+    /// The node is out of space or inodes, or has met its quota.
     Full,
+    /// A write or a listing has failed for another reason.
     Failing,
 }
 
 impl NodeState {
-    /// In the order of their declaration.
+    /// Every state, in the order of declaration, so that `state as usize` is an index.
     pub const ALL: [Self; 8] = [
         Self::Online,
         Self::Missing,
@@ -51,28 +58,32 @@ impl NodeState {
     }
 }
 
-/// What is known of a node at one moment.
+/// What is known about a node at one moment.
 #[derive(Clone)]
 pub(crate) struct NodeCondition {
     pub state: NodeState,
-    /// Why it is not online.
+    /// Why the node is not online, in words for the user.
     pub reason: String,
     pub errors: ErrorCounts,
     pub space: SpaceInfo,
-    /// Grows with every change of state or directory. Files opened in an earlier session may be deleted ones.
+    /// Increases with every change of state or of backend. A file that was opened in an earlier
+    /// session may have been deleted since.
     pub session: u64,
-    /// As it was last measured.
+    /// The node's size when it was last measured.
     pub size: NodeSize,
-    /// Whether it lacks any pack, as far as is known.
+    /// Whether the node is known to be missing any pack's file.
     pub is_behind: bool,
-    /// How many calls have failed or gone unanswered.
+    /// How many reads have failed or gone unanswered.
     pub failures: u64,
-    /// The first session in its present directory.
+    /// The session in which the node's backend last changed.
     pub(super) attached_in: u64,
+    /// See `is_at_quota`.
     pub(super) has_met_quota: bool,
 }
 
 impl NodeCondition {
+    /// Whether the node is full because its bucket's server has refused a write. A bucket that has
+    /// only reached the size that the user gave it is full, but not at its quota.
     pub fn is_at_quota(&self) -> bool {
         self.has_met_quota
     }

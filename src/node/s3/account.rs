@@ -1,4 +1,6 @@
-//! A server, the credentials for it, and the connections to it.
+//! A server, the credentials for it, and the connections to it. All nodes that use one profile
+//! share one account.
+
 
 use std::io;
 use std::sync::Arc;
@@ -20,16 +22,18 @@ use super::socket::Dialer;
 use crate::config::bucket::MAX_IDLE_CONNECTIONS;
 use crate::text;
 
+/// All that is needed to send requests under one profile.
 pub(super) struct S3Account {
     profile: Profile,
     pub endpoint: Url,
     pub agent: Agent,
     pub keys: Arc<CredentialCache>,
     pub proxy: Option<ProxyRule>,
-    /// Whether a trial has shown that.
+    /// Whether a compatibility check has shown that the server accepts long uploads.
     pub takes_long_uploads: Mutex<bool>,
 }
 
+/// Builds the HTTP client. Root certificates are loaded only if they are needed.
 fn agent_for(profile: &Profile, needs_certificates: bool) -> io::Result<Agent> {
     let roots = match &profile.ca_bundle {
         _ if !needs_certificates => Vec::new(),
@@ -58,7 +62,7 @@ fn agent_for(profile: &Profile, needs_certificates: bool) -> io::Result<Agent> {
     let tls = TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(provider);
     let config = Agent::config_builder()
         .tls_config(tls.build())
-        // A signed request goes to no other server.
+        // A redirect is not followed, because a signed request must go to no other server.
         .max_redirects(0)
         .http_status_as_error(false)
         .user_agent("epsfs")
@@ -72,6 +76,7 @@ fn agent_for(profile: &Profile, needs_certificates: bool) -> io::Result<Agent> {
 }
 
 impl S3Account {
+    /// Reads the profile with this name, or else the default one, and obtains its credentials.
     pub fn open(name: Option<&str>) -> io::Result<Self> {
         let profile = Profile::read(name, &variable)?;
         let keys = CredentialCache::obtain(name, profile.clone())?;
@@ -91,6 +96,7 @@ impl S3Account {
         Ok(Self { profile, endpoint, agent, keys, proxy, takes_long_uploads: false.into() })
     }
 
+    /// Returns what signs the requests for a bucket, with the addressing style that suits it.
     pub fn bucket(&self, name: &str) -> io::Result<Bucket> {
         // AWS's certificate does not cover a name with dots.
         let is_virtual = self

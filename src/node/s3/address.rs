@@ -1,22 +1,29 @@
-//! `s3://[PROFILE@]BUCKET[/PREFIX]`. It never names a server: that is for the user's settings to do.
+//! Parses `s3://[PROFILE@]BUCKET[/PREFIX]`.
+//!
+//! An address never names a server, which only the user's own settings may do. Addresses are stored
+//! in labels, so otherwise a label could send the user's credentials anywhere.
+
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+/// The address of a prefix in a bucket.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct S3Address {
     pub(super) profile: Option<String>,
     pub(super) bucket: String,
-    /// Empty, or with a `/` at its end.
+    /// The prefix, which is either empty or ends with `/`.
     pub(super) prefix: String,
 }
 
-/// Whether a path is meant for an address, sound or not. Joining its parts leaves one slash of two.
+/// Whether a path is meant as an address, valid or not. One slash is enough, because joining a
+/// path's components leaves only one of the two.
 pub(crate) fn is_address(path: &Path) -> bool {
     path.as_os_str().as_encoded_bytes().get(..4).is_some_and(|it| it.eq_ignore_ascii_case(b"s3:/"))
 }
 
-/// Whether it begins with `s3://ID:SECRET@`. A path after the `:` makes it a list, unless that is as long as AWS's secrets.
+/// Whether a path begins with `s3://ID:SECRET@`. If a path follows the `:`, the name is taken for a
+/// list of paths instead, unless that part is exactly as long as AWS's secrets are.
 pub(crate) fn has_keys(path: &Path) -> bool {
     let text = path.to_string_lossy();
     let user = text.get(4..).and_then(|rest| rest.trim_start_matches('/').split_once('@'));
@@ -26,6 +33,7 @@ pub(crate) fn has_keys(path: &Path) -> bool {
     is_address(path) && user.and_then(|(user, _)| user.split_once(':')).is_some_and(is_keys)
 }
 
+/// Whether a word may be a profile's name, a bucket's name or one component of a prefix.
 pub(super) fn is_plain(word: &str) -> bool {
     let is_safe = |it: char| it.is_ascii_alphanumeric() || "-_.".contains(it);
     word.chars().all(is_safe) && !matches!(word, "" | "." | "..")
@@ -53,7 +61,7 @@ impl S3Address {
         parse().ok_or_else(|| io::Error::new(ErrorKind::InvalidInput, advice))
     }
 
-    /// Its one spelling.
+    /// Returns the address in its canonical spelling.
     pub fn path(&self) -> PathBuf {
         let profile = self.profile.as_ref().map(|name| format!("{name}@")).unwrap_or_default();
         format!("s3://{profile}{}/{}", self.bucket, self.prefix).trim_end_matches('/').into()

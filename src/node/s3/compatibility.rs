@@ -1,9 +1,13 @@
-//! Tries a server out before it is trusted with a node.
+//! Tests a server before it is trusted with a node.
 //!
-//! A server that takes uploads and cannot give them back would go unnoticed until the data is
-//! needed. So the trial makes each kind of request that a node relies on, with the code that the
+//! A server that accepts uploads and cannot return them would go unnoticed until the data is
+//! needed. So the check makes each kind of request that a node relies on, with the code that the
 //! node will use, and compares the answers. It touches only the two keys that it is given, and
-//! deletes them again. It holds its account's `takes_long_uploads` during one upload.
+//! deletes them again.
+//!
+//! The account's `takes_long_uploads` lock is held during one upload, so that only one node of each
+//! account makes it.
+
 
 use std::io::{self, ErrorKind};
 
@@ -12,7 +16,7 @@ use parking_lot::Mutex;
 use crate::config::bucket::{CHECK_LONG_OBJECT_BYTES, CHECK_OBJECT_BYTES};
 use crate::node::storage::objects::{KeyVisitor, ObjectStore};
 
-/// Names the step in its error.
+/// Adds the name of a step to its error.
 fn step<T>(what: &str, outcome: io::Result<T>) -> io::Result<T> {
     outcome.map_err(|error| match error {
         error if crate::error::is_shortage(&error) => error,
@@ -20,6 +24,7 @@ fn step<T>(what: &str, outcome: io::Result<T>) -> io::Result<T> {
     })
 }
 
+/// Fails a step whose outcome is false.
 fn expect(what: &str, outcome: io::Result<bool>) -> io::Result<()> {
     let wrong = || io::Error::other("the server's answer is wrong, so it cannot hold a node");
     step(what, outcome.and_then(|is_right| is_right.then_some(()).ok_or_else(wrong)))
@@ -36,7 +41,9 @@ fn noise(len: usize) -> Vec<u8> {
     bytes
 }
 
+/// What the check needs beyond the calls that a node makes.
 pub(super) trait CheckedStore: ObjectStore {
+    /// Lists as [`ObjectStore::list`] does, with pages of at most `max_keys`.
     fn list_in_pages(
         &self,
         start: &str,
@@ -44,11 +51,14 @@ pub(super) trait CheckedStore: ObjectStore {
         visit: &mut KeyVisitor,
     ) -> io::Result<()>;
 
+    /// Deletes as [`ObjectStore::remove`] does, but gives no warning about old versions.
     fn delete(&self, keys: &[String]) -> io::Result<()>;
 
+    /// Fails if a deletion has left an old version, and no lifecycle rule is known to expire it.
     fn check_versions_expire(&self) -> io::Result<()>;
 }
 
+/// One run of the check.
 pub(super) struct CompatibilityCheck<'a> {
     store: &'a dyn CheckedStore,
     takes_long_uploads: &'a Mutex<bool>,
@@ -74,7 +84,8 @@ impl<'a> CompatibilityCheck<'a> {
         Ok(bytes)
     }
 
-    /// Its own objects. The listing begins in the middle of a name, and has pages of one.
+    /// Lists the check's own objects. The listing begins in the middle of a name and has one key on
+    /// each page, which tests both features.
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         let [first, second] = self.keys;
         let shared = first.chars().zip(second.chars()).take_while(|(a, b)| a == b);
@@ -105,7 +116,7 @@ impl<'a> CompatibilityCheck<'a> {
         expect("reading a range", self.read(1000, 3000).map(|it| it == bytes[1000..4000]))
     }
 
-    /// A shard that is mended gets new bytes under its old key, which a cache must not hide.
+    /// A repaired shard gets new bytes under its old key, and no cache may hide them.
     fn replace_and_list(&self) -> io::Result<()> {
         let ([key, other], bytes) = (self.keys, noise(CHECK_OBJECT_BYTES));
         let mut takes_long_uploads = self.takes_long_uploads.lock();
@@ -128,6 +139,7 @@ impl<'a> CompatibilityCheck<'a> {
         expect("listing new objects", self.list().map(|it| it == stored))
     }
 
+    /// Checks that the deleted objects are gone for every kind of request.
     fn find_nothing(&self) -> io::Result<()> {
         let (head, get) = (self.store.len(&self.keys[0]), self.read(0, CHECK_OBJECT_BYTES));
         expect("asking for a deleted object", fails_with(ErrorKind::NotFound, head))?;

@@ -1,9 +1,10 @@
 //! Reads one of the two files in which AWS's tools keep their profiles.
 //!
-//! The form is that of AWS's command-line client. The parser of AWS's Rust SDK has another, in which
-//! a `#` ends a secret and a profile's name must be ASCII. Unlike in either, a setting that is
-//! indented beneath one with a value stands for itself, so that no key becomes part of another
-//! value. No error quotes the file, since it may hold secrets. It takes no locks.
+//! The syntax is that of AWS's command-line client. The parser of AWS's Rust SDK has another, in
+//! which a `#` ends a secret and a profile's name must be ASCII. Unlike in either, a setting that
+//! is indented beneath one with a value is a setting of its own, so that no key becomes part of
+//! another value. No error quotes the file, since it may hold secrets. This module takes no locks.
+
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -11,10 +12,11 @@ use std::path::Path;
 
 use super::errors::unusable;
 
-/// These may have any character, so nothing in them starts a comment.
+/// The settings whose values may have any character, so that nothing in them starts a comment.
 const VERBATIM: [&str; 4] =
     ["aws_secret_access_key", "credential_process", "ca_bundle", "services"];
 
+/// Which of the two files is read. They write a profile's title differently.
 #[derive(Clone, Copy)]
 pub(super) enum FileKind {
     Config,
@@ -28,7 +30,8 @@ enum Section {
     Other,
 }
 
-/// A setting beneath one that has no value is named `outer.inner`.
+/// The settings of one file. A setting that is indented beneath one without a value is named
+/// `outer.inner`.
 #[derive(Default)]
 pub(super) struct ConfigFile(BTreeMap<(Section, String), String>);
 
@@ -39,7 +42,7 @@ fn unquoted(name: &str) -> String {
 }
 
 impl Section {
-    /// `line` is what follows a title's `[`.
+    /// Parses a section's title. `line` is what follows the `[`.
     fn parse(line: &str, kind: FileKind) -> Option<Self> {
         let mut ends = line.match_indices(']').map(|(at, _)| at);
         let before_comment = ends.find(|at| line[at + 1..].trim_start().starts_with(['#', ';']));
@@ -59,13 +62,13 @@ fn split_setting(line: &str) -> Option<(String, &str)> {
     Some((key.trim().to_ascii_lowercase(), value.trim())).filter(|(key, _)| !key.is_empty())
 }
 
-/// Whether a line that is indented beneath a command is a setting, and no argument.
+/// Whether a line that is indented beneath a command is a setting, and not another argument.
 fn ends_command(line: &str) -> bool {
     line.starts_with("aws_") || line.split_whitespace().nth(1) == Some("=")
 }
 
 impl ConfigFile {
-    /// A file that is not there has no profiles.
+    /// Reads a file. One that does not exist has no profiles.
     pub fn load(path: &Path, kind: FileKind) -> io::Result<Self> {
         let text = match std::fs::read_to_string(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
@@ -77,12 +80,12 @@ impl ConfigFile {
         })
     }
 
-    /// The error has a line's number, and what should be there.
+    /// Parses a file. An error has the number of a line, and what should be on that line.
     fn parse(text: &str, kind: FileKind) -> Result<Self, (usize, &'static str)> {
         const TITLE: &str = "a title such as [default]";
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
         let (mut settings, mut section) = (BTreeMap::<_, String>::new(), None);
-        // The last setting that stands for itself, and how far it is indented.
+        // The last setting that was not nested in another, and how far it is indented.
         let mut outer = None::<(String, usize)>;
         for (line, number) in text.split(['\n', '\r']).zip(1..) {
             let (indent, line) = (line.len() - line.trim_start().len(), line.trim());
@@ -103,7 +106,7 @@ impl ConfigFile {
                         *value += &format!(" {line}");
                         continue;
                     }
-                    // The break stays, so that the value is refused if it is ever used.
+                    // The line break is kept, so that the value is refused if it is ever used.
                     None => {
                         *value += &format!("\n{line}");
                         continue;
@@ -134,12 +137,12 @@ impl ConfigFile {
         self.get(Section::Profile(profile.into()), key)
     }
 
-    /// One of the settings that are indented beneath a profile's `s3 =`.
+    /// Returns one of the settings that are indented beneath a profile's `s3 =`.
     pub fn s3_setting(&self, profile: &str, key: &str) -> Option<String> {
         self.setting(profile, &format!("s3.{key}"))
     }
 
-    /// The server that the section `[services NAME]` gives for S3.
+    /// Returns the server that the section `[services NAME]` gives for S3.
     pub fn s3_endpoint(&self, services: &str) -> Option<String> {
         self.get(Section::Services(services.into()), "s3.endpoint_url")
     }

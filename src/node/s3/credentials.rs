@@ -1,4 +1,8 @@
 //! An account's credentials, which are renewed while they are in use.
+//!
+//! The request that finds them due starts a thread to renew them, so nothing runs while the volume
+//! is idle. The lock on the current credentials is a leaf, and is not held during a renewal.
+
 
 use std::io::{self, Read};
 use std::process::{Command, Stdio};
@@ -16,13 +20,15 @@ use crate::config::bucket::{
     CREDENTIAL_RENEWAL_WAIT, MAX_PROCESS_CREDENTIAL_LIFETIME, PROCESS_CREDENTIAL_LIFETIME,
 };
 
+/// The current credentials of one profile.
 pub(super) struct CredentialCache {
     name: Option<String>,
     profile: Profile,
-    /// And when they are to be renewed, unless that is under way.
+    /// The credentials, and when they are to be renewed. The time is `None` during a renewal.
     current: Mutex<(Credentials, Option<Instant>)>,
 }
 
+/// The JSON that a `credential_process` prints.
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct ProcessOutput {
@@ -32,6 +38,7 @@ struct ProcessOutput {
     expiration: Option<String>,
 }
 
+/// Runs a `credential_process`, and returns its keys and for how long to use them.
 fn run(command: &str) -> io::Result<(CredentialSource, Duration)> {
     let mut child = (Command::new("sh").args(["-c", command]))
         .stdin(Stdio::null())
@@ -74,6 +81,7 @@ fn run(command: &str) -> io::Result<(CredentialSource, Duration)> {
     Ok((keys, lasts.clamp(CREDENTIAL_REFRESH_INTERVAL, MAX_PROCESS_CREDENTIAL_LIFETIME)))
 }
 
+/// Returns the credentials from a source, and when to renew them.
 fn credentials_from(
     source: &CredentialSource,
     lasts: Duration,
@@ -96,7 +104,8 @@ impl CredentialCache {
         Ok(Arc::new(Self { name: name.map(Into::into), profile, current }))
     }
 
-    /// It waits for a renewal only a moment. If the old keys are over, the server says so.
+    /// Returns the credentials, and starts a renewal if one is due. It waits for the renewal only
+    /// briefly, since the server will say so if the old keys have expired.
     pub fn current(self: &Arc<Self>) -> Credentials {
         if self.current.lock().1.take_if(|until| Instant::now() >= *until).is_some() {
             let (keys, (done, end)) = (self.clone(), mpsc::channel());
@@ -113,7 +122,7 @@ impl CredentialCache {
     }
 
     fn renew(&self) {
-        // The files may be in the middle of a change.
+        // An error is ignored, because somebody may be in the middle of editing the files.
         let profile = Profile::read(self.name.as_deref(), &variable).ok();
         let renewed = profile.filter(|it| it.endpoint == self.profile.endpoint).and_then(|it| {
             let warn =
@@ -127,7 +136,7 @@ impl CredentialCache {
         }
     }
 
-    /// They are renewed soon.
+    /// Brings the next renewal forward, after the server has refused the credentials.
     pub fn note_refusal(&self) {
         let soon = Instant::now() + CREDENTIAL_REFRESH_INTERVAL;
         self.current.lock().1.iter_mut().for_each(|until| *until = soon.min(*until));

@@ -1,4 +1,8 @@
-//! One request and its answer, tried again while that may help. Every request can be repeated safely.
+//! Sends one request and takes its answer, and tries again for as long as that may help.
+//!
+//! Every request that epsfs makes can be repeated safely. Each attempt is signed anew, and gives a
+//! heartbeat whenever bytes move, so that a slow transfer is not taken for a hung node.
+
 
 use std::io::{self, ErrorKind, Read};
 use std::time::Duration;
@@ -20,12 +24,14 @@ use crate::config::bucket::{
 };
 use crate::node::io::workers::Heartbeat;
 
+/// One request.
 pub(super) struct Exchange<'a> {
     pub method: Method,
+    /// Returns the request's signed address.
     pub sign: &'a dyn Fn(&Credentials) -> Url,
     pub headers: &'a [(&'static str, String)],
     pub body: &'a [&'a [u8]],
-    /// Only a read has one.
+    /// The node's budget of retries, if the request is a read.
     pub budget: Option<&'a RetryBudget>,
 }
 
@@ -33,11 +39,11 @@ pub(super) struct Exchange<'a> {
 #[derive(Clone, Copy)]
 struct AttemptOptions {
     timeout: Duration,
-    /// Whether a long upload waits a moment for the server's consent.
+    /// Whether a long upload asks for the server's consent before it sends its body.
     expects_continue: bool,
 }
 
-/// Shows the node's workers that bytes are moving.
+/// A reader that gives a heartbeat whenever bytes move.
 struct HeartbeatReader<'a, R>(R, &'a Heartbeat);
 
 impl<R: Read> Read for HeartbeatReader<'_, R> {
@@ -46,6 +52,7 @@ impl<R: Read> Read for HeartbeatReader<'_, R> {
     }
 }
 
+/// Reads several slices as one body.
 struct PartsReader<'a>(&'a [u8], std::slice::Iter<'a, &'a [u8]>);
 
 impl Read for PartsReader<'_> {
@@ -60,8 +67,9 @@ impl Read for PartsReader<'_> {
 }
 
 impl Exchange<'_> {
-    /// `take` gets the status, the headers and the body of a success. It is tried again after any error
-    /// but `InvalidData` and `Unsupported`.
+    /// Sends the request, and calls `take` with the status, the headers and the body of a
+    /// successful answer. The request is repeated if `take` fails with any kind but `InvalidData`
+    /// and `Unsupported`.
     pub fn run<T>(
         &self,
         account: &S3Account,
@@ -84,7 +92,8 @@ impl Exchange<'_> {
                 return Err(error);
             };
             // A refusal that comes before the upload has been read shows only as a broken
-            // connection. But not every server takes the question.
+            // connection. `Expect: 100-continue` reveals it, but not every server supports that, so
+            // the attempts alternate.
             options.expects_continue ^= true;
             if kind == FailureKind::Timeout {
                 options.timeout *= 2;

@@ -1,30 +1,34 @@
-//! What a failed attempt costs, and what the user can do about one that has had no answer.
+//! Classifies failed attempts, and explains to the user those that had no answer.
+
 
 use std::io::{self, ErrorKind};
 
 use super::account::S3Account;
 use crate::error::is_shortage;
 
-/// How likely another attempt is to help.
+/// How an attempt has failed, which decides how often it is repeated.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum FailureKind {
-    /// Throttling, a server's error or a broken connection. The server may ask for a pause, in seconds.
+    /// Throttling, a server's error or a broken connection. The server may ask for a pause, in
+    /// seconds.
     Transient {
         retry_after: Option<u64>,
     },
     Timeout,
+    /// No connection could be made.
     Unreachable,
+    /// Another attempt cannot help.
     Final,
 }
 
-/// What a proxy means by the status 407.
+/// The explanation of a proxy's status 407.
 pub(super) const PROXY_LOGIN: &str = "the proxy wants a user and a password that it knows; give \
     them in its variable, as http://USER:PASSWORD@HOST:PORT";
 
-/// Why an attempt has failed.
+/// The error of a failed attempt, and its kind.
 pub(super) struct AttemptFailure(pub io::Error, pub FailureKind);
 
-/// An error that says nothing of any object.
+/// Makes an error that names the server, and says nothing about any object.
 pub(super) fn unanswered(account: &S3Account, why: impl std::fmt::Display) -> io::Error {
     io::Error::new(
         ErrorKind::NotConnected,
@@ -48,7 +52,7 @@ fn explain_tls(error: &rustls::Error) -> String {
             NotValidForName | NotValidForNameContext { .. } => {
                 "its certificate is for another name; use that one in the server's address"
             }
-            // rustls keeps the type of these to itself.
+            // rustls does not export the type of this error, so only its text can be matched.
             Other(fault) if format!("{fault:?}").contains("CaUsedAsEndEntity") => {
                 "its certificate is an authority's; make it again with basicConstraints=CA:FALSE"
             }
@@ -62,7 +66,8 @@ fn explain_tls(error: &rustls::Error) -> String {
     why.into()
 }
 
-/// For an attempt that has had no answer, or only part of one. `proxy` is the variable that has named one.
+/// Explains an attempt that had no answer, or only part of one. `proxy` is the name of the variable
+/// that has chosen a proxy.
 pub(super) fn transport_failure(
     account: &S3Account,
     proxy: Option<&str>,
@@ -101,7 +106,7 @@ pub(super) fn transport_failure(
                 _ => (format!("{error}{hint}"), transient),
             }
         }
-        // It might quote the signed address.
+        // The error's own text might quote the signed address.
         ureq::Error::BadUri(_) | ureq::Error::Http(_) => {
             ("no request can be made of this address".into(), FailureKind::Final)
         }

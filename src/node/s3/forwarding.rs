@@ -18,7 +18,7 @@ use crate::format::label::random_bytes;
 static MARKER: LazyLock<String> =
     LazyLock::new(|| format!("/{:032x}/", u128::from_le_bytes(random_bytes())));
 
-/// The length of the longest method, and the space after it.
+/// The length of the longest method, with the space after it.
 const LONGEST_METHOD_BYTES: usize = "DELETE ".len();
 
 /// Addresses a request for `url` to the proxy.
@@ -35,10 +35,12 @@ pub(super) fn forward(request: Builder, url: &Url, proxy: &Proxy) -> Builder {
     request.header("proxy-authorization", format!("Basic {encoded}"))
 }
 
-/// The last connector of the chain, since it must see the bytes before they are encrypted.
+/// Wraps each connection in a [`Forwarding`]. It is the last connector of the chain, since it must
+/// see the bytes before they are encrypted.
 #[derive(Debug)]
 pub(super) struct Forwarder;
 
+/// A connection that takes the marker out of a request's first line.
 #[derive(Debug)]
 pub(super) struct Forwarding<T>(T);
 

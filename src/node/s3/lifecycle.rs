@@ -1,4 +1,6 @@
-//! Reads a bucket's lifecycle rules, to tell whether deleted objects are ever freed. No I/O, and no locks.
+//! Reads a bucket's lifecycle rules, to tell whether deleted objects are ever freed. It does no I/O
+//! and takes no locks.
+
 
 use roxmltree::{Document, Node};
 
@@ -8,7 +10,7 @@ use super::listing::{children, text};
 pub(super) fn expires_old_versions(xml: &str, prefix: &str) -> bool {
     let covers = |part: Node| match part.tag_name().name() {
         "Prefix" => prefix.starts_with(part.text().unwrap_or_default()),
-        // No key is used again, so one version of each is all that there is.
+        // Keys are not reused, so a rule that keeps even one old version of each keeps everything.
         "NewerNoncurrentVersions" => part.text() == Some("0"),
         "Tag" | "ObjectSizeGreaterThan" | "ObjectSizeLessThan" => false,
         _ => true,

@@ -11,6 +11,7 @@ use roxmltree::{Document, Node};
 
 use super::errors::unsupported;
 
+/// One page of a listing.
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct ListingPage {
     /// Each key, with its object's length.
@@ -20,6 +21,7 @@ pub(super) struct ListingPage {
     pub next: Option<String>,
 }
 
+/// Returns the child elements with this local name.
 pub(super) fn children<'a>(
     parent: Node<'a, 'a>,
     name: &'a str,
@@ -27,12 +29,13 @@ pub(super) fn children<'a>(
     parent.children().filter(move |child| child.tag_name().name() == name)
 }
 
+/// Returns the text of the first child element with this local name.
 pub(super) fn text<'a>(parent: Node<'a, 'a>, name: &'a str) -> Option<&'a str> {
     children(parent, name).next()?.text()
 }
 
 impl ListingPage {
-    /// Fails with `Unsupported` if asking again cannot help.
+    /// Parses a page. It fails with `Unsupported` if asking again cannot help.
     pub fn parse(xml: &str) -> io::Result<Self> {
         let is_listing = |it: &Document| it.root_element().tag_name().name() == "ListBucketResult";
         let Some(document) = Document::parse(xml.trim_start()).ok().filter(is_listing) else {

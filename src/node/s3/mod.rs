@@ -1,4 +1,17 @@
-//! Buckets on real servers.
+//! An S3 client: the [`ObjectStore`] for buckets on real servers.
+//!
+//! An `address` names a profile, a bucket and a prefix, but never a server. The `profile` is read
+//! from the environment and from AWS's `config_file`s. It gives an `account`: the server, its
+//! `credentials`, and the connections to it (`socket`, `proxy`, `forwarding`).
+//!
+//! `prefix` turns each call on objects into signed requests. `exchange` sends one and repeats it as
+//! `retries` allows. A failed attempt is interpreted by `failure` if it had no answer, and by
+//! `refusal` if it had one. `listing`, `range` and `lifecycle` parse the answers of successful
+//! ones. `compatibility` tests a server before it gets a node.
+//!
+//! Credentials go only to the server of their own profile, and no message quotes a secret or a
+//! signed address. `OPENING` is held while an account is opened, and is taken before `ACCOUNTS`.
+
 
 mod account;
 mod address;
@@ -32,7 +45,7 @@ pub(crate) use address::{S3Address, has_keys, is_address};
 use prefix::S3Prefix;
 pub(crate) use profile::note_working_directory;
 
-/// By profile. Each keeps its server for as long as the process runs.
+/// The open accounts, by profile. Each keeps its server for as long as the process runs.
 static ACCOUNTS: Mutex<BTreeMap<Option<String>, Arc<S3Account>>> = Mutex::new(BTreeMap::new());
 
 fn account_of(address: &S3Address) -> io::Result<Arc<S3Account>> {
@@ -49,13 +62,13 @@ fn account_of(address: &S3Address) -> io::Result<Arc<S3Account>> {
     Ok(account)
 }
 
-/// It makes no request.
+/// Opens the prefix at an `s3://` address. It sends no request.
 pub(super) fn open(path: &Path) -> io::Result<Arc<dyn ObjectStore>> {
     let address = S3Address::parse(path)?;
     Ok(Arc::new(S3Prefix::new(account_of(&address)?, address)?))
 }
 
-/// The server that the user's settings give an address.
+/// Returns the server that the user's settings give an address.
 pub(crate) fn server_of(path: &Path) -> Option<String> {
     Some(
         account_of(&S3Address::parse(path).ok()?)

@@ -1,4 +1,8 @@
-//! The calls on objects, as S3's requests.
+//! Implements [`ObjectStore`] with S3's requests.
+//!
+//! The lock that keeps out this machine's other processes is a Unix socket with an abstract name,
+//! which ends with its process. No request is made under any mutex here.
+
 
 use std::collections::{BTreeSet, HashSet};
 use std::io::{self, ErrorKind, Read};
@@ -35,14 +39,15 @@ use crate::node::io::workers::Heartbeat;
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::runtime;
 
+/// One prefix in a bucket.
 pub(super) struct S3Prefix {
     account: Arc<S3Account>,
     bucket: Bucket,
     prefix: String,
     identity: u64,
-    /// A socket without a file, whose name only one process can have.
+    /// The socket that holds the lock. It has no file, and only one process can have its name.
     lock: Mutex<Option<UnixDatagram>>,
-    /// Of a deletion, which is logged once.
+    /// Ensures that a refused deletion is logged only once.
     refusal: Once,
     /// Whether a deletion has left an old version.
     keeps_versions: AtomicBool,
@@ -52,7 +57,7 @@ pub(super) struct S3Prefix {
 /// The buckets that have been seen to keep what is deleted. Each one's rules are read once.
 static VERSIONED: Mutex<BTreeSet<Url>> = Mutex::new(BTreeSet::new());
 
-/// Stops at the first failure.
+/// Calls `call` on several items at a time, and stops at the first failure.
 fn for_each_parallel<T: Send>(
     items: Vec<T>,
     call: impl Fn(T, &Heartbeat) -> io::Result<()> + Sync,
@@ -72,7 +77,8 @@ fn for_each_parallel<T: Send>(
 impl S3Prefix {
     pub fn new(account: Arc<S3Account>, address: S3Address) -> io::Result<Self> {
         let bucket = account.bucket(&address.bucket)?;
-        // Processes in another network namespace do not see the lock.
+        // Processes in another network namespace do not see the lock, so for them the prefix has
+        // another identity.
         let space = std::fs::metadata("/proc/self/ns/net").map_or(0, |found| found.ino());
         let place = codec::encode(&(bucket.base_url().as_str(), &address.prefix, space));
         let identity = u64::from_le_bytes(codec::digest(&place));
@@ -88,7 +94,7 @@ impl S3Prefix {
         })
     }
 
-    /// One without a body.
+    /// Sends a request that has no body.
     fn ask<T>(
         &self,
         (method, heartbeat): (Method, &Heartbeat),
@@ -120,7 +126,8 @@ impl S3Prefix {
         if is_whole { Ok(()) } else { Err(ErrorKind::UnexpectedEof.into()) }
     }
 
-    /// Shows `visit` one page after another, for as long as it says true. Even an empty one may have a next.
+    /// Calls `visit` with one page after another, until it returns false. Even an empty page may be
+    /// followed by another.
     fn pages(
         &self,
         start: &str,
@@ -155,7 +162,6 @@ impl S3Prefix {
 }
 
 impl CheckedStore for S3Prefix {
-    /// Like `list`, with pages of at most `max_keys`.
     fn list_in_pages(
         &self,
         start: &str,
@@ -174,9 +180,8 @@ impl CheckedStore for S3Prefix {
         })
     }
 
-    /// Fails if a deletion has left an old version, and no rule is known to expire that. Backblaze's
-    /// buckets keep all versions unless told not to. They may be an owner's defence against ransomware,
-    /// so they are never deleted from here.
+    /// Backblaze's buckets keep all versions unless told not to. Old versions may be an owner's
+    /// defence against ransomware, so epsfs never deletes them itself.
     fn check_versions_expire(&self) -> io::Result<()> {
         if !self.keeps_versions.load(Relaxed) {
             return Ok(());
@@ -206,7 +211,6 @@ impl CheckedStore for S3Prefix {
         )))
     }
 
-    /// Like `remove`, with no warning of old versions.
     fn delete(&self, keys: &[String]) -> io::Result<()> {
         for_each_parallel(keys.iter().collect(), |key, heartbeat| {
             let key = self.prefix.clone() + key;
@@ -271,7 +275,8 @@ impl ObjectStore for S3Prefix {
     }
 
     fn put(&self, key: &str, body: &[&[u8]]) -> io::Result<()> {
-        // The signature does not cover the body, and nobody may read it again for a long time.
+        // The server checks this digest. The signature does not cover the body, and the object may
+        // not be read again for a long time.
         let digest =
             body.iter().fold(Md5::new(), |digest, part| digest.chain_update(part)).finalize();
         let (key, digest) =

@@ -1,7 +1,9 @@
-//! Works out a profile from the environment and AWS's two files, in the order of AWS's own client.
+//! Works out a profile from the environment and AWS's two files, with the precedence of AWS's own
+//! client.
 //!
-//! Keys come whole from one place, and go only to the server that belongs with them. No metadata
-//! service is ever asked. It takes no locks.
+//! An access key and its secret always come from one place, and go only to the server that belongs
+//! with them. No metadata service is ever asked. This module takes no locks.
+
 
 use std::io;
 use std::path::PathBuf;
@@ -10,14 +12,15 @@ use std::sync::LazyLock;
 use super::config_file::{ConfigFile, FileKind};
 use super::errors::unusable;
 
-/// Gives the value of an environment variable.
+/// A function that returns the value of an environment variable.
 pub(super) type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 
-/// The process's own environment. A variable that is empty counts as unset.
+/// Reads a variable of the process's own environment. An empty one counts as unset.
 pub(super) fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty())
 }
 
+/// Where a profile's keys come from.
 #[derive(Clone, PartialEq)]
 pub(super) enum CredentialSource {
     Keys {
@@ -25,7 +28,7 @@ pub(super) enum CredentialSource {
         secret: String,
         token: Option<String>,
     },
-    /// A command that prints them.
+    /// A command that prints the keys.
     Process(String),
 }
 
@@ -33,18 +36,18 @@ pub(super) enum CredentialSource {
 #[derive(Clone, PartialEq)]
 pub(super) struct Profile {
     pub source: CredentialSource,
-    /// None if the user has named none.
+    /// The server that the user has configured, if any.
     pub endpoint: Option<String>,
     pub region: String,
-    /// Whether the bucket goes in the host's name, if the user has said.
+    /// Whether the bucket's name goes in the host name, if the user has configured that.
     pub is_virtual: Option<bool>,
     pub ca_bundle: Option<PathBuf>,
     /// The start of the name of AWS's own server, such as `s3` or `s3-fips.dualstack`.
     service: String,
 }
 
-/// For a value that is sent to the server. More than one word may be a secret that has slipped in,
-/// so the error does not quote it.
+/// Checks that a value which is sent to the server is one word. Anything more may be a secret that
+/// has slipped in, so the error does not quote the value.
 fn check_word(name: &str, value: &str, banned: &[char]) -> io::Result<()> {
     match value.chars().find(|it| it.is_whitespace() || it.is_control() || banned.contains(it)) {
         None => Ok(()),
@@ -73,16 +76,17 @@ impl CredentialSource {
     }
 }
 
-/// Where relative paths in the settings start.
+/// The directory from which relative paths in the settings start.
 static WORKING_DIRECTORY: LazyLock<PathBuf> =
     LazyLock::new(|| std::env::current_dir().unwrap_or_default());
 
-/// To be called before the process leaves it.
+/// Remembers the working directory. It must be called before the process changes to another.
 pub(crate) fn note_working_directory() {
     LazyLock::force(&WORKING_DIRECTORY);
 }
 
-/// None if it lies in a home that is not known.
+/// Makes a path from the settings absolute. Returns `None` for `~/` if the home directory is not
+/// known.
 fn resolve(environment: Environment, path: &str) -> Option<PathBuf> {
     let home = || environment("HOME").map(PathBuf::from).or_else(std::env::home_dir);
     match path.strip_prefix("~/") {
@@ -101,7 +105,8 @@ fn load(environment: Environment, kind: FileKind) -> io::Result<ConfigFile> {
     resolve(environment, &path).map_or(Ok(ConfigFile::default()), |it| ConfigFile::load(&it, kind))
 }
 
-/// The keys in one `place`. Half a pair is an error, since the next place may be another account's.
+/// Returns the keys in one `place`. An id without its secret is an error, since the next place may
+/// hold another account's.
 fn keys_in(
     place: &str,
     get: impl Fn(&str) -> Option<String>,
@@ -130,7 +135,7 @@ impl Sections {
         [&self.credentials, &self.config].iter().find_map(|it| it.s3_setting(&self.name, key))
     }
 
-    /// None if the profile names no credentials at all.
+    /// Returns the source of the profile's credentials, or `None` if it names none at all.
     fn source(&self) -> io::Result<Option<CredentialSource>> {
         let place = format!("the profile {:?}", self.name);
         let needs_process = |what: &str| {
@@ -140,7 +145,7 @@ impl Sections {
                 crate::text::printable(&self.name)
             ))
         };
-        // Any keys beside it are those from which the role is taken, and have other rights.
+        // Any keys beside a role are those from which the role is assumed, and have other rights.
         if self.setting("role_arn").is_some() {
             return Err(needs_process("a role"));
         }
@@ -156,7 +161,8 @@ impl Sections {
         }
     }
 
-    /// Providers' guides also put it beneath `s3 =`, for a plug-in of AWS's client.
+    /// Returns the configured server. Providers' guides also put it beneath `s3 =`, for a plug-in
+    /// of AWS's client.
     fn endpoint(&self) -> Option<String> {
         (self.setting("services").and_then(|it| self.config.s3_endpoint(&it)))
             .or_else(|| self.setting("endpoint_url"))
@@ -165,9 +171,11 @@ impl Sections {
 }
 
 impl Profile {
-    /// A profile that is named takes nothing from the environment's keys and server, and gives them
-    /// nothing. So no label can send one account's credentials to another's server. Its own region
-    /// and certificates come before the environment's, since a volume may span several servers.
+    /// Reads the profile that an address names, or else the default one.
+    ///
+    /// A named profile takes neither keys nor a server from the environment, so no label can send
+    /// one account's credentials to another account's server. Its own region and certificates come
+    /// before the environment's, since a volume may span several servers.
     pub fn read(named: Option<&str>, environment: Environment) -> io::Result<Self> {
         let own = |variable: &str| environment(variable).filter(|_| named.is_none());
         let chosen = || own("AWS_PROFILE").or_else(|| own("AWS_DEFAULT_PROFILE"));
@@ -225,7 +233,8 @@ impl Profile {
         Ok(profile)
     }
 
-    /// Without a setting, only keys that AWS has issued go to AWS: a variable may have been forgotten.
+    /// Returns the server for this access key. If none is configured, only keys that AWS has issued
+    /// go to AWS, because the user may have forgotten to set a variable.
     pub fn endpoint_for(&self, key_id: &str) -> io::Result<String> {
         let is_plain = self.region.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-');
         let is_of_aws = is_plain && ["AKIA", "ASIA"].iter().any(|start| key_id.starts_with(start));

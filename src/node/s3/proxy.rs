@@ -15,10 +15,11 @@ use url::{Host, Url};
 use super::errors::unusable;
 use super::profile::Environment;
 
+/// The proxy that the environment names for one server.
 pub(super) struct ProxyRule {
-    /// The variable that names it.
+    /// The name of the variable that names the proxy.
     variable: String,
-    /// None if it is not of a kind that can be used.
+    /// The proxy, or `None` if it is of a kind that cannot be used.
     proxy: Option<Proxy>,
     /// Matches the hosts that `no_proxy` does not exempt.
     matcher: Matcher,
@@ -33,8 +34,9 @@ fn is_loopback(endpoint: &Url) -> bool {
 }
 
 impl ProxyRule {
-    /// None if no variable names a proxy for this server. The `environment` shows empty variables too,
-    /// since one in lower case switches off its namesake.
+    /// Returns the rule for a server, or `None` if no variable names a proxy for it. `environment`
+    /// must show empty variables too, since an empty one in lower case switches off the one in
+    /// upper case.
     pub fn for_endpoint(endpoint: &Url, environment: Environment) -> Option<Self> {
         let either_case = |name: &str| {
             let mut names = [name.to_owned(), name.to_ascii_uppercase()].into_iter();
@@ -50,7 +52,7 @@ impl ProxyRule {
         let port = format!(":{}", endpoint.port_or_known_default()?);
         let (exempt, _) = either_case("no_proxy").unwrap_or_default();
         let mut hosts = exempt.split([',', ' ']).map(|it| it.strip_suffix(&port).unwrap_or(it));
-        // It would pass over a proxy that it cannot parse, so it gets a stand-in.
+        // The matcher would ignore a proxy that it cannot parse, so it is given a placeholder.
         let matcher =
             Matcher::builder().all("http://proxy.invalid").no(hosts.join(",")).build_lossy();
         Some(Self { variable, proxy: Proxy::new(&value).ok().filter(is_http), matcher })
@@ -65,7 +67,8 @@ impl ProxyRule {
         &self.variable
     }
 
-    /// The proxy for one request. A bucket's name may be part of the host's.
+    /// Returns the proxy for one request. That is decided for each request, because the bucket's
+    /// name may be part of the host name.
     pub fn proxy_for(&self, url: &Url) -> io::Result<Option<Proxy>> {
         let origin = url.origin().ascii_serialization().parse();
         if origin.is_ok_and(|uri| self.matcher.intercept(&uri).is_none()) {
@@ -86,7 +89,7 @@ impl ProxyRule {
 mod tests {
     use super::*;
 
-    /// The proxy's host, or "direct".
+    /// Returns the proxy's host, or "direct".
     fn way(url: &str, variables: &[(&str, &str)]) -> io::Result<String> {
         let url = Url::parse(url).unwrap();
         let get = |name: &str| variables.iter().find(|it| it.0 == name).map(|it| it.1.into());

@@ -15,7 +15,7 @@ pub(super) struct RangeAnswer<'a> {
     pub content_length: Option<u64>,
 }
 
-/// The bytes in `bytes FIRST-LAST/TOTAL`, and the object's length if it is given.
+/// Parses `bytes FIRST-LAST/TOTAL` into the range, and the object's length if it is given.
 fn parse_content_range(header: &str) -> Option<(Range<u64>, Option<u64>)> {
     let (range, total) = header.strip_prefix("bytes ")?.split_once('/')?;
     let (first, last) = range.split_once('-')?;
@@ -23,13 +23,15 @@ fn parse_content_range(header: &str) -> Option<(Range<u64>, Option<u64>)> {
 }
 
 impl RangeAnswer<'_> {
-    /// True if the body begins with the `wanted` bytes, and false if the object ends before they do.
+    /// Returns true if the body begins with the `wanted` bytes, and false if the object ends before
+    /// they do.
     pub fn has(&self, wanted: &Range<u64>) -> io::Result<bool> {
         let given = match (self.content_range, self.content_length) {
             // Some servers give a range the status 200.
             (Some(header), _) => parse_content_range(header),
             _ if self.status != 200 => None,
-            // This is more likely the range, unlabelled, than a whole object of that very length.
+            // Such a body is more likely the range without its header than a whole object of that
+            // very length.
             (None, Some(len)) if wanted.start > 0 && len == wanted.end - wanted.start => None,
             (None, Some(len)) => Some((0..len, Some(len))),
             // A body that turns out shorter fails as a broken connection.

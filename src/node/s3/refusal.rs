@@ -1,8 +1,9 @@
-//! What an answer that is no success means, in the words of each kind of server.
+//! Interprets an answer whose status is not a success, in the dialect of each kind of server.
 //!
 //! Only a refusal that is about one object may get an error kind that counts against that object.
-//! All others say nothing of what the node holds. A server's own text is searched but never shown,
-//! apart from its error code. It takes no locks.
+//! All others say nothing about what the node holds. A server's own text is searched but never
+//! shown, apart from its error code. This module takes no locks.
+
 
 use std::io::{self, ErrorKind, Read};
 
@@ -13,9 +14,10 @@ use super::account::S3Account;
 use super::failure::{AttemptFailure, FailureKind, PROXY_LOGIN, unanswered};
 use crate::config::bucket::MAX_ERROR_BODY_BYTES;
 
+/// Why a server has refused a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum RefusalCause {
-    /// Throttling, or a passing fault between here and the server's disks.
+    /// Throttling, or a transient fault between here and the server's disks.
     Busy,
     /// The server has failed, perhaps for this one object and for good.
     Internal,
@@ -47,7 +49,7 @@ fn first_word(text: &str) -> String {
         .collect()
 }
 
-/// The text of an element, even in a body that has been cut short.
+/// Returns the text of an XML element, even from a body that has been cut short.
 fn element<'a>(body: &'a str, name: &str) -> &'a str {
     let after = body.split_once(&format!("<{name}>")).map_or("", |(_, after)| after);
     after.split('<').next().unwrap_or_default().trim()
@@ -120,8 +122,8 @@ fn classify(method: &Method, status: u16, code: &str, message: &str) -> RefusalC
     }
 }
 
-/// The error for this answer, and whether another attempt may help. `proxy` is the variable that has
-/// named one.
+/// Returns the error for an answer, and whether another attempt may help. `proxy` is the name of
+/// the variable that has chosen a proxy.
 pub(super) fn refusal(
     account: &S3Account,
     proxy: Option<&str>,
@@ -154,7 +156,7 @@ pub(super) fn refusal(
         RefusalCause::BeyondEnd => ErrorKind::UnexpectedEof.into(),
         RefusalCause::Full => io::Error::new(
             ErrorKind::StorageFull,
-            with_status("the bucket is full; raise its quota, or make room on its server"),
+            with_status("the bucket is full; raise its quota, or free space on its server"),
         ),
         RefusalCause::Capped => {
             unanswered_with("the account has reached a cap on requests or downloads; raise it")

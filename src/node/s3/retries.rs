@@ -1,9 +1,11 @@
 //! Decides whether a failed request is tried again, and after what pause.
 //!
-//! A user's read may need many requests, one after another, as it goes round the shards that fail.
-//! If each were retried in full, a server that fails them all would hold that user for minutes. So a
-//! read is retried for no longer than the node's timeout, and one that is given up leaves the next
-//! few with little patience. The quota's lock is a leaf, and no request is made under it.
+//! A user's read may need many requests, one after another, as it works around the shards that
+//! fail. If each were retried in full, a server that fails them all would hold that user for
+//! minutes. So a read is retried for no longer than the node timeout, and once a read has been
+//! given up, the next few get only a few attempts. The budget's lock is a leaf, and no request is
+//! made under it.
+
 
 use std::time::{Duration, Instant};
 
@@ -15,7 +17,8 @@ use crate::config::bucket::{
     TIMEOUT_ATTEMPT_COST, UNREACHABLE_ATTEMPT_COST,
 };
 
-/// How many attempts one node's reads may take. Each success wins one back.
+/// How many attempts one node's reads may take. Giving a read up lowers that number, and each
+/// success raises it by one.
 #[derive(Default)]
 pub(super) struct RetryBudget(Mutex<Option<(u32, Instant)>>);
 
@@ -39,8 +42,9 @@ impl RetryBudget {
 
 /// The failed attempts of one request.
 pub(super) struct Retries<'a> {
-    /// For a read: its node's quota, and for how long it may be retried.
+    /// For a read, its node's budget and the longest that it may be retried.
     limits: Option<(&'a RetryBudget, Duration)>,
+    /// The attempts so far, each weighted by how it failed.
     spent: u32,
     first_failure: Option<Instant>,
 }
@@ -50,7 +54,7 @@ impl<'a> Retries<'a> {
         Self { limits, spent: 0, first_failure: None }
     }
 
-    /// The pause before the next attempt. None if there is to be no other.
+    /// Counts a failed attempt. Returns the pause before the next one, or `None` to give up.
     pub fn after(&mut self, kind: FailureKind) -> Option<Duration> {
         self.spent += match kind {
             FailureKind::Transient { .. } => 1,

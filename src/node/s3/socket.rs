@@ -1,7 +1,8 @@
-//! Connections that take no more of an upload than the link will soon carry.
+//! TCP connections that accept no more of an upload than the link will soon carry.
 //!
-//! Left to itself, the kernel queues megabytes for each. On a slow link, nothing would then show
-//! for minutes that the server is still listening.
+//! By default the kernel queues megabytes for each connection. On a slow link, nothing would then
+//! show for minutes that the server is still listening.
+
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
@@ -13,9 +14,11 @@ use ureq::unversioned::transport::{
 
 use crate::config::bucket::{MAX_ADDRESSES_TRIED, MAX_UNSENT_BYTES, SOCKET_BUFFER_BYTES};
 
+/// Opens a [`Socket`], unless a tunnel through a proxy is open already.
 #[derive(Debug)]
 pub(super) struct Dialer;
 
+/// A connection whose queue of unsent bytes is limited.
 #[derive(Debug)]
 pub(super) struct Socket {
     stream: TcpStream,
@@ -73,7 +76,7 @@ impl Transport for Socket {
         Ok(len > 0)
     }
 
-    /// An idle connection has nothing to be read, not even its end.
+    /// An idle connection is usable only if there is nothing to read from it, not even its end.
     fn is_open(&mut self) -> bool {
         use rustix::net::{RecvFlags, recv};
         let peeked = recv(&self.stream, &mut [0; 1], RecvFlags::PEEK | RecvFlags::DONTWAIT);

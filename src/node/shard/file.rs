@@ -1,3 +1,5 @@
+//! Reads runs of sub-chunks from one shard, and verifies them.
+
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,20 +13,21 @@ use crate::node::backend::NodeBackend;
 use crate::node::io::buffer::Buffer;
 use crate::node::storage::{AccessPattern, StorageFile};
 
-/// Where a sub-chunk lies in its file.
+/// Returns the offset of a sub-chunk in its pack's file.
 fn offset(segment: &SegmentInfo, sub_chunk: usize) -> u64 {
     segment.file_offset + (HEADER_BYTES + sub_chunk * usize::from(segment.width)) as u64
 }
 
 /// An open shard whose header has been verified.
 pub(crate) struct ShardFile {
-    /// The shards of a pack may share it.
+    /// The pack's file, which the other shards in it may share.
     file: Arc<dyn StorageFile>,
     pattern: AccessPattern,
     pub header: ShardHeader,
 }
 
 impl ShardFile {
+    /// Opens the pack's file, and reads the shard's header.
     pub fn open(
         backend: &dyn NodeBackend,
         id: ShardId,
@@ -34,7 +37,7 @@ impl ShardFile {
         Self::within(backend.open_pack(id.segment.name, pattern)?.into(), id, pattern, meter)
     }
 
-    /// Another shard of the same file.
+    /// Opens another shard of the same file, without opening the file again.
     pub fn open_sibling(&self, id: ShardId, meter: &ReadMeter) -> io::Result<Self> {
         Self::within(self.file.clone(), id, self.pattern, meter)
     }
@@ -51,7 +54,7 @@ impl ShardFile {
         Ok(Self { file, pattern, header: header_of(&page, id)? })
     }
 
-    /// Like `open_sibling`, if the header is sound and can be had in a moment.
+    /// Opens another shard of the same file, if its header is intact and can be read in a moment.
     pub fn try_open_sibling(&self, id: ShardId, meter: &ReadMeter) -> Option<Self> {
         let mut page = Buffer::new(HEADER_BYTES);
         self.file.try_read_at(&mut page, id.segment.file_offset).then_some(())?;
@@ -68,7 +71,7 @@ impl ShardFile {
         offset(&self.header.id.segment, sub_chunk)
     }
 
-    /// Runs of sub-chunks, packed back to back.
+    /// Reads runs of sub-chunks, and returns them back to back.
     pub fn read(&self, runs: &[Range<usize>], meter: &ReadMeter) -> io::Result<Buffer> {
         let sub_chunks: usize = runs.iter().map(Range::len).sum();
         if self.pattern == AccessPattern::Scattered
@@ -93,7 +96,7 @@ impl ShardFile {
         Ok(buffer)
     }
 
-    /// Starts the disk on runs of any segment in the same file.
+    /// Starts the disk on runs of any segment in the same file, and on that segment's header.
     pub fn will_need(&self, segment: &SegmentInfo, runs: &[Range<usize>]) {
         if *segment != self.header.id.segment {
             self.file.will_need(segment.file_offset..offset(segment, 0));
@@ -103,7 +106,8 @@ impl ShardFile {
         }
     }
 
-    /// Like `read`, if the runs are sound and can be had in a moment. See [`File::try_read_at`].
+    /// Reads as `read` does, if the runs are intact and can be read in a moment. See
+    /// [`StorageFile::try_read_at`].
     pub fn try_read(&self, runs: &[Range<usize>], meter: &ReadMeter) -> Option<Buffer> {
         let mut buffer = Buffer::new(runs.iter().map(Range::len).sum::<usize>() * self.width());
         let mut rest = &mut buffer[..];

@@ -1,9 +1,12 @@
+//! Counts reads at the call that makes them, so that repair reports what it has really read.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::format::nodes::NodeId;
 
-/// Counts read calls, and for each node the bytes that they return. The default counts nothing.
+/// Counts read calls, and the bytes that each node returns. Clones share their counts, and the
+/// default meter counts nothing.
 #[derive(Clone, Default)]
 pub(crate) struct ReadMeter(Option<Arc<(AtomicU64, [AtomicU64; 256])>>);
 
@@ -16,7 +19,7 @@ impl ReadMeter {
         self.0.as_ref().map_or(0, |counts| counts.0.load(Relaxed))
     }
 
-    /// The nodes that were read, each with its bytes.
+    /// Returns the nodes that were read, each with its number of bytes.
     pub fn counts(&self) -> impl Iterator<Item = (NodeId, u64)> {
         let counts =
             self.0.iter().flat_map(|counts| counts.1.iter().map(|count| count.load(Relaxed)));

@@ -1,3 +1,13 @@
+//! Reads the shards in a node's file of a pack.
+//!
+//! The file holds one shard of each of the pack's segments, back to back. A shard is a header page
+//! followed by its sub-chunks, and the header has a checksum for each sub-chunk. No sub-chunk is
+//! returned before its checksum has been verified, and a mismatch is an error for which
+//! [`is_damage`](super::io::errors::is_damage) is true.
+//!
+//! [`Shard`] reads a whole shard in one call. [`ShardFile`] reads runs of sub-chunks, and
+//! [`open_shards`] keeps such files open between reads. Both count their bytes in a [`ReadMeter`].
+
 mod checks;
 mod file;
 mod meter;

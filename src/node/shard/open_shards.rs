@@ -1,4 +1,9 @@
-//! The shard files that are kept open, and given up when this machine lacks descriptors.
+//! Keeps shard files open for readers, and closes them when the process runs out of descriptors.
+//!
+//! These are the only descriptors that the process can spare, so every job on a node runs inside
+//! [`OpenShards::retry_on_shortage`]. Evicting a file under the cache's lock only queues it for a
+//! worker to close, which takes the lock of that node's pool.
+
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -19,10 +24,10 @@ use crate::node::io::workers::DeferredClose;
 use crate::node::storage::Storage;
 use crate::runtime::{self, Mutex};
 
-/// A pack, the place of a segment in it, and a node.
+/// A pack, the index of a segment in it, and a node.
 type Key = (PackId, usize, NodeId);
 
-/// Each node takes several descriptors, and a volume may have 255.
+/// Raises the process's limit on open files, as far as it is allowed to.
 pub(crate) fn raise_limit() {
     let limit = getrlimit(Resource::Nofile);
     let wanted = limit.maximum.unwrap_or(u64::MAX).min(WANTED_DESCRIPTOR_LIMIT);
@@ -31,7 +36,7 @@ pub(crate) fn raise_limit() {
     }
 }
 
-/// The shard files that are kept open for readers: the only descriptors that can be spared.
+/// The most recently read shard files of one volume.
 pub(crate) struct OpenShards {
     files: Mutex<LruCache<Key, Arc<DeferredClose<ShardFile>>>>,
     storage: Arc<dyn Storage>,
@@ -49,7 +54,7 @@ impl OpenShards {
         self.files.lock().get(&key).cloned()
     }
 
-    /// Any that is open in a node's file of a pack of so many segments.
+    /// Returns any open shard of a node's file of a pack, which has `segments` segments.
     pub fn any_of(
         &self,
         pack: PackId,
@@ -70,6 +75,7 @@ impl OpenShards {
         self.close_where(|_, other| other == node);
     }
 
+    /// Closes the shards of each pack and node for which `test` is true.
     pub fn close_where(&self, test: impl Fn(PackId, NodeId) -> bool) {
         let mut files = self.files.lock();
         let keys = files.iter().map(|(key, _)| *key).filter(|&(pack, _, node)| test(pack, node));
@@ -78,10 +84,12 @@ impl OpenShards {
         }
     }
 
-    /// Makes a call on a node. If it gets no descriptor, gives up the spare ones and tries again.
+    /// Makes a call on a node. If the call gets no descriptor, this closes the cached shards and
+    /// tries again.
     ///
-    /// A server or a FUSE daemon can be short of things too, and then that node has failed. So the
-    /// error stays a shortage only if it is seen to be ours, or comes from a local file system.
+    /// A server or a FUSE daemon can run short too, and then it is the node that has failed. So the
+    /// error stays a shortage only if it comes from a local file system, or if this process is seen
+    /// to lack descriptors.
     pub fn retry_on_shortage<T>(
         &self,
         is_local: bool,
@@ -96,7 +104,6 @@ impl OpenShards {
             let wants_descriptor =
                 matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE));
             is_ours |= wants_descriptor && self.storage.lacks_descriptors();
-            // Ours may have ended just before the test, but hardly twice.
             let retries = if is_ours { DESCRIPTOR_RETRIES } else { REMOTE_SHORTAGE_RETRIES };
             if !wants_descriptor || attempt == retries {
                 return Err(if is_ours { error } else { io::Error::other(error.to_string()) });
@@ -110,7 +117,8 @@ impl OpenShards {
     }
 }
 
-/// Its map would close the files in an order of its own, and no simulated run would repeat.
+/// Closes the files in a fixed order. The cache's hash map would choose an order of its own, and a
+/// simulated run could then not be repeated.
 impl Drop for OpenShards {
     fn drop(&mut self) {
         self.files.get_mut().clear();

@@ -1,4 +1,5 @@
-//! The shards in a pack's file: each is a header page, then the sub-chunks. Every byte read is counted and verified.
+//! Reads and verifies whole shards.
+
 
 use std::io;
 
@@ -16,7 +17,7 @@ use crate::node::io::errors::{damage, is_damage};
 use crate::node::io::workers::JobContext;
 use crate::node::storage::StorageFile;
 
-/// A whole shard in memory, verified.
+/// A whole shard in memory, whose checksums have been verified.
 #[derive(Clone)]
 pub(crate) struct Shard {
     pub header: ShardHeader,
@@ -24,12 +25,13 @@ pub(crate) struct Shard {
 }
 
 impl Shard {
+    /// Reads a shard in one call.
     pub fn read(backend: &dyn NodeBackend, id: ShardId, meter: &ReadMeter) -> io::Result<Self> {
         let file = backend.open_pack(id.segment.name, whole_pattern(&id.segment))?;
         Self::read_from(&*file, id, meter).map(|(shard, _)| shard)
     }
 
-    /// Says too whether the header page's unused end is as it was written.
+    /// Reads a shard, and also returns whether the padding of its header page is still all zeros.
     fn read_from(
         file: &dyn StorageFile,
         id: ShardId,
@@ -46,7 +48,8 @@ impl Shard {
         Ok((Self { header, bytes: Bytes::from(buffer).slice(HEADER_BYTES, len) }, is_padded))
     }
 
-    /// Reads a shard from the disk itself, and accounts for every byte that it has in its file.
+    /// Reads a shard from the disk and not from the page cache. It also checks the bytes that no
+    /// checksum covers: the header's padding, and the length of the file.
     pub fn inspect(backend: &dyn NodeBackend, id: ShardId) -> io::Result<Self> {
         let file = backend.open_pack(id.segment.name, whole_pattern(&id.segment))?;
         file.drop_cached_pages();
@@ -62,14 +65,15 @@ impl Shard {
         Ok(shard)
     }
 
-    /// The header page that it has on `node`.
+    /// Encodes the header page that the shard has when it is stored on `node`.
     pub(in crate::node) fn header_page_for(&self, node: NodeId) -> Buffer {
         let id = ShardId { node, ..self.header.id };
         Buffer::padded(&encode_header(&ShardHeader { id, ..self.header.clone() }), HEADER_BYTES)
     }
 }
 
-/// Whether a file is a complete pack of this name, by its own headers.
+/// Whether a file is a complete and intact pack of this name, judging by its own headers. An error
+/// means that the file could not be read.
 pub(in crate::node) fn is_complete_pack(
     file: io::Result<Box<dyn StorageFile>>,
     name: PackName,
@@ -78,7 +82,7 @@ pub(in crate::node) fn is_complete_pack(
     let inspect = |file: Box<dyn StorageFile>| {
         file.drop_cached_pages();
         let (mut ids, mut offset) = (Vec::<ShardId>::new(), 0);
-        // Most are cut short, which the headers alone show.
+        // Most unpublished files are cut short, which reading the headers alone shows.
         while ids.last().is_none_or(|id| !id.segment.is_last) {
             let mut page = Buffer::new(HEADER_BYTES);
             file.read_at(&mut page, offset)?;

@@ -1,3 +1,5 @@
+//! Names the disks and servers beneath a node, so that nodes which fail together can be recognised.
+
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -9,10 +11,11 @@ pub(crate) enum Device {
     Disk(PathBuf),
     /// A file system or a ZFS pool whose disks cannot be seen from here.
     Unknown(u64),
-    /// All of its buckets may be out of reach at once.
+    /// An S3 server, all of whose buckets may be out of reach at once.
     Server(OsString),
-    /// Whatever belongs at this mount point, and is not there now.
+    /// The disk that belongs at this mount point, and is not mounted now.
     Absent(OsString),
 }
 
+/// All the devices that one node depends on.
 pub(crate) type Devices = BTreeSet<Device>;

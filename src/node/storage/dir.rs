@@ -1,3 +1,5 @@
+//! A node's directory, as the few calls that the directory backend makes on it.
+
 use std::ffi::{OsStr, OsString};
 use std::io;
 
@@ -7,7 +9,7 @@ use crate::config::node::SHORT_LISTING_NAMES;
 use crate::format::codec::VALUE_LIMIT_BYTES;
 use crate::node::io::errors::is_absent;
 
-/// A subdirectory that is not there has no names.
+/// Scans a subdirectory, and treats an absent one as empty.
 pub(in crate::node) fn scan_if_present(
     dir: &dyn StorageDir,
     subdir: &str,
@@ -16,7 +18,7 @@ pub(in crate::node) fn scan_if_present(
     dir.scan(subdir, visit).or_else(|error| if is_absent(&error) { Ok(()) } else { Err(error) })
 }
 
-/// Its first few thousand names, which are all but for a large node's packs.
+/// Returns the first few thousand names in a subdirectory, or none if it is absent.
 pub(in crate::node) fn list_if_present(
     dir: &dyn StorageDir,
     subdir: &str,
@@ -29,7 +31,7 @@ pub(in crate::node) fn list_if_present(
     Ok(names)
 }
 
-/// Reads a label or a root.
+/// Reads the whole of a label or a superblock.
 pub(in crate::node) fn read_small(dir: &dyn StorageDir, name: &str) -> io::Result<Vec<u8>> {
     let file = dir.open(name, AccessPattern::Scattered)?;
     let mut bytes = vec![0; file.len()?.min(VALUE_LIMIT_BYTES as u64) as usize];
@@ -37,32 +39,33 @@ pub(in crate::node) fn read_small(dir: &dyn StorageDir, name: &str) -> io::Resul
     Ok(bytes)
 }
 
-/// A user and a group.
+/// A user id and a group id.
 pub(crate) type FileOwner = (u32, u32);
 
-/// An open node directory. Names are relative to it, so that a write never lands in whatever
-/// has taken the directory's place.
+/// An open node directory. Names are relative to the open handle, so a write never lands in another
+/// directory that has taken this one's path.
 pub(crate) trait StorageDir: Send + Sync {
-    /// Equal for two handles on the same directory.
+    /// Returns a value that is equal for two handles on the same directory.
     fn identity(&self) -> (u64, u64);
 
     fn owner(&self) -> FileOwner;
 
-    /// Whether the kernel keeps these files itself. Through a network mount or another view of
-    /// them, a lock may not be seen by others, and syncing a directory may do nothing.
+    /// Whether the kernel keeps these files itself. Through a network mount or another view, other
+    /// processes may not see a lock, and syncing a directory may do nothing.
     fn is_local(&self) -> bool;
 
-    /// Whether a rename from one directory to another is sure to outlast a power cut in one of them.
+    /// Whether a file that is renamed from one directory to another is sure to be in one of the two
+    /// after a power cut.
     fn is_journalled(&self) -> bool;
 
-    /// Takes the directory for this process. False if another holds it.
+    /// Locks the directory for this process, or returns false if another process has the lock.
     fn try_lock(&self) -> io::Result<bool>;
 
-    /// Never waits for the disk.
+    /// Releases the lock. It never waits for the disk.
     fn unlock(&self);
 
-    /// Shows `visit` the names in a subdirectory, or in "." for the directory itself, for as long
-    /// as it says true.
+    /// Calls `visit` with each name in a subdirectory, until it returns false. The subdirectory `.`
+    /// is the directory itself.
     fn scan(&self, subdir: &str, visit: &mut NameVisitor) -> io::Result<()>;
 
     fn list(&self, subdir: &str) -> io::Result<Vec<OsString>> {
@@ -74,12 +77,12 @@ pub(crate) trait StorageDir: Send + Sync {
         Ok(names)
     }
 
-    /// Has a network mount drop what it remembers of a subdirectory's names, which another client
-    /// may have changed.
+    /// Makes a network mount drop its cached listing of a subdirectory, which another client may
+    /// have changed.
     fn drop_cached_listing(&self, _subdir: &str) {}
 
-    /// None if there is no such entry, or if this is no way to tell. From then on, asking again
-    /// needs nothing from the disk, whatever has left the cache.
+    /// Returns an entry's stamp, or `None` if the entry is absent or stamps cannot be trusted here.
+    /// Asking again for the same entry never wakes the disk.
     fn stamp(&self, name: &str) -> Option<FileStamp>;
 
     /// Makes a subdirectory unless it exists.
@@ -87,19 +90,20 @@ pub(crate) trait StorageDir: Send + Sync {
 
     fn open(&self, name: &str, pattern: AccessPattern) -> io::Result<Box<dyn StorageFile>>;
 
-    /// Whether a file that is cut short gives back the room that was reserved for the rest.
+    /// Whether truncating a file frees the space that was preallocated beyond its new end.
     fn truncation_frees_preallocation(&self) -> bool {
         true
     }
 
-    /// Makes an empty private file, in place of any that has the name.
+    /// Makes an empty private file, replacing any that has the name.
     fn create(&self, name: &str, pattern: AccessPattern) -> io::Result<Box<dyn StorageFile>>;
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
 
     fn remove(&self, name: &str) -> io::Result<()>;
 
-    /// Gives a file blocks for its first `len` bytes, and makes it if it is absent. It may overwrite them.
+    /// Allocates blocks for a file's first `len` bytes, which it may overwrite. It creates the file
+    /// if necessary.
     fn allocate(&self, _name: &str, _len: u64) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
@@ -114,13 +118,15 @@ pub(crate) trait StorageDir: Send + Sync {
 
     fn space(&self) -> io::Result<SpaceInfo>;
 
-    /// Has a file system whose free space lags bring that up to date. False if it cannot be asked to.
+    /// Makes a file system whose free space lags bring that figure up to date. Returns false if
+    /// there is no way to ask it.
     fn update_space(&self) -> bool {
         false
     }
 }
 
+/// A callback that is given each name of a listing, and returns whether to go on.
 pub(crate) type NameVisitor<'a> = dyn FnMut(&OsStr) -> io::Result<bool> + 'a;
 
-/// Differs after any change to a file, or to the names in a directory.
+/// A value that differs after any change to a file, or to the names in a directory.
 pub(crate) type FileStamp = [u64; 4];

@@ -1,4 +1,9 @@
-//! The few file calls that a node needs, as traits, so that tests can make them fail.
+//! The raw storage beneath the backends, as small traits.
+//!
+//! [`Storage`] opens a path as a [`StorageDir`] with its [`StorageFile`]s, or as an
+//! [`ObjectStore`]. `host` and `s3` implement these traits for real. The simulator implements them
+//! too, which lets it fail, delay or lose any call while the real backends run on top.
+
 
 mod device;
 mod dir;
@@ -20,24 +25,28 @@ use objects::ObjectStore;
 pub(crate) use space::SpaceInfo;
 pub(super) use space::UNLIMITED_FILES;
 
-/// The file systems and the servers that hold the nodes.
+/// All the file systems and servers that can hold the nodes of one volume.
 pub(crate) trait Storage: Send + Sync {
     fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn StorageDir>>;
 
-    /// How much a bucket holds unless the user says otherwise. None if `path` names none.
+    /// Returns how much the bucket at `path` may hold unless the user gives a size, or `None` if
+    /// `path` is not a bucket's address.
     fn bucket_bytes(&self, path: &Path) -> Option<u64>;
 
-    /// None if `path` names no bucket. It asks no server.
+    /// Opens the prefix at `path`, or returns `None` if `path` is not a bucket's address. It sends
+    /// no request.
     fn open_bucket(&self, path: &Path) -> io::Result<Option<Arc<dyn ObjectStore>>>;
 
-    /// Durably makes a private directory, and its parents, unless it exists. Root does that as
-    /// `owner`, or for a path that it has allowed, as itself, and then gives it to `owner`.
+    /// Durably makes a private directory and its parents, unless they exist. Root makes them as
+    /// `owner`. At a path that was passed to `allow`, root makes them as itself and then gives them
+    /// to `owner`.
     fn create_dir(&self, path: &Path, owner: Option<FileOwner>) -> io::Result<()>;
 
-    /// The mount point under which `path` lies now, or a bucket's server. Never waits for a disk.
+    /// Returns the mount point under which `path` lies now, or a bucket's server. It never waits
+    /// for a disk.
     fn mount_point(&self, path: &Path) -> PathBuf;
 
-    /// A home at `path`, on the disk that is mounted there now.
+    /// Describes a node's location at `path`, on the disk that is mounted there now.
     fn location_at(&self, path: &Path, incarnation: u32, role: Role) -> NodeLocation {
         NodeLocation {
             path: path.into(),
@@ -55,38 +64,40 @@ pub(crate) trait Storage: Send + Sync {
         opened.is_err_and(|error| is_shortage(&error))
     }
 
-    /// Whether the mount at `point` only shows a directory of the system's own disk, as a bind
-    /// mount does whose source is not mounted. Never waits for a disk.
+    /// Whether the mount at `point` only shows a directory of a file system above it, such as the
+    /// system's disk. A bind mount does that if its source is not mounted. It never waits for a
+    /// disk.
     fn is_bind_of_parent(&self, _point: &Path) -> bool {
         false
     }
 
-    /// The disks beneath each path, which need not exist. Never waits for a disk.
+    /// Returns the disks beneath each path, which need not exist. It never waits for a disk.
     fn devices(&self, paths: &[&Path]) -> Vec<Devices> {
         paths.iter().map(|path| [Device::Disk(path.into())].into()).collect()
     }
 
-    /// Whether one of the two could show the other's files, and yet hide from it what is written.
-    /// Never waits for a disk.
+    /// Whether one of the two paths could be a view of the other's files that holds back what is
+    /// written through it. A marker could not show such an alias. It never waits for a disk.
     fn may_hide_an_alias(&self, _paths: [&Path; 2]) -> bool {
         false
     }
 
-    /// `path` without links.
+    /// Returns `path` with all symbolic links resolved.
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
         Ok(path.into())
     }
 
-    /// From now on root does only what `owner` could, whose volume it has named by `path`.
+    /// Restricts root, from now on, to what `owner` could do. `path` is how root has named that
+    /// user's volume.
     fn act_for(&self, _owner: FileOwner, _path: &Path) -> io::Result<()> {
         Ok(())
     }
 
-    /// Says that `path` comes from the user who runs the program, and not from a label.
+    /// Notes that `path` comes from the user who runs the program, and not from a label.
     fn allow(&self, _path: &Path) {}
 
-    /// From now on, nodes that have been copied between a bucket and a directory are found too. They
-    /// can only be read.
+    /// From now on, probes also recognise nodes that have been copied between a bucket and a
+    /// directory. Such nodes can only be read.
     fn accept_copies(&self) {}
 
     fn accepts_copies(&self) -> bool {

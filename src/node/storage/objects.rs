@@ -1,4 +1,5 @@
-//! The few calls that a node in a bucket needs, as a trait, so that tests can make them fail.
+//! An object store, as the few calls that the bucket backend makes on it.
+
 
 use std::io;
 use std::time::Duration;
@@ -7,40 +8,45 @@ use super::dir::StorageDir;
 use super::space::{SpaceInfo, UNLIMITED_FILES};
 use crate::format::label::UNLIMITED_BYTES;
 
-/// An object's key, an offset in it, and the buffer to fill from there.
+/// An object's key, an offset in the object, and the buffer to fill from that offset.
 pub(crate) type ObjectRead<'a> = (&'a str, u64, &'a mut [u8]);
 
-/// Is given a key and its object's length, and says whether to go on.
+/// A callback that is given each key of a listing with its object's length, and returns whether to
+/// go on.
 pub(crate) type KeyVisitor<'a> = dyn FnMut(&str, u64) -> io::Result<bool> + 'a;
 
-/// The objects under one prefix. Every call sees what earlier ones have done. One that fails may
-/// take effect all the same, and later than those that follow it.
+/// The objects under one prefix. Keys are relative to the prefix.
+///
+/// Every call must see what earlier successful calls have done. A call that fails may still take
+/// effect, even after calls that were made later.
 pub(crate) trait ObjectStore: Send + Sync {
-    /// Equal for two handles on the same prefix.
+    /// Returns a value that is equal for two handles on the same prefix.
     fn identity(&self) -> (u64, u64);
 
-    /// The directory to which the objects have been downloaded, if they are on no server.
+    /// Returns the directory to which the objects have been downloaded, if they are not on a
+    /// server.
     fn directory(&self) -> Option<&dyn StorageDir> {
         None
     }
 
-    /// Equal for the prefixes of one bucket, which share its quota.
+    /// Returns a name that is equal for all prefixes of one bucket, which share its quota.
     fn bucket_address(&self) -> Option<&str> {
         None
     }
 
-    /// Fails if a server lacks anything that the other calls rely on. It may store objects under
-    /// these two keys, which begin alike, and deletes them again.
+    /// Fails if the server lacks anything that the other calls rely on. The check may store objects
+    /// under these two keys, which have a common beginning, and deletes them again.
     fn check_compatibility(&self, _keys: &[String; 2]) -> io::Result<()> {
         Ok(())
     }
 
-    /// Takes it from the other processes of this machine. False if one of them has it.
+    /// Locks the prefix against the other processes of this machine, or returns false if one of
+    /// them has the lock.
     fn try_lock(&self) -> io::Result<bool>;
 
     fn unlock(&self);
 
-    /// The time, which other machines more or less agree on.
+    /// Returns the time since the Unix epoch, on which machines roughly agree.
     fn now(&self) -> Duration;
 
     /// Durably stores the whole object, or none of it.
@@ -48,20 +54,21 @@ pub(crate) trait ObjectStore: Send + Sync {
 
     fn len(&self, key: &str) -> io::Result<u64>;
 
-    /// Fills all, side by side, and tells `done` the length of each.
+    /// Fills all the buffers, in parallel if possible, and calls `done` with the length of each.
     fn read(&self, pieces: Vec<ObjectRead>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()>;
 
-    /// The keys that begin with `start`.
+    /// Calls `visit` for each key that begins with `start`.
     fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()>;
 
-    /// What stands before the first `/` of the keys that have one.
+    /// Returns the distinct parts before the first `/` of the keys that have one.
     fn folders(&self) -> io::Result<Vec<String>>;
 
-    /// One that is not there is no failure.
+    /// Deletes these objects. An object that is already gone is no failure.
     fn remove(&self, keys: &[String]) -> io::Result<()>;
 }
 
-/// The size that a user has given is the volume's business.
+/// Returns the measurement of a bucket, which has no size of its own. The layers above apply the
+/// size that the user has given it.
 pub(in crate::node) fn unlimited_space(objects: &dyn ObjectStore) -> SpaceInfo {
     let (device, bytes) = (objects.identity().0, UNLIMITED_BYTES);
     SpaceInfo {

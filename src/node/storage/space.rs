@@ -1,19 +1,22 @@
-/// The size of the file system that holds a node.
+//! A measurement of a node's free space.
+
+/// The size and the free space of the file system that holds a node.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct SpaceInfo {
-    /// Equal for nodes that draw on one pool of space.
+    /// A number that is equal for nodes that draw on one pool of space.
     pub device: u64,
     pub total_bytes: u64,
     pub free_bytes: u64,
-    /// How many more files it can hold.
+    /// How many more files the file system can hold.
     pub free_files: u64,
-    /// Whether the file system may not have taken all that has been synced off its free space yet.
+    /// Whether `free_bytes` may still include space that synced data has taken.
     pub may_lag: bool,
-    /// Whether making a file fails unless far more is free than it will take. XFS sets a few hundred
-    /// KiB aside for each such call while it lasts.
+    /// Whether creating a file fails unless far more space is free than the file will take. XFS
+    /// sets a few hundred KiB aside for the duration of each such call.
     pub needs_headroom: bool,
-    /// Higher for a measurement that began later.
+    /// A number that is higher for a measurement that began later.
     pub serial: u64,
 }
 
+/// The `free_files` of storage that sets no limit on the number of files.
 pub(in crate::node) const UNLIMITED_FILES: u64 = 1 << 40;

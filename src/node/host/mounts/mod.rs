@@ -1,4 +1,8 @@
-//! The kernel's mount table, which can be read even while a mounted file system hangs.
+//! Reads the kernel's mount table, which works even while a mounted file system hangs.
+//! [`resolve()`] brings a path into the form that the table uses.
+//!
+//! The lock on the open table is a leaf.
+
 
 mod resolve;
 
@@ -17,29 +21,33 @@ use super::fd;
 pub(super) use resolve::{MAX_LINKS, link_to_nothing};
 pub(crate) use resolve::{resolve, resolve_checking_links, resolve_stepwise};
 
-/// Stays open, so that a process that is short of descriptors does not find all disks unmounted.
+/// The open mount table. It stays open, so that a process that is short of descriptors does not
+/// take all disks for unmounted.
 static TABLE: Mutex<Option<File>> = Mutex::new(None);
 
+/// One line of the mount table.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Mount {
-    /// It stays when the mount is moved.
+    /// The mount's id, which stays the same when the mount is moved.
     pub id: String,
     pub point: PathBuf,
     /// The directory of the file system that is shown at `point`.
     root: PathBuf,
-    /// "major:minor". One for all subvolumes of a btrfs file system.
+    /// The device number as `major:minor`. All subvolumes of a btrfs file system have the same one.
     pub device: String,
+    /// The file system's type, such as `ext4` or `fuse.sshfs`.
     pub kind: String,
     pub source: PathBuf,
-    /// Who mounted it, for FUSE.
+    /// The user who made a FUSE mount.
     pub user: Option<u32>,
+    /// Whether a FUSE mount has the option `allow_other`.
     pub allows_others: bool,
     flags: String,
-    /// An overlay's directories.
+    /// The directories that an overlay is made of.
     layers: Vec<PathBuf>,
 }
 
-/// Every mount, oldest first.
+/// Returns every mount, oldest first.
 pub(crate) fn list() -> Vec<Mount> {
     read_table().unwrap_or_default()
 }
@@ -56,7 +64,7 @@ fn read_table() -> io::Result<Vec<Mount>> {
     Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
-/// The mount through which a file was opened, unless that has been detached.
+/// Returns the mount through which a file was opened, unless that mount has been detached.
 pub(crate) fn holding(file: BorrowedFd) -> io::Result<Option<Mount>> {
     let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()));
     let facts = fd::if_possible(facts)?.unwrap_or_default();
@@ -65,13 +73,13 @@ pub(crate) fn holding(file: BorrowedFd) -> io::Result<Option<Mount>> {
     Ok(table.into_iter().find(|mount| Some(&*mount.id) == id))
 }
 
-/// The mount under which `path` lies, which must be resolved.
+/// Returns the mount under which `path` lies. The path must be resolved.
 pub(crate) fn nearest<'a>(table: &'a [Mount], path: &Path) -> Option<&'a Mount> {
     table.iter().filter(|mount| path.starts_with(&mount.point)).max_by_key(|mount| &mount.point)
 }
 
-/// Whether the mount at `point` is a bind mount from a file system above it, such as the
-/// system's disk. That is what binding an empty mount point gives.
+/// Whether the mount at `point` is a bind mount from a file system above it, such as the system's
+/// disk. Binding a mount point whose disk is not mounted gives such a mount.
 pub(super) fn is_bind_of_parent(table: &[Mount], point: &Path) -> bool {
     let Some(mount) = nearest(table, point).filter(|mount| mount.point == point) else {
         return false;
@@ -82,12 +90,12 @@ pub(super) fn is_bind_of_parent(table: &[Mount], point: &Path) -> bool {
     })
 }
 
-/// The epsfs mount that is visible at `point`, which must be resolved.
+/// Returns the last mount at `point`, if it is an epsfs mount. The path must be resolved.
 pub(crate) fn epsfs_at(point: &Path) -> Option<Mount> {
     list().into_iter().rfind(|mount| mount.point == point).filter(Mount::is_epsfs)
 }
 
-/// The epsfs mount at `point`, unless a later mount above it hides it.
+/// Returns the epsfs mount at `point`, unless a later mount above it hides it.
 pub(crate) fn visible_epsfs_at(point: &Path) -> Option<Mount> {
     let mount = epsfs_at(point)?;
     let is_hidden = match rustix::fs::open(point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) {
@@ -105,26 +113,27 @@ impl Mount {
         matches!(&*self.kind, "fuse.epsfs" | "fuseblk.epsfs")
     }
 
-    /// For an epsfs mount: whether it lies on a loop device, to hear `sync`.
+    /// Whether this is an epsfs mount on a loop device, through which it learns of `sync`.
     pub fn has_block_device(&self) -> bool {
         self.kind == "fuseblk.epsfs"
     }
 
-    /// Such as `ro` or `nosuid`.
+    /// Whether the mount has a flag such as `ro` or `nosuid`.
     pub fn has_flag(&self, word: &str) -> bool {
         self.flags.split(',').any(|flag| flag == word)
     }
 
-    /// The directories whose files this mount shows, if it is a view that names them.
+    /// Returns the directories whose files this mount shows, if it is a view that names them.
     pub(super) fn shown_directories(&self) -> Vec<&Path> {
         let source = Some(&self.source).filter(|_| self.is_opaque_view() && !self.is_epsfs());
-        // One that is mounted over its own source hides where that lies.
+        // A view that is mounted over its own source hides where that source lies.
         let is_elsewhere = |dir: &&Path| dir.is_absolute() && !dir.starts_with(&self.point);
         let dirs = self.layers.iter().chain(source).map(PathBuf::as_path);
         dirs.filter(is_elsewhere).filter(|dir| *dir != Path::new("/dev/fuse")).collect()
     }
 
-    /// Whether it may hold writes back past `fsync`, or keep them to itself. sshfs does neither.
+    /// Whether the mount may hold writes back past `fsync`, or never pass them on. Overlays and
+    /// FUSE file systems may, but sshfs does not.
     pub(super) fn is_opaque_view(&self) -> bool {
         matches!(&*self.kind, "overlay" | "fuse")
             || self.kind.starts_with("fuse.") && !self.is_sshfs()
@@ -134,7 +143,7 @@ impl Mount {
         self.kind == "fuse.sshfs"
     }
 
-    /// Equal for mounts that are known to draw on one pool of space.
+    /// Returns a number that is equal for mounts that are known to draw on one pool of space.
     pub fn pool_number(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         match &*self.kind {

@@ -1,3 +1,6 @@
+//! Resolves a path one name at a time. Unlike `realpath`, that works for a path that does not exist
+//! yet, and for a mount whose daemon has died.
+
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::{fs, io};
@@ -5,15 +8,16 @@ use std::{fs, io};
 use crate::node::host::{actor, fd};
 use crate::node::s3::{S3Address, is_address};
 
+/// The kernel's limit on the symbolic links in one path.
 pub(in crate::node::host) const MAX_LINKS: usize = 40;
 
-/// Makes a path absolute and free of links. Its end need not exist, and may be a dead mount. A bucket's
-/// address gets its one spelling.
+/// Makes a path absolute and free of links. Its end need not exist, and may be a dead mount. A
+/// bucket's address is brought into its canonical spelling.
 pub(crate) fn resolve(path: &Path) -> io::Result<PathBuf> {
     follow(path, |_| Ok(()), |_| Ok(()))
 }
 
-/// Like `resolve`, but tells `before_search` of each directory before a name is looked up in it.
+/// Resolves a path, and calls `before_search` with each directory before a name is looked up in it.
 pub(crate) fn resolve_stepwise(
     path: &Path,
     before_search: impl FnMut(&Path) -> io::Result<()>,
@@ -21,8 +25,8 @@ pub(crate) fn resolve_stepwise(
     follow(path, before_search, |_| Ok(()))
 }
 
-/// Like `resolve`, for a directory that root will give away: a user's link may lead only to what
-/// is that user's already.
+/// Resolves the path of a directory that root will give to a user. A link that a user has placed
+/// may lead only to what that user owns already.
 pub(crate) fn resolve_checking_links(path: &Path) -> io::Result<PathBuf> {
     let mut users = Vec::new();
     let note_placers = |link: &Path| {
@@ -42,7 +46,7 @@ pub(crate) fn resolve_checking_links(path: &Path) -> io::Result<PathBuf> {
     }
 }
 
-/// Why no node is made behind a link.
+/// The error for a node's path that is a link to where no node is.
 pub(in crate::node::host) fn link_to_nothing() -> io::Error {
     io::Error::other(
         "its path is a symbolic link to where no node is; mount the disk that belongs there, or \

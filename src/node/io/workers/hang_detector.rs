@@ -1,4 +1,11 @@
-//! How long a call may take before its node counts as hung.
+//! Decides when a node that does not answer counts as hung.
+//!
+//! Normally that is after the node timeout. But when more nodes are late at once than the volume
+//! can do without, they are more likely spinning up than hung, and giving them up would fail the
+//! callers. They then get much longer.
+//!
+//! No two of the detector's own locks are held together.
+
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -10,13 +17,13 @@ use super::queue::RunningJobs;
 use crate::config::node::{CLOSING_FACTOR, SPIN_UP_FACTOR};
 use crate::runtime::Instant;
 
-/// Shared by the nodes of a volume.
+/// Watches the running jobs of all nodes of one volume.
 pub(crate) struct HangDetector {
     timeout: Duration,
     /// How many nodes the volume can write without.
     spare: AtomicUsize,
     nodes: Mutex<Vec<Weak<RunningJobs>>>,
-    /// When more than `spare` were last seen to be late.
+    /// When more than `spare` nodes were last seen to be late.
     too_many_late_at: Mutex<Option<Instant>>,
     /// When the volume began to close, with nothing left to lose.
     closing_since: Mutex<Option<Instant>>,
@@ -32,7 +39,8 @@ impl HangDetector {
         self.spare.store(spare, Relaxed);
     }
 
-    /// Soon after this, a node that is late counts as hung however many others are.
+    /// Notes that the volume is closing. Soon afterwards a late node counts as hung, however many
+    /// others are late.
     pub fn note_closing(&self) {
         self.closing_since.lock().get_or_insert_with(Instant::now);
     }
@@ -41,13 +49,13 @@ impl HangDetector {
         self.timeout
     }
 
+    /// Includes a node's jobs in the count of late nodes.
     pub(super) fn watch(&self, running: &Arc<RunningJobs>) {
         self.nodes.lock().push(Arc::downgrade(running));
     }
 
-    /// When more nodes are late than the volume can do without, they are likelier to be spinning up
-    /// than hung, and giving them up would fail the callers. Those that wake last get the full
-    /// limit again.
+    /// Whether a node that has been silent for `waited` counts as hung. After many nodes were late
+    /// together, those that wake last get the full timeout again.
     pub(super) fn has_passed(&self, waited: Duration) -> bool {
         if waited <= self.timeout {
             return false;

@@ -1,4 +1,8 @@
-//! Lets a long transfer show that its node answers, from wherever in the job it is made.
+//! Lets a long transfer show that its node still answers, from code that has no `JobContext`.
+//!
+//! The S3 client needs this: it works beneath the storage traits, and on several threads for one
+//! job.
+
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -12,12 +16,14 @@ thread_local! {
     static CURRENT: RefCell<Heartbeat> = const { RefCell::new(Heartbeat(None)) };
 }
 
-/// Unlike a [`JobContext`](super::Pulse), it does not renew the job's turn among the lanes.
+/// A handle on a running job. Unlike a [`JobContext`](super::JobContext), it never renews the job's
+/// turn on the disk.
 #[derive(Clone)]
 pub(crate) struct Heartbeat(Option<(Arc<JobState>, Duration)>);
 
 impl Heartbeat {
-    /// That of the last job that this thread has begun, if it is a worker.
+    /// Returns the heartbeat of the job that this thread began last. On a thread that is not a
+    /// worker, the heartbeat does nothing.
     pub fn current() -> Self {
         CURRENT.with_borrow(Self::clone)
     }
@@ -26,11 +32,12 @@ impl Heartbeat {
         CURRENT.set(Self(Some((job_state.clone(), timeout))));
     }
 
+    /// Notes that bytes have just moved.
     pub fn beat(&self) {
         self.0.iter().for_each(|(job_state, _)| *job_state.bytes_moved_at.lock() = Instant::now());
     }
 
-    /// How long the job's node may be silent before it counts as hung.
+    /// Returns how long the job's node may be silent before it counts as hung.
     pub fn timeout(&self) -> Duration {
         self.0.as_ref().map_or(Duration::MAX, |(_, timeout)| *timeout)
     }

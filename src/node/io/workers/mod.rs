@@ -1,4 +1,19 @@
-//! A few threads that run jobs. Each node has its own, so that a hung disk holds only those.
+//! Runs a node's I/O on a few threads of its own, so that a hung disk blocks only those threads.
+//!
+//! A *job* is a closure that makes one or more calls on the node. [`WorkerPool::run_in`] queues it
+//! with an [`IoPriority`], and returns a [`JobHandle`] to wait on. `queue` decides which job runs
+//! next. While a job runs, it shows that the node still answers through its [`JobContext`] or its
+//! [`Heartbeat`]. A waiting caller asks the [`HangDetector`] whether the node has been silent for
+//! too long. If so the node is *hung*: its queued jobs are dropped and new ones fail at once, until
+//! the late calls have returned or are abandoned.
+//!
+//! Threads are started on demand. An idle thread does not poll: it sleeps until it is given a job,
+//! or until its idle timeout ends it.
+//!
+//! The pool's `state` lock is never held while a job runs, nor while one is dropped. The locks of
+//! the hang detector, of the running jobs and of each job's times are taken after it, in that
+//! order.
+
 
 mod hang_detector;
 mod heartbeat;
@@ -28,16 +43,18 @@ type Job = Box<dyn FnOnce(&JobContext) + Send>;
 
 struct State {
     queue: JobQueue<Job>,
-    /// Files to close. Closing can hang too, so these outlast a hang that empties `queue`.
+    /// Jobs that close files. They are kept when a hang empties `queue`, because closing can hang
+    /// too and must not happen on the caller's thread.
     closing: Vec<Job>,
     threads: usize,
     hung: bool,
-    /// Jobs have been dropped for lack of a thread, since the last hang.
+    /// Whether jobs have been dropped for lack of a thread since the last hang.
     spawn_failed: bool,
-    /// Grows when the threads are given up. One that then returns from its call just ends.
+    /// Increases when hung threads are abandoned. Such a thread ends if its call ever returns.
     generation: u64,
 }
 
+/// The worker threads of one node, and its queue of jobs.
 pub(crate) struct WorkerPool {
     state: Mutex<State>,
     work: Condvar,
@@ -55,6 +72,7 @@ impl WorkerPool {
         Arc::new(Self { state, work: Condvar::new(), running, detector })
     }
 
+    /// Starts a short job that waits for no other.
     pub fn run<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
@@ -62,6 +80,7 @@ impl WorkerPool {
         self.run_in(IoPriority::Immediate, |_| job())
     }
 
+    /// Queues a job. If the node is hung, the job is dropped and its handle fails at once.
     pub fn run_in<T: Send + 'static>(
         self: &Arc<Self>,
         priority: IoPriority,
@@ -78,6 +97,7 @@ impl WorkerPool {
         JobHandle { result, job_state: Some(job_state), workers: self.clone() }
     }
 
+    /// Wakes a worker for new work, and first starts another thread if one could be of use.
     fn dispatch(self: &Arc<Self>, mut state: MutexGuard<State>) {
         if state.threads < (state.queue.demand() + state.closing.len()).min(MAX_WORKER_THREADS) {
             let (workers, generation) = (self.clone(), state.generation);
@@ -85,7 +105,7 @@ impl WorkerPool {
                 Ok(_) => state.threads += 1,
                 Err(_) if state.threads > 0 => {}
                 Err(_) => {
-                    // Nobody would run them. Dropped, they fail for lack of a thread.
+                    // No thread exists to run the jobs. Dropping them makes their handles fail.
                     state.spawn_failed = true;
                     let _refused = state.queue.take_all();
                     return drop(state);
@@ -96,6 +116,7 @@ impl WorkerPool {
         self.work.notify_one();
     }
 
+    /// The body of a worker thread.
     fn serve(&self, generation: u64) {
         let mut state = self.state.lock();
         let mut idle = false;
@@ -133,7 +154,8 @@ impl WorkerPool {
         }
     }
 
-    /// Makes a user's call on this thread, under the deadline, unless an earlier one is stuck.
+    /// Makes a user's call on the calling thread, where it counts as a running job for hang
+    /// detection. Returns `None` without making it if an earlier call is stuck.
     pub fn run_inline<T>(&self, call: impl FnOnce() -> Option<T>) -> Option<T> {
         let (job_state, mut state) = (JobState::new(IoPriority::Interactive), self.state.lock());
         if state.hung || self.stuck_for() > INLINE_STUCK_THRESHOLD {
@@ -145,7 +167,7 @@ impl WorkerPool {
         result
     }
 
-    /// The longest that a running call has gone without an answer.
+    /// Returns the longest that any running job has gone without an answer.
     pub fn stuck_for(&self) -> Duration {
         self.running.stuck_for()
     }
@@ -155,7 +177,8 @@ impl WorkerPool {
         self.running.count() == 0
     }
 
-    /// Whether a call has missed the deadline. From then on, jobs fail at once until `revive`.
+    /// Whether a call has gone unanswered for too long. From then on jobs fail at once, until
+    /// `revive` or `abandon_hung_calls`.
     pub fn is_hung(&self) -> bool {
         let mut state = self.state.lock();
         if !state.hung && self.detector.has_passed(self.stuck_for()) {
@@ -177,15 +200,16 @@ impl WorkerPool {
         }
     }
 
-    /// Takes jobs again if every late call has returned, so that none can overtake a new one.
+    /// Accepts jobs again if every late call has returned, so that no old call can land after a new
+    /// one. Returns whether the pool accepts jobs.
     pub fn revive(&self) -> bool {
         let mut state = self.state.lock();
         state.hung &= self.running.count() > 0;
         !state.hung
     }
 
-    /// Takes jobs again without waiting for late calls, which is safe once the node has another
-    /// directory.
+    /// Accepts jobs again without waiting for the late calls. That is safe only once the node has
+    /// another backend.
     pub fn abandon_hung_calls(&self) {
         let mut state = self.state.lock();
         if state.hung {
@@ -198,20 +222,23 @@ impl WorkerPool {
         }
     }
 
-    /// Wraps something that holds an open file, so that a worker closes it.
+    /// Wraps a value that holds an open file, so that a worker drops it. Closing a file on a hung
+    /// disk can block too.
     pub fn defer_close<T: Send + 'static>(self: &Arc<Self>, value: T) -> DeferredClose<T> {
         DeferredClose { value: Some(value), workers: self.clone() }
     }
 }
 
-/// Lets a job of many calls show that its node answers. The deadline is for each call.
+/// Lets a job that makes many calls show that its node still answers. The node timeout applies to
+/// each call, not to the whole job.
 pub(crate) struct JobContext<'a> {
     workers: &'a WorkerPool,
     job_state: &'a Arc<JobState>,
 }
 
 impl JobContext<'_> {
-    /// Fails once nobody waits for the job.
+    /// Notes that a call has been answered, and renews the job's turn on the disk. It fails once
+    /// nobody waits for the job.
     pub fn report_progress(&self) -> io::Result<()> {
         *self.job_state.progress_at.lock() = Instant::now();
         self.check_wanted()
@@ -224,7 +251,8 @@ impl JobContext<'_> {
         }
     }
 
-    /// Waits for that time, unless another job does. Unlike `beat`, it does not renew the job's turn.
+    /// Sleeps until `until`, or until another job is queued. Unlike `report_progress`, it does not
+    /// renew the job's turn on the disk.
     pub fn wait_while_queue_is_empty(&self, until: Instant) -> io::Result<()> {
         loop {
             *self.job_state.bytes_moved_at.lock() = Instant::now();
@@ -236,7 +264,7 @@ impl JobContext<'_> {
         }
     }
 
-    /// Like `beat`, and first makes way for any users.
+    /// Rests if users are at work on the node, and then reports progress.
     pub fn yield_to_users(&self) -> io::Result<()> {
         let work = self.job_state.progress_at.lock().elapsed();
         if work > MIN_WORK_BEFORE_YIELDING && self.workers.state.lock().queue.has_users() {
@@ -251,7 +279,7 @@ impl JobContext<'_> {
     }
 }
 
-/// A job's result, to come. If this is dropped, a job that has not begun never does.
+/// The future result of a job. Dropping the handle cancels a job that has not begun.
 pub(crate) struct JobHandle<T> {
     result: runtime::Receiver<io::Result<T>>,
     job_state: Option<Arc<JobState>>,
@@ -259,12 +287,12 @@ pub(crate) struct JobHandle<T> {
 }
 
 impl<T> JobHandle<T> {
-    /// The result, or `TimedOut` once the node counts as hung.
+    /// Waits for the result. It fails with `TimedOut` once the node counts as hung.
     pub fn wait(self) -> io::Result<T> {
         self.wait_while(|| true).expect("there is no other way out")
     }
 
-    /// Like `wait`, but gives up once it is no longer told to `keep_waiting`.
+    /// Waits as `wait` does, but returns `None` once `keep_waiting` returns false.
     pub fn wait_while(&self, mut keep_waiting: impl FnMut() -> bool) -> Option<io::Result<T>> {
         loop {
             let result = self.poll(HANG_CHECK_INTERVAL);
@@ -274,6 +302,7 @@ impl<T> JobHandle<T> {
         }
     }
 
+    /// Waits for at most `timeout`, and returns `None` if the job has not ended by then.
     pub fn poll(&self, timeout: Duration) -> Option<io::Result<T>> {
         let lacks_threads = || {
             let state = self.workers.state.lock();
@@ -287,7 +316,7 @@ impl<T> JobHandle<T> {
         }
     }
 
-    /// Makes a read no longer yield to users.
+    /// Raises a background read to the priority of read-ahead, because somebody now waits for it.
     pub fn promote(&self) {
         let job_state =
             self.job_state.iter().find(|job_state| job_state.priority() == IoPriority::Background);
@@ -310,7 +339,7 @@ impl<T> Drop for JobHandle<T> {
     }
 }
 
-/// See [`WorkerPool::keep`].
+/// A value that is dropped on one of its node's workers. See [`WorkerPool::defer_close`].
 pub(crate) struct DeferredClose<T: Send + 'static> {
     value: Option<T>,
     workers: Arc<WorkerPool>,

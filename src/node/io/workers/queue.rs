@@ -1,5 +1,9 @@
-//! The order in which a node's jobs run. A hard disk streams only while it gets one long transfer
-//! after another, and users must not wait behind repairs.
+//! Decides the order in which a node's jobs run.
+//!
+//! A hard disk streams only while it gets one long transfer after another, and users must not wait
+//! behind repairs. So short jobs start at once, transfers take turns, and background work rests
+//! while users are active. The queue is used only under its pool's lock.
+
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,24 +17,28 @@ use crate::config::node::{
 };
 use crate::runtime::Instant;
 
-/// How long to leave the disks to their users, after `work` in the background.
+/// Returns how long background work leaves the disks to their users after it has run for `work`.
 pub(crate) fn rest_after(work: Duration) -> Duration {
     (work * BACKGROUND_REST_FACTOR).min(MAX_BACKGROUND_REST)
 }
 
+/// When a job may run. The first two priorities start at once. Jobs of the other four are *serial*:
+/// they run one at a time, and in order within each priority.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum IoPriority {
-    /// A short job that starts at once.
+    /// A short job for which no user waits.
     Immediate,
-    /// The same, for which a user waits.
+    /// A short job for which a user waits.
     #[default]
     Interactive,
-    // The jobs of the remaining lanes run one at a time, and in order.
-    /// Goes before the others. A sync beside a transfer would make the disk seek to and fro.
+    /// Part of a commit. It goes ahead of the other serial jobs, but not beside them, because a
+    /// sync during a transfer would make the disk seek back and forth.
     Commit,
+    /// A long read for a user.
     ReadAhead,
+    /// A long write for a user.
     Write,
-    /// Yields to the users' lanes.
+    /// Maintenance, which rests while users are active.
     Background,
 }
 
@@ -48,7 +56,7 @@ impl IoPriority {
 struct PrioritySet(u8);
 
 impl PrioritySet {
-    /// Whether it is new.
+    /// Adds a priority, and returns whether it was absent.
     fn insert(&mut self, priority: IoPriority) -> bool {
         let before = self.0;
         self.0 |= 1 << priority as u8;
@@ -56,15 +64,16 @@ impl PrioritySet {
     }
 }
 
-/// What a job shares with whoever waits for it.
+/// What a job shares with the caller that waits for it.
 pub(super) struct JobState {
     priority: IoPriority,
-    /// Whether it was begun in the background, and somebody needs it now.
+    /// Whether the job was queued as background work, and somebody now waits for it.
     pub is_promoted: AtomicBool,
-    /// When it began, or last showed that its node answers.
+    /// When the job began, or last reported progress.
     pub progress_at: Mutex<Instant>,
-    /// When bytes of it last moved, if it tells.
+    /// When the job last gave a sign of life that does not renew its turn, such as a heartbeat.
     pub bytes_moved_at: Mutex<Instant>,
+    /// False once the job's handle has been dropped.
     pub is_wanted: AtomicBool,
 }
 
@@ -90,7 +99,7 @@ impl JobState {
 pub(super) struct RunningJobs(Mutex<Vec<Arc<JobState>>>);
 
 impl RunningJobs {
-    /// The longest that any has gone without an answer.
+    /// Returns the longest that any of the jobs has gone without an answer.
     pub fn stuck_for(&self) -> Duration {
         let silence =
             |job: &Arc<JobState>| job.progress_at.lock().max(*job.bytes_moved_at.lock()).elapsed();
@@ -106,11 +115,13 @@ impl RunningJobs {
     }
 }
 
+/// The jobs that wait for one node.
 pub(super) struct JobQueue<Job> {
     waiting: VecDeque<(Arc<JobState>, Job)>,
     running: Arc<RunningJobs>,
     /// When a user's job last ended.
     used_at: Option<Instant>,
+    /// Until when background work rests, if users are active.
     rests_until: Option<Instant>,
 }
 
@@ -119,6 +130,7 @@ impl<Job> JobQueue<Job> {
         Self { waiting: VecDeque::new(), running, used_at: None, rests_until: None }
     }
 
+    /// Queues a job at the back, or a commit's job behind the other commits only.
     pub fn push(&mut self, job_state: Arc<JobState>, job: Job) {
         let is_later = |(other, _): &(Arc<JobState>, Job)| other.priority() != IoPriority::Commit;
         let first = (job_state.priority() == IoPriority::Commit)
@@ -134,7 +146,7 @@ impl<Job> JobQueue<Job> {
         self.waiting.drain(..).map(|(_, job)| job).collect()
     }
 
-    /// How many threads could be of use.
+    /// Returns how many threads the running and waiting jobs could keep busy.
     pub fn demand(&self) -> usize {
         let (running, mut seen) = (self.running.0.lock(), PrioritySet::default());
         let priorities =
@@ -142,13 +154,15 @@ impl<Job> JobQueue<Job> {
         priorities.filter(|&priority| !priority.is_serial() || seen.insert(priority)).count()
     }
 
+    /// Whether a user's job is waiting, is running, or has just ended.
     pub fn has_users(&self) -> bool {
         self.used_at.is_some_and(|time| time.elapsed() < USER_ACTIVITY_WINDOW)
             || self.running.0.lock().iter().any(|job| job.priority().is_for_user())
             || self.waiting.iter().any(|(job, _)| job.priority().is_for_user())
     }
 
-    /// How long until a job of this lane may start. `MAX` if it waits for one of its own.
+    /// Returns how long a job of this priority must wait. The result is `Duration::MAX` while
+    /// another job of the same serial priority runs.
     fn delay(&self, priority: IoPriority) -> Duration {
         if !priority.is_serial() {
             return Duration::ZERO;
@@ -167,11 +181,11 @@ impl<Job> JobQueue<Job> {
         running.iter().filter(|job| job.priority().is_serial()).map(turn).fold(rest, Duration::max)
     }
 
-    /// The oldest job that may run now, or else how long until one might.
+    /// Takes the first job that may run now, or else returns how long it is until one might.
     pub fn start(&mut self) -> Result<(Arc<JobState>, Job), Duration> {
         let (mut soonest, mut asked) = (Duration::MAX, PrioritySet::default());
         let next = self.waiting.iter().position(|(job_state, _)| {
-            // One that nobody wants any more only has to be dropped.
+            // A cancelled job need not wait for its turn, since it is only dropped.
             if !job_state.is_wanted.load(Relaxed) {
                 return true;
             }
@@ -185,11 +199,13 @@ impl<Job> JobQueue<Job> {
         Ok((job_state, job))
     }
 
+    /// Counts a job as running from now on.
     pub fn begin(&mut self, job_state: &Arc<JobState>) {
         *job_state.progress_at.lock() = Instant::now();
         self.running.0.lock().push(job_state.clone());
     }
 
+    /// Counts a job as ended, after it has run for `took`.
     pub fn end(&mut self, job_state: &Arc<JobState>, took: Duration) {
         self.running.0.lock().retain(|other| !Arc::ptr_eq(other, job_state));
         if job_state.priority().is_for_user() {

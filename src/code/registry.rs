@@ -1,0 +1,75 @@
+//! Finds a code by its name, and builds it. A new code is added here and in `kind`.
+
+use std::str::FromStr;
+use std::sync::{Arc, LazyLock};
+
+use super::cache::Cache;
+use super::coupled::Coupled;
+use super::emscr::{self, Emscr};
+use super::rs::{self, ReedSolomon};
+use super::{Code, CodeKind, Error, Geometry};
+
+impl FromStr for CodeKind {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let found = Self::ALL.iter().find(|kind| kind.name().eq_ignore_ascii_case(name));
+        found.copied().ok_or_else(|| Error::UnknownCode { name: name.to_owned() })
+    }
+}
+
+
+    impl CodeKind {
+    /// The number of blocks (the paper's N). Codewords should take them in turn: the cost of a
+    /// repair varies with the block, and evens out over all of them.
+    pub const fn blocks(self) -> u8 {
+        match self {
+            Self::Emscr => emscr::BLOCKS,
+            Self::Rs | Self::Coupled => 1,
+        }
+    }
+
+
+    /// The code for `block`, taken modulo [`CodeKind::blocks`]. Asking again is cheap.
+    pub fn build(self, geometry: Geometry, block: u8) -> Arc<dyn Code> {
+        type Codes = Cache<(CodeKind, Geometry, u8), Arc<dyn Code>>;
+        // There are only some hundreds of codes, so none is ever dropped.
+        static CODES: LazyLock<Codes> = LazyLock::new(|| Cache::new(usize::MAX));
+
+        let block = block % self.blocks();
+        CODES.get((self, geometry, block), || match self {
+            Self::Emscr => Arc::new(Emscr::new(geometry, block)),
+            Self::Rs => Arc::new(ReedSolomon::new(geometry)),
+            Self::Coupled => Arc::new(Coupled::new(geometry)),
+        })
+    }
+
+
+    /// Returns [`Code::sub_chunks`], which is the same for all blocks. Every read asks for it, so
+    /// this avoids building the code where it can.
+    pub(crate) fn sub_chunks(self, geometry: Geometry) -> usize {
+        match self {
+            Self::Emscr => emscr::LAYERS,
+            Self::Rs => rs::SUB_CHUNKS,
+            Self::Coupled => self.build(geometry, 0).sub_chunks(),
+        }
+    }
+}
+
+
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+#[test]
+    fn a_kind_counts_the_sub_chunks_of_its_codes() {
+        for &kind in CodeKind::ALL {
+            for (nodes, parity, block) in [(3, 1, 0), (6, 2, 1), (16, 5, 2)] {
+                let geometry = Geometry::new(nodes, parity).unwrap();
+                assert_eq!(kind.sub_chunks(geometry), kind.build(geometry, block).sub_chunks());
+            }
+        }
+    }
+
