@@ -1,12 +1,10 @@
 //! A bounded cache, for codes and for what they work out for each pattern of lost nodes.
 
-
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::{Mutex, PoisonError};
 
 use crate::config::code::CACHED_LOSS_PATTERNS;
-
 
 /// A map that is emptied whenever it is full.
 pub(super) struct Cache<K, V> {

@@ -1,11 +1,9 @@
 //! The geometry of a code: how many nodes it has, and how many of them may be lost.
 
-
 use serde::{Deserialize, Serialize};
 
 use super::limits::MIN_NODES;
 use super::{Error, MAX_NODES, NodeSet};
-
 
 /// The number of nodes and of parity nodes among them. The default is 16 and 5.
 ///

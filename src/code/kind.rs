@@ -1,11 +1,8 @@
 //! The names of the codes. `registry` builds them.
 
-
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-
-
 
 /// A family of codes, with one member for each geometry and block.
 ///
@@ -34,9 +31,6 @@ impl CodeKind {
     /// Every kind.
     pub const ALL: &[CodeKind] = &[Self::Emscr, Self::Rs, Self::Coupled];
 
-
-
-
     pub(super) const fn name(self) -> &'static str {
         match self {
             Self::Emscr => "emscr",
@@ -56,6 +50,3 @@ impl fmt::Display for CodeKind {
         formatter.pad(self.name())
     }
 }
-
-
-

@@ -78,5 +78,3 @@ pub use limits::{MAX_NODES, MAX_SUB_CHUNKS};
 pub use nodes::{NodeIndex, NodeSet};
 pub(crate) use rs::SUB_CHUNKS as RS_SUB_CHUNKS;
 pub use traits::{Code, DecodePlan, Message, RepairPlan};
-
-

@@ -18,8 +18,7 @@ impl FromStr for CodeKind {
     }
 }
 
-
-    impl CodeKind {
+impl CodeKind {
     /// The number of blocks (the paper's N). Codewords should take them in turn: the cost of a
     /// repair varies with the block, and evens out over all of them.
     pub const fn blocks(self) -> u8 {
@@ -28,7 +27,6 @@ impl FromStr for CodeKind {
             Self::Rs | Self::Coupled => 1,
         }
     }
-
 
     /// The code for `block`, taken modulo [`CodeKind::blocks`]. Asking again is cheap.
     pub fn build(self, geometry: Geometry, block: u8) -> Arc<dyn Code> {
@@ -44,7 +42,6 @@ impl FromStr for CodeKind {
         })
     }
 
-
     /// Returns [`Code::sub_chunks`], which is the same for all blocks. Every read asks for it, so
     /// this avoids building the code where it can.
     pub(crate) fn sub_chunks(self, geometry: Geometry) -> usize {
@@ -56,14 +53,11 @@ impl FromStr for CodeKind {
     }
 }
 
-
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-#[test]
+    #[test]
     fn a_kind_counts_the_sub_chunks_of_its_codes() {
         for &kind in CodeKind::ALL {
             for (nodes, parity, block) in [(3, 1, 0), (6, 2, 1), (16, 5, 2)] {
@@ -72,4 +66,4 @@ mod tests {
             }
         }
     }
-
+}

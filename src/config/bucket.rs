@@ -109,7 +109,7 @@ pub(crate) const SOCKET_BUFFER_BYTES: usize = 32 << 10;
 /// How many of a server's addresses are tried. They share the timeout for connecting.
 pub(crate) const MAX_ADDRESSES_TRIED: usize = 4;
 
-/// How many idle connections an account keeps open. All nodes of a volume may be on one server.
+/// How many idle connections an account keeps open for reuse.
 pub(crate) const MAX_IDLE_CONNECTIONS: usize = 256;
 
 // Credentials
@@ -118,7 +118,7 @@ pub(crate) const MAX_IDLE_CONNECTIONS: usize = 256;
 pub(crate) const CREDENTIAL_REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 
 /// How long the keys from a `credential_process` are used if it gives no expiry. If it gives one,
-/// they are renewed this long before.
+/// they are renewed up to this long before.
 pub(crate) const PROCESS_CREDENTIAL_LIFETIME: Duration = Duration::from_secs(900);
 
 /// The longest that the keys from a `credential_process` are used, whatever their expiry.

@@ -1,7 +1,6 @@
 //! Runs the row operations on the fastest kernels that the processor has, and that pass the
 //! self-test.
 
-
 use std::sync::LazyLock;
 
 use super::dot::{Dot, Total};

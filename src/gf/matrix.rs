@@ -9,7 +9,6 @@ use crate::config::code::MATRIX_STRIP_BYTES;
 /// The most parity checks that a code can have.
 const MAX_CHECKS: usize = 16;
 
-
 /// The weights with which one symbol enters the parity checks, check 0 first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Column([u8; MAX_CHECKS]);

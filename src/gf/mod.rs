@@ -7,7 +7,6 @@
 //! that the processor has and that passes the self-test in `proof`. Every kernel gives the same
 //! bytes. Nothing here takes a lock.
 
-
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]

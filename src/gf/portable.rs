@@ -5,7 +5,6 @@ use super::field::PRODUCTS;
 use super::kernels::Kernels;
 use crate::config::code::PORTABLE_TILE_BYTES;
 
-
 /// The kernels that need no vector instructions.
 pub(super) struct Portable;
 
@@ -16,7 +15,8 @@ impl Kernels for Portable {
     }
 
     fn dot(&self, dot: &Dot, outputs: &mut [&mut [u8]], total: Option<Total>) {
-        let (length, mut buffer) = (dot.checked_length(outputs, total.as_ref()), [0; PORTABLE_TILE_BYTES]);
+        let (length, mut buffer) =
+            (dot.checked_length(outputs, total.as_ref()), [0; PORTABLE_TILE_BYTES]);
         for start in (0..length).step_by(PORTABLE_TILE_BYTES) {
             let end = length.min(start + PORTABLE_TILE_BYTES);
             outputs.iter_mut().for_each(|output| output[start..end].fill(0));

@@ -1,7 +1,6 @@
 //! The self-test, which compares a kernel with the portable one before it is used. A wrong product
 //! would make wrong parity under right checksums, which nothing would notice until it is needed.
 
-
 use super::dot::{Dot, Total};
 use super::kernels::Kernels;
 use super::portable::Portable;

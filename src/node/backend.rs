@@ -8,13 +8,12 @@
 //! - What a `put`, a `publish` or a journal's `append` has stored is durable when the call returns.
 //!   A crash leaves a label, a superblock or a pack either complete or as it was before.
 //! - A writer whose owner file has been removed has lost the volume. It must then fail to replace
-//!   the superblock or to remove anything.
+//!   the superblock or to remove a pack or a journal.
 //! - Any method may block for ever, unless its comment says that it never waits. Callers therefore
 //!   run them on the node's workers, and several may run at once.
 //! - A call that fails for lack of a file descriptor may be repeated.
 //! - An error's kind says whether the file, the node or this machine is at fault. See
 //!   [`errors`](super::io::errors).
-
 
 use std::ffi::OsString;
 use std::io;
@@ -208,7 +207,7 @@ pub(crate) trait LockBackend {
     /// Looks for other owners and reads the superblock again. The caller must hold the lock.
     ///
     /// If `writes` is set, it first creates this process's owner file. From then on the backend
-    /// replaces no superblock and removes nothing unless that file is still there.
+    /// replaces no superblock and removes no data unless that file is still there.
     fn acquire(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition>;
 
     /// Returns false if this process has created an owner file here, and the file is gone.
@@ -275,7 +274,9 @@ pub(crate) fn install(
 
 /// The error of a writer that has lost the volume.
 pub(super) fn taken_over() -> io::Error {
-    io::Error::other("this process's owner file is gone from it, so another may have taken the volume over")
+    io::Error::other(
+        "this process's owner file is gone from it, so another may have taken the volume over",
+    )
 }
 
 /// What could be read of a journal's mirror, or of a damaged pack.

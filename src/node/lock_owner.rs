@@ -7,7 +7,6 @@
 //!
 //! The lock on the list of open tokens is a leaf.
 
-
 use std::fmt;
 use std::os::unix::fs::MetadataExt;
 use std::sync::{LazyLock, Mutex};

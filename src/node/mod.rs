@@ -8,7 +8,7 @@
 //!
 //! # Where things are
 //!
-//! Read [`backend`] first, then [`open`] and [`member`]. Each row imports only the rows below it.
+//! Read [`backend`] first, then [`open`] and [`member`]. Imports never point up this table.
 //!
 //! | Module | Its job |
 //! |---|---|
@@ -52,8 +52,7 @@
 //!
 //! # Locks
 //!
-//! Each module describes its own locks. Nothing here calls into a higher layer while it holds one.
-
+//! Each module describes its own locks. They all come after those of the layers above.
 
 pub(crate) mod backend;
 mod bridge;

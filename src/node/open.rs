@@ -1,6 +1,5 @@
 //! Chooses the backend for a path. A new kind of node is added here.
 
-
 use std::ffi::OsString;
 use std::io;
 use std::path::Path;

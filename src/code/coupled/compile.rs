@@ -11,7 +11,6 @@ use crate::code::{Fetch, NodeIndex, NodeSet};
 use crate::config::code::CACHED_MATRICES;
 use crate::gf::{Matrix, inverse};
 
-
 /// The matrices of one geometry.
 pub(super) struct Matrices {
     /// The matrices that solve a row, by the positions known and those solved for.

@@ -27,7 +27,6 @@ use cooperative::Cooperative;
 use decode::Decode;
 use needs::{Needs, Sources};
 
-
 /// The coupled-layer code of one geometry.
 pub(super) struct Coupled {
     layers: Grid,

@@ -7,10 +7,8 @@ use std::sync::Arc;
 use crate::config::code::{PROGRAM_STRIP_BYTES, ROWS_IN_L2_CACHE};
 use crate::gf::{Dot, Matrix};
 
-
 /// Scratch rows start on a cache line.
 const LINE_BYTES: usize = 64;
-
 
 /// The number of a row: first the inputs, then the outputs, then the intermediate results.
 pub(super) type Row = u16;

@@ -7,7 +7,6 @@ use crate::code::{DecodePlan, Fetch};
 use crate::config::code::MAX_SOURCES_PER_SUB_CHUNK;
 use crate::gf::Dot;
 
-
 /// A sub-chunk's part in one layer of the wanted nodes.
 struct Source {
     weights: [u8; size_of::<Weights>()],

@@ -21,10 +21,8 @@ use crate::gf::{Column, Dot, Matrix, Total};
 /// Scratch rows start on a cache line.
 const LINE_BYTES: usize = 64;
 
-
 /// Idle scratch space. It takes several shards, which is too much for every thread to keep its own.
 static SCRATCH: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
-
 
 /// A linear map between arrays of *rows*: shards, or thirds of shards, cut into sub-chunks.
 pub(super) struct Solver {
@@ -143,7 +141,9 @@ impl Rows<'_> {
             let correction = step.correction(group).map(|row| self.get(array, row));
             dot.term(matrix.weights(inputs + array), correction);
             if let Some(next) = next {
-                let far = next.correction(group).filter(|row| row.abs_diff(next.row) >= FAR_CORRECTION_ROWS);
+                let far = next
+                    .correction(group)
+                    .filter(|row| row.abs_diff(next.row) >= FAR_CORRECTION_ROWS);
                 // A row that is only written does not hold the processor up.
                 let own = (array < *inputs).then_some(next.row);
                 far.chain(own).for_each(|row| dot.prefetch(self.get(array, row)));

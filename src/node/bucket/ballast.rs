@@ -10,7 +10,6 @@
 //! `changing` is held while pieces are listed, stored or deleted, and is taken before `state`. No
 //! request is made under `state`.
 
-
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::{Arc, Weak};

@@ -1,7 +1,6 @@
 //! A mirror of the journal in a bucket. Nothing can be appended to an object, so each frame is an
 //! object of its own, whose key has its offset. This module takes no locks.
 
-
 use std::cmp::Reverse;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -85,7 +84,7 @@ pub(super) fn read(
         read => return read.map(|()| SalvagedBytes { bytes, ..SalvagedBytes::default() }),
     }
     // Some frame could not be read. Reading them one by one shows which.
-let mut withheld = None;
+    let mut withheld = None;
     for ((key, _, piece), (.., offset, _)) in pieces(&frames, &mut bytes).into_iter().zip(&frames) {
         match objects.read(vec![(key, 0, piece)], &|_| {}) {
             Ok(()) => {}

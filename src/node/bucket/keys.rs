@@ -4,7 +4,6 @@
 //! new object, and the last in the order of keys counts. Its key has its writer's *term*, a number
 //! that is higher for each later writer, and a count of that writer's uploads.
 
-
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 use crate::node::lock_owner::LockOwner;

@@ -4,7 +4,6 @@
 //! land only while its signature is valid. The node is therefore listed once the signature has
 //! expired, and repair then finds what is missing.
 
-
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -17,7 +16,7 @@ use crate::runtime::Instant;
 pub(super) struct LateDeletes {
     /// Each pack whose deletion could still land, and until when. The oldest is first.
     pending: VecDeque<(PackName, Instant)>,
-    /// When the listings are due that would show such a loss.
+    /// The times at which listings are due, to show whether a deletion has landed late.
     listings: Vec<Instant>,
 }
 

@@ -9,7 +9,6 @@
 //! `registration` is held across the requests of one registration, and is taken before `state`. No
 //! request is made under `state`.
 
-
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 

@@ -12,7 +12,6 @@
 //!
 //! The backend's own two locks are leaves, and no request is made under them.
 
-
 mod ballast;
 mod journal;
 mod keys;

@@ -1,6 +1,5 @@
 //! A pack's file as an object. It is stored by one request, so no upload is ever left unfinished.
 
-
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 

@@ -1,6 +1,5 @@
 //! Presents a directory as the objects of a prefix, for reading only.
 
-
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;

@@ -7,7 +7,6 @@
 //! the owner files that were copied along, since no writer can have the copy open. They have no
 //! locks of their own.
 
-
 mod downloaded;
 mod uploaded;
 

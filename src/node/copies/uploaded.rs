@@ -1,6 +1,5 @@
 //! Presents the objects of a prefix as a directory, for reading only.
 
-
 use std::io;
 use std::sync::Arc;
 

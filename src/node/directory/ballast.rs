@@ -9,7 +9,6 @@
 //!
 //! The `resizing` lock is held while pieces are made or removed.
 
-
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};

@@ -50,7 +50,7 @@ impl DirectoryLock {
         let sync = || owner_file.iter().flatten().try_for_each(|it| sync_new(dir, META_DIR, &**it));
         let inspect = || -> io::Result<_> {
             let may_be_stale = writes && owner_file.is_ok() && !dir.is_local();
-let owners = if may_be_stale { self.owners_including(own) } else { self.owners() }?;
+            let owners = if may_be_stale { self.owners_including(own) } else { self.owners() }?;
             Ok((self.live_among(owners, own, writes), sift(read_superblock(dir))?.ok()))
         };
         let (synced, inspected) = join(dir, sync, inspect);

@@ -17,7 +17,6 @@
 //! [`DirectoryBackend`] only joins the parts: `packs`, `journal`, `superblock`, `lock` and
 //! `ballast`. It has no lock of its own.
 
-
 mod ballast;
 mod files;
 mod journal;

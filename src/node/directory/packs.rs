@@ -6,7 +6,6 @@
 //!
 //! `recovery` is taken before `stamp`. The ballast's lock is never taken under either.
 
-
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -290,8 +289,8 @@ impl UnpublishedPack for TemporaryPackFile {
     fn publish(&mut self, len: u64) -> io::Result<()> {
         let (packs, name) = (self.packs.clone(), self.name);
         // A long pack does not wait for its rename to be durable. Its temporary name is synced
-// instead, and serves until the next sync of the directory.
-let skips_final_sync =
+        // instead, and serves until the next sync of the directory.
+        let skips_final_sync =
             self.appends >= LAZY_RENAME_FROM_APPENDS && packs.dir.is_journalled();
         if matches!(self.stage, WriteStage::Open | WriteStage::Failed) {
             if self.taken_bytes > len {

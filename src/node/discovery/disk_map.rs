@@ -1,6 +1,5 @@
 //! Tells which nodes share a disk, and so how many whole disks a volume can lose.
 
-
 use std::collections::BTreeMap;
 
 use crate::format::label::{Layout, NodeLocation};

@@ -5,7 +5,6 @@
 //! restored from a copy of the pool has the copy's paths in its label, and the copy may still
 //! exist.
 
-
 use std::path::{Path, PathBuf};
 
 use itertools::Itertools;

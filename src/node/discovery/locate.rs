@@ -8,7 +8,6 @@
 //! A copy of a pool must never be given the original's nodes, or it would write to them. So a pool
 //! counts as a copy as soon as any node is found both at its new path and at its old one.
 
-
 use std::cmp::Reverse;
 use std::io;
 use std::path::{Path, PathBuf};

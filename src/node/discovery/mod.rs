@@ -8,7 +8,6 @@
 //! Nothing here takes a lock, not even a node's. What a probe has read may therefore be out of
 //! date, and whoever acquires the node reads its superblock again.
 
-
 pub(crate) mod disk_map;
 mod layout_choice;
 pub(crate) mod locate;

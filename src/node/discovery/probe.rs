@@ -4,7 +4,6 @@
 //! node. Unless the two agree, the headers of a few shards vote as well. So a node is still known
 //! after either file has been damaged or deleted.
 
-
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::path::Path;

@@ -1,8 +1,7 @@
 //! Probes many paths for nodes, and remembers what is at each.
 //!
 //! Each path is probed on a thread of its own under the node timeout, so a hung mount among them
-//! delays the search only once.
-
+//! cannot stop the search.
 
 use std::collections::BTreeMap;
 use std::io;

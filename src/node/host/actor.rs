@@ -3,7 +3,6 @@
 //! Linux keeps the file-system user and the groups for each thread, so the other threads keep their
 //! rights meanwhile. The lock on the cache of accounts is not held during a look-up.
 
-
 use std::collections::BTreeMap;
 use std::ffi::CString;
 use std::io::{self, ErrorKind};
@@ -101,7 +100,7 @@ impl UserAccount {
         let grouped = rustix::thread::set_thread_groups(&self.groups);
         setfsgid(self.gid);
         setfsuid(self.uid);
-        // Those two calls report no failure, so their effect is checked.
+        // `setfsgid` and `setfsuid` report no failure, so their effect is checked.
         match grouped {
             Ok(()) if current_ids() == (self.uid, self.gid) => Ok(()),
             Ok(()) | Err(rustix::io::Errno::PERM | rustix::io::Errno::INVAL) => {

@@ -4,7 +4,6 @@
 //! Everything is learnt from the mount table, /sys and /dev. So this wakes no disk and waits for no
 //! server, and the path need not exist yet.
 
-
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;

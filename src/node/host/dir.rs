@@ -236,7 +236,7 @@ impl StorageDir for HostDir {
         Ok(HostFile::boxed(file, pattern))
     }
 
-    /// btrfs keeps all of a reserved extent for as long as a file uses any part of it.
+    /// btrfs keeps all of a preallocated extent for as long as a file uses any part of it.
     fn truncation_frees_preallocation(&self) -> bool {
         self.kind != BTRFS
     }
@@ -328,8 +328,8 @@ impl StorageDir for HostDir {
         })
     }
 
-    /// btrfs counts blocks when it commits a transaction. `syncfs` would do that too, but would first
-    /// write out all that other programs have left in the cache.
+    /// This commits a btrfs transaction, which is when btrfs counts its blocks. `syncfs` would do
+    /// that too, but would first write out all that other programs have left in the cache.
     fn update_space(&self) -> bool {
         const START_SYNC: Opcode = opcode::read::<u64>(0x94, 24);
         const WAIT_SYNC: Opcode = opcode::write::<u64>(0x94, 22);

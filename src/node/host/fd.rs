@@ -1,6 +1,5 @@
 //! Small calls on open directories and files.
 
-
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::fd::OwnedFd;

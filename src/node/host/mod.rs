@@ -8,7 +8,6 @@
 //!
 //! Inside a node no symbolic link is followed. Every lock in this folder is a leaf.
 
-
 mod actor;
 pub(crate) mod devices;
 mod dir;

@@ -8,7 +8,6 @@
 //!
 //! The poller's lock is a leaf, and is released during a yield.
 
-
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};

@@ -6,7 +6,6 @@
 //!
 //! The lock on `named` is a leaf.
 
-
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind};

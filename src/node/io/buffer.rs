@@ -1,6 +1,5 @@
 //! Page-aligned buffers, as direct I/O needs them. Large ones come from the process's pool.
 
-
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::{Arc, OnceLock};
 

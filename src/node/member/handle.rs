@@ -1,6 +1,5 @@
 //! Runs jobs on one particular backend, through its node's workers.
 
-
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 

@@ -9,7 +9,6 @@
 //! No I/O is done under a node's locks. `backend` is taken before `condition` and `successor`, and
 //! `swap_backends` takes the `backend` locks of two nodes.
 
-
 pub(crate) mod handle;
 pub(crate) mod pack_file_writer;
 mod state;
@@ -342,5 +341,38 @@ pub(crate) fn release_all<'a>(nodes: impl IntoIterator<Item = &'a Node>) {
     for (node, job) in jobs {
         let _ = job.wait();
         node.release();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::node::host::HostStorage;
+    use crate::node::open::NodeStorage;
+    use crate::node::storage::Storage;
+
+    #[test]
+    fn only_a_bucket_whose_server_has_refused_a_write_is_at_its_quota() {
+        let temp = tempfile::tempdir().unwrap();
+        let storage: Arc<dyn Storage> = Arc::new(HostStorage::default());
+        let opened = NodeStorage::open(&*storage, &temp.path().canonicalize().unwrap()).unwrap();
+        // A directory that is read as a copy gets the bucket's backend.
+        for (backend, is_bucket) in [(opened.backend(), false), (opened.backend_for_copy(), true)] {
+            let detector = HangDetector::new(Duration::from_secs(60), 0);
+            let node = Node::new(NodeId(0), detector, OpenShards::new(&storage));
+            node.attach_with(&backend, |_| Ok(Some(()))).unwrap();
+
+            node.write_failed(&ErrorKind::StorageFull.into());
+            assert_eq!(
+                (node.state(), node.condition().is_at_quota()),
+                (NodeState::Full, is_bucket)
+            );
+            node.set_state(NodeState::Full, "a write failed, says this reason");
+            assert!(!node.condition().is_at_quota());
+            node.write_failed(&ErrorKind::PermissionDenied.into());
+            assert!(!node.condition().is_at_quota());
+        }
     }
 }

@@ -4,7 +4,6 @@
 //! run in order. [`PackFileWriter::drain`] waits for them and reports the first error. The lock on
 //! the unpublished pack is taken only by those jobs.
 
-
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::ops::Range;

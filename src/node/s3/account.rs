@@ -1,7 +1,6 @@
 //! A server, the credentials for it, and the connections to it. All nodes that use one profile
 //! share one account.
 
-
 use std::io;
 use std::sync::Arc;
 

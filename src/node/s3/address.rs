@@ -3,7 +3,6 @@
 //! An address never names a server, which only the user's own settings may do. Addresses are stored
 //! in labels, so otherwise a label could send the user's credentials anywhere.
 
-
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 

@@ -8,7 +8,6 @@
 //! The account's `takes_long_uploads` lock is held during one upload, so that only one node of each
 //! account makes it.
 
-
 use std::io::{self, ErrorKind};
 
 use parking_lot::Mutex;

@@ -5,7 +5,6 @@
 //! is indented beneath one with a value is a setting of its own, so that no key becomes part of
 //! another value. No error quotes the file, since it may hold secrets. This module takes no locks.
 
-
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::Path;

@@ -3,7 +3,6 @@
 //! The request that finds them due starts a thread to renew them, so nothing runs while the volume
 //! is idle. The lock on the current credentials is a leaf, and is not held during a renewal.
 
-
 use std::io::{self, Read};
 use std::process::{Command, Stdio};
 use std::sync::{Arc, mpsc};

@@ -3,7 +3,6 @@
 //! Every request that epsfs makes can be repeated safely. Each attempt is signed anew, and gives a
 //! heartbeat whenever bytes move, so that a slow transfer is not taken for a hung node.
 
-
 use std::io::{self, ErrorKind, Read};
 use std::time::Duration;
 

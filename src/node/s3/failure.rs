@@ -1,6 +1,5 @@
 //! Classifies failed attempts, and explains to the user those that had no answer.
 
-
 use std::io::{self, ErrorKind};
 
 use super::account::S3Account;

@@ -1,9 +1,10 @@
 //! Sends a request for an `http://` server to a proxy, with the whole address in its first line.
 //!
-//! ureq would ask the proxy for a tunnel, which proxies commonly grant only to port 443, and it writes
-//! no first line but one with a path. So the request is addressed to the proxy itself, with a path of a
-//! marker and the real address, and the connection takes that marker out. The marker is random and
-//! never leaves the process, so no body can begin like such a line. It takes no locks.
+//! ureq would ask the proxy for a tunnel, which proxies commonly grant only to port 443, and it can
+//! put only a path in the first line. So the request is addressed to the proxy itself, with a path
+//! that consists of a *sentinel* and the real address, and the connection takes the sentinel out.
+//! The sentinel is random and never leaves the process, so no body can begin like such a line. This
+//! module takes no locks.
 
 use std::sync::LazyLock;
 
@@ -15,7 +16,7 @@ use url::Url;
 
 use crate::format::label::random_bytes;
 
-static MARKER: LazyLock<String> =
+static SENTINEL: LazyLock<String> =
     LazyLock::new(|| format!("/{:032x}/", u128::from_le_bytes(random_bytes())));
 
 /// The length of the longest method, with the space after it.
@@ -25,7 +26,7 @@ const LONGEST_METHOD_BYTES: usize = "DELETE ".len();
 pub(super) fn forward(request: Builder, url: &Url, proxy: &Proxy) -> Builder {
     let scheme = proxy.uri().scheme_str().unwrap_or("http");
     let request = request
-        .uri(format!("{scheme}://{}:{}{}{url}", proxy.host(), proxy.port(), *MARKER))
+        .uri(format!("{scheme}://{}:{}{}{url}", proxy.host(), proxy.port(), *SENTINEL))
         .header("host", url.authority())
         // A cached listing could hide a second writer.
         .header("cache-control", "no-cache, no-store");
@@ -40,7 +41,7 @@ pub(super) fn forward(request: Builder, url: &Url, proxy: &Proxy) -> Builder {
 #[derive(Debug)]
 pub(super) struct Forwarder;
 
-/// A connection that takes the marker out of a request's first line.
+/// A connection that takes the sentinel out of a request's first line.
 #[derive(Debug)]
 pub(super) struct Forwarding<T>(T);
 
@@ -65,10 +66,10 @@ impl<T: Transport> Transport for Forwarding<T> {
         let output = &mut self.0.buffers().output()[..len];
         let space = output.iter().take(LONGEST_METHOD_BYTES).position(|byte| *byte == b' ');
         if let Some(path) = space.map(|it| it + 1)
-            && output[path..].starts_with(MARKER.as_bytes())
+            && output[path..].starts_with(SENTINEL.as_bytes())
         {
-            output.copy_within(path + MARKER.len().., path);
-            len -= MARKER.len();
+            output.copy_within(path + SENTINEL.len().., path);
+            len -= SENTINEL.len();
         }
         self.0.transmit_output(len, timeout)
     }

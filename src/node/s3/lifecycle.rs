@@ -1,7 +1,6 @@
 //! Reads a bucket's lifecycle rules, to tell whether deleted objects are ever freed. It does no I/O
 //! and takes no locks.
 
-
 use roxmltree::{Document, Node};
 
 use super::listing::{children, text};

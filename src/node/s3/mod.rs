@@ -12,7 +12,6 @@
 //! Credentials go only to the server of their own profile, and no message quotes a secret or a
 //! signed address. `OPENING` is held while an account is opened, and is taken before `ACCOUNTS`.
 
-
 mod account;
 mod address;
 mod compatibility;

@@ -3,7 +3,6 @@
 //! The lock that keeps out this machine's other processes is a Unix socket with an abstract name,
 //! which ends with its process. No request is made under any mutex here.
 
-
 use std::collections::{BTreeSet, HashSet};
 use std::io::{self, ErrorKind, Read};
 use std::os::linux::net::SocketAddrExt;
@@ -218,7 +217,7 @@ impl CheckedStore for S3Prefix {
                 self.bucket.delete_object(Some(keys), &key).sign(SIGNATURE_LIFETIME)
             };
             let take = |_, headers: &HeaderMap, _: &mut dyn Read| {
-                // Where versioning is suspended, the marker takes the object's place.
+                // Where versioning is suspended, the delete marker takes the object's place.
                 let is_kept = header(headers, "x-amz-delete-marker") == Some("true")
                     && header(headers, "x-amz-version-id") != Some("null");
                 self.keeps_versions.fetch_or(is_kept, Relaxed);

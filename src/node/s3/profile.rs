@@ -4,7 +4,6 @@
 //! An access key and its secret always come from one place, and go only to the server that belongs
 //! with them. No metadata service is ever asked. This module takes no locks.
 
-
 use std::io;
 use std::path::PathBuf;
 use std::sync::LazyLock;

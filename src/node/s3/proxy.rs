@@ -1,7 +1,7 @@
 //! Chooses the proxy for a server, by the environment's variables.
 //!
 //! Each scheme has its own variable, `all_proxy` serves where that is not set, and lower case comes
-//! before upper. A proxy that is named for a server is never passed over in silence: if it cannot be
+//! before upper. A proxy that is named for a server is never silently bypassed: if it cannot be
 //! used, the request fails. No message quotes a variable's value, which may hold a password. It takes
 //! no locks.
 

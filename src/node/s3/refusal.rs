@@ -4,7 +4,6 @@
 //! All others say nothing about what the node holds. A server's own text is searched but never
 //! shown, apart from its error code. This module takes no locks.
 
-
 use std::io::{self, ErrorKind, Read};
 
 use ureq::http::response::Parts;
@@ -92,7 +91,7 @@ fn classify(method: &Method, status: u16, code: &str, message: &str) -> RefusalC
         (_, "InvalidObjectState") => RefusalCause::Archived,
         (416, _) => RefusalCause::BeyondEnd,
         (413, _) | (_, "EntityTooLarge") => RefusalCause::TooLarge,
-        // A signed address that is out of its time is mostly refused as AccessDenied.
+        // A signed address outside its time of validity is mostly refused as AccessDenied.
         (_, "RequestTimeTooSkewed" | "ExpiredRequest") => RefusalCause::WrongClock,
         _ if says(&[
             "request has expired",

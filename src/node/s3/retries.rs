@@ -6,7 +6,6 @@
 //! given up, the next few get only a few attempts. The budget's lock is a leaf, and no request is
 //! made under it.
 
-
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;

@@ -3,7 +3,6 @@
 //! By default the kernel queues megabytes for each connection. On a slow link, nothing would then
 //! show for minutes that the server is still listening.
 
-
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 

@@ -4,7 +4,6 @@
 //! [`OpenShards::retry_on_shortage`]. Evicting a file under the cache's lock only queues it for a
 //! worker to close, which takes the lock of that node's pool.
 
-
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;

@@ -1,6 +1,5 @@
 //! Reads and verifies whole shards.
 
-
 use std::io;
 
 use super::checks::{header_of, parse_page, verify};
@@ -44,8 +43,11 @@ impl Shard {
         let header = header_of(page, id)?;
         verify(&header, 0, bytes)?;
         let padding = &page[codec::wrapped_len(SHARD_MAGIC, page).unwrap_or(0)..];
-        let (is_padded, len) = (padding.iter().all(|&byte| byte == 0), bytes.len());
-        Ok((Self { header, bytes: Bytes::from(buffer).slice(HEADER_BYTES, len) }, is_padded))
+        let (is_padding_intact, len) = (padding.iter().all(|&byte| byte == 0), bytes.len());
+        Ok((
+            Self { header, bytes: Bytes::from(buffer).slice(HEADER_BYTES, len) },
+            is_padding_intact,
+        ))
     }
 
     /// Reads a shard from the disk and not from the page cache. It also checks the bytes that no
@@ -57,9 +59,9 @@ impl Shard {
     }
 
     fn inspect_in(file: &dyn StorageFile, id: ShardId) -> io::Result<Self> {
-        let (shard, is_padded) = Self::read_from(file, id, &ReadMeter::default())?;
+        let (shard, is_padding_intact) = Self::read_from(file, id, &ReadMeter::default())?;
         let end = id.segment.file_offset + id.segment.file_bytes();
-        if !is_padded || id.segment.is_last && file.len()? != end {
+        if !is_padding_intact || id.segment.is_last && file.len()? != end {
             return Err(damage("its length or padding is wrong"));
         }
         Ok(shard)

@@ -4,7 +4,6 @@
 //! [`ObjectStore`]. `host` and `s3` implement these traits for real. The simulator implements them
 //! too, which lets it fail, delay or lose any call while the real backends run on top.
 
-
 mod device;
 mod dir;
 mod file;

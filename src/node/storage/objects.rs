@@ -1,6 +1,5 @@
 //! An object store, as the few calls that the bucket backend makes on it.
 
-
 use std::io;
 use std::time::Duration;
 

@@ -3,7 +3,6 @@
 //!
 //! The lock on the open table is a leaf.
 
-
 mod resolve;
 
 use std::ffi::OsString;

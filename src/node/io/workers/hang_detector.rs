@@ -6,7 +6,6 @@
 //!
 //! No two of the detector's own locks are held together.
 
-
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;

@@ -3,7 +3,6 @@
 //! The S3 client needs this: it works beneath the storage traits, and on several threads for one
 //! job.
 
-
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

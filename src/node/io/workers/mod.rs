@@ -14,7 +14,6 @@
 //! the hang detector, of the running jobs and of each job's times are taken after it, in that
 //! order.
 
-
 mod hang_detector;
 mod heartbeat;
 mod queue;

@@ -4,7 +4,6 @@
 //! behind repairs. So short jobs start at once, transfers take turns, and background work rests
 //! while users are active. The queue is used only under its pool's lock.
 
-
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -15,7 +14,7 @@ use parking_lot::Mutex;
 use crate::config::node::{
     BACKGROUND_REST_FACTOR, MAX_BACKGROUND_REST, TRANSFER_TURN, USER_ACTIVITY_WINDOW,
 };
-use crate::runtime::Instant;
+use crate::runtime::{Instant, PauseGuard, exclude_pauses};
 
 /// Returns how long background work leaves the disks to their users after it has run for `work`.
 pub(crate) fn rest_after(work: Duration) -> Duration {
@@ -96,13 +95,20 @@ impl JobState {
 
 /// The jobs that are running on one node.
 #[derive(Default)]
-pub(super) struct RunningJobs(Mutex<Vec<Arc<JobState>>>);
+pub(super) struct RunningJobs(Mutex<Vec<RunningJob>>);
+
+struct RunningJob {
+    state: Arc<JobState>,
+    /// Keeps a pause of this process from counting as silence of the node.
+    _pauses: PauseGuard,
+}
 
 impl RunningJobs {
     /// Returns the longest that any of the jobs has gone without an answer.
     pub fn stuck_for(&self) -> Duration {
-        let silence =
-            |job: &Arc<JobState>| job.progress_at.lock().max(*job.bytes_moved_at.lock()).elapsed();
+        let silence = |RunningJob { state, .. }: &RunningJob| {
+            state.progress_at.lock().max(*state.bytes_moved_at.lock()).elapsed()
+        };
         self.0.lock().iter().map(silence).max().unwrap_or_default()
     }
 
@@ -149,15 +155,18 @@ impl<Job> JobQueue<Job> {
     /// Returns how many threads the running and waiting jobs could keep busy.
     pub fn demand(&self) -> usize {
         let (running, mut seen) = (self.running.0.lock(), PrioritySet::default());
-        let priorities =
-            running.iter().chain(self.waiting.iter().map(|it| &it.0)).map(|it| it.priority());
+        let priorities = running
+            .iter()
+            .map(|it| &it.state)
+            .chain(self.waiting.iter().map(|it| &it.0))
+            .map(|it| it.priority());
         priorities.filter(|&priority| !priority.is_serial() || seen.insert(priority)).count()
     }
 
     /// Whether a user's job is waiting, is running, or has just ended.
     pub fn has_users(&self) -> bool {
         self.used_at.is_some_and(|time| time.elapsed() < USER_ACTIVITY_WINDOW)
-            || self.running.0.lock().iter().any(|job| job.priority().is_for_user())
+            || self.running.0.lock().iter().any(|job| job.state.priority().is_for_user())
             || self.waiting.iter().any(|(job, _)| job.priority().is_for_user())
     }
 
@@ -178,7 +187,12 @@ impl<Job> JobQueue<Job> {
             false => TRANSFER_TURN.saturating_sub(job.progress_at.lock().elapsed()),
         };
         let running = self.running.0.lock();
-        running.iter().filter(|job| job.priority().is_serial()).map(turn).fold(rest, Duration::max)
+        running
+            .iter()
+            .map(|job| &job.state)
+            .filter(|job| job.priority().is_serial())
+            .map(turn)
+            .fold(rest, Duration::max)
     }
 
     /// Takes the first job that may run now, or else returns how long it is until one might.
@@ -201,13 +215,15 @@ impl<Job> JobQueue<Job> {
 
     /// Counts a job as running from now on.
     pub fn begin(&mut self, job_state: &Arc<JobState>) {
+        // The guard must exist before the start time is read.
+        let running = RunningJob { state: job_state.clone(), _pauses: exclude_pauses() };
         *job_state.progress_at.lock() = Instant::now();
-        self.running.0.lock().push(job_state.clone());
+        self.running.0.lock().push(running);
     }
 
     /// Counts a job as ended, after it has run for `took`.
     pub fn end(&mut self, job_state: &Arc<JobState>, took: Duration) {
-        self.running.0.lock().retain(|other| !Arc::ptr_eq(other, job_state));
+        self.running.0.lock().retain(|other| !Arc::ptr_eq(&other.state, job_state));
         if job_state.priority().is_for_user() {
             self.used_at = Some(Instant::now());
         } else if job_state.priority() == IoPriority::Background {

@@ -152,3 +152,15 @@ fn a_job_waits_for_its_time_only_while_no_other_is_queued() {
         assert!(taking(&workers, IoPriority::Commit, MS).wait().unwrap() < start + 1200 * MS);
     });
 }
+
+#[test]
+fn an_idle_pool_keeps_no_threads() {
+    runtime::simulate(0, || {
+        let workers = WorkerPool::new(HangDetector::new(10_000 * MS, 1));
+        let jobs = [(); 3].map(|()| taking(&workers, IoPriority::Immediate, MS));
+        jobs.into_iter().for_each(|job| _ = job.wait().unwrap());
+        assert_eq!(workers.state.lock().threads, 3);
+        runtime::sleep(WORKER_IDLE_TIMEOUT + 10 * MS);
+        assert_eq!(workers.state.lock().threads, 0);
+    });
+}
