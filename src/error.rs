@@ -1,4 +1,7 @@
-//! What can go wrong with a volume, and the errno that a program sees for it.
+//! The crate's error type, and the errno that a program using the mount gets for each error.
+//!
+//! Users read these messages, so each names the cause and, where there is one, the way out. The
+//! variants are part of the public API.
 
 use std::ffi::OsString;
 use std::io;
@@ -10,8 +13,8 @@ use crate::text;
 /// The result of an operation on a volume.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why an operation on a volume failed. Each message names the cause and, where there is one,
-/// the way out.
+/// Why an operation on a volume failed. Each message names the cause and, where there is one, the
+/// way out.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's message is its documentation")]
@@ -222,15 +225,15 @@ pub enum Error {
          repair --force`"
     )]
     Held { holder: String },
-    #[error("{}", too_few(*found, *needed, text::nodes(absent.iter())))]
+    #[error("{}", too_few_nodes_message(*found, *needed, text::nodes(absent.iter())))]
     TooFewNodes { found: usize, needed: usize, absent: NodeSet },
-    /// Takes the place of `TooFewNodes` where a node's number is too high for a `NodeSet`.
-    #[error("{}", too_few(*found, *needed, text::nodes(absent)))]
+    /// Replaces `TooFewNodes` when a node's number is too high for a `NodeSet`.
+    #[error("{}", too_few_nodes_message(*found, *needed, text::nodes(absent)))]
     TooFewMembers { found: usize, needed: usize, absent: Vec<u8> },
-    #[error("{}", damaged_journal(text::nodes(mirrors.iter())))]
+    #[error("{}", damaged_journal_message(text::nodes(mirrors.iter())))]
     JournalDamaged { mirrors: NodeSet },
-    /// Takes the place of `JournalDamaged` likewise.
-    #[error("{}", damaged_journal(text::nodes(mirrors)))]
+    /// Replaces `JournalDamaged` when a node's number is too high for a `NodeSet`.
+    #[error("{}", damaged_journal_message(text::nodes(mirrors)))]
     MirrorsDamaged { mirrors: Vec<u8> },
     #[error(
         "the volume's {what} cannot be read from the nodes that are here; reconnect any absent \
@@ -331,10 +334,10 @@ pub enum Error {
         "{first:?} and {second:?} overlap; choose directories of which neither is inside the other"
     )]
     Overlap { first: PathBuf, second: PathBuf },
-    #[error("{}", not_whole(text::nodes(absent.iter())))]
+    #[error("{}", degraded_message(text::nodes(absent.iter())))]
     Degraded { absent: NodeSet },
-    /// Takes the place of `Degraded` likewise.
-    #[error("{}", not_whole(text::nodes(absent)))]
+    /// Replaces `Degraded` when a node's number is too high for a `NodeSet`.
+    #[error("{}", degraded_message(text::nodes(absent)))]
     MembersAbsent { absent: Vec<u8> },
     #[error("{path:?} has {} free and the node needs {}; choose a larger disk", text::size(*free_bytes), text::size(*needed_bytes))]
     TooSmall { path: PathBuf, free_bytes: u64, needed_bytes: u64 },
@@ -357,7 +360,7 @@ pub enum Error {
     Code(#[from] crate::code::Error),
 }
 
-fn too_few(found: usize, needed: usize, absent: String) -> String {
+fn too_few_nodes_message(found: usize, needed: usize, absent: String) -> String {
     format!(
         "reading needs {needed} nodes and only {found} are here (absent: {absent}); reconnect \
          them, or save what is left with `epsfs extract`. If they have moved, name a directory \
@@ -365,7 +368,7 @@ fn too_few(found: usize, needed: usize, absent: String) -> String {
     )
 }
 
-fn damaged_journal(mirrors: String) -> String {
+fn damaged_journal_message(mirrors: String) -> String {
     format!(
         "the latest changes cannot be read: part of the journal is damaged or absent on every node \
          that had a copy (nodes {mirrors}); reconnect any of these that are absent, or discard \
@@ -373,7 +376,7 @@ fn damaged_journal(mirrors: String) -> String {
     )
 }
 
-fn not_whole(absent: String) -> String {
+fn degraded_message(absent: String) -> String {
     format!(
         "this command needs every node, and some are not online ({absent}); repair the volume \
          first (`epsfs status` says how), or if those nodes are gone for good, name them all in \
@@ -381,34 +384,37 @@ fn not_whole(absent: String) -> String {
     )
 }
 
-/// Node numbers as a `NodeSet`, if they fit in one.
-fn narrow(nodes: impl IntoIterator<Item: Into<u8>>) -> Result<NodeSet, Vec<u8>> {
+/// Converts node numbers to a `NodeSet`, or returns them as a list if one is too high for a set.
+fn to_node_set(nodes: impl IntoIterator<Item: Into<u8>>) -> Result<NodeSet, Vec<u8>> {
     let numbers: Vec<u8> = nodes.into_iter().map(Into::into).collect();
     let set: NodeSet = numbers.iter().copied().map(NodeIndex).collect();
     if set.len() == numbers.len() { Ok(set) } else { Err(numbers) }
 }
 
 impl Error {
+    /// Builds `TooFewNodes`, or `TooFewMembers` if the absent nodes do not fit in a `NodeSet`.
     pub(crate) fn too_few_nodes(
         found: usize,
         needed: usize,
         absent: impl IntoIterator<Item: Into<u8>>,
     ) -> Self {
-        match narrow(absent) {
+        match to_node_set(absent) {
             Ok(absent) => Self::TooFewNodes { found, needed, absent },
             Err(absent) => Self::TooFewMembers { found, needed, absent },
         }
     }
 
+    /// Builds `JournalDamaged`, or `MirrorsDamaged` if the mirrors do not fit in a `NodeSet`.
     pub(crate) fn journal_damaged(mirrors: impl IntoIterator<Item: Into<u8>>) -> Self {
-        match narrow(mirrors) {
+        match to_node_set(mirrors) {
             Ok(mirrors) => Self::JournalDamaged { mirrors },
             Err(mirrors) => Self::MirrorsDamaged { mirrors },
         }
     }
 
+    /// Builds `Degraded`, or `MembersAbsent` if the absent nodes do not fit in a `NodeSet`.
     pub(crate) fn degraded(absent: impl IntoIterator<Item: Into<u8>>) -> Self {
-        match narrow(absent) {
+        match to_node_set(absent) {
             Ok(absent) => Self::Degraded { absent },
             Err(absent) => Self::MembersAbsent { absent },
         }
@@ -447,7 +453,8 @@ impl Error {
         }
     }
 
-    /// For `map_err`: says what was being done to which path.
+    /// Returns a function for `map_err` that adds the action and the path to an I/O error. A
+    /// shortage on this machine becomes `Short` instead, so that no disk is blamed for it.
     pub(crate) fn io<E: Into<io::Error>>(
         action: &'static str,
         path: &Path,
@@ -459,13 +466,15 @@ impl Error {
     }
 }
 
-/// Whether this machine lacks descriptors, memory or threads, which says nothing of any disk.
+/// Whether the error means that this machine is short of descriptors, memory or threads. Such an
+/// error says nothing about any disk.
 pub(crate) fn is_shortage(error: &io::Error) -> bool {
     use libc::{EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOLCK, ENOMEM};
     matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOMEM | ENOBUFS | ENOLCK | EAGAIN))
 }
 
-/// For a call whose failure is otherwise just a fact about the node: passes a shortage on.
+/// Separates a shortage on this machine (the outer error, for `?`) from any other failure (the
+/// inner error), which the caller treats as a fact about the node.
 pub(crate) fn sift<T>(result: io::Result<T>) -> io::Result<io::Result<T>> {
     match result {
         Err(error) if is_shortage(&error) => Err(error),

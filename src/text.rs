@@ -1,11 +1,15 @@
-//! Turns names, sizes and times into text that is safe to show.
+//! Formats names, sizes and times for messages.
+//!
+//! File names and paths can hold any bytes, so they go through one of three functions before anyone
+//! sees them: [`unicode`] for JSON, [`printable`] for terminals and logs, or [`shell_word`] for
+//! commands that the user may paste.
 
 use std::ffi::OsStr;
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, UNIX_EPOCH};
 
-/// A name as Unicode, for JSON and metrics. Bytes that are not UTF-8 become `\xNN`.
+/// Converts a name to Unicode, for JSON and metrics. Bytes that are not UTF-8 become `\xNN`.
 pub(crate) fn unicode(name: impl AsRef<OsStr>) -> String {
     let mut text = String::new();
     for chunk in name.as_ref().as_bytes().utf8_chunks() {
@@ -17,7 +21,7 @@ pub(crate) fn unicode(name: impl AsRef<OsStr>) -> String {
     text
 }
 
-/// The seconds from `seconds` after 1970 on, as RFC 3339 has them in UTC.
+/// Formats the Unix time `seconds`, and then each following second, as RFC 3339 in UTC.
 pub(crate) fn times_from(seconds: i64) -> impl Iterator<Item = String> {
     // The formatter knows the years from 1970 to 9999.
     (seconds.clamp(0, 250_000_000_000) as u64..).map(|second| {
@@ -25,7 +29,8 @@ pub(crate) fn times_from(seconds: i64) -> impl Iterator<Item = String> {
     })
 }
 
-/// A name for a terminal or a log: it cannot move the cursor, start a line or reorder text.
+/// Escapes a name for a terminal or a log, so that it cannot move the cursor, start a new line or
+/// reorder the text around it.
 pub(crate) fn printable(name: impl AsRef<OsStr>) -> String {
     let mut text = String::new();
     for c in unicode(name).chars() {
@@ -38,7 +43,7 @@ pub(crate) fn printable(name: impl AsRef<OsStr>) -> String {
     text
 }
 
-/// A name as one word of a shell command that the user may paste.
+/// Quotes a name as one word of a shell command that the user may paste.
 pub(crate) fn shell_word(name: impl AsRef<OsStr>) -> String {
     let bytes = name.as_ref().as_bytes();
     let harmless = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-+:@".contains(byte);
@@ -52,12 +57,12 @@ pub(crate) fn shell_word(name: impl AsRef<OsStr>) -> String {
     }
 }
 
-/// Node numbers, as in "3, 7".
+/// Lists node numbers, as in "3, 7".
 pub(crate) fn nodes(numbers: impl IntoIterator<Item: std::fmt::Display>) -> String {
     numbers.into_iter().map(|node| node.to_string()).collect::<Vec<_>>().join(", ")
 }
 
-/// Like `nodes`, for ascending numbers. Many are given as ranges, as in "0-11, 14, 16-63".
+/// Lists ascending node numbers. More than eight are shortened to ranges, as in "0-11, 14, 16-63".
 pub(crate) fn ranges(numbers: &[u8]) -> String {
     let runs = numbers.chunk_by(|a, b| numbers.len() > 8 && a.checked_add(1) == Some(*b));
     nodes(runs.map(|run| match run {
@@ -66,17 +71,17 @@ pub(crate) fn ranges(numbers: &[u8]) -> String {
     }))
 }
 
-/// "node 3" or "nodes 3, 7".
+/// Names ascending node numbers in a sentence, as in "node 3" or "nodes 3, 7".
 pub(crate) fn subject(numbers: &[u8]) -> String {
     format!("node{} {}", if numbers.len() == 1 { "" } else { "s" }, ranges(numbers))
 }
 
-/// A number with its noun, as in "1 file" and "2 files".
+/// Formats a number with its noun, as in "1 file" and "2 files".
 pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// A size in binary units, as in "31.3 MiB".
+/// Formats a size in binary units, as in "31.3 MiB".
 pub(crate) fn size(bytes: u64) -> String {
     let power = bytes.max(1).ilog2() / 10;
     match power.checked_sub(1) {
@@ -88,7 +93,7 @@ pub(crate) fn size(bytes: u64) -> String {
     }
 }
 
-/// A length of time in its most fitting unit.
+/// Formats a length of time in the unit that suits it, as in "3.1 s" or "12 min".
 pub(crate) fn duration(seconds: f64) -> String {
     match seconds {
         ..10.0 => format!("{seconds:.1} s"),

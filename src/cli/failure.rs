@@ -1,22 +1,25 @@
-//! Why a command could not do its job.
+//! The errors of the command line, beyond those of the volume itself.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use crate::admin::control::CallError;
 
-pub(super) type Outcome = Result<ExitCode, Failure>;
+/// The result of a command: its exit code, or an error that `main` prints.
+pub(super) type Outcome = Result<ExitCode, CommandError>;
 
+/// Why a command failed. Each message names the cause and the way out.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(super) enum CommandError {
     #[error(transparent)]
     Volume(#[from] crate::Error),
     #[error(transparent)]
-    Option(#[from] super::options::BadOption),
+    Option(#[from] BadOption),
     #[error("EPSFS_MEMORY: {0}")]
     MemoryVariable(String),
-    /// An error of the mount's daemon, as it worded it.
+    /// An error from the mount's daemon, or about it, that is already worded.
     #[error("{0}")]
     Daemon(String),
     #[error(
@@ -56,7 +59,7 @@ pub(super) enum Failure {
         "the daemon of {0:?} has died; run `epsfs mount` again, which recovers everything that was \
          synced, or clear the mount point with `epsfs unmount`"
     )]
-    Stale(PathBuf),
+    DeadMount(PathBuf),
     #[error(
         "the daemon of {0:?} does not answer: it is stopped, frozen or hung. Resume it, or kill it \
          and run `epsfs mount` again, which recovers everything that was synced"
@@ -66,13 +69,13 @@ pub(super) enum Failure {
         "{0:?} is left over from a daemon of this volume that has died, so every access there \
          fails; clear it with `epsfs unmount`, and if it was a bind mount, bind it again"
     )]
-    StaleBesideLive(PathBuf),
+    DeadMountBesideLive(PathBuf),
     #[error(
         "a change has been waiting for {seconds} s on {point:?}. If `epsfs status` and the log \
          show no slow node, the daemon is hung: kill it and run `epsfs mount` again, which \
          recovers everything that was synced"
     )]
-    Stuck { point: PathBuf, seconds: u64 },
+    ChangeOverdue { point: PathBuf, seconds: u64 },
     #[error(
         "the daemon of {0:?} does not answer this user; run the command as the user who mounted it"
     )]
@@ -135,9 +138,17 @@ pub(super) enum Failure {
     Demo(String),
 }
 
-impl Failure {
-    /// For a request to the daemon of the mount at `point`.
-    pub fn of_call(error: CallError, point: &Path) -> Self {
+/// A mount option that cannot be used, and what is wrong with it.
+#[derive(Debug, thiserror::Error)]
+#[error("mount option {option:?}: {problem}")]
+pub(super) struct BadOption {
+    pub option: OsString,
+    pub problem: String,
+}
+
+impl CommandError {
+    /// Converts the failure of a request to the daemon of the mount at `point`.
+    pub fn from_call(error: CallError, point: &Path) -> Self {
         match error {
             CallError::Hung => Self::Hung(point.into()),
             error => Self::Daemon(error.to_string()),
@@ -145,7 +156,7 @@ impl Failure {
     }
 }
 
-impl From<crate::code::Error> for Failure {
+impl From<crate::code::Error> for CommandError {
     fn from(error: crate::code::Error) -> Self {
         Self::Volume(error.into())
     }

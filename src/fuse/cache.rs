@@ -1,8 +1,11 @@
-//! Keeps the kernel's caches in step with the volume.
+//! Makes the kernel write back or forget what it has cached: attributes, names and pages.
 //!
-//! To drop a name or to send a page, the kernel waits for requests that the daemon must answer. So
-//! a [helper](super::helper) asks for those through the mount. Where it cannot, as after a lazy
-//! unmount, a helper notifies the kernel. The daemon itself sends only what never waits.
+//! To drop a name or to write a page back, the kernel waits for requests that the daemon must
+//! answer. A thread of the daemon must never wait for that, so a [helper process](super::helper)
+//! triggers these through the mount. Where it cannot, as after a lazy unmount, a helper sends the
+//! kernel a notification instead. The daemon itself sends only notifications that never wait.
+//!
+//! The locks here are held only briefly, and never while a helper runs.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
@@ -12,145 +15,176 @@ use std::sync::{Arc, OnceLock};
 use fuser::{FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 
-use super::convert::id;
-use super::helper::{self, Helpers, Job, Notice, Top};
-use super::leases::leased_files;
+use super::helper::{self, HelperJob, HelperPool, KernelNotice, MountRoot};
+use super::kernel::convert::{EntryName, id};
+use super::kernel::leases::leased_files;
+use crate::config::fuse::NAMES_PER_HELPER_JOB;
 use crate::format::label::random_bytes;
 use crate::node::host::mounts;
 use crate::volume::Volume;
 
-/// A directory, and a name in it.
-pub(super) type Name = (INodeNo, OsString);
-
-/// A job has no more, which bounds the memory of its paths.
-const NAMES_PER_JOB: usize = 1024;
-
-pub(super) struct Cache {
+/// The daemon's means of controlling the kernel's caches of one mount.
+pub(super) struct KernelCache {
     volume: Arc<Volume>,
     kernel: OnceLock<Notifier>,
-    channel: OnceLock<OwnedFd>,
-    /// "major:minor".
+    connection: OnceLock<OwnedFd>,
+    /// The mount's device number, as "major:minor".
     device: OnceLock<String>,
-    helpers: Helpers,
-    /// Secret names by which a helper opens files. Each is good for one lookup.
+    helpers: HelperPool,
+    /// Secret names in the root directory, by which a helper opens files. Each is valid for one
+    /// lookup.
     aliases: Mutex<HashMap<OsString, INodeNo>>,
-    /// The files whose cached pages go when they are next opened.
-    spoilt: Mutex<HashSet<INodeNo>>,
-    /// What `drop_name_soon` has left to a thread, while there is one.
-    waiting: Mutex<Option<Vec<Name>>>,
+    /// The files whose cached pages the kernel must drop when they are next opened.
+    stale_pages: Mutex<HashSet<INodeNo>>,
+    /// The names that `drop_name_soon` has queued. This is `Some` while a thread is dropping them.
+    queued_names: Mutex<Option<Vec<EntryName>>>,
 }
 
-impl Cache {
+impl KernelCache {
     pub fn new(volume: Arc<Volume>) -> Arc<Self> {
-        let (kernel, channel, device, helpers, aliases, spoilt, waiting) = Default::default();
-        Arc::new(Self { volume, kernel, channel, device, helpers, aliases, spoilt, waiting })
+        let (kernel, connection, device, helpers, aliases, stale_pages, queued_names) =
+            Default::default();
+        Arc::new(Self {
+            volume,
+            kernel,
+            connection,
+            device,
+            helpers,
+            aliases,
+            stale_pages,
+            queued_names,
+        })
     }
 
-    pub fn connect(&self, kernel: Notifier, channel: OwnedFd, device: &str) {
-        let _ =
-            (self.kernel.set(kernel), self.channel.set(channel), self.device.set(device.into()));
+    /// Connects this to the mount. Until then there is nothing cached, and all calls do nothing.
+    pub fn connect(&self, kernel: Notifier, connection: OwnedFd, device: &str) {
+        let _ = (
+            self.kernel.set(kernel),
+            self.connection.set(connection),
+            self.device.set(device.into()),
+        );
     }
 
-    /// Does not wait.
+    /// Makes the kernel forget an inode's attributes. This never waits.
     pub fn drop_attributes(&self, inode: INodeNo) {
         let _ = self.kernel.get().map(|kernel| kernel.inval_inode(inode, -1, 0));
     }
 
-    /// Makes the kernel send what has been stored to mappings of these files, and waits for that. So
-    /// it must not be called on a thread that serves requests. False if no helper could be had.
+    /// Makes the kernel send the dirty mapped pages of these files, and waits for that. Returns
+    /// false if no helper could do it. This must not be called on a thread that serves the mount's
+    /// requests.
     pub fn write_back(&self, files: &[INodeNo]) -> bool {
-        let left = self.try_write_back(files);
-        self.notify(left.iter().map(|inode| Notice::Pages { inode: inode.0 }).collect())
+        let remaining = self.try_write_back(files);
+        self.notify(remaining.iter().map(|inode| KernelNotice::Pages { inode: inode.0 }).collect())
     }
 
-    fn notify(&self, notices: Vec<Notice>) -> bool {
-        let Some(channel) = self.channel.get().filter(|_| !notices.is_empty()) else { return true };
-        helper::notify(channel, notices)
+    fn notify(&self, notices: Vec<KernelNotice>) -> bool {
+        let Some(connection) = self.connection.get().filter(|_| !notices.is_empty()) else {
+            return true;
+        };
+        helper::notify(connection, notices)
             .inspect_err(|error| log::error!("cannot flush or invalidate the kernel's cache, because the helper process failed: \
                  {error}"))
             .is_ok()
     }
 
-    /// Like `write_back`, and then the kernel forgets the files' pages.
+    /// Writes back the files' dirty pages, and then makes the kernel forget all their pages.
     pub fn drop_pages(&self, files: &[INodeNo]) {
-        for part in files.chunks(NAMES_PER_JOB) {
-            self.spoilt.lock().extend(part);
+        for part in files.chunks(NAMES_PER_HELPER_JOB) {
+            self.stale_pages.lock().extend(part);
             self.write_back(part);
         }
     }
 
+    /// Returns the flags for opening a file, which tell the kernel whether it may keep the file's
+    /// cached pages.
     pub fn flags_for_open(&self, inode: INodeNo) -> FopenFlags {
-        let is_spoilt = self.spoilt.lock().remove(&inode);
-        if is_spoilt { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE }
+        let is_stale = self.stale_pages.lock().remove(&inode);
+        if is_stale { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE }
     }
 
-    /// Like `write_back`, but gives back the files that a helper could not or must not open.
+    /// Writes back the files that a helper can open, and returns the others. A file with a lease is
+    /// never opened, because that would break the lease.
     pub fn try_write_back(&self, files: &[INodeNo]) -> Vec<INodeNo> {
         let device = self.device.get().filter(|_| !files.is_empty());
         let leased = device.map(|device| leased_files(device)).unwrap_or_default();
-        let (mut left, files): (Vec<_>, Vec<_>) = files.iter().partition(|it| leased.contains(it));
+        let (mut remaining, files): (Vec<_>, Vec<_>) =
+            files.iter().partition(|it| leased.contains(it));
         let secret = |_| format!(".epsfs-{:032x}", u128::from_le_bytes(random_bytes())).into();
         let names: Vec<OsString> = files.iter().map(secret).collect();
         self.aliases.lock().extend(names.iter().cloned().zip(files.iter().copied()));
-        left.extend(self.left_undone(&files, |top| Job::WriteBack { top, names: names.clone() }));
+        remaining.extend(
+            self.run_job(&files, |root| HelperJob::WriteBack { root, names: names.clone() }),
+        );
         let mut aliases = self.aliases.lock();
         names.iter().for_each(|name| _ = aliases.remove(name));
-        left
+        remaining
     }
 
+    /// Returns the file that a secret name stands for, and uses the name up.
     pub fn take_alias(&self, name: &OsStr) -> Option<INodeNo> {
         self.aliases.lock().remove(name)
     }
 
-    /// Waits for any request that has locked one of the directories.
-    pub fn drop_names(&self, mut names: Vec<Name>) {
-        let paths = self.volume.directory_paths(names.iter().map(|(parent, _)| id(*parent)));
-        let path = |name: &Name| paths.get(&id(name.0));
-        // The names in a directory that is gone are dropped with that directory's own.
+    /// Makes the kernel look these names up again. This waits for any request that has one of their
+    /// directories locked.
+    pub fn drop_names(&self, mut names: Vec<EntryName>) {
+        let notice = |(parent, name): EntryName| KernelNotice::EntryName { parent: parent.0, name };
+        let parents = names.iter().map(|(parent, _)| id(*parent));
+        let Ok(paths) = self.volume.paths_of_directories(parents) else {
+            // A notification needs no path.
+            self.notify(names.into_iter().map(notice).collect());
+            return;
+        };
+        let path = |name: &EntryName| paths.get(&id(name.0));
+        // If a directory is gone, the names in it are dropped together with the directory's own
+        // name.
         names.retain(|name| path(name).is_some());
         // A path leads to the right directory only once the names above it are fresh.
         names.sort_by_cached_key(|name| path(name).map(|path| (path.iter().count(), name.0)));
-        let notice = |(parent, name): Name| Notice::Name { parent: parent.0, name };
-        for part in names.chunks(NAMES_PER_JOB) {
-            let place = |name: &Name| Some((path(name)?.into(), name.1.clone()));
-            let job = |top| Job::Refresh { top, names: part.iter().filter_map(place).collect() };
-            self.notify(self.left_undone(part, job).into_iter().map(notice).collect());
+        for part in names.chunks(NAMES_PER_HELPER_JOB) {
+            let place = |name: &EntryName| Some((path(name)?.into(), name.1.clone()));
+            let job =
+                |root| HelperJob::Refresh { root, names: part.iter().filter_map(place).collect() };
+            self.notify(self.run_job(part, job).into_iter().map(notice).collect());
         }
     }
 
-    /// Takes effect once the request that has locked `parent` is answered.
+    /// Drops a name on another thread. A request that has `parent` locked can call this, and the
+    /// name is dropped after that request is answered.
     pub fn drop_name_soon(self: &Arc<Self>, parent: INodeNo, name: &OsStr) {
-        let (mut waiting, cache) = (self.waiting.lock(), self.clone());
+        let (mut queued_names, cache) = (self.queued_names.lock(), self.clone());
         let work = move || {
-            while let Some(names) = cache.take_waiting() {
+            while let Some(names) = cache.take_queued_names() {
                 cache.drop_names(names);
             }
         };
-        if waiting.is_some() || std::thread::Builder::new().spawn(work).is_ok() {
-            waiting.get_or_insert_default().push((parent, name.into()));
+        if queued_names.is_some() || std::thread::Builder::new().spawn(work).is_ok() {
+            queued_names.get_or_insert_default().push((parent, name.into()));
         }
     }
 
-    fn take_waiting(&self) -> Option<Vec<Name>> {
-        let mut waiting = self.waiting.lock();
-        waiting.take_if(|names| names.is_empty());
-        waiting.as_mut().map(std::mem::take)
+    fn take_queued_names(&self) -> Option<Vec<EntryName>> {
+        let mut queued_names = self.queued_names.lock();
+        queued_names.take_if(|names| names.is_empty());
+        queued_names.as_mut().map(std::mem::take)
     }
 
-    /// Where a helper may find the mount. It may have been moved, or be left only as a bind mount.
-    pub fn tops(&self) -> impl Iterator<Item = Top> {
+    /// Returns the places where a helper may find the mount, which may have been moved or may
+    /// remain only as a bind mount.
+    pub fn mount_roots(&self) -> impl Iterator<Item = MountRoot> {
         let ours = mounts::list().into_iter().filter(|it| Some(&it.device) == self.device.get());
-        ours.map(|it| Top { point: it.point.into(), device: it.device })
+        ours.map(|it| MountRoot { point: it.point.into(), device: it.device })
     }
 
-    /// Has a helper do a job for each of `items`, and gives back those for which it could not.
-    fn left_undone<T: Clone>(&self, items: &[T], job: impl Fn(Top) -> Job) -> Vec<T> {
+    /// Has a helper run a job that covers `items`, and returns the items for which it failed.
+    fn run_job<T: Clone>(&self, items: &[T], job: impl Fn(MountRoot) -> HelperJob) -> Vec<T> {
         if items.is_empty() {
             return Vec::new();
         }
-        let run = |top| self.helpers.run::<Vec<bool>>(&job(top)).ok();
-        let done = self.tops().find_map(run).unwrap_or_default();
-        let is_left = |(index, _): &(usize, &T)| done.get(*index) != Some(&true);
-        items.iter().enumerate().filter(is_left).map(|(_, item)| item.clone()).collect()
+        let run = |root| self.helpers.run::<Vec<bool>>(&job(root)).ok();
+        let done = self.mount_roots().find_map(run).unwrap_or_default();
+        let is_remaining = |(index, _): &(usize, &T)| done.get(*index) != Some(&true);
+        items.iter().enumerate().filter(is_remaining).map(|(_, item)| item.clone()).collect()
     }
 }

@@ -1,34 +1,45 @@
-//! Starts the threads that answer the kernel, and returns only once all of them run.
+//! Starts the threads that answer the kernel, and waits until all of them are running.
+//!
+//! A mount must fail if it cannot start all its threads. fuser reports such a failure at once, but
+//! gives no sign of success. So a session counts as started when no failure has come for a while,
+//! or sooner if fuser's last thread can be found by its name. If fuser ever names its threads
+//! differently, mounting only becomes slower.
 
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
 
 use fuser::{Filesystem, Session};
 
-const LOOK_EVERY: Duration = Duration::from_millis(2);
+use crate::config::fuse::{SESSION_START_POLL_INTERVAL, SESSION_START_POLLS};
 
-/// Runs a session that has been configured for so many `threads`. Calls `ended` when it is over.
+/// Runs a session that has been configured with this many `threads`, and calls `on_end` when it is
+/// over.
 pub(super) fn start<F: Filesystem>(
     session: Session<F>,
     threads: usize,
-    ended: impl FnOnce() + Send + 'static,
+    on_end: impl FnOnce() + Send + 'static,
 ) -> io::Result<()> {
     let (report, outcome) = mpsc::sync_channel(0);
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         if let Err(mpsc::SendError(Err(error))) = report.send(session.run()) {
             log::error!("the FUSE session failed: {error}");
         }
-        ended();
+        on_end();
     })?;
-    // fuser starts its threads in order, and returns at once if it cannot start one. It gives no word
-    // of success, but it names each thread by its number.
+    // fuser starts its threads in the order of their numbers.
     let last = format!("fuser-{}\n", threads - 1);
-    while !has_thread(&last)? {
-        match outcome.recv_timeout(LOOK_EVERY) {
+    for _ in 0..SESSION_START_POLLS {
+        if has_thread(&last)? {
+            break;
+        }
+        match outcome.recv_timeout(SESSION_START_POLL_INTERVAL) {
             Err(RecvTimeoutError::Timeout) => {}
             Ok(Err(error)) => return Err(error),
-            _ => return Err(io::Error::other("it was unmounted while it was starting")),
+            _ => {
+                return Err(io::Error::other(
+                    "the volume was unmounted while the mount was starting",
+                ));
+            }
         }
     }
     Ok(())
@@ -39,7 +50,7 @@ fn has_thread(name: &str) -> io::Result<bool> {
         match std::fs::read(thread?.path().join("comm")) {
             Ok(found) if found == name.as_bytes() => return Ok(true),
             Err(error) if crate::error::is_shortage(&error) => return Err(error),
-            // It has another name, or has just ended.
+            // The thread has another name, or has just ended.
             _ => {}
         }
     }

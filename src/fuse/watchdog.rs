@@ -1,24 +1,20 @@
-//! Tells when a change has been under way for longer than anything should make it wait.
+//! Detects a change that has been running for longer than any wait for the nodes can explain.
 //!
-//! A daemon whose changes are stuck still answers `statfs` and its status. So each change notes when
-//! it began, and monitoring asks for the oldest. No thread or timer is needed. A change that is queued
-//! at the [gate](super::gate) needs no note, since it waits for some that are under way.
+//! A daemon whose changes are stuck still answers `statfs` and reports its status. So each change
+//! records when it began, and monitoring asks for the oldest. This needs no thread or timer. A
+//! change that is still queued is not recorded, because it waits for others that are.
 //!
-//! No other lock is taken while the one here is held.
+//! The lock here is a leaf.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::node::io::workers::SPIN_UP_FACTOR;
-use crate::runtime::Instant;
+use crate::config::fuse::{WATCHDOG_RESTORE_FACTOR, WATCHDOG_SLACK};
+use crate::config::node::SPIN_UP_FACTOR;
+use crate::runtime::{self, Instant};
 
-/// What a change may take beyond the longest wait for nodes.
-const SLACK: Duration = Duration::from_secs(10);
-
-/// A restore keeps changes waiting, for a time that grows with the number of files.
-const RESTORE_FACTOR: u32 = 10;
-
+/// The start times of the changes that are running on one mount.
 pub(crate) struct Watchdog {
     limit: Duration,
     state: Mutex<State>,
@@ -26,20 +22,25 @@ pub(crate) struct Watchdog {
 
 #[derive(Default)]
 struct State {
-    /// One for each change that is under way, so no more than there are threads.
+    /// The start of each running change. There are no more of them than there are threads.
     starts: Vec<Instant>,
+    /// How many snapshot restores are running.
     restores: usize,
-    /// The changes that have waited for a restore get their full time after it.
+    /// When the last restore ended. Changes that have waited for it get their full time from then
+    /// on.
     restored_at: Instant,
 }
 
 impl Watchdog {
     pub(super) fn new(node_timeout: Duration) -> Self {
-        let limit = node_timeout.saturating_mul(SPIN_UP_FACTOR).saturating_add(SLACK);
+        let limit = node_timeout.saturating_mul(SPIN_UP_FACTOR).saturating_add(WATCHDOG_SLACK);
         Self { limit, state: Mutex::default() }
     }
 
+    /// Runs a change, and records it as running meanwhile.
     pub(super) fn watch<T>(&self, change: impl FnOnce() -> T) -> T {
+        // The time for which the process is stopped or frozen must not count against the change.
+        let _pauses = runtime::exclude_pauses();
         let start = Instant::now();
         self.state.lock().starts.push(start);
         let outcome = change();
@@ -48,8 +49,8 @@ impl Watchdog {
         outcome
     }
 
-    /// Gives changes more time while `restore` runs.
-    pub(super) fn allow_for<T>(&self, restore: impl FnOnce() -> T) -> T {
+    /// Runs a snapshot restore, and gives changes more time meanwhile.
+    pub(super) fn allow_restore<T>(&self, restore: impl FnOnce() -> T) -> T {
         self.state.lock().restores += 1;
         let outcome = restore();
         let (now, mut state) = (Instant::now(), self.state.lock());
@@ -57,7 +58,7 @@ impl Watchdog {
         outcome
     }
 
-    /// How long the oldest change has been under way, if that is too long.
+    /// Returns how long the oldest change has been running, if that is too long.
     pub fn overdue(&self) -> Option<Duration> {
         self.overdue_at(Instant::now())
     }
@@ -65,7 +66,8 @@ impl Watchdog {
     fn overdue_at(&self, now: Instant) -> Option<Duration> {
         let state = self.state.lock();
         let oldest = *state.starts.iter().min()?;
-        let limit = self.limit.saturating_mul(if state.restores > 0 { RESTORE_FACTOR } else { 1 });
+        let limit =
+            self.limit.saturating_mul(if state.restores > 0 { WATCHDOG_RESTORE_FACTOR } else { 1 });
         let is_overdue = now.saturating_duration_since(oldest.max(state.restored_at)) > limit;
         is_overdue.then(|| now.saturating_duration_since(oldest))
     }
@@ -81,10 +83,10 @@ mod tests {
         let is_overdue_in =
             |seconds| watchdog.overdue_at(Instant::now() + Duration::from_secs(seconds)).is_some();
         watchdog.watch(|| {
-            // Others that get through do not hide it.
+            // Another change that finishes does not hide the first.
             watchdog.watch(|| ());
             assert_eq!([121, 131].map(is_overdue_in), [false, true]);
-            watchdog.allow_for(|| assert_eq!([1200, 1301].map(is_overdue_in), [false, true]));
+            watchdog.allow_restore(|| assert_eq!([1200, 1301].map(is_overdue_in), [false, true]));
             let after_the_restore = watchdog.state.lock().restored_at + watchdog.limit;
             assert_eq!(watchdog.overdue_at(after_the_restore), None);
             assert!(is_overdue_in(131));

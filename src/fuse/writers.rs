@@ -1,27 +1,33 @@
-//! The files that are open for writing.
+//! Tracks the files that are open for writing.
 //!
-//! A `write` reaches the daemon before it returns. Only stores to a shared mapping come late, and
-//! only a handle that is open for both reading and writing can be mapped so.
+//! A `write` reaches the daemon before it returns to the program. Only writes through a shared
+//! mapping arrive late, and such a mapping needs a file that is open for both reading and writing.
+//! Those files are called *mappable*. Their dirty pages must be flushed before a sync or a
+//! snapshot.
+//!
+//! # Locks
+//!
+//! `restores` is taken before the volume's own locks. Opening a file for writing holds it shared,
+//! and a snapshot restore holds it exclusively. `files` is a leaf.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fuser::{FileHandle, INodeNo};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::cache::Cache;
+use super::cache::KernelCache;
+use crate::config::fuse::{RELEASE_POLL_INTERVAL, RELEASE_WAIT};
 use crate::error::{Error, Result};
 use crate::meta::InodeId;
 
-/// The kernel tells of a `close` a moment after it has returned.
-const CLOSING_TAKES: Duration = Duration::from_millis(500);
-
-/// A file's handle says no more than how it was opened.
+/// How a file was opened, encoded in the file handle that the kernel sends with each request. The
+/// handle says nothing else.
 #[derive(Clone, Copy)]
-pub(super) struct Handle(pub FileHandle);
+pub(super) struct OpenMode(pub FileHandle);
 
-impl Handle {
+impl OpenMode {
     const WRITES: u64 = 1;
     const SYNCS: u64 = 2;
     const MAPS: u64 = 4;
@@ -44,58 +50,62 @@ impl Handle {
         self.0.0 & Self::SYNCS != 0
     }
 
-    /// Whether a program may store to the file through a mapping of it.
+    /// Whether a program may write to the file through a mapping.
     pub fn maps(self) -> bool {
         self.0.0 & Self::MAPS != 0
     }
 }
 
-/// What the kernel may still be wrong about.
+/// What the kernel may not yet know about snapshot restores.
 #[derive(Default)]
-pub(super) struct Replaced {
-    /// Those that the last restore has changed.
+pub(super) struct RestoreState {
+    /// The inodes that the last restore has changed.
     pub inodes: BTreeSet<InodeId>,
-    /// How many have yet to tell it of all their names.
+    /// How many restores have not yet invalidated all their names.
     pub restores_under_way: usize,
 }
 
 #[derive(Default)]
-struct Open {
+struct OpenCounts {
     handles: usize,
     mappable_handles: usize,
 }
 
+/// The files of one mount that are open for writing.
 #[derive(Default)]
-pub(super) struct Writers {
-    files: Mutex<HashMap<INodeNo, Open>>,
-    /// How often mapped pages have been refused.
+pub(super) struct OpenWriters {
+    files: Mutex<HashMap<INodeNo, OpenCounts>>,
+    /// How often the volume has refused to store mapped pages.
     refusals: AtomicU64,
-    opening: RwLock<Replaced>,
+    restores: RwLock<RestoreState>,
 }
 
-impl Writers {
-    /// Keeps restores out. To be held from finding or making a file until `open`.
-    pub fn admit(&self) -> RwLockReadGuard<'_, Replaced> {
-        self.opening.read()
+impl OpenWriters {
+    /// Keeps restores from starting. Hold the guard from finding or creating a file until calling
+    /// `open`.
+    pub fn block_restores(&self) -> RwLockReadGuard<'_, RestoreState> {
+        self.restores.read()
     }
 
-    /// Keeps files from being opened for writing, unless those that are open stay in the way.
-    pub fn keep_out_unless(
+    /// Keeps files from being opened for writing until the guard is dropped. Returns `None` if
+    /// `is_blocked` still holds after files that are being closed have had time to go.
+    pub fn block_opens_unless(
         &self,
-        are_in_the_way: impl Fn(&Self) -> bool,
-    ) -> Option<RwLockWriteGuard<'_, Replaced>> {
-        let until = Instant::now() + CLOSING_TAKES;
-        while are_in_the_way(self) && Instant::now() < until {
-            std::thread::sleep(Duration::from_millis(5));
+        is_blocked: impl Fn(&Self) -> bool,
+    ) -> Option<RwLockWriteGuard<'_, RestoreState>> {
+        let until = Instant::now() + RELEASE_WAIT;
+        while is_blocked(self) && Instant::now() < until {
+            std::thread::sleep(RELEASE_POLL_INTERVAL);
         }
-        Some(self.opening.write()).filter(|_| !are_in_the_way(self))
+        Some(self.restores.write()).filter(|_| !is_blocked(self))
     }
 
+    /// Records that a restore has invalidated all its names.
     pub fn end_restore(&self) {
-        self.opening.write().restores_under_way -= 1;
+        self.restores.write().restores_under_way -= 1;
     }
 
-    pub fn open(&self, inode: INodeNo, handle: Handle) {
+    pub fn open(&self, inode: INodeNo, handle: OpenMode) {
         if handle.writes() {
             let mut files = self.files.lock();
             let open = files.entry(inode).or_default();
@@ -104,7 +114,7 @@ impl Writers {
         }
     }
 
-    pub fn close(&self, inode: INodeNo, handle: Handle) {
+    pub fn close(&self, inode: INodeNo, handle: OpenMode) {
         if handle.writes() {
             let mut files = self.files.lock();
             match files.get_mut(&inode) {
@@ -125,12 +135,12 @@ impl Writers {
         self.files.lock().contains_key(&inode)
     }
 
-    /// Whether the kernel may have stores to this file that it has not sent.
+    /// Whether the kernel may hold dirty mapped pages of this file.
     pub fn may_be_mapped(&self, inode: INodeNo) -> bool {
         self.files.lock().get(&inode).is_some_and(|open| open.mappable_handles > 0)
     }
 
-    /// The files that `may_be_mapped`.
+    /// Returns all files for which `may_be_mapped` holds.
     pub fn mappable(&self) -> Vec<INodeNo> {
         let files = self.files.lock();
         files.iter().filter(|(_, open)| open.mappable_handles > 0).map(|it| *it.0).collect()
@@ -140,9 +150,9 @@ impl Writers {
         self.refusals.fetch_add(1, SeqCst);
     }
 
-    /// Returns once the volume has all that programs have stored to mappings so far. It waits for
-    /// requests that the kernel has yet to make.
-    pub fn collect(&self, cache: &Cache) -> Result<()> {
+    /// Returns once the volume has everything that programs have written to mappings so far. This
+    /// waits for requests from the kernel, so it must not run on a thread that serves them.
+    pub fn flush_mapped_writes(&self, cache: &KernelCache) -> Result<()> {
         let before = self.refusals.load(SeqCst);
         let has_all = cache.write_back(&self.mappable()) && self.refusals.load(SeqCst) == before;
         if has_all { Ok(()) } else { Err(Error::NotCollected) }

@@ -1,4 +1,4 @@
-//! Gets a passphrase from a file or the terminal, and keeps it out of core dumps.
+//! Reads a passphrase from a file or the terminal, and keeps it out of core dumps.
 
 mod location;
 
@@ -11,14 +11,16 @@ use rustix::process::{DumpableBehavior, Resource, Rlimit, Signal};
 use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex};
 use zeroize::Zeroizing;
 
-use super::Failure;
+use super::failure::CommandError;
 use crate::crypto::{KeyInput, Passphrase};
 use crate::error::Error;
 
-const LONGEST_FILE_BYTES: usize = Passphrase::LONGEST_BYTES;
-const LONGEST_LINE_BYTES: usize = 4096;
+const MAX_KEY_FILE_BYTES: usize = Passphrase::LONGEST_BYTES;
+/// A terminal's line buffer has this size, and drops what is typed beyond it.
+const MAX_LINE_BYTES: usize = 4096;
 
-/// Asks once at most, however often the volume is opened.
+/// Where a command gets its passphrase. The user is asked at most once, however often the volume is
+/// opened.
 #[derive(clap::Args, Default)]
 pub(super) struct KeySource {
     /// Read an encrypted volume's passphrase from this file. A mounted volume needs no passphrase
@@ -26,26 +28,27 @@ pub(super) struct KeySource {
     key_file: Option<PathBuf>,
     #[arg(skip)]
     known: OnceLock<Passphrase>,
-    /// Whether the command can do without the key, and so asks for none unless it must.
+    /// Whether the command can work without the key, and so asks only if it must.
     #[arg(skip)]
     is_optional: bool,
 }
 
 impl KeySource {
-    pub fn of(key_file: Option<PathBuf>) -> Self {
+    pub fn new(key_file: Option<PathBuf>) -> Self {
         Self { key_file, ..Self::default() }
     }
 
+    /// Returns the same source, for a command that can work without the key.
     pub fn optional(&self) -> Self {
-        Self { is_optional: true, ..Self::of(self.key_file.clone()) }
+        Self { is_optional: true, ..Self::new(self.key_file.clone()) }
     }
 
     pub fn has_file(&self) -> bool {
         self.key_file.is_some()
     }
 
-    /// What there is without asking.
-    pub fn at_hand(&self) -> Result<KeyInput<'_>, Failure> {
+    /// Returns the key if it is known already or is in a file. Never prompts.
+    pub fn without_asking(&self) -> Result<KeyInput<'_>, CommandError> {
         Ok(match self.has_file() || self.known.get().is_some() {
             true => KeyInput::Given(self.get()?),
             false if self.is_optional => KeyInput::Withheld,
@@ -53,31 +56,36 @@ impl KeySource {
         })
     }
 
-    pub fn get(&self) -> Result<&Passphrase, Failure> {
+    /// Returns the volume's passphrase, and prompts for it if there is no key file.
+    pub fn get(&self) -> Result<&Passphrase, CommandError> {
         self.get_or(|| ask("Passphrase: ")?.ok_or(Error::KeyNeeded.into()))
     }
 
-    /// One that is being chosen, and so is typed twice. `option` names the file instead.
-    pub fn get_new(&self, option: &'static str) -> Result<&Passphrase, Failure> {
+    /// Returns a new passphrase, which must be typed twice if there is no key file. `option` is the
+    /// flag that the error suggests if there is no terminal either.
+    pub fn get_new(&self, option: &'static str) -> Result<&Passphrase, CommandError> {
         self.get_or(|| {
-            let first = ask("New passphrase: ")?.ok_or(Failure::NoTerminal(option))?;
-            ask("The same again: ")?.filter(|it| *it == first).ok_or(Failure::PassphrasesDiffer)
+            let first = ask("New passphrase: ")?.ok_or(CommandError::NoTerminal(option))?;
+            ask("The same again: ")?
+                .filter(|it| *it == first)
+                .ok_or(CommandError::PassphrasesDiffer)
         })
     }
 
-    /// Fails if the file is on the mount with this "major:minor", or in a node, or in one of `new_nodes`.
+    /// Fails if the key file is on the mount with this "major:minor", inside any node, or inside
+    /// one of `new_nodes`.
     pub fn check_outside_volume(
         &self,
         mount_device: Option<&str>,
         new_nodes: &[PathBuf],
-    ) -> Result<(), Failure> {
+    ) -> Result<(), CommandError> {
         self.key_file.iter().try_for_each(|file| location::check(file, mount_device, new_nodes))
     }
 
     fn get_or(
         &self,
-        ask: impl FnOnce() -> Result<Passphrase, Failure>,
-    ) -> Result<&Passphrase, Failure> {
+        ask: impl FnOnce() -> Result<Passphrase, CommandError>,
+    ) -> Result<&Passphrase, CommandError> {
         if let Some(known) = self.known.get() {
             return Ok(known);
         }
@@ -87,34 +95,36 @@ impl KeySource {
     }
 }
 
-fn read(path: &Path) -> Result<Passphrase, Failure> {
-    // It never grows, which would leave copies behind.
-    let mut text = Zeroizing::new(Vec::with_capacity(2 * LONGEST_FILE_BYTES));
+fn read(path: &Path) -> Result<Passphrase, CommandError> {
+    // The buffer is large enough never to grow, because growing would leave copies in memory.
+    let mut text = Zeroizing::new(Vec::with_capacity(2 * MAX_KEY_FILE_BYTES));
     File::open(path)
-        .and_then(|file| file.take(LONGEST_FILE_BYTES as u64 + 1).read_to_end(&mut text))
+        .and_then(|file| file.take(MAX_KEY_FILE_BYTES as u64 + 1).read_to_end(&mut text))
         .map_err(Error::io("read the key file", path))?;
-    let passphrase = Passphrase::new(&text).filter(|_| text.len() <= LONGEST_FILE_BYTES);
-    passphrase.ok_or_else(|| Failure::BadKeyFile(path.into()))
+    let passphrase = Passphrase::new(&text).filter(|_| text.len() <= MAX_KEY_FILE_BYTES);
+    passphrase.ok_or_else(|| CommandError::BadKeyFile(path.into()))
 }
 
-/// None if there is no terminal.
-fn ask(prompt: &str) -> Result<Option<Passphrase>, Failure> {
+/// Prompts for a passphrase. Returns `None` if there is no terminal.
+fn ask(prompt: &str) -> Result<Option<Passphrase>, CommandError> {
     let path = Path::new("/dev/tty");
     let Ok(terminal) = File::options().read(true).write(true).open(path) else { return Ok(None) };
-    let line = read_unseen(&terminal, prompt).map_err(Error::io("read a passphrase from", path))?;
-    Passphrase::new(&line).map(Some).ok_or(Failure::EmptyPassphrase)
+    let line =
+        read_without_echo(&terminal, prompt).map_err(Error::io("read a passphrase from", path))?;
+    Passphrase::new(&line).map(Some).ok_or(CommandError::EmptyPassphrase)
 }
 
-/// The bytes as they are typed, which need not be UTF-8. The crates for this change or drop some.
-fn read_unseen(mut terminal: &File, prompt: &str) -> io::Result<Zeroizing<Vec<u8>>> {
+/// Reads a line exactly as it is typed, which need not be UTF-8. The crates that read passwords
+/// change or drop some bytes.
+fn read_without_echo(mut terminal: &File, prompt: &str) -> io::Result<Zeroizing<Vec<u8>>> {
     let before = termios::tcgetattr(terminal)?;
     let (mut quiet, interrupt) = (before.clone(), before.special_codes[SpecialCodeIndex::VINTR]);
     quiet.local_modes -= LocalModes::ECHO | LocalModes::ECHONL | LocalModes::ISIG;
     quiet.local_modes |= LocalModes::ICANON;
-    // Ctrl-C ends the line, so that the echo is back before it ends the process.
+    // Ctrl-C only ends the line, so that echo can be restored before the process is interrupted.
     quiet.special_codes[SpecialCodeIndex::VEOL] = interrupt;
     termios::tcsetattr(terminal, OptionalActions::Drain, &quiet)?;
-    let mut line = Zeroizing::new(vec![0; LONGEST_LINE_BYTES]);
+    let mut line = Zeroizing::new(vec![0; MAX_LINE_BYTES]);
     let len = terminal.write_all(prompt.as_bytes()).and_then(|()| terminal.read(&mut line));
     termios::tcsetattr(terminal, OptionalActions::Drain, &before)?;
     terminal.write_all(b"\n")?;
@@ -123,7 +133,7 @@ fn read_unseen(mut terminal: &File, prompt: &str) -> io::Result<Zeroizing<Vec<u8
         rustix::process::kill_current_process_group(Signal::INT)?;
         return Err(io::ErrorKind::Interrupted.into());
     }
-    match line.len() < LONGEST_LINE_BYTES {
+    match line.len() < MAX_LINE_BYTES {
         true => Ok(line),
         false => Err(io::Error::other(
             "the passphrase is too long to type on a terminal; use a key file",
@@ -131,10 +141,11 @@ fn read_unseen(mut terminal: &File, prompt: &str) -> io::Result<Zeroizing<Vec<u8
     }
 }
 
-/// The flag alone would not do: the kernel resets it whenever root acts for a node's owner.
+/// Keeps this process from dumping its memory. The "dumpable" flag alone is not enough, because the
+/// kernel resets it whenever root acts as a node's owner.
 fn forbid_core_dumps() {
     let _ = std::fs::write("/proc/self/coredump_filter", "0");
-    // A limit of 0 does not stop a dump into a pipe, and one of 1 stops all.
+    // A limit of 0 does not stop a dump into a pipe, but a limit of 1 stops every dump.
     let _ =
         rustix::process::setrlimit(Resource::Core, Rlimit { current: Some(1), maximum: Some(1) });
     let _ = rustix::process::set_dumpable_behavior(DumpableBehavior::NotDumpable);

@@ -1,18 +1,19 @@
-//! Finds the mounts that a volume's dead daemons have left, by whatever name it was mounted.
+//! Finds the mounts that a volume's dead daemons have left behind, by whatever name it was mounted.
 //!
-//! A dead daemon's card tells its volume. If a cleaner has deleted that, the mount's source does: it
-//! is a loop device whose file is named after the volume, or else the name that was mounted. Only
-//! this volume's mounts are tried, so another's stopped daemon delays nothing.
+//! A dead daemon's info file names its volume. If a cleaner of temporary files has deleted that
+//! file, the mount's source decides. The source is either a loop device whose backing file is named
+//! after the volume, or the name that was mounted. Only this volume's mounts are probed, so another
+//! volume's stopped daemon causes no delay.
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::identity::{in_time, read_labels};
-use super::liveness::daemon_of;
+use super::identity::{read_labels, with_timeout};
+use super::liveness::connect_to_daemon;
 use crate::admin::control::DaemonInfo;
 use crate::admin::status::VolumeStatus;
-use crate::cli::Failure;
+use crate::cli::failure::CommandError;
 use crate::fuse;
 use crate::node::discovery::locate::split_list;
 use crate::node::host::mounts;
@@ -20,13 +21,14 @@ use crate::node::host::mounts::Mount;
 use crate::node::names::META_DIR;
 use crate::node::s3::{S3Address, is_address};
 
-/// What tells a volume from others, and from its own copies.
-pub(in crate::cli) struct Owner {
+/// A volume's id, which tells it from other volumes, and its nodes' paths, which tell it from its
+/// own copies.
+pub(crate) struct VolumeIdentity {
     id: String,
     nodes: Vec<PathBuf>,
 }
 
-impl Owner {
+impl VolumeIdentity {
     pub fn new<'a>(id: String, nodes: impl Iterator<Item = &'a Path>) -> Self {
         Self { id, nodes: nodes.map(Into::into).collect() }
     }
@@ -35,34 +37,37 @@ impl Owner {
         Self::new(status.volume.clone(), status.nodes.iter().map(|node| Path::new(&node.path)))
     }
 
-    /// Where programs come upon a dead mount of the volume. The mount on `live_device` is passed over.
+    /// Returns the mount points at which a dead mount of the volume is visible. The mount on
+    /// `live_device` is skipped.
     pub fn dead_mounts(&self, live_device: Option<&str>) -> Vec<PathBuf> {
         let table = mounts::list().into_iter();
         let others = table.filter(|it| it.is_epsfs() && Some(&*it.device) != live_device);
         let own = others.filter(|it| self.owns(it));
         let visible = own.filter(|it| mounts::visible_epsfs_at(&it.point).as_ref() == Some(it));
-        let dead = visible.filter(|it| matches!(daemon_of(it), Err(Failure::Stale(_))));
+        let dead =
+            visible.filter(|it| matches!(connect_to_daemon(it), Err(CommandError::DeadMount(_))));
         dead.map(|it| it.point).collect()
     }
 
     fn owns(&self, mount: &Mount) -> bool {
-        let cards = Vec::from_iter(DaemonInfo::of_mount(mount));
-        let is_ours = |card: &DaemonInfo| {
-            card.volume_id == self.id && !self.is_copy(card.nodes.iter().map(Into::into).collect())
+        let infos = Vec::from_iter(DaemonInfo::of_mount(mount));
+        let is_ours = |info: &DaemonInfo| {
+            info.volume_id == self.id && !self.is_copy(info.nodes.iter().map(Into::into).collect())
         };
         match () {
-            () if !cards.is_empty() => cards.iter().any(is_ours),
+            () if !infos.is_empty() => infos.iter().any(is_ours),
             () if mount.has_block_device() => fuse::is_on_device_of(mount, &self.id),
             () => self.is_named_by(&mount.source),
         }
     }
 
+    /// Whether a source in the mount table names this volume.
     fn is_named_by(&self, source: &Path) -> bool {
         let is_near = |place: &Path| {
             self.nodes.iter().any(|node| node == place || node.parent() == Some(place))
         };
         let places = split_list(source, |it| is_near(it) || S3Address::parse(it).is_ok());
-        // Any user can put a source in the table, so no server is asked about one.
+        // Any user can put a source in the mount table, so no S3 server that it names is contacted.
         let is_local = !places.iter().any(|place| is_address(place));
         places.iter().any(|place| is_near(place))
             || is_local
@@ -72,8 +77,9 @@ impl Owner {
                 })
     }
 
-    /// Whether these nodes, which bear the volume's id, are still there and are none of its own. Paths
-    /// alone do not tell: the pool may have been moved, or be seen through a bind mount.
+    /// Whether `nodes`, which carry the volume's id, still exist and are not the volume's own
+    /// directories. Their paths alone cannot tell, because the pool may have been moved or be seen
+    /// through a bind mount.
     fn is_copy(&self, nodes: Vec<PathBuf>) -> bool {
         if nodes.iter().any(|node| self.nodes.contains(node)) {
             return false;
@@ -87,6 +93,6 @@ impl Owner {
             let theirs = inodes(&nodes);
             Ok(!theirs.is_empty() && theirs.is_disjoint(&inodes(&own)))
         };
-        in_time(compare).unwrap_or(false)
+        with_timeout(compare).unwrap_or(false)
     }
 }

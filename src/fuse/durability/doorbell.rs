@@ -1,16 +1,28 @@
-//! Hears `sync`, `syncfs` and `umount`.
+//! The doorbell, through which the daemon learns of `sync`, `syncfs` and `umount`.
 //!
-//! The kernel's own `SYNCFS` request comes only from Linux 6.18 on, and never at an unmount. But all
+//! The kernel sends a `SYNCFS` request only from Linux 6.18 on, and never at an unmount. But all
 //! three calls write out the dirty pages of the mount's block device, and wait for that.
 //!
-//! So the mount's loop device is backed by a one-file FUSE file system of ours, which is mounted
-//! nowhere. Before a change is acknowledged, the doorbell is *armed*: a page of the device is made
-//! dirty. It *rings* when the kernel writes that page, and the write is answered after a commit.
+//! So the mount gets a loop device. Its backing file is on a one-file FUSE file system that the
+//! daemon serves and that is mounted nowhere. Before a change is acknowledged, the doorbell is
+//! *armed*: a page of the device is made dirty. The doorbell *rings* when the kernel writes that
+//! page, and the daemon answers the write only after a commit.
 //!
-//! The file is named after the volume. /sys shows that name, and so whose a dead mount is.
+//! The backing file is named after the volume. /sys shows that name, which tells whose mount it is
+//! even after the daemon has died.
 //!
-//! A helper process holds the device, because writing to it and closing it can wait for that answer.
-//! If it is killed, the dirty page stays, and the next arming starts another.
+//! A helper process holds the device open, because writing to it or closing it can wait for the
+//! daemon's answer. If the helper is killed, the dirty page stays, and the next arming starts
+//! another.
+//!
+//! # Invariants
+//!
+//! While the count of rings equals `armed_at`, a dirty page is still to be written, so the next
+//! `sync` will ring. A ring is counted before its commit begins.
+//!
+//! # Locks
+//!
+//! `state` is held while the helper dirties a page. Counting a ring takes no lock.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -28,23 +40,19 @@ use fuser::{
 use parking_lot::Mutex;
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags};
 
-use super::loop_device::Identity;
+use crate::config::fuse::{DOORBELL_PAGE_SPACING_BYTES, DOORBELL_PAGES};
 use crate::error::Result;
-use crate::fuse::attach;
-use crate::fuse::convert::NO_INODE;
-use crate::fuse::helper::{Helper, Job};
-use crate::fuse::replies::answer;
+use crate::fuse::helper::{HelperJob, HelperProcess};
+use crate::fuse::kernel::connection;
+use crate::fuse::kernel::convert::NO_INODE;
+use crate::fuse::kernel::loop_device::LoopDeviceId;
+use crate::fuse::kernel::replies::answer;
 use crate::node::host::devices;
 use crate::node::host::mounts::Mount;
 
-/// The pages take turns, since one that is being written may be locked until its answer. They lie
-/// so far apart that no folio holds two.
-const PAGES: u64 = 16;
-pub(in crate::fuse) const PAGE_SPACING_BYTES: u64 = 4 << 20;
-
 const FILE: FileAttr = FileAttr {
     ino: INodeNo(2),
-    size: PAGES * PAGE_SPACING_BYTES,
+    size: DOORBELL_PAGES * DOORBELL_PAGE_SPACING_BYTES,
     perm: 0o600,
     nlink: 1,
     ..NO_INODE
@@ -57,44 +65,44 @@ fn file_name(volume_id: &str) -> String {
     format!("epsfs-{volume_id}")
 }
 
-/// Whether a mount, dead or alive, lies on the loop device of the volume with this id.
+/// Whether a mount, dead or alive, is on the loop device of the volume with this id.
 pub(crate) fn is_on_device_of(mount: &Mount, volume_id: &str) -> bool {
     // The kernel may add " (deleted)".
     let start = format!("/{}", file_name(volume_id));
     devices::file_behind(&mount.device).is_some_and(|it| it.to_string_lossy().starts_with(&start))
 }
 
+/// The doorbell of one mount. It does nothing until it is installed.
 #[derive(Default)]
 pub(super) struct Doorbell {
     is_installed: AtomicBool,
-    /// How many writes of the device have arrived.
+    /// The count of rings, which is the number of writes to the device that have arrived.
     rings: Arc<AtomicU64>,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    device: Option<Identity>,
-    /// None while no new one can be had.
-    helper: Option<Helper>,
-    /// The count of rings just before a page was last dirtied. While the count is the same, that
-    /// page's write is yet to come.
+    device: Option<LoopDeviceId>,
+    /// The helper that holds the device, unless it has died and no new one could be started.
+    helper: Option<HelperProcess>,
+    /// The count of rings just before a page was last made dirty.
     armed_at: Option<u64>,
     next_page: u64,
 }
 
 impl State {
-    /// Replaces the helper if it fails.
+    /// Has the helper dirty the next page. If the helper fails, a new one takes over.
     fn dirty_next_page(&mut self) -> io::Result<()> {
-        self.next_page = (self.next_page + 1) % PAGES;
-        let job = Job::Dirty { offset: self.next_page * PAGE_SPACING_BYTES };
+        self.next_page = (self.next_page + 1) % DOORBELL_PAGES;
+        let job = HelperJob::Dirty { offset: self.next_page * DOORBELL_PAGE_SPACING_BYTES };
         if self.helper.as_mut().is_some_and(|helper| helper.run::<()>(&job).is_ok()) {
             return Ok(());
         }
         self.helper = None;
         let identity = self.device.clone().ok_or(io::ErrorKind::BrokenPipe)?;
-        let mut helper = Helper::start()?;
-        helper.run::<()>(&Job::ReopenLoop { identity })?;
+        let mut helper = HelperProcess::start()?;
+        helper.run::<()>(&HelperJob::ReopenLoop { identity })?;
         helper.run::<()>(&job)?;
         self.helper = Some(helper);
         Ok(())
@@ -102,22 +110,22 @@ impl State {
 }
 
 impl Doorbell {
-    /// Gives the path of the loop device. `commit` is called for each ring.
+    /// Creates the loop device, and returns its path. `commit` is called for each ring.
     pub fn install(
         &self,
         volume_id: &str,
         commit: impl Fn() -> Result<()> + Send + Sync + 'static,
     ) -> io::Result<String> {
-        let (channel, mount) = mount_nowhere()?;
-        let file = Backing { rings: self.rings.clone(), commit };
-        let session = Session::from_fd(file, channel, SessionACL::All, Config::default())?;
-        // It ends when the loop device has let go of the file.
+        let (connection, mount) = mount_nowhere()?;
+        let file = BackingFile { rings: self.rings.clone(), commit };
+        let session = Session::from_fd(file, connection, SessionACL::All, Config::default())?;
+        // The thread ends when the loop device has released the backing file.
         std::thread::Builder::new().name("doorbell".into()).spawn(move || session.run())?;
         let process = Path::new("/proc/self").canonicalize()?;
         let directory = process.join(format!("fd/{}", mount.as_raw_fd()));
         let backing = OsString::from(directory.join(file_name(volume_id)));
-        let mut helper = Helper::start()?;
-        let device: Identity = helper.run(&Job::OpenLoop { backing })?;
+        let mut helper = HelperProcess::start()?;
+        let device: LoopDeviceId = helper.run(&HelperJob::OpenLoop { backing })?;
         let path = device.path.clone();
         *self.state.lock() =
             State { device: Some(device), helper: Some(helper), ..State::default() };
@@ -129,7 +137,7 @@ impl Doorbell {
         self.rings.load(SeqCst)
     }
 
-    /// Makes sure that the next `sync` rings, if there is a doorbell.
+    /// Makes sure that the next `sync` rings the doorbell, if one is installed.
     pub fn arm(&self) -> io::Result<()> {
         if !self.is_installed.load(SeqCst) {
             return Ok(());
@@ -153,32 +161,33 @@ impl Doorbell {
         Ok(())
     }
 
-    /// The loop device goes once it is not mounted either.
+    /// Ends the helper. The kernel frees the loop device once it is no longer mounted either.
     pub fn remove(&self) {
         self.is_installed.store(false, SeqCst);
         *self.state.lock() = State::default();
     }
 }
 
-/// Gives the descriptor for the requests of a new file system, and one of its top directory.
+/// Creates a FUSE file system that is attached to no mount point. Returns its connection, and a
+/// descriptor of its root directory.
 fn mount_nowhere() -> io::Result<(OwnedFd, OwnedFd)> {
-    let channel = attach::open_device()?;
+    let device = connection::open_device()?;
     let context = rustix::mount::fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
-    for (key, value) in attach::connection_options(&channel, libc::S_IFDIR) {
+    for (key, value) in connection::connection_options(&device, libc::S_IFDIR) {
         rustix::mount::fsconfig_set_string(&context, key, value)?;
     }
     rustix::mount::fsconfig_create(&context)?;
     let flags = FsMountFlags::FSMOUNT_CLOEXEC;
-    Ok((channel.into(), rustix::mount::fsmount(&context, flags, MountAttrFlags::empty())?))
+    Ok((device.into(), rustix::mount::fsmount(&context, flags, MountAttrFlags::empty())?))
 }
 
-/// The file behind the loop device. It reads as zeros, and is found under any name.
-struct Backing<Commit> {
+/// The file behind the loop device. It reads as zeros, and a lookup finds it under any name.
+struct BackingFile<Commit> {
     rings: Arc<AtomicU64>,
     commit: Commit,
 }
 
-impl<Commit: Fn() -> Result<()> + Send + Sync + 'static> Filesystem for Backing<Commit> {
+impl<Commit: Fn() -> Result<()> + Send + Sync + 'static> Filesystem for BackingFile<Commit> {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         reply.attr(&FOR_EVER, if ino == FILE.ino { &FILE } else { &DIRECTORY });
     }
@@ -213,12 +222,13 @@ impl<Commit: Fn() -> Result<()> + Send + Sync + 'static> Filesystem for Backing<
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        // A change that finds the old count has been recorded by now, so this commit has it.
+        // A change that saw the old count did not arm the doorbell again. It has been recorded by
+        // now, so this commit includes it.
         self.rings.fetch_add(1, SeqCst);
         answer!(reply, (self.commit)(), () => reply.written(page.len() as u32));
     }
 
-    // fuser would log a warning for each of the rest.
+    // Without the following methods, fuser would log a warning for each of these requests.
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.ok();

@@ -1,45 +1,41 @@
-//! Commits each change as soon as the disks are free, for a mount that cannot hear `sync`.
+//! Commits each change as soon as the disks are free, for a mount that cannot detect `sync`.
+//!
+//! The thread sleeps until there is a change. Its lock is not held during a commit.
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::config::fuse::{EAGER_RETRY_DELAY, EAGER_STREAM_BYTES, EAGER_STREAM_PAUSE};
 use crate::volume::Volume;
-
-/// A writer that brings this much between two commits keeps the disks busy by itself. Committing
-/// behind it would only cut its packs short, so that is left to the volume's timer until it pauses.
-const STREAM_BYTES: usize = 1 << 20;
-const STREAM_PAUSE: Duration = Duration::from_millis(20);
-
-/// How long the thread rests after a commit has failed. The volume's timer tries again anyway.
-const REST_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 struct State {
-    /// The bytes that were written since the last commit began, if anything has changed.
+    /// The bytes written since the last commit began, or `None` if nothing at all has changed.
     uncommitted_bytes: Option<usize>,
     is_stopped: bool,
 }
 
+/// A handle on the committing thread.
 #[derive(Clone, Default)]
-pub(super) struct Committer(Arc<(Mutex<State>, Condvar)>);
+pub(super) struct EagerCommitter(Arc<(Mutex<State>, Condvar)>);
 
-impl Committer {
+impl EagerCommitter {
     pub fn start(volume: Arc<Volume>) -> io::Result<Self> {
         let committer = Self::default();
         let own = committer.clone();
         std::thread::Builder::new().name("committer".into()).spawn(move || {
-            while own.await_turn(&volume) {
+            while own.wait_until_due(&volume) {
                 if volume.sync().is_err() {
-                    std::thread::sleep(REST_AFTER_FAILURE);
+                    std::thread::sleep(EAGER_RETRY_DELAY);
                 }
             }
         })?;
         Ok(committer)
     }
 
+    /// Records a change that wrote this many bytes, and wakes the thread.
     pub fn note_change(&self, bytes: usize) {
         let (mut state, changed) = (self.0.0.lock(), &self.0.1);
         let before = state.uncommitted_bytes;
@@ -54,15 +50,15 @@ impl Committer {
         self.0.1.notify_one();
     }
 
-    /// Returns once a commit is due, or with false once it has been stopped.
-    fn await_turn(&self, volume: &Volume) -> bool {
+    /// Waits until a commit is due. Returns false if the committer has been stopped.
+    fn wait_until_due(&self, volume: &Volume) -> bool {
         let (mut state, changed) = (self.0.0.lock(), &self.0.1);
         changed.wait_while(&mut state, |it| it.uncommitted_bytes.is_none() && !it.is_stopped);
-        while state.uncommitted_bytes >= Some(STREAM_BYTES)
-            && !volume.has_paused_for(STREAM_PAUSE)
+        while state.uncommitted_bytes >= Some(EAGER_STREAM_BYTES)
+            && !volume.maintenance().activity().has_paused_for(EAGER_STREAM_PAUSE)
             && !state.is_stopped
         {
-            changed.wait_for(&mut state, STREAM_PAUSE / 4);
+            changed.wait_for(&mut state, EAGER_STREAM_PAUSE / 4);
         }
         state.uncommitted_bytes = None;
         !state.is_stopped

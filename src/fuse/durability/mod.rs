@@ -1,55 +1,55 @@
-//! Makes `sync` and `umount` tell the truth.
+//! Makes sure that changes are durable when `sync` or `umount` returns.
 //!
-//! Linux tells a plain FUSE mount of neither. So a mount takes the first of these ways that is open:
+//! Linux tells a plain FUSE mount of neither call. So a mount uses the first of these methods that
+//! is available:
 //!
-//! | Way | Needs | A change is durable |
+//! | Method | Needs | A change is durable |
 //! |---|---|---|
 //! | A loop device with a [doorbell] | Root | When `sync`, `syncfs` or `umount` returns |
 //! | [Eager](eager) commits | Nothing | After `close` or a change of names; otherwise at once, in the background |
 //!
-//! Under `-o nosyncfs` it takes neither, and only `fsync` and the volume's timer commit.
+//! With `-o nosyncfs` it uses neither, and only `fsync` and the volume's timer commit.
 
 mod doorbell;
 mod eager;
-pub(super) mod loop_device;
 
 use std::io;
 use std::sync::{Arc, OnceLock};
 
-use super::cache::Cache;
-use super::helper::{Helper, Job, Top};
+use super::cache::KernelCache;
+use super::helper::{HelperJob, HelperProcess, MountRoot};
 use super::watchdog::Watchdog;
-use super::writers::Writers;
+use super::writers::OpenWriters;
 use crate::error::Result;
 use crate::volume::Volume;
 
 use doorbell::Doorbell;
-pub(super) use doorbell::PAGE_SPACING_BYTES;
 pub(crate) use doorbell::is_on_device_of;
-use eager::Committer;
+use eager::EagerCommitter;
 
+/// The method by which one mount honours `sync`.
 pub(super) struct Durability {
     volume: Arc<Volume>,
-    writers: Arc<Writers>,
-    cache: Arc<Cache>,
+    writers: Arc<OpenWriters>,
+    cache: Arc<KernelCache>,
     watchdog: Arc<Watchdog>,
     doorbell: Doorbell,
-    committer: OnceLock<Committer>,
+    committer: OnceLock<EagerCommitter>,
 }
 
 impl Durability {
-    /// It takes no way yet.
+    /// Starts with neither method. `mount_on_device` or `commit_eagerly` chooses one.
     pub fn new(
         volume: Arc<Volume>,
-        writers: Arc<Writers>,
-        cache: Arc<Cache>,
+        writers: Arc<OpenWriters>,
+        cache: Arc<KernelCache>,
         watchdog: Arc<Watchdog>,
     ) -> Arc<Self> {
         let (doorbell, committer) = Default::default();
         Arc::new(Self { volume, writers, cache, watchdog, doorbell, committer })
     }
 
-    /// Makes the doorbell's loop device, and has `mount` put the mount on it.
+    /// Creates the doorbell's loop device, and calls `mount` with the device's path.
     pub fn mount_on_device(
         self: &Arc<Self>,
         mount: impl FnOnce(&str) -> io::Result<()>,
@@ -60,15 +60,17 @@ impl Durability {
         mount(&path).inspect_err(|_| self.doorbell.remove())
     }
 
-    /// Tries whether a `syncfs` rings the doorbell. False if it cannot be tried.
-    pub fn is_deaf(&self, top: Top) -> bool {
+    /// Tests the doorbell with a `syncfs` on the mount. Returns true if it does not ring or cannot
+    /// be armed, and false if it rings or the `syncfs` could not be made.
+    pub fn misses_syncfs(&self, root: MountRoot) -> bool {
         let before = self.doorbell.rings();
-        let sync = || Helper::start()?.run::<()>(&Job::Syncfs { top });
+        let sync = || HelperProcess::start()?.run::<()>(&HelperJob::Syncfs { root });
         self.doorbell.arm().is_err() || sync().is_ok() && self.doorbell.rings() == before
     }
 
+    /// Switches to eager commits.
     pub fn commit_eagerly(&self) -> io::Result<()> {
-        let _ = self.committer.set(Committer::start(self.volume.clone())?);
+        let _ = self.committer.set(EagerCommitter::start(self.volume.clone())?);
         Ok(())
     }
 
@@ -77,31 +79,35 @@ impl Durability {
         self.committer.get().is_some()
     }
 
-    /// To be called after each change and before its answer, with the bytes that it wrote.
+    /// Records a change that wrote this many bytes. Call this after the change and before answering
+    /// it.
     pub fn note_change(&self, bytes: usize) -> Result<()> {
         self.committer.get().inspect(|committer| committer.note_change(bytes));
-        // With a broken doorbell no `sync` would be heard, so the change cannot wait for one.
+        // If the doorbell cannot be armed, no `sync` would be detected, so the change is committed
+        // now.
         self.doorbell.arm().or_else(|_| self.volume.sync())
     }
 
-    /// To be called once `Writers` knows of a new handle that can be mapped.
-    pub fn expect_stores(&self) {
+    /// Arms the doorbell for writes to a mapping, which the daemon does not see. Call this after
+    /// `OpenWriters` has recorded a new mappable file.
+    pub fn expect_mapped_writes(&self) {
         let _ = self.doorbell.arm();
     }
 
     fn answer_doorbell(&self) -> Result<()> {
-        let collected = self.writers.collect(&self.cache);
+        let collected = self.writers.flush_mapped_writes(&self.cache);
         let synced = self.volume.sync().and(collected);
-        // The next `sync` must come here too if this one has left something undone, or if programs
-        // can store to a mapping, of which the daemon does not hear.
+        // The next `sync` must ring too if this one has failed, or if programs can still write to a
+        // mapping.
         if synced.is_err() || !self.writers.mappable().is_empty() {
             let _ = self.doorbell.arm();
         }
         synced
     }
 
-    /// Ends the helper and the thread, once the kernel has let go of the mount.
-    pub fn end(&self) {
+    /// Ends the doorbell's helper and the committing thread. Call this once the kernel has ended
+    /// the mount.
+    pub fn stop(&self) {
         self.doorbell.remove();
         self.committer.get().inspect(|committer| committer.stop());
     }

@@ -1,0 +1,68 @@
+//! `epsfs convert`: changes a volume's code or parity.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use crate::admin::control::AdminRequest;
+use crate::admin::status::VolumeStatus;
+use crate::cli::args::units;
+use crate::cli::failure::Outcome;
+use crate::cli::key::KeySource;
+use crate::cli::target::Target;
+use crate::cli::terminal::output;
+use crate::cli::terminal::output::say;
+use crate::cluster::settings::Access;
+use crate::code::CodeKind;
+use crate::text;
+
+/// Change a volume's erasure code or parity.
+///
+/// All data is rewritten, and the volume can be used meanwhile. It is safe to stop the command at
+/// any point: a mounted volume continues by itself, and running the command again resumes the work.
+/// `epsfs plan` compares the codes.
+#[derive(clap::Args)]
+#[command(after_long_help = "\
+Examples:
+  Make the volume survive the loss of any three nodes:
+    epsfs convert /data --parity 3
+
+  Change to the Reed-Solomon code:
+    epsfs convert /data --code rs")]
+pub(super) struct ConvertArgs {
+    /// The volume's mount point, its pool directory, or any of its nodes
+    target: PathBuf,
+    /// The new erasure code
+    #[arg(long, value_parser = units::code(), ignore_case = true, required_unless_present = "parity")]
+    code: Option<CodeKind>,
+    /// The new parity: how many nodes the volume can lose
+    #[arg(long, value_name = "R")]
+    parity: Option<usize>,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    key: KeySource,
+}
+
+impl ConvertArgs {
+    pub fn run(self) -> Outcome {
+        let target = Target::connect(&self.target, Access::Write, &self.key)?;
+        let bytes: u64 = target
+            .call_with_progress(AdminRequest::SetCoding { code: self.code, parity: self.parity })?;
+        let VolumeStatus { code, parity_nodes, .. } = target.call(AdminRequest::Status)?;
+        target.close()?;
+        if self.json {
+            output::json(
+                &serde_json::json!({ "rewritten_bytes": bytes, "code": code, "parity_nodes": parity_nodes }),
+            );
+        } else {
+            let parity = self.parity.map(|parity| format!(", with parity {parity}"));
+            say!(
+                "Rewrote {}. All data is in the {code} code{}.",
+                text::size(bytes),
+                parity.unwrap_or_default()
+            );
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

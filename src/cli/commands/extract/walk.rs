@@ -1,0 +1,190 @@
+//! Walks the volume's directories, and copies each entry.
+//!
+//! Every entry is created relative to a directory that the walk has created itself, and no symbolic
+//! link is followed. So nothing can be written outside the destination.
+
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use rustix::fs::{AtFlags, Mode, OFlags};
+
+use super::inode;
+use crate::cli::terminal::progress::ProgressDisplay;
+use crate::maintenance::repair::Progress;
+use crate::meta::{CONTROL_DIRECTORY_NAME, FileKind, InodeId};
+use crate::volume::{Attributes, DirEntry, Volume};
+
+/// What an extraction has saved, and what it could not.
+#[derive(Default)]
+pub(super) struct ExtractTotals {
+    pub saved: usize,
+    pub bytes: u64,
+    pub owners_changed: usize,
+    pub problems: Vec<(PathBuf, String)>,
+}
+
+/// The state of one extraction.
+struct Extractor<'a> {
+    volume: &'a Volume,
+    root: OwnedFd,
+    /// The path of the first copy of each inode with several links. Directories are entered with an
+    /// empty path, only to detect a second name.
+    first_paths: HashMap<InodeId, PathBuf>,
+    totals: ExtractTotals,
+    display: ProgressDisplay,
+    total_bytes: u64,
+    started: Instant,
+}
+
+/// A destination directory that is being filled, with the entries that are still to be copied.
+struct OpenDirectory {
+    path: PathBuf,
+    handle: OwnedFd,
+    attributes: Attributes,
+    entries: std::vec::IntoIter<DirEntry>,
+}
+
+/// Copies the `wanted` paths, whose inodes are `ids`, into the directory `root`.
+pub(super) fn copy_out(
+    volume: &Volume,
+    root: OwnedFd,
+    (wanted, ids): (&[PathBuf], &[InodeId]),
+    display: ProgressDisplay,
+) -> ExtractTotals {
+    // Asking for the root directory does not select the snapshots beneath it.
+    let is_wanted = |path: &Path, id: InodeId| {
+        let mut alike = wanted.iter().zip(ids).filter(|(_, other)| other.is_live() == id.is_live());
+        alike.any(|(w, _)| path.starts_with(w) || w.starts_with(path))
+    };
+    let total_bytes = estimate_bytes(volume, ids);
+    let (first_paths, totals) = Default::default();
+    let mut walk = Extractor {
+        volume,
+        root,
+        first_paths,
+        totals,
+        display,
+        total_bytes,
+        started: Instant::now(),
+    };
+
+    let root = volume.attributes(InodeId::ROOT).map_err(io::Error::other);
+    let root = root.and_then(|root| walk.enter(walk.root.as_fd(), ".".as_ref(), "/".into(), root));
+    let mut stack: Vec<_> = walk.record_error("/".as_ref(), root).into_iter().collect();
+    if let Some(root) = stack.first_mut().filter(|_| ids.iter().any(|id| !id.is_live())) {
+        let control = volume.attributes(InodeId::CONTROL_DIRECTORY);
+        let control =
+            control.map(|attributes| DirEntry { name: CONTROL_DIRECTORY_NAME.into(), attributes });
+        root.entries = Vec::from_iter(root.entries.by_ref().chain(control)).into_iter();
+    }
+    while let Some(directory) = stack.last_mut() {
+        let Some(entry) = directory.entries.next() else {
+            // A directory gets its mode and times last. Filling it would change the times, and the
+            // mode might forbid filling it.
+            let Some(done) = stack.pop() else { break };
+            walk.finish(
+                &done.path,
+                inode::CopiedInode::Open(done.handle.as_fd()),
+                &done.attributes,
+            );
+            continue;
+        };
+        let path = directory.path.join(&entry.name);
+        if is_wanted(&path, entry.attributes.id) {
+            let deeper = walk.copy_entry(directory.handle.as_fd(), &entry, &path);
+            stack.extend(walk.record_error(&path, deeper).flatten());
+        }
+    }
+    let synced = rustix::fs::syncfs(&walk.root).map_err(io::Error::from);
+    walk.record_error("/".as_ref(), synced);
+    walk.totals
+}
+
+/// Returns the bytes in and beneath these inodes, for the progress bar. Whatever cannot be read is
+/// left out, because the walk will report it.
+fn estimate_bytes(volume: &Volume, ids: &[InodeId]) -> u64 {
+    let metadata = volume.metadata().read();
+    let beneath = |id: &InodeId| metadata.descendants(*id).unwrap_or_default();
+    let inodes = BTreeSet::from_iter(ids.iter().flat_map(beneath));
+    inodes.into_iter().filter_map(|id| Some(metadata.inode(id).ok()?.mapped_bytes)).sum()
+}
+
+impl Extractor<'_> {
+    fn record_error<T>(&mut self, path: &Path, result: io::Result<T>) -> Option<T> {
+        result.map_err(|error| self.totals.problems.push((path.into(), error.to_string()))).ok()
+    }
+
+    fn enter(
+        &self,
+        parent: BorrowedFd,
+        name: &Path,
+        path: PathBuf,
+        attributes: Attributes,
+    ) -> io::Result<OpenDirectory> {
+        let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let handle = rustix::fs::openat(parent, name, flags, Mode::empty())?;
+        if attributes.id != InodeId::ROOT && self.first_paths.contains_key(&attributes.id) {
+            return Err(io::Error::other(
+                "the metadata gives this directory a second name, so it is saved only once",
+            ));
+        }
+        let entries = self.volume.list(attributes.id).map_err(io::Error::other)?.into_iter();
+        Ok(OpenDirectory { path, handle, attributes, entries })
+    }
+
+    /// Copies one entry. For a directory, returns the new directory for the caller to fill.
+    fn copy_entry(
+        &mut self,
+        parent: BorrowedFd,
+        entry: &DirEntry,
+        path: &Path,
+    ) -> io::Result<Option<OpenDirectory>> {
+        let DirEntry { name, attributes } = entry;
+        if attributes.kind == FileKind::Directory {
+            match rustix::fs::mkdirat(parent, name, Mode::RWXU) {
+                Err(rustix::io::Errno::EXIST) if path == Path::new("/lost+found") => {}
+                made => made?,
+            }
+            let directory = self.enter(parent, name.as_ref(), path.into(), *attributes)?;
+            self.first_paths.insert(attributes.id, PathBuf::new());
+            return Ok(Some(directory));
+        }
+        if let Some(first) = self.first_paths.get(&attributes.id) {
+            let linked = rustix::fs::linkat(&self.root, first, parent, name, AtFlags::empty());
+            let linked = linked.map_err(|error| {
+                io::Error::other(format!("its hard link ({error}), so it is a copy"))
+            });
+            if self.record_error(path, linked).is_some() {
+                self.totals.saved += 1;
+                return Ok(None);
+            }
+        }
+        let file = inode::create(self.volume, parent, name, attributes, |bytes| {
+            self.totals.bytes += bytes;
+            let seconds = self.started.elapsed().as_secs_f64();
+            self.display.show(
+                "extract",
+                Progress { done_bytes: self.totals.bytes, total_bytes: self.total_bytes, seconds },
+            );
+        })?;
+        let place = file.as_ref().map_or(inode::CopiedInode::Named(parent, name), |file| {
+            inode::CopiedInode::Open(file.as_fd())
+        });
+        self.finish(path, place, attributes);
+        if attributes.links > 1 {
+            self.first_paths.entry(attributes.id).or_insert_with(|| path.iter().skip(1).collect());
+        }
+        Ok(None)
+    }
+
+    fn finish(&mut self, path: &Path, place: inode::CopiedInode, attributes: &Attributes) {
+        let (owner_kept, problems) = inode::copy_attributes(self.volume, place, attributes);
+        // The root directory has no name, so it is not counted.
+        self.totals.saved += usize::from(attributes.id != InodeId::ROOT);
+        self.totals.owners_changed += usize::from(!owner_kept);
+        self.totals.problems.extend(problems.into_iter().map(|problem| (path.into(), problem)));
+    }
+}

@@ -1,0 +1,9 @@
+//! The process that serves a mounted volume.
+//!
+//! `epsfs mount` starts a [`service`], which owns everything that runs while the volume is mounted,
+//! including the notifier of [`events`]. A background daemon then uses [`detach`] to leave the
+//! command that started it.
+
+pub(super) mod detach;
+mod events;
+pub(super) mod service;

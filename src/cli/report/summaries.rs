@@ -1,0 +1,73 @@
+//! Formats the reports of repairs and scrubs.
+
+use crate::cli::terminal::output::say;
+use crate::maintenance::repair::{RepairReport, ScrubReport};
+use crate::text;
+
+/// Prints what a repair rebuilt, how much it read from each helper node, and its totals.
+pub(crate) fn print_repair(report: &RepairReport) {
+    say!(
+        "Rebuilt {} ({}) in {}.",
+        report.subject(),
+        text::size(report.rebuilt_bytes),
+        text::duration(report.seconds)
+    );
+    let most = report.helpers.iter().map(|helper| helper.read_bytes).max().unwrap_or(0);
+    for helper in &report.helpers {
+        let (bar, size) = (bar(helper.read_bytes, most, 30), text::size(helper.read_bytes));
+        say!("  read from node {:>2}          {size:>10}  {}", helper.index, bar.trim_end());
+    }
+    totals(report).iter().for_each(|line| say!("  {line}"));
+}
+
+/// Returns rows that compare a repair's bytes with Reed-Solomon's and with the cut-set bound, which
+/// is the least that any code could move.
+pub(crate) fn totals(report: &RepairReport) -> Vec<String> {
+    let row =
+        |what: &str, bytes, note: String| format!("{what:<26} {:>10}  {note}", text::size(bytes));
+    let moved = report.sent_bytes + report.exchanged_bytes;
+    vec![
+        row(
+            "read in all",
+            report.read_bytes,
+            format!(
+                "{:.3} of Reed-Solomon's, in {}",
+                report.read_ratio(),
+                text::count(report.read_requests as usize, "request")
+            ),
+        ),
+        row(
+            "Reed-Solomon would read",
+            report.reed_solomon_read_bytes,
+            "to rebuild the same data".into(),
+        ),
+        row("round one: sent", report.sent_bytes, "from surviving to rebuilt nodes".into()),
+        row("round two: exchanged", report.exchanged_bytes, "between rebuilt nodes".into()),
+        row(
+            "cut-set bound",
+            report.cut_set_bytes,
+            format!("{} moved, so ε = {:.2}", text::size(moved), report.epsilon),
+        ),
+    ]
+}
+
+/// Returns a bar of `width` characters, of which the fraction `part / whole` is filled.
+pub(crate) fn bar(part: u64, whole: u64, width: usize) -> String {
+    let filled = (part as f64 / whole.max(1) as f64 * width as f64).round() as usize;
+    format!("{:<width$}", "█".repeat(filled.min(width)))
+}
+
+/// Describes a scrub, as in "read 1.0 GiB in 12 s, found 0 faults".
+pub(crate) fn scrub_summary(report: &ScrubReport) -> String {
+    let found = text::count(report.faults_found as usize, "fault");
+    let healed = if report.faults_found > 0 {
+        format!(", healed {}", report.faults_healed)
+    } else {
+        String::new()
+    };
+    format!(
+        "read {} in {}, found {found}{healed}",
+        text::size(report.read_bytes),
+        text::duration(report.seconds)
+    )
+}

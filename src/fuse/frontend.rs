@@ -1,0 +1,67 @@
+//! Does the mount's part when a snapshot is created or restored, so that the kernel's caches agree
+//! with the volume.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use fuser::INodeNo;
+
+use super::parts::MountParts;
+use crate::error::{Error, Result};
+use crate::meta::InodeId;
+use crate::volume::{Frontend, Invalidations};
+
+/// The mount, as the volume sees it.
+pub(super) struct MountFrontend {
+    parts: Arc<MountParts>,
+}
+
+impl Frontend for MountFrontend {
+    fn is_read_only(&self) -> bool {
+        self.parts.flags.read().read_only
+    }
+
+    fn flush_mapped_writes(&self) -> Result<()> {
+        self.parts.writers.flush_mapped_writes(&self.parts.cache)
+    }
+
+    fn drop_pages(&self, inodes: &[InodeId]) {
+        self.parts.cache.drop_pages(&Vec::from_iter(inodes.iter().map(|id| INodeNo(id.0))));
+    }
+
+    fn run_restore(&self, replace: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()> {
+        self.parts.watchdog.allow_restore(|| self.restore(replace))
+    }
+}
+
+impl MountFrontend {
+    pub fn new(parts: Arc<MountParts>) -> Self {
+        Self { parts }
+    }
+
+    /// Calls `replace` while no file is open for writing. Then makes the kernel forget what the
+    /// restore has changed, and tells the programs that watch the mount.
+    fn restore(&self, replace: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()> {
+        let restores = self.parts.writers.block_opens_unless(|writers| writers.count() > 0);
+        let mut restores = restores
+            .ok_or_else(|| Error::OpenForWriting { files: self.parts.writers.count().max(1) })?;
+        let changed = replace()?;
+        restores.inodes.clone_from(&changed.inodes);
+        restores.restores_under_way += 1;
+        drop(restores);
+        changed.inodes.iter().for_each(|id| self.parts.cache.drop_attributes(INodeNo(id.0)));
+        let cached = changed.names.iter().filter(|it| it.may_be_cached);
+        let names = cached.map(|it| (INodeNo(it.parent.0), OsStr::from_bytes(&it.name).into()));
+        self.parts.cache.drop_names(names.collect());
+        self.parts.writers.end_restore();
+        let announce = |root| self.parts.announcer.announce(&root, &changed).is_ok();
+        if !self.parts.cache.mount_roots().any(announce) {
+            log::warn!(
+                "programs that watch the mount could not be told of the restore; have them scan it \
+                 again"
+            );
+        }
+        Ok(())
+    }
+}
