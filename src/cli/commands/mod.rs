@@ -134,3 +134,28 @@ fn failure_codes(arguments: &[OsString]) -> (u8, u8) {
         _ => (1, 2),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check_help(command: &clap::Command) {
+        let name = command.get_name();
+        assert!(command.get_long_about().is_some(), "{name} has no long help");
+        let examples = command.get_after_long_help().map(ToString::to_string).unwrap_or_default();
+        let examples = examples.replace("\\\n", "");
+        let lines = Vec::from_iter(examples.lines().filter(|line| line.starts_with("    epsfs ")));
+        assert!(lines.iter().any(|line| line.contains(name)), "{name} has no example");
+        for line in lines {
+            let words = line.split_whitespace().take_while(|word| *word != ">");
+            let error = Command::try_parse_from(words).err().filter(clap::Error::use_stderr);
+            assert!(error.is_none(), "{line}: {error:?}");
+        }
+        command.get_subcommands().for_each(check_help);
+    }
+
+    #[test]
+    fn every_command_has_an_example_that_parses() {
+        check_help(&Command::command());
+    }
+}

@@ -128,8 +128,8 @@ fn caveats(formulas: &Formulas) {
     }
     if !formulas.conditions_hold {
         wrapped(&format!(
-            "The paper's conditions, q > r >= {MIN_THEOREM_PARITY}, do not hold for q = {} and r = {}, \
-             so its theorem does not guarantee these figures.",
+            "The paper's conditions, q > r >= {MIN_THEOREM_PARITY}, do not hold for q = {} and r = \
+             {}, so its theorem does not guarantee these figures.",
             formulas.outer_code.q, formulas.parity
         ));
     }
