@@ -1,151 +1,234 @@
-//! Replaces the history with the state that it has led to. That is written beside the commits, up
-//! to a cut in the journal. A new root then names it, with the same journal. If the journal has
-//! ended meanwhile, a rotation puts it in force, followed by what has been logged since.
+//! Writes a checkpoint, which replaces the change log with the state that it has led to.
 //!
-//! Each pack is read back as soon as it is sealed, and its entries are parsed and checked. So the check
-//! holds one pack at a time, and no lock that a commit needs.
+//! 1. The caller freezes its state, and the write buffer keeps a copy of all that is logged from then on.
+//! 2. The records of the data packs and then the frozen state go into new metadata packs, beside the
+//!    commits. Each pack is read back as soon as it is sealed, and its entries are parsed and
+//!    verified. That holds one pack at a time, and no lock that a commit needs.
+//! 3. A commit seals all buffered data. The checkpoint takes the kept copy, and ends with an entry
+//!    that says how much of the journal it covers.
+//! 4. A new superblock names the checkpoint, with the same journal. If that journal has ended
+//!    meanwhile, a rotation puts the checkpoint in force, followed by what has been logged since.
+//!
+//! # Invariants
+//!
+//! A checkpoint replaces nothing until all of it has been verified. If it is dropped before that,
+//! it leaves nothing behind.
+//!
+//! # Locks
+//!
+//! The *checkpoint lock* is held through a checkpoint, and through a change of the roster, which
+//! the checkpoint's packs must suit. Steps 3 and 4 each take the commit lock beneath it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::buffer::CommitScope;
+use super::buffer::WriteBuffer;
+use super::change_log::Replacement;
 use super::checksummed::ChecksummedBytes;
-use super::commit::Occasion;
-use super::{Committer, Journal};
-use crate::cluster::placement::SHORT_METADATA_BYTES;
-use crate::code::CodeKind;
+use super::commit_writer::{CommitWriter, RotationKind};
+use super::group_commit::GroupCommit;
+use super::health::MetadataHealth;
+use super::metadata_packs::MetadataPackWriter;
+use super::retention::Retention;
+use super::writer::JournalWriter;
+use crate::cluster::Cluster;
+use crate::config::journal::CHECKPOINT_PACK_BYTES;
+use crate::config::placement::SHORT_METADATA_BYTES;
 use crate::error::{Error, Result};
 use crate::format::entry::LogEntry;
 use crate::format::journal::JournalName;
-use crate::format::pack::PackRecord;
-use crate::pack;
-use crate::pack::Pack;
-use crate::runtime::MutexGuard;
-
-/// A commit may have to wait while one pack is written, so they are kept short.
-const PACK_BYTES: usize = 4 << 20;
+use crate::pack::{Pack, PackStore, PackTable};
+use crate::runtime::{Mutex, MutexGuard};
 
 const UNPARSABLE: Error = Error::FailedReadBack { cause: "it does not parse" };
 
-/// Dropped before its end, it leaves nothing.
-pub(crate) struct CheckpointWriter<'a> {
-    log: &'a Journal,
-    _alone: MutexGuard<'a, ()>,
-    written: Vec<Arc<Pack>>,
-    unwritten: ChecksummedBytes,
-    /// The front of an entry that has been read back in part.
-    unparsed: Vec<u8>,
-    is_checked: bool,
-    /// What the next pack is expected to hold.
-    pack_bytes: usize,
+/// Is given the state's changes as they have been read back, and fails if any is wrong.
+type VerifyChanges<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
+
+/// Owns the checkpoint lock, and begins checkpoints.
+pub(crate) struct CheckpointCoordinator {
+    cluster: Arc<Cluster>,
+    table: Arc<PackTable>,
+    buffer: Arc<WriteBuffer>,
+    commits: Arc<GroupCommit>,
+    metadata_packs: Arc<MetadataPackWriter>,
+    retention: Arc<Retention>,
+    health: Arc<MetadataHealth>,
+    lock: Mutex<()>,
 }
 
-/// How far a checkpoint goes.
-struct Cut {
-    journal: JournalName,
-    history_len: usize,
-}
+impl CheckpointCoordinator {
+    pub(super) fn new(
+        cluster: &Arc<Cluster>,
+        packs: &PackStore,
+        buffer: &Arc<WriteBuffer>,
+        commits: &Arc<GroupCommit>,
+        metadata_packs: &Arc<MetadataPackWriter>,
+        retention: &Arc<Retention>,
+        health: &Arc<MetadataHealth>,
+    ) -> Self {
+        Self {
+            cluster: cluster.clone(),
+            table: packs.table().clone(),
+            buffer: buffer.clone(),
+            commits: commits.clone(),
+            metadata_packs: metadata_packs.clone(),
+            retention: retention.clone(),
+            health: health.clone(),
+            lock: Mutex::default(),
+        }
+    }
 
-/// What a rotation stores in place of the metadata.
-pub(super) struct Replacement {
-    pub packs: Vec<PackRecord>,
-    pub entries: ChecksummedBytes,
-}
+    /// Waits until no checkpoint is under way, and keeps any from beginning while the guard lives.
+    pub fn block(&self) -> MutexGuard<'_, ()> {
+        self.lock.lock()
+    }
 
-impl Journal {
-    /// `freeze` sets the state aside that is to be written, and returns a guard that keeps
-    /// operations out.
-    pub fn begin_checkpoint<Guard>(
-        &self,
-        freeze: impl FnOnce() -> Guard,
-    ) -> Result<CheckpointWriter<'_>> {
-        self.check_writable()?;
-        let _alone = self.checkpointing.lock();
-        self.members.check_authoritative()?;
-        self.first_unnamed_metadata.store(self.next_metadata.load(Relaxed), Relaxed);
-        let guard = freeze();
-        self.tail.lock().begin_sequel();
-        drop(guard);
-        let site = self.placement.lock().place_metadata(usize::MAX);
-        let pack_bytes = PACK_BYTES.min(pack::segment_capacity(CodeKind::Rs, &site));
-        let (written, unwritten, unparsed, is_checked) = Default::default();
+    /// Begins a checkpoint. `freeze` sets aside the state that is to be written, and returns a guard
+    /// that keeps operations out.
+    pub fn begin<Guard>(&self, freeze: impl FnOnce() -> Guard) -> Result<CheckpointWriter<'_>> {
+        self.commits.check_writable()?;
+        let checkpoint_lock = self.lock.lock();
+        self.cluster.quorum().check_authoritative()?;
+        self.retention.begin_checkpoint(self.metadata_packs.next_id());
+        let no_operations = freeze();
+        self.buffer.begin_keeping();
+        drop(no_operations);
         let mut checkpoint = CheckpointWriter {
-            log: self,
-            _alone,
-            written,
-            unwritten,
-            unparsed,
-            is_checked,
-            pack_bytes,
+            parts: self,
+            _checkpoint_lock: checkpoint_lock,
+            pack_bytes: CHECKPOINT_PACK_BYTES.min(self.metadata_packs.pack_capacity()),
+            written: Vec::new(),
+            unwritten: ChecksummedBytes::default(),
+            unparsed: Vec::new(),
+            is_verified: false,
         };
-        checkpoint.add_packs()?;
+        checkpoint.add_pack_records()?;
         Ok(checkpoint)
     }
 
     /// Whether a pack's record in memory is as it was when the pack was sealed.
-    fn vouches_for(&self, pack: &Arc<Pack>) -> bool {
-        let is_in_place = self.segments.get(pack.id()).is_some_and(|it| Arc::ptr_eq(&it, pack));
+    fn is_record_intact(&self, pack: &Arc<Pack>) -> bool {
+        let is_in_place = self.table.get(pack.id()).is_some_and(|it| Arc::ptr_eq(&it, pack));
         pack.is_retired()
-            || is_in_place && self.with_pack_usage(|it| it.matches_record(pack.info()))
+            || is_in_place && self.buffer.with_pack_usage(|usage| usage.matches_record(pack.info()))
     }
 }
 
-/// Is shown the state's changes as they have been read back, and fails if any is wrong.
-type Check<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
+/// How much of the log a checkpoint covers.
+struct Coverage {
+    journal: JournalName,
+    /// The bytes that it has of the change log's unpacked entries.
+    unpacked_len: usize,
+}
+
+/// A checkpoint that is being written.
+pub(crate) struct CheckpointWriter<'a> {
+    parts: &'a CheckpointCoordinator,
+    _checkpoint_lock: MutexGuard<'a, ()>,
+    /// How many bytes the next pack is expected to hold.
+    pack_bytes: usize,
+    written: Vec<Arc<Pack>>,
+    /// The entries that fill no pack yet.
+    unwritten: ChecksummedBytes,
+    /// The front of an entry that has been read back in part.
+    unparsed: Vec<u8>,
+    is_verified: bool,
+}
 
 impl CheckpointWriter<'_> {
-    /// Adds the next of the state's changes, and has those checked that have been stored so far.
-    pub fn add(&mut self, changes: &[u8], check: Check) -> Result<()> {
+    /// Adds the next of the state's changes, and has `verify` check those that have been stored so far.
+    pub fn add(&mut self, changes: &[u8], verify: VerifyChanges) -> Result<()> {
         #[cfg(test)]
-        let changes = &self.log.flipped(super::FlipPoint::Checkpoint(0), changes);
-        self.put(LogEntry::Changes(&self.log.members.encryption().encrypt_entry(changes)), check)
+        let changes = &(self.parts.metadata_packs.bit_flips())
+            .flipped(super::bit_flips::FlipPoint::Checkpoint(0), changes);
+        let stored = self.parts.cluster.encryption().encrypt_entry(changes);
+        self.add_entry(LogEntry::Changes(&stored), verify)
+    }
+
+    /// Verifies the changes that fill no pack yet. Call it after the state's last changes. These
+    /// bytes are verified where they wait: they keep their checksum until their pack has been read
+    /// back and compared with them.
+    pub fn verify_remainder(&mut self, verify: VerifyChanges) -> Result<()> {
+        let rest = self.unwritten.verified().to_vec();
+        self.verify_entries(&rest, verify)?;
+        self.is_verified = self.unparsed.is_empty();
+        if self.is_verified { Ok(()) } else { Err(UNPARSABLE) }
+    }
+
+    /// Puts the checkpoint in force, and deletes the change log that it replaces.
+    pub fn finish(mut self) -> Result<()> {
+        assert!(self.is_verified, "a checkpoint is to replace the change log unverified");
+        let CheckpointCoordinator { cluster, commits, health, retention, .. } = self.parts;
+        let coverage = self.catch_up()?;
+        // A rotation writes a short rest together with what has been logged since.
+        let rest_bytes = if coverage.is_some() { 0 } else { SHORT_METADATA_BYTES };
+        let mut last_pack = Vec::new();
+        while self.unwritten.len() > rest_bytes {
+            last_pack = self.write_pack()?;
+        }
+        let mut writer = commits.lock();
+        cluster.quorum().check_authoritative()?;
+        health.check_memory()?;
+        let journal = writer.journal().map(JournalWriter::name);
+        match coverage.filter(|coverage| Some(coverage.journal) == journal) {
+            Some(Coverage { unpacked_len, .. }) => {
+                assert!(self.unwritten.is_empty(), "a checkpoint is to be put in force unfinished");
+                let packs = self.written.drain(..).map(|pack| pack.record()).collect();
+                writer.publish_checkpoint(packs, unpacked_len, &last_pack)?;
+            }
+            None => self.rotate(&mut writer)?,
+        }
+        drop(writer);
+        retention.delete_replaced_files(true);
+        Ok(())
     }
 
     /// Adds the records of the data packs, which come first.
-    fn add_packs(&mut self) -> Result<()> {
-        for pack in self.log.segments.all().iter().filter(|it| !it.id().is_metadata()) {
-            if !self.log.vouches_for(pack) {
+    fn add_pack_records(&mut self) -> Result<()> {
+        for pack in self.parts.table.all().iter().filter(|pack| !pack.id().is_metadata()) {
+            if !self.parts.is_record_intact(pack) {
                 return Err(Error::MemoryFault { cause: "a pack's record has changed" });
             }
-            self.put(LogEntry::Sealed(pack.record()), &mut |_| Err(UNPARSABLE))?;
+            self.add_entry(LogEntry::Sealed(pack.record()), &mut |_| Err(UNPARSABLE))?;
         }
         Ok(())
     }
 
-    fn put(&mut self, entry: LogEntry, check: Check) -> Result<()> {
+    fn add_entry(&mut self, entry: LogEntry, verify: VerifyChanges) -> Result<()> {
         let mut bytes = Vec::new();
         entry.append_to(&mut bytes);
         self.unwritten.extend(&bytes);
         while self.unwritten.len() > self.pack_bytes {
             let stored = self.write_pack()?;
-            self.check_entries(&stored, check)?;
+            self.verify_entries(&stored, verify)?;
         }
         Ok(())
     }
 
-    /// Returns its bytes, as they have been read back.
+    /// Seals the front of the unwritten entries. Returns those bytes, as they have been read back.
     fn write_pack(&mut self) -> Result<Vec<u8>> {
-        let epoch = self.log.members.own_epoch().ok_or(Error::MaybeStale)?;
-        let (pack, stored) = self.log.seal_metadata(epoch, self.unwritten.verified())?;
+        let epoch = self.parts.cluster.epochs().own_epoch().ok_or(Error::MaybeStale)?;
+        let (pack, stored) = self.parts.metadata_packs.seal(epoch, self.unwritten.verified())?;
         self.written.push(pack);
         self.unwritten.take_front(stored.len());
         Ok(stored)
     }
 
-    /// Parses the next bytes as a mount would.
-    fn check_entries(&mut self, stored: &[u8], check: Check) -> Result<()> {
+    /// Parses the checkpoint's next bytes as a mount would, and verifies each entry.
+    fn verify_entries(&mut self, stored: &[u8], verify: VerifyChanges) -> Result<()> {
         self.unparsed.extend_from_slice(stored);
         let mut rest = &self.unparsed[..];
         for entry in LogEntry::parse_all(&mut rest) {
             match entry {
                 LogEntry::Sealed(record) if record.is_valid() => {
-                    let own = self.log.segments.get(record.id());
-                    if own.is_some_and(|pack| *pack.info() != record.info) {
+                    let in_table = self.parts.table.get(record.id());
+                    if in_table.is_some_and(|pack| *pack.info() != record.info) {
                         return Err(Error::FailedReadBack { cause: "a pack's record is wrong" });
                     }
                 }
                 LogEntry::Changes(stored) => {
-                    check(&self.log.members.encryption().decrypt_entry(stored).ok_or(UNPARSABLE)?)?
+                    let changes = self.parts.cluster.encryption().decrypt_entry(stored);
+                    verify(&changes.ok_or(UNPARSABLE)?)?
                 }
                 _ => return Err(UNPARSABLE),
             }
@@ -154,95 +237,39 @@ impl CheckpointWriter<'_> {
         Ok(())
     }
 
-    /// After the state's last changes. The bytes that fill no pack yet are checked where they wait: they
-    /// keep their checksum until their pack has been read back and compared with them.
-    pub fn verify_remainder(&mut self, check: Check) -> Result<()> {
-        let rest = self.unwritten.verified().to_vec();
-        self.check_entries(&rest, check)?;
-        self.is_checked = self.unparsed.is_empty();
-        if self.is_checked { Ok(()) } else { Err(UNPARSABLE) }
-    }
-
-    /// Puts it in force, and deletes the history that it replaces.
-    pub fn finish(mut self) -> Result<()> {
-        assert!(self.is_checked, "a checkpoint is to replace the history unchecked");
-        let log = self.log;
-        let (cut, mut last) = (self.catch_up()?, Vec::new());
-        while self.unwritten.len() > if cut.is_some() { 0 } else { SHORT_METADATA_BYTES } {
-            last = self.write_pack()?;
-        }
-        let mut committer = log.committer.lock();
-        log.members.check_authoritative()?;
-        log.check_memory()?;
-        let journal = committer.journal.as_ref().map(|journal| journal.name);
-        match cut.filter(|cut| Some(cut.journal) == journal) {
-            Some(cut) => self.publish(&mut committer, &cut, last)?,
-            None => self.rotate(&mut committer)?,
-        }
-        drop(committer);
-        log.delete_what_was_replaced(true);
-        Ok(())
-    }
-
-    /// Commits and takes in all that has been logged since the beginning. Its data is sealed, so
-    /// the checkpoint needs nothing of the journal. None if there is no journal to go on with.
-    fn catch_up(&mut self) -> Result<Option<Cut>> {
-        let log = self.log;
-        let committer = &mut *log.committer.lock();
-        log.members.check_quorate()?;
-        let mut tail = log.tail.lock();
-        let sequel = tail.take_sequel();
-        let batch = committer.journal.as_ref().and_then(|_| tail.take(CommitScope::Sealed, 0));
-        drop(tail);
-        self.unwritten.extend(&sequel.entries(log.members.encryption()));
+    /// Commits, and adds all that has been logged since the checkpoint began. The commit seals all
+    /// data, so the checkpoint needs nothing of the journal up to there. Returns `None` if there is
+    /// no journal to go on with.
+    fn catch_up(&mut self) -> Result<Option<Coverage>> {
+        let CheckpointCoordinator { cluster, buffer, commits, .. } = self.parts;
+        let mut writer = commits.lock();
+        cluster.quorum().check_quorate()?;
+        let (logged, batch) = buffer.take_kept(writer.journal().is_some());
+        self.unwritten.extend(&logged.into_entries(cluster.encryption()));
         let Some(batch) = batch else { return Ok(None) };
-        self.unwritten.extend(&log.append_frame(committer, &batch)?);
-        let Some(journal) = &committer.journal else { return Ok(None) };
-        let (nonce, len) = (journal.name.nonce, journal.entries_len);
+        self.unwritten.extend(&writer.append_frame(&batch)?);
+        let Some(journal) = writer.journal() else { return Ok(None) };
         let mut covers = Vec::new();
-        LogEntry::Covers { nonce, len }.append_to(&mut covers);
+        LogEntry::Covers { nonce: journal.name().nonce, len: journal.entries_len() }
+            .append_to(&mut covers);
         self.unwritten.extend(&covers);
-        Ok(Some(Cut { journal: journal.name, history_len: committer.history.len() }))
+        Ok(Some(Coverage { journal: journal.name(), unpacked_len: writer.unpacked_len() }))
     }
 
-    /// The old root and the new lead to the same state, so either may be the one that lasts.
-    fn publish(&mut self, committer: &mut Committer, cut: &Cut, last: Vec<u8>) -> Result<()> {
-        let log = self.log;
-        assert!(self.unwritten.is_empty(), "a checkpoint is to be put in force unfinished");
-        let packs = self.written.drain(..).map(|pack| pack.record()).collect();
-        let old = std::mem::replace(&mut log.contents.write().metadata, packs);
-        committer.superseded.extend(old.iter().map(PackRecord::id));
-        committer.history.take_front(cut.history_len);
-        committer.set_last_pack(last);
-        log.note_metadata_size(committer);
-        log.members.advance_rank();
-        let contents = log.checked_contents();
-        log.members.publish_superblock(contents).inspect_err(|_| committer.journal = None)?;
-        log.bury_metadata(&std::mem::take(&mut committer.superseded));
-        Ok(())
-    }
-
-    fn rotate(&mut self, committer: &mut Committer) -> Result<()> {
-        let mut tail = self.log.tail.lock();
-        let (batch, sequel) = (tail.take(CommitScope::Sealed, 0), tail.end_sequel());
-        drop(tail);
+    /// Puts the checkpoint in force by a rotation, followed by all that has been logged since.
+    fn rotate(&mut self, writer: &mut CommitWriter) -> Result<()> {
+        let (logged, batch) = self.parts.buffer.end_keeping_with_batch();
         let packs = self.written.iter().map(|pack| pack.record()).collect();
-        let sequel = sequel.entries(self.log.members.encryption());
-        let replacement =
-            Replacement { packs, entries: [self.unwritten.take(), sequel].concat().into() };
-        let batch = batch.expect("a full batch needs no cut");
-        self.log.rotate_with(committer, batch, Occasion::Checkpoint(replacement))
+        let logged = logged.into_entries(self.parts.cluster.encryption());
+        let entries = [self.unwritten.take(), logged].concat().into();
+        writer.rotate_with(&batch, RotationKind::Checkpoint(Replacement { packs, entries }))
     }
 }
 
 impl Drop for CheckpointWriter<'_> {
     fn drop(&mut self) {
-        let log = self.log;
-        log.tail.lock().end_sequel();
-        let first = self.written.first().map(|pack| pack.id());
-        if first.is_some() && log.contents.read().metadata.first().map(PackRecord::id) != first {
-            log.bury_metadata(&Vec::from_iter(self.written.iter().map(|pack| pack.id())));
-        }
-        log.first_unnamed_metadata.store(u64::MAX, Relaxed);
+        self.parts.buffer.end_keeping();
+        let written = Vec::from_iter(self.written.iter().map(|pack| pack.id()));
+        self.parts.retention.end_checkpoint(&written);
     }
 }

@@ -1,9 +1,12 @@
-//! Bytes that wait in memory, for up to hours, before they are stored under a checksum.
+//! A buffer for bytes that wait in memory, for up to hours, before they are stored.
+//!
+//! The checksum that they get on the disks would vouch for a bit that flipped meanwhile. So they
+//! have a running CRC from the moment at which they are added.
 
 /// CRC-32C's polynomial, with the lowest bit first.
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 
-/// They have a checksum from the moment at which they are added. It shows a flipped bit, and which it is.
+/// Bytes with a CRC, which shows whether a bit has flipped, and which bit that is.
 #[derive(Default)]
 pub(super) struct ChecksummedBytes {
     bytes: Vec<u8>,
@@ -30,14 +33,18 @@ impl ChecksummedBytes {
         self.bytes.extend_from_slice(bytes);
     }
 
-    /// Undoes one flipped bit. With more, the process must end before it replaces anything with
-    /// these bytes: the nodes have all that has been synced, as after any crash.
+    /// Returns the bytes, after undoing one flipped bit in them or in the CRC.
+    ///
+    /// # Panics
+    ///
+    /// If more bits have flipped. The process must then end before it replaces anything with these
+    /// bytes: the nodes have all that has been synced, as after any crash.
     pub fn verified(&mut self) -> &[u8] {
         let difference = self.crc ^ crc32c::crc32c(&self.bytes);
         if difference.is_power_of_two() {
             self.crc ^= difference;
         } else if difference != 0 {
-            // What a flip of the last bit does to the checksum, then of the one before, and so on.
+            // These are the effects on the CRC of flipping the last bit, the one before, and so on.
             let step = |it: &u32| Some(it >> 1 ^ if it & 1 == 1 { POLYNOMIAL } else { 0 });
             let mut effects =
                 (0..self.len() * 8).rev().zip(std::iter::successors(Some(POLYNOMIAL), step));
@@ -48,26 +55,26 @@ impl ChecksummedBytes {
         }
         if difference != 0 {
             log::error!(
-                "a bit has flipped in memory, and was put right; test this machine's memory"
+                "a bit has flipped in memory, and was corrected; test this machine's memory"
             );
         }
         &self.bytes
     }
 
-    /// Leaves it empty.
+    /// Takes all the bytes, verified.
     pub fn take(&mut self) -> Vec<u8> {
         self.verified();
         std::mem::take(self).bytes
     }
 
-    /// Leaves the bytes after the first `len`.
+    /// Takes the first `len` bytes, verified, and keeps the rest.
     pub fn take_front(&mut self, len: usize) -> Vec<u8> {
         let mut front = self.take();
         *self = front.split_off(len).into();
         front
     }
 
-    /// As faulty memory would.
+    /// Flips a bit, as faulty memory would. Returns `None` if there are no bytes.
     #[cfg(test)]
     pub fn flip(&mut self, bit: usize) -> Option<()> {
         let bit = bit.checked_rem(self.len() * 8)?;
@@ -82,21 +89,21 @@ mod tests {
 
     #[test]
     fn any_one_flip_is_undone() {
-        let mut guarded = ChecksummedBytes::from(b"some bytes, ".to_vec());
-        guarded.extend(b"and some more");
-        for bit in 0..guarded.len() * 8 {
-            guarded.flip(bit);
-            assert_eq!(guarded.verified(), b"some bytes, and some more");
-            guarded.crc ^= 1 << (bit % 32);
-            assert_eq!(guarded.verified(), b"some bytes, and some more");
+        let mut buffer = ChecksummedBytes::from(b"some bytes, ".to_vec());
+        buffer.extend(b"and some more");
+        for bit in 0..buffer.len() * 8 {
+            buffer.flip(bit);
+            assert_eq!(buffer.verified(), b"some bytes, and some more");
+            buffer.crc ^= 1 << (bit % 32);
+            assert_eq!(buffer.verified(), b"some bytes, and some more");
         }
     }
 
     #[test]
     #[should_panic(expected = "changed in memory")]
     fn two_flips_are_never_stored() {
-        let mut guarded = ChecksummedBytes::from(b"some bytes".to_vec());
-        guarded.flip(3).and(guarded.flip(40));
-        guarded.take();
+        let mut buffer = ChecksummedBytes::from(b"some bytes".to_vec());
+        buffer.flip(3).and(buffer.flip(40));
+        buffer.take();
     }
 }

@@ -1,71 +1,99 @@
 //! What is known to be wrong with the metadata, and what that forbids.
+//!
+//! | Problem | Its effect | It ends with |
+//! |---|---|---|
+//! | Two records in memory disagree | No checkpoint is taken, and no data pack is deleted | The next mount |
+//! | A checkpoint failed its verification | The next one waits, longer each time | A checkpoint |
+//! | The stored metadata had to be salvaged | It is reported | A checkpoint |
+//!
+//! The first is kept in [`super::PackUsage`], which must heed it under the write buffer's lock. The
+//! lock of the other two is a leaf.
 
-use std::time::Duration;
+use std::sync::Arc;
 
-use super::Journal;
+use super::buffer::WriteBuffer;
+use crate::config::journal::{CHECKPOINT_RETRY_AFTER, MAX_CHECKPOINT_RETRY_DOUBLINGS};
 use crate::error::{Error, Result};
-use crate::runtime::Instant;
+use crate::runtime::{Instant, Mutex};
 
-/// After a checkpoint has failed its check, the next waits this long. That doubles with each failure.
-const RETRY_AFTER: Duration = Duration::from_secs(60);
-const MOST_DOUBLINGS: u32 = 8;
-
-#[derive(Default)]
-pub(super) struct Problems {
-    /// Whether the stored metadata could only be salvaged.
-    pub has_bad_records: bool,
-    /// When the last checkpoint failed its check, why, and how many before it did.
-    failed_checkpoint: Option<(Instant, &'static str, u32)>,
+/// Tracks the metadata's problems.
+pub(crate) struct MetadataHealth {
+    buffer: Arc<WriteBuffer>,
+    state: Mutex<State>,
 }
 
-impl Journal {
-    pub fn has_bad_records(&self) -> bool {
-        self.problems.lock().has_bad_records
+#[derive(Default)]
+struct State {
+    has_bad_records: bool,
+    failed_checkpoint: Option<FailedCheckpoint>,
+}
+
+/// The last checkpoint, which failed its verification.
+#[derive(Clone, Copy)]
+struct FailedCheckpoint {
+    at: Instant,
+    cause: &'static str,
+    /// How often the pause before the next has been doubled.
+    doublings: u32,
+}
+
+impl MetadataHealth {
+    pub(super) fn new(buffer: &Arc<WriteBuffer>, has_bad_records: bool) -> Self {
+        let state = Mutex::new(State { has_bad_records, failed_checkpoint: None });
+        Self { buffer: buffer.clone(), state }
     }
 
-    /// What a user should be told, with its cause and the way out.
+    /// Whether the stored metadata could only be salvaged.
+    pub fn has_bad_records(&self) -> bool {
+        self.state.lock().has_bad_records
+    }
+
+    /// The gravest problem, as an error that tells a user its cause and the way out.
     pub fn metadata_problem(&self) -> Option<Error> {
         let fault = self.check_memory().err();
-        let problems = self.problems.lock();
-        let failure =
-            problems.failed_checkpoint.map(|(_, cause, _)| Error::FailedReadBack { cause });
-        fault.or(failure).or(problems.has_bad_records.then_some(Error::BadRecord))
+        let state = self.state.lock();
+        let failure = state.failed_checkpoint.map(|it| Error::FailedReadBack { cause: it.cause });
+        fault.or(failure).or(state.has_bad_records.then_some(Error::BadRecord))
     }
 
-    /// From now on this process gives up no data pack and takes no checkpoint. What it logs is still
-    /// stored, and the next mount builds everything anew from that.
+    /// Notes that memory is faulty. From now on this process deletes no data pack and takes no
+    /// checkpoint. What it logs is still stored, and the next mount builds everything anew from that.
     pub fn distrust_memory(&self, cause: &'static str) {
-        self.with_pack_usage(|ledger| ledger.distrust(cause));
+        self.buffer.with_pack_usage(|usage| usage.distrust_memory(cause));
     }
 
+    /// Fails if memory has proved faulty.
     pub fn check_memory(&self) -> Result<()> {
-        let fault = self.with_pack_usage(|ledger| ledger.fault());
+        let fault = self.buffer.with_pack_usage(|usage| usage.memory_fault());
         fault.map_or(Ok(()), |cause| Err(Error::MemoryFault { cause }))
     }
 
-    /// Fails at once while a checkpoint is likely to fail again.
+    /// Fails while a checkpoint is forbidden, or likely to fail again.
     pub fn check_may_checkpoint(&self) -> Result<()> {
         self.check_memory()?;
-        match self.problems.lock().failed_checkpoint {
-            Some((at, cause, before)) if at.elapsed() < RETRY_AFTER * (1 << before) => {
+        match self.state.lock().failed_checkpoint {
+            Some(FailedCheckpoint { at, cause, doublings })
+                if at.elapsed() < CHECKPOINT_RETRY_AFTER * (1 << doublings) =>
+            {
                 Err(Error::FailedReadBack { cause })
             }
             _ => Ok(()),
         }
     }
 
-    /// Takes the outcome of a checkpoint that has been begun.
+    /// Records the outcome of a checkpoint that has been begun.
     pub fn note_checkpoint(&self, outcome: &Result<()>) {
         match outcome {
-            Ok(()) => *self.problems.lock() = Problems::default(),
+            Ok(()) => *self.state.lock() = State::default(),
             Err(Error::MemoryFault { cause }) => self.distrust_memory(cause),
             Err(error @ Error::FailedReadBack { cause }) => {
                 log::error!("{error}");
-                let failure = &mut self.problems.lock().failed_checkpoint;
-                let before = failure.map_or(0, |(.., before)| MOST_DOUBLINGS.min(before + 1));
-                *failure = Some((Instant::now(), cause, before));
+                let failure = &mut self.state.lock().failed_checkpoint;
+                let doublings = failure
+                    .map_or(0, |last| MAX_CHECKPOINT_RETRY_DOUBLINGS.min(last.doublings + 1));
+                *failure = Some(FailedCheckpoint { at: Instant::now(), cause, doublings });
             }
-            // The nodes' failures have been logged, and the work stays due.
+            // The nodes' failures have been logged, and the checkpoint stays due.
             Err(_) => {}
         }
     }

@@ -1,268 +1,282 @@
-//! The open pack, the journal, rotations and the root's contents. It stores changes without
-//! reading them, and knows nothing of how shards are kept.
+//! The write-ahead log: makes operations durable, and gives them back when the volume is opened.
+//!
+//! The journal stores the metadata layer's changes without reading them, and leaves the coding of
+//! shards to [`crate::pack`].
+//!
+//! # Terms
+//!
+//! - An *operation* is some file data and the metadata changes that go with it. A crash keeps all
+//!   of an operation or none. Operations are numbered by their *sequence*.
+//! - A pack is *open* while it takes bytes, *closed* once it takes no more, and *sealed* once it is
+//!   encoded and durable on the nodes.
+//! - The *journal* proper is a file of *frames*, with a *mirror* on each of parity + 1 nodes.
+//! - A *commit* makes the operations so far durable, normally by appending one frame.
+//! - A *rotation* stores the journal's content in packs, starts an empty journal on nodes that
+//!   work, and names both in a new superblock. It is the one answer to a new mount, a full journal,
+//!   a lost mirror, a failed sync and a new roster.
+//! - A *checkpoint* is a full copy of the metadata. The *change log* is what has been logged since:
+//!   first in *metadata packs*, and the rest in the journal.
+//! - This process is *established* once its first rotation has reached a quorum.
+//!
+//! # The path of a write
+//!
+//! 1. [`Journal::begin_operation`] copies the data into the open pack and records the changes, both
+//!    in the [`WriteBuffer`].
+//! 2. The [`PackSealer`] sends each segment to the nodes as it fills, and syncs the pack once that
+//!    is closed.
+//! 3. [`Journal::commit`] queues at [`GroupCommit`]. The caller that gets the commit lock has the
+//!    [`CommitWriter`] wait for the closed packs, and append a frame with the changes, the records
+//!    of those packs and the new bytes of the open pack. If that fails, it rotates.
+//! 4. Later, the [`CheckpointCoordinator`] has a checkpoint replace the change log.
+//!
+//! | File | Its job |
+//! |---|---|
+//! | `buffer/` | Unsealed packs and uncommitted changes, in memory |
+//! | `pack_usage` | How many bytes of each data pack are in use |
+//! | `sealer` | Seals packs, and throttles writers |
+//! | `group_commit`, `commit_writer` | When to commit or rotate, and how |
+//! | `writer`, `reader` | Appends frames to the mirrors, and reads them back |
+//! | `change_log`, `metadata_packs` | The entries that await a rotation, and the packs they go to |
+//! | `superblock` | The journal's part of the superblock |
+//! | `checkpoint` | Writes and verifies a checkpoint, beside the commits |
+//! | `metadata_size` | Tells the placement how much the reserve must hold |
+//! | `retention` | Which files may be deleted |
+//! | `recovery/` | Replays the log when the volume is opened |
+//! | `mirrors`, `pack_records` | Check and repair the journal's mirrors, and a pack's record |
+//! | `health`, `checksummed`, `bit_flips` | Defences against faulty memory, and their test hooks |
+//!
+//! # Invariants
+//!
+//! - A pack is durable before any frame or superblock names it.
+//! - A frame counts only once every mirror has synced it. After any failure the journal ends.
+//! - No file is deleted until this process is established, and the operation or superblock that
+//!   ended the file's use is durable.
+//!
+//! # Locks
+//!
+//! In order: the checkpoint lock, the commit lock or the search of [`PackRecordRebuilder`], the
+//! write buffer, the superblock's contents. [`crate::store`] has the order of all locks.
 
 #[cfg(test)]
 mod bit_flips;
+mod bridge;
 mod buffer;
+mod change_log;
 mod checkpoint;
 mod checksummed;
-mod commit;
-mod entries;
+mod commit_writer;
+mod group_commit;
 mod health;
 mod metadata_packs;
+mod metadata_size;
 mod mirrors;
 mod pack_records;
 mod pack_usage;
+mod reader;
 mod recovery;
-pub(crate) mod replay_target;
-mod salvage;
+mod retention;
 mod sealer;
-mod unsealed_pack;
+mod superblock;
 mod writer;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+
+#[cfg(test)]
+pub(crate) use bit_flips::{BitFlips, FlipPoint};
+pub(crate) use bridge::replay_target;
+pub(crate) use buffer::{BufferedBytes, CommitScope, OperationWriter, WriteBuffer};
+pub(crate) use checkpoint::CheckpointCoordinator;
+pub(crate) use commit_writer::CommitWriter;
+pub(crate) use group_commit::{CommitGuard, GroupCommit};
+pub(crate) use health::MetadataHealth;
+use metadata_packs::MetadataPackWriter;
+use metadata_size::MetadataSizeReporter;
+pub(crate) use mirrors::JournalMirrors;
+pub(crate) use pack_records::PackRecordRebuilder;
+pub(crate) use pack_usage::{PackCoding, PackUsage, UsageTotals};
+use recovery::RecoveredLog;
+pub(crate) use recovery::{ReplayTarget, recover};
+pub(crate) use retention::Retention;
+pub(crate) use sealer::PackSealer;
+pub(crate) use superblock::SuperblockContents;
 
 use crate::cluster::Cluster;
-use crate::cluster::placement::{Placement, SHORT_METADATA_BYTES};
-use crate::code::CodeKind;
-use crate::crypto::{PackKey, VolumeKey};
-use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, UsageChange};
-use crate::format::superblock::{Rank, VolumeContents};
-use crate::node::io::buffer::Bytes;
-use crate::pack::{Pack, PackStore};
-use crate::runtime::{Condvar, Mutex, MutexGuard, RwLock};
-#[cfg(test)]
-pub(crate) use bit_flips::FlipPoint;
-use buffer::WriteBuffer;
-pub(crate) use buffer::{BufferedBytes, CommitScope};
-use checksummed::ChecksummedBytes;
-pub(crate) use mirrors::CommitGuard;
-pub(crate) use pack_usage::{PackCoding, PackUsage, UsageTotals};
-pub(crate) use recovery::Recovery;
-use writer::JournalWriter;
+use crate::cluster::placement::Placement;
+use crate::error::Result;
+use crate::format::pack::PackId;
+use crate::pack::PackStore;
+use crate::runtime::{Event, Mutex};
 
-/// The placement hears of the tree's weight whenever that has changed by this much.
-const WEIGHT_STEP_BYTES: u64 = 1 << 10;
-
+/// Builds the journal's parts and hands them out. Its own methods are the path of a write.
 pub(crate) struct Journal {
-    members: Arc<Cluster>,
-    placement: Arc<Mutex<Placement>>,
-    segments: Arc<PackStore>,
-    /// Whether the journal ended at a hole, not at its last frame.
-    is_damaged: bool,
-    /// Held through a checkpoint, and through a change of the roster, which its packs must suit.
-    checkpointing: Mutex<()>,
-    /// The number of the next metadata pack.
-    next_metadata: AtomicU64,
-    /// That of the first which a checkpoint under way may have. No root names those yet.
-    first_unnamed_metadata: AtomicU64,
-    /// Held by whoever writes a frame or a root.
-    committer: Mutex<Committer>,
-    /// Of the newest root, which may not have reached a quorum yet. Changed under `committer`.
-    contents: RwLock<VolumeContents>,
-    /// The root's rank at the last rotation that reached a quorum. Earlier journals are garbage.
-    rotated_at: Mutex<Rank>,
-    /// The tree's weight, as the placement last heard it.
-    state_bytes: AtomicU64,
-    /// How many of the recorded operations are durable.
-    durable_sequence: AtomicU64,
-    tail: Mutex<WriteBuffer>,
-    /// Paired with `tail`: a segment was closed, or the sealing of a pack has moved on.
-    sealing: Condvar,
-    problems: Mutex<health::Problems>,
-    /// Held while a pack's record is rebuilt from its files.
-    search: Mutex<pack_records::Search>,
+    buffer: Arc<WriteBuffer>,
+    sealer: Arc<PackSealer>,
+    commits: Arc<GroupCommit>,
+    superblock: Arc<SuperblockContents>,
+    checkpoints: Arc<CheckpointCoordinator>,
+    health: Arc<MetadataHealth>,
+    mirrors: Arc<JournalMirrors>,
+    records: Arc<PackRecordRebuilder>,
+    retention: Arc<Retention>,
+    metadata_size: Arc<MetadataSizeReporter>,
     #[cfg(test)]
-    flips: bit_flips::Flips,
-}
-
-#[derive(Default)]
-struct Committer {
-    /// None when the next commit must be a rotation.
-    journal: Option<JournalWriter>,
-    /// The last metadata pack's bytes, if it is short.
-    short_tail: ChecksummedBytes,
-    /// Entries that are in no metadata pack yet.
-    history: ChecksummedBytes,
-    /// Metadata packs that a root on some node may still name.
-    superseded: Vec<PackId>,
-}
-
-impl Committer {
-    fn set_last_pack(&mut self, bytes: Vec<u8>) {
-        self.short_tail = if bytes.len() < SHORT_METADATA_BYTES { bytes } else { vec![] }.into();
-    }
-}
-
-/// One operation being added to the log. A crash keeps all of it or none.
-pub(crate) struct OperationWriter<'a> {
-    log: &'a Journal,
-    tail: MutexGuard<'a, WriteBuffer>,
-}
-
-impl OperationWriter<'_> {
-    /// Puts the front of `data` in the open pack. Says where, and how many bytes fitted.
-    pub fn append(&mut self, data: &[u8]) -> (PackAddress, usize) {
-        let (at, len, has_closed) =
-            self.tail.append(data, || (self.log.code(), self.log.new_key()));
-        if has_closed {
-            self.log.sealing.notify_all();
-        }
-        (at, len)
-    }
-
-    /// Ends the operation with its changes, and with the bytes that each pack gained or lost.
-    pub fn finish(mut self, changes: &[u8], usage: impl Iterator<Item = UsageChange>) {
-        let sequence = self.tail.record(changes);
-        usage.for_each(|change| self.tail.ledger.adjust(change, sequence));
-    }
+    bit_flips: Arc<BitFlips>,
 }
 
 impl Journal {
-    /// The caller must have passed `check_writable`.
+    /// Carries on from what [`recover`] has read. `used_bytes` says how much of each data pack the
+    /// replayed metadata uses, in the order of the packs. Nothing is written yet.
+    pub fn open(
+        cluster: &Arc<Cluster>,
+        placement: &Arc<Mutex<Placement>>,
+        packs: &Arc<PackStore>,
+        log: RecoveredLog,
+        used_bytes: impl Iterator<Item = (PackId, u64)>,
+    ) -> Self {
+        let superblock = Arc::new(SuperblockContents::new(log.contents, packs));
+        let buffer = Arc::new(WriteBuffer::new(cluster, placement, packs, &superblock));
+        let sealer = Arc::new(PackSealer::new(cluster, packs, &buffer));
+        let retention = Arc::new(Retention::new(cluster, packs, &buffer, &superblock));
+        let health = Arc::new(MetadataHealth::new(&buffer, log.has_bad_records));
+        let metadata_packs =
+            Arc::new(MetadataPackWriter::new(cluster, placement, packs, &superblock));
+        let metadata_size =
+            Arc::new(MetadataSizeReporter::new(cluster, placement, packs, &superblock));
+        let commit_parts = commit_writer::CommitParts {
+            cluster: cluster.clone(),
+            placement: placement.clone(),
+            packs: packs.clone(),
+            buffer: buffer.clone(),
+            sealer: sealer.clone(),
+            superblock: superblock.clone(),
+            metadata_packs: metadata_packs.clone(),
+            metadata_size: metadata_size.clone(),
+            retention: retention.clone(),
+        };
+        // Without the key no changes were replayed, so nothing is known of the packs' usage.
+        if !cluster.encryption().is_locked() {
+            buffer.restore(used_bytes, log.journaled_packs, log.first_unjournaled);
+            metadata_size.report_stored(log.change_log.unpacked_len());
+        }
+        let commit_writer = CommitWriter::new(commit_parts, log.change_log);
+        let commits = Arc::new(GroupCommit::new(cluster, &buffer, commit_writer));
+        let checkpoints = Arc::new(CheckpointCoordinator::new(
+            cluster,
+            packs,
+            &buffer,
+            &commits,
+            &metadata_packs,
+            &retention,
+            &health,
+        ));
+        Self {
+            mirrors: Arc::new(JournalMirrors::new(cluster, &superblock, &commits, log.is_damaged)),
+            records: Arc::new(log.records),
+            #[cfg(test)]
+            bit_flips: metadata_packs.bit_flips().clone(),
+            buffer,
+            sealer,
+            commits,
+            superblock,
+            checkpoints,
+            health,
+            retention,
+            metadata_size,
+        }
+    }
+
+    /// Fails unless new operations could be made durable.
+    pub fn check_writable(&self) -> Result<()> {
+        self.commits.check_writable()
+    }
+
+    /// Begins an operation, which holds the buffer's lock until it is finished or dropped. The
+    /// caller must have passed [`Self::check_writable`].
     pub fn begin_operation(&self) -> OperationWriter<'_> {
-        OperationWriter { log: self, tail: self.tail.lock() }
+        self.buffer.begin_operation()
     }
 
-    /// Enters a pack that has never been written, as if it had just been sealed.
-    #[cfg(test)]
-    pub fn pretend_sealed(&self, record: crate::format::pack::PackRecord) {
-        let mut tail = self.tail.lock();
-        tail.reserve_below(record.id().after(record.info.segments()));
-        tail.enter(self.segments.insert_recovered(record, self.members.all()));
-    }
-
-    /// Records that a pack's files have moved, and says which operation that is.
-    pub fn record_move(&self, pack: Arc<Pack>) -> u64 {
-        self.tail.lock().record_move(pack)
-    }
-
-    pub fn with_pack_usage<T>(&self, use_it: impl FnOnce(&mut PackUsage) -> T) -> T {
-        use_it(&mut self.tail.lock().ledger)
-    }
-
-    /// The code of new packs.
-    pub fn code(&self) -> CodeKind {
-        self.contents.read().code
-    }
-
-    fn new_key(&self) -> Option<PackKey> {
-        self.members.encryption().key().map(VolumeKey::for_new_pack)
-    }
-
-    /// For a pack of which nothing else can be known.
-    pub fn take_as_used(&self, info: &PackInfo) {
-        let ledger = &mut self.tail.lock().ledger;
-        let (pack, bytes) = (info.name.pack, info.content_len() as i64);
-        ledger.adjust(UsageChange { pack, bytes, is_used: true }, 0);
-        ledger.seal(info, 0);
-    }
-
-    /// What the layers above keep in the root.
-    pub fn notes(&self) -> Vec<u8> {
-        self.contents.read().notes.clone()
-    }
-
-    /// Whether the notes tell of damage. This needs no key.
-    pub fn has_noted_damage(&self) -> bool {
-        self.contents.read().has_damage
-    }
-
-    pub fn is_damaged(&self) -> bool {
-        self.is_damaged
-    }
-
-    /// Takes the tree's weight after each change, so that the reserve grows with it.
+    /// Takes the estimated checkpoint size after each operation, so that the reserve grows with it.
     pub fn set_checkpoint_estimate(&self, bytes: u64) {
-        if bytes.abs_diff(self.state_bytes.load(Relaxed)) >= WEIGHT_STEP_BYTES {
-            self.state_bytes.store(bytes, Relaxed);
-            self.placement.lock().update_metadata(|metadata| metadata.tree_bytes = bytes);
+        self.metadata_size.set_checkpoint_estimate(bytes);
+    }
+
+    /// Makes the operations recorded so far durable, as far as `scope` says.
+    pub fn commit(&self, scope: CommitScope) -> Result<()> {
+        self.commits.commit(scope)
+    }
+
+    /// Calls `visit` with the packs' usage, under the buffer's lock.
+    pub fn with_pack_usage<T>(&self, visit: impl FnOnce(&mut PackUsage) -> T) -> T {
+        self.buffer.with_pack_usage(visit)
+    }
+
+    /// Rebuilds a pack's record from its files and, if it was wrong, logs the true one.
+    pub fn correct_record(&self, id: PackId) -> Result<()> {
+        self.check_writable()?;
+        if let Some(pack) = self.records.recheck_record(id)? {
+            self.buffer.record_correction(pack);
         }
+        Ok(())
     }
 
-    pub fn durable_sequence(&self) -> u64 {
-        self.durable_sequence.load(Relaxed)
+    /// Whether the recovered journal ended at a damaged frame, and not at its last one.
+    pub fn is_damaged(&self) -> bool {
+        self.mirrors.was_damaged_at_opening()
     }
 
-    /// The front of some bytes of a pack that is still in memory.
-    pub fn read(&self, at: PackAddress, len: usize) -> Option<Bytes> {
-        self.tail.lock().read(at, len)
+    /// Notified when there may be background work: an operation was recorded or became durable, a
+    /// pack was sealed or became movable, the journal ended, or memory proved faulty.
+    pub fn changed(&self) -> &Event {
+        self.buffer.changed()
     }
 
-    pub fn holds_pack(&self, id: PackId) -> bool {
-        self.read(PackAddress { pack: id, offset: 0 }, 1).is_some()
+    pub fn buffer(&self) -> &Arc<WriteBuffer> {
+        &self.buffer
     }
 
-    pub fn buffered_bytes(&self) -> BufferedBytes {
-        self.tail.lock().unstored()
+    pub fn sealer(&self) -> &Arc<PackSealer> {
+        &self.sealer
     }
 
-    /// How long the oldest uncommitted operation has waited.
-    pub fn pending_age(&self) -> Option<Duration> {
-        self.tail.lock().pending_age()
+    pub fn commits(&self) -> &Arc<GroupCommit> {
+        &self.commits
     }
 
-    /// How long the open pack has gone without new bytes.
-    pub fn open_pack_idle_time(&self) -> Option<Duration> {
-        self.tail.lock().open_pack_age()
+    pub fn superblock(&self) -> &Arc<SuperblockContents> {
+        &self.superblock
     }
 
-    /// Whether any bytes of the open pack have gone out of use.
-    pub fn has_open_garbage(&self) -> bool {
-        self.tail.lock().has_open_garbage()
+    pub fn checkpoints(&self) -> &Arc<CheckpointCoordinator> {
+        &self.checkpoints
     }
 
-    /// The fewest nodes that any of the next `bytes` would be spread over.
-    pub fn next_stripe_width(&self, bytes: u64) -> usize {
-        self.tail.lock().next_width(bytes)
+    pub fn health(&self) -> &Arc<MetadataHealth> {
+        &self.health
     }
 
-    /// Takes some packs whose last use has durably ended out of the table. False if there are none.
-    pub fn bury_dead(&self) -> bool {
-        // Under one lock, so that their space never counts as neither dead nor free.
-        let mut tail = self.tail.lock();
-        let dead = tail.ledger.take_dead(self.durable_sequence());
-        if !dead.is_empty() {
-            self.segments.queue_for_deletion(&dead);
-        }
-        !dead.is_empty()
+    pub fn mirrors(&self) -> &Arc<JournalMirrors> {
+        &self.mirrors
     }
 
-    /// What is in memory, the ledger's sums, and what `measure` makes of the placement, at one moment.
-    pub fn survey<T>(
-        &self,
-        measure: impl FnOnce(&Placement) -> T,
-    ) -> (BufferedBytes, UsageTotals, T) {
-        let tail = self.tail.lock();
-        (tail.unstored(), tail.ledger.totals(), measure(&self.placement.lock()))
+    pub fn records(&self) -> &Arc<PackRecordRebuilder> {
+        &self.records
     }
 
-    /// Whether the files of any epoch are never garbage.
-    pub fn retains_any_epoch(&self) -> bool {
-        !self.contents.read().spared_epochs.is_empty() || self.members.has_skipped_any()
+    pub fn retention(&self) -> &Arc<Retention> {
+        &self.retention
     }
 
-    /// Tells whether a file that is not in the table, as that is after this call, can never be
-    /// needed. It holds only once this process has made its own view durable. A file of an epoch that
-    /// this history has not claimed may be the only one that a copy of the volume has left.
-    pub fn garbage_test(&self) -> impl Fn(&PackName) -> bool + use<> {
-        let (first_unsealed, own) = (self.tail.lock().first_unsealed(), self.members.rank().0);
-        let contents = self.contents.read();
-        let (newest_metadata, spared) =
-            (contents.metadata.last().map(|it| it.id()), contents.spared_epochs.clone());
-        let newest_metadata =
-            newest_metadata.min(Some(PackId(self.first_unnamed_metadata.load(Relaxed))));
-        let members = self.members.clone();
-        move |name| {
-            let is_settled = match name.pack.is_metadata() {
-                true => Some(name.pack) < newest_metadata,
-                false => name.pack < first_unsealed,
-            };
-            (name.epoch != own || is_settled)
-                && !spared.contains(&name.epoch)
-                && members.is_in_history(name.epoch)
-        }
+    #[cfg(test)]
+    pub fn bit_flips(&self) -> &BitFlips {
+        &self.bit_flips
+    }
+
+    /// Flips a bit in each of the buffers in which entries wait, as faulty memory would.
+    #[cfg(test)]
+    pub fn flip_waiting(&self, bit: usize) {
+        let mut commit_lock = self.commits.lock();
+        commit_lock.flip_in_change_log(bit);
+        self.buffer.flip_in_pending_changes(bit);
     }
 }

@@ -1,13 +1,17 @@
 //! Rebuilds a data pack's record from the headers of its shards, each of which repeats it.
 //!
-//! A pack holds the bytes of many files, so a bad record of it must not cost them all. Only the salt of an
-//! encrypted pack is in no header. It is found among guesses, by decrypting the pack's first block.
+//! A pack holds the bytes of many files, so a bad record of it must not cost them all. Only the salt
+//! of an encrypted pack is in no header. It is found among guesses, by decrypting the pack's first
+//! block.
+//!
+//! The lock of the search is held while a record is rebuilt, I/O included.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
-use super::Journal;
+use super::metadata_packs::read_uncached;
+use crate::cluster::Cluster;
 use crate::error::{Error, Result, sift};
 use crate::format::encryption::{STORED_BLOCK_BYTES, SaltOrHash};
 use crate::format::files::parse_header;
@@ -19,18 +23,26 @@ use crate::node::backend::NodeBackend;
 use crate::node::io::buffer::Buffer;
 use crate::node::io::workers::IoPriority;
 use crate::node::storage::AccessPattern;
-use crate::pack::Pack;
+use crate::pack::{Pack, PackStore};
+use crate::runtime::Mutex;
+
+/// Rebuilds pack records, each at most once.
+pub(crate) struct PackRecordRebuilder {
+    cluster: Arc<Cluster>,
+    packs: Arc<PackStore>,
+    search: Mutex<RecordSearch>,
+}
 
 #[derive(Default)]
-pub(super) struct Search {
-    /// The files on all nodes, once they have been listed.
+struct RecordSearch {
+    /// The pack files on all nodes, once they have been listed.
     names: Option<BTreeSet<PackName>>,
     tried: BTreeSet<PackId>,
 }
 
-/// What one node's file says of itself: its last header, and the pack.
-fn read_headers(vault: &dyn NodeBackend, name: PackName) -> io::Result<(ShardId, PackInfo)> {
-    let (file, mut segments) = (vault.open_pack(name, AccessPattern::Scattered)?, Vec::new());
+/// Reads all headers of one node's file. Returns the last shard's id, and what they say of the pack.
+fn read_headers(backend: &dyn NodeBackend, name: PackName) -> io::Result<(ShardId, PackInfo)> {
+    let (file, mut segments) = (backend.open_pack(name, AccessPattern::Scattered)?, Vec::new());
     loop {
         let offset = segments.last().map_or(0, |it: &SegmentInfo| it.file_offset + it.file_bytes());
         let mut page = Buffer::new(HEADER_BYTES);
@@ -47,36 +59,31 @@ fn read_headers(vault: &dyn NodeBackend, name: PackName) -> io::Result<(ShardId,
     }
 }
 
-impl Journal {
-    /// Compares the record of a pack that cannot be read with its files, once. If it is wrong, this puts
-    /// the true one in the table, and returns the pack.
+impl PackRecordRebuilder {
+    pub(super) fn new(cluster: &Arc<Cluster>, packs: &Arc<PackStore>) -> Self {
+        Self { cluster: cluster.clone(), packs: packs.clone(), search: Mutex::default() }
+    }
+
+    /// Compares the record of a pack that cannot be read with its files. If the record is wrong,
+    /// this puts the true one in the table, and returns the pack. Nothing is logged.
     pub fn recheck_record(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
         self.rebuild_record(id, &[])
     }
 
-    /// The same for a writer, which logs the true record.
-    pub fn correct_record(&self, id: PackId) -> Result<()> {
-        self.check_writable()?;
-        if let Some(pack) = self.recheck_record(id)? {
-            let mut tail = self.tail.lock();
-            tail.enter(pack);
-            tail.record(&[]);
-        }
-        Ok(())
-    }
-
-    /// The table need not have the pack. `salts` are guesses.
+    /// Like [`Self::recheck_record`], but the table need not have the pack, and `salts` are further
+    /// guesses at its salt.
     pub(super) fn rebuild_record(
         &self,
         id: PackId,
         salts: &[SaltOrHash],
     ) -> Result<Option<Arc<Pack>>> {
-        let mut search = self.search.lock();
-        if id.is_metadata() || self.members.encryption().is_locked() || !search.tried.insert(id) {
+        let (mut search, encryption) = (self.search.lock(), self.cluster.encryption());
+        if id.is_metadata() || encryption.is_locked() || !search.tried.insert(id) {
             return Ok(None);
         }
-        let old = self.segments.get(id).map(|pack| pack.record());
-        let under_own_name = old.as_ref().map(|it| self.record_of(it.info.name, old.as_ref()));
+        let old = self.packs.table().get(id).map(|pack| pack.record());
+        let from_files = |name| self.record_from_files(name, old.as_ref());
+        let under_own_name = old.as_ref().map(|old| from_files(old.info.name));
         let candidates = match under_own_name.transpose()?.flatten() {
             Some(record) => vec![record],
             None => {
@@ -86,76 +93,79 @@ impl Journal {
                 };
                 // A pack may be sealed again after a crash, and the later attempt counts.
                 let first = |pack| PackName { pack, epoch: 0, tag: None };
-                let own = names.range(first(id)..first(id.after(1))).rev();
-                let records =
-                    own.filter_map(|name| self.record_of(*name, old.as_ref()).transpose());
-                records.collect::<Result<_>>()?
+                let attempts = names.range(first(id)..first(id.after(1))).rev();
+                attempts.filter_map(|name| from_files(*name).transpose()).collect::<Result<_>>()?
             }
         };
-        let own_salt = old.as_ref().and_then(|it| it.info.salt_or_hash);
+        let old_salt = old.as_ref().and_then(|old| old.info.salt_or_hash);
         for mut record in candidates {
-            record.info.salt_or_hash = own_salt;
-            record.info.salt_or_hash = self.find_salt(&self.enter(&record), salts)?;
-            if record.info.salt_or_hash.is_some() == self.members.encryption().is_encrypted() {
-                let pack = self.enter(&record);
+            record.info.salt_or_hash = old_salt;
+            record.info.salt_or_hash = self.find_salt(&self.put_in_table(&record), salts)?;
+            if record.info.salt_or_hash.is_some() == encryption.is_encrypted() {
+                let pack = self.put_in_table(&record);
                 return Ok(old.is_none_or(|old| old.info != record.info).then_some(pack));
             }
-            self.segments.remove(id);
+            self.packs.table().remove(id);
         }
         Ok(None)
     }
 
-    /// Puts a record in the table, unless that has it.
-    fn enter(&self, record: &PackRecord) -> Arc<Pack> {
-        let known = self.segments.get(record.id()).filter(|pack| *pack.info() == record.info);
-        known.unwrap_or_else(|| {
-            self.segments.insert_recovered(record.clone(), self.members.readable())
-        })
+    /// Puts a record in the table, unless the table has it already.
+    fn put_in_table(&self, record: &PackRecord) -> Arc<Pack> {
+        let (table, members) = (self.packs.table(), self.cluster.members());
+        let known = table.get(record.id()).filter(|pack| *pack.info() == record.info);
+        known.unwrap_or_else(|| table.insert_recovered(record.clone(), members.readable()))
     }
 
     fn list_files(&self) -> Result<BTreeSet<PackName>> {
+        let members = self.cluster.members();
         let list = |id| {
-            self.members.node(id).run_in(IoPriority::Immediate, |vault, pulse| {
+            members.node(id).run_in(IoPriority::Immediate, |backend, context| {
                 let mut names = Vec::new();
-                vault.list_packs(pulse, &mut |name| names.push(name)).map(|()| names)
+                backend.list_packs(context, &mut |name| names.push(name)).map(|()| names)
             })
         };
         let mut all = BTreeSet::new();
-        for task in Vec::from_iter(self.members.readable().iter().map(list)) {
-            all.extend(sift(task.wait()).map_err(Error::Short)?.unwrap_or_default());
+        for job in Vec::from_iter(members.readable().iter().map(list)) {
+            all.extend(sift(job.wait()).map_err(Error::Short)?.unwrap_or_default());
         }
         Ok(all)
     }
 
-    /// The record on which enough files of this name agree to be read, without its salt. It must be
-    /// like the `old` one, or it may be that of an attempt with other bytes.
-    fn record_of(&self, name: PackName, old: Option<&PackRecord>) -> Result<Option<PackRecord>> {
-        let read = move |vault: &dyn NodeBackend| read_headers(vault, name);
+    /// Returns the record, without its salt, on which enough files of this name agree to be read.
+    /// It must have the name or the digests of the `old` record. Otherwise it may be that of an
+    /// attempt with other bytes.
+    fn record_from_files(
+        &self,
+        name: PackName,
+        old: Option<&PackRecord>,
+    ) -> Result<Option<PackRecord>> {
+        let members = self.cluster.members();
+        let read = move |backend: &dyn NodeBackend| read_headers(backend, name);
         let mut files = Vec::new();
-        for (node, file) in self.members.run_each(self.members.readable(), |_| read) {
+        for (node, file) in self.cluster.io().run_each(members.readable(), |_| read) {
             let file = sift(file).map_err(Error::Short)?.ok();
-            files.extend(
-                file.filter(|(id, _)| (id.volume, id.node) == (self.members.volume(), node)),
-            );
+            files.extend(file.filter(|(id, _)| (id.volume, id.node) == (members.volume(), node)));
         }
         let votes = |info: &PackInfo| files.iter().filter(|(_, other)| other == info).count();
         let Some(info) = files.iter().map(|(_, info)| info).max_by_key(|info| votes(info)) else {
             return Ok(None);
         };
         let ids = files.iter().filter(|(_, other)| other == info).map(|(id, _)| id);
-        let mut holders = BTreeMap::from_iter(ids.clone().map(|id| (id.position, id.node)));
-        // A file that has moved may still lie on its old node too.
-        let is_named = |id: &&ShardId| old.is_some_and(|it| it.stripe.position(id.node).is_some());
-        holders.extend(ids.filter(is_named).map(|id| (id.position, id.node)));
+        let mut node_at = BTreeMap::from_iter(ids.clone().map(|id| (id.position, id.node)));
+        // A file that has moved may still lie on its old node too, so the recorded node wins.
+        let is_recorded =
+            |id: &&ShardId| old.is_some_and(|old| old.stripe.position(id.node).is_some());
+        node_at.extend(ids.filter(is_recorded).map(|id| (id.position, id.node)));
         let is_alike = old.is_none_or(|it| it.info.name == name || it.info.digests == info.digests);
-        if !is_alike || holders.len() < info.geometry.data() {
+        if !is_alike || node_at.len() < info.geometry.data() {
             return Ok(None);
         }
-        // Repair gives the positions whose files are gone to the nodes that have none.
-        let idle = self.members.all().filter(|node| !holders.values().any(|it| *it == node));
-        let mut idle = idle.iter();
+        // The positions whose files are gone go to nodes that have none, where repair rebuilds them.
+        let spare = members.all().filter(|node| !node_at.values().any(|it| *it == node));
+        let mut spare = spare.iter();
         let nodes =
-            info.geometry.all().iter().map(|at| holders.get(&at).copied().or_else(|| idle.next()));
+            info.geometry.all().iter().map(|at| node_at.get(&at).copied().or_else(|| spare.next()));
         let stripe =
             nodes.collect::<Option<Vec<NodeId>>>().and_then(|it| Stripe::try_from(it).ok());
         Ok(stripe
@@ -163,23 +173,24 @@ impl Journal {
             .filter(PackRecord::is_valid))
     }
 
-    /// Tries the pack's own salt, that with each of its bits flipped, and the other guesses.
+    /// Tries the pack's recorded salt, that salt with each of its bits flipped, and the `others`.
+    /// Returns the recorded salt if none decrypts the first block.
     fn find_salt(&self, pack: &Arc<Pack>, others: &[SaltOrHash]) -> Result<Option<SaltOrHash>> {
-        let Some(keys) = self.members.encryption().key() else { return Ok(None) };
-        let PackInfo { salt_or_hash: own, len, .. } = *pack.info();
-        let block = match self.read_front(pack, STORED_BLOCK_BYTES.min(len as usize)) {
+        let Some(key) = self.cluster.encryption().key() else { return Ok(None) };
+        let PackInfo { salt_or_hash: recorded, len, .. } = *pack.info();
+        let block = match read_uncached(&self.packs, pack, STORED_BLOCK_BYTES.min(len as usize)) {
             Err(error @ Error::Short(_)) => return Err(error),
-            Err(_) => return Ok(own),
+            Err(_) => return Ok(recorded),
             Ok(block) => block,
         };
-        let flipped = own.into_iter().flat_map(|own| {
-            (0..own.len() * 8).map(move |bit| {
-                let mut salt = own;
+        let flipped = recorded.into_iter().flat_map(|recorded| {
+            (0..recorded.len() * 8).map(move |bit| {
+                let mut salt = recorded;
                 salt[bit / 8] ^= 1 << (bit % 8);
                 salt
             })
         });
-        let mut guesses = own.into_iter().chain(flipped).chain(others.iter().copied());
-        Ok(guesses.find(|salt| keys.for_pack(*salt).decrypt(0, &mut block.clone())).or(own))
+        let mut guesses = recorded.into_iter().chain(flipped).chain(others.iter().copied());
+        Ok(guesses.find(|salt| key.for_pack(*salt).decrypt(0, &mut block.clone())).or(recorded))
     }
 }

@@ -1,167 +1,215 @@
-//! Hands segments over to be sealed as they close, and holds writers back while the disks catch up.
+//! Seals the write buffer's packs, and holds writers back while the disks catch up.
+//!
+//! A thread claims a pack as soon as its first segment is full, hands each segment to the nodes as
+//! it fills, and syncs the files once the pack is closed. Background threads do most of this. A
+//! commit or a throttled writer claims a pack too if nobody else has, and so gets its error.
+//!
+//! If the roster changes meanwhile, or a node moves, the pack is written again from its start.
+//!
+//! The sealer has no lock of its own, and holds none while it waits. A commit calls it under the
+//! commit lock. It waits only for events, so an idle sealer never wakes.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Journal;
 use super::buffer::WriteBuffer;
-use super::unsealed_pack::{Stage, UnsealedPack};
+use crate::cluster::Cluster;
 use crate::cluster::placement::PackPlacement;
-use crate::code::CodeKind;
-use crate::crypto::PackKey;
+use crate::config::journal::{COLLECT_WRITES_AFTER, WRITER_HELPS_AFTER};
 use crate::error::{Error, Result};
-use crate::format::nodes::Nodes;
 use crate::format::pack::PackId;
-use crate::pack::{Pack, UnencodedSegment};
-use crate::runtime::MutexGuard;
+use crate::pack::{Pack, PackStore};
+use crate::runtime::{Event, Instant, Listener};
 
-/// How often those who wait look whether there is still a quorum.
-const POLL: Duration = Duration::from_millis(250);
+/// An id beyond those of all data packs.
+const ANY_PACK: PackId = PackId::FIRST_METADATA;
 
-impl Journal {
-    /// Whether the roster is still the one that a site was chosen for.
-    fn suits(&self, site: &PackPlacement) -> bool {
-        let roster = self.members.roster();
-        (site.stripe.nodes() - roster.members).is_empty()
-            && site.geometry.parity() == roster.parity()
-    }
-
-    /// A pack's code and site. If that no longer suits, its bytes are cut anew for another.
-    fn site_of(&self, id: PackId) -> (CodeKind, PackPlacement) {
-        let mut tail = self.tail.lock();
-        let (code, site) = (tail.taken(id).code, tail.taken(id).site());
-        if self.suits(&site) {
-            return (code, site);
-        }
-        if tail.taken(id).is_open() {
-            tail.end_pack();
-        }
-        // The old segments go as the new ones fill, so that the pack is never held twice. Readers wait.
-        let site = self.placement.lock().place_pack(id, u64::MAX);
-        let segments = UnencodedSegment::split(code, &site, tail.taken(id).take_closed());
-        let mut pack = UnsealedPack::ended(id, code, site, segments, tail.taken(id).key().cloned());
-        pack.stage = Stage::Writing(0);
-        let site = pack.site();
-        tail.put(pack);
-        (code, site)
-    }
-
-    /// The segment at `index` and whether it is the last, if it closes soon.
-    fn await_segment(&self, id: PackId, index: usize) -> Option<(UnencodedSegment, bool)> {
-        let mut tail = self.tail.lock();
-        tail.taken(id).stage = Stage::Writing(index);
-        self.sealing.notify_all();
-        self.sealing.wait_while_for(&mut tail, |tail| tail.taken(id).closed().len() <= index, POLL);
-        let pack = tail.taken(id);
-        let is_last = !pack.is_open() && index + 1 == pack.closed().len();
-        Some((pack.closed().get(index)?.clone(), is_last))
-    }
-
-    /// None if the nodes have changed under it.
-    fn attempt(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
-        let ((code, site), members) = (self.site_of(id), &*self.members);
-        let epoch = members.own_epoch().ok_or(Error::MaybeStale)?;
-        let salt = self.tail.lock().taken(id).key().map(PackKey::salt);
-        let (mut sealing, mut index) = (self.segments.begin_seal(id, epoch, code, site, salt)?, 0);
+/// Waits until `is_done` holds, and looks again whenever one of `events` is notified. Gives up after
+/// `timeout`, if there is one.
+fn wait_until(events: &[Event], timeout: Option<Duration>, is_done: impl Fn() -> bool) {
+    // An event keeps a listener until it is next notified, so one for each wait would pile up.
+    thread_local!(static LISTENER: Arc<Listener> = Arc::default());
+    let began = Instant::now();
+    LISTENER.with(|listener| {
         loop {
-            match self.await_segment(id, index) {
-                _ if !self.suits(&site) => return Ok(None),
-                Some((plain, is_last)) => {
-                    sealing.push(&plain, is_last)?;
-                    if is_last {
-                        break;
-                    }
-                    index += 1;
-                }
-                None => sealing.drop_failed_nodes()?,
+            listener.arm(events);
+            let left = timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
+            if is_done() || left == Some(Duration::ZERO) {
+                return;
             }
-            members.check_reached(members.online())?;
+            listener.wait(left);
         }
-        sealing.finish(|| {
-            self.tail.lock().taken(id).stage = Stage::Syncing;
-            self.sealing.notify_all();
-        })
+    })
+}
+
+/// Makes the write buffer's packs durable.
+pub(crate) struct PackSealer {
+    cluster: Arc<Cluster>,
+    packs: Arc<PackStore>,
+    buffer: Arc<WriteBuffer>,
+    is_stopped: AtomicBool,
+}
+
+impl PackSealer {
+    pub(super) fn new(
+        cluster: &Arc<Cluster>,
+        packs: &Arc<PackStore>,
+        buffer: &Arc<WriteBuffer>,
+    ) -> Self {
+        let (cluster, packs, buffer) = (cluster.clone(), packs.clone(), buffer.clone());
+        Self { cluster, packs, buffer, is_stopped: AtomicBool::new(false) }
     }
 
-    fn seal(&self, id: PackId) -> Result<Arc<Pack>> {
-        let mut is_retry = self.tail.lock().has_failed();
+    /// One step of a background thread: waits until there is a pack to seal, and seals it. After
+    /// [`Self::stop`] it returns at once.
+    pub fn seal_or_wait(&self) -> Result<()> {
+        // Before this process is established, the buffer has only recovered packs. The first
+        // rotation seals those.
+        let has_work =
+            || self.buffer.has_claimable_pack(ANY_PACK) && self.cluster.epochs().is_established();
+        self.wait_for_progress(|| self.is_stopped.load(Relaxed) || has_work());
+        if self.is_stopped.load(Relaxed) {
+            return Ok(());
+        }
+        self.cluster.quorum().check_quorate()?;
+        self.seal_next(ANY_PACK).unwrap_or(Ok(()))
+    }
+
+    /// Ends the waits of the background threads. Call it after the last operation: it closes the
+    /// open pack, since a thread may be waiting for that pack's next segment.
+    pub fn stop(&self) {
+        self.is_stopped.store(true, Relaxed);
+        self.buffer.close_open_pack();
+        self.buffer.sealing_progress().notify();
+    }
+
+    /// Holds a writer back until the disks have caught up. Fails if they cannot.
+    pub fn throttle(&self) -> Result<()> {
+        let (buffer, quorum) = (&self.buffer, self.cluster.quorum());
+        if !buffer.is_backed_up() {
+            return Ok(());
+        }
+        let events = [
+            buffer.sealing_progress().clone(),
+            self.cluster.members().changed().clone(),
+            self.packs.memory().working().pressure().clone(),
+        ];
+        let can_act =
+            || buffer.has_claimable_pack(buffer.first_open()) || quorum.check_quorate().is_err();
         loop {
-            let online = self.members.online();
-            match self.attempt(id) {
-                Ok(Some(pack)) => {
-                    // An earlier attempt may have got as far as naming some files.
-                    self.segments.note_leftovers(if is_retry { online } else { Nodes::EMPTY });
-                    return Ok(pack);
-                }
-                // Nodes that have come since may make up for those that have gone.
-                Err(Error::NoQuorum { .. }) if !(self.members.online() - online).is_empty() => {
-                    self.members.check_reached(self.members.online())?
-                }
-                outcome => drop(outcome?),
+            wait_until(&events, Some(WRITER_HELPS_AFTER), || {
+                !buffer.is_backed_up() || buffer.has_sealing_failed() && can_act()
+            });
+            if !buffer.is_backed_up() {
+                return Ok(());
             }
-            is_retry = true;
+            match self.seal_next(buffer.first_open()) {
+                Some(outcome) => outcome?,
+                None => {
+                    quorum.check_quorate()?;
+                    wait_until(&events, None, || !buffer.is_backed_up() || can_act());
+                }
+            }
         }
     }
 
-    /// Seals one pack before `end` that no other thread has taken, if there is one.
-    fn seal_next(&self, tail: &mut MutexGuard<WriteBuffer>, end: PackId) -> Option<Result<()>> {
-        let id = tail.begin_sealing(end)?;
-        let result = MutexGuard::unlocked(tail, || self.seal(id));
-        tail.end_sealing(id, result.as_ref().ok().cloned());
-        self.segments.set_write_buffer_bytes(tail.memory_bytes());
-        self.sealing.notify_all();
-        Some(result.map(drop))
-    }
-
-    /// Returns once every pack before `end` is durable, lending a hand meanwhile. They have ended.
+    /// Returns once every pack before `end` is sealed, and seals those that nobody has claimed.
+    /// All of those packs must be closed.
     pub(super) fn seal_before(&self, end: PackId) -> Result<()> {
-        let mut tail = self.tail.lock();
-        if tail.first_unsealed() < end {
-            self.sealing.notify_all();
-        }
-        while tail.first_unsealed() < end {
-            match self.seal_next(&mut tail, end) {
-                Some(result) => result?,
-                None => self.sealing.wait(&mut tail),
+        let is_done = || self.buffer.first_unsealed() >= end;
+        while !is_done() {
+            match self.seal_next(end) {
+                Some(outcome) => outcome?,
+                None => self.wait_for_progress(|| is_done() || self.buffer.has_claimable_pack(end)),
             }
         }
         Ok(())
     }
 
-    /// The bytes of changes that wait for a commit, and of those kept for a checkpoint, if one is under way.
-    pub fn backlog(&self) -> (usize, Option<usize>) {
-        self.tail.lock().backlog()
+    fn wait_for_progress(&self, is_done: impl Fn() -> bool) {
+        wait_until(std::slice::from_ref(self.buffer.sealing_progress()), None, is_done);
     }
 
-    /// Holds a writer back until the disks have caught up.
-    pub fn throttle(&self) -> Result<()> {
-        let mut tail = self.tail.lock();
+    /// Claims a pack before `end` and seals it. Returns `None` if there is none to claim.
+    fn seal_next(&self, end: PackId) -> Option<Result<()>> {
+        let id = self.buffer.claim_pack(end)?;
+        let sealed = self.seal(id);
+        self.buffer.end_sealing(id, sealed.as_ref().ok().cloned());
+        Some(sealed.map(drop))
+    }
+
+    /// Seals a claimed pack, and tries again for as long as the nodes change under it.
+    fn seal(&self, id: PackId) -> Result<Arc<Pack>> {
+        let members = self.cluster.members();
+        let mut is_retry = self.buffer.has_sealing_failed();
         loop {
-            self.segments.set_write_buffer_bytes(tail.memory_bytes());
-            if !tail.is_backed_up(self.segments.write_buffer_limit()) {
-                return Ok(());
+            let online = members.online();
+            match self.attempt(id) {
+                Ok(Some(pack)) => {
+                    if is_retry {
+                        // An earlier attempt may have got as far as publishing some files.
+                        self.packs.inventory().note_leftovers(online);
+                    }
+                    return Ok(pack);
+                }
+                Ok(None) => {}
+                // Nodes that have come since may make up for those that have gone.
+                Err(Error::NoQuorum { .. }) if !(members.online() - online).is_empty() => {
+                    self.cluster.quorum().check_reached(members.online())?
+                }
+                Err(error) => return Err(error),
             }
-            // A pack that the background threads have not taken by now may be one that fails.
-            if self.sealing.wait_for(&mut tail, POLL).timed_out() || tail.has_failed() {
-                let end = tail.first_open();
-                self.seal_next(&mut tail, end).unwrap_or_else(|| self.members.check_quorate())?;
-            }
+            is_retry = true;
         }
     }
 
-    /// Seals a pack in the background, waiting up to `patience` for one.
-    pub fn seal_one(&self, patience: Duration) -> Result<()> {
-        self.check_writable()?;
-        let mut tail = self.tail.lock();
-        self.seal_next(&mut tail, PackId::FIRST_METADATA).unwrap_or_else(|| {
-            self.sealing.wait_for(&mut tail, patience);
-            Ok(())
-        })
+    /// Writes a pack once. Returns `None` if the roster has changed or a node has moved meanwhile.
+    fn attempt(&self, id: PackId) -> Result<Option<Arc<Pack>>> {
+        let (code, placement, salt) = self.buffer.prepare_sealing(id, |it| self.suits_roster(it));
+        let epoch = self.cluster.epochs().own_epoch().ok_or(Error::MaybeStale)?;
+        let mut attempt = self.packs.writer().begin_seal(id, epoch, code, placement, salt)?;
+        let members = self.cluster.members();
+        let events = [self.buffer.sealing_progress().clone(), members.changed().clone()];
+        // A node's session changes whenever the node comes, goes or fails.
+        let sessions = || Vec::from_iter(members.all().iter().map(|id| members.node(id).session()));
+        let (mut written, mut timeout) = (0, Some(COLLECT_WRITES_AFTER));
+        let mut seen_sessions = sessions();
+        self.buffer.note_segments_written(id, written);
+        loop {
+            wait_until(&events, timeout, || {
+                self.buffer.full_segment(id, written).is_some()
+                    || !self.suits_roster(&placement)
+                    || sessions() != seen_sessions
+            });
+            seen_sessions = sessions();
+            if !self.suits_roster(&placement) {
+                return Ok(None);
+            }
+            match self.buffer.full_segment(id, written) {
+                Some((segment, is_last)) => {
+                    attempt.push(&segment, is_last)?;
+                    if is_last {
+                        break;
+                    }
+                    (written, timeout) = (written + 1, Some(COLLECT_WRITES_AFTER));
+                    self.buffer.note_segments_written(id, written);
+                }
+                None => {
+                    // A disk that has dropped out cannot be mounted again while a file on it is open.
+                    attempt.drop_failed_nodes()?;
+                    timeout = None;
+                }
+            }
+            self.cluster.quorum().check_reached(members.online())?;
+        }
+        attempt.finish(|| self.buffer.note_syncing(id))
     }
 
-    /// After the last change. No thread in `seal_one` waits for more after this.
-    pub fn wake_sealers(&self) {
-        self.tail.lock().end_pack();
-        self.sealing.notify_all();
+    /// Whether the roster is still the one that a placement was chosen for.
+    fn suits_roster(&self, placement: &PackPlacement) -> bool {
+        let roster = self.cluster.members().roster();
+        (placement.stripe.nodes() - roster.members).is_empty()
+            && placement.geometry.parity() == roster.parity()
     }
 }

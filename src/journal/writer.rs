@@ -1,140 +1,111 @@
-//! The journal that is being written, and reading one back from its mirrors.
+//! The journal that is being written: creates its mirrors, and appends frames to all of them.
+//!
+//! A frame counts only once every mirror has synced it. After any failure the journal is finished,
+//! because a file whose sync has failed proves nothing by succeeding later. The writer lies under
+//! the commit lock.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::sync::Weak;
 
 use crate::cluster::Cluster;
-use crate::cluster::settings::Access;
-use crate::error::{Error, Result, sift};
-use crate::format::journal::{JournalName, MAX_JOURNAL_BYTES, RecoveredJournal};
+use crate::config::journal::{MAX_FRAMES_IN_BUCKETS, MAX_ZERO_FILL_BYTES};
+use crate::error::Result;
+use crate::format::journal::JournalName;
 use crate::format::label::random_bytes;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::superblock::Rank;
-use crate::node::backend::{NodeBackend, SalvagedBytes};
+use crate::node::backend::NodeBackend;
 use crate::node::io::buffer::{Buffer, Bytes, PAGE_BYTES};
-use crate::node::member::{OpenMirror, is_unanswered};
+use crate::node::member::OpenMirror;
 
-/// In a bucket each frame is an object, which a recovery has to fetch and a rotation to delete.
-const MOST_FRAMES_IN_BUCKETS: usize = 256;
-
-/// A mirror that has not answered may have what the others lack. Then that is a writer's error, and
-/// no damage that a user could accept.
-pub(super) fn read(members: &Cluster, name: JournalName) -> Result<RecoveredJournal> {
-    let (mut failures, mut withheld) = (Vec::new(), Vec::new());
-    let vet = |offset, payload: &[u8]| members.encryption().entries_len(&name, offset, payload);
-    let mut recovered = name.recover(&vet, |id| {
-        let copied = fetch(members, name, id).map_err(|error| failures.push(error)).ok()??;
-        withheld
-            .extend(copied.withheld.map(|(offset, error)| (offset, failure(members, id, error))));
-        Some(copied.bytes)
-    });
-    withheld.retain(|(offset, _)| recovered.is_damaged || *offset >= recovered.frames.len());
-    recovered.is_damaged |= !withheld.is_empty();
-    let access = members.settings().access;
-    let silent = failures.into_iter().map(|error| (error, access.writes()));
-    for (error, is_fatal) in
-        silent.chain(withheld.into_iter().map(|it| (it.1, access == Access::Write)))
-    {
-        match error {
-            Error::Short(_) => return Err(error),
-            _ if !recovered.is_damaged => {}
-            _ if is_fatal => return Err(error),
-            _ => log::warn!("warning: {error}"),
-        }
-    }
-    Ok(recovered)
+/// One node's copy of the journal.
+struct Mirror {
+    node: NodeId,
+    /// The node's session when the file was created.
+    session: u64,
+    /// The node owns the file, and closes it when it leaves.
+    file: Weak<OpenMirror>,
 }
 
-/// Whether any mirror has a frame that `frames` have not. Without the key, either could be forged.
-pub(super) fn is_contested(members: &Cluster, name: JournalName, frames: &[u8]) -> Result<bool> {
-    for id in name.mirrors.iter() {
-        let whole = |_, payload: &[u8]| Some(payload.len());
-        if fetch(members, name, id)?.is_some_and(|it| name.contradicts(&it.bytes, frames, &whole)) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
-}
-
-/// None if the node cannot be reached.
-fn fetch(members: &Cluster, name: JournalName, id: NodeId) -> Result<Option<SalvagedBytes>> {
-    if !members.is_readable(id) {
-        return Ok(None);
-    }
-    let read = members.node(id).run(move |vault| vault.read_journal(name.rank, MAX_JOURNAL_BYTES));
-    match sift(read.wait()).map_err(Error::Short)? {
-        Err(error) if is_unanswered(&error) => Err(failure(members, id, error)),
-        read => Ok(Some(read.unwrap_or_default())),
-    }
-}
-
-fn failure(members: &Cluster, id: NodeId, error: io::Error) -> Error {
-    Error::io("read the journal in", members.layout().locations[id.get()].path())(error)
-}
-
+/// An open journal.
 pub(super) struct JournalWriter {
-    pub name: JournalName,
-    pub len: usize,
-    /// The same with every bit inverted. If `len` were too low, a frame would overwrite others.
+    name: JournalName,
+    mirrors: Vec<Mirror>,
+    /// The length of the frames so far.
+    len: usize,
+    /// `len` with every bit inverted. If a flipped bit made `len` too low, a frame would overwrite others.
     inverted_len: usize,
-    /// Without the frames around them.
-    pub entries_len: usize,
+    /// The length of the entries, without the frames around them.
+    entries_len: usize,
     /// How far the files have been written, with frames or with zeros.
-    allocated: usize,
+    allocated_len: usize,
     frames_left: usize,
-    /// Each with its node's session when it was made.
-    mirrors: Vec<(NodeId, u64, Weak<OpenMirror>)>,
 }
 
 impl JournalWriter {
-    /// None if a mirror failed. That node is then set aside, so the caller can try again.
-    pub fn create(members: &Cluster, rank: Rank, mirrors: Nodes) -> Result<Option<Self>> {
-        let name = JournalName { rank, nonce: random_bytes(), mirrors };
-        let sessions: Vec<_> = mirrors.iter().map(|id| members.node(id).session()).collect();
-        let first = Bytes::from(Buffer::copy_of(&members.encryption().frame(&name, 0, &[])));
-        let files = members.write_each(mirrors, |id| {
+    /// Creates an empty journal with a mirror on each of `nodes`. Returns `None` if one of them
+    /// failed. That node is then set aside, so the caller can try again with others.
+    pub fn create(cluster: &Cluster, rank: Rank, nodes: Nodes) -> Result<Option<Self>> {
+        let members = cluster.members();
+        let name = JournalName { rank, nonce: random_bytes(), mirrors: nodes };
+        let sessions: Vec<_> = nodes.iter().map(|id| members.node(id).session()).collect();
+        let first = Bytes::from(Buffer::copy_of(&cluster.encryption().frame(&name, 0, &[])));
+        let files = cluster.io().write_each(nodes, |id| {
             let (first, workers) = (first.clone(), members.node(id).workers.clone());
-            move |vault: &dyn NodeBackend| {
-                Ok(workers.defer_close(vault.create_journal(rank, &first)?))
+            move |backend: &dyn NodeBackend| {
+                Ok(workers.defer_close(backend.create_journal(rank, &first)?))
             }
         })?;
-        if files.len() < mirrors.len() || mirrors.is_empty() {
+        if files.len() < nodes.len() || nodes.is_empty() {
             return Ok(None);
         }
-        let frames_left = if (mirrors & members.buckets()).is_empty() {
-            usize::MAX
-        } else {
-            MOST_FRAMES_IN_BUCKETS
+        let has_buckets = !(nodes & members.buckets()).is_empty();
+        let mirror = |((node, file), session)| Mirror {
+            node,
+            session,
+            file: members.node(node).keep_mirror(file),
         };
-        let mirror = |((id, file), session)| (id, session, members.node(id).keep_mirror(file));
-        let mirrors = files.into_iter().zip(sessions).map(mirror).collect();
         Ok(Some(Self {
             name,
+            mirrors: files.into_iter().zip(sessions).map(mirror).collect(),
             len: first.len(),
             inverted_len: !first.len(),
             entries_len: 0,
-            allocated: first.len(),
-            frames_left,
-            mirrors,
+            allocated_len: first.len(),
+            frames_left: if has_buckets { MAX_FRAMES_IN_BUCKETS } else { usize::MAX },
         }))
     }
 
-    /// Whether every mirror is still in place, and no more are to be had.
-    pub fn is_whole(&self, members: &Cluster) -> bool {
-        let roster = members.roster();
-        self.mirrors.iter().all(|(id, session, _)| members.node(*id).session() == *session)
+    pub fn name(&self) -> JournalName {
+        self.name
+    }
+
+    /// The length of the frames so far.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The length of the entries so far, without the frames around them.
+    pub fn entries_len(&self) -> usize {
+        self.entries_len
+    }
+
+    /// Whether every mirror is still in place, and a new journal would get no more of them.
+    pub fn has_all_mirrors(&self, cluster: &Cluster) -> bool {
+        let (members, roster) = (cluster.members(), cluster.members().roster());
+        self.mirrors.iter().all(|mirror| members.node(mirror.node).session() == mirror.session)
             && self.mirrors.len()
                 >= (members.online() & roster.members).len().min(roster.parity() + 1)
     }
 
-    /// Durably adds a frame. None if it does not fit or a mirror failed: the journal is then
-    /// finished, because a file whose sync has failed proves nothing by succeeding later.
-    pub fn append(mut self, members: &Cluster, entries: &[u8], limit_bytes: usize) -> Option<Self> {
-        if entries.len() > limit_bytes || !self.is_whole(members) {
+    /// Durably appends a frame with `entries`, and gives the journal back. Returns `None` if the
+    /// journal would outgrow `limit_bytes`, or a mirror has failed.
+    pub fn append(mut self, cluster: &Cluster, entries: &[u8], limit_bytes: usize) -> Option<Self> {
+        if entries.len() > limit_bytes || !self.has_all_mirrors(cluster) {
             return None;
         }
         assert_eq!(self.len, !self.inverted_len, "a frame is to be written in the wrong place");
-        let (offset, frame) = (self.len, members.encryption().frame(&self.name, self.len, entries));
+        let (offset, frame) = (self.len, cluster.encryption().frame(&self.name, self.len, entries));
         self.frames_left = self.frames_left.checked_sub(1)?;
         self.len += frame.len();
         self.inverted_len -= frame.len();
@@ -143,15 +114,17 @@ impl JournalWriter {
             return None;
         }
         let mut end = self.len;
-        if end > self.allocated {
+        if end > self.allocated_len {
             // Overwriting zeros changes no file size, which makes the next syncs much cheaper.
-            end = (end + offset.min(1 << 20)).min(limit_bytes / PAGE_BYTES * PAGE_BYTES);
-            self.allocated = end;
+            end += offset.min(MAX_ZERO_FILL_BYTES);
+            end = end.min(limit_bytes / PAGE_BYTES * PAGE_BYTES);
+            self.allocated_len = end;
         }
         let frame = Bytes::from(Buffer::padded(&frame, end - offset));
         let mut mirrors = self.mirrors.iter();
-        let written = members.write_to(self.name.mirrors, |_| {
-            let (file, frame) = (mirrors.next().expect("one each").2.clone(), frame.clone());
+        let written = cluster.io().write_to(self.name.mirrors, |_| {
+            let file = mirrors.next().expect("each node has a mirror").file.clone();
+            let frame = frame.clone();
             move |_: &dyn NodeBackend| {
                 file.upgrade().ok_or(ErrorKind::NotConnected)?.append(&frame, offset as u64)
             }

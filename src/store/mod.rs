@@ -35,13 +35,15 @@
 
 mod admission;
 mod ballast;
+mod bridge;
 mod create;
+mod full_nodes;
 mod garbage;
 mod keyless;
 mod migration;
 mod open;
+mod opener;
 mod passphrase;
-mod quota;
 mod reader;
 mod rollback;
 mod roster;
@@ -49,74 +51,160 @@ mod space;
 mod switchover;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::time::Duration;
+
+pub(crate) use admission::NodeAdmission;
+pub(crate) use ballast::BallastManager;
+pub(crate) use create::{VolumeSpec, check_no_overlap, check_vacant, create};
+pub(crate) use garbage::GarbageCollector;
+pub(crate) use migration::ShardMigrator;
+pub(crate) use passphrase::PassphraseChanger;
+pub(crate) use reader::DataReader;
+pub(crate) use rollback::RollbackDetector;
+pub(crate) use roster::{RosterEditor, check_roster};
+pub(crate) use space::{FreeSpace, SpaceAccounting, checkpoint_growth_cost};
+pub(crate) use switchover::NodeSwitchover;
 
 use crate::cluster::Cluster;
 use crate::cluster::placement::Placement;
+use crate::config::store::FOREGROUND_WORK_LIMIT;
 use crate::error::Result;
-use crate::journal::Journal;
+use crate::journal::{CommitScope, Journal};
 use crate::memory::MemoryBudget;
 use crate::pack::PackStore;
 use crate::runtime::{Instant, Mutex, MutexGuard};
 
-use crate::journal::CommitScope;
-pub(crate) use create::{VolumeSpec, check_no_overlap, check_vacant, create};
-pub(crate) use roster::check_roster;
-pub(crate) use space::{FreeSpace, checkpoint_growth_cost};
-
-/// How long a caller waits for work that grows with the volume, before it is left to the background.
-const PATIENCE: Duration = Duration::from_secs(2);
-
+/// Joins the layers of an open volume, and hands out the parts that span them.
 pub(crate) struct Store {
-    members: Arc<Cluster>,
+    cluster: Arc<Cluster>,
     placement: Arc<Mutex<Placement>>,
-    segments: Arc<PackStore>,
-    journal: Journal,
-    /// Room that has been promised to files, in bytes of theirs.
-    promised_bytes: AtomicU64,
-    /// Held through a round of deleting files, until the nodes have been measured again.
-    reaping: Mutex<()>,
-    /// How many audits are looking for files that could not be deleted before.
-    leftover_audits: AtomicU64,
-    /// Packs with too few files, which only the key can tell to be deleted or lost.
+    packs: Arc<PackStore>,
+    journal: Arc<Journal>,
+    reader: Arc<DataReader>,
+    space: Arc<SpaceAccounting>,
+    ballast: Arc<BallastManager>,
+    garbage: Arc<GarbageCollector>,
+    migrator: Arc<ShardMigrator>,
+    admission: Arc<NodeAdmission>,
+    roster: Arc<RosterEditor>,
+    switchover: Arc<NodeSwitchover>,
+    rollback: Arc<RollbackDetector>,
+    passphrase: Arc<PassphraseChanger>,
     doubtful_packs: u64,
 }
 
 impl Store {
-    pub fn members(&self) -> &Cluster {
-        &self.members
-    }
-
-    /// Nothing else may be called while this is held.
-    pub fn placement(&self) -> MutexGuard<'_, Placement> {
-        self.placement.lock()
-    }
-
-    pub fn segments(&self) -> &PackStore {
-        &self.segments
-    }
-
-    pub fn memory(&self) -> &MemoryBudget {
-        self.segments.memory()
-    }
-
-    pub fn journal(&self) -> &Journal {
-        &self.journal
+    fn join(
+        cluster: Arc<Cluster>,
+        placement: Arc<Mutex<Placement>>,
+        packs: Arc<PackStore>,
+        journal: Arc<Journal>,
+    ) -> Self {
+        let ballast = Arc::new(BallastManager::new(&cluster, &placement, &packs));
+        let space =
+            Arc::new(SpaceAccounting::new(&cluster, &placement, &packs, &journal, &ballast));
+        let migrator = Arc::new(ShardMigrator::new(&cluster, &placement, &packs, &journal));
+        let garbage = Arc::new(GarbageCollector::new(&cluster, &packs, &journal, &migrator));
+        let rollback = Arc::new(RollbackDetector::new(&cluster, &packs, &journal));
+        Self {
+            reader: Arc::new(DataReader::new(&cluster, &packs, &journal)),
+            admission: Arc::new(NodeAdmission::new(
+                &cluster, &packs, &journal, &garbage, &rollback,
+            )),
+            roster: Arc::new(RosterEditor::new(&cluster, &packs, &journal, &garbage, &space)),
+            switchover: Arc::new(NodeSwitchover::new(&cluster, &packs, &journal)),
+            passphrase: Arc::new(PassphraseChanger::new(&cluster, &packs, &journal)),
+            doubtful_packs: 0,
+            cluster,
+            placement,
+            packs,
+            journal,
+            space,
+            ballast,
+            garbage,
+            migrator,
+            rollback,
+        }
     }
 
     /// Makes everything durable, and lets another process open the volume.
     pub fn close(&self) -> Result<()> {
-        if self.journal.finish().is_ok() {
-            // The next mount finds what is left.
+        if self.journal.commits().rotate_at_closing().is_ok() {
+            // The next mount finds the garbage that is left.
             let began = Instant::now();
-            while self.delete_some() && began.elapsed() < PATIENCE {}
+            while self.garbage.delete_some() && began.elapsed() < FOREGROUND_WORK_LIMIT {}
         }
-        // Nodes may be gone. That is a failure only if it costs something.
+        // The rotation fails if too many nodes are gone. That is an error only if it costs a change.
         let committed = self.journal.commit(CommitScope::All);
-        let _no_commit = self.journal.pause();
-        self.segments.drop_cache();
-        self.members.release();
+        let _commit_lock = self.journal.commits().lock();
+        self.packs.prefetcher().drop_cache();
+        self.cluster.writer_lock().release();
         committed
+    }
+
+    /// Locks the placement. Nothing else may be called while the guard is held.
+    pub fn placement(&self) -> MutexGuard<'_, Placement> {
+        self.placement.lock()
+    }
+
+    pub fn memory(&self) -> &MemoryBudget {
+        self.packs.memory()
+    }
+
+    /// On a volume that was opened without its key, the number of packs with too few files. Only the
+    /// key can tell whether those were deleted or lost.
+    pub fn doubtful_packs(&self) -> u64 {
+        self.doubtful_packs
+    }
+
+    pub fn cluster(&self) -> &Arc<Cluster> {
+        &self.cluster
+    }
+
+    pub fn packs(&self) -> &Arc<PackStore> {
+        &self.packs
+    }
+
+    pub fn journal(&self) -> &Arc<Journal> {
+        &self.journal
+    }
+
+    pub fn reader(&self) -> &Arc<DataReader> {
+        &self.reader
+    }
+
+    pub fn space(&self) -> &Arc<SpaceAccounting> {
+        &self.space
+    }
+
+    pub fn ballast(&self) -> &Arc<BallastManager> {
+        &self.ballast
+    }
+
+    pub fn garbage(&self) -> &Arc<GarbageCollector> {
+        &self.garbage
+    }
+
+    pub fn migrator(&self) -> &Arc<ShardMigrator> {
+        &self.migrator
+    }
+
+    pub fn admission(&self) -> &Arc<NodeAdmission> {
+        &self.admission
+    }
+
+    pub fn roster(&self) -> &Arc<RosterEditor> {
+        &self.roster
+    }
+
+    pub fn switchover(&self) -> &Arc<NodeSwitchover> {
+        &self.switchover
+    }
+
+    pub fn rollback(&self) -> &Arc<RollbackDetector> {
+        &self.rollback
+    }
+
+    pub fn passphrase(&self) -> &Arc<PassphraseChanger> {
+        &self.passphrase
     }
 }

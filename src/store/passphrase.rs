@@ -1,43 +1,64 @@
-//! Wraps the volume's key under another passphrase.
+//! Wraps the volume's key under another passphrase. The key itself stays the same, so only the
+//! superblock changes.
 
 use std::io::ErrorKind;
+use std::sync::Arc;
 
-use super::Store;
+use crate::cluster::Cluster;
 use crate::crypto::{Passphrase, VolumeKey};
 use crate::error::{Error, Result};
 use crate::format::encryption::WrappedKey;
 use crate::format::label::VolumeId;
 use crate::format::nodes::Nodes;
-use crate::memory::MIB;
+use crate::journal::Journal;
 use crate::node::backend::NodeBackend;
+use crate::pack::PackStore;
 
-/// What Argon2 takes for one passphrase.
-const STRETCHING_BYTES: usize = 64 * MIB;
+/// The memory that Argon2 takes for one passphrase.
+const ARGON2_BYTES: usize = 64 << 20;
 
-pub(super) fn wrap(
+/// Wraps `key` under `passphrase`. Fails only if there is no memory for that.
+pub(super) fn wrap_key(
     passphrase: &Passphrase,
     volume: VolumeId,
-    keys: &VolumeKey,
+    key: &VolumeKey,
 ) -> Result<WrappedKey> {
-    passphrase.wrap(volume, keys).ok_or(Error::Short(ErrorKind::OutOfMemory.into()))
+    passphrase.wrap(volume, key).ok_or(Error::Short(ErrorKind::OutOfMemory.into()))
 }
 
-impl Store {
-    /// Says which nodes may still hold the key under the old one.
+/// Changes the passphrase of an open volume.
+pub(crate) struct PassphraseChanger {
+    cluster: Arc<Cluster>,
+    packs: Arc<PackStore>,
+    journal: Arc<Journal>,
+}
+
+impl PassphraseChanger {
+    pub(super) fn new(
+        cluster: &Arc<Cluster>,
+        packs: &Arc<PackStore>,
+        journal: &Arc<Journal>,
+    ) -> Self {
+        Self { cluster: cluster.clone(), packs: packs.clone(), journal: journal.clone() }
+    }
+
+    /// Replaces the `old` passphrase. Returns the nodes that may still hold the key under it.
     pub fn set_passphrase(&self, old: &Passphrase, new: &Passphrase) -> Result<Nodes> {
-        let (volume, wrapped) = (self.members.volume(), self.journal.pause().contents().key);
-        let stretching = self.memory().lease_for_heap(STRETCHING_BYTES)?;
-        let keys =
+        let (members, commits) = (self.cluster.members(), self.journal.commits());
+        let (volume, wrapped) = (members.volume(), commits.lock().contents().key);
+        let lease = self.packs.memory().working().lease_for_heap(ARGON2_BYTES)?;
+        let key =
             old.unwrap(volume, &wrapped.ok_or(Error::NotEncrypted)?).ok_or(Error::WrongKey)?;
-        let wrapped = wrap(new, volume, &keys)?;
-        drop(stretching);
+        let wrapped = wrap_key(new, volume, &key)?;
+        drop(lease);
         self.journal.check_writable()?;
-        let written = self.journal.update_superblock(|root| root.key = Some(wrapped));
+        let written = commits.update_superblock(|contents| contents.key = Some(wrapped));
         written.map_err(|cause| Error::PassphraseInDoubt { cause: cause.to_string() })?;
-        let _no_other_root = self.journal.pause();
-        let ask = |_| |vault: &dyn NodeBackend| vault.has_older_superblocks();
-        let answers = self.members.run_each(self.members.online(), ask).into_iter();
+        // No other superblock may be written while the nodes are asked for older ones.
+        let _commit_lock = commits.lock();
+        let ask = |_| |backend: &dyn NodeBackend| backend.has_older_superblocks();
+        let answers = self.cluster.io().run_each(members.online(), ask).into_iter();
         let clean = answers.filter(|(_, answer)| matches!(answer, Ok(false))).map(|(id, _)| id);
-        Ok(self.members.all() - clean.collect())
+        Ok(members.all() - clean.collect())
     }
 }

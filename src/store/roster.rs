@@ -1,117 +1,160 @@
-//! Changes who belongs to the volume, and how many may be lost.
+//! Changes the *roster*: which nodes are members, and how many of them may be lost.
 //!
-//! Each change is one root, which the old roster and the new must both acknowledge. The data stays
-//! where it is, and the mover brings it into line afterwards.
+//! Each change is one superblock, which a quorum of the old roster and one of the new must both
+//! acknowledge. The data stays where it is, and the mover brings it into line afterwards. A node
+//! that is removed is first *leaving*, until it has been *drained*, and is then *retired*.
+//!
+//! # Invariants
+//!
+//! A change begins only once the last one has been acknowledged.
+//!
+//! # Locks
+//!
+//! A change holds the journal's checkpoint lock, since a checkpoint's packs must suit the roster,
+//! and then the commit lock.
 
-use super::Store;
+use std::sync::Arc;
+
+use super::garbage::GarbageCollector;
+use super::space::SpaceAccounting;
+use crate::cluster::Cluster;
+use crate::code::Geometry;
 use crate::error::{Error, Result};
 use crate::format::history::epoch_serial;
 use crate::format::label::{Label, Layout, MIN_MEMBERS, NodeLocation, Role, Roster};
 use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
 use crate::format::quorum::QuorumRules;
-use crate::journal::{CommitGuard, CommitScope};
+use crate::journal::{CommitGuard, CommitScope, CommitWriter, Journal};
 use crate::node::backend::install;
 use crate::node::member::{Node, release_all};
+use crate::pack::PackStore;
+use crate::runtime::MutexGuard;
 
-/// Fails unless a volume can have so many members, with this parity.
+/// Returns the roster of a volume with so many members and this parity, if there can be one.
 pub(crate) fn check_roster(members: usize, parity: usize) -> Result<Roster> {
     if members > MAX_MEMBERS {
         return Err(Error::TooManyNodes { nodes: members });
     }
     let roster = Roster { members: Nodes::first(members), parity: parity.try_into().unwrap_or(0) };
-    match crate::code::Geometry::new(roster.max_stripe_len(), parity) {
+    match Geometry::new(roster.max_stripe_len(), parity) {
         Ok(_) => Ok(roster),
         Err(_) if members > roster.max_stripe_len() => Err(Error::TooMuchParity { parity }),
         Err(error) => Err(error.into()),
     }
 }
 
-impl Store {
-    /// Numbers for new nodes. One that has been used before is given out only if no other is left.
-    pub fn unused_node_ids(&self, count: usize) -> Result<Vec<NodeId>> {
-        let layout = self.members.layout();
-        let fresh = Nodes::first(MAX_MEMBERS) - Nodes::first(layout.locations.len());
-        let numbers: Vec<_> =
-            fresh.iter().chain(layout.with_role(Role::Removed).iter()).take(count).collect();
-        let nodes = layout.nodes().len() + count;
-        if numbers.len() == count { Ok(numbers) } else { Err(Error::TooManyNodes { nodes }) }
+/// Adds and removes members, and sets the parity.
+pub(crate) struct RosterEditor {
+    cluster: Arc<Cluster>,
+    packs: Arc<PackStore>,
+    journal: Arc<Journal>,
+    garbage: Arc<GarbageCollector>,
+    space: Arc<SpaceAccounting>,
+}
+
+impl RosterEditor {
+    pub(super) fn new(
+        cluster: &Arc<Cluster>,
+        packs: &Arc<PackStore>,
+        journal: &Arc<Journal>,
+        garbage: &Arc<GarbageCollector>,
+        space: &Arc<SpaceAccounting>,
+    ) -> Self {
+        let (cluster, packs, journal) = (cluster.clone(), packs.clone(), journal.clone());
+        Self { cluster, packs, journal, garbage: garbage.clone(), space: space.clone() }
     }
 
-    /// Makes members of directories that have been seized and prepared, in the order of their
-    /// numbers, and of nodes that were leaving. The newcomers are left with no directories. The
+    /// Chooses ids for `count` new nodes. An id that has been used before is given out only if no
+    /// other is left.
+    pub fn unused_node_ids(&self, count: usize) -> Result<Vec<NodeId>> {
+        let layout = self.cluster.members().layout();
+        let fresh = Nodes::first(MAX_MEMBERS) - Nodes::first(layout.locations.len());
+        let ids: Vec<_> =
+            fresh.iter().chain(layout.with_role(Role::Removed).iter()).take(count).collect();
+        let nodes = layout.nodes().len() + count;
+        if ids.len() == count { Ok(ids) } else { Err(Error::TooManyNodes { nodes }) }
+    }
+
+    /// Makes members of the `staged` nodes, and of the `returning` ones, which were leaving. The
     /// `resized` buckets get their new size in the same step.
+    ///
+    /// The staged nodes must be locked and prepared, and in the order of their ids. The volume takes
+    /// their backends over.
     pub fn add_members(
         &self,
-        newcomers: &[(Node, NodeLocation)],
+        staged: &[(Node, NodeLocation)],
         returning: Nodes,
         (resized, bucket_bytes): (Nodes, Option<u64>),
     ) -> Result<()> {
-        let members = &*self.members;
+        let members = self.cluster.members();
         self.journal.check_writable()?;
-        let mut pause = self.settled()?;
+        let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
         if !(returning - (members.leaving() & members.online())).is_empty() {
-            // The mover has retired one meanwhile, or it has failed.
+            // The mover has retired one of them meanwhile, or it has failed.
             return Err(Error::Interrupted);
         }
-        // A directory from an `add` that was cut short may have had this number too.
-        let epoch = u32::try_from(epoch_serial(members.rank().0)).unwrap_or(u32::MAX);
-        let enter = |layout: &mut Layout| {
+        // An `add` that was cut short may have left a node with this id. The epoch outranks it.
+        let epoch = u32::try_from(epoch_serial(self.cluster.epochs().rank().0)).unwrap_or(u32::MAX);
+        let change = |layout: &mut Layout| {
             returning.iter().for_each(|id| layout.set_role(id, Role::Member));
+            let locations = &mut layout.locations;
             for id in resized.iter() {
-                layout.locations[id.get()] =
-                    layout.locations[id.get()].clone().with_bucket_bytes(bucket_bytes);
+                locations[id.get()] = locations[id.get()].clone().with_bucket_bytes(bucket_bytes);
             }
-            for (node, home) in newcomers {
-                let last = layout.locations.get(node.id.get()).map_or(0, |old| old.incarnation);
-                let home =
-                    NodeLocation { incarnation: last.saturating_add(1).max(epoch), ..home.clone() };
-                match layout.locations.get_mut(node.id.get()) {
-                    Some(old) => *old = home,
-                    None => layout.locations.push(home),
+            for (node, location) in staged {
+                let last = locations.get(node.id.get()).map_or(0, |old| old.incarnation);
+                let incarnation = last.saturating_add(1).max(epoch);
+                let location = NodeLocation { incarnation, ..location.clone() };
+                match locations.get_mut(node.id.get()) {
+                    Some(old) => *old = location,
+                    None => locations.push(location),
                 }
             }
         };
-        let (mut layout, ids): (_, Nodes) =
-            (members.layout(), newcomers.iter().map(|it| it.0.id).collect());
-        enter(&mut layout);
-        self.check_agreed(layout.roster(), members.online() | ids)?;
-        self.introduce(newcomers, &layout, &pause)?;
-        newcomers.iter().for_each(|(newcomer, _)| members.adopt_staged(newcomer));
-        members.measure(ids);
-        self.revise(&mut pause, enter)
+        let ids: Nodes = staged.iter().map(|(node, _)| node.id).collect();
+        let mut layout = members.layout();
+        change(&mut layout);
+        self.check_both_quorums(layout.roster(), members.online() | ids)?;
+        self.label_new_members(staged, &layout, &writer)?;
+        staged.iter().for_each(|(node, _)| self.cluster.attacher().adopt_staged(node));
+        self.cluster.io().measure(ids);
+        self.publish_change(&mut writer, change)
     }
 
-    /// Gives each a label, and a root that no other can lose to. So whoever learns of the new
-    /// roster finds all of its members, and nobody learns of it from them.
-    fn introduce(
+    /// Gives each staged node a label, and a superblock of the lowest rank, to which no other can
+    /// lose. So whoever learns of the new roster finds all of its members, and nobody learns of it
+    /// from them.
+    fn label_new_members(
         &self,
-        newcomers: &[(Node, NodeLocation)],
+        staged: &[(Node, NodeLocation)],
         layout: &Layout,
-        pause: &CommitGuard,
+        writer: &CommitWriter,
     ) -> Result<()> {
-        let ids: Nodes = newcomers.iter().map(|(newcomer, _)| newcomer.id).collect();
-        assert!((ids & self.members.all()).is_empty(), "a newcomer has a number that is in use");
-        assert_eq!(ids.len(), newcomers.len(), "two newcomers have one number");
-        assert!((ids - layout.roster().members).is_empty(), "a newcomer is not in its own layout");
-        let former = Some(self.members.roster());
-        let root = self.members.build_superblock_at(Some((0, 0)), layout, former, pause.contents());
-        let start = |(newcomer, _): &(Node, NodeLocation)| {
-            newcomer.run(install(&Label { layout: layout.clone(), node: newcomer.id }, &root))
+        let members = self.cluster.members();
+        let ids: Nodes = staged.iter().map(|(node, _)| node.id).collect();
+        assert!((ids & members.all()).is_empty(), "a new node has an id that is in use");
+        assert_eq!(ids.len(), staged.len(), "two new nodes have one id");
+        assert!((ids - layout.roster().members).is_empty(), "a new node is not in its own layout");
+        let (rank, former) = (Some((0, 0)), Some(members.roster()));
+        let superblock =
+            self.cluster.superblocks().build_at(rank, layout, former, writer.contents());
+        let start = |(node, _): &(Node, NodeLocation)| {
+            node.run(install(&Label { layout: layout.clone(), node: node.id }, &superblock))
         };
-        let tasks: Vec<_> = newcomers.iter().map(start).collect();
-        let results = tasks.into_iter().zip(newcomers);
-        let errors = results.filter_map(|(task, (_, home))| {
-            task.wait().map_err(Error::io("write to", home.path())).err()
+        let jobs: Vec<_> = staged.iter().map(start).collect();
+        let errors = jobs.into_iter().zip(staged).filter_map(|(job, (_, location))| {
+            job.wait().map_err(Error::io("write to", location.path())).err()
         });
         let Some(error) = errors.last() else { return Ok(()) };
-        disown(newcomers.iter().map(|(newcomer, _)| newcomer));
+        remove_labels_and_superblocks(staged.iter().map(|(node, _)| node));
         Err(error)
     }
 
-    /// Stops giving shards to these nodes. They are read until the mover has emptied them.
+    /// Makes `nodes` leaving. They get no more shards, and are read until the mover has drained them.
     pub fn begin_removal(&self, nodes: Nodes) -> Result<()> {
-        self.members.check_authoritative()?;
-        let (mut pause, old) = (self.settled()?, self.members.roster());
+        self.cluster.quorum().check_authoritative()?;
+        let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
+        let old = self.cluster.members().roster();
         let roster = Roster { members: old.members - nodes, ..old };
         if roster == old {
             return Ok(());
@@ -120,103 +163,127 @@ impl Store {
             let (left, parity) = (roster.members.len(), roster.parity());
             return Err(Error::TooFewLeft { left, needed: MIN_MEMBERS.max(parity + 1), parity });
         }
-        self.check_change(roster)?;
-        let going = old.members & nodes;
-        self.revise(&mut pause, |layout| {
-            going.iter().for_each(|id| layout.set_role(id, Role::Leaving))
+        self.check_can_rewrite_for(roster)?;
+        let leaving = old.members & nodes;
+        self.publish_change(&mut writer, |layout| {
+            leaving.iter().for_each(|id| layout.set_role(id, Role::Leaving))
         })
     }
 
+    /// Sets the parity of new packs, and so of the quorums.
     pub fn set_parity(&self, parity: usize) -> Result<()> {
         self.journal.check_writable()?;
-        let (mut pause, old) = (self.settled()?, self.members.roster());
+        let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
+        let old = self.cluster.members().roster();
         let roster = Roster { members: old.members, ..check_roster(old.members.len(), parity)? };
         if roster == old {
             return Ok(());
         }
-        self.check_change(roster)?;
-        self.revise(&mut pause, |layout| layout.parity = roster.parity)
+        self.check_can_rewrite_for(roster)?;
+        self.publish_change(&mut writer, |layout| layout.parity = roster.parity)
     }
 
     /// The nodes that are leaving, and hold nothing that is needed.
     pub fn drained_nodes(&self) -> Nodes {
-        self.members.leaving().filter(|id| self.segments.node_totals(id).assigned.files == 0)
+        self.cluster.members().leaving().filter(|id| self.has_no_shards(id))
     }
 
-    /// Ends the membership of the drained nodes, and leaves their directories empty.
+    fn has_no_shards(&self, id: NodeId) -> bool {
+        self.packs.table().node_totals(id).assigned.files == 0
+    }
+
+    /// Ends the membership of the drained nodes, and leaves their locations empty.
     pub fn retire_drained_nodes(&self) -> Result<()> {
-        // Their files go only once the moves are durable.
+        let members = self.cluster.members();
+        // Their files may be deleted only once the migrations are durable.
         self.journal.commit(CommitScope::All)?;
-        self.delete_all();
-        self.scan_inventory(self.drained_nodes() & self.members.readable(), || true);
-        self.delete_all();
-        let mut pause = self.journal.pause_for_roster();
-        // After this, no move is still to be recorded, and no pack to be sealed on them.
-        pause.rotate()?;
+        self.garbage.delete_all();
+        self.garbage.scan_inventory(self.drained_nodes() & members.readable(), || true);
+        self.garbage.delete_all();
+        let (_checkpoint_lock, mut writer) = self.lock();
+        // After this, no migration is still to be recorded, and no pack to be sealed on those nodes.
+        writer.end_journal_and_rotate()?;
         let drained = self.drained_nodes();
-        if !drained.is_empty() {
-            self.revise(&mut pause, |layout| {
-                drained.iter().for_each(|id| layout.set_role(id, Role::Removed))
-            })?;
-            assert!((drained & self.members.all()).is_empty(), "a member would lose its label");
-            assert!(
-                drained.iter().all(|id| self.segments.node_totals(id).assigned.files == 0),
-                "a node that has shards would lose its label"
-            );
-            let nodes = || drained.iter().map(|id| self.members.node(id));
-            disown(nodes());
-            release_all(nodes());
-            drained.iter().for_each(|id| self.members.note_removed(id));
+        if drained.is_empty() {
+            return Ok(());
         }
+        self.publish_change(&mut writer, |layout| {
+            drained.iter().for_each(|id| layout.set_role(id, Role::Removed))
+        })?;
+        assert!((drained & members.all()).is_empty(), "a member would lose its label");
+        assert!(
+            drained.iter().all(|id| self.has_no_shards(id)),
+            "a node that has shards would lose its label"
+        );
+        let nodes = || drained.iter().map(|id| members.node(id));
+        remove_labels_and_superblocks(nodes());
+        release_all(nodes());
+        drained.iter().for_each(|id| self.cluster.health().note_removed(id));
         Ok(())
     }
 
-    /// Pauses the log, once the last change of the roster has been acknowledged.
-    fn settled(&self) -> Result<CommitGuard<'_>> {
-        let mut pause = self.journal.pause_for_roster();
-        if self.members.quorum_rules().former.is_some() {
-            pause.rotate()?;
-        }
-        Ok(pause)
+    /// Takes the checkpoint lock and the commit lock.
+    fn lock(&self) -> (MutexGuard<'_, ()>, CommitGuard<'_>) {
+        (self.journal.checkpoints().block(), self.journal.commits().lock())
     }
 
-    fn check_agreed(&self, roster: Roster, online: Nodes) -> Result<()> {
-        match (QuorumRules { roster, former: Some(self.members.roster()) }).shortfall(online) {
+    /// Takes both locks, and has the last change acknowledged if it has not been yet.
+    fn lock_for_change(&self) -> Result<(MutexGuard<'_, ()>, CommitGuard<'_>)> {
+        let (checkpoint_lock, mut writer) = self.lock();
+        if self.cluster.members().quorum_rules().former.is_some() {
+            writer.end_journal_and_rotate()?;
+        }
+        Ok((checkpoint_lock, writer))
+    }
+
+    /// Fails unless `online` is a quorum of the present roster and of the new one.
+    fn check_both_quorums(&self, roster: Roster, online: Nodes) -> Result<()> {
+        let rules = QuorumRules { roster, former: Some(self.cluster.members().roster()) };
+        match rules.shortfall(online) {
             None => Ok(()),
             Some((writable, needed)) => Err(Error::NoQuorum { writable, needed }),
         }
     }
 
-    /// Fails unless the data could be rewritten for this roster, at full strength.
-    fn check_change(&self, roster: Roster) -> Result<()> {
-        let online = self.members.online();
+    /// Fails unless the data could be rewritten for `roster`, with all of its redundancy.
+    fn check_can_rewrite_for(&self, roster: Roster) -> Result<()> {
+        let online = self.cluster.members().online();
         if !(roster.members - online).is_empty() {
             return Err(Error::degraded((roster.members - online).iter()));
         }
-        self.check_agreed(roster, online)?;
-        self.segments.measure(self.members.readable());
-        let (now, then) = (self.free_space().available_bytes, self.available_bytes_with(roster));
-        match then {
-            ..0 if then < now => Err(Error::WouldNotFit { lacking_bytes: then.unsigned_abs() }),
+        self.check_both_quorums(roster, online)?;
+        self.packs.space().measure(self.cluster.members().readable());
+        let now = self.space.free_space().available_bytes;
+        // A volume that is overfull already may still make a change that does not make it worse.
+        match self.space.available_bytes_with(roster) {
+            then @ ..0 if then < now => {
+                Err(Error::WouldNotFit { lacking_bytes: then.unsigned_abs() })
+            }
             _ => Ok(()),
         }
     }
 
-    /// If this fails, the change stands in memory, and the next rotation carries it.
-    fn revise(&self, pause: &mut CommitGuard, change: impl FnOnce(&mut Layout)) -> Result<()> {
-        self.members.revise(change);
-        self.segments.update_placement();
-        self.members.note_change();
-        pause.rotate()?;
-        // This root no longer asks for the old roster's consent.
-        pause.outrank();
-        let told = pause.inform(self.members.online())?;
-        self.members.check_reached(told)
+    /// Applies `change` to the layout, and has both rosters acknowledge it. If that fails, the change
+    /// stands in memory, and the next rotation carries it.
+    fn publish_change(
+        &self,
+        writer: &mut CommitWriter,
+        change: impl FnOnce(&mut Layout),
+    ) -> Result<()> {
+        self.cluster.members().revise(change);
+        self.packs.space().update_placement();
+        self.cluster.health().note_change();
+        writer.end_journal_and_rotate()?;
+        // This second superblock no longer asks for the old roster's consent.
+        writer.advance_rank();
+        let updated = writer.update_nodes(self.cluster.members().online())?;
+        self.cluster.quorum().check_reached(updated)
     }
 }
 
-/// Takes the label and the root out of directories that are no nodes.
-fn disown<'a>(nodes: impl Iterator<Item = &'a Node>) {
-    let start = |node: &Node| node.run(|vault| vault.remove_superblock().and(vault.remove_label()));
-    nodes.map(start).collect::<Vec<_>>().into_iter().for_each(|task| drop(task.wait()));
+/// Takes the label and the superblock away from nodes that are no members, as far as it can.
+fn remove_labels_and_superblocks<'a>(nodes: impl Iterator<Item = &'a Node>) {
+    let start =
+        |node: &Node| node.run(|backend| backend.remove_superblock().and(backend.remove_label()));
+    nodes.map(start).collect::<Vec<_>>().into_iter().for_each(|job| drop(job.wait()));
 }

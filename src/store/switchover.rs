@@ -1,82 +1,87 @@
-//! Makes the directory that a node's shards have been copied to that node. Only the journal and the
-//! root are left for this moment, so writers wait for no more than those.
+//! The last step of moving a live node: the location that its shards have been copied to becomes the
+//! node. Only the journals and the superblock are left for this moment, so writers wait for no more
+//! than those.
+//!
+//! It holds the commit lock, and beneath that the pack layer's lock of the transfer, so no frame,
+//! superblock or pack file is published meanwhile.
 
 use std::io::ErrorKind;
+use std::sync::Arc;
 
-use super::Store;
+use crate::cluster::Cluster;
 use crate::error::{Error, Result, is_shortage, sift};
-use crate::format::journal;
+use crate::format::journal::MAX_JOURNAL_BYTES;
 use crate::format::label::Label;
 use crate::format::nodes::Nodes;
+use crate::journal::{CommitWriter, Journal};
 use crate::node::backend::{SalvagedBytes, install};
-use crate::node::member::{NodeState, is_unanswered};
-use crate::pack::NodeTransfer;
+use crate::node::io::errors::is_unanswered;
+use crate::node::member::NodeState;
+use crate::pack::{NodeTransfer, PackStore};
 
-impl Store {
-    /// False, with nothing changed, if the old directory no longer answers.
-    pub fn switch_over(&self, transfer: &NodeTransfer) -> Result<bool> {
-        let (members, newcomer) = (&*self.members, transfer.destination());
-        let keeps_epochs = self.journal.retains_any_epoch();
-        let (node, mut pause) = (members.node(newcomer.id), self.journal.pause());
-        let new_identity = newcomer.handle().backend().map(|vault| vault.identity());
-        let has_switched = self.segments.end_transfer_with(|| {
-            members.check_authoritative()?;
-            if !self.copy_journals(transfer, keeps_epochs)? {
-                return Ok(false);
-            }
-            let mut layout = members.layout();
-            assert!(layout.location(node.id).is_some(), "a removed node would get a root");
-            assert!(
-                transfer.location().incarnation >= layout.locations[node.id.get()].incarnation,
-                "the old directory would outrank the new one"
-            );
-            layout.revision = layout.revision.saturating_add(1);
-            layout.locations[node.id.get()] = transfer.location().clone();
-            pause.outrank();
-            let root =
-                members.build_superblock(&layout, members.quorum_rules().former, pause.contents());
-            transfer.write(install(&Label { layout, node: node.id }, &root));
-            if let Err(error) = transfer.check() {
-                // The new directory may have the newest root now, and must not keep it.
-                pause.outrank();
-                let _ = members.write_superblock(members.online(), pause.contents());
-                return Err(error);
-            }
-            members.revise(|layout| layout.locations[node.id.get()] = transfer.location().clone());
-            node.swap_backends(newcomer);
-            members.open_shards().close_all_on(node.id);
-            self.segments.forget_latency(node.id);
-            node.set_errors(Default::default());
-            node.set_state(NodeState::Online, "");
-            pause.end_journal();
-            Ok(true)
-        })?;
-        if has_switched {
-            members.note_change();
-            let told = pause.inform(members.online() - Nodes::single(node.id));
-            let old_identity = newcomer.handle().backend().map(|vault| vault.identity());
-            assert_ne!(old_identity, new_identity, "the new directory would lose its root");
-            // With a root, the old directory could make a quorum with nodes that have not heard of
-            // this. Until they have been told, it is the one that they would look for.
-            if let Err(error) = newcomer.run(|vault| vault.remove_superblock()).wait() {
-                log::warn!(
-                    "warning: the old place of node {} keeps its root, so never name the volume by \
-                     it: {error}",
-                    node.id
-                );
-            }
-            drop(pause);
-            told?;
-            self.segments.measure(Nodes::single(node.id));
-        }
-        Ok(has_switched)
+/// Switches a node from its old location to its new one.
+pub(crate) struct NodeSwitchover {
+    cluster: Arc<Cluster>,
+    packs: Arc<PackStore>,
+    journal: Arc<Journal>,
+}
+
+impl NodeSwitchover {
+    pub(super) fn new(
+        cluster: &Arc<Cluster>,
+        packs: &Arc<PackStore>,
+        journal: &Arc<Journal>,
+    ) -> Self {
+        Self { cluster: cluster.clone(), packs: packs.clone(), journal: journal.clone() }
     }
 
-    fn copy_journals(&self, transfer: &NodeTransfer, keeps_epochs: bool) -> Result<bool> {
-        let read = self.members.node(transfer.destination().id).run(|vault| {
+    /// Ends a transfer whose packs have all been copied. Returns `false`, with nothing changed, if
+    /// the old location no longer answers. After a switch, the transfer's destination has the old
+    /// backend.
+    pub fn switch_over(&self, transfer: &NodeTransfer) -> Result<bool> {
+        let destination = transfer.destination();
+        let retains_epochs = self.journal.retention().retains_any_epoch();
+        let mut writer = self.journal.commits().lock();
+        let identity = || destination.handle().backend().map(|backend| backend.identity());
+        let new_identity = identity();
+        let has_switched = self.packs.active_transfer().end_transfer_with(|| {
+            self.cluster.quorum().check_authoritative()?;
+            let has_answered = self.copy_journals(transfer, retains_epochs)?;
+            if has_answered {
+                self.install_superblock(transfer, &writer)?;
+                self.swap_backends(transfer);
+                writer.end_journal();
+            }
+            Ok(has_answered)
+        })?;
+        if !has_switched {
+            return Ok(false);
+        }
+        self.cluster.health().note_change();
+        let moved = Nodes::single(destination.id);
+        let updated = writer.update_nodes(self.cluster.members().online() - moved);
+        assert_ne!(identity(), new_identity, "the new location would lose its superblock");
+        // With a superblock, the old location could make a quorum with nodes that have not heard of
+        // the move. It kept that until now, since those nodes would have looked for it.
+        if let Err(error) = destination.run(|backend| backend.remove_superblock()).wait() {
+            log::warn!(
+                "warning: the old location of node {} keeps its superblock, so never name the \
+                 volume by it: {error}",
+                destination.id
+            );
+        }
+        drop(writer);
+        updated?;
+        self.packs.space().measure(moved);
+        Ok(true)
+    }
+
+    /// Copies the node's journals to the new location, and says whether the old one answered.
+    fn copy_journals(&self, transfer: &NodeTransfer, retains_epochs: bool) -> Result<bool> {
+        let read = self.cluster.members().node(transfer.destination().id).run(|backend| {
             let (mut journals, mut lost) = (Vec::new(), None);
-            for rank in vault.list_journals()? {
-                match vault.read_journal(rank, journal::MAX_JOURNAL_BYTES) {
+            for rank in backend.list_journals()? {
+                match backend.read_journal(rank, MAX_JOURNAL_BYTES) {
                     Ok(SalvagedBytes { withheld: Some((_, error)), .. }) => return Err(error),
                     Ok(SalvagedBytes { bytes, fault, .. }) => {
                         journals.push((rank, bytes));
@@ -94,13 +99,47 @@ impl Store {
         let Ok((journals, lost)) = sift(read.wait()).map_err(Error::Short)? else {
             return Ok(false);
         };
-        // Any other journal is made anew from its other mirrors.
-        if let Some(error) = lost.filter(|_| keeps_epochs) {
+        // Only a retained epoch's journal matters. The next rotation replaces any other.
+        if let Some(error) = lost.filter(|_| retains_epochs) {
             transfer.leave_behind(format!("a journal cannot be read: {error}"));
         }
         for (rank, bytes) in journals {
-            transfer.write(move |vault| vault.put_journal(rank, &bytes));
+            transfer.write(move |backend| backend.put_journal(rank, &bytes));
         }
         transfer.check().map(|()| true)
+    }
+
+    /// Gives the new location a label and a superblock that name it, and outrank all others.
+    fn install_superblock(&self, transfer: &NodeTransfer, writer: &CommitWriter) -> Result<()> {
+        let (members, superblocks) = (self.cluster.members(), self.cluster.superblocks());
+        let (node, mut layout) = (transfer.destination().id, members.layout());
+        assert!(layout.location(node).is_some(), "a removed node would get a superblock");
+        assert!(
+            transfer.location().incarnation >= layout.locations[node.get()].incarnation,
+            "the old location would outrank the new one"
+        );
+        layout.revision = layout.revision.saturating_add(1);
+        layout.locations[node.get()] = transfer.location().clone();
+        writer.advance_rank();
+        let former = members.quorum_rules().former;
+        let superblock = superblocks.build(&layout, former, writer.contents());
+        transfer.write(install(&Label { layout, node }, &superblock));
+        transfer.check().inspect_err(|_| {
+            // The new location may have the newest superblock now, which must be outranked.
+            writer.advance_rank();
+            let _ = superblocks.write(members.online(), writer.contents());
+        })
+    }
+
+    /// Makes the node use its new location, and forgets what was known of the old one.
+    fn swap_backends(&self, transfer: &NodeTransfer) {
+        let members = self.cluster.members();
+        let node = members.node(transfer.destination().id);
+        members.revise(|layout| layout.locations[node.id.get()] = transfer.location().clone());
+        node.swap_backends(transfer.destination());
+        members.open_shards().close_all_on(node.id);
+        self.packs.latency().forget_latency(node.id);
+        node.set_errors(Default::default());
+        node.set_state(NodeState::Online, "");
     }
 }

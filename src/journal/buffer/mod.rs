@@ -1,0 +1,518 @@
+//! The end of the log that is still in memory: packs that are not sealed, changes that are not
+//! committed, and the usage of all data packs.
+//!
+//! Writers add to the buffer through an [`OperationWriter`]. The sealer takes packs out of the
+//! [`PackQueue`], and a commit takes a [`Batch`] out of the [`PendingChanges`].
+//!
+//! # Invariants
+//!
+//! - A batch ends between two operations, and its data lies in closed packs or in the batch itself.
+//! - A pack leaves the buffer only after it has entered the pack table, so a reader finds it in
+//!   one of the two.
+//!
+//! # Locks
+//!
+//! One lock covers the packs, the changes and the usage, so that an operation changes all three at
+//! once. It is never held during I/O. The superblock's contents, the placement and the pack table
+//! are locked beneath it.
+
+mod pack_queue;
+mod pending;
+mod unsealed_pack;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use pack_queue::PackQueue;
+pub(super) use pending::LoggedSince;
+use pending::PendingChanges;
+use unsealed_pack::SealStage;
+
+use super::pack_usage::{PackUsage, UsageTotals};
+use super::superblock::SuperblockContents;
+use crate::cluster::Cluster;
+use crate::cluster::placement::{PackPlacement, Placement};
+use crate::code::CodeKind;
+use crate::config::journal::{CHURN_GARBAGE_DIVISOR, CHURN_PACK_DIVISOR};
+use crate::crypto::{PackKey, VolumeKey};
+use crate::format::encryption::SaltOrHash;
+use crate::format::pack::{PackAddress, PackId, PackInfo, UsageChange};
+use crate::node::io::buffer::Bytes;
+use crate::pack::{Pack, PackStore, UnencodedSegment};
+use crate::runtime::{Event, Mutex, MutexGuard};
+
+/// How much of the write buffer a commit covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum CommitScope {
+    /// The operations whose data lies in closed packs. The open pack is left to fill.
+    ClosedPacks,
+    /// All operations. A little data of the open pack is mirrored in the journal.
+    All,
+    /// All operations, with all their data in sealed packs.
+    Sealed,
+}
+
+/// Operations that have been taken from the buffer, to be made durable together.
+pub(super) struct Batch {
+    pub changes: Vec<u8>,
+    /// The open pack's new bytes, if the changes need them.
+    pub data: Option<(PackAddress, Vec<u8>)>,
+    /// The packs before this one must be sealed before the batch is written.
+    pub first_open: PackId,
+    /// The sequence of the batch's last operation.
+    pub sequence: u64,
+}
+
+/// How much is in the buffer, and not yet in sealed packs or committed.
+#[derive(Clone, Copy)]
+pub(crate) struct BufferedBytes {
+    /// The data in the open pack.
+    pub open_bytes: u64,
+    /// The data in closed packs.
+    pub closed_bytes: u64,
+    /// The metadata changes that wait for a commit.
+    pub change_bytes: u64,
+}
+
+/// Holds what has been written and is not yet durable.
+pub(crate) struct WriteBuffer {
+    cluster: Arc<Cluster>,
+    placement: Arc<Mutex<Placement>>,
+    packs: Arc<PackStore>,
+    superblock: Arc<SuperblockContents>,
+    state: Mutex<State>,
+    /// The operations up to this sequence are durable.
+    durable_sequence: AtomicU64,
+    changed: Event,
+    sealing_progress: Event,
+}
+
+struct State {
+    queue: PackQueue,
+    pending: PendingChanges,
+    usage: PackUsage,
+}
+
+impl State {
+    fn close_open_pack(&mut self) {
+        if self.queue.close_open_pack() {
+            self.pending.note_pack_closed();
+        }
+    }
+
+    /// Counts a pack as sealed, and has the next commit log its record.
+    fn note_sealed(&mut self, pack: Arc<Pack>) {
+        self.usage.note_sealed(pack.info(), self.pending.sequence());
+        self.pending.add_pack_record(pack);
+    }
+
+    fn buffered_bytes(&self) -> BufferedBytes {
+        let (open_bytes, closed_bytes) = self.queue.open_and_closed_bytes();
+        BufferedBytes { open_bytes, closed_bytes, change_bytes: self.pending.len() as u64 }
+    }
+
+    /// The most data that a new pack should hold. Packs stay small while files are overwritten.
+    fn pack_limit_bytes(&self) -> u64 {
+        let UsageTotals { live_bytes, garbage_bytes, dead_bytes } = self.usage.totals();
+        let is_churning = garbage_bytes + dead_bytes > live_bytes / CHURN_GARBAGE_DIVISOR;
+        if is_churning { live_bytes / CHURN_PACK_DIVISOR } else { u64::MAX }
+    }
+
+    /// Takes all pending operations. Their data in the open pack, if any, is `data`.
+    fn take_all(&mut self, data: Option<(PackAddress, Vec<u8>)>) -> Batch {
+        let (changes, sequence) = self.pending.take_all();
+        Batch { changes, data, first_open: self.queue.first_open(), sequence }
+    }
+
+    fn close_and_take_all(&mut self) -> Batch {
+        self.close_open_pack();
+        self.take_all(None)
+    }
+}
+
+/// Adds one operation to the buffer. A crash keeps all of the operation or none.
+pub(crate) struct OperationWriter<'a> {
+    buffer: &'a WriteBuffer,
+    state: MutexGuard<'a, State>,
+}
+
+impl OperationWriter<'_> {
+    /// Puts the front of `data` in the open pack. Returns its address, and how many bytes fitted.
+    pub fn append(&mut self, data: &[u8]) -> (PackAddress, usize) {
+        let state = &mut *self.state;
+        if state.queue.is_open_pack_full() {
+            state.close_open_pack();
+        }
+        if state.queue.open_pack().is_none() {
+            let id = state.queue.first_open();
+            assert!(!state.usage.is_used(id), "a new pack's number is in use");
+            let (code, key) = self.buffer.new_pack_coding();
+            state.queue.open_new_pack(code, key, state.pack_limit_bytes());
+        }
+        state.queue.append(data)
+    }
+
+    /// Ends the operation with its metadata changes, and the bytes that each pack gained or lost.
+    pub fn finish(mut self, changes: &[u8], usage: impl Iterator<Item = UsageChange>) {
+        let sequence = self.state.pending.record(changes);
+        usage.for_each(|change| self.state.usage.adjust(change, sequence));
+        self.buffer.changed.notify();
+    }
+}
+
+/// The calls of the layers above.
+impl WriteBuffer {
+    /// Records that a pack's files have moved, as an operation of its own. Returns its sequence.
+    pub fn record_move(&self, pack: Arc<Pack>) -> u64 {
+        let mut state = self.state.lock();
+        state.pending.add_pack_record(pack);
+        let sequence = state.pending.record(&[]);
+        self.changed.notify();
+        sequence
+    }
+
+    /// Counts all of a pack as used. Without the key, nothing else can be known of it.
+    pub fn assume_fully_used(&self, info: &PackInfo) {
+        let usage = &mut self.state.lock().usage;
+        let (pack, bytes) = (info.name.pack, info.content_len() as i64);
+        usage.adjust(UsageChange { pack, bytes, is_used: true }, 0);
+        usage.note_sealed(info, 0);
+    }
+
+    /// Queues some of the packs whose last use has durably ended for deletion, and says whether
+    /// there were any.
+    pub fn queue_dead_packs(&self) -> bool {
+        // Both steps are under one lock, so that the space never counts as neither dead nor free.
+        let mut state = self.state.lock();
+        let dead = state.usage.take_dead(self.durable_sequence());
+        if !dead.is_empty() {
+            self.packs.deleter().queue_for_deletion(&dead);
+        }
+        !dead.is_empty()
+    }
+
+    /// The sequence of the last operation that is durable.
+    pub fn durable_sequence(&self) -> u64 {
+        self.durable_sequence.load(Relaxed)
+    }
+
+    /// Reads the front of the `len` bytes at `at`. Returns `None` if the pack is not in the buffer.
+    pub fn read(&self, at: PackAddress, len: usize) -> Option<Bytes> {
+        self.state.lock().queue.read(at, len)
+    }
+
+    pub fn holds_pack(&self, id: PackId) -> bool {
+        self.read(PackAddress { pack: id, offset: 0 }, 1).is_some()
+    }
+
+    pub fn buffered_bytes(&self) -> BufferedBytes {
+        self.state.lock().buffered_bytes()
+    }
+
+    /// Returns the buffered bytes, the usage totals, and what `measure` makes of the placement, all
+    /// of one moment.
+    pub fn measure_with_placement<T>(
+        &self,
+        measure: impl FnOnce(&Placement) -> T,
+    ) -> (BufferedBytes, UsageTotals, T) {
+        let state = self.state.lock();
+        (state.buffered_bytes(), state.usage.totals(), measure(&self.placement.lock()))
+    }
+
+    /// Returns the bytes of the changes that wait for a commit and, if a checkpoint is under way,
+    /// of the changes that are kept for it.
+    pub fn backlog(&self) -> (usize, Option<usize>) {
+        let pending = &self.state.lock().pending;
+        (pending.len(), pending.kept_for_checkpoint_len())
+    }
+
+    /// How long the oldest uncommitted operation has waited.
+    pub fn pending_age(&self) -> Option<Duration> {
+        self.state.lock().pending.age()
+    }
+
+    /// How long the open pack has gone without new bytes.
+    pub fn open_pack_idle_time(&self) -> Option<Duration> {
+        self.state.lock().queue.open_pack()?.idle_time()
+    }
+
+    /// Whether any bytes of the open pack have gone out of use.
+    pub fn has_open_garbage(&self) -> bool {
+        let state = self.state.lock();
+        let open = state.queue.open_pack();
+        open.is_some_and(|open| state.usage.live_bytes(open.id()) < open.content_len() as u64)
+    }
+
+    /// The fewest nodes that any of the next `bytes` would be spread over.
+    pub fn next_stripe_width(&self, bytes: u64) -> usize {
+        self.state.lock().queue.next_stripe_len(bytes)
+    }
+
+    /// Enters a pack that has never been written, as if it had just been sealed.
+    #[cfg(test)]
+    pub fn pretend_sealed(&self, record: crate::format::pack::PackRecord) {
+        let mut state = self.state.lock();
+        state.queue.skip_ids_below(record.id().after(record.info.segments()));
+        let holders = self.cluster.members().all();
+        state.note_sealed(self.packs.table().insert_recovered(record, holders));
+    }
+}
+
+/// The calls of the journal's other parts.
+impl WriteBuffer {
+    pub(super) fn new(
+        cluster: &Arc<Cluster>,
+        placement: &Arc<Mutex<Placement>>,
+        packs: &Arc<PackStore>,
+        superblock: &Arc<SuperblockContents>,
+    ) -> Self {
+        let (changed, sealing_progress) = (Event::default(), Event::default());
+        let state = State {
+            queue: PackQueue::new(placement.clone(), sealing_progress.clone()),
+            pending: PendingChanges::default(),
+            usage: PackUsage::new(changed.clone()),
+        };
+        Self {
+            cluster: cluster.clone(),
+            placement: placement.clone(),
+            packs: packs.clone(),
+            superblock: superblock.clone(),
+            state: Mutex::new(state),
+            durable_sequence: AtomicU64::new(0),
+            changed,
+            sealing_progress,
+        }
+    }
+
+    /// Fills an empty buffer after a recovery. `used_bytes` is what the replayed metadata uses of
+    /// each pack, in order, and `journaled` has the content of the packs that were open at a crash.
+    /// Packs that are not used are dropped, from the table too.
+    pub(super) fn restore(
+        &self,
+        used_bytes: impl Iterator<Item = (PackId, u64)>,
+        mut journaled: BTreeMap<PackId, Vec<u8>>,
+        first_unjournaled: PackId,
+    ) {
+        let (table, mut unsealed) = (self.packs.table(), Vec::new());
+        let State { queue, usage, .. } = &mut *self.state.lock();
+        queue.skip_ids_below(first_unjournaled);
+        for (id, bytes) in used_bytes {
+            if id != PackId::LOST {
+                queue.skip_ids_below(id.after(1));
+            }
+            usage.adjust(UsageChange { pack: id, bytes: bytes as i64, is_used: true }, 0);
+            if table.get(id).is_none() {
+                let content = journaled.remove(&id).filter(|content| !content.is_empty());
+                unsealed.extend(content.map(|content| (id, content)));
+            }
+        }
+        for pack in table.all().iter().filter(|pack| !pack.id().is_metadata()) {
+            queue.skip_ids_below(pack.id().after(pack.info().segments()));
+            match usage.live_bytes(pack.id()) {
+                0 => table.remove(pack.id()),
+                _ => usage.note_sealed(pack.info(), 0),
+            }
+        }
+        self.packs.space().update_placement();
+        for (id, content) in unsealed {
+            let (code, key) = self.new_pack_coding();
+            queue.add_recovered_pack(id, code, key, content);
+        }
+    }
+
+    /// The code of a new pack and, on an encrypted volume, a fresh key for it.
+    fn new_pack_coding(&self) -> (CodeKind, Option<PackKey>) {
+        (self.superblock.code(), self.cluster.encryption().key().map(VolumeKey::for_new_pack))
+    }
+
+    pub(super) fn begin_operation(&self) -> OperationWriter<'_> {
+        OperationWriter { buffer: self, state: self.state.lock() }
+    }
+
+    pub(super) fn with_pack_usage<T>(&self, visit: impl FnOnce(&mut PackUsage) -> T) -> T {
+        visit(&mut self.state.lock().usage)
+    }
+
+    /// Logs a pack's corrected record, as an operation of its own.
+    pub(super) fn record_correction(&self, pack: Arc<Pack>) {
+        let mut state = self.state.lock();
+        state.note_sealed(pack);
+        state.pending.record(&[]);
+        self.changed.notify();
+    }
+
+    /// The event that [`super::Journal::changed`] hands out.
+    pub(super) fn changed(&self) -> &Event {
+        &self.changed
+    }
+
+    /// The sequence of the last operation that has been recorded.
+    pub(super) fn sequence(&self) -> u64 {
+        self.state.lock().pending.sequence()
+    }
+
+    /// Takes the operations in `scope`. Returns `None` if the scope is `ClosedPacks` and no pack
+    /// has closed since the last batch. If the operations need more than `mirror_limit_bytes` new
+    /// bytes of the open pack, that pack is closed: coding them costs less than mirroring them.
+    pub(super) fn take_batch(
+        &self,
+        scope: CommitScope,
+        mirror_limit_bytes: usize,
+    ) -> Option<Batch> {
+        let mut state = self.state.lock();
+        Some(match scope {
+            CommitScope::ClosedPacks => {
+                let (changes, sequence) = state.pending.take_up_to_closed_pack()?;
+                Batch { changes, data: None, first_open: state.queue.first_open(), sequence }
+            }
+            CommitScope::All => match state.queue.take_for_journal(mirror_limit_bytes) {
+                Some(data) => state.take_all(Some(data).filter(|(_, bytes)| !bytes.is_empty())),
+                None => state.close_and_take_all(),
+            },
+            CommitScope::Sealed => state.close_and_take_all(),
+        })
+    }
+
+    /// Closes the open pack, and takes all operations.
+    pub(super) fn take_everything(&self) -> Batch {
+        self.state.lock().close_and_take_all()
+    }
+
+    /// Takes the entries with the records of the packs that were sealed or moved since the last call.
+    pub(super) fn take_pack_records(&self) -> Vec<u8> {
+        self.state.lock().pending.take_pack_records()
+    }
+
+    /// Notes that a batch is durable, and says whether any of its operations was not before.
+    pub(super) fn note_durable(&self, batch: &Batch) -> bool {
+        self.durable_sequence.fetch_max(batch.sequence, Relaxed) < batch.sequence
+    }
+
+    /// Keeps a copy of all that is logged from now on, for a checkpoint that has just begun.
+    pub(super) fn begin_keeping(&self) {
+        self.state.lock().pending.begin_keeping();
+    }
+
+    /// Takes the copy that has been kept so far and, if `with_batch`, all operations, at one moment.
+    pub(super) fn take_kept(&self, with_batch: bool) -> (LoggedSince, Option<Batch>) {
+        let mut state = self.state.lock();
+        (state.pending.take_kept(), with_batch.then(|| state.close_and_take_all()))
+    }
+
+    /// Stops keeping a copy, and takes the rest of it and all operations, at one moment.
+    pub(super) fn end_keeping_with_batch(&self) -> (LoggedSince, Batch) {
+        let mut state = self.state.lock();
+        (state.pending.end_keeping(), state.close_and_take_all())
+    }
+
+    pub(super) fn end_keeping(&self) {
+        self.state.lock().pending.end_keeping();
+    }
+
+    #[cfg(test)]
+    pub(super) fn flip_in_pending_changes(&self, bit: usize) {
+        self.state.lock().pending.flip(bit);
+    }
+}
+
+/// The sealer's calls. Those that take a pack's `id` are only for the thread that has claimed it.
+impl WriteBuffer {
+    /// Notified when a segment or a pack has closed, or the sealing of a pack has moved on.
+    pub(super) fn sealing_progress(&self) -> &Event {
+        &self.sealing_progress
+    }
+
+    pub(super) fn close_open_pack(&self) {
+        self.state.lock().close_open_pack();
+    }
+
+    /// The packs before this one are sealed.
+    pub(super) fn first_unsealed(&self) -> PackId {
+        self.state.lock().queue.first_unsealed()
+    }
+
+    /// The packs before this one are closed or sealed.
+    pub(super) fn first_open(&self) -> PackId {
+        self.state.lock().queue.first_open()
+    }
+
+    /// Whether the last attempt to seal a pack has failed.
+    pub(super) fn has_sealing_failed(&self) -> bool {
+        self.state.lock().queue.has_failed()
+    }
+
+    /// Reports the buffer's memory to the prefetcher, and says whether writers must wait.
+    pub(super) fn is_backed_up(&self) -> bool {
+        let (queue, prefetcher) = (&self.state.lock().queue, self.packs.prefetcher());
+        prefetcher.set_write_buffer_bytes(queue.memory_bytes());
+        queue.is_backed_up(prefetcher.write_buffer_limit())
+    }
+
+    /// Whether [`Self::claim_pack`] would find a pack.
+    pub(super) fn has_claimable_pack(&self, end: PackId) -> bool {
+        self.state.lock().queue.claimable(end).is_some()
+    }
+
+    /// Claims the next pack for sealing, if it is before `end` and its turn has come.
+    pub(super) fn claim_pack(&self, end: PackId) -> Option<PackId> {
+        self.state.lock().queue.claim(end)
+    }
+
+    /// Returns a pack's code, placement and salt. If the placement no longer `suits`, the pack is
+    /// first closed and given another.
+    pub(super) fn prepare_sealing(
+        &self,
+        id: PackId,
+        suits: impl FnOnce(&PackPlacement) -> bool,
+    ) -> (CodeKind, PackPlacement, Option<SaltOrHash>) {
+        let mut state = self.state.lock();
+        if !suits(&state.queue.claimed(id).placement()) {
+            if state.queue.claimed(id).is_open() {
+                state.close_open_pack();
+            }
+            state.queue.place_again(id);
+        }
+        let pack = state.queue.claimed(id);
+        (pack.code(), pack.placement(), pack.key().map(PackKey::salt))
+    }
+
+    /// Notes that the nodes have been given the first `count` segments of a pack.
+    pub(super) fn note_segments_written(&self, id: PackId, count: usize) {
+        self.state.lock().queue.set_stage(id, SealStage::Writing(count));
+    }
+
+    /// Returns a pack's segment at `index`, if that is full, and whether it is the pack's last.
+    pub(super) fn full_segment(
+        &self,
+        id: PackId,
+        index: usize,
+    ) -> Option<(UnencodedSegment, bool)> {
+        self.state.lock().queue.claimed(id).full_segment(index)
+    }
+
+    /// Notes that a pack only waits for its sync, so the next may be written.
+    pub(super) fn note_syncing(&self, id: PackId) {
+        self.state.lock().queue.set_stage(id, SealStage::Syncing);
+    }
+
+    /// Ends the claim on a pack. If it has not been `sealed`, it is closed, and waits again.
+    pub(super) fn end_sealing(&self, id: PackId, sealed: Option<Arc<Pack>>) {
+        let mut state = self.state.lock();
+        match sealed {
+            Some(pack) => {
+                state.queue.remove_sealed(id);
+                state.note_sealed(pack);
+                self.changed.notify();
+            }
+            None => {
+                if state.queue.claimed(id).is_open() {
+                    state.close_open_pack();
+                }
+                state.queue.note_failure(id);
+            }
+        }
+        self.packs.prefetcher().set_write_buffer_bytes(state.queue.memory_bytes());
+    }
+}
