@@ -1,4 +1,4 @@
-//! Opens an entry's box in which a bit flipped after it was encrypted.
+//! Decrypts an entry in which a bit flipped in memory, after it was encrypted and before it was stored.
 //!
 //! That is safe only because the metadata pack's hash, or the journal frame's tag, has already shown
 //! that these are the bytes that a holder of the key stored. Nothing computed here is stored.
@@ -9,8 +9,7 @@
 
 use ring::aead::{Aad, LessSafeKey};
 
-use super::VolumeKey;
-use super::keys::{ENTRY, only_nonce};
+use super::keys::{ENTRY, VolumeKey, only_nonce};
 use crate::format::encryption::{SaltOrHash, TAG_BYTES};
 
 /// The field's polynomial, in GCM's order of bits: the highest is x^0.
@@ -24,7 +23,7 @@ fn over_x(value: u128) -> u128 {
     if value >> 127 == 1 { (value ^ MODULUS) << 1 | 1 } else { value << 1 }
 }
 
-/// `value` times x^0 to x^127.
+/// The products of `value` with x^0 to x^127, each with its exponent.
 fn multiples(value: u128) -> impl Iterator<Item = (usize, u128)> {
     std::iter::successors(Some(value), |it| Some(times_x(*it))).take(128).enumerate()
 }
@@ -33,13 +32,15 @@ fn multiply(a: u128, b: u128) -> u128 {
     multiples(a).filter(|(power, _)| b >> (127 - power) & 1 == 1).fold(0, |sum, it| sum ^ it.1)
 }
 
-/// Encrypts or decrypts in place, which is the same, and returns the tag of what comes out.
+/// Encrypts or decrypts in place, which is the same operation, and returns the tag of what comes
+/// out.
 fn apply(key: &LessSafeKey, context: &[u8], bytes: &mut [u8]) -> Option<u128> {
     let tag = key.seal_in_place_separate_tag(only_nonce(), Aad::from(context), bytes).ok()?;
     Some(u128::from_be_bytes(tag.as_ref().try_into().ok()?))
 }
 
-/// The byte and the mask of the one flip in `len` bytes that changes their tag by `difference`.
+/// Finds the one flip in `len` bytes that changes their tag by `difference`, and returns its byte
+/// and its mask.
 fn locate(key: &LessSafeKey, len: usize, difference: u128) -> Option<(usize, u8)> {
     // One zero byte of associated data adds only its length to the polynomial, which is x^60.
     let shifted = apply(key, &[], &mut [])? ^ apply(key, &[0], &mut [])?;
@@ -53,11 +54,11 @@ fn locate(key: &LessSafeKey, len: usize, difference: u128) -> Option<(usize, u8)
 }
 
 impl VolumeKey {
-    /// What a box holds, and whether that is certain. If more than one bit has flipped, as many of the
-    /// content's are wrong.
+    /// Decrypts an entry's box and undoes one flipped bit. Returns the payload, and whether it is
+    /// certainly right. If several bits have flipped, as many bits of the payload are wrong.
     pub fn decrypt_entry_correcting(&self, stored: &[u8]) -> Option<(Vec<u8>, bool)> {
-        let (salt, sealed): (&SaltOrHash, _) = stored.split_first_chunk()?;
-        let (body, tag) = sealed.split_last_chunk::<TAG_BYTES>()?;
+        let (salt, ciphertext): (&SaltOrHash, _) = stored.split_first_chunk()?;
+        let (body, tag) = ciphertext.split_last_chunk::<TAG_BYTES>()?;
         let (key, mut bytes) = (self.cipher(salt, ENTRY), body.to_vec());
         apply(&key, &[], &mut bytes)?;
         let difference = apply(&key, &[], &mut bytes.clone())? ^ u128::from_be_bytes(*tag);
@@ -83,11 +84,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_one_flip_in_a_box_is_undone_and_two_are_owned_up_to() {
+    fn any_one_flip_in_a_box_is_undone_and_two_are_reported() {
         let (keys, text) = (VolumeKey::generate(), b"forty-one bytes, which end inside a block");
-        let sound = keys.encrypt_entry(text);
-        for bit in 0..sound.len() * 8 {
-            let mut stored = sound.clone();
+        let intact = keys.encrypt_entry(text);
+        for bit in 0..intact.len() * 8 {
+            let mut stored = intact.clone();
             stored[bit / 8] ^= 1 << (bit % 8);
             assert_eq!(
                 keys.decrypt_entry_correcting(&stored),
@@ -95,7 +96,7 @@ mod tests {
                 "bit {bit}"
             );
         }
-        let (mut stored, mut expected) = (sound, text.to_vec());
+        let (mut stored, mut expected) = (intact, text.to_vec());
         (stored[32], expected[0]) = (stored[32] ^ 3, expected[0] ^ 3);
         assert_eq!(keys.decrypt_entry_correcting(&stored), Some((expected, false)));
     }

@@ -1,5 +1,5 @@
-//! A data pack's bytes are encrypted in blocks, each with its number for a nonce, so that any one can
-//! be read alone.
+//! Encrypts a data pack's bytes in blocks, each with its number for a nonce, so that any block can be read
+//! alone. It also has the tags of parity shards.
 
 use ring::aead::{Aad, LessSafeKey, Nonce};
 
@@ -8,7 +8,7 @@ use crate::format::encryption::{
 };
 use crate::format::shard::ParityTag;
 
-/// One pack's. Each of its blocks is encrypted once.
+/// The key of one data pack. Each of the pack's blocks must be encrypted only once.
 #[derive(Clone)]
 pub(crate) struct PackKey {
     salt: SaltOrHash,
@@ -30,15 +30,16 @@ impl PackKey {
         self.salt
     }
 
-    /// `stored` is a tag longer than `bytes`, which are no more than a block.
+    /// Encrypts the block with that number into `stored`, which must be one tag longer than
+    /// `bytes`.
     pub fn encrypt_block(&self, block: usize, bytes: &[u8], stored: &mut [u8]) {
         let (body, tag) = stored.split_at_mut(bytes.len());
         body.copy_from_slice(bytes);
-        let sealed = self.cipher.seal_in_place_separate_tag(nonce(block), Aad::empty(), body);
-        tag.copy_from_slice(sealed.expect("a block is short").as_ref());
+        let computed = self.cipher.seal_in_place_separate_tag(nonce(block), Aad::empty(), body);
+        tag.copy_from_slice(computed.expect("a block is short").as_ref());
     }
 
-    /// Blocks from the one at `first` on.
+    /// Encrypts consecutive blocks, of which the first has the number `first`.
     pub fn encrypt(&self, first: usize, bytes: &[u8]) -> Vec<u8> {
         let mut stored = vec![0; stored_len(bytes.len())];
         let blocks = bytes.chunks(BLOCK_BYTES).zip(stored.chunks_mut(STORED_BLOCK_BYTES));
@@ -48,8 +49,8 @@ impl PackKey {
         stored
     }
 
-    /// Decrypts blocks from the one at `first` on, to the front of `stored`. False, with nothing
-    /// usable left there, if any has been altered.
+    /// Decrypts consecutive blocks, of which the first has the number `first`, to the front of
+    /// `stored`. Returns false if any has been altered, and then leaves nothing usable there.
     #[must_use]
     pub fn decrypt(&self, first: usize, stored: &mut [u8]) -> bool {
         (0..stored.len().div_ceil(STORED_BLOCK_BYTES)).all(|index| {
@@ -60,44 +61,49 @@ impl PackKey {
     }
 }
 
-/// One segment's. By its tags a repair authenticates a parity shard, without reading the data that it
-/// covers. A tag is GMAC, with the shard's place among the parity shards for a nonce.
+/// The key for the tags of one segment's parity shards. With a tag, a repair can authenticate a
+/// parity shard without reading the data that it covers. A tag is a GMAC, with the shard's index
+/// among the parity shards for a nonce.
 pub(crate) struct ParityKey(pub(super) LessSafeKey);
 
 impl ParityKey {
-    /// Only for the shard that is being sealed, since two tags under one nonce would allow forgery.
+    /// Computes the tag of a parity shard. Call it only for a shard that is being sealed, since two
+    /// tags under one nonce would allow forgery.
     pub fn tag(&self, index: usize, shard: &[u8]) -> ParityTag {
         let tag = self.0.seal_in_place_separate_tag(nonce(index), Aad::from(shard), &mut []);
         tag.expect("a shard is short").as_ref().try_into().expect("GCM's tag has 16 bytes")
     }
 
+    /// Whether `tag` is that of this parity shard.
     pub fn verify(&self, index: usize, shard: &[u8], tag: &ParityTag) -> bool {
         self.0.open_in_place(nonce(index), Aad::from(shard), &mut { *tag }).is_ok()
     }
 }
 
-/// Authenticates a pack's stored bytes as they come, in order. It passes over the blocks of which it
-/// is not shown all.
+/// Authenticates a pack's stored bytes as they come, in order. It skips any block that it is not
+/// shown whole.
 pub(crate) struct TagVerifier {
     key: PackKey,
     len: usize,
-    /// The front of the block in which `next` lies.
+    /// The bytes so far of the block in which `next` lies.
     block: Vec<u8>,
+    /// The offset after the last byte that was shown.
     next: usize,
 }
 
 impl TagVerifier {
-    /// For a pack that stores `len` bytes.
+    /// Makes a verifier for a pack that stores `len` bytes.
     pub fn new(key: PackKey, len: usize) -> Self {
         Self { key, len, block: Vec::new(), next: 0 }
     }
 
-    /// False if any block that these bytes complete has been altered.
+    /// Takes the stored bytes at `offset`. Returns false if any block that they complete has been
+    /// altered.
     pub fn verify(&mut self, offset: usize, bytes: &[u8]) -> bool {
         if std::mem::replace(&mut self.next, offset) != offset {
             self.block.clear();
         }
-        let (mut rest, mut passes) =
+        let (mut rest, mut is_authentic) =
             (&bytes[..bytes.len().min(self.len.saturating_sub(offset))], true);
         while !rest.is_empty() {
             let (index, place) = (self.next / STORED_BLOCK_BYTES, self.next % STORED_BLOCK_BYTES);
@@ -106,11 +112,11 @@ impl TagVerifier {
             if self.block.len() == place {
                 self.block.extend_from_slice(part);
                 if self.block.len() == STORED_BLOCK_BYTES || self.next == self.len {
-                    passes &= self.key.decrypt(index, &mut self.block);
+                    is_authentic &= self.key.decrypt(index, &mut self.block);
                     self.block.clear();
                 }
             }
         }
-        passes
+        is_authentic
     }
 }

@@ -1,4 +1,7 @@
-//! The volume's key, and all that is derived from it.
+//! The volume key, and the keys that are derived from it.
+//!
+//! Each derived key comes from HKDF-SHA256, with a salt and a *purpose*. A *box* is a random salt, followed
+//! by a message that is encrypted under the key from that salt.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce};
 use ring::hkdf::{HKDF_SHA256, Salt};
@@ -15,31 +18,38 @@ use crate::format::pack::SegmentInfo;
 use crate::format::superblock::Superblock;
 use crate::runtime::secret_bytes;
 
-// What a derived key is for.
+// The purposes of derived keys. These strings are part of the format.
 const PACK: &[u8] = b"epsfs pack";
 const PARITY: &[u8] = b"epsfs parity";
 pub(super) const ENTRY: &[u8] = b"epsfs entry";
 const SUPERBLOCK: &[u8] = b"epsfs root";
 const JOURNAL: &[u8] = b"epsfs journal";
 
+/// The secret from which all other keys of a volume are derived. It is wiped when it is dropped.
 pub(crate) struct VolumeKey(pub(super) Zeroizing<[u8; 32]>);
 
-/// For a key that encrypts one message.
+/// The nonce for a key that encrypts only one message.
 pub(super) fn only_nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; 12])
 }
 
-/// `key` is used for nothing else.
+/// Encrypts and authenticates `bytes`, and authenticates `context`. `key` must be used for nothing
+/// else.
 pub(super) fn encrypt_once(key: &LessSafeKey, context: &[u8], bytes: &[u8]) -> Vec<u8> {
-    let mut sealed = Vec::with_capacity(bytes.len() + AES_256_GCM.tag_len());
-    sealed.extend_from_slice(bytes);
-    key.seal_in_place_append_tag(only_nonce(), Aad::from(context), &mut sealed)
+    let mut ciphertext = Vec::with_capacity(bytes.len() + AES_256_GCM.tag_len());
+    ciphertext.extend_from_slice(bytes);
+    key.seal_in_place_append_tag(only_nonce(), Aad::from(context), &mut ciphertext)
         .expect("nothing in memory is too long for GCM");
-    sealed
+    ciphertext
 }
 
-pub(super) fn decrypt_once(key: &LessSafeKey, context: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
-    let mut bytes = sealed.to_vec();
+/// Undoes [`encrypt_once`]. Returns `None` if the bytes or the context have been altered.
+pub(super) fn decrypt_once(
+    key: &LessSafeKey,
+    context: &[u8],
+    ciphertext: &[u8],
+) -> Option<Vec<u8>> {
+    let mut bytes = ciphertext.to_vec();
     let len = key.open_in_place(only_nonce(), Aad::from(context), &mut bytes).ok()?.len();
     bytes.truncate(len);
     Some(bytes)
@@ -49,17 +59,15 @@ pub(super) fn hash(bytes: &[u8]) -> SaltOrHash {
     digest::digest(&digest::SHA256, bytes).as_ref().try_into().expect("SHA-256 has 32 bytes")
 }
 
-/// All of a root but its notes and what it remembers of the nodes.
-fn superblock_context(
-    layout: &Layout,
-    Superblock { cluster: standing, contents }: &Superblock,
-) -> Vec<u8> {
+/// What the notes authenticate: all of a superblock but the notes themselves and the records of the
+/// nodes.
+fn superblock_context(layout: &Layout, Superblock { cluster, contents }: &Superblock) -> Vec<u8> {
     let (place, settings) =
-        ((layout.volume, layout.roster(), standing.authenticated_fields()), contents.code);
+        ((layout.volume, layout.roster(), cluster.authenticated_fields()), contents.code);
     let log = (&contents.metadata, contents.journal, &contents.spared_epochs);
     let mut context = codec::encode(&(place, settings, log, contents.encryption_fields()));
-    if !standing.history.is_empty() {
-        codec::encode_into(&standing.history, &mut context);
+    if !cluster.history.is_empty() {
+        codec::encode_into(&cluster.history, &mut context);
     }
     context.extend(contents.has_damage.then_some(1));
     context
@@ -74,19 +82,22 @@ impl VolumeKey {
         Self(Zeroizing::new(secret_bytes()))
     }
 
+    /// Derives the key for that salt and purpose.
     pub(super) fn cipher(&self, salt: &[u8], purpose: &[u8]) -> LessSafeKey {
         let (secret, purpose) = (Salt::new(HKDF_SHA256, salt).extract(&*self.0), [purpose]);
         LessSafeKey::new(secret.expand(&purpose, &AES_256_GCM).expect("a key is short").into())
     }
 
+    /// Puts `bytes` in a box.
     fn encrypt_salted(&self, purpose: &[u8], context: &[u8], bytes: &[u8]) -> Vec<u8> {
         let salt: SaltOrHash = secret_bytes();
         [&salt[..], &encrypt_once(&self.cipher(&salt, purpose), context, bytes)].concat()
     }
 
+    /// Opens a box. Returns `None` if the box or the context has been altered.
     fn decrypt_salted(&self, purpose: &[u8], context: &[u8], stored: &[u8]) -> Option<Vec<u8>> {
-        let (salt, sealed): (&SaltOrHash, _) = stored.split_first_chunk()?;
-        decrypt_once(&self.cipher(salt, purpose), context, sealed)
+        let (salt, ciphertext): (&SaltOrHash, _) = stored.split_first_chunk()?;
+        decrypt_once(&self.cipher(salt, purpose), context, ciphertext)
     }
 
     pub(super) fn encrypt_entry(&self, bytes: &[u8]) -> Vec<u8> {
@@ -97,19 +108,23 @@ impl VolumeKey {
         self.decrypt_salted(ENTRY, &[], stored)
     }
 
-    /// Encrypts the notes, which then vouch for the rest.
-    pub fn encrypt_notes(&self, layout: &Layout, root: &mut Superblock) {
-        root.contents.notes = self.encrypt_salted(
+    /// Encrypts a superblock's notes, whose tag then authenticates the rest of it too.
+    pub fn encrypt_notes(&self, layout: &Layout, superblock: &mut Superblock) {
+        superblock.contents.notes = self.encrypt_salted(
             SUPERBLOCK,
-            &superblock_context(layout, root),
-            &root.contents.notes,
+            &superblock_context(layout, superblock),
+            &superblock.contents.notes,
         );
     }
 
     /// Decrypts the notes. Returns `None` unless the superblock was written like this with this
     /// key.
-    pub fn decrypt_notes(&self, layout: &Layout, root: &Superblock) -> Option<Vec<u8>> {
-        self.decrypt_salted(SUPERBLOCK, &superblock_context(layout, root), &root.contents.notes)
+    pub fn decrypt_notes(&self, layout: &Layout, superblock: &Superblock) -> Option<Vec<u8>> {
+        self.decrypt_salted(
+            SUPERBLOCK,
+            &superblock_context(layout, superblock),
+            &superblock.contents.notes,
+        )
     }
 
     /// Whether a holder of this key wrote the superblock in `file`.
@@ -117,16 +132,19 @@ impl VolumeKey {
         self.decrypt_notes(&file.label.layout, &file.superblock).is_some()
     }
 
+    /// Derives a key for a new data pack, from a random salt.
     pub fn for_new_pack(&self) -> PackKey {
         self.for_pack(secret_bytes())
     }
 
+    /// Derives the key of the data pack that has this salt.
     pub fn for_pack(&self, salt: SaltOrHash) -> PackKey {
         PackKey::new(salt, self.cipher(&salt, PACK))
     }
 
-    /// A pack may be sealed again with the same salt in another shape. Its segments then have other
-    /// digests, so no nonce is used for two shards.
+    /// Derives the key for the tags of a segment's parity shards. A pack may be sealed again with
+    /// the same salt in another shape. Its segments then have other digests, so no nonce is used
+    /// for two shards.
     pub fn for_parity(&self, salt: SaltOrHash, segment: &SegmentInfo) -> ParityKey {
         let salt = [&salt[..], &segment.digest, &segment.file_offset.to_le_bytes()].concat();
         ParityKey(self.cipher(&salt, PARITY))
@@ -137,6 +155,7 @@ impl VolumeKey {
         secret.expand(&[JOURNAL], hmac::HMAC_SHA256).expect("a key is short").into()
     }
 
+    /// The tag that authenticates the entries of a journal frame, and its place.
     pub(super) fn frame_tag(
         &self,
         name: &JournalName,

@@ -1,4 +1,5 @@
-//! A user's passphrase, and the volume's key wrapped under it.
+//! A user's passphrase, and wrapping the volume key under it. A passphrase is *stretched* into a key with
+//! Argon2id.
 
 use std::fmt;
 
@@ -9,21 +10,18 @@ use serde::{Deserialize, Deserializer, Serialize};
 use zeroize::Zeroizing;
 
 use super::keys::{VolumeKey, decrypt_once, encrypt_once};
+use crate::config::crypto::{
+    ARGON2_LANES, ARGON2_MEMORY_KIB, ARGON2_PASSES, MAX_PASSPHRASE_BYTES, WIPED_STACK_BYTES,
+};
 use crate::format::codec;
 use crate::format::encryption::{Argon2Cost, WrappedKey};
 use crate::format::label::VolumeId;
 use crate::runtime::secret_bytes;
 
-/// RFC 9106's choice where memory is short. The simulator opens a volume many times a second.
-const COST: Argon2Cost = match cfg!(test) {
-    false => Argon2Cost { memory_kib: 64 << 10, passes: 3, lanes: 4 },
-    true => Argon2Cost { memory_kib: 8, passes: 1, lanes: 1 },
-};
+const ARGON2_COST: Argon2Cost =
+    Argon2Cost { memory_kib: ARGON2_MEMORY_KIB, passes: ARGON2_PASSES, lanes: ARGON2_LANES };
 
-/// More than Argon2's calls take of the stack, also without optimisation.
-const WIPED_STACK_BYTES: usize = 128 << 10;
-
-/// Wiped when it is dropped, and never shown.
+/// A user's passphrase. It is wiped when it is dropped, and never shown.
 #[derive(Clone, PartialEq, Serialize)]
 pub(crate) struct Passphrase(Zeroizing<Vec<u8>>);
 
@@ -33,7 +31,7 @@ impl fmt::Debug for Passphrase {
     }
 }
 
-/// A `Vec` that read itself would leave a copy behind each time that it grew.
+/// The derived code would grow a `Vec`, which leaves a copy of the passphrase behind each time.
 impl<'de> Deserialize<'de> for Passphrase {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_seq(BytesVisitor)
@@ -62,10 +60,10 @@ impl<'de> Visitor<'de> for BytesVisitor {
 }
 
 impl Passphrase {
-    pub const LONGEST_BYTES: usize = 64 << 10;
+    pub const LONGEST_BYTES: usize = MAX_PASSPHRASE_BYTES;
 
-    /// Without what an editor may add: a byte order mark, and line ends at the end. None if nothing
-    /// is left.
+    /// Takes a passphrase from `text`, without what an editor may add: a byte order mark, and line
+    /// breaks at the end. Returns `None` if nothing is left.
     pub fn new(text: &[u8]) -> Option<Self> {
         let mut text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
         while let [rest @ .., b'\n' | b'\r'] = text {
@@ -74,7 +72,8 @@ impl Passphrase {
         (!text.is_empty()).then(|| Self(Zeroizing::new(text.into())))
     }
 
-    /// The hash function leaves a copy of the passphrase on the stack, which outlasts the thread.
+    /// Derives a key from the passphrase, and then wipes the stack. The hash function leaves a copy
+    /// of the passphrase there, which would outlast the thread.
     fn stretch(&self, cost: Argon2Cost, salt: &[u8]) -> Option<LessSafeKey> {
         let key = self.hash(cost, salt);
         zeroize::zeroize_stack::<WIPED_STACK_BYTES>();
@@ -90,14 +89,20 @@ impl Passphrase {
         UnboundKey::new(&AES_256_GCM, &*key).ok().map(LessSafeKey::new)
     }
 
-    /// None if memory is lacking.
-    pub fn wrap(&self, volume: VolumeId, keys: &VolumeKey) -> Option<WrappedKey> {
+    /// Encrypts the volume key under this passphrase. Returns `None` if there is no memory for
+    /// stretching it.
+    pub fn wrap(&self, volume: VolumeId, volume_key: &VolumeKey) -> Option<WrappedKey> {
         let salt = secret_bytes();
-        let sealed = encrypt_once(&self.stretch(COST, &salt)?, &codec::encode(&volume), &*keys.0);
-        Some(WrappedKey { cost: COST, salt, ciphertext: sealed })
+        let ciphertext = encrypt_once(
+            &self.stretch(ARGON2_COST, &salt)?,
+            &codec::encode(&volume),
+            &*volume_key.0,
+        );
+        Some(WrappedKey { cost: ARGON2_COST, salt, ciphertext })
     }
 
-    /// None if this is not the passphrase.
+    /// Decrypts the volume key. Returns `None` if it was wrapped under another passphrase, or for
+    /// another volume.
     pub fn unwrap(&self, volume: VolumeId, wrapped: &WrappedKey) -> Option<VolumeKey> {
         let cipher = self.stretch(wrapped.cost, &wrapped.salt)?;
         let key =

@@ -1,3 +1,5 @@
+//! Encryption of blocks, entries, frames and the volume key, and that altered bytes are noticed.
+
 use super::*;
 use crate::format::encryption::{BLOCK_BYTES, STORED_BLOCK_BYTES, content_len, stored_len};
 use crate::format::label::VolumeId;
@@ -30,32 +32,32 @@ fn blocks_open_alone_and_only_in_their_own_place() {
 }
 
 #[test]
-fn the_checker_finds_each_altered_block_of_which_it_sees_all() {
+fn the_verifier_finds_each_altered_block_of_which_it_sees_all() {
     let key = VolumeKey::generate().for_new_pack();
-    let sound = key.encrypt(0, &content(4 * BLOCK_BYTES + 100));
+    let intact = key.encrypt(0, &content(4 * BLOCK_BYTES + 100));
     let passes = |altered: Option<usize>, unseen: usize| {
-        let mut stored = [&sound[..], &[0; 3000]].concat();
+        let mut stored = [&intact[..], &[0; 3000]].concat();
         altered.into_iter().for_each(|place| stored[place] ^= 1);
-        let mut checker = TagVerifier::new(key.clone(), sound.len());
+        let mut verifier = TagVerifier::new(key.clone(), intact.len());
         let mut seen = stored.chunks(1000).enumerate().filter(|(index, _)| *index != unseen);
-        seen.all(|(index, bytes)| checker.verify(index * 1000, bytes))
+        seen.all(|(index, bytes)| verifier.verify(index * 1000, bytes))
     };
     assert!((0..25).all(|unseen| passes(None, unseen)));
-    assert!((0..sound.len()).step_by(97).all(|place| !passes(Some(place), 99)));
-    assert!(passes(Some(4200), 6) && !passes(Some(8300), 6) && !passes(Some(sound.len() - 1), 6));
+    assert!((0..intact.len()).step_by(97).all(|place| !passes(Some(place), 99)));
+    assert!(passes(Some(4200), 6) && !passes(Some(8300), 6) && !passes(Some(intact.len() - 1), 6));
 }
 
 #[test]
 fn nothing_is_encrypted_twice_alike() {
-    let secrecy = Encryption::Unlocked(VolumeKey::generate());
-    let [first, second] = [0, 1].map(|_| secrecy.encrypt_entry(b"a name"));
+    let encryption = Encryption::Unlocked(VolumeKey::generate());
+    let [first, second] = [0, 1].map(|_| encryption.encrypt_entry(b"a name"));
     assert_ne!(first[32..], second[32..]);
-    assert_eq!(secrecy.decrypt_entry(&first).unwrap(), &b"a name"[..]);
+    assert_eq!(encryption.decrypt_entry(&first).unwrap(), &b"a name"[..]);
     for place in 0..first.len() {
         let mut altered = first.to_vec();
         altered[place] ^= 1;
         assert_eq!(
-            (secrecy.decrypt_entry(&altered), secrecy.decrypt_entry(&first[..place])),
+            (encryption.decrypt_entry(&altered), encryption.decrypt_entry(&first[..place])),
             (None, None)
         );
     }
@@ -66,12 +68,15 @@ fn a_frame_counts_only_in_its_place_in_its_journal() {
     let keys = VolumeKey::generate();
     let name = JournalName { rank: (1, 1), nonce: [7; 8], mirrors: Nodes::first(2) };
     let payload = [&b"entries"[..], &keys.frame_tag(&name, 4096, b"entries")].concat();
-    let secrecy = Encryption::Unlocked(keys);
-    assert_eq!(secrecy.entries_len(&name, 4096, &payload), Some(7));
-    assert_eq!(secrecy.entries_len(&name, 8192, &payload), None);
-    assert_eq!(secrecy.entries_len(&name, 4096, &payload[1..]), None);
-    assert_eq!(secrecy.entries_len(&JournalName { rank: (1, 2), ..name }, 4096, &payload), None);
-    assert_eq!(secrecy.entries_len(&JournalName { nonce: [8; 8], ..name }, 4096, &payload), None);
+    let encryption = Encryption::Unlocked(keys);
+    assert_eq!(encryption.entries_len(&name, 4096, &payload), Some(7));
+    assert_eq!(encryption.entries_len(&name, 8192, &payload), None);
+    assert_eq!(encryption.entries_len(&name, 4096, &payload[1..]), None);
+    assert_eq!(encryption.entries_len(&JournalName { rank: (1, 2), ..name }, 4096, &payload), None);
+    assert_eq!(
+        encryption.entries_len(&JournalName { nonce: [8; 8], ..name }, 4096, &payload),
+        None
+    );
 }
 
 #[test]

@@ -1,29 +1,36 @@
-//! How values become bytes on a node: the serialisation, the checksums and the envelope.
-//! Nothing else names bincode.
+//! How values become bytes on a node: the serialisation, the checksums and the envelope. No other module
+//! names bincode.
+//!
+//! The *envelope* is the same in every version of the format: eight bytes of magic, the version, the
+//! payload's length, the payload, and a digest of all that.
 
 use bincode::config::{self, Config};
 use crc_fast::CrcAlgorithm;
 use serde::{Deserialize, Serialize};
 
+/// The version of the format that this release writes.
 pub(crate) const FORMAT_VERSION: u32 = 3;
 
-/// No value, and no label or root file, is larger, whatever a length on disk claims.
+/// The size limit for one value, and for a label or superblock file. No more is allocated, whatever
+/// a stored length claims.
 pub(crate) const VALUE_LIMIT_BYTES: usize = 8 << 20;
 
-/// Magic, version and payload length.
+/// The length of the magic, the version and the payload's length together.
 pub(crate) const ENVELOPE_HEAD_BYTES: usize = 16;
 
+/// The first bytes of an envelope, which say what it holds.
 pub(crate) type Magic = [u8; 8];
 
-/// CRC-64/NVME, little-endian.
+/// A CRC-64/NVME, little-endian.
 pub(crate) type Digest = [u8; 8];
 
+/// Why stored bytes cannot be parsed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Malformed {
     Damaged,
-    /// Sound bytes from a later format version.
+    /// The bytes are intact, but of this later format version.
     Newer(u32),
-    /// Sound bytes that use a feature which this release does not know.
+    /// The bytes are intact, but use this feature, which this release does not know.
     Feature(String),
 }
 
@@ -31,6 +38,7 @@ fn settings() -> impl Config {
     config::standard().with_limit::<VALUE_LIMIT_BYTES>()
 }
 
+/// Appends the bytes of a value to `out`.
 pub(crate) fn encode_into(value: &impl Serialize, out: &mut Vec<u8>) {
     bincode::serde::encode_into_std_write(value, out, settings())
         .expect("stored types serialise, and a Vec takes any write");
@@ -50,9 +58,9 @@ pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T, 
     Ok(value)
 }
 
-/// CRC-32C, little-endian.
+/// The CRC-32C of `bytes`, little-endian.
 pub(crate) fn checksum(bytes: &[u8]) -> [u8; 4] {
-    // On page-sized runs each crate can be twice as fast as the other.
+    // On page-sized runs, either crate can be twice as fast as the other, depending on the processor.
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("vpclmulqdq") && is_x86_feature_detected!("avx512vl") {
         return crc_fast::crc32_iscsi(bytes).to_le_bytes();
@@ -69,6 +77,7 @@ pub(crate) fn wrap(magic: &Magic, parts: &[&[u8]]) -> Vec<u8> {
     wrap_as(FORMAT_VERSION, magic, parts)
 }
 
+/// Like [`wrap`], but with the number of an earlier format version.
 pub(crate) fn wrap_as(version: u32, magic: &Magic, parts: &[&[u8]]) -> Vec<u8> {
     let len: usize = parts.iter().map(|part| part.len()).sum();
     let mut out = Vec::with_capacity(ENVELOPE_HEAD_BYTES + len + size_of::<Digest>());
@@ -92,7 +101,7 @@ pub(crate) fn is_cut_short(bytes: &[u8]) -> bool {
     whole.is_none_or(|len| len > bytes.len())
 }
 
-/// The version and payload of the envelope at the front of `bytes`.
+/// Verifies the envelope at the front of `bytes`, and returns its version and its payload.
 pub(crate) fn unwrap<'a>(magic: &Magic, bytes: &'a [u8]) -> Result<(u32, &'a [u8]), Malformed> {
     let whole = wrapped_len(magic, bytes).and_then(|len| bytes.get(..len));
     let (covered, stored) = whole.and_then(<[u8]>::split_last_chunk).ok_or(Malformed::Damaged)?;
@@ -139,13 +148,13 @@ mod tests {
 
     #[test]
     fn every_flip_and_cut_of_an_envelope_is_noticed() {
-        let sound = wrap(b"testtest", &[b"pay", b"load"]);
-        assert_eq!(unwrap(b"testtest", &sound), Ok((FORMAT_VERSION, &b"payload"[..])));
-        for bit in 0..sound.len() * 8 {
-            let mut bytes = sound.clone();
+        let intact = wrap(b"testtest", &[b"pay", b"load"]);
+        assert_eq!(unwrap(b"testtest", &intact), Ok((FORMAT_VERSION, &b"payload"[..])));
+        for bit in 0..intact.len() * 8 {
+            let mut bytes = intact.clone();
             bytes[bit / 8] ^= 1 << (bit % 8);
             assert_eq!(unwrap(b"testtest", &bytes), Err(Malformed::Damaged));
-            assert_eq!(unwrap(b"testtest", &sound[..bit / 8]), Err(Malformed::Damaged));
+            assert_eq!(unwrap(b"testtest", &intact[..bit / 8]), Err(Malformed::Damaged));
         }
     }
 }

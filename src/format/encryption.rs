@@ -1,4 +1,6 @@
-//! What an encrypted volume stores besides, and where a pack's bytes lie among their tags.
+//! What an encrypted volume stores besides its data, and where a data pack's bytes lie among their tags.
+//!
+//! A data pack's *content* is encrypted in blocks, and each block is stored with its authentication tag.
 
 use std::ops::Range;
 
@@ -7,15 +9,19 @@ use serde::{Deserialize, Serialize};
 /// The feature's name in labels.
 pub(crate) const ENCRYPTION: &str = "encryption";
 
+/// The content of one encrypted block.
 pub(crate) const BLOCK_BYTES: usize = 4096;
+/// The length of an AES-GCM tag.
 pub(crate) const TAG_BYTES: usize = 16;
 pub(crate) const STORED_BLOCK_BYTES: usize = BLOCK_BYTES + TAG_BYTES;
+/// The length of the HMAC at the end of a journal frame's payload.
 pub(crate) const FRAME_TAG_BYTES: usize = 32;
 
-/// Ties a pack's bytes to its record: the salt of a data pack's key, or a metadata pack's hash.
+/// What ties a pack's bytes to its record: the salt of a data pack's key, or a metadata pack's
+/// hash.
 pub(crate) type SaltOrHash = [u8; 32];
 
-/// Of Argon2id.
+/// The parameters of Argon2id, with which a passphrase is stretched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Argon2Cost {
     pub memory_kib: u32,
@@ -32,24 +38,25 @@ pub(crate) struct WrappedKey {
 }
 
 impl WrappedKey {
-    /// A node must not be able to ask for any amount of work.
+    /// Whether the cost is within bounds. A forged superblock must not be able to demand any amount
+    /// of work.
     pub(super) fn is_valid(&self) -> bool {
         self.cost.memory_kib <= 1 << 20 && self.cost.passes <= 16 && self.cost.lanes <= 64
     }
 }
 
-/// What so many bytes take, with their tags.
+/// How long this much content is with its tags.
 pub(crate) fn stored_len(content_len: usize) -> usize {
     content_len + content_len.div_ceil(BLOCK_BYTES) * TAG_BYTES
 }
 
-/// The most that fits in so many stored bytes.
+/// The most content that fits in so many stored bytes.
 pub(crate) fn content_len(stored_len: usize) -> usize {
     stored_len / STORED_BLOCK_BYTES * BLOCK_BYTES
         + (stored_len % STORED_BLOCK_BYTES).saturating_sub(TAG_BYTES)
 }
 
-/// Where the blocks lie that hold `content`, if they are full.
+/// Where the blocks that hold `content` are stored, if all of them are full.
 pub(crate) fn stored_range(content: &Range<usize>) -> Range<usize> {
     content.start / BLOCK_BYTES * STORED_BLOCK_BYTES
         ..content.end.div_ceil(BLOCK_BYTES) * STORED_BLOCK_BYTES

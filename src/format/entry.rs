@@ -1,18 +1,21 @@
-//! The entries that make up the journal and the metadata packs.
+//! The entries that make up the journal and the metadata packs. Each begins with a tag that gives its kind.
 
 use super::codec::{self, Malformed};
 use super::pack::{PackId, PackRecord};
 use super::v1;
 
+/// One entry of the journal or of a metadata pack.
 #[derive(Debug, PartialEq)]
 pub(crate) enum LogEntry<'a> {
-    /// A data pack is durable. A later record of the same pack says that files have moved.
+    /// A data pack is durable. A later record of the same pack says that some of its files have
+    /// moved.
     Sealed(PackRecord),
-    /// Whole operations on the tree, in order.
+    /// The changes of whole operations on the tree, in order.
     Changes(&'a [u8]),
-    /// Synced bytes of a pack that was still open. Only in the journal.
+    /// Synced bytes of a pack that was still open. This entry occurs only in the journal.
     Data { pack: PackId, offset: u32, bytes: &'a [u8] },
-    /// Ends a checkpoint that has the first `len` bytes of entries of the journal with this nonce.
+    /// The end of a checkpoint, which already includes the first `len` bytes of entries of the
+    /// journal with this nonce. A replay skips those.
     Covers { nonce: [u8; 8], len: usize },
 }
 
@@ -24,6 +27,7 @@ const COVERS: u8 = 4;
 const SEALED_AND_ENCRYPTED: u8 = 5;
 
 impl<'a> LogEntry<'a> {
+    /// Appends the stored form of this entry to `out`. An entry with no changes is left out.
     pub fn append_to(&self, out: &mut Vec<u8>) {
         match *self {
             Self::Sealed(ref record) => match record.info.salt_or_hash {
@@ -43,12 +47,12 @@ impl<'a> LogEntry<'a> {
         }
     }
 
-    /// Whether entries that begin with this tag end with a run of bytes.
+    /// Whether entries that begin with this tag end with a payload of bytes.
     pub fn has_payload(tag: u8) -> bool {
         matches!(tag, CHANGES | DATA)
     }
 
-    /// The length of that run.
+    /// The length of this entry's payload, or 0 if it has none.
     pub fn payload_len(&self) -> usize {
         match self {
             Self::Changes(bytes) | Self::Data { bytes, .. } => bytes.len(),
@@ -56,11 +60,12 @@ impl<'a> LogEntry<'a> {
         }
     }
 
+    /// The pack record, if this is a `Sealed` entry.
     pub fn record(&self) -> Option<&PackRecord> {
         if let Self::Sealed(record) = self { Some(record) } else { None }
     }
 
-    /// Takes entries off the front of `rest`, and leaves the first that cannot be parsed.
+    /// Parses entries off the front of `rest`, and stops before the first that cannot be parsed.
     pub fn parse_all(rest: &mut &'a [u8]) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let mut after = *rest;
@@ -68,7 +73,7 @@ impl<'a> LogEntry<'a> {
         })
     }
 
-    /// Takes one entry off the front of `rest`.
+    /// Parses one entry off the front of `rest`.
     pub fn parse_next(rest: &mut &'a [u8]) -> Result<Self, Malformed> {
         let bytes = |rest: &mut &'a [u8]| {
             let len: usize = codec::decode(rest)?;

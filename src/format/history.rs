@@ -1,10 +1,10 @@
-//! The ancestry that a root carries, and how two roots are related by it.
+//! The history that a superblock carries, and how two superblocks are related by it.
 //!
-//! A copy of a pool has the same volume id as the original, and each of the two goes on claiming
-//! epochs. So a higher epoch need not be a later state of this history. The lower half of an
-//! epoch's number is random, which makes the number an id, and a root lists the epochs behind it.
+//! A copy of a pool has the same volume id as the original, and each of the two goes on claiming epochs.
+//! So a higher epoch need not be a later state of this history. The lower half of an epoch's number is
+//! random, which makes the number an id, and a superblock lists the epochs that led to it.
 //!
-//! Another node's root stands in one of three relations to ours:
+//! Another node's superblock stands in one of three relations to ours. Ours *outdates* the first two.
 //!
 //! | It is | Because | We may |
 //! |---|---|---|
@@ -12,28 +12,33 @@
 //! | abandoned | its writer crashed before a quorum had it, and we went on without it | overwrite it |
 //! | ahead or diverged | anything else | not write to that node |
 //!
-//! Roots of formats 1 and 2 have no ancestry. They count all lower ranks as their ancestors.
+//! Superblocks of formats 1 and 2 have no history. They count all lower ranks as their ancestors.
 
 use serde::{Deserialize, Serialize};
 
+use super::label::Roster;
+use super::node_record::NodeRecord;
 use super::nodes::{NodeId, Nodes};
-use super::superblock::{ClusterState, Rank};
 
-/// A root remembers this many epochs. Earlier ones are taken to be its own.
+/// An epoch, and a generation within it. Within one history, a later superblock has a higher rank.
+pub(crate) type Rank = (u64, u64);
+
+/// A history lists this many epochs. All earlier ones are taken to belong to it.
 const REMEMBERED_EPOCHS: usize = 1024;
 
+/// The length of the random part of an epoch's number.
 const RANDOM_BITS: u32 = 32;
 
-/// How many epochs have come before this one, about. It grows with each claim.
+/// The part of an epoch that counts the claims before it. It grows with each claim.
 pub(crate) fn epoch_serial(epoch: u64) -> u64 {
     match epoch >> RANDOM_BITS {
-        // Formats 1 and 2 only counted.
+        // Formats 1 and 2 counted epochs from 1, with no random part.
         0 => epoch.min(1 << 30),
         serial => serial,
     }
 }
 
-/// Whether the number has a random part, so that no copy of the pool has claimed it too.
+/// Whether an epoch has a random part, so that no copy of the pool has claimed it too.
 pub(crate) fn is_unique_epoch(epoch: u64) -> bool {
     epoch >> RANDOM_BITS != 0
 }
@@ -47,20 +52,23 @@ pub(crate) fn epoch_after(epoch: u64, steps: u64, random: u32) -> u64 {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct EpochRecord {
     number: u64,
-    /// The generation of its last root that this history builds on. None if it builds on none.
+    /// The generation of the epoch's last superblock that this history builds on, if it builds on
+    /// any.
     last_generation: Option<u64>,
-    /// The nodes that did not record the claim. None unless it is known to have reached a quorum.
+    /// The nodes that did not record the claim. It is set only once the claim is known to have
+    /// reached a quorum.
     missed_by: Option<Nodes>,
 }
 
-/// The epochs that led to a root.
+/// The epochs that led to a superblock.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct History {
-    /// In ascending order. Empty in a root that formats 1 and 2 began.
+    /// The epochs, in ascending order. The list is empty in a superblock of format 1 or 2.
     epochs: Vec<EpochRecord>,
-    /// The newest root of this history that was known to be on a quorum.
+    /// The rank of the newest superblock of this history that was known to be on a quorum.
     acknowledged: Rank,
-    /// When the root's rank was given out, in seconds since 1970, little-endian. Zero if unknown.
+    /// When the superblock's rank was given out, in seconds since 1970, little-endian. It is 0 if
+    /// that is unknown.
     written_at: [u8; 8],
 }
 
@@ -69,6 +77,7 @@ impl History {
         self.epochs.is_empty()
     }
 
+    /// When the superblock's rank was given out, in seconds since 1970, if that is known.
     pub fn written_at(&self) -> Option<i64> {
         Some(i64::from_le_bytes(self.written_at)).filter(|seconds| *seconds != 0)
     }
@@ -78,7 +87,7 @@ impl History {
         Some(&self.epochs[index])
     }
 
-    /// The entry of that epoch, which is made if there is none.
+    /// Returns the record of an epoch, and adds one if there is none.
     fn enter(&mut self, number: u64) -> &mut EpochRecord {
         let index = self.epochs.binary_search_by_key(&number, |epoch| epoch.number);
         let index = index.unwrap_or_else(|index| {
@@ -89,14 +98,42 @@ impl History {
         &mut self.epochs[index]
     }
 
+    /// Whether `epoch` is older than all that the history still lists.
     fn has_forgotten(&self, epoch: u64) -> bool {
         self.epochs.first().is_some_and(|oldest| epoch < oldest.number)
     }
 }
 
-/// What a root says of its history.
+/// The part of a superblock that is about nodes and epochs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ClusterState {
+    /// The highest epoch that any process has asked for.
+    pub claimed: u64,
+    /// The epoch of the process that wrote this superblock, and its generation within that epoch.
+    pub rank: Rank,
+    /// The half-open ranges of epochs that a forced repair skipped. A node that has one of those
+    /// epochs holds a history which this volume does not.
+    pub skipped_epochs: Vec<(u64, u64)>,
+    /// The roster before the label's, until the change is known to have been acknowledged.
+    pub former_roster: Option<Roster>,
+    /// A record for each node, indexed by its number.
+    pub node_records: Vec<NodeRecord>,
+    /// The epochs that led to this superblock. It is stored after the other fields of the
+    /// superblock, from format 3 on.
+    #[serde(skip)]
+    pub history: History,
+}
+
 impl ClusterState {
-    /// Whether the state of this root was built on the root of that rank, or is that root's.
+    /// The fields that, with the history, only a process with the key may change.
+    pub fn authenticated_fields(&self) -> (u64, Rank, &[(u64, u64)], Option<Roster>) {
+        (self.claimed, self.rank, &self.skipped_epochs, self.former_roster)
+    }
+}
+
+/// How two superblocks are related.
+impl ClusterState {
+    /// Whether this superblock has that rank, or was built on the superblock that had it.
     pub fn descends_from(&self, (epoch, generation): Rank) -> bool {
         if self.history.is_empty() || epoch == 0 || self.history.has_forgotten(epoch) {
             return (epoch, generation) <= self.rank;
@@ -113,12 +150,13 @@ impl ClusterState {
         is_listed && !self.has_skipped(epoch)
     }
 
+    /// Whether a forced repair has skipped the epoch.
     pub fn has_skipped(&self, epoch: u64) -> bool {
         self.skipped_epochs.iter().any(|&(first, end)| (first..end).contains(&epoch))
     }
 
-    /// Whether `theirs` is an ancestor of this root or was abandoned, so that nothing which was
-    /// acknowledged is lost with it. `node` is the member that shows it, if it is a member.
+    /// Whether `theirs` is an ancestor of this superblock or was abandoned, so that overwriting it
+    /// loses nothing that was acknowledged. `node` is the node that shows it, if that is a member.
     pub fn outdates(&self, theirs: &ClusterState, node: Option<NodeId>) -> bool {
         if self.descends_from(theirs.rank) {
             return !self.has_skipped(theirs.rank.0);
@@ -128,20 +166,23 @@ impl ClusterState {
             && !node.is_some_and(|node| self.proves_rollback(theirs, node))
     }
 
-    /// Whether `node` has taken a claim of this history that `theirs` does not know. Then no crash and
-    /// no absence has left that root there: it has been put back from a copy.
+    /// Whether `node` has taken a claim of this history that `theirs` does not know. No crash and
+    /// no absence can then have left that superblock there, so the node has been put back from a
+    /// copy.
     pub fn proves_rollback(&self, theirs: &ClusterState, node: NodeId) -> bool {
         let later = self.history.epochs.iter().filter(|epoch| epoch.number > theirs.claimed);
         later.filter_map(|epoch| epoch.missed_by).any(|missed_by| !missed_by.contains(node))
     }
 
-    /// Whether the node that shows `theirs` has missed something that this root says a quorum took.
+    /// Whether the node that shows `theirs` has missed something that this superblock says a quorum took.
     pub fn was_missed_by(&self, theirs: &ClusterState) -> bool {
         // A node that has just been added has no state of its own yet.
         let is_new = theirs.rank == (0, 0);
         !is_new && (theirs.rank < self.history.acknowledged || !theirs.has_claimed(self.rank.0))
     }
 
+    /// Whether the history agrees with the rank and the claim, as it does in any superblock that a
+    /// writer made.
     pub(super) fn has_valid_history(&self) -> bool {
         let History { epochs, acknowledged, .. } = &self.history;
         let (epoch, generation) = self.rank;
@@ -155,7 +196,7 @@ impl ClusterState {
 
 /// How a writer adds to its history.
 impl ClusterState {
-    /// The epochs that this root knows to have been claimed.
+    /// The epochs that this superblock knows to have been claimed.
     fn claims(&self) -> Vec<u64> {
         match self.history.is_empty() {
             true => (self.rank.0..=self.claimed).rev().take(REMEMBERED_EPOCHS).collect(),
@@ -163,7 +204,7 @@ impl ClusterState {
         }
     }
 
-    /// Gives a root of an earlier format the history that its numbers imply.
+    /// Gives a superblock of an earlier format the history that its numbers imply.
     pub fn begin_history(&mut self) {
         if self.history.is_empty() {
             let claims = self.claims();
@@ -172,6 +213,7 @@ impl ClusterState {
         }
     }
 
+    /// Adds a claim to the history, and drops the oldest epochs if the history is full.
     pub fn note_claim(&mut self, epoch: u64) {
         self.claimed = self.claimed.max(epoch);
         if !self.history.has_forgotten(epoch) {
@@ -182,19 +224,19 @@ impl ClusterState {
         epochs.drain(..epochs.len().saturating_sub(REMEMBERED_EPOCHS).min(before_own));
     }
 
-    /// Takes over the claims of a root that this one outdates, or that the user has given up. What
-    /// was written under those epochs is garbage from then on, unless this history names it.
+    /// Takes over the claims of a superblock that this one outdates, or that the user has given up.
+    /// What was written under those epochs is garbage from then on, unless this history names it.
     pub fn adopt_claims(&mut self, theirs: &ClusterState) {
         self.claimed = self.claimed.max(theirs.claimed);
         theirs.claims().into_iter().for_each(|epoch| self.note_claim(epoch));
     }
 
-    /// A quorum has recorded the claim to `epoch`, and these nodes have not.
+    /// Records that a quorum has the claim to `epoch`, and that the nodes in `missed_by` do not.
     pub fn note_granted(&mut self, epoch: u64, missed_by: Nodes) {
         self.history.enter(epoch).missed_by = Some(missed_by);
     }
 
-    /// Makes this the next root, at `now` seconds since 1970.
+    /// Gives this superblock the next rank, at `now` seconds since 1970.
     pub fn advance_to(&mut self, rank: Rank, now: i64) {
         assert!(rank > self.rank && rank.0 <= self.claimed, "ranks rise, within claimed epochs");
         self.rank = rank;
@@ -202,25 +244,31 @@ impl ClusterState {
         self.history.written_at = now.to_le_bytes();
     }
 
-    /// A quorum has this root.
+    /// Records that a quorum has this superblock.
     pub fn note_acknowledged(&mut self) {
         self.history.acknowledged = self.rank;
     }
 }
 
 #[cfg(test)]
-pub(super) mod tests {
+mod tests {
     use super::*;
 
     const NODE: Option<NodeId> = Some(NodeId(0));
 
-    /// The root after a mount whose claim reached all but `missed_by`, and that wrote `roots` roots.
-    pub fn mounted(from: &ClusterState, random: u32, missed_by: Nodes, roots: u64) -> ClusterState {
+    /// The state after a mount whose claim reached all but `missed_by`, and which wrote that many
+    /// superblocks.
+    fn mounted(
+        from: &ClusterState,
+        random: u32,
+        missed_by: Nodes,
+        superblocks: u64,
+    ) -> ClusterState {
         let (mut next, epoch) = (from.clone(), epoch_after(from.claimed, 1, random));
         next.begin_history();
         next.note_claim(epoch);
         next.note_granted(epoch, missed_by);
-        for generation in 0..roots {
+        for generation in 0..superblocks {
             if generation > 0 {
                 next.note_acknowledged();
             }
@@ -230,9 +278,9 @@ pub(super) mod tests {
         next
     }
 
-    fn continued(from: &ClusterState, roots: u64) -> ClusterState {
+    fn continued(from: &ClusterState, superblocks: u64) -> ClusterState {
         let mut next = from.clone();
-        for _ in 0..roots {
+        for _ in 0..superblocks {
             next.note_acknowledged();
             next.advance_to((next.rank.0, next.rank.1 + 1), 1);
         }
@@ -250,14 +298,14 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn a_root_that_a_crash_left_on_an_absent_node_is_abandoned() {
+    fn a_superblock_that_a_crash_left_on_an_absent_node_is_abandoned() {
         let before = mounted(&ClusterState::default(), 1, Nodes::EMPTY, 2);
         let unacknowledged = continued(&before, 1);
         let without_it = mounted(&before, 2, Nodes::first(1), 2);
         assert!(without_it.outdates(&unacknowledged, NODE));
-        // The same root on a node that took the later claim has come from a copy.
+        // The same superblock on a node that took the later claim has come from a copy.
         assert!(!without_it.outdates(&unacknowledged, Some(NodeId(1))));
-        // Nor does a crash leave one that follows an acknowledged root which we lack.
+        // A crash also leaves no superblock that follows an acknowledged one which we lack.
         assert!(!without_it.outdates(&continued(&before, 2), NODE));
     }
 
@@ -272,7 +320,7 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn a_root_without_ancestry_keeps_its_claims() {
+    fn a_superblock_without_ancestry_keeps_its_claims() {
         let old = ClusterState { claimed: 6, rank: (4, 2), ..ClusterState::default() };
         let upgraded = mounted(&old, 9, Nodes::EMPTY, 1);
         assert!((1..=6).all(|epoch| upgraded.has_claimed(epoch)) && !upgraded.has_claimed(7));

@@ -1,14 +1,14 @@
-//! The journal: checksummed frames, appended to the same offsets of r + 1 mirrors.
+//! The journal: checksummed *frames*, appended at the same offsets of r + 1 mirrors.
 //!
-//! A frame is acknowledged only once every mirror has synced it, and only then is the next one
-//! written. So recovery can tell a torn write from damage:
+//! A frame is acknowledged only once every mirror has synced it, and only then is the next one written.
+//! So recovery can tell a torn write from damage:
 //!
-//! | Sound copy of this frame | Sound later frame | Meaning                    |
-//! |--------------------------|-------------------|----------------------------|
-//! | on some mirror           |                   | replay it                  |
-//! | none, and it is first    |                   | damage                     |
-//! | none                     | on some mirror    | damage                     |
-//! | none                     | none              | the end; never acknowledged |
+//! | Intact copy of this frame | Intact later frame | Meaning                     |
+//! |---------------------------|--------------------|-----------------------------|
+//! | on some mirror            |                    | replay it                   |
+//! | none, and it is first     |                    | damage                      |
+//! | none                      | on some mirror     | damage                      |
+//! | none                      | none               | the end; never acknowledged |
 
 use std::ops::Range;
 
@@ -19,25 +19,29 @@ use super::nodes::{NodeId, Nodes};
 
 const MAGIC: &Magic = b"epsfsJNL";
 
-/// No journal is longer.
+/// The greatest length of a journal.
 pub(crate) const MAX_JOURNAL_BYTES: usize = 32 << 20;
 
 const PAGE_BYTES: usize = 4096;
 
-/// Given a frame's offset and payload, says how much of that is entries. None if it is not authentic.
+/// Is given a frame's offset and payload, and says how much of the payload is entries. It returns
+/// `None` if the frame is not authentic.
 pub(crate) type FrameVerifier<'a> = &'a dyn Fn(usize, &[u8]) -> Option<usize>;
 
+/// How a superblock names a journal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct JournalName {
-    /// Of the root that first named it.
+    /// The rank of the superblock that first named the journal.
     pub rank: (u64, u64),
-    /// In every frame, so that neither another journal's bytes nor a user's can pass for one.
+    /// Random bytes that are in every frame, so that neither another journal's bytes nor a user's
+    /// can pass for a frame.
     pub nonce: [u8; 8],
     pub mirrors: Nodes,
 }
 
 impl JournalName {
-    /// Frames fill whole pages, so a torn write cannot reach back into an acknowledged one.
+    /// Builds the frame for `entries` at `offset`. Frames fill whole pages, so a torn write cannot
+    /// reach back into an acknowledged frame.
     pub fn frame(&self, offset: usize, entries: &[u8]) -> Vec<u8> {
         let mut frame = codec::wrap(MAGIC, &[&self.nonce, &(offset as u64).to_le_bytes(), entries]);
         frame.resize(frame.len().next_multiple_of(PAGE_BYTES), 0);
@@ -49,34 +53,34 @@ impl JournalName {
         &self,
         mirror: &'a [u8],
         offset: usize,
-        vet: FrameVerifier,
+        verify: FrameVerifier,
     ) -> Option<(&'a [u8], usize)> {
         let bytes = mirror.get(offset..)?;
         let stamp = [self.nonce, (offset as u64).to_le_bytes()];
         // The stamp is checked first, because that is cheap.
         bytes.get(codec::ENVELOPE_HEAD_BYTES..)?.strip_prefix(stamp.as_flattened())?;
         let payload = codec::unwrap(MAGIC, bytes).ok()?.1.get(size_of_val(&stamp)..)?;
-        let entries = payload.get(..vet(offset, payload)?)?;
+        let entries = payload.get(..verify(offset, payload)?)?;
         Some((entries, offset + codec::wrapped_len(MAGIC, bytes)?.next_multiple_of(PAGE_BYTES)))
     }
 
-    fn has_frame_after(&self, mirror: &[u8], offset: usize, vet: FrameVerifier) -> bool {
+    fn has_frame_after(&self, mirror: &[u8], offset: usize, verify: FrameVerifier) -> bool {
         let mut later = (offset..mirror.len()).step_by(PAGE_BYTES).skip(1);
-        later.any(|start| self.frame_at(mirror, start, vet).is_some())
+        later.any(|start| self.frame_at(mirror, start, verify).is_some())
     }
 
-    /// Whether a mirror has a sound frame that `frames` have not.
-    pub fn contradicts(&self, mirror: &[u8], frames: &[u8], vet: FrameVerifier) -> bool {
+    /// Whether `mirror` has an intact frame that is not in `frames`.
+    pub fn contradicts(&self, mirror: &[u8], frames: &[u8], verify: FrameVerifier) -> bool {
         (0..mirror.len()).step_by(PAGE_BYTES).any(|start| {
-            let theirs = self.frame_at(mirror, start, vet);
-            theirs.is_some() && theirs != self.frame_at(frames, start, vet)
+            let theirs = self.frame_at(mirror, start, verify);
+            theirs.is_some() && theirs != self.frame_at(frames, start, verify)
         })
     }
 
-    /// Merges what the mirrors hold. They are fetched one at a time, to bound memory.
+    /// Merges what the mirrors hold. They are fetched one at a time, to bound the memory.
     pub fn recover(
         &self,
-        vet: FrameVerifier,
+        verify: FrameVerifier,
         mut fetch: impl FnMut(NodeId) -> Option<Vec<u8>>,
     ) -> RecoveredJournal {
         let mut found = RecoveredJournal::default();
@@ -87,7 +91,7 @@ impl JournalName {
             found.intact_lens.clear();
             for node in self.mirrors.iter() {
                 let Some(mirror) = fetch(node) else { continue };
-                while let Some((entries, next)) = self.frame_at(&mirror, found.end, vet) {
+                while let Some((entries, next)) = self.frame_at(&mirror, found.end, verify) {
                     let first = entries.as_ptr().addr() - mirror.as_ptr().addr();
                     found.entries.push(first..first + entries.len());
                     starts.push(found.end);
@@ -95,9 +99,9 @@ impl JournalName {
                     found.frames.resize(next, 0);
                     found.end = next;
                 }
-                found.is_damaged |= self.has_frame_after(&mirror, found.end, vet);
+                found.is_damaged |= self.has_frame_after(&mirror, found.end, verify);
                 let gap =
-                    starts.iter().find(|&&start| self.frame_at(&mirror, start, vet).is_none());
+                    starts.iter().find(|&&start| self.frame_at(&mirror, start, verify).is_none());
                 found.intact_lens.push((node, gap.copied().unwrap_or(found.end)));
             }
             // One mirror may have bridged a hole in another that was read before it.
@@ -112,23 +116,25 @@ impl JournalName {
     }
 }
 
+/// What could be read of a journal, from all its mirrors together.
 #[derive(Default)]
 pub(crate) struct RecoveredJournal {
-    /// Where they lie in `frames`.
+    /// Where each frame's entries lie in `frames`.
     entries: Vec<Range<usize>>,
-    /// What a whole mirror holds.
+    /// The bytes that a complete mirror holds.
     pub frames: Vec<u8>,
-    /// Acknowledged frames are lost.
+    /// Whether acknowledged frames are lost.
     pub is_damaged: bool,
-    /// Mirrors that lack an acknowledged frame.
+    /// The mirrors that are missing an acknowledged frame.
     pub incomplete_mirrors: Nodes,
+    /// The offset after the last frame that has been recovered.
     end: usize,
-    /// How far each mirror that could be reached is sound.
+    /// For each mirror that could be reached, the length of its intact front.
     intact_lens: Vec<(NodeId, usize)>,
 }
 
 impl RecoveredJournal {
-    /// All frames' entries, joined in the memory that the frames had.
+    /// Joins all frames' entries, in the memory that the frames had.
     pub fn into_entries(self) -> Vec<u8> {
         let (mut bytes, mut len) = (self.frames, 0);
         for range in self.entries {
@@ -140,8 +146,9 @@ impl RecoveredJournal {
         bytes
     }
 
+    /// The mirrors that could be reached and are intact for less than `len` bytes.
     pub fn mirrors_shorter_than(&self, len: usize) -> Nodes {
-        self.intact_lens.iter().filter(|(_, sound)| *sound < len).map(|(node, _)| *node).collect()
+        self.intact_lens.iter().filter(|(_, intact)| *intact < len).map(|(node, _)| *node).collect()
     }
 }
 
@@ -149,15 +156,16 @@ impl RecoveredJournal {
 mod tests {
     use super::*;
 
-    /// Recovers from two mirrors of four frames, each with some frames spoilt.
-    fn recover(spoilt: [&[usize]; 2]) -> (Vec<u8>, bool, Vec<u8>) {
+    /// Recovers from two mirrors of four frames, each with some frames corrupted.
+    fn recover(corrupted: [&[usize]; 2]) -> (Vec<u8>, bool, Vec<u8>) {
         let mirrors = Nodes::first(2);
         let name = JournalName { rank: (1, 1), nonce: [7; 8], mirrors };
         let frames = [&b""[..], b"a", b"b", b"c"].into_iter().enumerate();
-        let sound: Vec<_> = frames.flat_map(|(i, text)| name.frame(i * PAGE_BYTES, text)).collect();
+        let intact: Vec<_> =
+            frames.flat_map(|(i, text)| name.frame(i * PAGE_BYTES, text)).collect();
         let found = name.recover(&|_, payload| Some(payload.len()), |node| {
-            let mut mirror = sound.clone();
-            spoilt[node.get()].iter().for_each(|frame| mirror[frame * PAGE_BYTES + 33] ^= 1);
+            let mut mirror = intact.clone();
+            corrupted[node.get()].iter().for_each(|frame| mirror[frame * PAGE_BYTES + 33] ^= 1);
             Some(mirror)
         });
         let (damaged, flawed) =

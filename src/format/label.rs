@@ -1,4 +1,5 @@
-//! Labels: which volume and node a directory is, who else belongs, and where they were last seen.
+//! Labels. A label says which volume and which node a directory is, which other nodes belong, and where
+//! they were last seen.
 
 use std::ffi::OsString;
 use std::fmt;
@@ -10,12 +11,13 @@ use super::encryption::ENCRYPTION;
 use super::nodes::{MAX_MEMBERS, NodeId, Nodes};
 use crate::code::MAX_NODES;
 
-/// The size of a node that has none.
+/// The size that stands for a node without a size limit.
 pub(crate) const UNLIMITED_BYTES: u64 = 1 << 50;
 
 /// The fewest members that a volume may have.
 pub(crate) const MIN_MEMBERS: usize = 3;
 
+/// The random id that a volume is given when it is created. Copies of a pool share it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct VolumeId([u8; 16]);
 
@@ -40,28 +42,33 @@ pub(crate) fn random_bytes<const N: usize>() -> [u8; N] {
     bytes
 }
 
+/// A node's part in the volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Role {
     Member,
-    /// Its shards are still read. It gets no new ones, and counts in no quorum.
+    /// The node is being removed. Its shards are still read, but it gets no new ones and counts in
+    /// no quorum.
     Leaving,
-    /// Only its incarnation is remembered, so that it is never taken for a member.
+    /// Only the node's incarnation is remembered, so that its directory is never taken for a
+    /// member.
     Removed,
 }
 
-/// Where a node belongs.
+/// Where a node belongs, and its role.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct NodeLocation {
     pub path: OsString,
-    /// The mount point that held the node. While that is not mounted, the node is offline.
+    /// The mount point that held the node. While that is not mounted, the node is offline. For a
+    /// bucket, this is its server.
     pub mount_point: OsString,
-    /// Grows with each directory that is given this number, so that an earlier one is not taken
-    /// for the node again.
+    /// A count that grows with each directory that is given this number, so that an earlier
+    /// directory is not taken for the node again.
     pub incarnation: u32,
     pub role: Role,
-    /// This volume is a copy, the node was not copied along, and the path is still the original's.
+    /// Whether the path must not be touched: this volume is a copy, the node was not copied along,
+    /// and the path is still the original's.
     pub is_off_limits: bool,
-    /// For a bucket, how much it may hold. Its `mount_point` is its server. It is stored after the label.
+    /// How much the node may hold, if it is a bucket. This is stored after the label.
     #[serde(skip)]
     pub bucket_bytes: Option<u64>,
 }
@@ -71,7 +78,7 @@ impl NodeLocation {
         self.bucket_bytes.is_some()
     }
 
-    /// A bucket gets that size, if one is given.
+    /// Sets a bucket's size, if one is given. A directory's location stays as it is.
     pub fn with_bucket_bytes(self, bytes: Option<u64>) -> Self {
         Self {
             bucket_bytes: self.bucket_bytes.map(|own| bytes.unwrap_or(own).clamp(1, 1 << 56)),
@@ -84,7 +91,7 @@ impl NodeLocation {
     }
 }
 
-/// Who counts in a quorum, and how many of them may be lost.
+/// The nodes that count in a quorum, and how many of them may be lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Roster {
     pub members: Nodes,
@@ -101,6 +108,7 @@ impl Roster {
         self.members.len().min(MAX_NODES)
     }
 
+    /// Whether a volume can have this number of members with this parity.
     pub fn is_valid(self) -> bool {
         (MIN_MEMBERS..=MAX_MEMBERS).contains(&self.members.len())
             && (1..self.max_stripe_len()).contains(&self.parity())
@@ -110,14 +118,14 @@ impl Roster {
 /// What all labels of a volume share.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Layout {
-    /// What a release must know to open the volume. It comes first, so that it can be read
-    /// whatever a feature has done to the rest.
+    /// The features that a release must know to open the volume. They come first, so that they can
+    /// be read whatever a feature has done to the rest.
     pub features: Vec<String>,
     pub volume: VolumeId,
     pub parity: u8,
-    /// Grows whenever anything else here changes.
+    /// A count that grows whenever any other field changes.
     pub revision: u32,
-    /// By number.
+    /// A location for each node, indexed by its number.
     pub locations: Vec<NodeLocation>,
 }
 
@@ -130,7 +138,7 @@ impl Layout {
         Nodes::first(self.locations.len()).filter(|node| self.locations[node.get()].role == role)
     }
 
-    /// The members, and those that are leaving.
+    /// The members and the leaving nodes.
     pub fn nodes(&self) -> Nodes {
         Nodes::first(self.locations.len()) - self.with_role(Role::Removed)
     }
@@ -143,11 +151,12 @@ impl Layout {
         self.locations[node.get()].role = role;
     }
 
-    /// None for a number that is not in use.
+    /// The location of a node, or `None` if its number is not in use.
     pub fn location(&self, node: NodeId) -> Option<&NodeLocation> {
-        self.locations.get(node.get()).filter(|home| home.role != Role::Removed)
+        self.locations.get(node.get()).filter(|location| location.role != Role::Removed)
     }
 
+    /// The members and the leaving nodes, each with its location.
     pub fn locations(&self) -> impl Iterator<Item = (NodeId, &NodeLocation)> {
         self.nodes().iter().map(|node| (node, &self.locations[node.get()]))
     }
@@ -156,21 +165,26 @@ impl Layout {
         self.nodes().filter(|node| self.locations[node.get()].is_bucket())
     }
 
+    /// The nodes whose paths belong to the volume that this one was copied from.
     pub fn off_limits(&self) -> Nodes {
         self.nodes().filter(|node| self.locations[node.get()].is_off_limits)
     }
 
-    /// Where this volume's nodes belong.
+    /// The paths of this volume's nodes, without those that are off limits.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.locations().filter(|(_, home)| !home.is_off_limits).map(|(_, home)| home.path())
+        self.locations()
+            .filter(|(_, location)| !location.is_off_limits)
+            .map(|(_, location)| location.path())
     }
 
-    /// Whether the two agree on who belongs, wherever they say that the nodes are.
+    /// Whether two layouts agree on who belongs and on the parity, wherever they say that the nodes
+    /// are.
     pub fn has_same_members(&self, other: &Self) -> bool {
         (self.roster(), self.nodes()) == (other.roster(), other.nodes())
     }
 }
 
+/// The volume's layout, and which of its nodes this is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Label {
     pub layout: Layout,
@@ -182,12 +196,14 @@ impl Label {
         &self.layout.locations[self.node.get()]
     }
 
+    /// Whether a writer could have made this label. An invalid one counts as damaged.
     pub(super) fn is_valid(&self) -> bool {
-        let Layout { locations: homes, .. } = &self.layout;
-        (self.node.get() + 1..=MAX_MEMBERS).contains(&homes.len())
+        let Layout { locations, .. } = &self.layout;
+        (self.node.get() + 1..=MAX_MEMBERS).contains(&locations.len())
             && self.layout.roster().is_valid()
-            && homes.iter().all(|home| {
-                home.path().is_absolute() || home.is_bucket() && home.path().starts_with("s3:")
+            && locations.iter().all(|location| {
+                location.path().is_absolute()
+                    || location.is_bucket() && location.path().starts_with("s3:")
             })
     }
 }

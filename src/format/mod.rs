@@ -1,4 +1,25 @@
-//! The records that nodes hold, their bytes, and the rules by which one root is elected. No I/O.
+//! The records that nodes hold, their bytes, and the rules by which one superblock is elected.
+//! `docs/format.md` describes the same bytes for a reader without the source.
+//!
+//! | File | Has |
+//! |---|---|
+//! | `codec` | Serialisation, checksums, and the envelope around every stored record |
+//! | `nodes`, `stripe` | Node numbers, sets of them, and the node at each position of a stripe |
+//! | `label` | Which volume and node a directory is, and where the others are |
+//! | `superblock`, `history`, `node_record` | The superblock and its parts |
+//! | `pack`, `shard` | A pack's record, and the header before each shard |
+//! | `journal`, `entry` | The journal's frames, and the entries in them and in metadata packs |
+//! | `encryption` | What an encrypted volume stores besides |
+//! | `files`, `v1` | Labels, superblocks and headers as whole files, in this version and earlier ones |
+//! | `quorum`, `election` | How many nodes decide, and which superblock wins |
+//!
+//! # Invariants
+//!
+//! - The order and the types of a stored struct's fields are the format. Their names are not stored.
+//! - Bytes from a node are never trusted. Parsing does not panic, and allocates only within fixed limits.
+//! - Every earlier version of the format stays readable.
+//!
+//! Nothing here does I/O or takes a lock.
 
 pub(crate) mod codec;
 pub(crate) mod election;
@@ -8,6 +29,7 @@ pub(crate) mod files;
 pub(crate) mod history;
 pub(crate) mod journal;
 pub(crate) mod label;
+mod node_record;
 pub(crate) mod nodes;
 pub(crate) mod pack;
 pub(crate) mod quorum;

@@ -1,4 +1,5 @@
-//! The numbers of nodes. A node's position in a stripe is another thing: `code::NodeIndex`.
+//! Node numbers, and sets of them. A node's position in a stripe is another thing, which has the types
+//! `code::NodeIndex` and `code::NodeSet`.
 
 use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign, Sub, SubAssign};
@@ -41,6 +42,7 @@ pub(crate) struct Nodes([u64; 4]);
 impl Nodes {
     pub const EMPTY: Self = Self([0; 4]);
 
+    /// The nodes with the numbers below `count`.
     pub fn first(count: usize) -> Self {
         (0..count.min(MAX_MEMBERS) as u8).map(NodeId).collect()
     }
@@ -71,7 +73,7 @@ impl Nodes {
         self == Self::EMPTY
     }
 
-    /// In ascending order.
+    /// The nodes in ascending order.
     pub fn iter(mut self) -> impl Iterator<Item = NodeId> + Clone {
         std::iter::from_fn(move || {
             let word = self.0.iter().position(|bits| *bits != 0)?;
@@ -81,6 +83,7 @@ impl Nodes {
         })
     }
 
+    /// The nodes of this set that pass `test`.
     pub fn filter(self, mut test: impl FnMut(NodeId) -> bool) -> Self {
         self.iter().filter(|node| test(*node)).collect()
     }

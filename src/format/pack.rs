@@ -1,5 +1,8 @@
-//! What the metadata knows of a pack: a run of segments that share a code and a stripe, and one
-//! file on each node.
+//! What the metadata knows of a pack.
+//!
+//! A *segment* is the unit of encoding: its bytes become one *shard* for each position of a stripe. A *pack*
+//! is a run of segments that share a code and a stripe. It has one file on each node of the stripe, with a
+//! header and a shard for each segment. A shard consists of *sub-chunks*, whose length is the *width*.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,40 +15,44 @@ use super::encryption::SaltOrHash;
 use super::stripe::Stripe;
 use crate::code::{Code, CodeKind, Geometry, MAX_SUB_CHUNKS};
 
-/// The width of a full segment: a skipped sub-chunk is a skipped disk page.
+/// The width of a full segment. With it, a sub-chunk that a repair skips is a disk page that is not
+/// read.
 pub(crate) const FULL_WIDTH: usize = 4096;
 
-/// No shard of any code is longer.
+/// The greatest length of a shard, in any code.
 pub(crate) const MAX_SHARD_BYTES: usize = MAX_SUB_CHUNKS * FULL_WIDTH;
 
-/// The page before each shard.
+/// The length of the page before each shard, which holds its header.
 pub(crate) const HEADER_BYTES: usize = 4096;
 
-/// The number of a pack's first segment.
+/// A pack's number, which is that of its first segment.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub(crate) struct PackId(pub u64);
 
 impl PackId {
-    /// Metadata is numbered apart, so that data segments take the code's blocks strictly in turn.
+    /// The number of the first metadata pack. Metadata is numbered apart, so that data segments
+    /// take the code's blocks strictly in turn.
     pub const FIRST_METADATA: Self = Self(1 << 63);
 
-    /// The tree keeps no more bits of a data pack's number.
+    /// Data packs have lower numbers than this, since the tree keeps only 48 bits of a pack's
+    /// number.
     pub const END_OF_DATA: Self = Self(1 << 48);
 
-    /// No pack has this number. Extents whose bytes cannot be found are given it.
+    /// The number in extents whose bytes cannot be found. No pack has it.
     pub const LOST: Self = Self(Self::END_OF_DATA.0 - 1);
 
     pub fn is_metadata(self) -> bool {
         self >= Self::FIRST_METADATA
     }
 
+    /// The number that comes so many segments after this one.
     pub fn after(self, segments: usize) -> Self {
         Self(self.0.wrapping_add(segments as u64))
     }
 
-    /// The block of `code` that the segment at `index` has.
+    /// Which of the code's blocks the segment at `index` of this pack has.
     pub fn block(self, index: usize, code: CodeKind) -> u8 {
         (self.after(index).0 % u64::from(code.blocks())) as u8
     }
@@ -55,9 +62,10 @@ impl PackId {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct UsageChange {
     pub pack: PackId,
-    /// How many more of its bytes are in use than before.
+    /// How many more of the pack's bytes are in use than before.
     pub bytes: i64,
-    /// Whether any is, which is looked up and not worked out from such changes.
+    /// Whether any of its bytes is in use. This is looked up in the reference counts and not summed
+    /// from `bytes`, so the two check each other.
     pub is_used: bool,
 }
 
@@ -80,11 +88,12 @@ impl PackAddress {
 pub(crate) struct PackName {
     pub pack: PackId,
     pub epoch: u64,
-    /// Packs from format 1 have none.
+    /// Part of a digest of the stripe and the first segment. Packs from format 1 have none.
     pub tag: Option<[u8; 4]>,
 }
 
 impl PackName {
+    /// Parses a file name. It accepts only the spelling that `Display` gives.
     pub fn parse(name: &str) -> Option<Self> {
         let number = |digits: &str, least: usize| {
             let is_plain = digits.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'))
@@ -113,26 +122,27 @@ fn stripe_geometry<'de, D: Deserializer<'de>>(from: D) -> Result<Geometry, D::Er
     Geometry::of_stripe(nodes.into(), parity.into()).ok_or(serde::de::Error::custom("no geometry"))
 }
 
-/// All about one segment, as each of its shards' headers has it.
+/// The description of one segment, as each of its shards' headers has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SegmentInfo {
     pub name: PackName,
-    /// Where its header lies in each of the pack's files.
+    /// Where the segment's header lies in each of the pack's files.
     pub file_offset: u64,
     pub is_last: bool,
     pub code: CodeKind,
     #[serde(deserialize_with = "stripe_geometry")]
     pub geometry: Geometry,
     pub block: u8,
-    /// Bytes in a sub-chunk.
+    /// The bytes in a sub-chunk.
     pub width: u16,
-    /// Bytes held, without the padding.
+    /// The bytes that the segment holds, without the padding.
     pub len: u32,
-    /// Digest of the shards' digests. It ties every sub-chunk to this record.
+    /// The digest of the shards' digests. It ties every sub-chunk to this record.
     pub digest: Digest,
 }
 
 impl SegmentInfo {
+    /// The code that encodes this segment.
     pub fn build_code(&self) -> Arc<dyn Code> {
         self.code.build(self.geometry, self.block)
     }
@@ -141,7 +151,7 @@ impl SegmentInfo {
         self.code.sub_chunks(self.geometry) * usize::from(self.width)
     }
 
-    /// What it takes of each file.
+    /// What the segment takes of each of the pack's files: a header and a shard.
     pub fn file_bytes(&self) -> u64 {
         (HEADER_BYTES + self.shard_bytes()) as u64
     }
@@ -152,27 +162,28 @@ impl SegmentInfo {
     }
 }
 
-/// All about a sealed pack that never changes. Every segment but the last is full.
+/// The part of a sealed pack's record that never changes. Every segment but the last is full.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct PackInfo {
     pub name: PackName,
     pub code: CodeKind,
     #[serde(deserialize_with = "stripe_geometry")]
     pub geometry: Geometry,
-    /// Of the segments before the last.
+    /// The width of the segments before the last.
     pub width: u16,
     pub last_width: u16,
-    /// Bytes held, without the padding.
+    /// The bytes that the pack holds, without the padding.
     pub len: u32,
-    /// One for each segment.
+    /// The digest of each segment.
     pub digests: Box<[Digest]>,
-    /// On an encrypted volume. It is stored after the record.
+    /// Only an encrypted volume has this. It is stored after the record.
     #[serde(skip)]
     pub salt_or_hash: Option<SaltOrHash>,
 }
 
 impl PackInfo {
-    /// `segments` are in order, and there is at least one.
+    /// Describes the pack that consists of `segments`. They are in order, and there is at least
+    /// one.
     pub fn of(segments: &[SegmentInfo]) -> Self {
         let SegmentInfo { name, code, geometry, width, .. } = segments[0];
         Self {
@@ -187,12 +198,13 @@ impl PackInfo {
         }
     }
 
-    /// What a data pack holds of files: its length, less any tags.
+    /// How many bytes of files a data pack holds: its length, less any encryption tags.
     pub fn content_len(&self) -> usize {
         self.salt_or_hash.map_or(self.len as usize, |_| encryption::content_len(self.len as usize))
     }
 
-    /// What has to be read of a data pack for part of its content. None if it has no such part.
+    /// The stored bytes that have to be read for a range of a data pack's content. Returns `None`
+    /// if the range is empty or goes beyond the content.
     pub fn stored_range(&self, content: &Range<usize>) -> Option<Range<usize>> {
         let stored =
             self.salt_or_hash.map_or(content.clone(), |_| encryption::stored_range(content));
@@ -200,6 +212,7 @@ impl PackInfo {
             .then(|| stored.start..stored.end.min(self.len as usize))
     }
 
+    /// The number of segments.
     pub fn segments(&self) -> usize {
         self.digests.len()
     }
@@ -213,6 +226,7 @@ impl PackInfo {
         self.geometry.data() * self.full_shard_bytes()
     }
 
+    /// Describes the segment at `index`.
     pub fn segment(&self, index: usize) -> SegmentInfo {
         let Self { name, code, geometry, .. } = *self;
         let (is_last, shard_bytes) = (index + 1 == self.segments(), self.full_shard_bytes());
@@ -230,7 +244,7 @@ impl PackInfo {
         }
     }
 
-    /// The length of each of its files.
+    /// The length of each of the pack's files.
     pub fn file_bytes(&self) -> u64 {
         let last = self.segment(self.segments() - 1);
         last.file_offset + last.file_bytes()
@@ -245,6 +259,7 @@ impl PackInfo {
     }
 }
 
+/// A sealed pack, and the nodes that hold its files now.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct PackRecord {
     pub info: PackInfo,

@@ -1,7 +1,7 @@
-//! How many of which nodes must have been written, or heard.
+//! How many of which nodes must have been written or read. With n members and parity r, k = n − r.
 //!
-//! While the roster changes, the old one and the new must both agree. So whichever of the two a
-//! later process starts from, it meets a node that knows of the change.
+//! While the roster changes, the old roster and the new must both agree. So whichever of the two a later
+//! process starts from, it meets a node that knows of the change.
 
 use super::label::Roster;
 use super::nodes::Nodes;
@@ -11,25 +11,28 @@ pub(crate) fn read_quorum(roster: Roster) -> usize {
     roster.members.len() - roster.parity()
 }
 
-/// How many a write must reach: one more than a read needs, and a majority.
+/// How many members a write must reach: a majority, and k + 1, or only k where r = 1.
 pub(crate) fn write_quorum(roster: Roster) -> usize {
     (read_quorum(roster) + usize::from(roster.parity > 1)).max(roster.members.len() / 2 + 1)
 }
 
-/// How many must hear that they are a roster no more. They are asked to keep no new data, so k
-/// will do, and r dead nodes can be removed.
+/// How many members of the old roster must record a change of the roster. They are asked to keep no
+/// new data, so a majority and k will do. That allows r dead nodes to be removed.
 pub(super) fn outgoing_quorum(roster: Roster) -> usize {
     read_quorum(roster).max(roster.members.len() / 2 + 1)
 }
 
+/// The rosters of which a write needs a quorum.
 #[derive(Clone, Copy)]
 pub(crate) struct QuorumRules {
     pub roster: Roster,
+    /// The roster before the last change, until that change has been acknowledged.
     pub former: Option<Roster>,
 }
 
 impl QuorumRules {
-    /// Unless a write to these nodes counts: how many of a roster they are, and how many it takes.
+    /// Returns `None` if a write that has reached these nodes may be acknowledged. Otherwise it
+    /// returns how many members of a roster they include, and how many are needed.
     pub fn shortfall(self, reached: Nodes) -> Option<(usize, usize)> {
         let former = self.former.map(|roster| (roster, outgoing_quorum(roster)));
         let tests = [(self.roster, write_quorum(self.roster))].into_iter().chain(former);
@@ -38,7 +41,7 @@ impl QuorumRules {
             .find(|(have, needed)| have < needed)
     }
 
-    /// Whether these nodes include one that has the newest root which was acknowledged.
+    /// Whether one of `witnesses` is sure to have the newest superblock that was acknowledged.
     pub fn must_include_newest(self, witnesses: Nodes) -> bool {
         [self.roster].into_iter().chain(self.former).all(|roster| {
             (witnesses & roster.members).len() + outgoing_quorum(roster) > roster.members.len()

@@ -1,4 +1,7 @@
-//! A shard's header, which says what the shard is and vouches for each of its sub-chunks.
+//! A shard's header, which says what the shard is and has a checksum for each of its sub-chunks.
+//!
+//! A shard's *digest* is that of its checksums, and a segment's digest is that of its shards' digests. So
+//! the pack's record verifies every sub-chunk, and any one of them can be verified alone.
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -20,16 +23,17 @@ pub(crate) struct ShardId {
     pub segment: SegmentInfo,
 }
 
+/// What is stored in the page before each shard.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ShardHeader {
     pub id: ShardId,
     /// For each position, the digest of its shard's `checksums`.
     pub shard_digests: Vec<Digest>,
-    /// Four bytes for each sub-chunk.
+    /// The checksums of this shard, four bytes for each sub-chunk.
     #[serde(with = "serde_bytes")]
     pub checksums: Vec<u8>,
-    /// One for each parity position, in the data packs of an encrypted volume since format 3. Other
-    /// headers end before this field.
+    /// A tag for each parity position, in the data packs of an encrypted volume since format 3.
+    /// Other headers end before this field.
     #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "tags_if_any")]
     pub parity_tags: Vec<ParityTag>,
 }
@@ -38,12 +42,14 @@ fn tags_if_any<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<ParityTag>, D::
     Ok(Vec::deserialize(from).unwrap_or_default())
 }
 
+/// The checksums of a shard's sub-chunks, joined.
 pub(crate) fn checksums(shard: &[u8], width: usize) -> Vec<u8> {
     shard.chunks(width).flat_map(codec::checksum).collect()
 }
 
 impl ShardHeader {
-    /// The header for any shard of the same segment, if its bytes are the ones that were sealed.
+    /// Makes the header for any shard of the same segment. Returns `None` unless `shard` has the
+    /// bytes that were sealed.
     pub fn for_sibling(&self, id: ShardId, shard: &[u8]) -> Option<Self> {
         let checksums = checksums(shard, id.segment.width.into());
         Some(Self { id, checksums, ..self.clone() }).filter(Self::is_consistent)
@@ -65,6 +71,7 @@ impl ShardHeader {
         sum != 0 && matches!(code, CodeKind::Rs | CodeKind::Emscr)
     }
 
+    /// Whether the checksums, the shards' digests and the segment's digest agree with each other.
     pub(super) fn is_consistent(&self) -> bool {
         codec::digest(self.shard_digests.as_flattened()) == self.id.segment.digest
             && self.shard_digests.len() == self.id.segment.geometry.nodes()

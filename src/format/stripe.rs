@@ -1,4 +1,4 @@
-//! Which node has which position of a pack's segments.
+//! A stripe, which says which node holds which position of a pack's segments.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +14,7 @@ pub(crate) struct Stripe {
 }
 
 impl Stripe {
-    /// The first 16 of these nodes at most, in ascending order.
+    /// Makes a stripe of `nodes` in ascending order, or of the first 16 if there are more.
     pub fn over(nodes: Nodes) -> Self {
         let mut stripe = Self { nodes: Default::default(), len: nodes.len().min(MAX_NODES) as u8 };
         stripe.nodes.iter_mut().zip(nodes.iter()).for_each(|(place, node)| *place = node);
@@ -33,6 +33,7 @@ impl Stripe {
         (0..self.len).map(NodeIndex).zip(self.nodes)
     }
 
+    /// The position that `node` holds, if it is in the stripe.
     pub fn position(&self, node: NodeId) -> Option<NodeIndex> {
         self.iter().find(|(_, other)| *other == node).map(|(position, _)| position)
     }
@@ -51,7 +52,7 @@ impl Stripe {
         self.iter().filter(|(_, node)| nodes.contains(*node)).map(|it| it.0).collect()
     }
 
-    /// `node` has no other position.
+    /// Gives a position to `node`, which must have no other in this stripe.
     pub fn assign(&mut self, position: NodeIndex, node: NodeId) {
         self.nodes[position.get()] = node;
     }

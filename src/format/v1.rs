@@ -1,5 +1,7 @@
-//! Format 1's records, and what each means today. There, node i held position i of every
-//! segment, in a file of its own. So each segment is a pack of one.
+//! The records of format 1, each with an `upgrade` that gives its present form.
+//!
+//! In format 1, node i held position i of every segment, in a file of its own. So each of its segments is
+//! now a pack of one.
 
 use std::ffi::OsString;
 
@@ -24,15 +26,15 @@ pub(super) struct Label {
     volume: VolumeId,
     geometry: Geometry,
     revision: u32,
-    /// Path, mount point and incarnation.
-    homes: Vec<(OsString, OsString, u32)>,
+    /// Each node's path, mount point and incarnation.
+    locations: Vec<(OsString, OsString, u32)>,
 }
 
 impl Label {
     pub fn upgrade(self) -> Option<label::Label> {
-        let Self { node, volume, geometry, revision, homes } = self;
+        let Self { node, volume, geometry, revision, locations } = self;
         let role = Role::Member;
-        let home = |(path, mount_point, incarnation)| label::NodeLocation {
+        let location = |(path, mount_point, incarnation)| label::NodeLocation {
             path,
             mount_point,
             incarnation,
@@ -40,12 +42,11 @@ impl Label {
             is_off_limits: false,
             bucket_bytes: None,
         };
-        let (parity, homes) =
-            (geometry.parity() as u8, Vec::from_iter(homes.into_iter().map(home)));
-        let is_whole = homes.len() == geometry.nodes();
-        let layout =
-            label::Layout { features: Vec::new(), volume, parity, revision, locations: homes };
-        is_whole.then_some(label::Label { layout, node })
+        let (parity, locations) =
+            (geometry.parity() as u8, Vec::from_iter(locations.into_iter().map(location)));
+        let is_complete = locations.len() == geometry.nodes();
+        let layout = label::Layout { features: Vec::new(), volume, parity, revision, locations };
+        is_complete.then_some(label::Label { layout, node })
     }
 }
 
@@ -85,7 +86,7 @@ pub(super) struct Superblock {
     rank: (u64, u64),
     code: CodeKind,
     metadata: Vec<Segment>,
-    /// Rank, nonce and mirrors.
+    /// The journal's rank, nonce and mirrors.
     journal: Option<((u64, u64), [u8; 8], NodeSet)>,
     skipped_epochs: Vec<(u64, u64)>,
     spared_epochs: Vec<u64>,
@@ -106,7 +107,7 @@ impl Superblock {
             errors,
             notes,
         } = self;
-        let memories = errors
+        let node_records = errors
             .into_iter()
             .map(|errors| NodeRecord { errors, ..NodeRecord::default() })
             .collect();
@@ -121,7 +122,7 @@ impl Superblock {
                 claimed,
                 rank,
                 skipped_epochs,
-                node_records: memories,
+                node_records,
                 ..ClusterState::default()
             },
             contents: VolumeContents {
@@ -141,23 +142,24 @@ pub(super) struct Header {
     volume: VolumeId,
     node: NodeId,
     segment: Segment,
-    siblings: Vec<Digest>,
+    shard_digests: Vec<Digest>,
     #[serde(with = "serde_bytes")]
     checksums: Vec<u8>,
 }
 
 impl Header {
     pub fn upgrade(self) -> shard::ShardHeader {
-        let Self { volume, node, segment, siblings, checksums } = self;
+        let Self { volume, node, segment, shard_digests, checksums } = self;
         let id = ShardId { volume, node, position: NodeIndex(node.0), segment: segment.info() };
-        shard::ShardHeader { id, shard_digests: siblings, checksums, parity_tags: Vec::new() }
+        shard::ShardHeader { id, shard_digests, checksums, parity_tags: Vec::new() }
     }
 
-    /// An old shard that is rebuilt where it was gets the very bytes that it had.
+    /// Gives the header in format 1, if the shard is of that format and on its original node. A
+    /// shard that is rebuilt there so gets the very bytes that it had.
     pub fn of(header: &shard::ShardHeader) -> Option<Self> {
         let shard::ShardHeader {
             id: ShardId { volume, node, position, segment },
-            shard_digests: siblings,
+            shard_digests,
             checksums,
             ..
         } = header.clone();
@@ -165,7 +167,7 @@ impl Header {
             volume,
             node,
             segment: Segment::of(segment),
-            siblings,
+            shard_digests,
             checksums,
         })
     }

@@ -1,10 +1,12 @@
-//! Moments, in the time for which this process has run, or on the simulation's clock.
+//! Points in time, on the clock of `clock.rs` or, in a simulation, on the simulation's.
 
 use std::ops::Add;
 use std::time::Duration;
 
 use super::clock::running_time;
 
+/// A point in time. Unlike the standard type, it leaves out pauses of the process that fall under a
+/// [`PauseGuard`](super::PauseGuard).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Instant(Duration);
 

@@ -1,4 +1,4 @@
-//! The real things.
+//! The operating system's threads, locks and randomness, as every build but a test uses them.
 
 use std::io;
 use std::thread::Builder;
@@ -10,6 +10,7 @@ pub(crate) use parking_lot::{
 };
 use ring::rand::{SecureRandom, SystemRandom};
 
+/// Starts a named thread.
 pub(crate) fn spawn(
     name: &str,
     work: impl FnOnce() + Send + 'static,
@@ -25,7 +26,7 @@ pub(crate) fn run_on_threads(threads: usize, work: impl Fn() + Sync) {
     });
 }
 
-/// For keys and salts.
+/// Random bytes for keys, salts and epochs.
 pub(crate) fn secret_bytes<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     SystemRandom::new().fill(&mut bytes).expect("every kernel with FUSE 3 has getrandom");

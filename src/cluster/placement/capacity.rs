@@ -24,7 +24,8 @@ pub(crate) fn level(sizes: &[u64], parity: usize) -> u64 {
     u64::try_from(in_turns).unwrap_or(u64::MAX).max(sizes.get(parity).copied().unwrap_or(0))
 }
 
-/// The bytes of data shards that fit. Up to 16 nodes, that is their sum less the r largest.
+/// The bytes of data shards that fit. With up to 16 nodes, that is their sum less the r largest:
+/// with parity 2, disks of 4, 4, 8, 8 and 8 TB hold 16 TB.
 pub(crate) fn capacity(sizes: &[u64], parity: usize) -> u64 {
     let level = level(sizes, parity);
     let used: u128 = sizes.iter().map(|&size| u128::from(size.min(level))).sum();
@@ -33,7 +34,8 @@ pub(crate) fn capacity(sizes: &[u64], parity: usize) -> u64 {
         .unwrap_or(u64::MAX)
 }
 
-/// Divides `free` among nodes that share it, lifting those that hold the least first.
+/// Divides `free` among nodes that share a disk and hold `held` each. Those that hold the least get
+/// space first, until they are level with the others.
 pub(super) fn fill_up(held: &[u64], free: u64) -> Vec<u64> {
     let mut sorted = held.to_vec();
     sorted.sort_unstable();

@@ -1,29 +1,32 @@
-//! How much room the metadata may come to need.
+//! How much space the metadata may come to need.
 //!
-//! The nodes hold the last checkpoint and the history since. The next checkpoint is written beside
-//! them, and only then are they deleted. So the reserve follows the size of the *state*, and a call
-//! that leaves the state no larger needs no room of its own: its history has been allowed for.
+//! The nodes hold the last checkpoint and the change log since. The next checkpoint is written beside them,
+//! and only then are they deleted. So the reserve follows the size of the *state*, which is what a
+//! checkpoint would take now. A change that leaves the state no larger needs no space of its own, since the
+//! reserve allows for its record in the change log.
 
 use crate::config::placement::{CHANGE_LOG_DIVISOR, MIN_CHANGE_LOG_BYTES};
 
-/// The most that is stored for a state of this size before a checkpoint is worth its cost.
+/// The most metadata that is stored for a state of this size before a checkpoint is worth its cost.
 pub(crate) fn checkpoint_threshold_bytes(state_bytes: u64) -> u64 {
     state_bytes + state_bytes / CHANGE_LOG_DIVISOR + MIN_CHANGE_LOG_BYTES
 }
 
+/// The size of the metadata, as it is stored and as a checkpoint would have it.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct MetadataSize {
-    /// What a checkpoint would spend on the tree,
+    /// What a checkpoint would spend on the tree of files.
     pub tree_bytes: u64,
-    /// and on naming the packs.
+    /// What a checkpoint would spend on the packs' records.
     pub table_bytes: u64,
-    /// The entries in metadata packs.
+    /// The length of the entries in metadata packs.
     pub packed_bytes: u64,
-    /// The entries that only the journal has.
+    /// The length of the entries that only the journal has.
     pub journalled_bytes: u64,
 }
 
 impl MetadataSize {
+    /// The estimated size of a checkpoint.
     pub fn state_bytes(&self) -> u64 {
         self.tree_bytes + self.table_bytes
     }
@@ -33,10 +36,11 @@ impl MetadataSize {
         self.packed_bytes + self.journalled_bytes
     }
 
-    /// What may have to be packed before anything is deleted: the history, and then a checkpoint.
+    /// What may have to go into metadata packs before any is deleted: the change log, and then a
+    /// checkpoint.
     pub(super) fn reserve_bytes(&self) -> u64 {
-        let history_bytes =
+        let change_log_bytes =
             checkpoint_threshold_bytes(self.state_bytes()).saturating_sub(self.packed_bytes);
-        history_bytes.max(self.journalled_bytes) + self.state_bytes()
+        change_log_bytes.max(self.journalled_bytes) + self.state_bytes()
     }
 }

@@ -1,5 +1,5 @@
-//! How large packs and journals may be on given nodes, what each keeps in reserve, and how much
-//! more they can take.
+//! Works out, from the nodes' shares, how large packs and journals may be, what each node keeps in reserve,
+//! and how much more data fits. This is pure arithmetic.
 
 use super::capacity::{capacity, level};
 use super::metadata_size::MetadataSize;
@@ -15,16 +15,22 @@ use crate::format::journal;
 use crate::format::nodes::NodeId;
 use crate::format::pack::HEADER_BYTES;
 
-/// The paper's codeword has this many segments.
-const CODEWORD: u64 = 5;
+/// The codeword of the `emscr` paper has this many segments.
+const CODEWORD_SEGMENTS: u64 = 5;
 
-/// The most segments, up to `limit`, that make whole codewords if they make any.
+/// Rounds a number of segments down to whole codewords. Fewer than one codeword are left as they
+/// are, but there is at least one segment.
 pub(super) fn whole_codewords(limit: u64) -> u64 {
-    if limit < CODEWORD { limit.max(1) } else { limit / CODEWORD * CODEWORD }
+    if limit < CODEWORD_SEGMENTS {
+        limit.max(1)
+    } else {
+        limit / CODEWORD_SEGMENTS * CODEWORD_SEGMENTS
+    }
 }
 
-/// Metadata survives more losses than data, so that after too many the volume can still say which
-/// files are gone and give up the rest.
+/// The number of data shards in a metadata stripe: half as many as file data would have. Metadata
+/// so survives more losses than data. After too many, the volume can still say which files are
+/// gone, and give the user the rest.
 pub(super) fn metadata_shards(nodes: usize, parity: usize) -> usize {
     nodes.saturating_sub(parity).div_ceil(2).max(1)
 }
@@ -39,121 +45,142 @@ fn nth_largest(values: impl Iterator<Item = u64>, place: usize) -> u64 {
 #[derive(Clone, Copy, Default)]
 pub(super) struct ReserveInputs {
     pub metadata: MetadataSize,
-    /// Of any data pack.
+    /// The length of the longest file of any data pack.
     pub largest_file_bytes: u64,
 }
 
+/// How much more file data fits as the data lies now. A figure is negative once it is overdrawn.
+#[derive(Clone, Copy, Default)]
+pub(super) struct FreeBytes {
+    /// What fits without touching the reserve.
+    pub for_users: i64,
+    /// What fits with the mover's part of the reserve.
+    pub for_mover: i64,
+    /// What fits while the mover still has the space that it needs to begin.
+    pub before_moving: i64,
+}
+
+/// The sizes of packs, of the journal and of the reserve, for one set of nodes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Sizing {
-    /// Of a full segment's sub-chunks.
+    /// The bytes in a sub-chunk of a full segment, as far as the nodes' sizes allow.
     pub width: usize,
-    /// Of those of new segments, which is less where memory is short.
+    /// The bytes in a sub-chunk of a new segment. It is less than `width` where memory is short.
     pub written_width: usize,
-    /// In a full pack.
+    /// The number of segments in a full pack.
     pub segments: u64,
     pub journal_limit_bytes: u64,
     /// What each node keeps free so that a full volume can still clean, commit and checkpoint.
     pub reserve: SpaceAmount,
-    /// How much more metadata that has room for.
+    /// How much more metadata the reserve has space for.
     pub metadata_bytes: u64,
-    /// The part of the reserve that is for cleaning a pack from a time when the nodes had more room.
+    /// The part of the reserve that is for cleaning a large pack from a time when the nodes had
+    /// more space.
     oversize_bytes: u64,
-    /// Nodes with this much endurance are those that will be left when the volume is full.
+    /// A node is lasting if it has a runway of this much.
     lasting_from_bytes: u64,
-    /// How many data shards their stripes will have.
+    /// How many data shards a stripe over the lasting nodes has.
     pub last_data_shards: u64,
 }
 
 impl Sizing {
-    pub fn new(shares: &[NodeShare], parity: usize, stored: ReserveInputs, widest: usize) -> Self {
+    pub fn new(
+        shares: &[NodeShare],
+        parity: usize,
+        reserve_inputs: ReserveInputs,
+        max_width: usize,
+    ) -> Self {
         let (metadata_bytes, largest_file_bytes) =
-            (stored.metadata.reserve_bytes(), stored.largest_file_bytes);
+            (reserve_inputs.metadata.reserve_bytes(), reserve_inputs.largest_file_bytes);
         let sizes = || shares.iter().map(|share| share.size.bytes);
-        let dwarf_bytes = nth_largest(sizes(), parity) / TINY_NODE_FACTOR;
-        let least_bytes = sizes().filter(|size| *size >= dwarf_bytes).min().unwrap_or(0);
+        let tiny_bytes = nth_largest(sizes(), parity) / TINY_NODE_FACTOR;
+        let least_bytes = sizes().filter(|size| *size >= tiny_bytes).min().unwrap_or(0);
         let part = least_bytes / SHARD_SIZE_DIVISOR;
-        let width = (part / MAX_SUB_CHUNKS as u64).clamp(1, widest as u64) as usize;
-        let mut budget = Self {
+        let width = (part / MAX_SUB_CHUNKS as u64).clamp(1, max_width as u64) as usize;
+        let mut sizing = Self {
             width: if width > 64 { width / 64 * 64 } else { width },
             journal_limit_bytes: part
                 .clamp(MIN_JOURNAL_LIMIT_BYTES, journal::MAX_JOURNAL_BYTES as u64),
             metadata_bytes,
             ..Self::default()
         };
-        budget.written_width = budget.width;
+        sizing.written_width = sizing.width;
         let data_shards = shares.len().min(MAX_NODES).saturating_sub(parity).max(1) as u64;
         let shards = (least_bytes / PACK_SIZE_DIVISOR).min(MAX_PACK_BYTES / data_shards);
-        budget.segments = whole_codewords((shards / budget.shard_bytes()).min(MAX_PACK_SEGMENTS));
-        // The mover's part of the reserve holds two packs of today's size, and one of any.
-        let borrowed_bytes = MOVER_RESERVE_PACKS * budget.file_bytes();
-        budget.oversize_bytes =
-            (largest_file_bytes + budget.shard_bytes() / 2).saturating_sub(borrowed_bytes);
-        let working_bytes = RESERVE_PACKS * budget.file_bytes()
-            + budget.oversize_bytes
-            + budget.journal_limit_bytes;
-        let endurances = shares.iter().map(|share| budget.endurance_bytes(share));
-        budget.lasting_from_bytes = nth_largest(endurances, parity).saturating_sub(working_bytes);
-        let lasting = shares.iter().filter(|share| budget.is_lasting(share)).count().min(MAX_NODES);
-        budget.last_data_shards = lasting.saturating_sub(parity).max(1) as u64;
+        sizing.segments = whole_codewords((shards / sizing.shard_bytes()).min(MAX_PACK_SEGMENTS));
+        // The mover's part of the reserve holds two new packs, or the largest pack that exists.
+        let borrowed_bytes = MOVER_RESERVE_PACKS * sizing.file_bytes();
+        sizing.oversize_bytes =
+            (largest_file_bytes + sizing.shard_bytes() / 2).saturating_sub(borrowed_bytes);
+        let working_bytes = RESERVE_PACKS * sizing.file_bytes()
+            + sizing.oversize_bytes
+            + sizing.journal_limit_bytes;
+        let runways = shares.iter().map(|share| sizing.runway_bytes(share));
+        sizing.lasting_from_bytes = nth_largest(runways, parity).saturating_sub(working_bytes);
+        let lasting = shares.iter().filter(|share| sizing.is_lasting(share)).count().min(MAX_NODES);
+        sizing.last_data_shards = lasting.saturating_sub(parity).max(1) as u64;
 
-        let metadata = budget.space_for_metadata(metadata_bytes, metadata_shards(lasting, parity));
-        budget.reserve = SpaceAmount {
+        let metadata = sizing.space_for_metadata(metadata_bytes, metadata_shards(lasting, parity));
+        sizing.reserve = SpaceAmount {
             bytes: working_bytes + metadata.bytes + SLACK_BYTES,
             files: SPARE_FILES + 2 + metadata.files,
         };
-        budget
+        sizing
     }
 
-    /// How much a node can take in full packs before its bytes or its inodes run out.
-    fn endurance_bytes(&self, share: &NodeShare) -> u64 {
+    /// A node's *runway*: how much it can take in full packs before its bytes or its inodes run
+    /// out.
+    fn runway_bytes(&self, share: &NodeShare) -> u64 {
         share.free.bytes.min(share.free.files.saturating_mul(self.file_bytes()))
     }
 
     /// Whether a node will still take part in stripes when the volume is full.
     pub fn is_lasting(&self, share: &NodeShare) -> bool {
-        self.endurance_bytes(share) >= self.lasting_from_bytes
+        self.runway_bytes(share) >= self.lasting_from_bytes
     }
 
-    /// What each node of a stripe with so many data shards needs for whole packs of metadata. Those
-    /// are coded with Reed-Solomon. The slack and the spare files take a short last one.
+    /// What each node of a stripe with `shards` data shards needs for the full packs among `bytes`
+    /// of metadata, which is coded with Reed-Solomon. The slack and the spare files cover a short
+    /// last pack.
     pub fn space_for_metadata(&self, bytes: u64, shards: usize) -> SpaceAmount {
         let least_pack = (shards * self.width * RS_SUB_CHUNKS).min(SHORT_METADATA_BYTES);
         let files = bytes / least_pack as u64;
         SpaceAmount { bytes: bytes / shards as u64 + files * HEADER_BYTES as u64, files }
     }
 
-    /// A full shard and its header, in the code that has the largest.
+    /// The length of a full shard and its header, in the code that has the longest.
     pub fn shard_bytes(&self) -> u64 {
         shape::shard_bytes(self.width) as u64
     }
 
-    /// The same of a new segment.
+    /// The length of a full shard and its header in a new segment.
     pub fn written_shard_bytes(&self) -> u64 {
         shape::shard_bytes(self.written_width) as u64
     }
 
-    /// A full pack's file.
+    /// The length of a full pack's file.
     pub fn file_bytes(&self) -> u64 {
         self.segments * self.shard_bytes()
     }
 
-    /// How far a stripe's nodes may be into their reserve.
+    /// How far a node may be into its reserve and still be chosen for a stripe.
     pub fn overdraft_bytes(&self) -> i64 {
         (self.file_bytes() + self.oversize_bytes) as i64
     }
 
-    /// What is free beyond the reserve, once `booked` is written. Negative if that cuts into it.
+    /// What is free beyond the reserve once `booked` is written, or what the free inodes can hold
+    /// if that is less. It is negative if the reserve is in use.
     pub fn headroom(&self, free: SpaceAmount, booked: SpaceAmount) -> i64 {
         let files = free.files as i64 - (self.reserve.files + booked.files) as i64;
         let bytes = free.bytes as i64 - (self.reserve.bytes + booked.bytes) as i64;
         bytes.min(files.saturating_mul(self.file_bytes() as i64))
     }
 
-    /// What a node could hold of file data in all.
+    /// How much a node could hold in shards of file data, were it empty.
     pub fn usable_bytes(&self, share: &NodeShare) -> u64 {
         let by_files =
             self.headroom(SpaceAmount { bytes: 1 << 62, ..share.free }, SpaceAmount::default());
-        // Most codes' shards are a little smaller than the largest.
+        // Most codes' shards are a little smaller than the largest, so an inode holds a little less.
         let by_files = by_files - by_files.max(0) / 16;
         let by_bytes = share.size.bytes.saturating_sub(self.reserve.bytes);
         by_bytes.min(share.assigned_bytes.saturating_add_signed(by_files))
@@ -164,40 +191,45 @@ impl Sizing {
         bytes - bytes / self.written_shard_bytes() as i64 * HEADER_BYTES as i64
     }
 
-    /// How much file data fits in these rooms. Negative if too few have any.
-    fn fitting_bytes(&self, rooms: &[i64], parity: usize) -> i64 {
-        let mut rooms = rooms.to_vec();
-        rooms.sort_unstable_by(|a, b| b.cmp(a));
-        match rooms.get(parity) {
-            Some(&lack @ ..0) => lack.saturating_mul(self.last_data_shards as i64),
+    /// How much file data fits on nodes with these headrooms. It is negative if fewer than r + 1
+    /// have any.
+    fn fitting_bytes(&self, headrooms: &[i64], parity: usize) -> i64 {
+        let mut headrooms = headrooms.to_vec();
+        headrooms.sort_unstable_by(|a, b| b.cmp(a));
+        match headrooms.get(parity) {
+            Some(&deficit @ ..0) => deficit.saturating_mul(self.last_data_shards as i64),
             _ => {
-                let rooms: Vec<_> = rooms.iter().map(|&room| room.max(0) as u64).collect();
-                self.without_headers(capacity(&rooms, parity).min(1 << 62) as i64)
+                let headrooms: Vec<_> =
+                    headrooms.iter().map(|&headroom| headroom.max(0) as u64).collect();
+                self.without_headers(capacity(&headrooms, parity).min(1 << 62) as i64)
             }
         }
     }
 
-    /// How much fits now: short of the reserve, in the mover's part of it too, and with elbow room left.
-    pub fn fits(
+    /// How much more file data fits as the data lies now.
+    pub fn free_bytes(
         &self,
         shares: &[NodeShare],
         parity: usize,
         booked: impl Fn(NodeId) -> SpaceAmount,
-    ) -> [i64; 3] {
-        let (file_bytes, oversize_bytes) = (self.file_bytes() as i64, self.oversize_bytes as i64);
-        [
-            0,
-            MOVER_RESERVE_PACKS as i64 * file_bytes + oversize_bytes,
-            -(MOVER_START_PACKS as i64) * file_bytes,
-        ]
-        .map(|more| {
-            let room = |share: &NodeShare| self.headroom(share.free, booked(share.node)) + more;
-            self.fitting_bytes(&shares.iter().map(room).collect::<Vec<_>>(), parity)
-        })
+    ) -> FreeBytes {
+        let fitting_with = |more_bytes: i64| {
+            let headroom =
+                |share: &NodeShare| self.headroom(share.free, booked(share.node)) + more_bytes;
+            self.fitting_bytes(&Vec::from_iter(shares.iter().map(headroom)), parity)
+        };
+        let file_bytes = self.file_bytes();
+        FreeBytes {
+            for_users: fitting_with(0),
+            for_mover: fitting_with(
+                (MOVER_RESERVE_PACKS * file_bytes + self.oversize_bytes) as i64,
+            ),
+            before_moving: fitting_with(-((MOVER_START_PACKS * file_bytes) as i64)),
+        }
     }
 
-    /// How much file data would fit in all if it lay in the best way, and what each node would
-    /// then have idle.
+    /// How much file data would fit in all if it lay in the best way, and how much of each node no
+    /// stripe would then reach.
     pub fn forecast(&self, shares: &[NodeShare], parity: usize) -> (u64, Vec<u64>) {
         let usable: Vec<_> = shares.iter().map(|share| self.usable_bytes(share)).collect();
         let (level, whole) = (level(&usable, parity), capacity(&usable, parity).min(1 << 62));

@@ -1,47 +1,54 @@
-//! How wide and how long new packs may be with the memory that there is. Packs get shorter first. Only
-//! when two full segments do not fit do segments get narrower, which costs reads and repairs some speed
-//! for as long as those segments last.
+//! How wide and how long new packs may be within the memory budget. This is pure arithmetic.
+//!
+//! With less memory, packs get shorter first. Segments get narrower only when two full ones do not fit,
+//! because narrow segments slow reads and repairs for as long as they exist.
 
 use crate::code::MAX_SUB_CHUNKS;
 use crate::config::placement::{SEGMENTS_IN_FLIGHT, SHARDS_CHECKED_AT_ONCE};
 use crate::format::pack::{FULL_WIDTH, HEADER_BYTES};
 use crate::memory::MemoryShares;
 
-/// A shard with sub-chunks of this width and its header, in the code that has the largest.
+/// The length of a shard with sub-chunks of this width and of its header, in the code that has the
+/// longest.
 pub(super) fn shard_bytes(width: usize) -> usize {
     width * MAX_SUB_CHUNKS + HEADER_BYTES
 }
 
-/// How many shards' memory it takes to compare all of a segment's. One is the code's scratch space.
+/// The memory, counted in shards, that it takes to compare all shards of a segment. One of them is
+/// the code's scratch space.
 pub(crate) fn shards_to_verify(nodes: usize, parity: usize) -> usize {
     nodes + parity.min(SHARDS_CHECKED_AT_ONCE) + 1
 }
 
-/// The same to rebuild some: the helpers' parts, and each new shard with its messages.
+/// The memory, counted in shards, that it takes to rebuild a segment's shard in each of `files`
+/// files: the parts from the helper nodes, and each new shard with its messages.
 pub(crate) fn shards_to_rebuild(data: usize, files: usize) -> usize {
     data + 2 * files + 1
 }
 
+/// The size of new packs that a memory budget allows.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct PackShape {
-    /// Of a segment's sub-chunks.
+    /// The bytes in a sub-chunk.
     pub width: usize,
-    /// The most in a pack.
+    /// The most segments in a pack.
     pub segments: u64,
     /// What the segments of all packs that are not durable may take together.
     pub buffered_bytes: usize,
 }
 
 impl PackShape {
-    /// For a stripe of `nodes` whose disks allow sub-chunks of `widest` bytes.
+    /// Finds the largest shape within `shares`, for a stripe of `nodes` whose disks allow
+    /// sub-chunks of `max_width` bytes.
     pub fn fit(
         shares: &MemoryShares,
-        widest: usize,
+        max_width: usize,
         (nodes, parity): (usize, usize),
         has_buckets: bool,
     ) -> Self {
         let data = nodes - parity;
-        // Only full shards go past the kernel's cache. Others lie there too, until their pack is synced.
+        // Only shards of full width bypass the page cache. Narrower ones take memory there too, until
+        // their pack is synced.
         let cached = |width| if width == FULL_WIDTH { 0 } else { nodes };
         // One segment is filled while another is written.
         let longest_bytes = |width| {
@@ -50,7 +57,7 @@ impl PackShape {
             (shares.writing_bytes() / writing).min(shares.maintenance_bytes / job)
         };
         let width = match longest_bytes(0).saturating_sub(HEADER_BYTES) / MAX_SUB_CHUNKS {
-            _ if shard_bytes(widest) <= longest_bytes(widest) => widest,
+            _ if shard_bytes(max_width) <= longest_bytes(max_width) => max_width,
             width @ 65.. => width / 64 * 64,
             width => width.max(1),
         };
@@ -59,15 +66,15 @@ impl PackShape {
         let with_all_parity = (shards + parity + 2 * cached) / (nodes + cached);
         let with_some =
             (shards + 2 * cached).saturating_sub(SEGMENTS_IN_FLIGHT * parity) / (data + cached);
-        let held = with_all_parity.max(if has_buckets { 0 } else { with_some }).max(2);
-        // To rebuild a file in a bucket, all of it is held.
+        let buffered = with_all_parity.max(if has_buckets { 0 } else { with_some }).max(2);
+        // To rebuild a file in a bucket, all of that file must be in memory.
         let rebuildable = match has_buckets {
             true => (shares.maintenance_bytes / shard_bytes(width) + 1)
                 .saturating_sub(shards_to_rebuild(data, 1)),
             false => usize::MAX,
         };
-        let segments = (held - 2).min(rebuildable).max(1) as u64;
-        Self { width, segments, buffered_bytes: held * data * width * MAX_SUB_CHUNKS }
+        let segments = (buffered - 2).min(rebuildable).max(1) as u64;
+        Self { width, segments, buffered_bytes: buffered * data * width * MAX_SUB_CHUNKS }
     }
 }
 

@@ -5,11 +5,14 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::*;
+use crate::code::Geometry;
+use crate::format::pack::{HEADER_BYTES, PackId};
+use crate::format::stripe::Stripe;
 
 const TB: u64 = 1_000_000_000_000;
 
 /// One choice of placement stands for this much on each node at most: some hundreds of packs.
-/// Where room is short, it stands for fewer, down to one.
+/// Where space is short, it stands for fewer, down to one.
 const STEP_BYTES: u64 = 8_000_000_000;
 
 struct Pool {
@@ -38,7 +41,7 @@ impl Pool {
     }
 
     fn measure(&mut self) {
-        let figures = |node: usize| NodeSpace {
+        let space = |node: usize| NodeSpace {
             node: NodeId(node as u8),
             is_online: true,
             source: SpaceSource::Measured {
@@ -51,7 +54,7 @@ impl Pool {
             held_bytes: self.used[node],
             may_lag: false,
         };
-        let members = (0..self.sizes.len()).map(figures).collect();
+        let members = (0..self.sizes.len()).map(space).collect();
         self.placement.update(self.parity, members, Vec::new(), self.stored_bytes);
     }
 
@@ -65,7 +68,7 @@ impl Pool {
         self.measure();
     }
 
-    fn room(&self, node: NodeId) -> i64 {
+    fn headroom(&self, node: NodeId) -> i64 {
         self.placement.headroom(&self.placement.shares[node.get()])
     }
 
@@ -73,9 +76,9 @@ impl Pool {
     fn put(&mut self, bytes: u64) -> u64 {
         let nodes = self.placement.place_pack(PackId(0), u64::MAX).stripe.nodes();
         self.placement.release_pack(PackId(0));
-        // The fullest node drops out after the pack that takes it past its room.
-        let room = nodes.iter().map(|node| self.room(node)).min().unwrap();
-        let until_full = (room + self.placement.sizing.file_bytes() as i64 + 1) as u64;
+        // The fullest node drops out after the pack that takes it past its headroom.
+        let headroom = nodes.iter().map(|node| self.headroom(node)).min().unwrap();
+        let until_full = (headroom + self.placement.sizing.file_bytes() as i64 + 1) as u64;
         let data_shards = (nodes.len() - self.parity) as u64;
         let shard = bytes.div_ceil(data_shards).min(STEP_BYTES).min(until_full);
         self.change(nodes, shard as i64);
@@ -106,18 +109,18 @@ impl Pool {
             ))
         });
         let Some((nodes, bytes, (from, to))) = found else { return false };
-        let bytes = ((self.room(to) - self.room(from)) / 2).min(bytes as i64);
+        let bytes = ((self.headroom(to) - self.headroom(from)) / 2).min(bytes as i64);
         self.change(nodes, -bytes);
         self.change((nodes - Nodes::single(from)) | Nodes::single(to), bytes);
         true
     }
 
-    /// Writes until `share` of the capacity is used or nothing more fits. Data is moved only at the
+    /// Writes until the fraction `share` of the capacity is used or nothing more fits. Data is moved only at the
     /// last moment, and then as far as it will go.
     fn fill(&mut self, share: f64) {
         while (self.stored_bytes as f64) < share * self.placement.capacity_bytes as f64 {
-            if let room @ 1.. = self.placement.free_bytes_before_moving() {
-                self.put(room as u64);
+            if let headroom @ 1.. = self.placement.free_bytes_before_moving() {
+                self.put(headroom as u64);
                 continue;
             }
             while self.placement.gain_from_moving_bytes() > STEP_BYTES
@@ -129,7 +132,7 @@ impl Pool {
         }
     }
 
-    /// As a share of the disks' sum less the r largest.
+    /// The stored data, as a fraction of the disks' sum less the r largest.
     fn yield_(&self) -> f64 {
         let mut sizes = self.sizes.clone();
         sizes.sort_by(|a, b| b.cmp(a));
@@ -150,9 +153,9 @@ fn mixed_disks_are_used_in_full_even_if_they_come_one_at_a_time() {
             pool.fill(share);
             pool.add(&disks(1 + seed as usize % 3));
         }
-        let foretold = pool.placement.capacity_bytes as f64;
+        let forecast = pool.placement.capacity_bytes as f64;
         pool.fill(2.0);
-        assert!((pool.stored_bytes as f64 / foretold - 1.0).abs() < 0.02, "seed {seed}");
+        assert!((pool.stored_bytes as f64 / forecast - 1.0).abs() < 0.02, "seed {seed}");
         least = least.min(pool.yield_());
     }
     println!("the least yield is {least:.4}");
@@ -204,22 +207,24 @@ fn files_that_are_being_deleted_do_not_move_the_capacity() {
     pool.fill(0.5);
     let (placement, gone) = (&mut pool.placement, TB / 4);
     let (capacity_bytes, mut members) = (placement.capacity_bytes, placement.members.clone());
-    for figures in &mut members {
-        (figures.assigned.bytes, figures.deleted.bytes) = (figures.assigned.bytes - gone, gone);
+    for space in &mut members {
+        (space.assigned.bytes, space.deleted.bytes) = (space.assigned.bytes - gone, gone);
     }
     placement.update(1, members, Vec::new(), pool.stored_bytes - 3 * gone);
     assert_eq!(placement.capacity_bytes, capacity_bytes);
 }
 
 #[test]
-fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_room_is_ample() {
+fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_space_is_ample() {
     let mut pool = Pool::new(&[4, 4, 4], 1);
-    // How much room is shown that is not there, at most, as a megabyte of metadata comes.
+    // How much free space is shown that is not there, at most, as a megabyte of metadata comes.
     let most_lag = |pool: &mut Pool| {
         let lag = |_| {
             pool.placement.update_metadata(|metadata| metadata.tree_bytes += 1000);
-            let mut exact =
-                Placement { stored: pool.placement.stored, ..Placement::new(FULL_WIDTH) };
+            let mut exact = Placement {
+                reserve_inputs: pool.placement.reserve_inputs,
+                ..Placement::new(FULL_WIDTH)
+            };
             exact.update(1, pool.placement.members.clone(), Vec::new(), 0);
             pool.placement.free_bytes() - exact.free_bytes()
         };
@@ -235,7 +240,7 @@ fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_room_is_ample()
 
 /// Where inodes run out first, the nodes' bytes do not say how narrow the last stripes will be.
 #[test]
-fn adding_nodes_takes_no_room_from_a_volume_that_is_short_of_inodes() {
+fn adding_nodes_takes_no_space_from_a_volume_that_is_short_of_inodes() {
     let node = |(node, &(free_kib, files)): (u8, &(u64, u64))| NodeSpace {
         node: NodeId(node),
         is_online: true,
@@ -249,23 +254,26 @@ fn adding_nodes_takes_no_room_from_a_volume_that_is_short_of_inodes() {
         held_bytes: 0,
         may_lag: false,
     };
-    let room_bytes = |disks: &[(u64, u64)]| {
+    let free_bytes = |disks: &[(u64, u64)]| {
         let mut placement = Placement::new(FULL_WIDTH);
         placement.update(4, (0..).zip(disks).map(node).collect(), Vec::new(), 0);
         placement.update_metadata(|metadata| metadata.tree_bytes = 20 << 10);
         placement.free_bytes()
     };
     let old = [680, 680, 680, 420, 420, 420, 420].map(|free_kib| (free_kib, 16));
-    let (before, after) = (room_bytes(&old), room_bytes(&[&old[..], &[(980, 24); 3]].concat()));
+    let (before, after) = (free_bytes(&old), free_bytes(&[&old[..], &[(980, 24); 3]].concat()));
     assert!(0 < before && before <= after, "{before} bytes have become {after}");
 }
 
 #[test]
 fn the_reserve_counts_as_many_metadata_packs_as_are_written() {
-    let mut budget = Sizing::default();
-    budget.width = 9;
+    let mut sizing = Sizing::default();
+    sizing.width = 9;
     let geometry = Geometry::of_stripe(5, 3).unwrap();
-    let pack_bytes = 2 * budget.width * crate::code::CodeKind::Rs.sub_chunks(geometry);
-    let room = budget.space_for_metadata(10 * pack_bytes as u64, 2);
-    assert_eq!(room, SpaceAmount { bytes: 10 * (pack_bytes / 2 + HEADER_BYTES) as u64, files: 10 });
+    let pack_bytes = 2 * sizing.width * crate::code::CodeKind::Rs.sub_chunks(geometry);
+    let headroom = sizing.space_for_metadata(10 * pack_bytes as u64, 2);
+    assert_eq!(
+        headroom,
+        SpaceAmount { bytes: 10 * (pack_bytes / 2 + HEADER_BYTES) as u64, files: 10 }
+    );
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Instant;
 use super::waiters::Waiters;
 
-/// A real guard that wakes the lock's waiters when it goes.
+/// A real guard that wakes the lock's waiters when it is dropped.
 pub(crate) struct Guard<'a, Lock, Inner> {
     inner: Option<Inner>,
     lock: &'a Lock,
@@ -69,8 +69,8 @@ impl<T> Mutex<T> {
         self.try_lock_for(Duration::ZERO)
     }
 
-    pub fn try_lock_for(&self, patience: Duration) -> Option<MutexGuard<'_, T>> {
-        self.lock_by(Some(Instant::now() + patience))
+    pub fn try_lock_for(&self, timeout: Duration) -> Option<MutexGuard<'_, T>> {
+        self.lock_by(Some(Instant::now() + timeout))
     }
 
     pub fn get_mut(&mut self) -> &mut T {
@@ -90,7 +90,8 @@ impl<T> MutexGuard<'_, T> {
 #[derive(Default)]
 pub(crate) struct RwLock<T> {
     inner: parking_lot::RwLock<T>,
-    /// As with the real lock, readers queue behind these. So reading twice over can deadlock.
+    /// As with the real lock, readers queue behind waiting writers. So a thread that takes a second
+    /// read lock can deadlock.
     waiting_writers: AtomicUsize,
     waiters: Waiters,
 }
@@ -143,17 +144,17 @@ impl Condvar {
         self.wait_by(guard, None);
     }
 
-    pub fn wait_for<T>(&self, guard: &mut MutexGuard<T>, patience: Duration) -> WaitTimeoutResult {
-        WaitTimeoutResult(!self.wait_by(guard, Some(Instant::now() + patience)))
+    pub fn wait_for<T>(&self, guard: &mut MutexGuard<T>, timeout: Duration) -> WaitTimeoutResult {
+        WaitTimeoutResult(!self.wait_by(guard, Some(Instant::now() + timeout)))
     }
 
     pub fn wait_while_for<T>(
         &self,
         guard: &mut MutexGuard<T>,
         mut condition: impl FnMut(&mut T) -> bool,
-        patience: Duration,
+        timeout: Duration,
     ) {
-        let deadline = Some(Instant::now() + patience);
+        let deadline = Some(Instant::now() + timeout);
         while condition(guard) && self.wait_by(guard, deadline) {}
     }
 

@@ -1,5 +1,8 @@
-//! The same names as `system`, for tests. Within [`simulate`] a seed decides which thread runs next,
-//! and time passes only while all of them wait. Outside it they act as the real things do.
+//! The same names as `system.rs` has, for tests. Within [`simulate`], a seed decides which thread runs
+//! next, and time passes only while all threads wait. Outside it, they act as the real ones do.
+//!
+//! `scheduler.rs` picks threads and keeps time. `waiters.rs` builds a wait queue on it, and `locks.rs` and
+//! `threads.rs` build everything else on that queue.
 
 mod locks;
 mod scheduler;
@@ -15,7 +18,7 @@ pub(super) use scheduler::now as simulated_now;
 pub(crate) use scheduler::{in_time, simulate};
 pub(crate) use threads::{JoinHandle, Receiver, one_shot, run_on_threads, sleep, spawn};
 
-/// They come from the seed, like all else in a simulation.
+/// Bytes that stand in for random ones. They come from the seed, like all else in a simulation.
 pub(crate) fn secret_bytes<const N: usize>() -> [u8; N] {
     std::array::from_fn(|_| fastrand::u8(..))
 }

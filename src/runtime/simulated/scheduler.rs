@@ -12,10 +12,11 @@ use shuttle::thread::Thread;
 
 use super::Instant;
 
+/// The stack of each simulated thread.
 const STACK_BYTES: usize = 512 << 10;
 
 /// A time, and a number that keeps two entries for it apart.
-type Key = (Instant, u64);
+type TimerKey = (Instant, u64);
 
 struct Simulation {
     now: Instant,
@@ -23,9 +24,10 @@ struct Simulation {
     /// A thread that takes a lock gives way once in this many times.
     switch_odds: u32,
     keys: u64,
-    alarms: BTreeMap<Key, Thread>,
+    /// The threads that wait with a deadline, ordered by it.
+    alarms: BTreeMap<TimerKey, Thread>,
     /// The calls that are under way, by when they must have returned.
-    calls: BTreeMap<Key, &'static str>,
+    calls: BTreeMap<TimerKey, &'static str>,
 }
 
 thread_local! {
@@ -38,12 +40,12 @@ fn with<T>(use_it: impl FnOnce(&mut Simulation) -> T) -> Option<T> {
 }
 
 impl Simulation {
-    fn key(&mut self, time: Instant) -> Key {
+    fn key(&mut self, time: Instant) -> TimerKey {
         self.keys += 1;
         (time, self.keys)
     }
 
-    /// Moves the clock on to the next alarm, and says whom that wakes.
+    /// Moves the clock on to the next alarm, and returns the thread that the alarm wakes.
     fn advance(&mut self) -> Thread {
         let ((time, _), thread) = self.alarms.pop_first().expect("all threads wait for each other");
         self.now = self.now.max(time);
@@ -54,13 +56,13 @@ impl Simulation {
     }
 }
 
-/// Picks any thread that can run. The first one keeps time, and runs only when no other can.
-struct Lottery {
+/// Picks any thread that can run. Thread 0 advances the clock, and runs only when no other can.
+struct RandomScheduler {
     rng: Rng,
     has_run: bool,
 }
 
-impl Scheduler for Lottery {
+impl Scheduler for RandomScheduler {
     fn new_execution(&mut self) -> Option<Schedule> {
         (!std::mem::replace(&mut self.has_run, true)).then(|| Schedule::new(0))
     }
@@ -84,7 +86,7 @@ pub(crate) fn simulate<T: Send + 'static>(
 ) -> T {
     fastrand::seed(seed);
     let mut rng = Rng::with_seed(seed);
-    let lottery = Lottery { rng: rng.fork(), has_run: false };
+    let scheduler = RandomScheduler { rng: rng.fork(), has_run: false };
     let switch_odds = [8, 60, 500][rng.usize(..3)];
     let (now, keys, alarms, calls) = Default::default();
     SIMULATION.set(Some(Simulation { now, rng, switch_odds, keys, alarms, calls }));
@@ -95,7 +97,7 @@ pub(crate) fn simulate<T: Send + 'static>(
     config.failure_persistence = shuttle::FailurePersistence::None;
     let (main, result) = (Arc::new(main), Arc::new(parking_lot::Mutex::new(None)));
     let outcome = result.clone();
-    shuttle::Runner::new(lottery, config).run(move || {
+    shuttle::Runner::new(scheduler, config).run(move || {
         let (main, result) = (main.clone(), outcome.clone());
         shuttle::thread::spawn(move || {
             let value = main();
@@ -130,12 +132,12 @@ pub(crate) fn in_time<T>(what: &'static str, limit: Duration, call: impl FnOnce(
     value
 }
 
-/// None outside a simulation.
+/// The simulation's time, or `None` outside a simulation.
 pub(crate) fn now() -> Option<Instant> {
     with(|it| it.now)
 }
 
-/// Perhaps lets another thread run first.
+/// Lets another thread run first, if the seed says so.
 pub(super) fn offer_turn() {
     if with(|it| it.rng.u32(..it.switch_odds) == 0) == Some(true) {
         shuttle::thread::yield_now();

@@ -1,4 +1,4 @@
-//! Starting threads, sleeping, and handing over a result.
+//! Starts threads, sleeps, and hands a result from one thread to another, inside or outside a simulation.
 
 use std::io;
 use std::sync::Arc;
@@ -71,12 +71,12 @@ impl<T> Drop for Sender<T> {
 }
 
 impl<T> Receiver<T> {
-    pub fn recv_timeout(&self, patience: Duration) -> Result<T, RecvTimeoutError> {
+    pub fn recv_timeout(&self, timeout: Duration) -> Result<T, RecvTimeoutError> {
         let attempt = || match self.0.try_recv() {
             Err(TryRecvError::Empty) => None,
             result => Some(result.map_err(|_| RecvTimeoutError::Disconnected)),
         };
-        let received = self.1.until(Some(Instant::now() + patience), attempt);
+        let received = self.1.until(Some(Instant::now() + timeout), attempt);
         received.unwrap_or(Err(RecvTimeoutError::Timeout))
     }
 }

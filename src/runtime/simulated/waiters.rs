@@ -1,4 +1,5 @@
-//! The one way in which a thread waits. Locks, signals and channels are made of it.
+//! A wait queue, which is the only way in which a thread waits. Locks, condition variables and channels are
+//! built on it.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -26,6 +27,7 @@ impl Thread {
     }
 }
 
+/// Stops this thread until it is unparked, or until the deadline.
 pub(super) fn park(deadline: Option<Instant>) {
     match (scheduler::now(), deadline) {
         (Some(_), _) => scheduler::park(deadline),
@@ -36,10 +38,11 @@ pub(super) fn park(deadline: Option<Instant>) {
     }
 }
 
-/// A place in a queue.
+/// A thread's place in a queue.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Ticket(u64);
 
+/// The threads that wait for one thing, in the order in which they came.
 pub(super) struct Waiters(parking_lot::Mutex<VecDeque<(Ticket, Thread)>>);
 
 impl Waiters {
@@ -47,7 +50,7 @@ impl Waiters {
         Self(parking_lot::Mutex::new(VecDeque::new()))
     }
 
-    /// From here on, this thread misses no wake-up.
+    /// Puts this thread in the queue. From then on it misses no wake-up.
     pub fn join(&self) -> Ticket {
         static TICKETS: AtomicU64 = AtomicU64::new(0);
         let (ticket, thread) = (Ticket(TICKETS.fetch_add(1, Relaxed)), Thread::current());
@@ -55,14 +58,14 @@ impl Waiters {
         ticket
     }
 
-    /// Says whether the thread was still in the queue.
+    /// Takes a thread out of the queue, and says whether it was still there.
     fn leave(&self, ticket: Ticket) -> bool {
         let mut queue = self.0.lock();
         let place = queue.iter().position(|(other, _)| *other == ticket);
         place.and_then(|place| queue.remove(place)).is_some()
     }
 
-    /// False if the deadline came first.
+    /// Waits to be woken. Returns false if the deadline came first.
     pub fn wait(&self, ticket: Ticket, deadline: Option<Instant>) -> bool {
         while self.0.lock().iter().any(|(other, _)| *other == ticket) {
             if deadline.is_some_and(|end| Instant::now() >= end) {

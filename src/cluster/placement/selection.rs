@@ -1,0 +1,185 @@
+//! Chooses the nodes for data packs, metadata packs and journals, and for files that are migrated.
+
+use std::cmp::Reverse;
+
+use super::Placement;
+use super::node_space::{NodeShare, SpaceAmount};
+use super::reserve::{self, Sizing};
+use crate::code::{Geometry, MAX_NODES, MAX_SUB_CHUNKS};
+use crate::config::placement::{
+    MAX_BUCKET_PACK_BYTES, SHORT_METADATA_BYTES, SLACK_BYTES, SPARE_FILES,
+};
+use crate::format::nodes::{NodeId, Nodes};
+use crate::format::pack::{HEADER_BYTES, PackId};
+use crate::format::stripe::Stripe;
+
+/// Where a pack is to lie, how wide its sub-chunks may be, and how many segments it may have.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PackPlacement {
+    pub stripe: Stripe,
+    pub geometry: Geometry,
+    pub width: usize,
+    pub segments: usize,
+}
+
+impl Placement {
+    /// Chooses up to a stripe's worth of the members that `may_take` a shard, given their headroom.
+    /// Those that are online come first, and then those with the most headroom. If too few may take
+    /// one, it chooses those that come nearest.
+    fn choose(&self, may_take: impl Fn(&NodeShare, i64) -> bool) -> Nodes {
+        let mut ranked: Vec<_> =
+            self.shares.iter().map(|share| (share, self.headroom(share))).collect();
+        ranked.sort_by_key(|(_, headroom)| Reverse(*headroom));
+        let is_enough =
+            ranked.iter().filter(|(share, headroom)| may_take(share, *headroom)).count()
+                > self.parity;
+        let least =
+            ranked.get(self.parity).map_or(i64::MIN, |it| it.1 - self.sizing.file_bytes() as i64);
+        ranked.retain(
+            |(share, headroom)| {
+                if is_enough { may_take(share, *headroom) } else { *headroom >= least }
+            },
+        );
+        ranked.sort_by_key(|(share, _)| !share.is_online);
+        ranked.iter().take(MAX_NODES).map(|(share, _)| share.node).collect()
+    }
+
+    /// Chooses the nodes for the next data pack. Any stripe may use the mover's part of the
+    /// reserve, so that data on nearly full nodes can still be spread over more of them. Users'
+    /// writes are stopped short of that part by admission.
+    pub(super) fn choose_for_data(&self) -> Nodes {
+        self.choose(|_, headroom| headroom >= -self.sizing.overdraft_bytes())
+    }
+
+    fn pack_placement(&self, nodes: Nodes, parity: usize) -> PackPlacement {
+        let geometry =
+            Geometry::of_stripe(nodes.len(), parity).expect("a roster has r + 1 members");
+        PackPlacement {
+            stripe: Stripe::over(nodes),
+            geometry,
+            width: self.sizing.width,
+            segments: 1,
+        }
+    }
+
+    /// Chooses the nodes and the size for a data pack of at most about `limit_bytes`, and books
+    /// space there until [`Self::release_pack`].
+    pub fn place_pack(&mut self, pack: PackId, limit_bytes: u64) -> PackPlacement {
+        self.release_pack(pack);
+        let (nodes, width) = (self.next_nodes, self.shape.width);
+        let mut limit_bytes = limit_bytes.min(self.pack_limit_bytes());
+        if self.has_buckets {
+            let data_shards = nodes.len().saturating_sub(self.parity) as u64;
+            limit_bytes =
+                limit_bytes.min(MAX_BUCKET_PACK_BYTES * data_shards / nodes.len().max(1) as u64);
+        }
+        let segments = (limit_bytes / self.segment_bytes().max(1)).min(self.sizing.segments);
+        let segments = reserve::whole_codewords(segments.min(self.shape.segments));
+        let file_bytes = segments * self.sizing.written_shard_bytes();
+        self.bookings.add(pack, nodes, file_bytes);
+        self.recompute();
+        PackPlacement {
+            segments: segments as usize,
+            width,
+            ..self.pack_placement(nodes, self.parity)
+        }
+    }
+
+    /// Cuts a pack's booking down to the final length of its files.
+    pub fn close_pack(&mut self, pack: PackId, file_bytes: u64) {
+        self.bookings.close(pack, file_bytes);
+        self.recompute();
+    }
+
+    /// Ends a pack's booking, once the pack is on its nodes or has been given up.
+    pub fn release_pack(&mut self, pack: PackId) {
+        self.bookings.remove(pack);
+        self.recompute();
+    }
+
+    /// What a node has free for metadata packs, leaving space for the next superblock.
+    fn free_for_metadata(&self, share: &NodeShare) -> SpaceAmount {
+        share
+            .free
+            .minus(self.bookings.on(share.node))
+            .minus(SpaceAmount { bytes: SLACK_BYTES / 2, files: 2 })
+    }
+
+    /// Whether some stripe of online nodes has space for `bytes` more of metadata.
+    pub fn has_space_for_metadata(&self, bytes: u64) -> bool {
+        let online = self.shares.iter().filter(|share| share.is_online);
+        let free = Vec::from_iter(online.map(|share| self.free_for_metadata(share)));
+        (self.parity + 1..=free.len().min(MAX_NODES)).any(|nodes| {
+            let shards = reserve::metadata_shards(nodes, self.parity);
+            let need = self.sizing.space_for_metadata(bytes, shards);
+            free.iter().filter(|it| it.bytes > need.bytes && it.files > need.files).count() >= nodes
+        })
+    }
+
+    /// Chooses the nodes and the size for the next pack of `bytes` of metadata. Lasting nodes take
+    /// part from their reserve, which is kept for this. Other nodes take part while that leaves
+    /// them space for a journal.
+    pub fn place_metadata(&self, bytes: usize) -> PackPlacement {
+        let Sizing { journal_limit_bytes, .. } = self.sizing;
+        let shard_bytes = (bytes as u64).min(self.sizing.shard_bytes());
+        let lasting = self.shares.iter().filter(|share| self.sizing.is_lasting(share)).count();
+        let shards = reserve::metadata_shards(lasting.min(MAX_NODES), self.parity);
+        let least_bytes = shard_bytes.min((bytes / shards) as u64) + HEADER_BYTES as u64;
+        let nodes = self.choose(|share, _| {
+            let (free, own) =
+                (share.free.minus(self.bookings.on(share.node)), self.free_for_metadata(share));
+            self.sizing.is_lasting(share) && own.bytes >= least_bytes && own.files > 0
+                || free.bytes >= shard_bytes + journal_limit_bytes + SLACK_BYTES
+                    && free.files > SPARE_FILES
+        });
+        let data = reserve::metadata_shards(nodes.len(), self.parity);
+        // With little memory, metadata packs are shorter. But the reserve of inodes assumes that they
+        // are no shorter than `SHORT_METADATA_BYTES`.
+        let pack_bytes = self.memory_shares().metadata_pack_bytes().max(SHORT_METADATA_BYTES);
+        let width = self.sizing.width.min(pack_bytes.div_ceil(data * MAX_SUB_CHUNKS));
+        PackPlacement { width, ..self.pack_placement(nodes, nodes.len() - data) }
+    }
+
+    /// Chooses r + 1 of `online` to mirror a journal, preferring those with space for it. Each
+    /// `turn` starts from another node, which spreads the wear.
+    pub fn choose_mirrors(&self, online: Nodes, turn: u64) -> Nodes {
+        let mut shares: Vec<_> =
+            self.shares.iter().filter(|share| online.contains(share.node)).collect();
+        let first = turn.checked_rem(shares.len() as u64).unwrap_or(0);
+        shares.rotate_left(first as usize);
+        let needed_bytes = self.sizing.journal_limit_bytes + SLACK_BYTES;
+        shares.sort_by_key(|share| {
+            Reverse((share.free.bytes.min(needed_bytes), share.free.files.min(SPARE_FILES)))
+        });
+        shares.iter().take(self.parity + 1).map(|share| share.node).collect()
+    }
+
+    /// The online members outside a stripe that have space for one of its files, in descending
+    /// order of headroom.
+    pub fn migration_targets(&self, stripe: &Stripe, file_bytes: u64) -> Vec<NodeId> {
+        let others =
+            self.shares.iter().filter(|it| it.is_online && stripe.position(it.node).is_none());
+        let mut targets: Vec<_> = others.map(|share| (self.headroom(share), share.node)).collect();
+        targets.retain(|(headroom, _)| *headroom >= file_bytes as i64);
+        targets.sort_by_key(|(headroom, _)| Reverse(*headroom));
+        targets.into_iter().map(|(_, node)| node).collect()
+    }
+
+    /// Finds a migration of one of a pack's files that evens the nodes out, and returns its source
+    /// and its target. The target must have more headroom than the source by two full files, plus
+    /// the fraction `tolerance` of its size.
+    pub fn rebalancing_move(
+        &self,
+        stripe: &Stripe,
+        file_bytes: u64,
+        tolerance: f64,
+    ) -> Option<(NodeId, NodeId)> {
+        let share = |node: NodeId| self.shares.iter().find(|share| share.node == node);
+        let to = share(*self.migration_targets(stripe, file_bytes).first()?)?;
+        let in_stripe = stripe.nodes().iter().filter_map(share).filter(|share| share.is_online);
+        let from = in_stripe.min_by_key(|share| self.headroom(share))?;
+        let least_gap =
+            2 * self.sizing.file_bytes() as i64 + (to.size.bytes as f64 * tolerance) as i64;
+        (self.headroom(to) - self.headroom(from) > least_gap).then_some((from.node, to.node))
+    }
+}
