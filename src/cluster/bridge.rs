@@ -6,10 +6,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Cluster, NodeSessions, QuorumRules, StateConflict};
+use super::{Cluster, NodeSessions, StateConflict};
 use crate::error::Result;
 use crate::format::label::{Layout, Roster, VolumeId};
 use crate::format::nodes::{NodeId, Nodes};
+use crate::format::quorum::QuorumRules;
 use crate::format::superblock::{Rank, Superblock, VolumeContents};
 use crate::node::backend::{LockAcquisition, NodeBackend};
 use crate::node::discovery::probe::{FoundNode, ProbeResult};

@@ -64,7 +64,6 @@ use std::sync::Arc;
 
 use crate::crypto::Encryption;
 use crate::format::label::Layout;
-pub(crate) use crate::format::quorum::{QuorumRules, read_quorum, write_quorum};
 use crate::node::storage::Storage;
 pub(crate) use attacher::{NOT_RECREATED, NodeAttacher};
 pub(crate) use conflict::{ConflictingState, StateConflict};

@@ -104,7 +104,7 @@ pub(crate) const WRITE_LAG: Duration = Duration::from_secs(40);
 /// How long the space of deleted files is waited for. It never comes if a snapshot of the disk keeps them.
 pub(crate) const DELETION_LAG: Duration = Duration::from_secs(1);
 
-// The mover leaves some of the reserve for commits.
+// The mover's part is not the whole reserve.
 const _: () = assert!(MOVER_RESERVE_PACKS < RESERVE_PACKS);
 const _: () = assert!(MAX_BUCKET_PACK_BYTES <= MAX_PACK_BYTES);
 const _: () = assert!(MIN_BALLAST_BYTES <= MAX_BALLAST_BYTES);

@@ -17,6 +17,7 @@ pub(crate) const MAX_MEMBERS: usize = 255;
 pub(crate) struct NodeId(pub u8);
 
 impl NodeId {
+    /// The number as an index.
     pub const fn get(self) -> usize {
         self.0 as usize
     }

@@ -35,8 +35,18 @@ use crate::config::cluster::{CLOCK_TICK, MAX_COUNTED_PAUSE};
 
 static CLOCK: LazyLock<&'static Clock> = LazyLock::new(Clock::start);
 
+#[cfg(test)]
+thread_local! {
+    /// The time of the simulation that runs on this thread, if one does. It replaces the real clock.
+    pub(super) static SIMULATED_TIME: std::cell::Cell<Option<Duration>> = const { std::cell::Cell::new(None) };
+}
+
 /// The time since the clock was first used, without the pauses that fell under a guard.
 pub(super) fn running_time() -> Duration {
+    #[cfg(test)]
+    if let Some(time) = SIMULATED_TIME.get() {
+        return time;
+    }
     CLOCK.read()
 }
 
@@ -48,7 +58,7 @@ pub(crate) struct PauseGuard(Option<&'static Clock>);
 /// reading the start time of whatever is timed.
 pub(crate) fn exclude_pauses() -> PauseGuard {
     #[cfg(test)]
-    if super::simulated::simulated_now().is_some() {
+    if SIMULATED_TIME.get().is_some() {
         return PauseGuard(None);
     }
     CLOCK.guard()

@@ -12,10 +12,6 @@ pub(crate) struct Instant(Duration);
 
 impl Instant {
     pub fn now() -> Self {
-        #[cfg(test)]
-        if let Some(now) = super::simulated::simulated_now() {
-            return now;
-        }
         Self(running_time())
     }
 

@@ -18,7 +18,7 @@
 //! late, and `node_space.rs` divides them into shares. From those, `reserve.rs` works out the sizes of
 //! packs and the reserve (with `metadata_size.rs`), `capacity.rs` how much fits, and `shape.rs` what the
 //! memory budget allows. This file keeps the results and reports free space. `selection.rs` chooses nodes
-//! by them and makes the `bookings.rs`, and `low_space.rs` has the rules for disks that are nearly full.
+//! by them and books their space in `bookings.rs`. `low_space.rs` has the rules for disks that are nearly full.
 //!
 //! # Invariants
 //!

@@ -14,7 +14,6 @@ pub(crate) use locks::{
     Condvar, Mutex, Mutex as FairMutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard,
 };
 pub(crate) use oneshot::RecvTimeoutError;
-pub(super) use scheduler::now as simulated_now;
 pub(crate) use scheduler::{in_time, simulate};
 pub(crate) use threads::{JoinHandle, Receiver, one_shot, run_on_threads, sleep, spawn};
 

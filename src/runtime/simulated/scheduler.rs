@@ -11,6 +11,7 @@ use shuttle::scheduler::{Schedule, Scheduler, Task, TaskId};
 use shuttle::thread::Thread;
 
 use super::Instant;
+use crate::runtime::clock::SIMULATED_TIME;
 
 /// The stack of each simulated thread.
 const STACK_BYTES: usize = 512 << 10;
@@ -19,7 +20,6 @@ const STACK_BYTES: usize = 512 << 10;
 type TimerKey = (Instant, u64);
 
 struct Simulation {
-    now: Instant,
     rng: Rng,
     /// A thread that takes a lock gives way once in this many times.
     switch_odds: u32,
@@ -48,7 +48,8 @@ impl Simulation {
     /// Moves the clock on to the next alarm, and returns the thread that the alarm wakes.
     fn advance(&mut self) -> Thread {
         let ((time, _), thread) = self.alarms.pop_first().expect("all threads wait for each other");
-        self.now = self.now.max(time);
+        let due = time.saturating_duration_since(Instant::default());
+        SIMULATED_TIME.set(SIMULATED_TIME.get().max(Some(due)));
         if let Some((_, call)) = self.calls.first_key_value().filter(|(key, _)| key.0 < time) {
             panic!("{call} does not return");
         }
@@ -88,8 +89,9 @@ pub(crate) fn simulate<T: Send + 'static>(
     let mut rng = Rng::with_seed(seed);
     let scheduler = RandomScheduler { rng: rng.fork(), has_run: false };
     let switch_odds = [8, 60, 500][rng.usize(..3)];
-    let (now, keys, alarms, calls) = Default::default();
-    SIMULATION.set(Some(Simulation { now, rng, switch_odds, keys, alarms, calls }));
+    let (keys, alarms, calls) = Default::default();
+    SIMULATION.set(Some(Simulation { rng, switch_odds, keys, alarms, calls }));
+    SIMULATED_TIME.set(Some(Duration::ZERO));
 
     let mut config = shuttle::Config::new();
     config.stack_size = STACK_BYTES;
@@ -107,7 +109,10 @@ pub(crate) fn simulate<T: Send + 'static>(
         while outcome.lock().is_none() || with(|it| it.alarms.is_empty()) == Some(false) {
             let has_ended = outcome.lock().is_some();
             let thread = with(|it| {
-                assert!(!has_ended || it.now < Instant::default() + DAY, "a thread does not end");
+                assert!(
+                    !has_ended || Instant::now() < Instant::default() + DAY,
+                    "a thread does not end"
+                );
                 it.advance()
             });
             thread.iter().for_each(Thread::unpark);
@@ -115,6 +120,7 @@ pub(crate) fn simulate<T: Send + 'static>(
         }
     });
     SIMULATION.set(None);
+    SIMULATED_TIME.set(None);
     result.lock().take().expect("the simulation has ended")
 }
 
@@ -123,7 +129,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 /// Fails the simulation unless `call` returns within `limit`.
 pub(crate) fn in_time<T>(what: &'static str, limit: Duration, call: impl FnOnce() -> T) -> T {
     let key = with(|it| {
-        let key = it.key(it.now + limit);
+        let key = it.key(Instant::now() + limit);
         it.calls.insert(key, what);
         key
     });
@@ -132,9 +138,9 @@ pub(crate) fn in_time<T>(what: &'static str, limit: Duration, call: impl FnOnce(
     value
 }
 
-/// The simulation's time, or `None` outside a simulation.
-pub(crate) fn now() -> Option<Instant> {
-    with(|it| it.now)
+/// Whether a simulation runs on this thread.
+pub(super) fn is_simulating() -> bool {
+    SIMULATED_TIME.get().is_some()
 }
 
 /// Lets another thread run first, if the seed says so.

@@ -27,14 +27,14 @@ pub(crate) fn spawn(
     name: &str,
     work: impl FnOnce() + Send + 'static,
 ) -> io::Result<JoinHandle<()>> {
-    match scheduler::now() {
-        Some(_) => Ok(JoinHandle::Simulated(shuttle::thread::spawn(work))),
-        None => std::thread::Builder::new().name(name.into()).spawn(work).map(JoinHandle::Real),
+    match scheduler::is_simulating() {
+        true => Ok(JoinHandle::Simulated(shuttle::thread::spawn(work))),
+        false => std::thread::Builder::new().name(name.into()).spawn(work).map(JoinHandle::Real),
     }
 }
 
 pub(crate) fn run_on_threads(threads: usize, work: impl Fn() + Sync) {
-    if scheduler::now().is_none() {
+    if !scheduler::is_simulating() {
         return std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(&work))));
     }
     shuttle::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(&work))));

@@ -13,9 +13,9 @@ enum Thread {
 
 impl Thread {
     fn current() -> Self {
-        match scheduler::now() {
-            Some(_) => Self::Simulated(shuttle::thread::current()),
-            None => Self::Real(std::thread::current()),
+        match scheduler::is_simulating() {
+            true => Self::Simulated(shuttle::thread::current()),
+            false => Self::Real(std::thread::current()),
         }
     }
 
@@ -29,10 +29,10 @@ impl Thread {
 
 /// Stops this thread until it is unparked, or until the deadline.
 pub(super) fn park(deadline: Option<Instant>) {
-    match (scheduler::now(), deadline) {
-        (Some(_), _) => scheduler::park(deadline),
-        (None, None) => std::thread::park(),
-        (None, Some(end)) => {
+    match (scheduler::is_simulating(), deadline) {
+        (true, _) => scheduler::park(deadline),
+        (false, None) => std::thread::park(),
+        (false, Some(end)) => {
             std::thread::park_timeout(end.saturating_duration_since(Instant::now()))
         }
     }
