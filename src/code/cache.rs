@@ -7,24 +7,24 @@ use std::sync::{Mutex, PoisonError};
 use crate::config::code::CACHED_LOSS_PATTERNS;
 
 /// A map that is emptied whenever it is full.
-pub(super) struct Cache<K, V> {
+pub(super) struct MemoCache<K, V> {
     entries: Mutex<HashMap<K, V>>,
     capacity: usize,
 }
 
-impl<K, V> Cache<K, V> {
+impl<K, V> MemoCache<K, V> {
     pub(super) fn new(capacity: usize) -> Self {
         Self { entries: Mutex::default(), capacity }
     }
 }
 
-impl<K, V> Default for Cache<K, V> {
+impl<K, V> Default for MemoCache<K, V> {
     fn default() -> Self {
         Self::new(CACHED_LOSS_PATTERNS)
     }
 }
 
-impl<K: Eq + Hash, V: Clone> Cache<K, V> {
+impl<K: Eq + Hash, V: Clone> MemoCache<K, V> {
     /// Returns the value for `key`. A missing value is computed by `make`, which runs without the
     /// lock.
     pub(super) fn get(&self, key: K, make: impl FnOnce() -> V) -> V {

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::sync::{Arc, LazyLock};
 
-use super::cache::Cache;
+use super::cache::MemoCache;
 use super::coupled::Coupled;
 use super::emscr::{self, Emscr};
 use super::rs::{self, ReedSolomon};
@@ -30,9 +30,9 @@ impl CodeKind {
 
     /// The code for `block`, taken modulo [`CodeKind::blocks`]. Asking again is cheap.
     pub fn build(self, geometry: Geometry, block: u8) -> Arc<dyn Code> {
-        type Codes = Cache<(CodeKind, Geometry, u8), Arc<dyn Code>>;
+        type Codes = MemoCache<(CodeKind, Geometry, u8), Arc<dyn Code>>;
         // There are only some hundreds of codes, so none is ever dropped.
-        static CODES: LazyLock<Codes> = LazyLock::new(|| Cache::new(usize::MAX));
+        static CODES: LazyLock<Codes> = LazyLock::new(|| MemoCache::new(usize::MAX));
 
         let block = block % self.blocks();
         CODES.get((self, geometry, block), || match self {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::Cache;
+use super::cache::MemoCache;
 use super::forward::DecodeAndForward;
 use super::request::{Request, encode_width};
 use super::{Code, DecodePlan, Error, Fetch, Geometry, NodeIndex, NodeSet, RepairPlan};
@@ -17,12 +17,12 @@ pub(crate) const SUB_CHUNKS: usize = 729;
 pub(super) struct ReedSolomon {
     geometry: Geometry,
     /// The solved matrices, by the nodes wanted and the k nodes read.
-    matrices: Cache<(NodeSet, NodeSet), Arc<Matrix>>,
+    matrices: MemoCache<(NodeSet, NodeSet), Arc<Matrix>>,
 }
 
 impl ReedSolomon {
     pub(super) fn new(geometry: Geometry) -> Self {
-        Self { geometry, matrices: Cache::default() }
+        Self { geometry, matrices: MemoCache::default() }
     }
 
     /// Returns the map from k `helpers` to the `wanted` nodes.
@@ -65,7 +65,7 @@ impl Code for ReedSolomon {
         let request = Request::new(self, wanted, range, available)?;
         Ok(request.empty_plan().unwrap_or_else(|| {
             let fetches = Fetch::from_each(request.lowest, request.range.clone());
-            Box::new(Decode { matrix: self.matrix(wanted, request.lowest), fetches, request })
+            Box::new(RsDecode { matrix: self.matrix(wanted, request.lowest), fetches, request })
         }))
     }
 
@@ -74,13 +74,13 @@ impl Code for ReedSolomon {
     }
 }
 
-struct Decode {
+struct RsDecode {
     request: Request,
     fetches: Vec<Fetch>,
     matrix: Arc<Matrix>,
 }
 
-impl DecodePlan for Decode {
+impl DecodePlan for RsDecode {
     fn fetches(&self) -> &[Fetch] {
         &self.fetches
     }

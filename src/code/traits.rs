@@ -102,15 +102,15 @@ pub struct Message {
 }
 
 /// One message, in parts that have not been copied together.
-pub(super) type Parts<'a> = Vec<Cow<'a, [u8]>>;
+pub(super) type MessageParts<'a> = Vec<Cow<'a, [u8]>>;
 
 /// Joins parts into one message, without copying if there is only one.
-pub(super) fn join(mut parts: Parts<'_>) -> Cow<'_, [u8]> {
+pub(super) fn join(mut parts: MessageParts<'_>) -> Cow<'_, [u8]> {
     if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() }
 }
 
 /// Wraps each message as a single part.
-pub(super) fn unsplit<'a>(messages: &[&'a [u8]]) -> Vec<Parts<'a>> {
+pub(super) fn unsplit<'a>(messages: &[&'a [u8]]) -> Vec<MessageParts<'a>> {
     messages.iter().map(|bytes| vec![Cow::Borrowed(*bytes)]).collect()
 }
 
@@ -119,7 +119,11 @@ pub(super) fn unsplit<'a>(messages: &[&'a [u8]]) -> Vec<Parts<'a>> {
 /// # Panics
 ///
 /// Panics unless the parts come to `count` whole rows.
-pub(super) fn rows_of<'a>(parts: &'a Parts, count: usize, row_bytes: usize) -> Vec<&'a [u8]> {
+pub(super) fn rows_of<'a>(
+    parts: &'a MessageParts,
+    count: usize,
+    row_bytes: usize,
+) -> Vec<&'a [u8]> {
     let rows = Vec::from_iter(parts.iter().flat_map(|part| part.chunks(row_bytes.max(1))));
     let count = if row_bytes == 0 { 0 } else { count };
     assert!(
@@ -173,7 +177,7 @@ pub trait RepairPlan: Send + Sync {
         helper: usize,
         fetched: &'a [u8],
         to: NodeIndex,
-    ) -> Parts<'a> {
+    ) -> MessageParts<'a> {
         vec![self.send(width, helper, fetched, to)]
     }
 
@@ -184,7 +188,7 @@ pub trait RepairPlan: Send + Sync {
         &self,
         width: usize,
         node: NodeIndex,
-        received: &[Parts],
+        received: &[MessageParts],
         shard: &mut [u8],
     ) -> Vec<Message> {
         self.round_one(width, node, &Vec::from_iter(received.iter().map(|it| &*it[0])), shard)

@@ -8,7 +8,7 @@ use super::field::multiply;
 use super::kernels::Kernels;
 use super::nibbles::NIBBLES;
 use super::portable::Portable;
-use super::prefetch::{LINE, Prefetcher};
+use super::prefetch::{LINE, RowPrefetcher};
 
 /// Cache lines that are taken from one row before moving to the next.
 ///
@@ -68,34 +68,34 @@ impl Kernels for Avx2 {
     }
 }
 
-type Line = [__m256i; 2];
+type Avx2Line = [__m256i; 2];
 
 // Unaligned access through a packed type, because the intrinsics for it carry checks in a debug
 // build that cost more than the arithmetic.
 #[repr(C, packed)]
-struct Unaligned(Line);
+struct UnalignedLine(Avx2Line);
 
 /// # Safety
 ///
 /// The line at `offset` from `row` must be readable.
 #[inline(always)]
-unsafe fn load(row: *const u8, offset: usize) -> Line {
-    // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
-    unsafe { (*row.wrapping_add(offset).cast::<Unaligned>()).0 }
+unsafe fn load(row: *const u8, offset: usize) -> Avx2Line {
+    // SAFETY: the caller vouches for the bytes, and `UnalignedLine` needs no alignment.
+    unsafe { (*row.wrapping_add(offset).cast::<UnalignedLine>()).0 }
 }
 
 /// # Safety
 ///
 /// The line at `offset` from `row` must be writable.
 #[inline(always)]
-unsafe fn store(row: *mut u8, offset: usize, line: Line) {
-    // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
-    unsafe { (*row.wrapping_add(offset).cast::<Unaligned>()).0 = line }
+unsafe fn store(row: *mut u8, offset: usize, line: Avx2Line) {
+    // SAFETY: the caller vouches for the bytes, and `UnalignedLine` needs no alignment.
+    unsafe { (*row.wrapping_add(offset).cast::<UnalignedLine>()).0 = line }
 }
 
 #[inline]
 #[target_feature(enable = "avx2")]
-fn xor(a: Line, b: Line) -> Line {
+fn xor(a: Avx2Line, b: Avx2Line) -> Avx2Line {
     [_mm256_xor_si256(a[0], b[0]), _mm256_xor_si256(a[1], b[1])]
 }
 
@@ -130,7 +130,7 @@ unsafe fn add(source: &[u8], target: &mut [u8], length: usize) {
 #[target_feature(enable = "avx2")]
 unsafe fn fused<const N: usize>(dot: &Dot, first: usize, outputs: &mut [&mut [u8]], length: usize) {
     let outputs: [*mut u8; N] = std::array::from_fn(|output| outputs[output].as_mut_ptr());
-    let mut ahead = Prefetcher::new(dot, length);
+    let mut ahead = RowPrefetcher::new(dot, length);
     let mut offset = 0;
     while offset < length {
         // SAFETY: either strip ends within `length`. The last line may overlap the one before,
@@ -159,11 +159,11 @@ unsafe fn strip<const N: usize, const LINES: usize>(
     first: usize,
     outputs: [*mut u8; N],
     offset: usize,
-    ahead: &mut Prefetcher,
+    ahead: &mut RowPrefetcher,
 ) {
     let zero = [_mm256_setzero_si256(); 2];
     let mut rows = dot.rows.iter();
-    let mut stage = [MaybeUninit::<[Line; LINES]>::uninit(); STAGED_TERMS];
+    let mut stage = [MaybeUninit::<[Avx2Line; LINES]>::uninit(); STAGED_TERMS];
     for (batch, terms) in dot.terms.chunks(STAGED_TERMS).enumerate() {
         for (term, staged) in terms.iter().zip(&mut stage) {
             let mut sum = [zero; LINES];
@@ -218,8 +218,8 @@ unsafe fn strip<const N: usize, const LINES: usize>(
 unsafe fn multiply_add<const N: usize>(
     term: &Term,
     first: usize,
-    line: Line,
-    sums: &mut [Line; N],
+    line: Avx2Line,
+    sums: &mut [Avx2Line; N],
 ) {
     let (weights, mask) = (term.weights.as_ptr().wrapping_add(first), _mm256_set1_epi8(0x0F));
     let shifted = [_mm256_srli_epi64::<4>(line[0]), _mm256_srli_epi64::<4>(line[1])];

@@ -21,7 +21,7 @@ kernels!(Avx512, "avx512f,avx512bw", Vector<Shuffles>, 2);
 /// A vector at any address. The type is packed, because the intrinsics for unaligned access carry
 /// checks in a debug build that cost more than the arithmetic.
 #[repr(C, packed)]
-struct Unaligned(__m512i);
+struct UnalignedVector(__m512i);
 
 /// A way to multiply vectors. Its methods are those of [`Line`], with the same conditions for
 /// safety.
@@ -47,14 +47,14 @@ impl<P: Product> Line for Vector<P> {
 
     #[inline(always)]
     unsafe fn load(bytes: *const u8) -> Self {
-        // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
-        Self(unsafe { (*bytes.cast::<Unaligned>()).0 }, P::default())
+        // SAFETY: the caller vouches for the bytes, and `UnalignedVector` needs no alignment.
+        Self(unsafe { (*bytes.cast::<UnalignedVector>()).0 }, P::default())
     }
 
     #[inline(always)]
     unsafe fn store(self, bytes: *mut u8) {
-        // SAFETY: the caller vouches for the bytes, and `Unaligned` needs no alignment.
-        unsafe { (*bytes.cast::<Unaligned>()).0 = self.0 }
+        // SAFETY: the caller vouches for the bytes, and `UnalignedVector` needs no alignment.
+        unsafe { (*bytes.cast::<UnalignedVector>()).0 = self.0 }
     }
 
     #[inline(always)]

@@ -11,10 +11,10 @@ use super::proof;
 /// The environment variable that forces a kernel, for a benchmark.
 const VARIABLE: &str = "EPSFS_KERNEL";
 
-type Named = (&'static str, &'static dyn Kernels);
+type NamedKernels = (&'static str, &'static dyn Kernels);
 
 /// Returns the kernels whose instructions the processor has, the fastest first.
-pub(super) fn available() -> Vec<Named> {
+pub(super) fn available() -> Vec<NamedKernels> {
     let all: &[(_, Option<&'static dyn Kernels>)] = &[
         #[cfg(target_arch = "x86_64")]
         ("gfni", super::gfni::Gfni::detect().map(|it| it as _)),
@@ -30,13 +30,13 @@ pub(super) fn available() -> Vec<Named> {
 }
 
 /// Returns the `wanted` kernel, or else the first one, skipping any that fails the self-test.
-pub(super) fn choose(mut all: Vec<Named>, wanted: Option<&str>) -> Named {
+pub(super) fn choose(mut all: Vec<NamedKernels>, wanted: Option<&str>) -> NamedKernels {
     if let Some(wanted) = wanted.filter(|wanted| all.iter().all(|(name, _)| name != wanted)) {
         let names = Vec::from_iter(all.iter().map(|(name, _)| *name)).join(", ");
         log::warn!("{VARIABLE}={wanted:?} is ignored; this processor runs {names}");
     }
     all.sort_by_key(|(name, _)| Some(*name) != wanted);
-    let is_right = |(name, kernels): &Named| {
+    let is_right = |(name, kernels): &NamedKernels| {
         let passes = proof::passes(*kernels);
         if !passes {
             log::warn!("the {name} kernels compute wrongly on this processor, and are not used");
@@ -46,7 +46,7 @@ pub(super) fn choose(mut all: Vec<Named>, wanted: Option<&str>) -> Named {
     all.into_iter().find(is_right).unwrap_or(("portable", &Portable))
 }
 
-static CHOSEN: LazyLock<Named> = LazyLock::new(|| {
+static CHOSEN: LazyLock<NamedKernels> = LazyLock::new(|| {
     let wanted = std::env::var_os(VARIABLE).filter(|name| !name.is_empty());
     choose(available(), wanted.as_ref().map(|name| name.to_string_lossy()).as_deref())
 });

@@ -10,14 +10,14 @@ pub(super) const LINE: usize = 64;
 
 /// Prefetches rows one after another, which memory serves faster than all of them side by side.
 /// It takes a few lines at a time, between multiplications, because a burst stalls the processor.
-pub(super) struct Prefetcher<'a> {
+pub(super) struct RowPrefetcher<'a> {
     rows: Iter<'a, *const u8>,
     length: usize,
     next: *const u8,
     end: *const u8,
 }
 
-impl<'a> Prefetcher<'a> {
+impl<'a> RowPrefetcher<'a> {
     pub fn new(dot: &'a Dot, length: usize) -> Self {
         Self { rows: dot.upcoming.iter(), length, next: null(), end: null() }
     }

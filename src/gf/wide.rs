@@ -3,7 +3,7 @@
 use super::dot::{Dot, Total};
 use super::kernels::Kernels;
 use super::portable::Portable;
-use super::prefetch::{LINE, Prefetcher};
+use super::prefetch::{LINE, RowPrefetcher};
 
 /// The most outputs that are computed in one pass, a total among them.
 const FUSED_OUTPUTS: usize = 5;
@@ -91,7 +91,7 @@ pub(super) unsafe fn dot<L: Line, const LINES: usize>(
     if length < LINE {
         return Portable.dot(dot, outputs, total);
     }
-    let mut ahead = Prefetcher::new(dot, length);
+    let mut ahead = RowPrefetcher::new(dot, length);
     let (fused, left) = match total {
         Some(total) if (1..FUSED_OUTPUTS).contains(&outputs.len()) => (Some(total), None),
         total => (None, total),
@@ -102,7 +102,7 @@ pub(super) unsafe fn dot<L: Line, const LINES: usize>(
         row: total.row.as_mut_ptr(),
     });
     for (batch, outputs) in outputs.chunks_mut(FUSED_OUTPUTS).enumerate() {
-        let pass = Pass { dot, first: batch * FUSED_OUTPUTS, length };
+        let pass = KernelPass { dot, first: batch * FUSED_OUTPUTS, length };
         // SAFETY: `checked_length` has checked that every row holds `length` bytes, and that every
         // term has a weight for each output.
         unsafe {
@@ -138,13 +138,13 @@ struct Sum {
 
 /// Computes some of the outputs, from number `first` on, reading each row once.
 #[derive(Clone, Copy)]
-struct Pass<'a, 'b> {
+struct KernelPass<'a, 'b> {
     dot: &'a Dot<'b>,
     first: usize,
     length: usize,
 }
 
-impl Pass<'_, '_> {
+impl KernelPass<'_, '_> {
     /// # Safety
     ///
     /// Every row and output must hold `length` bytes, at least a line, and every term must have
@@ -154,7 +154,7 @@ impl Pass<'_, '_> {
         self,
         outputs: &mut [&mut [u8]],
         sum: Option<Sum>,
-        ahead: &mut Prefetcher,
+        ahead: &mut RowPrefetcher,
     ) {
         let outputs: [*mut u8; N] = std::array::from_fn(|output| outputs[output].as_mut_ptr());
         let mut offset = 0;
@@ -186,7 +186,7 @@ impl Pass<'_, '_> {
         outputs: [*mut u8; N],
         sum: Option<Sum>,
         offset: usize,
-        ahead: &mut Prefetcher,
+        ahead: &mut RowPrefetcher,
     ) {
         let Dot { terms, rows, upcoming } = self.dot;
         // SAFETY: the caller vouches for the instructions, the strip and the weights. The terms'

@@ -148,7 +148,7 @@ pub(crate) trait PackBackend {
     fn remove_packs(&self, names: &[PackName], context: &JobContext) -> io::Result<()>;
 }
 
-/// Stores mirrors of the journal. A journal is named by the rank of the superblock that began it.
+/// Stores mirrors of the journal. Each journal is named by a rank: an epoch and a generation.
 pub(crate) trait JournalBackend {
     /// Durably creates a mirror that holds `first_frame`, and keeps it open for more.
     fn create_journal(

@@ -11,9 +11,6 @@ pub(crate) const WRITE_FAILED: &str = "a write failed";
 #[deprecated = "use crate::config::node::SPIN_UP_FACTOR"]
 pub(crate) const SPIN_UP_FACTOR: u32 = crate::config::node::SPIN_UP_FACTOR;
 
-#[deprecated = "use crate::config::node::MAX_BALLAST_FILES"]
-pub(crate) const MAX_BALLAST_FILES: u64 = crate::config::node::MAX_BALLAST_FILES;
-
 #[deprecated = "use dyn crate::node::backend::QuotaBallast"]
 pub(crate) type BucketBallast = dyn QuotaBallast;
 

@@ -2,8 +2,6 @@
 //!
 //! A bucket uses the same names for packs, and names of its own for the rest.
 
-#[allow(deprecated)]
-pub(crate) use super::bridge::MAX_BALLAST_FILES;
 use super::lock_owner;
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;

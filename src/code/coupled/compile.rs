@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::construction::{Cell, Positions, column, members};
-use super::needs::{Needs, Recipe, RowNeeds, Symbol};
-use super::program::{Program, Row, Term};
-use crate::code::cache::Cache;
+use super::needs::{CellSymbol, Needs, Recipe, RowNeeds};
+use super::program::{Program, Row, RowSum};
+use crate::code::cache::MemoCache;
 use crate::code::{Fetch, NodeIndex, NodeSet};
 use crate::config::code::CACHED_MATRICES;
 use crate::gf::{Matrix, inverse};
@@ -14,7 +14,7 @@ use crate::gf::{Matrix, inverse};
 /// The matrices of one geometry.
 pub(super) struct Matrices {
     /// The matrices that solve a row, by the positions known and those solved for.
-    of_rows: Cache<(Positions, Positions), Arc<Matrix>>,
+    of_rows: MemoCache<(Positions, Positions), Arc<Matrix>>,
     one: Arc<Matrix>,
     over_two: Arc<Matrix>,
     over_five: Arc<Matrix>,
@@ -23,7 +23,7 @@ pub(super) struct Matrices {
 impl Matrices {
     pub(super) fn new() -> Self {
         let [one, over_two, over_five] = [1, 2, 5].map(|by| Arc::new(Matrix::scalar(inverse(by))));
-        Self { of_rows: Cache::new(CACHED_MATRICES), one, over_two, over_five }
+        Self { of_rows: MemoCache::new(CACHED_MATRICES), one, over_two, over_five }
     }
 
     fn of_row(&self, all: Positions, RowNeeds { known, solved, .. }: RowNeeds) -> Arc<Matrix> {
@@ -58,7 +58,7 @@ impl Compiled {
         for position in members(needs.sources.helpers) {
             let cells = needs.touched.iter().map(|&row| Cell { position, row });
             let read = cells.filter(|cell| cell.is_in(needs.rows[cell.row].stored)).map(|cell| {
-                *table.entry(Symbol::Stored(cell)) = Some(inputs);
+                *table.entry(CellSymbol::Stored(cell)) = Some(inputs);
                 inputs += 1;
                 cell.row
             });
@@ -110,10 +110,10 @@ impl Table {
         Self { starts, entries: vec![[None; 2]; needs.touched.len() * positions] }
     }
 
-    fn entry(&mut self, symbol: Symbol) -> &mut Option<Row> {
+    fn entry(&mut self, symbol: CellSymbol) -> &mut Option<Row> {
         let (cell, kind) = match symbol {
-            Symbol::Stored(cell) => (cell, 0),
-            Symbol::Uncoupled(cell) => (cell, 1),
+            CellSymbol::Stored(cell) => (cell, 0),
+            CellSymbol::Uncoupled(cell) => (cell, 1),
         };
         &mut self.entries[usize::from(self.starts[cell.row]) + cell.position][kind]
     }
@@ -134,13 +134,14 @@ impl Compiler<'_> {
     /// The row of a stored symbol that is at hand, or `None` for a virtual node's zero.
     fn stored(&mut self, cell: Cell) -> Option<Row> {
         let is_real = !cell.is_in(self.needs.sources.grid.virtual_nodes());
-        is_real.then(|| self.table.entry(Symbol::Stored(cell)).expect("rows are solved in order"))
+        is_real
+            .then(|| self.table.entry(CellSymbol::Stored(cell)).expect("rows are solved in order"))
     }
 
     /// Finds a row for a symbol that is about to be computed.
-    fn target(&mut self, symbol: Symbol) -> Row {
+    fn target(&mut self, symbol: CellSymbol) -> Row {
         let output = match symbol {
-            Symbol::Stored(Cell { position, row }) if self.range.contains(&row) => {
+            CellSymbol::Stored(Cell { position, row }) if self.range.contains(&row) => {
                 let node = self.wanted.iter().position(|node| node.get() == position);
                 node.map(|node| node * self.range.len() + row - self.range.start)
             }
@@ -154,12 +155,12 @@ impl Compiler<'_> {
     fn solve(&mut self, row: usize) {
         let (grid, needs) = (self.needs.sources.grid, self.needs.rows[row]);
         let cells = |positions| members(positions).map(move |position| Cell { position, row });
-        let terms = Vec::from_iter(cells(needs.known).map(|cell| -> Term {
+        let terms = Vec::from_iter(cells(needs.known).map(|cell| -> RowSum {
             [grid.partner(cell).and_then(|partner| self.stored(partner)), self.stored(cell), None]
         }));
         let targets = Vec::from_iter(cells(needs.solved).map(|cell| match grid.partner(cell) {
-            Some(_) => self.target(Symbol::Uncoupled(cell)),
-            None => self.target(Symbol::Stored(cell)),
+            Some(_) => self.target(CellSymbol::Uncoupled(cell)),
+            None => self.target(CellSymbol::Stored(cell)),
         }));
         self.program.push(self.matrices.of_row(grid.all(), needs), &terms, &targets);
         for cell in cells(needs.solved) {
@@ -172,16 +173,16 @@ impl Compiler<'_> {
     /// Computes the stored symbol of `cell`, if it is needed and its ingredients are at hand.
     fn couple(&mut self, cell: Cell) {
         let is_needed = cell.is_in(self.needs.rows[cell.row].stored);
-        if !is_needed || self.table.entry(Symbol::Stored(cell)).is_some() {
+        if !is_needed || self.table.entry(CellSymbol::Stored(cell)).is_some() {
             return;
         }
         let Some((recipe, symbols)) = self.needs.sources.recipe(cell) else { return };
         let mut rows = [None; 2];
         for (row, symbol) in rows.iter_mut().zip(symbols) {
             *row = match symbol {
-                Symbol::Stored(cell) => self.stored(cell),
-                Symbol::Uncoupled(_) if self.table.entry(symbol).is_none() => return,
-                Symbol::Uncoupled(_) => *self.table.entry(symbol),
+                CellSymbol::Stored(cell) => self.stored(cell),
+                CellSymbol::Uncoupled(_) if self.table.entry(symbol).is_none() => return,
+                CellSymbol::Uncoupled(_) => *self.table.entry(symbol),
             };
         }
         let [first, second] = rows;
@@ -190,7 +191,7 @@ impl Compiler<'_> {
             Recipe::Pair => (&self.matrices.over_five, [second, first, None]),
             Recipe::Unread => (&self.matrices.over_two, [None, first, second]),
         };
-        let target = self.target(Symbol::Stored(cell));
+        let target = self.target(CellSymbol::Stored(cell));
         self.program.push(matrix.clone(), &[term], &[target]);
     }
 }

@@ -14,7 +14,7 @@ use super::compile::Compiled;
 use super::construction::{Grid, Positions, members};
 use super::needs::Sources;
 use crate::code::request::check_length;
-use crate::code::traits::{Parts, join, rows_of, unsplit};
+use crate::code::traits::{MessageParts, join, rows_of, unsplit};
 use crate::code::{Fetch, Message, NodeIndex, NodeSet, RepairPlan};
 
 /// Returns the fewest helpers and layers that determine the `lost` nodes, if they come to less than
@@ -37,7 +37,7 @@ pub(super) fn sources(grid: &Grid, lost: Positions, available: Positions) -> Opt
 
 /// The plan of a cooperative repair.
 #[derive(Clone)]
-pub(super) struct Cooperative {
+pub(super) struct CoupledRepair {
     lost: NodeSet,
     layers: usize,
     /// Sub-chunks per layer.
@@ -46,7 +46,7 @@ pub(super) struct Cooperative {
     compiled: Arc<Compiled>,
 }
 
-impl Cooperative {
+impl CoupledRepair {
     pub(super) fn new(lost: NodeSet, layers: usize, repeat: usize, compiled: Compiled) -> Self {
         let fetches = compiled.fetches_of(repeat).into();
         Self { lost, layers, repeat, fetches, compiled: Arc::new(compiled) }
@@ -61,7 +61,7 @@ impl Cooperative {
     }
 }
 
-impl RepairPlan for Cooperative {
+impl RepairPlan for CoupledRepair {
     fn fetches(&self) -> &[Fetch] {
         &self.fetches
     }
@@ -82,7 +82,7 @@ impl RepairPlan for Cooperative {
         helper: usize,
         fetched: &'a [u8],
         to: NodeIndex,
-    ) -> Parts<'a> {
+    ) -> MessageParts<'a> {
         check_length(fetched, self.fetches[helper].sub_chunks(), width);
         let (columns, layer_bytes) = (self.columns(width, to), self.repeat * width);
         if columns.len() == layer_bytes {
@@ -105,7 +105,7 @@ impl RepairPlan for Cooperative {
         &self,
         width: usize,
         node: NodeIndex,
-        received: &[Parts],
+        received: &[MessageParts],
         shard: &mut [u8],
     ) -> Vec<Message> {
         check_length(shard, self.layers * self.repeat, width);

@@ -7,7 +7,7 @@ use crate::code::request::Request;
 use crate::code::{DecodePlan, Fetch};
 
 /// The plan of a decode.
-pub(super) struct Decode {
+pub(super) struct CoupledDecode {
     request: Request,
     fetches: Vec<Fetch>,
     compiled: Arc<Compiled>,
@@ -15,13 +15,13 @@ pub(super) struct Decode {
     repeat: usize,
 }
 
-impl Decode {
+impl CoupledDecode {
     pub(super) fn new(request: Request, compiled: Arc<Compiled>, repeat: usize) -> Self {
         Self { request, fetches: compiled.fetches_of(repeat), compiled, repeat }
     }
 }
 
-impl DecodePlan for Decode {
+impl DecodePlan for CoupledDecode {
     fn fetches(&self) -> &[Fetch] {
         &self.fetches
     }

@@ -16,15 +16,15 @@ mod program;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::Cache;
+use super::cache::MemoCache;
 use super::forward::DecodeAndForward;
 use super::request::{Request, encode_width};
 use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
 use crate::config::code::CACHED_PROGRAMS;
 use compile::{Compiled, Matrices};
 use construction::{Cell, Grid, positions_of};
-use cooperative::Cooperative;
-use decode::Decode;
+use cooperative::CoupledRepair;
+use decode::CoupledDecode;
 use needs::{Needs, Sources};
 
 /// The coupled-layer code of one geometry.
@@ -33,10 +33,10 @@ pub(super) struct Coupled {
     sub_chunks: Grid,
     matrices: Matrices,
     /// The programs for whole shards, by the nodes wanted and the k nodes read.
-    decodes: Cache<(NodeSet, NodeSet), Arc<Compiled>>,
+    decodes: MemoCache<(NodeSet, NodeSet), Arc<Compiled>>,
     /// The repair plans, by the nodes lost and the nodes available. An entry is `None` where plain
     /// decoding is the cheapest.
-    repairs: Cache<(NodeSet, NodeSet), Option<Cooperative>>,
+    repairs: MemoCache<(NodeSet, NodeSet), Option<CoupledRepair>>,
 }
 
 fn trace<'a>(sources: Sources<'a>, wanted: NodeSet, rows: &Range<usize>) -> Needs<'a> {
@@ -50,8 +50,8 @@ impl Coupled {
             layers: Grid::of_layers(geometry),
             sub_chunks: Grid::of_sub_chunks(geometry),
             matrices: Matrices::new(),
-            decodes: Cache::new(CACHED_PROGRAMS),
-            repairs: Cache::new(CACHED_PROGRAMS),
+            decodes: MemoCache::new(CACHED_PROGRAMS),
+            repairs: MemoCache::new(CACHED_PROGRAMS),
         }
     }
 
@@ -122,7 +122,7 @@ impl Code for Coupled {
             } else {
                 (Arc::new(self.partial_decode(&request)), 1)
             };
-            Box::new(Decode::new(request, compiled, repeat))
+            Box::new(CoupledDecode::new(request, compiled, repeat))
         }))
     }
 
@@ -132,7 +132,7 @@ impl Code for Coupled {
             let grid = &self.layers;
             let sources = cooperative::sources(grid, positions_of(lost), positions_of(available))?;
             let compiled = self.compile_shards(lost, sources);
-            Some(Cooperative::new(lost, grid.rows(), self.repeat(), compiled))
+            Some(CoupledRepair::new(lost, grid.rows(), self.repeat(), compiled))
         });
         plan.map_or_else(
             || DecodeAndForward::plan(self, lost, available),

@@ -17,7 +17,7 @@ pub(super) struct Sources<'a> {
 
 /// One of the two symbols of a cell.
 #[derive(Clone, Copy)]
-pub(super) enum Symbol {
+pub(super) enum CellSymbol {
     Stored(Cell),
     Uncoupled(Cell),
 }
@@ -66,8 +66,8 @@ impl<'a> Sources<'a> {
 
     /// Returns how to compute the missing `cell`, and from which symbols. The result is `None` if
     /// the row selects the cell, which makes it its own uncoupled symbol.
-    pub(super) fn recipe(self, cell: Cell) -> Option<(Recipe, [Symbol; 2])> {
-        use Symbol::{Stored, Uncoupled};
+    pub(super) fn recipe(self, cell: Cell) -> Option<(Recipe, [CellSymbol; 2])> {
+        use CellSymbol::{Stored, Uncoupled};
         let partner = self.grid.partner(cell)?;
         Some(if !self.has_row(cell.row) {
             (Recipe::Unread, [Uncoupled(partner), Stored(partner)])
@@ -141,8 +141,8 @@ impl<'a> Needs<'a> {
         let Some((_, symbols)) = self.sources.recipe(cell) else { return self.solved(cell) };
         for symbol in symbols {
             match symbol {
-                Symbol::Stored(cell) => self.stored(cell),
-                Symbol::Uncoupled(cell) => self.solved(cell),
+                CellSymbol::Stored(cell) => self.stored(cell),
+                CellSymbol::Uncoupled(cell) => self.solved(cell),
             }
         }
     }

@@ -14,10 +14,10 @@ const LINE_BYTES: usize = 64;
 pub(super) type Row = u16;
 
 /// One input of a step's matrix: the sum of up to three rows, of which the first is doubled.
-pub(super) type Term = [Option<Row>; 3];
+pub(super) type RowSum = [Option<Row>; 3];
 
 /// One multiplication of a matrix by some terms.
-struct Step {
+struct ProgramStep {
     matrix: Arc<Matrix>,
     terms: Range<usize>,
     targets: Range<usize>,
@@ -31,9 +31,9 @@ pub(super) struct Program {
     outputs: usize,
     /// Rows for intermediate results.
     scratch: usize,
-    steps: Vec<Step>,
+    steps: Vec<ProgramStep>,
     /// The three lists that the steps' ranges refer to.
-    terms: Vec<Term>,
+    terms: Vec<RowSum>,
     targets: Vec<Row>,
     upcoming: Vec<Row>,
 }
@@ -51,9 +51,9 @@ impl Program {
     }
 
     /// Appends the step that writes `matrix` times `terms` to `targets`.
-    pub(super) fn push(&mut self, matrix: Arc<Matrix>, terms: &[Term], targets: &[Row]) {
+    pub(super) fn push(&mut self, matrix: Arc<Matrix>, terms: &[RowSum], targets: &[Row]) {
         let (terms, targets) = (append(&mut self.terms, terms), append(&mut self.targets, targets));
-        self.steps.push(Step { matrix, terms, targets, upcoming: 0..0 });
+        self.steps.push(ProgramStep { matrix, terms, targets, upcoming: 0..0 });
     }
 
     /// Readies the program to run, once it has all its steps.
@@ -69,7 +69,7 @@ impl Program {
         let mut expiry = vec![0; self.inputs + self.outputs];
         let (mut clock, mut current, mut previous) = (0, None, None);
         for index in 0..self.steps.len() {
-            let Step { terms, targets, .. } = &self.steps[index];
+            let ProgramStep { terms, targets, .. } = &self.steps[index];
             if terms.len() > 1 {
                 previous = current.replace(index).map(|step| (step, self.upcoming.len()));
             }

@@ -91,13 +91,13 @@ impl Digit {
 
 /// How one symbol per layer enters the checks.
 #[derive(Clone, Copy)]
-pub(super) struct Symbol {
+pub(super) struct CheckSymbol {
     group: usize,
     /// The symbol's column in layers that do not flip the group, and in layers that do.
     columns: [Column; 2],
 }
 
-impl Symbol {
+impl CheckSymbol {
     pub(super) fn column(&self, pattern: Groups) -> Column {
         self.columns[pattern >> self.group & 1]
     }
@@ -143,10 +143,10 @@ impl Block {
     }
 
     /// The node's plain symbols, which enter with the powers of its point (σ_i λ_{a,f}).
-    pub(super) fn symbol(self, node: NodeIndex) -> Symbol {
+    pub(super) fn symbol(self, node: NodeIndex) -> CheckSymbol {
         let group = self.group(node);
         let point = |flipped| alpha_to(node.get() + SUBGROUP_STEP * (2 * group + flipped));
-        Symbol { group, columns: [0, 1].map(point).map(Column::powers_of) }
+        CheckSymbol { group, columns: [0, 1].map(point).map(Column::powers_of) }
     }
 }
 

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::construction::{Digit, LAYERS};
-use super::schedule::{Schedule, Term, Third};
+use super::schedule::{NodeThird, Schedule, Third};
 use super::solver::Solver;
 use crate::code::request::check_length;
-use crate::code::traits::{Parts, join, rows_of, unsplit};
+use crate::code::traits::{MessageParts, join, rows_of, unsplit};
 use crate::code::{Fetch, Message, NodeIndex, RepairPlan};
 use crate::gf;
 
@@ -20,33 +20,33 @@ use crate::gf;
 const ROWS: usize = LAYERS / 3;
 
 /// The thirds in a buffer, in order.
-type Layout = Vec<Third>;
+type Thirds = Vec<Third>;
 
 /// The plan of a cooperative repair.
 #[derive(Clone)]
-pub(super) struct Cooperative {
+pub(super) struct EmscrRepair {
     digit: Digit,
     fetches: Arc<[Fetch]>,
     /// The thirds that each helper reads.
-    fetched: Arc<[Layout]>,
-    replacements: Arc<[Replacement]>,
+    fetched: Arc<[Thirds]>,
+    replacements: Arc<[ReplacementPlan]>,
 }
 
 /// One replacement's part in the repair.
-struct Replacement {
+struct ReplacementPlan {
     node: NodeIndex,
     /// The thirds that each helper sends this replacement.
-    received: Vec<Layout>,
+    received: Vec<Thirds>,
     /// The thirds in the replacement's shard until the end of round two. [`Third::Plain`] stands in
     /// for the slot that is still missing.
-    shard: Layout,
+    shard: Thirds,
     /// The other replacement, if there is one, and the message to it.
-    outgoing: Option<(NodeIndex, Layout)>,
-    steps: Vec<Step>,
+    outgoing: Option<(NodeIndex, Thirds)>,
+    steps: Vec<SolveStep>,
 }
 
 /// One task, with each of its terms as a buffer and a position among that buffer's thirds.
-struct Step {
+struct SolveStep {
     solver: Solver,
     /// The known terms, whose buffers are numbered by helper.
     inputs: Vec<(usize, usize)>,
@@ -55,8 +55,8 @@ struct Step {
 }
 
 /// The thirds of `node` among `terms`.
-fn layout<'a>(node: NodeIndex, terms: impl Iterator<Item = &'a Term>) -> Layout {
-    let mut thirds: Layout = terms.filter(|term| term.0 == node).map(|term| term.1).collect();
+fn layout<'a>(node: NodeIndex, terms: impl Iterator<Item = &'a NodeThird>) -> Thirds {
+    let mut thirds: Thirds = terms.filter(|term| term.0 == node).map(|term| term.1).collect();
     thirds.sort_unstable();
     thirds.dedup();
     thirds
@@ -66,29 +66,29 @@ fn position<T: PartialEq>(items: &[T], item: T) -> usize {
     items.iter().position(|other| *other == item).expect("the schedule provides for every term")
 }
 
-impl Replacement {
+impl ReplacementPlan {
     fn new(schedule: &Schedule, helpers: &[NodeIndex], node: NodeIndex) -> Self {
         let tasks = || schedule.tasks.iter().filter(|task| task.replacement == node);
-        let received: Vec<Layout> = (helpers.iter())
+        let received: Vec<Thirds> = (helpers.iter())
             .map(|&helper| layout(helper, tasks().flat_map(|task| &task.known)))
             .collect();
         let own = layout(node, schedule.tasks.iter().flat_map(|task| &task.found));
-        let shard: Layout = (0..3)
+        let shard: Thirds = (0..3)
             .map(Third::Slot)
             .map(|slot| if own.contains(&slot) { slot } else { Third::Plain })
             .collect();
         let outgoing = (schedule.lost.iter().find(|&other| other != node))
             .map(|other| (other, layout(other, tasks().flat_map(|task| &task.found))));
 
-        let input = |&(owner, third): &Term| {
+        let input = |&(owner, third): &NodeThird| {
             let helper = position(helpers, owner);
             (helper, position(&received[helper], third))
         };
-        let output = |&(owner, third): &Term| match &outgoing {
+        let output = |&(owner, third): &NodeThird| match &outgoing {
             Some((other, message)) if owner == *other => (1, position(message, third)),
             _ => (0, position(&shard, third)),
         };
-        let steps = tasks().map(|task| Step {
+        let steps = tasks().map(|task| SolveStep {
             solver: schedule.solver(task),
             inputs: task.known.iter().map(input).collect(),
             outputs: task.found.iter().map(output).collect(),
@@ -97,7 +97,7 @@ impl Replacement {
     }
 }
 
-impl Cooperative {
+impl EmscrRepair {
     pub(super) fn new(schedule: &Schedule) -> Self {
         let (digit, reads) = (schedule.digit, schedule.reads());
         let mut helpers: Vec<NodeIndex> = reads.iter().map(|&(node, _)| node).collect();
@@ -108,7 +108,7 @@ impl Cooperative {
         let slots = |&node: &NodeIndex| {
             (0..3).filter(|&slot| reads.contains(&(node, slot))).map(Third::Slot).collect()
         };
-        let replacement = |node| Replacement::new(schedule, &helpers, node);
+        let replacement = |node| ReplacementPlan::new(schedule, &helpers, node);
         Self {
             digit,
             fetches: helpers.iter().map(fetch).collect(),
@@ -117,7 +117,7 @@ impl Cooperative {
         }
     }
 
-    fn replacement(&self, node: NodeIndex) -> &Replacement {
+    fn replacement(&self, node: NodeIndex) -> &ReplacementPlan {
         let found = self.replacements.iter().find(|replacement| replacement.node == node);
         found.unwrap_or_else(|| panic!("node {node} is not being rebuilt"))
     }
@@ -130,7 +130,7 @@ impl Cooperative {
     }
 }
 
-impl RepairPlan for Cooperative {
+impl RepairPlan for EmscrRepair {
     fn fetches(&self) -> &[Fetch] {
         &self.fetches
     }
@@ -151,7 +151,7 @@ impl RepairPlan for Cooperative {
         helper: usize,
         fetched: &'a [u8],
         to: NodeIndex,
-    ) -> Parts<'a> {
+    ) -> MessageParts<'a> {
         let (held, wanted) = (&self.fetched[helper], &self.replacement(to).received[helper]);
         check_length(fetched, held.len() * ROWS, width);
         if wanted.is_empty() {
@@ -189,13 +189,13 @@ impl RepairPlan for Cooperative {
         &self,
         width: usize,
         node: NodeIndex,
-        received: &[Parts],
+        received: &[MessageParts],
         shard: &mut [u8],
     ) -> Vec<Message> {
         let me = self.replacement(node);
         check_length(shard, LAYERS, width);
         assert_eq!(received.len(), me.received.len(), "number of helpers");
-        let rows = |(parts, thirds): (_, &Layout)| rows_of(parts, thirds.len() * ROWS, width);
+        let rows = |(parts, thirds): (_, &Thirds)| rows_of(parts, thirds.len() * ROWS, width);
         let received = Vec::from_iter(received.iter().zip(&me.received).map(rows));
         let mut messages: Vec<Message> = (me.outgoing.iter())
             .map(|(to, thirds)| Message { to: *to, bytes: vec![0; thirds.len() * ROWS * width] })
@@ -274,7 +274,7 @@ mod tests {
         for pair in (0..4).flat_map(|b| (0..b).map(move |a| [a, b].map(NodeIndex))) {
             let lost = NodeSet::from_iter(pair);
             let schedule = Schedule::new(Block::new(geometry, 0), lost, geometry.all() - lost);
-            let plan = Cooperative::new(&schedule.unwrap());
+            let plan = EmscrRepair::new(&schedule.unwrap());
             let read = |Fetch { node, runs }: &Fetch| -> Vec<u8> {
                 runs.iter().flat_map(|run| &shards[node.get()][run.clone()]).copied().collect()
             };

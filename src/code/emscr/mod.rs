@@ -17,14 +17,14 @@ mod whole;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::Cache;
+use super::cache::MemoCache;
 use super::forward::DecodeAndForward;
 use super::request::{Request, encode_width};
 use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
 pub(super) use construction::BLOCKS;
 use construction::Block;
 pub(super) use construction::LAYERS;
-use cooperative::Cooperative;
+use cooperative::EmscrRepair;
 use formula::Formula;
 use partial::PartialDecode;
 use schedule::Schedule;
@@ -35,21 +35,21 @@ use whole::WholeDecode;
 pub(super) struct Emscr {
     block: Block,
     /// The solvers for whole shards, by the nodes wanted and the k nodes read.
-    solvers: Cache<(NodeSet, NodeSet), Arc<Solver>>,
+    solvers: MemoCache<(NodeSet, NodeSet), Arc<Solver>>,
     /// The formulas for partial reads, by the nodes wanted and the nodes available.
-    formulas: Cache<(NodeSet, NodeSet), Arc<Formula>>,
+    formulas: MemoCache<(NodeSet, NodeSet), Arc<Formula>>,
     /// The repair plans, by the nodes lost and the nodes available. An entry is `None` where plain
     /// decoding is the cheapest.
-    repairs: Cache<(NodeSet, NodeSet), Option<Cooperative>>,
+    repairs: MemoCache<(NodeSet, NodeSet), Option<EmscrRepair>>,
 }
 
 impl Emscr {
     pub(super) fn new(geometry: Geometry, block: u8) -> Self {
         Self {
             block: Block::new(geometry, block),
-            solvers: Cache::default(),
-            formulas: Cache::default(),
-            repairs: Cache::default(),
+            solvers: MemoCache::default(),
+            formulas: MemoCache::default(),
+            repairs: MemoCache::default(),
         }
     }
 
@@ -105,7 +105,7 @@ impl Code for Emscr {
         let available = Request::new(self, lost, 0..LAYERS, available)?.available;
         let cooperative = self.repairs.get((lost, available), || {
             let schedule = Schedule::new(self.block, lost, available)?;
-            schedule.beats_decoding().then(|| Cooperative::new(&schedule))
+            schedule.beats_decoding().then(|| EmscrRepair::new(&schedule))
         });
         match cooperative {
             Some(plan) => Ok(Box::new(plan)),

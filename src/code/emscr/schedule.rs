@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use super::construction::{Block, Digit, Symbol};
+use super::construction::{Block, CheckSymbol, Digit};
 use super::solver::Solver;
 use crate::code::{NodeIndex, NodeSet};
 
@@ -30,19 +30,19 @@ impl Third {
 }
 
 /// A third of one node's shard.
-pub(super) type Term = (NodeIndex, Third);
+pub(super) type NodeThird = (NodeIndex, Third);
 
 /// One system of checks, solved by one replacement in round one.
-pub(super) struct Task {
+pub(super) struct RepairTask {
     pub(super) replacement: NodeIndex,
     /// The checks are summed as this slot sums symbols: over 0 and `slot`, or the kept value alone.
     slot: usize,
     /// What the helpers send.
-    pub(super) known: Vec<Term>,
+    pub(super) known: Vec<NodeThird>,
     /// What the replacement learns about the lost nodes.
-    pub(super) found: Vec<Term>,
+    pub(super) found: Vec<NodeThird>,
     /// What belongs to unavailable and skipped nodes.
-    unread: Vec<Term>,
+    unread: Vec<NodeThird>,
 }
 
 /// The two tasks of a repair.
@@ -50,7 +50,7 @@ pub(super) struct Schedule {
     block: Block,
     pub(super) lost: NodeSet,
     pub(super) digit: Digit,
-    pub(super) tasks: Vec<Task>,
+    pub(super) tasks: Vec<RepairTask>,
 }
 
 impl Schedule {
@@ -86,10 +86,10 @@ impl Schedule {
         }
     }
 
-    fn task(&self, replacement: NodeIndex, slot: usize, available: NodeSet) -> Option<Task> {
+    fn task(&self, replacement: NodeIndex, slot: usize, available: NodeSet) -> Option<RepairTask> {
         let geometry = self.block.geometry;
         let flip_value = |node| self.digit.flip_value(self.block.group(node));
-        let terms = |nodes: NodeSet| -> Vec<Term> {
+        let terms = |nodes: NodeSet| -> Vec<NodeThird> {
             let single = if slot == self.digit.kept() { Third::Slot(0) } else { Third::Plain };
             let sums = nodes.iter().map(|node| (node, Third::Slot(slot)));
             let flipped = nodes.iter().filter(|&node| flip_value(node) == Some(slot));
@@ -109,12 +109,18 @@ impl Schedule {
             }
         }
         let unread = terms(geometry.all() - helpers - self.lost);
-        Some(Task { replacement, slot, known: terms(helpers), found: terms(self.lost), unread })
+        Some(RepairTask {
+            replacement,
+            slot,
+            known: terms(helpers),
+            found: terms(self.lost),
+            unread,
+        })
     }
 
     /// The task's map from `known` to `found`, over the other five digits.
-    pub(super) fn solver(&self, task: &Task) -> Solver {
-        let symbol = |&(node, third): &Term| -> Symbol {
+    pub(super) fn solver(&self, task: &RepairTask) -> Solver {
+        let symbol = |&(node, third): &NodeThird| -> CheckSymbol {
             // A flipped node's symbol that is not sent singly is the sum plus the one that is. So
             // the sum takes that symbol's point, and the single one takes both points.
             let symbol = self.block.symbol(node);
@@ -129,23 +135,24 @@ impl Schedule {
             let flips = self.digit.flip_value(self.block.group(node)) == Some(value);
             if flips { symbol.flipped() } else { symbol }
         };
-        let known: Vec<Symbol> = task.known.iter().map(symbol).collect();
-        let unknown: Vec<Symbol> = task.found.iter().chain(&task.unread).map(symbol).collect();
+        let known: Vec<CheckSymbol> = task.known.iter().map(symbol).collect();
+        let unknown: Vec<CheckSymbol> = task.found.iter().chain(&task.unread).map(symbol).collect();
         Solver::new(Some(self.digit), &known, &unknown)
     }
 
     /// Each helper's slots that are read from disk.
     pub(super) fn reads(&self) -> BTreeSet<(NodeIndex, usize)> {
         let known = self.tasks.iter().flat_map(|task| &task.known);
-        let slots =
-            |&(node, third): &Term| third.slots(self.digit).into_iter().map(move |s| (node, s));
+        let slots = |&(node, third): &NodeThird| {
+            third.slots(self.digit).into_iter().map(move |s| (node, s))
+        };
         known.flat_map(slots).collect()
     }
 
     /// Whether this reads less than decoding once and forwarding, or as much and moves less.
     pub(super) fn beats_decoding(&self) -> bool {
         let mut moved = BTreeSet::new();
-        for Task { replacement, known, found, .. } in &self.tasks {
+        for RepairTask { replacement, known, found, .. } in &self.tasks {
             let foreign = known.iter().chain(found).filter(|(node, _)| node != replacement);
             moved.extend(foreign.map(|term| (replacement, term)));
         }

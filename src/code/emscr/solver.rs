@@ -13,8 +13,8 @@
 use std::mem::take;
 use std::sync::Mutex;
 
-use super::construction::{Digit, PATTERNS, Symbol};
-use super::walk::{Step, Walk};
+use super::construction::{CheckSymbol, Digit, PATTERNS};
+use super::walk::{LayerWalk, WalkStep};
 use crate::config::code::{FAR_CORRECTION_ROWS, MAX_IDLE_SCRATCH_BUFFERS};
 use crate::gf::{Column, Dot, Matrix, Total};
 
@@ -26,7 +26,7 @@ static SCRATCH: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 /// A linear map between arrays of *rows*: shards, or thirds of shards, cut into sub-chunks.
 pub(super) struct Solver {
-    walk: &'static Walk,
+    walk: &'static LayerWalk,
     /// The number of known arrays.
     inputs: usize,
     /// For each known array and then each unknown one, the group whose flips change its column.
@@ -43,12 +43,16 @@ pub(super) struct Solver {
 impl Solver {
     /// Finds the `unknown` arrays from the `known` ones, over all digits but `without`. The last
     /// unknown must enter the checks at a single point.
-    pub(super) fn new(without: Option<Digit>, known: &[Symbol], unknown: &[Symbol]) -> Self {
+    pub(super) fn new(
+        without: Option<Digit>,
+        known: &[CheckSymbol],
+        unknown: &[CheckSymbol],
+    ) -> Self {
         assert!(unknown.last().is_some_and(|symbol| symbol.varies_with().is_some()));
         let symbols = || known.iter().chain(unknown);
         let matrix = |pattern| {
-            let column = |symbol: &Symbol| symbol.column(pattern);
-            let inputs = known.iter().map(column).chain(symbols().map(Symbol::change));
+            let column = |symbol: &CheckSymbol| symbol.column(pattern);
+            let inputs = known.iter().map(column).chain(symbols().map(CheckSymbol::change));
             let outputs: Vec<Column> = unknown.iter().map(column).collect();
             Matrix::solve(&Vec::from_iter(inputs), &outputs, outputs.len() - 1)
         };
@@ -56,10 +60,10 @@ impl Solver {
         order.sort_by_key(|array| known[*array].varies_with().is_none());
         Self {
             order,
-            summed: known.iter().filter_map(Symbol::varies_with).count(),
-            walk: Walk::without(without),
+            summed: known.iter().filter_map(CheckSymbol::varies_with).count(),
+            walk: LayerWalk::without(without),
             inputs: known.len(),
-            groups: symbols().map(Symbol::varies_with).collect(),
+            groups: symbols().map(CheckSymbol::varies_with).collect(),
             matrices: (0..PATTERNS).map(matrix).collect(),
         }
     }
@@ -131,7 +135,7 @@ impl Rows<'_> {
         }
     }
 
-    fn add_terms<'b>(&'b self, dot: &mut Dot<'b>, step: &Step, next: Option<&Step>) {
+    fn add_terms<'b>(&'b self, dot: &mut Dot<'b>, step: &WalkStep, next: Option<&WalkStep>) {
         let Solver { inputs, groups, matrices, order, .. } = self.solver;
         let matrix = &matrices[step.pattern];
         for &array in order {

@@ -7,7 +7,7 @@ use super::construction::{Digit, GROUPS, Groups};
 
 /// One stored layer, and its row of each group's projection P_a.
 #[derive(Clone, Default)]
-pub(super) struct Step {
+pub(super) struct WalkStep {
     pub(super) row: usize,
     /// The groups whose projection has a 1 on the diagonal here.
     pub(super) pattern: Groups,
@@ -15,7 +15,7 @@ pub(super) struct Step {
     offsets: [Vec<isize>; GROUPS],
 }
 
-impl Step {
+impl WalkStep {
     /// The earlier rows that the projection of `group`, if there is one, adds to this one.
     pub(super) fn correction(&self, group: Option<usize>) -> impl Iterator<Item = usize> {
         let offsets = group.map_or(&[][..], |group| &self.offsets[group]);
@@ -24,24 +24,28 @@ impl Step {
 }
 
 /// The layers of a shard, or of a third of one, in the order in which they can be solved.
-pub(super) struct Walk {
-    pub(super) steps: Vec<Step>,
+pub(super) struct LayerWalk {
+    pub(super) steps: Vec<WalkStep>,
     /// For each group, the size of the aligned runs of rows that its corrections stay within. The
     /// walk finishes one such run before it starts the next.
     pub(super) reach: [usize; GROUPS],
 }
 
-impl Walk {
+impl LayerWalk {
     /// The walk over rows numbered by all digits but `digit`.
     pub(super) fn without(digit: Option<Digit>) -> &'static Self {
-        static WALKS: LazyLock<Vec<(Option<Digit>, Walk)>> = LazyLock::new(|| {
-            Digit::all().map(Some).chain([None]).map(|digit| (digit, Walk::new(digit))).collect()
+        static WALKS: LazyLock<Vec<(Option<Digit>, LayerWalk)>> = LazyLock::new(|| {
+            Digit::all()
+                .map(Some)
+                .chain([None])
+                .map(|digit| (digit, LayerWalk::new(digit)))
+                .collect()
         });
         &WALKS.iter().find(|walk| walk.0 == digit).expect("every digit has a walk").1
     }
 
     fn new(without: Option<Digit>) -> Self {
-        let mut walk = Self { steps: vec![Step::default()], reach: [1; GROUPS] };
+        let mut walk = Self { steps: vec![WalkStep::default()], reach: [1; GROUPS] };
         for digit in Digit::all().filter(|&digit| Some(digit) != without) {
             let lower = take(&mut walk.steps);
             for slot in digit.slot_order() {

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use itertools::Itertools;
 
 use super::probe::FoundNode;
-use super::search::Search;
+use super::search::NodeSearch;
 use crate::format::codec;
 use crate::format::election::Election;
 use crate::format::label::{Label, Layout, NodeLocation};
@@ -41,7 +41,7 @@ impl LayoutChooser {
     /// nothing new. `place` maps each path to the one to probe, if any.
     pub fn follow(
         &self,
-        search: &mut Search,
+        search: &mut NodeSearch,
         layout: &mut Layout,
         place: impl Fn(&Path) -> Option<PathBuf>,
     ) {
@@ -57,7 +57,7 @@ impl LayoutChooser {
     }
 
     /// Returns the nodes that have a say. Of several copies of one node, only one has.
-    fn voters<'a>(&self, search: &'a Search, known: &Layout) -> Vec<Voter<'a>> {
+    fn voters<'a>(&self, search: &'a NodeSearch, known: &Layout) -> Vec<Voter<'a>> {
         let nodes = search
             .nodes()
             .filter(|(path, found)| found.volume == known.volume && !search.is_excluded(path));

@@ -20,7 +20,7 @@ use super::layout_choice::{LayoutChooser, is_at_own_location};
 pub(crate) use super::path_list::split_list;
 use super::path_mapping::PathMapping;
 use super::probe::{FoundNode, ProbeResult};
-use super::search::Search;
+use super::search::NodeSearch;
 use crate::error::{Error, Result};
 use crate::format::label::{Layout, NodeLocation};
 use crate::format::nodes::{NodeId, Nodes};
@@ -55,10 +55,10 @@ pub(crate) fn locate_state(
     excluded: &[PathBuf],
     choice: Option<NodeId>,
 ) -> Result<LocatedVolume> {
-    let mut wide = Search::new(storage, timeout, excluded);
+    let mut wide = NodeSearch::new(storage, timeout, excluded);
     let places = split_list(name, |path| wide.is_directory(path));
     let near = match &places[..] {
-        [only] => locate_from(Search::new(storage, timeout, excluded), only, &[], choice),
+        [only] => locate_from(NodeSearch::new(storage, timeout, excluded), only, &[], choice),
         _ => Err(Error::NotAVolume { path: name.into() }),
     };
     if near
@@ -99,7 +99,7 @@ impl LocatedVolume {
 /// Finds the volume from a seed at or inside `start`. `named_nodes` are further nodes that the user
 /// has pointed at.
 fn locate_from(
-    mut search: Search,
+    mut search: NodeSearch,
     start: &Path,
     named_nodes: &[PathBuf],
     choice: Option<NodeId>,
@@ -171,7 +171,7 @@ fn locate_from(
 /// Probes the original locations of the nodes that a downloaded or uploaded copy is missing. Such a
 /// copy is only read, so it may use the original's nodes. It does so only while it has too few, and
 /// asks servers last, because the original may have changed, be in use or not answer.
-fn probe_for_missing(search: &mut Search, layout: &Layout) {
+fn probe_for_missing(search: &mut NodeSearch, layout: &Layout) {
     for in_buckets in [false, true] {
         let found: Nodes = search.members(layout).map(|(_, found)| found.node).collect();
         let missing = layout.roster().members - found;
@@ -187,7 +187,7 @@ fn probe_for_missing(search: &mut Search, layout: &Layout) {
 /// Returns the nodes that are found elsewhere by following the labels of the nodes outside this
 /// pool. If this pool has one of them too, then the outside nodes belong to another pool, which has
 /// been moved.
-fn in_other_pools(search: &Search, layout: &Layout, is_here: impl Fn(&Path) -> bool) -> Nodes {
+fn in_other_pools(search: &NodeSearch, layout: &Layout, is_here: impl Fn(&Path) -> bool) -> Nodes {
     let outside = search.members(layout).filter(|(path, _)| !is_here(path));
     let labels = outside
         .filter_map(|(path, found)| found.any_label().filter(|it| is_at_own_location(path, it)));
@@ -200,7 +200,7 @@ fn in_other_pools(search: &Search, layout: &Layout, is_here: impl Fn(&Path) -> b
 
 /// Gives every node a location: where it was found, or else where it should be rebuilt.
 fn assign_locations(
-    mut search: Search,
+    mut search: NodeSearch,
     old: Layout,
     chooser: &LayoutChooser,
     mapping: Option<&PathMapping>,

@@ -22,7 +22,7 @@ use crate::node::shard::open_shards::OpenShards;
 use crate::node::storage::Storage;
 
 /// The results of the probes so far.
-pub(super) struct Search<'a> {
+pub(super) struct NodeSearch<'a> {
     storage: &'a Arc<dyn Storage>,
     timeout: Duration,
     /// The paths of nodes that count as unreadable, and have no say in the layout.
@@ -34,7 +34,7 @@ pub(super) struct Search<'a> {
     links: BTreeMap<PathBuf, PathBuf>,
 }
 
-impl<'a> Search<'a> {
+impl<'a> NodeSearch<'a> {
     pub fn new(storage: &'a Arc<dyn Storage>, timeout: Duration, excluded: &'a [PathBuf]) -> Self {
         Self { storage, timeout, excluded, seen: BTreeMap::new(), links: BTreeMap::new() }
     }

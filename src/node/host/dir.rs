@@ -70,19 +70,19 @@ impl HostDir {
     }
 
     /// Makes calls on an entry, with the rights of the node's owner.
-    fn at<T>(&self, name: &str, calls: impl FnOnce(DirEntry) -> io::Result<T>) -> io::Result<T> {
+    fn at<T>(&self, name: &str, calls: impl FnOnce(NodeEntry) -> io::Result<T>) -> io::Result<T> {
         self.actor.act(|| calls(self.entry(name)?))
     }
 
     /// Opens the subdirectory in `name`, if it has one. A link in place of the subdirectory is not
     /// followed.
-    fn entry<'a>(&'a self, name: &'a str) -> io::Result<DirEntry<'a>> {
+    fn entry<'a>(&'a self, name: &'a str) -> io::Result<NodeEntry<'a>> {
         let top = self.handle.as_fd();
         let Some((subdir, name)) = name.split_once('/') else {
-            return Ok(DirEntry { top, subdir: None, name });
+            return Ok(NodeEntry { top, subdir: None, name });
         };
         let subdir = rustix::fs::openat(top, subdir, fd::PASS, Mode::empty())?;
-        Ok(DirEntry { top, subdir: Some(subdir), name })
+        Ok(NodeEntry { top, subdir: Some(subdir), name })
     }
 
     /// Whether the directory has an entry with any of these names.
@@ -106,13 +106,13 @@ impl HostDir {
 }
 
 /// A name in a node, or in one of its subdirectories.
-struct DirEntry<'a> {
+struct NodeEntry<'a> {
     top: BorrowedFd<'a>,
     subdir: Option<OwnedFd>,
     name: &'a str,
 }
 
-impl DirEntry<'_> {
+impl NodeEntry<'_> {
     fn parent(&self) -> BorrowedFd<'_> {
         self.subdir.as_ref().map_or(self.top, AsFd::as_fd)
     }

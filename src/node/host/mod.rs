@@ -33,13 +33,13 @@ use crate::format::files::{parse_label, parse_superblock};
 use crate::format::label::UNLIMITED_BYTES;
 use devices::DeviceStack;
 use dir::HostDir;
-use rights::Rights;
+use rights::NodeRights;
 
 /// The real storage of one volume. Each volume needs its own, because it remembers on whose behalf
 /// root acts.
 #[derive(Default)]
 pub(crate) struct HostStorage {
-    rights: Rights,
+    rights: NodeRights,
     accepts_copies: AtomicBool,
 }
 

@@ -25,7 +25,7 @@ use crate::node::storage::FileOwner;
 
 /// What is known about whose volume this is, and which paths the user has named.
 #[derive(Default)]
-pub(super) struct Rights {
+pub(super) struct NodeRights {
     volume_owner: OnceLock<VolumeOwner>,
     named: Mutex<BTreeMap<PathBuf, NamedDir>>,
 }
@@ -53,7 +53,7 @@ pub(super) struct OpenedDir {
     pub actor: Actor,
 }
 
-impl Rights {
+impl NodeRights {
     /// Records `owner` as the user for whom root acts. `path` is how root has named the volume.
     pub fn act_for(&self, owner: FileOwner, path: &Path) -> io::Result<()> {
         let actor = Actor::of(owner)?;

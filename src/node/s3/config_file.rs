@@ -17,7 +17,7 @@ const VERBATIM: [&str; 4] =
 
 /// Which of the two files is read. They write a profile's title differently.
 #[derive(Clone, Copy)]
-pub(super) enum FileKind {
+pub(super) enum AwsFileKind {
     Config,
     Credentials,
 }
@@ -42,12 +42,12 @@ fn unquoted(name: &str) -> String {
 
 impl Section {
     /// Parses a section's title. `line` is what follows the `[`.
-    fn parse(line: &str, kind: FileKind) -> Option<Self> {
+    fn parse(line: &str, kind: AwsFileKind) -> Option<Self> {
         let mut ends = line.match_indices(']').map(|(at, _)| at);
         let before_comment = ends.find(|at| line[at + 1..].trim_start().starts_with(['#', ';']));
         let title = line[..before_comment.or(line.rfind(']'))?].trim();
         Some(match (kind, title.split_once(char::is_whitespace)) {
-            (FileKind::Credentials, _) => Self::Profile(unquoted(title)),
+            (AwsFileKind::Credentials, _) => Self::Profile(unquoted(title)),
             (_, None) if title == "default" => Self::Profile(title.into()),
             (_, Some(("profile", name))) => Self::Profile(unquoted(name)),
             (_, Some(("services", name))) => Self::Services(unquoted(name)),
@@ -68,7 +68,7 @@ fn ends_command(line: &str) -> bool {
 
 impl ConfigFile {
     /// Reads a file. One that does not exist has no profiles.
-    pub fn load(path: &Path, kind: FileKind) -> io::Result<Self> {
+    pub fn load(path: &Path, kind: AwsFileKind) -> io::Result<Self> {
         let text = match std::fs::read_to_string(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
             Err(error) if crate::error::is_shortage(&error) => return Err(error),
@@ -80,7 +80,7 @@ impl ConfigFile {
     }
 
     /// Parses a file. An error has the number of a line, and what should be on that line.
-    fn parse(text: &str, kind: FileKind) -> Result<Self, (usize, &'static str)> {
+    fn parse(text: &str, kind: AwsFileKind) -> Result<Self, (usize, &'static str)> {
         const TITLE: &str = "a title such as [default]";
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
         let (mut settings, mut section) = (BTreeMap::<_, String>::new(), None);

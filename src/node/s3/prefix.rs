@@ -63,7 +63,7 @@ fn for_each_parallel<T: Send>(
 ) -> io::Result<()> {
     let (threads, heartbeat) = (items.len().min(MAX_PARALLEL_REQUESTS), Heartbeat::current());
     let (waiting, outcome) = (Mutex::new(items.into_iter()), Mutex::new(Ok(())));
-    runtime::together(threads, || {
+    runtime::run_on_threads(threads, || {
         while let Some(item) = { waiting.lock().next() } {
             if let Err(error) = call(item, &heartbeat) {
                 (*outcome.lock(), *waiting.lock()) = (Err(error), Default::default());

@@ -8,7 +8,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use super::config_file::{ConfigFile, FileKind};
+use super::config_file::{AwsFileKind, ConfigFile};
 use super::errors::unusable;
 
 /// A function that returns the value of an environment variable.
@@ -94,10 +94,10 @@ fn resolve(environment: Environment, path: &str) -> Option<PathBuf> {
     }
 }
 
-fn load(environment: Environment, kind: FileKind) -> io::Result<ConfigFile> {
+fn load(environment: Environment, kind: AwsFileKind) -> io::Result<ConfigFile> {
     let path = match kind {
-        FileKind::Config => environment("AWS_CONFIG_FILE").unwrap_or("~/.aws/config".into()),
-        FileKind::Credentials => {
+        AwsFileKind::Config => environment("AWS_CONFIG_FILE").unwrap_or("~/.aws/config".into()),
+        AwsFileKind::Credentials => {
             environment("AWS_SHARED_CREDENTIALS_FILE").unwrap_or("~/.aws/credentials".into())
         }
     };
@@ -180,8 +180,8 @@ impl Profile {
         let chosen = || own("AWS_PROFILE").or_else(|| own("AWS_DEFAULT_PROFILE"));
         let files = Sections {
             name: named.map(Into::into).or_else(chosen).unwrap_or("default".into()),
-            config: load(environment, FileKind::Config)?,
-            credentials: load(environment, FileKind::Credentials)?,
+            config: load(environment, AwsFileKind::Config)?,
+            credentials: load(environment, AwsFileKind::Credentials)?,
         };
         let source = match keys_in("the environment", |key| own(&key.to_ascii_uppercase()))? {
             None => files.source()?,

@@ -24,7 +24,7 @@ use crate::node::storage::Storage;
 use crate::runtime::{self, Mutex};
 
 /// A pack, the index of a segment in it, and a node.
-type Key = (PackId, usize, NodeId);
+type OpenShardKey = (PackId, usize, NodeId);
 
 /// Raises the process's limit on open files, as far as it is allowed to.
 pub(crate) fn raise_limit() {
@@ -37,7 +37,7 @@ pub(crate) fn raise_limit() {
 
 /// The most recently read shard files of one volume.
 pub(crate) struct OpenShards {
-    files: Mutex<LruCache<Key, Arc<DeferredClose<ShardFile>>>>,
+    files: Mutex<LruCache<OpenShardKey, Arc<DeferredClose<ShardFile>>>>,
     storage: Arc<dyn Storage>,
 }
 
@@ -49,7 +49,7 @@ impl OpenShards {
         Arc::new(Self { files, storage: storage.clone() })
     }
 
-    pub fn get(&self, key: Key) -> Option<Arc<DeferredClose<ShardFile>>> {
+    pub fn get(&self, key: OpenShardKey) -> Option<Arc<DeferredClose<ShardFile>>> {
         self.files.lock().get(&key).cloned()
     }
 
@@ -64,7 +64,11 @@ impl OpenShards {
         (0..segments).find_map(|index| files.peek(&(pack, index, node)).cloned())
     }
 
-    pub fn put(&self, key: Key, file: DeferredClose<ShardFile>) -> Arc<DeferredClose<ShardFile>> {
+    pub fn put(
+        &self,
+        key: OpenShardKey,
+        file: DeferredClose<ShardFile>,
+    ) -> Arc<DeferredClose<ShardFile>> {
         let file = Arc::new(file);
         self.files.lock().put(key, file.clone());
         file

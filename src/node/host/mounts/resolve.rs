@@ -9,7 +9,7 @@ use crate::node::host::{actor, fd};
 use crate::node::s3::{S3Address, is_address};
 
 /// The kernel's limit on the symbolic links in one path.
-pub(in crate::node::host) const MAX_LINKS: usize = 40;
+pub(in crate::node) const MAX_LINKS: usize = 40;
 
 /// Makes a path absolute and free of links. Its end need not exist, and may be a dead mount. A
 /// bucket's address is brought into its canonical spelling.
@@ -47,7 +47,7 @@ pub(crate) fn resolve_checking_links(path: &Path) -> io::Result<PathBuf> {
 }
 
 /// The error for a node's path that is a link to where no node is.
-pub(in crate::node::host) fn link_to_nothing() -> io::Error {
+pub(in crate::node) fn link_to_nothing() -> io::Error {
     io::Error::other(
         "its path is a symbolic link to where no node is; mount the disk that belongs there, or \
          name the directory with `epsfs replace`",

@@ -38,13 +38,13 @@ pub(crate) use heartbeat::Heartbeat;
 pub(crate) use queue::{IoPriority, rest_after};
 use queue::{JobQueue, JobState, RunningJobs};
 
-type Job = Box<dyn FnOnce(&JobContext) + Send>;
+type QueuedJob = Box<dyn FnOnce(&JobContext) + Send>;
 
 struct State {
-    queue: JobQueue<Job>,
+    queue: JobQueue<QueuedJob>,
     /// Jobs that close files. They are kept when a hang empties `queue`, because closing can hang
     /// too and must not happen on the caller's thread.
-    closing: Vec<Job>,
+    closing: Vec<QueuedJob>,
     threads: usize,
     hung: bool,
     /// Whether jobs have been dropped for lack of a thread since the last hang.

@@ -25,7 +25,7 @@ pub(crate) fn rest_after(work: Duration) -> Duration {
 /// they run one at a time, and in order within each priority.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum IoPriority {
-    /// A short job for which no user waits.
+    /// A short job that does not count as user activity.
     Immediate,
     /// A short job for which a user waits.
     #[default]
