@@ -8,9 +8,6 @@ use super::lock_owner::LockOwner;
 #[deprecated = "use node.condition().is_at_quota()"]
 pub(crate) const WRITE_FAILED: &str = "a write failed";
 
-#[deprecated = "use crate::config::node::SPIN_UP_FACTOR"]
-pub(crate) const SPIN_UP_FACTOR: u32 = crate::config::node::SPIN_UP_FACTOR;
-
 #[deprecated = "use dyn crate::node::backend::QuotaBallast"]
 pub(crate) type BucketBallast = dyn QuotaBallast;
 

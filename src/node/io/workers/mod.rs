@@ -30,21 +30,19 @@ use crate::config::node::{
     DRAIN_POLL_INTERVAL, HANG_CHECK_INTERVAL, INLINE_STUCK_THRESHOLD, MAX_WORKER_THREADS,
     MAX_YIELD_STEP, MIN_WORK_BEFORE_YIELDING, PACED_WAIT_STEP, WORKER_IDLE_TIMEOUT,
 };
-#[allow(deprecated)]
-pub(crate) use crate::node::bridge::SPIN_UP_FACTOR;
 use crate::runtime::{self, Condvar, Instant, Mutex, MutexGuard, RecvTimeoutError};
 pub(crate) use hang_detector::HangDetector;
 pub(crate) use heartbeat::Heartbeat;
 pub(crate) use queue::{IoPriority, rest_after};
 use queue::{JobQueue, JobState, RunningJobs};
 
-type QueuedJob = Box<dyn FnOnce(&JobContext) + Send>;
+type BoxedJob = Box<dyn FnOnce(&JobContext) + Send>;
 
 struct State {
-    queue: JobQueue<QueuedJob>,
+    queue: JobQueue<BoxedJob>,
     /// Jobs that close files. They are kept when a hang empties `queue`, because closing can hang
     /// too and must not happen on the caller's thread.
-    closing: Vec<QueuedJob>,
+    closing: Vec<BoxedJob>,
     threads: usize,
     hung: bool,
     /// Whether jobs have been dropped for lack of a thread since the last hang.
