@@ -9,26 +9,27 @@ use std::time::Duration;
 /// thousands of times a second, and must not pay for a wake-up each time.
 pub(crate) const MIN_WAKE_INTERVAL: Duration = Duration::from_millis(100);
 
-/// The delay before a failed step is tried again. It doubles with each further failure.
+/// The least delay before a failed step is tried again. The delay is as long as the task has been
+/// failing, so it doubles with each further failure.
 pub(crate) const FIRST_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// The longest such delay. Most failures end with a change of the nodes, which wakes the task, so a
 /// volume that has lost its quorum need not try often.
-pub(crate) const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
+pub(crate) const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
 
 const _: () = assert!(FIRST_RETRY_DELAY.as_millis() <= MAX_RETRY_DELAY.as_millis());
 
 /// How often the mover and the checkpointer look for work that no event has announced. Other
 /// programs change the disks' free space, repair completes packs, and a failed checkpoint's delay ends.
-pub(crate) const SPACE_RECHECK_INTERVAL: Duration = Duration::from_millis(100);
+pub(crate) const SPACE_RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The same interval for the mover while nodes are leaving, since a drain waits for repair to
 /// rebuild the files that those nodes have lost.
-pub(crate) const DRAIN_RECHECK_INTERVAL: Duration = Duration::from_millis(100);
+pub(crate) const DRAIN_RECHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The flusher, the deleter and the inventory scanner are told of all their work. They also run
 /// this often, so that a change which somebody fails to announce delays that work but cannot stall it.
-pub(crate) const BACKSTOP_INTERVAL: Duration = Duration::from_millis(100);
+pub(crate) const BACKSTOP_INTERVAL: Duration = Duration::from_secs(60);
 
 /// How often the memory monitor runs when no event wakes it, while the volume is in use. A change of
 /// the cgroup's limit must be followed within a second.
@@ -39,13 +40,13 @@ pub(crate) const MEMORY_ACTIVE_INTERVAL: Duration = Duration::from_millis(500);
 pub(crate) const MEMORY_ACTIVE_FOR: Duration = Duration::from_secs(4);
 
 /// How often the monitor runs on an idle volume, to release the buffers of repairs and scrubs.
-pub(crate) const MEMORY_IDLE_INTERVAL: Duration = Duration::from_millis(100);
+pub(crate) const MEMORY_IDLE_INTERVAL: Duration = Duration::from_secs(5);
 
 const _: () = assert!(MEMORY_ACTIVE_FOR.as_millis() > QUIET_AFTER.as_millis());
 
 /// How many steps a task with this interval takes in an hour.
 pub(super) const fn steps_per_hour(interval: Duration) -> u64 {
-    interval.as_secs()
+    3600 / interval.as_secs()
 }
 
 /// The steps that these tasks take in an idle hour. `config::volume` checks the sum of all tasks.

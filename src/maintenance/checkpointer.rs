@@ -84,8 +84,8 @@ impl Checkpointer {
     /// Stores salvaged metadata in place of the bad records. A volume with bad records opens for
     /// writing only if the user has accepted their loss.
     pub fn store_salvaged_metadata(&self) -> Result<()> {
-        let is_needed = self.store.members().settings().access.writes()
-            && self.store.journal().has_bad_records();
+        let is_needed = self.store.cluster().settings().access.writes()
+            && self.store.journal().health().has_bad_records();
         if is_needed { self.checkpoint() } else { Ok(()) }
     }
 
@@ -93,14 +93,15 @@ impl Checkpointer {
     /// They wait there for a commit, or for the end of a checkpoint.
     pub fn limit_backlog(&self) {
         let (journal, memory) = (self.store.journal(), self.store.memory());
-        let (uncommitted_bytes, since_checkpoint_bytes) = journal.backlog();
+        let (uncommitted_bytes, since_checkpoint_bytes) = journal.buffer().backlog();
         let shares = memory.shares();
         if uncommitted_bytes > shares.uncommitted_bytes() {
             // A volume that cannot commit refuses the next change, and says why.
             let _ = journal.commit(CommitScope::All);
         }
         if since_checkpoint_bytes.is_some_and(|bytes| {
-            bytes > shares.checkpoint_backlog_bytes() || !memory.admits(MemoryPriority::Update, 0)
+            bytes > shares.checkpoint_backlog_bytes()
+                || !memory.metadata().admits(MemoryPriority::Update, 0)
         }) {
             self.metadata_gc.wait_until_idle();
         }
@@ -109,7 +110,7 @@ impl Checkpointer {
     /// Whether a checkpoint is allowed, and would fit on the nodes.
     pub(super) fn can_checkpoint(&self) -> bool {
         let checkpoint_bytes = self.metadata_size().state_bytes();
-        self.store.journal().check_may_checkpoint().is_ok()
+        self.store.journal().health().check_may_checkpoint().is_ok()
             && self.store.placement().has_space_for_metadata(checkpoint_bytes)
     }
 
@@ -122,7 +123,8 @@ impl Checkpointer {
             }
         };
         let is_long = size.stored_bytes() > limit_bytes;
-        (is_long || self.store.memory().has_too_many_dead_packs()) && self.can_checkpoint()
+        (is_long || self.store.memory().metadata().has_too_many_dead_packs())
+            && self.can_checkpoint()
     }
 
     /// The sizes that placement knows, brought up to date with the uncommitted changes.
@@ -130,7 +132,7 @@ impl Checkpointer {
         // Without the correction, a checkpoint that outgrew its estimate would be due again at once.
         let tree_bytes =
             self.metadata.read().checkpoint_bytes() + self.underestimated_bytes.load(Relaxed);
-        let pending_bytes = self.store.journal().buffered_bytes().change_bytes;
+        let pending_bytes = self.store.journal().buffer().buffered_bytes().change_bytes;
         let known = self.store.placement().metadata();
         let journalled_bytes = known.journalled_bytes + pending_bytes;
         MetadataSize { tree_bytes, journalled_bytes, ..known }
@@ -139,8 +141,8 @@ impl Checkpointer {
     /// Freezes the metadata, writes and verifies it, puts it in force, and thaws it again.
     fn write_checkpoint(&self, guard: &MetadataGcGuard) -> Result<()> {
         let (journal, mut frozen) = (self.store.journal(), None);
-        journal.check_may_checkpoint()?;
-        let begun = journal.begin_checkpoint(|| {
+        journal.health().check_may_checkpoint()?;
+        let begun = journal.checkpoints().begin(|| {
             let (lock, source) = self.metadata.freeze();
             frozen = Some(source);
             lock
@@ -159,8 +161,8 @@ impl Checkpointer {
             source.verdict()?;
             writer.finish()
         });
-        journal.note_checkpoint(&outcome);
-        self.store.memory().forget_dead_packs();
+        journal.health().note_checkpoint(&outcome);
+        self.store.memory().metadata().forget_dead_packs();
         self.metadata.thaw();
         // The frozen state was an unnamed snapshot, whose versions are now obsolete. Only a volume
         // that is closing refuses to purge them, and its next mount does not have them.

@@ -67,11 +67,11 @@ impl DamageAssessor {
             self.presumed_intact(&pack).len() < pack.geometry().data() || pack.state().is_disputed
         };
         let is_at_risk =
-            |id: &PackId| self.store.segments().table().get(*id).is_none_or(may_have_losses);
+            |id: &PackId| self.store.packs().table().get(*id).is_none_or(may_have_losses);
         // A pack that is not in the table may be in the write buffer. It may also be sealed between
         // those two looks, so the table is asked again.
         let is_still_at_risk =
-            |id: &PackId| !self.store.journal().holds_pack(*id) && is_at_risk(id);
+            |id: &PackId| !self.store.journal().buffer().holds_pack(*id) && is_at_risk(id);
         Ok(used.into_iter().filter(is_at_risk).filter(is_still_at_risk).collect())
     }
 
@@ -85,7 +85,7 @@ impl DamageAssessor {
     /// thread sees to that.
     pub fn invalidate_page_cache(&self) -> Result<()> {
         let _invalidating = self.invalidating.lock();
-        let packs = self.store.segments().damage().take_invalidated();
+        let packs = self.store.packs().damage().take_invalidated();
         if let Some(drop_pages) = self.drop_pages.get().filter(|_| !packs.is_empty()) {
             drop_pages(&Vec::from_iter(self.metadata.inodes_using(&packs)?));
         }
@@ -95,13 +95,13 @@ impl DamageAssessor {
     /// Whether an extent is in use and cannot be read. Fails if this machine is too short of
     /// descriptors, memory or threads to tell.
     fn is_lost(&self, extent: Extent) -> Result<bool> {
-        let read = match self.store.segments().table().get(extent.at.pack) {
+        let read = match self.store.packs().table().get(extent.at.pack) {
             // Only reading all the bytes checks their tags.
             Some(pack) if pack.has_silent_corruption() && !pack.is_unencrypted_data() => {
                 self.read_all(extent)
             }
             Some(pack) => self.read_doubtful_parts(&pack, extent),
-            None => self.store.read(extent.at, 1, &ReadOptions::default()).map(drop),
+            None => self.store.reader().read(extent.at, 1, &ReadOptions::default()).map(drop),
         };
         match read {
             Err(error @ Error::Short(_)) => Err(error),
@@ -114,7 +114,7 @@ impl DamageAssessor {
     /// The positions whose files have shown no fault. A hung node's position is among them, since a
     /// read that has timed out says nothing about the file.
     fn presumed_intact(&self, pack: &Pack) -> NodeSet {
-        let members = self.store.members();
+        let members = self.store.cluster().members();
         let is_there = |id| {
             let state = members.node(id).state();
             state.is_readable() || state == NodeState::Hung
@@ -125,7 +125,7 @@ impl DamageAssessor {
     fn read_all(&self, mut extent: Extent) -> Result<()> {
         while extent.len > 0 {
             let len = WRITE_STEP_BYTES.min(extent.len as usize);
-            let bytes = self.store.read(extent.at, len, &ReadOptions::default())?;
+            let bytes = self.store.reader().read(extent.at, len, &ReadOptions::default())?;
             let len = bytes.len() as u32;
             extent = Extent { at: extent.at.after(len.into()), len: extent.len - len };
         }
@@ -134,7 +134,7 @@ impl DamageAssessor {
 
     /// Reads the parts of an extent that lie outside the intact files, or in a disputed segment.
     fn read_doubtful_parts(&self, pack: &Arc<Pack>, extent: Extent) -> Result<()> {
-        let (reader, start) = (self.store.segments().stored_reader(), extent.at.offset as usize);
+        let (reader, start) = (self.store.packs().stored_reader(), extent.at.offset as usize);
         let stored = pack.info().stored_range(&(start..start + extent.len as usize));
         let stored = stored.ok_or(Error::Unreadable { segment: pack.id().0 })?;
         let (mut offset, end) = (stored.start as u32, stored.end as u32);

@@ -19,24 +19,29 @@ use crate::config::maintenance::{
     SHORT_PACK_BYTES,
 };
 use crate::error::Result;
-use crate::journal::CommitScope;
+use crate::journal::{CommitScope, Journal};
+use crate::memory::WorkingMemory;
 use crate::store::Store;
 
 /// The task that commits, seals and rotates on time.
 pub(super) struct Flusher {
-    journal: Arc<Store>,
-    memory: Arc<Store>,
+    journal: Arc<Journal>,
+    memory: Arc<WorkingMemory>,
     activity: Arc<UserActivity>,
 }
 
 impl Flusher {
-    pub fn new(store: &Arc<Store>, activity: &Arc<UserActivity>) -> Self {
-        Self { journal: store.clone(), memory: store.clone(), activity: activity.clone() }
+    pub fn new(store: &Store, activity: &Arc<UserActivity>) -> Self {
+        Self {
+            journal: store.journal().clone(),
+            memory: store.memory().working().clone(),
+            activity: activity.clone(),
+        }
     }
 
     /// Does all that is due, and returns the next deadline.
     pub fn step(&self) -> Result<Next> {
-        let (journal, is_due) = (self.journal.journal(), |left| left == Some(Duration::ZERO));
+        let (journal, is_due) = (&self.journal, |left| left == Some(Duration::ZERO));
         journal.check_writable()?;
         if self.activity.take_pause(COMMIT_AFTER_PAUSE) {
             journal.commit(CommitScope::All)?;
@@ -51,9 +56,9 @@ impl Flusher {
             journal.commit(CommitScope::Sealed)?;
         }
         let until_rest = self.activity.time_until_rest();
-        let is_at_rest = until_rest.is_none() && journal.open_pack_idle_time().is_none();
+        let is_at_rest = until_rest.is_none() && journal.buffer().open_pack_idle_time().is_none();
         let limit_bytes = if is_at_rest { SHORT_JOURNAL_BYTES } else { usize::MAX };
-        journal.rotate_if_due(limit_bytes)?;
+        journal.commits().rotate_if_due(limit_bytes)?;
 
         let until_pause = self.activity.time_until_pause(COMMIT_AFTER_PAUSE);
         let delays = [until_pause, self.time_until_commit(), self.time_until_seal(), until_rest];
@@ -62,13 +67,13 @@ impl Flusher {
 
     /// How much longer the oldest uncommitted change may wait, if there is one.
     fn time_until_commit(&self) -> Option<Duration> {
-        self.journal.journal().pending_age().map(|age| COMMIT_AFTER.saturating_sub(age))
+        self.journal.buffer().pending_age().map(|age| COMMIT_AFTER.saturating_sub(age))
     }
 
     /// How much longer the open pack may wait for more bytes, if there is one.
     fn time_until_seal(&self) -> Option<Duration> {
-        let buffer = self.journal.journal();
-        let patience = if self.memory.memory().must_make_way() {
+        let buffer = self.journal.buffer();
+        let patience = if self.memory.must_make_way() {
             // A maintenance job is waiting for the pack's memory.
             Duration::ZERO
         } else if buffer.buffered_bytes().open_bytes < SHORT_PACK_BYTES {

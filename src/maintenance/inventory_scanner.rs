@@ -17,7 +17,7 @@ use crate::config::maintenance::{
     MIN_WAKE_INTERVAL, SCAN_DELAY, SCAN_DELAY_FACTOR,
 };
 use crate::format::nodes::Nodes;
-use crate::runtime::{Instant, signal::Signal};
+use crate::runtime::{Instant, Signal};
 use crate::store::Store;
 
 /// The task that runs inventory scans.
@@ -43,11 +43,12 @@ impl InventoryScanner {
 
     /// Scans the nodes that are due, or says when the next will be.
     pub fn step(&mut self) -> Next {
-        let (inventory, cluster) = (self.store.segments().inventory(), self.store.members());
-        let readable = cluster.readable();
+        let (inventory, cluster) = (self.store.packs().inventory(), self.store.cluster());
+        let readable = cluster.members().readable();
         let unlisted = inventory.unlisted_nodes() & readable;
         let leftovers = inventory.nodes_with_leftovers() & readable;
-        let may_delete = cluster.is_established() && cluster.check_authoritative().is_ok();
+        let may_delete =
+            cluster.epochs().is_established() && cluster.quorum().check_authoritative().is_ok();
 
         let (elapsed, mut delays) = (self.last_scan_ended_at.elapsed(), vec![BACKSTOP_INTERVAL]);
         let mut if_due = |nodes: Nodes, delay: Duration| match time_left(delay, elapsed) {
@@ -89,7 +90,7 @@ impl InventoryScanner {
 
     fn scan(&mut self, nodes: Nodes, is_repeat: bool) {
         let began = Instant::now();
-        self.store.scan_inventory(nodes, || !self.shutdown.is_raised());
+        self.store.garbage().scan_inventory(nodes, || !self.shutdown.is_raised());
         self.repeats = if is_repeat { MAX_SCAN_DELAY_DOUBLINGS.min(self.repeats + 1) } else { 0 };
         (self.last_scan_ended_at, self.last_scan_took) = (Instant::now(), began.elapsed());
     }

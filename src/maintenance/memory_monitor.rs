@@ -22,18 +22,18 @@ impl MemoryMonitor {
     }
 
     pub fn step(&self) -> Next {
-        let (packs, memory) = (self.store.segments(), self.store.memory());
-        let must_make_way = memory.must_make_way();
+        let (packs, memory) = (self.store.packs(), self.store.memory());
+        let must_make_way = memory.working().must_make_way();
         if must_make_way {
             packs.prefetcher().drop_cache();
         } else if self.activity.unchanged_for() >= QUIET_AFTER {
             packs.prefetcher().release_idle_memory();
         }
         packs.table().update_memory_usage();
-        memory.tick(self.activity.unused_for() < QUIET_AFTER);
-        if memory.take_refused_job_fits() {
+        memory.refresh();
+        if memory.working().take_refused_job_fits() {
             // A repair that was postponed for lack of memory can go on.
-            self.store.members().repair_signal().raise();
+            self.store.cluster().health().repair_signal().raise();
         }
         let is_active = self.activity.unused_for() < MEMORY_ACTIVE_FOR;
         let interval = match (must_make_way, is_active) {
@@ -42,6 +42,6 @@ impl MemoryMonitor {
             (false, true) => MEMORY_ACTIVE_INTERVAL,
             (false, false) => MEMORY_IDLE_INTERVAL,
         };
-        Next::when_woken_or_after(None.into_iter().chain([interval]))
+        Next::when_woken_or_after(memory.recheck_after().into_iter().chain([interval]))
     }
 }

@@ -13,13 +13,14 @@
 use std::sync::Arc;
 
 use crate::error::Result;
+use crate::journal::Journal;
 use crate::meta::Metadata;
 use crate::runtime::{Mutex, MutexGuard};
 use crate::store::Store;
 
 /// Runs the metadata GC, and keeps it apart from checkpoints.
 pub(crate) struct MetadataGc {
-    journal: Arc<Store>,
+    journal: Arc<Journal>,
     metadata: Arc<Metadata>,
     lock: Mutex<()>,
 }
@@ -39,8 +40,8 @@ impl MetadataGcGuard<'_> {
 }
 
 impl MetadataGc {
-    pub(super) fn new(store: &Arc<Store>, metadata: &Arc<Metadata>) -> Self {
-        Self { journal: store.clone(), metadata: metadata.clone(), lock: Mutex::new(()) }
+    pub(super) fn new(store: &Store, metadata: &Arc<Metadata>) -> Self {
+        Self { journal: store.journal().clone(), metadata: metadata.clone(), lock: Mutex::new(()) }
     }
 
     /// Waits until no GC pass or checkpoint is running, and keeps others from beginning.
@@ -63,7 +64,7 @@ impl MetadataGc {
     pub fn collect(&self) -> Result<()> {
         let fault = self.metadata.read().ref_count_fault();
         if let Some(cause) = fault {
-            self.journal.journal().distrust_memory(cause);
+            self.journal.health().distrust_memory(cause);
         }
         self.metadata.finish_pending_deletions()?;
         if !self.metadata.read().needs_gc() {

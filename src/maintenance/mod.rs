@@ -45,7 +45,7 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::meta::Metadata;
-use crate::runtime::signal::Signal;
+use crate::runtime::Signal;
 use crate::store::Store;
 
 pub(crate) use activity::UserActivity;
@@ -102,7 +102,7 @@ impl Maintenance {
         let (scheduler, store, metadata) = (&*self.scheduler, &self.store, &self.metadata);
         tasks::start_memory_monitor(scheduler, store, metadata, &self.activity)?;
         tasks::start_inventory_scanner(scheduler, store, &self.shutdown)?;
-        if !store.members().settings().access.writes() {
+        if !store.cluster().settings().access.writes() {
             return Ok(());
         }
         let (activity, space_freed) = (&self.activity, Default::default());
@@ -118,7 +118,7 @@ impl Maintenance {
     /// Ends all tasks, and makes callers that wait for space give up. Changes must have ended.
     pub fn stop(&self) {
         self.shutdown.raise();
-        self.store.journal().wake_sealers();
+        self.store.journal().sealer().stop();
         self.scheduler.stop();
     }
 

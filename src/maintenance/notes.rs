@@ -31,14 +31,14 @@ impl SuperblockNotes {
     /// Parses the notes. Returns the default if they do not parse, or are encrypted and the volume
     /// was opened without its key.
     pub fn read<T: DeserializeOwned + Default>(&self) -> T {
-        serde_json::from_slice(&self.store.journal().notes()).unwrap_or_default()
+        serde_json::from_slice(&self.store.journal().superblock().notes()).unwrap_or_default()
     }
 
     /// Writes a superblock whose notes have the fields of what `fields` returns, and the known
     /// damage. Other keys are kept.
     pub fn update<T: Serialize>(&self, fields: impl FnOnce() -> T) -> Result<()> {
-        let (registry, mut stored) = (self.store.segments().damage(), KnownDamage::default());
-        self.store.journal().update_superblock(|contents| {
+        let (registry, mut stored) = (self.store.packs().damage(), KnownDamage::default());
+        self.store.journal().commits().update_superblock(|contents| {
             let mut notes: Map<_, _> = serde_json::from_slice(&contents.notes).unwrap_or_default();
             if let Ok(Value::Object(fields)) = serde_json::to_value(fields()) {
                 notes.extend(fields);
@@ -55,13 +55,13 @@ impl SuperblockNotes {
 
     /// Whether the notes can be written now, which takes a write quorum and the key.
     pub fn can_write(&self) -> bool {
-        let cluster = self.store.members();
-        cluster.check_quorate().is_ok() && !cluster.encryption().is_locked()
+        let cluster = self.store.cluster();
+        cluster.quorum().check_quorate().is_ok() && !cluster.encryption().is_locked()
     }
 
     /// Writes a superblock if damage has been found or repaired since the last update.
     pub fn store_damage(&self) {
-        if self.store.segments().damage().has_unstored_damage()
+        if self.store.packs().damage().has_unstored_damage()
             && self.can_write()
             && let Err(error) = self.update(|| ())
         {
@@ -72,8 +72,8 @@ impl SuperblockNotes {
     /// Tells the pack store of the damage that earlier mounts found. It must be called before
     /// anything reads or moves file data, or a shard that is known to be wrong could be used.
     pub fn load_damage(&self) {
-        let (notes, registry): (Value, _) = (self.read(), self.store.segments().damage());
-        let has_noted_damage = self.store.journal().has_noted_damage();
+        let (notes, registry): (Value, _) = (self.read(), self.store.packs().damage());
+        let has_noted_damage = self.store.journal().superblock().has_noted_damage();
         let known = match notes.get(DAMAGE_KEY) {
             Some(known) => serde_json::from_value(known.clone()).unwrap_or(KnownDamage::unlisted()),
             // Format 2 kept only the names of the damaged files.

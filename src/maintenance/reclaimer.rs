@@ -19,14 +19,14 @@ use std::sync::Arc;
 use super::checkpointer::{CheckpointPolicy, Checkpointer};
 use super::metadata_gc::MetadataGc;
 use super::mover::{Goal, Mover};
-use crate::cluster::placement::DELETION_LAG;
 use crate::config::maintenance::{JOBS_PER_COMMIT, SHORT_JOURNAL_BYTES, SPACE_POLL_INTERVAL};
+use crate::config::placement::DELETION_LAG;
 use crate::error::Result;
 use crate::format::pack::PackId;
 use crate::journal::CommitScope;
 use crate::meta::Metadata;
 use crate::node::member::NodeState;
-use crate::runtime::{Instant, signal::Signal};
+use crate::runtime::{Instant, Signal};
 use crate::store::{FreeSpace, Store, checkpoint_growth_cost};
 
 /// Frees space on demand.
@@ -67,7 +67,7 @@ impl SpaceReclaimer {
         cost_bytes: i64,
         fits: impl Fn(FreeSpace) -> bool,
     ) -> Result<()> {
-        self.store.journal().throttle()?;
+        self.store.journal().sealer().throttle()?;
         self.check_quota()?;
         self.mover.help_clean(data_bytes)?;
         let space = self.free_space();
@@ -99,7 +99,7 @@ impl SpaceReclaimer {
             let may_come =
                 (was_coming || self.is_space_coming(began)?) && Instant::now() < deadline;
             if !may_come || self.shutdown.wait(SPACE_POLL_INTERVAL) {
-                return Err(self.store.lack_of_room());
+                return Err(self.store.space().no_space_error());
             }
         }
         Ok(())
@@ -108,7 +108,7 @@ impl SpaceReclaimer {
     /// Tries to refill a reserve that has run low. Returns whether the change log can still be
     /// dropped when that is due.
     pub fn restore_reserve(&self) -> bool {
-        let is_restored = || self.store.can_copy(0);
+        let is_restored = || self.store.space().can_copy(0);
         // These can fail only because nodes have, which the next commit meets too.
         let _ = self.delete_dead_packs(is_restored);
         let _ = self.checkpointer.checkpoint_if_due(CheckpointPolicy::Eager);
@@ -127,30 +127,30 @@ impl SpaceReclaimer {
     }
 
     fn free_space(&self) -> FreeSpace {
-        self.store.free_space()
+        self.store.space().free_space()
     }
 
     /// At a server's quota, nothing is added until the buckets have their ballast back. A writer also
     /// waits for the ballast to grow if the journal has outgrown it.
     fn check_quota(&self) -> Result<()> {
-        let ballast = &self.store;
+        let ballast = self.store.ballast();
         if ballast.is_at_quota() {
             self.delete_dead_packs(|| false)?;
         }
         while (ballast.is_at_quota() || ballast.has_journal_outgrown_ballast())
             && ballast.resize_bucket_ballast(true)
         {}
-        if ballast.is_at_quota() { Err(self.store.lack_of_room()) } else { Ok(()) }
+        if ballast.is_at_quota() { Err(self.store.space().no_space_error()) } else { Ok(()) }
     }
 
     /// Whether anything that was deleted `before` that time has yet to show as free.
     fn is_space_coming(&self, before: Instant) -> Result<bool> {
         // A node that has just been deleted counts as missing its files while they still take space.
-        let members = self.store.members();
+        let members = self.store.cluster().members();
         let is_failing = |id| members.node(id).state() == NodeState::Failing;
         Ok(members.absent().iter().any(is_failing)
             || self.metadata.has_recent_orphan(before)?
-            || self.store.is_scanning_for_leftovers()
+            || self.store.garbage().is_scanning_for_leftovers()
             || self.store.placement().is_deletion_pending())
     }
 
@@ -166,7 +166,7 @@ impl SpaceReclaimer {
             &|| self.shorten_logs(),
             &|| self.move_until(Goal::Merge, fits),
             &|| {
-                self.store.measure_exactly();
+                self.store.space().measure_exactly();
                 Ok(())
             },
             &run_mover,
@@ -180,9 +180,9 @@ impl SpaceReclaimer {
         if self.metadata.read().has_obsolete_versions() {
             self.metadata_gc.lock().purge()?;
         }
-        self.store.delete_leftovers();
+        self.store.garbage().delete_leftovers();
         self.delete_dead_packs(fits)?;
-        self.store.segments().space().measure(self.store.members().online());
+        self.store.packs().space().measure(self.store.cluster().members().online());
         Ok(())
     }
 
@@ -195,7 +195,7 @@ impl SpaceReclaimer {
         if self.has_dead_packs() {
             self.store.journal().commit(CommitScope::All)?;
         }
-        while self.store.delete_some() && !fits() {}
+        while self.store.garbage().delete_some() && !fits() {}
         Ok(())
     }
 
@@ -206,9 +206,9 @@ impl SpaceReclaimer {
         // A checkpoint that is running takes space until its end.
         self.metadata_gc.wait_until_idle();
         self.checkpointer.checkpoint_if_due(CheckpointPolicy::Eager)?;
-        let has_open_garbage = journal.has_open_garbage();
+        let has_open_garbage = journal.buffer().has_open_garbage();
         journal.commit(if has_open_garbage { CommitScope::Sealed } else { CommitScope::All })?;
-        journal.rotate_if_due(SHORT_JOURNAL_BYTES)
+        journal.commits().rotate_if_due(SHORT_JOURNAL_BYTES)
     }
 
     /// Runs the mover, and deletes the packs that it empties, until `fits` holds or the mover can
@@ -225,7 +225,7 @@ impl SpaceReclaimer {
                 continue;
             }
             let has_moved = std::mem::take(&mut jobs) > 0;
-            if !has_moved && !self.has_dead_packs() && !self.store.delete_some() {
+            if !has_moved && !self.has_dead_packs() && !self.store.garbage().delete_some() {
                 break;
             }
             journal.check_writable()?;

@@ -81,7 +81,7 @@ impl TaskHandle {
 
 impl Scheduler {
     /// Starts a task that `events` wake. Its first step runs at once. A step that fails is tried
-    /// again when the task is woken, or after a delay that doubles with each failure.
+    /// again when the task is woken, or after a delay that grows while it keeps failing.
     pub fn spawn(
         &self,
         name: &'static str,
@@ -139,20 +139,20 @@ fn run(
     events: &[Event],
     mut step: impl FnMut() -> Result<Next>,
 ) {
-    let mut retry_delay = FIRST_RETRY_DELAY;
+    let mut failing_since = None;
     while !listener.is_closed() {
         listener.arm(events);
         let next = match step() {
             Ok(next) => {
-                retry_delay = FIRST_RETRY_DELAY;
+                failing_since = None;
                 next
             }
             // A node's failure has been logged where it was met, and the work stays queued.
             Err(error) => {
                 log::debug!("{name}: {error}");
-                let delay = retry_delay;
-                retry_delay = MAX_RETRY_DELAY.min(delay * 2);
-                Next::WhenWokenOrAfter(delay)
+                // Counting failures would let the steps that events bring inflate the delay.
+                let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
+                Next::WhenWokenOrAfter(failing_for.clamp(FIRST_RETRY_DELAY, MAX_RETRY_DELAY))
             }
         };
         match next {

@@ -19,7 +19,7 @@ use crate::config::maintenance::{
 };
 use crate::error::Result;
 use crate::meta::Metadata;
-use crate::runtime::{Event, Instant, signal::Signal};
+use crate::runtime::{Event, Instant, Signal};
 use crate::store::Store;
 
 /// The events that can make work for the mover or the checkpointer, or give them space for it.
@@ -28,14 +28,11 @@ pub(super) fn changes<'a>(
     metadata: &'a Metadata,
     space_freed: &'a Event,
 ) -> [&'a Event; 4] {
-    [metadata.changed(), no_event(), members_changed(store), space_freed]
+    [metadata.changed(), store.journal().changed(), members_changed(store), space_freed]
 }
 
 fn members_changed(store: &Store) -> &Event {
-    {
-        let _ = store;
-        no_event()
-    }
+    store.cluster().members().changed()
 }
 
 pub(super) fn start_memory_monitor(
@@ -45,8 +42,8 @@ pub(super) fn start_memory_monitor(
     activity: &Arc<UserActivity>,
 ) -> Result<()> {
     let monitor = MemoryMonitor::new(store, activity);
-    let pressure = no_event();
-    let events = [metadata.changed(), no_event(), activity.read(), pressure];
+    let pressure = store.memory().working().pressure();
+    let events = [metadata.changed(), store.journal().changed(), activity.read(), pressure];
     scheduler.spawn("memory-monitor", &events, move || Ok(monitor.step())).map(drop)
 }
 
@@ -56,7 +53,7 @@ pub(super) fn start_inventory_scanner(
     shutdown: &Arc<Signal>,
 ) -> Result<()> {
     let mut scanner = InventoryScanner::new(store, shutdown);
-    let events = [store.segments().inventory().changed(), members_changed(store)];
+    let events = [store.packs().inventory().changed(), members_changed(store)];
     scheduler.spawn("inventory", &events, move || Ok(scanner.step())).map(drop)
 }
 
@@ -67,8 +64,13 @@ pub(super) fn start_flusher(
     activity: &Arc<UserActivity>,
 ) -> Result<()> {
     let flusher = Flusher::new(store, activity);
-    let events =
-        [activity.changed(), metadata.changed(), no_event(), members_changed(store), no_event()];
+    let events = [
+        activity.changed(),
+        metadata.changed(),
+        store.journal().changed(),
+        members_changed(store),
+        store.memory().working().pressure(),
+    ];
     scheduler.spawn("flusher", &events, move || flusher.step()).map(drop)
 }
 
@@ -80,12 +82,12 @@ pub(super) fn start_sealers(
     shutdown: &Arc<Signal>,
 ) -> Result<()> {
     for _ in 0..SEALER_THREADS {
-        let (sealer, shutdown) = (store.clone(), shutdown.clone());
+        let (sealer, shutdown) = (store.journal().sealer().clone(), shutdown.clone());
         let step = move || {
-            sealer.journal().seal_one(MIN_WAKE_INTERVAL * 5)?;
+            sealer.seal_or_wait()?;
             Ok(if shutdown.is_raised() { Next::WhenWoken } else { Next::Now })
         };
-        scheduler.spawn("sealer", &[no_event(), members_changed(store)], step)?;
+        scheduler.spawn("sealer", &[store.journal().changed(), members_changed(store)], step)?;
     }
     Ok(())
 }
@@ -97,7 +99,7 @@ pub(super) fn start_deleter(
     activity: &Arc<UserActivity>,
     space_freed: &Event,
 ) -> Result<()> {
-    let (garbage, activity) = (store.clone(), activity.clone());
+    let (garbage, activity) = (store.garbage().clone(), activity.clone());
     let space_freed = space_freed.clone();
     let step = move || {
         let began = Instant::now();
@@ -107,8 +109,8 @@ pub(super) fn start_deleter(
         space_freed.notify();
         Ok(Next::After(activity.yield_time(began)))
     };
-    let queued = store.segments().delete_queue().changed();
-    let events = [queued, no_event(), members_changed(store)];
+    let queued = store.packs().delete_queue().changed();
+    let events = [queued, store.journal().changed(), members_changed(store)];
     scheduler.spawn("deleter", &events, step).map(drop)
 }
 
@@ -134,15 +136,12 @@ pub(super) fn start_checkpointer(
     let (metadata_gc, checkpointer) = (metadata_gc.clone(), checkpointer.clone());
     let step = move || {
         metadata_gc.collect()?;
-        store.members().check_quorate()?;
-        let has_more_ballast = store.resize_bucket_ballast(false) | {
-            store.replenish_ballast();
-            false
-        };
+        store.cluster().quorum().check_quorate()?;
+        let has_more_ballast = store.ballast().replenish();
         let until_rest = activity.time_until_rest();
-        let has_open_pack = store.journal().open_pack_idle_time().is_some();
+        let has_open_pack = store.journal().buffer().open_pack_idle_time().is_some();
         // A change log beyond what the reserve allows for would take the space that the mover needs.
-        let is_short_of_space = || store.free_space().metadata_change_bytes < 0;
+        let is_short_of_space = || store.space().free_space().metadata_change_bytes < 0;
         let is_eager = until_rest.is_none() && !has_open_pack || is_short_of_space();
         checkpointer.checkpoint_if_due(match is_eager {
             true => CheckpointPolicy::Eager,
@@ -153,9 +152,4 @@ pub(super) fn start_checkpointer(
         Ok(Next::when_woken_or_after(until_rest.into_iter().chain([recheck])))
     };
     scheduler.spawn("checkpointer", changes, step).map(drop)
-}
-
-/// Stands in for the events that the lower layers do not have yet.
-fn no_event() -> &'static Event {
-    Box::leak(Box::default())
 }

@@ -20,7 +20,7 @@ pub(crate) struct Capacity {
 impl Capacity {
     pub(super) fn measure(store: &Store, metadata: &Metadata) -> Self {
         let totals = store.journal().with_pack_usage(|usage| usage.totals());
-        let available_bytes = store.statfs_available_bytes();
+        let available_bytes = store.space().statfs_available_bytes();
         let reader = metadata.read();
         Self {
             used_bytes: totals.live_bytes + reader.checkpoint_bytes() + reader.reserved_bytes(),

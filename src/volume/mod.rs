@@ -50,7 +50,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::cluster::settings::{Access, OpenSettings};
+use crate::cluster::{Access, OpenSettings};
 use crate::code::CodeKind;
 use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
@@ -208,7 +208,7 @@ impl Volume {
     ) -> Result<Self> {
         let volume = Self::open_without_tasks(storage, path, apart_from, settings, key)?;
         // Without its key, an encrypted volume has no metadata to maintain. It can only be repaired.
-        if !volume.store.members().encryption().is_locked() {
+        if !volume.store.cluster().encryption().is_locked() {
             volume.maintenance.start()?;
         }
         Ok(volume)
@@ -267,7 +267,7 @@ impl Volume {
             return Ok(());
         }
         self.maintenance.damage().set_page_cache(move |inodes| frontend.drop_pages(inodes));
-        if !self.store.members().settings().access.writes() {
+        if !self.store.cluster().settings().access.writes() {
             return Ok(());
         }
         let scheduler = self.maintenance.scheduler();

@@ -14,13 +14,12 @@ use crate::config::maintenance::{
     QUIET_MERGE_PACKS, SHORT_SEGMENT_DIVISOR,
 };
 use crate::format::pack::PackId;
-use crate::journal::{PackUsage, UsageTotals};
-use crate::store::Store;
+use crate::journal::{Journal, PackUsage, UsageTotals};
 
 /// Chooses packs to clean.
 #[derive(Clone)]
 pub(super) struct Cleaner {
-    journal: Arc<Store>,
+    journal: Arc<Journal>,
     limits: MoveLimits,
 }
 
@@ -42,7 +41,7 @@ impl Waste {
 }
 
 impl Cleaner {
-    pub fn new(journal: &Arc<Store>, limits: &MoveLimits) -> Self {
+    pub fn new(journal: &Arc<Journal>, limits: &MoveLimits) -> Self {
         Self { journal: journal.clone(), limits: limits.clone() }
     }
 
@@ -67,8 +66,7 @@ impl Cleaner {
             let (emptiest, fullness) = usage.emptiest()?;
             Some((usage.totals(), usage.live_bytes(emptiest), emptiest, fullness))
         };
-        let (totals, live_bytes, emptiest, fullness) =
-            self.journal.journal().with_pack_usage(look)?;
+        let (totals, live_bytes, emptiest, fullness) = self.journal.with_pack_usage(look)?;
         let copy_bytes = match totals.garbage_bytes > totals.live_bytes / COPY_COUNTS_FROM_DIVISOR {
             true => live_bytes.saturating_sub(self.limits.segment_bytes()),
             false => 0,
@@ -102,10 +100,8 @@ impl Cleaner {
             Goal::Tidy | Goal::Idle => QUIET_MERGE_PACKS,
         };
         let len = self.limits.segment_bytes() / SHORT_SEGMENT_DIVISOR;
-        let short: Vec<_> = self
-            .journal
-            .journal()
-            .with_pack_usage(|usage| usage.shorter_than(len).take(count).collect());
+        let short: Vec<_> =
+            self.journal.with_pack_usage(|usage| usage.shorter_than(len).take(count).collect());
         (short.len() == count).then_some(MoveJob::Clean(short))
     }
 }

@@ -47,20 +47,20 @@ impl ConversionPolicy {
 
     /// A checkpoint, if any metadata pack has too little parity or a file on a leaving node.
     pub fn metadata(&self) -> Option<MoveJob> {
-        let leaving = self.store.members().leaving();
+        let leaving = self.store.cluster().members().leaving();
         let must_move =
             |pack: &Arc<Pack>| self.needs_conversion(pack) || !pack.stripe().on(leaving).is_empty();
-        let packs = self.store.segments().table().list_from(PackId::FIRST_METADATA, usize::MAX);
+        let packs = self.store.packs().table().list_from(PackId::FIRST_METADATA, usize::MAX);
         (packs.iter().any(must_move) && self.limits.has_all_members())
             .then_some(MoveJob::Checkpoint)
     }
 
     fn parity(&self) -> usize {
-        self.store.members().roster().parity()
+        self.store.cluster().members().roster().parity()
     }
 
     fn wanted(&self) -> (CodeKind, usize) {
-        (self.store.journal().code(), self.parity())
+        (self.store.journal().superblock().code(), self.parity())
     }
 
     fn narrowest_where(&self, test: impl Fn(PackCoding) -> bool) -> Option<MoveJob> {

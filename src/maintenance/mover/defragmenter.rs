@@ -10,17 +10,21 @@ use super::limits::MoveLimits;
 use crate::config::maintenance::REGIONS_PER_STEP;
 use crate::error::Result;
 use crate::meta::Metadata;
-use crate::store::Store;
+use crate::store::SpaceAccounting;
 
 /// Chooses regions of files to rewrite in order.
 pub(super) struct Defragmenter {
     metadata: Arc<Metadata>,
-    space: Arc<Store>,
+    space: Arc<SpaceAccounting>,
     limits: MoveLimits,
 }
 
 impl Defragmenter {
-    pub fn new(metadata: &Arc<Metadata>, space: &Arc<Store>, limits: &MoveLimits) -> Self {
+    pub fn new(
+        metadata: &Arc<Metadata>,
+        space: &Arc<SpaceAccounting>,
+        limits: &MoveLimits,
+    ) -> Self {
         Self { metadata: metadata.clone(), space: space.clone(), limits: limits.clone() }
     }
 

@@ -36,7 +36,7 @@ impl ExtentFetcher {
     /// Prepares the cross-check of extents that are going to be fetched, in one batch or several.
     pub fn begin_cross_check(&self, extents: &VecDeque<Extent>) -> CrossCheck {
         let ranges = extents.iter().map(|extent| (extent.at, extent.len as usize));
-        self.store.segments().cross_checker().begin(ranges)
+        self.store.packs().cross_checker().begin(ranges)
     }
 
     /// Reads as much of `extents` as can be read. Fails only for a reason that is not the pack's,
@@ -71,11 +71,11 @@ impl ExtentFetcher {
         let target = |extent: &Extent| Some((extent.at, out.split_off_mut(..extent.len as usize)?));
         let mut unchecked = Vec::new();
         for (at, part) in extents.iter().filter_map(target) {
-            if !self.store.segments().cross_checker().fill(check, (at, &mut *part), options)? {
+            if !self.store.packs().cross_checker().fill(check, (at, &mut *part), options)? {
                 unchecked.push((at, part));
             }
         }
-        match self.store.gather(unchecked, options) {
+        match self.store.reader().gather(unchecked, options) {
             Err(error @ Error::Short(_)) => Err(error),
             gathered => Ok(gathered.is_ok()),
         }
@@ -83,7 +83,7 @@ impl ExtentFetcher {
 
     /// Cuts an extent wherever a shard ends or, in an encrypted pack, a block does.
     fn split_by_shard(&self, mut extent: Extent) -> impl Iterator<Item = Extent> {
-        let pack = self.store.segments().table().get(extent.at.pack);
+        let pack = self.store.packs().table().get(extent.at.pack);
         std::iter::from_fn(move || {
             let offset = extent.at.offset;
             let pack = pack.as_ref().filter(|pack| offset < pack.info().len);

@@ -38,13 +38,13 @@ impl MoveLimits {
     /// Whether no member is absent. A pack that is written while one is would be weaker than the
     /// pack that it replaces, so only cleaning goes on then.
     pub fn has_all_members(&self) -> bool {
-        self.store.members().absent().is_empty()
+        self.store.cluster().members().absent().is_empty()
     }
 
     /// Whether there is space for a copy of `bytes`. Cleaning frees more than it takes, so it goes on
     /// in a reserve that has been used up. Only a checkpoint that is running has first call on that.
     pub fn can_copy(&self, bytes: u64, is_cleaning: bool) -> bool {
-        let space = &self.store;
+        let space = self.store.space();
         space.can_copy(bytes)
             || is_cleaning && self.metadata_gc.is_idle() && space.can_copy_into_reserve(bytes)
     }

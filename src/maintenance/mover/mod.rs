@@ -59,7 +59,7 @@ use crate::format::pack::PackId;
 use crate::journal::{CommitScope, UsageTotals};
 use crate::meta::Metadata;
 use crate::pack::Pack;
-use crate::runtime::{Instant, Mutex, signal::Signal};
+use crate::runtime::{Instant, Mutex, Signal};
 use crate::store::Store;
 use cleaner::Cleaner;
 use conversion::ConversionPolicy;
@@ -105,7 +105,7 @@ impl Mover {
         activity: &Arc<UserActivity>,
         shutdown: &Arc<Signal>,
     ) -> Self {
-        let (journal, limits) = (store, MoveLimits::new(store, metadata_gc));
+        let (journal, limits) = (store.journal(), MoveLimits::new(store, metadata_gc));
         let fetcher = ExtentFetcher::new(store, activity);
         let planner = MovePlanner::new(store, metadata, activity, &limits);
         Self {
@@ -157,13 +157,13 @@ impl Mover {
         self.store.journal().check_writable()?;
         // After a fault in memory no pack dies, so copying would only fill the nodes. Writers go on
         // while there is space.
-        if let Err(fault) = self.store.journal().check_memory() {
+        if let Err(fault) = self.store.journal().health().check_memory() {
             state.rewrite = None;
             return if goal == Goal::Help || goal.needs_space() { Ok(false) } else { Err(fault) };
         }
         let has_freed = self.free_dead_packs(goal)?;
         // At a server's quota, copies that cannot be stored would hold up every later deletion.
-        if self.store.is_at_quota() {
+        if self.store.ballast().is_at_quota() {
             return if has_freed { Ok(true) } else { Err(Error::NoSpace) };
         }
         if state.rewrite.is_none() {
@@ -186,7 +186,7 @@ impl Mover {
                 Some(MoveJob::RetireNodes) => {
                     // Retiring lists whole nodes, and no writer may have to wait for that.
                     drop((state, migration_lock));
-                    return self.store.retire_drained_nodes().map(|()| true);
+                    return self.store.roster().retire_drained_nodes().map(|()| true);
                 }
             });
         }
@@ -200,7 +200,7 @@ impl Mover {
         let mut has_moved = true;
         loop {
             self.store.journal().commit(CommitScope::Sealed)?;
-            while self.store.delete_some() && !self.shutdown.is_raised() {}
+            while self.store.garbage().delete_some() && !self.shutdown.is_raised() {}
             if !std::mem::take(&mut has_moved) {
                 return Ok(());
             }
@@ -231,7 +231,7 @@ impl Mover {
             return Ok(Next::After(self.activity.yield_time(began)));
         }
         let until_search = self.state.lock().planner.rebalancer().take_retry_delay();
-        let recheck = match self.store.members().leaving().is_empty() {
+        let recheck = match self.store.cluster().members().leaving().is_empty() {
             true => SPACE_RECHECK_INTERVAL,
             false => DRAIN_RECHECK_INTERVAL,
         };
@@ -270,7 +270,7 @@ impl Mover {
     /// Commits, so that the packs which have died may be deleted, and hands those to the delete
     /// queue. Returns whether there were any.
     fn free_dead_packs(&self, goal: Goal) -> Result<bool> {
-        let (journal, garbage) = (self.store.journal(), &self.store);
+        let (journal, garbage) = (self.store.journal(), self.store.garbage());
         let totals = || journal.with_pack_usage(|usage| usage.totals());
         let free = |scope| {
             journal.commit(scope)?;
@@ -293,7 +293,7 @@ impl Mover {
 
     /// Copies some of a pack's files to other nodes, and returns whether any has moved.
     fn migrate(&self, goal: Goal, pack: &Arc<Pack>, moves: &[(NodeIndex, NodeId)]) -> Result<bool> {
-        let moved = match self.store.migrate_shards(pack, moves) {
+        let moved = match self.store.migrator().migrate_shards(pack, moves) {
             // A writer that looks for space is only told that there is none.
             Err(Error::TooLittleMemory { .. } | Error::MemoryHeld) if goal == Goal::Space => {
                 return Ok(false);

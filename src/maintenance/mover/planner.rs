@@ -36,8 +36,8 @@ impl MovePlanner {
         Self {
             activity: activity.clone(),
             limits: limits.clone(),
-            cleaner: Cleaner::new(store, limits),
-            defragmenter: Defragmenter::new(metadata, store, limits),
+            cleaner: Cleaner::new(store.journal(), limits),
+            defragmenter: Defragmenter::new(metadata, store.space(), limits),
             conversion: ConversionPolicy::new(store, limits),
             rebalancer: Rebalancer::new(store, limits),
         }

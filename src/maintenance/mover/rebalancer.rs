@@ -55,7 +55,7 @@ impl Rebalancer {
 
     /// The retirement of leaving nodes, if any of them is empty.
     pub fn retire(&self) -> Option<MoveJob> {
-        (!self.store.drained_nodes().is_empty()).then_some(MoveJob::RetireNodes)
+        (!self.store.roster().drained_nodes().is_empty()).then_some(MoveJob::RetireNodes)
     }
 
     /// A pack with a file on a leaving node. That file migrates to a member outside the stripe. If
@@ -63,20 +63,20 @@ impl Rebalancer {
     /// be rebuilt is left to repair, which counts the bytes that it reads.
     pub fn drain(&mut self, goal: Goal) -> Option<MoveJob> {
         let (store, limits) = (&*self.store, &self.limits);
-        let leaving = store.members().leaving();
+        let leaving = store.cluster().members().leaving();
         if leaving.is_empty() {
             return None;
         }
         let has_all_members = limits.has_all_members();
-        self.drain_cursor.find(store.segments().table(), goal == Goal::Space, |pack| {
+        self.drain_cursor.find(store.packs().table(), goal == Goal::Space, |pack| {
             if pack.stripe().on(leaving).is_empty() || limits.live_bytes(pack.id()) == 0 {
                 return None;
             }
-            let Some(mut moves) = store.drain_targets(pack) else {
+            let Some(mut moves) = store.migrator().drain_targets(pack) else {
                 let is_movable = || store.journal().with_pack_usage(|it| it.is_movable(pack.id()));
                 return (has_all_members && is_movable()).then(|| MoveJob::Reencode(pack.id()));
             };
-            let intact = store.segments().health().intact_positions(pack);
+            let intact = store.packs().health().intact_positions(pack);
             moves.retain(|(position, _)| intact.contains(*position));
             (!moves.is_empty()).then(|| MoveJob::Migrate(pack.clone(), moves))
         })
@@ -86,7 +86,7 @@ impl Rebalancer {
     pub fn widen(&self) -> Option<MoveJob> {
         let journal = self.store.journal();
         let (id, coding) = journal.with_pack_usage(|usage| usage.narrowest_where(|_| true))?;
-        let width = journal.next_stripe_width(self.limits.live_bytes(id));
+        let width = journal.buffer().next_stripe_width(self.limits.live_bytes(id));
         (width > coding.geometry.nodes() && self.limits.has_all_members())
             .then_some(MoveJob::Reencode(id))
     }
@@ -95,26 +95,26 @@ impl Rebalancer {
     pub fn level(&mut self, goal: Goal) -> Result<Option<MoveJob>> {
         // With more members than a stripe has places, the nodes take turns, and can be uneven even
         // where levelling them frees no space.
-        let takes_turns = self.store.members().roster().members.len() > MAX_NODES;
+        let takes_turns = self.store.cluster().members().roster().members.len() > MAX_NODES;
         if !(takes_turns || self.can_free_space()) || !self.limits.has_all_members() {
             return Ok(None);
         }
         let (store, limits) = (&*self.store, &self.limits);
-        if store.segments().deleter().migrated_files_to_delete() > 0 {
+        if store.packs().deleter().migrated_files_to_delete() > 0 {
             // Until the last migration has freed its space, the node that it left still looks full.
             store.journal().commit(CommitScope::All)?;
-            store.delete_some();
+            store.garbage().delete_some();
         }
         let (cursor, tolerance) = match goal {
             Goal::Idle => (&mut self.tolerant_cursor, IDLE_REBALANCE_TOLERANCE),
             _ => (&mut self.exact_cursor, 0.0),
         };
-        Ok(cursor.find(store.segments().table(), goal == Goal::Space, |pack| {
+        Ok(cursor.find(store.packs().table(), goal == Goal::Space, |pack| {
             let stripe = pack.stripe();
             let (from, to) =
                 store.placement().rebalancing_move(&stripe, pack.file_bytes(), tolerance)?;
             let position = stripe.position(from)?;
-            let is_intact = store.segments().health().intact_positions(pack).contains(position);
+            let is_intact = store.packs().health().intact_positions(pack).contains(position);
             (is_intact && limits.live_bytes(pack.id()) > 0)
                 .then(|| MoveJob::Migrate(pack.clone(), vec![(position, to)]))
         }))

@@ -20,11 +20,11 @@ use super::fetch::{ExtentFetcher, FetchedExtents};
 use super::limits::MoveLimits;
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
+use crate::journal::Journal;
 use crate::maintenance::checkpointer::Checkpointer;
 use crate::meta::{Extent, FileRegion, Metadata, checkpoint_size};
 use crate::pack::CrossCheck;
-use crate::runtime::signal::Signal;
-use crate::store::Store;
+use crate::runtime::Signal;
 use crate::store::checkpoint_growth_cost;
 
 /// What is left to do of a job that rewrites packs, or a region of a file.
@@ -80,7 +80,7 @@ fn total_bytes(extents: &[Extent]) -> u64 {
 
 /// The mechanism that copies live bytes, for whichever policy has chosen them.
 pub(super) struct Rewriter {
-    journal: Arc<Store>,
+    journal: Arc<Journal>,
     metadata: Arc<Metadata>,
     checkpointer: Arc<Checkpointer>,
     shutdown: Arc<Signal>,
@@ -91,7 +91,7 @@ pub(super) struct Rewriter {
 
 impl Rewriter {
     pub fn new(
-        journal: &Arc<Store>,
+        journal: &Arc<Journal>,
         metadata: &Arc<Metadata>,
         checkpointer: &Arc<Checkpointer>,
         shutdown: &Arc<Signal>,
@@ -177,7 +177,7 @@ impl Rewriter {
     }
 
     fn mark_unmovable(&self, pack: PackId) {
-        self.journal.journal().with_pack_usage(|usage| usage.set_unmovable(pack, true));
+        self.journal.with_pack_usage(|usage| usage.set_unmovable(pack, true));
     }
 
     /// A pack is still in use after all its live extents have been tried. Either some could not be
@@ -187,7 +187,7 @@ impl Rewriter {
         let counted_bytes = total_bytes(&reader.used_ranges(Extent::whole_pack(pack))?);
         if counted_bytes != self.limits.live_bytes(pack) {
             let cause = "two counts of a pack's uses have come to differ";
-            self.journal.journal().distrust_memory(cause);
+            self.journal.health().distrust_memory(cause);
         }
         Ok(())
     }
@@ -207,9 +207,9 @@ impl Rewriter {
         let FetchedExtents { bytes, parts } = self.fetcher.fetch(extents, check)?;
         let parts_len: usize = parts.iter().map(|(part, _)| part.len as usize).sum();
         assert_eq!(parts_len, bytes.len(), "bytes are to be moved to the wrong places");
-        self.journal.journal().check_writable()?;
+        self.journal.check_writable()?;
         self.checkpointer.limit_backlog();
-        self.journal.journal().throttle()?;
+        self.journal.sealer().throttle()?;
         self.metadata.write(|transaction| {
             let mut rest = &bytes[..];
             for (part, is_read) in parts {

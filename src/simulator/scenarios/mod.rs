@@ -12,6 +12,7 @@ mod packs;
 mod snapshots;
 mod space;
 mod unnamed;
+mod wakeups;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

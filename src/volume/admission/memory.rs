@@ -13,8 +13,8 @@ use std::sync::Arc;
 
 use super::demand::{Demand, MemoryDemand};
 use super::warning::WarningLimiter;
-use crate::cluster::placement::DELETION_LAG;
 use crate::config::maintenance::SPACE_POLL_INTERVAL;
+use crate::config::placement::DELETION_LAG;
 use crate::config::volume::{
     COPIES_OF_CHANGES, MEMORY_PER_CHECKPOINT_BYTE, MEMORY_WARNING_INTERVAL,
 };
@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 use crate::maintenance::MetadataGc;
 use crate::memory::{MemoryBudget, MemoryPriority, MemoryStatus};
 use crate::meta::{Change, FootprintForecast, Metadata, MetadataReader, footprint_of_filling};
-use crate::runtime::{Instant, signal::Signal};
+use crate::runtime::{Instant, Signal};
 use crate::store::Store;
 use crate::text;
 
@@ -49,7 +49,7 @@ fn set_aside_bytes(memory: &MemoryBudget, reader: &MetadataReader, demand: &Memo
         Growth | Update => reader.reserved_bytes() + demand.reserving_bytes,
         ReservedWrite | Deletion => 0,
     };
-    deleting_bytes + memory.set_aside_for(footprint_of_filling(reserved_bytes))
+    deleting_bytes + memory.metadata().set_aside_for(footprint_of_filling(reserved_bytes))
 }
 
 /// Fails unless there is memory for a restore that makes these `changes`, which take `encoded_len`
@@ -65,8 +65,8 @@ pub(in crate::volume) fn admit_restore<'a>(
     // The new records count twice, since they too may come to be deleted under a snapshot.
     let more_bytes = reader.footprint_of_deleting_bytes() + forecast.peak_bytes() * 2;
     let peak_bytes = forecast.peak_bytes() + COPIES_OF_CHANGES * encoded_len as u64;
-    let fits =
-        memory.admits(MemoryPriority::Update, more_bytes) && memory.has_space_at_once(peak_bytes);
+    let fits = memory.metadata().admits(MemoryPriority::Update, more_bytes)
+        && memory.has_space_at_once(peak_bytes);
     if fits { Ok(()) } else { Err(Error::MetadataTooLarge) }
 }
 
@@ -103,7 +103,7 @@ impl MemoryAdmission {
         let fits_as = |priority| {
             let aside_bytes =
                 set_aside_bytes(memory, &reader, &MemoryDemand { priority, ..demand });
-            memory.admits(priority, own_bytes + aside_bytes)
+            memory.metadata().admits(priority, own_bytes + aside_bytes)
         };
         if fits_as(demand.priority) {
             return Ok(true);
@@ -125,8 +125,8 @@ impl MemoryAdmission {
             // A checkpoint keeps deleted records in memory until its end.
             self.metadata_gc.wait_until_idle();
             self.metadata_gc.collect()?;
-            self.store.segments().table().update_memory_usage();
-            self.store.memory().tick(true);
+            self.store.packs().table().update_memory_usage();
+            self.store.memory().refresh();
             if self.fits(demand)? {
                 return Ok(());
             }

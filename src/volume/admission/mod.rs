@@ -28,7 +28,7 @@ use crate::error::{Error, Result};
 use crate::maintenance::{Checkpointer, Maintenance, UserActivity};
 use crate::memory::MemoryStatus;
 use crate::meta::{Metadata, MetadataReader, WriteTransaction};
-use crate::runtime::{Instant, signal::Signal};
+use crate::runtime::{Instant, Signal};
 use crate::store::Store;
 pub(super) use demand::{Demand, Purpose};
 use memory::MemoryAdmission;
@@ -93,7 +93,7 @@ impl Admission {
         loop {
             match self.store.journal().check_writable() {
                 Err(Error::NoQuorum { .. })
-                    if self.store.members().lost_for() < QUORUM_GRACE
+                    if self.store.cluster().quorum().lost_for() < QUORUM_GRACE
                         && Instant::now() < deadline
                         && !self.shutdown.wait(QUORUM_POLL_INTERVAL) => {}
                 result => return result,

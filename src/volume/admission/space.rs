@@ -74,7 +74,7 @@ impl SpaceAdmission {
     }
 
     fn free_space(&self) -> FreeSpace {
-        self.store.free_space()
+        self.store.space().free_space()
     }
 
     fn make_space(&self, demand: &Demand) -> Result<()> {
@@ -89,7 +89,7 @@ impl SpaceAdmission {
         let space = self.free_space();
         let is_reserve_lost = space.mover_bytes < 0 && !self.reclaimer.restore_reserve();
         if is_reserve_lost && demand.purpose() == Purpose::Alter {
-            return Err(self.store.lack_of_room());
+            return Err(self.store.space().no_space_error());
         }
         if fits(space) { Ok(()) } else { self.reclaimer.make_space(fits) }
     }
