@@ -2,14 +2,14 @@
 //!
 //! There are three ways in:
 //!
-//! - A node that a probe has found is first identified ([`NodeAttacher::identify`]), and then admitted
-//!   ([`NodeAttacher::admit`]).
+//! - A node that a probe has found is first identified ([`NodeAttacher::identify`]), and then
+//!   admitted ([`NodeAttacher::admit`]).
 //! - A node that is missing is created again, empty ([`NodeAttacher::recreate`]).
 //! - A new directory is filled as a *staging node*, which the volume does not depend on, and then
 //!   takes over a node's number ([`NodeAttacher::adopt_staged`]).
 //!
-//! In the first two cases the caller puts the node online, once it has listed the node's packs. There
-//! is no state and no lock here.
+//! In the first two cases the caller puts the node online, once it has listed the node's packs.
+//! There is no state and no lock here.
 
 use std::io;
 use std::path::Path;
@@ -86,7 +86,8 @@ impl NodeAttacher {
     }
 
     /// Returns what a probe has found at the location of node `id`, if that is the node and may be
-    /// used. Otherwise it detaches the node, with the state and the reason that `status` is to show.
+    /// used. Otherwise it detaches the node, with the state and the reason that `status` is to
+    /// show.
     pub fn identify(&self, id: NodeId, probed: io::Result<ProbeResult>) -> Option<FoundNode> {
         let probed = match probed {
             Ok(ProbeResult::Node(mut found)) => {
@@ -106,8 +107,8 @@ impl NodeAttacher {
         None
     }
 
-    /// Gives the state and the reason for a node that a probe has not found usable. Returns `None` if
-    /// the node has been removed meanwhile, or has become usable.
+    /// Gives the state and the reason for a node that a probe has not found usable. Returns `None`
+    /// if the node has been removed meanwhile, or has become usable.
     fn diagnose(&self, id: NodeId, probed: io::Result<ProbeResult>) -> Option<(NodeState, String)> {
         use NodeState::{Foreign, Hung, Missing, Offline};
         let (layout, last_reason) =
@@ -232,8 +233,8 @@ impl NodeAttacher {
         None
     }
 
-    /// Creates a node's directory at `path`, on the workers of `node`. If one user owns all the other
-    /// nodes, that user owns the new one too.
+    /// Creates a node's directory at `path`, on the workers of `node`. If one user owns all the
+    /// other nodes, that user owns the new one too.
     pub fn create_location(&self, node: &Node, path: &Path) -> io::Result<Arc<dyn NodeBackend>> {
         let owner_of = |id| self.members.node(id).owner();
         let owners = Vec::from_iter(self.members.all().iter().filter_map(owner_of));
@@ -242,15 +243,15 @@ impl NodeAttacher {
         node.call(move || open::create(&*storage, &path, owner)).wait()
     }
 
-    /// Makes a node for a directory that is to become node `id`. It has workers and a hang detector of
-    /// its own, so no member is affected if it hangs.
+    /// Makes a node for a directory that is to become node `id`. It has workers and a hang detector
+    /// of its own, so no member is affected if it hangs.
     pub fn staging_node(&self, id: NodeId) -> Node {
         let hang_detector = HangDetector::new(self.settings.node_timeout, 1);
         Node::new(id, hang_detector, self.members.open_shards().clone())
     }
 
-    /// Gives a staging node's backend to the node of the same number, and puts that node online. The
-    /// caller is about to enter it in the layout.
+    /// Gives a staging node's backend to the node of the same number, and puts that node online.
+    /// The caller is about to enter it in the layout.
     pub fn adopt_staged(&self, staged: &Node) {
         let node = self.members.node(staged.id);
         node.workers.abandon_hung_calls();

@@ -1,5 +1,5 @@
-//! Describes the states that the nodes hold when they do not agree, so that the user can choose one.
-//! These are plain values, with no I/O and no lock.
+//! Describes the states that the nodes hold when they do not agree, so that the user can choose
+//! one. These are plain values, with no I/O and no lock.
 
 use std::fmt;
 
@@ -64,9 +64,9 @@ impl StateConflict {
         }
     }
 
-    /// Records that the `older` nodes are missing packs of the state at `index`. If some of them have
-    /// that state's superblock, they hold it as it was before the end of its journal, and are listed as
-    /// a state of their own.
+    /// Records that the `older` nodes are missing packs of the state at `index`. If some of them
+    /// have that state's superblock, they hold it as it was before the end of its journal, and are
+    /// listed as a state of their own.
     pub fn note_rollback(&mut self, index: usize, older: Nodes) {
         let newer = &mut self.states[index];
         let shorter = ConflictingState { nodes: newer.nodes & older, flaw: None, ..newer.clone() };

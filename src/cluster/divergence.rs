@@ -1,13 +1,13 @@
 //! Compares each node's superblock with the state in memory, and remembers the nodes that hold
 //! another state of the volume.
 //!
-//! - A *diverged* node has a superblock that ours does not outdate, as a node from a copy of the pool
-//!   does once the copy has been written to.
-//! - A *rolled-back* node has an older superblock than it is known to have taken, so it has been put
-//!   back from a copy. It is excluded only if the state in memory cannot be read completely.
+//! - A *diverged* node has a superblock that ours does not outdate, as a node from a copy of the
+//!   pool does once the copy has been written to.
+//! - A *rolled-back* node has an older superblock than it is known to have taken, so it has been
+//!   put back from a copy. It is excluded only if the state in memory cannot be read completely.
 //!
-//! Either may hold the only copy of something, so neither is written to until the user has given its
-//! state up with [`Divergence::choose_own_state`].
+//! Either may hold the only copy of something, so neither is written to until the user has given
+//! its state up with [`Divergence::choose_own_state`].
 //!
 //! The locks of `Epochs` and `Membership` may be taken inside the one here.
 
@@ -49,10 +49,10 @@ struct State {
     rolled_back: BTreeMap<NodeId, Rank>,
     /// The rank of the last superblock that each node has taken from this process.
     last_written: BTreeMap<NodeId, Rank>,
-    /// Superblocks that differ from the others of their rank. They are damaged, though their digests
-    /// are right.
+    /// Superblocks that differ from the others of their rank. They are damaged, though their
+    /// digests are right.
     outvoted: Vec<SuperblockFile>,
-    /// For a reader, the states among which a writer would have to choose.
+    /// The states among which a writer would have to choose. Only a reader gets this far with any.
     conflict: Option<StateConflict>,
 }
 
@@ -83,8 +83,8 @@ impl Divergence {
         self.state.lock().outvoted = outvoted;
     }
 
-    /// Drops a found node's superblock, as if it were damaged, if it was outvoted in the election or
-    /// is not authentic.
+    /// Drops a found node's superblock, as if it were damaged, if it was outvoted in the election
+    /// or is not authentic.
     pub fn discard_invalid_superblock(&self, found: &mut FoundNode) {
         found.superblock.take_if(|file| self.state.lock().outvoted.contains(file));
         found.superblock.take_if(|file| match &*self.encryption {
@@ -94,8 +94,8 @@ impl Divergence {
         });
     }
 
-    /// Whether a node needs no new label or superblock: its label is intact, is in the present format
-    /// and has our layout, and its superblock is intact and no older than `rank`.
+    /// Whether a node needs no new label or superblock: its label is intact, is in the present
+    /// format and has our layout, and its superblock is intact and no older than `rank`.
     pub fn is_current(&self, found: &FoundNode, rank: Rank) -> bool {
         found.rank() >= Some(rank)
             && !found.label_is_old
@@ -110,8 +110,8 @@ impl Divergence {
         cluster_state(found).is_some_and(|theirs| !self.epochs.outdates(found.node, theirs))
     }
 
-    /// Examines a node's superblock. If the node has diverged, it remembers that and returns the reason
-    /// for `status`.
+    /// Examines a node's superblock. If the node has diverged, it remembers that and returns the
+    /// reason for `status`.
     pub(super) fn examine(&self, found: &FoundNode) -> Option<String> {
         let (id, theirs) = (found.node, cluster_state(found));
         let diverged = &mut self.state.lock().diverged;
@@ -170,7 +170,8 @@ impl Divergence {
         self.health.detach(found.node, NodeState::Foreign, reason);
     }
 
-    /// The states among which the user must choose before anything can be written, if there are any.
+    /// The states among which the user must choose before anything can be written, if there are
+    /// any.
     pub fn conflict(&self) -> Option<StateConflict> {
         self.state.lock().conflict.clone()
     }
@@ -181,11 +182,19 @@ impl Divergence {
         self.state.lock().conflict = Some(conflict);
     }
 
+    /// Panics unless this process may overwrite superblocks: it is a writer, and no choice is
+    /// pending.
+    pub(super) fn assert_may_overwrite(&self) {
+        assert!(self.access.writes(), "a reader writes no superblock");
+        assert!(self.state.lock().conflict.is_none(), "the user must choose a state first");
+    }
+
     /// Carries out the user's choice of the state that `node` has, which must be the one in memory.
-    /// The nodes that were excluded for holding another state are taken into use at their next probe.
+    /// The nodes that were excluded for holding another state are taken into use at their next
+    /// probe.
     ///
-    /// `may_lose` is given those nodes, and says whether the choice may cost files. It is called with
-    /// no lock held.
+    /// `may_lose` is given those nodes, and says whether the choice may cost files. It is called
+    /// with no lock held.
     pub fn choose_own_state(&self, node: NodeId, may_lose: impl Fn(Nodes) -> bool) -> Result<()> {
         if self.encryption.is_locked() {
             return Err(Error::KeyNeeded);

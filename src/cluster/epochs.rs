@@ -78,7 +78,8 @@ impl Epochs {
         Arc::new(Self { members: members.clone(), state: Mutex::default() })
     }
 
-    /// Starts from the elected superblock, and from the change of the roster that it may be part of.
+    /// Starts from the elected superblock, and from the change of the roster that it may be part
+    /// of.
     pub(super) fn start_from(&self, elected: &ClusterState) {
         let mut newest =
             ClusterState { former_roster: None, node_records: Vec::new(), ..elected.clone() };
@@ -103,8 +104,8 @@ impl Epochs {
         self.state.lock().newest.rank
     }
 
-    /// The rank that [`Self::advance_rank`] will give. A process without an epoch of its own can only
-    /// repeat the last rank.
+    /// The rank that [`Self::advance_rank`] will give. A process without an epoch of its own can
+    /// only repeat the last rank.
     pub fn next_rank(&self) -> Rank {
         self.state.lock().next_rank()
     }
@@ -128,8 +129,9 @@ impl Epochs {
         self.state.lock().newest.has_skipped(epoch)
     }
 
-    /// Whether files of that epoch are known to belong to this history, and not to a copy of the pool.
-    /// Once the user has given up other states, so do the files of every epoch that was not skipped.
+    /// Whether files of that epoch are known to belong to this history, and not to a copy of the
+    /// pool. Once the user has given up other states, so do the files of every epoch that was not
+    /// skipped.
     pub fn is_in_history(&self, epoch: u64) -> bool {
         let State { newest, given_up, .. } = &*self.state.lock();
         epoch <= newest.rank.0 && newest.has_claimed(epoch)
@@ -174,7 +176,8 @@ impl Epochs {
         if !is_outdated && is_later && state.own.is_some_and(|own| theirs.has_claimed(own)) {
             state.overtaken_by.insert(node);
         }
-        // Once enough nodes have been seen, a newer superblock can only be one that never took effect.
+        // Once enough nodes have been seen, a newer superblock can only be one that never took
+        // effect.
         let is_superseded = is_later && !state.has_seen_newest(rules)
             || state.overtaken_by.len() > rules.roster.parity();
         if is_superseded && !std::mem::replace(&mut state.is_superseded, true) {
@@ -200,9 +203,9 @@ impl Epochs {
         self.state.lock().given_up.contains(&rank)
     }
 
-    /// Goes on with the nodes that are present, though they are too few to rule out a newer state on
-    /// the others. It skips the epochs that the others may have used, so that their state is never
-    /// taken for an ancestor.
+    /// Goes on with the nodes that are present, though they are too few to rule out a newer state
+    /// on the others. It skips the epochs that the others may have used, so that their state is
+    /// never taken for an ancestor.
     pub fn overrule_absent_nodes(&self) {
         let state = &mut *self.state.lock();
         if !state.is_established {
@@ -238,8 +241,8 @@ impl Epochs {
         }
     }
 
-    /// Records that a quorum has the newest superblock. That counts only within this process's epoch:
-    /// a superblock that is merely repeated may still lose to one that a crash abandoned.
+    /// Records that a quorum has the newest superblock. That counts only within this process's
+    /// epoch: a superblock that is merely repeated may still lose to one that a crash abandoned.
     pub(super) fn acknowledge(&self) {
         let mut state = self.state.lock();
         if state.own == Some(state.newest.rank.0) {
@@ -247,8 +250,8 @@ impl Epochs {
         }
     }
 
-    /// Records that a superblock of this process's epoch has been acknowledged. So has the roster in
-    /// it, which ends the need for a quorum of the former roster.
+    /// Records that a superblock of this process's epoch has been acknowledged. So has the roster
+    /// in it, which ends the need for a quorum of the former roster.
     pub fn establish(&self) {
         let mut state = self.state.lock();
         state.is_established = true;

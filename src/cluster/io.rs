@@ -50,7 +50,8 @@ impl NodeIo {
             (id, self.members.node(id).run_in(IoPriority::Commit, move |backend, _| job(backend)))
         };
         let jobs = Vec::from_iter(nodes.iter().map(start));
-        // The jobs tend to end in order, so waiting for the last one first saves being woken by each.
+        // The jobs tend to end in order, so waiting for the last one first saves being woken by
+        // each.
         let outcomes = Vec::from_iter(jobs.into_iter().rev().map(|(id, job)| (id, job.wait())));
         self.collect_writes(outcomes.into_iter().rev())
     }
@@ -63,10 +64,11 @@ impl NodeIo {
         Ok(self.write_each(nodes, job_for)?.into_iter().map(|(id, ())| id).collect())
     }
 
-    /// Returns the results of the writes that succeeded, and sets aside the nodes on which one failed.
+    /// Returns the results of the writes that succeeded, and sets aside the nodes on which one
+    /// failed.
     ///
-    /// Fails if this machine was too short of a resource to make a write. A healthy node has then gone
-    /// without it, so nothing may be acknowledged.
+    /// Fails if this machine was too short of a resource to make a write. A healthy node has then
+    /// gone without it, so nothing may be acknowledged.
     pub fn collect_writes<T>(
         &self,
         outcomes: impl IntoIterator<Item = (NodeId, io::Result<T>)>,

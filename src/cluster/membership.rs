@@ -1,7 +1,7 @@
 //! Which nodes belong to the volume, where they are, and which of them can be used now.
 //!
-//! One lock covers the layout and what follows from it. Each node keeps its own state, so a set such
-//! as [`Membership::online`] may be out of date as soon as it is returned.
+//! One lock covers the layout and what follows from it. Each node keeps its own state, so a set
+//! such as [`Membership::online`] may be out of date as soon as it is returned.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -186,24 +186,24 @@ impl Membership {
         NodeSessions(nodes.iter().map(|id| (id, self.node(id).session())).collect())
     }
 
-    /// The nodes that have been detached since `sessions` was taken, even if they are back. What was
-    /// written to such a node may have gone to a directory that is no longer its own.
+    /// The nodes that have been detached since `sessions` was taken, even if they are back. What
+    /// was written to such a node may have gone to a directory that is no longer its own.
     pub fn gone_since(&self, sessions: &NodeSessions) -> Nodes {
         let is_gone = |(id, session): &&(NodeId, u64)| self.node(*id).has_detached_since(*session);
         sessions.0.iter().filter(is_gone).map(|(id, _)| *id).collect()
     }
 
-    /// Shortens the wait for silent servers. Call it once the last changes have been stored, or have
-    /// failed to be. A request to a silent server ends before its node counts as hung, so without
-    /// this, each job that is under way would wait for a timeout of its own.
+    /// Shortens the wait for silent servers. Call it once the last changes have been stored, or
+    /// have failed to be. A request to a silent server ends before its node counts as hung, so
+    /// without this, each job that is under way would wait for a timeout of its own.
     pub fn note_closing(&self) {
         if !self.buckets().is_empty() {
             self.hang_detector.note_closing();
         }
     }
 
-    /// Changes where nodes are, or who belongs, in memory only. After a change of the roster, writes
-    /// need a quorum of the former roster too, until the change has been acknowledged.
+    /// Changes where nodes are, or who belongs, in memory only. After a change of the roster,
+    /// writes need a quorum of the former roster too, until the change has been acknowledged.
     pub fn revise(&self, change: impl FnOnce(&mut Layout)) {
         let state = &mut *self.state.lock();
         change(&mut state.layout);

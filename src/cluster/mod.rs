@@ -6,8 +6,8 @@
 //! - A *member* is a node that counts in quorums. The members and the parity r are the *roster*. A
 //!   *leaving* node is still read, but gets no new packs and counts in no quorum.
 //! - The *superblock* is the record on every node that names the volume's metadata and journal.
-//! - An *epoch* is the number under which one process writes. A superblock's *rank* is its epoch and
-//!   its generation within that epoch, and its *history* lists the epochs that led to it.
+//! - An *epoch* is the number under which one process writes. A superblock's *rank* is its epoch
+//!   and its generation within that epoch, and its *history* lists the epochs that led to it.
 //! - A node has *diverged* if its superblock is neither an ancestor of ours nor left over from a
 //!   crash. That happens when nodes are put back from a copy of the pool.
 //!
@@ -27,10 +27,10 @@
 //! | [`SuperblockWriter`] | Writing labels and superblocks, and claiming an epoch |
 //! | [`NodeAttacher`] | Taking nodes into use |
 //!
-//! [`Cluster::open`], in `opening.rs`, unwraps the key, locks the nodes, elects a superblock and puts
-//! the nodes that agree with it online. Before its first write, the journal then claims an epoch
-//! ([`SuperblockWriter::claim_epoch`]), publishes a superblock of that epoch on a quorum, and calls
-//! [`Epochs::establish`].
+//! [`Cluster::open`], in `opening.rs`, unwraps the key, locks the nodes, elects a superblock and
+//! puts the nodes that agree with it online. Before its first write, the journal then claims an
+//! epoch ([`SuperblockWriter::claim_epoch`]), publishes a superblock of that epoch on a quorum, and
+//! calls [`Epochs::establish`].
 //!
 //! # Invariants
 //!
@@ -111,15 +111,8 @@ impl Cluster {
         let health = NodeHealth::new(&members, &quorum);
         let io = NodeIo::new(&members, &health);
         let divergence = Divergence::new(access, &encryption, &members, &epochs, &health);
-        let superblocks = SuperblockWriter::new(
-            access,
-            &encryption,
-            &members,
-            &epochs,
-            &quorum,
-            &io,
-            &divergence,
-        );
+        let superblocks =
+            SuperblockWriter::new(&encryption, &members, &epochs, &quorum, &io, &divergence);
         let attacher = NodeAttacher::new(
             settings,
             &storage,

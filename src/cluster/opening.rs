@@ -161,8 +161,8 @@ fn superblocks<'a>(layout: &Layout, probes: &'a [Probed]) -> Vec<&'a SuperblockF
     probes.iter().filter_map(|probed| expected_node(layout, probed)?.superblock.as_ref()).collect()
 }
 
-/// Locks the nodes within `scope`, and updates `probes` with what is read under the lock. Returns the
-/// nodes on which this process could not register, and why.
+/// Locks the nodes within `scope`, and updates `probes` with what is read under the lock. Returns
+/// the nodes on which this process could not register, and why.
 fn lock_nodes(
     cluster: &Cluster,
     layout: &Layout,
@@ -209,7 +209,8 @@ fn lock_nodes(
     Ok(unregistered)
 }
 
-/// Fails if the election needs a choice that the user has not made, or the choice cannot be honoured.
+/// Fails if the election needs a choice that the user has not made, or the choice cannot be
+/// honoured.
 fn check_decided(election: &Election, settings: OpenSettings, is_locked: bool) -> Result<()> {
     let (access, winner) = (settings.access, &election.winner);
     match settings.chosen_node {
@@ -255,8 +256,8 @@ fn adopt_winner(
     }
     cluster.epochs().start_from(elected);
     if election.is_contested || cluster.settings().chosen_node.is_some() {
-        // The other states are given up, so that their nodes are used. Their shards are safe to read,
-        // since the digests in each pack's record verify them. Their journal mirrors are not.
+        // The other states are given up, so that their nodes are used. Their shards are safe to
+        // read, since the digests in each pack's record verify them. Their journal mirrors are not.
         let (others, own): (Vec<&SuperblockFile>, Vec<_>) = files.iter().partition(|file| {
             diverged.contains(file.label.node) || file.superblock.rank() > elected.rank
         });
@@ -270,7 +271,8 @@ fn adopt_winner(
     Ok(contents)
 }
 
-/// Puts the usable nodes online and returns them. The others get the state and reason of their absence.
+/// Puts the usable nodes online and returns them. The others get the state and reason of their
+/// absence.
 fn put_online(cluster: &Cluster, probes: Vec<Probed>) -> Vec<FoundNode> {
     let identify = |(id, probed)| cluster.attacher().identify(id, probed);
     let usable = Vec::from_iter(probes.into_iter().filter_map(identify));

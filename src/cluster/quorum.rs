@@ -58,8 +58,8 @@ impl Quorum {
         self.epochs.check_newest()
     }
 
-    /// Fails unless something could be written now: this process is authoritative, and the nodes that
-    /// are online are a quorum.
+    /// Fails unless something could be written now: this process is authoritative, and the nodes
+    /// that are online are a quorum.
     pub fn check_quorate(&self) -> Result<()> {
         self.check_authoritative()?;
         self.check_reached(self.members.online())

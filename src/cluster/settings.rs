@@ -39,7 +39,8 @@ pub(crate) struct OpenSettings {
     pub memory_bytes: Option<u64>,
     /// The most bytes in a sub-chunk. A low limit gives a small volume packs like a large one's.
     pub max_sub_chunk_bytes: usize,
-    /// Whether the volume has just been created and is about to be closed. It then needs no journal.
+    /// Whether the volume has just been created and is about to be closed. It then needs no
+    /// journal.
     pub is_new: bool,
 }
 

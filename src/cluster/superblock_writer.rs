@@ -1,10 +1,10 @@
 //! Builds superblocks and labels, and writes them to the nodes.
 //!
-//! To *publish* a superblock is to write it to every node that is online, and to succeed only if those
-//! that took it are a quorum.
+//! To *publish* a superblock is to write it to every node that is online, and to succeed only if
+//! those that took it are a quorum.
 //!
-//! There is no lock here. Callers hold the journal's commit lock, so that each superblock is written
-//! with the contents that go with its rank.
+//! There is no lock here. Callers hold the journal's commit lock, so that each superblock is
+//! written with the contents that go with its rank.
 
 use std::sync::Arc;
 
@@ -13,7 +13,6 @@ use super::epochs::Epochs;
 use super::io::NodeIo;
 use super::membership::Membership;
 use super::quorum::Quorum;
-use super::settings::Access;
 use crate::crypto::Encryption;
 use crate::error::{Error, Result};
 use crate::format::files::{encode_label, encode_superblock};
@@ -25,7 +24,6 @@ use crate::node::member::NodeCondition;
 
 /// Writes the superblock and the labels.
 pub(crate) struct SuperblockWriter {
-    access: Access,
     encryption: Arc<Encryption>,
     members: Arc<Membership>,
     epochs: Arc<Epochs>,
@@ -36,7 +34,6 @@ pub(crate) struct SuperblockWriter {
 
 impl SuperblockWriter {
     pub(super) fn new(
-        access: Access,
         encryption: &Arc<Encryption>,
         members: &Arc<Membership>,
         epochs: &Arc<Epochs>,
@@ -45,7 +42,6 @@ impl SuperblockWriter {
         divergence: &Arc<Divergence>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            access,
             encryption: encryption.clone(),
             members: members.clone(),
             epochs: epochs.clone(),
@@ -99,8 +95,7 @@ impl SuperblockWriter {
 
     /// Writes the newest superblock to `nodes`, and returns those that took it.
     pub fn write(&self, nodes: Nodes, contents: VolumeContents) -> Result<Nodes> {
-        assert!(self.access.writes(), "a reader writes no superblock");
-        assert!(self.divergence.conflict().is_none(), "the user must choose a state first");
+        self.divergence.assert_may_overwrite();
         let (layout, former_roster) = self.members.layout_and_former_roster();
         let superblock = self.build(&layout, former_roster, contents);
         if !superblock.is_valid() {
@@ -138,8 +133,8 @@ impl SuperblockWriter {
         Ok(reached)
     }
 
-    /// Returns this process's epoch. The first successful call claims one, by publishing the present
-    /// superblock again with the claim in it.
+    /// Returns this process's epoch. The first successful call claims one, by publishing the
+    /// present superblock again with the claim in it.
     ///
     /// Nothing is written under an epoch until a quorum knows that it is taken. So no two processes
     /// share one, even if the first died after writing a single superblock.

@@ -67,8 +67,8 @@ fn unlock(volume: VolumeId, nodes: &[&FoundNode], key: KeyInput) -> Result<Encry
     }
 }
 
-/// Unwraps the key, if `passphrase` is that of the newest authentic superblock. A node that was away
-/// may have the key under an earlier passphrase, which no longer counts.
+/// Unwraps the key, if `passphrase` is that of the newest authentic superblock. A node that was
+/// away may have the key under an earlier passphrase, which no longer counts.
 fn unwrap_newest(
     volume: VolumeId,
     nodes: &[&FoundNode],
@@ -108,7 +108,8 @@ pub(super) fn is_attested(newest: &SuperblockFile, all: &[&SuperblockFile]) -> b
         && all.iter().all(|file| file.superblock.cluster.claimed <= ours.cluster.claimed)
 }
 
-/// Logs `why` a command needs the key after all, though it usually does without, and returns the error.
+/// Logs `why` a command needs the key after all, though it usually does without, and returns the
+/// error.
 pub(crate) fn needs_key(why: &str) -> Error {
     log::warn!("warning: {why}, so this needs the key");
     Error::KeyNeeded

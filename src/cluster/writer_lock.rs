@@ -5,8 +5,9 @@
 //! other owner files (see [`crate::node::lock_owner`]).
 //!
 //! A writer goes ahead if it finds no other owner that may be running, or if more than half the
-//! members name no other owner. Two writers cannot both see such a majority. The winner then removes
-//! the other owner files, so that their processes, if they still run, notice and stop writing.
+//! members name no other owner. Two writers cannot both see such a majority. The winner then
+//! removes the other owner files, so that their processes, if they still run, notice and stop
+//! writing.
 //!
 //! The mutex here is held with no other lock, and never during I/O.
 
@@ -43,8 +44,8 @@ struct State {
     other_owners: Vec<(NodeId, LockOwner, OwnerStatus)>,
     /// These owners stay overruled on nodes that are attached later.
     overruled: Vec<LockOwner>,
-    /// Whether the opening's decision has been made. `force` applies only to that one, so it does not
-    /// take the volume back from a process that takes it over later.
+    /// Whether the opening's decision has been made. `force` applies only to that one, so it does
+    /// not take the volume back from a process that takes it over later.
     is_open: bool,
 }
 
@@ -78,7 +79,8 @@ impl State {
     }
 }
 
-/// Waits for all jobs. Fails if this machine was short of a resource, which says nothing of any node.
+/// Waits for all jobs. Fails if this machine was short of a resource, which says nothing of any
+/// node.
 fn wait_for_all<T>(jobs: Vec<(NodeId, JobHandle<T>)>) -> Result<Vec<(NodeId, io::Result<T>)>> {
     let wait = |(id, job): (_, JobHandle<T>)| Ok((id, sift(job.wait()).map_err(Error::Short)?));
     jobs.into_iter().map(wait).collect()
@@ -115,15 +117,15 @@ impl WriterLock {
         Ok(acquisition)
     }
 
-    /// Takes only the file lock of `backend`, and attaches it to node `id`. Returns false if another
-    /// process has that lock.
+    /// Takes only the file lock of `backend`, and attaches it to node `id`. Returns false if
+    /// another process has that lock.
     pub(super) fn lock_file(&self, id: NodeId, backend: &Arc<dyn NodeBackend>) -> io::Result<bool> {
         let lock = |backend: &dyn NodeBackend| Ok(backend.try_lock()?.then_some(()));
         Ok(self.members.node(id).attach_with(backend, lock)?.is_some())
     }
 
-    /// Lists the other owners of nodes whose file locks this process has, on all of them at once. If
-    /// `writes` is set, it registers there first.
+    /// Lists the other owners of nodes whose file locks this process has, on all of them at once.
+    /// If `writes` is set, it registers there first.
     pub(super) fn acquire_on_locked(
         &self,
         nodes: Nodes,
@@ -156,8 +158,9 @@ impl WriterLock {
         self.state.lock().unopposed.insert(node);
     }
 
-    /// Fails if another process may have the volume. Otherwise a writer removes the other owner files.
-    /// Returns the nodes on which that failed: there, the other process would not notice the takeover.
+    /// Fails if another process may have the volume. Otherwise a writer removes the other owner
+    /// files. Returns the nodes on which that failed: there, the other process would not notice the
+    /// takeover.
     pub(super) fn overrule_other_owners(&self) -> Result<Vec<(NodeId, io::Error)>> {
         let members = self.members.roster().members;
         let others = self.state.lock().overrule(members, &self.settings)?;

@@ -13,8 +13,8 @@ pub(crate) const FORCED_EPOCH_STEP: u64 = 1 << 16;
 /// How often the clock notes that the process is running, while something is being timed.
 pub(crate) const CLOCK_TICK: Duration = Duration::from_millis(40);
 
-/// The most that one pause of the process counts for in a timed call. No read is called slow for taking
-/// this long.
+/// The most that one pause of the process counts for in a timed call. No read is called slow for
+/// taking this long.
 pub(crate) const MAX_COUNTED_PAUSE: Duration = Duration::from_millis(80);
 
 // A tick may be a whole period late before the clock loses any time.

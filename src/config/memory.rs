@@ -12,8 +12,8 @@ pub(crate) const MIB: usize = if cfg!(test) { 16 << 10 } else { 1 << 20 };
 /// passphrase takes 64 MiB, and so does merging the mirrors of the longest journal.
 pub(crate) const MIN_BUDGET_BYTES: usize = 80 * MIB;
 
-/// The default budget starts at half of the machine's memory, but at no more than this, since nothing
-/// needs more.
+/// The default budget starts at half of the machine's memory, but at no more than this, since
+/// nothing needs more.
 pub(crate) const MAX_DEFAULT_BUDGET_BYTES: usize =
     if usize::BITS > 32 { (4_u64 << 30) as usize } else { 1 << 30 };
 
@@ -21,14 +21,15 @@ pub(crate) const MAX_DEFAULT_BUDGET_BYTES: usize =
 pub(crate) const MIN_DEFAULT_BUDGET_BYTES: usize = 256 << 20;
 
 /// The kernel charges a cgroup for more than the daemon's own memory: threads and page tables, the
-/// program's text, the helper process, and the nodes' cached pages. At least this much is left for that.
+/// program's text, the helper process, and the nodes' cached pages. At least this much is left for
+/// that.
 pub(crate) const MIN_KERNEL_MARGIN_BYTES: usize = 12 << 20;
 
 /// With more memory, the margin for the kernel's charges is this fraction of it.
 pub(crate) const KERNEL_MARGIN_DIVISOR: usize = 22;
 
-/// A reading of the machine's memory and of the cgroup's limits is used for this long. A changed limit
-/// is so followed within a second of the volume's next use.
+/// A reading of the machine's memory and of the cgroup's limits is used for this long. A changed
+/// limit is so followed within a second of the volume's next use.
 pub(crate) const SYSTEM_READING_LIFETIME: Duration = Duration::from_secs(1);
 
 /// How often an idle volume looks at the machine's memory while a job waits for more of it.
@@ -50,22 +51,23 @@ pub(crate) const REQUEST_QUEUE_DIVISOR: usize = 64;
 
 // The metadata.
 
-/// Users may fill all but this fraction of the metadata's space. That *headroom* is for changes that
-/// are not meant to grow the metadata, and for the next mount, whose replay passes through larger states.
+/// Users may fill all but this fraction of the metadata's space. That *headroom* is for changes
+/// that are not meant to grow the metadata, and for the next mount, whose replay passes through
+/// larger states.
 pub(crate) const HEADROOM_DIVISOR: usize = 8;
 
-/// At most this fraction of the metadata's space is set aside for the records of writes into space that
-/// `fallocate` has reserved.
+/// At most this fraction of the metadata's space is set aside for the records of writes into space
+/// that `fallocate` has reserved.
 pub(crate) const RESERVED_WRITES_DIVISOR: usize = 4;
 
-/// Free heap pages go back to the system once deleted metadata amounts to this fraction of the working
-/// memory, so that buffers can have them.
+/// Free heap pages go back to the system once deleted metadata amounts to this fraction of the
+/// working memory, so that buffers can have them.
 pub(crate) const HEAP_TRIM_DIVISOR: usize = 32;
 
 // The shares of the working memory.
 
-/// The least that the journal, decoding, and writing and reading ahead each get. A volume opens only if
-/// these fit beside its metadata.
+/// The least that the journal, decoding, and writing and reading ahead each get. A volume opens
+/// only if these fit beside its metadata.
 pub(crate) const MIN_JOURNAL_SHARE_BYTES: usize = 6 * MIB;
 pub(crate) const MIN_DECODING_SHARE_BYTES: usize = 3 * MIB;
 pub(crate) const MIN_STREAMING_SHARE_BYTES: usize = 8 * MIB;
@@ -75,8 +77,9 @@ pub(crate) const MIN_SHARES_BYTES: usize =
 /// The most memory that decoding uses, since decoding more runs at once gains nothing.
 pub(crate) const MAX_DECODING_BYTES: usize = 24 << 20;
 
-/// What a maintenance job needs for the longest stripe of full shards. Maintenance gets this much as soon
-/// as it is a third of the working memory, since only then may new segments have their full width.
+/// What a maintenance job needs for the longest stripe of full shards. Maintenance gets this much
+/// as soon as it is a third of the working memory, since only then may new segments have their full
+/// width.
 pub(crate) const FULL_JOB_BYTES: usize = 67 * MIB;
 
 /// With this much working memory, no share holds its users back from their usual sizes.
@@ -90,7 +93,8 @@ pub(crate) const MAKE_WAY_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 // The buffer pool and the allocator.
 
-/// However large the budget, idle buffers are kept only while they and those in use stay below this.
+/// However large the budget, idle buffers are kept only while they and those in use stay below
+/// this.
 pub(crate) const MAX_POOL_BYTES: usize = 496 << 20;
 
 /// A buffer's length is rounded up to this fraction of a power of two. With few lengths, a returned
@@ -103,10 +107,12 @@ pub(crate) const FINE_SIZE_CLASSES: usize = 32;
 /// With less working memory than this, a budget cannot afford what the heaps keep for speed.
 pub(crate) const TIGHT_WORKING_BYTES: usize = 192 << 20;
 
-/// The allocator maps blocks of this size or more apart, and so gives them back when they are freed.
+/// The allocator maps blocks of this size or more apart, and so gives them back when they are
+/// freed.
 pub(crate) const MMAP_THRESHOLD_BYTES: i32 = 4 << 20;
 
-/// The threshold for mapping blocks apart while the working memory is below [`TIGHT_WORKING_BYTES`].
+/// The threshold for mapping blocks apart while the working memory is below
+/// [`TIGHT_WORKING_BYTES`].
 pub(crate) const TIGHT_MMAP_THRESHOLD_BYTES: i32 = 256 << 10;
 
 // The smallest budget holds the process, requests of the greatest length, and every share's least.

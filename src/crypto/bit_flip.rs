@@ -1,11 +1,12 @@
-//! Decrypts an entry in which a bit flipped in memory, after it was encrypted and before it was stored.
+//! Decrypts an entry in which a bit flipped in memory, after it was encrypted and before it was
+//! stored.
 //!
-//! That is safe only because the metadata pack's hash, or the journal frame's tag, has already shown
-//! that these are the bytes that a holder of the key stored. Nothing computed here is stored.
+//! That is safe only because the metadata pack's hash, or the journal frame's tag, has already
+//! shown that these are the bytes that a holder of the key stored. Nothing computed here is stored.
 //!
 //! GCM's tag is a polynomial in a secret H over GF(2^128), with the ciphertext's blocks as its
-//! coefficients. So a flip of bit i in the k-th block from the end changes it by x^i · H^(k + 1), and
-//! the difference between the stored tag and the computed one names the bit.
+//! coefficients. So a flip of bit i in the k-th block from the end changes it by x^i · H^(k + 1),
+//! and the difference between the stored tag and the computed one names the bit.
 
 use ring::aead::{Aad, LessSafeKey};
 

@@ -1,5 +1,5 @@
-//! Encrypts a data pack's bytes in blocks, each with its number for a nonce, so that any block can be read
-//! alone. It also has the tags of parity shards.
+//! Encrypts a data pack's bytes in blocks, each with its number for a nonce, so that any block can
+//! be read alone. It also has the tags of parity shards.
 
 use ring::aead::{Aad, LessSafeKey, Nonce};
 

@@ -1,7 +1,7 @@
 //! The volume key, and the keys that are derived from it.
 //!
-//! Each derived key comes from HKDF-SHA256, with a salt and a *purpose*. A *box* is a random salt, followed
-//! by a message that is encrypted under the key from that salt.
+//! Each derived key comes from HKDF-SHA256, with a salt and a *purpose*. A *box* is a random salt,
+//! followed by a message that is encrypted under the key from that salt.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce};
 use ring::hkdf::{HKDF_SHA256, Salt};

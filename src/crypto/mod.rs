@@ -1,8 +1,8 @@
 //! Encryption, and the keys that it takes. Nothing here does I/O or takes a lock.
 //!
-//! The *volume key* is random, and is stored in the superblock, wrapped under the user's passphrase. It
-//! authenticates the superblock, the superblock authenticates the metadata and the journal, and those hold
-//! the salt of each data pack's key.
+//! The *volume key* is random, and is stored in the superblock, wrapped under the user's
+//! passphrase. It authenticates the superblock, the superblock authenticates the metadata and the
+//! journal, and those hold the salt of each data pack's key.
 //!
 //! | File | Has |
 //! |---|---|
@@ -15,8 +15,9 @@
 //!
 //! # Invariants
 //!
-//! Everything is encrypted with AES-256-GCM, under a key that HKDF derives from the volume key and a fresh
-//! random salt. No counter is kept, so no crash, rollback or copy of the nodes can repeat a key and a nonce.
+//! Everything is encrypted with AES-256-GCM, under a key that HKDF derives from the volume key and
+//! a fresh random salt. No counter is kept, so no crash, rollback or copy of the nodes can repeat a
+//! key and a nonce.
 
 mod bit_flip;
 mod blocks;

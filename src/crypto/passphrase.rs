@@ -1,5 +1,5 @@
-//! A user's passphrase, and wrapping the volume key under it. A passphrase is *stretched* into a key with
-//! Argon2id.
+//! A user's passphrase, and wrapping the volume key under it. A passphrase is *stretched* into a
+//! key with Argon2id.
 
 use std::fmt;
 

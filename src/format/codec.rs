@@ -1,8 +1,8 @@
-//! How values become bytes on a node: the serialisation, the checksums and the envelope. No other module
-//! names bincode.
+//! How values become bytes on a node: the serialisation, the checksums and the envelope. No other
+//! module names bincode.
 //!
-//! The *envelope* is the same in every version of the format: eight bytes of magic, the version, the
-//! payload's length, the payload, and a digest of all that.
+//! The *envelope* is the same in every version of the format: eight bytes of magic, the version,
+//! the payload's length, the payload, and a digest of all that.
 
 use bincode::config::{self, Config};
 use crc_fast::CrcAlgorithm;
@@ -60,7 +60,8 @@ pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T, 
 
 /// The CRC-32C of `bytes`, little-endian.
 pub(crate) fn checksum(bytes: &[u8]) -> [u8; 4] {
-    // On page-sized runs, either crate can be twice as fast as the other, depending on the processor.
+    // On page-sized runs, either crate can be twice as fast as the other, depending on the
+    // processor.
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("vpclmulqdq") && is_x86_feature_detected!("avx512vl") {
         return crc_fast::crc32_iscsi(bytes).to_le_bytes();

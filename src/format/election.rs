@@ -1,14 +1,14 @@
 //! Chooses the volume's state among the superblocks that its nodes show. It does no I/O.
 //!
-//! The newest superblock wins as long as crashes and absences can explain all the others. Where nodes have
-//! been put back from a copy they cannot, and the rule is that no minority decides:
+//! The newest superblock wins as long as crashes and absences can explain all the others. Where
+//! nodes have been put back from a copy they cannot, and the rule is that no minority decides:
 //!
 //! - Superblocks of equal rank vote. One that differs from two or more others counts as damaged.
-//! - A state that k nodes and a majority share wins over one that has diverged from it, if the other is
-//!   on too few nodes to be read. Those *diverged* nodes are not written to.
-//! - In every other case the election is *contested*, and only the user can decide it. That includes the
-//!   case in which too many nodes have missed the newest superblock: either they were rolled back, or it
-//!   comes from a copy.
+//! - A state that k nodes and a majority share wins over one that has diverged from it, if the
+//!   other is on too few nodes to be read. Those *diverged* nodes are not written to.
+//! - In every other case the election is *contested*, and only the user can decide it. That
+//!   includes the case in which too many nodes have missed the newest superblock: either they were
+//!   rolled back, or it comes from a copy.
 
 use std::cmp::Reverse;
 
@@ -95,8 +95,8 @@ impl<'a> CandidateState<'a> {
             let location = file.label.layout.location(node);
             let is_member =
                 location.is_some_and(|it| it.incarnation <= other.label.location().incarnation);
-            // One superblock that differs from the others of its rank is damaged. Two that agree with
-            // each other are another state.
+            // One superblock that differs from the others of its rank is damaged. Two that agree
+            // with each other are another state.
             let clashes = is_clash(other, file);
             let votes = || superblocks.iter().filter(|it| is_same_state(it, other)).count();
             let is_other_state = clashes && votes() >= nodes.len().min(2);
@@ -147,7 +147,8 @@ impl<'a> CandidateState<'a> {
         let lagging = (self.lagging & others).len();
         let exceeds_parity =
             lagging > parity || !self.rolled_back.is_empty() && others.len() > parity;
-        // The lagging nodes are more than a quorum can leave out, and enough to be read by themselves.
+        // The lagging nodes are more than a quorum can leave out, and enough to be read by
+        // themselves.
         let are_readable_alone =
             lagging > roster.members.len() - write_quorum(roster) && lagging >= read_quorum(roster);
         // This state may have other members by now, but the earlier roster had to agree to that.

@@ -1,6 +1,8 @@
-//! What an encrypted volume stores besides its data, and where a data pack's bytes lie among their tags.
+//! What an encrypted volume stores besides its data, and where a data pack's bytes lie among their
+//! tags.
 //!
-//! A data pack's *content* is encrypted in blocks, and each block is stored with its authentication tag.
+//! A data pack's *content* is encrypted in blocks, and each block is stored with its authentication
+//! tag.
 
 use std::ops::Range;
 

@@ -1,4 +1,5 @@
-//! The entries that make up the journal and the metadata packs. Each begins with a tag that gives its kind.
+//! The entries that make up the journal and the metadata packs. Each begins with a tag that gives
+//! its kind.
 
 use super::codec::{self, Malformed};
 use super::pack::{PackId, PackRecord};

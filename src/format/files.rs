@@ -1,5 +1,5 @@
-//! Labels, superblocks and shard headers in their envelopes. They are written in the present version of
-//! the format, and read in any.
+//! Labels, superblocks and shard headers in their envelopes. They are written in the present
+//! version of the format, and read in any.
 
 use super::codec::{self, Magic, Malformed};
 use super::encryption::ENCRYPTION;
@@ -15,7 +15,8 @@ pub(crate) const SHARD_MAGIC: &Magic = b"epsfsSHD";
 /// The first version whose superblocks have a history, and say whether there is damage.
 const FIRST_WITH_HISTORY: u32 = 3;
 
-/// Shard headers have not changed since this version, so a rebuilt shard gets the bytes that it had.
+/// Shard headers have not changed since this version, so a rebuilt shard gets the bytes that it
+/// had.
 const HEADER_VERSION: u32 = 2;
 
 /// The feature of a volume that has nodes in buckets. It follows from the nodes' locations, so it

@@ -1,10 +1,12 @@
 //! The history that a superblock carries, and how two superblocks are related by it.
 //!
-//! A copy of a pool has the same volume id as the original, and each of the two goes on claiming epochs.
-//! So a higher epoch need not be a later state of this history. The lower half of an epoch's number is
-//! random, which makes the number an id, and a superblock lists the epochs that led to it.
+//! A copy of a pool has the same volume id as the original, and each of the two goes on claiming
+//! epochs. So a higher epoch need not be a later state of this history. The lower half of an
+//! epoch's number is random, which makes the number an id, and a superblock lists the epochs that
+//! led to it.
 //!
-//! Another node's superblock stands in one of three relations to ours. Ours *outdates* the first two.
+//! Another node's superblock stands in one of three relations to ours. Ours *outdates* the first
+//! two.
 //!
 //! | It is | Because | We may |
 //! |---|---|---|
@@ -174,7 +176,8 @@ impl ClusterState {
         later.filter_map(|epoch| epoch.missed_by).any(|missed_by| !missed_by.contains(node))
     }
 
-    /// Whether the node that shows `theirs` has missed something that this superblock says a quorum took.
+    /// Whether the node that shows `theirs` has missed something that this superblock says a quorum
+    /// took.
     pub fn was_missed_by(&self, theirs: &ClusterState) -> bool {
         // A node that has just been added has no state of its own yet.
         let is_new = theirs.rank == (0, 0);

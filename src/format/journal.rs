@@ -1,7 +1,7 @@
 //! The journal: checksummed *frames*, appended at the same offsets of r + 1 mirrors.
 //!
-//! A frame is acknowledged only once every mirror has synced it, and only then is the next one written.
-//! So recovery can tell a torn write from damage:
+//! A frame is acknowledged only once every mirror has synced it, and only then is the next one
+//! written. So recovery can tell a torn write from damage:
 //!
 //! | Intact copy of this frame | Intact later frame | Meaning                     |
 //! |---------------------------|--------------------|-----------------------------|

@@ -1,5 +1,5 @@
-//! Labels. A label says which volume and which node a directory is, which other nodes belong, and where
-//! they were last seen.
+//! Labels. A label says which volume and which node a directory is, which other nodes belong, and
+//! where they were last seen.
 
 use std::ffi::OsString;
 use std::fmt;

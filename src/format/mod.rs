@@ -15,8 +15,10 @@
 //!
 //! # Invariants
 //!
-//! - The order and the types of a stored struct's fields are the format. Their names are not stored.
-//! - Bytes from a node are never trusted. Parsing does not panic, and allocates only within fixed limits.
+//! - The order and the types of a stored struct's fields are the format. Their names are not
+//!   stored.
+//! - Bytes from a node are never trusted. Parsing does not panic, and allocates only within fixed
+//!   limits.
 //! - Every earlier version of the format stays readable.
 //!
 //! Nothing here does I/O or takes a lock.

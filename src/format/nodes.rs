@@ -1,5 +1,5 @@
-//! Node numbers, and sets of them. A node's position in a stripe is another thing, which has the types
-//! `code::NodeIndex` and `code::NodeSet`.
+//! Node numbers, and sets of them. A node's position in a stripe is another thing, which has the
+//! types `code::NodeIndex` and `code::NodeSet`.
 
 use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign, Sub, SubAssign};

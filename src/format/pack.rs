@@ -1,8 +1,9 @@
 //! What the metadata knows of a pack.
 //!
-//! A *segment* is the unit of encoding: its bytes become one *shard* for each position of a stripe. A *pack*
-//! is a run of segments that share a code and a stripe. It has one file on each node of the stripe, with a
-//! header and a shard for each segment. A shard consists of *sub-chunks*, whose length is the *width*.
+//! A *segment* is the unit of encoding: its bytes become one *shard* for each position of a stripe.
+//! A *pack* is a run of segments that share a code and a stripe. It has one file on each node of
+//! the stripe, with a header and a shard for each segment. A shard consists of *sub-chunks*, whose
+//! length is the *width*.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -176,7 +177,8 @@ pub(crate) struct PackInfo {
     pub len: u32,
     /// The digest of each segment.
     pub digests: Box<[Digest]>,
-    /// Only an encrypted volume has this. It is stored after the record.
+    /// The salt of a data pack's key, or a metadata pack's hash, on an encrypted volume. It is
+    /// stored after the record.
     #[serde(skip)]
     pub salt_or_hash: Option<SaltOrHash>,
 }

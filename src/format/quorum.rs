@@ -1,7 +1,7 @@
 //! How many of which nodes must have been written or read. With n members and parity r, k = n − r.
 //!
-//! While the roster changes, the old roster and the new must both agree. So whichever of the two a later
-//! process starts from, it meets a node that knows of the change.
+//! While the roster changes, the old roster and the new must both agree. So whichever of the two a
+//! later process starts from, it meets a node that knows of the change.
 
 use super::label::Roster;
 use super::nodes::Nodes;

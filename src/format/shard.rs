@@ -1,7 +1,8 @@
 //! A shard's header, which says what the shard is and has a checksum for each of its sub-chunks.
 //!
-//! A shard's *digest* is that of its checksums, and a segment's digest is that of its shards' digests. So
-//! the pack's record verifies every sub-chunk, and any one of them can be verified alone.
+//! A shard's *digest* is that of its checksums, and a segment's digest is that of its shards'
+//! digests. So the pack's record verifies every sub-chunk, and any one of them can be verified
+//! alone.
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -57,9 +58,10 @@ impl ShardHeader {
 
     /// Whether the digests show that some shard of the segment was wrong when they were made.
     ///
-    /// In `rs` and `emscr` the shards XOR to zero. A CRC is linear but for a constant, so the checksums
-    /// XOR to zero too, and so do the digests; with an odd number of shards, to those of a shard of zeros.
-    /// One header thus tests a parity equation of the whole segment. `coupled` has no such equation.
+    /// In `rs` and `emscr` the shards XOR to zero. A CRC is linear but for a constant, so the
+    /// checksums XOR to zero too, and so do the digests; with an odd number of shards, to those of
+    /// a shard of zeros. One header thus tests a parity equation of the whole segment. `coupled`
+    /// has no such equation.
     pub fn proves_wrong_shard(&self) -> bool {
         let SegmentInfo { code, geometry, width, .. } = self.id.segment;
         let mut sum = self.shard_digests.iter().fold(0, |sum, it| sum ^ u64::from_le_bytes(*it));

@@ -1,7 +1,7 @@
 //! The superblock, from which a mount starts. Every node has a copy, in the file `meta/root`.
 //!
-//! It has two parts: [`ClusterState`] says how new it is, and [`VolumeContents`] names the metadata and the
-//! journal.
+//! It has two parts: [`ClusterState`] says how new it is, and [`VolumeContents`] names the metadata
+//! and the journal.
 
 use serde::{Deserialize, Serialize};
 

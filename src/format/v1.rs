@@ -1,7 +1,7 @@
 //! The records of format 1, each with an `upgrade` that gives its present form.
 //!
-//! In format 1, node i held position i of every segment, in a file of its own. So each of its segments is
-//! now a pack of one.
+//! In format 1, node i held position i of every segment, in a file of its own. So each of its
+//! segments is now a pack of one.
 
 use std::ffi::OsString;
 

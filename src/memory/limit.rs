@@ -1,7 +1,8 @@
-//! The bounds of a budget, which follow from the size that the user gave and from the machine's memory.
+//! The bounds of a budget, which follow from the size that the user gave and from the machine's
+//! memory.
 //!
-//! `read_at` may be held while `bounds` is taken. No other lock is taken under either, so the simulator
-//! need not know of them.
+//! `read_at` may be held while `bounds` is taken. No other lock is taken under either, so the
+//! simulator need not know of them.
 
 use parking_lot::{Mutex, RwLock};
 
@@ -30,7 +31,8 @@ pub(super) struct Bounds {
 impl Bounds {
     pub fn new(given_bytes: Option<usize>, system: Option<SystemMemory>) -> Self {
         let (base_bytes, ceiling_bytes, max_bytes) = match (given_bytes, system) {
-            // A given size beyond the machine's memory is used for metadata, as far as that can be swapped.
+            // A given size beyond the machine's memory is used for metadata, as far as that can be
+            // swapped.
             (Some(bytes), Some(system)) => {
                 let bytes = bytes.min(system.grantable_bytes());
                 (bytes.min(system.usable_bytes()), bytes, bytes)
@@ -94,7 +96,8 @@ impl MemoryLimit {
         *self.bounds.write() = bounds;
     }
 
-    /// Reads the machine's memory again if the last reading is out of date, and says whether it did.
+    /// Reads the machine's memory again if the last reading is out of date, and says whether it
+    /// did.
     pub fn follow_system(&self) -> bool {
         let mut read_at = self.read_at.lock();
         let is_due = read_at.elapsed() >= SYSTEM_READING_LIFETIME;
@@ -107,8 +110,9 @@ impl MemoryLimit {
         is_due
     }
 
-    /// What the user must provide for a budget of `budget_bytes`. The flag is set if that is a larger
-    /// `memory=`. Otherwise it is a larger machine or cgroup, whose size is more than the budget.
+    /// What the user must provide for a budget of `budget_bytes`. The flag is set if that is a
+    /// larger `memory=`. Otherwise it is a larger machine or cgroup, whose size is more than the
+    /// budget.
     pub fn size_to_ask_for(&self, budget_bytes: usize) -> (u64, bool) {
         let is_given = self.given_bytes == Some(self.bounds().max_bytes);
         (if is_given { budget_bytes } else { system::size_for(budget_bytes) } as u64, is_given)

@@ -1,8 +1,8 @@
 //! Hands out one share of the budget as *leases*, in the order in which they are asked for.
 //!
-//! A *spare* lease is one with which a job only works ahead. An *evictable* value keeps part of a lease
-//! between two steps of a job. No job waits for either: it goes ahead beside the first, and drops the
-//! second.
+//! A *spare* lease is one with which a job only works ahead. An *evictable* value keeps part of a
+//! lease between two steps of a job. No job waits for either: it goes ahead beside the first, and
+//! drops the second.
 //!
 //! `line` may be held while `state` is taken. Evictable values are dropped under `state`, so their
 //! destructors must take no lock of the store.
@@ -54,8 +54,8 @@ impl Limiter {
         self.waiters.load(Relaxed) > 0
     }
 
-    /// Waits until `bytes` more fit within `limit_bytes`, or until only spare leases are left. So a lease
-    /// that exceeds the limit is granted, but alone.
+    /// Waits until `bytes` more fit within `limit_bytes`, or until only spare leases are left. So a
+    /// lease that exceeds the limit is granted, but alone.
     pub fn lease(self: &Arc<Self>, bytes: usize, limit_bytes: usize) -> Lease {
         self.waiters.fetch_add(1, Relaxed);
         let _first = self.line.lock();
@@ -80,7 +80,8 @@ impl Limiter {
         })
     }
 
-    /// Grants a spare lease if it fits at once. All spare leases together stay within `spare_bytes`.
+    /// Grants a spare lease if it fits at once. All spare leases together stay within
+    /// `spare_bytes`.
     pub fn lease_spare(
         self: &Arc<Self>,
         bytes: usize,

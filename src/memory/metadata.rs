@@ -1,9 +1,10 @@
-//! Counts the metadata's memory against the budget, and decides which changes and openings still fit.
+//! Counts the metadata's memory against the budget, and decides which changes and openings still
+//! fit.
 //!
 //! The metadata is the tree of files and the table of packs. Their sizes are worked out from their
-//! records by their owners, and reported here. The metadata's *space* is what the budget has once every
-//! share has its least and the largest maintenance job has its memory. The last part of that space is
-//! the *headroom*, of which each [`MemoryPriority`] may use more than the one before.
+//! records by their owners, and reported here. The metadata's *space* is what the budget has once
+//! every share has its least and the largest maintenance job has its memory. The last part of that
+//! space is the *headroom*, of which each [`MemoryPriority`] may use more than the one before.
 //!
 //! All figures are atomic, so there is no lock.
 
@@ -25,7 +26,8 @@ pub(crate) enum MemoryPriority {
     Update,
     /// A write into space that `fallocate` has reserved. It may use three quarters of the headroom.
     ReservedWrite,
-    /// The deletion of something that a snapshot keeps. It may use all that the next mount can spare.
+    /// The deletion of something that a snapshot keeps. It may use all that the next mount can
+    /// spare.
     Deletion,
 }
 
@@ -34,10 +36,11 @@ pub(crate) struct MetadataMemory {
     limit: Arc<MemoryLimit>,
     tree_bytes: AtomicUsize,
     table_bytes: AtomicUsize,
-    /// The pack records that an opening has left out of the table for lack of memory. If there are any,
-    /// the opening must fail.
+    /// The pack records that an opening has left out of the table for lack of memory. If there are
+    /// any, the opening must fail.
     left_out_bytes: AtomicUsize,
-    /// The records of the packs in the table, and of all that have left it since the last checkpoint.
+    /// The records of the packs in the table, and of all that have left it since the last
+    /// checkpoint.
     logged_table_bytes: AtomicUsize,
     /// The most that one maintenance job on any of the volume's packs can need.
     largest_job_bytes: AtomicUsize,
@@ -76,14 +79,15 @@ impl MetadataMemory {
         }
     }
 
-    /// Counts a pack record that has come into the table. Even after the pack is deleted, a mount has
-    /// to hold its record while it replays, until a checkpoint has dropped it from the change log.
+    /// Counts a pack record that has come into the table. Even after the pack is deleted, a mount
+    /// has to hold its record while it replays, until a checkpoint has dropped it from the change
+    /// log.
     pub fn note_record(&self, bytes: usize) {
         self.logged_table_bytes.fetch_add(bytes, Relaxed);
     }
 
-    /// Whether the change log has so many deleted packs that the next mount might have no memory for
-    /// their records.
+    /// Whether the change log has so many deleted packs that the next mount might have no memory
+    /// for their records.
     pub fn has_too_many_dead_packs(&self) -> bool {
         let dead_bytes =
             self.logged_table_bytes.load(Relaxed).saturating_sub(self.table_bytes.load(Relaxed));
@@ -100,7 +104,8 @@ impl MetadataMemory {
         self.largest_job_bytes.fetch_max(job_bytes, Relaxed);
     }
 
-    /// Takes the size of the largest job from `count`, unless a still larger job is noted meanwhile.
+    /// Takes the size of the largest job from `count`, unless a still larger job is noted
+    /// meanwhile.
     pub fn recount_largest_job(&self, count: impl FnOnce() -> usize) {
         let before = self.largest_job_bytes.load(Relaxed);
         let _ = self.largest_job_bytes.compare_exchange(before, count(), Relaxed, Relaxed);
@@ -111,15 +116,16 @@ impl MetadataMemory {
         budget_bytes.saturating_sub(shares::min_bytes(budget_bytes, self.limit.request_bytes(), 0))
     }
 
-    /// What the largest job needs if it fits beside the metadata in a budget of that size, or else 0.
+    /// What the largest job needs if it fits beside the metadata in a budget of that size, or else
+    /// 0.
     fn job_within(&self, budget_bytes: usize) -> usize {
         let job_bytes = self.largest_job_bytes.load(Relaxed);
         let fits = self.used_bytes() + job_bytes <= self.space_within(budget_bytes);
         if fits { job_bytes } else { 0 }
     }
 
-    /// What maintenance keeps for the largest job. That is nothing if the job cannot fit, since memory
-    /// that is too small for it is better used by others.
+    /// What maintenance keeps for the largest job. That is nothing if the job cannot fit, since
+    /// memory that is too small for it is better used by others.
     pub(super) fn kept_job_bytes(&self) -> usize {
         self.job_within(self.limit.bounds().ceiling_bytes)
     }
@@ -129,8 +135,8 @@ impl MetadataMemory {
         self.largest_job_bytes.load(Relaxed) <= self.kept_job_bytes()
     }
 
-    /// The metadata's space. The largest job's memory is left out of it even while only other programs
-    /// keep that job from fitting.
+    /// The metadata's space. The largest job's memory is left out of it even while only other
+    /// programs keep that job from fitting.
     fn space_bytes(&self) -> usize {
         let Bounds { ceiling_bytes, max_bytes, .. } = self.limit.bounds();
         self.space_within(ceiling_bytes).saturating_sub(self.job_within(max_bytes))
@@ -171,7 +177,8 @@ impl MetadataMemory {
             && self.left_out_bytes.load(Relaxed) == 0
     }
 
-    /// Counts a pack record that an opening has no memory for, so that its error can say what is needed.
+    /// Counts a pack record that an opening has no memory for, so that its error can say what is
+    /// needed.
     pub fn note_left_out(&self, bytes: usize) {
         self.left_out_bytes.fetch_add(bytes, Relaxed);
     }
@@ -194,8 +201,8 @@ impl MetadataMemory {
         (!self.every_job_fits()).then(|| self.size_for(self.used_bytes(), 0).0)
     }
 
-    /// What the user must provide for that much metadata with its headroom, and for this or any other
-    /// job. The flag is that of [`MemoryLimit::size_to_ask_for`].
+    /// What the user must provide for that much metadata with its headroom, and for this or any
+    /// other job. The flag is that of [`MemoryLimit::size_to_ask_for`].
     fn size_for(&self, metadata_bytes: usize, job_bytes: usize) -> (u64, bool) {
         let space_bytes = metadata_bytes + metadata_bytes / (HEADROOM_DIVISOR - 1);
         let job_bytes = job_bytes.max(self.largest_job_bytes.load(Relaxed));

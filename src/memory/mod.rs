@@ -1,8 +1,8 @@
 //! One budget of memory for an open volume, from which every pack, cache and buffer draws.
 //!
-//! The budget is the size that the user gave, or follows from the machine's memory. The process itself
-//! and the metadata come first. What they leave is the *working memory*, which is divided into *shares*.
-//! Each user keeps to its share in the way that suits it:
+//! The budget is the size that the user gave, or follows from the machine's memory. The process
+//! itself and the metadata come first. What they leave is the *working memory*, which is divided
+//! into *shares*. Each user keeps to its share in the way that suits it:
 //!
 //! | Share | Its users | With little memory |
 //! |---|---|---|
@@ -16,24 +16,25 @@
 //! # Files
 //!
 //! `system.rs` reads the machine's memory, and `limit.rs` turns that into bounds for the budget.
-//! [`MetadataMemory`] counts the metadata against those bounds, and admits changes. [`WorkingMemory`]
-//! divides the rest with the arithmetic of `shares.rs`, and grants leases through `limiter.rs`.
-//! [`pool`] reuses large buffers. [`MemoryBudget`] joins the parts, and reports on them.
+//! [`MetadataMemory`] counts the metadata against those bounds, and admits changes.
+//! [`WorkingMemory`] divides the rest with the arithmetic of `shares.rs`, and grants leases through
+//! `limiter.rs`. [`pool`] reuses large buffers. [`MemoryBudget`] joins the parts, and reports on
+//! them.
 //!
 //! # Invariants
 //!
-//! - A volume opens if its metadata fits beside the least of every share. Users' changes stop short of
-//!   that, so the volume can be mounted again with the same budget.
-//! - If the largest job that any of the volume's packs can need fits too, maintenance keeps memory for
-//!   it, and users' changes leave that memory alone. If it does not fit, such jobs fail before they take
-//!   any memory.
+//! - A volume opens if its metadata fits beside the least of every share. Users' changes stop short
+//!   of that, so the volume can be mounted again with the same budget.
+//! - If the largest job that any of the volume's packs can need fits too, maintenance keeps memory
+//!   for it, and users' changes leave that memory alone. If it does not fit, such jobs fail before
+//!   they take any memory.
 //! - New segments are no larger than the share of maintenance allows.
 //!
 //! # Locks
 //!
 //! The figures may be read under any lock. A thread waits for a [`Lease`] only at the place that
-//! `store/mod.rs` gives it in the order of locks. Only a maintenance job waits while it has a lease, and
-//! only for a lease to decode.
+//! `store/mod.rs` gives it in the order of locks. Only a maintenance job waits while it has a
+//! lease, and only for a lease to decode.
 
 mod bridge;
 mod limit;
@@ -73,8 +74,8 @@ pub(crate) struct MemoryStatus {
     pub metadata_bytes: u64,
     /// With this much metadata, changes that add more are refused.
     pub metadata_limit_bytes: u64,
-    /// The memory with which the largest packs could be scrubbed, repaired and cleaned. It is 0 if they
-    /// can be already.
+    /// The memory with which the largest packs could be scrubbed, repaired and cleaned. It is 0 if
+    /// they can be already.
     pub maintenance_needs_bytes: u64,
 }
 
@@ -83,14 +84,14 @@ pub(crate) struct MemoryBudget {
     limit: Arc<MemoryLimit>,
     metadata: Arc<MetadataMemory>,
     working: Arc<WorkingMemory>,
-    /// The most metadata that there has been since the heap was last trimmed. Only the locks of this
-    /// module are taken under this one, so the simulator need not know of it.
+    /// The most metadata that there has been since the heap was last trimmed. Only the locks of
+    /// this module are taken under this one, so the simulator need not know of it.
     peak_metadata_bytes: parking_lot::Mutex<usize>,
 }
 
 impl MemoryBudget {
-    /// Makes a budget of `given_bytes`, or else as large as the machine allows. Fails if the machine has
-    /// too little memory even to find out what the volume needs.
+    /// Makes a budget of `given_bytes`, or else as large as the machine allows. Fails if the
+    /// machine has too little memory even to find out what the volume needs.
     pub fn new(given_bytes: Option<u64>) -> Result<Arc<Self>> {
         let limit = Arc::new(MemoryLimit::new(given_bytes)?);
         let metadata = Arc::new(MetadataMemory::new(limit.clone()));
@@ -117,15 +118,16 @@ impl MemoryBudget {
         self.limit.request_bytes()
     }
 
-    /// Notes that the volume has shards of this length, and a pack that takes `job_bytes` to maintain.
+    /// Notes that the volume has shards of this length, and a pack that takes `job_bytes` to
+    /// maintain.
     pub fn note_pack(&self, shard_bytes: usize, job_bytes: usize) {
         self.working.note_shard(shard_bytes);
         self.metadata.note_job(job_bytes);
     }
 
-    /// Follows changes in the machine's memory and in the size of the metadata, and gives unused memory
-    /// back to the system. It is cheap, and should be called about once a second while the volume is in
-    /// use. For an idle volume, see [`Self::recheck_after`].
+    /// Follows changes in the machine's memory and in the size of the metadata, and gives unused
+    /// memory back to the system. It is cheap, and should be called about once a second while the
+    /// volume is in use. For an idle volume, see [`Self::recheck_after`].
     pub fn refresh(&self) {
         self.limit.follow_system();
         let mut peak_bytes = self.peak_metadata_bytes.lock();
@@ -138,9 +140,9 @@ impl MemoryBudget {
         pool::fit(&shares);
     }
 
-    /// When an idle volume should next call [`Self::refresh`]. That is needed only while jobs wait for
-    /// the machine to have more memory. Otherwise `status` and each job read the machine's memory
-    /// themselves.
+    /// When an idle volume should next call [`Self::refresh`]. That is needed only while jobs wait
+    /// for the machine to have more memory. Otherwise `status` and each job read the machine's
+    /// memory themselves.
     pub fn recheck_after(&self) -> Option<Duration> {
         let is_waiting = self.working.has_refused_job() || !self.metadata.every_job_fits();
         is_waiting.then_some(IDLE_RECHECK_INTERVAL)

@@ -2,8 +2,8 @@
 //! settings of the C library's allocator.
 //!
 //! The process has one pool. If it has several volumes open, the pool follows the budget that was
-//! refreshed last. No other lock is taken while the pool's is held, and buffers are unmapped only after
-//! it has been released.
+//! refreshed last. No other lock is taken while the pool's is held, and buffers are unmapped only
+//! after it has been released.
 
 use std::cmp::Reverse;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -44,8 +44,8 @@ static POOL: Mutex<BufferPool> = Mutex::new(BufferPool {
 static OWNS_ALLOCATOR: AtomicBool = AtomicBool::new(false);
 
 impl BufferPool {
-    /// Takes out idle buffers, for the caller to unmap once it has let go of the pool. The largest go
-    /// first: they are made again from huge pages, which costs much less for each byte.
+    /// Takes out idle buffers, for the caller to unmap once it has let go of the pool. The largest
+    /// go first: they are made again from huge pages, which costs much less for each byte.
     fn shrink_to(&mut self, limit_bytes: usize) -> Vec<MmapMut> {
         let mut surplus = Vec::new();
         while self.mapped_bytes > limit_bytes
@@ -95,7 +95,8 @@ pub(crate) fn release_idle() {
 /// Keeps idle buffers out of memory that is about to be allocated elsewhere, until this is dropped.
 pub(crate) struct HeapAllowance(usize);
 
-/// Frees the idle buffers, and lowers the pool's limit by `bytes` for as long as the result is kept.
+/// Frees the idle buffers, and lowers the pool's limit by `bytes` for as long as the result is
+/// kept.
 pub(super) fn allow_heap(bytes: usize) -> HeapAllowance {
     POOL.lock().heap_bytes += bytes;
     release_idle();
@@ -125,8 +126,8 @@ pub(super) fn fit(shares: &MemoryShares) {
 /// Makes the allocator give large blocks back when they are freed. Left to itself, glibc keeps up
 /// to 64 MiB for every thread that has once read a journal or written a checkpoint.
 ///
-/// It also keeps the allocator to one heap for each processor. With the usual eight, threads that take turns at
-/// requests would each find theirs cold.
+/// It also keeps the allocator to one heap for each processor. With the usual eight, threads that
+/// take turns at requests would each find theirs cold.
 pub(crate) fn bound_allocator() {
     OWNS_ALLOCATOR.store(true, Relaxed);
     set_heap_thresholds(false);
@@ -151,7 +152,8 @@ fn set_heap_thresholds(is_tight: bool) {
     }
 }
 
-/// Gives back the pages that deleted metadata has left free in the heaps, so that buffers can have them.
+/// Gives back the pages that deleted metadata has left free in the heaps, so that buffers can have
+/// them.
 pub(crate) fn trim_heap() {
     #[cfg(target_env = "gnu")]
     if OWNS_ALLOCATOR.load(Relaxed) {

@@ -22,8 +22,8 @@ pub(super) fn min_bytes(limit_bytes: usize, request_bytes: usize, job_bytes: usi
     fixed_bytes(request_bytes) + limit_bytes / REQUEST_QUEUE_DIVISOR + MIN_SHARES_BYTES + job_bytes
 }
 
-/// A round budget that has space for more than `metadata_bytes` beside such a job. Every larger budget
-/// has that space too.
+/// A round budget that has space for more than `metadata_bytes` beside such a job. Every larger
+/// budget has that space too.
 pub(super) fn budget_for(metadata_bytes: usize, job_bytes: usize) -> usize {
     let mut bytes = MIN_BUDGET_BYTES;
     // A larger budget may take requests of twice the length.
@@ -64,7 +64,8 @@ impl MemoryShares {
         let queue_bytes = limit_bytes / REQUEST_QUEUE_DIVISOR;
         let working_bytes =
             limit_bytes.saturating_sub(fixed_bytes(request_bytes) + queue_bytes + metadata_bytes);
-        // The least of every share is set aside first, so that they never come to more than there is.
+        // The least of every share is set aside first, so that they never come to more than there
+        // is.
         let free_bytes = working_bytes.saturating_sub(MIN_SHARES_BYTES);
         let maintenance_bytes = (working_bytes / 3)
             .min(FULL_JOB_BYTES)
@@ -114,7 +115,8 @@ impl MemoryShares {
         if self.is_ample() { usize::MAX } else { (self.working_bytes / 256).max(MIB / 8) }
     }
 
-    /// The bytes of requests that may wait for their turn. Streams leave much of an ample budget unused.
+    /// The bytes of requests that may wait for their turn. Streams leave much of an ample budget
+    /// unused.
     pub fn queue_bytes(&self) -> usize {
         self.queue_bytes + self.working_bytes.saturating_sub(AMPLE_WORKING_BYTES) / 4
     }

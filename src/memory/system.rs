@@ -43,7 +43,8 @@ pub(super) fn size_for(budget_bytes: usize) -> usize {
     (budget_bytes + margin_bytes).next_multiple_of(1 << 20)
 }
 
-/// Reads a text file. A file that does not exist, or that this process may not read, counts as empty.
+/// Reads a text file. A file that does not exist, or that this process may not read, counts as
+/// empty.
 fn read(path: &Path) -> io::Result<String> {
     match fs::read(path) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) => {
@@ -74,8 +75,8 @@ pub(super) struct SystemMemory {
 }
 
 impl SystemMemory {
-    /// Reads the present figures. Returns `None` if they cannot be read now, and always in the library's
-    /// tests, which must not depend on their machine.
+    /// Reads the present figures. Returns `None` if they cannot be read now, and always in the
+    /// library's tests, which must not depend on their machine.
     pub fn observe() -> Option<Self> {
         if cfg!(test) { None } else { Self::read_from(Path::new("/")).ok()? }
     }
@@ -107,7 +108,8 @@ impl SystemMemory {
                 [_, names, path] if names.split(',').any(|it| it == "memory") => (VERSION_1, path),
                 _ => continue,
             };
-            // A container may see its own cgroup at the top, under the path that the host has for it.
+            // A container may see its own cgroup at the top, under the path that the host has for
+            // it.
             for group in Path::new(path.trim_start_matches('/')).ancestors() {
                 let dir = root.join(version.mount_point).join(group);
                 let setting = |name| read(&dir.join(name)).map(|text| parse_size(&text, ""));

@@ -1,8 +1,9 @@
 //! Shares out the working memory, which is what the process and the metadata leave of the budget.
 //!
-//! Writers report what they hold, and readers are *charged* for what they read ahead, so neither waits
-//! here. Decoding and maintenance take *leases*, and wait only for others of their kind. The exception
-//! is a job that exceeds the share of maintenance: readers and writers must *make way* for it.
+//! Writers report what they hold, and readers are *charged* for what they read ahead, so neither
+//! waits here. Decoding and maintenance take *leases*, and wait only for others of their kind. The
+//! exception is a job that exceeds the share of maintenance: readers and writers must *make way*
+//! for it.
 //!
 //! The only locks are those of the two limiters.
 
@@ -126,15 +127,15 @@ impl WorkingMemory {
         (before + bytes <= self.reading_limit_bytes()).then_some(charge)
     }
 
-    /// Waits for memory to decode a run. Returns `None` at once if the run needs so little that every
-    /// thread may decode one like it at the same time.
+    /// Waits for memory to decode a run. Returns `None` at once if the run needs so little that
+    /// every thread may decode one like it at the same time.
     pub fn lease_for_decoding(&self, bytes: usize) -> Option<Lease> {
         let limit_bytes = self.shares().decoding_bytes.min(MAX_DECODING_BYTES);
         (bytes >= limit_bytes / READING_THREADS).then(|| self.decoding.lease(bytes, limit_bytes))
     }
 
-    /// Waits for memory for a job, which must need no second lease of this kind. Fails if the job does
-    /// not fit in the whole budget, or if readers and writers do not make way for it in time.
+    /// Waits for memory for a job, which must need no second lease of this kind. Fails if the job
+    /// does not fit in the whole budget, or if readers and writers do not make way for it in time.
     pub fn lease_for_maintenance(&self, bytes: usize) -> Result<Lease> {
         self.follow_system();
         let shares = self.shares();
@@ -176,14 +177,14 @@ impl WorkingMemory {
         outcome
     }
 
-    /// Whether a job waits for the memory of readers and writers. Writers must then pause, their packs
-    /// must be stored, and what has been read ahead must be dropped.
+    /// Whether a job waits for the memory of readers and writers. Writers must then pause, their
+    /// packs must be stored, and what has been read ahead must be dropped.
     pub fn must_make_way(&self) -> bool {
         self.jobs_awaiting_way.load(Relaxed) > 0
     }
 
-    /// Like [`Self::lease_for_maintenance`], for a job that takes its memory from the heap. Such a job
-    /// cannot reuse the pool's idle buffers, so those are freed.
+    /// Like [`Self::lease_for_maintenance`], for a job that takes its memory from the heap. Such a
+    /// job cannot reuse the pool's idle buffers, so those are freed.
     pub fn lease_for_heap(&self, bytes: usize) -> Result<(HeapAllowance, Lease)> {
         self.lease_for_maintenance(bytes).map(|lease| (pool::allow_heap(bytes), lease))
     }
@@ -200,8 +201,8 @@ impl WorkingMemory {
         self.maintenance.lease_spare(bytes, limit_bytes, spare_bytes)
     }
 
-    /// The most that a job should ask for if it can be done in parts. Leases for working ahead leave
-    /// this much free, so a job never waits for one of those.
+    /// The most that a job should ask for if it can be done in parts. Leases for working ahead
+    /// leave this much free, so a job never waits for one of those.
     pub fn job_limit_bytes(&self) -> usize {
         (self.shares().maintenance_bytes / 2).max(self.metadata.kept_job_bytes())
     }

@@ -1,11 +1,13 @@
 //! A clock that leaves out pauses of this process while something is being timed.
 //!
 //! A process that is stopped or frozen cannot hear its disks answer, so that time must count in no
-//! timeout. Nothing tells a process that it was frozen. So a thread *ticks*, and the clock may run only
-//! a little ahead of the last tick. Whichever thread wakes first after a pause sees the same time.
+//! timeout. Nothing tells a process that it was frozen. So a thread *ticks*, and the clock may run
+//! only a little ahead of the last tick. Whichever thread wakes first after a pause sees the same
+//! time.
 //!
-//! Ticking would wake an idle process 25 times a second, so the clock ticks only while somebody holds a
-//! [`PauseGuard`]. Without one it follows the system's monotonic clock. It is in one of three modes:
+//! Ticking would wake an idle process 25 times a second, so the clock ticks only while somebody
+//! holds a [`PauseGuard`]. Without one it follows the system's monotonic clock. It is in one of
+//! three modes:
 //!
 //! | Mode | The timer | Taking and dropping a guard | Ends when |
 //! |---|---|---|---|
@@ -37,7 +39,8 @@ static CLOCK: LazyLock<&'static Clock> = LazyLock::new(Clock::start);
 
 #[cfg(test)]
 thread_local! {
-    /// The time of the simulation that runs on this thread, if one does. It replaces the real clock.
+    /// The time of the simulation that runs on this thread, if one does. It replaces the real
+    /// clock.
     pub(super) static SIMULATED_TIME: std::cell::Cell<Option<Duration>> = const { std::cell::Cell::new(None) };
 }
 
@@ -54,8 +57,8 @@ pub(super) fn running_time() -> Duration {
 #[must_use]
 pub(crate) struct PauseGuard(Option<&'static Clock>);
 
-/// Has the clock leave out pauses of the process for as long as the guard is held. Take the guard before
-/// reading the start time of whatever is timed.
+/// Has the clock leave out pauses of the process for as long as the guard is held. Take the guard
+/// before reading the start time of whatever is timed.
 pub(crate) fn exclude_pauses() -> PauseGuard {
     #[cfg(test)]
     if SIMULATED_TIME.get().is_some() {
@@ -77,8 +80,8 @@ struct State {
     paused: Duration,
     /// The clock goes no further than this before the next tick. It is set while the timer is on.
     limit: Option<Duration>,
-    /// When the timer was last turned off, and since when it has never been off for a whole tick. Both
-    /// are in the system's time.
+    /// When the timer was last turned off, and since when it has never been off for a whole tick.
+    /// Both are in the system's time.
     stopped_at: Option<Duration>,
     busy_since: Duration,
 }
@@ -111,7 +114,7 @@ impl State {
 struct Clock {
     origin: Instant,
     state: RwLock<State>,
-    /// It is absent if no descriptor could be had.
+    /// The timer that wakes the ticking thread. There is none if no descriptor could be had.
     timer: Option<Timer>,
     /// Whether the thread that ticks has been started.
     has_thread: AtomicBool,
@@ -186,8 +189,8 @@ impl Clock {
         if state.limit.is_none() {
             return;
         }
-        // The flag is cleared before the guards are counted, and `guard` does the opposite. So a new guard
-        // is either counted here, or waits for the lock and turns the timer on again.
+        // The flag is cleared before the guards are counted, and `guard` does the opposite. So a
+        // new guard is either counted here, or waits for the lock and turns the timer on again.
         self.is_ticking.store(false, SeqCst);
         if self.was_guarded.swap(false, Relaxed) || self.guards.load(SeqCst) > 0 {
             state.tick(self.origin.elapsed());
@@ -218,14 +221,15 @@ impl Timer {
         Ok(Self(unsafe { File::from_raw_fd(fd) }))
     }
 
-    /// Has the timer fire after each `period`, which is under a second. A period of zero turns it off.
+    /// Has the timer fire after each `period`, which is under a second. A period of zero turns it
+    /// off.
     fn set_period(&self, period: Duration) {
         // SAFETY: `itimerspec` holds only integers, for which zero is valid.
         let mut times: libc::itimerspec = unsafe { std::mem::zeroed() };
         times.it_value.tv_nsec = period.subsec_nanos() as _;
         times.it_interval = times.it_value;
-        // SAFETY: `times` outlives the call, and the pointer for the old setting may be null. With a timer's
-        // descriptor and valid times, the call cannot fail.
+        // SAFETY: `times` outlives the call, and the pointer for the old setting may be null. With
+        // a timer's descriptor and valid times, the call cannot fail.
         unsafe { libc::timerfd_settime(self.0.as_raw_fd(), 0, &times, std::ptr::null_mut()) };
     }
 

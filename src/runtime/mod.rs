@@ -1,8 +1,9 @@
-//! Locks, threads, events and the clock. All code that the simulator runs takes them from here, which is
-//! what lets the simulator choose the order of events.
+//! Locks, threads, events and the clock. All code that the simulator runs takes them from here,
+//! which is what lets the simulator choose the order of events.
 //!
-//! A release build gets the real ones from `system.rs`. A test build gets `simulated/`, which has the
-//! same names. [`Event`], [`Signal`] and [`Instant`] are built on whichever of the two is there.
+//! A release build gets the real ones from `system.rs`. A test build gets `simulated/`, which has
+//! the same names. [`Event`], [`Signal`] and [`Instant`] are built on whichever of the two is
+//! there.
 
 mod clock;
 mod event;
@@ -23,7 +24,8 @@ mod simulated;
 #[cfg(test)]
 pub(crate) use simulated::*;
 
-/// Runs `work` on all items at once, as far as threads can be had, and returns the results in order.
+/// Runs `work` on all items at once, as far as threads can be had, and returns the results in
+/// order.
 pub(crate) fn parallel_map<T: Send, R: Send>(
     items: impl IntoIterator<Item = T>,
     work: impl Fn(T) -> R + Sync,

@@ -7,7 +7,8 @@ use crate::format::pack::PackId;
 struct Booking {
     pack: PackId,
     nodes: Nodes,
-    /// The length of each of the pack's files. While the pack is open, this is the most that it can be.
+    /// The length of each of the pack's files. While the pack is open, this is the most that it can
+    /// be.
     file_bytes: u64,
     is_closed: bool,
 }

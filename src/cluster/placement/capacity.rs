@@ -7,8 +7,8 @@ use crate::code::MAX_NODES;
 
 /// The level up to which the nodes can be used.
 ///
-/// A stripe needs r + 1 nodes, so it reaches the top of the (r + 1)-th largest. With more nodes than
-/// a stripe has positions it may go on above that, since the smaller ones can take turns.
+/// A stripe needs r + 1 nodes, so it reaches the top of the (r + 1)-th largest. With more nodes
+/// than a stripe has positions it may go on above that, since the smaller ones can take turns.
 pub(crate) fn level(sizes: &[u64], parity: usize) -> u64 {
     let mut sizes = sizes.to_vec();
     sizes.sort_unstable_by(|a, b| b.cmp(a));

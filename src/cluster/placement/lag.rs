@@ -1,9 +1,10 @@
 //! Corrects the free space of disks that report it late.
 //!
-//! What a disk has free and what our packs take on it add up to a *total*, which our own writing and
-//! deleting do not change. btrfs and ZFS take synced data off their free space up to half a minute later,
-//! so their total seems to rise. They and XFS show the space of deleted files late, so it seems to fall.
-//! This module remembers each disk's total, and holds to it as far as our own work explains the difference.
+//! What a disk has free and what our packs take on it add up to a *total*, which our own writing
+//! and deleting do not change. btrfs and ZFS take synced data off their free space up to half a
+//! minute later, so their total seems to rise. They and XFS show the space of deleted files late,
+//! so it seems to fall. This module remembers each disk's total, and holds to it as far as our own
+//! work explains the difference.
 //!
 //! It is part of the placement, and under the same lock.
 
@@ -86,7 +87,8 @@ impl DiskLag {
             earlier if deleting_bytes > 0 => {
                 Some((now + DELETION_LAG, earlier.map_or(0, |it| it.1).max(deleting_bytes)))
             }
-            // A quarter may stay unshown, since journals and superblocks move the total a little too.
+            // A quarter may stay unshown, since journals and superblocks move the total a little
+            // too.
             earlier => earlier.filter(|(until, bytes)| now < *until && unshown_bytes > bytes / 4),
         };
         if self.pending_deletion.is_none() {

@@ -1,6 +1,6 @@
-//! The rules for nodes that are nearly or wholly full: what may still be written once the reserve is gone,
-//! and the size of the *ballast*. That is space which a node allocates beforehand, and gives up when another
-//! program has filled its disk, so that the volume can still delete.
+//! The rules for nodes that are nearly or wholly full: what may still be written once the reserve
+//! is gone, and the size of the *ballast*. That is space which a node allocates beforehand, and
+//! gives up when another program has filled its disk, so that the volume can still delete.
 
 use std::collections::BTreeMap;
 
@@ -96,14 +96,13 @@ impl Placement {
             + self.reserve_inputs.metadata.journalled_bytes
             + SLACK_BYTES;
         let stripe = self.shares.iter().filter(|share| self.next_nodes.contains(share.node));
-        let headrooms = stripe.map(|share| {
+        let usable = stripe.map(|share| {
             let booked = self.bookings.closed_on(share.node);
             let free = share.free.minus(booked);
             if free.files > SPARE_FILES { free.bytes.saturating_sub(kept_bytes) } else { 0 }
         });
-        self.sizing.without_headers(
-            (headrooms.min().unwrap_or(0).saturating_mul(shards)).min(1 << 62) as i64,
-        ) as u64
+        let bytes = usable.min().unwrap_or(0).saturating_mul(shards).min(1 << 62);
+        self.sizing.without_headers(bytes as i64) as u64
     }
 
     /// The members that have no inode beyond their reserve.

@@ -1,9 +1,9 @@
 //! How much space the metadata may come to need.
 //!
-//! The nodes hold the last checkpoint and the change log since. The next checkpoint is written beside them,
-//! and only then are they deleted. So the reserve follows the size of the *state*, which is what a
-//! checkpoint would take now. A change that leaves the state no larger needs no space of its own, since the
-//! reserve allows for its record in the change log.
+//! The nodes hold the last checkpoint and the change log since. The next checkpoint is written
+//! beside them, and only then are they deleted. So the reserve follows the size of the *state*,
+//! which is what a checkpoint would take now. A change that leaves the state no larger needs no
+//! space of its own, since the reserve allows for its record in the change log.
 
 use crate::config::placement::{CHANGE_LOG_DIVISOR, MIN_CHANGE_LOG_BYTES};
 

@@ -1,30 +1,32 @@
-//! Free space, reserves and the choice of nodes. It does no I/O, and knows nothing of the user's files.
+//! Free space, reserves and the choice of nodes. It does no I/O, and knows nothing of the user's
+//! files.
 //!
-//! A stripe takes every node that has space, or the 16 that have the most. Small nodes fill up and drop
-//! out, and the stripes get shorter, until only r nodes are left.
+//! A stripe takes every node that has space, or the 16 that have the most. Small nodes fill up and
+//! drop out, and the stripes get shorter, until only r nodes are left.
 //!
 //! # Terms
 //!
 //! - A node's *share* is its own part of a disk, which several nodes may have in common.
-//! - The *reserve* is what each node keeps free, so that a full volume can still clean, commit and take a
-//!   checkpoint.
+//! - The *reserve* is what each node keeps free, so that a full volume can still clean, commit and
+//!   take a checkpoint.
 //! - A *booking* is space that a pack in memory will take on a node.
 //! - A node's *headroom* is its free space beyond the reserve and the bookings. It can be negative.
 //! - A *lasting* node is one that will still take part in stripes when the volume is full.
 //!
 //! # Files
 //!
-//! [`Placement::update`] takes each node's figures. `lag.rs` corrects them for file systems that report
-//! late, and `node_space.rs` divides them into shares. From those, `reserve.rs` works out the sizes of
-//! packs and the reserve (with `metadata_size.rs`), `capacity.rs` how much fits, and `shape.rs` what the
-//! memory budget allows. This file keeps the results and reports free space. `selection.rs` chooses nodes
-//! by them and books their space in `bookings.rs`. `low_space.rs` has the rules for disks that are nearly full.
+//! [`Placement::update`] takes each node's figures. `lag.rs` corrects them for file systems that
+//! report late, and `node_space.rs` divides them into shares. From those, `reserve.rs` works out
+//! the sizes of packs and the reserve (with `metadata_size.rs`), `capacity.rs` how much fits, and
+//! `shape.rs` what the memory budget allows. This file keeps the results and reports free space.
+//! `selection.rs` chooses nodes by them, and books their space in `bookings.rs`. `low_space.rs` has
+//! the rules for disks that are nearly full.
 //!
 //! # Invariants
 //!
 //! - The reserve does not depend on the memory budget, since the next mount may have another.
-//! - Every stripe has at least r + 1 nodes, even if they are full or away. Admission, and not the choice of
-//!   nodes, is what refuses a write.
+//! - Every stripe has at least r + 1 nodes, even if they are full or away. Admission, and not the
+//!   choice of nodes, is what refuses a write.
 //!
 //! # Locks
 //!

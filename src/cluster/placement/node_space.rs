@@ -1,5 +1,5 @@
-//! What is known of each node's space, and how a disk is divided among the nodes that share it. This is
-//! pure arithmetic.
+//! What is known of each node's space, and how a disk is divided among the nodes that share it.
+//! This is pure arithmetic.
 
 use super::capacity::fill_up;
 use crate::format::nodes::NodeId;
@@ -131,8 +131,8 @@ pub(super) fn shares(
             }
             (None, SpaceSource::Remembered(Some(size))) => (size.minus(assigned), size),
             (None, _) => {
-                // The size has never been known. Measured nodes sort first, so the smallest of those
-                // can stand in for it.
+                // The size has never been known. Measured nodes sort first, so the smallest of
+                // those can stand in for it.
                 let size = shares.iter().map(|share| share.size).reduce(SpaceAmount::min);
                 (size.unwrap_or_default().minus(assigned), size.unwrap_or_default())
             }

@@ -1,5 +1,5 @@
-//! Works out, from the nodes' shares, how large packs and journals may be, what each node keeps in reserve,
-//! and how much more data fits. This is pure arithmetic.
+//! Works out, from the nodes' shares, how large packs and journals may be, what each node keeps in
+//! reserve, and how much more data fits. This is pure arithmetic.
 
 use super::capacity::{capacity, level};
 use super::metadata_size::MetadataSize;
@@ -180,7 +180,8 @@ impl Sizing {
     pub fn usable_bytes(&self, share: &NodeShare) -> u64 {
         let by_files =
             self.headroom(SpaceAmount { bytes: 1 << 62, ..share.free }, SpaceAmount::default());
-        // Most codes' shards are a little smaller than the largest, so an inode holds a little less.
+        // Most codes' shards are a little smaller than the largest, so an inode holds a little
+        // less.
         let by_files = by_files - by_files.max(0) / 16;
         let by_bytes = share.size.bytes.saturating_sub(self.reserve.bytes);
         by_bytes.min(share.assigned_bytes.saturating_add_signed(by_files))
@@ -232,9 +233,9 @@ impl Sizing {
     /// stripe would then reach.
     pub fn forecast(&self, shares: &[NodeShare], parity: usize) -> (u64, Vec<u64>) {
         let usable: Vec<_> = shares.iter().map(|share| self.usable_bytes(share)).collect();
-        let (level, whole) = (level(&usable, parity), capacity(&usable, parity).min(1 << 62));
+        let (level, total) = (level(&usable, parity), capacity(&usable, parity).min(1 << 62));
         (
-            self.without_headers(whole as i64) as u64,
+            self.without_headers(total as i64) as u64,
             usable.iter().map(|size| size.saturating_sub(level)).collect(),
         )
     }

@@ -133,8 +133,8 @@ impl Placement {
                     && free.files > SPARE_FILES
         });
         let data = reserve::metadata_shards(nodes.len(), self.parity);
-        // With little memory, metadata packs are shorter. But the reserve of inodes assumes that they
-        // are no shorter than `SHORT_METADATA_BYTES`.
+        // With little memory, metadata packs are shorter. But the reserve of inodes assumes that
+        // they are no shorter than `SHORT_METADATA_BYTES`.
         let pack_bytes = self.memory_shares().metadata_pack_bytes().max(SHORT_METADATA_BYTES);
         let width = self.sizing.width.min(pack_bytes.div_ceil(data * MAX_SUB_CHUNKS));
         PackPlacement { width, ..self.pack_placement(nodes, nodes.len() - data) }

@@ -1,7 +1,7 @@
 //! How wide and how long new packs may be within the memory budget. This is pure arithmetic.
 //!
-//! With less memory, packs get shorter first. Segments get narrower only when two full ones do not fit,
-//! because narrow segments slow reads and repairs for as long as they exist.
+//! With less memory, packs get shorter first. Segments get narrower only when two full ones do not
+//! fit, because narrow segments slow reads and repairs for as long as they exist.
 
 use crate::code::MAX_SUB_CHUNKS;
 use crate::config::placement::{SEGMENTS_IN_FLIGHT, SHARDS_CHECKED_AT_ONCE};
@@ -47,8 +47,8 @@ impl PackShape {
         has_buckets: bool,
     ) -> Self {
         let data = nodes - parity;
-        // Only shards of full width bypass the page cache. Narrower ones take memory there too, until
-        // their pack is synced.
+        // Only shards of full width bypass the page cache. Narrower ones take memory there too,
+        // until their pack is synced.
         let cached = |width| if width == FULL_WIDTH { 0 } else { nodes };
         // One segment is filled while another is written.
         let longest_bytes = |width| {
@@ -61,7 +61,8 @@ impl PackShape {
             width @ 65.. => width / 64 * 64,
             width => width.max(1),
         };
-        // Two of the segments belong to the next packs, so that the disks never wait for the writer.
+        // Two of the segments belong to the next packs, so that the disks never wait for the
+        // writer.
         let (shards, cached) = (shares.writing_bytes() / shard_bytes(width), cached(width));
         let with_all_parity = (shards + parity + 2 * cached) / (nodes + cached);
         let with_some =

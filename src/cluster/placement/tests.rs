@@ -115,8 +115,8 @@ impl Pool {
         true
     }
 
-    /// Writes until the fraction `share` of the capacity is used or nothing more fits. Data is moved only at the
-    /// last moment, and then as far as it will go.
+    /// Writes until the fraction `share` of the capacity is used or nothing more fits. Data is
+    /// moved only at the last moment, and then as far as it will go.
     fn fill(&mut self, share: f64) {
         while (self.stored_bytes as f64) < share * self.placement.capacity_bytes as f64 {
             if let headroom @ 1.. = self.placement.free_bytes_before_moving() {

@@ -1,8 +1,9 @@
-//! The same names as `system.rs` has, for tests. Within [`simulate`], a seed decides which thread runs
-//! next, and time passes only while all threads wait. Outside it, they act as the real ones do.
+//! The same names as `system.rs` has, for tests. Within [`simulate`], a seed decides which thread
+//! runs next, and time passes only while all threads wait. Outside it, they act as the real ones
+//! do.
 //!
-//! `scheduler.rs` picks threads and keeps time. `waiters.rs` builds a wait queue on it, and `locks.rs` and
-//! `threads.rs` build everything else on that queue.
+//! `scheduler.rs` picks threads and keeps time. `waiters.rs` builds a wait queue on it, and
+//! `locks.rs` and `threads.rs` build everything else on that queue.
 
 mod locks;
 mod scheduler;

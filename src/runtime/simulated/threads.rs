@@ -1,4 +1,5 @@
-//! Starts threads, sleeps, and hands a result from one thread to another, inside or outside a simulation.
+//! Starts threads, sleeps, and hands a result from one thread to another, inside or outside a
+//! simulation.
 
 use std::io;
 use std::sync::Arc;

@@ -1,5 +1,5 @@
-//! A wait queue, which is the only way in which a thread waits. Locks, condition variables and channels are
-//! built on it.
+//! A wait queue, which is the only way in which a thread waits. Locks, condition variables and
+//! channels are built on it.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
