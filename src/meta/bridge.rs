@@ -1,6 +1,5 @@
 //! The calls that others still make on the tree, until they use transactions.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::checkpoint::CheckpointEncoder;
@@ -8,7 +7,7 @@ use super::metadata::ReadTransaction;
 use super::namespace::Namespace;
 use super::record::extent_map::ExtentMap;
 use super::record::inode::Inode;
-use super::{InodeId, InodeInfo, Metadata, MetadataLoss, Snapshot};
+use super::{InodeId, Metadata, MetadataLoss, Snapshot};
 use crate::error::Result;
 use crate::format::pack::PackId;
 
@@ -71,11 +70,6 @@ impl LegacyRead<'_> {
         self.meta.checkpoint_bytes()
     }
 
-    #[deprecated = "use live_inode(id)"]
-    pub fn inode(&self, id: InodeId) -> Result<InodeInfo> {
-        self.meta.live_inode(id)
-    }
-
     #[deprecated = "use inode(id)?.mapped_bytes, or xattrs(id)"]
     pub fn seen(&self, id: InodeId) -> Result<&Inode> {
         Namespace::of(self.meta.tree()).inode(id)
@@ -84,11 +78,6 @@ impl LegacyRead<'_> {
     #[deprecated = "use live_inode(id)?.extent_count"]
     pub fn file(&self, id: InodeId) -> Result<&ExtentMap> {
         self.meta.tree().inodes().require(id)?.file()
-    }
-
-    #[deprecated = "use descendants(top)"]
-    pub fn beneath(&self, top: InodeId) -> BTreeSet<InodeId> {
-        Namespace::of(self.meta.tree()).descendants(top)
     }
 }
 

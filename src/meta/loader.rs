@@ -14,7 +14,7 @@ use super::salvage::{self, MetadataLoss, MetadataSalvage};
 use crate::error::Error;
 use crate::format::codec::{self, Malformed};
 use crate::format::pack::{PackAddress, PackId};
-use crate::journal::replay_target::ReplayTarget;
+use crate::journal::ReplayTarget;
 use crate::memory::MemoryBudget;
 
 /// Collects the stored changes for [`Metadata::new`](super::Metadata::new).

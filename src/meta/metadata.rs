@@ -117,7 +117,7 @@ impl Metadata {
     /// Takes over what `loader` has built while `store` was opened, and tells the store its totals.
     pub fn new(store: Arc<Store>, loader: MetadataLoader) -> Self {
         let reader = loader.into_reader();
-        store.set_reserved_bytes(reader.reserved_bytes());
+        store.space().set_reserved_bytes(reader.reserved_bytes());
         store.journal().set_checkpoint_estimate(reader.checkpoint_bytes());
         let (orphans, is_closing, changed) = Default::default();
         Self { state: RwLock::new(reader), store, orphans, is_closing, changed }

@@ -47,7 +47,7 @@ impl Deref for WriteTransaction<'_> {
 
 /// The generation of new inodes: the current epoch, which no other writing process has.
 pub(super) fn inode_generation(store: &Store) -> u32 {
-    store.members().epochs().rank().0 as u32
+    store.cluster().epochs().rank().0 as u32
 }
 
 impl<'a> WriteTransaction<'a> {
@@ -68,7 +68,7 @@ impl<'a> WriteTransaction<'a> {
         store.journal().set_checkpoint_estimate(tree.checkpoint_bytes());
         store.memory().metadata().set_tree_bytes(tree.footprint_bytes());
         if !self.encoded_changes.is_empty() || tree.ref_counts().has_changes() {
-            store.set_reserved_bytes(tree.reservations().total_bytes());
+            store.space().set_reserved_bytes(tree.reservations().total_bytes());
             self.operation.finish(&self.encoded_changes, tree.ref_counts_mut().drain_changes());
         }
     }

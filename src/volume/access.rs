@@ -45,7 +45,7 @@ impl Volume {
     }
 
     fn update_access_time(&self, id: InodeId, mode: AtimeMode) -> Result<()> {
-        let cluster = self.store().members();
+        let cluster = self.store().cluster();
         let inode = self.metadata().read().try_live_inode(id)?;
         if !inode.is_some_and(|inode| mode.is_due(&inode, Timestamp::now()))
             || !cluster.epochs().is_established()

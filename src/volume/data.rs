@@ -124,7 +124,7 @@ impl Volume {
         extents: &[(u64, Extent)],
         options: &ReadOptions,
     ) -> Result<Bytes> {
-        let (reader, len) = (self.store(), (range.end - range.start) as usize);
+        let (reader, len) = (self.store().reader(), (range.end - range.start) as usize);
         if let [(_, only)] = extents
             && only.len as usize == len
         {

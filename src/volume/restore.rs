@@ -45,7 +45,7 @@ impl SnapshotRestore<'_> {
         }
         // A restore may use the mover's reserve, since whatever has filled the volume can be
         // deleted after it.
-        let free_space = self.store.free_space();
+        let free_space = self.store.space().free_space();
         let operation = |txn: &mut WriteTransaction| {
             // After a change in between, the planning begins again, and other users wait for all of
             // it.
