@@ -31,8 +31,6 @@ use super::backend::{
     JournalAppender, JournalBackend, LockAcquisition, LockBackend, NodeBackend, PackBackend,
     QuickProbe, QuotaBallast, SalvagedBytes, SpaceBackend, SuperblockBackend, UnpublishedPack,
 };
-#[allow(deprecated)]
-pub(crate) use super::bridge::BucketBallast;
 use super::io::workers::JobContext;
 use super::lock_owner::{LockOwner, LockToken};
 use super::names::pack_path;
@@ -42,6 +40,7 @@ use crate::config::bucket::{MAX_PROBED_KEYS, RESCAN_INTERVAL, SAMPLED_PACK_NAMES
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 use crate::runtime::Instant;
+use ballast::BucketBallast;
 use journal::BucketJournal;
 use late_deletes::LateDeletes;
 use metadata::{BucketMetadata, Document};
@@ -52,7 +51,7 @@ use pack::Upload;
 pub(crate) struct BucketBackend {
     /// The node's objects, reached through the ballast.
     objects: Arc<dyn ObjectStore>,
-    ballast: Arc<ballast::BucketBallast>,
+    ballast: Arc<BucketBallast>,
     metadata: BucketMetadata,
     /// When the packs were last listed.
     listed_at: Mutex<Instant>,
@@ -61,7 +60,7 @@ pub(crate) struct BucketBackend {
 
 impl BucketBackend {
     pub fn new(objects: Arc<dyn ObjectStore>) -> Arc<Self> {
-        let ballast = ballast::BucketBallast::new(objects);
+        let ballast = BucketBallast::new(objects);
         Arc::new(Self {
             metadata: BucketMetadata::new(ballast.clone()),
             objects: ballast.clone(),

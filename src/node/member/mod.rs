@@ -19,7 +19,7 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use super::backend::{JournalAppender, NodeBackend};
 #[allow(deprecated)]
-pub(crate) use super::bridge::{WRITE_FAILED, is_unanswered};
+pub(crate) use super::bridge::WRITE_FAILED;
 use super::io::errors::{is_damage, is_inconclusive, is_out_of_space};
 use super::io::workers::{
     DeferredClose, HangDetector, IoPriority, JobContext, JobHandle, WorkerPool,
