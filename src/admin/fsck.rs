@@ -1,4 +1,9 @@
-//! Checks an unmounted volume from end to end, and reports.
+//! The `fsck` command's check of an unmounted volume, from end to end.
+//!
+//! The check writes nothing. `fsck --repair` runs a repair and a scrub between two checks.
+//!
+//! What a crash leaves behind is no fault: a journal to replay, a torn last frame, unfinished
+//! files, and superblocks that are one step behind.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -7,13 +12,14 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use crate::cluster::DIVERGED;
+use crate::cluster::{Cluster, DIVERGED};
 use crate::error::{Error, Result, sift};
+use crate::format::label::Layout;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
 use crate::maintenance::repair::Progress;
 use crate::meta::MetadataLoss;
-use crate::node::discovery::probe;
+use crate::node::discovery::probe::{ProbeResult, probe};
 use crate::node::member::NodeState;
 use crate::node::names;
 use crate::pack::{Finding, KnownDamage};
@@ -21,23 +27,26 @@ use crate::store::Store;
 use crate::text;
 use crate::volume::Volume;
 
-/// The field names are JSON keys, and stay.
+/// What a check has found. The field names are JSON keys, and must not change.
 #[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct FsckReport {
+    /// Whether there is no fault and no damaged file.
     pub clean: bool,
-    /// Files that cannot be read whole, by their paths in the volume.
+    /// The files that cannot be read in full, by their paths in the volume.
     pub damaged_files: Vec<String>,
     pub faults: Vec<FsckFault>,
-    /// Faults that `--repair` found and that are now gone.
+    /// The faults that `--repair` found and that are now gone.
     pub corrected: Vec<FsckFault>,
-    /// Whether records of the metadata are invalid, which takes `--accept-loss`. They are among the faults.
+    /// Whether the metadata has invalid records. They are among the faults, and only
+    /// `--accept-loss` corrects them.
     pub bad_records: bool,
-    /// Whether the nodes hold different states, among which `--repair` does not choose.
+    /// Whether the nodes hold conflicting states, among which `--repair` does not choose.
     #[serde(skip)]
     pub needs_choice: bool,
-    /// Packs that are whole, and whose records are valid but wrong.
+    /// The packs whose files are intact, and whose records are valid but wrong.
     #[serde(skip)]
     pub misrecorded: Vec<PackId>,
+    /// The damaged shards that were found, for `--repair` to start from.
     #[serde(skip)]
     pub damage: KnownDamage,
     pub inodes: u64,
@@ -46,18 +55,22 @@ pub(crate) struct FsckReport {
 }
 
 impl FsckReport {
-    /// Notes which of the faults of an earlier check are gone. The words for a fault of a node may
-    /// change, so it is left for as long as its file, or the whole node, has any.
+    /// Sets `corrected` to those faults of an earlier check that are gone. The wording of a node's
+    /// fault may change between checks, so such a fault counts as remaining while its file, or its
+    /// whole node, has any fault.
     pub fn note_corrected(&mut self, mut before: Vec<FsckFault>) {
-        let left = BTreeSet::from_iter(&self.faults);
+        let remaining = BTreeSet::from_iter(&self.faults);
         let places = BTreeSet::from_iter(self.faults.iter().filter_map(FsckFault::place));
         let is_still_faulty =
             |(node, path): (u8, &Path)| path.ancestors().any(|it| places.contains(&(node, it)));
-        before.retain(|fault| !left.contains(fault) && !fault.place().is_some_and(is_still_faulty));
+        before.retain(|fault| {
+            !remaining.contains(fault) && !fault.place().is_some_and(is_still_faulty)
+        });
         self.corrected = before;
     }
 }
 
+/// One fault, of a file on a node, of a whole node, or of the volume.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub(crate) struct FsckFault {
     pub node: Option<u8>,
@@ -74,124 +87,140 @@ impl FsckFault {
         Self { node: None, path: None, problem }
     }
 
+    fn of_file(layout: &Layout, Finding { node, file, fault }: Finding) -> Self {
+        Self::at(node, &layout.locations[node.get()].path().join(file), fault)
+    }
+
     fn at(node: NodeId, path: &Path, problem: String) -> Self {
         Self { node: Some(node.0), path: Some(text::unicode(path)), problem }
     }
 }
 
-/// Reads labels, roots, the journal and every shard, and tests the parity equations and the tree.
-///
-/// What a crash leaves behind is no fault: a journal to replay, a torn last frame, unfinished
-/// files, and roots that are one step behind.
-pub(crate) fn check(volume: &Volume, mut show: impl FnMut(Progress)) -> Result<FsckReport> {
-    let (store, started) = (volume.store(), Instant::now());
-    let layout = store.members().layout();
-    let in_node = |found: Finding| {
-        FsckFault::at(
-            found.node,
-            &layout.locations[found.node.get()].path().join(found.file),
-            found.fault,
-        )
-    };
-    let mut check = FsckReport::default();
-    for (node, home) in layout.locations() {
-        let condition = store.members().node(node).condition();
-        if condition.state == NodeState::Online {
-            check.faults.extend(check_label_and_root(store, node, home.path())?.map(in_node));
-        } else if layout.roster().members.contains(node)
-            || store.segments().node_totals(node).assigned.files > 0
-        {
-            let problem = format!("the node is {}: {}", condition.state.name(), condition.reason);
-            check.needs_choice |= condition.reason.starts_with(DIVERGED);
-            check.faults.push(FsckFault::at(node, home.path(), problem));
-        }
-    }
-    check.faults.extend(store.journal().verify_mirrors()?.into_iter().map(in_node));
-    if store.journal().is_damaged() {
-        check.faults.push(FsckFault::of_volume(
+/// Verifies the labels, the superblocks, the journal, every shard with its parity equations, and
+/// the structure of the metadata. `show` is told of the progress.
+pub(crate) fn check(volume: &Volume, show: impl FnMut(Progress)) -> Result<FsckReport> {
+    let (store, journal, started) = (volume.store(), volume.store().journal(), Instant::now());
+    let (layout, mut report) = (store.cluster().members().layout(), FsckReport::default());
+    check_nodes(store, &layout, &mut report)?;
+
+    let damaged_mirrors = journal.mirrors().verify_mirrors()?.into_iter();
+    report.faults.extend(damaged_mirrors.map(|finding| FsckFault::of_file(&layout, finding)));
+    if journal.is_damaged() {
+        report.faults.push(FsckFault::of_volume(
             "part of the journal is on no mirror, so the latest changes cannot be replayed".into(),
         ));
     }
+    report.faults.extend(divergence_fault(store).inspect(|_| report.needs_choice = true));
+    report.bad_records = journal.health().has_bad_records();
+    report.faults.extend(bad_record_faults(volume));
 
-    check.faults.extend(divergence_fault(store).inspect(|_| check.needs_choice = true));
-    check.bad_records = store.journal().has_bad_records();
-    check.faults.extend(bad_record_faults(volume));
+    check_packs(store, &layout, &mut report, started, show)?;
 
-    let total_bytes = store
-        .members()
-        .readable()
-        .iter()
-        .map(|node| store.segments().node_totals(node).assigned.bytes)
-        .sum();
-    show(Progress { total_bytes, ..Progress::default() });
-    for verified in store.segments().verify(store.segments().all(), Nodes::EMPTY) {
-        let (mut pack, mut verdict) = verified?;
-        let is_hit = verdict.inconsistency.is_some() || store.segments().margin(&pack) < 0;
-        if is_hit && let Some(whole) = store.journal().recheck_record(pack.id())? {
-            let problem = format!("the record of pack {:x} is not that of its files", pack.id().0);
-            check.faults.push(FsckFault::of_volume(problem));
-            check.misrecorded.push(pack.id());
-            let mut again = store.segments().verify(vec![whole], Nodes::EMPTY);
-            (pack, verdict) = again.next().expect("each pack has a verdict")?;
-        }
-        check.segments += pack.info().segments() as u64;
-        check.read_bytes += verdict.read_bytes;
-        check.faults.extend(verdict.findings.into_iter().map(in_node));
-        if let Some(contradiction) = verdict.inconsistency {
-            let problem = format!("pack {:x} {contradiction}", pack.id().0);
-            check.faults.push(FsckFault::of_volume(problem));
-        }
-        let seconds = started.elapsed().as_secs_f64();
-        show(Progress { done_bytes: check.read_bytes, total_bytes, seconds });
-    }
-
-    let tree = volume.core().tree.read();
-    check.faults.extend(tree.faults().into_iter().map(FsckFault::of_volume));
-    check.inodes = tree.inode_count();
-    drop(tree);
-    check.damaged_files = volume.core().damaged_files()?.iter().map(text::unicode).collect();
-    check.damage = store.segments().known_damage();
-    check.clean = check.faults.is_empty() && check.damaged_files.is_empty();
-    Ok(check)
+    let metadata = volume.metadata().read();
+    report.faults.extend(metadata.structural_faults()?.into_iter().map(FsckFault::of_volume));
+    report.inodes = metadata.inode_count();
+    drop(metadata);
+    let damaged_files = volume.maintenance().damage().damaged_files()?;
+    report.damaged_files = damaged_files.iter().map(text::unicode).collect();
+    report.damage = store.packs().damage().known_damage();
+    report.clean = report.faults.is_empty() && report.damaged_files.is_empty();
+    Ok(report)
 }
 
-/// The fault of nodes that hold different states of the volume, if they do.
+/// The fault to report if the nodes hold conflicting states of the volume.
 pub(crate) fn divergence_fault(store: &Store) -> Option<FsckFault> {
-    store.members().conflict().map(|states| FsckFault::of_volume(Error::from(states).to_string()))
+    let conflict = store.cluster().divergence().conflict()?;
+    Some(FsckFault::of_volume(Error::from(conflict).to_string()))
 }
 
-/// What bad records in the metadata have cost. A path is one in the volume.
+/// One fault for each loss that bad records in the metadata have caused. Their paths are in the
+/// volume.
 pub(crate) fn bad_record_faults(volume: &Volume) -> Vec<FsckFault> {
     let fault = |loss: &MetadataLoss| FsckFault {
         path: loss.path.as_ref().map(text::unicode),
         ..FsckFault::of_volume(loss.problem.clone())
     };
-    let mut faults = Vec::from_iter(volume.core().tree.read().losses.iter().map(fault));
-    if faults.is_empty() && volume.store().journal().has_bad_records() {
+    let mut faults = Vec::from_iter(volume.metadata().read().losses().iter().map(fault));
+    if faults.is_empty() && volume.store().journal().health().has_bad_records() {
         faults.push(FsckFault::of_volume("a record is invalid, and no file depends on it".into()));
     }
     faults
 }
 
-fn check_label_and_root(
-    store: &Store,
+/// Checks the label and the superblock of each online node, and reports the other nodes. A leaving
+/// node that holds nothing any more may be absent.
+fn check_nodes(store: &Store, layout: &Layout, report: &mut FsckReport) -> Result<()> {
+    for (node, location) in layout.locations() {
+        let condition = store.cluster().members().node(node).condition();
+        if condition.state == NodeState::Online {
+            for file in damaged_label_or_superblock(store.cluster(), node, location.path())? {
+                let problem = "it is damaged or missing".into();
+                report.faults.push(FsckFault::at(node, &location.path().join(file), problem));
+            }
+        } else if layout.roster().members.contains(node)
+            || store.packs().table().node_totals(node).assigned.files > 0
+        {
+            let problem = format!("the node is {}: {}", condition.state.name(), condition.reason);
+            report.needs_choice |= condition.reason.starts_with(DIVERGED);
+            report.faults.push(FsckFault::at(node, location.path(), problem));
+        }
+    }
+    Ok(())
+}
+
+/// Reads a node's label and superblock, and returns the file names of those that are not intact.
+fn damaged_label_or_superblock(
+    cluster: &Cluster,
     node: NodeId,
-    home: &Path,
-) -> Result<impl Iterator<Item = Finding> + use<>> {
-    let (disk, home) = (Arc::clone(store.members().disk()), home.to_owned());
-    let sighting = store.members().node(node).call(move || probe::probe(&*disk, &home)).wait();
-    let sound = match sift(sighting).map_err(Error::Short)? {
-        Ok(probe::ProbeResult::Node(mut found)) => {
-            store.members().discard_invalid_superblock(&mut found);
+    path: &Path,
+) -> Result<Vec<&'static str>> {
+    let (storage, path) = (Arc::clone(cluster.storage()), path.to_owned());
+    let result = cluster.members().node(node).call(move || probe(&*storage, &path)).wait();
+    let are_intact = match sift(result).map_err(Error::Short)? {
+        Ok(ProbeResult::Node(mut found)) => {
+            cluster.divergence().discard_invalid_superblock(&mut found);
             [found.label.is_some(), found.superblock.is_some()]
         }
         _ => [false; 2],
     };
-    let unsound =
-        [names::LABEL, names::SUPERBLOCK].into_iter().zip(sound).filter(|(_, sound)| !sound);
-    Ok(unsound.map(move |(file, _)| Finding {
-        node,
-        file: file.into(),
-        fault: "it is damaged or missing".into(),
-    }))
+    let files = [names::LABEL, names::SUPERBLOCK].into_iter().zip(are_intact);
+    Ok(files.filter(|(_, is_intact)| !is_intact).map(|(file, _)| file).collect())
+}
+
+/// Reads and verifies every shard of every pack.
+fn check_packs(
+    store: &Store,
+    layout: &Layout,
+    report: &mut FsckReport,
+    started: Instant,
+    mut show: impl FnMut(Progress),
+) -> Result<()> {
+    let (packs, readable) = (store.packs(), store.cluster().members().readable());
+    let total_bytes = readable.iter().map(|id| packs.table().node_totals(id).assigned.bytes).sum();
+    show(Progress { total_bytes, ..Progress::default() });
+    for verified in packs.verifier().verify(packs.table().all(), Nodes::EMPTY) {
+        let (mut pack, mut result) = verified?;
+        // A pack that seems lost may be intact, with a wrong record. Its files' headers tell.
+        let seems_lost = result.inconsistency.is_some() || packs.health().margin(&pack) < 0;
+        if seems_lost
+            && let Some(corrected) = store.journal().records().recheck_record(pack.id())?
+        {
+            let problem = format!("the record of pack {:x} is not that of its files", pack.id().0);
+            report.faults.push(FsckFault::of_volume(problem));
+            report.misrecorded.push(pack.id());
+            let mut again = packs.verifier().verify(vec![corrected], Nodes::EMPTY);
+            (pack, result) = again.next().expect("each pack has a result")?;
+        }
+        report.segments += pack.info().segments() as u64;
+        report.read_bytes += result.read_bytes;
+        report.faults.extend(result.findings.into_iter().map(|it| FsckFault::of_file(layout, it)));
+        if let Some(inconsistency) = result.inconsistency {
+            report
+                .faults
+                .push(FsckFault::of_volume(format!("pack {:x} {inconsistency}", pack.id().0)));
+        }
+        let seconds = started.elapsed().as_secs_f64();
+        show(Progress { done_bytes: report.read_bytes, total_bytes, seconds });
+    }
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! A command's end of the control socket: finds a daemon, greets it and sends it requests.
 //!
-//! The greeting and the status have timeouts, so a daemon that is stopped or hung is found out. Other
-//! requests have none, since they may rightly take days.
+//! The greeting and the status have timeouts, so a daemon that is stopped or hung is found out.
+//! Other requests have none, since they may rightly take days.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -76,7 +76,8 @@ fn ask(
 }
 
 impl DaemonInfo {
-    /// Reads the info files of all daemons, alive or dead, that have had this mount's device number.
+    /// Reads the info files of all daemons, alive or dead, that have had this mount's device
+    /// number.
     pub fn of_mount(mount: &Mount) -> impl Iterator<Item = Self> {
         sockets_of(mount).filter_map(|socket| socket.read_info())
     }
@@ -101,10 +102,11 @@ impl DaemonClient {
         daemons.into_iter().max_by_key(Self::is_serving).ok_or(reason)
     }
 
-    /// Finds the daemons that may serve the volume at `path`. Daemons whose info files rule that out
-    /// are not greeted, so a stopped daemon delays no command about another volume.
+    /// Finds the daemons that may serve the volume at `path`. Daemons whose info files rule that
+    /// out are not greeted, so a stopped daemon delays no command about another volume.
     pub fn find_near(path: &Path) -> NearbyDaemons {
-        // Root may reach other users' mounts, but trusts only the daemons of the user who owns `path`.
+        // Root may reach other users' mounts, but trusts only the daemons of the user who owns
+        // `path`.
         let owner = || path.metadata().ok().map(|found| found.uid());
         let others =
             mounts::list().into_iter().filter(Mount::is_epsfs).filter_map(|mount| mount.user);
@@ -139,8 +141,8 @@ impl DaemonClient {
             .any(|mount| (&mount.device, mount.point.as_os_str()) == (device, mount_point))
     }
 
-    /// Sends a request, and waits for its result. Each request has a connection of its own, so a long
-    /// one holds up no other.
+    /// Sends a request, and waits for its result. Each request has a connection of its own, so a
+    /// long one holds up no other.
     pub fn call(&self, request: AdminRequest) -> Result<Value, CallError> {
         let is_quick = matches!(request, AdminRequest::Status | AdminRequest::Activity);
         ask(
@@ -150,8 +152,8 @@ impl DaemonClient {
         )
     }
 
-    /// Opens another connection. If the socket has been deleted since the greeting, this waits for the
-    /// daemon to make it again.
+    /// Opens another connection. If the socket has been deleted since the greeting, this waits for
+    /// the daemon to make it again.
     fn connect(&self) -> io::Result<UnixStream> {
         let until = Instant::now() + SOCKET_RECREATE_TIMEOUT;
         loop {

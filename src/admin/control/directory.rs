@@ -1,8 +1,8 @@
 //! Finds and makes the directory of a user's control sockets, which only that user can enter.
 //!
 //! It is `/run/epsfs` for root and `/tmp/epsfs-UID` for others. Anyone can take a name in `/tmp`
-//! first, so the fallback is `/tmp/epsfs-UID.RANDOM`, which cannot be guessed and is recognised by its
-//! owner.
+//! first, so the fallback is `/tmp/epsfs-UID.RANDOM`, which cannot be guessed and is recognised by
+//! its owner.
 
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -25,8 +25,8 @@ pub(super) fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
 
 const TMP: &str = "/tmp";
 
-/// A user's usual directories. They depend on no environment variable, so that cron and a login shell
-/// agree on them.
+/// A user's usual directories. They depend on no environment variable, so that cron and a login
+/// shell agree on them.
 fn usual_directories(uid: u32) -> impl Iterator<Item = PathBuf> {
     let shared = Path::new(TMP).join(format!("epsfs-{uid}"));
     (uid == 0).then(|| "/run/epsfs".into()).into_iter().chain([shared])

@@ -9,7 +9,6 @@ use crate::admin::Admin;
 use crate::error::Result;
 
 /// Carries out a request, in a mount's daemon or in a command that has opened the volume itself.
-#[allow(deprecated)]
 pub(crate) fn execute(admin: &Admin, request: AdminRequest) -> Result<Value> {
     let (volume, now) = (&admin.volume, SystemTime::now());
     let durably = |value| volume.sync().map(|()| value);
@@ -21,12 +20,10 @@ pub(crate) fn execute(admin: &Admin, request: AdminRequest) -> Result<Value> {
         AdminRequest::Activity => to_value(admin.activity()),
         AdminRequest::Repair => to_value(admin.repair()?),
         AdminRequest::Choose { node, accepts_loss } => {
-            to_value(volume.store().choose_own_state(node, accepts_loss)?)
+            to_value(volume.store().rollback().choose_own_state(node, accepts_loss)?)
         }
         AdminRequest::Scrub => to_value(admin.scrub()?),
         AdminRequest::SetCoding { code, parity } => to_value(admin.convert(code, parity)?),
-        AdminRequest::Convert(code) => to_value(admin.convert(Some(code), None)?),
-        AdminRequest::SetParity { parity, code } => to_value(admin.convert(code, Some(parity))?),
         AdminRequest::Replace { node, dir, bucket_bytes, force } => {
             to_value(admin.replace_node(node, dir.as_ref(), bucket_bytes, force)?)
         }
@@ -48,7 +45,7 @@ pub(crate) fn execute(admin: &Admin, request: AdminRequest) -> Result<Value> {
             durably(to_value(volume.set_snapshot_schedule(counts)?))?
         }
         AdminRequest::SetPassphrase { old, new } => {
-            to_value(Vec::from_iter(volume.store().set_passphrase(&old, &new)?.iter()))
+            to_value(Vec::from_iter(volume.store().passphrase().set_passphrase(&old, &new)?.iter()))
         }
     })
 }

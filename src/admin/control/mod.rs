@@ -2,8 +2,8 @@
 //! volume.
 //!
 //! Each daemon listens on a Unix socket in a directory that only its user can enter. Beside the
-//! socket lies the daemon's *info file*, which says which volume it serves. The protocol is private:
-//! both ends are the same release of epsfs.
+//! socket lies the daemon's *info file*, which says which volume it serves. The protocol is
+//! private: both ends are the same release of epsfs.
 //!
 //! A request takes this path:
 //!
@@ -26,7 +26,6 @@ mod server;
 mod socket;
 mod wire;
 
-pub(crate) use crate::config::admin::SOCKET_RECREATE_TIMEOUT;
 pub(crate) use client::{CallError, DaemonClient, NearbyDaemons};
 pub(crate) use directory::prepare_socket_directory;
 pub(crate) use dispatch::execute;

@@ -1,7 +1,7 @@
 //! The threads that serve the control socket's connections, one connection each at a time.
 //!
-//! A few *resident* threads always exist, so that a daemon which can start no thread still answers a
-//! command. Any further connection gets a thread of its own.
+//! A few *resident* threads always exist, so that a daemon which can start no thread still answers
+//! a command. Any further connection gets a thread of its own.
 
 use std::io;
 use std::os::unix::net::UnixStream;

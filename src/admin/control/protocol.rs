@@ -31,13 +31,6 @@ pub(crate) enum AdminRequest {
         code: Option<CodeKind>,
         parity: Option<usize>,
     },
-    #[deprecated = "use AdminRequest::SetCoding { code, parity }"]
-    Convert(CodeKind),
-    #[deprecated = "use AdminRequest::SetCoding { code, parity }"]
-    SetParity {
-        parity: usize,
-        code: Option<CodeKind>,
-    },
     Replace {
         node: NodeId,
         dir: OsString,
@@ -113,12 +106,13 @@ pub(crate) struct DaemonInfo {
 }
 
 impl DaemonInfo {
-    /// Whether the daemon's volume was mounted by this resolved path, or has a node at it or directly
-    /// in it. This is no proof: another volume may be at the path all the same.
+    /// Whether the daemon's volume was mounted by this resolved path, or has a node at it or
+    /// directly in it. This is no proof: another volume may be at the path all the same.
     pub fn may_serve(&self, path: &Path) -> bool {
         let Self { nodes, node_mount_points, volume, .. } = self;
         let nodes = || nodes.iter().map(Path::new);
-        // With other S3 settings than the daemon's, the same address names a bucket on another server.
+        // With other S3 settings than the daemon's, the same address names a bucket on another
+        // server.
         let bucket = PathBuf::from_iter(path.components().take(2));
         let is_on_this_server = |(node, server): (&Path, &OsString)| {
             node.starts_with(&bucket) && s3::server_of(node).is_some_and(|it| *server == *it)

@@ -1,8 +1,8 @@
 //! The daemon's end of the control socket.
 //!
 //! One thread accepts connections. Between them it checks that the [socket's files](super::socket)
-//! still exist, which is all that wakes it on an idle mount. A [pool](super::pool) of threads serves
-//! the connections.
+//! still exist, which is all that wakes it on an idle mount. A [pool](super::pool) of threads
+//! serves the connections.
 //!
 //! Locks: `state` and `socket` are never held together, nor during a request.
 
@@ -45,8 +45,8 @@ pub(crate) trait MountHandle: Send + Sync {
     /// How long the oldest change has been under way, if that is too long.
     fn overdue_change(&self) -> Option<Duration>;
 
-    /// Checks a remount's options. With `is_done`, the kernel has accepted them, and they are put in
-    /// force.
+    /// Checks a remount's options. With `is_done`, the kernel has accepted them, and they are put
+    /// in force.
     fn remount(&self, options: &[OsString], is_done: bool) -> Result<(), String>;
 }
 
@@ -124,7 +124,7 @@ impl ControlServer {
     }
 
     fn layout(&self) -> Layout {
-        self.admin.volume.store().members().layout()
+        self.admin.volume.store().cluster().members().layout()
     }
 
     fn is_closing(&self) -> bool {
@@ -141,7 +141,7 @@ impl ControlServer {
             closing,
             volume: self.volume_path.clone().into(),
             volume_id: layout.volume.to_string(),
-            node_timeout: self.admin.volume.store().members().settings().node_timeout,
+            node_timeout: self.admin.volume.store().cluster().settings().node_timeout,
             nodes: of_each_node(|location| location.path().into()),
             node_mount_points: of_each_node(|location| location.mount_point.clone()),
         }

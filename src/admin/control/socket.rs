@@ -4,8 +4,8 @@
 //! same name with `.json` added, and holds a [`DaemonInfo`]. A command thus learns which volume a
 //! daemon serves without asking it, and never waits for a stopped daemon of another volume.
 //!
-//! A daemon makes both files again if they are deleted. The files of a daemon that was killed stay for
-//! as long as its dead mount does, because they tell which volume that mount belongs to.
+//! A daemon makes both files again if they are deleted. The files of a daemon that was killed stay
+//! for as long as its dead mount does, because they tell which volume that mount belongs to.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
@@ -29,8 +29,8 @@ pub(super) struct InfoVersion {
     pub is_closing: bool,
 }
 
-/// A daemon's listening socket. Commands that connect wait until a server answers on it. Dropping it
-/// deletes the socket and the info file.
+/// A daemon's listening socket. Commands that connect wait until a server answers on it. Dropping
+/// it deletes the socket and the info file.
 pub(crate) struct ControlSocket {
     listener: Arc<UnixListener>,
     path: PathBuf,

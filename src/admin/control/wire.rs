@@ -39,8 +39,8 @@ pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Res
     stream.write_all(&line.0)
 }
 
-/// Reads one message. Fails with `InvalidData` if the line is no `T`, and with `UnexpectedEof` if the
-/// line has no end within `limit_bytes`.
+/// Reads one message. Fails with `InvalidData` if the line is no `T`, and with `UnexpectedEof` if
+/// the line has no end within `limit_bytes`.
 pub(super) fn receive<T: DeserializeOwned>(stream: &UnixStream, limit_bytes: u64) -> io::Result<T> {
     let (mut line, mut piece) = (WipedBuffer::default(), Zeroizing::new([0; 4096]));
     let mut stream = stream.take(limit_bytes);

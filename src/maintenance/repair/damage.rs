@@ -1,107 +1,135 @@
-//! Keeps the root's notes of damage up to date: what is damaged, which files that costs, and which
-//! disks keep rotting.
+//! Keeps the superblock's record of damage up to date: which shards are damaged, which of the
+//! volume's files that has cost, and which disks keep rotting.
+//!
+//! Reads, repairs and scrubs find damage, and note it only in memory. The tracker stores it soon
+//! afterwards, so that `status` still shows it after a crash or a remount.
+//!
+//! The tracker's lock is held while it lists the damaged files, so that an older list never
+//! replaces a newer one.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::sync::Arc;
 
-use super::Admin;
+use super::notes::{RepairNotes, abridge_paths};
+use super::progress::ProgressBoard;
+use crate::config::repair::{
+    DAMAGE_CHECK_INTERVAL, DAMAGE_LISTING_REST_FACTOR, DAMAGE_SAVE_INTERVAL_IN_REPAIR,
+    IDLE_DAMAGE_CHECK_INTERVAL,
+};
 use crate::format::pack::PackId;
-use crate::runtime::Instant;
+use crate::maintenance::{DamageAssessor, Next};
+use crate::runtime::{Instant, Mutex};
+use crate::store::Store;
 use crate::text;
 
-/// The root is small, so it remembers this many names of damaged files at most, of this length.
-const REMEMBERED_FILES: usize = 20;
-const LONGEST_NAME_BYTES: usize = 1024;
-
-/// Naming files takes a look at the whole tree, so it rests this many times as long as it took.
-const REST_FACTOR: u32 = 20;
-
-/// A repair mends many packs a second, and a root for each would hold up the commits.
-const STORE_EVERY_IN_REPAIR: Duration = Duration::from_secs(5);
+/// Stores the known damage, and lists the files that it has cost.
+pub(crate) struct DamageTracker {
+    store: Arc<Store>,
+    assessor: Arc<DamageAssessor>,
+    notes: Arc<RepairNotes>,
+    progress: Arc<ProgressBoard>,
+    state: Mutex<State>,
+}
 
 #[derive(Default)]
-pub(super) struct Tracker {
-    /// The packs with losses when files were last named, each with its bytes in use.
-    named_for: Option<BTreeMap<PackId, u64>>,
+struct State {
+    /// The packs that were at risk when the damaged files were last listed, each with its live
+    /// bytes. The list stays right for as long as these are the same.
+    listed_for: Option<BTreeMap<PackId, u64>>,
+    /// The background task lists no files before this time.
     rests_until: Option<Instant>,
-    stored_at: Option<Instant>,
+    saved_at: Option<Instant>,
 }
 
-/// As much of a list of paths as the root keeps.
-pub(super) fn abridged(paths: &[String]) -> Vec<String> {
-    let shorten = |path: &String| match path.len().checked_sub(LONGEST_NAME_BYTES) {
-        None | Some(0) => path.clone(),
-        Some(excess) => {
-            let start = (excess..).find(|start| path.is_char_boundary(*start)).unwrap_or(0);
-            format!("…{}", &path[start..])
-        }
-    };
-    paths.iter().take(REMEMBERED_FILES).map(shorten).collect()
-}
+impl DamageTracker {
+    pub(super) fn new(
+        store: Arc<Store>,
+        assessor: Arc<DamageAssessor>,
+        notes: Arc<RepairNotes>,
+        progress: Arc<ProgressBoard>,
+    ) -> Self {
+        Self { store, assessor, notes, progress, state: Mutex::default() }
+    }
 
-impl Admin {
-    /// One step of a mount's background work.
-    pub(super) fn track_damage(&self) {
-        self.drop_discredited_pages();
-        let tracker = &mut *self.tracker.lock();
-        let has_just_stored =
-            tracker.stored_at.is_some_and(|it| it.elapsed() < STORE_EVERY_IN_REPAIR);
-        if !(has_just_stored && self.activity().repair.is_some()) && self.store_damage() {
-            tracker.stored_at = Some(Instant::now());
+    /// One step of the background task.
+    pub(super) fn step(&self, is_busy: bool) -> Next {
+        if let Err(error) = self.assessor.invalidate_page_cache() {
+            log::warn!("cached pages that came from a wrong shard could not be dropped: {error}");
         }
-        if tracker.rests_until.is_none_or(|time| time <= Instant::now()) {
+        let state = &mut *self.state.lock();
+        let activity = self.progress.activity();
+        let has_just_saved =
+            state.saved_at.is_some_and(|it| it.elapsed() < DAMAGE_SAVE_INTERVAL_IN_REPAIR);
+        if !(has_just_saved && activity.repair.is_some()) && self.save_if_changed() {
+            state.saved_at = Some(Instant::now());
+        }
+        let is_resting = state.rests_until.is_some_and(|time| Instant::now() < time);
+        if !is_resting {
             let began = Instant::now();
-            self.name_losses(tracker);
-            tracker.rests_until = Some(Instant::now() + began.elapsed() * REST_FACTOR);
+            self.list_damaged_files(state);
+            state.rests_until = Some(Instant::now() + began.elapsed() * DAMAGE_LISTING_REST_FACTOR);
+        }
+        // The damaged files cannot be listed until all nodes have been, and no event tells of that.
+        let awaits_inventory = self.has_unlisted_nodes() && self.has_files_to_list();
+        match is_busy || is_resting || awaits_inventory || activity.tasks().next().is_some() {
+            true => Next::After(DAMAGE_CHECK_INTERVAL),
+            false => Next::WhenWokenOrAfter(IDLE_DAMAGE_CHECK_INTERVAL),
         }
     }
 
-    /// Returns once the kernel has no bytes of a shard that has been found wrong, whichever thread saw to it.
-    pub(super) fn drop_discredited_pages(&self) {
-        let _alone = self.dropping_pages.lock();
-        self.volume.core().drop_discredited_pages();
-    }
-
-    /// Says whether there was anything new to store.
-    pub(super) fn store_damage(&self) -> bool {
-        let store = self.store();
-        let has_strikes = self.observe_faults();
-        let has_news = (has_strikes || store.segments().has_unstored_damage())
-            && self.volume.core().takes_notes();
-        if has_news {
-            self.update_notes(|_| {});
+    /// Writes a superblock if the damage or the nodes' error counts have changed, and one can be
+    /// written. Returns whether it tried.
+    pub(super) fn save_if_changed(&self) -> bool {
+        let has_new_errors = self.notes.count_strikes();
+        let is_due = (has_new_errors || self.store.packs().damage().has_unstored_damage())
+            && self.notes.can_save();
+        if is_due {
+            self.notes.save();
         }
-        has_news
+        is_due
     }
 
-    /// Works out the damaged files again, if the losses or the use of their packs have changed.
-    pub(super) fn name_losses(&self, tracker: &mut Tracker) {
-        let (store, core) = (self.store(), self.volume.core());
-        let names = self.notes.lock().damaged_files.clone();
-        let readable = store.members().readable();
-        let has_losses =
-            store.segments().class_counts().iter().any(|(it, _)| it.margin(readable) < 0)
-                || store.segments().damaged_packs().iter().any(|pack| pack.state().is_disputed);
-        // With too many nodes away, or not yet listed, every file would seem to be lost.
-        if !has_losses && names.is_empty()
-            || store.members().check_readable().is_err()
-            || store.members().encryption().is_locked()
-            || !store.segments().unlisted_nodes().is_empty()
+    /// Brings the stored list of damaged files up to date.
+    pub fn update_damaged_files(&self) {
+        self.list_damaged_files(&mut self.state.lock());
+    }
+
+    fn list_damaged_files(&self, state: &mut State) {
+        let (cluster, listed) = (self.store.cluster(), self.notes.damaged_files());
+        // With too many nodes absent, or not yet listed, every file would seem to be lost.
+        if !self.has_files_to_list()
+            || cluster.quorum().check_readable().is_err()
+            || cluster.encryption().is_locked()
+            || self.has_unlisted_nodes()
         {
             return;
         }
-        let weak = core.weak_packs();
-        let losses = Some(weak.iter().map(|id| (*id, core.live_bytes(*id))).collect());
-        if losses == tracker.named_for {
+        let Ok(at_risk) = self.assessor.packs_at_risk() else { return };
+        let live_bytes = |id| self.store.journal().with_pack_usage(|usage| usage.live_bytes(id));
+        let usage = Some(at_risk.iter().map(|&id| (id, live_bytes(id))).collect());
+        if usage == state.listed_for {
             return;
         }
-        let Ok(paths) = core.damaged_files_in(&weak) else { return };
-        tracker.named_for = losses;
-        let now = abridged(&Vec::from_iter(paths.iter().take(REMEMBERED_FILES).map(text::unicode)));
-        if now != names {
-            self.update_notes(|notes| notes.damaged_files = now);
-            // A pack whose lost files have been deleted can be written anew.
-            store.members().repair_signal().raise();
+        let Ok(paths) = self.assessor.damaged_files_in(&at_risk) else { return };
+        state.listed_for = usage;
+        let damaged_files = abridge_paths(paths.iter().map(text::unicode));
+        if damaged_files != listed {
+            self.notes.update(|notes| notes.damaged_files = damaged_files);
+            // Once a pack's lost files have been deleted, a repair can rewrite the rest of it.
+            cluster.health().repair_signal().raise();
         }
+    }
+
+    /// Whether some pack has lost data now, or some file is still listed as damaged.
+    fn has_files_to_list(&self) -> bool {
+        let (table, readable) =
+            (self.store.packs().table(), self.store.cluster().members().readable());
+        table.class_counts().iter().any(|(class, _)| class.margin(readable) < 0)
+            || table.damaged_packs().iter().any(|pack| pack.state().is_disputed)
+            || !self.notes.damaged_files().is_empty()
+    }
+
+    fn has_unlisted_nodes(&self) -> bool {
+        !self.store.packs().inventory().unlisted_nodes().is_empty()
     }
 }

@@ -1,53 +1,50 @@
-//! Tells a disk that keeps rotting from one that has had a mishap.
+//! Tells a disk that keeps rotting from one that has had a single incident.
 //!
-//! Each file with wrong bytes is a *strike* against its node. Reads that fail count as one strike an hour,
-//! since a loose cable fails many at once. A node is rotting while it has three recent strikes.
+//! Each file with wrong bytes is a *strike* against its node. Reads that fail count as one strike
+//! an hour, since a loose cable fails many at once. A node is rotting while it has three recent
+//! strikes.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Admin;
-use super::report::unix_seconds;
+use crate::config::repair::{READ_ERROR_BURST, ROT_STRIKES, ROT_WINDOW};
 use crate::format::superblock::ErrorCounts;
 
-const STRIKES: usize = 3;
-
-/// So long that three scrubs, at their default interval, fall within it.
-const RECENT_SECONDS: u64 = 100 * 86_400;
-
-const BURST_SECONDS: u64 = 3600;
-
-/// By node. The field names are keys in the root's notes, and stay.
+/// The strikes of each node that has had errors, by its number. This is stored in the superblock's
+/// notes, so the field names must not change.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct FaultsByNode(BTreeMap<u8, Strikes>);
+pub(crate) struct RotDetector(BTreeMap<u8, Strikes>);
 
+/// One node's strikes.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 struct Strikes {
-    /// The node's counts when they were last looked at.
+    /// The node's counts of failed reads and of wrong checksums when they were last observed.
     read: u64,
     checksum: u64,
-    /// The latest, in seconds since 1970.
+    /// The times of the latest strikes, in seconds since 1970.
     times: Vec<u64>,
 }
 
 impl Strikes {
     fn observe(&mut self, ErrorCounts { read, checksum, .. }: ErrorCounts, now: u64) {
         if read < self.read || checksum < self.checksum {
-            // Only a new directory lowers the counts.
+            // The counts fall only when the node gets a new directory, which has no strikes.
             *self = Self::default();
         }
-        let is_burst = self.times.last().is_some_and(|last| last.abs_diff(now) < BURST_SECONDS);
+        let is_burst =
+            self.times.last().is_some_and(|last| last.abs_diff(now) < READ_ERROR_BURST.as_secs());
         let new = (checksum - self.checksum).max(u64::from(read > self.read && !is_burst));
-        self.times.extend(std::iter::repeat_n(now, new.min(STRIKES as u64) as usize));
-        self.times.drain(..self.times.len().saturating_sub(STRIKES));
+        self.times.extend(std::iter::repeat_n(now, new.min(ROT_STRIKES as u64) as usize));
+        self.times.drain(..self.times.len().saturating_sub(ROT_STRIKES));
         (self.read, self.checksum) = (read, checksum);
     }
 }
 
-impl FaultsByNode {
-    /// Takes note of all members' counts, and says whether any has changed.
+impl RotDetector {
+    /// Turns the growth of each member's error counts into strikes at the time `now`. Returns
+    /// whether anything has changed.
     pub fn observe(&mut self, counts: &[(u8, ErrorCounts)], now: u64) -> bool {
         let before = std::mem::take(&mut self.0);
         for &(node, errors) in counts.iter().filter(|(_, it)| (it.read, it.checksum) != (0, 0)) {
@@ -58,22 +55,10 @@ impl FaultsByNode {
         self.0 != before
     }
 
+    /// Whether the node has `ROT_STRIKES` strikes within `ROT_WINDOW` of `now`.
     pub fn is_rotting(&self, node: u8, now: u64) -> bool {
         let times = self.0.get(&node).into_iter().flat_map(|strikes| &strikes.times);
-        times.filter(|time| time.abs_diff(now) < RECENT_SECONDS).count() >= STRIKES
-    }
-}
-
-impl Admin {
-    /// Brings the strikes in the notes up to date, and says whether they have changed.
-    pub(super) fn observe_faults(&self) -> bool {
-        let counts = self.error_counts();
-        self.notes.lock().faults_by_node.observe(&counts, unix_seconds())
-    }
-
-    pub(crate) fn error_counts(&self) -> Vec<(u8, ErrorCounts)> {
-        let members = self.store().members();
-        members.all().iter().map(|id| (id.0, members.node(id).condition().errors)).collect()
+        times.filter(|time| time.abs_diff(now) < ROT_WINDOW.as_secs()).count() >= ROT_STRIKES
     }
 }
 
@@ -83,13 +68,13 @@ mod tests {
 
     const DAY: u64 = 86_400;
 
-    /// Each look is a time, with the counts of failed reads and of wrong files.
-    fn is_rotting_after(looks: &[(u64, u64, u64)]) -> bool {
-        let mut faults = FaultsByNode::default();
-        for &(now, read, checksum) in looks {
-            faults.observe(&[(7, ErrorCounts { read, write: 0, checksum })], now);
+    /// Each observation is a time, with the counts of failed reads and of wrong files.
+    fn is_rotting_after(observations: &[(u64, u64, u64)]) -> bool {
+        let mut detector = RotDetector::default();
+        for &(now, read, checksum) in observations {
+            detector.observe(&[(7, ErrorCounts { read, write: 0, checksum })], now);
         }
-        faults.is_rotting(7, looks[looks.len() - 1].0)
+        detector.is_rotting(7, observations[observations.len() - 1].0)
     }
 
     #[test]
@@ -100,7 +85,7 @@ mod tests {
     }
 
     #[test]
-    fn mishaps_and_old_faults_and_those_of_a_former_disk_are_not() {
+    fn single_incidents_and_old_faults_and_those_of_a_former_disk_are_not_rot() {
         assert!(!is_rotting_after(&[(0, 0, 2)]));
         assert!(!is_rotting_after(&[(0, 40, 0), (1, 90, 0), (2, 500, 0)]));
         assert!(!is_rotting_after(&[(0, 0, 1), (200 * DAY, 0, 2), (400 * DAY, 0, 3)]));

@@ -1,87 +1,194 @@
-//! Reads everything back, oldest first, so that rot is found while it can still be healed.
+//! Scrubs a volume: reads and verifies every pack, oldest first, so that rot is found while it can
+//! still be repaired.
+//!
+//! A scrub checks the journal's mirrors and then the packs, and ends with a repair pass. It stores
+//! its position from time to time, so a scheduled scrub resumes after a crash or a remount.
+//!
+//! The scrubber's lock is held for a whole scrub. A scheduled scrub gives way to a user's after the
+//! pack that it is reading.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Admin;
-use super::damage::abridged;
-use super::report::{Progress, ScrubReport, unix_seconds};
+use super::monitor::NodeMonitor;
+use super::notes::{RepairNotes, abridge_paths};
+use super::policy::RepairPolicy;
+use super::progress::{Progress, ProgressBoard};
+use super::rebuild::Rebuilder;
+use super::report::{ScrubReport, unix_seconds};
+use crate::config::repair::{
+    IDLE_CHECKS_PER_SCRUB, IDLE_SCRUB_CHECK_INTERVAL, MIN_SCRUB_WAIT_TO_SAVE, SCRUB_CHECK_INTERVAL,
+    SCRUB_SAVE_INTERVAL,
+};
 use crate::error::{Error, Result};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
-use crate::pack::Finding;
-use crate::pack::Pack;
-use crate::runtime::Instant;
+use crate::maintenance::{DamageAssessor, Maintenance, Next};
+use crate::pack::{Finding, Pack};
+use crate::runtime::{Instant, Mutex, MutexGuard, Signal};
+use crate::store::Store;
 use crate::text;
 
-/// How often a scrub stores its place.
-const SAVE_EVERY: Duration = Duration::from_secs(60);
+/// Runs scrubs, one at a time.
+pub(crate) struct Scrubber {
+    store: Arc<Store>,
+    assessor: Arc<DamageAssessor>,
+    policy: RepairPolicy,
+    monitor: Arc<NodeMonitor>,
+    rebuilder: Arc<Rebuilder>,
+    notes: Arc<RepairNotes>,
+    progress: Arc<ProgressBoard>,
+    stop: Arc<Signal>,
+    running: Mutex<()>,
+    /// This signal is raised while a user's scrub waits for the scheduled one to give way.
+    user_is_waiting: Signal,
+}
 
-/// A pack with the node whose file is faulty, or with none if it is in dispute.
-type Fault = (Arc<Pack>, Option<NodeId>);
+/// Who has started a scrub.
+#[derive(Clone, Copy, PartialEq)]
+enum StartedBy {
+    User,
+    Schedule,
+}
 
-impl Admin {
-    /// Verifies the whole volume at full speed, and heals it.
+/// One fault that a scrub has found.
+struct PackFault {
+    pack: Arc<Pack>,
+    /// The node whose file is damaged or missing. It is `None` if the pack's shards are
+    /// inconsistent.
+    node: Option<NodeId>,
+}
+
+impl PackFault {
+    fn is_repaired(&self) -> bool {
+        let state = self.pack.state();
+        let is_intact =
+            |node| state.stripe.position(node).is_none_or(|at| state.intact().contains(at));
+        self.pack.is_retired() || self.node.map_or(!state.is_disputed, is_intact)
+    }
+}
+
+impl Scrubber {
+    pub(super) fn new(
+        maintenance: &Maintenance,
+        policy: RepairPolicy,
+        monitor: Arc<NodeMonitor>,
+        rebuilder: Arc<Rebuilder>,
+        notes: Arc<RepairNotes>,
+        progress: Arc<ProgressBoard>,
+        stop: Arc<Signal>,
+    ) -> Self {
+        Self {
+            store: maintenance.store().clone(),
+            assessor: maintenance.damage().clone(),
+            policy,
+            monitor,
+            rebuilder,
+            notes,
+            progress,
+            stop,
+            running: Mutex::default(),
+            user_is_waiting: Signal::default(),
+        }
+    }
+
+    /// Verifies the whole volume for a user, and repairs what it finds.
     pub fn scrub(&self) -> Result<ScrubReport> {
-        self.scrub_wanted.raise();
-        let _scrubbing = self.scrubbing.lock();
-        self.scrub_wanted.take();
-        self.scrub_from(PackId(0), ScrubReport::default(), false)
+        self.user_is_waiting.raise();
+        let _running = self.lock();
+        self.user_is_waiting.take();
+        self.scrub_from(PackId(0), ScrubReport::default(), StartedBy::User)
     }
 
-    /// The wait is kept even where no scrub is scheduled, so that monitoring can tell its length.
-    pub(super) fn scrub_when_due(&self) {
-        let Some(_scrubbing) = self.scrubbing.try_lock() else { return };
-        self.store().segments().recount_largest_job();
-        let (now, interval) = (unix_seconds(), self.policy.scrub_interval.unwrap_or(Duration::MAX));
-        let mut notes = self.notes.lock();
-        let has_changed = notes.schedule.tick(now, interval, self.volume.is_in_use());
-        let (is_due, resume) = (notes.schedule.is_due(now, interval), notes.scrub_resume.clone());
-        drop(notes);
-        if has_changed {
-            self.update_notes(|_| {});
+    /// Waits for any running scrub, and keeps others from starting.
+    pub(super) fn lock(&self) -> MutexGuard<'_, ()> {
+        self.running.lock()
+    }
+
+    /// One step of the background task: advances the schedule, and runs a scrub if one is due. The
+    /// schedule advances even with scrubs turned off, so that monitoring can tell how long the
+    /// volume has gone without one.
+    pub(super) fn step(&self, is_busy: bool) -> Next {
+        let soon = Next::After(SCRUB_CHECK_INTERVAL);
+        let Some(_running) = self.running.try_lock() else { return soon };
+        self.store.packs().table().recount_largest_job();
+        let interval = self.policy.scrub_interval.unwrap_or(Duration::MAX);
+        let due = self.advance_schedule(interval, is_busy).filter(|_| self.scrubs_by_itself());
+        if !self.store.memory().metadata().every_job_fits() {
+            return soon;
         }
-        // Damage that has been forgotten may lie anywhere, also before the place of an unfinished scrub.
-        let has_forgotten = self.store().segments().has_forgotten_damage();
-        let resume = resume.filter(|_| !has_forgotten);
-        if self.policy.automatic
-            && self.policy.scrub_interval.is_some()
-            && self.spared(true) != self.store().members().all()
-            && (is_due || has_forgotten || resume.is_some())
-            && self.store().memory().every_job_fits()
-        {
-            let (next, so_far) = resume.unwrap_or_default();
-            if let Err(error) = self.scrub_from(PackId(next), so_far, true) {
-                log::debug!("scrub: {error}");
+        match due {
+            Some((first, so_far)) => {
+                if let Err(error) = self.scrub_from(first, so_far, StartedBy::Schedule) {
+                    log::debug!("scrub: {error}");
+                }
+                soon
             }
+            None if is_busy => soon,
+            None => Next::WhenWokenOrAfter(
+                (interval / IDLE_CHECKS_PER_SCRUB)
+                    .clamp(SCRUB_CHECK_INTERVAL, IDLE_SCRUB_CHECK_INTERVAL),
+            ),
         }
     }
 
-    /// Reading a whole bucket costs money, so that is done only for a user who has asked.
-    fn spared(&self, scheduled: bool) -> Nodes {
-        self.store().members().buckets().filter(|_| scheduled && !self.policy.scrubs_buckets)
-    }
-
-    /// At the end of a mount.
-    pub(super) fn store_scrub_wait(&self) {
-        let mut notes = self.notes.lock();
-        let has_changed = notes.schedule.begin(unix_seconds()) || notes.schedule.count(SAVE_EVERY);
-        drop(notes);
+    /// Counts the time that has passed. If a scrub is due or unfinished, returns the pack to start
+    /// at and the report so far.
+    fn advance_schedule(&self, interval: Duration, is_busy: bool) -> Option<(PackId, ScrubReport)> {
+        let now = unix_seconds();
+        let (has_changed, is_due, unfinished) = self.notes.edit(|notes| {
+            let has_changed = notes.schedule.tick(now, interval, is_busy);
+            (has_changed, notes.schedule.is_due(now, interval), notes.scrub_resume.clone())
+        });
         if has_changed {
-            self.update_notes(|_| {});
+            self.notes.save();
+        }
+        // Forgotten damage may lie anywhere, also before the position of an unfinished scrub.
+        let has_forgotten_damage = self.store.packs().damage().has_forgotten_damage();
+        match unfinished.filter(|_| !has_forgotten_damage) {
+            Some((next, so_far)) => Some((PackId(next), so_far)),
+            None => (is_due || has_forgotten_damage).then(|| (PackId(0), ScrubReport::default())),
         }
     }
 
+    /// Whether scheduled scrubs are turned on, and have any node to read.
+    fn scrubs_by_itself(&self) -> bool {
+        self.policy.automatic
+            && self.policy.scrub_interval.is_some()
+            && self.skipped_nodes(StartedBy::Schedule) != self.store.cluster().members().all()
+    }
+
+    /// The nodes that a scrub does not read. Reading a whole bucket costs money, so that is done
+    /// only for a user who has asked.
+    fn skipped_nodes(&self, started_by: StartedBy) -> Nodes {
+        match started_by == StartedBy::Schedule && !self.policy.scrubs_buckets {
+            true => self.store.cluster().members().buckets(),
+            false => Nodes::EMPTY,
+        }
+    }
+
+    /// Stores, at the end of a mount, how long the volume has waited for its next scrub.
+    pub(super) fn save_wait(&self) {
+        let has_changed = self.notes.edit(|notes| {
+            notes.schedule.begin(unix_seconds())
+                || notes.schedule.count_mounted_time(MIN_SCRUB_WAIT_TO_SAVE)
+        });
+        if has_changed {
+            self.notes.save();
+        }
+    }
+
+    /// Scrubs the packs from `first` on, adding to `report`. Then logs and stores the result.
     fn scrub_from(
         &self,
         first: PackId,
         mut report: ScrubReport,
-        scheduled: bool,
+        started_by: StartedBy,
     ) -> Result<ScrubReport> {
         let began = unix_seconds();
-        let result = self.verify_and_heal(first, &mut report, scheduled);
-        self.activity.lock().scrub = None;
+        let result = self.verify_and_repair(first, &mut report, started_by);
+        self.progress.publish(|activity| activity.scrub = None);
         result?;
         log::info!(
             "scrub read {}: found {}, healed {}; {} damaged",
@@ -91,106 +198,125 @@ impl Admin {
             text::count(report.damaged_files.len(), "file"),
         );
         if first == PackId(0) {
-            self.store().segments().note_all_scrubbed();
+            self.store.packs().damage().note_all_scrubbed();
         }
-        let remembered =
-            ScrubReport { damaged_files: abridged(&report.damaged_files), ..report.clone() };
-        self.update_notes(|notes| {
-            notes.damaged_files.clone_from(&remembered.damaged_files);
+        let damaged_files = abridge_paths(report.damaged_files.iter().cloned());
+        let stored = ScrubReport { damaged_files, ..report.clone() };
+        self.notes.update(|notes| {
+            notes.damaged_files.clone_from(&stored.damaged_files);
             notes.schedule.restart(began, report.finished_at);
-            (notes.last_scrub, notes.scrub_resume) = (Some(remembered), None);
+            (notes.last_scrub, notes.scrub_resume) = (Some(stored), None);
         });
         Ok(report)
     }
 
-    /// The faults that a scrub has found before the pack `next`, and that are still there. It counts the
-    /// others as healed.
-    fn left_faulty(&self, next: PackId, report: &mut ScrubReport) -> Vec<Fault> {
-        let (store, mut faulty) = (self.store(), Vec::new());
-        for pack in store.segments().all().into_iter().take_while(|pack| pack.id() < next) {
-            let spread = pack.state();
-            let lacking =
-                spread.stripe.at(store.segments().reachable_positions(&pack) - spread.intact());
-            let nodes = lacking.iter().map(Some).chain(spread.is_disputed.then_some(None));
-            faulty.extend(nodes.map(|node| (pack.clone(), node)));
-        }
-        report.faults_found = report.faults_found.max(report.faults_healed + faulty.len() as u64);
-        report.faults_healed = report.faults_found - faulty.len() as u64;
-        faulty
-    }
-
-    fn verify_and_heal(
+    fn verify_and_repair(
         &self,
         first: PackId,
         report: &mut ScrubReport,
-        scheduled: bool,
+        started_by: StartedBy,
     ) -> Result<()> {
-        let (store, started, seconds_before) = (self.store(), Instant::now(), report.seconds);
-        self.look_now(false)?;
-        let mut faulty = self.left_faulty(first, report);
-        // Opening a journal afresh is how a flawed one is healed.
-        let flawed_mirrors = store.journal().verify_mirrors()?.len() as u64;
-        report.faults_found += flawed_mirrors;
-        report.faults_healed +=
-            store.journal().rotate_if_due(usize::MAX).map_or(0, |()| flawed_mirrors);
+        let (started, seconds_before) = (Instant::now(), report.seconds);
+        self.monitor.probe_and_scan()?;
+        let mut faults = self.faults_before(first, report);
+        self.scrub_journal(report)?;
+        faults.extend(self.verify_packs(first, report, started, started_by)?);
 
-        let mut packs = store.segments().all();
-        packs.retain(|pack| pack.id() >= first);
-        let bytes = |pack: &Pack| pack.file_bytes() * pack.geometry().nodes() as u64;
-        let total_bytes = packs.iter().map(|pack| bytes(pack)).sum();
-        let mut progress = Progress { total_bytes, ..Progress::default() };
-        let (mut silent, mut saved_at) = (BTreeSet::new(), Instant::now());
-        self.activity.lock().scrub = Some(progress);
-        for verified in store.segments().verify(packs, self.spared(scheduled)) {
-            let (pack, verdict) = verified?;
-            report.segments += pack.info().segments() as u64;
-            report.read_bytes += verdict.read_bytes;
-            report.faults_found +=
-                verdict.findings.len() as u64 + u64::from(verdict.inconsistency.is_some());
-            faulty.extend(verdict.inconsistency.map(|_| (pack.clone(), None)));
-            self.drop_discredited_pages();
-            for Finding { node, fault, .. } in verdict.findings {
-                if !verdict.unresponsive.contains(node) {
-                    faulty.push((pack.clone(), Some(node)));
-                } else if silent.insert(node) {
-                    log::warn!("warning: files of node {node} have not been checked: {fault}");
-                }
-            }
-            progress.done_bytes += bytes(&pack);
-            progress.seconds = started.elapsed().as_secs_f64();
-            report.seconds = seconds_before + progress.seconds;
-            self.activity.lock().scrub = Some(progress);
-            let interrupted = self.stop.is_raised() || (scheduled && self.scrub_wanted.is_raised());
-            if interrupted || saved_at.elapsed() >= SAVE_EVERY {
-                let next = pack.id().after(1).0;
-                self.update_notes(|notes| notes.scrub_resume = Some((next, report.clone())));
-                saved_at = Instant::now();
-            }
-            if interrupted {
-                return Err(Error::Interrupted);
+        let rebuilder = self.rebuilder.lock();
+        rebuilder.run_pass()?;
+        let mut rewritten = BTreeSet::new();
+        for PackFault { pack, .. } in &faults {
+            let is_beyond_rebuilding =
+                !pack.is_retired() && self.store.packs().health().margin(pack) < 0;
+            if is_beyond_rebuilding && rewritten.insert(pack.id()) {
+                // This copies what is readable to safety. The rest is named as damaged below.
+                let _ = rebuilder.rewrite(pack);
             }
         }
-
-        let _repairing = self.repairing.lock();
-        let mut rescued = BTreeSet::new();
-        self.pass()?;
-        for (pack, _) in &faulty {
-            if !pack.is_retired() && store.segments().margin(pack) < 0 && rescued.insert(pack.id())
-            {
-                let _ = self.rewrite(pack);
-            }
-        }
-        let healed = faulty.iter().filter(|(pack, node)| {
-            let spread = pack.state();
-            let is_sound =
-                |node| spread.stripe.position(node).is_none_or(|at| spread.intact().contains(at));
-            pack.is_retired() || node.map_or(!spread.is_disputed, is_sound)
-        });
-        report.faults_healed += healed.count() as u64;
-        report.damaged_files =
-            self.volume.core().damaged_files()?.iter().map(text::unicode).collect();
+        report.faults_healed += faults.iter().filter(|fault| fault.is_repaired()).count() as u64;
+        report.damaged_files = self.assessor.damaged_files()?.iter().map(text::unicode).collect();
         report.seconds = seconds_before + started.elapsed().as_secs_f64();
         report.finished_at = unix_seconds();
         Ok(())
+    }
+
+    /// For a resumed scrub, returns the faults that are still there in the packs before `first`.
+    /// The other faults in `report` have been repaired meanwhile, and are counted so.
+    fn faults_before(&self, first: PackId, report: &mut ScrubReport) -> Vec<PackFault> {
+        let (packs, mut faults) = (self.store.packs(), Vec::new());
+        for pack in packs.table().all().into_iter().take_while(|pack| pack.id() < first) {
+            let state = pack.state();
+            let faulty =
+                state.stripe.at(packs.health().reachable_positions(&pack) - state.intact());
+            let nodes = faulty.iter().map(Some).chain(state.is_disputed.then_some(None));
+            faults.extend(nodes.map(|node| PackFault { pack: pack.clone(), node }));
+        }
+        report.faults_found = report.faults_found.max(report.faults_healed + faults.len() as u64);
+        report.faults_healed = report.faults_found - faults.len() as u64;
+        faults
+    }
+
+    /// Verifies the journal's mirrors. A damaged mirror is repaired by rotating the journal.
+    fn scrub_journal(&self, report: &mut ScrubReport) -> Result<()> {
+        let journal = self.store.journal();
+        let damaged_mirrors = journal.mirrors().verify_mirrors()?.len() as u64;
+        report.faults_found += damaged_mirrors;
+        if journal.commits().rotate_if_due(usize::MAX).is_ok() {
+            report.faults_healed += damaged_mirrors;
+        }
+        Ok(())
+    }
+
+    /// Reads the packs from `first` on, and returns their faults. If it is interrupted, it stores
+    /// its position and fails.
+    fn verify_packs(
+        &self,
+        first: PackId,
+        report: &mut ScrubReport,
+        started: Instant,
+        started_by: StartedBy,
+    ) -> Result<Vec<PackFault>> {
+        let mut packs = self.store.packs().table().all();
+        packs.retain(|pack| pack.id() >= first);
+        let stored_bytes = |pack: &Pack| pack.file_bytes() * pack.geometry().nodes() as u64;
+        let total_bytes = packs.iter().map(|pack| stored_bytes(pack)).sum();
+        let mut progress = Progress { total_bytes, ..Progress::default() };
+        let (mut faults, mut warned_of) = (Vec::new(), BTreeSet::new());
+        let (seconds_before, mut saved_at) = (report.seconds, Instant::now());
+        self.progress.publish(|activity| activity.scrub = Some(progress));
+        for verified in self.store.packs().verifier().verify(packs, self.skipped_nodes(started_by))
+        {
+            let (pack, result) = verified?;
+            report.segments += pack.info().segments() as u64;
+            report.read_bytes += result.read_bytes;
+            report.faults_found +=
+                result.findings.len() as u64 + u64::from(result.inconsistency.is_some());
+            faults
+                .extend(result.inconsistency.map(|_| PackFault { pack: pack.clone(), node: None }));
+            self.assessor.invalidate_page_cache()?;
+            for Finding { node, fault, .. } in result.findings {
+                if !result.unresponsive.contains(node) {
+                    faults.push(PackFault { pack: pack.clone(), node: Some(node) });
+                } else if warned_of.insert(node) {
+                    log::warn!("warning: files of node {node} have not been checked: {fault}");
+                }
+            }
+            progress.done_bytes += stored_bytes(&pack);
+            progress.seconds = started.elapsed().as_secs_f64();
+            report.seconds = seconds_before + progress.seconds;
+            self.progress.publish(|activity| activity.scrub = Some(progress));
+
+            let is_interrupted = self.stop.is_raised()
+                || (started_by == StartedBy::Schedule && self.user_is_waiting.is_raised());
+            if is_interrupted || saved_at.elapsed() >= SCRUB_SAVE_INTERVAL {
+                let next = pack.id().after(1).0;
+                self.notes.update(|notes| notes.scrub_resume = Some((next, report.clone())));
+                saved_at = Instant::now();
+            }
+            if is_interrupted {
+                return Err(Error::Interrupted);
+            }
+        }
+        Ok(faults)
     }
 }

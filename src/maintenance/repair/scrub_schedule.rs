@@ -1,40 +1,40 @@
-//! When the next scrub is due, on a machine whose clock may be wrong in any way.
+//! Decides when the next scrub is due, on a machine whose clock may be wrong in any way.
 //!
-//! Time under a mount is counted without the clock, so no clock can put a scrub off. The time
-//! between mounts can only be read from the clock. A clock that is wrong at each boot is wrong in
-//! the same way, so the wait has a start by each of the clocks that have been seen.
+//! The *wait* is the time since the last scrub. Time under a mount is counted without the system's
+//! clock, so no clock can put a scrub off. The time between mounts can only be read from that
+//! clock. A clock that is wrong at each boot is wrong in the same way each time, so the schedule
+//! remembers when the wait began by each of the clocks that it has seen.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::config::repair::{MAX_OTHER_CLOCKS, SCRUB_WAIT_SAVES};
 use crate::runtime::Instant;
 
-const MAX_OTHER_STARTS: usize = 8;
-
-/// The time waited is stored at most this many times between two scrubs.
-const SAVES: u32 = 30;
-
-/// The wait for the next scrub. The field names are keys in the root's notes, and stay.
+/// The wait for the next scrub. The field names are keys in the superblock's notes, and must not
+/// change.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct ScrubSchedule {
     /// When the wait began, in seconds since 1970.
     scrub_wait_from: Option<u64>,
-    /// The same moment by other clocks, the latest seen first.
+    /// When the wait began by other clocks, the most recently seen first.
     scrub_wait_also_from: Vec<u64>,
-    /// How long the volume has been mounted since then, up to `counted_at`.
+    /// How long the volume has been mounted since the wait began, up to `counted_at`.
     scrub_waited_seconds: u64,
+    /// The moment up to which this mount's time has been counted.
     #[serde(skip)]
     counted_at: Option<Instant>,
 }
 
 impl ScrubSchedule {
+    /// When the wait began: at the end of the last scrub, or at the first mount.
     pub fn waiting_since(&self) -> Option<u64> {
         self.scrub_wait_from
     }
 
-    /// Begins the first wait, unless that has been done. True if it did.
+    /// Begins the volume's first wait, unless one has begun. Returns whether it did so.
     pub fn begin(&mut self, now: u64) -> bool {
         let is_first = self.scrub_wait_from.is_none();
         self.scrub_wait_from.get_or_insert(now);
@@ -51,6 +51,7 @@ impl ScrubSchedule {
         };
     }
 
+    /// When the wait began, by each known clock.
     fn starts(&self) -> impl Iterator<Item = u64> {
         self.scrub_wait_from.into_iter().chain(self.scrub_wait_also_from.iter().copied())
     }
@@ -63,8 +64,9 @@ impl ScrubSchedule {
         self.scrub_waited_seconds.saturating_add(self.uncounted().as_secs())
     }
 
-    /// Adds the time that has passed, if that is `least` or more. True if it did.
-    pub fn count(&mut self, least: Duration) -> bool {
+    /// Adds the mounted time that is not counted yet, if that is `least` or more. Returns whether
+    /// it did so.
+    pub fn count_mounted_time(&mut self, least: Duration) -> bool {
         let whole = Duration::from_secs(self.uncounted().as_secs());
         let is_enough = !whole.is_zero() && whole >= least;
         if is_enough {
@@ -74,20 +76,20 @@ impl ScrubSchedule {
         is_enough
     }
 
-    /// Takes note of the time, and of the clock's reading. True if that is worth storing. The time alone
-    /// is not worth waking disks for.
+    /// Notes the time that has passed, and the clock's reading `now`. Returns whether the schedule
+    /// should be stored. The passing of time alone is not worth waking the disks for.
     pub fn tick(&mut self, now: u64, interval: Duration, disks_are_awake: bool) -> bool {
         self.counted_at.get_or_insert_with(Instant::now);
         let is_new_clock =
             self.starts().all(|start| start > now.saturating_add(interval.as_secs()));
         if !self.begin(now) && is_new_clock {
             self.scrub_wait_also_from.insert(0, now.saturating_sub(self.waited_seconds()));
-            self.scrub_wait_also_from.truncate(MAX_OTHER_STARTS);
+            self.scrub_wait_also_from.truncate(MAX_OTHER_CLOCKS);
         }
-        disks_are_awake && self.count(interval / SAVES) || is_new_clock
+        disks_are_awake && self.count_mounted_time(interval / SCRUB_WAIT_SAVES) || is_new_clock
     }
 
-    /// To be asked after a `tick` with the same values.
+    /// Whether a scrub is due. Call [`Self::tick`] with the same values first.
     pub fn is_due(&self, now: u64, interval: Duration) -> bool {
         let interval = interval.as_secs();
         self.waited_seconds() >= interval

@@ -1,0 +1,141 @@
+//! [`Admin`], which joins an open volume with its repair service, and offers the commands on them.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::convert::Converter;
+use super::mover_driver::MoverDriver;
+use super::rebalance::RebalanceRunner;
+use super::repair::RepairCommand;
+use super::replace::{NodeReplacer, ReplaceReport};
+use super::resize::{NodeAdder, NodeRemover, RemovalReport};
+use super::status::{StatusCollector, VolumeStatus};
+use crate::code::CodeKind;
+use crate::error::Result;
+use crate::format::nodes::{NodeId, Nodes};
+use crate::maintenance::repair::{
+    Activity, RepairPolicy, RepairReport, RepairService, ScrubReport,
+};
+use crate::runtime::Mutex;
+use crate::volume::Volume;
+
+/// An open volume, with the administrative commands. A mount's daemon has one, and so has a command
+/// that opens an unmounted volume itself.
+pub(crate) struct Admin {
+    /// This field comes first, so that its tasks are stopped before the volume is dropped.
+    repair: RepairService,
+    pub volume: Arc<Volume>,
+    reconfiguration: Mutex<()>,
+}
+
+impl Admin {
+    /// Starts nothing in the background: that takes [`Self::start`].
+    pub fn new(volume: Arc<Volume>, policy: RepairPolicy) -> Arc<Self> {
+        let repair = RepairService::new(volume.maintenance(), policy);
+        Arc::new(Self { repair, volume, reconfiguration: Mutex::default() })
+    }
+
+    /// Starts monitoring, repairing and scrubbing in the background, until [`Self::close`].
+    pub fn start(&self) -> Result<()> {
+        self.repair.start()
+    }
+
+    /// Interrupts all commands and background work, and closes the volume.
+    pub fn close(&self) -> Result<()> {
+        self.volume.refuse_changes();
+        // The monitor is still running here, so it can restore a lost quorum for the last changes.
+        let _ = self.volume.sync();
+        self.volume.store().cluster().members().note_closing();
+        self.repair.stop();
+        let _no_reconfiguration = self.reconfiguration.lock();
+        self.repair.finish(|| self.volume.shut_down())
+    }
+
+    /// Runs one routine probe round, as a mount does in the background.
+    #[cfg(test)]
+    pub fn probe_nodes(&self) {
+        self.repair.monitor().probe();
+    }
+
+    /// Brings the states of all nodes up to date for a user, including those in buckets.
+    pub fn probe_nodes_and_buckets(&self) {
+        self.repair.monitor().probe_with_buckets();
+    }
+
+    /// The volume's health, as far as it is known. This makes no call on a node.
+    pub fn status(&self) -> VolumeStatus {
+        StatusCollector::new(&self.volume, &self.repair).collect()
+    }
+
+    /// The progress of the running tasks.
+    pub fn activity(&self) -> Activity {
+        self.repair.progress().activity()
+    }
+
+    /// Recreates the missing nodes, and rebuilds all that can be rebuilt.
+    pub fn repair(&self) -> Result<RepairReport> {
+        RepairCommand::new(&self.repair).run()
+    }
+
+    /// Verifies the whole volume, and repairs what it finds.
+    pub fn scrub(&self) -> Result<ScrubReport> {
+        self.repair.scrubber().scrub()
+    }
+
+    /// Gives a node a new location. See [`NodeReplacer::replace`].
+    pub fn replace_node(
+        &self,
+        id: NodeId,
+        path: &Path,
+        bucket_bytes: Option<u64>,
+        force: bool,
+    ) -> Result<ReplaceReport> {
+        let replacer = NodeReplacer::new(self.volume.store(), &self.repair, &self.reconfiguration);
+        replacer.replace(id, path, bucket_bytes, force)
+    }
+
+    /// Adds nodes. See [`NodeAdder::add`].
+    pub fn add_nodes(
+        &self,
+        paths: &[PathBuf],
+        bucket_bytes: Option<u64>,
+        force: bool,
+    ) -> Result<Vec<NodeId>> {
+        let adder =
+            NodeAdder::new(self.volume.store(), self.repair.monitor(), &self.reconfiguration);
+        adder.add(paths, bucket_bytes, force)
+    }
+
+    /// Removes nodes. See [`NodeRemover::remove`].
+    pub fn remove(&self, nodes: Nodes) -> Result<RemovalReport> {
+        NodeRemover::new(self.volume.store(), self.mover(), &self.repair, &self.reconfiguration)
+            .remove(nodes)
+    }
+
+    /// Changes the code, the parity or both. See [`Converter::convert`].
+    pub fn convert(&self, code: Option<CodeKind>, parity: Option<usize>) -> Result<u64> {
+        Converter::new(self.volume.store(), self.mover(), &self.reconfiguration)
+            .convert(code, parity)
+    }
+
+    /// Spreads old data over all nodes. See [`RebalanceRunner::run`].
+    pub fn rebalance(&self) -> Result<u64> {
+        RebalanceRunner::new(self.volume.store(), self.mover()).run()
+    }
+
+    fn mover(&self) -> MoverDriver<'_> {
+        MoverDriver::new(self.volume.maintenance(), &self.repair)
+    }
+
+    /// [`Self::replace_node`] with `force`.
+    #[cfg(test)]
+    pub fn replace(&self, id: NodeId, path: &Path, bytes: Option<u64>) -> Result<ReplaceReport> {
+        self.replace_node(id, path, bytes, true)
+    }
+
+    /// [`Self::add_nodes`] with `force`.
+    #[cfg(test)]
+    pub fn add(&self, paths: &[PathBuf], bucket_bytes: Option<u64>) -> Result<Vec<NodeId>> {
+        self.add_nodes(paths, bucket_bytes, true)
+    }
+}

@@ -1,0 +1,266 @@
+//! One repair pass: rebuilds every pack that is missing a file on a working node, most endangered
+//! first.
+//!
+//! A pass goes through the packs in *sweeps*. A sweep ends early when a node comes or goes, and the
+//! next one sorts the packs anew. The pass ends when a sweep finds nothing to do. Finished files
+//! are the only record of progress, so a pass that is cut short loses nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::accounting::RepairAccounts;
+use super::pack::{PackRebuilder, rebuild_targets};
+use crate::config::repair::{CONCURRENT_PACKS, SEGMENTS_IN_FLIGHT, THROTTLE_POLL_INTERVAL};
+use crate::error::{Error, Result};
+use crate::format::nodes::Nodes;
+use crate::format::pack::PackId;
+use crate::maintenance::repair::progress::{Progress, ProgressBoard};
+use crate::maintenance::repair::report::RepairReport;
+use crate::pack::Pack;
+use crate::runtime::{self, Instant, Mutex, Signal};
+use crate::store::Store;
+use crate::text;
+
+/// One pass, shared by the threads that work on it.
+pub(super) struct RepairPass<'a> {
+    store: &'a Store,
+    rate_bytes: Option<u64>,
+    progress: &'a ProgressBoard,
+    stop: &'a Signal,
+    started: Instant,
+    pack_rebuilder: PackRebuilder<'a>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    accounts: RepairAccounts,
+    /// The packs that could not be rebuilt, each with its number of segments. They are not tried
+    /// again until the nodes change.
+    failed: BTreeMap<PackId, u64>,
+    /// The packs that need more memory than there is now.
+    postponed: BTreeSet<PackId>,
+    /// The last error that postponed a pack. It says how much memory is needed.
+    memory_shortage: Option<Error>,
+}
+
+/// The sets of nodes that a sweep is planned for.
+#[derive(Clone, Copy, PartialEq)]
+struct SweepNodes {
+    online: Nodes,
+    readable: Nodes,
+    leaving: Nodes,
+    /// The nodes whose files have not been listed yet.
+    unlisted: Nodes,
+}
+
+impl SweepNodes {
+    fn current(store: &Store) -> Self {
+        let members = store.cluster().members();
+        Self {
+            online: members.online(),
+            readable: members.readable(),
+            leaving: members.leaving(),
+            unlisted: store.packs().inventory().unlisted_nodes(),
+        }
+    }
+}
+
+impl<'a> RepairPass<'a> {
+    pub fn new(
+        store: &'a Store,
+        rate_bytes: Option<u64>,
+        progress: &'a ProgressBoard,
+        stop: &'a Signal,
+    ) -> Self {
+        let segments_in_flight = if rate_bytes.is_some() { 1 } else { SEGMENTS_IN_FLIGHT };
+        let pack_rebuilder = PackRebuilder::new(store, segments_in_flight);
+        let (started, state) = (Instant::now(), Mutex::default());
+        Self { store, rate_bytes, progress, stop, started, pack_rebuilder, state }
+    }
+
+    /// Sweeps until no pack is left that can be rebuilt, or the volume closes.
+    pub fn run(&self) -> Result<()> {
+        self.reopen_disputes()?;
+        let mut nodes = SweepNodes::current(self.store);
+        while !self.stop.is_raised() && self.sweep(nodes) {
+            let current = SweepNodes::current(self.store);
+            if std::mem::replace(&mut nodes, current) != current {
+                self.state.lock().failed.clear();
+            }
+        }
+        Ok(())
+    }
+
+    /// The packs whose files could not all be rebuilt.
+    pub fn failed_packs(&self) -> Vec<PackId> {
+        self.state.lock().failed.keys().copied().collect()
+    }
+
+    /// Returns the final report, and the error if packs have been postponed for lack of memory. A
+    /// failed pack that has since been rewritten or deleted is no longer reported as failed.
+    pub fn finish(&self) -> (RepairReport, Option<Error>) {
+        self.state.lock().failed.retain(|id, _| self.store.packs().table().get(*id).is_some());
+        let report = self.report();
+        (report, self.state.lock().memory_shortage.take())
+    }
+
+    /// Examines the disputed packs again, because a node that has returned may resolve a dispute.
+    fn reopen_disputes(&self) -> Result<()> {
+        let packs = self.store.packs();
+        for pack in packs.table().damaged_packs().iter().filter(|pack| pack.state().is_disputed) {
+            match packs.verifier().reopen_disputes(pack) {
+                Err(error) if is_memory_shortage(&error) => self.postpone(pack, error),
+                reopened => reopened?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Rebuilds packs for as long as the nodes stay as they are. Returns false if there were none.
+    fn sweep(&self, nodes: SweepNodes) -> bool {
+        self.release_recovered_packs();
+        let Some((queue, targets)) = self.plan_sweep(nodes) else { return false };
+        self.publish_progress(targets);
+        let queue = Mutex::new(queue.into_iter());
+        let next = || -> Option<Arc<Pack>> {
+            let is_unchanged = nodes == SweepNodes::current(self.store);
+            (is_unchanged && !self.stop.is_raised()).then(|| queue.lock().next())?
+        };
+        let threads = if self.rate_bytes.is_some() { 1 } else { CONCURRENT_PACKS };
+        runtime::run_on_threads(threads, || {
+            while let Some(pack) = next() {
+                self.rebuild(&pack, nodes.unlisted, targets);
+            }
+        });
+        true
+    }
+
+    /// Lets the mover have the packs again that it gave up on, if they can now be read in full.
+    fn release_recovered_packs(&self) {
+        let (packs, journal) = (self.store.packs(), self.store.journal());
+        for id in journal.with_pack_usage(|usage| usage.unmovable()) {
+            if packs.table().get(id).is_some_and(|pack| !packs.health().may_have_data_loss(&pack)) {
+                journal.with_pack_usage(|usage| usage.set_unmovable(id, false));
+            }
+        }
+    }
+
+    /// Returns the packs to rebuild, most endangered first, and the nodes that are to get their
+    /// files. Returns `None` if there is nothing that can be rebuilt.
+    fn plan_sweep(&self, nodes: SweepNodes) -> Option<(Vec<Arc<Pack>>, Nodes)> {
+        let packs = self.store.packs();
+        let repairable = (nodes.online | nodes.leaving) - nodes.unlisted;
+        let mut queue =
+            packs.table().of_classes(|class| !(class.lost(nodes.readable) & repairable).is_empty());
+        let (mut state, mut target_nodes, mut total_bytes) = (self.state.lock(), Nodes::EMPTY, 0);
+        queue.retain(|pack| {
+            !state.failed.contains_key(&pack.id()) && !state.postponed.contains(&pack.id())
+        });
+        queue.retain(|pack| {
+            let targets = rebuild_targets(self.store, pack, nodes.unlisted);
+            target_nodes |= targets.iter().map(|(_, node)| *node).collect();
+            total_bytes += targets.len() as u64 * pack.file_bytes();
+            !targets.is_empty()
+        });
+        if queue.is_empty() || self.store.cluster().quorum().check_readable().is_err() {
+            return None;
+        }
+        queue.sort_by_cached_key(|pack| (packs.health().margin(pack), pack.id()));
+        state.accounts.set_remaining_bytes(total_bytes);
+        log::info!(
+            "repair started: {} on nodes {}",
+            text::size(total_bytes),
+            text::nodes(target_nodes.iter())
+        );
+        Some((queue, target_nodes))
+    }
+
+    fn postpone(&self, pack: &Pack, memory_shortage: Error) {
+        let mut state = self.state.lock();
+        state.postponed.insert(pack.id());
+        state.memory_shortage = Some(memory_shortage);
+    }
+
+    /// Rebuilds one pack, and enters the outcome in the accounts.
+    fn rebuild(&self, pack: &Arc<Pack>, unlisted: Nodes, sweep_targets: Nodes) {
+        let (targets, mut credits) = (rebuild_targets(self.store, pack, unlisted), Vec::new());
+        let wanted: Nodes = targets.iter().map(|(_, node)| *node).collect();
+        if wanted.is_empty() {
+            return;
+        }
+        let outcome = self.pack_rebuilder.rebuild(pack, &targets, |counts| {
+            credits.push(self.state.lock().accounts.add_segment(&counts));
+            self.publish_progress(sweep_targets);
+            // If other jobs wait for this one's memory, the pause is put off until the pack is
+            // done.
+            self.throttle(|| !self.store.memory().working().has_waiting_jobs());
+            !self.stop.is_raised()
+        });
+        self.throttle(|| true);
+        let stored = match outcome {
+            Ok(stored) => stored,
+            Err(error) if is_memory_shortage(&error) => return self.postpone(pack, error),
+            Err(error) => {
+                if !matches!(error, Error::Interrupted) {
+                    log::warn!("{error}");
+                }
+                // The fault does not lie with the pack, so the next pass takes it up again.
+                self.store.cluster().health().repair_signal().raise();
+                Nodes::EMPTY
+            }
+        };
+
+        let state = &mut *self.state.lock();
+        state.accounts.add_nodes(stored);
+        if stored.len() < wanted.len() {
+            state.accounts.correct_pack(&credits, stored.len() as u64 * pack.file_bytes());
+            if !pack.is_retired() && !self.stop.is_raised() {
+                // A shard whose recorded digest is wrong is expected to fail. Its pack is
+                // rewritten.
+                let misrecorded = pack.stripe().at(pack.misrecorded_positions());
+                if !(wanted - stored - misrecorded).is_empty() {
+                    let nodes = text::nodes((wanted - stored).iter());
+                    log::error!("pack {:x} could not be rebuilt on nodes {nodes}", pack.id().0);
+                }
+                state.failed.insert(pack.id(), pack.info().segments() as u64);
+            }
+        }
+    }
+
+    fn report(&self) -> RepairReport {
+        let state = self.state.lock();
+        RepairReport {
+            failed_segments: state.failed.values().sum(),
+            seconds: self.started.elapsed().as_secs_f64(),
+            ..state.accounts.report()
+        }
+    }
+
+    /// Publishes the counts so far. They name the `targets` too, which may not have got a file yet.
+    fn publish_progress(&self, targets: Nodes) {
+        let mut report = self.report();
+        report.nodes = (report.node_set() | targets).iter().map(|node| node.0).collect();
+        let total_bytes = report.rebuilt_bytes + self.state.lock().accounts.remaining_bytes();
+        let progress =
+            Progress { done_bytes: report.rebuilt_bytes, total_bytes, seconds: report.seconds };
+        self.progress.publish(|activity| {
+            (activity.repair, activity.repair_so_far) = (Some(progress), Some(report));
+        });
+    }
+
+    /// Pauses until the bytes read so far are within the rate limit, or `may_wait` returns false.
+    fn throttle(&self, may_wait: impl Fn() -> bool) {
+        let Some(rate_bytes) = self.rate_bytes else { return };
+        let due = Duration::from_secs_f64(self.report().read_bytes as f64 / rate_bytes as f64);
+        while let Some(left) = due.checked_sub(self.started.elapsed()).filter(|it| !it.is_zero())
+            && may_wait()
+            && !self.stop.wait(left.min(THROTTLE_POLL_INTERVAL))
+        {}
+    }
+}
+
+fn is_memory_shortage(error: &Error) -> bool {
+    matches!(error, Error::TooLittleMemory { .. } | Error::MemoryHeld)
+}

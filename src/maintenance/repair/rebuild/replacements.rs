@@ -1,0 +1,136 @@
+//! The two rounds of a cooperative repair.
+//!
+//! Each lost shard has a *replacement*, which stands for the new node that is to hold it.
+//!
+//! - In **round one**, each helper sends each replacement some of its sub-chunks. From those, a
+//!   replacement computes a part of its own shard, and a message for each other replacement.
+//! - In **round two**, the replacements exchange these messages, and each completes its shard.
+//!
+//! With one lost shard, or a code that does not cooperate, there may be no messages.
+//!
+//! Invariant: each replacement is a worker of its own, which computes only from its downloads and
+//! the messages addressed to it. The bytes that are counted here are therefore those that separate
+//! machines would have sent.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::code::{MAX_NODES, Message, NodeIndex, NodeSet, RepairPlan};
+use crate::format::shard::{ShardHeader, ShardId};
+use crate::node::io::buffer::{Buffer, Bytes};
+use crate::node::io::workers::{HangDetector, WorkerPool};
+use crate::node::shard::Shard;
+use crate::pack::Segment;
+
+/// A plan, with all that has been read from the helpers for it.
+pub(super) struct HelperInput {
+    pub plan: Box<dyn RepairPlan>,
+    /// The bytes of each of the plan's fetches.
+    pub sub_chunks: Vec<Bytes>,
+    /// One helper's header. It records the digests of all shards of the segment.
+    pub header: ShardHeader,
+}
+
+/// The bytes that the two rounds have moved.
+#[derive(Clone, Copy, Default)]
+pub(super) struct RoundTraffic {
+    /// The bytes of round one, from helpers to replacements.
+    pub sent_bytes: u64,
+    /// The bytes of round two, between replacements.
+    pub exchanged_bytes: u64,
+}
+
+/// A message of round two, and the replacement that has sent it.
+type SentMessage = (NodeIndex, Message);
+
+/// The workers that act as replacements. They last for a whole pass, and so does their scratch
+/// memory.
+pub(super) struct Replacements {
+    workers: Vec<Arc<WorkerPool>>,
+}
+
+impl Replacements {
+    pub fn new() -> Self {
+        // Computing cannot hang, so the workers get no timeout.
+        let never_hung = HangDetector::new(Duration::MAX, 0);
+        Self { workers: (0..MAX_NODES).map(|_| WorkerPool::new(never_hung.clone())).collect() }
+    }
+
+    /// Computes the `lost` shards. Returns `None` unless every one matches its recorded digest.
+    pub fn rebuild(
+        &self,
+        segment: &Segment,
+        lost: NodeSet,
+        input: HelperInput,
+        shard_id: impl Fn(NodeIndex) -> ShardId,
+        traffic: &mut RoundTraffic,
+    ) -> Option<Vec<Shard>> {
+        let input = Arc::new(input);
+        let (partial_shards, messages) = self.round_one(segment, lost, &input, traffic)?;
+        let replacements = lost.iter().map(shard_id).zip(partial_shards);
+        self.round_two(segment, replacements, messages, &input, traffic)
+    }
+
+    /// Returns each replacement's partly computed shard, and all their messages.
+    fn round_one(
+        &self,
+        segment: &Segment,
+        lost: NodeSet,
+        input: &Arc<HelperInput>,
+        traffic: &mut RoundTraffic,
+    ) -> Option<(Vec<Buffer>, Vec<SentMessage>)> {
+        let (width, shard_bytes) = (segment.width(), segment.shard_bytes());
+        let start = |(position, worker): (NodeIndex, &Arc<WorkerPool>)| {
+            let input = input.clone();
+            worker.run(move || {
+                let helpers = input.sub_chunks.iter().map(|bytes| &bytes[..]).enumerate();
+                let download =
+                    |(i, bytes): (_, _)| input.plan.send_parts(width, i, bytes, position);
+                let received = Vec::from_iter(helpers.map(download));
+                let mut shard = Buffer::new(shard_bytes);
+                let messages =
+                    input.plan.round_one_from_parts(width, position, &received, &mut shard);
+                let sent_bytes: u64 = received.iter().flatten().map(|it| it.len() as u64).sum();
+                Ok((shard, messages, sent_bytes))
+            })
+        };
+        let jobs = Vec::from_iter(lost.iter().zip(&self.workers).map(start));
+
+        let (mut partial_shards, mut all_messages) = (Vec::new(), Vec::new());
+        for (sender, job) in lost.iter().zip(jobs) {
+            let (shard, messages, sent_bytes) = job.wait().ok()?;
+            traffic.sent_bytes += sent_bytes;
+            all_messages.extend(messages.into_iter().map(|message| (sender, message)));
+            partial_shards.push(shard);
+        }
+        Some((partial_shards, all_messages))
+    }
+
+    /// Delivers the messages, and has each replacement complete its shard and check the digest.
+    fn round_two(
+        &self,
+        segment: &Segment,
+        partial_shards: impl Iterator<Item = (ShardId, Buffer)>,
+        mut messages: Vec<SentMessage>,
+        input: &Arc<HelperInput>,
+        traffic: &mut RoundTraffic,
+    ) -> Option<Vec<Shard>> {
+        let width = segment.width();
+        let start = |((id, mut shard), worker): ((ShardId, Buffer), &Arc<WorkerPool>)| {
+            let inbox =
+                Vec::from_iter(messages.extract_if(.., |(_, message)| message.to == id.position));
+            traffic.exchanged_bytes +=
+                inbox.iter().map(|(_, message)| message.bytes.len() as u64).sum::<u64>();
+            let input = input.clone();
+            worker.run(move || {
+                let received = inbox.iter().map(|(sender, message)| (*sender, &message.bytes[..]));
+                input.plan.round_two(width, id.position, &Vec::from_iter(received), &mut shard);
+                // There is a header only for a shard that has its recorded digest.
+                let header = input.header.for_sibling(id, &shard);
+                Ok(header.map(|header| Shard { header, bytes: shard.into() }))
+            })
+        };
+        let jobs = Vec::from_iter(partial_shards.zip(&self.workers).map(start));
+        jobs.into_iter().map(|job| job.wait().ok()?).collect()
+    }
+}
