@@ -8,7 +8,7 @@ use crate::store::{FreeSpace, checkpoint_growth_cost};
 
 /// What a change is for, which decides how much of the reserve it may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::volume) enum Purpose {
+pub(crate) enum Purpose {
     /// It stores something new, and stays out of the reserve.
     Add,
     /// It changes what is there, as renaming and punching do, and may use a little of the reserve.
@@ -21,7 +21,7 @@ pub(in crate::volume) enum Purpose {
 
 /// The most that a change may take. Each change states this before it is made.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::volume) struct Demand {
+pub(crate) struct Demand {
     purpose: Purpose,
     /// What the change adds to the estimated checkpoint size.
     growth_bytes: u64,

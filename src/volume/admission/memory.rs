@@ -19,7 +19,7 @@ use crate::config::volume::{
     COPIES_OF_CHANGES, MEMORY_PER_CHECKPOINT_BYTE, MEMORY_WARNING_INTERVAL,
 };
 use crate::error::{Error, Result};
-use crate::maintenance::MetadataGc;
+use crate::maintenance::{Maintenance, MetadataGc};
 use crate::memory::{MemoryBudget, MemoryPriority, MemoryStatus};
 use crate::meta::{Change, FootprintForecast, Metadata, MetadataReader, footprint_of_filling};
 use crate::runtime::{Instant, Signal};
@@ -54,7 +54,7 @@ fn set_aside_bytes(memory: &MemoryBudget, reader: &MetadataReader, demand: &Memo
 
 /// Fails unless there is memory for a restore that makes these `changes`, which take `encoded_len`
 /// bytes in the log. A restore begins by taking a snapshot.
-pub(in crate::volume) fn admit_restore<'a>(
+pub(crate) fn admit_restore<'a>(
     memory: &MemoryBudget,
     reader: &MetadataReader,
     (changes, encoded_len): (impl Iterator<Item = Change<'a>>, usize),
@@ -71,17 +71,12 @@ pub(in crate::volume) fn admit_restore<'a>(
 }
 
 impl MemoryAdmission {
-    pub fn new(
-        store: &Arc<Store>,
-        metadata: &Arc<Metadata>,
-        metadata_gc: &Arc<MetadataGc>,
-        shutdown: &Arc<Signal>,
-    ) -> Self {
+    pub fn new(maintenance: &Maintenance) -> Self {
         Self {
-            store: store.clone(),
-            metadata: metadata.clone(),
-            metadata_gc: metadata_gc.clone(),
-            shutdown: shutdown.clone(),
+            store: maintenance.store().clone(),
+            metadata: maintenance.metadata().clone(),
+            metadata_gc: maintenance.metadata_gc().clone(),
+            shutdown: maintenance.shutdown().clone(),
             warning: WarningLimiter::new(MEMORY_WARNING_INTERVAL),
         }
     }

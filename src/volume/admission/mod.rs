@@ -49,14 +49,13 @@ pub(super) struct Admission {
 impl Admission {
     pub fn new(maintenance: &Maintenance) -> Self {
         let (store, metadata) = (maintenance.store(), maintenance.metadata());
-        let shutdown = maintenance.shutdown();
         Self {
             store: store.clone(),
             metadata: metadata.clone(),
             activity: maintenance.activity().clone(),
             checkpointer: maintenance.checkpointer().clone(),
-            shutdown: shutdown.clone(),
-            memory: MemoryAdmission::new(store, metadata, maintenance.metadata_gc(), shutdown),
+            shutdown: maintenance.shutdown().clone(),
+            memory: MemoryAdmission::new(maintenance),
             space: SpaceAdmission::new(store, metadata, maintenance.reclaimer()),
         }
     }
