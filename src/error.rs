@@ -65,10 +65,7 @@ pub enum Error {
     MetadataTooLarge,
     #[error(
         "there is too little memory for this volume; {}",
-        match (needed_bytes.div_ceil(1 << 20), is_given) {
-            (needed, true) => format!("it needs a budget of about {needed} MiB, so raise memory= or EPSFS_MEMORY"),
-            (needed, false) => format!("it needs about {needed} MiB, so add memory or swap, or raise the limit of its cgroup"),
-        }
+        memory_advice(*needed_bytes, *is_given)
     )]
     TooLittleMemory { needed_bytes: u64, is_given: bool },
     #[error(
@@ -339,7 +336,11 @@ pub enum Error {
     /// Replaces `Degraded` when a node's number is too high for a `NodeSet`.
     #[error("{}", degraded_message(text::nodes(absent)))]
     MembersAbsent { absent: Vec<u8> },
-    #[error("{path:?} has {} free and the node needs {}; choose a larger disk", text::size(*free_bytes), text::size(*needed_bytes))]
+    #[error(
+        "{path:?} has {} free and the node needs {}; choose a larger disk",
+        text::size(*free_bytes),
+        text::size(*needed_bytes)
+    )]
     TooSmall { path: PathBuf, free_bytes: u64, needed_bytes: u64 },
     #[error(
         "{path:?} can hold {free} more files and the node needs {needed}; create its file system \
@@ -358,6 +359,19 @@ pub enum Error {
     Io { action: &'static str, path: PathBuf, source: io::Error },
     #[error(transparent)]
     Code(#[from] crate::code::Error),
+}
+
+/// `is_given` says that the user has set the budget, so that more memory alone would not help.
+fn memory_advice(needed_bytes: u64, is_given: bool) -> String {
+    let needed = needed_bytes.div_ceil(1 << 20);
+    match is_given {
+        true => {
+            format!("it needs a budget of about {needed} MiB, so raise memory= or EPSFS_MEMORY")
+        }
+        false => format!(
+            "it needs about {needed} MiB, so add memory or swap, or raise the limit of its cgroup"
+        ),
+    }
 }
 
 fn too_few_nodes_message(found: usize, needed: usize, absent: String) -> String {

@@ -83,8 +83,7 @@ impl KernelCache {
             return true;
         };
         helper::notify(connection, notices)
-            .inspect_err(|error| log::error!("cannot flush or invalidate the kernel's cache, because the helper process failed: \
-                 {error}"))
+            .inspect_err(|error| log::error!("a helper cannot flush the kernel's cache: {error}"))
             .is_ok()
     }
 

@@ -26,8 +26,8 @@ pub(crate) fn find_node<'a>(
     name: &OsStr,
 ) -> Result<&'a NodeStatus, CommandError> {
     let is_match = matcher(name);
-    match status.nodes.iter().filter(|node| is_match(node.index, &node.path)).collect::<Vec<_>>()[..]
-    {
+    let matches = status.nodes.iter().filter(|node| is_match(node.index, &node.path));
+    match Vec::from_iter(matches)[..] {
         [only] => Ok(only),
         [] => Err(CommandError::NoSuchNode {
             name: name.into(),

@@ -32,7 +32,8 @@ pub(super) struct ConvertArgs {
     /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
     /// The new erasure code
-    #[arg(long, value_parser = units::code(), ignore_case = true, required_unless_present = "parity")]
+    #[arg(long, value_parser = units::code(), ignore_case = true)]
+    #[arg(required_unless_present = "parity")]
     code: Option<CodeKind>,
     /// The new parity: how many nodes the volume can lose
     #[arg(long, value_name = "R")]
@@ -52,9 +53,11 @@ impl ConvertArgs {
         let VolumeStatus { code, parity_nodes, .. } = target.call(AdminRequest::Status)?;
         target.close()?;
         if self.json {
-            output::json(
-                &serde_json::json!({ "rewritten_bytes": bytes, "code": code, "parity_nodes": parity_nodes }),
-            );
+            output::json(&serde_json::json!({
+                "rewritten_bytes": bytes,
+                "code": code,
+                "parity_nodes": parity_nodes,
+            }));
         } else {
             let parity = self.parity.map(|parity| format!(", with parity {parity}"));
             say!(

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use crate::cli::args::bucket_size::BucketSize;
+use crate::cli::args::units;
 use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::key::KeySource;
 use crate::cli::report::{disks, idle_space};
@@ -51,7 +52,7 @@ pub(super) struct InitArgs {
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
     /// The erasure code. It decides how much a repair reads; `epsfs plan` compares the codes
-    #[arg(long, default_value_t, value_parser = crate::cli::args::units::code(), ignore_case = true)]
+    #[arg(long, default_value_t, value_parser = units::code(), ignore_case = true)]
     code: CodeKind,
     /// Encrypt the volume with a passphrase. If the passphrase is lost, so are all files
     #[arg(long)]

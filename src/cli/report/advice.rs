@@ -24,8 +24,8 @@ pub(crate) fn advice(status: &VolumeStatus, target: &Path) -> Vec<Advice> {
         status.read_only_because.as_ref().map(|it| format!("The cause: {}.", text::printable(it)));
     let mut advice = Vec::new();
     if let Some(cause) = cause.clone().filter(|_| status.needs_choice) {
-        let problem = "The nodes hold different states of the volume. It is read-only until you keep one \
-             with `epsfs repair --choose`.";
+        let problem = "The nodes hold different states of the volume. It is read-only until you \
+                       keep one with `epsfs repair --choose`.";
         advice.push((problem.into(), cause));
     }
     advice.extend(data_loss_advice(status, &target));
@@ -379,7 +379,10 @@ fn memory_advice(status: &VolumeStatus) -> Vec<Advice> {
         let [bytes, limit] =
             [status.memory.metadata_bytes, status.memory.metadata_limit_bytes].map(text::size);
         advice.push((
-            format!("The metadata takes {bytes} of memory. At {limit}, new files and writes are refused."),
+            format!(
+                "The metadata takes {bytes} of memory. At {limit}, new files and writes are \
+                 refused."
+            ),
             format!("Delete files or snapshots, or {more}."),
         ));
     }

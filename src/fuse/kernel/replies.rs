@@ -64,7 +64,9 @@ pub(crate) fn reply_offset(reply: ReplyLseek, found: Result<Option<u64>>) {
 /// Replies with an inode that the caller has pinned. The kernel counts these replies, and returns
 /// the count in `forget`.
 pub(crate) fn reply_entry(reply: ReplyEntry, pinned: Result<Attributes>) {
-    answer!(reply, pinned, pinned => reply.entry(ttl(pinned.id), &file_attr(pinned), generation(&pinned)));
+    answer!(reply, pinned, pinned => {
+        reply.entry(ttl(pinned.id), &file_attr(pinned), generation(&pinned));
+    });
 }
 
 pub(crate) fn reply_created(reply: ReplyCreate, opened: Result<(Attributes, OpenReply)>) {

@@ -209,7 +209,8 @@ impl Filesystem for FuseAdapter {
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
         self.note_access(inode, false);
-        answer!(reply, self.parts.volume.read_link(id(inode)), target => reply.data(target.as_bytes()));
+        let target = self.parts.volume.read_link(id(inode));
+        answer!(reply, target, target => reply.data(target.as_bytes()));
     }
 
     fn mknod(

@@ -23,7 +23,8 @@ impl BusyPoll {
         Self { connection: Mutex::new(connection) }
     }
 
-    /// Returns when a request is waiting or the time is up, and at once if another thread is polling.
+    /// Polls until a request is waiting or the time is up. Returns at once if another thread is
+    /// polling.
     pub fn await_request(&self) {
         let Some(connection) = self.connection.try_lock() else { return };
         let began = Instant::now();

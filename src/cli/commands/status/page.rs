@@ -106,8 +106,8 @@ pub(super) fn render(status: &VolumeStatus, target: &Path, all_nodes: bool) -> S
     );
     field("state", headline(status) + &disk_margin(status));
     if status.encrypted {
-        let caveat = ", which was not given; so deleted data counts as used, and snapshots, scrubs and \
-             damage are not shown";
+        let caveat = ", which was not given; so deleted data counts as used, and snapshots, \
+                      scrubs and damage are not shown";
         field(
             "key",
             format!("encrypted under a passphrase{}", if status.locked { caveat } else { "" }),

@@ -1,12 +1,12 @@
 //! `-o on_event`: watches a mount's status, and runs a program for each change that matters.
 //!
-//! A task of the volume's scheduler takes the status, and [`detector`] compares it with the one before.
-//! The events go through a queue to [`delivery`], which has a thread of its own and starts the
-//! [`program`] for each. So a program that is slow never delays the volume.
+//! A task of the volume's scheduler takes the status, and the [`detector`] compares it with the one
+//! before. The events go through a queue to [`delivery`], which has a thread of its own and starts
+//! the [`program`] for each. So a slow program never delays the volume.
 //!
 //! On an idle volume the task sleeps until a node changes or a superblock is written, but for no
-//! longer than `IDLE_EVENT_CHECK_INTERVAL`. The lock on its state is held while the status is taken,
-//! so it comes before all of the volume's locks.
+//! longer than `IDLE_EVENT_CHECK_INTERVAL`. The lock on its state is held while the status is
+//! taken, so it comes before all of the volume's locks.
 
 mod delivery;
 mod detector;
