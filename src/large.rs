@@ -8,12 +8,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::admin::Admin;
 use crate::admin::status::VolumeHealth;
 use crate::code::CodeKind;
 use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord};
 use crate::journal::CommitScope;
-use crate::maintenance::repair::{Admin, RepairPolicy};
-use crate::meta::Extent;
+use crate::maintenance::repair::RepairPolicy;
+use crate::meta::{Change, Extent};
 use crate::{InodeId, Volume};
 
 const TB: u64 = 1_000_000_000_000;
@@ -38,7 +39,7 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
             (file, offset) = create(directory, &index.to_string());
         }
         let pack = PackId(index * site.segments as u64);
-        let name = PackName { pack, epoch: store.members().rank().0, tag: Some([1; 4]) };
+        let name = PackName { pack, epoch: store.cluster().epochs().rank().0, tag: Some([1; 4]) };
         let (geometry, width, digests) =
             (site.geometry, site.width as u16, vec![[7; 8]; site.segments].into());
         let info = PackInfo {
@@ -51,11 +52,9 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
             len,
             digests,
         };
-        volume
-            .core()
-            .pretend_written(file, offset, Extent { at: PackAddress { pack, offset: 0 }, len })
-            .unwrap();
-        store.journal().pretend_sealed(PackRecord { info, stripe: site.stripe });
+        let extent = Extent { at: PackAddress { pack, offset: 0 }, len };
+        volume.metadata().write(|txn| txn.apply(Change::Map { id: file, offset, extent })).unwrap();
+        store.journal().buffer().pretend_sealed(PackRecord { info, stripe: site.stripe });
         fs::File::create(stand_ins.join(name.to_string())).unwrap();
         offset += u64::from(len);
         if index % 10_000 == 0 {
@@ -91,14 +90,14 @@ fn a_large_volume_is_known_whole_and_its_huge_file_can_be_deleted() {
 
     let repairer = Admin::new(Arc::new(Volume::open(&pool).unwrap()), RepairPolicy::default());
     let (volume, store) = (&repairer.volume, repairer.volume.store());
-    store.scan_inventory(store.members().readable(), || true);
+    store.garbage().scan_inventory(store.cluster().members().readable(), || true);
     let status = repairer.status();
     assert_eq!((status.state, status.losses_survivable), (VolumeHealth::Degraded, 4));
     assert_eq!((status.degraded_segments, status.nodes[0].lacking_shards), (segments, segments));
     let before = files(shelf(1)).len();
     volume.remove_file(InodeId::ROOT, "huge").unwrap();
     volume.sync().unwrap();
-    store.delete_all();
+    store.garbage().delete_all();
     assert!(files(shelf(1)).len().abs_diff(before - all.len() / 2) <= 1);
     repairer.close().unwrap();
 }

@@ -132,10 +132,10 @@ impl Site {
                 opened = self.open_as(&name, settings, key);
             }
             let Ok(volume) = opened else { break };
-            let members = volume.store().members();
-            self.copies().epochs.extend(members.own_epoch());
+            let cluster = volume.store().cluster();
+            self.copies().epochs.extend(cluster.epochs().own_epoch());
             let spoilt = spoil(&volume, &mut passphrase, rng).and(volume.shut_down());
-            self.copies().closed_at = spoilt.is_ok().then(|| members.rank());
+            self.copies().closed_at = spoilt.is_ok().then(|| cluster.epochs().rank());
             self.count("copies mounted", 1);
         }
         assert!(
@@ -262,7 +262,7 @@ pub(super) fn spoil(
     volume.write(id, 0, &vec![7; rng.usize(1..9000)])?;
     if let Some(old) = passphrase.as_ref().filter(|_| rng.u8(..3) == 0) {
         let new = Passphrase::new(b"the copy's").unwrap();
-        volume.store().set_passphrase(old, &new)?;
+        volume.store().passphrase().set_passphrase(old, &new)?;
         *passphrase = Some(new);
     }
     Ok(())

@@ -12,15 +12,16 @@ use super::run::Faults;
 use super::site::Site;
 use super::users::Users;
 use super::world::Surprise;
+use crate::admin::Admin;
 use crate::admin::status::VolumeHealth;
 use crate::error::{Error, Result};
 use crate::format::nodes::{MAX_MEMBERS, Nodes};
 use crate::format::pack::HEADER_BYTES;
 use crate::journal::CommitScope;
-use crate::maintenance::repair::Admin;
+use crate::maintenance::Goal;
 use crate::node::member::NodeState;
 use crate::runtime::{self, Instant, JoinHandle, RwLock, in_time};
-use crate::volume::{Goal, Volume};
+use crate::volume::Volume;
 
 /// A stalled node is given up after three seconds at most, and several may stall in turn.
 const USER_PATIENCE: Duration = Duration::from_secs(60);
@@ -48,7 +49,7 @@ impl Life {
         repairer: Arc<Admin>,
         faults: Faults,
     ) -> Arc<Self> {
-        let in_doubt = repairer.volume.store().members().check_authoritative().is_err();
+        let in_doubt = repairer.volume.store().cluster().quorum().check_authoritative().is_err();
         let (site, users) = (site.clone(), users.clone());
         let (steps, is_closing, peak_used_bytes) = Default::default();
         Arc::new(Self {
@@ -165,7 +166,7 @@ impl Life {
 
     /// Of the data packs' data shards.
     fn header_bytes(&self) -> usize {
-        let packs = self.volume().store().segments().all();
+        let packs = self.volume().store().packs().table().all();
         let packs = packs.iter().filter(|pack| !pack.id().is_metadata());
         packs.map(|pack| pack.info().segments() * pack.geometry().data() * HEADER_BYTES).sum()
     }
@@ -174,10 +175,11 @@ impl Life {
     fn check_margin(&self) {
         let (store, tolerance) = (self.volume().store(), self.site.tolerance());
         let mut unsound = store
+            .cluster()
             .members()
             .all()
-            .filter(|id| store.members().node(id).state() != NodeState::Online);
-        for pack in store.segments().all() {
+            .filter(|id| store.cluster().members().node(id).state() != NodeState::Online);
+        for pack in store.packs().table().all() {
             let (spread, geometry) = (pack.state(), pack.info().geometry);
             if !pack.is_retired() {
                 unsound |= spread.stripe.at(geometry.all() - spread.intact());
@@ -187,13 +189,13 @@ impl Life {
                     pack.record()
                 );
                 assert!(
-                    (spread.stripe.nodes() - store.members().all()).is_empty()
+                    (spread.stripe.nodes() - store.cluster().members().all()).is_empty()
                         || pack.is_retired()
                         || pack.stripe() != spread.stripe
                 );
             }
         }
-        let blamed = (unsound & store.members().all()) - self.site.impaired();
+        let blamed = (unsound & store.cluster().members().all()) - self.site.impaired();
         let is_over = self.site.is_halted() || self.is_closing.load(Relaxed);
         assert!(
             is_over || blamed.is_empty(),
@@ -249,17 +251,21 @@ impl Life {
 
     /// What the background threads do when its time has come, done early.
     fn do_chore(&self, rng: &mut Rng) -> Result<()> {
-        let (core, store) = (self.volume().core(), self.volume().store());
+        let (maintenance, store) = (self.volume().maintenance(), self.volume().store());
         self.attempt("a chore", OPERATOR_PATIENCE, || match rng.u8(..10) {
             0 => store.journal().commit(CommitScope::ClosedPacks),
             1 => store.journal().commit(CommitScope::Sealed),
-            2 => store.journal().rotate(),
-            3 | 4 => core.checkpoint(),
-            5 if rng.bool() => core.do_chores(),
-            5 => store.journal().check_writable().map(|()| store.delete_all()),
-            6 => Ok(_ = store.scan_inventory_briefly(store.members().readable())),
-            7 => core.move_while(rng.choice([Goal::Tidy, Goal::Idle]).unwrap(), || true),
-            _ => core.move_step(Goal::Space).map(drop),
+            2 => store.journal().commits().rotate(),
+            3 | 4 => maintenance.checkpointer().checkpoint(),
+            5 if rng.bool() => maintenance.metadata_gc().collect(),
+            5 => store.journal().check_writable().map(|()| store.garbage().delete_all()),
+            6 => {
+                Ok(_ = store.garbage().scan_inventory_briefly(store.cluster().members().readable()))
+            }
+            7 => maintenance
+                .mover()
+                .run_while(rng.choice([Goal::Tidy, Goal::Idle]).unwrap(), || true),
+            _ => maintenance.mover().step(Goal::Space).map(drop),
         })
     }
 
@@ -325,7 +331,7 @@ impl Life {
                 (VolumeHealth::Healthy, vec![]),
                 "{status:#?}"
             );
-            site.note_whole(self.volume().store().members().roster());
+            site.note_whole(self.volume().store().cluster().members().roster());
             site.note_tolerance(status.losses_survivable as usize);
             site.wipe_unused(self.volume(), Nodes::first(MAX_MEMBERS));
         }
@@ -334,7 +340,7 @@ impl Life {
     /// Users may still be at work.
     pub fn close(&self) -> Result<()> {
         self.is_closing.store(true, Relaxed);
-        self.site.count("bytes moved", self.volume().core().mover.copied_bytes());
+        self.site.count("bytes moved", self.volume().maintenance().mover().copied_bytes());
         let closed = in_time("closing", OPERATOR_PATIENCE, || self.repairer.close());
         self.site.note_homes(self.volume());
         self.site.check_copy_untouched();

@@ -29,7 +29,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::code::CodeKind;
-use crate::volume::Goal;
+use crate::maintenance::Goal;
 use crate::{InodeId, Volume};
 use site::Counts;
 use workload::Workload;
@@ -153,7 +153,7 @@ fn the_volume_matches_the_model_on_real_disks_with_its_threads_running() {
         let compare = |workload: &Workload, volume: &Volume| {
             workload.compare(volume).unwrap();
             assert_eq!(volume.capacity().inodes, workload.inodes() as u64);
-            assert_eq!(volume.core().tree.read().faults(), [""; 0]);
+            assert_eq!(volume.metadata().read().structural_faults().unwrap(), [""; 0]);
         };
         for _ in 0..4 {
             let volume = Volume::open(pool.path()).unwrap();
@@ -162,7 +162,7 @@ fn the_volume_matches_the_model_on_real_disks_with_its_threads_running() {
             for step in 0..250 {
                 workload.step(&volume).unwrap();
                 if step % 100 == 99 {
-                    volume.core().move_while(Goal::Tidy, || true).unwrap();
+                    volume.maintenance().mover().run_while(Goal::Tidy, || true).unwrap();
                 }
             }
             compare(&workload, &volume);

@@ -5,12 +5,12 @@ use fastrand::Rng;
 use super::disk::bay_path;
 use super::run::Faults;
 use super::site::Site;
-use crate::cluster::{Cluster, DIVERGED};
+use crate::admin::Admin;
+use crate::cluster::{DIVERGED, Membership};
 use crate::code::CodeKind;
 use crate::error::{Error, Result};
 use crate::format::label::Roster;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::maintenance::repair::Admin;
 use crate::node::member::NodeState;
 use crate::node::names::META_DIR;
 
@@ -23,8 +23,8 @@ pub(super) struct Operator<'a> {
 }
 
 impl Operator<'_> {
-    fn members(&self) -> &Cluster {
-        self.repairer.volume.store().members()
+    fn members(&self) -> &Membership {
+        self.repairer.volume.store().cluster().members()
     }
 
     pub fn do_something(&self, faults: Faults, rng: &mut Rng) -> Result<()> {
@@ -63,7 +63,7 @@ impl Operator<'_> {
 
     fn add(&self, count: usize, rng: &mut Rng) -> Result<()> {
         let (site, old) = (self.site, self.members().roster());
-        let numbers = self.repairer.volume.store().unused_node_ids(count)?;
+        let numbers = self.repairer.volume.store().roster().unused_node_ids(count)?;
         let new = Nodes::from(numbers.clone());
         let bay =
             |node: &NodeId| bay_path(site.spare_for(node.get(), rng.choice([0, 0, 2]).unwrap()));
@@ -87,8 +87,8 @@ impl Operator<'_> {
             return Ok(());
         };
         // The mover must not be done with it first.
-        let _held = self.repairer.volume.core().mover.block_migrations();
-        if self.repairer.volume.store().segments().node_totals(node).assigned.files < 4 {
+        let _held = self.repairer.volume.maintenance().mover().block_migrations();
+        if self.repairer.volume.store().packs().table().node_totals(node).assigned.files < 4 {
             return Ok(());
         }
         let old = layout.roster();
@@ -183,7 +183,7 @@ impl Operator<'_> {
             && self.site.rng().bool()
         {
             self.site.give_up_copy();
-            self.repairer.volume.store().choose_own_state(node, false)?;
+            self.repairer.volume.store().rollback().choose_own_state(node, false)?;
             self.repairer.repair()?;
         }
         for node in self.members().all().iter() {

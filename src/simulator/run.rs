@@ -9,13 +9,14 @@ use super::endings;
 use super::life::{Life, OPERATOR_PATIENCE};
 use super::site::{Counts, Site};
 use super::users::Users;
+use crate::admin::Admin;
 use crate::cluster::settings::Access;
 use crate::code::CodeKind;
+use crate::config::memory::MIB;
 use crate::crypto::{KeyInput, Passphrase};
 use crate::error::{Error, Result};
 use crate::format::quorum::{read_quorum, write_quorum};
-use crate::maintenance::repair::{Admin, RepairPolicy};
-use crate::memory::MIB;
+use crate::maintenance::repair::RepairPolicy;
 use crate::runtime::{self, in_time, simulate};
 
 const GEOMETRIES: [(usize, usize); 12] = [
@@ -110,7 +111,7 @@ impl Run {
         let repairer = Admin::new(Arc::new(volume), policy);
         repairer.start().unwrap();
         // Taking a lock is an event, so it must not depend on whether the line is shown.
-        let rank = repairer.volume.store().members().rank();
+        let rank = repairer.volume.store().cluster().epochs().rank();
         log::info!("mounted at {rank:?}");
         Ok(repairer)
     }
@@ -199,7 +200,7 @@ impl Run {
                 runtime::sleep(Duration::from_millis(self.rng.u64(..300)));
             }
             // A mount on a minority may show an old state, and then takes no writes.
-            return volume.store().members().check_authoritative().is_ok()
+            return volume.store().cluster().quorum().check_authoritative().is_ok()
                 && self.users.adopt(volume).is_ok();
         }
         self.users.adopt(volume).expect("every file must be readable");

@@ -348,7 +348,7 @@ impl Site {
 
     /// The operator names the volume by a node's new directory, once it has been moved there.
     pub fn note_homes(&self, volume: &Volume) {
-        let layout = volume.store().members().layout();
+        let layout = volume.store().cluster().members().layout();
         self.state.lock().homes =
             layout.locations().map(|(node, home)| (node, bay_at(home.path()).unwrap())).collect();
     }

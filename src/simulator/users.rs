@@ -238,7 +238,7 @@ impl Users {
             inodes += workload.inodes();
         }
         assert_eq!(volume.capacity().inodes, inodes as u64);
-        assert_eq!(volume.core().tree.read().faults(), [""; 0]);
+        assert_eq!(volume.metadata().read().structural_faults().unwrap(), [""; 0]);
         self.compare_snapshots(volume).and(self.watch(volume))
     }
 }

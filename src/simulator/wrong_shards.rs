@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::site::{Counts, Site};
 use super::{each_seed, seeds};
+use crate::admin::Admin;
 use crate::admin::status::VolumeHealth;
 use crate::cluster::settings::Access;
 use crate::code::CodeKind;
@@ -16,11 +17,11 @@ use crate::crypto::Passphrase;
 use crate::format::nodes::NodeId;
 use crate::format::pack::PackId;
 use crate::journal::CommitScope;
-use crate::maintenance::repair::{Admin, RepairPolicy};
+use crate::maintenance::Goal;
+use crate::maintenance::repair::RepairPolicy;
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::names::pack_path;
 use crate::runtime::simulate;
-use crate::volume::Goal;
 use crate::{InodeId, Volume};
 
 const GEOMETRIES: [(usize, usize); 8] =
@@ -64,7 +65,7 @@ impl Trial {
     fn write(&mut self) {
         let (repairer, flips) = (self.open(), Arc::new(Mutex::new(BTreeMap::new())));
         let (volume, made, mut rng) = (&repairer.volume, flips.clone(), self.rng.fork());
-        volume.store().segments().bad_memory.set(move |pack, shards: &mut [Bytes]| {
+        volume.store().packs().writer().bad_memory().set(move |pack, shards: &mut [Bytes]| {
             if rng.u8(..3) == 0 && !made.lock().contains_key(&pack) {
                 let position = rng.usize(..shards.len());
                 let (mut shard, offset) =
@@ -84,7 +85,7 @@ impl Trial {
                 volume.store().journal().commit(CommitScope::Sealed).unwrap();
             }
         }
-        for pack in volume.store().segments().all() {
+        for pack in volume.store().packs().table().all() {
             let position = flips.lock().get(&pack.id()).copied();
             let node = position.and_then(|position| pack.stripe().iter().nth(position));
             self.spoilt.extend(node.map(|(_, node)| (pack.id(), node)));
@@ -127,7 +128,7 @@ impl Trial {
 
     /// What the nodes that were not destroyed hold of the spoilt packs.
     fn evidence(&self, volume: &Volume) -> BTreeMap<(usize, String), Vec<u8>> {
-        let packs = self.spoilt.keys().filter_map(|id| volume.store().segments().get(*id));
+        let packs = self.spoilt.keys().filter_map(|id| volume.store().packs().table().get(*id));
         let paths = Vec::from_iter(packs.map(|pack| pack_path(pack.info().name)));
         let mut evidence = BTreeMap::new();
         for (node, bay) in self.site.world().bays.iter().enumerate() {
@@ -166,7 +167,7 @@ impl Trial {
 
     fn check_that_the_mover_keeps_disputes(&self, named: &[String], volume: &Volume) {
         let mut evidence = self.evidence(volume);
-        volume.core().move_while(Goal::Space, || true).unwrap();
+        volume.maintenance().mover().run_while(Goal::Space, || true).unwrap();
         let after = self.evidence(volume);
         evidence.retain(|(_, path), _| after.keys().any(|(_, other)| other == path));
         assert!(!after.is_empty() && after == evidence, "shards in dispute have changed");
@@ -205,7 +206,7 @@ impl Trial {
                 self.files.remove(path);
             }
             repairer.volume.sync().unwrap();
-            repairer.volume.store().delete_all();
+            repairer.volume.store().garbage().delete_all();
             repairer.repair().unwrap();
         }
         let status = repairer.status();

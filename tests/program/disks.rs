@@ -56,7 +56,7 @@ fn nodes_that_are_replaced_off_a_disk_without_inodes_leave_no_twin() {
          rm old/[0-9]*; epsfs fsck new0",
     )
     .ok();
-    rig.shell("epsfs mount old/pool mnt").fails(1, "root record cannot be read");
+    rig.shell("epsfs mount old/pool mnt").fails(1, "superblock cannot be read");
 }
 
 #[test]

@@ -20,7 +20,7 @@ fn a_late_root_from_a_clock_that_was_ahead_does_not_fail_a_bucket() {
             let late = "meta/00000000ffffffff-root-0000000000000001";
             let (root, _) = root_on(site, 1);
             on_media(site, 1, |media| store(media, late, root));
-            repairer.volume.store().journal().update_superblock(|_| {}).unwrap();
+            repairer.volume.store().journal().commits().update_superblock(|_| {}).unwrap();
             assert_eq!(repairer.status().state, VolumeHealth::Healthy);
             on_media(site, 1, |media| assert!(!media.names.contains_key(late)));
             repairer.close().unwrap();
@@ -45,7 +45,7 @@ fn a_late_root_does_not_turn_a_forced_repair_against_its_own_nodes() {
             [1, 2].into_iter().for_each(|node| site.destroy(node));
             pause(2);
             let repairer = open(site);
-            repairer.volume.store().overrule_absent_nodes().unwrap();
+            repairer.volume.store().admission().overrule_absent_nodes().unwrap();
             on_media(site, 0, |media| store(media, &late_key, late));
             repairer.repair().unwrap();
             assert_eq!(repairer.status().state, VolumeHealth::Healthy);
@@ -70,7 +70,7 @@ fn a_holder_that_lands_twice_does_not_let_its_writer_delete_a_successors_root() 
             for (bay, holder) in holders.iter().enumerate() {
                 on_media(site, bay, |media| store(media, holder, Vec::new()));
             }
-            assert!(old.volume.store().journal().update_superblock(|_| {}).is_err());
+            assert!(old.volume.store().journal().commits().update_superblock(|_| {}).is_err());
             cut_power(site, old);
             let repairer = open(site);
             (0..2).for_each(|name| check(&repairer.volume, name, KIB));
@@ -100,7 +100,7 @@ fn a_slow_look_at_a_replaced_bucket_is_not_held_against_the_new_one() {
                 while repairer.activity().replace.is_none() {
                     runtime::sleep(Duration::from_millis(10));
                 }
-                repairer.volume.store().journal().update_superblock(|_| {}).unwrap();
+                repairer.volume.store().journal().commits().update_superblock(|_| {}).unwrap();
                 while !is_done.load(Relaxed) {
                     repairer.probe_nodes_and_buckets();
                     assert_eq!(state(&repairer, 1), NodeState::Online);
@@ -120,7 +120,7 @@ fn a_root_that_is_under_way_outlasts_its_own_writers_new_term() {
         |world| world.bays[1].is_bucket = true,
         |site| {
             let repairer = open(site);
-            let disk = repairer.volume.store().members().disk();
+            let disk = repairer.volume.store().cluster().storage();
             let bucket = crate::node::open::open(&**disk, &bay_path(1)).unwrap();
             repairer.close().unwrap();
             let tenancy = LockToken::begin();
@@ -154,9 +154,9 @@ fn uploads_that_a_servers_crash_has_torn_on_every_node_cost_nothing_that_was_syn
             let synced = [0, 1, 2, 3].map(|bay| on_media(site, bay, |media| media.clone()));
             put_sealed(&repairer.volume, 2, KIB);
             let mut later = [0, 1, 2, 3].map(|bay| vec![on_media(site, bay, |it| it.clone())]);
-            let mut pause = repairer.volume.store().journal().pause();
-            pause.rotate().unwrap();
-            pause.inform(repairer.volume.store().members().online()).unwrap();
+            let mut pause = repairer.volume.store().journal().commits().lock();
+            pause.end_journal_and_rotate().unwrap();
+            pause.update_nodes(repairer.volume.store().cluster().members().online()).unwrap();
             drop(pause);
             cut_power(site, repairer);
             // Each pack, frame, root and label since the sync is there in part.

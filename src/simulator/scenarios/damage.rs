@@ -21,7 +21,7 @@ fn a_resumed_scrub_reports_what_it_had_met_before() {
         let scrubber = repairer.clone();
         let scrub = move || assert!(matches!(scrubber.scrub(), Err(Error::Interrupted)));
         let scrub = runtime::spawn("scrub", scrub).unwrap();
-        while repairer.volume.store().segments().damaged_packs().len() < 2 {
+        while repairer.volume.store().packs().table().damaged_packs().len() < 2 {
             runtime::sleep(Duration::from_millis(1));
         }
         repairer.close().unwrap();
@@ -50,7 +50,7 @@ fn more_damage_than_the_root_holds_is_found_again_by_the_next_mount() {
         site.world().restart(true);
 
         let repairer = open(site);
-        assert!(repairer.volume.store().journal().notes().len() < 3 * KIB);
+        assert!(repairer.volume.store().journal().superblock().notes().len() < 3 * KIB);
         let status = repairer.status();
         assert!(status.damage_forgotten && status.state == VolumeHealth::Degraded, "{status:#?}");
         repairer.start().unwrap();

@@ -102,7 +102,7 @@ fn files_on_hung_disks_are_not_named_as_damaged() {
     stage((4, 1), |site| {
         let repairer = open(site);
         put_sealed(&repairer.volume, 0, 400 * KIB);
-        repairer.volume.store().segments().drop_cache();
+        repairer.volume.store().packs().prefetcher().drop_cache();
         (0..2)
             .for_each(|bay| site.world().bays[bay].stalled_until = Instant::now() + 900 * second());
         for _ in 0..200 {
@@ -110,7 +110,7 @@ fn files_on_hung_disks_are_not_named_as_damaged() {
             pause(1);
         }
         assert_eq!(repairer.status().state, VolumeHealth::Failed);
-        assert!(repairer.volume.core().damaged_files().unwrap().is_empty());
+        assert!(repairer.volume.maintenance().damage().damaged_files().unwrap().is_empty());
         pause(900);
         repairer.repair().unwrap();
         check(&repairer.volume, 0, 400 * KIB);
@@ -147,8 +147,8 @@ fn decoding_goes_round_a_helper_that_has_stuck() {
     stage((6, 2), |site| {
         let repairer = open(site);
         put_sealed(&repairer.volume, 0, 200 * KIB);
-        let segments = repairer.volume.store().segments();
-        let pack = segments.all().remove(0);
+        let packs = repairer.volume.store().packs();
+        let pack = packs.table().all().remove(0);
         let [lost, stuck] = [0, 1].map(|position| pack.stripe().node(NodeIndex(position)).get());
         site.plug(lost, false);
         repairer.probe_nodes_and_buckets();
@@ -167,13 +167,13 @@ fn a_decode_that_others_may_wait_for_is_not_tried_in_place() {
         let (repairer, len) = (open(site), 2048 * KIB);
         let volume = &repairer.volume;
         put_sealed(volume, 0, len);
-        let pack = volume.store().segments().all().remove(0);
+        let pack = volume.store().packs().table().all().remove(0);
         let [lost, stuck] = [0, 1].map(|position| pack.stripe().node(NodeIndex(position)).get());
         site.plug(lost, false);
         repairer.probe_nodes_and_buckets();
         let (id, range) = (volume.lookup(InodeId::ROOT, "0").unwrap().id, 100 * KIB..400 * KIB);
         let read = || {
-            volume.store().segments().drop_cache();
+            volume.store().packs().prefetcher().drop_cache();
             let found = volume.read_shared(id, range.start as u64, range.len(), true).unwrap();
             assert!(*found == content(0, len)[range.clone()]);
         };

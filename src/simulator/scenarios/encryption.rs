@@ -29,7 +29,7 @@ fn leave_three_frames(site: &Site) -> JournalName {
     for name in 0..3 {
         put(&repairer.volume, name, 100).and_then(|()| repairer.volume.sync()).unwrap();
     }
-    let name = repairer.volume.store().journal().pause().contents().journal.unwrap();
+    let name = repairer.volume.store().journal().commits().lock().contents().journal.unwrap();
     cut_power(site, repairer);
     name
 }
@@ -83,8 +83,9 @@ fn a_repair_without_the_key_gives_the_journal_its_mirrors_again() {
         put_sealed(&repairer.volume, 1, 50 * KIB);
         remove(&repairer.volume, 1);
         put(&repairer.volume, 2, KIB).and_then(|()| repairer.volume.sync()).unwrap();
-        repairer.volume.store().delete_all();
-        let mirrors = repairer.volume.store().journal().pause().contents().journal.unwrap().mirrors;
+        repairer.volume.store().garbage().delete_all();
+        let mirrors =
+            repairer.volume.store().journal().commits().lock().contents().journal.unwrap().mirrors;
         let mirrors = Vec::from_iter(mirrors.iter().map(NodeId::get));
         cut_power(site, repairer);
         for lost in [&mirrors[..2], &mirrors[1..]] {
@@ -110,9 +111,12 @@ fn a_node_that_missed_a_change_does_not_bring_the_old_passphrase_back() {
         let [old, new] = [b"sesame", b"barley"].map(|it| Passphrase::new(it).unwrap());
         site.plug(1, false);
         let repairer = open(site);
-        assert!(matches!(repairer.volume.store().set_passphrase(&new, &new), Err(Error::WrongKey)));
+        assert!(matches!(
+            repairer.volume.store().passphrase().set_passphrase(&new, &new),
+            Err(Error::WrongKey)
+        ));
         assert_eq!(
-            repairer.volume.store().set_passphrase(&old, &new).unwrap(),
+            repairer.volume.store().passphrase().set_passphrase(&old, &new).unwrap(),
             Nodes::single(NodeId(1))
         );
         cut_power(site, repairer);
@@ -141,7 +145,8 @@ fn a_root_with_a_forged_claim_counts_as_damage() {
                 repairer
                     .volume
                     .store()
-                    .members()
+                    .cluster()
+                    .epochs()
                     .own_epoch()
                     .is_some_and(|it| epoch_serial(it) < 9)
             );

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::volume::Goal;
+use crate::maintenance::Goal;
 
 fn packs(site: &Site) -> BTreeSet<String> {
     names(site, 0, "shards/").into_iter().collect()
@@ -24,7 +24,10 @@ fn a_trickle_of_synced_lines_makes_no_packs_until_it_ends() {
         }
         assert_eq!(packs(site), before);
         pause(45);
-        assert!(volume.store().journal().open_pack_idle_time().is_none() && packs(site) != before);
+        assert!(
+            volume.store().journal().buffer().open_pack_idle_time().is_none()
+                && packs(site) != before
+        );
         repairer.close().unwrap();
     });
 }
@@ -33,7 +36,7 @@ fn a_trickle_of_synced_lines_makes_no_packs_until_it_ends() {
 fn moving_shared_bytes_is_counted_in_the_weight_and_brings_no_endless_checkpoints() {
     stage((4, 1), |site| {
         let repairer = open(site);
-        let (volume, core) = (&repairer.volume, repairer.volume.core());
+        let (volume, maintenance) = (&repairer.volume, repairer.volume.maintenance());
         put_sealed(volume, 0, 600 * KIB);
         let source = volume.lookup(InodeId::ROOT, "0").unwrap().id;
         for name in 1..150 {
@@ -41,15 +44,15 @@ fn moving_shared_bytes_is_counted_in_the_weight_and_brings_no_endless_checkpoint
             volume.copy_range((source, 0), (id, 0), 600 << 10).unwrap();
         }
         // Bytes that are moved to a pack with other bytes in it end up in two packs.
-        let first_packs = Vec::from_iter(core.tree.read().usage.packs());
+        let first_packs = volume.metadata().read().used_packs().unwrap();
         for (name, pack) in (1000..).zip(first_packs) {
             put(volume, name, 30 * KIB).unwrap();
-            core.rescue(pack).unwrap();
+            maintenance.reclaimer().rescue(pack).unwrap();
         }
-        let weight_bytes = core.tree.read().weight_bytes();
-        core.checkpoint().unwrap();
+        let weight_bytes = volume.metadata().read().checkpoint_bytes();
+        maintenance.checkpointer().checkpoint().unwrap();
         assert!(volume.store().placement().metadata().packed_bytes <= weight_bytes);
-        core.move_while(Goal::Tidy, || true).unwrap();
+        maintenance.mover().run_while(Goal::Tidy, || true).unwrap();
         pause(20);
         let settled = packs(site);
         pause(20);

@@ -39,7 +39,10 @@ fn a_node_that_hangs_during_its_move_stays_if_it_is_needed() {
         thread.join().unwrap();
         pause(30);
         repairer.repair().unwrap();
-        assert_eq!(repairer.volume.store().members().layout().locations[1].path(), bay_path(1));
+        assert_eq!(
+            repairer.volume.store().cluster().members().layout().locations[1].path(),
+            bay_path(1)
+        );
         (0..8).for_each(|name| check(&repairer.volume, name, 40 * KIB));
     });
 }
@@ -89,7 +92,7 @@ fn without_a_quorum_writes_fail_soon_and_reads_go_on() {
         let repairer = mount(site);
         put_sealed(&repairer.volume, 0, 40 * KIB);
         [0, 1].into_iter().for_each(|bay| fail(site, bay, Some(libc::EROFS)));
-        let _ = repairer.volume.store().journal().rotate();
+        let _ = repairer.volume.store().journal().commits().rotate();
         in_time("writing", Duration::from_secs(4), || {
             for name in 1..50 {
                 assert_eq!(put(&repairer.volume, name, 1).unwrap_err().errno(), libc::EROFS);
@@ -175,7 +178,7 @@ fn a_holder_that_was_overruled_changes_nothing_that_counts() {
         second.close().unwrap();
         remove(&first.volume, 0);
         let _ = first.volume.sync();
-        first.volume.store().delete_all();
+        first.volume.store().garbage().delete_all();
         let _ = first.close();
         site.world().restart(true);
         (0..2).for_each(|name| check(&site.open(Access::Read).unwrap(), name, 100 * KIB));
@@ -225,11 +228,12 @@ fn a_lack_of_descriptors_does_not_make_a_copy_a_second_name() {
 #[test]
 fn a_failing_node_with_the_only_root_of_a_new_roster_does_not_keep_the_volume_shut() {
     stage((5, 1), |site| {
-        let parity = || site.open(Access::Read).unwrap().store().members().roster().parity;
+        let parity =
+            || site.open(Access::Read).unwrap().store().cluster().members().roster().parity;
         for cut_after_calls in (0..).take_while(|_| parity() == 1) {
             let repairer = open(site);
             site.world().surprise = Some((cut_after_calls, Surprise::Halt));
-            let _ = repairer.volume.store().set_parity(2);
+            let _ = repairer.volume.store().roster().set_parity(2);
             site.world().halted = true;
             let _ = repairer.close();
             site.world().restart(false);
@@ -250,7 +254,7 @@ fn failing_nodes_with_the_only_roots_of_a_lower_parity_are_not_taken_for_another
         let before =
             Vec::from_iter((2..7).map(|node| (node, on_media(site, node, |it| it.clone()))));
         let repairer = open(site);
-        repairer.volume.store().set_parity(1).unwrap();
+        repairer.volume.store().roster().set_parity(1).unwrap();
         cut_power(site, repairer);
         for (node, media) in before {
             site.world().bays[node].replace(Some(media));
@@ -281,7 +285,10 @@ fn a_node_that_moves_without_a_quorum_keeps_the_packs_that_only_an_absent_mirror
         let (repairer, bay) = (open(site), site.spare_for(2, 0));
         assert!(repairer.volume.lookup(InodeId::ROOT, "1").is_err());
         let _ = repairer.replace(NodeId(2), &bay_path(bay), None);
-        assert_eq!(repairer.volume.store().members().layout().locations[2].path(), bay_path(bay));
+        assert_eq!(
+            repairer.volume.store().cluster().members().layout().locations[2].path(),
+            bay_path(bay)
+        );
         site.note_homes(&repairer.volume);
         cut_power(site, repairer);
         for bay in [0, 1] {

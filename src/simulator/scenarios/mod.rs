@@ -24,6 +24,7 @@ use super::disk::bay_path;
 use super::media::{Content, Media};
 use super::site::Site;
 use super::world::{Surprise, World};
+use crate::admin::Admin;
 use crate::admin::status::VolumeHealth;
 use crate::cluster::settings::Access;
 use crate::code::CodeKind;
@@ -31,7 +32,7 @@ use crate::error::{Error, Result};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::superblock::ErrorCounts;
 use crate::journal::CommitScope;
-use crate::maintenance::repair::{Admin, RepairPolicy};
+use crate::maintenance::repair::RepairPolicy;
 use crate::node::member::NodeState;
 use crate::runtime::{self, Instant, JoinHandle, in_time, simulate};
 use crate::{InodeId, Volume};
@@ -163,7 +164,7 @@ fn fail(site: &Site, bay: usize, errno: Option<i32>) {
 }
 
 fn state(repairer: &Admin, node: u8) -> NodeState {
-    repairer.volume.store().members().node(NodeId(node)).state()
+    repairer.volume.store().cluster().members().node(NodeId(node)).state()
 }
 
 fn pause(seconds: u64) {

@@ -12,7 +12,8 @@ fn roomy(world: &mut World) {
 const PACK: usize = 10 * 4 * 2916;
 
 fn segments_of_packs(volume: &Volume) -> Vec<usize> {
-    let packs = volume.store().segments().all().into_iter().filter(|it| !it.id().is_metadata());
+    let packs =
+        volume.store().packs().table().all().into_iter().filter(|it| !it.id().is_metadata());
     packs.map(|pack| pack.info().segments()).collect()
 }
 
@@ -104,7 +105,10 @@ fn a_segment_that_is_beyond_repair_does_not_leave_the_rest_of_its_pack_weak() {
         }
         site.destroy(0);
         assert!(repairer.repair().unwrap().failed_segments > 0);
-        assert_eq!(repairer.volume.core().damaged_files().unwrap(), [std::path::Path::new("/0")]);
+        assert_eq!(
+            repairer.volume.maintenance().damage().damaged_files().unwrap(),
+            [std::path::Path::new("/0")]
+        );
         repairer.close().unwrap();
         site.world().restart(true);
         [3, 4].into_iter().for_each(|node| site.destroy(node));
@@ -144,7 +148,7 @@ fn a_scattered_file_is_read_in_few_calls_and_put_in_order_after_a_remount() {
         repairer.close().unwrap();
         site.world().restart(true);
         let repairer = open(site);
-        let extents = || repairer.volume.core().tree.read().file(id).unwrap().count();
+        let extents = || repairer.volume.metadata().read().live_inode(id).unwrap().extent_count;
         let calls = site.world().waking_calls;
         check(&repairer.volume, 0, bytes.len());
         assert!(extents() > 200 && site.world().waking_calls - calls < 80);
@@ -185,7 +189,9 @@ fn listings_that_overlap_settle_the_unfinished_files_of_format_1() {
                 media.names.insert(name + ".new", file);
             });
         }
-        runtime::together(3, || _ = store.scan_inventory(Nodes::single(NodeId(1)), || true));
+        runtime::together(3, || {
+            _ = store.garbage().scan_inventory(Nodes::single(NodeId(1)), || true)
+        });
         assert!(names(site, 1, ".new").is_empty());
         assert_eq!(repairer.scrub().unwrap().faults_found, 0);
     });
@@ -199,14 +205,15 @@ fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
         for step in 0..4 {
             let parity = 3 - step % 2;
             put_sealed(volume, step, KIB);
-            let (held, converter) = (volume.core().mover.block_migrations(), repairer.clone());
+            let (held, converter) =
+                (volume.maintenance().mover().block_migrations(), repairer.clone());
             let (sender, outcome) = runtime::one_shot();
             let convert = move || sender.send(converter.convert(None, Some(parity))).unwrap();
             runtime::spawn("convert", convert).unwrap();
             runtime::sleep(Duration::from_millis(100));
             // The mover stops for the absent node, and it is a user who empties the pack.
-            volume.core().checkpoint().unwrap();
-            store.members().detach(NodeId(0), NodeState::Offline, "it is away");
+            volume.maintenance().checkpointer().checkpoint().unwrap();
+            store.cluster().health().detach(NodeId(0), NodeState::Offline, "it is away");
             volume.create_file(InodeId::ROOT, format!("new {step}"), 0o644).unwrap();
             drop(held);
             runtime::sleep(Duration::from_millis(1));
@@ -218,8 +225,10 @@ fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
             remove(volume, step);
             if outcome.recv_timeout(Duration::from_secs(9)).unwrap().is_ok() {
                 site.count("conversions", 1);
-                let packs = store.segments().all();
-                assert!(packs.iter().all(|it| it.is_retired() || !volume.core().is_misfit(it)));
+                let packs = store.packs().table().all();
+                assert!(packs.iter().all(
+                    |it| it.is_retired() || !volume.maintenance().mover().needs_conversion(it)
+                ));
             }
             repairer.repair().unwrap();
             repairer.convert(None, None).unwrap();
@@ -234,7 +243,7 @@ fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_
     stage_on((6, 2), roomy, |site| {
         const MIB: usize = 1 << 20;
         let repairer = open(site);
-        let (volume, segments) = (&repairer.volume, repairer.volume.store().segments());
+        let (volume, prefetcher) = (&repairer.volume, repairer.volume.store().packs().prefetcher());
         put_sealed(volume, 0, MIB);
         let (id, bytes) = (volume.lookup(InodeId::ROOT, "0").unwrap().id, content(0, MIB));
         let read = |part: usize| {
@@ -243,20 +252,20 @@ fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_
             assert!(found == bytes[part * found.len()..][..found.len()]);
         };
         let left_beside = |bytes| {
-            segments.set_write_buffer_bytes(bytes);
-            segments.write_buffer_limit()
+            prefetcher.set_write_buffer_bytes(bytes);
+            prefetcher.write_buffer_limit()
         };
         assert_eq!(left_beside(100 * MIB), u64::MAX);
         (0..52).for_each(read);
-        assert!(segments.cached_shards() >= 24);
+        assert!(prefetcher.cached_shards() >= 24);
         assert_eq!(left_beside(440 * MIB), 320 << 20);
-        assert_eq!(segments.cached_shards(), 6);
-        segments.set_write_buffer_bytes(0);
+        assert_eq!(prefetcher.cached_shards(), 6);
+        prefetcher.set_write_buffer_bytes(0);
         (52..56).for_each(read);
-        assert!(segments.cached_shards() >= 24);
+        assert!(prefetcher.cached_shards() >= 24);
         pause(2);
         assert_eq!(left_beside(32 * MIB), u64::MAX);
-        assert!(segments.cached_shards() <= 6);
+        assert!(prefetcher.cached_shards() <= 6);
         (56..64).for_each(read);
         repairer.close().unwrap();
     });
@@ -266,7 +275,7 @@ fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_
 fn a_shared_disk_that_waits_for_its_writer_is_synced_in_the_middle_of_a_pack() {
     stage_on((6, 2), roomy, |site| {
         let repairer = open(site);
-        let (volume, members) = (&repairer.volume, repairer.volume.store().members());
+        let (volume, cluster) = (&repairer.volume, repairer.volume.store().cluster());
         let synced_drafts = |name: usize| {
             put(volume, name, PACK / 10 + KIB).unwrap();
             runtime::sleep(Duration::from_millis(200));
@@ -280,7 +289,7 @@ fn a_shared_disk_that_waits_for_its_writer_is_synced_in_the_middle_of_a_pack() {
             count
         };
         assert_eq!(synced_drafts(0), 0);
-        members.revise(|all| {
+        cluster.members().revise(|all| {
             all.locations.iter_mut().for_each(|it| it.mount_point = Path::new("/").into())
         });
         assert_eq!(synced_drafts(1), 1);
@@ -308,7 +317,10 @@ fn reads_that_are_tried_in_place_decode_round_lost_nodes_and_damage() {
                     let found = volume.read_shared(id, offset as u64, 9, true).unwrap();
                     assert_eq!(found[..], bytes[offset..][..9]);
                 }
-                assert!(volume.store().members().node(NodeId(5)).condition().errors.checksum > 0);
+                assert!(
+                    volume.store().cluster().members().node(NodeId(5)).condition().errors.checksum
+                        > 0
+                );
             }
         });
     }

@@ -3,8 +3,9 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::*;
+use crate::maintenance::Goal;
 use crate::meta::MAX_SNAPSHOTS;
-use crate::volume::{AttributeUpdate, Goal, SnapshotScheduler, XattrMode};
+use crate::volume::{AttributeUpdate, SnapshotScheduler, XattrMode};
 
 fn snap(volume: &Volume, name: &str) -> InodeId {
     volume.create_snapshot(name.as_ref(), UNIX_EPOCH).unwrap();
@@ -29,7 +30,7 @@ fn a_file_that_was_open_without_a_name_at_a_crash_is_in_no_later_snapshot() {
         repairer.volume.sync().unwrap();
         cut_power(site, repairer);
         let repairer = open(site);
-        assert_eq!(repairer.volume.core().tree.read().usage.packs().count(), 0);
+        assert_eq!(repairer.volume.metadata().read().used_packs().unwrap().len(), 0);
         repairer.close().unwrap();
     });
 }
@@ -44,20 +45,19 @@ fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
         let checkpoint = volume
             .store()
             .journal()
-            .begin_checkpoint(|| frozen = Some(volume.core().tree.write().freeze()));
+            .checkpoints()
+            .begin(|| frozen = Some(volume.metadata().freeze().1));
         let (mut checkpoint, mut frozen, mut name) = (checkpoint.unwrap(), frozen.unwrap(), 0);
-        while frozen.write_some(&volume.core().tree.read(), &mut state) {
-            let check =
-                &mut |stored: &[u8]| frozen.check_stored(&volume.core().tree.read(), stored);
+        while frozen.next_records(&mut state).unwrap() {
+            let check = &mut |stored: &[u8]| frozen.verify_stored(stored);
             checkpoint.add(&std::mem::take(&mut state), check).unwrap();
             name += 1;
             put(volume, name, KIB)
                 .and_then(|()| volume.sync())
-                .and_then(|()| volume.store().journal().rotate())
+                .and_then(|()| volume.store().journal().commits().rotate())
                 .unwrap();
         }
-        let check_rest =
-            &mut |stored: &[u8]| frozen.check_stored(&volume.core().tree.read(), stored);
+        let check_rest = &mut |stored: &[u8]| frozen.verify_stored(stored);
         checkpoint.verify_remainder(check_rest).and(frozen.verdict()).unwrap();
         checkpoint.finish().unwrap();
         cut_power(site, repairer);
@@ -73,11 +73,11 @@ fn the_journal_outlasts_a_checkpoint_and_is_replayed_only_from_its_end() {
     stage((4, 2), |site| {
         let repairer = open(site);
         let volume = &repairer.volume;
-        let root = || volume.store().journal().pause().contents();
+        let root = || volume.store().journal().commits().lock().contents();
         let before = root();
         for name in 0..3 {
             put(volume, name, KIB).and_then(|()| volume.sync()).unwrap();
-            volume.core().checkpoint().unwrap();
+            volume.maintenance().checkpointer().checkpoint().unwrap();
         }
         assert_eq!(root().journal, before.journal);
         assert!(root().metadata.iter().all(|pack| !before.metadata.contains(pack)));
@@ -171,12 +171,12 @@ fn a_new_file_can_be_deleted_though_snapshots_have_used_up_the_reserve() {
         }
         let end = fill(volume, 100);
         // Its checkpoint is several times as long as its history.
-        volume.core().checkpoint().unwrap();
+        volume.maintenance().checkpointer().checkpoint().unwrap();
         site.world().capacity_bytes -= 100 * KIB;
-        volume.store().segments().measure(volume.store().members().online());
+        volume.store().packs().space().measure(volume.store().cluster().members().online());
         assert!(matches!(touch(&old[0]), Err(Error::NoSpace)));
         (100..end).for_each(|name| remove(volume, name));
-        volume.core().move_while(Goal::Tidy, || true).unwrap();
+        volume.maintenance().mover().run_while(Goal::Tidy, || true).unwrap();
         touch(&old[0]).unwrap();
         repairer.close().unwrap();
     });
@@ -191,7 +191,7 @@ fn a_snapshot_pins_no_pack() {
         (0..40).filter(|name| name % 4 != 0).for_each(|name| remove(volume, name));
         let top = snap(volume, "sparse");
         (0..40).step_by(4).for_each(|name| remove(volume, name));
-        volume.core().move_while(Goal::Tidy, || true).unwrap();
+        volume.maintenance().mover().run_while(Goal::Tidy, || true).unwrap();
         let totals = volume.store().journal().with_pack_usage(|ledger| ledger.totals());
         assert_eq!(totals.live_bytes as usize, 100 * KIB);
         assert!(totals.garbage_bytes < 40 * KIB as u64, "{totals:?}");
@@ -222,7 +222,7 @@ fn a_file_of_very_many_extents_is_gone_at_once_and_freed_in_steps() {
             pause(1);
         }
         volume.delete_snapshot("kept".as_ref()).unwrap();
-        assert_eq!(volume.core().tree.read().usage.packs().count(), 0);
+        assert_eq!(volume.metadata().read().used_packs().unwrap().len(), 0);
     });
 }
 
@@ -258,7 +258,7 @@ fn a_schedule_prunes_only_its_own_and_outlives_a_wrong_clock() {
                     )
                     .unwrap();
             }
-            (0..3).for_each(|_| keeper.step(volume.core(), now).unwrap());
+            (0..3).for_each(|_| volume.run_snapshot_schedule(keeper, now).unwrap());
         };
         snap(&volume, "auto-2000.01.01-00.00.00");
         volume.set_snapshot_schedule([Some(3), Some(2), Some(2)]).unwrap();

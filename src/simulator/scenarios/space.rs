@@ -16,7 +16,7 @@ fn a_volume_that_is_out_of_inodes_still_deletes() {
                 offered_bytes.abs_diff(files * 20 * KIB) < offered_bytes / 5,
                 "{offered_bytes} {files}"
             );
-            assert!(matches!(repairer.volume.store().lack_of_room(), Error::NoInodes));
+            assert!(matches!(repairer.volume.store().space().no_space_error(), Error::NoInodes));
             cut_power(site, repairer);
             let repairer = mount(site);
             (0..files).for_each(|name| remove(&repairer.volume, name));
@@ -78,7 +78,7 @@ fn is_refused_in_time(
     let end = fill(volume, 1000);
     let refusal = (0..100_000).find_map(|count| call(volume, count).err());
     assert!(matches!(refusal, Some(Error::NoSpace)), "{refusal:?}");
-    volume.core().checkpoint().unwrap();
+    volume.maintenance().checkpointer().checkpoint().unwrap();
     remove(volume, 1000);
     volume.sync().unwrap();
     assert_eq!(repairer.status().state, VolumeHealth::Healthy);
@@ -126,8 +126,8 @@ fn partly_used_packs_are_cleaned_though_others_have_taken_the_reserve() {
         let volume = &repairer.volume;
         let end = fill(volume, 0);
         site.world().capacity_bytes -= 100 * KIB;
-        volume.store().segments().measure(volume.store().members().online());
-        assert!(!volume.store().can_copy(0));
+        volume.store().packs().space().measure(volume.store().cluster().members().online());
+        assert!(!volume.store().space().can_copy(0));
         (0..end).step_by(2).for_each(|name| remove(volume, name));
         assert!(fill(volume, end) > end + end / 4);
         repairer.close().unwrap();
@@ -149,7 +149,7 @@ fn a_full_volume_takes_back_a_node_that_was_set_aside() {
         }
         site.world().capacity_bytes -= 60 * KIB;
         fail(site, 0, Some(libc::ENOSPC));
-        volume.store().journal().rotate().unwrap();
+        volume.store().journal().commits().rotate().unwrap();
         assert_eq!(state(&repairer, 0), NodeState::Full);
         fail(site, 0, None);
         repairer.repair().unwrap();
@@ -166,7 +166,7 @@ fn garbage_on_one_node_does_not_make_the_volume_full() {
         site.world().bays[0].keeps_files = true;
         remove(volume, 0);
         volume.sync().unwrap();
-        volume.store().delete_all();
+        volume.store().garbage().delete_all();
         site.world().bays[0].keeps_files = false;
         assert!(state(&repairer, 0) == NodeState::Online && names(site, 0, "shards/0").len() > 9);
         put(volume, 0, 2500 * KIB).unwrap();
@@ -179,10 +179,10 @@ fn old_journals_do_not_keep_a_node_full() {
         let repairer = open(site);
         let (store, old) = (repairer.volume.store(), names(site, 0, "journal"));
         fail(site, 0, Some(libc::ENOSPC));
-        store.journal().rotate().unwrap();
+        store.journal().commits().rotate().unwrap();
         fail(site, 0, None);
         assert_eq!((old.len(), names(site, 0, "journal")), (1, old.clone()));
-        store.scan_inventory_briefly(store.members().readable());
+        store.garbage().scan_inventory_briefly(store.cluster().members().readable());
         assert!(!names(site, 0, "journal").contains(&old[0]));
     });
 }
@@ -200,7 +200,7 @@ fn no_room_is_kept_for_shards_that_have_died() {
         assert_eq!(state(&repairer, 0), NodeState::Online);
         (0..files).for_each(|name| remove(volume, name));
         volume.sync().unwrap();
-        volume.store().delete_all();
+        volume.store().garbage().delete_all();
         assert!(volume.capacity().available_bytes > empty_bytes / 10 * 9);
     });
 }
@@ -214,7 +214,7 @@ fn packs_from_a_time_of_more_room_can_still_be_cleaned() {
         (0..200).for_each(|name| put(volume, name, 20 * KIB).unwrap());
         volume.store().journal().commit(CommitScope::Sealed).unwrap();
         site.world().capacity_bytes = 5000 * KIB;
-        volume.store().segments().measure(Nodes::first(3));
+        volume.store().packs().space().measure(Nodes::first(3));
         let end = fill(volume, 200);
         (0..200).step_by(2).for_each(|name| remove(volume, name));
         assert!(fill(volume, end) >= end + 90);
@@ -250,13 +250,13 @@ fn a_node_whose_files_vanish_before_it_does_is_remembered_at_its_whole_size() {
         let repairer = open(site);
         let (volume, store) = (&repairer.volume, repairer.volume.store());
         (0..50).for_each(|name| put_sealed(volume, name, 20 * KIB));
-        let size = || store.members().node(NodeId(1)).condition().size;
-        store.segments().measure(store.members().all());
+        let size = || store.cluster().members().node(NodeId(1)).condition().size;
+        store.packs().space().measure(store.cluster().members().all());
         let before = size();
         for name in names(site, 1, "shards/0") {
             on_media(site, 1, |media| media.relink(Some(&name), None));
         }
-        store.scan_inventory(Nodes::single(NodeId(1)), || true);
+        store.garbage().scan_inventory(Nodes::single(NodeId(1)), || true);
         site.plug(1, false);
         repairer.probe_nodes_and_buckets();
         assert_eq!(state(&repairer, 1), NodeState::Offline);
@@ -274,10 +274,12 @@ fn a_node_that_shrinks_while_it_lacks_files_is_remembered_as_smaller() {
         put_sealed(&repairer.volume, 0, 20 * KIB);
         let name = names(site, 1, "shards/0").remove(0);
         on_media(site, 1, |media| media.relink(Some(&name), None));
-        store.scan_inventory(Nodes::single(NodeId(1)), || true);
+        store.garbage().scan_inventory(Nodes::single(NodeId(1)), || true);
         site.world().capacity_bytes = 400 * KIB;
-        store.segments().measure(store.members().all());
-        assert!(store.members().node(NodeId(1)).condition().size.bytes < 450 * KIB as u64);
+        store.packs().space().measure(store.cluster().members().all());
+        assert!(
+            store.cluster().members().node(NodeId(1)).condition().size.bytes < 450 * KIB as u64
+        );
         repairer.close().unwrap();
     });
 }

@@ -71,7 +71,7 @@ fn a_node_that_moves_keeps_the_packs_of_a_writer_that_was_overruled() {
         }
         [2, 3].into_iter().for_each(|node| site.destroy(node));
         let (repairer, kept) = (open(site), names(site, 0, "shards/0"));
-        repairer.volume.store().overrule_absent_nodes().unwrap();
+        repairer.volume.store().admission().overrule_absent_nodes().unwrap();
         repairer.repair().unwrap();
         assert!(!kept.is_empty() && repairer.volume.lookup(InodeId::ROOT, "0").is_err());
         let bay = site.spare_for(0, 0);

@@ -11,7 +11,7 @@ use crate::admin::fsck;
 use crate::crypto::Passphrase;
 use crate::format::pack::PackId;
 use crate::journal::FlipPoint;
-use crate::volume::Goal;
+use crate::maintenance::Goal;
 use picture::{Picture, User};
 
 fn site_for(rng: &mut Rng) -> Site {
@@ -28,7 +28,7 @@ fn begin(site: &Site, rng: &mut Rng) -> (Volume, User) {
         user.work(&volume, rng.usize(5..25));
         volume.store().journal().commit(CommitScope::Sealed).unwrap();
         if rng.u8(..4) == 0 {
-            volume.core().checkpoint().unwrap();
+            volume.maintenance().checkpointer().checkpoint().unwrap();
         }
     }
     (volume, user)
@@ -53,7 +53,7 @@ fn look(site: &Site) -> Picture {
 }
 
 fn metadata_packs(volume: &Volume) -> Vec<PackId> {
-    let packs = volume.store().segments().list_from(PackId::FIRST_METADATA, usize::MAX);
+    let packs = volume.store().packs().table().list_from(PackId::FIRST_METADATA, usize::MAX);
     packs.iter().map(|pack| pack.id()).collect()
 }
 
@@ -80,38 +80,40 @@ fn delete_and_clean(volume: &Volume, picture: &mut Picture, rng: &mut Rng) {
             Err(error) => assert!(matches!(error, Error::MemoryFault { .. } | Error::NotFound)),
         }
     }
-    let oldest = volume.core().tree.read().timeline.snapshots().first().map(|it| it.name.clone());
+    let oldest = volume.metadata().read().snapshots().unwrap().first().map(|it| it.name.clone());
     if oldest.is_some_and(|name| volume.delete_snapshot((*name).as_ref()).is_ok()) {
         picture.remove_oldest_snapshot();
     }
-    let moved = volume.core().move_while(Goal::Tidy, || true);
+    let moved = volume.maintenance().mover().run_while(Goal::Tidy, || true);
     assert!(matches!(moved, Ok(()) | Err(Error::MemoryFault { .. })), "{moved:?}");
 }
 
 /// A record, a reference count or a figure of the ledger changes. That costs nothing at all.
 fn flip_in_the_tree(site: &Site, rng: &mut Rng) {
     let (volume, _) = begin(site, rng);
-    let (mut picture, core, log) = (Picture::of(&volume), volume.core(), volume.store().journal());
+    let (mut picture, maintenance, log) =
+        (Picture::of(&volume), volume.maintenance(), volume.store().journal());
     let flipped = if rng.u8(..6) == 0 {
-        let pack = rng.choice(Vec::from_iter(core.tree.read().usage.packs()));
-        let bytes = pack.map_or(0, |pack| rng.u64(1..=core.live_bytes(pack)));
+        let pack = rng.choice(volume.metadata().read().used_packs().unwrap());
+        let live_bytes = |pack| log.with_pack_usage(|usage| usage.live_bytes(pack));
+        let bytes = pack.map_or(0, |pack| rng.u64(1..=live_bytes(pack)));
         pack.map(|pack| log.with_pack_usage(|it| it.understate(pack, bytes)))
             .map(|()| "figures flipped")
     } else {
-        core.tree.write().flip_bit(rng)
+        volume.metadata().flip_bit(rng)
     };
     flipped.into_iter().for_each(|what| site.count(what, 1));
     if rng.bool() {
         let is_in_a_record =
             flipped.is_some_and(|it| !it.starts_with("counts") && !it.starts_with("fig"));
-        let (before, taken) = (metadata_packs(&volume), core.checkpoint());
+        let (before, taken) = (metadata_packs(&volume), maintenance.checkpointer().checkpoint());
         assert!(taken.is_err() || !is_in_a_record, "{flipped:?}");
-        assert_eq!(taken.is_err(), log.metadata_problem().is_some());
+        assert_eq!(taken.is_err(), log.health().metadata_problem().is_some());
         assert!(taken.is_ok() || metadata_packs(&volume) == before);
     }
     delete_and_clean(&volume, &mut picture, rng);
-    let _ = core.checkpoint();
-    site.count("faults noticed", log.metadata_problem().is_some().into());
+    let _ = maintenance.checkpointer().checkpoint();
+    site.count("faults noticed", log.health().metadata_problem().is_some().into());
     close(site, volume);
     check_whole(site, &picture);
 }
@@ -119,16 +121,17 @@ fn flip_in_the_tree(site: &Site, rng: &mut Rng) {
 /// A checkpoint is wrong once it has been encoded. It is given up, and not tried again at once.
 fn flip_in_a_checkpoint(site: &Site, rng: &mut Rng) {
     let (volume, _) = begin(site, rng);
-    let (picture, core, log) = (Picture::of(&volume), volume.core(), volume.store().journal());
+    let (picture, maintenance, log) =
+        (Picture::of(&volume), volume.maintenance(), volume.store().journal());
     let before = metadata_packs(&volume);
-    log.flip_at(FlipPoint::Checkpoint(rng.u8(..3)), rng.usize(..));
-    assert!(matches!(core.checkpoint(), Err(Error::FailedReadBack { .. })));
-    assert!(log.has_flipped() && log.metadata_problem().is_some());
-    assert!(core.checkpoint().is_err() && metadata_packs(&volume) == before);
+    log.bit_flips().flip_at(FlipPoint::Checkpoint(rng.u8(..3)), rng.usize(..));
+    assert!(matches!(maintenance.checkpointer().checkpoint(), Err(Error::FailedReadBack { .. })));
+    assert!(log.bit_flips().has_flipped() && log.health().metadata_problem().is_some());
+    assert!(maintenance.checkpointer().checkpoint().is_err() && metadata_packs(&volume) == before);
     if rng.u8(..8) == 0 {
         pause(61);
-        core.checkpoint().unwrap();
-        assert!(log.metadata_problem().is_none());
+        maintenance.checkpointer().checkpoint().unwrap();
+        assert!(log.health().metadata_problem().is_none());
     }
     site.count("checkpoints refused", 1);
     close(site, volume);
@@ -141,9 +144,14 @@ fn flip_on_the_way(site: &Site, rng: &mut Rng) {
     user.work(&volume, 5);
     let (picture, log) = (Picture::of(&volume), volume.store().journal());
     log.flip_waiting(rng.usize(..));
-    log.flip_at(FlipPoint::Pack, rng.usize(..));
-    if rng.bool() { log.rotate() } else { volume.core().checkpoint() }.unwrap();
-    assert!(log.has_flipped());
+    log.bit_flips().flip_at(FlipPoint::Pack, rng.usize(..));
+    if rng.bool() {
+        log.commits().rotate()
+    } else {
+        volume.maintenance().checkpointer().checkpoint()
+    }
+    .unwrap();
+    assert!(log.bit_flips().has_flipped());
     site.count("flips undone", 1);
     crash(site, volume);
     check_whole(site, &picture);
@@ -156,20 +164,20 @@ fn store_a_flip(site: &Site, rng: &mut Rng) -> Picture {
     user.work(&volume, rng.usize(1..15));
     match rng.u8(..5) {
         kind @ (0 | 1) => {
-            log.flip_at([FlipPoint::Changes, FlipPoint::Frame][usize::from(kind)], bit);
+            log.bit_flips().flip_at([FlipPoint::Changes, FlipPoint::Frame][usize::from(kind)], bit);
             log.commit(if rng.bool() { CommitScope::All } else { CommitScope::Sealed }).unwrap();
         }
         2 => {
-            log.flip_at(FlipPoint::UncheckedPack, bit);
-            log.rotate().unwrap();
+            log.bit_flips().flip_at(FlipPoint::UncheckedPack, bit);
+            log.commits().rotate().unwrap();
         }
         _ => {
-            log.flip_at(FlipPoint::UncheckedPack, bit);
+            log.bit_flips().flip_at(FlipPoint::UncheckedPack, bit);
             // One that fills a pack is checked before its end.
-            let _ = volume.core().checkpoint();
+            let _ = volume.maintenance().checkpointer().checkpoint();
         }
     }
-    assert!(log.has_flipped());
+    assert!(log.bit_flips().has_flipped());
     user.work(&volume, rng.usize(..15));
     volume.sync().unwrap();
     let picture = Picture::of(&volume);
@@ -200,7 +208,12 @@ fn flip_in_the_history(site: &Site, rng: &mut Rng) {
     site.count("records of packs corrected", check.misrecorded.len() as u64);
     close(site, volume);
     let volume = site.open(Access::Write).unwrap();
-    volume.core().move_while(Goal::Tidy, || true).and(volume.core().checkpoint()).unwrap();
+    volume
+        .maintenance()
+        .mover()
+        .run_while(Goal::Tidy, || true)
+        .and(volume.maintenance().checkpointer().checkpoint())
+        .unwrap();
     assert_eq!(Picture::of(&volume), salvaged);
     close(site, volume);
     let after = fsck::check(&site.open(Access::Read).unwrap(), |_| {}).unwrap();

@@ -42,9 +42,7 @@ fn look(volume: &Volume, top: InodeId) -> BTreeMap<InodeId, Seen> {
             let is_new = seen.names.is_empty();
             waiting.extend((it.kind == FileKind::Directory && is_new).then_some(it.id));
             seen.names.insert((parent.without_slot(), entry.name));
-            let tree = volume.core().tree.read();
-            let xattrs = format!("{:?}", Vec::from_iter(tree.seen(it.id).unwrap().xattrs()));
-            drop(tree);
+            let xattrs = format!("{:?}", volume.xattrs(it.id).unwrap());
             let size = if it.kind == FileKind::Directory { 0 } else { it.size };
             seen.attributes =
                 format!("{:?} {:o} {} {size} {xattrs}", it.kind, it.permissions, it.uid);
