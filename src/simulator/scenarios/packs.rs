@@ -189,7 +189,7 @@ fn listings_that_overlap_settle_the_unfinished_files_of_format_1() {
                 media.names.insert(name + ".new", file);
             });
         }
-        runtime::together(3, || {
+        runtime::run_on_threads(3, || {
             _ = store.garbage().scan_inventory(Nodes::single(NodeId(1)), || true)
         });
         assert!(names(site, 1, ".new").is_empty());
