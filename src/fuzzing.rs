@@ -1,7 +1,8 @@
-//! Entry points for the fuzzer in tools/fuzz. Each feeds one parser, and uses what it accepts.
+//! Entry points for the fuzzer that `tools/fuzz` runs. Each feeds one parser, and uses whatever the
+//! parser accepts.
 //!
-//! A fuzzer cannot guess checksums, so each input is tried as it is and again in a sound envelope
-//! of each version.
+//! A fuzzer cannot guess checksums, so each input is tried as it is, and again in a valid envelope
+//! of each format version.
 
 use crate::code::{CodeKind, Geometry, NodeIndex, NodeSet};
 use crate::format::codec::{self, FORMAT_VERSION, Magic};
@@ -22,26 +23,30 @@ use crate::volume::Attributes;
 
 /// One parser to be fuzzed.
 pub struct Target {
-    /// Its name.
+    /// The name by which `tools/fuzz` selects the parser.
     pub name: &'static str,
-    /// Must neither panic nor hang, whatever the bytes.
+    /// Feeds bytes to the parser. It must neither panic nor hang, whatever they are.
     pub feed: fn(&[u8]),
-    /// A sound input, to start from.
+    /// Makes a valid input for the fuzzer to start from.
     pub sample: fn() -> Vec<u8>,
 }
 
-/// All of them.
+/// Every parser that is fuzzed.
 pub const TARGETS: [Target; 10] = [
     Target { name: "label", feed: feed_label, sample: || codec::encode(&sample_label()) },
-    Target { name: "root", feed: feed_root, sample: sample_root },
+    Target { name: "root", feed: feed_superblock, sample: sample_superblock },
     Target { name: "journal", feed: feed_journal, sample: sample_journal },
     Target { name: "checkpoint", feed: feed_checkpoint, sample: sample_entries },
     Target { name: "state", feed: feed_checkpoint, sample: sample_state },
     Target { name: "shard", feed: feed_shard, sample: sample_header },
     Target { name: "label-1", feed: feed_label, sample: sample_old_label },
-    Target { name: "root-1", feed: feed_root, sample: sample_old_root },
+    Target { name: "root-1", feed: feed_superblock, sample: sample_old_superblock },
     Target { name: "shard-1", feed: feed_shard, sample: sample_old_header },
-    Target { name: "holder", feed: feed_holder, sample: || b"holder-1-2-3-4-5-6-7-0-host".into() },
+    Target {
+        name: "holder",
+        feed: feed_lock_owner,
+        sample: || b"holder-1-2-3-4-5-6-7-0-host".into(),
+    },
 ];
 
 const JOURNAL: JournalName = JournalName { rank: (1, 2), nonce: [3; 8], mirrors: Nodes::EMPTY };
@@ -61,14 +66,14 @@ fn feed_label(bytes: &[u8]) {
     }
 }
 
-fn feed_holder(bytes: &[u8]) {
-    if let Some(holder) = str::from_utf8(bytes).ok().and_then(LockOwner::parse) {
-        assert_eq!(holder.file_name().as_bytes(), bytes);
-        let _ = (holder.status(&holder), holder.to_string());
+fn feed_lock_owner(bytes: &[u8]) {
+    if let Some(owner) = str::from_utf8(bytes).ok().and_then(LockOwner::parse) {
+        assert_eq!(owner.file_name().as_bytes(), bytes);
+        let _ = (owner.status(&owner), owner.to_string());
     }
 }
 
-fn feed_root(bytes: &[u8]) {
+fn feed_superblock(bytes: &[u8]) {
     for found in as_files(SUPERBLOCK_MAGIC, bytes).flat_map(|file| files::parse_superblock(&file)) {
         let again =
             files::parse_superblock(&files::encode_superblock(&found.label, &found.superblock));
@@ -76,7 +81,8 @@ fn feed_root(bytes: &[u8]) {
     }
 }
 
-/// The input is cut at each 0xFE into frames, whose first bytes say how to spoil them in each mirror.
+/// Cuts the input into frames at each 0xFE. A frame's first byte says how to corrupt it in each
+/// mirror.
 fn feed_journal(bytes: &[u8]) {
     let name = JournalName { mirrors: Nodes::first(3), ..JOURNAL };
     let mirror = |node: NodeId| {
@@ -162,7 +168,7 @@ fn make_consistent(header: &mut ShardHeader) {
 }
 
 fn sample_label() -> Label {
-    let home = |role| NodeLocation {
+    let location = |role| NodeLocation {
         bucket_bytes: None,
         path: "/a/b".into(),
         mount_point: "/".into(),
@@ -170,12 +176,13 @@ fn sample_label() -> Label {
         role,
         is_off_limits: false,
     };
-    let homes =
-        [Role::Member, Role::Member, Role::Leaving, Role::Removed, Role::Member].map(home).into();
+    let locations = [Role::Member, Role::Member, Role::Leaving, Role::Removed, Role::Member]
+        .map(location)
+        .into();
     let volume: VolumeId = codec::decode(&mut &[7; 16][..]).expect("any 16 bytes are an id");
     Label {
         node: NodeId(1),
-        layout: Layout { features: Vec::new(), volume, parity: 1, revision: 2, locations: homes },
+        layout: Layout { features: Vec::new(), volume, parity: 1, revision: 2, locations },
     }
 }
 
@@ -193,28 +200,28 @@ fn sample_pack(pack: PackId) -> PackRecord {
     PackRecord { info, stripe: Stripe::over(Nodes::first(3)) }
 }
 
-fn sample_root() -> Vec<u8> {
-    let (label, memories) = (sample_label(), vec![NodeRecord::default(); 2]);
+fn sample_superblock() -> Vec<u8> {
+    let (label, node_records) = (sample_label(), vec![NodeRecord::default(); 2]);
     let (former, skipped_epochs) = (Some(label.layout.roster()), vec![(1, 2)]);
-    let mut standing = ClusterState {
+    let mut cluster = ClusterState {
         claimed: 2,
         rank: (1, 1),
         skipped_epochs,
         former_roster: former,
-        node_records: memories,
+        node_records,
         history: Default::default(),
     };
-    standing.begin_history();
-    let history = standing.history.clone();
+    cluster.begin_history();
+    let history = cluster.history.clone();
     let metadata = vec![sample_pack(PackId::FIRST_METADATA)];
     let contents = VolumeContents { metadata, journal: Some(JOURNAL), ..VolumeContents::default() };
-    codec::encode(&(label, Superblock { cluster: standing, contents }, history))
+    codec::encode(&(label, Superblock { cluster, contents }, history))
 }
 
 fn sample_old_label() -> Vec<u8> {
     let Label { node, layout } = sample_label();
-    let homes = vec![(&layout.locations[0].path, &layout.locations[0].mount_point, 1u32); 3];
-    codec::encode(&(node, layout.volume, (3u8, 1u8), layout.revision, homes))
+    let locations = vec![(&layout.locations[0].path, &layout.locations[0].mount_point, 1u32); 3];
+    codec::encode(&(node, layout.volume, (3u8, 1u8), layout.revision, locations))
 }
 
 fn sample_old_segment(segment: PackId) -> Vec<u8> {
@@ -223,7 +230,7 @@ fn sample_old_segment(segment: PackId) -> Vec<u8> {
     codec::encode(&(segment, 1u64, code, geometry, block, width, len, digest))
 }
 
-fn sample_old_root() -> Vec<u8> {
+fn sample_old_superblock() -> Vec<u8> {
     let front = codec::encode(&(2u64, (1u64, 1u64), CodeKind::Rs, 1usize));
     let journal = Some((JOURNAL.rank, JOURNAL.nonce, NodeSet::first(2)));
     let back =
@@ -233,9 +240,9 @@ fn sample_old_root() -> Vec<u8> {
 
 /// The payload of the header that an old shard is rebuilt with.
 fn sample_old_header() -> Vec<u8> {
-    let mut header: ShardHeader = codec::decode(&mut &sample_header()[..]).expect("a sound sample");
+    let mut header: ShardHeader = codec::decode(&mut &sample_header()[..]).expect("a valid sample");
     (header.id.node, header.id.segment.name.tag) = (NodeId(header.id.position.0), None);
-    codec::unwrap(SHARD_MAGIC, &files::encode_header(&header)).expect("a sound envelope").1.into()
+    codec::unwrap(SHARD_MAGIC, &files::encode_header(&header)).expect("a valid envelope").1.into()
 }
 
 fn sample_entries() -> Vec<u8> {
@@ -281,13 +288,13 @@ fn sample_entries() -> Vec<u8> {
     [entries, vec![0], sample_old_segment(PackId(2))].concat()
 }
 
-/// What a checkpoint makes of `sample_entries`.
+/// The checkpoint of the metadata that `sample_entries` builds.
 fn sample_state() -> Vec<u8> {
     let (entries, mut metadata) = (sample_entries(), FuzzHarness::default());
     let mut rest = &entries[..];
     while let Ok(entry) = LogEntry::parse_next(&mut rest) {
         if let LogEntry::Changes(changes) = entry {
-            metadata.replay(changes).expect("a sound sample");
+            metadata.replay(changes).expect("a valid sample");
         }
     }
     let mut state = Vec::new();
@@ -319,14 +326,15 @@ fn sample_header() -> Vec<u8> {
 }
 
 #[test]
-fn the_samples_are_sound() {
-    for (version, label, root, header) in [
-        (1, sample_old_label(), sample_old_root(), sample_old_header()),
-        (2, codec::encode(&sample_label()), sample_root(), sample_header()),
+fn the_samples_are_valid() {
+    for (version, label, superblock, header) in [
+        (1, sample_old_label(), sample_old_superblock(), sample_old_header()),
+        (2, codec::encode(&sample_label()), sample_superblock(), sample_header()),
     ] {
         assert!(files::parse_label(&codec::wrap_as(version, LABEL_MAGIC, &[&label])).is_ok());
         assert!(
-            files::parse_superblock(&codec::wrap_as(version, SUPERBLOCK_MAGIC, &[&root])).is_ok()
+            files::parse_superblock(&codec::wrap_as(version, SUPERBLOCK_MAGIC, &[&superblock]))
+                .is_ok()
         );
         assert!(files::parse_header(&codec::wrap_as(version, SHARD_MAGIC, &[&header])).is_ok());
     }

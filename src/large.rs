@@ -1,8 +1,8 @@
 //! Makes a volume with the metadata and the directories of many terabytes, through the store's own
-//! code. Its packs' files are empty stand-ins.
+//! code. The files of its packs are empty *stand-ins*.
 //!
-//! `tools/bench` runs this with `EPSFS_LARGE=POOL:STAND-INS:TERABYTES`, and gives each node a copy of
-//! the directory of stand-ins.
+//! `tools/bench` runs this with `EPSFS_LARGE=POOL:STAND-INS:TERABYTES`, and gives each node a copy
+//! of the directory of stand-ins.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -19,18 +19,19 @@ use crate::{InodeId, Volume};
 
 const TB: u64 = 1_000_000_000_000;
 
-/// Half is in the file `huge`, and the rest in files of about this size.
+/// Half of the data is in the file `huge`, and the rest is in files of about this size.
 const FILE_BYTES: u64 = 4_000_000_000;
 
-/// Returns the number of segments.
+/// Creates a volume in `pool` that seems to hold `bytes` of data, and its stand-ins. Returns the
+/// number of segments.
 fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
     let nodes: Vec<_> = (0..16).map(|index| pool.join(format!("node-{index:02}"))).collect();
     Volume::create(&nodes, 5, CodeKind::Emscr).unwrap();
     let volume = Volume::open(pool).unwrap();
     let (store, code) = (volume.store(), CodeKind::Emscr);
-    let site = store.placement().place_pack(PackId(0), u64::MAX);
+    let placement = store.placement().place_pack(PackId(0), u64::MAX);
     store.placement().release_pack(PackId(0));
-    let len = (site.segments * crate::pack::segment_capacity(code, &site)) as u32;
+    let len = (placement.segments * crate::pack::segment_capacity(code, &placement)) as u32;
     let create = |parent, name: &str| (volume.create_file(parent, name, 0o644).unwrap().id, 0);
     let directory = volume.create_dir(InodeId::ROOT, "files", 0o755).unwrap().id;
     let (packs, (mut file, mut offset)) = (bytes / u64::from(len), create(InodeId::ROOT, "huge"));
@@ -38,10 +39,10 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         if index >= packs / 2 && offset >= FILE_BYTES {
             (file, offset) = create(directory, &index.to_string());
         }
-        let pack = PackId(index * site.segments as u64);
+        let pack = PackId(index * placement.segments as u64);
         let name = PackName { pack, epoch: store.cluster().epochs().rank().0, tag: Some([1; 4]) };
         let (geometry, width, digests) =
-            (site.geometry, site.width as u16, vec![[7; 8]; site.segments].into());
+            (placement.geometry, placement.width as u16, vec![[7; 8]; placement.segments].into());
         let info = PackInfo {
             salt_or_hash: None,
             name,
@@ -54,7 +55,7 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         };
         let extent = Extent { at: PackAddress { pack, offset: 0 }, len };
         volume.metadata().write(|txn| txn.apply(Change::Map { id: file, offset, extent })).unwrap();
-        store.journal().buffer().pretend_sealed(PackRecord { info, stripe: site.stripe });
+        store.journal().buffer().pretend_sealed(PackRecord { info, stripe: placement.stripe });
         fs::File::create(stand_ins.join(name.to_string())).unwrap();
         offset += u64::from(len);
         if index % 10_000 == 0 {
@@ -62,7 +63,7 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         }
     }
     volume.close().unwrap();
-    packs * site.segments as u64
+    packs * placement.segments as u64
 }
 
 #[test]
@@ -82,22 +83,22 @@ fn a_large_volume_is_known_whole_and_its_huge_file_can_be_deleted() {
     let segments = build(&pool, &stand_ins, TB / 20);
     let files =
         |dir: PathBuf| Vec::from_iter(fs::read_dir(dir).unwrap().map(|it| it.unwrap().path()));
-    let (all, shelf) =
+    let (all, pack_directory) =
         (files(stand_ins), |node: usize| pool.join(format!("node-{node:02}/shards")));
     for (node, file) in (1..16).flat_map(|node| all.iter().map(move |file| (node, file))) {
-        fs::hard_link(file, shelf(node).join(file.file_name().unwrap())).unwrap();
+        fs::hard_link(file, pack_directory(node).join(file.file_name().unwrap())).unwrap();
     }
 
-    let repairer = Admin::new(Arc::new(Volume::open(&pool).unwrap()), RepairPolicy::default());
-    let (volume, store) = (&repairer.volume, repairer.volume.store());
+    let admin = Admin::new(Arc::new(Volume::open(&pool).unwrap()), RepairPolicy::default());
+    let (volume, store) = (&admin.volume, admin.volume.store());
     store.garbage().scan_inventory(store.cluster().members().readable(), || true);
-    let status = repairer.status();
+    let status = admin.status();
     assert_eq!((status.state, status.losses_survivable), (VolumeHealth::Degraded, 4));
     assert_eq!((status.degraded_segments, status.nodes[0].lacking_shards), (segments, segments));
-    let before = files(shelf(1)).len();
+    let before = files(pack_directory(1)).len();
     volume.remove_file(InodeId::ROOT, "huge").unwrap();
     volume.sync().unwrap();
     store.garbage().delete_all();
-    assert!(files(shelf(1)).len().abs_diff(before - all.len() / 2) <= 1);
-    repairer.close().unwrap();
+    assert!(files(pack_directory(1)).len().abs_diff(before - all.len() / 2) <= 1);
+    admin.close().unwrap();
 }

@@ -1,28 +1,30 @@
-//! The calls on objects, over the simulated machine. A `PUT` that fails may land later, even after the
-//! process that sent it has ended.
+//! The object store of a simulated bucket. A `PUT` that fails may still take effect later, even
+//! after the process that sent it has ended.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::disk::SimDisk;
-use super::media::{Content, Media};
-use super::world::{Bay, Call};
+use super::machine::{Bay, Call};
+use super::media::{FileContent, Media};
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::runtime::Instant;
 
-/// An object on its way, and when it arrives.
-pub(super) type Late = (Instant, String, Vec<u8>);
+/// A failed `PUT` that will still take effect: the time at which it will, its key and its bytes.
+pub(super) type DelayedPut = (Instant, String, Vec<u8>);
 
+/// One process's handle on a simulated bucket.
 pub(super) struct SimObjects {
     pub disk: SimDisk,
     pub bay: usize,
-    /// The lock ends with the handle.
+    /// Identifies this handle to the bay's lock, which is released when the handle is dropped.
     pub key: Arc<()>,
 }
 
+/// Stores an object durably.
 pub(super) fn store(media: &mut Media, key: &str, bytes: Vec<u8>) {
-    let mut content = Content::default();
+    let mut content = FileContent::default();
     content.write(0, bytes);
     content.sync();
     media.files.push(content);
@@ -30,16 +32,19 @@ pub(super) fn store(media: &mut Media, key: &str, bytes: Vec<u8>) {
     media.sync_names(|_| true);
 }
 
+/// The bytes of an object, if it exists.
 pub(super) fn bytes<'a>(media: &'a Media, key: &str) -> Option<&'a [u8]> {
     Some(&media.files[(*media.names.get(key)?)?].written)
 }
 
 impl SimObjects {
-    /// An emptied prefix is still there.
+    /// Applies the delayed `PUT`s that are due, and then runs `act`. Unlike a directory, a prefix
+    /// that has been wiped still exists.
     fn call<T>(&self, call: Call, act: impl FnOnce(&mut Media) -> Option<T>) -> io::Result<T> {
-        self.disk.call(self.bay, call, |Bay { media, late, .. }| {
+        self.disk.call(self.bay, call, |Bay { media, delayed_puts, .. }| {
             let media = media.get_or_insert_default();
-            late.extract_if(.., |(due, ..)| *due <= Instant::now())
+            delayed_puts
+                .extract_if(.., |(due, ..)| *due <= Instant::now())
                 .for_each(|(_, key, bytes)| store(media, &key, bytes));
             act(media)
         })
@@ -56,10 +61,10 @@ impl ObjectStore for SimObjects {
     }
 
     fn unlock(&self) {
-        self.disk.world().bays[self.bay].unlock(&self.key);
+        self.disk.machine().bays[self.bay].unlock(&self.key);
     }
 
-    /// The machines' clocks agree only roughly.
+    /// The time in whole seconds, since the clocks of different machines agree only roughly.
     fn now(&self) -> Duration {
         Duration::from_secs(Instant::now().saturating_duration_since(Instant::default()).as_secs())
     }
@@ -71,9 +76,9 @@ impl ObjectStore for SimObjects {
             Some(())
         });
         stored.inspect_err(|_| {
-            let mut world = self.disk.world();
-            if let Some(delay) = world.lateness().filter(|_| was_sent) {
-                world.bays[self.bay].late.push((
+            let mut machine = self.disk.machine();
+            if let Some(delay) = machine.lateness().filter(|_| was_sent) {
+                machine.bays[self.bay].delayed_puts.push((
                     Instant::now() + delay,
                     key.into(),
                     parts.concat(),

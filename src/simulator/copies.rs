@@ -1,5 +1,7 @@
-//! Copies of the pool: taken at any moment, mounted on disks of their own and changed, and then used
-//! as a source of nodes for the original.
+//! Copies of the pool. A copy is taken at any moment, mounted on disks of its own and changed
+//! there. Its nodes are then put in place of the original's, as by a careless restore from a
+//! backup. This file also flips bits in superblocks, which is the other way for nodes to disagree
+//! about the state.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -8,9 +10,9 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::disk::bay_path;
+use super::machine::Bay;
 use super::media::Media;
-use super::site::Site;
-use super::world::Bay;
+use super::testbed::Testbed;
 use crate::InodeId;
 use crate::cluster::settings::{Access, OpenSettings};
 use crate::crypto::{KeyInput, Passphrase};
@@ -29,24 +31,27 @@ use crate::volume::Volume;
 pub(super) struct Copies {
     /// For each node, its bay in the original and its bay in the copy.
     bays: BTreeMap<NodeId, (usize, usize)>,
-    /// The rank with which the copy was last closed, and the epochs of its mounts.
+    /// The rank with which the copy was last closed.
     closed_at: Option<Rank>,
+    /// The epochs of the copy's mounts.
     epochs: Vec<u64>,
     /// What the copy's disks held after its last mount.
     contents: Option<Vec<Listing>>,
-    /// The original's nodes that have been put back from the copy, with what only the copy made.
-    guests: BTreeMap<NodeId, Guest>,
+    /// The original's nodes that have been replaced by the copy's.
+    copied_nodes: BTreeMap<NodeId, CopiedNode>,
     /// Whether the original may have any node from the copy.
     is_mixed: bool,
 }
 
-struct Guest {
+/// A node of the copy that lies in a bay of the original.
+struct CopiedNode {
     bay: usize,
     generation: u64,
+    /// The files that only the copy has written. The original must leave them alone.
     own_files: Listing,
 }
 
-/// Names, with digests of the files.
+/// The names of files, each with a digest of its bytes.
 pub(super) type Listing = BTreeMap<String, [u8; 8]>;
 
 fn listing(media: Option<&Media>, is_wanted: impl Fn(&str) -> bool) -> Listing {
@@ -62,24 +67,26 @@ pub(super) fn list_of(bays: &[usize]) -> PathBuf {
     Vec::from_iter(bays.iter().map(|bay| bay_path(*bay).into_os_string())).join(":".as_ref()).into()
 }
 
-fn is_root(name: &str) -> bool {
+fn is_superblock(name: &str) -> bool {
     name == "meta/root" || name.contains("-root-")
 }
 
-/// The file and the contents of a node's root, unless it is being replaced.
-fn root_of(media: &Media) -> Option<(usize, SuperblockFile)> {
-    let mut roots = media.names.iter().filter(|(name, _)| name.contains("root"));
-    let file = roots.next().filter(|(name, _)| is_root(name) && roots.next().is_none())?;
+/// A node's superblock, with the index of its file. Returns `None` while it is being replaced.
+fn superblock_of(media: &Media) -> Option<(usize, SuperblockFile)> {
+    let mut superblocks = media.names.iter().filter(|(name, _)| name.contains("root"));
+    let file = superblocks
+        .next()
+        .filter(|(name, _)| is_superblock(name) && superblocks.next().is_none())?;
     let file = (*file.1)?;
     Some((file, parse_superblock(&media.files[file].written).ok()?))
 }
 
-impl Site {
+impl Testbed {
     /// Copies the nodes onto new disks, at one moment or one after another.
     pub fn copy_pool(&self, rng: &mut Rng) {
         let (pause, mut bays) = (rng.choice([0, 0, 500, 20_000]).unwrap(), BTreeMap::new());
-        for (node, home) in self.homes() {
-            bays.insert(node, (home, self.clone_bay(home)));
+        for (node, node_bay) in self.node_bays() {
+            bays.insert(node, (node_bay, self.clone_bay(node_bay)));
             if pause > 0 {
                 runtime::sleep(Duration::from_micros(rng.u64(..pause)));
             }
@@ -90,19 +97,21 @@ impl Site {
         self.count("pools copied", 1);
     }
 
-    /// A new disk of the same kind and with the same contents, which is no node of the original.
+    /// Adds a bay of the same kind and with the same contents, and returns its index. It counts as
+    /// no node of the original.
     pub fn clone_bay(&self, bay: usize) -> usize {
-        let mut world = self.world();
-        let Bay { ref media, extra_halves, is_remote, is_bucket, .. } = world.bays[bay];
+        let mut machine = self.machine();
+        let Bay { ref media, extra_halves, is_remote, is_bucket, .. } = machine.bays[bay];
         let media = media.clone();
-        world.bays.push(Bay { media, extra_halves, is_remote, is_bucket, ..Bay::default() });
-        world.bays.len() - 1
+        machine.bays.push(Bay { media, extra_halves, is_remote, is_bucket, ..Bay::default() });
+        machine.bays.len() - 1
     }
 
-    /// The files in these bays, without the names of holders.
+    /// The files in these bays, except for the writer lock's owner files.
     pub fn contents_of(&self, bays: &[usize]) -> Vec<Listing> {
-        let (world, is_lasting) = (self.world(), |name: &str| !name.contains(lock_owner::PREFIX));
-        bays.iter().map(|bay| listing(world.bays[*bay].media.as_ref(), is_lasting)).collect()
+        let (machine, is_lasting) =
+            (self.machine(), |name: &str| !name.contains(lock_owner::PREFIX));
+        bays.iter().map(|bay| listing(machine.bays[*bay].media.as_ref(), is_lasting)).collect()
     }
 
     fn copy_contents(&self) -> Vec<Listing> {
@@ -110,19 +119,19 @@ impl Site {
         self.contents_of(&bays)
     }
 
-    /// Mounts the copy a few times, while the original is not mounted, and spoils its files. That
-    /// must not touch the original.
+    /// Mounts and changes the copy a few times, while the original is not mounted. Asserts that
+    /// this leaves the original untouched.
     pub fn try_copy(&self, rng: &mut Rng) {
         let bays = self.copies().bays.clone();
         if bays.is_empty() || self.copies().contents.is_some() {
             return;
         }
-        let originals = Vec::from_iter(self.homes().into_values());
-        // A look at a bucket makes its late objects land.
-        let is_still = self.world().bays.iter().all(|bay| bay.late.is_empty());
+        let originals = Vec::from_iter(self.node_bays().into_values());
+        // Any call on a bucket applies its delayed `PUT`s, so then even a probe changes its files.
+        let is_still = self.machine().bays.iter().all(|bay| bay.delayed_puts.is_empty());
         let before = self.contents_of(&originals);
         let name = list_of(&Vec::from_iter(bays.values().map(|bays| bays.1)));
-        let mut passphrase = self.world().passphrase.clone();
+        let mut passphrase = self.machine().passphrase.clone();
         for _ in 0..rng.u8(1..4) {
             let mut settings = OpenSettings { force: true, ..self.settings(Access::Write) };
             let key = passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given);
@@ -134,77 +143,85 @@ impl Site {
             let Ok(volume) = opened else { break };
             let cluster = volume.store().cluster();
             self.copies().epochs.extend(cluster.epochs().own_epoch());
-            let spoilt = spoil(&volume, &mut passphrase, rng).and(volume.shut_down());
-            self.copies().closed_at = spoilt.is_ok().then(|| cluster.epochs().rank());
+            let diverged = diverge(&volume, &mut passphrase, rng).and(volume.shut_down());
+            self.copies().closed_at = diverged.is_ok().then(|| cluster.epochs().rank());
             self.count("copies mounted", 1);
         }
         assert!(
             !is_still || before == self.contents_of(&originals),
             "a mount of the copy has changed the original"
         );
-        // After this, a power cut changes nothing there.
+        // The copy's disks lose what is unsynced now, so that no later power cut changes them.
         for (_, bay) in bays.values() {
-            let bay = &mut self.world().bays[*bay];
+            let bay = &mut self.machine().bays[*bay];
             bay.media.iter_mut().filter(|_| !bay.is_bucket).for_each(|media| media.cut_power(rng));
         }
         let contents = self.copy_contents();
         self.copies().contents = Some(contents);
     }
 
-    /// Puts the copy's node in place of the original's. False if there is none to be had.
+    /// Puts the copy's node in place of the original's. Returns false if that is not possible or
+    /// not fair.
     pub fn put_back_from_copy(&self, node: NodeId) -> bool {
-        // Where a quorum may be impaired, it could have gone on without the others in earnest.
+        // If as many nodes as a quorum may be impaired, the copy's nodes could rightly pass for the
+        // original, which has gone on without the others.
         let is_minority = self.rosters().iter().all(|it| 2 * it.parity() <= it.members.len());
-        let (copies, home) = (&mut *self.copies(), self.homes().get(&node).copied());
+        let (copies, node_bay) = (&mut *self.copies(), self.node_bays().get(&node).copied());
         let Some(&(bay, source)) = copies.bays.get(&node) else { return false };
-        let mut world = self.world();
-        if !is_minority || home != Some(bay) || world.bays[bay].node != Some(node.get()) {
+        let mut machine = self.machine();
+        if !is_minority || node_bay != Some(bay) || machine.bays[bay].node != Some(node.get()) {
             return false;
         }
-        let media = world.bays[source].media.clone();
-        let rank = media.as_ref().and_then(root_of).map(|(_, file)| file.superblock.rank());
-        // A running mount puts a root in a bucket before it can notice that all objects are others.
-        let keeps_root = !world.bays[bay].is_bucket || world.bays[bay].lock.upgrade().is_none();
+        let media = machine.bays[source].media.clone();
+        let rank = media.as_ref().and_then(superblock_of).map(|(_, file)| file.superblock.rank());
+        // A running mount stores a superblock in a bucket before it can notice that the objects
+        // there have been exchanged.
+        let keeps_superblock =
+            !machine.bays[bay].is_bucket || machine.bays[bay].lock.upgrade().is_none();
         let is_own = |name: &str| {
             let pack = name.strip_prefix("shards/").and_then(PackName::parse);
-            is_root(name) && keeps_root
+            is_superblock(name) && keeps_superblock
                 || pack.is_some_and(|pack| copies.epochs.contains(&pack.epoch))
         };
         let own_files = listing(media.as_ref(), is_own);
-        let place = &mut world.bays[bay];
+        let place = &mut machine.bays[bay];
         place.replace(media);
         place.recover();
-        if rank.is_some() && rank == copies.closed_at && place.late.is_empty() {
-            copies.guests.insert(node, Guest { bay, generation: place.generation, own_files });
+        if rank.is_some() && rank == copies.closed_at && place.delayed_puts.is_empty() {
+            copies
+                .copied_nodes
+                .insert(node, CopiedNode { bay, generation: place.generation, own_files });
         }
         copies.is_mixed = true;
         true
     }
 
-    /// The node is about to suffer something else, or has been dealt with by the operator.
-    pub fn forget_guest(&self, node: NodeId) {
-        self.copies().guests.remove(&node);
+    /// Stops checking the copy's files on a node, because the node is about to have another fault
+    /// or has been dealt with by the operator.
+    pub fn forget_copied_node(&self, node: NodeId) {
+        self.copies().copied_nodes.remove(&node);
     }
 
-    /// Until the operator has chosen, the copy's nodes keep all that is theirs. Its disks always do.
+    /// Asserts that the copy's own disks are unchanged. So are the copy's files on the original's
+    /// disks, until the operator has chosen a state.
     pub fn check_copy_untouched(&self) {
         let contents = self.copy_contents();
-        let (copies, world) = (self.copies(), self.world());
+        let (copies, machine) = (self.copies(), self.machine());
         let is_untouched = copies.contents.as_ref().is_none_or(|before| *before == contents);
         assert!(is_untouched, "a mount of the original has changed the copy");
-        for (node, Guest { bay, generation, own_files }) in &copies.guests {
-            let bay = &world.bays[*bay];
+        for (node, CopiedNode { bay, generation, own_files }) in &copies.copied_nodes {
+            let bay = &machine.bays[*bay];
             let now = listing(bay.media.as_ref(), |name| own_files.contains_key(name));
             let is_kept = bay.generation != *generation || now == *own_files;
             assert!(is_kept, "node {node} from the copy has been written to");
         }
     }
 
-    /// The operator gives up the copy's state, after checking that it is still there.
+    /// Notes that the operator gives up the copy's state, after checking that it is still there.
     pub fn give_up_copy(&self) {
         self.check_copy_untouched();
         let copies = &mut *self.copies();
-        copies.guests.clear();
+        copies.copied_nodes.clear();
         copies.closed_at = None;
         self.count("choices", 1);
     }
@@ -213,36 +230,40 @@ impl Site {
         self.copies().is_mixed
     }
 
-    /// The volume has been made whole, so every node has its own root again.
+    /// Notes that the volume has been fully repaired, so no node has the copy's superblock any
+    /// more.
     pub fn note_unmixed(&self) {
         self.copies().is_mixed = false;
     }
 
-    /// Flips a bit in a node's root as if before its digest was made. False unless most other nodes
-    /// are sure to have the root as it was.
-    pub fn flip_root(&self, node: NodeId, rng: &mut Rng) -> bool {
-        let (homes, impaired) = (self.homes(), self.impaired());
+    /// Flips a bit in a node's superblock, as if before its digest was computed. Does nothing and
+    /// returns false unless most other nodes are sure to have the right superblock.
+    pub fn flip_superblock(&self, node: NodeId, rng: &mut Rng) -> bool {
+        let (node_bays, impaired) = (self.node_bays(), self.impaired());
         let is_minority = self.rosters().iter().all(|it| 2 * it.parity() < it.members.len());
-        let mut world = self.world();
-        let root = |bay: &usize| root_of(world.bays[*bay].media.as_ref()?);
-        let Some((bay, (file, sound))) = homes.get(&node).and_then(|bay| Some((*bay, root(bay)?)))
+        let mut machine = self.machine();
+        let superblock = |bay: &usize| superblock_of(machine.bays[*bay].media.as_ref()?);
+        let Some((bay, (file, intact))) =
+            node_bays.get(&node).and_then(|bay| Some((*bay, superblock(bay)?)))
         else {
             return false;
         };
-        let mut others = homes.iter().filter(|(other, _)| !impaired.contains(**other));
+        let mut others = node_bays.iter().filter(|(other, _)| !impaired.contains(**other));
         if !is_minority
-            || !others
-                .all(|(_, bay)| root(bay).is_some_and(|it| it.1.superblock == sound.superblock))
+            || !others.all(|(_, bay)| {
+                superblock(bay).is_some_and(|it| it.1.superblock == intact.superblock)
+            })
         {
             return false;
         }
-        let content = &mut world.bays[bay].media.as_mut().unwrap().files[file];
+        let content = &mut machine.bays[bay].media.as_mut().unwrap().files[file];
         let mut payload = codec::unwrap(SUPERBLOCK_MAGIC, &content.written).unwrap().1.to_vec();
         let (share, bit) = (rng.f64(), 1 << rng.u8(..8));
         let at = (payload.len() as f64 * share) as usize;
         payload[at] ^= bit;
         let flipped = codec::wrap_as(FORMAT_VERSION, SUPERBLOCK_MAGIC, &[&payload]);
-        // That is how a later release looks, and the volume is refused on purpose.
+        // An unknown feature looks like the work of a later release, and the volume is then refused
+        // on purpose.
         if matches!(parse_superblock(&flipped), Err(Malformed::Feature(_))) {
             return false;
         }
@@ -251,13 +272,14 @@ impl Site {
     }
 }
 
-/// Makes a state that the original's users would not know.
-pub(super) fn spoil(
+/// Changes the volume, and perhaps its passphrase, into a state that the original's users would not
+/// accept.
+pub(super) fn diverge(
     volume: &Volume,
     passphrase: &mut Option<Passphrase>,
     rng: &mut Rng,
 ) -> Result<()> {
-    volume.truncate(volume.lookup(InodeId::ROOT, "beacon")?.id, 0)?;
+    volume.truncate(volume.lookup(InodeId::ROOT, "shared")?.id, 0)?;
     let id = volume.create_file(InodeId::ROOT, format!("trial-{}", rng.u64(..)), 0o644)?.id;
     volume.write(id, 0, &vec![7; rng.usize(1..9000)])?;
     if let Some(old) = passphrase.as_ref().filter(|_| rng.u8(..3) == 0) {

@@ -1,4 +1,4 @@
-//! The disk traits over the simulated machine.
+//! The storage traits, implemented on the simulated machine.
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
@@ -8,8 +8,8 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::bucket::SimObjects;
-use super::media::{Content, Media, parent};
-use super::world::{Bay, Call, World};
+use super::machine::{Bay, Call, Machine};
+use super::media::{FileContent, Media, parent};
 use crate::node::storage::objects::ObjectStore;
 use crate::node::storage::{
     AccessPattern, FileOwner, FileStamp, NameVisitor, SpaceInfo, Storage, StorageDir, StorageFile,
@@ -20,15 +20,16 @@ use crate::runtime;
 /// The disks, as one process sees them.
 #[derive(Clone)]
 pub(super) struct SimDisk {
-    world: Arc<Mutex<World>>,
+    machine: Arc<Mutex<Machine>>,
     process: u64,
 }
 
-/// Each node lies in a directory of its own, on its own disk.
+/// The path of the node in a bay. Each node lies in a directory of its own, on its own disk.
 pub(super) fn bay_path(bay: usize) -> PathBuf {
     format!("/disk-{bay}/node").into()
 }
 
+/// The inverse of `bay_path`.
 pub(super) fn bay_at(path: &Path) -> Option<usize> {
     path.to_str()?.strip_prefix("/disk-")?.strip_suffix("/node")?.parse().ok()
 }
@@ -38,46 +39,53 @@ fn full() -> io::Error {
 }
 
 impl SimDisk {
-    pub fn new(world: &Arc<Mutex<World>>) -> Self {
-        Self { world: world.clone(), process: world.lock().process }
+    pub fn new(machine: &Arc<Mutex<Machine>>) -> Self {
+        Self { machine: machine.clone(), process: machine.lock().process }
     }
 
-    pub fn world(&self) -> MutexGuard<'_, World> {
-        self.world.lock()
+    pub fn machine(&self) -> MutexGuard<'_, Machine> {
+        self.machine.lock()
     }
 
+    /// Whether this process is the current one and has not halted.
     pub fn is_running(&self) -> bool {
-        let world = self.world();
-        world.process == self.process && !world.halted
+        let machine = self.machine();
+        machine.process == self.process && !machine.halted
     }
 
-    /// Other threads get their turns before the call, and none during it.
+    /// Makes one call on a bay, with its delay and its faults. Other threads get their turns before
+    /// the call, and none during it. If `act` returns `None`, the call fails with `NotFound`.
     pub fn call<T>(
         &self,
         bay: usize,
         call: Call,
         act: impl FnOnce(&mut Bay) -> Option<T>,
     ) -> io::Result<T> {
-        let delay = self.world.lock().delay(bay, call);
+        let delay = self.machine.lock().delay(bay, call);
         runtime::sleep(delay);
-        act(self.world.lock().enter(self.process, bay, call)?).ok_or(ErrorKind::NotFound.into())
+        act(self.machine.lock().enter(self.process, bay, call)?).ok_or(ErrorKind::NotFound.into())
     }
 }
 
 impl Storage for SimDisk {
     fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn StorageDir>> {
         let index = bay_at(path).ok_or(ErrorKind::NotFound)?;
-        let place = self.call(index, Call::Enter, |bay| {
+        let handle = self.call(index, Call::Enter, |bay| {
             let (generation, _open) = (bay.generation, bay.handles.clone());
-            bay.media.as_ref().map(|_| Place { disk: self.clone(), bay: index, generation, _open })
+            bay.media.as_ref().map(|_| BayHandle {
+                disk: self.clone(),
+                bay: index,
+                generation,
+                _open,
+            })
         })?;
-        Ok(Arc::new(SimDir { place, key: Arc::default() }))
+        Ok(Arc::new(SimDir { handle, key: Arc::default() }))
     }
 
     fn bucket_bytes(&self, path: &Path) -> Option<u64> {
-        let (world, bay) = (self.world(), bay_at(path)?);
-        let bay = world.bays.get(bay).filter(|bay| bay.is_bucket)?;
-        Some((world.capacity_bytes * (2 + bay.extra_halves) / 2) as u64)
+        let (machine, bay) = (self.machine(), bay_at(path)?);
+        let bay = machine.bays.get(bay).filter(|bay| bay.is_bucket)?;
+        Some((machine.capacity_bytes * (2 + bay.extra_halves) / 2) as u64)
     }
 
     fn open_bucket(&self, path: &Path) -> io::Result<Option<Arc<dyn ObjectStore>>> {
@@ -92,7 +100,7 @@ impl Storage for SimDisk {
     }
 
     fn lacks_descriptors(&self) -> bool {
-        runtime::Instant::now() < self.world.lock().short_until
+        runtime::Instant::now() < self.machine.lock().shortage_until
     }
 
     fn mount_point(&self, path: &Path) -> PathBuf {
@@ -100,16 +108,16 @@ impl Storage for SimDisk {
     }
 }
 
-/// What a handle refers to.
+/// An open handle on a bay. Its calls fail once the bay's directory has been replaced.
 #[derive(Clone)]
-struct Place {
+struct BayHandle {
     disk: SimDisk,
     bay: usize,
     generation: u64,
     _open: Arc<()>,
 }
 
-impl Place {
+impl BayHandle {
     fn on_bay<T>(&self, call: Call, act: impl FnOnce(&mut Bay) -> Option<T>) -> io::Result<T> {
         self.disk
             .call(self.bay, call, |bay| (bay.generation == self.generation).then(|| act(bay))?)
@@ -120,18 +128,21 @@ impl Place {
     }
 
     fn is_remote(&self) -> bool {
-        self.disk.world.lock().bays[self.bay].is_remote
+        self.disk.machine.lock().bays[self.bay].is_remote
     }
 
     fn capacity(&self) -> (usize, usize) {
-        let world = self.disk.world.lock();
-        (world.capacity_bytes * (2 + world.bays[self.bay].extra_halves) / 2, world.capacity_files)
+        let machine = self.disk.machine.lock();
+        (
+            machine.capacity_bytes * (2 + machine.bays[self.bay].extra_halves) / 2,
+            machine.capacity_files,
+        )
     }
 }
 
 struct SimDir {
-    place: Place,
-    /// The lock ends with the handle.
+    handle: BayHandle,
+    /// Identifies this handle to the bay's lock, which is released when the handle is dropped.
     key: Arc<()>,
 }
 
@@ -141,7 +152,7 @@ fn has_dir(media: &Media, subdir: &str) -> Option<()> {
 
 impl StorageDir for SimDir {
     fn identity(&self) -> (u64, u64) {
-        (self.place.bay as u64, self.place.generation)
+        (self.handle.bay as u64, self.handle.generation)
     }
 
     fn owner(&self) -> FileOwner {
@@ -149,7 +160,7 @@ impl StorageDir for SimDir {
     }
 
     fn is_local(&self) -> bool {
-        !self.place.is_remote()
+        !self.handle.is_remote()
     }
 
     fn is_journalled(&self) -> bool {
@@ -157,24 +168,24 @@ impl StorageDir for SimDir {
     }
 
     fn try_lock(&self) -> io::Result<bool> {
-        self.place.on_bay(Call::Read, |bay| Some(bay.try_lock(&self.key)))
+        self.handle.on_bay(Call::Read, |bay| Some(bay.try_lock(&self.key)))
     }
 
     fn unlock(&self) {
-        self.place.disk.world().bays[self.place.bay].unlock(&self.key);
+        self.handle.disk.machine().bays[self.handle.bay].unlock(&self.key);
     }
 
     fn scan(&self, subdir: &str, visit: &mut NameVisitor) -> io::Result<()> {
-        let names: Vec<OsString> = self.place.on_media(Call::Open, |media| {
+        let names: Vec<OsString> = self.handle.on_media(Call::Open, |media| {
             has_dir(media, subdir)?;
             let mut inside = Vec::from_iter(media.names.iter().filter(|it| parent(it.0) == subdir));
-            // A holder's name is random, and must not decide the order of calls.
+            // An owner file's name is random, and must not decide the order of calls.
             inside.sort_by_key(|(name, file)| file.filter(|_| name.contains(lock_owner::PREFIX)));
             Some(inside.iter().filter_map(|it| Some(it.0.rsplit('/').next()?.into())).collect())
         })?;
-        let pause = self.place.disk.world.lock().bays[self.place.bay].listing_takes;
+        let pause = self.handle.disk.machine.lock().bays[self.handle.bay].listing_takes;
         if subdir == names::PACK_DIR
-            && self.place.disk.world.lock().bays[self.place.bay].hides_packs
+            && self.handle.disk.machine.lock().bays[self.handle.bay].hides_packs
         {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
@@ -191,11 +202,11 @@ impl StorageDir for SimDir {
 
     fn stamp(&self, name: &str) -> Option<FileStamp> {
         self.is_local().then_some(())?;
-        self.place.on_media(Call::Cached, |media| media.stamp(name)).ok()
+        self.handle.on_media(Call::Cached, |media| media.stamp(name)).ok()
     }
 
     fn make_dir(&self, name: &str) -> io::Result<()> {
-        self.place.on_media(Call::Write, |media| {
+        self.handle.on_media(Call::Write, |media| {
             if has_dir(media, name).is_none() {
                 media.relink(None, Some((name, None)));
             }
@@ -204,37 +215,37 @@ impl StorageDir for SimDir {
     }
 
     fn open(&self, name: &str, _: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
-        if self.place.disk.world.lock().bays[self.place.bay]
+        if self.handle.disk.machine.lock().bays[self.handle.bay]
             .bad_inodes
             .iter()
             .any(|bad| bad == name)
         {
             return Err(io::Error::from_raw_os_error(libc::EUCLEAN));
         }
-        let file = self.place.on_media(Call::Open, |media| *media.names.get(name)?)?;
-        Ok(Box::new(SimFile { place: self.place.clone(), file }))
+        let file = self.handle.on_media(Call::Open, |media| *media.names.get(name)?)?;
+        Ok(Box::new(SimFile { handle: self.handle.clone(), file }))
     }
 
     fn create(&self, name: &str, _: AccessPattern) -> io::Result<Box<dyn StorageFile>> {
-        let (_, capacity_files) = self.place.capacity();
-        let file = self.place.on_media(Call::Create, |media| {
+        let (_, capacity_files) = self.handle.capacity();
+        let file = self.handle.on_media(Call::Create, |media| {
             has_dir(media, parent(name))?;
             Some((media.names.len() < capacity_files || media.names.contains_key(name)).then(
                 || {
-                    media.files.push(Content::default());
+                    media.files.push(FileContent::default());
                     media.relink(None, Some((name, Some(media.files.len() - 1))));
                     media.files.len() - 1
                 },
             ))
         })?;
         if let Some((epoch, _)) = name.strip_prefix("meta/").and_then(names::journal_rank) {
-            self.place.disk.world.lock().note_epoch(epoch);
+            self.handle.disk.machine.lock().note_epoch(epoch);
         }
-        Ok(Box::new(SimFile { place: self.place.clone(), file: file.ok_or_else(full)? }))
+        Ok(Box::new(SimFile { handle: self.handle.clone(), file: file.ok_or_else(full)? }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.place.on_media(Call::Write, |media| {
+        self.handle.on_media(Call::Write, |media| {
             let entry = *media.names.get(from)?;
             media.relink(Some(from), Some((to, entry)));
             Some(())
@@ -242,30 +253,30 @@ impl StorageDir for SimDir {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        if self.place.disk.world.lock().bays[self.place.bay].keeps_files {
+        if self.handle.disk.machine.lock().bays[self.handle.bay].keeps_files {
             return Err(ErrorKind::PermissionDenied.into());
         }
-        self.place.on_media(Call::Write, |media| {
+        self.handle.on_media(Call::Write, |media| {
             media.names.contains_key(name).then(|| media.relink(Some(name), None))
         })
     }
 
     fn sync(&self, subdir: &str) -> io::Result<()> {
-        let is_remote = self.place.is_remote();
-        self.place.on_media(Call::Sync, |media| {
+        let is_remote = self.handle.is_remote();
+        self.handle.on_media(Call::Sync, |media| {
             has_dir(media, subdir)
                 .map(|()| media.sync_names(|name| !is_remote && parent(name) == subdir))
         })
     }
 
     fn space(&self) -> io::Result<SpaceInfo> {
-        let (total_bytes, total_files) = self.place.capacity();
-        self.place.on_media(Call::Cached, |media| {
+        let (total_bytes, total_files) = self.handle.capacity();
+        self.handle.on_media(Call::Cached, |media| {
             Some(SpaceInfo {
                 serial: 0,
                 may_lag: false,
                 needs_headroom: false,
-                device: self.place.bay as u64,
+                device: self.handle.bay as u64,
                 total_bytes: total_bytes as u64,
                 free_bytes: total_bytes.saturating_sub(media.used_bytes()) as u64,
                 free_files: total_files.saturating_sub(media.names.len()) as u64,
@@ -275,13 +286,13 @@ impl StorageDir for SimDir {
 }
 
 struct SimFile {
-    place: Place,
+    handle: BayHandle,
     file: usize,
 }
 
 impl SimFile {
-    fn content<T>(&self, look: impl FnOnce(&Content) -> T) -> io::Result<T> {
-        self.place.on_media(Call::Read, |media| media.files.get(self.file).map(look))
+    fn content<T>(&self, inspect: impl FnOnce(&FileContent) -> T) -> io::Result<T> {
+        self.handle.on_media(Call::Read, |media| media.files.get(self.file).map(inspect))
     }
 }
 
@@ -306,8 +317,8 @@ impl StorageFile for SimFile {
     }
 
     fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()> {
-        let (bytes, (capacity_bytes, _)) = (parts.concat(), self.place.capacity());
-        let written = self.place.on_media(Call::Write, |media| {
+        let (bytes, (capacity_bytes, _)) = (parts.concat(), self.handle.capacity());
+        let written = self.handle.on_media(Call::Write, |media| {
             let free_bytes = capacity_bytes.saturating_sub(media.used_bytes());
             let content = media.files.get_mut(self.file)?;
             let growth = (offset as usize + bytes.len()).saturating_sub(content.written.len());
@@ -321,14 +332,14 @@ impl StorageFile for SimFile {
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        self.place.on_media(Call::Write, |media| {
+        self.handle.on_media(Call::Write, |media| {
             media.files.get_mut(self.file).map(|it| it.cut(len as usize))
         })
     }
 
     fn sync(&self) -> io::Result<()> {
-        let is_remote = self.place.is_remote();
-        let synced = self.place.on_media(Call::Sync, |media| {
+        let is_remote = self.handle.is_remote();
+        let synced = self.handle.on_media(Call::Sync, |media| {
             media.files.get_mut(self.file)?.sync();
             if is_remote {
                 media.sync_name_of(self.file);
@@ -336,8 +347,8 @@ impl StorageFile for SimFile {
             Some(())
         });
         synced.inspect_err(|error| {
-            let bay = &mut self.place.disk.world.lock().bays[self.place.bay];
-            if error.raw_os_error().is_some() && bay.generation == self.place.generation {
+            let bay = &mut self.handle.disk.machine.lock().bays[self.handle.bay];
+            if error.raw_os_error().is_some() && bay.generation == self.handle.generation {
                 bay.media.iter_mut().for_each(|media| media.files[self.file].fail_sync());
             }
         })

@@ -1,4 +1,5 @@
-//! One node's simulated storage, which keeps what was written apart from what was synced.
+//! The files of one simulated disk. What was written is kept apart from what was synced, so that a
+//! power cut can lose, tear or reorder the difference.
 
 use std::collections::BTreeMap;
 
@@ -10,8 +11,9 @@ use crate::node::storage::FileStamp;
 const SECTOR_BYTES: usize = 512;
 const BLOCK_BYTES: usize = 4096;
 
+/// The bytes of one file.
 #[derive(Clone, Default)]
-pub(super) struct Content {
+pub(super) struct FileContent {
     /// What a read sees.
     pub written: Vec<u8>,
     /// A read that covers this offset fails.
@@ -26,7 +28,7 @@ fn overlay(target: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
     target[offset..][..bytes.len()].copy_from_slice(bytes);
 }
 
-impl Content {
+impl FileContent {
     pub fn write(&mut self, offset: usize, bytes: Vec<u8>) {
         overlay(&mut self.written, offset, &bytes);
         self.changes += 1;
@@ -49,7 +51,8 @@ impl Content {
         self.changes += 1;
     }
 
-    /// As Linux does: the pages stay readable, count as clean, and never reach the disk.
+    /// Fails a sync as Linux does: the pages stay readable, count as clean, and never reach the
+    /// disk.
     pub fn fail_sync(&mut self) {
         self.unsynced.clear();
     }
@@ -79,7 +82,7 @@ impl Content {
     }
 }
 
-/// An index into `Media::files`, or none for a directory.
+/// What a name refers to: an index into `Media::files`, or `None` for a directory.
 pub(super) type Entry = Option<usize>;
 
 /// A change of names that reaches the disk whole or not at all.
@@ -96,14 +99,16 @@ impl Relink {
     }
 }
 
+/// The subdirectory that a name lies in, or `.`.
 pub(super) fn parent(name: &str) -> &str {
     name.split_once('/').map_or(".", |(subdir, _)| subdir)
 }
 
+/// A node's directory. Names are paths from that directory, such as `meta/root`.
 #[derive(Clone, Default)]
 pub(super) struct Media {
     pub names: BTreeMap<String, Entry>,
-    pub files: Vec<Content>,
+    pub files: Vec<FileContent>,
     synced_names: BTreeMap<String, Entry>,
     unsynced: Vec<Relink>,
     /// How often each directory's names have changed.
@@ -111,6 +116,7 @@ pub(super) struct Media {
 }
 
 impl Media {
+    /// Removes one name and adds another atomically. The change is not durable yet.
     pub fn relink(&mut self, remove: Option<&str>, add: Option<(&str, Entry)>) {
         let change = Relink {
             remove: remove.map(Into::into),
@@ -123,6 +129,7 @@ impl Media {
         self.unsynced.push(change);
     }
 
+    /// A value that changes whenever the file or directory does.
     pub fn stamp(&self, name: &str) -> Option<FileStamp> {
         Some(match *self.names.get(name)? {
             Some(file) => [file as u64, self.files[file].changes, 0, 0],
@@ -130,9 +137,9 @@ impl Media {
         })
     }
 
-    /// Makes the changes of some names durable.
+    /// Makes the changes of the names that `is_meant` selects durable.
     pub fn sync_names(&mut self, is_meant: impl Fn(&str) -> bool) {
-        // A rename takes along whatever made the file that it moves.
+        // Syncing a rename also syncs the change that created its old name.
         let (mut needed, mut are_synced) = (Vec::new(), Vec::new());
         for change in self.unsynced.iter().rev() {
             let name = change.add.as_ref().map(|(name, _)| name).or(change.remove.as_ref());
@@ -145,8 +152,8 @@ impl Media {
             .for_each(|change| change.apply(&mut self.synced_names));
     }
 
-    /// As a journalling file system does when a file is synced: its name lasts, and so do the
-    /// changes of names that came before.
+    /// Makes a file's name durable, with all earlier changes of names, as a journalling file system
+    /// does when the file is synced.
     pub fn sync_name_of(&mut self, file: usize) {
         let names_it =
             |change: &Relink| change.add.as_ref().is_some_and(|(_, it)| *it == Some(file));
@@ -154,9 +161,10 @@ impl Media {
         self.unsynced.drain(..end).for_each(|change| change.apply(&mut self.synced_names));
     }
 
-    /// Flips, cuts, empties, removes or misplaces one file.
+    /// Damages one random file: flips a bit, truncates, empties or removes it, or gives it another
+    /// file's bytes.
     pub fn damage(&mut self, rng: &mut Rng) {
-        // A holder's name is random, and must not decide which file is hit.
+        // An owner file's name is random, and must not decide which file is hit.
         let lasting = self.names.iter().filter(|(name, _)| !name.contains(lock_owner::PREFIX));
         let files: Vec<_> =
             lasting.filter_map(|(name, file)| Some((name.clone(), (*file)?))).collect();

@@ -1,24 +1,57 @@
-//! Runs the real volume, with all its threads, against a model. A seed decides how the disks fail
-//! and in which order the threads run.
+//! A deterministic simulator. It runs the real volume, with all its threads, on simulated disks,
+//! and compares it with a model. A seed decides how the disks fail and in which order the threads
+//! run, so a failure can be replayed. `EPSFS_SEEDS=0..20000` or `EPSFS_SEEDS=417` chooses the
+//! seeds.
 //!
-//! `EPSFS_SEEDS=0..20000` or `EPSFS_SEEDS=417` chooses the seeds.
+//! # Terms
+//!
+//! - A *bay* holds one simulated disk or bucket, with at most one node on it. Its *media* are the
+//!   files on it.
+//! - The machine *halts* when its process stops. The restart decides whether that was a kill, which
+//!   loses nothing that was written, or a power cut, which may lose whatever was not synced.
+//! - A node is *impaired* if it has had any fault since the volume was last fully repaired.
+//! - The *tolerance* is the number of lost nodes that the volume has promised to survive.
+//!
+//! # How the files fit together
+//!
+//! - `machine` and `media` are the hardware. `disk` and `bucket` implement the storage traits on
+//!   it.
+//! - `testbed` puts a volume on the machine, injects faults, and tracks which nodes are impaired.
+//!   `copies` adds the faults that come from copying a pool.
+//! - `model` and `snapshot_model` say what the volume must hold. `workload` makes random changes to
+//!   both volume and model, and `users` checks what a crash has left of them.
+//! - `run` plays one seed: several mounts with faults between them, a final check, and perhaps one
+//!   of the `endings`. In each `mount`, the users, an `operator` and the faults run side by side.
+//! - `scenarios`, `upgrade` and `wrong_shards` are further tests on the same machine.
+//!
+//! # Invariants
+//!
+//! - All that can change the order of calls is drawn from the seed. Drawing one random number more,
+//!   or two in another order, changes what every seed plays.
+//! - Where no more nodes are impaired than the tolerance, a crash leaves a state that the volume
+//!   really passed through, and that is no older than the last sync.
+//!
+//! # Locks
+//!
+//! Only one simulated thread runs at a time, and threads switch only at the locks and waits of
+//! `runtime`. So a `parking_lot` lock must never be held across a call into the volume.
 
-mod album;
 mod bucket;
 mod copies;
 mod disk;
 mod endings;
-mod life;
+mod machine;
 mod media;
 mod model;
+mod mount;
 mod operator;
 mod run;
 mod scenarios;
-mod site;
+mod snapshot_model;
+mod testbed;
 mod upgrade;
 mod users;
 mod workload;
-mod world;
 mod wrong_shards;
 
 use std::ops::Range;
@@ -31,11 +64,13 @@ use parking_lot::Mutex;
 use crate::code::CodeKind;
 use crate::maintenance::Goal;
 use crate::{InodeId, Volume};
-use site::Counts;
+use testbed::Counts;
 use workload::Workload;
 
+/// A seed that takes longer than this in real time counts as hung.
 const SEED_DEADLINE: Duration = Duration::from_secs(120);
 
+/// The seeds that `EPSFS_SEEDS` names, or else `default`.
 fn seeds(default: Range<u64>) -> Range<u64> {
     let Ok(text) = std::env::var("EPSFS_SEEDS") else { return default };
     let number = |text: &str| text.parse::<u64>().expect("EPSFS_SEEDS is SEED or FIRST..END");
@@ -108,7 +143,7 @@ fn faults_lose_nothing() {
         "choices",
         "restores that needed a choice",
         "originals moved",
-        "roots flipped",
+        "superblocks flipped",
         "files damaged",
         "calls failed",
         "segments rebuilt",
@@ -157,7 +192,7 @@ fn the_volume_matches_the_model_on_real_disks_with_its_threads_running() {
         };
         for _ in 0..4 {
             let volume = Volume::open(pool.path()).unwrap();
-            workload.restart_from(workload.moment(&volume).model);
+            workload.restart_from(workload.tree_state(&volume).model);
             compare(&workload, &volume);
             for step in 0..250 {
                 workload.step(&volume).unwrap();

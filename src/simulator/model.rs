@@ -1,4 +1,5 @@
-//! A file system so plain that it is evidently right. Errors are errnos.
+//! The model: a file system in memory that is so plain that it is evidently right. Its errors are
+//! errnos.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,8 +8,10 @@ use libc::{EEXIST, EINVAL, EISDIR, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
 
 use crate::volume::RenameMode;
 
+/// The result that a call must have.
 pub(super) type Answer = Result<(), i32>;
 
+/// One file, directory, link or pipe of the model.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Inode {
     pub mode: u32,
@@ -25,9 +28,10 @@ impl Inode {
     }
 }
 
+/// One directory of the volume, with all that lies beneath it.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Model {
-    /// The directory that it stands for.
+    /// The inode number of that directory.
     pub top: u64,
     pub inodes: BTreeMap<u64, Inode>,
 }
@@ -45,6 +49,7 @@ impl Model {
         }
     }
 
+    /// The number of directory entries that name an inode.
     pub fn names_of(&self, id: u64) -> usize {
         self.inodes
             .values()
@@ -65,7 +70,7 @@ impl Model {
         }
     }
 
-    /// Like `child`, where a name is to be added: a removed directory takes none.
+    /// Looks up a name that is about to be added. A removed directory takes no new names.
     fn target(&self, parent: u64, name: &str) -> Result<Option<u64>, i32> {
         let child = self.child(parent, name)?;
         if parent == self.top || self.names_of(parent) > 0 { Ok(child) } else { Err(ENOENT) }
@@ -127,9 +132,9 @@ impl Model {
         Ok(())
     }
 
-    /// Drops the inodes that have no name and are not `held`.
-    pub fn sweep(&mut self, held: &[u64]) {
-        let is_used = |id: &u64| *id == self.top || held.contains(id) || self.names_of(*id) > 0;
+    /// Drops the inodes that have no name and are not in `pinned`.
+    pub fn sweep(&mut self, pinned: &[u64]) {
+        let is_used = |id: &u64| *id == self.top || pinned.contains(id) || self.names_of(*id) > 0;
         let unused: Vec<_> = self.inodes.keys().copied().filter(|id| !is_used(id)).collect();
         unused.iter().for_each(|id| drop(self.inodes.remove(id)));
     }

@@ -7,10 +7,10 @@ use fastrand::Rng;
 
 use super::bucket::store;
 use super::copies::list_of;
+use super::machine::ScheduledFault;
 use super::media::Media;
-use super::site::Site;
-use super::workload::{Moment, observe};
-use super::world::Surprise;
+use super::testbed::Testbed;
+use super::workload::{TreeState, observe};
 use crate::cluster::settings::{Access, OpenSettings};
 use crate::crypto::{KeyInput, Passphrase};
 use crate::format::codec::FORMAT_VERSION;
@@ -18,7 +18,7 @@ use crate::format::files::parse_superblock;
 use crate::runtime::simulate;
 use crate::{InodeId, Volume};
 
-/// A stored volume.
+/// A volume from `tests/volumes`, loaded into memory.
 #[derive(Clone)]
 struct Stored {
     nodes: Vec<Media>,
@@ -67,25 +67,27 @@ fn stored(name: &str) -> Stored {
     Stored { parity: nodes.len() / 3, nodes, is_in_buckets, passphrase }
 }
 
-fn upgraded_roots(site: &Site) -> usize {
+fn upgraded_superblocks(testbed: &Testbed) -> usize {
     let is_new = |media: &&Media| {
-        let mut roots = media.names.iter().filter(|(name, _)| name.contains("root"));
-        let root = roots.rfind(|(name, _)| !name.ends_with(".new")).and_then(|(_, file)| *file);
-        root.is_some_and(|it| {
+        let mut superblocks = media.names.iter().filter(|(name, _)| name.contains("root"));
+        let superblock =
+            superblocks.rfind(|(name, _)| !name.ends_with(".new")).and_then(|(_, file)| *file);
+        superblock.is_some_and(|it| {
             parse_superblock(&media.files[it].written).unwrap().version == FORMAT_VERSION
         })
     };
-    site.world().bays.iter().filter_map(|bay| bay.media.as_ref()).filter(is_new).count()
+    testbed.machine().bays.iter().filter_map(|bay| bay.media.as_ref()).filter(is_new).count()
 }
 
-/// The files, and then those of each snapshot.
-fn contents(volume: &Volume) -> Vec<Moment> {
+/// The state of the live files, and then that of each snapshot.
+fn contents(volume: &Volume) -> Vec<TreeState> {
     let snapshots = volume.list(InodeId::SNAPSHOT_DIRECTORY).unwrap();
     let tops = [InodeId::ROOT].into_iter().chain(snapshots.iter().map(|entry| entry.attributes.id));
     tops.map(|top| observe(volume, top).unwrap()).collect()
 }
 
-/// `lost_before` nodes are gone when the upgrade begins, and as many as may be after the cut.
+/// Upgrades the stored volume `name` again and again, and cuts the power `step` calls later each
+/// time. `lost_before` nodes are lost before the upgrade, and as many as the parity after the cut.
 fn cut_every(step: usize, name: &str, lost_before: usize) {
     let volume = stored(name);
     let (count, parity) = (volume.nodes.len(), volume.parity);
@@ -95,32 +97,32 @@ fn cut_every(step: usize, name: &str, lost_before: usize) {
         let (volume, list) = (volume.clone(), list.clone());
         let (was_cut, upgraded) = simulate(cut.into(), move || {
             let mut rng = Rng::with_seed(cut.into());
-            let site = Site::holding(volume.nodes.clone(), parity, rng.fork());
-            site.world().bays.iter_mut().for_each(|bay| bay.is_bucket = volume.is_in_buckets);
+            let testbed = Testbed::holding(volume.nodes.clone(), parity, rng.fork());
+            testbed.machine().bays.iter_mut().for_each(|bay| bay.is_bucket = volume.is_in_buckets);
             let lost = rng.choose_multiple(0..count, parity);
-            lost[..lost_before].iter().for_each(|node| site.destroy(*node));
+            lost[..lost_before].iter().for_each(|node| testbed.destroy(*node));
             let open = |access| {
-                // The holder of a bucket was on another machine.
+                // The owner of a bucket's writer lock was on another machine.
                 let settings =
-                    OpenSettings { force: volume.is_in_buckets, ..site.settings(access) };
-                site.open_as(
+                    OpenSettings { force: volume.is_in_buckets, ..testbed.settings(access) };
+                testbed.open_as(
                     &list,
                     settings,
                     volume.passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given),
                 )
             };
             let before = contents(&open(Access::Read).unwrap());
-            assert_eq!(upgraded_roots(&site), 0);
+            assert_eq!(upgraded_superblocks(&testbed), 0);
 
-            site.world().surprise = Some((cut, Surprise::Halt));
+            testbed.machine().scheduled_fault = Some((cut, ScheduledFault::Halt));
             drop(open(Access::Write));
-            let was_cut = site.is_halted();
-            site.world().restart(true);
-            let upgraded = upgraded_roots(&site);
+            let was_cut = testbed.is_halted();
+            testbed.machine().restart(true);
+            let upgraded = upgraded_superblocks(&testbed);
             for node in &lost {
-                site.destroy(*node);
-                // A late object would make it a node again.
-                site.world().bays[*node].late.clear();
+                testbed.destroy(*node);
+                // A delayed `PUT` would make the bucket a node again.
+                testbed.machine().bays[*node].delayed_puts.clear();
             }
             for access in [Access::Read, Access::Write] {
                 // A writer may add a scheduled snapshot.
@@ -130,7 +132,7 @@ fn cut_every(step: usize, name: &str, lost_before: usize) {
                     "cut {cut}"
                 );
             }
-            assert_eq!(upgraded_roots(&site), count - parity);
+            assert_eq!(upgraded_superblocks(&testbed), count - parity);
             (was_cut, upgraded)
         });
         partly_upgraded += usize::from((1..count - lost_before).contains(&upgraded));

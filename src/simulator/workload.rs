@@ -1,4 +1,4 @@
-//! Random operations, done to a volume and to the model alike.
+//! Random operations, each of which is applied to a volume and to the model alike.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,26 +12,29 @@ use crate::{Attributes, FileKind, InodeId, Volume};
 
 const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 
-/// The errnos that say nothing about the operation itself.
+/// The errnos with which a volume may refuse any operation. The model does not predict them.
 const REFUSALS: [i32; 3] = [libc::ENOSPC, libc::EROFS, libc::EIO];
 
+/// One writer's source of operations, and the model of its directory.
 pub(super) struct Workload {
     model: Model,
-    held: Vec<u64>,
+    pinned: Vec<u64>,
     rng: Rng,
     /// About the length of the longest write.
     scale_bytes: usize,
 }
 
-/// What a crash may bring back: the files with names, and their attributes as the volume gave them.
+/// A state that a crash may bring back: the files that have names, and their attributes as the
+/// volume gave them.
 #[derive(Clone, PartialEq)]
-pub(super) struct Moment {
+pub(super) struct TreeState {
     pub model: Model,
     attributes: Vec<Attributes>,
 }
 
-impl Moment {
-    /// Numbers the inodes in the order of their names, and leaves out what a new inode cannot share.
+impl TreeState {
+    /// The state in a form that a restore must preserve. The inodes are numbered in the order of
+    /// their names, and the attributes that a new inode cannot share are left out.
     pub fn outline(&self) -> Vec<(Inode, Attributes)> {
         let mut order = vec![self.model.top];
         let mut outline = Vec::new();
@@ -57,7 +60,8 @@ impl Moment {
         outline
     }
 
-    /// As a snapshot shows it, which has no reservations and generations of its own.
+    /// The state as a snapshot shows it. A snapshot has no reservations, and its generations
+    /// differ.
     pub fn frozen(mut self) -> Self {
         self.attributes.iter_mut().for_each(|it| (it.generation, it.reserved_bytes) = (0, 0));
         self
@@ -72,7 +76,7 @@ impl Workload {
             ..Inode::default()
         };
         let model = Model { top: top.0, inodes: BTreeMap::from([(top.0, root)]) };
-        Self { model, held: Vec::new(), rng: Rng::with_seed(seed), scale_bytes }
+        Self { model, pinned: Vec::new(), rng: Rng::with_seed(seed), scale_bytes }
     }
 
     pub fn top(&self) -> InodeId {
@@ -83,12 +87,12 @@ impl Workload {
         self.model.inodes.len()
     }
 
-    /// After a mount, which nothing is held in.
+    /// Goes on from `model` after a new mount, in which no inode is pinned.
     pub fn restart_from(&mut self, model: Model) {
-        (self.model, self.held) = (model, Vec::new());
+        (self.model, self.pinned) = (model, Vec::new());
     }
 
-    /// Usually an inode of this kind.
+    /// Picks a random inode, usually of this kind.
     fn pick(&mut self, kind: u32) -> u64 {
         let any = self.rng.u8(..12) == 0;
         let ids =
@@ -100,7 +104,7 @@ impl Workload {
         (self.pick(libc::S_IFDIR), self.rng.choice(NAMES).unwrap())
     }
 
-    /// Mostly short, and now and then long.
+    /// Draws a length, which is mostly short and now and then long.
     fn len(&mut self) -> usize {
         1 + self.rng.usize(..self.scale_bytes) / self.rng.choice([1, 1, 4, 30, 1000]).unwrap()
     }
@@ -117,7 +121,7 @@ impl Workload {
             Err(error) if REFUSALS.contains(&error.errno()) => return Err(error),
             got => assert_eq!(got.map_err(|error| error.errno()), expected),
         }
-        model.sweep(&self.held);
+        model.sweep(&self.pinned);
         self.model = model;
         Ok(())
     }
@@ -264,17 +268,17 @@ impl Workload {
                 inode.xattrs.remove(&name).map(drop).ok_or(libc::ENODATA),
             ),
             4 => {
-                self.held.push(id);
+                self.pinned.push(id);
                 (volume.pin(InodeId(id)), Ok(()))
             }
             _ => {
-                self.held.pop().into_iter().for_each(|id| volume.unpin(InodeId(id), 1));
+                self.pinned.pop().into_iter().for_each(|id| volume.unpin(InodeId(id), 1));
                 (Ok(()), Ok(()))
             }
         }
     }
 
-    /// Reads part of one file.
+    /// Reads part of one file, and compares it with the model.
     pub fn read_some(&mut self, volume: &Volume) -> Result<()> {
         let (id, offset, len) = (self.pick(libc::S_IFREG), self.len() - 1, self.len());
         let inode = &self.model.inodes[&id];
@@ -297,25 +301,28 @@ impl Workload {
         Ok(())
     }
 
-    pub fn moment(&self, volume: &Volume) -> Moment {
+    /// The model's current state, with the attributes that the volume reports.
+    pub fn tree_state(&self, volume: &Volume) -> TreeState {
         let mut model = self.model.clone();
         model.sweep(&[]);
         let attributes =
             model.inodes.keys().map(|&id| volume.attributes(InodeId(id)).unwrap()).collect();
-        Moment { model, attributes }
+        TreeState { model, attributes }
     }
 
+    /// Asserts that the volume holds what the model does.
     pub fn compare(&self, volume: &Volume) -> Result<()> {
         assert!(
-            observe(volume, self.top())? == self.moment(volume),
+            observe(volume, self.top())? == self.tree_state(volume),
             "the volume differs from the model"
         );
         Ok(())
     }
 }
 
-/// Reads all that has a name beneath `top`. Inodes of a snapshot get their plain numbers.
-pub(super) fn observe(volume: &Volume, top: InodeId) -> Result<Moment> {
+/// Reads all that has a name beneath `top`. Inodes of a snapshot get the numbers that they have in
+/// the live tree.
+pub(super) fn observe(volume: &Volume, top: InodeId) -> Result<TreeState> {
     let (mut inodes, mut attributes) = (BTreeMap::new(), BTreeMap::new());
     let mut waiting = vec![volume.attributes(top)?];
     while let Some(found) = waiting.pop() {
@@ -362,5 +369,5 @@ pub(super) fn observe(volume: &Volume, top: InodeId) -> Result<Moment> {
         };
         assert_eq!(found.links as usize, links);
     }
-    Ok(Moment { model, attributes: attributes.into_values().collect() })
+    Ok(TreeState { model, attributes: attributes.into_values().collect() })
 }

@@ -16,7 +16,7 @@ pub fn sets_of(size: usize) -> impl Iterator<Item = NodeSet> {
     (0..=u16::MAX).filter(move |bits| bits.count_ones() as usize == size).map(set)
 }
 
-/// Every valid geometry.
+/// Every geometry that the codes accept.
 pub fn geometries() -> impl Iterator<Item = Geometry> {
     (3..=16).flat_map(|nodes| (1..nodes).map(move |parity| Geometry::new(nodes, parity).unwrap()))
 }
@@ -52,7 +52,7 @@ pub struct Codeword {
 }
 
 impl Codeword {
-    /// Data shard i is the start of SHAKE-128 of the single byte i.
+    /// Encodes a sample whose data shard i is the start of SHAKE-128 of the single byte i.
     pub fn new(kind: CodeKind, geometry: Geometry, block: u8, width: usize) -> Self {
         let code = kind.build(geometry, block);
         let mut shards = vec![vec![JUNK; code.sub_chunks() * width]; geometry.nodes()];

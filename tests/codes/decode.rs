@@ -8,7 +8,7 @@ fn words(kind: CodeKind, width: usize) -> Vec<Codeword> {
     (0..kind.blocks()).map(|block| Codeword::new(kind, Geometry::default(), block, width)).collect()
 }
 
-/// The sets take the blocks in turn.
+/// Each set of losses is tried in one block, and the blocks take turns.
 #[test]
 fn every_set_of_five_losses_decodes() {
     assert_eq!(sets_of(5).count(), 4368);

@@ -1,4 +1,4 @@
-//! The codes, through their public interface.
+//! Tests of the erasure codes, through their public interface.
 
 mod codeword;
 mod coupled;

@@ -22,7 +22,7 @@ fn check_mount(rig: &mut Rig, options: &str) {
     rig.unmount();
 }
 
-fn gives_all_back(name: &str, is_encrypted: bool) {
+fn check_salvage(name: &str, is_encrypted: bool) {
     let mut rig = Rig::empty();
     rig.shell(&format!("tar --no-same-owner -xf '{VOLUMES}/{name}.tar.gz'; printf secret >key"))
         .ok();
@@ -55,15 +55,16 @@ fn gives_all_back(name: &str, is_encrypted: bool) {
 
 #[test]
 fn a_bad_name_that_format_2_has_stored_costs_only_that_name() {
-    gives_all_back("bad-name", false);
+    check_salvage("bad-name", false);
 }
 
 #[test]
-fn so_does_one_on_an_encrypted_volume() {
-    gives_all_back("bad-name-encrypted", true);
+fn a_bad_name_on_an_encrypted_volume_costs_only_that_name() {
+    check_salvage("bad-name-encrypted", true);
 }
 
-/// Flips the lowest bit of the byte at `index`, wherever a process has `text`. Says how often.
+/// Flips the lowest bit of the byte at `index`, wherever a process has `text` in memory. Returns
+/// the number of flips.
 fn flip_in_memory(pid: u32, text: &[u8], index: usize) -> usize {
     let memory =
         fs::File::options().read(true).write(true).open(format!("/proc/{pid}/mem")).unwrap();
@@ -87,14 +88,14 @@ fn flip_in_memory(pid: u32, text: &[u8], index: usize) -> usize {
 
 #[test]
 #[ignore = "needs the right to change the daemon's memory"]
-fn a_name_that_changes_in_memory_replaces_no_history_and_is_shown() {
+fn a_name_that_changes_in_memory_replaces_no_change_log_and_is_shown() {
     let mut rig = Rig::new("--nodes 3 --parity 1");
     rig.mount("scrub=off");
     rig.shell("echo text >mnt/the-unlucky-one.txt").ok();
     rig.remount("scrub=off");
     // The name stays valid: "one" becomes "nne".
     assert!(flip_in_memory(rig.pid(), b"the-unlucky-one.txt", 12) > 0);
-    // Enough history for a checkpoint, once the volume is quiet.
+    // This makes the change log long enough for a checkpoint, once the volume is idle.
     rig.shell("touch mnt/scratch{1..300}; rm mnt/scratch*").ok();
     let status = rig.await_status("a checkpoint", |status| status["metadata_problem"].is_string());
     assert!(status["metadata_problem"].as_str().unwrap().contains("a name has changed"));

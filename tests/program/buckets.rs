@@ -174,7 +174,7 @@ fn what_is_wrong_with_a_bucket_is_named_and_nothing_foreign_is_touched() {
         reason("AWS_ACCESS_KEY_ID=default-key AWS_SECRET_ACCESS_KEY=wrong")
             .contains("refuses the credentials")
     );
-    // The label knows the server, and that alone sends nothing there.
+    // The label names the server, but that alone must send no request there.
     near.requests();
     assert!(
         reason("AWS_CONFIG_FILE=/dev/null AWS_ACCESS_KEY_ID=a AWS_SECRET_ACCESS_KEY=b")
@@ -203,7 +203,8 @@ fn a_second_writer_is_kept_out_and_a_long_listing_is_read_to_its_end() {
     let (mut rig, server) = in_bucket("--nodes 3");
     rig.mount("");
     populate(&rig.mnt, MIB);
-    // It sees neither the first one's lock nor its socket, as if it were on another machine.
+    // The second writer sees neither the first one's lock nor its socket, as if it were on another
+    // machine.
     let config = fs::read_to_string(rig.dir.join("aws")).unwrap();
     fs::write(rig.dir.join("other"), config.replace("127.0.0.1", "localhost")).unwrap();
     rig.shell("AWS_CONFIG_FILE=other epsfs repair s3://pool/v/node-00:s3://pool/v/node-01")
@@ -340,7 +341,7 @@ fn take_over(is_cut_off: bool) {
         rig.await_status("the nodes to go", |it| states(it) == ["offline"; 4]);
     }
     rig.shell("mkdir new; AWS_CONFIG_FILE=other epsfs mount s3://pool/v new -o force").ok();
-    // The old writer's own name comes and goes, as it asks for each node again.
+    // The old writer's owner file comes and goes, as it tries to acquire each node again.
     let mut theirs = walk(&server.bucket);
     theirs.retain(|path| token(path).is_some_and(|it| it != old));
     server.ask_proxy("refuse_all=0");

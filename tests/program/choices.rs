@@ -2,7 +2,8 @@
 
 use crate::rig::*;
 
-/// Node 0 comes from a copy that has been opened since. `meanwhile` is done to the pool.
+/// Makes a pool whose node 0 comes from a copy that has been opened since. The script `meanwhile`
+/// is run on the pool.
 fn with_a_node_from_a_copy(meanwhile: &str) -> Rig {
     let rig = Rig::new("--nodes 3");
     rig.shell(&format!(

@@ -104,7 +104,8 @@ impl Writer {
         }
     }
 
-    /// Each page is as it was last synced, or else from the one write that was under way.
+    /// Asserts that each page is as it was last synced, or else from the one write that was under
+    /// way.
     fn check(&mut self, rig: &Rig) {
         let bytes = fs::read(rig.at(&self.name)).unwrap();
         assert_eq!(bytes.len(), PAGES * PAGE);
@@ -150,7 +151,8 @@ fn kills_under_writers_cleaner_and_repair_lose_no_synced_byte() {
                 .iter_mut()
                 .for_each(|writer| drop(scope.spawn(|| writer.write_until_killed(rig))));
             if round % 2 == 0 {
-                // The same four may go again and again, however far their repair has come.
+                // The same four nodes may be deleted again and again, however far their repair has
+                // come.
                 let repairs = rig.log().matches("repair started").count();
                 rig.delete_nodes([rng.usize(0..2), rng.usize(12..14)]);
                 wait_for("a repair", || rig.log().matches("repair started").count() > repairs);

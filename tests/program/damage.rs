@@ -1,4 +1,5 @@
-//! Rot in the nodes' files: it is read around, counted, healed, and named where it is too much.
+//! Corruption in the nodes' files. It is read around, counted and repaired, and where there is too
+//! much of it, the damaged files are named.
 
 mod remembering;
 mod wrong_shards;
@@ -23,8 +24,9 @@ fn errors(status: &Value, node: usize) -> f64 {
     status["nodes"][node]["errors"].as_object().unwrap().values().map(number).sum()
 }
 
-/// Each gets the file, and the file of the same name in another node.
-const INJURIES: [fn(&Path, &Path); 9] = [
+/// The ways to corrupt a file. Each is given the file, and the file of the same name on another
+/// node.
+const CORRUPTIONS: [fn(&Path, &Path); 9] = [
     |path, _| flip(path, 30),
     |path, _| flip(path, path.metadata().unwrap().len() - 1),
     |path, _| fs::write(path, &fs::read(path).unwrap()[..100]).unwrap(),
@@ -39,8 +41,8 @@ const INJURIES: [fn(&Path, &Path); 9] = [
     },
 ];
 
-/// Hurts a label, a root, a shard of data and a shard of metadata, each in another node.
-fn injure_four_nodes(rig: &Rig, injury: fn(&Path, &Path)) {
+/// Corrupts a label, a superblock, a shard of data and a shard of metadata, each on another node.
+fn corrupt_four_nodes(rig: &Rig, corrupt: fn(&Path, &Path)) {
     let shards = walk(&rig.node(2).join("shards"));
     let shards: Vec<_> =
         shards.iter().filter(|path| path.extension().is_none() && path.is_file()).collect();
@@ -48,7 +50,7 @@ fn injure_four_nodes(rig: &Rig, injury: fn(&Path, &Path)) {
     let names =
         ["label".into(), "meta/root".into(), shard(shards[0]), shard(shards[shards.len() - 1])];
     for (node, name) in names.iter().enumerate() {
-        injury(&rig.node(node).join(name), &rig.node(9).join(name));
+        corrupt(&rig.node(node).join(name), &rig.node(9).join(name));
     }
 }
 
@@ -61,11 +63,11 @@ fn filled() -> (Rig, Tree) {
 }
 
 #[test]
-fn damage_at_rest_is_read_around_and_mended() {
+fn damage_at_rest_is_read_around_and_repaired() {
     let (mut rig, tree) = filled();
     let shards = shard_hashes(&rig.node(2));
-    for injury in INJURIES {
-        injure_four_nodes(&rig, injury);
+    for corrupt in CORRUPTIONS {
+        corrupt_four_nodes(&rig, corrupt);
         let check = rig.fsck(4);
         let blamed: Vec<_> =
             check["faults"].as_array().unwrap().iter().map(|f| f["node"].clone()).collect();
@@ -82,9 +84,9 @@ fn damage_at_rest_is_read_around_and_mended() {
 fn damage_under_a_mount_is_counted_and_scrubbed_away() {
     let (mut rig, tree) = filled();
     rig.mount("");
-    for injury in INJURIES {
+    for corrupt in CORRUPTIONS {
         let before = rig.status();
-        injure_four_nodes(&rig, injury);
+        corrupt_four_nodes(&rig, corrupt);
         epsfs(args!["scrub", rig.mnt]).ok();
         let after = rig.await_state("healthy");
         assert!((0..4).all(|node| errors(&after, node) > errors(&before, node)), "{after}");
@@ -93,23 +95,23 @@ fn damage_under_a_mount_is_counted_and_scrubbed_away() {
     assert_eq!(describe(&rig.mnt), tree);
     rig.unmount();
     rig.fsck(0);
-    assert!(errors(&rig.status(), 2) >= INJURIES.len() as f64);
+    assert!(errors(&rig.status(), 2) >= CORRUPTIONS.len() as f64);
 }
 
 #[test]
 fn a_read_heals_what_it_finds_and_a_scheduled_scrub_heals_the_rest() {
     let (mut rig, tree) = filled();
     let [data, parity] = [1, 14].map(|node| data_shards(&rig.node(node)).remove(0));
-    let sound = [&data, &parity].map(|path| hash_of(path));
+    let intact = [&data, &parity].map(|path| hash_of(path));
     flip(&data, 9000);
     rig.mount("");
     assert_eq!(describe(&rig.mnt), tree);
-    wait_for("the read to be healed", || hash_of(&data) == sound[0]);
+    wait_for("the read to be healed", || hash_of(&data) == intact[0]);
     rig.unmount();
     flip(&parity, 9000);
     rig.mount("scrub=1s");
     rig.await_status("a scrub", |status| status["last_scrub"].is_object());
-    assert_eq!(hash_of(&parity), sound[1]);
+    assert_eq!(hash_of(&parity), intact[1]);
 }
 
 #[test]
@@ -141,7 +143,7 @@ fn more_than_r_shards_with_rot_in_different_places_are_healed() {
     }
 }
 
-/// The files that fail with EIO. All others must be right.
+/// The files that fail with EIO. Asserts that all others have the right bytes.
 fn unreadable(rig: &Rig, files: u64, len: usize) -> Vec<String> {
     let fails = |&index: &u64| match fs::read(rig.at(format!("{index:02}"))) {
         Ok(bytes) => (assert!(bytes == noise(index, len)), false).1,
@@ -153,7 +155,7 @@ fn unreadable(rig: &Rig, files: u64, len: usize) -> Vec<String> {
 #[test]
 fn a_lost_segment_costs_only_the_files_in_its_lost_shards() {
     let mut rig = Rig::mounted("");
-    // Three packs, of one segment each.
+    // This makes three packs, of one segment each.
     for files in [0..31, 31..62, 62..70] {
         files
             .for_each(|index| fs::write(rig.at(format!("{index:02}")), noise(index, MIB)).unwrap());
@@ -180,7 +182,7 @@ fn a_lost_segment_costs_only_the_files_in_its_lost_shards() {
         json!(hit)
     );
 
-    // The scrub has carried the rest of the segment to safety, and kept the shards of the lost.
+    // The scrub has rewritten the rest of the segment, and kept the shards of the lost files.
     assert!(kept.keys().all(|path| path.exists()));
     rig.unmount();
     rig.delete_nodes(1..6);
@@ -213,10 +215,13 @@ fn killed_with_a_journal() -> Rig {
 }
 
 #[test]
-fn one_sound_mirror_of_the_journal_is_enough() {
+fn one_intact_mirror_of_the_journal_is_enough() {
     let mut rig = killed_with_a_journal();
     let mirrors = journals(&rig);
-    [0, 2, 3, 4, 8].iter().zip(&mirrors).for_each(|(&injury, path)| INJURIES[injury](path, path));
+    [0, 2, 3, 4, 8]
+        .iter()
+        .zip(&mirrors)
+        .for_each(|(&corrupt, path)| CORRUPTIONS[corrupt](path, path));
     assert_eq!(rig.fsck(4)["faults"].as_array().unwrap().len(), 5);
     rig.mount("");
     assert_eq!(rig.shell("cat mnt/*").ok().out(), "abc");

@@ -33,7 +33,7 @@ fn init_says_how_many_whole_disks_may_go() {
 
 #[test]
 #[ignore = "needs root"]
-fn an_init_that_runs_out_of_room_can_be_tried_again() {
+fn an_init_that_runs_out_of_space_can_be_tried_again() {
     let rig = Rig::empty();
     for (index, limit) in ["size=16k", "size=48k", "size=64k", "nr_inodes=22"].iter().enumerate() {
         let init = format!("epsfs init t{index}/pool --nodes 4");
@@ -87,7 +87,7 @@ fn a_live_node_moves_under_a_mount() {
     rig.unmount();
     assert_eq!(describe(&rig.node(3)), old);
 
-    // The old directory is no stand-in, and the new one carries its share.
+    // The old directory cannot stand in for the node, and the new one holds the node's shards.
     rig.shell(
         "mv 'new disk' aside; epsfs status pool | grep -E '^ +3 +missing'; mv aside 'new disk'",
     )

@@ -218,7 +218,7 @@ fn the_passphrase_is_asked_for_on_a_terminal_and_not_shown() {
     tmux(&format!("new-session -d -x 100 -y 40 'timeout --foreground 90 sh -c \"{script}\"'"));
     for prompt in ["New passphrase:", "The same again:", "Passphrase:"] {
         wait_for(prompt, || tmux("capture-pane -p").contains(prompt));
-        // A tab, and a letter in Latin-1.
+        // The passphrase ends with a tab, and a letter in Latin-1.
         tmux(&format!("send-keys '{PASSPHRASE}' ';' send-keys -H 09 e9 0d"));
     }
     wait_for("the mount", || tmux("capture-pane -p").contains("served"));

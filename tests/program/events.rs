@@ -1,4 +1,4 @@
-//! How a volume tells of trouble: `on_event`, `status --check`, and `status` of all mounts.
+//! How a volume reports trouble: `on_event`, `status --check`, and `status` of all mounts.
 
 use std::fs;
 
@@ -7,8 +7,8 @@ use serde_json::Value;
 use crate::args;
 use crate::rig::*;
 
-/// Mounts with a program that has this body, and an awkward name.
-fn mount_telling(rig: &mut Rig, body: &str, options: &str) {
+/// Mounts with an event program that has this body, and an awkward name.
+fn mount_with_event_program(rig: &mut Rig, body: &str, options: &str) {
     let program = rig.dir.join("tell $(me); now");
     fs::write(rig.dir.join("body"), format!("#!/bin/sh\ncd '{}'\n{body}\n", rig.dir.display()))
         .unwrap();
@@ -33,7 +33,7 @@ fn await_event(rig: &Rig, kind: &str, words: &str) -> Value {
 fn a_program_hears_of_losses_repairs_scrubs_and_damage_though_it_sticks() {
     let mut rig = Rig::new("--nodes 4 --parity 1");
     let stick = "mkdir stuck 2>/dev/null && while [ -e stuck ]; do sleep 0.2; done; true";
-    mount_telling(&mut rig, &format!("cat >> heard; {stick}"), "repair=off");
+    mount_with_event_program(&mut rig, &format!("cat >> heard; {stick}"), "repair=off");
     write_synced(&rig.at("a\nfile"), &noise(1, 3 * MIB)).unwrap();
     rig.delete_nodes([2]);
     let event = await_event(&rig, "node", "is missing");
@@ -60,7 +60,7 @@ fn a_program_hears_of_a_rotting_disk_and_of_a_loss_that_a_read_meets() {
     write_synced(&rig.at("file"), &noise(1, 3 * MIB)).unwrap();
     rig.unmount();
     let rot = |rig: &Rig, node| fs::write(&data_shards(&rig.node(node))[0], b"rot").unwrap();
-    mount_telling(&mut rig, "cat >> heard", "");
+    mount_with_event_program(&mut rig, "cat >> heard", "");
     for _ in 0..3 {
         rot(&rig, 3);
         epsfs(args!["scrub", rig.mnt]).ok();
@@ -81,7 +81,7 @@ fn the_example_mails_that_space_is_low() {
     )
     .ok();
     rig.init("--nodes 4");
-    mount_telling(
+    mount_with_event_program(
         &mut rig,
         concat!("PATH=$PWD/bin:$PATH ", env!("CARGO_MANIFEST_DIR"), "/tools/mail-event"),
         "",

@@ -77,7 +77,7 @@ fn version_2_has_packs_of_several_segments() {
 
 #[test]
 #[ignore = "needs acl and e2fsprogs"]
-fn version_2_has_lists_reserved_room_flags_and_birth_times() {
+fn version_2_has_lists_reserved_space_flags_and_birth_times() {
     let (mut rig, check) = unpack("v2/shared");
     rig.mount("ro");
     check(&rig);
@@ -106,7 +106,7 @@ fn version_2_has_encryption() {
     rig.shell("echo 'a stored passphrase' > key; epsfs fsck pool --key-file key").ok();
     rig.delete_nodes([0]);
     rig.shell("epsfs repair pool --key-file key").ok();
-    // Its parity has no tags, and is authenticated by the data.
+    // This volume's parity has no tags, and is authenticated by the data.
     rig.delete_nodes([2]);
     rig.shell("epsfs repair pool --key-file key").ok();
     rig.delete_nodes([1]);
@@ -122,7 +122,7 @@ fn version_2_has_buckets() {
     fs::rename(rig.dir.join("pool/v"), server.bucket.join("v")).unwrap();
     rig.pool = "s3://pool/v".into();
     rig.fsck(0);
-    // Its holder may have been on another machine.
+    // The owner of the writer lock may have been on another machine.
     rig.mount("force");
     check(&rig);
     server.empty("v/node-01");
@@ -165,7 +165,7 @@ fn opens_and_repairs(version: &str) {
         check(&rig);
         rig.await_state("healthy");
         write_synced(&rig.at("new"), b"x").unwrap_or_else(|error| {
-            // The stored top directory is root's.
+            // The stored root directory belongs to the user root.
             assert!(
                 !rustix::process::geteuid().is_root() && error.raw_os_error() == Some(libc::EACCES)
             );

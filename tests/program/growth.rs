@@ -72,7 +72,8 @@ impl Story {
         self.under_writers(|rig| resume(rig));
     }
 
-    /// Every set of `parity` nodes is hidden in turn, or where those are many, each node in several.
+    /// Checks the files with every set of `parity` nodes hidden in turn. Where those sets are many,
+    /// each node is hidden in several of them.
     fn check_with_any_hidden(&mut self, nodes: usize, parity: usize) {
         let status = self.rig.status();
         assert_eq!((indices(&status).len(), &status["losses_survivable"]), (nodes, &json!(parity)));
@@ -206,7 +207,7 @@ fn a_live_nodes_shards_are_copied_alone_where_a_member_is_spare() {
     rig.shell("epsfs add pool pool/node-04").ok();
     let moved_bytes = number(&rig.shell("epsfs remove pool 2 --json").ok().json()["moved_bytes"]);
     assert!(moved_bytes <= held_bytes && shard_hashes(&rig.node(0)) == kept);
-    // Its emptied directory will do for a new node, which gets a new number.
+    // The removed node's emptied directory will do for a new node, which gets a new number.
     assert_eq!(rig.shell("epsfs add pool pool/node-02 --json").ok().json()["nodes"], json!([5]));
     check_without(&mut rig, [0], &tree);
 }
@@ -261,7 +262,7 @@ fn sixty_four_nodes_share_the_data_heal_and_fit_a_screen() {
     rig.shell("epsfs init --parity 3 $(printf ' --node pool/node-%02d' {0..63})").ok();
     rig.mount("");
     populate(&rig.mnt, 50 * MIB);
-    // Each sync ends a pack, and the next goes to the nodes that have least.
+    // Each sync closes a pack, and the next pack goes to the nodes that hold least.
     (0..3).for_each(|index| {
         write_synced(&rig.at(index.to_string()), &noise(index, 40 * MIB)).unwrap()
     });
@@ -298,7 +299,7 @@ fn nodes_at_new_paths_are_found_beneath_a_directory_or_from_a_list() {
     let said = rig.shell("epsfs fsck srv/id-0:srv/id-1:srv/id-2:typo").exits(4).err();
     assert!(said.contains("no node of the volume at") && said.contains("/typo"), "{said}");
     rig.shell("rm -r srv/backup; epsfs repair srv").ok();
-    // From then on any one of them will do.
+    // From now on, the path of any one node names the volume.
     rig.pool = rig.dir.join("srv/id-2/data");
     check_without(&mut rig, [], &tree);
     for name in ["srv", list] {
@@ -350,7 +351,7 @@ fn offered_bytes(mnt: &Path) -> f64 {
     (space.f_bavail * space.f_frsize) as f64
 }
 
-/// Writes a file until the volume is full, and says how long it has become.
+/// Writes a file until the volume is full, and returns its path and its length.
 fn fill(rig: &Rig, name: &str) -> (PathBuf, f64) {
     rig.shell(&format!("dd if=/dev/urandom of=mnt/{name} bs=1M oflag=direct"))
         .fails(1, "No space left");
@@ -420,7 +421,7 @@ fn a_copy_never_comes_to_write_to_the_original() {
         rig.shell(&format!("epsfs mount {name} mnt; rm -f mnt/large; epsfs unmount mnt")).ok();
     }
     assert_eq!((originals(), describe(&rig.dir.join("outside"))), before);
-    // Nor does the original take what has become a member of the copy.
+    // The original must not take a node that has become a member of the copy, either.
     rig.shell("rm -r pool/bak-*; epsfs replace copy 4 new; epsfs add copy newer; epsfs convert copy --code rs").ok();
     rig.shell("for i in {1..9}; do epsfs repair pool; done; epsfs add pool newer")
         .fails(1, "is not empty");

@@ -1,4 +1,4 @@
-//! What root may be made to do, and which disk a node really lies on.
+//! What a user's volume can make root do, and which disk a node really lies on.
 
 use std::fs;
 use std::path::Path;
@@ -18,8 +18,8 @@ fn users_volume() -> Rig {
     rig
 }
 
-/// Rewrites a path in every label and root, as their owner could.
-fn forge_home(rig: &Rig, old: &Path, new: &Path) {
+/// Rewrites a path in every label and superblock, as their owner could.
+fn forge_location(rig: &Rig, old: &Path, new: &Path) {
     let [old, new] = [old, new].map(|path| path.as_os_str().as_encoded_bytes());
     assert_eq!(old.len(), new.len());
     for path in walk(&rig.pool).iter().filter(|p| p.ends_with("label") || p.ends_with("root")) {
@@ -79,7 +79,7 @@ fn root_goes_nowhere_on_the_word_of_a_users_label() {
     ] {
         let mut rig = users_volume();
         rig.shell(&format!("{set_up}\nrm -r pool/node-02")).ok();
-        forge_home(&rig, &rig.node(2), &rig.dir.join(home));
+        forge_location(&rig, &rig.node(2), &rig.dir.join(home));
         assert_left_alone(&root_tries_everything(&mut rig), state);
     }
 }
@@ -98,7 +98,7 @@ fn root_reads_nothing_through_links_inside_a_users_node() {
     root_tries_everything(&mut rig);
     rig.shell_with_users("user epsfs fsck pool").ok();
 
-    // A hard link to a file of root's, whose bytes would be right.
+    // The shard becomes a hard link to a file of root's, whose bytes would be right.
     let shard = data_shards(&rig.node(0)).remove(0);
     fs::hard_link(&shard, rig.dir.join("secret")).unwrap();
     rig.shell("chown 0 secret").ok();
@@ -111,7 +111,7 @@ fn root_reads_nothing_through_links_inside_a_users_node() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_volume_that_root_mends_stays_the_users() {
+fn a_volume_that_root_repairs_stays_the_users() {
     let rig = users_volume();
     rig.shell_with_users(
         "rm -r pool/node-0[12]; epsfs repair pool; user epsfs fsck pool
@@ -123,8 +123,8 @@ fn a_volume_that_root_mends_stays_the_users() {
     .ok();
 }
 
-/// Four disks, of which the third goes away and comes back. The scripts are about `pool/node-0$i`
-/// and `disk$i`, on which `real/$i` is bound.
+/// Uses four disks, of which the third goes away and comes back. The scripts are about
+/// `pool/node-0$i` and `disk$i`, on which `real/$i` is bound.
 fn loses_a_disk_behind(link: &str, away: &str, back: &str) {
     let mut rig = Rig::empty();
     rig.shell(&format!(

@@ -17,8 +17,8 @@ fn run(rig: &Rig, script: &str) -> Ran {
     rig.shell(&format!("{FUNCTIONS}\n{script}"))
 }
 
-/// Six nodes with parity 2. The backup has `old` and has been mounted three times, and the pool has
-/// been given `new` since it was copied.
+/// Makes a pool of six nodes with parity 2, and a backup. The backup has `old` and has been mounted
+/// three times, and the pool has been given `new` since it was copied.
 fn diverged() -> Rig {
     let rig = Rig::new("--nodes 6");
     run(
@@ -101,7 +101,7 @@ fn a_node_that_comes_from_a_copy_under_a_mount_stops_no_writer() {
 }
 
 #[test]
-fn a_state_on_one_root_can_be_chosen_if_all_its_packs_are_there() {
+fn a_state_on_one_superblock_can_be_chosen_if_all_its_packs_are_there() {
     let rig = Rig::new("--nodes 3");
     run(
         &rig,
@@ -275,7 +275,7 @@ fn a_pack_that_this_history_has_not_made_is_kept() {
 }
 
 #[test]
-fn a_root_with_wrong_bytes_under_a_right_digest_is_outvoted() {
+fn a_superblock_with_wrong_bytes_under_a_right_digest_is_outvoted() {
     let rig = Rig::new("--nodes 4 --parity 1");
     run(&rig, "within pool 'cp ../first file'").ok();
     let pack = walk(&rig.node(0).join("shards")).into_iter().max().unwrap();
@@ -283,8 +283,8 @@ fn a_root_with_wrong_bytes_under_a_right_digest_is_outvoted() {
     let tag = u32::from_str_radix(tag, 16).unwrap().to_be_bytes();
     for node in 0..4 {
         let path = rig.node(node).join("meta/root");
-        let sound = fs::read(&path).unwrap();
-        let mut bytes = sound[..sound.len() - 8].to_vec();
+        let intact = fs::read(&path).unwrap();
+        let mut bytes = intact[..intact.len() - 8].to_vec();
         let at = bytes.windows(4).rposition(|it| it == tag).unwrap();
         bytes[at] ^= 1;
         let digest = crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, &bytes);
@@ -293,7 +293,7 @@ fn a_root_with_wrong_bytes_under_a_right_digest_is_outvoted() {
         epsfs(args!["extract", rig.node(node), out]).ok();
         assert_eq!(hash_of(&out.join("file")), hash_of(&rig.dir.join("first")));
         assert_eq!(rig.fsck(4)["faults"][0]["node"], node);
-        fs::write(&path, sound).unwrap();
+        fs::write(&path, intact).unwrap();
     }
 }
 

@@ -22,14 +22,14 @@ fn across_hosts(code: &str) -> (Rig, Vec<u32>) {
     (rig, servers)
 }
 
-/// What the helpers' servers send while nodes 3 and 7 are rebuilt.
+/// The bytes that the helper nodes' servers send while nodes 3 and 7 are rebuilt.
 pub fn bytes_that_cross(code: &str) -> f64 {
     let (mut rig, servers) = across_hosts(code);
     rig.mount("");
     fs::write(rig.at("file"), noise(1, 5 * 11 * 729 * 4096)).unwrap();
     rig.remount("");
     let shards = || [3, 7].map(|host| shard_hashes(&rig.dir.join(format!("disk-{host}/node"))));
-    let sound = shards();
+    let intact = shards();
     let helpers = || servers.iter().enumerate().filter(|(host, _)| ![3, 7].contains(host));
     let sent = || helpers().map(|(_, &server)| io_counter(server, "wchar")).sum::<u64>() as f64;
     let before = sent();
@@ -40,7 +40,7 @@ pub fn bytes_that_cross(code: &str) -> f64 {
         "{code}: {crossed} bytes crossed for {} read, in {} s",
         report["read_bytes"], report["seconds"]
     );
-    assert_eq!(shards(), sound);
+    assert_eq!(shards(), intact);
     rig.unmount();
     crossed
 }

@@ -47,7 +47,7 @@ fn a_stranger_in_tmp_neither_stops_a_mount_nor_hides_it() {
 
 #[test]
 #[ignore = "needs root, acl and attr"]
-fn extract_gives_the_destination_the_attributes_of_the_top() {
+fn extract_gives_the_destination_the_attributes_of_the_root_directory() {
     let mut rig = Rig::new("--nodes 3");
     rig.mount("");
     let show = |rig: &Rig, dir: &str| {
@@ -127,7 +127,7 @@ fn a_boot_with_an_early_clock_brings_no_scrub_and_a_late_clock_does() {
         ))
         .ok();
     };
-    // The daemon stores a root when it has taken note of the clock.
+    // The daemon stores a superblock when it has taken note of the clock.
     let noted =
         "until grep -qaE '_from\":[[]?[0-9]{1,9}[],]' pool/node-00/meta/root; do sleep 0.05; done";
     mount_at(&rig, "-20000d", noted);

@@ -128,7 +128,7 @@ fn a_script_that_fails_ends_its_background_jobs() {
     Rig::empty().shell("while sleep 0.1; do :; done & exit 3").exits(3);
 }
 
-/// A file of 2,048 extents, whose copies take memory and no space.
+/// Makes a file of 2,048 extents, whose copies take memory and no space.
 fn make_scattered(path: &Path) {
     let file = fs::File::options().read(true).write(true).create_new(true).open(path).unwrap();
     (0..64).for_each(|index| file.write_all_at(&[index as u8], 2 * index).unwrap());
@@ -140,7 +140,7 @@ fn make_scattered(path: &Path) {
     }
 }
 
-/// Makes files whose names begin with `prefix` until that is refused, and says how many it could.
+/// Makes files whose names begin with `prefix` until that is refused, and returns their number.
 fn fill(rig: &Rig, prefix: &str, make: impl Fn(&fs::File) -> io::Result<()>) -> usize {
     let attempt = |index: usize| make(&fs::File::create(rig.at(format!("{prefix}{index}")))?);
     let (count, error) = (0..2000).find_map(|index| Some((index, attempt(index).err()?))).unwrap();
@@ -148,8 +148,8 @@ fn fill(rig: &Rig, prefix: &str, make: impl Fn(&fs::File) -> io::Result<()>) -> 
     count
 }
 
-/// Long attributes fill the memory much sooner than extents do.
-fn weigh_down(file: &fs::File) -> io::Result<()> {
+/// Gives a file long attributes, which fill the memory much sooner than extents do.
+fn add_long_attributes(file: &fs::File) -> io::Result<()> {
     Ok(rustix::fs::fsetxattr(file, "user.weight", &[7; 60 << 10], XattrFlags::empty())?)
 }
 
@@ -158,7 +158,7 @@ fn metadata_is_refused_before_it_outgrows_the_budget_and_can_still_be_deleted() 
     let mut rig = Rig::new("--nodes 4");
     rig.mount("memory=80M");
     make_scattered(&rig.at("source"));
-    let count = fill(&rig, "heavy", weigh_down);
+    let count = fill(&rig, "heavy", add_long_attributes);
     assert!(count > 400 && rig.log().contains("filled its part of the memory budget"), "{count}");
     (0..10).for_each(|index| fs::remove_file(rig.at(format!("heavy{index}"))).unwrap());
     let source = fs::File::open(rig.at("source")).unwrap();
@@ -188,7 +188,7 @@ fn metadata_is_refused_before_it_outgrows_the_budget_and_can_still_be_deleted() 
 
     // What a snapshot keeps takes more memory than it did, and deleting must not lock the volume out.
     rig.shell("epsfs snapshot create mnt kept").ok();
-    assert!((1..count * 2 / 5).contains(&fill(&rig, "more/", weigh_down)));
+    assert!((1..count * 2 / 5).contains(&fill(&rig, "more/", add_long_attributes)));
     rig.shell("rm -r mnt/*").ok();
     rig.shell("epsfs snapshot restore mnt kept").fails(1, "memory budget");
     rig.remount("memory=80M");
@@ -197,11 +197,12 @@ fn metadata_is_refused_before_it_outgrows_the_budget_and_can_still_be_deleted() 
 }
 
 #[test]
-fn deleting_under_a_snapshot_leaves_room_for_the_next_mount() {
+fn deleting_under_a_snapshot_leaves_memory_for_the_next_mount() {
     let mut rig = Rig::new("--nodes 4");
     rig.mount("memory=80M");
     rig.shell("epsfs snapshot create mnt first").ok();
-    let count = fill(&rig, "heavy", |file| file.write_all_at(b"x", 0).and(weigh_down(file)));
+    let count =
+        fill(&rig, "heavy", |file| file.write_all_at(b"x", 0).and(add_long_attributes(file)));
     (count - 3..count).for_each(|it| fs::remove_file(rig.at(format!("heavy{it}"))).unwrap());
     // Either way the inode stays, and the snapshot needs a copy of it.
     let story = "
@@ -222,7 +223,7 @@ fn a_volume_filled_with_more_memory_stops_copying_inodes_while_it_can_be_mounted
     let path = |rig: &Rig, index: usize| rig.at(format!("heavy{index}"));
     for index in 0..600 {
         fs::write(path(&rig, index), "x").unwrap();
-        weigh_down(&fs::File::open(path(&rig, index)).unwrap()).unwrap();
+        add_long_attributes(&fs::File::open(path(&rig, index)).unwrap()).unwrap();
     }
     rig.shell("epsfs snapshot create mnt kept").ok();
     rig.remount("memory=80M");
@@ -233,11 +234,11 @@ fn a_volume_filled_with_more_memory_stops_copying_inodes_while_it_can_be_mounted
 }
 
 #[test]
-fn reserved_room_and_overwrites_are_written_at_the_limit_of_the_metadata() {
+fn reserved_space_and_overwrites_are_written_at_the_limit_of_the_metadata() {
     let mut rig = Rig::new("--nodes 4");
     rig.mount("memory=80M");
     rig.shell("fallocate -l 1M mnt/reserved; echo old > mnt/plain").ok();
-    fill(&rig, "heavy", weigh_down);
+    fill(&rig, "heavy", add_long_attributes);
     fill(&rig, "empty", |_| Ok(()));
     let open = |name| fs::File::options().write(true).open(rig.at(name)).unwrap();
     let (reserved, plain) = (open("reserved"), open("plain"));
@@ -253,7 +254,7 @@ fn reserved_room_and_overwrites_are_written_at_the_limit_of_the_metadata() {
 }
 
 #[test]
-fn a_volume_with_no_room_to_repair_it_is_read_and_written_and_says_what_it_needs() {
+fn a_volume_with_no_memory_to_repair_it_is_read_and_written_and_says_what_it_needs() {
     let mut rig = Rig::mounted("");
     fs::write(rig.dir.join("data"), noise(1, 34 * MIB)).unwrap();
     rig.shell("cp data mnt/old").ok();
@@ -284,7 +285,7 @@ fn too_little_memory_to_open_a_volume_is_told_with_an_amount_that_is_enough() {
     rig.mount("memory=104M");
     make_scattered(&rig.at("source"));
     let source = fs::read(rig.at("source")).unwrap();
-    fill(&rig, "heavy", weigh_down);
+    fill(&rig, "heavy", add_long_attributes);
     rig.unmount();
     let before = describe(&rig.node(0).join("shards"));
     let refusal =

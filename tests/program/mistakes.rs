@@ -29,7 +29,7 @@ fn a_pool_does_not_mean_a_volume_that_only_has_a_node_in_it() {
     )
     .ok();
     assert_eq!(snapshots(&rig, "other"), [""; 0]);
-    // Its own disks are not mounted.
+    // Now the disks of the volume in `other` are not mounted.
     rig.shell("mkdir away; mv other/node-* away; mkdir other/node-0{0,1,2}").ok();
     rig.shell("epsfs snapshot delete other daily").fails(1, "name one node");
     rig.unmount();
@@ -203,7 +203,7 @@ fn a_missing_node_is_not_recreated_on_the_disk_of_another() {
     rig.await_status("the refusal", |status| reason(status).contains("with node 1"));
     assert_eq!(walk(&rig.dir.join("d1/spare")).len(), 0);
     rig.shell("epsfs replace mnt 3 d3/n --force").ok();
-    // Now it has been seen there.
+    // Once the volume is healthy, the node has been seen on that disk.
     rig.await_state("healthy");
     rig.shell("rm -r d3/n; epsfs repair mnt").ok();
 }

@@ -19,7 +19,7 @@ fn await_node(rig: &Rig, node: usize, state: &str) -> Value {
     rig.await_status(state, |status| status["nodes"][node]["state"] == state)
 }
 
-/// Checks a volume that should be whole.
+/// Checks a volume that should be healthy.
 fn finish(mut rig: Rig, tree: &Tree) {
     rig.await_state("healthy");
     rig.remount("");
@@ -31,7 +31,7 @@ fn finish(mut rig: Rig, tree: &Tree) {
 #[test]
 fn repair_goes_on_from_where_it_was_after_a_further_loss_and_a_kill() {
     let (mut rig, _) = filled("repair_rate=20M", 30 * MIB);
-    // Five packs in all.
+    // This makes five packs in all.
     (0..4).for_each(|index| {
         write_synced(&rig.at(index.to_string()), &noise(index, 30 * MIB)).unwrap()
     });

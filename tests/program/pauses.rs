@@ -22,7 +22,8 @@ fn on_a_server(options: &str) -> (Rig, u32) {
 #[ignore = "needs sshfs and sftp-server"]
 fn a_call_that_spans_a_pause_is_not_late() {
     let (mut rig, server) = on_a_server("node_timeout=3s");
-    // The watcher calls four times a second, so it is waiting for the server when it is stopped.
+    // The node monitor probes all the time, so it is waiting for the server when the daemon is
+    // stopped.
     signal(server, Signal::STOP);
     std::thread::sleep(Duration::from_millis(500));
     signal(rig.pid(), Signal::STOP);

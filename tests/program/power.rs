@@ -26,9 +26,9 @@ const LARGE_FILES: u64 = 3;
 /// A kind of change that is made again and again. Each has a number, from 1.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Work {
-    /// Small enough for the journal.
+    /// An append that is small enough for the journal.
     Append,
-    /// Too large for it. The files take turns.
+    /// A write that is too large for the journal. The files take turns.
     Large,
     Rename,
 }
@@ -108,7 +108,7 @@ impl Machine {
         }
     }
 
-    /// The daemon is stopped first, so that it sees no disk outlive another.
+    /// Shuts the disks down. The daemon is stopped first, so that it sees no disk outlive another.
     fn cut_power(&self, disks: Vec<File>) {
         signal(self.rig.pid(), Signal::STOP);
         // SAFETY: the descriptor is open, and the call reads one `u32`, which outlives it.
@@ -161,7 +161,7 @@ fn cuts_lose_nothing_synced(over_sshfs: bool) {
                 });
             }
             drop(report);
-            // The cut comes on the heels of a large sync, or at any moment after one.
+            // The cut comes straight after a large sync, or at any moment after one.
             let mut large = reports.iter().filter(|work| *work == Work::Large);
             large.nth(fastrand::usize(..4)).expect("the writers failed before the cut");
             std::thread::sleep(Duration::from_millis(round % 2 * fastrand::u64(..300)));

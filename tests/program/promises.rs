@@ -1,4 +1,5 @@
-//! The promises, where they are hardest to keep: beside writers, and on disks in trouble.
+//! The volume's guarantees, where they are hardest to keep: beside other writers, and on disks in
+//! trouble.
 
 use std::fs;
 use std::process::Command;
@@ -36,14 +37,14 @@ fn a_second_mount_through_another_view_is_refused_and_a_crash_is_not() {
     let mut rig = with_a_view();
     rig.mount("");
     write_synced(&rig.at("file"), b"first").unwrap();
-    let holder = format!("process {} on the host", rig.pid());
+    let lock_owner = format!("process {} on the host", rig.pid());
     for (command, code) in [
         ("mount view other", 1),
         ("mount view other -o ro", 1),
         ("repair view", 1),
         ("fsck view", 8),
     ] {
-        rig.shell(&format!("epsfs {command}")).fails(code, &holder);
+        rig.shell(&format!("epsfs {command}")).fails(code, &lock_owner);
     }
     write_synced(&rig.at("file"), b"second").unwrap();
     assert_eq!(rig.status()["state"], "healthy");
@@ -139,7 +140,7 @@ fn few_descriptors_fail_no_read_and_blame_no_disk() {
     let small = |index: u64| noise(index, MIB + 4096);
     (0..12).for_each(|index| write_synced(&rig.at(index.to_string()), &small(index)).unwrap());
     rig.remount("");
-    // Far fewer than the 132 shards that are about to be read.
+    // The limit is far below the 132 shards that are about to be read.
     let most = fs::read_dir(format!("/proc/{}/fd", rig.pid())).unwrap().count() as u64 + 50;
     let limit = rustix::process::Rlimit { current: Some(most), maximum: Some(most) };
     let pid = rustix::process::Pid::from_raw(rig.pid() as i32);

@@ -1,4 +1,5 @@
-//! Servers that behave in other ways than the tests' own, and buckets that other programs have copied.
+//! S3 servers that behave unlike the one that the tests start, and buckets that other programs have
+//! copied.
 
 use std::fs;
 use std::io::Read;

@@ -1,4 +1,4 @@
-//! What a reader costs the nodes.
+//! How many bytes and calls a reader costs the nodes.
 
 use std::fs;
 use std::io::Read;

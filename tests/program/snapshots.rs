@@ -20,13 +20,13 @@ fn inside(rig: &Rig, name: &str) -> PathBuf {
     rig.at(".epsfs/snapshot").join(name)
 }
 
-/// Without the inode numbers.
+/// Describes a tree without its inode numbers.
 fn outline(dir: &Path) -> Tree {
     let cut = |(path, text): (PathBuf, String)| (path, text.split_once(',').unwrap().1.to_owned());
     describe(dir).into_iter().map(cut).collect()
 }
 
-/// Without the change times either, which a restore moves.
+/// Describes a tree without its inode numbers and its change times, which a restore changes.
 fn restorable(dir: &Path) -> Tree {
     let cut = |(path, text): (PathBuf, String)| {
         let (attributes, rest) = text.split_once("))").unwrap();

@@ -57,7 +57,7 @@ fn random_overwrites_stay_within_twice_the_coded_size() {
     let mut rig = Rig::with_deadline(Duration::from_secs(900));
     rig.init("");
     rig.mount("");
-    // Direct, so that the kernel's cache absorbs none of it.
+    // The writes are direct, so that the kernel's cache absorbs none of them.
     let mut options = fs::File::options();
     let options = std::os::unix::fs::OpenOptionsExt::custom_flags(
         options.write(true).create(true),
@@ -129,7 +129,7 @@ fn available(rig: &Rig) -> u64 {
     stat.f_bavail * stat.f_frsize
 }
 
-/// Fills, crashes, deletes and fills again. `disks` is a script that mounts them.
+/// Fills a volume, crashes, deletes and fills it again. `disks` is a script that mounts the disks.
 fn a_full_volume_goes_on(disks: &str, usable_mib: u64) {
     const FILE: usize = 300 << 10;
     let mut rig = Rig::empty();
@@ -195,7 +195,7 @@ fn nodes_on_one_disk_fill_and_empty() {
 
 #[test]
 #[ignore = "needs root"]
-fn filling_a_degraded_volume_leaves_room_for_its_repair() {
+fn filling_a_degraded_volume_leaves_space_for_its_repair() {
     let mut rig = Rig::empty();
     rig.shell("mkdir pool; mount -t tmpfs -o size=128M none pool").ok();
     rig.init("");

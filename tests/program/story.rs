@@ -99,7 +99,7 @@ pub fn counted_repair(code: &str, bytes: usize, nodes: &[usize]) -> (Value, [f64
 
 #[test]
 fn a_repair_reads_what_the_theory_says_and_the_kernel_agrees() {
-    // One segment of each block, the last of them all but full.
+    // The data is one segment of each block, and the last segment is all but full.
     let (report, _) = counted_repair("emscr", 5 * FULL_SEGMENT - MIB, &[2, 12]);
     let in_shards =
         |key: &str| number(&report[key]) / number(&report["reed_solomon_read_bytes"]) * 11.0;

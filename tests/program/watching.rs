@@ -9,7 +9,7 @@ use crate::args;
 use crate::rig::*;
 
 #[test]
-fn the_page_gives_a_command_that_mends_the_volume_whatever_its_path() {
+fn the_page_gives_a_command_that_repairs_the_volume_whatever_its_path() {
     let mut rig = Rig::empty();
     rig.pool = rig.dir.join(OsStr::from_bytes(b"it's \"$(a pool)\"\\\n\x1b[2J\xff"));
     rig.mnt = rig.dir.join(OsStr::from_bytes(b"-a, mount\\ \xfe"));

@@ -1,4 +1,6 @@
-//! Faults that were once real, each staged so that it does not depend on a seed's luck.
+//! Regression tests on the simulated machine. Each scenario sets up one fault by hand, so that
+//! finding it does not depend on a seed's luck. This file has their helpers. Test files have
+//! numbers for names, and a file's number decides its bytes.
 
 mod bad_memory;
 mod buckets;
@@ -8,10 +10,10 @@ mod encryption;
 mod files;
 mod idle;
 mod members;
+mod orphans;
 mod packs;
 mod snapshots;
 mod space;
-mod unnamed;
 mod wakeups;
 
 use std::sync::Arc;
@@ -21,9 +23,9 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::disk::bay_path;
-use super::media::{Content, Media};
-use super::site::Site;
-use super::world::{Surprise, World};
+use super::machine::{Machine, ScheduledFault};
+use super::media::{FileContent, Media};
+use super::testbed::Testbed;
 use crate::admin::Admin;
 use crate::admin::status::VolumeHealth;
 use crate::cluster::settings::Access;
@@ -39,35 +41,36 @@ use crate::{InodeId, Volume};
 
 const KIB: usize = 1024;
 
-/// Plays a scene in several orders of its threads.
-fn stage(geometry: (usize, usize), scene: fn(&Site)) {
-    stage_on(geometry, |_| {}, scene);
+/// Runs a scenario on a new volume of `(nodes, parity)`, in several orders of its threads.
+fn run_scenario(geometry: (usize, usize), scenario: fn(&Testbed)) {
+    run_scenario_on(geometry, |_| {}, scenario);
 }
 
-/// The same, on a machine that `shape` has changed.
-fn stage_on(geometry: (usize, usize), shape: fn(&mut World), scene: fn(&Site)) {
+/// Runs a scenario as `run_scenario` does, on a machine that `shape` has changed.
+fn run_scenario_on(geometry: (usize, usize), shape: fn(&mut Machine), scenario: fn(&Testbed)) {
     for seed in 0..6 {
         simulate(seed, move || {
-            scene(&Site::new(geometry, 1200 * KIB, CodeKind::Rs, Rng::with_seed(seed), shape))
+            scenario(&Testbed::new(geometry, 1200 * KIB, CodeKind::Rs, Rng::with_seed(seed), shape))
         });
     }
 }
 
-/// With its own threads, and a repairer that does only what it is asked.
-fn open(site: &Site) -> Arc<Admin> {
-    Admin::new(Arc::new(site.open(Access::Write).unwrap()), RepairPolicy::default())
+/// Opens the volume with its background tasks, but without automatic probes, repairs and scrubs.
+fn open(testbed: &Testbed) -> Arc<Admin> {
+    Admin::new(Arc::new(testbed.open(Access::Write).unwrap()), RepairPolicy::default())
 }
 
-fn mount(site: &Site) -> Arc<Admin> {
-    let repairer = open(site);
-    repairer.start().unwrap();
-    repairer
+/// Opens the volume, and starts automatic probes, repairs and scrubs as a mount does.
+fn mount(testbed: &Testbed) -> Arc<Admin> {
+    let admin = open(testbed);
+    admin.start().unwrap();
+    admin
 }
 
-fn cut_power(site: &Site, repairer: Arc<Admin>) {
-    site.world().halted = true;
-    let _ = repairer.close();
-    site.world().restart(true);
+fn cut_power(testbed: &Testbed, admin: Arc<Admin>) {
+    testbed.machine().halted = true;
+    let _ = admin.close();
+    testbed.machine().restart(true);
 }
 
 fn content(name: usize, len: usize) -> Vec<u8> {
@@ -86,6 +89,7 @@ fn put_sealed(volume: &Volume, name: usize, len: usize) {
     volume.store().journal().commit(CommitScope::Sealed).unwrap();
 }
 
+/// Asserts that a file has the bytes that `put` gave it.
 #[track_caller]
 fn check(volume: &Volume, name: usize, len: usize) {
     let (id, mut bytes) =
@@ -98,7 +102,8 @@ fn remove(volume: &Volume, name: usize) {
     volume.remove_file(InodeId::ROOT, name.to_string()).unwrap();
 }
 
-/// Writes files from `first` on until the volume is full, and says where that was.
+/// Writes files from number `first` on until the volume is full. Returns the number that was
+/// refused.
 fn fill(volume: &Volume, first: usize) -> usize {
     let refused = (first..).find_map(|name| Some((name, put(volume, name, 20 * KIB).err()?)));
     let Some((name, Error::NoSpace | Error::NoInodes)) = refused else { panic!("{refused:?}") };
@@ -107,14 +112,15 @@ fn fill(volume: &Volume, first: usize) -> usize {
     name
 }
 
-/// A thread that writes small files until it is stopped or refused, and counts those it was given.
-struct Scribe {
+/// A thread that writes small files until it is stopped or refused, and counts those that were
+/// accepted.
+struct BackgroundWriter {
     thread: JoinHandle<()>,
     stop: Arc<AtomicBool>,
     count: Arc<parking_lot::Mutex<usize>>,
 }
 
-impl Scribe {
+impl BackgroundWriter {
     const FIRST: usize = 1000;
     const LEN: usize = 300;
 
@@ -124,8 +130,8 @@ impl Scribe {
         let (stopped, counted) = (stop.clone(), count.clone());
         let write = move || {
             for name in (Self::FIRST..Self::FIRST + 1500).take_while(|_| !stopped.load(Relaxed)) {
-                let depth = if name % 2 == 0 { CommitScope::All } else { CommitScope::Sealed };
-                let sync = |()| if syncs { volume.store().journal().commit(depth) } else { Ok(()) };
+                let scope = if name % 2 == 0 { CommitScope::All } else { CommitScope::Sealed };
+                let sync = |()| if syncs { volume.store().journal().commit(scope) } else { Ok(()) };
                 if put(&volume, name, Self::LEN).and_then(sync).is_err() {
                     return;
                 }
@@ -133,7 +139,7 @@ impl Scribe {
                 runtime::sleep(Duration::from_micros(300));
             }
         };
-        Self { thread: runtime::spawn("scribe", write).unwrap(), stop, count }
+        Self { thread: runtime::spawn("writer", write).unwrap(), stop, count }
     }
 
     fn finish(self) -> std::ops::Range<usize> {
@@ -145,26 +151,28 @@ impl Scribe {
     }
 }
 
-fn on_media<T>(site: &Site, bay: usize, act: impl FnOnce(&mut Media) -> T) -> T {
-    act(site.world().bays[bay].media.as_mut().unwrap())
+fn on_media<T>(testbed: &Testbed, bay: usize, act: impl FnOnce(&mut Media) -> T) -> T {
+    act(testbed.machine().bays[bay].media.as_mut().unwrap())
 }
 
-fn content_of<'a>(media: &'a mut Media, name: &str) -> &'a mut Content {
+fn content_of<'a>(media: &'a mut Media, name: &str) -> &'a mut FileContent {
     &mut media.files[media.names[name].unwrap()]
 }
 
-fn names(site: &Site, bay: usize, part: &str) -> Vec<String> {
-    on_media(site, bay, |media| {
+/// The names in a bay that contain `part`.
+fn names(testbed: &Testbed, bay: usize, part: &str) -> Vec<String> {
+    on_media(testbed, bay, |media| {
         media.names.keys().filter(|name| name.contains(part)).cloned().collect()
     })
 }
 
-fn fail(site: &Site, bay: usize, errno: Option<i32>) {
-    site.world().bays[bay].failing = errno.map(|errno| (errno, 1));
+/// Makes a bay's calls fail with `errno`, or with `None` lets them succeed again.
+fn fail(testbed: &Testbed, bay: usize, errno: Option<i32>) {
+    testbed.machine().bays[bay].failing = errno.map(|errno| (errno, 1));
 }
 
-fn state(repairer: &Admin, node: u8) -> NodeState {
-    repairer.volume.store().cluster().members().node(NodeId(node)).state()
+fn state(admin: &Admin, node: u8) -> NodeState {
+    admin.volume.store().cluster().members().node(NodeId(node)).state()
 }
 
 fn pause(seconds: u64) {

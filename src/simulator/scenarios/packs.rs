@@ -1,12 +1,12 @@
-//! Packs of many segments: torn, written again, rebuilt, cleaned and put in order.
+//! Packs of many segments: torn, written again, rebuilt, cleaned and defragmented.
 
 use std::path::Path;
 
 use super::*;
 
-/// With these, a pack has ten segments of 4 × 2916 bytes.
-fn roomy(world: &mut World) {
-    (world.widest, world.capacity_bytes) = (4, 5000 * KIB);
+/// Shapes the machine so that a pack has ten segments of 4 × 2916 bytes.
+fn large_disks(machine: &mut Machine) {
+    (machine.max_width, machine.capacity_bytes) = (4, 5000 * KIB);
 }
 
 const PACK: usize = 10 * 4 * 2916;
@@ -19,112 +19,115 @@ fn segments_of_packs(volume: &Volume) -> Vec<usize> {
 
 #[test]
 fn a_stream_fills_whole_packs_that_are_rebuilt_to_the_byte() {
-    stage_on((6, 2), roomy, |site| {
-        let repairer = open(site);
-        put_sealed(&repairer.volume, 0, 2 * PACK + 30 * KIB);
-        assert_eq!(segments_of_packs(&repairer.volume), [10, 10, 3]);
+    run_scenario_on((6, 2), large_disks, |testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, 2 * PACK + 30 * KIB);
+        assert_eq!(segments_of_packs(&admin.volume), [10, 10, 3]);
         let files = |bay| {
             let read =
-                |name: String| on_media(site, bay, |it| content_of(it, &name).written.clone());
-            Vec::from_iter(names(site, bay, "shards/0").into_iter().map(read))
+                |name: String| on_media(testbed, bay, |it| content_of(it, &name).written.clone());
+            Vec::from_iter(names(testbed, bay, "shards/0").into_iter().map(read))
         };
         let before = [1, 4].map(files);
-        [1, 4].into_iter().for_each(|node| site.destroy(node));
-        assert_eq!(repairer.repair().unwrap().failed_segments, 0);
+        [1, 4].into_iter().for_each(|node| testbed.destroy(node));
+        assert_eq!(admin.repair().unwrap().failed_segments, 0);
         assert!([1, 4].map(files) == before);
     });
 }
 
 #[test]
-fn a_cut_at_any_call_of_a_pack_keeps_what_was_synced_and_leaves_no_draft() {
-    stage_on((4, 2), roomy, |site| {
+fn a_cut_at_any_call_of_a_pack_keeps_what_was_synced_and_leaves_no_unpublished_file() {
+    run_scenario_on((4, 2), large_disks, |testbed| {
         let (mut synced, mut torn) = (Vec::new(), 0);
         for calls in (0..90).step_by(4) {
-            let repairer = open(site);
-            assert!((0..4).all(|bay| names(site, bay, ".new").is_empty()));
-            site.world().surprise = Some((calls as u32, Surprise::Halt));
-            let written =
-                put(&repairer.volume, calls, PACK / 2).and_then(|()| repairer.volume.sync());
+            let admin = open(testbed);
+            assert!((0..4).all(|bay| names(testbed, bay, ".new").is_empty()));
+            testbed.machine().scheduled_fault = Some((calls as u32, ScheduledFault::Halt));
+            let written = put(&admin.volume, calls, PACK / 2).and_then(|()| admin.volume.sync());
             synced.extend(written.is_ok().then_some(calls));
-            cut_power(site, repairer);
-            torn += names(site, 0, "meta/0").len();
+            cut_power(testbed, admin);
+            torn += names(testbed, 0, "meta/0").len();
         }
         assert!(torn > 2 && synced.len() > 2, "{torn} {synced:?}");
-        [0, 1].into_iter().for_each(|node| site.destroy(node));
-        let volume = site.open(Access::Read).unwrap();
+        [0, 1].into_iter().for_each(|node| testbed.destroy(node));
+        let volume = testbed.open(Access::Read).unwrap();
         synced.into_iter().for_each(|name| check(&volume, name, PACK / 2));
     });
 }
 
 #[test]
 fn a_pack_is_written_again_if_all_its_nodes_drop_out_and_lose_it() {
-    stage_on((6, 2), roomy, |site| {
-        let repairer = mount(site);
-        put(&repairer.volume, 0, PACK / 2).unwrap();
+    run_scenario_on((6, 2), large_disks, |testbed| {
+        let admin = mount(testbed);
+        put(&admin.volume, 0, PACK / 2).unwrap();
         runtime::sleep(Duration::from_millis(100));
         for node in 0..6 {
-            assert_eq!(names(site, node, "meta/0").len(), 1);
-            site.plug(node, false);
-            on_media(site, node, |media| media.cut_power(&mut Rng::with_seed(node as u64)));
-            site.world().bays[node].generation += 1;
+            assert_eq!(names(testbed, node, "meta/0").len(), 1);
+            testbed.plug(node, false);
+            on_media(testbed, node, |media| media.cut_power(&mut Rng::with_seed(node as u64)));
+            testbed.machine().bays[node].generation += 1;
         }
         pause(5);
-        assert!(site.world().bays.iter().all(|bay| Arc::strong_count(&bay.handles) == 1));
-        site.calm();
+        assert!(testbed.machine().bays.iter().all(|bay| Arc::strong_count(&bay.handles) == 1));
+        testbed.clear_faults();
         pause(5);
-        repairer.volume.sync().unwrap();
-        cut_power(site, repairer);
-        check(&site.open(Access::Read).unwrap(), 0, PACK / 2);
+        admin.volume.sync().unwrap();
+        cut_power(testbed, admin);
+        check(&testbed.open(Access::Read).unwrap(), 0, PACK / 2);
     });
 }
 
 #[test]
 fn rot_in_one_segment_costs_the_helpers_one_segment() {
-    stage_on((6, 2), roomy, |site| {
-        let repairer = open(site);
-        put_sealed(&repairer.volume, 0, PACK);
-        let name = names(site, 1, "shards/0").remove(0);
-        on_media(site, 1, |media| content_of(media, &name).rot(|bytes| bytes[20_000] ^= 1));
-        assert_eq!(repairer.scrub().unwrap().faults_healed, 1);
-        let repair = repairer.status().last_repair.unwrap();
+    run_scenario_on((6, 2), large_disks, |testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, PACK);
+        let name = names(testbed, 1, "shards/0").remove(0);
+        on_media(testbed, 1, |media| content_of(media, &name).rot(|bytes| bytes[20_000] ^= 1));
+        assert_eq!(admin.scrub().unwrap().faults_healed, 1);
+        let repair = admin.status().last_repair.unwrap();
         assert_eq!((repair.segments, repair.read_bytes), (1, (10 + 4) * (4096 + 2916)));
     });
 }
 
 #[test]
-fn a_segment_that_is_beyond_repair_does_not_leave_the_rest_of_its_pack_weak() {
-    stage_on((6, 2), roomy, |site| {
-        let repairer = open(site);
-        (0..10).for_each(|name| put(&repairer.volume, name, PACK / 10).unwrap());
-        repairer.volume.store().journal().commit(CommitScope::Sealed).unwrap();
-        let name = names(site, 0, "shards/0").remove(0);
+fn a_segment_that_is_beyond_repair_does_not_leave_the_rest_of_its_pack_at_risk() {
+    run_scenario_on((6, 2), large_disks, |testbed| {
+        let admin = open(testbed);
+        (0..10).for_each(|name| put(&admin.volume, name, PACK / 10).unwrap());
+        admin.volume.store().journal().commit(CommitScope::Sealed).unwrap();
+        let name = names(testbed, 0, "shards/0").remove(0);
         for node in [1, 2] {
-            on_media(site, node, |media| {
+            on_media(testbed, node, |media| {
                 content_of(media, &name).rot(|bytes| bytes[..7012].fill(0))
             });
         }
-        site.destroy(0);
-        assert!(repairer.repair().unwrap().failed_segments > 0);
+        testbed.destroy(0);
+        assert!(admin.repair().unwrap().failed_segments > 0);
         assert_eq!(
-            repairer.volume.maintenance().damage().damaged_files().unwrap(),
+            admin.volume.maintenance().damage().damaged_files().unwrap(),
             [std::path::Path::new("/0")]
         );
-        repairer.close().unwrap();
-        site.world().restart(true);
-        [3, 4].into_iter().for_each(|node| site.destroy(node));
-        let volume = site.open(Access::Read).unwrap();
+        admin.close().unwrap();
+        testbed.machine().restart(true);
+        [3, 4].into_iter().for_each(|node| testbed.destroy(node));
+        let volume = testbed.open(Access::Read).unwrap();
         (1..10).for_each(|name| check(&volume, name, PACK / 10));
     });
 }
 
 #[test]
 fn a_small_write_pays_none_of_a_cleaning_debt() {
-    stage_on((6, 2), roomy, |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario_on((6, 2), large_disks, |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         (0..300).for_each(|name| put(volume, name, 10 * KIB).unwrap());
         volume.store().journal().commit(CommitScope::Sealed).unwrap();
-        site.world().bays.iter_mut().for_each(|bay| bay.reading_takes = Duration::from_millis(50));
+        testbed
+            .machine()
+            .bays
+            .iter_mut()
+            .for_each(|bay| bay.reading_takes = Duration::from_millis(50));
         (0..300).filter(|name| name % 3 > 0).for_each(|name| remove(volume, name));
         for name in 1000..1020 {
             in_time("a small write", Duration::from_millis(40), || put(volume, name, 100).unwrap());
@@ -136,55 +139,55 @@ fn a_small_write_pays_none_of_a_cleaning_debt() {
 }
 
 #[test]
-fn a_scattered_file_is_read_in_few_calls_and_put_in_order_after_a_remount() {
-    stage((6, 2), |site| {
-        let (repairer, mut rng) = (open(site), site.rng());
-        let (volume, bytes) = (&repairer.volume, content(0, 400 * KIB));
+fn a_scattered_file_is_read_in_few_calls_and_defragmented_after_a_remount() {
+    run_scenario((6, 2), |testbed| {
+        let (admin, mut rng) = (open(testbed), testbed.rng());
+        let (volume, bytes) = (&admin.volume, content(0, 400 * KIB));
         put_sealed(volume, 0, bytes.len());
         let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
         for offset in std::iter::repeat_with(|| rng.usize(..400) * KIB).take(200) {
             volume.write(id, offset as u64, &bytes[offset..][..KIB]).unwrap();
         }
-        repairer.close().unwrap();
-        site.world().restart(true);
-        let repairer = open(site);
-        let extents = || repairer.volume.metadata().read().live_inode(id).unwrap().extent_count;
-        let calls = site.world().waking_calls;
-        check(&repairer.volume, 0, bytes.len());
-        assert!(extents() > 200 && site.world().waking_calls - calls < 80);
+        admin.close().unwrap();
+        testbed.machine().restart(true);
+        let admin = open(testbed);
+        let extents = || admin.volume.metadata().read().live_inode(id).unwrap().extent_count;
+        let calls = testbed.machine().waking_calls;
+        check(&admin.volume, 0, bytes.len());
+        assert!(extents() > 200 && testbed.machine().waking_calls - calls < 80);
         pause(5);
         assert!(extents() < 8, "{}", extents());
-        check(&repairer.volume, 0, bytes.len());
+        check(&admin.volume, 0, bytes.len());
     });
 }
 
 #[test]
-fn a_rotten_segment_does_not_leave_its_pack_weak_while_a_member_is_away() {
-    stage_on((6, 2), roomy, |site| {
-        let repairer = open(site);
-        (0..10).for_each(|name| put(&repairer.volume, name, PACK / 10).unwrap());
-        repairer.volume.store().journal().commit(CommitScope::Sealed).unwrap();
-        let name = names(site, 2, "shards/0").remove(0);
-        on_media(site, 2, |media| content_of(media, &name).rot(|bytes| bytes[..7012].fill(0)));
-        site.destroy(0);
-        site.plug(1, false);
-        assert!(repairer.repair().unwrap().failed_segments > 0);
-        repairer.close().unwrap();
-        site.world().restart(true);
-        [1, 3].into_iter().for_each(|node| site.plug(node, false));
-        let volume = site.open(Access::Read).unwrap();
+fn a_rotten_segment_does_not_leave_its_pack_at_risk_while_a_member_is_away() {
+    run_scenario_on((6, 2), large_disks, |testbed| {
+        let admin = open(testbed);
+        (0..10).for_each(|name| put(&admin.volume, name, PACK / 10).unwrap());
+        admin.volume.store().journal().commit(CommitScope::Sealed).unwrap();
+        let name = names(testbed, 2, "shards/0").remove(0);
+        on_media(testbed, 2, |media| content_of(media, &name).rot(|bytes| bytes[..7012].fill(0)));
+        testbed.destroy(0);
+        testbed.plug(1, false);
+        assert!(admin.repair().unwrap().failed_segments > 0);
+        admin.close().unwrap();
+        testbed.machine().restart(true);
+        [1, 3].into_iter().for_each(|node| testbed.plug(node, false));
+        let volume = testbed.open(Access::Read).unwrap();
         (1..10).for_each(|name| check(&volume, name, PACK / 10));
     });
 }
 
 #[test]
-fn listings_that_overlap_settle_the_unfinished_files_of_format_1() {
-    stage((6, 2), |site| {
-        let repairer = open(site);
-        (0..8).for_each(|name| put_sealed(&repairer.volume, name, 5 * KIB));
-        let store = repairer.volume.store();
-        for name in names(site, 1, "shards/0") {
-            on_media(site, 1, |media| {
+fn listings_that_overlap_resolve_the_unfinished_files_of_format_1() {
+    run_scenario((6, 2), |testbed| {
+        let admin = open(testbed);
+        (0..8).for_each(|name| put_sealed(&admin.volume, name, 5 * KIB));
+        let store = admin.volume.store();
+        for name in names(testbed, 1, "shards/0") {
+            on_media(testbed, 1, |media| {
                 let file = media.names.remove(&name).unwrap();
                 media.names.insert(name + ".new", file);
             });
@@ -192,21 +195,21 @@ fn listings_that_overlap_settle_the_unfinished_files_of_format_1() {
         runtime::run_on_threads(3, || {
             _ = store.garbage().scan_inventory(Nodes::single(NodeId(1)), || true)
         });
-        assert!(names(site, 1, ".new").is_empty());
-        assert_eq!(repairer.scrub().unwrap().faults_found, 0);
+        assert!(names(testbed, 1, ".new").is_empty());
+        assert_eq!(admin.scrub().unwrap().faults_found, 0);
     });
 }
 
 #[test]
 fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
-    stage((6, 2), |site| {
-        let repairer = open(site);
-        let (volume, store) = (&repairer.volume, repairer.volume.store());
+    run_scenario((6, 2), |testbed| {
+        let admin = open(testbed);
+        let (volume, store) = (&admin.volume, admin.volume.store());
         for step in 0..4 {
             let parity = 3 - step % 2;
             put_sealed(volume, step, KIB);
             let (held, converter) =
-                (volume.maintenance().mover().block_migrations(), repairer.clone());
+                (volume.maintenance().mover().block_migrations(), admin.clone());
             let (sender, outcome) = runtime::one_shot();
             let convert = move || sender.send(converter.convert(None, Some(parity))).unwrap();
             runtime::spawn("convert", convert).unwrap();
@@ -217,33 +220,34 @@ fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
             volume.create_file(InodeId::ROOT, format!("new {step}"), 0o644).unwrap();
             drop(held);
             runtime::sleep(Duration::from_millis(1));
-            // That is during the mover's last commit.
-            let calls = site.world().calls;
-            while site.world().calls == calls {
+            // The next call belongs to the mover's last commit, so the file is removed during that
+            // commit.
+            let calls = testbed.machine().calls;
+            while testbed.machine().calls == calls {
                 runtime::sleep(Duration::from_micros(50));
             }
             remove(volume, step);
             if outcome.recv_timeout(Duration::from_secs(9)).unwrap().is_ok() {
-                site.count("conversions", 1);
+                testbed.count("conversions", 1);
                 let packs = store.packs().table().all();
                 assert!(packs.iter().all(
                     |it| it.is_retired() || !volume.maintenance().mover().needs_conversion(it)
                 ));
             }
-            repairer.repair().unwrap();
-            repairer.convert(None, None).unwrap();
+            admin.repair().unwrap();
+            admin.convert(None, None).unwrap();
         }
-        assert!(site.counts()["conversions"] > 0);
-        repairer.close().unwrap();
+        assert!(testbed.counts()["conversions"] > 0);
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_it_reads() {
-    stage_on((6, 2), roomy, |site| {
+    run_scenario_on((6, 2), large_disks, |testbed| {
         const MIB: usize = 1 << 20;
-        let repairer = open(site);
-        let (volume, prefetcher) = (&repairer.volume, repairer.volume.store().packs().prefetcher());
+        let admin = open(testbed);
+        let (volume, prefetcher) = (&admin.volume, admin.volume.store().packs().prefetcher());
         put_sealed(volume, 0, MIB);
         let (id, bytes) = (volume.lookup(InodeId::ROOT, "0").unwrap().id, content(0, MIB));
         let read = |part: usize| {
@@ -267,34 +271,34 @@ fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_
         assert_eq!(left_beside(32 * MIB), u64::MAX);
         assert!(prefetcher.cached_shards() <= 6);
         (56..64).for_each(read);
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn a_shared_disk_that_waits_for_its_writer_is_synced_in_the_middle_of_a_pack() {
-    stage_on((6, 2), roomy, |site| {
-        let repairer = open(site);
-        let (volume, cluster) = (&repairer.volume, repairer.volume.store().cluster());
-        let synced_drafts = |name: usize| {
+    run_scenario_on((6, 2), large_disks, |testbed| {
+        let admin = open(testbed);
+        let (volume, cluster) = (&admin.volume, admin.volume.store().cluster());
+        let synced_files = |name: usize| {
             put(volume, name, PACK / 10 + KIB).unwrap();
             runtime::sleep(Duration::from_millis(200));
             let is_synced = |bay: &usize| {
-                let draft = names(site, *bay, "meta/0").remove(0);
-                on_media(site, *bay, |media| content_of(media, &draft).is_synced())
+                let unpublished = names(testbed, *bay, "meta/0").remove(0);
+                on_media(testbed, *bay, |media| content_of(media, &unpublished).is_synced())
             };
             let count = (0..6).filter(is_synced).count();
             volume.store().journal().commit(CommitScope::Sealed).unwrap();
             pause(1);
             count
         };
-        assert_eq!(synced_drafts(0), 0);
+        assert_eq!(synced_files(0), 0);
         cluster.members().revise(|all| {
             all.locations.iter_mut().for_each(|it| it.mount_point = Path::new("/").into())
         });
-        assert_eq!(synced_drafts(1), 1);
+        assert_eq!(synced_files(1), 1);
         (0..2).for_each(|name| check(volume, name, PACK / 10 + KIB));
-        cut_power(site, repairer);
+        cut_power(testbed, admin);
     });
 }
 
@@ -302,16 +306,16 @@ fn a_shared_disk_that_waits_for_its_writer_is_synced_in_the_middle_of_a_pack() {
 fn reads_that_are_tried_in_place_decode_round_lost_nodes_and_damage() {
     for (seed, &code) in CodeKind::ALL.iter().enumerate() {
         simulate(seed as u64, move || {
-            let site = &Site::new((16, 5), 1200 * KIB, code, Rng::with_seed(0), roomy);
-            let (repairer, bytes) = (open(site), content(0, 90 * KIB));
-            put_sealed(&repairer.volume, 0, bytes.len());
-            repairer.close().unwrap();
-            let name = names(site, 5, "shards/0").remove(0);
-            let spoil = |bytes: &mut Vec<u8>| bytes[4 * KIB..5 * KIB].fill(7);
-            on_media(site, 5, |media| content_of(media, &name).rot(spoil));
+            let testbed = &Testbed::new((16, 5), 1200 * KIB, code, Rng::with_seed(0), large_disks);
+            let (admin, bytes) = (open(testbed), content(0, 90 * KIB));
+            put_sealed(&admin.volume, 0, bytes.len());
+            admin.close().unwrap();
+            let name = names(testbed, 5, "shards/0").remove(0);
+            let corrupt = |bytes: &mut Vec<u8>| bytes[4 * KIB..5 * KIB].fill(7);
+            on_media(testbed, 5, |media| content_of(media, &name).rot(corrupt));
             for lost in [3, 7] {
-                site.destroy(lost);
-                let volume = site.open(Access::Read).unwrap();
+                testbed.destroy(lost);
+                let volume = testbed.open(Access::Read).unwrap();
                 let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
                 for offset in (0..bytes.len() - 9).step_by(499).rev() {
                     let found = volume.read_shared(id, offset as u64, 9, true).unwrap();

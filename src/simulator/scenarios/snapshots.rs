@@ -18,28 +18,28 @@ fn listed(volume: &Volume) -> Vec<String> {
 
 #[test]
 fn a_file_that_was_open_without_a_name_at_a_crash_is_in_no_later_snapshot() {
-    stage((4, 2), |site| {
-        let repairer = open(site);
-        put_sealed(&repairer.volume, 0, 50 * KIB);
-        repairer.volume.pin(repairer.volume.lookup(InodeId::ROOT, "0").unwrap().id).unwrap();
-        remove(&repairer.volume, 0);
-        repairer.volume.sync().unwrap();
-        cut_power(site, repairer);
-        let repairer = open(site);
-        snap(&repairer.volume, "later");
-        repairer.volume.sync().unwrap();
-        cut_power(site, repairer);
-        let repairer = open(site);
-        assert_eq!(repairer.volume.metadata().read().used_packs().unwrap().len(), 0);
-        repairer.close().unwrap();
+    run_scenario((4, 2), |testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, 50 * KIB);
+        admin.volume.pin(admin.volume.lookup(InodeId::ROOT, "0").unwrap().id).unwrap();
+        remove(&admin.volume, 0);
+        admin.volume.sync().unwrap();
+        cut_power(testbed, admin);
+        let admin = open(testbed);
+        snap(&admin.volume, "later");
+        admin.volume.sync().unwrap();
+        cut_power(testbed, admin);
+        let admin = open(testbed);
+        assert_eq!(admin.volume.metadata().read().used_packs().unwrap().len(), 0);
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
-    stage((4, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((4, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         put(volume, 0, 10 * KIB).unwrap();
         let (mut frozen, mut state) = (None, Vec::new());
         let checkpoint = volume
@@ -60,44 +60,44 @@ fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
         let check_rest = &mut |stored: &[u8]| frozen.verify_stored(stored);
         checkpoint.verify_remainder(check_rest).and(frozen.verdict()).unwrap();
         checkpoint.finish().unwrap();
-        cut_power(site, repairer);
-        let repairer = open(site);
+        cut_power(testbed, admin);
+        let admin = open(testbed);
         (0..=name)
-            .for_each(|name| check(&repairer.volume, name, if name == 0 { 10 * KIB } else { KIB }));
-        repairer.close().unwrap();
+            .for_each(|name| check(&admin.volume, name, if name == 0 { 10 * KIB } else { KIB }));
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn the_journal_outlasts_a_checkpoint_and_is_replayed_only_from_its_end() {
-    stage((4, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
-        let root = || volume.store().journal().commits().lock().contents();
-        let before = root();
+    run_scenario((4, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
+        let superblock = || volume.store().journal().commits().lock().contents();
+        let before = superblock();
         for name in 0..3 {
             put(volume, name, KIB).and_then(|()| volume.sync()).unwrap();
             volume.maintenance().checkpointer().checkpoint().unwrap();
         }
-        assert_eq!(root().journal, before.journal);
-        assert!(root().metadata.iter().all(|pack| !before.metadata.contains(pack)));
+        assert_eq!(superblock().journal, before.journal);
+        assert!(superblock().metadata.iter().all(|pack| !before.metadata.contains(pack)));
         remove(volume, 1);
         put(volume, 3, KIB).and_then(|()| volume.sync()).unwrap();
-        cut_power(site, repairer);
+        cut_power(testbed, admin);
         for _ in 0..2 {
-            let repairer = open(site);
-            [0, 2, 3].into_iter().for_each(|name| check(&repairer.volume, name, KIB));
-            assert!(repairer.volume.lookup(InodeId::ROOT, "1").is_err());
-            cut_power(site, repairer);
+            let admin = open(testbed);
+            [0, 2, 3].into_iter().for_each(|name| check(&admin.volume, name, KIB));
+            assert!(admin.volume.lookup(InodeId::ROOT, "1").is_err());
+            cut_power(testbed, admin);
         }
     });
 }
 
 #[test]
 fn a_volume_that_is_full_of_snapshots_can_delete_one_and_restore_one() {
-    stage((5, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((5, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         put(volume, 0, 20 * KIB).unwrap();
         snap(volume, "early");
         (1..30).for_each(|name| put(volume, name, 20 * KIB).unwrap());
@@ -120,15 +120,15 @@ fn a_volume_that_is_full_of_snapshots_can_delete_one_and_restore_one() {
         volume.delete_snapshot("large".as_ref()).unwrap();
         put(volume, 2, 200 * KIB).unwrap();
         assert_eq!(listed(volume), ["early", &undo]);
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }
 
 #[test]
-fn a_restore_without_room_changes_nothing_and_works_once_newer_files_are_deleted() {
-    stage((5, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+fn a_restore_without_space_changes_nothing_and_works_once_newer_files_are_deleted() {
+    run_scenario((5, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         for name in 0..50 {
             put(volume, name, KIB).unwrap();
             let id = volume.lookup(InodeId::ROOT, name.to_string()).unwrap().id;
@@ -142,20 +142,20 @@ fn a_restore_without_room_changes_nothing_and_works_once_newer_files_are_deleted
         assert_eq!(listed(volume), ["early"]);
         assert!(matches!(volume.lookup(InodeId::ROOT, "0"), Err(Error::NotFound)));
         newer.clone().for_each(|name| check(volume, name, 20 * KIB));
-        // No pack dies of this, so the room must be won by cleaning, which has its own costs.
+        // This empties no pack, so the space must be freed by cleaning, which has its own costs.
         let enough = (lacking_bytes as usize * 3 / 2).div_ceil(20 * KIB);
         newer.step_by(3).take(enough).for_each(|name| remove(volume, name));
         restore().unwrap();
         (0..50).for_each(|name| check(volume, name, KIB));
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn a_new_file_can_be_deleted_though_snapshots_have_used_up_the_reserve() {
-    stage((5, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((5, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         let with_attribute = |name: usize| {
             let id = volume.create_file(InodeId::ROOT, name.to_string(), 0o644).unwrap().id;
             volume.set_xattr(id, b"user.large", &[1; 2000], XattrMode::Set).unwrap();
@@ -170,43 +170,43 @@ fn a_new_file_can_be_deleted_though_snapshots_have_used_up_the_reserve() {
             snap(volume, &name.to_string());
         }
         let end = fill(volume, 100);
-        // Its checkpoint is several times as long as its history.
+        // The checkpoint is several times as long as the change log.
         volume.maintenance().checkpointer().checkpoint().unwrap();
-        site.world().capacity_bytes -= 100 * KIB;
+        testbed.machine().capacity_bytes -= 100 * KIB;
         volume.store().packs().space().measure(volume.store().cluster().members().online());
         assert!(matches!(touch(&old[0]), Err(Error::NoSpace)));
         (100..end).for_each(|name| remove(volume, name));
         volume.maintenance().mover().run_while(Goal::Tidy, || true).unwrap();
         touch(&old[0]).unwrap();
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn a_snapshot_pins_no_pack() {
-    stage((4, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((4, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         (0..40).for_each(|name| put(volume, name, 10 * KIB).unwrap());
         (0..40).filter(|name| name % 4 != 0).for_each(|name| remove(volume, name));
         let top = snap(volume, "sparse");
         (0..40).step_by(4).for_each(|name| remove(volume, name));
         volume.maintenance().mover().run_while(Goal::Tidy, || true).unwrap();
-        let totals = volume.store().journal().with_pack_usage(|ledger| ledger.totals());
+        let totals = volume.store().journal().with_pack_usage(|usage| usage.totals());
         assert_eq!(totals.live_bytes as usize, 100 * KIB);
         assert!(totals.garbage_bytes < 40 * KIB as u64, "{totals:?}");
         let mut bytes = vec![0; 10 * KIB];
         volume.read(volume.lookup(top, "36").unwrap().id, 0, &mut bytes).unwrap();
         assert!(bytes == content(36, 10 * KIB));
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn a_file_of_very_many_extents_is_gone_at_once_and_freed_in_steps() {
     simulate(0, || {
-        let site = Site::new((4, 2), 8000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
-        let volume = site.open(Access::Write).unwrap();
+        let testbed = Testbed::new((4, 2), 8000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
+        let volume = testbed.open(Access::Write).unwrap();
         put(&volume, 0, 3).unwrap();
         let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
         (0..14).for_each(|power| {
@@ -229,8 +229,8 @@ fn a_file_of_very_many_extents_is_gone_at_once_and_freed_in_steps() {
 #[test]
 fn the_limit_holds_and_slots_are_used_again() {
     simulate(0, || {
-        let site = Site::new((4, 2), 8000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
-        let volume = site.open(Access::Write).unwrap();
+        let testbed = Testbed::new((4, 2), 8000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
+        let volume = testbed.open(Access::Write).unwrap();
         let tops = Vec::from_iter((0..MAX_SNAPSHOTS).map(|name| snap(&volume, &name.to_string())));
         let refused = volume.create_snapshot("more".as_ref(), UNIX_EPOCH);
         assert!(matches!(refused, Err(Error::TooManySnapshots { limit: 4096 })));
@@ -246,10 +246,10 @@ fn the_limit_holds_and_slots_are_used_again() {
 fn a_schedule_prunes_only_its_own_and_outlives_a_wrong_clock() {
     simulate(0, || {
         const HOUR: Duration = Duration::from_secs(3600);
-        let site = Site::new((4, 2), 2000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
-        let volume = site.open(Access::Write).unwrap();
+        let testbed = Testbed::new((4, 2), 2000 * KIB, CodeKind::Rs, Rng::with_seed(0), |_| {});
+        let volume = testbed.open(Access::Write).unwrap();
         let monday = humantime::parse_rfc3339("2024-01-01T00:30:00Z").unwrap();
-        let tick = |keeper: &mut SnapshotScheduler, now: SystemTime, changes: bool| {
+        let tick = |scheduler: &mut SnapshotScheduler, now: SystemTime, changes: bool| {
             if changes {
                 volume
                     .set_attributes(
@@ -258,7 +258,7 @@ fn a_schedule_prunes_only_its_own_and_outlives_a_wrong_clock() {
                     )
                     .unwrap();
             }
-            (0..3).for_each(|_| volume.run_snapshot_schedule(keeper, now).unwrap());
+            (0..3).for_each(|_| volume.run_snapshot_schedule(scheduler, now).unwrap());
         };
         snap(&volume, "auto-2000.01.01-00.00.00");
         volume.set_snapshot_schedule([Some(3), Some(2), Some(2)]).unwrap();
@@ -268,13 +268,13 @@ fn a_schedule_prunes_only_its_own_and_outlives_a_wrong_clock() {
             .map(|it| format!("auto-2024.01.{it}.30.00"));
         assert_eq!(listed(&volume)[1..], kept);
 
-        // Nothing changes, so the hours pass without any.
+        // Nothing changes, so the hours pass without a snapshot.
         tick(&mut SnapshotScheduler::default(), monday + HOUR * (24 * 9 + 9), false);
         assert_eq!(listed(&volume)[1..], kept);
 
-        let mut keeper = SnapshotScheduler::default();
+        let mut scheduler = SnapshotScheduler::default();
         for years in [50, 0, 900, 3, 100_000] {
-            tick(&mut keeper, UNIX_EPOCH + HOUR * 24 * 365 * years, true);
+            tick(&mut scheduler, UNIX_EPOCH + HOUR * 24 * 365 * years, true);
         }
         let after = listed(&volume);
         assert_eq!(after[0], "auto-2000.01.01-00.00.00");

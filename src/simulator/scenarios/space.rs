@@ -5,39 +5,39 @@ use crate::volume::{AttributeUpdate, FallocateMode, XattrMode};
 
 #[test]
 fn a_volume_that_is_out_of_inodes_still_deletes() {
-    stage_on(
+    run_scenario_on(
         (3, 1),
-        |world| world.capacity_files = 26,
-        |site| {
-            let repairer = mount(site);
-            let offered_bytes = repairer.volume.capacity().available_bytes as usize;
-            let files = fill(&repairer.volume, 0);
+        |machine| machine.capacity_files = 26,
+        |testbed| {
+            let admin = mount(testbed);
+            let offered_bytes = admin.volume.capacity().available_bytes as usize;
+            let files = fill(&admin.volume, 0);
             assert!(
                 offered_bytes.abs_diff(files * 20 * KIB) < offered_bytes / 5,
                 "{offered_bytes} {files}"
             );
-            assert!(matches!(repairer.volume.store().space().no_space_error(), Error::NoInodes));
-            cut_power(site, repairer);
-            let repairer = mount(site);
-            (0..files).for_each(|name| remove(&repairer.volume, name));
-            repairer.volume.sync().unwrap();
-            assert!(fill(&repairer.volume, 0) + 3 >= files);
-            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
-            repairer.close().unwrap();
+            assert!(matches!(admin.volume.store().space().no_space_error(), Error::NoInodes));
+            cut_power(testbed, admin);
+            let admin = mount(testbed);
+            (0..files).for_each(|name| remove(&admin.volume, name));
+            admin.volume.sync().unwrap();
+            assert!(fill(&admin.volume, 0) + 3 >= files);
+            assert_eq!(admin.status().state, VolumeHealth::Healthy);
+            admin.close().unwrap();
         },
     );
 }
 
 #[test]
 fn space_that_is_being_freed_is_waited_for() {
-    stage((3, 1), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((3, 1), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         let id = volume.create_file(InodeId::ROOT, "large", 0o644).unwrap().id;
         let mut offsets = (0..).step_by(20 * KIB);
         offsets.find(|&offset| volume.write(id, offset, &[1; 20 * KIB]).is_err());
         pause(2);
-        // The kernel lets go of a file a moment after its name has gone.
+        // The kernel unpins a file a moment after its name has gone.
         volume.pin(id).unwrap();
         volume.remove_file(InodeId::ROOT, "large").unwrap();
         let kernel = volume.clone();
@@ -52,10 +52,10 @@ fn space_that_is_being_freed_is_waited_for() {
 }
 
 #[test]
-fn a_refusal_does_not_wait_for_room_that_has_come_already() {
-    stage((3, 1), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+fn a_refusal_does_not_wait_for_space_that_has_come_already() {
+    run_scenario((3, 1), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         fill(volume, 0);
         let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
         volume.pin(id).unwrap();
@@ -64,48 +64,48 @@ fn a_refusal_does_not_wait_for_room_that_has_come_already() {
         let began = Instant::now();
         assert!(fill(volume, 1000) >= 1008);
         assert!(began.elapsed() < Duration::from_millis(900), "{:?}", began.elapsed());
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }
 
 /// Makes `call` on a full volume until it is refused. The volume must then delete, also after a crash.
 fn is_refused_in_time(
-    site: &Site,
-    repairer: Arc<Admin>,
+    testbed: &Testbed,
+    admin: Arc<Admin>,
     call: impl Fn(&Volume, u64) -> Result<()>,
 ) {
-    let volume = &repairer.volume;
+    let volume = &admin.volume;
     let end = fill(volume, 1000);
     let refusal = (0..100_000).find_map(|count| call(volume, count).err());
     assert!(matches!(refusal, Some(Error::NoSpace)), "{refusal:?}");
     volume.maintenance().checkpointer().checkpoint().unwrap();
     remove(volume, 1000);
     volume.sync().unwrap();
-    assert_eq!(repairer.status().state, VolumeHealth::Healthy);
-    cut_power(site, repairer);
-    let repairer = open(site);
-    (1001..end).for_each(|name| remove(&repairer.volume, name));
-    put_sealed(&repairer.volume, 1000, 20 * KIB);
-    repairer.close().unwrap();
+    assert_eq!(admin.status().state, VolumeHealth::Healthy);
+    cut_power(testbed, admin);
+    let admin = open(testbed);
+    (1001..end).for_each(|name| remove(&admin.volume, name));
+    put_sealed(&admin.volume, 1000, 20 * KIB);
+    admin.close().unwrap();
 }
 
 #[test]
 fn holes_that_free_nothing_are_refused_before_they_use_up_the_reserve() {
-    stage((4, 1), |site| {
-        let repairer = open(site);
-        put(&repairer.volume, 0, 200 * KIB).unwrap();
-        let id = repairer.volume.lookup(InodeId::ROOT, "0").unwrap().id;
-        repairer.volume.copy_range((id, 0), (id, 200 << 10), 200 << 10).unwrap();
+    run_scenario((4, 1), |testbed| {
+        let admin = open(testbed);
+        put(&admin.volume, 0, 200 * KIB).unwrap();
+        let id = admin.volume.lookup(InodeId::ROOT, "0").unwrap().id;
+        admin.volume.copy_range((id, 0), (id, 200 << 10), 200 << 10).unwrap();
         let punch = FallocateMode { clear: true, reserve: false, grow: false };
-        is_refused_in_time(site, repairer, |volume, hole| volume.allocate(id, hole * 2, 1, punch));
+        is_refused_in_time(testbed, admin, |volume, hole| volume.allocate(id, hole * 2, 1, punch));
     });
 }
 
 #[test]
 fn short_changes_to_large_inodes_of_a_snapshot_are_refused_in_time() {
-    stage((4, 1), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((4, 1), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         let with_attribute = |name: u64| {
             let id = volume.create_file(InodeId::ROOT, name.to_string(), 0o644).unwrap().id;
             volume.set_xattr(id, b"user.large", &[1; 30_000], XattrMode::Set).map(|()| id).unwrap()
@@ -115,30 +115,30 @@ fn short_changes_to_large_inodes_of_a_snapshot_are_refused_in_time() {
         let touch = |volume: &Volume, at: u64| {
             volume.set_attributes(ids[at as usize], AttributeUpdate::default())
         };
-        is_refused_in_time(site, repairer, |volume, at| touch(volume, at).map(drop));
+        is_refused_in_time(testbed, admin, |volume, at| touch(volume, at).map(drop));
     });
 }
 
 #[test]
 fn partly_used_packs_are_cleaned_though_others_have_taken_the_reserve() {
-    stage((4, 1), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((4, 1), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         let end = fill(volume, 0);
-        site.world().capacity_bytes -= 100 * KIB;
+        testbed.machine().capacity_bytes -= 100 * KIB;
         volume.store().packs().space().measure(volume.store().cluster().members().online());
         assert!(!volume.store().space().can_copy(0));
         (0..end).step_by(2).for_each(|name| remove(volume, name));
         assert!(fill(volume, end) > end + end / 4);
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn a_full_volume_takes_back_a_node_that_was_set_aside() {
-    stage((6, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((6, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         let files = fill(volume, 0);
         // Renaming goes on, and eats into every node's reserve.
         let names = [(files - 1).to_string(), "x".repeat(200)];
@@ -147,57 +147,57 @@ fn a_full_volume_takes_back_a_node_that_was_set_aside() {
                 .rename(InodeId::ROOT, &names[turn % 2], InodeId::ROOT, &names[1 - turn % 2])
                 .unwrap();
         }
-        site.world().capacity_bytes -= 60 * KIB;
-        fail(site, 0, Some(libc::ENOSPC));
+        testbed.machine().capacity_bytes -= 60 * KIB;
+        fail(testbed, 0, Some(libc::ENOSPC));
         volume.store().journal().commits().rotate().unwrap();
-        assert_eq!(state(&repairer, 0), NodeState::Full);
-        fail(site, 0, None);
-        repairer.repair().unwrap();
-        assert_eq!(repairer.status().state, VolumeHealth::Healthy);
+        assert_eq!(state(&admin, 0), NodeState::Full);
+        fail(testbed, 0, None);
+        admin.repair().unwrap();
+        assert_eq!(admin.status().state, VolumeHealth::Healthy);
     });
 }
 
 #[test]
 fn garbage_on_one_node_does_not_make_the_volume_full() {
-    stage((6, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+    run_scenario((6, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         put_sealed(volume, 0, 2500 * KIB);
-        site.world().bays[0].keeps_files = true;
+        testbed.machine().bays[0].keeps_files = true;
         remove(volume, 0);
         volume.sync().unwrap();
         volume.store().garbage().delete_all();
-        site.world().bays[0].keeps_files = false;
-        assert!(state(&repairer, 0) == NodeState::Online && names(site, 0, "shards/0").len() > 9);
+        testbed.machine().bays[0].keeps_files = false;
+        assert!(state(&admin, 0) == NodeState::Online && names(testbed, 0, "shards/0").len() > 9);
         put(volume, 0, 2500 * KIB).unwrap();
     });
 }
 
 #[test]
 fn old_journals_do_not_keep_a_node_full() {
-    stage((3, 2), |site| {
-        let repairer = open(site);
-        let (store, old) = (repairer.volume.store(), names(site, 0, "journal"));
-        fail(site, 0, Some(libc::ENOSPC));
+    run_scenario((3, 2), |testbed| {
+        let admin = open(testbed);
+        let (store, old) = (admin.volume.store(), names(testbed, 0, "journal"));
+        fail(testbed, 0, Some(libc::ENOSPC));
         store.journal().commits().rotate().unwrap();
-        fail(site, 0, None);
-        assert_eq!((old.len(), names(site, 0, "journal")), (1, old.clone()));
+        fail(testbed, 0, None);
+        assert_eq!((old.len(), names(testbed, 0, "journal")), (1, old.clone()));
         store.garbage().scan_inventory_briefly(store.cluster().members().readable());
-        assert!(!names(site, 0, "journal").contains(&old[0]));
+        assert!(!names(testbed, 0, "journal").contains(&old[0]));
     });
 }
 
 #[test]
-fn no_room_is_kept_for_shards_that_have_died() {
-    stage((6, 2), |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+fn no_space_is_kept_for_shards_that_have_died() {
+    run_scenario((6, 2), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         let empty_bytes = volume.capacity().available_bytes;
-        site.plug(0, false);
+        testbed.plug(0, false);
         let files = fill(volume, 0);
-        site.plug(0, true);
-        repairer.probe_nodes();
-        assert_eq!(state(&repairer, 0), NodeState::Online);
+        testbed.plug(0, true);
+        admin.probe_nodes();
+        assert_eq!(state(&admin, 0), NodeState::Online);
         (0..files).for_each(|name| remove(volume, name));
         volume.sync().unwrap();
         volume.store().garbage().delete_all();
@@ -206,14 +206,15 @@ fn no_room_is_kept_for_shards_that_have_died() {
 }
 
 #[test]
-fn packs_from_a_time_of_more_room_can_still_be_cleaned() {
-    let roomy = |world: &mut World| (world.widest, world.capacity_bytes) = (64, 200_000 * KIB);
-    stage_on((3, 1), roomy, |site| {
-        let repairer = open(site);
-        let volume = &repairer.volume;
+fn packs_from_a_time_of_more_space_can_still_be_cleaned() {
+    let large_disks =
+        |machine: &mut Machine| (machine.max_width, machine.capacity_bytes) = (64, 200_000 * KIB);
+    run_scenario_on((3, 1), large_disks, |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
         (0..200).for_each(|name| put(volume, name, 20 * KIB).unwrap());
         volume.store().journal().commit(CommitScope::Sealed).unwrap();
-        site.world().capacity_bytes = 5000 * KIB;
+        testbed.machine().capacity_bytes = 5000 * KIB;
         volume.store().packs().space().measure(Nodes::first(3));
         let end = fill(volume, 200);
         (0..200).step_by(2).for_each(|name| remove(volume, name));
@@ -223,63 +224,63 @@ fn packs_from_a_time_of_more_room_can_still_be_cleaned() {
 
 #[test]
 fn an_absent_node_is_given_no_more_packs_than_it_has_inodes() {
-    stage_on(
+    run_scenario_on(
         (4, 1),
-        |world| {
-            world.capacity_files = 26;
-            world.bays[1..].iter_mut().for_each(|bay| bay.is_bucket = true);
+        |machine| {
+            machine.capacity_files = 26;
+            machine.bays[1..].iter_mut().for_each(|bay| bay.is_bucket = true);
         },
-        |site| {
-            open(site).close().unwrap();
-            site.plug(0, false);
-            let repairer = open(site);
-            (0..30).for_each(|name| put_sealed(&repairer.volume, name, 20 * KIB));
-            site.plug(0, true);
-            repairer.repair().unwrap();
-            assert_eq!(repairer.status().state, VolumeHealth::Healthy);
-            assert!(names(site, 0, "").len() > 12, "it was given no share");
-            (0..30).for_each(|name| check(&repairer.volume, name, 20 * KIB));
-            repairer.close().unwrap();
+        |testbed| {
+            open(testbed).close().unwrap();
+            testbed.plug(0, false);
+            let admin = open(testbed);
+            (0..30).for_each(|name| put_sealed(&admin.volume, name, 20 * KIB));
+            testbed.plug(0, true);
+            admin.repair().unwrap();
+            assert_eq!(admin.status().state, VolumeHealth::Healthy);
+            assert!(names(testbed, 0, "").len() > 12, "it was given no share");
+            (0..30).for_each(|name| check(&admin.volume, name, 20 * KIB));
+            admin.close().unwrap();
         },
     );
 }
 
 #[test]
 fn a_node_whose_files_vanish_before_it_does_is_remembered_at_its_whole_size() {
-    stage((3, 1), |site| {
-        let repairer = open(site);
-        let (volume, store) = (&repairer.volume, repairer.volume.store());
+    run_scenario((3, 1), |testbed| {
+        let admin = open(testbed);
+        let (volume, store) = (&admin.volume, admin.volume.store());
         (0..50).for_each(|name| put_sealed(volume, name, 20 * KIB));
         let size = || store.cluster().members().node(NodeId(1)).condition().size;
         store.packs().space().measure(store.cluster().members().all());
         let before = size();
-        for name in names(site, 1, "shards/0") {
-            on_media(site, 1, |media| media.relink(Some(&name), None));
+        for name in names(testbed, 1, "shards/0") {
+            on_media(testbed, 1, |media| media.relink(Some(&name), None));
         }
         store.garbage().scan_inventory(Nodes::single(NodeId(1)), || true);
-        site.plug(1, false);
-        repairer.probe_nodes_and_buckets();
-        assert_eq!(state(&repairer, 1), NodeState::Offline);
+        testbed.plug(1, false);
+        admin.probe_nodes_and_buckets();
+        assert_eq!(state(&admin, 1), NodeState::Offline);
         assert_eq!(size(), before);
         put_sealed(volume, 50, 20 * KIB);
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }
 
 #[test]
 fn a_node_that_shrinks_while_it_lacks_files_is_remembered_as_smaller() {
-    stage((3, 1), |site| {
-        let repairer = open(site);
-        let store = repairer.volume.store();
-        put_sealed(&repairer.volume, 0, 20 * KIB);
-        let name = names(site, 1, "shards/0").remove(0);
-        on_media(site, 1, |media| media.relink(Some(&name), None));
+    run_scenario((3, 1), |testbed| {
+        let admin = open(testbed);
+        let store = admin.volume.store();
+        put_sealed(&admin.volume, 0, 20 * KIB);
+        let name = names(testbed, 1, "shards/0").remove(0);
+        on_media(testbed, 1, |media| media.relink(Some(&name), None));
         store.garbage().scan_inventory(Nodes::single(NodeId(1)), || true);
-        site.world().capacity_bytes = 400 * KIB;
+        testbed.machine().capacity_bytes = 400 * KIB;
         store.packs().space().measure(store.cluster().members().all());
         assert!(
             store.cluster().members().node(NodeId(1)).condition().size.bytes < 450 * KIB as u64
         );
-        repairer.close().unwrap();
+        admin.close().unwrap();
     });
 }

@@ -38,8 +38,8 @@ fn within(limit: Duration, is_done: impl Fn() -> bool) {
 
 #[test]
 fn an_idle_volume_takes_less_than_one_step_a_second() {
-    stage((4, 1), |site| {
-        let volume = site.open(Access::Write).unwrap();
+    run_scenario((4, 1), |testbed| {
+        let volume = testbed.open(Access::Write).unwrap();
         volume.set_frontend(NoCache).unwrap();
         (0..8).for_each(|name| put_sealed(&volume, name, 60 * KIB));
         (0..4).for_each(|name| remove(&volume, name));
@@ -56,8 +56,8 @@ fn an_idle_volume_takes_less_than_one_step_a_second() {
 #[test]
 fn a_volume_that_has_been_idle_commits_seals_frees_and_takes_snapshots_on_time() {
     const SECOND: Duration = Duration::from_secs(1);
-    stage((4, 1), |site| {
-        let volume = site.open(Access::Write).unwrap();
+    run_scenario((4, 1), |testbed| {
+        let volume = testbed.open(Access::Write).unwrap();
         volume.set_frontend(NoCache).unwrap();
         let buffer = volume.store().journal().buffer();
         // Each limit is far shorter than the interval at which the task runs unwoken.
@@ -69,9 +69,9 @@ fn a_volume_that_has_been_idle_commits_seals_frees_and_takes_snapshots_on_time()
         pause(124);
         let data_packs = || volume.store().packs().table().all();
         let pack = data_packs().into_iter().find(|pack| !pack.id().is_metadata()).unwrap();
-        let files = names(site, 0, "shards/").len();
+        let files = names(testbed, 0, "shards/").len();
         remove(&volume, 0);
-        within(SECOND * 2, || pack.is_retired() && names(site, 0, "shards/").len() < files);
+        within(SECOND * 2, || pack.is_retired() && names(testbed, 0, "shards/").len() < files);
 
         pause(124);
         volume.set_snapshot_schedule([Some(1), None, None]).unwrap();

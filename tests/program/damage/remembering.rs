@@ -23,7 +23,7 @@ fn filled() -> Rig {
 }
 
 #[test]
-fn damage_that_a_read_has_met_outlasts_a_crash_until_it_is_mended() {
+fn damage_that_a_read_has_met_outlasts_a_crash_until_it_is_repaired() {
     let mut rig = filled();
     rot(&data_shards(&rig.node(0))[0]);
     rig.mount("repair=off");
@@ -110,7 +110,7 @@ fn damage_shows_without_the_key_until_it_is_gone() {
     rig.shell("epsfs status pool --check").ok();
     (0..2).for_each(|node| rot(&data_shards(&rig.node(node))[0]));
     rig.shell("epsfs scrub pool --key-file key").exits(1);
-    // A repair without the key writes roots too, and must hand the flag on.
+    // A repair without the key writes superblocks too, and must keep the flag in them.
     for _ in 0..2 {
         let said = rig.shell("epsfs status pool --check").exits(2).out();
         assert!(said.contains("degraded, and can lose 0") && said.contains("passphrase"), "{said}");

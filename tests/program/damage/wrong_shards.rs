@@ -1,4 +1,4 @@
-//! Shards that are wrong though their checksums match: they are found and put right, or else kept.
+//! Shards that are wrong though their checksums match. They are found and corrected, or else kept.
 
 use std::fs;
 use std::path::Path;
@@ -9,11 +9,12 @@ use crate::rig::*;
 
 const LEN: usize = 3 * MIB;
 
-/// Holds `/file`, and behind it in the same pack `/other`.
+/// Makes a volume that holds `/file`, and behind it in the same pack `/other`.
 fn filled(init: &str, options: &str) -> Rig {
     let (mut rig, file) = (Rig::empty(), noise(1, LEN));
     fs::write(rig.dir.join("key"), "sesame").unwrap();
-    // A timed commit ends the pack if the machine holds the writer up. The volume is then made anew.
+    // A timed commit closes the pack if the machine holds the writer up. The volume is then made
+    // again.
     loop {
         rig.shell(&format!("rm -rf pool; epsfs init pool {init}")).ok();
         rig.mount(&options.replace("key_file=", &format!("key_file={}/", rig.dir.display())));
@@ -44,19 +45,19 @@ fn blamed(check: &Value) -> Vec<&Value> {
 fn a_wrong_data_or_parity_shard_is_located_and_restored_in_every_code() {
     for code in CODES {
         let rig = filled(&format!("--nodes 7 --parity 3 --code {code}"), "");
-        let sound = all_shards(&rig, 7);
+        let intact = all_shards(&rig, 7);
         alter_data(&rig, 5);
         assert_eq!(blamed(&rig.fsck(4)), [5], "{code}");
         let report = rig.shell("epsfs scrub pool --json").ok().json();
         assert_eq!((&report["faults_found"], &report["faults_healed"]), (&json!(1), &json!(1)));
-        assert_eq!(all_shards(&rig, 7), sound, "{code}");
+        assert_eq!(all_shards(&rig, 7), intact, "{code}");
 
         alter_data(&rig, 0);
         fs::remove_file(&data_shards(&rig.node(2))[0]).unwrap();
         let check = rig.fsck(4);
         assert_eq!((blamed(&check), &check["damaged_files"]), (vec![&json!(0)], &json!([])));
         rig.shell("epsfs fsck --repair pool").exits(1);
-        assert_eq!(all_shards(&rig, 7), sound, "{code}");
+        assert_eq!(all_shards(&rig, 7), intact, "{code}");
     }
 }
 
@@ -118,24 +119,24 @@ fn with_one_spare_check_the_file_is_named_and_its_shards_are_kept() {
 }
 
 #[test]
-fn a_repair_with_the_key_mends_an_altered_helper_and_does_not_spread_it() {
+fn a_repair_with_the_key_repairs_an_altered_helper_and_does_not_spread_it() {
     for code in CODES {
         let init = format!("--nodes 6 --code {code} --encrypt --key-file key");
         let rig = filled(&init, "key_file=key");
-        let sound = all_shards(&rig, 6);
+        let intact = all_shards(&rig, 6);
         for (altered, lost) in [(0, 4), (4, 1)] {
             alter_all_sub_chunks(&data_shards(&rig.node(altered))[0], code);
             rig.delete_nodes([lost]);
             rig.shell("epsfs repair pool --key-file key").ok();
             let rebuilt = shard_hashes(&rig.node(lost));
-            assert_eq!(Vec::from_iter(rebuilt.into_values()), [sound[lost]], "{code}");
+            assert_eq!(Vec::from_iter(rebuilt.into_values()), [intact[lost]], "{code}");
             rig.shell("epsfs scrub pool --key-file key").ok();
-            assert_eq!(all_shards(&rig, 6), sound, "{code}");
+            assert_eq!(all_shards(&rig, 6), intact, "{code}");
         }
     }
 }
 
-/// So that a repair meets the alteration whichever parts of the shard it reads.
+/// Alters every sub-chunk of a shard, so that a repair meets the change whichever parts it reads.
 fn alter_all_sub_chunks(path: &Path, code: &str) {
     let (len, sub_chunks) =
         (path.metadata().unwrap().len(), if code == "coupled" { 768 } else { 729 });

@@ -16,7 +16,7 @@ impl Aio {
     /// Writes at the start of a file with these `RWF_` flags, and calls `meanwhile` before waiting.
     pub fn write(&self, file: &File, bytes: &[u8], flags: i32, meanwhile: impl FnOnce()) {
         const PWRITE: u64 = 1;
-        // A little-endian `struct iocb`, and a `struct io_event`.
+        // These arrays are a little-endian `struct iocb` and a `struct io_event`.
         let action = PWRITE | (file.as_raw_fd() as u64) << 32;
         let (address, len) = (bytes.as_ptr() as u64, bytes.len() as u64);
         let mut request = [0, (flags as u64) << 32, action, address, len, 0, 0, 0];

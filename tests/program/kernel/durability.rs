@@ -15,7 +15,7 @@ use crate::rig::*;
 
 const LEN: usize = 8192;
 
-/// Fails unless a kill leaves what `change` has made of a file. Its handle is open until then.
+/// Fails unless a kill leaves what `change` has made of a file. The file stays open until the kill.
 fn survives(rig: &mut Rig, options: &str, flags: i32, what: &str, change: impl FnOnce(&File)) {
     let (path, old) = (rig.at("file"), noise(0, LEN));
     write_synced(&path, &old).unwrap();

@@ -1,4 +1,4 @@
-//! A write that finds no room fails in the call that made it.
+//! A write that finds no free space fails in the call that made it.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::{map, open};
 use crate::rig::*;
 
-/// It holds about 40 MiB.
+/// Makes a volume that holds about 40 MiB.
 fn tight_volume() -> Rig {
     let mut rig = Rig::empty();
     rig.shell("for node in pool/node-0{0..3}; do mkdir -p $node; mount -t tmpfs -o size=16m none $node; done").ok();
@@ -84,7 +84,7 @@ fn every_acknowledged_byte_is_stored_and_a_mappings_failure_reaches_msync_and_fs
     file.sync_all().unwrap();
 
     pages.fill(7);
-    // Somebody else hears of it first.
+    // Another handle is told of the failure first.
     assert!(File::open(rig.at("holes")).unwrap().sync_all().is_err());
     assert_eq!(pages.flush().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
     assert_eq!(other.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));

@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use super::*;
 use crate::rig::{uncache, write_synced};
 
-/// A `struct file_handle` with room for 32 bytes.
+/// A `struct file_handle` that can hold 32 bytes.
 type Handle = [u32; 10];
 
 fn handle_of(path: &Path) -> Handle {

@@ -8,7 +8,8 @@ use super::small_volume;
 
 const NAMES: usize = 600;
 
-/// Up to `limit` names, each with the position after it, and each shown to `visit`.
+/// Reads up to `limit` names and shows each to `visit`. Returns them, each with the position after
+/// it.
 fn read(listing: &mut Dir, limit: usize, mut visit: impl FnMut(&str)) -> Vec<(String, i64)> {
     let entries = listing.map(Result::unwrap);
     let names = entries.map(|entry| (entry.file_name().to_str().unwrap().into(), entry.offset()));

@@ -1,4 +1,4 @@
-//! `fallocate` sets room aside.
+//! `fallocate` reserves space.
 
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -15,7 +15,7 @@ fn available(rig: &Rig) -> u64 {
 
 #[test]
 #[ignore = "needs root"]
-fn reserved_room_leaves_df_lasts_and_takes_its_first_write_on_a_full_volume() {
+fn reserved_space_leaves_df_lasts_and_takes_its_first_write_on_a_full_volume() {
     let mut rig = Rig::empty();
     rig.shell("for i in 0 1 2 3; do mkdir -p pool/node-0$i; mount -t tmpfs -o size=40M none pool/node-0$i; done").ok();
     rig.init("--nodes 4 --parity 1");

@@ -26,7 +26,7 @@ fn a_restored_file_has_its_old_modification_time_and_a_new_change_time() {
     let good = times();
     rig.shell("echo spoilt | tee mnt/d/{changed,added}").ok();
     let spoilt = times();
-    // Longer than a tick of the kernel's clock.
+    // This is longer than a tick of the kernel's clock.
     std::thread::sleep(Duration::from_millis(25));
     rig.shell("epsfs snapshot restore mnt good").ok();
     let restored = times();

@@ -1,4 +1,4 @@
-//! The mount beneath others, as containers use it.
+//! The mount as a layer beneath other mounts, as containers use it.
 
 use std::os::fd::{AsFd, AsRawFd};
 use std::process::Command;

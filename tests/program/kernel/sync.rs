@@ -1,4 +1,5 @@
-//! What `sync` has returned from survives a kill, by each way in which a mount sees to that.
+//! Whatever `sync` has returned from survives a kill. A mount has several ways to learn of a
+//! `sync`, and each is tested.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -11,7 +12,7 @@ use rustix::process::Signal;
 use super::{map, open, small_volume};
 use crate::rig::*;
 
-/// Makes the daemons that this thread starts take the ways that they take on old kernels.
+/// Makes the daemons that this thread starts behave as on an old kernel.
 fn pretend_an_old_kernel() {
     const UNAME26: libc::c_ulong = 0x2_0000;
     // SAFETY: the call takes no memory.
@@ -39,7 +40,8 @@ fn helpers(rig: &Rig) -> Vec<u32> {
     listed.split_whitespace().map(|pid| pid.parse().unwrap()).collect()
 }
 
-/// The helper that holds the loop device. The one that has tried the doorbell ends by itself.
+/// The helper process that holds the loop device. The other one, which has tested that a `sync` is
+/// noticed, ends by itself.
 fn lasting_helper(rig: &Rig) -> u32 {
     wait_for("a single helper", || helpers(rig).len() == 1);
     helpers(rig)[0]
@@ -175,7 +177,7 @@ fn the_loop_devices_pages_cannot_be_reclaimed() {
 
 const MAPPED_BYTES: usize = 4 * MIB;
 
-/// A new file, through its only handle.
+/// Creates a file and maps it through its only handle.
 fn mapped_file(rig: &Rig) -> (File, memmap2::MmapMut) {
     let file = File::create_new(rig.at("mapped")).unwrap();
     file.set_len(MAPPED_BYTES as u64).unwrap();

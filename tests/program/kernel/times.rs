@@ -11,7 +11,7 @@ use rustix::process::Signal;
 use super::{AS_NOBODY, open, small_volume};
 use crate::rig::*;
 
-/// Longer than a tick of the kernel's clock.
+/// A pause that is longer than a tick of the kernel's clock.
 const TICK: Duration = Duration::from_millis(25);
 
 fn modified(path: &Path) -> SystemTime {

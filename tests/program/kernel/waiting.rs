@@ -50,7 +50,7 @@ fn reading_goes_on_while_any_number_of_writers_wait() {
     let (read, have_waited) = scope(|threads| {
         let mut writers = Vec::new();
         for (index, mut file) in files.iter().enumerate() {
-            // The first take every turn, so the pages of the rest wait as well.
+            // The first writers take every turn, so the pages of the rest wait as well.
             if index == 30 {
                 sleep(Duration::from_millis(300));
             }

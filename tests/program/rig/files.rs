@@ -114,7 +114,8 @@ pub fn alter_bits_at(path: &Path, offset: u64) {
     add_at(path, offset, &POLYNOMIAL.to_le_bytes()[..5]);
 }
 
-/// The same with a byte for each bit, 33 in all, which stays unseen under multiplication too.
+/// Changes 33 bytes of a sub-chunk, one for each bit of the polynomial, and not its checksum. The
+/// checksum misses this change even after a multiplication in the field.
 pub fn alter_at(path: &Path, offset: u64) {
     add_at(path, offset, &Vec::from_iter((0..33).map(|bit| (POLYNOMIAL >> bit) as u8 & 1)));
 }

@@ -8,7 +8,7 @@ use std::process::Command;
 
 use super::{Ran, Rig, mounts_under, wait_for};
 
-/// As docs/operating.md advises.
+/// The options that docs/operating.md advises.
 const SSHFS_OPTIONS: &str = "dir_cache=no";
 
 /// Defines `user` and `stranger`, which run a command as one of two ordinary users. They get a
@@ -18,7 +18,7 @@ const USERS: &str = r#"
     user() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
     stranger() { setpriv --reuid 1 --regid 1 --clear-groups "$@"; }"#;
 
-/// Other tests' mounts must not be kept alive in a new namespace.
+/// Prepares a new mount namespace, which must not keep other tests' mounts alive.
 const OWN_NAMESPACE: &str = r#"
     { findmnt -rno TARGET | grep /epsfs-test- | grep -vF "$PWD/" | tac || true; } | while read -r point; do umount -cl "$(printf %b "$point")" || true; done
     trap 'umount -l mnt 2>/dev/null || true' EXIT
@@ -45,13 +45,13 @@ impl Rig {
         server
     }
 
-    /// Like `shell`, as root among other users.
+    /// Runs a script as `shell` does, as root, with the functions `user` and `stranger` defined.
     pub fn shell_with_users(&self, script: &str) -> Ran {
         self.shell(&format!("{USERS}\n{script}"))
     }
 
-    /// Like `shell_with_users`, in a mount namespace of its own, where /dev has the modes that udev
-    /// would give it.
+    /// Runs a script as `shell_with_users` does, in a mount namespace of its own, where /dev has
+    /// the modes that udev would give it.
     pub fn shell_in_namespace(&self, script: &str) -> Ran {
         fs::write(
             self.dir.join("script"),

@@ -1,4 +1,5 @@
-//! A volume in a temporary directory, with a deadline, that cleans up however the test ends.
+//! The test rig: a volume in a temporary directory, with a deadline. It cleans up however the test
+//! ends.
 
 mod files;
 mod machine;
@@ -33,6 +34,7 @@ macro_rules! args {
     ($($word:expr),* $(,)?) => { &[$(AsRef::<std::ffi::OsStr>::as_ref(&$word)),*] };
 }
 
+/// The output of a command that has ended.
 pub struct Ran(pub Output);
 
 impl Ran {
@@ -49,6 +51,7 @@ impl Ran {
         String::from_utf8_lossy(&self.0.stderr).into()
     }
 
+    /// Asserts that the command ended with this exit code.
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
         assert_eq!(self.0.status.code(), Some(code), "{}{}", self.out(), self.err());
@@ -60,6 +63,7 @@ impl Ran {
         self.exits(0)
     }
 
+    /// Asserts the exit code, and that the command gave this message.
     #[track_caller]
     pub fn fails(self, code: i32, message: &str) -> Self {
         assert!(self.err().contains(message), "{message:?} is not in {:?}", self.err());
@@ -77,6 +81,7 @@ pub fn epsfs(args: &[&OsStr]) -> Ran {
     Ran::of(Command::new(EPSFS).args(args))
 }
 
+/// Polls until `condition` holds, and fails the test if that takes too long.
 #[track_caller]
 pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
@@ -109,6 +114,7 @@ pub fn mounts_under(dir: &Path) -> Vec<PathBuf> {
 
 type Children = Arc<Mutex<Vec<Child>>>;
 
+/// A test's directory, with its pool, its mount point and its processes.
 pub struct Rig {
     pub dir: PathBuf,
     pub pool: PathBuf,
@@ -148,7 +154,7 @@ impl Drop for Rig {
 }
 
 impl Rig {
-    /// With a mount point, and no volume yet.
+    /// Makes a rig with a mount point, and no volume yet.
     pub fn empty() -> Self {
         Self::with_deadline(DEADLINE)
     }
@@ -179,7 +185,7 @@ impl Rig {
         }
     }
 
-    /// With a volume, made with these arguments to `init`.
+    /// Makes a rig with a volume, which is created with these arguments to `init`.
     pub fn new(init: &str) -> Self {
         let rig = Self::empty();
         rig.init(init);
@@ -201,6 +207,7 @@ impl Rig {
         self.pool.join(format!("node-{index:02}"))
     }
 
+    /// The path of `name` in the mount.
     pub fn at(&self, name: impl AsRef<Path>) -> PathBuf {
         self.mnt.join(name)
     }
@@ -280,7 +287,7 @@ impl Rig {
         self.mount(options);
     }
 
-    /// Leaves the mount point stale.
+    /// Kills the daemon, which leaves the mount point stale.
     pub fn kill(&mut self) {
         signal(self.pid(), Signal::KILL);
         self.reap(self.pid());

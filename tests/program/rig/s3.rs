@@ -1,4 +1,4 @@
-//! An S3 server on the loopback address, behind the proxy that counts and spoils requests.
+//! An S3 server on the loopback address, behind a proxy that counts requests and injects faults.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -13,19 +13,20 @@ use super::{Rig, wait_for, walk};
 const TOP: &str = env!("CARGO_MANIFEST_DIR");
 
 pub struct Server {
-    /// Its bucket `pool`, in which each object is a file.
+    /// The directory of the bucket `pool`, in which each object is a file.
     pub bucket: PathBuf,
     pub pid: u32,
     pub endpoint: String,
-    /// Its address without the proxy.
+    /// The server's address without the proxy.
     pub bypass: String,
     pub key: String,
     pub secret: String,
     proxy_port: u16,
 }
 
-/// A server stands for another machine. If it had to share the processor with all the tests, a repair's
-/// hundred requests at once would outlast their patience. Only root is granted this.
+/// A command that runs at a higher priority, which only root is granted. A server stands for
+/// another machine: if it had to share the processor with all the tests, a repair's hundred
+/// requests at once would time out.
 fn favoured(program: &str) -> Command {
     let mut command = Command::new("nice");
     command.args(["-n", "-15", program]);
@@ -33,7 +34,7 @@ fn favoured(program: &str) -> Command {
 }
 
 impl Server {
-    /// Gives the counts since the last call.
+    /// Changes the proxy's settings, and returns its counts since the last call.
     pub fn ask_proxy(&self, settings: &str) -> Value {
         let (mut stream, mut answer) =
             (TcpStream::connect(("127.0.0.1", self.proxy_port)).unwrap(), String::new());
@@ -60,7 +61,7 @@ impl Server {
 }
 
 impl Rig {
-    /// In front of the server at `port`. Returns its own.
+    /// Starts a proxy in front of the server at `port`, and returns the proxy's port.
     pub fn start_proxy(&self, name: &str, port: u16, flags: &[&str]) -> u16 {
         let said = self.dir.join(format!("{name}.port"));
         let mut proxy = favoured("python3");
@@ -71,7 +72,7 @@ impl Rig {
         own().unwrap()
     }
 
-    /// It has keys of its own, and becomes the profile `name`.
+    /// Starts a server with keys of its own, which becomes the profile `name`.
     pub fn start_s3(&self, name: &str) -> Server {
         let (root, key, secret) =
             (self.dir.join(name), format!("{name}-key"), format!("{name}-secret"));

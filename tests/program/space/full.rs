@@ -1,4 +1,4 @@
-//! What a full volume offers, and how it gets out of the tightest places.
+//! How much space a nearly full volume offers, and how a full one is emptied again.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -21,8 +21,8 @@ pub enum Disk {
 }
 
 impl Disk {
-    /// Mounts one at `dir`, with about `free_mib` free. A file of unwritten blocks takes the rest,
-    /// since XFS and btrfs cannot be made so small.
+    /// Mounts such a file system at `dir`, with about `free_mib` free. A file of unwritten blocks
+    /// takes the rest, since XFS and btrfs cannot be made so small.
     pub fn mount(self, rig: &Rig, dir: &str, free_mib: usize) {
         let (size_mib, make) = match self {
             Self::Tmpfs => {
@@ -94,7 +94,7 @@ fn what_df_offers_can_be_had() {
 
 #[test]
 #[ignore = "needs root"]
-fn zeroing_a_range_needs_room_unless_it_frees_as_much() {
+fn zeroing_a_range_needs_space_unless_it_frees_as_much() {
     const LEN: u64 = 8 << 20;
     let rig = on_own_disks(Disk::Tmpfs, 4, 8, "--parity 1");
     write_zeros(&File::create(rig.at("image")).unwrap(), LEN).unwrap();
@@ -112,7 +112,7 @@ fn zeroing_a_range_needs_room_unless_it_frees_as_much() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_node_that_comes_back_to_a_full_disk_does_not_take_the_room_for_deleting() {
+fn a_node_that_comes_back_to_a_full_disk_does_not_take_the_space_for_deleting() {
     for others_take_its_room in [false, true] {
         let mut rig = Rig::empty();
         Disk::Tmpfs.mount(&rig, "pool", 32);
@@ -150,7 +150,7 @@ fn use_up_inodes(rig: &Rig) {
     rig.shell("for disk in disks/[0-2]; do while mktemp $disk/fillerXXXXXX; do :; done; done").ok();
 }
 
-/// Until each node has 8 pieces, and more than 250 KiB in them.
+/// Waits until each node's ballast has 8 pieces, and more than 250 KiB in them.
 fn await_ballast(rig: &Rig) {
     let is_whole = |node| {
         let files = walk(&rig.dir.join(format!("disks/{node}/node/meta"))).into_iter();
@@ -161,7 +161,8 @@ fn await_ballast(rig: &Rig) {
     wait_for("the ballast", || (0..3).all(is_whole));
 }
 
-/// `rig` is mounted, with a node on each of three disks. Returns what `status` said of the full volume.
+/// Checks that a volume deletes files after `fill` has filled its disks. `rig` is mounted, with a
+/// node on each of three disks. Returns what `status` said of the full volume.
 fn deletes_while_others_fill_the_disks(mut rig: Rig, fill: fn(&Rig)) -> String {
     (0..4).for_each(|name| write_synced(&rig.at(name.to_string()), &noise(name, 6 * MIB)).unwrap());
     await_ballast(&rig);
@@ -274,9 +275,9 @@ fn small_nodes_delete_though_others_have_filled_their_xfs_disk() {
     }
 }
 
-/// epsfs 0.2 made these by punching holes in 300 instant copies of `image`, on full tmpfs disks of
-/// the sizes below, until it could change nothing even after a new mount. `file1` and those after it
-/// hold a mebibyte of zeros each.
+/// epsfs 0.2 made these volumes by punching holes in 300 instant copies of `image`, on full tmpfs
+/// disks of the sizes below, until it could change nothing even after a new mount. `file1` and the
+/// files after it hold a mebibyte of zeros each.
 #[test]
 #[ignore = "needs root and xz-utils"]
 fn volumes_that_an_earlier_release_has_wedged_come_free() {

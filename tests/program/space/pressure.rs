@@ -22,7 +22,7 @@ const KIB: usize = 1 << 10;
 const IMAGE_BYTES: u64 = 1 << 20;
 const KINDS: usize = 20;
 
-/// Each kind of call has so many bursts, of so many calls at most.
+/// Each kind of call is made in `BURSTS` bursts, of at most `BURST_CALLS` calls each.
 const BURSTS: usize = 3;
 const BURST_CALLS: usize = 150;
 
@@ -50,7 +50,7 @@ impl User {
         made
     }
 
-    /// Runs `epsfs snapshot`. The only failure that it may have is a lack of room.
+    /// Runs `epsfs snapshot`, which may fail only for lack of space.
     fn snapshot(&self, action: &str, name: &str) -> io::Result<()> {
         let ran = epsfs(args!["snapshot", action, self.rig.mnt, name]);
         if ran.0.status.success() {
@@ -151,8 +151,8 @@ impl User {
         self.refusals += refusals;
     }
 
-    /// Leaves about `room_bytes`, and files that others can be copies of.
-    fn fill(&mut self, room_bytes: u64) {
+    /// Fills the volume but for about `free_bytes`, with files that others can be copies of.
+    fn fill(&mut self, free_bytes: u64) {
         fs::write(self.rig.at("image"), noise(0, IMAGE_BYTES as usize)).unwrap();
         for _ in 0..3 {
             self.add(|copy| fs::copy(copy.with_file_name("image"), copy).map(drop)).unwrap();
@@ -161,13 +161,13 @@ impl User {
         fs::create_dir(self.rig.at("bulk")).unwrap();
         for name in 0.. {
             let path = self.rig.at(format!("bulk/{name}"));
-            if available(&self.rig) < room_bytes || write_synced(&path, &[7; 300 * KIB]).is_err() {
+            if available(&self.rig) < free_bytes || write_synced(&path, &[7; 300 * KIB]).is_err() {
                 break;
             }
         }
     }
 
-    /// One file, after the snapshots if they are in its way.
+    /// Deletes one file, and the snapshots first if they are in its way.
     fn delete_something(&mut self) {
         let path = self.files.pop().unwrap();
         while let Err(error) = fs::remove_file(&path) {
@@ -186,12 +186,12 @@ fn run(disk: Disk, seed: u64) {
     let init = format!("--parity {parity} --code {}", rng.choice(CODES).unwrap());
     let mut rig = on_own_disks(disk, nodes, rng.usize(6..12), &init);
     rig.remount("relatime");
-    let (empty_bytes, room_bytes) = (available(&rig), rng.u64(..1500 << 10));
+    let (empty_bytes, free_bytes) = (available(&rig), rng.u64(..1500 << 10));
     let mut kinds = Vec::from_iter((0..KINDS).cycle().take(BURSTS * KINDS));
     rng.shuffle(&mut kinds);
     let (files, snapshots, names_given, refusals) = Default::default();
     let mut user = User { rig, rng, files, snapshots, names_given, refusals };
-    user.fill(room_bytes);
+    user.fill(free_bytes);
     for kind in kinds {
         user.burst(kind);
         if user.rng.u8(..30) == 0 {

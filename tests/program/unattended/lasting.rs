@@ -1,4 +1,5 @@
-//! What happens to a daemon's surroundings over months: cleaners, log rotation, moves and new passphrases.
+//! What happens around a daemon over months: its socket is deleted, its log is rotated, its mount
+//! is moved, and its passphrase is changed.
 
 use std::fs;
 use std::os::unix::fs::FileExt;

@@ -22,7 +22,7 @@ fn run_all<const N: usize>(rig: &Rig, commands: [&str; N]) -> [Ran; N] {
     })
 }
 
-/// By either of the volume's names, both ways of monitoring must say that it is down.
+/// Asserts that both ways of monitoring report the volume as down, by either of its names.
 fn assert_down(rig: &Rig, cause: &str) {
     let checks = ["status mnt --check", "status pool --check"];
     let [by_point, by_pool, metrics @ ..] =
@@ -65,7 +65,7 @@ fn a_dead_daemon_is_critical_until_its_mount_is_cleared() {
 
 #[test]
 #[ignore = "needs root"]
-fn every_dead_mount_is_found_without_its_card_and_cleared_however_it_is_bound() {
+fn every_dead_mount_is_found_without_its_info_file_and_cleared_however_it_is_bound() {
     let script = r#"
         trap 'findmnt -rno TARGET | grep -F "$PWD/" | grep -v /dev$ | tac | xargs -r umount -cil || true' EXIT
         up() { epsfs mount -f "$@" & daemon=$!; until findmnt -M $PWD/mnt && epsfs status mnt; do kill -0 $daemon; sleep .05; done; }
@@ -117,7 +117,7 @@ fn a_stopped_daemon_is_critical_and_no_command_waits_for_ever() {
     rig.unmount();
 }
 
-/// The three wait for their deadlines side by side.
+/// The three tests wait for their deadlines side by side.
 #[test]
 #[ignore = "needs root"]
 fn a_daemon_that_hangs_in_the_kernels_sight_is_found_out() {

@@ -90,7 +90,7 @@ fn a_mount_whose_command_was_killed_does_not_stay() {
 #[ignore = "needs strace"]
 fn a_daemon_that_is_killed_while_it_starts_leaves_no_mount() {
     let rig = Rig::new("--nodes 3");
-    // It listens on its socket just after the kernel has made the mount.
+    // The daemon listens on its socket just after the kernel has made the mount.
     rig.shell(
         "strace -f -o calls -e trace=listen -e inject=listen:signal=KILL epsfs mount pool mnt",
     )

@@ -1,4 +1,4 @@
-//! The simulated machine: its disks, what ails them, and the power that goes.
+//! The simulated machine: its disks, their faults, and its power supply.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -7,53 +7,56 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::bucket::Late;
+use super::bucket::DelayedPut;
 use super::media::Media;
 use crate::crypto::Passphrase;
 use crate::format::pack::FULL_WIDTH;
 use crate::runtime::Instant;
 
-/// One disk, with room for one node.
+/// One disk or bucket, which can hold one node.
 #[derive(Default)]
 pub(super) struct Bay {
-    /// None once the directory has been deleted.
+    /// The node's files, or `None` once its directory has been deleted.
     pub media: Option<Media>,
-    /// Grows when the directory is replaced, which ends all handles on it.
+    /// Counts the replacements of the directory. Each makes all handles on it stale.
     pub generation: u64,
-    /// The node that it holds, or is being given.
+    /// The node that the bay holds, or is about to be given.
     pub node: Option<usize>,
-    /// By how many halves it is larger than the smallest.
+    /// How much larger the disk is than the smallest, in halves of the smallest disk's size.
     pub extra_halves: usize,
     pub unplugged: bool,
-    /// An errno, and one in how many calls gets it.
+    /// With `(errno, n)`, one call in `n` fails with that errno.
     pub failing: Option<(i32, u32)>,
-    /// Deleting fails, and nothing else does.
+    /// Whether deleting files fails, though nothing else does.
     pub keeps_files: bool,
     /// Files that cannot be opened.
     pub bad_inodes: Vec<String>,
-    /// Calls wait until then.
+    /// Calls wait until this time.
     pub stalled_until: Instant,
-    /// For each name in a listing of the packs.
+    /// How long each name takes in a listing of the packs.
     pub listing_takes: Duration,
-    /// A listing of the packs fails, and nothing else does.
+    /// Whether listing the packs fails, though nothing else does.
     pub hides_packs: bool,
-    /// For each read.
+    /// How long each read takes.
     pub reading_takes: Duration,
-    /// As over sshfs: syncing a directory does nothing, and syncing a file keeps its name.
+    /// Whether the disk behaves as over sshfs: syncing a directory does nothing, and syncing a file
+    /// makes its name durable.
     pub is_remote: bool,
     pub is_bucket: bool,
-    pub late: Vec<Late>,
-    /// Whether it was emptied with objects on their way. An old root may then be its only one.
+    pub delayed_puts: Vec<DelayedPut>,
+    /// Whether the bucket was wiped while `PUT`s were delayed. An old superblock may then be its
+    /// only one.
     pub may_roll_back: bool,
     /// The handle that has the lock.
     pub lock: Weak<()>,
-    /// One for each directory or file that is open.
+    /// Each open directory or file holds a clone, so the strong count shows leaks.
     pub handles: Arc<()>,
 }
 
 impl Bay {
+    /// Puts other files in the bay, or wipes it.
     pub fn replace(&mut self, media: Option<Media>) {
-        self.may_roll_back |= !self.late.is_empty();
+        self.may_roll_back |= !self.delayed_puts.is_empty();
         self.media = media;
         if !self.is_bucket {
             self.lock = Weak::new();
@@ -62,7 +65,7 @@ impl Bay {
     }
 
     pub fn try_lock(&mut self, key: &Arc<()>) -> bool {
-        let is_free = self.lock.upgrade().is_none_or(|holder| Arc::ptr_eq(&holder, key));
+        let is_free = self.lock.upgrade().is_none_or(|owner| Arc::ptr_eq(&owner, key));
         if is_free {
             self.lock = Arc::downgrade(key);
         }
@@ -75,25 +78,27 @@ impl Bay {
         }
     }
 
+    /// Plugs the disk in, and ends its failures and its stall.
     pub fn recover(&mut self) {
         (self.unplugged, self.failing, self.stalled_until) = (false, None, Instant::default());
     }
 }
 
-/// Something that happens in the middle of whatever the volume is doing.
+/// A fault that strikes in the middle of whatever the volume is doing.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Surprise {
+pub(super) enum ScheduledFault {
     /// The process stops. Whether the power went too is decided at the restart.
     Halt,
     /// Every disk of this node is wiped.
     Destroy(usize),
 }
 
+/// The kind of a call, which decides its delay and the faults that it can meet.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Call {
-    /// One that a disk may sleep through.
+    /// A call that the kernel answers from its cache, without waking the disk.
     Cached,
-    /// The same, but it takes a descriptor.
+    /// A cached call that takes a descriptor.
     Enter,
     Read,
     /// A read that takes a descriptor.
@@ -109,48 +114,51 @@ impl Call {
     }
 }
 
-pub(super) struct World {
+/// The disks, and the state of the process that uses them.
+pub(super) struct Machine {
     pub bays: Vec<Bay>,
+    /// The size of the smallest disk.
     pub capacity_bytes: usize,
     pub capacity_files: usize,
-    /// The widest sub-chunks. With narrow ones, these small disks get packs of many segments.
-    pub widest: usize,
-    /// The budget of each process, if it is tight.
+    /// The limit on the width of sub-chunks. With narrow ones, these small disks get packs of many
+    /// segments.
+    pub max_width: usize,
+    /// The memory budget of each process, if it is tight.
     pub memory_bytes: Option<u64>,
-    /// That of the volume, if it is encrypted.
+    /// The volume's passphrase, if it is encrypted.
     pub passphrase: Option<Passphrase>,
     rng: Rng,
-    /// After how many more calls that change something.
-    pub surprise: Option<(u32, Surprise)>,
+    /// The next scheduled fault, and the number of writing calls that succeed before it.
+    pub scheduled_fault: Option<(u32, ScheduledFault)>,
     pub halted: bool,
-    /// Until then, no descriptor is to be had.
-    pub short_until: Instant,
-    /// Counts the restarts. The calls of an earlier process go nowhere.
+    /// Until this time, every call that takes a descriptor fails.
+    pub shortage_until: Instant,
+    /// Counts the restarts. The calls of an earlier process fail.
     pub process: u64,
     /// Which process has made a journal under each epoch.
     epochs: BTreeMap<u64, u64>,
-    /// When the last call that is stalled now goes on.
+    /// The time at which the last of the stalled calls goes on.
     stalls_end_at: Instant,
     pub calls: u64,
     pub failed_calls: u64,
     pub late_calls: u64,
-    /// Those that would have woken a disk.
+    /// Counts the calls that would have woken a sleeping disk.
     pub waking_calls: u64,
 }
 
-impl World {
+impl Machine {
     pub fn new(bays: usize, capacity_bytes: usize, rng: Rng) -> Self {
         Self {
             bays: (0..bays).map(|_| Bay::default()).collect(),
             capacity_bytes,
             capacity_files: 1 << 20,
-            widest: FULL_WIDTH,
+            max_width: FULL_WIDTH,
             memory_bytes: None,
             passphrase: None,
             rng,
-            surprise: None,
+            scheduled_fault: None,
             halted: false,
-            short_until: Instant::default(),
+            shortage_until: Instant::default(),
             process: 0,
             epochs: BTreeMap::new(),
             stalls_end_at: Instant::default(),
@@ -165,8 +173,10 @@ impl World {
         self.bays.iter_mut().filter(move |bay| bay.node == Some(node))
     }
 
+    /// Starts a new process. After a power cut, the disks first lose some of what was not synced.
     pub fn restart(&mut self, power_was_cut: bool) {
-        (self.halted, self.surprise, self.short_until) = (false, None, Instant::default());
+        (self.halted, self.scheduled_fault, self.shortage_until) =
+            (false, None, Instant::default());
         self.process += 1;
         for bay in &mut self.bays {
             bay.lock = Weak::new();
@@ -175,6 +185,8 @@ impl World {
         }
     }
 
+    /// Notes that a journal has been made under `epoch`, and asserts that no other process has used
+    /// that epoch.
     pub fn note_epoch(&mut self, epoch: u64) {
         let first = *self.epochs.entry(epoch).or_insert(self.process);
         assert_eq!(first, self.process, "two processes share the epoch {epoch}");
@@ -190,7 +202,7 @@ impl World {
         stall + reading + Duration::from_micros(own)
     }
 
-    /// How long after its failure a request takes effect, if it does.
+    /// How long after its failure a `PUT` takes effect, if it does.
     pub fn lateness(&mut self) -> Option<Duration> {
         let delay = self
             .rng
@@ -200,9 +212,10 @@ impl World {
         Some(delay)
     }
 
-    /// A call that has been waiting for a descriptor is stalled until its pause is over.
+    /// Ends a shortage of descriptors. A call that has been waiting for one counts as stalled until
+    /// its pause is over.
     pub fn end_shortage(&mut self) {
-        let ended_at = std::mem::take(&mut self.short_until).min(Instant::now());
+        let ended_at = std::mem::take(&mut self.shortage_until).min(Instant::now());
         self.stalls_end_at = self.stalls_end_at.max(ended_at + Duration::from_millis(50));
     }
 
@@ -217,22 +230,26 @@ impl World {
         }
         self.calls += 1;
         self.waking_calls += u64::from(!matches!(call, Call::Cached | Call::Enter));
-        match self.surprise {
-            Some((0, surprise)) if call.writes() => {
-                match surprise {
-                    Surprise::Halt => self.halted = true,
-                    Surprise::Destroy(node) => self.bays_of(node).for_each(|bay| bay.replace(None)),
+        match self.scheduled_fault {
+            Some((0, scheduled_fault)) if call.writes() => {
+                match scheduled_fault {
+                    ScheduledFault::Halt => self.halted = true,
+                    ScheduledFault::Destroy(node) => {
+                        self.bays_of(node).for_each(|bay| bay.replace(None))
+                    }
                 }
-                self.surprise = None;
+                self.scheduled_fault = None;
             }
-            Some((calls, surprise)) if call.writes() => self.surprise = Some((calls - 1, surprise)),
+            Some((calls, scheduled_fault)) if call.writes() => {
+                self.scheduled_fault = Some((calls - 1, scheduled_fault))
+            }
             _ => {}
         }
         let bay = &mut self.bays[bay];
         let errno = match bay.failing {
             _ if self.halted || bay.unplugged => return Err(ErrorKind::NotConnected.into()),
             _ if matches!(call, Call::Enter | Call::Open | Call::Create)
-                && Instant::now() < self.short_until =>
+                && Instant::now() < self.shortage_until =>
             {
                 libc::EMFILE
             }

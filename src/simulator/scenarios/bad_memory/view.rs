@@ -1,4 +1,4 @@
-//! A small volume with a bit of everything, and what users can see of it.
+//! A user who makes changes of every kind, and a view of all that users can see of the result.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
@@ -10,18 +10,18 @@ use crate::meta::FileKind;
 use crate::volume::{NewInode, XattrMode};
 use crate::{InodeId, Volume};
 
-/// All of an inode that a flip may cost, but for its times.
+/// All of an inode that a flipped bit may change, except for its times.
 #[derive(Clone, Debug, Default, PartialEq)]
-struct Seen {
+struct InodeView {
     names: BTreeSet<(InodeId, OsString)>,
     attributes: String,
-    /// A digest of its bytes or its target. None if they cannot be read.
+    /// A digest of the inode's bytes or link target, or `None` if they cannot be read.
     content: Option<[u8; 8]>,
 }
 
 /// The inodes of the live tree, and then of each snapshot.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Picture(Vec<BTreeMap<InodeId, Seen>>);
+pub struct VolumeView(Vec<BTreeMap<InodeId, InodeView>>);
 
 fn content(volume: &Volume, id: InodeId, kind: FileKind, size: u64) -> Option<[u8; 8]> {
     let mut bytes = vec![0; size.min(1 << 16) as usize];
@@ -33,8 +33,8 @@ fn content(volume: &Volume, id: InodeId, kind: FileKind, size: u64) -> Option<[u
     Some(crate::format::codec::digest(&bytes))
 }
 
-fn look(volume: &Volume, top: InodeId) -> BTreeMap<InodeId, Seen> {
-    let (mut all, mut waiting) = (BTreeMap::<_, Seen>::new(), vec![top]);
+fn view_tree(volume: &Volume, top: InodeId) -> BTreeMap<InodeId, InodeView> {
+    let (mut all, mut waiting) = (BTreeMap::<_, InodeView>::new(), vec![top]);
     while let Some(parent) = waiting.pop() {
         for entry in volume.list(parent).expect("every directory can be listed") {
             let it = entry.attributes;
@@ -52,20 +52,27 @@ fn look(volume: &Volume, top: InodeId) -> BTreeMap<InodeId, Seen> {
     all
 }
 
-impl Picture {
+impl VolumeView {
     pub fn of(volume: &Volume) -> Self {
         let snapshots = volume
             .list(InodeId::SNAPSHOT_DIRECTORY)
             .unwrap()
             .into_iter()
             .map(|it| it.attributes.id);
-        Self([InodeId::ROOT].into_iter().chain(snapshots).map(|top| look(volume, top)).collect())
+        Self(
+            [InodeId::ROOT]
+                .into_iter()
+                .chain(snapshots)
+                .map(|top| view_tree(volume, top))
+                .collect(),
+        )
     }
 
-    /// The inodes that `other` lacks in any version, or has otherwise. A further name costs nothing.
+    /// The inodes that are missing or different in any version in `other`. An extra name does not
+    /// count.
     pub fn hit_in(&self, other: &Self) -> BTreeSet<InodeId> {
         assert_eq!(self.0.len(), other.0.len(), "a snapshot has come or gone");
-        let is_kept = |own: &Seen, other: &Seen| {
+        let is_kept = |own: &InodeView, other: &InodeView| {
             own.names.is_subset(&other.names)
                 && (&own.attributes, own.content) == (&other.attributes, other.content)
         };
@@ -83,6 +90,7 @@ impl Picture {
         files.filter_map(|seen| seen.names.first().cloned()).collect()
     }
 
+    /// Removes a name from the live tree, and its inode if that was the last name.
     pub fn remove(&mut self, name: &(InodeId, OsString)) {
         self.0[0].retain(|_, seen| !seen.names.remove(name) || !seen.names.is_empty());
     }

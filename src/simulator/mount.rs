@@ -1,5 +1,5 @@
-//! One mount's life: users, an operator, chores and misfortune, each on a thread beside the
-//! volume's own.
+//! One mount of the simulated volume. The users, an operator, early maintenance and the faults are
+//! *actors*: each takes random steps on a thread of its own, beside the volume's threads.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::machine::ScheduledFault;
 use super::operator::Operator;
 use super::run::Faults;
-use super::site::Site;
+use super::testbed::Testbed;
 use super::users::Users;
-use super::world::Surprise;
 use crate::admin::Admin;
 use crate::admin::status::VolumeHealth;
 use crate::error::{Error, Result};
@@ -23,39 +23,42 @@ use crate::node::member::NodeState;
 use crate::runtime::{self, Instant, JoinHandle, RwLock, in_time};
 use crate::volume::Volume;
 
-/// A stalled node is given up after three seconds at most, and several may stall in turn.
+/// How long a user's call may take. A stalled node is given up after three seconds at most, and
+/// several may stall in turn.
 const USER_PATIENCE: Duration = Duration::from_secs(60);
+/// How long a command, a mount or a piece of maintenance may take.
 pub(super) const OPERATOR_PATIENCE: Duration = Duration::from_secs(200);
 
-pub(super) struct Life {
-    site: Arc<Site>,
+/// A mounted volume, and what its actors share.
+pub(super) struct SimMount {
+    testbed: Arc<Testbed>,
     users: Arc<Users>,
-    pub repairer: Arc<Admin>,
+    pub admin: Arc<Admin>,
     faults: Faults,
-    /// Whether the mount saw too few roots to know that it has the newest.
+    /// Whether the mount saw too few superblocks to know that it has the newest.
     in_doubt: bool,
-    /// Read through each step, so that healing can wait for quiet.
+    /// Each step holds this lock for reading, so that `heal` can wait until no step is under way.
     steps: RwLock<()>,
     is_closing: AtomicBool,
     peak_used_bytes: AtomicU64,
 }
 
-type Step = Box<dyn Fn(&Life, &mut Rng) -> Result<()> + Send>;
+type Step = Box<dyn Fn(&SimMount, &mut Rng) -> Result<()> + Send>;
 
-impl Life {
+impl SimMount {
     pub fn new(
-        site: &Arc<Site>,
+        testbed: &Arc<Testbed>,
         users: &Arc<Users>,
-        repairer: Arc<Admin>,
+        admin: Arc<Admin>,
         faults: Faults,
     ) -> Arc<Self> {
-        let in_doubt = repairer.volume.store().cluster().quorum().check_authoritative().is_err();
-        let (site, users) = (site.clone(), users.clone());
+        let in_doubt = admin.volume.store().cluster().quorum().check_authoritative().is_err();
+        let (testbed, users) = (testbed.clone(), users.clone());
         let (steps, is_closing, peak_used_bytes) = Default::default();
         Arc::new(Self {
-            site,
+            testbed,
             users,
-            repairer,
+            admin,
             faults,
             in_doubt,
             steps,
@@ -65,38 +68,45 @@ impl Life {
     }
 
     fn volume(&self) -> &Volume {
-        &self.repairer.volume
+        &self.admin.volume
     }
 
-    /// Starts everybody. They end by themselves.
+    /// Starts the actors. Each ends by itself after its steps.
     pub fn start(self: &Arc<Self>) -> Vec<JoinHandle<()>> {
-        let mut rng = self.site.rng();
+        let mut rng = self.testbed.rng();
         let changes = rng.usize(5..if self.faults == Faults::None { 300 } else { 90 });
         let span = Duration::from_millis(rng.choice([30, 300, 300, 2500]).unwrap());
         let mut threads = Vec::new();
-        let mut cast = |steps: usize, step: Step| threads.push(self.actor(steps, span, step));
+        let mut add_actor = |steps: usize, step: Step| threads.push(self.actor(steps, span, step));
         for writer in 0..self.users.writers() {
-            let step = move |life: &Life, rng: &mut Rng| life.use_it(writer, rng);
-            cast(changes.div_ceil(self.users.writers()), Box::new(step));
+            let step = move |mount: &SimMount, rng: &mut Rng| mount.use_files(writer, rng);
+            add_actor(changes.div_ceil(self.users.writers()), Box::new(step));
         }
-        cast(changes / 12, Box::new(|life, _| life.as_user(|| life.users.flash(life.volume()))));
-        cast(changes / 8, Box::new(|life, _| life.read(|| life.users.watch(life.volume()))));
-        cast(changes / 14, Box::new(Self::use_snapshots));
-        cast(changes / 10, Box::new(Self::do_chore));
-        cast(rng.usize(..5), Box::new(Self::operate));
+        add_actor(
+            changes / 12,
+            Box::new(|mount, _| mount.as_user(|| mount.users.write_shared_file(mount.volume()))),
+        );
+        add_actor(
+            changes / 8,
+            Box::new(|mount, _| mount.read(|| mount.users.check_shared_file(mount.volume()))),
+        );
+        add_actor(changes / 14, Box::new(Self::use_snapshots));
+        add_actor(changes / 10, Box::new(Self::do_maintenance));
+        add_actor(rng.usize(..5), Box::new(Self::operate));
         if self.faults != Faults::None {
-            cast(changes / 12, Box::new(Self::misfortune));
+            add_actor(changes / 12, Box::new(Self::cause_fault));
         }
         threads
     }
 
     fn actor(self: &Arc<Self>, steps: usize, span: Duration, step: Step) -> JoinHandle<()> {
-        let (life, mut rng) = (self.clone(), self.site.rng());
+        let (mount, mut rng) = (self.clone(), self.testbed.rng());
         let act = move || {
             for _ in 0..steps {
                 runtime::sleep(span.mul_f64(rng.f64() * 2.0 / steps as f64));
-                let result = step(&life, &mut rng);
-                if life.site.is_halted() || (result.is_err() && life.is_closing.load(Relaxed)) {
+                let result = step(&mount, &mut rng);
+                if mount.testbed.is_halted() || (result.is_err() && mount.is_closing.load(Relaxed))
+                {
                     return;
                 }
                 result.unwrap();
@@ -105,7 +115,7 @@ impl Life {
         runtime::spawn("actor", act).unwrap()
     }
 
-    /// Makes a call, and lets it be refused only for a reason.
+    /// Makes a call, which must return within `patience` and may be refused only for a good reason.
     fn attempt(
         &self,
         what: &'static str,
@@ -118,11 +128,12 @@ impl Life {
         self.check_margin();
         match result {
             Ok(()) => return Ok(()),
-            // The mover rests after a step, and only then tells that it was refused.
-            Err(Error::NoQuorum { .. }) if self.site.has_regained_quorum_since(began) => {}
-            Err(error) => self.excuse(error)?,
+            // The mover rests after a step before it reports a refusal, and the quorum may be back
+            // by then.
+            Err(Error::NoQuorum { .. }) if self.testbed.has_regained_quorum_since(began) => {}
+            Err(error) => self.check_refusal(error)?,
         }
-        self.site.count("calls refused", 1);
+        self.testbed.count("calls refused", 1);
         Ok(())
     }
 
@@ -130,17 +141,24 @@ impl Life {
         self.attempt("a user's call", USER_PATIENCE, call)
     }
 
-    pub fn excuse(&self, error: Error) -> Result<()> {
-        let data_shards =
-            self.site.rosters().iter().map(|it| it.max_stripe_len() - it.parity()).min().unwrap();
+    /// Accepts a refusal that the faults or the used space explain, and panics at any other.
+    /// Returns the error if the mount is ending.
+    pub fn check_refusal(&self, error: Error) -> Result<()> {
+        let data_shards = self
+            .testbed
+            .rosters()
+            .iter()
+            .map(|it| it.max_stripe_len() - it.parity())
+            .min()
+            .unwrap();
         let (whole_bytes, has_few_inodes) = {
-            let world = self.site.world();
-            (world.capacity_bytes * data_shards, world.capacity_files < 100)
+            let machine = self.testbed.machine();
+            (machine.capacity_bytes * data_shards, machine.capacity_files < 100)
         };
         let used_bytes =
             self.volume().capacity().used_bytes.max(self.peak_used_bytes.load(Relaxed));
         match error {
-            _ if self.site.lacks_quorum() => Ok(()),
+            _ if self.testbed.lacks_quorum() => Ok(()),
             Error::Short(_) => Ok(()),
             // A handful of short segments take all the inodes that a narrower volume would have.
             Error::WouldNotFit { .. } if has_few_inodes => Ok(()),
@@ -159,22 +177,22 @@ impl Life {
             {
                 Ok(())
             }
-            _ if self.site.is_halted() || self.is_closing.load(Relaxed) => Err(error),
-            _ => panic!("{error}: {:?} {:#?}", self.volume().capacity(), self.repairer.status()),
+            _ if self.testbed.is_halted() || self.is_closing.load(Relaxed) => Err(error),
+            _ => panic!("{error}: {:?} {:#?}", self.volume().capacity(), self.admin.status()),
         }
     }
 
-    /// Of the data packs' data shards.
+    /// The bytes that the headers of the data packs' data shards take.
     fn header_bytes(&self) -> usize {
         let packs = self.volume().store().packs().table().all();
         let packs = packs.iter().filter(|pack| !pack.id().is_metadata());
         packs.map(|pack| pack.info().segments() * pack.geometry().data() * HEADER_BYTES).sum()
     }
 
-    /// Nothing but harm to a node lowers the number of losses that the volume survives.
+    /// Asserts that the volume's redundancy is lowered only on nodes that have had a fault.
     fn check_margin(&self) {
-        let (store, tolerance) = (self.volume().store(), self.site.tolerance());
-        let mut unsound = store
+        let (store, tolerance) = (self.volume().store(), self.testbed.tolerance());
+        let mut degraded = store
             .cluster()
             .members()
             .all()
@@ -182,9 +200,9 @@ impl Life {
         for pack in store.packs().table().all() {
             let (spread, geometry) = (pack.state(), pack.info().geometry);
             if !pack.is_retired() {
-                unsound |= spread.stripe.at(geometry.all() - spread.intact());
+                degraded |= spread.stripe.at(geometry.all() - spread.intact());
                 assert!(
-                    geometry.parity() >= tolerance.min(self.site.tolerance()),
+                    geometry.parity() >= tolerance.min(self.testbed.tolerance()),
                     "{:?}",
                     pack.record()
                 );
@@ -195,26 +213,27 @@ impl Life {
                 );
             }
         }
-        let blamed = (unsound & store.cluster().members().all()) - self.site.impaired();
-        let is_over = self.site.is_halted() || self.is_closing.load(Relaxed);
+        let blamed = (degraded & store.cluster().members().all()) - self.testbed.impaired();
+        let is_over = self.testbed.is_halted() || self.is_closing.load(Relaxed);
         assert!(
             is_over || blamed.is_empty(),
-            "{blamed:?} suffered nothing: {:#?}",
-            self.repairer.status()
+            "{blamed:?} had no fault: {:#?}",
+            self.admin.status()
         );
     }
 
-    /// Reads need no quorum, only shards.
+    /// Makes a read. Reads need no quorum, so one may fail only if too many nodes are impaired or
+    /// descriptors are short.
     pub fn read(&self, call: impl FnOnce() -> Result<()>) -> Result<()> {
         let _step = self.steps.read();
         in_time("a read", USER_PATIENCE, call).or_else(|error| match error {
             Error::Short(_) => Ok(()),
-            _ if self.site.impaired().len() > self.site.tolerance() => Ok(()),
+            _ if self.testbed.impaired().len() > self.testbed.tolerance() => Ok(()),
             error => Err(error),
         })
     }
 
-    fn use_it(&self, writer: usize, rng: &mut Rng) -> Result<()> {
+    fn use_files(&self, writer: usize, rng: &mut Rng) -> Result<()> {
         let (users, volume) = (&self.users, self.volume());
         match rng.u8(..10) {
             0 => self.read(|| users.read(volume, writer)),
@@ -223,7 +242,7 @@ impl Life {
                 let is_full =
                     matches!(synced, Err(Error::NoSpace | Error::NoInodes | Error::QuotaReached));
                 assert!(
-                    !is_full || self.site.lacks_quorum() || self.site.is_halted(),
+                    !is_full || self.testbed.lacks_quorum() || self.testbed.is_halted(),
                     "a full volume must still sync"
                 );
                 synced
@@ -234,25 +253,26 @@ impl Life {
 
     fn use_snapshots(&self, rng: &mut Rng) -> Result<()> {
         self.as_user(|| {
-            self.users.use_snapshots(self.volume(), rng).map(|deed| self.site.count(deed, 1))
+            self.users.use_snapshots(self.volume(), rng).map(|event| self.testbed.count(event, 1))
         })
     }
 
     fn compare_snapshots(&self) -> Result<()> {
-        let count = |count| self.site.count("snapshots compared", count as u64);
+        let count = |count| self.testbed.count("snapshots compared", count as u64);
         self.read(|| self.users.compare_snapshots(self.volume()).map(count))
     }
 
-    /// Before the others start. Reading what it has made must work, as the mount's first look did.
+    /// Restores a snapshot and reads the result. This runs before the actors start, when the files
+    /// have just been readable.
     pub fn restore(&self, rng: &mut Rng) {
-        let count = |is_done| self.site.count("snapshots restored", u64::from(is_done));
+        let count = |is_done| self.testbed.count("snapshots restored", u64::from(is_done));
         self.as_user(|| self.users.restore(self.volume(), rng).map(count)).unwrap();
     }
 
-    /// What the background threads do when its time has come, done early.
-    fn do_chore(&self, rng: &mut Rng) -> Result<()> {
+    /// Does one of the background tasks' jobs before it is due.
+    fn do_maintenance(&self, rng: &mut Rng) -> Result<()> {
         let (maintenance, store) = (self.volume().maintenance(), self.volume().store());
-        self.attempt("a chore", OPERATOR_PATIENCE, || match rng.u8(..10) {
+        self.attempt("maintenance", OPERATOR_PATIENCE, || match rng.u8(..10) {
             0 => store.journal().commit(CommitScope::ClosedPacks),
             1 => store.journal().commit(CommitScope::Sealed),
             2 => store.journal().commits().rotate(),
@@ -270,60 +290,63 @@ impl Life {
     }
 
     fn operator(&self) -> Operator<'_> {
-        Operator { site: &self.site, repairer: &self.repairer }
+        Operator { testbed: &self.testbed, admin: &self.admin }
     }
 
     fn operate(&self, rng: &mut Rng) -> Result<()> {
         self.attempt("a command", OPERATOR_PATIENCE, || {
-            self.operator().do_something(self.faults, rng)
+            self.operator().give_command(self.faults, rng)
         })
     }
 
-    fn misfortune(&self, rng: &mut Rng) -> Result<()> {
-        let site = &self.site;
+    fn cause_fault(&self, rng: &mut Rng) -> Result<()> {
+        let testbed = &self.testbed;
         match (rng.u8(..16), self.faults) {
-            (0, _) => site.halt_soon(40),
-            (1, _) => site.halt_soon(6),
+            (0, _) => testbed.halt_soon(40),
+            (1, _) => testbed.halt_soon(6),
             (2, _) => self.heal(),
-            (3, _) => site.calm(),
+            (3, _) => testbed.clear_faults(),
             (4, _) => {
-                site.world().short_until = Instant::now() + Duration::from_millis(rng.u64(..900));
-                site.count("shortages", 1);
+                testbed.machine().shortage_until =
+                    Instant::now() + Duration::from_millis(rng.u64(..900));
+                testbed.count("shortages", 1);
             }
-            (_, Faults::Absences) => site.plug(site.any_node(), rng.bool()),
-            (5, _) => site.back_up(),
-            (9, _) if rng.bool() => site.copy_pool(rng),
+            (_, Faults::Absences) => testbed.plug(testbed.any_node(), rng.bool()),
+            (5, _) => testbed.back_up(),
+            (9, _) if rng.bool() => testbed.copy_pool(rng),
             (6 | 7, _) => {
-                let surprise = Surprise::Destroy(site.victim());
-                site.world().surprise = Some((rng.u32(..40), surprise));
+                let scheduled_fault = ScheduledFault::Destroy(testbed.victim());
+                testbed.machine().scheduled_fault = Some((rng.u32(..40), scheduled_fault));
             }
             (8, _) => self.heal(),
-            _ => site.injure(),
+            _ => testbed.inject_fault(),
         }
         self.compare_snapshots()
     }
 
-    /// Ends the nodes' troubles. Unless the power goes meanwhile, the volume must come out whole.
+    /// Ends the nodes' faults and repairs the volume. Unless the machine halts meanwhile, the
+    /// volume must come out healthy.
     pub fn heal(&self) {
-        let (site, repairer) = (&self.site, &self.repairer);
+        let (testbed, admin) = (&self.testbed, &self.admin);
         let _quiet = self.steps.write();
-        site.calm();
-        let mend = || {
-            // Stalled calls run their course, and what was being written when they stalled.
-            while site.world().calls_are_stalled() {
+        testbed.clear_faults();
+        let repair = || {
+            // Wait for the stalled calls, and for the writes that they belong to.
+            while testbed.machine().calls_are_stalled() {
                 runtime::sleep(Duration::from_millis(300));
             }
-            repairer.repair()?;
+            admin.repair()?;
             self.operator().clear_disowned_nodes()?;
-            self.operator().finish_removals(|error| self.excuse(error))?;
+            self.operator().finish_removals(|error| self.check_refusal(error))?;
             self.volume().store().journal().commit(CommitScope::Sealed)?;
-            repairer.scrub()
+            admin.scrub()
         };
-        let result = in_time("a repair", OPERATOR_PATIENCE, mend);
-        // A mount made on too few nodes to be sure of them must be made again if one knows more.
+        let result = in_time("a repair", OPERATOR_PATIENCE, repair);
+        // A mount that began with too few nodes must be made again if a late node has a newer
+        // state.
         let must_remount = self.in_doubt && matches!(result, Err(Error::Superseded));
-        let status = repairer.status();
-        if !site.is_halted() && !must_remount && !self.is_closing.load(Relaxed) {
+        let status = admin.status();
+        if !testbed.is_halted() && !must_remount && !self.is_closing.load(Relaxed) {
             let damaged_files =
                 result.unwrap_or_else(|error| panic!("{error}: {status:#?}")).damaged_files;
             assert_eq!(
@@ -331,19 +354,19 @@ impl Life {
                 (VolumeHealth::Healthy, vec![]),
                 "{status:#?}"
             );
-            site.note_whole(self.volume().store().cluster().members().roster());
-            site.note_tolerance(status.losses_survivable as usize);
-            site.wipe_unused(self.volume(), Nodes::first(MAX_MEMBERS));
+            testbed.note_healthy(self.volume().store().cluster().members().roster());
+            testbed.note_tolerance(status.losses_survivable as usize);
+            testbed.wipe_unused(self.volume(), Nodes::first(MAX_MEMBERS));
         }
     }
 
-    /// Users may still be at work.
+    /// Closes the volume, though the actors may still be at work.
     pub fn close(&self) -> Result<()> {
         self.is_closing.store(true, Relaxed);
-        self.site.count("bytes moved", self.volume().maintenance().mover().copied_bytes());
-        let closed = in_time("closing", OPERATOR_PATIENCE, || self.repairer.close());
-        self.site.note_homes(self.volume());
-        self.site.check_copy_untouched();
+        self.testbed.count("bytes moved", self.volume().maintenance().mover().copied_bytes());
+        let closed = in_time("closing", OPERATOR_PATIENCE, || self.admin.close());
+        self.testbed.note_node_bays(self.volume());
+        self.testbed.check_copy_untouched();
         closed
     }
 }

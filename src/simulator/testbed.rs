@@ -1,4 +1,7 @@
-//! A volume's place in the simulated machine: which disk is which node, and the harm done to them.
+//! A volume on the simulated machine: which bay holds which node, the faults that are injected, and
+//! what the volume has promised in spite of them.
+//!
+//! The locks are taken in the order `copies`, `machine`, `state`.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -10,8 +13,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::copies::Copies;
 use super::disk::{SimDisk, bay_at, bay_path};
+use super::machine::{Bay, Machine, ScheduledFault};
 use super::media::Media;
-use super::world::{Bay, Surprise, World};
 use crate::cluster::settings::{Access, OpenSettings};
 use crate::code::CodeKind;
 use crate::crypto::KeyInput;
@@ -24,13 +27,14 @@ use crate::runtime::Instant;
 use crate::store::VolumeSpec;
 use crate::volume::Volume;
 
-/// How often each kind of thing happened.
+/// How often each kind of event happened.
 pub(super) type Counts = BTreeMap<&'static str, u64>;
 
 pub(super) const NODE_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub(super) struct Site {
-    world: Arc<Mutex<World>>,
+/// The machine, and what the simulator knows of the volume on it. It outlives the mounts.
+pub(super) struct Testbed {
+    machine: Arc<Mutex<Machine>>,
     state: Mutex<State>,
     copies: Mutex<Copies>,
 }
@@ -38,18 +42,19 @@ pub(super) struct Site {
 struct State {
     rng: Rng,
     /// The bay of each node, as the last mount had it.
-    homes: BTreeMap<NodeId, usize>,
-    /// Every roster that may be in force, the last one asked for at the end.
+    node_bays: BTreeMap<NodeId, usize>,
+    /// Every roster that may be in force. The one that was asked for last is at the end.
     rosters: Vec<Roster>,
-    /// How many nodes the volume has promised to do without.
+    /// How many lost nodes the volume has promised to survive.
     tolerance: usize,
-    /// Nodes that have suffered anything since the volume was last whole.
+    /// The nodes that have had any fault since the volume was last fully repaired.
     impaired: Nodes,
     /// When a lack of quorum last ended.
     quorate_since: Option<Instant>,
     /// Each node as it was at some earlier time.
     backups: BTreeMap<NodeId, Media>,
-    /// If any node has been put back as it once was, the fewest nodes that the volume had then.
+    /// If any node has been rolled back, the fewest nodes that the volume had at the time of such a
+    /// backup.
     rolled_back_among: Option<usize>,
     counts: Counts,
 }
@@ -67,45 +72,44 @@ impl State {
     }
 }
 
-impl Site {
-    /// `shape` changes the machine before the volume is made on it.
+impl Testbed {
+    /// Creates a volume on a new machine. `shape` may change the machine first.
     pub fn new(
         (nodes, parity): (usize, usize),
         capacity_bytes: usize,
         code: CodeKind,
         mut rng: Rng,
-        shape: impl FnOnce(&mut World),
+        shape: impl FnOnce(&mut Machine),
     ) -> Self {
-        let mut world = World::new(nodes, capacity_bytes, rng.fork());
-        world.bays.iter_mut().zip(0..nodes).for_each(|(bay, node)| bay.node = Some(node));
-        shape(&mut world);
-        let passphrase = world.passphrase.clone();
-        let world = Arc::new(Mutex::new(world));
+        let mut machine = Machine::new(nodes, capacity_bytes, rng.fork());
+        machine.bays.iter_mut().zip(0..nodes).for_each(|(bay, node)| bay.node = Some(node));
+        shape(&mut machine);
+        let passphrase = machine.passphrase.clone();
+        let machine = Arc::new(Mutex::new(machine));
         let paths: Vec<_> = (0..nodes).map(bay_path).collect();
-        let design =
-            VolumeSpec { parity, code, passphrase: passphrase.as_ref(), bucket_bytes: None };
-        Volume::create_on(Arc::new(SimDisk::new(&world)), &paths, &design, Volume::close).unwrap();
-        world.lock().restart(false);
-        Self::around(world, parity, rng)
+        let spec = VolumeSpec { parity, code, passphrase: passphrase.as_ref(), bucket_bytes: None };
+        Volume::create_on(Arc::new(SimDisk::new(&machine)), &paths, &spec, Volume::close).unwrap();
+        machine.lock().restart(false);
+        Self::around(machine, parity, rng)
     }
 
-    /// With a volume that was made elsewhere.
+    /// Builds a machine whose disks hold a volume that was made elsewhere.
     pub fn holding(nodes: Vec<Media>, parity: usize, mut rng: Rng) -> Self {
-        let mut world = World::new(nodes.len(), 64 << 20, rng.fork());
-        for (node, (bay, media)) in world.bays.iter_mut().zip(nodes).enumerate() {
+        let mut machine = Machine::new(nodes.len(), 64 << 20, rng.fork());
+        for (node, (bay, media)) in machine.bays.iter_mut().zip(nodes).enumerate() {
             (bay.node, bay.media) = (Some(node), Some(media));
         }
-        Self::around(Arc::new(Mutex::new(world)), parity, rng)
+        Self::around(Arc::new(Mutex::new(machine)), parity, rng)
     }
 
-    fn around(world: Arc<Mutex<World>>, parity: usize, rng: Rng) -> Self {
-        let nodes = world.lock().bays.len();
+    fn around(machine: Arc<Mutex<Machine>>, parity: usize, rng: Rng) -> Self {
+        let nodes = machine.lock().bays.len();
         let roster = Roster { members: Nodes::first(nodes), parity: parity as u8 };
-        let (homes, rosters) = (roster.members.iter().zip(0..).collect(), vec![roster]);
+        let (node_bays, rosters) = (roster.members.iter().zip(0..).collect(), vec![roster]);
         let (impaired, quorate_since, backups, counts) = Default::default();
         let state = State {
             rng,
-            homes,
+            node_bays,
             rosters,
             tolerance: parity,
             impaired,
@@ -114,45 +118,47 @@ impl Site {
             rolled_back_among: None,
             counts,
         };
-        Self { world, state: state.into(), copies: Mutex::default() }
+        Self { machine, state: state.into(), copies: Mutex::default() }
     }
 
-    /// Must not be held while the volume is called.
-    pub fn world(&self) -> MutexGuard<'_, World> {
-        self.world.lock()
+    /// Locks the machine. The guard must not be held during a call into the volume.
+    pub fn machine(&self) -> MutexGuard<'_, Machine> {
+        self.machine.lock()
     }
 
-    /// Taken before the world.
+    /// Locks what is known of the pool's copy. This lock comes before the machine's.
     pub fn copies(&self) -> MutexGuard<'_, Copies> {
         self.copies.lock()
     }
 
     /// The bay of each node, as the last mount had it.
-    pub fn homes(&self) -> BTreeMap<NodeId, usize> {
-        self.state.lock().homes.clone()
+    pub fn node_bays(&self) -> BTreeMap<NodeId, usize> {
+        self.state.lock().node_bays.clone()
     }
 
+    /// A new generator, forked from the seed's.
     pub fn rng(&self) -> Rng {
         self.state.lock().rng.fork()
     }
 
+    /// Adds to the count of one kind of event.
     pub fn count(&self, what: &'static str, how_many: u64) {
         log::info!("{what}: {how_many}; impaired: {:?}", self.impaired());
         *self.state.lock().counts.entry(what).or_default() += how_many;
     }
 
     pub fn counts(&self) -> Counts {
-        let world = self.world();
+        let machine = self.machine();
         let own = [
-            ("calls", world.calls),
-            ("calls failed", world.failed_calls),
-            ("objects that came late", world.late_calls),
+            ("calls", machine.calls),
+            ("calls failed", machine.failed_calls),
+            ("objects that came late", machine.late_calls),
         ];
         self.state.lock().counts.clone().into_iter().chain(own).collect()
     }
 
     pub fn is_halted(&self) -> bool {
-        self.world().halted
+        self.machine().halted
     }
 
     pub fn impaired(&self) -> Nodes {
@@ -163,7 +169,7 @@ impl Site {
         self.state.lock().rosters.clone()
     }
 
-    /// All that may be part of the volume.
+    /// Every node of any roster that may be in force.
     pub fn nodes(&self) -> Nodes {
         self.rosters().iter().fold(Nodes::EMPTY, |all, roster| all | roster.members)
     }
@@ -184,7 +190,8 @@ impl Site {
         self.state.lock().quorate_since >= Some(time)
     }
 
-    /// Notes that the operator asks for a roster. False if its parity is too low for the harm done.
+    /// Notes that the operator asks for a roster. Returns false, and notes nothing, if its parity
+    /// is too low for the nodes that are impaired.
     pub fn propose(&self, roster: Roster) -> bool {
         let state = &mut *self.state.lock();
         let is_safe = roster.parity() >= state.tolerance.min(state.impaired.len());
@@ -195,50 +202,54 @@ impl Site {
         is_safe
     }
 
-    /// The volume has said that it can now do without so many.
+    /// Notes that the volume has reported that it survives this many losses.
     pub fn note_tolerance(&self, tolerance: usize) {
         self.state.lock().tolerance = tolerance;
     }
 
-    /// The volume has said that these are no longer its nodes. They come back as they once were.
+    /// Notes that the volume has reported these nodes as removed. Their disks come back, with their
+    /// backups if they have any.
     pub fn note_removed(&self, nodes: Nodes, roster: Roster) {
-        let (mut world, state) = (self.world(), &mut *self.state.lock());
-        world.surprise.take_if(
-            |it| matches!(it.1, Surprise::Destroy(node) if nodes.contains(NodeId(node as u8))),
+        let (mut machine, state) = (self.machine(), &mut *self.state.lock());
+        machine.scheduled_fault.take_if(
+            |it| matches!(it.1, ScheduledFault::Destroy(node) if nodes.contains(NodeId(node as u8))),
         );
         state.recover_to(state.impaired - nodes, roster);
         for node in nodes.iter() {
-            for bay in world.bays_of(node.get()) {
+            for bay in machine.bays_of(node.get()) {
                 bay.recover();
                 state.backups.get(&node).into_iter().for_each(|old| bay.replace(Some(old.clone())));
             }
         }
     }
 
-    pub fn note_whole(&self, roster: Roster) {
+    /// Notes that the volume has been fully repaired, so that no node is impaired.
+    pub fn note_healthy(&self, roster: Roster) {
         self.state.lock().recover_to(Nodes::EMPTY, roster);
         self.note_unmixed();
     }
 
-    /// Opens the volume by a node that has suffered nothing, or failing that, by one that is there.
+    /// Opens the volume by the path of a node that is not impaired, or else of one that is plugged
+    /// in.
     pub fn open(&self, access: Access) -> Result<Volume> {
-        let passphrase = self.world().passphrase.clone();
+        let passphrase = self.machine().passphrase.clone();
         self.open_with(access, passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given))
     }
 
+    /// Opens the volume as `open` does, with the given key.
     pub fn open_with(&self, access: Access, key: KeyInput) -> Result<Volume> {
         let impaired = self.impaired();
-        let mut homes = Vec::from_iter(self.state.lock().homes.clone());
-        homes.sort_by_key(|(node, bay)| {
-            (!self.world().bays[*bay].unplugged, !impaired.contains(*node))
+        let mut node_bays = Vec::from_iter(self.state.lock().node_bays.clone());
+        node_bays.sort_by_key(|(node, bay)| {
+            (!self.machine().bays[*bay].unplugged, !impaired.contains(*node))
         });
         loop {
-            let (node, bay) = homes.pop().unwrap();
+            let (node, bay) = node_bays.pop().unwrap();
             match self.open_at(&bay_path(bay), access, key) {
-                // Its removal may have come to an end since.
+                // The node's removal may have been finished since the last mount.
                 Err(Error::NotAVolume { .. })
                     if self.rosters().iter().any(|it| !it.members.contains(node))
-                        && !homes.is_empty() => {}
+                        && !node_bays.is_empty() => {}
                 Err(error @ Error::SeveralStates { .. }) if !matches!(key, KeyInput::Withheld) => {
                     return self.choose(&bay_path(bay), access, key, error);
                 }
@@ -247,8 +258,9 @@ impl Site {
         }
     }
 
-    /// The volume may ask which state is meant only if it has nodes from a copy, or if half its nodes
-    /// may be old ones. The operator then names a node that has suffered nothing.
+    /// Answers the volume's question which state is meant, by naming a node that is not impaired.
+    /// Asserts that the question was justified: the volume has nodes from a copy, or half of its
+    /// nodes may have been rolled back.
     fn choose(
         &self,
         name: &Path,
@@ -258,10 +270,11 @@ impl Site {
     ) -> Result<Volume> {
         let impaired = self.impaired();
         let fewest = self.rosters().iter().map(|it| it.members.len()).min().unwrap();
-        let has_late_root = self.world().bays.iter().any(|bay| bay.may_roll_back);
-        let among = self.state.lock().rolled_back_among.or(has_late_root.then_some(fewest));
+        let has_late_superblock = self.machine().bays.iter().any(|bay| bay.may_roll_back);
+        let among = self.state.lock().rolled_back_among.or(has_late_superblock.then_some(fewest));
         let has_old_nodes = among.is_some_and(|then| 2 * impaired.len() >= then.min(fewest));
-        // A power cut takes all the nodes away, some of them before their roots have been read.
+        // A power cut takes all the nodes away, some of them before their superblocks have been
+        // read.
         let lacks_too_many = impaired.len() > self.tolerance() || self.is_halted();
         if question.to_string().contains("only away") && lacks_too_many {
             return Err(question);
@@ -285,6 +298,7 @@ impl Site {
         Err(refusal)
     }
 
+    /// Opens an unencrypted volume by the given path.
     pub fn open_by(&self, name: &Path, access: Access) -> Result<Volume> {
         self.open_at(name, access, KeyInput::None)
     }
@@ -294,72 +308,79 @@ impl Site {
     }
 
     pub fn settings(&self, access: Access) -> OpenSettings {
-        let World { widest, memory_bytes, .. } = *self.world();
+        let Machine { max_width, memory_bytes, .. } = *self.machine();
         OpenSettings {
             node_timeout: NODE_TIMEOUT,
-            max_sub_chunk_bytes: widest,
+            max_sub_chunk_bytes: max_width,
             memory_bytes,
             ..OpenSettings::new(access)
         }
     }
 
     pub fn open_as(&self, name: &Path, settings: OpenSettings, key: KeyInput) -> Result<Volume> {
-        Volume::open_on(Arc::new(SimDisk::new(&self.world)), name, None, settings, key)
+        Volume::open_on(Arc::new(SimDisk::new(&self.machine)), name, None, settings, key)
     }
 
+    /// Schedules a halt after a random number of writing calls, below `within_calls` for each node.
     pub fn halt_soon(&self, within_calls: u32) {
         let calls = self.rng().u32(..within_calls * self.nodes().len() as u32);
-        self.world().surprise = Some((calls, Surprise::Halt));
+        self.machine().scheduled_fault = Some((calls, ScheduledFault::Halt));
     }
 
+    /// Restarts the machine after a power cut or a kill, chosen at random.
     pub fn restart(&self) {
         let power_was_cut = self.rng().u8(..4) > 0;
         self.count(if power_was_cut { "power cuts" } else { "kills" }, 1);
-        self.world().restart(power_was_cut);
-        let is_draft = |name: &&String| name.starts_with("meta/0");
-        let world = self.world();
-        let drafts = world
+        self.machine().restart(power_was_cut);
+        let is_unpublished = |name: &&String| name.starts_with("meta/0");
+        let machine = self.machine();
+        let unpublished = machine
             .bays
             .iter()
             .flat_map(|bay| &bay.media)
             .flat_map(|it| it.names.keys())
-            .filter(is_draft)
+            .filter(is_unpublished)
             .count();
-        let are_long = world.widest < FULL_WIDTH;
-        drop(world);
-        self.count("packs torn", u64::from(drafts > 0 && are_long));
+        let are_long = machine.max_width < FULL_WIDTH;
+        drop(machine);
+        self.count("packs torn", u64::from(unpublished > 0 && are_long));
     }
 
-    /// An empty disk that is to become `node`, and is no smaller than any that it has had.
+    /// Adds an empty bay that is to become `node`, and returns its index. The disk is no smaller
+    /// than any that the node has had.
     pub fn spare_for(&self, node: usize, extra_halves: usize) -> usize {
-        let mut world = self.world();
+        let mut machine = self.machine();
         let extra_halves =
-            world.bays_of(node).map(|bay| bay.extra_halves).fold(extra_halves, usize::max);
-        let Bay { is_remote, is_bucket, .. } = world.bays[(node + world.bays.len()) % 3];
-        world.bays.push(Bay {
+            machine.bays_of(node).map(|bay| bay.extra_halves).fold(extra_halves, usize::max);
+        let Bay { is_remote, is_bucket, .. } = machine.bays[(node + machine.bays.len()) % 3];
+        machine.bays.push(Bay {
             node: Some(node),
             extra_halves,
             is_remote,
             is_bucket,
             ..Bay::default()
         });
-        world.bays.len() - 1
+        machine.bays.len() - 1
     }
 
-    /// The operator names the volume by a node's new directory, once it has been moved there.
-    pub fn note_homes(&self, volume: &Volume) {
+    /// Notes where the volume has its nodes now, so that the next mount is given a moved node's new
+    /// path.
+    pub fn note_node_bays(&self, volume: &Volume) {
         let layout = volume.store().cluster().members().layout();
-        self.state.lock().homes =
-            layout.locations().map(|(node, home)| (node, bay_at(home.path()).unwrap())).collect();
+        self.state.lock().node_bays = layout
+            .locations()
+            .map(|(node, location)| (node, bay_at(location.path()).unwrap()))
+            .collect();
     }
 
-    /// Wipes the disks that the volume does not use, as its operator may once it says so.
+    /// Wipes the disks of these nodes that the volume no longer uses, as an operator may once the
+    /// volume says so.
     pub fn wipe_unused(&self, volume: &Volume, nodes: Nodes) {
-        self.note_homes(volume);
+        self.note_node_bays(volume);
         for node in nodes.iter() {
-            let home = self.state.lock().homes.get(&node).copied();
-            for (index, bay) in self.world().bays.iter_mut().enumerate() {
-                if bay.node == Some(node.get()) && Some(index) != home {
+            let location = self.state.lock().node_bays.get(&node).copied();
+            for (index, bay) in self.machine().bays.iter_mut().enumerate() {
+                if bay.node == Some(node.get()) && Some(index) != location {
                     bay.replace(None);
                     bay.recover();
                     bay.node = None;
@@ -368,54 +389,59 @@ impl Site {
         }
     }
 
+    /// Takes a backup of every node, to which it may later be rolled back.
     pub fn back_up(&self) {
-        let homes = self.state.lock().homes.clone();
-        let backups = homes
+        let node_bays = self.state.lock().node_bays.clone();
+        let backups = node_bays
             .iter()
-            .filter_map(|(node, bay)| Some((*node, self.world().bays[*bay].media.clone()?)));
+            .filter_map(|(node, bay)| Some((*node, self.machine().bays[*bay].media.clone()?)));
         let backups = backups.collect();
         self.state.lock().backups = backups;
     }
 
-    /// A node that may suffer without more than r having done so.
+    /// Chooses a node for a fault and marks it as impaired, without going beyond the tolerance.
     pub fn victim(&self) -> usize {
         let (all, state) = (self.nodes(), &mut *self.state.lock());
-        let has_room = state.impaired.len() < state.tolerance;
-        let choices = if has_room { all } else { state.impaired };
+        let is_within_tolerance = state.impaired.len() < state.tolerance;
+        let choices = if is_within_tolerance { all } else { state.impaired };
         let victim = state.rng.choice(choices.iter().collect::<Vec<_>>()).unwrap();
         state.impaired.insert(victim);
         victim.get()
     }
 
+    /// Wipes every disk of a node.
     pub fn destroy(&self, node: usize) {
         self.state.lock().impaired.insert(NodeId(node as u8));
-        self.world().bays_of(node).for_each(|bay| bay.replace(None));
+        self.machine().bays_of(node).for_each(|bay| bay.replace(None));
     }
 
     pub fn is_plugged(&self, node: usize) -> bool {
-        self.world().bays_of(node).any(|bay| !bay.unplugged)
+        self.machine().bays_of(node).any(|bay| !bay.unplugged)
     }
 
-    /// Takes a node away or brings it back, whatever has become of the others.
+    /// Unplugs a node or plugs it in, regardless of the tolerance.
     pub fn plug(&self, node: usize, is_in: bool) {
         if !is_in {
             self.state.lock().impaired.insert(NodeId(node as u8));
         }
-        self.world().bays_of(node).for_each(|bay| bay.unplugged = !is_in);
+        self.machine().bays_of(node).for_each(|bay| bay.unplugged = !is_in);
     }
 
-    pub fn injure(&self) {
+    /// Injects one random fault into a node, within the tolerance.
+    pub fn inject_fault(&self) {
         let (victim, mut rng) = (self.victim(), self.rng());
         let node = NodeId(victim as u8);
-        self.forget_guest(node);
+        self.forget_copied_node(node);
         match rng.u8(..12) {
             0..4 if self.put_back_from_copy(node) => return self.count("nodes from a copy", 1),
-            4 if self.flip_root(node, &mut rng) => return self.count("roots flipped", 1),
+            4 if self.flip_superblock(node, &mut rng) => {
+                return self.count("superblocks flipped", 1);
+            }
             _ => {}
         }
         let backup = self.state.lock().backups.get(&node).cloned();
-        let mut world = self.world();
-        let mut bays: Vec<_> = world.bays_of(victim).collect();
+        let mut machine = self.machine();
+        let mut bays: Vec<_> = machine.bays_of(victim).collect();
         let bay = bays.swap_remove(rng.usize(..bays.len()));
         let what = match rng.u8(..12) {
             0..3 => {
@@ -453,15 +479,18 @@ impl Site {
                 "files damaged"
             }
         };
-        drop(world);
+        drop(machine);
         self.count(what, 1);
     }
 
-    /// Ends the disks' and the machine's troubles. What they have done to the data stays.
-    pub fn calm(&self) {
-        let mut world = self.world();
-        world.surprise.take_if(|(_, surprise)| matches!(surprise, Surprise::Destroy(_)));
-        world.bays.iter_mut().for_each(|bay| bay.recover());
-        world.end_shortage();
+    /// Ends the faults of the disks and the machine. The damage that they have done to the data
+    /// stays.
+    pub fn clear_faults(&self) {
+        let mut machine = self.machine();
+        machine
+            .scheduled_fault
+            .take_if(|(_, scheduled_fault)| matches!(scheduled_fault, ScheduledFault::Destroy(_)));
+        machine.bays.iter_mut().for_each(|bay| bay.recover());
+        machine.end_shortage();
     }
 }
