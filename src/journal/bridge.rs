@@ -12,10 +12,6 @@ use crate::format::pack::PackId;
 use crate::format::superblock::VolumeContents;
 use crate::pack::{Finding, Pack};
 
-pub(crate) mod replay_target {
-    pub(crate) use crate::journal::ReplayTarget;
-}
-
 impl Journal {
     #[deprecated = "use journal.superblock().code(..)"]
     pub fn code(&self) -> CodeKind {

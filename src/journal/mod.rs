@@ -83,7 +83,6 @@ use std::sync::Arc;
 
 #[cfg(test)]
 pub(crate) use bit_flips::{BitFlips, FlipPoint};
-pub(crate) use bridge::replay_target;
 pub(crate) use buffer::{BufferedBytes, CommitScope, OperationWriter, WriteBuffer};
 pub(crate) use checkpoint::CheckpointCoordinator;
 pub(crate) use commit_writer::CommitWriter;

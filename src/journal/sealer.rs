@@ -6,7 +6,7 @@
 //!
 //! If the roster changes meanwhile, or a node moves, the pack is written again from its start.
 //!
-//! The sealer has no lock of its own, and holds none while it waits. A commit calls it under the
+//! The sealer's one lock is a leaf, and is not held while it waits. A commit calls it under the
 //! commit lock. It waits only for events, so an idle sealer never wakes.
 
 use std::sync::Arc;
@@ -20,28 +20,10 @@ use crate::config::journal::{COLLECT_WRITES_AFTER, WRITER_HELPS_AFTER};
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
 use crate::pack::{Pack, PackStore};
-use crate::runtime::{Event, Instant, Listener};
+use crate::runtime::{Event, Instant, Listener, Mutex};
 
 /// An id beyond those of all data packs.
 const ANY_PACK: PackId = PackId::FIRST_METADATA;
-
-/// Waits until `is_done` holds, and looks again whenever one of `events` is notified. Gives up after
-/// `timeout`, if there is one.
-fn wait_until(events: &[Event], timeout: Option<Duration>, is_done: impl Fn() -> bool) {
-    // An event keeps a listener until it is next notified, so one for each wait would pile up.
-    thread_local!(static LISTENER: Arc<Listener> = Arc::default());
-    let began = Instant::now();
-    LISTENER.with(|listener| {
-        loop {
-            listener.arm(events);
-            let left = timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
-            if is_done() || left == Some(Duration::ZERO) {
-                return;
-            }
-            listener.wait(left);
-        }
-    })
-}
 
 /// Makes the write buffer's packs durable.
 pub(crate) struct PackSealer {
@@ -49,6 +31,9 @@ pub(crate) struct PackSealer {
     packs: Arc<PackStore>,
     buffer: Arc<WriteBuffer>,
     is_stopped: AtomicBool,
+    /// The listeners that no thread is waiting on. An event keeps a listener until it is next
+    /// notified, so a new one for each wait would pile up.
+    spare_listeners: Mutex<Vec<Arc<Listener>>>,
 }
 
 impl PackSealer {
@@ -58,7 +43,13 @@ impl PackSealer {
         buffer: &Arc<WriteBuffer>,
     ) -> Self {
         let (cluster, packs, buffer) = (cluster.clone(), packs.clone(), buffer.clone());
-        Self { cluster, packs, buffer, is_stopped: AtomicBool::new(false) }
+        Self {
+            cluster,
+            packs,
+            buffer,
+            is_stopped: AtomicBool::new(false),
+            spare_listeners: Mutex::default(),
+        }
     }
 
     /// One step of a background thread: waits until there is a pack to seal, and seals it. After
@@ -98,7 +89,7 @@ impl PackSealer {
         let can_act =
             || buffer.has_claimable_pack(buffer.first_open()) || quorum.check_quorate().is_err();
         loop {
-            wait_until(&events, Some(WRITER_HELPS_AFTER), || {
+            self.wait_until(&events, Some(WRITER_HELPS_AFTER), || {
                 !buffer.is_backed_up() || buffer.has_sealing_failed() && can_act()
             });
             if !buffer.is_backed_up() {
@@ -108,7 +99,7 @@ impl PackSealer {
                 Some(outcome) => outcome?,
                 None => {
                     quorum.check_quorate()?;
-                    wait_until(&events, None, || !buffer.is_backed_up() || can_act());
+                    self.wait_until(&events, None, || !buffer.is_backed_up() || can_act());
                 }
             }
         }
@@ -127,8 +118,24 @@ impl PackSealer {
         Ok(())
     }
 
+    /// Waits until `is_done` holds, and looks again whenever one of `events` is notified. Gives up
+    /// after `timeout`, if there is one.
+    fn wait_until(&self, events: &[Event], timeout: Option<Duration>, is_done: impl Fn() -> bool) {
+        let began = Instant::now();
+        let listener = self.spare_listeners.lock().pop().unwrap_or_default();
+        loop {
+            listener.arm(events);
+            let left = timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
+            if is_done() || left == Some(Duration::ZERO) {
+                break;
+            }
+            listener.wait(left);
+        }
+        self.spare_listeners.lock().push(listener);
+    }
+
     fn wait_for_progress(&self, is_done: impl Fn() -> bool) {
-        wait_until(std::slice::from_ref(self.buffer.sealing_progress()), None, is_done);
+        self.wait_until(std::slice::from_ref(self.buffer.sealing_progress()), None, is_done);
     }
 
     /// Claims a pack before `end` and seals it. Returns `None` if there is none to claim.
@@ -177,7 +184,7 @@ impl PackSealer {
         let mut seen_sessions = sessions();
         self.buffer.note_segments_written(id, written);
         loop {
-            wait_until(&events, timeout, || {
+            self.wait_until(&events, timeout, || {
                 self.buffer.full_segment(id, written).is_some()
                     || !self.suits_roster(&placement)
                     || sessions() != seen_sessions
