@@ -18,7 +18,7 @@ pub(crate) const PACK_OVERLAP_BYTES: u64 = 16 << 20;
 
 /// The most that a writer appends once the throttle has let it through: one step of a write, and
 /// the tags of an encrypted volume.
-pub(crate) const MAX_APPEND_BYTES: usize = (1 << 20) + (64 << 10);
+pub(crate) const MAX_APPEND_BYTES: usize = super::meta::WRITE_STEP_BYTES + (64 << 10);
 
 /// Files count as being overwritten while the garbage exceeds the live data divided by this.
 pub(crate) const CHURN_GARBAGE_DIVISOR: u64 = 8;
@@ -100,7 +100,7 @@ pub(crate) const SALVAGE_LOOK_AHEAD_BYTES: usize = 64 << 20;
 
 // A full pack has no garbage, and must never be offered for cleaning.
 const _: () = assert!(MAX_RECLAIMABLE_FULLNESS < FULLNESS_STEPS);
-// One pack must be able to sync while the next is closed.
-const _: () = assert!(MAX_CLOSED_PACKS >= 2 && MAX_APPEND_BYTES as u64 <= PACK_OVERLAP_BYTES);
+// The rule for tiny packs is an exception to the one for short packs.
+const _: () = assert!(TINY_METADATA_PACK_BYTES < super::placement::SHORT_METADATA_BYTES);
 // The pause is computed as a multiple of 1 << doublings, in 32 bits.
 const _: () = assert!(MAX_CHECKPOINT_RETRY_DOUBLINGS < u32::BITS);

@@ -15,6 +15,10 @@ pub(crate) const MAX_FALLBACK_STATES: usize = 3;
 /// several, since a stripe may leave nodes out.
 pub(crate) const PACKS_CHECKED_FOR_ROLLBACK: usize = 4;
 
+/// The memory that is leased while a passphrase is changed, for one run of Argon2 at a time. Tests
+/// lease as much, though their Argon2 is cheaper.
+pub(crate) const PASSPHRASE_LEASE_BYTES: usize = 64 << 20;
+
 // Reading
 
 /// Two parts of a read are joined over a gap up to this long. Reading the gap costs less than
@@ -29,7 +33,8 @@ pub(crate) const READ_RUNS_AT_ONCE: usize = 64;
 
 // Space
 
-/// What a byte of the change log costs, in bytes of data. Metadata lies on half as many data shards.
+/// What a byte of the change log costs, in bytes of data. Metadata lies on half as many data
+/// shards.
 pub(crate) const CHANGE_LOG_COST: u64 = 2;
 
 /// What a byte more in the next checkpoint costs, in bytes of data. The reserve holds two
@@ -63,5 +68,6 @@ pub(crate) const JOURNAL_BYTES_WITHIN_ANY_BALLAST: u64 = 512 << 10;
 
 // Growth must pay for two checkpoints, each at the price of metadata, and for some change log.
 const _: () = assert!(CHECKPOINT_GROWTH_COST > 2 * CHANGE_LOG_COST);
+const _: () = assert!(PASSPHRASE_LEASE_BYTES >= super::crypto::ARGON2_MEMORY_KIB as usize * 1024);
 const _: () = assert!((MAX_READ_GAP_BYTES as usize) < MAX_READ_RUN_BYTES);
 const _: () = assert!(REPLENISH_BALLAST_BELOW_QUARTERS < 4);

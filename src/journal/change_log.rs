@@ -21,7 +21,7 @@ pub(super) struct Replacement {
 
 /// What the next rotation has to store, and what it may then delete.
 #[derive(Default)]
-pub(super) struct ChangeLog {
+pub(crate) struct ChangeLog {
     /// The bytes of the last metadata pack, if that is short. Otherwise this is empty.
     short_pack: ChecksummedBytes,
     /// The entries that are in no metadata pack yet.
@@ -48,7 +48,7 @@ impl ChangeLog {
 
     /// Stores the unpacked entries, or the `replacement` of all metadata, in new packs. `old` lists
     /// the metadata packs so far, and the new list is returned.
-    pub fn store(
+    pub(super) fn store(
         &mut self,
         writer: &MetadataPackWriter,
         epoch: u64,
@@ -94,8 +94,8 @@ impl ChangeLog {
         Ok(list)
     }
 
-    /// Notes that a checkpoint has taken the place of the `old` packs, and of the first `packed_len`
-    /// bytes of the unpacked entries. `last_pack` has the bytes of its last pack.
+    /// Notes that a checkpoint has taken the place of the `old` packs, and of the first
+    /// `packed_len` bytes of the unpacked entries. `last_pack` has the bytes of its last pack.
     pub fn note_checkpoint(&mut self, old: &[PackRecord], packed_len: usize, last_pack: &[u8]) {
         self.superseded.extend(old.iter().map(PackRecord::id));
         self.unpacked.take_front(packed_len);

@@ -1,8 +1,9 @@
 //! Writes a checkpoint, which replaces the change log with the state that it has led to.
 //!
-//! 1. The caller freezes its state, and the write buffer keeps a copy of all that is logged from then on.
-//! 2. The records of the data packs and then the frozen state go into new metadata packs, beside the
-//!    commits. Each pack is read back as soon as it is sealed, and its entries are parsed and
+//! 1. The caller freezes its state, and the write buffer keeps a copy of all that is logged from
+//!    then on.
+//! 2. The records of the data packs and then the frozen state go into new metadata packs, beside
+//!    the commits. Each pack is read back as soon as it is sealed, and its entries are parsed and
 //!    verified. That holds one pack at a time, and no lock that a commit needs.
 //! 3. A commit seals all buffered data. The checkpoint takes the kept copy, and ends with an entry
 //!    that says how much of the journal it covers.
@@ -83,8 +84,8 @@ impl CheckpointCoordinator {
         self.lock.lock()
     }
 
-    /// Begins a checkpoint. `freeze` sets aside the state that is to be written, and returns a guard
-    /// that keeps operations out.
+    /// Begins a checkpoint. `freeze` sets aside the state that is to be written, and returns a
+    /// guard that keeps operations out.
     pub fn begin<Guard>(&self, freeze: impl FnOnce() -> Guard) -> Result<CheckpointWriter<'_>> {
         self.commits.check_writable()?;
         let checkpoint_lock = self.lock.lock();
@@ -136,7 +137,8 @@ pub(crate) struct CheckpointWriter<'a> {
 }
 
 impl CheckpointWriter<'_> {
-    /// Adds the next of the state's changes, and has `verify` check those that have been stored so far.
+    /// Adds the next of the state's changes, and has `verify` check those that have been stored so
+    /// far.
     pub fn add(&mut self, changes: &[u8], verify: VerifyChanges) -> Result<()> {
         #[cfg(test)]
         let changes = &(self.parts.metadata_packs.bit_flips())

@@ -13,7 +13,8 @@
 //! # Invariants
 //!
 //! - A batch enters the change log before anything is written, so no failure loses it.
-//! - After any failure there is no journal, so the next commit is a rotation, and stores that batch.
+//! - After any failure there is no journal, so the next commit is a rotation, and stores that
+//!   batch.
 
 use std::sync::Arc;
 
@@ -38,12 +39,14 @@ use crate::format::superblock::VolumeContents;
 use crate::pack::PackStore;
 use crate::runtime::Mutex;
 
-/// Why the journal is rotated, which decides whether a new one begins and who deletes the old files.
+/// Why the journal is rotated, which decides whether a new one begins and who deletes the old
+/// files.
 pub(super) enum RotationKind {
     /// The volume is being opened. The inventory scan that follows deletes the replaced files.
     Opening,
     Usual,
-    /// A checkpoint is put in force. It has much to delete, and does so once others may commit again.
+    /// A checkpoint is put in force. It has much to delete, and does so once others may commit
+    /// again.
     Checkpoint(Replacement),
     /// The volume is being closed, so no new journal begins.
     Closing,
@@ -95,7 +98,8 @@ impl CommitWriter {
         superblocks.write_labels(superblocks.write(nodes, self.contents())?)
     }
 
-    /// Makes the next superblock outrank all that were written so far, if this process is established.
+    /// Makes the next superblock outrank all that were written so far, if this process is
+    /// established.
     pub fn advance_rank(&self) {
         let epochs = self.parts.cluster.epochs();
         if epochs.is_established() {
@@ -262,9 +266,9 @@ impl CommitWriter {
         Ok(())
     }
 
-    /// Puts a checkpoint in force without a rotation, by a superblock that names its `packs` and the
-    /// same journal. The checkpoint has the first `covered_len` bytes of the unpacked entries. The
-    /// old superblock and the new lead to the same state, so either may be the one that lasts.
+    /// Puts a checkpoint in force without a rotation, by a superblock that names its `packs` and
+    /// the same journal. The checkpoint has the first `covered_len` bytes of the unpacked entries.
+    /// The old superblock and the new lead to the same state, so either may be the one that lasts.
     pub(super) fn publish_checkpoint(
         &mut self,
         packs: Vec<PackRecord>,

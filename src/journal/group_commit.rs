@@ -42,7 +42,7 @@ impl GroupCommit {
 
     /// Fails unless new operations could be made durable. If this process is not established, since
     /// it had no quorum at its opening, this makes the first rotation.
-    pub(super) fn check_writable(&self) -> Result<()> {
+    pub fn check_writable(&self) -> Result<()> {
         self.cluster.quorum().check_quorate()?;
         let epochs = self.cluster.epochs();
         if epochs.is_established() {

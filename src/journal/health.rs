@@ -57,7 +57,8 @@ impl MetadataHealth {
     }
 
     /// Notes that memory is faulty. From now on this process deletes no data pack and takes no
-    /// checkpoint. What it logs is still stored, and the next mount builds everything anew from that.
+    /// checkpoint. What it logs is still stored, and the next mount builds everything anew from
+    /// that.
     pub fn distrust_memory(&self, cause: &'static str) {
         self.buffer.with_pack_usage(|usage| usage.distrust_memory(cause));
     }

@@ -1,8 +1,8 @@
 //! Seals metadata packs, and reads each back before anything relies on it.
 //!
-//! A bit that flips before a pack is encoded is in all its shards alike, under right checksums. Only
-//! a comparison with the original bytes shows it. This takes no lock of its own, so a checkpoint and
-//! a rotation may each write a pack at the same time.
+//! A bit that flips before a pack is encoded is in all its shards alike, under right checksums.
+//! Only a comparison with the original bytes shows it. This takes no lock of its own, so a
+//! checkpoint and a rotation may each write a pack at the same time.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -63,8 +63,8 @@ impl MetadataPackWriter {
         self.placement.lock().has_space_for_metadata(bytes as u64)
     }
 
-    /// Seals the front of `entries` as a new metadata pack. Returns the pack and those bytes, as the
-    /// nodes have given them back.
+    /// Seals the front of `entries` as a new metadata pack. Returns the pack and those bytes, as
+    /// the nodes have given them back.
     pub fn seal(&self, epoch: u64, entries: &[u8]) -> Result<(Arc<Pack>, Vec<u8>)> {
         for _ in 0..METADATA_WRITE_ATTEMPTS {
             let id = PackId(self.next_id.fetch_add(1, Relaxed));

@@ -1,7 +1,8 @@
 //! Checks and repairs the mirrors of the journal that the superblock names.
 //!
-//! With the key, a mirror is never repaired in place: a rotation replaces the whole journal. Without
-//! the key there can be no rotation, so the frames are copied instead. This has no lock of its own.
+//! With the key, a mirror is never repaired in place: a rotation replaces the whole journal.
+//! Without the key there can be no rotation, so the frames are copied instead. This has no lock of
+//! its own.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -40,8 +41,8 @@ impl JournalMirrors {
         self.was_damaged_at_opening
     }
 
-    /// Reads all mirrors, and reports the readable ones that lack a frame. An open journal with such
-    /// a mirror is ended, so the next commit replaces it.
+    /// Reads all mirrors, and reports the readable ones that lack a frame. An open journal with
+    /// such a mirror is ended, so the next commit replaces it.
     pub fn verify_mirrors(&self) -> Result<Vec<Finding>> {
         let (mut writer, members) = (self.commits.lock(), self.cluster.members());
         let Some(name) = self.superblock.journal() else { return Ok(Vec::new()) };

@@ -1,8 +1,8 @@
 //! Rebuilds a data pack's record from the headers of its shards, each of which repeats it.
 //!
-//! A pack holds the bytes of many files, so a bad record of it must not cost them all. Only the salt
-//! of an encrypted pack is in no header. It is found among guesses, by decrypting the pack's first
-//! block.
+//! A pack holds the bytes of many files, so a bad record of it must not cost them all. Only the
+//! salt of an encrypted pack is in no header. It is found among guesses, by decrypting the pack's
+//! first block.
 //!
 //! The lock of the search is held while a record is rebuilt, I/O included.
 
@@ -40,7 +40,8 @@ struct RecordSearch {
     tried: BTreeSet<PackId>,
 }
 
-/// Reads all headers of one node's file. Returns the last shard's id, and what they say of the pack.
+/// Reads all headers of one node's file. Returns the last shard's id, and what they say of the
+/// pack.
 fn read_headers(backend: &dyn NodeBackend, name: PackName) -> io::Result<(ShardId, PackInfo)> {
     let (file, mut segments) = (backend.open_pack(name, AccessPattern::Scattered)?, Vec::new());
     loop {
@@ -161,7 +162,8 @@ impl PackRecordRebuilder {
         if !is_alike || node_at.len() < info.geometry.data() {
             return Ok(None);
         }
-        // The positions whose files are gone go to nodes that have none, where repair rebuilds them.
+        // The positions whose files are gone go to nodes that have none, where repair rebuilds
+        // them.
         let spare = members.all().filter(|node| !node_at.values().any(|it| *it == node));
         let mut spare = spare.iter();
         let nodes =

@@ -63,7 +63,8 @@ pub(crate) struct PackUsage {
     by_fullness: BTreeSet<(u64, PackId)>,
     by_len: BTreeSet<(u64, PackId)>,
     by_coding: Vec<(PackCoding, BTreeSet<PackId>)>,
-    /// For each dead pack: the sequence that must be durable before it is deleted, its id and its length.
+    /// For each dead pack: the sequence that must be durable before it is deleted, its id and its
+    /// length.
     dead: VecDeque<(u64, PackId, u64)>,
     /// Packs whose cleaning has failed. They are not offered to the mover again for now.
     unmovable: BTreeSet<PackId>,
@@ -95,7 +96,8 @@ impl PackUsage {
         });
     }
 
-    /// Notes that a pack has been sealed. If it is unused, it dies with the operation of this sequence.
+    /// Notes that a pack has been sealed. If it is unused, it dies with the operation of this
+    /// sequence.
     pub(super) fn note_sealed(&mut self, info: &PackInfo, sequence: u64) {
         let sealed = Some((
             info.content_len() as u32,

@@ -1,12 +1,12 @@
-//! Decides which files on the nodes can never be needed again, and deletes the journals and metadata
-//! packs that a new superblock has replaced.
+//! Decides which files on the nodes can never be needed again, and deletes the journals and
+//! metadata packs that a new superblock has replaced.
 //!
 //! # Invariants
 //!
 //! - The files of a *retained* epoch are never deleted. An epoch is retained if the user accepted
 //!   the loss of part of its journal, or a forced repair skipped it.
-//! - Nor are the files of an epoch that this history has not claimed. They may be the only ones that
-//!   a copy of the volume has left.
+//! - Nor are the files of an epoch that this history has not claimed. They may be the only ones
+//!   that a copy of the volume has left.
 //! - No verdict holds until this process is established: an absent mirror may have a frame that
 //!   names any file.
 //!
@@ -32,7 +32,8 @@ pub(crate) struct Retention {
     packs: Arc<PackStore>,
     buffer: Arc<WriteBuffer>,
     superblock: Arc<SuperblockContents>,
-    /// The superblock's rank at the last rotation that reached a quorum. Earlier journals are garbage.
+    /// The superblock's rank at the last rotation that reached a quorum. Earlier journals are
+    /// garbage.
     last_rotation: Mutex<Rank>,
     /// The first id that a pack of the checkpoint under way may have, or else `u64::MAX`. No
     /// superblock names those packs yet.
@@ -125,7 +126,8 @@ impl Retention {
         self.first_checkpoint_pack.store(u64::MAX, Relaxed);
     }
 
-    /// Queues metadata packs for deletion. No superblock that a quorum has, or will have, may name them.
+    /// Queues metadata packs for deletion. No superblock that a quorum has, or will have, may name
+    /// them.
     pub(super) fn queue_metadata_for_deletion(&self, ids: &[PackId]) {
         let named: BTreeSet<_> =
             self.superblock.inspect(|it| it.metadata.iter().map(PackRecord::id).collect());

@@ -203,7 +203,8 @@ impl PackSealer {
                     self.buffer.note_segments_written(id, written);
                 }
                 None => {
-                    // A disk that has dropped out cannot be mounted again while a file on it is open.
+                    // A disk that has dropped out cannot be mounted again while a file on it is
+                    // open.
                     attempt.drop_failed_nodes()?;
                     timeout = None;
                 }

@@ -33,7 +33,8 @@ pub(super) struct JournalWriter {
     mirrors: Vec<Mirror>,
     /// The length of the frames so far.
     len: usize,
-    /// `len` with every bit inverted. If a flipped bit made `len` too low, a frame would overwrite others.
+    /// `len` with every bit inverted. If a flipped bit made `len` too low, a frame would overwrite
+    /// others.
     inverted_len: usize,
     /// The length of the entries, without the frames around them.
     entries_len: usize,

@@ -46,7 +46,8 @@ impl NodeAdmission {
         }
     }
 
-    /// Takes nodes that a probe has found into use, and brings their labels and superblocks up to date.
+    /// Takes nodes that a probe has found into use, and brings their labels and superblocks up to
+    /// date.
     pub fn admit(&self, mut found: Vec<FoundNode>) {
         self.rollback.exclude_rolled_back(&mut found);
         let attach = |found: FoundNode| Some((found.node, self.cluster.attacher().admit(found)?));

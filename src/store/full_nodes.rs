@@ -1,8 +1,8 @@
 //! Frees space for a writer's first rotation, on nodes that have none left, not even the reserve.
 //!
-//! epsfs 0.2 could fill the disks with its own metadata. The files of its failed writes are garbage,
-//! but garbage may be deleted only after the first rotation, which needs their space. So this deletes
-//! beforehand the few kinds of file that no superblock on any node can need.
+//! epsfs 0.2 could fill the disks with its own metadata. The files of its failed writes are
+//! garbage, but garbage may be deleted only after the first rotation, which needs their space. So
+//! this deletes beforehand the few kinds of file that no superblock on any node can need.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

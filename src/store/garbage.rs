@@ -67,8 +67,8 @@ impl GarbageCollector {
         self.may_delete_up_to().is_none() || self.journal.retention().retains_any_epoch()
     }
 
-    /// Lists the orphans on one node that may still be needed, for as long as it is told to `go_on`.
-    /// Returns `None` if the node does not answer.
+    /// Lists the orphans on one node that may still be needed, for as long as it is told to
+    /// `go_on`. Returns `None` if the node does not answer.
     pub fn orphan_packs_on(
         &self,
         node: NodeId,
@@ -83,7 +83,8 @@ impl GarbageCollector {
     }
 
     /// Learns which packs `nodes` hold, and queues their garbage for deletion, for as long as it is
-    /// told to `go_on`. The rest is left to the background. Returns the nodes that could not be listed.
+    /// told to `go_on`. The rest is left to the background. Returns the nodes that could not be
+    /// listed.
     pub fn scan_inventory(&self, nodes: Nodes, go_on: impl Fn() -> bool) -> Nodes {
         let (inventory, retention) = (self.packs.inventory(), self.journal.retention());
         let (durable, is_unneeded) = (self.may_delete_up_to(), retention.garbage_test());
@@ -114,8 +115,8 @@ impl GarbageCollector {
         nodes - scan.answered - scan.unfinished
     }
 
-    /// Whether the pack usage agrees that an orphan is garbage. Its pack must be out of use, or have
-    /// a record under another name that is as it was when that pack was sealed.
+    /// Whether the pack usage agrees that an orphan is garbage. Its pack must be out of use, or
+    /// have a record under another name that is as it was when that pack was sealed.
     fn is_garbage_by_usage(&self, name: &PackName) -> bool {
         let other = self.packs.table().get(name.pack);
         let is_replaced = |usage: &PackUsage| {
@@ -124,8 +125,8 @@ impl GarbageCollector {
         self.journal.with_pack_usage(|usage| !usage.is_used(name.pack) || is_replaced(usage))
     }
 
-    /// Scans `nodes` for as long as a caller may be kept waiting. On a small volume that leaves time
-    /// to delete the garbage too. Returns the nodes that could not be listed.
+    /// Scans `nodes` for as long as a caller may be kept waiting. On a small volume that leaves
+    /// time to delete the garbage too. Returns the nodes that could not be listed.
     pub fn scan_inventory_briefly(&self, nodes: Nodes) -> Nodes {
         let began = Instant::now();
         let has_time = || began.elapsed() < FOREGROUND_WORK_LIMIT;
@@ -155,8 +156,8 @@ impl GarbageCollector {
         self.may_delete_up_to().is_some() && self.journal.buffer().queue_dead_packs()
     }
 
-    /// Deletes a few of the files that have durably died or migrated, after any other thread that is
-    /// doing so. Says whether there were any.
+    /// Deletes a few of the files that have durably died or migrated, after any other thread that
+    /// is doing so. Says whether there were any.
     pub fn delete_some(&self) -> bool {
         let has_queued = self.queue_dead_packs();
         let _deleting = self.deleting.lock();

@@ -8,7 +8,8 @@ use crate::journal::Journal;
 use crate::pack::PackStore;
 use crate::text;
 
-/// Fails if a repair would have to choose among states, since only the key shows which is authentic.
+/// Fails if a repair would have to choose among states, since only the key shows which is
+/// authentic.
 pub(super) fn check_single_state(cluster: &Cluster, journal: &Journal) -> Result<()> {
     let members = cluster.members().roster().members;
     let has_majority = (cluster.members().readable() & members).len() > members.len() / 2;

@@ -1,7 +1,8 @@
 //! Writes single files of a pack anew, on their own nodes or on others.
 //!
-//! A file that goes to another node changes the pack's record. The journal logs that as an operation,
-//! and the old file is deleted only once the operation is durable. There is no lock of its own.
+//! A file that goes to another node changes the pack's record. The journal logs that as an
+//! operation, and the old file is deleted only once the operation is durable. There is no lock of
+//! its own.
 
 use std::sync::Arc;
 

@@ -1,37 +1,60 @@
-//! Keeps a log of changes, and the data that they refer to, on the nodes. It has four parts, each
-//! of which may use those before it:
+//! Keeps file data and a log of metadata changes on the nodes.
 //!
-//! | Part | Owns |
+//! [`Store`] joins four layers, each of which may use those before it:
+//!
+//! | Layer | Owns |
 //! |---|---|
-//! | [`members`] | Who belongs, each node's state, quorums, epochs |
-//! | [`placement`] | Free space, reserves, the choice of nodes |
-//! | [`segments`] | The table, sealing, reading, the cache, which packs are degraded |
-//! | [`log`] | The open pack, journal, rotation, root |
+//! | [`crate::cluster`] | Who belongs, each node's state, quorums, epochs |
+//! | [`crate::cluster::placement`] | Free space, reserves, the choice of nodes |
+//! | [`crate::pack`] | The pack table, writing and reading shards, which packs are degraded |
+//! | [`crate::journal`] | The write buffer, commits, checkpoints, recovery |
 //!
-//! [`Store`] only joins them.
+//! This folder has the work that spans those layers, with a type or a few functions for each job:
+//!
+//! | File | Its job |
+//! |---|---|
+//! | `create` | Lays out a new volume |
+//! | `open`, `opener` | Elects a state and replays it, and then begins a writer's epoch |
+//! | `keyless`, `full_nodes`, `rollback` | Opening without the key, on full disks, and after a restore |
+//! | `reader` | Reads data from a pack or from the write buffer |
+//! | `space`, `ballast` | How much more fits, and the way out when a disk is filled by others |
+//! | `garbage` | Finds and deletes the files that are no longer needed |
+//! | `migration` | Writes single files of a pack anew, or moves them |
+//! | `admission`, `switchover` | Puts a node online, and moves a live node to its new location |
+//! | `roster`, `passphrase` | Changes the members and the parity, and the passphrase |
 //!
 //! # The order of locks
 //!
-//! Each may be taken while those above it are held. Those on one line are never held together.
+//! This is the order of all locks of the crate. A lock may be taken while those above it are held.
+//! Locks that a semicolon separates are never held together.
 //!
-//! 1. The repairer's `reshaping`, then `scrubbing`, then `repairing`, then `watcher`; `tracker`; `dropping_pages`
-//! 2. A mount's `opening`, then the volume's `writing`, then its mover's `shifting`, then its `turn`
-//! 3. The volume's `tending`, then `Log::checkpointing`; `Store::reaping`
-//! 4. `Pack::moved_in`, then a lease for maintenance, then a repair's `reading`, its `writing`, and its `replacements` or `tally`
-//! 5. `Log::committer`; `Log::search`
-//! 6. The volume's `tree`; `PackStore::transfer`
-//! 7. `Log::tail`
-//! 8. `Log::contents`
-//! 9. The placement
-//! 10. `PackStore::examining`, then a lease for decoding or `PackStore::decoding`, then a cached shard's `Load`, then `PackStore::cache`
-//! 11. `PackStore::table`, then `Pack::spread`, then `PackStore::trash` or `Pack::contradictions`; `PackStore::paces`
-//! 12. `Cluster::state`
-//! 13. `OpenShards`; a node's `dir`, then its `successor`, `mirror` or `condition`
-//! 14. A node's workers, then the clock of their jobs
+//! 1. `admin`: the reconfiguration lock
+//! 2. `maintenance::repair`: the scrubber's lock, then the rebuilder's, then the monitor's; the
+//!    damage tracker's; `DamageAssessor::invalidating`
+//! 3. `fuse`: the restore lock
+//! 4. `volume`: `write_queue`; `closing`
+//! 5. `maintenance`: the mover's `migration_lock`, then its `state`
+//! 6. The metadata GC's lock, then the journal's checkpoint lock; `GarbageCollector::deleting`
+//! 7. A pack's file lock, then a lease of maintenance memory, then a repair's turn to read, then
+//!    its turn to write, then its replacements or its accounts
+//! 8. The journal's commit lock; the search of its `PackRecordRebuilder`
+//! 9. The metadata lock; the pack layer's `ActiveTransfer`
+//! 10. The journal's `WriteBuffer`
+//! 11. The journal's `SuperblockContents`
+//! 12. The placement
+//! 13. The `Examiner`'s lock, then a lease of decoding memory or the `ShardLoader`'s lock, then one
+//!     entry of the shard cache, then the `ShardCache`
+//! 14. `PackTable`, then a pack's state, then the `DeleteQueue` or the pack's inconsistencies;
+//!     `LatencyTracker`
+//! 15. `cluster`: `Divergence`, then `Epochs`, then `Membership`
+//! 16. `OpenShards`; a node's `backend`, then its `successor`, `mirror` or `condition`
+//! 17. A node's `WorkerPool`, then the `HangDetector`, then its running jobs, then a job's times
 //!
-//! A job on a node holds its draft, and then that directory's stamp.
+//! A job on a node's workers holds none of these. It may hold its unpublished pack, and then the
+//! locks of its backend, which the modules of [`crate::node`] describe.
 //!
-//! Any other lock is held for a few lines, and with no call that takes one.
+//! Any other lock is a *leaf*: it is held for a few lines, and with no call that takes a lock.
+//! Those of the clock and of events are among them, so both may be used under any lock.
 
 mod admission;
 mod ballast;
@@ -133,7 +156,8 @@ impl Store {
             let began = Instant::now();
             while self.garbage.delete_some() && began.elapsed() < FOREGROUND_WORK_LIMIT {}
         }
-        // The rotation fails if too many nodes are gone. That is an error only if it costs a change.
+        // The rotation fails if too many nodes are gone. That is an error only if it costs a
+        // change.
         let committed = self.journal.commit(CommitScope::All);
         let _commit_lock = self.journal.commits().lock();
         self.packs.prefetcher().drop_cache();
@@ -150,8 +174,8 @@ impl Store {
         self.packs.memory()
     }
 
-    /// On a volume that was opened without its key, the number of packs with too few files. Only the
-    /// key can tell whether those were deleted or lost.
+    /// On a volume that was opened without its key, the number of packs with too few files. Only
+    /// the key can tell whether those were deleted or lost.
     pub fn doubtful_packs(&self) -> u64 {
         self.doubtful_packs
     }

@@ -2,8 +2,8 @@
 //! but the owner files of the writer lock.
 //!
 //! The nodes may hold more than one state: after a copy of the pool was mounted, after a rollback,
-//! or if the newest state cannot be read. A writer then fails, and names the states so that the user
-//! can choose. A reader is shown the best one, with a warning.
+//! or if the newest state cannot be read. A writer then fails, and names the states so that the
+//! user can choose. A reader is shown the best one, with a warning.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -91,8 +91,8 @@ impl Opener<'_> {
             },
             Err(error) if is_unreadable(&error) && chosen.is_none() => {
                 conflict.states[elected].flaw = Some(ConflictingState::UNREADABLE);
-                // A part of an older state is of use only to a reader. And a damaged journal has a way
-                // out of its own, which loses less.
+                // A part of an older state is of use only to a reader. And a damaged journal has a
+                // way out of its own, which loses less.
                 let must_be_complete = writes || !matches!(error, Error::Corrupt { .. });
                 let fallback = self.fall_back(&mut conflict, must_be_complete, settings, target);
                 let Some(fallback) = fallback else { return Err(error) };
@@ -160,8 +160,8 @@ impl Opener<'_> {
     }
 
     /// Finds the nodes and locks them. The roster may change between the two steps, so they are
-    /// tried again. If the roster still differs, a failing node has the only superblock of a change,
-    /// and counts as absent.
+    /// tried again. If the roster still differs, a failing node has the only superblock of a
+    /// change, and counts as absent.
     fn open_cluster(&self, settings: OpenSettings) -> Result<OpenedCluster> {
         let (mut excluded, mut is_first) = (Vec::new(), true);
         loop {

@@ -5,17 +5,15 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 
 use crate::cluster::Cluster;
+use crate::config::store::PASSPHRASE_LEASE_BYTES;
 use crate::crypto::{Passphrase, VolumeKey};
 use crate::error::{Error, Result};
 use crate::format::encryption::WrappedKey;
 use crate::format::label::VolumeId;
 use crate::format::nodes::Nodes;
-use crate::journal::Journal;
+use crate::journal::{GroupCommit, Journal};
 use crate::node::backend::NodeBackend;
 use crate::pack::PackStore;
-
-/// The memory that Argon2 takes for one passphrase.
-const ARGON2_BYTES: usize = 64 << 20;
 
 /// Wraps `key` under `passphrase`. Fails only if there is no memory for that.
 pub(super) fn wrap_key(
@@ -30,28 +28,24 @@ pub(super) fn wrap_key(
 pub(crate) struct PassphraseChanger {
     cluster: Arc<Cluster>,
     packs: Arc<PackStore>,
-    journal: Arc<Journal>,
+    commits: Arc<GroupCommit>,
 }
 
 impl PassphraseChanger {
-    pub(super) fn new(
-        cluster: &Arc<Cluster>,
-        packs: &Arc<PackStore>,
-        journal: &Arc<Journal>,
-    ) -> Self {
-        Self { cluster: cluster.clone(), packs: packs.clone(), journal: journal.clone() }
+    pub(super) fn new(cluster: &Arc<Cluster>, packs: &Arc<PackStore>, journal: &Journal) -> Self {
+        Self { cluster: cluster.clone(), packs: packs.clone(), commits: journal.commits().clone() }
     }
 
     /// Replaces the `old` passphrase. Returns the nodes that may still hold the key under it.
     pub fn set_passphrase(&self, old: &Passphrase, new: &Passphrase) -> Result<Nodes> {
-        let (members, commits) = (self.cluster.members(), self.journal.commits());
+        let (members, commits) = (self.cluster.members(), &self.commits);
         let (volume, wrapped) = (members.volume(), commits.lock().contents().key);
-        let lease = self.packs.memory().working().lease_for_heap(ARGON2_BYTES)?;
+        let lease = self.packs.memory().working().lease_for_heap(PASSPHRASE_LEASE_BYTES)?;
         let key =
             old.unwrap(volume, &wrapped.ok_or(Error::NotEncrypted)?).ok_or(Error::WrongKey)?;
         let wrapped = wrap_key(new, volume, &key)?;
         drop(lease);
-        self.journal.check_writable()?;
+        commits.check_writable()?;
         let written = commits.update_superblock(|contents| contents.key = Some(wrapped));
         written.map_err(|cause| Error::PassphraseInDoubt { cause: cause.to_string() })?;
         // No other superblock may be written while the nodes are asked for older ones.

@@ -119,8 +119,9 @@ impl DataReader {
         Ok(())
     }
 
-    /// Fills a run's parts from `front`, which is the beginning of its span, and from further reads.
-    /// What cannot be read may lie in a gap, so after a failure each part gets a try of its own.
+    /// Fills a run's parts from `front`, which is the beginning of its span, and from further
+    /// reads. What cannot be read may lie in a gap, so after a failure each part gets a try of its
+    /// own.
     fn fill_run(
         &self,
         run: &mut [ReadPart],

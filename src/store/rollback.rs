@@ -2,10 +2,11 @@
 //! superblocks alone do not show it.
 //!
 //! A superblock that is one step ahead on a few nodes looks like the work of a crash, and a backup
-//! that was taken since the last superblock looks like no difference at all. But a pack is on all the
-//! nodes of its stripe before anything names it. So the newest packs tell the two apart.
+//! that was taken since the last superblock looks like no difference at all. But a pack is on all
+//! the nodes of its stripe before anything names it. So the newest packs tell the two apart.
 //!
-//! There is no lock of its own. The commit lock keeps the superblocks still while they are read again.
+//! There is no lock of its own. The commit lock keeps the superblocks still while they are read
+//! again.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use crate::error::{Error, Result, sift};
 use crate::format::history::is_unique_epoch;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::quorum::read_quorum;
-use crate::journal::Journal;
+use crate::journal::{GroupCommit, Journal, JournalMirrors};
 use crate::node::backend::NodeBackend;
 use crate::node::discovery::probe::FoundNode;
 use crate::node::storage::AccessPattern;
@@ -33,16 +34,18 @@ pub(super) struct Rollback {
 pub(crate) struct RollbackDetector {
     cluster: Arc<Cluster>,
     packs: Arc<PackStore>,
-    journal: Arc<Journal>,
+    commits: Arc<GroupCommit>,
+    mirrors: Arc<JournalMirrors>,
 }
 
 impl RollbackDetector {
-    pub(super) fn new(
-        cluster: &Arc<Cluster>,
-        packs: &Arc<PackStore>,
-        journal: &Arc<Journal>,
-    ) -> Self {
-        Self { cluster: cluster.clone(), packs: packs.clone(), journal: journal.clone() }
+    pub(super) fn new(cluster: &Arc<Cluster>, packs: &Arc<PackStore>, journal: &Journal) -> Self {
+        Self {
+            cluster: cluster.clone(),
+            packs: packs.clone(),
+            commits: journal.commits().clone(),
+            mirrors: journal.mirrors().clone(),
+        }
     }
 
     /// Keeps the mounted state, which `node` must have, and gives up the others. Unless the user
@@ -67,7 +70,7 @@ impl RollbackDetector {
         }
         // A superblock may have been written since the node was probed, so it is read again while
         // none can be. A node that does not answer is left to the next probe.
-        let _commit_lock = self.journal.commits().lock();
+        let _commit_lock = self.commits.lock();
         joining.retain_mut(|found| !is_rolled_back(found) || self.read_superblock_again(found));
         let rolled_back: Nodes =
             joining.iter().filter(|found| is_rolled_back(found)).map(|it| it.node).collect();
@@ -99,7 +102,7 @@ impl RollbackDetector {
             (self.cluster.epochs().rank(), self.cluster.members().roster().parity());
         let is_behind = |it: &&FoundNode| it.rank().is_some_and(|own| own != (0, 0) && own < rank);
         let behind: Nodes = found.iter().filter(is_behind).map(|it| it.node).collect();
-        let mirrors = self.journal.commits().lock().contents().journal.map(|it| it.mirrors);
+        let mirrors = self.commits.lock().contents().journal.map(|it| it.mirrors);
         if behind.len() <= parity && mirrors.is_none() {
             return Ok(None);
         }
@@ -120,7 +123,7 @@ impl RollbackDetector {
             }
             // A backup from since the last superblock shows in mirrors that end early.
             if let Some(mirrors) = mirrors.filter(|_| missing.len() > tolerated) {
-                let short = self.journal.mirrors().ending_early()?;
+                let short = self.mirrors.ending_early()?;
                 // The mirrors that were rolled back may all lie outside this pack's stripe.
                 let older = if (mirrors & missing).is_empty() { short } else { mirrors & missing };
                 if !older.is_empty() && (older - short).is_empty() {
@@ -131,8 +134,8 @@ impl RollbackDetector {
         Ok(None)
     }
 
-    /// Whether any pack may be on too few nodes to be read. This lists every node, and reads the packs
-    /// that some node lacks, since a backup's files may be cut short.
+    /// Whether any pack may be on too few nodes to be read. This lists every node, and reads the
+    /// packs that some node lacks, since a backup's files may be cut short.
     ///
     /// `others` hold another state. A copy in format 1 or 2 gave its packs the same names as the
     /// original did, so such packs count only on the remaining nodes.
@@ -145,7 +148,8 @@ impl RollbackDetector {
                 self.packs.health().intact_positions(pack) - pack.stripe().on(untrusted(pack));
             !pack.is_retired() && intact.len() < pack.geometry().data()
         };
-        // A listing leaves out a whole file that still has its temporary name, so only reading decides.
+        // A listing leaves out a whole file that still has its temporary name, so only reading
+        // decides.
         let doubtful =
             self.packs.lister().list_holders().into_iter().filter_map(|(pack, holders)| {
                 (!(pack.stripe().nodes() - (holders - untrusted(&pack))).is_empty()).then_some(pack)

@@ -78,8 +78,8 @@ impl RosterEditor {
     /// Makes members of the `staged` nodes, and of the `returning` ones, which were leaving. The
     /// `resized` buckets get their new size in the same step.
     ///
-    /// The staged nodes must be locked and prepared, and in the order of their ids. The volume takes
-    /// their backends over.
+    /// The staged nodes must be locked and prepared, and in the order of their ids. The volume
+    /// takes their backends over.
     pub fn add_members(
         &self,
         staged: &[(Node, NodeLocation)],
@@ -150,7 +150,8 @@ impl RosterEditor {
         Err(error)
     }
 
-    /// Makes `nodes` leaving. They get no more shards, and are read until the mover has drained them.
+    /// Makes `nodes` leaving. They get no more shards, and are read until the mover has drained
+    /// them.
     pub fn begin_removal(&self, nodes: Nodes) -> Result<()> {
         self.cluster.quorum().check_authoritative()?;
         let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
@@ -201,7 +202,8 @@ impl RosterEditor {
         self.garbage.scan_inventory(self.drained_nodes() & members.readable(), || true);
         self.garbage.delete_all();
         let (_checkpoint_lock, mut writer) = self.lock();
-        // After this, no migration is still to be recorded, and no pack to be sealed on those nodes.
+        // After this, no migration is still to be recorded, and no pack to be sealed on those
+        // nodes.
         writer.end_journal_and_rotate()?;
         let drained = self.drained_nodes();
         if drained.is_empty() {
@@ -263,8 +265,8 @@ impl RosterEditor {
         }
     }
 
-    /// Applies `change` to the layout, and has both rosters acknowledge it. If that fails, the change
-    /// stands in memory, and the next rotation carries it.
+    /// Applies `change` to the layout, and has both rosters acknowledge it. If that fails, the
+    /// change stands in memory, and the next rotation carries it.
     fn publish_change(
         &self,
         writer: &mut CommitWriter,

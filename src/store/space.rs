@@ -1,9 +1,9 @@
 //! Works out how much more can be written, in bytes of file data.
 //!
-//! The placement knows the nodes' free space, less the *reserve* that each keeps for checkpoints and
-//! for the mover. This file subtracts what is still in the write buffer and what is *reserved* for
-//! files, and adds the garbage that the mover could free. It has no lock: each figure is taken under
-//! those of the write buffer and the placement.
+//! The placement knows the nodes' free space, less the *reserve* that each keeps for checkpoints
+//! and for the mover. This file subtracts what is still in the write buffer and what is *reserved*
+//! for files, and adds the garbage that the mover could free. It has no lock: each figure is taken
+//! under those of the write buffer and the placement.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -133,7 +133,8 @@ impl SpaceAccounting {
         let without_tags = |bytes: i64| {
             if is_encrypted && bytes > 0 { content_len(bytes as usize) as i64 } else { bytes }
         };
-        // The placement has set space aside for the closed packs, and for nothing else in the buffer.
+        // The placement has set space aside for the closed packs, and for nothing else in the
+        // buffer.
         let unplaced_bytes = (open_bytes + CHANGE_LOG_COST * change_bytes) as i64;
         let [moved_bytes, now_bytes, unconstrained_bytes, mover_bytes] =
             on_nodes.map(|bytes| without_tags(bytes) - unplaced_bytes);
@@ -156,8 +157,8 @@ impl SpaceAccounting {
         }
     }
 
-    /// What `df` shows as available. It leaves out a page for each shard that is still to be written,
-    /// since the disks round files up to whole blocks, and commits cut packs short.
+    /// What `df` shows as available. It leaves out a page for each shard that is still to be
+    /// written, since the disks round files up to whole blocks, and commits cut packs short.
     pub fn statfs_available_bytes(&self) -> u64 {
         if self.ballast.is_at_quota() {
             return 0;

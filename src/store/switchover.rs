@@ -1,6 +1,6 @@
-//! The last step of moving a live node: the location that its shards have been copied to becomes the
-//! node. Only the journals and the superblock are left for this moment, so writers wait for no more
-//! than those.
+//! The last step of moving a live node: the location that its shards have been copied to becomes
+//! the node. Only the journals and the superblock are left for this moment, so writers wait for no
+//! more than those.
 //!
 //! It holds the commit lock, and beneath that the pack layer's lock of the transfer, so no frame,
 //! superblock or pack file is published meanwhile.
@@ -13,7 +13,7 @@ use crate::error::{Error, Result, is_shortage, sift};
 use crate::format::journal::MAX_JOURNAL_BYTES;
 use crate::format::label::Label;
 use crate::format::nodes::Nodes;
-use crate::journal::{CommitWriter, Journal};
+use crate::journal::{CommitWriter, GroupCommit, Journal, Retention};
 use crate::node::backend::{SalvagedBytes, install};
 use crate::node::io::errors::is_unanswered;
 use crate::node::member::NodeState;
@@ -23,16 +23,14 @@ use crate::pack::{NodeTransfer, PackStore};
 pub(crate) struct NodeSwitchover {
     cluster: Arc<Cluster>,
     packs: Arc<PackStore>,
-    journal: Arc<Journal>,
+    commits: Arc<GroupCommit>,
+    retention: Arc<Retention>,
 }
 
 impl NodeSwitchover {
-    pub(super) fn new(
-        cluster: &Arc<Cluster>,
-        packs: &Arc<PackStore>,
-        journal: &Arc<Journal>,
-    ) -> Self {
-        Self { cluster: cluster.clone(), packs: packs.clone(), journal: journal.clone() }
+    pub(super) fn new(cluster: &Arc<Cluster>, packs: &Arc<PackStore>, journal: &Journal) -> Self {
+        let (commits, retention) = (journal.commits().clone(), journal.retention().clone());
+        Self { cluster: cluster.clone(), packs: packs.clone(), commits, retention }
     }
 
     /// Ends a transfer whose packs have all been copied. Returns `false`, with nothing changed, if
@@ -40,8 +38,8 @@ impl NodeSwitchover {
     /// backend.
     pub fn switch_over(&self, transfer: &NodeTransfer) -> Result<bool> {
         let destination = transfer.destination();
-        let retains_epochs = self.journal.retention().retains_any_epoch();
-        let mut writer = self.journal.commits().lock();
+        let retains_epochs = self.retention.retains_any_epoch();
+        let mut writer = self.commits.lock();
         let identity = || destination.handle().backend().map(|backend| backend.identity());
         let new_identity = identity();
         let has_switched = self.packs.active_transfer().end_transfer_with(|| {

@@ -2,7 +2,8 @@
 //! committed, and the usage of all data packs.
 //!
 //! Writers add to the buffer through an [`OperationWriter`]. The sealer takes packs out of the
-//! [`PackQueue`], and a commit takes a [`Batch`] out of the [`PendingChanges`].
+//! [`PackQueue`], by the calls in `sealing`. A commit takes a [`Batch`] out of the
+//! [`PendingChanges`], by those in `batch`.
 //!
 //! # Invariants
 //!
@@ -16,8 +17,10 @@
 //! once. It is never held during I/O. The superblock's contents, the placement and the pack table
 //! are locked beneath it.
 
+mod batch;
 mod pack_queue;
 mod pending;
+mod sealing;
 mod unsealed_pack;
 
 use std::collections::BTreeMap;
@@ -25,45 +28,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+pub(crate) use batch::{Batch, CommitScope};
 use pack_queue::PackQueue;
-pub(super) use pending::LoggedSince;
 use pending::PendingChanges;
-use unsealed_pack::SealStage;
 
 use super::pack_usage::{PackUsage, UsageTotals};
 use super::superblock::SuperblockContents;
 use crate::cluster::Cluster;
-use crate::cluster::placement::{PackPlacement, Placement};
+use crate::cluster::placement::Placement;
 use crate::code::CodeKind;
 use crate::config::journal::{CHURN_GARBAGE_DIVISOR, CHURN_PACK_DIVISOR};
 use crate::crypto::{PackKey, VolumeKey};
-use crate::format::encryption::SaltOrHash;
 use crate::format::pack::{PackAddress, PackId, PackInfo, UsageChange};
 use crate::node::io::buffer::Bytes;
-use crate::pack::{Pack, PackStore, UnencodedSegment};
+use crate::pack::{Pack, PackStore};
 use crate::runtime::{Event, Mutex, MutexGuard};
-
-/// How much of the write buffer a commit covers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum CommitScope {
-    /// The operations whose data lies in closed packs. The open pack is left to fill.
-    ClosedPacks,
-    /// All operations. A little data of the open pack is mirrored in the journal.
-    All,
-    /// All operations, with all their data in sealed packs.
-    Sealed,
-}
-
-/// Operations that have been taken from the buffer, to be made durable together.
-pub(super) struct Batch {
-    pub changes: Vec<u8>,
-    /// The open pack's new bytes, if the changes need them.
-    pub data: Option<(PackAddress, Vec<u8>)>,
-    /// The packs before this one must be sealed before the batch is written.
-    pub first_open: PackId,
-    /// The sequence of the batch's last operation.
-    pub sequence: u64,
-}
 
 /// How much is in the buffer, and not yet in sealed packs or committed.
 #[derive(Clone, Copy)]
@@ -118,17 +97,6 @@ impl State {
         let UsageTotals { live_bytes, garbage_bytes, dead_bytes } = self.usage.totals();
         let is_churning = garbage_bytes + dead_bytes > live_bytes / CHURN_GARBAGE_DIVISOR;
         if is_churning { live_bytes / CHURN_PACK_DIVISOR } else { u64::MAX }
-    }
-
-    /// Takes all pending operations. Their data in the open pack, if any, is `data`.
-    fn take_all(&mut self, data: Option<(PackAddress, Vec<u8>)>) -> Batch {
-        let (changes, sequence) = self.pending.take_all();
-        Batch { changes, data, first_open: self.queue.first_open(), sequence }
-    }
-
-    fn close_and_take_all(&mut self) -> Batch {
-        self.close_open_pack();
-        self.take_all(None)
     }
 }
 
@@ -348,171 +316,8 @@ impl WriteBuffer {
         &self.changed
     }
 
-    /// The sequence of the last operation that has been recorded.
-    pub(super) fn sequence(&self) -> u64 {
-        self.state.lock().pending.sequence()
-    }
-
-    /// Takes the operations in `scope`. Returns `None` if the scope is `ClosedPacks` and no pack
-    /// has closed since the last batch. If the operations need more than `mirror_limit_bytes` new
-    /// bytes of the open pack, that pack is closed: coding them costs less than mirroring them.
-    pub(super) fn take_batch(
-        &self,
-        scope: CommitScope,
-        mirror_limit_bytes: usize,
-    ) -> Option<Batch> {
-        let mut state = self.state.lock();
-        Some(match scope {
-            CommitScope::ClosedPacks => {
-                let (changes, sequence) = state.pending.take_up_to_closed_pack()?;
-                Batch { changes, data: None, first_open: state.queue.first_open(), sequence }
-            }
-            CommitScope::All => match state.queue.take_for_journal(mirror_limit_bytes) {
-                Some(data) => state.take_all(Some(data).filter(|(_, bytes)| !bytes.is_empty())),
-                None => state.close_and_take_all(),
-            },
-            CommitScope::Sealed => state.close_and_take_all(),
-        })
-    }
-
-    /// Closes the open pack, and takes all operations.
-    pub(super) fn take_everything(&self) -> Batch {
-        self.state.lock().close_and_take_all()
-    }
-
-    /// Takes the entries with the records of the packs that were sealed or moved since the last call.
-    pub(super) fn take_pack_records(&self) -> Vec<u8> {
-        self.state.lock().pending.take_pack_records()
-    }
-
-    /// Notes that a batch is durable, and says whether any of its operations was not before.
-    pub(super) fn note_durable(&self, batch: &Batch) -> bool {
-        self.durable_sequence.fetch_max(batch.sequence, Relaxed) < batch.sequence
-    }
-
-    /// Keeps a copy of all that is logged from now on, for a checkpoint that has just begun.
-    pub(super) fn begin_keeping(&self) {
-        self.state.lock().pending.begin_keeping();
-    }
-
-    /// Takes the copy that has been kept so far and, if `with_batch`, all operations, at one moment.
-    pub(super) fn take_kept(&self, with_batch: bool) -> (LoggedSince, Option<Batch>) {
-        let mut state = self.state.lock();
-        (state.pending.take_kept(), with_batch.then(|| state.close_and_take_all()))
-    }
-
-    /// Stops keeping a copy, and takes the rest of it and all operations, at one moment.
-    pub(super) fn end_keeping_with_batch(&self) -> (LoggedSince, Batch) {
-        let mut state = self.state.lock();
-        (state.pending.end_keeping(), state.close_and_take_all())
-    }
-
-    pub(super) fn end_keeping(&self) {
-        self.state.lock().pending.end_keeping();
-    }
-
     #[cfg(test)]
     pub(super) fn flip_in_pending_changes(&self, bit: usize) {
         self.state.lock().pending.flip(bit);
-    }
-}
-
-/// The sealer's calls. Those that take a pack's `id` are only for the thread that has claimed it.
-impl WriteBuffer {
-    /// Notified when a segment or a pack has closed, or the sealing of a pack has moved on.
-    pub(super) fn sealing_progress(&self) -> &Event {
-        &self.sealing_progress
-    }
-
-    pub(super) fn close_open_pack(&self) {
-        self.state.lock().close_open_pack();
-    }
-
-    /// The packs before this one are sealed.
-    pub(super) fn first_unsealed(&self) -> PackId {
-        self.state.lock().queue.first_unsealed()
-    }
-
-    /// The packs before this one are closed or sealed.
-    pub(super) fn first_open(&self) -> PackId {
-        self.state.lock().queue.first_open()
-    }
-
-    /// Whether the last attempt to seal a pack has failed.
-    pub(super) fn has_sealing_failed(&self) -> bool {
-        self.state.lock().queue.has_failed()
-    }
-
-    /// Reports the buffer's memory to the prefetcher, and says whether writers must wait.
-    pub(super) fn is_backed_up(&self) -> bool {
-        let (queue, prefetcher) = (&self.state.lock().queue, self.packs.prefetcher());
-        prefetcher.set_write_buffer_bytes(queue.memory_bytes());
-        queue.is_backed_up(prefetcher.write_buffer_limit())
-    }
-
-    /// Whether [`Self::claim_pack`] would find a pack.
-    pub(super) fn has_claimable_pack(&self, end: PackId) -> bool {
-        self.state.lock().queue.claimable(end).is_some()
-    }
-
-    /// Claims the next pack for sealing, if it is before `end` and its turn has come.
-    pub(super) fn claim_pack(&self, end: PackId) -> Option<PackId> {
-        self.state.lock().queue.claim(end)
-    }
-
-    /// Returns a pack's code, placement and salt. If the placement no longer `suits`, the pack is
-    /// first closed and given another.
-    pub(super) fn prepare_sealing(
-        &self,
-        id: PackId,
-        suits: impl FnOnce(&PackPlacement) -> bool,
-    ) -> (CodeKind, PackPlacement, Option<SaltOrHash>) {
-        let mut state = self.state.lock();
-        if !suits(&state.queue.claimed(id).placement()) {
-            if state.queue.claimed(id).is_open() {
-                state.close_open_pack();
-            }
-            state.queue.place_again(id);
-        }
-        let pack = state.queue.claimed(id);
-        (pack.code(), pack.placement(), pack.key().map(PackKey::salt))
-    }
-
-    /// Notes that the nodes have been given the first `count` segments of a pack.
-    pub(super) fn note_segments_written(&self, id: PackId, count: usize) {
-        self.state.lock().queue.set_stage(id, SealStage::Writing(count));
-    }
-
-    /// Returns a pack's segment at `index`, if that is full, and whether it is the pack's last.
-    pub(super) fn full_segment(
-        &self,
-        id: PackId,
-        index: usize,
-    ) -> Option<(UnencodedSegment, bool)> {
-        self.state.lock().queue.claimed(id).full_segment(index)
-    }
-
-    /// Notes that a pack only waits for its sync, so the next may be written.
-    pub(super) fn note_syncing(&self, id: PackId) {
-        self.state.lock().queue.set_stage(id, SealStage::Syncing);
-    }
-
-    /// Ends the claim on a pack. If it has not been `sealed`, it is closed, and waits again.
-    pub(super) fn end_sealing(&self, id: PackId, sealed: Option<Arc<Pack>>) {
-        let mut state = self.state.lock();
-        match sealed {
-            Some(pack) => {
-                state.queue.remove_sealed(id);
-                state.note_sealed(pack);
-                self.changed.notify();
-            }
-            None => {
-                if state.queue.claimed(id).is_open() {
-                    state.close_open_pack();
-                }
-                state.queue.note_failure(id);
-            }
-        }
-        self.packs.prefetcher().set_write_buffer_bytes(state.queue.memory_bytes());
     }
 }

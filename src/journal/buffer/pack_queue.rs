@@ -166,7 +166,8 @@ impl PackQueue {
         self.has_failed
     }
 
-    /// The next pack to seal, if it is before `end`, has a full segment, and no pack is being written.
+    /// The next pack to seal, if it is before `end`, has a full segment, and no pack is being
+    /// written.
     pub fn claimable(&self, end: PackId) -> Option<PackId> {
         let next = self.packs.iter().find(|pack| pack.stage() != SealStage::Syncing)?;
         let is_ready = next.stage() == SealStage::Waiting && next.full_segments() > 0;

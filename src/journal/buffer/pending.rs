@@ -19,7 +19,7 @@ struct ClosedPackMark {
 
 /// A copy of what has been logged since a checkpoint began, which has to follow that checkpoint.
 #[derive(Default)]
-pub(in crate::journal) struct LoggedSince {
+pub(crate) struct LoggedSince {
     changes: ChecksummedBytes,
     /// Encoded entries, each with a pack's record.
     pack_records: ChecksummedBytes,
@@ -81,8 +81,8 @@ impl PendingChanges {
         self.unlogged_packs.push(pack);
     }
 
-    /// Notes that the data of all operations so far lies in closed packs. An operation that is under
-    /// way has not been recorded yet, so it falls after the mark.
+    /// Notes that the data of all operations so far lies in closed packs. An operation that is
+    /// under way has not been recorded yet, so it falls after the mark.
     pub fn note_pack_closed(&mut self) {
         let (changes_len, made_at) = (self.changes.len(), Instant::now());
         self.closed_pack_mark =

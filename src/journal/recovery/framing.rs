@@ -45,8 +45,8 @@ impl<IsIntact: Fn(&LogEntry) -> bool> EntryFinder<IsIntact> {
         Some(bytes.len() - rest.len()).filter(|end| self.goes_on(bytes, *end))
     }
 
-    /// Finds the first entry, and corrects a flipped bit of its header in place. `bytes` must not be
-    /// empty, and must reach well beyond the entry unless the metadata ends with them.
+    /// Finds the first entry, and corrects a flipped bit of its header in place. `bytes` must not
+    /// be empty, and must reach well beyond the entry unless the metadata ends with them.
     pub fn first(&self, bytes: &mut [u8]) -> NextEntry {
         let intact_end = self.intact_end(bytes, 0);
         let is_followed =

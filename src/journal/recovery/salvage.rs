@@ -70,7 +70,8 @@ fn differing_bits(a: u64, b: u64) -> u32 {
 }
 
 impl<Target: ReplayTarget> LogSalvage<'_, Target> {
-    /// Takes entries, but begins none in the last `look_ahead` bytes. Returns how many bytes it took.
+    /// Takes entries, but begins none in the last `look_ahead` bytes. Returns how many bytes it
+    /// took.
     fn take_entries(&mut self, bytes: &mut [u8], look_ahead: usize, is_journal: bool) -> usize {
         let mut start = 0;
         while start + look_ahead < bytes.len() {
@@ -122,7 +123,8 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
             }
     }
 
-    /// Returns an entry's payload in the clear, and whether that is certain to be what was encrypted.
+    /// Returns an entry's payload in the clear, and whether that is certain to be what was
+    /// encrypted.
     fn decrypt<'b>(&mut self, stored: &'b [u8]) -> (Cow<'b, [u8]>, bool) {
         let encryption = self.recovery.encryption();
         if let Some(bytes) = encryption.decrypt_entry(stored) {
@@ -171,8 +173,8 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
         }
     }
 
-    /// Takes data that claims to lie `at` an address. The journal has an open pack's bytes in order,
-    /// so a wrong address can be told from the right one.
+    /// Takes data that claims to lie `at` an address. The journal has an open pack's bytes in
+    /// order, so a wrong address can be told from the right one.
     fn take_data(&mut self, at: PackAddress, stored: &[u8]) {
         let (bytes, is_certain) = self.decrypt(stored);
         let continues = |pack: &PackId| self.recovery.journaled_len(*pack) == at.offset as usize;

@@ -30,17 +30,17 @@ fn is_data_pack(id: PackId) -> bool {
 
 /// What a recovery has found, from which the journal carries on.
 pub(crate) struct RecoveredLog {
-    pub(in crate::journal) contents: VolumeContents,
-    pub(in crate::journal) change_log: ChangeLog,
+    pub contents: VolumeContents,
+    pub change_log: ChangeLog,
     /// The content of the packs that were open at a crash, as far as the journal has it.
-    pub(in crate::journal) journaled_packs: BTreeMap<PackId, Vec<u8>>,
+    pub journaled_packs: BTreeMap<PackId, Vec<u8>>,
     /// The id after those of all journaled packs.
-    pub(in crate::journal) first_unjournaled: PackId,
-    pub(in crate::journal) records: PackRecordRebuilder,
+    pub first_unjournaled: PackId,
+    pub records: PackRecordRebuilder,
     /// Whether the journal ended at a damaged frame, and not at its last one.
-    pub(in crate::journal) is_damaged: bool,
+    pub is_damaged: bool,
     /// Whether the replay was a salvage.
-    pub(in crate::journal) has_bad_records: bool,
+    pub has_bad_records: bool,
 }
 
 /// A log that is being read.
@@ -114,7 +114,8 @@ impl Recovery {
         Ok(shards)
     }
 
-    /// Reads a metadata pack, and checks it against a spare shard or, with the key, against its hash.
+    /// Reads a metadata pack, and checks it against a spare shard or, with the key, against its
+    /// hash.
     fn read_verified(&self, pack: &Arc<Pack>) -> Result<Vec<Bytes>> {
         if let Some(shards) = self.packs.cross_checker().read_metadata_cross_checked(pack)? {
             return Ok(shards);

@@ -1,5 +1,5 @@
-//! The first replay. It fails with [`Error::BadRecord`] at anything that a working writer cannot have
-//! logged, and holds one metadata pack's bytes at a time.
+//! The first replay. It fails with [`Error::BadRecord`] at anything that a working writer cannot
+//! have logged, and holds one metadata pack's bytes at a time.
 
 use std::sync::Arc;
 

@@ -9,8 +9,8 @@ use crate::memory::MemoryBudget;
 
 /// The state that the logged changes build.
 ///
-/// The calls come in this order: `begin`, any number of `apply`, `finish`, `check_fit`. If the strict
-/// replay fails, `begin_salvage` follows, and the changes are applied again from the first.
+/// The calls come in this order: `begin`, any number of `apply`, `finish`, `check_fit`. If the
+/// strict replay fails, `begin_salvage` follows, and the changes are applied again from the first.
 pub(crate) trait ReplayTarget {
     /// Takes the budget in which the state must fit.
     fn begin(&mut self, memory: Arc<MemoryBudget>);
