@@ -4,11 +4,9 @@ use std::path::Path;
 
 use crate::cli::failure::CommandError;
 use crate::format::label::VolumeId;
-use crate::node::discovery::probe;
-use crate::node::discovery::probe::ProbeResult;
-use crate::node::host::HostStorage;
+use crate::node::discovery::probe::{self, ProbeResult};
 use crate::node::host::devices::DeviceStack;
-use crate::node::host::mounts;
+use crate::node::host::{HostStorage, mounts};
 use crate::node::names::META_DIR;
 use crate::node::s3;
 

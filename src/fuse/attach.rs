@@ -22,8 +22,7 @@ use super::durability::Durability;
 use super::kernel::connection::{cannot_run_fusermount, connection_options, open_device};
 use super::kernel::convert::BLOCK_BYTES;
 use super::kernel::flags::{FuseFlags, SyncfsMode};
-use super::kernel::selinux;
-use super::kernel::selinux::SecurityContexts;
+use super::kernel::selinux::{self, SecurityContexts};
 use crate::error::is_shortage;
 use crate::text;
 

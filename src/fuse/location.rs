@@ -16,8 +16,7 @@ use super::kernel::connection::has_ended;
 use super::kernel::unmount::UnmountMode;
 use super::probe::probe;
 use crate::config::fuse::PROBE_TIMEOUT;
-use crate::node::host::mounts;
-use crate::node::host::mounts::Mount;
+use crate::node::host::mounts::{self, Mount};
 
 /// Finds this daemon's mount in the mount table.
 pub(crate) struct MountLocation {

@@ -26,7 +26,7 @@ pub(super) struct MountParts {
 impl MountParts {
     pub fn new(volume: Arc<Volume>, flags: FuseFlags) -> Arc<Self> {
         let (writers, cache) = (Arc::new(OpenWriters::default()), KernelCache::new(volume.clone()));
-        let watchdog = Arc::new(Watchdog::new(volume.store().members().settings().node_timeout));
+        let watchdog = Arc::new(Watchdog::new(volume.store().cluster().settings().node_timeout));
         let durability =
             Durability::new(volume.clone(), writers.clone(), cache.clone(), watchdog.clone());
         let announcer = RestoreAnnouncer::new(volume.clone());

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::units;
 use crate::cli::failure::BadOption;
 use crate::cli::terminal::logging::LogDestination;
-use crate::cluster::settings::{Access, OpenSettings};
+use crate::cluster::{Access, OpenSettings};
 use crate::format::nodes::NodeId;
 use crate::fuse::{FuseFlags, SecurityContexts, SyncfsMode};
 use crate::maintenance::repair::RepairPolicy;

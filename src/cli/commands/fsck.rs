@@ -4,16 +4,13 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use crate::admin::control::AdminRequest;
-use crate::admin::fsck;
-use crate::admin::fsck::{FsckFault, FsckReport};
+use crate::admin::fsck::{self, FsckFault, FsckReport};
 use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::key::KeySource;
-use crate::cli::target;
-use crate::cli::target::Target;
-use crate::cli::terminal::output;
-use crate::cli::terminal::output::say;
+use crate::cli::target::{self, Target};
+use crate::cli::terminal::output::{self, say};
 use crate::cli::terminal::progress;
-use crate::cluster::settings::{Access, OpenSettings};
+use crate::cluster::{Access, OpenSettings};
 use crate::config::cli::MAX_FAULTS_SHOWN;
 use crate::maintenance::repair::{Progress, RepairReport, ScrubReport};
 use crate::text;
@@ -84,13 +81,13 @@ impl FsckArgs {
             let (store, name) = (volume.store(), text::printable(&self.volume));
             say!(
                 "{name}: {} of {} nodes; data not checked",
-                store.members().readable().len(),
-                store.members().all().len()
+                store.cluster().members().readable().len(),
+                store.cluster().members().all().len()
             );
             let conflict = Vec::from_iter(fsck::divergence_fault(store));
             print_faults("fault", &conflict);
             let is_refused = store.journal().is_damaged()
-                || store.journal().has_bad_records()
+                || store.journal().health().has_bad_records()
                 || !conflict.is_empty();
             return Ok(if is_refused { FAULTS_LEFT } else { 0 }.into());
         }
@@ -132,11 +129,11 @@ impl FsckArgs {
         let store = maintenance.store();
         // The repair runs before the scrub, so it must be told which shards are wrong. It would
         // otherwise rebuild from them.
-        store.segments().damage().load_inconsistencies(&found.damage);
+        store.packs().damage().load_inconsistencies(&found.damage);
         let target = Target::opened(volume);
         found.misrecorded.iter().try_for_each(|id| store.journal().correct_record(*id))?;
         // Only a scrub clears the record of damage that no longer exists.
-        if !found.clean || store.segments().damage().known_damage() != Default::default() {
+        if !found.clean || store.packs().damage().known_damage() != Default::default() {
             target.call_with_progress::<RepairReport>(AdminRequest::Repair)?;
             target.call_with_progress::<ScrubReport>(AdminRequest::Scrub)?;
         }

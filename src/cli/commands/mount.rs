@@ -16,15 +16,13 @@ use std::sync::mpsc;
 use rustix::io::FdFlags;
 
 use crate::admin::control::DaemonClient;
-use crate::cli::args::mount_options;
-use crate::cli::args::mount_options::MountOptions;
+use crate::cli::args::mount_options::{self, MountOptions};
 use crate::cli::args::mount_parent;
 use crate::cli::daemon::detach::{ParentCommand, READY};
 use crate::cli::daemon::service::MountService;
 use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::target;
-use crate::cli::terminal::logging;
-use crate::cli::terminal::logging::LogDestination;
+use crate::cli::terminal::logging::{self, LogDestination};
 use crate::cli::terminal::signals::on_termination;
 use crate::error::Error;
 use crate::fuse::{FuseFlags, Liveness, SyncfsMode, UnmountMode};
@@ -201,7 +199,7 @@ impl MountArgs {
         log::set_max_level(log::LevelFilter::Info);
         log::info!(
             "serving volume {} on {}",
-            service.admin.volume.store().members().volume(),
+            service.admin.volume.store().cluster().members().volume(),
             text::printable(&point)
         );
 

@@ -10,9 +10,8 @@ use crate::cli::key::KeySource;
 use crate::cli::report::advice::advice;
 use crate::cli::report::summaries;
 use crate::cli::target::Target;
-use crate::cli::terminal::output;
-use crate::cli::terminal::output::say;
-use crate::cluster::settings::{Access, OpenSettings};
+use crate::cli::terminal::output::{self, say};
+use crate::cluster::{Access, OpenSettings};
 use crate::format::nodes::NodeId;
 use crate::maintenance::repair::RepairReport;
 

@@ -14,7 +14,7 @@ use crate::cli::key::KeySource;
 use crate::cli::report::summaries;
 use crate::cli::target::Target;
 use crate::cli::terminal::output::say;
-use crate::cluster::settings::Access;
+use crate::cluster::Access;
 use crate::format::nodes::NodeId;
 use crate::node::names::META_DIR;
 use crate::text;

@@ -8,9 +8,8 @@ use crate::cli::failure::Outcome;
 use crate::cli::key::KeySource;
 use crate::cli::report::summaries;
 use crate::cli::target::Target;
-use crate::cli::terminal::output;
-use crate::cli::terminal::output::say;
-use crate::cluster::settings::Access;
+use crate::cli::terminal::output::{self, say};
+use crate::cluster::Access;
 use crate::maintenance::repair::ScrubReport;
 use crate::text;
 

@@ -15,8 +15,7 @@ use crate::config::cli::DETACH_POLL_INTERVAL;
 use crate::config::fuse::PROBE_TIMEOUT;
 use crate::error::Error;
 use crate::fuse;
-use crate::node::host::mounts;
-use crate::node::host::mounts::Mount;
+use crate::node::host::mounts::{self, Mount};
 use crate::volume::resolve;
 
 /// The exit code with which umount(8) reports a failure.

@@ -8,20 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::events::{self, EventNotifier};
-use crate::admin::control;
-use crate::admin::control::{ControlServer, ControlSocket, MountHandle};
+use crate::admin::Admin;
+use crate::admin::control::{self, ControlServer, ControlSocket, MountHandle};
 use crate::cli::args::mount_options::MountOptions;
 use crate::cli::failure::CommandError;
 use crate::cli::key::KeySource;
-use crate::cli::target;
-use crate::cli::target::VolumeIdentity;
+use crate::cli::target::{self, VolumeIdentity};
 use crate::config::cli::UNMOUNT_RETRY_DELAY;
 use crate::error::{Error, is_shortage};
 use crate::fuse::{Liveness, MountLocation, SharedFlags, UnmountMode, Watchdog};
-use crate::maintenance::repair::Admin;
 use crate::node::discovery::locate::locate;
-use crate::node::host::HostStorage;
-use crate::node::host::mounts;
+use crate::node::host::{HostStorage, mounts};
 use crate::node::storage::Storage;
 use crate::store::check_no_overlap;
 use crate::volume::{resolve, resolve_volume};
@@ -74,7 +71,7 @@ impl MountService {
         let key = KeySource::new(options.key_file.clone());
         let opened =
             Arc::new(target::open_resolved(&volume, Some(&point), options.settings, &key)?);
-        let layout = opened.store().members().layout();
+        let layout = opened.store().cluster().members().layout();
         // Dead mounts elsewhere are only reported. Clearing them would let programs write to the
         // directories beneath them.
         for dead in VolumeIdentity::new(layout.volume.to_string(), layout.paths()).dead_mounts(None)

@@ -8,7 +8,7 @@ use std::path::Path;
 use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::cluster::DIVERGED;
 use crate::error::Error;
-use crate::node::member::{NodeState, WRITE_FAILED};
+use crate::node::member::NodeState;
 use crate::node::s3::is_address;
 use crate::text;
 use crate::volume::snapshots_cause_shortage;
@@ -224,13 +224,10 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
             )
         };
         let bucket = status.node(*first).map(|it| &it.path).filter(|it| is_address(it.as_ref()));
-        let has_failed_a_write = status
-            .node(*first)
-            .and_then(|it| it.reason.as_ref())
-            .is_some_and(|it| it.starts_with(WRITE_FAILED));
+        let is_at_quota = status.node(*first).is_some_and(|it| it.at_quota);
         let action = match state {
-            // A write fails only at the server's own quota, which a larger `--size` cannot raise.
-            NodeState::Full if bucket.is_some() && !has_failed_a_write => {
+            // A larger `--size` helps only if the server's own quota is not what is full.
+            NodeState::Full if bucket.is_some() && !is_at_quota => {
                 let bucket = text::shell_word(bucket.map_or("", |it| it));
                 format!(
                     "Delete files, or give the node a larger size: epsfs add {target} {bucket} \

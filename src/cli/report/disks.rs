@@ -7,8 +7,7 @@ use crate::format::label::Role;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::discovery::disk_map::DiskMap;
 use crate::node::host::HostStorage;
-use crate::node::storage::Device;
-use crate::node::storage::Storage;
+use crate::node::storage::{Device, Storage};
 use crate::text;
 
 /// Prints how many whole disks these numbered nodes can lose, and warns of nodes that share a disk.

@@ -16,8 +16,7 @@ use crate::admin::status::VolumeStatus;
 use crate::cli::failure::CommandError;
 use crate::fuse;
 use crate::node::discovery::locate::split_list;
-use crate::node::host::mounts;
-use crate::node::host::mounts::Mount;
+use crate::node::host::mounts::{self, Mount};
 use crate::node::names::META_DIR;
 use crate::node::s3::{S3Address, is_address};
 

@@ -18,8 +18,7 @@ use crate::config::fuse::PROBE_TIMEOUT;
 use crate::error::Error;
 use crate::fuse::{self, Liveness};
 use crate::node::discovery::locate::split_list;
-use crate::node::host::mounts;
-use crate::node::host::mounts::Mount;
+use crate::node::host::mounts::{self, Mount};
 use crate::node::s3::S3Address;
 
 /// Connects to the daemon of `mount`, or fails with the reason why it cannot be reached.

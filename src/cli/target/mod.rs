@@ -22,16 +22,16 @@ use super::failure::CommandError;
 use super::key::KeySource;
 use super::surroundings::{self, check_outside_other_nodes};
 use super::terminal::progress;
-use crate::admin::control;
-use crate::admin::control::{AdminRequest, DaemonClient, DaemonInfo, NearbyDaemons};
+use crate::admin::Admin;
+use crate::admin::control::{self, AdminRequest, DaemonClient, DaemonInfo, NearbyDaemons};
 use crate::admin::status::VolumeStatus;
-use crate::cluster::settings::{Access, OpenSettings};
+use crate::cluster::{Access, OpenSettings};
 use crate::config::cli::{
     BUSY_VOLUME_TIMEOUT, CLOSING_VOLUME_TIMEOUT, PROGRESS_POLL_INTERVAL, RETRY_INTERVAL,
 };
 use crate::crypto::KeyInput;
 use crate::error::Error;
-use crate::maintenance::repair::{Activity, Admin, RepairPolicy};
+use crate::maintenance::repair::{Activity, RepairPolicy};
 use crate::node::host::mounts;
 use crate::store::check_no_overlap;
 use crate::text;

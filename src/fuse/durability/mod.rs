@@ -54,7 +54,8 @@ impl Durability {
         self: &Arc<Self>,
         mount: impl FnOnce(&str) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (durability, volume_id) = (self.clone(), self.volume.store().members().volume());
+        let (durability, volume_id) =
+            (self.clone(), self.volume.store().cluster().members().volume());
         let commit = move || durability.watchdog.watch(|| durability.answer_doorbell());
         let path = self.doorbell.install(&volume_id.to_string(), commit)?;
         mount(&path).inspect_err(|_| self.doorbell.remove())

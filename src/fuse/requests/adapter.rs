@@ -29,8 +29,7 @@ use crate::config::fuse::{
 };
 use crate::error::Error;
 use crate::fuse::kernel::caller::Caller;
-use crate::fuse::kernel::convert;
-use crate::fuse::kernel::convert::{BLOCK_BYTES, NO_INODE, file_attr, id};
+use crate::fuse::kernel::convert::{self, BLOCK_BYTES, NO_INODE, file_attr, id};
 use crate::fuse::kernel::replies::{
     answer, flow, generation, reply_attr, reply_created, reply_entry, reply_offset, reply_xattr,
     ttl,

@@ -8,8 +8,7 @@ use std::path::Path;
 use rustix::fs::{Mode, OFlags};
 
 use crate::error::{Error, Result};
-use crate::node::host::fd;
-use crate::node::host::fd::READ;
+use crate::node::host::fd::{self, READ};
 
 /// Creates or opens the directory, and fails unless it is empty.
 ///

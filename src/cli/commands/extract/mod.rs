@@ -16,7 +16,7 @@ use crate::cli::key::KeySource;
 use crate::cli::target;
 use crate::cli::terminal::output::say;
 use crate::cli::terminal::progress;
-use crate::cluster::settings::{Access, OpenSettings};
+use crate::cluster::{Access, OpenSettings};
 use crate::format::nodes::NodeId;
 use crate::meta::{CONTROL_DIRECTORY_NAME, InodeId, SNAPSHOT_DIRECTORY_NAME};
 use crate::store::check_no_overlap;
@@ -79,7 +79,7 @@ impl ExtractArgs {
         };
         let (volume, dest) =
             (target::open(&self.volume, settings, &self.key)?, resolve(&self.dest)?);
-        check_no_overlap(&dest, volume.store().members().layout().paths())?;
+        check_no_overlap(&dest, volume.store().cluster().members().layout().paths())?;
         let paths = if self.paths.is_empty() { vec!["/".into()] } else { self.paths };
         let (wanted, ids): (Vec<_>, Vec<_>) =
             paths.iter().map(|path| resolve_in_volume(&volume, path)).collect::<Result<_, _>>()?;

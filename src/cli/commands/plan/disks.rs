@@ -3,8 +3,7 @@
 use serde::Serialize;
 
 use crate::cli::report::idle_space;
-use crate::cli::terminal::output;
-use crate::cli::terminal::output::say;
+use crate::cli::terminal::output::{self, say};
 use crate::cluster::placement::{Placement, SpaceAmount};
 use crate::error::Result;
 use crate::store::check_roster;

@@ -17,7 +17,7 @@ use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::key::KeySource;
 use crate::cli::target::Target;
 use crate::cli::terminal::output;
-use crate::cluster::settings::Access;
+use crate::cluster::Access;
 pub(super) use check::UNKNOWN;
 
 /// Show a volume's health, what is wrong, and what to do about it.

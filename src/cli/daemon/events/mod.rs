@@ -19,10 +19,10 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 use serde_json::json;
 
+use crate::admin::Admin;
 use crate::config::cli::{EVENT_CHECK_INTERVAL, IDLE_EVENT_CHECK_INTERVAL, MAX_QUEUED_EVENTS};
 use crate::error::{Error, Result};
 use crate::fuse::MountLocation;
-use crate::maintenance::repair::Admin;
 use crate::maintenance::repair::unix_seconds;
 use crate::maintenance::{Next, TaskHandle};
 use crate::text;
@@ -61,7 +61,7 @@ impl EventNotifier {
             queue,
         }));
         let (own_watcher, maintenance) = (watcher.clone(), volume.maintenance());
-        let events = [volume.store().members().members().changed()];
+        let events = [volume.store().cluster().members().changed()];
         let task = maintenance
             .scheduler()
             .spawn("events", &events, move || Ok(own_watcher.lock().check()))?;
