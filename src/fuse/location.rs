@@ -44,6 +44,7 @@ impl MountLocation {
         self.original.has_block_device()
     }
 
+    /// Returns a new descriptor of the mount's FUSE connection.
     pub(super) fn connection(&self) -> io::Result<OwnedFd> {
         self.connection.try_clone()
     }
@@ -57,6 +58,7 @@ impl MountLocation {
         last_seen.clone()
     }
 
+    /// Returns the mount's current root directory, for a helper's job.
     pub(super) fn root(&self) -> MountRoot {
         MountRoot { point: self.point().into(), device: self.device().into() }
     }

@@ -32,6 +32,7 @@ impl OpenMode {
     const SYNCS: u64 = 2;
     const MAPS: u64 = 4;
 
+    /// Returns the mode of a file that is opened with these flags of open(2).
     pub fn of(open_flags: i32) -> Self {
         // `O_SYNC` includes this bit.
         let syncs = if open_flags & libc::O_DSYNC != 0 { Self::SYNCS } else { 0 };
@@ -46,6 +47,7 @@ impl OpenMode {
         self.0.0 & Self::WRITES != 0
     }
 
+    /// Whether the file was opened with `O_SYNC` or `O_DSYNC`.
     pub fn syncs(self) -> bool {
         self.0.0 & Self::SYNCS != 0
     }
@@ -65,6 +67,7 @@ pub(super) struct RestoreState {
     pub restores_under_way: usize,
 }
 
+/// How often one file is open for writing, and how many of those opens are mappable.
 #[derive(Default)]
 struct OpenCounts {
     handles: usize,
@@ -105,6 +108,7 @@ impl OpenWriters {
         self.restores.write().restores_under_way -= 1;
     }
 
+    /// Records that a file has been opened. Opens for reading only are not tracked.
     pub fn open(&self, inode: INodeNo, handle: OpenMode) {
         if handle.writes() {
             let mut files = self.files.lock();
@@ -127,10 +131,12 @@ impl OpenWriters {
         }
     }
 
+    /// Returns how many files are open for writing.
     pub fn count(&self) -> usize {
         self.files.lock().len()
     }
 
+    /// Whether this file is open for writing.
     pub fn has(&self, inode: INodeNo) -> bool {
         self.files.lock().contains_key(&inode)
     }
@@ -146,6 +152,7 @@ impl OpenWriters {
         files.iter().filter(|(_, open)| open.mappable_handles > 0).map(|it| *it.0).collect()
     }
 
+    /// Records that the volume could not store mapped pages, so that a running flush fails.
     pub fn note_refused_pages(&self) {
         self.refusals.fetch_add(1, SeqCst);
     }

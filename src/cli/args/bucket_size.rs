@@ -6,6 +6,7 @@ use crate::cli::failure::CommandError;
 use crate::config::cli::MIN_BUCKET_NODE_BYTES;
 use crate::node::s3::is_address;
 
+/// The size that the user has given for new nodes in buckets, if any.
 #[derive(clap::Args)]
 pub(crate) struct BucketSize {
     /// How much each node in an S3 bucket may hold, such as 500G [default: 1 PiB]

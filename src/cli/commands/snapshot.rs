@@ -39,6 +39,7 @@ pub(super) struct SnapshotArgs {
     key: KeySource,
 }
 
+/// The arguments that name one snapshot.
 #[derive(clap::Args)]
 struct NamedSnapshot {
     /// The volume's mount point, its pool directory, or any of its nodes
@@ -47,6 +48,7 @@ struct NamedSnapshot {
     name: OsString,
 }
 
+/// The subcommands of `epsfs snapshot`.
 #[derive(clap::Subcommand)]
 enum SnapshotAction {
     /// Create a snapshot of the volume as it is now

@@ -32,6 +32,7 @@ impl VolumeIdentity {
         Self { id, nodes: nodes.map(Into::into).collect() }
     }
 
+    /// Returns the identity of the volume that has reported this status.
     pub fn of_status(status: &VolumeStatus) -> Self {
         Self::new(status.volume.clone(), status.nodes.iter().map(|node| Path::new(&node.path)))
     }

@@ -30,6 +30,7 @@ impl LogFile {
         Ok(Self { file, volume: path.as_deref().and_then(epsfs_device_above), path })
     }
 
+    /// Appends a line. A failure is ignored, because there is nowhere to report it.
     pub fn append(&mut self, line: &str) {
         if let Some(file) = self.reopen_if_rotated() {
             self.file = file;

@@ -27,6 +27,7 @@ enum LogSink {
     File(Mutex<LogFile>),
 }
 
+/// The process's logger, with the destination that it has besides standard error.
 struct Logger(OnceLock<LogSink>);
 
 static LOGGER: Logger = Logger(OnceLock::new());

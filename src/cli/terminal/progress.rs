@@ -41,6 +41,8 @@ impl ProgressDisplay {
         Self { printed_at: Instant::now() }
     }
 
+    /// Updates the bar, or prints a line if one is due. `task` is the word that labels the
+    /// progress.
     pub fn show(&mut self, task: &str, progress: Progress) {
         if std::io::stderr().is_terminal() {
             let bar = BAR.lock().get_or_insert_with(new_bar).clone();

@@ -96,10 +96,12 @@ pub(crate) enum HelperJob {
     Dirty { offset: u64 },
 }
 
+/// Writes one job or answer.
 pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
 }
 
+/// Reads one job or answer. Fails if the other process has ended.
 pub(super) fn receive<T: DeserializeOwned>(stream: &mut impl BufRead) -> io::Result<T> {
     let mut line = String::new();
     match stream.read_line(&mut line)? {

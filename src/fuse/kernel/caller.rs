@@ -133,6 +133,7 @@ impl Caller {
         self.rights().has(CAP_FSETID)
     }
 
+    /// Whether the caller owns the file, or has the capability to act as its owner.
     pub fn may_change_mode(self, file: &Attributes) -> bool {
         let rights = self.rights();
         rights.uid == Some(file.uid) || rights.has(CAP_FOWNER)

@@ -38,6 +38,7 @@ pub(crate) const NO_INODE: FileAttr = FileAttr {
     flags: 0,
 };
 
+/// Returns the volume's id for an inode number. The two are the same number.
 pub(crate) fn id(inode: INodeNo) -> InodeId {
     InodeId(inode.0)
 }
@@ -84,6 +85,7 @@ pub(crate) fn time(time: TimeOrNow) -> SystemTime {
     }
 }
 
+/// Decodes the flags of renameat2(2), except for the whiteout flag.
 pub(crate) fn rename(flags: RenameFlags) -> Result<RenameMode> {
     match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(RenameMode::Replace),
@@ -102,6 +104,7 @@ pub(crate) fn xattr_mode(flags: i32) -> Result<XattrMode> {
     }
 }
 
+/// Decodes the mode of fallocate(2).
 pub(crate) fn allocation(mode: i32) -> Result<FallocateMode> {
     let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
     match mode & !libc::FALLOC_FL_KEEP_SIZE {

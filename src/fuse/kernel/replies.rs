@@ -54,6 +54,7 @@ pub(crate) fn reply_attr(reply: ReplyAttr, found: Result<Attributes>) {
     answer!(reply, found, found => reply.attr(ttl(found.id), &file_attr(found)));
 }
 
+/// Replies to an `lseek`. If there is no further data or hole, the reply is `ENXIO`.
 pub(crate) fn reply_offset(reply: ReplyLseek, found: Result<Option<u64>>) {
     answer!(reply, found, found => match found {
         Some(offset) => reply.offset(offset as i64),

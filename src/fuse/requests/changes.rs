@@ -74,6 +74,8 @@ impl ChangeHandler {
         self.names_changed(&[at])
     }
 
+    /// Moves a name. If `whiteout` is given, that inode is created under the old name, for
+    /// overlayfs.
     pub fn rename(
         &self,
         from: EntryRef,
@@ -231,6 +233,7 @@ impl ChangeHandler {
         self.parts.durability.note_change(data.len())
     }
 
+    /// Carries out fallocate(2).
     pub fn allocate(
         &self,
         caller: Caller,

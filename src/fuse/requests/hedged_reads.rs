@@ -31,6 +31,7 @@ type Serve<Request, Reply> =
 /// Serves reads, of which a limited number at a time are hedged.
 pub(super) struct HedgedReads<Request, Reply>(Arc<Shared<Request, Reply>>);
 
+/// What the mount's threads share with the monitoring thread.
 struct Shared<Request, Reply> {
     serve: Box<Serve<Request, Reply>>,
     state: Mutex<State<Request, Reply>>,
@@ -47,6 +48,7 @@ struct State<Request, Reply> {
     is_closed: bool,
 }
 
+/// A hedged read whose own thread has not yet returned.
 struct RunningRead<Request, Reply> {
     request: Request,
     reply: Arc<Mutex<Option<Reply>>>,

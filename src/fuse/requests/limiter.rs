@@ -23,6 +23,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::config::fuse::CHANGE_PERMIT_WAIT;
 use crate::fuse::watchdog::Watchdog;
 
+/// A job that waits for a permit, together with its copy of the request's bytes.
 type QueuedJob<T> = Box<dyn FnOnce(&T) + Send>;
 
 /// Runs jobs on a handler of the type `T`, a limited number at a time.

@@ -32,6 +32,7 @@ pub(super) struct DiskSetForecast {
     disks: Vec<DiskForecast>,
 }
 
+/// One disk's size, and the part of it that the volume could not use.
 #[derive(Serialize)]
 struct DiskForecast {
     size_bytes: u64,
