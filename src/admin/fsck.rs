@@ -46,7 +46,7 @@ pub(crate) struct FsckReport {
     /// The packs whose files are intact, and whose records are valid but wrong.
     #[serde(skip)]
     pub misrecorded: Vec<PackId>,
-    /// The damaged shards that were found, for `--repair` to start from.
+    /// The damage that was found, for `--repair` to start from.
     #[serde(skip)]
     pub damage: KnownDamage,
     pub inodes: u64,

@@ -16,7 +16,7 @@
 //!
 //! | Part | Its job |
 //! |---|---|
-//! | [`NodeMonitor`] | Probes the nodes, takes them out of use and into use, and recreates deleted ones |
+//! | [`NodeMonitor`] | Probes the nodes, takes them in and out of use, and recreates deleted ones |
 //! | [`Rebuilder`] | Runs repair passes, one at a time |
 //! | [`Scrubber`](scrub::Scrubber) | Runs scrubs, on a schedule or on request |
 //! | [`DamageTracker`] | Keeps the superblock's list of damage, and of damaged files, up to date |
@@ -30,10 +30,10 @@
 //! 1. **Notice** (`monitor/prober.rs`). Within a second, a probe round finds nothing at those
 //!    paths. The round's `Reconciler` (`monitor/reconciler.rs`) has both nodes marked as missing.
 //!    Reads now decode around them.
-//! 2. **Recreate** (`Reconciler::run_round`). Once no more has been lost for a second, and if a
-//!    majority is present ([`may_recreate`]), the monitor makes both directories anew. The nodes
-//!    are online again, with all their files missing. That raises the cluster's *repair signal*, as
-//!    a read that meets a damaged shard also does.
+//! 2. **Recreate** (`Reconciler::run_round`). Once nothing more has been lost for a second, and if
+//!    a majority is present ([`may_recreate`]), the monitor makes both directories anew. The nodes
+//!    are online again. Listing them shows that all their files are missing, which raises the
+//!    cluster's *repair signal*. A read that meets a damaged shard raises it too.
 //! 3. **Start** (`rebuild/mod.rs`). The signal wakes [`Rebuilder::step`], which starts a pass.
 //! 4. **Choose packs** (`rebuild/pass.rs`). The `RepairPass` queues the packs that are missing a
 //!    file, most endangered first, and works on a few at once.

@@ -112,7 +112,7 @@ impl Reconciler {
         if is_debounced && !is_forced {
             store.packs().inventory().request_rescan(to_rescan);
         }
-        recreated & cluster.members().online()
+        recreated
     }
 
     fn probe(&mut self, store: &Store, options: RoundOptions) -> RoundResults {
