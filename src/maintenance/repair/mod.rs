@@ -75,7 +75,6 @@
 //! `rebuild/mod.rs` gives the locks within a pass. Those of the notes and the progress board are
 //! leaves.
 
-mod bridge;
 mod damage;
 pub(crate) mod disk_margin;
 mod monitor;
@@ -89,8 +88,6 @@ mod scrub;
 mod scrub_schedule;
 mod service;
 
-#[allow(deprecated)]
-pub(crate) use bridge::Admin;
 pub(crate) use damage::DamageTracker;
 pub(crate) use monitor::{NodeMonitor, may_recreate};
 pub(crate) use notes::RepairNotes;
