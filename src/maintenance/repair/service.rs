@@ -8,7 +8,7 @@ use super::monitor::NodeMonitor;
 use super::notes::RepairNotes;
 use super::policy::RepairPolicy;
 use super::progress::ProgressBoard;
-use super::rebuild::{PackRewriter, Rebuilder};
+use super::rebuild::Rebuilder;
 use super::scrub::Scrubber;
 use crate::config::repair::{DAMAGE_CHECK_INTERVAL, PROBE_INTERVAL, SCRUB_CHECK_INTERVAL};
 use crate::error::Result;
@@ -38,10 +38,9 @@ impl RepairService {
         let notes = Arc::new(RepairNotes::load(members, maintenance.notes().clone()));
         let monitor = Arc::new(NodeMonitor::new(store.clone(), policy.automatic, stop.clone()));
         let rebuilder = Arc::new(Rebuilder::new(
-            store.clone(),
+            maintenance,
             policy.rate_bytes,
             monitor.clone(),
-            PackRewriter::new(maintenance, stop.clone()),
             notes.clone(),
             progress.clone(),
             stop.clone(),

@@ -36,12 +36,12 @@ use super::report::{RepairReport, unix_seconds};
 use crate::config::repair::{DEBOUNCE_POLL_INTERVAL, LOSS_DEBOUNCE, MAX_REPAIR_DELAY};
 use crate::error::{Error, Result};
 use crate::journal::CommitScope;
-use crate::maintenance::Next;
+use crate::maintenance::{Maintenance, Next};
 use crate::pack::Pack;
 use crate::runtime::{Mutex, MutexGuard, Signal};
 use crate::store::Store;
 use pass::RepairPass;
-pub(super) use rewrite::PackRewriter;
+use rewrite::PackRewriter;
 
 /// Runs repair passes, one at a time.
 pub(crate) struct Rebuilder {
@@ -76,24 +76,16 @@ impl RebuildGuard<'_> {
 
 impl Rebuilder {
     pub(super) fn new(
-        store: Arc<Store>,
+        maintenance: &Maintenance,
         rate_bytes: Option<u64>,
         monitor: Arc<NodeMonitor>,
-        rewriter: PackRewriter,
         notes: Arc<RepairNotes>,
         progress: Arc<ProgressBoard>,
         stop: Arc<Signal>,
     ) -> Self {
-        Self {
-            store,
-            rate_bytes,
-            monitor,
-            rewriter,
-            notes,
-            progress,
-            stop,
-            running: Mutex::default(),
-        }
+        let (store, running) = (maintenance.store().clone(), Mutex::default());
+        let rewriter = PackRewriter::new(maintenance, stop.clone());
+        Self { store, rate_bytes, monitor, rewriter, notes, progress, stop, running }
     }
 
     /// Waits for any running pass, and keeps others from starting.

@@ -20,7 +20,7 @@ use crate::store::Store;
 use crate::text;
 
 /// Decides which packs to rewrite, and has the mover or a checkpoint do it.
-pub(crate) struct PackRewriter {
+pub(super) struct PackRewriter {
     store: Arc<Store>,
     assessor: Arc<DamageAssessor>,
     reclaimer: Arc<SpaceReclaimer>,
@@ -41,7 +41,7 @@ impl PackRewriter {
 
     /// Considers the packs whose rebuilding has `failed`, and those whose shards are inconsistent,
     /// and rewrites each for which that helps. Without the key, nothing can be rewritten.
-    pub(super) fn rewrite_where_needed(&self, failed: &[PackId]) {
+    pub fn rewrite_where_needed(&self, failed: &[PackId]) {
         if self.store.cluster().encryption().is_locked() {
             return;
         }
@@ -106,7 +106,7 @@ impl PackRewriter {
     }
 
     /// Writes the readable part of a pack to a new one. Fails unless that was all of it.
-    pub(super) fn rewrite(&self, pack: &Pack) -> Result<()> {
+    pub fn rewrite(&self, pack: &Pack) -> Result<()> {
         match pack.id().is_metadata() {
             true => self.checkpointer.checkpoint()?,
             false => self.reclaimer.rescue(pack.id())?,
