@@ -89,8 +89,36 @@
 //!    [`LatencyTracker`]
 //!
 //! The locks of [`Inventory`], [`DamageRegistry`] and [`NodeTransfer`] are leaves.
+//!
+//! [`PackCopier`]: copy::PackCopier
+//! [`DamageRegistry`]: damage::DamageRegistry
+//! [`DeleteQueue`]: inventory::DeleteQueue
+//! [`Inventory`]: inventory::Inventory
+//! [`PackDeleter`]: inventory::PackDeleter
+//! [`PackLister`]: inventory::PackLister
+//! [`SpaceTracker`]: inventory::SpaceTracker
+//! [`Prefetcher`]: prefetch::Prefetcher
+//! [`Authenticator`]: read::Authenticator
+//! [`PackReader`]: read::PackReader
+//! [`StoredReader`]: read::StoredReader
+//! [`PackReader::begin_read`]: read::PackReader::begin_read
+//! [`PackReader::end_read`]: read::PackReader::end_read
+//! [`StoredReader::begin_stored`]: read::StoredReader::begin_stored
+//! [`StoredReader::end_stored`]: read::StoredReader::end_stored
+//! [`StoredReader::read_run`]: read::StoredReader::read_run
+//! [`LatencyTracker`]: shard::LatencyTracker
+//! [`ShardIo`]: shard::ShardIo
+//! [`PackHealth`]: table::PackHealth
+//! [`PackHealth::note_read_failure`]: table::PackHealth::note_read_failure
+//! [`ActiveTransfer`]: transfer::ActiveTransfer
+//! [`CrossChecker`]: verify::CrossChecker
+//! [`Verifier`]: verify::Verifier
+//! [`PackWriter`]: write::PackWriter
+//! [`SealAttempt`]: write::SealAttempt
+//! [`PackWriter::begin_seal`]: write::PackWriter::begin_seal
+//! [`SealAttempt::finish`]: write::SealAttempt::finish
+//! [`SealAttempt::push`]: write::SealAttempt::push
 
-mod bridge;
 mod codeword;
 mod copy;
 mod damage;
@@ -105,20 +133,13 @@ mod transfer;
 mod verify;
 mod write;
 
-pub(crate) use bridge::KERNEL_READ_AHEAD_BYTES;
 pub(crate) use codeword::Codeword;
-pub(crate) use copy::PackCopier;
-pub(crate) use damage::{DamageRegistry, KnownDamage};
-pub(crate) use inventory::{
-    DeleteQueue, Inventory, OrphanFile, OrphanList, PackDeleter, PackLister, ScanResult,
-    SpaceTracker,
-};
+pub(crate) use damage::KnownDamage;
+pub(crate) use inventory::{OrphanFile, OrphanList};
 pub(crate) use options::{FileLocations, ReadAhead, ReadHint, ReadOptions};
-pub(crate) use prefetch::Prefetcher;
-pub(crate) use read::{Authenticator, PackReader, PendingRead, PendingStoredRead, StoredReader};
-pub(crate) use shard::{HelperData, LatencyTracker, RepairFetcher, ShardIo};
+pub(crate) use shard::{HelperData, RepairFetcher};
 pub(crate) use store::PackStore;
-pub(crate) use table::{NodeTotals, Pack, PackClass, PackHealth, PackTable, Segment, ShardSource};
-pub(crate) use transfer::{ActiveTransfer, NodeTransfer};
-pub(crate) use verify::{CrossCheck, CrossChecker, Finding, Verifier, VerifyReport};
-pub(crate) use write::{PackWriter, SealAttempt, StripeWriter, UnencodedSegment, segment_capacity};
+pub(crate) use table::{Pack, PackTable, Segment, ShardSource};
+pub(crate) use transfer::NodeTransfer;
+pub(crate) use verify::{CrossCheck, Finding};
+pub(crate) use write::{StripeWriter, UnencodedSegment, segment_capacity};

@@ -40,8 +40,6 @@ pub(crate) struct PackStore {
     lister: Arc<PackLister>,
     writer: Arc<PackWriter>,
     copier: Arc<PackCopier>,
-    #[cfg(test)]
-    pub bad_memory: Arc<super::write::BadMemory>,
 }
 
 impl PackStore {
@@ -117,8 +115,6 @@ impl PackStore {
         let copier = PackCopier::new(&cluster, &memory, &table, &health, &shard_io);
 
         Arc::new(Self {
-            #[cfg(test)]
-            bad_memory: writer.bad_memory().clone(),
             memory,
             table,
             health,

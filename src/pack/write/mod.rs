@@ -5,7 +5,7 @@
 //! | `unencoded.rs` | [`UnencodedSegment`] is a segment's bytes, padded and ready for encoding. |
 //! | `stripe_writer.rs` | [`StripeWriter`] streams shards to their nodes, and publishes the files. |
 //! | `seal.rs` | [`SealAttempt`] encodes a new pack segment by segment, and adds it to the table. |
-//! | `rewrite.rs` | [`RewriteMemory`] and [`RewritePlan`] prepare the rewriting of a sealed pack's files. |
+//! | `rewrite.rs` | [`RewriteMemory`] and `RewritePlan` prepare the rewriting of a sealed pack's files. |
 //! | `pack_writer.rs` | [`PackWriter`] starts a seal, and carries out a rewrite for repair or migration. |
 //!
 //! To *publish* a file is to sync it and give it its final name. Until then it is temporary, and
@@ -31,8 +31,6 @@ mod seal;
 mod stripe_writer;
 mod unencoded;
 
-#[cfg(test)]
-pub(super) use bad_memory::BadMemory;
 pub(crate) use pack_writer::PackWriter;
 pub(super) use rewrite::RewriteMemory;
 pub(crate) use seal::SealAttempt;
