@@ -43,10 +43,10 @@
 //! # The path of a write
 //!
 //! 1. The journal's write buffer collects bytes, and closes them into [`UnencodedSegment`]s.
-//! 2. A sealer thread calls [`PackWriter::begin_seal`], which returns a [`SealAttempt`].
-//! 3. [`SealAttempt::push`] encodes one segment, and gives each shard a header with its checksums.
+//! 2. A sealer thread calls [`PackWriter::begin_seal`], which returns a `SealAttempt`.
+//! 3. `SealAttempt::push` encodes one segment, and gives each shard a header with its checksums.
 //!    [`StripeWriter::append`] sends the shards to all nodes at once, into temporary files.
-//! 4. [`SealAttempt::finish`] has the nodes sync and name the files. If a quorum has done so, the
+//! 4. `SealAttempt::finish` has the nodes sync and name the files. If a quorum has done so, the
 //!    pack enters the [`PackTable`]. A node that failed is left for repair.
 //! 5. The journal logs the pack's record, and frees the buffer.
 //!
@@ -114,10 +114,7 @@
 //! [`CrossChecker`]: verify::CrossChecker
 //! [`Verifier`]: verify::Verifier
 //! [`PackWriter`]: write::PackWriter
-//! [`SealAttempt`]: write::SealAttempt
 //! [`PackWriter::begin_seal`]: write::PackWriter::begin_seal
-//! [`SealAttempt::finish`]: write::SealAttempt::finish
-//! [`SealAttempt::push`]: write::SealAttempt::push
 
 mod codeword;
 mod copy;

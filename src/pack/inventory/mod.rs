@@ -34,7 +34,7 @@ mod space;
 
 pub(crate) use delete_queue::DeleteQueue;
 pub(crate) use deleter::PackDeleter;
-pub(crate) use lister::{PackLister, ScanResult};
+pub(crate) use lister::PackLister;
 pub(crate) use listing_status::Inventory;
 pub(super) use orphans::describe_unreadable;
 pub(crate) use orphans::{OrphanFile, OrphanList};

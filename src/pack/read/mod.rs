@@ -17,5 +17,5 @@ mod content;
 mod stored;
 
 pub(crate) use authenticator::Authenticator;
-pub(crate) use content::{PackReader, PendingRead};
-pub(crate) use stored::{PendingStoredRead, StoredReader};
+pub(crate) use content::PackReader;
+pub(crate) use stored::StoredReader;

@@ -21,8 +21,8 @@ mod shard_range;
 mod state;
 
 pub(crate) use health::{PackHealth, ShardSource};
+pub(crate) use index::NodeTotals;
 pub(super) use index::PackIndex;
-pub(crate) use index::{NodeTotals, PackClass};
 pub(crate) use pack::{Pack, Segment};
 pub(crate) use pack_table::PackTable;
 pub(super) use shard_range::ShardRange;

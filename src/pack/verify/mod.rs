@@ -11,4 +11,4 @@ mod cross_check;
 mod verifier;
 
 pub(crate) use cross_check::{CrossCheck, CrossChecker};
-pub(crate) use verifier::{Finding, Verifier, VerifyReport};
+pub(crate) use verifier::{Finding, Verifier};

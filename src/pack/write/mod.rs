@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `unencoded.rs` | [`UnencodedSegment`] is a segment's bytes, padded and ready for encoding. |
 //! | `stripe_writer.rs` | [`StripeWriter`] streams shards to their nodes, and publishes the files. |
-//! | `seal.rs` | [`SealAttempt`] encodes a new pack segment by segment, and adds it to the table. |
+//! | `seal.rs` | `SealAttempt` encodes a new pack segment by segment, and adds it to the table. |
 //! | `rewrite.rs` | [`RewriteMemory`] and `RewritePlan` prepare the rewriting of a sealed pack's files. |
 //! | `pack_writer.rs` | [`PackWriter`] starts a seal, and carries out a rewrite for repair or migration. |
 //!
@@ -33,6 +33,5 @@ mod unencoded;
 
 pub(crate) use pack_writer::PackWriter;
 pub(super) use rewrite::RewriteMemory;
-pub(crate) use seal::SealAttempt;
 pub(crate) use stripe_writer::StripeWriter;
 pub(crate) use unencoded::{UnencodedSegment, segment_capacity};
