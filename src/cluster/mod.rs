@@ -45,7 +45,6 @@
 //! `WriterLock` and `Quorum` are held with no other. None of the five is held during I/O.
 
 mod attacher;
-mod bridge;
 mod conflict;
 mod divergence;
 mod epochs;

@@ -59,7 +59,6 @@
 
 #[cfg(test)]
 mod bit_flips;
-mod bridge;
 mod buffer;
 mod change_log;
 mod checkpoint;

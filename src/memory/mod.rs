@@ -36,7 +36,6 @@
 //! `store/mod.rs` gives it in the order of locks. Only a maintenance job waits while it has a
 //! lease, and only for a lease to decode.
 
-mod bridge;
 mod limit;
 mod limiter;
 mod metadata;
@@ -54,8 +53,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::memory::{HEADROOM_DIVISOR, HEAP_TRIM_DIVISOR, IDLE_RECHECK_INTERVAL};
 use crate::error::Result;
-#[allow(deprecated, unused_imports)]
-pub(crate) use bridge::MIB;
 use limit::MemoryLimit;
 pub(crate) use limiter::{Evictable, Lease};
 pub(crate) use metadata::{MemoryPriority, MetadataMemory};

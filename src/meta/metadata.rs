@@ -87,7 +87,7 @@ impl WriteLock<'_> {
 /// The records of a checkpoint, as the metadata was at [`Metadata::freeze`].
 pub(crate) struct CheckpointSource<'a> {
     metadata: &'a Metadata,
-    pub(super) encoder: CheckpointEncoder,
+    encoder: CheckpointEncoder,
     estimated_bytes: u64,
 }
 

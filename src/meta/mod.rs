@@ -49,7 +49,6 @@
 //! which the tree took them. The lock of the recent orphans comes last.
 
 mod apply;
-pub(crate) mod bridge;
 mod checkpoint;
 mod consistency;
 mod freeable;

@@ -55,7 +55,6 @@
 //! Each module describes its own locks. They all come after those of the layers above.
 
 pub(crate) mod backend;
-mod bridge;
 pub(crate) mod bucket;
 mod copies;
 mod directory;

@@ -43,9 +43,3 @@ pub(crate) fn parallel_map<T: Send, R: Send>(
     });
     done.into_inner().into_values().collect()
 }
-
-#[deprecated = "use runtime::run_on_threads"]
-#[allow(dead_code)]
-pub(crate) fn together(threads: usize, work: impl Fn() + Sync) {
-    run_on_threads(threads, work)
-}

@@ -58,7 +58,6 @@
 
 mod admission;
 mod ballast;
-mod bridge;
 mod create;
 mod full_nodes;
 mod garbage;

@@ -29,7 +29,6 @@
 mod access;
 mod admission;
 mod attributes;
-mod bridge;
 mod capacity;
 mod copy;
 mod data;
@@ -69,7 +68,6 @@ use snapshot_manager::SnapshotManager;
 pub(crate) use access::AtimeMode;
 pub(crate) use attributes::AttributeUpdate;
 pub use attributes::Attributes;
-pub(crate) use bridge::Goal;
 pub(crate) use capacity::snapshots_cause_shortage;
 pub(crate) use copy::FilePosition;
 pub(crate) use data::{FallocateMode, SeekTarget};
@@ -112,7 +110,6 @@ pub(crate) use xattrs::XattrMode;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Volume {
-    core: Arc<bridge::Core>,
     store: Arc<Store>,
     metadata: Arc<Metadata>,
     maintenance: Arc<Maintenance>,
@@ -235,7 +232,6 @@ impl Volume {
             maintenance.clone(),
         ));
         Ok(Self {
-            core: Arc::new(bridge::Core::new(&maintenance, &admission, &snapshots)),
             store,
             metadata,
             maintenance,

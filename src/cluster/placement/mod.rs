@@ -33,7 +33,6 @@
 //! `Placement` has no lock of its own. The store keeps it behind one mutex.
 
 mod bookings;
-mod bridge;
 mod capacity;
 mod lag;
 mod low_space;
@@ -56,8 +55,6 @@ use crate::format::pack::FULL_WIDTH;
 use crate::memory::{MemoryBudget, MemoryShares};
 use crate::runtime::Instant;
 use bookings::Bookings;
-#[allow(deprecated, unused_imports)]
-pub(crate) use bridge::*;
 use lag::FreeSpaceLag;
 pub(crate) use metadata_size::{MetadataSize, checkpoint_threshold_bytes};
 use node_space::NodeShare;

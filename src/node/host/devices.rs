@@ -12,8 +12,6 @@ use std::path::{Path, PathBuf};
 
 use super::mounts::{self, Mount};
 use crate::config::node::MAX_DEVICE_LAYERS;
-#[allow(deprecated)]
-pub(crate) use crate::node::bridge::{Device, DiskMap};
 use crate::node::storage::Devices;
 
 /// The devices and the file systems that a file or directory depends on.

@@ -18,8 +18,6 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 use super::backend::{JournalAppender, NodeBackend};
-#[allow(deprecated)]
-pub(crate) use super::bridge::WRITE_FAILED;
 use super::io::errors::{is_damage, is_inconclusive, is_out_of_space};
 use super::io::workers::{
     DeferredClose, HangDetector, IoPriority, JobContext, JobHandle, WorkerPool,
