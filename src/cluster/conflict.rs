@@ -22,7 +22,7 @@ pub(crate) struct ConflictingState {
 }
 
 impl ConflictingState {
-    pub const INCOMPLETE: &str = "which is on too few nodes to be sure that it is whole";
+    const INCOMPLETE: &str = "which is on too few nodes to be sure that it is whole";
     pub const UNREADABLE: &str = "which cannot be read";
 
     fn of(candidate: &CandidateState) -> Self {

@@ -30,7 +30,7 @@ use crate::volume::Volume;
 /// How often each kind of event happened.
 pub(super) type Counts = BTreeMap<&'static str, u64>;
 
-pub(super) const NODE_TIMEOUT: Duration = Duration::from_secs(1);
+const NODE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The machine, and what the simulator knows of the volume on it. It outlives the mounts.
 pub(super) struct Testbed {

@@ -106,6 +106,7 @@ impl<'a> StatusCollector<'a> {
             parity_nodes: roster.parity(),
             losses_survivable: redundancy.margin.max(0) as u64,
             disk_losses_survivable: disk_margin.min(redundancy.margin).max(0) as u64,
+            at_quota: matches!(write_error, Some(Error::QuotaReached)),
             read_only_because: write_error
                 .filter(|error| !matches!(error, Error::ReadOnly))
                 .map(|error| error.to_string()),

@@ -97,6 +97,10 @@ pub(crate) struct VolumeStatus {
     pub disk_losses_survivable: u64,
     /// Why a mount that should take writes does not.
     pub read_only_because: Option<String>,
+    /// Whether the reason is that too many buckets have reached their servers' quotas. The key is
+    /// left out otherwise.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub at_quota: bool,
     /// Whether the nodes hold conflicting states, so that the user must choose one before any
     /// write.
     pub needs_choice: bool,

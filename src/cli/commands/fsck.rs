@@ -12,9 +12,9 @@ use crate::cli::terminal::output::{self, say};
 use crate::cli::terminal::progress;
 use crate::cluster::{Access, OpenSettings};
 use crate::config::cli::MAX_FAULTS_SHOWN;
+use crate::maintenance::Goal;
 use crate::maintenance::repair::{Progress, RepairReport, ScrubReport};
 use crate::text;
-use crate::volume::Goal;
 
 // These are the exit codes of fsck(8).
 const CORRECTED: u8 = 1;

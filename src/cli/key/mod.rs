@@ -43,7 +43,7 @@ impl KeySource {
         Self { is_optional: true, ..Self::new(self.key_file.clone()) }
     }
 
-    pub fn has_file(&self) -> bool {
+    fn has_file(&self) -> bool {
         self.key_file.is_some()
     }
 

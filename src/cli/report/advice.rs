@@ -7,7 +7,6 @@ use std::path::Path;
 
 use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::cluster::DIVERGED;
-use crate::error::Error;
 use crate::node::member::NodeState;
 use crate::node::s3::is_address;
 use crate::text;
@@ -49,8 +48,7 @@ pub(crate) fn advice(status: &VolumeStatus, target: &Path) -> Vec<Advice> {
     }
     advice.extend(failing_disk_advice(status, &target));
     // At a server's quota nothing can be deleted or added, so that advice would not help.
-    let is_at_quota = status.read_only_because == Some(Error::QuotaReached.to_string());
-    if status.is_low_on_space() && status.state != VolumeHealth::Failed && !is_at_quota {
+    if status.is_low_on_space() && status.state != VolumeHealth::Failed && !status.at_quota {
         advice.push(low_space_advice(status, &target));
     }
     advice.extend(memory_advice(status));

@@ -41,14 +41,14 @@ pub(crate) struct FuseFlags {
 
 impl FuseFlags {
     /// Whether the mount must make sure that changes are durable after a `sync`.
-    pub(crate) fn must_honour_sync(self) -> bool {
+    pub fn must_honour_sync(self) -> bool {
         self.syncfs != SyncfsMode::Off && !self.read_only
     }
 
     /// Returns the flags that any file system takes, each as a word for fusermount3 and as a bit
     /// for mount(2). Some flags about access times have no word: the daemon maintains those times,
     /// so fusermount3 need not know.
-    pub(crate) fn general(self) -> impl Iterator<Item = (&'static str, MountFlags)> {
+    pub fn general(self) -> impl Iterator<Item = (&'static str, MountFlags)> {
         let none = MountFlags::empty();
         let all = [
             (self.read_only, "ro", MountFlags::RDONLY),
@@ -70,7 +70,7 @@ impl FuseFlags {
 
     /// Returns the options that are specific to FUSE. `allow_root` needs the kernel's `allow_other`
     /// too, because without it the kernel keeps out everyone but the mounter.
-    pub(crate) fn for_fuse(self) -> String {
+    pub fn for_fuse(self) -> String {
         let others = if self.allow_other || self.allow_root { ",allow_other" } else { "" };
         format!("subtype=epsfs,default_permissions{others}")
     }

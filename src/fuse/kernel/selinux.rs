@@ -31,7 +31,7 @@ impl SecurityContexts {
     }
 
     /// Returns the options as mount(2) takes them, each preceded by a comma.
-    pub(crate) fn options(&self) -> String {
+    pub fn options(&self) -> String {
         let option = |(name, context): (&String, &String)| match context.contains(',') {
             true => format!(",{name}=\"{context}\""),
             false => format!(",{name}={context}"),
@@ -41,6 +41,6 @@ impl SecurityContexts {
 }
 
 /// Whether the kernel is known to run without SELinux. Such a kernel refuses these options.
-pub(crate) fn is_off() -> bool {
+pub fn is_off() -> bool {
     std::fs::read_to_string("/proc/filesystems").is_ok_and(|kinds| !kinds.contains("selinuxfs"))
 }

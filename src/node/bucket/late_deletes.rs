@@ -5,7 +5,6 @@
 //! expired, and repair then finds what is missing.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use crate::config::bucket::{LATE_DELETE_BATCHING, LATE_DELETE_WINDOW};
 use crate::format::pack::PackName;
@@ -53,6 +52,8 @@ impl LateDeletes {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::format::pack::PackId;
 

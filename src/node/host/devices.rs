@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use super::mounts::{self, Mount};
 use crate::config::node::MAX_DEVICE_LAYERS;
-use crate::node::storage::Devices;
+use crate::node::storage::{Device, Devices};
 
 /// The devices and the file systems that a file or directory depends on.
 #[derive(Default)]

@@ -10,11 +10,11 @@ pub(super) const FUSE: u32 = 0x6573_5546;
 
 pub(super) const XFS: u32 = 0x5846_5342;
 
-pub(super) const BCACHEFS: u32 = 0xca45_1a4e;
+const BCACHEFS: u32 = 0xca45_1a4e;
 
-pub(super) const F2FS: u32 = 0xf2f5_2010;
+const F2FS: u32 = 0xf2f5_2010;
 
-pub(super) const TMPFS: u32 = 0x0102_1994;
+const TMPFS: u32 = 0x0102_1994;
 
 /// The file systems whose files the kernel keeps itself.
 pub(super) const LOCAL_KINDS: [u32; 7] = [EXT4, XFS, BTRFS, ZFS, BCACHEFS, F2FS, TMPFS];

@@ -8,7 +8,7 @@
 //!
 //! The poller's lock is a leaf, and is released during a yield.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
 use rustix::thread::sched_getcpu;
@@ -98,6 +98,8 @@ impl State {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use std::cell::Cell;
 
     use super::*;

@@ -56,7 +56,11 @@ impl User {
         if ran.0.status.success() {
             return Ok(());
         }
-        assert!(ran.err().contains("full") || ran.err().contains("room"), "{}", ran.err());
+        assert!(
+            ran.err().contains("full") || ran.err().contains("more free space"),
+            "{}",
+            ran.err()
+        );
         Err(io::Error::from_raw_os_error(libc::ENOSPC))
     }
 
