@@ -277,7 +277,7 @@ pub enum Error {
     #[error(
         "{path:?} shares a disk or a server with {}, so the volume would survive the loss of {} \
          instead of {now}; name a directory on another disk, or add --force",
-        if sharers.is_empty() { "another new node".into() } else { text::subject(sharers) },
+        if sharers.is_empty() { "another new node".into() } else { text::named_nodes(sharers) },
         text::count(*then, "whole disk")
     )]
     SharedDisk { path: PathBuf, sharers: Vec<u8>, now: usize, then: usize },
@@ -489,7 +489,7 @@ pub(crate) fn is_shortage(error: &io::Error) -> bool {
 
 /// Separates a shortage on this machine (the outer error, for `?`) from any other failure (the
 /// inner error), which the caller treats as a fact about the node.
-pub(crate) fn sift<T>(result: io::Result<T>) -> io::Result<io::Result<T>> {
+pub(crate) fn separate_shortage<T>(result: io::Result<T>) -> io::Result<io::Result<T>> {
     match result {
         Err(error) if is_shortage(&error) => Err(error),
         result => Ok(result),

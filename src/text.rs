@@ -72,7 +72,7 @@ pub(crate) fn ranges(numbers: &[u8]) -> String {
 }
 
 /// Names ascending node numbers in a sentence, as in "node 3" or "nodes 3, 7".
-pub(crate) fn subject(numbers: &[u8]) -> String {
+pub(crate) fn named_nodes(numbers: &[u8]) -> String {
     format!("node{} {}", if numbers.len() == 1 { "" } else { "s" }, ranges(numbers))
 }
 
@@ -126,7 +126,7 @@ mod tests {
 
     #[test]
     fn many_nodes_are_given_as_ranges() {
-        assert_eq!([subject(&[3]), subject(&[3, 4, 5])], ["node 3", "nodes 3, 4, 5"]);
+        assert_eq!([named_nodes(&[3]), named_nodes(&[3, 4, 5])], ["node 3", "nodes 3, 4, 5"]);
         assert_eq!(ranges(&[0, 1, 2, 3, 4, 5, 9, 254, 255]), "0-5, 9, 254-255");
     }
 

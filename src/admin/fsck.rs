@@ -13,7 +13,7 @@ use std::time::Instant;
 use serde::Serialize;
 
 use crate::cluster::{Cluster, DIVERGED};
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::label::Layout;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
@@ -176,7 +176,7 @@ fn damaged_label_or_superblock(
 ) -> Result<Vec<&'static str>> {
     let (storage, path) = (Arc::clone(cluster.storage()), path.to_owned());
     let result = cluster.members().node(node).call(move || probe(&*storage, &path)).wait();
-    let are_intact = match sift(result).map_err(Error::Short)? {
+    let are_intact = match separate_shortage(result).map_err(Error::Short)? {
         Ok(ProbeResult::Node(mut found)) => {
             cluster.divergence().discard_invalid_superblock(&mut found);
             [found.label.is_some(), found.superblock.is_some()]

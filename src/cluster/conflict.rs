@@ -42,7 +42,7 @@ pub(super) fn time_of(state: &ClusterState) -> String {
 
 /// Names some nodes as the subject of a sentence.
 pub(super) fn name_nodes(nodes: Nodes) -> String {
-    text::subject(&Vec::from_iter(nodes.iter().map(u8::from)))
+    text::named_nodes(&Vec::from_iter(nodes.iter().map(u8::from)))
 }
 
 /// All the states that the nodes hold.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::health::NodeHealth;
 use super::membership::Membership;
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::backend::NodeBackend;
 use crate::node::io::workers::IoPriority;
@@ -75,7 +75,7 @@ impl NodeIo {
     ) -> Result<Vec<(NodeId, T)>> {
         let (mut results, mut shortage) = (Vec::new(), None);
         for (id, outcome) in outcomes {
-            match sift(outcome) {
+            match separate_shortage(outcome) {
                 Ok(Ok(value)) => results.push((id, value)),
                 Ok(Err(error)) => self.health.set_aside(id, &error),
                 Err(error) => shortage = Some(error),

@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::membership::Membership;
 use super::settings::{Access, OpenSettings};
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::backend::{LockAcquisition, NodeBackend};
 use crate::node::io::workers::JobHandle;
@@ -82,7 +82,9 @@ impl State {
 /// Waits for all jobs. Fails if this machine was short of a resource, which says nothing of any
 /// node.
 fn wait_for_all<T>(jobs: Vec<(NodeId, JobHandle<T>)>) -> Result<Vec<(NodeId, io::Result<T>)>> {
-    let wait = |(id, job): (_, JobHandle<T>)| Ok((id, sift(job.wait()).map_err(Error::Short)?));
+    let wait = |(id, job): (_, JobHandle<T>)| {
+        Ok((id, separate_shortage(job.wait()).map_err(Error::Short)?))
+    };
     jobs.into_iter().map(wait).collect()
 }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use super::metadata_packs::read_uncached;
 use crate::cluster::Cluster;
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::encryption::{STORED_BLOCK_BYTES, SaltOrHash};
 use crate::format::files::parse_header;
 use crate::format::nodes::NodeId;
@@ -128,7 +128,7 @@ impl PackRecordRebuilder {
         };
         let mut all = BTreeSet::new();
         for job in Vec::from_iter(members.readable().iter().map(list)) {
-            all.extend(sift(job.wait()).map_err(Error::Short)?.unwrap_or_default());
+            all.extend(separate_shortage(job.wait()).map_err(Error::Short)?.unwrap_or_default());
         }
         Ok(all)
     }
@@ -145,7 +145,7 @@ impl PackRecordRebuilder {
         let read = move |backend: &dyn NodeBackend| read_headers(backend, name);
         let mut files = Vec::new();
         for (node, file) in self.cluster.io().run_each(members.readable(), |_| read) {
-            let file = sift(file).map_err(Error::Short)?.ok();
+            let file = separate_shortage(file).map_err(Error::Short)?.ok();
             files.extend(file.filter(|(id, _)| (id.volume, id.node) == (members.volume(), node)));
         }
         let votes = |info: &PackInfo| files.iter().filter(|(_, other)| other == info).count();

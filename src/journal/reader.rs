@@ -4,7 +4,7 @@
 use std::io;
 
 use crate::cluster::{Access, Cluster};
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::journal::{JournalName, MAX_JOURNAL_BYTES, RecoveredJournal};
 use crate::format::nodes::NodeId;
 use crate::node::backend::SalvagedBytes;
@@ -67,7 +67,7 @@ fn read_mirror(cluster: &Cluster, name: JournalName, id: NodeId) -> Result<Optio
         return Ok(None);
     }
     let read = members.node(id).run(move |it| it.read_journal(name.rank, MAX_JOURNAL_BYTES));
-    match sift(read.wait()).map_err(Error::Short)? {
+    match separate_shortage(read.wait()).map_err(Error::Short)? {
         Err(error) if is_unanswered(&error) => Err(read_error(cluster, id, error)),
         read => Ok(Some(read.unwrap_or_default())),
     }

@@ -18,7 +18,7 @@ use super::write::{RewriteMemory, StripeWriter};
 use crate::cluster::Cluster;
 use crate::code::NodeIndex;
 use crate::config::pack::{COPY_WINDOW_SHARDS, ORPHAN_COPY_BYTES};
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::nodes::NodeId;
 use crate::format::pack::PackName;
 use crate::format::shard::ShardId;
@@ -160,7 +160,9 @@ impl PackCopier {
                 // A damaged shard is copied as it is. Its intact sub-chunks may be the last copies,
                 // and repair will look for them.
                 let (start, len) = (segment.info.file_offset, segment.info.file_bytes());
-                match sift(salvage(source, name, start..start + len)).map_err(Error::Short)? {
+                match separate_shortage(salvage(source, name, start..start + len))
+                    .map_err(Error::Short)?
+                {
                     Ok(SalvagedBytes { mut bytes, .. }) => {
                         bytes.resize(len as usize, 0);
                         writer.append_raw(segment.info, vec![Buffer::copy_of(&bytes).into()]);
@@ -198,7 +200,7 @@ impl PackCopier {
             true => compare_orphan(source, transfer, file),
             false => write_orphan(source, transfer, file),
         };
-        match sift(outcome).map_err(Error::Short)? {
+        match separate_shortage(outcome).map_err(Error::Short)? {
             Err(error) if !has_answered(source, &error) => return Ok(false),
             Err(error) => describe_unreadable(name, &error)
                 .into_iter()

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use crate::cluster::Cluster;
 use crate::config::store::PACKS_CHECKED_FOR_ROLLBACK;
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::history::is_unique_epoch;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::quorum::read_quorum;
@@ -167,7 +167,7 @@ impl RollbackDetector {
         };
         let mut missing = Nodes::EMPTY;
         for (node, answer) in self.cluster.io().run_each(nodes, |_| open) {
-            let answer = sift(answer).map_err(Error::Short)?;
+            let answer = separate_shortage(answer).map_err(Error::Short)?;
             if answer.is_err_and(|error| error.kind() == ErrorKind::NotFound) {
                 missing.insert(node);
             }

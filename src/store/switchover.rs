@@ -9,7 +9,7 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 
 use crate::cluster::Cluster;
-use crate::error::{Error, Result, is_shortage, sift};
+use crate::error::{Error, Result, is_shortage, separate_shortage};
 use crate::format::journal::MAX_JOURNAL_BYTES;
 use crate::format::label::Label;
 use crate::format::nodes::Nodes;
@@ -94,7 +94,7 @@ impl NodeSwitchover {
             }
             Ok((journals, lost))
         });
-        let Ok((journals, lost)) = sift(read.wait()).map_err(Error::Short)? else {
+        let Ok((journals, lost)) = separate_shortage(read.wait()).map_err(Error::Short)? else {
             return Ok(false);
         };
         // Only a retained epoch's journal matters. The next rotation replaces any other.

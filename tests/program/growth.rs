@@ -394,8 +394,8 @@ fn a_full_volume_cannot_shrink_and_takes_more_as_soon_as_it_has_grown() {
     rig.mount("");
     let (first, _) = fill(&rig, "first");
     let hash = hash_of(&first);
-    rig.shell("epsfs remove mnt 3").fails(1, "MiB is lacking");
-    rig.shell("epsfs convert mnt --parity 2").fails(1, "MiB is lacking");
+    rig.shell("epsfs remove mnt 3").fails(1, "MiB more free space is needed");
+    rig.shell("epsfs convert mnt --parity 2").fails(1, "MiB more free space is needed");
     assert_eq!(
         (&rig.status()["nodes"][3]["leaving"], &rig.status()["parity_nodes"]),
         (&json!(false), &json!(1))

@@ -76,7 +76,7 @@ fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
             rig.mount("");
         }
         rig.shell("rm mnt/large; sync mnt").ok();
-        wait_for("the room", || write(&rig, 100).is_ok());
+        wait_for("free space", || write(&rig, 100).is_ok());
         wait_for("the ballast", || server.ballast_pieces() >= 15);
         rig.remount("");
         assert!(fs::read(rig.at("100")).unwrap() == data);

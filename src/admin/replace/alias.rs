@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::cluster::Cluster;
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::node::backend::NodeBackend;
 use crate::node::discovery::probe::FoundNode;
 use crate::node::lock_owner::LockToken;
@@ -35,12 +35,12 @@ pub(super) fn check_is_a_copy(
     let old = AccessPath { node, backend: &node.handle().backend().ok_or_else(source_lost)? };
     let new = AccessPath { node: staging, backend: &copy.backend };
     let is_seen = marker_is_seen(new, old).map_err(Error::io("write to", path))?;
-    if sift(is_seen).map_err(Error::Short)?.map_err(|_| source_lost())? {
+    if separate_shortage(is_seen).map_err(Error::Short)?.map_err(|_| source_lost())? {
         return is_alias();
     }
     // Either path may be a view that caches listings or holds writes back, so both directions are
     // tried.
-    match sift(marker_is_seen(old, new)).map_err(Error::Short)? {
+    match separate_shortage(marker_is_seen(old, new)).map_err(Error::Short)? {
         Ok(Ok(true)) => is_alias(),
         Ok(is_seen) => is_seen.map(drop).map_err(Error::io("read", path)),
         // The old node takes no writes. But a local directory or a bucket has no cache, so its

@@ -76,7 +76,7 @@ impl RemoveArgs {
         removal.repair.iter().for_each(summaries::print_repair);
         let moved = (removal.moved_bytes > 0)
             .then(|| format!(", and moved {} to the other nodes", text::size(removal.moved_bytes)));
-        say!("Removed {}{}.", text::subject(&removal.nodes), moved.unwrap_or_default());
+        say!("Removed {}{}.", text::named_nodes(&removal.nodes), moved.unwrap_or_default());
         if removal.keep_directories {
             say!(
                 "Data that an earlier --accept-loss or --force set aside has not been moved. If \

@@ -143,7 +143,7 @@ pub(crate) fn low_space_advice(status: &VolumeStatus, target: &str) -> Advice {
         (
             format!(
                 "{only} The disks of {} are out of inodes.",
-                text::subject(&status.out_of_inodes)
+                text::named_nodes(&status.out_of_inodes)
             ),
             format!(
                 "Deleting files on the volume frees few inodes. {FREE_INODES}, or add a disk: \
@@ -182,7 +182,7 @@ fn divergence_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
         advice.push((
             format!(
                 "Another state of the volume is on {}, and epsfs has left it untouched.",
-                text::subject(&diverged)
+                text::named_nodes(&diverged)
             ),
             format!(
                 "To copy files out of that state, unmount and run: epsfs extract VOLUME DEST \
@@ -289,7 +289,7 @@ fn unfinished_work_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
     let leaving: Vec<_> =
         status.nodes.iter().filter(|node| node.leaving).map(|node| node.index).collect();
     if !leaving.is_empty() && status.activity.remove.is_none() {
-        let problem = format!("The removal of {} has not finished.", text::subject(&leaving));
+        let problem = format!("The removal of {} has not finished.", text::named_nodes(&leaving));
         advice.push((
             problem,
             format!(
@@ -340,7 +340,7 @@ fn failing_disk_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
             format!(
                 "Reads avoid {}, because the other nodes are much faster. Writes still have to \
                  wait.",
-                text::subject(&slow)
+                text::named_nodes(&slow)
             ),
             format!(
                 "Check the disk and its cable. To use a new disk instead, run: epsfs replace \

@@ -19,7 +19,7 @@ pub(crate) fn explain(nodes: impl Iterator<Item = (u8, u64, u64)>, parity: usize
         format!(
             "{} of {} lies idle: data must be spread over {} disks,",
             text::size(bytes.iter().sum()),
-            text::subject(&numbers),
+            text::named_nodes(&numbers),
             parity + 1
         ),
         "and too few are that large. Adding large disks makes this space usable.".into(),

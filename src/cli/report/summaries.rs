@@ -8,7 +8,7 @@ use crate::text;
 pub(crate) fn print_repair(report: &RepairReport) {
     say!(
         "Rebuilt {} ({}) in {}.",
-        report.subject(),
+        report.named_nodes(),
         text::size(report.rebuilt_bytes),
         text::duration(report.seconds)
     );

@@ -60,8 +60,8 @@ impl RepairReport {
     }
 
     /// Names the nodes that got shards, for use in a sentence.
-    pub fn subject(&self) -> String {
-        text::subject(&self.nodes)
+    pub fn named_nodes(&self) -> String {
+        text::named_nodes(&self.nodes)
     }
 
     /// Writes the report to the log, as one line.
@@ -71,7 +71,7 @@ impl RepairReport {
             "rebuilt {} bytes of {} in {:.2} s: read {} bytes ({:.3} of Reed-Solomon's {}) in {} requests, \
              sent {}, exchanged {}, cut-set bound {}, epsilon {:.3}; read per helper: {}",
             self.rebuilt_bytes,
-            self.subject(),
+            self.named_nodes(),
             self.seconds,
             self.read_bytes,
             self.read_ratio(),

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use super::keys::{self, META, MetaKey, MetaKind};
 use crate::config::bucket::{MAX_LISTED_METADATA, METADATA_ATTEMPTS};
-use crate::error::sift;
+use crate::error::separate_shortage;
 use crate::format::codec::{self, VALUE_LIMIT_BYTES};
 use crate::format::files::parse_superblock;
 use crate::node::backend::{LockAcquisition, taken_over};
@@ -206,10 +206,11 @@ impl BucketMetadata {
     }
 
     pub fn acquire(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition> {
-        let (listing, registered) = match writes.then(|| sift(self.register(own))).transpose()? {
-            Some(Ok(listing)) => (listing, Ok(())),
-            other => (self.list()?, other.transpose().map(drop)),
-        };
+        let (listing, registered) =
+            match writes.then(|| separate_shortage(self.register(own))).transpose()? {
+                Some(Ok(listing)) => (listing, Ok(())),
+                other => (self.list()?, other.transpose().map(drop)),
+            };
         let mut state = self.state.lock();
         state.acquired_superblock =
             listing.newest(Document::Superblock).map(|(meta, _)| meta.clone());

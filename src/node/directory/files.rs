@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 
-use crate::error::sift;
+use crate::error::separate_shortage;
 use crate::node::backend::SalvagedBytes;
 use crate::node::io::buffer::PAGE_BYTES;
 use crate::node::io::parallel::{join_parallel_if, map_parallel_if};
@@ -88,13 +88,13 @@ pub(super) fn salvage(
     let (file, mut fault) = (open()?, None);
     file.drop_cached_pages();
     let mut bytes = vec![0; file.len()?.min(range.end).saturating_sub(range.start) as usize];
-    if sift(file.read_at(&mut bytes, range.start))?.is_err() {
+    if separate_shortage(file.read_at(&mut bytes, range.start))?.is_err() {
         // The file is opened again, because a mount that has lost its connection fails the files
         // that were open.
         let file = open()?;
         file.drop_cached_pages();
         for (page, offset) in bytes.chunks_mut(PAGE_BYTES).zip(range.step_by(PAGE_BYTES)) {
-            if let Err(error) = sift(file.read_at(page, offset))? {
+            if let Err(error) = separate_shortage(file.read_at(page, offset))? {
                 page.fill(0);
                 fault = Some(error);
             }

@@ -13,7 +13,7 @@ use super::ballast::DirectoryBallast;
 use super::files::{join, list_parsed, remove_all, sync_new};
 use super::superblock::read_superblock;
 use crate::config::node::OWNER_LISTING_ATTEMPTS;
-use crate::error::sift;
+use crate::error::separate_shortage;
 use crate::node::backend::{LockAcquisition, taken_over};
 use crate::node::lock_owner::{LockOwner, OwnerStatus};
 use crate::node::names::{META_DIR, PACK_DIR};
@@ -46,19 +46,26 @@ impl DirectoryLock {
 
     pub fn acquire(&self, own: &LockOwner, writes: bool) -> io::Result<LockAcquisition> {
         let (dir, owner_file) =
-            (&*self.dir, sift(if writes { self.register(own) } else { Ok(None) })?);
+            (&*self.dir, separate_shortage(if writes { self.register(own) } else { Ok(None) })?);
         let sync = || owner_file.iter().flatten().try_for_each(|it| sync_new(dir, META_DIR, &**it));
         let inspect = || -> io::Result<_> {
             let may_be_stale = writes && owner_file.is_ok() && !dir.is_local();
             let owners = if may_be_stale { self.owners_including(own) } else { self.owners() }?;
-            Ok((self.live_among(owners, own, writes), sift(read_superblock(dir))?.ok()))
+            Ok((
+                self.live_among(owners, own, writes),
+                separate_shortage(read_superblock(dir))?.ok(),
+            ))
         };
         let (synced, inspected) = join(dir, sync, inspect);
         // The previous writer may have used another mount, so this mount's cached listing may be
         // stale. From here on, all changes go through this mount.
         dir.drop_cached_listing(PACK_DIR);
         let (other_owners, superblock) = inspected?;
-        Ok(LockAcquisition { superblock, other_owners, registered: sift(owner_file.and(synced))? })
+        Ok(LockAcquisition {
+            superblock,
+            other_owners,
+            registered: separate_shortage(owner_file.and(synced))?,
+        })
     }
 
     pub fn is_held(&self) -> io::Result<bool> {

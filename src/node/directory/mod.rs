@@ -42,7 +42,7 @@ use super::names::{
 use super::storage::{
     AccessPattern, FileOwner, SpaceInfo, StorageDir, StorageFile, list_if_present, read_small,
 };
-use crate::error::sift;
+use crate::error::separate_shortage;
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 use ballast::DirectoryBallast;
@@ -114,7 +114,9 @@ impl NodeBackend for DirectoryBackend {
         for subdir in
             [META_DIR, PACK_DIR].into_iter().filter(|it| top.iter().any(|name| name == it))
         {
-            subdirs.extend(sift(dir.scan(subdir, &mut |_| Ok(false)))?.ok().map(|_| subdir));
+            subdirs.extend(
+                separate_shortage(dir.scan(subdir, &mut |_| Ok(false)))?.ok().map(|_| subdir),
+            );
         }
         // A file called `label` counts as our own damaged label only if one of our subdirectories
         // is beside it.
@@ -206,7 +208,7 @@ impl SuperblockBackend for DirectoryBackend {
     fn read_label_and_superblock(&self) -> io::Result<[io::Result<Vec<u8>>; 2]> {
         let dir = &*self.dir;
         let (label, superblock) = join(dir, || read_small(dir, LABEL), || read_superblock(dir));
-        Ok([sift(label)?, sift(superblock)?])
+        Ok([separate_shortage(label)?, separate_shortage(superblock)?])
     }
 
     fn put_label(&self, file: &[u8]) -> io::Result<()> {

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::ballast::DirectoryBallast;
 use super::files::{list_parsed, sync_name};
 use crate::config::node::{LAZY_RENAME_FROM_APPENDS, NAMES_PER_YIELD, RECOVERY_COPY_STEP_BYTES};
-use crate::error::sift;
+use crate::error::separate_shortage;
 use crate::format::pack::PackName;
 use crate::node::backend::UnpublishedPack;
 use crate::node::io::buffer::Bytes;
@@ -110,7 +110,7 @@ impl PackDirectory {
         };
         // The real name is tried again at the end, because the file may be renamed meanwhile.
         for path in [temporary_pack_path(name), format_1_temporary_path(name), pack_path(name)] {
-            if let Ok(file) = sift(self.dir.open(&path, pattern))? {
+            if let Ok(file) = separate_shortage(self.dir.open(&path, pattern))? {
                 return Ok(file);
             }
         }
@@ -135,7 +135,7 @@ impl PackDirectory {
         let dir = &*self.dir;
         let is_complete =
             is_complete_pack(dir.open(temporary, AccessPattern::Scattered), name, context);
-        match sift(is_complete)? {
+        match separate_shortage(is_complete)? {
             Ok(true) => {}
             Ok(false) => return Ok(_ = self.change(|dir| dir.remove(temporary))),
             // A file that cannot be read may be complete, and does no harm where it is.
@@ -199,8 +199,10 @@ impl PackDirectory {
         for name in unfinished {
             let is_published = || {
                 let _guard = self.recovery.lock();
-                sift(self.recover(name, &format_1_temporary_path(name), context))?.ok();
-                sift(self.open(name, AccessPattern::Scattered)).map(|file| file.is_ok())
+                separate_shortage(self.recover(name, &format_1_temporary_path(name), context))?
+                    .ok();
+                separate_shortage(self.open(name, AccessPattern::Scattered))
+                    .map(|file| file.is_ok())
             };
             if !is_writer || is_published()? {
                 visit(name);

@@ -6,7 +6,7 @@
 use std::io;
 
 use super::files::{list_parsed, map_all, sync_name};
-use crate::error::sift;
+use crate::error::separate_shortage;
 use crate::format::files::{SuperblockFile, parse_superblock};
 use crate::format::pack::PackName;
 use crate::node::io::errors::is_out_of_space;
@@ -27,14 +27,17 @@ fn is_newer(temporary: &[u8], current: &io::Result<Vec<u8>>) -> bool {
 
 /// Returns the superblock under the temporary name, if that is the newer one.
 fn read_temporary_superblock(dir: &dyn StorageDir) -> io::Result<Option<Vec<u8>>> {
-    let Ok(temporary) = sift(read_small(dir, TEMPORARY_SUPERBLOCK))? else { return Ok(None) };
-    Ok(is_newer(&temporary, &sift(read_small(dir, SUPERBLOCK))?).then_some(temporary))
+    let Ok(temporary) = separate_shortage(read_small(dir, TEMPORARY_SUPERBLOCK))? else {
+        return Ok(None);
+    };
+    Ok(is_newer(&temporary, &separate_shortage(read_small(dir, SUPERBLOCK))?).then_some(temporary))
 }
 
 /// Returns the newest superblock file, under whichever name it has.
 pub(super) fn read_superblock(dir: &dyn StorageDir) -> io::Result<Vec<u8>> {
-    let [temporary, current] =
-        map_all(dir, [TEMPORARY_SUPERBLOCK, SUPERBLOCK], |name| sift(read_small(dir, name)));
+    let [temporary, current] = map_all(dir, [TEMPORARY_SUPERBLOCK, SUPERBLOCK], |name| {
+        separate_shortage(read_small(dir, name))
+    });
     let (temporary, current) = (temporary?, current?);
     temporary.ok().filter(|temporary| is_newer(temporary, &current)).map_or(current, Ok)
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::config::node::PROBED_SHARD_HEADERS;
-use crate::error::{Error, sift};
+use crate::error::{Error, separate_shortage};
 use crate::format::codec::{self, Digest, FORMAT_VERSION, Malformed};
 use crate::format::files::{SuperblockFile, parse_header, parse_label, parse_superblock};
 use crate::format::label::{Label, Layout, NodeLocation, VolumeId};
@@ -149,7 +149,7 @@ pub(crate) fn probe(storage: &dyn Storage, path: &Path) -> io::Result<ProbeResul
     if !may_be_copy || !storage.accepts_copies() {
         return Ok(result);
     }
-    Ok(match sift(identify(opened.backend_for_copy()))? {
+    Ok(match separate_shortage(identify(opened.backend_for_copy()))? {
         Ok(ProbeResult::Node(found)) if found.any_label().is_some() => ProbeResult::Node(found),
         Ok(newer @ ProbeResult::Newer(_)) => newer,
         _ => result,
@@ -183,7 +183,7 @@ fn identify(backend: Arc<dyn NodeBackend>) -> io::Result<ProbeResult> {
         shards.sort();
         let names = shards.iter().filter_map(|name| PackName::parse(name.to_str()?));
         for name in names.take(PROBED_SHARD_HEADERS) {
-            votes.extend(sift(read_header_identity(&*backend, name))?.ok().flatten());
+            votes.extend(separate_shortage(read_header_identity(&*backend, name))?.ok().flatten());
         }
     }
     let winner = votes.iter().max_by_key(|vote| votes.iter().filter(|v| v == vote).count());

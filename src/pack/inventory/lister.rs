@@ -14,7 +14,7 @@ use super::listing_status::Inventory;
 use super::orphans::OrphanList;
 use crate::cluster::Cluster;
 use crate::code::NodeIndex;
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackName;
 use crate::node::io::workers::{IoPriority, JobHandle};
@@ -215,7 +215,7 @@ impl PackLister {
         assigned.retain(|pack| pack.stripe().position(id).is_some());
         let listing = self.start_listing(id, assigned.iter().map(|it| it.info().name).collect());
         let listing = listing.wait_while(&keep_waiting).ok_or(Error::Interrupted)?;
-        let mut names = match sift(listing).map_err(Error::Short)? {
+        let mut names = match separate_shortage(listing).map_err(Error::Short)? {
             Ok(listing) => listing.unexpected,
             Err(error) if !has_answered(node, &error) => return Ok(None),
             Err(error) => {
@@ -230,7 +230,7 @@ impl PackLister {
             OrphanList::measure(backend, context, &names)
         });
         let orphans = job.wait_while(&keep_waiting).ok_or(Error::Interrupted)?;
-        Ok(sift(orphans).map_err(Error::Short)?.ok())
+        Ok(separate_shortage(orphans).map_err(Error::Short)?.ok())
     }
 
     /// Starts listing a node. `expected` must be sorted.

@@ -12,7 +12,7 @@ use super::pack_table::PackTable;
 use super::state::PackState;
 use crate::cluster::{Cluster, NodeSessions};
 use crate::code::{NodeIndex, NodeSet};
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::nodes::Nodes;
 use crate::format::shard::ShardId;
 use crate::format::stripe::Stripe;
@@ -127,7 +127,7 @@ impl PackHealth {
         source: &ShardSource,
         read: io::Result<T>,
     ) -> Result<Option<T>> {
-        let read = sift(read).map_err(Error::Short)?;
+        let read = separate_shortage(read).map_err(Error::Short)?;
         Ok(read.inspect_err(|error| self.note_read_failure(pack, source, error)).ok())
     }
 }

@@ -10,7 +10,7 @@ use crate::cluster::{Membership, NodeSessions};
 use crate::code::NodeSet;
 use crate::config::pack::VERIFY_WINDOW_SEGMENTS;
 use crate::crypto::TagVerifier;
-use crate::error::{Error, Result, sift};
+use crate::error::{Error, Result, separate_shortage};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::stripe::Stripe;
 use crate::memory::{Lease, MemoryBudget};
@@ -201,7 +201,7 @@ impl Verifier {
         let mut shards = Vec::new();
         for (source, job) in reads {
             let (node, position) = (source.id.node, source.id.position);
-            match sift(job.wait()).map_err(Error::Short)? {
+            match separate_shortage(job.wait()).map_err(Error::Short)? {
                 Ok(shard) => {
                     report.read_bytes += info.file_bytes();
                     shards.push(shard);

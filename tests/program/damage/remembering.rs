@@ -30,7 +30,7 @@ fn damage_that_a_read_has_met_outlasts_a_crash_until_it_is_repaired() {
     assert!(fs::read(rig.at("file")).unwrap() == noise(1, 3 * MIB));
     let root = rig.node(5).join("meta/root");
     let name = data_shards(&rig.node(0))[0].file_name().unwrap().to_str().unwrap().to_owned();
-    wait_for("the root to have it", || {
+    wait_for("the superblock to have it", || {
         fs::read(&root).is_ok_and(|bytes| String::from_utf8_lossy(&bytes).contains(&name))
     });
     rig.kill();

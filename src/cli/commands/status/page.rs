@@ -171,7 +171,7 @@ pub(super) fn render(status: &VolumeStatus, target: &Path, all_nodes: bool) -> S
             let (size, time) = (text::size(last.rebuilt_bytes), text::duration(last.seconds));
             field(
                 "repair",
-                format!("{}: {}, {size} in {time}", ago(last.finished_at), last.subject()),
+                format!("{}: {}, {size} in {time}", ago(last.finished_at), last.named_nodes()),
             );
             summaries::totals(last)
                 .into_iter()

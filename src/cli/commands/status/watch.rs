@@ -92,7 +92,9 @@ fn frame(status: &VolumeStatus) -> Vec<String> {
                 progress::describe(&done)
             )
         }
-        (None, Some(last)) => format!("last repair: {}, {}", last.subject(), ago(last.finished_at)),
+        (None, Some(last)) => {
+            format!("last repair: {}, {}", last.named_nodes(), ago(last.finished_at))
+        }
         (None, None) => "no repair yet".into(),
     });
     if status.nodes.len() <= MAX_NODES {

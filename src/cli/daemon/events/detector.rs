@@ -82,7 +82,7 @@ impl EventDetector {
         if let Some(repair) =
             now.last_repair.as_ref().filter(|_| now.last_repair != last.last_repair)
         {
-            let (size, nodes) = (text::size(repair.rebuilt_bytes), repair.subject());
+            let (size, nodes) = (text::size(repair.rebuilt_bytes), repair.named_nodes());
             report("repair", None, format!("a repair has rebuilt {size} of {nodes}"));
         }
         let scrub = now.last_scrub.as_ref().filter(|_| now.last_scrub != last.last_scrub);

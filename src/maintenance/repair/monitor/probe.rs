@@ -5,7 +5,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::error::sift;
+use crate::error::separate_shortage;
 use crate::node::backend::{NodeBackend, QuickProbe};
 use crate::node::discovery::probe::{ProbeResult, probe};
 use crate::node::open::open;
@@ -57,13 +57,14 @@ impl ProbeJob {
         if let Some(space) = space {
             return Ok(ProbeOutcome { quick, location: LocationState::Unchanged(space) });
         }
-        let result = sift(probe(&*self.storage, &self.path))?.and_then(|mut result| {
-            if let (ProbeResult::Node(found), Some(backend)) = (&mut result, backend) {
-                // Only the backend that is in use knows how much space its unpublished packs take.
-                found.space = backend.space()?;
-            }
-            Ok(result)
-        });
+        let result =
+            separate_shortage(probe(&*self.storage, &self.path))?.and_then(|mut result| {
+                if let (ProbeResult::Node(found), Some(backend)) = (&mut result, backend) {
+                    // Only the backend that is in use knows how much space its unpublished packs take.
+                    found.space = backend.space()?;
+                }
+                Ok(result)
+            });
         Ok(ProbeOutcome { quick, location: LocationState::Read(result) })
     }
 
