@@ -8,7 +8,7 @@ use std::process::Command;
 
 use super::{Ran, Rig, mounts_under, wait_for};
 
-/// The options that docs/operating.md advises.
+/// The options that docs/guide/sharing.md advises.
 const SSHFS_OPTIONS: &str = "dir_cache=no";
 
 /// Defines `user` and `stranger`, which run a command as one of two ordinary users. They get a

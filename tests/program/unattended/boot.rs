@@ -40,10 +40,9 @@ impl Units {
 #[test]
 #[ignore = "needs systemd's programs"]
 fn the_documented_fstab_lines_order_disks_network_volume_and_services() {
-    let manual = include_str!("../../../docs/operating.md");
-    let section = manual.split("\n## ").find(|it| it.starts_with("fstab and systemd")).unwrap();
-    let is_entry = |line: &&str| line.starts_with("    ") && line.split_whitespace().count() == 6;
-    let entries = Vec::from_iter(section.lines().filter(is_entry));
+    let page = include_str!("../../../docs/guide/mounting-at-boot.md");
+    let blocks = page.split("```fstab\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let entries = Vec::from_iter(blocks.flat_map(str::lines));
     let rig = Rig::empty();
     fs::write(rig.dir.join("fstab"), entries.join("\n") + "\n").unwrap();
     let ran = rig.shell(
