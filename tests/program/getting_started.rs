@@ -151,7 +151,7 @@ fn the_getting_started_page_prints_what_it_shows() {
     let rig = Rig::with_deadline(DEADLINE);
     let mut shell = Shell::start(&rig);
     for Step { command, output: shown } in steps() {
-        let only_looks = ["epsfs status", "epsfs snapshot list", "tail ", "grep "]
+        let only_looks = ["epsfs status", "epsfs snapshot list", "grep "]
             .iter()
             .any(|start| command.starts_with(start));
         let started = Instant::now();
