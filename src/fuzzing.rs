@@ -14,7 +14,7 @@ use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord, SegmentInfo};
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::format::stripe::Stripe;
-use crate::format::superblock::{ClusterState, NodeRecord, Superblock, VolumeContents};
+use crate::format::superblock::{ClusterState, NodeRecord, Rank, Superblock, VolumeContents};
 use crate::meta::{
     Change, Extent, FuzzHarness, InodeContent, InodeId, MetadataReader, Stat, Timestamp,
 };
@@ -49,7 +49,8 @@ pub const TARGETS: [Target; 10] = [
     },
 ];
 
-const JOURNAL: JournalName = JournalName { rank: (1, 2), nonce: [3; 8], mirrors: Nodes::EMPTY };
+const JOURNAL: JournalName =
+    JournalName { rank: Rank::new(1, 2), nonce: [3; 8], mirrors: Nodes::EMPTY };
 
 fn as_files(magic: &Magic, bytes: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     (1..=FORMAT_VERSION)
@@ -189,11 +190,11 @@ fn sample_label() -> Label {
 fn sample_pack(pack: PackId) -> PackRecord {
     let info = PackInfo {
         salt_or_hash: None,
-        name: PackName { pack, epoch: 1, tag: Some([5; 4]) },
+        name: PackName { pack, epoch: 1, attempt_id: Some([5; 4]) },
         code: CodeKind::Emscr,
         geometry: Geometry::new(3, 1).expect("the smallest geometry"),
-        width: 2,
-        last_width: 1,
+        sub_chunk_bytes: 2,
+        last_sub_chunk_bytes: 1,
         len: 3000,
         digests: [[0; 8]; 2].into(),
     };
@@ -205,7 +206,7 @@ fn sample_superblock() -> Vec<u8> {
     let (former, skipped_epochs) = (Some(label.layout.roster()), vec![(1, 2)]);
     let mut cluster = ClusterState {
         claimed: 2,
-        rank: (1, 1),
+        rank: Rank::new(1, 1),
         skipped_epochs,
         former_roster: former,
         node_records,
@@ -225,9 +226,9 @@ fn sample_old_label() -> Vec<u8> {
 }
 
 fn sample_old_segment(segment: PackId) -> Vec<u8> {
-    let SegmentInfo { code, geometry, block, width, len, digest, .. } =
+    let SegmentInfo { code, geometry, block, sub_chunk_bytes, len, digest, .. } =
         sample_pack(segment).info.segment(0);
-    codec::encode(&(segment, 1u64, code, geometry, block, width, len, digest))
+    codec::encode(&(segment, 1u64, code, geometry, block, sub_chunk_bytes, len, digest))
 }
 
 fn sample_old_superblock() -> Vec<u8> {
@@ -241,7 +242,7 @@ fn sample_old_superblock() -> Vec<u8> {
 /// The payload of the header that an old shard is rebuilt with.
 fn sample_old_header() -> Vec<u8> {
     let mut header: ShardHeader = codec::decode(&mut &sample_header()[..]).expect("a valid sample");
-    (header.id.node, header.id.segment.name.tag) = (NodeId(header.id.position.0), None);
+    (header.id.node, header.id.segment.name.attempt_id) = (NodeId(header.id.position.0), None);
     codec::unwrap(SHARD_MAGIC, &files::encode_header(&header)).expect("a valid envelope").1.into()
 }
 

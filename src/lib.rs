@@ -20,7 +20,7 @@ pub mod fuzzing;
 mod gf;
 mod journal;
 #[cfg(test)]
-mod large;
+mod large_volume;
 mod maintenance;
 mod memory;
 mod meta;

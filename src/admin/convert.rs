@@ -1,6 +1,6 @@
 //! The `convert` command: changes a volume's code or parity.
 //!
-//! The command only records the new settings in the superblock. The mover then rewrites every pack
+//! The command only records the new settings in the superblock. The mover then repacks every pack
 //! that differs from them, so a conversion that is interrupted goes on in any later mount.
 
 use super::mover_driver::{MoverDriver, retry_once_if_full};

@@ -52,7 +52,7 @@ impl<'a> MoverDriver<'a> {
     /// pack that is written while members are absent is weaker than the pack that it replaces.
     pub fn check_all_members_present(&self) -> Result<()> {
         self.monitor.probe_and_scan()?;
-        self.store.journal().check_writable()?;
+        self.store.journal().ensure_writable()?;
         let absent = self.store.cluster().members().absent();
         if absent.is_empty() { Ok(()) } else { Err(Error::degraded(absent.iter())) }
     }

@@ -3,7 +3,7 @@
 //! There are three ways in:
 //!
 //! - A node that a probe has found is first identified ([`NodeAttacher::identify`]), and then
-//!   admitted ([`NodeAttacher::admit`]).
+//!   attached ([`NodeAttacher::attach_found`]).
 //! - A node that is missing is created again, empty ([`NodeAttacher::recreate`]).
 //! - A new directory is filled as a *staging node*, which the volume does not depend on, and then
 //!   takes over a node's number ([`NodeAttacher::adopt_staged`]).
@@ -159,7 +159,7 @@ impl NodeAttacher {
 
     /// Attaches a node that has been identified. Returns `None` if the node cannot be used, and an
     /// error if it can only be read.
-    pub fn admit(&self, mut found: FoundNode) -> Option<io::Result<()>> {
+    pub fn attach_found(&self, mut found: FoundNode) -> Option<io::Result<()>> {
         let (id, node) = (found.node, self.members.node(found.node));
         let acquisition = self.attach(id, &found.backend)?;
         node.set_space(found.space);
@@ -176,7 +176,7 @@ impl NodeAttacher {
             self.health.detach(id, NodeState::Foreign, reason);
             return None;
         }
-        self.divergence.note_admitted(id);
+        self.divergence.note_attached(id);
         if let Some(file) = &found.superblock {
             self.epochs.note_witness(id, &file.superblock.cluster);
         }
@@ -184,7 +184,7 @@ impl NodeAttacher {
     }
 
     /// Creates an empty node at its location, which must be absent or empty, and attaches it. It
-    /// returns as [`Self::admit`] does.
+    /// returns as [`Self::attach_found`] does.
     pub fn recreate(&self, id: NodeId) -> Option<io::Result<()>> {
         let node = self.members.node(id);
         match self.create_location(node, self.members.layout().location(id)?.path()) {

@@ -36,7 +36,7 @@ impl ConflictingState {
 pub(super) fn time_of(state: &ClusterState) -> String {
     match state.history.written_at().and_then(|seconds| text::times_from(seconds).next()) {
         Some(time) => format!("of {time}"),
-        None => format!("after opening {} and step {}", state.rank.0, state.rank.1),
+        None => format!("after opening {} and step {}", state.rank.epoch, state.rank.generation),
     }
 }
 

@@ -122,7 +122,7 @@ impl Divergence {
         diverged.remove(&id);
         let theirs = theirs.filter(|theirs| !self.epochs.examine(id, theirs))?;
         diverged.insert(id, theirs.rank);
-        Some(match self.epochs.has_skipped(theirs.rank.0) {
+        Some(match self.epochs.has_skipped(theirs.rank.epoch) {
             true => format!("{DIVERGED}, which a forced repair went on without"),
             false => format!(
                 "{DIVERGED}, that {}, as a node from a copy does; the others were opened in that {}",
@@ -140,7 +140,7 @@ impl Divergence {
     }
 
     /// Records that a node has been taken into use, so that it is no longer excluded.
-    pub(super) fn note_admitted(&self, id: NodeId) {
+    pub(super) fn note_attached(&self, id: NodeId) {
         self.state.lock().rolled_back.remove(&id);
     }
 

@@ -66,8 +66,8 @@ impl State {
 
     fn next_rank(&self) -> Rank {
         match (self.own, self.newest.rank) {
-            (Some(own), (epoch, generation)) if own == epoch => (own, generation + 1),
-            (Some(own), _) => (own, 0),
+            (Some(own), rank) if own == rank.epoch => Rank::new(own, rank.generation + 1),
+            (Some(own), _) => Rank::new(own, 0),
             (None, rank) => rank,
         }
     }
@@ -134,7 +134,7 @@ impl Epochs {
     /// skipped.
     pub fn is_in_history(&self, epoch: u64) -> bool {
         let State { newest, given_up, .. } = &*self.state.lock();
-        epoch <= newest.rank.0 && newest.has_claimed(epoch)
+        epoch <= newest.rank.epoch && newest.has_claimed(epoch)
             || !given_up.is_empty() && !newest.has_skipped(epoch)
     }
 
@@ -211,7 +211,7 @@ impl Epochs {
         if !state.is_established {
             let newest = &mut state.newest;
             newest.claimed = epoch_after(newest.claimed, FORCED_EPOCH_STEP, 0);
-            newest.skipped_epochs.push((newest.rank.0 + 1, newest.claimed));
+            newest.skipped_epochs.push((newest.rank.epoch + 1, newest.claimed));
             (state.own, state.is_forced) = (None, true);
         }
     }
@@ -245,7 +245,7 @@ impl Epochs {
     /// epoch: a superblock that is merely repeated may still lose to one that a crash abandoned.
     pub(super) fn acknowledge(&self) {
         let mut state = self.state.lock();
-        if state.own == Some(state.newest.rank.0) {
+        if state.own == Some(state.newest.rank.epoch) {
             state.newest.note_acknowledged();
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::config::cluster::DEFAULT_NODE_TIMEOUT;
 use crate::format::nodes::NodeId;
-use crate::format::pack::FULL_WIDTH;
+use crate::format::pack::FULL_SUB_CHUNK_BYTES;
 
 /// What the caller means to do with the volume, which decides how much of it must be intact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +54,7 @@ impl OpenSettings {
             chosen_node: None,
             repair_gap_bytes: 0,
             memory_bytes: None,
-            max_sub_chunk_bytes: FULL_WIDTH,
+            max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
             is_new: false,
         }
     }

@@ -37,26 +37,26 @@ impl RepairPlan for DecodeAndForward {
 
     fn send<'a>(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         helper: usize,
         fetched: &'a [u8],
         to: NodeIndex,
     ) -> Cow<'a, [u8]> {
-        check_length(fetched, self.fetches()[helper].sub_chunks(), width);
+        check_length(fetched, self.fetches()[helper].sub_chunks(), sub_chunk_bytes);
         Cow::Borrowed(if self.decodes(to) { fetched } else { &[] })
     }
 
     fn round_one(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         node: NodeIndex,
         received: &[&[u8]],
         shard: &mut [u8],
     ) -> Vec<Message> {
-        check_length(shard, self.sub_chunks, width);
+        check_length(shard, self.sub_chunks, sub_chunk_bytes);
         if !self.decodes(node) {
             assert_eq!(received.len(), self.fetches().len(), "number of helpers");
-            received.iter().for_each(|bytes| check_length(bytes, 0, width));
+            received.iter().for_each(|bytes| check_length(bytes, 0, sub_chunk_bytes));
             return Vec::new();
         }
         let mut messages: Vec<Message> = self
@@ -67,18 +67,18 @@ impl RepairPlan for DecodeAndForward {
             .collect();
         let mut out = vec![shard];
         out.extend(messages.iter_mut().map(|message| &mut message.bytes[..]));
-        self.decode.decode(width, received, &mut out);
+        self.decode.decode(sub_chunk_bytes, received, &mut out);
         messages
     }
 
     fn round_two(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         node: NodeIndex,
         messages: &[(NodeIndex, &[u8])],
         shard: &mut [u8],
     ) {
-        check_length(shard, self.sub_chunks, width);
+        check_length(shard, self.sub_chunks, sub_chunk_bytes);
         assert_eq!(messages.len(), usize::from(!self.decodes(node)), "number of messages");
         if let [(sender, bytes)] = *messages {
             assert!(self.decodes(sender), "node {sender} sends no message");

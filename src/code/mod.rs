@@ -1,9 +1,9 @@
 //! The erasure codes, behind one trait: encode, decode, plan a repair and run it.
 //!
 //! A codeword is one *shard* per node. The first `k` shards are the user's bytes and the other `r`
-//! are parity; any `k` determine the rest. A shard is [`Code::sub_chunks`] *sub-chunks* of `width`
-//! bytes each. Nothing here does I/O or starts a thread: a plan says which sub-chunks to fetch, and
-//! the caller brings them.
+//! are parity; any `k` determine the rest. A shard is [`Code::sub_chunks`] *sub-chunks* of
+//! `sub_chunk_bytes` bytes each. Nothing here does I/O or starts a thread: a plan says which
+//! sub-chunks to fetch, and the caller brings them.
 //!
 //! [`CodeKind::build`] returns a [`Code`]. Each code has a file or folder of its own (`rs`, `emscr`
 //! and `coupled`), and an entry in `registry`. The only locks guard caches and idle scratch space,
@@ -18,8 +18,8 @@
 //!
 //! let geometry = Geometry::default();
 //! let code = CodeKind::Emscr.build(geometry, 0);
-//! let width = 64;
-//! let size = code.sub_chunks() * width;
+//! let sub_chunk_bytes = 64;
+//! let size = code.sub_chunks() * sub_chunk_bytes;
 //!
 //! let mut shards: Vec<Vec<u8>> = (0..16).map(|node| vec![node; size]).collect();
 //! let (data, parity) = shards.split_at_mut(geometry.data());
@@ -33,7 +33,7 @@
 //! let fetched: Vec<Vec<u8>> = (plan.fetches().iter())
 //!     .map(|fetch| {
 //!         let shard = &shards[fetch.node.get()];
-//!         let runs = fetch.runs.iter().map(|run| &shard[run.start * width..run.end * width]);
+//!         let runs = fetch.runs.iter().map(|run| &shard[run.start * sub_chunk_bytes..run.end * sub_chunk_bytes]);
 //!         runs.flatten().copied().collect()
 //!     })
 //!     .collect();
@@ -42,14 +42,14 @@
 //! let mut rebuilt = [vec![0; size], vec![0; size]];
 //! let outboxes = [0, 1].map(|me| {
 //!     let sent: Vec<_> = (fetched.iter().enumerate())
-//!         .map(|(helper, bytes)| plan.send(width, helper, bytes, lost[me]))
+//!         .map(|(helper, bytes)| plan.send(sub_chunk_bytes, helper, bytes, lost[me]))
 //!         .collect();
 //!     let received: Vec<&[u8]> = sent.iter().map(|bytes| &bytes[..]).collect();
-//!     plan.round_one(width, lost[me], &received, &mut rebuilt[me])
+//!     plan.round_one(sub_chunk_bytes, lost[me], &received, &mut rebuilt[me])
 //! });
 //! for (me, other) in [(0, 1), (1, 0)] {
 //!     let inbox = [(lost[other], &outboxes[other][0].bytes[..])];
-//!     plan.round_two(width, lost[me], &inbox, &mut rebuilt[me]);
+//!     plan.round_two(sub_chunk_bytes, lost[me], &inbox, &mut rebuilt[me]);
 //!     assert_eq!(rebuilt[me], shards[lost[me].get()]);
 //! }
 //! # Ok::<(), epsfs::code::Error>(())

@@ -48,16 +48,16 @@ impl Request {
     pub(super) fn check_buffers(
         &self,
         fetches: &[Fetch],
-        width: usize,
+        sub_chunk_bytes: usize,
         fetched: &[&[u8]],
         out: &[&mut [u8]],
     ) {
         assert_eq!(fetched.len(), fetches.len(), "number of fetched buffers");
         assert_eq!(out.len(), self.wanted.len(), "number of output buffers");
         for (bytes, fetch) in fetched.iter().zip(fetches) {
-            check_length(bytes, fetch.sub_chunks(), width);
+            check_length(bytes, fetch.sub_chunks(), sub_chunk_bytes);
         }
-        out.iter().for_each(|bytes| check_length(bytes, self.range.len(), width));
+        out.iter().for_each(|bytes| check_length(bytes, self.range.len(), sub_chunk_bytes));
     }
 }
 
@@ -69,29 +69,33 @@ impl DecodePlan for Empty {
         &[]
     }
 
-    fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
-        self.0.check_buffers(&[], width, fetched, out);
+    fn decode(&self, sub_chunk_bytes: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
+        self.0.check_buffers(&[], sub_chunk_bytes, fetched, out);
     }
 }
 
 /// Panics unless `bytes` is exactly `sub_chunks` sub-chunks.
 #[track_caller]
-pub(super) fn check_length(bytes: &[u8], sub_chunks: usize, width: usize) {
-    assert!(width > 0, "sub-chunks cannot be empty");
+pub(super) fn check_length(bytes: &[u8], sub_chunks: usize, sub_chunk_bytes: usize) {
+    assert!(sub_chunk_bytes > 0, "sub-chunks cannot be empty");
     assert_eq!(
         bytes.len(),
-        sub_chunks * width,
-        "expected {sub_chunks} sub-chunks of {width} bytes"
+        sub_chunks * sub_chunk_bytes,
+        "expected {sub_chunks} sub-chunks of {sub_chunk_bytes} bytes"
     );
 }
 
 /// Returns the width of the shards given to [`Code::encode`]. Panics unless they fit the code.
-pub(super) fn encode_width(code: &dyn Code, data: &[&[u8]], parity: &[&mut [u8]]) -> usize {
+pub(super) fn sub_chunk_bytes_to_encode(
+    code: &dyn Code,
+    data: &[&[u8]],
+    parity: &[&mut [u8]],
+) -> usize {
     assert_eq!(data.len(), code.geometry().data(), "number of data shards");
     assert_eq!(parity.len(), code.geometry().parity(), "number of parity shards");
-    let width = data[0].len() / code.sub_chunks();
+    let sub_chunk_bytes = data[0].len() / code.sub_chunks();
     for shard in data.iter().copied().chain(parity.iter().map(|shard| &**shard)) {
-        check_length(shard, code.sub_chunks(), width);
+        check_length(shard, code.sub_chunks(), sub_chunk_bytes);
     }
-    width
+    sub_chunk_bytes
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::cache::MemoCache;
 use super::forward::DecodeAndForward;
-use super::request::{Request, encode_width};
+use super::request::{Request, sub_chunk_bytes_to_encode};
 use super::{Code, DecodePlan, Error, Fetch, Geometry, NodeIndex, NodeSet, RepairPlan};
 use crate::gf::{Column, Matrix, alpha_to};
 
@@ -51,7 +51,7 @@ impl Code for ReedSolomon {
     }
 
     fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
-        encode_width(self, data, parity);
+        sub_chunk_bytes_to_encode(self, data, parity);
         let data_nodes = NodeSet::first(data.len());
         self.matrix(self.geometry.all() - data_nodes, data_nodes).apply(data, parity);
     }
@@ -85,8 +85,8 @@ impl DecodePlan for RsDecode {
         &self.fetches
     }
 
-    fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
-        self.request.check_buffers(&self.fetches, width, fetched, out);
+    fn decode(&self, sub_chunk_bytes: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
+        self.request.check_buffers(&self.fetches, sub_chunk_bytes, fetched, out);
         self.matrix.apply(fetched, out);
     }
 }

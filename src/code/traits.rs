@@ -14,8 +14,8 @@ pub trait Code: Send + Sync {
 
     /// Sub-chunks per shard, from 512 to [`MAX_SUB_CHUNKS`](super::MAX_SUB_CHUNKS).
     ///
-    /// A shard is `sub_chunks() * width` bytes, for any `width` of at least 1. Multiples of 64 are
-    /// the fastest.
+    /// A shard is `sub_chunks() * sub_chunk_bytes` bytes, for any `sub_chunk_bytes` of at least 1.
+    /// Multiples of 64 are the fastest.
     fn sub_chunks(&self) -> usize;
 
     /// The number of symbols per node that the mathematics needs (the paper's l).
@@ -88,8 +88,9 @@ pub trait DecodePlan: Send + Sync {
     ///
     /// # Panics
     ///
-    /// Panics if `width` is zero, or the number or length of the buffers does not match the plan.
-    fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]);
+    /// Panics if `sub_chunk_bytes` is zero, or the number or length of the buffers does not match
+    /// the plan.
+    fn decode(&self, sub_chunk_bytes: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]);
 }
 
 /// What one replacement sends another in round two.
@@ -140,8 +141,8 @@ pub(super) fn rows_of<'a>(
 ///
 /// # Panics
 ///
-/// Each method panics if `width` is zero, if it is given a node that is not a replacement, or if
-/// the number or length of the buffers does not match the plan.
+/// Each method panics if `sub_chunk_bytes` is zero, if it is given a node that is not a
+/// replacement, or if the number or length of the buffers does not match the plan.
 pub trait RepairPlan: Send + Sync {
     /// What is read from each helper's disk, once, in ascending order of node.
     fn fetches(&self) -> &[Fetch];
@@ -150,7 +151,7 @@ pub trait RepairPlan: Send + Sync {
     /// packed back to back. Empty if it sends nothing.
     fn send<'a>(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         helper: usize,
         fetched: &'a [u8],
         to: NodeIndex,
@@ -162,7 +163,7 @@ pub trait RepairPlan: Send + Sync {
     /// most one message for each other replacement.
     fn round_one(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         node: NodeIndex,
         received: &[&[u8]],
         shard: &mut [u8],
@@ -173,12 +174,12 @@ pub trait RepairPlan: Send + Sync {
     #[doc(hidden)]
     fn send_parts<'a>(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         helper: usize,
         fetched: &'a [u8],
         to: NodeIndex,
     ) -> MessageParts<'a> {
-        vec![self.send(width, helper, fetched, to)]
+        vec![self.send(sub_chunk_bytes, helper, fetched, to)]
     }
 
     /// Runs `round_one` on what `send_parts` has returned. This method is not part of the public
@@ -186,12 +187,17 @@ pub trait RepairPlan: Send + Sync {
     #[doc(hidden)]
     fn round_one_from_parts(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         node: NodeIndex,
         received: &[MessageParts],
         shard: &mut [u8],
     ) -> Vec<Message> {
-        self.round_one(width, node, &Vec::from_iter(received.iter().map(|it| &*it[0])), shard)
+        self.round_one(
+            sub_chunk_bytes,
+            node,
+            &Vec::from_iter(received.iter().map(|it| &*it[0])),
+            shard,
+        )
     }
 
     /// Finishes `shard` from the messages addressed to `node`, each given with its sender.
@@ -199,7 +205,7 @@ pub trait RepairPlan: Send + Sync {
     /// Every replacement runs this once, even one that has no messages.
     fn round_two(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         node: NodeIndex,
         messages: &[(NodeIndex, &[u8])],
         shard: &mut [u8],

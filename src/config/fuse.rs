@@ -81,8 +81,8 @@ pub(crate) const NAMES_PER_HELPER_JOB: usize = 1024;
 /// A helper ends after this long without a job, unless it holds the loop device.
 pub(crate) const HELPER_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// How long a mount may take to answer a probe. This is enough if its daemon is not busy.
-pub(crate) const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a mount may take to answer a ping. This is enough if its daemon is not busy.
+pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 // Honouring `sync`.
 

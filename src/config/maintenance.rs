@@ -67,7 +67,7 @@ pub(crate) const MAX_TRICKLE_PAUSE: Duration = Duration::from_secs(60);
 pub(crate) const USERS_ACTIVE_FOR: Duration = Duration::from_millis(200);
 
 /// For this long after a change the disks are awake anyway, so a minor note may be stored for free.
-pub(crate) const DISKS_IN_USE_FOR: Duration = Duration::from_secs(5);
+pub(crate) const DISKS_AWAKE_FOR: Duration = Duration::from_secs(5);
 
 const _: () = assert!(USERS_ACTIVE_FOR.as_millis() < QUIET_AFTER.as_millis());
 const _: () = assert!(QUIET_AFTER.as_millis() < MAX_TRICKLE_PAUSE.as_millis());

@@ -54,7 +54,7 @@ pub(crate) const REQUEST_QUEUE_DIVISOR: usize = 64;
 /// Users may fill all but this fraction of the metadata's space. That *headroom* is for changes
 /// that are not meant to grow the metadata, and for the next mount, whose replay passes through
 /// larger states.
-pub(crate) const HEADROOM_DIVISOR: usize = 8;
+pub(crate) const MEMORY_HEADROOM_DIVISOR: usize = 8;
 
 /// At most this fraction of the metadata's space is set aside for the records of writes into space
 /// that `fallocate` has reserved.
@@ -128,4 +128,4 @@ const _: () = assert!(MIN_DEFAULT_BUDGET_BYTES <= MAX_DEFAULT_BUDGET_BYTES);
 const _: () = assert!(READING_THREADS <= REQUEST_BUFFERS);
 const _: () = assert!(MIN_DECODING_SHARE_BYTES <= MAX_DECODING_BYTES);
 // Sizes are worked back from these two fractions by dividing by N - 1.
-const _: () = assert!(HEADROOM_DIVISOR > 1 && KERNEL_MARGIN_DIVISOR > 1);
+const _: () = assert!(MEMORY_HEADROOM_DIVISOR > 1 && KERNEL_MARGIN_DIVISOR > 1);

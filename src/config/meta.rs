@@ -60,7 +60,7 @@ pub(crate) const MIN_RELOCATIONS_TO_APPLY: u64 = 16;
 /// Files are judged and defragmented in regions of this size.
 pub(crate) const FILE_REGION_BYTES: u64 = 4 << 20;
 
-/// A region is fragmented if reading it takes this many seeks. Rewriting it for fewer would wear
+/// A region is fragmented if reading it takes this many seeks. Repacking it for fewer would wear
 /// the disks for little.
 pub(crate) const FRAGMENTED_SEEKS: usize = 48;
 

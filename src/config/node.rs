@@ -15,7 +15,7 @@ pub(crate) const WORKER_IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) const HANG_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How often a closing volume checks whether a node's jobs have all ended.
-pub(crate) const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(1);
+pub(crate) const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 // Hung nodes
 

@@ -49,7 +49,7 @@ pub(crate) const RESERVATION_MARGIN_DIVISOR: u64 = 32;
 /// stays for the mover, without which no space could be freed.
 pub(crate) const METADATA_CHANGE_RESERVE_DIVISOR: i64 = 4;
 
-/// Rewritten packs are fewer, so the mover may free more than it is counted for. The most that it
+/// Repacked packs are fewer, so the mover may free more than it is counted for. The most that it
 /// could free is taken to be higher by the counted amount divided by this.
 pub(crate) const MOVER_BONUS_DIVISOR: i64 = 4;
 

@@ -4,6 +4,7 @@ use super::*;
 use crate::format::encryption::{BLOCK_BYTES, STORED_BLOCK_BYTES, content_len, stored_len};
 use crate::format::label::VolumeId;
 use crate::format::nodes::Nodes;
+use crate::format::superblock::Rank;
 
 fn content(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -66,13 +67,16 @@ fn nothing_is_encrypted_twice_alike() {
 #[test]
 fn a_frame_counts_only_in_its_place_in_its_journal() {
     let keys = VolumeKey::generate();
-    let name = JournalName { rank: (1, 1), nonce: [7; 8], mirrors: Nodes::first(2) };
+    let name = JournalName { rank: Rank::new(1, 1), nonce: [7; 8], mirrors: Nodes::first(2) };
     let payload = [&b"entries"[..], &keys.frame_tag(&name, 4096, b"entries")].concat();
     let encryption = Encryption::Unlocked(keys);
     assert_eq!(encryption.entries_len(&name, 4096, &payload), Some(7));
     assert_eq!(encryption.entries_len(&name, 8192, &payload), None);
     assert_eq!(encryption.entries_len(&name, 4096, &payload[1..]), None);
-    assert_eq!(encryption.entries_len(&JournalName { rank: (1, 2), ..name }, 4096, &payload), None);
+    assert_eq!(
+        encryption.entries_len(&JournalName { rank: Rank::new(1, 2), ..name }, 4096, &payload),
+        None
+    );
     assert_eq!(
         encryption.entries_len(&JournalName { nonce: [8; 8], ..name }, 4096, &payload),
         None

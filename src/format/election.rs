@@ -15,6 +15,7 @@ use std::cmp::Reverse;
 use itertools::Itertools;
 
 use super::files::SuperblockFile;
+use super::history::Rank;
 use super::nodes::{NodeId, Nodes};
 use super::quorum::{outgoing_quorum, read_quorum, write_quorum};
 use super::superblock::ClusterState;
@@ -71,7 +72,7 @@ fn edition(file: &SuperblockFile) -> (u32, u64) {
 /// Whether two superblocks of one rank differ in a way that no writer causes.
 fn is_clash(a: &SuperblockFile, b: &SuperblockFile) -> bool {
     a.superblock.rank() == b.superblock.rank()
-        && a.superblock.rank() != (0, 0)
+        && a.superblock.rank() != Rank::NEW_NODE
         && !is_same_state(a, b)
         && (!names_same_metadata(a, b) || edition(a) == edition(b))
 }
@@ -178,8 +179,10 @@ impl<'a> Election<'a> {
     pub fn run(superblocks: &[&'a SuperblockFile], chosen_node: Option<NodeId>) -> Option<Self> {
         let mut candidates = Vec::<CandidateState>::new();
         // A node that is being added is only a witness, until it is given a real superblock.
-        let is_new = superblocks.iter().all(|it| it.superblock.rank() == (0, 0));
-        for sample in superblocks.iter().filter(|it| is_new || it.superblock.rank() != (0, 0)) {
+        let is_new = superblocks.iter().all(|it| it.superblock.rank() == Rank::NEW_NODE);
+        for sample in
+            superblocks.iter().filter(|it| is_new || it.superblock.rank() != Rank::NEW_NODE)
+        {
             if !candidates.iter().any(|it| is_same_state(it.file, sample)) {
                 candidates.push(CandidateState::of(sample, superblocks));
             }

@@ -49,8 +49,8 @@ impl<'a> LogEntry<'a> {
     }
 
     /// Whether entries that begin with this tag end with a payload of bytes.
-    pub fn has_payload(tag: u8) -> bool {
-        matches!(tag, CHANGES | DATA)
+    pub fn has_payload(kind: u8) -> bool {
+        matches!(kind, CHANGES | DATA)
     }
 
     /// The length of this entry's payload, or 0 if it has none.

@@ -22,8 +22,24 @@ use super::label::Roster;
 use super::node_record::NodeRecord;
 use super::nodes::{NodeId, Nodes};
 
-/// An epoch, and a generation within it. Within one history, a later superblock has a higher rank.
-pub(crate) type Rank = (u64, u64);
+/// The place of a superblock in its history. Within one history, a later superblock has a higher
+/// rank. The order of the fields is both the order of comparison and the stored order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Rank {
+    /// The epoch of the process that wrote the superblock.
+    pub epoch: u64,
+    /// The superblock's number within that epoch, from 0.
+    pub generation: u64,
+}
+
+impl Rank {
+    /// The rank on a node that has just been created or added, and has no state of its own yet.
+    pub const NEW_NODE: Self = Self::new(0, 0);
+
+    pub const fn new(epoch: u64, generation: u64) -> Self {
+        Self { epoch, generation }
+    }
+}
 
 /// A history lists this many epochs. All earlier ones are taken to belong to it.
 const REMEMBERED_EPOCHS: usize = 1024;
@@ -136,9 +152,9 @@ impl ClusterState {
 /// How two superblocks are related.
 impl ClusterState {
     /// Whether this superblock has that rank, or was built on the superblock that had it.
-    pub fn descends_from(&self, (epoch, generation): Rank) -> bool {
+    pub fn descends_from(&self, Rank { epoch, generation }: Rank) -> bool {
         if self.history.is_empty() || epoch == 0 || self.history.has_forgotten(epoch) {
-            return (epoch, generation) <= self.rank;
+            return Rank { epoch, generation } <= self.rank;
         }
         self.history.epoch(epoch).is_some_and(|it| it.last_generation >= Some(generation))
     }
@@ -161,9 +177,9 @@ impl ClusterState {
     /// loses nothing that was acknowledged. `node` is the node that shows it, if that is a member.
     pub fn outdates(&self, theirs: &ClusterState, node: Option<NodeId>) -> bool {
         if self.descends_from(theirs.rank) {
-            return !self.has_skipped(theirs.rank.0);
+            return !self.has_skipped(theirs.rank.epoch);
         }
-        self.has_claimed(theirs.rank.0)
+        self.has_claimed(theirs.rank.epoch)
             && self.descends_from(theirs.history.acknowledged)
             && !node.is_some_and(|node| self.proves_rollback(theirs, node))
     }
@@ -180,15 +196,15 @@ impl ClusterState {
     /// took.
     pub fn was_missed_by(&self, theirs: &ClusterState) -> bool {
         // A node that has just been added has no state of its own yet.
-        let is_new = theirs.rank == (0, 0);
-        !is_new && (theirs.rank < self.history.acknowledged || !theirs.has_claimed(self.rank.0))
+        let is_new = theirs.rank == Rank::NEW_NODE;
+        !is_new && (theirs.rank < self.history.acknowledged || !theirs.has_claimed(self.rank.epoch))
     }
 
     /// Whether the history agrees with the rank and the claim, as it does in any superblock that a
     /// writer made.
     pub(super) fn has_valid_history(&self) -> bool {
         let History { epochs, acknowledged, .. } = &self.history;
-        let (epoch, generation) = self.rank;
+        let Rank { epoch, generation } = self.rank;
         let last = self.history.epoch(epoch).and_then(|it| it.last_generation);
         epochs.is_sorted_by(|a, b| a.number < b.number)
             && epochs.last().is_none_or(|newest| newest.number <= self.claimed)
@@ -202,7 +218,7 @@ impl ClusterState {
     /// The epochs that this superblock knows to have been claimed.
     fn claims(&self) -> Vec<u64> {
         match self.history.is_empty() {
-            true => (self.rank.0..=self.claimed).rev().take(REMEMBERED_EPOCHS).collect(),
+            true => (self.rank.epoch..=self.claimed).rev().take(REMEMBERED_EPOCHS).collect(),
             false => self.history.epochs.iter().map(|epoch| epoch.number).collect(),
         }
     }
@@ -211,7 +227,7 @@ impl ClusterState {
     pub fn begin_history(&mut self) {
         if self.history.is_empty() {
             let claims = self.claims();
-            self.history.enter(self.rank.0).last_generation = Some(self.rank.1);
+            self.history.enter(self.rank.epoch).last_generation = Some(self.rank.generation);
             claims.into_iter().for_each(|epoch| self.note_claim(epoch));
         }
     }
@@ -223,7 +239,7 @@ impl ClusterState {
             self.history.enter(epoch);
         }
         let epochs = &mut self.history.epochs;
-        let before_own = epochs.partition_point(|it| it.number < self.rank.0);
+        let before_own = epochs.partition_point(|it| it.number < self.rank.epoch);
         epochs.drain(..epochs.len().saturating_sub(REMEMBERED_EPOCHS).min(before_own));
     }
 
@@ -241,9 +257,12 @@ impl ClusterState {
 
     /// Gives this superblock the next rank, at `now` seconds since 1970.
     pub fn advance_to(&mut self, rank: Rank, now: i64) {
-        assert!(rank > self.rank && rank.0 <= self.claimed, "ranks rise, within claimed epochs");
+        assert!(
+            rank > self.rank && rank.epoch <= self.claimed,
+            "ranks rise, within claimed epochs"
+        );
         self.rank = rank;
-        self.history.enter(rank.0).last_generation = Some(rank.1);
+        self.history.enter(rank.epoch).last_generation = Some(rank.generation);
         self.history.written_at = now.to_le_bytes();
     }
 
@@ -275,7 +294,7 @@ mod tests {
             if generation > 0 {
                 next.note_acknowledged();
             }
-            next.advance_to((epoch, generation), 1);
+            next.advance_to(Rank::new(epoch, generation), 1);
         }
         assert!(next.has_valid_history());
         next
@@ -285,7 +304,7 @@ mod tests {
         let mut next = from.clone();
         for _ in 0..superblocks {
             next.note_acknowledged();
-            next.advance_to((next.rank.0, next.rank.1 + 1), 1);
+            next.advance_to(Rank::new(next.rank.epoch, next.rank.generation + 1), 1);
         }
         next
     }
@@ -297,7 +316,7 @@ mod tests {
         let copy = (3..6).fold(shared.clone(), |it, id| mounted(&it, id, Nodes::EMPTY, 2));
         assert!(original.outdates(&shared, NODE) && copy.outdates(&shared, NODE));
         assert!(!original.outdates(&copy, NODE) && !copy.outdates(&original, NODE));
-        assert!(!original.has_claimed(copy.rank.0) && !copy.has_claimed(original.rank.0));
+        assert!(!original.has_claimed(copy.rank.epoch) && !copy.has_claimed(original.rank.epoch));
     }
 
     #[test]
@@ -317,17 +336,19 @@ mod tests {
         let first = mounted(&ClusterState::default(), 0, Nodes::EMPTY, 1);
         let old = (1..1500).fold(first.clone(), |it, id| mounted(&it, id, Nodes::EMPTY, 1));
         assert_eq!(old.history.epochs.len(), REMEMBERED_EPOCHS);
-        assert!(old.outdates(&first, NODE) && old.has_claimed(first.rank.0));
+        assert!(old.outdates(&first, NODE) && old.has_claimed(first.rank.epoch));
         let [ours, theirs] = [1, 2].map(|id| mounted(&old, id, Nodes::EMPTY, 2));
         assert!(!ours.outdates(&theirs, NODE));
     }
 
     #[test]
     fn a_superblock_without_ancestry_keeps_its_claims() {
-        let old = ClusterState { claimed: 6, rank: (4, 2), ..ClusterState::default() };
+        let old = ClusterState { claimed: 6, rank: Rank::new(4, 2), ..ClusterState::default() };
         let upgraded = mounted(&old, 9, Nodes::EMPTY, 1);
         assert!((1..=6).all(|epoch| upgraded.has_claimed(epoch)) && !upgraded.has_claimed(7));
-        assert!(upgraded.descends_from((4, 2)) && !upgraded.descends_from((4, 3)));
-        assert_eq!(epoch_serial(upgraded.rank.0), 7);
+        assert!(
+            upgraded.descends_from(Rank::new(4, 2)) && !upgraded.descends_from(Rank::new(4, 3))
+        );
+        assert_eq!(epoch_serial(upgraded.rank.epoch), 7);
     }
 }

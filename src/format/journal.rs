@@ -15,6 +15,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::codec::{self, Magic};
+use super::history::Rank;
 use super::nodes::{NodeId, Nodes};
 
 const MAGIC: &Magic = b"epsfsJNL";
@@ -32,7 +33,7 @@ pub(crate) type FrameVerifier<'a> = &'a dyn Fn(usize, &[u8]) -> Option<usize>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct JournalName {
     /// The rank of the superblock that first named the journal.
-    pub rank: (u64, u64),
+    pub rank: Rank,
     /// Random bytes that are in every frame, so that neither another journal's bytes nor a user's
     /// can pass for a frame.
     pub nonce: [u8; 8],
@@ -159,7 +160,7 @@ mod tests {
     /// Recovers from two mirrors of four frames, each with some frames corrupted.
     fn recover(corrupted: [&[usize]; 2]) -> (Vec<u8>, bool, Vec<u8>) {
         let mirrors = Nodes::first(2);
-        let name = JournalName { rank: (1, 1), nonce: [7; 8], mirrors };
+        let name = JournalName { rank: Rank::new(1, 1), nonce: [7; 8], mirrors };
         let frames = [&b""[..], b"a", b"b", b"c"].into_iter().enumerate();
         let intact: Vec<_> =
             frames.flat_map(|(i, text)| name.frame(i * PAGE_BYTES, text)).collect();

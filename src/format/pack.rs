@@ -18,10 +18,10 @@ use crate::code::{Code, CodeKind, Geometry, MAX_SUB_CHUNKS};
 
 /// The width of a full segment. With it, a sub-chunk that a repair skips is a disk page that is not
 /// read.
-pub(crate) const FULL_WIDTH: usize = 4096;
+pub(crate) const FULL_SUB_CHUNK_BYTES: usize = 4096;
 
 /// The greatest length of a shard, in any code.
-pub(crate) const MAX_SHARD_BYTES: usize = MAX_SUB_CHUNKS * FULL_WIDTH;
+pub(crate) const MAX_SHARD_BYTES: usize = MAX_SUB_CHUNKS * FULL_SUB_CHUNK_BYTES;
 
 /// The length of the page before each shard, which holds its header.
 pub(crate) const HEADER_BYTES: usize = 4096;
@@ -90,7 +90,7 @@ pub(crate) struct PackName {
     pub pack: PackId,
     pub epoch: u64,
     /// Part of a digest of the stripe and the first segment. Packs from format 1 have none.
-    pub tag: Option<[u8; 4]>,
+    pub attempt_id: Option<[u8; 4]>,
 }
 
 impl PackName {
@@ -103,18 +103,20 @@ impl PackName {
         };
         let mut parts = name.splitn(3, '-');
         let (pack, epoch) = (PackId(number(parts.next()?, 16)?), number(parts.next()?, 8)?);
-        let tag = match parts.next() {
+        let attempt_id = match parts.next() {
             Some(digits) => Some(u32::try_from(number(digits, 8)?).ok()?.to_be_bytes()),
             None => None,
         };
-        Some(Self { pack, epoch, tag })
+        Some(Self { pack, epoch, attempt_id })
     }
 }
 
 impl std::fmt::Display for PackName {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(f, "{:016x}-{:08x}", self.pack.0, self.epoch)?;
-        self.tag.iter().try_for_each(|tag| write!(f, "-{:08x}", u32::from_be_bytes(*tag)))
+        self.attempt_id
+            .iter()
+            .try_for_each(|attempt_id| write!(f, "-{:08x}", u32::from_be_bytes(*attempt_id)))
     }
 }
 
@@ -135,7 +137,7 @@ pub(crate) struct SegmentInfo {
     pub geometry: Geometry,
     pub block: u8,
     /// The bytes in a sub-chunk.
-    pub width: u16,
+    pub sub_chunk_bytes: u16,
     /// The bytes that the segment holds, without the padding.
     pub len: u32,
     /// The digest of the shards' digests. It ties every sub-chunk to this record.
@@ -149,7 +151,7 @@ impl SegmentInfo {
     }
 
     pub fn shard_bytes(&self) -> usize {
-        self.code.sub_chunks(self.geometry) * usize::from(self.width)
+        self.code.sub_chunks(self.geometry) * usize::from(self.sub_chunk_bytes)
     }
 
     /// What the segment takes of each of the pack's files: a header and a shard.
@@ -171,8 +173,8 @@ pub(crate) struct PackInfo {
     #[serde(deserialize_with = "stripe_geometry")]
     pub geometry: Geometry,
     /// The width of the segments before the last.
-    pub width: u16,
-    pub last_width: u16,
+    pub sub_chunk_bytes: u16,
+    pub last_sub_chunk_bytes: u16,
     /// The bytes that the pack holds, without the padding.
     pub len: u32,
     /// The digest of each segment.
@@ -187,13 +189,13 @@ impl PackInfo {
     /// Describes the pack that consists of `segments`. They are in order, and there is at least
     /// one.
     pub fn of(segments: &[SegmentInfo]) -> Self {
-        let SegmentInfo { name, code, geometry, width, .. } = segments[0];
+        let SegmentInfo { name, code, geometry, sub_chunk_bytes, .. } = segments[0];
         Self {
             name,
             code,
             geometry,
-            width,
-            last_width: segments[segments.len() - 1].width,
+            sub_chunk_bytes,
+            last_sub_chunk_bytes: segments[segments.len() - 1].sub_chunk_bytes,
             len: segments.iter().map(|segment| segment.len).sum(),
             digests: segments.iter().map(|segment| segment.digest).collect(),
             salt_or_hash: None,
@@ -220,7 +222,7 @@ impl PackInfo {
     }
 
     fn full_shard_bytes(&self) -> usize {
-        self.code.sub_chunks(self.geometry) * usize::from(self.width)
+        self.code.sub_chunks(self.geometry) * usize::from(self.sub_chunk_bytes)
     }
 
     /// What each segment before the last holds.
@@ -240,7 +242,7 @@ impl PackInfo {
             code,
             geometry,
             block: name.pack.block(index, code),
-            width: if is_last { self.last_width } else { self.width },
+            sub_chunk_bytes: if is_last { self.last_sub_chunk_bytes } else { self.sub_chunk_bytes },
             len: if is_last { self.len - index as u32 * full_bytes } else { full_bytes },
             digest: self.digests[index],
         }
@@ -254,7 +256,7 @@ impl PackInfo {
 
     fn is_valid(&self) -> bool {
         let Some(last) = self.segments().checked_sub(1) else { return false };
-        (1..=self.width).contains(&self.last_width)
+        (1..=self.sub_chunk_bytes).contains(&self.last_sub_chunk_bytes)
             && last * self.segment_bytes() < self.len as usize
             && self.segment(last).is_valid()
             && (self.name.pack.is_metadata() || self.content_len() > 0)

@@ -44,15 +44,15 @@ fn tags_if_any<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<ParityTag>, D::
 }
 
 /// The checksums of a shard's sub-chunks, joined.
-pub(crate) fn checksums(shard: &[u8], width: usize) -> Vec<u8> {
-    shard.chunks(width).flat_map(codec::checksum).collect()
+pub(crate) fn checksums(shard: &[u8], sub_chunk_bytes: usize) -> Vec<u8> {
+    shard.chunks(sub_chunk_bytes).flat_map(codec::checksum).collect()
 }
 
 impl ShardHeader {
     /// Makes the header for any shard of the same segment. Returns `None` unless `shard` has the
     /// bytes that were sealed.
     pub fn for_sibling(&self, id: ShardId, shard: &[u8]) -> Option<Self> {
-        let checksums = checksums(shard, id.segment.width.into());
+        let checksums = checksums(shard, id.segment.sub_chunk_bytes.into());
         Some(Self { id, checksums, ..self.clone() }).filter(Self::is_consistent)
     }
 
@@ -63,11 +63,11 @@ impl ShardHeader {
     /// a shard of zeros. One header thus tests a parity equation of the whole segment. `coupled`
     /// has no such equation.
     pub fn proves_wrong_shard(&self) -> bool {
-        let SegmentInfo { code, geometry, width, .. } = self.id.segment;
+        let SegmentInfo { code, geometry, sub_chunk_bytes, .. } = self.id.segment;
         let mut sum = self.shard_digests.iter().fold(0, |sum, it| sum ^ u64::from_le_bytes(*it));
         if geometry.nodes() % 2 == 1 {
             let of_zeros =
-                codec::checksum(&vec![0; width.into()]).repeat(code.sub_chunks(geometry));
+                codec::checksum(&vec![0; sub_chunk_bytes.into()]).repeat(code.sub_chunks(geometry));
             sum ^= u64::from_le_bytes(codec::digest(&of_zeros));
         }
         sum != 0 && matches!(code, CodeKind::Rs | CodeKind::Emscr)

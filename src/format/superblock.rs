@@ -89,8 +89,8 @@ impl Superblock {
             (&self.cluster, &self.contents.metadata);
         metadata.iter().all(|record| record.is_valid() && record.id().is_metadata())
             && metadata.is_sorted_by(|a, b| a.id() < b.id())
-            && rank.0 <= *claimed
-            && rank.1.max(*claimed) < u64::MAX / 2
+            && rank.epoch <= *claimed
+            && rank.generation.max(*claimed) < u64::MAX / 2
             && former_roster.is_none_or(Roster::is_valid)
             && self.cluster.has_valid_history()
     }

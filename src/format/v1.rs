@@ -8,6 +8,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use super::codec::Digest;
+use super::history::Rank;
 use super::journal::JournalName;
 use super::label::{self, Role, VolumeId};
 use super::nodes::{NodeId, Nodes};
@@ -57,16 +58,26 @@ pub(super) struct Segment {
     code: CodeKind,
     geometry: Geometry,
     block: u8,
-    width: u16,
+    sub_chunk_bytes: u16,
     len: u32,
     digest: Digest,
 }
 
 impl Segment {
     fn info(self) -> SegmentInfo {
-        let Self { segment, epoch, code, geometry, block, width, len, digest } = self;
-        let (name, file_offset) = (PackName { pack: segment, epoch, tag: None }, 0);
-        SegmentInfo { name, file_offset, is_last: true, code, geometry, block, width, len, digest }
+        let Self { segment, epoch, code, geometry, block, sub_chunk_bytes, len, digest } = self;
+        let (name, file_offset) = (PackName { pack: segment, epoch, attempt_id: None }, 0);
+        SegmentInfo {
+            name,
+            file_offset,
+            is_last: true,
+            code,
+            geometry,
+            block,
+            sub_chunk_bytes,
+            len,
+            digest,
+        }
     }
 
     pub fn upgrade(self) -> PackRecord {
@@ -75,19 +86,28 @@ impl Segment {
     }
 
     fn of(info: SegmentInfo) -> Self {
-        let SegmentInfo { name, code, geometry, block, width, len, digest, .. } = info;
-        Self { segment: name.pack, epoch: name.epoch, code, geometry, block, width, len, digest }
+        let SegmentInfo { name, code, geometry, block, sub_chunk_bytes, len, digest, .. } = info;
+        Self {
+            segment: name.pack,
+            epoch: name.epoch,
+            code,
+            geometry,
+            block,
+            sub_chunk_bytes,
+            len,
+            digest,
+        }
     }
 }
 
 #[derive(Deserialize)]
 pub(super) struct Superblock {
     claimed: u64,
-    rank: (u64, u64),
+    rank: Rank,
     code: CodeKind,
     metadata: Vec<Segment>,
     /// The journal's rank, nonce and mirrors.
-    journal: Option<((u64, u64), [u8; 8], NodeSet)>,
+    journal: Option<(Rank, [u8; 8], NodeSet)>,
     skipped_epochs: Vec<(u64, u64)>,
     spared_epochs: Vec<u64>,
     errors: Vec<ErrorCounts>,
@@ -163,7 +183,7 @@ impl Header {
             checksums,
             ..
         } = header.clone();
-        (segment.name.tag.is_none() && node.0 == position.0).then(|| Self {
+        (segment.name.attempt_id.is_none() && node.0 == position.0).then(|| Self {
             volume,
             node,
             segment: Segment::of(segment),

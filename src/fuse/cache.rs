@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 
 use super::helper::{self, HelperJob, HelperPool, KernelNotice, MountRoot};
 use super::kernel::convert::{EntryName, id};
-use super::kernel::leases::leased_files;
+use super::kernel::file_leases::leased_files;
 use crate::config::fuse::NAMES_PER_HELPER_JOB;
 use crate::format::label::random_bytes;
 use crate::node::host::mounts;

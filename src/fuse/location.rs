@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use super::helper::{HelperJob, HelperProcess, Liveness, MountRoot};
 use super::kernel::connection::has_ended;
 use super::kernel::unmount::UnmountMode;
-use super::probe::probe;
-use crate::config::fuse::PROBE_TIMEOUT;
+use super::ping::ping;
+use crate::config::fuse::PING_TIMEOUT;
 use crate::node::host::mounts::{self, Mount};
 
 /// Finds this daemon's mount in the mount table.
@@ -98,6 +98,6 @@ impl MountLocation {
     fn owns(&self, entry: &Mount) -> bool {
         !has_ended(&self.connection)
             || entry.id == self.original.id
-                && probe(&entry.point, PROBE_TIMEOUT).is_ok_and(|it| it == Liveness::Dead)
+                && ping(&entry.point, PING_TIMEOUT).is_ok_and(|it| it == Liveness::Dead)
     }
 }

@@ -18,7 +18,7 @@
 //! - A snapshot restore changes the volume without the kernel's knowledge. [`frontend`] then
 //!   invalidates what has changed, and the [`announcer`] tells programs that watch directories.
 //!
-//! [`parts`] builds these for one mount. [`location`] finds the mount in the mount table, [`probe`]
+//! [`parts`] builds these for one mount. [`location`] finds the mount in the mount table, [`ping`]
 //! tests whether any mount answers, and [`kernel`] wraps the kernel's interfaces.
 //!
 //! # Invariants
@@ -41,7 +41,7 @@ mod kernel;
 mod location;
 mod mount;
 mod parts;
-mod probe;
+mod ping;
 mod requests;
 mod session;
 mod watchdog;
@@ -56,5 +56,5 @@ pub(crate) use kernel::selinux::SecurityContexts;
 pub(crate) use kernel::unmount::{UnmountMode, unmount};
 pub(crate) use location::MountLocation;
 pub(crate) use mount::FuseMount;
-pub(crate) use probe::probe;
+pub(crate) use ping::ping;
 pub(crate) use watchdog::Watchdog;

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use super::dot::{Dot, Total};
 use super::kernels::Kernels;
 use super::portable::Portable;
-use super::proof;
+use super::self_test;
 
 /// The environment variable that forces a kernel, for a benchmark.
 const VARIABLE: &str = "EPSFS_KERNEL";
@@ -37,7 +37,7 @@ pub(super) fn choose(mut all: Vec<NamedKernels>, wanted: Option<&str>) -> NamedK
     }
     all.sort_by_key(|(name, _)| Some(*name) != wanted);
     let is_right = |(name, kernels): &NamedKernels| {
-        let passes = proof::passes(*kernels);
+        let passes = self_test::passes(*kernels);
         if !passes {
             log::warn!("the {name} kernels compute wrongly on this processor, and are not used");
         }

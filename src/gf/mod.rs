@@ -4,7 +4,7 @@
 //! All coding comes down to a [`Dot`]: several weighted sums of the same rows. A *kernel* computes
 //! those with one instruction set: `gfni`, `avx512` and `neon` share the loop in `wide`, `avx2` has
 //! its own, and `portable` is the reference. At the first use, `dispatch` picks the fastest kernel
-//! that the processor has and that passes the self-test in `proof`. Every kernel gives the same
+//! that the processor has and that passes `self_test`. Every kernel gives the same
 //! bytes. Nothing here takes a lock.
 
 #[cfg(target_arch = "x86_64")]
@@ -25,7 +25,7 @@ mod nibbles;
 mod portable;
 #[cfg(any(test, target_arch = "x86_64", target_arch = "aarch64"))]
 mod prefetch;
-mod proof;
+mod self_test;
 #[cfg(test)]
 mod tests;
 #[cfg(any(test, target_arch = "x86_64", target_arch = "aarch64"))]

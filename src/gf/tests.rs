@@ -6,7 +6,7 @@ use super::kernels::Kernels;
 use super::nibbles::NIBBLES;
 use super::portable::Portable;
 use super::wide::{self, Line};
-use super::{Dot, Total, proof};
+use super::{Dot, Total, self_test};
 
 /// Lengths around every boundary between the ways in which a kernel takes a row.
 const LENGTHS: [usize; 13] = [0, 1, 31, 63, 64, 65, 128, 255, 256, 257, 320, 600, 4096];
@@ -61,14 +61,14 @@ impl Kernels for Model {
 fn each_kernel_computes_what_the_portable_one_does() {
     for (name, kernels) in available().into_iter().chain([("model", &Model as _)]) {
         println!("testing {name}");
-        assert!(proof::passes(kernels), "{name}");
+        assert!(self_test::passes(kernels), "{name}");
         for length in LENGTHS {
-            assert!(proof::adds(kernels, length), "{name}: {length} bytes");
+            assert!(self_test::adds(kernels, length), "{name}: {length} bytes");
             for (terms, outputs) in
                 [0, 1, 11, 33, 70].into_iter().flat_map(|t| (0..=7).map(move |o| (t, o)))
             {
                 assert!(
-                    proof::sums(kernels, terms, outputs, length),
+                    self_test::sums(kernels, terms, outputs, length),
                     "{name}: {terms} terms, {outputs} outputs, {length} bytes"
                 );
             }

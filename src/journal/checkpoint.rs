@@ -87,7 +87,7 @@ impl CheckpointCoordinator {
     /// Begins a checkpoint. `freeze` sets aside the state that is to be written, and returns a
     /// guard that keeps operations out.
     pub fn begin<Guard>(&self, freeze: impl FnOnce() -> Guard) -> Result<CheckpointWriter<'_>> {
-        self.commits.check_writable()?;
+        self.commits.ensure_writable()?;
         let checkpoint_lock = self.lock.lock();
         self.cluster.quorum().check_authoritative()?;
         self.retention.begin_checkpoint(self.metadata_packs.next_id());

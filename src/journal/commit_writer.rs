@@ -238,8 +238,10 @@ impl CommitWriter {
         let (rank, mut journal, mut quorum) = (cluster.epochs().next_rank(), None, Ok(()));
         while begins_journal && journal.is_none() && quorum.is_ok() {
             packs.space().update_placement();
-            let mirrors =
-                placement.lock().choose_mirrors(cluster.members().online(), rank.0 + rank.1);
+            // The sum changes with each rotation and each mount, so the nodes take turns as
+            // mirrors.
+            let turn = rank.epoch + rank.generation;
+            let mirrors = placement.lock().choose_mirrors(cluster.members().online(), turn);
             let created = JournalWriter::create(cluster, rank, mirrors).map(|it| journal = it);
             quorum = created.and(cluster.quorum().check_reached(cluster.members().online()));
         }

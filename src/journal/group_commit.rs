@@ -42,7 +42,7 @@ impl GroupCommit {
 
     /// Fails unless new operations could be made durable. If this process is not established, since
     /// it had no quorum at its opening, this makes the first rotation.
-    pub fn check_writable(&self) -> Result<()> {
+    pub fn ensure_writable(&self) -> Result<()> {
         self.cluster.quorum().check_quorate()?;
         let epochs = self.cluster.epochs();
         if epochs.is_established() {
@@ -107,7 +107,7 @@ impl GroupCommit {
             superblocks.publish(writer.contents())?;
             return Err(Error::KeyNeeded);
         }
-        let writable = self.check_writable();
+        let writable = self.ensure_writable();
         let mut writer = self.lock();
         writer.update_contents(change);
         writable.and(quorum.check_authoritative())?;

@@ -153,7 +153,7 @@ impl Journal {
         };
         // Without the key no changes were replayed, so nothing is known of the packs' usage.
         if !cluster.encryption().is_locked() {
-            buffer.restore(used_bytes, log.journaled_packs, log.first_unjournaled);
+            buffer.load_recovered(used_bytes, log.journaled_packs, log.first_unjournaled);
             metadata_size.report_stored(log.change_log.unpacked_len());
         }
         let commit_writer = CommitWriter::new(commit_parts, log.change_log);
@@ -184,12 +184,12 @@ impl Journal {
     }
 
     /// Fails unless new operations could be made durable.
-    pub fn check_writable(&self) -> Result<()> {
-        self.commits.check_writable()
+    pub fn ensure_writable(&self) -> Result<()> {
+        self.commits.ensure_writable()
     }
 
     /// Begins an operation, which holds the buffer's lock until it is finished or dropped. The
-    /// caller must have passed [`Self::check_writable`].
+    /// caller must have passed [`Self::ensure_writable`].
     pub fn begin_operation(&self) -> OperationWriter<'_> {
         self.buffer.begin_operation()
     }
@@ -211,7 +211,7 @@ impl Journal {
 
     /// Rebuilds a pack's record from its files and, if it was wrong, logs the true one.
     pub fn correct_record(&self, id: PackId) -> Result<()> {
-        self.check_writable()?;
+        self.ensure_writable()?;
         if let Some(pack) = self.records.recheck_record(id)? {
             self.buffer.record_correction(pack);
         }

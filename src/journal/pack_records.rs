@@ -93,7 +93,7 @@ impl PackRecordRebuilder {
                     none => none.insert(self.list_files()?),
                 };
                 // A pack may be sealed again after a crash, and the later attempt counts.
-                let first = |pack| PackName { pack, epoch: 0, tag: None };
+                let first = |pack| PackName { pack, epoch: 0, attempt_id: None };
                 let attempts = names.range(first(id)..first(id.after(1))).rev();
                 attempts.filter_map(|name| from_files(*name).transpose()).collect::<Result<_>>()?
             }

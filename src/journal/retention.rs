@@ -68,7 +68,7 @@ impl Retention {
     /// needed if it is still being written.
     pub fn garbage_test(&self) -> impl Fn(&PackName) -> bool + use<> {
         let epochs = self.cluster.epochs().clone();
-        let (first_unsealed, own_epoch) = (self.buffer.first_unsealed(), epochs.rank().0);
+        let (first_unsealed, own_epoch) = (self.buffer.first_unsealed(), epochs.rank().epoch);
         let (newest_metadata, spared) = self.superblock.inspect(|contents| {
             let first_unnamed = PackId(self.first_checkpoint_pack.load(Relaxed));
             let newest = contents.metadata.last().map(|record| record.id().min(first_unnamed));
@@ -97,7 +97,7 @@ impl Retention {
         let remove = move |backend: &dyn NodeBackend| {
             let mut ranks = backend.list_journals()?;
             ranks.retain(|rank| {
-                *rank < current && !spared.contains(&rank.0) && epochs.is_in_history(rank.0)
+                *rank < current && !spared.contains(&rank.epoch) && epochs.is_in_history(rank.epoch)
             });
             if ranks.is_empty() { Ok(()) } else { backend.remove_journals(&ranks) }
         };

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::config::maintenance::{
-    DISKS_IN_USE_FOR, MAX_TRICKLE_PAUSE, QUIET_AFTER, USERS_ACTIVE_FOR,
+    DISKS_AWAKE_FOR, MAX_TRICKLE_PAUSE, QUIET_AFTER, USERS_ACTIVE_FOR,
 };
 use crate::node::io::workers::rest_after;
 use crate::runtime::{Event, Instant, Mutex};
@@ -114,8 +114,8 @@ impl UserActivity {
     }
 
     /// Whether users have changed anything so recently that the disks are awake anyway.
-    pub fn is_in_use(&self) -> bool {
-        self.unchanged_for() < DISKS_IN_USE_FOR
+    pub fn was_changed_lately(&self) -> bool {
+        self.unchanged_for() < DISKS_AWAKE_FOR
     }
 
     /// Whether users are reading or writing at this moment.

@@ -140,7 +140,7 @@ impl DamageAssessor {
         let (mut offset, end) = (stored.start as u32, stored.end as u32);
         while offset < end {
             let (segment, in_segment) = pack.locate(offset);
-            let (shard_bytes, sub_chunk_bytes) = (segment.shard_bytes(), segment.width());
+            let (shard_bytes, sub_chunk_bytes) = (segment.shard_bytes(), segment.sub_chunk_bytes());
             let position = NodeIndex((in_segment / shard_bytes) as u8);
             let in_shard = in_segment % shard_bytes;
             let len = (shard_bytes - in_shard).min((end - offset) as usize);

@@ -42,7 +42,7 @@ impl Flusher {
     /// Does all that is due, and returns the next deadline.
     pub fn step(&self) -> Result<Next> {
         let (journal, is_due) = (&self.journal, |left| left == Some(Duration::ZERO));
-        journal.check_writable()?;
+        journal.ensure_writable()?;
         if self.activity.take_pause(COMMIT_AFTER_PAUSE) {
             journal.commit(CommitScope::All)?;
         }

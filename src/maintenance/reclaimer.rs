@@ -72,7 +72,7 @@ impl SpaceReclaimer {
         self.mover.help_clean(data_bytes)?;
         let space = self.free_space();
         if space.mover_bytes < 0 {
-            self.restore_reserve();
+            self.regain_reserve();
         }
         if fits(space) {
             if space.unconstrained_bytes >= cost_bytes {
@@ -107,20 +107,20 @@ impl SpaceReclaimer {
 
     /// Tries to refill a reserve that has run low. Returns whether the change log can still be
     /// dropped when that is due.
-    pub fn restore_reserve(&self) -> bool {
-        let is_restored = || self.store.space().can_copy(0);
+    pub fn regain_reserve(&self) -> bool {
+        let is_regained = || self.store.space().can_copy(0);
         // These can fail only because nodes have, which the next commit meets too.
-        let _ = self.delete_dead_packs(is_restored);
+        let _ = self.delete_dead_packs(is_regained);
         let _ = self.checkpointer.checkpoint_if_due(CheckpointPolicy::Eager);
         // A checkpoint that is running takes space until its end, and would spoil the answer.
         let _no_checkpoint = self.metadata_gc.lock();
-        is_restored() || self.checkpointer.can_checkpoint()
+        is_regained() || self.checkpointer.can_checkpoint()
     }
 
     /// Writes all that can be read of a pack anew, however little garbage it has. Repair does this
     /// where it cannot rebuild a pack in place. The copies need space as any new data does.
     pub fn rescue(&self, pack: PackId) -> Result<()> {
-        self.mover.rewrite_pack(pack, |data_bytes, growth_bytes| {
+        self.mover.repack(pack, |data_bytes, growth_bytes| {
             let cost_bytes = (data_bytes + checkpoint_growth_cost(growth_bytes)) as i64;
             self.make_space_to_add(data_bytes, cost_bytes, |space| space.ready_bytes >= cost_bytes)
         })
@@ -228,7 +228,7 @@ impl SpaceReclaimer {
             if !has_moved && !self.has_dead_packs() && !self.store.garbage().delete_some() {
                 break;
             }
-            journal.check_writable()?;
+            journal.ensure_writable()?;
             journal.commit(CommitScope::All)?;
             self.delete_dead_packs(&fits)?;
         }

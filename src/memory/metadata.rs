@@ -13,7 +13,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::limit::{Bounds, MemoryLimit};
 use super::shares;
-use crate::config::memory::{HEADROOM_DIVISOR, MIB, MIN_BUDGET_BYTES, RESERVED_WRITES_DIVISOR};
+use crate::config::memory::{
+    MEMORY_HEADROOM_DIVISOR, MIB, MIN_BUDGET_BYTES, RESERVED_WRITES_DIVISOR,
+};
 use crate::error::Error;
 
 /// How far a change may fill the metadata's space.
@@ -91,7 +93,7 @@ impl MetadataMemory {
     pub fn has_too_many_dead_packs(&self) -> bool {
         let dead_bytes =
             self.logged_table_bytes.load(Relaxed).saturating_sub(self.table_bytes.load(Relaxed));
-        dead_bytes > (self.space_bytes() / HEADROOM_DIVISOR / 4).max(MIB / 4)
+        dead_bytes > (self.space_bytes() / MEMORY_HEADROOM_DIVISOR / 4).max(MIB / 4)
             && !self.admits(MemoryPriority::Update, dead_bytes as u64)
     }
 
@@ -145,11 +147,11 @@ impl MetadataMemory {
     /// The size of the metadata at which changes of that priority are refused.
     pub(super) fn limit_bytes(&self, priority: MemoryPriority) -> usize {
         let (space_bytes, divisor) = match priority {
-            MemoryPriority::Growth => (self.space_bytes(), HEADROOM_DIVISOR),
-            MemoryPriority::Update => (self.space_bytes(), 2 * HEADROOM_DIVISOR),
-            MemoryPriority::ReservedWrite => (self.space_bytes(), 4 * HEADROOM_DIVISOR),
+            MemoryPriority::Growth => (self.space_bytes(), MEMORY_HEADROOM_DIVISOR),
+            MemoryPriority::Update => (self.space_bytes(), 2 * MEMORY_HEADROOM_DIVISOR),
+            MemoryPriority::ReservedWrite => (self.space_bytes(), 4 * MEMORY_HEADROOM_DIVISOR),
             MemoryPriority::Deletion => {
-                (self.space_within(self.limit.bounds().max_bytes), 8 * HEADROOM_DIVISOR)
+                (self.space_within(self.limit.bounds().max_bytes), 8 * MEMORY_HEADROOM_DIVISOR)
             }
         };
         space_bytes - space_bytes / divisor
@@ -204,7 +206,7 @@ impl MetadataMemory {
     /// What the user must provide for that much metadata with its headroom, and for this or any
     /// other job. The flag is that of [`MemoryLimit::size_to_ask_for`].
     fn size_for(&self, metadata_bytes: usize, job_bytes: usize) -> (u64, bool) {
-        let space_bytes = metadata_bytes + metadata_bytes / (HEADROOM_DIVISOR - 1);
+        let space_bytes = metadata_bytes + metadata_bytes / (MEMORY_HEADROOM_DIVISOR - 1);
         let job_bytes = job_bytes.max(self.largest_job_bytes.load(Relaxed));
         self.limit.size_to_ask_for(shares::budget_for(space_bytes, job_bytes))
     }

@@ -51,7 +51,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::memory::{HEADROOM_DIVISOR, HEAP_TRIM_DIVISOR, IDLE_RECHECK_INTERVAL};
+use crate::config::memory::{HEAP_TRIM_DIVISOR, IDLE_RECHECK_INTERVAL, MEMORY_HEADROOM_DIVISOR};
 use crate::error::Result;
 use limit::MemoryLimit;
 pub(crate) use limiter::{Evictable, Lease};
@@ -153,7 +153,7 @@ impl MemoryBudget {
     /// Whether one operation may take `bytes` for a moment, beside all that is in use now.
     pub fn has_space_at_once(&self, bytes: u64) -> bool {
         let ceiling_bytes = self.limit.bounds().ceiling_bytes;
-        bytes + self.used_bytes() < (ceiling_bytes - ceiling_bytes / HEADROOM_DIVISOR) as u64
+        bytes + self.used_bytes() < (ceiling_bytes - ceiling_bytes / MEMORY_HEADROOM_DIVISOR) as u64
     }
 
     pub fn status(&self) -> MemoryStatus {

@@ -47,7 +47,7 @@ impl Deref for WriteTransaction<'_> {
 
 /// The generation of new inodes: the current epoch, which no other writing process has.
 pub(super) fn inode_generation(store: &Store) -> u32 {
-    store.cluster().epochs().rank().0 as u32
+    store.cluster().epochs().rank().epoch as u32
 }
 
 impl<'a> WriteTransaction<'a> {

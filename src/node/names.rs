@@ -35,14 +35,14 @@ pub(super) fn copy_path(name: PackName) -> String {
     format!("{META_DIR}/{COPY_PREFIX}{name}{TEMPORARY_SUFFIX}")
 }
 
-pub(crate) fn journal_path((epoch, generation): Rank) -> String {
+pub(crate) fn journal_path(Rank { epoch, generation }: Rank) -> String {
     format!("{META_DIR}/{JOURNAL_PREFIX}{epoch:08x}-{generation:08x}")
 }
 
 /// Parses a journal's file name, without its directory.
 pub(crate) fn journal_rank(file_name: &str) -> Option<Rank> {
     let (epoch, generation) = file_name.strip_prefix(JOURNAL_PREFIX)?.split_once('-')?;
-    Some((u64::from_str_radix(epoch, 16).ok()?, u64::from_str_radix(generation, 16).ok()?))
+    Some(Rank::new(u64::from_str_radix(epoch, 16).ok()?, u64::from_str_radix(generation, 16).ok()?))
 }
 
 /// Whether epsfs gives this name to a file in a node's subdirectories.

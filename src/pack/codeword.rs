@@ -23,14 +23,18 @@ use crate::node::shard::Shard;
 /// sub-chunks each.
 pub(super) fn run_decode_plan(
     plan: &dyn DecodePlan,
-    width: usize,
+    sub_chunk_bytes: usize,
     fetched: &[Bytes],
     outputs: usize,
     sub_chunks: usize,
 ) -> Vec<Bytes> {
-    let mut out: Vec<_> = (0..outputs).map(|_| Buffer::new(sub_chunks * width)).collect();
+    let mut out: Vec<_> = (0..outputs).map(|_| Buffer::new(sub_chunks * sub_chunk_bytes)).collect();
     let fetched: Vec<&[u8]> = fetched.iter().map(|bytes| &bytes[..]).collect();
-    plan.decode(width, &fetched, &mut out.iter_mut().map(|it| &mut it[..]).collect::<Vec<_>>());
+    plan.decode(
+        sub_chunk_bytes,
+        &fetched,
+        &mut out.iter_mut().map(|it| &mut it[..]).collect::<Vec<_>>(),
+    );
     out.into_iter().map(Bytes::from).collect()
 }
 
@@ -51,13 +55,17 @@ pub(super) fn covering_range(one: Range<usize>, other: &Range<usize>) -> Range<u
 #[derive(Clone)]
 pub(crate) struct Codeword {
     code: Arc<dyn Code>,
-    width: usize,
+    sub_chunk_bytes: usize,
     shards: BTreeMap<NodeIndex, Bytes>,
 }
 
 impl Codeword {
     pub fn new(segment: &Segment, shards: impl IntoIterator<Item = (NodeIndex, Bytes)>) -> Self {
-        Self { code: segment.code(), width: segment.width(), shards: shards.into_iter().collect() }
+        Self {
+            code: segment.code(),
+            sub_chunk_bytes: segment.sub_chunk_bytes(),
+            shards: shards.into_iter().collect(),
+        }
     }
 
     /// Collects shards at the positions that their headers give.
@@ -99,7 +107,7 @@ impl Codeword {
         let all = self.code.sub_chunks();
         let plan = self.code.plan_decode(wanted, 0..all, self.basis()).ok()?;
         let fetched = Vec::from_iter(plan.fetches().iter().map(|it| self.shards[&it.node].clone()));
-        let decoded = run_decode_plan(&*plan, self.width, &fetched, wanted.len(), all);
+        let decoded = run_decode_plan(&*plan, self.sub_chunk_bytes, &fetched, wanted.len(), all);
         Some(wanted.iter().zip(decoded).collect())
     }
 
@@ -142,17 +150,22 @@ impl Codeword {
 
     fn failing_columns(&self) -> BTreeSet<usize> {
         let mut columns = BTreeSet::new();
-        columns.extend(self.failing_offsets().map(|offset| offset % self.width));
+        columns.extend(self.failing_offsets().map(|offset| offset % self.sub_chunk_bytes));
         columns
     }
 
     /// The codeword that consists of byte `index` of every sub-chunk.
     fn column(&self, index: usize) -> Self {
         let cut = |(position, shard): (&NodeIndex, &Bytes)| {
-            let bytes = Vec::from_iter(shard[index..].iter().step_by(self.width).copied());
+            let bytes =
+                Vec::from_iter(shard[index..].iter().step_by(self.sub_chunk_bytes).copied());
             (*position, Buffer::copy_of(&bytes).into())
         };
-        Self { code: self.code.clone(), width: 1, shards: self.shards.iter().map(cut).collect() }
+        Self {
+            code: self.code.clone(),
+            sub_chunk_bytes: 1,
+            shards: self.shards.iter().map(cut).collect(),
+        }
     }
 
     /// Returns the shards that make the spare checks fail, or `None` if the checks are too few to
@@ -178,7 +191,7 @@ impl Codeword {
     pub(super) fn suspect_sub_chunks(&self) -> Range<usize> {
         let suspects = || {
             let (first, last) = self.failing_offsets().minmax().into_option()?;
-            let failing = first / self.width..last / self.width + 1;
+            let failing = first / self.sub_chunk_bytes..last / self.sub_chunk_bytes + 1;
             let spares = self.positions() - self.basis();
             let plan = self.code.plan_decode(spares, failing.clone(), self.basis()).ok()?;
             Some(plan.fetches().iter().flat_map(|fetch| &fetch.runs).fold(failing, covering_range))
@@ -192,18 +205,20 @@ mod tests {
     use super::*;
     use crate::code::{CodeKind, Geometry};
 
-    const WIDTH: usize = 8;
+    const SUB_CHUNK_BYTES: usize = 8;
 
     fn random_codeword(kind: CodeKind, nodes: usize, parity: usize) -> Codeword {
         let geometry = Geometry::new(nodes, parity).unwrap();
         let (code, mut rng) = (kind.build(geometry, 0), fastrand::Rng::with_seed(1));
         let random = |position| {
-            let mut shard = Buffer::new(code.sub_chunks() * WIDTH);
+            let mut shard = Buffer::new(code.sub_chunks() * SUB_CHUNK_BYTES);
             rng.fill(&mut shard);
             (position, shard.into())
         };
         let shards = NodeSet::first(geometry.data()).iter().map(random).collect();
-        Codeword { code, width: WIDTH, shards }.with_decoded(geometry.all()).unwrap()
+        Codeword { code, sub_chunk_bytes: SUB_CHUNK_BYTES, shards }
+            .with_decoded(geometry.all())
+            .unwrap()
     }
 
     /// Flips one bit for each pair of a position and an offset.
@@ -243,7 +258,8 @@ mod tests {
             let intact = random_codeword(kind, 6, 2);
             for (position, sub_chunk) in (0..6).cartesian_product([0, 100, 511]) {
                 let missing = set(&[(position + 2) % 6]);
-                let corrupt = flipped(&intact, &[(position, sub_chunk * WIDTH)]).without(missing);
+                let corrupt =
+                    flipped(&intact, &[(position, sub_chunk * SUB_CHUNK_BYTES)]).without(missing);
                 assert!(!corrupt.is_consistent() && corrupt.locate_wrong().is_none());
                 assert!(corrupt.suspect_sub_chunks().contains(&sub_chunk), "{kind}");
             }

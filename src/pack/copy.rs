@@ -227,7 +227,7 @@ fn wait_for_destination(
         writer.publish();
     }
     writer
-        .drain(if is_last { 0 } else { COPY_WINDOW_SHARDS })
+        .wait_for_writes(if is_last { 0 } else { COPY_WINDOW_SHARDS })
         .unwrap_or_else(|error| transfer.fail(&error));
     transfer.check()
 }

@@ -10,6 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::bucket::SimObjects;
 use super::machine::{Bay, Call, Machine};
 use super::media::{FileContent, Media, parent};
+use crate::format::superblock::Rank;
 use crate::node::storage::objects::ObjectStore;
 use crate::node::storage::{
     AccessPattern, FileOwner, FileStamp, NameVisitor, SpaceInfo, Storage, StorageDir, StorageFile,
@@ -238,7 +239,7 @@ impl StorageDir for SimDir {
                 },
             ))
         })?;
-        if let Some((epoch, _)) = name.strip_prefix("meta/").and_then(names::journal_rank) {
+        if let Some(Rank { epoch, .. }) = name.strip_prefix("meta/").and_then(names::journal_rank) {
             self.handle.disk.machine.lock().note_epoch(epoch);
         }
         Ok(Box::new(SimFile { handle: self.handle.clone(), file: file.ok_or_else(full)? }))
@@ -275,7 +276,7 @@ impl StorageDir for SimDir {
             Some(SpaceInfo {
                 serial: 0,
                 may_lag: false,
-                needs_headroom: false,
+                overbooks_creation: false,
                 device: self.handle.bay as u64,
                 total_bytes: total_bytes as u64,
                 free_bytes: total_bytes.saturating_sub(media.used_bytes()) as u64,

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::bucket::DelayedPut;
 use super::media::Media;
 use crate::crypto::Passphrase;
-use crate::format::pack::FULL_WIDTH;
+use crate::format::pack::FULL_SUB_CHUNK_BYTES;
 use crate::runtime::Instant;
 
 /// One disk or bucket, which can hold one node.
@@ -122,7 +122,7 @@ pub(super) struct Machine {
     pub capacity_files: usize,
     /// The limit on the width of sub-chunks. With narrow ones, these small disks get packs of many
     /// segments.
-    pub max_width: usize,
+    pub max_sub_chunk_bytes: usize,
     /// The memory budget of each process, if it is tight.
     pub memory_bytes: Option<u64>,
     /// The volume's passphrase, if it is encrypted.
@@ -152,7 +152,7 @@ impl Machine {
             bays: (0..bays).map(|_| Bay::default()).collect(),
             capacity_bytes,
             capacity_files: 1 << 20,
-            max_width: FULL_WIDTH,
+            max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
             memory_bytes: None,
             passphrase: None,
             rng,

@@ -278,7 +278,7 @@ impl SimMount {
             2 => store.journal().commits().rotate(),
             3 | 4 => maintenance.checkpointer().checkpoint(),
             5 if rng.bool() => maintenance.metadata_gc().collect(),
-            5 => store.journal().check_writable().map(|()| store.garbage().delete_all()),
+            5 => store.journal().ensure_writable().map(|()| store.garbage().delete_all()),
             6 => {
                 Ok(_ = store.garbage().scan_inventory_briefly(store.cluster().members().readable()))
             }

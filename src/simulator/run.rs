@@ -88,7 +88,7 @@ impl Run {
             if rng.u8(..5) == 0 {
                 machine.capacity_files = rng.usize(24..36);
             } else if rng.bool() {
-                machine.max_width = rng.usize(2..7);
+                machine.max_sub_chunk_bytes = rng.usize(2..7);
                 machine.capacity_bytes = rng.choice([1200, 2000, 3200]).unwrap() << 10;
             }
             machine.memory_bytes = (rng.u8(..4) == 0).then(|| (rng.usize(80..160) * MIB) as u64);
@@ -98,7 +98,7 @@ impl Run {
         let scale_bytes = volume.capacity().available_bytes as usize / rng.usize(10..50);
         // A longer write is several operations, and a crash may keep the first alone.
         let scale_bytes =
-            scale_bytes.min(1 << 20).min(geometry.0 * testbed.machine().max_width * 3000);
+            scale_bytes.min(1 << 20).min(geometry.0 * testbed.machine().max_sub_chunk_bytes * 3000);
         let users = Users::new(&volume, rng.usize(1..4), scale_bytes, &mut rng);
         volume.close().unwrap();
         testbed.machine().restart(true);
@@ -202,7 +202,7 @@ impl Run {
     fn recover(&mut self, mount: &SimMount) -> bool {
         let volume = &mount.admin.volume;
         if self.faults == Faults::Absences {
-            while volume.store().journal().check_writable().is_err() && self.rng.u8(..12) > 0 {
+            while volume.store().journal().ensure_writable().is_err() && self.rng.u8(..12) > 0 {
                 self.testbed.plug(self.testbed.any_node(), true);
                 self.testbed.count("late nodes", 1);
                 mount.admin.probe_nodes();

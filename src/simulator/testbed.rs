@@ -21,7 +21,7 @@ use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
 use crate::format::label::Roster;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::pack::FULL_WIDTH;
+use crate::format::pack::FULL_SUB_CHUNK_BYTES;
 use crate::format::quorum::write_quorum;
 use crate::runtime::Instant;
 use crate::store::VolumeSpec;
@@ -308,10 +308,10 @@ impl Testbed {
     }
 
     pub fn settings(&self, access: Access) -> OpenSettings {
-        let Machine { max_width, memory_bytes, .. } = *self.machine();
+        let Machine { max_sub_chunk_bytes, memory_bytes, .. } = *self.machine();
         OpenSettings {
             node_timeout: NODE_TIMEOUT,
-            max_sub_chunk_bytes: max_width,
+            max_sub_chunk_bytes: max_sub_chunk_bytes,
             memory_bytes,
             ..OpenSettings::new(access)
         }
@@ -341,7 +341,7 @@ impl Testbed {
             .flat_map(|it| it.names.keys())
             .filter(is_unpublished)
             .count();
-        let are_long = machine.max_width < FULL_WIDTH;
+        let are_long = machine.max_sub_chunk_bytes < FULL_SUB_CHUNK_BYTES;
         drop(machine);
         self.count("packs torn", u64::from(unpublished > 0 && are_long));
     }

@@ -99,7 +99,7 @@ impl Users {
         }
         self.has_written.store(false, Relaxed);
         // Without a quorum, what was recovered is no more durable than it was.
-        if volume.store().journal().check_writable().is_ok() {
+        if volume.store().journal().ensure_writable().is_ok() {
             self.note_all_durable();
         }
         Ok(())

@@ -45,7 +45,7 @@ impl WrongShardRun {
             (rng.choice(GEOMETRIES).unwrap(), *rng.choice(CodeKind::ALL).unwrap());
         let testbed = Testbed::new(geometry, 5000 << 10, code, rng.fork(), |machine| {
             machine.passphrase = Passphrase::new(b"seed").filter(|_| rng.u8(..3) == 0);
-            machine.max_width = rng.choice([2, 5, machine.max_width]).unwrap();
+            machine.max_sub_chunk_bytes = rng.choice([2, 5, machine.max_sub_chunk_bytes]).unwrap();
         });
         log::info!("{geometry:?} in {code}, encrypted: {}", testbed.machine().passphrase.is_some());
         let (files, corrupted, destroyed) = Default::default();

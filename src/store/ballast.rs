@@ -39,9 +39,8 @@ impl BallastManager {
         let has_more = self.resize_bucket_ballast(false);
         let members = self.cluster.members();
         let online = members.online();
-        let needing_headroom =
-            online.filter(|id| members.node(id).condition().space.needs_headroom);
-        let mut sizes = self.placement.lock().ballast_bytes(online, needing_headroom);
+        let overbooking = online.filter(|id| members.node(id).condition().space.overbooks_creation);
+        let mut sizes = self.placement.lock().ballast_bytes(online, overbooking);
         sizes.retain(|id, wanted| {
             let kept = members.node(*id).handle().backend().and_then(|it| it.ballast_bytes());
             kept.is_some_and(|kept| kept < *wanted / 4 * REPLENISH_BALLAST_BELOW_QUARTERS)

@@ -93,6 +93,6 @@ fn remove_orphans(
     })?;
     let is_named = |rank: Rank| contents().any(|it| it.journal.is_some_and(|it| it.rank == rank));
     let mut journals = backend.list_journals()?;
-    journals.retain(|rank| is_ours(rank.0) && !is_named(*rank));
+    journals.retain(|rank| is_ours(rank.epoch) && !is_named(*rank));
     backend.remove_packs(&packs, context).and(backend.remove_journals(&journals))
 }

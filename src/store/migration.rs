@@ -56,7 +56,7 @@ impl ShardMigrator {
     ) -> Result<NodeSet> {
         let (buffer, writer) = (self.journal.buffer(), self.packs.writer());
         let make_durable = |sequence| {
-            self.journal.check_writable()?;
+            self.journal.ensure_writable()?;
             match buffer.durable_sequence() < sequence {
                 true => self.journal.commit(CommitScope::All),
                 false => Ok(()),

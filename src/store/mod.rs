@@ -20,7 +20,7 @@
 //! | `space`, `ballast` | How much more fits, and the way out when a disk is filled by others |
 //! | `garbage` | Finds and deletes the files that are no longer needed |
 //! | `migration` | Writes single files of a pack anew, or moves them |
-//! | `admission`, `switchover` | Puts a node online, and moves a live node to its new location |
+//! | `activator`, `switchover` | Puts a node online, and moves a live node to its new location |
 //! | `roster`, `passphrase` | Changes the members and the parity, and the passphrase |
 //!
 //! # The order of locks
@@ -56,7 +56,7 @@
 //! Any other lock is a *leaf*: it is held for a few lines, and with no call that takes a lock.
 //! Those of the clock and of events are among them, so both may be used under any lock.
 
-mod admission;
+mod activator;
 mod ballast;
 mod create;
 mod full_nodes;
@@ -74,7 +74,7 @@ mod switchover;
 
 use std::sync::Arc;
 
-pub(crate) use admission::NodeAdmission;
+pub(crate) use activator::NodeActivator;
 pub(crate) use ballast::BallastManager;
 pub(crate) use create::{VolumeSpec, check_no_overlap, check_vacant, create};
 pub(crate) use garbage::GarbageCollector;
@@ -106,7 +106,7 @@ pub(crate) struct Store {
     ballast: Arc<BallastManager>,
     garbage: Arc<GarbageCollector>,
     migrator: Arc<ShardMigrator>,
-    admission: Arc<NodeAdmission>,
+    activator: Arc<NodeActivator>,
     roster: Arc<RosterEditor>,
     switchover: Arc<NodeSwitchover>,
     rollback: Arc<RollbackDetector>,
@@ -129,7 +129,7 @@ impl Store {
         let rollback = Arc::new(RollbackDetector::new(&cluster, &packs, &journal));
         Self {
             reader: Arc::new(DataReader::new(&cluster, &packs, &journal)),
-            admission: Arc::new(NodeAdmission::new(
+            activator: Arc::new(NodeActivator::new(
                 &cluster, &packs, &journal, &garbage, &rollback,
             )),
             roster: Arc::new(RosterEditor::new(&cluster, &packs, &journal, &garbage, &space)),
@@ -211,8 +211,8 @@ impl Store {
         &self.migrator
     }
 
-    pub fn admission(&self) -> &Arc<NodeAdmission> {
-        &self.admission
+    pub fn activator(&self) -> &Arc<NodeActivator> {
+        &self.activator
     }
 
     pub fn roster(&self) -> &Arc<RosterEditor> {

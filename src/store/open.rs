@@ -11,6 +11,7 @@ use crate::crypto::KeyInput;
 use crate::error::Result;
 use crate::format::codec::FORMAT_VERSION;
 use crate::format::nodes::Nodes;
+use crate::format::superblock::Rank;
 use crate::journal::ReplayTarget;
 use crate::memory::MemoryBudget;
 use crate::node::discovery::probe::FoundNode;
@@ -81,7 +82,8 @@ impl Store {
             true => full_nodes::free_space_for_opening(cluster, packs, journal.mirrors(), found),
             false => Nodes::EMPTY,
         };
-        let outdated = found.iter().filter(|found| !cluster.divergence().is_current(found, (0, 0)));
+        let outdated =
+            found.iter().filter(|found| !cluster.divergence().is_current(found, Rank::NEW_NODE));
         let outdated = outdated.map(|found| found.node).collect::<Nodes>() & ready;
         journal.commits().lock().update_nodes(outdated - tight)?;
         packs.space().set_aside_full_nodes();

@@ -45,7 +45,7 @@ impl PassphraseChanger {
             old.unwrap(volume, &wrapped.ok_or(Error::NotEncrypted)?).ok_or(Error::WrongKey)?;
         let wrapped = wrap_key(new, volume, &key)?;
         drop(lease);
-        commits.check_writable()?;
+        commits.ensure_writable()?;
         let written = commits.update_superblock(|contents| contents.key = Some(wrapped));
         written.map_err(|cause| Error::PassphraseInDoubt { cause: cause.to_string() })?;
         // No other superblock may be written while the nodes are asked for older ones.

@@ -17,6 +17,7 @@ use crate::error::{Error, Result, separate_shortage};
 use crate::format::history::is_unique_epoch;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::quorum::read_quorum;
+use crate::format::superblock::Rank;
 use crate::journal::{GroupCommit, Journal, JournalMirrors};
 use crate::node::backend::NodeBackend;
 use crate::node::discovery::probe::FoundNode;
@@ -100,7 +101,8 @@ impl RollbackDetector {
     pub(super) fn find_rollback(&self, found: &[FoundNode]) -> Result<Option<Rollback>> {
         let (rank, parity) =
             (self.cluster.epochs().rank(), self.cluster.members().roster().parity());
-        let is_behind = |it: &&FoundNode| it.rank().is_some_and(|own| own != (0, 0) && own < rank);
+        let is_behind =
+            |it: &&FoundNode| it.rank().is_some_and(|own| own != Rank::NEW_NODE && own < rank);
         let behind: Nodes = found.iter().filter(is_behind).map(|it| it.node).collect();
         let mirrors = self.commits.lock().contents().journal.map(|it| it.mirrors);
         if behind.len() <= parity && mirrors.is_none() {

@@ -24,6 +24,7 @@ use crate::format::history::epoch_serial;
 use crate::format::label::{Label, Layout, MIN_MEMBERS, NodeLocation, Role, Roster};
 use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
 use crate::format::quorum::QuorumRules;
+use crate::format::superblock::Rank;
 use crate::journal::{CommitGuard, CommitScope, CommitWriter, Journal};
 use crate::node::backend::install;
 use crate::node::member::{Node, release_all};
@@ -87,14 +88,15 @@ impl RosterEditor {
         (resized, bucket_bytes): (Nodes, Option<u64>),
     ) -> Result<()> {
         let members = self.cluster.members();
-        self.journal.check_writable()?;
+        self.journal.ensure_writable()?;
         let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
         if !(returning - (members.leaving() & members.online())).is_empty() {
             // The mover has retired one of them meanwhile, or it has failed.
             return Err(Error::Interrupted);
         }
         // An `add` that was cut short may have left a node with this id. The epoch outranks it.
-        let epoch = u32::try_from(epoch_serial(self.cluster.epochs().rank().0)).unwrap_or(u32::MAX);
+        let epoch =
+            u32::try_from(epoch_serial(self.cluster.epochs().rank().epoch)).unwrap_or(u32::MAX);
         let change = |layout: &mut Layout| {
             returning.iter().for_each(|id| layout.set_role(id, Role::Member));
             let locations = &mut layout.locations;
@@ -135,7 +137,7 @@ impl RosterEditor {
         assert!((ids & members.all()).is_empty(), "a new node has an id that is in use");
         assert_eq!(ids.len(), staged.len(), "two new nodes have one id");
         assert!((ids - layout.roster().members).is_empty(), "a new node is not in its own layout");
-        let (rank, former) = (Some((0, 0)), Some(members.roster()));
+        let (rank, former) = (Some(Rank::NEW_NODE), Some(members.roster()));
         let superblock =
             self.cluster.superblocks().build_at(rank, layout, former, writer.contents());
         let start = |(node, _): &(Node, NodeLocation)| {
@@ -164,7 +166,7 @@ impl RosterEditor {
             let (left, parity) = (roster.members.len(), roster.parity());
             return Err(Error::TooFewLeft { left, needed: MIN_MEMBERS.max(parity + 1), parity });
         }
-        self.check_can_rewrite_for(roster)?;
+        self.check_can_repack_for(roster)?;
         let leaving = old.members & nodes;
         self.publish_change(&mut writer, |layout| {
             leaving.iter().for_each(|id| layout.set_role(id, Role::Leaving))
@@ -173,14 +175,14 @@ impl RosterEditor {
 
     /// Sets the parity of new packs, and so of the quorums.
     pub fn set_parity(&self, parity: usize) -> Result<()> {
-        self.journal.check_writable()?;
+        self.journal.ensure_writable()?;
         let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
         let old = self.cluster.members().roster();
         let roster = Roster { members: old.members, ..check_roster(old.members.len(), parity)? };
         if roster == old {
             return Ok(());
         }
-        self.check_can_rewrite_for(roster)?;
+        self.check_can_repack_for(roster)?;
         self.publish_change(&mut writer, |layout| layout.parity = roster.parity)
     }
 
@@ -247,8 +249,8 @@ impl RosterEditor {
         }
     }
 
-    /// Fails unless the data could be rewritten for `roster`, with all of its redundancy.
-    fn check_can_rewrite_for(&self, roster: Roster) -> Result<()> {
+    /// Fails unless the data could be repacked for `roster`, with all of its redundancy.
+    fn check_can_repack_for(&self, roster: Roster) -> Result<()> {
         let online = self.cluster.members().online();
         if !(roster.members - online).is_empty() {
             return Err(Error::degraded((roster.members - online).iter()));

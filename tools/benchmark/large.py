@@ -32,7 +32,7 @@ def build(top: Path, terabytes: int) -> None:
     def fill() -> None:
         (point / "shards").mkdir(0o700)
         order = f"EPSFS_LARGE={top / 'pool'}:{point / 'shards'}:{terabytes}"
-        run("env", order, "cargo", "test", "--lib", "large::")
+        run("env", order, "cargo", "test", "--lib", "large_volume::")
 
     inside(template, fill)
     (top / "pool").rename(seed)

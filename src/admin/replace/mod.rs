@@ -32,7 +32,7 @@ use crate::error::{Error, Result};
 use crate::format::label::NodeLocation;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::maintenance::repair::{
-    NodeMonitor, ProgressBoard, RepairReport, RepairService, disk_margin, may_recreate,
+    NodeMonitor, ProgressBoard, RepairReport, RepairService, authorize_recreation, disk_margin,
 };
 use crate::node::member::{NodeState, release_all};
 use crate::node::storage::SpaceInfo;
@@ -216,7 +216,7 @@ impl<'a> NodeReplacer<'a> {
             if is_complete {
                 // Without a majority, this overrules the absent nodes, so that the switch can be
                 // stored.
-                may_recreate(store, Nodes::single(id), true);
+                authorize_recreation(store, Nodes::single(id), true);
                 if store.switchover().switch_over(transfer)? {
                     return Ok(());
                 }
@@ -240,8 +240,8 @@ impl<'a> NodeReplacer<'a> {
         cluster.health().detach(id, NodeState::Missing, "it is moving to its new location");
         members.node(id).workers.abandon_hung_calls();
         members.revise(|layout| layout.locations[id.get()] = transfer.location().clone());
-        if may_recreate(store, Nodes::single(id), true) {
-            store.admission().recreate_nodes(Nodes::single(id));
+        if authorize_recreation(store, Nodes::single(id), true) {
+            store.activator().recreate_nodes(Nodes::single(id));
         }
         // The old disk may come back, and must then find a superblock that outranks its own.
         let _ = store.journal().commits().update_superblock(|_| {});

@@ -11,6 +11,7 @@ use crate::admin::new_location;
 use crate::error::{Error, Result};
 use crate::format::label::{Layout, NodeLocation, Role};
 use crate::format::nodes::{NodeId, Nodes};
+use crate::format::superblock::Rank;
 use crate::maintenance::repair::{NodeMonitor, disk_margin};
 use crate::node::discovery::probe::FoundNode;
 use crate::node::io::workers::IoPriority;
@@ -42,7 +43,7 @@ impl<'a> NodeAdder<'a> {
         let (cluster, members) = (self.store.cluster(), self.store.cluster().members());
         let _reconfiguration = self.reconfiguration.lock();
         self.monitor.probe_all()?;
-        self.store.journal().check_writable()?;
+        self.store.journal().ensure_writable()?;
 
         let layout = members.layout();
         let resizable = if bucket_bytes.is_some() { layout.buckets() } else { Nodes::EMPTY };
@@ -115,5 +116,5 @@ fn is_disposable(staging: &Node, found: &FoundNode, layout: &Layout) -> bool {
         let count = staging.handle().call(IoPriority::Immediate, move |it| backend.count_packs(it));
         count.wait().is_ok_and(|count| count == 0)
     };
-    !found.belongs_to(layout) && (found.rank() == Some((0, 0)) || has_no_packs())
+    !found.belongs_to(layout) && (found.rank() == Some(Rank::NEW_NODE) || has_no_packs())
 }

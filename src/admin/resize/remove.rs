@@ -21,7 +21,7 @@ use crate::store::Store;
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct RemovalReport {
     pub nodes: Vec<u8>,
-    /// The bytes of the shards that were migrated, and of the data that was rewritten on fewer
+    /// The bytes of the shards that were migrated, and of the data that was repacked on fewer
     /// nodes.
     pub moved_bytes: u64,
     /// The report of a repair, if shards had to be rebuilt.

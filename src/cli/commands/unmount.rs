@@ -12,7 +12,7 @@ use crate::admin::control::{CallError, STILL_HELD};
 use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::target;
 use crate::config::cli::DETACH_POLL_INTERVAL;
-use crate::config::fuse::PROBE_TIMEOUT;
+use crate::config::fuse::PING_TIMEOUT;
 use crate::error::Error;
 use crate::fuse;
 use crate::node::host::mounts::{self, Mount};
@@ -120,7 +120,7 @@ impl UnmountArgs {
         let mut umount = self.umount();
         umount.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
         let mut child = umount.spawn().map_err(Error::io("run", Path::new("umount")))?;
-        let until = Instant::now() + PROBE_TIMEOUT;
+        let until = Instant::now() + PING_TIMEOUT;
         loop {
             let is_over = !matches!(child.try_wait(), Ok(None)) || Instant::now() > until;
             if !mounts::list().contains(mount) {

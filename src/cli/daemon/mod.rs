@@ -5,5 +5,5 @@
 //! command that started it.
 
 pub(super) mod detach;
-mod events;
 pub(super) mod service;
+mod status_events;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::events::{self, EventNotifier};
+use super::status_events::{self, EventNotifier};
 use crate::admin::Admin;
 use crate::admin::control::{self, ControlServer, ControlSocket, MountHandle};
 use crate::cli::args::mount_options::MountOptions;
@@ -46,7 +46,7 @@ impl MountService {
     ) -> Result<Self, CommandError> {
         let (volume, point) = (resolve_volume(volume)?, resolve(point)?);
         fuse::check_access().map_err(CommandError::NoFuse)?;
-        let program = options.on_event.as_deref().map(events::find_program).transpose()?;
+        let program = options.on_event.as_deref().map(status_events::find_program).transpose()?;
         let was_dead = has_dead_mount(&point)?;
         // If the mount point overlaps a node, report that before anything else about it. For an
         // ordinary mount point, opening the volume makes the same check.

@@ -2,7 +2,7 @@
 //!
 //! A dead daemon's info file names its volume. If a cleaner of temporary files has deleted that
 //! file, the mount's source decides. The source is either a loop device whose backing file is named
-//! after the volume, or the name that was mounted. Only this volume's mounts are probed, so another
+//! after the volume, or the name that was mounted. Only this volume's mounts are pinged, so another
 //! volume's stopped daemon causes no delay.
 
 use std::collections::BTreeSet;

@@ -14,7 +14,7 @@ use crate::admin::control::{CallError, DaemonClient, DaemonInfo};
 use crate::cli::failure::CommandError;
 use crate::config::admin::SOCKET_RECREATE_TIMEOUT;
 use crate::config::cli::RETRY_INTERVAL;
-use crate::config::fuse::PROBE_TIMEOUT;
+use crate::config::fuse::PING_TIMEOUT;
 use crate::error::Error;
 use crate::fuse::{self, Liveness};
 use crate::node::discovery::locate::split_list;
@@ -52,9 +52,9 @@ pub(crate) fn connect_to_daemon(mount: &Mount) -> Result<DaemonClient, CommandEr
     Err(CommandError::Unreachable(point()))
 }
 
-/// Probes whether the mount at `point` answers the kernel.
+/// Pings whether the mount at `point` answers the kernel.
 pub(crate) fn liveness(point: &Path) -> Result<Liveness, Error> {
-    fuse::probe(point, PROBE_TIMEOUT).map_err(Error::io("try the mount", point))
+    fuse::ping(point, PING_TIMEOUT).map_err(Error::io("try the mount", point))
 }
 
 /// Returns the error for a daemon that has not answered. The error names the daemon's mount point
@@ -90,7 +90,7 @@ pub(super) fn check_serves(daemon: &DaemonClient) -> Result<(), CommandError> {
 }
 
 fn check_answers(point: &Path, within: Duration) -> Result<(), CommandError> {
-    match fuse::probe(point, within) {
+    match fuse::ping(point, within) {
         Ok(Liveness::Hung) => Err(CommandError::Hung(point.into())),
         Ok(Liveness::Dead) => Err(CommandError::DeadMount(point.into())),
         _ => Ok(()),
@@ -132,6 +132,6 @@ fn check_passable(mount: &Mount) -> Result<(), CommandError> {
     match DaemonClient::of_mount(mount) {
         Ok(daemon) => check_answers(&mount.point, daemon.info.status_timeout()),
         Err(CallError::Hung) => Err(CommandError::Hung(mount.point.clone())),
-        Err(_) => check_answers(&mount.point, PROBE_TIMEOUT),
+        Err(_) => check_answers(&mount.point, PING_TIMEOUT),
     }
 }

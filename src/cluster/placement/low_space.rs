@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use super::Placement;
-use super::node_space::{NodeShare, SpaceAmount};
+use super::node_space::{DiskShare, SpaceAmount};
 use crate::config::node::MAX_BALLAST_FILES;
 use crate::config::placement::{
     BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, LARGE_BALLAST_DIVISOR, MAX_BALLAST_BYTES,
@@ -30,13 +30,13 @@ impl Placement {
             |bytes: u64| (3 * bytes / shards).min(bytes / shards + 5 * MAX_BALLAST_BYTES);
         let least_bytes = (2 * MAX_BALLAST_BYTES / shards).max(MIN_BUCKET_BALLAST_BYTES)
             + space_for(journal_bytes);
-        let sizes = |share: &NodeShare| {
+        let sizes = |share: &DiskShare| {
             let grown =
                 (share.assigned_bytes / BUCKET_BALLAST_DIVISOR).min(space_for(MAX_PACK_BYTES));
             let sizes = [least_bytes, least_bytes.max(grown)];
             (share.node, sizes.map(|bytes| bytes.min(share.size.bytes / BALLAST_DIVISOR)))
         };
-        self.shares.iter().filter(|share| buckets.contains(share.node)).map(sizes).collect()
+        self.disk_shares.iter().filter(|share| buckets.contains(share.node)).map(sizes).collect()
     }
 
     /// The size of the ballast for each of `nodes` that has headroom for one. Those in
@@ -47,7 +47,7 @@ impl Placement {
             true => LARGE_BALLAST_DIVISOR,
             false => BALLAST_DIVISOR,
         };
-        let shares = self.shares.iter().filter(|share| nodes.contains(share.node));
+        let shares = self.disk_shares.iter().filter(|share| nodes.contains(share.node));
         shares
             .map(|share| (share, MAX_BALLAST_BYTES.min(share.size.bytes / divisor(share.node))))
             .filter(|(share, bytes)| {
@@ -63,13 +63,13 @@ impl Placement {
 
     /// How many members have at least `bytes` free.
     fn nodes_with(&self, bytes: u64) -> usize {
-        self.shares.iter().filter(|share| share.free.bytes >= bytes).count()
+        self.disk_shares.iter().filter(|share| share.free.bytes >= bytes).count()
     }
 
     /// Whether any member has too little space for a rotation, which the volume's own writes always
     /// leave.
     pub fn is_critically_full(&self) -> bool {
-        self.nodes_with(self.sizing.shard_bytes() + SLACK_BYTES) < self.shares.len()
+        self.nodes_with(self.sizing.shard_bytes() + SLACK_BYTES) < self.disk_shares.len()
     }
 
     /// How long the journal may grow now. Each commit takes a page of it, so it stays short where
@@ -95,7 +95,7 @@ impl Placement {
         let kept_bytes = self.journal_allowed_bytes() as u64
             + self.reserve_inputs.metadata.journalled_bytes
             + SLACK_BYTES;
-        let stripe = self.shares.iter().filter(|share| self.next_nodes.contains(share.node));
+        let stripe = self.disk_shares.iter().filter(|share| self.next_nodes.contains(share.node));
         let usable = stripe.map(|share| {
             let booked = self.bookings.closed_on(share.node);
             let free = share.free.minus(booked);
@@ -108,7 +108,11 @@ impl Placement {
     /// The members that have no inode beyond their reserve.
     pub fn out_of_inodes(&self) -> Nodes {
         let kept = |node| self.sizing.reserve.files + self.bookings.on(node).files;
-        self.shares.iter().filter(|it| it.free.files <= kept(it.node)).map(|it| it.node).collect()
+        self.disk_shares
+            .iter()
+            .filter(|it| it.free.files <= kept(it.node))
+            .map(|it| it.node)
+            .collect()
     }
 
     /// Whether a node that was full could take all the shards that it is missing, and then

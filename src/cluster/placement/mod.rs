@@ -51,13 +51,13 @@ use crate::config::placement::{
     AMPLE_SPACE_BYTES, MAX_DEGRADED_PACK_BYTES, MAX_PACK_BYTES, RESERVE_LAG_BYTES,
 };
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::pack::FULL_WIDTH;
+use crate::format::pack::FULL_SUB_CHUNK_BYTES;
 use crate::memory::{MemoryBudget, MemoryShares};
 use crate::runtime::Instant;
 use bookings::Bookings;
 use lag::FreeSpaceLag;
 pub(crate) use metadata_size::{MetadataSize, checkpoint_threshold_bytes};
-use node_space::NodeShare;
+use node_space::DiskShare;
 pub(crate) use node_space::{NodeSpace, SpaceAmount, SpaceSource};
 use reserve::{FreeBytes, ReserveInputs, Sizing};
 pub(crate) use selection::PackPlacement;
@@ -75,21 +75,21 @@ pub(crate) struct CapacityForecast {
 #[derive(Default)]
 pub(crate) struct Placement {
     /// The most bytes in a sub-chunk.
-    max_width: usize,
+    max_sub_chunk_bytes: usize,
     /// The memory budget that new packs keep to. A forecast has none.
     memory: Option<Arc<MemoryBudget>>,
     parity: usize,
     members: Vec<NodeSpace>,
     leaving: Vec<NodeSpace>,
     /// What the data shards of all packs of file data take, with their headers.
-    footprint_bytes: u64,
+    data_file_bytes: u64,
     reserve_inputs: ReserveInputs,
     has_buckets: bool,
     bookings: Bookings,
     lag: FreeSpaceLag,
 
     // The remaining fields are derived from those above, by `update` and `recompute`.
-    shares: Vec<NodeShare>,
+    disk_shares: Vec<DiskShare>,
     sizing: Sizing,
     free: FreeBytes,
     capacity_bytes: u64,
@@ -100,9 +100,10 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
-    /// Makes a placement that has no nodes yet, for sub-chunks of up to `max_width` bytes.
-    pub fn new(max_width: usize) -> Self {
-        Self { max_width, ..Self::default() }
+    /// Makes a placement that has no nodes yet, for sub-chunks of up to `max_sub_chunk_bytes`
+    /// bytes.
+    pub fn new(max_sub_chunk_bytes: usize) -> Self {
+        Self { max_sub_chunk_bytes, ..Self::default() }
     }
 
     /// Has new packs and journals keep to a memory budget. The reserves do not shrink with it,
@@ -128,7 +129,7 @@ impl Placement {
             held_bytes: 0,
             may_lag: false,
         };
-        let mut placement = Self::new(FULL_WIDTH);
+        let mut placement = Self::new(FULL_SUB_CHUNK_BYTES);
         placement.update(parity, (0..=u8::MAX).zip(disks).map(space).collect(), Vec::new(), 0);
         let idle_bytes = placement.idle_bytes().into_iter().map(|(_, bytes)| bytes).collect();
         CapacityForecast { capacity_bytes: placement.capacity_bytes, idle_bytes }
@@ -140,14 +141,15 @@ impl Placement {
         parity: usize,
         mut members: Vec<NodeSpace>,
         mut leaving: Vec<NodeSpace>,
-        footprint_bytes: u64,
+        data_file_bytes: u64,
     ) {
         let mut all = Vec::from_iter(members.iter_mut().chain(&mut leaving));
         self.lag.correct(&mut all, |node| self.bookings.on(node).bytes, Instant::now());
-        self.shares =
-            node_space::shares(&members, &leaving, &self.shares, |node| self.bookings.on(node));
+        self.disk_shares = node_space::shares(&members, &leaving, &self.disk_shares, |node| {
+            self.bookings.on(node)
+        });
         (self.parity, self.members, self.leaving) = (parity, members, leaving);
-        self.footprint_bytes = footprint_bytes;
+        self.data_file_bytes = data_file_bytes;
         self.recompute();
     }
 
@@ -198,16 +200,25 @@ impl Placement {
     }
 
     fn recompute(&mut self) {
-        self.sizing = Sizing::new(&self.shares, self.parity, self.reserve_inputs, self.max_width);
+        self.sizing = Sizing::new(
+            &self.disk_shares,
+            self.parity,
+            self.reserve_inputs,
+            self.max_sub_chunk_bytes,
+        );
         self.next_nodes = self.choose_for_data();
         let stripe = (self.next_stripe_len(), self.parity);
-        self.shape =
-            PackShape::fit(&self.memory_shares(), self.sizing.width, stripe, self.has_buckets);
-        self.sizing.written_width = self.shape.width;
+        self.shape = PackShape::fit(
+            &self.memory_shares(),
+            self.sizing.sub_chunk_bytes,
+            stripe,
+            self.has_buckets,
+        );
+        self.sizing.written_sub_chunk_bytes = self.shape.sub_chunk_bytes;
         // The open pack's booking is left out, since the caller counts its bytes as they come.
         let booked = |node| self.bookings.closed_on(node);
-        self.free = self.sizing.free_bytes(&self.shares, self.parity, booked);
-        self.capacity_bytes = self.sizing.forecast(&self.shares, self.parity).0;
+        self.free = self.sizing.free_bytes(&self.disk_shares, self.parity, booked);
+        self.capacity_bytes = self.sizing.forecast(&self.disk_shares, self.parity).0;
     }
 
     /// The greatest length of a journal that the nodes and the memory budget allow.
@@ -222,7 +233,8 @@ impl Placement {
 
     /// About how much data a new segment holds when it is full.
     pub fn segment_bytes(&self) -> u64 {
-        ((self.next_stripe_len() - self.parity) * self.shape.width * MAX_SUB_CHUNKS) as u64
+        ((self.next_stripe_len() - self.parity) * self.shape.sub_chunk_bytes * MAX_SUB_CHUNKS)
+            as u64
     }
 
     /// How many more bytes fit as the data lies now. It is negative while the reserve is in use.
@@ -248,7 +260,7 @@ impl Placement {
     /// How many more bytes would fit once all data lay in the best way. It is negative if the
     /// volume holds too much.
     pub fn free_bytes_after_moving(&self) -> i64 {
-        self.capacity_bytes as i64 - self.sizing.without_headers(self.footprint_bytes as i64)
+        self.capacity_bytes as i64 - self.sizing.without_headers(self.data_file_bytes as i64)
     }
 
     /// What [`Self::free_bytes_after_moving`] would be with these members and this parity.
@@ -256,8 +268,8 @@ impl Placement {
         let all = self.members.iter().chain(&self.leaving);
         let (staying, leaving) = all.partition(|space| members.contains(space.node));
         let (reserve_inputs, memory) = (self.reserve_inputs, self.memory.clone());
-        let mut other = Self { reserve_inputs, memory, ..Self::new(self.max_width) };
-        other.update(parity, staying, leaving, self.footprint_bytes);
+        let mut other = Self { reserve_inputs, memory, ..Self::new(self.max_sub_chunk_bytes) };
+        other.update(parity, staying, leaving, self.data_file_bytes);
         other.free_bytes_after_moving()
     }
 
@@ -271,26 +283,26 @@ impl Placement {
     /// About how much would have to move for all nodes to have equal headroom. It is 0 unless there
     /// are more nodes than a stripe has positions.
     pub fn uneven_bytes(&self) -> u64 {
-        let headrooms = || self.shares.iter().map(|share| self.headroom(share).max(0) as u64);
-        let mean = headrooms().sum::<u64>() / self.shares.len().max(1) as u64;
+        let headrooms = || self.disk_shares.iter().map(|share| self.headroom(share).max(0) as u64);
+        let mean = headrooms().sum::<u64>() / self.disk_shares.len().max(1) as u64;
         let deficits = headrooms()
-            .zip(&self.shares)
+            .zip(&self.disk_shares)
             .map(|(headroom, share)| mean.saturating_sub(headroom).min(share.assigned_bytes));
-        if self.shares.len() > MAX_NODES { deficits.sum() } else { 0 }
+        if self.disk_shares.len() > MAX_NODES { deficits.sum() } else { 0 }
     }
 
     /// For each member, the space that no stripe can reach.
     pub fn idle_bytes(&self) -> Vec<(NodeId, u64)> {
-        let idle = self.sizing.forecast(&self.shares, self.parity).1;
-        self.shares.iter().map(|share| share.node).zip(idle).collect()
+        let idle = self.sizing.forecast(&self.disk_shares, self.parity).1;
+        self.disk_shares.iter().map(|share| share.node).zip(idle).collect()
     }
 
     /// For each member, the part of its disk that the volume can use.
     pub fn sizes(&self) -> impl Iterator<Item = (NodeId, SpaceAmount)> {
-        self.shares.iter().map(|share| (share.node, share.size))
+        self.disk_shares.iter().map(|share| (share.node, share.size))
     }
 
-    fn headroom(&self, share: &NodeShare) -> i64 {
+    fn headroom(&self, share: &DiskShare) -> i64 {
         self.sizing.headroom(share.free, self.bookings.on(share.node))
     }
 

@@ -77,7 +77,7 @@ pub(crate) struct NodeSpace {
 
 /// A member's own part of its disk.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct NodeShare {
+pub(super) struct DiskShare {
     pub node: NodeId,
     pub is_online: bool,
     pub free: SpaceAmount,
@@ -98,16 +98,16 @@ fn sum(nodes: &[NodeSpace], field: impl Fn(&NodeSpace) -> SpaceAmount) -> SpaceA
 pub(super) fn shares(
     members: &[NodeSpace],
     leaving: &[NodeSpace],
-    before: &[NodeShare],
+    before: &[DiskShare],
     booked: impl Fn(NodeId) -> SpaceAmount,
-) -> Vec<NodeShare> {
+) -> Vec<DiskShare> {
     let device = |space: &NodeSpace| match space.source {
         SpaceSource::Measured { device, .. } => Some(device),
         SpaceSource::Remembered(_) => None,
     };
     let mut by_device = members.to_vec();
     by_device.sort_by_key(|space| std::cmp::Reverse(device(space)));
-    let mut shares: Vec<NodeShare> = Vec::new();
+    let mut shares: Vec<DiskShare> = Vec::new();
     for sharers in by_device.chunk_by(|a, b| device(a).is_some() && device(a) == device(b)) {
         let held: Vec<_> = sharers.iter().map(|space| space.assigned.bytes).collect();
         let (count, assigned) = (sharers.len() as u64, sum(sharers, |it| it.assigned));
@@ -137,7 +137,7 @@ pub(super) fn shares(
                 (size.unwrap_or_default().minus(assigned), size.unwrap_or_default())
             }
         };
-        let share = |(space, bytes): (&NodeSpace, u64)| NodeShare {
+        let share = |(space, bytes): (&NodeSpace, u64)| DiskShare {
             node: space.node,
             is_online: space.is_online,
             free: SpaceAmount { bytes, files: free.files / count },

@@ -3,7 +3,7 @@
 
 use super::capacity::{capacity, level};
 use super::metadata_size::MetadataSize;
-use super::node_space::{NodeShare, SpaceAmount};
+use super::node_space::{DiskShare, SpaceAmount};
 use super::shape;
 use crate::code::{MAX_NODES, MAX_SUB_CHUNKS, RS_SUB_CHUNKS};
 use crate::config::placement::{
@@ -64,9 +64,10 @@ pub(super) struct FreeBytes {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Sizing {
     /// The bytes in a sub-chunk of a full segment, as far as the nodes' sizes allow.
-    pub width: usize,
-    /// The bytes in a sub-chunk of a new segment. It is less than `width` where memory is short.
-    pub written_width: usize,
+    pub sub_chunk_bytes: usize,
+    /// The bytes in a sub-chunk of a new segment. It is less than `sub_chunk_bytes` where memory is
+    /// short.
+    pub written_sub_chunk_bytes: usize,
     /// The number of segments in a full pack.
     pub segments: u64,
     pub journal_limit_bytes: u64,
@@ -85,10 +86,10 @@ pub(super) struct Sizing {
 
 impl Sizing {
     pub fn new(
-        shares: &[NodeShare],
+        shares: &[DiskShare],
         parity: usize,
         reserve_inputs: ReserveInputs,
-        max_width: usize,
+        max_sub_chunk_bytes: usize,
     ) -> Self {
         let (metadata_bytes, largest_file_bytes) =
             (reserve_inputs.metadata.reserve_bytes(), reserve_inputs.largest_file_bytes);
@@ -96,15 +97,20 @@ impl Sizing {
         let tiny_bytes = nth_largest(sizes(), parity) / TINY_NODE_FACTOR;
         let least_bytes = sizes().filter(|size| *size >= tiny_bytes).min().unwrap_or(0);
         let part = least_bytes / SHARD_SIZE_DIVISOR;
-        let width = (part / MAX_SUB_CHUNKS as u64).clamp(1, max_width as u64) as usize;
+        let sub_chunk_bytes =
+            (part / MAX_SUB_CHUNKS as u64).clamp(1, max_sub_chunk_bytes as u64) as usize;
         let mut sizing = Self {
-            width: if width > 64 { width / 64 * 64 } else { width },
+            sub_chunk_bytes: if sub_chunk_bytes > 64 {
+                sub_chunk_bytes / 64 * 64
+            } else {
+                sub_chunk_bytes
+            },
             journal_limit_bytes: part
                 .clamp(MIN_JOURNAL_LIMIT_BYTES, journal::MAX_JOURNAL_BYTES as u64),
             metadata_bytes,
             ..Self::default()
         };
-        sizing.written_width = sizing.width;
+        sizing.written_sub_chunk_bytes = sizing.sub_chunk_bytes;
         let data_shards = shares.len().min(MAX_NODES).saturating_sub(parity).max(1) as u64;
         let shards = (least_bytes / PACK_SIZE_DIVISOR).min(MAX_PACK_BYTES / data_shards);
         sizing.segments = whole_codewords((shards / sizing.shard_bytes()).min(MAX_PACK_SEGMENTS));
@@ -130,12 +136,12 @@ impl Sizing {
 
     /// A node's *runway*: how much it can take in full packs before its bytes or its inodes run
     /// out.
-    fn runway_bytes(&self, share: &NodeShare) -> u64 {
+    fn runway_bytes(&self, share: &DiskShare) -> u64 {
         share.free.bytes.min(share.free.files.saturating_mul(self.file_bytes()))
     }
 
     /// Whether a node will still take part in stripes when the volume is full.
-    pub fn is_lasting(&self, share: &NodeShare) -> bool {
+    pub fn is_lasting(&self, share: &DiskShare) -> bool {
         self.runway_bytes(share) >= self.lasting_from_bytes
     }
 
@@ -143,19 +149,19 @@ impl Sizing {
     /// of metadata, which is coded with Reed-Solomon. The slack and the spare files cover a short
     /// last pack.
     pub fn space_for_metadata(&self, bytes: u64, shards: usize) -> SpaceAmount {
-        let least_pack = (shards * self.width * RS_SUB_CHUNKS).min(SHORT_METADATA_BYTES);
+        let least_pack = (shards * self.sub_chunk_bytes * RS_SUB_CHUNKS).min(SHORT_METADATA_BYTES);
         let files = bytes / least_pack as u64;
         SpaceAmount { bytes: bytes / shards as u64 + files * HEADER_BYTES as u64, files }
     }
 
     /// The length of a full shard and its header, in the code that has the longest.
     pub fn shard_bytes(&self) -> u64 {
-        shape::shard_bytes(self.width) as u64
+        shape::shard_bytes(self.sub_chunk_bytes) as u64
     }
 
     /// The length of a full shard and its header in a new segment.
     pub fn written_shard_bytes(&self) -> u64 {
-        shape::shard_bytes(self.written_width) as u64
+        shape::shard_bytes(self.written_sub_chunk_bytes) as u64
     }
 
     /// The length of a full pack's file.
@@ -177,7 +183,7 @@ impl Sizing {
     }
 
     /// How much a node could hold in shards of file data, were it empty.
-    pub fn usable_bytes(&self, share: &NodeShare) -> u64 {
+    pub fn usable_bytes(&self, share: &DiskShare) -> u64 {
         let by_files =
             self.headroom(SpaceAmount { bytes: 1 << 62, ..share.free }, SpaceAmount::default());
         // Most codes' shards are a little smaller than the largest, so an inode holds a little
@@ -210,13 +216,13 @@ impl Sizing {
     /// How much more file data fits as the data lies now.
     pub fn free_bytes(
         &self,
-        shares: &[NodeShare],
+        shares: &[DiskShare],
         parity: usize,
         booked: impl Fn(NodeId) -> SpaceAmount,
     ) -> FreeBytes {
         let fitting_with = |more_bytes: i64| {
             let headroom =
-                |share: &NodeShare| self.headroom(share.free, booked(share.node)) + more_bytes;
+                |share: &DiskShare| self.headroom(share.free, booked(share.node)) + more_bytes;
             self.fitting_bytes(&Vec::from_iter(shares.iter().map(headroom)), parity)
         };
         let file_bytes = self.file_bytes();
@@ -231,7 +237,7 @@ impl Sizing {
 
     /// How much file data would fit in all if it lay in the best way, and how much of each node no
     /// stripe would then reach.
-    pub fn forecast(&self, shares: &[NodeShare], parity: usize) -> (u64, Vec<u64>) {
+    pub fn forecast(&self, shares: &[DiskShare], parity: usize) -> (u64, Vec<u64>) {
         let usable: Vec<_> = shares.iter().map(|share| self.usable_bytes(share)).collect();
         let (level, total) = (level(&usable, parity), capacity(&usable, parity).min(1 << 62));
         (

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::Placement;
-use super::node_space::{NodeShare, SpaceAmount};
+use super::node_space::{DiskShare, SpaceAmount};
 use super::reserve::{self, Sizing};
 use crate::code::{Geometry, MAX_NODES, MAX_SUB_CHUNKS};
 use crate::config::placement::{
@@ -18,7 +18,7 @@ use crate::format::stripe::Stripe;
 pub(crate) struct PackPlacement {
     pub stripe: Stripe,
     pub geometry: Geometry,
-    pub width: usize,
+    pub sub_chunk_bytes: usize,
     pub segments: usize,
 }
 
@@ -26,9 +26,9 @@ impl Placement {
     /// Chooses up to a stripe's worth of the members that `may_take` a shard, given their headroom.
     /// Those that are online come first, and then those with the most headroom. If too few may take
     /// one, it chooses those that come nearest.
-    fn choose(&self, may_take: impl Fn(&NodeShare, i64) -> bool) -> Nodes {
+    fn choose(&self, may_take: impl Fn(&DiskShare, i64) -> bool) -> Nodes {
         let mut ranked: Vec<_> =
-            self.shares.iter().map(|share| (share, self.headroom(share))).collect();
+            self.disk_shares.iter().map(|share| (share, self.headroom(share))).collect();
         ranked.sort_by_key(|(_, headroom)| Reverse(*headroom));
         let is_enough =
             ranked.iter().filter(|(share, headroom)| may_take(share, *headroom)).count()
@@ -57,7 +57,7 @@ impl Placement {
         PackPlacement {
             stripe: Stripe::over(nodes),
             geometry,
-            width: self.sizing.width,
+            sub_chunk_bytes: self.sizing.sub_chunk_bytes,
             segments: 1,
         }
     }
@@ -66,7 +66,7 @@ impl Placement {
     /// space there until [`Self::release_pack`].
     pub fn place_pack(&mut self, pack: PackId, limit_bytes: u64) -> PackPlacement {
         self.release_pack(pack);
-        let (nodes, width) = (self.next_nodes, self.shape.width);
+        let (nodes, sub_chunk_bytes) = (self.next_nodes, self.shape.sub_chunk_bytes);
         let mut limit_bytes = limit_bytes.min(self.pack_limit_bytes());
         if self.has_buckets {
             let data_shards = nodes.len().saturating_sub(self.parity) as u64;
@@ -80,7 +80,7 @@ impl Placement {
         self.recompute();
         PackPlacement {
             segments: segments as usize,
-            width,
+            sub_chunk_bytes,
             ..self.pack_placement(nodes, self.parity)
         }
     }
@@ -98,7 +98,7 @@ impl Placement {
     }
 
     /// What a node has free for metadata packs, leaving space for the next superblock.
-    fn free_for_metadata(&self, share: &NodeShare) -> SpaceAmount {
+    fn free_for_metadata(&self, share: &DiskShare) -> SpaceAmount {
         share
             .free
             .minus(self.bookings.on(share.node))
@@ -107,7 +107,7 @@ impl Placement {
 
     /// Whether some stripe of online nodes has space for `bytes` more of metadata.
     pub fn has_space_for_metadata(&self, bytes: u64) -> bool {
-        let online = self.shares.iter().filter(|share| share.is_online);
+        let online = self.disk_shares.iter().filter(|share| share.is_online);
         let free = Vec::from_iter(online.map(|share| self.free_for_metadata(share)));
         (self.parity + 1..=free.len().min(MAX_NODES)).any(|nodes| {
             let shards = reserve::metadata_shards(nodes, self.parity);
@@ -122,7 +122,7 @@ impl Placement {
     pub fn place_metadata(&self, bytes: usize) -> PackPlacement {
         let Sizing { journal_limit_bytes, .. } = self.sizing;
         let shard_bytes = (bytes as u64).min(self.sizing.shard_bytes());
-        let lasting = self.shares.iter().filter(|share| self.sizing.is_lasting(share)).count();
+        let lasting = self.disk_shares.iter().filter(|share| self.sizing.is_lasting(share)).count();
         let shards = reserve::metadata_shards(lasting.min(MAX_NODES), self.parity);
         let least_bytes = shard_bytes.min((bytes / shards) as u64) + HEADER_BYTES as u64;
         let nodes = self.choose(|share, _| {
@@ -136,15 +136,16 @@ impl Placement {
         // With little memory, metadata packs are shorter. But the reserve of inodes assumes that
         // they are no shorter than `SHORT_METADATA_BYTES`.
         let pack_bytes = self.memory_shares().metadata_pack_bytes().max(SHORT_METADATA_BYTES);
-        let width = self.sizing.width.min(pack_bytes.div_ceil(data * MAX_SUB_CHUNKS));
-        PackPlacement { width, ..self.pack_placement(nodes, nodes.len() - data) }
+        let sub_chunk_bytes =
+            self.sizing.sub_chunk_bytes.min(pack_bytes.div_ceil(data * MAX_SUB_CHUNKS));
+        PackPlacement { sub_chunk_bytes, ..self.pack_placement(nodes, nodes.len() - data) }
     }
 
     /// Chooses r + 1 of `online` to mirror a journal, preferring those with space for it. Each
     /// `turn` starts from another node, which spreads the wear.
     pub fn choose_mirrors(&self, online: Nodes, turn: u64) -> Nodes {
         let mut shares: Vec<_> =
-            self.shares.iter().filter(|share| online.contains(share.node)).collect();
+            self.disk_shares.iter().filter(|share| online.contains(share.node)).collect();
         let first = turn.checked_rem(shares.len() as u64).unwrap_or(0);
         shares.rotate_left(first as usize);
         let needed_bytes = self.sizing.journal_limit_bytes + SLACK_BYTES;
@@ -158,7 +159,7 @@ impl Placement {
     /// order of headroom.
     pub fn migration_targets(&self, stripe: &Stripe, file_bytes: u64) -> Vec<NodeId> {
         let others =
-            self.shares.iter().filter(|it| it.is_online && stripe.position(it.node).is_none());
+            self.disk_shares.iter().filter(|it| it.is_online && stripe.position(it.node).is_none());
         let mut targets: Vec<_> = others.map(|share| (self.headroom(share), share.node)).collect();
         targets.retain(|(headroom, _)| *headroom >= file_bytes as i64);
         targets.sort_by_key(|(headroom, _)| Reverse(*headroom));
@@ -174,7 +175,7 @@ impl Placement {
         file_bytes: u64,
         tolerance: f64,
     ) -> Option<(NodeId, NodeId)> {
-        let share = |node: NodeId| self.shares.iter().find(|share| share.node == node);
+        let share = |node: NodeId| self.disk_shares.iter().find(|share| share.node == node);
         let to = share(*self.migration_targets(stripe, file_bytes).first()?)?;
         let in_stripe = stripe.nodes().iter().filter_map(share).filter(|share| share.is_online);
         let from = in_stripe.min_by_key(|share| self.headroom(share))?;

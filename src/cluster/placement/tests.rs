@@ -28,7 +28,7 @@ struct Pool {
 impl Pool {
     fn new(terabytes: &[u64], parity: usize) -> Self {
         let (sizes, used, stripes, stored_bytes) = Default::default();
-        let placement = Placement::new(FULL_WIDTH);
+        let placement = Placement::new(FULL_SUB_CHUNK_BYTES);
         let mut pool = Self { parity, sizes, used, stripes, stored_bytes, placement };
         pool.add(terabytes);
         pool
@@ -69,7 +69,7 @@ impl Pool {
     }
 
     fn headroom(&self, node: NodeId) -> i64 {
-        self.placement.headroom(&self.placement.shares[node.get()])
+        self.placement.headroom(&self.placement.disk_shares[node.get()])
     }
 
     /// Writes a step's worth of `bytes` at most, and says how much that was.
@@ -223,7 +223,7 @@ fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_space_is_ample(
             pool.placement.update_metadata(|metadata| metadata.tree_bytes += 1000);
             let mut exact = Placement {
                 reserve_inputs: pool.placement.reserve_inputs,
-                ..Placement::new(FULL_WIDTH)
+                ..Placement::new(FULL_SUB_CHUNK_BYTES)
             };
             exact.update(1, pool.placement.members.clone(), Vec::new(), 0);
             pool.placement.free_bytes() - exact.free_bytes()
@@ -255,7 +255,7 @@ fn adding_nodes_takes_no_space_from_a_volume_that_is_short_of_inodes() {
         may_lag: false,
     };
     let free_bytes = |disks: &[(u64, u64)]| {
-        let mut placement = Placement::new(FULL_WIDTH);
+        let mut placement = Placement::new(FULL_SUB_CHUNK_BYTES);
         placement.update(4, (0..).zip(disks).map(node).collect(), Vec::new(), 0);
         placement.update_metadata(|metadata| metadata.tree_bytes = 20 << 10);
         placement.free_bytes()
@@ -268,9 +268,9 @@ fn adding_nodes_takes_no_space_from_a_volume_that_is_short_of_inodes() {
 #[test]
 fn the_reserve_counts_as_many_metadata_packs_as_are_written() {
     let mut sizing = Sizing::default();
-    sizing.width = 9;
+    sizing.sub_chunk_bytes = 9;
     let geometry = Geometry::of_stripe(5, 3).unwrap();
-    let pack_bytes = 2 * sizing.width * crate::code::CodeKind::Rs.sub_chunks(geometry);
+    let pack_bytes = 2 * sizing.sub_chunk_bytes * crate::code::CodeKind::Rs.sub_chunks(geometry);
     let headroom = sizing.space_for_metadata(10 * pack_bytes as u64, 2);
     assert_eq!(
         headroom,

@@ -26,8 +26,8 @@ impl DecodePlan for CoupledDecode {
         &self.fetches
     }
 
-    fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
-        self.request.check_buffers(&self.fetches, width, fetched, out);
-        self.compiled.run(self.repeat * width, fetched, out);
+    fn decode(&self, sub_chunk_bytes: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
+        self.request.check_buffers(&self.fetches, sub_chunk_bytes, fetched, out);
+        self.compiled.run(self.repeat * sub_chunk_bytes, fetched, out);
     }
 }

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use super::cache::MemoCache;
 use super::forward::DecodeAndForward;
-use super::request::{Request, encode_width};
+use super::request::{Request, sub_chunk_bytes_to_encode};
 use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
 use crate::config::code::CACHED_PROGRAMS;
 use compile::{Compiled, Matrices};
@@ -103,7 +103,7 @@ impl Code for Coupled {
     }
 
     fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
-        let layer_bytes = self.repeat() * encode_width(self, data, parity);
+        let layer_bytes = self.repeat() * sub_chunk_bytes_to_encode(self, data, parity);
         let data_nodes = NodeSet::first(data.len());
         let compiled = self.whole_decode(self.geometry().all() - data_nodes, data_nodes);
         compiled.run(layer_bytes, data, parity);

@@ -137,31 +137,34 @@ impl RepairPlan for EmscrRepair {
 
     fn send<'a>(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         helper: usize,
         fetched: &'a [u8],
         to: NodeIndex,
     ) -> Cow<'a, [u8]> {
-        join(self.send_parts(width, helper, fetched, to))
+        join(self.send_parts(sub_chunk_bytes, helper, fetched, to))
     }
 
     fn send_parts<'a>(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         helper: usize,
         fetched: &'a [u8],
         to: NodeIndex,
     ) -> MessageParts<'a> {
         let (held, wanted) = (&self.fetched[helper], &self.replacement(to).received[helper]);
-        check_length(fetched, held.len() * ROWS, width);
+        check_length(fetched, held.len() * ROWS, sub_chunk_bytes);
         if wanted.is_empty() {
             return vec![Cow::Borrowed(&[])];
         }
-        let run_bytes = self.digit.weight() * width;
+        let run_bytes = self.digit.weight() * sub_chunk_bytes;
         let is_slice = wanted == held || self.digit.weight() == ROWS;
         if is_slice && let Some(first) = held.windows(wanted.len()).position(|some| some == wanted)
         {
-            return vec![fetched[first * ROWS * width..][..wanted.len() * ROWS * width].into()];
+            return vec![
+                fetched[first * ROWS * sub_chunk_bytes..][..wanted.len() * ROWS * sub_chunk_bytes]
+                    .into(),
+            ];
         }
         let offset = |slot| position(held, Third::Slot(slot)) * run_bytes;
         let sums: Vec<Vec<usize>> = (wanted.iter())
@@ -177,31 +180,38 @@ impl RepairPlan for EmscrRepair {
 
     fn round_one(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         node: NodeIndex,
         received: &[&[u8]],
         shard: &mut [u8],
     ) -> Vec<Message> {
-        self.round_one_from_parts(width, node, &unsplit(received), shard)
+        self.round_one_from_parts(sub_chunk_bytes, node, &unsplit(received), shard)
     }
 
     fn round_one_from_parts(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         node: NodeIndex,
         received: &[MessageParts],
         shard: &mut [u8],
     ) -> Vec<Message> {
         let me = self.replacement(node);
-        check_length(shard, LAYERS, width);
+        check_length(shard, LAYERS, sub_chunk_bytes);
         assert_eq!(received.len(), me.received.len(), "number of helpers");
-        let rows = |(parts, thirds): (_, &Thirds)| rows_of(parts, thirds.len() * ROWS, width);
+        let rows =
+            |(parts, thirds): (_, &Thirds)| rows_of(parts, thirds.len() * ROWS, sub_chunk_bytes);
         let received = Vec::from_iter(received.iter().zip(&me.received).map(rows));
         let mut messages: Vec<Message> = (me.outgoing.iter())
-            .map(|(to, thirds)| Message { to: *to, bytes: vec![0; thirds.len() * ROWS * width] })
+            .map(|(to, thirds)| Message {
+                to: *to,
+                bytes: vec![0; thirds.len() * ROWS * sub_chunk_bytes],
+            })
             .collect();
-        let mut targets: Vec<Vec<&mut [u8]>> = vec![shard.chunks_exact_mut(width).collect()];
-        targets.extend(messages.iter_mut().map(|m| m.bytes.chunks_exact_mut(width).collect()));
+        let mut targets: Vec<Vec<&mut [u8]>> =
+            vec![shard.chunks_exact_mut(sub_chunk_bytes).collect()];
+        targets.extend(
+            messages.iter_mut().map(|m| m.bytes.chunks_exact_mut(sub_chunk_bytes).collect()),
+        );
 
         for step in &me.steps {
             let mut inputs = Vec::with_capacity(step.inputs.len() * ROWS);
@@ -214,20 +224,20 @@ impl RepairPlan for EmscrRepair {
                 let rows = self.rows(targets[buffer].len() / ROWS, position);
                 outputs.extend(rows.map(|row| std::mem::take(&mut targets[buffer][row])));
             }
-            step.solver.run(width, &inputs, outputs);
+            step.solver.run(sub_chunk_bytes, &inputs, outputs);
         }
         messages
     }
 
     fn round_two(
         &self,
-        width: usize,
+        sub_chunk_bytes: usize,
         node: NodeIndex,
         messages: &[(NodeIndex, &[u8])],
         shard: &mut [u8],
     ) {
         let me = self.replacement(node);
-        check_length(shard, LAYERS, width);
+        check_length(shard, LAYERS, sub_chunk_bytes);
         assert_eq!(messages.len(), self.replacements.len() - 1, "number of messages");
         let (thirds, bytes): (&[Third], &[u8]) = match messages.first() {
             Some(&(sender, bytes)) => match &self.replacement(sender).outgoing {
@@ -236,9 +246,9 @@ impl RepairPlan for EmscrRepair {
             },
             None => (&[], &[]),
         };
-        check_length(bytes, thirds.len() * ROWS, width);
+        check_length(bytes, thirds.len() * ROWS, sub_chunk_bytes);
 
-        let run_bytes = self.digit.weight() * width;
+        let run_bytes = self.digit.weight() * sub_chunk_bytes;
         let mut incoming = bytes.chunks_exact(run_bytes);
         for runs in shard.chunks_exact_mut(3 * run_bytes) {
             for (&third, run) in thirds.iter().zip(&mut incoming) {

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use super::cache::MemoCache;
 use super::forward::DecodeAndForward;
-use super::request::{Request, encode_width};
+use super::request::{Request, sub_chunk_bytes_to_encode};
 use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
 pub(super) use construction::BLOCKS;
 use construction::Block;
@@ -83,10 +83,10 @@ impl Code for Emscr {
     }
 
     fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
-        let width = encode_width(self, data, parity);
+        let sub_chunk_bytes = sub_chunk_bytes_to_encode(self, data, parity);
         let data_nodes = NodeSet::first(data.len());
         let solver = self.solver(self.geometry().all() - data_nodes, data_nodes);
-        whole::solve(&solver, width, data, parity);
+        whole::solve(&solver, sub_chunk_bytes, data, parity);
     }
 
     fn plan_decode(

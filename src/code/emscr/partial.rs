@@ -72,9 +72,10 @@ impl DecodePlan for PartialDecode {
         &self.fetches
     }
 
-    fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
-        self.request.check_buffers(&self.fetches, width, fetched, out);
-        let rows: Vec<&[u8]> = fetched.iter().flat_map(|bytes| bytes.chunks_exact(width)).collect();
+    fn decode(&self, sub_chunk_bytes: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
+        self.request.check_buffers(&self.fetches, sub_chunk_bytes, fetched, out);
+        let rows: Vec<&[u8]> =
+            fetched.iter().flat_map(|bytes| bytes.chunks_exact(sub_chunk_bytes)).collect();
         let row = |source: &Source| rows[usize::from(source.index)];
         for (layer, sources) in self.layers.iter().enumerate() {
             let mut dot = Dot::new();
@@ -83,7 +84,9 @@ impl DecodePlan for PartialDecode {
             }
             let next = self.layers.get(layer + 1).into_iter().flatten();
             next.filter(|source| source.first_use).for_each(|source| dot.prefetch(row(source)));
-            let targets = out.iter_mut().map(|bytes| &mut bytes[layer * width..][..width]);
+            let targets = out
+                .iter_mut()
+                .map(|bytes| &mut bytes[layer * sub_chunk_bytes..][..sub_chunk_bytes]);
             dot.write(&mut Vec::from_iter(targets));
         }
     }

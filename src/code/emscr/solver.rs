@@ -69,8 +69,8 @@ impl Solver {
     }
 
     /// Overwrites `outputs`, the first few unknown arrays. Each list holds every row of its first
-    /// array, then of the second, and so on; a row is `width` bytes.
-    pub(super) fn run(&self, width: usize, inputs: &[&[u8]], outputs: Vec<&mut [u8]>) {
+    /// array, then of the second, and so on; a row is `sub_chunk_bytes` bytes.
+    pub(super) fn run(&self, sub_chunk_bytes: usize, inputs: &[&[u8]], outputs: Vec<&mut [u8]>) {
         let rows = self.walk.steps.len();
         assert!(inputs.len() == self.inputs * rows && outputs.len().is_multiple_of(rows));
 
@@ -82,7 +82,7 @@ impl Solver {
             rings.push(Ring { first: total, rows });
             total += rows;
         }
-        let scratch_bytes = (total - outputs.len()) * width;
+        let scratch_bytes = (total - outputs.len()) * sub_chunk_bytes;
         let idle = || (scratch_bytes > 0).then(|| SCRATCH.lock().ok()).flatten();
         let mut scratch = idle().and_then(|mut idle| idle.pop()).unwrap_or_default();
         if scratch.len() < scratch_bytes + LINE_BYTES {
@@ -90,7 +90,7 @@ impl Solver {
         }
         let skip = scratch.as_ptr().addr().wrapping_neg() % LINE_BYTES;
         let mut solved = outputs;
-        solved.extend(scratch[skip..][..scratch_bytes].chunks_exact_mut(width));
+        solved.extend(scratch[skip..][..scratch_bytes].chunks_exact_mut(sub_chunk_bytes));
         Rows { solver: self, inputs, rings, solved }.solve();
         if let Some(mut idle) = idle().filter(|idle| idle.len() < MAX_IDLE_SCRATCH_BUFFERS) {
             idle.push(scratch);

@@ -16,12 +16,17 @@ pub(super) fn solver(block: Block, wanted: NodeSet, helpers: NodeSet) -> Solver 
 }
 
 /// Runs `solver` on whole shards.
-pub(super) fn solve(solver: &Solver, width: usize, shards: &[&[u8]], out: &mut [&mut [u8]]) {
+pub(super) fn solve(
+    solver: &Solver,
+    sub_chunk_bytes: usize,
+    shards: &[&[u8]],
+    out: &mut [&mut [u8]],
+) {
     let mut inputs = Vec::with_capacity(shards.len() * LAYERS);
-    shards.iter().for_each(|shard| inputs.extend(shard.chunks_exact(width)));
+    shards.iter().for_each(|shard| inputs.extend(shard.chunks_exact(sub_chunk_bytes)));
     let mut outputs = Vec::with_capacity(out.len() * LAYERS);
-    out.iter_mut().for_each(|shard| outputs.extend(shard.chunks_exact_mut(width)));
-    solver.run(width, &inputs, outputs);
+    out.iter_mut().for_each(|shard| outputs.extend(shard.chunks_exact_mut(sub_chunk_bytes)));
+    solver.run(sub_chunk_bytes, &inputs, outputs);
 }
 
 /// The plan of a decode that reads k whole shards, even if only part of a shard is wanted.
@@ -42,17 +47,19 @@ impl DecodePlan for WholeDecode {
         &self.fetches
     }
 
-    fn decode(&self, width: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
-        self.request.check_buffers(&self.fetches, width, fetched, out);
+    fn decode(&self, sub_chunk_bytes: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
+        self.request.check_buffers(&self.fetches, sub_chunk_bytes, fetched, out);
         let range = &self.request.range;
         if range.len() == LAYERS {
-            return solve(&self.solver, width, fetched, out);
+            return solve(&self.solver, sub_chunk_bytes, fetched, out);
         }
-        let mut shards = vec![0; out.len() * LAYERS * width];
-        let mut shards: Vec<_> = shards.chunks_exact_mut(LAYERS * width).collect();
-        solve(&self.solver, width, fetched, &mut shards);
+        let mut shards = vec![0; out.len() * LAYERS * sub_chunk_bytes];
+        let mut shards: Vec<_> = shards.chunks_exact_mut(LAYERS * sub_chunk_bytes).collect();
+        solve(&self.solver, sub_chunk_bytes, fetched, &mut shards);
         for (part, shard) in out.iter_mut().zip(shards) {
-            part.copy_from_slice(&shard[range.start * width..range.end * width]);
+            part.copy_from_slice(
+                &shard[range.start * sub_chunk_bytes..range.end * sub_chunk_bytes],
+            );
         }
     }
 }

@@ -61,7 +61,7 @@ fn execute(job: HelperJob, device: &mut Option<DoorbellPages>) -> io::Result<Val
             let root = rustix::fs::openat(root.open()?, ".", OFlags::RDONLY, Mode::empty())?;
             json!(rustix::fs::syncfs(root)?)
         }
-        HelperJob::Probe { point } => json!(probe(point.as_ref())),
+        HelperJob::Ping { point } => json!(ping(point.as_ref())),
         HelperJob::Detach { root, how } => json!(root.unmount(how)?),
         HelperJob::OpenLoop { backing } => {
             let backing = File::options().read(true).write(true).open(backing)?;
@@ -101,7 +101,7 @@ impl MountRoot {
     }
 }
 
-fn probe(point: &Path) -> Liveness {
+fn ping(point: &Path) -> Liveness {
     match rustix::fs::statvfs(point) {
         Err(Errno::NOTCONN | Errno::CONNABORTED) => Liveness::Dead,
         // A user who is not allowed into the mount gets zeros.

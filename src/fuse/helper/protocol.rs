@@ -85,7 +85,7 @@ pub(crate) enum HelperJob {
     /// Calls `syncfs` on the mount, to test the doorbell.
     Syncfs { root: MountRoot },
     /// Answers with the mount's [`Liveness`].
-    Probe { point: OsString },
+    Ping { point: OsString },
     /// Unmounts the mount.
     Detach { root: MountRoot, how: UnmountMode },
     /// Creates a loop device over a file and keeps it open. Answers with the device's identity.

@@ -257,7 +257,7 @@ impl WriteBuffer {
     /// Fills an empty buffer after a recovery. `used_bytes` is what the replayed metadata uses of
     /// each pack, in order, and `journaled` has the content of the packs that were open at a crash.
     /// Packs that are not used are dropped, from the table too.
-    pub(super) fn restore(
+    pub(super) fn load_recovered(
         &self,
         used_bytes: impl Iterator<Item = (PackId, u64)>,
         mut journaled: BTreeMap<PackId, Vec<u8>>,

@@ -152,7 +152,7 @@ impl Recovery {
             // A salvage reads the journal again, and need not deal with the damage twice.
             _ if !recovered.is_damaged || self.log.is_damaged => {}
             Access::Write => return Err(Error::journal_damaged(name.mirrors.iter())),
-            Access::AcceptLoss => self.log.contents.spared_epochs.push(name.rank.0),
+            Access::AcceptLoss => self.log.contents.spared_epochs.push(name.rank.epoch),
             Access::Read | Access::Salvage => {
                 log::warn!("the journal is damaged, so the latest changes are not shown")
             }

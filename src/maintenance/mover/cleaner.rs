@@ -1,4 +1,4 @@
-//! The cleaning policy, which chooses the packs to rewrite for the space that they waste.
+//! The cleaning policy, which chooses the packs to repack for the space that they waste.
 //!
 //! *Garbage* is the bytes of sealed packs that are no longer in use. The cleaner always takes the
 //! emptiest pack, which frees the most for what is copied. It also merges short packs, since every

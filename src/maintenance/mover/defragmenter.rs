@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::meta::Metadata;
 use crate::store::SpaceAccounting;
 
-/// Chooses regions of files to rewrite in order.
+/// Chooses regions of files to repack in order.
 pub(super) struct Defragmenter {
     metadata: Arc<Metadata>,
     space: Arc<SpaceAccounting>,

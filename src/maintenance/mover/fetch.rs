@@ -22,7 +22,7 @@ pub(super) struct FetchedExtents {
     pub parts: Vec<(Extent, bool)>,
 }
 
-/// Reads extents for the rewriter.
+/// Reads extents for the repacker.
 pub(super) struct ExtentFetcher {
     store: Arc<Store>,
     activity: Arc<UserActivity>,

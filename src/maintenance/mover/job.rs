@@ -37,11 +37,11 @@ impl Goal {
 
 /// One piece of work that a policy has chosen.
 pub(super) enum MoveJob {
-    /// Rewrite the live bytes of these packs, so that the packs can be deleted.
+    /// Repack the live bytes of these packs, so that the packs can be deleted.
     Clean(Vec<PackId>),
-    /// Rewrite the live bytes of a pack, to give them the present code, parity and nodes.
+    /// Repack the live bytes of a pack, to give them the present code, parity and nodes.
     Reencode(PackId),
-    /// Rewrite these extents of one region of a file, so that they lie in order.
+    /// Repack these extents of one region of a file, so that they lie in order.
     Defragment(FileRegion, Vec<Extent>),
     /// Copy the pack's files at these positions to these other nodes.
     Migrate(Arc<Pack>, Vec<(NodeIndex, NodeId)>),

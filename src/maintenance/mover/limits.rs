@@ -1,4 +1,4 @@
-//! What the mover may copy, and in what steps. The policies and the rewriter share these rules.
+//! What the mover may copy, and in what steps. The policies and the repacker share these rules.
 
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ impl MoveLimits {
         WRITE_STEP_BYTES.min(self.segment_bytes() as usize).max(1)
     }
 
-    /// The bytes of a pack that are in use, which rewriting it must copy.
+    /// The bytes of a pack that are in use, which repacking it must copy.
     pub fn live_bytes(&self, pack: PackId) -> u64 {
         self.store.journal().with_pack_usage(|usage| usage.live_bytes(pack))
     }
@@ -49,7 +49,8 @@ impl MoveLimits {
             || is_cleaning && self.metadata_gc.is_idle() && space.can_copy_into_reserve(bytes)
     }
 
-    /// Whether there is space for the first pack that a job rewrites. Other jobs check for themselves.
+    /// Whether there is space for the first pack that a job repacks. Other jobs check for
+    /// themselves.
     pub fn has_space_for(&self, job: &MoveJob) -> bool {
         match job {
             MoveJob::Clean(packs) => self.can_copy(self.live_bytes(packs[0]), true),

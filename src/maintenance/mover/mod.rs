@@ -1,6 +1,6 @@
 //! The one mechanism that moves data, and the policies that tell it what to move.
 //!
-//! The mover can do two things. It can *rewrite* live bytes into the open pack, which leaves garbage
+//! The mover can do two things. It can *repack* live bytes into the open pack, which leaves garbage
 //! where they were. Or it can *migrate* one of a pack's files, as it is, to another node. A *policy*
 //! compares the packs with the volume's settings and roster, and offers a *job*. The [`Goal`] of the
 //! caller decides which policies are asked, and how much waste they tolerate.
@@ -10,7 +10,7 @@
 //! | `cleaner`, `defragmenter`, `conversion`, `rebalancer` | The policies |
 //! | `planner` | The order in which they are asked |
 //! | `cursor`, `limits`, `job` | What the policies share |
-//! | `rewrite`, `fetch` | Rewriting, a mebibyte at a time |
+//! | `repack`, `fetch` | Repacking, a mebibyte at a time |
 //! | `debt` | How much writers must help when they outrun the mover |
 //!
 //! [`Mover::step`] frees dead packs, asks the planner for a job unless one has been begun, and
@@ -21,7 +21,7 @@
 //!
 //! - No list of work is stored. Every job is found from the volume's present state, so all policies
 //!   go on after a crash.
-//! - While a member is absent, packs are rewritten only to clean them.
+//! - While a member is absent, packs are repacked only to clean them.
 //!
 //! # Locks
 //!
@@ -39,7 +39,7 @@ mod job;
 mod limits;
 mod planner;
 mod rebalancer;
-mod rewrite;
+mod repack;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -69,7 +69,7 @@ pub(crate) use job::Goal;
 use job::MoveJob;
 use limits::MoveLimits;
 use planner::MovePlanner;
-use rewrite::{Rewrite, Rewriter};
+use repack::{Repack, Repacker};
 
 /// Moves the data of one volume, one job at a time, for any number of callers.
 pub(crate) struct Mover {
@@ -81,19 +81,19 @@ pub(crate) struct Mover {
     /// These two policies also answer questions, for which nobody should wait on `state`.
     cleaner: Cleaner,
     conversion: ConversionPolicy,
-    rewriter: Rewriter,
+    repacker: Repacker,
     debt: CleaningDebt,
     /// Held through each step whose goal allows a migration.
     migration_lock: Mutex<()>,
-    /// Held while a job is chosen, and through each step of a rewrite.
+    /// Held while a job is chosen, and through each step of a repack.
     state: Mutex<State>,
     migrated_bytes: AtomicU64,
 }
 
 struct State {
     planner: MovePlanner,
-    /// The rewrite that has been begun. Whoever takes the next step goes on with it.
-    rewrite: Option<Rewrite>,
+    /// The repack that has been begun. Whoever takes the next step goes on with it.
+    repack: Option<Repack>,
 }
 
 impl Mover {
@@ -115,18 +115,18 @@ impl Mover {
             shutdown: shutdown.clone(),
             cleaner: Cleaner::new(journal, &limits),
             conversion: ConversionPolicy::new(store, &limits),
-            rewriter: Rewriter::new(journal, metadata, checkpointer, shutdown, fetcher, &limits),
+            repacker: Repacker::new(journal, metadata, checkpointer, shutdown, fetcher, &limits),
             limits,
             debt: CleaningDebt::default(),
             migration_lock: Mutex::new(()),
-            state: Mutex::new(State { planner, rewrite: None }),
+            state: Mutex::new(State { planner, repack: None }),
             migrated_bytes: 0.into(),
         }
     }
 
-    /// How many bytes have been rewritten or migrated since the volume was opened.
+    /// How many bytes have been repacked or migrated since the volume was opened.
     pub fn copied_bytes(&self) -> u64 {
-        self.rewriter.copied_bytes() + self.migrated_bytes.load(Relaxed)
+        self.repacker.copied_bytes() + self.migrated_bytes.load(Relaxed)
     }
 
     /// Whether a pack's code or parity is not what the volume's settings ask for.
@@ -154,11 +154,11 @@ impl Mover {
     pub fn step(&self, goal: Goal) -> Result<bool> {
         let migration_lock = (goal != Goal::Help).then(|| self.migration_lock.lock());
         let mut state = self.state.lock();
-        self.store.journal().check_writable()?;
+        self.store.journal().ensure_writable()?;
         // After a fault in memory no pack dies, so copying would only fill the nodes. Writers go on
         // while there is space.
         if let Err(fault) = self.store.journal().health().check_memory() {
-            state.rewrite = None;
+            state.repack = None;
             return if goal == Goal::Help || goal.needs_space() { Ok(false) } else { Err(fault) };
         }
         let has_freed = self.free_dead_packs(goal)?;
@@ -166,14 +166,14 @@ impl Mover {
         if self.store.ballast().is_at_quota() {
             return if has_freed { Ok(true) } else { Err(Error::NoSpace) };
         }
-        if state.rewrite.is_none() {
-            state.rewrite = Some(match state.planner.choose(goal)? {
+        if state.repack.is_none() {
+            state.repack = Some(match state.planner.choose(goal)? {
                 None => return Ok(has_freed),
                 Some(MoveJob::KeepSearching) => return Ok(true),
-                Some(MoveJob::Clean(packs)) => Rewrite::cleaning(packs),
-                Some(MoveJob::Reencode(pack)) => Rewrite::reencoding(pack),
+                Some(MoveJob::Clean(packs)) => Repack::cleaning(packs),
+                Some(MoveJob::Reencode(pack)) => Repack::reencoding(pack),
                 Some(MoveJob::Defragment(region, extents)) => {
-                    Rewrite::defragmenting(region, extents)
+                    Repack::defragmenting(region, extents)
                 }
                 Some(MoveJob::Migrate(pack, moves)) => {
                     drop(state);
@@ -190,7 +190,7 @@ impl Mover {
                 }
             });
         }
-        Ok(self.rewriter.step(&mut state.rewrite)? || has_freed)
+        Ok(self.repacker.step(&mut state.repack)? || has_freed)
     }
 
     /// Moves data until nothing is worth moving for `goal`, and deletes the packs that this empties.
@@ -243,7 +243,7 @@ impl Mover {
     pub(super) fn run_job(&self, goal: Goal) -> Result<bool> {
         let has_moved = self.step(goal)?;
         let mut state = self.state.lock();
-        while self.rewriter.step(&mut state.rewrite)? {}
+        while self.repacker.step(&mut state.repack)? {}
         Ok(has_moved)
     }
 
@@ -257,14 +257,14 @@ impl Mover {
         self.debt.charge(written_bytes, fullness, step_bytes, || self.step(Goal::Help))
     }
 
-    /// Rewrites one pack beside the mover's own job, and under none of its locks. See
-    /// [`Rewriter::rewrite_pack`].
-    pub(super) fn rewrite_pack(
+    /// Repacks one pack beside the mover's own job, and under none of its locks. See
+    /// [`Repacker::repack`].
+    pub(super) fn repack(
         &self,
         pack: PackId,
         admit: impl Fn(u64, u64) -> Result<()>,
     ) -> Result<()> {
-        self.rewriter.rewrite_pack(pack, admit)
+        self.repacker.repack(pack, admit)
     }
 
     /// Commits, so that the packs which have died may be deleted, and hands those to the delete

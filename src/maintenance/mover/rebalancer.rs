@@ -1,7 +1,7 @@
 //! The policies that bring data into line with the roster:
 //!
 //! - *Draining* empties the nodes that are leaving, and then retires them.
-//! - *Widening* rewrites a pack over more nodes than it has, so that less of it is parity.
+//! - *Widening* repacks a pack over more nodes than it has, so that less of it is parity.
 //! - *Levelling* migrates single files from full nodes to empty ones.
 
 use std::sync::Arc;
@@ -86,8 +86,8 @@ impl Rebalancer {
     pub fn widen(&self) -> Option<MoveJob> {
         let journal = self.store.journal();
         let (id, coding) = journal.with_pack_usage(|usage| usage.narrowest_where(|_| true))?;
-        let width = journal.buffer().next_stripe_width(self.limits.live_bytes(id));
-        (width > coding.geometry.nodes() && self.limits.has_all_members())
+        let stripe_width = journal.buffer().next_stripe_width(self.limits.live_bytes(id));
+        (stripe_width > coding.geometry.nodes() && self.limits.has_all_members())
             .then_some(MoveJob::Reencode(id))
     }
 

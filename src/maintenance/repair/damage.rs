@@ -115,7 +115,7 @@ impl DamageTracker {
         let damaged_files = abridge_paths(paths.iter().map(text::unicode));
         if damaged_files != listed {
             self.notes.update(|notes| notes.damaged_files = damaged_files);
-            // Once a pack's lost files have been deleted, a repair can rewrite the rest of it.
+            // Once a pack's lost files have been deleted, a repair can repack the rest of it.
             cluster.health().repair_signal().raise();
         }
     }

@@ -31,9 +31,9 @@
 //!    paths. The round's `Reconciler` (`monitor/reconciler.rs`) has both nodes marked as missing.
 //!    Reads now decode around them.
 //! 2. **Recreate** (`Reconciler::run_round`). Once nothing more has been lost for a second, and if
-//!    a majority is present ([`may_recreate`]), the monitor makes both directories anew. The nodes
-//!    are online again. Listing them shows that all their files are missing, which raises the
-//!    cluster's *repair signal*. A read that meets a damaged shard raises it too.
+//!    a majority is present ([`authorize_recreation`]), the monitor makes both directories anew.
+//!    The nodes are online again. Listing them shows that all their files are missing, which raises
+//!    the cluster's *repair signal*. A read that meets a damaged shard raises it too.
 //! 3. **Start** (`rebuild/mod.rs`). The signal wakes [`Rebuilder::step`], which starts a pass.
 //! 4. **Choose packs** (`rebuild/pass.rs`). The `RepairPass` queues the packs that are missing a
 //!    file, most endangered first, and works on a few at once.
@@ -54,7 +54,7 @@
 //!     [`RepairReport`], which is logged and kept in the superblock.
 //!
 //! A pack whose files cannot be rebuilt in place has its live data written to a new pack instead
-//! (`rebuild/rewrite.rs`).
+//! (`rebuild/repack.rs`).
 //!
 //! # Invariants
 //!
@@ -89,7 +89,7 @@ mod scrub_schedule;
 mod service;
 
 pub(crate) use damage::DamageTracker;
-pub(crate) use monitor::{NodeMonitor, may_recreate};
+pub(crate) use monitor::{NodeMonitor, authorize_recreation};
 pub(crate) use notes::RepairNotes;
 pub(crate) use policy::RepairPolicy;
 pub(crate) use progress::{Activity, Progress, ProgressBoard};

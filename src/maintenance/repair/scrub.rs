@@ -224,13 +224,13 @@ impl Scrubber {
 
         let rebuilder = self.rebuilder.lock();
         rebuilder.run_pass()?;
-        let mut rewritten = BTreeSet::new();
+        let mut repacked = BTreeSet::new();
         for PackFault { pack, .. } in &faults {
             let is_beyond_rebuilding =
                 !pack.is_retired() && self.store.packs().health().margin(pack) < 0;
-            if is_beyond_rebuilding && rewritten.insert(pack.id()) {
+            if is_beyond_rebuilding && repacked.insert(pack.id()) {
                 // This copies what is readable to safety. The rest is named as damaged below.
-                let _ = rebuilder.rewrite(pack);
+                let _ = rebuilder.repack(pack);
             }
         }
         report.faults_healed += faults.iter().filter(|fault| fault.is_repaired()).count() as u64;

@@ -146,7 +146,9 @@ impl RepairService {
         let activity = self.maintenance.activity();
         let events = [self.maintenance.store().cluster().members().changed(), activity.changed()];
         let (activity, mut delay) = (activity.clone(), Some(delay));
-        let step = move || Ok(delay.take().map_or_else(|| step(activity.is_in_use()), Next::After));
+        let step = move || {
+            Ok(delay.take().map_or_else(|| step(activity.was_changed_lately()), Next::After))
+        };
         let task = self.maintenance.scheduler().spawn(name, &events, step)?;
         self.tasks.lock().push(task);
         Ok(())

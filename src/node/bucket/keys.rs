@@ -82,7 +82,7 @@ pub(super) fn parse_pack(key: &str) -> Option<PackName> {
 }
 
 /// Returns the beginning of the keys of one journal's frames.
-pub(super) fn journal((epoch, generation): Rank) -> String {
+pub(super) fn journal(Rank { epoch, generation }: Rank) -> String {
     format!("{JOURNALS}{epoch:016x}-{generation:016x}-")
 }
 
@@ -100,7 +100,7 @@ pub(super) fn parse_frame(key: &str) -> Option<(Rank, u64)> {
     let numbers = key.strip_prefix(JOURNALS)?.split('-').map(number).collect::<Option<Vec<_>>>()?;
     match numbers[..] {
         [epoch, generation, offset] | [epoch, generation, offset @ 0, _] => {
-            Some(((epoch, generation), offset))
+            Some((Rank { epoch, generation }, offset))
         }
         _ => None,
     }

@@ -61,7 +61,7 @@ mod tests {
     fn only_a_pack_that_returns_soon_after_its_deletion_brings_a_listing() {
         let minute = |count: u64| Instant::default() + Duration::from_secs(60 * count);
         let [back, late, new] =
-            [1, 2, 3].map(|id| PackName { pack: PackId(id), epoch: 1, tag: None });
+            [1, 2, 3].map(|id| PackName { pack: PackId(id), epoch: 1, attempt_id: None });
         let mut deletes = LateDeletes::default();
         deletes.note_deleted(&[back, late], minute(0));
         deletes.note_upload(new, minute(1));

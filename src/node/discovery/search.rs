@@ -234,24 +234,24 @@ impl<'a> NodeSearch<'a> {
             Some(Ok(ProbeResult::Node(found))) => Some(found.volume),
             _ => None,
         };
-        let slots = Vec::from_iter(children.iter().filter(|path| is_pool_slot(path)));
-        if slots.is_empty() {
+        let numbered = Vec::from_iter(children.iter().filter(|path| has_numbered_name(path)));
+        if numbered.is_empty() {
             return if children.iter().filter_map(volume_at).all_equal() {
                 Ok(())
             } else {
                 several()
             };
         }
-        let mut hosts = Vec::from_iter(slots.into_iter().filter_map(volume_at));
+        let mut hosts = Vec::from_iter(numbered.into_iter().filter_map(volume_at));
         if hosts.is_empty() {
             // A node that `replace` has given another name still lists the numbered ones beside it
             // in its label.
-            let has_slots = |label: &&Label| {
+            let lists_numbered = |label: &&Label| {
                 let is_beside = |path: &Path| path.parent() == label.location().path().parent();
-                label.layout.paths().any(|path| is_pool_slot(path) && is_beside(path))
+                label.layout.paths().any(|path| has_numbered_name(path) && is_beside(path))
             };
             let labels = self.labels().map(|(_, label)| label);
-            hosts.extend(labels.filter(has_slots).map(|label| label.layout.volume));
+            hosts.extend(labels.filter(lists_numbered).map(|label| label.layout.volume));
             if hosts.is_empty() && self.labels().next().is_some() {
                 return several();
             }
@@ -308,7 +308,7 @@ impl<'a> NodeSearch<'a> {
 }
 
 /// Whether the path has a name that `init` gives to a node in a pool, such as `node-03`.
-fn is_pool_slot(path: &Path) -> bool {
+fn has_numbered_name(path: &Path) -> bool {
     let number = path.file_name().and_then(|name| name.to_str()?.strip_prefix("node-"));
     number.is_some_and(|number| number.parse::<u8>().is_ok())
 }

@@ -50,7 +50,7 @@ impl Actor {
     /// Makes `calls` on this thread with the actor's rights, and then restores the thread's own.
     pub fn act<T>(&self, calls: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         let Some(account) = &self.0 else { return calls() };
-        let _restore = RestoreOnDrop(UserAccount::of_this_thread()?);
+        let _revert = RevertOnDrop(UserAccount::of_this_thread()?);
         let result = account.assume().and_then(|()| calls());
         result.map_err(|error| match error.raw_os_error() {
             Some(libc::EACCES) => io::Error::new(
@@ -120,9 +120,9 @@ fn current_ids() -> (Uid, Gid) {
     (setfsuid(Uid::from_raw(u32::MAX)), setfsgid(Gid::from_raw(u32::MAX)))
 }
 
-struct RestoreOnDrop(UserAccount);
+struct RevertOnDrop(UserAccount);
 
-impl Drop for RestoreOnDrop {
+impl Drop for RevertOnDrop {
     fn drop(&mut self) {
         // A failure leaves the thread with fewer rights, never more.
         let _ = self.0.assume();

@@ -323,7 +323,7 @@ impl StorageDir for HostDir {
             free_bytes,
             free_files,
             may_lag,
-            needs_headroom: self.kind == XFS,
+            overbooks_creation: self.kind == XFS,
             serial: 0,
         })
     }

@@ -135,7 +135,7 @@ impl Node {
                     free_bytes,
                     free_files: UNLIMITED_FILES,
                     may_lag: false,
-                    needs_headroom: false,
+                    overbooks_creation: false,
                     serial: u64::MAX,
                 }
             }

@@ -1,8 +1,8 @@
 //! Streams one pack's file to one node, without waiting for each write.
 //!
 //! Each append, flush and publish becomes a job on the node's workers. With a serial priority they
-//! run in order. [`PackFileWriter::drain`] waits for them and reports the first error. The lock on
-//! the unpublished pack is taken only by those jobs.
+//! run in order. [`PackFileWriter::wait_for_writes`] waits for them and reports the first error.
+//! The lock on the unpublished pack is taken only by those jobs.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -23,7 +23,7 @@ use crate::node::storage::{AccessPattern, SpaceInfo};
 use crate::runtime::{Instant, Mutex};
 
 /// Holds the file from the first append on.
-type PackSlot = Mutex<Option<Box<dyn UnpublishedPack>>>;
+type PackCell = Mutex<Option<Box<dyn UnpublishedPack>>>;
 
 /// Appends `parts` in small pieces, spread over `time`. One burst to a server would fill the
 /// uplink's queue, and delay the requests for what is to be read next.
@@ -59,7 +59,7 @@ pub(crate) struct PackFileWriter {
     node: NodeId,
     handle: NodeHandle,
     priority: IoPriority,
-    pack: Arc<DeferredClose<PackSlot>>,
+    pack: Arc<DeferredClose<PackCell>>,
     len: u64,
     max_bytes: u64,
     appended_at: Instant,
@@ -72,7 +72,7 @@ impl PackFileWriter {
     /// Prepares to write a file of at most `max_bytes`. The first append creates it.
     pub fn new(node: &Node, priority: IoPriority, max_bytes: u64) -> Self {
         let (handle, pack) =
-            (node.handle(), Arc::new(node.workers.defer_close(PackSlot::default())));
+            (node.handle(), Arc::new(node.workers.defer_close(PackCell::default())));
         Self {
             node: node.id,
             handle,
@@ -174,7 +174,7 @@ impl PackFileWriter {
     }
 
     /// Waits until no more than `calls` jobs are outstanding.
-    pub fn drain(&mut self, calls: usize) -> io::Result<()> {
+    pub fn wait_for_writes(&mut self, calls: usize) -> io::Result<()> {
         while self.jobs.len() > calls
             && let Some(job) = self.jobs.pop_front()
         {
@@ -197,7 +197,7 @@ impl Drop for PackFileWriter {
                 pack.take().iter_mut().for_each(|pack| pack.discard());
                 Ok(None)
             });
-            let _ = self.drain(0);
+            let _ = self.wait_for_writes(0);
         }
     }
 }

@@ -130,15 +130,15 @@ impl Exchange<'_> {
         let request =
             if expects_continue { request.header("expect", "100-continue") } else { request };
         let request = request.body(()).map_err(|error| transport_failure(error.into()))?;
-        let drain = timeout
+        let transfer_timeout = timeout
             + (len.min(MAX_QUEUED_UPLOAD_BYTES) / MIN_UPLOAD_BYTES_PER_SECOND) as u32 * timeout / 3;
         let mut parts = HeartbeatReader(PartsReader(&[], self.body.iter()), heartbeat);
         let request = (account.agent.configure_request(request))
             .proxy(tunnel)
             .timeout_resolve(Some(4 * timeout))
             .timeout_connect(Some(2 * timeout))
-            .timeout_per_write(Some(drain))
-            .timeout_per_read(Some(drain))
+            .timeout_per_write(Some(transfer_timeout))
+            .timeout_per_read(Some(transfer_timeout))
             .build();
         let answer = match is_put {
             true => account.agent.run(request.map(|()| SendBody::from_reader(&mut parts))),

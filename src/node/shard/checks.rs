@@ -17,7 +17,7 @@ pub(super) fn header_of(page: &[u8], id: ShardId) -> io::Result<ShardHeader> {
 
 /// Checks `bytes` against the header's checksums. They are the sub-chunks from number `first` on.
 pub(super) fn verify(header: &ShardHeader, first: usize, bytes: &[u8]) -> io::Result<()> {
-    let found = checksums(bytes, header.id.segment.width.into());
+    let found = checksums(bytes, header.id.segment.sub_chunk_bytes.into());
     match header.checksums.get(first * 4..first * 4 + found.len()) == Some(&found) {
         true => Ok(()),
         false => Err(damage("a checksum does not match")),

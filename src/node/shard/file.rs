@@ -15,7 +15,7 @@ use crate::node::storage::{AccessPattern, StorageFile};
 
 /// Returns the offset of a sub-chunk in its pack's file.
 fn offset(segment: &SegmentInfo, sub_chunk: usize) -> u64 {
-    segment.file_offset + (HEADER_BYTES + sub_chunk * usize::from(segment.width)) as u64
+    segment.file_offset + (HEADER_BYTES + sub_chunk * usize::from(segment.sub_chunk_bytes)) as u64
 }
 
 /// An open shard whose header has been verified.
@@ -63,8 +63,8 @@ impl ShardFile {
         Some(Self { file: self.file.clone(), pattern: self.pattern, header })
     }
 
-    fn width(&self) -> usize {
-        self.header.id.segment.width.into()
+    fn sub_chunk_bytes(&self) -> usize {
+        self.header.id.segment.sub_chunk_bytes.into()
     }
 
     fn offset(&self, sub_chunk: usize) -> u64 {
@@ -80,17 +80,20 @@ impl ShardFile {
             // With all runs queued first, the device works on them together.
             self.will_need(&self.header.id.segment, runs);
         }
-        let mut buffer = Buffer::new(sub_chunks * self.width());
+        let mut buffer = Buffer::new(sub_chunks * self.sub_chunk_bytes());
         let (mut rest, node) = (&mut buffer[..], self.header.id.node);
         let part = |run: &Range<usize>| {
-            Some((self.offset(run.start), rest.split_off_mut(..run.len() * self.width())?))
+            Some((
+                self.offset(run.start),
+                rest.split_off_mut(..run.len() * self.sub_chunk_bytes())?,
+            ))
         };
         self.file
             .read_all(runs.iter().filter_map(part).collect(), &|bytes| meter.add(node, bytes))?;
         let mut rest = &buffer[..];
         for run in runs {
             let part;
-            (part, rest) = rest.split_at(run.len() * self.width());
+            (part, rest) = rest.split_at(run.len() * self.sub_chunk_bytes());
             verify(&self.header, run.start, part)?;
         }
         Ok(buffer)
@@ -109,10 +112,11 @@ impl ShardFile {
     /// Reads as `read` does, if the runs are intact and can be read in a moment. See
     /// [`StorageFile::try_read_at`].
     pub fn try_read(&self, runs: &[Range<usize>], meter: &ReadMeter) -> Option<Buffer> {
-        let mut buffer = Buffer::new(runs.iter().map(Range::len).sum::<usize>() * self.width());
+        let mut buffer =
+            Buffer::new(runs.iter().map(Range::len).sum::<usize>() * self.sub_chunk_bytes());
         let mut rest = &mut buffer[..];
         for run in runs {
-            let part = rest.split_off_mut(..run.len() * self.width())?;
+            let part = rest.split_off_mut(..run.len() * self.sub_chunk_bytes())?;
             self.file.try_read_at(part, self.offset(run.start)).then_some(())?;
             meter.add(self.header.id.node, part.len());
             verify(&self.header, run.start, part).ok()?;

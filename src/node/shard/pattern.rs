@@ -8,7 +8,7 @@ use crate::node::storage::AccessPattern;
 /// Returns how to open a pack for reading runs of at least `shortest_run` of a segment's
 /// sub-chunks.
 pub(crate) fn access_pattern(segment: &SegmentInfo, shortest_run: usize) -> AccessPattern {
-    let whole_pages = usize::from(segment.width) == PAGE_BYTES;
+    let whole_pages = usize::from(segment.sub_chunk_bytes) == PAGE_BYTES;
     if whole_pages && shortest_run >= LONG_RUN_SUB_CHUNKS {
         AccessPattern::Bulk
     } else {

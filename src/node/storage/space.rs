@@ -13,7 +13,7 @@ pub(crate) struct SpaceInfo {
     pub may_lag: bool,
     /// Whether creating a file fails unless far more space is free than the file will take. XFS
     /// sets a few hundred KiB aside for the duration of each such call.
-    pub needs_headroom: bool,
+    pub overbooks_creation: bool,
     /// A number that is higher for a measurement that began later.
     pub serial: u64,
 }

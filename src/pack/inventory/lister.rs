@@ -150,7 +150,7 @@ impl PackLister {
             // An intact file has vanished, which counts against the node as a failed read would.
             let id = self.health.shard_source(&pack.segment(0), position).id;
             if id.node == node {
-                let source = ShardSource { id, generation: before.generation };
+                let source = ShardSource { id, rewrite_count: before.rewrite_count };
                 self.health.note_read_failure(pack, &source, &ErrorKind::NotFound.into());
             }
         } else {

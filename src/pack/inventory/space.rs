@@ -81,7 +81,7 @@ impl SpaceTracker {
                 .map(|node| self.node_space(node, index, readable, unlisted))
                 .partition(|it| roster.members.contains(it.node));
             placement.set_largest_file_bytes(index.largest_file_bytes());
-            placement.update(roster.parity(), staying, leaving, index.footprint_bytes());
+            placement.update(roster.parity(), staying, leaving, index.data_file_bytes());
             for (node, size) in placement.sizes().filter(|(node, _)| readable.contains(*node)) {
                 // Files may be found missing before the space that they have left is measured, so
                 // the node's true size lies between these bounds.

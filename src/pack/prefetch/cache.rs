@@ -27,10 +27,10 @@ pub(super) enum CachedShard {
 }
 
 /// An entry of the cache, which readers can wait for without the cache's lock.
-pub(super) type ShardSlot = Arc<Mutex<CachedShard>>;
+pub(super) type ShardCell = Arc<Mutex<CachedShard>>;
 
 struct State {
-    shards: BTreeMap<ShardKey, ShardSlot>,
+    shards: BTreeMap<ShardKey, ShardCell>,
     /// The jobs that decode shards ahead of a stream. Removing a job cancels it.
     decode_jobs: BTreeMap<ShardKey, JobHandle<()>>,
     streams: StreamTable,
@@ -127,7 +127,7 @@ impl ShardCache {
         }
     }
 
-    pub(super) fn get(&self, key: ShardKey) -> Option<ShardSlot> {
+    pub(super) fn get(&self, key: ShardKey) -> Option<ShardCell> {
         self.state.lock().shards.get(&key).cloned()
     }
 
@@ -137,12 +137,12 @@ impl ShardCache {
         &self,
         key: ShardKey,
         start: impl FnOnce() -> Option<CachedShard>,
-    ) -> Option<ShardSlot> {
+    ) -> Option<ShardCell> {
         let mut state = self.state.lock();
         state.shards.get(&key).cloned().or_else(|| {
-            let slot = Arc::new(Mutex::new(start()?));
-            state.shards.insert(key, slot.clone());
-            Some(slot)
+            let cell = Arc::new(Mutex::new(start()?));
+            state.shards.insert(key, cell.clone());
+            Some(cell)
         })
     }
 

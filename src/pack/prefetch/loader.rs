@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cache::{CachedShard, ShardCache, ShardSlot};
+use super::cache::{CachedShard, ShardCache, ShardCell};
 use super::streams::shard_key;
 use crate::code::{DecodePlan, Fetch, NodeIndex, NodeSet};
 use crate::memory::MemoryBudget;
@@ -55,7 +55,7 @@ impl ShardLoader {
         segment: &Segment,
         position: NodeIndex,
         priority: IoPriority,
-    ) -> Option<ShardSlot> {
+    ) -> Option<ShardCell> {
         self.cache.get_or_start(shard_key(segment, position), || {
             let (source, bytes) =
                 (self.health.shard_source(segment, position), segment.info.file_bytes());
@@ -79,14 +79,14 @@ impl ShardLoader {
 
     /// Returns a shard if it is in the cache, and waits for it if it is being read.
     pub(super) fn cached(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
-        let slot = self.cache.get(shard_key(segment, position))?;
-        self.wait_for(segment, position, &slot)
+        let cell = self.cache.get(shard_key(segment, position))?;
+        self.wait_for(segment, position, &cell)
     }
 
     /// Waits for an entry's read. If the node cannot give the shard, or is so slow that decoding is
     /// better, this evicts the entry and returns `None`.
-    fn wait_for(&self, segment: &Segment, position: NodeIndex, slot: &ShardSlot) -> Option<Bytes> {
-        let mut entry = slot.lock();
+    fn wait_for(&self, segment: &Segment, position: NodeIndex, cell: &ShardCell) -> Option<Bytes> {
+        let mut entry = cell.lock();
         let shard = match std::mem::replace(&mut *entry, CachedShard::Failed) {
             CachedShard::Loading(source, job) => {
                 job.promote();
@@ -124,8 +124,8 @@ impl ShardLoader {
         let start = |fetch: &Fetch| {
             Some((fetch.node, self.start_loading(segment, fetch.node, IoPriority::ReadAhead)?))
         };
-        let slots = plan.fetches().iter().map(start).collect::<Option<Vec<_>>>()?;
-        let fetched = slots.iter().map(|(source, slot)| self.wait_for(segment, *source, slot));
+        let cells = plan.fetches().iter().map(start).collect::<Option<Vec<_>>>()?;
+        let fetched = cells.iter().map(|(source, cell)| self.wait_for(segment, *source, cell));
         let fetched = fetched.collect::<Option<Vec<_>>>()?;
 
         let _decoding = self.decode_lock.lock();
@@ -135,7 +135,8 @@ impl ShardLoader {
         let charges =
             wanted.iter().map(|_| self.memory.working().charge_reading(segment.shard_bytes()));
         let charges = charges.collect::<Option<Vec<_>>>()?;
-        let decoded = run_decode_plan(&*plan, segment.width(), &fetched, wanted.len(), all);
+        let decoded =
+            run_decode_plan(&*plan, segment.sub_chunk_bytes(), &fetched, wanted.len(), all);
         let charged = decoded.into_iter().zip(charges).map(|(shard, charge)| shard.charged(charge));
         let shards = Vec::from_iter(wanted.iter().zip(charged));
         self.cache.insert_decoded(
@@ -185,8 +186,9 @@ impl ShardLoader {
                 .then(|| shard.bytes.clone())
         };
         let fetched = plan.fetches().iter().map(whole_shard).collect::<Option<Vec<_>>>()?;
-        let shard =
-            run_decode_plan(&*plan, segment.width(), &fetched, 1, all).pop()?.charged(charge);
+        let shard = run_decode_plan(&*plan, segment.sub_chunk_bytes(), &fetched, 1, all)
+            .pop()?
+            .charged(charge);
         self.cache.insert_decoded([(shard_key(segment, position), shard.clone())]);
         Some(shard)
     }

@@ -231,8 +231,8 @@ impl StoredReader {
                 .or_else(|_| plan_from(self.health.reachable_positions(pack)));
             let Ok(plan) = plan else { return Ok(None) };
 
-            let bytes =
-                plan.fetches().iter().map(Fetch::sub_chunks).sum::<usize>() * segment.width();
+            let bytes = plan.fetches().iter().map(Fetch::sub_chunks).sum::<usize>()
+                * segment.sub_chunk_bytes();
             if bytes > self.memory.shares().decoding_bytes && run.len() > 1 {
                 return self.decode_in_halves(segment, position, run, excluded, options);
             }
@@ -259,7 +259,14 @@ impl StoredReader {
                 }
             }
             if fetched.len() == plan.fetches().len() {
-                return Ok(run_decode_plan(&*plan, segment.width(), &fetched, 1, run.len()).pop());
+                return Ok(run_decode_plan(
+                    &*plan,
+                    segment.sub_chunk_bytes(),
+                    &fetched,
+                    1,
+                    run.len(),
+                )
+                .pop());
             }
             // An examination waits for maintenance memory, whose holder may be waiting for this
             // lease.
@@ -280,12 +287,12 @@ impl StoredReader {
         options: &ReadOptions,
     ) -> Result<Option<Bytes>> {
         let (middle, mut whole) =
-            (run.start + run.len() / 2, Buffer::new(run.len() * segment.width()));
+            (run.start + run.len() / 2, Buffer::new(run.len() * segment.sub_chunk_bytes()));
         for half in [run.start..middle, middle..run.end] {
             let Some(bytes) = self.decode_run(segment, position, &half, excluded, options)? else {
                 return Ok(None);
             };
-            whole[(half.start - run.start) * segment.width()..][..bytes.len()]
+            whole[(half.start - run.start) * segment.sub_chunk_bytes()..][..bytes.len()]
                 .copy_from_slice(&bytes);
         }
         Ok(Some(whole.into()))

@@ -69,15 +69,16 @@ fn read_spans(
     spans: &[Range<usize>],
     meter: &ReadMeter,
 ) -> io::Result<HelperData> {
-    let (mut buffer, width) = (file.read(spans, meter)?, usize::from(file.header.id.segment.width));
+    let (mut buffer, sub_chunk_bytes) =
+        (file.read(spans, meter)?, usize::from(file.header.id.segment.sub_chunk_bytes));
     if spans != runs {
         // The gaps are closed within the buffer, to save memory: all helper nodes do this at once.
         let sub_chunks = spans.iter().flat_map(Range::clone).enumerate();
         let mut len = 0;
-        for (slot, _) in sub_chunks.filter(|(_, index)| runs.iter().any(|run| run.contains(index)))
+        for (place, _) in sub_chunks.filter(|(_, index)| runs.iter().any(|run| run.contains(index)))
         {
-            buffer.copy_within(slot * width..(slot + 1) * width, len);
-            len += width;
+            buffer.copy_within(place * sub_chunk_bytes..(place + 1) * sub_chunk_bytes, len);
+            len += sub_chunk_bytes;
         }
         buffer.truncate(len);
     }
@@ -105,7 +106,7 @@ impl<'a> RepairFetcher<'a> {
         meter: &ReadMeter,
     ) -> JobHandle<HelperData> {
         let (node, meter) = (self.shard_io.node(id.node), meter.clone());
-        let gap = self.shard_io.repair_gap_bytes() / u64::from(id.segment.width);
+        let gap = self.shard_io.repair_gap_bytes() / u64::from(id.segment.sub_chunk_bytes);
         let spans = merge_runs(&runs, gap as usize);
         // The read is timed as one of the whole shard, since a disk takes as long to pass over the
         // gaps as to read them.

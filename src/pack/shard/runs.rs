@@ -115,7 +115,7 @@ impl RunReader {
         }
 
         let (runs, meter) = (fetch.runs.clone(), options.meter.clone());
-        let bytes = fetch.sub_chunks() * segment.width();
+        let bytes = fetch.sub_chunks() * segment.sub_chunk_bytes();
         // Only the first attempt uses the open file. A retry opens the file again.
         let open = Mutex::new(open);
         let job =

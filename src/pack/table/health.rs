@@ -22,8 +22,8 @@ use crate::node::names::pack_path;
 #[derive(Clone, Copy)]
 pub(crate) struct ShardSource {
     pub id: ShardId,
-    /// The pack's [`PackState::generation`] at that time.
-    pub(in crate::pack) generation: u8,
+    /// The pack's [`PackState::rewrite_count`] at that time.
+    pub(in crate::pack) rewrite_count: u8,
 }
 
 /// Says which files of a pack are available, and marks files as intact, missing or damaged.
@@ -66,9 +66,9 @@ impl PackHealth {
     /// Returns where a shard lies now. A read keeps this, to report a failure against the right
     /// file.
     pub fn shard_source(&self, segment: &Segment, position: NodeIndex) -> ShardSource {
-        let PackState { stripe, generation, .. } = segment.pack.state();
+        let PackState { stripe, rewrite_count, .. } = segment.pack.state();
         let (volume, node) = (self.cluster.members().volume(), stripe.node(position));
-        ShardSource { id: ShardId { volume, node, position, segment: segment.info }, generation }
+        ShardSource { id: ShardId { volume, node, position, segment: segment.info }, rewrite_count }
     }
 
     /// Marks the files at these positions of `stripe` as intact, after they have been written or
@@ -99,7 +99,7 @@ impl PackHealth {
         let ShardId { node, position, .. } = source.id;
         self.cluster.members().open_shards().close_where(|id, on| (id, on) == (pack.id(), node));
         let is_current = |state: &PackState| {
-            state.generation == source.generation
+            state.rewrite_count == source.rewrite_count
                 && state.intact_on(Nodes::single(node)).contains(position)
         };
         if pack.is_retired() || !is_current(&pack.state()) {

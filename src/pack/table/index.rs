@@ -112,7 +112,7 @@ pub(in crate::pack) struct PackIndex {
     /// Indexed by node id.
     node_totals: Vec<NodeTotals>,
     segments: u64,
-    footprint_bytes: u64,
+    data_file_bytes: u64,
     /// How many packs have files of each length. Metadata packs count as having length 0.
     file_lens: BTreeMap<u64, u64>,
 }
@@ -125,7 +125,7 @@ impl Default for PackIndex {
             damaged: BTreeSet::new(),
             node_totals: vec![NodeTotals::default(); MAX_MEMBERS],
             segments: 0,
-            footprint_bytes: 0,
+            data_file_bytes: 0,
             file_lens: BTreeMap::new(),
         }
     }
@@ -169,8 +169,8 @@ impl PackIndex {
     }
 
     /// The bytes in the files of all data packs, not counting their parity files.
-    pub fn footprint_bytes(&self) -> u64 {
-        self.footprint_bytes
+    pub fn data_file_bytes(&self) -> u64 {
+        self.data_file_bytes
     }
 
     /// The length of the longest file of any data pack.
@@ -194,7 +194,7 @@ impl PackIndex {
                 sign.count(&mut totals.missing_shards, segments);
             }
         }
-        sign.count(&mut self.footprint_bytes, pack.geometry().data() as u64 * data_bytes);
+        sign.count(&mut self.data_file_bytes, pack.geometry().data() as u64 * data_bytes);
         sign.count(&mut self.segments, segments);
         let with_this_len = self.file_lens.entry(data_bytes).or_default();
         sign.count(with_this_len, 1);

@@ -37,7 +37,7 @@ impl Pack {
     ) -> Arc<Self> {
         let (damaged, wrong) = (NodeSet::EMPTY, NodeSet::EMPTY);
         let state =
-            PackState { stripe, present, damaged, wrong, is_disputed: false, generation: 0 };
+            PackState { stripe, present, damaged, wrong, is_disputed: false, rewrite_count: 0 };
         Arc::new(Self {
             file_bytes: info.file_bytes(),
             info,
@@ -214,8 +214,8 @@ impl Segment {
     }
 
     /// The number of bytes in a sub-chunk.
-    pub fn width(&self) -> usize {
-        self.info.width.into()
+    pub fn sub_chunk_bytes(&self) -> usize {
+        self.info.sub_chunk_bytes.into()
     }
 
     /// The length of each shard, without its header.

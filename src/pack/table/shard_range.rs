@@ -37,13 +37,13 @@ impl ShardRange {
 
     /// The run of sub-chunks that covers the range.
     pub fn run(&self) -> Range<usize> {
-        let width = self.segment.width();
-        self.range.start / width..self.range.end.div_ceil(width)
+        let sub_chunk_bytes = self.segment.sub_chunk_bytes();
+        self.range.start / sub_chunk_bytes..self.range.end.div_ceil(sub_chunk_bytes)
     }
 
     /// Takes the range's bytes out of the bytes of its [`run`](Self::run).
     pub fn slice_run(&self, run: &Bytes) -> Bytes {
-        run.slice(self.range.start % self.segment.width(), self.range.len())
+        run.slice(self.range.start % self.segment.sub_chunk_bytes(), self.range.len())
     }
 
     /// Takes the range's bytes out of the whole shard.

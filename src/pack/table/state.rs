@@ -24,7 +24,7 @@ pub(crate) struct PackState {
     pub is_disputed: bool,
     /// Increases whenever a file is rewritten, so that a failed read of the old file is not held
     /// against the new one.
-    pub(in crate::pack) generation: u8,
+    pub(in crate::pack) rewrite_count: u8,
 }
 
 impl PackState {

@@ -210,7 +210,7 @@ impl PackWriter {
             migrated = stored & plan.migrating & plan.stripe.on(members.roster().members);
             migrated.iter().for_each(|at| state.stripe.assign(at, plan.stripe.node(at)));
             state.mark_intact(migrated);
-            state.generation = state.generation.wrapping_add(1);
+            state.rewrite_count = state.rewrite_count.wrapping_add(1);
         });
         self.health.note_intact(pack, &plan.stripe, stored, sessions);
         let rewritten = (stored & plan.in_place) | migrated;

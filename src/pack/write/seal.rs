@@ -38,7 +38,7 @@ impl PackEncoder {
         salt_or_hash: Option<SaltOrHash>,
     ) -> Self {
         Self {
-            name: PackName { pack, epoch, tag: None },
+            name: PackName { pack, epoch, attempt_id: None },
             code,
             placement,
             salt_or_hash,
@@ -65,14 +65,16 @@ impl PackEncoder {
         let encoded = unencoded.encode(&*code.build(geometry, block), geometry);
         #[cfg(test)]
         let encoded = self.bad_memory.corrupt(self.name.pack, encoded);
-        let checksums: Vec<_> =
-            encoded.iter().map(|bytes| shard::checksums(bytes, unencoded.width())).collect();
+        let checksums: Vec<_> = encoded
+            .iter()
+            .map(|bytes| shard::checksums(bytes, unencoded.sub_chunk_bytes()))
+            .collect();
         let shard_digests: Vec<_> = checksums.iter().map(|sums| codec::digest(sums)).collect();
         let digest = codec::digest(shard_digests.as_flattened());
         // The first segment and the stripe give the files' name its tag, which tells apart two
         // attempts to seal the pack on different nodes.
-        let tag = || codec::digest(&codec::encode(&(digest, stripe))).first_chunk().copied();
-        self.name.tag = self.name.tag.or_else(tag);
+        let attempt_id = || codec::digest(&codec::encode(&(digest, stripe))).first_chunk().copied();
+        self.name.attempt_id = self.name.attempt_id.or_else(attempt_id);
         let segment = SegmentInfo {
             name: self.name,
             file_offset: self
@@ -83,7 +85,7 @@ impl PackEncoder {
             code,
             geometry,
             block,
-            width: unencoded.width() as u16,
+            sub_chunk_bytes: unencoded.sub_chunk_bytes() as u16,
             len: unencoded.len() as u32,
             digest,
         };
@@ -157,7 +159,7 @@ impl<'a> SealAttempt<'a> {
     /// Waits for the writes so far, and lets go of the nodes that have failed or left. A caller
     /// does this while it waits for the next segment.
     pub fn drop_failed_nodes(&mut self) -> Result<()> {
-        self.writer.drain(0)
+        self.writer.wait_for_writes(0)
     }
 
     /// Publishes the files after the last segment, and adds the pack to the table. It calls

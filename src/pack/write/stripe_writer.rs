@@ -143,13 +143,13 @@ impl<'a> StripeWriter<'a> {
             }
         }
         self.appended.extend(shards.first().map(|shard| shard.header.id.segment));
-        self.drain(WRITE_WINDOW_SHARDS - 1)?;
+        self.wait_for_writes(WRITE_WINDOW_SHARDS - 1)?;
         for (position, writer) in self.file_writers() {
             if let Some(shard) = shard_at(position) {
                 writer.append(shard);
             }
         }
-        if self.may_work_ahead() { Ok(()) } else { self.drain(0) }
+        if self.may_work_ahead() { Ok(()) } else { self.wait_for_writes(0) }
     }
 
     /// Panics unless the files hold exactly the segments of `pack`, since they are about to replace
@@ -181,12 +181,12 @@ impl<'a> StripeWriter<'a> {
     /// Waits until at most `calls` writes are under way on each node, and abandons the files of
     /// nodes that have failed or left. It returns an error if a working node missed a write through
     /// no fault of its own.
-    pub(super) fn drain(&mut self, calls: usize) -> Result<()> {
+    pub(super) fn wait_for_writes(&mut self, calls: usize) -> Result<()> {
         let (members, stripe) = (self.cluster.members(), self.stripe);
         let mut outcomes = Vec::<(NodeId, _)>::new();
         self.files.retain_mut(|file| {
             let node = members.node(stripe.node(file.position));
-            let outcome = file.writer.drain(calls);
+            let outcome = file.writer.wait_for_writes(calls);
             let is_same_session = node.session() == file.session;
             let continues = is_same_session && outcome.is_ok();
             // A failure in a location that the node no longer uses is not held against the node.
@@ -195,7 +195,8 @@ impl<'a> StripeWriter<'a> {
             }
             continues
         });
-        if let Some(Err(error)) = self.transfer_copy.as_mut().map(|(_, writer)| writer.drain(calls))
+        if let Some(Err(error)) =
+            self.transfer_copy.as_mut().map(|(_, writer)| writer.wait_for_writes(calls))
         {
             self.transfer.iter().for_each(|transfer| transfer.fail(&error));
             self.transfer_copy = None;
@@ -223,7 +224,7 @@ impl<'a> StripeWriter<'a> {
         assert!(self.files.is_empty() || is_complete, "a file would be published unfinished");
         self.file_writers().for_each(|(_, writer)| writer.publish());
         on_queued();
-        self.drain(0)?;
+        self.wait_for_writes(0)?;
         for file in &self.files {
             if let Some(space) = file.writer.space() {
                 self.node_of(file).set_space(space);

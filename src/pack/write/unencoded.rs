@@ -17,7 +17,7 @@ fn data_sub_chunks(code: CodeKind, geometry: Geometry) -> usize {
 
 /// The most stored bytes that one segment holds in a pack with this placement.
 pub(crate) fn segment_capacity(code: CodeKind, placement: &PackPlacement) -> usize {
-    data_sub_chunks(code, placement.geometry) * placement.width
+    data_sub_chunks(code, placement.geometry) * placement.sub_chunk_bytes
 }
 
 /// The stored bytes of one segment, ready for encoding. A clone shares the bytes.
@@ -26,7 +26,7 @@ pub(crate) struct UnencodedSegment {
     /// The bytes, followed by zeros up to the end of the last data shard.
     padded: Bytes,
     len: usize,
-    width: usize,
+    sub_chunk_bytes: usize,
     shard_bytes: usize,
 }
 
@@ -36,18 +36,18 @@ impl UnencodedSegment {
     pub fn new(code: CodeKind, geometry: Geometry, mut buffer: Buffer, len: usize) -> Self {
         let sub_chunks = data_sub_chunks(code, geometry);
         let least = len.div_ceil(sub_chunks);
-        let width = if least > PAD_SUB_CHUNKS_ABOVE_BYTES {
+        let sub_chunk_bytes = if least > PAD_SUB_CHUNKS_ABOVE_BYTES {
             least.next_multiple_of(VECTOR_BYTES)
         } else {
             least
         };
-        let width = width.min(buffer.len() / sub_chunks);
-        buffer[len..width * sub_chunks].fill(0);
+        let sub_chunk_bytes = sub_chunk_bytes.min(buffer.len() / sub_chunks);
+        buffer[len..sub_chunk_bytes * sub_chunks].fill(0);
         Self {
             padded: buffer.into(),
             len,
-            width,
-            shard_bytes: width * sub_chunks / geometry.data(),
+            sub_chunk_bytes,
+            shard_bytes: sub_chunk_bytes * sub_chunks / geometry.data(),
         }
     }
 
@@ -94,8 +94,8 @@ impl UnencodedSegment {
     }
 
     /// The number of bytes in a sub-chunk.
-    pub(super) fn width(&self) -> usize {
-        self.width
+    pub(super) fn sub_chunk_bytes(&self) -> usize {
+        self.sub_chunk_bytes
     }
 
     /// The bytes that the segment adds to each of its pack's files.

@@ -45,7 +45,7 @@ fn a_late_superblock_does_not_turn_a_forced_repair_against_its_own_nodes() {
             [1, 2].into_iter().for_each(|node| testbed.destroy(node));
             pause(2);
             let admin = open(testbed);
-            admin.volume.store().admission().overrule_absent_nodes().unwrap();
+            admin.volume.store().activator().overrule_absent_nodes().unwrap();
             on_media(testbed, 0, |media| store(media, &late_key, late));
             admin.repair().unwrap();
             assert_eq!(admin.status().state, VolumeHealth::Healthy);

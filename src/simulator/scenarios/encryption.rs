@@ -5,7 +5,7 @@ use crate::crypto::{KeyInput, Passphrase};
 use crate::format::files::{encode_superblock, parse_superblock};
 use crate::format::history::epoch_serial;
 use crate::format::journal::JournalName;
-use crate::format::superblock::Superblock;
+use crate::format::superblock::{Rank, Superblock};
 use crate::node::names::{SUPERBLOCK, journal_path};
 
 fn run_encrypted(scenario: fn(&Testbed)) {
@@ -43,7 +43,7 @@ fn a_forged_superblock_is_neither_elected_nor_spread() {
         rewrite(testbed, 2, SUPERBLOCK, |bytes| {
             let mut file = parse_superblock(bytes).unwrap();
             let Superblock { cluster, contents } = &mut file.superblock;
-            cluster.advance_to((cluster.rank.0, cluster.rank.1 + 9), 1);
+            cluster.advance_to(Rank::new(cluster.rank.epoch, cluster.rank.generation + 9), 1);
             contents.metadata.clear();
             *bytes = encode_superblock(&file.label, &file.superblock);
         });

@@ -72,7 +72,7 @@ fn a_node_that_moves_keeps_the_packs_of_a_writer_that_was_overruled() {
         }
         [2, 3].into_iter().for_each(|node| testbed.destroy(node));
         let (admin, kept) = (open(testbed), names(testbed, 0, "shards/0"));
-        admin.volume.store().admission().overrule_absent_nodes().unwrap();
+        admin.volume.store().activator().overrule_absent_nodes().unwrap();
         admin.repair().unwrap();
         assert!(!kept.is_empty() && admin.volume.lookup(InodeId::ROOT, "0").is_err());
         let bay = testbed.spare_for(0, 0);

@@ -6,7 +6,7 @@ use super::*;
 
 /// Shapes the machine so that a pack has ten segments of 4 × 2916 bytes.
 fn large_disks(machine: &mut Machine) {
-    (machine.max_width, machine.capacity_bytes) = (4, 5000 * KIB);
+    (machine.max_sub_chunk_bytes, machine.capacity_bytes) = (4, 5000 * KIB);
 }
 
 const PACK: usize = 10 * 4 * 2916;

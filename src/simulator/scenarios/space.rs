@@ -207,8 +207,9 @@ fn no_space_is_kept_for_shards_that_have_died() {
 
 #[test]
 fn packs_from_a_time_of_more_space_can_still_be_cleaned() {
-    let large_disks =
-        |machine: &mut Machine| (machine.max_width, machine.capacity_bytes) = (64, 200_000 * KIB);
+    let large_disks = |machine: &mut Machine| {
+        (machine.max_sub_chunk_bytes, machine.capacity_bytes) = (64, 200_000 * KIB)
+    };
     run_scenario_on((3, 1), large_disks, |testbed| {
         let admin = open(testbed);
         let volume = &admin.volume;

@@ -90,7 +90,7 @@ impl Admission {
     pub fn await_writable(&self) -> Result<()> {
         let deadline = Instant::now() + QUORUM_GRACE;
         loop {
-            match self.store.journal().check_writable() {
+            match self.store.journal().ensure_writable() {
                 Err(Error::NoQuorum { .. })
                     if self.store.cluster().quorum().lost_for() < QUORUM_GRACE
                         && Instant::now() < deadline

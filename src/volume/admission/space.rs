@@ -87,7 +87,7 @@ impl SpaceAdmission {
             );
         }
         let space = self.free_space();
-        let is_reserve_lost = space.mover_bytes < 0 && !self.reclaimer.restore_reserve();
+        let is_reserve_lost = space.mover_bytes < 0 && !self.reclaimer.regain_reserve();
         if is_reserve_lost && demand.purpose() == Purpose::Alter {
             return Err(self.store.space().no_space_error());
         }

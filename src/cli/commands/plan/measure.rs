@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::code::{Code, CodeKind, Error, Fetch, Geometry, NodeSet};
 
 /// The bytes in a sub-chunk. A repair's traffic is proportional to this, so one byte is enough.
-const WIDTH: usize = 1;
+const SUB_CHUNK_BYTES: usize = 1;
 
 /// The figures of several codes at one geometry.
 #[derive(Serialize)]
@@ -118,7 +118,7 @@ fn measure_losses(
             samples.push(bytes_read_and_moved(&*kind.build(geometry, block), lost)?);
         }
     }
-    let shard_bytes = kind.sub_chunks(geometry) * WIDTH;
+    let shard_bytes = kind.sub_chunks(geometry) * SUB_CHUNK_BYTES;
     Ok([0, 1].map(|measure| {
         let bytes = samples.iter().map(|sample| sample[measure]);
         MeanAndWorst {
@@ -131,15 +131,15 @@ fn measure_losses(
 /// Runs round one of a repair on the all-zero codeword, and counts the bytes read and moved.
 fn bytes_read_and_moved(code: &dyn Code, lost: NodeSet) -> Result<[usize; 2], Error> {
     let plan = code.plan_repair(lost, code.geometry().all() - lost)?;
-    let zeros = vec![0; code.sub_chunks() * WIDTH];
-    let fetch = |fetch: &Fetch| &zeros[..fetch.sub_chunks() * WIDTH];
+    let zeros = vec![0; code.sub_chunks() * SUB_CHUNK_BYTES];
+    let fetch = |fetch: &Fetch| &zeros[..fetch.sub_chunks() * SUB_CHUNK_BYTES];
     let fetched = Vec::from_iter(plan.fetches().iter().map(fetch));
     let mut moved = 0;
     for node in lost.iter() {
-        let send = |helper| plan.send(WIDTH, helper, fetched[helper], node);
+        let send = |helper| plan.send(SUB_CHUNK_BYTES, helper, fetched[helper], node);
         let sent = Vec::from_iter((0..fetched.len()).map(send));
         let received = Vec::from_iter(sent.iter().map(|bytes| &bytes[..]));
-        let messages = plan.round_one(WIDTH, node, &received, &mut zeros.clone());
+        let messages = plan.round_one(SUB_CHUNK_BYTES, node, &received, &mut zeros.clone());
         moved += received.iter().map(|bytes| bytes.len()).sum::<usize>();
         moved += messages.iter().map(|message| message.bytes.len()).sum::<usize>();
     }

@@ -1,4 +1,4 @@
-//! Watches the nodes: takes a node out of use when it goes, admits it when it returns, and
+//! Watches the nodes: takes a node out of use when it goes, activates it when it returns, and
 //! recreates it when its directory has been deleted.
 //!
 //! Nodes are checked by their paths, since an open descriptor outlives `rm`. A *quick probe*
@@ -11,7 +11,7 @@
 //! 1. [`prober`] decides which probe each node needs, and collects the results. [`batch`] makes the
 //!    quick probes of all healthy nodes on one thread. Any other [`probe`] runs on its node's own
 //!    workers. [`polling`] says whether the buckets are due.
-//! 2. [`reconciler`] acts on the results. It follows nodes that have [`swaps`]ped places, admits
+//! 2. [`reconciler`] acts on the results. It follows nodes that have [`swaps`]ped places, activates
 //!    those that are back when their [`retry`] is due, and makes missing ones anew if
 //!    [`recreation`] allows.
 //!
@@ -46,7 +46,7 @@ use crate::maintenance::Next;
 use crate::runtime::{Mutex, MutexGuard, Signal};
 use crate::store::Store;
 use reconciler::{Reconciler, RoundOptions};
-pub(crate) use recreation::may_recreate;
+pub(crate) use recreation::authorize_recreation;
 
 /// Runs probe rounds, one at a time.
 pub(crate) struct NodeMonitor {

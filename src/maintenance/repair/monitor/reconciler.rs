@@ -1,13 +1,13 @@
 //! The second half of a probe round: brings each node's state into line with what the probes found.
 //!
-//! A node that is found, but is out of use or out of date, is *admitted*. A member whose location
+//! A node that is found, but is out of use or out of date, is *activated*. A member whose location
 //! is empty is *vacant*, and is recreated. Both wait until losses have stopped, if the node may be
 //! in the middle of being deleted, and both back off if they keep failing.
 
 use std::collections::BTreeMap;
 
 use super::prober::{FullProbe, Prober, RoundResults};
-use super::recreation::{Recreator, may_recreate};
+use super::recreation::{Recreator, authorize_recreation};
 use super::retry::RetryBackoff;
 use super::swaps::follow_swaps;
 use crate::cluster::Cluster;
@@ -35,8 +35,8 @@ pub(super) struct RoundOptions {
 /// What the reconciler remembers of one node.
 #[derive(Default)]
 struct TrackedNode {
-    /// Whether the last full probe found that the node needs admitting.
-    needs_admission: bool,
+    /// Whether the last full probe found that the node needs activating.
+    needs_activation: bool,
     /// For a node that is gone in whole or in part, a digest of the packs that it had left. The
     /// digest keeps changing while the directory is being deleted.
     remaining_packs: Option<Digest>,
@@ -95,10 +95,10 @@ impl Reconciler {
                 && has_space_to_return(store, found.node)
                 && may_try(found.node)
         });
-        store.admission().admit(returning);
+        store.activator().activate(returning);
 
         let mut recreated = Nodes::EMPTY;
-        if options.recreates && is_debounced && may_recreate(store, vacant, is_forced) {
+        if options.recreates && is_debounced && authorize_recreation(store, vacant, is_forced) {
             let due = vacant.iter().filter(|&id| may_try(id)).collect();
             recreated = self.recreator.recreate(store, due);
         }
@@ -130,7 +130,7 @@ impl Reconciler {
             if is_online {
                 tracked.retry.note_online();
             }
-            (tracked.needs_admission || !is_online && is_authoritative)
+            (tracked.needs_activation || !is_online && is_authoritative)
                 && tracked.retry.is_due(is_urgent)
                 && has_space_to_return(store, id)
         };
@@ -145,7 +145,7 @@ impl Reconciler {
     }
 
     /// Takes out of use each node that was not found at its location. Returns the nodes that need
-    /// admitting, and the vacant ones.
+    /// activating, and the vacant ones.
     fn classify(
         &mut self,
         cluster: &Cluster,
@@ -173,8 +173,8 @@ impl Reconciler {
                 // Somebody has been at the disk, so the one that comes back may well be another.
                 tracked.retry.reset();
             }
-            let found = found.filter(|found| needs_admission(cluster, found, expected_rank));
-            tracked.needs_admission = found.is_some();
+            let found = found.filter(|found| needs_activation(cluster, found, expected_rank));
+            tracked.needs_activation = found.is_some();
             returning.extend(found);
         }
         (returning, vacant)
@@ -188,13 +188,13 @@ fn lacks_quorum(cluster: &Cluster) -> bool {
 
 /// Whether a node that was found at its location is out of use or out of date. This also notes its
 /// free space, and takes it out of use if it has lost its label or its superblock.
-fn needs_admission(cluster: &Cluster, found: &FoundNode, expected_rank: Rank) -> bool {
+fn needs_activation(cluster: &Cluster, found: &FoundNode, expected_rank: Rank) -> bool {
     let node = cluster.members().node(found.node);
     node.set_space(found.space);
     let is_current = cluster.divergence().is_current(found, expected_rank);
     let is_in_use = node.is_attached_to(&*found.backend) && node.state().is_readable();
     if cluster.quorum().check_authoritative().is_err() {
-        // No node may be written to, so admitting one that is already being read would gain
+        // No node may be written to, so activating one that is already being read would gain
         // nothing.
         return !is_in_use;
     }

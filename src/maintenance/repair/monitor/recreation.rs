@@ -36,7 +36,7 @@ impl Recreator {
             cluster.health().detach(id, NodeState::Missing, reason);
             vacant -= Nodes::single(id);
         }
-        store.admission().recreate_nodes(vacant);
+        store.activator().recreate_nodes(vacant);
         vacant & cluster.members().online()
     }
 }
@@ -46,7 +46,7 @@ impl Recreator {
 /// Two minorities that each rebuilt the other would become two volumes. So it takes a majority, or
 /// a user's command (`is_forced`). In the second case this call overrules the absent nodes: it
 /// records in the superblock that they no longer count.
-pub(crate) fn may_recreate(store: &Store, vacant: Nodes, is_forced: bool) -> bool {
+pub(crate) fn authorize_recreation(store: &Store, vacant: Nodes, is_forced: bool) -> bool {
     let cluster = store.cluster();
     let roster = cluster.members().roster();
     let present = (cluster.members().readable() & roster.members).len();
@@ -63,5 +63,5 @@ pub(crate) fn may_recreate(store: &Store, vacant: Nodes, is_forced: bool) -> boo
     let may_overrule = is_forced && would_help && !cluster.encryption().is_locked();
     let warn = |error: &Error| log::warn!("{error}");
     has_majority
-        || may_overrule && store.admission().overrule_absent_nodes().inspect_err(warn).is_ok()
+        || may_overrule && store.activator().overrule_absent_nodes().inspect_err(warn).is_ok()
 }

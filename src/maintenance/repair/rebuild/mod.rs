@@ -10,7 +10,7 @@
 //! | [`segment`] | one segment | Plans the repair, reads the helpers, and verifies the result |
 //! | [`replacements`] | one plan | Runs the two rounds of the cooperative repair |
 //!
-//! [`accounting`] sums the bytes that a pass moves. [`rewrite`] deals with the packs that cannot be
+//! [`accounting`] sums the bytes that a pass moves. [`repack`] deals with the packs that cannot be
 //! rebuilt in place.
 //!
 //! # Locks
@@ -22,8 +22,8 @@
 mod accounting;
 mod pack;
 mod pass;
+mod repack;
 mod replacements;
-mod rewrite;
 mod segment;
 
 use std::sync::Arc;
@@ -41,7 +41,7 @@ use crate::pack::Pack;
 use crate::runtime::{Mutex, MutexGuard, Signal};
 use crate::store::Store;
 use pass::RepairPass;
-use rewrite::PackRewriter;
+use repack::DamageRepacker;
 
 /// Runs repair passes, one at a time.
 pub(crate) struct Rebuilder {
@@ -49,7 +49,7 @@ pub(crate) struct Rebuilder {
     /// The most bytes that a pass reads in a second, if there is a limit.
     rate_bytes: Option<u64>,
     monitor: Arc<NodeMonitor>,
-    rewriter: PackRewriter,
+    repacker: DamageRepacker,
     notes: Arc<RepairNotes>,
     progress: Arc<ProgressBoard>,
     stop: Arc<Signal>,
@@ -69,8 +69,8 @@ impl RebuildGuard<'_> {
     }
 
     /// Writes the readable part of a pack to a new one. Fails unless that was all of it.
-    pub fn rewrite(&self, pack: &Pack) -> Result<()> {
-        self.rebuilder.rewriter.rewrite(pack)
+    pub fn repack(&self, pack: &Pack) -> Result<()> {
+        self.rebuilder.repacker.repack(pack)
     }
 }
 
@@ -84,8 +84,8 @@ impl Rebuilder {
         stop: Arc<Signal>,
     ) -> Self {
         let (store, running) = (maintenance.store().clone(), Mutex::default());
-        let rewriter = PackRewriter::new(maintenance, stop.clone());
-        Self { store, rate_bytes, monitor, rewriter, notes, progress, stop, running }
+        let repacker = DamageRepacker::new(maintenance, stop.clone());
+        Self { store, rate_bytes, monitor, repacker, notes, progress, stop, running }
     }
 
     /// Waits for any running pass, and keeps others from starting.
@@ -145,7 +145,7 @@ impl Rebuilder {
             let _ = store.journal().commit(CommitScope::All);
             store.garbage().delete_all();
         }
-        self.rewriter.rewrite_where_needed(&pass.failed_packs());
+        self.repacker.repack_where_needed(&pass.failed_packs());
 
         let (report, memory_shortage) = pass.finish();
         let report = RepairReport { finished_at: unix_seconds(), ..report };

@@ -28,7 +28,7 @@ pub(super) fn rebuild_targets(
     if pack.is_retired() || intact == pack.geometry().all() {
         return Vec::new();
     }
-    // A leaving node's file is rebuilt on another node. A metadata pack is rewritten instead.
+    // A leaving node's file is rebuilt on another node. A metadata pack is repacked instead.
     let drain_targets = store.migrator().drain_targets(pack);
     let mut targets = drain_targets.filter(|_| !pack.id().is_metadata()).unwrap_or_default();
     let migrating: NodeSet = targets.iter().map(|(position, _)| *position).collect();

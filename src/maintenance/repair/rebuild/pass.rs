@@ -99,7 +99,7 @@ impl<'a> RepairPass<'a> {
     }
 
     /// Returns the final report, and the error if packs have been postponed for lack of memory. A
-    /// failed pack that has since been rewritten or deleted is no longer reported as failed.
+    /// failed pack that has since been repacked or deleted is no longer reported as failed.
     pub fn finish(&self) -> (RepairReport, Option<Error>) {
         self.state.lock().failed.retain(|id, _| self.store.packs().table().get(*id).is_some());
         let report = self.report();
@@ -218,7 +218,7 @@ impl<'a> RepairPass<'a> {
             state.accounts.correct_pack(&credits, stored.len() as u64 * pack.file_bytes());
             if !pack.is_retired() && !self.stop.is_raised() {
                 // A shard whose recorded digest is wrong is expected to fail. Its pack is
-                // rewritten.
+                // repacked.
                 let misrecorded = pack.stripe().at(pack.misrecorded_positions());
                 if !(wanted - stored - misrecorded).is_empty() {
                     let nodes = text::nodes((wanted - stored).iter());

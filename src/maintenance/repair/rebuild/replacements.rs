@@ -79,17 +79,21 @@ impl Replacements {
         input: &Arc<HelperInput>,
         traffic: &mut RoundTraffic,
     ) -> Option<(Vec<Buffer>, Vec<SentMessage>)> {
-        let (width, shard_bytes) = (segment.width(), segment.shard_bytes());
+        let (sub_chunk_bytes, shard_bytes) = (segment.sub_chunk_bytes(), segment.shard_bytes());
         let start = |(position, worker): (NodeIndex, &Arc<WorkerPool>)| {
             let input = input.clone();
             worker.run(move || {
                 let helpers = input.sub_chunks.iter().map(|bytes| &bytes[..]).enumerate();
                 let download =
-                    |(i, bytes): (_, _)| input.plan.send_parts(width, i, bytes, position);
+                    |(i, bytes): (_, _)| input.plan.send_parts(sub_chunk_bytes, i, bytes, position);
                 let received = Vec::from_iter(helpers.map(download));
                 let mut shard = Buffer::new(shard_bytes);
-                let messages =
-                    input.plan.round_one_from_parts(width, position, &received, &mut shard);
+                let messages = input.plan.round_one_from_parts(
+                    sub_chunk_bytes,
+                    position,
+                    &received,
+                    &mut shard,
+                );
                 let sent_bytes: u64 = received.iter().flatten().map(|it| it.len() as u64).sum();
                 Ok((shard, messages, sent_bytes))
             })
@@ -115,7 +119,7 @@ impl Replacements {
         input: &Arc<HelperInput>,
         traffic: &mut RoundTraffic,
     ) -> Option<Vec<Shard>> {
-        let width = segment.width();
+        let sub_chunk_bytes = segment.sub_chunk_bytes();
         let start = |((id, mut shard), worker): ((ShardId, Buffer), &Arc<WorkerPool>)| {
             let inbox =
                 Vec::from_iter(messages.extract_if(.., |(_, message)| message.to == id.position));
@@ -124,7 +128,12 @@ impl Replacements {
             let input = input.clone();
             worker.run(move || {
                 let received = inbox.iter().map(|(sender, message)| (*sender, &message.bytes[..]));
-                input.plan.round_two(width, id.position, &Vec::from_iter(received), &mut shard);
+                input.plan.round_two(
+                    sub_chunk_bytes,
+                    id.position,
+                    &Vec::from_iter(received),
+                    &mut shard,
+                );
                 // There is a header only for a shard that has its recorded digest.
                 let header = input.header.for_sibling(id, &shard);
                 Ok(header.map(|header| Shard { header, bytes: shard.into() }))

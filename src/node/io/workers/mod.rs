@@ -27,7 +27,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::config::node::{
-    DRAIN_POLL_INTERVAL, HANG_CHECK_INTERVAL, INLINE_STUCK_THRESHOLD, MAX_WORKER_THREADS,
+    HANG_CHECK_INTERVAL, IDLE_POLL_INTERVAL, INLINE_STUCK_THRESHOLD, MAX_WORKER_THREADS,
     MAX_YIELD_STEP, MIN_WORK_BEFORE_YIELDING, PACED_WAIT_STEP, WORKER_IDLE_TIMEOUT,
 };
 use crate::runtime::{self, Condvar, Instant, Mutex, MutexGuard, RecvTimeoutError};
@@ -48,7 +48,7 @@ struct State {
     /// Whether jobs have been dropped for lack of a thread since the last hang.
     spawn_failed: bool,
     /// Increases when hung threads are abandoned. Such a thread ends if its call ever returns.
-    generation: u64,
+    restarts: u64,
 }
 
 /// The worker threads of one node, and its queue of jobs.
@@ -63,9 +63,9 @@ impl WorkerPool {
     pub fn new(detector: Arc<HangDetector>) -> Arc<Self> {
         let running = Arc::<RunningJobs>::default();
         detector.watch(&running);
-        let (closing, threads, hung, spawn_failed, generation) = Default::default();
+        let (closing, threads, hung, spawn_failed, restarts) = Default::default();
         let queue = JobQueue::new(running.clone());
-        let state = Mutex::new(State { queue, closing, threads, hung, spawn_failed, generation });
+        let state = Mutex::new(State { queue, closing, threads, hung, spawn_failed, restarts });
         Arc::new(Self { state, work: Condvar::new(), running, detector })
     }
 
@@ -97,8 +97,8 @@ impl WorkerPool {
     /// Wakes a worker for new work, and first starts another thread if one could be of use.
     fn dispatch(self: &Arc<Self>, mut state: MutexGuard<State>) {
         if state.threads < (state.queue.demand() + state.closing.len()).min(MAX_WORKER_THREADS) {
-            let (workers, generation) = (self.clone(), state.generation);
-            match runtime::spawn("worker", move || workers.serve(generation)) {
+            let (workers, restarts) = (self.clone(), state.restarts);
+            match runtime::spawn("worker", move || workers.serve(restarts)) {
                 Ok(_) => state.threads += 1,
                 Err(_) if state.threads > 0 => {}
                 Err(_) => {
@@ -114,10 +114,10 @@ impl WorkerPool {
     }
 
     /// The body of a worker thread.
-    fn serve(&self, generation: u64) {
+    fn serve(&self, restarts: u64) {
         let mut state = self.state.lock();
         let mut idle = false;
-        while state.generation == generation {
+        while state.restarts == restarts {
             // Closing comes first, or a disk that is never idle would use up the descriptors.
             let closing =
                 state.closing.pop().map(|job| (JobState::new(IoPriority::Immediate), job));
@@ -193,7 +193,7 @@ impl WorkerPool {
         let is_busy =
             |state: &State| state.threads > 0 && state.queue.demand() + state.closing.len() > 0;
         while is_busy(&self.state.lock()) && !self.is_hung() {
-            runtime::sleep(DRAIN_POLL_INTERVAL);
+            runtime::sleep(IDLE_POLL_INTERVAL);
         }
     }
 
@@ -211,7 +211,7 @@ impl WorkerPool {
         let mut state = self.state.lock();
         if state.hung {
             let unclosed = std::mem::take(&mut state.closing);
-            (state.hung, state.threads, state.generation) = (false, 0, state.generation + 1);
+            (state.hung, state.threads, state.restarts) = (false, 0, state.restarts + 1);
             self.running.clear();
             drop(state);
             self.work.notify_all();

@@ -109,8 +109,8 @@ impl StatusWatcher {
                 );
             }
         }
-        let is_in_use = self.admin.volume.maintenance().activity().is_in_use();
-        match is_in_use || status.activity.tasks().next().is_some() {
+        let was_changed_lately = self.admin.volume.maintenance().activity().was_changed_lately();
+        match was_changed_lately || status.activity.tasks().next().is_some() {
             true => Next::After(EVENT_CHECK_INTERVAL),
             false => Next::WhenWokenOrAfter(IDLE_EVENT_CHECK_INTERVAL),
         }

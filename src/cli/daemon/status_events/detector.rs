@@ -11,7 +11,7 @@ use crate::text;
 /// Something that the `on_event` program is told of. The field names are JSON keys, and must not
 /// change.
 #[derive(Serialize)]
-pub(super) struct VolumeEvent {
+pub(super) struct StatusEvent {
     event: &'static str,
     /// A one-line description for people.
     pub message: String,
@@ -21,7 +21,7 @@ pub(super) struct VolumeEvent {
 /// An event's kind and node. A later event with the same key supersedes an earlier one.
 pub(super) type EventKey = (&'static str, Option<u8>);
 
-impl VolumeEvent {
+impl StatusEvent {
     pub fn key(&self) -> EventKey {
         (self.event, self.node)
     }
@@ -53,10 +53,10 @@ impl EventDetector {
     }
 
     /// Returns the events that lead from the last status to `now`.
-    pub fn detect(&mut self, now: &VolumeStatus) -> Vec<VolumeEvent> {
+    pub fn detect(&mut self, now: &VolumeStatus) -> Vec<StatusEvent> {
         let (last, mut events) = (std::mem::replace(&mut self.last, now.clone()), Vec::new());
         let mut report = |event, node, message: String| {
-            events.push(VolumeEvent { event, node, message: text::printable(message) });
+            events.push(StatusEvent { event, node, message: text::printable(message) });
         };
         for node in &now.nodes {
             let (index, path, before) = (node.index, &node.path, last.node(node.index));

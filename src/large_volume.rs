@@ -40,16 +40,23 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
             (file, offset) = create(directory, &index.to_string());
         }
         let pack = PackId(index * placement.segments as u64);
-        let name = PackName { pack, epoch: store.cluster().epochs().rank().0, tag: Some([1; 4]) };
-        let (geometry, width, digests) =
-            (placement.geometry, placement.width as u16, vec![[7; 8]; placement.segments].into());
+        let name = PackName {
+            pack,
+            epoch: store.cluster().epochs().rank().epoch,
+            attempt_id: Some([1; 4]),
+        };
+        let (geometry, sub_chunk_bytes, digests) = (
+            placement.geometry,
+            placement.sub_chunk_bytes as u16,
+            vec![[7; 8]; placement.segments].into(),
+        );
         let info = PackInfo {
             salt_or_hash: None,
             name,
             code,
             geometry,
-            width,
-            last_width: width,
+            sub_chunk_bytes,
+            last_sub_chunk_bytes: sub_chunk_bytes,
             len,
             digests,
         };

@@ -1,4 +1,4 @@
-//! Rewrites a pack whose files cannot be rebuilt in place: its live data goes to a new pack.
+//! Repacks a pack whose files cannot be rebuilt in place: its live data goes to a new pack.
 //!
 //! That is needed if a segment has lost too many shards, if the shards are in dispute, or if a
 //! shard's recorded digest is itself wrong, so that no correct shard could match it.
@@ -19,8 +19,8 @@ use crate::runtime::Signal;
 use crate::store::Store;
 use crate::text;
 
-/// Decides which packs to rewrite, and has the mover or a checkpoint do it.
-pub(super) struct PackRewriter {
+/// Decides which packs to repack, and has the mover or a checkpoint do it.
+pub(super) struct DamageRepacker {
     store: Arc<Store>,
     assessor: Arc<DamageAssessor>,
     reclaimer: Arc<SpaceReclaimer>,
@@ -28,7 +28,7 @@ pub(super) struct PackRewriter {
     stop: Arc<Signal>,
 }
 
-impl PackRewriter {
+impl DamageRepacker {
     pub fn new(maintenance: &Maintenance, stop: Arc<Signal>) -> Self {
         Self {
             store: maintenance.store().clone(),
@@ -40,14 +40,14 @@ impl PackRewriter {
     }
 
     /// Considers the packs whose rebuilding has `failed`, and those whose shards are inconsistent,
-    /// and rewrites each for which that helps. Without the key, nothing can be rewritten.
-    pub fn rewrite_where_needed(&self, failed: &[PackId]) {
+    /// and repacks each for which that helps. Without the key, nothing can be repacked.
+    pub fn repack_where_needed(&self, failed: &[PackId]) {
         if self.store.cluster().encryption().is_locked() {
             return;
         }
         // The cached pages are found by their pack, so this must come before the data leaves it.
         if let Err(error) = self.assessor.invalidate_page_cache() {
-            return log::warn!("damaged packs are not rewritten yet: {error}");
+            return log::warn!("damaged packs are not repacked yet: {error}");
         }
         let table = self.store.packs().table();
         let inconsistent = table.damaged_packs().into_iter().filter(|pack| is_inconsistent(pack));
@@ -55,20 +55,20 @@ impl PackRewriter {
         for (id, pack) in BTreeMap::from_iter(packs.map(|pack| (pack.id(), pack))) {
             if !pack.is_retired()
                 && !self.stop.is_raised()
-                && let Err(error) = self.rewrite_if_needed(&pack, failed.contains(&id))
+                && let Err(error) = self.repack_if_needed(&pack, failed.contains(&id))
             {
-                log::warn!("pack {:x} could not be rewritten: {error}", id.0);
+                log::warn!("pack {:x} could not be repacked: {error}", id.0);
             }
         }
     }
 
-    fn rewrite_if_needed(&self, pack: &Arc<Pack>, has_failed: bool) -> Result<()> {
+    fn repack_if_needed(&self, pack: &Arc<Pack>, has_failed: bool) -> Result<()> {
         let (cluster, packs, id) = (self.store.cluster(), self.store.packs(), pack.id());
         let is_disputed = pack.state().is_disputed;
         // A metadata pack's losses do not matter, because a checkpoint is written from memory.
         if id.is_metadata() || !packs.health().may_have_data_loss(pack) {
             let is_needed = is_disputed || !pack.misrecorded_positions().is_empty();
-            return if is_needed { self.rewrite(pack) } else { Ok(()) };
+            return if is_needed { self.repack(pack) } else { Ok(()) };
         }
         if is_disputed
             && pack.is_unencrypted_data()
@@ -79,7 +79,7 @@ impl PackRewriter {
                 log::warn!("warning: {path} is taken as it is stored, and may have wrong bytes");
             }
             packs.damage().waive_disputes(pack);
-            return self.rewrite(pack);
+            return self.repack(pack);
         }
         let present = packs.health().present_positions(pack).len();
         let absent = cluster.members().absent().len();
@@ -89,7 +89,7 @@ impl PackRewriter {
             return Ok(());
         }
         if self.assessor.can_read_all_of(pack)? {
-            return self.rewrite(pack);
+            return self.repack(pack);
         }
         // One segment that is beyond repair keeps its whole pack from being rebuilt. The data of
         // the other segments is moved out, so that it does not stay endangered too.
@@ -106,7 +106,7 @@ impl PackRewriter {
     }
 
     /// Writes the readable part of a pack to a new one. Fails unless that was all of it.
-    pub fn rewrite(&self, pack: &Pack) -> Result<()> {
+    pub fn repack(&self, pack: &Pack) -> Result<()> {
         match pack.id().is_metadata() {
             true => self.checkpointer.checkpoint()?,
             false => self.reclaimer.rescue(pack.id())?,

@@ -21,7 +21,7 @@ use crate::pack::PackStore;
 type Attached = (NodeId, io::Result<()>);
 
 /// Puts nodes online.
-pub(crate) struct NodeAdmission {
+pub(crate) struct NodeActivator {
     cluster: Arc<Cluster>,
     packs: Arc<PackStore>,
     commits: Arc<GroupCommit>,
@@ -29,7 +29,7 @@ pub(crate) struct NodeAdmission {
     rollback: Arc<RollbackDetector>,
 }
 
-impl NodeAdmission {
+impl NodeActivator {
     pub(super) fn new(
         cluster: &Arc<Cluster>,
         packs: &Arc<PackStore>,
@@ -48,9 +48,10 @@ impl NodeAdmission {
 
     /// Takes nodes that a probe has found into use, and brings their labels and superblocks up to
     /// date.
-    pub fn admit(&self, mut found: Vec<FoundNode>) {
+    pub fn activate(&self, mut found: Vec<FoundNode>) {
         self.rollback.exclude_rolled_back(&mut found);
-        let attach = |found: FoundNode| Some((found.node, self.cluster.attacher().admit(found)?));
+        let attach =
+            |found: FoundNode| Some((found.node, self.cluster.attacher().attach_found(found)?));
         self.put_online(found.into_iter().filter_map(attach).collect());
     }
 

@@ -9,8 +9,8 @@
 //!
 //! # Locks
 //!
-//! No lock of the metadata is held while bytes are read. Which of them are still in use is therefore
-//! looked up again in the transaction that moves them.
+//! No lock of the metadata is held while bytes are read. Which of them are still in use is
+//! therefore looked up again in the transaction that moves them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -27,9 +27,9 @@ use crate::pack::CrossCheck;
 use crate::runtime::Signal;
 use crate::store::checkpoint_growth_cost;
 
-/// What is left to do of a job that rewrites packs, or a region of a file.
+/// What is left to do of a job that repacks packs, or a region of a file.
 #[derive(Default)]
-pub(super) struct Rewrite {
+pub(super) struct Repack {
     /// The packs that have not been begun.
     waiting_packs: VecDeque<PackId>,
     /// The pack, or else the region, that is being copied.
@@ -43,7 +43,7 @@ pub(super) struct Rewrite {
     is_cleaning: bool,
 }
 
-impl Rewrite {
+impl Repack {
     pub fn cleaning(packs: Vec<PackId>) -> Self {
         Self { waiting_packs: packs.into(), is_cleaning: true, ..Self::default() }
     }
@@ -79,7 +79,7 @@ fn total_bytes(extents: &[Extent]) -> u64 {
 }
 
 /// The mechanism that copies live bytes, for whichever policy has chosen them.
-pub(super) struct Rewriter {
+pub(super) struct Repacker {
     journal: Arc<Journal>,
     metadata: Arc<Metadata>,
     checkpointer: Arc<Checkpointer>,
@@ -89,7 +89,7 @@ pub(super) struct Rewriter {
     copied_bytes: AtomicU64,
 }
 
-impl Rewriter {
+impl Repacker {
     pub fn new(
         journal: &Arc<Journal>,
         metadata: &Arc<Metadata>,
@@ -116,27 +116,28 @@ impl Rewriter {
 
     /// Takes one step of `job`, and says whether it did. A job that is finished, fails or cannot go
     /// on is dropped. What it has copied stays copied, and the policies come upon the rest again.
-    pub fn step(&self, job: &mut Option<Rewrite>) -> Result<bool> {
+    pub fn step(&self, job: &mut Option<Repack>) -> Result<bool> {
         let limits = &self.limits;
-        let may_go_on = |rewrite: &Rewrite| rewrite.is_cleaning || limits.has_all_members();
-        let Some(mut rewrite) = job.take().filter(may_go_on) else { return Ok(false) };
-        if rewrite.extents.is_empty() {
-            rewrite.pack = rewrite.waiting_packs.pop_front();
-            let fits = |id: &PackId| limits.can_copy(limits.live_bytes(*id), rewrite.is_cleaning);
-            let Some(id) = rewrite.pack.filter(fits) else { return Ok(false) };
-            rewrite.extents = self.live_extents(id)?;
+        let may_go_on = |repack: &Repack| repack.is_cleaning || limits.has_all_members();
+        let Some(mut repack) = job.take().filter(may_go_on) else { return Ok(false) };
+        if repack.extents.is_empty() {
+            repack.pack = repack.waiting_packs.pop_front();
+            let fits = |id: &PackId| limits.can_copy(limits.live_bytes(*id), repack.is_cleaning);
+            let Some(id) = repack.pack.filter(fits) else { return Ok(false) };
+            repack.extents = self.live_extents(id)?;
         }
         let check =
-            rewrite.check.get_or_insert_with(|| self.fetcher.begin_cross_check(&rewrite.extents));
-        let batch = take_front(&mut rewrite.extents, limits.step_bytes() as u32);
+            repack.check.get_or_insert_with(|| self.fetcher.begin_cross_check(&repack.extents));
+        let batch = take_front(&mut repack.extents, limits.step_bytes() as u32);
         let cost_bytes = total_bytes(&batch) + checkpoint_growth_cost(self.growth_bytes(&batch)?);
-        if !limits.can_copy(cost_bytes, rewrite.is_cleaning) {
+        if !limits.can_copy(cost_bytes, repack.is_cleaning) {
             return Ok(false);
         }
-        match (self.copy(&batch, check), rewrite.pack) {
-            // Other packs may need less memory, and the caller may be a writer, who should not fail.
+        match (self.copy(&batch, check), repack.pack) {
+            // Other packs may need less memory, and the caller may be a writer, who should not
+            // fail.
             (Err(error @ (Error::TooLittleMemory { .. } | Error::MemoryHeld)), Some(id))
-                if rewrite.is_cleaning =>
+                if repack.is_cleaning =>
             {
                 log::warn!("pack {:x} cannot be cleaned: {error}", id.0);
                 self.mark_unmovable(id);
@@ -144,24 +145,24 @@ impl Rewriter {
             }
             (copied, _) => copied?,
         }
-        if rewrite.extents.is_empty() {
-            rewrite.check = None;
-            if let Some(region) = rewrite.region {
+        if repack.extents.is_empty() {
+            repack.check = None;
+            if let Some(region) = repack.region {
                 self.metadata.finish_defragmenting(region)?;
             }
-            if let Some(id) = rewrite.pack.filter(|id| limits.live_bytes(*id) > 0) {
+            if let Some(id) = repack.pack.filter(|id| limits.live_bytes(*id) > 0) {
                 self.compare_counts(id)?;
                 log::warn!("part of pack {:x} cannot be read, so the pack is kept", id.0);
                 self.mark_unmovable(id);
             }
         }
-        *job = Some(rewrite).filter(|it| !(it.extents.is_empty() && it.waiting_packs.is_empty()));
+        *job = Some(repack).filter(|it| !(it.extents.is_empty() && it.waiting_packs.is_empty()));
         Ok(true)
     }
 
     /// Copies all that can be read of one pack. Before each step, `admit` is told the bytes of data
     /// and the growth of the checkpoint, and fails if there is no space for them.
-    pub fn rewrite_pack(&self, pack: PackId, admit: impl Fn(u64, u64) -> Result<()>) -> Result<()> {
+    pub fn repack(&self, pack: PackId, admit: impl Fn(u64, u64) -> Result<()>) -> Result<()> {
         let mut extents = self.live_extents(pack)?;
         let mut check = self.fetcher.begin_cross_check(&extents);
         while !extents.is_empty() {
@@ -207,7 +208,7 @@ impl Rewriter {
         let FetchedExtents { bytes, parts } = self.fetcher.fetch(extents, check)?;
         let parts_len: usize = parts.iter().map(|(part, _)| part.len as usize).sum();
         assert_eq!(parts_len, bytes.len(), "bytes are to be moved to the wrong places");
-        self.journal.check_writable()?;
+        self.journal.ensure_writable()?;
         self.checkpointer.limit_backlog();
         self.journal.sealer().throttle()?;
         self.metadata.write(|transaction| {

@@ -1,6 +1,6 @@
 //! Finds out whether a mount answers the kernel, without ever hanging on it.
 //!
-//! The probe is a `statfs`, which the kernel never answers from its cache. A process whose request
+//! The ping is a `statfs`, which the kernel never answers from its cache. A process whose request
 //! the daemon has taken cannot even be killed until the answer comes, so a [helper
 //! process](super::helper) makes the call.
 
@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use super::helper::{HelperJob, HelperProcess, Liveness};
 
-/// Probes the mount at `point`. A mount that takes longer than `within` counts as hung.
-pub(crate) fn probe(point: &Path, within: Duration) -> io::Result<Liveness> {
+/// Pings the mount at `point`. A mount that takes longer than `within` counts as hung.
+pub(crate) fn ping(point: &Path, within: Duration) -> io::Result<Liveness> {
     let answer =
-        HelperProcess::start()?.run_within(&HelperJob::Probe { point: point.into() }, within)?;
+        HelperProcess::start()?.run_within(&HelperJob::Ping { point: point.into() }, within)?;
     Ok(answer.unwrap_or(Liveness::Hung))
 }
