@@ -43,7 +43,7 @@ impl Admin {
     /// Interrupts all commands and background work, and closes the volume.
     pub fn close(&self) -> Result<()> {
         self.volume.refuse_changes();
-        // The monitor is still running here, so it can restore a lost quorum for the last changes.
+        // The monitor is still running here, so it can regain a lost quorum for the last changes.
         let _ = self.volume.sync();
         self.volume.store().cluster().members().note_closing();
         self.repair.stop();

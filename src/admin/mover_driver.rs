@@ -19,8 +19,9 @@ pub(super) struct MoverDriver<'a> {
     stop: &'a Signal,
 }
 
-/// Makes a second attempt if the first fails for lack of space. A mover that has stopped for an
-/// absent node seems to lack space, if that node has just come back.
+/// Makes a second attempt if the first fails for lack of space. The mover also stops while a member
+/// is absent. If that member is back by the time the caller looks for the cause, the stop is
+/// mistaken for a lack of space, and the second attempt goes on.
 pub(super) fn retry_once_if_full<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     match attempt() {
         Err(Error::NoSpace | Error::NoInodes) => attempt(),

@@ -1,22 +1,22 @@
 //! The command line. This is not part of the library's API.
 //!
-//! [`main`] parses the arguments and runs one of the [`commands`]. Most commands get a [`target`],
+//! [`main`] parses the arguments and runs one of the `commands`. Most commands get a `target`,
 //! which is a volume that is either mounted or opened just for them. They send it a request, and
-//! print the answer with [`report`]. `epsfs mount` instead runs the [`daemon`].
+//! print the answer with `report`. `epsfs mount` instead runs the `daemon`.
 //!
 //! Each of these modules imports only from those after it:
 //!
 //! | Module | Its job |
 //! |---|---|
-//! | [`commands`] | The arguments, help and steps of each command |
-//! | [`daemon`] | Starting and stopping all that a mounted volume runs |
-//! | [`target`] | Finding a volume's daemon, or opening the volume |
-//! | [`key`] | Reading a passphrase |
-//! | [`surroundings`] | Refusing paths that are inside a volume |
-//! | [`report`] | Advice and summaries that several commands print |
-//! | [`args`] | Parsing sizes, nodes, mount options and the command lines of mount(8) |
-//! | [`terminal`] | Output, progress bars and the log |
-//! | [`failure`] | The errors of commands |
+//! | `commands` | The arguments, help and steps of each command |
+//! | `daemon` | Starting and stopping all that a mounted volume runs |
+//! | `target` | Finding a volume's daemon, or opening the volume |
+//! | `key` | Reading a passphrase |
+//! | `surroundings` | Refusing paths that are inside a volume |
+//! | `report` | Advice and summaries that several commands print |
+//! | `args` | Parsing sizes, nodes, mount options and the command lines of mount(8) |
+//! | `terminal` | Output, progress bars and the log |
+//! | `failure` | The errors of commands |
 
 mod args;
 mod commands;

@@ -119,7 +119,7 @@ impl Membership {
         self.state.lock().leaving
     }
 
-    /// The members and the leaving nodes.
+    /// The members and the leaving nodes. The members alone are in the roster.
     pub fn all(&self) -> Nodes {
         let state = self.state.lock();
         state.rules.roster.members | state.leaving

@@ -4,12 +4,15 @@
 //! # Terms
 //!
 //! - A *member* is a node that counts in quorums. The members and the parity r are the *roster*. A
-//!   *leaving* node is still read, but gets no new packs and counts in no quorum.
+//!   *leaving* node is still read, but gets no new packs and counts in no quorum. It is no member,
+//!   but [`Membership`] keeps it: `cluster.members()` returns that type, whose `all`, `online` and
+//!   `readable` include the leaving nodes. The members alone are `roster().members`.
 //! - The *superblock* is the record on every node that names the volume's metadata and journal.
 //! - An *epoch* is the number under which one process writes. A superblock's *rank* is its epoch
 //!   and its generation within that epoch, and its *history* lists the epochs that led to it.
 //! - A node has *diverged* if its superblock is neither an ancestor of ours nor left over from a
-//!   crash. That happens when nodes are put back from a copy of the pool.
+//!   crash. That happens when nodes are put back from a copy of the *pool*, which is the volume's
+//!   nodes taken together, or the directory that has them in it.
 //!
 //! # Parts
 //!

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::config::cluster::DEFAULT_NODE_TIMEOUT;
+use crate::config::node::DEFAULT_NODE_TIMEOUT;
 use crate::format::nodes::NodeId;
 use crate::format::pack::FULL_SUB_CHUNK_BYTES;
 

@@ -1,6 +1,7 @@
 //! The bounds that all codes keep to.
 
-/// The most nodes that a [`Geometry`](super::Geometry) may have.
+/// The most positions that a stripe, and so a [`Geometry`](super::Geometry), may have. A volume may
+/// have more nodes than this, and each of its packs then lies on some of them.
 pub const MAX_NODES: usize = 16;
 
 /// The most sub-chunks that any code puts in a shard.

@@ -2,8 +2,8 @@
 //!
 //! A codeword is one *shard* per node. The first `k` shards are the user's bytes and the other `r`
 //! are parity; any `k` determine the rest. A shard is [`Code::sub_chunks`] *sub-chunks* of
-//! `sub_chunk_bytes` bytes each. Nothing here does I/O or starts a thread: a plan says which
-//! sub-chunks to fetch, and the caller brings them.
+//! `sub_chunk_bytes` each. Nothing here does I/O or starts a thread: a plan says which sub-chunks
+//! to fetch, and the caller brings them.
 //!
 //! [`CodeKind::build`] returns a [`Code`]. Each code has a file or folder of its own (`rs`, `emscr`
 //! and `coupled`), and an entry in `registry`. The only locks guard caches and idle scratch space,

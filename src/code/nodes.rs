@@ -1,4 +1,4 @@
-//! Names for nodes and sets of nodes.
+//! Positions in a stripe, and sets of them. To a code, a *node* is such a position.
 
 use std::fmt;
 use std::ops::{BitAnd, BitAndAssign, BitOr, BitOrAssign, Sub, SubAssign};
@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::MAX_NODES;
 
-/// A node's position in the code, from 0. Data nodes come first.
+/// A position in a stripe, from 0. Data positions come first.
+///
+/// It is not the number by which a volume knows a node. Each pack has its own stripe, so one node
+/// of a volume can have another position in each pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct NodeIndex(pub u8);
@@ -25,7 +28,8 @@ impl fmt::Display for NodeIndex {
     }
 }
 
-/// A set of nodes. An index of [`MAX_NODES`] or more is never a member, and adding one does nothing.
+/// A set of positions in a stripe, and not of a volume's node numbers. An index of [`MAX_NODES`] or
+/// more is never in the set, and adding one does nothing.
 ///
 /// ```
 /// use epsfs::code::{NodeIndex, NodeSet};
@@ -38,7 +42,7 @@ impl fmt::Display for NodeIndex {
 pub struct NodeSet(u16);
 
 impl NodeSet {
-    /// No nodes.
+    /// No positions.
     pub const EMPTY: Self = Self(0);
 
     /// The nodes `0..n`.

@@ -85,7 +85,8 @@ pub(super) fn check_length(bytes: &[u8], sub_chunks: usize, sub_chunk_bytes: usi
     );
 }
 
-/// Returns the width of the shards given to [`Code::encode`]. Panics unless they fit the code.
+/// Returns the bytes in a sub-chunk of the shards given to [`Code::encode`]. Panics unless they fit
+/// the code.
 pub(super) fn sub_chunk_bytes_to_encode(
     code: &dyn Code,
     data: &[&[u8]],

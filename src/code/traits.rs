@@ -77,7 +77,8 @@ pub trait Code: Send + Sync {
     fn plan_repair(&self, lost: NodeSet, available: NodeSet) -> Result<Box<dyn RepairPlan>, Error>;
 }
 
-/// How to recover some sub-chunks. One plan serves any number of codewords, of any width.
+/// How to recover some sub-chunks. One plan serves any number of codewords, with sub-chunks of any
+/// length.
 pub trait DecodePlan: Send + Sync {
     /// What to read, in ascending order of node.
     fn fetches(&self) -> &[Fetch];
@@ -134,7 +135,8 @@ pub(super) fn rows_of<'a>(
     rows
 }
 
-/// How to rebuild lost nodes in two rounds. One plan serves any number of codewords, of any width.
+/// How to rebuild lost nodes in two rounds. One plan serves any number of codewords, with
+/// sub-chunks of any length.
 ///
 /// In round one the surviving *helpers* send to the *replacements*; in round two the replacements
 /// send to each other. The [module's example](super#example) runs both.

@@ -57,6 +57,12 @@ pub(crate) const MAX_PARALLEL_REQUESTS: usize = 8;
 /// How long a first attempt waits for any sign of life. Each attempt that times out doubles it.
 pub(crate) const FIRST_ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// Looking up the server's name may take this many times an attempt's timeout.
+pub(crate) const RESOLVE_TIMEOUT_FACTOR: u32 = 4;
+
+/// Connecting to the server may take this many times an attempt's timeout.
+pub(crate) const CONNECT_TIMEOUT_FACTOR: u32 = 2;
+
 /// The slowest uplink that an upload's timeout allows for. The server can answer only after the
 /// queues of the kernel and of the link have drained.
 pub(crate) const MIN_UPLOAD_BYTES_PER_SECOND: usize = 12 << 10;
@@ -120,6 +126,9 @@ pub(crate) const CREDENTIAL_REFRESH_INTERVAL: Duration = Duration::from_secs(10)
 /// How long the keys from a `credential_process` are used if it gives no expiry. If it gives one,
 /// they are renewed up to this long before.
 pub(crate) const PROCESS_CREDENTIAL_LIFETIME: Duration = Duration::from_secs(900);
+
+/// The most that is read of a `credential_process`'s output, so that it cannot fill the memory.
+pub(crate) const MAX_PROCESS_OUTPUT_BYTES: u64 = 1 << 20;
 
 /// The longest that the keys from a `credential_process` are used, whatever their expiry.
 pub(crate) const MAX_PROCESS_CREDENTIAL_LIFETIME: Duration = Duration::from_secs(24 * 3600);

@@ -67,11 +67,24 @@ const _: () = assert!(WATCH_INTERVAL.as_millis() <= WATCH_MAX_PAUSE.as_millis())
 /// How much of a file `epsfs extract` reads and writes at a time.
 pub(crate) const EXTRACT_CHUNK_BYTES: u64 = 1 << 20;
 
+/// The early check of a mount point against the nodes waits for this fraction of the node timeout.
+/// It only gives a better message, since opening the volume checks again.
+pub(crate) const OVERLAP_CHECK_TIMEOUT_DIVISOR: u32 = 10;
+
 /// The demo fails if its repair makes no progress for this long.
 pub(crate) const DEMO_STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How often the demo checks on its repair.
 pub(crate) const DEMO_POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// The demo's data is divided among this many large files.
+pub(crate) const DEMO_LARGE_FILES: u64 = 4;
+
+/// The demo also writes this many files of a few kilobytes or less.
+pub(crate) const DEMO_SMALL_FILES: u64 = 200;
+
+/// How much the demo writes or reads in one call.
+pub(crate) const DEMO_CHUNK_BYTES: usize = 1 << 20;
 
 // The `on_event` program.
 

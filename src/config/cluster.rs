@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-/// How long a call on a node may take before the node counts as hung, unless the user sets
-/// `node_timeout`.
-pub(crate) const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(10);
+use super::node::DEFAULT_NODE_TIMEOUT;
 
 /// How many epochs are skipped when a minority of the nodes is told to go on alone. It is more than
 /// the absent nodes can have claimed meanwhile.

@@ -40,6 +40,10 @@ pub(crate) const MAX_WRITE_BYTES: u32 = 1 << 20;
 /// such as read-ahead.
 pub(crate) const CONGESTION_THRESHOLD: u16 = 48;
 
+/// `statfs` reports one free inode for this much free space, as an estimate of what an empty file
+/// takes.
+pub(crate) const BYTES_PER_FREE_INODE: u64 = 1024;
+
 /// How long the kernel may cache names and attributes. This can be long, because the daemon
 /// invalidates whatever changes without the kernel's knowledge.
 pub(crate) const KERNEL_CACHE_TTL: Duration = Duration::from_secs(86_400);
@@ -104,6 +108,9 @@ pub(crate) const EAGER_STREAM_BYTES: usize = 1 << 20;
 
 /// How long a streaming writer must pause for eager commits to resume.
 pub(crate) const EAGER_STREAM_PAUSE: Duration = Duration::from_millis(20);
+
+/// How often the eager committer checks whether a stream has paused: four times in each such pause.
+pub(crate) const EAGER_PAUSE_CHECK_INTERVAL: Duration = EAGER_STREAM_PAUSE.checked_div(4).unwrap();
 
 /// How long eager commits rest after one has failed. The volume's timer tries again anyway.
 pub(crate) const EAGER_RETRY_DELAY: Duration = Duration::from_millis(100);

@@ -59,7 +59,7 @@ pub(crate) const MAX_ZERO_FILL_BYTES: usize = 1 << 20;
 /// there, which a recovery has to fetch and a rotation to delete.
 pub(crate) const MAX_FRAMES_IN_BUCKETS: usize = 256;
 
-/// A last metadata pack up to this size is always rewritten together with the next entries, even
+/// A last metadata pack up to this size is always repacked together with the next entries, even
 /// if space is short, since a further pack would take more space than that.
 pub(crate) const TINY_METADATA_PACK_BYTES: usize = 16 << 10;
 

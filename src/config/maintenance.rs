@@ -49,10 +49,14 @@ pub(super) const fn steps_per_hour(interval: Duration) -> u64 {
     3600 / interval.as_secs()
 }
 
-/// The steps that these tasks take in an idle hour. `config::volume` checks the sum of all tasks.
-pub(super) const IDLE_STEPS_PER_HOUR: u64 = 2 * steps_per_hour(SPACE_RECHECK_INTERVAL)
-    + 3 * steps_per_hour(BACKSTOP_INTERVAL)
-    + steps_per_hour(MEMORY_IDLE_INTERVAL);
+/// The steps that the tasks in `maintenance/tasks.rs` take in an idle hour. `config::volume` adds
+/// the snapshot scheduler's, and checks the sum.
+pub(super) const IDLE_STEPS_PER_HOUR: u64 = {
+    let [mover, checkpointer] = [steps_per_hour(SPACE_RECHECK_INTERVAL); 2];
+    let [flusher, deleter, inventory_scanner] = [steps_per_hour(BACKSTOP_INTERVAL); 3];
+    let memory_monitor = steps_per_hour(MEMORY_IDLE_INTERVAL);
+    mover + checkpointer + flusher + deleter + inventory_scanner + memory_monitor
+};
 
 // What users are doing
 
@@ -78,8 +82,9 @@ const _: () = assert!(QUIET_AFTER.as_millis() < MAX_TRICKLE_PAUSE.as_millis());
 /// changes are promised to be durable, and leaves the other half for the disks.
 pub(crate) const COMMIT_AFTER: Duration = Duration::from_millis(2500);
 
-/// Changes are committed once users have paused for this long. A mount without a device never hears
-/// of `sync`, and pulling the plug soon after one should lose nothing.
+/// Changes are committed once users have paused for this long. A mount without a doorbell (see
+/// `fuse/durability/`) never hears of `sync`, and pulling the plug soon after one should lose
+/// nothing.
 pub(crate) const COMMIT_AFTER_PAUSE: Duration = Duration::from_millis(500);
 
 const _: () = assert!(MIN_WAKE_INTERVAL.as_millis() < COMMIT_AFTER_PAUSE.as_millis());
@@ -168,7 +173,7 @@ pub(crate) const HELP_CREDIT_STEPS: u64 = 8;
 /// How many regions of files one step of the defragmenter looks at.
 pub(crate) const REGIONS_PER_STEP: usize = 64;
 
-/// Unasked, files migrate only between nodes whose free space differs by this share of a disk.
+/// Unasked, files migrate only between nodes whose free space differs by this fraction of a disk.
 pub(crate) const IDLE_REBALANCE_TOLERANCE: f64 = 0.02;
 
 /// The most packs that one step of a search looks at, since writers may be waiting for the mover.

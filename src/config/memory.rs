@@ -78,12 +78,45 @@ pub(crate) const MIN_SHARES_BYTES: usize =
 pub(crate) const MAX_DECODING_BYTES: usize = 24 << 20;
 
 /// What a maintenance job needs for the longest stripe of full shards. Maintenance gets this much
-/// as soon as it is a third of the working memory, since only then may new segments have their full
-/// width.
+/// as soon as it is a third of the working memory, since only then may new segments have sub-chunks
+/// of full length.
 pub(crate) const FULL_JOB_BYTES: usize = 67 * MIB;
 
 /// With this much working memory, no share holds its users back from their usual sizes.
 pub(crate) const AMPLE_WORKING_BYTES: usize = 1024 * MIB;
+
+/// Waiting requests may also take this fraction of the working memory beyond that, since streams
+/// leave much of an ample budget unused.
+pub(crate) const AMPLE_QUEUE_DIVISOR: usize = 4;
+
+/// Maintenance gets at least this fraction of the working memory, if the other shares allow.
+pub(crate) const MAINTENANCE_DIVISOR: usize = 4;
+
+/// Maintenance gets up to this larger fraction, as far as it takes to reach `FULL_JOB_BYTES`.
+pub(crate) const TIGHT_MAINTENANCE_DIVISOR: usize = 3;
+
+/// Beyond its least, the journal gets this fraction of what maintenance and two full jobs leave.
+pub(crate) const JOURNAL_SHARE_DIVISOR: usize = 16;
+
+/// Beyond its least, decoding gets this fraction of what maintenance leaves.
+pub(crate) const DECODING_SHARE_DIVISOR: usize = 64;
+
+/// Writers leave this fraction of the streaming share for reading ahead.
+pub(crate) const READING_RESERVE_DIVISOR: usize = 32;
+
+/// Unless memory is ample, one read of a scattered file may have this fraction of the working
+/// memory under way, or `MIN_GATHERING_BYTES` if that is more.
+pub(crate) const GATHERING_DIVISOR: usize = 256;
+pub(crate) const MIN_GATHERING_BYTES: usize = MIB / 8;
+
+/// The kernel's longest request is about this fraction of the budget, within the next two bounds,
+/// since each of the mount's threads keeps the memory that its longest request has touched.
+pub(crate) const KERNEL_REQUEST_DIVISOR: usize = 512;
+pub(crate) const MIN_KERNEL_REQUEST_BYTES: usize = MIB / 8;
+pub(crate) const MAX_KERNEL_REQUEST_BYTES: usize = MIB;
+
+/// A budget that a message recommends is a multiple of this.
+pub(crate) const BUDGET_ROUNDING_BYTES: usize = 8 * MIB;
 
 /// How long a job that exceeds its share waits for readers and writers to give up their memory.
 pub(crate) const MAKE_WAY_TIMEOUT: Duration = Duration::from_secs(30);

@@ -46,6 +46,15 @@ pub(crate) const LEAF_ENTRIES: usize = 64;
 pub(crate) const SMALL_ENTRY_LEAF_ENTRIES: usize = 192;
 pub(crate) const SMALL_ENTRY_BYTES: usize = 32;
 
+/// A full leaf of a sorted map grows by this fraction, and not by doubling, to waste little memory.
+pub(crate) const LEAF_GROWTH_DIVISOR: usize = 16;
+
+/// A leaf gives back its unused memory once that exceeds this fraction of what it uses.
+pub(crate) const LEAF_SLACK_DIVISOR: usize = 4;
+
+// A leaf that has just grown does not shrink at its next removal.
+const _: () = assert!(LEAF_SLACK_DIVISOR < LEAF_GROWTH_DIVISOR);
+
 // The relocation map.
 
 /// The relocation map is applied to the extents once it makes up one part in this many of the

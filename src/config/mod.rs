@@ -1,8 +1,10 @@
 //! Every tuning figure of epsfs, with its reason. There is one file for each layer.
 //!
 //! A figure is here if another value would also be correct, but slower or more wasteful. The facts
-//! of a format, a protocol or the kernel stay with the code that uses them. Where one figure depends
-//! on another, an assertion beside it stops the build when that relation is broken.
+//! of a format, a protocol or the kernel stay with the code that uses them. So does a factor that
+//! only makes sense within its formula, such as the number of copies that the code beside it holds.
+//! Where one figure depends on another, an assertion beside it stops the build when that relation
+//! is broken.
 
 pub(crate) mod admin;
 pub(crate) mod bucket;

@@ -19,6 +19,10 @@ pub(crate) const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 // Hung nodes
 
+/// How long a call on a node may take before the node counts as hung, unless the user sets
+/// `node_timeout`. A test checks that the help of `epsfs mount` gives the same figure.
+pub(crate) const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// While more nodes are late than the volume can do without, callers wait for up to this many times
 /// the node timeout. So many disks are more likely to be spinning up than to have hung.
 pub(crate) const SPIN_UP_FACTOR: u32 = 12;

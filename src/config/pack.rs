@@ -141,8 +141,8 @@ const _: () =
 /// How many shards may be on their way to each node, so that its disk never waits for the next.
 pub(crate) const WRITE_WINDOW_SHARDS: usize = 3;
 
-/// Sub-chunks wider than this are padded to a multiple of `VECTOR_BYTES`. Whole vectors encode
-/// faster, and at this width the padding is slight.
+/// Sub-chunks longer than this are padded to a multiple of `VECTOR_BYTES`. Whole vectors encode
+/// faster, and at this length the padding is slight.
 pub(crate) const PAD_SUB_CHUNKS_ABOVE_BYTES: usize = 1024;
 
 /// The length of a vector, for `PAD_SUB_CHUNKS_ABOVE_BYTES`.

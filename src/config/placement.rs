@@ -58,6 +58,10 @@ pub(crate) const MOVER_START_PACKS: u64 = 4;
 /// pages.
 pub(crate) const SLACK_BYTES: u64 = 64 << 10;
 
+/// The volume's own writes never leave a node less than this, so another program has filled a disk
+/// that has less.
+pub(crate) const FILLED_BY_OTHERS_BELOW_BYTES: u64 = SLACK_BYTES / 4;
+
 /// The inodes for a new superblock and label, two journals, an owner file and three packs being
 /// cleaned.
 pub(crate) const SPARE_FILES: u64 = 8;
@@ -106,9 +110,16 @@ pub(crate) const MIN_BUCKET_BALLAST_BYTES: u64 = 256 << 10;
 /// to date every 30 s, and ZFS every 5 s.
 pub(crate) const WRITE_LAG: Duration = Duration::from_secs(40);
 
+/// Writes that lie this close together are remembered as one, which keeps their list short.
+pub(crate) const LAG_SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
+
 /// How long the space of deleted files is waited for. It never comes if a snapshot of the disk
 /// keeps them.
 pub(crate) const DELETION_LAG: Duration = Duration::from_secs(1);
+
+/// This fraction of the deleted bytes may stay unshown when the wait ends, since journals and
+/// superblocks move the total a little too.
+pub(crate) const UNSHOWN_DELETION_DIVISOR: u64 = 4;
 
 // The mover's part is not the whole reserve.
 const _: () = assert!(MOVER_RESERVE_PACKS < RESERVE_PACKS);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::maintenance::{IDLE_STEPS_PER_HOUR, steps_per_hour};
 
-/// After a node is lost, changes wait this long for repair to restore the write quorum.
+/// After a node is lost, changes wait this long for repair to regain the write quorum.
 pub(crate) const QUORUM_GRACE: Duration = Duration::from_secs(3);
 
 /// How often a change that waits for the quorum looks whether it is back.
@@ -39,5 +39,6 @@ pub(crate) const SNAPSHOT_RETRY_DELAY: Duration = Duration::from_secs(300);
 /// while the machine is suspended, without any event.
 pub(crate) const WALL_CLOCK_RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 
-// The tasks of an idle volume, apart from repair's, take less than one step a second.
+// The tasks of an idle volume take less than one step a second. That leaves out the tasks that a
+// mount adds: those of repair, and the status watcher.
 const _: () = assert!(IDLE_STEPS_PER_HOUR + steps_per_hour(WALL_CLOCK_RECHECK_INTERVAL) < 3600);

@@ -1,4 +1,4 @@
-//! The entries that make up the journal and the metadata packs. Each begins with a tag that gives
+//! The entries that make up the journal and the metadata packs. Each begins with a byte that gives
 //! its kind.
 
 use super::codec::{self, Malformed};
@@ -48,7 +48,7 @@ impl<'a> LogEntry<'a> {
         }
     }
 
-    /// Whether entries that begin with this tag end with a payload of bytes.
+    /// Whether entries of this kind end with a payload of bytes.
     pub fn has_payload(kind: u8) -> bool {
         matches!(kind, CHANGES | DATA)
     }

@@ -6,10 +6,12 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, Sub, SubAssign};
 
 use serde::{Deserialize, Serialize};
 
-/// The most nodes that a volume may have.
+/// The most nodes that a volume may have, leaving ones included. `MAX_NODES` is the limit of one
+/// stripe.
 pub(crate) const MAX_MEMBERS: usize = 255;
 
-/// A node's number, which it keeps for life.
+/// A node's number in its volume, which it keeps for life. Its position in a pack's stripe is a
+/// `NodeIndex`, and `Stripe` converts between the two.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -35,7 +37,8 @@ impl fmt::Display for NodeId {
     }
 }
 
-/// A set of nodes. It is stored as the list of their numbers.
+/// A set of a volume's nodes, where a `NodeSet` is a set of positions in a stripe. It is stored as
+/// the list of their numbers.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "Vec<NodeId>", into = "Vec<NodeId>")]
 pub(crate) struct Nodes([u64; 4]);

@@ -2,8 +2,8 @@
 //!
 //! A *segment* is the unit of encoding: its bytes become one *shard* for each position of a stripe.
 //! A *pack* is a run of segments that share a code and a stripe. It has one file on each node of
-//! the stripe, with a header and a shard for each segment. A shard consists of *sub-chunks*, whose
-//! length is the *width*.
+//! the stripe, with a header and a shard for each segment. A shard consists of *sub-chunks* of
+//! equal length.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use super::encryption::SaltOrHash;
 use super::stripe::Stripe;
 use crate::code::{Code, CodeKind, Geometry, MAX_SUB_CHUNKS};
 
-/// The width of a full segment. With it, a sub-chunk that a repair skips is a disk page that is not
-/// read.
+/// The length of a sub-chunk in a full segment. With it, a sub-chunk that a repair skips is a disk
+/// page that is not read.
 pub(crate) const FULL_SUB_CHUNK_BYTES: usize = 4096;
 
 /// The greatest length of a shard, in any code.
@@ -84,7 +84,8 @@ impl PackAddress {
 }
 
 /// The name of a pack's file, the same on every node. A pack may be sealed again with other bytes
-/// after a crash, or on other nodes after a failure; the epoch and the tag tell the attempts apart.
+/// after a crash, or on other nodes after a failure; the epoch and the attempt id tell the attempts
+/// apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PackName {
     pub pack: PackId,
@@ -135,6 +136,9 @@ pub(crate) struct SegmentInfo {
     pub code: CodeKind,
     #[serde(deserialize_with = "stripe_geometry")]
     pub geometry: Geometry,
+    /// Which of its code's variants encodes the segment; see [`CodeKind::blocks`]. `emscr` has
+    /// five, which group the nodes differently, and the other codes have one. This is no block of
+    /// bytes.
     pub block: u8,
     /// The bytes in a sub-chunk.
     pub sub_chunk_bytes: u16,
@@ -172,7 +176,7 @@ pub(crate) struct PackInfo {
     pub code: CodeKind,
     #[serde(deserialize_with = "stripe_geometry")]
     pub geometry: Geometry,
-    /// The width of the segments before the last.
+    /// The bytes in a sub-chunk of the segments before the last.
     pub sub_chunk_bytes: u16,
     pub last_sub_chunk_bytes: u16,
     /// The bytes that the pack holds, without the padding.

@@ -18,8 +18,8 @@
 //! - A snapshot restore changes the volume without the kernel's knowledge. [`frontend`] then
 //!   invalidates what has changed, and the [`announcer`] tells programs that watch directories.
 //!
-//! [`parts`] builds these for one mount. [`location`] finds the mount in the mount table, [`ping`]
-//! tests whether any mount answers, and [`kernel`] wraps the kernel's interfaces.
+//! [`parts`] builds these for one mount. [`location`] finds the mount in the mount table,
+//! [`mod@ping`] tests whether any mount answers, and [`kernel`] wraps the kernel's interfaces.
 //!
 //! # Invariants
 //!

@@ -66,9 +66,9 @@ impl ChangeLog {
                     self.short_pack = ChecksummedBytes::default();
                 }
                 let kept = old.len() - usize::from(!self.short_pack.is_empty());
-                let rewritten: u32 = old[kept..].iter().map(|record| record.info.len).sum();
+                let repacked: u32 = old[kept..].iter().map(|record| record.info.len).sum();
                 assert_eq!(
-                    rewritten as usize,
+                    repacked as usize,
                     self.short_pack.len(),
                     "the short pack in memory is not the last metadata pack"
                 );

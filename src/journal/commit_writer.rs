@@ -157,8 +157,11 @@ impl CommitWriter {
         self.rotate_everything(RotationKind::Usual)
     }
 
-    /// Appends a batch to the journal, and returns its entries with the records of packs. The batch
-    /// is durable only if there still is a journal afterwards.
+    /// Tries to append a batch to the journal, and returns only the entries that hold the records
+    /// of newly sealed packs.
+    ///
+    /// `Ok` does not mean that the batch is durable. It is durable only if `self.journal` is still
+    /// `Some` afterwards, and otherwise a rotation must store it.
     pub(super) fn append_frame(&mut self, batch: &Batch) -> Result<Vec<u8>> {
         let journal = self.journal.take();
         let outcome =

@@ -20,8 +20,8 @@
 //!
 //! # The path of a write
 //!
-//! 1. [`Journal::begin_operation`] copies the data into the open pack and records the changes, both
-//!    in the [`WriteBuffer`].
+//! 1. [`Journal::begin_operation`] locks the [`WriteBuffer`]. `OperationWriter::append` copies the
+//!    data into the open pack, and `OperationWriter::finish` records the changes and unlocks.
 //! 2. The [`PackSealer`] sends each segment to the nodes as it fills, and syncs the pack once that
 //!    is closed.
 //! 3. [`Journal::commit`] queues at [`GroupCommit`]. The caller that gets the commit lock has the
@@ -183,7 +183,8 @@ impl Journal {
         }
     }
 
-    /// Fails unless new operations could be made durable.
+    /// Fails unless new operations could be made durable. If this process is not established yet,
+    /// the call makes its first rotation, and so may wait for the disks.
     pub fn ensure_writable(&self) -> Result<()> {
         self.commits.ensure_writable()
     }

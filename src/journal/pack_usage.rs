@@ -241,7 +241,7 @@ impl PackUsage {
         if is_reclaimable { bytes } else { 0 }
     }
 
-    /// The pack that is cheapest to clean, and the share of it that is in use.
+    /// The pack that is cheapest to clean, and the fraction of it that is in use.
     pub fn emptiest(&self) -> Option<(PackId, f64)> {
         let &(fullness, id) = self.by_fullness.first()?;
         (fullness <= MAX_RECLAIMABLE_FULLNESS)

@@ -22,6 +22,19 @@
 //! copies what is still live out of the emptiest pack. The flusher commits the copies, after which
 //! the pack is durably dead, and that commit wakes the deleter, which removes the pack's files.
 //!
+//! # Adding a task
+//!
+//! 1. Write a type with a `step` method, which does a bounded piece of work and returns a `Next`.
+//!    `inventory_scanner.rs` is a short example.
+//! 2. Give it a `start_` function in `tasks.rs` that names the events which wake it, and call that
+//!    beside the others in this file. If no event reports the work, give the owner of that state an
+//!    `Event`.
+//! 3. If it must also wake by time, put its interval in `config/maintenance.rs`, and count it there
+//!    in `IDLE_STEPS_PER_HOUR`.
+//! 4. Add it to the table above, and to the table of tasks in `docs/design.md`.
+//!
+//! Work that moves data is no new task, but a policy in `mover/`.
+//!
 //! # Locks
 //!
 //! The mover's `migration_lock` comes first, then its `state`, then the metadata GC's lock. All

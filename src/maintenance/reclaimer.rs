@@ -60,7 +60,7 @@ impl SpaceReclaimer {
 
     /// Returns once something new can be stored that has `data_bytes` of data, costs `cost_bytes` with
     /// its metadata, and `fits` the free space. The caller first waits for the disks to catch up, and
-    /// does its share of cleaning if writers have outrun the mover.
+    /// does its part of the cleaning if writers have outrun the mover.
     pub fn make_space_to_add(
         &self,
         data_bytes: u64,

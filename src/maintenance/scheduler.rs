@@ -1,4 +1,8 @@
-//! Runs all background work of an open volume.
+//! Runs the background tasks of an open volume.
+//!
+//! Threads that serve one part belong to that part, and are no tasks: the nodes' workers, the
+//! clock, the renewal of credentials, the control socket's threads, and the mount's, such as its
+//! eager committer.
 //!
 //! A *task* is one kind of work, such as cleaning or scrubbing. It runs in *steps*, and each step
 //! says when the task wants to run [`Next`]: at once, after some time, or when it is woken. A task

@@ -2,7 +2,9 @@
 //!
 //! A task whose work also depends on something that no event reports, such as the space that other
 //! programs leave on the disks, looks again after an interval. `config::maintenance` has those
-//! intervals, and checks that together they wake an idle volume less than once a second.
+//! intervals. An assertion in `config::volume` checks that these tasks and the snapshot scheduler
+//! together wake an idle volume less than once a second. It leaves out the tasks that a mount adds:
+//! those of repair, and the status watcher.
 
 use std::sync::Arc;
 
@@ -123,8 +125,8 @@ pub(super) fn start_mover(
     scheduler.spawn("mover", changes, move || mover.background_step()).map(drop)
 }
 
-/// One task runs the metadata GC, restores the ballast and takes checkpoints. It is apart from the
-/// flusher, so that commits go on beside a checkpoint.
+/// One task runs the metadata GC, replenishes the ballast and takes checkpoints. It is apart from
+/// the flusher, so that commits go on beside a checkpoint.
 pub(super) fn start_checkpointer(
     scheduler: &Scheduler,
     changes: &[&Event],

@@ -4,7 +4,8 @@
 //! The metadata is the tree of files and the table of packs. Their sizes are worked out from their
 //! records by their owners, and reported here. The metadata's *space* is what the budget has once
 //! every share has its least and the largest maintenance job has its memory. The last part of that
-//! space is the *headroom*, of which each [`MemoryPriority`] may use more than the one before.
+//! space is the *memory headroom*, of which each [`MemoryPriority`] may use more than the one
+//! before.
 //!
 //! All figures are atomic, so there is no lock.
 

@@ -32,7 +32,8 @@
 //!
 //! # Locks
 //!
-//! The figures may be read under any lock. A thread waits for a [`Lease`] only at the place that
+//! The figures may be read under any lock. `refresh` holds `peak_metadata_bytes` while it reads
+//! them and takes the buffer pool's lock. A thread waits for a [`Lease`] only at the place that
 //! `store/mod.rs` gives it in the order of locks. Only a maintenance job waits while it has a
 //! lease, and only for a lease to decode.
 

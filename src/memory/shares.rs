@@ -2,14 +2,19 @@
 //! arithmetic, with no state.
 
 use crate::config::memory::{
-    AMPLE_WORKING_BYTES, FULL_JOB_BYTES, MIB, MIN_BUDGET_BYTES, MIN_DECODING_SHARE_BYTES,
-    MIN_JOURNAL_SHARE_BYTES, MIN_SHARES_BYTES, MIN_STREAMING_SHARE_BYTES, PROCESS_BYTES,
-    REQUEST_BUFFERS, REQUEST_QUEUE_DIVISOR,
+    AMPLE_QUEUE_DIVISOR, AMPLE_WORKING_BYTES, BUDGET_ROUNDING_BYTES, DECODING_SHARE_DIVISOR,
+    FULL_JOB_BYTES, GATHERING_DIVISOR, JOURNAL_SHARE_DIVISOR, KERNEL_REQUEST_DIVISOR,
+    MAINTENANCE_DIVISOR, MAX_KERNEL_REQUEST_BYTES, MIN_BUDGET_BYTES, MIN_DECODING_SHARE_BYTES,
+    MIN_GATHERING_BYTES, MIN_JOURNAL_SHARE_BYTES, MIN_KERNEL_REQUEST_BYTES, MIN_SHARES_BYTES,
+    MIN_STREAMING_SHARE_BYTES, PROCESS_BYTES, READING_RESERVE_DIVISOR, REQUEST_BUFFERS,
+    REQUEST_QUEUE_DIVISOR, TIGHT_MAINTENANCE_DIVISOR,
 };
 
 /// The longest request that the kernel may make of a mount with this budget.
 pub(super) fn request_bytes(limit_bytes: usize) -> usize {
-    1 << (limit_bytes / 512).clamp(MIB / 8, MIB).ilog2()
+    1 << (limit_bytes / KERNEL_REQUEST_DIVISOR)
+        .clamp(MIN_KERNEL_REQUEST_BYTES, MAX_KERNEL_REQUEST_BYTES)
+        .ilog2()
 }
 
 /// What the process and its request buffers take, whatever the volume does.
@@ -30,7 +35,7 @@ pub(super) fn budget_for(metadata_bytes: usize, job_bytes: usize) -> usize {
     while let needed = metadata_bytes + min_bytes(bytes, request_bytes(2 * bytes), job_bytes)
         && needed >= bytes
     {
-        bytes = (needed + 1).next_multiple_of(8 * MIB);
+        bytes = (needed + 1).next_multiple_of(BUDGET_ROUNDING_BYTES);
     }
     bytes
 }
@@ -67,14 +72,16 @@ impl MemoryShares {
         // The least of every share is set aside first, so that they never come to more than there
         // is.
         let free_bytes = working_bytes.saturating_sub(MIN_SHARES_BYTES);
-        let maintenance_bytes = (working_bytes / 3)
+        let maintenance_bytes = (working_bytes / TIGHT_MAINTENANCE_DIVISOR)
             .min(FULL_JOB_BYTES)
-            .max(working_bytes / 4)
+            .max(working_bytes / MAINTENANCE_DIVISOR)
             .min(free_bytes)
             .max(job_bytes);
         let free_bytes = free_bytes.saturating_sub(maintenance_bytes);
-        let (more_journal, more_decoding) =
-            (free_bytes.saturating_sub(2 * FULL_JOB_BYTES) / 16, free_bytes / 64);
+        let (more_journal, more_decoding) = (
+            free_bytes.saturating_sub(2 * FULL_JOB_BYTES) / JOURNAL_SHARE_DIVISOR,
+            free_bytes / DECODING_SHARE_DIVISOR,
+        );
         Self {
             working_bytes,
             maintenance_bytes,
@@ -101,7 +108,7 @@ impl MemoryShares {
 
     /// The most that the packs which are not yet durable may take, with their parity.
     pub fn writing_bytes(&self) -> usize {
-        self.streaming_bytes - self.streaming_bytes / 32
+        self.streaming_bytes - self.streaming_bytes / READING_RESERVE_DIVISOR
     }
 
     /// What may be read ahead while the packs being written take `writing_bytes`. Those count three
@@ -112,13 +119,17 @@ impl MemoryShares {
 
     /// What one read of a scattered file may have under way, with the gaps that it reads over.
     pub fn gathering_bytes(&self) -> usize {
-        if self.is_ample() { usize::MAX } else { (self.working_bytes / 256).max(MIB / 8) }
+        if self.is_ample() {
+            usize::MAX
+        } else {
+            (self.working_bytes / GATHERING_DIVISOR).max(MIN_GATHERING_BYTES)
+        }
     }
 
-    /// The bytes of requests that may wait for their turn. Streams leave much of an ample budget
-    /// unused.
+    /// The bytes of requests that may wait for their turn.
     pub fn queue_bytes(&self) -> usize {
-        self.queue_bytes + self.working_bytes.saturating_sub(AMPLE_WORKING_BYTES) / 4
+        self.queue_bytes
+            + self.working_bytes.saturating_sub(AMPLE_WORKING_BYTES) / AMPLE_QUEUE_DIVISOR
     }
 
     /// The longest journal. A rotation, a scrub and a mount each hold the journal twice.
@@ -145,6 +156,7 @@ impl MemoryShares {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::memory::MIB;
 
     #[test]
     fn the_shares_of_a_budget_that_is_enough_never_exceed_it() {

@@ -1,7 +1,7 @@
 //! Loads the metadata when a volume is opened, within the memory budget.
 //!
 //! The journal's recovery feeds the loader with the stored changes: first for a strict
-//! [replay](super::replay), and again for a [salvage](super::salvage) if that fails. If the tree
+//! [replay](super::replay), and again for a [salvage] if that fails. If the tree
 //! outgrows the budget, it is dropped, and the remaining changes are read only to tell the user how
 //! much memory the volume needs.
 

@@ -6,7 +6,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::config::meta::{LEAF_ENTRIES, SMALL_ENTRY_BYTES, SMALL_ENTRY_LEAF_ENTRIES};
+use crate::config::meta::{
+    LEAF_ENTRIES, LEAF_GROWTH_DIVISOR, LEAF_SLACK_DIVISOR, SMALL_ENTRY_BYTES,
+    SMALL_ENTRY_LEAF_ENTRIES,
+};
 
 type Leaf<K, V> = Vec<(K, V)>;
 
@@ -97,7 +100,7 @@ impl<K: Ord + Copy, V> SortedMap<K, V> {
             Err(index) => index,
         };
         if leaf.len() == leaf.capacity() {
-            leaf.reserve_exact(1 + leaf.len() / 16);
+            leaf.reserve_exact(1 + leaf.len() / LEAF_GROWTH_DIVISOR);
         }
         leaf.insert(index, (key, value));
         if leaf.len() > Self::MAX_LEAF_ENTRIES {
@@ -116,7 +119,7 @@ impl<K: Ord + Copy, V> SortedMap<K, V> {
     pub fn remove(&mut self, key: K) -> Option<V> {
         let (bound, leaf) = self.leaf_mut(key);
         let (_, value) = leaf.remove(Self::search(leaf, key).ok()?);
-        if leaf.capacity() > leaf.len() + leaf.len() / 4 + 2 {
+        if leaf.capacity() > leaf.len() + leaf.len() / LEAF_SLACK_DIVISOR + 2 {
             leaf.shrink_to_fit();
         }
         if let Some(bound) = bound.filter(|_| leaf.is_empty()) {

@@ -1,7 +1,10 @@
-//! The write transaction: the one way in which the metadata of an open volume changes.
+//! The write transaction, through which every logged change of the metadata goes.
 //!
 //! Each change is applied to the tree and encoded for the journal together. When the transaction
 //! ends, its changes become one operation of the journal, of which a crash keeps all or nothing.
+//!
+//! Work that alters only the form of the tree in memory is not logged: the metadata GC, freezing a
+//! version for a checkpoint, pins, and the list of fragmented regions.
 //!
 //! There is no rollback. A change that has been applied is logged even if the caller fails
 //! afterwards, so an operation makes all its checks before its first change.
@@ -45,7 +48,9 @@ impl Deref for WriteTransaction<'_> {
     }
 }
 
-/// The generation of new inodes: the current epoch, which no other writing process has.
+/// The generation of new inodes, in the kernel's sense: it tells apart two inodes that had one
+/// number. It is the lower, random half of the current epoch, and has nothing to do with a
+/// superblock's generation.
 pub(super) fn inode_generation(store: &Store) -> u32 {
     store.cluster().epochs().rank().epoch as u32
 }

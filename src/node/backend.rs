@@ -56,7 +56,9 @@ pub(crate) trait UnpublishedPack: Send {
         Ok(())
     }
 
-    /// Makes the file's `len` bytes durable under the pack's name, replacing any file of that name.
+    /// Makes the file's `len` bytes durable and gives it the pack's name, replacing any file of
+    /// that name. After a crash, a long pack in a directory may have only its temporary name. The
+    /// backend then finds it there; see `directory/packs.rs`.
     fn publish(&mut self, len: u64) -> io::Result<()>;
 
     /// Deletes what has been written, unless it has been published.

@@ -1,6 +1,6 @@
 //! One node at a time: finding it, tracking its state, and doing I/O on it.
 //!
-//! A *node* is one place that holds a share of a volume: a directory, or a prefix in an S3 bucket.
+//! A *node* is one place that holds a part of a volume: a directory, or a prefix in an S3 bucket.
 //! It stores four things: a *label* and a *superblock*, which say whose node it is and what state
 //! the volume is in; its files of *packs*; mirrors of the *journal*; and the *owner file* of the
 //! process that has the volume open for writing. This layer knows nothing of quorums, placement or
@@ -44,11 +44,27 @@
 //! 2. Put its raw calls behind a small trait in [`storage`], which [`Storage`](storage::Storage)
 //!    opens, so that the simulator can make them fail. Add a variant for it to `NodeStorage` in
 //!    [`open`]. That is the only place that chooses a backend.
-//! 3. Teach [`HostStorage`](host::HostStorage) and [`resolve`](host::mounts::resolve) to recognise
-//!    its addresses, as they do with [`s3::is_address`]. The callers of that function in `cli`, and
-//!    of `NodeLocation::is_bucket`, are the places that treat a remote address differently from a
-//!    directory.
+//! 3. Teach the places in the table below to recognise its addresses.
 //! 4. Give the simulator's `Storage` a model of it, and describe its files in `docs/format.md`.
+//!
+//! | Where | What it knows of `s3://` |
+//! |---|---|
+//! | `host/mod.rs` | Opens an address as an object store, and not as a directory |
+//! | `host/mounts/resolve.rs` | Gives an address its one spelling, and refuses any other scheme |
+//! | `discovery/path_list.rs` | Does not split a list of paths at the colon of an address |
+//! | `volume/resolve.rs`, `cli/target/liveness.rs`, `cli/target/dead_mounts.rs` | Tell an address from a list. The first also refuses keys in an address. |
+//! | `discovery/path_mapping.rs` | Accepts an address as the place to which a node has moved |
+//! | `format/label.rs` | Counts a label as damaged if a location is neither absolute nor a bucket at `s3:` |
+//! | `admin/control/protocol.rs` | Compares servers before it takes a daemon for the one of an address |
+//! | `cli/surroundings.rs`, `cli/args/bucket_size.rs`, `cli/report/advice.rs` | Looks for no volume above an address, allows `--size`, and words its advice |
+//!
+//! Two rules limit a new kind:
+//!
+//! - A label knows only two kinds of location, directory and bucket (`NodeLocation::is_bucket`),
+//!   and the layers above choose their sizes, probes and ballast by that. A new kind passes for one
+//!   of the two. A third kind, or a new scheme in a label, is a change of the format.
+//! - An address names no server, because labels store it: a forged label could otherwise send the
+//!   user's credentials anywhere. The server comes from the user's settings; see `s3/address.rs`.
 //!
 //! # Locks
 //!

@@ -7,7 +7,12 @@ use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 
 pub(crate) const LABEL: &str = "label";
+/// The directory of the superblock, the journals and the owner file, and of every file that is
+/// still being written, packs included. The volume's metadata is not here, but in packs like any
+/// data.
 pub(crate) const META_DIR: &str = "meta";
+/// The directory of the published packs. It is called `shards`, since a pack's file on one node
+/// consists of that node's shards.
 pub(crate) const PACK_DIR: &str = "shards";
 /// The superblock's file is called `root`.
 pub(crate) const SUPERBLOCK: &str = "meta/root";

@@ -1,5 +1,6 @@
 //! Stores file data and metadata as erasure-coded packs, and reads them back. This layer knows
-//! nothing of files or of the journal.
+//! nothing of the user's files, and imports nothing of the journal. Where a step must wait for the
+//! journal, the caller passes in a callback or an operation's sequence number.
 //!
 //! # Terms
 //!

@@ -120,7 +120,7 @@ pub(super) struct Machine {
     /// The size of the smallest disk.
     pub capacity_bytes: usize,
     pub capacity_files: usize,
-    /// The limit on the width of sub-chunks. With narrow ones, these small disks get packs of many
+    /// The limit on the length of sub-chunks. With short ones, these small disks get packs of many
     /// segments.
     pub max_sub_chunk_bytes: usize,
     /// The memory budget of each process, if it is tight.

@@ -3,7 +3,8 @@
 //! Other programs can fill a disk, and a server can meet its quota, and then even the reserve is
 //! gone. But a deletion must be stored before its packs may go. So each node has files that hold
 //! nothing, and gives them up when a write finds no space. The backends do that. This file decides
-//! when the ballast grows again, and tells when buckets are living on theirs. It has no lock.
+//! when the ballast grows again, and tells when buckets have met their quota, and can store more
+//! only by giving up ballast. It has no lock.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -59,7 +60,8 @@ impl BallastManager {
         has_more
     }
 
-    /// Whether new data would need buckets that have met their quota, and live on their ballast.
+    /// Whether new data would need buckets that have met their quota. Those can store more only by
+    /// giving up ballast, which is kept for deleting.
     pub fn is_at_quota(&self) -> bool {
         let members = self.cluster.members();
         let full = members.buckets().filter(|id| self.ask_bucket(id, |it| it.is_at_quota()));

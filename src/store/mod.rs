@@ -15,7 +15,7 @@
 //! |---|---|
 //! | `create` | Lays out a new volume |
 //! | `open`, `opener` | Elects a state and replays it, and then begins a writer's epoch |
-//! | `keyless`, `full_nodes`, `rollback` | Opening without the key, on full disks, and after a restore |
+//! | `keyless`, `full_nodes`, `rollback` | Opening without the key, on full disks, and with nodes put back from a backup |
 //! | `reader` | Reads data from a pack or from the write buffer |
 //! | `space`, `ballast` | How much more fits, and the way out when a disk is filled by others |
 //! | `garbage` | Finds and deletes the files that are no longer needed |
@@ -25,10 +25,10 @@
 //!
 //! # The order of locks
 //!
-//! This is the order of all locks of the crate. A lock may be taken while those above it are held.
-//! Locks that a semicolon separates are never held together.
+//! This is the order of the crate's main locks. A lock may be taken while those above it are
+//! held. Locks that a semicolon separates are never held together.
 //!
-//! 1. `admin`: the reconfiguration lock
+//! 1. `admin`: the reconfiguration lock; `cli`: the `StatusWatcher`'s lock
 //! 2. `maintenance::repair`: the scrubber's lock, then the rebuilder's, then the monitor's; the
 //!    damage tracker's; `DamageAssessor::invalidating`
 //! 3. `fuse`: the restore lock
@@ -52,6 +52,19 @@
 //!
 //! A job on a node's workers holds none of these. It may hold its unpublished pack, and then the
 //! locks of its backend, which the modules of [`crate::node`] describe.
+//!
+//! A few more locks are held over others, and their modules describe them:
+//!
+//! | Lock | Held while |
+//! |---|---|
+//! | `RestoreAnnouncer::announcing` | The metadata is read, and a helper process makes requests of the mount |
+//! | The doorbell's `state` | A helper process dirties a page |
+//! | A task's `thread` | The task is joined |
+//! | `UserActivity::read_at` | `changed_at` is taken |
+//! | `MemoryBudget::peak_metadata_bytes` | The limit's `bounds`, and then the buffer pool's lock, are taken |
+//! | The memory limit's `read_at` | Its `bounds` are taken |
+//! | A memory limiter's `line` | Its `state` is taken, under which cached values are dropped |
+//! | `OPENING`, in `node::s3` | An account is opened, and `ACCOUNTS` is taken |
 //!
 //! Any other lock is a *leaf*: it is held for a few lines, and with no call that takes a lock.
 //! Those of the clock and of events are among them, so both may be used under any lock.

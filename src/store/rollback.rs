@@ -1,4 +1,4 @@
-//! Notices that nodes have been *rolled back*, by restoring them from a backup, where their
+//! Notices that nodes have been *rolled back*, by putting them back from a backup, where their
 //! superblocks alone do not show it.
 //!
 //! A superblock that is one step ahead on a few nodes looks like the work of a crash, and a backup

@@ -115,8 +115,10 @@ pub struct Volume {
     maintenance: Arc<Maintenance>,
     admission: Arc<Admission>,
     snapshots: Arc<SnapshotManager>,
-    /// Writes that admission holds back go on in the order in which they came, so that a file's bytes
-    /// stay in order on the disks.
+    /// Every step of a write, a copy or a reservation holds this through its admission and its
+    /// transaction, so they run one at a time across the whole volume. The lock is fair: writes
+    /// that admission holds back go on in the order in which they came, and a file's bytes stay in
+    /// order on the disks.
     write_queue: FairMutex<()>,
     /// Held while the volume is being closed, so that a second caller waits for the first.
     closing: Mutex<()>,
@@ -169,8 +171,9 @@ impl Volume {
         })
     }
 
-    /// Opens the volume whose pool directory, or one of whose nodes, is at `path`. If the nodes have
-    /// moved apart, `path` may be a directory above them all, or a list of them with `:` between.
+    /// Opens the volume at `path`, which is one of its nodes, or its *pool*: the directory that has
+    /// the nodes in it. If the nodes have moved apart, `path` may be a directory above them all, or
+    /// a list of them with `:` between.
     ///
     /// The volume works around missing and failing nodes but does not rebuild them: a mount does that,
     /// and so does `epsfs repair`. Only the `epsfs` program can open an encrypted volume.
@@ -294,12 +297,13 @@ impl Volume {
     }
 
     /// Fails unless changes can be made durable. Shortly after the write quorum has been lost, it
-    /// waits for repair to restore that.
+    /// waits for repair to regain the quorum.
     pub(crate) fn await_writable(&self) -> Result<()> {
         self.admission.await_writable()
     }
 
-    /// Makes every change so far durable against a power cut and the loss of `parity` nodes.
+    /// Makes every change so far durable against a power cut and the loss of `parity` nodes, less
+    /// those that are already out of use.
     pub fn sync(&self) -> Result<()> {
         let commit = || self.store.journal().commit(CommitScope::All);
         // After a failure the data is still in memory, and goes to new files on the nodes that work.

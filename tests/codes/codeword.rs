@@ -47,21 +47,21 @@ pub struct Traffic {
 
 pub struct Codeword {
     pub code: Arc<dyn Code>,
-    pub width: usize,
+    pub sub_chunk_bytes: usize,
     pub shards: Vec<Vec<u8>>,
 }
 
 impl Codeword {
     /// Encodes a sample whose data shard i is the start of SHAKE-128 of the single byte i.
-    pub fn new(kind: CodeKind, geometry: Geometry, block: u8, width: usize) -> Self {
+    pub fn new(kind: CodeKind, geometry: Geometry, block: u8, sub_chunk_bytes: usize) -> Self {
         let code = kind.build(geometry, block);
-        let mut shards = vec![vec![JUNK; code.sub_chunks() * width]; geometry.nodes()];
+        let mut shards = vec![vec![JUNK; code.sub_chunks() * sub_chunk_bytes]; geometry.nodes()];
         let (data, parity) = shards.split_at_mut(geometry.data());
         for (node, shard) in data.iter_mut().enumerate() {
             Shake128::digest_xof([node as u8], shard);
         }
         code.encode(&slices(data), &mut slices_mut(parity));
-        Self { code, width, shards }
+        Self { code, sub_chunk_bytes, shards }
     }
 
     pub fn without(&self, missing: NodeSet) -> NodeSet {
@@ -69,7 +69,7 @@ impl Codeword {
     }
 
     fn bytes(&self, node: NodeIndex, run: &Range<usize>) -> &[u8] {
-        &self.shards[node.get()][run.start * self.width..run.end * self.width]
+        &self.shards[node.get()][run.start * self.sub_chunk_bytes..run.end * self.sub_chunk_bytes]
     }
 
     /// Reads what a plan asks for, and checks that it may ask for it.
@@ -89,8 +89,8 @@ impl Codeword {
     pub fn decode(&self, wanted: NodeSet, range: Range<usize>, available: NodeSet) -> usize {
         let plan = self.code.plan_decode(wanted, range.clone(), available).unwrap();
         let fetched = self.fetch(plan.fetches(), available - wanted);
-        let mut out = vec![vec![JUNK; range.len() * self.width]; wanted.len()];
-        plan.decode(self.width, &slices(&fetched), &mut slices_mut(&mut out));
+        let mut out = vec![vec![JUNK; range.len() * self.sub_chunk_bytes]; wanted.len()];
+        plan.decode(self.sub_chunk_bytes, &slices(&fetched), &mut slices_mut(&mut out));
         for (node, bytes) in wanted.iter().zip(&out) {
             assert!(bytes == self.bytes(node, &range), "{range:?} of {node} from {available:?}");
         }
@@ -106,11 +106,11 @@ impl Codeword {
         let mut mail: Vec<(NodeIndex, Message)> = Vec::new();
         for (node, shard) in lost.iter().zip(&mut rebuilt) {
             let sent: Vec<_> = (fetched.iter().enumerate())
-                .map(|(helper, bytes)| plan.send(self.width, helper, bytes, node))
+                .map(|(helper, bytes)| plan.send(self.sub_chunk_bytes, helper, bytes, node))
                 .collect();
             traffic.sent += sent.iter().map(|bytes| bytes.len()).sum::<usize>();
             let mut unaddressed = lost - NodeSet::single(node);
-            for message in plan.round_one(self.width, node, &slices(&sent), shard) {
+            for message in plan.round_one(self.sub_chunk_bytes, node, &slices(&sent), shard) {
                 assert!(unaddressed.contains(message.to));
                 unaddressed.remove(message.to);
                 traffic.exchanged += message.bytes.len();
@@ -120,13 +120,16 @@ impl Codeword {
         for (node, shard) in lost.iter().zip(&mut rebuilt) {
             let inbox = mail.iter().filter(|(_, message)| message.to == node);
             let inbox: Vec<_> = inbox.map(|(from, message)| (*from, &message.bytes[..])).collect();
-            plan.round_two(self.width, node, &inbox, shard);
+            plan.round_two(self.sub_chunk_bytes, node, &inbox, shard);
             assert!(*shard == self.shards[node.get()], "{node} of {lost:?} from {available:?}");
         }
-        assert_eq!((traffic.sent % self.width, traffic.exchanged % self.width), (0, 0));
+        assert_eq!(
+            (traffic.sent % self.sub_chunk_bytes, traffic.exchanged % self.sub_chunk_bytes),
+            (0, 0)
+        );
         Traffic {
-            sent: traffic.sent / self.width,
-            exchanged: traffic.exchanged / self.width,
+            sent: traffic.sent / self.sub_chunk_bytes,
+            exchanged: traffic.exchanged / self.sub_chunk_bytes,
             ..traffic
         }
     }

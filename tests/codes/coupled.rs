@@ -6,8 +6,8 @@ use crate::codeword::{Codeword, Traffic, nodes, sets_of};
 
 const SHARD: usize = 768;
 
-fn word(width: usize) -> Codeword {
-    Codeword::new(CodeKind::Coupled, Geometry::default(), 0, width)
+fn word(sub_chunk_bytes: usize) -> Codeword {
+    Codeword::new(CodeKind::Coupled, Geometry::default(), 0, sub_chunk_bytes)
 }
 
 fn shards(read: f64, exchanged: usize) -> Traffic {

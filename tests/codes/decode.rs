@@ -4,8 +4,10 @@ use epsfs::code::{CodeKind, Error, Geometry, NodeIndex, NodeSet};
 
 use crate::codeword::{Codeword, nodes, sets_of};
 
-fn words(kind: CodeKind, width: usize) -> Vec<Codeword> {
-    (0..kind.blocks()).map(|block| Codeword::new(kind, Geometry::default(), block, width)).collect()
+fn words(kind: CodeKind, sub_chunk_bytes: usize) -> Vec<Codeword> {
+    (0..kind.blocks())
+        .map(|block| Codeword::new(kind, Geometry::default(), block, sub_chunk_bytes))
+        .collect()
 }
 
 /// Each set of losses is tried in one block, and the blocks take turns.

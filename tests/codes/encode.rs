@@ -76,7 +76,7 @@ fn flip(i: usize, layer: usize) -> usize {
     (below + above) % 2
 }
 
-/// Undoes the stored basis on a shard of width 1.
+/// Undoes the stored basis on a shard with sub-chunks of one byte.
 fn plain(stored: &[u8]) -> Vec<u8> {
     let mut shard = stored.to_vec();
     for (step, kept) in [(1, 2), (3, 2), (9, 2), (27, 1), (81, 2), (243, 2)] {

@@ -1,4 +1,4 @@
-//! Every code at any geometry, width and pattern of loss.
+//! Every code at any geometry, length of sub-chunks and pattern of loss.
 
 use epsfs::code::{CodeKind, Geometry, MAX_NODES, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
 use proptest::prelude::*;
@@ -12,14 +12,14 @@ struct Case {
     kind: CodeKind,
     geometry: Geometry,
     block: u8,
-    width: usize,
+    sub_chunk_bytes: usize,
     lost: NodeSet,
     available: NodeSet,
 }
 
 impl Case {
     fn word(&self) -> Codeword {
-        Codeword::new(self.kind, self.geometry, self.block, self.width)
+        Codeword::new(self.kind, self.geometry, self.block, self.sub_chunk_bytes)
     }
 }
 
@@ -29,14 +29,14 @@ prop_compose! {
         order in Just(Vec::from_iter(0..count as u8)).prop_shuffle(),
         parity in 1..count,
         block in any::<u8>(),
-        width in prop_oneof![8 => 1..10usize, 3 => 60..200usize, 1 => 500..1200usize],
+        sub_chunk_bytes in prop_oneof![8 => 1..10usize, 3 => 60..200usize, 1 => 500..1200usize],
         lost in prop_oneof![3 => 1..3usize, 1 => 3..MAX_NODES],
         unavailable in prop_oneof![3 => 0..3usize, 1 => 3..MAX_NODES],
     ) -> Case {
         let (lost, missing) = (lost.min(parity), (lost + unavailable).min(parity));
         let geometry = Geometry::new(order.len(), parity).unwrap();
         let (lost, available) = (nodes(&order[..lost]), nodes(&order[missing..]));
-        Case { kind, geometry, block, width, lost, available }
+        Case { kind, geometry, block, sub_chunk_bytes, lost, available }
     }
 }
 

@@ -18,7 +18,9 @@ use crate::cli::terminal::output::say;
 use crate::cli::terminal::progress;
 use crate::cli::terminal::signals::on_termination;
 use crate::code::{CodeKind, Geometry};
-use crate::config::cli::{DEMO_POLL_INTERVAL, DEMO_STALL_TIMEOUT};
+use crate::config::cli::{
+    DEMO_CHUNK_BYTES, DEMO_LARGE_FILES, DEMO_POLL_INTERVAL, DEMO_SMALL_FILES, DEMO_STALL_TIMEOUT,
+};
 use crate::error::Error;
 use crate::maintenance::repair::Progress;
 use crate::runtime::signal::Signal;
@@ -27,9 +29,6 @@ use crate::{fuse, text};
 
 /// The nodes that the demo deletes.
 const DELETED_NODES: [usize; 2] = [3, 7];
-const LARGE_FILES: u64 = 4;
-const SMALL_FILES: u64 = 200;
-const CHUNK_BYTES: usize = 1 << 20;
 
 /// The exit code that a shell gives a command ended by Ctrl-C.
 const INTERRUPTED: u8 = 130;
@@ -75,8 +74,9 @@ impl DemoArgs {
             .and_then(|()| tempfile::TempDir::with_prefix_in("epsfs-demo-", &parent));
         let scratch = made.map_err(Error::io("make a directory in", &parent))?;
 
-        let large = (0..LARGE_FILES).map(|i| (format!("large-{i}"), self.size / LARGE_FILES));
-        let small = (0..SMALL_FILES).map(|i| (format!("small-{i}"), i * 17));
+        let large =
+            (0..DEMO_LARGE_FILES).map(|i| (format!("large-{i}"), self.size / DEMO_LARGE_FILES));
+        let small = (0..DEMO_SMALL_FILES).map(|i| (format!("small-{i}"), i * 17));
         let (pool, point) = (scratch.path().join("pool"), scratch.path().join("mnt"));
         let demo = DemoRun { pool, point, files: small.chain(large).collect(), interrupt };
         match demo.run(self.code) {
@@ -149,14 +149,14 @@ impl DemoRun {
             total_bytes: self.files.iter().map(|(_, len)| len).sum(),
             ..Progress::default()
         };
-        let mut buffer = vec![0; CHUNK_BYTES];
+        let mut buffer = vec![0; DEMO_CHUNK_BYTES];
         for (seed, (name, len)) in self.files.iter().enumerate() {
             let (path, mut content) =
                 (self.point.join(name), fastrand::Rng::with_seed(seed as u64));
             let mut file = open(&path).map_err(Error::io(task, &path))?;
-            for offset in (0..*len).step_by(CHUNK_BYTES) {
+            for offset in (0..*len).step_by(DEMO_CHUNK_BYTES) {
                 self.check_interrupt()?;
-                let chunk = &mut buffer[..(len - offset).min(CHUNK_BYTES as u64) as usize];
+                let chunk = &mut buffer[..(len - offset).min(DEMO_CHUNK_BYTES as u64) as usize];
                 content.fill(chunk);
                 step(&mut file, chunk).map_err(Error::io(task, &path))?;
                 done.done_bytes += chunk.len() as u64;
@@ -175,7 +175,7 @@ impl DemoRun {
     }
 
     fn compare(&self) -> Result<(), CommandError> {
-        let mut found = vec![0; CHUNK_BYTES];
+        let mut found = vec![0; DEMO_CHUNK_BYTES];
         self.for_each_chunk(
             "compare",
             |path| fs::File::open(path),

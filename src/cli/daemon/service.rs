@@ -14,7 +14,7 @@ use crate::cli::args::mount_options::MountOptions;
 use crate::cli::failure::CommandError;
 use crate::cli::key::KeySource;
 use crate::cli::target::{self, VolumeIdentity};
-use crate::config::cli::UNMOUNT_RETRY_DELAY;
+use crate::config::cli::{OVERLAP_CHECK_TIMEOUT_DIVISOR, UNMOUNT_RETRY_DELAY};
 use crate::error::{Error, is_shortage};
 use crate::fuse::{Liveness, MountLocation, SharedFlags, UnmountMode, Watchdog};
 use crate::node::discovery::locate::locate;
@@ -52,7 +52,12 @@ impl MountService {
         // ordinary mount point, opening the volume makes the same check.
         if was_dead || !point.is_dir() {
             let disk: Arc<dyn Storage> = Arc::new(HostStorage::default());
-            if let Ok(found) = locate(&disk, &volume, options.settings.node_timeout / 10, &[]) {
+            if let Ok(found) = locate(
+                &disk,
+                &volume,
+                options.settings.node_timeout / OVERLAP_CHECK_TIMEOUT_DIVISOR,
+                &[],
+            ) {
                 check_no_overlap(&point, found.layout.paths())?;
             }
         }

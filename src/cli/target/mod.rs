@@ -2,7 +2,7 @@
 //! by opening it in this process.
 //!
 //! Both ways take the same requests, so a command need not know which one it got.
-//! [`Target::connect`] first checks that the path leads through no hung mount ([`liveness`]). It
+//! [`Target::connect`] first checks that the path leads through no hung mount (`liveness`). It
 //! then looks for a daemon, by the mount point or by the nodes' paths ([`identity`]), and opens the
 //! volume only if there is none. [`dead_mounts`] finds what a volume's dead daemons have left
 //! behind.

@@ -9,10 +9,11 @@
 //! It is part of the placement, and under the same lock.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Duration;
 
 use super::node_space::{NodeSpace, SpaceSource};
-use crate::config::placement::{DELETION_LAG, WRITE_LAG};
+use crate::config::placement::{
+    DELETION_LAG, LAG_SAMPLE_INTERVAL, UNSHOWN_DELETION_DIVISOR, WRITE_LAG,
+};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::runtime::Instant;
 
@@ -25,7 +26,7 @@ impl RecentBytes {
     fn add(&mut self, bytes: u64, now: Instant) -> u64 {
         self.0.drain(..self.0.partition_point(|(at, _)| *at + WRITE_LAG < now));
         match self.0.back_mut() {
-            Some((at, sum)) if now < *at + Duration::from_secs(1) => *sum += bytes,
+            Some((at, sum)) if now < *at + LAG_SAMPLE_INTERVAL => *sum += bytes,
             _ => self.0.extend((bytes > 0).then_some((now, bytes))),
         }
         self.0.iter().map(|(_, bytes)| bytes).sum()
@@ -87,9 +88,9 @@ impl DiskLag {
             earlier if deleting_bytes > 0 => {
                 Some((now + DELETION_LAG, earlier.map_or(0, |it| it.1).max(deleting_bytes)))
             }
-            // A quarter may stay unshown, since journals and superblocks move the total a little
-            // too.
-            earlier => earlier.filter(|(until, bytes)| now < *until && unshown_bytes > bytes / 4),
+            earlier => earlier.filter(|(until, bytes)| {
+                now < *until && unshown_bytes > bytes / UNSHOWN_DELETION_DIVISOR
+            }),
         };
         if self.pending_deletion.is_none() {
             self.resting_total_bytes = total_bytes;
@@ -144,6 +145,8 @@ impl FreeSpaceLag {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     fn measurement(free_bytes: u64, held_bytes: u64, may_lag: bool) -> Measurement {

@@ -8,9 +8,9 @@ use super::Placement;
 use super::node_space::{DiskShare, SpaceAmount};
 use crate::config::node::MAX_BALLAST_FILES;
 use crate::config::placement::{
-    BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, LARGE_BALLAST_DIVISOR, MAX_BALLAST_BYTES,
-    MAX_PACK_BYTES, MIN_BALLAST_BYTES, MIN_BUCKET_BALLAST_BYTES, MIN_JOURNAL_LIMIT_BYTES,
-    SLACK_BYTES, SPARE_FILES,
+    BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, FILLED_BY_OTHERS_BELOW_BYTES, LARGE_BALLAST_DIVISOR,
+    MAX_BALLAST_BYTES, MAX_PACK_BYTES, MIN_BALLAST_BYTES, MIN_BUCKET_BALLAST_BYTES,
+    MIN_JOURNAL_LIMIT_BYTES, SLACK_BYTES, SPARE_FILES,
 };
 use crate::format::nodes::{NodeId, Nodes};
 
@@ -125,6 +125,6 @@ impl Placement {
     /// Whether a node has less free than the volume's own writes ever leave, so that another
     /// program must have filled its disk.
     pub fn is_filled_by_others(free: SpaceAmount) -> bool {
-        free.bytes < SLACK_BYTES / 4 || free.files == 0
+        free.bytes < FILLED_BY_OTHERS_BELOW_BYTES || free.files == 0
     }
 }

@@ -6,7 +6,7 @@
 //!
 //! # Terms
 //!
-//! - A node's *share* is its own part of a disk, which several nodes may have in common.
+//! - A node's *disk share* is its own part of a disk, which several nodes may have in common.
 //! - The *reserve* is what each node keeps free, so that a full volume can still clean, commit and
 //!   take a checkpoint.
 //! - A *booking* is space that a pack in memory will take on a node.
@@ -16,11 +16,11 @@
 //! # Files
 //!
 //! [`Placement::update`] takes each node's figures. `lag.rs` corrects them for file systems that
-//! report late, and `node_space.rs` divides them into shares. From those, `reserve.rs` works out
-//! the sizes of packs and the reserve (with `metadata_size.rs`), `capacity.rs` how much fits, and
-//! `shape.rs` what the memory budget allows. This file keeps the results and reports free space.
-//! `selection.rs` chooses nodes by them, and books their space in `bookings.rs`. `low_space.rs` has
-//! the rules for disks that are nearly full.
+//! report late, and `node_space.rs` divides them into disk shares. From those, `reserve.rs` works
+//! out the sizes of packs and the reserve (with `metadata_size.rs`), `capacity.rs` how much fits,
+//! and `shape.rs` what the memory budget allows. This file keeps the results and reports free
+//! space. `selection.rs` chooses nodes by them, and books their space in `bookings.rs`.
+//! `low_space.rs` has the rules for disks that are nearly full.
 //!
 //! # Invariants
 //!

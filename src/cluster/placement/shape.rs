@@ -8,7 +8,7 @@ use crate::config::placement::{SEGMENTS_IN_FLIGHT, SHARDS_CHECKED_AT_ONCE};
 use crate::format::pack::{FULL_SUB_CHUNK_BYTES, HEADER_BYTES};
 use crate::memory::MemoryShares;
 
-/// The length of a shard with sub-chunks of this width and of its header, in the code that has the
+/// The length of a shard with sub-chunks of this length and of its header, in the code that has the
 /// longest.
 pub(super) fn shard_bytes(sub_chunk_bytes: usize) -> usize {
     sub_chunk_bytes * MAX_SUB_CHUNKS + HEADER_BYTES
@@ -47,8 +47,8 @@ impl PackShape {
         has_buckets: bool,
     ) -> Self {
         let data = nodes - parity;
-        // Only shards of full width bypass the page cache. Narrower ones take memory there too,
-        // until their pack is synced.
+        // Only shards with full sub-chunks bypass the page cache. Shorter ones take memory there
+        // too, until their pack is synced.
         let cached =
             |sub_chunk_bytes| if sub_chunk_bytes == FULL_SUB_CHUNK_BYTES { 0 } else { nodes };
         // One segment is filled while another is written.

@@ -22,14 +22,16 @@ pub(super) enum CellSymbol {
     Uncoupled(Cell),
 }
 
-/// How a missing stored symbol that has a partner follows from two other symbols.
+/// How a missing stored symbol that has a partner follows from two other symbols. The arithmetic is
+/// that of GF(2^8): a sum is an XOR, and α is the element 2.
 pub(super) enum Recipe {
-    /// The symbol is its own uncoupled symbol, plus twice its stored partner.
+    /// The symbol is its own uncoupled symbol, plus α times its stored partner.
     Partner,
-    /// The symbol is its own uncoupled symbol plus twice its partner's, over 1 + 2².
+    /// The symbol is the sum of its own uncoupled symbol and α times its partner's, divided by 1 +
+    /// α².
     Pair,
-    /// The symbol is its partner's uncoupled symbol plus its stored partner, over 2. Its own row is
-    /// not read.
+    /// The symbol is the sum of its partner's uncoupled symbol and its stored partner, divided by
+    /// α. Its own row is not read.
     Unread,
 }
 

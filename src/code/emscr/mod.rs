@@ -1,5 +1,12 @@
-//! The ε-MSCR code of Rekha Devi and Lalitha, with four groups and stored in the basis that repair
-//! reads. `docs/codes.md` explains it.
+//! The ε-MSCR code of Rekha Devi and Lalitha, with four groups. `docs/codes.md` explains it.
+//!
+//! MSCR stands for *minimum storage cooperative regenerating*: the code stores no more than
+//! Reed-Solomon does, and the replacements of lost nodes work together, to move the fewest bytes
+//! that theory allows. An ε-MSCR code moves up to 1 + ε times that, and needs far fewer sub-chunks.
+//!
+//! A repair needs sums of a helper's symbols, such as c0 + c1. So a shard stores those sums in
+//! place of the plain symbols, and a helper reads only what it sends. That form is the *stored
+//! basis*.
 //!
 //! `construction` defines the code. `whole` encodes and decodes whole shards with a `solver`, which
 //! takes the layers in the order of a `walk`. `partial` serves short degraded reads from a `formula`.

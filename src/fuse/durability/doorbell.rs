@@ -1,7 +1,8 @@
 //! The doorbell, through which the daemon learns of `sync`, `syncfs` and `umount`.
 //!
-//! The kernel sends a `SYNCFS` request only from Linux 6.18 on, and never at an unmount. But all
-//! three calls write out the dirty pages of the mount's block device, and wait for that.
+//! The kernel sends a `SYNCFS` request only from Linux 6.18 on, only to a mount with a block
+//! device, and never at an unmount. But all three calls write out the dirty pages of the mount's
+//! block device, and wait for that.
 //!
 //! So the mount gets a loop device. Its backing file is on a one-file FUSE file system that the
 //! daemon serves and that is mounted nowhere. Before a change is acknowledged, the doorbell is

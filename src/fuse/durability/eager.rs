@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::config::fuse::{EAGER_RETRY_DELAY, EAGER_STREAM_BYTES, EAGER_STREAM_PAUSE};
+use crate::config::fuse::{
+    EAGER_PAUSE_CHECK_INTERVAL, EAGER_RETRY_DELAY, EAGER_STREAM_BYTES, EAGER_STREAM_PAUSE,
+};
 use crate::volume::Volume;
 
 #[derive(Default)]
@@ -58,7 +60,7 @@ impl EagerCommitter {
             && !volume.maintenance().activity().has_paused_for(EAGER_STREAM_PAUSE)
             && !state.is_stopped
         {
-            changed.wait_for(&mut state, EAGER_STREAM_PAUSE / 4);
+            changed.wait_for(&mut state, EAGER_PAUSE_CHECK_INTERVAL);
         }
         state.uncommitted_bytes = None;
         !state.is_stopped

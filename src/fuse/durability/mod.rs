@@ -1,7 +1,8 @@
 //! Makes sure that changes are durable when `sync` or `umount` returns.
 //!
-//! Linux tells a plain FUSE mount of neither call. So a mount uses the first of these methods that
-//! is available:
+//! Linux tells a plain FUSE mount of neither call. FUSE has a `SYNCFS` request from Linux 6.18 on,
+//! but only for a mount with a block device, and never at an unmount, so epsfs declines it. A mount
+//! uses the first of these methods that is available:
 //!
 //! | Method | Needs | A change is durable |
 //! |---|---|---|

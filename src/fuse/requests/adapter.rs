@@ -1,6 +1,8 @@
 //! Receives each request from the kernel, and answers it or passes it on.
 //!
-//! fuser's `Filesystem` trait must be implemented in one block, so this file only dispatches.
+//! fuser's `Filesystem` trait must be implemented in one block, so this file has a method for every
+//! request. It negotiates the capabilities, converts arguments and replies, and leaves any longer
+//! work to the files beside it.
 
 use std::ffi::OsStr;
 use std::io;
@@ -20,25 +22,25 @@ use fuser::{
 
 use super::busy_poll::BusyPoll;
 use super::changes::ChangeHandler;
-use super::chattr;
 use super::hedged_reads::HedgedReads;
 use super::limiter::ConcurrencyLimiter;
 use super::listings::OpenListings;
+use super::{chattr, seek};
 use crate::config::fuse::{
-    BUSY_POLL_MAX_WRITE_BYTES, CHANGE_THREADS, CONGESTION_THRESHOLD, HEDGED_READS, MAX_WRITE_BYTES,
+    BUSY_POLL_MAX_WRITE_BYTES, BYTES_PER_FREE_INODE, CHANGE_THREADS, CONGESTION_THRESHOLD,
+    HEDGED_READS, MAX_WRITE_BYTES,
 };
 use crate::error::Error;
 use crate::fuse::kernel::caller::Caller;
 use crate::fuse::kernel::convert::{self, BLOCK_BYTES, NO_INODE, file_attr, id};
 use crate::fuse::kernel::replies::{
-    answer, flow, generation, reply_attr, reply_created, reply_entry, reply_offset, reply_xattr,
-    ttl,
+    answer, flow, generation, reply_attr, reply_created, reply_entry, reply_xattr, ttl,
 };
 use crate::fuse::kernel::version;
 use crate::fuse::parts::MountParts;
 use crate::fuse::writers::OpenMode;
 use crate::meta::NAME_MAX;
-use crate::volume::{AttributeUpdate, NewInode, SeekTarget};
+use crate::volume::{AttributeUpdate, NewInode};
 
 /// The file system that fuser serves. All of the mount's threads share it.
 pub(crate) struct FuseAdapter {
@@ -429,7 +431,8 @@ impl Filesystem for FuseAdapter {
         self.changes.run(move |changes| answer!(reply, changes.sync()));
     }
 
-    /// Declines, because the doorbell detects `syncfs` on every kernel. After `ENOSYS` the kernel
+    /// Declines. A mount with a doorbell learns of `syncfs` from that, whatever the kernel, and any
+    /// other relies on eager commits, or with `nosyncfs` on nothing. After `ENOSYS` the kernel
     /// sends no more of these.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
@@ -527,7 +530,7 @@ impl Filesystem for FuseAdapter {
         let (capacity, block) = (self.parts.volume.capacity(), u64::from(BLOCK_BYTES));
         let (used, free) = (capacity.used_bytes.div_ceil(block), capacity.available_bytes / block);
         // The volume has no fixed number of inodes. This estimates how many empty files would fit.
-        let free_inodes = capacity.available_bytes / 1024;
+        let free_inodes = capacity.available_bytes / BYTES_PER_FREE_INODE;
         let inodes = capacity.inodes + free_inodes;
         reply.statfs(
             used + free,
@@ -639,31 +642,6 @@ impl Filesystem for FuseAdapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let target = if whence == libc::SEEK_DATA { SeekTarget::Data } else { SeekTarget::Hole };
-        // A negative offset becomes one that is beyond the end of every file.
-        let (volume, offset) = (self.parts.volume.clone(), offset as u64);
-        let seek = move |sees_holes: bool| {
-            if sees_holes {
-                return volume.seek(id(inode), offset, target);
-            }
-            let size = volume.attributes(id(inode))?.size;
-            Ok((offset < size).then_some(if target == SeekTarget::Data { offset } else { size }))
-        };
-        let found = seek(true);
-        if !self.parts.writers.may_be_mapped(inode)
-            || found.as_ref().ok() == seek(false).as_ref().ok()
-        {
-            return reply_offset(reply, found);
-        }
-        // A hole may have been filled through a mapping. So the dirty pages are written back first,
-        // and if that fails, holes count as data. Older kernels would need the inode's lock for the
-        // write-back, but the caller holds that lock.
-        let cache = self.parts.cache.clone();
-        // If no thread can be started, dropping the reply answers with `EIO`.
-        let _ = std::thread::Builder::new().spawn(move || {
-            let has_all =
-                version::waits_for_write_back() && cache.try_write_back(&[inode]).is_empty();
-            reply_offset(reply, seek(has_all));
-        });
+        seek::answer(&self.parts, inode, offset, whence, reply);
     }
 }

@@ -1,6 +1,6 @@
 //! Finds the entries in metadata that does not parse. No I/O.
 //!
-//! A flipped bit in an entry's tag or length makes it end in the wrong place, and hides all that
+//! A flipped bit in an entry's kind or length makes it end in the wrong place, and hides all that
 //! follow. So an entry counts only if an intact one follows it. Otherwise each bit of its header is
 //! flipped in turn until that holds. Failing that, bytes are skipped until it does.
 

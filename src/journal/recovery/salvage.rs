@@ -19,7 +19,7 @@ use crate::format::pack::{PackAddress, PackId, PackRecord};
 use crate::pack::Pack;
 use crate::text;
 
-/// The most bytes that the tag and the length of an entry with changes take.
+/// The most bytes that the kind and the length of an entry with changes take.
 const MAX_CHANGES_HEADER_BYTES: usize = 10;
 
 const MISPLACED_DATA: &str = "bytes in the journal name the wrong place, which has been corrected";

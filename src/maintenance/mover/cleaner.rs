@@ -29,7 +29,7 @@ struct Waste {
     /// The garbage, and the space that a large pack's live bytes take twice while they are copied.
     bytes: u64,
     emptiest: PackId,
-    /// The share of that pack that is in use.
+    /// The fraction of that pack that is in use.
     fullness: f64,
 }
 
@@ -51,7 +51,7 @@ impl Cleaner {
         self.emptiest_pack(goal).filter(fits).or_else(|| self.short_packs(goal).filter(fits))
     }
 
-    /// If the waste has grown so far that writers must help, the share of the next pack to clean
+    /// If the waste has grown so far that writers must help, the fraction of the next pack to clean
     /// that is in use.
     pub fn fullness_if_behind(&self) -> Option<f64> {
         let waste = self.waste()?;

@@ -247,7 +247,8 @@ impl Mover {
         Ok(has_moved)
     }
 
-    /// Has a writer of `written_bytes` do its share of cleaning, if writers have outrun the mover.
+    /// Has a writer of `written_bytes` do its part of the cleaning, if writers have outrun the
+    /// mover.
     pub(super) fn help_clean(&self, written_bytes: u64) -> Result<()> {
         let Some(fullness) = self.cleaner.fullness_if_behind() else {
             self.debt.clear();

@@ -31,18 +31,21 @@
 //!    paths. The round's `Reconciler` (`monitor/reconciler.rs`) has both nodes marked as missing.
 //!    Reads now decode around them.
 //! 2. **Recreate** (`Reconciler::run_round`). Once nothing more has been lost for a second, and if
-//!    a majority is present ([`authorize_recreation`]), the monitor makes both directories anew.
-//!    The nodes are online again. Listing them shows that all their files are missing, which raises
-//!    the cluster's *repair signal*. A read that meets a damaged shard raises it too.
+//!    a majority is present ([`authorize_recreation`]), the monitor calls the store's
+//!    `NodeActivator` (`store/activator.rs`). That has both directories made anew
+//!    (`cluster/attacher.rs`), and lists them, which shows that all their files are missing. Only
+//!    then does it give them the superblock and put them online, which raises the cluster's *repair
+//!    signal*. A read that meets a damaged shard raises it too.
 //! 3. **Start** (`rebuild/mod.rs`). The signal wakes [`Rebuilder::step`], which starts a pass.
 //! 4. **Choose packs** (`rebuild/pass.rs`). The `RepairPass` queues the packs that are missing a
 //!    file, most endangered first, and works on a few at once.
 //! 5. **Go through a pack** (`rebuild/pack.rs`). The `PackRebuilder` opens new files on nodes 3 and
-//!    7, and fills them segment by segment.
+//!    7, and fills them segment by segment. It gets the files from `store/migration.rs`, which also
+//!    logs the pack's new stripe if a file goes to another node.
 //! 6. **Plan and read** (`rebuild/segment.rs`). For each segment, the `SegmentRebuilder` asks the
 //!    erasure code for a [`RepairPlan`](crate::code::RepairPlan), and reads from each helper only
 //!    the sub-chunks that the plan names.
-//! 7. **Round one** (`rebuild/replacements.rs`). Each of the two replacements gets its share of the
+//! 7. **Round one** (`rebuild/replacements.rs`). Each of the two replacements gets its part of the
 //!    helpers' sub-chunks. From that it computes a part of its own shard, and a message for the
 //!    other.
 //! 8. **Round two** (the same file). The replacements exchange those messages, and each completes

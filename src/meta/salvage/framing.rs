@@ -1,10 +1,10 @@
 //! Finds the records in a run of changes that does not parse.
 //!
-//! Changes have no length or checksum of their own. So a flipped bit in a tag or a length makes its
-//! record end in the wrong place, and the error may show only some records later. The search tries
-//! every single flip in the last few records, and keeps those after which the rest parses. If one
-//! is left, it is the correction. If several are, they usually agree on where the record ends. If
-//! none is, bytes are skipped until records parse again.
+//! Changes have no length or checksum of their own. So a flipped bit in a change's kind or in a
+//! length makes its record end in the wrong place, and the error may show only some records later.
+//! The search tries every single flip in the last few records, and keeps those after which the rest
+//! parses. If one is left, it is the correction. If several are, they usually agree on where the
+//! record ends. If none is, bytes are skipped until records parse again.
 
 use std::cmp::Reverse;
 use std::ops::Range;

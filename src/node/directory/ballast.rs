@@ -5,7 +5,8 @@
 //! else has filled the disk, a write that finds no space removes one *piece* of the ballast and
 //! tries again. Pieces are whole files, because only removing a file frees an inode, or space on a
 //! copy-on-write file system. A write removes no more than it needs, since the other program would
-//! take the rest. The volume never counts the ballast as free, and restores it once there is space.
+//! take the rest. The volume never counts the ballast as free, and replenishes it once there is
+//! space.
 //!
 //! The `resizing` lock is held while pieces are made or removed.
 

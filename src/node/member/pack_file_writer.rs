@@ -183,7 +183,7 @@ impl PackFileWriter {
         Ok(())
     }
 
-    /// Returns the node's free space, once the file has been published and the writer drained.
+    /// Returns the node's free space, once the file has been published and all writes have ended.
     pub fn space(&self) -> Option<SpaceInfo> {
         self.space
     }

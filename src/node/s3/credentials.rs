@@ -16,7 +16,8 @@ use super::errors::unusable;
 use super::profile::{CredentialSource, Profile, variable};
 use crate::config::bucket::{
     CREDENTIAL_PROCESS_POLL_INTERVAL, CREDENTIAL_PROCESS_TIMEOUT, CREDENTIAL_REFRESH_INTERVAL,
-    CREDENTIAL_RENEWAL_WAIT, MAX_PROCESS_CREDENTIAL_LIFETIME, PROCESS_CREDENTIAL_LIFETIME,
+    CREDENTIAL_RENEWAL_WAIT, MAX_PROCESS_CREDENTIAL_LIFETIME, MAX_PROCESS_OUTPUT_BYTES,
+    PROCESS_CREDENTIAL_LIFETIME,
 };
 
 /// The current credentials of one profile.
@@ -45,7 +46,12 @@ fn run(command: &str) -> io::Result<(CredentialSource, Duration)> {
         .spawn()?;
     let (output, (sender, receiver)) = (child.stdout.take(), mpsc::channel());
     let read = move || {
-        sender.send(serde_json::from_reader::<_, ProcessOutput>(output?.take(1 << 20)).ok()).ok()
+        sender
+            .send(
+                serde_json::from_reader::<_, ProcessOutput>(output?.take(MAX_PROCESS_OUTPUT_BYTES))
+                    .ok(),
+            )
+            .ok()
     };
     let (began, reader) = (Instant::now(), std::thread::Builder::new().spawn(read));
     let printed =

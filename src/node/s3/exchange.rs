@@ -18,8 +18,8 @@ use super::proxy::ProxyRule;
 use super::refusal::refusal;
 use super::retries::{Retries, RetryBudget};
 use crate::config::bucket::{
-    FIRST_ATTEMPT_TIMEOUT, MAX_ERROR_BODY_BYTES, MAX_QUEUED_UPLOAD_BYTES, MAX_UNSENT_BYTES,
-    MIN_UPLOAD_BYTES_PER_SECOND,
+    CONNECT_TIMEOUT_FACTOR, FIRST_ATTEMPT_TIMEOUT, MAX_ERROR_BODY_BYTES, MAX_QUEUED_UPLOAD_BYTES,
+    MAX_UNSENT_BYTES, MIN_UPLOAD_BYTES_PER_SECOND, RESOLVE_TIMEOUT_FACTOR,
 };
 use crate::node::io::workers::Heartbeat;
 
@@ -135,8 +135,8 @@ impl Exchange<'_> {
         let mut parts = HeartbeatReader(PartsReader(&[], self.body.iter()), heartbeat);
         let request = (account.agent.configure_request(request))
             .proxy(tunnel)
-            .timeout_resolve(Some(4 * timeout))
-            .timeout_connect(Some(2 * timeout))
+            .timeout_resolve(Some(RESOLVE_TIMEOUT_FACTOR * timeout))
+            .timeout_connect(Some(CONNECT_TIMEOUT_FACTOR * timeout))
             .timeout_per_write(Some(transfer_timeout))
             .timeout_per_read(Some(transfer_timeout))
             .build();

@@ -71,8 +71,8 @@ impl PackEncoder {
             .collect();
         let shard_digests: Vec<_> = checksums.iter().map(|sums| codec::digest(sums)).collect();
         let digest = codec::digest(shard_digests.as_flattened());
-        // The first segment and the stripe give the files' name its tag, which tells apart two
-        // attempts to seal the pack on different nodes.
+        // The first segment and the stripe give the files' name its attempt id, which tells apart
+        // two attempts to seal the pack on different nodes.
         let attempt_id = || codec::digest(&codec::encode(&(digest, stripe))).first_chunk().copied();
         self.name.attempt_id = self.name.attempt_id.or_else(attempt_id);
         let segment = SegmentInfo {

@@ -9,8 +9,8 @@ use crate::config::pack::{PAD_SUB_CHUNKS_ABOVE_BYTES, VECTOR_BYTES};
 use crate::format::pack::HEADER_BYTES;
 use crate::node::io::buffer::{Buffer, Bytes};
 
-/// The number of data sub-chunks in a segment. A segment holds this many bytes for each byte of
-/// width.
+/// The number of data sub-chunks in a segment. A segment holds this many bytes for each byte of a
+/// sub-chunk.
 fn data_sub_chunks(code: CodeKind, geometry: Geometry) -> usize {
     geometry.data() * code.sub_chunks(geometry)
 }

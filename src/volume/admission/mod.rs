@@ -9,12 +9,21 @@
 //! 3. is admitted against the free space (`space.rs`), which may have its caller free some;
 //! 4. takes the metadata's lock, and is applied and logged.
 //!
+//! # Back-pressure
+//!
+//! Writers that outrun the disks are slowed down in two of those steps. In step 1,
+//! `Checkpointer::limit_backlog` holds a change back while earlier ones take too much memory. In
+//! step 3, a change that adds something passes `SpaceReclaimer::make_space_to_add`. There
+//! `PackSealer::throttle` makes it wait while too many packs are unsealed, and `Mover::help_clean`
+//! makes it clean if garbage has outrun the mover.
+//!
 //! # Locks
 //!
 //! No lock is held between a change's admission and the change. Small demands may therefore overshoot
 //! by what they ask, and a large one is judged again under the metadata's lock. Admission may wait for
 //! the mover's locks and the metadata GC's, so a caller holds no lock but the volume's `write_queue`.
-//! Only a restore has paused the mover, and its demand never needs that.
+//! The exception is a snapshot restore, which calls `transact` while it has the mover paused. Its
+//! demand is empty, so that admission does not wait for the mover.
 
 mod demand;
 mod memory;
@@ -86,7 +95,7 @@ impl Admission {
     }
 
     /// Fails unless changes can be made durable. Shortly after the write quorum has been lost, it
-    /// waits for repair to restore that.
+    /// waits for repair to regain the quorum.
     pub fn await_writable(&self) -> Result<()> {
         let deadline = Instant::now() + QUORUM_GRACE;
         loop {

@@ -140,9 +140,9 @@ fn a_repair_with_the_key_repairs_an_altered_helper_and_does_not_spread_it() {
 fn alter_all_sub_chunks(path: &Path, code: &str) {
     let (len, sub_chunks) =
         (path.metadata().unwrap().len(), if code == "coupled" { 768 } else { 729 });
-    let width = (len - 4096) / sub_chunks;
-    assert_eq!(4096 + width * sub_chunks, len);
-    (4096..len).step_by(width as usize).for_each(|offset| alter_at(path, offset));
+    let sub_chunk_bytes = (len - 4096) / sub_chunks;
+    assert_eq!(4096 + sub_chunk_bytes * sub_chunks, len);
+    (4096..len).step_by(sub_chunk_bytes as usize).for_each(|offset| alter_at(path, offset));
 }
 
 #[test]

@@ -41,11 +41,13 @@ impl Recreator {
     }
 }
 
-/// Whether the `vacant` nodes may be recreated from the nodes that are present.
+/// Obtains the right to recreate the `vacant` nodes from those that are present, and returns
+/// whether it has.
 ///
 /// Two minorities that each rebuilt the other would become two volumes. So it takes a majority, or
-/// a user's command (`is_forced`). In the second case this call overrules the absent nodes: it
-/// records in the superblock that they no longer count.
+/// a user's command (`is_forced`). In the second case this call overrules the absent nodes: from
+/// then on, this process ignores any state that they may hold. That is noted in memory, and reaches
+/// the nodes with the next superblock.
 pub(crate) fn authorize_recreation(store: &Store, vacant: Nodes, is_forced: bool) -> bool {
     let cluster = store.cluster();
     let roster = cluster.members().roster();
