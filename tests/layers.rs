@@ -33,7 +33,7 @@ const LAYERS: [&str; 20] = [
 ];
 
 /// The crate's roots, and the modules that only test it. These may import anything.
-const EXEMPT: [&str; 5] = ["lib", "main", "simulator", "fuzzing", "large"];
+const EXEMPT: [&str; 5] = ["lib", "main", "simulator", "fuzzing", "large_volume"];
 
 /// The most files in which one type may have methods.
 const MAX_FILES_PER_TYPE: usize = 5;

@@ -311,7 +311,7 @@ impl Testbed {
         let Machine { max_sub_chunk_bytes, memory_bytes, .. } = *self.machine();
         OpenSettings {
             node_timeout: NODE_TIMEOUT,
-            max_sub_chunk_bytes: max_sub_chunk_bytes,
+            max_sub_chunk_bytes,
             memory_bytes,
             ..OpenSettings::new(access)
         }
