@@ -12,7 +12,6 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Instant;
 
 use fuser::{FileHandle, INodeNo};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -21,6 +20,7 @@ use super::cache::KernelCache;
 use crate::config::fuse::{RELEASE_POLL_INTERVAL, RELEASE_WAIT};
 use crate::error::{Error, Result};
 use crate::meta::InodeId;
+use crate::runtime::{self, Instant};
 
 /// How a file was opened, encoded in the file handle that the kernel sends with each request. The
 /// handle says nothing else.
@@ -96,6 +96,7 @@ impl OpenWriters {
         &self,
         is_blocked: impl Fn(&Self) -> bool,
     ) -> Option<RwLockWriteGuard<'_, RestoreState>> {
+        let _pauses = runtime::exclude_pauses();
         let until = Instant::now() + RELEASE_WAIT;
         while is_blocked(self) && Instant::now() < until {
             std::thread::sleep(RELEASE_POLL_INTERVAL);

@@ -17,7 +17,7 @@ use crate::config::maintenance::{
     MIN_WAKE_INTERVAL, SCAN_DELAY, SCAN_DELAY_FACTOR,
 };
 use crate::format::nodes::Nodes;
-use crate::runtime::{Instant, Signal};
+use crate::runtime::{self, Instant, Signal};
 use crate::store::Store;
 
 /// The task that runs inventory scans.
@@ -89,6 +89,7 @@ impl InventoryScanner {
     }
 
     fn scan(&mut self, nodes: Nodes, is_repeat: bool) {
+        let _pauses = runtime::exclude_pauses();
         let began = Instant::now();
         self.store.garbage().scan_inventory(nodes, || !self.shutdown.is_raised());
         self.repeats = if is_repeat { MAX_SCAN_DELAY_DOUBLINGS.min(self.repeats + 1) } else { 0 };

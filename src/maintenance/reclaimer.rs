@@ -26,7 +26,7 @@ use crate::format::pack::PackId;
 use crate::journal::CommitScope;
 use crate::meta::Metadata;
 use crate::node::member::NodeState;
-use crate::runtime::{Instant, Signal};
+use crate::runtime::{self, Instant, Signal};
 use crate::store::{FreeSpace, Store, checkpoint_growth_cost};
 
 /// Frees space on demand.
@@ -86,8 +86,12 @@ impl SpaceReclaimer {
 
     /// Frees space until it `is_enough`, or fails with `NoSpace` or `NoInodes`.
     pub fn make_space(&self, is_enough: impl Fn(FreeSpace) -> bool) -> Result<()> {
-        let (fits, began) = (|| is_enough(self.free_space()), Instant::now());
-        let mut deadline = None;
+        let fits = || is_enough(self.free_space());
+        if fits() {
+            return Ok(());
+        }
+        let _pauses = runtime::exclude_pauses();
+        let (began, mut deadline) = (Instant::now(), None);
         while !fits() {
             // Space that arrives during an attempt may come too late for it, and earns another.
             let was_coming = self.is_space_coming(began)?;

@@ -26,12 +26,15 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::{AsRawFd, FromRawFd};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
+    timerfd_settime,
+};
 
 use crate::config::cluster::{CLOCK_TICK, MAX_COUNTED_PAUSE};
 
@@ -59,6 +62,9 @@ pub(crate) struct PauseGuard(Option<&'static Clock>);
 
 /// Has the clock leave out pauses of the process for as long as the guard is held. Take the guard
 /// before reading the start time of whatever is timed.
+///
+/// Every timeout that fails a call needs a guard, and so does work whose duration is multiplied
+/// into a rest that has no limit. A wait that may last for as long as the mount must hold none.
 pub(crate) fn exclude_pauses() -> PauseGuard {
     #[cfg(test)]
     if SIMULATED_TIME.get().is_some() {
@@ -212,25 +218,16 @@ struct Timer(File);
 
 impl Timer {
     fn new() -> io::Result<Self> {
-        // SAFETY: `timerfd_create` takes two integers.
-        let fd = unsafe { libc::timerfd_create(libc::CLOCK_MONOTONIC, libc::TFD_CLOEXEC) };
-        if fd < 0 {
-            return Err(io::Error::last_os_error());
-        }
-        // SAFETY: The descriptor has just been opened, and nothing else owns it.
-        Ok(Self(unsafe { File::from_raw_fd(fd) }))
+        Ok(Self(timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?.into()))
     }
 
     /// Has the timer fire after each `period`, which is under a second. A period of zero turns it
     /// off.
     fn set_period(&self, period: Duration) {
-        // SAFETY: `itimerspec` holds only integers, for which zero is valid.
-        let mut times: libc::itimerspec = unsafe { std::mem::zeroed() };
-        times.it_value.tv_nsec = period.subsec_nanos() as _;
-        times.it_interval = times.it_value;
-        // SAFETY: `times` outlives the call, and the pointer for the old setting may be null. With
-        // a timer's descriptor and valid times, the call cannot fail.
-        unsafe { libc::timerfd_settime(self.0.as_raw_fd(), 0, &times, std::ptr::null_mut()) };
+        let period = Timespec { tv_sec: 0, tv_nsec: period.subsec_nanos() as _ };
+        let times = Itimerspec { it_value: period, it_interval: period };
+        // With a timer's descriptor and valid times, the call cannot fail.
+        let _ = timerfd_settime(&self.0, TimerfdTimerFlags::empty(), &times);
     }
 
     /// Waits until the timer fires.

@@ -28,7 +28,7 @@ use crate::config::admin::{
     SOCKET_CHECK_INTERVAL,
 };
 use crate::format::label::{Layout, NodeLocation};
-use crate::text;
+use crate::{runtime, text};
 
 /// The error that `epsfs unmount` gets if the kernel has not released the mount.
 pub(crate) const STILL_HELD: &str = "all is durable, but a bind mount or another mount namespace \
@@ -206,11 +206,14 @@ impl ControlServer {
     }
 
     fn await_close(&self) -> ControlReply {
-        let mut state = self.state.lock();
-        let is_mounted = |state: &mut State| !state.is_closing;
-        let wait =
-            self.state_changed.wait_while_for(&mut state, is_mounted, KERNEL_RELEASE_TIMEOUT);
-        if wait.timed_out() {
+        let _pauses = runtime::exclude_pauses();
+        let (began, mut state) = (runtime::Instant::now(), self.state.lock());
+        while !state.is_closing
+            && let Some(left) = KERNEL_RELEASE_TIMEOUT.checked_sub(began.elapsed())
+        {
+            self.state_changed.wait_for(&mut state, left);
+        }
+        if !state.is_closing {
             drop(state);
             return self.sync().and(Err(STILL_HELD.into()));
         }

@@ -18,7 +18,7 @@ use crate::config::repair::{
 };
 use crate::format::pack::PackId;
 use crate::maintenance::{DamageAssessor, Next};
-use crate::runtime::{Instant, Mutex};
+use crate::runtime::{self, Instant, Mutex};
 use crate::store::Store;
 use crate::text;
 
@@ -65,6 +65,7 @@ impl DamageTracker {
         }
         let is_resting = state.rests_until.is_some_and(|time| Instant::now() < time);
         if !is_resting {
+            let _pauses = runtime::exclude_pauses();
             let began = Instant::now();
             self.list_damaged_files(state);
             state.rests_until = Some(Instant::now() + began.elapsed() * DAMAGE_LISTING_REST_FACTOR);

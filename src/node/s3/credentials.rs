@@ -19,6 +19,7 @@ use crate::config::bucket::{
     CREDENTIAL_RENEWAL_WAIT, MAX_PROCESS_CREDENTIAL_LIFETIME, MAX_PROCESS_OUTPUT_BYTES,
     PROCESS_CREDENTIAL_LIFETIME,
 };
+use crate::runtime;
 
 /// The current credentials of one profile.
 pub(super) struct CredentialCache {
@@ -53,15 +54,21 @@ fn run(command: &str) -> io::Result<(CredentialSource, Duration)> {
             )
             .ok()
     };
-    let (began, reader) = (Instant::now(), std::thread::Builder::new().spawn(read));
-    let printed =
-        reader.ok().and_then(|_| receiver.recv_timeout(CREDENTIAL_PROCESS_TIMEOUT).ok()?);
+    let _pauses = runtime::exclude_pauses();
+    let began = runtime::Instant::now();
+    let has_time = || began.elapsed() < CREDENTIAL_PROCESS_TIMEOUT;
+    let printed = std::thread::Builder::new().spawn(read).ok().and_then(|_| {
+        loop {
+            match receiver.recv_timeout(CREDENTIAL_PROCESS_POLL_INTERVAL) {
+                Err(mpsc::RecvTimeoutError::Timeout) if has_time() => {}
+                received => break received.ok()?,
+            }
+        }
+    });
     let status = loop {
         match child.try_wait()? {
             Some(status) => break status,
-            None if began.elapsed() < CREDENTIAL_PROCESS_TIMEOUT => {
-                std::thread::sleep(CREDENTIAL_PROCESS_POLL_INTERVAL)
-            }
+            None if has_time() => std::thread::sleep(CREDENTIAL_PROCESS_POLL_INTERVAL),
             None => {
                 let _ = child.kill().and_then(|()| child.wait());
                 return Err(unusable("the credential_process has taken over a minute"));

@@ -6,7 +6,7 @@
 //! given up, the next few get only a few attempts. The budget's lock is a leaf, and no request is
 //! made under it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -15,6 +15,7 @@ use crate::config::bucket::{
     FIRST_RETRY_PAUSE, MAX_RETRY_PAUSE, MIN_READ_ATTEMPTS, READ_RETRY_RESET, REQUEST_ATTEMPTS,
     TIMEOUT_ATTEMPT_COST, UNREACHABLE_ATTEMPT_COST,
 };
+use crate::runtime::Instant;
 
 /// How many attempts one node's reads may take. Giving a read up lowers that number, and each
 /// success raises it by one.

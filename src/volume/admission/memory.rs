@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 use crate::maintenance::{Maintenance, MetadataGc};
 use crate::memory::{MemoryBudget, MemoryPriority, MemoryStatus};
 use crate::meta::{Change, FootprintForecast, Metadata, MetadataReader, footprint_of_filling};
-use crate::runtime::{Instant, Signal};
+use crate::runtime::{self, Instant, Signal};
 use crate::store::Store;
 use crate::text;
 
@@ -114,6 +114,7 @@ impl MemoryAdmission {
         if self.fits(demand)? {
             return Ok(());
         }
+        let _pauses = runtime::exclude_pauses();
         let began = Instant::now();
         loop {
             let may_free_more = self.metadata.has_recent_orphan(began)?;

@@ -37,7 +37,7 @@ use crate::error::{Error, Result};
 use crate::maintenance::{Checkpointer, Maintenance, UserActivity};
 use crate::memory::MemoryStatus;
 use crate::meta::{Metadata, MetadataReader, WriteTransaction};
-use crate::runtime::{Instant, Signal};
+use crate::runtime::{self, Instant, Signal};
 use crate::store::Store;
 pub(super) use demand::{Demand, Purpose};
 use memory::MemoryAdmission;
@@ -97,6 +97,15 @@ impl Admission {
     /// Fails unless changes can be made durable. Shortly after the write quorum has been lost, it
     /// waits for repair to regain the quorum.
     pub fn await_writable(&self) -> Result<()> {
+        match self.store.journal().ensure_writable() {
+            Err(Error::NoQuorum { .. }) => self.await_quorum(),
+            result => result,
+        }
+    }
+
+    fn await_quorum(&self) -> Result<()> {
+        // Repair cannot work while the process is paused, so a pause must not use up the grace.
+        let _pauses = runtime::exclude_pauses();
         let deadline = Instant::now() + QUORUM_GRACE;
         loop {
             match self.store.journal().ensure_writable() {
