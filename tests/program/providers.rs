@@ -23,6 +23,7 @@ fn a_server_that_fails_its_trial_is_given_no_node() {
         ("no_tokens", "it needs ListObjectsV2"),
         ("refuse_long", "it refuses long uploads"),
         ("keeps_versions", "add a lifecycle rule that expires noncurrent versions"),
+        ("expires_objects", "deletes or archives current objects"),
         ("refuse_deletions", "a trial failed at deleting an object"),
     ] {
         server.ask_proxy(&format!("{fault}=1"));
@@ -75,7 +76,8 @@ fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
             rig.reap(rig.pid());
             rig.mount("");
         }
-        rig.shell("rm mnt/large; sync mnt").ok();
+        // On a slow machine, timed commits have stored a part of the file that was refused.
+        rig.shell("rm -f mnt/large mnt/0; sync mnt").ok();
         wait_for("free space", || write(&rig, 100).is_ok());
         wait_for("the ballast", || server.ballast_pieces() >= 15);
         rig.remount("");

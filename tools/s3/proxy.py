@@ -5,9 +5,9 @@ It counts requests and bytes, can stand for a slow link, and can drop, delay, re
 changes the settings too. Those in `REFUSALS` make it refuse some requests, and `odd_listings`
 breaks every other listing off and begins the rest with an empty page. Those in `QUIRKS` make the
 server look like one of another make, and `no_lengths` takes the length out of the answer to a
-`HEAD`. `expires_versions` gives the bucket a lifecycle rule. `quota` refuses an upload that would
-take the stored bytes past it, or with `lets_pass` all uploads once they are past it. As a forward
-proxy, it sends every host's requests to that same server.
+`HEAD`. Those in `LIFECYCLE_RULES` give the bucket a lifecycle rule. `quota` refuses an upload that
+would take the stored bytes past it, or with `lets_pass` all uploads once they are past it. As a
+forward proxy, it sends every host's requests to that same server.
 """
 
 import argparse
@@ -69,10 +69,16 @@ EMPTY_PAGE = (
     b"<NextContinuationToken>.</NextContinuationToken></ListBucketResult>"
 )
 LIFECYCLE = (
-    b"<LifecycleConfiguration><Rule><Status>Enabled</Status><Filter/><NoncurrentVersionExpiration>"
-    b"<NoncurrentDays>30</NoncurrentDays></NoncurrentVersionExpiration></Rule>"
+    b"<LifecycleConfiguration><Rule><Status>Enabled</Status><Filter/>%b</Rule>"
     b"</LifecycleConfiguration>"
 )
+LIFECYCLE_RULES = {
+    "expires_objects": b"<Expiration><Days>30</Days></Expiration>",
+    "expires_versions": (
+        b"<NoncurrentVersionExpiration><NoncurrentDays>30</NoncurrentDays>"
+        b"</NoncurrentVersionExpiration>"
+    ),
+}
 
 Connection = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
@@ -161,8 +167,9 @@ class Proxy:
             if self.settings.get(setting) and re.match(pattern, head):
                 body = f"<Error><Code>{code}</Code></Error>".encode()
                 return answer(status, b"" if head.startswith(b"HEAD") else body)
-        if self.settings.get("expires_versions") and re.match(rb"GET /\w+/\?\S*lifecycle", head):
-            return answer("200 OK", LIFECYCLE)
+        for setting, action in LIFECYCLE_RULES.items():
+            if self.settings.get(setting) and re.match(rb"GET /\w+/\?\S*lifecycle", head):
+                return answer("200 OK", LIFECYCLE % action)
         if self.settings.get("odd_listings") and b"delimiter=" in head:
             if self.counts["LIST"] % 2:
                 return answer("200 OK", EMPTY_PAGE[:30])

@@ -53,8 +53,9 @@ pub(super) trait CheckedStore: ObjectStore {
     /// Deletes as [`ObjectStore::remove`] does, but gives no warning about old versions.
     fn delete(&self, keys: &[String]) -> io::Result<()>;
 
-    /// Fails if a deletion has left an old version, and no lifecycle rule is known to expire it.
-    fn check_versions_expire(&self) -> io::Result<()>;
+    /// Fails if a lifecycle rule is known to delete or archive current objects, or if a deletion
+    /// has left an old version and no rule is known to expire it.
+    fn check_lifecycle(&self) -> io::Result<()>;
 }
 
 /// One run of the check.
@@ -74,7 +75,7 @@ impl<'a> CompatibilityCheck<'a> {
         let tried = check.store_and_read().and_then(|()| check.replace_and_list());
         let removed = step("deleting an object", store.delete(keys));
         tried.and(removed).and_then(|()| check.find_nothing())?;
-        step("freeing an object", store.check_versions_expire())
+        step("checking the lifecycle rules", store.check_lifecycle())
     }
 
     fn read(&self, offset: usize, len: usize) -> io::Result<Vec<u8>> {

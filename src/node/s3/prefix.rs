@@ -25,7 +25,7 @@ use super::compatibility::{CheckedStore, CompatibilityCheck};
 use super::errors::unsupported;
 use super::exchange::Exchange;
 use super::failure::unanswered;
-use super::lifecycle::expires_old_versions;
+use super::lifecycle::{endangers_objects, expires_old_versions};
 use super::listing::ListingPage;
 use super::range::RangeAnswer;
 use super::refusal::header;
@@ -125,6 +125,19 @@ impl S3Prefix {
         if is_whole { Ok(()) } else { Err(ErrorKind::UnexpectedEof.into()) }
     }
 
+    fn read_lifecycle_rules(&self) -> io::Result<String> {
+        let sign = |keys: &Credentials| {
+            let mut get = self.bucket.get_object(Some(keys), "");
+            get.query_mut().insert("lifecycle", "");
+            get.sign(SIGNATURE_LIFETIME)
+        };
+        self.ask((Method::GET, &Heartbeat::current()), &sign, |_, _, body| {
+            let mut rules = Vec::new();
+            body.take(MAX_LISTING_PAGE_BYTES).read_to_end(&mut rules)?;
+            Ok(String::from_utf8_lossy(&rules).into())
+        })
+    }
+
     /// Calls `visit` with one page after another, until it returns false. Even an empty page may be
     /// followed by another.
     fn pages(
@@ -181,23 +194,21 @@ impl CheckedStore for S3Prefix {
 
     /// Backblaze's buckets keep all versions unless told not to. Old versions may be an owner's
     /// defence against ransomware, so epsfs never deletes them itself.
-    fn check_versions_expire(&self) -> io::Result<()> {
-        if !self.keeps_versions.load(Relaxed) {
-            return Ok(());
-        }
-        let sign = |keys: &Credentials| {
-            let mut get = self.bucket.get_object(Some(keys), "");
-            get.query_mut().insert("lifecycle", "");
-            get.sign(SIGNATURE_LIFETIME)
-        };
-        let expire = self.ask((Method::GET, &Heartbeat::current()), &sign, |_, _, body| {
-            let mut rules = String::new();
-            body.take(MAX_LISTING_PAGE_BYTES).read_to_string(&mut rules)?;
-            Ok(expires_old_versions(&rules, &self.prefix))
-        });
-        let unread = match expire {
-            Ok(true) => return Ok(()),
-            Ok(false) => String::new(),
+    fn check_lifecycle(&self) -> io::Result<()> {
+        let unread = match self.read_lifecycle_rules() {
+            Ok(rules) if endangers_objects(&rules, &self.prefix) => {
+                return Err(io::Error::other(format!(
+                    "a lifecycle rule of the bucket {} deletes or archives current objects under \
+                     {:?}, which would destroy the node; remove the rule, or limit it to other \
+                     prefixes",
+                    self.bucket.name(),
+                    self.prefix
+                )));
+            }
+            // Many servers have no lifecycle rules, and many keys may not read them.
+            _ if !self.keeps_versions.load(Relaxed) => return Ok(()),
+            Ok(rules) if expires_old_versions(&rules, &self.prefix) => return Ok(()),
+            Ok(_) => String::new(),
             Err(error) => {
                 format!(", and let the keys read the rules (asking for them gave: {error})")
             }
@@ -205,7 +216,7 @@ impl CheckedStore for S3Prefix {
         Err(io::Error::other(format!(
             "the bucket {} keeps what is deleted as old versions, so deleting frees no space; suspend \
              its versioning, or add a lifecycle rule that expires noncurrent versions after as many \
-             days as you like (Backblaze: \"Keep only the last version\"){unread}",
+             days as you like, and that sets ExpiredObjectDeleteMarker (Backblaze: \"Keep only the last version\"){unread}",
             self.bucket.name()
         )))
     }
@@ -348,7 +359,7 @@ impl ObjectStore for S3Prefix {
         let is_news = self.keeps_versions.load(Relaxed) && {
             VERSIONED.lock().insert(self.bucket.base_url().clone())
         };
-        if is_news && let Err(error) = self.check_versions_expire() {
+        if is_news && let Err(error) = self.check_lifecycle() {
             log::warn!("warning: {error}");
         }
         Ok(())
