@@ -52,8 +52,9 @@ pub(crate) struct OpenedCluster {
     pub unproven: Option<Nodes>,
 }
 
-/// The election came out differently once the nodes were locked. The path is that of the node with
-/// the newest superblock among those that showed another the second time, or none.
+/// The opening must be repeated, because the election came out differently once the nodes were
+/// locked, or because registering had to wait for a takeover. The path is that of the node with the
+/// newest superblock among those that showed another the second time, or none.
 pub(crate) struct UnstableMembership(pub Option<PathBuf>);
 
 /// Which nodes an opening may write to. It is worked out before they are locked, and again after.
@@ -102,7 +103,15 @@ impl Cluster {
         let files = superblocks(&layout, &probes);
         let election = Election::run(&files, chosen_node);
         if !scope.is_undecided || !settings.access.writes() {
-            unwritable.extend(cluster.writer_lock().overrule_other_owners()?);
+            let opposed = cluster.writer_lock().opposed_nodes();
+            let failures = cluster.writer_lock().overrule_other_owners()?;
+            // A full node spends no ballast on an owner file while it names another owner. Once
+            // that owner's file is gone, a second opening can register there.
+            let cleared = opposed - failures.iter().map(|(id, _)| *id).collect::<Nodes>();
+            if unwritable.iter().any(|(id, _)| cleared.contains(*id)) {
+                return Ok(Err(UnstableMembership(None)));
+            }
+            unwritable.extend(failures);
         }
         let election = election.ok_or(Error::Corrupt { what: "superblock" })?;
         check_decided(&election, settings, cluster.encryption().is_locked())?;

@@ -155,6 +155,11 @@ impl WriterLock {
         }
     }
 
+    /// The nodes that name another owner who has not been overruled yet.
+    pub(super) fn opposed_nodes(&self) -> Nodes {
+        self.state.lock().other_owners.iter().map(|(node, ..)| *node).collect()
+    }
+
     /// Records that a new node names this process and no other.
     pub(super) fn note_unopposed(&self, node: NodeId) {
         self.state.lock().unopposed.insert(node);

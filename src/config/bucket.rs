@@ -46,6 +46,10 @@ pub(crate) const BALLAST_PIECES_FOR_DELETING: usize = 5;
 /// After a refusal, waiting writers ask the server at most this often whether it has space again.
 pub(crate) const QUOTA_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// After a refusal or an error, a ballast that is short is tried again this often if no writer
+/// waits. That notices a raised quota, with no more requests than an idle mount's probes make.
+pub(crate) const BALLAST_RETRY_INTERVAL: Duration = Duration::from_secs(60);
+
 // Requests
 
 /// How long a signed request is valid. This machine's clock may be behind the server's by as much.

@@ -149,7 +149,7 @@ pub(super) fn start_checkpointer(
             true => CheckpointPolicy::Eager,
             false => CheckpointPolicy::Lazy,
         })?;
-        // A bucket's ballast grows by one piece in each step.
+        // On a server, the ballast grows by one piece in each step.
         let recheck = if has_more_ballast { MIN_WAKE_INTERVAL } else { SPACE_RECHECK_INTERVAL };
         Ok(Next::when_woken_or_after(until_rest.into_iter().chain([recheck])))
     };

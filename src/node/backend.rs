@@ -252,10 +252,10 @@ pub(crate) trait SpaceBackend {
         None
     }
 
-    /// Creates ballast files that add up to `bytes`. That may take several calls, until
-    /// `ballast_bytes` reports the size.
-    fn allocate_ballast(&self, _bytes: u64) -> io::Result<()> {
-        Ok(())
+    /// Creates ballast files that add up to `bytes`. Returns true if it has added a file, and
+    /// has left others for the next call.
+    fn allocate_ballast(&self, _bytes: u64) -> io::Result<bool> {
+        Ok(false)
     }
 
     /// Returns the ballast that holds back part of a server's quota, if this backend has one. It
@@ -304,8 +304,8 @@ pub(crate) trait QuotaBallast {
     /// Whether the ballast is not known to have all the pieces that fit in `bytes`.
     fn is_shorter_than(&self, bytes: u64) -> bool;
 
-    /// Whether `resize` has anything to do. After the server has refused something, that is true
-    /// only if a writer waits for the answer.
+    /// Whether `resize` has anything to do. After the server has refused something, that is
+    /// false for a while, which is short if a writer waits for the answer.
     fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool;
 
     /// Stores or deletes a piece, on the way to a ballast of about `bytes`. Returns whether more

@@ -126,6 +126,12 @@ impl LockOwner {
         self.token == other.token
     }
 
+    /// Whether this owner is another than `here`, and is not known to have ended. `here` is as in
+    /// [`Self::status`].
+    pub fn may_run_beside(&self, here: &Self) -> bool {
+        !self.has_same_token(here) && self.status(here) != OwnerStatus::Ended
+    }
+
     /// Tells whether this owner still runs. `here` is this process, which must hold the lock of the
     /// node that has the owner file.
     pub fn status(&self, here: &Self) -> OwnerStatus {

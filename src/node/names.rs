@@ -2,7 +2,8 @@
 //!
 //! A bucket uses the same names for packs, and names of its own for the rest.
 
-use super::lock_owner;
+use super::lock_owner::LockOwner;
+use crate::config::node::MAX_BALLAST_FILES;
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 
@@ -16,7 +17,6 @@ pub(crate) const META_DIR: &str = "meta";
 pub(crate) const PACK_DIR: &str = "shards";
 /// The superblock's file is called `root`.
 pub(crate) const SUPERBLOCK: &str = "meta/root";
-pub(super) const BALLAST_PREFIX: &str = "ballast";
 pub(super) const TEMPORARY_SUPERBLOCK: &str = "meta/root.new";
 /// The label's name while it is being written. Recovery also uses it for its copy of a superblock,
 /// whose own temporary name is taken then.
@@ -50,13 +50,35 @@ pub(crate) fn journal_rank(file_name: &str) -> Option<Rank> {
     Some(Rank::new(u64::from_str_radix(epoch, 16).ok()?, u64::from_str_radix(generation, 16).ok()?))
 }
 
+/// Returns the file name of one piece of the ballast, without its directory.
+pub(super) fn ballast_name(piece: u64) -> String {
+    format!("ballast-{piece:x}")
+}
+
+pub(super) fn is_ballast_name(name: &str) -> bool {
+    (0..MAX_BALLAST_FILES).any(|piece| ballast_name(piece) == name)
+}
+
 /// Whether epsfs gives this name to a file in a node's subdirectories.
 pub(crate) fn is_ours(name: &str) -> bool {
     let name = name.strip_suffix(TEMPORARY_SUFFIX).unwrap_or(name);
     matches!(name, "root" | LABEL)
-        || name.starts_with(BALLAST_PREFIX)
-        || name.starts_with(JOURNAL_PREFIX)
-        || name.starts_with(COPY_PREFIX)
-        || name.starts_with(lock_owner::PREFIX)
-        || PackName::parse(name).is_some()
+        || is_ballast_name(name)
+        || journal_rank(name).is_some()
+        || LockOwner::parse(name).is_some()
+        || PackName::parse(name.strip_prefix(COPY_PREFIX).unwrap_or(name)).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_that_only_begins_like_ours_is_foreign() {
+        assert!(["ballast-0", "ballast-f"].into_iter().all(is_ballast_name));
+        assert!(is_ours("journal-00000001-00000002.new"));
+        for name in ["ballast", "ballast.txt", "ballast-0.bak", "journal-x", "copy-x", "holder-x"] {
+            assert!(!is_ballast_name(name) && !is_ours(name), "{name}");
+        }
+    }
 }

@@ -70,6 +70,10 @@ impl ObjectStore for SimObjects {
     }
 
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
+        if let refused @ 1.. = &mut self.disk.machine().bays[self.bay].refused_puts {
+            *refused -= 1;
+            return Err(ErrorKind::StorageFull.into());
+        }
         let was_sent = self.disk.is_running();
         let stored = self.call(Call::Sync, |media| {
             store(media, key, parts.concat());

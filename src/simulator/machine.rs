@@ -43,6 +43,8 @@ pub(super) struct Bay {
     /// makes its name durable.
     pub is_remote: bool,
     pub is_bucket: bool,
+    /// How many of the next `PUT`s the bucket refuses for its quota.
+    pub refused_puts: u32,
     pub delayed_puts: Vec<DelayedPut>,
     /// Whether the bucket was wiped while `PUT`s were delayed. An old superblock may then be its
     /// only one.

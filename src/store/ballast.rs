@@ -34,10 +34,10 @@ impl BallastManager {
         Self { cluster: cluster.clone(), placement: placement.clone(), packs: packs.clone() }
     }
 
-    /// Gives each directory that has space for it the ballast that it lacks, and each bucket one
-    /// piece. Says whether a bucket needs more, and so another call.
+    /// Gives each local directory that has space for it the ballast that it lacks, and each node on
+    /// a server one piece. Says whether a node that got a piece needs more, and so another call.
     pub fn replenish(&self) -> bool {
-        let has_more = self.resize_bucket_ballast(false);
+        let mut has_more = self.resize_bucket_ballast(false);
         let members = self.cluster.members();
         let online = members.online();
         let overbooking = online.filter(|id| members.node(id).condition().space.overbooks_creation);
@@ -51,8 +51,11 @@ impl BallastManager {
             let bytes = sizes[&id];
             move |backend: &dyn NodeBackend| backend.allocate_ballast(bytes)
         });
-        for (id, error) in outcomes.into_iter().filter_map(|(id, it)| Some((id, it.err()?))) {
-            log::debug!("node {id} has no ballast: {error}");
+        for (id, outcome) in outcomes {
+            match outcome {
+                Ok(needs_more) => has_more |= needs_more,
+                Err(error) => log::debug!("node {id} has no ballast: {error}"),
+            }
         }
         if !nodes.is_empty() {
             self.packs.space().measure(online);
@@ -77,7 +80,7 @@ impl BallastManager {
     }
 
     /// Brings each bucket's ballast a piece nearer to its size, and says whether more is to do. A
-    /// server that has refused a piece is asked again only if a `writer_waits` for the answer.
+    /// server that has refused a piece is asked again sooner if a `writer_waits` for the answer.
     pub fn resize_bucket_ballast(&self, writer_waits: bool) -> bool {
         if self.cluster.settings().is_new {
             return false;

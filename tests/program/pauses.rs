@@ -36,3 +36,28 @@ fn a_call_that_spans_a_pause_is_not_late() {
     rig.unmount();
     assert!(!rig.log().contains("is hung") && !rig.log().contains("is slow"));
 }
+
+#[test]
+fn a_pause_does_not_use_up_the_wait_for_a_quorum() {
+    let mut rig = Rig::new("--nodes 6 --parity 2");
+    rig.mount("");
+    rig.delete_nodes([0, 1]);
+    wait_for("the loss", || rig.log().matches(" is missing").count() >= 2);
+    // The snapshot waits for the repair, which begins a second after the loss.
+    rig.shell(&format!(
+        "epsfs snapshot create mnt one & sleep 0.3
+         kill -STOP {0}; sleep 3.5; kill -CONT {0}
+         mkdir mnt/later; wait $!",
+        rig.pid()
+    ))
+    .ok();
+}
+
+#[test]
+#[ignore = "needs sshfs and sftp-server"]
+fn a_node_on_a_server_gets_its_ballast_in_the_first_seconds() {
+    let (rig, _) = on_a_server("");
+    let (meta, began) = (rig.dir.join("disk/node/meta"), std::time::Instant::now());
+    wait_for("the ballast", || meta.join("ballast-f").exists());
+    assert!(began.elapsed() < Duration::from_secs(20));
+}

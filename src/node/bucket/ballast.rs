@@ -17,10 +17,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::keys;
-use crate::config::bucket::{BALLAST_PIECES_FOR_DELETING, QUOTA_RETRY_INTERVAL};
+use super::keys::{self, MetaKey, MetaKind};
+use crate::config::bucket::{
+    BALLAST_PIECES_FOR_DELETING, BALLAST_RETRY_INTERVAL, QUOTA_RETRY_INTERVAL,
+};
 use crate::node::backend::QuotaBallast;
 use crate::node::io::errors::is_out_of_space;
+use crate::node::lock_owner::LockOwner;
 use crate::node::storage::StorageDir;
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::runtime::{self, Instant};
@@ -53,7 +56,8 @@ struct State {
     is_at_quota: bool,
     /// The longest journal that this process has stored here.
     journal_bytes: u64,
-    /// When the server last refused something, unless packs have been deleted since.
+    /// When the server last refused something, unless packs have been deleted or a piece has been
+    /// stored since.
     refused_at: Option<Instant>,
 }
 
@@ -75,7 +79,9 @@ impl BucketBallast {
         if let Some(number) = (0..wanted).find(|number| !pieces.contains(number)) {
             let parts = vec![&ZEROS[..]; piece_bytes(number) as usize / ZEROS.len()];
             self.objects.put(&keys::ballast(number), &parts)?;
-            self.state.lock().pieces.iter_mut().for_each(|pieces| _ = pieces.insert(number));
+            let state = &mut *self.state.lock();
+            state.pieces.iter_mut().for_each(|pieces| _ = pieces.insert(number));
+            state.refused_at = None;
             if pieces.range(..wanted).count() + 1 < wanted {
                 return Ok(true);
             }
@@ -110,10 +116,28 @@ impl BucketBallast {
         state.is_at_quota |= is_out_of_space(error);
     }
 
+    /// Whether the node names an owner besides `own` that may be running.
+    fn has_other_owner(&self, own: &LockOwner) -> io::Result<bool> {
+        let (own, mut is_found) = (own.through_device(self.objects.identity().0, false), false);
+        self.objects.list(keys::META, &mut |key, _| {
+            if let Some(MetaKey { kind: MetaKind::Owner(other), .. }) = MetaKey::parse(key) {
+                is_found |= other.may_run_beside(&own);
+            }
+            Ok(!is_found)
+        })?;
+        Ok(is_found)
+    }
+
     /// Deletes a piece so that storing `key` can be tried again, and returns whether it did.
     fn spend_on(&self, key: &str, error: &io::Error) -> bool {
         let _guard = self.changing.lock();
         self.note_refusal(error);
+        // A process that is registering may yet be refused, and the ballast is then another's.
+        if let Some(MetaKey { kind: MetaKind::Owner(own), .. }) = MetaKey::parse(key)
+            && self.has_other_owner(&own).unwrap_or(true)
+        {
+            return false;
+        }
         let wanted = self.state.lock().wanted;
         let kept = match keys::parse_pack(key) {
             Some(name) if !name.pack.is_metadata() => {
@@ -177,11 +201,13 @@ impl QuotaBallast for BucketBallast {
 
     fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool {
         let state = self.state.lock();
-        let is_right = |pieces: &BTreeSet<usize>| {
-            (pieces_within(bytes)..=pieces_within(2 * bytes)).contains(&pieces.len())
-        };
-        state.refused_at.is_none_or(|at| writer_waits && at.elapsed() >= QUOTA_RETRY_INTERVAL)
-            && (state.is_at_quota || !state.pieces.as_ref().is_some_and(is_right))
+        let count = state.pieces.as_ref().map(BTreeSet::len);
+        let is_short = state.is_at_quota || count.is_none_or(|it| it < pieces_within(bytes));
+        let pause = if writer_waits { QUOTA_RETRY_INTERVAL } else { BALLAST_RETRY_INTERVAL };
+        match state.refused_at {
+            Some(refused_at) => is_short && refused_at.elapsed() >= pause,
+            None => is_short || count.is_some_and(|it| it > pieces_within(2 * bytes)),
+        }
     }
 
     fn resize(&self, bytes: u64) -> io::Result<bool> {

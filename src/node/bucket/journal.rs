@@ -72,11 +72,12 @@ pub(super) fn read(
     });
     let end = frames.iter().map(|(.., offset, len)| (offset + len) as usize).max().unwrap_or(0);
     let mut bytes = vec![0; end.next_multiple_of(PAGE_BYTES) + PAGE_BYTES];
-    // A journal that was copied whole covers the frames that were there before.
+    // A journal that was copied whole covers the frames that were there before. If the copy is
+    // torn, the frame at which it breaks off supplies the rest.
     let mut covered = 0;
     frames.retain(|&(_, _, offset, len)| {
-        let is_new = offset >= covered;
-        covered = if is_new { offset + len } else { covered };
+        let is_new = offset + len > covered;
+        covered = covered.max(offset + len);
         is_new
     });
     match objects.read(pieces(&frames, &mut bytes), &|_| {}) {
@@ -85,8 +86,10 @@ pub(super) fn read(
     }
     // Some frame could not be read. Reading them one by one shows which.
     let mut withheld = None;
-    for ((key, _, piece), (.., offset, _)) in pieces(&frames, &mut bytes).into_iter().zip(&frames) {
-        match objects.read(vec![(key, 0, piece)], &|_| {}) {
+    for ((key, skipped, piece), (.., offset, _)) in
+        pieces(&frames, &mut bytes).into_iter().zip(&frames)
+    {
+        match objects.read(vec![(key, skipped, piece)], &|_| {}) {
             Ok(()) => {}
             Err(error) if is_inconclusive(&error) => return Err(error),
             Err(error) => {
@@ -98,14 +101,16 @@ pub(super) fn read(
     Ok(SalvagedBytes { bytes, withheld, fault: None })
 }
 
-/// Cuts a buffer into one read for each of the `frames`, which must not overlap.
+/// Cuts a buffer into one read for each of the `frames`, each of which must end beyond the one
+/// before it. A read leaves out the bytes that an earlier frame has.
 fn pieces<'a>(frames: &'a [ListedFrame], mut rest: &'a mut [u8]) -> Vec<ObjectRead<'a>> {
     let (mut covered, mut pieces) = (0, Vec::new());
     for (key, _, offset, len) in frames {
+        let (start, end) = (u64::max(covered, *offset), offset + len);
         let piece;
-        (piece, rest) = rest[(offset - covered) as usize..].split_at_mut(*len as usize);
-        pieces.push((&key[..], 0, piece));
-        covered = offset + len;
+        (piece, rest) = rest[(start - covered) as usize..].split_at_mut((end - start) as usize);
+        pieces.push((&key[..], start - offset, piece));
+        covered = end;
     }
     pieces
 }

@@ -115,14 +115,19 @@ impl BucketMetadata {
         Ok(MetaListing(found))
     }
 
+    fn read_object(&self, (meta, len): &(MetaKey, u64)) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; (*len).min(VALUE_LIMIT_BYTES as u64) as usize];
+        self.objects.read(vec![(&meta.key(), 0, &mut bytes)], &|_| {})?;
+        Ok(bytes)
+    }
+
     /// Reads the newest version that is not cut short. A server that shows uploads while they
     /// arrive may be left with a partial one on every node. Such an upload was never acknowledged,
     /// so the version before it is still there.
     fn get(&self, listing: &MetaListing, document: Document) -> io::Result<Vec<u8>> {
         let mut torn = None;
-        for (meta, len) in listing.0.iter().rev().filter(|(meta, _)| document.is(meta)) {
-            let mut bytes = vec![0; (*len).min(VALUE_LIMIT_BYTES as u64) as usize];
-            self.objects.read(vec![(&meta.key(), 0, &mut bytes)], &|_| {})?;
+        for listed in listing.0.iter().rev().filter(|(meta, _)| document.is(meta)) {
+            let bytes = self.read_object(listed)?;
             if !codec::is_cut_short(&bytes) {
                 return Ok(bytes);
             }
@@ -284,7 +289,8 @@ impl BucketMetadata {
 
     /// Whether the listed superblock, which would hide `file`, may hold a later state than `file`
     /// does. The presence of our owner object does not rule that out, since its `PUT` may land
-    /// again after a takeover.
+    /// again after a takeover. A torn superblock may be a new writer's upload that is still
+    /// arriving, so it counts as later.
     fn has_newer_superblock(
         &self,
         listing: &MetaListing,
@@ -295,7 +301,8 @@ impl BucketMetadata {
             return Ok(false);
         }
         let state_of = |bytes: &[u8]| parse_superblock(bytes).ok().map(|it| it.superblock.cluster);
-        let both = state_of(&self.get(listing, document)?).zip(state_of(file));
+        let newest = listing.newest(document).ok_or(ErrorKind::NotFound)?;
+        let both = state_of(&self.read_object(newest)?).zip(state_of(file));
         Ok(both
             .is_none_or(|(theirs, ours)| theirs.claimed > ours.claimed || theirs.rank > ours.rank))
     }

@@ -19,7 +19,7 @@ use crate::config::node::{
 };
 use crate::node::io::buffer::PAGE_BYTES;
 use crate::node::io::errors::is_out_of_space;
-use crate::node::names::{BALLAST_PREFIX, META_DIR};
+use crate::node::names::{META_DIR, ballast_name, is_ballast_name};
 use crate::node::storage::{SpaceInfo, StorageDir};
 use crate::runtime::Mutex;
 
@@ -55,12 +55,12 @@ impl DirectoryBallast {
 
     /// Makes the pieces for a ballast of `bytes`. On a local disk this also fills the holes that a
     /// sparse copy of the node has. A server gets one piece in each call, so that no call takes
-    /// long, and `bytes` returns 0 until it has them all.
-    pub fn allocate(&self, bytes: u64) -> io::Result<()> {
+    /// long. Until it has them all, this returns true and `bytes` returns 0.
+    pub fn allocate(&self, bytes: u64) -> io::Result<bool> {
         let _guard = self.resizing.lock();
         self.requested_bytes.store(bytes, Relaxed);
         let count = (bytes / BALLAST_PIECE_BYTES).clamp(MIN_BALLAST_FILES, MAX_BALLAST_FILES);
-        let mut pieces = Vec::from_iter((0..count).map(|at| format!("{BALLAST_PREFIX}-{at:x}")));
+        let mut pieces = Vec::from_iter((0..count).map(ballast_name));
         let len = bytes / count / PAGE_BYTES as u64 * PAGE_BYTES as u64;
         if !self.dir.is_local() {
             let names = self.dir.list(META_DIR)?;
@@ -76,18 +76,29 @@ impl DirectoryBallast {
                 }
             })?;
         }
-        if pieces.len() < missing {
+        let needs_more = pieces.len() < missing;
+        if needs_more {
             self.requested_bytes.store(0, Relaxed);
         }
-        Ok(())
+        Ok(needs_more)
     }
 
     /// Makes a call, and repeats it after removing a piece for as long as it lacks space. The call
     /// must not be a bare sync, because a sync that has failed proves nothing by succeeding later.
-    pub fn spend_on<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    pub fn spend_on<T>(&self, call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        self.spend_if(|| true, call)
+    }
+
+    /// Does as `spend_on` does, but asks `may_spend` before it removes a piece.
+    pub fn spend_if<T>(
+        &self,
+        may_spend: impl Fn() -> bool,
+        mut call: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
         loop {
             match call() {
-                Err(error) if self.means_out_of_space(&error) && self.remove_piece() => {}
+                Err(error)
+                    if self.means_out_of_space(&error) && may_spend() && self.remove_piece() => {}
                 result => return result,
             }
         }
@@ -129,7 +140,7 @@ impl DirectoryBallast {
         let _guard = self.resizing.lock();
         let names = self.dir.list(META_DIR).unwrap_or_default();
         let names = names.iter().filter_map(|name| name.to_str());
-        let piece = names.filter(|name| name.starts_with(BALLAST_PREFIX)).max();
+        let piece = names.filter(|name| is_ballast_name(name)).max();
         self.requested_bytes.store(0, Relaxed);
         piece.is_some_and(|name| self.dir.remove(&format!("{META_DIR}/{name}")).is_ok())
     }

@@ -123,9 +123,11 @@ impl DirectoryLock {
             return Ok(None);
         }
         self.dir.make_dir(META_DIR)?;
-        let file = self
-            .ballast
-            .spend_on(|| self.dir.create(&owner_file_path(own), AccessPattern::Scattered))?;
+        // This process may yet be refused, and the ballast is then another's.
+        let is_alone =
+            || self.owners().is_ok_and(|all| !all.iter().any(|it| it.may_run_beside(own)));
+        let create = || self.dir.create(&owner_file_path(own), AccessPattern::Scattered);
+        let file = self.ballast.spend_if(is_alone, create)?;
         self.has_registered.store(true, Relaxed);
         Ok(Some(file))
     }

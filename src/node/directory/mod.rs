@@ -282,7 +282,7 @@ impl SpaceBackend for DirectoryBackend {
         Some(self.ballast.bytes())
     }
 
-    fn allocate_ballast(&self, bytes: u64) -> io::Result<()> {
+    fn allocate_ballast(&self, bytes: u64) -> io::Result<bool> {
         self.ballast.allocate(bytes)
     }
 }

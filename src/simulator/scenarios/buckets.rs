@@ -1,6 +1,10 @@
 //! Nodes in buckets, where a `PUT` may be delayed, repeated or torn.
 
 use super::*;
+use crate::cluster::OpenSettings;
+use crate::crypto::KeyInput;
+use crate::format::history::Rank;
+use crate::node::backend::NodeBackend;
 use crate::node::lock_owner::LockToken;
 use crate::simulator::bucket::{bytes, store};
 
@@ -119,11 +123,7 @@ fn a_superblock_that_is_under_way_outlasts_its_own_writers_new_term() {
         (3, 1),
         |machine| machine.bays[1].is_bucket = true,
         |testbed| {
-            let admin = open(testbed);
-            let disk = admin.volume.store().cluster().storage();
-            let bucket = crate::node::open::open(&**disk, &bay_path(1)).unwrap();
-            admin.close().unwrap();
-            let lock_token = LockToken::begin();
+            let (bucket, lock_token) = (backend_of(testbed, 1), LockToken::begin());
             let acquire = || bucket.acquire(&lock_token.owner(), true).unwrap().registered.unwrap();
             acquire();
             let ((superblock, _), writer) = (superblock_on(testbed, 1), bucket.clone());
@@ -180,4 +180,102 @@ fn uploads_that_a_servers_crash_has_torn_on_every_node_cost_nothing_that_was_syn
             admin.close().unwrap();
         },
     );
+}
+
+/// The backend of a bucket, once the volume has been closed.
+fn backend_of(testbed: &Testbed, bay: usize) -> Arc<dyn NodeBackend> {
+    let admin = open(testbed);
+    let storage = admin.volume.store().cluster().storage();
+    let backend = crate::node::open::open(&**storage, &bay_path(bay)).unwrap();
+    admin.close().unwrap();
+    backend
+}
+
+#[test]
+fn a_successors_superblock_that_is_still_arriving_is_not_deleted() {
+    run_scenario_on(
+        (3, 1),
+        |machine| machine.bays[1].is_bucket = true,
+        |testbed| {
+            let (bucket, lock_token) = (backend_of(testbed, 1), LockToken::begin());
+            bucket.acquire(&lock_token.owner(), true).unwrap().registered.unwrap();
+            let (superblock, _) = superblock_on(testbed, 1);
+            let torn = "meta/00000000ffffffff-root-0000000000000001";
+            on_media(testbed, 1, |media| store(media, torn, superblock[..40].to_vec()));
+            assert!(bucket.put_superblock(&superblock).is_err());
+            on_media(testbed, 1, |media| assert!(media.names.contains_key(torn)));
+        },
+    );
+}
+
+#[test]
+fn a_torn_copy_of_a_journal_hides_no_frame() {
+    run_scenario_on(
+        (3, 1),
+        |machine| machine.bays[1].is_bucket = true,
+        |testbed| {
+            let (bucket, rank) = (backend_of(testbed, 1), Rank::new(99, 1));
+            let frames = [[1; 4 * KIB], [2; 4 * KIB], [3; 4 * KIB]];
+            let (journal, whole) =
+                (bucket.create_journal(rank, &frames[0]).unwrap(), frames.concat());
+            (1..3).for_each(|at| journal.append(&frames[at], (at * 4 * KIB) as u64).unwrap());
+            bucket.put_journal(rank, &whole[..5 * KIB]).unwrap();
+            assert!(bucket.read_journal(rank, 64 * KIB).unwrap().bytes.starts_with(&whole));
+        },
+    );
+}
+
+/// Makes all nodes buckets that are large enough to have a ballast.
+fn with_large_buckets(machine: &mut Machine) {
+    machine.capacity_bytes = 64 << 20;
+    machine.bays.iter_mut().for_each(|bay| bay.is_bucket = true);
+}
+
+fn refuse_puts(testbed: &Testbed, refused_puts: u32) {
+    testbed.machine().bays.iter_mut().for_each(|bay| bay.refused_puts = refused_puts);
+}
+
+fn ballast_pieces(testbed: &Testbed) -> [usize; 3] {
+    [0, 1, 2].map(|bay| names(testbed, bay, "/ballast-").len())
+}
+
+#[test]
+fn the_ballast_returns_without_a_writer_once_the_quota_is_raised() {
+    run_scenario_on((3, 1), with_large_buckets, |testbed| {
+        let admin = open(testbed);
+        pause(5);
+        let (complete, ballast) = (ballast_pieces(testbed), admin.volume.store().ballast());
+        refuse_puts(testbed, 1);
+        admin.volume.store().journal().commits().update_superblock(|_| {}).unwrap();
+        pause(30);
+        assert!(ballast.is_at_quota() && ballast_pieces(testbed) < complete);
+        pause(45);
+        assert!(!ballast.is_at_quota() && ballast_pieces(testbed) == complete);
+        let calls = testbed.machine().calls;
+        pause(300);
+        assert_eq!(testbed.machine().calls, calls);
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn only_a_writer_that_gets_the_volume_spends_ballast_on_its_owner_object() {
+    run_scenario_on((3, 1), with_large_buckets, |testbed| {
+        let admin = open(testbed);
+        pause(5);
+        admin.close().unwrap();
+        let (complete, other) =
+            (ballast_pieces(testbed), "meta/0000000000000001-holder-1-2-3-4-5-6-7-0-far");
+        (0..3).for_each(|bay| on_media(testbed, bay, |media| store(media, other, Vec::new())));
+        refuse_puts(testbed, 1);
+        assert!(matches!(testbed.open_by(&bay_path(0), Access::Write), Err(Error::Held { .. })));
+        assert_eq!(ballast_pieces(testbed), complete);
+
+        // Registering is refused once before the takeover, and once after it.
+        refuse_puts(testbed, 2);
+        let settings = OpenSettings { force: true, ..testbed.settings(Access::Write) };
+        let volume = testbed.open_as(&bay_path(0), settings, KeyInput::None).unwrap();
+        assert_eq!(volume.store().cluster().members().online().len(), 3);
+        volume.close().unwrap();
+    });
 }
