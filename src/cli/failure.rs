@@ -81,6 +81,16 @@ pub(super) enum CommandError {
     )]
     Unreachable(PathBuf),
     #[error(
+        "the daemon of {point:?} runs another release of epsfs, so this one cannot talk to it; run \
+         `epsfs unmount` on that path, and mount the volume again"
+    )]
+    OtherRelease { point: PathBuf, pid: Option<i32> },
+    #[error(
+        "{point:?} is unmounted, but its daemon (process {pid}) has not ended; a bind mount or \
+         another mount namespace may still hold the volume, so unmount it there too"
+    )]
+    StillRunning { point: PathBuf, pid: i32 },
+    #[error(
         "{name:?} is not a node of this volume; give a number from 0 to {last}, or a path that \
          `epsfs status` shows"
     )]
@@ -151,6 +161,7 @@ impl CommandError {
     pub fn from_call(error: CallError, point: &Path) -> Self {
         match error {
             CallError::Hung => Self::Hung(point.into()),
+            CallError::OtherRelease { pid } => Self::OtherRelease { point: point.into(), pid },
             error => Self::Daemon(error.to_string()),
         }
     }

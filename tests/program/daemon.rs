@@ -48,6 +48,46 @@ fn a_stale_mount_point_is_explained_and_cleared() {
     assert_eq!(mounts_under(&rig.dir).len(), 1);
 }
 
+/// Takes the place of the socket `$1`, answers each greeting in a form that this release does not
+/// know, and ends a second after the volume has been unmounted.
+const OTHER_RELEASE: &str = r#"
+import contextlib, os, socket, sys, time
+listener = socket.socket(socket.AF_UNIX)
+listener.bind(sys.argv[1])
+listener.listen()
+listener.settimeout(0.1)
+open("listening", "w")
+while os.getcwd() + "/mnt " in open("/proc/self/mountinfo").read():
+    with contextlib.suppress(OSError), listener.accept()[0] as stream:
+        stream.recv(4096)
+        stream.sendall(b'{"Ok":{}}\n')
+time.sleep(1)
+os.remove(sys.argv[1])
+"#;
+
+#[test]
+#[ignore = "needs root and python3"]
+fn a_daemon_of_another_release_is_named_and_unmounted() {
+    for unmount in ["epsfs unmount mnt", "epsfs unmount --as-helper mnt"] {
+        let rig = Rig::mounted("");
+        let device = rig.shell("mountpoint -d mnt").ok().out();
+        let socket = format!("/run/epsfs/{}-other", device.trim());
+        let mut python = rig.command("python3");
+        let other = rig.spawn(python.args(["-c", OTHER_RELEASE, &socket]).current_dir(&rig.dir));
+        wait_for("the socket", || rig.dir.join("listening").exists());
+        // Commands skip the real daemon while its info file says that it is closing.
+        rig.shell(&format!(
+            r#"sed -i 's/"closing":false/"closing":true/' /run/epsfs/{}-*.json"#,
+            device.trim()
+        ))
+        .ok();
+        rig.shell("epsfs status mnt").fails(1, "runs another release");
+        assert!(rig.shell("epsfs status mnt --check").exits(3).out().contains("another release"));
+        rig.shell(unmount).ok();
+        assert!(mounts_under(&rig.dir).is_empty() && rig.try_reap(other).is_some());
+    }
+}
+
 #[test]
 #[ignore = "needs root"]
 fn another_user_can_neither_read_the_nodes_nor_drive_the_daemon() {

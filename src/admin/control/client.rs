@@ -32,6 +32,9 @@ pub(crate) enum CallError {
     /// The daemon has answered with this error.
     #[error("{0}")]
     Refused(String),
+    /// The daemon's greeting does not parse.
+    #[error("the mount's daemon runs another release of epsfs")]
+    OtherRelease { pid: Option<i32> },
     #[error("the mount's daemon does not answer")]
     Hung,
 }
@@ -60,19 +63,29 @@ pub(crate) struct NearbyDaemons {
     pub answering: Vec<DaemonClient>,
     /// The info files of the daemons that are alive but have not answered, each with the reason.
     pub silent: Vec<(DaemonInfo, CallError)>,
+    /// Whether a daemon of another release has been met, which may serve any volume.
+    pub has_other_release: bool,
 }
 
 /// Sends one message, and waits for the reply.
+fn exchange(
+    stream: &UnixStream,
+    message: &ControlMessage,
+    timeout: Option<Duration>,
+) -> io::Result<ControlReply> {
+    stream.set_read_timeout(timeout)?;
+    // A daemon that turns the connection away says why, and may have closed it by now.
+    let sent = wire::send(stream, message);
+    wire::receive(stream, u64::MAX).map_err(|error| sent.err().unwrap_or(error))
+}
+
+/// Does as `exchange` does, and fails if the reply is an error.
 fn ask(
     stream: &UnixStream,
     message: &ControlMessage,
     timeout: Option<Duration>,
 ) -> Result<Value, CallError> {
-    stream.set_read_timeout(timeout)?;
-    // A daemon that turns the connection away says why, and may have closed it by now.
-    let sent = wire::send(stream, message);
-    let reply = wire::receive::<ControlReply>(stream, u64::MAX);
-    reply.map_err(|error| sent.err().unwrap_or(error))?.map_err(CallError::Refused)
+    exchange(stream, message, timeout)?.map_err(CallError::Refused)
 }
 
 impl DaemonInfo {
@@ -121,6 +134,7 @@ impl DaemonClient {
             match Self::greet(socket) {
                 Ok(daemon) if daemon.info.may_serve(path) => nearby.answering.push(daemon),
                 Ok(_) | Err(CallError::NoSocket | CallError::Gone(_)) => {}
+                Err(CallError::OtherRelease { .. }) => nearby.has_other_release = true,
                 Err(reason) => nearby.silent.extend(info.map(|info| (info, reason))),
             }
         }
@@ -129,8 +143,12 @@ impl DaemonClient {
 
     fn greet(socket: SocketAddress) -> Result<Self, CallError> {
         let stream = socket.connect()?;
-        let info = ask(&stream, &ControlMessage::Hello, Some(GREETING_TIMEOUT))?;
-        Ok(Self { info: serde_json::from_value(info).map_err(io::Error::from)?, socket, stream })
+        let info = match exchange(&stream, &ControlMessage::Hello, Some(GREETING_TIMEOUT)) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => None,
+            reply => serde_json::from_value(reply?.map_err(CallError::Refused)?).ok(),
+        };
+        let info = info.ok_or(CallError::OtherRelease { pid: directory::peer_pid(&stream) })?;
+        Ok(Self { info, socket, stream })
     }
 
     /// Whether the daemon's mount is in this process's mount table.

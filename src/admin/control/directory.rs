@@ -9,6 +9,9 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
+use nix::sys::socket::sockopt::PeerCredentials;
+use nix::sys::socket::{UnixCredentials, getsockopt};
+
 use crate::error::{Error, Result};
 use crate::format::label::random_bytes;
 
@@ -17,10 +20,19 @@ pub(super) fn own_uid() -> u32 {
     rustix::process::geteuid().as_raw()
 }
 
+fn peer(stream: &UnixStream) -> io::Result<UnixCredentials> {
+    // rustix's call fails for a peer outside this process's namespace of process ids.
+    Ok(getsockopt(stream, PeerCredentials)?)
+}
+
 /// The user at the other end of a connection.
 pub(super) fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
-    // rustix's call fails for a peer outside this process's namespace of process ids.
-    Ok(nix::sys::socket::getsockopt(stream, nix::sys::socket::sockopt::PeerCredentials)?.uid())
+    Ok(peer(stream)?.uid())
+}
+
+/// The process at the other end of a connection, unless it is hidden from this one.
+pub(super) fn peer_pid(stream: &UnixStream) -> Option<i32> {
+    peer(stream).ok().map(|peer| peer.pid()).filter(|pid| *pid > 0)
 }
 
 const TMP: &str = "/tmp";

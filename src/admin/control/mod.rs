@@ -3,7 +3,8 @@
 //!
 //! Each daemon listens on a Unix socket in a directory that only its user can enter. Beside the
 //! socket lies the daemon's *info file*, which says which volume it serves. The protocol is
-//! private: both ends are the same release of epsfs.
+//! private: both ends are the same release of epsfs. A daemon whose greeting does not parse is
+//! taken for one of another release, and is asked nothing more.
 //!
 //! A request takes this path:
 //!

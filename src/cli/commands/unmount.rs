@@ -8,10 +8,13 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 use std::time::Instant;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
 use crate::admin::control::{CallError, STILL_HELD};
 use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::target;
-use crate::config::cli::DETACH_POLL_INTERVAL;
+use crate::config::cli::{CLOSING_VOLUME_TIMEOUT, DETACH_POLL_INTERVAL};
 use crate::config::fuse::PING_TIMEOUT;
 use crate::error::Error;
 use crate::fuse;
@@ -43,6 +46,10 @@ pub(super) struct UnmountArgs {
     pass_on: Vec<OsString>,
 }
 
+fn is_mounted_elsewhere(mount: &Mount) -> bool {
+    mounts::list().iter().filter(|other| other.device == mount.device).count() > 1
+}
+
 impl UnmountArgs {
     pub fn run(self) -> Outcome {
         // With `-N`, the path refers to a mount in another namespace.
@@ -66,12 +73,14 @@ impl UnmountArgs {
             Err(CommandError::Hung(_)) if is_forced => return self.detach_hung(&mount),
             Err(hung @ CommandError::Hung(_)) => return Err(hung),
             _ if !self.pass_on.is_empty() => return self.exec_umount(),
+            Err(CommandError::OtherRelease { pid, .. }) => {
+                return self.unmount_other_release(&mount, pid);
+            }
             found if self.as_helper => (found.ok(), false),
             Err(CommandError::DeadMount(_)) => (None, true),
             daemon => (Some(daemon?), false),
         };
-        let mount_count =
-            mounts::list().iter().filter(|other| other.device == mount.device).count();
+        let is_mounted_elsewhere = is_mounted_elsewhere(&mount);
         if is_dead {
             log::warn!("the daemon had died; the next mount recovers everything that was synced");
         }
@@ -87,7 +96,7 @@ impl UnmountArgs {
                 log::warn!("no daemon has answered, so the volume may not be closed yet");
                 Ok(())
             }
-            Some(daemon) if self.as_helper && mount_count > 1 => daemon.sync(),
+            Some(daemon) if self.as_helper && is_mounted_elsewhere => daemon.sync(),
             Some(daemon) => daemon.await_close(),
         };
         match ended {
@@ -96,6 +105,31 @@ impl UnmountArgs {
             }
             ended => ended.map_err(|error| CommandError::from_call(error, &point))?,
         }
+        Ok(ExitCode::SUCCESS)
+    }
+
+    /// Unmounts a volume whose daemon is of another release. That daemon cannot be asked when it
+    /// has closed the volume, so this waits for its process to end.
+    fn unmount_other_release(&self, mount: &Mount, pid: Option<i32>) -> Outcome {
+        let open = |pid| Some((pid, pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()?));
+        let (process, stays_mounted) = (pid.and_then(open), is_mounted_elsewhere(mount));
+        target::unmount(&mount.point, fuse::UnmountMode::Plain)?;
+        let Some((pid, process)) = process else {
+            log::warn!(
+                "the daemon's process cannot be watched, so the volume may not be closed yet"
+            );
+            return Ok(ExitCode::SUCCESS);
+        };
+        let timeout = Timespec { tv_sec: CLOSING_VOLUME_TIMEOUT.as_secs() as i64, tv_nsec: 0 };
+        let await_end = || poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&timeout));
+        if !stays_mounted && rustix::io::retry_on_intr(await_end) == Ok(1) {
+            return Ok(ExitCode::SUCCESS);
+        }
+        let error = CommandError::StillRunning { point: mount.point.clone(), pid };
+        if !self.as_helper {
+            return Err(error);
+        }
+        log::warn!("{error}");
         Ok(ExitCode::SUCCESS)
     }
 

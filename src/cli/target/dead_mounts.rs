@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use super::identity::{read_labels, with_timeout};
 use super::liveness::connect_to_daemon;
-use crate::admin::control::DaemonInfo;
+use crate::admin::control::{CallError, DaemonClient, DaemonInfo};
 use crate::admin::status::VolumeStatus;
 use crate::cli::failure::CommandError;
 use crate::fuse;
@@ -47,6 +47,17 @@ impl VolumeIdentity {
         let dead =
             visible.filter(|it| matches!(connect_to_daemon(it), Err(CommandError::DeadMount(_))));
         dead.map(|it| it.point).collect()
+    }
+
+    /// Fails if a daemon of another release has the volume mounted. Such a daemon cannot be asked
+    /// for its volume, so it is matched as a dead one is.
+    pub(super) fn check_release(&self) -> Result<(), CommandError> {
+        for mount in mounts::list().into_iter().filter(|it| it.is_epsfs() && self.owns(it)) {
+            if let Err(error @ CallError::OtherRelease { .. }) = DaemonClient::of_mount(&mount) {
+                return Err(CommandError::from_call(error, &mount.point));
+            }
+        }
+        Ok(())
     }
 
     fn owns(&self, mount: &Mount) -> bool {

@@ -1,5 +1,5 @@
 //! Connects to a mount's daemon, or finds out why that is impossible: the daemon has died, it
-//! hangs, its socket was deleted a moment ago, or it belongs to another user.
+//! hangs, its socket was deleted a moment ago, or it belongs to another user or another release.
 //!
 //! A system call on a hung mount can block beyond any signal, so mounts are only touched through a
 //! helper process with a time limit.
@@ -26,7 +26,9 @@ pub(crate) fn connect_to_daemon(mount: &Mount) -> Result<DaemonClient, CommandEr
     let point = || mount.point.clone();
     let reason = match DaemonClient::of_mount(mount) {
         Ok(daemon) => return Ok(daemon),
-        Err(reason @ (CallError::Hung | CallError::Refused(_))) => {
+        Err(
+            reason @ (CallError::Hung | CallError::Refused(_) | CallError::OtherRelease { .. }),
+        ) => {
             return Err(CommandError::from_call(reason, &mount.point));
         }
         Err(reason) => reason,

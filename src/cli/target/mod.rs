@@ -84,7 +84,11 @@ pub(super) fn open_resolved(
             result => result,
         };
         let Err(Error::InUse { path: node }) = &result else { return Ok(result?) };
-        let NearbyDaemons { answering, silent } = DaemonClient::find_near(node);
+        let NearbyDaemons { answering, silent, has_other_release } = DaemonClient::find_near(node);
+        if has_other_release && let Ok(found) = identity::read_labels(path) {
+            let layout = &found.layout;
+            VolumeIdentity::new(layout.volume.to_string(), layout.paths()).check_release()?;
+        }
         let has_node = |info: &DaemonInfo| info.nodes.iter().any(|it| it == node);
         if let Some(owner) = silent.into_iter().find(|(info, _)| has_node(info)) {
             return Err(liveness::no_answer_error(owner, path));
