@@ -52,10 +52,9 @@ pub enum Error {
     )]
     NoInodes,
     #[error(
-        "the server accepts no more uploads, and even deleting a file needs one; raise the \
-         bucket's quota, free space on the server, or move the full nodes with `epsfs replace`. If \
-         a write has just failed, mounting the volume again discards what was not synced, and may \
-         let you delete files"
+        "the server accepts no more uploads, and even deleting needs one; raise the bucket's \
+         quota, or move the full nodes with `epsfs replace`. After a failed write, mounting again \
+         discards what was not synced, which may be enough"
     )]
     QuotaReached,
     #[error(

@@ -130,3 +130,13 @@ fn a_minority_waits_to_be_told() {
     rig.unmount();
     rig.fsck(0);
 }
+
+#[test]
+fn every_man_page_has_a_section_of_examples() {
+    let rig = Rig::empty();
+    rig.shell("epsfs man pages; test -e pages/epsfs-snapshot-create.1").ok();
+    for page in walk(&rig.dir.join("pages")).iter().filter(|path| path.is_file()) {
+        let text = fs::read_to_string(page).unwrap();
+        assert!(text.contains(".SH EXAMPLES") && !text.contains("EXTRA"), "{page:?}");
+    }
+}

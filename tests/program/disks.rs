@@ -177,6 +177,17 @@ fn extract_needs_only_k_nodes_and_keeps_attributes_and_links() {
 }
 
 #[test]
+fn extract_counts_only_the_bytes_of_files_that_it_has_saved() {
+    let mut rig = Rig::mounted("");
+    fs::write(rig.at("small"), "abc").unwrap();
+    fs::write(rig.at("large"), noise(0, 20 * MIB)).unwrap();
+    rig.unmount();
+    rig.delete_nodes([8, 11, 12, 13, 14, 15]);
+    let said = rig.shell("epsfs extract pool out").exits(1).out();
+    assert!(said.contains("Saved 1 name (3 B)"), "{said}");
+}
+
+#[test]
 fn extract_lists_what_is_lost_and_saves_the_rest() {
     let mut rig = Rig::mounted("");
     (0..11).for_each(|index| {

@@ -1,6 +1,7 @@
 //! `epsfs man` and `epsfs completions`, which are both generated from the commands' help.
 
-use std::path::PathBuf;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use crate::cli::failure::Outcome;
@@ -21,10 +22,26 @@ pub(super) struct ManArgs {
     dir: PathBuf,
 }
 
+/// Writes the pages of a command and of all its subcommands.
+fn write_pages(command: &clap::Command, dir: &Path) -> io::Result<()> {
+    let (man, mut page) = (clap_mangen::Man::new(command.clone()), Vec::new());
+    man.render(&mut page)?;
+    // clap_mangen calls the examples' section "EXTRA", and would let roff join their lines.
+    let page = ["Example", "Examples"]
+        .iter()
+        .fold(String::from_utf8_lossy(&page).into_owned(), |page, heading| {
+            page.replace(&format!(".SH EXTRA\n{heading}:\n"), ".SH EXAMPLES\n.nf\n")
+        });
+    std::fs::write(dir.join(man.get_filename()), page)?;
+    command.get_subcommands().try_for_each(|subcommand| write_pages(subcommand, dir))
+}
+
 impl ManArgs {
     pub fn run(self, cli: clap::Command) -> Outcome {
-        let written = std::fs::create_dir_all(&self.dir)
-            .and_then(|()| clap_mangen::generate_to(cli, &self.dir));
+        let mut cli = cli.disable_help_subcommand(true);
+        cli.build();
+        let written =
+            std::fs::create_dir_all(&self.dir).and_then(|()| write_pages(&cli, &self.dir));
         written.map_err(Error::io("write to", &self.dir))?;
         Ok(ExitCode::SUCCESS)
     }

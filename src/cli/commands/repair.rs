@@ -88,7 +88,7 @@ pub(super) fn close_and_check_health(target: Target, name: &Path) -> Outcome {
     if matches!(status.state, VolumeHealth::Degraded | VolumeHealth::Failed) {
         output::print_error(&format!("the volume is still {}", status.state.name()));
         for (problem, action) in advice(&status, name) {
-            output::print_error(&format!("{problem} {action}"));
+            format!("{problem} {action}").lines().for_each(|line| output::print_error(&line));
         }
         return Ok(ExitCode::FAILURE);
     }

@@ -12,7 +12,8 @@ use crate::node::s3::is_address;
 use crate::text;
 use crate::volume::snapshots_cause_shortage;
 
-/// A problem, and the action that fixes it. Each is one or more whole sentences.
+/// A problem, and the action that fixes it. Each is one or more whole sentences. The action may
+/// have several lines, which are alternatives.
 pub(crate) type Advice = (String, String);
 
 /// Returns all of a volume's problems with their actions, the gravest first. `target` is how the
@@ -37,7 +38,6 @@ pub(crate) fn advice(status: &VolumeStatus, target: &Path) -> Vec<Advice> {
         advice.push((problem, format!("With the passphrase, `epsfs fsck {target}` tells which.")));
     }
     advice.extend(node_state_advice(status, &target));
-    advice.extend(removal_advice(status, &target));
     advice.extend(unfinished_work_advice(status, &target));
     if advice.is_empty() && status.state == VolumeHealth::Degraded && status.degraded_segments > 0 {
         let segments = text::count(status.degraded_segments as usize, "segment");
@@ -137,7 +137,10 @@ const FREE_INODES: &str = "Free inodes by removing other programs' files from th
 /// Advises on a volume that is low on space. If something other than its files takes the space,
 /// such as snapshots, the problem says so.
 pub(crate) fn low_space_advice(status: &VolumeStatus, target: &str) -> Advice {
-    let only = format!("Only {} are available.", text::size(status.available_bytes));
+    let only = match status.available_bytes {
+        0 => "No space is available.".into(),
+        bytes => format!("Only {} are available.", text::size(bytes)),
+    };
     let own_bytes = status.nodes.iter().map(|node| node.used_bytes).fold(0, u64::saturating_add);
     if status.out_of_inodes.len() > status.parity_nodes {
         (
@@ -197,7 +200,7 @@ fn divergence_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
 
 /// Advises on the nodes that are not online, with one problem for each state.
 fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
-    let mut advice = Vec::new();
+    let (mut advice, mut removal) = (Vec::new(), removal_action(status, target));
     for state in [
         NodeState::Missing,
         NodeState::Offline,
@@ -223,7 +226,7 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
         };
         let bucket = status.node(*first).map(|it| &it.path).filter(|it| is_address(it.as_ref()));
         let is_at_quota = status.node(*first).is_some_and(|it| it.at_quota);
-        let action = match state {
+        let mut action = match state {
             // A larger `--size` helps only if the server's own quota is not what is full.
             NodeState::Full if bucket.is_some() && !is_at_quota => {
                 let bucket = text::shell_word(bucket.map_or("", |it| it));
@@ -249,38 +252,44 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
             _ if bucket.is_some() => {
                 or_replace("Remove the cause that `epsfs status` shows under the node's row")
             }
-            NodeState::Offline => or_replace("Mount the disk again if it still works"),
+            NodeState::Offline => {
+                let rebuilding = match status.automatic_repair {
+                    true => "the node is rebuilt by itself.".into(),
+                    false => format!("run: epsfs repair {target}"),
+                };
+                format!(
+                    "Mount the disk again if it still works.\nOr mount a new, empty disk in its \
+                     place, and {rebuilding}\nTo use a new disk at another path, run: epsfs \
+                     replace {target} {first} NEW-DIR"
+                )
+            }
             NodeState::Full if status.out_of_inodes.contains(first) => or_replace(FREE_INODES),
             NodeState::Full => or_replace("Free space on the disk"),
             _ => {
                 or_replace("Check the disk and its cable; the node rejoins by itself once it works")
             }
         };
+        if let Some(removal) =
+            removal.take_if(|_| state != NodeState::Missing && !state.is_readable())
+        {
+            action = format!("{action}\n{removal}");
+        }
         advice.push((format!("{subject} {}{}.", state.name(), explanation(state)), action));
     }
     advice
 }
 
 /// Offers to remove absent nodes, if the volume would have enough nodes without them.
-fn removal_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
-    let mut advice = Vec::new();
+fn removal_action(status: &VolumeStatus, target: &str) -> Option<String> {
     let absent = status.nodes.iter().filter(|node| !node.leaving && !node.state.is_readable());
     let left = status.nodes.iter().filter(|node| !node.leaving).count() - absent.clone().count();
-    if absent.clone().any(|node| node.state != NodeState::Missing && !has_diverged(node))
-        && status.state != VolumeHealth::Failed
-        && left > status.parity_nodes.max(2)
-    {
-        let numbers: Vec<_> = absent.map(|node| node.index).collect();
-        let action = format!(
-            "If they have enough free space, run: epsfs remove {target} {}",
-            as_arguments(&numbers)
-        );
-        advice.push((
-            "If you have no new disk, the remaining nodes can take over the data.".into(),
-            action,
-        ));
-    }
-    advice
+    (status.state != VolumeHealth::Failed && left > status.parity_nodes.max(2)).then(|| {
+        format!(
+            "If you have no new disk, and the other nodes have enough free space, run: epsfs \
+             remove {target} {}",
+            as_arguments(&Vec::from_iter(absent.map(|node| node.index)))
+        )
+    })
 }
 
 /// Advises on a removal or a conversion that is unfinished and is not running now.

@@ -21,10 +21,13 @@ pub(crate) fn describe(nodes: &[(u8, &Path)], parity: usize) {
     let (by_device, groups) = (map.by_device(), map.failure_groups());
     let (all, losable) = (by_device.len(), groups.losable(map.nodes(), parity));
     if locations.iter().any(|(_, location)| location.is_bucket()) {
-        return say!(
-            "Disks and servers that hold the nodes: {all}. The volume survives the loss of \
-             {losable} of them."
-        );
+        let are_all_buckets = locations.iter().all(|(_, location)| location.is_bucket());
+        let places = if are_all_buckets { "servers" } else { "disks and servers" };
+        return match (all, losable) {
+            (1, _) => say!("The nodes lie on one server, and do not survive its loss."),
+            (_, 0) => say!("The nodes lie on {all} {places}, and may not survive the loss of one."),
+            _ => say!("The nodes lie on {all} {places}, and survive the loss of any {losable}."),
+        };
     }
     let count = text::count(all, "disk");
     match losable {

@@ -21,6 +21,7 @@ use crate::volume::{Attributes, DirEntry, Volume};
 #[derive(Default)]
 pub(super) struct ExtractTotals {
     pub saved: usize,
+    /// The bytes of the files that have been saved.
     pub bytes: u64,
     pub owners_changed: usize,
     pub problems: Vec<(PathBuf, String)>,
@@ -35,6 +36,8 @@ struct Extractor<'a> {
     first_paths: HashMap<InodeId, PathBuf>,
     totals: ExtractTotals,
     display: ProgressDisplay,
+    /// The bytes that have been read, including those of files that were then given up.
+    done_bytes: u64,
     total_bytes: u64,
     started: Instant,
 }
@@ -67,6 +70,7 @@ pub(super) fn copy_out(
         first_paths,
         totals,
         display,
+        done_bytes: 0,
         total_bytes,
         started: Instant::now(),
     };
@@ -162,14 +166,16 @@ impl Extractor<'_> {
                 return Ok(None);
             }
         }
+        let done_before = self.done_bytes;
         let file = inode::create(self.volume, parent, name, attributes, |bytes| {
-            self.totals.bytes += bytes;
+            self.done_bytes += bytes;
             let seconds = self.started.elapsed().as_secs_f64();
             self.display.show(
                 "extract",
-                Progress { done_bytes: self.totals.bytes, total_bytes: self.total_bytes, seconds },
+                Progress { done_bytes: self.done_bytes, total_bytes: self.total_bytes, seconds },
             );
         })?;
+        self.totals.bytes += self.done_bytes - done_before;
         let place = file.as_ref().map_or(inode::CopiedInode::Named(parent, name), |file| {
             inode::CopiedInode::Open(file.as_fd())
         });

@@ -115,7 +115,7 @@ pub(super) fn render(status: &VolumeStatus, target: &Path, all_nodes: bool) -> S
     }
     for (problem, action) in advice(status, target) {
         field("problem", problem);
-        field("action", action);
+        action.lines().for_each(|line| field("action", line.into()));
     }
     let others = status.segments.iter().filter(|(code, _)| **code != status.code.to_string());
     let others = others

@@ -126,7 +126,9 @@ impl EventDetector {
         }
         if now.is_low_on_space() && !std::mem::replace(&mut self.has_reported_low_space, true) {
             let (cause, _) = advice::low_space_advice(now, "");
-            report("space", None, cause.replacen("Only", "only", 1).trim_end_matches('.').into());
+            let (initial, rest) = cause.trim_end_matches('.').split_at(1);
+            let cause = initial.to_lowercase() + rest;
+            report("space", None, cause);
         }
         self.has_reported_low_space &= now.free_fraction() < SPACE_EVENT_RESET_FRACTION;
         events
