@@ -51,11 +51,6 @@ pub(crate) trait UnpublishedPack: Send {
     /// Adds `parts` to the file. `offset` must be the number of bytes appended so far.
     fn append(&mut self, parts: &[Bytes], offset: u64) -> io::Result<()>;
 
-    /// Makes the device empty its write cache now, so that `publish` has less to wait for.
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-
     /// Makes the file's `len` bytes durable and gives it the pack's name, replacing any file of
     /// that name. After a crash, a long pack in a directory may have only its temporary name. The
     /// backend then finds it there; see `directory/packs.rs`.

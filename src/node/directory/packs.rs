@@ -283,10 +283,6 @@ impl UnpublishedPack for TemporaryPackFile {
         Ok(())
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        self.attempt(self.len, |file| file.sync())
-    }
-
     /// This may be called again after a lack of descriptors, and then resumes at its `stage`.
     fn publish(&mut self, len: u64) -> io::Result<()> {
         let (packs, name) = (self.packs.clone(), self.name);

@@ -1,6 +1,6 @@
 //! Streams one pack's file to one node, without waiting for each write.
 //!
-//! Each append, flush and publish becomes a job on the node's workers. With a serial priority they
+//! Each append and publish becomes a job on the node's workers. With a serial priority they
 //! run in order. [`PackFileWriter::wait_for_writes`] waits for them and reports the first error.
 //! The lock on the unpublished pack is taken only by those jobs.
 
@@ -154,13 +154,6 @@ impl PackFileWriter {
                 false => pack.append(&parts, start)?,
             }
             Ok(None)
-        });
-    }
-
-    /// Makes the device empty its write cache, so that `publish` has less to wait for.
-    pub fn flush(&mut self) {
-        self.start(|_, _, pack| {
-            pack.as_mut().ok_or(ErrorKind::NotConnected)?.flush().map(|()| None)
         });
     }
 

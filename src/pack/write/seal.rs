@@ -145,15 +145,7 @@ impl<'a> SealAttempt<'a> {
     /// behind.
     pub fn push(&mut self, segment: &UnencodedSegment, is_last: bool) -> Result<()> {
         let shards = self.encoder.encode(self.cluster, segment, is_last);
-        // A disk with a large cache may keep a whole pack there, and the writer would then wait for
-        // all of it at the final sync. If the disk has time to spare now, it is better used for
-        // syncing.
-        let syncs_early = !is_last && self.writer.has_one_idle_disk();
-        self.writer.append(&shards)?;
-        if syncs_early {
-            self.writer.sync_one_file(self.encoder.segments.len());
-        }
-        Ok(())
+        self.writer.append(&shards)
     }
 
     /// Waits for the writes so far, and lets go of the nodes that have failed or left. A caller

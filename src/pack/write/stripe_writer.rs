@@ -163,21 +163,6 @@ impl<'a> StripeWriter<'a> {
         );
     }
 
-    /// Whether all nodes of the stripe share one disk, and that disk has nothing to do.
-    pub(super) fn has_one_idle_disk(&self) -> bool {
-        let (members, nodes) = (self.cluster.members(), self.stripe.nodes());
-        nodes.iter().all(|node| members.node(node).workers.is_idle())
-            && members.share_one_disk(nodes)
-    }
-
-    /// Starts a sync of what one file has so far. Successive values of `turn` take the files in
-    /// rotation.
-    pub(super) fn sync_one_file(&mut self, turn: usize) {
-        if let Some(index) = turn.checked_rem(self.files.len()) {
-            self.files[index].writer.flush();
-        }
-    }
-
     /// Waits until at most `calls` writes are under way on each node, and abandons the files of
     /// nodes that have failed or left. It returns an error if a working node missed a write through
     /// no fault of its own.
