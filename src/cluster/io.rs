@@ -50,10 +50,7 @@ impl NodeIo {
             (id, self.members.node(id).run_in(IoPriority::Commit, move |backend, _| job(backend)))
         };
         let jobs = Vec::from_iter(nodes.iter().map(start));
-        // The jobs tend to end in order, so waiting for the last one first saves being woken by
-        // each.
-        let outcomes = Vec::from_iter(jobs.into_iter().rev().map(|(id, job)| (id, job.wait())));
-        self.collect_writes(outcomes.into_iter().rev())
+        self.collect_writes(Vec::from_iter(jobs.into_iter().map(|(id, job)| (id, job.wait()))))
     }
 
     /// Like [`Self::write_each`] for jobs without a result. Returns the nodes that took the write.

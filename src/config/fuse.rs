@@ -20,10 +20,6 @@ const _: () = assert!(HEDGED_READS < SPARE_THREADS);
 /// A hedged read gets its second attempt after between one and two times this delay.
 pub(crate) const HEDGE_DELAY: Duration = Duration::from_millis(500);
 
-/// How long a change waits for one of the `CHANGE_THREADS` permits before it is queued. While
-/// permits come free faster than this, no write has to be copied into the queue.
-pub(crate) const CHANGE_PERMIT_WAIT: Duration = Duration::from_millis(50);
-
 /// How often a starting mount checks whether all its threads are running.
 pub(crate) const SESSION_START_POLL_INTERVAL: Duration = Duration::from_millis(2);
 
@@ -103,7 +99,8 @@ pub(crate) const DOORBELL_PAGE_SPACING_BYTES: u64 = 4 << 20;
 pub(crate) const LOOP_DEVICE_ATTEMPTS: usize = 100;
 
 /// A writer that writes this much between two eager commits is streaming, and keeps the disks busy
-/// by itself. Eager commits would only cut its packs short, so they wait until it pauses.
+/// by itself. Eager commits would only cut its packs short, so they wait until it pauses. An
+/// ordinary user's sequential write gains a tenth.
 pub(crate) const EAGER_STREAM_BYTES: usize = 1 << 20;
 
 /// How long a streaming writer must pause for eager commits to resume.

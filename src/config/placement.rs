@@ -73,13 +73,6 @@ pub(crate) const CHANGE_LOG_DIVISOR: u64 = 4;
 /// The change log that is allowed even for an empty volume.
 pub(crate) const MIN_CHANGE_LOG_BYTES: u64 = 16 << 10;
 
-/// While this much space is free, the reserve need not follow every change of the metadata. That
-/// spares most commits the work of recomputing it.
-pub(crate) const AMPLE_SPACE_BYTES: i64 = 1 << 30;
-
-/// How far the reserve may then be behind the metadata.
-pub(crate) const RESERVE_LAG_BYTES: u64 = 64 << 10;
-
 // The ballast.
 
 /// A ballast takes at most this fraction of a node.

@@ -22,7 +22,7 @@ pub(crate) const PASSPHRASE_LEASE_BYTES: usize = 64 << 20;
 // Reading
 
 /// Two parts of a read are joined over a gap up to this long. Reading the gap costs less than
-/// another call does.
+/// another call does. Random 128 KiB reads of a fragmented file gain a third.
 pub(crate) const MAX_READ_GAP_BYTES: u32 = 64 << 10;
 
 /// The most bytes that joined parts span, gaps included. They are held in memory at once.

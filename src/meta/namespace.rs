@@ -127,14 +127,6 @@ impl<'a> Namespace<'a> {
         Ok(self.view(id)?.extents(id.without_slot(), range))
     }
 
-    /// The one extent that covers all of a range of a live file, if there is one. That is what
-    /// `extents` gives for most reads, and this finds it at much less cost.
-    pub fn sole_extent(self, id: InodeId, range: &Range<u64>) -> Option<Extent> {
-        let (offset, found) = self.tree.inodes().file(id)?.floor(range.start)?;
-        let extent = self.tree.relocations().resolve_front(found.extent().clip(offset, range)?.1);
-        (u64::from(extent.len) == range.end - range.start).then_some(extent)
-    }
-
     /// Whether the live directory `id` is `ancestor` or lies beneath it.
     pub fn is_within(self, id: InodeId, ancestor: InodeId) -> bool {
         let inodes = self.tree.inodes();

@@ -86,16 +86,6 @@ impl Fixture {
             let content =
                 BTreeMap::from_iter(places.map(|(offset, at)| (offset, self.origins[&at])));
             assert_eq!(inode.file().map_or(0, ExtentMap::mapped_bytes), content.len() as u64);
-            for range in [0..1, 7..12, 20..23, 31..45] {
-                let all = Vec::from_iter(
-                    Namespace::of(tree).extents(id, range.clone()).into_iter().flatten(),
-                );
-                let is_sole =
-                    matches!(all[..], [(_, it)] if u64::from(it.len) == range.end - range.start);
-                let sole =
-                    Namespace::of(tree).sole_extent(id, &range).map(|it| vec![(range.start, it)]);
-                assert_eq!(sole, (is_sole && tree.inodes().file(id).is_some()).then_some(all));
-            }
             let counts = (inode.links, inode.directory().map_or(0, |it| it.subdirectories));
             contents.insert(
                 path,

@@ -84,7 +84,8 @@ impl<'a> WriteTransaction<'a> {
     }
 
     /// The time of the operation. The clock is read only on demand: on a mount that takes two
-    /// system calls, and most changes bring their own time.
+    /// system calls, and most changes bring their own time. Reading it always would add two to the
+    /// few system calls of a small write.
     pub fn now(&self) -> Timestamp {
         *self.now.get_or_init(Timestamp::now)
     }

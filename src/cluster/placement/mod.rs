@@ -47,9 +47,7 @@ mod tests;
 use std::sync::Arc;
 
 use crate::code::{MAX_NODES, MAX_SUB_CHUNKS};
-use crate::config::placement::{
-    AMPLE_SPACE_BYTES, MAX_DEGRADED_PACK_BYTES, MAX_PACK_BYTES, RESERVE_LAG_BYTES,
-};
+use crate::config::placement::{MAX_DEGRADED_PACK_BYTES, MAX_PACK_BYTES};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::FULL_SUB_CHUNK_BYTES;
 use crate::memory::{MemoryBudget, MemoryShares};
@@ -153,15 +151,10 @@ impl Placement {
         self.recompute();
     }
 
-    /// Changes the metadata's size, which the reserve follows. Every commit calls this, so it skips
-    /// the recomputation while space is ample and the change is small.
+    /// Changes the metadata's size, which the reserve follows.
     pub fn update_metadata(&mut self, change: impl FnOnce(&mut MetadataSize)) {
         change(&mut self.reserve_inputs.metadata);
-        let lag_bytes =
-            self.reserve_inputs.metadata.reserve_bytes().abs_diff(self.sizing.metadata_bytes);
-        if self.free_bytes() < AMPLE_SPACE_BYTES || lag_bytes > RESERVE_LAG_BYTES {
-            self.recompute();
-        }
+        self.recompute();
     }
 
     pub fn metadata(&self) -> MetadataSize {

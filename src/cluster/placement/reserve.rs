@@ -73,8 +73,6 @@ pub(super) struct Sizing {
     pub journal_limit_bytes: u64,
     /// What each node keeps free so that a full volume can still clean, commit and checkpoint.
     pub reserve: SpaceAmount,
-    /// How much more metadata the reserve has space for.
-    pub metadata_bytes: u64,
     /// The part of the reserve that is for cleaning a large pack from a time when the nodes had
     /// more space.
     oversize_bytes: u64,
@@ -107,7 +105,6 @@ impl Sizing {
             },
             journal_limit_bytes: part
                 .clamp(MIN_JOURNAL_LIMIT_BYTES, journal::MAX_JOURNAL_BYTES as u64),
-            metadata_bytes,
             ..Self::default()
         };
         sizing.written_sub_chunk_bytes = sizing.sub_chunk_bytes;

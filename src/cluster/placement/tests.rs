@@ -214,30 +214,6 @@ fn files_that_are_being_deleted_do_not_move_the_capacity() {
     assert_eq!(placement.capacity_bytes, capacity_bytes);
 }
 
-#[test]
-fn the_reserve_lags_behind_metadata_only_a_little_and_only_where_space_is_ample() {
-    let mut pool = Pool::new(&[4, 4, 4], 1);
-    // How much free space is shown that is not there, at most, as a megabyte of metadata comes.
-    let most_lag = |pool: &mut Pool| {
-        let lag = |_| {
-            pool.placement.update_metadata(|metadata| metadata.tree_bytes += 1000);
-            let mut exact = Placement {
-                reserve_inputs: pool.placement.reserve_inputs,
-                ..Placement::new(FULL_SUB_CHUNK_BYTES)
-            };
-            exact.update(1, pool.placement.members.clone(), Vec::new(), 0);
-            pool.placement.free_bytes() - exact.free_bytes()
-        };
-        (0..1000).map(lag).max().unwrap()
-    };
-    assert!((1..=4 * RESERVE_LAG_BYTES as i64).contains(&most_lag(&mut pool)));
-    while pool.placement.free_bytes() >= AMPLE_SPACE_BYTES {
-        pool.change(Nodes::first(3), pool.placement.free_bytes() / 4);
-        pool.measure();
-    }
-    assert_eq!(most_lag(&mut pool), 0);
-}
-
 /// Where inodes run out first, the nodes' bytes do not say how narrow the last stripes will be.
 #[test]
 fn adding_nodes_takes_no_space_from_a_volume_that_is_short_of_inodes() {

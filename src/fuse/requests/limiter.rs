@@ -1,8 +1,8 @@
 //! Limits how many of the mount's threads are busy with changes, so that the others stay free for
 //! reads while changes wait for the disks.
 //!
-//! A job needs a *permit*. A thread that gets one runs its job itself. A thread that gets none in
-//! time queues the job and goes back to serving the kernel, and the holders of permits empty the
+//! A job needs a *permit*. A thread that gets one runs its job itself. A thread that gets none
+//! queues the job and goes back to serving the kernel, and the holders of permits empty the
 //! queue before they return them.
 //!
 //! # Invariants
@@ -20,7 +20,6 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::config::fuse::CHANGE_PERMIT_WAIT;
 use crate::fuse::watchdog::Watchdog;
 
 /// A job that waits for a permit, together with its copy of the request's bytes.
@@ -31,7 +30,6 @@ pub(super) struct ConcurrencyLimiter<T> {
     handler: T,
     watchdog: Arc<Watchdog>,
     state: Mutex<State<T>>,
-    permit_freed: Condvar,
     /// The most bytes that queued jobs may hold. A thread whose job would exceed this waits, even
     /// if that leaves no thread for other requests.
     limit_bytes: usize,
@@ -50,14 +48,7 @@ impl<T> ConcurrencyLimiter<T> {
     pub fn new(handler: T, watchdog: Arc<Watchdog>, permits: usize, limit_bytes: usize) -> Self {
         let state =
             Mutex::new(State { free_permits: permits, queue: VecDeque::new(), copied_bytes: 0 });
-        Self {
-            handler,
-            watchdog,
-            state,
-            permit_freed: Condvar::new(),
-            limit_bytes,
-            bytes_freed: Condvar::new(),
-        }
+        Self { handler, watchdog, state, limit_bytes, bytes_freed: Condvar::new() }
     }
 
     /// Runs `job` now, or queues it.
@@ -68,8 +59,6 @@ impl<T> ConcurrencyLimiter<T> {
     /// Runs `job` on `bytes` now, or queues it with a copy of them.
     pub fn run_with(&self, bytes: &[u8], job: impl FnOnce(&T, &[u8]) + Send + 'static) {
         let mut state = self.state.lock();
-        let is_busy = |state: &mut State<T>| state.free_permits == 0 && state.queue.is_empty();
-        self.permit_freed.wait_while_for(&mut state, is_busy, CHANGE_PERMIT_WAIT);
         let is_full = |state: &mut State<T>| {
             state.copied_bytes > 0 && state.copied_bytes + bytes.len() > self.limit_bytes
         };
@@ -92,7 +81,6 @@ impl<T> ConcurrencyLimiter<T> {
         let mut state = self.state.lock();
         let Some((job, len)) = state.queue.pop_front() else {
             state.free_permits += 1;
-            self.permit_freed.notify_one();
             return None;
         };
         state.copied_bytes -= len;

@@ -6,7 +6,7 @@
 //! - Requests that need only metadata, such as lookups and directory [`listings`], are answered at
 //!   once. Only a `seek` in a mapped file may wait, on a thread of its own.
 //! - Reads go through [`hedged_reads`], so that a hung disk cannot hold up their replies.
-//! - Requests that change the volume or sync it wait for a permit from the [`limiter`], and are
+//! - Requests that change the volume or sync it need a permit from the [`limiter`], and are
 //!   then carried out by [`changes`]. After a small write, the thread may [`busy_poll`] for the
 //!   next request.
 

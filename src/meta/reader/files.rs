@@ -171,10 +171,7 @@ impl MetadataReader {
     /// The first `limit` mapped parts of a range of a file, each where its bytes lie now. `limit`
     /// must be at least 1. Fails for an inode that is no regular file.
     pub fn extents(&self, id: InodeId, range: Range<u64>, limit: usize) -> Result<ExtentList> {
-        match self.namespace().sole_extent(id, &range) {
-            Some(sole) => Ok(SmallVec::from_buf([(range.start, sole)])),
-            None => Ok(self.namespace().extents(id, range)?.take(limit).collect()),
-        }
+        Ok(self.namespace().extents(id, range)?.take(limit).collect())
     }
 
     /// The parts of a range of a live file that are not mapped.

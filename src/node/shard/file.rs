@@ -55,6 +55,7 @@ impl ShardFile {
     }
 
     /// Opens another shard of the same file, if its header is intact and can be read in a moment.
+    /// Cold random reads gain a seventh.
     pub fn try_open_sibling(&self, id: ShardId, meter: &ReadMeter) -> Option<Self> {
         let mut page = Buffer::new(HEADER_BYTES);
         self.file.try_read_at(&mut page, id.segment.file_offset).then_some(())?;

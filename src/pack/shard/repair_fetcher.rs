@@ -29,10 +29,7 @@ pub(crate) type HelperData = (Buffer, ShardHeader);
 #[derive(Default)]
 struct RemoteFile {
     /// The shard that was opened last. The next shard shares its handle.
-    last: Option<Arc<ShardFile>>,
-    /// Shards whose headers have been read early and whose runs have not, by their offsets in the
-    /// file.
-    opened_early: BTreeMap<u64, Arc<ShardFile>>,
+    last: Option<ShardFile>,
 }
 
 impl RemoteFile {
@@ -41,15 +38,12 @@ impl RemoteFile {
         backend: &dyn NodeBackend,
         id: ShardId,
         meter: &ReadMeter,
-    ) -> io::Result<Arc<ShardFile>> {
-        if let Some(file) = self.opened_early.remove(&id.segment.file_offset) {
-            return Ok(file);
-        }
+    ) -> io::Result<&ShardFile> {
         let file = match self.last.take() {
             Some(last) => last.open_sibling(id, meter),
             None => ShardFile::open(backend, id, AccessPattern::Scattered, meter),
         };
-        Ok(self.last.insert(Arc::new(file?)).clone())
+        Ok(self.last.insert(file?))
     }
 }
 
@@ -131,21 +125,11 @@ impl<'a> RepairFetcher<'a> {
         let remote = self.remote_files.entry((id.node, node.session()));
         let remote =
             remote.or_insert_with(|| Arc::new(node.workers.defer_close(Mutex::default()))).clone();
-        // The header is requested while the previous shard is still arriving. Otherwise the link
-        // would be idle for that round trip.
-        let (early_remote, early_meter) = (remote.clone(), meter.clone());
-        let early_open = Mutex::new(Some(node.run(move |backend| {
-            let mut remote = early_remote.lock();
-            let file = remote.open(backend, id, &early_meter)?;
-            remote.opened_early.insert(id.segment.file_offset, file);
-            Ok(())
-        })));
         self.shard_io.run_timed(id.node, IoPriority::Background, bytes, move |backend| {
-            // Dropping its handle cancels the early opening, if that has not begun.
-            drop(early_open.lock().take());
-            let file = remote.lock().open(backend, id, &meter);
-            let data = file.and_then(|file| read_spans(&file, &runs, &spans, &meter));
-            data.inspect_err(|_| *remote.lock() = RemoteFile::default())
+            let mut remote = remote.lock();
+            let file = remote.open(backend, id, &meter);
+            let data = file.and_then(|file| read_spans(file, &runs, &spans, &meter));
+            data.inspect_err(|_| *remote = RemoteFile::default())
         })
     }
 }

@@ -5,7 +5,6 @@ use std::ops::Deref;
 
 use crate::cluster::placement::PackPlacement;
 use crate::code::{Code, CodeKind, Geometry};
-use crate::config::pack::{PAD_SUB_CHUNKS_ABOVE_BYTES, VECTOR_BYTES};
 use crate::format::pack::HEADER_BYTES;
 use crate::node::io::buffer::{Buffer, Bytes};
 
@@ -35,13 +34,7 @@ impl UnencodedSegment {
     /// The buffer's length must be a multiple of the number of data sub-chunks.
     pub fn new(code: CodeKind, geometry: Geometry, mut buffer: Buffer, len: usize) -> Self {
         let sub_chunks = data_sub_chunks(code, geometry);
-        let least = len.div_ceil(sub_chunks);
-        let sub_chunk_bytes = if least > PAD_SUB_CHUNKS_ABOVE_BYTES {
-            least.next_multiple_of(VECTOR_BYTES)
-        } else {
-            least
-        };
-        let sub_chunk_bytes = sub_chunk_bytes.min(buffer.len() / sub_chunks);
+        let sub_chunk_bytes = len.div_ceil(sub_chunks);
         buffer[len..sub_chunk_bytes * sub_chunks].fill(0);
         Self {
             padded: buffer.into(),
