@@ -192,8 +192,8 @@ pub enum Error {
     Unreadable { segment: u64 },
 
     #[error(
-        "{path:?} is not an epsfs volume; name the pool directory or one of its nodes, or create a \
-         volume with `epsfs init`"
+        "{path:?} is not an epsfs volume; name the volume's pool or one of its nodes, and check \
+         that its disks are mounted"
     )]
     NotAVolume { path: PathBuf },
     #[error(
@@ -257,6 +257,11 @@ pub enum Error {
     #[error("{path:?} is not empty (it holds {entry:?}); choose an empty or new directory")]
     Occupied { path: PathBuf, entry: PathBuf },
     #[error(
+        "{path:?} is not empty: it is a node of an epsfs volume already, which `epsfs status` on \
+         that path describes. For a new node, choose an empty or new directory"
+    )]
+    AlreadyNode { path: PathBuf },
+    #[error(
         "{path:?} is only another path to one of the volume's nodes, so do not delete either. To \
          use this path, mount the volume by it; if a server has a new address, put that in the \
          server's profile"
@@ -291,6 +296,14 @@ pub enum Error {
     OtherVolume { path: PathBuf },
     #[error("{path:?} is node {node} already; to give that node a new disk, use `epsfs replace`")]
     AlreadyMember { path: PathBuf, node: u8 },
+    #[error(
+        "{path:?} is where node {node} is now, and the node can still be read there; mount the new \
+         disk somewhere else, and name a directory on it. To use the same place, unmount the old \
+         disk and mount the new one there first"
+    )]
+    OwnLocation { path: PathBuf, node: u8 },
+    #[error("{}", location_taken_message(path, *node, location))]
+    LocationTaken { path: PathBuf, node: u8, location: PathBuf },
     #[error("the volume has no node {node}; `epsfs status` lists its nodes")]
     NoSuchNode { node: u8 },
     #[error(
@@ -326,9 +339,7 @@ pub enum Error {
          in /disk1/node:/disk2/node:/disk3/node"
     )]
     SeveralCopies { first: PathBuf, second: PathBuf },
-    #[error(
-        "{first:?} and {second:?} overlap; choose directories of which neither is inside the other"
-    )]
+    #[error("{}", overlap_message(first, second))]
     Overlap { first: PathBuf, second: PathBuf },
     #[error("{}", degraded_message(text::nodes(absent.iter())))]
     Degraded { absent: NodeSet },
@@ -371,6 +382,26 @@ fn memory_advice(needed_bytes: u64, is_given: bool) -> String {
             "it needs about {needed} MiB, so add memory or swap, or raise the limit of its cgroup"
         ),
     }
+}
+
+fn location_taken_message(path: &Path, node: u8, location: &Path) -> String {
+    let relation = if path == location { "is".into() } else { format!("overlaps {location:?},") };
+    format!(
+        "{path:?} {relation} the location of node {node}; name an empty or new directory on the \
+         new disk"
+    )
+}
+
+fn overlap_message(first: &Path, second: &Path) -> String {
+    if first == second {
+        return format!(
+            "{first:?} would be used twice; nodes, mount points and destinations must not overlap, \
+             so give each a directory of its own"
+        );
+    }
+    format!(
+        "{first:?} and {second:?} overlap; choose directories of which neither is inside the other"
+    )
 }
 
 fn too_few_nodes_message(found: usize, needed: usize, absent: String) -> String {

@@ -93,6 +93,15 @@ pub(crate) fn size(bytes: u64) -> String {
     }
 }
 
+/// Formats a size in binary units and in the decimal ones in which disks are sold, as in
+/// "3.6 TiB (4.0 TB)".
+pub(crate) fn size_in_both_units(bytes: u64) -> String {
+    let power = bytes.max(1).ilog10() / 3;
+    let Some(index) = power.checked_sub(1) else { return size(bytes) };
+    let unit = char::from(b"kMGTPE"[index as usize]);
+    format!("{} ({:.1} {unit}B)", size(bytes), bytes as f64 / 1000u64.pow(power) as f64)
+}
+
 /// Formats a length of time in the unit that suits it, as in "3.1 s" or "12 min".
 pub(crate) fn duration(seconds: f64) -> String {
     match seconds {

@@ -7,11 +7,27 @@ use std::path::Path;
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
+use crate::format::label::NodeLocation;
+use crate::format::nodes::NodeId;
 use crate::node::discovery::probe::{FoundNode, ProbeResult, probe};
 use crate::node::io::workers::IoPriority;
 use crate::node::member::Node;
 use crate::node::storage::SpaceInfo;
-use crate::store::check_vacant;
+use crate::store::{check_no_overlap, check_vacant};
+
+/// Fails if `path` is one of these nodes' locations, or lies inside or around one.
+pub(super) fn check_not_taken<'a>(
+    path: &Path,
+    mut locations: impl Iterator<Item = (NodeId, &'a NodeLocation)>,
+) -> Result<()> {
+    locations.try_for_each(|(id, location)| {
+        check_no_overlap(path, [location.path()].into_iter()).map_err(|_| Error::LocationTaken {
+            path: path.into(),
+            node: id.0,
+            location: location.path().into(),
+        })
+    })
+}
 
 /// Fails unless `path` is vacant, or holds a node of this volume that `may_be_reused`. Returns that
 /// node, if there is one. Nothing is written.

@@ -122,6 +122,32 @@ pub(super) enum CommandError {
     #[error("{0:?} is stored on the volume itself; choose a directory on another disk")]
     NodeOnVolume(PathBuf),
     #[error(
+        "{0:?} is a device, and a node is a directory; put a file system on the device if it has \
+         none, mount it, and name the mount point"
+    )]
+    Device(PathBuf),
+    #[error("{0:?} is a file, and a node is a directory; name an empty or new directory")]
+    File(PathBuf),
+    #[error(
+        "{0:?} is on the root file system, where this volume has no node. Is the new disk mounted, \
+         and is the path spelt right? If you do mean to store a node there, add --force"
+    )]
+    OnRootFileSystem(PathBuf),
+    #[error(
+        "some nodes in {pool:?} have disks of their own, but no disk is mounted for {names}, which \
+         would lie on the pool's own file system. Mount a disk for each.{fewer_nodes} If you do \
+         mean this layout, name each node with --node"
+    )]
+    PoolPartlyMounted { pool: PathBuf, names: String, fewer_nodes: String },
+    #[error("{0:?} does not exist; check the path, and that its disk is mounted")]
+    NoSuchPath(PathBuf),
+    #[error(
+        "no epsfs volume is mounted on {0:?}, and no nodes were found in it. While a volume is not \
+         mounted, name its pool or one of its nodes instead of its mount point. If this is the \
+         pool, mount its disks"
+    )]
+    NothingThere(PathBuf),
+    #[error(
         "{path:?} lies inside {node:?}, which is a node of another volume; choose a directory \
          beside it"
     )]

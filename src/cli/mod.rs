@@ -13,6 +13,7 @@
 //! | `target` | Finding a volume's daemon, or opening the volume |
 //! | `key` | Reading a passphrase |
 //! | `surroundings` | Refusing paths that are inside a volume |
+//! | `mounted_disks` | Refusing a new node's path if its disk is not mounted there |
 //! | `report` | Advice and summaries that several commands print |
 //! | `args` | Parsing sizes, nodes, mount options and the command lines of mount(8) |
 //! | `terminal` | Output, progress bars and the log |
@@ -23,6 +24,7 @@ mod commands;
 mod daemon;
 mod failure;
 mod key;
+mod mounted_disks;
 mod report;
 mod surroundings;
 mod target;

@@ -11,7 +11,7 @@ use crate::node::names::META_DIR;
 use crate::node::s3;
 
 /// Returns the id of the volume of which `dir` is a node, if it is one.
-fn volume_at(dir: &Path) -> Option<VolumeId> {
+pub(crate) fn volume_at(dir: &Path) -> Option<VolumeId> {
     match dir.join(META_DIR).is_dir().then(|| probe::probe(&HostStorage::default(), dir))? {
         Ok(ProbeResult::Node(found)) => Some(found.volume),
         _ => None,

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::membership::Membership;
 use super::quorum::Quorum;
 use crate::format::nodes::NodeId;
-use crate::node::member::NodeState;
+use crate::node::member::{Node, NodeState};
 use crate::runtime::Signal;
 
 /// The place to report that a node has failed, gone or come back.
@@ -56,9 +56,19 @@ impl NodeHealth {
 
     /// Takes a node out of use and closes its files. `status` shows `state` and `reason`.
     pub fn detach(&self, id: NodeId, state: NodeState, reason: impl ToString) {
+        self.detach_with(id, state, |node| node.detach(state, reason));
+    }
+
+    /// Takes a dead node out of use, so that it can be recreated at a new location.
+    pub fn detach_for_move(&self, id: NodeId) {
+        self.detach_with(id, NodeState::Missing, Node::detach_for_move);
+    }
+
+    /// `detach` must leave the node in `state`, and without a backend.
+    fn detach_with(&self, id: NodeId, state: NodeState, detach: impl FnOnce(&Node)) {
         let node = self.members.node(id);
         let (old_state, old_session) = (node.state(), node.session());
-        node.detach(state, reason);
+        detach(node);
         self.members.open_shards().close_all_on(id);
         if old_state != state {
             self.note_change();

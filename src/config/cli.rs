@@ -45,6 +45,10 @@ pub(crate) const PROGRESS_LINE_INTERVAL: Duration = Duration::from_secs(2);
 /// screen.
 pub(crate) const MAX_FAULTS_SHOWN: usize = 40;
 
+/// `plan` takes a disk's size without a unit for bytes only from this number up. No disk is
+/// smaller, so the user who gives less has left out the unit.
+pub(crate) const MIN_UNITLESS_DISK_BYTES: u64 = 1 << 20;
+
 /// A disk's idle space is mentioned only if it exceeds the disk's size divided by this number.
 pub(crate) const IDLE_SPACE_DIVISOR: u64 = 50;
 

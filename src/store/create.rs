@@ -21,8 +21,8 @@ use crate::format::superblock::{Superblock, VolumeContents};
 use crate::node::backend::{NodeBackend, install};
 use crate::node::discovery::probe::{ProbeResult, probe};
 use crate::node::io::workers::{HangDetector, IoPriority, JobContext, WorkerPool};
+use crate::node::open;
 use crate::node::storage::Storage;
-use crate::node::{names, open};
 use crate::runtime::parallel_map;
 
 /// What a user chooses for a new volume.
@@ -176,10 +176,17 @@ pub(crate) fn check_no_overlap<'a>(
 
 /// Fails unless a node could be made at `path` without touching anybody's files.
 pub(crate) fn check_vacant(path: &Path, probed: ProbeResult) -> Result<()> {
-    let entry = match probed {
-        ProbeResult::Absent | ProbeResult::Empty => return Ok(()),
-        ProbeResult::Foreign(name) => name.into(),
-        ProbeResult::Newer(_) | ProbeResult::Node(_) => names::LABEL.into(),
-    };
-    Err(Error::Occupied { path: path.into(), entry })
+    match probed {
+        ProbeResult::Absent | ProbeResult::Empty => Ok(()),
+        // A probe names the path itself if that is no directory.
+        ProbeResult::Foreign(name) if name == path => {
+            Err(Error::io("use", path)(io::ErrorKind::NotADirectory))
+        }
+        ProbeResult::Foreign(name) => {
+            Err(Error::Occupied { path: path.into(), entry: name.into() })
+        }
+        ProbeResult::Newer(_) | ProbeResult::Node(_) => {
+            Err(Error::AlreadyNode { path: path.into() })
+        }
+    }
 }

@@ -31,7 +31,7 @@ fn init_leaves_a_used_directory_alone() {
     rig.shell("epsfs init pool").fails(1, "is not empty");
     rig.shell("epsfs init --node x --node y --node used").fails(1, "is not empty");
     rig.shell("epsfs init --node x --node y --node pool/node-01").fails(1, "is not empty");
-    rig.shell("epsfs init used/label").fails(1, "Not a directory");
+    rig.shell("epsfs init used/label").fails(1, "is a file");
     assert_eq!(describe(&rig.dir), before);
 }
 
@@ -68,7 +68,7 @@ fn a_bad_mount_changes_nothing() {
         rig.shell(&format!("epsfs mount pool {point}")).fails(1, "overlap");
     }
     rig.shell("epsfs mount pool nowhere").fails(1, "is not a directory");
-    rig.shell("epsfs mount nowhere mnt").fails(1, "is not an epsfs volume");
+    rig.shell("epsfs mount nowhere mnt").fails(1, "does not exist");
     rig.shell("epsfs mount pool mnt -o repair=perhaps").fails(1, "repair=on or repair=off");
     rig.shell("epsfs mount pool mnt -o log=nowhere/log").fails(1, "cannot open the log file");
     rig.shell("epsfs unmount mnt").fails(1, "no epsfs volume is mounted");

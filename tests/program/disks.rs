@@ -122,8 +122,8 @@ fn a_bad_replacement_changes_nothing() {
         ("16 new", "from 0 to 15"),
         ("elsewhere new", "is not a node"),
         ("3 used", "is not empty"),
-        ("3 pool/node-04", "overlap"),
-        ("3 pool/node-03", "overlap"),
+        ("3 pool/node-04", "is the location of node 4"),
+        ("3 pool/node-03", "is where node 3 is now"),
         ("3 pool/node-03/inside", "overlap"),
         ("3 mnt/inside", "overlap"),
     ] {

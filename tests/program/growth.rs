@@ -333,6 +333,11 @@ fn plan_tells_what_mixed_disks_hold_and_which_lies_idle() {
             .out()
             .contains("4.0 TiB of node 3 lies idle")
     );
+    let said = rig.shell("epsfs plan --disks 4TB,12TB,12TB,12TB,16TB --parity 2").ok().out();
+    assert!(said.contains("only 10.9 TiB (12.0 TB) of it can be used"), "{said}");
+    assert!(said.contains("the third-largest has 10.9 TiB (12.0 TB)"), "{said}");
+    rig.shell("epsfs plan --disks 4,4,8").fails(2, "needs a unit");
+    rig.shell("epsfs plan --disks 4T,4T,4000787030016").ok();
     rig.shell("epsfs plan --disks 4T,4T").fails(1, "from 3");
     rig.shell("epsfs plan --disks 4T,4T,big").fails(2, "not a size");
 }

@@ -39,4 +39,5 @@ mod snapshots;
 mod space;
 mod story;
 mod unattended;
+mod unmounted;
 mod watching;

@@ -117,7 +117,7 @@ fn the_live_view_shows_a_repair_in_80_by_24() {
         "{screen}"
     );
     assert!(
-        ["round one", "round two", "Reed-Solomon", "cut-set bound", "██"]
+        ["sent to", "sent between", "Reed-Solomon", "% more (ε = ", "██"]
             .iter()
             .all(|part| screen.contains(part))
     );

@@ -38,7 +38,7 @@ use crate::node::member::{NodeState, release_all};
 use crate::node::storage::SpaceInfo;
 use crate::pack::NodeTransfer;
 use crate::runtime::{Mutex, Signal};
-use crate::store::{Store, check_no_overlap};
+use crate::store::Store;
 use copy::TransferCopier;
 
 /// What `replace` has done. The field names are JSON keys, and must not change.
@@ -97,11 +97,14 @@ impl<'a> NodeReplacer<'a> {
             return Err(Error::Leaving { node: id.0 });
         }
         let is_readable = members.node(id).state().is_readable();
+        if is_readable && path == old.path() {
+            return Err(Error::OwnLocation { path: path.into(), node: id.0 });
+        }
         // A dead node's own path may be used again, or a path inside it, once a new disk is there.
         let is_taken = |(other, location): &(NodeId, &NodeLocation)| {
             is_readable || *other != id || !path.starts_with(location.path())
         };
-        check_no_overlap(path, layout.locations().filter(is_taken).map(|(_, at)| at.path()))?;
+        new_location::check_not_taken(path, layout.locations().filter(is_taken))?;
 
         let location = cluster
             .storage()
@@ -237,7 +240,7 @@ impl<'a> NodeReplacer<'a> {
         );
         store.packs().active_transfer().set_transfer(None);
         release_all([transfer.destination()]);
-        cluster.health().detach(id, NodeState::Missing, "it is moving to its new location");
+        cluster.health().detach_for_move(id);
         members.node(id).workers.abandon_hung_calls();
         members.revise(|layout| layout.locations[id.get()] = transfer.location().clone());
         if authorize_recreation(store, Nodes::single(id), true) {

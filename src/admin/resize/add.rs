@@ -98,7 +98,7 @@ impl<'a> NodeAdder<'a> {
         if let Some((node, _)) = layout.locations().find(|(_, location)| location.path() == path) {
             return Err(Error::AlreadyMember { path: path.into(), node: node.0 });
         }
-        check_no_overlap(path, layout.paths())?;
+        new_location::check_not_taken(path, layout.locations())?;
         let cluster = self.store.cluster();
         let staging = cluster.attacher().staging_node(id);
         new_location::inspect(cluster, &staging, path, |found| {

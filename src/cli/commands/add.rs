@@ -36,8 +36,8 @@ pub(super) struct AddArgs {
     /// An empty or new directory for each new disk, or an s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "DIR")]
     dirs: Vec<PathBuf>,
-    /// Add the nodes even if they share disks, so that the volume survives the loss of fewer whole
-    /// disks
+    /// Add the nodes even if they are on the root file system, or share disks so that the volume
+    /// survives the loss of fewer whole disks
     #[arg(long)]
     force: bool,
     /// Print the result as JSON
@@ -61,9 +61,11 @@ impl AddArgs {
     pub fn run(self) -> Outcome {
         let bucket_bytes = self.size.for_nodes(&self.dirs)?;
         let target = Target::connect(&self.target, Access::Write, &self.key)?;
-        let VolumeStatus { volume, .. } = target.call(AdminRequest::Status)?;
-        let dirs =
-            self.dirs.iter().map(|dir| target.resolve_new_node(dir, &volume).map(Into::into));
+        let before: VolumeStatus = target.call(AdminRequest::Status)?;
+        let dirs = self
+            .dirs
+            .iter()
+            .map(|dir| target.resolve_new_node(dir, &before, self.force).map(Into::into));
         let dirs = dirs.collect::<Result<Vec<OsString>, _>>()?;
         let request = AdminRequest::Add { dirs: dirs.clone(), bucket_bytes, force: self.force };
         let nodes: Vec<u8> = target.call_with_progress(request)?;

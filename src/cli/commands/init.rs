@@ -10,11 +10,12 @@ use crate::cli::args::units;
 use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::key::KeySource;
 use crate::cli::report::{disks, idle_space};
-use crate::cli::surroundings;
 use crate::cli::terminal::output::{self, say};
+use crate::cli::{mounted_disks, surroundings};
 use crate::code::{CodeKind, MAX_NODES};
 use crate::error::{Error, Result};
 use crate::maintenance::repair::RepairPolicy;
+use crate::node::host::mounts;
 use crate::runtime::parallel_map;
 use crate::store::{VolumeSpec, check_roster};
 use crate::text;
@@ -24,7 +25,8 @@ use crate::volume::{Volume, resolve};
 ///
 /// Give one --node for each disk: an empty or new directory on that disk's file system. Or give a
 /// POOL, a directory in which the nodes are created as node-00, node-01 and so on. A pool on a
-/// single disk is good for trying epsfs, but does not survive the failure of that disk.
+/// single disk is good for trying epsfs, but does not survive the failure of that disk. If you
+/// mount disks on a pool's node directories, every node must have one.
 ///
 /// `epsfs plan` shows beforehand what a choice of disks, parity and code would hold and cost.
 #[derive(clap::Args)]
@@ -69,20 +71,28 @@ pub(super) fn default_parity(nodes: usize) -> usize {
     nodes.min(MAX_NODES) / 3
 }
 
-/// Returns the paths of a new pool's nodes, and fails if the pool holds anything else. The nodes'
-/// directories may exist already, so that disks can be mounted on them.
-pub(super) fn pool_nodes(pool: &Path, count: usize) -> Result<Vec<PathBuf>> {
+/// Returns the paths of a new pool's nodes. The nodes' directories may exist already, as mount
+/// points or as links to disks. Fails if the pool holds anything else, or if only some of the nodes
+/// have disks.
+pub(super) fn pool_nodes(pool: &Path, count: usize) -> Result<Vec<PathBuf>, CommandError> {
     let nodes: Vec<_> = (0..count).map(|index| pool.join(format!("node-{index:02}"))).collect();
     let entries = match pool.read_dir() {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(nodes),
         entries => entries.map_err(Error::io("use as a pool", pool))?,
     };
+    let entries = entries.collect::<Result<Vec<_>, _>>().map_err(Error::io("read", pool))?;
+    let mut dirs = std::iter::once(pool).chain(nodes.iter().map(PathBuf::as_path));
+    if let Some(node) = dirs.find(|dir| surroundings::volume_at(dir).is_some()) {
+        return Err(Error::AlreadyNode { path: node.into() }.into());
+    }
+    mounted_disks::check_all_or_none(pool, &nodes)?;
     for entry in entries {
-        let entry = entry.map_err(Error::io("read", pool))?;
-        let is_dir = entry.file_type().is_ok_and(|kind| kind.is_dir());
-        if !(is_dir && (nodes.contains(&entry.path()) || entry.file_name() == "lost+found")) {
-            return Err(Error::Occupied { path: pool.into(), entry: entry.file_name().into() });
+        let (path, name) = (entry.path(), entry.file_name());
+        if !((nodes.contains(&path) || name == "lost+found") && path.is_dir()) {
+            return Err(Error::Occupied { path: pool.into(), entry: name.into() }.into());
         }
+        // The pool may be another user's, who could have placed a link to any directory.
+        mounts::resolve_checking_links(&path).map_err(Error::io("use", &path))?;
     }
     Ok(nodes)
 }
@@ -93,6 +103,10 @@ impl InitArgs {
         if self.pool.is_some() && count > MAX_NODES {
             return Err(CommandError::LargePool(count));
         }
+        self.pool
+            .iter()
+            .chain(&self.node)
+            .try_for_each(|dir| mounted_disks::check_is_directory(dir))?;
         let roster = check_roster(count, self.parity.unwrap_or(default_parity(count)))?;
         let nodes = match &self.pool {
             Some(pool) => pool_nodes(&resolve(pool)?, count)?,

@@ -41,9 +41,9 @@ pub(super) struct ReplaceArgs {
     /// The node's new location: an empty or new directory, or an s3://BUCKET/PREFIX. It may be
     /// inside the directory of a dead node
     dir: PathBuf,
-    /// Continue even if DIR shares a disk with another node, so that the volume survives the loss
-    /// of fewer whole disks, or if DIR holds a copy of the node that might be only another path to
-    /// it
+    /// Continue even if DIR is on the root file system, or shares a disk with another node so that
+    /// the volume survives the loss of fewer whole disks, or holds a copy of the node that might be
+    /// only another path to it
     #[arg(long)]
     force: bool,
     #[command(flatten)]
@@ -57,7 +57,7 @@ impl ReplaceArgs {
         let bucket_bytes = self.size.for_nodes(&[&self.dir])?;
         let target = Target::connect(&self.target, Access::Write, &self.key)?;
         let before: VolumeStatus = target.call(AdminRequest::Status)?;
-        let dir = target.resolve_new_node(&self.dir, &before.volume)?;
+        let dir = target.resolve_new_node(&self.dir, &before, self.force)?;
         let old = node_name::find_node(&before, &self.node)?;
         // With --force, another path to the old directory can pass for a copy of it, if it leads
         // through a view that caches in both directions.

@@ -6,24 +6,48 @@ use crate::config::cli::IDLE_SPACE_DIVISOR;
 use crate::text;
 
 /// Returns lines about the idle space, or none if there is little. Each of `nodes` is a node's
-/// number, its size and its idle bytes.
-pub(crate) fn explain(nodes: impl Iterator<Item = (u8, u64, u64)>, parity: usize) -> Vec<String> {
-    let (numbers, bytes): (Vec<_>, Vec<_>) = nodes
-        .filter(|(_, size, idle)| *size > 0 && *idle > size / IDLE_SPACE_DIVISOR)
-        .map(|it| (it.0, it.2))
-        .unzip();
-    if numbers.is_empty() {
+/// number, its size and its idle bytes. `size` formats a number of bytes.
+pub(crate) fn explain(
+    nodes: impl Iterator<Item = (u8, u64, u64)> + Clone,
+    parity: usize,
+    size: fn(u64) -> String,
+) -> Vec<String> {
+    let large =
+        nodes.clone().filter(|(_, total, idle)| *total > 0 && *idle > total / IDLE_SPACE_DIVISOR);
+    let Some(usable) = large.clone().map(|(_, total, idle)| total.saturating_sub(idle)).max()
+    else {
         return Vec::new();
-    }
+    };
+    let (numbers, idle): (Vec<_>, Vec<_>) = large.map(|(number, _, idle)| (number, idle)).unzip();
+    let mut totals = Vec::from_iter(nodes.map(|(_, total, _)| total));
+    totals.sort_unstable_by(|a, b| b.cmp(a));
+    let limit = match totals.get(parity) {
+        Some(&total) if total.abs_diff(usable) <= total / IDLE_SPACE_DIVISOR => {
+            format!("the {}-largest has {}", ordinal(parity + 1), size(total))
+        }
+        // Other files, shared disks or a number of nodes above 16 make the limit another.
+        _ => "too few others have more space".into(),
+    };
     vec![
         format!(
-            "{} of {} lies idle: data must be spread over {} disks,",
-            text::size(bytes.iter().sum()),
+            "{} of {} lies idle: only {} of {} can be used.",
+            size(idle.iter().sum()),
             text::named_nodes(&numbers),
-            parity + 1
+            size(usable),
+            if numbers.len() == 1 { "it" } else { "each" }
         ),
-        "and too few are that large. Adding large disks makes this space usable.".into(),
+        format!("All data must be on at least {} disks, and {limit}.", parity + 1),
+        "Adding large disks makes the idle space usable.".into(),
     ]
+}
+
+/// Names a rank from 2 to 16.
+fn ordinal(rank: usize) -> String {
+    match rank {
+        2 => "second".into(),
+        3 => "third".into(),
+        _ => format!("{rank}th"),
+    }
 }
 
 /// Returns the lines of `explain` for an existing volume.
@@ -31,5 +55,6 @@ pub(crate) fn idle(status: &VolumeStatus) -> Vec<String> {
     explain(
         status.nodes.iter().map(|node| (node.index, node.total_bytes, node.idle_bytes)),
         status.parity_nodes,
+        text::size,
     )
 }

@@ -25,7 +25,9 @@ pub(crate) fn print_repair(report: &RepairReport) {
 pub(crate) fn totals(report: &RepairReport) -> Vec<String> {
     let row =
         |what: &str, bytes, note: String| format!("{what:<26} {:>10}  {note}", text::size(bytes));
-    let moved = report.sent_bytes + report.exchanged_bytes;
+    let sent = report.sent_bytes + report.exchanged_bytes;
+    let percent = report.epsilon.abs() * 100.0;
+    let more_or_less = if report.epsilon < 0.0 { "less" } else { "more" };
     vec![
         row(
             "read in all",
@@ -41,12 +43,20 @@ pub(crate) fn totals(report: &RepairReport) -> Vec<String> {
             report.reed_solomon_read_bytes,
             "to rebuild the same data".into(),
         ),
-        row("round one: sent", report.sent_bytes, "from surviving to rebuilt nodes".into()),
-        row("round two: exchanged", report.exchanged_bytes, "between rebuilt nodes".into()),
+        row("sent to rebuilt nodes", report.sent_bytes, "by the surviving nodes".into()),
         row(
-            "cut-set bound",
+            "sent between rebuilt nodes",
+            report.exchanged_bytes,
+            "when several are rebuilt together".into(),
+        ),
+        row(
+            "least any code could send",
             report.cut_set_bytes,
-            format!("{} moved, so ε = {:.2}", text::size(moved), report.epsilon),
+            format!(
+                "{} sent, {percent:.0}% {more_or_less} (ε = {:.2})",
+                text::size(sent),
+                report.epsilon
+            ),
         ),
     ]
 }

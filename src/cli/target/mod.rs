@@ -20,6 +20,7 @@ use serde::de::DeserializeOwned;
 use super::args::units;
 use super::failure::CommandError;
 use super::key::KeySource;
+use super::mounted_disks;
 use super::surroundings::{self, check_outside_other_nodes};
 use super::terminal::progress;
 use crate::admin::Admin;
@@ -83,6 +84,11 @@ pub(super) fn open_resolved(
             },
             result => result,
         };
+        if let Err(Error::NotAVolume { .. }) = &result
+            && let Some(error) = explain_no_volume(path)
+        {
+            return Err(error);
+        }
         let Err(Error::InUse { path: node }) = &result else { return Ok(result?) };
         let NearbyDaemons { answering, silent, has_other_release } = DaemonClient::find_near(node);
         if has_other_release && let Ok(found) = identity::read_labels(path) {
@@ -107,6 +113,19 @@ pub(super) fn open_resolved(
             return Ok(result?);
         }
         std::thread::sleep(RETRY_INTERVAL);
+    }
+}
+
+/// Says why a local path names no volume. Returns `None` for a bucket's address, a list of nodes
+/// and a file.
+fn explain_no_volume(path: &Path) -> Option<CommandError> {
+    let is_address_or_list = path.as_os_str().as_encoded_bytes().contains(&b':');
+    if path.is_dir() {
+        Some(CommandError::NothingThere(path.into()))
+    } else if !is_address_or_list && matches!(path.try_exists(), Ok(false)) {
+        Some(CommandError::NoSuchPath(path.into()))
+    } else {
+        None
     }
 }
 
@@ -181,11 +200,17 @@ impl Target {
         }
     }
 
-    /// Resolves the directory for a new node of the volume with the id `volume`. Fails if the
-    /// directory overlaps the mount point, is stored on the volume itself, or is inside another
-    /// volume's node.
-    pub fn resolve_new_node(&self, dir: &Path, volume: &str) -> Result<PathBuf, CommandError> {
+    /// Resolves the directory for a new node of the volume that has this `status`. Fails if it is
+    /// a device or a file, overlaps the mount point, is stored on the volume itself, or is inside
+    /// another volume's node. Without `force`, also fails if its disk seems not to be mounted.
+    pub fn resolve_new_node(
+        &self,
+        dir: &Path,
+        status: &VolumeStatus,
+        force: bool,
+    ) -> Result<PathBuf, CommandError> {
         refuse_keys(dir)?;
+        mounted_disks::check_is_directory(dir)?;
         let dir = mounts::resolve_checking_links(dir).map_err(Error::io("use", dir))?;
         if let Self::Mounted(daemon) = self {
             check_no_overlap(&dir, [Path::new(&daemon.info.mount_point)].into_iter())?;
@@ -193,7 +218,10 @@ impl Target {
                 return Err(CommandError::NodeOnVolume(dir));
             }
         }
-        check_outside_other_nodes(&dir, Some(volume))?;
+        check_outside_other_nodes(&dir, Some(&status.volume))?;
+        if !force {
+            mounted_disks::check_off_root(&dir, status)?;
+        }
         Ok(dir)
     }
 

@@ -109,10 +109,14 @@ impl Node {
             } else if condition.session > 0 {
                 log::info!("node {} is online", self.id);
             }
-            condition.state = state;
-            self.state.store(state as u8, Relaxed);
-            condition.session += 1;
+            self.begin_session(&mut condition, state);
         }
+    }
+
+    fn begin_session(&self, condition: &mut NodeCondition, state: NodeState) {
+        condition.state = state;
+        self.state.store(state as u8, Relaxed);
+        condition.session += 1;
     }
 
     /// Records a measurement, unless one that began later has been recorded already.
@@ -230,6 +234,20 @@ impl Node {
     /// Sets the state, and releases the backend.
     pub fn detach(&self, state: NodeState, reason: impl ToString) {
         self.set_state(state, reason);
+        self.release();
+    }
+
+    /// Detaches the node as missing, until it is recreated at a new location. The user has asked
+    /// for that, so no warning is logged.
+    pub fn detach_for_move(&self) {
+        log::info!("node {} will be rebuilt at its new location", self.id);
+        let mut condition = self.condition.lock();
+        condition.has_met_quota = false;
+        condition.reason = "it will be rebuilt at its new location".into();
+        if condition.state != NodeState::Missing {
+            self.begin_session(&mut condition, NodeState::Missing);
+        }
+        drop(condition);
         self.release();
     }
 

@@ -50,7 +50,7 @@ pub(super) struct PlanArgs {
     /// The size of each disk, as in 4TB,4TB,8TB,12TB
     #[arg(long, value_name = "SIZES", value_delimiter = ',', value_parser = disks::size)]
     #[arg(conflicts_with_all = ["nodes", "code", "q"])]
-    disks: Vec<u64>,
+    disks: Vec<disks::DiskSize>,
     /// Show only this code
     #[arg(long, value_parser = crate::cli::args::units::code(), ignore_case = true)]
     code: Option<CodeKind>,
