@@ -10,6 +10,9 @@
 //! - The *superblock* is the record on every node that names the volume's metadata and journal.
 //! - An *epoch* is the number under which one process writes. A superblock's *rank* is its epoch
 //!   and its generation within that epoch, and its *history* lists the epochs that led to it.
+//! - A *quorum* is enough members for a write to be acknowledged; `format/quorum.rs` has the
+//!   numbers. A process is *authoritative* while it is the writer and knows its state to be the
+//!   volume's newest, and *quorate* while the nodes that are online are also a quorum.
 //! - A node has *diverged* if its superblock is neither an ancestor of ours nor left over from a
 //!   crash. That happens when nodes are put back from a copy of the *pool*, which is the volume's
 //!   nodes taken together, or the directory that has them in it.

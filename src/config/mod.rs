@@ -1,4 +1,5 @@
-//! Every tuning figure of epsfs, with its reason. There is one file for each layer.
+//! Every tuning figure of epsfs, with its reason. There is a file for each layer that has any, and
+//! buckets, placement and repair have files of their own.
 //!
 //! A figure is here if another value would also be correct, but slower or more wasteful. The facts
 //! of a format, a protocol or the kernel stay with the code that uses them. So does a factor that

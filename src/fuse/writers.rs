@@ -7,8 +7,10 @@
 //!
 //! # Locks
 //!
-//! `restores` is taken before the volume's own locks. Opening a file for writing holds it shared,
-//! and a snapshot restore holds it exclusively. `files` is a leaf.
+//! `restores` is the *restore lock*, and is taken before the volume's own locks. Opening a file for
+//! writing holds it shared, as do linking, renaming and changing attributes. A snapshot restore and
+//! a change of `chattr` flags hold it exclusively. A `write` does not take it, because no restore
+//! starts while a file is open for writing. `files` is a leaf.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};

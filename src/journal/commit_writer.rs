@@ -157,8 +157,9 @@ impl CommitWriter {
         self.rotate_everything(RotationKind::Usual)
     }
 
-    /// Tries to append a batch to the journal, and returns only the entries that hold the records
-    /// of newly sealed packs.
+    /// Tries to append a batch to the journal. Returns the entries with the records of the packs
+    /// that were sealed or moved since the last batch, which a checkpoint that is under way needs
+    /// too.
     ///
     /// `Ok` does not mean that the batch is durable. It is durable only if `self.journal` is still
     /// `Some` afterwards, and otherwise a rotation must store it.

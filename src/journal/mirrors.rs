@@ -1,8 +1,8 @@
 //! Checks and repairs the mirrors of the journal that the superblock names.
 //!
-//! With the key, a mirror is never repaired in place: a rotation replaces the whole journal.
-//! Without the key there can be no rotation, so the frames are copied instead. This has no lock of
-//! its own.
+//! A mirror is normally not repaired in place: a rotation replaces the whole journal. An encrypted
+//! volume that was opened without its key cannot rotate, so there the frames are copied instead.
+//! This has no lock of its own.
 
 use std::io::ErrorKind;
 use std::sync::Arc;

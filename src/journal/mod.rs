@@ -26,7 +26,9 @@
 //!    is closed.
 //! 3. [`Journal::commit`] queues at [`GroupCommit`]. The caller that gets the commit lock has the
 //!    [`CommitWriter`] wait for the closed packs, and append a frame with the changes, the records
-//!    of those packs and the new bytes of the open pack. If that fails, it rotates.
+//!    of those packs and the new bytes of the open pack. If those bytes are too many to mirror, the
+//!    open pack is closed and sealed instead. If the frame cannot be appended, the commit rotates.
+//!    If a pack cannot be sealed, the commit fails.
 //! 4. Later, the [`CheckpointCoordinator`] has a checkpoint replace the change log.
 //!
 //! | File | Its job |

@@ -6,8 +6,9 @@
 //!
 //! If the roster changes meanwhile, or a node moves, the pack is written again from its start.
 //!
-//! The sealer's one lock is a leaf, and is not held while it waits. A commit calls it under the
-//! commit lock. It waits only for events, so an idle sealer never wakes.
+//! The sealer's one lock is a leaf, and is not held during a wait. A commit calls the sealer under
+//! the commit lock. A background thread without a pack waits only for an event, so it never wakes
+//! on an idle volume.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

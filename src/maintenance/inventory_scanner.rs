@@ -65,7 +65,8 @@ impl InventoryScanner {
                 if_due(leftovers, self.backoff(LEFTOVER_SCAN_DELAY, LEFTOVER_SCAN_DELAY_FACTOR));
         }
         if (nodes & unlisted).is_empty() {
-            // Repair waits for the first scan of a node. Any other leaves the disks a rest.
+            // Repair waits for the first scan of a node, so that is not put off. Any other scan
+            // lets the disks rest after the last one.
             nodes = if_due(nodes, self.last_scan_took * SCAN_DELAY_FACTOR);
         }
         if self.repeats > 0 && leftovers.is_empty() {

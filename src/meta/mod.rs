@@ -34,7 +34,9 @@
 //!
 //! # The path of a write
 //!
-//! 1. [`Metadata::write`] takes the metadata lock, and begins an operation of the journal.
+//! 1. [`Metadata::lock`] takes the metadata lock, under which admission makes its last check.
+//!    `WriteLock::write` then begins an operation of the journal. [`Metadata::write`] does both for
+//!    callers that have no such check.
 //! 2. [`WriteTransaction::write_data`] appends the bytes to the open pack, and applies a
 //!    `Change::Map`.
 //! 3. The tree unmaps what the range had, keeps that as an old version if a snapshot needs it, maps

@@ -1,10 +1,10 @@
 //! One node at a time: finding it, tracking its state, and doing I/O on it.
 //!
 //! A *node* is one place that holds a part of a volume: a directory, or a prefix in an S3 bucket.
-//! It stores four things: a *label* and a *superblock*, which say whose node it is and what state
-//! the volume is in; its files of *packs*; mirrors of the *journal*; and the *owner file* of the
-//! process that has the volume open for writing. This layer knows nothing of quorums, placement or
-//! codes.
+//! It stores a *label*, which says whose node it is; a *superblock*, which says what state the
+//! volume is in; its files of *packs*; mirrors of the *journal*; the *owner file* of the process
+//! that has the volume open for writing; and *ballast*, which is space held back so that deleting
+//! still works on a full disk. This layer knows nothing of quorums, placement or codes.
 //!
 //! # Where things are
 //!
@@ -49,13 +49,15 @@
 //!
 //! | Where | What it knows of `s3://` |
 //! |---|---|
-//! | `host/mod.rs` | Opens an address as an object store, and not as a directory |
+//! | `host/mod.rs` | Opens an address as an object store, and gives its default size and server |
 //! | `host/mounts/resolve.rs` | Gives an address its one spelling, and refuses any other scheme |
 //! | `discovery/path_list.rs` | Does not split a list of paths at the colon of an address |
 //! | `volume/resolve.rs`, `cli/target/liveness.rs`, `cli/target/dead_mounts.rs` | Tell an address from a list. The first also refuses keys in an address. |
 //! | `discovery/path_mapping.rs` | Accepts an address as the place to which a node has moved |
 //! | `format/label.rs` | Counts a label as damaged if a location is neither absolute nor a bucket at `s3:` |
 //! | `admin/control/protocol.rs` | Compares servers before it takes a daemon for the one of an address |
+//! | `cli/daemon/detach.rs` | Notes the working directory for relative paths in the S3 settings |
+//! | `error.rs`, `cli/failure.rs`, the help in `cli/commands/` | Name the form of an address |
 //! | `cli/surroundings.rs`, `cli/args/bucket_size.rs`, `cli/report/advice.rs` | Looks for no volume above an address, allows `--size`, and words its advice |
 //!
 //! Two rules limit a new kind:

@@ -1,4 +1,5 @@
-//! Chooses the backend for a path. A new kind of node is added here.
+//! Chooses the backend for a path. A new backend is added here, but a new object store is not:
+//! `HostStorage::open_bucket` opens those. The [parent module](super) has the steps for both.
 
 use std::ffi::OsString;
 use std::io;

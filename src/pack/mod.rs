@@ -18,6 +18,8 @@
 //! - A *pack* is a sequence of segments with one *stripe*, which gives each *position* a node. That
 //!   node keeps the position's shards in one file. To *seal* a pack is to encode it and make it
 //!   durable.
+//! - In the code a position is a `NodeIndex`, and a set of positions is a `NodeSet`. A node is a
+//!   `NodeId`, and a set of nodes is `Nodes`.
 //! - A pack's *stored bytes* are its data shards, joined. Its *content* is those bytes decrypted.
 //! - A file is *present* if its node had it when last seen, *damaged* if a read of it has failed,
 //!   and *intact* if it is present and nothing is known against it. A shard is *wrong* if it has
@@ -49,7 +51,8 @@
 //!    [`StripeWriter::append`] sends the shards to all nodes at once, into temporary files.
 //! 4. `SealAttempt::finish` has the nodes sync and name the files. If a quorum has done so, the
 //!    pack enters the [`PackTable`]. A node that failed is left for repair.
-//! 5. The journal logs the pack's record, and frees the buffer.
+//! 5. The write buffer drops the pack at once, and the journal's next commit logs the pack's
+//!    record.
 //!
 //! # The path of a read, and of a degraded read
 //!

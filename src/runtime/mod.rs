@@ -1,9 +1,9 @@
 //! Locks, threads, events and the clock. All code that the simulator runs takes them from here,
 //! which is what lets the simulator choose the order of events.
 //!
-//! A release build gets the real ones from `system.rs`. A test build gets `simulated/`, which has
-//! the same names. [`Event`], [`Signal`] and [`Instant`] are built on whichever of the two is
-//! there.
+//! The library's unit tests get `simulated/`. Every other build gets the real ones from
+//! `system.rs`, which has the same names. [`Event`], [`Signal`] and [`Instant`] are built on
+//! whichever of the two is there.
 
 mod clock;
 mod event;

@@ -6,7 +6,7 @@
 //!
 //! # Invariants
 //!
-//! - Nothing is garbage until this process is established, and while it is not authoritative.
+//! - Nothing is garbage unless this process is both established and authoritative.
 //! - The pack table alone condemns no file. The journal's retention and pack usage must agree.
 //!
 //! # Locks

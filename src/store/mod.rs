@@ -1,6 +1,7 @@
 //! Keeps file data and a log of metadata changes on the nodes.
 //!
-//! [`Store`] joins four layers, each of which may use those before it:
+//! [`Store`] joins three layers, of which the cluster's placement has a row of its own here. Each
+//! row may use those before it:
 //!
 //! | Layer | Owns |
 //! |---|---|

@@ -24,7 +24,9 @@
 //!
 //! # Locks
 //!
-//! `write_queue` and `closing` come before every lock of the layers below, and are never held together.
+//! `write_queue` and `closing` are never held together. They come before every lock of the layers
+//! below, except those of `maintenance::repair`: a volume is closed under the scrubber's lock and
+//! the rebuilder's. `store/mod.rs` has the whole order.
 
 mod access;
 mod admission;

@@ -9,7 +9,8 @@
 //! | A loop device with a [doorbell] | Root | When `sync`, `syncfs` or `umount` returns |
 //! | [Eager](eager) commits | Nothing | After `close` or a change of names; otherwise at once, in the background |
 //!
-//! With `-o nosyncfs` it uses neither, and only `fsync` and the volume's timer commit.
+//! With `-o nosyncfs` it uses neither. `fsync` still commits, and `maintenance/flusher.rs` commits
+//! the changes that nobody syncs.
 
 mod doorbell;
 mod eager;

@@ -270,6 +270,8 @@ impl ChangeHandler {
         self.clear_bits(inode, if bits != 0 && !caller.keeps_privilege_bits() { bits } else { 0 })
     }
 
+    /// Commits every change to the volume so far. There is no commit of a single file, so `fsync`,
+    /// `fdatasync` and the sync of a directory all do this.
     pub fn sync(&self) -> Result<()> {
         self.parts.volume.sync()
     }

@@ -34,9 +34,11 @@
 //!    a majority is present ([`authorize_recreation`]), the monitor calls the store's
 //!    `NodeActivator` (`store/activator.rs`). That has both directories made anew
 //!    (`cluster/attacher.rs`), and lists them, which shows that all their files are missing. Only
-//!    then does it give them the superblock and put them online, which raises the cluster's *repair
-//!    signal*. A read that meets a damaged shard raises it too.
-//! 3. **Start** (`rebuild/mod.rs`). The signal wakes [`Rebuilder::step`], which starts a pass.
+//!    then does it give them the superblock and a label, and put them online.
+//! 3. **Start** (`rebuild/mod.rs`). The cluster's *repair signal* is raised whenever a node comes
+//!    or goes, or a file is found missing or damaged. It wakes [`Rebuilder::step`], which waits a
+//!    few seconds at most for the nodes to be recreated or the losses to stop. The rebuilder then
+//!    rotates the journal if that has lost a mirror, and starts a pass.
 //! 4. **Choose packs** (`rebuild/pass.rs`). The `RepairPass` queues the packs that are missing a
 //!    file, most endangered first, and works on a few at once.
 //! 5. **Go through a pack** (`rebuild/pack.rs`). The `PackRebuilder` opens new files on nodes 3 and
@@ -53,6 +55,7 @@
 //!    separate repairs would.
 //! 9. **Verify and store**. Each new shard must match the digest that its helpers' headers record.
 //!    It is appended to the new file, which gets its name once it is complete and synced.
+//!    `PackWriter::rewrite_files` (`pack/write/pack_writer.rs`) then marks the file as intact.
 //! 10. **Report** (`rebuild/accounting.rs`). The bytes of steps 6 to 8 are summed in a
 //!     [`RepairReport`], which is logged and kept in the superblock.
 //!

@@ -51,12 +51,15 @@ pub(crate) trait ObjectStore: Send + Sync {
     /// Durably stores the whole object, or none of it.
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()>;
 
+    /// Returns an object's length. Fails with `NotFound` if there is no such object.
     fn len(&self, key: &str) -> io::Result<u64>;
 
     /// Fills all the buffers, in parallel if possible, and calls `done` with the length of each.
+    /// Fails with `NotFound` if an object is missing, and with `UnexpectedEof` if one is too short.
     fn read(&self, pieces: Vec<ObjectRead>, done: &(dyn Fn(usize) + Sync)) -> io::Result<()>;
 
-    /// Calls `visit` for each key that begins with `start`.
+    /// Calls `visit` for each key that begins with `start`, in any order. `start` may be empty or
+    /// end in the middle of a name, and the keys may have further slashes after it.
     fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()>;
 
     /// Returns the distinct parts before the first `/` of the keys that have one.

@@ -19,10 +19,12 @@
 //!
 //! # Locks
 //!
-//! No lock is held between a change's admission and the change. Small demands may therefore overshoot
-//! by what they ask, and a large one is judged again under the metadata's lock. Admission may wait for
-//! the mover's locks and the metadata GC's, so a caller holds no lock but the volume's `write_queue`.
-//! The exception is a snapshot restore, which calls `transact` while it has the mover paused. Its
+//! Admission holds no lock between admitting a change and making it. Small demands may therefore
+//! overshoot by what they ask, and a large one is judged again under the metadata's lock.
+//!
+//! Admission may wait for the mover's locks and the metadata GC's, so a caller holds only locks
+//! that come before those, such as the mount's restore lock and the volume's `write_queue`. The
+//! exception is a snapshot restore, which calls `transact` while it has the mover paused. Its
 //! demand is empty, so that admission does not wait for the mover.
 
 mod demand;

@@ -3,16 +3,16 @@
 //!
 //! Nodes are checked by their paths, since an open descriptor outlives `rm`. A *quick probe*
 //! compares only the file stamps of a node's label and superblock, which the kernel has in memory,
-//! so it lets an idle disk sleep. A *full probe* reads both files, and is made when the stamps have
-//! changed.
+//! so it lets an idle disk sleep. A *full probe* reads both files. It is made when the stamps or
+//! the volume's own state have changed, when a node is due to be tried again, and for a command.
 //!
 //! One *probe round* goes through these files:
 //!
 //! 1. [`prober`] decides which probe each node needs, and collects the results. [`batch`] makes the
 //!    quick probes of all healthy nodes on one thread. Any other [`probe`] runs on its node's own
 //!    workers. [`polling`] says whether the buckets are due.
-//! 2. [`reconciler`] acts on the results. It follows nodes that have [`swaps`]ped places, activates
-//!    those that are back when their [`retry`] is due, and makes missing ones anew if
+//! 2. [`reconciler`] acts on the results. It follows nodes that have changed places ([`swaps`]),
+//!    activates those that are back when their [`retry`] is due, and makes missing ones anew if
 //!    [`recreation`] allows.
 //!
 //! # Invariants

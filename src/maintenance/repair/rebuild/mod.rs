@@ -133,7 +133,8 @@ impl Rebuilder {
         cluster.quorum().check_authoritative()?;
         // A lost mirror of the journal is the most urgent loss, and the cheapest to repair.
         let mirrors_repaired = store.journal().mirrors().repair_mirrors();
-        // With the key a failure here is harmless, because the next commit tries again.
+        // A failure here is harmless, because the next commit tries again. Only an encrypted volume
+        // that was opened without its key has no next commit.
         if cluster.encryption().is_locked() {
             mirrors_repaired?;
         }
