@@ -11,7 +11,8 @@
 //!
 //! # Example
 //!
-//! Two nodes are lost, and their replacements rebuild them together from ten shards' worth of reads.
+//! Two nodes are lost, and their replacements rebuild them together from ten shards' worth of
+//! reads.
 //!
 //! ```
 //! use epsfs::code::{CodeKind, Geometry, NodeIndex, NodeSet};

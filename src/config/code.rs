@@ -13,8 +13,8 @@ pub(crate) const CACHED_PROGRAMS: usize = 32;
 /// cheapest nodes, so one pattern of lost nodes needs many matrices.
 pub(crate) const CACHED_MATRICES: usize = 4096;
 
-/// How many bytes of each row pass through the coupled code's whole program before the next ones do.
-/// This is one layer of a full default segment, because memory serves one long run faster than
+/// How many bytes of each row pass through the coupled code's whole program before the next ones
+/// do. This is one layer of a full default segment, because memory serves one long run faster than
 /// three short ones.
 pub(crate) const PROGRAM_STRIP_BYTES: usize = 3 * 4096;
 
@@ -22,15 +22,15 @@ pub(crate) const PROGRAM_STRIP_BYTES: usize = 3 * 4096;
 /// until this many more rows have been used.
 pub(crate) const ROWS_IN_L2_CACHE: usize = 96;
 
-/// `emscr` prefetches a correction that lies this many rows back, since it has left the second-level
-/// cache by then.
+/// `emscr` prefetches a correction that lies this many rows back, since it has left the
+/// second-level cache by then.
 pub(crate) const FAR_CORRECTION_ROWS: usize = 27;
 
 /// How many scratch buffers `emscr` keeps for reuse. Each takes several shards.
 pub(crate) const MAX_IDLE_SCRATCH_BUFFERS: usize = 2;
 
-/// `emscr` decodes k whole shards once a partial read would sum more than this many sources for each
-/// sub-chunk of those shards. Decoding them whole is much faster then.
+/// `emscr` decodes k whole shards once a partial read would sum more than this many sources for
+/// each sub-chunk of those shards. Decoding them whole is much faster then.
 pub(crate) const MAX_SOURCES_PER_SUB_CHUNK: usize = 16;
 
 /// How many bytes of each row a matrix is applied to while as many more are prefetched.

@@ -20,7 +20,8 @@ pub(crate) const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
 const _: () = assert!(FIRST_RETRY_DELAY.as_millis() <= MAX_RETRY_DELAY.as_millis());
 
 /// How often the mover and the checkpointer look for work that no event has announced. Other
-/// programs change the disks' free space, repair completes packs, and a failed checkpoint's delay ends.
+/// programs change the disks' free space, repair completes packs, and a failed checkpoint's delay
+/// ends.
 pub(crate) const SPACE_RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The same interval for the mover while nodes are leaving, since a drain waits for repair to
@@ -28,11 +29,12 @@ pub(crate) const SPACE_RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 pub(crate) const DRAIN_RECHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The flusher, the deleter and the inventory scanner are told of all their work. They also run
-/// this often, so that a change which somebody fails to announce delays that work but cannot stall it.
+/// this often, so that a change which somebody fails to announce delays that work but cannot stall
+/// it.
 pub(crate) const BACKSTOP_INTERVAL: Duration = Duration::from_secs(60);
 
-/// How often the memory monitor runs when no event wakes it, while the volume is in use. A change of
-/// the cgroup's limit must be followed within a second.
+/// How often the memory monitor runs when no event wakes it, while the volume is in use. A change
+/// of the cgroup's limit must be followed within a second.
 pub(crate) const MEMORY_ACTIVE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The monitor keeps that interval for this long after the last use. The read cache may be released
@@ -63,8 +65,8 @@ pub(super) const IDLE_STEPS_PER_HOUR: u64 = {
 /// After this long without a change, the open pack is sealed and garbage is cleaned thoroughly.
 pub(crate) const QUIET_AFTER: Duration = Duration::from_secs(3);
 
-/// Changes that come after pauses between `QUIET_AFTER` and this are a trickle, as the lines of a log
-/// file are. Sealing and rotating after each would cost many times what the change does.
+/// Changes that come after pauses between `QUIET_AFTER` and this are a trickle, as the lines of a
+/// log file are. Sealing and rotating after each would cost many times what the change does.
 pub(crate) const MAX_TRICKLE_PAUSE: Duration = Duration::from_secs(60);
 
 /// Users who have paused for less than this are still at work, and background work yields to them.
@@ -112,8 +114,8 @@ pub(crate) const LAZY_CHECKPOINT_SLACK_BYTES: u64 = 4 << 20;
 // Cleaning
 
 /// While users write, garbage may reach this many fifths of the live data, since emptier packs are
-/// cheaper to clean. With the packs that are being written and copied, more would take the nodes past
-/// twice the coded size.
+/// cheaper to clean. With the packs that are being written and copied, more would take the nodes
+/// past twice the coded size.
 pub(crate) const BUSY_GARBAGE_FIFTHS: u64 = 3;
 
 /// The background task cleans once the waste exceeds that share by this many segments.
@@ -124,8 +126,8 @@ pub(crate) const HELP_FROM_SEGMENTS: u64 = 3;
 
 const _: () = assert!(CLEAN_FROM_SEGMENTS < HELP_FROM_SEGMENTS, "the task must begin first");
 
-/// A pack's live bytes take space twice while they are copied. That counts as waste once the garbage
-/// exceeds the live data divided by this.
+/// A pack's live bytes take space twice while they are copied. That counts as waste once the
+/// garbage exceeds the live data divided by this.
 pub(crate) const COPY_COUNTS_FROM_DIVISOR: u64 = 4;
 
 /// A quiet volume is cleaned until its garbage is the live data divided by this.
@@ -150,8 +152,8 @@ const _: () = assert!(QUIET_MERGE_PACKS >= FULL_MERGE_PACKS);
 // A merge may leave a short pack of its own, and must still make them fewer.
 const _: () = assert!(FULL_MERGE_PACKS > 1);
 
-/// Dead packs wait for a commit of all changes, which closes the open pack early. The mover makes one
-/// once they exceed both this many segments and the live data divided by the divisor.
+/// Dead packs wait for a commit of all changes, which closes the open pack early. The mover makes
+/// one once they exceed both this many segments and the live data divided by the divisor.
 pub(crate) const DEAD_BACKLOG_SEGMENTS: u64 = 4;
 pub(crate) const DEAD_BACKLOG_DIVISOR: u64 = 16;
 

@@ -90,8 +90,8 @@ pub(crate) const LONG_RUN_SUB_CHUNKS: usize = 64;
 /// Buffers of at least this size come from the process's pool, and smaller ones from the allocator.
 pub(crate) const MIN_POOLED_BUFFER_BYTES: usize = 128 << 10;
 
-/// No read is tried on the caller's own thread while a call on the node has gone unanswered for this
-/// long. Such a disk would not answer another call at once.
+/// No read is tried on the caller's own thread while a call on the node has gone unanswered for
+/// this long. Such a disk would not answer another call at once.
 pub(crate) const INLINE_STUCK_THRESHOLD: Duration = Duration::from_millis(100);
 
 /// How long a read is polled on the caller's own thread before it goes to a worker. Flash answers

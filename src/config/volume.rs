@@ -13,10 +13,12 @@ pub(crate) const QUORUM_POLL_INTERVAL: Duration = Duration::from_millis(20);
 const _: () = assert!(QUORUM_POLL_INTERVAL.as_millis() < QUORUM_GRACE.as_millis());
 
 /// A change that adds no more than this to the checkpoint is not judged again under the metadata's
-/// lock. The reserve's slack takes this much from each of the callers that are admitted at one time.
+/// lock. The reserve's slack takes this much from each of the callers that are admitted at one
+/// time.
 pub(crate) const SMALL_GROWTH_BYTES: u64 = 4 << 10;
 
-/// A record takes at most about this many bytes of memory for each byte that it has in a checkpoint.
+/// A record takes at most about this many bytes of memory for each byte that it has in a
+/// checkpoint.
 pub(crate) const MEMORY_PER_CHECKPOINT_BYTE: u64 = 2;
 
 /// How many copies of one operation's changes are in memory at once, on their way to the nodes.

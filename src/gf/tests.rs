@@ -1,4 +1,5 @@
-//! Every kernel that this processor runs, and a model of the wide ones that any runs, against the portable one.
+//! Every kernel that this processor runs, and a model of the wide ones that any runs, against the
+//! portable one.
 
 use super::dispatch::{available, choose};
 use super::field::multiply;

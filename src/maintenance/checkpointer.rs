@@ -12,7 +12,8 @@
 //!
 //! # Locks
 //!
-//! A checkpoint holds the metadata GC's lock throughout. Users' changes and commits go on beside it.
+//! A checkpoint holds the metadata GC's lock throughout. Users' changes and commits go on beside
+//! it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -129,7 +130,8 @@ impl Checkpointer {
 
     /// The sizes that placement knows, brought up to date with the uncommitted changes.
     fn metadata_size(&self) -> MetadataSize {
-        // Without the correction, a checkpoint that outgrew its estimate would be due again at once.
+        // Without the correction, a checkpoint that outgrew its estimate would be due again at
+        // once.
         let tree_bytes =
             self.metadata.read().checkpoint_bytes() + self.underestimated_bytes.load(Relaxed);
         let pending_bytes = self.store.journal().buffer().buffered_bytes().change_bytes;

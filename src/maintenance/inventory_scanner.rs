@@ -83,8 +83,8 @@ impl InventoryScanner {
         Next::After(MIN_WAKE_INTERVAL)
     }
 
-    /// The delay after the last scan: `least`, doubled for each repeat, or `factor` times as long as
-    /// that scan took, whichever is longer.
+    /// The delay after the last scan: `least`, doubled for each repeat, or `factor` times as long
+    /// as that scan took, whichever is longer.
     fn backoff(&self, least: Duration, factor: u32) -> Duration {
         (least * (1 << self.repeats)).max(self.last_scan_took * factor)
     }

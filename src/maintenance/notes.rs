@@ -4,7 +4,8 @@
 //! # Invariants
 //!
 //! Every update stores the known damage too, so no superblock has a scrub's progress without that
-//! scrub's findings. An update runs under the journal's commit lock; this file has no lock of its own.
+//! scrub's findings. An update runs under the journal's commit lock; this file has no lock of its
+//! own.
 
 use std::sync::Arc;
 

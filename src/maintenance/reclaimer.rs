@@ -58,9 +58,9 @@ impl SpaceReclaimer {
         }
     }
 
-    /// Returns once something new can be stored that has `data_bytes` of data, costs `cost_bytes` with
-    /// its metadata, and `fits` the free space. The caller first waits for the disks to catch up, and
-    /// does its part of the cleaning if writers have outrun the mover.
+    /// Returns once something new can be stored that has `data_bytes` of data, costs `cost_bytes`
+    /// with its metadata, and `fits` the free space. The caller first waits for the disks to catch
+    /// up, and does its part of the cleaning if writers have outrun the mover.
     pub fn make_space_to_add(
         &self,
         data_bytes: u64,
@@ -134,8 +134,8 @@ impl SpaceReclaimer {
         self.store.space().free_space()
     }
 
-    /// At a server's quota, nothing is added until the buckets have their ballast back. A writer also
-    /// waits for the ballast to grow if the journal has outgrown it.
+    /// At a server's quota, nothing is added until the buckets have their ballast back. A writer
+    /// also waits for the ballast to grow if the journal has outgrown it.
     fn check_quota(&self) -> Result<()> {
         let ballast = self.store.ballast();
         if ballast.is_at_quota() {
@@ -149,7 +149,8 @@ impl SpaceReclaimer {
 
     /// Whether anything that was deleted `before` that time has yet to show as free.
     fn is_space_coming(&self, before: Instant) -> Result<bool> {
-        // A node that has just been deleted counts as missing its files while they still take space.
+        // A node that has just been deleted counts as missing its files while they still take
+        // space.
         let members = self.store.cluster().members();
         let is_failing = |id| members.node(id).state() == NodeState::Failing;
         Ok(members.absent().iter().any(is_failing)
@@ -203,8 +204,8 @@ impl SpaceReclaimer {
         Ok(())
     }
 
-    /// Replaces a long change log by a checkpoint, and rotates a long journal. It also seals the open
-    /// pack if that has garbage, which can be cleaned only then.
+    /// Replaces a long change log by a checkpoint, and rotates a long journal. It also seals the
+    /// open pack if that has garbage, which can be cleaned only then.
     fn shorten_logs(&self) -> Result<()> {
         let journal = self.store.journal();
         // A checkpoint that is running takes space until its end.

@@ -207,7 +207,8 @@ mod tests {
                 for round in 1..=20 {
                     *work.lock() = round;
                     event.notify();
-                    // The next change meets the task as it wakes, in its step, or as it goes to sleep.
+                    // The next change meets the task as it wakes, in its step, or as it goes to
+                    // sleep.
                     let pause = fastrand::u32(..5);
                     sleep(MIN_WAKE_INTERVAL * pause);
                     assert!(pause < 3 || seen.load(Relaxed) == round);

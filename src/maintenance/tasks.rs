@@ -142,7 +142,8 @@ pub(super) fn start_checkpointer(
         let has_more_ballast = store.ballast().replenish();
         let until_rest = activity.time_until_rest();
         let has_open_pack = store.journal().buffer().open_pack_idle_time().is_some();
-        // A change log beyond what the reserve allows for would take the space that the mover needs.
+        // A change log beyond what the reserve allows for would take the space that the mover
+        // needs.
         let is_short_of_space = || store.space().free_space().metadata_change_bytes < 0;
         let is_eager = until_rest.is_none() && !has_open_pack || is_short_of_space();
         checkpointer.checkpoint_if_due(match is_eager {

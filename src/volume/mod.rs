@@ -1,8 +1,8 @@
 //! The file system as a Rust API, usable and tested without FUSE.
 //!
 //! [`Volume`] joins the layers below it: the store, which keeps bytes on the nodes; the metadata,
-//! which knows the files; and maintenance, which works in the background. This file opens and closes
-//! a volume, and its other methods are grouped by subject:
+//! which knows the files; and maintenance, which works in the background. This file opens and
+//! closes a volume, and its other methods are grouped by subject:
 //!
 //! | Files | Their subject |
 //! |---|---|
@@ -18,9 +18,9 @@
 //! # The path of a write
 //!
 //! [`Volume::write`] cuts its data into steps. For each, it takes its turn in `write_queue` and is
-//! admitted. One write transaction then appends the bytes to the journal's open pack, maps them into
-//! the file, and logs that change. The write returns with all of this still in memory. A sealer
-//! encodes the pack as it fills, and [`Volume::sync`] or the flusher commits the change.
+//! admitted. One write transaction then appends the bytes to the journal's open pack, maps them
+//! into the file, and logs that change. The write returns with all of this still in memory. A
+//! sealer encodes the pack as it fills, and [`Volume::sync`] or the flusher commits the change.
 //!
 //! # Locks
 //!
@@ -177,8 +177,8 @@ impl Volume {
     /// the nodes in it. If the nodes have moved apart, `path` may be a directory above them all, or
     /// a list of them with `:` between.
     ///
-    /// The volume works around missing and failing nodes but does not rebuild them: a mount does that,
-    /// and so does `epsfs repair`. Only the `epsfs` program can open an encrypted volume.
+    /// The volume works around missing and failing nodes but does not rebuild them: a mount does
+    /// that, and so does `epsfs repair`. Only the `epsfs` program can open an encrypted volume.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_local(path.as_ref(), None, OpenSettings::new(Access::Write), KeyInput::None)
     }
@@ -209,7 +209,8 @@ impl Volume {
         key: KeyInput,
     ) -> Result<Self> {
         let volume = Self::open_without_tasks(storage, path, apart_from, settings, key)?;
-        // Without its key, an encrypted volume has no metadata to maintain. It can only be repaired.
+        // Without its key, an encrypted volume has no metadata to maintain. It can only be
+        // repaired.
         if !volume.store.cluster().encryption().is_locked() {
             volume.maintenance.start()?;
         }
@@ -308,7 +309,8 @@ impl Volume {
     /// those that are already out of use.
     pub fn sync(&self) -> Result<()> {
         let commit = || self.store.journal().commit(CommitScope::All);
-        // After a failure the data is still in memory, and goes to new files on the nodes that work.
+        // After a failure the data is still in memory, and goes to new files on the nodes that
+        // work.
         commit().or_else(|_| self.await_writable().and_then(|()| commit()))
     }
 

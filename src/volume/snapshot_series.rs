@@ -1,8 +1,8 @@
 //! The rules of the snapshot schedule. They do no I/O, and read no clock.
 //!
-//! The schedule has three *series*: hourly, daily and weekly. A series gets a snapshot in each of its
-//! periods, and keeps a given number of them. One snapshot may belong to several series, which are
-//! the bits of its `series` field. A snapshot that a user has taken belongs to none.
+//! The schedule has three *series*: hourly, daily and weekly. A series gets a snapshot in each of
+//! its periods, and keeps a given number of them. One snapshot may belong to several series, which
+//! are the bits of its `series` field. A snapshot that a user has taken belongs to none.
 //!
 //! Snapshots are pruned in the order in which they were taken, never by their times. A wrong clock
 //! can therefore bring a snapshot on early, but it cannot age the others.

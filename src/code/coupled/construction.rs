@@ -2,9 +2,9 @@
 //!
 //! The nodes stand in *sections* of equal size, the last one padded with *virtual* nodes whose
 //! symbols are zero. A layer's number has one digit per section, and the digit *selects* one of the
-//! section's positions. Every other stored symbol (C) has a *partner*. Its *uncoupled* symbol (U) is
-//! itself plus α times that partner, where α is the element 2 of GF(2^8), and a layer's uncoupled
-//! symbols are a Reed-Solomon codeword.
+//! section's positions. Every other stored symbol (C) has a *partner*. Its *uncoupled* symbol (U)
+//! is itself plus α times that partner, where α is the element 2 of GF(2^8), and a layer's
+//! uncoupled symbols are a Reed-Solomon codeword.
 
 use crate::code::{Geometry, MAX_NODES, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
 use crate::gf::{Column, alpha_to};

@@ -3,7 +3,8 @@
 //! Let P_a keep the plain layers that flip group a and zero the rest. Whether a layer flips a is a
 //! sum over three digits, so P_a is a sum of three one-digit projections, and stays sparse in the
 //! stored basis. A helper's weight in the solution of a layer depends on the layer's pattern only,
-//! which makes it a polynomial in the four P_a. The lower its degree, the fewer sub-chunks it reads.
+//! which makes it a polynomial in the four P_a. The lower its degree, the fewer sub-chunks it
+//! reads.
 //!
 //! Spare checks buy a lower degree. A missing node may be *split* into two unknowns, one for each
 //! of its points; that costs a second check, but the solution no longer depends on which point the
@@ -102,7 +103,8 @@ impl Formula {
             for (helper, polynomial) in polynomials.iter_mut().enumerate() {
                 let weights = matrix.weights(helper).iter().rev();
                 let value = weights.fold(0, |value, &weight| value << 8 | Weights::from(weight));
-                // Möbius inversion: a product's weight sums the values at all subsets of its groups.
+                // Möbius inversion: a product's weight sums the values at all subsets of its
+                // groups.
                 for groups in (0..PATTERNS).filter(|groups| groups & pattern == pattern) {
                     polynomial[groups] ^= value;
                 }

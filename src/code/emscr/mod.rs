@@ -9,8 +9,8 @@
 //! basis*.
 //!
 //! `construction` defines the code. `whole` encodes and decodes whole shards with a `solver`, which
-//! takes the layers in the order of a `walk`. `partial` serves short degraded reads from a `formula`.
-//! `schedule` plans a repair, and `cooperative` runs it.
+//! takes the layers in the order of a `walk`. `partial` serves short degraded reads from a
+//! `formula`. `schedule` plans a repair, and `cooperative` runs it.
 
 mod construction;
 mod cooperative;

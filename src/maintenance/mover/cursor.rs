@@ -25,7 +25,8 @@ pub(super) struct TableCursor {
 
 impl TableCursor {
     /// The first job that `job_for` makes of a data pack in the next batch, or `KeepSearching` if
-    /// the round is not over. An urgent search ignores a rest, unless a round takes several batches.
+    /// the round is not over. An urgent search ignores a rest, unless a round takes several
+    /// batches.
     pub fn find(
         &mut self,
         table: &PackTable,

@@ -18,8 +18,9 @@ impl CleaningDebt {
         self.owed_bytes.store(0, Relaxed);
     }
 
-    /// Adds the debt of a write, and pays it by calling `clean`, which copies up to `step_bytes` and
-    /// says whether it found any work. `fullness` is the share in use of the next pack to clean.
+    /// Adds the debt of a write, and pays it by calling `clean`, which copies up to `step_bytes`
+    /// and says whether it found any work. `fullness` is the share in use of the next pack to
+    /// clean.
     pub fn charge(
         &self,
         written_bytes: u64,

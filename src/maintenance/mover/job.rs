@@ -18,9 +18,11 @@ pub(crate) enum Goal {
     KeepUp,
     /// Nobody is writing, so leave little garbage.
     Tidy,
-    /// Nobody is reading either, so also defragment files, and rebalance nodes that are very uneven.
+    /// Nobody is reading either, so also defragment files, and rebalance nodes that are very
+    /// uneven.
     Idle,
-    /// A user has asked to rebalance, so make the nodes as even as they can be. Clean as for `KeepUp`.
+    /// A user has asked to rebalance, so make the nodes as even as they can be. Clean as for
+    /// `KeepUp`.
     Rebalance,
     /// The volume is full and a caller is waiting, so do only what frees space.
     Space,

@@ -41,8 +41,9 @@ impl MoveLimits {
         self.store.cluster().members().absent().is_empty()
     }
 
-    /// Whether there is space for a copy of `bytes`. Cleaning frees more than it takes, so it goes on
-    /// in a reserve that has been used up. Only a checkpoint that is running has first call on that.
+    /// Whether there is space for a copy of `bytes`. Cleaning frees more than it takes, so it goes
+    /// on in a reserve that has been used up. Only a checkpoint that is running has first call on
+    /// that.
     pub fn can_copy(&self, bytes: u64, is_cleaning: bool) -> bool {
         let space = self.store.space();
         space.can_copy(bytes)

@@ -1,9 +1,9 @@
 //! The one mechanism that moves data, and the policies that tell it what to move.
 //!
 //! The mover can do two things. It can *repack* live bytes into the open pack, which leaves garbage
-//! where they were. Or it can *migrate* one of a pack's files, as it is, to another node. A *policy*
-//! compares the packs with the volume's settings and roster, and offers a *job*. The [`Goal`] of the
-//! caller decides which policies are asked, and how much waste they tolerate.
+//! where they were. Or it can *migrate* one of a pack's files, as it is, to another node. A
+//! *policy* compares the packs with the volume's settings and roster, and offers a *job*. The
+//! [`Goal`] of the caller decides which policies are asked, and how much waste they tolerate.
 //!
 //! | File | Its job |
 //! |---|---|
@@ -26,8 +26,8 @@
 //! # Locks
 //!
 //! `migration_lock` comes before `state`. A migration copies a whole file, which takes long, so it
-//! runs under `migration_lock` alone, and writers that help to clean take only `state`. A checkpoint
-//! and the retirement of nodes run under neither.
+//! runs under `migration_lock` alone, and writers that help to clean take only `state`. A
+//! checkpoint and the retirement of nodes run under neither.
 
 mod cleaner;
 mod conversion;
@@ -139,12 +139,14 @@ impl Mover {
         self.conversion.data_pack().or_else(|| self.conversion.metadata()).is_some()
     }
 
-    /// Keeps all bytes at their addresses until the guard is dropped, but for those that repair rescues.
+    /// Keeps all bytes at their addresses until the guard is dropped, but for those that repair
+    /// rescues.
     pub fn pause(&self) -> impl Drop {
         self.state.lock()
     }
 
-    /// Keeps the mover from beginning to migrate files or to retire nodes until the guard is dropped.
+    /// Keeps the mover from beginning to migrate files or to retire nodes until the guard is
+    /// dropped.
     #[cfg(test)]
     pub fn block_migrations(&self) -> impl Drop {
         self.migration_lock.lock()
@@ -193,8 +195,8 @@ impl Mover {
         Ok(self.repacker.step(&mut state.repack)? || has_freed)
     }
 
-    /// Moves data until nothing is worth moving for `goal`, and deletes the packs that this empties.
-    /// It asks `go_on` before each step, and makes way for users after each.
+    /// Moves data until nothing is worth moving for `goal`, and deletes the packs that this
+    /// empties. It asks `go_on` before each step, and makes way for users after each.
     pub fn run_while(&self, goal: Goal, mut go_on: impl FnMut() -> bool) -> Result<()> {
         // Each commit frees what has been copied, which on a full volume makes space for more.
         let mut has_moved = true;
@@ -285,7 +287,8 @@ impl Mover {
             return Ok(false);
         }
         let has_freed = free(CommitScope::ClosedPacks)?;
-        // A full commit would close the open pack while it is short, so only a backlog is worth one.
+        // A full commit would close the open pack while it is short, so only a backlog is worth
+        // one.
         let UsageTotals { dead_bytes, live_bytes, .. } = totals();
         let backlog_bytes = (DEAD_BACKLOG_SEGMENTS * self.limits.segment_bytes())
             .max(live_bytes / DEAD_BACKLOG_DIVISOR);

@@ -59,8 +59,8 @@ impl Rebalancer {
     }
 
     /// A pack with a file on a leaving node. That file migrates to a member outside the stripe. If
-    /// there is no such member, the pack is encoded anew, over fewer nodes. A file that would have to
-    /// be rebuilt is left to repair, which counts the bytes that it reads.
+    /// there is no such member, the pack is encoded anew, over fewer nodes. A file that would have
+    /// to be rebuilt is left to repair, which counts the bytes that it reads.
     pub fn drain(&mut self, goal: Goal) -> Option<MoveJob> {
         let (store, limits) = (&*self.store, &self.limits);
         let leaving = store.cluster().members().leaving();

@@ -299,7 +299,8 @@ impl<'a> NodeSearch<'a> {
         let seen = std::mem::take(&mut self.seen);
         seen.iter().try_for_each(|(path, result)| refuse_newer(path, result))?;
         let mut errors = seen.into_iter().filter_map(|(path, seen)| Some((path, seen.err()?)));
-        // A directory above the nodes may also hold their volume's mount, which fails after a crash.
+        // A directory above the nodes may also hold their volume's mount, which fails after a
+        // crash.
         match errors.find(|(path, _)| path == start || mounts::epsfs_at(path).is_none()) {
             Some((path, error)) => Err(Error::io("read the volume", &path)(error)),
             None => Err(Error::NotAVolume { path: start.to_owned() }),

@@ -183,8 +183,8 @@ impl StorageDir for HostDir {
         fd::scan(self.at(subdir, |entry| Ok(entry.open(OFlags::DIRECTORY)?))?, visit)
     }
 
-    /// By default sshfs remembers a listing for 20 s, or until it changes the directory itself. Giving
-    /// the directory the mode that it has counts as such a change.
+    /// By default sshfs remembers a listing for 20 s, or until it changes the directory itself.
+    /// Giving the directory the mode that it has counts as such a change.
     fn drop_cached_listing(&self, subdir: &str) {
         let mount = (self.kind == FUSE).then(|| mounts::holding(self.handle.as_fd()).ok()?);
         if mount.flatten().is_some_and(|mount| mount.is_sshfs()) {

@@ -2,8 +2,8 @@
 //!
 //! Each scheme has its own variable, `all_proxy` serves where that is not set, and lower case comes
 //! before upper. A proxy that is named for a server is never silently bypassed: if it cannot be
-//! used, the request fails. No message quotes a variable's value, which may hold a password. It takes
-//! no locks.
+//! used, the request fails. No message quotes a variable's value, which may hold a password. It
+//! takes no locks.
 
 use std::io;
 

@@ -68,7 +68,8 @@ fn a_refusal_does_not_wait_for_space_that_has_come_already() {
     });
 }
 
-/// Makes `call` on a full volume until it is refused. The volume must then delete, also after a crash.
+/// Makes `call` on a full volume until it is refused. The volume must then delete, also after a
+/// crash.
 fn is_refused_in_time(
     testbed: &Testbed,
     admin: Arc<Admin>,

@@ -31,7 +31,8 @@ pub(crate) struct Demand {
     /// The space that the change reserves for later writes.
     reserving_bytes: u64,
     is_snapshot: bool,
-    /// What the change adds to the memory, though not to a checkpoint, if snapshots keep what it drops.
+    /// What the change adds to the memory, though not to a checkpoint, if snapshots keep what it
+    /// drops.
     dropping_bytes: u64,
     /// Whether the change cuts an extent in two. Unlike deleting, that can be done without end.
     splits: bool,
@@ -96,7 +97,8 @@ impl Demand {
         Self { splits, ..self }
     }
 
-    /// For a write to this place. Near the memory's limit, one that only overwrites is still admitted.
+    /// For a write to this place. Near the memory's limit, one that only overwrites is still
+    /// admitted.
     pub fn writing_at(self, id: InodeId, offset: u64) -> Self {
         Self { target: Some((id, offset)), ..self }
     }

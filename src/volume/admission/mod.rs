@@ -71,8 +71,9 @@ impl Admission {
         }
     }
 
-    /// Runs a user's `operation` in a write transaction, once there is space and memory for the most
-    /// that it may take. `demand` works that out from the metadata, and may be called several times.
+    /// Runs a user's `operation` in a write transaction, once there is space and memory for the
+    /// most that it may take. `demand` works that out from the metadata, and may be called several
+    /// times.
     pub fn transact<T>(
         &self,
         demand: impl Fn(&MetadataReader) -> Result<Demand>,

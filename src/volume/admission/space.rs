@@ -1,7 +1,7 @@
 //! Admits changes against the free space on the nodes.
 //!
-//! Each node keeps a *reserve*, with space for the next checkpoint, a journal, and the packs that the
-//! mover needs.
+//! Each node keeps a *reserve*, with space for the next checkpoint, a journal, and the packs that
+//! the mover needs.
 //!
 //! # Invariants
 //!
@@ -47,7 +47,8 @@ impl SpaceAdmission {
         }
     }
 
-    /// Whether a demand fits without anything being freed. It may be called under the metadata's lock.
+    /// Whether a demand fits without anything being freed. It may be called under the metadata's
+    /// lock.
     pub fn fits(&self, demand: &Demand) -> bool {
         demand.fits(self.free_space())
     }
@@ -94,8 +95,8 @@ impl SpaceAdmission {
         if fits(space) { Ok(()) } else { self.reclaimer.make_space(fits) }
     }
 
-    /// A program hears only that the volume is full. If snapshots are the cause, deleting files does
-    /// not help, so the log says that.
+    /// A program hears only that the volume is full. If snapshots are the cause, deleting files
+    /// does not help, so the log says that.
     fn log_refusal(&self) {
         log::debug!("a change is refused: {:?}", self.free_space());
         let snapshot_bytes = snapshot_bytes(&self.metadata.read());

@@ -60,7 +60,8 @@ impl ProbeJob {
         let result =
             separate_shortage(probe(&*self.storage, &self.path))?.and_then(|mut result| {
                 if let (ProbeResult::Node(found), Some(backend)) = (&mut result, backend) {
-                    // Only the backend that is in use knows how much space its unpublished packs take.
+                    // Only the backend that is in use knows how much space its unpublished packs
+                    // take.
                     found.space = backend.space()?;
                 }
                 Ok(result)
