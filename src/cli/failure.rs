@@ -134,6 +134,17 @@ pub(super) enum CommandError {
     )]
     OnRootFileSystem(PathBuf),
     #[error(
+        "{path:?} is on the file system of the pool {pool:?} itself, where this volume has no \
+         node. Is the new disk mounted, and is the path spelt right? If you do mean to store a \
+         node there, add --force"
+    )]
+    OnPoolFileSystem { path: PathBuf, pool: PathBuf },
+    #[error(
+        "{0:?} is a device; name the volume's pool, the directory of one of its nodes, or its \
+         mount point. If the device holds a node, mount it first"
+    )]
+    DeviceAsVolume(PathBuf),
+    #[error(
         "some nodes in {pool:?} have disks of their own, but no disk is mounted for {names}, which \
          would lie on the pool's own file system. Mount a disk for each.{fewer_nodes} If you do \
          mean this layout, name each node with --node"

@@ -40,6 +40,53 @@ fn no_first_node_goes_on_the_root_file_system_without_force() {
 
 #[test]
 #[ignore = "needs root"]
+fn no_first_node_goes_on_the_pools_file_system_without_force() {
+    let rig = Rig::empty();
+    rig.shell(
+        "mkdir -p pool; mount -t tmpfs none pool
+         for node in pool/node-0{0..3}; do mkdir $node; mount -t tmpfs none $node; done
+         epsfs init pool --nodes 4; umount pool/node-02",
+    )
+    .ok();
+    // The rig lies in the temporary directory, which is exempt.
+    let run = |command: &str| rig.shell(&format!("TMPDIR=$PWD/mnt epsfs {command}"));
+    for command in ["replace pool 2 pool/node-02", "add pool pool/node-04"] {
+        run(command).fails(1, "the file system of the pool").fails(1, "Is the new disk mounted");
+    }
+    assert_eq!(rig.dir.join("pool/node-02").read_dir().unwrap().count(), 0);
+    run("replace pool 2 pool/node-02 --force").ok();
+    rig.shell("umount -R pool").ok();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn init_asks_about_disks_that_seem_not_to_be_mounted() {
+    let rig = with_disks(2);
+    let system = tempfile::TempDir::with_prefix_in("epsfs-test-", "/").unwrap();
+    let init = format!("epsfs init --node=pool/node-0{{0,1}} --node {}", system.path().display());
+    let said = rig.shell(&init).ok().err();
+    assert_eq!(said.matches("is on the system disk. Is its disk mounted?").count(), 1, "{said}");
+    rig.shell("mkdir -p bare/node-0{0..2}; epsfs init bare --nodes 3")
+        .fails(0, "Are their disks mounted?");
+    let said = rig.shell("epsfs init trial --nodes 3").ok().err();
+    assert!(!said.contains("mounted?"), "{said}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn other_files_on_a_large_disk_do_not_count_as_usable() {
+    let rig = Rig::empty();
+    let init = "for disk in a b c; do mkdir $disk; mount -t tmpfs -o size=24m none $disk; done
+                mount -o remount,size=200m c; head -c 60M /dev/zero > c/other
+                epsfs init --parity 1 --node={a,b,c}/node";
+    let said = rig.shell(init).ok().out();
+    let (_, usable) = said.split_once("of node 2 lies idle: only ").expect(&said);
+    let usable_mib: f64 = usable.split_once(" MiB").expect(&said).0.parse().unwrap();
+    assert!((16.0..=24.0).contains(&usable_mib), "{said}");
+}
+
+#[test]
+#[ignore = "needs root"]
 fn init_refuses_a_pool_in_which_only_some_nodes_have_disks() {
     let rig = with_disks(3);
     rig.shell("epsfs init pool").fails(1, "node-14, node-15,").fails(1, "give --nodes 3.");
@@ -64,6 +111,7 @@ fn a_device_or_a_file_is_called_what_it_is() {
             rig.shell(&format!("epsfs {command} {dir}")).fails(1, complaint);
         }
     }
+    rig.shell("epsfs status device").fails(1, "is a device; name the volume's pool");
 }
 
 #[test]

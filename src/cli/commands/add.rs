@@ -36,8 +36,8 @@ pub(super) struct AddArgs {
     /// An empty or new directory for each new disk, or an s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "DIR")]
     dirs: Vec<PathBuf>,
-    /// Add the nodes even if they are on the root file system, or share disks so that the volume
-    /// survives the loss of fewer whole disks
+    /// Add the nodes even if they are on the root file system or the pool's own, or share disks so
+    /// that the volume survives the loss of fewer whole disks
     #[arg(long)]
     force: bool,
     /// Print the result as JSON

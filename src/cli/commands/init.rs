@@ -108,8 +108,9 @@ impl InitArgs {
             .chain(&self.node)
             .try_for_each(|dir| mounted_disks::check_is_directory(dir))?;
         let roster = check_roster(count, self.parity.unwrap_or(default_parity(count)))?;
-        let nodes = match &self.pool {
-            Some(pool) => pool_nodes(&resolve(pool)?, count)?,
+        let pool = self.pool.as_deref().map(resolve).transpose()?;
+        let nodes = match &pool {
+            Some(pool) => pool_nodes(pool, count)?,
             None => self.node,
         };
         let bucket_bytes = self.size.for_nodes(&nodes)?;
@@ -119,6 +120,7 @@ impl InitArgs {
         };
         let paths =
             parallel_map(&nodes, resolve_new_node).into_iter().collect::<Result<Vec<_>, _>>()?;
+        let warnings = mounted_disks::warnings(pool.as_deref(), &paths);
         let key = KeySource::new(self.key_file);
         key.check_outside_volume(None, &paths)?;
         let passphrase = self.encrypt.then(|| key.get_new("--key-file")).transpose()?;
@@ -151,6 +153,7 @@ impl InitArgs {
             &Vec::from_iter((0..=u8::MAX).zip(paths.iter().map(PathBuf::as_path))),
             parity,
         );
+        warnings.iter().for_each(|warning| log::warn!("warning: {warning}"));
         let name = self.pool.as_ref().unwrap_or(&nodes[0]);
         say!("Mount it with: epsfs mount {} MOUNTPOINT", text::shell_word(name));
         Ok(ExitCode::SUCCESS)

@@ -41,9 +41,9 @@ pub(super) struct ReplaceArgs {
     /// The node's new location: an empty or new directory, or an s3://BUCKET/PREFIX. It may be
     /// inside the directory of a dead node
     dir: PathBuf,
-    /// Continue even if DIR is on the root file system, or shares a disk with another node so that
-    /// the volume survives the loss of fewer whole disks, or holds a copy of the node that might be
-    /// only another path to it
+    /// Continue even if DIR is on the root file system or the pool's own, or shares a disk with
+    /// another node so that the volume survives the loss of fewer whole disks, or holds a copy of
+    /// the node that might be only another path to it
     #[arg(long)]
     force: bool,
     #[command(flatten)]

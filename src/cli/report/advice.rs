@@ -226,6 +226,10 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
         };
         let bucket = status.node(*first).map(|it| &it.path).filter(|it| is_address(it.as_ref()));
         let is_at_quota = status.node(*first).is_some_and(|it| it.at_quota);
+        let rebuilding = match status.automatic_repair {
+            true => "the node is rebuilt by itself.".into(),
+            false => format!("run: epsfs repair {target}"),
+        };
         let mut action = match state {
             // A larger `--size` helps only if the server's own quota is not what is full.
             NodeState::Full if bucket.is_some() && !is_at_quota => {
@@ -252,11 +256,13 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
             _ if bucket.is_some() => {
                 or_replace("Remove the cause that `epsfs status` shows under the node's row")
             }
+            NodeState::Failing if status.state != VolumeHealth::Failed => format!(
+                "Check the disk and its cable; the node rejoins by itself once it works.\nIf the \
+                 disk is dead, unmount it with `umount -l`, mount a new, empty disk in its place, \
+                 and {rebuilding}\nTo use a new disk at another path, run: epsfs replace {target} \
+                 {first} NEW-DIR"
+            ),
             NodeState::Offline => {
-                let rebuilding = match status.automatic_repair {
-                    true => "the node is rebuilt by itself.".into(),
-                    false => format!("run: epsfs repair {target}"),
-                };
                 format!(
                     "Mount the disk again if it still works.\nOr mount a new, empty disk in its \
                      place, and {rebuilding}\nTo use a new disk at another path, run: epsfs \

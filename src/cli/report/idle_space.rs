@@ -2,6 +2,7 @@
 //! disks are as large.
 
 use crate::admin::status::VolumeStatus;
+use crate::code::MAX_NODES;
 use crate::config::cli::IDLE_SPACE_DIVISOR;
 use crate::text;
 
@@ -21,6 +22,10 @@ pub(crate) fn explain(
     let (numbers, idle): (Vec<_>, Vec<_>) = large.map(|(number, _, idle)| (number, idle)).unzip();
     let mut totals = Vec::from_iter(nodes.map(|(_, total, _)| total));
     totals.sort_unstable_by(|a, b| b.cmp(a));
+    // In a single stripe's worth of nodes, none is used beyond the size of the (r + 1)-th largest.
+    // That bound also holds where large nodes share a disk. An absent node's size is not known.
+    let is_bounded = totals.len() <= MAX_NODES && !totals.contains(&0);
+    let usable = totals.get(parity).filter(|_| is_bounded).map_or(usable, |&it| it.min(usable));
     let limit = match totals.get(parity) {
         Some(&total) if total.abs_diff(usable) <= total / IDLE_SPACE_DIVISOR => {
             format!("the {}-largest has {}", ordinal(parity + 1), size(total))
@@ -52,9 +57,10 @@ fn ordinal(rank: usize) -> String {
 
 /// Returns the lines of `explain` for an existing volume.
 pub(crate) fn idle(status: &VolumeStatus) -> Vec<String> {
-    explain(
-        status.nodes.iter().map(|node| (node.index, node.total_bytes, node.idle_bytes)),
-        status.parity_nodes,
-        text::size,
-    )
+    // What other files take on a disk is not the node's to use.
+    let nodes = status.nodes.iter().map(|node| {
+        let size = node.used_bytes.saturating_add(node.free_bytes).min(node.total_bytes);
+        (node.index, size, node.idle_bytes)
+    });
+    explain(nodes, status.parity_nodes, text::size)
 }

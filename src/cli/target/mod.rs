@@ -75,6 +75,7 @@ pub(super) fn open_resolved(
         return Err(CommandError::Mounted(path.into()));
     }
     surroundings::check_not_inside_mount(path)?;
+    mounted_disks::check_volume_is_no_device(path)?;
     let (started, mut closing_at) = (Instant::now(), Instant::now());
     loop {
         let result = match Volume::open_local(path, other, settings, key.without_asking()?) {
@@ -220,7 +221,7 @@ impl Target {
         }
         check_outside_other_nodes(&dir, Some(&status.volume))?;
         if !force {
-            mounted_disks::check_off_root(&dir, status)?;
+            mounted_disks::check_has_disk(&dir, status)?;
         }
         Ok(dir)
     }
