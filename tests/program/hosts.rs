@@ -33,7 +33,11 @@ pub fn bytes_that_cross(code: &str) -> f64 {
     let helpers = || servers.iter().enumerate().filter(|(host, _)| ![3, 7].contains(host));
     let sent = || helpers().map(|(_, &server)| io_counter(server, "wchar")).sum::<u64>() as f64;
     let before = sent();
-    rig.shell("rm -r disk-3/node disk-7/node").ok();
+    for host in [3, 7] {
+        // The mount may add a piece of ballast while the directory is being emptied.
+        let node = rig.dir.join(format!("disk-{host}/node"));
+        wait_for("a node to go", || fs::remove_dir_all(&node).is_ok());
+    }
     wait_for("the repair", || rig.log().contains("rebuilt"));
     let (crossed, report) = (sent() - before, rig.await_state("healthy")["last_repair"].clone());
     println!(

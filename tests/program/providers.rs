@@ -196,6 +196,11 @@ fn a_read_gives_up_on_a_failing_server_and_only_a_lost_object_is_rebuilt() {
         server.ask_proxy(&format!("{fault}=1"));
         if is_readable {
             assert!(fs::read(rig.at("file")).unwrap() == data, "{fault}");
+            if read_errors(&rig) == [false; 3] {
+                // The read has found the node slow, and has decoded around it before the last
+                // retry. A scrub waits for every answer.
+                rig.command(EPSFS).arg("scrub").arg(&rig.mnt).output().unwrap();
+            }
         } else {
             let read = fs::File::open(rig.at("file")).unwrap().read_exact(&mut [0; 4096]);
             assert_eq!(read.unwrap_err().raw_os_error(), Some(libc::EIO), "{fault}");
