@@ -186,6 +186,9 @@ pub(crate) const SEARCH_REST_PER_BATCH: Duration = Duration::from_secs(2);
 
 // Freeing space for a caller
 
+/// A commit closes the open pack, so the mover runs this many jobs to fill it first.
+pub(crate) const JOBS_PER_COMMIT: usize = 4;
+
 /// How often a caller looks whether the space or memory that is on its way has come.
 pub(crate) const SPACE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use super::checkpointer::{CheckpointPolicy, Checkpointer};
 use super::metadata_gc::MetadataGc;
 use super::mover::{Goal, Mover};
-use crate::config::maintenance::{SHORT_JOURNAL_BYTES, SPACE_POLL_INTERVAL};
+use crate::config::maintenance::{JOBS_PER_COMMIT, SHORT_JOURNAL_BYTES, SPACE_POLL_INTERVAL};
 use crate::config::placement::DELETION_LAG;
 use crate::error::Result;
 use crate::format::pack::PackId;
@@ -219,10 +219,17 @@ impl SpaceReclaimer {
     /// Runs the mover, and deletes the packs that it empties, until `fits` holds or the mover can
     /// free nothing more.
     fn move_until(&self, goal: Goal, fits: impl Fn() -> bool) -> Result<()> {
-        let journal = self.store.journal();
+        let (journal, mut jobs) = (self.store.journal(), 0);
         while !fits() {
             // Packs that are dead already are deleted before anything is copied.
-            let has_moved = !self.has_dead_packs() && self.mover.run_job(goal)?;
+            if jobs < JOBS_PER_COMMIT
+                && (jobs > 0 || !self.has_dead_packs())
+                && self.mover.run_job(goal)?
+            {
+                jobs += 1;
+                continue;
+            }
+            let has_moved = std::mem::take(&mut jobs) > 0;
             if !has_moved && !self.has_dead_packs() && !self.store.garbage().delete_some() {
                 break;
             }
