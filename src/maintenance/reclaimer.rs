@@ -93,6 +93,9 @@ impl SpaceReclaimer {
         let _pauses = runtime::exclude_pauses();
         let (began, mut deadline) = (Instant::now(), None);
         while !fits() {
+            // This comes first, because a background scan may take the leftovers over until then.
+            // That scan has then either ended, or counts as space that is coming.
+            self.store.garbage().delete_leftovers();
             // Space that arrives during an attempt may come too late for it, and earns another.
             let was_coming = self.is_space_coming(began)?;
             self.reclaim(&is_enough)?;
@@ -179,13 +182,12 @@ impl SpaceReclaimer {
         means.into_iter().take_while(|_| !fits()).try_for_each(|attempt| attempt())
     }
 
-    /// Frees what needs no copying: pending deletions, obsolete versions, leftovers and dead packs.
+    /// Frees what needs no copying: pending deletions, obsolete versions and dead packs.
     fn delete_garbage(&self, fits: impl Fn() -> bool) -> Result<()> {
         self.metadata.finish_pending_deletions()?;
         if self.metadata.read().has_obsolete_versions() {
             self.metadata_gc.lock().purge()?;
         }
-        self.store.garbage().delete_leftovers();
         self.delete_dead_packs(fits)?;
         self.store.packs().space().measure(self.store.cluster().members().online());
         Ok(())
