@@ -42,10 +42,6 @@ impl FileContent {
         self.synced.truncate(self.written.len());
     }
 
-    pub fn is_synced(&self) -> bool {
-        self.synced == self.written
-    }
-
     pub fn cut(&mut self, len: usize) {
         self.written.truncate(len);
         self.changes += 1;

@@ -242,7 +242,7 @@ pub(crate) fn split(list: &[u8]) -> impl Iterator<Item = &[u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::memory::MIN_BUDGET_BYTES;
+    use crate::config::memory::{MIB, MIN_BUDGET_BYTES};
     use crate::config::node::DEFAULT_NODE_TIMEOUT;
     use crate::config::repair::DEFAULT_SCRUB_INTERVAL;
 
@@ -251,7 +251,7 @@ mod tests {
         for phrase in [
             format!("counts as hung ({}s)", DEFAULT_NODE_TIMEOUT.as_secs()),
             format!("verify all data ({}d)", DEFAULT_SCRUB_INTERVAL.as_secs() / 86_400),
-            format!("memory, to {}M or more", MIN_BUDGET_BYTES >> 20),
+            format!("memory, to {}M or more", MIN_BUDGET_BYTES / MIB),
         ] {
             assert!(HELP.contains(&phrase), "{phrase}");
         }

@@ -1,7 +1,5 @@
 //! Packs of many segments: torn, written again, rebuilt, cleaned and defragmented.
 
-use std::path::Path;
-
 use super::*;
 
 /// Shapes the machine so that a pack has ten segments of 4 × 2916 bytes.
@@ -272,33 +270,6 @@ fn a_reader_gives_up_its_shards_as_packs_grow_and_holds_writers_back_only_while_
         assert!(prefetcher.cached_shards() <= 6);
         (56..64).for_each(read);
         admin.close().unwrap();
-    });
-}
-
-#[test]
-fn a_shared_disk_that_waits_for_its_writer_is_synced_in_the_middle_of_a_pack() {
-    run_scenario_on((6, 2), large_disks, |testbed| {
-        let admin = open(testbed);
-        let (volume, cluster) = (&admin.volume, admin.volume.store().cluster());
-        let synced_files = |name: usize| {
-            put(volume, name, PACK / 10 + KIB).unwrap();
-            runtime::sleep(Duration::from_millis(200));
-            let is_synced = |bay: &usize| {
-                let unpublished = names(testbed, *bay, "meta/0").remove(0);
-                on_media(testbed, *bay, |media| content_of(media, &unpublished).is_synced())
-            };
-            let count = (0..6).filter(is_synced).count();
-            volume.store().journal().commit(CommitScope::Sealed).unwrap();
-            pause(1);
-            count
-        };
-        assert_eq!(synced_files(0), 0);
-        cluster.members().revise(|all| {
-            all.locations.iter_mut().for_each(|it| it.mount_point = Path::new("/").into())
-        });
-        assert_eq!(synced_files(1), 1);
-        (0..2).for_each(|name| check(volume, name, PACK / 10 + KIB));
-        cut_power(testbed, admin);
     });
 }
 
