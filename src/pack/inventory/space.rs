@@ -76,10 +76,12 @@ impl SpaceTracker {
         let (roster, all) = (members.roster(), members.all());
         self.table.with_index(|index| {
             all.iter().for_each(|node| self.update_bucket_usage(node, index));
-            let (staying, leaving) = all
+            let (staying, leaving): (Vec<_>, Vec<_>) = all
                 .iter()
                 .map(|node| self.node_space(node, index, readable, unlisted))
                 .partition(|it| roster.members.contains(it.node));
+            let online: Nodes =
+                staying.iter().filter(|it| it.is_online).map(|it| it.node).collect();
             placement.set_largest_file_bytes(index.largest_file_bytes());
             placement.update(roster.parity(), staying, leaving, index.data_file_bytes());
             for (node, size) in placement.sizes().filter(|(node, _)| readable.contains(*node)) {
@@ -87,6 +89,10 @@ impl SpaceTracker {
                 // the node's true size lies between these bounds.
                 let [least, most] = [size, size.plus(index.node_totals(node).missing)]
                     .map(|it| NodeSize { bytes: it.bytes.max(1), files: it.files });
+                // A node that takes no writes keeps the files of deleted packs. It only seems to
+                // shrink, and would hold back the others for as long as it is away.
+                let unbounded = NodeSize { bytes: u64::MAX, files: u64::MAX };
+                let most = if online.contains(node) { most } else { unbounded };
                 members.node(node).clamp_size(least, most);
             }
         });

@@ -225,6 +225,26 @@ fn packs_from_a_time_of_more_space_can_still_be_cleaned() {
 }
 
 #[test]
+fn a_disk_that_could_not_delete_before_it_died_still_counts_with_its_whole_size() {
+    run_scenario((4, 2), |testbed| {
+        let admin = mount(testbed);
+        let empty_bytes = admin.status().available_bytes;
+        put_sealed(&admin.volume, 0, 1000 * KIB);
+        fail(testbed, 0, Some(libc::EROFS));
+        put_sealed(&admin.volume, 1, KIB);
+        remove(&admin.volume, 0);
+        put_sealed(&admin.volume, 2, KIB);
+        pause(30);
+        testbed.plug(0, false);
+        pause(30);
+        assert_eq!(state(&admin, 0), NodeState::Offline);
+        let available_bytes = admin.status().available_bytes;
+        assert!(available_bytes > empty_bytes / 10 * 9, "{available_bytes} of {empty_bytes}");
+        admin.close().unwrap();
+    });
+}
+
+#[test]
 fn an_absent_node_is_given_no_more_packs_than_it_has_inodes() {
     run_scenario_on(
         (4, 1),
