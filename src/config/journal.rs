@@ -78,8 +78,9 @@ pub(crate) const CHECKPOINT_RETRY_AFTER: Duration = Duration::from_secs(60);
 pub(crate) const MAX_CHECKPOINT_RETRY_DOUBLINGS: u32 = 8;
 
 /// The placement is told the estimated checkpoint size whenever that has changed by this much, and
-/// not after every operation. Each report recomputes the reserve, which would cost random writes
-/// about a tenth.
+/// not after every operation. Each report recomputes the reserve, at a cost that grows with the
+/// number of nodes. With 128, reporting every time adds about half to the daemon's processor time
+/// for a write of 4 KiB.
 pub(crate) const CHECKPOINT_ESTIMATE_STEP_BYTES: u64 = 1 << 10;
 
 // Pack usage

@@ -166,10 +166,6 @@ pub(crate) const MAX_HELP_RATE: f64 = 4.0;
 
 const _: () = assert!(MIN_HELP_RATE <= MAX_HELP_RATE);
 
-/// A write that is shorter than a step divided by this leaves its debt to longer writes, until the
-/// debt is this many steps.
-pub(crate) const HELP_CREDIT_STEPS: u64 = 8;
-
 // Defragmenting and rebalancing
 
 /// How many regions of files one step of the defragmenter looks at.

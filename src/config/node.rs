@@ -74,7 +74,8 @@ pub(crate) const PACED_WRITE_TIME_DIVISOR: u32 = 2;
 pub(crate) const PACED_WAIT_STEP: Duration = Duration::from_millis(5);
 
 /// A pack that was written in this many appends or more does not wait for its rename to become
-/// durable. On a hard disk that wait takes as long as writing a segment.
+/// durable. On a hard disk that wait takes as long as writing a segment. Writing 1600 MiB to 16
+/// loop devices with ext4 takes 19 flushes of each, and 31 with the wait.
 pub(crate) const LAZY_RENAME_FROM_APPENDS: usize = 2;
 
 /// Recovery copies a pack that it has found under a temporary name in steps of this size, and

@@ -72,7 +72,9 @@ pub(crate) const MAX_REPAIR_DELAY: Duration = Duration::from_secs(5);
 
 /// How many packs are rebuilt at once, and how many segments of each are being read at once, so
 /// that reading, computing and writing overlap. A repair with a rate limit uses 1 for both. Reading
-/// several segments at once gains a fifth on a fast disk.
+/// several segments at once gains a fifth on a fast disk. Several packs at once are for packs of
+/// one segment on a distant node, where nothing else overlaps the round trips that open, sync and
+/// rename each file.
 pub(crate) const CONCURRENT_PACKS: usize = 3;
 pub(crate) const SEGMENTS_IN_FLIGHT: usize = 3;
 

@@ -60,13 +60,14 @@ pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T, 
 
 /// The CRC-32C of `bytes`, little-endian.
 pub(crate) fn checksum(bytes: &[u8]) -> [u8; 4] {
-    // On page-sized runs, either crate can be twice as fast as the other, depending on the
-    // processor.
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("vpclmulqdq") && is_x86_feature_detected!("avx512vl") {
-        return crc_fast::crc32_iscsi(bytes).to_le_bytes();
-    }
-    crc32c::crc32c(bytes).to_le_bytes()
+    crc_fast::crc32_iscsi(bytes).to_le_bytes()
+}
+
+/// The CRC-32C of some bytes whose CRC is `crc`, followed by `bytes`. The CRC of no bytes is 0.
+pub(crate) fn extend_crc(crc: u32, bytes: &[u8]) -> u32 {
+    let mut state = crc_fast::Digest::new_with_init_state(CrcAlgorithm::Crc32Iscsi, (!crc).into());
+    state.update(bytes);
+    state.finalize() as u32
 }
 
 pub(crate) fn digest(bytes: &[u8]) -> Digest {
@@ -133,10 +134,15 @@ mod tests {
     fn checksums_are_the_standard_ones() {
         assert_eq!(checksum(b"123456789"), 0xe306_9283u32.to_le_bytes());
         let long = Vec::from_iter((0..5000u32).map(|index| ((index * index) >> 3) as u8));
-        assert!(
-            (0..5000)
-                .all(|len| checksum(&long[..len]) == crc32c::crc32c(&long[..len]).to_le_bytes())
-        );
+        // The crate has several kernels, so every length is compared with the bitwise definition.
+        let shift = |state: u32, _| (state >> 1) ^ ((state & 1) * 0x82f6_3b78);
+        let mut expected = 0u32;
+        for (len, byte) in long.iter().enumerate() {
+            assert_eq!(checksum(&long[..len]), expected.to_le_bytes());
+            let (front, back) = long[..len].split_at(len / 3);
+            assert_eq!(extend_crc(extend_crc(0, front), back), expected);
+            expected = !(0..8).fold(!expected ^ u32::from(*byte), shift);
+        }
         assert_eq!(digest(b"123456789"), 0xae8b_1486_0a79_9888u64.to_le_bytes());
     }
 

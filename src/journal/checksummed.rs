@@ -3,6 +3,8 @@
 //! The checksum that they get on the disks would vouch for a bit that flipped meanwhile. So they
 //! have a running CRC from the moment at which they are added.
 
+use crate::format::codec::extend_crc;
+
 /// CRC-32C's polynomial, with the lowest bit first.
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 
@@ -15,7 +17,7 @@ pub(super) struct ChecksummedBytes {
 
 impl From<Vec<u8>> for ChecksummedBytes {
     fn from(bytes: Vec<u8>) -> Self {
-        Self { crc: crc32c::crc32c(&bytes), bytes }
+        Self { crc: extend_crc(0, &bytes), bytes }
     }
 }
 
@@ -29,7 +31,7 @@ impl ChecksummedBytes {
     }
 
     pub fn extend(&mut self, bytes: &[u8]) {
-        self.crc = crc32c::crc32c_append(self.crc, bytes);
+        self.crc = extend_crc(self.crc, bytes);
         self.bytes.extend_from_slice(bytes);
     }
 
@@ -40,7 +42,7 @@ impl ChecksummedBytes {
     /// If more bits have flipped. The process must then end before it replaces anything with these
     /// bytes: the nodes have all that has been synced, as after any crash.
     pub fn verified(&mut self) -> &[u8] {
-        let difference = self.crc ^ crc32c::crc32c(&self.bytes);
+        let difference = self.crc ^ extend_crc(0, &self.bytes);
         if difference.is_power_of_two() {
             self.crc ^= difference;
         } else if difference != 0 {

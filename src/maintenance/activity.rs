@@ -119,7 +119,7 @@ impl UserActivity {
     }
 
     /// Whether users are reading or writing at this moment.
-    pub(super) fn has_users(&self) -> bool {
+    fn has_users(&self) -> bool {
         self.unused_for() < USERS_ACTIVE_FOR
     }
 

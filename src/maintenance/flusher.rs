@@ -46,7 +46,8 @@ impl Flusher {
         if self.activity.take_pause(COMMIT_AFTER_PAUSE) {
             journal.commit(CommitScope::All)?;
         }
-        // A stream of writes keeps closing packs, so it seldom needs the second commit.
+        // A stream of writes keeps closing packs, so it seldom needs the second commit. With the
+        // second alone, a steady writer of 200 MiB left 11 packs in place of 8 on a small volume.
         for scope in [CommitScope::ClosedPacks, CommitScope::All] {
             if is_due(self.time_until_commit()) {
                 journal.commit(scope)?;

@@ -11,7 +11,6 @@
 //!
 //! A transaction holds the metadata lock, and under that the lock of the journal's write buffer.
 
-use std::cell::OnceCell;
 use std::ops::Deref;
 
 use super::apply::apply;
@@ -37,7 +36,7 @@ pub(crate) struct WriteTransaction<'a> {
     orphans: &'a RecentOrphans,
     operation: OperationWriter<'a>,
     encoded_changes: Vec<u8>,
-    now: OnceCell<Timestamp>,
+    now: Timestamp,
 }
 
 impl Deref for WriteTransaction<'_> {
@@ -61,7 +60,7 @@ impl<'a> WriteTransaction<'a> {
         store: &'a Store,
         orphans: &'a RecentOrphans,
     ) -> Self {
-        let (encoded_changes, now) = (Vec::with_capacity(256), OnceCell::new());
+        let (encoded_changes, now) = (Vec::with_capacity(256), Timestamp::now());
         let operation = store.journal().begin_operation();
         Self { reader, store, orphans, operation, encoded_changes, now }
     }
@@ -83,11 +82,9 @@ impl<'a> WriteTransaction<'a> {
         self.reader.tree_mut()
     }
 
-    /// The time of the operation. The clock is read only on demand: on a mount that takes two
-    /// system calls, and most changes bring their own time. Reading it always would add two to the
-    /// few system calls of a small write.
+    /// The time of the operation.
     pub fn now(&self) -> Timestamp {
-        *self.now.get_or_init(Timestamp::now)
+        self.now
     }
 
     /// The generation for new inodes.

@@ -1,9 +1,9 @@
 //! Works out how much a writer must clean while writers outrun the mover. Each pays in proportion
-//! to what it writes, so a small write is not held up for a large one's garbage.
+//! to what it writes, so a small write does at most one step of cleaning.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::config::maintenance::{HELP_CREDIT_STEPS, HELP_MARGIN, MAX_HELP_RATE, MIN_HELP_RATE};
+use crate::config::maintenance::{HELP_MARGIN, MAX_HELP_RATE, MIN_HELP_RATE};
 use crate::error::Result;
 
 /// The bytes that writers have yet to copy for the bytes that they have written.
@@ -32,9 +32,7 @@ impl CleaningDebt {
         let rate = (HELP_MARGIN * fullness / (1.0 - fullness)).clamp(MIN_HELP_RATE, MAX_HELP_RATE);
         let share_bytes = (written_bytes as f64 * rate) as u64;
         self.owed_bytes.fetch_add(share_bytes, Relaxed);
-        let is_short = written_bytes < step_bytes / HELP_CREDIT_STEPS;
-        let credit_bytes = if is_short { HELP_CREDIT_STEPS * step_bytes } else { 0 };
-        let pay = |owed: u64| owed.checked_sub(step_bytes).filter(|left| *left >= credit_bytes);
+        let pay = |owed: u64| owed.checked_sub(step_bytes);
         for _ in 0..share_bytes.div_ceil(step_bytes) {
             if self.owed_bytes.fetch_update(Relaxed, Relaxed, pay).is_err() || !clean()? {
                 break;

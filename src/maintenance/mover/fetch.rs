@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::format::encryption::BLOCK_BYTES;
-use crate::maintenance::activity::UserActivity;
 use crate::meta::Extent;
 use crate::node::io::buffer::Buffer;
 use crate::node::io::workers::IoPriority;
@@ -25,12 +24,11 @@ pub(super) struct FetchedExtents {
 /// Reads extents for the repacker.
 pub(super) struct ExtentFetcher {
     store: Arc<Store>,
-    activity: Arc<UserActivity>,
 }
 
 impl ExtentFetcher {
-    pub fn new(store: &Arc<Store>, activity: &Arc<UserActivity>) -> Self {
-        Self { store: store.clone(), activity: activity.clone() }
+    pub fn new(store: &Arc<Store>) -> Self {
+        Self { store: store.clone() }
     }
 
     /// Prepares the cross-check of extents that are going to be fetched, in one batch or several.
@@ -43,8 +41,7 @@ impl ExtentFetcher {
     /// such as a lack of memory.
     pub fn fetch(&self, extents: &[Extent], check: &mut CrossCheck) -> Result<FetchedExtents> {
         let mut bytes = Buffer::new(extents.iter().map(|extent| extent.len as usize).sum());
-        let read_ahead =
-            if self.activity.has_users() { ReadAhead::Background } else { ReadAhead::Eager };
+        let read_ahead = ReadAhead::Background;
         let options =
             ReadOptions { priority: IoPriority::Immediate, read_ahead, ..ReadOptions::default() };
         if self.read(extents, &mut bytes, check, &options)? {

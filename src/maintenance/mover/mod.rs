@@ -106,7 +106,7 @@ impl Mover {
         shutdown: &Arc<Signal>,
     ) -> Self {
         let (journal, limits) = (store.journal(), MoveLimits::new(store, metadata_gc));
-        let fetcher = ExtentFetcher::new(store, activity);
+        let fetcher = ExtentFetcher::new(store);
         let planner = MovePlanner::new(store, metadata, activity, &limits);
         Self {
             store: store.clone(),

@@ -81,13 +81,13 @@ impl CheckpointVerifier {
     pub fn encode(&mut self, change: &Change, out: &mut Vec<u8>) {
         let start = out.len();
         codec::encode_into(change, out);
-        self.encoded_crc = crc32c::crc32c_append(self.encoded_crc, &out[start..]);
+        self.encoded_crc = codec::extend_crc(self.encoded_crc, &out[start..]);
     }
 
     /// Checks the next records that have been read back.
     pub fn verify_stored(&mut self, tree: &Tree, mut changes: &[u8]) -> Result<()> {
         self.check_memory()?;
-        self.stored_crc = crc32c::crc32c_append(self.stored_crc, changes);
+        self.stored_crc = codec::extend_crc(self.stored_crc, changes);
         while !changes.is_empty() {
             let change = codec::decode(&mut changes).ok().filter(Change::is_valid);
             let change = change.ok_or(Error::FailedReadBack { cause: "a record is invalid" })?;

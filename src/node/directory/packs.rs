@@ -92,6 +92,8 @@ impl PackDirectory {
         let file =
             self.ballast.spend_on(|| self.dir.create(&temporary_pack_path(name), pattern))?;
         self.unpublished_files.fetch_add(1, Relaxed);
+        // Preallocation keeps a file in one piece. On the benchmark's model disks, sequential
+        // writes are a quarter slower without it.
         let may_preallocate = self.dir.is_local() && self.dir.truncation_frees_preallocation();
         let is_preallocated = max_bytes > 0 && may_preallocate && file.preallocate(max_bytes);
         let (packs, stage) = (self.clone(), WriteStage::Open);

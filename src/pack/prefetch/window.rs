@@ -117,7 +117,9 @@ impl WindowPlanner {
         }
         window.keep.extend(read.hint.into_iter().flat_map(|hint| self.shards_behind(hint)));
         // A disk has to seek between streams, so each stream asks it for two shards at a time: the
-        // loads end with a pair of segments. That needs a window of two and a half segments.
+        // loads end with a pair of segments. That needs a window of two and a half segments. With
+        // four readers on 16 disks, it halves how often a disk's reads change from one file to
+        // another.
         if stream.other_streams > 0 && 2 * planned_shards >= 5 * data_shards {
             window.load.truncate(loads_in_pairs.unwrap_or(usize::MAX));
         }
