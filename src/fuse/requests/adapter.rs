@@ -6,6 +6,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::ops::ControlFlow;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -40,7 +41,7 @@ use crate::fuse::kernel::version;
 use crate::fuse::parts::MountParts;
 use crate::fuse::writers::OpenMode;
 use crate::meta::NAME_MAX;
-use crate::volume::{AttributeUpdate, NewInode};
+use crate::volume::{AttributeUpdate, Attributes, NewInode};
 
 /// The file system that fuser serves. All of the mount's threads share it.
 pub(crate) struct FuseAdapter {
@@ -84,6 +85,21 @@ impl FuseAdapter {
         if !(flags.read_only || is_directory && flags.no_dir_atime) {
             self.parts.volume.note_access(id(inode), flags.access_times);
         }
+    }
+
+    /// Gives `add` the entries of an open directory that come after `position`, until the reply is
+    /// full. `pins` says whether the kernel counts each entry as a lookup.
+    fn list(
+        &self,
+        inode: INodeNo,
+        handle: FileHandle,
+        position: u64,
+        pins: bool,
+        add: impl FnMut(u64, &OsStr, Attributes) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        self.note_access(inode, true);
+        let end = |newest| self.listings.end(handle, position, newest);
+        self.parts.volume.list_after(id(inode), position, end, pins, add)
     }
 
     /// Runs a change that needs `name`, which is copied only if the change has to be queued.
@@ -488,18 +504,10 @@ impl Filesystem for FuseAdapter {
         position: u64,
         mut reply: ReplyDirectory,
     ) {
-        self.note_access(inode, true);
-        let end = |newest| self.listings.end(handle, position, newest);
-        let listed = self.parts.volume.list_after(
-            id(inode),
-            position,
-            end,
-            false,
-            |position, name, found| {
+        let listed = self.list(inode, handle, position, false, |position, name, found| {
                 let attr = file_attr(found);
                 flow(reply.add(attr.ino, position, attr.kind, name))
-            },
-        );
+            });
         answer!(reply, listed);
     }
 
@@ -511,18 +519,10 @@ impl Filesystem for FuseAdapter {
         position: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        self.note_access(inode, true);
-        let end = |newest| self.listings.end(handle, position, newest);
-        let listed = self.parts.volume.list_after(
-            id(inode),
-            position,
-            end,
-            true,
-            |position, name, found| {
+        let listed = self.list(inode, handle, position, true, |position, name, found| {
                 let attr = file_attr(found);
                 flow(reply.add(attr.ino, position, name, ttl(found.id), &attr, generation(&found)))
-            },
-        );
+            });
         answer!(reply, listed);
     }
 

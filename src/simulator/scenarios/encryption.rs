@@ -19,6 +19,19 @@ fn rewrite(testbed: &Testbed, bay: usize, name: &str, change: impl Fn(&mut Vec<u
     });
 }
 
+/// Stores file 0, closes the volume, and changes one node's superblock as somebody without the key
+/// could: with a right checksum.
+fn store_a_file_and_forge_a_superblock(testbed: &Testbed, forge: fn(&mut Superblock)) {
+    let admin = open(testbed);
+    put_sealed(&admin.volume, 0, 50 * KIB);
+    admin.close().unwrap();
+    rewrite(testbed, 2, SUPERBLOCK, |bytes| {
+        let mut file = parse_superblock(bytes).unwrap();
+        forge(&mut file.superblock);
+        *bytes = encode_superblock(&file.label, &file.superblock);
+    });
+}
+
 fn without_key(testbed: &Testbed) -> Result<Arc<Admin>> {
     let volume = testbed.open_with(Access::Write, KeyInput::Withheld)?;
     Ok(Admin::new(Arc::new(volume), RepairPolicy::default()))
@@ -37,15 +50,9 @@ fn leave_three_frames(testbed: &Testbed) -> JournalName {
 #[test]
 fn a_forged_superblock_is_neither_elected_nor_spread() {
     run_encrypted(|testbed| {
-        let admin = open(testbed);
-        put_sealed(&admin.volume, 0, 50 * KIB);
-        admin.close().unwrap();
-        rewrite(testbed, 2, SUPERBLOCK, |bytes| {
-            let mut file = parse_superblock(bytes).unwrap();
-            let Superblock { cluster, contents } = &mut file.superblock;
+        store_a_file_and_forge_a_superblock(testbed, |Superblock { cluster, contents }| {
             cluster.advance_to(Rank::new(cluster.rank.epoch, cluster.rank.generation + 9), 1);
             contents.metadata.clear();
-            *bytes = encode_superblock(&file.label, &file.superblock);
         });
         assert!(matches!(without_key(testbed), Err(Error::KeyNeeded)));
         assert!(
@@ -129,13 +136,8 @@ fn a_node_that_missed_a_change_does_not_bring_the_old_passphrase_back() {
 #[test]
 fn a_superblock_with_a_forged_claim_counts_as_damage() {
     run_encrypted(|testbed| {
-        let admin = open(testbed);
-        put_sealed(&admin.volume, 0, 50 * KIB);
-        admin.close().unwrap();
-        rewrite(testbed, 2, SUPERBLOCK, |bytes| {
-            let mut file = parse_superblock(bytes).unwrap();
-            file.superblock.cluster.claimed = u64::MAX / 2 - 1;
-            *bytes = encode_superblock(&file.label, &file.superblock);
+        store_a_file_and_forge_a_superblock(testbed, |superblock| {
+            superblock.cluster.claimed = u64::MAX / 2 - 1;
         });
         assert!(matches!(without_key(testbed), Err(Error::KeyNeeded)));
         for _ in 0..2 {
