@@ -25,7 +25,7 @@ use std::sync::Arc;
 use super::buffer::WriteBuffer;
 use super::change_log::Replacement;
 use super::checksummed::ChecksummedBytes;
-use super::commit_writer::{CommitWriter, RotationKind};
+use super::commit_writer::{CommitWriter, FrameOutcome, RotationKind};
 use super::group_commit::GroupCommit;
 use super::health::MetadataHealth;
 use super::metadata_packs::MetadataPackWriter;
@@ -249,8 +249,9 @@ impl CheckpointWriter<'_> {
         let (logged, batch) = buffer.take_kept(writer.journal().is_some());
         self.unwritten.extend(&logged.into_entries(cluster.encryption()));
         let Some(batch) = batch else { return Ok(None) };
-        self.unwritten.extend(&writer.append_frame(&batch)?);
-        let Some(journal) = writer.journal() else { return Ok(None) };
+        let (outcome, pack_records) = writer.append_frame(&batch)?;
+        self.unwritten.extend(&pack_records);
+        let FrameOutcome::Durable(journal) = outcome else { return Ok(None) };
         let mut covers = Vec::new();
         LogEntry::Covers { nonce: journal.name().nonce, len: journal.entries_len() }
             .append_to(&mut covers);

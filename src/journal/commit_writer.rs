@@ -52,6 +52,16 @@ pub(super) enum RotationKind {
     Closing,
 }
 
+/// Whether an attempt to append a frame has made its batch durable.
+#[must_use]
+pub(super) enum FrameOutcome<'a> {
+    /// The batch is durable in this journal.
+    Durable(&'a JournalWriter),
+    /// There was no journal, or it could not take the frame. The batch is only in the change log,
+    /// and a rotation must store it.
+    NeedsRotation,
+}
+
 /// What a batch has added to the change log.
 struct Logged {
     epoch: u64,
@@ -149,23 +159,19 @@ impl CommitWriter {
             let Some(batch) = self.parts.buffer.take_batch(scope, limit_bytes) else {
                 return Ok(());
             };
-            self.append_frame(&batch)?;
-            if self.journal.is_some() {
+            if let (FrameOutcome::Durable(_), _) = self.append_frame(&batch)? {
                 return Ok(());
             }
         }
         self.rotate_everything(RotationKind::Usual)
     }
 
-    /// Tries to append a batch to the journal. Returns the entries with the records of the packs
-    /// that were sealed or moved since the last batch, which a checkpoint that is under way needs
-    /// too.
-    ///
-    /// `Ok` does not mean that the batch is durable. It is durable only if `self.journal` is still
-    /// `Some` afterwards, and otherwise a rotation must store it.
-    pub(super) fn append_frame(&mut self, batch: &Batch) -> Result<Vec<u8>> {
+    /// Tries to append a batch to the journal. Either way it also returns the entries with the
+    /// records of the packs that were sealed or moved since the last batch, which a checkpoint that
+    /// is under way needs too.
+    pub(super) fn append_frame(&mut self, batch: &Batch) -> Result<(FrameOutcome<'_>, Vec<u8>)> {
         let journal = self.journal.take();
-        let outcome =
+        let pack_records =
             self.add_to_change_log(batch).map(|Logged { changes, pack_records, .. }| {
                 let mut entries = Vec::new();
                 if let Some((PackAddress { pack, offset }, bytes)) = &batch.data {
@@ -192,7 +198,8 @@ impl CommitWriter {
             // A rotation is due.
             self.parts.buffer.changed().notify();
         }
-        outcome
+        let outcome = self.journal().map_or(FrameOutcome::NeedsRotation, FrameOutcome::Durable);
+        Ok((outcome, pack_records?))
     }
 
     /// Adds a batch to the change log, and waits until the packs that it needs are sealed.

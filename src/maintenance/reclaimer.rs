@@ -150,10 +150,16 @@ impl SpaceReclaimer {
         if ballast.is_at_quota() { Err(self.store.space().no_space_error()) } else { Ok(()) }
     }
 
-    /// Whether anything that was deleted `before` that time has yet to show as free.
+    /// Whether the free space may soon grow by itself, so that a writer should wait instead of
+    /// failing. Any of these is a reason:
+    ///
+    /// - A node is failing, as it does while somebody deletes its directory. Space is then set
+    ///   aside to rebuild its files, although the old ones may still take theirs.
+    /// - A file that was deleted shortly `before` that time is still pinned. Later deletions do not
+    ///   count.
+    /// - A scan is looking for leftovers to delete.
+    /// - A disk has yet to show the space of files that have just been deleted from it.
     fn is_space_coming(&self, before: Instant) -> Result<bool> {
-        // A node that has just been deleted counts as missing its files while they still take
-        // space.
         let members = self.store.cluster().members();
         let is_failing = |id| members.node(id).state() == NodeState::Failing;
         Ok(members.absent().iter().any(is_failing)
