@@ -65,6 +65,11 @@ impl KernelCache {
         );
     }
 
+    /// Returns the mount's device number, as "major:minor", once this is connected.
+    pub fn device(&self) -> Option<&str> {
+        self.device.get().map(String::as_str)
+    }
+
     /// Makes the kernel forget an inode's attributes. This never waits.
     pub fn drop_attributes(&self, inode: INodeNo) {
         let _ = self.kernel.get().map(|kernel| kernel.inval_inode(inode, -1, 0));

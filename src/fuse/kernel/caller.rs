@@ -81,13 +81,13 @@ impl Caller {
 
     /// Returns the setgid bit if setting an access control list clears it, as `chmod` by this
     /// caller would. On a directory the bit grants no privilege, so it stays if the caller cannot
-    /// be identified.
-    pub fn bits_cleared_by_acl(self, file: &Attributes) -> u32 {
+    /// be identified. `device` is the mount's device number.
+    pub fn bits_cleared_by_acl(self, file: &Attributes, device: Option<&str>) -> u32 {
         if file.permissions & libc::S_ISGID == 0 {
             return 0;
         }
         let rights = self.rights();
-        let is_known = rights.uid.is_some() && !self.may_be_idmapped();
+        let is_known = rights.uid.is_some() && !self.may_be_idmapped(device);
         let keeps = match () {
             () if is_known => rights.may_set_group(file.gid),
             () => file.kind == FileKind::Directory || rights.has(CAP_FSETID),
@@ -96,9 +96,12 @@ impl Caller {
     }
 
     /// Whether the request may have come through an idmapped mount, where files have other ids than
-    /// the volume's.
-    fn may_be_idmapped(self) -> bool {
-        let is_mapped = |line: &str| line.contains("idmapped") && line.contains(".epsfs ");
+    /// the volume's. Mounts of other volumes have another `device`, and do not count.
+    fn may_be_idmapped(self, device: Option<&str>) -> bool {
+        let is_mapped = |line: &str| {
+            let field = |index| line.split(' ').nth(index).unwrap_or_default();
+            device.is_none_or(|it| it == field(2)) && field(5).split(',').any(|it| it == "idmapped")
+        };
         self.uid.is_none() && self.read("mountinfo").is_none_or(|it| it.lines().any(is_mapped))
     }
 

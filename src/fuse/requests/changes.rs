@@ -104,8 +104,8 @@ impl ChangeHandler {
     ) -> Result<()> {
         let _no_restore = self.block_restores(inode)?;
         if name == acl::ACCESS {
-            let cleared_bits =
-                caller.bits_cleared_by_acl(&self.parts.volume.attributes(id(inode))?);
+            let file = self.parts.volume.attributes(id(inode))?;
+            let cleared_bits = caller.bits_cleared_by_acl(&file, self.parts.cache.device());
             self.parts.volume.set_acl(id(inode), value, cleared_bits)?;
         } else {
             self.parts.volume.set_xattr(id(inode), name, value, mode)?;

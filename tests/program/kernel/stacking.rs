@@ -77,4 +77,11 @@ fn an_idmapped_mount_shifts_owners() {
          test $(stat -c %a mnt/f) = 654",
     )
     .ok();
+    // Another volume still knows its callers, and lets a member of the file's group keep the bit.
+    small_volume("allow_other")
+        .shell_with_users(
+            "touch mnt/f; chown 65534:65534 mnt/f; chmod 2644 mnt/f; user setfacl -m u:1:r mnt/f
+             test $(stat -c %a mnt/f) = 2644",
+        )
+        .ok();
 }
