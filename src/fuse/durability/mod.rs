@@ -98,10 +98,15 @@ impl Durability {
     }
 
     fn answer_doorbell(&self) -> Result<()> {
+        // Programs can write to a mapping after its pages have been collected. A `sync` that begins
+        // then must ring again, and would only wait for this ring if it found no dirty page.
+        if !self.writers.mappable().is_empty() {
+            let _ = self.doorbell.arm();
+        }
         let collected = self.writers.flush_mapped_writes(&self.cache);
         let synced = self.volume.sync().and(collected);
-        // The next `sync` must ring too if this one has failed, or if programs can still write to a
-        // mapping.
+        // The next `sync` must ring too if this one has failed. For a mapping, this is a second try
+        // in case no helper could be started above.
         if synced.is_err() || !self.writers.mappable().is_empty() {
             let _ = self.doorbell.arm();
         }

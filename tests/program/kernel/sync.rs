@@ -40,11 +40,20 @@ fn helpers(rig: &Rig) -> Vec<u32> {
     listed.split_whitespace().map(|pid| pid.parse().unwrap()).collect()
 }
 
-/// The helper process that holds the loop device. The other one, which has tested that a `sync` is
-/// noticed, ends by itself.
+/// Waits until the daemon's only helper process is the one that holds the loop device. Others come
+/// and go, since any test's `sync` may start one.
 fn lasting_helper(rig: &Rig) -> u32 {
-    wait_for("a single helper", || helpers(rig).len() == 1);
-    helpers(rig)[0]
+    let holds_device = |pid: u32| {
+        let open = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+        let mut paths = open.flat_map(|it| fs::read_link(it.path()));
+        paths.any(|path| path.to_string_lossy().starts_with("/dev/loop"))
+    };
+    let mut found = Vec::new();
+    wait_for("a single helper", || {
+        found = helpers(rig);
+        found.len() == 1 && holds_device(found[0])
+    });
+    found[0]
 }
 
 fn sync_covers_every_kind_of_change(options: &str) {
@@ -189,6 +198,50 @@ fn mapped_file(rig: &Rig) -> (File, memmap2::MmapMut) {
 fn assert_stores_are_kept(rig: &mut Rig) {
     rig.mount("");
     assert!(fs::read(rig.at("mapped")).unwrap() == vec![1; MAPPED_BYTES]);
+}
+
+/// Keeps a process stopped until this is dropped, so that a failed test can still clean up.
+struct Stopped(u32);
+
+impl Stopped {
+    fn new(pid: u32) -> Self {
+        signal(pid, Signal::STOP);
+        Self(pid)
+    }
+}
+
+impl Drop for Stopped {
+    fn drop(&mut self) {
+        signal(self.0, Signal::CONT);
+    }
+}
+
+/// A program may have written to its mapping since the first `sync` collected the pages, so it is
+/// not enough for the second to wait for the first.
+#[test]
+#[ignore = "needs root and Linux 5.15"]
+fn a_sync_during_the_commit_of_another_rings_again_if_a_file_is_mapped() {
+    let (lower, mut upper) = (small_volume("nosyncfs"), Rig::empty());
+    upper.pool = lower.at("pool");
+    upper.init("--nodes 3");
+    upper.mount("");
+    let device = File::open(upper.shell("findmnt -no SOURCE mnt").ok().out().trim()).unwrap();
+    let in_flight = loop_device(&upper).0.replace("diskseq", "inflight");
+    let (file, _pages) = mapped_file(&upper);
+    file.sync_all().unwrap();
+    // The commit of this change lasts until the lower volume goes on.
+    let stopped = Stopped::new(lower.pid());
+    file.set_modified(std::time::UNIX_EPOCH).unwrap();
+    wait_for("a second write of the loop device", || {
+        // This starts to write the device's dirty pages, as `sync` does, but does not wait.
+        // SAFETY: the call takes no memory.
+        let status =
+            unsafe { libc::sync_file_range(device.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+        assert_eq!(status, 0);
+        fs::read_to_string(&in_flight).unwrap().split_whitespace().nth(1) == Some("2")
+    });
+    drop(stopped);
+    rustix::fs::syncfs(&file).unwrap();
 }
 
 #[test]
