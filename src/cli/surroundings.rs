@@ -8,7 +8,7 @@ use crate::node::discovery::probe::{self, ProbeResult};
 use crate::node::host::devices::DeviceStack;
 use crate::node::host::{HostStorage, mounts};
 use crate::node::names::META_DIR;
-use crate::node::s3;
+use crate::format::address::NodeAddress;
 
 /// Returns the id of the volume of which `dir` is a node, if it is one.
 pub(crate) fn volume_at(dir: &Path) -> Option<VolumeId> {
@@ -20,7 +20,7 @@ pub(crate) fn volume_at(dir: &Path) -> Option<VolumeId> {
 
 /// Returns the node whose directory contains a resolved path, and that node's volume.
 pub(crate) fn enclosing_node(path: &Path) -> Option<(&Path, VolumeId)> {
-    let mut dirs = path.ancestors().skip(1).filter(|_| !s3::is_address(path));
+    let mut dirs = path.ancestors().skip(1).filter(|_| NodeAddress::of(path).is_path());
     dirs.find_map(|dir| Some((dir, volume_at(dir)?)))
 }
 

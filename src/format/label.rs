@@ -7,6 +7,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::address::NodeAddress;
 use super::encryption::ENCRYPTION;
 use super::nodes::{MAX_MEMBERS, NodeId, Nodes};
 use crate::code::MAX_NODES;
@@ -202,8 +203,7 @@ impl Label {
         (self.node.get() + 1..=MAX_MEMBERS).contains(&locations.len())
             && self.layout.roster().is_valid()
             && locations.iter().all(|location| {
-                location.path().is_absolute()
-                    || location.is_bucket() && location.path().starts_with("s3:")
+                NodeAddress::of(location.path()).is_valid_in_label(location.is_bucket())
             })
     }
 }

@@ -5,6 +5,7 @@
 //! |---|---|
 //! | `codec` | Serialisation, checksums, and the envelope around every stored record |
 //! | `nodes`, `stripe` | Node numbers, sets of them, and the node at each position of a stripe |
+//! | `address` | The kinds of a node's address, and their syntax |
 //! | `label` | Which volume and node a directory is, and where the others are |
 //! | `superblock`, `history`, `node_record` | The superblock and its parts |
 //! | `pack`, `shard` | A pack's record, and the header before each shard |
@@ -23,6 +24,7 @@
 //!
 //! Nothing here does I/O or takes a lock.
 
+pub(crate) mod address;
 pub(crate) mod codec;
 pub(crate) mod election;
 pub(crate) mod encryption;

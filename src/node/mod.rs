@@ -34,31 +34,21 @@
 //!
 //! # Adding a kind of node
 //!
-//! If the new storage is an object store that lists and reads what was just written, implement only
-//! [`ObjectStore`](storage::objects::ObjectStore), in a folder beside [`s3`], and do step 3. The
-//! [`bucket`] backend does the rest. Otherwise:
-//!
-//! 1. Make a folder beside [`directory`] and [`bucket`], with a type that implements `NodeBackend`
-//!    and its five parts: `PackBackend`, `JournalBackend`, `SuperblockBackend`, `LockBackend` and
-//!    `SpaceBackend`. [`backend`] gives the contract, and [`io::errors`] the error kinds to return.
-//! 2. Put its raw calls behind a small trait in [`storage`], which [`Storage`](storage::Storage)
-//!    opens, so that the simulator can make them fail. Add a variant for it to `NodeStorage` in
-//!    [`open`]. That is the only place that chooses a backend.
-//! 3. Teach the places in the table below to recognise its addresses.
-//! 4. Give the simulator's `Storage` a model of it, and describe its files in `docs/format.md`.
-//!
-//! | Where | What it knows of `s3://` |
-//! |---|---|
-//! | `host/mod.rs` | Opens an address as an object store, and gives its default size and server |
-//! | `host/mounts/resolve.rs` | Gives an address its one spelling, and refuses any other scheme |
-//! | `discovery/path_list.rs` | Does not split a list of paths at the colon of an address |
-//! | `volume/resolve.rs`, `cli/target/liveness.rs`, `cli/target/dead_mounts.rs` | Tell an address from a list. The first also refuses keys in an address. |
-//! | `discovery/path_mapping.rs` | Accepts an address as the place to which a node has moved |
-//! | `format/label.rs` | Counts a label as damaged if a location is neither absolute nor a bucket at `s3:` |
-//! | `admin/control/protocol.rs` | Compares servers before it takes a daemon for the one of an address |
-//! | `cli/daemon/detach.rs` | Notes the working directory for relative paths in the S3 settings |
-//! | `error.rs`, `cli/failure.rs`, the help in `cli/commands/` | Name the form of an address |
-//! | `cli/surroundings.rs`, `cli/args/bucket_size.rs`, `cli/report/advice.rs` | Looks for no volume above an address, allows `--size`, and words its advice |
+//! 1. Add a variant and its scheme to [`NodeAddress`](crate::format::address::NodeAddress), the one
+//!    type that knows the syntax of addresses. The compiler then points at each question that the
+//!    new kind must answer: that type's methods, and in [`host`] how it is opened and which server
+//!    it is on.
+//! 2. Write its backend. An object store that lists and reads what was just written needs only an
+//!    [`ObjectStore`](storage::objects::ObjectStore), in a folder beside [`s3`]. The [`bucket`]
+//!    backend does the rest, so skip step 3. Anything else needs a folder beside [`directory`],
+//!    with a type that implements `NodeBackend` and its five parts: `PackBackend`,
+//!    `JournalBackend`, `SuperblockBackend`, `LockBackend` and `SpaceBackend`. [`backend`] gives
+//!    the contract, and [`io::errors`] the error kinds to return.
+//! 3. Add a variant to `NodeStorage` in [`open`], the only place that chooses a backend. Put the
+//!    raw calls behind a small trait in [`storage`], which [`Storage`](storage::Storage) opens, and
+//!    give the simulator a model of it, so that it can make them fail.
+//! 4. Tell users. Describe its files in `docs/format.md`, and search for `s3://` to find the help
+//!    and the messages that list the forms of an address.
 //!
 //! Two rules limit a new kind:
 //!
@@ -66,7 +56,7 @@
 //!   and the layers above choose their sizes, probes and ballast by that. A new kind passes for one
 //!   of the two. A third kind, or a new scheme in a label, is a change of the format.
 //! - An address names no server, because labels store it: a forged label could otherwise send the
-//!   user's credentials anywhere. The server comes from the user's settings; see `s3/address.rs`.
+//!   user's credentials anywhere. The server comes from the user's settings.
 //!
 //! # Locks
 //!

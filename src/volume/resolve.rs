@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use crate::error::{Error, Result};
 use crate::node::discovery::locate;
 use crate::node::host::mounts;
-use crate::node::s3::{S3Address, has_keys};
+use crate::format::address::NodeAddress;
 
 /// The absolute form of a path or of a bucket's address.
 pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
@@ -17,7 +17,7 @@ pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
 pub(crate) fn resolve_volume(name: &Path) -> Result<PathBuf> {
     refuse_keys(name)?;
     let paths = locate::split_list(name, |path| {
-        path.symlink_metadata().is_ok() || S3Address::parse(path).is_ok()
+        path.symlink_metadata().is_ok() || NodeAddress::of(path).is_valid_url()
     });
     let paths = paths.iter().map(|path| resolve(path).map(PathBuf::into_os_string));
     Ok(paths.collect::<Result<Vec<_>>>()?.join(":".as_ref()).into())
@@ -26,5 +26,5 @@ pub(crate) fn resolve_volume(name: &Path) -> Result<PathBuf> {
 /// Fails if a bucket's address has access keys in it. This check comes first, since any other error
 /// would print the address, and the keys with it.
 pub(crate) fn refuse_keys(name: &Path) -> Result<()> {
-    if has_keys(name) { Err(Error::KeysInAddress) } else { Ok(()) }
+    if NodeAddress::of(name).has_keys() { Err(Error::KeysInAddress) } else { Ok(()) }
 }

@@ -11,7 +11,8 @@ use crate::code::CodeKind;
 use crate::config::admin::STATUS_BASE_TIMEOUT;
 use crate::crypto::Passphrase;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::node::s3;
+use crate::format::address::NodeAddress;
+use crate::node::host::server_of;
 
 /// What a command can ask of a volume, mounted or not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -113,12 +114,13 @@ impl DaemonInfo {
         let nodes = || nodes.iter().map(Path::new);
         // With other S3 settings than the daemon's, the same address names a bucket on another
         // server.
-        let bucket = PathBuf::from_iter(path.components().take(2));
-        let is_on_this_server = |(node, server): (&Path, &OsString)| {
-            node.starts_with(&bucket) && s3::server_of(node).is_some_and(|it| *server == *it)
+        let is_on_same_server = |bucket: PathBuf| {
+            nodes().zip(node_mount_points).any(|(node, server)| {
+                node.starts_with(&bucket) && server_of(node).is_some_and(|it| *server == *it)
+            })
         };
         (volume == path || nodes().any(|node| node == path || node.parent() == Some(path)))
-            && (!s3::is_address(path) || nodes().zip(node_mount_points).any(is_on_this_server))
+            && NodeAddress::of(path).bucket().is_none_or(is_on_same_server)
     }
 
     /// How long the daemon may take over a request that should be quick, such as the status.

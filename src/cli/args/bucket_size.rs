@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::cli::failure::CommandError;
 use crate::config::cli::MIN_BUCKET_NODE_BYTES;
-use crate::node::s3::is_address;
+use crate::format::address::NodeAddress;
 
 /// The size that the user has given for new nodes in buckets, if any.
 #[derive(clap::Args)]
@@ -24,7 +24,8 @@ impl BucketSize {
     /// Returns the size, if one was given. Fails if none of `nodes` is in a bucket, because the
     /// size would then be ignored.
     pub fn for_nodes(&self, nodes: &[impl AsRef<Path>]) -> Result<Option<u64>, CommandError> {
-        match self.size.is_none() || nodes.iter().any(|node| is_address(node.as_ref())) {
+        let has_bucket = nodes.iter().any(|node| NodeAddress::of(node.as_ref()).is_in_bucket());
+        match self.size.is_none() || has_bucket {
             true => Ok(self.size),
             false => Err(CommandError::SizeWithoutBucket),
         }

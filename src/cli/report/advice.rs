@@ -8,7 +8,7 @@ use std::path::Path;
 use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::cluster::DIVERGED;
 use crate::node::member::NodeState;
-use crate::node::s3::is_address;
+use crate::format::address::NodeAddress;
 use crate::text;
 use crate::volume::snapshots_cause_shortage;
 
@@ -224,7 +224,8 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
                 "{remedy}. To use a new disk instead, run: epsfs replace {target} {first} NEW-DIR"
             )
         };
-        let bucket = status.node(*first).map(|it| &it.path).filter(|it| is_address(it.as_ref()));
+        let path = status.node(*first).map(|it| &it.path);
+        let bucket = path.filter(|it| NodeAddress::of(it.as_ref()).is_in_bucket());
         let is_at_quota = status.node(*first).is_some_and(|it| it.at_quota);
         let rebuilding = match status.automatic_repair {
             true => "the node is rebuilt by itself.".into(),

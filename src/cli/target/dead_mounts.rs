@@ -18,7 +18,7 @@ use crate::fuse;
 use crate::node::discovery::locate::split_list;
 use crate::node::host::mounts::{self, Mount};
 use crate::node::names::META_DIR;
-use crate::node::s3::{S3Address, is_address};
+use crate::format::address::NodeAddress;
 
 /// A volume's id, which tells it from other volumes, and its nodes' paths, which tell it from its
 /// own copies.
@@ -77,9 +77,9 @@ impl VolumeIdentity {
         let is_near = |place: &Path| {
             self.nodes.iter().any(|node| node == place || node.parent() == Some(place))
         };
-        let places = split_list(source, |it| is_near(it) || S3Address::parse(it).is_ok());
-        // Any user can put a source in the mount table, so no S3 server that it names is contacted.
-        let is_local = !places.iter().any(|place| is_address(place));
+        let places = split_list(source, |it| is_near(it) || NodeAddress::of(it).is_valid_url());
+        // Any user can put a source in the mount table, so no server that it names is contacted.
+        let is_local = places.iter().all(|place| NodeAddress::of(place).is_path());
         places.iter().any(|place| is_near(place))
             || is_local
                 && read_labels(source).is_ok_and(|found| {

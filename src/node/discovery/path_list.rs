@@ -7,10 +7,12 @@ use std::path::{Path, PathBuf};
 
 use itertools::Itertools;
 
-/// Splits `name` at each `:`, except within an `s3://` address and within a path that `exists`.
+use crate::format::address::NodeAddress;
+
+/// Splits `name` at each `:`, except within a URL and within a path that `exists`.
 pub(crate) fn split_list(name: &Path, exists: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
     let parts = name.as_os_str().as_bytes().split(|byte| *byte == b':').map(Vec::from);
-    let join_address = |first: Vec<u8>, next: Vec<u8>| match first.eq_ignore_ascii_case(b"s3")
+    let join_address = |first: Vec<u8>, next: Vec<u8>| match NodeAddress::is_scheme(&first)
         && next.starts_with(b"//")
     {
         true => Ok([first, next].join(&b':')),

@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::format::label::Label;
-use crate::node::s3::S3Address;
+use crate::format::address::NodeAddress;
 
 /// Says that the paths under `old` are now under `new`.
 pub(super) struct PathMapping {
@@ -49,7 +49,7 @@ impl PathMapping {
         if moved.is_absolute() {
             Some(moved)
         } else {
-            S3Address::parse(&moved).ok().map(|it| it.path())
+            NodeAddress::of(&moved).canonical_url().ok()
         }
     }
 

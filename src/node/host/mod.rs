@@ -29,11 +29,20 @@ use super::s3;
 use super::storage::objects::ObjectStore;
 use super::storage::{Devices, FileOwner, Storage, StorageDir, read_small};
 use crate::error::is_shortage;
+use crate::format::address::NodeAddress;
 use crate::format::files::{parse_label, parse_superblock};
 use crate::format::label::UNLIMITED_BYTES;
 use devices::DeviceStack;
 use dir::HostDir;
 use rights::NodeRights;
+
+/// Returns the server that the user's settings give an address. A path has none.
+pub(crate) fn server_of(address: &Path) -> Option<String> {
+    match NodeAddress::of(address) {
+        NodeAddress::Path(_) => None,
+        NodeAddress::S3(url) => s3::server_of(url),
+    }
+}
 
 /// The real storage of one volume. Each volume needs its own, because it remembers on whose behalf
 /// root acts.
@@ -81,17 +90,20 @@ impl Storage for HostStorage {
     }
 
     fn bucket_bytes(&self, path: &Path) -> Option<u64> {
-        s3::is_address(path).then_some(UNLIMITED_BYTES)
+        NodeAddress::of(path).is_in_bucket().then_some(UNLIMITED_BYTES)
     }
 
     fn open_bucket(&self, path: &Path) -> io::Result<Option<Arc<dyn ObjectStore>>> {
-        match s3::is_address(path) {
-            true if !self.rights.may_use_own_credentials_for(path) => Err(io::Error::other(
+        let open = match NodeAddress::of(path) {
+            NodeAddress::Path(_) => return Ok(None),
+            NodeAddress::S3(_) => s3::open,
+        };
+        if !self.rights.may_use_own_credentials_for(path) {
+            return Err(io::Error::other(
                 "root does not lend its credentials to another user's volume; run this as that user",
-            )),
-            true => s3::open(path).map(Some),
-            false => Ok(None),
+            ));
         }
+        open(path).map(Some)
     }
 
     fn create_dir(&self, path: &Path, owner: Option<FileOwner>) -> io::Result<()> {
@@ -99,8 +111,8 @@ impl Storage for HostStorage {
     }
 
     fn mount_point(&self, path: &Path) -> PathBuf {
-        if s3::is_address(path) {
-            return s3::server_of(path).unwrap_or_default().into();
+        if !NodeAddress::of(path).is_path() {
+            return server_of(path).unwrap_or_default().into();
         }
         mounts::nearest(&mounts::list(), path).map_or("/".into(), |mount| mount.point.clone())
     }

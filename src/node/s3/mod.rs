@@ -1,7 +1,7 @@
 //! An S3 client: the [`ObjectStore`] for buckets on real servers.
 //!
-//! An `address` names a profile, a bucket and a prefix, but never a server. The `profile` is read
-//! from the environment and from AWS's `config_file`s. It gives an `account`: the server, its
+//! An [`S3Address`] names a profile, a bucket and a prefix, but never a server. The `profile` is
+//! read from the environment and from AWS's `config_file`s. It gives an `account`: the server, its
 //! `credentials`, and the connections to it (`socket`, `proxy`, `forwarding`).
 //!
 //! `prefix` turns each call on objects into signed requests. `exchange` sends one and repeats it as
@@ -13,7 +13,6 @@
 //! signed address. `OPENING` is held while an account is opened, and is taken before `ACCOUNTS`.
 
 mod account;
-mod address;
 mod compatibility;
 mod config_file;
 mod credentials;
@@ -39,8 +38,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::storage::objects::ObjectStore;
+use crate::format::address::S3Address;
 use account::S3Account;
-pub(crate) use address::{S3Address, has_keys, is_address};
 use prefix::S3Prefix;
 pub(crate) use profile::note_working_directory;
 
@@ -68,7 +67,7 @@ pub(super) fn open(path: &Path) -> io::Result<Arc<dyn ObjectStore>> {
 }
 
 /// Returns the server that the user's settings give an address.
-pub(crate) fn server_of(path: &Path) -> Option<String> {
+pub(super) fn server_of(path: &Path) -> Option<String> {
     Some(
         account_of(&S3Address::parse(path).ok()?)
             .ok()?

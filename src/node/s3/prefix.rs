@@ -20,7 +20,6 @@ use ureq::http::{HeaderMap, Method};
 use url::Url;
 
 use super::account::S3Account;
-use super::address::S3Address;
 use super::compatibility::{CheckedStore, CompatibilityCheck};
 use super::errors::unsupported;
 use super::exchange::Exchange;
@@ -30,6 +29,7 @@ use super::listing::ListingPage;
 use super::range::RangeAnswer;
 use super::refusal::header;
 use super::retries::RetryBudget;
+use crate::format::address::{S3Address, is_plain};
 use crate::config::bucket::{
     MAX_LISTING_PAGE_BYTES, MAX_PARALLEL_REQUESTS, MAX_POOL_ENTRIES, SIGNATURE_LIFETIME,
 };
@@ -350,7 +350,7 @@ impl ObjectStore for S3Prefix {
             seen += page.common_prefixes.len() + page.objects.len();
             Ok(seen < MAX_POOL_ENTRIES)
         })?;
-        names.retain(|name| super::address::is_plain(name));
+        names.retain(|name| is_plain(name));
         Ok(names)
     }
 

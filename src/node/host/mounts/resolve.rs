@@ -6,7 +6,7 @@ use std::path::{Component, Path, PathBuf};
 use std::{fs, io};
 
 use crate::node::host::{actor, fd};
-use crate::node::s3::{S3Address, is_address};
+use crate::format::address::NodeAddress;
 
 /// The kernel's limit on the symbolic links in one path.
 pub(in crate::node) const MAX_LINKS: usize = 40;
@@ -64,8 +64,9 @@ fn follow(
     let is_url = |it: &str| {
         it.bytes().all(|it| it.is_ascii_alphanumeric()) && !Path::new(&format!("{it}:")).exists()
     };
-    if is_address(path) || scheme.is_some_and(is_url) {
-        return S3Address::parse(path).map(|address| address.path());
+    let address = NodeAddress::of(path);
+    if !address.is_path() || scheme.is_some_and(is_url) {
+        return address.canonical_url();
     }
     let mut resolved = PathBuf::new();
     let mut rest = std::path::absolute(path)?;
