@@ -3,12 +3,12 @@
 use std::path::Path;
 
 use crate::cli::failure::CommandError;
+use crate::format::address::NodeAddress;
 use crate::format::label::VolumeId;
 use crate::node::discovery::probe::{self, ProbeResult};
 use crate::node::host::devices::DeviceStack;
 use crate::node::host::{HostStorage, mounts};
 use crate::node::names::META_DIR;
-use crate::format::address::NodeAddress;
 
 /// Returns the id of the volume of which `dir` is a node, if it is one.
 pub(crate) fn volume_at(dir: &Path) -> Option<VolumeId> {

@@ -144,7 +144,9 @@ impl S3Address {
         let text = url.to_string_lossy();
         let user = text.get(4..).and_then(|rest| rest.trim_start_matches('/').split_once('@'));
         let is_keys = |(id, secret): (&str, &str)| {
-            is_plain(id) && !secret.contains(':') && (!secret.starts_with('/') || secret.len() == 40)
+            is_plain(id)
+                && !secret.contains(':')
+                && (!secret.starts_with('/') || secret.len() == 40)
         };
         user.and_then(|(user, _)| user.split_once(':')).is_some_and(is_keys)
     }

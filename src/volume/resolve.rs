@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
+use crate::format::address::NodeAddress;
 use crate::node::discovery::locate;
 use crate::node::host::mounts;
-use crate::format::address::NodeAddress;
 
 /// The absolute form of a path or of a bucket's address.
 pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {

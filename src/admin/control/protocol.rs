@@ -10,8 +10,8 @@ use serde_json::Value;
 use crate::code::CodeKind;
 use crate::config::admin::STATUS_BASE_TIMEOUT;
 use crate::crypto::Passphrase;
-use crate::format::nodes::{NodeId, Nodes};
 use crate::format::address::NodeAddress;
+use crate::format::nodes::{NodeId, Nodes};
 use crate::node::host::server_of;
 
 /// What a command can ask of a volume, mounted or not.

@@ -7,8 +7,8 @@ use std::path::Path;
 
 use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::cluster::DIVERGED;
-use crate::node::member::NodeState;
 use crate::format::address::NodeAddress;
+use crate::node::member::NodeState;
 use crate::text;
 use crate::volume::snapshots_cause_shortage;
 

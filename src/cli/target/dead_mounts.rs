@@ -14,11 +14,11 @@ use super::liveness::connect_to_daemon;
 use crate::admin::control::{CallError, DaemonClient, DaemonInfo};
 use crate::admin::status::VolumeStatus;
 use crate::cli::failure::CommandError;
+use crate::format::address::NodeAddress;
 use crate::fuse;
 use crate::node::discovery::locate::split_list;
 use crate::node::host::mounts::{self, Mount};
 use crate::node::names::META_DIR;
-use crate::format::address::NodeAddress;
 
 /// A volume's id, which tells it from other volumes, and its nodes' paths, which tell it from its
 /// own copies.

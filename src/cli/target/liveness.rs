@@ -16,10 +16,10 @@ use crate::config::admin::SOCKET_RECREATE_TIMEOUT;
 use crate::config::cli::RETRY_INTERVAL;
 use crate::config::fuse::PING_TIMEOUT;
 use crate::error::Error;
+use crate::format::address::NodeAddress;
 use crate::fuse::{self, Liveness};
 use crate::node::discovery::locate::split_list;
 use crate::node::host::mounts::{self, Mount};
-use crate::format::address::NodeAddress;
 
 /// Connects to the daemon of `mount`, or fails with the reason why it cannot be reached.
 pub(crate) fn connect_to_daemon(mount: &Mount) -> Result<DaemonClient, CommandError> {
@@ -102,8 +102,9 @@ fn check_answers(point: &Path, within: Duration) -> Result<(), CommandError> {
 /// Fails if a path, or any path in a list, leads through a hung mount or ends inside a dead one.
 /// Call this before resolving the path, which would wait for the hung mount.
 pub(crate) fn check_path_responds(name: &Path) -> Result<(), CommandError> {
-    let is_one =
-        |it: &Path| !it.as_os_str().as_bytes().contains(&b':') || NodeAddress::of(it).is_valid_url();
+    let is_one = |it: &Path| {
+        !it.as_os_str().as_bytes().contains(&b':') || NodeAddress::of(it).is_valid_url()
+    };
     let paths = split_list(name, is_one).into_iter().chain([name.into()]);
     BTreeSet::from_iter(paths).iter().try_for_each(|path| check_each_step(path))
 }

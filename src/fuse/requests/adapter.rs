@@ -505,9 +505,9 @@ impl Filesystem for FuseAdapter {
         mut reply: ReplyDirectory,
     ) {
         let listed = self.list(inode, handle, position, false, |position, name, found| {
-                let attr = file_attr(found);
-                flow(reply.add(attr.ino, position, attr.kind, name))
-            });
+            let attr = file_attr(found);
+            flow(reply.add(attr.ino, position, attr.kind, name))
+        });
         answer!(reply, listed);
     }
 
@@ -520,9 +520,9 @@ impl Filesystem for FuseAdapter {
         mut reply: ReplyDirectoryPlus,
     ) {
         let listed = self.list(inode, handle, position, true, |position, name, found| {
-                let attr = file_attr(found);
-                flow(reply.add(attr.ino, position, name, ttl(found.id), &attr, generation(&found)))
-            });
+            let attr = file_attr(found);
+            flow(reply.add(attr.ino, position, name, ttl(found.id), &attr, generation(&found)))
+        });
         answer!(reply, listed);
     }
 

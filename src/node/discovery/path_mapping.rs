@@ -5,8 +5,8 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::format::label::Label;
 use crate::format::address::NodeAddress;
+use crate::format::label::Label;
 
 /// Says that the paths under `old` are now under `new`.
 pub(super) struct PathMapping {
@@ -46,11 +46,7 @@ impl PathMapping {
         // absolute paths too. Those have not moved.
         let rest = path.strip_prefix(&self.old).ok().filter(|rest| rest.is_relative())?;
         let moved: PathBuf = self.new.iter().chain(rest).collect();
-        if moved.is_absolute() {
-            Some(moved)
-        } else {
-            NodeAddress::of(&moved).canonical_url().ok()
-        }
+        if moved.is_absolute() { Some(moved) } else { NodeAddress::of(&moved).canonical_url().ok() }
     }
 
     /// Whether `path` lies on the new side of the mapping.

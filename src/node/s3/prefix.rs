@@ -29,10 +29,10 @@ use super::listing::ListingPage;
 use super::range::RangeAnswer;
 use super::refusal::header;
 use super::retries::RetryBudget;
-use crate::format::address::{S3Address, is_plain};
 use crate::config::bucket::{
     MAX_LISTING_PAGE_BYTES, MAX_PARALLEL_REQUESTS, MAX_POOL_ENTRIES, SIGNATURE_LIFETIME,
 };
+use crate::format::address::{S3Address, is_plain};
 use crate::format::codec;
 use crate::node::io::workers::Heartbeat;
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};

@@ -5,8 +5,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::{fs, io};
 
-use crate::node::host::{actor, fd};
 use crate::format::address::NodeAddress;
+use crate::node::host::{actor, fd};
 
 /// The kernel's limit on the symbolic links in one path.
 pub(in crate::node) const MAX_LINKS: usize = 40;
