@@ -39,10 +39,6 @@ pub(crate) const MAX_LISTING_PAGE_BYTES: u64 = 16 << 20;
 
 // Quotas
 
-/// File data may not spend this many of the ballast's first pieces, which add up to 1 MiB. They are
-/// kept for uploading deletions.
-pub(crate) const BALLAST_PIECES_FOR_DELETING: usize = 5;
-
 /// After a refusal, waiting writers ask the server at most this often whether it has space again.
 pub(crate) const QUOTA_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 

@@ -80,18 +80,31 @@ pub(crate) const BALLAST_DIVISOR: u64 = 128;
 
 /// The fraction on a file system that needs free space to make a file, as XFS does. A node can
 /// spend only its own ballast, so each must be large enough alone, however many nodes share the
-/// disk.
+/// disk. A bucket's ballast may grow to this fraction too, for a writer.
 pub(crate) const LARGE_BALLAST_DIVISOR: u64 = 16;
 
-/// The largest ballast on a disk. It is enough for some mounts and a few hundred syncs.
+/// The largest ballast on a disk, and the most that a bucket's keeps for deleting. It is enough for
+/// some mounts and a few hundred syncs.
 pub(crate) const MAX_BALLAST_BYTES: u64 = 1 << 20;
 
 /// The smallest ballast that is made. A smaller one would not last for a mount.
 pub(crate) const MIN_BALLAST_BYTES: u64 = 48 << 10;
 
-/// A bucket's ballast grows only to this fraction of its data, since each byte of it must be
-/// uploaded once.
+/// By itself, a bucket's ballast grows only to this fraction of its data, since each byte of it
+/// must be uploaded once.
 pub(crate) const BUCKET_BALLAST_DIVISOR: u64 = 32;
+
+/// For a writer that would otherwise wait, a bucket's ballast grows to this fraction of its data.
+/// The packs of a long write to a new volume then reach their full length within the first GiB.
+pub(crate) const WRITER_BALLAST_DIVISOR: u64 = 4;
+
+/// A pack's file takes its share of the data, and less than this fraction of that for its headers
+/// and its padding.
+pub(crate) const PACK_OVERHEAD_DIVISOR: u64 = 32;
+
+/// A node in a bucket has a ballast from this size on. For a smaller one, the ballast that a single
+/// write needs would be a large part of all that it may store.
+pub(crate) const BUCKET_BALLAST_FROM_BYTES: u64 = 8 << 20;
 
 /// The smallest ballast in a bucket. It has space for a shard of a metadata pack, or for a few
 /// rotations.

@@ -62,10 +62,6 @@ pub(crate) const MAX_MOVER_BONUS_BYTES: i64 = 1 << 20;
 /// node's size wavers a little, and its disk should be left to sleep.
 pub(crate) const REPLENISH_BALLAST_BELOW_QUARTERS: u64 = 3;
 
-/// A bucket's smallest ballast has space to seal a journal of this length, so a shorter journal
-/// needs no look at the ballast.
-pub(crate) const JOURNAL_BYTES_WITHIN_ANY_BALLAST: u64 = 512 << 10;
-
 // Growth must pay for two checkpoints, each at the price of metadata, and for some change log.
 const _: () = assert!(CHECKPOINT_GROWTH_COST > 2 * CHANGE_LOG_COST);
 const _: () = assert!(PASSPHRASE_LEASE_BYTES >= super::crypto::ARGON2_MEMORY_KIB as usize * 1024);

@@ -30,7 +30,6 @@ use super::superblock::SuperblockContents;
 use super::writer::JournalWriter;
 use crate::cluster::Cluster;
 use crate::cluster::placement::Placement;
-use crate::config::journal::{MAX_MIRRORED_DATA_BYTES, MIRRORED_DATA_DIVISOR};
 use crate::error::Result;
 use crate::format::entry::LogEntry;
 use crate::format::nodes::Nodes;
@@ -153,9 +152,13 @@ impl CommitWriter {
 
     /// Makes the buffered operations in `scope` durable.
     pub(super) fn commit(&mut self, scope: CommitScope) -> Result<()> {
-        if self.journal.is_some() {
-            let journal_bytes = self.parts.placement.lock().journal_limit_bytes();
-            let limit_bytes = (journal_bytes / MIRRORED_DATA_DIVISOR).min(MAX_MIRRORED_DATA_BYTES);
+        if let Some(journal) = &self.journal {
+            // Mirrored data is stored twice, and a bucket's ballast has space for only one such
+            // frame.
+            let limit_bytes = match journal.is_at_quota(&self.parts.cluster) {
+                true => 0,
+                false => self.parts.placement.lock().mirror_limit_bytes(),
+            };
             let Some(batch) = self.parts.buffer.take_batch(scope, limit_bytes) else {
                 return Ok(());
             };

@@ -106,6 +106,16 @@ impl PackSealer {
         }
     }
 
+    /// Returns once the oldest pack in the buffer is sealed, even if it was still open.
+    pub fn seal_oldest(&self) -> Result<()> {
+        self.cluster.quorum().check_quorate()?;
+        let oldest = self.buffer.first_unsealed();
+        if oldest == self.buffer.first_open() {
+            self.buffer.close_open_pack();
+        }
+        self.seal_before(oldest.after(1).min(self.buffer.first_open()))
+    }
+
     /// Returns once every pack before `end` is sealed, and seals those that nobody has claimed.
     /// All of those packs must be closed.
     pub(super) fn seal_before(&self, end: PackId) -> Result<()> {

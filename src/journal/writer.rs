@@ -99,6 +99,12 @@ impl JournalWriter {
                 >= (members.online() & roster.members).len().min(roster.parity() + 1)
     }
 
+    /// Whether a mirror lies in a bucket that has met its quota.
+    pub fn is_at_quota(&self, cluster: &Cluster) -> bool {
+        let buckets = self.name.mirrors & cluster.members().buckets();
+        buckets.iter().any(|id| cluster.members().node(id).ask_ballast(|it| it.is_at_quota()))
+    }
+
     /// Durably appends a frame with `entries`, and gives the journal back. Returns `None` if the
     /// journal would outgrow `limit_bytes`, or a mirror has failed.
     pub fn append(mut self, cluster: &Cluster, entries: &[u8], limit_bytes: usize) -> Option<Self> {

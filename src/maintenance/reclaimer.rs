@@ -68,8 +68,17 @@ impl SpaceReclaimer {
         fits: impl Fn(FreeSpace) -> bool,
     ) -> Result<()> {
         self.store.journal().sealer().throttle()?;
-        self.check_quota()?;
+        if self.store.ballast().is_at_quota() {
+            self.await_ballast(data_bytes)?;
+        }
         self.mover.help_clean(data_bytes)?;
+        self.make_space_for_cost(cost_bytes, fits)?;
+        // This comes last, because the mover's copies need the ballast too.
+        self.await_ballast(data_bytes)
+    }
+
+    /// Frees space until a change of `cost_bytes` `fits`, and leaves the mover what it needs.
+    fn make_space_for_cost(&self, cost_bytes: i64, fits: impl Fn(FreeSpace) -> bool) -> Result<()> {
         let space = self.free_space();
         if space.mover_bytes < 0 {
             self.regain_reserve();
@@ -137,17 +146,15 @@ impl SpaceReclaimer {
         self.store.space().free_space()
     }
 
-    /// At a server's quota, nothing is added until the buckets have their ballast back. A writer
-    /// also waits for the ballast to grow if the journal has outgrown it.
-    fn check_quota(&self) -> Result<()> {
-        let ballast = self.store.ballast();
-        if ballast.is_at_quota() {
-            self.delete_dead_packs(|| false)?;
+    /// Waits until the buckets' ballast covers `data_bytes` more. At a server's quota, only
+    /// deleting dead packs can make space for that.
+    fn await_ballast(&self, data_bytes: u64) -> Result<()> {
+        let cover = || self.store.ballast().cover(data_bytes);
+        if cover()? {
+            return Ok(());
         }
-        while (ballast.is_at_quota() || ballast.has_journal_outgrown_ballast())
-            && ballast.resize_bucket_ballast(true)
-        {}
-        if ballast.is_at_quota() { Err(self.store.space().no_space_error()) } else { Ok(()) }
+        self.delete_dead_packs(|| false)?;
+        if cover()? { Ok(()) } else { Err(self.store.space().no_space_error()) }
     }
 
     /// Whether the free space may soon grow by itself, so that a writer should wait instead of

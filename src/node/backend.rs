@@ -287,23 +287,55 @@ pub(crate) struct SalvagedBytes {
     pub fault: Option<io::Error>,
 }
 
+/// The sizes that matter to one bucket's ballast, at one moment.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct BallastSizes {
+    /// The part that file data may not spend, because it is kept for deleting.
+    pub kept_bytes: u64,
+    /// What the ballast grows to by itself, rounded down to whole pieces.
+    pub usual_bytes: u64,
+    /// What it takes to store a change that is to be admitted, if nothing else waits.
+    pub change_bytes: u64,
+    /// What it takes to store that change and all that waits already.
+    pub needed_bytes: u64,
+    /// What it takes to store any change and all that waits already. After the quota has been met,
+    /// writes resume once the ballast has this size and its usual one.
+    pub resume_bytes: u64,
+    /// The ballast grows for a writer only while it is smaller than this.
+    pub growth_limit_bytes: u64,
+}
+
+/// For whom a bucket's ballast is resized, which decides its size and its patience with the server.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum BallastPurpose {
+    /// Nobody waits.
+    Upkeep,
+    /// A writer wants to run further ahead, but could wait for its packs instead.
+    Speed,
+    /// A writer cannot go on without it.
+    Progress,
+}
+
 /// A ballast against a server's quota, which cannot be measured and shows only in refused uploads.
 /// Only `resize` waits for the server.
 pub(crate) trait QuotaBallast {
-    /// Whether the server has refused an upload for its quota since the ballast was last complete.
+    /// Whether the server has refused an upload for its quota, and the ballast has not been found
+    /// large enough for writes to resume since.
     fn is_at_quota(&self) -> bool;
+
+    /// Returns the address of the bucket, whose quota all nodes in it share.
+    fn bucket(&self) -> Option<&str>;
 
     /// Returns the length of the longest journal that this process has stored on the node.
     fn journal_bytes(&self) -> u64;
 
-    /// Whether the ballast is not known to have all the pieces that fit in `bytes`.
-    fn is_shorter_than(&self, bytes: u64) -> bool;
+    /// Returns the sum of the pieces that are known to be stored.
+    fn stored_bytes(&self) -> u64;
 
-    /// Whether `resize` has anything to do. After the server has refused something, that is
-    /// false for a while, which is short if a writer waits for the answer.
-    fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool;
+    /// Whether `resize` has anything to do. A server that has refused something is left alone for
+    /// a while.
+    fn needs_resizing(&self, sizes: BallastSizes, purpose: BallastPurpose) -> bool;
 
-    /// Stores or deletes a piece, on the way to a ballast of about `bytes`. Returns whether more
-    /// remains to be done.
-    fn resize(&self, bytes: u64) -> io::Result<bool>;
+    /// Stores or deletes at most one piece, on the way to the size that `purpose` calls for.
+    fn resize(&self, sizes: BallastSizes, purpose: BallastPurpose) -> io::Result<()>;
 }

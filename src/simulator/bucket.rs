@@ -75,11 +75,16 @@ impl ObjectStore for SimObjects {
             return Err(ErrorKind::StorageFull.into());
         }
         let was_sent = self.disk.is_running();
-        let stored = self.call(Call::Sync, |media| {
-            store(media, key, parts.concat());
-            Some(())
+        let (quota_bytes, object) =
+            (self.disk.machine().bays[self.bay].quota_bytes, parts.concat());
+        let answer = self.call(Call::Sync, |media| {
+            if quota_bytes.is_some_and(|quota| media.used_bytes() + object.len() > quota) {
+                return Some(Err(ErrorKind::StorageFull.into()));
+            }
+            store(media, key, object);
+            Some(Ok(()))
         });
-        stored.inspect_err(|_| {
+        answer.inspect_err(|_| {
             let mut machine = self.disk.machine();
             if let Some(delay) = machine.lateness().filter(|_| was_sent) {
                 machine.bays[self.bay].delayed_puts.push((
@@ -88,7 +93,7 @@ impl ObjectStore for SimObjects {
                     parts.concat(),
                 ));
             }
-        })
+        })?
     }
 
     fn len(&self, key: &str) -> io::Result<u64> {

@@ -45,6 +45,8 @@ pub(super) struct Bay {
     pub is_bucket: bool,
     /// How many of the next `PUT`s the bucket refuses for its quota.
     pub refused_puts: u32,
+    /// The bucket refuses a `PUT` that would take it past this size.
+    pub quota_bytes: Option<usize>,
     pub delayed_puts: Vec<DelayedPut>,
     /// Whether the bucket was wiped while `PUT`s were delayed. An old superblock may then be its
     /// only one.

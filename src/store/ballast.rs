@@ -5,15 +5,23 @@
 //! nothing, and gives them up when a write finds no space. The backends do that. This file decides
 //! when the ballast grows again, and tells when buckets have met their quota, and can store more
 //! only by giving up ballast. It has no lock.
+//!
+//! # Invariant
+//!
+//! A deletion is stored only after all that was written before it. So the buckets' ballast *covers*
+//! the write buffer: giving the ballast up makes space for all that waits there. Whoever adds to
+//! the buffer first calls [`BallastManager::cover`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::cluster::Cluster;
 use crate::cluster::placement::Placement;
-use crate::config::store::{JOURNAL_BYTES_WITHIN_ANY_BALLAST, REPLENISH_BALLAST_BELOW_QUARTERS};
+use crate::config::store::REPLENISH_BALLAST_BELOW_QUARTERS;
+use crate::error::Result;
 use crate::format::nodes::{NodeId, Nodes};
-use crate::node::backend::{NodeBackend, QuotaBallast};
+use crate::journal::{BufferedBytes, CommitScope, Journal};
+use crate::node::backend::{BallastPurpose, BallastSizes, NodeBackend, QuotaBallast};
 use crate::node::io::workers::IoPriority;
 use crate::pack::PackStore;
 use crate::runtime::Mutex;
@@ -23,6 +31,7 @@ pub(crate) struct BallastManager {
     cluster: Arc<Cluster>,
     placement: Arc<Mutex<Placement>>,
     packs: Arc<PackStore>,
+    journal: Arc<Journal>,
 }
 
 impl BallastManager {
@@ -30,14 +39,16 @@ impl BallastManager {
         cluster: &Arc<Cluster>,
         placement: &Arc<Mutex<Placement>>,
         packs: &Arc<PackStore>,
+        journal: &Arc<Journal>,
     ) -> Self {
-        Self { cluster: cluster.clone(), placement: placement.clone(), packs: packs.clone() }
+        let (cluster, placement) = (cluster.clone(), placement.clone());
+        Self { cluster, placement, packs: packs.clone(), journal: journal.clone() }
     }
 
     /// Gives each local directory that has space for it the ballast that it lacks, and each node on
-    /// a server one piece. Says whether a node that got a piece needs more, and so another call.
+    /// a server one piece. Says whether a node that got a piece may need more, in another call.
     pub fn replenish(&self) -> bool {
-        let mut has_more = self.resize_bucket_ballast(false);
+        let mut has_more = self.resize_buckets(&self.bucket_sizes(0), BallastPurpose::Upkeep);
         let members = self.cluster.members();
         let online = members.online();
         let overbooking = online.filter(|id| members.node(id).condition().space.overbooks_creation);
@@ -66,53 +77,108 @@ impl BallastManager {
     /// Whether new data would need buckets that have met their quota. Those can store more only by
     /// giving up ballast, which is kept for deleting.
     pub fn is_at_quota(&self) -> bool {
-        let members = self.cluster.members();
-        let full = members.buckets().filter(|id| self.ask_bucket(id, |it| it.is_at_quota()));
-        !full.is_empty() && !self.cluster.quorum().is_met_by(members.online() - full)
+        let full = self.buckets_at_quota();
+        !full.is_empty() && !self.is_quorate_without(full)
     }
 
-    /// Whether a mount might find no space to seal what the journal holds, were the quota met now.
-    pub fn has_journal_outgrown_ballast(&self) -> bool {
-        let is_short =
-            |(id, [least, _]): (_, [u64; 2])| self.ask_bucket(id, |it| it.is_shorter_than(least));
-        self.longest_journal_bytes() > JOURNAL_BYTES_WITHIN_ANY_BALLAST
-            && self.bucket_ballast_sizes().into_iter().any(is_short)
-    }
-
-    /// Brings each bucket's ballast a piece nearer to its size, and says whether more is to do. A
-    /// server that has refused a piece is asked again sooner if a `writer_waits` for the answer.
-    pub fn resize_bucket_ballast(&self, writer_waits: bool) -> bool {
-        if self.cluster.settings().is_new {
-            return false;
+    /// Waits until the buckets could store the write buffer and `added_bytes` more of data, even if
+    /// their quota were met now. The ballast grows for that up to its limit, and beyond that the
+    /// buffer is stored first. Returns false if the quota leaves no space for the ballast.
+    pub fn cover(&self, added_bytes: u64) -> Result<bool> {
+        let mut has_committed = false;
+        loop {
+            let (sizes, full) = (self.bucket_sizes(added_bytes), self.buckets_at_quota());
+            let buckets = Nodes::from_iter(sizes.keys().copied());
+            let stored_bytes = |id| self.ask_bucket(id, |it| it.stored_bytes());
+            let short = buckets.filter(|id| stored_bytes(id) < sizes[&id].needed_bytes);
+            if (short | full).is_empty() {
+                return Ok(true);
+            }
+            // Waiting for the buffer does not help these, so the change goes on without them if it
+            // can.
+            let unfit = full | short.filter(|id| stored_bytes(id) < sizes[&id].change_bytes);
+            let can_go_on = self.is_quorate_without(unfit);
+            let purpose = if can_go_on { BallastPurpose::Speed } else { BallastPurpose::Progress };
+            if self.resize_buckets(&sizes, purpose) {
+                continue;
+            }
+            if can_go_on && (short - unfit).is_empty() {
+                return Ok(true);
+            }
+            let buffered = self.journal.buffer().buffered_bytes();
+            if buffered.open_bytes + buffered.closed_bytes > 0 {
+                self.journal.sealer().seal_oldest()?;
+            } else if !std::mem::replace(&mut has_committed, true) {
+                self.journal.commit(CommitScope::All)?;
+            } else {
+                // If the servers fail for another reason, storing this change shows which.
+                return Ok(!self.is_at_quota());
+            }
         }
-        let priority = if writer_waits { IoPriority::Write } else { IoPriority::Immediate };
-        let start = |(id, [_, bytes]): (NodeId, [u64; 2])| {
-            self.ask_bucket(id, |it| it.needs_resizing(bytes, writer_waits)).then(|| {
+    }
+
+    fn is_quorate_without(&self, nodes: Nodes) -> bool {
+        self.cluster.quorum().is_met_by(self.cluster.members().online() - nodes)
+    }
+
+    /// The online nodes in buckets whose quota has been met, by themselves or by another node.
+    fn buckets_at_quota(&self) -> Nodes {
+        let buckets = self.online_buckets();
+        let refused = buckets.filter(|id| self.ask_bucket(id, |it| it.is_at_quota()));
+        if refused.is_empty() {
+            return refused;
+        }
+        let address = |id| self.ask_bucket(id, |it| it.bucket().map(str::to_owned));
+        let addresses = Vec::from_iter(refused.iter().filter_map(address));
+        refused | buckets.filter(|id| address(id).is_some_and(|it| addresses.contains(&it)))
+    }
+
+    /// Brings each bucket's ballast a piece nearer to its size, and says whether any has changed.
+    fn resize_buckets(
+        &self,
+        sizes: &BTreeMap<NodeId, BallastSizes>,
+        purpose: BallastPurpose,
+    ) -> bool {
+        let priority = match purpose {
+            BallastPurpose::Upkeep => IoPriority::Immediate,
+            _ => IoPriority::Write,
+        };
+        let start = |(&id, &sizes): (&NodeId, &BallastSizes)| {
+            self.ask_bucket(id, |it| it.needs_resizing(sizes, purpose)).then(|| {
                 self.cluster.members().node(id).run_in(priority, move |backend, _| {
-                    backend.quota_ballast().map_or(Ok(false), |ballast| ballast.resize(bytes))
+                    backend.quota_ballast().map(|it| it.resize(sizes, purpose)).transpose()
                 })
             })
         };
-        let jobs = Vec::from_iter(self.bucket_ballast_sizes().into_iter().filter_map(start));
-        jobs.into_iter().fold(false, |has_more, job| job.wait().unwrap_or(false) | has_more)
+        let jobs = Vec::from_iter(sizes.iter().filter_map(start));
+        jobs.into_iter().filter_map(|job| job.wait().ok().flatten()).count() > 0
     }
 
-    /// Asks a bucket's ballast. A node that has none answers with the default.
     fn ask_bucket<T: Default>(&self, id: NodeId, ask: impl FnOnce(&dyn QuotaBallast) -> T) -> T {
-        let backend = self.cluster.members().node(id).handle().backend();
-        backend.and_then(|backend| backend.quota_ballast().map(ask)).unwrap_or_default()
+        self.cluster.members().node(id).ask_ballast(ask)
     }
 
-    fn longest_journal_bytes(&self) -> u64 {
+    fn online_buckets(&self) -> Nodes {
         let buckets = self.cluster.members().buckets();
-        buckets.iter().map(|id| self.ask_bucket(id, |it| it.journal_bytes())).max().unwrap_or(0)
+        if buckets.is_empty() { buckets } else { buckets & self.cluster.members().online() }
     }
 
-    /// The least and the full size of the ballast, for each bucket that is online.
-    fn bucket_ballast_sizes(&self) -> BTreeMap<NodeId, [u64; 2]> {
-        let members = self.cluster.members();
-        let (buckets, journal_bytes) =
-            (members.buckets() & members.online(), self.longest_journal_bytes());
-        self.placement.lock().bucket_ballast_bytes(buckets, journal_bytes)
+    /// The sizes of the ballast for each bucket that is online, if `added_bytes` of data are to be
+    /// admitted. A volume that is just being created gets no ballast.
+    fn bucket_sizes(&self, added_bytes: u64) -> BTreeMap<NodeId, BallastSizes> {
+        let buckets = self.online_buckets();
+        if buckets.is_empty() || self.cluster.settings().is_new {
+            return BTreeMap::new();
+        }
+        let all = self.cluster.members().buckets().iter();
+        let journal_bytes = all.map(|id| self.ask_bucket(id, |it| it.journal_bytes())).max();
+        let BufferedBytes { open_bytes, closed_bytes, change_bytes } =
+            self.journal.buffer().buffered_bytes();
+        self.placement.lock().bucket_ballast_sizes(
+            buckets,
+            journal_bytes.unwrap_or(0),
+            (open_bytes + closed_bytes, change_bytes),
+            added_bytes,
+        )
     }
 }

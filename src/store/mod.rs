@@ -135,7 +135,7 @@ impl Store {
         packs: Arc<PackStore>,
         journal: Arc<Journal>,
     ) -> Self {
-        let ballast = Arc::new(BallastManager::new(&cluster, &placement, &packs));
+        let ballast = Arc::new(BallastManager::new(&cluster, &placement, &packs, &journal));
         let space =
             Arc::new(SpaceAccounting::new(&cluster, &placement, &packs, &journal, &ballast));
         let migrator = Arc::new(ShardMigrator::new(&cluster, &placement, &packs, &journal));

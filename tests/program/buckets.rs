@@ -315,10 +315,11 @@ fn a_second_address_of_a_prefix_is_not_taken_for_another_place() {
 fn an_upload_that_moves_may_take_longer_than_the_timeout() {
     let (mut rig, server) = in_bucket("--nodes 3");
     rig.mount("node_timeout=3s");
-    wait_for("the ballast", || server.ballast_pieces() == 15);
+    // This write makes the ballast grow, so that only the second one's pack is counted.
+    write_synced(&rig.at("first"), &noise(0, 3 * MIB)).unwrap();
     server.ask_proxy("bytes_per_s=6e5");
-    write_synced(&rig.at("file"), &noise(1, 4 * MIB)).unwrap();
-    assert!(number(&server.ask_proxy("bytes_per_s=0")["bytes up"]) < 6.5 * MIB as f64);
+    write_synced(&rig.at("file"), &noise(1, 3 * MIB)).unwrap();
+    assert!(number(&server.ask_proxy("bytes_per_s=0")["bytes up"]) < 5.0 * MIB as f64);
     assert!(!rig.log().contains("does not answer"), "{}", rig.log());
 }
 

@@ -2,7 +2,7 @@
 //! copied.
 
 use std::fs;
-use std::io::Read;
+use std::io::{Read, Write};
 
 use crate::buckets::in_bucket;
 use crate::rig::*;
@@ -53,12 +53,11 @@ fn a_server_that_fails_its_trial_is_given_no_node() {
 #[test]
 #[ignore = "needs s3s-fs"]
 fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
-    // The last file's bytes fit in the ballast, or are given up by the unmount.
     for (lets_pass, file_bytes) in [(0, 300 << 10), (1, 300 << 10), (0, 12 * MIB)] {
         println!("files of {file_bytes} bytes, lets_pass={lets_pass}");
         let (mut rig, server) = in_bucket("--nodes 3");
         assert_eq!(server.ballast_pieces(), 0);
-        server.ask_proxy(&format!("quota={}&lets_pass={lets_pass}", 24 * MIB));
+        server.ask_proxy(&format!("quota={}&lets_pass={lets_pass}", 36 * MIB));
         rig.mount("");
         wait_for("the ballast", || server.ballast_pieces() == 15);
         write_synced(&rig.at("large"), &noise(0, 10 * MIB)).unwrap();
@@ -68,16 +67,9 @@ fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
         let refusal = (0..99).find_map(|name| write(&rig, name).err()).unwrap();
         assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
         assert_eq!(rustix::fs::statvfs(&rig.mnt).unwrap().f_bavail, 0);
-        if file_bytes < MIB {
-            rig.shell("rm mnt/0; sync mnt").ok();
-            rig.remount("");
-        } else {
-            rig.shell("epsfs unmount mnt").exits(1);
-            rig.reap(rig.pid());
-            rig.mount("");
-        }
-        // On a slow machine, timed commits have stored a part of the file that was refused.
-        rig.shell("rm -f mnt/large mnt/0; sync mnt").ok();
+        rig.shell("rm mnt/0; sync mnt").ok();
+        rig.remount("");
+        rig.shell("rm mnt/large; sync mnt").ok();
         wait_for("free space", || write(&rig, 100).is_ok());
         wait_for("the ballast", || server.ballast_pieces() >= 15);
         rig.remount("");
@@ -85,6 +77,30 @@ fn a_volume_at_its_servers_quota_deletes_syncs_mounts_and_takes_writes_again() {
         assert!(fs::read(rig.at("kept")).unwrap() == data[..1000]);
         rig.await_state("healthy");
     }
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_long_write_that_meets_the_quota_keeps_all_that_was_acknowledged() {
+    let (mut rig, server) = in_bucket("");
+    server.ask_proxy(&format!("quota={}", 80 * MIB));
+    rig.mount("");
+    write_synced(&rig.at("small"), b"small").unwrap();
+    let (data, mut file) = (noise(1, 64 * MIB), fs::File::create(rig.at("long")).unwrap());
+    let refusal = data.chunks(MIB).find_map(|part| file.write_all(part).err()).unwrap();
+    assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
+    let len = std::io::Seek::stream_position(&mut file).unwrap() as usize;
+    assert!(len >= 30 * MIB, "{len}");
+    file.sync_all().unwrap();
+    drop(file);
+    rig.shell("rm mnt/small; sync mnt").ok();
+    rig.remount("");
+    assert!(fs::read(rig.at("long")).unwrap() == data[..len]);
+    rig.shell("rm mnt/long; sync mnt").ok();
+    wait_for("free space", || write_synced(&rig.at("next"), &data[..2 * MIB]).is_ok());
+    rig.await_state("healthy");
+    assert!(!rig.log().contains("is full"), "{}", rig.log());
+    rig.unmount();
 }
 
 #[test]

@@ -6,37 +6,75 @@ use std::collections::BTreeMap;
 
 use super::Placement;
 use super::node_space::{DiskShare, SpaceAmount};
+use crate::config::journal::{MAX_APPEND_BYTES, MAX_MIRRORED_DATA_BYTES, MIRRORED_DATA_DIVISOR};
 use crate::config::node::MAX_BALLAST_FILES;
 use crate::config::placement::{
-    BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, FILLED_BY_OTHERS_BELOW_BYTES, LARGE_BALLAST_DIVISOR,
-    MAX_BALLAST_BYTES, MAX_PACK_BYTES, MIN_BALLAST_BYTES, MIN_BUCKET_BALLAST_BYTES,
-    MIN_JOURNAL_LIMIT_BYTES, SLACK_BYTES, SPARE_FILES,
+    BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, BUCKET_BALLAST_FROM_BYTES,
+    FILLED_BY_OTHERS_BELOW_BYTES, LARGE_BALLAST_DIVISOR, MAX_BALLAST_BYTES, MAX_BUCKET_PACK_BYTES,
+    MAX_PACK_BYTES, MIN_BALLAST_BYTES, MIN_BUCKET_BALLAST_BYTES, MIN_JOURNAL_LIMIT_BYTES,
+    PACK_OVERHEAD_DIVISOR, SLACK_BYTES, SPARE_FILES, WRITER_BALLAST_DIVISOR,
 };
 use crate::format::nodes::{NodeId, Nodes};
+use crate::node::backend::BallastSizes;
 
 impl Placement {
-    /// The least and the full size of the ballast for each of these buckets. The least size lets a
-    /// rotation seal what a journal of `journal_bytes` holds. A quota gives no warning, so the full
-    /// size grows until it has space for all the packs that may be in memory.
-    pub fn bucket_ballast_bytes(
+    /// The most file data that a commit mirrors in the journal.
+    pub fn mirror_limit_bytes(&self) -> usize {
+        (self.journal_limit_bytes() / MIRRORED_DATA_DIVISOR).min(MAX_MIRRORED_DATA_BYTES)
+    }
+
+    /// The sizes of the ballast for each of these buckets. A quota gives no warning, so a ballast
+    /// must have space to seal a journal of `journal_bytes`, the file data and the changes that
+    /// wait in memory, and the `added_bytes` of data that are to be admitted.
+    pub fn bucket_ballast_sizes(
         &self,
         buckets: Nodes,
         journal_bytes: u64,
-    ) -> BTreeMap<NodeId, [u64; 2]> {
-        let shards = (self.next_stripe_len() - self.parity) as u64;
-        // The margin is there because a ballast is rounded down to whole pieces, and because its
-        // first pieces are never given up for data.
-        let space_for =
+        (waiting_data_bytes, waiting_change_bytes): (u64, u64),
+        added_bytes: u64,
+    ) -> BTreeMap<NodeId, BallastSizes> {
+        let nodes = self.next_stripe_len() as u64;
+        let (shards, mirror_limit_bytes) = (nodes - self.parity as u64, self.mirror_limit_bytes());
+        // The margin is there because metadata has fewer data shards, and because the usual size is
+        // rounded down to whole pieces.
+        let with_margin =
             |bytes: u64| (3 * bytes / shards).min(bytes / shards + 5 * MAX_BALLAST_BYTES);
-        let least_bytes = (2 * MAX_BALLAST_BYTES / shards).max(MIN_BUCKET_BALLAST_BYTES)
-            + space_for(journal_bytes);
-        let sizes = |share: &DiskShare| {
-            let grown =
-                (share.assigned_bytes / BUCKET_BALLAST_DIVISOR).min(space_for(MAX_PACK_BYTES));
-            let sizes = [least_bytes, least_bytes.max(grown)];
-            (share.node, sizes.map(|bytes| bytes.min(share.size.bytes / BALLAST_DIVISOR)))
+        // A commit may mirror some of the data before the pack is sealed.
+        let for_data = |bytes: u64| {
+            (bytes + bytes / PACK_OVERHEAD_DIVISOR) / shards + bytes.min(mirror_limit_bytes as u64)
         };
-        self.disk_shares.iter().filter(|share| buckets.contains(share.node)).map(sizes).collect()
+        let for_changes = waiting_change_bytes + with_margin(waiting_change_bytes);
+        let least_bytes = (2 * MAX_BALLAST_BYTES / shards).max(MIN_BUCKET_BALLAST_BYTES);
+        // A writer and the mover may be admitted at the same time, so each counts its bytes twice.
+        let (added_bytes, longest_bytes) = (2 * added_bytes, 2 * MAX_APPEND_BYTES as u64);
+        let sizes = |share: &DiskShare| {
+            if share.size.bytes < BUCKET_BALLAST_FROM_BYTES {
+                return BallastSizes::default();
+            }
+            let limit_bytes = share.size.bytes / BALLAST_DIVISOR;
+            let grown_bytes =
+                (share.assigned_bytes / BUCKET_BALLAST_DIVISOR).min(with_margin(MAX_PACK_BYTES));
+            let kept_bytes =
+                (least_bytes.max(grown_bytes).min(limit_bytes) / 2).min(MAX_BALLAST_BYTES);
+            let base_bytes = kept_bytes + with_margin(journal_bytes) + SLACK_BYTES / 2;
+            let with_waiting =
+                |bytes| base_bytes + for_changes + for_data(waiting_data_bytes + bytes);
+            let usual_bytes =
+                (least_bytes + with_margin(journal_bytes)).max(grown_bytes).min(limit_bytes);
+            let for_long_write = (share.assigned_bytes / WRITER_BALLAST_DIVISOR)
+                .min(base_bytes + for_data(MAX_BUCKET_PACK_BYTES * shards / nodes))
+                .min(share.size.bytes / LARGE_BALLAST_DIVISOR);
+            BallastSizes {
+                kept_bytes,
+                usual_bytes,
+                change_bytes: base_bytes + for_data(added_bytes),
+                needed_bytes: with_waiting(added_bytes),
+                resume_bytes: with_waiting(longest_bytes),
+                growth_limit_bytes: for_long_write.max(base_bytes + for_data(longest_bytes)),
+            }
+        };
+        let shares = self.disk_shares.iter().filter(|share| buckets.contains(share.node));
+        shares.map(|share| (share.node, sizes(share))).collect()
     }
 
     /// The size of the ballast for each of `nodes` that has headroom for one. Those in

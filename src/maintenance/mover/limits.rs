@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::job::MoveJob;
 use crate::config::meta::WRITE_STEP_BYTES;
+use crate::error::Result;
 use crate::format::pack::PackId;
 use crate::maintenance::metadata_gc::MetadataGc;
 use crate::store::Store;
@@ -28,6 +29,11 @@ impl MoveLimits {
     /// The most that one step copies.
     pub fn step_bytes(&self) -> usize {
         WRITE_STEP_BYTES.min(self.segment_bytes() as usize).max(1)
+    }
+
+    /// Waits until the buckets' ballast covers a copy of so many bytes, and says whether it does.
+    pub fn cover(&self, bytes: u64) -> Result<bool> {
+        self.store.ballast().cover(bytes)
     }
 
     /// The bytes of a pack that are in use, which repacking it must copy.

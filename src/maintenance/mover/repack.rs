@@ -211,6 +211,9 @@ impl Repacker {
         self.journal.ensure_writable()?;
         self.checkpointer.limit_backlog();
         self.journal.sealer().throttle()?;
+        if !self.limits.cover(parts_len as u64)? {
+            return Err(Error::NoSpace);
+        }
         self.metadata.write(|transaction| {
             let mut rest = &bytes[..];
             for (part, is_read) in parts {

@@ -2,10 +2,10 @@
 //!
 //! A deletion must be uploaded before any pack may go. So [`BucketBallast`] stands between the node
 //! and its objects, and answers an upload that meets the quota by deleting its last *piece* and
-//! trying again. From then on the ballast reports that it is at its quota, until it is complete
-//! again. File data never gets the space of the first pieces. Nodes in one bucket share its quota,
-//! so a node that has no pieces left spends those of the others. A piece's number gives its length,
-//! so no key has two contents.
+//! trying again. From then on the ballast reports that it is at its quota, until it is large
+//! enough for writes to resume. File data never gets the space of the first pieces. Nodes in one
+//! bucket share its quota, so a node that has no pieces left spends those of the others. A piece's
+//! number gives its length, so no key has two contents.
 //!
 //! `changing` is held while pieces are listed, stored or deleted, and is taken before `state`. No
 //! request is made under `state`.
@@ -18,10 +18,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::keys::{self, MetaKey, MetaKind};
-use crate::config::bucket::{
-    BALLAST_PIECES_FOR_DELETING, BALLAST_RETRY_INTERVAL, QUOTA_RETRY_INTERVAL,
-};
-use crate::node::backend::QuotaBallast;
+use crate::config::bucket::{BALLAST_RETRY_INTERVAL, QUOTA_RETRY_INTERVAL};
+use crate::node::backend::{BallastPurpose, BallastSizes, QuotaBallast};
 use crate::node::io::errors::is_out_of_space;
 use crate::node::lock_owner::LockOwner;
 use crate::node::storage::StorageDir;
@@ -47,18 +45,52 @@ fn pieces_within(bytes: u64) -> usize {
     totals.take_while(|total| *total <= bytes).count()
 }
 
+/// Rounds a size down to whole pieces.
+fn round_down(bytes: u64) -> u64 {
+    (0..pieces_within(bytes)).map(piece_bytes).sum()
+}
+
+/// Returns the size from which a ballast that has met the quota lets writes resume.
+fn resume_bytes(sizes: BallastSizes) -> u64 {
+    sizes.resume_bytes.max(round_down(sizes.usual_bytes))
+}
+
+/// Returns how many pieces a ballast may keep. It is well above what the ballast grows to, so that
+/// a size which wavers costs no uploads.
+fn most_pieces(sizes: BallastSizes) -> usize {
+    pieces_within(2 * sizes.growth_limit_bytes.max(resume_bytes(sizes))) + 1
+}
+
 #[derive(Default)]
 struct State {
     /// The numbers of the pieces that exist, once they have been listed.
     pieces: Option<BTreeSet<usize>>,
-    /// How many pieces the ballast should have.
-    wanted: usize,
+    /// How many of the first pieces are kept for deleting.
+    kept: usize,
+    /// How many pieces have been deleted for refused uploads.
+    spent: u64,
     is_at_quota: bool,
     /// The longest journal that this process has stored here.
     journal_bytes: u64,
     /// When the server last refused something, unless packs have been deleted or a piece has been
     /// stored since.
     refused_at: Option<Instant>,
+}
+
+impl State {
+    fn stored_bytes(&self) -> u64 {
+        self.pieces.iter().flatten().copied().map(piece_bytes).fold(0, u64::saturating_add)
+    }
+
+    /// Whether the ballast should get another piece, or has yet to be listed.
+    fn is_short(&self, sizes: BallastSizes, purpose: BallastPurpose) -> bool {
+        let wanted_bytes = match purpose {
+            _ if self.is_at_quota => resume_bytes(sizes),
+            BallastPurpose::Upkeep => round_down(sizes.usual_bytes),
+            _ => sizes.needed_bytes.min(sizes.growth_limit_bytes),
+        };
+        self.pieces.is_none() || self.stored_bytes() < wanted_bytes
+    }
 }
 
 /// The ballast of one bucket node, and a wrapper around that node's objects.
@@ -73,21 +105,22 @@ impl BucketBallast {
         Arc::new(Self { objects, state: Mutex::default(), changing: Default::default() })
     }
 
-    fn resize_locked(&self, bytes: u64) -> io::Result<bool> {
-        let (pieces, wanted) = (self.pieces()?, pieces_within(bytes));
-        self.state.lock().wanted = wanted;
-        if let Some(number) = (0..wanted).find(|number| !pieces.contains(number)) {
+    fn resize_locked(&self, sizes: BallastSizes, purpose: BallastPurpose) -> io::Result<()> {
+        self.state.lock().kept = pieces_within(sizes.kept_bytes);
+        let pieces = self.pieces()?;
+        if self.state.lock().is_short(sizes, purpose) {
+            let number = pieces.iter().zip(0..).take_while(|(piece, at)| *piece == at).count();
             let parts = vec![&ZEROS[..]; piece_bytes(number) as usize / ZEROS.len()];
             self.objects.put(&keys::ballast(number), &parts)?;
             let state = &mut *self.state.lock();
             state.pieces.iter_mut().for_each(|pieces| _ = pieces.insert(number));
             state.refused_at = None;
-            if pieces.range(..wanted).count() + 1 < wanted {
-                return Ok(true);
-            }
+        } else {
+            self.delete_last(most_pieces(sizes))?;
         }
-        self.state.lock().is_at_quota = false;
-        self.delete_last(pieces_within(2 * bytes))
+        let state = &mut *self.state.lock();
+        state.is_at_quota &= state.is_short(sizes, purpose);
+        Ok(())
     }
 
     fn pieces(&self) -> io::Result<BTreeSet<usize>> {
@@ -110,10 +143,10 @@ impl BucketBallast {
         Ok(true)
     }
 
-    fn note_refusal(&self, error: &io::Error) {
+    fn note_refusal(&self, is_at_quota: bool) {
         let mut state = self.state.lock();
         state.refused_at = Some(Instant::now());
-        state.is_at_quota |= is_out_of_space(error);
+        state.is_at_quota |= is_at_quota;
     }
 
     /// Whether the node names an owner besides `own` that may be running.
@@ -129,23 +162,20 @@ impl BucketBallast {
     }
 
     /// Deletes a piece so that storing `key` can be tried again, and returns whether it did.
-    fn spend_on(&self, key: &str, error: &io::Error) -> bool {
+    fn spend_on(&self, key: &str) -> bool {
         let _guard = self.changing.lock();
-        self.note_refusal(error);
+        self.note_refusal(true);
         // A process that is registering may yet be refused, and the ballast is then another's.
         if let Some(MetaKey { kind: MetaKind::Owner(own), .. }) = MetaKey::parse(key)
             && self.has_other_owner(&own).unwrap_or(true)
         {
             return false;
         }
-        let wanted = self.state.lock().wanted;
-        let kept = match keys::parse_pack(key) {
-            Some(name) if !name.pack.is_metadata() => {
-                wanted.saturating_sub(1).clamp(1, BALLAST_PIECES_FOR_DELETING)
-            }
-            _ => 0,
-        };
-        self.delete_last(kept).unwrap_or(false)
+        let is_data = keys::parse_pack(key).is_some_and(|name| !name.pack.is_metadata());
+        let kept = if is_data { self.state.lock().kept.max(1) } else { 0 };
+        let is_spent = self.delete_last(kept).unwrap_or(false);
+        self.state.lock().spent += u64::from(is_spent);
+        is_spent
     }
 
     /// Lets the other nodes in the bucket spend this ballast, until its own node is unlocked.
@@ -158,12 +188,11 @@ impl BucketBallast {
         SHARED.lock().retain(|it| it.strong_count() > 0 && !std::ptr::eq(it.as_ptr(), self));
     }
 
-    /// Spends a piece of this ballast, or else of another in the same bucket.
-    fn spend_any_on(&self, key: &str, error: &io::Error) -> bool {
-        let shared = Vec::from_iter(SHARED.lock().iter().filter_map(Weak::upgrade));
-        let address = self.objects.bucket_address();
-        let mut neighbours = shared.iter().filter(|it| it.objects.bucket_address() == address);
-        self.spend_on(key, error) || neighbours.any(|it| it.spend_on(key, error))
+    /// Returns the other ballasts in the same bucket.
+    fn neighbours(&self) -> Vec<Arc<Self>> {
+        let mut shared = Vec::from_iter(SHARED.lock().iter().filter_map(Weak::upgrade));
+        shared.retain(|it| !std::ptr::eq(&**it, self) && it.bucket() == self.bucket());
+        shared
     }
 
     /// Notes that packs have been deleted, so the server may have space again.
@@ -191,29 +220,39 @@ impl QuotaBallast for BucketBallast {
         self.state.lock().is_at_quota
     }
 
+    fn bucket(&self) -> Option<&str> {
+        self.objects.bucket_address()
+    }
+
     fn journal_bytes(&self) -> u64 {
         self.state.lock().journal_bytes
     }
 
-    fn is_shorter_than(&self, bytes: u64) -> bool {
-        self.state.lock().pieces.as_ref().is_none_or(|pieces| pieces.len() < pieces_within(bytes))
+    fn stored_bytes(&self) -> u64 {
+        self.state.lock().stored_bytes()
     }
 
-    fn needs_resizing(&self, bytes: u64, writer_waits: bool) -> bool {
+    fn needs_resizing(&self, sizes: BallastSizes, purpose: BallastPurpose) -> bool {
         let state = self.state.lock();
-        let count = state.pieces.as_ref().map(BTreeSet::len);
-        let is_short = state.is_at_quota || count.is_none_or(|it| it < pieces_within(bytes));
-        let pause = if writer_waits { QUOTA_RETRY_INTERVAL } else { BALLAST_RETRY_INTERVAL };
-        match state.refused_at {
-            Some(refused_at) => is_short && refused_at.elapsed() >= pause,
-            None => is_short || count.is_some_and(|it| it > pieces_within(2 * bytes)),
-        }
+        let pause = match purpose {
+            BallastPurpose::Progress => QUOTA_RETRY_INTERVAL,
+            _ => BALLAST_RETRY_INTERVAL,
+        };
+        let may_ask = state.refused_at.is_none_or(|refused_at| refused_at.elapsed() >= pause);
+        let is_long = state.pieces.as_ref().is_some_and(|it| it.len() > most_pieces(sizes));
+        state.kept != pieces_within(sizes.kept_bytes)
+            || match state.is_short(sizes, purpose) {
+                true => may_ask,
+                false => state.is_at_quota || is_long && may_ask,
+            }
     }
 
-    fn resize(&self, bytes: u64) -> io::Result<bool> {
+    fn resize(&self, sizes: BallastSizes, purpose: BallastPurpose) -> io::Result<()> {
         let _guard = self.changing.lock();
-        let resized = self.resize_locked(bytes);
-        resized.inspect_err(|error| self.note_refusal(error))
+        self.resize_locked(sizes, purpose).inspect_err(|error| {
+            // A piece that would only have made writing faster stops no writer by being refused.
+            self.note_refusal(is_out_of_space(error) && self.stored_bytes() < resume_bytes(sizes));
+        })
     }
 }
 
@@ -224,13 +263,18 @@ impl ObjectStore for BucketBallast {
             let longest = &mut self.state.lock().journal_bytes;
             *longest = end.max(*longest);
         }
+        let neighbours = self.neighbours();
+        let ballasts = || std::iter::once(self).chain(neighbours.iter().map(|it| &**it));
+        let spent = || ballasts().map(|it| it.state.lock().spent).sum::<u64>();
         loop {
+            let spent_before = spent();
             match self.objects.put(key, parts) {
-                // A marker may come from a reader, which must delete nothing.
+                // A marker may come from a reader, which must delete nothing. If no piece is left,
+                // another upload may have deleted the last since this one was refused.
                 Err(error)
                     if is_out_of_space(&error)
                         && !keys::is_marker(key)
-                        && self.spend_any_on(key, &error) => {}
+                        && (ballasts().any(|it| it.spend_on(key)) || spent() > spent_before) => {}
                 stored => return stored,
             }
         }

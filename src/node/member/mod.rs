@@ -17,7 +17,7 @@ use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
-use super::backend::{JournalAppender, NodeBackend};
+use super::backend::{JournalAppender, NodeBackend, QuotaBallast};
 use super::io::errors::{is_damage, is_inconclusive, is_out_of_space};
 use super::io::workers::{
     DeferredClose, HangDetector, IoPriority, JobContext, JobHandle, WorkerPool,
@@ -263,6 +263,12 @@ impl Node {
     /// Returns a handle on the backend that the node has now.
     pub fn handle(&self) -> NodeHandle {
         self.handle_to(self.backend.lock().clone())
+    }
+
+    /// Asks the node's ballast against a quota. A node that has none answers with the default.
+    pub fn ask_ballast<T: Default>(&self, ask: impl FnOnce(&dyn QuotaBallast) -> T) -> T {
+        let backend = self.backend.lock().clone();
+        backend.and_then(|backend| backend.quota_ballast().map(ask)).unwrap_or_default()
     }
 
     fn handle_to(&self, backend: Option<Arc<dyn NodeBackend>>) -> NodeHandle {

@@ -250,7 +250,8 @@ fn the_ballast_returns_without_a_writer_once_the_quota_is_raised() {
         pause(30);
         assert!(ballast.is_at_quota() && ballast_pieces(testbed) < complete);
         pause(45);
-        assert!(!ballast.is_at_quota() && ballast_pieces(testbed) == complete);
+        // The ballast has also grown enough for the longest write.
+        assert!(!ballast.is_at_quota() && ballast_pieces(testbed) >= complete);
         let calls = testbed.machine().calls;
         pause(300);
         assert_eq!(testbed.machine().calls, calls);
@@ -277,5 +278,36 @@ fn only_a_writer_that_gets_the_volume_spends_ballast_on_its_owner_object() {
         let volume = testbed.open_as(&bay_path(0), settings, KeyInput::None).unwrap();
         assert_eq!(volume.store().cluster().members().online().len(), 3);
         volume.close().unwrap();
+    });
+}
+
+#[test]
+fn all_that_a_long_write_was_promised_is_stored_at_the_quota_and_can_be_deleted() {
+    run_scenario_on((3, 1), with_large_buckets, |testbed| {
+        // Each seed meets the quota at another point of a pack.
+        let quota_bytes = 6000 * KIB + testbed.rng().usize(..2000 * KIB);
+        testbed.machine().bays.iter_mut().for_each(|bay| bay.quota_bytes = Some(quota_bytes));
+        let (admin, data) = (open(testbed), content(1, 16_000 * KIB));
+        put_sealed(&admin.volume, 0, KIB);
+        let id = admin.volume.create_file(InodeId::ROOT, "1", 0o644).unwrap().id;
+        let mut parts = (0..).step_by(500 * KIB).zip(data.chunks(500 * KIB));
+        let write = |(at, part)| Some((at, admin.volume.write(id, at as u64, part).err()?));
+        let refused = parts.find_map(write);
+        let Some((len, Error::NoSpace)) = refused else { panic!("{refused:?}") };
+        // Two of the three nodes hold data, and the ballast has handed back what it could.
+        assert!(len > 2 * (quota_bytes - 4200 * KIB), "{len} of {quota_bytes}");
+        admin.volume.sync().unwrap();
+        remove(&admin.volume, 0);
+        admin.volume.sync().unwrap();
+        admin.close().unwrap();
+
+        let admin = open(testbed);
+        check(&admin.volume, 1, len);
+        remove(&admin.volume, 1);
+        admin.volume.sync().unwrap();
+        pause(2);
+        put_sealed(&admin.volume, 2, 2000 * KIB);
+        assert_eq!(admin.status().state, VolumeHealth::Healthy);
+        admin.close().unwrap();
     });
 }

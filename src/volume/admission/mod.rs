@@ -14,8 +14,9 @@
 //! Writers that outrun the disks are slowed down in two of those steps. In step 1,
 //! `Checkpointer::limit_backlog` holds a change back while earlier ones take too much memory. In
 //! step 3, a change that adds something passes `SpaceReclaimer::make_space_to_add`. There
-//! `PackSealer::throttle` makes it wait while too many packs are unsealed, and `Mover::help_clean`
-//! makes it clean if garbage has outrun the mover.
+//! `PackSealer::throttle` makes it wait while too many packs are unsealed, `Mover::help_clean`
+//! makes it clean if garbage has outrun the mover, and `BallastManager::cover` makes it wait while
+//! more is unsealed than buckets could store at their quota.
 //!
 //! # Locks
 //!
