@@ -91,6 +91,7 @@ impl<'a> NodeAddress<'a> {
     /// This is a part of the format: other releases count any other label as damaged.
     pub(super) fn is_valid_in_label(self, is_bucket: bool) -> bool {
         match self {
+            // Each kind accepts its own scheme.
             Self::Path(it) | Self::S3(it) => it.is_absolute() || is_bucket && it.starts_with("s3:"),
         }
     }

@@ -37,7 +37,8 @@
 //! 1. Add a variant and its scheme to [`NodeAddress`](crate::format::address::NodeAddress), the one
 //!    type that knows the syntax of addresses. The compiler then points at each question that the
 //!    new kind must answer: that type's methods, and in [`host`] how it is opened and which server
-//!    it is on.
+//!    it is on. If its settings may hold relative paths, anchor them before the daemon leaves its
+//!    working directory, as `cli/daemon/detach.rs` does for S3.
 //! 2. Write its backend. An object store that lists and reads what was just written needs only an
 //!    [`ObjectStore`](storage::objects::ObjectStore), in a folder beside [`s3`]. The [`bucket`]
 //!    backend does the rest, so skip step 3. Anything else needs a folder beside [`directory`],
@@ -54,7 +55,9 @@
 //!
 //! - A label knows only two kinds of location, directory and bucket (`NodeLocation::is_bucket`),
 //!   and the layers above choose their sizes, probes and ballast by that. A new kind passes for one
-//!   of the two. A third kind, or a new scheme in a label, is a change of the format.
+//!   of the two. A third kind, or a new scheme in a label, is a change of the format. It needs no
+//!   new version, but a feature beside `BUCKETS` in `format/files.rs`, so that older releases refuse
+//!   the volume and do not take its labels for damaged.
 //! - An address names no server, because labels store it: a forged label could otherwise send the
 //!   user's credentials anywhere. The server comes from the user's settings.
 //!

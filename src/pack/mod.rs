@@ -50,7 +50,8 @@
 //! 3. `SealAttempt::push` encodes one segment, and gives each shard a header with its checksums.
 //!    [`StripeWriter::append`] sends the shards to all nodes at once, into temporary files.
 //! 4. `SealAttempt::finish` has the nodes sync and name the files. If a quorum has done so, the
-//!    pack enters the [`PackTable`]. A node that failed is left for repair.
+//!    pack enters the [`PackTable`]. Online nodes outside the stripe count towards that quorum, but
+//!    at least k files must be stored. A node that failed is left for repair.
 //! 5. The write buffer drops the pack at once, and the journal's next commit logs the pack's
 //!    record.
 //!

@@ -221,7 +221,8 @@ fn nodes_that_have_always_shared_a_disk_are_recreated_there() {
     assert_eq!([&status["losses_survivable"], &status["disk_losses_survivable"]], [1, 0]);
     rig.shell(
         "epsfs status d1/n --prometheus | grep '^epsfs_disk_losses_survivable.* 0$'
-         epsfs status d1/n | grep 'no whole disk'",
+         epsfs status d1/n | grep 'no whole disk'
+         (epsfs status d1/n --check || true) | grep 'no whole disk'",
     )
     .ok();
 }

@@ -43,7 +43,8 @@
 //!    file, most endangered first, and works on a few at once.
 //! 5. **Go through a pack** (`rebuild/pack.rs`). The `PackRebuilder` opens new files on nodes 3 and
 //!    7, and fills them segment by segment. It gets the files from `store/migration.rs`, which also
-//!    logs the pack's new stripe if a file goes to another node.
+//!    logs the pack's new stripe if a file goes to another node. With too little memory for both
+//!    files, they are rebuilt one after the other.
 //! 6. **Plan and read** (`rebuild/segment.rs`). For each segment, the `SegmentRebuilder` asks the
 //!    erasure code for a [`RepairPlan`](crate::code::RepairPlan), and reads from each helper only
 //!    the sub-chunks that the plan names.

@@ -12,7 +12,8 @@
 //!
 //! A label, a superblock or a pack is written under a temporary name, synced, and renamed; then the
 //! name is synced (`files`). A power cut can still undo the rename on some file systems. So readers
-//! also look under the temporary names, and the next writer's `prepare` finishes the rename.
+//! also look under the temporary names, and the next writer's `prepare` finishes the rename. On a
+//! journalled file system, a long pack relies on that, and syncs only its temporary name.
 //!
 //! [`DirectoryBackend`] only joins the parts: `packs`, `journal`, `superblock`, `lock` and
 //! `ballast`. It has no lock of its own.

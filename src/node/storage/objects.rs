@@ -17,7 +17,8 @@ pub(crate) type KeyVisitor<'a> = dyn FnMut(&str, u64) -> io::Result<bool> + 'a;
 /// The objects under one prefix. Keys are relative to the prefix.
 ///
 /// Every call must see what earlier successful calls have done. A call that fails may still take
-/// effect, even after calls that were made later.
+/// effect, even after calls that were made later. Its error has one of the kinds in `io::errors`.
+/// A transfer must beat `Heartbeat::current()` as its bytes move, or a slow one counts as hung.
 pub(crate) trait ObjectStore: Send + Sync {
     /// Returns a value that is equal for two handles on the same prefix.
     fn identity(&self) -> (u64, u64);

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use super::fetch::TargetStatus;
+use super::page::disk_margin;
 use crate::admin::status::{VolumeHealth, VolumeStatus};
 use crate::cli::failure::CommandError;
 use crate::cli::report::advice::advice;
@@ -34,7 +35,10 @@ fn judge(target: &Path, status: &VolumeStatus) -> (Severity, String) {
     };
     let (name, losses) =
         (text::unicode(target), text::count(status.losses_survivable as usize, "more node"));
-    problems.insert(0, format!("{name} is {}, and can lose {losses}.", status.state.name()));
+    let has_fewer_disks = status.disk_losses_survivable < status.losses_survivable;
+    let disks = if has_fewer_disks { disk_margin(status) } else { String::new() };
+    let state = status.state.name();
+    problems.insert(0, format!("{name} is {state}, and can lose {losses}{disks}."));
     (severity, problems.join(" "))
 }
 

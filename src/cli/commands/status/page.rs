@@ -32,7 +32,7 @@ pub(super) fn headline(status: &VolumeStatus) -> String {
 }
 
 /// Returns the end of the headline, which says how many whole disks the volume can lose.
-fn disk_margin(status: &VolumeStatus) -> String {
+pub(super) fn disk_margin(status: &VolumeStatus) -> String {
     match status.disk_losses_survivable {
         _ if status.losses_survivable == 0 || status.state == VolumeHealth::Failed => String::new(),
         0 => ", but no whole disk".into(),
