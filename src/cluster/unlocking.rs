@@ -11,6 +11,7 @@ use super::conflict::{StateConflict, name_nodes};
 use crate::crypto::{Encryption, KeyInput, Passphrase, VolumeKey};
 use crate::error::{Error, Result};
 use crate::format::election::{CandidateState, Election};
+use crate::format::encryption::WrappedKey;
 use crate::format::files::SuperblockFile;
 use crate::format::label::VolumeId;
 use crate::format::nodes::NodeId;
@@ -78,18 +79,22 @@ fn unwrap_newest(
     let files = nodes.iter().filter_map(|found| found.superblock.as_ref());
     let files = Vec::from_iter(files.sorted_by_key(|file| Reverse(file.superblock.rank())));
     let mut tried = Vec::new();
-    for wrapped in files.iter().filter_map(|file| file.superblock.contents.key.as_ref()) {
+    for wrapped in files.iter().flat_map(|file| wrapped_keys(file)) {
         if tried.contains(&wrapped) {
             continue;
         }
         tried.push(wrapped);
         let Some(key) = passphrase.unwrap(volume, wrapped) else { continue };
         let newest = files.iter().find(|file| key.authenticates(file)).ok_or_else(corrupt)?;
-        if newest.superblock.contents.key.as_ref() == Some(wrapped) {
+        if wrapped_keys(newest).any(|it| it == wrapped) {
             return Ok(key);
         }
     }
     Err(if tried.is_empty() { corrupt() } else { Error::WrongKey })
+}
+
+fn wrapped_keys(file: &SuperblockFile) -> impl Iterator<Item = &WrappedKey> {
+    file.superblock.contents.keys.iter().flat_map(|slots| slots.iter()).map(|slot| &slot.key)
 }
 
 /// Whether a process without the key may copy `newest` to other nodes. It cannot tell a forged

@@ -13,6 +13,7 @@ use crate::format::codec;
 use crate::format::encryption::{FRAME_TAG_BYTES, SaltOrHash};
 use crate::format::files::SuperblockFile;
 use crate::format::journal::JournalName;
+use crate::format::key_slots::AuthenticatedKeys;
 use crate::format::label::Layout;
 use crate::format::pack::SegmentInfo;
 use crate::format::superblock::Superblock;
@@ -65,7 +66,8 @@ fn superblock_context(layout: &Layout, Superblock { cluster, contents }: &Superb
     let (place, settings) =
         ((layout.volume, layout.roster(), cluster.authenticated_fields()), contents.code);
     let log = (&contents.metadata, contents.journal, &contents.spared_epochs);
-    let mut context = codec::encode(&(place, settings, log, contents.encryption_fields()));
+    let keys = AuthenticatedKeys::of(contents.encryption_fields());
+    let mut context = codec::encode(&(place, settings, log, keys));
     if !cluster.history.is_empty() {
         codec::encode_into(&cluster.history, &mut context);
     }

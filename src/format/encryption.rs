@@ -19,6 +19,9 @@ pub(crate) const STORED_BLOCK_BYTES: usize = BLOCK_BYTES + TAG_BYTES;
 /// The length of the HMAC at the end of a journal frame's payload.
 pub(crate) const FRAME_TAG_BYTES: usize = 32;
 
+/// The most memory that a stored key may ask for.
+pub(crate) const MAX_ARGON2_MEMORY_KIB: u32 = 64 << 10;
+
 /// What ties a pack's bytes to its record: the salt of a data pack's key, or a metadata pack's
 /// hash.
 pub(crate) type SaltOrHash = [u8; 32];
@@ -41,9 +44,11 @@ pub(crate) struct WrappedKey {
 
 impl WrappedKey {
     /// Whether the cost is within bounds. A forged superblock must not be able to demand any amount
-    /// of work.
+    /// of work, or more memory than the smallest budget has.
     pub(super) fn is_valid(&self) -> bool {
-        self.cost.memory_kib <= 1 << 20 && self.cost.passes <= 16 && self.cost.lanes <= 64
+        self.cost.memory_kib <= MAX_ARGON2_MEMORY_KIB
+            && self.cost.passes <= 16
+            && self.cost.lanes <= 64
     }
 }
 

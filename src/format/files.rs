@@ -3,6 +3,7 @@
 
 use super::codec::{self, Magic, Malformed};
 use super::encryption::ENCRYPTION;
+use super::key_slots::KeySlots;
 use super::label::Label;
 use super::shard::ShardHeader;
 use super::superblock::Superblock;
@@ -14,6 +15,9 @@ pub(crate) const SHARD_MAGIC: &Magic = b"epsfsSHD";
 
 /// The first version whose superblocks have a history, and say whether there is damage.
 const FIRST_WITH_HISTORY: u32 = 3;
+
+/// The first version whose superblocks have key slots, in place of one wrapped key.
+const FIRST_WITH_KEY_SLOTS: u32 = 3;
 
 /// Shard headers have not changed since this version, so a rebuilt shard gets the bytes that it
 /// had.
@@ -89,10 +93,12 @@ pub(crate) fn parse_superblock(bytes: &[u8]) -> Result<SuperblockFile, Malformed
         (superblock.cluster.history, superblock.contents.has_damage) = codec::decode(&mut payload)?;
     }
     if label.layout.is_encrypted() {
-        superblock
-            .contents
-            .set_encryption_fields(codec::decode(&mut payload)?)
-            .ok_or(Malformed::Damaged)?;
+        let keys = match version {
+            FIRST_WITH_KEY_SLOTS.. => codec::decode(&mut payload)?,
+            _ => KeySlots::new(codec::decode(&mut payload)?, None),
+        };
+        let fields = (keys, codec::decode(&mut payload)?);
+        superblock.contents.set_encryption_fields(fields).ok_or(Malformed::Damaged)?;
     }
     Ok(SuperblockFile { version, label, superblock: validated(superblock, Superblock::is_valid)? })
 }

@@ -10,7 +10,7 @@
 //! | `superblock`, `history`, `node_record` | The superblock and its parts |
 //! | `pack`, `shard` | A pack's record, and the header before each shard |
 //! | `journal`, `entry` | The journal's frames, and the entries in them and in metadata packs |
-//! | `encryption` | What an encrypted volume stores besides |
+//! | `encryption`, `key_slots` | What an encrypted volume stores besides |
 //! | `files`, `v1` | Labels, superblocks and headers as whole files, in this version and earlier ones |
 //! | `quorum`, `election` | How many nodes decide, and which superblock wins |
 //!
@@ -32,6 +32,7 @@ pub(crate) mod entry;
 pub(crate) mod files;
 pub(crate) mod history;
 pub(crate) mod journal;
+pub(crate) mod key_slots;
 pub(crate) mod label;
 mod node_record;
 pub(crate) mod nodes;

@@ -5,9 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::encryption::{SaltOrHash, WrappedKey};
+use super::encryption::SaltOrHash;
 pub(crate) use super::history::{ClusterState, Rank};
 use super::journal::JournalName;
+use super::key_slots::KeySlots;
 use super::label::Roster;
 pub(crate) use super::node_record::{ErrorCounts, NodeRecord, NodeSize};
 use super::nodes::Nodes;
@@ -33,14 +34,14 @@ pub(crate) struct VolumeContents {
     /// history, from format 3 on.
     #[serde(skip)]
     pub has_damage: bool,
-    /// An encrypted volume's key, wrapped under the passphrase. It is stored last.
+    /// An encrypted volume's key, wrapped under each passphrase. It is stored last.
     #[serde(skip)]
-    pub key: Option<WrappedKey>,
+    pub keys: Option<KeySlots>,
 }
 
-/// What follows the superblock of an encrypted volume: its wrapped key, and its metadata packs'
+/// What follows the superblock of an encrypted volume: its key slots, and its metadata packs'
 /// hashes.
-type EncryptionFields = (WrappedKey, Vec<SaltOrHash>);
+type EncryptionFields = (KeySlots, Vec<SaltOrHash>);
 
 impl VolumeContents {
     /// Drops the journal's mirrors that are not among `nodes`, unless that would leave none.
@@ -53,20 +54,20 @@ impl VolumeContents {
     /// The fields that are stored after the superblock, if the volume is encrypted.
     pub fn encryption_fields(&self) -> Option<EncryptionFields> {
         Some((
-            self.key.clone()?,
+            self.keys.clone()?,
             self.metadata.iter().filter_map(|it| it.info.salt_or_hash).collect(),
         ))
     }
 
     /// Takes in those fields. Returns `None` if they are invalid or do not match the metadata
     /// packs.
-    pub(super) fn set_encryption_fields(&mut self, (key, hashes): EncryptionFields) -> Option<()> {
-        (key.is_valid() && hashes.len() == self.metadata.len()).then_some(())?;
+    pub(super) fn set_encryption_fields(&mut self, (keys, hashes): EncryptionFields) -> Option<()> {
+        (keys.is_valid() && hashes.len() == self.metadata.len()).then_some(())?;
         self.metadata
             .iter_mut()
             .zip(hashes)
             .for_each(|(it, hash)| it.info.salt_or_hash = Some(hash));
-        self.key = Some(key);
+        self.keys = Some(keys);
         Some(())
     }
 }

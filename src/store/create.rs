@@ -16,6 +16,7 @@ use crate::crypto::{Passphrase, VolumeKey};
 use crate::error::{Error, Result};
 use crate::format::encryption::ENCRYPTION;
 use crate::format::files::{parse_label, parse_superblock};
+use crate::format::key_slots::KeySlots;
 use crate::format::label::{Label, Layout, NodeLocation, Role, VolumeId};
 use crate::format::superblock::{Superblock, VolumeContents};
 use crate::node::backend::{NodeBackend, install};
@@ -60,7 +61,7 @@ pub(crate) fn create<T>(
     };
     if let Some(passphrase) = passphrase {
         let key = VolumeKey::generate();
-        superblock.contents.key = Some(wrap_key(passphrase, volume, &key)?);
+        superblock.contents.keys = Some(KeySlots::new(wrap_key(passphrase, volume, &key)?, None));
         key.encrypt_notes(&layout, &mut superblock);
     }
 

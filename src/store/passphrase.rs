@@ -9,6 +9,7 @@ use crate::config::store::PASSPHRASE_LEASE_BYTES;
 use crate::crypto::{Passphrase, VolumeKey};
 use crate::error::{Error, Result};
 use crate::format::encryption::WrappedKey;
+use crate::format::key_slots::KeySlots;
 use crate::format::label::VolumeId;
 use crate::format::nodes::Nodes;
 use crate::journal::{GroupCommit, Journal};
@@ -39,14 +40,16 @@ impl PassphraseChanger {
     /// Replaces the `old` passphrase. Returns the nodes that may still hold the key under it.
     pub fn set_passphrase(&self, old: &Passphrase, new: &Passphrase) -> Result<Nodes> {
         let (members, commits) = (self.cluster.members(), &self.commits);
-        let (volume, wrapped) = (members.volume(), commits.lock().contents().key);
+        let (volume, wrapped) = (members.volume(), commits.lock().contents().keys);
+        let wrapped = wrapped.and_then(|keys| keys.iter().next().map(|slot| slot.key.clone()));
         let lease = self.packs.memory().working().lease_for_heap(PASSPHRASE_LEASE_BYTES)?;
         let key =
             old.unwrap(volume, &wrapped.ok_or(Error::NotEncrypted)?).ok_or(Error::WrongKey)?;
         let wrapped = wrap_key(new, volume, &key)?;
         drop(lease);
         commits.ensure_writable()?;
-        let written = commits.update_superblock(|contents| contents.key = Some(wrapped));
+        let keys = KeySlots::new(wrapped, None);
+        let written = commits.update_superblock(|contents| contents.keys = Some(keys));
         written.map_err(|cause| Error::PassphraseInDoubt { cause: cause.to_string() })?;
         // No other superblock may be written while the nodes are asked for older ones.
         let _commit_lock = commits.lock();
