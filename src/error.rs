@@ -133,10 +133,32 @@ pub enum Error {
     )]
     NotEncrypted,
     #[error(
-        "the change of passphrase was cut short, so keep both passphrases until you have tried \
-         which one opens the volume. The cause: {cause}"
+        "the change of passphrase was cut short, so keep the old and the new passphrases until \
+         you have tried which of them open the volume. The cause: {cause}"
     )]
     PassphraseInDoubt { cause: String },
+    #[error(
+        "all eight key slots are in use; see them with `epsfs passphrase TARGET --list`, \
+         and free one with `--remove SLOT`"
+    )]
+    KeySlotsFull,
+    #[error("slot {slot} is empty; `epsfs passphrase TARGET --list` shows the slots in use")]
+    EmptyKeySlot { slot: u8 },
+    #[error(
+        "slot {slot} has the only passphrase, without which no file could be read again; first \
+         add another with `epsfs passphrase TARGET --add`"
+    )]
+    LastKeySlot { slot: u8 },
+    #[error(
+        "that is the passphrase of slot {slot} itself; give one that remains, to show that you \
+         can still open the volume afterwards. Nothing has been changed"
+    )]
+    KeyOfRemovedSlot { slot: u8 },
+    #[error(
+        "the new passphrase is already in slot {slot}, and opens the volume; choose another. \
+         Nothing has been changed"
+    )]
+    KeyInOtherSlot { slot: u8 },
 
     #[error("the volume is open read-only")]
     ReadOnly,

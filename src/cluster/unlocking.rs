@@ -1,7 +1,8 @@
 //! Unwraps an encrypted volume's key from its superblocks, with the user's passphrase.
 //!
-//! Every superblock holds the key, wrapped under the passphrase of its time. Only the passphrase of
-//! the newest authentic superblock counts. These functions do no I/O and take no lock.
+//! Every superblock holds the key, wrapped under each passphrase of its time. Only the passphrases
+//! of the newest authentic superblock count. The slots are tried one at a time, and each only once
+//! however many nodes have it. These functions do no I/O and take no lock.
 
 use std::cmp::Reverse;
 
@@ -68,8 +69,8 @@ fn unlock(volume: VolumeId, nodes: &[&FoundNode], key: KeyInput) -> Result<Encry
     }
 }
 
-/// Unwraps the key, if `passphrase` is that of the newest authentic superblock. A node that was
-/// away may have the key under an earlier passphrase, which no longer counts.
+/// Unwraps the key, if `passphrase` opens a slot of the newest authentic superblock. A node that
+/// was away may have a slot that has since been changed or removed, which no longer counts.
 fn unwrap_newest(
     volume: VolumeId,
     nodes: &[&FoundNode],
@@ -84,7 +85,7 @@ fn unwrap_newest(
             continue;
         }
         tried.push(wrapped);
-        let Some(key) = passphrase.unwrap(volume, wrapped) else { continue };
+        let Some(key) = passphrase.unwrap(volume, wrapped).map_err(Error::Short)? else { continue };
         let newest = files.iter().find(|file| key.authenticates(file)).ok_or_else(corrupt)?;
         if wrapped_keys(newest).any(|it| it == wrapped) {
             return Ok(key);

@@ -15,7 +15,7 @@ pub(crate) const MAX_FALLBACK_STATES: usize = 3;
 /// several, since a stripe may leave nodes out.
 pub(crate) const PACKS_CHECKED_FOR_ROLLBACK: usize = 4;
 
-/// The memory that is leased while a passphrase is changed, for one run of Argon2 at a time. Tests
+/// The memory that is leased while key slots are tried, for one run of Argon2 at a time. Tests
 /// lease as much, though their Argon2 is cheaper.
 pub(crate) const PASSPHRASE_LEASE_BYTES: usize = 64 << 20;
 

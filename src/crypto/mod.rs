@@ -1,7 +1,7 @@
 //! Encryption, and the keys that it takes. Nothing here does I/O or takes a lock.
 //!
-//! The *volume key* is random, and is stored in the superblock, wrapped under the user's
-//! passphrase. It authenticates the superblock, the superblock authenticates the metadata and the
+//! The *volume key* is random, and is stored in the superblock, wrapped under each of the user's
+//! passphrases. It authenticates the superblock, the superblock authenticates the metadata and the
 //! journal, and those hold the salt of each data pack's key.
 //!
 //! | File | Has |
@@ -30,7 +30,7 @@ use std::borrow::Cow;
 
 pub(crate) use blocks::{PackKey, TagVerifier};
 pub(crate) use keys::VolumeKey;
-pub(crate) use passphrase::Passphrase;
+pub(crate) use passphrase::{NewKey, Passphrase};
 
 use crate::format::encryption::{FRAME_TAG_BYTES, SaltOrHash};
 use crate::format::journal::JournalName;

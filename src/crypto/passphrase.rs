@@ -2,6 +2,7 @@
 //! key with Argon2id.
 
 use std::fmt;
+use std::io::{self, ErrorKind};
 
 use argon2::{Algorithm, Argon2, Params, Version};
 use ring::aead::{AES_256_GCM, LessSafeKey, UnboundKey};
@@ -15,6 +16,7 @@ use crate::config::crypto::{
 };
 use crate::format::codec;
 use crate::format::encryption::{Argon2Cost, WrappedKey};
+use crate::format::key_slots::KeyOrigin;
 use crate::format::label::VolumeId;
 use crate::runtime::secret_bytes;
 
@@ -74,39 +76,58 @@ impl Passphrase {
 
     /// Derives a key from the passphrase, and then wipes the stack. The hash function leaves a copy
     /// of the passphrase there, which would outlast the thread.
-    fn stretch(&self, cost: Argon2Cost, salt: &[u8]) -> Option<LessSafeKey> {
-        let key = self.hash(cost, salt);
+    fn stretch(&self, params: Params, salt: &[u8; 16]) -> io::Result<LessSafeKey> {
+        let key = self.hash(params, salt);
         zeroize::zeroize_stack::<WIPED_STACK_BYTES>();
-        key
+        // All lengths are valid, so only the allocation can have failed.
+        key.ok_or(ErrorKind::OutOfMemory.into())
     }
 
     #[inline(never)]
-    fn hash(&self, cost: Argon2Cost, salt: &[u8]) -> Option<LessSafeKey> {
-        let params = Params::new(cost.memory_kib, cost.passes, cost.lanes, None).ok()?;
+    fn hash(&self, params: Params, salt: &[u8]) -> Option<LessSafeKey> {
         let mut key = Zeroizing::new([0; 32]);
         let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
         argon2.hash_password_into(&self.0, salt, &mut *key).ok()?;
         UnboundKey::new(&AES_256_GCM, &*key).ok().map(LessSafeKey::new)
     }
 
-    /// Encrypts the volume key under this passphrase. Returns `None` if there is no memory for
-    /// stretching it.
-    pub fn wrap(&self, volume: VolumeId, volume_key: &VolumeKey) -> Option<WrappedKey> {
+    /// Encrypts the volume key under this passphrase. Fails if there is no memory for stretching
+    /// it.
+    pub fn wrap(&self, volume: VolumeId, volume_key: &VolumeKey) -> io::Result<WrappedKey> {
         let salt = secret_bytes();
-        let ciphertext = encrypt_once(
-            &self.stretch(ARGON2_COST, &salt)?,
-            &codec::encode(&volume),
-            &*volume_key.0,
-        );
-        Some(WrappedKey { cost: ARGON2_COST, salt, ciphertext })
+        let cipher = self.stretch(params(ARGON2_COST).expect("our own cost is valid"), &salt)?;
+        let ciphertext = encrypt_once(&cipher, &codec::encode(&volume), &*volume_key.0);
+        Ok(WrappedKey { cost: ARGON2_COST, salt, ciphertext })
     }
 
     /// Decrypts the volume key. Returns `None` if it was wrapped under another passphrase, or for
-    /// another volume.
-    pub fn unwrap(&self, volume: VolumeId, wrapped: &WrappedKey) -> Option<VolumeKey> {
-        let cipher = self.stretch(wrapped.cost, &wrapped.salt)?;
-        let key =
-            Zeroizing::new(decrypt_once(&cipher, &codec::encode(&volume), &wrapped.ciphertext)?);
-        Some(VolumeKey(Zeroizing::new(key[..].try_into().ok()?)))
+    /// another volume. A lack of memory is an error, since it says nothing about the passphrase.
+    pub fn unwrap(&self, volume: VolumeId, wrapped: &WrappedKey) -> io::Result<Option<VolumeKey>> {
+        let Some(params) = params(wrapped.cost) else { return Ok(None) };
+        let cipher = self.stretch(params, &wrapped.salt)?;
+        let key = decrypt_once(&cipher, &codec::encode(&volume), &wrapped.ciphertext);
+        let key = key.map(Zeroizing::new);
+        Ok(key.and_then(|key| Some(VolumeKey(Zeroizing::new(key[..].try_into().ok()?)))))
+    }
+}
+
+/// Returns `None` for a cost that Argon2 does not allow.
+fn params(cost: Argon2Cost) -> Option<Params> {
+    Params::new(cost.memory_kib, cost.passes, cost.lanes, None).ok()
+}
+
+/// A passphrase that is about to get a key slot, with what that slot is to say of it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct NewKey {
+    pub passphrase: Passphrase,
+    pub origin: KeyOrigin,
+}
+
+#[cfg(test)]
+impl NewKey {
+    /// A passphrase that was typed at a fixed time.
+    pub fn typed(passphrase: &Passphrase) -> Self {
+        let kind = crate::format::key_slots::KeyKind::Passphrase;
+        Self { passphrase: passphrase.clone(), origin: KeyOrigin { kind, created_at: 1 } }
     }
 }

@@ -89,10 +89,10 @@ fn a_key_is_unwrapped_by_its_passphrase_for_its_volume() {
     let (keys, volume) = (VolumeKey::generate(), VolumeId::random());
     let wrapped = passphrase("open sesame").wrap(volume, &keys).unwrap();
     for same in ["open sesame", "open sesame\n", "\u{feff}open sesame\r\n"] {
-        assert!(passphrase(same).unwrap(volume, &wrapped).unwrap().0 == keys.0);
+        assert!(passphrase(same).unwrap(volume, &wrapped).unwrap().unwrap().0 == keys.0);
     }
-    assert!(passphrase("open sesame ").unwrap(volume, &wrapped).is_none());
-    assert!(passphrase("open sesame").unwrap(VolumeId::random(), &wrapped).is_none());
+    assert!(passphrase("open sesame ").unwrap(volume, &wrapped).unwrap().is_none());
+    assert!(passphrase("open sesame").unwrap(VolumeId::random(), &wrapped).unwrap().is_none());
     assert_eq!(Passphrase::new(b"\r\n"), None);
     assert_eq!(format!("{:?}", passphrase("open sesame")), "Passphrase");
 }

@@ -15,7 +15,7 @@ use super::media::Media;
 use super::testbed::Testbed;
 use crate::InodeId;
 use crate::cluster::settings::{Access, OpenSettings};
-use crate::crypto::{KeyInput, Passphrase};
+use crate::crypto::{KeyInput, NewKey, Passphrase};
 use crate::error::{Error, Result};
 use crate::format::codec::{self, FORMAT_VERSION, Malformed};
 use crate::format::files::{SUPERBLOCK_MAGIC, SuperblockFile, parse_superblock};
@@ -24,6 +24,7 @@ use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 use crate::node::lock_owner;
 use crate::runtime;
+use crate::store::KeyChange;
 use crate::volume::Volume;
 
 /// What the simulator knows of the copy.
@@ -284,7 +285,7 @@ pub(super) fn diverge(
     volume.write(id, 0, &vec![7; rng.usize(1..9000)])?;
     if let Some(old) = passphrase.as_ref().filter(|_| rng.u8(..3) == 0) {
         let new = Passphrase::new(b"the copy's").unwrap();
-        volume.store().passphrase().set_passphrase(old, &new)?;
+        volume.store().passphrase().change(old, &KeyChange::Replace(NewKey::typed(&new)))?;
         *passphrase = Some(new);
     }
     Ok(())

@@ -17,7 +17,7 @@ use super::machine::{Bay, Machine, ScheduledFault};
 use super::media::Media;
 use crate::cluster::settings::{Access, OpenSettings};
 use crate::code::CodeKind;
-use crate::crypto::KeyInput;
+use crate::crypto::{KeyInput, NewKey};
 use crate::error::{Error, Result};
 use crate::format::label::Roster;
 use crate::format::nodes::{NodeId, Nodes};
@@ -84,7 +84,7 @@ impl Testbed {
         let mut machine = Machine::new(nodes, capacity_bytes, rng.fork());
         machine.bays.iter_mut().zip(0..nodes).for_each(|(bay, node)| bay.node = Some(node));
         shape(&mut machine);
-        let passphrase = machine.passphrase.clone();
+        let passphrase = machine.passphrase.as_ref().map(NewKey::typed);
         let machine = Arc::new(Mutex::new(machine));
         let paths: Vec<_> = (0..nodes).map(bay_path).collect();
         let spec = VolumeSpec { parity, code, passphrase: passphrase.as_ref(), bucket_bytes: None };

@@ -9,10 +9,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::passphrase::wrap_key;
 use super::roster::check_roster;
 use crate::code::CodeKind;
-use crate::crypto::{Passphrase, VolumeKey};
+use crate::crypto::{NewKey, VolumeKey};
 use crate::error::{Error, Result};
 use crate::format::encryption::ENCRYPTION;
 use crate::format::files::{parse_label, parse_superblock};
@@ -30,7 +29,7 @@ use crate::runtime::parallel_map;
 pub(crate) struct VolumeSpec<'a> {
     pub parity: usize,
     pub code: CodeKind,
-    pub passphrase: Option<&'a Passphrase>,
+    pub passphrase: Option<&'a NewKey>,
     pub bucket_bytes: Option<u64>,
 }
 
@@ -59,9 +58,10 @@ pub(crate) fn create<T>(
         contents: VolumeContents { code, ..VolumeContents::default() },
         ..Superblock::default()
     };
-    if let Some(passphrase) = passphrase {
+    if let Some(NewKey { passphrase, origin }) = passphrase {
         let key = VolumeKey::generate();
-        superblock.contents.keys = Some(KeySlots::new(wrap_key(passphrase, volume, &key)?, None));
+        let wrapped = passphrase.wrap(volume, &key).map_err(Error::Short)?;
+        superblock.contents.keys = Some(KeySlots::new(wrapped, Some(*origin)));
         key.encrypt_notes(&layout, &mut superblock);
     }
 

@@ -22,7 +22,7 @@
 //! | `garbage` | Finds and deletes the files that are no longer needed |
 //! | `migration` | Writes single files of a pack anew, or moves them |
 //! | `activator`, `switchover` | Puts a node online, and moves a live node to its new location |
-//! | `roster`, `passphrase` | Changes the members and the parity, and the passphrase |
+//! | `roster`, `passphrase` | Changes the members and the parity, and the key slots |
 //!
 //! # The order of locks
 //!
@@ -93,7 +93,7 @@ pub(crate) use ballast::BallastManager;
 pub(crate) use create::{VolumeSpec, check_no_overlap, check_vacant, create};
 pub(crate) use garbage::GarbageCollector;
 pub(crate) use migration::ShardMigrator;
-pub(crate) use passphrase::PassphraseChanger;
+pub(crate) use passphrase::{KeyChange, KeyChangeReport, KeySlotList, PassphraseChanger};
 pub(crate) use reader::DataReader;
 pub(crate) use rollback::RollbackDetector;
 pub(crate) use roster::{RosterEditor, check_roster};

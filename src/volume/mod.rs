@@ -155,7 +155,8 @@ impl Volume {
     ) -> Result<T> {
         store::create(&*storage, paths, spec, || {
             let settings = OpenSettings { is_new: true, ..OpenSettings::new(Access::Write) };
-            let key = spec.passphrase.map_or(KeyInput::None, KeyInput::Given);
+            let key =
+                spec.passphrase.map_or(KeyInput::None, |new| KeyInput::Given(&new.passphrase));
             let volume = Self::open_without_tasks(storage.clone(), &paths[0], None, settings, key)?;
             volume.initialize_root_directory()?;
             close(volume)

@@ -228,3 +228,49 @@ fn the_passphrase_is_asked_for_on_a_terminal_and_not_shown() {
     rig.shell(&format!(r"printf '{PASSPHRASE}\t\351' | epsfs fsck pool --key-file /dev/stdin"))
         .ok();
 }
+
+/// The numbers of the slots, as a user without a key or a terminal sees them.
+fn slots(rig: &Rig) -> Vec<u64> {
+    let list = rig.shell("setsid -w epsfs passphrase pool --list --json").ok().json();
+    list["slots"].as_array().unwrap().iter().map(|it| it["slot"].as_u64().unwrap()).collect()
+}
+
+#[test]
+fn a_recovery_key_opens_the_volume_and_replaces_a_forgotten_passphrase() {
+    let (mut rig, _, options) = encrypted("--nodes 4");
+    let run = |rig: &Rig, flags: &str| rig.shell(&format!("setsid -w epsfs passphrase {flags}"));
+    rig.mount(&options);
+    rig.shell("echo rescue > rescue; echo fresh > fresh; cp rescue mnt/inside").ok();
+    run(&rig, "mnt --remove 0").fails(1, "the only");
+    run(&rig, "mnt --remove 1").fails(1, "is empty");
+    run(&rig, "mnt --remove 8").exits(2);
+    run(&rig, "mnt --add --list").exits(2);
+    run(&rig, "mnt --remove 0 --new-key-file fresh").exits(2);
+    run(&rig, "mnt --add --key-file key --new-key-file mnt/inside").fails(1, "the volume itself");
+    let added = run(&rig, "mnt --add --key-file key --new-key-file rescue --json").ok().json();
+    assert_eq!(added, serde_json::json!({ "slot": 1, "nodes_without_new_passphrase": [] }));
+    run(&rig, r"mnt --add --key-file key --new-key-file <(printf 'rescue\r\n')")
+        .fails(1, "already in slot 1");
+    run(&rig, "mnt --remove 0 --key-file key").fails(1, "one that remains");
+    run(&rig, "mnt --remove 0 --key-file mnt/inside").fails(1, "the volume itself");
+    let list = run(&rig, "mnt --list --key-file rescue").ok().out();
+    assert!(
+        list.lines().nth(2).unwrap().ends_with("Z  key file (the one that you gave)"),
+        "{list}"
+    );
+    rig.unmount();
+
+    assert_eq!(slots(&rig), [0, 1]);
+    rig.shell("mv pool/node-00 away").ok();
+    let removed = run(&rig, "pool --remove 0 --key-file rescue").ok().out();
+    assert!(removed.contains("on some nodes (0)") && removed.contains("earlier copy"), "{removed}");
+    rig.shell("mv away pool/node-00").ok();
+    assert_eq!(slots(&rig), [1]);
+    run(&rig, "pool/node-00 --list --key-file key").fails(1, "not the volume's passphrase");
+    let changed = run(&rig, "pool --key-file rescue --new-key-file fresh --json").ok().json();
+    assert_eq!(changed, serde_json::json!({ "slot": 1, "nodes_with_old_passphrase": [] }));
+    rig.mount(&format!("key_file={}", rig.dir.join("fresh").display()));
+    assert_eq!(fs::read(rig.at("inside")).unwrap(), b"rescue\n");
+    rig.shell("epsfs init plain --nodes 3; epsfs passphrase plain --list")
+        .fails(1, "not encrypted");
+}

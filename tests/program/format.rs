@@ -115,6 +115,23 @@ fn version_2_has_encryption() {
 }
 
 #[test]
+fn the_key_of_version_2_is_slot_0_also_after_a_repair_without_it() {
+    let (mut rig, check) = unpack("v2/encrypted");
+    rig.delete_nodes([0]);
+    rig.shell("setsid -w epsfs repair pool").ok();
+    let list = rig.shell("setsid -w epsfs passphrase pool --list --json").ok().json();
+    assert_eq!(list["slots"], serde_json::json!([{ "slot": 0, "kind": null, "created_at": null }]));
+    rig.shell(
+        "echo 'a stored passphrase' > key; echo another > new
+         epsfs passphrase pool --add --key-file key --new-key-file new
+         epsfs passphrase pool --remove 0 --key-file new",
+    )
+    .ok();
+    rig.mount(&format!("ro,key_file={}", rig.dir.join("new").display()));
+    check(&rig);
+}
+
+#[test]
 #[ignore = "needs s3s-fs"]
 fn version_2_has_buckets() {
     let (mut rig, check) = unpack("v2/bucket");

@@ -44,8 +44,10 @@ pub(crate) fn execute(admin: &Admin, request: AdminRequest) -> Result<Value> {
         AdminRequest::KeepSnapshots(counts) => {
             durably(to_value(volume.set_snapshot_schedule(counts)?))?
         }
-        AdminRequest::SetPassphrase { old, new } => {
-            to_value(Vec::from_iter(volume.store().passphrase().set_passphrase(&old, &new)?.iter()))
+        AdminRequest::KeySlots => to_value(volume.store().passphrase().list()?),
+        AdminRequest::KeySlotOf(known) => to_value(volume.store().passphrase().slot_of(&known)?),
+        AdminRequest::ChangeKeys { known, change } => {
+            to_value(volume.store().passphrase().change(&known, &change)?)
         }
     })
 }

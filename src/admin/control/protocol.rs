@@ -13,6 +13,7 @@ use crate::crypto::Passphrase;
 use crate::format::address::NodeAddress;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::host::server_of;
+use crate::store::KeyChange;
 
 /// What a command can ask of a volume, mounted or not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,9 +61,13 @@ pub(crate) enum AdminRequest {
     },
     /// Sets how many hourly, daily and weekly snapshots are kept. `None` leaves a count as it is.
     KeepSnapshots([Option<u16>; 3]),
-    SetPassphrase {
-        old: Passphrase,
-        new: Passphrase,
+    /// Asks for the list of key slots.
+    KeySlots,
+    /// Asks which key slot a passphrase opens.
+    KeySlotOf(Passphrase),
+    ChangeKeys {
+        known: Passphrase,
+        change: KeyChange,
     },
 }
 

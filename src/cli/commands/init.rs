@@ -124,6 +124,7 @@ impl InitArgs {
         let key = KeySource::new(self.key_file);
         key.check_outside_volume(None, &paths)?;
         let passphrase = self.encrypt.then(|| key.get_new("--key-file")).transpose()?;
+        let passphrase = passphrase.as_ref();
         let design =
             VolumeSpec { parity: roster.parity(), code: self.code, passphrase, bucket_bytes };
         let status = Volume::create_local(&paths, &design, |volume| {

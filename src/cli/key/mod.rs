@@ -6,14 +6,16 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
+use std::time::UNIX_EPOCH;
 
 use rustix::process::{DumpableBehavior, Resource, Rlimit, Signal};
 use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex};
 use zeroize::Zeroizing;
 
 use super::failure::CommandError;
-use crate::crypto::{KeyInput, Passphrase};
+use crate::crypto::{KeyInput, NewKey, Passphrase};
 use crate::error::Error;
+use crate::format::key_slots::{KeyKind, KeyOrigin};
 
 const MAX_KEY_FILE_BYTES: usize = Passphrase::LONGEST_BYTES;
 /// A terminal's line buffer has this size, and drops what is typed beyond it.
@@ -31,6 +33,9 @@ pub(super) struct KeySource {
     /// Whether the command can work without the key, and so asks only if it must.
     #[arg(skip)]
     is_optional: bool,
+    /// The question, where not every passphrase of the volume will do.
+    #[arg(skip)]
+    prompt: Option<&'static str>,
 }
 
 impl KeySource {
@@ -41,6 +46,11 @@ impl KeySource {
     /// Returns the same source, for a command that can work without the key.
     pub fn optional(&self) -> Self {
         Self { is_optional: true, ..Self::new(self.key_file.clone()) }
+    }
+
+    /// Returns the same source, which asks for the passphrase with these words.
+    pub fn with_prompt(self, prompt: &'static str) -> Self {
+        Self { prompt: Some(prompt), ..self }
     }
 
     fn has_file(&self) -> bool {
@@ -58,18 +68,21 @@ impl KeySource {
 
     /// Returns the volume's passphrase, and prompts for it if there is no key file.
     pub fn get(&self) -> Result<&Passphrase, CommandError> {
-        self.get_or(|| ask("Passphrase: ")?.ok_or(Error::KeyNeeded.into()))
+        self.get_or(|| ask(self.prompt.unwrap_or("Passphrase: "))?.ok_or(Error::KeyNeeded.into()))
     }
 
     /// Returns a new passphrase, which must be typed twice if there is no key file. `option` is the
     /// flag that the error suggests if there is no terminal either.
-    pub fn get_new(&self, option: &'static str) -> Result<&Passphrase, CommandError> {
-        self.get_or(|| {
+    pub fn get_new(&self, option: &'static str) -> Result<NewKey, CommandError> {
+        let passphrase = self.get_or(|| {
             let first = ask("New passphrase: ")?.ok_or(CommandError::NoTerminal(option))?;
             ask("The same again: ")?
                 .filter(|it| *it == first)
                 .ok_or(CommandError::PassphrasesDiffer)
-        })
+        })?;
+        let kind = if self.has_file() { KeyKind::KeyFile } else { KeyKind::Passphrase };
+        let created_at = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
+        Ok(NewKey { passphrase: passphrase.clone(), origin: KeyOrigin { kind, created_at } })
     }
 
     /// Fails if the key file is on the mount with this "major:minor", inside any node, or inside

@@ -1,14 +1,15 @@
 //! Encrypted volumes whose nodes lie, and repairs without the key.
 
 use super::*;
-use crate::crypto::{KeyInput, Passphrase};
+use crate::crypto::{KeyInput, NewKey, Passphrase};
 use crate::format::files::{encode_superblock, parse_superblock};
 use crate::format::history::epoch_serial;
 use crate::format::journal::JournalName;
 use crate::format::superblock::{Rank, Superblock};
 use crate::node::names::{SUPERBLOCK, journal_path};
+use crate::store::KeyChange;
 
-fn run_encrypted(scenario: fn(&Testbed)) {
+pub(super) fn run_encrypted(scenario: fn(&Testbed)) {
     run_scenario_on((6, 2), |machine| machine.passphrase = Passphrase::new(b"sesame"), scenario);
 }
 
@@ -21,7 +22,7 @@ fn rewrite(testbed: &Testbed, bay: usize, name: &str, change: impl Fn(&mut Vec<u
 
 /// Stores file 0, closes the volume, and changes one node's superblock as somebody without the key
 /// could: with a right checksum.
-fn store_a_file_and_forge_a_superblock(testbed: &Testbed, forge: fn(&mut Superblock)) {
+pub(super) fn store_a_file_and_forge_a_superblock(testbed: &Testbed, forge: fn(&mut Superblock)) {
     let admin = open(testbed);
     put_sealed(&admin.volume, 0, 50 * KIB);
     admin.close().unwrap();
@@ -32,7 +33,7 @@ fn store_a_file_and_forge_a_superblock(testbed: &Testbed, forge: fn(&mut Superbl
     });
 }
 
-fn without_key(testbed: &Testbed) -> Result<Arc<Admin>> {
+pub(super) fn without_key(testbed: &Testbed) -> Result<Arc<Admin>> {
     let volume = testbed.open_with(Access::Write, KeyInput::Withheld)?;
     Ok(Admin::new(Arc::new(volume), RepairPolicy::default()))
 }
@@ -118,12 +119,13 @@ fn a_node_that_missed_a_change_does_not_bring_the_old_passphrase_back() {
         let [old, new] = [b"sesame", b"barley"].map(|it| Passphrase::new(it).unwrap());
         testbed.plug(1, false);
         let admin = open(testbed);
+        let change = KeyChange::Replace(NewKey::typed(&new));
         assert!(matches!(
-            admin.volume.store().passphrase().set_passphrase(&new, &new),
+            admin.volume.store().passphrase().change(&new, &change),
             Err(Error::WrongKey)
         ));
         assert_eq!(
-            admin.volume.store().passphrase().set_passphrase(&old, &new).unwrap(),
+            admin.volume.store().passphrase().change(&old, &change).unwrap().nodes_with_old_slots,
             Nodes::single(NodeId(1))
         );
         cut_power(testbed, admin);

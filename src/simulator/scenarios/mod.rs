@@ -9,6 +9,7 @@ mod disks;
 mod encryption;
 mod files;
 mod idle;
+mod key_slots;
 mod members;
 mod orphans;
 mod packs;
