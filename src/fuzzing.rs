@@ -12,6 +12,7 @@ use crate::format::journal::JournalName;
 use crate::format::label::{Label, Layout, NodeLocation, Role, VolumeId};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord, SegmentInfo};
+use crate::format::settings::{MaintenanceHours, Setting, SettingKey};
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::format::stripe::Stripe;
 use crate::format::superblock::{ClusterState, NodeRecord, Rank, Superblock, VolumeContents};
@@ -216,7 +217,9 @@ fn sample_superblock() -> Vec<u8> {
     let history = cluster.history.clone();
     let metadata = vec![sample_pack(PackId::FIRST_METADATA)];
     let contents = VolumeContents { metadata, journal: Some(JOURNAL), ..VolumeContents::default() };
-    codec::encode(&(label, Superblock { cluster, contents }, history))
+    let hours = MaintenanceHours::Daily { from_minute: 60, to_minute: 5 };
+    let settings = vec![SettingKey::Scrub.default_setting(), Setting::Maintenance(hours)];
+    codec::encode(&(label, Superblock { cluster, contents }, history, false, settings))
 }
 
 fn sample_old_label() -> Vec<u8> {

@@ -63,15 +63,18 @@ pub(super) fn hash(bytes: &[u8]) -> SaltOrHash {
 /// What the notes authenticate: all of a superblock but the notes themselves and the records of the
 /// nodes.
 fn superblock_context(layout: &Layout, Superblock { cluster, contents }: &Superblock) -> Vec<u8> {
-    let (place, settings) =
+    let (place, code) =
         ((layout.volume, layout.roster(), cluster.authenticated_fields()), contents.code);
     let log = (&contents.metadata, contents.journal, &contents.spared_epochs);
     let keys = AuthenticatedKeys::of(contents.encryption_fields());
-    let mut context = codec::encode(&(place, settings, log, keys));
+    let mut context = codec::encode(&(place, code, log, keys));
     if !cluster.history.is_empty() {
         codec::encode_into(&cluster.history, &mut context);
     }
     context.extend(contents.has_damage.then_some(1));
+    if !contents.settings.is_empty() {
+        codec::encode_into(&(b's', contents.settings), &mut context);
+    }
     context
 }
 

@@ -13,7 +13,8 @@ pub(crate) const LABEL_MAGIC: &Magic = b"epsfsLBL";
 pub(crate) const SUPERBLOCK_MAGIC: &Magic = b"epsfsROO";
 pub(crate) const SHARD_MAGIC: &Magic = b"epsfsSHD";
 
-/// The first version whose superblocks have a history, and say whether there is damage.
+/// The first version whose superblocks have a history and settings, and say whether there is
+/// damage.
 const FIRST_WITH_HISTORY: u32 = 3;
 
 /// The first version whose superblocks have key slots, in place of one wrapped key.
@@ -91,6 +92,7 @@ pub(crate) fn parse_superblock(bytes: &[u8]) -> Result<SuperblockFile, Malformed
     };
     if version >= FIRST_WITH_HISTORY {
         (superblock.cluster.history, superblock.contents.has_damage) = codec::decode(&mut payload)?;
+        superblock.contents.settings = codec::decode(&mut payload)?;
     }
     if label.layout.is_encrypted() {
         let keys = match version {
@@ -119,9 +121,10 @@ pub(crate) fn encode_label(label: &Label) -> Vec<u8> {
 pub(crate) fn encode_superblock(label: &Label, superblock: &Superblock) -> Vec<u8> {
     let encryption =
         superblock.contents.encryption_fields().map(|it| codec::encode(&it)).unwrap_or_default();
+    let settings = codec::encode(&superblock.contents.settings);
     let superblock =
         codec::encode(&(superblock, &superblock.cluster.history, superblock.contents.has_damage));
-    codec::wrap(SUPERBLOCK_MAGIC, &[&label_bytes(label), &superblock, &encryption])
+    codec::wrap(SUPERBLOCK_MAGIC, &[&label_bytes(label), &superblock, &settings, &encryption])
 }
 
 /// Encodes a shard's header, without the padding to a whole page. A shard of format 1 keeps that

@@ -8,6 +8,7 @@
 //! | `address` | The kinds of a node's address, and their syntax |
 //! | `label` | Which volume and node a directory is, and where the others are |
 //! | `superblock`, `history`, `node_record` | The superblock and its parts |
+//! | `settings` | What `epsfs set` stores in the superblock |
 //! | `pack`, `shard` | A pack's record, and the header before each shard |
 //! | `journal`, `entry` | The journal's frames, and the entries in them and in metadata packs |
 //! | `encryption`, `key_slots` | What an encrypted volume stores besides |
@@ -38,6 +39,7 @@ mod node_record;
 pub(crate) mod nodes;
 pub(crate) mod pack;
 pub(crate) mod quorum;
+pub(crate) mod settings;
 pub(crate) mod shard;
 pub(crate) mod stripe;
 pub(crate) mod superblock;

@@ -13,6 +13,7 @@ use super::label::Roster;
 pub(crate) use super::node_record::{ErrorCounts, NodeRecord, NodeSize};
 use super::nodes::Nodes;
 use super::pack::PackRecord;
+use super::settings::Settings;
 use crate::code::CodeKind;
 
 /// The part of a superblock that names the volume's metadata and journal.
@@ -34,6 +35,9 @@ pub(crate) struct VolumeContents {
     /// history, from format 3 on.
     #[serde(skip)]
     pub has_damage: bool,
+    /// What the user has set. It is stored after `has_damage`, from format 3 on.
+    #[serde(skip)]
+    pub settings: Settings,
     /// An encrypted volume's key, wrapped under each passphrase. It is stored last.
     #[serde(skip)]
     pub keys: Option<KeySlots>,
