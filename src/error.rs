@@ -171,13 +171,14 @@ pub enum Error {
     Short(io::Error),
     #[error(
         "writing needs {needed} nodes and only {writable} can be written; reconnect the absent \
-         nodes or run `epsfs repair`. If a disk is dead, run `epsfs replace` or `epsfs remove`"
+         nodes or run `epsfs repair`. If you took a node offline, run `epsfs node online`. If a \
+         disk is dead, run `epsfs replace` or `epsfs remove`"
     )]
     NoQuorum { writable: usize, needed: usize },
     #[error(
         "too few nodes are here to be sure that the absent ones hold no newer data; reconnect \
-         them. If they are gone for good, run `epsfs repair` to continue with the nodes that are \
-         here"
+         them, and run `epsfs node online` for any that you took offline. If they are gone for \
+         good, run `epsfs repair` to continue with the nodes that are here"
     )]
     MaybeStale,
     #[error(
@@ -329,6 +330,39 @@ pub enum Error {
     #[error("the volume has no node {node}; `epsfs status` lists its nodes")]
     NoSuchNode { node: u8 },
     #[error(
+        "the volume may need {}, which you took offline; connect the disk and run `epsfs node \
+         online VOLUME {}`. As it is, {cause}",
+        text::named_nodes(nodes),
+        nodes.first().unwrap_or(&0)
+    )]
+    OfflineNodesNeeded { nodes: Vec<u8>, cause: String },
+    #[error(
+        "node {node} stays in use, because some data could not be read without it; repair the \
+         other nodes first (`epsfs status` says how), or copy this one with `epsfs replace`"
+    )]
+    NodeNeededToRead { node: u8 },
+    #[error(
+        "without node {node} the volume would refuse writes, which need {needed} nodes and would \
+         have {left}; bring the other nodes back first, or add --force. All data then stays \
+         readable, and `epsfs node online` makes the volume writable again"
+    )]
+    NodeNeededToWrite { node: u8, left: usize, needed: usize },
+    #[error(
+        "node {node} stays offline, because {path:?} is empty or gone; mount its disk there and \
+         try again. If that is a new disk, add --force to rebuild the node on it"
+    )]
+    NodeEmptied { node: u8, path: PathBuf },
+    #[error(
+        "node {node} stays offline, because it cannot be used at {path:?}: {reason}; put its disk \
+         there and try again, or run `epsfs replace` to use another"
+    )]
+    NodeNotBack { node: u8, path: PathBuf, reason: String },
+    #[error(
+        "node {node} has been taken offline, and {risk}; run `epsfs node online` first, or add \
+         --force if its disk is gone for good"
+    )]
+    ReplacingOffline { node: u8, risk: &'static str },
+    #[error(
         "node {node} is being removed; let `epsfs remove` finish, and then add the new disk with \
          `epsfs add`"
     )]
@@ -445,8 +479,8 @@ fn damaged_journal_message(mirrors: String) -> String {
 fn degraded_message(absent: String) -> String {
     format!(
         "this command needs every node, and some are not online ({absent}); repair the volume \
-         first (`epsfs status` says how), or if those nodes are gone for good, name them all in \
-         one `epsfs remove`"
+         or run `epsfs node online` first (`epsfs status` says how), or if those nodes are gone \
+         for good, name them all in one `epsfs remove`"
     )
 }
 
@@ -467,6 +501,15 @@ impl Error {
         match to_node_set(absent) {
             Ok(absent) => Self::TooFewNodes { found, needed, absent },
             Err(absent) => Self::TooFewMembers { found, needed, absent },
+        }
+    }
+
+    /// Adds that the way out may be to take these nodes online, if there are any.
+    pub(crate) fn naming_offline(self, nodes: impl IntoIterator<Item: Into<u8>>) -> Self {
+        let nodes: Vec<u8> = nodes.into_iter().map(Into::into).collect();
+        match nodes.is_empty() {
+            true => self,
+            false => Self::OfflineNodesNeeded { nodes, cause: self.to_string() },
         }
     }
 

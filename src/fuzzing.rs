@@ -11,6 +11,7 @@ use crate::format::files::{self, LABEL_MAGIC, SHARD_MAGIC, SUPERBLOCK_MAGIC, Sup
 use crate::format::journal::JournalName;
 use crate::format::label::{Label, Layout, NodeLocation, Role, VolumeId};
 use crate::format::nodes::{NodeId, Nodes};
+use crate::format::offline::OfflineMarks;
 use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord, SegmentInfo};
 use crate::format::settings::{MaintenanceHours, Setting, SettingKey};
 use crate::format::shard::{ShardHeader, ShardId};
@@ -212,6 +213,7 @@ fn sample_superblock() -> Vec<u8> {
         former_roster: former,
         node_records,
         history: Default::default(),
+        offline: Default::default(),
     };
     cluster.begin_history();
     let history = cluster.history.clone();
@@ -219,7 +221,8 @@ fn sample_superblock() -> Vec<u8> {
     let contents = VolumeContents { metadata, journal: Some(JOURNAL), ..VolumeContents::default() };
     let hours = MaintenanceHours::Daily { from_minute: 60, to_minute: 5 };
     let settings = vec![SettingKey::Scrub.default_setting(), Setting::Maintenance(hours)];
-    codec::encode(&(label, Superblock { cluster, contents }, history, false, settings))
+    let offline = OfflineMarks::of(Nodes::first(1), &label.layout);
+    codec::encode(&(label, Superblock { cluster, contents }, history, false, settings, offline))
 }
 
 fn sample_old_label() -> Vec<u8> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::convert::Converter;
 use super::mover_driver::MoverDriver;
+use super::node::NodeCommands;
 use super::rebalance::RebalanceRunner;
 use super::repair::RepairCommand;
 use super::replace::{NodeReplacer, ReplaceReport};
@@ -110,6 +111,11 @@ impl Admin {
     pub fn remove(&self, nodes: Nodes) -> Result<RemovalReport> {
         NodeRemover::new(self.volume.store(), self.mover(), &self.repair, &self.reconfiguration)
             .remove(nodes)
+    }
+
+    /// The commands that take one node offline or online, or clear its errors.
+    pub fn node_commands(&self) -> NodeCommands<'_> {
+        NodeCommands::new(self.volume.store(), &self.repair)
     }
 
     /// Changes the code, the parity or both. See [`Converter::convert`].

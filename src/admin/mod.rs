@@ -11,6 +11,7 @@
 //! | `scrub` | `Scrubber` | `maintenance/repair/` |
 //! | `replace` | `NodeReplacer` | [`replace`] |
 //! | `add`, `remove` | `NodeAdder`, `NodeRemover` | [`resize`] |
+//! | `node` | `NodeCommands` | [`node`] |
 //! | `convert` | `Converter` | [`convert`] |
 //! | `rebalance` | `RebalanceRunner` | [`rebalance`] |
 //!
@@ -36,6 +37,7 @@ mod facade;
 pub(crate) mod fsck;
 mod mover_driver;
 mod new_location;
+pub(crate) mod node;
 mod rebalance;
 mod repair;
 pub(crate) mod replace;

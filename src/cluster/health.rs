@@ -10,8 +10,11 @@ use std::sync::Arc;
 use super::membership::Membership;
 use super::quorum::Quorum;
 use crate::format::nodes::NodeId;
-use crate::node::member::{Node, NodeState};
+use crate::node::member::{Node, NodeState, release_all};
 use crate::runtime::Signal;
+
+/// The reason that `status` gives for a node that the user has taken offline.
+pub(crate) const TAKEN_OFFLINE: &str = "it was taken offline with `epsfs node offline`";
 
 /// The place to report that a node has failed, gone or come back.
 pub(crate) struct NodeHealth {
@@ -57,6 +60,32 @@ impl NodeHealth {
     /// Takes a node out of use and closes its files. `status` shows `state` and `reason`.
     pub fn detach(&self, id: NodeId, state: NodeState, reason: impl ToString) {
         self.detach_with(id, state, |node| node.detach(state, reason));
+    }
+
+    /// Stops sending reads and writes to a node that the user has taken offline. This does no I/O,
+    /// and [`Self::keep_offline`] must follow.
+    pub fn stop_using_offline(&self, id: NodeId) {
+        let node = self.members.node(id);
+        if node.state().is_readable() {
+            node.set_state(NodeState::Offline, TAKEN_OFFLINE);
+            self.note_change();
+        }
+    }
+
+    /// Sees to it that a node which the user has taken offline is detached, and that its state says
+    /// why. The node is `hung` for as long as calls to it are stuck.
+    pub fn keep_offline(&self, id: NodeId) {
+        let node = self.members.node(id);
+        let is_attached = node.handle().is_attached();
+        if is_attached {
+            self.stop_using_offline(id);
+            release_all([node]);
+        }
+        let is_stuck = node.workers.is_hung() && !node.workers.revive();
+        let state = if is_stuck { NodeState::Hung } else { NodeState::Offline };
+        if is_attached || node.state() != state || node.condition().reason != TAKEN_OFFLINE {
+            self.detach(id, state, TAKEN_OFFLINE);
+        }
     }
 
     /// Takes a dead node out of use, so that it can be recreated at a new location.

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use crate::format::label::{Layout, Role, Roster, VolumeId};
 use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
+use crate::format::offline::OfflineMarks;
 use crate::format::quorum::{QuorumRules, write_quorum};
 use crate::node::io::workers::HangDetector;
 use crate::node::member::{Node, NodeState};
@@ -31,6 +32,8 @@ struct State {
     /// The layout's roster and its leaving nodes are cached here, since every write asks for them.
     rules: QuorumRules,
     leaving: Nodes,
+    /// The nodes that the user has taken offline.
+    taken_offline: Nodes,
 }
 
 /// The session numbers of some nodes at one moment. See [`Membership::gone_since`].
@@ -60,6 +63,7 @@ impl Membership {
             state: Mutex::new(State {
                 rules: QuorumRules { roster, former: None },
                 leaving: layout.with_role(Role::Leaving),
+                taken_offline: Nodes::EMPTY,
                 layout,
             }),
         })
@@ -119,6 +123,23 @@ impl Membership {
         self.state.lock().leaving
     }
 
+    /// The nodes that the user has taken offline. Only `node online` takes them into use again.
+    pub fn taken_offline(&self) -> Nodes {
+        self.state.lock().taken_offline
+    }
+
+    /// Sets those nodes in memory. The next superblock has their marks.
+    pub fn set_taken_offline(&self, nodes: Nodes) {
+        let state = &mut *self.state.lock();
+        state.taken_offline = nodes & state.layout.nodes();
+    }
+
+    /// The marks of those nodes, as they go into a superblock.
+    pub(super) fn offline_marks(&self) -> OfflineMarks {
+        let state = self.state.lock();
+        OfflineMarks::of(state.taken_offline, &state.layout)
+    }
+
     /// The members and the leaving nodes. The members alone are in the roster.
     pub fn all(&self) -> Nodes {
         let state = self.state.lock();
@@ -176,6 +197,14 @@ impl Membership {
         self.nodes_where(|state| state == NodeState::Online)
     }
 
+    /// The nodes that are online, but for any that is just being taken offline.
+    pub fn staying_online(&self) -> Nodes {
+        let state = self.state.lock();
+        let staying = (state.rules.roster.members | state.leaving) - state.taken_offline;
+        drop(state);
+        staying.filter(|id| self.node(id).state() == NodeState::Online)
+    }
+
     /// The members that are not online.
     pub fn absent(&self) -> Nodes {
         self.roster().members - self.online()
@@ -206,7 +235,9 @@ impl Membership {
     /// writes need a quorum of the former roster too, until the change has been acknowledged.
     pub fn revise(&self, change: impl FnOnce(&mut Layout)) {
         let state = &mut *self.state.lock();
+        let marks = OfflineMarks::of(state.taken_offline, &state.layout);
         change(&mut state.layout);
+        state.taken_offline = marks.nodes_in(&state.layout);
         state.layout.revision = state.layout.revision.saturating_add(1);
         state.leaving = state.layout.with_role(Role::Leaving);
         let roster = state.layout.roster();

@@ -74,7 +74,7 @@ pub(crate) use attacher::{NOT_RECREATED, NodeAttacher};
 pub(crate) use conflict::{ConflictingState, StateConflict};
 pub(crate) use divergence::{DIVERGED, Divergence};
 pub(crate) use epochs::Epochs;
-pub(crate) use health::NodeHealth;
+pub(crate) use health::{NodeHealth, TAKEN_OFFLINE};
 pub(crate) use io::NodeIo;
 pub(crate) use membership::{Membership, NodeSessions};
 pub(crate) use opening::{OpenedCluster, UnstableMembership};

@@ -7,6 +7,9 @@
 //!    nodes to write to, the caller must find the nodes again.
 //! 5. The winner becomes the state in memory, and the nodes that agree with it go online.
 //!
+//! A node that the user has taken offline has a vote, since it may have been taken online since. If
+//! the winner says that it is still offline, it is not locked, and counts as absent.
+//!
 //! Nothing is written here but owner files. No other thread has the cluster yet.
 
 use std::io::{self, ErrorKind};
@@ -43,6 +46,8 @@ pub(crate) struct OpenedCluster {
     pub found: Vec<FoundNode>,
     /// The nodes that have the elected superblock.
     pub elected_nodes: Nodes,
+    /// The nodes that are at their locations, but that the user has taken offline.
+    pub offline_at_hand: Nodes,
     /// All the states that the superblocks name, even if there is only one.
     pub conflict: StateConflict,
     /// Whether only the user can choose among those states.
@@ -64,13 +69,29 @@ struct WriteScope {
     is_undecided: bool,
     /// The nodes that hold another state than the one that wins.
     excluded: Nodes,
+    /// The nodes that are left alone because the user has taken them offline.
+    offline: Nodes,
 }
 
 impl WriteScope {
-    fn of(election: Option<&Election>, chosen_node: Option<NodeId>) -> Self {
+    /// `present` are the nodes that stand at their locations.
+    fn of(
+        election: Option<&Election>,
+        layout: &Layout,
+        present: Nodes,
+        settings: OpenSettings,
+    ) -> Self {
+        let (chosen_node, roster) = (settings.chosen_node, layout.roster());
+        // With fewer than k nodes, `node online` cannot help, and a rescue needs every shard.
+        let is_rescue = settings.access == Access::Salvage
+            && (present & roster.members).len() < read_quorum(roster);
+        let marking = election.filter(|_| !settings.opens_offline_nodes && !is_rescue);
+        let offline =
+            marking.map_or(Nodes::EMPTY, |it| it.winner.cluster_state().offline.nodes_in(layout));
         let is_undecided = election.is_some_and(|it| it.is_contested) && chosen_node.is_none();
         let decided = election.filter(|_| !is_undecided && chosen_node.is_none());
-        Self { is_undecided, excluded: decided.map_or(Nodes::EMPTY, |it| it.winner.diverged) }
+        let excluded = decided.map_or(Nodes::EMPTY, |it| it.winner.diverged);
+        Self { is_undecided, excluded, offline }
     }
 }
 
@@ -98,7 +119,8 @@ impl Cluster {
 
         let ranks_before = Vec::from_iter(probes.iter().map(rank_of));
         let first_election = Election::run(&superblocks(&layout, &probes), chosen_node);
-        let scope = WriteScope::of(first_election.as_ref(), chosen_node);
+        let present = present_nodes(&layout, &probes);
+        let scope = WriteScope::of(first_election.as_ref(), &layout, present, settings);
         let mut unwritable = lock_nodes(&cluster, &layout, &mut probes, &scope)?;
         let files = superblocks(&layout, &probes);
         let election = Election::run(&files, chosen_node);
@@ -116,7 +138,7 @@ impl Cluster {
         let election = election.ok_or(Error::Corrupt { what: "superblock" })?;
         check_decided(&election, settings, cluster.encryption().is_locked())?;
         if !election.winner.file.label.layout.has_same_members(&layout)
-            || WriteScope::of(Some(&election), chosen_node) != scope
+            || WriteScope::of(Some(&election), &layout, present, settings) != scope
         {
             let changed =
                 probes.iter().zip(ranks_before).filter(|(now, then)| rank_of(now) != *then);
@@ -131,9 +153,12 @@ impl Cluster {
         let needs_proof = chosen_node.is_some() && settings.access == Access::Write;
         let unproven = needs_proof.then_some(election.winner.diverged);
         // The diverged nodes are examined only once all the others count as witnesses.
-        for file in files.iter().filter(|file| !scope.excluded.contains(file.label.node)) {
+        let unused = scope.excluded | scope.offline;
+        for file in files.iter().filter(|file| !unused.contains(file.label.node)) {
             cluster.epochs().note_witness(file.label.node, &file.superblock.cluster);
         }
+        probes.retain(|(id, _)| !scope.offline.contains(*id));
+        scope.offline.iter().for_each(|id| cluster.health().keep_offline(id));
         let found = put_online(&cluster, probes);
         unwritable.iter().for_each(|(id, error)| cluster.health().set_aside(*id, error));
         if settings.access != Access::Salvage {
@@ -144,6 +169,7 @@ impl Cluster {
             contents,
             found,
             elected_nodes,
+            offline_at_hand: present & scope.offline,
             conflict,
             is_contested,
             unproven,
@@ -165,6 +191,11 @@ fn expected_node<'a>(layout: &Layout, probed: &'a Probed) -> Option<&'a FoundNod
     any_node(probed).filter(|found| found.node == probed.0 && found.belongs_to(layout))
 }
 
+/// The nodes that stand at their locations.
+fn present_nodes(layout: &Layout, probes: &[Probed]) -> Nodes {
+    probes.iter().filter_map(|probed| Some(expected_node(layout, probed)?.node)).collect()
+}
+
 /// The superblocks of the nodes that stand at their locations.
 fn superblocks<'a>(layout: &Layout, probes: &'a [Probed]) -> Vec<&'a SuperblockFile> {
     probes.iter().filter_map(|probed| expected_node(layout, probed)?.superblock.as_ref()).collect()
@@ -179,8 +210,7 @@ fn lock_nodes(
     scope: &WriteScope,
 ) -> Result<Vec<(NodeId, io::Error)>> {
     let (lock, roster) = (cluster.writer_lock(), layout.roster());
-    let present = probes.iter().filter_map(|probed| expected_node(layout, probed));
-    let present = present.map(|found| found.node).collect::<Nodes>() - scope.excluded;
+    let present = present_nodes(layout, probes) - scope.excluded - scope.offline;
     // An opening that is bound to fail leaves the nodes as they are.
     let writes = cluster.settings().access.writes()
         && !scope.is_undecided
@@ -264,6 +294,7 @@ fn adopt_winner(
         node.set_behind(record.is_behind);
     }
     cluster.epochs().start_from(elected);
+    members.set_taken_offline(elected.offline.nodes_in(&members.layout()));
     if election.is_contested || cluster.settings().chosen_node.is_some() {
         // The other states are given up, so that their nodes are used. Their shards are safe to
         // read, since the digests in each pack's record verify them. Their journal mirrors are not.

@@ -47,7 +47,10 @@ impl Quorum {
         if readable.len() >= needed {
             return Ok(());
         }
-        Err(Error::too_few_nodes(readable.len(), needed, (roster.members - readable).iter()))
+        let error =
+            Error::too_few_nodes(readable.len(), needed, (roster.members - readable).iter());
+        Err(error
+            .naming_offline(((self.members.taken_offline() & roster.members) - readable).iter()))
     }
 
     /// Fails unless this process is the writer, and its state is known to be the volume's newest.
@@ -62,7 +65,7 @@ impl Quorum {
     /// that are online are a quorum.
     pub fn check_quorate(&self) -> Result<()> {
         self.check_authoritative()?;
-        self.check_reached(self.members.online())
+        self.check_reached(self.members.staying_online())
     }
 
     /// Whether a write that reaches `nodes` may be acknowledged.

@@ -42,6 +42,9 @@ pub(crate) struct OpenSettings {
     /// Whether the volume has just been created and is about to be closed. It then needs no
     /// journal.
     pub is_new: bool,
+    /// Whether the nodes that the user has taken offline are used until the first probe round. That
+    /// lets `node online` open a volume that cannot be read without them.
+    pub opens_offline_nodes: bool,
 }
 
 impl OpenSettings {
@@ -56,6 +59,7 @@ impl OpenSettings {
             memory_bytes: None,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
             is_new: false,
+            opens_offline_nodes: false,
         }
     }
 }

@@ -83,6 +83,7 @@ impl SuperblockWriter {
                 node_records,
                 former_roster,
                 rank: rank.unwrap_or(newest.rank),
+                offline: self.members.offline_marks(),
                 ..newest
             }
         };

@@ -106,6 +106,7 @@ pub(super) fn is_attested(newest: &SuperblockFile, all: &[&SuperblockFile]) -> b
         let theirs = &file.superblock;
         theirs.cluster.authenticated_fields() == ours.cluster.authenticated_fields()
             && theirs.cluster.history == ours.cluster.history
+            && theirs.cluster.offline == ours.cluster.offline
             && theirs.contents == ours.contents
             && file.label.layout.roster() == newest.label.layout.roster()
     };

@@ -19,6 +19,15 @@ pub(crate) const PACKS_CHECKED_FOR_ROLLBACK: usize = 4;
 /// lease as much, though their Argon2 is cheaper.
 pub(crate) const PASSPHRASE_LEASE_BYTES: usize = 64 << 20;
 
+// Taking a node offline
+
+/// How long `node offline` waits for running jobs to close the node's files. A job lets go after
+/// its present segment, which a slow server may take this long to store.
+pub(crate) const RELEASE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How often it looks meanwhile. No event reports that a job has dropped its last file.
+pub(crate) const RELEASE_POLL_INTERVAL: Duration = Duration::from_millis(10);
+
 // Reading
 
 /// Two parts of a read are joined over a gap up to this long. Reading the gap costs less than

@@ -75,6 +75,9 @@ fn superblock_context(layout: &Layout, Superblock { cluster, contents }: &Superb
     if !contents.settings.is_empty() {
         codec::encode_into(&(b's', contents.settings), &mut context);
     }
+    if !cluster.offline.is_empty() {
+        codec::encode_into(&(b'o', &cluster.offline), &mut context);
+    }
     context
 }
 

@@ -93,6 +93,7 @@ pub(crate) fn parse_superblock(bytes: &[u8]) -> Result<SuperblockFile, Malformed
     if version >= FIRST_WITH_HISTORY {
         (superblock.cluster.history, superblock.contents.has_damage) = codec::decode(&mut payload)?;
         superblock.contents.settings = codec::decode(&mut payload)?;
+        superblock.cluster.offline = codec::decode(&mut payload)?;
     }
     if label.layout.is_encrypted() {
         let keys = match version {
@@ -121,10 +122,14 @@ pub(crate) fn encode_label(label: &Label) -> Vec<u8> {
 pub(crate) fn encode_superblock(label: &Label, superblock: &Superblock) -> Vec<u8> {
     let encryption =
         superblock.contents.encryption_fields().map(|it| codec::encode(&it)).unwrap_or_default();
+    let offline = codec::encode(&superblock.cluster.offline);
     let settings = codec::encode(&superblock.contents.settings);
     let superblock =
         codec::encode(&(superblock, &superblock.cluster.history, superblock.contents.has_damage));
-    codec::wrap(SUPERBLOCK_MAGIC, &[&label_bytes(label), &superblock, &settings, &encryption])
+    codec::wrap(
+        SUPERBLOCK_MAGIC,
+        &[&label_bytes(label), &superblock, &settings, &offline, &encryption],
+    )
 }
 
 /// Encodes a shard's header, without the padding to a whole page. A shard of format 1 keeps that

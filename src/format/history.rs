@@ -21,6 +21,7 @@ use serde::{Deserialize, Serialize};
 use super::label::Roster;
 use super::node_record::NodeRecord;
 use super::nodes::{NodeId, Nodes};
+use super::offline::OfflineMarks;
 
 /// The place of a superblock in its history. Within one history, a later superblock has a higher
 /// rank. The order of the fields is both the order of comparison and the stored order.
@@ -140,6 +141,9 @@ pub(crate) struct ClusterState {
     /// superblock, from format 3 on.
     #[serde(skip)]
     pub history: History,
+    /// The nodes that the user has taken offline. It is stored after the history, from format 3 on.
+    #[serde(skip)]
+    pub offline: OfflineMarks,
 }
 
 impl ClusterState {

@@ -9,6 +9,7 @@
 //! | `label` | Which volume and node a directory is, and where the others are |
 //! | `superblock`, `history`, `node_record` | The superblock and its parts |
 //! | `settings` | What `epsfs set` stores in the superblock |
+//! | `offline` | The marks of the nodes that the user has taken offline |
 //! | `pack`, `shard` | A pack's record, and the header before each shard |
 //! | `journal`, `entry` | The journal's frames, and the entries in them and in metadata packs |
 //! | `encryption`, `key_slots` | What an encrypted volume stores besides |
@@ -37,6 +38,7 @@ pub(crate) mod key_slots;
 pub(crate) mod label;
 mod node_record;
 pub(crate) mod nodes;
+pub(crate) mod offline;
 pub(crate) mod pack;
 pub(crate) mod quorum;
 pub(crate) mod settings;

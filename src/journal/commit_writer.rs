@@ -129,6 +129,21 @@ impl CommitWriter {
         self.rotate_if_quorate()
     }
 
+    /// Rotates after a node has been marked as taken offline. The new journal avoids that node,
+    /// which still counts towards the quorum of this rotation.
+    pub fn rotate_off_marked_nodes(&mut self) -> Result<()> {
+        self.rotate_everything(RotationKind::Usual)?;
+        // If the mark has ended the quorum, new operations are refused. Those that were admitted
+        // just before have no later chance to become durable.
+        let CommitParts { cluster, buffer, .. } = &self.parts;
+        if cluster.quorum().check_quorate().is_err()
+            && buffer.durable_sequence() < buffer.sequence()
+        {
+            self.rotate_everything(RotationKind::Usual)?;
+        }
+        Ok(())
+    }
+
     /// Rotates, unless there is no quorum.
     pub(super) fn rotate_if_quorate(&mut self) -> Result<()> {
         self.parts.cluster.quorum().check_quorate()?;
@@ -255,7 +270,7 @@ impl CommitWriter {
             // The sum changes with each rotation and each mount, so the nodes take turns as
             // mirrors.
             let turn = rank.epoch + rank.generation;
-            let mirrors = placement.lock().choose_mirrors(cluster.members().online(), turn);
+            let mirrors = placement.lock().choose_mirrors(cluster.members().staying_online(), turn);
             let created = JournalWriter::create(cluster, rank, mirrors).map(|it| journal = it);
             quorum = created.and(cluster.quorum().check_reached(cluster.members().online()));
         }

@@ -335,6 +335,7 @@ impl SimMount {
             while testbed.machine().calls_are_stalled() {
                 runtime::sleep(Duration::from_millis(300));
             }
+            self.operator().take_all_online()?;
             admin.repair()?;
             self.operator().clear_disowned_nodes()?;
             self.operator().finish_removals(|error| self.check_refusal(error))?;

@@ -31,6 +31,9 @@ impl Operator<'_> {
     /// Gives one random command.
     pub fn give_command(&self, faults: Faults, rng: &mut Rng) -> Result<()> {
         let (testbed, admin) = (self.testbed, self.admin);
+        if faults == Faults::AnyWithinTolerance && rng.u8(..4) == 0 {
+            return self.switch_node(rng);
+        }
         // The repair and replace commands give up what only absent nodes have, so they are left out
         // where any number of nodes may be absent.
         let choice = rng.u8(..if faults == Faults::Absences { 12 } else { 16 });
@@ -62,6 +65,40 @@ impl Operator<'_> {
             }
             result => result,
         }
+    }
+
+    /// Takes a node offline, which counts as a fault, or takes one online.
+    fn switch_node(&self, rng: &mut Rng) -> Result<()> {
+        let (testbed, commands) = (self.testbed, self.admin.node_commands());
+        if rng.u8(..4) == 0 {
+            testbed.halt_soon(rng.choice([10, 40]).unwrap());
+        }
+        let offline = Vec::from_iter(self.members().taken_offline().iter());
+        let result = match rng.choice(offline).filter(|_| rng.u8(..3) > 0) {
+            Some(node) => {
+                commands.take_online(node, false).map(|_| testbed.count("nodes taken online", 1))
+            }
+            None => commands
+                .take_offline(NodeId(testbed.victim() as u8), rng.bool())
+                .map(|_| testbed.count("nodes taken offline", 1)),
+        };
+        match result {
+            // The victim may have been removed, or have had another fault while it was offline.
+            Err(
+                Error::NoSuchNode { .. } | Error::NodeEmptied { .. } | Error::NodeNotBack { .. },
+            ) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Ends the marks of all offline nodes, whatever has become of their disks.
+    pub fn take_all_online(&self) -> Result<()> {
+        let take_online = |node| match self.admin.node_commands().take_online(node, true) {
+            // The mover has finished the node's removal meanwhile.
+            Err(Error::NoSuchNode { .. }) => Ok(()),
+            result => result.map(drop),
+        };
+        self.members().taken_offline().iter().try_for_each(take_online)
     }
 
     fn add(&self, count: usize, rng: &mut Rng) -> Result<()> {

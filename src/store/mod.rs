@@ -22,6 +22,7 @@
 //! | `garbage` | Finds and deletes the files that are no longer needed |
 //! | `migration` | Writes single files of a pack anew, or moves them |
 //! | `activator`, `switchover` | Puts a node online, and moves a live node to its new location |
+//! | `offline` | Takes a node offline at the user's request, and back online |
 //! | `roster`, `passphrase` | Changes the members and the parity, and the key slots |
 //!
 //! # The order of locks
@@ -77,6 +78,7 @@ mod full_nodes;
 mod garbage;
 mod keyless;
 mod migration;
+mod offline;
 mod open;
 mod opener;
 mod passphrase;
@@ -93,6 +95,7 @@ pub(crate) use ballast::BallastManager;
 pub(crate) use create::{VolumeSpec, check_no_overlap, check_vacant, create};
 pub(crate) use garbage::GarbageCollector;
 pub(crate) use migration::ShardMigrator;
+pub(crate) use offline::OfflineSwitch;
 pub(crate) use passphrase::{KeyChange, KeyChangeReport, KeySlotList, PassphraseChanger};
 pub(crate) use reader::DataReader;
 pub(crate) use rollback::RollbackDetector;

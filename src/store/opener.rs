@@ -65,6 +65,7 @@ impl Opener<'_> {
             contents,
             found,
             elected_nodes,
+            offline_at_hand,
             mut conflict,
             is_contested,
             unproven,
@@ -89,13 +90,19 @@ impl Opener<'_> {
                     }
                 }
             },
+            // What is missing may lie on those nodes, and no older state must be offered instead.
+            Err(error) if is_unreadable(&error) && !offline_at_hand.is_empty() && writes => {
+                return Err(error.naming_offline(offline_at_hand.iter()));
+            }
             Err(error) if is_unreadable(&error) && chosen.is_none() => {
                 conflict.states[elected].flaw = Some(ConflictingState::UNREADABLE);
                 // A part of an older state is of use only to a reader. And a damaged journal has a
                 // way out of its own, which loses less.
                 let must_be_complete = writes || !matches!(error, Error::Corrupt { .. });
                 let fallback = self.fall_back(&mut conflict, must_be_complete, settings, target);
-                let Some(fallback) = fallback else { return Err(error) };
+                let Some(fallback) = fallback else {
+                    return Err(error.naming_offline(offline_at_hand.iter()));
+                };
                 if writes {
                     return Err(conflict.into());
                 }

@@ -26,6 +26,7 @@ mod links;
 mod memory;
 mod mistakes;
 mod nodes;
+mod offline;
 mod pauses;
 mod power;
 mod programs;

@@ -33,6 +33,13 @@ pub(crate) fn execute(admin: &Admin, request: AdminRequest) -> Result<Value> {
         }
         AdminRequest::Remove { nodes } => to_value(admin.remove(nodes)?),
         AdminRequest::Rebalance => to_value(admin.rebalance()?),
+        AdminRequest::TakeOffline { node, force } => {
+            to_value(admin.node_commands().take_offline(node, force)?)
+        }
+        AdminRequest::TakeOnline { node, force } => {
+            to_value(admin.node_commands().take_online(node, force)?)
+        }
+        AdminRequest::ClearErrors { node } => to_value(admin.node_commands().clear(node)?),
         AdminRequest::Snapshots => to_value(volume.snapshots()?),
         AdminRequest::CreateSnapshot { name } => {
             durably(to_value(volume.create_snapshot(&name, now)?))?

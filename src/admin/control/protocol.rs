@@ -48,6 +48,17 @@ pub(crate) enum AdminRequest {
         nodes: Nodes,
     },
     Rebalance,
+    TakeOffline {
+        node: NodeId,
+        force: bool,
+    },
+    TakeOnline {
+        node: NodeId,
+        force: bool,
+    },
+    ClearErrors {
+        node: NodeId,
+    },
     /// Asks for the list of snapshots.
     Snapshots,
     CreateSnapshot {

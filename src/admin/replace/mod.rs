@@ -96,6 +96,9 @@ impl<'a> NodeReplacer<'a> {
         if members.leaving().contains(id) {
             return Err(Error::Leaving { node: id.0 });
         }
+        if members.taken_offline().contains(id) && !force {
+            self.check_can_rebuild(id)?;
+        }
         let is_readable = members.node(id).state().is_readable();
         if is_readable && path == old.path() {
             return Err(Error::OwnLocation { path: path.into(), node: id.0 });
@@ -133,6 +136,19 @@ impl<'a> NodeReplacer<'a> {
         }
     }
 
+    /// Fails if some of the shards of a node that was taken offline cannot be rebuilt without it.
+    fn check_can_rebuild(&self, id: NodeId) -> Result<()> {
+        let readable = self.store.cluster().members().readable();
+        let mut classes = self.store.packs().table().class_counts().into_iter();
+        match classes.any(|(class, _)| class.nodes.contains(id) && class.margin(readable) < 0) {
+            true => Err(Error::ReplacingOffline {
+                node: id.0,
+                risk: "the other nodes cannot rebuild all of its data",
+            }),
+            false => Ok(()),
+        }
+    }
+
     fn copier<'b>(&'b self, transfer: &'b NodeTransfer) -> TransferCopier<'b> {
         TransferCopier::new(self.store, transfer, self.progress, self.stop)
     }
@@ -143,6 +159,11 @@ impl<'a> NodeReplacer<'a> {
         let (cluster, staging) = (self.store.cluster(), transfer.destination());
         let (node, path) = (cluster.members().node(staging.id), transfer.location().path());
         let copy = new_location::inspect(cluster, staging, path, |found| found.node == staging.id)?;
+        // The test for a second path has to write to the old location.
+        if copy.is_some() && !force && cluster.members().taken_offline().contains(node.id) {
+            let risk = "the new directory holds that node already, and may be the same directory";
+            return Err(Error::ReplacingOffline { node: node.id.0, risk });
+        }
         if let Some(copy) = copy.filter(|_| node.state().is_readable()) {
             alias::check_is_a_copy(node, staging, &copy, path)?;
             if !force {

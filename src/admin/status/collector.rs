@@ -162,6 +162,7 @@ impl<'a> StatusCollector<'a> {
                 total_bytes: space.total_bytes,
                 errors: condition.errors,
                 leaving: location.role == Role::Leaving,
+                taken_offline: members.taken_offline().contains(id),
                 idle_bytes: idle_bytes.get(&id).copied().unwrap_or(0),
                 slow: slow.contains(id),
                 unlisted: unlisted.contains(id),

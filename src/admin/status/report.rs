@@ -51,6 +51,9 @@ pub(crate) struct NodeStatus {
     pub errors: ErrorCounts,
     /// Whether the node is being removed.
     pub leaving: bool,
+    /// Whether the user has taken the node offline. Its `state` is then `offline`, or `hung` until
+    /// the last calls to it have returned.
+    pub taken_offline: bool,
     /// The part of the node's disk that no stripe can reach, because too few other disks are as
     /// large.
     pub idle_bytes: u64,

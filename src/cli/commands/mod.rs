@@ -11,6 +11,7 @@ mod fsck;
 mod init;
 mod manual;
 mod mount;
+mod node;
 mod passphrase;
 mod plan;
 mod rebalance;
@@ -68,6 +69,7 @@ enum Command {
     Replace(replace::ReplaceArgs),
     Add(add::AddArgs),
     Remove(remove::RemoveArgs),
+    Node(node::NodeArgs),
     Rebalance(rebalance::RebalanceArgs),
     Snapshot(snapshot::SnapshotArgs),
     Passphrase(passphrase::PassphraseArgs),
@@ -92,6 +94,7 @@ impl Command {
             Self::Replace(command) => command.run(),
             Self::Add(command) => command.run(),
             Self::Remove(command) => command.run(),
+            Self::Node(command) => command.run(),
             Self::Rebalance(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Passphrase(command) => command.run(),

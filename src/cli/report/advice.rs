@@ -28,6 +28,7 @@ pub(crate) fn advice(status: &VolumeStatus, target: &Path) -> Vec<Advice> {
                        keep one with `epsfs repair --choose`.";
         advice.push((problem.into(), cause));
     }
+    advice.extend(taken_offline_advice(status, &target));
     advice.extend(data_loss_advice(status, &target));
     advice.extend(divergence_advice(status, &target));
     if status.doubtful_packs > 0 {
@@ -198,6 +199,25 @@ fn divergence_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
     advice
 }
 
+/// Advises on the nodes that the user has taken offline. It comes before the advice on lost data,
+/// since such a node may have that data.
+fn taken_offline_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
+    let advise = |node: &NodeStatus| {
+        let (index, is_hung) = (node.index, node.state == NodeState::Hung);
+        let busy = if is_hung { ", and its disk is busy with calls that hang" } else { "" };
+        let mut action =
+            format!("To use it again, mount its disk and run: epsfs node online {target} {index}");
+        if status.state != VolumeHealth::Failed && !node.leaving {
+            action += &format!(
+                "\nTo rebuild it on a new, empty disk in the same place, add --force.\nTo use a \
+                 new disk at another path, run: epsfs replace {target} {index} NEW-DIR"
+            );
+        }
+        (format!("Node {index} has been taken offline{busy}."), action)
+    };
+    status.nodes.iter().filter(|node| node.taken_offline).map(advise).collect()
+}
+
 /// Advises on the nodes that are not online, with one problem for each state.
 fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
     let (mut advice, mut removal) = (Vec::new(), removal_action(status, target));
@@ -211,8 +231,10 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
         NodeState::Failing,
     ] {
         let nodes = status.nodes.iter().filter(|node| node.state == state && !node.leaving);
-        let nodes: Vec<_> =
-            nodes.filter(|node| !has_diverged(node)).map(|node| node.index).collect();
+        let nodes: Vec<_> = nodes
+            .filter(|node| !has_diverged(node) && !node.taken_offline)
+            .map(|node| node.index)
+            .collect();
         let Some(first) = nodes.first() else { continue };
         let subject = if nodes.len() == 1 {
             format!("Node {first} is")
@@ -259,9 +281,9 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
             }
             NodeState::Failing if status.state != VolumeHealth::Failed => format!(
                 "Check the disk and its cable; the node rejoins by itself once it works.\nIf the \
-                 disk is dead, unmount it with `umount -l`, mount a new, empty disk in its place, \
-                 and {rebuilding}\nTo use a new disk at another path, run: epsfs replace {target} \
-                 {first} NEW-DIR"
+                 disk is dead, free it with `epsfs node offline {target} {first}`, mount a new, \
+                 empty disk in its place, and run: epsfs node online {target} {first} --force\nTo \
+                 use a new disk at another path, run: epsfs replace {target} {first} NEW-DIR"
             ),
             NodeState::Offline => {
                 format!(

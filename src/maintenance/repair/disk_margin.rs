@@ -33,6 +33,11 @@ pub(crate) fn survivable_disk_losses(store: &Store) -> usize {
     rosters.chain(stripes).map(losable).min().unwrap_or(0)
 }
 
+/// The other nodes that lie on the disk of node `id`.
+pub(crate) fn nodes_sharing_disk(cluster: &Cluster, id: NodeId) -> Nodes {
+    disks_with_all_nodes(cluster).failure_groups().sharing_with(id)
+}
+
 /// Fails if fewer disks could be lost with these nodes at these locations.
 pub(crate) fn check_not_lowered(
     cluster: &Cluster,

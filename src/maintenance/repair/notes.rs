@@ -12,7 +12,8 @@ use super::rot::RotDetector;
 use super::scrub_schedule::ScrubSchedule;
 use crate::cluster::Membership;
 use crate::config::repair::{MAX_STORED_DAMAGED_FILES, MAX_STORED_PATH_BYTES};
-use crate::format::nodes::Nodes;
+use crate::error::Result;
+use crate::format::nodes::{NodeId, Nodes};
 use crate::format::superblock::ErrorCounts;
 use crate::maintenance::SuperblockNotes;
 use crate::runtime::Mutex;
@@ -101,6 +102,16 @@ impl RepairNotes {
     pub(super) fn count_strikes(&self) -> bool {
         let counts = self.error_counts();
         self.fields.lock().faults_by_node.observe(&counts, unix_seconds())
+    }
+
+    /// Resets a node's error counts, and with them its strikes, and returns the counts that it had.
+    /// Fails unless that has been stored. The known damage stays.
+    pub fn clear_errors(&self, id: NodeId) -> Result<ErrorCounts> {
+        let node = self.members.node(id);
+        let cleared = node.condition().errors;
+        node.set_errors(ErrorCounts::default());
+        self.edit(|fields| fields.faults_by_node.forget(id.0));
+        self.superblock_notes.update(|| self.read()).map(|()| cleared)
     }
 
     /// The nodes whose files keep turning out damaged, counting errors that are not noted yet.

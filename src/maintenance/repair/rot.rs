@@ -30,7 +30,7 @@ struct Strikes {
 impl Strikes {
     fn observe(&mut self, ErrorCounts { read, checksum, .. }: ErrorCounts, now: u64) {
         if read < self.read || checksum < self.checksum {
-            // The counts fall only when the node gets a new directory, which has no strikes.
+            // The counts fall only when they are cleared, or the node gets a new directory.
             *self = Self::default();
         }
         let is_burst =
@@ -53,6 +53,11 @@ impl RotDetector {
             self.0.insert(node, strikes);
         }
         self.0 != before
+    }
+
+    /// Drops a node's strikes, when its error counts are cleared.
+    pub fn forget(&mut self, node: u8) {
+        self.0.remove(&node);
     }
 
     /// Whether the node has `ROT_STRIKES` strikes within `ROT_WINDOW` of `now`.

@@ -11,6 +11,7 @@ mod files;
 mod idle;
 mod key_slots;
 mod members;
+mod offline;
 mod orphans;
 mod packs;
 mod snapshots;

@@ -44,13 +44,14 @@ fn judge(target: &Path, status: &VolumeStatus) -> (Severity, String) {
 
 /// Whether the error means that the volume is down, rather than that the command was misused.
 pub(super) fn is_down(failure: &CommandError) -> bool {
-    use crate::Error::{Corrupt, TooFewMembers, TooFewNodes};
+    use crate::Error::{Corrupt, OfflineNodesNeeded, TooFewMembers, TooFewNodes};
     matches!(
         failure,
         CommandError::DeadMount(_)
             | CommandError::DeadMountBesideLive(_)
             | CommandError::Hung(_)
             | CommandError::ChangeOverdue { .. }
+            | CommandError::Volume(OfflineNodesNeeded { .. })
             | CommandError::Volume(TooFewNodes { .. } | TooFewMembers { .. } | Corrupt { .. })
     )
 }

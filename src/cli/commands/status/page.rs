@@ -44,6 +44,7 @@ pub(super) fn disk_margin(status: &VolumeStatus) -> String {
 /// is leaving, still being listed, rotting, slow or missing shards.
 pub(super) fn state_word(status: &VolumeStatus, node: &NodeStatus) -> &'static str {
     match node.state {
+        NodeState::Offline if node.taken_offline => "taken-out",
         NodeState::Online if node.leaving => "leaving",
         NodeState::Online if node.unlisted => "listing",
         NodeState::Online if node.lacking_shards == 0 && node.rotting => "rotting",

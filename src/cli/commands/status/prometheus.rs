@@ -182,6 +182,9 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
         "Space on the node that is unusable because too few other nodes are as large.",
         |node| node.idle_bytes,
     );
+    m.per_node("node_taken_offline", "Whether the user has taken the node offline.", |node| {
+        node.taken_offline.into()
+    });
     m.per_node("node_leaving", "Whether the node is being removed.", |node| node.leaving.into());
     m.per_node("node_slow", "Whether the node is so slow that reads avoid it.", |node| {
         node.slow.into()

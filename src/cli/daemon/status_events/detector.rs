@@ -60,6 +60,14 @@ impl EventDetector {
         };
         for node in &now.nodes {
             let (index, path, before) = (node.index, &node.path, last.node(node.index));
+            if node.taken_offline != before.is_some_and(|it| it.taken_offline) {
+                let what = if node.taken_offline { "has been" } else { "is no longer" };
+                report(
+                    "offline",
+                    Some(index),
+                    format!("node {index} ({path}) {what} taken offline"),
+                );
+            }
             if node.state != before.map_or(NodeState::Online, |it| it.state) {
                 let why = node.reason.as_ref().map(|it| format!(": {it}")).unwrap_or_default();
                 report(

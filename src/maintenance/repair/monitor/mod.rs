@@ -21,6 +21,7 @@
 //!   hung disk therefore hides no other node.
 //! - Nothing is recreated until losses have stopped for a while (the *debounce*), unless a user
 //!   asks.
+//! - A node that the user has taken offline is not probed, so it is neither activated nor recreated.
 //! - An idle round costs the same few thread wake-ups for any number of local nodes.
 //!
 //! # Locks
@@ -42,6 +43,7 @@ use std::time::Duration;
 
 use crate::config::repair::{IDLE_PROBE_INTERVAL, NODES_PER_PROBE_INTERVAL, PROBE_INTERVAL};
 use crate::error::{Error, Result};
+use crate::format::nodes::NodeId;
 use crate::maintenance::Next;
 use crate::runtime::{Mutex, MutexGuard, Signal};
 use crate::store::Store;
@@ -61,7 +63,15 @@ pub(crate) struct NodeMonitor {
 
 /// Keeps the monitor from taking nodes in or out of use, until it is dropped.
 pub(crate) struct MonitorPause<'a> {
-    _reconciler: MutexGuard<'a, Reconciler>,
+    reconciler: MutexGuard<'a, Reconciler>,
+}
+
+impl MonitorPause<'_> {
+    /// Drops what is remembered of a node, and any probe of it, whose result holds its directory
+    /// open.
+    pub fn forget(&mut self, id: NodeId) {
+        self.reconciler.forget(id);
+    }
 }
 
 impl NodeMonitor {
@@ -147,7 +157,7 @@ impl NodeMonitor {
 
     /// Waits for any running round, and holds back further ones.
     pub fn pause(&self) -> MonitorPause<'_> {
-        MonitorPause { _reconciler: self.reconciler.lock() }
+        MonitorPause { reconciler: self.reconciler.lock() }
     }
 
     /// Whether no node is in the middle of being deleted. During a round that is unknown, and the

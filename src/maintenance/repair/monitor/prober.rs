@@ -93,7 +93,7 @@ impl Prober {
         }
     }
 
-    /// Forgets all about a node that has been recreated.
+    /// Forgets all about a node, and drops its pending probe.
     pub fn forget(&mut self, id: NodeId) {
         self.nodes.remove(&id);
     }
@@ -126,8 +126,9 @@ impl Prober {
             is_authoritative: cluster.quorum().check_authoritative().is_ok(),
         };
         self.nodes.retain(|id, _| layout.location(*id).is_some());
-        let mut jobs = Vec::new();
-        for (id, location) in layout.locations() {
+        let (mut jobs, offline) = (Vec::new(), cluster.members().taken_offline());
+        offline.iter().for_each(|id| cluster.health().keep_offline(id));
+        for (id, location) in layout.locations().filter(|(id, _)| !offline.contains(*id)) {
             let (node, probed) = (cluster.members().node(id), self.nodes.entry(id).or_default());
             if node.detect_hang() {
                 cluster.health().detach(id, NodeState::Hung, "it does not answer");

@@ -102,10 +102,7 @@ impl Reconciler {
             let due = vacant.iter().filter(|&id| may_try(id)).collect();
             recreated = self.recreator.recreate(store, due);
         }
-        for id in recreated.iter() {
-            self.nodes.remove(&id);
-            self.prober.forget(id);
-        }
+        recreated.iter().for_each(|id| self.forget(id));
 
         store.packs().space().set_aside_full_nodes();
         // A forced round's caller lists the nodes itself.
@@ -113,6 +110,12 @@ impl Reconciler {
             store.packs().inventory().request_rescan(to_rescan);
         }
         recreated
+    }
+
+    /// Forgets all about a node that has been recreated, or taken offline or online.
+    pub fn forget(&mut self, id: NodeId) {
+        self.nodes.remove(&id);
+        self.prober.forget(id);
     }
 
     fn probe(&mut self, store: &Store, options: RoundOptions) -> RoundResults {

@@ -194,8 +194,11 @@ impl<'a> RepairPass<'a> {
             credits.push(self.state.lock().accounts.add_segment(&counts));
             self.publish_progress(sweep_targets);
             // If other jobs wait for this one's memory, the pause is put off until the pack is
-            // done.
-            self.throttle(|| !self.store.memory().working().has_waiting_jobs());
+            // done. The same goes for `node offline`, which waits for this pack's files to close.
+            self.throttle(|| {
+                !self.store.memory().working().has_waiting_jobs()
+                    && (wanted & self.store.cluster().members().taken_offline()).is_empty()
+            });
             !self.stop.is_raised()
         });
         self.throttle(|| true);

@@ -23,7 +23,8 @@ mod tests;
 use std::io;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use crate::config::node::{
@@ -57,6 +58,8 @@ pub(crate) struct WorkerPool {
     work: Condvar,
     running: Arc<RunningJobs>,
     detector: Arc<HangDetector>,
+    /// How many [`DeferredClose`] values have not been queued for closing yet.
+    open_values: AtomicUsize,
 }
 
 impl WorkerPool {
@@ -66,7 +69,7 @@ impl WorkerPool {
         let (closing, threads, hung, spawn_failed, restarts) = Default::default();
         let queue = JobQueue::new(running.clone());
         let state = Mutex::new(State { queue, closing, threads, hung, spawn_failed, restarts });
-        Arc::new(Self { state, work: Condvar::new(), running, detector })
+        Arc::new(Self { state, work: Condvar::new(), running, detector, open_values: 0.into() })
     }
 
     /// Starts a short job that waits for no other.
@@ -222,7 +225,13 @@ impl WorkerPool {
     /// Wraps a value that holds an open file, so that a worker drops it. Closing a file on a hung
     /// disk can block too.
     pub fn defer_close<T: Send + 'static>(self: &Arc<Self>, value: T) -> DeferredClose<T> {
+        self.open_values.fetch_add(1, SeqCst);
         DeferredClose { value: Some(value), workers: self.clone() }
+    }
+
+    /// Whether anybody still holds a value from [`Self::defer_close`].
+    pub fn has_open_values(&self) -> bool {
+        self.open_values.load(SeqCst) > 0
     }
 }
 
@@ -355,6 +364,7 @@ impl<T: Send> Drop for DeferredClose<T> {
         let value = self.value.take();
         let mut state = self.workers.state.lock();
         state.closing.push(Box::new(move |_| drop(value)));
+        self.workers.open_values.fetch_sub(1, SeqCst);
         self.workers.dispatch(state);
     }
 }
