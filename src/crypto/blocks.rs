@@ -32,7 +32,7 @@ impl PackKey {
 
     /// Encrypts the block with that number into `stored`, which must be one tag longer than
     /// `bytes`.
-    fn encrypt_block(&self, block: usize, bytes: &[u8], stored: &mut [u8]) {
+    pub fn encrypt_block(&self, block: usize, bytes: &[u8], stored: &mut [u8]) {
         let (body, tag) = stored.split_at_mut(bytes.len());
         body.copy_from_slice(bytes);
         let computed = self.cipher.seal_in_place_separate_tag(nonce(block), Aad::empty(), body);

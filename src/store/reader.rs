@@ -83,7 +83,7 @@ impl DataReader {
     }
 
     /// Fills one part.
-    fn read_into(&self, (mut at, mut out): ReadPart, options: &ReadOptions) -> Result<()> {
+    pub fn read_into(&self, (mut at, mut out): ReadPart, options: &ReadOptions) -> Result<()> {
         while !out.is_empty() {
             let bytes = self.read(at, out.len(), options)?;
             out[..bytes.len()].copy_from_slice(&bytes);

@@ -124,7 +124,22 @@ impl Volume {
         extents: &[(u64, Extent)],
         options: &ReadOptions,
     ) -> Result<Bytes> {
-        let mut buffer = Buffer::new((range.end - range.start) as usize);
+        let (reader, len) = (self.store().reader(), (range.end - range.start) as usize);
+        if let [(_, only)] = extents
+            && only.len as usize == len
+        {
+            // Most reads lie in one shard, and need no copy, which would be an eighth of the
+            // daemon's work in a degraded read.
+            let front = reader.read(only.at, len, options)?;
+            if front.len() == len {
+                return Ok(front);
+            }
+            let mut buffer = Buffer::new(len);
+            buffer[..front.len()].copy_from_slice(&front);
+            let rest = (only.at.after(front.len() as u64), &mut buffer[front.len()..]);
+            return reader.read_into(rest, options).map(|()| buffer.into());
+        }
+        let mut buffer = Buffer::new(len);
         let (mut rest, mut reached, mut parts) = (&mut buffer[..], range.start, Vec::new());
         for (offset, extent) in extents {
             let (hole, part);
@@ -135,7 +150,7 @@ impl Volume {
             reached = offset + u64::from(extent.len);
         }
         rest.fill(0);
-        self.store().reader().gather(parts, options).map(|()| buffer.into())
+        reader.gather(parts, options).map(|()| buffer.into())
     }
 
     /// Writes all of `data`, growing the file as needed.

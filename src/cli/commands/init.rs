@@ -103,11 +103,11 @@ impl InitArgs {
         if self.pool.is_some() && count > MAX_NODES {
             return Err(CommandError::LargePool(count));
         }
-        self.pool
-            .iter()
-            .chain(&self.node)
-            .try_for_each(|dir| mounted_disks::check_is_directory(dir))?;
         let roster = check_roster(count, self.parity.unwrap_or(default_parity(count)))?;
+        let named = Vec::from_iter(self.pool.iter().chain(&self.node));
+        parallel_map(&named, |dir| mounted_disks::check_is_directory(dir))
+            .into_iter()
+            .collect::<Result<(), _>>()?;
         let pool = self.pool.as_deref().map(resolve).transpose()?;
         let nodes = match &pool {
             Some(pool) => pool_nodes(pool, count)?,
