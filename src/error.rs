@@ -68,6 +68,12 @@ pub enum Error {
     )]
     TooLittleMemory { needed_bytes: u64, is_given: bool },
     #[error(
+        "that is too little memory for this volume's metadata and repairs, so nothing was changed; \
+         set memory={}M or more",
+        needed_bytes.div_ceil(1 << 20)
+    )]
+    BudgetTooSmall { needed_bytes: u64 },
+    #[error(
         "the memory that this operation needs is held by reads and writes that the nodes have not \
          finished; look for slow or absent nodes with `epsfs status`, and try again"
     )]
@@ -162,6 +168,11 @@ pub enum Error {
 
     #[error("the volume is open read-only")]
     ReadOnly,
+    #[error(
+        "the volume is mounted read-only, so its settings cannot be changed; unmount it first, or \
+         give the setting as a mount option"
+    )]
+    SettingsReadOnly,
     #[error("the volume is being closed")]
     Closing,
     #[error(

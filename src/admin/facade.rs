@@ -17,6 +17,7 @@ use crate::format::nodes::{NodeId, Nodes};
 use crate::maintenance::repair::{
     Activity, RepairPolicy, RepairReport, RepairService, ScrubReport,
 };
+use crate::maintenance::{SettingChange, SettingsReport};
 use crate::runtime::Mutex;
 use crate::volume::Volume;
 
@@ -127,6 +128,12 @@ impl Admin {
     /// Spreads old data over all nodes. See [`RebalanceRunner::run`].
     pub fn rebalance(&self) -> Result<u64> {
         RebalanceRunner::new(self.volume.store(), self.mover()).run()
+    }
+
+    /// Stores all of these changes or none, and returns the settings as they then are.
+    pub fn change_settings(&self, changes: &[SettingChange]) -> Result<SettingsReport> {
+        let settings = self.volume.maintenance().settings();
+        settings.change(changes).map(|()| settings.report())
     }
 
     fn mover(&self) -> MoverDriver<'_> {

@@ -12,6 +12,7 @@
 //! | `replace` | `NodeReplacer` | [`replace`] |
 //! | `add`, `remove` | `NodeAdder`, `NodeRemover` | [`resize`] |
 //! | `node` | `NodeCommands` | [`node`] |
+//! | `get`, `set` | `VolumeSettings` | `maintenance/settings.rs` |
 //! | `convert` | `Converter` | [`convert`] |
 //! | `rebalance` | `RebalanceRunner` | [`rebalance`] |
 //!

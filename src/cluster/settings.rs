@@ -1,10 +1,12 @@
 //! The settings with which a volume is opened. They last for one opening, and are not stored.
 
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use crate::config::node::DEFAULT_NODE_TIMEOUT;
 use crate::format::nodes::NodeId;
 use crate::format::pack::FULL_SUB_CHUNK_BYTES;
+use crate::format::settings::{Setting, SettingKey, Settings};
 
 /// What the caller means to do with the volume, which decides how much of it must be intact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +37,10 @@ pub(crate) struct OpenSettings {
     pub chosen_node: Option<NodeId>,
     /// A repair reads through gaps up to this long, to save requests.
     pub repair_gap_bytes: u64,
-    /// The memory budget. Without one, the budget follows from the machine's memory.
+    /// The mount options that take the place of the volume's stored settings.
+    pub overrides: Settings,
+    /// The memory budget from the environment. It comes after `overrides`, and before the stored
+    /// setting.
     pub memory_bytes: Option<u64>,
     /// The most bytes in a sub-chunk. A low limit gives a small volume packs like a large one's.
     pub max_sub_chunk_bytes: usize,
@@ -56,10 +61,24 @@ impl OpenSettings {
             force: false,
             chosen_node: None,
             repair_gap_bytes: 0,
+            overrides: Settings::default(),
             memory_bytes: None,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
             is_new: false,
             opens_offline_nodes: false,
         }
+    }
+
+    /// All that takes the place of stored settings: the mount options and the environment.
+    pub fn all_overrides(&self) -> Settings {
+        let memory = self.memory_bytes.map(|bytes| Setting::Memory(NonZeroU64::new(bytes)));
+        Settings::from_iter(memory).overridden_by(self.overrides)
+    }
+
+    /// If the stored memory budget is overridden, the size in its place, or `None` for `auto`.
+    pub fn overridden_memory(&self) -> Option<Option<u64>> {
+        let overrides = self.all_overrides();
+        overrides.get(SettingKey::Memory)?;
+        Some(overrides.values().memory_bytes.map(NonZeroU64::get))
     }
 }

@@ -88,6 +88,10 @@ const _: () = assert!(LOSS_DEBOUNCE.as_millis() < MAX_REPAIR_DELAY.as_millis());
 /// The time between scheduled scrubs, unless the mount's options set another.
 pub(crate) const DEFAULT_SCRUB_INTERVAL: Duration = Duration::from_secs(30 * 86_400);
 
+/// Where `maintenance` holds scrubs back, `status` warns after this many intervals without one. A
+/// scrub that runs only at night may well need weeks, so a warning at one interval would be noise.
+pub(crate) const SCRUB_OVERDUE_INTERVALS: u32 = 2;
+
 /// How often a running scrub stores its position, so that it can resume after a crash.
 pub(crate) const SCRUB_SAVE_INTERVAL: Duration = Duration::from_secs(60);
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use crate::code::CodeKind;
 use crate::format::journal::JournalName;
+use crate::format::settings::Settings;
 use crate::format::superblock::VolumeContents;
 use crate::pack::{PackStore, PackTable};
 use crate::runtime::RwLock;
@@ -31,6 +32,11 @@ impl SuperblockContents {
     /// What the layers above keep in the superblock.
     pub fn notes(&self) -> Vec<u8> {
         self.contents.read().notes.clone()
+    }
+
+    /// The settings that the user has stored.
+    pub fn settings(&self) -> Settings {
+        self.contents.read().settings
     }
 
     /// Whether the notes tell of damage. This needs no key.

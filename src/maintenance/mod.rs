@@ -11,6 +11,7 @@
 //! | `inventory_scanner` | Decides when the files on the nodes are listed |
 //! | `memory_monitor` | Keeps the memory budget up to date, and releases idle buffers |
 //! | `notes`, `damage` | Keep the known damage in the superblock, and name the files that it hits |
+//! | `settings`, `hours` | The settings in force, and whether they hold back scrubs and moving now |
 //! | `tasks` | Starts the tasks of those parts, and says which events wake each |
 //! | `repair/` | Monitors the nodes, rebuilds and scrubs. A mount adds its tasks to the scheduler. |
 //!
@@ -44,6 +45,7 @@ mod activity;
 mod checkpointer;
 mod damage;
 mod flusher;
+mod hours;
 mod inventory_scanner;
 mod memory_monitor;
 mod metadata_gc;
@@ -52,6 +54,7 @@ mod notes;
 mod reclaimer;
 pub(crate) mod repair;
 mod scheduler;
+mod settings;
 mod tasks;
 
 use std::sync::Arc;
@@ -69,6 +72,9 @@ pub(crate) use mover::{Goal, Mover};
 pub(crate) use notes::SuperblockNotes;
 pub(crate) use reclaimer::SpaceReclaimer;
 pub(crate) use scheduler::{Next, Scheduler, TaskHandle};
+pub(crate) use settings::{
+    SettingChange, SettingSource, SettingStatus, SettingsReport, VolumeSettings,
+};
 
 /// Builds the parts that maintain one volume, and hands them out.
 pub(crate) struct Maintenance {
@@ -77,6 +83,7 @@ pub(crate) struct Maintenance {
     shutdown: Arc<Signal>,
     scheduler: Arc<Scheduler>,
     activity: Arc<UserActivity>,
+    settings: Arc<VolumeSettings>,
     metadata_gc: Arc<MetadataGc>,
     checkpointer: Arc<Checkpointer>,
     mover: Arc<Mover>,
@@ -101,6 +108,7 @@ impl Maintenance {
             shutdown,
             scheduler: Arc::default(),
             activity,
+            settings: Arc::new(VolumeSettings::new(store)),
             metadata_gc,
             checkpointer,
             mover,
@@ -123,7 +131,7 @@ impl Maintenance {
         tasks::start_sealers(scheduler, store, &self.shutdown)?;
         tasks::start_deleter(scheduler, store, activity, &space_freed)?;
         let changes = tasks::changes(store, metadata, &space_freed);
-        tasks::start_mover(scheduler, &changes, &self.mover)?;
+        tasks::start_mover(scheduler, &changes, &self.mover, &self.settings)?;
         let parts = (&self.metadata_gc, &self.checkpointer);
         tasks::start_checkpointer(scheduler, &changes, store, activity, parts)
     }
@@ -154,6 +162,10 @@ impl Maintenance {
 
     pub fn activity(&self) -> &Arc<UserActivity> {
         &self.activity
+    }
+
+    pub fn settings(&self) -> &Arc<VolumeSettings> {
+        &self.settings
     }
 
     pub fn metadata_gc(&self) -> &Arc<MetadataGc> {

@@ -16,6 +16,7 @@ use super::memory_monitor::MemoryMonitor;
 use super::metadata_gc::MetadataGc;
 use super::mover::Mover;
 use super::scheduler::{Next, Scheduler};
+use super::settings::VolumeSettings;
 use crate::config::maintenance::{
     BACKSTOP_INTERVAL, MIN_WAKE_INTERVAL, SEALER_THREADS, SPACE_RECHECK_INTERVAL,
 };
@@ -120,9 +121,11 @@ pub(super) fn start_mover(
     scheduler: &Scheduler,
     changes: &[&Event],
     mover: &Arc<Mover>,
+    settings: &Arc<VolumeSettings>,
 ) -> Result<()> {
-    let mover = mover.clone();
-    scheduler.spawn("mover", changes, move || mover.background_step()).map(drop)
+    let events = [changes, &[settings.changed()]].concat();
+    let (mover, settings) = (mover.clone(), settings.clone());
+    scheduler.spawn("mover", &events, move || mover.background_step(settings.hold())).map(drop)
 }
 
 /// One task runs the metadata GC, replenishes the ballast and takes checkpoints. It is apart from

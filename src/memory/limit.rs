@@ -1,8 +1,8 @@
 //! The bounds of a budget, which follow from the size that the user gave and from the machine's
 //! memory.
 //!
-//! `read_at` may be held while `bounds` is taken. No other lock is taken under either, so the
-//! simulator need not know of them.
+//! `read_at` may be held while `given_bytes` or `bounds` is taken. No other lock is taken under
+//! any of them, so the simulator need not know of them.
 
 use parking_lot::{Mutex, RwLock};
 
@@ -50,7 +50,8 @@ impl Bounds {
 
 /// Keeps a budget's bounds in step with the machine.
 pub(super) struct MemoryLimit {
-    given_bytes: Option<usize>,
+    /// It changes only under `read_at`, so that no reading puts back the bounds of an older size.
+    given_bytes: RwLock<Option<usize>>,
     request_bytes: usize,
     bounds: RwLock<Bounds>,
     /// When the machine's memory was last read.
@@ -72,7 +73,7 @@ impl MemoryLimit {
         }
         let bounds = Bounds::new(given_bytes, system);
         Ok(Self {
-            given_bytes,
+            given_bytes: given_bytes.into(),
             request_bytes: shares::request_bytes(bounds.base_bytes),
             bounds: bounds.into(),
             read_at: Instant::now().into(),
@@ -81,7 +82,7 @@ impl MemoryLimit {
 
     /// Whether the user gave no size, so that the budget grows with the metadata.
     pub fn is_automatic(&self) -> bool {
-        self.given_bytes.is_none()
+        self.given_bytes.read().is_none()
     }
 
     pub fn request_bytes(&self) -> usize {
@@ -96,6 +97,14 @@ impl MemoryLimit {
         *self.bounds.write() = bounds;
     }
 
+    /// Takes another size from the user. The length of requests stays as it is.
+    pub fn set_given_bytes(&self, given_bytes: Option<u64>) {
+        let given_bytes = given_bytes.map(|bytes| bytes.min(UNLIMITED_BYTES as u64) as usize);
+        let _read_at = self.read_at.lock();
+        *self.given_bytes.write() = given_bytes;
+        self.set_bounds(Bounds::new(given_bytes, SystemMemory::observe()));
+    }
+
     /// Reads the machine's memory again if the last reading is out of date, and says whether it
     /// did.
     pub fn follow_system(&self) -> bool {
@@ -104,7 +113,7 @@ impl MemoryLimit {
         if is_due {
             *read_at = Instant::now();
             if let system @ Some(_) = SystemMemory::observe() {
-                self.set_bounds(Bounds::new(self.given_bytes, system));
+                self.set_bounds(Bounds::new(*self.given_bytes.read(), system));
             }
         }
         is_due
@@ -114,7 +123,8 @@ impl MemoryLimit {
     /// larger `memory=`. Otherwise it is a larger machine or cgroup, whose size is more than the
     /// budget.
     pub fn size_to_ask_for(&self, budget_bytes: usize) -> (u64, bool) {
-        let is_given = self.given_bytes == Some(self.bounds().max_bytes);
+        let given_bytes = *self.given_bytes.read();
+        let is_given = given_bytes == Some(self.bounds().max_bytes);
         (if is_given { budget_bytes } else { system::size_for(budget_bytes) } as u64, is_given)
     }
 }

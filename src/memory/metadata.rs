@@ -207,8 +207,27 @@ impl MetadataMemory {
     /// What the user must provide for that much metadata with its headroom, and for this or any
     /// other job. The flag is that of [`MemoryLimit::size_to_ask_for`].
     fn size_for(&self, metadata_bytes: usize, job_bytes: usize) -> (u64, bool) {
+        self.limit.size_to_ask_for(self.budget_for(metadata_bytes, job_bytes))
+    }
+
+    fn budget_for(&self, metadata_bytes: usize, job_bytes: usize) -> usize {
         let space_bytes = metadata_bytes + metadata_bytes / (MEMORY_HEADROOM_DIVISOR - 1);
-        let job_bytes = job_bytes.max(self.largest_job_bytes.load(Relaxed));
-        self.limit.size_to_ask_for(shares::budget_for(space_bytes, job_bytes))
+        shares::budget_for(space_bytes, job_bytes.max(self.largest_job_bytes.load(Relaxed)))
+    }
+
+    /// A round budget with which a new mount could take changes, and maintain every pack.
+    pub fn least_budget_bytes(&self) -> u64 {
+        self.budget_for(self.used_bytes(), 0) as u64
+    }
+
+    /// What this process must have in place of `budget_bytes`, if that suits a new mount. It may be
+    /// more, since a mount that began with a large budget keeps its long requests.
+    pub(super) fn budget_with_present_requests(&self, budget_bytes: u64) -> u64 {
+        let request_bytes = shares::request_bytes(budget_bytes.try_into().unwrap_or(usize::MAX));
+        let fixed_bytes = shares::fixed_bytes(self.limit.request_bytes());
+        match fixed_bytes.saturating_sub(shares::fixed_bytes(request_bytes)) {
+            0 => budget_bytes,
+            more => budget_bytes.max(self.budget_for(self.used_bytes() + more, 0) as u64),
+        }
     }
 }

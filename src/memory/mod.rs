@@ -138,6 +138,16 @@ impl MemoryBudget {
         pool::fit(&shares);
     }
 
+    /// Changes the budget to `given_bytes`, or else to what the machine allows. Idle buffers go at
+    /// once, and memory that is in use goes as its work ends.
+    pub fn resize(&self, given_bytes: Option<u64>) {
+        let given_bytes = given_bytes.map(|it| self.metadata.budget_with_present_requests(it));
+        self.limit.set_given_bytes(given_bytes);
+        pool::fit(&self.shares());
+        pool::trim_heap();
+        self.working.pressure().notify();
+    }
+
     /// When an idle volume should next call [`Self::refresh`]. That is needed only while jobs wait
     /// for the machine to have more memory. Otherwise `status` and each job read the machine's
     /// memory themselves.

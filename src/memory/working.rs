@@ -88,7 +88,8 @@ impl WorkingMemory {
         self.writing_bytes() + self.reading_bytes() + leased_bytes
     }
 
-    /// The event that is notified when a job is refused, and when [`Self::must_make_way`] changes.
+    /// The event that is notified when a job is refused, when the budget is resized, and when
+    /// [`Self::must_make_way`] changes.
     pub fn pressure(&self) -> &Event {
         &self.pressure
     }

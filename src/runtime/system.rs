@@ -26,6 +26,11 @@ pub(crate) fn run_on_threads(threads: usize, work: impl Fn() + Sync) {
     });
 }
 
+/// What the clock shows in the system's time zone.
+pub(crate) fn local_time() -> jiff::ZonedDateTime {
+    jiff::ZonedDateTime::now()
+}
+
 /// Random bytes for keys, salts and epochs.
 pub(crate) fn secret_bytes<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

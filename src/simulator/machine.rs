@@ -11,6 +11,7 @@ use super::bucket::DelayedPut;
 use super::media::Media;
 use crate::crypto::Passphrase;
 use crate::format::pack::FULL_SUB_CHUNK_BYTES;
+use crate::format::settings::Settings;
 use crate::runtime::Instant;
 
 /// One disk or bucket, which can hold one node.
@@ -129,6 +130,8 @@ pub(super) struct Machine {
     pub max_sub_chunk_bytes: usize,
     /// The memory budget of each process, if it is tight.
     pub memory_bytes: Option<u64>,
+    /// The mount options that override stored settings.
+    pub overrides: Settings,
     /// The volume's passphrase, if it is encrypted.
     pub passphrase: Option<Passphrase>,
     rng: Rng,
@@ -158,6 +161,7 @@ impl Machine {
             capacity_files: 1 << 20,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
             memory_bytes: None,
+            overrides: Settings::default(),
             passphrase: None,
             rng,
             scheduled_fault: None,

@@ -16,6 +16,7 @@ use crate::config::memory::MIB;
 use crate::crypto::{KeyInput, Passphrase};
 use crate::error::{Error, Result};
 use crate::format::quorum::{read_quorum, write_quorum};
+use crate::format::settings::Setting;
 use crate::maintenance::repair::RepairPolicy;
 use crate::runtime::{self, in_time, simulate};
 
@@ -91,6 +92,7 @@ impl Run {
                 machine.max_sub_chunk_bytes = rng.usize(2..7);
                 machine.capacity_bytes = rng.choice([1200, 2000, 3200]).unwrap() << 10;
             }
+            machine.overrides.put(Setting::Scrub(None));
             machine.memory_bytes = (rng.u8(..4) == 0).then(|| (rng.usize(80..160) * MIB) as u64);
         });
         log::info!("{faults:?} on {geometry:?} in {code}");
@@ -107,11 +109,7 @@ impl Run {
 
     fn mount(&mut self) -> Result<Arc<Admin>> {
         let volume = in_time("mounting", OPERATOR_PATIENCE, || self.testbed.open(Access::Write))?;
-        let policy = RepairPolicy {
-            automatic: self.rng.bool(),
-            scrub_interval: None,
-            ..RepairPolicy::default()
-        };
+        let policy = RepairPolicy { automatic: self.rng.bool(), ..RepairPolicy::default() };
         let admin = Admin::new(Arc::new(volume), policy);
         admin.start().unwrap();
         // Taking a lock can switch threads, so it must not depend on whether the line is logged.

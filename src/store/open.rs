@@ -8,7 +8,7 @@ use super::opener::{LoadedState, Opener};
 use super::{Store, full_nodes, keyless};
 use crate::cluster::OpenSettings;
 use crate::crypto::KeyInput;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::codec::FORMAT_VERSION;
 use crate::format::nodes::Nodes;
 use crate::format::superblock::Rank;
@@ -28,9 +28,20 @@ impl Store {
         key: KeyInput,
         target: &mut (impl ReplayTarget + Default),
     ) -> Result<Self> {
-        let memory = MemoryBudget::new(settings.memory_bytes)?;
-        let opener = Opener { storage: &storage, path, apart_from, key, memory };
-        let LoadedState { store, found } = opener.load(settings, target)?;
+        let overridden_memory = settings.overridden_memory();
+        let memory = MemoryBudget::new(overridden_memory.flatten())?;
+        let mut opener =
+            Opener { storage: &storage, path, apart_from, key, memory, least_stored_bytes: 0 };
+        let LoadedState { store, found } = match opener.load(settings, target) {
+            // A stored budget can be raised only on an open volume, so it must never keep one shut.
+            Err(Error::TooLittleMemory { needed_bytes, is_given: true })
+                if overridden_memory.is_none() =>
+            {
+                (opener.least_stored_bytes, *target) = (needed_bytes, Default::default());
+                opener.load(settings, target)?
+            }
+            loaded => loaded?,
+        };
         let Self { cluster, packs, journal, garbage, .. } = &store;
         if settings.is_new {
             packs.space().set_aside_full_nodes();

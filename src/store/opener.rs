@@ -36,7 +36,10 @@ pub(super) struct Opener<'a> {
     /// A path that no node may overlap.
     pub apart_from: Option<&'a Path>,
     pub key: KeyInput<'a>,
+    /// The budget, unless the state that is replayed has a stored one which is not overridden.
     pub memory: Arc<MemoryBudget>,
+    /// A stored budget is raised to this size.
+    pub least_stored_bytes: u64,
 }
 
 /// A state that has been replayed, and the nodes as they were found.
@@ -212,11 +215,17 @@ impl Opener<'_> {
         contents: VolumeContents,
         target: &mut impl ReplayTarget,
     ) -> Result<Store> {
+        let memory = match contents.settings.values().memory_bytes {
+            Some(bytes) if cluster.settings().overridden_memory().is_none() => {
+                MemoryBudget::new(Some(bytes.get().max(self.least_stored_bytes)))?
+            }
+            _ => self.memory.clone(),
+        };
         let placement = Placement::new(cluster.settings().max_sub_chunk_bytes);
-        let placement = Arc::new(Mutex::new(placement.with_memory_budget(self.memory.clone())));
+        let placement = Arc::new(Mutex::new(placement.with_memory_budget(memory.clone())));
         let cluster = Arc::new(cluster);
-        let packs = PackStore::new(cluster.clone(), placement.clone(), self.memory.clone());
-        target.begin(self.memory.clone());
+        let packs = PackStore::new(cluster.clone(), placement.clone(), memory.clone());
+        target.begin(memory);
         let recovered = recover(&cluster, &packs, contents, target);
         // A lack of memory comes first, since it may be why the replay has failed.
         target.check_fit()?;

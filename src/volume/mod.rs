@@ -229,6 +229,7 @@ impl Volume {
         let store = Arc::new(Store::open(storage, path, apart_from, settings, key, &mut loader)?);
         let metadata = Arc::new(Metadata::new(store.clone(), loader));
         let maintenance = Arc::new(Maintenance::new(&store, &metadata));
+        maintenance.settings().fit_stored_budget();
         maintenance.notes().load_damage();
         maintenance.checkpointer().store_salvaged_metadata()?;
         let admission = Arc::new(Admission::new(&maintenance));

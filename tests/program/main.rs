@@ -36,6 +36,7 @@ mod reading;
 mod rig;
 mod semantics;
 mod servers;
+mod settings;
 mod snapshots;
 mod space;
 mod story;

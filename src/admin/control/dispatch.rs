@@ -40,6 +40,8 @@ pub(crate) fn execute(admin: &Admin, request: AdminRequest) -> Result<Value> {
             to_value(admin.node_commands().take_online(node, force)?)
         }
         AdminRequest::ClearErrors { node } => to_value(admin.node_commands().clear(node)?),
+        AdminRequest::Settings => to_value(volume.maintenance().settings().report()),
+        AdminRequest::ChangeSettings(changes) => to_value(admin.change_settings(&changes)?),
         AdminRequest::Snapshots => to_value(volume.snapshots()?),
         AdminRequest::CreateSnapshot { name } => {
             durably(to_value(volume.create_snapshot(&name, now)?))?

@@ -12,6 +12,7 @@ use crate::config::admin::STATUS_BASE_TIMEOUT;
 use crate::crypto::Passphrase;
 use crate::format::address::NodeAddress;
 use crate::format::nodes::{NodeId, Nodes};
+use crate::maintenance::SettingChange;
 use crate::node::host::server_of;
 use crate::store::KeyChange;
 
@@ -59,6 +60,10 @@ pub(crate) enum AdminRequest {
     ClearErrors {
         node: NodeId,
     },
+    /// Asks for the settings.
+    Settings,
+    /// Makes all of these changes or none, and answers as `Settings` does.
+    ChangeSettings(Vec<SettingChange>),
     /// Asks for the list of snapshots.
     Snapshots,
     CreateSnapshot {

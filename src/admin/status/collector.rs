@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::maintenance::MaintenanceStatus;
 use super::report::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::error::Error;
 use crate::format::label::{Layout, NodeLocation, Role, Roster};
@@ -134,6 +135,10 @@ impl<'a> StatusCollector<'a> {
             last_repair: notes.last_repair,
             last_scrub: notes.last_scrub,
             unscrubbed_since: notes.schedule.waiting_since(),
+            maintenance: MaintenanceStatus::collect(
+                self.volume.maintenance().settings(),
+                self.notes,
+            ),
         }
     }
 

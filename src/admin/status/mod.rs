@@ -8,6 +8,7 @@
 //! cautious.
 
 mod collector;
+mod maintenance;
 mod report;
 
 pub(super) use collector::StatusCollector;

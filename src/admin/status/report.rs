@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::maintenance::MaintenanceStatus;
 use crate::cluster::NOT_RECREATED;
 use crate::code::CodeKind;
 use crate::config::admin::{LOW_MEMORY_TENTHS, LOW_SPACE_FRACTION};
@@ -148,6 +149,8 @@ pub(crate) struct VolumeStatus {
     pub last_scrub: Option<ScrubReport>,
     /// When the wait for the next scrub began: at the end of the last scrub, or at the first mount.
     pub unscrubbed_since: Option<u64>,
+    #[serde(default)]
+    pub maintenance: MaintenanceStatus,
 }
 
 impl VolumeStatus {

@@ -6,4 +6,5 @@ pub(super) mod bucket_size;
 pub(super) mod mount_options;
 pub(super) mod mount_parent;
 pub(super) mod node_name;
+pub(super) mod settings;
 pub(super) mod units;

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::units;
+use super::{settings, units};
 use crate::cli::failure::BadOption;
 use crate::cli::terminal::logging::LogDestination;
 use crate::cluster::{Access, OpenSettings};
@@ -15,7 +15,8 @@ use crate::volume::AtimeMode;
 
 /// The text about `-o` in `epsfs mount --help`.
 pub(crate) const HELP: &str = "\
-Mount options, separated by commas. Defaults are in parentheses.
+Mount options, separated by commas. Defaults are in parentheses. The options repair_rate, scrub, \
+memory and maintenance override what `epsfs set` has stored in the volume.
 
 ro: mount read-only, and change nothing on the nodes.
 
@@ -23,7 +24,7 @@ allow_other, allow_root: let all other users, or only root, use the mount.
 
 repair=on|off: rebuild lost nodes automatically (on).
 
-repair_rate=SIZE: limit how much a repair reads each second (no limit).
+repair_rate=SIZE|off: limit how much a repair reads each second (off).
 
 repair_gap=SIZE: let a repair join reads that are up to this far apart. It then makes fewer \
 requests but reads more bytes, which suits buckets (0).
@@ -34,8 +35,11 @@ scrub_buckets: let those scheduled scrubs read the nodes in S3 buckets too.
 
 node_timeout=TIME: how long a node may take to answer before it counts as hung (10s).
 
-memory=SIZE: limit the daemon's memory, to 80M or more (half of the machine's memory or of the \
-cgroup's limit, and more as the metadata grows).
+memory=SIZE|auto: limit the daemon's memory, to 80M or more (auto: half of the machine's memory or \
+of the cgroup's limit, and more as the metadata grows).
+
+maintenance=on|paused|HH:MM-HH:MM: pause scheduled scrubs and the background moving of data, or \
+keep them to these hours of the local day (on).
 
 force: take the volume over from a process on another machine that ended without closing it. Be \
 sure that the process is gone: two writers destroy a volume.
@@ -119,6 +123,11 @@ impl MountOptions {
             () if self.flags.read_only && !new.flags.read_only => {
                 Err("it was mounted read-only; to write, unmount it and mount it again".into())
             }
+            () if new.settings.overrides != self.settings.overrides => {
+                Err("a remount changes only general options, such as ro, noexec or sync; change \
+                     a setting with `epsfs set`, or unmount it and mount it again"
+                    .into())
+            }
             () if fixed(&new) != fixed(self) => {
                 Err("a remount changes only general options, such \
                 as ro, noexec or sync; for the others, unmount it and mount it again"
@@ -151,6 +160,11 @@ impl MountOptions {
             value.strip_prefix(b"\"").and_then(|value| value.strip_suffix(b"\"")).unwrap_or(value)
         });
         let value = raw.map(String::from_utf8_lossy);
+        if let Ok(key) = settings::key(&name) {
+            let change = settings::parse(key, value.as_deref().unwrap_or(""))?;
+            self.settings.overrides.put(change.setting());
+            return Ok(());
+        }
         let (flags, policy) = (&mut self.flags, &mut self.policy);
         match (&*name, value.as_deref()) {
             ("ro" | "rw", None) => flags.read_only = name == "ro",
@@ -179,13 +193,9 @@ impl MountOptions {
             }
             ("repair", Some(switch @ ("on" | "off"))) => policy.automatic = switch == "on",
             ("repair", _) => return Err("write repair=on or repair=off".into()),
-            ("repair_rate", rate) => policy.rate_bytes = Some(units::size(rate.unwrap_or(""))?),
             ("repair_gap", Some("0")) => self.settings.repair_gap_bytes = 0,
             ("repair_gap", gap) => self.settings.repair_gap_bytes = units::size(gap.unwrap_or(""))?,
-            ("memory", size) => self.settings.memory_bytes = Some(units::size(size.unwrap_or(""))?),
             ("scrub_buckets", None) => policy.scrubs_buckets = true,
-            ("scrub", Some("off")) => policy.scrub_interval = None,
-            ("scrub", time) => policy.scrub_interval = Some(units::duration(time.unwrap_or(""))?),
             ("node_timeout", time) => {
                 self.settings.node_timeout = units::duration(time.unwrap_or(""))?
             }
@@ -262,7 +272,8 @@ mod tests {
         let list = r#"defaults,ro,nofail,_netdev,x-systemd.requires=a.mount, repair_rate=1M,log="/a,b",,rw"#;
         let options = MountOptions::parse(&[list.into(), "repair=off".into()]).unwrap();
         assert_eq!(options.flags, FuseFlags::default());
-        assert_eq!((options.policy.automatic, options.policy.rate_bytes), (false, Some(1 << 20)));
+        let rate_bytes = options.settings.overrides.values().repair_rate_bytes.map(u64::from);
+        assert_eq!((options.policy.automatic, rate_bytes), (false, Some(1 << 20)));
         assert_eq!(options.log, Some(LogDestination::File("/a,b".into())));
     }
 

@@ -19,6 +19,7 @@ mod remove;
 mod repair;
 mod replace;
 mod scrub;
+mod settings;
 mod snapshot;
 mod status;
 mod unmount;
@@ -71,6 +72,8 @@ enum Command {
     Remove(remove::RemoveArgs),
     Node(node::NodeArgs),
     Rebalance(rebalance::RebalanceArgs),
+    Get(settings::GetArgs),
+    Set(settings::SetArgs),
     Snapshot(snapshot::SnapshotArgs),
     Passphrase(passphrase::PassphraseArgs),
     Extract(extract::ExtractArgs),
@@ -96,6 +99,8 @@ impl Command {
             Self::Remove(command) => command.run(),
             Self::Node(command) => command.run(),
             Self::Rebalance(command) => command.run(),
+            Self::Get(command) => command.run(),
+            Self::Set(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Passphrase(command) => command.run(),
             Self::Extract(command) => command.run(),

@@ -16,8 +16,8 @@ use crate::text;
 /// Read and verify all data, and repair what is damaged.
 ///
 /// A scrub finds damage in data that nobody has read lately. The volume may be mounted and in use
-/// meanwhile. A mounted volume scrubs itself every 30 days, unless the mount option scrub says
-/// otherwise.
+/// meanwhile. A mounted volume scrubs itself every 30 days, unless the setting scrub says
+/// otherwise (see `epsfs set --help`).
 ///
 /// If something cannot be repaired, the command lists any damaged files and exits with 1.
 #[derive(clap::Args)]

@@ -53,6 +53,15 @@ pub(crate) fn advice(status: &VolumeStatus, target: &Path) -> Vec<Advice> {
         advice.push(low_space_advice(status, &target));
     }
     advice.extend(memory_advice(status));
+    if status.maintenance.scrub_overdue {
+        advice.push((
+            "A scrub is long overdue, and the maintenance setting holds it back.".into(),
+            format!(
+                "To scrub now, run: epsfs scrub {target}\nTo allow scrubs at all hours, run: epsfs \
+                 set {target} maintenance=on"
+            ),
+        ));
+    }
     if let Some(cause) = cause.filter(|_| !status.needs_choice) {
         advice.push(("The volume refuses writes.".into(), cause));
     }
@@ -395,7 +404,8 @@ fn memory_advice(status: &VolumeStatus) -> Vec<Advice> {
     let more = match status.memory.automatic {
         true => "add memory",
         false => {
-            "mount with a larger memory= option (the machine and the cgroup must have that much)"
+            "raise memory= with `epsfs set`, or in the mount options if it is there (the machine and \
+             the cgroup must have that much)"
         }
     };
     if status.memory.maintenance_needs_bytes > 0 {

@@ -80,7 +80,7 @@ impl Cleaner {
             Goal::Help | Goal::KeepUp | Goal::Rebalance => {
                 waste.bytes > waste.tolerated_bytes() + CLEAN_FROM_SEGMENTS * segment_bytes
             }
-            Goal::Tidy | Goal::Idle => {
+            Goal::Tidy | Goal::Idle | Goal::Protect => {
                 let tolerated_bytes = waste.totals.live_bytes / QUIET_GARBAGE_DIVISOR
                     + segment_bytes / SHORT_SEGMENT_DIVISOR;
                 waste.fullness <= QUIET_CLEAN_UP_TO_FULLNESS
@@ -96,7 +96,7 @@ impl Cleaner {
         let count = match goal {
             Goal::Space | Goal::Merge => FULL_MERGE_PACKS,
             _ if !self.limits.has_all_members() => return None,
-            Goal::Help | Goal::KeepUp | Goal::Rebalance => BUSY_MERGE_PACKS,
+            Goal::Help | Goal::KeepUp | Goal::Rebalance | Goal::Protect => BUSY_MERGE_PACKS,
             Goal::Tidy | Goal::Idle => QUIET_MERGE_PACKS,
         };
         let len = self.limits.segment_bytes() / SHORT_SEGMENT_DIVISOR;

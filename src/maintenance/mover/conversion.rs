@@ -45,6 +45,12 @@ impl ConversionPolicy {
         self.narrowest_where(|coding| coding.geometry.parity() > parity)
     }
 
+    /// A data pack with less parity than the volume now asks for.
+    pub fn pack_with_too_little_parity(&self) -> Option<MoveJob> {
+        let parity = self.parity();
+        self.narrowest_where(|coding| coding.geometry.parity() < parity)
+    }
+
     /// A checkpoint, if any metadata pack has too little parity or a file on a leaving node.
     pub fn metadata(&self) -> Option<MoveJob> {
         let leaving = self.store.cluster().members().leaving();

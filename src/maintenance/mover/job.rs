@@ -24,6 +24,9 @@ pub(crate) enum Goal {
     /// A user has asked to rebalance, so make the nodes as even as they can be. Clean as for
     /// `KeepUp`.
     Rebalance,
+    /// The `maintenance` setting holds moving back, so do only what protects data: drain leaving
+    /// nodes, raise the parity of packs that have too little, and win back a reserve that is short.
+    Protect,
     /// The volume is full and a caller is waiting, so do only what frees space.
     Space,
     /// The volume is so full that only the headers of short packs can still be freed.

@@ -47,6 +47,11 @@ impl MoveLimits {
         self.store.cluster().members().absent().is_empty()
     }
 
+    /// Whether the nodes' reserves have been eaten into, so that changes are refused.
+    pub fn is_reserve_short(&self) -> bool {
+        self.store.space().free_space().metadata_change_bytes < 0
+    }
+
     /// Whether there is space for a copy of `bytes`. Cleaning frees more than it takes, so it goes
     /// on in a reserve that has been used up. Only a checkpoint that is running has first call on
     /// that.

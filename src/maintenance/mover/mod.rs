@@ -46,6 +46,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::activity::{UserActivity, time_left};
 use super::checkpointer::Checkpointer;
+use super::hours::Hold;
 use super::metadata_gc::MetadataGc;
 use super::scheduler::Next;
 use crate::code::NodeIndex;
@@ -218,12 +219,14 @@ impl Mover {
         }
     }
 
-    /// The step of the background task, whose goal follows from what users are doing.
-    pub(super) fn background_step(&self) -> Result<Next> {
+    /// The step of the background task, whose goal follows from what users are doing, and from any
+    /// `hold`. A job that has been begun is finished in any case, which frees its pack.
+    pub(super) fn background_step(&self, hold: Option<Hold>) -> Result<Next> {
         let until_idle = time_left(QUIET_AFTER, self.activity.unused_for());
         let until_quiet = time_left(QUIET_AFTER, self.activity.unchanged_for());
         let until_rest = self.activity.time_until_rest();
         let goal = match (until_quiet, until_idle) {
+            _ if hold.is_some() => Goal::Protect,
             (Some(_), _) => Goal::KeepUp,
             (None, Some(_)) => Goal::Tidy,
             (None, None) => Goal::Idle,
@@ -237,7 +240,9 @@ impl Mover {
             true => SPACE_RECHECK_INTERVAL,
             false => DRAIN_RECHECK_INTERVAL,
         };
-        let delays = [until_quiet, until_idle, until_rest, until_search, Some(recheck)];
+        let until_hours = hold.and_then(|hold| hold.recheck_after);
+        let delays =
+            [until_quiet, until_idle, until_rest, until_search, until_hours, Some(recheck)];
         Ok(Next::when_woken_or_after(delays.into_iter().flatten()))
     }
 

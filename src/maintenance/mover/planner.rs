@@ -56,13 +56,17 @@ impl MovePlanner {
         {
             return Ok(Some(job));
         }
-        if let Some(job) = self.cleaner.choose(goal) {
+        if (goal != Goal::Protect || self.limits.is_reserve_short())
+            && let Some(job) = self.cleaner.choose(goal)
+        {
             return Ok(Some(job));
         }
         match goal {
             Goal::Help | Goal::Merge => Ok(None),
             Goal::Space => self.rearrange_for_space(),
-            Goal::KeepUp | Goal::Tidy | Goal::Idle | Goal::Rebalance => self.rearrange(goal),
+            Goal::KeepUp | Goal::Tidy | Goal::Idle | Goal::Rebalance | Goal::Protect => {
+                self.rearrange(goal)
+            }
         }
     }
 
@@ -70,7 +74,10 @@ impl MovePlanner {
         let ordered = (self.rebalancer.retire())
             .or_else(|| self.conversion.metadata())
             .or_else(|| self.rebalancer.drain(goal))
-            .or_else(|| self.conversion.data_pack());
+            .or_else(|| match goal {
+                Goal::Protect => self.conversion.pack_with_too_little_parity(),
+                _ => self.conversion.data_pack(),
+            });
         match ordered {
             Some(job) if self.limits.has_space_for(&job) => Ok(Some(job)),
             Some(_) => self.choose(Goal::Space),

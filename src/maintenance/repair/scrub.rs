@@ -5,7 +5,7 @@
 //! its position from time to time, so a scheduled scrub resumes after a crash or a remount.
 //!
 //! The scrubber's lock is held for a whole scrub. A scheduled scrub gives way to a user's after the
-//! pack that it is reading.
+//! pack that it is reading, and stops there too when the settings turn it off or hold it back.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -24,7 +24,8 @@ use crate::config::repair::{
 use crate::error::{Error, Result};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
-use crate::maintenance::{DamageAssessor, Maintenance, Next};
+use crate::maintenance::hours::Hold;
+use crate::maintenance::{DamageAssessor, Maintenance, Next, VolumeSettings};
 use crate::pack::{Finding, Pack};
 use crate::runtime::{Instant, Mutex, MutexGuard, Signal};
 use crate::store::Store;
@@ -35,6 +36,7 @@ pub(crate) struct Scrubber {
     store: Arc<Store>,
     assessor: Arc<DamageAssessor>,
     policy: RepairPolicy,
+    settings: Arc<VolumeSettings>,
     monitor: Arc<NodeMonitor>,
     rebuilder: Arc<Rebuilder>,
     notes: Arc<RepairNotes>,
@@ -83,6 +85,7 @@ impl Scrubber {
             store: maintenance.store().clone(),
             assessor: maintenance.damage().clone(),
             policy,
+            settings: maintenance.settings().clone(),
             monitor,
             rebuilder,
             notes,
@@ -113,12 +116,13 @@ impl Scrubber {
         let soon = Next::After(SCRUB_CHECK_INTERVAL);
         let Some(_running) = self.running.try_lock() else { return soon };
         self.store.packs().table().recount_largest_job();
-        let interval = self.policy.scrub_interval.unwrap_or(Duration::MAX);
+        let interval = self.settings.values().scrub_interval.unwrap_or(Duration::MAX);
         let due = self.advance_schedule(interval, is_busy).filter(|_| self.scrubs_by_itself());
         if !self.store.memory().metadata().every_job_fits() {
             return soon;
         }
-        match due {
+        let hold = self.hold();
+        match due.filter(|_| hold.is_none()) {
             Some((first, so_far)) => {
                 if let Err(error) = self.scrub_from(first, so_far, StartedBy::Schedule) {
                     log::debug!("scrub: {error}");
@@ -126,11 +130,24 @@ impl Scrubber {
                 soon
             }
             None if is_busy => soon,
-            None => Next::WhenWokenOrAfter(
-                (interval / IDLE_CHECKS_PER_SCRUB)
-                    .clamp(SCRUB_CHECK_INTERVAL, IDLE_SCRUB_CHECK_INTERVAL),
-            ),
+            None => {
+                let check = (interval / IDLE_CHECKS_PER_SCRUB)
+                    .clamp(SCRUB_CHECK_INTERVAL, IDLE_SCRUB_CHECK_INTERVAL);
+                let until_hours = hold.and_then(|hold| hold.recheck_after);
+                Next::when_woken_or_after(until_hours.into_iter().chain([check]))
+            }
         }
+    }
+
+    /// What holds back a scheduled scrub now. Nothing does while damage has been forgotten, since
+    /// its repair waits for the scrub that finds it again.
+    fn hold(&self) -> Option<Hold> {
+        self.settings.hold().filter(|_| !self.store.packs().damage().has_forgotten_damage())
+    }
+
+    /// Whether a scheduled scrub must stop where it is.
+    fn must_give_way(&self) -> bool {
+        self.user_is_waiting.is_raised() || !self.scrubs_by_itself() || self.hold().is_some()
     }
 
     /// Counts the time that has passed. If a scrub is due or unfinished, returns the pack to start
@@ -155,7 +172,7 @@ impl Scrubber {
     /// Whether scheduled scrubs are turned on, and have any node to read.
     fn scrubs_by_itself(&self) -> bool {
         self.policy.automatic
-            && self.policy.scrub_interval.is_some()
+            && self.settings.values().scrub_interval.is_some()
             && self.skipped_nodes(StartedBy::Schedule) != self.store.cluster().members().all()
     }
 
@@ -307,13 +324,17 @@ impl Scrubber {
             self.progress.publish(|activity| activity.scrub = Some(progress));
 
             let is_interrupted = self.stop.is_raised()
-                || (started_by == StartedBy::Schedule && self.user_is_waiting.is_raised());
+                || (started_by == StartedBy::Schedule && self.must_give_way());
             if is_interrupted || saved_at.elapsed() >= SCRUB_SAVE_INTERVAL {
                 let next = pack.id().after(1).0;
                 self.notes.update(|notes| notes.scrub_resume = Some((next, report.clone())));
                 saved_at = Instant::now();
             }
             if is_interrupted {
+                // The scrub's own repair pass may now be days away.
+                if !faults.is_empty() {
+                    self.store.cluster().health().repair_signal().raise();
+                }
                 return Err(Error::Interrupted);
             }
         }

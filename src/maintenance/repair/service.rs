@@ -39,7 +39,6 @@ impl RepairService {
         let monitor = Arc::new(NodeMonitor::new(store.clone(), policy.automatic, stop.clone()));
         let rebuilder = Arc::new(Rebuilder::new(
             maintenance,
-            policy.rate_bytes,
             monitor.clone(),
             notes.clone(),
             progress.clone(),
@@ -135,8 +134,8 @@ impl RepairService {
 
     /// Starts a task that runs often while the volume is *busy*, which means that users have lately
     /// changed it, and seldom otherwise. `step` is told whether it is busy, and is first called
-    /// after `delay`. A user's change, a change of the nodes or newly found damage ends the long
-    /// pause.
+    /// after `delay`. A user's change, a change of the nodes or of the settings, or newly found
+    /// damage ends the long pause.
     fn spawn_periodic(
         &self,
         name: &'static str,
@@ -144,7 +143,8 @@ impl RepairService {
         step: impl Fn(bool) -> Next + Send + 'static,
     ) -> Result<()> {
         let activity = self.maintenance.activity();
-        let events = [self.maintenance.store().cluster().members().changed(), activity.changed()];
+        let members = self.maintenance.store().cluster().members();
+        let events = [members.changed(), activity.changed(), self.maintenance.settings().changed()];
         let (activity, mut delay) = (activity.clone(), Some(delay));
         let step = move || {
             Ok(delay.take().map_or_else(|| step(activity.was_changed_lately()), Next::After))

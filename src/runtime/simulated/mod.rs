@@ -18,6 +18,12 @@ pub(crate) use oneshot::RecvTimeoutError;
 pub(crate) use scheduler::{in_time, simulate};
 pub(crate) use threads::{JoinHandle, Receiver, one_shot, run_on_threads, sleep, spawn};
 
+/// The local time, by a clock that shows midnight when a simulation begins.
+pub(crate) fn local_time() -> jiff::ZonedDateTime {
+    (jiff::Timestamp::UNIX_EPOCH + super::clock::running_time())
+        .to_zoned_datetime(jiff::tz::TimeZone::UTC)
+}
+
 /// Bytes that stand in for random ones. They come from the seed, like all else in a simulation.
 pub(crate) fn secret_bytes<const N: usize>() -> [u8; N] {
     std::array::from_fn(|_| fastrand::u8(..))

@@ -14,6 +14,7 @@ mod members;
 mod offline;
 mod orphans;
 mod packs;
+mod settings;
 mod snapshots;
 mod space;
 mod wakeups;

@@ -156,6 +156,12 @@ pub(super) fn render(status: &VolumeStatus, target: &Path, all_nodes: bool) -> S
             format!("{task}, {:.0}%: {}", done.fraction_done() * 100.0, progress::describe(&done)),
         );
     }
+    if status.maintenance.held {
+        let until = status.maintenance.starts_at.as_ref();
+        let until = until
+            .map_or("is paused".into(), |time| format!("waits until {}", text::printable(time)));
+        field("held", format!("maintenance {until}: no scheduled scrubs, and no moving"));
+    }
     status.damaged_files.iter().for_each(|path| field("damaged", text::printable(path)));
     let none = if status.locked { "not known without the passphrase" } else { "none yet" };
     match &status.last_scrub {

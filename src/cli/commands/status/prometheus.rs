@@ -160,6 +160,11 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
         "Whether damage was found but not recorded, so that a scrub is needed.",
         f64::from(status.damage_forgotten),
     );
+    m.single(
+        "maintenance_held",
+        "Whether the maintenance setting holds back scheduled scrubs and moving now.",
+        f64::from(status.maintenance.held),
+    );
     m.family(
         "progress_ratio",
         "How far a running task has come.",

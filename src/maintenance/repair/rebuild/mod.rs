@@ -10,8 +10,8 @@
 //! | [`segment`] | one segment | Plans the repair, reads the helpers, and verifies the result |
 //! | [`replacements`] | one plan | Runs the two rounds of the cooperative repair |
 //!
-//! [`accounting`] sums the bytes that a pass moves. [`repack`] deals with the packs that cannot be
-//! rebuilt in place.
+//! [`accounting`] sums the bytes that a pass moves, and [`throttle`] times its pauses. [`repack`]
+//! deals with the packs that cannot be rebuilt in place.
 //!
 //! # Locks
 //!
@@ -25,6 +25,7 @@ mod pass;
 mod repack;
 mod replacements;
 mod segment;
+mod throttle;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,7 +37,7 @@ use super::report::{RepairReport, unix_seconds};
 use crate::config::repair::{DEBOUNCE_POLL_INTERVAL, LOSS_DEBOUNCE, MAX_REPAIR_DELAY};
 use crate::error::{Error, Result};
 use crate::journal::CommitScope;
-use crate::maintenance::{Maintenance, Next};
+use crate::maintenance::{Maintenance, Next, VolumeSettings};
 use crate::pack::Pack;
 use crate::runtime::{Mutex, MutexGuard, Signal};
 use crate::store::Store;
@@ -46,8 +47,7 @@ use repack::DamageRepacker;
 /// Runs repair passes, one at a time.
 pub(crate) struct Rebuilder {
     store: Arc<Store>,
-    /// The most bytes that a pass reads in a second, if there is a limit.
-    rate_bytes: Option<u64>,
+    settings: Arc<VolumeSettings>,
     monitor: Arc<NodeMonitor>,
     repacker: DamageRepacker,
     notes: Arc<RepairNotes>,
@@ -77,7 +77,6 @@ impl RebuildGuard<'_> {
 impl Rebuilder {
     pub(super) fn new(
         maintenance: &Maintenance,
-        rate_bytes: Option<u64>,
         monitor: Arc<NodeMonitor>,
         notes: Arc<RepairNotes>,
         progress: Arc<ProgressBoard>,
@@ -85,7 +84,8 @@ impl Rebuilder {
     ) -> Self {
         let (store, running) = (maintenance.store().clone(), Mutex::default());
         let repacker = DamageRepacker::new(maintenance, stop.clone());
-        Self { store, rate_bytes, monitor, repacker, notes, progress, stop, running }
+        let settings = maintenance.settings().clone();
+        Self { store, settings, monitor, repacker, notes, progress, stop, running }
     }
 
     /// Waits for any running pass, and keeps others from starting.
@@ -139,7 +139,7 @@ impl Rebuilder {
             mirrors_repaired?;
         }
 
-        let pass = RepairPass::new(store, self.rate_bytes, &self.progress, &self.stop);
+        let pass = RepairPass::new(store, &self.settings, &self.progress, &self.stop);
         pass.run()?;
         if store.packs().deleter().migrated_files_to_delete() > 0 {
             // A file that was rebuilt on another node counts only once the journal records that.

@@ -1,20 +1,23 @@
 //! One repair pass: rebuilds every pack that is missing a file on a working node, most endangered
 //! first.
 //!
-//! A pass goes through the packs in *sweeps*. A sweep ends early when a node comes or goes, and the
-//! next one sorts the packs anew. The pass ends when a sweep finds nothing to do. Finished files
-//! are the only record of progress, so a pass that is cut short loses nothing.
+//! A pass goes through the packs in *sweeps*. A sweep ends early when a node comes or goes, or
+//! a rate limit does, and the next one sorts the packs anew. The pass ends when a sweep finds
+//! nothing to do. Finished files are the only record of progress, so a pass that is cut short loses
+//! nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::accounting::RepairAccounts;
 use super::pack::{PackRebuilder, rebuild_targets};
+use super::throttle::Throttle;
 use crate::config::repair::{CONCURRENT_PACKS, SEGMENTS_IN_FLIGHT, THROTTLE_POLL_INTERVAL};
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
 use crate::format::pack::PackId;
+use crate::maintenance::VolumeSettings;
 use crate::maintenance::repair::progress::{Progress, ProgressBoard};
 use crate::maintenance::repair::report::RepairReport;
 use crate::pack::Pack;
@@ -25,11 +28,12 @@ use crate::text;
 /// One pass, shared by the threads that work on it.
 pub(super) struct RepairPass<'a> {
     store: &'a Store,
-    rate_bytes: Option<u64>,
+    settings: &'a VolumeSettings,
     progress: &'a ProgressBoard,
     stop: &'a Signal,
     started: Instant,
-    pack_rebuilder: PackRebuilder<'a>,
+    /// No other lock of the pass is held with this one.
+    throttle: Mutex<Throttle>,
     state: Mutex<State>,
 }
 
@@ -70,14 +74,17 @@ impl SweepNodes {
 impl<'a> RepairPass<'a> {
     pub fn new(
         store: &'a Store,
-        rate_bytes: Option<u64>,
+        settings: &'a VolumeSettings,
         progress: &'a ProgressBoard,
         stop: &'a Signal,
     ) -> Self {
-        let segments_in_flight = if rate_bytes.is_some() { 1 } else { SEGMENTS_IN_FLIGHT };
-        let pack_rebuilder = PackRebuilder::new(store, segments_in_flight);
+        let throttle = Mutex::new(Throttle::new(settings.values().repair_rate_bytes, 0));
         let (started, state) = (Instant::now(), Mutex::default());
-        Self { store, rate_bytes, progress, stop, started, pack_rebuilder, state }
+        Self { store, settings, progress, stop, started, throttle, state }
+    }
+
+    fn rate_bytes(&self) -> Option<NonZeroU64> {
+        self.settings.values().repair_rate_bytes
     }
 
     /// Sweeps until no pack is left that can be rebuilt, or the volume closes.
@@ -124,14 +131,18 @@ impl<'a> RepairPass<'a> {
         let Some((queue, targets)) = self.plan_sweep(nodes) else { return false };
         self.publish_progress(targets);
         let queue = Mutex::new(queue.into_iter());
+        let is_limited = self.rate_bytes().is_some();
         let next = || -> Option<Arc<Pack>> {
-            let is_unchanged = nodes == SweepNodes::current(self.store);
+            let is_unchanged = nodes == SweepNodes::current(self.store)
+                && is_limited == self.rate_bytes().is_some();
             (is_unchanged && !self.stop.is_raised()).then(|| queue.lock().next())?
         };
-        let threads = if self.rate_bytes.is_some() { 1 } else { CONCURRENT_PACKS };
+        let (threads, segments_in_flight) =
+            if is_limited { (1, 1) } else { (CONCURRENT_PACKS, SEGMENTS_IN_FLIGHT) };
+        let rebuilder = PackRebuilder::new(self.store, segments_in_flight);
         runtime::run_on_threads(threads, || {
             while let Some(pack) = next() {
-                self.rebuild(&pack, nodes.unlisted, targets);
+                self.rebuild(&rebuilder, &pack, nodes.unlisted, targets);
             }
         });
         true
@@ -184,13 +195,19 @@ impl<'a> RepairPass<'a> {
     }
 
     /// Rebuilds one pack, and enters the outcome in the accounts.
-    fn rebuild(&self, pack: &Arc<Pack>, unlisted: Nodes, sweep_targets: Nodes) {
+    fn rebuild(
+        &self,
+        rebuilder: &PackRebuilder,
+        pack: &Arc<Pack>,
+        unlisted: Nodes,
+        sweep_targets: Nodes,
+    ) {
         let (targets, mut credits) = (rebuild_targets(self.store, pack, unlisted), Vec::new());
         let wanted: Nodes = targets.iter().map(|(_, node)| *node).collect();
         if wanted.is_empty() {
             return;
         }
-        let outcome = self.pack_rebuilder.rebuild(pack, &targets, |counts| {
+        let outcome = rebuilder.rebuild(pack, &targets, |counts| {
             credits.push(self.state.lock().accounts.add_segment(&counts));
             self.publish_progress(sweep_targets);
             // If other jobs wait for this one's memory, the pause is put off until the pack is
@@ -255,9 +272,11 @@ impl<'a> RepairPass<'a> {
 
     /// Pauses until the bytes read so far are within the rate limit, or `may_wait` returns false.
     fn throttle(&self, may_wait: impl Fn() -> bool) {
-        let Some(rate_bytes) = self.rate_bytes else { return };
-        let due = Duration::from_secs_f64(self.report().read_bytes as f64 / rate_bytes as f64);
-        while let Some(left) = due.checked_sub(self.started.elapsed()).filter(|it| !it.is_zero())
+        let delay = || {
+            let read_bytes = self.report().read_bytes;
+            self.throttle.lock().delay(self.rate_bytes(), read_bytes)
+        };
+        while let Some(left) = delay()
             && may_wait()
             && !self.stop.wait(left.min(THROTTLE_POLL_INTERVAL))
         {}
