@@ -131,7 +131,10 @@ pub enum Error {
          key_file=FILE)"
     )]
     KeyNeeded,
-    #[error("that is not the volume's passphrase. Nothing has been changed")]
+    #[error(
+        "that is not the volume's passphrase; every byte counts, also spaces at the end and the \
+         way that an editor has saved accents. Nothing has been changed"
+    )]
     WrongKey,
     #[error(
         "the volume is not encrypted, so it has no passphrase; to encrypt its files, copy them to \

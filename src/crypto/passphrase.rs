@@ -15,13 +15,16 @@ use crate::config::crypto::{
     ARGON2_LANES, ARGON2_MEMORY_KIB, ARGON2_PASSES, MAX_PASSPHRASE_BYTES, WIPED_STACK_BYTES,
 };
 use crate::format::codec;
-use crate::format::encryption::{Argon2Cost, WrappedKey};
+use crate::format::encryption::{Argon2Cost, MAX_ARGON2_MEMORY_KIB, WrappedKey};
 use crate::format::key_slots::KeyOrigin;
 use crate::format::label::VolumeId;
 use crate::runtime::secret_bytes;
 
 const ARGON2_COST: Argon2Cost =
     Argon2Cost { memory_kib: ARGON2_MEMORY_KIB, passes: ARGON2_PASSES, lanes: ARGON2_LANES };
+
+// A superblock whose key asks for more memory counts as damaged.
+const _: () = assert!(ARGON2_MEMORY_KIB <= MAX_ARGON2_MEMORY_KIB);
 
 /// A user's passphrase. It is wiped when it is dropped, and never shown.
 #[derive(Clone, PartialEq, Serialize)]

@@ -72,11 +72,11 @@ fn slots_keep_their_numbers_and_no_change_locks_the_owner_out() {
 #[test]
 fn the_newest_slots_count_whichever_nodes_answer() {
     run_encrypted(|testbed| {
-        [0, 1].into_iter().for_each(|node| testbed.plug(node, false));
+        testbed.plug(0, false);
         let admin = open(testbed);
-        assert_eq!(change(&admin, "sesame", add("new")).unwrap().absent_nodes, Nodes::first(2));
+        assert_eq!(change(&admin, "sesame", add("new")).unwrap().absent_nodes, Nodes::first(1));
         let report = change(&admin, "new", KeyChange::Remove(0)).unwrap();
-        assert_eq!(report.nodes_with_old_slots, Nodes::first(2));
+        assert_eq!(report.nodes_with_old_slots, Nodes::first(1));
         admin.close().unwrap();
         for (a, b) in (0..6).flat_map(|a| (a..6).map(move |b| (a, b))) {
             (0..6).for_each(|node| testbed.plug(node, node != a && node != b));

@@ -118,4 +118,12 @@ fn no_passphrase_stays_in_the_daemons_memory() {
             .exits(code);
         assert_eq!(count_in_memory(rig.pid(), &needles), 0, "after {old} to {new}");
     }
+    for flags in [
+        "--add --key-file three --new-key-file one",
+        "--list --key-file one",
+        "--remove 0 --key-file one",
+    ] {
+        rig.shell(&format!("epsfs passphrase mnt {flags}")).ok();
+        assert_eq!(count_in_memory(rig.pid(), &needles), 0, "after {flags}");
+    }
 }
