@@ -1,6 +1,7 @@
 //! `epsfs node`: taking a node offline and online, and clearing its errors.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use serde_json::json;
@@ -16,7 +17,8 @@ fn holds(rig: &Rig, node: usize) -> bool {
 #[test]
 fn an_offline_node_is_reported_and_can_be_brought_back_when_nothing_mounts_without_it() {
     let mut rig = Rig::new("--nodes 4 --parity 2");
-    rig.mount("");
+    rig.shell("printf '#!/bin/sh\\ncat >> %s/events\\n' $PWD > hook; chmod +x hook").ok();
+    rig.mount(&format!("on_event={}/hook", rig.dir.display()));
     populate(&rig.mnt, MIB);
     let tree = describe(&rig.mnt);
     assert!(holds(&rig, 3));
@@ -28,6 +30,10 @@ fn an_offline_node_is_reported_and_can_be_brought_back_when_nothing_mounts_witho
     let check = rig.shell("epsfs status --check mnt").exits(1).out();
     assert!(check.contains("3 has been taken offline") && !check.contains("unreach"), "{check}");
     rig.shell("epsfs status --prometheus mnt | grep 'taken_offline.*node=\"3\".* 1$'").ok();
+    wait_for("the event", || {
+        fs::read_to_string(rig.dir.join("events"))
+            .is_ok_and(|it| it.contains("has been taken offline"))
+    });
     rig.shell("epsfs node offline mnt 2").fails(1, "add --force");
 
     rig.shell("epsfs init other --nodes 3; mv pool/node-03 away; mv other/node-00 pool/node-03")
@@ -47,22 +53,29 @@ fn an_offline_node_is_reported_and_can_be_brought_back_when_nothing_mounts_witho
 }
 
 #[test]
-fn clearing_ends_the_rot_for_good() {
+fn clearing_ends_the_rot_for_good_and_forgets_no_damage() {
     let mut rig = Rig::new("--nodes 3");
     for round in 0..3 {
         rig.mount("");
         write_synced(&rig.at(round.to_string()), &noise(round, 100_000)).unwrap();
         rig.unmount();
     }
-    data_shards(&rig.node(1)).iter().for_each(|path| alter_bits_at(path, 5000));
-    rig.mount("");
-    rig.shell("epsfs scrub mnt").ok();
+    // The first file is damaged beyond repair.
+    let others = [0, 2].map(|node| data_shards(&rig.node(node)).remove(0));
+    for path in data_shards(&rig.node(1)).into_iter().chain(others) {
+        fs::File::options().write(true).open(path).unwrap().write_all_at(b"rotten", 5000).unwrap();
+    }
+    rig.mount("repair=off");
+    rig.shell("epsfs scrub mnt").exits(1);
     assert_eq!(rig.status()["nodes"][1]["rotting"], true);
     let cleared = rig.shell("epsfs node clear mnt 1 --json").ok().json();
     assert!(number(&cleared["cleared"]["checksum"]) >= 3.0, "{cleared}");
     rig.kill();
-    rig.mount("");
-    let node = &rig.status()["nodes"][1];
+    rig.mount("repair=off");
+    let status = rig.status();
+    assert_eq!(status["damaged_files"], json!(["/0"]));
+    let node = &status["nodes"][1];
+    assert_eq!(node["lacking_shards"], 1);
     assert_eq!((&node["rotting"], &node["errors"]["checksum"]), (&json!(false), &json!(0)));
 }
 
