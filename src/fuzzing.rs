@@ -6,6 +6,7 @@
 
 use crate::code::{CodeKind, Geometry, NodeIndex, NodeSet};
 use crate::format::codec::{self, FORMAT_VERSION, Magic};
+use crate::format::drives::{DriveIdentity, DriveRecord, DriveTable};
 use crate::format::entry::LogEntry;
 use crate::format::files::{self, LABEL_MAGIC, SHARD_MAGIC, SUPERBLOCK_MAGIC, SuperblockFile};
 use crate::format::journal::JournalName;
@@ -214,6 +215,7 @@ fn sample_superblock() -> Vec<u8> {
         node_records,
         history: Default::default(),
         offline: Default::default(),
+        drives: Default::default(),
     };
     cluster.begin_history();
     let history = cluster.history.clone();
@@ -222,7 +224,18 @@ fn sample_superblock() -> Vec<u8> {
     let hours = MaintenanceHours::Daily { from_minute: 60, to_minute: 5 };
     let settings = vec![SettingKey::Scrub.default_setting(), Setting::Maintenance(hours)];
     let offline = OfflineMarks::of(Nodes::first(1), &label.layout);
-    codec::encode(&(label, Superblock { cluster, contents }, history, false, settings, offline))
+    let identity = DriveIdentity { model: Some("model".into()), serial: Some("serial".into()) };
+    let drive = DriveRecord { identity, smart: Some(Default::default()), ..Default::default() };
+    let drives = DriveTable([(NodeId(1), vec![drive])].into());
+    codec::encode(&(
+        label,
+        Superblock { cluster, contents },
+        history,
+        false,
+        settings,
+        offline,
+        drives,
+    ))
 }
 
 fn sample_old_label() -> Vec<u8> {

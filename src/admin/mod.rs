@@ -18,7 +18,7 @@
 //!
 //! [`new_location`] checks and claims a place that is to hold a node, and [`mover_driver`] runs the
 //! mover for a command. [`fsck`] checks an unmounted volume. [`control`] carries a command to the
-//! daemon when the volume is mounted.
+//! daemon when the volume is mounted. [`smart`] asks the drives about their health.
 //!
 //! # Invariants
 //!
@@ -43,6 +43,7 @@ mod rebalance;
 mod repair;
 pub(crate) mod replace;
 pub(crate) mod resize;
+pub(crate) mod smart;
 pub(crate) mod status;
 
 pub(crate) use facade::Admin;

@@ -88,10 +88,12 @@ impl<'a> NodeCommands<'a> {
         (members.readable() & all).len() > all.len() / 2
     }
 
-    /// Durably resets a node's error counts and strikes, and returns the counts that it had.
+    /// Durably resets a node's error counts and strikes, and accepts its drives' SMART counts.
+    /// Returns the error counts that it had.
     pub fn clear(&self, id: NodeId) -> Result<ErrorCounts> {
         self.switch.check_may_switch(id)?;
         self.store.journal().ensure_writable()?;
+        self.store.cluster().drives().acknowledge(id);
         self.notes.clear_errors(id)
     }
 }

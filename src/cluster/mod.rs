@@ -30,6 +30,7 @@
 //! | [`NodeHealth`] | Taking nodes out of use, and waking repair |
 //! | [`NodeIo`] | Running one job on many nodes |
 //! | [`Divergence`] | Which nodes hold another state of the volume |
+//! | [`DriveRegistry`] | Which drives are beneath each node, and their health |
 //! | [`SuperblockWriter`] | Writing labels and superblocks, and claiming an epoch |
 //! | [`NodeAttacher`] | Taking nodes into use |
 //!
@@ -53,6 +54,7 @@
 mod attacher;
 mod conflict;
 mod divergence;
+mod drives;
 mod epochs;
 mod health;
 mod io;
@@ -73,6 +75,7 @@ use crate::node::storage::Storage;
 pub(crate) use attacher::{NOT_RECREATED, NodeAttacher};
 pub(crate) use conflict::{ConflictingState, StateConflict};
 pub(crate) use divergence::{DIVERGED, Divergence};
+pub(crate) use drives::{DriveRegistry, KnownDrive};
 pub(crate) use epochs::Epochs;
 pub(crate) use health::{NodeHealth, TAKEN_OFFLINE};
 pub(crate) use io::NodeIo;
@@ -96,6 +99,7 @@ pub(crate) struct Cluster {
     health: Arc<NodeHealth>,
     io: Arc<NodeIo>,
     divergence: Arc<Divergence>,
+    drives: Arc<DriveRegistry>,
     superblocks: Arc<SuperblockWriter>,
     attacher: Arc<NodeAttacher>,
 }
@@ -116,8 +120,16 @@ impl Cluster {
         let health = NodeHealth::new(&members, &quorum);
         let io = NodeIo::new(&members, &health);
         let divergence = Divergence::new(access, &encryption, &members, &epochs, &health);
-        let superblocks =
-            SuperblockWriter::new(&encryption, &members, &epochs, &quorum, &io, &divergence);
+        let drives = DriveRegistry::new(&storage, &members);
+        let superblocks = SuperblockWriter::new(
+            &encryption,
+            &members,
+            &epochs,
+            &quorum,
+            &io,
+            &divergence,
+            &drives,
+        );
         let attacher = NodeAttacher::new(
             settings,
             &storage,
@@ -138,6 +150,7 @@ impl Cluster {
             health,
             io,
             divergence,
+            drives,
             superblocks,
             attacher,
         }
@@ -181,6 +194,10 @@ impl Cluster {
 
     pub fn divergence(&self) -> &Arc<Divergence> {
         &self.divergence
+    }
+
+    pub fn drives(&self) -> &Arc<DriveRegistry> {
+        &self.drives
     }
 
     pub fn superblocks(&self) -> &Arc<SuperblockWriter> {

@@ -160,6 +160,7 @@ impl Cluster {
         probes.retain(|(id, _)| !scope.offline.contains(*id));
         scope.offline.iter().for_each(|id| cluster.health().keep_offline(id));
         let found = put_online(&cluster, probes);
+        cluster.drives().refresh();
         unwritable.iter().for_each(|(id, error)| cluster.health().set_aside(*id, error));
         if settings.access != Access::Salvage {
             cluster.quorum().check_readable()?;
@@ -293,6 +294,7 @@ fn adopt_winner(
         node.set_size(record.size);
         node.set_behind(record.is_behind);
     }
+    cluster.drives().start_from(&elected.drives);
     cluster.epochs().start_from(elected);
     members.set_taken_offline(elected.offline.nodes_in(&members.layout()));
     if election.is_contested || cluster.settings().chosen_node.is_some() {

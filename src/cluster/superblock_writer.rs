@@ -9,6 +9,7 @@
 use std::sync::Arc;
 
 use super::divergence::Divergence;
+use super::drives::DriveRegistry;
 use super::epochs::Epochs;
 use super::io::NodeIo;
 use super::membership::Membership;
@@ -30,6 +31,7 @@ pub(crate) struct SuperblockWriter {
     quorum: Arc<Quorum>,
     io: Arc<NodeIo>,
     divergence: Arc<Divergence>,
+    drives: Arc<DriveRegistry>,
 }
 
 impl SuperblockWriter {
@@ -40,6 +42,7 @@ impl SuperblockWriter {
         quorum: &Arc<Quorum>,
         io: &Arc<NodeIo>,
         divergence: &Arc<Divergence>,
+        drives: &Arc<DriveRegistry>,
     ) -> Arc<Self> {
         Arc::new(Self {
             encryption: encryption.clone(),
@@ -48,6 +51,7 @@ impl SuperblockWriter {
             quorum: quorum.clone(),
             io: io.clone(),
             divergence: divergence.clone(),
+            drives: drives.clone(),
         })
     }
 
@@ -74,13 +78,15 @@ impl SuperblockWriter {
             NodeRecord { errors, size, is_behind }
         };
         let node_records = Nodes::first(layout.locations.len()).iter().map(record).collect();
+        let drives = self.drives.table();
         let cluster = if self.encryption.is_locked() {
             // Without the key, only the elected superblock's own fields are authentic.
-            ClusterState { node_records, ..self.epochs.elected() }
+            ClusterState { node_records, drives, ..self.epochs.elected() }
         } else {
             let newest = self.epochs.newest();
             ClusterState {
                 node_records,
+                drives,
                 former_roster,
                 rank: rank.unwrap_or(newest.rank),
                 offline: self.members.offline_marks(),

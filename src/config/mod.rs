@@ -1,5 +1,5 @@
 //! Every tuning figure of epsfs, with its reason. There is a file for each layer that has any, and
-//! buckets, placement and repair have files of their own.
+//! buckets, drives, placement and repair have files of their own.
 //!
 //! A figure is here if another value would also be correct, but slower or more wasteful. The facts
 //! of a format, a protocol or the kernel stay with the code that uses them. So does a factor that
@@ -13,6 +13,7 @@ pub(crate) mod cli;
 pub(crate) mod cluster;
 pub(crate) mod code;
 pub(crate) mod crypto;
+pub(crate) mod drives;
 pub(crate) mod fuse;
 pub(crate) mod journal;
 pub(crate) mod maintenance;

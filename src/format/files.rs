@@ -94,6 +94,7 @@ pub(crate) fn parse_superblock(bytes: &[u8]) -> Result<SuperblockFile, Malformed
         (superblock.cluster.history, superblock.contents.has_damage) = codec::decode(&mut payload)?;
         superblock.contents.settings = codec::decode(&mut payload)?;
         superblock.cluster.offline = codec::decode(&mut payload)?;
+        superblock.cluster.drives = codec::decode(&mut payload)?;
     }
     if label.layout.is_encrypted() {
         let keys = match version {
@@ -123,12 +124,13 @@ pub(crate) fn encode_superblock(label: &Label, superblock: &Superblock) -> Vec<u
     let encryption =
         superblock.contents.encryption_fields().map(|it| codec::encode(&it)).unwrap_or_default();
     let offline = codec::encode(&superblock.cluster.offline);
+    let drives = codec::encode(&superblock.cluster.drives);
     let settings = codec::encode(&superblock.contents.settings);
     let superblock =
         codec::encode(&(superblock, &superblock.cluster.history, superblock.contents.has_damage));
     codec::wrap(
         SUPERBLOCK_MAGIC,
-        &[&label_bytes(label), &superblock, &settings, &offline, &encryption],
+        &[&label_bytes(label), &superblock, &settings, &offline, &drives, &encryption],
     )
 }
 

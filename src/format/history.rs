@@ -18,6 +18,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::drives::DriveTable;
 use super::label::Roster;
 use super::node_record::NodeRecord;
 use super::nodes::{NodeId, Nodes};
@@ -144,6 +145,9 @@ pub(crate) struct ClusterState {
     /// The nodes that the user has taken offline. It is stored after the history, from format 3 on.
     #[serde(skip)]
     pub offline: OfflineMarks,
+    /// The drives beneath the nodes. They are stored after the offline marks, from format 3 on.
+    #[serde(skip)]
+    pub drives: DriveTable,
 }
 
 impl ClusterState {

@@ -10,6 +10,7 @@
 //! | `superblock`, `history`, `node_record` | The superblock and its parts |
 //! | `settings` | What `epsfs set` stores in the superblock |
 //! | `offline` | The marks of the nodes that the user has taken offline |
+//! | `drives` | The models, serial numbers and health of the nodes' drives |
 //! | `pack`, `shard` | A pack's record, and the header before each shard |
 //! | `journal`, `entry` | The journal's frames, and the entries in them and in metadata packs |
 //! | `encryption`, `key_slots` | What an encrypted volume stores besides |
@@ -28,6 +29,7 @@
 
 pub(crate) mod address;
 pub(crate) mod codec;
+pub(crate) mod drives;
 pub(crate) mod election;
 pub(crate) mod encryption;
 pub(crate) mod entry;

@@ -98,5 +98,6 @@ impl Superblock {
             && rank.generation.max(*claimed) < u64::MAX / 2
             && former_roster.is_none_or(Roster::is_valid)
             && self.cluster.has_valid_history()
+            && self.cluster.drives.is_valid()
     }
 }

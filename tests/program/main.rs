@@ -11,6 +11,7 @@ mod commands;
 mod daemon;
 mod damage;
 mod disks;
+mod drives;
 mod encryption;
 mod events;
 mod format;

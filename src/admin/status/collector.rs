@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::drives::NodeDrivesStatus;
 use super::maintenance::MaintenanceStatus;
 use super::report::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::error::Error;
@@ -147,6 +148,7 @@ impl<'a> StatusCollector<'a> {
         let (slow, unlisted) = (packs.latency().slow_nodes(), packs.inventory().unlisted_nodes());
         let idle_bytes = BTreeMap::from_iter(self.store.placement().idle_bytes());
         let rotting = self.notes.rotting_nodes();
+        let mut drives = self.store.cluster().drives().by_node();
         let node_status = |(id, location): (NodeId, &NodeLocation)| {
             let (condition, totals) = (members.node(id).condition(), packs.table().node_totals(id));
             let (missing, missing_shards) = match condition.state {
@@ -172,6 +174,7 @@ impl<'a> StatusCollector<'a> {
                 slow: slow.contains(id),
                 unlisted: unlisted.contains(id),
                 rotting: rotting.contains(id),
+                drives: NodeDrivesStatus::new(drives.remove(&id).unwrap_or_default()),
             }
         };
         layout.locations().map(node_status).collect()

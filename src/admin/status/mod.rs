@@ -8,8 +8,10 @@
 //! cautious.
 
 mod collector;
+mod drives;
 mod maintenance;
 mod report;
 
 pub(super) use collector::StatusCollector;
+pub(crate) use drives::DriveStatus;
 pub(crate) use report::{NodeStatus, VolumeHealth, VolumeStatus};

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::drives::NodeDrivesStatus;
 use super::maintenance::MaintenanceStatus;
 use crate::cluster::NOT_RECREATED;
 use crate::code::CodeKind;
@@ -68,6 +69,8 @@ pub(crate) struct NodeStatus {
     /// left out otherwise.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub at_quota: bool,
+    #[serde(flatten)]
+    pub drives: NodeDrivesStatus,
 }
 
 impl NodeStatus {

@@ -13,6 +13,7 @@ use crate::cli::args::node_name::find_node;
 use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::key::KeySource;
 use crate::cli::report::advice::advice;
+use crate::cli::report::drives;
 use crate::cli::report::summaries;
 use crate::cli::target::Target;
 use crate::cli::terminal::output::{self, say};
@@ -96,7 +97,8 @@ Examples:
     /// Reset a node's error counts, so that it no longer counts as rotting
     ///
     /// Use this once you have removed the cause, such as a loose cable. Damage that has not been
-    /// repaired is still remembered.
+    /// repaired is still remembered. The present SMART counts of the node's drive are accepted, so
+    /// that only higher ones are a warning.
     #[command(after_long_help = "\
 Example:
   Start counting the errors of node 3 anew:
@@ -137,6 +139,9 @@ impl NodeArgs {
             match report.released {
                 true => say!("Node {node} is offline, and epsfs has let go of {path}."),
                 false => say!("Node {node} is offline."),
+            }
+            if let Some(drives) = status.node(node.0).and_then(drives::sentence) {
+                say!("{drives}");
             }
             if !report.shares_disk_with.is_empty() {
                 let others = text::named_nodes(&report.shares_disk_with);
@@ -205,6 +210,7 @@ impl NodeArgs {
     fn clear(&self, named: &NamedNode) -> Outcome {
         let target = self.connect(named)?;
         let node = NodeId(find(&target, named)?.index);
+        target.ask_drives();
         let cleared: ErrorCounts = target.call(AdminRequest::ClearErrors { node })?;
         let lacking = close(target)?.node(node.0).map_or(0, |it| it.lacking_shards);
         if self.json {

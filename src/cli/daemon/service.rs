@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::status_events::{self, EventNotifier};
 use crate::admin::Admin;
 use crate::admin::control::{self, ControlServer, ControlSocket, MountHandle};
+use crate::admin::smart::SmartMonitor;
 use crate::cli::args::mount_options::MountOptions;
 use crate::cli::failure::CommandError;
 use crate::cli::key::KeySource;
@@ -105,6 +106,7 @@ impl MountService {
             let handle =
                 ServedMount { location, flags, watchdog, initial_options: options.clone() };
             admin.start()?;
+            SmartMonitor::start(&admin.volume)?;
             let server = ControlServer::start(socket, admin.clone(), &volume, handle);
             Ok((server.map_err(no_socket)?, notifier))
         };

@@ -5,6 +5,7 @@
 
 use std::path::Path;
 
+use super::drives;
 use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::cluster::DIVERGED;
 use crate::format::address::NodeAddress;
@@ -48,6 +49,7 @@ pub(crate) fn advice(status: &VolumeStatus, target: &Path) -> Vec<Advice> {
         ));
     }
     advice.extend(failing_disk_advice(status, &target));
+    advice.extend(drives::smart_advice(status, &target));
     // At a server's quota nothing can be deleted or added, so that advice would not help.
     if status.is_low_on_space() && status.state != VolumeHealth::Failed && !status.at_quota {
         advice.push(low_space_advice(status, &target));
@@ -222,7 +224,8 @@ fn taken_offline_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
                  new disk at another path, run: epsfs replace {target} {index} NEW-DIR"
             );
         }
-        (format!("Node {index} has been taken offline{busy}."), action)
+        let drives = drives::sentences(status, &[index]);
+        (format!("Node {index} has been taken offline{busy}.{drives}"), action)
     };
     status.nodes.iter().filter(|node| node.taken_offline).map(advise).collect()
 }
@@ -312,7 +315,13 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
         {
             action = format!("{action}\n{removal}");
         }
-        advice.push((format!("{subject} {}{}.", state.name(), explanation(state)), action));
+        // In the other states the drive is not at fault, and must not be pulled.
+        let may_be_dead = matches!(
+            state,
+            NodeState::Offline | NodeState::Hung | NodeState::ReadOnly | NodeState::Failing
+        );
+        let drives = if may_be_dead { drives::sentences(status, &nodes) } else { String::new() };
+        advice.push((format!("{subject} {}{}.{drives}", state.name(), explanation(state)), action));
     }
     advice
 }
@@ -371,8 +380,9 @@ fn failing_disk_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
         let (index, errors) = (node.index, node.errors);
         advice.push((
             format!(
-                "Node {index} is rotting: its disk keeps damaging data, with {} so far.",
-                text::count(errors.read.saturating_add(errors.checksum) as usize, "error")
+                "Node {index} is rotting: its disk keeps damaging data, with {} so far.{}",
+                text::count(errors.read.saturating_add(errors.checksum) as usize, "error"),
+                drives::sentences(status, &[index])
             ),
             format!(
                 "Check the disk and its cable. To use a new disk instead, run: epsfs replace \

@@ -3,5 +3,6 @@
 
 pub(super) mod advice;
 pub(super) mod disks;
+pub(super) mod drives;
 pub(super) mod idle_space;
 pub(super) mod summaries;

@@ -25,6 +25,7 @@ use super::surroundings::{self, check_outside_other_nodes};
 use super::terminal::progress;
 use crate::admin::Admin;
 use crate::admin::control::{self, AdminRequest, DaemonClient, DaemonInfo, NearbyDaemons};
+use crate::admin::smart::SmartMonitor;
 use crate::admin::status::VolumeStatus;
 use crate::cluster::{Access, OpenSettings};
 use crate::config::cli::{
@@ -249,6 +250,13 @@ impl Target {
                  of epsfs; unmount the volume and mount it again"
             ))
         })
+    }
+
+    /// Asks the drives of an unmounted volume about their health. A mount does that by itself.
+    pub fn ask_drives(&self) {
+        if let Self::Opened(admin) = self {
+            SmartMonitor::ask_once(&admin.volume);
+        }
     }
 
     /// Fails if the volume is mounted, and programs that use the mount would hang.

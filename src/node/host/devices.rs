@@ -85,8 +85,14 @@ fn block_device(path: &Path) -> Option<PathBuf> {
     found.file_type().is_block_device().then(|| in_sys(&device_name(found.rdev())))?
 }
 
+/// Returns where a path of the host's /sys or /run is. A container may have them under
+/// `EPSFS_HOST_ROOT`.
+pub(super) fn host_path(relative: &str) -> PathBuf {
+    Path::new("/").join(std::env::var_os("EPSFS_HOST_ROOT").unwrap_or_default()).join(relative)
+}
+
 fn in_sys(device: &str) -> Option<PathBuf> {
-    Path::new("/sys/dev/block").join(device).canonicalize().ok()
+    host_path("sys/dev/block").join(device).canonicalize().ok()
 }
 
 /// Returns where the links in a directory of /sys lead.
@@ -97,7 +103,7 @@ fn targets(dir: &Path) -> Vec<PathBuf> {
 
 /// Returns a device together with any other devices of the same btrfs file system.
 fn with_partners(device: PathBuf) -> Vec<PathBuf> {
-    let systems = targets("/sys/fs/btrfs".as_ref());
+    let systems = targets(&host_path("sys/fs/btrfs"));
     let mut members = systems.iter().map(|system| targets(&system.join("devices")));
     members.find(|members| members.contains(&device)).unwrap_or(vec![device])
 }

@@ -4,19 +4,22 @@
 //! [`s3`]. When root works on another user's volume, `rights` decides whose rights apply and
 //! `actor` switches the thread to them. [`mounts`] and [`devices`] tell what lies beneath a path
 //! without touching its disk. [`fd`] has small calls on descriptors, `fs_kind` knows the file
-//! systems, and `poller` waits for quick reads.
+//! systems, and `poller` waits for quick reads. [`drive`] tells a disk's model and serial number,
+//! and [`smartctl`] asks it about its health.
 //!
 //! Inside a node no symbolic link is followed. Every lock in this folder is a leaf.
 
 mod actor;
 pub(crate) mod devices;
 mod dir;
+pub(crate) mod drive;
 pub(crate) mod fd;
 mod file;
 mod fs_kind;
 pub(crate) mod mounts;
 mod poller;
 mod rights;
+pub(crate) mod smartctl;
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -27,13 +30,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::names::{LABEL, META_DIR, PACK_DIR, SUPERBLOCK};
 use super::s3;
 use super::storage::objects::ObjectStore;
-use super::storage::{Devices, FileOwner, Storage, StorageDir, read_small};
+use super::storage::{Device, Devices, FileOwner, Storage, StorageDir, read_small};
 use crate::error::is_shortage;
 use crate::format::address::NodeAddress;
 use crate::format::files::{parse_label, parse_superblock};
 use crate::format::label::UNLIMITED_BYTES;
 use devices::DeviceStack;
 use dir::HostDir;
+use drive::Drive;
 use rights::NodeRights;
 
 /// Returns the server that the user's settings give an address. A path has none.
@@ -128,6 +132,15 @@ impl Storage for HostStorage {
             known.or_insert_with(|| DeviceStack::beneath(&table, path).devices).clone()
         };
         paths.iter().map(devices).collect()
+    }
+
+    fn drives(&self, paths: &[&Path]) -> Vec<Vec<Drive>> {
+        let drive = |device| match device {
+            Device::Disk(dir) => Some(Drive::at(dir)),
+            _ => None,
+        };
+        let drives = |devices: Devices| devices.into_iter().filter_map(drive).collect();
+        self.devices(paths).into_iter().map(drives).collect()
     }
 
     fn may_hide_an_alias(&self, paths: [&Path; 2]) -> bool {

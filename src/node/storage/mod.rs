@@ -14,6 +14,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::host::drive::Drive;
 use crate::error::is_shortage;
 use crate::format::label::{NodeLocation, Role};
 pub(crate) use device::{Device, Devices};
@@ -73,6 +74,11 @@ pub(crate) trait Storage: Send + Sync {
     /// Returns the disks beneath each path, which need not exist. It never waits for a disk.
     fn devices(&self, paths: &[&Path]) -> Vec<Devices> {
         paths.iter().map(|path| [Device::Disk(path.into())].into()).collect()
+    }
+
+    /// Returns those of the [`Self::devices`] that are this machine's drives.
+    fn drives(&self, paths: &[&Path]) -> Vec<Vec<Drive>> {
+        vec![Vec::new(); paths.len()]
     }
 
     /// Whether one of the two paths could be a view of the other's files that holds back what is

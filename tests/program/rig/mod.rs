@@ -78,7 +78,7 @@ impl Ran {
 }
 
 pub fn epsfs(args: &[&OsStr]) -> Ran {
-    Ran::of(Command::new(EPSFS).args(args))
+    Ran::of(Command::new(EPSFS).args(args).env("EPSFS_SMARTCTL", ""))
 }
 
 /// Polls until `condition` holds, and fails the test if that takes too long.

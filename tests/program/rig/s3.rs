@@ -110,6 +110,8 @@ impl Rig {
             command.env_remove(name);
         }
         command
+            // The health of this machine's own drives must not decide a test.
+            .env("EPSFS_SMARTCTL", "")
             .env("AWS_CONFIG_FILE", self.dir.join("aws"))
             .env("AWS_SHARED_CREDENTIALS_FILE", "/dev/null");
         command

@@ -3,6 +3,7 @@
 //! [`fetch`] gets the statuses. Each of the other files prints them in one format.
 
 mod check;
+mod drive_table;
 mod fetch;
 mod page;
 mod prometheus;
@@ -27,6 +28,9 @@ pub(super) use check::UNKNOWN;
 ///
 /// The table has a row for each node. READ, WRITE and CKSUM count the node's failed reads, failed
 /// writes and checksum errors. If a node is not online, the reason is shown under its row.
+///
+/// A second table names each node's drive. If smartctl is installed, it also shows the drive's
+/// health. A sleeping drive is not woken.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
@@ -103,6 +107,10 @@ impl StatusArgs {
     /// mount is dead or hung.
     fn fetch(&self, name: &Path, key: &KeySource) -> Result<VolumeStatus, CommandError> {
         let target = Target::connect(name, Access::Salvage, key)?;
+        // Asking at every tick of the live view could keep the drives awake.
+        if !self.watch {
+            target.ask_drives();
+        }
         let status = target.call(AdminRequest::Status)?;
         if self.check || self.prometheus {
             target.check_serves()?;

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use console::{StyledObject, style, truncate_str};
 
+use super::drive_table;
 use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
 use crate::cli::report::advice::advice;
 use crate::cli::report::{idle_space, summaries};
@@ -211,8 +212,11 @@ fn node_summary(status: &VolumeStatus) -> String {
         )
     };
     let mut page: String = by_state.into_iter().map(line).collect();
-    let is_troubled =
-        |node: &&NodeStatus| node.reason.is_some() || node.errors != Default::default();
+    let is_troubled = |node: &&NodeStatus| {
+        node.reason.is_some()
+            || node.errors != Default::default()
+            || node.drives.iter().any(|it| it.smart_warning)
+    };
     let mut troubled: Vec<_> = status.nodes.iter().filter(is_troubled).collect();
     troubled.sort_by_key(|node| (node.reason.is_none(), !node.rotting));
     if !troubled.is_empty() {
@@ -221,10 +225,13 @@ fn node_summary(status: &VolumeStatus) -> String {
     page + "\nAdd --all to see a row for every node."
 }
 
-fn node_table<'a>(status: &VolumeStatus, nodes: impl Iterator<Item = &'a NodeStatus>) -> String {
+fn node_table<'a>(
+    status: &VolumeStatus,
+    nodes: impl Iterator<Item = &'a NodeStatus> + Clone,
+) -> String {
     let mut page =
         String::from("\nNODE  STATE             USED        FREE  READ WRITE CKSUM  PATH");
-    for node in nodes {
+    for node in nodes.clone() {
         let free = if node.state.is_readable() { text::size(node.free_bytes) } else { "-".into() };
         let (state, used, errors) =
             (node_state(status, node, 10), text::size(node.used_bytes), node.errors);
@@ -241,5 +248,5 @@ fn node_table<'a>(status: &VolumeStatus, nodes: impl Iterator<Item = &'a NodeSta
             let _ = write!(page, "\n      {}", text::printable(reason));
         }
     }
-    page
+    page + &drive_table::render(nodes)
 }

@@ -1,7 +1,7 @@
 //! Formats statuses in Prometheus's text format. The metrics' names and labels must not change.
 
 use super::fetch::TargetStatus;
-use crate::admin::status::{NodeStatus, VolumeHealth, VolumeStatus};
+use crate::admin::status::{DriveStatus, NodeStatus, VolumeHealth, VolumeStatus};
 use crate::maintenance::repair::unix_seconds;
 use crate::node::member::NodeState;
 use crate::text;
@@ -70,6 +70,40 @@ pub(super) fn render_all(volumes: &[TargetStatus], is_every_mount: bool) -> Stri
     }
     let lines = merged.into_iter().flat_map(|(head, samples)| [head].into_iter().chain(samples));
     Vec::from_iter(lines).join("\n")
+}
+
+/// Adds the metrics of the nodes' drives. The label `drive` numbers those of one node.
+fn add_drive_families(m: &mut Metrics) {
+    let drives = Vec::from_iter(m.status.nodes.iter().flat_map(|node| {
+        let labels = move |index: usize| node_label(node) + &label("drive", &index.to_string());
+        node.drives.iter().enumerate().map(move |(index, drive)| (labels(index), drive))
+    }));
+    let info = drives.iter().map(|(labels, it)| {
+        let texts = [("device", &it.device), ("model", &it.model), ("serial", &it.serial)];
+        let texts = texts.map(|(name, text)| label(name, text.as_deref().unwrap_or_default()));
+        (labels.clone() + &texts.concat(), 1.0)
+    });
+    m.family("drive_info", "Each drive's device, model and serial number.", info);
+    let counts = drives.iter().flat_map(|(labels, it)| {
+        let counts = it.smart.unwrap_or_default().counts.named();
+        counts.map(move |(kind, count)| (labels.clone() + &label("kind", kind), count as f64))
+    });
+    m.family("drive_smart_count", "The counts that foretell a drive's failure.", counts);
+    let mut per_drive = |name, help, value: fn(&DriveStatus) -> Option<f64>| {
+        m.family(name, help, drives.iter().filter_map(|it| Some((it.0.clone(), value(it.1)?))));
+    };
+    per_drive("drive_smart_passed", "The drive's verdict on itself.", |it| {
+        it.smart?.passed.map(f64::from)
+    });
+    per_drive("drive_smart_warning", "Whether the verdict is bad, or a count has grown.", |it| {
+        it.smart.map(|_| it.smart_warning.into())
+    });
+    per_drive("drive_smart_timestamp_seconds", "When the drive last answered.", |it| {
+        Some(it.smart?.read_at as f64)
+    });
+    per_drive("drive_temperature_celsius", "The drive's temperature at that time.", |it| {
+        Some(it.smart?.temperature_celsius? as f64)
+    });
 }
 
 fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
@@ -209,6 +243,7 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
         counts.map(|(kind, count)| (node_label(node) + &label("kind", kind), count as f64))
     });
     m.family("node_errors_total", "Errors since the node's directory was made.", errors);
+    add_drive_families(&mut m);
 
     let (repair, scrub) = (status.last_repair.as_ref(), status.last_scrub.as_ref());
     m.single(

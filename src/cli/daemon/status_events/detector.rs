@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::admin::status::{VolumeHealth, VolumeStatus};
-use crate::cli::report::{advice, summaries};
+use crate::cli::report::{advice, drives, summaries};
 use crate::config::cli::SPACE_EVENT_RESET_FRACTION;
 use crate::node::member::NodeState;
 use crate::text;
@@ -70,11 +70,20 @@ impl EventDetector {
             }
             if node.state != before.map_or(NodeState::Online, |it| it.state) {
                 let why = node.reason.as_ref().map(|it| format!(": {it}")).unwrap_or_default();
+                let drives = drives::sentence(node).filter(|_| node.state != NodeState::Online);
+                let drives =
+                    drives.map(|it| format!(". {}", it.trim_end_matches('.'))).unwrap_or_default();
                 report(
                     "node",
                     Some(index),
-                    format!("node {index} ({path}) is {}{why}", node.state.name()),
+                    format!("node {index} ({path}) is {}{why}{drives}", node.state.name()),
                 );
+            }
+            for drive in node.drives.iter().filter(|it| it.smart_warning) {
+                let mut earlier = before.into_iter().flat_map(|it| it.drives.iter());
+                if !earlier.any(|it| it.has_warned_of(drive)) {
+                    report("smart", Some(index), format!("the {}", drives::warning(node, drive)));
+                }
             }
             if node.slow && !before.is_some_and(|it| it.slow) {
                 report("slow", Some(index), format!("node {index} ({path}) is slow"));
