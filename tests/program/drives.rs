@@ -92,8 +92,12 @@ fn a_dead_drive_is_named_without_the_key_and_its_successor_starts_clean() {
     run(&rig, "drive sdz SATA-1").ok();
     assert!(nodes(&rig)[0]["device"].as_str().unwrap().starts_with("/dev/sdz"));
 
-    run(&rig, "plug new sdf NEW-1; answer sdf denied 2; epsfs replace c/node 0 new/node").ok();
-    run(&rig, "plug newer sdg NEW-2; epsfs replace c/node 1 newer/node").ok();
+    run(
+        &rig,
+        "plug new sdf NEW-1; answer sdf denied 2; epsfs replace c/node 0 new/node --key-file key",
+    )
+    .ok();
+    run(&rig, "plug newer sdg NEW-2; epsfs replace c/node 1 newer/node --key-file key").ok();
     run(&rig, "pull newer sdg").ok();
     let after = nodes(&rig);
     assert_eq!(json!([after[0]["serial"], after[1]["serial"]]), json!(["NEW-1", "NEW-2"]));
