@@ -113,7 +113,7 @@ impl SmartMonitor {
         for (drive, watched) in &mut self.watched {
             if let Some(answer) = watched.advance(drive, now) {
                 let outcome = match &answer {
-                    SmartAnswer::Read(it) => Ok(SmartReading { read_at: unix_seconds(), ..*it }),
+                    SmartAnswer::Read(it) => Ok(SmartReading { read_at: unix_seconds(), ..**it }),
                     SmartAnswer::Asleep => Err("the drive was asleep"),
                     SmartAnswer::MayBeAsleep => Err("the drive may be asleep"),
                     SmartAnswer::Busy => Err(NO_ANSWER_YET),

@@ -20,7 +20,7 @@ const MAX_MESSAGE_CHARS: usize = 200;
 #[derive(Debug, PartialEq)]
 pub(crate) enum SmartAnswer {
     /// The drive's figures. Their time is left for the caller to fill in.
-    Read(SmartReading),
+    Read(Box<SmartReading>),
     Asleep,
     /// The drive was not asked, because its bridge, or a `smartctl` before 7.3, cannot make sure
     /// that it is awake.
@@ -45,7 +45,7 @@ impl SmartAnswer {
                 Self::Unavailable("smartctl must be of release 7.0 or later".into())
             }
             // The other bits tell of a failing drive, or of one command among several that failed.
-            (_, Some(reading)) => Self::Read(reading),
+            (_, Some(reading)) => Self::Read(reading.into()),
             (_, None) => {
                 let message = json["smartctl"]["messages"][0]["string"].as_str();
                 let message = message.unwrap_or("smartctl reports no figures");
