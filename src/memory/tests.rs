@@ -121,3 +121,22 @@ fn readers_get_what_writers_leave() {
     assert!(alone > 30 && charges().len() < 5, "{alone}");
     assert_eq!(budget.working().reading_bytes(), 0);
 }
+
+#[test]
+fn a_resized_budget_has_new_shares_and_keeps_space_for_its_requests_and_its_largest_job() {
+    let (memory, job_bytes) = (budget(2000).unwrap(), 66 * MIB);
+    memory.note_pack(MIB, job_bytes);
+    let (large, least_bytes) = (memory.shares(), memory.metadata().least_budget_bytes());
+    memory.resize(Some(least_bytes));
+    let surplus_bytes = memory.status().budget_bytes - least_bytes;
+    // The surplus is for the longer requests' buffers, with headroom and rounding.
+    let buffers = |budget_bytes| shares::fixed_bytes(shares::request_bytes(budget_bytes)) as u64;
+    let longer_bytes = buffers(2000 * MIB) - buffers(least_bytes as usize);
+    assert!((longer_bytes..2 * longer_bytes).contains(&surplus_bytes), "{surplus_bytes}");
+    assert!(memory.shares().writing_bytes() < large.writing_bytes() / 10);
+    assert!(memory.metadata().every_job_fits() && memory.shares().maintenance_bytes >= job_bytes);
+    memory.resize(Some(2000 * MIB as u64));
+    assert_eq!(memory.shares().writing_bytes(), large.writing_bytes());
+    memory.resize(None);
+    assert!(memory.status().automatic);
+}

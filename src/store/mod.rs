@@ -35,7 +35,7 @@
 //!    damage tracker's; `DamageAssessor::invalidating`
 //! 3. `fuse`: the restore lock
 //! 4. `volume`: `write_queue`; `closing`
-//! 5. `maintenance`: the settings' `changing`; or the mover's `migration_lock`, then its `state`
+//! 5. `maintenance`: the settings' `changing`, or the mover's `migration_lock` and then its `state`
 //! 6. The metadata GC's lock, then the journal's checkpoint lock; `GarbageCollector::deleting`
 //! 7. A pack's file lock, then a lease of maintenance memory, then a repair's turn to read, then
 //!    its turn to write, then its replacements or its accounts

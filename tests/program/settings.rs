@@ -77,7 +77,7 @@ fn memory_changes_at_once_and_never_locks_the_owner_out() {
     }
     rig.shell("epsfs set mnt memory=900T").fails(0, "the machine or the cgroup has no more");
     rig.remount("");
-    rig.shell("epsfs set mnt memory=80M").fails(0, "until the next mount");
+    rig.shell("epsfs set mnt memory=80M").ok();
     rig.remount("");
     assert_eq!(budget_mib(&rig), 80);
 

@@ -3,7 +3,9 @@
 
 use std::num::NonZeroU64;
 
+use super::encryption::{run_encrypted, store_a_file_and_forge_a_superblock};
 use super::*;
+use crate::admin::fsck;
 use crate::format::settings::{MaintenanceHours, Setting, SettingKey};
 use crate::maintenance::SettingChange;
 
@@ -69,16 +71,19 @@ fn scrubs_and_cleaning_keep_to_their_hours() {
 fn a_running_scrub_stops_when_it_is_paused_and_resumes_where_it_was() {
     run_scenario((4, 1), |testbed| {
         let admin = mount(testbed);
-        set(&admin, &[PAUSED]).unwrap();
-        (0..40).for_each(|name| put_sealed(&admin.volume, name, 10 * KIB));
+        (0..40).for_each(|name| put_sealed(&admin.volume, name, 40 * KIB));
+        // The mover ends its work first, so that both scrubs meet the same packs.
         pause(70);
+        set(&admin, &[PAUSED]).unwrap();
+        (0..4)
+            .for_each(|bay| testbed.machine().bays[bay].reading_takes = Duration::from_millis(20));
         let whole = admin.scrub().unwrap();
         set(&admin, &[scrub_every(20)]).unwrap();
         pause(21);
         set(&admin, &[ALWAYS]).unwrap();
-        in_time("the scrub's start", Duration::from_secs(2), || {
+        in_time("the scrub's start", Duration::from_secs(10), || {
             while admin.activity().scrub.is_none_or(|progress| progress.done_bytes == 0) {
-                runtime::sleep(Duration::from_micros(100));
+                runtime::sleep(Duration::from_millis(5));
             }
         });
         set(&admin, &[PAUSED]).unwrap();
@@ -87,9 +92,10 @@ fn a_running_scrub_stops_when_it_is_paused_and_resumes_where_it_was() {
         assert!(admin.status().last_scrub == Some(whole.clone()));
         // An interval that is not over begins no scrub, so any that ends must have been resumed.
         set(&admin, &[ALWAYS, scrub_every(3600)]).unwrap();
-        pause(3);
+        pause(10);
         let resumed = admin.status().last_scrub.unwrap();
-        assert!(resumed != whole && resumed.segments == whole.segments);
+        assert_ne!(resumed, whole);
+        assert_eq!(resumed.segments, whole.segments);
         admin.close().unwrap();
     });
 }
@@ -162,6 +168,19 @@ fn a_change_survives_a_power_cut_and_one_that_failed_is_never_stored() {
         for setting in [rate(1000), ALWAYS, scrub_every(99)] {
             assert_eq!(in_force(&admin, setting.key()), setting);
         }
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn settings_that_were_forged_without_the_key_count_as_damage() {
+    run_encrypted(|testbed| {
+        store_a_file_and_forge_a_superblock(testbed, |superblock| {
+            superblock.contents.settings.put(PAUSED);
+        });
+        assert!(!fsck::check(&testbed.open(Access::Read).unwrap(), |_| {}).unwrap().clean);
+        let admin = open(testbed);
+        assert_eq!(in_force(&admin, SettingKey::Maintenance), ALWAYS);
         admin.close().unwrap();
     });
 }
