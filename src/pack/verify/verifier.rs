@@ -6,6 +6,7 @@ use std::io::ErrorKind;
 use std::iter::Peekable;
 use std::sync::Arc;
 
+use super::content::{ContentStream, ContentVisitor};
 use crate::cluster::{Membership, NodeSessions};
 use crate::code::NodeSet;
 use crate::config::pack::VERIFY_WINDOW_SEGMENTS;
@@ -70,6 +71,16 @@ struct VerifyQueue<I: Iterator<Item = Segment>> {
     started: VecDeque<SegmentReads>,
     waiting: Peekable<I>,
     skipped_nodes: Nodes,
+    priority: IoPriority,
+}
+
+fn queue_of(
+    packs: Vec<Arc<Pack>>,
+    skipped_nodes: Nodes,
+    priority: IoPriority,
+) -> VerifyQueue<impl Iterator<Item = Segment>> {
+    let segments = packs.into_iter().filter(|pack| !pack.is_retired()).flat_map(|it| it.segments());
+    VerifyQueue { started: VecDeque::new(), waiting: segments.peekable(), skipped_nodes, priority }
 }
 
 /// Verifies whole packs, and examines single segments for repair.
@@ -109,20 +120,28 @@ impl Verifier {
         packs: Vec<Arc<Pack>>,
         skipped_nodes: Nodes,
     ) -> impl Iterator<Item = Result<(Arc<Pack>, VerifyReport)>> {
-        let segments =
-            packs.into_iter().filter(|pack| !pack.is_retired()).flat_map(|it| it.segments());
-        let mut queue =
-            VerifyQueue { started: VecDeque::new(), waiting: segments.peekable(), skipped_nodes };
-        std::iter::from_fn(move || self.verify_next_pack(&mut queue).transpose())
+        let mut queue = queue_of(packs, skipped_nodes, IoPriority::Background);
+        std::iter::from_fn(move || self.verify_next_pack(&mut queue, None).transpose())
+    }
+
+    /// Verifies data packs for a user who is waiting, and shows `visit` their content as it is read.
+    pub fn read_back(
+        &self,
+        packs: Vec<Arc<Pack>>,
+        visit: &mut ContentVisitor,
+    ) -> Result<Vec<(Arc<Pack>, VerifyReport)>> {
+        let mut queue = queue_of(packs, Nodes::default(), IoPriority::ReadAhead);
+        std::iter::from_fn(|| self.verify_next_pack(&mut queue, Some(visit)).transpose()).collect()
     }
 
     fn verify_next_pack(
         &self,
         queue: &mut VerifyQueue<impl Iterator<Item = Segment>>,
+        mut visit: Option<&mut ContentVisitor>,
     ) -> Result<Option<(Arc<Pack>, VerifyReport)>> {
         let (mut report, mut intact) = (VerifyReport::default(), NodeSet::EMPTY);
-        // Both are set at the pack's first segment.
-        let (mut at_start, mut tag_verifier) = (None, None);
+        // These are set at the pack's first segment.
+        let (mut at_start, mut tag_verifier, mut content) = (None, None, None);
         loop {
             self.start_reads(queue)?;
             let Some(SegmentReads { lease: _lease, segment, stripe, sessions, reads }) =
@@ -138,6 +157,10 @@ impl Verifier {
                 Some(TagVerifier::new(key, pack.info().len as usize))
             });
             self.compare_shards(&segment, &shards, tag_verifier, &mut report)?;
+            if let Some(visit) = &mut visit {
+                let begin = || ContentStream::new(self.authenticator.pack_key(pack));
+                content.get_or_insert_with(begin).push(&segment, &shards, visit);
+            }
             let read: NodeSet = shards.iter().map(|it| it.header.id.position).collect();
             intact = if segment.index == 0 { read } else { intact & read };
             if segment.info.is_last {
@@ -163,28 +186,26 @@ impl Verifier {
                 false => self.memory.working().lease_for_working_ahead(next.verifying_bytes()),
             };
             let Some(lease) = lease else { break };
-            let started =
-                queue.waiting.next().map(|it| self.start_segment(it, queue.skipped_nodes, lease));
+            let start = |it| self.start_segment(it, queue.skipped_nodes, queue.priority, lease);
+            let started = queue.waiting.next().map(start);
             queue.started.extend(started);
         }
         Ok(())
     }
 
-    fn start_segment(&self, segment: Segment, skipped_nodes: Nodes, lease: Lease) -> SegmentReads {
+    fn start_segment(
+        &self,
+        segment: Segment,
+        skipped_nodes: Nodes,
+        priority: IoPriority,
+        lease: Lease,
+    ) -> SegmentReads {
         let stripe = segment.pack.stripe();
         let sessions = self.members.sessions(stripe.nodes());
         let start = |position| {
             let source @ ShardSource { id, .. } = self.health.shard_source(&segment, position);
             let inspect = move |backend: &dyn NodeBackend| Shard::inspect(backend, id);
-            (
-                source,
-                self.shard_io.run_timed(
-                    id.node,
-                    IoPriority::Background,
-                    id.segment.file_bytes(),
-                    inspect,
-                ),
-            )
+            (source, self.shard_io.run_timed(id.node, priority, id.segment.file_bytes(), inspect))
         };
         let reads = stripe.on(self.members.readable() - skipped_nodes).iter().map(start).collect();
         SegmentReads { segment, stripe, sessions, reads, lease }
