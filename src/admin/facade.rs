@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::convert::Converter;
+use super::import::ImportSession;
 use super::mover_driver::MoverDriver;
 use super::node::NodeCommands;
 use super::rebalance::RebalanceRunner;
@@ -134,6 +135,11 @@ impl Admin {
     pub fn change_settings(&self, changes: &[SettingChange]) -> Result<SettingsReport> {
         let settings = self.volume.maintenance().settings();
         settings.change(changes).map(|()| settings.report())
+    }
+
+    /// Begins an import. See [`ImportSession`].
+    pub fn import(&self) -> ImportSession<'_> {
+        ImportSession::new(&self.volume, self.repair.monitor())
     }
 
     fn mover(&self) -> MoverDriver<'_> {

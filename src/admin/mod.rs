@@ -14,6 +14,7 @@
 //! | `node` | `NodeCommands` | [`node`] |
 //! | `get`, `set` | `VolumeSettings` | `maintenance/settings.rs` |
 //! | `convert` | `Converter` | [`convert`] |
+//! | `import` | `ImportSession` | [`import`] |
 //! | `rebalance` | `RebalanceRunner` | [`rebalance`] |
 //!
 //! [`new_location`] checks and claims a place that is to hold a node, and [`mover_driver`] runs the
@@ -36,6 +37,7 @@ pub(crate) mod control;
 mod convert;
 mod facade;
 pub(crate) mod fsck;
+pub(crate) mod import;
 mod mover_driver;
 mod new_location;
 pub(crate) mod node;

@@ -181,6 +181,9 @@ pub(super) enum CommandError {
         "--size is for nodes of the form s3://BUCKET/PREFIX; a directory has the size of its disk"
     )]
     SizeWithoutBucket,
+    /// Why an import cannot begin, already worded.
+    #[error("{0}")]
+    Import(String),
     #[error("the demo failed: {0}")]
     Demo(String),
 }

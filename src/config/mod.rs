@@ -15,6 +15,7 @@ pub(crate) mod code;
 pub(crate) mod crypto;
 pub(crate) mod drives;
 pub(crate) mod fuse;
+pub(crate) mod import;
 pub(crate) mod journal;
 pub(crate) mod maintenance;
 pub(crate) mod memory;

@@ -18,7 +18,7 @@ use super::codec::{self, Magic};
 use super::history::Rank;
 use super::nodes::{NodeId, Nodes};
 
-const MAGIC: &Magic = b"epsfsJNL";
+pub(crate) const MAGIC: &Magic = b"epsfsJNL";
 
 /// The greatest length of a journal.
 pub(crate) const MAX_JOURNAL_BYTES: usize = 32 << 20;

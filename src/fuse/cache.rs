@@ -125,6 +125,15 @@ impl KernelCache {
         remaining
     }
 
+    /// Adds a secret name that stands for no file. Its first lookup fails, and uses it up.
+    pub fn add_empty_alias(&self, name: &OsStr) {
+        self.aliases.lock().insert(name.into(), INodeNo(0));
+    }
+
+    pub fn has_alias(&self, name: &OsStr) -> bool {
+        self.aliases.lock().contains_key(name)
+    }
+
     /// Returns the file that a secret name stands for, and uses the name up.
     pub fn take_alias(&self, name: &OsStr) -> Option<INodeNo> {
         self.aliases.lock().remove(name)

@@ -1,7 +1,8 @@
-//! Does the mount's part when a snapshot is created or restored, so that the kernel's caches agree
-//! with the volume.
+//! Does the mount's part when a snapshot is created or restored, or files are imported, so that the
+//! kernel's caches agree with the volume.
 
-use std::ffi::OsStr;
+use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
@@ -28,6 +29,23 @@ impl Frontend for MountFrontend {
 
     fn drop_pages(&self, inodes: &[InodeId]) {
         self.parts.cache.drop_pages(&Vec::from_iter(inodes.iter().map(|id| INodeNo(id.0))));
+    }
+
+    fn drop_names(&self, names: Vec<(InodeId, OsString)>, inodes: &BTreeSet<InodeId>) {
+        inodes.iter().for_each(|id| self.parts.cache.drop_attributes(INodeNo(id.0)));
+        let names = names.into_iter().map(|(parent, name)| (INodeNo(parent.0), name));
+        self.parts.cache.drop_names(names.collect());
+    }
+
+    fn watch_for_lookup(&self, name: &OsStr, begins: bool) {
+        match begins {
+            true => self.parts.cache.add_empty_alias(name),
+            false => _ = self.parts.cache.take_alias(name),
+        }
+    }
+
+    fn was_looked_up(&self, name: &OsStr) -> bool {
+        !self.parts.cache.has_alias(name)
     }
 
     fn run_restore(&self, replace: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()> {

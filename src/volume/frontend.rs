@@ -2,6 +2,7 @@
 //! mount.
 
 use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
 
 use crate::error::Result;
 use crate::meta::{FileKind, InodeId};
@@ -16,6 +17,18 @@ pub(crate) trait Frontend: Send + Sync {
 
     /// Drops the cached bytes of these files. It waits for users' reads, so no reader may call it.
     fn drop_pages(&self, inodes: &[InodeId]);
+
+    /// Drops these names, each with its directory, and the attributes of these inodes. It waits for
+    /// users' calls, so none of those may call it.
+    fn drop_names(&self, _names: Vec<(InodeId, OsString)>, _inodes: &BTreeSet<InodeId>) {}
+
+    /// Begins or ends watching for a lookup of a name that no directory has.
+    fn watch_for_lookup(&self, _name: &OsStr, _begins: bool) {}
+
+    /// Whether a name that is being watched has been looked up, in any directory.
+    fn was_looked_up(&self, _name: &OsStr) -> bool {
+        false
+    }
 
     /// Calls `restore` while no file is open for writing, and then drops from the caches what that
     /// returns.

@@ -8,6 +8,7 @@
 //! |---|---|
 //! | `names`, `attributes`, `xattrs`, `access`, `new_inode`, `paths` | Directories and inodes |
 //! | `data`, `copy` | The bytes of files |
+//! | `import` | Exact copies of files from elsewhere |
 //! | `snapshots`, `snapshot_manager`, `snapshot_names`, `restore` | Snapshots on request |
 //! | `snapshot_scheduler`, `snapshot_series` | Snapshots on a schedule |
 //! | `admission/` | Whether there is space and memory for a change |
@@ -35,6 +36,7 @@ mod capacity;
 mod copy;
 mod data;
 mod frontend;
+mod import;
 mod names;
 mod new_inode;
 mod paths;
@@ -74,12 +76,14 @@ pub(crate) use capacity::snapshots_cause_shortage;
 pub(crate) use copy::FilePosition;
 pub(crate) use data::{FallocateMode, SeekTarget};
 pub(crate) use frontend::{Frontend, Invalidations};
+pub(crate) use import::{InodeDescription, InodeStamp};
 pub use names::DirEntry;
 pub(crate) use names::RenameMode;
 pub(crate) use new_inode::NewInode;
 pub(crate) use resolve::{refuse_keys, resolve, resolve_volume};
 pub(crate) use snapshot_manager::SnapshotList;
 pub(crate) use snapshot_scheduler::SnapshotScheduler;
+pub(crate) use xattrs::LINUX_XATTR_LIMIT_BYTES;
 pub(crate) use xattrs::XattrMode;
 
 /// An open volume. It may be shared between threads, and no other process can open it meanwhile.

@@ -48,7 +48,11 @@ fn child_for_linking(
     }
 }
 
-fn check_name_is_free(meta: &MetadataReader, parent: InodeId, name: &[u8]) -> Result<()> {
+pub(super) fn check_name_is_free(
+    meta: &MetadataReader,
+    parent: InodeId,
+    name: &[u8],
+) -> Result<()> {
     child_for_linking(meta, parent, name)?.map_or(Ok(()), |_| Err(Error::Exists))
 }
 

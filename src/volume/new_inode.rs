@@ -35,7 +35,7 @@ impl NewInode<'_> {
         Self { mode, umask: 0, uid, gid, target: &[], device: 0 }
     }
 
-    fn content(&self, kind: FileKind) -> Result<InodeContent<'_>> {
+    pub(super) fn content(&self, kind: FileKind) -> Result<InodeContent<'_>> {
         match kind {
             FileKind::File | FileKind::Directory => Ok(InodeContent::Nothing),
             FileKind::Symlink if self.target.is_empty() => Err(Error::NotFound),

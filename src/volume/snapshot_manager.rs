@@ -75,6 +75,10 @@ impl SnapshotManager {
         self.frontend.set(frontend).is_ok()
     }
 
+    pub(super) fn frontend(&self) -> Option<&Arc<dyn Frontend>> {
+        self.frontend.get()
+    }
+
     /// Fails if the mount is read-only. A mount can become so while its volume stays open for
     /// writing.
     pub(super) fn check_not_read_only(&self) -> Result<()> {

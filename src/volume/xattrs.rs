@@ -10,7 +10,7 @@ use crate::meta::{
 };
 
 /// Linux's limit for one value, and for the list of an inode's attribute names.
-const LINUX_LIMIT_BYTES: usize = 64 << 10;
+pub(crate) const LINUX_XATTR_LIMIT_BYTES: usize = 64 << 10;
 
 /// Whether `setxattr` may create an attribute, replace one, or do either.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ fn is_acl(name: &[u8]) -> bool {
 
 /// Of the `system.` names, only those of the POSIX lists are allowed. Another kind of access list
 /// would be stored and not enforced, which would mislead.
-fn check_name(name: &[u8]) -> Result<()> {
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
     let namespaces = [&b"user."[..], b"trusted.", b"security."];
     match namespaces.iter().find_map(|prefix| name.strip_prefix(*prefix)) {
         None if is_acl(name) => Ok(()),
@@ -113,7 +113,7 @@ impl Volume {
                 (_, Some(old_len)) => (list_len, values_len - old_len + value.len()),
                 (_, None) => (list_len + name.len() + 1, values_len + value.len()),
             };
-            if list_len.max(value.len()) > LINUX_LIMIT_BYTES
+            if list_len.max(value.len()) > LINUX_XATTR_LIMIT_BYTES
                 || list_len + values_len > MAX_XATTR_TOTAL_BYTES
             {
                 return Err(Error::NoSpace);

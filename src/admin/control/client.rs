@@ -8,11 +8,12 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
+use super::import::ImportChannel;
 use super::protocol::{AdminRequest, ControlMessage, ControlReply, DaemonInfo};
 use super::socket::SocketAddress;
 use super::{directory, wire};
@@ -188,6 +189,14 @@ impl DaemonClient {
     pub fn overdue_change(&self) -> Result<Option<Duration>, CallError> {
         let activity = self.call(AdminRequest::Activity)?;
         Ok(serde_json::from_value(activity["overdue_change"].clone()).map_err(io::Error::from)?)
+    }
+
+    /// Opens a connection for an import. Also returns the path of the mount's key file.
+    pub fn begin_import(&self) -> Result<(ImportChannel, Option<PathBuf>), CallError> {
+        let stream = self.connect()?;
+        let key_file = serde_json::from_value(ask(&stream, &ControlMessage::Import, None)?);
+        let key_file: Option<OsString> = key_file.map_err(io::Error::from)?;
+        Ok((ImportChannel::new(stream), key_file.map(Into::into)))
     }
 
     /// Has the daemon make all changes durable.

@@ -13,7 +13,8 @@
 //! 3. [`server`] accepts the connection, and hands it to a thread of the [`pool`].
 //! 4. That thread calls [`execute`], and sends back the result.
 //!
-//! If the volume is not mounted, the command opens it and calls [`execute`] itself.
+//! If the volume is not mounted, the command opens it and calls [`execute`] itself. An import has
+//! a connection and messages of its own ([`import`]).
 //!
 //! Invariants: a daemon talks only to its own user and to root, and a command only to the user who
 //! owns the socket's directory.
@@ -21,6 +22,7 @@
 mod client;
 mod directory;
 mod dispatch;
+mod import;
 mod pool;
 mod protocol;
 mod server;
@@ -30,6 +32,7 @@ mod wire;
 pub(crate) use client::{CallError, DaemonClient, NearbyDaemons};
 pub(crate) use directory::prepare_socket_directory;
 pub(crate) use dispatch::execute;
+pub(crate) use import::ImportChannel;
 pub(crate) use protocol::{AdminRequest, DaemonInfo};
 pub(crate) use server::{ControlServer, MountHandle, STILL_HELD};
 pub(crate) use socket::ControlSocket;

@@ -96,6 +96,9 @@ pub(super) enum ControlMessage {
     AwaitClose,
     Volume(AdminRequest),
     Sync,
+    /// The daemon answers with the path of its key file, if it has one. From then on the connection
+    /// carries [an import](super::import).
+    Import,
     /// A command sends this twice: before it tells the kernel, to have the options checked, and
     /// afterwards with `is_done`, to put them in force.
     Remount {

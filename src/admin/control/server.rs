@@ -18,6 +18,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::Value;
 
 use super::dispatch::execute;
+use super::import::{ImportChannel, ImportGate};
 use super::pool::ThreadPool;
 use super::protocol::{AdminRequest, ControlMessage, ControlReply, DaemonInfo, to_value};
 use super::socket::{ControlSocket, InfoVersion};
@@ -41,6 +42,9 @@ pub(crate) trait MountHandle: Send + Sync {
 
     /// Where the volume is mounted now.
     fn point(&self) -> PathBuf;
+
+    /// The file from which the mount has read its passphrase.
+    fn key_file(&self) -> Option<PathBuf>;
 
     /// How long the oldest change has been under way, if that is too long.
     fn overdue_change(&self) -> Option<Duration>;
@@ -69,6 +73,7 @@ pub(crate) struct ControlServer {
     socket: Mutex<Option<ControlSocket>>,
     state: Mutex<State>,
     state_changed: Condvar,
+    imports: ImportGate,
 }
 
 impl ControlServer {
@@ -86,6 +91,7 @@ impl ControlServer {
             socket: Mutex::new(Some(socket)),
             state: Mutex::default(),
             state_changed: Condvar::new(),
+            imports: ImportGate::default(),
         });
         server.maintain_socket()?;
         let (serving, accepting) = (server.clone(), server.clone());
@@ -157,6 +163,7 @@ impl ControlServer {
 
     fn answer_next(&self, stream: &UnixStream) -> io::Result<()> {
         let reply = match wire::receive(stream, MAX_REQUEST_BYTES) {
+            Ok(ControlMessage::Import) => return self.serve_import(stream),
             Ok(message) => self.reply_to(message),
             Err(error) if error.kind() == ErrorKind::InvalidData => Err(
                 "the mount's daemon does not understand this request; if epsfs has been upgraded, \
@@ -168,6 +175,17 @@ impl ControlServer {
         wire::send(stream, &reply)
     }
 
+    /// Serves an import until its command closes the connection.
+    fn serve_import(&self, stream: &UnixStream) -> io::Result<()> {
+        let Some(_turn) = self.imports.enter(stream.try_clone()?) else {
+            let refusal = "another import into this volume is running; wait for its end";
+            return wire::send(stream, &ControlReply::Err(refusal.into()));
+        };
+        let key_file = self.mount.key_file().map(PathBuf::into_os_string);
+        wire::send(stream, &ControlReply::Ok(to_value(key_file)))?;
+        ImportChannel::new(stream.try_clone()?).serve(self.admin.import())
+    }
+
     fn reply_to(&self, message: ControlMessage) -> ControlReply {
         match message {
             ControlMessage::Hello => Ok(to_value(DaemonInfo {
@@ -176,6 +194,7 @@ impl ControlServer {
             })),
             ControlMessage::AwaitClose => self.await_close(),
             ControlMessage::Sync => self.sync(),
+            ControlMessage::Import => unreachable!("an import takes the whole connection"),
             ControlMessage::Remount { options, is_done } => {
                 self.mount.remount(&options, is_done)?;
                 if is_done { self.sync() } else { Ok(Value::Null) }

@@ -8,6 +8,7 @@ mod convert;
 mod demo;
 mod extract;
 mod fsck;
+mod import;
 mod init;
 mod manual;
 mod mount;
@@ -76,6 +77,7 @@ enum Command {
     Set(settings::SetArgs),
     Snapshot(snapshot::SnapshotArgs),
     Passphrase(passphrase::PassphraseArgs),
+    Import(import::ImportArgs),
     Extract(extract::ExtractArgs),
     Plan(plan::PlanArgs),
     Demo(demo::DemoArgs),
@@ -103,6 +105,7 @@ impl Command {
             Self::Set(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Passphrase(command) => command.run(),
+            Self::Import(command) => command.run(),
             Self::Extract(command) => command.run(),
             Self::Plan(command) => command.run(),
             Self::Demo(command) => command.run(),

@@ -103,8 +103,14 @@ impl MountService {
                 program.map(|it| EventNotifier::start(it, admin.clone(), mount.location()));
             let notifier = notifier.transpose()?;
             let (location, flags, watchdog) = (mount.location(), mount.flags(), mount.watchdog());
-            let handle =
-                ServedMount { location, flags, watchdog, initial_options: options.clone() };
+            let key_file = options.key_file.as_ref().and_then(|it| std::path::absolute(it).ok());
+            let handle = ServedMount {
+                location,
+                flags,
+                watchdog,
+                key_file,
+                initial_options: options.clone(),
+            };
             admin.start()?;
             SmartMonitor::start(&admin.volume)?;
             let server = ControlServer::start(socket, admin.clone(), &volume, handle);
@@ -168,6 +174,7 @@ struct ServedMount {
     location: Arc<MountLocation>,
     flags: SharedFlags,
     watchdog: Arc<Watchdog>,
+    key_file: Option<PathBuf>,
     initial_options: MountOptions,
 }
 
@@ -178,6 +185,10 @@ impl MountHandle for ServedMount {
 
     fn point(&self) -> PathBuf {
         self.location.point()
+    }
+
+    fn key_file(&self) -> Option<PathBuf> {
+        self.key_file.clone()
     }
 
     fn overdue_change(&self) -> Option<Duration> {

@@ -53,6 +53,10 @@ impl KeySource {
         Self { prompt: Some(prompt), ..self }
     }
 
+    pub fn file(&self) -> Option<&Path> {
+        self.key_file.as_deref()
+    }
+
     fn has_file(&self) -> bool {
         self.key_file.is_some()
     }

@@ -14,6 +14,9 @@ pub(in crate::meta) const INODE: u64 = 84;
 /// A directory entry or an extended attribute, without the bytes of its name and its value.
 const NAME: u64 = 16;
 
+/// A file with one extent and one name, without the bytes of that name.
+pub(crate) const SMALL_FILE: u64 = INODE + EXTENT + NAME;
+
 /// A snapshot, without the bytes of its name.
 const SNAPSHOT: u64 = 20;
 

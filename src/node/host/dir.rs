@@ -47,16 +47,23 @@ pub(super) struct HostDir {
     pinned: Mutex<BTreeMap<String, fs::File>>,
 }
 
+/// Returns a number that is equal for all directories that draw on one pool of space.
+pub(crate) fn space_number(dir: BorrowedFd) -> io::Result<u64> {
+    // Subvolumes and datasets share their space, though each has a device number of its own.
+    let mount = match rustix::fs::fstatfs(dir)?.f_type as u32 {
+        BTRFS | ZFS => mounts::holding(dir)?,
+        _ => None,
+    };
+    let device = rustix::fs::fstat(dir)?.st_dev;
+    Ok(mount.map_or(device, |mount| mount.pool_number()))
+}
+
 impl HostDir {
     pub fn new(OpenedDir { handle, actor }: OpenedDir) -> io::Result<Self> {
         let handle = fs::File::from(handle);
         let metadata = handle.metadata()?;
         let kind = rustix::fs::fstatfs(&handle)?.f_type as u32;
-        // Subvolumes and datasets share their space, though each has a device number of its own.
-        let mount = match kind {
-            BTRFS | ZFS => mounts::holding(handle.as_fd())?,
-            _ => None,
-        };
+        let pool = space_number(handle.as_fd())?;
         Ok(Self {
             handle,
             actor,
@@ -64,7 +71,7 @@ impl HostDir {
             owner: (metadata.uid(), metadata.gid()),
             is_local: LOCAL_KINDS.contains(&kind),
             kind,
-            pool: mount.map_or(metadata.dev(), |mount| mount.pool_number()),
+            pool,
             pinned: Mutex::default(),
         })
     }

@@ -37,6 +37,7 @@ use crate::format::files::{parse_label, parse_superblock};
 use crate::format::label::UNLIMITED_BYTES;
 use devices::DeviceStack;
 use dir::HostDir;
+pub(crate) use dir::space_number;
 use drive::Drive;
 use rights::NodeRights;
 

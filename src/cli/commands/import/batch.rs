@@ -1,0 +1,159 @@
+//! Gathers copies, and then makes them safe together, so that many small files share two commits.
+
+use std::rc::Rc;
+
+use rustix::process::{Resource, getrlimit};
+
+use super::context::Context;
+use super::copy::FileCopy;
+use super::report::{Findings, Reason, Stop, Totals, Trouble};
+use super::scanner::LOST_AND_FOUND;
+use super::tree::{Directory, Place};
+use super::{merge, removal};
+use crate::admin::import::ImportRequest;
+use crate::config::import::{BATCH_DESCRIPTOR_DIVISOR, MAX_BATCH_FILES, MAX_BATCH_XATTR_BYTES};
+
+/// What one pass over the sources has achieved, and what it has left.
+#[derive(Default)]
+pub(super) struct Tally {
+    pub totals: Totals,
+    pub findings: Findings,
+    /// The names and the bytes that need no more work.
+    pub finished: (u64, u64),
+}
+
+impl Tally {
+    /// Records the trouble of a file with these names and so many bytes.
+    pub fn leave<'a>(
+        &mut self,
+        places: impl Iterator<Item = &'a Place>,
+        bytes: u64,
+        trouble: Trouble,
+    ) -> Result<(), Stop> {
+        let (reason, message) = match trouble {
+            Trouble::Left(reason, message) => (reason, message),
+            Trouble::Gone => return Ok(()),
+            Trouble::Stop(cause) => return Err(Stop(cause)),
+        };
+        let places = Vec::from_iter(places);
+        let links =
+            if places.len() > 1 { " (this holds for it or one of its hard links)" } else { "" };
+        places.iter().enumerate().try_for_each(|(index, place)| {
+            let trouble = Trouble::Left(reason, format!("{message}{links}"));
+            self.findings.add(&place.path(), if index == 0 { bytes } else { 0 }, trouble)
+        })
+    }
+}
+
+/// Files that have been copied or compared, and directories that have been gone through.
+pub(super) struct Batch {
+    /// Each with its bytes of data.
+    copies: Vec<(FileCopy, u64)>,
+    directories: Vec<Rc<Directory>>,
+    data_bytes: u64,
+    xattr_bytes: u64,
+    max_len: usize,
+}
+
+impl Batch {
+    pub fn new() -> Self {
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let max_len = MAX_BATCH_FILES.min(descriptors / BATCH_DESCRIPTOR_DIVISOR) as usize;
+        Self { copies: Vec::new(), directories: Vec::new(), data_bytes: 0, xattr_bytes: 0, max_len }
+    }
+
+    pub fn add_file(&mut self, copy: FileCopy, data_bytes: u64) {
+        self.data_bytes += data_bytes;
+        self.xattr_bytes += copy.file.attributes.description.xattr_bytes();
+        self.copies.push((copy, data_bytes));
+    }
+
+    /// Adds a directory whose entries have all been added, to this batch or to earlier ones.
+    pub fn add_directory(&mut self, dir: Rc<Directory>) {
+        self.directories.push(dir);
+    }
+
+    pub fn is_full(&self, max_data_bytes: u64) -> bool {
+        self.copies.len().max(self.directories.len()) >= self.max_len
+            || self.data_bytes >= max_data_bytes
+            || self.xattr_bytes >= MAX_BATCH_XATTR_BYTES as u64
+    }
+
+    /// Reads the copies back, names them, makes that durable, and in a move deletes their sources.
+    pub fn finish(self, context: &Context, tally: &mut Tally) -> Result<(), Stop> {
+        let files = Vec::from_iter(self.copies.iter().filter_map(|(copy, _)| copy.to_read_back()));
+        let faults: Vec<Option<String>> = context.volume.call(ImportRequest::ReadBack(files))?;
+        let (mut faults, mut named, mut stop) = (faults.into_iter(), Vec::new(), None);
+        for (mut copy, bytes) in self.copies {
+            let fault =
+                copy.to_read_back().and_then(|_| faults.next().unwrap_or(Some("no answer".into())));
+            let fault =
+                fault.map(|it| format!("a copy has failed its check ({it}); run `epsfs scrub`"));
+            // If what has just been written is wrong, the next batch would fare no better.
+            stop = stop.or(fault.clone().filter(|_| copy.is_new()));
+            match fault
+                .map_or_else(|| copy.name(context), |it| Err(Trouble::Left(Reason::Unverified, it)))
+            {
+                Ok(()) => named.push((copy, bytes)),
+                Err(trouble) => {
+                    copy.discard(context);
+                    tally.leave(copy.places(), bytes, trouble.uncopied())?;
+                }
+            }
+        }
+        context.volume.run(ImportRequest::Publish)?;
+        if let Some(cause) = stop {
+            return Err(Stop(cause));
+        }
+        named
+            .into_iter()
+            .try_for_each(|(copy, bytes)| finish_file(context, &copy, bytes, tally))?;
+        for dir in self.directories {
+            if let Err(trouble) = finish_directory(context, &dir) {
+                tally.findings.add(&dir.path(), 0, trouble)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn finish_file(
+    context: &Context,
+    copy: &FileCopy,
+    bytes: u64,
+    tally: &mut Tally,
+) -> Result<(), Stop> {
+    let delete = |()| if context.deletes { copy.delete_source(context) } else { Ok(()) };
+    let (outcome, names) =
+        (copy.file.attributes.check_storable().and_then(delete), copy.places().len() as u64);
+    if copy.is_new() && !matches!(outcome, Err(Trouble::Left(Reason::Changed, _))) {
+        tally.totals.imported_files += names;
+        tally.totals.imported_bytes += bytes;
+    }
+    if let Err(trouble) = outcome {
+        return tally.leave(copy.places(), bytes, trouble);
+    }
+    tally.totals.present_files += if copy.is_new() { 0 } else { names };
+    tally.totals.deleted_files += if context.deletes { names } else { 0 };
+    tally.finished = (tally.finished.0 + names, tally.finished.1 + bytes);
+    Ok(())
+}
+
+/// Deletes a directory that a move has emptied, unless it has attributes that the volume's lacks.
+fn finish_directory(context: &Context, dir: &Rc<Directory>) -> Result<(), Trouble> {
+    let Some(parent) = dir.parent.clone() else { return Ok(()) };
+    let attributes = merge::read_attributes(context, dir)?;
+    attributes.check_storable()?;
+    let above = merge::resolve(context, &parent, false)?.id;
+    let found = above.map(|id| context.volume.find((id, dir.name.clone()))).transpose()?.flatten();
+    if let Some(what) = found.map_or(Some("another name"), |(_, it)| attributes.difference(&it)) {
+        let message =
+            format!("the directory in the volume has {what}; this concerns no file in it");
+        return Err(Trouble::left(Reason::Directory, message));
+    }
+    let is_kept = parent.parent.is_none() && dir.name == LOST_AND_FOUND;
+    if !context.deletes || is_kept || !removal::is_empty(&context.tree, dir)? {
+        return Ok(());
+    }
+    removal::delete_directory(&context.tree, &Place { dir: parent, name: dir.name.clone() })
+}

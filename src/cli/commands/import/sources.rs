@@ -1,0 +1,118 @@
+//! Opens the directories that the user has named, and refuses those that cannot be imported.
+//!
+//! A directory of mergerfs is replaced by its branches. Through mergerfs, deleting a file would also
+//! delete the other files that it hides, and no lease would show who writes to the branches.
+
+use std::ffi::OsStr;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use rustix::fs::{CWD, OFlags};
+use rustix::io::Errno;
+
+use super::tree::{Directory, Status, open_at};
+use crate::cli::failure::CommandError;
+use crate::cli::surroundings::{enclosing_node, volume_at};
+use crate::cli::target::check_path_responds;
+use crate::config::node::MAX_DEVICE_LAYERS;
+use crate::error::Error;
+use crate::node::host::mounts::{self, Mount};
+use crate::node::host::space_number;
+use crate::volume::{LINUX_XATTR_LIMIT_BYTES, resolve};
+
+/// The types of file system that other machines can write to.
+const NETWORK_KINDS: [&str; 9] =
+    ["nfs", "nfs4", "cifs", "smb3", "9p", "ceph", "virtiofs", "afs", "lustre"];
+
+/// The attribute in which mergerfs lists a directory's path on each branch that has it.
+const BRANCH_PATHS: &str = "user.mergerfs.allpaths";
+
+/// One directory whose contents are imported.
+pub(super) struct Source {
+    pub top: Rc<Directory>,
+    pub handle: Rc<OwnedFd>,
+    pub mount: Mount,
+    /// The number of its disk, as the nodes on that disk have it.
+    pub disk: u64,
+    pub is_network: bool,
+}
+
+impl Source {
+    pub fn path(&self) -> &Path {
+        self.top.name.as_ref()
+    }
+
+    /// Whether the files can be written by a way that this machine's file leases do not see.
+    pub fn is_view(&self) -> bool {
+        let kind = &*self.mount.kind;
+        self.is_network || (kind == "fuse" || kind.starts_with("fuse.")) && !self.mount.is_epsfs()
+    }
+}
+
+/// The error for a move from a source that leads into the volume.
+pub(super) fn shows_volume(source: &str) -> CommandError {
+    CommandError::Import(format!(
+        "{source} shows this volume's own files, so it cannot be imported; name the directories \
+         that hold the other files. Nothing has been changed"
+    ))
+}
+
+/// Opens the sources, in order. One that is named twice counts once.
+pub(super) fn open_all(paths: &[PathBuf], is_move: bool) -> Result<Vec<Source>, CommandError> {
+    let mut sources = Vec::new();
+    paths.iter().try_for_each(|path| add(&mut sources, path, is_move, MAX_DEVICE_LAYERS))?;
+    Ok(sources)
+}
+
+fn add(
+    sources: &mut Vec<Source>,
+    path: &Path,
+    is_move: bool,
+    depth: usize,
+) -> Result<(), CommandError> {
+    let refuse = |why: &str| Err(CommandError::Import(format!("the source {path:?} {why}")));
+    check_path_responds(path)?;
+    let path = resolve(path)?;
+    let handle = match open_at(CWD, path.as_os_str(), OFlags::DIRECTORY) {
+        Err(Errno::NOENT) => return Err(CommandError::NoSuchPath(path)),
+        Err(Errno::NOTDIR) => {
+            return refuse("is not a directory; name the directory that holds it");
+        }
+        opened => opened.map_err(Error::io("open", &path))?,
+    };
+    let Some(mount) = mounts::holding(handle.as_fd()).map_err(Error::Short)? else {
+        return refuse("is on a file system that is not in the mount table; mount it again");
+    };
+    if mount.kind == "fuse.mergerfs" {
+        let mut list = vec![0; LINUX_XATTR_LIMIT_BYTES];
+        match rustix::fs::fgetxattr(&handle, BRANCH_PATHS, &mut list[..]) {
+            Ok(len @ 1..) if depth > 0 => {
+                let branches = list[..len].split(|it| *it == 0).filter(|it| !it.is_empty());
+                let mut branches = branches.map(|it| Path::new(OsStr::from_bytes(it)));
+                return branches.try_for_each(|it| add(sources, it, is_move, depth - 1));
+            }
+            _ if is_move => {
+                return refuse("is a mergerfs pool that does not tell its branches; name those");
+            }
+            _ => {}
+        }
+    }
+    if volume_at(&path).is_some() || enclosing_node(&path).is_some() {
+        return refuse("is a node of a volume, or lies in one; `epsfs extract` copies files out");
+    }
+    let identity = Status::of(&handle).map_err(Error::io("open", &path))?.identity;
+    if sources.iter().all(|other| other.top.identity != identity) {
+        let disk = space_number(handle.as_fd()).map_err(Error::io("open", &path))?;
+        let (top, handle) = (Directory::top(sources.len(), path, identity), handle.into());
+        sources.push(Source {
+            top,
+            handle,
+            disk,
+            is_network: NETWORK_KINDS.contains(&&*mount.kind),
+            mount,
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,157 @@
+//! Goes through the sources before anything is copied. It weighs what is to be imported, and finds
+//! the largest files and all names of the hard-linked ones.
+//!
+//! A survey compares no bytes. A file counts as present if all else about it is equal.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+
+use super::context::Context;
+use super::forecast::{FileLoad, Load};
+use super::merge;
+use super::report::{Findings, Stop, Totals, Trouble};
+use super::scanner::{Scanner, Step};
+use super::source_file::conflict;
+use super::tree::{Identity, Place, Status};
+use crate::config::import::{CHUNK_BYTES, LARGEST_FILES};
+use crate::meta::{Stat, checkpoint_size};
+use crate::store::checkpoint_growth_cost;
+
+/// The names of each inode that has several.
+pub(super) type HardLinks = HashMap<Identity, Vec<Place>>;
+
+/// What the sources hold.
+#[derive(Default)]
+pub(super) struct Survey {
+    pub totals: Totals,
+    pub findings: Findings,
+    pub load: Load,
+    /// The bytes that must be read, to be copied or compared.
+    pub data_bytes: u64,
+    /// The number of names, without those of directories.
+    pub files: u64,
+    pub hard_links: HardLinks,
+    /// How many files also have names outside the sources.
+    pub files_linked_outside: usize,
+    pub largest: BTreeMap<Reverse<(FileLoad, Identity)>, (Place, Status)>,
+}
+
+impl Survey {
+    /// With `is_dry_run`, each file is also opened, to learn whether it could be imported.
+    pub fn take(context: &Context, is_move: bool, is_dry_run: bool) -> Result<Self, Stop> {
+        let mut survey = Self::default();
+        for source in &context.sources {
+            let (mut scanner, disk) = (Scanner::new(&source.top), source.disk);
+            while let Some(step) = scanner.next(context, &mut survey.findings)? {
+                match step {
+                    Step::Enter(dir) => match merge::resolve(context, &dir, false) {
+                        Ok(it) if it.id.is_some() || !it.twins.is_empty() => {}
+                        Ok(_) => survey.load.stored_bytes += metadata_bytes(dir.name.len(), 0),
+                        // A real run may yet get in, so it needs the hard links in there.
+                        Err(Trouble::Left(..)) if !is_dry_run => {}
+                        Err(trouble) => {
+                            scanner.skip_directory();
+                            survey.findings.add(&dir.path(), 0, trouble)?;
+                        }
+                    },
+                    Step::File(place, status) => {
+                        let disk = is_move.then_some(disk);
+                        if let Err(it) = survey.weigh(context, &place, &status, disk, is_dry_run) {
+                            survey.findings.add(&place.path(), status.stat.size, it)?;
+                        }
+                    }
+                    Step::Leave(_) | Step::Gone(_) => {}
+                }
+            }
+        }
+        Ok(survey)
+    }
+
+    /// Adds one name. `disk` gets its space back, if the import is a move.
+    fn weigh(
+        &mut self,
+        context: &Context,
+        place: &Place,
+        status: &Status,
+        disk: Option<u64>,
+        is_dry_run: bool,
+    ) -> Result<(), Trouble> {
+        self.files += 1;
+        let mut names_so_far = 1;
+        if status.links > 1 {
+            let names =
+                self.hard_links.entry(status.identity).or_insert_with(|| Vec::with_capacity(2));
+            names.push(place.clone());
+            names_so_far = names.len();
+            self.files_linked_outside += usize::from(names_so_far == 1);
+            self.files_linked_outside -=
+                usize::from(names_so_far == status.links as usize && self.files_linked_outside > 0);
+        }
+        let (size, is_first) = (status.stat.size, names_so_far == 1);
+        // A file that takes less than its size has holes, or is compressed.
+        let may_be_sparse = is_first && size > status.disk_bytes.max(CHUNK_BYTES as u64);
+        let file =
+            (is_dry_run || may_be_sparse).then(|| context.open(place, status)).transpose()?;
+        let data_bytes = match &file {
+            _ if !is_first => 0,
+            Some(file) => file.data_bytes()?,
+            None => size,
+        };
+        self.data_bytes += data_bytes;
+
+        let merged = merge::resolve(context, &place.dir, false)?;
+        let find = |parent| context.volume.find((parent, place.name.clone()));
+        let found = merged.id.map(find).transpose()?.flatten().map(|(_, found)| found);
+        if let (Some(file), Some(found)) = (&file, &found) {
+            file.attributes.check_matches(found)?;
+        }
+        let rival = || merge::rivals(context, &merged, place).next().map(|(_, it)| it.stat);
+        let other = found.map(|it| it.stat).or_else(rival);
+        let look = |it: Stat| (it.mode, it.uid, it.gid, it.size, it.modified);
+        if other.is_some_and(|other| look(other) != look(status.stat)) {
+            return Err(conflict("another size or other attributes"));
+        }
+
+        let xattr_bytes = file.map_or(0, |it| it.attributes.description.xattr_bytes());
+        let stored_bytes = data_bytes + metadata_bytes(place.name.len(), xattr_bytes);
+        // The space returns with the last name, and not at all if one lies outside the sources.
+        let frees = disk.is_some() && names_so_far == status.links as usize;
+        let load = FileLoad {
+            stored_bytes: if other.is_none() { stored_bytes } else { 0 },
+            disk: disk.unwrap_or_default(),
+            freed_bytes: if frees { status.disk_bytes } else { 0 },
+        };
+        self.load.add(load);
+        self.totals.deleted_files += u64::from(disk.is_some());
+        if other.is_some() {
+            self.totals.present_files += 1;
+            return Ok(());
+        }
+        self.totals.imported_files += 1;
+        self.totals.imported_bytes += data_bytes;
+        let is_among_largest = self.largest.len() < LARGEST_FILES
+            || self.largest.last_key_value().is_some_and(|(Reverse((least, _)), _)| load > *least);
+        if disk.is_some() && is_first && is_among_largest {
+            self.largest.insert(Reverse((load, status.identity)), (place.clone(), *status));
+            if self.largest.len() > LARGEST_FILES {
+                self.largest.pop_last();
+            }
+        }
+        Ok(())
+    }
+
+    /// The loads of the largest files, in descending order.
+    pub fn largest_loads(&self) -> Vec<FileLoad> {
+        let loads = self.largest.iter().map(|(Reverse((load, identity)), (_, status))| {
+            let names = self.hard_links.get(identity).map_or(1, Vec::len);
+            let frees = names >= status.links as usize;
+            FileLoad { freed_bytes: if frees { status.disk_bytes } else { 0 }, ..*load }
+        });
+        loads.collect()
+    }
+}
+
+/// The space for an inode with a name of this length, an extent and extended attributes.
+fn metadata_bytes(name_len: usize, xattr_bytes: u64) -> u64 {
+    checkpoint_growth_cost(checkpoint_size::SMALL_FILE + name_len as u64 + xattr_bytes)
+}
