@@ -21,6 +21,7 @@ mod guards;
 mod histories;
 mod hosts;
 mod housekeeping;
+mod import;
 mod install;
 mod kernel;
 mod links;

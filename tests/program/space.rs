@@ -1,6 +1,6 @@
 //! Space is given back, counted truthfully, and never runs out for deleting.
 
-mod full;
+pub mod full;
 mod pressure;
 
 use std::fs;
