@@ -91,8 +91,8 @@ pub(super) enum CommandError {
     )]
     StillRunning { point: PathBuf, pid: i32 },
     #[error(
-        "{name:?} is not a node of this volume; give a number from 0 to {last}, or a path that \
-         `epsfs status` shows"
+        "{name:?} is not a node of this volume; give a number from 0 to {last}, or a path or a \
+         serial number that `epsfs status` shows"
     )]
     NoSuchNode { name: PathBuf, last: u8 },
     #[error("{name:?} could mean node {first} or node {second}; give the node's full path")]

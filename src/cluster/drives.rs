@@ -7,6 +7,7 @@
 //!
 //! - A node's drives are looked up once for each time that it is attached. The path of a node that
 //!   is away leads to the disk beneath its mount point, so such a node keeps its last records.
+//!   So does one whose drive has vanished from beneath a file system that still answers.
 //! - Figures stay with a serial number. Another drive in the same place starts with none.
 //!
 //! The lock is a leaf, and is not held while /sys is read.
@@ -90,7 +91,7 @@ impl DriveRegistry {
         for known in drives.filter(|it| it.drive.as_ref() == Some(drive)) {
             known.smart_note = outcome.err().map(String::from);
             if let Ok(reading) = outcome {
-                known.record.smart = Some(reading);
+                known.record.smart = Some(reading.after(known.record.smart.unwrap_or_default()));
                 // Pending sectors go away when they are rewritten. Any that come later are news.
                 known.record.acknowledged = known.record.acknowledged.at_most(reading.counts);
             }
@@ -123,7 +124,7 @@ impl DriveRegistry {
             if state.is_readable() && node.handle().is_attached() {
                 changed.push((id, session, location));
             } else if let Some(known) = self.nodes.lock().get_mut(&id) {
-                known.drives.iter_mut().for_each(|it| (it.drive, it.smart_note) = (None, None));
+                known.disconnect();
             }
         }
         if changed.is_empty() {
@@ -131,20 +132,35 @@ impl DriveRegistry {
         }
         let found = self.storage.drives(&Vec::from_iter(changed.iter().map(|it| it.2.path())));
         for ((id, session, location), drives) in changed.into_iter().zip(found) {
-            let drives = drives.into_iter().take(MAX_DRIVES_PER_NODE);
-            let drives = Vec::from_iter(drives.map(|drive| (drive.identity(), drive)));
+            let drives = drives.map(|drives| {
+                drives.into_iter().take(MAX_DRIVES_PER_NODE).map(|it| (it.identity(), it)).collect()
+            });
             self.nodes.lock().entry(id).or_default().replace(drives, session, location);
         }
     }
 }
 
 impl NodeDrives {
-    fn replace(&mut self, found: Vec<(DriveIdentity, Drive)>, session: u64, at: &NodeLocation) {
+    /// Keeps the records of drives that are out of reach.
+    fn disconnect(&mut self) {
+        self.drives.iter_mut().for_each(|it| (it.drive, it.smart_note) = (None, None));
+    }
+
+    fn replace(
+        &mut self,
+        found: Option<Vec<(DriveIdentity, Drive)>>,
+        session: u64,
+        at: &NodeLocation,
+    ) {
         // Without a serial number, a drive is taken for the same until its node is made anew.
         let is_same_node =
             self.looked_up.as_ref().is_none_or(|it| it.1.incarnation == at.incarnation);
+        self.looked_up = Some((session, at.clone()));
+        if found.is_none() && is_same_node {
+            return self.disconnect();
+        }
         let mut former = std::mem::take(&mut self.drives);
-        for (identity, drive) in found {
+        for (identity, drive) in found.into_iter().flatten() {
             let is_same = |it: &KnownDrive| match identity.serial {
                 Some(_) => it.record.identity.serial == identity.serial,
                 None => is_same_node && it.record.identity == identity,
@@ -153,6 +169,5 @@ impl NodeDrives {
             let record = DriveRecord { identity, ..record.unwrap_or_default() };
             self.drives.push(KnownDrive { record, drive: Some(drive), smart_note: None });
         }
-        self.looked_up = Some((session, at.clone()));
     }
 }

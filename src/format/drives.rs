@@ -81,6 +81,21 @@ pub(crate) struct SmartReading {
     pub percent_used: Option<u64>,
 }
 
+impl SmartReading {
+    /// Fills the gaps with the counts and any bad verdict of an `earlier` reading. A dying drive may
+    /// answer only some commands, and must not look healthier for that.
+    pub fn after(self, earlier: Self) -> Self {
+        let (new, old) = (self.counts, earlier.counts);
+        let counts = SmartCounts {
+            reallocated_sectors: new.reallocated_sectors.or(old.reallocated_sectors),
+            pending_sectors: new.pending_sectors.or(old.pending_sectors),
+            uncorrectable_sectors: new.uncorrectable_sectors.or(old.uncorrectable_sectors),
+            media_errors: new.media_errors.or(old.media_errors),
+        };
+        Self { passed: self.passed.or(earlier.passed.filter(|passed| !passed)), counts, ..self }
+    }
+}
+
 /// One drive beneath a node.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct DriveRecord {

@@ -106,6 +106,48 @@ fn a_dead_drive_is_named_without_the_key_and_its_successor_starts_clean() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_drive_that_vanishes_beneath_its_mount_is_remembered_and_no_other_is_named_for_it() {
+    let rig = rig_with_drives("");
+    // Node 0 moves into an enclosure whose bays have one serial number, and node 1 onto LUKS.
+    let script = r#"
+        mkdir -p $sys/devices/{usb1,luks/{dm,slaves}} host/run/udev/data bay
+        for name in sdu sdv; do
+            dir=$sys/devices/usb1/$name$n; mkdir $dir; echo $name > $dir/dev; ln -s $dir $sys/block/
+            printf 'E:ID_BUS=usb\nE:ID_SERIAL_SHORT=BRIDGE\n' > host/run/udev/data/b$name
+        done
+        mount -t tmpfs /dev/sdu$n bay; ln -sfn $sys/devices/usb1/sdu$n $sys/dev/block/$(mountpoint -d bay)
+        ln -s $sys/devices/sdb$n $sys/devices/luks/slaves; ln -sfn $sys/devices/luks $sys/dev/block/$(mountpoint -d b)
+        epsfs replace c/node 0 bay/node
+        rm -r $sys/{block,devices/usb1}/sdu$n $sys/{block,devices}/sdb$n
+        epsfs set c/node scrub=9d"#;
+    run(&rig, script).ok();
+    let after = nodes(&rig);
+    let named = |node: usize| json!([after[node]["serial"], after[node]["device"]]);
+    assert_eq!([named(0), named(1)], [json!(["BRIDGE", null]), json!(["SAS\"\x1b[2J", null])]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_node_is_named_by_its_drive_whose_warning_outlasts_a_partial_answer() {
+    let rig = rig_with_drives("");
+    run(&rig, "answer sda sata 216; epsfs node clear c/node NVME-1").ok();
+    let whole = nodes(&rig)[0]["drives"][0]["smart"].take();
+    let script = r#"
+        echo "echo '{\"scsi_grown_defect_list\": 2000}'; exit 4" > sda$n.does
+        epsfs node clear c/node /dev/sde$n --json"#;
+    assert_eq!(run(&rig, script).ok().json()["node"], 3);
+    let mut smart = Value::Null;
+    wait_for("the answer", || {
+        smart = nodes(&rig)[0]["drives"][0]["smart"].take();
+        smart["counts"]["reallocated_sectors"] == 2000
+    });
+    assert_eq!(json!([whole["passed"], smart["passed"]]), json!([false, false]));
+    assert_eq!(smart["counts"]["pending_sectors"], 8);
+    assert_eq!(run(&rig, "epsfs node offline c/node SATA-1 --json").ok().json()["node"], 0);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn smart_shows_in_the_status_the_check_the_metrics_and_the_events() {
     let rig = rig_with_drives("");
     let script = r#"

@@ -1,4 +1,5 @@
-//! Finds the node that the user has named by its number, as `node-03`, or by its path.
+//! Finds the node that the user has named by its number, as `node-03`, by its path, or by its
+//! drive's serial number or device.
 
 use std::ffi::OsStr;
 use std::path::Path;
@@ -19,14 +20,24 @@ fn matcher(name: &OsStr) -> impl Fn(u8, &str) -> bool {
     }
 }
 
+/// Returns a test of whether `name` is the serial number or the present device of a node's drive. A
+/// node's number never is, since some virtual drives have such serial numbers.
+fn drive_matcher(name: &OsStr) -> impl Fn(&NodeStatus) -> bool {
+    let word = Some(text::unicode(name)).filter(|word| word.parse::<u8>().is_err());
+    let resolved = resolve(Path::new(name)).ok().map(text::unicode);
+    let is = |known: &Option<String>, given: &Option<String>| known.is_some() && known == given;
+    move |node| node.drives.iter().any(|it| is(&it.serial, &word) || is(&it.device, &resolved))
+}
+
 /// Finds the member that `name` refers to. A name that could refer to two nodes, as after their
 /// directories were swapped, is refused.
 pub(crate) fn find_node<'a>(
     status: &'a VolumeStatus,
     name: &OsStr,
 ) -> Result<&'a NodeStatus, CommandError> {
-    let is_match = matcher(name);
-    let matches = status.nodes.iter().filter(|node| is_match(node.index, &node.path));
+    let (is_match, is_its_drive) = (matcher(name), drive_matcher(name));
+    let matches =
+        status.nodes.iter().filter(|node| is_match(node.index, &node.path) || is_its_drive(node));
     match Vec::from_iter(matches)[..] {
         [only] => Ok(only),
         [] => Err(CommandError::NoSuchNode {

@@ -50,7 +50,8 @@ pub(super) struct NodeArgs {
 struct NamedNode {
     /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// The node, by its number or path as `epsfs status` shows them, or as node-03
+    /// The node, by its number, path, serial number or device as `epsfs status` shows them, or as
+    /// node-03
     node: OsString,
 }
 

@@ -33,7 +33,8 @@ Example:
 pub(super) struct RemoveArgs {
     /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// The nodes to remove, each by its number or path as `epsfs status` shows them, or as node-03
+    /// The nodes to remove, each by its number, path, serial number or device as `epsfs status`
+    /// shows them, or as node-03
     #[arg(required = true, value_name = "NODE")]
     nodes: Vec<OsString>,
     /// Print the result as JSON

@@ -36,7 +36,8 @@ Example:
 pub(super) struct ReplaceArgs {
     /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// The node to replace, by its number or path as `epsfs status` shows them, or as node-03
+    /// The node to replace, by its number, path, serial number or device as `epsfs status` shows
+    /// them, or as node-03
     node: OsString,
     /// The node's new location: an empty or new directory, or an s3://BUCKET/PREFIX. It may be
     /// inside the directory of a dead node

@@ -21,6 +21,9 @@ pub(crate) struct DeviceStack {
     /// The `major:minor` of the path's own file system, and of each file system in which that one
     /// is stored.
     pub file_systems: BTreeSet<String>,
+    /// Whether the stack ends at a block device whose disk /sys does not have, as when the disk has
+    /// died under its mount.
+    pub lacks_a_disk: bool,
 }
 
 impl DeviceStack {
@@ -58,6 +61,7 @@ impl DeviceStack {
         if let Some(device) = device.filter(|_| !mount.is_epsfs()) {
             self.add_block_device(table, device, depth);
         } else if shown.is_empty() {
+            self.lacks_a_disk |= is_block_device_or_gone(&mount.source) && !mount.is_epsfs();
             self.devices.insert(Device::Unknown(mount.pool_number()));
         } else {
             shown.iter().for_each(|dir| self.add_path(table, dir, depth));
@@ -66,6 +70,8 @@ impl DeviceStack {
 
     fn add_block_device(&mut self, table: &[Mount], device: PathBuf, depth: usize) {
         for disk in with_partners(device).iter().flat_map(|device| whole_disks(device)) {
+            // The stack ends at a mapped device, such as LUKS, only if its disk has gone.
+            self.lacks_a_disk |= disk.join("dm").exists();
             match backing_file(&disk) {
                 Some(file) => self.add_path(table, &file, depth),
                 None => _ = self.devices.insert(Device::Disk(disk)),
@@ -83,6 +89,12 @@ pub(crate) fn device_name(number: u64) -> String {
 fn block_device(path: &Path) -> Option<PathBuf> {
     let found = path.starts_with("/dev").then(|| path.metadata().ok())??;
     found.file_type().is_block_device().then(|| in_sys(&device_name(found.rdev())))?
+}
+
+/// Whether a mount's source names a block device, or did. A FUSE mount may have `/dev/fuse` there.
+fn is_block_device_or_gone(source: &Path) -> bool {
+    source.starts_with("/dev")
+        && source.metadata().ok().is_none_or(|it| it.file_type().is_block_device())
 }
 
 /// Returns where a path of the host's /sys or /run is. A container may have them under

@@ -31,13 +31,19 @@ impl Drive {
         Self(dir)
     }
 
-    /// Finds the drive with this serial number among all that are connected. Some enclosures give
-    /// all their drives one number, so there must be exactly one.
+    /// Finds the one drive with this serial number among all that are connected. A USB bridge's own
+    /// number does not count: it is the same for every bay, and for whatever is put into a dock.
     pub fn find(serial: &str) -> Option<Self> {
         let entries = host_path("sys/block").read_dir().ok()?.flatten();
         let drives = entries.filter_map(|entry| entry.path().canonicalize().ok()).map(Self);
         let mut matching = drives.filter(|it| it.identity().serial.as_deref() == Some(serial));
-        matching.next().filter(|_| matching.next().is_none())
+        matching.next().filter(|only| matching.next().is_none() && !only.is_hidden_by_bridge())
+    }
+
+    /// Whether udev has not reached the drive through its USB bridge, and so describes the bridge.
+    fn is_hidden_by_bridge(&self) -> bool {
+        self.protocol() == Some(Protocol::Usb)
+            && udev_property(&self.udev_record(), "ID_BUS") != Some(b"ata")
     }
 
     /// The kernel's name for the drive, such as "sda".
@@ -56,18 +62,18 @@ impl Drive {
     }
 
     pub fn identity(&self) -> DriveIdentity {
+        self.identity_with(&self.udev_record())
+    }
+
+    fn udev_record(&self) -> Vec<u8> {
         let number = self.text("dev").unwrap_or_default();
-        let udev = std::fs::read(host_path("run/udev/data").join(format!("b{number}")));
-        self.identity_with(&udev.unwrap_or_default())
+        std::fs::read(host_path("run/udev/data").join(format!("b{number}"))).unwrap_or_default()
     }
 
     /// `udev` is udev's record of the drive. It comes first, because /sys has only 16 characters of
     /// a SATA drive's model, and may name a USB bridge instead of the drive behind it.
     fn identity_with(&self, udev: &[u8]) -> DriveIdentity {
-        let raw = |key: &str| {
-            let start = format!("E:{key}=");
-            udev.split(|byte| *byte == b'\n').find_map(|line| line.strip_prefix(start.as_bytes()))
-        };
+        let raw = |key| udev_property(udev, key);
         let property = |key| tidy(raw(key)?);
         let model = raw("ID_MODEL_ENC").and_then(|it| tidy(&unescape(it)));
         let model = model.or_else(|| self.text("device/model")).or_else(|| property("ID_MODEL"));
@@ -114,6 +120,11 @@ impl Drive {
     fn text(&self, file: impl AsRef<Path>) -> Option<String> {
         tidy(&std::fs::read(self.0.join(file)).ok()?)
     }
+}
+
+fn udev_property<'a>(record: &'a [u8], key: &str) -> Option<&'a [u8]> {
+    let start = format!("E:{key}=");
+    record.split(|byte| *byte == b'\n').find_map(|line| line.strip_prefix(start.as_bytes()))
 }
 
 /// Removes the padding from a drive's text, and limits its length. Returns `None` if it is blank.

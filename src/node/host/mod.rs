@@ -41,6 +41,16 @@ pub(crate) use dir::space_number;
 use drive::Drive;
 use rights::NodeRights;
 
+/// Returns what `pick` takes from the stack beneath each path. Each mount is looked up only once.
+fn from_stacks<T: Clone>(paths: &[&Path], pick: impl Fn(DeviceStack) -> T) -> Vec<T> {
+    let (table, mut by_mount) = (mounts::list(), BTreeMap::new());
+    let picked = |path: &&Path| {
+        let known = by_mount.entry(mounts::nearest(&table, path).map(|mount| &mount.point));
+        known.or_insert_with(|| pick(DeviceStack::beneath(&table, path))).clone()
+    };
+    paths.iter().map(picked).collect()
+}
+
 /// Returns the server that the user's settings give an address. A path has none.
 pub(crate) fn server_of(address: &Path) -> Option<String> {
     match NodeAddress::of(address) {
@@ -127,21 +137,17 @@ impl Storage for HostStorage {
     }
 
     fn devices(&self, paths: &[&Path]) -> Vec<Devices> {
-        let (table, mut by_mount) = (mounts::list(), BTreeMap::new());
-        let devices = |path: &&Path| {
-            let known = by_mount.entry(mounts::nearest(&table, path).map(|mount| &mount.point));
-            known.or_insert_with(|| DeviceStack::beneath(&table, path).devices).clone()
-        };
-        paths.iter().map(devices).collect()
+        from_stacks(paths, |stack| stack.devices)
     }
 
-    fn drives(&self, paths: &[&Path]) -> Vec<Vec<Drive>> {
+    fn drives(&self, paths: &[&Path]) -> Vec<Option<Vec<Drive>>> {
         let drive = |device| match device {
             Device::Disk(dir) => Some(Drive::at(dir)),
             _ => None,
         };
-        let drives = |devices: Devices| devices.into_iter().filter_map(drive).collect();
-        self.devices(paths).into_iter().map(drives).collect()
+        from_stacks(paths, |stack| {
+            (!stack.lacks_a_disk).then(|| stack.devices.into_iter().filter_map(drive).collect())
+        })
     }
 
     fn may_hide_an_alias(&self, paths: [&Path; 2]) -> bool {

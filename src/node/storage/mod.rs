@@ -76,9 +76,10 @@ pub(crate) trait Storage: Send + Sync {
         paths.iter().map(|path| [Device::Disk(path.into())].into()).collect()
     }
 
-    /// Returns those of the [`Self::devices`] that are this machine's drives.
-    fn drives(&self, paths: &[&Path]) -> Vec<Vec<Drive>> {
-        vec![Vec::new(); paths.len()]
+    /// Returns those of the [`Self::devices`] that are this machine's drives, or `None` for a
+    /// path that lies on a drive which cannot be found.
+    fn drives(&self, paths: &[&Path]) -> Vec<Option<Vec<Drive>>> {
+        vec![Some(Vec::new()); paths.len()]
     }
 
     /// Whether one of the two paths could be a view of the other's files that holds back what is

@@ -66,7 +66,7 @@ fn reading(json: &Value) -> Option<SmartReading> {
     let counts = SmartCounts {
         reallocated_sectors: attribute(json, 5, &["Realloc", "Retired"])
             .or(json["scsi_grown_defect_list"].as_u64()),
-        pending_sectors: attribute(json, 197, &["Pending"]),
+        pending_sectors: attribute(json, 197, &["Pending_Sector"]),
         uncorrectable_sectors: attribute(json, 198, &["Uncorr"]),
         media_errors: attribute(json, 187, &["Uncorr"])
             .or(scsi_errors)
@@ -144,6 +144,7 @@ mod tests {
     fn packed_and_reused_attributes_raise_no_alarm() {
         let json = json!({"temperature": [], "ata_smart_attributes": {"table": [
             {"id": 5, "name": "Reallocated_Sector_Ct", "raw": {"value": 131072000, "string": "0 (2000 0)"}},
+            {"id": 197, "name": "Current_Pending_ECC_Cnt", "raw": {"value": 1, "string": "1"}},
             {"id": 198, "name": "Host_Reads_GiB", "raw": {"value": 900, "string": "900"}},
             7,
         ]}});
