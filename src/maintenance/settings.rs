@@ -20,6 +20,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::hours::{self, Hold};
+use crate::config::store::PASSPHRASE_LEASE_BYTES;
 use crate::error::{Error, Result};
 use crate::format::settings::{Setting, SettingKey, SettingValues, Settings};
 use crate::journal::CommitScope;
@@ -152,7 +153,8 @@ impl VolumeSettings {
         *self.stored.write() = new;
         let is_overridden = self.store.cluster().settings().overridden_memory().is_some();
         if sets_memory && !is_overridden {
-            self.store.memory().resize(new.values().memory_bytes.map(NonZeroU64::get));
+            let given_bytes = new.values().memory_bytes.map(NonZeroU64::get);
+            self.store.memory().resize(given_bytes, self.passphrase_bytes());
             self.store.packs().prefetcher().drop_cache();
         }
         self.changed.notify();
@@ -161,7 +163,12 @@ impl VolumeSettings {
 
     fn least_budget_bytes(&self) -> u64 {
         self.store.packs().table().recount_largest_job();
-        self.store.memory().metadata().least_budget_bytes()
+        self.store.memory().metadata().least_budget_bytes(self.passphrase_bytes())
+    }
+
+    /// The memory that must be left, so that a passphrase can be changed or removed.
+    fn passphrase_bytes(&self) -> usize {
+        if self.store.cluster().encryption().is_encrypted() { PASSPHRASE_LEASE_BYTES } else { 0 }
     }
 
     /// Raises a stored budget that leaves no memory for repairs, as it may after a mount that had
@@ -177,7 +184,7 @@ impl VolumeSettings {
         };
         let (memory, needed_bytes) = (self.store.memory(), self.least_budget_bytes());
         if stored.get() < needed_bytes && !memory.metadata().every_job_fits() {
-            memory.resize(Some(needed_bytes));
+            memory.resize(Some(needed_bytes), self.passphrase_bytes());
         }
         let budget_bytes = memory.status().budget_bytes;
         if budget_bytes > stored.get() {

@@ -215,19 +215,20 @@ impl MetadataMemory {
         shares::budget_for(space_bytes, job_bytes.max(self.largest_job_bytes.load(Relaxed)))
     }
 
-    /// A round budget with which a new mount could take changes, and maintain every pack.
-    pub fn least_budget_bytes(&self) -> u64 {
-        self.budget_for(self.used_bytes(), 0) as u64
+    /// A round budget with which a new mount could take changes, maintain every pack, and run one
+    /// other job of `job_bytes`.
+    pub fn least_budget_bytes(&self, job_bytes: usize) -> u64 {
+        self.budget_for(self.used_bytes(), job_bytes) as u64
     }
 
     /// What this process must have in place of `budget_bytes`, if that suits a new mount. It may be
     /// more, since a mount that began with a large budget keeps its long requests.
-    pub(super) fn budget_with_present_requests(&self, budget_bytes: u64) -> u64 {
+    pub(super) fn budget_with_present_requests(&self, budget_bytes: u64, job_bytes: usize) -> u64 {
         let request_bytes = shares::request_bytes(budget_bytes.try_into().unwrap_or(usize::MAX));
         let fixed_bytes = shares::fixed_bytes(self.limit.request_bytes());
         match fixed_bytes.saturating_sub(shares::fixed_bytes(request_bytes)) {
             0 => budget_bytes,
-            more => budget_bytes.max(self.budget_for(self.used_bytes() + more, 0) as u64),
+            more => budget_bytes.max(self.budget_for(self.used_bytes() + more, job_bytes) as u64),
         }
     }
 }

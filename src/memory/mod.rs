@@ -139,9 +139,11 @@ impl MemoryBudget {
     }
 
     /// Changes the budget to `given_bytes`, or else to what the machine allows. Idle buffers go at
-    /// once, and memory that is in use goes as its work ends.
-    pub fn resize(&self, given_bytes: Option<u64>) {
-        let given_bytes = given_bytes.map(|it| self.metadata.budget_with_present_requests(it));
+    /// once, and memory that is in use goes as its work ends. `job_bytes` is as in
+    /// [`MetadataMemory::least_budget_bytes`].
+    pub fn resize(&self, given_bytes: Option<u64>, job_bytes: usize) {
+        let given_bytes =
+            given_bytes.map(|it| self.metadata.budget_with_present_requests(it, job_bytes));
         self.limit.set_given_bytes(given_bytes);
         pool::fit(&self.shares());
         pool::trim_heap();

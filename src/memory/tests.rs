@@ -126,8 +126,8 @@ fn readers_get_what_writers_leave() {
 fn a_resized_budget_has_new_shares_and_keeps_space_for_its_requests_and_its_largest_job() {
     let (memory, job_bytes) = (budget(2000).unwrap(), 66 * MIB);
     memory.note_pack(MIB, job_bytes);
-    let (large, least_bytes) = (memory.shares(), memory.metadata().least_budget_bytes());
-    memory.resize(Some(least_bytes));
+    let (large, least_bytes) = (memory.shares(), memory.metadata().least_budget_bytes(0));
+    memory.resize(Some(least_bytes), 0);
     let surplus_bytes = memory.status().budget_bytes - least_bytes;
     // The surplus is for the longer requests' buffers, with headroom and rounding.
     let buffers = |budget_bytes| shares::fixed_bytes(shares::request_bytes(budget_bytes)) as u64;
@@ -135,8 +135,8 @@ fn a_resized_budget_has_new_shares_and_keeps_space_for_its_requests_and_its_larg
     assert!((longer_bytes..2 * longer_bytes).contains(&surplus_bytes), "{surplus_bytes}");
     assert!(memory.shares().writing_bytes() < large.writing_bytes() / 10);
     assert!(memory.metadata().every_job_fits() && memory.shares().maintenance_bytes >= job_bytes);
-    memory.resize(Some(2000 * MIB as u64));
+    memory.resize(Some(2000 * MIB as u64), 0);
     assert_eq!(memory.shares().writing_bytes(), large.writing_bytes());
-    memory.resize(None);
+    memory.resize(None, 0);
     assert!(memory.status().automatic);
 }

@@ -67,6 +67,20 @@ fn an_encrypted_volume_shows_its_settings_without_the_key_but_needs_it_to_change
 }
 
 #[test]
+fn every_budget_that_is_accepted_is_enough_to_change_a_passphrase() {
+    let mut rig = Rig::empty();
+    rig.shell(
+        "echo secret > key; chmod 600 key; epsfs init pool --nodes 3 --encrypt --key-file key",
+    )
+    .ok();
+    rig.mount(&format!("key_file={}/key", rig.dir.display()));
+    rig.shell("epsfs set mnt memory=90M").fails(1, "set memory=104M or more");
+    rig.shell("epsfs set mnt memory=104M; epsfs passphrase mnt --list --key-file key").ok();
+    rig.unmount();
+    rig.shell("epsfs passphrase pool --key-file key --new-key-file key").ok();
+}
+
+#[test]
 fn memory_changes_at_once_and_never_locks_the_owner_out() {
     let mut rig = Rig::new("--nodes 4");
     rig.mount("");
@@ -107,7 +121,7 @@ fn memory_changes_at_once_and_never_locks_the_owner_out() {
 #[test]
 fn a_pause_holds_back_scrubs_visibly_but_no_repair() {
     let mut rig = Rig::new("--nodes 4");
-    rig.shell("epsfs set pool maintenance=paused scrub=1s repair_rate=1").ok();
+    rig.shell("epsfs set pool maintenance=paused scrub=1s repair_rate=1B").ok();
     rig.mount("");
     fs::write(rig.at("file"), noise(1, MIB)).unwrap();
     rig.remount("");

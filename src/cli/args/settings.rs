@@ -18,10 +18,25 @@ pub(crate) fn key(name: &str) -> Result<SettingKey, String> {
     })
 }
 
-/// Parses `KEY=VALUE`.
+/// Parses `KEY=VALUE` for `epsfs set`. Unlike a mount option, that lasts, so a rate or a time must
+/// have a clear unit: `scrub=30` would scrub without end, and `repair_rate=50` would stall repairs.
 pub(crate) fn pair(text: &str) -> Result<SettingChange, String> {
     let (name, value) = text.split_once('=').unwrap_or((text, ""));
-    parse(key(name)?, value)
+    let (change, value) = (parse(key(name)?, value)?, value.trim());
+    let is_number = |text: &str| text.trim().parse::<f64>().is_ok();
+    let (number, minutes) = (value.trim_end_matches("/s"), value.strip_suffix('m'));
+    match (change.setting().key(), minutes.filter(|it| is_number(it)).map(str::trim)) {
+        (SettingKey::RepairRate, _) if is_number(number) => {
+            Err(format!("add a unit, as in repair_rate={number}M, or B for bytes"))
+        }
+        (SettingKey::Scrub, _) if is_number(value) => {
+            Err(format!("add a unit, as in scrub={value}d for days"))
+        }
+        (SettingKey::Scrub, Some(count)) => {
+            Err(format!("write scrub={count}months or scrub={count}min, whichever you mean"))
+        }
+        _ => Ok(change),
+    }
 }
 
 /// Parses a value for `key`. The error lists the choices.
@@ -77,7 +92,7 @@ pub(crate) fn value_text(setting: Setting) -> String {
         Setting::RepairRate(Some(bytes)) | Setting::Memory(Some(bytes)) => {
             let binary = [(1 << 40, "T"), (1 << 30, "G"), (1 << 20, "M")];
             let others = [(1_000_000_000, "GB"), (1_000_000, "MB"), (1 << 10, "K"), (1000, "KB")];
-            in_first_whole_unit(bytes.get(), binary.into_iter().chain(others), "")
+            in_first_whole_unit(bytes.get(), binary.into_iter().chain(others), "B")
         }
         Setting::Scrub(Some(time)) => duration_text(time),
         Setting::Maintenance(MaintenanceHours::Always) => "on".into(),
@@ -114,13 +129,13 @@ mod tests {
         for (typed, shown) in [
             ("repair_rate=50 MiB/s", "50M"),
             ("repair_rate=100MB", "100MB"),
-            ("repair_rate=4097", "4097"),
+            ("repair_rate=4097b", "4097B"),
             ("repair_rate=default", "off"),
             ("memory=1.5G", "1536M"),
             ("memory=auto\r", "auto"),
             ("scrub=2 weeks", "14d"),
-            ("scrub=90m", "90min"),
-            ("scrub=1.5", "1s500ms"),
+            ("scrub=1h 30m", "90min"),
+            ("scrub=1500ms", "1s500ms"),
             ("scrub=default", "30d"),
             ("maintenance=1:05 - 24:00", "01:05-00:00"),
             ("maintenance=paused", "paused"),
@@ -128,7 +143,22 @@ mod tests {
         ] {
             let setting = pair(typed).unwrap().setting();
             assert_eq!(value_text(setting), shown);
-            assert_eq!(parse(setting.key(), shown), Ok(SettingChange::Put(setting)));
+            let again = pair(&format!("{}={shown}", setting.key().name()));
+            assert_eq!(again, Ok(SettingChange::Put(setting)));
+        }
+    }
+
+    #[test]
+    fn only_a_mount_option_may_leave_its_unit_in_doubt() {
+        for (name, value, advice) in [
+            ("scrub", "30", "scrub=30d"),
+            ("scrub", "3 m", "scrub=3months or scrub=3min"),
+            ("repair_rate", "50", "repair_rate=50M"),
+            ("repair_rate", "50/s", "repair_rate=50M"),
+        ] {
+            assert!(pair(&format!("{name}={value}")).unwrap_err().contains(advice), "{value}");
+            assert!(advice.split(" or ").all(|it| pair(it).is_ok()), "{advice}");
+            assert!(parse(key(name).unwrap(), value).is_ok());
         }
     }
 
