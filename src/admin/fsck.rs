@@ -43,6 +43,9 @@ pub(crate) struct FsckReport {
     /// Whether the nodes hold conflicting states, among which `--repair` does not choose.
     #[serde(skip)]
     pub needs_choice: bool,
+    /// The nodes that the user has taken offline, and that `--repair` leaves alone.
+    #[serde(skip)]
+    pub taken_offline: Nodes,
     /// The packs whose files are intact, and whose records are valid but wrong.
     #[serde(skip)]
     pub misrecorded: Vec<PackId>,
@@ -111,6 +114,7 @@ pub(crate) fn check(volume: &Volume, show: impl FnMut(Progress)) -> Result<FsckR
         ));
     }
     report.faults.extend(divergence_fault(store).inspect(|_| report.needs_choice = true));
+    report.taken_offline = store.cluster().members().taken_offline();
     report.bad_records = journal.health().has_bad_records();
     report.faults.extend(bad_record_faults(volume));
 

@@ -25,6 +25,7 @@ fn an_offline_node_is_reported_and_can_be_brought_back_when_nothing_mounts_witho
     let said = rig.shell("epsfs node offline mnt node-03").ok().out();
     assert!(said.contains("still in use for nodes 0") && said.contains("1 more node"), "{said}");
     assert!(!holds(&rig, 3));
+    rig.shell("! epsfs status mnt | grep -E '^ +3( +-){4}$'").ok();
     let node = &rig.status()["nodes"][3];
     assert_eq!((&node["state"], &node["taken_offline"]), (&json!("offline"), &json!(true)));
     let check = rig.shell("epsfs status --check mnt").exits(1).out();
@@ -42,6 +43,8 @@ fn an_offline_node_is_reported_and_can_be_brought_back_when_nothing_mounts_witho
     rig.shell("rm -r pool/node-03; epsfs node online mnt 3").fails(1, "empty or gone");
     rig.unmount();
     rig.shell("epsfs repair pool").fails(1, "epsfs node online pool 3");
+    let said = rig.shell("epsfs fsck pool").exits(4).out();
+    assert!(said.contains("epsfs node online pool 3") && !said.contains("--repair"), "{said}");
     assert!(!rig.node(3).exists());
 
     rig.shell("mv away pool/node-03; rm -r pool/node-0[01]").ok();
@@ -50,6 +53,18 @@ fn an_offline_node_is_reported_and_can_be_brought_back_when_nothing_mounts_witho
     rig.shell("epsfs repair pool").ok();
     rig.mount("");
     assert_eq!(describe(&rig.mnt), tree);
+}
+
+#[test]
+fn an_offline_node_may_return_at_another_path_but_not_at_two() {
+    let mut rig = Rig::new("--nodes 4 --parity 2");
+    rig.mount("");
+    write_synced(&rig.at("file"), &noise(1, MIB)).unwrap();
+    rig.shell("epsfs node offline mnt 3; cp -a pool/node-03 moved").ok();
+    rig.shell("epsfs replace mnt 3 moved").fails(1, "may be the same directory");
+    rig.shell("rm -r pool/node-03; epsfs replace mnt 3 moved").ok();
+    assert_eq!(rig.status()["nodes"][3]["taken_offline"], false);
+    rig.await_state("healthy");
 }
 
 #[test]

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use crate::cluster::Cluster;
 use crate::error::{Error, Result, separate_shortage};
 use crate::node::backend::NodeBackend;
-use crate::node::discovery::probe::FoundNode;
+use crate::node::discovery::probe::{FoundNode, ProbeResult, probe};
 use crate::node::lock_owner::LockToken;
 use crate::node::member::Node;
 
@@ -20,6 +20,15 @@ use crate::node::member::Node;
 struct AccessPath<'a> {
     node: &'a Node,
     backend: &'a Arc<dyn NodeBackend>,
+}
+
+/// Whether nothing is at the location of `node`, as when its disk has been mounted elsewhere. No
+/// other path can then be an alias of it. Nothing is written.
+pub(super) fn is_vacated(cluster: &Cluster, node: &Node) -> bool {
+    let path = cluster.members().layout().locations[node.id.get()].path().to_owned();
+    let storage = cluster.storage().clone();
+    let probed = node.call(move || probe(&*storage, &path)).wait();
+    matches!(probed, Ok(ProbeResult::Absent | ProbeResult::Empty))
 }
 
 /// Fails unless `copy`, which `staging` has found at `path`, is seen to be another place than

@@ -160,7 +160,8 @@ impl<'a> NodeReplacer<'a> {
         let (node, path) = (cluster.members().node(staging.id), transfer.location().path());
         let copy = new_location::inspect(cluster, staging, path, |found| found.node == staging.id)?;
         // The test for a second path has to write to the old location.
-        if copy.is_some() && !force && cluster.members().taken_offline().contains(node.id) {
+        let is_offline = cluster.members().taken_offline().contains(node.id);
+        if copy.is_some() && !force && is_offline && !alias::is_vacated(cluster, node) {
             let risk = "the new directory holds that node already, and may be the same directory";
             return Err(Error::ReplacingOffline { node: node.id.0, risk });
         }

@@ -158,6 +158,9 @@ impl FsckArgs {
         check.damaged_files.iter().for_each(|path| say!("damaged file: {}", text::printable(path)));
         say!("{}", summary(check));
         let name = text::shell_word(&self.volume);
+        for node in check.taken_offline.iter() {
+            say!("Node {node} has been taken offline. First run: epsfs node online {name} {node}");
+        }
         if check.needs_choice {
             say!("The nodes hold different states of the volume, and fsck does not choose one.");
             say!("To copy files out of the state of node N: epsfs extract {name} DEST --choose N");
@@ -171,7 +174,7 @@ impl FsckArgs {
                 "Reconnect any absent nodes. If there are none, restore those files from a backup."
             );
             say!("All other files can be read, and `epsfs extract {name} DEST` copies them out.");
-        } else if !check.clean && !self.repair {
+        } else if !check.clean && !self.repair && check.taken_offline.is_empty() {
             say!("No file is damaged. To repair the faults: epsfs fsck --repair {name}");
         }
     }

@@ -12,7 +12,7 @@ use crate::text;
 pub(super) fn render<'a>(nodes: impl Iterator<Item = &'a NodeStatus>) -> String {
     let mut drives: Vec<(Vec<u8>, [String; 4])> = Vec::new();
     for node in nodes {
-        for cells in node.drives.iter().map(cells) {
+        for cells in node.drives.iter().map(cells).filter(|row| row.iter().any(|it| it != "-")) {
             match drives.iter_mut().find(|it| it.1 == cells) {
                 Some((sharing, _)) => sharing.push(node.index),
                 None => drives.push((vec![node.index], cells)),
