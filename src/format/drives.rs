@@ -82,8 +82,8 @@ pub(crate) struct SmartReading {
 }
 
 impl SmartReading {
-    /// Fills the gaps with the counts and any bad verdict of an `earlier` reading. A dying drive may
-    /// answer only some commands, and must not look healthier for that.
+    /// Fills the gaps with the counts and any bad verdict of an `earlier` reading. A dying drive
+    /// may answer only some commands, and must not look healthier for that.
     pub fn after(self, earlier: Self) -> Self {
         let (new, old) = (self.counts, earlier.counts);
         let counts = SmartCounts {

@@ -219,7 +219,8 @@ fn a_smartctl_that_hangs_holds_nothing_up_and_does_not_pile_up() {
     assert_eq!(hung[0]["drives"][0]["smart_note"], "smartctl has not answered");
     wait_for("the hang", || fs::read(rig.dir.join("hanging")).is_ok_and(|it| it.len() == 3));
     run(&rig, "epsfs status --check mnt; epsfs unmount mnt; epsfs status --check c/node").ok();
-    run(&rig, "epsfs mount c/node mnt").ok();
+    // A mount sweeps old sockets out of the directory that has the locks.
+    run(&rig, "touch -d yesterday /run/epsfs/smartctl-sda$n.lock; epsfs mount c/node mnt").ok();
     await_answers(&rig, "smart_note");
     run(&rig, "epsfs unmount mnt").ok();
     assert_eq!(asked(&rig).matches("/dev/sda").count(), 1);

@@ -108,9 +108,10 @@ fn files_in(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     directory.read_dir().into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-/// The "major:minor" in the name of a socket or an info file.
+/// The "major:minor" in the name of a socket or an info file. The directory also has the lock files
+/// of drives, which belong to no mount.
 fn device_of(file: &Path) -> Option<&str> {
-    Some(file.file_name()?.to_str()?.split_once('-')?.0)
+    Some(file.file_name()?.to_str()?.split_once('-')?.0).filter(|device| device.contains(':'))
 }
 
 /// Connects without waiting. Fails with `WouldBlock` if the daemon's queue of connections is full.
