@@ -116,7 +116,9 @@ fn a_copy_and_then_a_move_into_a_mount_keep_everything() {
 #[test]
 fn a_move_into_an_unmounted_volume_has_the_full_parity() {
     let mut rig = Rig::new(INIT);
-    let tree = fill(&rig, "src");
+    let (tree, nodes) = (fill(&rig, "src"), describe(&rig.pool));
+    import(&rig, "pool src --move --dry-run", 0);
+    assert_eq!(describe(&rig.pool), nodes);
     import(&rig, "pool src --move", 0);
     assert_eq!(names(&rig, "src"), [""; 0]);
     rig.fsck(0);
@@ -249,6 +251,34 @@ fn what_an_ordinary_user_cannot_read_is_named_and_left() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn a_move_that_may_take_no_leases_needs_force() {
+    let rig = mounted();
+    rig.shell("mkdir src; echo 1 >src/file; chown 1 src/file").ok();
+    let command = "setpriv --bounding-set -lease --inh-caps -lease epsfs import mnt src --move";
+    assert!(rig.shell(command).exits(1).out().contains("CAP_LEASE"));
+    assert_eq!(names(&rig, "src"), ["file"]);
+    rig.shell(&format!("{command} --force")).ok();
+    assert_eq!((names(&rig, "src"), names(&rig, "mnt").len()), (vec![], 1));
+}
+
+#[test]
+#[ignore = "needs root and btrfs-progs"]
+fn mounts_and_subvolumes_are_named_and_not_entered() {
+    let rig = mounted();
+    Disk::Btrfs.mount(&rig, "disk", 16);
+    rig.shell(
+        "mkdir -p disk/src/bound outside; cd disk/src; btrfs subvolume create sub
+         mount --bind ../../outside bound; touch file sub/file bound/file",
+    )
+    .ok();
+    let left = listed(&rig, &import(&rig, "mnt disk/src --move", 1)["left"]);
+    assert_eq!(left, ["disk/src/bound: mount_point", "disk/src/sub: mount_point"]);
+    assert_eq!(names(&rig, "disk/src"), ["bound", "bound/file", "sub", "sub/file"]);
+    assert_eq!(names(&rig, "mnt"), ["file"]);
+}
+
+#[test]
 fn mistaken_arguments_are_refused() {
     let rig = mounted();
     rig.shell("mkdir -p src/inner mnt/own; touch src/file mnt/file").ok();
@@ -314,6 +344,7 @@ fn a_degraded_volume_takes_a_copy_but_no_move() {
     import(&rig, "mnt src", 0);
     rig.shell("epsfs import mnt src --move --force").fails(1, "full parity");
     assert_eq!(names(&rig, "src"), ["file"]);
+    rig.shell("epsfs import mnt src --move --dry-run").fails(1, "full parity");
     rig.shell("epsfs node online mnt 4").ok();
     import(&rig, "mnt src --move", 0);
     assert_eq!((names(&rig, "src"), names(&rig, "mnt").len()), (vec![], 1));

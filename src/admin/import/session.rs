@@ -182,9 +182,12 @@ impl<'a> ImportSession<'a> {
         if !self.needs_full_parity {
             return Ok(());
         }
-        self.monitor.probe_all()?;
-        self.check_may_delete()?;
         let store = self.volume.store();
+        // A dry run opens an unmounted volume only for reading, and that has just probed its nodes.
+        if store.cluster().settings().access.writes() {
+            self.monitor.probe_all()?;
+        }
+        self.check_may_delete()?;
         let parity = store.cluster().members().roster().parity() as i64;
         let mut packs = store.packs().table().all();
         packs.retain(|pack| pack.id().is_metadata());
