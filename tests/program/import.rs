@@ -414,13 +414,17 @@ struct StoppedMove<'a> {
 }
 
 impl<'a> StoppedMove<'a> {
-    /// Stops it after the `nth` such `call` on `path`.
+    /// Stops it after the `nth` such `call` on `path`, or on anything if that is empty.
     fn after(rig: &'a Rig, call: &str, nth: usize, path: &str) -> Self {
         let (trace, stop) =
             (rig.dir.join("trace"), format!("inject={call}:signal=STOP:when={nth}"));
         fs::write(&trace, "").unwrap();
         let mut strace = rig.command("strace");
-        strace.arg("-o").arg(&trace).args(["-e", &stop, "-P"]).arg(rig.dir.join(path));
+        strace.arg("-o").arg(&trace).args(["-e", &stop]);
+        if !path.is_empty() {
+            strace.arg("-P").arg(rig.dir.join(path));
+        }
+        strace.stderr(File::create(rig.dir.join("errors")).unwrap());
         strace.args([EPSFS, "import", "mnt", "src", "--move", "--json"]).current_dir(&rig.dir);
         let tracer = rig.spawn(strace.stdout(File::create(rig.dir.join("report")).unwrap()));
         wait_for("the stop", || {
@@ -431,11 +435,12 @@ impl<'a> StoppedMove<'a> {
         Self { rig, tracer, pid: child.trim().parse().unwrap() }
     }
 
-    /// Lets it run to its end, and returns its report.
+    /// Lets it run to its end, and returns its report, or else its error.
     fn resume(self) -> Value {
         signal(self.pid, Signal::CONT);
         self.rig.reap(self.tracer);
-        serde_json::from_slice(&fs::read(self.rig.dir.join("report")).unwrap()).unwrap()
+        let read = |name| fs::read_to_string(self.rig.dir.join(name)).unwrap();
+        serde_json::from_str(&read("report")).unwrap_or_else(|_| read("errors").into())
     }
 }
 
@@ -527,4 +532,16 @@ fn a_copy_that_reads_back_wrong_keeps_its_source() {
         );
         assert_eq!(kept(&rig.dir.join("src")), tree);
     }
+}
+
+#[test]
+#[ignore = "needs root and strace"]
+fn a_move_does_not_trust_the_device_number_of_a_mount_that_has_gone() {
+    let rig = mounted();
+    rig.shell("mkdir src elsewhere; touch src/file").ok();
+    let connecting = StoppedMove::after(&rig, "connect", 1, "");
+    rig.shell("mount --bind mnt elsewhere; umount -il mnt").ok();
+    let said = connecting.resume().to_string();
+    assert!(said.contains("unmounted meanwhile"), "{said}");
+    assert_eq!((names(&rig, "src").len(), names(&rig, "elsewhere")), (1, vec![]));
 }

@@ -113,7 +113,13 @@ impl DaemonClient {
                 Err(error) => reason = reason.max(error),
             }
         }
-        daemons.into_iter().max_by_key(Self::is_serving).ok_or(reason)
+        let daemon = daemons.into_iter().max_by_key(Self::is_serving).ok_or(reason)?;
+        // Once the mount has gone, its device number may lead to the daemon of another volume.
+        let is_it = |it: &Mount| (&it.device, &it.point) == (&mount.device, &mount.point);
+        match mounts::list().iter().any(is_it) {
+            true => Ok(daemon),
+            false => Err(CallError::Refused("the volume has been unmounted meanwhile".into())),
+        }
     }
 
     /// Finds the daemons that may serve the volume at `path`. Daemons whose info files rule that
