@@ -178,6 +178,8 @@ fn sources_are_merged_and_nothing_is_overwritten() {
     assert_eq!(names(&rig, "two"), ["differs", "type", "type/in"]);
     let texts = rig.shell("cd mnt; cat dir/a dir/b same type differs taken").ok().out();
     assert_eq!(texts, "1\n2\nsame\nfile\n1\n0\n");
+    let said = rig.shell("touch -d tomorrow one/taken; epsfs import mnt one").exits(1).out();
+    assert!(said.contains("the volume has an older file"), "{said}");
 }
 
 #[test]
@@ -187,6 +189,9 @@ fn private_files_are_not_merged_into_an_open_directory() {
         .ok();
     assert_eq!(listed(&rig, &import(&rig, "mnt src", 1)["left"]), ["src/dir: conflict"]);
     rig.shell("epsfs import mnt src/dir").fails(1, "would open its files");
+    rig.shell("mkdir -p open/dir; chmod 755 open/dir").ok();
+    let expected = import(&rig, "mnt/new open src --dry-run", 1);
+    assert_eq!(listed(&rig, &expected["left"]), ["src/dir: conflict"]);
     assert_eq!(names(&rig, "mnt"), ["dir"]);
     import(&rig, "mnt/dir src/dir", 0);
     assert_eq!(rig.at("dir").metadata().unwrap().mode() & 0o777, 0o700);
@@ -197,13 +202,16 @@ fn links_from_outside_are_noted_and_a_nodes_stray_files_are_left_out() {
     let rig = mounted();
     rig.shell(
         "mkdir src; echo 1 | tee src/a src/b src/root; ln src/a outside; ln src/b src/c
-         cp pool/node-00/meta/root src/root.new",
+         cp pool/node-00/meta/root src/root.new; mkdir src/meta; touch src/meta/{ballast-0,label}",
     )
     .ok();
     let report = import(&rig, "mnt src", 0);
     assert!(report["notes"][0].as_str().unwrap().contains("hard links to 1 file "), "{report}");
-    assert_eq!(listed(&rig, &report["left_out"]), ["src/root.new: node"]);
-    assert_eq!(names(&rig, "mnt"), ["a", "b", "c", "root"]);
+    assert_eq!(
+        listed(&rig, &report["left_out"]),
+        ["src/meta/ballast-0: node", "src/root.new: node"]
+    );
+    assert_eq!(names(&rig, "mnt"), ["a", "b", "c", "meta", "meta/label", "root"]);
 }
 
 #[test]

@@ -31,9 +31,12 @@ pub(super) fn begins_with(dir: impl AsFd, name: &OsStr, magic: &[u8]) -> bool {
 
 /// Whether a file is a node's. Its label may be out of sight: mergerfs spreads a node over its
 /// branches, and a bind mount can show a part of one.
-fn is_node_file(dir: impl AsFd, name: &OsStr) -> bool {
+fn is_node_file(place: &Place, handle: impl AsFd) -> bool {
+    let Some(name) = place.name.to_str().filter(|it| is_ours(it)) else { return false };
+    // The ballast and the owner file have no magic. Their names have a dash, so are no plain words.
+    let is_telling = place.dir.name == META_DIR && name.contains('-');
     let magics = [SHARD_MAGIC, journal::MAGIC, SUPERBLOCK_MAGIC, LABEL_MAGIC];
-    name.to_str().is_some_and(is_ours) && magics.iter().any(|it| begins_with(&dir, name, *it))
+    is_telling || magics.iter().any(|it| begins_with(&handle, &place.name, *it))
 }
 
 fn identity_of(path: impl AsRef<Path>) -> Option<Identity> {
@@ -113,7 +116,7 @@ impl Exclusions {
             Err(Trouble::left(Reason::Volume, "it is the volume's key file"))
         } else if status.is(FileKind::Symlink) && is_in_pool && leads_to_node() {
             Err(Trouble::left(Reason::Node, "it is the pool's link to a node"))
-        } else if is_node_file(&handle, &place.name) {
+        } else if is_node_file(place, &handle) {
             Err(Trouble::left(Reason::Node, "it is a file of a volume's node"))
         } else if status.is(FileKind::File) && snapraid::is_its_file(&handle, &place.name) {
             Err(Trouble::left(Reason::Snapraid, "it is one of SnapRAID's own files"))

@@ -127,7 +127,12 @@ fn resolve_child(
             let request = ImportRequest::Create(name, first.description);
             Some(context.volume.call::<InodeStamp>(request)?.id)
         }
-        (None, None, None) => None,
+        (None, None, None) => {
+            if let Some(first) = twins.first() {
+                check_as_private(context, dir, Status::of(context.tree.open(first)?)?.stat.mode)?;
+            }
+            None
+        }
     };
     Ok(Merged { id, twins })
 }

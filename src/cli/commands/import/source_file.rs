@@ -97,7 +97,19 @@ impl SourceAttributes {
         let is_as_old = self.description.stat.modified == other.stat.modified;
         let difference =
             self.difference(other).or((!is_as_old).then_some("another modification time"));
-        difference.map_or(Ok(()), |what| Err(conflict(what)))
+        let time =
+            |it: &InodeDescription| (it.stat.modified.seconds(), it.stat.modified.nanoseconds());
+        match difference {
+            None => Ok(()),
+            Some(what) if time(other) >= time(&self.description) => Err(conflict(what)),
+            Some(what) => {
+                let message = format!(
+                    "the volume has an older file with {what} at this path; if an earlier import \
+                     has copied that, delete it there and run the import again"
+                );
+                Err(Trouble::left(Reason::Conflict, message))
+            }
+        }
     }
 }
 
