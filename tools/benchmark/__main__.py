@@ -5,7 +5,7 @@ import signal
 import tempfile
 from pathlib import Path
 
-from . import codes, hard_disks, large, link, report, scale, snapshots, user, workloads
+from . import codes, hard_disks, importing, large, link, report, scale, snapshots, user, workloads
 from .common import OLDER, OURS, Mounter, Results
 from .gluster import Gluster
 from .systems import Epsfs, Mergerfs, System
@@ -21,6 +21,7 @@ PARTS = [
     "files",
     "snapshots",
     "disks",
+    "import",
     "large",
     "link",
     "user",
@@ -64,6 +65,8 @@ def measure(
         snapshots.measure(work, quick, results)
     if "disks" in parts:
         hard_disks.measure(work, quick, peers, results)
+    if "import" in parts:
+        importing.measure(work, quick, results)
     if "large" in parts:
         large.measure(work, quick, results)
     if "link" in parts:

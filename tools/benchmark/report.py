@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
 
-from . import link, scale, user
+from . import importing, link, scale, user
 from . import workloads as w
 from .codes import KERNELS, encoding
 from .common import OLDER, Results
@@ -65,6 +65,10 @@ RATIOS = [
     *(
         Ratio(f"{title}, 256 MiB / plenty of memory", work, scale.CONFINED, scale.PLENTY)
         for title, work in [("Write", w.WRITE), ("Read", w.READ)]
+    ),
+    *(
+        Ratio(f"Import of {size} files / rsync", work, importing.IMPORT, importing.RSYNC)
+        for size, work in [("large", importing.LARGE), ("small", importing.SMALL)]
     ),
     Ratio("Rebuild / Gluster", w.REBUILD, "epsfs", "Gluster"),
     *(
