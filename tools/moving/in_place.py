@@ -1,9 +1,9 @@
 """Six disks of mixed sizes, four of them nearly full, become a volume with parity 2."""
 
-import json
 import shutil
 import time
 from pathlib import Path
+from typing import Any
 
 from benchmark.common import MIB, Mounter
 
@@ -23,12 +23,14 @@ def listing(machine: Machine) -> list[tuple[Path, int]]:
     ]
 
 
-def foretell(machine: Machine) -> dict[str, object]:
+def foretell(machine: Machine) -> dict[str, Any]:
     """Returns what the dry run says of a move."""
     before = listing(machine)
     # A plain copy cannot fit, because the disks are nearly full.
-    machine.run_import("--dry-run", expected=1)
-    forecast: dict[str, object] = json.loads(machine.run_import("--move", "--dry-run", "--json"))
+    copy = machine.run_import("--dry-run", codes=[1])
+    forecast = machine.run_import("--move", "--dry-run")
+    if copy["fits"] or not copy["lacking_bytes"] or not forecast["fits"]:
+        raise Fault(f"the dry runs say {copy} of a copy, and {forecast} of a move")
     if listing(machine) != before:
         raise Fault("a dry run has changed files")
     return forecast
@@ -47,14 +49,15 @@ def tell(machine: Machine, reference: Path, seed: int) -> None:
     machine.init()
     machine.mount()
     forecast, began = foretell(machine), time.monotonic()
-    report = json.loads(machine.run_import("--move", "--json"))
-    took = time.monotonic() - began
-    for key in ("files", "bytes"):
+    report = machine.run_import("--move")
+    took, free = time.monotonic() - began, shutil.disk_usage(machine.point).free
+    for key in ("imported_files", "imported_bytes"):
         if forecast[key] != report[key]:
             raise Fault(f"the dry run said {forecast}, but the import said {report}")
     print(
-        f"  moved {report['files']:,} files of {report['bytes'] / MIB:,.0f} MiB in {took:.0f} s,"
-        " as the dry run foretold",
+        f"  moved {report['imported_files']:,} files of {report['imported_bytes'] / MIB:,.0f} MiB"
+        f" in {took:.0f} s, as the dry run foretold; {free / MIB:,.0f}"
+        f" MiB are free, and it said {forecast['free_bytes_after'] / MIB:,.0f}",
         flush=True,
     )
     trees.check_emptied(machine)

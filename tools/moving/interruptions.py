@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from enum import Enum
 from pathlib import Path
+from typing import Any
 
 from benchmark.common import Mounter
 
@@ -26,6 +27,8 @@ from .writer import LOGS, Writer
 #: So small and full that the files cannot all be copied before the first are deleted.
 DISK_MIB = [16, 16, 20, 24, 24, 28]
 FULL, SMALL_FILES = 0.6, 0.07
+#: An import puts this before the name of a source just before it deletes that.
+SET_ASIDE = ".epsfs-import~"
 BLOWS_IN_A_ROUND = 10
 #: With this many blows, a phase that none has hit fails the story.
 BLOWS_FOR_ALL_PHASES = 40
@@ -82,15 +85,22 @@ class Round:
         self._check_nothing_is_lost(without if is_degraded else [])
         return phase if was_running else None
 
-    def finish(self, reference: Path) -> None:
+    def finish(self, reference: Path) -> int:
+        """Returns the number of conflicts that had to be settled by hand."""
         machine = self._machine
         self._set_mounted(self._rng.random() < 0.5)
         self._note(f"to the end, {'' if machine.daemon else 'un'}mounted")
         with self._writing():
-            report = machine.run_import("--move", "--json", expected=1, patience=PATIENCE_S)
-        if self._keeper.log.name not in report:
+            report = machine.run_import("--move", codes=[1], patience=PATIENCE_S)
+        left = {Path(entry["path"]): entry["reason"] for entry in report["left"]}
+        if left.get(self._logs_source / self._keeper.log) != "busy":
             raise Fault(f"the import does not name the file that is open for writing: {report}")
-        machine.run_import("--move", patience=PATIENCE_S)
+        if any(path.parent != self._logs_source / LOGS for path in left):
+            raise Fault(f"the import leaves files that nobody writes: {report}")
+        report = machine.run_import("--move", codes=[0, 1], patience=PATIENCE_S)
+        if not report["complete"]:
+            self._delete_stale_copies(report)
+            machine.run_import("--move", patience=PATIENCE_S)
         trees.check_emptied(machine)
         self._set_mounted(False)
         with machine.inspected():
@@ -99,9 +109,22 @@ class Round:
                 if not begins_with(machine.point / log, lines):
                     raise Fault(f"{log} lacks synced lines in the volume")
         machine.fsck()
+        return len(report["left"])
 
     def is_nearly_done(self) -> bool:
         return self._files_left < len(self._originals) // 10
+
+    def _delete_stale_copies(self, report: dict[str, Any]) -> None:
+        """A log that grew after a blow had parted it from its copy is a conflict for the user."""
+        self._set_mounted(True)
+        for entry in report["left"]:
+            source = Path(entry["path"])
+            if entry["reason"] != "conflict" or source.parent != self._logs_source / LOGS:
+                raise Fault(f"the import does not end: {report}")
+            copy = self._machine.point / LOGS / source.name
+            if not begins_with(source, copy.read_bytes()):
+                raise Fault(f"{copy} is no earlier state of {source}")
+            copy.unlink()
 
     def _note(self, text: str) -> None:
         with self._machine.log.open("a") as log:
@@ -185,7 +208,10 @@ class Round:
         logs = {
             log: lines
             for log, lines in self._promised_lines().items()
-            if not begins_with(self._logs_source / log, lines)
+            if not any(
+                begins_with(self._logs_source / LOGS / (prefix + log.name), lines)
+                for prefix in ("", SET_ASIDE)
+            )
         }
         self._files_left = len(self._originals) - len(gone)
         self._note("looking" + ("" if machine.daemon else f", without the nodes {without}"))
@@ -223,6 +249,7 @@ def tell(machine: Machine, reference: Path, kills: int, cuts: int, seed: int) ->
     )
     rng, hits, rounds = random.Random(seed), Counter[tuple[Blow, Phase]](), 0
     rng.shuffle(blows)
+    conflicts = 0
     while blows:
         rounds += 1
         if rounds > 10 + hits.total():
@@ -236,10 +263,11 @@ def tell(machine: Machine, reference: Path, kills: int, cuts: int, seed: int) ->
                     hits[blows.pop(), phase] += 1
                 if round_.is_nearly_done():
                     break
-            round_.finish(reference)
+            conflicts += round_.finish(reference)
         print(f"  round {rounds} has ended; {len(blows)} blows are to come", flush=True)
 
     print(f"  {kills} kills and {cuts} cuts lost none of {len(originals)} files, and no line")
+    print(f"    logs that grew after their copy, and were reported as conflicts: {conflicts}")
     for phase in Phase:
         counts = ", ".join(f"{hits[blow, phase]} × {blow.value}" for blow in Blow)
         print(f"    while {phase.value}: {counts}", flush=True)

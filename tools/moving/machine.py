@@ -1,12 +1,14 @@
 """Six ext4 disks on loop devices, and a volume that has a node on each beside the user's files."""
 
 import fcntl
+import json
 import os
 import struct
 import subprocess
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from benchmark.common import Mounter, run, wait_until
 
@@ -124,18 +126,21 @@ class Machine:
         target = self.point if self.daemon else self.nodes[0]
         return self.program.command("import", target, *self.sources, *flags)
 
-    def run_import(self, *flags: str, expected: int = 0, patience: float = 1800) -> str:
-        """Returns the standard output."""
-        command = self.import_command(*flags)
+    def run_import(
+        self, *flags: str, codes: Sequence[int] = (0,), patience: float = 24 * 3600
+    ) -> dict[str, Any]:
+        """Returns the report, if the exit code is one of `codes`."""
+        command = self.import_command("--json", *flags)
         done = subprocess.run(
             command, capture_output=True, text=True, timeout=patience, check=False
         )
-        if done.returncode != expected:
+        if done.returncode not in codes or not done.stdout:
             raise Fault(
-                f"import {' '.join(flags)} ended with {done.returncode}, not {expected}:\n"
+                f"import {' '.join(flags)} ended with {done.returncode}:\n"
                 f"{done.stdout[-3000:]}{done.stderr[-3000:]}"
             )
-        return done.stdout
+        report: dict[str, Any] = json.loads(done.stdout)
+        return report
 
     def fsck(self) -> None:
         run(*self.program.command("fsck", self.nodes[0]))

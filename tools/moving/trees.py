@@ -131,7 +131,7 @@ def fill(machine: Machine, share: float, tree_share: float, reference: Path, see
 
 
 def compare(reference: Path, point: Path, *ignored: str) -> None:
-    """The top directory is left out, because it is the volume's own."""
+    """The top directory is left out, because nodes and logs were made in it after the copy."""
     flags = ["-naHAXc", "--itemize-changes", "--delete", "--modify-window=-1"]
     flags += [f"--exclude=/{name}" for name in ("lost+found", *ignored)]
     lines = run("rsync", *flags, f"{reference}/", point).splitlines()
