@@ -414,6 +414,22 @@ fn a_move_that_cannot_finish_says_what_is_left_and_goes_on_with_another_disk() {
     assert_eq!(whole_files(&rig.mnt), 60);
 }
 
+#[test]
+#[ignore = "needs root"]
+fn a_move_that_snapraids_parity_is_in_the_way_of_says_so_and_fits_without_it() {
+    let rig = on_used_disks(&[(32, 20), (32, 20), (32, 0)]);
+    let parity = rig.dir.join("d2/snapraid.parity");
+    fs::write(&parity, noise(0, 24 * MIB)).unwrap();
+    let said = rig.shell("epsfs import mnt d0 d1 --move --dry-run").exits(1).out();
+    assert!(said.contains("Without that parity all will fit") && !said.contains("Add a"), "{said}");
+    let without = &import(&rig, "mnt d0 d1 --move", 1)["without_snapraid_parity"];
+    assert_eq!((&without["paths"], &without["lacking_bytes"]), (&json!([parity]), &json!(0)));
+
+    fs::remove_file(parity).unwrap();
+    assert_eq!(import(&rig, "mnt d0 d1 --move", 0)["without_snapraid_parity"], Value::Null);
+    assert_eq!(whole_files(&rig.mnt), 40);
+}
+
 /// A move of `src` that has been stopped just after one of its system calls.
 struct StoppedMove<'a> {
     rig: &'a Rig,

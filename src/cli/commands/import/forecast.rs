@@ -51,9 +51,21 @@ pub(super) struct Forecast {
 impl Forecast {
     /// Follows an import of `all` files, of which these are the `largest`, in descending order.
     pub fn new(facts: &VolumeFacts, all: &Load, largest: &[FileLoad]) -> Self {
+        Self::after_deleting(&[], facts, all, largest)
+    }
+
+    /// The same, once some `other` files have been deleted from the disks.
+    pub fn after_deleting(
+        other: &[FileLoad],
+        facts: &VolumeFacts,
+        all: &Load,
+        largest: &[FileLoad],
+    ) -> Self {
         let capacity_now = capacity_bytes(facts, &Load::default());
         let free_after = |load: &Load| {
-            let gain = capacity_bytes(facts, load) - capacity_now;
+            let mut load = load.clone();
+            other.iter().for_each(|file| load.add(*file));
+            let gain = capacity_bytes(facts, &load) - capacity_now;
             facts.free_bytes + gain - cost_bytes(facts, load.stored_bytes)
         };
         let final_bytes = free_after(all);

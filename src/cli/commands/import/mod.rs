@@ -71,7 +71,7 @@ use forecast::Forecast;
 use leases::FileLeases;
 use link::VolumeLink;
 use pass::{Pass, ProgressMeter};
-use report::{Report, Stop, Trouble};
+use report::{Report, Stop, Trouble, WithoutSnapraidParity};
 use sources::Source;
 use survey::Survey;
 use tree::SourceTree;
@@ -267,6 +267,9 @@ impl ImportArgs {
         let forecast = Forecast::new(&facts, &survey.load, &survey.largest_loads());
         (report.fits, report.lacking_bytes) = (forecast.lacking_bytes == 0, forecast.lacking_bytes);
         report.free_bytes_after = forecast.free_bytes_after;
+        report.without_snapraid_parity = (self.is_move && !report.fits)
+            .then(|| forecast_without_parity(&facts, &survey))
+            .flatten();
         Ok((survey, forecast))
     }
 
@@ -299,6 +302,17 @@ impl ImportArgs {
             (survey, forecast) = self.survey(context, report)?;
         }
     }
+}
+
+/// SnapRAID's parity takes the space that the volume's needs, so a full array never fits beside it.
+fn forecast_without_parity(facts: &VolumeFacts, survey: &Survey) -> Option<WithoutSnapraidParity> {
+    let (paths, loads): (Vec<_>, Vec<_>) = snapraid::parity_files(facts).into_iter().unzip();
+    let forecast = Forecast::after_deleting(&loads, facts, &survey.load, &survey.largest_loads());
+    (!paths.is_empty()).then(|| WithoutSnapraidParity {
+        paths: paths.iter().map(text::unicode).collect(),
+        lacking_bytes: forecast.lacking_bytes,
+        free_bytes_after: forecast.free_bytes_after,
+    })
 }
 
 /// What a move would put at risk, so that it needs `--force`.

@@ -182,6 +182,15 @@ pub(super) struct Report {
     pub fits: bool,
     pub lacking_bytes: u64,
     pub free_bytes_after: u64,
+    pub without_snapraid_parity: Option<WithoutSnapraidParity>,
+}
+
+/// The forecast for a move that does not fit, if SnapRAID's parity files were deleted.
+#[derive(Serialize)]
+pub(super) struct WithoutSnapraidParity {
+    pub paths: Vec<String>,
+    pub lacking_bytes: u64,
+    pub free_bytes_after: u64,
 }
 
 impl Report {
@@ -225,9 +234,26 @@ impl Report {
             (false, _) => {}
         }
         if findings.lacks_space || self.dry_run && !self.fits {
-            say!(
-                "Add a disk with `epsfs add`, or move some files elsewhere, and run the import again."
-            );
+            self.print_way_to_more_space();
         }
+    }
+
+    fn print_way_to_more_space(&self) {
+        if let Some(without) = &self.without_snapraid_parity {
+            for path in &without.paths {
+                say!("SnapRAID's parity is in {}.", text::printable(path));
+            }
+            if without.lacking_bytes == 0 {
+                let free = text::size(without.free_bytes_after);
+                say!("Without that parity all will fit, with about {free} free afterwards.");
+                say!("Whenever the move stops, delete one parity file and run it again.");
+                say!("Once the last is gone, the files in the sources are unprotected.");
+                return;
+            }
+            say!("Even without that parity it lacks about {}.", text::size(without.lacking_bytes));
+        }
+        say!(
+            "Add a disk with `epsfs add`, or move some files elsewhere, and run the import again."
+        );
     }
 }

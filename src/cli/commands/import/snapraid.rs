@@ -1,12 +1,18 @@
 //! Recognises SnapRAID's content and parity files, and the disks that it protects.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use super::exclusions::begins_with;
+use super::forecast::FileLoad;
 use super::sources::Source;
+use crate::admin::import::VolumeFacts;
+use crate::node::host::space_number;
 use crate::text;
 
 const CONTENT_MAGIC: &[u8] = b"SNAPCNT";
@@ -30,6 +36,36 @@ fn data_disks(configuration: &str) -> impl Iterator<Item = &Path> {
     })
 }
 
+/// The parity files that a configuration file names.
+fn configured_parity(configuration: &str) -> impl Iterator<Item = &Path> {
+    let lines = configuration.lines().filter_map(|it| it.trim().split_once(char::is_whitespace));
+    let lines = lines.filter(|(key, _)| key.ends_with("parity") && !key.starts_with('#'));
+    lines.flat_map(|(_, paths)| paths.trim_start().split(',')).map(Path::new)
+}
+
+/// Finds the parity files on the nodes' disks, each with what deleting it would free. They are in
+/// the configuration, or lie in a directory above a node.
+pub(super) fn parity_files(facts: &VolumeFacts) -> BTreeMap<PathBuf, FileLoad> {
+    let configuration = std::fs::read(CONFIGURATION).unwrap_or_default();
+    let configuration = String::from_utf8_lossy(&configuration);
+    let above = facts.nodes.iter().flat_map(|node| Path::new(&node.path).ancestors().skip(1));
+    let above = BTreeSet::from_iter(above.filter(|dir| dir.is_absolute()));
+    let entries = above.iter().filter_map(|dir| dir.read_dir().ok()).flatten().flatten();
+    let named = entries.filter(|entry| {
+        let name = entry.file_name().to_string_lossy().to_lowercase();
+        name.contains("snapraid") && name.ends_with("parity")
+    });
+    let weigh = |path: PathBuf| {
+        let path = path.canonicalize().ok()?;
+        let freed_bytes = path.metadata().ok().filter(|it| it.is_file())?.blocks() * 512;
+        let disk = space_number(File::open(path.parent()?).ok()?.as_fd()).ok()?;
+        let load = FileLoad { stored_bytes: 0, disk, freed_bytes };
+        facts.nodes.iter().any(|node| node.disk == disk).then_some((path, load))
+    };
+    let configured = configured_parity(&configuration).map(Path::to_owned);
+    configured.chain(named.map(|entry| entry.path())).filter_map(weigh).collect()
+}
+
 /// Finds a file outside a source which shows that SnapRAID protects it: the configuration, or one
 /// of SnapRAID's files further up on the source's disk.
 pub(super) fn sign_above(source: &Source) -> Option<String> {
@@ -43,8 +79,8 @@ pub(super) fn sign_above(source: &Source) -> Option<String> {
     let entries =
         above.take_while(on_disk).filter_map(|dir| dir.read_dir().ok()).flatten().flatten();
     let files = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()));
-    let is_its = |path: &std::path::PathBuf| {
-        let dir = path.parent().and_then(|dir| std::fs::File::open(dir).ok());
+    let is_its = |path: &PathBuf| {
+        let dir = path.parent().and_then(|dir| File::open(dir).ok());
         dir.zip(path.file_name()).is_some_and(|(dir, name)| is_its_file(dir, name))
     };
     files.map(|entry| entry.path()).find(is_its).map(text::unicode)
@@ -53,6 +89,12 @@ pub(super) fn sign_above(source: &Source) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn reads_the_parity_files_of_a_configuration() {
+        let text = "parity /p/a,/q/b c\r\n#3-parity /old\n 2-parity\t/r/d\ndata d1 /parity";
+        assert!(configured_parity(text).eq(["/p/a", "/q/b c", "/r/d"].map(Path::new)));
+    }
 
     #[test]
     fn reads_the_data_disks_of_a_configuration() {
