@@ -26,6 +26,10 @@ PLANTED = "a-planted-secret"
 METHODS = ("PUT", "GET", "HEAD", "LIST", "DELETE")
 MOST_OF_RS = {"emscr": 0.92, "coupled": 0.60}
 LEAST_OF_LINK = 0.8
+# A new volume uploads its ballast, and makes short packs, until it holds this much.
+NEW_VOLUME_MIB = 1024
+# The mover would merge those short packs, and its traffic would count as the measured work's.
+UNDISTURBED = "maintenance=paused"
 
 
 @dataclass
@@ -41,7 +45,7 @@ class Story:
     def keyed(self, *words: str) -> str:
         return run(EPSFS, *words, self.volume, "--key-file", self.top / "key")
 
-    def mounted(self, options: str = "rw") -> AbstractContextManager[int]:
+    def mounted(self, options: str = UNDISTURBED) -> AbstractContextManager[int]:
         options += f",key_file={self.top / 'key'}"
         return mounted(self.volume, self.top / "mnt", options, Mounter(program=EPSFS))
 
@@ -63,8 +67,8 @@ class Story:
         print("|", " | ".join([f"{work}, `{self.name}`", *requests, *traffic]), "|", flush=True)
         return counts
 
-    def copy_in(self, source: Path) -> None:
-        run("dd", f"if={source}", f"of={self.top / 'mnt' / PLANTED}", "bs=1M", "conv=fsync")
+    def copy_in(self, source: Path, name: str = PLANTED) -> None:
+        run("dd", f"if={source}", f"of={self.top / 'mnt' / name}", "bs=1M", "conv=fsync")
 
     def compare(self, source: Path) -> None:
         filecmp.clear_cache()
@@ -108,12 +112,17 @@ class Story:
             sys.exit("what was extracted is not what was written")
 
     def over_link(self, source: Path) -> list[float]:
-        """Writing and reading, as shares of the link's speed."""
+        """Writing and reading, as shares of the link's speed, once the volume has its ballast."""
         self.keyed("init", "--encrypt")
-        self.server.ask_proxy(bytes_per_s=BYTES_PER_S, rtt_s=0.02)
+        first = make_file(self.top / "first", NEW_VOLUME_MIB)
         least_seconds = source.stat().st_size / BYTES_PER_S
         with self.mounted():
+            self.server.ask_proxy()
+            self.copy_in(first, "first")
+            self.count("Write the first GiB", first)
+            self.server.ask_proxy(bytes_per_s=BYTES_PER_S, rtt_s=0.02)
             write = least_seconds * 16 / 11 / seconds(lambda: self.copy_in(source))
+            self.count("Write more", source)
         with self.mounted():
             read = least_seconds / seconds(lambda: self.compare(source))
             time.sleep(5)
