@@ -158,6 +158,12 @@ impl MetadataMemory {
         space_bytes - space_bytes / divisor
     }
 
+    /// How far the limit for growth falls once the volume has a pack with a job of this size.
+    pub fn limit_lost_to_job_bytes(&self, job_bytes: usize) -> usize {
+        let more_bytes = job_bytes.saturating_sub(self.largest_job_bytes.load(Relaxed));
+        more_bytes - more_bytes / MEMORY_HEADROOM_DIVISOR
+    }
+
     /// Whether a change may go ahead that makes the metadata `more_bytes` larger.
     pub fn admits(&self, priority: MemoryPriority, more_bytes: u64) -> bool {
         (self.used_bytes() as u64).saturating_add(more_bytes) < self.limit_bytes(priority) as u64

@@ -84,7 +84,10 @@ pub(crate) use namespace::{CONTROL_DIRECTORY_NAME, SNAPSHOT_DIRECTORY_NAME};
 pub(crate) use reader::{ExtentList, InodeInfo, MetadataReader};
 pub(crate) use record::change::Change;
 pub(crate) use record::extent::Extent;
-pub(crate) use record::footprint::{FootprintForecast, footprint_of_filling};
+pub(crate) use record::footprint::{
+    FootprintForecast, footprint_of_filling, of_name as footprint_of_name,
+    of_new_file as footprint_of_new_file,
+};
 pub use record::inode::FileKind;
 pub(crate) use record::inode::{InodeContent, InodeFlags, MAX_FILE_BYTES, Stat};
 pub use record::inode_id::InodeId;

@@ -110,6 +110,11 @@ fn add_name(
     InodeStamp::of(txn, id)
 }
 
+/// Whether a directory has neither entries nor extended attributes.
+fn is_blank(meta: &MetadataReader, id: InodeId) -> Result<bool> {
+    Ok(!meta.has_entries(id)? && meta.xattr_totals(id)?.0 == 0)
+}
+
 impl Volume {
     /// The mount in front of the volume, if there is one.
     pub(crate) fn frontend(&self) -> Option<&Arc<dyn Frontend>> {
@@ -235,6 +240,10 @@ impl Volume {
         })
     }
 
+    pub(crate) fn would_adopt_attributes(&self, id: InodeId) -> Result<bool> {
+        is_blank(&self.metadata().read(), id)
+    }
+
     /// Gives a directory the attributes of `source`, if it has neither entries nor extended
     /// attributes of its own.
     pub(crate) fn adopt_attributes(&self, id: InodeId, source: &InodeDescription) -> Result<()> {
@@ -246,7 +255,7 @@ impl Volume {
             if kinds != [FileKind::Directory; 2] {
                 return Err(Error::NotDirectory);
             }
-            if txn.has_entries(id)? || txn.xattr_totals(id)?.0 > 0 {
+            if !is_blank(txn, id)? {
                 return Ok(());
             }
             let stat = Stat { size: 0, changed: txn.now(), ..source.stat };

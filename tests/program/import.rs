@@ -189,7 +189,13 @@ fn private_files_are_not_merged_into_an_open_directory() {
         .ok();
     assert_eq!(listed(&rig, &import(&rig, "mnt src", 1)["left"]), ["src/dir: conflict"]);
     rig.shell("epsfs import mnt src/dir").fails(1, "would open its files");
-    rig.shell("mkdir -p open/dir; chmod 755 open/dir").ok();
+    rig.shell("mkdir -p open/dir; chmod 755 open open/dir").ok();
+    for arguments in
+        ["mnt src/dir --dry-run", "mnt/new open src/dir --dry-run", "mnt/new open src/dir"]
+    {
+        rig.shell(&format!("epsfs import {arguments}")).fails(1, "would open its files");
+    }
+    import(&rig, "mnt/dir src/dir --dry-run", 0);
     let expected = import(&rig, "mnt/new open src --dry-run", 1);
     assert_eq!(listed(&rig, &expected["left"]), ["src/dir: conflict"]);
     assert_eq!(names(&rig, "mnt"), ["dir"]);
@@ -284,6 +290,39 @@ fn mounts_and_subvolumes_are_named_and_not_entered() {
     assert_eq!(left, ["disk/src/bound: mount_point", "disk/src/sub: mount_point"]);
     assert_eq!(names(&rig, "disk/src"), ["bound", "bound/file", "sub", "sub/file"]);
     assert_eq!(names(&rig, "mnt"), ["file"]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_dry_run_knows_that_a_read_only_source_stays() {
+    let rig = mounted();
+    Disk::Tmpfs.mount(&rig, "src", 1);
+    rig.shell("echo 1 >src/file; mount -o remount,ro src").ok();
+    for arguments in ["mnt src --move --dry-run", "mnt src --move"] {
+        let report = import(&rig, arguments, 1);
+        assert_eq!(listed(&rig, &report["left"]), ["src/file: undeletable"]);
+        assert_eq!((&report["imported_files"], &report["deleted_files"]), (&json!(1), &json!(0)));
+    }
+}
+
+#[test]
+fn a_dry_run_says_how_much_memory_the_metadata_lacks() {
+    const LINKS: u64 = 8000;
+    let mut rig = Rig::new(INIT);
+    rig.mount("memory=80M");
+    fs::create_dir(rig.dir.join("src")).unwrap();
+    for link in 0..LINKS {
+        std::os::unix::fs::symlink("x".repeat(4000), rig.dir.join(format!("src/{link}"))).unwrap();
+    }
+    let expected = import(&rig, "mnt src --dry-run", 1);
+    assert_eq!((&expected["fits"], &expected["lacking_bytes"]), (&json!(false), &json!(0)));
+    let lacking_links = expected["lacking_memory_bytes"].as_u64().unwrap() / 4264;
+    // Memory for repairs is kept from the first full segment on, which the forecast must foresee.
+    fs::write(rig.at("data"), noise(0, 16 * MIB)).unwrap();
+    File::open(rig.at("data")).unwrap().sync_all().unwrap();
+    import(&rig, "mnt src", 1);
+    let left_links = LINKS + 1 - fs::read_dir(&rig.mnt).unwrap().count() as u64;
+    assert!(left_links.abs_diff(lacking_links) < LINKS / 20, "{left_links} {lacking_links}");
 }
 
 #[test]
@@ -422,7 +461,9 @@ fn a_move_that_snapraids_parity_is_in_the_way_of_says_so_and_fits_without_it() {
     fs::write(&parity, noise(0, 24 * MIB)).unwrap();
     let said = rig.shell("epsfs import mnt d0 d1 --move --dry-run").exits(1).out();
     assert!(said.contains("Without that parity all will fit") && !said.contains("Add a"), "{said}");
-    let without = &import(&rig, "mnt d0 d1 --move", 1)["without_snapraid_parity"];
+    rig.shell("epsfs import mnt d0 d1 --move").fails(1, "no longer protects");
+    assert_eq!(whole_files(&rig.mnt), 0);
+    let without = &import(&rig, "mnt d0 d1 --move --force", 1)["without_snapraid_parity"];
     assert_eq!((&without["paths"], &without["lacking_bytes"]), (&json!([parity]), &json!(0)));
 
     fs::remove_file(parity).unwrap();

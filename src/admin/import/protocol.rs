@@ -26,6 +26,8 @@ pub(crate) enum ImportRequest<'a> {
     Find(VolumeName),
     /// Answers with the `InodeDescription` of an inode.
     Describe(InodeId),
+    /// Answers whether a directory would take the attributes of [`Self::Adopt`].
+    WouldAdopt(InodeId),
     /// Gives an empty directory these attributes.
     Adopt(InodeId, InodeDescription),
     /// Makes anything but a regular file, and answers with its `InodeStamp`.
@@ -103,6 +105,10 @@ impl From<Error> for ImportRefusal {
 pub(crate) struct VolumeFacts {
     /// What fits once the data lies in the best way. It is negative if the reserve is in use.
     pub free_bytes: i64,
+    /// What the metadata may still grow by, once the volume has full segments. It can be negative.
+    pub free_memory_bytes: i64,
+    /// With snapshots, memory is also set aside for deleting each file.
+    pub has_snapshots: bool,
     pub parity: usize,
     pub survives_disk_loss: bool,
     pub is_encrypted: bool,

@@ -61,6 +61,7 @@ impl<'a> ImportSession<'a> {
                 found => Some(volume.describe(found?.id)?),
             }),
             ImportRequest::Describe(id) => encode(&volume.describe(id)?.1),
+            ImportRequest::WouldAdopt(id) => encode(&volume.would_adopt_attributes(id)?),
             ImportRequest::Adopt(id, source) => {
                 self.stale_inodes.insert(id);
                 encode(&volume.adopt_attributes(id, &source)?)
@@ -148,7 +149,14 @@ impl<'a> ImportSession<'a> {
                 size: (size.bytes, size.files),
             })
         });
+        let memory = self.volume.memory_status();
+        let job_bytes = self.volume.store().placement().job_bytes();
+        let taken_bytes = memory.metadata_bytes as usize
+            + self.volume.store().memory().metadata().limit_lost_to_job_bytes(job_bytes);
+        let has_snapshots = self.volume.metadata().read().snapshot_count() > 0;
         VolumeFacts {
+            free_memory_bytes: memory.metadata_limit_bytes as i64 - taken_bytes as i64,
+            has_snapshots,
             free_bytes: space
                 .free_space()
                 .available_bytes

@@ -224,6 +224,13 @@ impl Placement {
         self.sizing.written_shard_bytes()
     }
 
+    /// The memory that it takes to scrub or repair a full new segment.
+    pub fn job_bytes(&self) -> usize {
+        let (nodes, parity) = (self.next_stripe_len(), self.parity);
+        shards_to_verify(nodes, parity).max(shards_to_rebuild(nodes.saturating_sub(parity), 1))
+            * self.shard_bytes() as usize
+    }
+
     /// About how much data a new segment holds when it is full.
     pub fn segment_bytes(&self) -> u64 {
         ((self.next_stripe_len() - self.parity) * self.shape.sub_chunk_bytes * MAX_SUB_CHUNKS)

@@ -70,6 +70,17 @@ pub(crate) fn of_inode(inode: &Inode) -> u64 {
     of_new_inode(inode.content()) + inode.xattrs.as_deref().map_or(0, of_xattrs)
 }
 
+/// A new file with one extent, and with this target of a link and these extended attributes.
+pub(crate) fn of_new_file(target: &[u8], xattrs: &[(Vec<u8>, Vec<u8>)]) -> u64 {
+    let content =
+        if target.is_empty() { InodeContent::Nothing } else { InodeContent::Target(target) };
+    let xattr_bytes: u64 = xattrs.iter().map(|(name, value)| of_xattr(name, value)).sum();
+    of_new_inode(content)
+        + SOLE_EXTENT
+        + xattr_bytes
+        + if xattrs.is_empty() { 0 } else { XATTR_MAP }
+}
+
 /// The extents of a live file that has `count` of them.
 pub(crate) fn of_extents(count: u64) -> u64 {
     if count <= 1 { count * SOLE_EXTENT } else { EXTENT_MAP + count * EXTENT }

@@ -17,7 +17,7 @@ use crate::cluster::Access;
 use crate::error::Error;
 use crate::meta::InodeId;
 use crate::node::host::mounts;
-use crate::volume::{InodeStamp, resolve_volume};
+use crate::volume::{InodeDescription, InodeStamp, resolve_volume};
 
 /// The directory that is imported into.
 pub(super) enum Destination {
@@ -68,6 +68,17 @@ impl Destination {
             Self::Existing(id) => Some(*id),
             Self::New(..) => None,
         }
+    }
+
+    /// The mode that the directory will have once it is prepared.
+    pub fn expected_mode(&self, context: &Context) -> Result<u32, Trouble> {
+        let description: InodeDescription = match self.id() {
+            Some(id) if !context.volume.call::<bool>(ImportRequest::WouldAdopt(id))? => {
+                context.volume.call(ImportRequest::Describe(id))?
+            }
+            _ => merge::read_attributes(context, &context.sources[0].top)?.description,
+        };
+        Ok(description.stat.mode)
     }
 
     /// Makes the directory if it is missing. A new or empty one gets the first source's attributes.

@@ -13,6 +13,8 @@ use std::collections::BTreeMap;
 use crate::admin::import::VolumeFacts;
 use crate::cluster::placement::{Placement, SpaceAmount};
 use crate::config::import::{FORECAST_MARGIN_DIVISOR, LARGE_FILE_DIVISOR};
+use crate::config::pack::{MEMORY_PER_PACK_BYTES, MEMORY_PER_SEGMENT_BYTES};
+use crate::config::placement::{MAX_PACK_BYTES, MAX_PACK_SEGMENTS};
 use crate::format::encryption::{BLOCK_BYTES, TAG_BYTES};
 
 /// What importing some files takes from the volume, and gives back to the disks.
@@ -20,6 +22,8 @@ use crate::format::encryption::{BLOCK_BYTES, TAG_BYTES};
 pub(super) struct Load {
     /// The data and the metadata.
     pub stored_bytes: u64,
+    /// What the inodes and the names take of the memory budget.
+    pub memory_bytes: u64,
     pub freed_bytes_by_disk: BTreeMap<u64, u64>,
 }
 
@@ -89,6 +93,15 @@ impl Forecast {
     }
 }
 
+/// How much more memory the metadata needs for a load, with the records of its packs.
+pub(super) fn lacking_memory_bytes(facts: &VolumeFacts, load: &Load) -> u64 {
+    let pack_bytes =
+        MEMORY_PER_PACK_BYTES as u64 + MAX_PACK_SEGMENTS * MEMORY_PER_SEGMENT_BYTES as u64;
+    let bytes = load.memory_bytes * if facts.has_snapshots { 2 } else { 1 }
+        + load.stored_bytes / MAX_PACK_BYTES * pack_bytes;
+    if bytes == 0 { 0 } else { bytes.saturating_add_signed(-facts.free_memory_bytes) }
+}
+
 fn cost_bytes(facts: &VolumeFacts, stored_bytes: u64) -> i64 {
     let bytes = stored_bytes.min(1 << 60);
     let tag_bytes = if facts.is_encrypted { bytes / (BLOCK_BYTES / TAG_BYTES) as u64 } else { 0 };
@@ -129,6 +142,8 @@ mod tests {
         };
         let facts = VolumeFacts {
             free_bytes: 198 * GB as i64,
+            free_memory_bytes: 0,
+            has_snapshots: false,
             parity: 1,
             survives_disk_loss: true,
             is_encrypted: false,

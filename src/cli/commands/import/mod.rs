@@ -215,7 +215,9 @@ impl ImportArgs {
         if context.volume.call(ImportRequest::WasMarkerSeen)? {
             return Err(sources::shows_volume("a source"));
         }
-        let risks = if self.is_move { risks(&context, &survey) } else { Vec::new() };
+        check_as_private(&context, destination.expected_mode(&context)?)?;
+        let facts: VolumeFacts = context.volume.call(ImportRequest::Measure)?;
+        let risks = if self.is_move { risks(&context, &facts, &survey) } else { Vec::new() };
         if !risks.is_empty() && !self.force && !self.dry_run {
             let risks = risks.join(". ");
             let message =
@@ -224,7 +226,6 @@ impl ImportArgs {
         }
         let advice = if self.force { "" } else { ". The move needs --force" };
         report.notes.extend(risks.into_iter().map(|risk| risk + advice));
-        let facts: VolumeFacts = context.volume.call(ImportRequest::Measure)?;
         if self.is_move && !facts.survives_disk_loss {
             report
                 .notes
@@ -242,17 +243,7 @@ impl ImportArgs {
         }
         let id = destination.prepare(&context)?;
         let target: InodeDescription = context.volume.call(ImportRequest::Describe(id))?;
-        for source in &context.sources {
-            merge::check_as_private(&context, &source.top, target.stat.mode).map_err(
-                |trouble| {
-                    CommandError::Import(format!(
-                        "cannot import {:?}: {}",
-                        source.path(),
-                        Stop::from(trouble).0
-                    ))
-                },
-            )?;
-        }
+        check_as_private(&context, target.stat.mode)?;
         context.target = Some(id);
         context.exclusions.set_target(id);
         report.stopped =
@@ -265,9 +256,11 @@ impl ImportArgs {
         let survey = Survey::take(context, self.is_move, self.dry_run)?;
         let facts: VolumeFacts = context.volume.call(ImportRequest::Measure)?;
         let forecast = Forecast::new(&facts, &survey.load, &survey.largest_loads());
-        (report.fits, report.lacking_bytes) = (forecast.lacking_bytes == 0, forecast.lacking_bytes);
+        report.lacking_bytes = forecast.lacking_bytes;
+        report.lacking_memory_bytes = forecast::lacking_memory_bytes(&facts, &survey.load);
+        report.fits = report.lacking_bytes == 0 && report.lacking_memory_bytes == 0;
         report.free_bytes_after = forecast.free_bytes_after;
-        report.without_snapraid_parity = (self.is_move && !report.fits)
+        report.without_snapraid_parity = (self.is_move && report.lacking_bytes > 0)
             .then(|| forecast_without_parity(&facts, &survey))
             .flatten();
         Ok((survey, forecast))
@@ -304,6 +297,16 @@ impl ImportArgs {
     }
 }
 
+/// Fails if a target of this `mode` would open a source's files to more users.
+fn check_as_private(context: &Context, mode: u32) -> Result<(), CommandError> {
+    context.sources.iter().try_for_each(|source| {
+        merge::check_as_private(context, &source.top, mode).map_err(|trouble| {
+            let (path, Stop(cause)) = (source.path(), trouble.into());
+            CommandError::Import(format!("cannot import {path:?}: {cause}"))
+        })
+    })
+}
+
 /// SnapRAID's parity takes the space that the volume's needs, so a full array never fits beside it.
 fn forecast_without_parity(facts: &VolumeFacts, survey: &Survey) -> Option<WithoutSnapraidParity> {
     let (paths, loads): (Vec<_>, Vec<_>) = snapraid::parity_files(facts).into_iter().unzip();
@@ -316,9 +319,10 @@ fn forecast_without_parity(facts: &VolumeFacts, survey: &Survey) -> Option<Witho
 }
 
 /// What a move would put at risk, so that it needs `--force`.
-fn risks(context: &Context, survey: &Survey) -> Vec<String> {
+fn risks(context: &Context, facts: &VolumeFacts, survey: &Survey) -> Vec<String> {
     let inside = survey.findings.snapraid_file.clone();
-    let snapraid = inside.or_else(|| context.sources.iter().find_map(snapraid::sign_above)).map(|it| {
+    let outside = || context.sources.iter().find_map(|it| snapraid::sign_outside(it, facts));
+    let snapraid = inside.or_else(outside).map(|it| {
         format!(
             "SnapRAID protects these disks ({it:?}). From the first deletion on, its parity alone no \
              longer protects the files that remain on its data disks. Stop its scheduled syncs, so \

@@ -181,6 +181,7 @@ pub(super) struct Report {
     pub stopped: Option<String>,
     pub fits: bool,
     pub lacking_bytes: u64,
+    pub lacking_memory_bytes: u64,
     pub free_bytes_after: u64,
     pub without_snapraid_parity: Option<WithoutSnapraidParity>,
 }
@@ -229,12 +230,20 @@ impl Report {
         let (lacking, free) = (text::size(self.lacking_bytes), text::size(self.free_bytes_after));
         match (self.dry_run, self.fits) {
             (true, true) => say!("All will fit, with about {free} free afterwards."),
+            (true, false) if self.lacking_bytes == 0 => {}
             (true, false) => say!("Not all will fit: the volume lacks about {lacking}."),
-            (false, false) if findings.lacks_space => say!("The volume lacks about {lacking}."),
+            (false, false) if findings.lacks_space && self.lacking_bytes > 0 => {
+                say!("The volume lacks about {lacking}.")
+            }
             (false, _) => {}
         }
-        if findings.lacks_space || self.dry_run && !self.fits {
+        if findings.lacks_space || self.dry_run && self.lacking_bytes > 0 {
             self.print_way_to_more_space();
+        }
+        if self.lacking_memory_bytes > 0 && !self.complete {
+            let lacking = text::size(self.lacking_memory_bytes);
+            say!("Not all will fit in memory: the volume's metadata lacks about {lacking}.");
+            say!("Give epsfs more memory first; `epsfs status` shows the budget.");
         }
     }
 

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use rustix::fs::{CWD, OFlags};
+use rustix::fs::{CWD, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 
 use super::tree::{Directory, Status, open_at};
@@ -42,6 +42,11 @@ pub(super) struct Source {
 impl Source {
     pub fn path(&self) -> &Path {
         self.top.name.as_ref()
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        let found = rustix::fs::fstatvfs(&*self.handle);
+        found.is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY))
     }
 
     /// Whether the files can be written by a way that this machine's file leases do not see.

@@ -5,16 +5,17 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
+use std::os::unix::ffi::OsStrExt;
 
 use super::context::Context;
 use super::forecast::{FileLoad, Load};
 use super::merge;
-use super::report::{Findings, Stop, Totals, Trouble};
+use super::report::{Findings, Reason, Stop, Totals, Trouble};
 use super::scanner::{Scanner, Step};
 use super::source_file::conflict;
 use super::tree::{Identity, Place, Status};
 use crate::config::import::{CHUNK_BYTES, LARGEST_FILES};
-use crate::meta::{Stat, checkpoint_size};
+use crate::meta::{Stat, checkpoint_size, footprint_of_name, footprint_of_new_file};
 use crate::store::checkpoint_growth_cost;
 
 /// The names of each inode that has several.
@@ -42,11 +43,16 @@ impl Survey {
         let mut survey = Self::default();
         for source in &context.sources {
             let (mut scanner, disk) = (Scanner::new(&source.top), source.disk);
+            let stays = is_move && source.is_read_only();
             while let Some(step) = scanner.next(context, &mut survey.findings)? {
                 match step {
                     Step::Enter(dir) => match merge::resolve(context, &dir, false) {
                         Ok(it) if it.id.is_some() || !it.twins.is_empty() => {}
-                        Ok(_) => survey.load.stored_bytes += metadata_bytes(dir.name.len(), 0),
+                        Ok(_) => {
+                            survey.load.stored_bytes += metadata_bytes(dir.name.len(), 0);
+                            survey.load.memory_bytes += footprint_of_name(dir.name.as_bytes())
+                                + footprint_of_new_file(&[], &[]);
+                        }
                         // A real run may yet get in, so it needs the hard links in there.
                         Err(Trouble::Left(..)) if !is_dry_run => {}
                         Err(trouble) => {
@@ -55,8 +61,10 @@ impl Survey {
                         }
                     },
                     Step::File(place, status) => {
-                        let disk = is_move.then_some(disk);
-                        if let Err(it) = survey.weigh(context, &place, &status, disk, is_dry_run) {
+                        let disk = (is_move && !stays).then_some(disk);
+                        let weighed = survey.weigh(context, &place, &status, disk, is_dry_run);
+                        if let Err(it) = weighed.and(if stays { Err(read_only()) } else { Ok(()) })
+                        {
                             survey.findings.add(&place.path(), status.stat.size, it)?;
                         }
                     }
@@ -112,7 +120,8 @@ impl Survey {
             return Err(conflict("another size or other attributes"));
         }
 
-        let xattr_bytes = file.map_or(0, |it| it.attributes.description.xattr_bytes());
+        let description = file.as_ref().map(|it| &it.attributes.description);
+        let xattr_bytes = description.map_or(0, |it| it.xattr_bytes());
         let stored_bytes = data_bytes + metadata_bytes(place.name.len(), xattr_bytes);
         // The space returns with the last name, and not at all if one lies outside the sources.
         let frees = disk.is_some() && names_so_far == status.links as usize;
@@ -127,6 +136,12 @@ impl Survey {
             self.totals.present_files += 1;
             return Ok(());
         }
+        self.load.memory_bytes += footprint_of_name(place.name.as_bytes())
+            + match description {
+                _ if !is_first => 0,
+                Some(it) => footprint_of_new_file(&it.target, &it.xattrs),
+                None => footprint_of_new_file(&[], &[]),
+            };
         self.totals.imported_files += 1;
         self.totals.imported_bytes += data_bytes;
         let is_among_largest = self.largest.len() < LARGEST_FILES
@@ -149,6 +164,10 @@ impl Survey {
         });
         loads.collect()
     }
+}
+
+fn read_only() -> Trouble {
+    Trouble::left(Reason::Undeletable, "it can be copied, but its file system is read-only")
 }
 
 /// The space for an inode with a name of this length, an extent and extended attributes.
