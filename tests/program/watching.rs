@@ -69,7 +69,9 @@ fn pipes_get_plain_lines_and_the_daemon_logs_to_a_file() {
         "epsfs mount pool mnt -o repair=off,repair_rate=10MB/s,log=daemon.log
          head -c 64M /dev/urandom > mnt/file; sync mnt/file
          epsfs status mnt --watch > watched & watcher=$!
-         rm -r pool/node-03; epsfs repair mnt 2> progress
+         rm -r pool/node-03; epsfs repair mnt 2> progress & repair=$!
+         until epsfs status mnt --json | grep '\"seconds_left\": [0-9]'; do sleep 0.1; done
+         epsfs status mnt --prometheus > metrics; wait $repair
          until tail -n 1 watched | grep healthy; do sleep 0.1; done
          kill $watcher; wait $watcher; epsfs unmount mnt",
     )
@@ -79,6 +81,7 @@ fn pipes_get_plain_lines_and_the_daemon_logs_to_a_file() {
         read("progress").starts_with("repair: ")
             && read("watched").contains("node 3 rebuilding; repair ")
     );
+    assert!(read("metrics").contains("\nepsfs_progress_left_seconds{"));
     assert!(!(read("progress") + &read("watched")).contains(['\x1b', '\r']));
     assert!(
         read("daemon.log").contains("Z WARN node 3 is missing")

@@ -9,6 +9,7 @@ use crate::runtime::Mutex;
 
 /// How far one long task has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(into = "ReportedProgress")]
 pub(crate) struct Progress {
     pub done_bytes: u64,
     pub total_bytes: u64,
@@ -25,6 +26,22 @@ impl Progress {
     pub fn seconds_left(&self) -> Option<f64> {
         let done = self.fraction_done();
         (self.done_bytes > 0).then(|| self.seconds * (1.0 - done) / done)
+    }
+}
+
+/// Progress as JSON shows it, with the estimate.
+#[derive(Serialize)]
+struct ReportedProgress {
+    done_bytes: u64,
+    total_bytes: u64,
+    seconds: f64,
+    seconds_left: Option<f64>,
+}
+
+impl From<Progress> for ReportedProgress {
+    fn from(progress: Progress) -> Self {
+        let Progress { done_bytes, total_bytes, seconds } = progress;
+        Self { done_bytes, total_bytes, seconds, seconds_left: progress.seconds_left() }
     }
 }
 

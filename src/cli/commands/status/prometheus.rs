@@ -2,7 +2,7 @@
 
 use super::fetch::TargetStatus;
 use crate::admin::status::{DriveStatus, NodeStatus, VolumeHealth, VolumeStatus};
-use crate::maintenance::repair::unix_seconds;
+use crate::maintenance::repair::{Progress, unix_seconds};
 use crate::node::member::NodeState;
 use crate::text;
 
@@ -203,6 +203,12 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
         "progress_ratio",
         "How far a running task has come.",
         status.activity.tasks().map(|(task, done)| (label("task", task), done.fraction_done())),
+    );
+    let left = |(task, done): (_, Progress)| Some((label("task", task), done.seconds_left()?));
+    m.family(
+        "progress_left_seconds",
+        "The time that a running task still needs, at its speed so far.",
+        status.activity.tasks().filter_map(left),
     );
 
     let info = |node: &NodeStatus| {
