@@ -35,8 +35,9 @@ pub(crate) struct OpenSettings {
     pub force: bool,
     /// The node whose state the user has chosen, where the nodes hold several states.
     pub chosen_node: Option<NodeId>,
-    /// A repair reads through gaps up to this long, to save requests.
-    pub repair_gap_bytes: u64,
+    /// A repair reads through gaps up to this long, to save requests. If this is `None`, it
+    /// chooses for each helper.
+    pub repair_gap_bytes: Option<u64>,
     /// The mount options that take the place of the volume's stored settings.
     pub overrides: Settings,
     /// The memory budget from the environment. It comes after `overrides`, and before the stored
@@ -60,7 +61,7 @@ impl OpenSettings {
             node_timeout: DEFAULT_NODE_TIMEOUT,
             force: false,
             chosen_node: None,
-            repair_gap_bytes: 0,
+            repair_gap_bytes: None,
             overrides: Settings::default(),
             memory_bytes: None,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,

@@ -138,6 +138,41 @@ const _: () = assert!(SLOW_READS_TO_REPORT >= 2);
 const _: () =
     assert!(SLOW_NODE_TRIAL_INTERVAL.as_millis() <= REPORTED_NODE_TRIAL_INTERVAL.as_millis());
 
+// Skipping a gap in a repair, or reading through it
+
+/// A longer gap is always skipped. A hard disk passes over this much in the time of a seek.
+pub(crate) const MAX_REPAIR_GAP_BYTES: u64 = 2 << 20;
+
+/// A gap is read through only if skipping it takes this many times as long, since the measurement
+/// is rough and the bytes may delay others.
+pub(crate) const BRIDGING_MARGIN: u64 = 2;
+
+/// Flash opens a file and reads a page within this time. A hard disk or a distant server does not.
+pub(crate) const QUICK_OPENING: Duration = Duration::from_millis(2);
+
+/// A node's requests count as cheap if at least this share of its openings is quick.
+pub(crate) const MIN_QUICK_OPENINGS: f64 = 0.25;
+
+/// For how long a repair skips every gap, before it tries reading through them. A repair that is
+/// over sooner has little time to gain.
+pub(crate) const SKIPPING_PHASE: Duration = Duration::from_secs(20);
+
+/// For how long it tries. Behind a shared link, more than half of this time may be lost.
+pub(crate) const BRIDGING_PHASE: Duration = Duration::from_secs(2);
+
+/// For how long it keeps to the outcome, before it measures again.
+pub(crate) const SETTLED_PHASE: Duration = Duration::from_secs(600);
+
+/// A repair reads through gaps up to this long in a bucket. At Amazon's list prices, which ask the
+/// most for a byte in relation to a request, a `GET` costs as much as sending 4.7 kB.
+pub(crate) const BUCKET_GAP_BYTES: u64 = 4 << 10;
+
+/// In a bucket, a plan with more requests must save this many bytes for each. Many providers ask
+/// little or nothing for bytes.
+pub(crate) const BUCKET_REQUEST_BYTES: u64 = 128 << 10;
+
+const _: () = assert!(BUCKET_GAP_BYTES <= BUCKET_REQUEST_BYTES);
+
 // Writing and copying
 
 /// How many shards may be on their way to each node, so that its disk never waits for the next.

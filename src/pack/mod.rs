@@ -93,7 +93,8 @@
 //! 5. [`PackTable`], then a pack's state, then [`DeleteQueue`] or the pack's inconsistencies;
 //!    [`LatencyTracker`]
 //!
-//! The locks of [`Inventory`], [`DamageRegistry`] and [`NodeTransfer`] are leaves.
+//! The locks of [`Inventory`], [`DamageRegistry`], [`NodeTransfer`] and the `CostTracker` are
+//! leaves.
 //!
 //! [`PackCopier`]: copy::PackCopier
 //! [`DamageRegistry`]: damage::DamageRegistry

@@ -27,7 +27,7 @@ repair=on|off: rebuild lost nodes automatically (on).
 repair_rate=SIZE|off: limit how much a repair reads each second (off).
 
 repair_gap=SIZE: let a repair join reads that are up to this far apart. It then makes fewer \
-requests but reads more bytes, which suits buckets (0).
+requests but reads more bytes, and with 0 it reads the fewest bytes (chosen for each node).
 
 scrub=TIME|off: how often to verify all data (30d).
 
@@ -193,8 +193,9 @@ impl MountOptions {
             }
             ("repair", Some(switch @ ("on" | "off"))) => policy.automatic = switch == "on",
             ("repair", _) => return Err("write repair=on or repair=off".into()),
-            ("repair_gap", Some("0")) => self.settings.repair_gap_bytes = 0,
-            ("repair_gap", gap) => self.settings.repair_gap_bytes = units::size(gap.unwrap_or(""))?,
+            ("repair_gap", gap) => {
+                self.settings.repair_gap_bytes = Some(units::size_or_zero(gap.unwrap_or(""))?)
+            }
             ("scrub_buckets", None) => policy.scrubs_buckets = true,
             ("node_timeout", time) => {
                 self.settings.node_timeout = units::duration(time.unwrap_or(""))?

@@ -38,6 +38,11 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
     })
 }
 
+/// Parses a size that may also be 0.
+pub(crate) fn size_or_zero(text: &str) -> Result<u64, String> {
+    if text.trim() == "0" { Ok(0) } else { size(text) }
+}
+
 /// Parses a length of time, such as "30" (seconds), "500ms", "12h" or "2 weeks".
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     let bare =

@@ -46,8 +46,9 @@ pub(super) struct RepairArgs {
     #[arg(long, requires = "choose")]
     accept_loss: bool,
     /// Join reads that are up to this far apart, which makes fewer requests but reads more bytes.
-    /// For a mounted volume, use the mount option repair_gap instead
-    #[arg(long, value_name = "SIZE", value_parser = crate::cli::args::units::size)]
+    /// By default, the repair chooses for each node. For a mounted volume, use the mount option
+    /// repair_gap instead
+    #[arg(long, value_name = "SIZE", value_parser = crate::cli::args::units::size_or_zero)]
     gap: Option<u64>,
     /// Print the report as JSON
     #[arg(long)]
@@ -60,7 +61,7 @@ impl RepairArgs {
     pub fn run(self) -> Outcome {
         let settings = OpenSettings {
             force: self.force,
-            repair_gap_bytes: self.gap.unwrap_or(0),
+            repair_gap_bytes: self.gap,
             chosen_node: self.choose.map(NodeId),
             ..OpenSettings::new(if self.accept_loss { Access::AcceptLoss } else { Access::Write })
         };

@@ -9,8 +9,6 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use itertools::Itertools;
-
 use super::shard_io::ShardIo;
 use crate::format::nodes::NodeId;
 use crate::format::shard::{ShardHeader, ShardId};
@@ -45,15 +43,6 @@ impl RemoteFile {
         };
         Ok(self.last.insert(file?))
     }
-}
-
-/// Merges runs that are at most `gap` sub-chunks apart into spans.
-fn merge_runs(runs: &[Range<usize>], gap: usize) -> Vec<Range<usize>> {
-    let join = |first: Range<usize>, next: Range<usize>| match next.start - first.end <= gap {
-        true => Ok(first.start..next.end),
-        false => Err((first, next)),
-    };
-    runs.iter().cloned().coalesce(join).collect()
 }
 
 /// Reads `spans`, and returns only the `runs` within them.
@@ -100,8 +89,8 @@ impl<'a> RepairFetcher<'a> {
         meter: &ReadMeter,
     ) -> JobHandle<HelperData> {
         let (node, meter) = (self.shard_io.node(id.node), meter.clone());
-        let gap = self.shard_io.repair_gap_bytes() / u64::from(id.segment.sub_chunk_bytes);
-        let spans = merge_runs(&runs, gap as usize);
+        let (gauge, unit_bytes) = (self.shard_io.gauge(id.node), id.segment.sub_chunk_bytes.into());
+        let spans = gauge.cost().spans(&runs, unit_bytes);
         // The read is timed as one of the whole shard, since a disk takes as long to pass over the
         // gaps as to read them.
         let bytes = id.segment.file_bytes();
@@ -113,12 +102,11 @@ impl<'a> RepairFetcher<'a> {
                 IoPriority::Background,
                 bytes,
                 move |backend| {
-                    read_spans(
-                        &ShardFile::open(backend, id, pattern, &meter)?,
-                        &runs,
-                        &spans,
-                        &meter,
-                    )
+                    let file =
+                        gauge.time_opening(|| ShardFile::open(backend, id, pattern, &meter))?;
+                    gauge.time_runs(&runs, unit_bytes, |spans| {
+                        read_spans(&file, &runs, spans, &meter)
+                    })
                 },
             );
         }
@@ -127,8 +115,10 @@ impl<'a> RepairFetcher<'a> {
             remote.or_insert_with(|| Arc::new(node.workers.defer_close(Mutex::default()))).clone();
         self.shard_io.run_timed(id.node, IoPriority::Background, bytes, move |backend| {
             let mut remote = remote.lock();
-            let file = remote.open(backend, id, &meter);
-            let data = file.and_then(|file| read_spans(file, &runs, &spans, &meter));
+            let file = gauge.time_opening(|| remote.open(backend, id, &meter));
+            let data = file.and_then(|file| {
+                gauge.time_runs(&runs, unit_bytes, |spans| read_spans(file, &runs, spans, &meter))
+            });
             data.inspect_err(|_| *remote = RemoteFile::default())
         })
     }

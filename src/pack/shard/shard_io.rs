@@ -7,7 +7,9 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
+use super::cost_tracker::{CostGauge, CostTracker};
 use super::latency::LatencyTracker;
+use super::read_cost::ReadCost;
 use crate::cluster::Cluster;
 use crate::code::{NodeIndex, NodeSet};
 use crate::error::Result;
@@ -42,6 +44,7 @@ pub(crate) struct ShardIo {
     cluster: Arc<Cluster>,
     health: Arc<PackHealth>,
     latency: Arc<LatencyTracker>,
+    costs: CostTracker,
 }
 
 impl ShardIo {
@@ -54,6 +57,7 @@ impl ShardIo {
             cluster: cluster.clone(),
             health: health.clone(),
             latency: latency.clone(),
+            costs: CostTracker::default(),
         })
     }
 
@@ -79,9 +83,12 @@ impl ShardIo {
         self.cluster.members().node(id)
     }
 
-    /// The longest gap between two runs that a repair reads across, to save a request.
-    pub(super) fn repair_gap_bytes(&self) -> u64 {
-        self.cluster.settings().repair_gap_bytes
+    /// Returns the gauge for one of a repair's fetches from `node`. Its cost is the user's choice,
+    /// or else a bucket's price, or else what has been measured.
+    pub(super) fn gauge(&self, node: NodeId) -> CostGauge {
+        let chosen = self.cluster.settings().repair_gap_bytes.map(ReadCost::with_gap);
+        let price = self.cluster.members().bucket_bytes(node).map(|_| ReadCost::BUCKET);
+        self.costs.gauge(node, chosen.or(price))
     }
 
     /// Starts reading a whole shard with its header. The caller reports a failure to

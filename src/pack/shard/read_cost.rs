@@ -1,0 +1,69 @@
+//! What a repair pays for a request, expressed in bytes. It does no I/O and takes no locks.
+//!
+//! A plan names *runs* of a helper's file. A *span* is what one request reads: a run, or several
+//! with the gaps between them.
+
+use std::ops::Range;
+
+use itertools::Itertools;
+
+use crate::config::pack::{BUCKET_GAP_BYTES, BUCKET_REQUEST_BYTES};
+
+/// The cost of requests to one node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ReadCost {
+    /// A gap of up to this length is read through, and a longer one is skipped.
+    pub gap_bytes: u64,
+    /// One more request costs as much as reading this many more bytes.
+    pub request_bytes: u64,
+}
+
+impl ReadCost {
+    /// Only bytes count, so every gap is skipped.
+    pub const FREE_REQUESTS: Self = Self::with_gap(0);
+
+    /// A bucket's requests and bytes both cost money, which no clock can measure.
+    pub const BUCKET: Self =
+        Self { gap_bytes: BUCKET_GAP_BYTES, request_bytes: BUCKET_REQUEST_BYTES };
+
+    /// The cost at which a gap of `bytes` is just worth reading through.
+    pub const fn with_gap(bytes: u64) -> Self {
+        Self { gap_bytes: bytes, request_bytes: bytes }
+    }
+
+    /// The spans to read for `runs`, which ascend and count in units of `unit_bytes`.
+    pub fn spans(self, runs: &[Range<usize>], unit_bytes: u64) -> Vec<Range<usize>> {
+        let join = |first: Range<usize>, next: Range<usize>| match (next.start - first.end) as u64
+            * unit_bytes
+            <= self.gap_bytes
+        {
+            true => Ok(first.start..next.end),
+            false => Err((first, next)),
+        };
+        runs.iter().cloned().coalesce(join).collect()
+    }
+
+    /// The price of fetching `runs`, in bytes. Of two plans, the one with the lower sum is better.
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub fn of(self, runs: &[Range<usize>], unit_bytes: u64) -> u64 {
+        let price = |span: &Range<usize>| {
+            (span.len() as u64 * unit_bytes).saturating_add(self.request_bytes)
+        };
+        self.spans(runs, unit_bytes).iter().map(price).fold(0, u64::saturating_add)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn short_gaps_are_read_and_paid_for() {
+        let runs = [0..1, 2..3, 5..6, 9..10];
+        assert_eq!(ReadCost::FREE_REQUESTS.spans(&runs, 100), runs);
+        assert_eq!(ReadCost::FREE_REQUESTS.of(&runs, 100), 400);
+        assert_eq!(ReadCost::with_gap(200).spans(&runs, 100), [0..6, 9..10]);
+        assert_eq!(ReadCost::with_gap(200).of(&runs, 100), 700 + 2 * 200);
+        assert_eq!(ReadCost::with_gap(u64::MAX).of(&runs, 100), u64::MAX);
+    }
+}
