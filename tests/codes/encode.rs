@@ -36,14 +36,17 @@ fn coupled_and_rs_parity_stays_as_it_is_stored() {
         (Coupled, 16, 5, "1e721bbab90903105a772aaca145d33d9c98a3e258c41156991f2cc430d7ab2d"),
         (Coupled, 16, 4, "370998fb603fe8680fb28afcbcdefe286b9a8e877110b2736137929eebf433db"),
         (Coupled, 13, 8, "a4983f527e29b08171b6eaf83300f330dd3343774723965f865dc340d77158a3"),
+        (Coupled, 16, 3, "ae07b821291cdf389dc6e9a97c59dc409cb7f5a12a9dc39ab32b9a1814ac18bb"),
+        (Coupled, 12, 3, "7b528bbfb995c81f87b6022467ab47116b77abe79642380427a7b41d1c370411"),
+        (Coupled, 8, 3, "58bd8a4911f8c44e19554b507412c4e7311be4d3c41c4b867959de19c37ff428"),
+        (Coupled, 5, 3, "230a51141881aaec4c7af64ec64a3c5a8773fb03d8a962a64ef30ddcdbdc7d72"),
         (Coupled, 7, 2, "d3cde294745e0fee0b5a1a0a8b02bb8d4d44cf88ce841ba9bcbf2b1e5fe1a347"),
         (Rs, 16, 5, "05ebf3eb23f353d32b17776089c567bcb4d2b19a9830360f81d8875e36854962"),
         (Rs, 12, 4, "90a6f529707fea937e591419bbc9377c8e0088cb46cdfbc2489499d27d32b082"),
         (Rs, 6, 2, "c5ac43c712a0ea28474eda6985438883f09bb84bac0421c77e1d2035b02e10ff"),
     ];
-    for (kind, nodes, parity, expected) in pinned {
-        assert_eq!(parity_digest(kind, nodes, parity, 0), expected, "{kind}, {nodes}, {parity}");
-    }
+    let digest = |(kind, nodes, parity, _)| parity_digest(kind, nodes, parity, 0);
+    assert_eq!(pinned.map(digest), pinned.map(|(.., expected)| expected));
 }
 
 fn multiply(mut a: u8, mut b: u8) -> u8 {
