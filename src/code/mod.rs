@@ -63,6 +63,7 @@ mod error;
 mod fetch;
 mod forward;
 mod geometry;
+mod gray;
 mod kind;
 mod limits;
 mod nodes;

@@ -19,7 +19,17 @@ pub trait Code: Send + Sync {
     fn sub_chunks(&self) -> usize;
 
     /// The number of symbols per node that the mathematics needs (the paper's l).
+    ///
+    /// A shard has this many *layers*. Layer z is the z-th of as many equal runs of sub-chunks, and
+    /// a repair reads whole layers only.
     fn sub_packetization(&self) -> usize;
+
+    /// Every layer once, in the order in which to store them so that the helpers of
+    /// [`Code::plan_repair_in_long_runs`] read few runs. It is the same for all blocks, and never
+    /// changes.
+    fn layer_order(&self) -> Vec<usize> {
+        (0..self.sub_packetization()).collect()
+    }
 
     /// Overwrites the `parity` shards with the parity of the `data` shards.
     ///
@@ -65,7 +75,7 @@ pub trait Code: Send + Sync {
         available: NodeSet,
     ) -> Result<Box<dyn DecodePlan>, Error>;
 
-    /// Plans the cheapest way to rebuild the `lost` nodes from the `available` ones.
+    /// Plans to rebuild the `lost` nodes from the fewest bytes of the `available` ones.
     ///
     /// Nodes in neither set are not read and not rebuilt; a node in both counts as lost. The plan
     /// never reads more than k shards. Where the code has nothing cheaper, the lowest replacement
@@ -75,6 +85,20 @@ pub trait Code: Send + Sync {
     ///
     /// Fails if fewer than k nodes are available, or `lost` lies outside the geometry.
     fn plan_repair(&self, lost: NodeSet, available: NodeSet) -> Result<Box<dyn RepairPlan>, Error>;
+
+    /// Plans like [`Code::plan_repair`], but gives up the last few per cent of the saving for fewer
+    /// and longer runs. That is faster where each request costs much.
+    ///
+    /// # Errors
+    ///
+    /// Fails where [`Code::plan_repair`] does.
+    fn plan_repair_in_long_runs(
+        &self,
+        lost: NodeSet,
+        available: NodeSet,
+    ) -> Result<Box<dyn RepairPlan>, Error> {
+        self.plan_repair(lost, available)
+    }
 }
 
 /// How to recover some sub-chunks. One plan serves any number of codewords, with sub-chunks of any

@@ -4,6 +4,7 @@ mod codeword;
 mod coupled;
 mod decode;
 mod encode;
+mod layers;
 mod properties;
 mod repair;
 mod types;

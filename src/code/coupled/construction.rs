@@ -6,6 +6,7 @@
 //! is itself plus α times that partner, where α is the element 2 of GF(2^8), and a layer's
 //! uncoupled symbols are a Reed-Solomon codeword.
 
+use crate::code::gray::reflected_order;
 use crate::code::{Geometry, MAX_NODES, MAX_SUB_CHUNKS, NodeIndex, NodeSet};
 use crate::gf::{Column, alpha_to};
 
@@ -93,6 +94,15 @@ impl Grid {
 
     pub(super) fn rows(&self) -> usize {
         self.digits.len()
+    }
+
+    /// Returns the order in which to store the layers, each by its first row. The last section's
+    /// digit varies fastest, because that section may have the fewest nodes.
+    pub(super) fn row_order(&self) -> Vec<usize> {
+        let steps = |section: &[(usize, usize, usize)]| {
+            section.iter().map(|(_, place, stride)| place * stride).collect()
+        };
+        reflected_order(self.places.chunks(self.size).map(steps))
     }
 
     /// Every position.

@@ -102,6 +102,10 @@ impl Code for Coupled {
         self.layers.rows()
     }
 
+    fn layer_order(&self) -> Vec<usize> {
+        self.layers.row_order()
+    }
+
     fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
         let layer_bytes = self.repeat() * sub_chunk_bytes_to_encode(self, data, parity);
         let data_nodes = NodeSet::first(data.len());

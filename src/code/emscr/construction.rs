@@ -3,6 +3,7 @@
 //! A shard has one symbol per *layer*, and a layer's number has six ternary *digits*. Along each
 //! digit, the plain symbols (c0, c1, c2) are stored in three *slots* as (kept, c0 + c1, c0 + c2).
 
+use crate::code::gray::reflected_order;
 use crate::code::{Geometry, NodeIndex};
 use crate::gf::{Column, alpha_to};
 
@@ -87,6 +88,17 @@ impl Digit {
     pub(super) fn slot_order(self) -> [usize; 3] {
         [0, self.kept(), 3 - self.kept()]
     }
+}
+
+/// Returns the order in which to store the layers. The home digits vary slowest, because they
+/// repair single nodes. The slot that is not the kept value's stands between the other two, because
+/// a helper reads it with one or the other.
+pub(super) fn layer_order() -> Vec<usize> {
+    let others = [Digit::between(0, 2), Digit::between(1, 3)];
+    let digits = (0..GROUPS).map(Digit::home).chain(others);
+    reflected_order(digits.map(|digit| {
+        Vec::from([0, 3 - digit.kept(), digit.kept()].map(|slot| slot * digit.weight()))
+    }))
 }
 
 /// How one symbol per layer enters the checks.

@@ -89,6 +89,10 @@ impl Code for Emscr {
         LAYERS
     }
 
+    fn layer_order(&self) -> Vec<usize> {
+        construction::layer_order()
+    }
+
     fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
         let sub_chunk_bytes = sub_chunk_bytes_to_encode(self, data, parity);
         let data_nodes = NodeSet::first(data.len());
