@@ -123,7 +123,7 @@ impl CostTracker {
     }
 }
 
-/// Chooses the spans of one fetch, and times it on the node's worker.
+/// Chooses the reads of one fetch, and times it on the node's worker.
 #[derive(Clone)]
 pub(crate) struct CostGauge {
     state: Arc<Mutex<State>>,
@@ -149,16 +149,16 @@ impl CostGauge {
         Ok(file)
     }
 
-    /// Calls `read` with the spans that cover `runs`, which count in units of `unit_bytes`.
+    /// Calls `read` with the ranges that cover `runs`, which count in units of `unit_bytes`.
     pub fn time_runs<T>(
         &self,
         runs: &[Range<usize>],
         unit_bytes: u64,
         read: impl FnOnce(&[Range<usize>]) -> io::Result<T>,
     ) -> io::Result<T> {
-        let (spans, began) = (self.cost.spans(runs, unit_bytes), Instant::now());
-        let data = read(&spans)?;
-        let (took, gaps) = (began.elapsed(), runs.len() - BRIDGING.spans(runs, unit_bytes).len());
+        let (ranges, began) = (self.cost.reads(runs, unit_bytes), Instant::now());
+        let data = read(&ranges)?;
+        let (took, gaps) = (began.elapsed(), runs.len() - BRIDGING.reads(runs, unit_bytes).len());
         let mut state = self.state.lock();
         let times = state.nodes.entry(self.node).or_default();
         let reads = match self.phase {
@@ -169,7 +169,7 @@ impl CostGauge {
         // A read without short gaps is the same in both phases, and so tells nothing.
         if let Some(reads) = reads.filter(|_| gaps > 0) {
             reads.seconds += took.as_secs_f64();
-            reads.bytes += spans.iter().map(Range::len).sum::<usize>() as f64 * unit_bytes as f64;
+            reads.bytes += ranges.iter().map(Range::len).sum::<usize>() as f64 * unit_bytes as f64;
             reads.gaps += gaps as f64;
         }
         if state.phase == self.phase {
@@ -202,8 +202,8 @@ mod tests {
     /// many times the wanted bytes each has read.
     fn repair(tracker: &CostTracker, helpers: &[Helper], link: f64, seconds: u64) -> Vec<f64> {
         let runs = Vec::from_iter((0..80).map(|run| 3 * run..3 * run + 1));
-        let bytes = |spans: &[Range<usize>]| {
-            spans.iter().map(Range::len).sum::<usize>() as f64 * UNIT_BYTES as f64
+        let bytes = |ranges: &[Range<usize>]| {
+            ranges.iter().map(Range::len).sum::<usize>() as f64 * UNIT_BYTES as f64
         };
         let pause = |seconds| {
             sleep(Duration::from_secs_f64(seconds));
@@ -213,13 +213,13 @@ mod tests {
         while began.elapsed().as_secs() < seconds {
             let gauges = (0..helpers.len()).map(|node| tracker.gauge(NodeId(node as u8), None));
             let gauges = Vec::from_iter(gauges);
-            let all: f64 = gauges.iter().map(|it| bytes(&it.cost().spans(&runs, UNIT_BYTES))).sum();
+            let all: f64 = gauges.iter().map(|it| bytes(&it.cost().reads(&runs, UNIT_BYTES))).sum();
             for ((helper, gauge), read) in helpers.iter().zip(&gauges).zip(&mut read) {
                 gauge.time_opening(|| pause(helper.openings[files % 3])).unwrap();
-                let fetch = |spans: &[Range<usize>]| {
-                    *read += bytes(spans);
-                    let transfer = bytes(spans) / helper.bytes_per_second;
-                    pause((spans.len() as f64 * helper.request + transfer).max(all / link))
+                let fetch = |ranges: &[Range<usize>]| {
+                    *read += bytes(ranges);
+                    let transfer = bytes(ranges) / helper.bytes_per_second;
+                    pause((ranges.len() as f64 * helper.request + transfer).max(all / link))
                 };
                 gauge.time_runs(&runs, UNIT_BYTES, fetch).unwrap();
             }

@@ -20,6 +20,7 @@ mod runs;
 mod shard_io;
 
 pub(crate) use latency::LatencyTracker;
+pub(crate) use read_cost::cheapest_plan;
 pub(crate) use repair_fetcher::{HelperData, RepairFetcher};
 pub(super) use runs::{PendingRuns, RunReader, RunsOutcome};
 pub(super) use shard_io::OnSlowNode;

@@ -1,12 +1,13 @@
 //! What a repair pays for a request, expressed in bytes. It does no I/O and takes no locks.
 //!
-//! A plan names *runs* of a helper's file. A *span* is what one request reads: a run, or several
+//! A plan names *runs* of a helper's file. A *read* is what one request fetches: a run, or several
 //! with the gaps between them.
 
 use std::ops::Range;
 
 use itertools::Itertools;
 
+use crate::code::{self, Code, Fetch, NodeSet, RepairPlan};
 use crate::config::pack::{BUCKET_GAP_BYTES, BUCKET_REQUEST_BYTES};
 
 /// The cost of requests to one node.
@@ -31,8 +32,8 @@ impl ReadCost {
         Self { gap_bytes: bytes, request_bytes: bytes }
     }
 
-    /// The spans to read for `runs`, which ascend and count in units of `unit_bytes`.
-    pub fn spans(self, runs: &[Range<usize>], unit_bytes: u64) -> Vec<Range<usize>> {
+    /// The reads that fetch `runs`, which ascend and count in units of `unit_bytes`.
+    pub fn reads(self, runs: &[Range<usize>], unit_bytes: u64) -> Vec<Range<usize>> {
         let join = |first: Range<usize>, next: Range<usize>| match (next.start - first.end) as u64
             * unit_bytes
             <= self.gap_bytes
@@ -44,13 +45,27 @@ impl ReadCost {
     }
 
     /// The price of fetching `runs`, in bytes. Of two plans, the one with the lower sum is better.
-    #[cfg_attr(not(test), expect(dead_code))]
     pub fn of(self, runs: &[Range<usize>], unit_bytes: u64) -> u64 {
-        let price = |span: &Range<usize>| {
-            (span.len() as u64 * unit_bytes).saturating_add(self.request_bytes)
+        let price = |read: &Range<usize>| {
+            (read.len() as u64 * unit_bytes).saturating_add(self.request_bytes)
         };
-        self.spans(runs, unit_bytes).iter().map(price).fold(0, u64::saturating_add)
+        self.reads(runs, unit_bytes).iter().map(price).fold(0, u64::saturating_add)
     }
+}
+
+/// Plans the repair of `lost` in the fewest bytes or in longer runs, whichever has the lower sum of
+/// its fetches' prices.
+pub(crate) fn cheapest_plan(
+    code: &dyn Code,
+    lost: NodeSet,
+    helpers: NodeSet,
+    price: impl Fn(&Fetch) -> u64,
+) -> Result<Box<dyn RepairPlan>, code::Error> {
+    let total =
+        |plan: &dyn RepairPlan| plan.fetches().iter().map(&price).fold(0, u64::saturating_add);
+    let (frugal, long) =
+        (code.plan_repair(lost, helpers)?, code.plan_repair_in_long_runs(lost, helpers)?);
+    Ok(if total(&*frugal) < total(&*long) { frugal } else { long })
 }
 
 #[cfg(test)]
@@ -60,9 +75,9 @@ mod tests {
     #[test]
     fn short_gaps_are_read_and_paid_for() {
         let runs = [0..1, 2..3, 5..6, 9..10];
-        assert_eq!(ReadCost::FREE_REQUESTS.spans(&runs, 100), runs);
+        assert_eq!(ReadCost::FREE_REQUESTS.reads(&runs, 100), runs);
         assert_eq!(ReadCost::FREE_REQUESTS.of(&runs, 100), 400);
-        assert_eq!(ReadCost::with_gap(200).spans(&runs, 100), [0..6, 9..10]);
+        assert_eq!(ReadCost::with_gap(200).reads(&runs, 100), [0..6, 9..10]);
         assert_eq!(ReadCost::with_gap(200).of(&runs, 100), 700 + 2 * 200);
         assert_eq!(ReadCost::with_gap(u64::MAX).of(&runs, 100), u64::MAX);
     }

@@ -9,6 +9,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::read_cost::ReadCost;
 use super::shard_io::ShardIo;
 use crate::format::nodes::NodeId;
 use crate::format::shard::{ShardHeader, ShardId};
@@ -45,18 +46,18 @@ impl RemoteFile {
     }
 }
 
-/// Reads `spans`, and returns only the `runs` within them.
-fn read_spans(
+/// Makes the `reads`, and returns only the `runs` within them.
+fn read_joined(
     file: &ShardFile,
     runs: &[Range<usize>],
-    spans: &[Range<usize>],
+    reads: &[Range<usize>],
     meter: &ReadMeter,
 ) -> io::Result<HelperData> {
     let (mut buffer, sub_chunk_bytes) =
-        (file.read(spans, meter)?, usize::from(file.header.id.segment.sub_chunk_bytes));
-    if spans != runs {
+        (file.read(reads, meter)?, usize::from(file.header.id.segment.sub_chunk_bytes));
+    if reads != runs {
         // The gaps are closed within the buffer, to save memory: all helper nodes do this at once.
-        let sub_chunks = spans.iter().flat_map(Range::clone).enumerate();
+        let sub_chunks = reads.iter().flat_map(Range::clone).enumerate();
         let mut len = 0;
         for (place, _) in sub_chunks.filter(|(_, index)| runs.iter().any(|run| run.contains(index)))
         {
@@ -80,6 +81,11 @@ impl<'a> RepairFetcher<'a> {
         Self { shard_io, remote_files: BTreeMap::new() }
     }
 
+    /// What requests to `node` cost at the moment.
+    pub fn cost(&self, node: NodeId) -> ReadCost {
+        self.shard_io.gauge(node).cost()
+    }
+
     /// Starts reading `runs` of the shard `id`, at background priority. The caller reports a
     /// failure.
     pub fn fetch(
@@ -90,13 +96,13 @@ impl<'a> RepairFetcher<'a> {
     ) -> JobHandle<HelperData> {
         let (node, meter) = (self.shard_io.node(id.node), meter.clone());
         let (gauge, unit_bytes) = (self.shard_io.gauge(id.node), id.segment.sub_chunk_bytes.into());
-        let spans = gauge.cost().spans(&runs, unit_bytes);
+        let reads = gauge.cost().reads(&runs, unit_bytes);
         // The read is timed as one of the whole shard, since a disk takes as long to pass over the
         // gaps as to read them.
         let bytes = id.segment.file_bytes();
         if node.handle().is_local() {
             let pattern =
-                access_pattern(&id.segment, spans.iter().map(Range::len).min().unwrap_or(0));
+                access_pattern(&id.segment, reads.iter().map(Range::len).min().unwrap_or(0));
             return self.shard_io.run_timed(
                 id.node,
                 IoPriority::Background,
@@ -104,8 +110,8 @@ impl<'a> RepairFetcher<'a> {
                 move |backend| {
                     let file =
                         gauge.time_opening(|| ShardFile::open(backend, id, pattern, &meter))?;
-                    gauge.time_runs(&runs, unit_bytes, |spans| {
-                        read_spans(&file, &runs, spans, &meter)
+                    gauge.time_runs(&runs, unit_bytes, |reads| {
+                        read_joined(&file, &runs, reads, &meter)
                     })
                 },
             );
@@ -117,7 +123,7 @@ impl<'a> RepairFetcher<'a> {
             let mut remote = remote.lock();
             let file = gauge.time_opening(|| remote.open(backend, id, &meter));
             let data = file.and_then(|file| {
-                gauge.time_runs(&runs, unit_bytes, |spans| read_spans(file, &runs, spans, &meter))
+                gauge.time_runs(&runs, unit_bytes, |reads| read_joined(file, &runs, reads, &meter))
             });
             data.inspect_err(|_| *remote = RemoteFile::default())
         })

@@ -17,6 +17,7 @@ use crate::node::io::workers::{IoPriority, JobHandle};
 use crate::node::shard::{ReadMeter, Shard};
 use crate::pack::{
     Codeword, HelperData, Pack, PackStore, ReadOptions, RepairFetcher, Segment, ShardSource,
+    cheapest_plan,
 };
 use crate::runtime::FairMutex;
 
@@ -172,9 +173,13 @@ impl<'a> SegmentRebuilder<'a> {
         } else {
             usize::MAX
         };
+        let price = |fetch: &Fetch| {
+            let cost = self.fetcher.cost(health.shard_source(segment, fetch.node).id.node);
+            cost.of(&fetch.runs, segment.info.sub_chunk_bytes.into())
+        };
         let plan_with = |helpers: NodeSet| {
             let chosen = (helpers - segment.wrong_positions()).iter().take(most_helpers).collect();
-            Some((segment.code().plan_repair(lost, chosen).ok()?, helpers))
+            Some((cheapest_plan(&*segment.code(), lost, chosen, price).ok()?, helpers))
         };
         // A damaged file is the second choice. Its shard of this segment may well be intact.
         let (plan, helpers) = plan_with(health.intact_positions(&segment.pack) - excluded)
