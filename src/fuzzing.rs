@@ -190,6 +190,14 @@ fn sample_label() -> Label {
     }
 }
 
+/// A pack in the code with the highest number, at the one parity where that code is its own.
+fn sample_latest_pack(pack: PackId) -> PackRecord {
+    let geometry = Geometry::new(4, 3).expect("a valid geometry");
+    let info =
+        PackInfo { code: CodeKind::CoupledV2, geometry, len: 2000, ..sample_pack(pack).info };
+    PackRecord { info, stripe: Stripe::over(Nodes::first(4)) }
+}
+
 fn sample_pack(pack: PackId) -> PackRecord {
     let info = PackInfo {
         salt_or_hash: None,
@@ -305,6 +313,7 @@ fn sample_entries() -> Vec<u8> {
         .iter()
         .for_each(|change| LogEntry::Changes(&codec::encode(change)).append_to(&mut entries));
     LogEntry::Sealed(sample_pack(PackId(0))).append_to(&mut entries);
+    LogEntry::Sealed(sample_latest_pack(PackId(1))).append_to(&mut entries);
     [entries, vec![0], sample_old_segment(PackId(2))].concat()
 }
 
@@ -347,6 +356,7 @@ fn sample_header() -> Vec<u8> {
 
 #[test]
 fn the_samples_are_valid() {
+    assert!(sample_latest_pack(PackId(1)).is_valid());
     for (version, label, superblock, header) in [
         (1, sample_old_label(), sample_old_superblock(), sample_old_header()),
         (2, codec::encode(&sample_label()), sample_superblock(), sample_header()),

@@ -40,13 +40,13 @@ fn the_default_geometry_shows_the_codes_side_by_side() {
             "16 nodes: 11 data and 5 parity. emscr rs coupled",
             "Storage overhead 1.455x 1.455x 1.455x Losses survived 5 5 5",
             "Sub-packetization, per block 729 1 256",
-            "One node lost, in shards Read, mean 8.667 11.000 3.500",
-            "Two nodes lost, in shards Read, mean 9.733 11.000 6.200",
+            "One node lost, in shards Read, mean 7.926 11.000 3.500",
+            "Two nodes lost, in shards Read, mean 9.585 11.000 6.050",
             "Read, worst 10.000 11.000 6.500",
-            "Moved, mean 10.467 12.000 7.200 Moved, worst 10.667 12.000 7.500",
-            "Cut-set bound 6.000 6.000 6.000 Epsilon 0.744 1.000 0.200",
-            "Two nodes lost: emscr reads 11.5% less and moves 12.8% less.",
-            "Two nodes lost: coupled reads 43.6% less and moves 40.0% less.",
+            "Moved, mean 10.319 12.000 7.050 Moved, worst 10.667 12.000 7.500",
+            "Cut-set bound 6.000 6.000 6.000 Epsilon 0.720 1.000 0.175",
+            "Two nodes lost: emscr reads 12.9% less and moves 14.0% less.",
+            "Two nodes lost: coupled reads 45.0% less and moves 41.2% less.",
         ],
     );
 }
@@ -57,9 +57,17 @@ fn json_holds_the_figures_of_the_one_code_asked_for() {
     let codes = report["measured"]["codes"].as_array().unwrap();
     assert_eq!((codes.len(), &codes[0]["code"]), (1, &json!("coupled")));
     assert_eq!(codes[0]["one_loss"]["read"], json!({"mean": 3.5, "worst": 3.5}));
-    assert_eq!(codes[0]["two_losses"]["moved"], json!({"mean": 7.2, "worst": 7.5}));
+    assert_eq!(codes[0]["two_losses"]["moved"], json!({"mean": 7.05, "worst": 7.5}));
     assert_eq!(codes[0]["two_losses"]["cut_set_bound"], 6.0);
     assert_eq!(report.get("formulas"), Some(&Value::Null));
+}
+
+#[test]
+fn coupled_has_sections_of_three_at_parity_three() {
+    let phrases = ["emscr rs coupled Storage", "One node lost: coupled reads 53.3% less"];
+    assert_says("--nodes 8 --parity 3", &phrases);
+    let code = &report("--nodes 12 --parity 3 --code coupled")["measured"]["codes"][0];
+    assert_eq!((&code["code"], &code["sub_packetization"]), (&json!("coupled"), &json!(81)));
 }
 
 #[test]

@@ -30,6 +30,10 @@ impl<'a> Converter<'a> {
         let (journal, driver, mover) = (self.store.journal(), &self.driver, self.driver.mover());
         let reconfiguration = self.reconfiguration.lock();
         driver.check_all_members_present()?;
+        // A new parity rewrites all data anyway, so it brings the code's latest version with it.
+        let (old_code, old_parity) = self.code_and_parity();
+        let is_new_parity = parity.is_some_and(|parity| parity != old_parity);
+        let code = code.or(Some(old_code.latest()).filter(|&it| is_new_parity && it != old_code));
         if let Some(parity) = parity {
             self.store.roster().set_parity(parity)?;
         }

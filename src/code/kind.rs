@@ -25,18 +25,45 @@ pub enum CodeKind {
     Rs,
     /// The coupled-layer code of Sasidharan, Vajha and Kumar, whose repairs read the least.
     Coupled,
+    /// [`Self::Coupled`] with larger sections at parity 3, where one node is then rebuilt from a
+    /// fifth to a third less. At any other parity the two have the same bytes. Its name is
+    /// `coupled-v2`, and it is what the program's `--code coupled` chooses.
+    #[serde(rename = "coupled-v2")]
+    CoupledV2,
 }
 
 impl CodeKind {
     /// Every kind.
-    pub const ALL: &[CodeKind] = &[Self::Emscr, Self::Rs, Self::Coupled];
+    pub const ALL: &[CodeKind] = &[Self::Emscr, Self::Rs, Self::Coupled, Self::CoupledV2];
 
     pub(super) const fn name(self) -> &'static str {
         match self {
             Self::Emscr => "emscr",
             Self::Rs => "rs",
             Self::Coupled => "coupled",
+            Self::CoupledV2 => "coupled-v2",
         }
+    }
+
+    /// The first version of this code, by whose name the program shows all versions.
+    pub(crate) const fn family(self) -> Self {
+        match self {
+            Self::CoupledV2 => Self::Coupled,
+            other => other,
+        }
+    }
+
+    /// The latest version of this code, which a user who names it gets.
+    pub(crate) const fn latest(self) -> Self {
+        match self {
+            Self::Coupled => Self::CoupledV2,
+            other => other,
+        }
+    }
+
+    /// The first version of each code.
+    pub(crate) fn families() -> impl Iterator<Item = Self> {
+        Self::ALL.iter().copied().filter(|kind| kind.family() == *kind)
     }
 
     /// Returns the names of all codes, for an error message.

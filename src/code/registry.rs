@@ -4,7 +4,7 @@ use std::str::FromStr;
 use std::sync::{Arc, LazyLock};
 
 use super::cache::MemoCache;
-use super::coupled::Coupled;
+use super::coupled::{Coupled, Sections};
 use super::emscr::{self, Emscr};
 use super::rs::{self, ReedSolomon};
 use super::{Code, CodeKind, Error, Geometry};
@@ -24,7 +24,7 @@ impl CodeKind {
     pub const fn blocks(self) -> u8 {
         match self {
             Self::Emscr => emscr::BLOCKS,
-            Self::Rs | Self::Coupled => 1,
+            Self::Rs | Self::Coupled | Self::CoupledV2 => 1,
         }
     }
 
@@ -38,7 +38,8 @@ impl CodeKind {
         CODES.get((self, geometry, block), || match self {
             Self::Emscr => Arc::new(Emscr::new(geometry, block)),
             Self::Rs => Arc::new(ReedSolomon::new(geometry)),
-            Self::Coupled => Arc::new(Coupled::new(geometry)),
+            Self::Coupled => Arc::new(Coupled::new(geometry, Sections::BelowParity)),
+            Self::CoupledV2 => Arc::new(Coupled::new(geometry, Sections::ThreeAtParityThree)),
         })
     }
 
@@ -48,14 +49,40 @@ impl CodeKind {
         match self {
             Self::Emscr => emscr::LAYERS,
             Self::Rs => rs::SUB_CHUNKS,
-            Self::Coupled => self.build(geometry, 0).sub_chunks(),
+            Self::Coupled | Self::CoupledV2 => self.build(geometry, 0).sub_chunks(),
         }
+    }
+
+    /// Whether the two kinds encode any data to the same shards at `geometry`.
+    pub(crate) fn has_same_bytes(self, other: Self, geometry: Geometry) -> bool {
+        let sizes_agree =
+            Sections::BelowParity.size(geometry) == Sections::ThreeAtParityThree.size(geometry);
+        self == other || (self.family() == other.family() && sizes_agree)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn kinds_say_truly_whether_they_have_the_same_bytes() {
+        for parity in 1..7 {
+            let geometry = Geometry::new(8, parity).unwrap();
+            let encode = |kind: CodeKind| {
+                let code = kind.build(geometry, 0);
+                let data = Vec::from_iter((0..code.sub_chunks()).map(|it| (it * it % 251) as u8));
+                let mut shards = vec![data.clone(); parity];
+                let mut out = Vec::from_iter(shards.iter_mut().map(Vec::as_mut_slice));
+                code.encode(&vec![&data[..]; geometry.data()], &mut out);
+                shards
+            };
+            for &kind in CodeKind::ALL {
+                let is_same = encode(kind) == encode(CodeKind::CoupledV2);
+                assert_eq!(kind.has_same_bytes(CodeKind::CoupledV2, geometry), is_same, "{kind}");
+            }
+        }
+    }
 
     #[test]
     fn a_kind_counts_the_sub_chunks_of_its_codes() {

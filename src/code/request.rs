@@ -4,6 +4,13 @@ use std::ops::Range;
 
 use super::{Code, DecodePlan, Error, Fetch, NodeSet};
 
+/// Which of a code's two repair plans is asked for.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum RepairGoal {
+    FewestBytes,
+    LongRuns,
+}
+
 /// A valid request to recover the sub-chunks `range` of the nodes `wanted`.
 #[derive(Clone)]
 pub(super) struct Request {

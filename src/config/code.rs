@@ -6,6 +6,10 @@
 /// a time, so a full cache is simply emptied.
 pub(crate) const CACHED_LOSS_PATTERNS: usize = 256;
 
+/// How many repair plans each block of `emscr` keeps: both kinds for a lost node in each of 16
+/// positions. Each takes some tens of kilobytes.
+pub(crate) const CACHED_EMSCR_REPAIRS: usize = 32;
+
 /// How many programs for whole shards the coupled code keeps. Each takes a few hundred kilobytes.
 pub(crate) const CACHED_PROGRAMS: usize = 32;
 

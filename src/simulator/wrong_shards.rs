@@ -149,7 +149,7 @@ impl WrongShardRun {
         let admin = self.open();
         // `coupled` shows a wrong shard to a reader only by the tags.
         let is_guarded =
-            self.code != CodeKind::Coupled || self.testbed.machine().passphrase.is_some();
+            self.code.family() != CodeKind::Coupled || self.testbed.machine().passphrase.is_some();
         if self.rng.bool() {
             self.testbed.halt_soon(12);
         }

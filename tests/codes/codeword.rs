@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use epsfs::code::{Code, CodeKind, Fetch, Geometry, Message, NodeIndex, NodeSet};
+use epsfs::code::{Code, CodeKind, Fetch, Geometry, Message, NodeIndex, NodeSet, RepairPlan};
 use sha3::Shake128;
 use sha3::digest::ExtendableOutput;
 
@@ -14,6 +14,11 @@ const JUNK: u8 = 0xA5;
 pub fn sets_of(size: usize) -> impl Iterator<Item = NodeSet> {
     let set = |bits: u16| (0..16).filter(|node| bits >> node & 1 == 1).map(NodeIndex).collect();
     (0..=u16::MAX).filter(move |bits| bits.count_ones() as usize == size).map(set)
+}
+
+/// Every set of `size` nodes of `geometry`.
+pub fn sets_within(geometry: Geometry, size: usize) -> impl Iterator<Item = NodeSet> {
+    sets_of(size).filter(move |&set| (set - geometry.all()).is_empty())
 }
 
 /// Every geometry that the codes accept.
@@ -73,7 +78,7 @@ impl Codeword {
     }
 
     /// Reads what a plan asks for, and checks that it may ask for it.
-    fn fetch(&self, fetches: &[Fetch], available: NodeSet) -> Vec<Vec<u8>> {
+    pub fn fetch(&self, fetches: &[Fetch], available: NodeSet) -> Vec<Vec<u8>> {
         assert!(sub_chunks(fetches) <= self.code.geometry().data() * self.code.sub_chunks());
         assert!(fetches.is_sorted_by(|a, b| a.node < b.node));
         let read = |Fetch { node, runs }: &Fetch| {
@@ -97,10 +102,32 @@ impl Codeword {
         sub_chunks(plan.fetches())
     }
 
-    /// Runs both rounds, checks the rebuilt shards, and counts what moved.
+    /// Repairs from the fewest bytes, checks the rebuilt shards, and counts what moved.
     pub fn repair(&self, lost: NodeSet, available: NodeSet) -> Traffic {
-        let plan = self.code.plan_repair(lost, available).unwrap();
-        let fetched = self.fetch(plan.fetches(), available - lost);
+        self.check(&*self.code.plan_repair(lost, available).unwrap(), lost, available)
+    }
+
+    /// Does the same with the plan that has long runs.
+    pub fn repair_in_long_runs(&self, lost: NodeSet, available: NodeSet) -> Traffic {
+        self.check(&*self.code.plan_repair_in_long_runs(lost, available).unwrap(), lost, available)
+    }
+
+    fn check(&self, plan: &dyn RepairPlan, lost: NodeSet, available: NodeSet) -> Traffic {
+        let (rebuilt, traffic) =
+            self.run(plan, lost, &self.fetch(plan.fetches(), available - lost));
+        for (node, shard) in lost.iter().zip(rebuilt) {
+            assert!(shard == self.shards[node.get()], "{node} of {lost:?} from {available:?}");
+        }
+        traffic
+    }
+
+    /// Runs both rounds on what has been `fetched`. Returns the rebuilt shards, and what moved.
+    pub fn run(
+        &self,
+        plan: &dyn RepairPlan,
+        lost: NodeSet,
+        fetched: &[Vec<u8>],
+    ) -> (Vec<Vec<u8>>, Traffic) {
         let mut traffic = Traffic { read: sub_chunks(plan.fetches()), sent: 0, exchanged: 0 };
         let mut rebuilt = vec![vec![JUNK; self.shards[0].len()]; lost.len()];
         let mut mail: Vec<(NodeIndex, Message)> = Vec::new();
@@ -121,16 +148,13 @@ impl Codeword {
             let inbox = mail.iter().filter(|(_, message)| message.to == node);
             let inbox: Vec<_> = inbox.map(|(from, message)| (*from, &message.bytes[..])).collect();
             plan.round_two(self.sub_chunk_bytes, node, &inbox, shard);
-            assert!(*shard == self.shards[node.get()], "{node} of {lost:?} from {available:?}");
         }
         assert_eq!(
             (traffic.sent % self.sub_chunk_bytes, traffic.exchanged % self.sub_chunk_bytes),
             (0, 0)
         );
-        Traffic {
-            sent: traffic.sent / self.sub_chunk_bytes,
-            exchanged: traffic.exchanged / self.sub_chunk_bytes,
-            ..traffic
-        }
+        traffic.sent /= self.sub_chunk_bytes;
+        traffic.exchanged /= self.sub_chunk_bytes;
+        (rebuilt, traffic)
     }
 }

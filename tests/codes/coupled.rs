@@ -1,8 +1,8 @@
-//! What the coupled-layer code reads and moves at the default geometry.
+//! What the coupled-layer code reads and moves, at the default geometry and at parity 3.
 
 use epsfs::code::{CodeKind, Geometry, NodeSet};
 
-use crate::codeword::{Codeword, Traffic, nodes, sets_of};
+use crate::codeword::{Codeword, Traffic, nodes, sets_of, sets_within};
 
 const SHARD: usize = 768;
 
@@ -28,8 +28,36 @@ fn every_pair_rebuilds_from_the_layers_that_select_it() {
     let word = word(3);
     for lost in sets_of(2) {
         let sections = Vec::from_iter(lost.iter().map(|node| node.get() / 4));
-        let read = if sections[0] == sections[1] { 13.0 / 2.0 } else { 14.0 * 7.0 / 16.0 };
-        assert_eq!(word.repair(lost, word.without(lost)), shards(read, 1), "{lost:?}");
+        let (read, spared) =
+            if sections[0] == sections[1] { (13.0 / 2.0, 0.0) } else { (14.0 * 7.0 / 16.0, 3.0) };
+        assert_eq!(word.repair_in_long_runs(lost, word.without(lost)), shards(read, 1), "{lost:?}");
+        // A sixteenth of the layers select both nodes, and take 11 helpers in place of 14.
+        assert_eq!(word.repair(lost, word.without(lost)), shards(read - spared / 16.0, 1));
+    }
+}
+
+#[test]
+fn sections_of_three_rebuild_one_node_at_the_cut_set_bound() {
+    for count in 5..=16 {
+        let geometry = Geometry::new(count, 3).unwrap();
+        let word = Codeword::new(CodeKind::CoupledV2, geometry, 0, 1);
+        for lost in geometry.all().iter().map(NodeSet::single) {
+            let read = (count - 1) * word.code.sub_chunks() / 3;
+            assert_eq!(word.repair(lost, word.without(lost)).read, read, "{lost:?} of {count}");
+        }
+    }
+}
+
+/// In different sections, ten helpers read five ninths and the two diagonal ninths. Partners add
+/// four ninths of a shard, and the spare checks save five.
+#[test]
+fn sections_of_three_rebuild_any_two_nodes_from_less_than_k() {
+    let geometry = Geometry::new(12, 3).unwrap();
+    let word = Codeword::new(CodeKind::CoupledV2, geometry, 0, 1);
+    for lost in sets_within(geometry, 2) {
+        let sections = Vec::from_iter(lost.iter().map(|node| node.get() / 3));
+        let ninths = if sections[0] == sections[1] { 10 * 6 } else { 69 };
+        assert_eq!(word.repair(lost, word.without(lost)).read, ninths * 81, "{lost:?}");
     }
 }
 
@@ -49,8 +77,11 @@ fn each_of_two_replacements_receives_half() {
 fn an_unavailable_helper_costs_more_only_in_the_lost_nodes_section() {
     let (word, lost) = (word(1), nodes(&[5]));
     for unavailable in sets_of(1).filter(|&node| node != lost) {
-        let read = if (unavailable & nodes(&[4, 6, 7])).is_empty() { 3.5 } else { 6.5 };
-        assert_eq!(word.repair(lost, word.without(lost | unavailable)), shards(read, 0));
+        let available = word.without(lost | unavailable);
+        let reads =
+            if (unavailable & nodes(&[4, 6, 7])).is_empty() { [3.5; 2] } else { [6.0, 6.5] };
+        let found = [word.repair(lost, available), word.repair_in_long_runs(lost, available)];
+        assert_eq!(found, reads.map(|read| shards(read, 0)));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use epsfs::code::{CodeKind, Error, Geometry, NodeIndex, NodeSet};
 
-use crate::codeword::{Codeword, nodes, sets_of};
+use crate::codeword::{Codeword, nodes, sets_of, sets_within};
 
 fn words(kind: CodeKind, sub_chunk_bytes: usize) -> Vec<Codeword> {
     (0..kind.blocks())
@@ -14,10 +14,23 @@ fn words(kind: CodeKind, sub_chunk_bytes: usize) -> Vec<Codeword> {
 #[test]
 fn every_set_of_five_losses_decodes() {
     assert_eq!(sets_of(5).count(), 4368);
-    for &kind in CodeKind::ALL {
+    // At this parity the two versions of `coupled` are one code.
+    for &kind in CodeKind::ALL.iter().filter(|&&kind| kind != CodeKind::CoupledV2) {
         for (lost, word) in sets_of(5).zip(words(kind, 1).iter().cycle()) {
             let all = word.code.sub_chunks();
             assert_eq!(word.decode(lost, 0..all, word.without(lost)), 11 * all);
+        }
+    }
+}
+
+#[test]
+fn every_set_of_three_losses_decodes_with_sections_of_three() {
+    for (count, sets) in [(8, 56), (10, 120), (12, 220)] {
+        let word = Codeword::new(CodeKind::CoupledV2, Geometry::new(count, 3).unwrap(), 0, 1);
+        let losses = Vec::from_iter(sets_within(word.code.geometry(), 3));
+        assert_eq!(losses.len(), sets);
+        for lost in losses {
+            word.decode(lost, 0..word.code.sub_chunks(), word.without(lost));
         }
     }
 }

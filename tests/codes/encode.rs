@@ -31,7 +31,7 @@ fn emscr_parity_matches_the_known_answers() {
 /// The checks below show that this parity is right; the digests keep it from changing.
 #[test]
 fn coupled_and_rs_parity_stays_as_it_is_stored() {
-    use CodeKind::{Coupled, Rs};
+    use CodeKind::{Coupled, CoupledV2, Rs};
     let pinned = [
         (Coupled, 16, 5, "1e721bbab90903105a772aaca145d33d9c98a3e258c41156991f2cc430d7ab2d"),
         (Coupled, 16, 4, "370998fb603fe8680fb28afcbcdefe286b9a8e877110b2736137929eebf433db"),
@@ -41,6 +41,9 @@ fn coupled_and_rs_parity_stays_as_it_is_stored() {
         (Coupled, 8, 3, "58bd8a4911f8c44e19554b507412c4e7311be4d3c41c4b867959de19c37ff428"),
         (Coupled, 5, 3, "230a51141881aaec4c7af64ec64a3c5a8773fb03d8a962a64ef30ddcdbdc7d72"),
         (Coupled, 7, 2, "d3cde294745e0fee0b5a1a0a8b02bb8d4d44cf88ce841ba9bcbf2b1e5fe1a347"),
+        (CoupledV2, 16, 3, "f5ddfaba8d3c45097b4e6698f5bb8db83cf74039d43428d7aef5a067207514b3"),
+        (CoupledV2, 12, 3, "bed46c97e2f451709f2f5f02fdd2cfbe05d22bf74d231dafb1b502c18af28dc4"),
+        (CoupledV2, 8, 3, "37ab78626a2bae70218fd36803ebda1d9d82e7eda6c6e8bfb7ebcb4c75de812c"),
         (Rs, 16, 5, "05ebf3eb23f353d32b17776089c567bcb4d2b19a9830360f81d8875e36854962"),
         (Rs, 12, 4, "90a6f529707fea937e591419bbc9377c8e0088cb46cdfbc2489499d27d32b082"),
         (Rs, 6, 2, "c5ac43c712a0ea28474eda6985438883f09bb84bac0421c77e1d2035b02e10ff"),
@@ -124,9 +127,13 @@ fn rs_satisfies_its_parity_checks() {
 
 #[test]
 fn coupled_satisfies_its_parity_checks_in_every_geometry() {
-    for geometry in geometries() {
-        let word = Codeword::new(CodeKind::Coupled, geometry, 0, 1);
-        let size = (geometry.parity() - 1).clamp(2, 4);
+    let kinds = [CodeKind::Coupled, CodeKind::CoupledV2];
+    for (geometry, kind) in geometries().flat_map(|geometry| kinds.map(|kind| (geometry, kind))) {
+        let word = Codeword::new(kind, geometry, 0, 1);
+        let size = match (kind, geometry.parity()) {
+            (CodeKind::CoupledV2, 3) => 3,
+            (_, parity) => (parity - 1).clamp(2, 4),
+        };
         let sections = geometry.nodes().div_ceil(size);
         let layers = size.pow(sections as u32);
         let repeat = 768 / layers;

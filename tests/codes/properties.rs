@@ -59,7 +59,9 @@ proptest! {
 
     #[test]
     fn any_loss_rebuilds(case in case()) {
-        case.word().repair(case.lost, case.available);
+        let word = case.word();
+        let long_runs = word.repair_in_long_runs(case.lost, case.available);
+        prop_assert!(word.repair(case.lost, case.available).read <= long_runs.read);
     }
 }
 

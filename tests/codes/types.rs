@@ -56,6 +56,8 @@ fn every_code_is_found_by_its_name() {
         assert_eq!(kind.to_string().to_uppercase().parse(), Ok(kind));
         assert_eq!(deserialize(kind.to_string()), Ok(kind));
     }
+    // A name that a program has stored with its shards must go on meaning the same bytes.
+    assert_eq!("coupled".parse(), Ok(CodeKind::Coupled));
     assert_eq!("raid".parse::<CodeKind>(), Err(Error::UnknownCode { name: "raid".into() }));
 }
 

@@ -29,6 +29,26 @@ fn coupled_reads_little_more_than_half_for_two_nodes_and_a_third_for_one() {
 }
 
 #[test]
+fn coupled_rebuilds_one_node_from_a_third_of_each_other_at_parity_three() {
+    for (nodes, share) in [(8, 0.48), (12, 0.42)] {
+        let mut rig = Rig::empty();
+        let init = format!("epsfs init pool --nodes {nodes} --parity 3 --code coupled");
+        assert!(rig.shell(&init).ok().out().contains("in the coupled code"));
+        rig.mount("");
+        fs::write(rig.at("large"), noise(1, 50 * MIB)).unwrap();
+        rig.unmount();
+        assert_eq!(rig.status()["code"], "coupled");
+        let shards = shard_hashes(&rig.node(4));
+        rig.delete_nodes([4]);
+        let report = rig.shell("epsfs repair pool --json").ok().json();
+        let ratio = number(&report["read_bytes"]) / number(&report["reed_solomon_read_bytes"]);
+        println!("{nodes} nodes: {ratio:.4} of Reed-Solomon's reads");
+        assert!(ratio <= share, "{report}");
+        assert_eq!(shard_hashes(&rig.node(4)), shards);
+    }
+}
+
+#[test]
 fn a_conversion_survives_a_kill_and_goes_on_under_a_writer() {
     let mut rig = Rig::mounted("");
     populate(&rig.mnt, 200 * MIB);

@@ -104,15 +104,15 @@ fn a_repair_reads_what_the_theory_says_and_the_kernel_agrees() {
     let in_shards =
         |key: &str| number(&report[key]) / number(&report["reed_solomon_read_bytes"]) * 11.0;
     for (key, shards) in [
-        ("read_bytes", 9.733),
-        ("sent_bytes", 9.733),
+        ("read_bytes", 9.585),
+        ("sent_bytes", 9.585),
         ("exchanged_bytes", 0.733),
         ("cut_set_bytes", 6.0),
         ("rebuilt_bytes", 2.0),
     ] {
         assert!((in_shards(key) / shards - 1.0).abs() < 0.01, "{key} is {} shards", in_shards(key));
     }
-    assert!((number(&report["epsilon"]) - 0.744).abs() < 0.01);
+    assert!((number(&report["epsilon"]) - 0.720).abs() < 0.01);
 }
 
 #[test]

@@ -100,7 +100,7 @@ impl<'a> StatusCollector<'a> {
             volume: cluster.members().volume().to_string(),
             state,
             mount_point: None,
-            code: journal.superblock().code(),
+            code: journal.superblock().code().family(),
             encrypted: cluster.encryption().is_encrypted(),
             locked,
             doubtful_packs: store.doubtful_packs(),
@@ -195,7 +195,7 @@ impl<'a> StatusCollector<'a> {
             total.weaker += count_if(class.parity < roster.parity());
             total.failed += count_if(class.margin(readable) < 0);
             if !class.is_metadata {
-                *total.by_code.entry(class.code().to_string()).or_default() += segments;
+                *total.by_code.entry(class.code().family().to_string()).or_default() += segments;
             }
         }
         for pack in packs.table().damaged_packs().iter().filter(|pack| pack.state().is_disputed) {

@@ -6,10 +6,11 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::code::CodeKind;
 
-/// Returns a parser for a code's name, which also lists the codes in help and completions.
+/// Returns a parser for a code's name, which also lists the codes in help and completions. A name
+/// stands for the latest version of its code.
 pub(crate) fn code() -> impl TypedValueParser<Value = CodeKind> {
-    let names = CodeKind::ALL.iter().map(CodeKind::to_string);
-    PossibleValuesParser::new(names).try_map(|name| name.parse())
+    let names = CodeKind::families().map(|kind| kind.to_string());
+    PossibleValuesParser::new(names).try_map(|name| name.parse().map(CodeKind::latest))
 }
 
 /// Parses a size or a rate, such as "4096", "64k", "1.5 GiB", "100MB" or "50M/s". As in `dd`, K and

@@ -91,7 +91,8 @@ impl DemoRun {
         let geometry = Geometry::default();
         let (count, data, parity) = (geometry.nodes(), geometry.data(), geometry.parity());
         say!(
-            "1. Making {count} nodes ({data} data, {parity} parity, {code} code) in {}",
+            "1. Making {count} nodes ({data} data, {parity} parity, {} code) in {}",
+            code.family(),
             text::printable(&self.pool)
         );
         let nodes = init::pool_nodes(&self.pool, count)?;

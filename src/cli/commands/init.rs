@@ -136,7 +136,7 @@ impl InitArgs {
         let (data, parity) = (roster.max_stripe_len() - roster.parity(), roster.parity());
         say!(
             "Made a volume of {count} nodes: {data} data and {parity} parity, in the {} code.",
-            self.code
+            self.code.family()
         );
         say!(
             "It survives the loss of any {}, and files take {:.2} times their size.",

@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::construction::{Cell, Positions, column, members};
-use super::needs::{CellSymbol, Needs, Recipe, RowNeeds};
+use super::needs::{Needs, RowNeeds};
 use super::program::{Program, Row, RowSum};
+use super::sources::{CellSymbol, Recipe};
 use crate::code::cache::MemoCache;
 use crate::code::{Fetch, NodeIndex, NodeSet};
 use crate::config::code::CACHED_MATRICES;

@@ -15,6 +15,26 @@ const MAX_SECTION_SIZE: usize = 4;
 const MIN_SECTION_SIZE: usize = 2;
 const MAX_SECTIONS: usize = MAX_NODES / MIN_SECTION_SIZE;
 
+/// The rule for the size of the sections, in which the two kinds of this code differ.
+#[derive(Clone, Copy)]
+pub(in crate::code) enum Sections {
+    /// One position fewer than there are checks, which leaves a check for a second loss.
+    BelowParity,
+    /// The same, but three positions at parity 3, where the repair of one node then meets the
+    /// cut-set bound.
+    ThreeAtParityThree,
+}
+
+impl Sections {
+    /// Positions per section.
+    pub(in crate::code) fn size(self, geometry: Geometry) -> usize {
+        match (self, geometry.parity()) {
+            (Self::ThreeAtParityThree, 3) => 3,
+            (_, parity) => (parity - 1).clamp(MIN_SECTION_SIZE, MAX_SECTION_SIZE),
+        }
+    }
+}
+
 /// A set of positions, one bit each: the nodes, and after them the virtual nodes.
 pub(super) type Positions = u32;
 
@@ -70,18 +90,16 @@ pub(super) struct Grid {
 
 impl Grid {
     /// Returns the grid with one row per layer.
-    pub(super) fn of_layers(geometry: Geometry) -> Self {
-        Self::new(geometry, |_| 1)
+    pub(super) fn of_layers(geometry: Geometry, sections: Sections) -> Self {
+        Self::new(geometry, sections.size(geometry), |_| 1)
     }
 
     /// Returns the grid with one row per sub-chunk. Each layer takes as many sub-chunks as fit.
-    pub(super) fn of_sub_chunks(geometry: Geometry) -> Self {
-        Self::new(geometry, |layers| MAX_SUB_CHUNKS / layers)
+    pub(super) fn of_sub_chunks(geometry: Geometry, sections: Sections) -> Self {
+        Self::new(geometry, sections.size(geometry), |layers| MAX_SUB_CHUNKS / layers)
     }
 
-    fn new(geometry: Geometry, repeat: impl Fn(usize) -> usize) -> Self {
-        // Repairing two sections at once takes one check more than a section has positions.
-        let size = (geometry.parity() - 1).clamp(MIN_SECTION_SIZE, MAX_SECTION_SIZE);
+    fn new(geometry: Geometry, size: usize, repeat: impl Fn(usize) -> usize) -> Self {
         let sections = geometry.nodes().div_ceil(size);
         let layers = size.pow(sections as u32);
         let repeat = repeat(layers);
@@ -120,9 +138,20 @@ impl Grid {
     }
 
     /// The positions of each section.
-    pub(super) fn sections(&self) -> impl Iterator<Item = Positions> + use<> {
+    fn sections(&self) -> impl Iterator<Item = Positions> + use<> {
         let size = self.size;
         (0..self.places.len()).step_by(size).map(move |first| ((1 << size) - 1) << first)
+    }
+
+    /// All positions of the sections that hold any of `positions`.
+    pub(super) fn sections_of(&self, positions: Positions) -> Positions {
+        self.sections().filter(|section| section & positions != 0).sum()
+    }
+
+    /// How many places after `position` the one that `row` selects in its section is, cyclically.
+    pub(super) fn offset(&self, position: usize, row: usize) -> usize {
+        let (section, place, _) = self.places[position];
+        (usize::from(self.digits[row][section]) + self.size - place) % self.size
     }
 
     /// The position that `row` selects in each section.

@@ -1,7 +1,4 @@
-//! Repair from the layers that select a lost node.
-//!
-//! In such a layer, the other nodes of the section have partners that are lost. Solving for their
-//! uncoupled symbols therefore yields the lost node's symbols in the layers that were not read.
+//! Runs a compiled repair in two rounds.
 //!
 //! Every byte position of a layer is a codeword of its own. Each replacement takes an equal share
 //! of these *columns*, solves it for all lost nodes, and sends the others what is theirs.
@@ -11,29 +8,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::compile::Compiled;
-use super::construction::{Grid, Positions, members};
-use super::needs::Sources;
 use crate::code::request::check_length;
 use crate::code::traits::{MessageParts, join, rows_of, unsplit};
 use crate::code::{Fetch, Message, NodeIndex, NodeSet, RepairPlan};
-
-/// Returns the fewest helpers and layers that determine the `lost` nodes, if they come to less than
-/// k shards.
-pub(super) fn sources(grid: &Grid, lost: Positions, available: Positions) -> Option<Sources<'_>> {
-    let affected = grid.sections().filter(|section| section & lost != 0).sum::<Positions>();
-    let mut sources = Sources::whole(grid, available);
-    // No check can stand in for an unavailable node of these sections, so it counts as lost.
-    sources.covered = sources.missing() & affected;
-
-    let rows = Vec::from_iter((0..grid.rows()).filter(|&row| sources.has_row(row)));
-    let usable = |&row: &usize| sources.usable(row).iter().sum::<Positions>().count_ones() as usize;
-    let spare = rows.iter().map(usable).min()?.checked_sub(grid.dimension())?;
-    for position in Vec::from_iter(members(available & !affected)).into_iter().rev().take(spare) {
-        sources.helpers &= !(1 << position);
-    }
-    let reads = sources.helpers.count_ones() as usize * rows.len();
-    (reads < grid.geometry.data() * grid.rows()).then_some(sources)
-}
 
 /// The plan of a cooperative repair.
 #[derive(Clone)]

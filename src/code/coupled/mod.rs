@@ -3,8 +3,8 @@
 //!
 //! Encoding, decoding and repair are one procedure: trace what the wanted symbols need, compile
 //! that into a program of weighted sums, and run it. They differ in what may be read.
-//! `construction` defines the code, `needs` traces, `compile` compiles and `program` runs. `decode`
-//! and `cooperative` are the plans that callers get.
+//! `construction` defines the code, `sources` says what may be read, `needs` traces, `compile`
+//! compiles and `program` runs. `decode` and `cooperative` are the plans that callers get.
 
 mod compile;
 mod construction;
@@ -12,20 +12,23 @@ mod cooperative;
 mod decode;
 mod needs;
 mod program;
+mod sources;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::cache::MemoCache;
 use super::forward::DecodeAndForward;
-use super::request::{Request, sub_chunk_bytes_to_encode};
+use super::request::{RepairGoal, Request, sub_chunk_bytes_to_encode};
 use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
 use crate::config::code::CACHED_PROGRAMS;
 use compile::{Compiled, Matrices};
+pub(super) use construction::Sections;
 use construction::{Cell, Grid, positions_of};
 use cooperative::CoupledRepair;
 use decode::CoupledDecode;
-use needs::{Needs, Sources};
+use needs::Needs;
+use sources::Sources;
 
 /// The coupled-layer code of one geometry.
 pub(super) struct Coupled {
@@ -36,7 +39,7 @@ pub(super) struct Coupled {
     decodes: MemoCache<(NodeSet, NodeSet), Arc<Compiled>>,
     /// The repair plans, by the nodes lost and the nodes available. An entry is `None` where plain
     /// decoding is the cheapest.
-    repairs: MemoCache<(NodeSet, NodeSet), Option<CoupledRepair>>,
+    repairs: MemoCache<(NodeSet, NodeSet, RepairGoal), Option<CoupledRepair>>,
 }
 
 fn trace<'a>(sources: Sources<'a>, wanted: NodeSet, rows: &Range<usize>) -> Needs<'a> {
@@ -45,10 +48,10 @@ fn trace<'a>(sources: Sources<'a>, wanted: NodeSet, rows: &Range<usize>) -> Need
 }
 
 impl Coupled {
-    pub(super) fn new(geometry: Geometry) -> Self {
+    pub(super) fn new(geometry: Geometry, sections: Sections) -> Self {
         Self {
-            layers: Grid::of_layers(geometry),
-            sub_chunks: Grid::of_sub_chunks(geometry),
+            layers: Grid::of_layers(geometry, sections),
+            sub_chunks: Grid::of_sub_chunks(geometry, sections),
             matrices: Matrices::new(),
             decodes: MemoCache::new(CACHED_PROGRAMS),
             repairs: MemoCache::new(CACHED_PROGRAMS),
@@ -60,20 +63,52 @@ impl Coupled {
         self.sub_chunks.rows() / self.layers.rows()
     }
 
-    /// Compiles a program that computes the whole shards of the `wanted` nodes from all that
-    /// `sources` offers.
-    fn compile_shards(&self, wanted: NodeSet, sources: Sources) -> Compiled {
-        let layers = 0..self.layers.rows();
-        let mut needs = trace(sources, wanted, &layers);
-        needs.read_everything();
-        Compiled::new(&self.matrices, &needs, wanted, layers)
-    }
-
     fn whole_decode(&self, wanted: NodeSet, helpers: NodeSet) -> Arc<Compiled> {
         self.decodes.get((wanted, helpers), || {
+            let layers = 0..self.layers.rows();
             let sources = Sources::whole(&self.layers, positions_of(helpers));
-            Arc::new(self.compile_shards(wanted, sources))
+            let mut needs = trace(sources, wanted, &layers);
+            needs.read_everything();
+            Arc::new(Compiled::new(&self.matrices, &needs, wanted, layers))
         })
+    }
+
+    /// Compiles the first repair that reads less than k shards, if there is one.
+    fn compile_repair(
+        &self,
+        goal: RepairGoal,
+        lost: NodeSet,
+        available: NodeSet,
+    ) -> Option<Compiled> {
+        let (grid, layers) = (&self.layers, 0..self.layers.rows());
+        let candidates = Sources::for_repair(grid, positions_of(lost), positions_of(available));
+        let mut traced = candidates.map(|sources| {
+            let is_sparing = goal == RepairGoal::FewestBytes;
+            let mut needs = trace(Sources { is_sparing, ..sources }, lost, &layers);
+            if !is_sparing {
+                needs.read_everything();
+            }
+            needs
+        });
+        let needs = traced.find(|needs| needs.reads() < grid.geometry.data() * grid.rows())?;
+        Some(Compiled::new(&self.matrices, &needs, lost, layers))
+    }
+
+    fn plan_for(
+        &self,
+        goal: RepairGoal,
+        lost: NodeSet,
+        available: NodeSet,
+    ) -> Result<Box<dyn RepairPlan>, Error> {
+        let available = Request::new(self, lost, 0..self.sub_chunks(), available)?.available;
+        let plan = self.repairs.get((lost, available, goal), || {
+            let compiled = self.compile_repair(goal, lost, available)?;
+            Some(CoupledRepair::new(lost, self.layers.rows(), self.repeat(), compiled))
+        });
+        plan.map_or_else(
+            || DecodeAndForward::plan(self, lost, available),
+            |plan| Ok(Box::new(plan)),
+        )
     }
 
     /// Compiles a decode of part of a shard, in the cheaper of two ways. A short range reads least
@@ -131,16 +166,14 @@ impl Code for Coupled {
     }
 
     fn plan_repair(&self, lost: NodeSet, available: NodeSet) -> Result<Box<dyn RepairPlan>, Error> {
-        let available = Request::new(self, lost, 0..self.sub_chunks(), available)?.available;
-        let plan = self.repairs.get((lost, available), || {
-            let grid = &self.layers;
-            let sources = cooperative::sources(grid, positions_of(lost), positions_of(available))?;
-            let compiled = self.compile_shards(lost, sources);
-            Some(CoupledRepair::new(lost, grid.rows(), self.repeat(), compiled))
-        });
-        plan.map_or_else(
-            || DecodeAndForward::plan(self, lost, available),
-            |plan| Ok(Box::new(plan)),
-        )
+        self.plan_for(RepairGoal::FewestBytes, lost, available)
+    }
+
+    fn plan_repair_in_long_runs(
+        &self,
+        lost: NodeSet,
+        available: NodeSet,
+    ) -> Result<Box<dyn RepairPlan>, Error> {
+        self.plan_for(RepairGoal::LongRuns, lost, available)
     }
 }

@@ -13,11 +13,14 @@ pub(in crate::code) const BLOCKS: u8 = 5;
 /// The length of the inner code and the size of the outer code's alphabet (n = q).
 pub(super) const GROUPS: usize = 4;
 
+/// The digits of a layer's number: one for each pair of groups.
+pub(super) const DIGITS: usize = GROUPS * (GROUPS - 1) / 2;
+
 /// The pair of groups that each digit belongs to, least significant digit first (g).
-const PAIRS: [[usize; 2]; 6] = [[0, 1], [0, 2], [1, 2], [0, 3], [1, 3], [2, 3]];
+const PAIRS: [[usize; 2]; DIGITS] = [[0, 1], [0, 2], [1, 2], [0, 3], [1, 3], [2, 3]];
 
 /// Symbols per node in one block (l).
-pub(in crate::code) const LAYERS: usize = 3usize.pow(PAIRS.len() as u32);
+pub(in crate::code) const LAYERS: usize = 3usize.pow(DIGITS as u32);
 
 /// A set of groups, one bit each. A layer's *pattern* is the set of groups that it flips.
 pub(super) type Groups = usize;
@@ -35,7 +38,7 @@ pub(super) struct Digit(usize);
 impl Digit {
     /// Every digit, least significant first.
     pub(super) fn all() -> impl Iterator<Item = Self> + Clone {
-        (0..PAIRS.len()).map(Self)
+        (0..DIGITS).map(Self)
     }
 
     /// The digit of two different groups.

@@ -1,132 +1,146 @@
 //! Runs a [`Schedule`]: lays out what is read and sent, and moves the bytes.
 //!
-//! Every buffer holds some thirds of one shard, interleaved as a shard interleaves its slots: a
-//! *run* of sub-chunks (as many as the digit's weight) from each third in turn.
+//! Every buffer holds the sub-chunks of some region in ascending order. A plan has worked out the
+//! place of each, so running it only looks them up.
 
 use std::borrow::Cow;
+use std::mem::take;
 use std::sync::Arc;
 
-use itertools::Itertools;
-
-use super::construction::{Digit, LAYERS};
-use super::schedule::{NodeThird, Schedule, Third};
+use super::construction::LAYERS;
+use super::delivery::Delivery;
+use super::region::{Cube, Region};
+use super::schedule::{RepairTask, Schedule};
 use super::solver::Solver;
 use crate::code::request::check_length;
 use crate::code::traits::{MessageParts, join, rows_of, unsplit};
-use crate::code::{Fetch, Message, NodeIndex, RepairPlan};
+use crate::code::{Fetch, Geometry, Message, NodeIndex, RepairPlan};
 use crate::gf;
-
-/// Sub-chunks in a third.
-const ROWS: usize = LAYERS / 3;
-
-/// The thirds in a buffer, in order.
-type Thirds = Vec<Third>;
 
 /// The plan of a cooperative repair.
 #[derive(Clone)]
 pub(super) struct EmscrRepair {
-    digit: Digit,
     fetches: Arc<[Fetch]>,
-    /// The thirds that each helper reads.
-    fetched: Arc<[Thirds]>,
     replacements: Arc<[ReplacementPlan]>,
 }
 
 /// One replacement's part in the repair.
 struct ReplacementPlan {
     node: NodeIndex,
-    /// The thirds that each helper sends this replacement.
-    received: Vec<Thirds>,
-    /// The thirds in the replacement's shard until the end of round two. [`Third::Plain`] stands in
-    /// for the slot that is still missing.
-    shard: Thirds,
-    /// The other replacement, if there is one, and the message to it.
-    outgoing: Option<(NodeIndex, Thirds)>,
+    /// What each helper sends this replacement.
+    received: Vec<Delivery>,
     steps: Vec<SolveStep>,
+    /// The other replacement, if there is one, and the layers in the message to it.
+    outgoing: Option<(NodeIndex, Vec<usize>)>,
+    /// The layers of the shard that still hold a sum when all has arrived, each with the layer to
+    /// add to it, in the order in which to do so.
+    sums: Vec<(usize, usize)>,
 }
 
-/// One task, with each of its terms as a buffer and a position among that buffer's thirds.
+/// One task, with the places of its terms' sub-chunks.
 struct SolveStep {
     solver: Solver,
-    /// The known terms, whose buffers are numbered by helper.
-    inputs: Vec<(usize, usize)>,
-    /// The terms found, whose buffer is 0 for the shard and 1 for the message.
-    outputs: Vec<(usize, usize)>,
+    /// The known sub-chunks, counting through the messages of all helpers.
+    inputs: Vec<u16>,
+    /// The sub-chunks found, counting through the shard and then the outgoing message.
+    outputs: Vec<u16>,
 }
 
-/// The thirds of `node` among `terms`.
-fn layout<'a>(node: NodeIndex, terms: impl Iterator<Item = &'a NodeThird>) -> Thirds {
-    let mut thirds: Thirds = terms.filter(|term| term.0 == node).map(|term| term.1).collect();
-    thirds.sort_unstable();
-    thirds.dedup();
-    thirds
+impl SolveStep {
+    /// Lays out `task`, whose replacement has `received` from the `fetches`, and sends `outgoing`.
+    fn new(
+        schedule: &Schedule,
+        task: &RepairTask,
+        fetches: &[Fetch],
+        received: &[Delivery],
+        outgoing: Region,
+    ) -> Self {
+        let (cube, mut known, mut inputs, mut first) = (&schedule.cube, Vec::new(), Vec::new(), 0);
+        for (&Fetch { node, .. }, delivery) in fetches.iter().zip(received) {
+            if task.helpers.contains(node) {
+                let symbol = task.symbol(node);
+                let terms = [(symbol.at_both_points(), task.extra(node)), (symbol, &[task.region])];
+                for (symbol, regions) in terms {
+                    for rows in delivery.locate(cube, regions) {
+                        known.push(symbol);
+                        inputs.extend(rows.iter().map(|row| (first + row) as u16));
+                    }
+                }
+            }
+            first += delivery.rows();
+        }
+
+        let (mut unknown, mut outputs) = (Vec::new(), Vec::new());
+        for node in schedule.lost.iter().chain(task.unread(schedule.lost).iter()) {
+            let symbol = task.symbol(node);
+            unknown.extend((!task.extra(node).is_empty()).then(|| symbol.at_both_points()));
+            unknown.push(symbol);
+        }
+        for node in schedule.lost.iter() {
+            let (first, within) =
+                if node == task.replacement { (0, Cube::ALL) } else { (LAYERS, outgoing) };
+            let rows = found(schedule, task, node).flat_map(|region| cube.rows(region, within));
+            outputs.extend(rows.map(|row| (first + row) as u16));
+        }
+        Self { solver: Solver::new(&task.fixed, &known, &unknown), inputs, outputs }
+    }
 }
 
-fn position<T: PartialEq>(items: &[T], item: T) -> usize {
-    items.iter().position(|other| *other == item).expect("the schedule provides for every term")
+/// The regions of the lost `node` that `task` fills, in the order of its unknowns.
+fn found(schedule: &Schedule, task: &RepairTask, node: NodeIndex) -> impl Iterator<Item = Region> {
+    schedule.place(task.extra(node)).map(|(place, _)| place).into_iter().chain([task.region])
 }
 
 impl ReplacementPlan {
-    fn new(schedule: &Schedule, helpers: &[NodeIndex], node: NodeIndex) -> Self {
-        let tasks = || schedule.tasks.iter().filter(|task| task.replacement == node);
-        let received: Vec<Thirds> = (helpers.iter())
-            .map(|&helper| layout(helper, tasks().flat_map(|task| &task.known)))
+    fn new(schedule: &Schedule, fetches: &[Fetch], node: NodeIndex) -> Self {
+        let cube = &schedule.cube;
+        let layers = |region| cube.rows(region, Cube::ALL);
+        let tasks = Vec::from_iter(schedule.tasks.iter().filter(|task| task.replacement == node));
+        let delivery = |it: &Fetch| Delivery::new(cube, &tasks, it.node, schedule.read(it.node));
+        let received = Vec::from_iter(fetches.iter().map(delivery));
+        let other = schedule.lost.iter().find(|&other| other != node);
+        let outgoing: Region = (other.iter())
+            .flat_map(|&other| tasks.iter().flat_map(move |task| found(schedule, task, other)))
             .collect();
-        let own = layout(node, schedule.tasks.iter().flat_map(|task| &task.found));
-        let shard: Thirds = (0..3)
-            .map(Third::Slot)
-            .map(|slot| if own.contains(&slot) { slot } else { Third::Plain })
-            .collect();
-        let outgoing = (schedule.lost.iter().find(|&other| other != node))
-            .map(|other| (other, layout(other, tasks().flat_map(|task| &task.found))));
-
-        let input = |&(owner, third): &NodeThird| {
-            let helper = position(helpers, owner);
-            (helper, position(&received[helper], third))
-        };
-        let output = |&(owner, third): &NodeThird| match &outgoing {
-            Some((other, message)) if owner == *other => (1, position(message, third)),
-            _ => (0, position(&shard, third)),
-        };
-        let steps = tasks().map(|task| SolveStep {
-            solver: schedule.solver(task),
-            inputs: task.known.iter().map(input).collect(),
-            outputs: task.found.iter().map(output).collect(),
-        });
-        Self { node, steps: steps.collect(), received, shard, outgoing }
+        let step =
+            |task: &&RepairTask| SolveStep::new(schedule, task, fetches, &received, outgoing);
+        // What is added to a sum may itself be completed by a later task.
+        let sums = (schedule.tasks.iter().rev())
+            .filter_map(|task| schedule.place(task.extra(node)))
+            .filter_map(|(place, added)| Some(layers(place).zip(layers(added?))));
+        Self {
+            node,
+            steps: tasks.iter().map(step).collect(),
+            outgoing: other.map(|other| (other, layers(outgoing).collect())),
+            sums: sums.flatten().collect(),
+            received,
+        }
     }
 }
 
 impl EmscrRepair {
-    pub(super) fn new(schedule: &Schedule) -> Self {
-        let (digit, reads) = (schedule.digit, schedule.reads());
-        let mut helpers: Vec<NodeIndex> = reads.iter().map(|&(node, _)| node).collect();
-        helpers.dedup();
-        let fetch = |&node: &NodeIndex| {
-            Fetch::of(node, (0..LAYERS).filter(|&layer| reads.contains(&(node, digit.of(layer)))))
-        };
-        let slots = |&node: &NodeIndex| {
-            (0..3).filter(|&slot| reads.contains(&(node, slot))).map(Third::Slot).collect()
-        };
-        let replacement = |node| ReplacementPlan::new(schedule, &helpers, node);
-        Self {
-            digit,
-            fetches: helpers.iter().map(fetch).collect(),
-            fetched: helpers.iter().map(slots).collect(),
-            replacements: schedule.lost.iter().map(replacement).collect(),
-        }
+    pub(super) fn new(geometry: Geometry, schedule: &Schedule) -> Self {
+        let fetch = |node| Fetch::of(node, schedule.cube.rows(schedule.read(node), Cube::ALL));
+        let fetches: Arc<[Fetch]> =
+            geometry.all().iter().map(fetch).filter(|fetch| !fetch.runs.is_empty()).collect();
+        let replacement = |node| ReplacementPlan::new(schedule, &fetches, node);
+        Self { replacements: schedule.lost.iter().map(replacement).collect(), fetches }
+    }
+
+    /// Whether this reads less than decoding once and forwarding, or as much and moves less.
+    pub(super) fn beats_decoding(&self, geometry: Geometry) -> bool {
+        let read: usize = self.fetches.iter().map(Fetch::sub_chunks).sum();
+        let moved = self.replacements.iter().flat_map(|replacement| {
+            let exchanged = replacement.outgoing.iter().map(|(_, layers)| layers.len());
+            replacement.received.iter().map(Delivery::rows).chain(exchanged)
+        });
+        let (data, forwarded) = (geometry.data(), self.replacements.len() - 1);
+        (read, moved.sum::<usize>()) < (data * LAYERS, (data + forwarded) * LAYERS)
     }
 
     fn replacement(&self, node: NodeIndex) -> &ReplacementPlan {
         let found = self.replacements.iter().find(|replacement| replacement.node == node);
         found.unwrap_or_else(|| panic!("node {node} is not being rebuilt"))
-    }
-
-    /// Which sub-chunks of a buffer of `thirds` thirds make up the one at `position`.
-    fn rows(&self, thirds: usize, position: usize) -> impl Iterator<Item = usize> + use<> {
-        let run = self.digit.weight();
-        let firsts = (position * run..thirds * ROWS).step_by(thirds * run);
-        firsts.flat_map(move |first| first..first + run)
     }
 }
 
@@ -152,30 +166,8 @@ impl RepairPlan for EmscrRepair {
         fetched: &'a [u8],
         to: NodeIndex,
     ) -> MessageParts<'a> {
-        let (held, wanted) = (&self.fetched[helper], &self.replacement(to).received[helper]);
-        check_length(fetched, held.len() * ROWS, sub_chunk_bytes);
-        if wanted.is_empty() {
-            return vec![Cow::Borrowed(&[])];
-        }
-        let run_bytes = self.digit.weight() * sub_chunk_bytes;
-        let is_slice = wanted == held || self.digit.weight() == ROWS;
-        if is_slice && let Some(first) = held.windows(wanted.len()).position(|some| some == wanted)
-        {
-            return vec![
-                fetched[first * ROWS * sub_chunk_bytes..][..wanted.len() * ROWS * sub_chunk_bytes]
-                    .into(),
-            ];
-        }
-        let offset = |slot| position(held, Third::Slot(slot)) * run_bytes;
-        let sums: Vec<Vec<usize>> = (wanted.iter())
-            .map(|third| third.slots(self.digit).into_iter().map(offset).collect())
-            .collect();
-        let sum = |(runs, offsets): (&'a [u8], &Vec<usize>)| {
-            let mut sum = Cow::Borrowed(&runs[offsets[0]..][..run_bytes]);
-            offsets[1..].iter().for_each(|&it| gf::add(&runs[it..][..run_bytes], sum.to_mut()));
-            sum
-        };
-        fetched.chunks_exact(held.len() * run_bytes).cartesian_product(&sums).map(sum).collect()
+        check_length(fetched, self.fetches[helper].sub_chunks(), sub_chunk_bytes);
+        self.replacement(to).received[helper].parts(sub_chunk_bytes, fetched)
     }
 
     fn round_one(
@@ -198,33 +190,19 @@ impl RepairPlan for EmscrRepair {
         let me = self.replacement(node);
         check_length(shard, LAYERS, sub_chunk_bytes);
         assert_eq!(received.len(), me.received.len(), "number of helpers");
-        let rows =
-            |(parts, thirds): (_, &Thirds)| rows_of(parts, thirds.len() * ROWS, sub_chunk_bytes);
-        let received = Vec::from_iter(received.iter().zip(&me.received).map(rows));
+        let rows = |(parts, it): (_, &Delivery)| rows_of(parts, it.rows(), sub_chunk_bytes);
+        let received = Vec::from_iter(received.iter().zip(&me.received).flat_map(rows));
         let mut messages: Vec<Message> = (me.outgoing.iter())
-            .map(|(to, thirds)| Message {
-                to: *to,
-                bytes: vec![0; thirds.len() * ROWS * sub_chunk_bytes],
-            })
+            .map(|(to, layers)| Message { to: *to, bytes: vec![0; layers.len() * sub_chunk_bytes] })
             .collect();
-        let mut targets: Vec<Vec<&mut [u8]>> =
-            vec![shard.chunks_exact_mut(sub_chunk_bytes).collect()];
-        targets.extend(
-            messages.iter_mut().map(|m| m.bytes.chunks_exact_mut(sub_chunk_bytes).collect()),
-        );
+        let buffers = [shard].into_iter().chain(messages.iter_mut().map(|it| &mut it.bytes[..]));
+        let mut targets =
+            Vec::from_iter(buffers.flat_map(|it| it.chunks_exact_mut(sub_chunk_bytes)));
 
         for step in &me.steps {
-            let mut inputs = Vec::with_capacity(step.inputs.len() * ROWS);
-            for &(helper, position) in &step.inputs {
-                let rows = self.rows(me.received[helper].len(), position);
-                inputs.extend(rows.map(|row| received[helper][row]));
-            }
-            let mut outputs = Vec::with_capacity(step.outputs.len() * ROWS);
-            for &(buffer, position) in &step.outputs {
-                let rows = self.rows(targets[buffer].len() / ROWS, position);
-                outputs.extend(rows.map(|row| std::mem::take(&mut targets[buffer][row])));
-            }
-            step.solver.run(sub_chunk_bytes, &inputs, outputs);
+            let inputs = Vec::from_iter(step.inputs.iter().map(|&row| received[usize::from(row)]));
+            let outputs = step.outputs.iter().map(|&row| take(&mut targets[usize::from(row)]));
+            step.solver.run(sub_chunk_bytes, &inputs, outputs.collect());
         }
         messages
     }
@@ -239,28 +217,20 @@ impl RepairPlan for EmscrRepair {
         let me = self.replacement(node);
         check_length(shard, LAYERS, sub_chunk_bytes);
         assert_eq!(messages.len(), self.replacements.len() - 1, "number of messages");
-        let (thirds, bytes): (&[Third], &[u8]) = match messages.first() {
-            Some(&(sender, bytes)) => match &self.replacement(sender).outgoing {
-                Some((to, thirds)) if *to == node => (thirds, bytes),
+        let mut rows = Vec::from_iter(shard.chunks_exact_mut(sub_chunk_bytes));
+        for &(sender, bytes) in messages {
+            let layers = match &self.replacement(sender).outgoing {
+                Some((to, layers)) if *to == node => layers,
                 _ => panic!("node {sender} sends node {node} no message"),
-            },
-            None => (&[], &[]),
-        };
-        check_length(bytes, thirds.len() * ROWS, sub_chunk_bytes);
-
-        let run_bytes = self.digit.weight() * sub_chunk_bytes;
-        let mut incoming = bytes.chunks_exact(run_bytes);
-        for runs in shard.chunks_exact_mut(3 * run_bytes) {
-            for (&third, run) in thirds.iter().zip(&mut incoming) {
-                runs[position(&me.shard, third) * run_bytes..][..run_bytes].copy_from_slice(run);
+            };
+            check_length(bytes, layers.len(), sub_chunk_bytes);
+            for (&layer, row) in layers.iter().zip(bytes.chunks_exact(sub_chunk_bytes)) {
+                rows[layer].copy_from_slice(row);
             }
-            let (slot_zero, rest) = runs.split_at_mut(run_bytes);
-            let kept = &mut rest[(self.digit.kept() - 1) * run_bytes..][..run_bytes];
-            match me.shard.iter().position(|&third| third == Third::Plain) {
-                Some(0) => gf::add(kept, slot_zero),
-                Some(_) => gf::add(slot_zero, kept),
-                None => {}
-            }
+        }
+        for &(layer, added) in &me.sums {
+            let [sum, added] = rows.get_disjoint_mut([layer, added]).expect("the layers differ");
+            gf::add(added, sum);
         }
     }
 }
@@ -269,7 +239,7 @@ impl RepairPlan for EmscrRepair {
 mod tests {
     use super::super::construction::Block;
     use super::*;
-    use crate::code::{CodeKind, Geometry, NodeSet};
+    use crate::code::{CodeKind, NodeSet};
 
     /// With one data node the planner prefers plain decoding, so this test builds the plan itself.
     #[test]
@@ -283,8 +253,9 @@ mod tests {
 
         for pair in (0..4).flat_map(|b| (0..b).map(move |a| [a, b].map(NodeIndex))) {
             let lost = NodeSet::from_iter(pair);
-            let schedule = Schedule::new(Block::new(geometry, 0), lost, geometry.all() - lost);
-            let plan = EmscrRepair::new(&schedule.unwrap());
+            let block = Block::new(geometry, 0);
+            let schedule = Schedule::new(block, lost, geometry.all() - lost, false);
+            let plan = EmscrRepair::new(geometry, &schedule.unwrap());
             let read = |Fetch { node, runs }: &Fetch| -> Vec<u8> {
                 runs.iter().flat_map(|run| &shards[node.get()][run.clone()]).copied().collect()
             };

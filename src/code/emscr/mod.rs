@@ -10,12 +10,15 @@
 //!
 //! `construction` defines the code. `whole` encodes and decodes whole shards with a `solver`, which
 //! takes the layers in the order of a `walk`. `partial` serves short degraded reads from a
-//! `formula`. `schedule` plans a repair, and `cooperative` runs it.
+//! `formula`. `schedule` plans a repair in terms of each shard's `region`s, a `delivery` is what a
+//! helper sends, and `cooperative` runs the repair.
 
 mod construction;
 mod cooperative;
+mod delivery;
 mod formula;
 mod partial;
+mod region;
 mod schedule;
 mod solver;
 mod walk;
@@ -26,8 +29,9 @@ use std::sync::Arc;
 
 use super::cache::MemoCache;
 use super::forward::DecodeAndForward;
-use super::request::{Request, sub_chunk_bytes_to_encode};
+use super::request::{RepairGoal, Request, sub_chunk_bytes_to_encode};
 use super::{Code, DecodePlan, Error, Geometry, NodeSet, RepairPlan};
+use crate::config::code::CACHED_EMSCR_REPAIRS;
 pub(super) use construction::BLOCKS;
 use construction::Block;
 pub(super) use construction::LAYERS;
@@ -47,7 +51,7 @@ pub(super) struct Emscr {
     formulas: MemoCache<(NodeSet, NodeSet), Arc<Formula>>,
     /// The repair plans, by the nodes lost and the nodes available. An entry is `None` where plain
     /// decoding is the cheapest.
-    repairs: MemoCache<(NodeSet, NodeSet), Option<EmscrRepair>>,
+    repairs: MemoCache<(NodeSet, NodeSet, RepairGoal), Option<EmscrRepair>>,
 }
 
 impl Emscr {
@@ -56,7 +60,7 @@ impl Emscr {
             block: Block::new(geometry, block),
             solvers: MemoCache::default(),
             formulas: MemoCache::default(),
-            repairs: MemoCache::default(),
+            repairs: MemoCache::new(CACHED_EMSCR_REPAIRS),
         }
     }
 
@@ -73,6 +77,25 @@ impl Emscr {
             Arc::new(Formula::sparsest(self.block, wanted, available))
         });
         Some(Box::new(PartialDecode::new(&formula, request)?))
+    }
+
+    fn plan_for(
+        &self,
+        goal: RepairGoal,
+        lost: NodeSet,
+        available: NodeSet,
+    ) -> Result<Box<dyn RepairPlan>, Error> {
+        let available = Request::new(self, lost, 0..LAYERS, available)?.available;
+        let cooperative = self.repairs.get((lost, available, goal), || {
+            let may_nest = goal == RepairGoal::FewestBytes;
+            let schedule = Schedule::new(self.block, lost, available, may_nest)?;
+            let plan = EmscrRepair::new(self.geometry(), &schedule);
+            plan.beats_decoding(self.geometry()).then_some(plan)
+        });
+        match cooperative {
+            Some(plan) => Ok(Box::new(plan)),
+            None => DecodeAndForward::plan(self, lost, available),
+        }
     }
 }
 
@@ -113,14 +136,14 @@ impl Code for Emscr {
     }
 
     fn plan_repair(&self, lost: NodeSet, available: NodeSet) -> Result<Box<dyn RepairPlan>, Error> {
-        let available = Request::new(self, lost, 0..LAYERS, available)?.available;
-        let cooperative = self.repairs.get((lost, available), || {
-            let schedule = Schedule::new(self.block, lost, available)?;
-            schedule.beats_decoding().then(|| EmscrRepair::new(&schedule))
-        });
-        match cooperative {
-            Some(plan) => Ok(Box::new(plan)),
-            None => DecodeAndForward::plan(self, lost, available),
-        }
+        self.plan_for(RepairGoal::FewestBytes, lost, available)
+    }
+
+    fn plan_repair_in_long_runs(
+        &self,
+        lost: NodeSet,
+        available: NodeSet,
+    ) -> Result<Box<dyn RepairPlan>, Error> {
+        self.plan_for(RepairGoal::LongRuns, lost, available)
     }
 }

@@ -24,7 +24,7 @@ const LINE_BYTES: usize = 64;
 /// Idle scratch space. It takes several shards, which is too much for every thread to keep its own.
 static SCRATCH: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
-/// A linear map between arrays of *rows*: shards, or thirds of shards, cut into sub-chunks.
+/// A linear map between arrays of *rows*: shards, or regions of shards, cut into sub-chunks.
 pub(super) struct Solver {
     walk: &'static LayerWalk,
     /// The number of known arrays.
@@ -41,13 +41,9 @@ pub(super) struct Solver {
 }
 
 impl Solver {
-    /// Finds the `unknown` arrays from the `known` ones, over all digits but `without`. The last
+    /// Finds the `unknown` arrays from the `known` ones, over all digits but the `fixed` ones. The last
     /// unknown must enter the checks at a single point.
-    pub(super) fn new(
-        without: Option<Digit>,
-        known: &[CheckSymbol],
-        unknown: &[CheckSymbol],
-    ) -> Self {
+    pub(super) fn new(fixed: &[Digit], known: &[CheckSymbol], unknown: &[CheckSymbol]) -> Self {
         assert!(unknown.last().is_some_and(|symbol| symbol.varies_with().is_some()));
         let symbols = || known.iter().chain(unknown);
         let matrix = |pattern| {
@@ -61,7 +57,7 @@ impl Solver {
         Self {
             order,
             summed: known.iter().filter_map(CheckSymbol::varies_with).count(),
-            walk: LayerWalk::without(without),
+            walk: LayerWalk::without(fixed),
             inputs: known.len(),
             groups: symbols().map(CheckSymbol::varies_with).collect(),
             matrices: (0..PATTERNS).map(matrix).collect(),

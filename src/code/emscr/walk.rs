@@ -1,9 +1,9 @@
 //! An order of the stored layers in which each depends on earlier ones only.
 
 use std::mem::take;
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
-use super::construction::{Digit, GROUPS, Groups};
+use super::construction::{DIGITS, Digit, GROUPS, Groups};
 
 /// One stored layer, and its row of each group's projection P_a.
 #[derive(Clone, Default)]
@@ -23,7 +23,7 @@ impl WalkStep {
     }
 }
 
-/// The layers of a shard, or of a third of one, in the order in which they can be solved.
+/// The layers of a shard, or of a region of one, in the order in which they can be solved.
 pub(super) struct LayerWalk {
     pub(super) steps: Vec<WalkStep>,
     /// For each group, the size of the aligned runs of rows that its corrections stay within. The
@@ -32,21 +32,16 @@ pub(super) struct LayerWalk {
 }
 
 impl LayerWalk {
-    /// The walk over rows numbered by all digits but `digit`.
-    pub(super) fn without(digit: Option<Digit>) -> &'static Self {
-        static WALKS: LazyLock<Vec<(Option<Digit>, LayerWalk)>> = LazyLock::new(|| {
-            Digit::all()
-                .map(Some)
-                .chain([None])
-                .map(|digit| (digit, LayerWalk::new(digit)))
-                .collect()
-        });
-        &WALKS.iter().find(|walk| walk.0 == digit).expect("every digit has a walk").1
+    /// The walk over rows numbered by all digits but the `fixed` ones.
+    pub(super) fn without(fixed: &[Digit]) -> &'static Self {
+        static WALKS: [OnceLock<LayerWalk>; 1 << DIGITS] = [const { OnceLock::new() }; 1 << DIGITS];
+        let set = Digit::all().fold(0, |set, digit| 2 * set + usize::from(fixed.contains(&digit)));
+        WALKS[set].get_or_init(|| Self::new(fixed))
     }
 
-    fn new(without: Option<Digit>) -> Self {
+    fn new(fixed: &[Digit]) -> Self {
         let mut walk = Self { steps: vec![WalkStep::default()], reach: [1; GROUPS] };
-        for digit in Digit::all().filter(|&digit| Some(digit) != without) {
+        for digit in Digit::all().filter(|digit| !fixed.contains(digit)) {
             let lower = take(&mut walk.steps);
             for slot in digit.slot_order() {
                 walk.steps.extend(lower.iter().cloned().map(|mut step| {

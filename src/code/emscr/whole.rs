@@ -12,7 +12,7 @@ pub(super) fn solver(block: Block, wanted: NodeSet, helpers: NodeSet) -> Solver 
     let unknown = wanted.iter().chain((block.geometry.all() - helpers - wanted).iter());
     let symbol = |node| block.symbol(node);
     let known = Vec::from_iter(helpers.iter().map(symbol));
-    Solver::new(None, &known, &Vec::from_iter(unknown.map(symbol)))
+    Solver::new(&[], &known, &Vec::from_iter(unknown.map(symbol)))
 }
 
 /// Runs `solver` on whole shards.

@@ -29,14 +29,16 @@ impl ConversionPolicy {
         let info = pack.info();
         match pack.id().is_metadata() {
             true => info.geometry.parity() < self.parity(),
-            false => (info.code, info.geometry.parity()) != self.wanted(),
+            false => {
+                differs(PackCoding { code: info.code, geometry: info.geometry }, self.wanted())
+            }
         }
     }
 
     /// A data pack with another code or parity.
     pub fn data_pack(&self) -> Option<MoveJob> {
         let wanted = self.wanted();
-        self.narrowest_where(|coding| (coding.code, coding.geometry.parity()) != wanted)
+        self.narrowest_where(|coding| differs(coding, wanted))
     }
 
     /// A data pack with more parity than the volume now asks for. Converting it frees space.
@@ -73,4 +75,9 @@ impl ConversionPolicy {
         let (id, _) = self.store.journal().with_pack_usage(|usage| usage.narrowest_where(test))?;
         self.limits.has_all_members().then_some(MoveJob::Reencode(id))
     }
+}
+
+/// Whether a data pack would get other bytes in the wanted code and parity.
+fn differs(pack: PackCoding, (code, parity): (CodeKind, usize)) -> bool {
+    pack.geometry.parity() != parity || !pack.code.has_same_bytes(code, pack.geometry)
 }

@@ -4,6 +4,7 @@
 
 mod bad_memory;
 mod buckets;
+mod codes;
 mod damage;
 mod disks;
 mod encryption;

@@ -58,12 +58,13 @@ pub(super) struct MeanAndWorst {
 impl CodeComparison {
     /// Measures every code, or `only` the given one.
     pub fn new(geometry: Geometry, only: Option<CodeKind>) -> Result<Self, Error> {
-        let kinds = CodeKind::ALL.iter().filter(|&&kind| only.is_none_or(|only| only == kind));
+        let kinds = CodeKind::families().map(CodeKind::latest);
+        let kinds = kinds.filter(|&kind| only.is_none_or(|only| only == kind));
         Ok(Self {
             nodes: geometry.nodes(),
             data: geometry.data(),
             parity: geometry.parity(),
-            codes: kinds.map(|&kind| CodeFigures::new(kind, geometry)).collect::<Result<_, _>>()?,
+            codes: kinds.map(|kind| CodeFigures::new(kind, geometry)).collect::<Result<_, _>>()?,
         })
     }
 }
@@ -76,7 +77,7 @@ impl CodeFigures {
                 .transpose()
         };
         Ok(Self {
-            code: kind,
+            code: kind.family(),
             storage_overhead: geometry.nodes() as f64 / geometry.data() as f64,
             losses_survived: geometry.parity(),
             sub_packetization: kind.build(geometry, 0).sub_packetization(),
