@@ -84,15 +84,19 @@ fn two_nodes_are_rebuilt_under_a_reader_of_a_gibibyte() {
 /// Deletes nodes under an idle mount. Returns the repair's report, and what the kernel counted
 /// meanwhile as `rchar` and as `read_bytes`.
 pub fn counted_repair(code: &str, bytes: usize, nodes: &[usize]) -> (Value, [f64; 2]) {
-    let (rig, _) = filled(code, bytes);
+    println!("{code}:");
+    counted_repair_of(&filled(code, bytes).0, nodes)
+}
+
+fn counted_repair_of(rig: &Rig, nodes: &[usize]) -> (Value, [f64; 2]) {
     walk(&rig.pool).iter().filter(|path| path.is_file()).for_each(|path| uncache(path));
     let counters = || ["rchar", "read_bytes"].map(|name| io_counter(rig.pid(), name) as f64);
     let before = counters();
     rig.delete_nodes(nodes.iter().copied());
     wait_for("the repair", || rig.log().contains("rebuilt"));
     let after = counters();
-    let (report, counted) = (await_repair(&rig, nodes), [0, 1].map(|i| after[i] - before[i]));
-    println!("{code}, nodes {nodes:?}: the kernel counted {counted:?} for {report}");
+    let (report, counted) = (await_repair(rig, nodes), [0, 1].map(|i| after[i] - before[i]));
+    println!("nodes {nodes:?}: the kernel counted {counted:?} for {report}");
     assert!((counted[0] / number(&report["read_bytes"]) - 1.0).abs() < 0.02);
     (report, counted)
 }
@@ -100,7 +104,10 @@ pub fn counted_repair(code: &str, bytes: usize, nodes: &[usize]) -> (Value, [f64
 #[test]
 fn a_repair_reads_what_the_theory_says_and_the_kernel_agrees() {
     // The data is one segment of each block, and the last segment is all but full.
-    let (report, _) = counted_repair("emscr", 5 * FULL_SEGMENT - MIB, &[2, 12]);
+    let mut rig = Rig::mounted("");
+    fs::write(rig.at("large"), noise(1, 5 * FULL_SEGMENT - MIB)).unwrap();
+    rig.remount("");
+    let (report, _) = counted_repair_of(&rig, &[2, 12]);
     let in_shards =
         |key: &str| number(&report[key]) / number(&report["reed_solomon_read_bytes"]) * 11.0;
     for (key, shards) in [
