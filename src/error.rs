@@ -392,6 +392,11 @@ pub enum Error {
     )]
     TooMuchParity { parity: usize },
     #[error(
+        "with parity {parity}, the width must be from {least} to 16, not {width}, because it counts \
+         the data and the parity nodes of a stripe; choose another --width or --parity"
+    )]
+    BadWidth { width: usize, parity: usize, least: usize },
+    #[error(
         "that would leave {}, and a volume with parity {parity} needs {needed}; first add nodes \
          with `epsfs add`{}",
         text::count(*left, "node"),

@@ -186,7 +186,14 @@ fn sample_label() -> Label {
     let volume: VolumeId = codec::decode(&mut &[7; 16][..]).expect("any 16 bytes are an id");
     Label {
         node: NodeId(1),
-        layout: Layout { features: Vec::new(), volume, parity: 1, revision: 2, locations },
+        layout: Layout {
+            features: Vec::new(),
+            volume,
+            parity: 1,
+            revision: 2,
+            locations,
+            width: 3,
+        },
     }
 }
 

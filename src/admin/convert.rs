@@ -1,4 +1,4 @@
-//! The `convert` command: changes a volume's code or parity.
+//! The `convert` command: changes a volume's code, parity or width.
 //!
 //! The command only records the new settings in the superblock. The mover then repacks every pack
 //! that differs from them, so a conversion that is interrupted goes on in any later mount.
@@ -24,23 +24,28 @@ impl<'a> Converter<'a> {
         Self { store, driver, reconfiguration }
     }
 
-    /// Waits until all data has this code and this parity, of which `None` leaves one as it is.
-    /// Returns how many live bytes had to be converted.
-    pub fn convert(&self, code: Option<CodeKind>, parity: Option<usize>) -> Result<u64> {
+    /// Waits until all data has this code, this parity and at most this width, of which `None`
+    /// leaves one as it is. Returns how many live bytes had to be converted.
+    pub fn convert(
+        &self,
+        code: Option<CodeKind>,
+        parity: Option<usize>,
+        width: Option<usize>,
+    ) -> Result<u64> {
         let (journal, driver, mover) = (self.store.journal(), &self.driver, self.driver.mover());
         let reconfiguration = self.reconfiguration.lock();
         driver.check_all_members_present()?;
         // A new parity rewrites all data anyway, so it brings the code's latest version with it.
-        let (old_code, old_parity) = self.code_and_parity();
+        let (old_code, old_parity, _) = self.coding();
         let is_new_parity = parity.is_some_and(|parity| parity != old_parity);
         let code = code.or(Some(old_code.latest()).filter(|&it| is_new_parity && it != old_code));
-        if let Some(parity) = parity {
-            self.store.roster().set_parity(parity)?;
+        if parity.or(width).is_some() {
+            self.store.roster().set_stripes(parity, width)?;
         }
         if let Some(code) = code {
             journal.commits().update_superblock(|contents| contents.code = code)?;
         }
-        let wanted = self.code_and_parity();
+        let wanted = self.coding();
         drop(reconfiguration);
         journal.commit(CommitScope::Sealed)?;
 
@@ -53,7 +58,7 @@ impl<'a> Converter<'a> {
                 || mover.has_conversions(),
                 |it| &mut it.convert,
             )?;
-            if self.code_and_parity() != wanted {
+            if self.coding() != wanted {
                 // Another `convert` has changed the settings meanwhile.
                 return Err(Error::Interrupted);
             }
@@ -68,7 +73,9 @@ impl<'a> Converter<'a> {
         Ok(total_bytes)
     }
 
-    fn code_and_parity(&self) -> (CodeKind, usize) {
-        (self.store.journal().superblock().code(), self.store.cluster().members().roster().parity())
+    /// The volume's code, parity and width.
+    fn coding(&self) -> (CodeKind, usize, usize) {
+        let members = self.store.cluster().members();
+        (self.store.journal().superblock().code(), members.roster().parity(), members.width())
     }
 }

@@ -120,10 +120,17 @@ impl Admin {
         NodeCommands::new(self.volume.store(), &self.repair)
     }
 
-    /// Changes the code, the parity or both. See [`Converter::convert`].
-    pub fn convert(&self, code: Option<CodeKind>, parity: Option<usize>) -> Result<u64> {
-        Converter::new(self.volume.store(), self.mover(), &self.reconfiguration)
-            .convert(code, parity)
+    /// Changes the code, the parity or the width. See [`Converter::convert`].
+    pub fn convert(
+        &self,
+        code: Option<CodeKind>,
+        parity: Option<usize>,
+        width: Option<usize>,
+    ) -> Result<u64> {
+        let converter = Converter::new(self.volume.store(), self.mover(), &self.reconfiguration);
+        let converted_bytes = converter.convert(code, parity, width)?;
+        // Stripes that are narrower than the new width are as valid as any, so they are widened.
+        Ok(converted_bytes + if width.is_some() { self.rebalance()? } else { 0 })
     }
 
     /// Spreads old data over all nodes. See [`RebalanceRunner::run`].

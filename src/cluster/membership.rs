@@ -118,6 +118,11 @@ impl Membership {
         self.quorum_rules().roster
     }
 
+    /// The most nodes that a new stripe may span.
+    pub fn width(&self) -> usize {
+        self.state.lock().layout.width.into()
+    }
+
     /// The nodes that are being removed.
     pub fn leaving(&self) -> Nodes {
         self.state.lock().leaving

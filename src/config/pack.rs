@@ -224,6 +224,9 @@ pub(crate) const MAX_KNOWN_DAMAGE_BYTES: usize = if cfg!(test) { 2 << 10 } else 
 /// The memory that a pack takes in the table, the pack usage and the reference counts.
 pub(crate) const MEMORY_PER_PACK_BYTES: usize = 768;
 
+/// The memory that a pack's class adds to that, where the nodes take turns and few packs share one.
+pub(crate) const MEMORY_PER_CLASS_BYTES: usize = 320;
+
 /// The memory that each segment adds to `MEMORY_PER_PACK_BYTES`.
 pub(crate) const MEMORY_PER_SEGMENT_BYTES: usize = 16;
 

@@ -42,6 +42,12 @@ pub(crate) const MIN_JOURNAL_LIMIT_BYTES: u64 = 32 << 10;
 /// rotations do not pile up tiny packs.
 pub(crate) const SHORT_METADATA_BYTES: usize = 512 << 10;
 
+// Spreading stripes.
+
+/// A node may be this many full files ahead of its part of the new data, or behind it, so that the
+/// choice among the nodes is free enough to even out which of them share stripes.
+pub(crate) const SPREAD_SLACK_PACKS: u64 = 2;
+
 // The reserve.
 
 /// Each node's reserve has space for this many full packs' files, since a log frees nothing without

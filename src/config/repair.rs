@@ -70,18 +70,47 @@ pub(crate) const DEBOUNCE_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A background repair starts after this long even if the losses have not stopped.
 pub(crate) const MAX_REPAIR_DELAY: Duration = Duration::from_secs(5);
 
-/// How many packs are rebuilt at once, and how many segments of each are being read at once, so
+/// How many packs are rebuilt at once on each disk, and how many segments of each are being read at once, so
 /// that reading, computing and writing overlap. A repair with a rate limit uses 1 for both. Reading
 /// several segments at once gains a fifth on a fast disk. Several packs at once are for packs of
 /// one segment on a distant node, where nothing else overlaps the round trips that open, sync and
 /// rename each file.
-pub(crate) const CONCURRENT_PACKS: usize = 3;
+pub(crate) const PACKS_PER_DISK: usize = 3;
 pub(crate) const SEGMENTS_IN_FLIGHT: usize = 3;
+
+/// The most packs that are rebuilt at once. Each takes a thread, and with more the computing is the
+/// limit.
+pub(crate) const MAX_CONCURRENT_PACKS: usize = 32;
+
+/// The next pack is chosen among this many. That is enough to find one whose disks are little used,
+/// and keeps the choice cheap however long the queue is.
+pub(crate) const SCHEDULE_WINDOW_PACKS: usize = 256;
+
+/// A pack waits with its reads for one that has more than this part of its helpers. A hard disk that
+/// serves two packs loses about a quarter of its speed, which is then more than the other disks add.
+pub(crate) const READ_TURN_OVERLAP_PERCENT: usize = 75;
 
 /// How often a repair that pauses for its rate limit checks whether another job needs its memory.
 pub(crate) const THROTTLE_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 const _: () = assert!(LOSS_DEBOUNCE.as_millis() < MAX_REPAIR_DELAY.as_millis());
+
+// Rebuilding on other nodes
+
+/// How long a node must be gone before its files are rebuilt on the others, unless the user sets
+/// another time. It is enough to restart a server, or to reseat a cable.
+pub(crate) const DEFAULT_REBUILD_AFTER: Duration = Duration::from_secs(30 * 60);
+
+/// How often the time is counted while a node is gone.
+pub(crate) const ABSENCE_TICK: Duration = Duration::from_secs(10);
+
+/// That time is stored when a mount ends, and at most this many times during the wait, once it has
+/// grown by `MIN_ABSENCE_TO_SAVE`. Each time takes a new superblock.
+pub(crate) const ABSENCE_SAVES: u32 = 6;
+pub(crate) const MIN_ABSENCE_TO_SAVE: Duration = Duration::from_secs(60);
+
+/// How often a rebuild that has left files on an overdue node, for lack of space, is tried again.
+pub(crate) const OVERDUE_RETRY_INTERVAL: Duration = Duration::from_secs(300);
 
 // Scrubbing
 

@@ -4,7 +4,7 @@
 use super::codec::{self, Magic, Malformed};
 use super::encryption::ENCRYPTION;
 use super::key_slots::KeySlots;
-use super::label::Label;
+use super::label::{Label, default_width};
 use super::shard::ShardHeader;
 use super::superblock::Superblock;
 use super::v1;
@@ -28,8 +28,11 @@ const HEADER_VERSION: u32 = 2;
 /// is named only in the stored label, and not in memory.
 const BUCKETS: &str = "buckets";
 
+/// The feature of a volume whose width is not the default. It too is named only in the stored label.
+const WIDTH: &str = "width";
+
 /// The features that this release knows.
-const FEATURES: &[&str] = &[BUCKETS, ENCRYPTION];
+const FEATURES: &[&str] = &[BUCKETS, ENCRYPTION, WIDTH];
 
 /// What a node's superblock file holds. It repeats the label, so that either file says which node
 /// this is.
@@ -62,6 +65,9 @@ fn take_label(version: u32, payload: &mut &[u8]) -> Result<Label, Malformed> {
             location.bucket_bytes = (bytes > 0).then_some(bytes.min(1 << 56));
         }
     }
+    if label.layout.features.extract_if(.., |feature| feature == WIDTH).count() > 0 {
+        label.layout.width = codec::decode(payload)?;
+    }
     validated(label, Label::is_valid)
 }
 
@@ -69,12 +75,16 @@ fn label_bytes(label: &Label) -> Vec<u8> {
     let sizes = Vec::from_iter(
         label.layout.locations.iter().map(|location| location.bucket_bytes.unwrap_or(0)),
     );
-    if sizes.iter().all(|bytes| *bytes == 0) {
-        return codec::encode(label);
+    let (mut label, mut appended) = (label.clone(), Vec::new());
+    if sizes.iter().any(|bytes| *bytes > 0) {
+        label.layout.features.push(BUCKETS.into());
+        appended.extend(codec::encode(&sizes));
     }
-    let mut label = label.clone();
-    label.layout.features.push(BUCKETS.into());
-    codec::encode(&(label, sizes))
+    if label.layout.width != default_width() {
+        label.layout.features.push(WIDTH.into());
+        appended.push(label.layout.width);
+    }
+    [codec::encode(&label), appended].concat()
 }
 
 /// Parses a label file. Returns the format version that it was written in, and the label.

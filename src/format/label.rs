@@ -3,6 +3,7 @@
 
 use std::ffi::OsString;
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -128,6 +129,19 @@ pub(crate) struct Layout {
     pub revision: u32,
     /// A location for each node, indexed by its number.
     pub locations: Vec<NodeLocation>,
+    /// The most nodes that a new stripe may span. This is stored after the label.
+    #[serde(skip, default = "default_width")]
+    pub width: u8,
+}
+
+/// The width of a volume whose label names none.
+pub(crate) fn default_width() -> u8 {
+    MAX_NODES as u8
+}
+
+/// The widths that a volume with this parity can have.
+pub(crate) fn possible_widths(parity: usize) -> RangeInclusive<usize> {
+    MIN_MEMBERS.max(parity + 1)..=MAX_NODES
 }
 
 impl Layout {
@@ -146,6 +160,11 @@ impl Layout {
 
     pub fn roster(&self) -> Roster {
         Roster { members: self.with_role(Role::Member), parity: self.parity }
+    }
+
+    /// How many nodes a new stripe spans while all members have space.
+    pub fn stripe_len(&self) -> usize {
+        self.roster().members.len().min(self.width.into())
     }
 
     pub fn set_role(&mut self, node: NodeId, role: Role) {
@@ -202,6 +221,7 @@ impl Label {
         let Layout { locations, .. } = &self.layout;
         (self.node.get() + 1..=MAX_MEMBERS).contains(&locations.len())
             && self.layout.roster().is_valid()
+            && possible_widths(self.layout.parity.into()).contains(&self.layout.width.into())
             && locations.iter().all(|location| {
                 NodeAddress::of(location.path()).is_valid_in_label(location.is_bucket())
             })

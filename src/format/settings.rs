@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::repair::DEFAULT_SCRUB_INTERVAL;
+use crate::config::repair::{DEFAULT_REBUILD_AFTER, DEFAULT_SCRUB_INTERVAL};
 
 pub(crate) const MINUTES_PER_DAY: u16 = 24 * 60;
 
@@ -23,14 +23,16 @@ pub(crate) enum SettingKey {
     Scrub,
     Memory,
     Maintenance,
+    RebuildAfter,
 }
 
 impl SettingKey {
-    pub const ALL: [Self; 4] = [Self::RepairRate, Self::Scrub, Self::Memory, Self::Maintenance];
+    pub const ALL: [Self; 5] =
+        [Self::RepairRate, Self::Scrub, Self::Memory, Self::Maintenance, Self::RebuildAfter];
 
     /// The word by which users know the setting.
     pub fn name(self) -> &'static str {
-        ["repair_rate", "scrub", "memory", "maintenance"][self as usize]
+        ["repair_rate", "scrub", "memory", "maintenance", "rebuild_after"][self as usize]
     }
 
     pub fn default_setting(self) -> Setting {
@@ -58,6 +60,7 @@ pub(crate) enum Setting {
     Scrub(Option<Duration>),
     Memory(Option<NonZeroU64>),
     Maintenance(MaintenanceHours),
+    RebuildAfter(Option<Duration>),
 }
 
 impl Setting {
@@ -67,12 +70,13 @@ impl Setting {
             Self::Scrub(_) => SettingKey::Scrub,
             Self::Memory(_) => SettingKey::Memory,
             Self::Maintenance(_) => SettingKey::Maintenance,
+            Self::RebuildAfter(_) => SettingKey::RebuildAfter,
         }
     }
 
     fn is_valid(self) -> bool {
         match self {
-            Self::Scrub(interval) => interval != Some(Duration::ZERO),
+            Self::Scrub(time) | Self::RebuildAfter(time) => time != Some(Duration::ZERO),
             Self::Maintenance(MaintenanceHours::Daily { from_minute, to_minute }) => {
                 from_minute != to_minute && from_minute.max(to_minute) < MINUTES_PER_DAY
             }
@@ -91,6 +95,8 @@ pub(crate) struct SettingValues {
     /// The memory budget. Without one, the budget follows from the machine's memory.
     pub memory_bytes: Option<NonZeroU64>,
     pub maintenance: MaintenanceHours,
+    /// How long a node must be gone before a mount rebuilds it on the others. `None` means never.
+    pub rebuild_after: Option<Duration>,
 }
 
 impl Default for SettingValues {
@@ -100,6 +106,7 @@ impl Default for SettingValues {
             scrub_interval: Some(DEFAULT_SCRUB_INTERVAL),
             memory_bytes: None,
             maintenance: MaintenanceHours::Always,
+            rebuild_after: Some(DEFAULT_REBUILD_AFTER),
         }
     }
 }
@@ -111,6 +118,7 @@ impl SettingValues {
             SettingKey::Scrub => Setting::Scrub(self.scrub_interval),
             SettingKey::Memory => Setting::Memory(self.memory_bytes),
             SettingKey::Maintenance => Setting::Maintenance(self.maintenance),
+            SettingKey::RebuildAfter => Setting::RebuildAfter(self.rebuild_after),
         }
     }
 
@@ -120,6 +128,7 @@ impl SettingValues {
             Setting::Scrub(interval) => self.scrub_interval = interval,
             Setting::Memory(bytes) => self.memory_bytes = bytes,
             Setting::Maintenance(hours) => self.maintenance = hours,
+            Setting::RebuildAfter(time) => self.rebuild_after = time,
         }
     }
 }
@@ -200,12 +209,13 @@ mod tests {
     #[test]
     fn settings_have_fixed_bytes() {
         let settings = Settings::from_iter([
+            Setting::RebuildAfter(None),
             daily(200, 60),
             Setting::Memory(None),
             Setting::Scrub(Some(Duration::from_secs(9))),
             Setting::RepairRate(NonZeroU64::new(7)),
         ]);
-        let expected = [4, 0, 1, 7, 1, 1, 9, 0, 2, 0, 3, 2, 200, 60];
+        let expected = [5, 0, 1, 7, 1, 1, 9, 0, 2, 0, 3, 2, 200, 60, 4, 0];
         assert_eq!(encode(&settings), expected);
         assert_eq!(decode(&mut &expected[..]), Ok(settings));
     }

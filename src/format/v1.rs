@@ -46,7 +46,8 @@ impl Label {
         let (parity, locations) =
             (geometry.parity() as u8, Vec::from_iter(locations.into_iter().map(location)));
         let is_complete = locations.len() == geometry.nodes();
-        let layout = label::Layout { features: Vec::new(), volume, parity, revision, locations };
+        let (features, width) = (Vec::new(), label::default_width());
+        let layout = label::Layout { features, volume, parity, revision, locations, width };
         is_complete.then_some(label::Label { layout, node })
     }
 }

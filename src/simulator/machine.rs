@@ -9,6 +9,7 @@ use fastrand::Rng;
 
 use super::bucket::DelayedPut;
 use super::media::Media;
+use crate::code::MAX_NODES;
 use crate::crypto::Passphrase;
 use crate::format::pack::FULL_SUB_CHUNK_BYTES;
 use crate::format::settings::Settings;
@@ -128,6 +129,8 @@ pub(super) struct Machine {
     /// The limit on the length of sub-chunks. With short ones, these small disks get packs of many
     /// segments.
     pub max_sub_chunk_bytes: usize,
+    /// The width of a new volume, and later the least that any command has asked for.
+    pub width: usize,
     /// The memory budget of each process, if it is tight.
     pub memory_bytes: Option<u64>,
     /// The mount options that override stored settings.
@@ -160,6 +163,7 @@ impl Machine {
             capacity_bytes,
             capacity_files: 1 << 20,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
+            width: MAX_NODES,
             memory_bytes: None,
             overrides: Settings::default(),
             passphrase: None,

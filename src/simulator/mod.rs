@@ -155,6 +155,8 @@ fn faults_lose_nothing() {
         "live nodes removed",
         "dead nodes removed",
         "changes of parity",
+        "changes of width",
+        "nodes rebuilt on the others",
         "bytes rebalanced",
         "bytes converted",
         "calls refused",

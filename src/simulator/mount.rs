@@ -144,11 +144,12 @@ impl SimMount {
     /// Accepts a refusal that the faults or the used space explain, and panics at any other.
     /// Returns the error if the mount is ending.
     pub fn check_refusal(&self, error: Error) -> Result<()> {
+        let width = self.testbed.machine().width;
         let data_shards = self
             .testbed
             .rosters()
             .iter()
-            .map(|it| it.max_stripe_len() - it.parity())
+            .map(|it| it.members.len().min(width).saturating_sub(it.parity()).max(1))
             .min()
             .unwrap();
         let (whole_bytes, has_few_inodes) = {
@@ -329,6 +330,8 @@ impl SimMount {
     pub fn heal(&self) {
         let (testbed, admin) = (&self.testbed, &self.admin);
         let _quiet = self.steps.write();
+        let vacated = admin.status().nodes.iter().filter(|it| it.vacated && !it.leaving).count();
+        testbed.count("nodes rebuilt on the others", vacated as u64);
         testbed.clear_faults();
         let repair = || {
             // Wait for the stalled calls, and for the writes that they belong to.

@@ -9,7 +9,7 @@ use crate::admin::Admin;
 use crate::cluster::{DIVERGED, Membership};
 use crate::code::CodeKind;
 use crate::error::{Error, Result};
-use crate::format::label::Roster;
+use crate::format::label::{Roster, possible_widths};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::member::NodeState;
 use crate::node::names::META_DIR;
@@ -44,11 +44,12 @@ impl Operator<'_> {
         let result = match choice {
             0 => admin.scrub().map(|_| testbed.count("scrubs", 1)),
             1 | 2 => admin
-                .convert(rng.choice(CodeKind::ALL).copied(), None)
+                .convert(rng.choice(CodeKind::ALL).copied(), None, None)
                 .map(|bytes| testbed.count("bytes converted", bytes)),
             3 | 4 if self.members().all().len() < MOST_MEMBERS => self.add(rng.usize(1..5), rng),
             5 => self.keep_leaving_nodes(),
             6 => admin.rebalance().map(|bytes| testbed.count("bytes rebalanced", bytes)),
+            7 | 8 if rng.u8(..3) == 0 => self.change_width(rng),
             7 | 8 => self.change_parity(rng),
             3 | 4 | 9..12 => self.remove(self.choose_to_remove(rng)),
             12 => admin.repair().map(|report| testbed.count("segments rebuilt", report.segments)),
@@ -145,14 +146,23 @@ impl Operator<'_> {
 
     fn change_parity(&self, rng: &mut Rng) -> Result<()> {
         let old = self.members().roster();
-        let parity = rng.usize(1..old.max_stripe_len().min(7));
+        let parity = rng.usize(1..self.members().layout().stripe_len().min(7));
         if self.testbed.propose(Roster { parity: parity as u8, ..old }) {
-            self.admin.convert(None, Some(parity))?;
+            self.admin.convert(None, Some(parity), None)?;
             self.testbed.count("changes of parity", 1);
             if !self.testbed.is_halted() {
                 self.testbed.note_tolerance(parity);
             }
         }
+        Ok(())
+    }
+
+    fn change_width(&self, rng: &mut Rng) -> Result<()> {
+        let width = rng.usize(possible_widths(self.members().roster().parity()));
+        let narrowest = self.testbed.machine().width.min(width);
+        self.testbed.machine().width = narrowest;
+        self.admin.convert(None, None, Some(width))?;
+        self.testbed.count("changes of width", 1);
         Ok(())
     }
 

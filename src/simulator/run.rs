@@ -11,10 +11,11 @@ use super::testbed::{Counts, Testbed};
 use super::users::Users;
 use crate::admin::Admin;
 use crate::cluster::settings::Access;
-use crate::code::CodeKind;
+use crate::code::{CodeKind, MAX_NODES};
 use crate::config::memory::MIB;
 use crate::crypto::{KeyInput, Passphrase};
 use crate::error::{Error, Result};
+use crate::format::label::possible_widths;
 use crate::format::quorum::{read_quorum, write_quorum};
 use crate::format::settings::Setting;
 use crate::maintenance::repair::RepairPolicy;
@@ -94,13 +95,21 @@ impl Run {
             }
             machine.overrides.put(Setting::Scrub(None));
             machine.memory_bytes = (rng.u8(..4) == 0).then(|| (rng.usize(80..160) * MIB) as u64);
+            if rng.bool() {
+                let widths = *possible_widths(geometry.1).start()..=geometry.0.min(MAX_NODES);
+                machine.width = rng.usize(widths);
+            }
+            let wait = Duration::from_millis(rng.choice([1, 50, 2000]).unwrap());
+            machine.overrides.put(Setting::RebuildAfter(Some(wait)));
         });
-        log::info!("{faults:?} on {geometry:?} in {code}");
+        let width = testbed.machine().width;
+        log::info!("{faults:?} on {geometry:?} in {code}, of width {width}");
         let volume = testbed.open(Access::Write).unwrap();
         let scale_bytes = volume.capacity().available_bytes as usize / rng.usize(10..50);
         // A longer write is several operations, and a crash may keep the first alone.
-        let scale_bytes =
-            scale_bytes.min(1 << 20).min(geometry.0 * testbed.machine().max_sub_chunk_bytes * 3000);
+        let scale_bytes = scale_bytes
+            .min(1 << 20)
+            .min(geometry.0.min(width) * testbed.machine().max_sub_chunk_bytes * 3000);
         let users = Users::new(&volume, rng.usize(1..4), scale_bytes, &mut rng);
         volume.close().unwrap();
         testbed.machine().restart(true);

@@ -85,9 +85,11 @@ impl Testbed {
         machine.bays.iter_mut().zip(0..nodes).for_each(|(bay, node)| bay.node = Some(node));
         shape(&mut machine);
         let passphrase = machine.passphrase.as_ref().map(NewKey::typed);
+        let width = machine.width;
         let machine = Arc::new(Mutex::new(machine));
         let paths: Vec<_> = (0..nodes).map(bay_path).collect();
-        let spec = VolumeSpec { parity, code, passphrase: passphrase.as_ref(), bucket_bytes: None };
+        let spec =
+            VolumeSpec { parity, width, code, passphrase: passphrase.as_ref(), bucket_bytes: None };
         Volume::create_on(Arc::new(SimDisk::new(&machine)), &paths, &spec, Volume::close).unwrap();
         machine.lock().restart(false);
         Self::around(machine, parity, rng)

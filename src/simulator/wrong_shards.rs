@@ -157,7 +157,7 @@ impl WrongShardRun {
             let other = *self.rng.choice(CodeKind::ALL).unwrap();
             match self.rng.u8(..4) {
                 0 if is_guarded && !self.testbed.is_halted() => _ = self.unreadable(&admin.volume),
-                1 => _ = admin.convert(Some(other), None),
+                1 => _ = admin.convert(Some(other), None, None),
                 2 => _ = admin.repair(),
                 _ => _ = admin.scrub(),
             }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::roster::check_roster;
+use super::roster::{check_roster, check_width};
 use crate::code::CodeKind;
 use crate::crypto::{NewKey, VolumeKey};
 use crate::error::{Error, Result};
@@ -28,6 +28,8 @@ use crate::runtime::parallel_map;
 /// What a user chooses for a new volume.
 pub(crate) struct VolumeSpec<'a> {
     pub parity: usize,
+    /// The most nodes that a stripe spans.
+    pub width: usize,
     pub code: CodeKind,
     pub passphrase: Option<&'a NewKey>,
     pub bucket_bytes: Option<u64>,
@@ -39,10 +41,11 @@ pub(crate) struct VolumeSpec<'a> {
 pub(crate) fn create<T>(
     storage: &dyn Storage,
     paths: &[PathBuf],
-    &VolumeSpec { parity, code, passphrase, bucket_bytes }: &VolumeSpec,
+    &VolumeSpec { parity, width, code, passphrase, bucket_bytes }: &VolumeSpec,
     initialize: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
     let parity = check_roster(paths.len(), parity)?.parity;
+    let width = check_width(width, parity.into())?;
     for (index, path) in paths.iter().enumerate() {
         check_no_overlap(path, paths[..index].iter().map(PathBuf::as_path))?;
         storage.allow(path);
@@ -53,7 +56,7 @@ pub(crate) fn create<T>(
         .collect();
     let (features, volume) =
         (Vec::from_iter(passphrase.map(|_| ENCRYPTION.into())), VolumeId::random());
-    let layout = Layout { features, volume, parity, revision: 0, locations };
+    let layout = Layout { features, volume, parity, revision: 0, locations, width };
     let mut superblock = Superblock {
         contents: VolumeContents { code, ..VolumeContents::default() },
         ..Superblock::default()

@@ -23,7 +23,7 @@
 //! | `migration` | Writes single files of a pack anew, or moves them |
 //! | `activator`, `switchover` | Puts a node online, and moves a live node to its new location |
 //! | `offline` | Takes a node offline at the user's request, and back online |
-//! | `roster`, `passphrase` | Changes the members and the parity, and the key slots |
+//! | `roster`, `passphrase` | Changes the members, the parity and the width, and the key slots |
 //!
 //! # The order of locks
 //!
@@ -99,7 +99,7 @@ pub(crate) use offline::OfflineSwitch;
 pub(crate) use passphrase::{KeyChange, KeyChangeReport, KeySlotList, PassphraseChanger};
 pub(crate) use reader::DataReader;
 pub(crate) use rollback::RollbackDetector;
-pub(crate) use roster::{RosterEditor, check_roster};
+pub(crate) use roster::{RosterEditor, check_roster, check_width};
 pub(crate) use space::{FreeSpace, SpaceAccounting, checkpoint_growth_cost};
 pub(crate) use switchover::NodeSwitchover;
 

@@ -21,7 +21,9 @@ use crate::cluster::Cluster;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
 use crate::format::history::epoch_serial;
-use crate::format::label::{Label, Layout, MIN_MEMBERS, NodeLocation, Role, Roster};
+use crate::format::label::{
+    Label, Layout, MIN_MEMBERS, NodeLocation, Role, Roster, possible_widths,
+};
 use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
 use crate::format::quorum::QuorumRules;
 use crate::format::superblock::Rank;
@@ -44,7 +46,16 @@ pub(crate) fn check_roster(members: usize, parity: usize) -> Result<Roster> {
     }
 }
 
-/// Adds and removes members, and sets the parity.
+/// Returns `width` as it is stored, if a volume with this parity can have it.
+pub(crate) fn check_width(width: usize, parity: usize) -> Result<u8> {
+    let possible = possible_widths(parity);
+    match possible.contains(&width) {
+        true => Ok(width as u8),
+        false => Err(Error::BadWidth { width, parity, least: *possible.start() }),
+    }
+}
+
+/// Adds and removes members, and sets the parity and the width.
 pub(crate) struct RosterEditor {
     cluster: Arc<Cluster>,
     packs: Arc<PackStore>,
@@ -166,24 +177,27 @@ impl RosterEditor {
             let (left, parity) = (roster.members.len(), roster.parity());
             return Err(Error::TooFewLeft { left, needed: MIN_MEMBERS.max(parity + 1), parity });
         }
-        self.check_can_repack_for(roster)?;
+        self.check_can_repack_for(roster, self.cluster.members().width())?;
         let leaving = old.members & nodes;
         self.publish_change(&mut writer, |layout| {
             leaving.iter().for_each(|id| layout.set_role(id, Role::Leaving))
         })
     }
 
-    /// Sets the parity of new packs, and so of the quorums.
-    pub fn set_parity(&self, parity: usize) -> Result<()> {
+    /// Sets the parity of new packs, and so of the quorums, and their width. `None` leaves one as it
+    /// is.
+    pub fn set_stripes(&self, parity: Option<usize>, width: Option<usize>) -> Result<()> {
         self.journal.ensure_writable()?;
         let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
-        let old = self.cluster.members().roster();
+        let (old, old_width) = (self.cluster.members().roster(), self.cluster.members().width());
+        let (parity, width) = (parity.unwrap_or(old.parity()), width.unwrap_or(old_width));
         let roster = Roster { members: old.members, ..check_roster(old.members.len(), parity)? };
-        if roster == old {
+        let stored = (roster.parity, check_width(width, parity)?);
+        if (roster, width) == (old, old_width) {
             return Ok(());
         }
-        self.check_can_repack_for(roster)?;
-        self.publish_change(&mut writer, |layout| layout.parity = roster.parity)
+        self.check_can_repack_for(roster, width)?;
+        self.publish_change(&mut writer, |layout| (layout.parity, layout.width) = stored)
     }
 
     /// The nodes that are leaving, and hold nothing that is needed.
@@ -249,8 +263,8 @@ impl RosterEditor {
         }
     }
 
-    /// Fails unless the data could be repacked for `roster`, with all of its redundancy.
-    fn check_can_repack_for(&self, roster: Roster) -> Result<()> {
+    /// Fails unless the data could be repacked for `roster` and `width`, with all of its redundancy.
+    fn check_can_repack_for(&self, roster: Roster, width: usize) -> Result<()> {
         let online = self.cluster.members().online();
         if !(roster.members - online).is_empty() {
             return Err(Error::degraded((roster.members - online).iter()));
@@ -259,7 +273,7 @@ impl RosterEditor {
         self.packs.space().measure(self.cluster.members().readable());
         let now = self.space.free_space().available_bytes;
         // A volume that is overfull already may still make a change that does not make it worse.
-        match self.space.available_bytes_with(roster) {
+        match self.space.available_bytes_with(roster, width) {
             then @ ..0 if then < now => {
                 Err(Error::WouldNotFit { lacking_bytes: then.unsigned_abs() })
             }

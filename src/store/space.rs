@@ -111,10 +111,13 @@ impl SpaceAccounting {
         self.free_space_with(Placement::free_bytes_after_moving)
     }
 
-    /// What would be available once the mover had brought all data into line with `roster`.
-    pub(super) fn available_bytes_with(&self, roster: Roster) -> i64 {
-        self.free_space_with(|it| it.free_bytes_after_moving_with(roster.members, roster.parity()))
-            .available_bytes
+    /// What would be available once the mover had brought all data into line with `roster` and
+    /// `width`.
+    pub(super) fn available_bytes_with(&self, roster: Roster, width: usize) -> i64 {
+        self.free_space_with(|it| {
+            it.free_bytes_after_moving_with(roster.members, roster.parity(), width)
+        })
+        .available_bytes
     }
 
     fn free_space_with(&self, after_moving: impl FnOnce(&Placement) -> i64) -> FreeSpace {

@@ -54,7 +54,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::cluster::{Access, OpenSettings};
-use crate::code::CodeKind;
+use crate::code::{CodeKind, MAX_NODES};
 use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
 use crate::journal::CommitScope;
@@ -134,7 +134,8 @@ impl Volume {
     /// Makes a volume with one node in each of these directories, which must be empty or absent.
     /// It survives the loss of any `parity` of them.
     pub fn create(nodes: &[impl AsRef<Path>], parity: usize, code: CodeKind) -> Result<()> {
-        let spec = VolumeSpec { parity, code, passphrase: None, bucket_bytes: None };
+        let spec =
+            VolumeSpec { parity, width: MAX_NODES, code, passphrase: None, bucket_bytes: None };
         Self::create_local(nodes, &spec, Self::close)
     }
 

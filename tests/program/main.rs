@@ -45,3 +45,4 @@ mod story;
 mod unattended;
 mod unmounted;
 mod watching;
+mod width;

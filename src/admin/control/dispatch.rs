@@ -23,7 +23,9 @@ pub(crate) fn execute(admin: &Admin, request: AdminRequest) -> Result<Value> {
             to_value(volume.store().rollback().choose_own_state(node, accepts_loss)?)
         }
         AdminRequest::Scrub => to_value(admin.scrub()?),
-        AdminRequest::SetCoding { code, parity } => to_value(admin.convert(code, parity)?),
+        AdminRequest::SetCoding { code, parity, width } => {
+            to_value(admin.convert(code, parity, width)?)
+        }
         AdminRequest::Replace { node, dir, bucket_bytes, force } => {
             to_value(admin.replace_node(node, dir.as_ref(), bucket_bytes, force)?)
         }

@@ -29,10 +29,11 @@ pub(crate) enum AdminRequest {
         accepts_loss: bool,
     },
     Scrub,
-    /// Converts all data to another code, another parity, or both.
+    /// Converts all data to another code, parity or width.
     SetCoding {
         code: Option<CodeKind>,
         parity: Option<usize>,
+        width: Option<usize>,
     },
     Replace {
         node: NodeId,

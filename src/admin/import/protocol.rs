@@ -110,6 +110,7 @@ pub(crate) struct VolumeFacts {
     /// With snapshots, memory is also set aside for deleting each file.
     pub has_snapshots: bool,
     pub parity: usize,
+    pub width: usize,
     pub survives_disk_loss: bool,
     pub is_encrypted: bool,
     pub nodes: Vec<NodeFacts>,

@@ -162,6 +162,7 @@ impl<'a> ImportSession<'a> {
                 .available_bytes
                 .min(space.statfs_available_bytes() as i64),
             parity: members.roster().parity(),
+            width: members.width(),
             survives_disk_loss: disk_margin::survivable_disk_losses(self.volume.store()) > 0,
             is_encrypted: self.volume.store().cluster().encryption().is_encrypted(),
             nodes: nodes.collect(),

@@ -9,7 +9,9 @@ use crate::error::Error;
 use crate::format::label::{Layout, NodeLocation, Role, Roster};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::quorum::read_quorum;
-use crate::maintenance::repair::{ProgressBoard, RepairNotes, RepairService, disk_margin};
+use crate::maintenance::repair::{
+    AbsenceTimer, ProgressBoard, RepairNotes, RepairService, disk_margin,
+};
 use crate::node::member::NodeState;
 use crate::store::Store;
 use crate::text;
@@ -21,6 +23,7 @@ pub(crate) struct StatusCollector<'a> {
     store: &'a Store,
     notes: &'a RepairNotes,
     progress: &'a ProgressBoard,
+    absences: &'a AbsenceTimer,
     automatic_repair: bool,
 }
 
@@ -43,6 +46,7 @@ impl<'a> StatusCollector<'a> {
             store: volume.store(),
             notes: repair.notes(),
             progress: repair.progress(),
+            absences: repair.absences(),
             automatic_repair: repair.is_automatic(),
         }
     }
@@ -104,7 +108,8 @@ impl<'a> StatusCollector<'a> {
             encrypted: cluster.encryption().is_encrypted(),
             locked,
             doubtful_packs: store.doubtful_packs(),
-            data_nodes: roster.max_stripe_len() - roster.parity(),
+            data_nodes: layout.stripe_len() - roster.parity(),
+            width: layout.width.into(),
             parity_nodes: roster.parity(),
             losses_survivable: redundancy.margin.max(0) as u64,
             disk_losses_survivable: disk_margin.min(redundancy.margin).max(0) as u64,
@@ -148,6 +153,8 @@ impl<'a> StatusCollector<'a> {
         let (slow, unlisted) = (packs.latency().slow_nodes(), packs.inventory().unlisted_nodes());
         let idle_bytes = BTreeMap::from_iter(self.store.placement().idle_bytes());
         let rotting = self.notes.rotting_nodes();
+        let has_spares = self.store.placement().can_pass_over_absent();
+        let time_left = self.absences.time_left();
         let mut drives = self.store.cluster().drives().by_node();
         let node_status = |(id, location): (NodeId, &NodeLocation)| {
             let (condition, totals) = (members.node(id).condition(), packs.table().node_totals(id));
@@ -170,6 +177,11 @@ impl<'a> StatusCollector<'a> {
                 errors: condition.errors,
                 leaving: location.role == Role::Leaving,
                 taken_offline: members.taken_offline().contains(id),
+                rebuild_in_seconds: (time_left.get(&id).filter(|_| has_spares))
+                    .map(|left| left.as_secs_f64().ceil() as u64),
+                vacated: has_spares
+                    && condition.state != NodeState::Online
+                    && totals.assigned.files == 0,
                 idle_bytes: idle_bytes.get(&id).copied().unwrap_or(0),
                 slow: slow.contains(id),
                 unlisted: unlisted.contains(id),

@@ -56,6 +56,11 @@ pub(crate) struct NodeStatus {
     /// Whether the user has taken the node offline. Its `state` is then `offline`, or `hung` until
     /// the last calls to it have returned.
     pub taken_offline: bool,
+    /// For a node that is gone, the time until the mount rebuilds its data on the others. It is 0
+    /// once that time has come, and `None` if that will not happen.
+    pub rebuild_in_seconds: Option<u64>,
+    /// Whether the node is not online, and no data needs it. It still counts in the quorums.
+    pub vacated: bool,
     /// The part of the node's disk that no stripe can reach, because too few other disks are as
     /// large.
     pub idle_bytes: u64,
@@ -98,6 +103,8 @@ pub(crate) struct VolumeStatus {
     pub doubtful_packs: u64,
     pub data_nodes: usize,
     pub parity_nodes: usize,
+    /// The most nodes that a stripe may span.
+    pub width: usize,
     /// How many more nodes the weakest segment can lose.
     pub losses_survivable: u64,
     /// How many more whole disks can be lost, if those with the most nodes go first.

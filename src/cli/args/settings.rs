@@ -32,6 +32,9 @@ pub(crate) fn pair(text: &str) -> Result<SettingChange, String> {
         (SettingKey::Scrub, _) if is_number(value) => {
             Err(format!("add a unit, as in scrub={value}d for days"))
         }
+        (SettingKey::RebuildAfter, _) if is_number(value) => {
+            Err(format!("add a unit, as in rebuild_after={value}min for minutes"))
+        }
         (SettingKey::Scrub, Some(count)) => {
             Err(format!("write scrub={count}months or scrub={count}min, whichever you mean"))
         }
@@ -51,12 +54,17 @@ pub(crate) fn parse(key: SettingKey, value: &str) -> Result<SettingChange, Strin
         (SettingKey::Memory, "auto") => Some(Setting::Memory(None)),
         (SettingKey::Memory, bytes) => size(bytes).map(Setting::Memory),
         (SettingKey::Maintenance, text) => hours(text).map(Setting::Maintenance),
+        (SettingKey::RebuildAfter, "off") => Some(Setting::RebuildAfter(None)),
+        (SettingKey::RebuildAfter, time) => {
+            units::duration(time).ok().map(Some).map(Setting::RebuildAfter)
+        }
     };
     let choices = match key {
         SettingKey::RepairRate => "a positive size for each second (such as 50M), off",
         SettingKey::Scrub => "a positive length of time (such as 12h or 30d), off",
         SettingKey::Memory => "a size (such as 512M or 2G), auto",
         SettingKey::Maintenance => "on, paused, two different times of day (such as 22:00-06:00)",
+        SettingKey::RebuildAfter => "a positive length of time (such as 30min or 2h), off",
     };
     let refusal = || format!("write {}=VALUE, where VALUE is {choices}, or default", key.name());
     setting.map(SettingChange::Put).ok_or_else(refusal)
@@ -87,14 +95,16 @@ fn minute_of_day(text: &str) -> Option<u16> {
 /// Writes a setting's value as a user would, without rounding it.
 pub(crate) fn value_text(setting: Setting) -> String {
     match setting {
-        Setting::RepairRate(None) | Setting::Scrub(None) => "off".into(),
+        Setting::RepairRate(None) | Setting::Scrub(None) | Setting::RebuildAfter(None) => {
+            "off".into()
+        }
         Setting::Memory(None) => "auto".into(),
         Setting::RepairRate(Some(bytes)) | Setting::Memory(Some(bytes)) => {
             let binary = [(1 << 40, "T"), (1 << 30, "G"), (1 << 20, "M")];
             let others = [(1_000_000_000, "GB"), (1_000_000, "MB"), (1 << 10, "K"), (1000, "KB")];
             in_first_whole_unit(bytes.get(), binary.into_iter().chain(others), "B")
         }
-        Setting::Scrub(Some(time)) => duration_text(time),
+        Setting::Scrub(Some(time)) | Setting::RebuildAfter(Some(time)) => duration_text(time),
         Setting::Maintenance(MaintenanceHours::Always) => "on".into(),
         Setting::Maintenance(MaintenanceHours::Paused) => "paused".into(),
         Setting::Maintenance(MaintenanceHours::Daily { from_minute, to_minute }) => {
@@ -138,6 +148,9 @@ mod tests {
             ("scrub=1500ms", "1s500ms"),
             ("scrub=default", "30d"),
             ("maintenance=1:05 - 24:00", "01:05-00:00"),
+            ("rebuild_after=default", "30min"),
+            ("rebuild_after=120m", "2h"),
+            ("rebuild_after=off", "off"),
             ("maintenance=paused", "paused"),
             ("maintenance=default", "on"),
         ] {
@@ -153,6 +166,7 @@ mod tests {
         for (name, value, advice) in [
             ("scrub", "30", "scrub=30d"),
             ("scrub", "3 m", "scrub=3months or scrub=3min"),
+            ("rebuild_after", "30", "rebuild_after=30min"),
             ("repair_rate", "50", "repair_rate=50M"),
             ("repair_rate", "50/s", "repair_rate=50M"),
         ] {

@@ -1,4 +1,4 @@
-//! `epsfs convert`: changes a volume's code or parity.
+//! `epsfs convert`: changes a volume's code, parity or width.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -14,7 +14,7 @@ use crate::cluster::Access;
 use crate::code::CodeKind;
 use crate::text;
 
-/// Change a volume's erasure code or parity.
+/// Change a volume's erasure code, parity or width.
 ///
 /// All data is rewritten, and the volume can be used meanwhile. It is safe to stop the command at
 /// any point: a mounted volume continues by itself, and running the command again resumes the work.
@@ -25,6 +25,9 @@ Examples:
   Make the volume survive the loss of any three nodes:
     epsfs convert /data --parity 3
 
+  Spread the data in stripes of eight nodes, so that all disks share a rebuild:
+    epsfs convert /data --width 8
+
   Change to the Reed-Solomon code:
     epsfs convert /data --code rs")]
 pub(super) struct ConvertArgs {
@@ -32,11 +35,14 @@ pub(super) struct ConvertArgs {
     target: PathBuf,
     /// The new erasure code
     #[arg(long, value_parser = units::code(), ignore_case = true)]
-    #[arg(required_unless_present = "parity")]
+    #[arg(required_unless_present_any = ["parity", "width"])]
     code: Option<CodeKind>,
     /// The new parity: how many nodes the volume can lose
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
+    /// The new width: the most nodes in a stripe, with its parity, from 3 to 16
+    #[arg(long, value_name = "W")]
+    width: Option<usize>,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
@@ -47,22 +53,28 @@ pub(super) struct ConvertArgs {
 impl ConvertArgs {
     pub fn run(self) -> Outcome {
         let target = Target::connect(&self.target, Access::Write, &self.key)?;
-        let bytes: u64 = target
-            .call_with_progress(AdminRequest::SetCoding { code: self.code, parity: self.parity })?;
-        let VolumeStatus { code, parity_nodes, .. } = target.call(AdminRequest::Status)?;
+        let bytes: u64 = target.call_with_progress(AdminRequest::SetCoding {
+            code: self.code,
+            parity: self.parity,
+            width: self.width,
+        })?;
+        let VolumeStatus { code, parity_nodes, width, .. } = target.call(AdminRequest::Status)?;
         target.close()?;
         if self.json {
             output::json(&serde_json::json!({
                 "rewritten_bytes": bytes,
                 "code": code,
                 "parity_nodes": parity_nodes,
+                "width": width,
             }));
         } else {
             let parity = self.parity.map(|parity| format!(", with parity {parity}"));
+            let width = self.width.map(|width| format!(", in stripes of at most {width} nodes"));
             say!(
-                "Rewrote {}. All data is in the {code} code{}.",
+                "Rewrote {}. All data is in the {code} code{}{}.",
                 text::size(bytes),
-                parity.unwrap_or_default()
+                parity.unwrap_or_default(),
+                width.unwrap_or_default()
             );
         }
         Ok(ExitCode::SUCCESS)

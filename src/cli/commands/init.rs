@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::maintenance::repair::RepairPolicy;
 use crate::node::host::mounts;
 use crate::runtime::parallel_map;
-use crate::store::{VolumeSpec, check_roster};
+use crate::store::{VolumeSpec, check_roster, check_width};
 use crate::text;
 use crate::volume::{Volume, resolve};
 
@@ -50,9 +50,13 @@ pub(super) struct InitArgs {
     /// have up to 255
     #[arg(long, default_value_t = 16, conflicts_with = "node")]
     nodes: usize,
-    /// How many nodes the volume can lose [default: a third of the nodes, and at most 5]
+    /// How many nodes the volume can lose [default: a third of the nodes in a stripe]
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
+    /// The most nodes in a stripe, with its parity, from 3 to 16. With more nodes than that, a lost
+    /// node is rebuilt into the free space of all the others at once
+    #[arg(long, value_name = "W", default_value_t = MAX_NODES)]
+    width: usize,
     /// The erasure code. It decides how much a repair reads; `epsfs plan` compares the codes
     #[arg(long, default_value_t, value_parser = units::code(), ignore_case = true)]
     code: CodeKind,
@@ -103,7 +107,9 @@ impl InitArgs {
         if self.pool.is_some() && count > MAX_NODES {
             return Err(CommandError::LargePool(count));
         }
-        let roster = check_roster(count, self.parity.unwrap_or(default_parity(count)))?;
+        let (width, stripe_len) = (self.width, count.min(self.width));
+        let roster = check_roster(count, self.parity.unwrap_or(default_parity(stripe_len).max(1)))?;
+        check_width(width, roster.parity())?;
         let named = Vec::from_iter(self.pool.iter().chain(&self.node));
         parallel_map(&named, |dir| mounted_disks::check_is_directory(dir))
             .into_iter()
@@ -125,15 +131,20 @@ impl InitArgs {
         key.check_outside_volume(None, &paths)?;
         let passphrase = self.encrypt.then(|| key.get_new("--key-file")).transpose()?;
         let passphrase = passphrase.as_ref();
-        let design =
-            VolumeSpec { parity: roster.parity(), code: self.code, passphrase, bucket_bytes };
+        let design = VolumeSpec {
+            parity: roster.parity(),
+            width,
+            code: self.code,
+            passphrase,
+            bucket_bytes,
+        };
         let status = Volume::create_local(&paths, &design, |volume| {
             let admin = Admin::new(Arc::new(volume), RepairPolicy::default());
             let status = admin.status();
             admin.volume.shut_down().map(|()| status)
         })?;
 
-        let (data, parity) = (roster.max_stripe_len() - roster.parity(), roster.parity());
+        let (data, parity) = (stripe_len - roster.parity(), roster.parity());
         say!(
             "Made a volume of {count} nodes: {data} data and {parity} parity, in the {} code.",
             self.code.family()
@@ -141,8 +152,13 @@ impl InitArgs {
         say!(
             "It survives the loss of any {}, and files take {:.2} times their size.",
             text::count(parity, "node"),
-            roster.max_stripe_len() as f64 / data as f64
+            stripe_len as f64 / data as f64
         );
+        if count > stripe_len {
+            say!(
+                "Each stripe spans {stripe_len} of the nodes, so a lost one can be rebuilt on the others."
+            );
+        }
         say!("It can hold {} of files.", text::size(status.available_bytes));
         if self.encrypt {
             say!(

@@ -33,7 +33,7 @@ Examples:
 pub(super) struct GetArgs {
     /// The volume's mount point, its pool directory, or any of its nodes
     target: PathBuf,
-    /// The settings to show: repair_rate, scrub, memory or maintenance [default: all]
+    /// The settings to show: repair_rate, scrub, memory, maintenance or rebuild_after [default: all]
     #[arg(value_name = "KEY", value_parser = settings::key)]
     keys: Vec<SettingKey>,
     /// Print the settings as JSON
@@ -54,7 +54,8 @@ impl GetArgs {
             output::json(&to_json(&chosen, report.budget_bytes));
             return Ok(ExitCode::SUCCESS);
         }
-        let row = |key: &str, value: &str, source: &str| say!("{key:<11}  {value:<11}  {source}");
+        let len = chosen.iter().map(|it| it.in_force.key().name().len()).fold(11, usize::max);
+        let row = |key: &str, value: &str, source: &str| say!("{key:<len$}  {value:<11}  {source}");
         row("KEY", "VALUE", "SOURCE");
         for status in &chosen {
             let hidden = status.stored.filter(|_| status.source != SettingSource::Volume);
@@ -83,6 +84,9 @@ impl GetArgs {
 /// maintenance=on|paused|HH:MM-HH:MM: pause scheduled scrubs and the background moving of data, or
 /// keep them to these hours of the local day (on). This never holds back a repair, the cleaning
 /// that writers need for space, or a command that you run.
+///
+/// rebuild_after=TIME|off: how long a node must be gone before a mount rebuilds its data in the free
+/// space of the others, which takes more nodes than the volume's width (30min).
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
@@ -193,7 +197,9 @@ fn to_json(settings: &[SettingStatus], budget_bytes: u64) -> Map<String, Value> 
         });
         match status.in_force {
             Setting::RepairRate(bytes) => entry["bytes"] = json!(bytes),
-            Setting::Scrub(time) => entry["seconds"] = json!(time.map(|it| it.as_secs_f64())),
+            Setting::Scrub(time) | Setting::RebuildAfter(time) => {
+                entry["seconds"] = json!(time.map(|it| it.as_secs_f64()))
+            }
             Setting::Memory(bytes) => {
                 (entry["bytes"], entry["budget_bytes"]) = (json!(bytes), json!(budget_bytes));
             }

@@ -40,6 +40,7 @@ pub(crate) fn advice(status: &VolumeStatus, target: &Path) -> Vec<Advice> {
         advice.push((problem, format!("With the passphrase, `epsfs fsck {target}` tells which.")));
     }
     advice.extend(node_state_advice(status, &target));
+    advice.extend(vacated_advice(status, &target));
     advice.extend(unfinished_work_advice(status, &target));
     if advice.is_empty() && status.state == VolumeHealth::Degraded && status.degraded_segments > 0 {
         let segments = text::count(status.degraded_segments as usize, "segment");
@@ -244,7 +245,7 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
     ] {
         let nodes = status.nodes.iter().filter(|node| node.state == state && !node.leaving);
         let nodes: Vec<_> = nodes
-            .filter(|node| !has_diverged(node) && !node.taken_offline)
+            .filter(|node| !has_diverged(node) && !node.taken_offline && !is_spared(node))
             .map(|node| node.index)
             .collect();
         let Some(first) = nodes.first() else { continue };
@@ -321,9 +322,59 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
             NodeState::Offline | NodeState::Hung | NodeState::ReadOnly | NodeState::Failing
         );
         let drives = if may_be_dead { drives::sentences(status, &nodes) } else { String::new() };
-        advice.push((format!("{subject} {}{}.{drives}", state.name(), explanation(state)), action));
+        let (name, outlook) = (state.name(), rebuild_outlook(status, *first));
+        advice.push((format!("{subject} {name}{}.{drives}{outlook}", explanation(state)), action));
     }
     advice
+}
+
+/// A sentence on when the other nodes take over the data of a node that is gone, if they will.
+fn rebuild_outlook(status: &VolumeStatus, index: u8) -> String {
+    match status.node(index).and_then(|node| node.rebuild_in_seconds) {
+        None => String::new(),
+        Some(0) if status.activity.repair.is_some() => {
+            " The other nodes are taking over the data.".into()
+        }
+        Some(0) => {
+            " The other nodes take over the data, as far as that leaves a tenth of the space \
+                    free."
+                .into()
+        }
+        Some(seconds) => format!(
+            " Unless that changes within {}, the other nodes take over the data.",
+            text::count(seconds.div_ceil(60) as usize, "minute")
+        ),
+    }
+}
+
+/// Whether a node seems dead, and the other nodes have all the data.
+fn is_spared(node: &NodeStatus) -> bool {
+    node.vacated
+        && matches!(node.state, NodeState::Offline | NodeState::Hung | NodeState::Failing)
+        && !(node.leaving || node.taken_offline || has_diverged(node))
+}
+
+/// Advises on the dead nodes that hold no data. The margin is still short, since each counts in the
+/// quorums.
+fn vacated_advice(status: &VolumeStatus, target: &str) -> Option<Advice> {
+    let nodes = Vec::from_iter(status.nodes.iter().filter(|it| is_spared(it)).map(|it| it.index));
+    let first = nodes.first()?;
+    let problem = format!(
+        "The volume cannot use {}, and the other nodes have all the data.{} An absent member still \
+         counts as a loss, because the volume needs enough of its members to mount and to write.",
+        text::named_nodes(&nodes),
+        drives::sentences(status, &nodes)
+    );
+    let mut action = format!(
+        "If the disk still works, connect it again; the node rejoins by itself.\nTo use a new disk, \
+         run: epsfs replace {target} {first} NEW-DIR"
+    );
+    if status.nodes.iter().filter(|it| !it.leaving).count() >= status.width + nodes.len() {
+        let nodes = as_arguments(&nodes);
+        action +=
+            &format!("\nTo do without, which moves no data, run: epsfs remove {target} {nodes}");
+    }
+    Some((problem, action))
 }
 
 /// Offers to remove absent nodes, if the volume would have enough nodes without them.

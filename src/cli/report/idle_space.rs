@@ -2,7 +2,6 @@
 //! disks are as large.
 
 use crate::admin::status::VolumeStatus;
-use crate::code::MAX_NODES;
 use crate::config::cli::IDLE_SPACE_DIVISOR;
 use crate::text;
 
@@ -10,7 +9,7 @@ use crate::text;
 /// number, its size and its idle bytes. `size` formats a number of bytes.
 pub(crate) fn explain(
     nodes: impl Iterator<Item = (u8, u64, u64)> + Clone,
-    parity: usize,
+    (parity, width): (usize, usize),
     size: fn(u64) -> String,
 ) -> Vec<String> {
     let large =
@@ -24,13 +23,13 @@ pub(crate) fn explain(
     totals.sort_unstable_by(|a, b| b.cmp(a));
     // In a single stripe's worth of nodes, none is used beyond the size of the (r + 1)-th largest.
     // That bound also holds where large nodes share a disk. An absent node's size is not known.
-    let is_bounded = totals.len() <= MAX_NODES && !totals.contains(&0);
+    let is_bounded = totals.len() <= width && !totals.contains(&0);
     let usable = totals.get(parity).filter(|_| is_bounded).map_or(usable, |&it| it.min(usable));
     let limit = match totals.get(parity) {
         Some(&total) if total.abs_diff(usable) <= total / IDLE_SPACE_DIVISOR => {
             format!("the {}-largest has {}", ordinal(parity + 1), size(total))
         }
-        // Other files, shared disks or a number of nodes above 16 make the limit another.
+        // Other files, shared disks or more nodes than the width make the limit another.
         _ => "too few others have more space".into(),
     };
     vec![
@@ -62,5 +61,5 @@ pub(crate) fn idle(status: &VolumeStatus) -> Vec<String> {
         let size = node.used_bytes.saturating_add(node.free_bytes).min(node.total_bytes);
         (node.index, size, node.idle_bytes)
     });
-    explain(nodes, status.parity_nodes, text::size)
+    explain(nodes, (status.parity_nodes, status.width), text::size)
 }

@@ -13,7 +13,8 @@ struct Booking {
     is_closed: bool,
 }
 
-/// One booking for each pack that has been placed and is not yet durable.
+/// One booking for each pack that has been placed and is not yet durable, or whose files are
+/// being rebuilt on other nodes.
 #[derive(Default)]
 pub(super) struct Bookings(Vec<Booking>);
 
@@ -28,6 +29,11 @@ impl Bookings {
         for booking in self.0.iter_mut().filter(|booking| booking.pack == pack) {
             (booking.file_bytes, booking.is_closed) = (file_bytes, true);
         }
+    }
+
+    /// The nodes on which a pack has booked space.
+    pub fn nodes_of(&self, pack: PackId) -> Nodes {
+        self.0.iter().find(|it| it.pack == pack).map_or(Nodes::EMPTY, |it| it.nodes)
     }
 
     pub fn remove(&mut self, pack: PackId) {

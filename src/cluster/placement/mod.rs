@@ -1,8 +1,9 @@
 //! Free space, reserves and the choice of nodes. It does no I/O, and knows nothing of the user's
 //! files.
 //!
-//! A stripe takes every node that has space, or the 16 that have the most. Small nodes fill up and
-//! drop out, and the stripes get shorter, until only r nodes are left.
+//! A stripe takes every node that has space, up to the volume's *width*. With more nodes than that,
+//! they take turns. Small nodes fill up and drop out, and the stripes get shorter, until only r
+//! nodes are left.
 //!
 //! # Terms
 //!
@@ -19,7 +20,8 @@
 //! report late, and `node_space.rs` divides them into disk shares. From those, `reserve.rs` works
 //! out the sizes of packs and the reserve (with `metadata_size.rs`), `capacity.rs` how much fits,
 //! and `shape.rs` what the memory budget allows. This file keeps the results and reports free
-//! space. `selection.rs` chooses nodes by them, and books their space in `bookings.rs`.
+//! space. `selection.rs` chooses nodes by them, with `spread.rs` where they take turns, and books
+//! their space in `bookings.rs`. `levelling.rs` chooses the nodes for files that are migrated.
 //! `low_space.rs` has the rules for disks that are nearly full.
 //!
 //! # Invariants
@@ -35,12 +37,14 @@
 mod bookings;
 mod capacity;
 mod lag;
+mod levelling;
 mod low_space;
 mod metadata_size;
 mod node_space;
 mod reserve;
 mod selection;
 mod shape;
+mod spread;
 #[cfg(test)]
 mod tests;
 
@@ -61,6 +65,7 @@ use reserve::{FreeBytes, ReserveInputs, Sizing};
 pub(crate) use selection::PackPlacement;
 use shape::PackShape;
 pub(crate) use shape::{shards_to_rebuild, shards_to_verify};
+use spread::Spreader;
 
 /// What a new volume on given disks would hold.
 pub(crate) struct CapacityForecast {
@@ -77,6 +82,8 @@ pub(crate) struct Placement {
     /// The memory budget that new packs keep to. A forecast has none.
     memory: Option<Arc<MemoryBudget>>,
     parity: usize,
+    /// The most nodes in a stripe.
+    width: usize,
     members: Vec<NodeSpace>,
     leaving: Vec<NodeSpace>,
     /// What the data shards of all packs of file data take, with their headers.
@@ -85,13 +92,14 @@ pub(crate) struct Placement {
     has_buckets: bool,
     bookings: Bookings,
     lag: FreeSpaceLag,
+    spreader: Spreader,
 
     // The remaining fields are derived from those above, by `update` and `recompute`.
     disk_shares: Vec<DiskShare>,
     sizing: Sizing,
     free: FreeBytes,
     capacity_bytes: u64,
-    /// The nodes that the next data pack would get.
+    /// The nodes that the next data pack would get. Where nodes take turns, it gets as many others.
     next_nodes: Nodes,
     /// The size that the memory budget allows the next data pack.
     shape: PackShape,
@@ -101,7 +109,7 @@ impl Placement {
     /// Makes a placement that has no nodes yet, for sub-chunks of up to `max_sub_chunk_bytes`
     /// bytes.
     pub fn new(max_sub_chunk_bytes: usize) -> Self {
-        Self { max_sub_chunk_bytes, ..Self::default() }
+        Self { max_sub_chunk_bytes, width: MAX_NODES, ..Self::default() }
     }
 
     /// Has new packs and journals keep to a memory budget. The reserves do not shrink with it,
@@ -116,7 +124,7 @@ impl Placement {
 
     /// Works out what a new volume would hold, from each disk's device number and free space. Disks
     /// with the same device number share their free space.
-    pub fn forecast(disks: &[(u64, SpaceAmount)], parity: usize) -> CapacityForecast {
+    pub fn forecast(disks: &[(u64, SpaceAmount)], parity: usize, width: usize) -> CapacityForecast {
         let space = |(node, &(device, free)): (u8, &(u64, SpaceAmount))| NodeSpace {
             node: NodeId(node),
             is_online: true,
@@ -127,7 +135,7 @@ impl Placement {
             held_bytes: 0,
             may_lag: false,
         };
-        let mut placement = Self::new(FULL_SUB_CHUNK_BYTES);
+        let mut placement = Self { width, ..Self::new(FULL_SUB_CHUNK_BYTES) };
         placement.update(parity, (0..=u8::MAX).zip(disks).map(space).collect(), Vec::new(), 0);
         let idle_bytes = placement.idle_bytes().into_iter().map(|(_, bytes)| bytes).collect();
         CapacityForecast { capacity_bytes: placement.capacity_bytes, idle_bytes }
@@ -172,14 +180,20 @@ impl Placement {
         self.reserve_inputs.largest_file_bytes = bytes;
     }
 
+    /// Sets the most nodes in a stripe. It takes effect with the next `update`.
+    pub fn set_width(&mut self, width: usize) {
+        self.width = width;
+    }
+
     pub fn set_has_buckets(&mut self, has_buckets: bool) {
         self.has_buckets = has_buckets;
     }
 
-    /// Whether every member is online and has all its shards. Otherwise decoding and repair need
-    /// memory that readers and writers would have.
+    /// Whether every member that has shards or gets new ones is online, and has them all. Otherwise
+    /// decoding and repair need memory that readers and writers would have.
     pub fn is_fully_redundant(&self) -> bool {
-        self.members.iter().all(|it| it.is_online && it.missing.files == 0)
+        let is_unneeded = |it: &NodeSpace| it.assigned.files == 0 && self.can_pass_over_absent();
+        self.members.iter().all(|it| it.is_online && it.missing.files == 0 || is_unneeded(it))
     }
 
     /// The most data that the packs which are being written may hold, whatever the memory budget.
@@ -195,7 +209,7 @@ impl Placement {
     fn recompute(&mut self) {
         self.sizing = Sizing::new(
             &self.disk_shares,
-            self.parity,
+            (self.parity, self.width),
             self.reserve_inputs,
             self.max_sub_chunk_bytes,
         );
@@ -210,8 +224,29 @@ impl Placement {
         self.sizing.written_sub_chunk_bytes = self.shape.sub_chunk_bytes;
         // The open pack's booking is left out, since the caller counts its bytes as they come.
         let booked = |node| self.bookings.closed_on(node);
-        self.free = self.sizing.free_bytes(&self.disk_shares, self.parity, booked);
-        self.capacity_bytes = self.sizing.forecast(&self.disk_shares, self.parity).0;
+        let shares = self.fillable_shares();
+        self.free = self.sizing.free_bytes(&shares, self.parity, booked);
+        self.capacity_bytes = self.sizing.forecast(&shares, self.parity).0;
+    }
+
+    /// Whether the online members are enough for a stripe of the full width.
+    pub fn can_pass_over_absent(&self) -> bool {
+        self.disk_shares.iter().filter(|share| share.is_online).count() >= self.width
+    }
+
+    /// The members' shares, without the free space of absent ones that new stripes pass over.
+    fn fillable_shares(&self) -> Vec<DiskShare> {
+        let passes_over = self.can_pass_over_absent();
+        let fillable = |share: &DiskShare| match passes_over && !share.is_online {
+            true => self.sizing.without_headroom(*share),
+            false => *share,
+        };
+        self.disk_shares.iter().map(fillable).collect()
+    }
+
+    /// How much file data fits in all, if it lies in the best way.
+    pub fn capacity_bytes(&self) -> u64 {
+        self.capacity_bytes
     }
 
     /// The greatest length of a journal that the nodes and the memory budget allow.
@@ -263,12 +298,13 @@ impl Placement {
         self.capacity_bytes as i64 - self.sizing.without_headers(self.data_file_bytes as i64)
     }
 
-    /// What [`Self::free_bytes_after_moving`] would be with these members and this parity.
-    pub fn free_bytes_after_moving_with(&self, members: Nodes, parity: usize) -> i64 {
+    /// What [`Self::free_bytes_after_moving`] would be with these members, parity and width.
+    pub fn free_bytes_after_moving_with(&self, members: Nodes, parity: usize, width: usize) -> i64 {
         let all = self.members.iter().chain(&self.leaving);
         let (staying, leaving) = all.partition(|space| members.contains(space.node));
         let (reserve_inputs, memory) = (self.reserve_inputs, self.memory.clone());
-        let mut other = Self { reserve_inputs, memory, ..Self::new(self.max_sub_chunk_bytes) };
+        let mut other =
+            Self { reserve_inputs, memory, width, ..Self::new(self.max_sub_chunk_bytes) };
         other.update(parity, staying, leaving, self.data_file_bytes);
         other.free_bytes_after_moving()
     }
@@ -278,17 +314,6 @@ impl Placement {
     pub fn gain_from_moving_bytes(&self) -> u64 {
         let gain = self.free_bytes_after_moving() - self.free_bytes().max(0);
         (gain - self.sizing.file_bytes() as i64).max(0) as u64
-    }
-
-    /// About how much would have to move for all nodes to have equal headroom. It is 0 unless there
-    /// are more nodes than a stripe has positions.
-    pub fn uneven_bytes(&self) -> u64 {
-        let headrooms = || self.disk_shares.iter().map(|share| self.headroom(share).max(0) as u64);
-        let mean = headrooms().sum::<u64>() / self.disk_shares.len().max(1) as u64;
-        let deficits = headrooms()
-            .zip(&self.disk_shares)
-            .map(|(headroom, share)| mean.saturating_sub(headroom).min(share.assigned_bytes));
-        if self.disk_shares.len() > MAX_NODES { deficits.sum() } else { 0 }
     }
 
     /// For each member, the space that no stripe can reach.

@@ -1,11 +1,11 @@
 //! Works out, from the nodes' shares, how large packs and journals may be, what each node keeps in
 //! reserve, and how much more data fits. This is pure arithmetic.
 
-use super::capacity::{capacity, level};
+use super::capacity::{capacity, level, nth_largest};
 use super::metadata_size::MetadataSize;
 use super::node_space::{DiskShare, SpaceAmount};
 use super::shape;
-use crate::code::{MAX_NODES, MAX_SUB_CHUNKS, RS_SUB_CHUNKS};
+use crate::code::{MAX_SUB_CHUNKS, RS_SUB_CHUNKS};
 use crate::config::placement::{
     MAX_PACK_BYTES, MAX_PACK_SEGMENTS, MIN_JOURNAL_LIMIT_BYTES, MOVER_RESERVE_PACKS,
     MOVER_START_PACKS, PACK_SIZE_DIVISOR, RESERVE_PACKS, SHARD_SIZE_DIVISOR, SHORT_METADATA_BYTES,
@@ -33,12 +33,6 @@ pub(super) fn whole_codewords(limit: u64) -> u64 {
 /// gone, and give the user the rest.
 pub(super) fn metadata_shards(nodes: usize, parity: usize) -> usize {
     nodes.saturating_sub(parity).div_ceil(2).max(1)
-}
-
-fn nth_largest(values: impl Iterator<Item = u64>, place: usize) -> u64 {
-    let mut values: Vec<_> = values.collect();
-    values.sort_unstable_by(|a, b| b.cmp(a));
-    values.get(place).copied().unwrap_or(0)
 }
 
 /// What the reserve depends on, besides the nodes.
@@ -80,12 +74,14 @@ pub(super) struct Sizing {
     lasting_from_bytes: u64,
     /// How many data shards a stripe over the lasting nodes has.
     pub last_data_shards: u64,
+    /// The most nodes in a stripe.
+    width: usize,
 }
 
 impl Sizing {
     pub fn new(
         shares: &[DiskShare],
-        parity: usize,
+        (parity, width): (usize, usize),
         reserve_inputs: ReserveInputs,
         max_sub_chunk_bytes: usize,
     ) -> Self {
@@ -105,10 +101,11 @@ impl Sizing {
             },
             journal_limit_bytes: part
                 .clamp(MIN_JOURNAL_LIMIT_BYTES, journal::MAX_JOURNAL_BYTES as u64),
+            width,
             ..Self::default()
         };
         sizing.written_sub_chunk_bytes = sizing.sub_chunk_bytes;
-        let data_shards = shares.len().min(MAX_NODES).saturating_sub(parity).max(1) as u64;
+        let data_shards = shares.len().min(width).saturating_sub(parity).max(1) as u64;
         let shards = (least_bytes / PACK_SIZE_DIVISOR).min(MAX_PACK_BYTES / data_shards);
         sizing.segments = whole_codewords((shards / sizing.shard_bytes()).min(MAX_PACK_SEGMENTS));
         // The mover's part of the reserve holds two new packs, or the largest pack that exists.
@@ -120,7 +117,7 @@ impl Sizing {
             + sizing.journal_limit_bytes;
         let runways = shares.iter().map(|share| sizing.runway_bytes(share));
         sizing.lasting_from_bytes = nth_largest(runways, parity).saturating_sub(working_bytes);
-        let lasting = shares.iter().filter(|share| sizing.is_lasting(share)).count().min(MAX_NODES);
+        let lasting = shares.iter().filter(|share| sizing.is_lasting(share)).count().min(width);
         sizing.last_data_shards = lasting.saturating_sub(parity).max(1) as u64;
 
         let metadata = sizing.space_for_metadata(metadata_bytes, metadata_shards(lasting, parity));
@@ -190,6 +187,13 @@ impl Sizing {
         by_bytes.min(share.assigned_bytes.saturating_add_signed(by_files))
     }
 
+    /// A share that has what `share` holds and its reserve, but no headroom.
+    pub fn without_headroom(&self, mut share: DiskShare) -> DiskShare {
+        share.free.bytes = share.free.bytes.min(self.reserve.bytes);
+        share.size.bytes = share.size.bytes.min(share.assigned_bytes + self.reserve.bytes);
+        share
+    }
+
     /// The file data in so many bytes of data shards, without their headers.
     pub fn without_headers(&self, bytes: i64) -> i64 {
         bytes - bytes / self.written_shard_bytes() as i64 * HEADER_BYTES as i64
@@ -205,7 +209,7 @@ impl Sizing {
             _ => {
                 let headrooms: Vec<_> =
                     headrooms.iter().map(|&headroom| headroom.max(0) as u64).collect();
-                self.without_headers(capacity(&headrooms, parity).min(1 << 62) as i64)
+                self.without_headers(capacity(&headrooms, parity, self.width).min(1 << 62) as i64)
             }
         }
     }
@@ -236,7 +240,10 @@ impl Sizing {
     /// stripe would then reach.
     pub fn forecast(&self, shares: &[DiskShare], parity: usize) -> (u64, Vec<u64>) {
         let usable: Vec<_> = shares.iter().map(|share| self.usable_bytes(share)).collect();
-        let (level, total) = (level(&usable, parity), capacity(&usable, parity).min(1 << 62));
+        let (level, total) = (
+            level(&usable, parity, self.width),
+            capacity(&usable, parity, self.width).min(1 << 62),
+        );
         (
             self.without_headers(total as i64) as u64,
             usable.iter().map(|size| size.saturating_sub(level)).collect(),

@@ -1,15 +1,18 @@
-//! Chooses the nodes for data packs, metadata packs and journals, and for files that are migrated.
+//! Chooses the nodes for data packs, metadata packs and journals.
 
 use std::cmp::Reverse;
+
+use fastrand::Rng;
 
 use super::Placement;
 use super::node_space::{DiskShare, SpaceAmount};
 use super::reserve::{self, Sizing};
-use crate::code::{Geometry, MAX_NODES, MAX_SUB_CHUNKS};
+use super::spread::Candidate;
+use crate::code::{Geometry, MAX_SUB_CHUNKS};
 use crate::config::placement::{
     MAX_BUCKET_PACK_BYTES, SHORT_METADATA_BYTES, SLACK_BYTES, SPARE_FILES,
 };
-use crate::format::nodes::{NodeId, Nodes};
+use crate::format::nodes::Nodes;
 use crate::format::pack::{HEADER_BYTES, PackId};
 use crate::format::stripe::Stripe;
 
@@ -41,7 +44,7 @@ impl Placement {
             },
         );
         ranked.sort_by_key(|(share, _)| !share.is_online);
-        ranked.iter().take(MAX_NODES).map(|(share, _)| share.node).collect()
+        ranked.iter().take(self.width).map(|(share, _)| share.node).collect()
     }
 
     /// Chooses the nodes for the next data pack. Any stripe may use the mover's part of the
@@ -49,6 +52,30 @@ impl Placement {
     /// writes are stopped short of that part by admission.
     pub(super) fn choose_for_data(&self) -> Nodes {
         self.choose(|_, headroom| headroom >= -self.sizing.overdraft_bytes())
+    }
+
+    /// The online members that have headroom for a full file, if they are more than a stripe needs.
+    fn candidates_in_turn(&self) -> Option<Vec<Candidate>> {
+        let online = self.disk_shares.iter().filter(|share| share.is_online);
+        let candidates = online.filter_map(|share| {
+            let headroom_bytes = u64::try_from(self.headroom(share)).ok()?;
+            (headroom_bytes >= self.sizing.file_bytes())
+                .then_some(Candidate { node: share.node, headroom_bytes })
+        });
+        Some(Vec::from_iter(candidates)).filter(|candidates| candidates.len() > self.width)
+    }
+
+    /// Chooses a data pack's stripe. Where the nodes take turns, they get their positions at
+    /// random, so that none has only parity, or only a position that is dear to rebuild.
+    fn stripe_for(&self, pack: PackId) -> Stripe {
+        if !self.takes_turns() {
+            return Stripe::over(self.next_nodes);
+        }
+        let rng = &mut Rng::with_seed(pack.0);
+        let spread = |all| self.spreader.choose(all, self.width, self.sizing.file_bytes(), rng);
+        let mut nodes = Vec::from(self.candidates_in_turn().map_or(self.next_nodes, spread));
+        rng.shuffle(&mut nodes);
+        Stripe::try_from(nodes).expect("the nodes are distinct, and at most a stripe's worth")
     }
 
     fn pack_placement(&self, nodes: Nodes, parity: usize) -> PackPlacement {
@@ -66,7 +93,8 @@ impl Placement {
     /// space there until [`Self::release_pack`].
     pub fn place_pack(&mut self, pack: PackId, limit_bytes: u64) -> PackPlacement {
         self.release_pack(pack);
-        let (nodes, sub_chunk_bytes) = (self.next_nodes, self.shape.sub_chunk_bytes);
+        let stripe = self.stripe_for(pack);
+        let (nodes, sub_chunk_bytes) = (stripe.nodes(), self.shape.sub_chunk_bytes);
         let mut limit_bytes = limit_bytes.min(self.pack_limit_bytes());
         if self.has_buckets {
             let data_shards = nodes.len().saturating_sub(self.parity) as u64;
@@ -79,6 +107,7 @@ impl Placement {
         self.bookings.add(pack, nodes, file_bytes);
         self.recompute();
         PackPlacement {
+            stripe,
             segments: segments as usize,
             sub_chunk_bytes,
             ..self.pack_placement(nodes, self.parity)
@@ -87,6 +116,17 @@ impl Placement {
 
     /// Cuts a pack's booking down to the final length of its files.
     pub fn close_pack(&mut self, pack: PackId, file_bytes: u64) {
+        self.bookings.close(pack, file_bytes);
+        if let Some(candidates) = self.candidates_in_turn() {
+            self.spreader.note_pack(&candidates, self.bookings.nodes_of(pack), file_bytes);
+        }
+        self.recompute();
+    }
+
+    /// Books space for files of a sealed pack that are to come to `nodes`, until
+    /// [`Self::release_pack`].
+    pub fn book_migration(&mut self, pack: PackId, nodes: Nodes, file_bytes: u64) {
+        self.bookings.add(pack, nodes, file_bytes);
         self.bookings.close(pack, file_bytes);
         self.recompute();
     }
@@ -109,7 +149,7 @@ impl Placement {
     pub fn has_space_for_metadata(&self, bytes: u64) -> bool {
         let online = self.disk_shares.iter().filter(|share| share.is_online);
         let free = Vec::from_iter(online.map(|share| self.free_for_metadata(share)));
-        (self.parity + 1..=free.len().min(MAX_NODES)).any(|nodes| {
+        (self.parity + 1..=free.len().min(self.width)).any(|nodes| {
             let shards = reserve::metadata_shards(nodes, self.parity);
             let need = self.sizing.space_for_metadata(bytes, shards);
             free.iter().filter(|it| it.bytes > need.bytes && it.files > need.files).count() >= nodes
@@ -123,7 +163,7 @@ impl Placement {
         let Sizing { journal_limit_bytes, .. } = self.sizing;
         let shard_bytes = (bytes as u64).min(self.sizing.shard_bytes());
         let lasting = self.disk_shares.iter().filter(|share| self.sizing.is_lasting(share)).count();
-        let shards = reserve::metadata_shards(lasting.min(MAX_NODES), self.parity);
+        let shards = reserve::metadata_shards(lasting.min(self.width), self.parity);
         let least_bytes = shard_bytes.min((bytes / shards) as u64) + HEADER_BYTES as u64;
         let nodes = self.choose(|share, _| {
             let (free, own) =
@@ -153,34 +193,5 @@ impl Placement {
             Reverse((share.free.bytes.min(needed_bytes), share.free.files.min(SPARE_FILES)))
         });
         shares.iter().take(self.parity + 1).map(|share| share.node).collect()
-    }
-
-    /// The online members outside a stripe that have space for one of its files, in descending
-    /// order of headroom.
-    pub fn migration_targets(&self, stripe: &Stripe, file_bytes: u64) -> Vec<NodeId> {
-        let others =
-            self.disk_shares.iter().filter(|it| it.is_online && stripe.position(it.node).is_none());
-        let mut targets: Vec<_> = others.map(|share| (self.headroom(share), share.node)).collect();
-        targets.retain(|(headroom, _)| *headroom >= file_bytes as i64);
-        targets.sort_by_key(|(headroom, _)| Reverse(*headroom));
-        targets.into_iter().map(|(_, node)| node).collect()
-    }
-
-    /// Finds a migration of one of a pack's files that evens the nodes out, and returns its source
-    /// and its target. The target must have more headroom than the source by two full files, plus
-    /// the fraction `tolerance` of its size.
-    pub fn rebalancing_move(
-        &self,
-        stripe: &Stripe,
-        file_bytes: u64,
-        tolerance: f64,
-    ) -> Option<(NodeId, NodeId)> {
-        let share = |node: NodeId| self.disk_shares.iter().find(|share| share.node == node);
-        let to = share(*self.migration_targets(stripe, file_bytes).first()?)?;
-        let in_stripe = stripe.nodes().iter().filter_map(share).filter(|share| share.is_online);
-        let from = in_stripe.min_by_key(|share| self.headroom(share))?;
-        let least_gap =
-            2 * self.sizing.file_bytes() as i64 + (to.size.bytes as f64 * tolerance) as i64;
-        (self.headroom(to) - self.headroom(from) > least_gap).then_some((from.node, to.node))
     }
 }

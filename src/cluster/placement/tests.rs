@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
+use itertools::Itertools;
 
 use super::*;
 use crate::code::Geometry;
+use crate::config::maintenance::IDLE_REBALANCE_TOLERANCE;
 use crate::format::pack::{HEADER_BYTES, PackId};
 use crate::format::stripe::Stripe;
 
@@ -32,6 +34,25 @@ impl Pool {
         let mut pool = Self { parity, sizes, used, stripes, stored_bytes, placement };
         pool.add(terabytes);
         pool
+    }
+
+    fn of_width(terabytes: &[u64], parity: usize, width: usize) -> Self {
+        let mut pool = Self::new(terabytes, parity);
+        pool.placement.set_width(width);
+        pool.measure();
+        pool
+    }
+
+    /// Writes one full pack, and returns its stripe.
+    fn put_pack(&mut self, id: u64) -> Stripe {
+        let (stripe, bytes) = (
+            self.placement.place_pack(PackId(id), u64::MAX).stripe,
+            self.placement.sizing.file_bytes(),
+        );
+        self.placement.close_pack(PackId(id), bytes);
+        self.placement.release_pack(PackId(id));
+        self.change(stripe.nodes(), bytes as i64);
+        stripe
     }
 
     fn add(&mut self, terabytes: &[u64]) {
@@ -81,6 +102,9 @@ impl Pool {
         let until_full = (headroom + self.placement.sizing.file_bytes() as i64 + 1) as u64;
         let data_shards = (nodes.len() - self.parity) as u64;
         let shard = bytes.div_ceil(data_shards).min(STEP_BYTES).min(until_full);
+        self.placement.place_pack(PackId(0), u64::MAX);
+        self.placement.close_pack(PackId(0), shard);
+        self.placement.release_pack(PackId(0));
         self.change(nodes, shard as i64);
         shard * data_shards
     }
@@ -174,6 +198,52 @@ fn more_disks_than_positions_fill_up_together() {
 }
 
 #[test]
+fn every_disk_shares_stripes_with_every_other_and_has_every_position() {
+    let mut pool = Pool::of_width(&[1; 24], 2, 8);
+    let stripes = Vec::from_iter((0..600).map(|id| pool.put_pack(id)));
+    for node in Nodes::first(24).iter() {
+        let own = Vec::from_iter(stripes.iter().filter(|it| it.position(node).is_some()));
+        assert!((196..=204).contains(&own.len()), "{}", own.len());
+        for other in (Nodes::first(24) - Nodes::single(node)).iter() {
+            // An equal part would be 200 * 7 / 23, or 61.
+            let shared = own.iter().filter(|it| it.position(other).is_some()).count();
+            assert!((55..=67).contains(&shared), "{node} and {other} share {shared}");
+        }
+        let positions = own.iter().filter_map(|it| it.position(node)).map(|at| at.get()).counts();
+        assert!(positions.len() == 8 && positions.values().all(|count| *count < 50));
+    }
+}
+
+#[test]
+fn mixed_disks_that_take_turns_fill_evenly_and_need_no_levelling() {
+    let mut pool = Pool::of_width(&[[1; 6], [2; 6], [4; 6]].concat(), 2, 6);
+    let stripes = Vec::from_iter((0..700).map(|id| pool.put_pack(id)));
+    let fullness =
+        pool.used.iter().zip(&pool.sizes).map(|(used, size)| *used as f64 / *size as f64);
+    let (least, most) = fullness.minmax().into_option().unwrap();
+    assert!(most < 1.08 * least, "{least} to {most}");
+    let moves = |stripe| pool.placement.rebalancing_move(stripe, 1, IDLE_REBALANCE_TOLERANCE);
+    assert!(stripes.iter().all(|stripe| moves(stripe).is_none()));
+}
+
+#[test]
+fn mixed_disks_that_take_turns_hold_what_was_forecast_without_moving() {
+    for seed in 0..6 {
+        let mut rng = Rng::with_seed(seed);
+        let (parity, width) = (rng.usize(1..3), rng.usize(4..7));
+        let count = width + rng.usize(1..6);
+        let disks = Vec::from_iter((0..count).map(|_| [1, 1, 2, 3, 8][rng.usize(..5)]));
+        let mut pool = Pool::of_width(&disks, parity, width);
+        let forecast = pool.placement.capacity_bytes as f64;
+        while let free_bytes @ 1.. = pool.placement.free_bytes() {
+            pool.put(free_bytes as u64);
+        }
+        assert!(pool.stripes.keys().all(|nodes| nodes.len() <= width));
+        assert!((pool.stored_bytes as f64 / forecast - 1.0).abs() < 0.01, "{disks:?}");
+    }
+}
+
+#[test]
 fn equal_disks_all_take_part_in_every_stripe() {
     let mut pool = Pool::new(&[4; 16], 5);
     pool.fill(2.0);
@@ -184,7 +254,7 @@ fn equal_disks_all_take_part_in_every_stripe() {
 fn what_lies_above_the_others_is_idle() {
     let disks = [4, 4, 8, 12].map(|size| (size, SpaceAmount { bytes: size * TB, files: 1 << 30 }));
     let disks: Vec<_> = (0..).zip(disks).map(|(device, (_, free))| (device, free)).collect();
-    let outlook = Placement::forecast(&disks, 1);
+    let outlook = Placement::forecast(&disks, 1, MAX_NODES);
     assert_eq!(outlook.idle_bytes, [0, 0, 0, 4 * TB]);
     assert!((0.99..1.0).contains(&(outlook.capacity_bytes as f64 / (16 * TB) as f64)));
 }

@@ -1,5 +1,6 @@
-//! The conversion policy, which chooses packs whose code or parity is not the volume's. Such packs
-//! are left after `epsfs convert` has changed those settings. The policy keeps no state.
+//! The conversion policy, which chooses packs whose code or parity is not the volume's, or that
+//! exceed its width. Such packs are left after `epsfs convert` has changed those settings. The
+//! policy keeps no state.
 
 use std::sync::Arc;
 
@@ -27,18 +28,18 @@ impl ConversionPolicy {
     /// own, and needs only at least the volume's parity.
     pub fn needs_conversion(&self, pack: &Pack) -> bool {
         let info = pack.info();
-        match pack.id().is_metadata() {
-            true => info.geometry.parity() < self.parity(),
-            false => {
-                differs(PackCoding { code: info.code, geometry: info.geometry }, self.wanted())
+        let coding = PackCoding { code: info.code, geometry: info.geometry };
+        info.geometry.nodes() > self.width()
+            || match pack.id().is_metadata() {
+                true => info.geometry.parity() < self.parity(),
+                false => differs(coding, self.wanted()),
             }
-        }
     }
 
-    /// A data pack with another code or parity.
+    /// A data pack with another code or parity, or with too many nodes.
     pub fn data_pack(&self) -> Option<MoveJob> {
-        let wanted = self.wanted();
-        self.narrowest_where(|coding| differs(coding, wanted))
+        let (wanted, width) = (self.wanted(), self.width());
+        self.narrowest_where(|coding| differs(coding, wanted) || coding.geometry.nodes() > width)
     }
 
     /// A data pack with more parity than the volume now asks for. Converting it frees space.
@@ -65,6 +66,10 @@ impl ConversionPolicy {
 
     fn parity(&self) -> usize {
         self.store.cluster().members().roster().parity()
+    }
+
+    fn width(&self) -> usize {
+        self.store.cluster().members().width()
     }
 
     fn wanted(&self) -> (CodeKind, usize) {

@@ -10,7 +10,6 @@ use std::time::Duration;
 use super::cursor::TableCursor;
 use super::job::{Goal, MoveJob};
 use super::limits::MoveLimits;
-use crate::code::MAX_NODES;
 use crate::config::maintenance::IDLE_REBALANCE_TOLERANCE;
 use crate::error::Result;
 use crate::journal::CommitScope;
@@ -95,7 +94,7 @@ impl Rebalancer {
     pub fn level(&mut self, goal: Goal) -> Result<Option<MoveJob>> {
         // With more members than a stripe has places, the nodes take turns, and can be uneven even
         // where levelling them frees no space.
-        let takes_turns = self.store.cluster().members().roster().members.len() > MAX_NODES;
+        let takes_turns = self.store.placement().takes_turns();
         if !(takes_turns || self.can_free_space()) || !self.limits.has_all_members() {
             return Ok(None);
         }

@@ -125,7 +125,7 @@ impl DamageTracker {
     fn has_files_to_list(&self) -> bool {
         let (table, readable) =
             (self.store.packs().table(), self.store.cluster().members().readable());
-        table.class_counts().iter().any(|(class, _)| class.margin(readable) < 0)
+        table.has_lost_packs(readable)
             || table.damaged_packs().iter().any(|pack| pack.state().is_disputed)
             || !self.notes.damaged_files().is_empty()
     }

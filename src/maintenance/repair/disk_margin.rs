@@ -26,6 +26,12 @@ pub(crate) fn survivable_disk_losses(store: &Store) -> usize {
     let rosters = [rules.roster].into_iter().chain(rules.former);
     let rosters = rosters.map(|it| (it.members, it.members - readable, it.parity()));
     let stripes = store.packs().table().class_counts().into_iter();
+    // A pack that has lost nothing of its own, and has the full parity, is as safe as the roster.
+    let stripes = stripes.filter(|(class, _)| {
+        class.intact != class.nodes
+            || class.parity < rules.roster.parity()
+            || !(class.nodes - rules.roster.members).is_empty()
+    });
     let stripes = stripes.map(|(class, _)| (class.nodes, class.lost(readable), class.parity));
     let losable = |(nodes, lost, parity): (Nodes, Nodes, usize)| {
         groups.losable(nodes - lost, parity.saturating_sub(lost.len()))

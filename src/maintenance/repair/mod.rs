@@ -11,12 +11,13 @@
 //!
 //! # The parts
 //!
-//! [`RepairService`] builds these, and runs the first four as tasks of the maintenance scheduler.
+//! [`RepairService`] builds these, and runs the first five as tasks of the maintenance scheduler.
 //! The commands in `admin/` call the same parts.
 //!
 //! | Part | Its job |
 //! |---|---|
 //! | [`NodeMonitor`] | Probes the nodes, takes them in and out of use, and recreates deleted ones |
+//! | [`AbsenceTimer`] | Says which nodes have been gone so long that the others take their files |
 //! | [`Rebuilder`] | Runs repair passes, one at a time |
 //! | [`Scrubber`](scrub::Scrubber) | Runs scrubs, on a schedule or on request |
 //! | [`DamageTracker`] | Keeps the superblock's list of damage, and of damaged files, up to date |
@@ -40,7 +41,8 @@
 //!    few seconds at most for the nodes to be recreated or the losses to stop. The rebuilder then
 //!    rotates the journal if that has lost a mirror, and starts a pass.
 //! 4. **Choose packs** (`rebuild/pass.rs`). The `RepairPass` queues the packs that are missing a
-//!    file, most endangered first, and works on a few at once.
+//!    file, and its `Schedule` starts them, most endangered first, as many at once as keep the disks
+//!    busy.
 //! 5. **Go through a pack** (`rebuild/pack.rs`). The `PackRebuilder` opens new files on nodes 3 and
 //!    7, and fills them segment by segment. It gets the files from `store/migration.rs`, which also
 //!    logs the pack's new stripe if a file goes to another node. With too little memory for both
@@ -59,6 +61,10 @@
 //!    `PackWriter::rewrite_files` (`pack/write/pack_writer.rs`) then marks the file as intact.
 //! 10. **Report** (`rebuild/accounting.rs`). The bytes of steps 6 to 8 are summed in a
 //!     [`RepairReport`], which is logged and kept in the superblock.
+//!
+//! A node that cannot be recreated, as when its disk has died, becomes *overdue* after a while
+//! (`absence.rs`). From step 3 on the path is then the same, but each file goes to another node
+//! (`rebuild/targets.rs`).
 //!
 //! A pack whose files cannot be rebuilt in place has its live data written to a new pack instead
 //! (`rebuild/repack.rs`).
@@ -79,9 +85,10 @@
 //! 3. The rebuilder's lock, held for a whole pass
 //! 4. The monitor's lock, held for a probe round; or the damage tracker's lock
 //!
-//! `rebuild/mod.rs` gives the locks within a pass. Those of the notes and the progress board are
-//! leaves.
+//! `rebuild/mod.rs` gives the locks within a pass. Those of the notes, the absence timer and the
+//! progress board are leaves.
 
+mod absence;
 mod damage;
 pub(crate) mod disk_margin;
 mod monitor;
@@ -95,6 +102,7 @@ mod scrub;
 mod scrub_schedule;
 mod service;
 
+pub(crate) use absence::AbsenceTimer;
 pub(crate) use damage::DamageTracker;
 pub(crate) use monitor::{NodeMonitor, authorize_recreation};
 pub(crate) use notes::RepairNotes;

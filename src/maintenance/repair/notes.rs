@@ -3,6 +3,7 @@
 //! The copy in memory is the current one. If a superblock cannot be written now, the next one that
 //! is written from here has all earlier changes too. The lock on that copy is a leaf.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -32,6 +33,8 @@ pub(crate) struct RepairNoteFields {
     /// The first few of the files that cannot be read in full now.
     pub damaged_files: Vec<String>,
     faults_by_node: RotDetector,
+    /// For how long mounts have seen each absent member gone.
+    pub gone_seconds: BTreeMap<u8, u64>,
 }
 
 /// Holds the [`RepairNoteFields`] of an open volume, and writes them to the superblock.

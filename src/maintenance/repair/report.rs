@@ -16,6 +16,8 @@ use crate::text;
 pub(crate) struct RepairReport {
     /// The nodes that got shards.
     pub nodes: Vec<u8>,
+    /// The nodes whose shards those had been. They differ if a node was rebuilt on the others.
+    pub lost_nodes: Vec<u8>,
     /// The segments for which shards were computed.
     pub segments: u64,
     /// The segments that had too few intact shards, or whose new shards could not be stored.
@@ -59,9 +61,9 @@ impl RepairReport {
         self.read_bytes as f64 / self.reed_solomon_read_bytes.max(1) as f64
     }
 
-    /// Names the nodes that got shards, for use in a sentence.
+    /// Names the rebuilt nodes, for use in a sentence.
     pub fn named_nodes(&self) -> String {
-        text::named_nodes(&self.nodes)
+        text::named_nodes(if self.lost_nodes.is_empty() { &self.nodes } else { &self.lost_nodes })
     }
 
     /// Writes the report to the log, as one line.

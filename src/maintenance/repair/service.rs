@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::absence::AbsenceTimer;
 use super::damage::DamageTracker;
 use super::monitor::NodeMonitor;
 use super::notes::RepairNotes;
@@ -23,6 +24,7 @@ pub(crate) struct RepairService {
     progress: Arc<ProgressBoard>,
     notes: Arc<RepairNotes>,
     monitor: Arc<NodeMonitor>,
+    absences: Arc<AbsenceTimer>,
     rebuilder: Arc<Rebuilder>,
     scrubber: Arc<Scrubber>,
     damage: Arc<DamageTracker>,
@@ -37,9 +39,13 @@ impl RepairService {
         let members = store.cluster().members().clone();
         let notes = Arc::new(RepairNotes::load(members, maintenance.notes().clone()));
         let monitor = Arc::new(NodeMonitor::new(store.clone(), policy.automatic, stop.clone()));
+        let settings = maintenance.settings().clone();
+        let absences =
+            Arc::new(AbsenceTimer::new(store.clone(), settings, notes.clone(), policy.automatic));
         let rebuilder = Arc::new(Rebuilder::new(
             maintenance,
             monitor.clone(),
+            absences.clone(),
             notes.clone(),
             progress.clone(),
             stop.clone(),
@@ -62,6 +68,7 @@ impl RepairService {
             progress,
             notes,
             monitor,
+            absences,
             rebuilder,
             scrubber,
             damage: Arc::new(damage),
@@ -84,6 +91,10 @@ impl RepairService {
 
     pub fn monitor(&self) -> &NodeMonitor {
         &self.monitor
+    }
+
+    pub fn absences(&self) -> &AbsenceTimer {
+        &self.absences
     }
 
     pub fn rebuilder(&self) -> &Rebuilder {
@@ -124,6 +135,12 @@ impl RepairService {
             self.tasks.lock().push(task);
         }
         if self.is_writable() {
+            let members = self.maintenance.store().cluster().members();
+            let events = [members.changed(), self.maintenance.settings().changed()];
+            let absences = self.absences.clone();
+            let step = move || Ok(absences.step());
+            let task = self.maintenance.scheduler().spawn("absence-timer", &events, step)?;
+            self.tasks.lock().push(task);
             let scrubber = self.scrubber.clone();
             self.spawn_periodic("scrubber", SCRUB_CHECK_INTERVAL, move |is_busy| {
                 scrubber.step(is_busy)
@@ -171,6 +188,7 @@ impl RepairService {
         if was_started && self.is_writable() {
             self.scrubber.save_wait();
         }
+        self.absences.save_at_closing();
         self.damage.save_if_changed();
         // A mount's task has listed any new losses already, but listed files may have been deleted
         // since.

@@ -71,6 +71,7 @@ impl SpaceTracker {
         change();
         let buckets = members.buckets();
         placement.set_has_buckets(!buckets.is_empty());
+        placement.set_width(members.width());
         self.latency.set_buckets(buckets);
         let (readable, unlisted) = (members.readable(), self.inventory.unlisted_nodes());
         let (roster, all) = (members.roster(), members.all());

@@ -30,7 +30,7 @@ pub(crate) struct NodeTotals {
 }
 
 /// Everything that decides how safe a pack is and what repair it needs. A volume has few classes,
-/// however many packs it has.
+/// however many packs it has, unless its nodes take turns. Each pack may then have its own.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct PackClass {
     /// The nodes of the stripe.

@@ -10,16 +10,13 @@ use super::pack::Pack;
 use super::state::{Inconsistencies, PackState};
 use crate::cluster::Membership;
 use crate::code::NodeSet;
-use crate::config::pack::{MEMORY_PER_PACK_BYTES, MEMORY_PER_SEGMENT_BYTES, TABLE_LISTING_BATCH};
+use crate::config::pack::{
+    MEMORY_PER_CLASS_BYTES, MEMORY_PER_PACK_BYTES, MEMORY_PER_SEGMENT_BYTES, TABLE_LISTING_BATCH,
+};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::{PackId, PackRecord};
 use crate::memory::MemoryBudget;
 use crate::runtime::RwLock;
-
-/// The memory that the records of so many packs and segments take.
-fn record_bytes(packs: usize, segments: usize) -> usize {
-    packs * MEMORY_PER_PACK_BYTES + segments * MEMORY_PER_SEGMENT_BYTES
-}
 
 /// All sealed packs of the volume.
 pub(crate) struct PackTable {
@@ -74,6 +71,16 @@ impl PackTable {
         self.index.read().class_counts().collect()
     }
 
+    /// Whether some pack has too few intact files on the `readable` nodes. That takes two nodes
+    /// with losses, so it is quick to answer for a volume that has fewer.
+    pub fn has_lost_packs(&self, readable: Nodes) -> bool {
+        let (all, index) = (self.members.all(), self.index.read());
+        let has_losses =
+            |node| !readable.contains(node) || index.node_totals(node).missing.files > 0;
+        all.filter(has_losses).len() > 1
+            && index.class_counts().any(|(class, _)| class.margin(readable) < 0)
+    }
+
     /// Returns the number of packs, and the number of segments.
     pub fn counts(&self) -> (usize, u64) {
         self.index.read().counts()
@@ -112,7 +119,7 @@ impl PackTable {
         if self.memory.metadata().can_open(0) {
             self.insert_recovered(record, holders);
         } else {
-            self.memory.metadata().note_left_out(record_bytes(1, record.info.segments()));
+            self.memory.metadata().note_left_out(self.record_bytes(1, record.info.segments()));
             self.charge_memory(&Pack::new(record, NodeSet::EMPTY));
         }
     }
@@ -141,10 +148,17 @@ impl PackTable {
         self.update(pack, |state| pack.change_inconsistencies(state, change));
     }
 
+    /// The memory that the records of so many packs and segments take.
+    fn record_bytes(&self, packs: usize, segments: usize) -> usize {
+        let takes_turns = self.members.all().len() > self.members.width();
+        let class_bytes = if takes_turns { MEMORY_PER_CLASS_BYTES } else { 0 };
+        packs * (MEMORY_PER_PACK_BYTES + class_bytes) + segments * MEMORY_PER_SEGMENT_BYTES
+    }
+
     /// Tells the memory budget the present size of the table.
     pub fn update_memory_usage(&self) {
         let (packs, segments) = self.counts();
-        self.memory.metadata().set_table_bytes(record_bytes(packs, segments as usize));
+        self.memory.metadata().set_table_bytes(self.record_bytes(packs, segments as usize));
     }
 
     /// If the maintenance of some pack did not fit in memory, finds the largest job again. That
@@ -165,7 +179,7 @@ impl PackTable {
     /// Charges a new pack's record to the memory budget, and reserves memory for its maintenance.
     fn charge_memory(&self, pack: &Pack) {
         self.memory.note_pack(pack.shard_file_bytes(), self.job_bytes(pack));
-        self.memory.metadata().note_record(record_bytes(1, pack.info().segments()));
+        self.memory.metadata().note_record(self.record_bytes(1, pack.info().segments()));
         self.update_memory_usage();
     }
 }

@@ -124,12 +124,21 @@ impl PackWriter {
     /// How many of `targets` one call of [`Self::rewrite_files`] should take: all, unless memory is
     /// short.
     pub fn files_at_once(&self, pack: &Pack, targets: &[(NodeIndex, NodeId)]) -> usize {
-        let (buckets, limit_bytes) =
-            (self.cluster.members().buckets(), self.memory.working().job_limit_bytes());
-        let in_buckets = targets.iter().filter(|(_, node)| buckets.contains(*node)).count();
-        let fits =
-            |files: &usize| pack.rewriting_bytes(*files, in_buckets.min(*files)) <= limit_bytes;
+        let limit_bytes = self.memory.working().job_limit_bytes();
+        let fits = |files: &usize| self.bytes_for(pack, targets, *files) <= limit_bytes;
         (2..=targets.len()).rev().find(fits).unwrap_or(1)
+    }
+
+    /// The least memory with which `targets` will be rewritten.
+    pub fn rewriting_bytes(&self, pack: &Pack, targets: &[(NodeIndex, NodeId)]) -> usize {
+        self.bytes_for(pack, targets, self.files_at_once(pack, targets))
+    }
+
+    /// The most memory that it takes to rewrite any `files` of `targets` at once.
+    fn bytes_for(&self, pack: &Pack, targets: &[(NodeIndex, NodeId)], files: usize) -> usize {
+        let buckets = self.cluster.members().buckets();
+        let in_buckets = targets.iter().filter(|(_, node)| buckets.contains(*node)).count();
+        pack.rewriting_bytes(files, in_buckets.min(files))
     }
 
     /// Writes the file of each position in `targets` to the node that is given with it. That is a

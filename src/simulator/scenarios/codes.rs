@@ -71,11 +71,14 @@ fn the_first_coupled_code_is_converted_only_on_request_and_where_its_bytes_diffe
         simulate(0, move || {
             let admin = mount(&testbed((8, parity), CodeKind::Coupled));
             put_sealed(&admin.volume, 0, FILE_BYTES);
-            assert_eq!(admin.convert(None, Some(parity)).unwrap(), 0);
+            assert_eq!(admin.convert(None, Some(parity), None).unwrap(), 0);
             pause(20);
             assert_eq!(codes_of_packs(&admin), [CodeKind::Coupled]);
 
-            assert_eq!(admin.convert(Some(CodeKind::CoupledV2), None).unwrap() > 0, is_rewritten);
+            assert_eq!(
+                admin.convert(Some(CodeKind::CoupledV2), None, None).unwrap() > 0,
+                is_rewritten
+            );
             pause(20);
             let stored = if is_rewritten { CodeKind::CoupledV2 } else { CodeKind::Coupled };
             assert_eq!(codes_of_packs(&admin), [stored]);
@@ -93,7 +96,7 @@ fn a_change_of_parity_brings_the_latest_version_of_the_code() {
     simulate(0, || {
         let admin = mount(&testbed((8, 2), CodeKind::Coupled));
         put_sealed(&admin.volume, 0, FILE_BYTES);
-        admin.convert(None, Some(3)).unwrap();
+        admin.convert(None, Some(3), None).unwrap();
         assert_eq!(codes_of_packs(&admin), [CodeKind::CoupledV2]);
         check(&admin.volume, 0, FILE_BYTES);
         admin.close().unwrap();

@@ -234,7 +234,7 @@ fn a_failing_node_with_the_only_superblock_of_a_new_roster_does_not_keep_the_vol
         for cut_after_calls in (0..).take_while(|_| parity() == 1) {
             let admin = open(testbed);
             testbed.machine().scheduled_fault = Some((cut_after_calls, ScheduledFault::Halt));
-            let _ = admin.volume.store().roster().set_parity(2);
+            let _ = admin.volume.store().roster().set_stripes(Some(2), None);
             testbed.machine().halted = true;
             let _ = admin.close();
             testbed.machine().restart(false);
@@ -255,7 +255,7 @@ fn failing_nodes_with_the_only_superblocks_of_a_lower_parity_are_not_taken_for_a
         let before =
             Vec::from_iter((2..7).map(|node| (node, on_media(testbed, node, |it| it.clone()))));
         let admin = open(testbed);
-        admin.volume.store().roster().set_parity(1).unwrap();
+        admin.volume.store().roster().set_stripes(Some(1), None).unwrap();
         cut_power(testbed, admin);
         for (node, media) in before {
             testbed.machine().bays[node].replace(Some(media));

@@ -18,6 +18,7 @@ mod packs;
 mod settings;
 mod snapshots;
 mod space;
+mod spares;
 mod wakeups;
 
 use std::sync::Arc;

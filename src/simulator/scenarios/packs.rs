@@ -209,7 +209,7 @@ fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
             let (held, converter) =
                 (volume.maintenance().mover().block_migrations(), admin.clone());
             let (sender, outcome) = runtime::one_shot();
-            let convert = move || sender.send(converter.convert(None, Some(parity))).unwrap();
+            let convert = move || sender.send(converter.convert(None, Some(parity), None)).unwrap();
             runtime::spawn("convert", convert).unwrap();
             runtime::sleep(Duration::from_millis(100));
             // The mover stops for the absent node, and it is a user who empties the pack.
@@ -233,7 +233,7 @@ fn no_crash_brings_back_an_old_parity_after_a_conversion_has_ended() {
                 ));
             }
             admin.repair().unwrap();
-            admin.convert(None, None).unwrap();
+            admin.convert(None, None, None).unwrap();
         }
         assert!(testbed.counts()["conversions"] > 0);
         admin.close().unwrap();

@@ -140,8 +140,8 @@ fn a_pause_holds_back_neither_a_command_nor_a_rise_in_parity() {
         let admin = mount(testbed);
         set(&admin, &[PAUSED]).unwrap();
         (0..10).for_each(|name| put_sealed(&admin.volume, name, 20 * KIB));
-        assert!(admin.convert(Some(CodeKind::Coupled), None).unwrap() > 0);
-        admin.volume.store().roster().set_parity(2).unwrap();
+        assert!(admin.convert(Some(CodeKind::Coupled), None, None).unwrap() > 0);
+        admin.volume.store().roster().set_stripes(Some(2), None).unwrap();
         pause(20);
         assert_eq!(admin.status().losses_survivable, 2);
         admin.close().unwrap();

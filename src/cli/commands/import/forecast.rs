@@ -116,7 +116,7 @@ fn capacity_bytes(facts: &VolumeFacts, load: &Load) -> i64 {
         let sizes = sizes.map(|(bytes, files)| SpaceAmount { bytes, files });
         (node.disk, sizes.fold(SpaceAmount { bytes, files: 0 }, SpaceAmount::plus))
     });
-    Placement::forecast(&Vec::from_iter(disks), facts.parity).capacity_bytes as i64
+    Placement::forecast(&Vec::from_iter(disks), facts.parity, facts.width).capacity_bytes as i64
 }
 
 /// Ranks a source's disk. The source with the lowest rank is taken next, and those that hold no node
@@ -145,6 +145,7 @@ mod tests {
             free_memory_bytes: 0,
             has_snapshots: false,
             parity: 1,
+            width: 16,
             survives_disk_loss: true,
             is_encrypted: false,
             nodes: [(0, 100 * GB), (1, 100 * GB), (2, 1000 * GB)].map(node).into(),

@@ -5,6 +5,7 @@ use serde::Serialize;
 use crate::cli::report::idle_space;
 use crate::cli::terminal::output::{self, say};
 use crate::cluster::placement::{Placement, SpaceAmount};
+use crate::code::MAX_NODES;
 use crate::config::cli::MIN_UNITLESS_DISK_BYTES;
 use crate::error::Result;
 use crate::store::check_roster;
@@ -61,7 +62,7 @@ impl DiskSetForecast {
         let spaces = (0..)
             .zip(&sizes)
             .map(|(device, &bytes)| (device, SpaceAmount { bytes, files: 1 << 40 }));
-        let outlook = Placement::forecast(&Vec::from_iter(spaces), parity);
+        let outlook = Placement::forecast(&Vec::from_iter(spaces), parity, MAX_NODES);
         let disks = sizes
             .iter()
             .zip(outlook.idle_bytes)
@@ -87,7 +88,9 @@ impl DiskSetForecast {
         let nodes = (0..=u8::MAX)
             .zip(&self.disks)
             .map(|(index, disk)| (index, disk.size_bytes, disk.idle_bytes));
-        idle_space::explain(nodes.clone(), self.parity, size).into_iter().for_each(output::line);
+        idle_space::explain(nodes.clone(), (self.parity, MAX_NODES), size)
+            .into_iter()
+            .for_each(output::line);
         let width = if self.is_decimal { 20 } else { 10 };
         say!("\nNODE  {:>width$}  {:>width$}", "SIZE", "IDLE");
         nodes.for_each(|(index, total, idle)| {

@@ -123,10 +123,15 @@ pub(super) fn render(status: &VolumeStatus, target: &Path, all_nodes: bool) -> S
     let others = others
         .map(|(code, count)| format!("; {} in {code}", text::count(*count as usize, "segment")));
     let (data, parity) = (status.data_nodes, status.parity_nodes);
+    let members = status.nodes.iter().filter(|node| !node.leaving).count();
+    let spread = match members > status.width {
+        true => format!(", width {} of {members} nodes", status.width),
+        false => String::new(),
+    };
     field(
         "code",
         format!(
-            "{}, {data} data + {parity} parity{}",
+            "{}, {data} data + {parity} parity{spread}{}",
             status.code,
             text::printable(others.collect::<String>())
         ),

@@ -15,8 +15,9 @@ use crate::maintenance::repair::report::{HelperReads, RepairReport};
 pub(super) struct RepairAccounts {
     /// The fields of the report that are plain sums.
     sums: RepairReport,
-    /// The nodes that have got a file.
+    /// The nodes that have got a file, and those whose files these were.
     nodes: Nodes,
+    lost_nodes: Nodes,
     read_bytes_by_helper: BTreeMap<NodeId, u64>,
     /// The bytes that the current sweep has yet to rebuild.
     remaining_bytes: u64,
@@ -68,8 +69,9 @@ impl RepairAccounts {
         self.remaining_bytes = bytes;
     }
 
-    /// Notes that these nodes have got a file.
-    pub fn add_nodes(&mut self, nodes: Nodes) {
+    /// Notes that `nodes` have got the files of `lost_nodes`.
+    pub fn add_nodes(&mut self, nodes: Nodes, lost_nodes: Nodes) {
+        self.lost_nodes |= lost_nodes;
         self.nodes |= nodes;
     }
 
@@ -104,6 +106,7 @@ impl RepairAccounts {
         let moved_bytes = self.sums.sent_bytes + self.sums.exchanged_bytes;
         RepairReport {
             nodes: self.nodes.iter().map(|node| node.0).collect(),
+            lost_nodes: self.lost_nodes.iter().map(|node| node.0).collect(),
             read_bytes: self.read_bytes_by_helper.values().sum(),
             helpers: helpers
                 .map(|(id, &read_bytes)| HelperReads { index: id.0, read_bytes })

@@ -5,11 +5,13 @@
 //! | File | Its unit | What it does |
 //! |---|---|---|
 //! | this one | the volume | Decides when a pass runs, and stores its report |
-//! | [`pass`] | one pass | Queues the packs, most endangered first, and keeps to the rate limit |
+//! | [`pass`] | one pass | Finds the packs, and keeps to the rate limit |
+//! | [`schedule`] | one sweep | Starts the packs, most endangered first, so that all disks have work |
 //! | [`pack`] | one pack | Keeps the reads, the computing and the writes overlapping |
 //! | [`segment`] | one segment | Plans the repair, reads the helpers, and verifies the result |
 //! | [`replacements`] | one plan | Runs the two rounds of the cooperative repair |
 //!
+//! [`targets`] says which node gets each file, and [`turns`] keeps packs from mixing on a disk.
 //! [`accounting`] sums the bytes that a pass moves, and [`throttle`] times its pauses. [`repack`]
 //! deals with the packs that cannot be rebuilt in place.
 //!
@@ -17,19 +19,23 @@
 //!
 //! The rebuilder's lock is held for a whole pass. Within a pass, a thread that holds a pack's lease
 //! of memory takes the turn to read, then the turn to write (both in [`pack`]), and then the lock
-//! of the replacements or of the accounts.
+//! of the replacements or of the accounts. The schedule's lock is taken with none of those held.
 
 mod accounting;
 mod pack;
 mod pass;
 mod repack;
 mod replacements;
+mod schedule;
 mod segment;
+mod targets;
 mod throttle;
+mod turns;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::absence::AbsenceTimer;
 use super::monitor::NodeMonitor;
 use super::notes::RepairNotes;
 use super::progress::ProgressBoard;
@@ -49,6 +55,7 @@ pub(crate) struct Rebuilder {
     store: Arc<Store>,
     settings: Arc<VolumeSettings>,
     monitor: Arc<NodeMonitor>,
+    absences: Arc<AbsenceTimer>,
     repacker: DamageRepacker,
     notes: Arc<RepairNotes>,
     progress: Arc<ProgressBoard>,
@@ -78,6 +85,7 @@ impl Rebuilder {
     pub(super) fn new(
         maintenance: &Maintenance,
         monitor: Arc<NodeMonitor>,
+        absences: Arc<AbsenceTimer>,
         notes: Arc<RepairNotes>,
         progress: Arc<ProgressBoard>,
         stop: Arc<Signal>,
@@ -85,7 +93,7 @@ impl Rebuilder {
         let (store, running) = (maintenance.store().clone(), Mutex::default());
         let repacker = DamageRepacker::new(maintenance, stop.clone());
         let settings = maintenance.settings().clone();
-        Self { store, settings, monitor, repacker, notes, progress, stop, running }
+        Self { store, settings, monitor, absences, repacker, notes, progress, stop, running }
     }
 
     /// Waits for any running pass, and keeps others from starting.
@@ -139,7 +147,8 @@ impl Rebuilder {
             mirrors_repaired?;
         }
 
-        let pass = RepairPass::new(store, &self.settings, &self.progress, &self.stop);
+        let pass =
+            RepairPass::new(store, &self.settings, &self.absences, &self.progress, &self.stop);
         pass.run()?;
         if store.packs().deleter().migrated_files_to_delete() > 0 {
             // A file that was rebuilt on another node counts only once the journal records that.
@@ -147,6 +156,7 @@ impl Rebuilder {
             store.garbage().delete_all();
         }
         self.repacker.repack_where_needed(&pass.failed_packs());
+        self.repacker.move_metadata_off(self.absences.overdue());
 
         let (report, memory_shortage) = pass.finish();
         let report = RepairReport { finished_at: unix_seconds(), ..report };

@@ -1,5 +1,5 @@
-//! One repair pass: rebuilds every pack that is missing a file on a working node, most endangered
-//! first.
+//! One repair pass: rebuilds every pack that is missing a file on a working node, or has one on a
+//! node that is overdue.
 //!
 //! A pass goes through the packs in *sweeps*. A sweep ends early when a node comes or goes, or
 //! a rate limit does, and the next one sorts the packs anew. The pass ends when a sweep finds
@@ -11,13 +11,16 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use super::accounting::RepairAccounts;
-use super::pack::{PackRebuilder, rebuild_targets};
+use super::pack::PackRebuilder;
+use super::schedule::{RunningPack, Schedule};
+use super::targets::SweepNodes;
 use super::throttle::Throttle;
-use crate::config::repair::{CONCURRENT_PACKS, SEGMENTS_IN_FLIGHT, THROTTLE_POLL_INTERVAL};
+use crate::config::repair::{SEGMENTS_IN_FLIGHT, THROTTLE_POLL_INTERVAL};
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
 use crate::format::pack::PackId;
 use crate::maintenance::VolumeSettings;
+use crate::maintenance::repair::absence::AbsenceTimer;
 use crate::maintenance::repair::progress::{Progress, ProgressBoard};
 use crate::maintenance::repair::report::RepairReport;
 use crate::pack::Pack;
@@ -29,6 +32,7 @@ use crate::text;
 pub(super) struct RepairPass<'a> {
     store: &'a Store,
     settings: &'a VolumeSettings,
+    absences: &'a AbsenceTimer,
     progress: &'a ProgressBoard,
     stop: &'a Signal,
     started: Instant,
@@ -49,38 +53,17 @@ struct State {
     memory_shortage: Option<Error>,
 }
 
-/// The sets of nodes that a sweep is planned for.
-#[derive(Clone, Copy, PartialEq)]
-struct SweepNodes {
-    online: Nodes,
-    readable: Nodes,
-    leaving: Nodes,
-    /// The nodes whose files have not been listed yet.
-    unlisted: Nodes,
-}
-
-impl SweepNodes {
-    fn current(store: &Store) -> Self {
-        let members = store.cluster().members();
-        Self {
-            online: members.online(),
-            readable: members.readable(),
-            leaving: members.leaving(),
-            unlisted: store.packs().inventory().unlisted_nodes(),
-        }
-    }
-}
-
 impl<'a> RepairPass<'a> {
     pub fn new(
         store: &'a Store,
         settings: &'a VolumeSettings,
+        absences: &'a AbsenceTimer,
         progress: &'a ProgressBoard,
         stop: &'a Signal,
     ) -> Self {
         let throttle = Mutex::new(Throttle::new(settings.values().repair_rate_bytes, 0));
         let (started, state) = (Instant::now(), Mutex::default());
-        Self { store, settings, progress, stop, started, throttle, state }
+        Self { store, settings, absences, progress, stop, started, throttle, state }
     }
 
     fn rate_bytes(&self) -> Option<NonZeroU64> {
@@ -90,9 +73,9 @@ impl<'a> RepairPass<'a> {
     /// Sweeps until no pack is left that can be rebuilt, or the volume closes.
     pub fn run(&self) -> Result<()> {
         self.reopen_disputes()?;
-        let mut nodes = SweepNodes::current(self.store);
+        let mut nodes = SweepNodes::current(self.store, self.absences);
         while !self.stop.is_raised() && self.sweep(nodes) {
-            let current = SweepNodes::current(self.store);
+            let current = SweepNodes::current(self.store, self.absences);
             if std::mem::replace(&mut nodes, current) != current {
                 self.state.lock().failed.clear();
             }
@@ -128,21 +111,21 @@ impl<'a> RepairPass<'a> {
     /// Rebuilds packs for as long as the nodes stay as they are. Returns false if there were none.
     fn sweep(&self, nodes: SweepNodes) -> bool {
         self.release_recovered_packs();
-        let Some((queue, targets)) = self.plan_sweep(nodes) else { return false };
-        self.publish_progress(targets);
-        let queue = Mutex::new(queue.into_iter());
+        let Some((queue, lost_nodes)) = self.plan_sweep(nodes) else { return false };
+        self.publish_progress(lost_nodes);
+        let schedule = Schedule::new(self.store, nodes, queue);
         let is_limited = self.rate_bytes().is_some();
-        let next = || -> Option<Arc<Pack>> {
-            let is_unchanged = nodes == SweepNodes::current(self.store)
-                && is_limited == self.rate_bytes().is_some();
-            (is_unchanged && !self.stop.is_raised()).then(|| queue.lock().next())?
+        let goes_on = || {
+            nodes == SweepNodes::current(self.store, self.absences)
+                && is_limited == self.rate_bytes().is_some()
+                && !self.stop.is_raised()
         };
         let (threads, segments_in_flight) =
-            if is_limited { (1, 1) } else { (CONCURRENT_PACKS, SEGMENTS_IN_FLIGHT) };
+            if is_limited { (1, 1) } else { (schedule.useful_threads(), SEGMENTS_IN_FLIGHT) };
         let rebuilder = PackRebuilder::new(self.store, segments_in_flight);
         runtime::run_on_threads(threads, || {
-            while let Some(pack) = next() {
-                self.rebuild(&rebuilder, &pack, nodes.unlisted, targets);
+            while let Some(running) = schedule.start_next(goes_on) {
+                self.rebuild(&rebuilder, &running, lost_nodes);
             }
         });
         true
@@ -158,34 +141,31 @@ impl<'a> RepairPass<'a> {
         }
     }
 
-    /// Returns the packs to rebuild, most endangered first, and the nodes that are to get their
-    /// files. Returns `None` if there is nothing that can be rebuilt.
+    /// Returns the packs to rebuild, and the nodes whose files those are missing. Returns `None` if
+    /// there is nothing that can be rebuilt.
     fn plan_sweep(&self, nodes: SweepNodes) -> Option<(Vec<Arc<Pack>>, Nodes)> {
-        let packs = self.store.packs();
-        let repairable = (nodes.online | nodes.leaving) - nodes.unlisted;
-        let mut queue =
-            packs.table().of_classes(|class| !(class.lost(nodes.readable) & repairable).is_empty());
-        let (mut state, mut target_nodes, mut total_bytes) = (self.state.lock(), Nodes::EMPTY, 0);
+        let table = self.store.packs().table();
+        let mut queue = table.of_classes(|it| nodes.may_rebuild(it.nodes, it.lost(nodes.readable)));
+        let (mut state, mut lost_nodes, mut total_bytes) = (self.state.lock(), Nodes::EMPTY, 0);
         queue.retain(|pack| {
             !state.failed.contains_key(&pack.id()) && !state.postponed.contains(&pack.id())
         });
         queue.retain(|pack| {
-            let targets = rebuild_targets(self.store, pack, nodes.unlisted);
-            target_nodes |= targets.iter().map(|(_, node)| *node).collect();
+            let targets = nodes.targets(self.store, pack, |_| 0);
+            lost_nodes |= targets.iter().map(|(at, _)| pack.stripe().node(*at)).collect();
             total_bytes += targets.len() as u64 * pack.file_bytes();
             !targets.is_empty()
         });
         if queue.is_empty() || self.store.cluster().quorum().check_readable().is_err() {
             return None;
         }
-        queue.sort_by_cached_key(|pack| (packs.health().margin(pack), pack.id()));
         state.accounts.set_remaining_bytes(total_bytes);
         log::info!(
             "repair started: {} on nodes {}",
             text::size(total_bytes),
-            text::nodes(target_nodes.iter())
+            text::nodes(lost_nodes.iter())
         );
-        Some((queue, target_nodes))
+        Some((queue, lost_nodes))
     }
 
     fn postpone(&self, pack: &Pack, memory_shortage: Error) {
@@ -195,32 +175,24 @@ impl<'a> RepairPass<'a> {
     }
 
     /// Rebuilds one pack, and enters the outcome in the accounts.
-    fn rebuild(
-        &self,
-        rebuilder: &PackRebuilder,
-        pack: &Arc<Pack>,
-        unlisted: Nodes,
-        sweep_targets: Nodes,
-    ) {
-        let (targets, mut credits) = (rebuild_targets(self.store, pack, unlisted), Vec::new());
-        let wanted: Nodes = targets.iter().map(|(_, node)| *node).collect();
-        if wanted.is_empty() {
-            return;
-        }
-        let outcome = rebuilder.rebuild(pack, &targets, |counts| {
+    fn rebuild(&self, rebuilder: &PackRebuilder, running: &RunningPack, lost_nodes: Nodes) {
+        let (pack, written, mut credits) = (&running.pack, running.target_nodes(), Vec::new());
+        let stripe = pack.stripe();
+        let wanted: Nodes = running.targets.iter().map(|(at, _)| stripe.node(*at)).collect();
+        let outcome = rebuilder.rebuild(running, |counts| {
             credits.push(self.state.lock().accounts.add_segment(&counts));
-            self.publish_progress(sweep_targets);
+            self.publish_progress(lost_nodes);
             // If other jobs wait for this one's memory, the pause is put off until the pack is
             // done. The same goes for `node offline`, which waits for this pack's files to close.
             self.throttle(|| {
                 !self.store.memory().working().has_waiting_jobs()
-                    && (wanted & self.store.cluster().members().taken_offline()).is_empty()
+                    && (written & self.store.cluster().members().taken_offline()).is_empty()
             });
             !self.stop.is_raised()
         });
         self.throttle(|| true);
         let stored = match outcome {
-            Ok(stored) => stored,
+            Ok(stored) => stripe.at(stored),
             Err(error) if is_memory_shortage(&error) => return self.postpone(pack, error),
             Err(error) => {
                 if !matches!(error, Error::Interrupted) {
@@ -233,13 +205,13 @@ impl<'a> RepairPass<'a> {
         };
 
         let state = &mut *self.state.lock();
-        state.accounts.add_nodes(stored);
+        state.accounts.add_nodes(pack.stripe().at(stripe.on(stored)), stored);
         if stored.len() < wanted.len() {
             state.accounts.correct_pack(&credits, stored.len() as u64 * pack.file_bytes());
             if !pack.is_retired() && !self.stop.is_raised() {
                 // A shard whose recorded digest is wrong is expected to fail. Its pack is
                 // repacked.
-                let misrecorded = pack.stripe().at(pack.misrecorded_positions());
+                let misrecorded = stripe.at(pack.misrecorded_positions());
                 if !(wanted - stored - misrecorded).is_empty() {
                     let nodes = text::nodes((wanted - stored).iter());
                     log::error!("pack {:x} could not be rebuilt on nodes {nodes}", pack.id().0);
@@ -258,10 +230,12 @@ impl<'a> RepairPass<'a> {
         }
     }
 
-    /// Publishes the counts so far. They name the `targets` too, which may not have got a file yet.
-    fn publish_progress(&self, targets: Nodes) {
+    /// Publishes the counts so far. They name the `lost_nodes` too, which may not have got a file yet.
+    fn publish_progress(&self, lost_nodes: Nodes) {
         let mut report = self.report();
-        report.nodes = (report.node_set() | targets).iter().map(|node| node.0).collect();
+        let in_place = lost_nodes & self.store.cluster().members().online();
+        report.nodes = (report.node_set() | in_place).iter().map(|node| node.0).collect();
+        report.lost_nodes = lost_nodes.iter().map(|node| node.0).collect();
         let total_bytes = report.rebuilt_bytes + self.state.lock().accounts.remaining_bytes();
         let progress =
             Progress { done_bytes: report.rebuilt_bytes, total_bytes, seconds: report.seconds };

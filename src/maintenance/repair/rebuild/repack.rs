@@ -1,7 +1,8 @@
 //! Repacks a pack whose files cannot be rebuilt in place: its live data goes to a new pack.
 //!
 //! That is needed if a segment has lost too many shards, if the shards are in dispute, or if a
-//! shard's recorded digest is itself wrong, so that no correct shard could match it.
+//! shard's recorded digest is itself wrong, so that no correct shard could match it. Metadata
+//! packs leave an overdue node in this way too.
 //!
 //! Invariant: the old pack is deleted only once nothing in it is in use. Whatever cannot be read
 //! therefore keeps all its shards.
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use crate::cluster::Access;
 use crate::error::{Error, Result};
+use crate::format::nodes::Nodes;
 use crate::format::pack::PackId;
 use crate::journal::CommitScope;
 use crate::maintenance::{Checkpointer, DamageAssessor, Maintenance, SpaceReclaimer};
@@ -59,6 +61,26 @@ impl DamageRepacker {
             {
                 log::warn!("pack {:x} could not be repacked: {error}", id.0);
             }
+        }
+    }
+
+    /// Takes a checkpoint if a metadata pack has a file on these nodes, and the new packs would lie
+    /// on as many nodes as ever, all of them online.
+    pub fn move_metadata_off(&self, nodes: Nodes) {
+        if nodes.is_empty() || self.stop.is_raised() {
+            return;
+        }
+        let (store, members) = (&*self.store, self.store.cluster().members());
+        let packs = store.packs().table().list_from(PackId::FIRST_METADATA, usize::MAX);
+        let affected = packs.iter().filter(|pack| !pack.stripe().on(nodes).is_empty());
+        let Some(pack) = affected.max_by_key(|pack| pack.geometry().nodes()) else { return };
+        let next = store.placement().place_metadata(usize::MAX).stripe;
+        if next.len() >= pack.geometry().nodes().min(members.width())
+            && (next.nodes() - members.online()).is_empty()
+            && self.checkpointer.can_checkpoint()
+            && let Err(error) = self.repack(pack)
+        {
+            log::warn!("the metadata could not be written to other nodes: {error}");
         }
     }
 
