@@ -16,6 +16,11 @@ fn displace(rig: &Rig, node: usize) {
     fs::create_dir_all(rig.node(node).join("other")).unwrap();
 }
 
+/// The status page, on one line.
+fn status_page(rig: &Rig) -> String {
+    Vec::from_iter(rig.shell("epsfs status mnt").ok().out().split_whitespace()).join(" ")
+}
+
 /// The node with the most data.
 fn fullest(status: &Value) -> usize {
     let nodes = status["nodes"].as_array().unwrap();
@@ -32,8 +37,7 @@ fn a_mount_rebuilds_an_absent_node_on_the_others_and_takes_it_back() {
     displace(&rig, node);
 
     rig.mount("");
-    let page = rig.shell("epsfs status mnt || :").out();
-    let page = page.split_whitespace().collect::<Vec<_>>().join(" ");
+    let page = status_page(&rig);
     assert!(page.contains("2 data + 2 parity, width 4 of 7 nodes"), "{page}");
     assert!(page.contains("within 30 minutes, the other nodes take over"), "{page}");
     rig.shell("epsfs set mnt rebuild_after=1s").ok();
@@ -41,6 +45,12 @@ fn a_mount_rebuilds_an_absent_node_on_the_others_and_takes_it_back() {
         status["nodes"][node]["vacated"] == true && status["state"] == "degraded"
     });
     assert_eq!(json!([status["degraded_segments"], status["losses_survivable"]]), json!([0, 1]));
+    assert_eq!(status["last_repair"]["lost_nodes"], json!([node]));
+    assert!(
+        status_page(&rig).contains("The other nodes have all the data."),
+        "{}",
+        status_page(&rig)
+    );
     rig.unmount();
 
     fs::remove_dir_all(rig.node(node)).unwrap();

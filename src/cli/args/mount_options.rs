@@ -16,13 +16,16 @@ use crate::volume::AtimeMode;
 /// The text about `-o` in `epsfs mount --help`.
 pub(crate) const HELP: &str = "\
 Mount options, separated by commas. Defaults are in parentheses. The options repair_rate, scrub, \
-memory and maintenance override what `epsfs set` has stored in the volume.
+memory, maintenance and rebuild_after override what `epsfs set` has stored in the volume.
 
 ro: mount read-only, and change nothing on the nodes.
 
 allow_other, allow_root: let all other users, or only root, use the mount.
 
 repair=on|off: rebuild lost nodes automatically (on).
+
+rebuild_after=TIME|off: how long a node must be gone before its data is rebuilt in the free space \
+of the others (30min).
 
 repair_rate=SIZE|off: limit how much a repair reads each second (off).
 

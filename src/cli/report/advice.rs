@@ -330,7 +330,9 @@ fn node_state_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
 
 /// A sentence on when the other nodes take over the data of a node that is gone, if they will.
 fn rebuild_outlook(status: &VolumeStatus, index: u8) -> String {
-    match status.node(index).and_then(|node| node.rebuild_in_seconds) {
+    let Some(node) = status.node(index) else { return String::new() };
+    match node.rebuild_in_seconds {
+        _ if node.vacated => " The other nodes have all the data.".into(),
         None => String::new(),
         Some(0) if status.activity.repair.is_some() => {
             " The other nodes are taking over the data.".into()
