@@ -498,7 +498,7 @@ fn damaged_journal_message(mirrors: String) -> String {
 fn degraded_message(absent: String) -> String {
     format!(
         "this command needs every node, and some are not online ({absent}); repair the volume \
-         or run `epsfs node online` first (`epsfs status` says how), or if those nodes are gone \
+         first or run `epsfs node online` (`epsfs status` says how), or if those nodes are gone \
          for good, name them all in one `epsfs remove`"
     )
 }
