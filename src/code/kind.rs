@@ -25,8 +25,8 @@ pub enum CodeKind {
     Rs,
     /// The coupled-layer code of Sasidharan, Vajha and Kumar, whose repairs read the least.
     Coupled,
-    /// [`Self::Coupled`] with larger sections at parity 3, where one node is then rebuilt from about
-    /// a quarter less. At any other parity the two have the same bytes. Its name is
+    /// [`Self::Coupled`] with larger sections at parity 3, where one node is then rebuilt from
+    /// about a quarter less. At any other parity the two have the same bytes. Its name is
     /// `coupled-v2`, and it is what the program's `--code coupled` chooses.
     #[serde(rename = "coupled-v2")]
     CoupledV2,

@@ -97,7 +97,7 @@ fn every_loss_rebuilds_what_plain_decoding_does_whichever_helper_is_missing() {
     }
 }
 
-/// The volume checks the digest of what it has rebuilt, and so finds any rot that has had an effect.
+/// The volume checks the digest of what it has rebuilt, and so finds rot that has had an effect.
 #[test]
 fn a_plan_of_the_fewest_bytes_depends_on_each_of_its_helpers() {
     for word in words_with_own_plans() {

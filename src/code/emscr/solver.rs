@@ -41,8 +41,8 @@ pub(super) struct Solver {
 }
 
 impl Solver {
-    /// Finds the `unknown` arrays from the `known` ones, over all digits but the `fixed` ones. The last
-    /// unknown must enter the checks at a single point.
+    /// Finds the `unknown` arrays from the `known` ones, over all digits but the `fixed` ones.
+    /// The last unknown must enter the checks at a single point.
     pub(super) fn new(fixed: &[Digit], known: &[CheckSymbol], unknown: &[CheckSymbol]) -> Self {
         assert!(unknown.last().is_some_and(|symbol| symbol.varies_with().is_some()));
         let symbols = || known.iter().chain(unknown);
