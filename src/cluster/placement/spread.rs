@@ -8,7 +8,8 @@
 //!    its space idle in the end, and no other choice costs any capacity.
 //! 2. Each other node gets a part of the new data in proportion to its headroom, so that all become
 //!    full together.
-//! 3. Among the nodes that are about due, those go together that have shared the least.
+//! 3. Among the nodes that are about due, those go together that have shared the least for their
+//!    size.
 //!
 //! The counts begin anew with each mount. Ties are broken at random, so short mounts spread too.
 
@@ -26,6 +27,13 @@ use crate::format::nodes::{NodeId, Nodes};
 pub(super) struct Candidate {
     pub node: NodeId,
     pub headroom_bytes: u64,
+}
+
+impl Candidate {
+    /// The fraction of all new stripes that the node should be in.
+    fn part(self, level: u64) -> f64 {
+        self.headroom_bytes.min(level) as f64 / level.max(1) as f64
+    }
 }
 
 /// Remembers where the packs of this mount have gone, and chooses the nodes for the next.
@@ -55,29 +63,30 @@ impl Spreader {
         candidates
             .sort_by_key(|it| Reverse(it.headroom_bytes.max(level.saturating_sub(file_bytes))));
         let tall = candidates.iter().take_while(|it| it.headroom_bytes + file_bytes > level);
-        let mut chosen: Nodes = tall.take(width).map(|it| it.node).collect();
+        let mut others = candidates.split_off(tall.take(width).count());
+        let mut chosen = candidates;
 
-        let mut others = Vec::from_iter(candidates[chosen.len()..].iter().map(|it| it.node));
-        others.sort_by_key(|node| Reverse(self.owed(*node)));
-        let Some(last_place) = (width - chosen.len()).checked_sub(1) else { return chosen };
+        others.sort_by_key(|it| Reverse(self.owed(it.node)));
+        let last_due = others[(width - chosen.len()).saturating_sub(1)];
         let (due_bytes, slack_bytes) =
-            (self.owed(others[last_place]), (SPREAD_SLACK_PACKS * file_bytes) as i64);
-        others.retain(|node| self.owed(*node) >= due_bytes - slack_bytes);
+            (self.owed(last_due.node), (SPREAD_SLACK_PACKS * file_bytes) as i64);
+        others.retain(|it| self.owed(it.node) >= due_bytes - slack_bytes);
         while chosen.len() < width {
-            let preference = |node: &NodeId| {
-                (self.owed(*node) <= due_bytes + slack_bytes, self.shared_with(*node, chosen))
+            let preference = |it: &Candidate| {
+                let may_wait = self.owed(it.node) <= due_bytes + slack_bytes;
+                (may_wait, self.shared_with(*it, &chosen, level))
             };
-            let left = others.iter().copied().filter(|node| !chosen.contains(*node));
-            chosen.insert(left.min_by_key(preference).expect("every place has a node that is due"));
+            let next = others.iter().enumerate().min_by_key(|(_, it)| preference(it));
+            chosen.push(others.remove(next.expect("every place has a node that is due").0));
         }
-        chosen
+        chosen.iter().map(|it| it.node).collect()
     }
 
     /// Counts a pack that has files of `file_bytes` on `nodes`.
     pub fn note_pack(&mut self, candidates: &[Candidate], nodes: Nodes, file_bytes: u64) {
-        let level = level(candidates, nodes.len()).max(1);
-        for &Candidate { node, headroom_bytes } in candidates {
-            let part = headroom_bytes.min(level) as f64 / level as f64;
+        let level = level(candidates, nodes.len());
+        for candidate in candidates {
+            let (node, part) = (candidate.node, candidate.part(level));
             let got = f64::from(nodes.contains(node));
             *self.owed_bytes.entry(node).or_default() += ((part - got) * file_bytes as f64) as i64;
         }
@@ -92,8 +101,12 @@ impl Spreader {
         self.owed_bytes.get(&node).copied().unwrap_or(0)
     }
 
-    fn shared_with(&self, node: NodeId, others: Nodes) -> u64 {
-        let pair = |other: NodeId| (node.min(other), node.max(other));
-        others.iter().filter_map(|other| self.shared_bytes.get(&pair(other))).sum()
+    /// What a node has shared with the `others`, each pair weighed as if both were in every stripe.
+    fn shared_with(&self, own: Candidate, others: &[Candidate], level: u64) -> u64 {
+        let weighed = |other: &Candidate| {
+            let pair = (own.node.min(other.node), own.node.max(other.node));
+            Some(*self.shared_bytes.get(&pair)? as f64 / own.part(level) / other.part(level))
+        };
+        others.iter().filter_map(weighed).sum::<f64>() as u64
     }
 }

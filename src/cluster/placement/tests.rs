@@ -222,6 +222,14 @@ fn mixed_disks_that_take_turns_fill_evenly_and_need_no_levelling() {
         pool.used.iter().zip(&pool.sizes).map(|(used, size)| *used as f64 / *size as f64);
     let (least, most) = fullness.minmax().into_option().unwrap();
     assert!(most < 1.08 * least, "{least} to {most}");
+    // A large disk shares with the others in proportion to their sizes.
+    let shared = |other: u8| {
+        let has = |stripe: &Stripe, node| stripe.position(NodeId(node)).is_some();
+        stripes.iter().filter(|it| has(it, 17) && has(it, other)).count() as f64
+            / (pool.sizes[usize::from(other)] / TB) as f64
+    };
+    let (least, most) = (0..17).map(shared).minmax().into_option().unwrap();
+    assert!(most < 1.4 * least, "{least} to {most}");
     let moves = |stripe| pool.placement.rebalancing_move(stripe, 1, IDLE_REBALANCE_TOLERANCE);
     assert!(stripes.iter().all(|stripe| moves(stripe).is_none()));
 }

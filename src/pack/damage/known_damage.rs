@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::NodeSet;
 use crate::config::pack::MAX_KNOWN_DAMAGE_BYTES;
+use crate::format::nodes::Nodes;
 use crate::format::pack::PackName;
 use crate::pack::table::{Inconsistencies, Pack, PackTable};
 
@@ -29,6 +30,9 @@ pub(crate) struct KnownDamage {
 pub(super) struct PackDamage {
     /// The positions whose files are damaged.
     pub damaged: NodeSet,
+    /// The nodes that had those files. A list from an earlier release does not name them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    damaged_on: Option<Nodes>,
     /// See [`Pack::has_silent_corruption`].
     pub is_altered: bool,
     pub segments: Inconsistencies,
@@ -51,8 +55,13 @@ impl KnownDamage {
         });
         let mut bytes_left = MAX_KNOWN_DAMAGE_BYTES;
         let entry_if_it_fits = |pack: &Arc<Pack>| {
-            let (damaged, is_altered) = (pack.state().damaged, pack.has_silent_corruption());
-            let damage = PackDamage { damaged, is_altered, segments: pack.inconsistencies() };
+            let state = pack.state();
+            let damage = PackDamage {
+                damaged: state.damaged,
+                damaged_on: Some(state.stripe.at(state.damaged)).filter(|it| !it.is_empty()),
+                is_altered: pack.has_silent_corruption(),
+                segments: pack.inconsistencies(),
+            };
             let entry = (pack.info().name.to_string(), damage);
             bytes_left = bytes_left.checked_sub(serde_json::to_vec(&entry).ok()?.len())?;
             Some(entry)
@@ -69,11 +78,14 @@ impl KnownDamage {
         self.is_incomplete = true;
     }
 
-    /// The entries whose packs are still in `table`, each with its pack.
-    pub(super) fn entries_in(&self, table: &PackTable) -> Vec<(Arc<Pack>, &PackDamage)> {
-        let find = |(name, damage): (&String, _)| {
+    /// The entries whose packs are still in `table`, each with its pack. A file that has been
+    /// rebuilt on another node since is no longer damaged.
+    pub(super) fn entries_in(&self, table: &PackTable) -> Vec<(Arc<Pack>, PackDamage)> {
+        let find = |(name, damage): (&String, &PackDamage)| {
             let name = PackName::parse(name)?;
-            Some((table.get(name.pack).filter(|pack| pack.info().name == name)?, damage))
+            let pack = table.get(name.pack).filter(|pack| pack.info().name == name)?;
+            let unmoved = damage.damaged_on.map_or(damage.damaged, |it| pack.stripe().on(it));
+            Some((pack, PackDamage { damaged: damage.damaged & unmoved, ..damage.clone() }))
         };
         self.packs.iter().filter_map(find).collect()
     }
@@ -90,7 +102,7 @@ mod tests {
         let positions = NodeSet::first(2);
         let dispute = json!({"among": positions, "sub_chunks": {"start": 3, "end": 5}});
         let segment = json!({"wrong": positions, "misrecorded": positions, "dispute": dispute, "is_waived": true});
-        let pack = json!({"damaged": positions, "is_altered": true, "segments": {"1": segment}});
+        let pack = json!({"damaged": positions, "damaged_on": [3, 7], "is_altered": true, "segments": {"1": segment}});
         let stored = json!({"packs": {"name": pack}, "is_incomplete": true});
         let known: KnownDamage = serde_json::from_value(stored.clone()).unwrap();
         assert_eq!(serde_json::to_value(known).unwrap(), stored);

@@ -1,6 +1,7 @@
 //! Volumes with more nodes than their width, and dead nodes that are rebuilt on the others.
 
 use super::*;
+use crate::code::NodeIndex;
 use crate::format::settings::Setting;
 use crate::format::stripe::Stripe;
 use crate::maintenance::SettingChange;
@@ -178,6 +179,25 @@ fn nothing_moves_without_automatic_repair_or_from_a_node_that_was_taken_offline(
         pause(10);
         assert_eq!(files_of(&admin, 0), 0);
         assert!(has_kept_its_files(&admin, 1));
+    });
+}
+
+#[test]
+fn a_damaged_file_that_has_moved_is_not_held_against_its_new_node_after_a_power_cut() {
+    run_scenario_on((7, 2), narrow, |testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, LEN);
+        let store = admin.volume.store();
+        let (pack, health) = (store.packs().table().all().remove(0), store.packs().health());
+        let source = health.shard_source(&pack.segment(0), NodeIndex(0));
+        health.note_read_failure(&pack, &source, &std::io::ErrorKind::InvalidData.into());
+        admin.volume.maintenance().notes().store_damage();
+        let spare = store.placement().migration_targets(&pack.stripe(), pack.file_bytes())[0];
+        let moved = store.migrator().migrate_shards(&pack, &[(NodeIndex(0), spare)]).unwrap();
+        assert_eq!(moved.len(), 1);
+        store.journal().commit(CommitScope::All).unwrap();
+        cut_power(testbed, admin);
+        assert_eq!(open(testbed).status().degraded_segments, 0);
     });
 }
 

@@ -151,7 +151,7 @@ impl<'a> RepairPass<'a> {
             !state.failed.contains_key(&pack.id()) && !state.postponed.contains(&pack.id())
         });
         queue.retain(|pack| {
-            let targets = nodes.targets(self.store, pack, |_| 0);
+            let targets = nodes.targets(self.store, pack, |_| ());
             lost_nodes |= targets.iter().map(|(at, _)| pack.stripe().node(*at)).collect();
             total_bytes += targets.len() as u64 * pack.file_bytes();
             !targets.is_empty()

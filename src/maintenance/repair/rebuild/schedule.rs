@@ -66,6 +66,16 @@ impl State {
         costs.sum::<f64>() / helpers.len().max(1) as f64
     }
 
+    /// A spare is best if no pack writes to it. Towards the end of a sweep, it should also have little
+    /// to read, since the busiest disk decides when the sweep ends. Before that, space decides.
+    fn rank_as_spare(&self, node: NodeId) -> (usize, usize) {
+        let NodeLoad { waiting, reading, writing } = self.loads[node.get()];
+        match self.queue.len() <= MAX_CONCURRENT_PACKS {
+            true => (writing, waiting + reading),
+            false => (writing, 0),
+        }
+    }
+
     fn change(&mut self, nodes: Nodes, change: impl Fn(&mut NodeLoad)) {
         nodes.iter().for_each(|node| change(&mut self.loads[node.get()]));
     }
@@ -128,7 +138,7 @@ impl<'a> Schedule<'a> {
             let index = state.choose()?;
             let (pack, helpers) = (state.queue[index].pack.clone(), state.queue[index].helpers);
             let writers = |node: NodeId| state.loads[node.get()].writing;
-            let targets = self.nodes.targets(store, &pack, writers);
+            let targets = self.nodes.targets(store, &pack, |node| state.rank_as_spare(node));
             let target_nodes: Nodes = targets.iter().map(|(_, node)| *node).collect();
             let memory_bytes = store.packs().writer().rewriting_bytes(&pack, &targets);
             let fits = state.running_bytes + memory_bytes

@@ -42,11 +42,11 @@ impl SweepNodes {
 
     /// The positions of a pack that can be rebuilt now, each with the node that is to get the file.
     /// Spares with a low `rank` are preferred, and among equals those that need data most.
-    pub fn targets(
+    pub fn targets<Rank: Ord>(
         &self,
         store: &Store,
         pack: &Pack,
-        rank: impl Fn(NodeId) -> usize,
+        rank: impl Fn(NodeId) -> Rank,
     ) -> Vec<(NodeIndex, NodeId)> {
         if pack.is_retired() {
             return Vec::new();
