@@ -92,6 +92,10 @@ pub(crate) const COMMIT_AFTER_PAUSE: Duration = Duration::from_millis(500);
 const _: () = assert!(MIN_WAKE_INTERVAL.as_millis() < COMMIT_AFTER_PAUSE.as_millis());
 const _: () = assert!(COMMIT_AFTER_PAUSE.as_millis() < COMMIT_AFTER.as_millis());
 
+/// Once the disks have caught up, a stream that was waiting for them fills a pack within this time.
+/// Only a commit that slow disks have made late already waits for that.
+pub(crate) const STREAM_FILLS_PACK_WITHIN: Duration = Duration::from_millis(500);
+
 /// During a trickle, an open pack that is shorter than this stays in the journal.
 pub(crate) const SHORT_PACK_BYTES: u64 = 1 << 20;
 

@@ -116,6 +116,20 @@ impl PackSealer {
         self.seal_before(oldest.after(1).min(self.buffer.first_open()))
     }
 
+    /// Waits until the closed packs are sealed, and then for up to `patience` until writers have
+    /// filled the open one. Returns whether that has been closed.
+    pub fn await_open_pack_closing(&self, patience: Duration) -> Result<bool> {
+        let open = self.buffer.first_open();
+        self.seal_before(open)?;
+        let is_closed = || self.buffer.first_open() > open;
+        self.wait_until(
+            std::slice::from_ref(self.buffer.sealing_progress()),
+            Some(patience),
+            is_closed,
+        );
+        Ok(is_closed())
+    }
+
     /// Returns once every pack before `end` is sealed, and seals those that nobody has claimed.
     /// All of those packs must be closed.
     pub(super) fn seal_before(&self, end: PackId) -> Result<()> {

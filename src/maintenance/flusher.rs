@@ -16,11 +16,12 @@ use super::activity::UserActivity;
 use super::scheduler::Next;
 use crate::config::maintenance::{
     BACKSTOP_INTERVAL, COMMIT_AFTER, COMMIT_AFTER_PAUSE, QUIET_AFTER, SHORT_JOURNAL_BYTES,
-    SHORT_PACK_BYTES,
+    SHORT_PACK_BYTES, STREAM_FILLS_PACK_WITHIN,
 };
 use crate::error::Result;
 use crate::journal::{CommitScope, Journal};
 use crate::memory::WorkingMemory;
+use crate::runtime::Instant;
 use crate::store::Store;
 
 /// The task that commits, seals and rotates on time.
@@ -46,14 +47,8 @@ impl Flusher {
         if self.activity.take_pause(COMMIT_AFTER_PAUSE) {
             journal.commit(CommitScope::All)?;
         }
-        // A stream of writes keeps closing packs, so it seldom needs the second commit. With the
-        // second alone, a steady writer of 200 MiB left 11 packs in place of 8 on a small volume.
-        for scope in [CommitScope::ClosedPacks, CommitScope::All] {
-            if is_due(self.time_until_commit()) {
-                journal.commit(scope)?;
-            }
-        }
-        if is_due(self.time_until_seal()) {
+        let is_streaming = is_due(self.time_until_commit()) && self.commit_overdue()?;
+        if !is_streaming && is_due(self.time_until_seal()) {
             journal.commit(CommitScope::Sealed)?;
         }
         let until_rest = self.activity.time_until_rest();
@@ -64,6 +59,24 @@ impl Flusher {
         let until_pause = self.activity.time_until_pause(COMMIT_AFTER_PAUSE);
         let delays = [until_pause, self.time_until_commit(), self.time_until_seal(), until_rest];
         Ok(Next::when_woken_or_after(delays.into_iter().flatten().chain([BACKSTOP_INTERVAL])))
+    }
+
+    /// Commits the changes that have waited for `COMMIT_AFTER`. Returns true if a stream of writes
+    /// has turned out to be waiting for the disks, so that the open pack only seems idle.
+    fn commit_overdue(&self) -> Result<bool> {
+        // A stream keeps closing packs, so it seldom needs a second commit. With the second alone,
+        // a steady writer of 200 MiB left 11 packs in place of 8 on a small volume.
+        let (journal, began) = (&self.journal, Instant::now());
+        journal.commit(CommitScope::ClosedPacks)?;
+        if self.time_until_commit() != Some(Duration::ZERO) {
+            return Ok(false);
+        }
+        // Behind a slow link every commit is late. If each then closed the open pack, a stream
+        // would leave many short packs, and a repair pays requests for each.
+        let is_streaming = began.elapsed() >= COMMIT_AFTER
+            && journal.sealer().await_open_pack_closing(STREAM_FILLS_PACK_WITHIN)?;
+        journal.commit(if is_streaming { CommitScope::ClosedPacks } else { CommitScope::All })?;
+        Ok(is_streaming)
     }
 
     /// How much longer the oldest uncommitted change may wait, if there is one.

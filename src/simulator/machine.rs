@@ -41,6 +41,8 @@ pub(super) struct Bay {
     pub hides_packs: bool,
     /// How long each read takes.
     pub reading_takes: Duration,
+    /// How much longer than usual each sync takes.
+    pub syncing_takes: Duration,
     /// Whether the disk behaves as over sshfs: syncing a directory does nothing, and syncing a file
     /// makes its name durable.
     pub is_remote: bool,
@@ -209,9 +211,12 @@ impl Machine {
         let own = if call == Call::Sync { self.rng.u64(..2000) } else { 0 };
         let stall = self.bays[bay].stalled_until.saturating_duration_since(Instant::now());
         self.stalls_end_at = self.stalls_end_at.max(self.bays[bay].stalled_until);
-        let reading =
-            if call == Call::Read { self.bays[bay].reading_takes } else { Duration::ZERO };
-        stall + reading + Duration::from_micros(own)
+        let slowness = match call {
+            Call::Read => self.bays[bay].reading_takes,
+            Call::Sync => self.bays[bay].syncing_takes,
+            _ => Duration::ZERO,
+        };
+        stall + slowness + Duration::from_micros(own)
     }
 
     /// How long after its failure a `PUT` takes effect, if it does.

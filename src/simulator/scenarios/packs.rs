@@ -34,6 +34,27 @@ fn a_stream_fills_whole_packs_that_are_rebuilt_to_the_byte() {
 }
 
 #[test]
+fn a_stream_fills_whole_packs_though_the_disks_make_every_commit_late() {
+    run_scenario_on((6, 2), large_disks, |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
+        let id = volume.create_file(InodeId::ROOT, "0", 0o644).unwrap().id;
+        volume.sync().unwrap();
+        let bytes = content(0, 12 * PACK);
+        testbed.machine().bays.iter_mut().for_each(|it| it.syncing_takes = Duration::from_secs(2));
+        for (offset, part) in (0..).step_by(10 * KIB).zip(bytes.chunks(10 * KIB)) {
+            volume.write(id, offset, part).unwrap();
+            runtime::sleep(Duration::from_millis(1));
+        }
+        // Nobody syncs, and yet all becomes durable.
+        pause(60);
+        assert_eq!(segments_of_packs(volume), [10; 12]);
+        cut_power(testbed, admin);
+        check(&testbed.open(Access::Read).unwrap(), 0, 12 * PACK);
+    });
+}
+
+#[test]
 fn a_cut_at_any_call_of_a_pack_keeps_what_was_synced_and_leaves_no_unpublished_file() {
     run_scenario_on((4, 2), large_disks, |testbed| {
         let (mut synced, mut torn) = (Vec::new(), 0);
