@@ -165,3 +165,59 @@ fn impossible_parameters_are_refused_with_the_cause() {
         assert!(message.contains(cause) && output.stdout.is_empty(), "{arguments}: {message}");
     }
 }
+
+/// The forecast for one code, in units of the time to stream the rebuilt bytes at 200 MB/s.
+fn rebuild_time(arguments: &str, code: &str, key: &str) -> Option<f64> {
+    let forecast = &report(&format!("{arguments} --parity 2 --code {code}"))["rebuilds"][0];
+    Some(forecast[key].as_f64()? / (forecast["rebuilt_bytes"].as_f64().unwrap() / 200e6))
+}
+
+#[test]
+fn a_rebuild_takes_as_long_as_the_new_disk_or_the_link_or_all_disks_need() {
+    let assert_within = |time: Option<f64>, range: std::ops::Range<f64>| {
+        assert!(time.is_some_and(|time| range.contains(&time)), "{time:?} is not in {range:?}");
+    };
+    for code in ["rs", "emscr", "coupled"] {
+        assert_within(rebuild_time("--disks 8x16TB", code, "new_disk_seconds"), 1.0..1.2);
+        assert_within(
+            rebuild_time("--disks 8x1T --speed 100MB/s", code, "new_disk_seconds"),
+            2.0..2.2,
+        );
+        assert_eq!(rebuild_time("--disks 8x16TB", code, "free_space_seconds"), None);
+        assert_within(
+            rebuild_time("--disks 24x16TB --width 8", code, "free_space_seconds"),
+            0.19..0.6,
+        );
+    }
+    // The link carries the helpers' shards and the new one, at twice the speed of a disk.
+    for (code, shards) in [("rs", 6.0), ("coupled", 3.5)] {
+        let time = rebuild_time("--disks 8x16TB --link 400MB/s", code, "new_disk_seconds");
+        assert_within(time, (shards + 1.0) / 2.0 - 0.01..(shards + 1.0) / 2.0 + 0.01);
+    }
+}
+
+#[test]
+fn rebuilds_are_compared_for_several_widths_and_bad_hardware_is_refused() {
+    let rebuilds = report("--disks 20x16TB,4x8TB --parity 2 --code rs")["rebuilds"].clone();
+    let widths = Vec::from_iter(rebuilds.as_array().unwrap().iter().map(|it| it["width"].clone()));
+    assert_eq!(json!(widths), json!([16, 12, 8, 6]));
+    assert!(rebuilds[0]["capacity_bytes"].as_u64() > rebuilds[1]["capacity_bytes"].as_u64());
+    assert_says(
+        "--disks 8x16TB --link 400MB/s",
+        &["200 MB/s a disk with a 400 MB/s shared link", "rs 77.8 h -"],
+    );
+    assert_eq!(report("--disks 3x1K")["rebuilds"], json!([]));
+    for (arguments, phrase) in [
+        ("--disks 0x4T", "not a number of disks"),
+        ("--disks 200x4T,200x4T", "255"),
+        ("--disks 8x4T --width 17", "the width must be"),
+        ("--disks 8x4T --width 0", "the width must be"),
+        ("--disks 8x4T --width 3 --parity 3", "the width must be"),
+        ("--disks 8x4T --speed 0", "not a size"),
+        ("--link 400MB/s", "--disks"),
+    ] {
+        let output = run(arguments);
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && error.contains(phrase), "{arguments}: {error}");
+    }
+}

@@ -116,3 +116,23 @@ pub(crate) const MAX_QUEUED_EVENTS: usize = 1024;
 /// Low space is reported again only after this fraction of the volume has been free. The gap to the
 /// tenth that counts as low keeps a nearly full volume from repeating the event.
 pub(crate) const SPACE_EVENT_RESET_FRACTION: f64 = 0.15;
+
+// The forecast of rebuilds.
+
+/// What a large hard disk streams, as a mean over its surface.
+pub(crate) const DEFAULT_DISK_SPEED: &str = "200MB/s";
+
+/// The widths that are compared with the default one, if they are narrower and at least half of a
+/// stripe is data.
+pub(crate) const COMPARED_WIDTHS: [usize; 3] = [12, 8, 6];
+
+/// The time for a hard disk to reach another place, with half a turn.
+pub(crate) const SEEK_SECONDS: f64 = 0.010;
+
+/// The time to make a new file durable: a seek to the file system's journal, two flushes, and a
+/// seek back.
+pub(crate) const SYNC_SECONDS: f64 = 0.036;
+
+/// The share of their time for which the disks stream in a rebuild into free space. A pack waits
+/// for its slowest helper, and packs that share a disk make it seek.
+pub(crate) const BUSY_SHARE_OF_DISKS: f64 = 0.7;

@@ -140,7 +140,7 @@ pub(crate) use codeword::Codeword;
 pub(crate) use damage::KnownDamage;
 pub(crate) use inventory::{OrphanFile, OrphanList};
 pub(crate) use options::{FileLocations, ReadAhead, ReadHint, ReadOptions};
-pub(crate) use shard::{HelperData, RepairFetcher, cheapest_plan};
+pub(crate) use shard::{HelperData, ReadCost, RepairFetcher, cheapest_plan};
 pub(crate) use store::PackStore;
 pub(crate) use table::{Pack, PackTable, Segment, ShardSource};
 pub(crate) use transfer::NodeTransfer;

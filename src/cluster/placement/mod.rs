@@ -53,7 +53,7 @@ use std::sync::Arc;
 use crate::code::{MAX_NODES, MAX_SUB_CHUNKS};
 use crate::config::placement::{MAX_DEGRADED_PACK_BYTES, MAX_PACK_BYTES};
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::pack::FULL_SUB_CHUNK_BYTES;
+use crate::format::pack::{FULL_SUB_CHUNK_BYTES, PackId};
 use crate::memory::{MemoryBudget, MemoryShares};
 use crate::runtime::Instant;
 use bookings::Bookings;
@@ -125,6 +125,21 @@ impl Placement {
     /// Works out what a new volume would hold, from each disk's device number and free space. Disks
     /// with the same device number share their free space.
     pub fn forecast(disks: &[(u64, SpaceAmount)], parity: usize, width: usize) -> CapacityForecast {
+        let placement = Self::for_new_volume(disks, parity, width);
+        let idle_bytes = placement.idle_bytes().into_iter().map(|(_, bytes)| bytes).collect();
+        CapacityForecast { capacity_bytes: placement.capacity_bytes, idle_bytes }
+    }
+
+    /// The first full pack of a new volume on these disks, of which there are more than `parity`.
+    pub fn forecast_pack(
+        disks: &[(u64, SpaceAmount)],
+        parity: usize,
+        width: usize,
+    ) -> PackPlacement {
+        Self::for_new_volume(disks, parity, width).place_pack(PackId(0), u64::MAX)
+    }
+
+    fn for_new_volume(disks: &[(u64, SpaceAmount)], parity: usize, width: usize) -> Self {
         let space = |(node, &(device, free)): (u8, &(u64, SpaceAmount))| NodeSpace {
             node: NodeId(node),
             is_online: true,
@@ -137,8 +152,7 @@ impl Placement {
         };
         let mut placement = Self { width, ..Self::new(FULL_SUB_CHUNK_BYTES) };
         placement.update(parity, (0..=u8::MAX).zip(disks).map(space).collect(), Vec::new(), 0);
-        let idle_bytes = placement.idle_bytes().into_iter().map(|(_, bytes)| bytes).collect();
-        CapacityForecast { capacity_bytes: placement.capacity_bytes, idle_bytes }
+        placement
     }
 
     /// Takes new figures for all nodes, and for what the existing data shards take.

@@ -1,12 +1,14 @@
 //! `epsfs plan`: compares codes and sets of disks, without touching any volume.
 //!
 //! [`measure`] runs the codes' repairs, [`formulas`] evaluates the paper's formulas, and [`render`]
-//! prints both. [`disks`] forecasts the capacity of disks of mixed sizes.
+//! prints both. [`disks`] forecasts the capacity of disks of mixed sizes, and [`rebuilds`] the time
+//! to rebuild one of them.
 
 mod disks;
 mod formulas;
 mod magnitude;
 mod measure;
+mod rebuilds;
 mod render;
 
 use std::process::ExitCode;
@@ -15,11 +17,14 @@ use clap::value_parser;
 use serde::Serialize;
 
 use super::init::default_parity;
+use crate::cli::args::units;
 use crate::cli::failure::Outcome;
 use crate::cli::terminal::output;
 use crate::code::{self, CodeKind, Geometry, MAX_NODES};
+use crate::config::cli::DEFAULT_DISK_SPEED;
 use formulas::{Formulas, OuterCode};
 use measure::CodeComparison;
+use rebuilds::Speeds;
 
 /// Compare codes, parities and sets of disks before creating a volume.
 ///
@@ -28,9 +33,9 @@ use measure::CodeComparison;
 /// every such loss. They are counted in shards: one shard is what one node holds, so "Read 11"
 /// means that a repair reads 11 times the content of one node.
 ///
-/// With --disks, it shows how much a set of disks would hold. With --q, --outer-length and
-/// --outer-distance, it also evaluates the formulas of the paper behind the emscr code, at any
-/// size.
+/// With --disks, it shows how much a set of disks would hold, and how many hours it would take to
+/// rebuild one of them with each code and width. With --q, --outer-length and --outer-distance, it
+/// also evaluates the formulas of the paper behind the emscr code, at any size.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:
@@ -38,7 +43,10 @@ Examples:
     epsfs plan --nodes 6 --parity 2
 
   See how much disks of mixed sizes would hold:
-    epsfs plan --disks 4TB,4TB,8TB,8TB,8TB --parity 2")]
+    epsfs plan --disks 4TB,4TB,8TB,8TB,8TB --parity 2
+
+  See how long a rebuild takes with eight disks in a USB enclosure:
+    epsfs plan --disks 8x16TB --parity 2 --speed 180MB/s --link 400MB/s")]
 pub(super) struct PlanArgs {
     /// How many nodes, from 3 to 16, or with --q as many as the outer code allows [default: the
     /// most that is allowed]
@@ -47,12 +55,22 @@ pub(super) struct PlanArgs {
     /// How many nodes the volume can lose [default: a third of the nodes, and at most 5]
     #[arg(long, value_name = "R")]
     parity: Option<usize>,
-    /// The size of each disk, as in 4TB,4TB,8TB,12TB
+    /// The size of each disk, as in 4TB,4TB,8TB,12TB or 24x16TB
     #[arg(long, value_name = "SIZES", value_delimiter = ',', value_parser = disks::size)]
-    #[arg(conflicts_with_all = ["nodes", "code", "q"])]
+    #[arg(conflicts_with_all = ["nodes", "q"])]
     disks: Vec<disks::DiskSize>,
+    /// The most disks in a stripe, with its parity [default: compare several widths]
+    #[arg(long, value_name = "W", requires = "disks")]
+    width: Option<usize>,
+    /// How fast one disk reads and writes long files
+    #[arg(long, value_name = "RATE", value_parser = units::size, requires = "disks")]
+    #[arg(default_value = DEFAULT_DISK_SPEED)]
+    speed: u64,
+    /// The speed of a link that all disks share, such as 400MB/s for a USB enclosure
+    #[arg(long, value_name = "RATE", value_parser = units::size, requires = "disks")]
+    link: Option<u64>,
     /// Show only this code
-    #[arg(long, value_parser = crate::cli::args::units::code(), ignore_case = true)]
+    #[arg(long, value_parser = units::code(), ignore_case = true)]
     code: Option<CodeKind>,
     /// Print the result as JSON
     #[arg(long)]
@@ -100,8 +118,17 @@ struct PlanReport {
 impl PlanArgs {
     pub fn run(self) -> Outcome {
         if !self.disks.is_empty() {
-            let parity = self.parity.unwrap_or(default_parity(self.disks.len()));
-            let forecast = disks::DiskSetForecast::new(&self.disks, parity)?;
+            let count: usize = self.disks.iter().map(|size| size.count).sum();
+            let stripe_len = count.min(self.width.unwrap_or(MAX_NODES));
+            let parity = self.parity.unwrap_or(default_parity(stripe_len).max(1));
+            let speeds =
+                Speeds { disk_bytes_per_second: self.speed, link_bytes_per_second: self.link };
+            let forecast = disks::DiskSetForecast::new(
+                &self.disks,
+                (parity, self.width),
+                &self.codes(),
+                speeds,
+            )?;
             if self.json {
                 output::json(&forecast)
             } else {
@@ -118,6 +145,12 @@ impl PlanArgs {
             }
         }
         Ok(ExitCode::SUCCESS)
+    }
+
+    /// The code that the user has named, or else all that a new volume can have.
+    fn codes(&self) -> Vec<CodeKind> {
+        self.code
+            .map_or_else(|| CodeKind::families().map(CodeKind::latest).collect(), |code| vec![code])
     }
 
     fn report(&self) -> Result<PlanReport, PlanError> {
