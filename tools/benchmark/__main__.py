@@ -5,12 +5,26 @@ import signal
 import tempfile
 from pathlib import Path
 
-from . import codes, hard_disks, importing, large, link, report, scale, snapshots, user, workloads
+from . import (
+    codes,
+    hard_disks,
+    importing,
+    large,
+    link,
+    rebuilding,
+    report,
+    scale,
+    snapshots,
+    traffic,
+    user,
+    workloads,
+)
 from .common import OLDER, OURS, Mounter, Results
 from .gluster import Gluster
 from .systems import Epsfs, Mergerfs, System
 
 SYSTEMS = {kind.name.lower(): kind for kind in (System, Mergerfs, Epsfs, Gluster)}
+POOLS = {"wide": rebuilding.WIDE, "narrow": rebuilding.NARROW, "bus": rebuilding.BUS}
 PARTS = [
     "codes",
     *SYSTEMS,
@@ -21,6 +35,10 @@ PARTS = [
     "files",
     "snapshots",
     "disks",
+    "disk-writes",
+    *POOLS,
+    "bytes",
+    "requests",
     "import",
     "large",
     "link",
@@ -65,6 +83,14 @@ def measure(
         snapshots.measure(work, quick, results)
     if "disks" in parts:
         hard_disks.measure(work, quick, peers, results)
+    elif "disk-writes" in parts:
+        hard_disks.compare_writing(work, quick, [OURS, *peers], results)
+    for name in (name for name in POOLS if name in parts):
+        rebuilding.measure(work, POOLS[name], quick, results)
+    if "bytes" in parts:
+        traffic.count_bytes(work, size.file_mib, results)
+    if "requests" in parts:
+        traffic.count_requests(work, size.file_mib, results)
     if "import" in parts:
         importing.measure(work, quick, results)
     if "large" in parts:

@@ -38,6 +38,13 @@ def wait_until(what: str, condition: Callable[[], bool], patience: float = 60) -
         time.sleep(0.02)
 
 
+def write_file(path: Path, mib: int, block: bytes = os.urandom(MIB)) -> None:
+    with path.open("wb", buffering=0) as file:
+        for _ in range(mib):
+            file.write(block)
+        os.fsync(file.fileno())
+
+
 def drop_caches() -> None:
     os.sync()
     Path("/proc/sys/vm/drop_caches").write_text("3")
@@ -60,6 +67,8 @@ class Mounter:
     uid: int = 0
     options: str = ""
     cgroup: Path | None = None
+    #: Further variables, each as `NAME=VALUE`.
+    environment: tuple[str, ...] = ()
 
     def command(self, *words: str | Path) -> list[str | Path]:
         become = ["setpriv", f"--reuid={self.uid}", f"--regid={self.uid}", "--clear-groups"]
@@ -67,6 +76,7 @@ class Mounter:
         return [
             *(enter if self.cgroup else []),
             *(become if self.uid else []),
+            *(["env", *self.environment] if self.environment else []),
             self.program,
             *words,
         ]

@@ -1,14 +1,24 @@
 """Streaming, rebuilding and scrubbing on model hard disks, as shares of what those can do."""
 
 import json
-import os
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .common import MIB, OURS, Mounter, Results, mounted, peak_memory_mib, run, wait_until
+from .common import (
+    MIB,
+    OURS,
+    Mounter,
+    Results,
+    mounted,
+    peak_memory_mib,
+    run,
+    wait_until,
+    write_file,
+)
 from .spindles import BYTES_PER_S, Disk, Disks, make_image, memory, spinning
 from .workloads import make_archive
 
@@ -43,19 +53,18 @@ TAR_FILES = 100
 SHAPES = [Shape(4, 2, 3, 2400), Shape(11, 5, 8, 4400)]
 
 
-def chill(disks: Disks, *emptied: int) -> None:
+def settle() -> None:
     """Soon after a mount, ext4 reads each disk's bitmaps. That is no part of what is measured."""
-    disks.chill(*emptied)
     wait_until("ext4 to settle", lambda: "ext4lazyinit" not in run("ps", "-e", "-o", "comm="), 300)
 
 
+def chill(disks: Disks, *emptied: int) -> None:
+    disks.chill(*emptied)
+    settle()
+
+
 def write(disks: Disks, shape: Shape, point: Path) -> float:
-    block = os.urandom(MIB)
-    with (point / "large").open("wb", buffering=0) as file:
-        took = disks.model_seconds(
-            lambda: [file.write(block) for _ in range(shape.mib)], lambda: os.fsync(file.fileno())
-        )
-    return shape.least_seconds / took
+    return shape.least_seconds / disks.model_seconds(lambda: write_file(point / "large", shape.mib))
 
 
 def read(disks: Disks, shape: Shape, point: Path, readers: int) -> float:
@@ -91,7 +100,12 @@ def fill(disks: Disks, shape: Shape, code: str, mounter: Mounter, results: Resul
     mounter.take(disks.pool)
     flags = f"--nodes={len(nodes)}", f"--parity={shape.parity}", f"--code={code}"
     run(*mounter.command("init", disks.pool, *flags))
-    with mounted(disks.pool, point, mounter=mounter) as daemon:
+    # What only a volume's first mount writes would be a twentieth of so short a stream.
+    with mounted(disks.pool, point, mounter=mounter):
+        time.sleep(3)
+    # With a true clock, the daemon would commit `slowdown` times as often for each byte.
+    slowed = replace(mounter, environment=disks.slow_clock())
+    with mounted(disks.pool, point, mounter=slowed) as daemon:
         results.add(WRITE, who, write(disks, shape, point))
         results.add(SYNCED, who, synced_ms(disks, point))
         results.add(UNTAR, who, untar(disks, point))

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
 
-from . import importing, link, scale, user
+from . import importing, link, scale, traffic, user
 from . import workloads as w
 from .codes import KERNELS, encoding
 from .common import OLDER, Results
+from .rebuilding import BUS, NARROW, REBUILD, WIDE
 
 
 class Ratio(NamedTuple):
@@ -75,6 +76,25 @@ RATIOS = [
         Ratio(f"{title}, {code} / rs", work, code, "rs")
         for title, work in [("Time to rebuild", w.REBUILD_TIME), ("The same, link", link.REBUILD)]
         for code in ("emscr", "coupled")
+    ),
+    *(
+        Ratio(f"The same, {pool.who(code)} / rs", REBUILD, pool.who(code), pool.who("rs"))
+        for pool in (WIDE, NARROW, BUS)
+        for code in ("emscr", "coupled")
+    ),
+    *(
+        Ratio(f"{WIDE.who(code)} / filling a new disk", REBUILD, WIDE.who(code), NARROW.who(code))
+        for code in w.CODES
+    ),
+    *(
+        Ratio(
+            f"Bytes for {lost} lost of {data} + {parity}, {code} / rs",
+            traffic.read_bytes(data, parity, lost),
+            code,
+            "rs",
+        )
+        for data, parity, code, losses in traffic.SHAPES
+        for lost in losses
     ),
 ]
 

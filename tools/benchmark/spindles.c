@@ -1,10 +1,12 @@
 // Serves the image files of a directory with the timing of hard disks: one head for each file.
 // Each gets a loop device and a real file system (see spindles.py).
 //
-//   spindles IMAGES MOUNTPOINT SLOWDOWN
+//   spindles IMAGES MOUNTPOINT SLOWDOWN BUS_BYTES_PER_S
 //
 // A disk streams 200 MB/s, takes 10 ms to move elsewhere and 8 ms to flush. A short skip forward
 // costs the time to pass over it. SLOWDOWN stretches all of this, so that two cores keep up.
+//
+// Unless BUS_BYTES_PER_S is 0, the bytes of all disks take turns on one bus, in whichever direction.
 #define FUSE_USE_VERSION 31
 #define _GNU_SOURCE
 #include <errno.h>
@@ -16,7 +18,8 @@
 #include <unistd.h>
 
 static const double BYTES_PER_S = 200e6, MOVE_S = 0.010, FLUSH_S = 0.008, BUFFERED_S = 0.002;
-static double slowdown;
+static double slowdown, bus_bytes_per_s, bus_busy_until;
+static pthread_mutex_t bus_lock = PTHREAD_MUTEX_INITIALIZER;
 static int images;
 
 struct disk { int fd; off_t head; double busy_until; pthread_mutex_t lock; };
@@ -27,6 +30,18 @@ static double now(void) {
     struct timespec time;
     clock_gettime(CLOCK_MONOTONIC, &time);
     return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+// Queues `len` bytes on the bus, and returns when they will have crossed it. They cross while the
+// disk works, since a drive has a cache.
+static double cross_bus(size_t len) {
+    if (!bus_bytes_per_s || !len) return 0;
+    pthread_mutex_lock(&bus_lock);
+    double ready = now();
+    if (bus_busy_until < ready) bus_busy_until = ready;
+    double end = bus_busy_until += len / bus_bytes_per_s * slowdown;
+    pthread_mutex_unlock(&bus_lock);
+    return end;
 }
 
 // Queues a transfer, or a flush if `len` is 0, and waits until it would have ended.
@@ -43,6 +58,8 @@ static void occupy(struct disk *disk, off_t offset, size_t len) {
     if (disk->busy_until < ready) disk->busy_until = ready;
     double end = disk->busy_until += cost * slowdown;
     pthread_mutex_unlock(&disk->lock);
+    double crossed = cross_bus(len);
+    if (end < crossed) end = crossed;
     struct timespec until = {end, (end - (time_t)end) * 1e9};
     while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL) == EINTR) {}
 }
@@ -85,8 +102,9 @@ static int on_fsync(const char *path, int data_only, struct fuse_file_info *file
 }
 
 int main(int argc, char **argv) {
-    if (argc != 4 || (images = open(argv[1], O_DIRECTORY)) < 0) return 2;
+    if (argc != 5 || (images = open(argv[1], O_DIRECTORY)) < 0) return 2;
     slowdown = atof(argv[3]);
+    bus_bytes_per_s = atof(argv[4]);
     struct fuse_operations operations = {.getattr = on_getattr, .open = on_open, .release = on_release,
                                          .read = on_read, .write = on_write, .fsync = on_fsync};
     char *args[] = {argv[0], argv[2], "-o", "max_threads=64,max_idle_threads=64"};

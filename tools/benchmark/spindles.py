@@ -10,15 +10,19 @@ from pathlib import Path
 from .common import run, seconds
 
 BYTES_PER_S = 200e6
+#: Large enough for packs of full size.
+IMAGE_SIZE = "16G"
 
 
 @dataclass(frozen=True)
 class Disk:
     device: str
     point: Path
+    slowdown: int
 
     def mount(self) -> None:
-        run("mount", "-o", "noatime", self.device, self.point)
+        """ext4 commits its journal every five seconds, which are stretched as the disk's are."""
+        run("mount", "-o", f"noatime,commit={5 * self.slowdown}", self.device, self.point)
 
     def unmount(self) -> None:
         run("umount", self.point)
@@ -50,13 +54,19 @@ class Disks:
 
         self.each(one)
 
+    def slow_clock(self) -> tuple[str, ...]:
+        """The environment in which a program's clock keeps the disks' time."""
+        source, library = Path(__file__).with_name("slow_clock.c"), self.pool.parent / "slow_clock"
+        run("gcc", "-O2", "-shared", "-fPIC", source, "-o", library)
+        return f"LD_PRELOAD={library}", f"SLOWDOWN={self.slowdown}"
+
     def model_seconds(self, *steps: Callable[[], object]) -> float:
         return seconds(*steps) / self.slowdown
 
 
 def make_image(path: Path, inodes: int = 20_000) -> None:
-    """Large enough for packs of full size. It takes room only where it is written."""
-    run("truncate", "-s", "16G", path)
+    """It takes room only where it is written."""
+    run("truncate", "-s", IMAGE_SIZE, path)
     eager = "lazy_itable_init=0,lazy_journal_init=0"
     run("mkfs.ext4", "-q", "-N", str(inodes), "-J", "size=64", "-E", eager, path)
 
@@ -78,7 +88,19 @@ def set_scheduler(device: str, scheduler: str) -> None:
 
 
 @contextmanager
-def spinning(top: Path, slowdown: int) -> Iterator[Disks]:
+def unmodelled(top: Path) -> Iterator[None]:
+    """Mounts the images where `spinning` does, at the speed of memory."""
+    with ExitStack() as undo:
+        for image in sorted((top / "images").iterdir()):
+            point = top / "pool" / image.name
+            point.mkdir(parents=True, exist_ok=True)
+            run("mount", "-o", "loop,noatime", image, point)
+            undo.callback(run, "umount", point)
+        yield
+
+
+@contextmanager
+def spinning(top: Path, slowdown: int, bus_bytes_per_s: float = 0) -> Iterator[Disks]:
     """Mounts each image in `top`/images on the directory of its name in `top`/pool."""
     source, program, slow = Path(__file__).with_suffix(".c"), top / "spindles", top / "slow"
     run(
@@ -91,12 +113,15 @@ def spinning(top: Path, slowdown: int) -> Iterator[Disks]:
     )
     slow.mkdir(exist_ok=True)
     with ExitStack() as undo:
-        subprocess.run([program, top / "images", slow, str(slowdown)], check=True)
+        timing = str(slowdown), str(bus_bytes_per_s)
+        subprocess.run([program, top / "images", slow, *timing], check=True)
         undo.callback(run, "umount", "-l", slow)
         disks = Disks(top / "pool", [], slowdown)
         for image in sorted((top / "images").iterdir()):
             disk = Disk(
-                run("losetup", "-f", "--show", slow / image.name).strip(), top / "pool" / image.name
+                run("losetup", "-f", "--show", slow / image.name).strip(),
+                top / "pool" / image.name,
+                slowdown,
             )
             undo.callback(run, "losetup", "-d", disk.device)
             undo.callback(set_scheduler, disk.device, "none")
