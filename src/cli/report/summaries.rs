@@ -1,7 +1,8 @@
 //! Formats the reports of repairs and scrubs.
 
 use crate::cli::terminal::output::say;
-use crate::maintenance::repair::{RepairReport, ScrubReport};
+use crate::code::MAX_NODES;
+use crate::maintenance::repair::{HelperReads, RepairReport, ScrubReport};
 use crate::text;
 
 /// Prints what a repair rebuilt, how much it read from each helper node, and its totals.
@@ -12,19 +13,32 @@ pub(crate) fn print_repair(report: &RepairReport) {
         text::size(report.rebuilt_bytes),
         text::duration(report.seconds)
     );
-    let most = report.helpers.iter().map(|helper| helper.read_bytes).max().unwrap_or(0);
-    for helper in &report.helpers {
-        let (bar, size) = (bar(helper.read_bytes, most, 30), text::size(helper.read_bytes));
-        say!("  read from node {:>2}          {size:>10}  {}", helper.index, bar.trim_end());
-    }
+    helper_rows(report).iter().for_each(|line| say!("  {line}"));
     totals(report).iter().for_each(|line| say!("  {line}"));
+}
+
+/// Returns a row for each helper node, or one for all if they are more than a stripe has.
+fn helper_rows(report: &RepairReport) -> Vec<String> {
+    let amounts = || report.helpers.iter().map(|helper| helper.read_bytes);
+    let (least, most) = (amounts().min().unwrap_or(0), amounts().max().unwrap_or(0));
+    if report.helpers.len() > MAX_NODES {
+        let note = format!("at most, and at least {}", text::size(least));
+        return vec![row(&format!("read from each of {}", report.helpers.len()), most, note)];
+    }
+    let helper_row = |helper: &HelperReads| {
+        let bar = bar(helper.read_bytes, most, 30).trim_end().to_owned();
+        row(&format!("read from node {:>2}", helper.index), helper.read_bytes, bar)
+    };
+    report.helpers.iter().map(helper_row).collect()
+}
+
+fn row(what: &str, bytes: u64, note: String) -> String {
+    format!("{what:<26} {:>10}  {note}", text::size(bytes))
 }
 
 /// Returns rows that compare a repair's bytes with Reed-Solomon's and with the cut-set bound, which
 /// is the least that any code could move.
 pub(crate) fn totals(report: &RepairReport) -> Vec<String> {
-    let row =
-        |what: &str, bytes, note: String| format!("{what:<26} {:>10}  {note}", text::size(bytes));
     let sent = report.sent_bytes + report.exchanged_bytes;
     let percent = report.epsilon.abs() * 100.0;
     let more_or_less = if report.epsilon < 0.0 { "less" } else { "more" };
@@ -80,4 +94,25 @@ pub(crate) fn scrub_summary(report: &ScrubReport) -> String {
         text::size(report.read_bytes),
         text::duration(report.seconds)
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_helpers_share_one_row() {
+        let rows = |count: u8| {
+            let helper = |at| HelperReads { index: 95 + at, read_bytes: 100 + u64::from(at) };
+            helper_rows(&RepairReport {
+                helpers: (0..count).map(helper).collect(),
+                ..Default::default()
+            })
+        };
+        assert!(rows(16).len() == 16 && rows(16).iter().all(|row| row.find(" B ") == Some(35)));
+        assert_eq!(
+            rows(23),
+            ["read from each of 23            122 B  at most, and at least 100 B"]
+        );
+    }
 }

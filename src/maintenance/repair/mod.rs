@@ -109,5 +109,5 @@ pub(crate) use notes::RepairNotes;
 pub(crate) use policy::RepairPolicy;
 pub(crate) use progress::{Activity, Progress, ProgressBoard};
 pub(crate) use rebuild::Rebuilder;
-pub(crate) use report::{RepairReport, ScrubReport, unix_seconds};
+pub(crate) use report::{HelperReads, RepairReport, ScrubReport, unix_seconds};
 pub(crate) use service::RepairService;
