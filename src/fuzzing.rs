@@ -13,7 +13,9 @@ use crate::format::journal::JournalName;
 use crate::format::label::{Label, Layout, NodeLocation, Role, VolumeId};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::offline::OfflineMarks;
-use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord, SegmentInfo};
+use crate::format::pack::{
+    PackAddress, PackId, PackInfo, PackName, PackRecord, SegmentInfo, SpanPlace,
+};
 use crate::format::settings::{MaintenanceHours, Setting, SettingKey};
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::format::stripe::Stripe;
@@ -152,6 +154,10 @@ fn feed_shard(bytes: &[u8]) {
     if let Ok(mut header) = codec::decode::<ShardHeader>(&mut &bytes[..]) {
         make_consistent(&mut header);
         pages.push(files::encode_header(&header));
+        if let [.., index, segments] = *bytes {
+            header.id.segment.span = SpanPlace { index, segments };
+            pages.push(files::encode_header(&header));
+        }
     }
     for header in pages.iter().flat_map(|page| files::parse_header(page)) {
         let name = header.id.segment.name;
@@ -208,6 +214,7 @@ fn sample_latest_pack(pack: PackId) -> PackRecord {
 fn sample_pack(pack: PackId) -> PackRecord {
     let info = PackInfo {
         salt_or_hash: None,
+        span_segments: 1,
         name: PackName { pack, epoch: 1, attempt_id: Some([5; 4]) },
         code: CodeKind::Emscr,
         geometry: Geometry::new(3, 1).expect("the smallest geometry"),
@@ -321,6 +328,9 @@ fn sample_entries() -> Vec<u8> {
         .for_each(|change| LogEntry::Changes(&codec::encode(change)).append_to(&mut entries));
     LogEntry::Sealed(sample_pack(PackId(0))).append_to(&mut entries);
     LogEntry::Sealed(sample_latest_pack(PackId(1))).append_to(&mut entries);
+    let mut in_spans = sample_pack(PackId(5));
+    (in_spans.info.span_segments, in_spans.info.last_sub_chunk_bytes) = (2, 2);
+    LogEntry::Sealed(in_spans).append_to(&mut entries);
     [entries, vec![0], sample_old_segment(PackId(2))].concat()
 }
 

@@ -52,6 +52,7 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         );
         let info = PackInfo {
             salt_or_hash: None,
+            span_segments: 1,
             name,
             code,
             geometry,

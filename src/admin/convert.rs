@@ -2,6 +2,7 @@
 //!
 //! The command only records the new settings in the superblock. The mover then repacks every pack
 //! that differs from them, so a conversion that is interrupted goes on in any later mount.
+//! Packs that only lack spans are repacked too, but only while the command runs.
 
 use super::mover_driver::{MoverDriver, retry_once_if_full};
 use crate::code::CodeKind;
@@ -49,6 +50,15 @@ impl<'a> Converter<'a> {
         drop(reconfiguration);
         journal.commit(CommitScope::Sealed)?;
 
+        match code {
+            Some(_) => mover.with_spans_ordered(|| self.repack_all(wanted)),
+            None => self.repack_all(wanted),
+        }
+    }
+
+    /// Waits until no pack needs conversion to the `wanted` coding. Returns how many live bytes did.
+    fn repack_all(&self, wanted: (CodeKind, usize, usize)) -> Result<u64> {
+        let (journal, driver, mover) = (self.store.journal(), &self.driver, self.driver.mover());
         let needs_conversion = |pack: &Pack| mover.needs_conversion(pack);
         let total_bytes = driver.live_bytes_where(needs_conversion);
         retry_once_if_full(|| {

@@ -45,6 +45,9 @@ pub(crate) struct OpenSettings {
     pub memory_bytes: Option<u64>,
     /// The most bytes in a sub-chunk. A low limit gives a small volume packs like a large one's.
     pub max_sub_chunk_bytes: usize,
+    /// Whether disks get the spans that buckets do. That gives the short packs of a small volume
+    /// spans in every code that can have them.
+    pub always_spans: bool,
     /// Whether the volume has just been created and is about to be closed. It then needs no
     /// journal.
     pub is_new: bool,
@@ -65,6 +68,7 @@ impl OpenSettings {
             overrides: Settings::default(),
             memory_bytes: None,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
+            always_spans: false,
             is_new: false,
             opens_offline_nodes: false,
         }

@@ -70,6 +70,7 @@ mod nodes;
 mod registry;
 mod request;
 mod rs;
+mod span;
 mod traits;
 
 pub use error::Error;
@@ -79,4 +80,5 @@ pub use kind::CodeKind;
 pub use limits::{MAX_NODES, MAX_SUB_CHUNKS};
 pub use nodes::{NodeIndex, NodeSet};
 pub(crate) use rs::SUB_CHUNKS as RS_SUB_CHUNKS;
+pub(crate) use span::{HeldSubChunks, SpanCode};
 pub use traits::{Code, DecodePlan, Message, RepairPlan};

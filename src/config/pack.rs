@@ -63,6 +63,10 @@ pub(crate) const PREFETCH_RAMP_ON_ONE_DISK: usize = 1;
 /// A shard is loaded whole if a stream wants at least its length divided by this.
 pub(crate) const PREFETCH_MIN_USE_DIVISOR: usize = 16;
 
+/// A span is decoded whole if a stream wants at least its length divided by this. Decoding run by
+/// run reads about that many times what it yields.
+pub(crate) const SPAN_MIN_USE_DIVISOR: usize = 4;
+
 /// The part of each stream's share of the cache that is kept for reads that arrive out of order.
 pub(crate) const SHARDS_KEPT_BEHIND: usize = 6;
 
@@ -206,6 +210,10 @@ pub(crate) const VERIFY_WINDOW_SEGMENTS: usize = 4;
 
 /// When the cost of a cross-check is estimated, a shorter read counts as one of this length.
 pub(crate) const MIN_READ_COST_BYTES: usize = 32 << 10;
+
+/// The length of a sub-chunk in the fold of a span. A fold then takes a sixteenth of the memory of
+/// one segment. Tests have tiny sub-chunks.
+pub(crate) const FOLDED_SUB_CHUNK_BYTES: usize = if cfg!(test) { 2 } else { 256 };
 
 /// A search for a segment's wrong shards ends after this many trials, since each trial decodes the
 /// whole segment.

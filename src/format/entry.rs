@@ -2,7 +2,7 @@
 //! its kind.
 
 use super::codec::{self, Malformed};
-use super::pack::{PackId, PackRecord};
+use super::pack::{PackId, PackInfo, PackRecord};
 use super::v1;
 
 /// One entry of the journal or of a metadata pack.
@@ -26,11 +26,16 @@ const DATA: u8 = 2;
 const SEALED: u8 = 3;
 const COVERS: u8 = 4;
 const SEALED_AND_ENCRYPTED: u8 = 5;
+const SEALED_IN_SPANS: u8 = 6;
 
 impl<'a> LogEntry<'a> {
     /// Appends the stored form of this entry to `out`. An entry with no changes is left out.
     pub fn append_to(&self, out: &mut Vec<u8>) {
         match *self {
+            Self::Sealed(ref record) if record.info.span_segments > 1 => {
+                let PackInfo { span_segments, salt_or_hash, .. } = record.info;
+                codec::encode_into(&(SEALED_IN_SPANS, record, span_segments, salt_or_hash), out);
+            }
             Self::Sealed(ref record) => match record.info.salt_or_hash {
                 None => codec::encode_into(&(SEALED, record), out),
                 Some(salt) => codec::encode_into(&(SEALED_AND_ENCRYPTED, record, salt), out),
@@ -85,6 +90,14 @@ impl<'a> LogEntry<'a> {
             SEALED_AND_ENCRYPTED => {
                 let (mut record, salt): (PackRecord, _) = codec::decode(rest)?;
                 record.info.salt_or_hash = Some(salt);
+                Self::Sealed(record)
+            }
+            SEALED_IN_SPANS => {
+                let mut record: PackRecord = codec::decode(rest)?;
+                (record.info.span_segments, record.info.salt_or_hash) = codec::decode(rest)?;
+                if record.info.span_segments < 2 {
+                    return Err(Malformed::Damaged);
+                }
                 Self::Sealed(record)
             }
             SEALED_IN_FORMAT_1 => Self::Sealed(codec::decode::<v1::Segment>(rest)?.upgrade()),

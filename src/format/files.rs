@@ -20,9 +20,12 @@ const FIRST_WITH_HISTORY: u32 = 3;
 /// The first version whose superblocks have key slots, in place of one wrapped key.
 const FIRST_WITH_KEY_SLOTS: u32 = 3;
 
-/// Shard headers have not changed since this version, so a rebuilt shard gets the bytes that it
-/// had.
+/// The header of a shard that is alone in its span has not changed since this version, so a rebuilt
+/// shard gets the bytes that it had.
 const HEADER_VERSION: u32 = 2;
+
+/// The version of the other shards' headers.
+const SPAN_HEADER_VERSION: u32 = 3;
 
 /// The feature of a volume that has nodes in buckets. It follows from the nodes' locations, so it
 /// is named only in the stored label, and not in memory.
@@ -121,6 +124,7 @@ pub(crate) fn parse_superblock(bytes: &[u8]) -> Result<SuperblockFile, Malformed
 pub(crate) fn parse_header(page: &[u8]) -> Result<ShardHeader, Malformed> {
     let header = match codec::unwrap(SHARD_MAGIC, page)? {
         (v1::VERSION, mut payload) => codec::decode::<v1::Header>(&mut payload)?.upgrade(),
+        (SPAN_HEADER_VERSION, mut payload) => ShardHeader::decode_in_span(&mut payload)?,
         (_, mut payload) => codec::decode(&mut payload)?,
     };
     validated(header, ShardHeader::is_consistent)
@@ -147,6 +151,9 @@ pub(crate) fn encode_superblock(label: &Label, superblock: &Superblock) -> Vec<u
 /// Encodes a shard's header, without the padding to a whole page. A shard of format 1 keeps that
 /// format.
 pub(crate) fn encode_header(header: &ShardHeader) -> Vec<u8> {
+    if !header.id.segment.span.is_alone() {
+        return codec::wrap_as(SPAN_HEADER_VERSION, SHARD_MAGIC, &[&header.encode_in_span()]);
+    }
     match v1::Header::of(header) {
         Some(old) => codec::wrap_as(v1::VERSION, SHARD_MAGIC, &[&codec::encode(&old)]),
         None => codec::wrap_as(HEADER_VERSION, SHARD_MAGIC, &[&codec::encode(header)]),

@@ -4,6 +4,9 @@
 //! A *pack* is a run of segments that share a code and a stripe. It has one file on each node of
 //! the stripe, with a header and a shard for each segment. A shard consists of *sub-chunks* of
 //! equal length.
+//!
+//! A *span* is a run of segments whose parity is computed together, so that a repair reads long
+//! runs; see [`SpanCode`]. Most segments are a span by themselves.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,7 +17,7 @@ use super::codec::Digest;
 use super::encryption;
 use super::encryption::SaltOrHash;
 use super::stripe::Stripe;
-use crate::code::{Code, CodeKind, Geometry, MAX_SUB_CHUNKS};
+use crate::code::{Code, CodeKind, Geometry, MAX_SUB_CHUNKS, SpanCode};
 
 /// The length of a sub-chunk in a full segment. With it, a sub-chunk that a repair skips is a disk
 /// page that is not read.
@@ -53,9 +56,11 @@ impl PackId {
         Self(self.0.wrapping_add(segments as u64))
     }
 
-    /// Which of the code's blocks the segment at `index` of this pack has.
-    pub fn block(self, index: usize, code: CodeKind) -> u8 {
-        (self.after(index).0 % u64::from(code.blocks())) as u8
+    /// Which of the code's blocks the segment at `index` of this pack has, if the pack's spans
+    /// have `span_segments`. The spans take the blocks in turn.
+    pub fn block(self, index: usize, span_segments: u8, code: CodeKind) -> u8 {
+        let first = self.after(index - index % usize::from(span_segments));
+        (first.0 / u64::from(span_segments) % u64::from(code.blocks())) as u8
     }
 }
 
@@ -126,6 +131,31 @@ fn stripe_geometry<'de, D: Deserializer<'de>>(from: D) -> Result<Geometry, D::Er
     Geometry::of_stripe(nodes.into(), parity.into()).ok_or(serde::de::Error::custom("no geometry"))
 }
 
+/// A segment's place in its span. The default is that of a segment which is coded by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SpanPlace {
+    /// How many of the span's segments come before this one.
+    pub index: u8,
+    pub segments: u8,
+}
+
+impl Default for SpanPlace {
+    fn default() -> Self {
+        Self { index: 0, segments: 1 }
+    }
+}
+
+impl SpanPlace {
+    /// Whether the segment is coded by itself.
+    pub fn is_alone(self) -> bool {
+        self.segments == 1
+    }
+
+    pub fn is_last(self) -> bool {
+        self.index + 1 == self.segments
+    }
+}
+
 /// The description of one segment, as each of its shards' headers has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SegmentInfo {
@@ -146,12 +176,20 @@ pub(crate) struct SegmentInfo {
     pub len: u32,
     /// The digest of the shards' digests. It ties every sub-chunk to this record.
     pub digest: Digest,
+    /// It is stored at the end of a shard's header.
+    #[serde(skip)]
+    pub span: SpanPlace,
 }
 
 impl SegmentInfo {
     /// The code that encodes this segment.
     pub fn build_code(&self) -> Arc<dyn Code> {
         self.code.build(self.geometry, self.block)
+    }
+
+    /// The code of this segment's whole span.
+    pub fn build_span_code(&self) -> SpanCode {
+        SpanCode::new(self.build_code(), self.span.segments.into())
     }
 
     pub fn shard_bytes(&self) -> usize {
@@ -187,6 +225,14 @@ pub(crate) struct PackInfo {
     /// stored after the record.
     #[serde(skip)]
     pub salt_or_hash: Option<SaltOrHash>,
+    /// The number of segments in the first span. Only the last span has fewer, and a short last
+    /// segment belongs to none of them. It is stored after the record.
+    #[serde(skip, default = "single_segments")]
+    pub span_segments: u8,
+}
+
+fn single_segments() -> u8 {
+    1
 }
 
 impl PackInfo {
@@ -203,6 +249,7 @@ impl PackInfo {
             len: segments.iter().map(|segment| segment.len).sum(),
             digests: segments.iter().map(|segment| segment.digest).collect(),
             salt_or_hash: None,
+            span_segments: segments[0].span.segments,
         }
     }
 
@@ -234,6 +281,20 @@ impl PackInfo {
         self.geometry.data() * self.full_shard_bytes()
     }
 
+    /// The number of segments whose shards are as long as the first one's.
+    pub fn full_segments(&self) -> usize {
+        self.segments() - usize::from(self.last_sub_chunk_bytes != self.sub_chunk_bytes)
+    }
+
+    fn span_place(&self, index: usize) -> SpanPlace {
+        let (most, full) = (usize::from(self.span_segments), self.full_segments());
+        if most == 1 || index >= full {
+            return SpanPlace::default();
+        }
+        let place = index % most;
+        SpanPlace { index: place as u8, segments: most.min(full - (index - place)) as u8 }
+    }
+
     /// Describes the segment at `index`.
     pub fn segment(&self, index: usize) -> SegmentInfo {
         let Self { name, code, geometry, .. } = *self;
@@ -245,10 +306,11 @@ impl PackInfo {
             is_last,
             code,
             geometry,
-            block: name.pack.block(index, code),
+            block: name.pack.block(index, self.span_segments, code),
             sub_chunk_bytes: if is_last { self.last_sub_chunk_bytes } else { self.sub_chunk_bytes },
             len: if is_last { self.len - index as u32 * full_bytes } else { full_bytes },
             digest: self.digests[index],
+            span: self.span_place(index),
         }
     }
 
@@ -261,6 +323,8 @@ impl PackInfo {
     fn is_valid(&self) -> bool {
         let Some(last) = self.segments().checked_sub(1) else { return false };
         (1..=self.sub_chunk_bytes).contains(&self.last_sub_chunk_bytes)
+            && (1..=self.full_segments().max(1)).contains(&self.span_segments.into())
+            && (self.span_segments == 1 || !self.name.pack.is_metadata())
             && last * self.segment_bytes() < self.len as usize
             && self.segment(last).is_valid()
             && (self.name.pack.is_metadata() || self.content_len() > 0)

@@ -6,10 +6,10 @@
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::codec::{self, Digest};
+use super::codec::{self, Digest, Malformed};
 use super::label::VolumeId;
 use super::nodes::NodeId;
-use super::pack::SegmentInfo;
+use super::pack::{SegmentInfo, SpanPlace};
 use crate::code::{CodeKind, NodeIndex};
 
 /// Authenticates a parity shard of an encrypted volume.
@@ -54,6 +54,19 @@ impl ShardHeader {
     pub fn for_sibling(&self, id: ShardId, shard: &[u8]) -> Option<Self> {
         let checksums = checksums(shard, id.segment.sub_chunk_bytes.into());
         Some(Self { id, checksums, ..self.clone() }).filter(Self::is_consistent)
+    }
+
+    /// The payload of the header of a shard that is not alone in its span.
+    pub(super) fn encode_in_span(&self) -> Vec<u8> {
+        let without_tags = Self { parity_tags: Vec::new(), ..self.clone() };
+        codec::encode(&(without_tags, &self.parity_tags, self.id.segment.span))
+    }
+
+    /// The inverse of [`Self::encode_in_span`].
+    pub(super) fn decode_in_span(payload: &mut &[u8]) -> Result<Self, Malformed> {
+        let (mut header, span): (Self, SpanPlace) = codec::decode(payload)?;
+        header.id.segment.span = span;
+        (span.index < span.segments && !span.is_alone()).then_some(header).ok_or(Malformed::Damaged)
     }
 
     /// Whether the digests show that some shard of the segment was wrong when they were made.

@@ -69,6 +69,7 @@ impl Segment {
         let Self { segment, epoch, code, geometry, block, sub_chunk_bytes, len, digest } = self;
         let (name, file_offset) = (PackName { pack: segment, epoch, attempt_id: None }, 0);
         SegmentInfo {
+            span: Default::default(),
             name,
             file_offset,
             is_last: true,

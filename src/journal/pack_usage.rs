@@ -41,7 +41,7 @@ struct PackAccount {
 }
 
 fn checksum(info: &PackInfo) -> [u8; 4] {
-    codec::checksum(&codec::encode(&(info, info.salt_or_hash)))
+    codec::checksum(&codec::encode(&(info, info.salt_or_hash, info.span_segments)))
 }
 
 /// Sums over the data packs.
@@ -69,6 +69,8 @@ pub(crate) struct PackUsage {
     /// Packs whose cleaning has failed. They are not offered to the mover again for now.
     unmovable: BTreeSet<PackId>,
     totals: UsageTotals,
+    /// Whether packs are being repacked to get spans, which need long packs.
+    is_making_spans: bool,
     /// Why this process's memory is no longer trusted.
     memory_fault: Option<&'static str>,
     /// Notified when a pack becomes movable again, or memory proves faulty.
@@ -261,6 +263,15 @@ impl PackUsage {
         let codings = self.by_coding.iter().filter(|(coding, _)| test(*coding));
         let firsts = codings.filter_map(|(coding, ids)| Some((*ids.first()?, *coding)));
         firsts.min_by_key(|(id, coding)| (coding.geometry.nodes(), *id))
+    }
+
+    pub fn set_making_spans(&mut self, is_making_spans: bool) {
+        self.is_making_spans = is_making_spans;
+    }
+
+    /// Whether garbage comes from repacking for spans, and so is no reason for short packs.
+    pub fn is_making_spans(&self) -> bool {
+        self.is_making_spans
     }
 
     pub fn totals(&self) -> UsageTotals {

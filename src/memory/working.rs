@@ -155,6 +155,12 @@ impl WorkingMemory {
         lease
     }
 
+    /// Whether a job of this size fits in the budget, if need be once others have made way.
+    pub fn can_lease(&self, bytes: usize) -> bool {
+        let shares = self.shares();
+        bytes <= shares.maintenance_bytes.max(shares.max_job_bytes())
+    }
+
     /// Waits until readers and writers are back within their share. A large lease makes that share
     /// smaller at once, but its users still hold what they had.
     fn wait_for_streams(&self) -> Result<()> {

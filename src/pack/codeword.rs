@@ -1,4 +1,4 @@
-//! The whole shards of one segment that are in memory, and what the parity equations say about
+//! The whole shards of one span that are in memory, and what the parity equations say about
 //! them. Nothing here does I/O.
 //!
 //! Any k shards imply the others, so each shard beyond k is a *spare check*. One spare check shows
@@ -9,13 +9,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::sync::Arc;
 
 use itertools::Itertools;
 
 use super::table::Segment;
-use crate::code::{Code, DecodePlan, NodeIndex, NodeSet};
+use crate::code::{DecodePlan, NodeIndex, NodeSet, SpanCode};
 use crate::config::placement::SHARDS_CHECKED_AT_ONCE;
+use crate::format::pack::SegmentInfo;
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::shard::Shard;
 
@@ -51,26 +51,49 @@ pub(super) fn covering_range(one: Range<usize>, other: &Range<usize>) -> Range<u
     one.start.min(other.start)..one.end.max(other.end)
 }
 
-/// Some or all of the whole shards of one segment. A clone shares their bytes.
+/// Some or all of the whole shards of one segment, by their positions.
+pub(super) type SegmentShards = BTreeMap<NodeIndex, Bytes>;
+
+/// Collects shards at the positions that their headers give.
+pub(super) fn by_position(shards: &[Shard]) -> SegmentShards {
+    shards.iter().map(|it| (it.header.id.position, it.bytes.clone())).collect()
+}
+
+/// What some or all positions hold of one span. A position's shards are joined, and count as one
+/// shard here. A clone shares their bytes.
 #[derive(Clone)]
 pub(crate) struct Codeword {
-    code: Arc<dyn Code>,
+    code: SpanCode,
     sub_chunk_bytes: usize,
     shards: BTreeMap<NodeIndex, Bytes>,
 }
 
 impl Codeword {
+    /// The codeword of `segment`'s span.
     pub fn new(segment: &Segment, shards: impl IntoIterator<Item = (NodeIndex, Bytes)>) -> Self {
-        Self {
-            code: segment.code(),
-            sub_chunk_bytes: segment.sub_chunk_bytes(),
-            shards: shards.into_iter().collect(),
-        }
+        Self::of_code(segment.span_code(), segment.sub_chunk_bytes(), shards)
     }
 
-    /// Collects shards at the positions that their headers give.
+    pub(super) fn of_code(
+        code: SpanCode,
+        sub_chunk_bytes: usize,
+        shards: impl IntoIterator<Item = (NodeIndex, Bytes)>,
+    ) -> Self {
+        let shards = BTreeMap::from_iter(shards);
+        assert!(shards.values().all(|it| it.len() == code.sub_chunks() * sub_chunk_bytes));
+        Self { code, sub_chunk_bytes, shards }
+    }
+
+    /// The codeword of a segment that is alone in its span.
     pub(super) fn from_shards(segment: &Segment, shards: &[Shard]) -> Self {
-        Self::new(segment, shards.iter().map(|it| (it.header.id.position, it.bytes.clone())))
+        Self::new(segment, by_position(shards))
+    }
+
+    /// The shards of one of the span's segments.
+    pub(super) fn of_segment(&self, segment: &SegmentInfo) -> SegmentShards {
+        let len = segment.shard_bytes();
+        let start = usize::from(segment.span.index) * len;
+        self.shards.iter().map(|(at, bytes)| (*at, bytes.slice(start, len))).collect()
     }
 
     /// The positions whose shards are included.
@@ -207,9 +230,15 @@ mod tests {
 
     const SUB_CHUNK_BYTES: usize = 8;
 
-    fn random_codeword(kind: CodeKind, nodes: usize, parity: usize) -> Codeword {
+    /// Every kind of code, alone and in a span of three segments.
+    fn layouts() -> impl Iterator<Item = (CodeKind, usize)> {
+        CodeKind::ALL.iter().copied().cartesian_product([1, 3])
+    }
+
+    fn random_codeword(kind: CodeKind, segments: usize, nodes: usize, parity: usize) -> Codeword {
         let geometry = Geometry::new(nodes, parity).unwrap();
-        let (code, mut rng) = (kind.build(geometry, 0), fastrand::Rng::with_seed(1));
+        let code = SpanCode::new(kind.build(geometry, 0), segments);
+        let mut rng = fastrand::Rng::with_seed(1);
         let random = |position| {
             let mut shard = Buffer::new(code.sub_chunks() * SUB_CHUNK_BYTES);
             rng.fill(&mut shard);
@@ -238,10 +267,11 @@ mod tests {
 
     #[test]
     fn two_spare_checks_locate_one_wrong_shard_in_each_column() {
-        for &kind in CodeKind::ALL {
-            let (wide, narrow) = (random_codeword(kind, 16, 5), random_codeword(kind, 6, 2));
+        for (kind, span) in layouts() {
+            let (wide, narrow) =
+                (random_codeword(kind, span, 16, 5), random_codeword(kind, span, 6, 2));
             assert_eq!(wide.locate_wrong(), Some(NodeSet::EMPTY));
-            for position in 0..16 {
+            for position in (0..16).step_by(span * span) {
                 let three_missing = set(&[1, 6, 12].map(|step| (position + step) % 16));
                 let corrupt = flipped(&wide, &[(position, 777)]).without(three_missing);
                 assert_eq!(corrupt.locate_wrong(), Some(set(&[position])), "{kind}");
@@ -254,8 +284,8 @@ mod tests {
 
     #[test]
     fn one_spare_check_blames_nobody_and_bounds_the_place() {
-        for &kind in CodeKind::ALL {
-            let intact = random_codeword(kind, 6, 2);
+        for (kind, span) in layouts() {
+            let intact = random_codeword(kind, span, 6, 2);
             for (position, sub_chunk) in (0..6).cartesian_product([0, 100, 511]) {
                 let missing = set(&[(position + 2) % 6]);
                 let corrupt =

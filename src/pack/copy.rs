@@ -14,7 +14,7 @@ use super::inventory::{OrphanFile, describe_unreadable};
 use super::shard::ShardIo;
 use super::table::{Pack, PackHealth, PackTable, Segment, ShardSource};
 use super::transfer::{NodeTransfer, has_answered, is_file_gone};
-use super::write::{RewriteMemory, StripeWriter};
+use super::write::{ReadBatch, RewriteMemory, StripeWriter};
 use crate::cluster::Cluster;
 use crate::code::NodeIndex;
 use crate::config::pack::{COPY_WINDOW_SHARDS, ORPHAN_COPY_BYTES};
@@ -136,7 +136,12 @@ impl PackCopier {
         };
         // The new location may be a bucket, whatever the old one is.
         let is_bucket = self.cluster.storage().bucket_bytes(transfer.location().path()).is_some();
-        let _memory = RewriteMemory::lease(&self.memory, pack, 1, is_bucket.into())?;
+        let _memory = RewriteMemory::lease(
+            &self.memory,
+            pack,
+            (1, is_bucket.into()),
+            ReadBatch::ONE_SEGMENT,
+        )?;
         // An earlier attempt may have copied the file already.
         let ids: Vec<_> = pack
             .segments()

@@ -18,6 +18,9 @@
 //! - A *pack* is a sequence of segments with one *stripe*, which gives each *position* a node. That
 //!   node keeps the position's shards in one file. To *seal* a pack is to encode it and make it
 //!   durable.
+//! - A *span* is a run of a pack's segments whose parity is computed together, so that a repair
+//!   reads long runs. Most segments are a span by themselves. Bytes, checksums and tags always
+//!   belong to a segment, and parity equations, wrong shards and disputes to a span.
 //! - In the code a position is a `NodeIndex`, and a set of positions is a `NodeSet`. A node is a
 //!   `NodeId`, and a set of nodes is `Nodes`.
 //! - A pack's *stored bytes* are its data shards, joined. Its *content* is those bytes decrypted.
@@ -32,7 +35,8 @@
 //! | Module | Types | Job |
 //! |---|---|---|
 //! | [`table`] | [`PackTable`], [`PackHealth`] | Which packs exist, and which of their files can be read |
-//! | [`codeword`] | [`Codeword`] | The parity equations of one segment, without I/O |
+//! | [`codeword`] | [`Codeword`] | The parity equations of one span, without I/O |
+//! | [`fold`] | [`SpanFold`](fold::SpanFold) | Checking a span's parity without holding the span |
 //! | [`shard`] | [`ShardIo`], [`LatencyTracker`], [`RepairFetcher`] | Timed reads of single shards, and slow nodes |
 //! | [`prefetch`] | [`Prefetcher`] | Reading ahead of sequential readers, and the shard cache |
 //! | [`damage`] | [`DamageRegistry`] | Finding wrong shards, and remembering damage |
@@ -47,7 +51,7 @@
 //!
 //! 1. The journal's write buffer collects bytes, and closes them into [`UnencodedSegment`]s.
 //! 2. A sealer thread calls [`PackWriter::begin_seal`], which returns a `SealAttempt`.
-//! 3. `SealAttempt::push` encodes one segment, and gives each shard a header with its checksums.
+//! 3. `SealAttempt::push` encodes each full span, and gives each shard a header with its checksums.
 //!    [`StripeWriter::append`] sends the shards to all nodes at once, into temporary files.
 //! 4. `SealAttempt::finish` has the nodes sync and name the files. If a quorum has done so, the
 //!    pack enters the [`PackTable`]. Online nodes outside the stripe count towards that quorum, but
@@ -125,6 +129,7 @@
 mod codeword;
 mod copy;
 mod damage;
+mod fold;
 mod inventory;
 mod options;
 mod prefetch;
@@ -145,4 +150,4 @@ pub(crate) use store::PackStore;
 pub(crate) use table::{Pack, PackTable, Segment, ShardSource};
 pub(crate) use transfer::NodeTransfer;
 pub(crate) use verify::{CrossCheck, Finding};
-pub(crate) use write::{StripeWriter, UnencodedSegment, segment_capacity};
+pub(crate) use write::{ReadBatch, StripeWriter, UnencodedSegment, segment_capacity};

@@ -150,6 +150,7 @@ fn faults_lose_nothing() {
         "segments rebuilt without the key",
         "bytes moved",
         "packs torn",
+        "mounts with spans",
         "objects that came late",
         "nodes added",
         "live nodes removed",

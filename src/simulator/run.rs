@@ -91,6 +91,7 @@ impl Run {
                 machine.capacity_files = rng.usize(24..36);
             } else if rng.bool() {
                 machine.max_sub_chunk_bytes = rng.usize(2..7);
+                machine.always_spans = rng.u8(..4) > 0;
                 machine.capacity_bytes = rng.choice([1200, 2000, 3200]).unwrap() << 10;
             }
             machine.overrides.put(Setting::Scrub(None));
@@ -118,6 +119,10 @@ impl Run {
 
     fn mount(&mut self) -> Result<Arc<Admin>> {
         let volume = in_time("mounting", OPERATOR_PATIENCE, || self.testbed.open(Access::Write))?;
+        let packs = volume.store().packs().table().all();
+        let has_spans = packs.iter().any(|pack| pack.info().span_segments > 1);
+        self.testbed.count("mounts", 1);
+        self.testbed.count("mounts with spans", has_spans.into());
         let policy = RepairPolicy { automatic: self.rng.bool(), ..RepairPolicy::default() };
         let admin = Admin::new(Arc::new(volume), policy);
         admin.start().unwrap();

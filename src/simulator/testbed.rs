@@ -310,10 +310,12 @@ impl Testbed {
     }
 
     pub fn settings(&self, access: Access) -> OpenSettings {
-        let Machine { max_sub_chunk_bytes, memory_bytes, overrides, .. } = *self.machine();
+        let Machine { max_sub_chunk_bytes, always_spans, memory_bytes, overrides, .. } =
+            *self.machine();
         OpenSettings {
             node_timeout: NODE_TIMEOUT,
             max_sub_chunk_bytes,
+            always_spans,
             memory_bytes,
             overrides,
             ..OpenSettings::new(access)

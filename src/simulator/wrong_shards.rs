@@ -46,6 +46,7 @@ impl WrongShardRun {
         let testbed = Testbed::new(geometry, 5000 << 10, code, rng.fork(), |machine| {
             machine.passphrase = Passphrase::new(b"seed").filter(|_| rng.u8(..3) == 0);
             machine.max_sub_chunk_bytes = rng.choice([2, 5, machine.max_sub_chunk_bytes]).unwrap();
+            machine.always_spans = rng.bool();
         });
         log::info!("{geometry:?} in {code}, encrypted: {}", testbed.machine().passphrase.is_some());
         let (files, corrupted, destroyed) = Default::default();
@@ -86,6 +87,9 @@ impl WrongShardRun {
             }
         }
         for pack in volume.store().packs().table().all() {
+            let is_in_spans =
+                pack.info().span_segments > 1 && flips.lock().contains_key(&pack.id());
+            self.testbed.count("wrong shards in packs with spans", is_in_spans.into());
             let position = flips.lock().get(&pack.id()).copied();
             let node = position.and_then(|position| pack.stripe().iter().nth(position));
             self.corrupted.extend(node.map(|(_, node)| (pack.id(), node)));
@@ -240,7 +244,12 @@ fn shard_faults_lose_nothing() {
     let counts = each_seed("shard_faults_lose_nothing", seeds, |seed| {
         simulate(seed, move || WrongShardRun::new(Rng::with_seed(seed)).play())
     });
-    for what in ["wrong shards repaired", "wrong shards of metadata", "files in dispute"] {
+    for what in [
+        "wrong shards repaired",
+        "wrong shards in packs with spans",
+        "wrong shards of metadata",
+        "files in dispute",
+    ] {
         assert!(!many || counts.get(what) > Some(&0), "no seed had any {what}");
     }
 }

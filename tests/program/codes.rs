@@ -1,6 +1,7 @@
 //! Each code on a real mount, and changing from one to another.
 
 use std::fs;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use serde_json::json;
@@ -46,6 +47,30 @@ fn coupled_rebuilds_one_node_from_a_third_of_each_other_at_parity_three() {
         assert!(ratio <= share, "{report}");
         assert_eq!(shard_hashes(&rig.node(4)), shards);
     }
+}
+
+#[test]
+fn coupled_on_six_disks_has_spans_that_are_rebuilt_in_any_memory() {
+    let mut rig = Rig::empty();
+    rig.shell("epsfs init pool --nodes 6 --parity 2 --code coupled").ok();
+    // This is one span of eight segments, and a short segment.
+    let bytes = noise(1, 97 * MIB);
+    rig.mount("memory=2G");
+    fs::write(rig.at("large"), &bytes).unwrap();
+    rig.unmount();
+    let header_version = |path: &PathBuf| fs::read(path).unwrap()[8];
+    assert!(data_shards(&rig.node(0)).iter().any(|path| header_version(path) == 3), "no spans");
+    let shards = [1, 4].map(|node| shard_hashes(&rig.node(node)));
+
+    rig.delete_nodes([1]);
+    let report = rig.shell("EPSFS_MEMORY=2G epsfs repair pool --json").ok().json();
+    assert!(number(&report["read_bytes"]) < 0.64 * number(&report["reed_solomon_read_bytes"]));
+
+    rig.delete_nodes([1, 4]);
+    rig.shell("EPSFS_MEMORY=100M epsfs extract pool out").ok();
+    assert!(fs::read(rig.mnt.with_file_name("out").join("large")).unwrap() == bytes);
+    rig.shell("export EPSFS_MEMORY=100M; epsfs repair pool && epsfs fsck pool").ok();
+    assert_eq!([1, 4].map(|node| shard_hashes(&rig.node(node))), shards);
 }
 
 #[test]

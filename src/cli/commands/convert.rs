@@ -19,6 +19,9 @@ use crate::text;
 /// All data is rewritten, and the volume can be used meanwhile. It is safe to stop the command at
 /// any point: a mounted volume continues by itself, and running the command again resumes the work.
 /// `epsfs plan` compares the codes.
+///
+/// With the volume's own code, it rewrites only the packs that would now be laid out for a faster
+/// repair.
 #[derive(clap::Args)]
 #[command(after_long_help = "\
 Examples:

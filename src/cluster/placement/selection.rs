@@ -23,6 +23,8 @@ pub(crate) struct PackPlacement {
     pub geometry: Geometry,
     pub sub_chunk_bytes: usize,
     pub segments: usize,
+    /// The most segments that are coded together.
+    pub span_segments: usize,
 }
 
 impl Placement {
@@ -86,6 +88,28 @@ impl Placement {
             geometry,
             sub_chunk_bytes: self.sizing.sub_chunk_bytes,
             segments: 1,
+            span_segments: 1,
+        }
+    }
+
+    /// The most segments in a new pack on `nodes` that is to have at most about `limit_bytes`.
+    fn pack_segments(&self, nodes: Nodes, limit_bytes: u64) -> u64 {
+        let mut limit_bytes = limit_bytes.min(self.pack_limit_bytes());
+        if self.has_buckets {
+            let data_shards = nodes.len().saturating_sub(self.parity) as u64;
+            limit_bytes =
+                limit_bytes.min(MAX_BUCKET_PACK_BYTES * data_shards / nodes.len().max(1) as u64);
+        }
+        let segments = (limit_bytes / self.segment_bytes().max(1)).min(self.sizing.segments);
+        reserve::whole_codewords(segments.min(self.shape.segments))
+    }
+
+    /// The longest data pack that could be placed now. Nothing is booked.
+    pub fn longest_pack(&self) -> PackPlacement {
+        PackPlacement {
+            segments: self.pack_segments(self.next_nodes, u64::MAX) as usize,
+            sub_chunk_bytes: self.shape.sub_chunk_bytes,
+            ..self.pack_placement(self.next_nodes, self.parity)
         }
     }
 
@@ -95,14 +119,7 @@ impl Placement {
         self.release_pack(pack);
         let stripe = self.stripe_for(pack);
         let (nodes, sub_chunk_bytes) = (stripe.nodes(), self.shape.sub_chunk_bytes);
-        let mut limit_bytes = limit_bytes.min(self.pack_limit_bytes());
-        if self.has_buckets {
-            let data_shards = nodes.len().saturating_sub(self.parity) as u64;
-            limit_bytes =
-                limit_bytes.min(MAX_BUCKET_PACK_BYTES * data_shards / nodes.len().max(1) as u64);
-        }
-        let segments = (limit_bytes / self.segment_bytes().max(1)).min(self.sizing.segments);
-        let segments = reserve::whole_codewords(segments.min(self.shape.segments));
+        let segments = self.pack_segments(nodes, limit_bytes);
         let file_bytes = segments * self.sizing.written_shard_bytes();
         self.bookings.add(pack, nodes, file_bytes);
         self.recompute();

@@ -96,7 +96,11 @@ impl State {
     fn pack_limit_bytes(&self) -> u64 {
         let UsageTotals { live_bytes, garbage_bytes, dead_bytes } = self.usage.totals();
         let is_churning = garbage_bytes + dead_bytes > live_bytes / CHURN_GARBAGE_DIVISOR;
-        if is_churning { live_bytes / CHURN_PACK_DIVISOR } else { u64::MAX }
+        if is_churning && !self.usage.is_making_spans() {
+            live_bytes / CHURN_PACK_DIVISOR
+        } else {
+            u64::MAX
+        }
     }
 }
 
@@ -238,7 +242,7 @@ impl WriteBuffer {
     ) -> Self {
         let (changed, sealing_progress) = (Event::default(), Event::default());
         let state = State {
-            queue: PackQueue::new(placement.clone(), sealing_progress.clone()),
+            queue: PackQueue::new(placement.clone(), packs.clone(), sealing_progress.clone()),
             pending: PendingChanges::default(),
             usage: PackUsage::new(changed.clone()),
         };

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::unsealed_pack::{SealStage, UnsealedPack};
-use crate::cluster::placement::Placement;
+use crate::cluster::placement::{PackPlacement, Placement};
 use crate::code::CodeKind;
 use crate::config::journal::{
     MAX_APPEND_BYTES, MAX_CLOSED_PACKS, MAX_UNWRITTEN_SEGMENTS, PACK_OVERLAP_BYTES,
@@ -16,12 +16,13 @@ use crate::config::journal::{
 use crate::crypto::PackKey;
 use crate::format::pack::{PackAddress, PackId};
 use crate::node::io::buffer::Bytes;
-use crate::pack::UnencodedSegment;
+use crate::pack::{PackStore, UnencodedSegment};
 use crate::runtime::{Event, Mutex};
 
 /// The packs that are in memory and not yet durable.
 pub(super) struct PackQueue {
     placement: Arc<Mutex<Placement>>,
+    store: Arc<PackStore>,
     packs: VecDeque<UnsealedPack>,
     /// The id of the open pack or, if there is none, of the next to be opened.
     first_open: PackId,
@@ -32,9 +33,9 @@ pub(super) struct PackQueue {
 }
 
 impl PackQueue {
-    pub fn new(placement: Arc<Mutex<Placement>>, progress: Event) -> Self {
+    pub fn new(placement: Arc<Mutex<Placement>>, store: Arc<PackStore>, progress: Event) -> Self {
         let (packs, first_open) = (VecDeque::new(), PackId(0));
-        Self { placement, packs, first_open, has_failed: false, progress }
+        Self { placement, store, packs, first_open, has_failed: false, progress }
     }
 
     /// Keeps new packs from taking an id below `id`.
@@ -60,8 +61,13 @@ impl PackQueue {
 
     /// Opens a pack for at most `limit_bytes` of data. No other may be open.
     pub fn open_new_pack(&mut self, code: CodeKind, key: Option<PackKey>, limit_bytes: u64) {
-        let placement = self.placement.lock().place_pack(self.first_open, limit_bytes);
+        let placement = self.place(self.first_open, code, limit_bytes);
         self.packs.push_back(UnsealedPack::open(self.first_open, code, placement, key));
+    }
+
+    fn place(&self, id: PackId, code: CodeKind, limit_bytes: u64) -> PackPlacement {
+        let pack = self.placement.lock().place_pack(id, limit_bytes);
+        self.store.writer().with_spans(pack, code)
     }
 
     /// Puts the front of `data` in the open pack. Returns its address, and how many bytes fitted.
@@ -141,7 +147,9 @@ impl PackQueue {
     pub fn is_backed_up(&self, limit_bytes: u64) -> bool {
         let holds_too_much = |longest_bytes: u64| {
             let pack_bytes = self.placement.lock().pack_limit_bytes();
-            let allowed_bytes = pack_bytes.max(pack_bytes.min(longest_bytes) + PACK_OVERLAP_BYTES);
+            let held_back = self.packs.iter().map(UnsealedPack::held_back_bytes).max();
+            let overlap_bytes = PACK_OVERLAP_BYTES + held_back.unwrap_or(0);
+            let allowed_bytes = pack_bytes.max(pack_bytes.min(longest_bytes) + overlap_bytes);
             let (open_bytes, closed_bytes) = self.open_and_closed_bytes();
             open_bytes + closed_bytes > allowed_bytes.min(limit_bytes)
         };
@@ -193,7 +201,8 @@ impl PackQueue {
 
     /// Chooses new nodes for a claimed pack that is closed.
     pub fn place_again(&mut self, id: PackId) {
-        let placement = self.placement.lock().place_pack(id, u64::MAX);
+        let code = self.claimed(id).code();
+        let placement = self.place(id, code, u64::MAX);
         let pack = self.claimed(id);
         pack.split_for(placement);
         let file_bytes = pack.file_bytes();

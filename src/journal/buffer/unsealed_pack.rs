@@ -146,10 +146,22 @@ impl UnsealedPack {
         self.segments_len() + encryption::stored_len(self.partial_block.len())
     }
 
-    /// The memory that the segments take, with their unused parts.
+    /// The memory that the segments take, with their unused parts. The parity of spans counts too,
+    /// since much of it waits for the nodes at once.
     pub fn memory_bytes(&self) -> usize {
         let open_bytes = self.open.as_ref().map_or(0, |open| open.buffer.len());
-        self.full.iter().map(UnencodedSegment::memory_bytes).sum::<usize>() + open_bytes
+        let bytes = self.full.iter().map(UnencodedSegment::memory_bytes).sum::<usize>();
+        let PackPlacement { geometry, span_segments, .. } = self.placement;
+        let parity = if span_segments > 1 { geometry.parity() } else { 0 };
+        open_bytes + bytes + bytes / geometry.data() * parity
+    }
+
+    /// How many bytes the pack holds back until its first span is full.
+    pub fn held_back_bytes(&self) -> u64 {
+        match self.placement.span_segments {
+            1 => 0,
+            segments => (segments * segment_capacity(self.code, &self.placement)) as u64,
+        }
     }
 
     /// How many more stored bytes the open segment takes.

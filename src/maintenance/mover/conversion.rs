@@ -1,7 +1,10 @@
 //! The conversion policy, which chooses packs whose code or parity is not the volume's, or that
 //! exceed its width. Such packs are left after `epsfs convert` has changed those settings. The
-//! policy keeps no state.
+//! policy's only state is the list of packs that are to get spans. That takes an order, since a pack
+//! without them is as safe as any other. Its lock is a leaf.
 
+use std::collections::BTreeSet;
+use std::ops::Bound;
 use std::sync::Arc;
 
 use super::job::MoveJob;
@@ -9,7 +12,8 @@ use super::limits::MoveLimits;
 use crate::code::CodeKind;
 use crate::format::pack::PackId;
 use crate::journal::PackCoding;
-use crate::pack::Pack;
+use crate::pack::{Pack, segment_capacity};
+use crate::runtime::Mutex;
 use crate::store::Store;
 
 /// Chooses packs to encode anew with the volume's code and parity.
@@ -17,11 +21,48 @@ use crate::store::Store;
 pub(super) struct ConversionPolicy {
     store: Arc<Store>,
     limits: MoveLimits,
+    /// A clone shares this list.
+    without_spans: Arc<Mutex<BTreeSet<PackId>>>,
 }
 
 impl ConversionPolicy {
     pub fn new(store: &Arc<Store>, limits: &MoveLimits) -> Self {
-        Self { store: store.clone(), limits: limits.clone() }
+        Self { store: store.clone(), limits: limits.clone(), without_spans: Arc::default() }
+    }
+
+    /// Has the data packs converted that have no spans, but would get them if they were written now.
+    pub fn order_spans(&self) {
+        let (packs, code) = (self.store.packs(), self.store.journal().superblock().code());
+        let new = packs.writer().with_spans(packs.space().longest_pack(), code);
+        let mut old = packs.table().all();
+        old.retain(|pack| pack.info().span_segments == 1 && !pack.id().is_metadata());
+        let live_bytes = self.store.journal().with_pack_usage(|usage| {
+            old.iter().map(|pack| usage.live_bytes(pack.id())).sum::<u64>()
+        });
+        // Short packs are joined as they are copied, but a span takes at least two full segments.
+        let would_gain =
+            new.span_segments > 1 && live_bytes >= 2 * segment_capacity(code, &new) as u64;
+        *self.without_spans.lock() = old.iter().filter(|_| would_gain).map(|it| it.id()).collect();
+        self.store.journal().with_pack_usage(|usage| usage.set_making_spans(would_gain));
+    }
+
+    pub fn end_span_order(&self) {
+        self.without_spans.lock().clear();
+        self.store.journal().with_pack_usage(|usage| usage.set_making_spans(false));
+    }
+
+    fn pack_without_spans(&self) -> Option<MoveJob> {
+        let mut after = Bound::Unbounded;
+        loop {
+            let id = *self.without_spans.lock().range((after, Bound::Unbounded)).next()?;
+            if self.store.journal().with_pack_usage(|usage| usage.is_movable(id)) {
+                return self.limits.has_all_members().then_some(MoveJob::Reencode(id));
+            }
+            if self.store.packs().table().get(id).is_none() {
+                self.without_spans.lock().remove(&id);
+            }
+            after = Bound::Excluded(id);
+        }
     }
 
     /// Whether a pack is not coded as the volume's settings ask. A metadata pack has a code of its
@@ -30,16 +71,18 @@ impl ConversionPolicy {
         let info = pack.info();
         let coding = PackCoding { code: info.code, geometry: info.geometry };
         info.geometry.nodes() > self.width()
+            || self.without_spans.lock().contains(&pack.id())
             || match pack.id().is_metadata() {
                 true => info.geometry.parity() < self.parity(),
                 false => differs(coding, self.wanted()),
             }
     }
 
-    /// A data pack with another code or parity, or with too many nodes.
+    /// A data pack with another code or parity, with too many nodes, or that is to get spans.
     pub fn data_pack(&self) -> Option<MoveJob> {
         let (wanted, width) = (self.wanted(), self.width());
         self.narrowest_where(|coding| differs(coding, wanted) || coding.geometry.nodes() > width)
+            .or_else(|| self.pack_without_spans())
     }
 
     /// A data pack with more parity than the volume now asks for. Converting it frees space.

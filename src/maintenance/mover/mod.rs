@@ -108,14 +108,15 @@ impl Mover {
     ) -> Self {
         let (journal, limits) = (store.journal(), MoveLimits::new(store, metadata_gc));
         let fetcher = ExtentFetcher::new(store);
-        let planner = MovePlanner::new(store, metadata, activity, &limits);
+        let conversion = ConversionPolicy::new(store, &limits);
+        let planner = MovePlanner::new(store, metadata, activity, &limits, &conversion);
         Self {
             store: store.clone(),
             checkpointer: checkpointer.clone(),
             activity: activity.clone(),
             shutdown: shutdown.clone(),
             cleaner: Cleaner::new(journal, &limits),
-            conversion: ConversionPolicy::new(store, &limits),
+            conversion,
             repacker: Repacker::new(journal, metadata, checkpointer, shutdown, fetcher, &limits),
             limits,
             debt: CleaningDebt::default(),
@@ -133,6 +134,14 @@ impl Mover {
     /// Whether a pack's code or parity is not what the volume's settings ask for.
     pub fn needs_conversion(&self, pack: &Pack) -> bool {
         self.conversion.needs_conversion(pack)
+    }
+
+    /// Runs `convert`. Meanwhile, the packs that lack the spans of new ones need conversion too.
+    pub fn with_spans_ordered<T>(&self, convert: impl FnOnce() -> T) -> T {
+        self.conversion.order_spans();
+        let outcome = convert();
+        self.conversion.end_span_order();
+        outcome
     }
 
     /// Whether any pack is left that the mover can convert now.
@@ -293,7 +302,10 @@ impl Mover {
         }
         let has_freed = free(CommitScope::ClosedPacks)?;
         // A full commit would close the open pack while it is short, so only a backlog is worth
-        // one.
+        // one. Not even that is while the purpose is to make long packs.
+        if !goal.needs_space() && journal.with_pack_usage(|usage| usage.is_making_spans()) {
+            return Ok(has_freed);
+        }
         let UsageTotals { dead_bytes, live_bytes, .. } = totals();
         let backlog_bytes = (DEAD_BACKLOG_SEGMENTS * self.limits.segment_bytes())
             .max(live_bytes / DEAD_BACKLOG_DIVISOR);

@@ -32,13 +32,14 @@ impl MovePlanner {
         metadata: &Arc<Metadata>,
         activity: &Arc<UserActivity>,
         limits: &MoveLimits,
+        conversion: &ConversionPolicy,
     ) -> Self {
         Self {
             activity: activity.clone(),
             limits: limits.clone(),
             cleaner: Cleaner::new(store.journal(), limits),
             defragmenter: Defragmenter::new(metadata, store.space(), limits),
-            conversion: ConversionPolicy::new(store, limits),
+            conversion: conversion.clone(),
             rebalancer: Rebalancer::new(store, limits),
         }
     }

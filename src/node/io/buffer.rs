@@ -95,6 +95,19 @@ impl Bytes {
         self
     }
 
+    /// Joins `pieces`, without copying if there is only one.
+    pub fn join(mut pieces: Vec<Self>) -> Self {
+        if pieces.len() == 1 {
+            return pieces.remove(0);
+        }
+        let (mut buffer, mut filled) = (Buffer::new(pieces.iter().map(|it| it.len()).sum()), 0);
+        for piece in pieces {
+            buffer[filled..][..piece.len()].copy_from_slice(&piece);
+            filled += piece.len();
+        }
+        buffer.into()
+    }
+
     /// Returns `len` of these bytes from `start` on, without copying them.
     pub fn slice(&self, start: usize, len: usize) -> Self {
         assert!(start + len <= self.range.len());

@@ -14,7 +14,7 @@ use crate::node::backend::NodeBackend;
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::io::errors::{damage, is_damage};
 use crate::node::io::workers::JobContext;
-use crate::node::storage::StorageFile;
+use crate::node::storage::{AccessPattern, StorageFile};
 
 /// A whole shard in memory, whose checksums have been verified.
 #[derive(Clone)]
@@ -30,6 +30,29 @@ impl Shard {
         Self::read_from(&*file, id, meter).map(|(shard, _)| shard)
     }
 
+    /// Reads the consecutive shards `ids` of one file in one call, and verifies each by itself.
+    pub fn read_several(
+        backend: &dyn NodeBackend,
+        ids: &[ShardId],
+        meter: &ReadMeter,
+    ) -> io::Result<Vec<io::Result<Self>>> {
+        let (first, len) = (ids[0], |id: &ShardId| id.segment.file_bytes() as usize);
+        let mut buffer = Buffer::new(ids.iter().map(len).sum());
+        let file = backend.open_pack(first.segment.name, AccessPattern::Scattered)?;
+        file.read_at(&mut buffer, first.segment.file_offset)?;
+        meter.add(first.node, buffer.len());
+        let all = Bytes::from(buffer);
+        let start = |id: &ShardId| (id.segment.file_offset - first.segment.file_offset) as usize;
+        Ok(ids.iter().map(|id| Self::parse(&all.slice(start(id), len(id)), *id)).collect())
+    }
+
+    /// Verifies a header page and the shard that follows it.
+    fn parse(stored: &Bytes, id: ShardId) -> io::Result<Self> {
+        let header = header_of(&stored[..HEADER_BYTES], id)?;
+        let bytes = stored.slice(HEADER_BYTES, stored.len() - HEADER_BYTES);
+        verify(&header, 0, &bytes).map(|()| Self { header, bytes })
+    }
+
     /// Reads a shard, and also returns whether the padding of its header page is still all zeros.
     fn read_from(
         file: &dyn StorageFile,
@@ -39,15 +62,10 @@ impl Shard {
         let mut buffer = Buffer::new(id.segment.file_bytes() as usize);
         file.read_at(&mut buffer, id.segment.file_offset)?;
         meter.add(id.node, buffer.len());
-        let (page, bytes) = buffer.split_at(HEADER_BYTES);
-        let header = header_of(page, id)?;
-        verify(&header, 0, bytes)?;
-        let padding = &page[codec::wrapped_len(SHARD_MAGIC, page).unwrap_or(0)..];
-        let (is_padding_intact, len) = (padding.iter().all(|&byte| byte == 0), bytes.len());
-        Ok((
-            Self { header, bytes: Bytes::from(buffer).slice(HEADER_BYTES, len) },
-            is_padding_intact,
-        ))
+        let page = &buffer[..HEADER_BYTES];
+        let padding = page.get(codec::wrapped_len(SHARD_MAGIC, page).unwrap_or(0)..);
+        let is_padding_intact = padding.is_some_and(|it| it.iter().all(|&byte| byte == 0));
+        Ok((Self::parse(&buffer.into(), id)?, is_padding_intact))
     }
 
     /// Reads a shard from the disk and not from the page cache. It also checks the bytes that no

@@ -68,7 +68,7 @@ impl DamageRegistry {
     ) {
         let (pack, mut newly_wrong) = (&segment.pack, NodeSet::EMPTY);
         self.table.update_inconsistencies(pack, |all| {
-            let known = all.entry(segment.index).or_default();
+            let known = all.entry(segment.span_start()).or_default();
             let wrong = (known.wrong - compared) | differing | misrecorded;
             newly_wrong = wrong - known.wrong;
             *known = Inconsistency { wrong, misrecorded, ..Inconsistency::default() };
@@ -97,7 +97,7 @@ impl DamageRegistry {
     pub(in crate::pack) fn note_dispute(&self, segment: &Segment, mut dispute: SegmentDispute) {
         let mut is_new = false;
         self.table.update_inconsistencies(&segment.pack, |all| {
-            let known = &mut all.entry(segment.index).or_default().dispute;
+            let known = &mut all.entry(segment.span_start()).or_default().dispute;
             is_new = known.is_none();
             if let Some(known) = known {
                 dispute.among |= known.among;

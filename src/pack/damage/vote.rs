@@ -9,17 +9,30 @@ use crate::config::pack::MAX_DIAGNOSIS_TRIALS;
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::pack::codeword::{Codeword, subsets};
 
-/// The `positions` at which `codeword` does not have the digest that `header` records.
+/// The `positions` at which `codeword` does not have the digests that `headers` record. There is
+/// one header for each segment of the span.
 pub(super) fn digest_mismatches(
     codeword: &Codeword,
     positions: NodeSet,
-    header: &ShardHeader,
+    headers: &[ShardHeader],
 ) -> NodeSet {
-    let has_digest = |position| {
-        let id = ShardId { position, ..header.id };
-        codeword.get(position).and_then(|shard| header.for_sibling(id, shard)).is_some()
-    };
-    positions.iter().filter(|position| !has_digest(*position)).collect()
+    let mut mismatches = NodeSet::EMPTY;
+    for header in headers {
+        let shards = codeword.of_segment(&header.id.segment);
+        let has_digest = |position| {
+            let id = ShardId { position, ..header.id };
+            shards.get(&position).and_then(|shard| header.for_sibling(id, shard)).is_some()
+        };
+        mismatches |= positions.iter().filter(|position| !has_digest(*position)).collect();
+    }
+    mismatches
+}
+
+/// Returns the wrong positions if they would win the vote even with all `absent` digests against
+/// them. That takes no shard's bytes but those of a [fold](crate::pack::fold).
+pub(super) fn vote_without_digests(folded: &Codeword, absent: NodeSet) -> Option<NodeSet> {
+    let most_against = (folded.spare_checks()? + absent.len()) / 2;
+    folded.locate_wrong().filter(|it| absent.is_empty() || it.len() + absent.len() <= most_against)
 }
 
 /// Returns the complete codeword for which the `stored` shards and the digests of the `absent`
@@ -27,14 +40,14 @@ pub(super) fn digest_mismatches(
 pub(super) fn vote_on_codeword(
     stored: &Codeword,
     absent: NodeSet,
-    header: &ShardHeader,
+    headers: &[ShardHeader],
 ) -> Option<Codeword> {
-    let (spare, all) = (stored.spare_checks()?, header.id.segment.geometry.all());
+    let (spare, all) = (stored.spare_checks()?, headers[0].id.segment.geometry.all());
     let most_against = (spare + absent.len()) / 2;
     // Returns the version in which these shards are wrong, after the number of digests against it.
     let version_without = |wrong: NodeSet| {
         let complete = stored.without(wrong).with_decoded(all)?;
-        Some((digest_mismatches(&complete, absent, header).len(), complete))
+        Some((digest_mismatches(&complete, absent, headers).len(), complete))
     };
     if let Some(wrong) = stored.locate_wrong()
         && let Some((against, complete)) = version_without(wrong)

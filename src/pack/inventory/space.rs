@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::delete_queue::DeleteQueue;
 use super::listing_status::Inventory;
 use crate::cluster::Cluster;
+use crate::cluster::placement::PackPlacement;
 use crate::cluster::placement::{NodeSpace, Placement, SpaceAmount, SpaceSource};
 use crate::config::pack::REPAIR_FILES_PER_NODE;
 use crate::format::nodes::{NodeId, Nodes};
@@ -152,6 +153,11 @@ impl SpaceTracker {
     /// The last measurement of a node.
     fn space_of(&self, node: NodeId) -> SpaceInfo {
         self.cluster.members().node(node).condition().space
+    }
+
+    /// The longest data pack that could be placed now.
+    pub fn longest_pack(&self) -> PackPlacement {
+        self.placement.lock().longest_pack()
     }
 
     /// Whether a node that was full has space again for the files that it is missing, and some

@@ -12,7 +12,7 @@ use super::streams::shard_key;
 use crate::code::{DecodePlan, Fetch, NodeIndex, NodeSet};
 use crate::memory::MemoryBudget;
 use crate::node::backend::NodeBackend;
-use crate::node::io::buffer::Bytes;
+use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::io::workers::IoPriority;
 use crate::node::shard::{ReadMeter, Shard};
 use crate::pack::codeword::run_decode_plan;
@@ -114,6 +114,9 @@ impl ShardLoader {
     /// `position`. The k source shards go through the cache too, since the stream will want most of
     /// them.
     pub(super) fn decode_segment(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
+        if !segment.info.span.is_alone() {
+            return self.decode_span(segment, position);
+        }
         let (wanted, plan) = self.plan_segment(segment, position)?;
         let all = segment.code().sub_chunks();
         // With k sources, a whole shard depends on all of each. If a plan needed less, runs would
@@ -145,6 +148,36 @@ impl ShardLoader {
         shards.into_iter().find(|(at, _)| *at == position).map(|(_, shard)| shard)
     }
 
+    /// Decodes all unavailable data shards of a span into the cache, and returns `segment`'s at
+    /// `position`. That reads so much that it is done only from sources which a window has asked
+    /// for.
+    fn decode_span(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
+        let (wanted, plan) = self.plan_segment(segment, position)?;
+        let sources = plan.fetches().iter().map(|fetch| fetch.node);
+        let mut keys =
+            sources.clone().flat_map(|at| segment.span().map(move |it| shard_key(&it, at)));
+        keys.all(|key| self.cache.get(key).is_some()).then_some(())?;
+        let of_source = |at| segment.span().map(|it| self.cached(&it, at)).collect();
+        let fetched = sources.map(of_source).collect::<Option<Vec<Vec<Bytes>>>>()?;
+
+        let _decoding = self.decode_lock.lock();
+        if let Some(shard) = self.cached(segment, position) {
+            return Some(shard);
+        }
+        let (len, count) = (segment.shard_bytes(), wanted.len() * segment.span_len());
+        let charges = (0..count).map(|_| self.memory.working().charge_reading(len));
+        let charges = charges.collect::<Option<Vec<_>>>()?;
+        let buffers = |_| Vec::from_iter(segment.span().map(|_| Buffer::new(len)));
+        let mut decoded = Vec::from_iter(wanted.iter().map(buffers));
+        segment.span_code().decode_whole(&*plan, &fetched, &mut decoded);
+        let keys = wanted.iter().flat_map(|at| segment.span().map(move |it| shard_key(&it, at)));
+        let shards = decoded.into_iter().flatten().zip(charges);
+        let shards =
+            Vec::from_iter(keys.zip(shards.map(|(it, charge)| Bytes::from(it).charged(charge))));
+        self.cache.insert_decoded(shards.iter().cloned());
+        shards.into_iter().find(|(key, _)| *key == shard_key(segment, position)).map(|it| it.1)
+    }
+
     /// Plans to decode `position`, and every other data shard that is missing or slow, from k whole
     /// shards. Returns those positions with the plan.
     fn plan_segment(
@@ -166,6 +199,7 @@ impl ShardLoader {
     /// run by run would take hundreds of requests to each node. In a cgroup of 256 MiB, a read with
     /// two nodes gone gains a fifth.
     pub(super) fn decode_one_shard(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
+        segment.info.span.is_alone().then_some(())?;
         let _decoding = self.decode_lock.lock();
         if let Some(shard) = self.cached(segment, position) {
             return Some(shard);

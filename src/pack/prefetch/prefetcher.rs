@@ -5,6 +5,7 @@
 //! It has no locks of its own. It takes the placement's lock briefly, with no other held.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::cache::ShardCache;
@@ -37,6 +38,8 @@ pub(crate) struct Prefetcher {
     planner: Arc<WindowPlanner>,
     /// The threads that decode segments ahead of a stream.
     decode_workers: Arc<WorkerPool>,
+    /// The cache that the streams need in order to decode the spans of the pack that was read last.
+    shards_for_spans: AtomicUsize,
 }
 
 impl Prefetcher {
@@ -56,6 +59,7 @@ impl Prefetcher {
             loader: loader.clone(),
             planner: planner.clone(),
             decode_workers: WorkerPool::new(HangDetector::new(Duration::MAX, 0)),
+            shards_for_spans: 0.into(),
         })
     }
 
@@ -79,6 +83,13 @@ impl Prefetcher {
         let Some(stream) = self.cache.note_read(&read) else {
             return self.loader.cached(segment, position);
         };
+        if stream.needs_new_window {
+            let span_shards = self.planner.shards_to_decode_span(&segment.pack);
+            // A stream that is alone loads one span while it reads another.
+            let spans = (1 + stream.other_streams).max(2);
+            let shards = span_shards.map_or(0, |it| spans * (it + SHARDS_KEPT_BEHIND + 1));
+            self.shards_for_spans.store(shards, Relaxed);
+        }
         let budget = self.cache_budget();
         let shards = (budget / (1 + stream.other_streams))
             .saturating_sub(SHARDS_KEPT_BEHIND.min(budget / 2));
@@ -88,7 +99,8 @@ impl Prefetcher {
         let is_short_of_memory = budget == self.memory.working().shards_for_reading();
 
         if stream.needs_new_window {
-            let PrefetchWindow { keep, load, decode } = self.planner.plan(&read, &stream, share);
+            let PrefetchWindow { keep, load, decode } =
+                self.planner.plan(&read, &stream, share, |key| self.cache.get(key).is_some());
             if self.cache.set_window(&stream, keep, budget) {
                 for (segment, position) in &load {
                     self.loader.start_loading(segment, *position, priority);
@@ -142,6 +154,7 @@ impl Prefetcher {
         let least = MAX_CACHED_AND_BUFFERED_SHARDS
             .saturating_sub(buffered)
             .clamp(MIN_CACHED_SHARDS, MIN_PREFETCH_SHARDS);
+        let least = least.max(self.shards_for_spans.load(Relaxed));
         most.saturating_sub(buffered).max(least).min(self.memory.working().shards_for_reading())
     }
 

@@ -9,10 +9,10 @@ use crate::cluster::Cluster;
 use crate::code::{MAX_NODES, NodeIndex, NodeSet};
 use crate::config::pack::{
     MAX_PLANNED_SEGMENTS, MAX_REORDERED_READS, MIN_PREFETCH_SHARDS, PREFETCH_MIN_USE_DIVISOR,
-    PREFETCH_RAMP, PREFETCH_RAMP_ON_ONE_DISK, PREFETCH_SEGMENTS,
+    PREFETCH_RAMP, PREFETCH_RAMP_ON_ONE_DISK, PREFETCH_SEGMENTS, SPAN_MIN_USE_DIVISOR,
 };
 use crate::format::encryption::stored_range;
-use crate::format::pack::PackAddress;
+use crate::format::pack::{PackAddress, PackId};
 use crate::pack::options::{FileLocations, ReadHint};
 use crate::pack::shard::ShardIo;
 use crate::pack::table::{Pack, PackTable, Segment};
@@ -26,6 +26,43 @@ pub(super) struct PrefetchWindow {
     pub load: Vec<(Segment, NodeIndex)>,
     /// One unavailable shard of each segment that has to be decoded.
     pub decode: Vec<(Segment, NodeIndex)>,
+}
+
+impl PrefetchWindow {
+    /// Adds what it takes to decode `segment`'s span or, if that is done, its data from `segment`
+    /// on. Returns how many shards that is. If they exceed `room`, it adds the first of them and
+    /// returns `None`.
+    fn add_span(
+        &mut self,
+        segment: &Segment,
+        preferred: NodeSet,
+        is_decoded: bool,
+        room: usize,
+    ) -> Option<usize> {
+        let data = NodeSet::first(segment.info.geometry.data());
+        let sources = match is_decoded {
+            true => data & preferred,
+            false => preferred.iter().take(data.len()).collect(),
+        };
+        let mut shards = 0;
+        for part in segment.span().filter(|it| !is_decoded || it.index >= segment.index) {
+            shards = Some(shards + (data | sources).len()).filter(|it| *it <= room)?;
+            self.keep.extend((data | sources).iter().map(|position| shard_key(&part, position)));
+            self.load.extend(sources.iter().map(|position| (part.clone(), position)));
+        }
+        Some(shards)
+    }
+}
+
+fn span_key(segment: &Segment) -> (PackId, usize) {
+    (segment.pack.id(), segment.span_start())
+}
+
+/// Whether `demands` want enough of `segment`'s span to decode all of it.
+fn is_span_worthwhile(demands: &[SegmentDemand], segment: &Segment) -> bool {
+    let in_span = demands.iter().filter(|it| span_key(&it.segment) == span_key(segment));
+    let span_bytes = segment.span_len() * segment.pack.info().segment_bytes();
+    in_span.flat_map(|it| it.bytes).sum::<usize>() >= span_bytes / SPAN_MIN_USE_DIVISOR
 }
 
 /// The part of the cache that one stream may fill.
@@ -75,6 +112,7 @@ impl WindowPlanner {
         read: &ObservedRead,
         stream: &StreamStatus,
         share: StreamShare,
+        is_cached: impl Fn(ShardKey) -> bool,
     ) -> PrefetchWindow {
         let (pack, max_shards) = (&read.segment.pack, share.shards.max(1));
         let data_shards = pack.geometry().data();
@@ -87,16 +125,38 @@ impl WindowPlanner {
 
         let (mut window, mut planned_shards, mut loads_in_pairs) =
             (PrefetchWindow::default(), 0, None);
-        for demand in self.demand_ahead(read.address(), read.hint, bytes) {
+        let (demands, mut planned_spans) =
+            (self.demand_ahead(read.address(), read.hint, bytes), Vec::new());
+        for demand in &demands {
             let segment = &demand.segment;
             let mut keep: NodeSet = demand.positions(1).collect();
             let preferred = self.shard_io.preferred_positions(&segment.pack);
             let min_bytes = segment.shard_bytes().div_ceil(PREFETCH_MIN_USE_DIVISOR);
             let worthwhile: NodeSet =
                 demand.positions(min_bytes).take(max_shards - planned_shards).collect();
+            if planned_spans.contains(&span_key(segment)) {
+                continue;
+            }
+            if let Some(position) = (worthwhile - preferred).iter().next()
+                && self.shards_to_decode_span(&segment.pack).is_some_and(|it| it <= share.shards)
+                && let is_decoded = is_cached(shard_key(segment, position))
+                && !segment.info.span.is_alone()
+                && (is_decoded || is_span_worthwhile(&demands, segment))
+            {
+                let room = max_shards - planned_shards;
+                let Some(shards) = window.add_span(segment, preferred, is_decoded, room) else {
+                    break;
+                };
+                window.decode.extend((!is_decoded).then(|| (segment.clone(), position)));
+                (planned_shards, loads_in_pairs) =
+                    (planned_shards + shards, Some(window.load.len()));
+                planned_spans.push(span_key(segment));
+                continue;
+            }
+            let can_decode = share.can_decode && segment.info.span.is_alone();
             let mut sources = worthwhile & preferred;
             let mut more_shards = sources.len();
-            if sources != worthwhile && share.can_decode {
+            if sources != worthwhile && can_decode {
                 // A decode needs k of the segment's shards at once, and yields all its data shards.
                 sources = preferred.iter().take(segment.info.geometry.data()).collect();
                 keep = segment.used_positions() | sources;
@@ -106,7 +166,7 @@ impl WindowPlanner {
                 break;
             }
             planned_shards += more_shards;
-            let unavailable = (worthwhile - preferred).iter().next().filter(|_| share.can_decode);
+            let unavailable = (worthwhile - preferred).iter().next().filter(|_| can_decode);
             window.decode.extend(unavailable.map(|position| (segment.clone(), position)));
             window.keep.extend(keep.iter().map(|position| shard_key(segment, position)));
             window.load.extend(sources.iter().map(|position| (segment.clone(), position)));
@@ -126,6 +186,15 @@ impl WindowPlanner {
         window
     }
 
+    /// How many shards it takes to decode one of a pack's spans in the cache. Returns `None` if the
+    /// pack has no spans of several segments, or needs no decoding.
+    pub(super) fn shards_to_decode_span(&self, pack: &Pack) -> Option<usize> {
+        let (segments, data) = (usize::from(pack.info().span_segments), pack.geometry().data());
+        (segments > 1).then_some(())?;
+        let unavailable = (NodeSet::first(data) - self.shard_io.preferred_positions(pack)).len();
+        (unavailable > 0).then_some(segments * (data + unavailable))
+    }
+
     /// Returns how many shards of read-ahead keep a pack's disks busy, and the ramp by which a
     /// stream gets there. Nodes that share one disk need fewer shards, unless whole segments have
     /// to be decoded ahead.
@@ -134,7 +203,9 @@ impl WindowPlanner {
         let needs_decoding =
             !(NodeSet::first(data_shards) - self.shard_io.preferred_positions(pack)).is_empty();
         if !self.cluster.members().share_one_disk(pack.stripe().nodes()) || needs_decoding {
-            ((PREFETCH_SEGMENTS * data_shards).max(MIN_PREFETCH_SHARDS), PREFETCH_RAMP)
+            // A span is of no use until all of it has arrived.
+            let span = self.shards_to_decode_span(pack).unwrap_or(0);
+            ((PREFETCH_SEGMENTS * data_shards).max(MIN_PREFETCH_SHARDS).max(span), PREFETCH_RAMP)
         } else if hint.is_some_and(|hint| hint.is_contiguous_for(hint.len)) {
             (MIN_PREFETCH_SHARDS, PREFETCH_RAMP_ON_ONE_DISK)
         } else {

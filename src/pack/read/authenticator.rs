@@ -18,8 +18,9 @@ use crate::config::pack::{MAX_DIAGNOSIS_TRIALS, MAX_SUSPECTS_AFTER_FAILED_SEARCH
 use crate::crypto::PackKey;
 use crate::error::{Error, Result};
 use crate::format::encryption::STORED_BLOCK_BYTES;
+use crate::node::io::buffer::Bytes;
 use crate::node::shard::{ReadMeter, Shard};
-use crate::pack::codeword::{Codeword, subsets};
+use crate::pack::codeword::{Codeword, SegmentShards, by_position, subsets};
 use crate::pack::damage::{DamageRegistry, TagSearch};
 use crate::pack::options::ReadOptions;
 use crate::pack::shard::ShardIo;
@@ -73,7 +74,7 @@ impl Authenticator {
         Some(self.cluster.encryption().key()?.for_pack(salt))
     }
 
-    /// Whether the data that `codeword` holds or implies is authentic.
+    /// Whether the data of `segment`'s span that `codeword` holds or implies is authentic.
     pub fn is_authentic(
         &self,
         segment: &Segment,
@@ -92,18 +93,37 @@ impl Authenticator {
             );
         }
         for position in data.iter() {
-            if !self.is_data_shard_authentic(segment, &codeword, position, options)? {
+            if !self.is_position_authentic(segment, &codeword, position, options)? {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// Whether each of these data or parity shards of a data pack passes its own tags.
+    /// Whether all of a data position's shards in a span are authentic.
+    fn is_position_authentic(
+        &self,
+        segment: &Segment,
+        codeword: &Codeword,
+        position: NodeIndex,
+        options: &ReadOptions,
+    ) -> Result<bool> {
+        for part in segment.span() {
+            let shards = codeword.of_segment(&part.info);
+            if !self.is_data_shard_authentic(&part, &shards, position, options)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether each of these data or parity shards of a data pack passes its own tags. A block that
+    /// reaches into another shard is completed from the `neighbours`, or else by a read.
     pub fn have_valid_tags(
         &self,
         segment: &Segment,
         shards: &[Shard],
+        neighbours: &[(NodeIndex, Bytes)],
         options: &ReadOptions,
     ) -> Result<bool> {
         let (Some(key), Some(salt)) =
@@ -111,11 +131,12 @@ impl Authenticator {
         else {
             return Ok(false);
         };
-        let codeword = Codeword::from_shards(segment, shards);
+        let mut at_hand = by_position(shards);
+        at_hand.extend(neighbours.iter().cloned());
         for Shard { header, bytes } in shards {
             let position = header.id.position;
             let is_valid = match position.get().checked_sub(segment.info.geometry.data()) {
-                None => self.is_data_shard_authentic(segment, &codeword, position, options)?,
+                None => self.is_data_shard_authentic(segment, &at_hand, position, options)?,
                 Some(index) => header.parity_tags.get(index).is_some_and(|tag| {
                     key.for_parity(salt, &segment.info).verify(index, bytes, tag)
                 }),
@@ -193,7 +214,10 @@ impl Authenticator {
         for part in &parts {
             self.damage.note_dispute(
                 &part.segment,
-                SegmentDispute { among: present, sub_chunks: part.run() },
+                SegmentDispute {
+                    among: present,
+                    sub_chunks: part.segment.run_in_span(&part.run()),
+                },
             );
         }
         Err(pack.unreadable())
@@ -229,17 +253,16 @@ impl Authenticator {
         Ok(Some(bytes))
     }
 
-    /// Whether a data shard of `codeword` has zeros for padding, and all blocks that touch it are
+    /// Whether one of the data `shards` has zeros for padding, and all blocks that touch it are
     /// authentic.
     fn is_data_shard_authentic(
         &self,
         segment: &Segment,
-        codeword: &Codeword,
+        shards: &SegmentShards,
         position: NodeIndex,
         options: &ReadOptions,
     ) -> Result<bool> {
-        let (Some(key), Some(shard)) = (self.pack_key(&segment.pack), codeword.get(position))
-        else {
+        let (Some(key), Some(shard)) = (self.pack_key(&segment.pack), shards.get(&position)) else {
             return Ok(false);
         };
         let (stored, has_zero_padding) = strip_padding(segment, position, shard);
@@ -251,19 +274,19 @@ impl Authenticator {
         let blocks = start - start % STORED_BLOCK_BYTES..start + stored.len();
         for block_start in blocks.step_by(STORED_BLOCK_BYTES) {
             let block = block_start..(block_start + STORED_BLOCK_BYTES).min(info.len as usize);
-            if !self.is_block_authentic(segment, codeword, &key, block, options)? {
+            if !self.is_block_authentic(segment, shards, &key, block, options)? {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// Whether the part of a block that lies in `codeword` is authentic. The rest of the block is
+    /// Whether the part of a block that lies in `shards` is authentic. The rest of the block is
     /// read.
     fn is_block_authentic(
         &self,
         segment: &Segment,
-        codeword: &Codeword,
+        shards: &SegmentShards,
         key: &PackKey,
         block: Range<usize>,
         options: &ReadOptions,
@@ -273,7 +296,7 @@ impl Authenticator {
         for part in ShardRange::all(pack, block.clone()) {
             let in_block = bytes.len()..bytes.len() + part.range.len();
             if let Some(shard) =
-                codeword.get(part.position).filter(|_| part.segment.index == segment.index)
+                shards.get(&part.position).filter(|_| part.segment.index == segment.index)
             {
                 bytes.extend_from_slice(&shard[part.range]);
                 from_codeword.push(in_block);
@@ -325,7 +348,7 @@ impl TagSearch for Authenticator {
         // it.
         let mut suspects = stored.positions();
         for position in NodeSet::first(geometry.data()).iter() {
-            if self.is_data_shard_authentic(segment, stored, position, options)? {
+            if self.is_position_authentic(segment, stored, position, options)? {
                 suspects.remove(position);
             }
         }

@@ -32,6 +32,15 @@ enum ReadStage {
     Uncached(Box<(ShardRange, Option<PendingRuns>)>),
 }
 
+/// Splits a fetch from `segment`'s span into one for each shard that it touches.
+fn split_by_shard(segment: &Segment, fetch: &Fetch) -> Vec<(Segment, Fetch)> {
+    let part = |segment: Segment| {
+        let runs = segment.own_runs(&fetch.runs);
+        (!runs.is_empty()).then_some((segment, Fetch { node: fetch.node, runs }))
+    };
+    segment.span().filter_map(part).collect()
+}
+
 /// Reads stored bytes that are verified by their checksums, and decodes them where necessary.
 pub(crate) struct StoredReader {
     memory: Arc<MemoryBudget>,
@@ -219,9 +228,9 @@ impl StoredReader {
         let (pack, wanted) = (&*segment.pack, NodeSet::single(position));
         let (mut unusable, mut given_up) =
             (wanted | excluded | segment.wrong_positions(), NodeSet::EMPTY);
+        let (code, in_span) = (segment.span_code(), segment.run_in_span(run));
         loop {
-            let plan_from =
-                |sources| segment.code().plan_decode(wanted, run.clone(), sources - unusable);
+            let plan_from = |sources| code.plan_decode(wanted, in_span.clone(), sources - unusable);
             // Other decodes may be waiting for this one's memory, so it waits for no slow node that
             // it can do without.
             let plan = plan_from(self.shard_io.preferred_positions(pack) - given_up);
@@ -241,21 +250,28 @@ impl StoredReader {
             let lease = self.memory.working().lease_for_decoding(bytes);
             let options =
                 &ReadOptions { is_hedged: options.is_hedged && lease.is_none(), ..options.clone() };
+            let parts = Vec::from_iter(plan.fetches().iter().map(|it| split_by_shard(segment, it)));
             if options.is_hedged {
-                plan.fetches().iter().for_each(|fetch| self.runs.advise(segment, fetch));
+                parts.iter().flatten().for_each(|(segment, part)| self.runs.advise(segment, part));
             }
 
-            let reads = Vec::from_iter(
-                plan.fetches().iter().map(|it| self.runs.start(segment, it, options)),
-            );
+            let start =
+                |(segment, part): &(Segment, Fetch)| self.runs.start(segment, part, options);
+            let reads = Vec::from_iter(parts.iter().map(|it| Vec::from_iter(it.iter().map(start))));
             let (mut fetched, mut needs_examination) = (Vec::new(), false);
-            for (fetch, pending) in plan.fetches().iter().zip(reads) {
-                let outcome = self.runs.wait(segment, pending, on_slow)?;
-                needs_examination |= matches!(outcome, RunsOutcome::NeedsExamination);
-                match outcome {
-                    RunsOutcome::Bytes(bytes) => fetched.push(bytes),
-                    _ if on_slow == OnSlowNode::GiveUp => given_up.insert(fetch.node),
-                    _ => unusable.insert(fetch.node),
+            for (fetch, reads) in plan.fetches().iter().zip(reads) {
+                let (count, mut pieces) = (reads.len(), Vec::new());
+                for pending in reads {
+                    match self.runs.wait(segment, pending, on_slow)? {
+                        RunsOutcome::Bytes(bytes) => pieces.push(bytes),
+                        RunsOutcome::NeedsExamination => needs_examination = true,
+                        RunsOutcome::Unavailable => {}
+                    }
+                }
+                match on_slow {
+                    _ if pieces.len() == count => fetched.push(Bytes::join(pieces)),
+                    OnSlowNode::GiveUp => given_up.insert(fetch.node),
+                    OnSlowNode::Wait => unusable.insert(fetch.node),
                 }
             }
             if fetched.len() == plan.fetches().len() {

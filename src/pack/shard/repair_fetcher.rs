@@ -3,8 +3,11 @@
 //! A local file is opened for each segment. A file behind a network is opened once for the whole
 //! pack, because each opening drops what has been read ahead. Only that node's jobs take the lock
 //! around it.
+//!
+//! A bucket charges for each request. Where a plan wants every shard of a helper whole, as that of
+//! `rs` does, the first fetch therefore reads the next shards too.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,21 +17,25 @@ use super::shard_io::ShardIo;
 use crate::format::nodes::NodeId;
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::node::backend::NodeBackend;
-use crate::node::io::buffer::Buffer;
+use crate::node::io::buffer::Bytes;
+use crate::node::io::errors::is_damage;
 use crate::node::io::workers::{DeferredClose, IoPriority, JobHandle};
-use crate::node::shard::{ReadMeter, ShardFile, access_pattern};
+use crate::node::shard::{ReadMeter, Shard, ShardFile, access_pattern};
 use crate::node::storage::AccessPattern;
+use crate::pack::table::Segment;
 use crate::runtime::Mutex;
 
 /// The runs that a helper node has supplied, joined, and its header, which has the digests of all
 /// shards.
-pub(crate) type HelperData = (Buffer, ShardHeader);
+pub(crate) type HelperData = (Bytes, ShardHeader);
 
 /// A pack's file on a node behind a network.
 #[derive(Default)]
 struct RemoteFile {
     /// The shard that was opened last. The next shard shares its handle.
     last: Option<ShardFile>,
+    /// The whole shards that have been read ahead, in order.
+    ahead: VecDeque<(ShardId, io::Result<Shard>)>,
 }
 
 impl RemoteFile {
@@ -43,6 +50,33 @@ impl RemoteFile {
             None => ShardFile::open(backend, id, AccessPattern::Scattered, meter),
         };
         Ok(self.last.insert(file?))
+    }
+
+    /// Returns the first of the consecutive shards `ids`. Unless it has been read ahead, all of
+    /// them are read.
+    fn read_whole(
+        &mut self,
+        backend: &dyn NodeBackend,
+        ids: &[ShardId],
+        meter: &ReadMeter,
+    ) -> io::Result<Shard> {
+        match self.ahead.front() {
+            Some((id, _)) if *id == ids[0] => {}
+            // An earlier segment is being planned again.
+            Some((id, _)) if id.segment.file_offset > ids[0].segment.file_offset => {
+                return Shard::read(backend, ids[0], meter);
+            }
+            _ => {
+                self.ahead.clear();
+                match Shard::read_several(backend, ids, meter) {
+                    Ok(shards) => self.ahead.extend(ids.iter().copied().zip(shards)),
+                    // A file that is cut short may still have its first shards.
+                    Err(error) if is_damage(&error) => return Shard::read(backend, ids[0], meter),
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        self.ahead.pop_front().expect("the first shard has been read").1
     }
 }
 
@@ -66,19 +100,21 @@ fn read_joined(
         }
         buffer.truncate(len);
     }
-    Ok((buffer, file.header.clone()))
+    Ok((buffer.into(), file.header.clone()))
 }
 
 /// Reads from helper nodes for the repair of one pack, segment by segment.
 pub(crate) struct RepairFetcher<'a> {
     shard_io: &'a ShardIo,
+    /// How many whole shards there is memory to read from each helper at once.
+    shards_at_once: usize,
     /// Keyed by node and session, so that a node which has left and come back gets a new handle.
     remote_files: BTreeMap<(NodeId, u64), Arc<DeferredClose<Mutex<RemoteFile>>>>,
 }
 
 impl<'a> RepairFetcher<'a> {
-    pub fn new(shard_io: &'a ShardIo) -> Self {
-        Self { shard_io, remote_files: BTreeMap::new() }
+    pub fn new(shard_io: &'a ShardIo, shards_at_once: usize) -> Self {
+        Self { shard_io, shards_at_once, remote_files: BTreeMap::new() }
     }
 
     /// What requests to `node` cost at the moment.
@@ -86,10 +122,11 @@ impl<'a> RepairFetcher<'a> {
         self.shard_io.gauge(node).cost()
     }
 
-    /// Starts reading `runs` of the shard `id`, at background priority. The caller reports a
+    /// Starts reading `runs` of the shard `id` of `segment`, at background priority. The caller reports a
     /// failure.
     pub fn fetch(
         &mut self,
+        segment: &Segment,
         id: ShardId,
         runs: Vec<Range<usize>>,
         meter: &ReadMeter,
@@ -119,6 +156,21 @@ impl<'a> RepairFetcher<'a> {
         let remote = self.remote_files.entry((id.node, node.session()));
         let remote =
             remote.or_insert_with(|| Arc::new(node.workers.defer_close(Mutex::default()))).clone();
+        let has_one_layer = segment.code().sub_packetization() == 1;
+        if has_one_layer && self.shard_io.is_bucket(id.node) {
+            let next = segment.pack.segments().skip(segment.index).take(self.shards_at_once);
+            let ids = Vec::from_iter(next.map(|it| ShardId { segment: it.info, ..id }));
+            let bytes = ids.iter().map(|id| id.segment.file_bytes()).sum();
+            return self.shard_io.run_timed(
+                id.node,
+                IoPriority::Background,
+                bytes,
+                move |backend| {
+                    let shard = remote.lock().read_whole(backend, &ids, &meter)?;
+                    Ok((shard.bytes, shard.header))
+                },
+            );
+        }
         self.shard_io.run_timed(id.node, IoPriority::Background, bytes, move |backend| {
             let mut remote = remote.lock();
             let file = gauge.time_opening(|| remote.open(backend, id, &meter));

@@ -83,11 +83,15 @@ impl ShardIo {
         self.cluster.members().node(id)
     }
 
+    pub(super) fn is_bucket(&self, node: NodeId) -> bool {
+        self.cluster.members().bucket_bytes(node).is_some()
+    }
+
     /// Returns the gauge for one of a repair's fetches from `node`. Its cost is the user's choice,
     /// or else a bucket's price, or else what has been measured.
     pub(super) fn gauge(&self, node: NodeId) -> CostGauge {
         let chosen = self.cluster.settings().repair_gap_bytes.map(ReadCost::with_gap);
-        let price = self.cluster.members().bucket_bytes(node).map(|_| ReadCost::BUCKET);
+        let price = self.is_bucket(node).then_some(ReadCost::BUCKET);
         self.costs.gauge(node, chosen.or(price))
     }
 

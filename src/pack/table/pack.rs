@@ -3,12 +3,13 @@
 //! A pack has three locks, in this order: the file lock ([`Pack::lock_files`]), which is held
 //! during I/O; its state; and its inconsistencies. The last two change only under the table's lock.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::state::{Inconsistencies, Inconsistency, PackState, SegmentDispute};
 use crate::cluster::placement::{shards_to_rebuild, shards_to_verify};
-use crate::code::{Code, Fetch, Geometry, NodeSet};
+use crate::code::{Code, Fetch, Geometry, NodeSet, SpanCode};
 use crate::error::Error;
 use crate::format::pack::{PackId, PackInfo, PackRecord, SegmentInfo};
 use crate::format::stripe::Stripe;
@@ -172,7 +173,9 @@ impl Pack {
 
     /// The number of disputed segments.
     pub fn disputed_segments(&self) -> usize {
-        self.inconsistencies.lock().values().filter(|it| it.dispute.is_some()).count()
+        let all = self.inconsistencies.lock();
+        let disputed = all.iter().filter(|(_, it)| it.dispute.is_some());
+        disputed.map(|(index, _)| usize::from(self.info.segment(*index).span.segments)).sum()
     }
 
     /// Whether a search for authentic bytes has already failed with all the `present` files
@@ -213,6 +216,43 @@ impl Segment {
         self.info.build_code()
     }
 
+    /// The code of the segment's whole span, which numbers the sub-chunks through all its shards.
+    pub fn span_code(&self) -> SpanCode {
+        self.info.build_span_code()
+    }
+
+    /// The index of the span's first segment.
+    pub fn span_start(&self) -> usize {
+        self.index - usize::from(self.info.span.index)
+    }
+
+    pub fn span_len(&self) -> usize {
+        self.info.span.segments.into()
+    }
+
+    /// The segments whose parity is computed together with this one's, itself among them.
+    pub fn span(&self) -> impl Iterator<Item = Segment> + use<> {
+        let (pack, start) = (self.pack.clone(), self.span_start());
+        (start..start + self.span_len()).map(move |index| pack.segment(index))
+    }
+
+    fn sub_chunks(&self) -> usize {
+        self.info.code.sub_chunks(self.info.geometry)
+    }
+
+    /// The numbers that a run of this segment's sub-chunks has in its span.
+    pub fn run_in_span(&self, run: &Range<usize>) -> Range<usize> {
+        let first = usize::from(self.info.span.index) * self.sub_chunks();
+        first + run.start..first + run.end
+    }
+
+    /// The parts of these runs of the span that lie in this segment, numbered within it.
+    pub fn own_runs(&self, span_runs: &[Range<usize>]) -> Vec<Range<usize>> {
+        let Range { start, end } = self.run_in_span(&(0..self.sub_chunks()));
+        let within = span_runs.iter().filter(|run| run.start < end && start < run.end);
+        within.map(|run| run.start.max(start) - start..run.end.min(end) - start).collect()
+    }
+
     /// The number of bytes in a sub-chunk.
     pub fn sub_chunk_bytes(&self) -> usize {
         self.info.sub_chunk_bytes.into()
@@ -234,12 +274,18 @@ impl Segment {
         shards_to_verify(geometry.nodes(), geometry.parity()) * self.info.file_bytes() as usize
     }
 
-    /// What is known about wrong shards in this segment. For a healthy pack this takes no lock.
+    /// The memory needed to hold all shards of the segment's span and compare them.
+    pub(in crate::pack) fn span_verifying_bytes(&self) -> usize {
+        self.verifying_bytes() * if self.info.span.is_alone() { 1 } else { self.span_len() + 1 }
+    }
+
+    /// What is known about wrong shards in this segment's span. For a healthy pack this takes no
+    /// lock.
     pub(in crate::pack) fn inconsistency(&self) -> Option<Inconsistency> {
         if !self.pack.has_silent_corruption() {
             return None;
         }
-        self.pack.inconsistencies.lock().get(&self.index).cloned()
+        self.pack.inconsistencies.lock().get(&self.span_start()).cloned()
     }
 
     /// The positions whose shards have been proved wrong.
@@ -264,7 +310,8 @@ impl Segment {
     pub(in crate::pack) fn is_blocked(&self, fetch: &Fetch) -> bool {
         let Some(Inconsistency { wrong, dispute, .. }) = self.inconsistency() else { return false };
         let overlaps = |SegmentDispute { sub_chunks, .. }| {
-            fetch.runs.iter().any(|run| run.start < sub_chunks.end && sub_chunks.start < run.end)
+            let mut runs = fetch.runs.iter().map(|run| self.run_in_span(run));
+            runs.any(|run| run.start < sub_chunks.end && sub_chunks.start < run.end)
         };
         wrong.contains(fetch.node)
             || self.pack.is_unencrypted_data() && dispute.is_some_and(overlaps)

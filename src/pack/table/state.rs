@@ -71,9 +71,9 @@ pub(in crate::pack) struct Inconsistency {
 pub(in crate::pack) struct SegmentDispute {
     /// The positions that have been compared. Losing one of them does not end the dispute.
     pub among: NodeSet,
-    /// The sub-chunks that may be wrong, in any shard.
+    /// The sub-chunks that may be wrong, in any shard, numbered through the whole span.
     pub sub_chunks: Range<usize>,
 }
 
-/// A pack's inconsistencies, by the index of their segments.
+/// A pack's inconsistencies, by the index of the first segment of their spans.
 pub(in crate::pack) type Inconsistencies = BTreeMap<usize, Inconsistency>;

@@ -4,7 +4,8 @@
 //!
 //! Where a job wants much of a segment, k + 1 whole shards are read once, and the bytes come from
 //! those. Where it wants little, each run is read from its own shard and also decoded from the
-//! others.
+//! others. A span of several segments is compared through its [fold](crate::pack::fold), and then
+//! read again.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,11 +25,11 @@ use crate::pack::read::StoredReader;
 use crate::pack::shard::{OnSlowNode, ShardIo};
 use crate::pack::table::{Pack, PackHealth, PackTable, Segment, SegmentDispute, ShardRange};
 
-/// Identifies a segment by its pack and its index.
+/// Identifies a span by its pack and the index of its first segment.
 type SegmentKey = (PackId, usize);
 
 fn segment_key(segment: &Segment) -> SegmentKey {
-    (segment.pack.id(), segment.index)
+    (segment.pack.id(), segment.span_start())
 }
 
 /// The result of comparing a segment's whole shards.
@@ -146,8 +147,10 @@ impl CrossChecker {
             return Ok(None);
         }
         if !check.compared.contains_key(&key) {
-            let wants_little =
-                check.run_bytes.get(&key).is_none_or(|it| 2 * it < segment.shard_bytes());
+            let wants_little = check
+                .run_bytes
+                .get(&key)
+                .is_none_or(|it| 2 * it < segment.span_len() * segment.shard_bytes());
             let lacks_memory = segment.verifying_bytes() > self.memory.shares().maintenance_bytes;
             if (lacks_memory
                 || wants_little && self.shard_io.is_preferred(&segment.pack, part.position))
@@ -157,19 +160,25 @@ impl CrossChecker {
                 return Ok(Some(part.slice_run(&stored)));
             }
             check.last_segment = None;
-            let lease = self.memory.working().lease_for_maintenance(segment.verifying_bytes())?;
-            let options = ReadOptions { has_lease: true, ..options.clone() };
-            let (comparison, data) = self.compare_whole_shards(segment, sources, &options)?;
+            let comparison = if segment.info.span.is_alone() {
+                let lease =
+                    self.memory.working().lease_for_maintenance(segment.verifying_bytes())?;
+                let options = ReadOptions { has_lease: true, ..options.clone() };
+                let (comparison, data) = self.compare_whole_shards(segment, sources, &options)?;
+                let bytes = segment.used_positions().len() * segment.info.file_bytes() as usize;
+                check.last_segment = data.map(|data| (key, lease.into_evictable(data, bytes)));
+                comparison
+            } else {
+                self.compare_span(segment, sources, options)?
+            };
             check.compared.insert(key, comparison);
-            let bytes = segment.used_positions().len() * segment.info.file_bytes() as usize;
-            check.last_segment = data.map(|data| (key, lease.into_evictable(data, bytes)));
         }
         if check.compared[&key] == ShardComparison::TooFewShards
             && let Some((stored, decoded)) = self.read_and_decode(part, options)?
             && stored[..] != decoded[..]
         {
             // Any shard may be the wrong one, and at any place, so the whole segment is disputed.
-            let sub_chunks = 0..segment.code().sub_chunks();
+            let sub_chunks = 0..segment.span_code().sub_chunks();
             self.damage.note_dispute(segment, SegmentDispute { among: sources, sub_chunks });
         }
         let last_segment = check.last_segment.as_ref().filter(|(last, _)| *last == key);
@@ -223,6 +232,31 @@ impl CrossChecker {
         };
         let data = right.and_then(|it| it.with_decoded(used));
         Ok((ShardComparison::Conclusive, data.map(|it| it.without(it.positions() - used))))
+    }
+
+    /// Compares the shards at `sources` throughout a span, and has the span examined if they
+    /// disagree.
+    fn compare_span(
+        &self,
+        segment: &Segment,
+        sources: NodeSet,
+        options: &ReadOptions,
+    ) -> Result<ShardComparison> {
+        let before = segment.inconsistency();
+        let lease = self.memory.working().lease_for_maintenance(segment.verifying_bytes())?;
+        let folded = self.verifier.fold_span(segment, sources, options)?;
+        drop(lease);
+        if folded.spare_checks() < Some(1) {
+            return Ok(ShardComparison::TooFewShards);
+        }
+        if !folded.is_consistent() {
+            self.verifier.examine_span(segment)?;
+            // A node may have left between the two readings, and taken the evidence with it.
+            if segment.inconsistency() == before {
+                return Err(segment.pack.unreadable());
+            }
+        }
+        Ok(ShardComparison::Conclusive)
     }
 
     /// Reads a metadata pack and compares it with a spare shard, since the next checkpoint would

@@ -3,7 +3,6 @@
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
-use std::iter::Peekable;
 use std::sync::Arc;
 
 use super::content::{ContentStream, ContentVisitor};
@@ -20,8 +19,9 @@ use crate::node::io::errors::is_unanswered;
 use crate::node::io::workers::{IoPriority, JobHandle};
 use crate::node::names::pack_path;
 use crate::node::shard::Shard;
-use crate::pack::codeword::Codeword;
+use crate::pack::codeword::{Codeword, by_position};
 use crate::pack::damage::{ALTERED, Examiner, MISRECORDED};
+use crate::pack::fold::SpanFold;
 use crate::pack::options::ReadOptions;
 use crate::pack::read::Authenticator;
 use crate::pack::shard::ShardIo;
@@ -54,6 +54,34 @@ impl VerifyReport {
             self.findings.push(Finding { node, file: pack_path(pack.info().name), fault });
         }
     }
+
+    /// Adds what is known against a span, of which the positions `read` have been compared.
+    fn add_inconsistency(&mut self, segment: &Segment, read: NodeSet, dispute: &'static str) {
+        let (pack, found) = (&segment.pack, segment.inconsistency().unwrap_or_default());
+        for position in (found.wrong & read).iter() {
+            let fault = if found.misrecorded.contains(position) { MISRECORDED } else { ALTERED };
+            self.add_finding(pack, pack.stripe().node(position), fault.into());
+        }
+        if found.dispute.is_some() {
+            self.inconsistency = Some(dispute);
+        }
+    }
+}
+
+/// Whether shards that match their checksums have to be diagnosed. With exactly k of them there is
+/// no spare check, but a diagnosis can still test the recorded digests of the absent ones.
+fn is_in_doubt(segment: &Segment, codeword: &Codeword) -> bool {
+    segment.inconsistency().is_some()
+        || codeword.spare_checks() == Some(0)
+        || !codeword.is_consistent()
+}
+
+/// Describes a dispute in a pack whose tags have or have not been checked.
+fn describe_dispute(has_tags: bool) -> &'static str {
+    match has_tags {
+        true => "has been altered, on too many nodes",
+        false => "fails its parity equations, and too few shards are spare to tell which is wrong",
+    }
 }
 
 /// The reads of all shards of one segment, which have been started.
@@ -69,7 +97,9 @@ struct SegmentReads {
 /// The segments that one call of [`Verifier::verify`] still has to check.
 struct VerifyQueue<I: Iterator<Item = Segment>> {
     started: VecDeque<SegmentReads>,
-    waiting: Peekable<I>,
+    /// The segments that come before those of `waiting`.
+    next: VecDeque<Segment>,
+    waiting: I,
     skipped_nodes: Nodes,
     priority: IoPriority,
 }
@@ -80,7 +110,8 @@ fn queue_of(
     priority: IoPriority,
 ) -> VerifyQueue<impl Iterator<Item = Segment>> {
     let segments = packs.into_iter().filter(|pack| !pack.is_retired()).flat_map(|it| it.segments());
-    VerifyQueue { started: VecDeque::new(), waiting: segments.peekable(), skipped_nodes, priority }
+    let (started, next) = Default::default();
+    VerifyQueue { started, next, waiting: segments, skipped_nodes, priority }
 }
 
 /// Verifies whole packs, and examines single segments for repair.
@@ -142,9 +173,11 @@ impl Verifier {
         let (mut report, mut intact) = (VerifyReport::default(), NodeSet::EMPTY);
         // These are set at the pack's first segment.
         let (mut at_start, mut tag_verifier, mut content) = (None, None, None);
+        // The fold of the current span, and whether its data has been authentic so far.
+        let mut span = None;
         loop {
             self.start_reads(queue)?;
-            let Some(SegmentReads { lease: _lease, segment, stripe, sessions, reads }) =
+            let Some(SegmentReads { lease, segment, stripe, sessions, reads }) =
                 queue.started.pop_front()
             else {
                 return Ok(None);
@@ -156,13 +189,49 @@ impl Verifier {
                 let key = self.authenticator.pack_key(pack)?;
                 Some(TagVerifier::new(key, pack.info().len as usize))
             });
-            self.compare_shards(&segment, &shards, tag_verifier, &mut report)?;
+            let is_authentic =
+                tag_verifier.as_mut().is_none_or(|it| verify_tags(&segment, &shards, it));
+            let dispute = describe_dispute(tag_verifier.is_some());
+            if !is_authentic {
+                pack.note_silent_corruption();
+            }
+            if segment.info.span.is_alone() {
+                if !is_authentic || is_in_doubt(&segment, &Codeword::from_shards(&segment, &shards))
+                {
+                    self.diagnose(&segment, &shards, &ReadOptions::with_lease())?;
+                    report.add_inconsistency(
+                        &segment,
+                        by_position(&shards).into_keys().collect(),
+                        dispute,
+                    );
+                }
+            } else {
+                let (fold, is_span_authentic) =
+                    span.get_or_insert_with(|| (SpanFold::new(&segment), true));
+                fold.add(&segment, &shards);
+                *is_span_authentic &= is_authentic;
+            }
             if let Some(visit) = &mut visit {
                 let begin = || ContentStream::new(self.authenticator.pack_key(pack));
                 content.get_or_insert_with(begin).push(&segment, &shards, visit);
             }
             let read: NodeSet = shards.iter().map(|it| it.header.id.position).collect();
             intact = if segment.index == 0 { read } else { intact & read };
+            if let Some((fold, is_authentic)) = span.take_if(|_| segment.info.span.is_last())
+                && let folded = fold.finish()
+                && (!is_authentic || is_in_doubt(&segment, &folded))
+            {
+                // An examination takes a larger lease, and a job may have only one.
+                drop((shards, lease));
+                queue.started.drain(..).rev().for_each(|it| queue.next.push_front(it.segment));
+                self.examine_span(&segment)?;
+                let is_unexplained =
+                    !(is_authentic && folded.is_consistent()) && segment.inconsistency().is_none();
+                if is_unexplained {
+                    report.inconsistency = Some(dispute);
+                }
+                report.add_inconsistency(&segment, folded.positions(), dispute);
+            }
             if segment.info.is_last {
                 self.health.note_intact(pack, stripe, intact, sessions);
                 // The files of a retired pack may have been deleted during the reads.
@@ -179,15 +248,17 @@ impl Verifier {
     /// only if memory is free.
     fn start_reads(&self, queue: &mut VerifyQueue<impl Iterator<Item = Segment>>) -> Result<()> {
         while queue.started.len() < VERIFY_WINDOW_SEGMENTS
-            && let Some(next) = queue.waiting.peek()
+            && let Some(next) = queue.next.pop_front().or_else(|| queue.waiting.next())
         {
+            let (working, bytes) = (self.memory.working(), next.verifying_bytes());
+            queue.next.push_front(next);
             let lease = match queue.started.is_empty() {
-                true => Some(self.examiner.lease_for(next)?),
-                false => self.memory.working().lease_for_working_ahead(next.verifying_bytes()),
+                true => Some(working.lease_for_maintenance(bytes)?),
+                false => working.lease_for_working_ahead(bytes),
             };
             let Some(lease) = lease else { break };
             let start = |it| self.start_segment(it, queue.skipped_nodes, queue.priority, lease);
-            let started = queue.waiting.next().map(start);
+            let started = queue.next.pop_front().map(start);
             queue.started.extend(started);
         }
         Ok(())
@@ -246,47 +317,6 @@ impl Verifier {
         Ok(shards)
     }
 
-    /// Tests shards that match their checksums against each other, and against their tags.
-    fn compare_shards(
-        &self,
-        segment: &Segment,
-        shards: &[Shard],
-        tag_verifier: &mut Option<TagVerifier>,
-        report: &mut VerifyReport,
-    ) -> Result<()> {
-        let codeword = Codeword::from_shards(segment, shards);
-        let is_authentic =
-            tag_verifier.as_mut().is_none_or(|it| verify_tags(segment, &codeword, it));
-        // With exactly k shards there is no spare check, but a diagnosis can still test the
-        // recorded digests of the absent shards.
-        if is_authentic
-            && segment.inconsistency().is_none()
-            && codeword.spare_checks() != Some(0)
-            && codeword.is_consistent()
-        {
-            return Ok(());
-        }
-        let pack = &segment.pack;
-        if !is_authentic {
-            pack.note_silent_corruption();
-        }
-        self.diagnose(segment, shards, &ReadOptions::with_lease())?;
-        let found = segment.inconsistency().unwrap_or_default();
-        for position in (found.wrong & codeword.positions()).iter() {
-            let fault = if found.misrecorded.contains(position) { MISRECORDED } else { ALTERED };
-            report.add_finding(pack, pack.stripe().node(position), fault.into());
-        }
-        if found.dispute.is_some() {
-            report.inconsistency = Some(match tag_verifier {
-                Some(_) => "has been altered, on too many nodes",
-                None => {
-                    "fails its parity equations, and too few shards are spare to tell which is wrong"
-                }
-            });
-        }
-        Ok(())
-    }
-
     /// Calls [`Examiner::diagnose`], with the tags as evidence where the volume has them.
     pub(super) fn diagnose(
         &self,
@@ -309,15 +339,31 @@ impl Verifier {
         self.examiner.examine(segment, wanted, &*self.authenticator, options)
     }
 
+    /// Waits for the memory to examine a segment's span, and records which shards are wrong. The
+    /// caller holds no lease.
+    pub fn examine_span(&self, segment: &Segment) -> Result<()> {
+        let _lease = self.examiner.lease_for(segment)?;
+        self.examine(segment, NodeSet::EMPTY, &ReadOptions::with_lease()).map(drop)
+    }
+
+    /// Calls [`Examiner::fold_span`].
+    pub(super) fn fold_span(
+        &self,
+        segment: &Segment,
+        positions: NodeSet,
+        options: &ReadOptions,
+    ) -> Result<Codeword> {
+        self.examiner.fold_span(segment, positions, options)
+    }
+
     /// Examines each disputed segment of a pack again, if a shard has become available that was not
     /// compared.
     pub fn reopen_disputes(&self, pack: &Arc<Pack>) -> Result<()> {
-        for segment in pack.segments() {
+        for segment in pack.segments().filter(|it| it.info.span.is_last()) {
             let dispute = segment.inconsistency().and_then(|it| it.dispute);
             if dispute.is_some_and(|it| !(self.health.intact_positions(pack) - it.among).is_empty())
             {
-                let _lease = self.examiner.lease_for(&segment)?;
-                self.examine(&segment, NodeSet::EMPTY, &ReadOptions::with_lease())?;
+                self.examine_span(&segment)?;
             }
         }
         Ok(())
@@ -327,8 +373,9 @@ impl Verifier {
 /// Feeds a segment's data shards to `tags`. Returns whether all blocks that they complete are
 /// authentic. It goes on after a failure, since `tags` carries a partial block over to the next
 /// segment.
-fn verify_tags(segment: &Segment, codeword: &Codeword, tags: &mut TagVerifier) -> bool {
+fn verify_tags(segment: &Segment, shards: &[Shard], tags: &mut TagVerifier) -> bool {
+    let shards = by_position(shards);
     let start = segment.index * segment.pack.info().segment_bytes();
-    let data = segment.used_positions().iter().filter_map(|at| Some((at, codeword.get(at)?)));
+    let data = segment.used_positions().iter().filter_map(|at| Some((at, shards.get(&at)?)));
     data.fold(true, |all, (at, bytes)| tags.verify(start + at.get() * bytes.len(), bytes) & all)
 }

@@ -3,8 +3,9 @@
 //! | File | Type |
 //! |---|---|
 //! | `unencoded.rs` | [`UnencodedSegment`] is a segment's bytes, padded and ready for encoding. |
+//! | `span.rs` | `with_spans` says how many of a new pack's segments are coded together. |
 //! | `stripe_writer.rs` | [`StripeWriter`] streams shards to their nodes, and publishes the files. |
-//! | `seal.rs` | `SealAttempt` encodes a new pack segment by segment, and adds it to the table. |
+//! | `seal.rs` | `SealAttempt` encodes a new pack span by span, and adds it to the table. |
 //! | `rewrite.rs` | [`RewriteMemory`] and `RewritePlan` prepare the rewriting of a sealed pack's files. |
 //! | `pack_writer.rs` | [`PackWriter`] starts a seal, and carries out a rewrite for repair or migration. |
 //!
@@ -28,10 +29,12 @@ mod bad_memory;
 mod pack_writer;
 mod rewrite;
 mod seal;
+mod span;
 mod stripe_writer;
 mod unencoded;
 
 pub(crate) use pack_writer::PackWriter;
+pub(crate) use rewrite::ReadBatch;
 pub(super) use rewrite::RewriteMemory;
 pub(crate) use stripe_writer::StripeWriter;
 pub(crate) use unencoded::{UnencodedSegment, segment_capacity};

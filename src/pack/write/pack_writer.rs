@@ -3,8 +3,9 @@
 
 use std::sync::Arc;
 
-use super::rewrite::{RewriteMemory, RewritePlan};
+use super::rewrite::{ReadBatch, RewriteMemory, RewritePlan};
 use super::seal::{PackEncoder, SealAttempt};
+use super::span::with_spans;
 use super::stripe_writer::StripeWriter;
 use super::unencoded::{UnencodedSegment, segment_capacity};
 use crate::cluster::placement::PackPlacement;
@@ -78,6 +79,13 @@ impl PackWriter {
             priority,
             max_file_bytes,
         )
+    }
+
+    /// Gives a new pack the spans that suit its code, its nodes and the memory budget.
+    pub fn with_spans(&self, pack: PackPlacement, code: CodeKind) -> PackPlacement {
+        let is_in_buckets = !pack.stripe.on(self.cluster.members().buckets()).is_empty();
+        let shares = self.memory.shares();
+        with_spans(pack, code, &shares, is_in_buckets || self.cluster.settings().always_spans)
     }
 
     /// Begins to seal the pack `id`. It fails if the online nodes are no quorum. On an encrypted
@@ -169,8 +177,17 @@ impl PackWriter {
             (plan.stripe, plan.migrating) = (before, NodeSet::EMPTY);
         }
         let wanted = plan.in_place | plan.migrating;
-        let in_buckets = wanted & plan.stripe.on(self.cluster.members().buckets());
-        let memory = RewriteMemory::lease(&self.memory, pack, wanted.len(), in_buckets.len())?;
+        let buckets = self.cluster.members().buckets();
+        let (files, in_buckets) = (wanted.len(), (wanted & plan.stripe.on(buckets)).len());
+        let intact = self.health.intact_positions(pack);
+        let required_bytes = pack.rewriting_bytes(files, in_buckets);
+        let batch = ReadBatch::for_rebuild(
+            &self.memory,
+            pack,
+            (wanted - intact, intact, buckets),
+            required_bytes,
+        );
+        let memory = RewriteMemory::lease(&self.memory, pack, (files, in_buckets), batch)?;
         let mut writer = self
             .stripe_writer(plan.stripe, wanted, IoPriority::Background, pack.file_bytes())
             .with_memory(memory);

@@ -1,7 +1,7 @@
 //! Prepares the rewriting of some files of a sealed pack: which go where, and the memory that this
 //! takes.
 
-use crate::code::{NodeIndex, NodeSet};
+use crate::code::{Fetch, NodeIndex, NodeSet};
 use crate::config::pack::{REWRITE_SEGMENTS_AHEAD, WRITE_WINDOW_SHARDS};
 use crate::error::Result;
 use crate::format::nodes::{NodeId, Nodes};
@@ -35,9 +35,61 @@ impl RewritePlan {
     }
 }
 
+/// How much a rebuild reads from its helpers at once.
+#[derive(Clone, Copy)]
+pub(crate) struct ReadBatch {
+    /// The number of consecutive segments.
+    pub segments: usize,
+    /// The memory for them, in shards, beyond what any rewrite has.
+    pub extra_shards: usize,
+}
+
+impl ReadBatch {
+    pub(in crate::pack) const ONE_SEGMENT: Self = Self { segments: 1, extra_shards: 0 };
+
+    /// The batch for rebuilding the `lost` positions from `helpers`, if a rewrite needs `required_bytes` anyway.
+    pub(super) fn for_rebuild(
+        memory: &MemoryBudget,
+        pack: &Pack,
+        (lost, helpers, buckets): (NodeSet, NodeSet, Nodes),
+        required_bytes: usize,
+    ) -> Self {
+        let (info, working) = (pack.info(), memory.working());
+        let bytes = |batch: &Self| required_bytes + batch.extra_shards * pack.shard_file_bytes();
+        let code = info.code.build(info.geometry, 0);
+        let batch = if lost.is_empty() {
+            None
+        } else if info.span_segments > 1 {
+            let segments = usize::from(info.span_segments);
+            // Where each shard is one layer, no part of a shard is read in vain.
+            let plan = code.plan_repair_in_long_runs(lost, helpers).ok();
+            let read = match plan.filter(|_| code.sub_packetization() == segments) {
+                Some(plan) => {
+                    let sub_chunks: usize = plan.fetches().iter().map(Fetch::sub_chunks).sum();
+                    sub_chunks * segments / code.sub_chunks()
+                }
+                None => (info.geometry.nodes() - lost.len()) * segments,
+            };
+            Some(Self { segments, extra_shards: read + lost.len() * segments })
+                .filter(|batch| working.can_lease(bytes(batch)))
+        } else if code.sub_packetization() == 1 && !(pack.stripe().nodes() & buckets).is_empty() {
+            // The next batch may arrive before the last shards of this one have been used.
+            let of = |segments: usize| Self {
+                segments,
+                extra_shards: info.geometry.data() * info.segments().min(2 * segments),
+            };
+            (2..=info.segments()).rev().map(of).find(|it| bytes(it) <= working.job_limit_bytes())
+        } else {
+            None
+        };
+        batch.unwrap_or(Self::ONE_SEGMENT)
+    }
+}
+
 /// The maintenance memory that is leased for rewriting or copying some of a pack's files.
 pub(in crate::pack) struct RewriteMemory {
     _required: Lease,
+    pub(super) batch: ReadBatch,
     /// Further memory for reading and writing ahead, if that was free.
     for_working_ahead: Option<Lease>,
 }
@@ -48,16 +100,20 @@ impl RewriteMemory {
     pub fn lease(
         memory: &MemoryBudget,
         pack: &Pack,
-        files: usize,
-        in_buckets: usize,
+        (files, in_buckets): (usize, usize),
+        batch: ReadBatch,
     ) -> Result<Self> {
-        let _required =
-            memory.working().lease_for_maintenance(pack.rewriting_bytes(files, in_buckets))?;
+        let (working, shard_bytes) = (memory.working(), pack.shard_file_bytes());
+        let bytes = pack.rewriting_bytes(files, in_buckets) + batch.extra_shards * shard_bytes;
+        let _required = working.lease_for_maintenance(bytes)?;
         let segments_ahead = REWRITE_SEGMENTS_AHEAD.min(pack.info().segments() - 1);
-        let being_read = segments_ahead * (pack.geometry().data() + files);
+        let has_more_spans =
+            pack.info().span_segments > 1 && pack.info().segments() > batch.segments;
+        let being_read = segments_ahead * (pack.geometry().data() + files)
+            + if has_more_spans { batch.extra_shards } else { 0 };
         let being_written = if segments_ahead > 0 { WRITE_WINDOW_SHARDS * files } else { 0 };
-        let bytes = (being_read + being_written) * pack.shard_file_bytes();
-        Ok(Self { _required, for_working_ahead: memory.working().lease_for_working_ahead(bytes) })
+        let bytes = (being_read + being_written) * shard_bytes;
+        Ok(Self { _required, batch, for_working_ahead: working.lease_for_working_ahead(bytes) })
     }
 
     pub(super) fn may_work_ahead(&self) -> bool {

@@ -1,4 +1,4 @@
-//! Seals a new pack: encodes its segments as they come, and adds it to the table once it is
+//! Seals a new pack: encodes its spans as they fill, and adds it to the table once it is
 //! durable.
 
 use std::sync::Arc;
@@ -7,11 +7,11 @@ use super::stripe_writer::StripeWriter;
 use super::unencoded::UnencodedSegment;
 use crate::cluster::Cluster;
 use crate::cluster::placement::PackPlacement;
-use crate::code::{CodeKind, NodeSet};
+use crate::code::{CodeKind, NodeSet, SpanCode};
 use crate::error::{Error, Result};
 use crate::format::codec;
 use crate::format::encryption::SaltOrHash;
-use crate::format::pack::{PackId, PackInfo, PackName, PackRecord, SegmentInfo};
+use crate::format::pack::{PackId, PackInfo, PackName, PackRecord, SegmentInfo, SpanPlace};
 use crate::format::shard::{self, ParityTag, ShardHeader, ShardId};
 use crate::node::io::buffer::Bytes;
 use crate::node::shard::Shard;
@@ -25,6 +25,8 @@ pub(super) struct PackEncoder {
     salt_or_hash: Option<SaltOrHash>,
     /// The segments that have been encoded so far.
     segments: Vec<SegmentInfo>,
+    /// The segments that wait for the end of their span.
+    waiting: Vec<UnencodedSegment>,
     #[cfg(test)]
     bad_memory: Arc<super::bad_memory::BadMemory>,
 }
@@ -43,6 +45,7 @@ impl PackEncoder {
             placement,
             salt_or_hash,
             segments: Vec::new(),
+            waiting: Vec::new(),
             #[cfg(test)]
             bad_memory: Arc::default(),
         }
@@ -53,16 +56,49 @@ impl PackEncoder {
         Self { bad_memory: bad_memory.clone(), ..self }
     }
 
-    /// Encodes the next segment. Returns a shard for every position.
+    /// Takes the next segment. Returns the spans that it completes.
+    fn collect(&mut self, segment: &UnencodedSegment, is_last: bool) -> Vec<Vec<UnencodedSegment>> {
+        let mut spans = Vec::new();
+        // A short last segment cannot be coded together with full ones.
+        if self.waiting.first().is_some_and(|it| it.sub_chunk_bytes() != segment.sub_chunk_bytes())
+        {
+            spans.push(std::mem::take(&mut self.waiting));
+        }
+        self.waiting.push(segment.clone());
+        if is_last || self.waiting.len() == self.placement.span_segments {
+            spans.push(std::mem::take(&mut self.waiting));
+        }
+        spans
+    }
+
+    /// Encodes the next span, and passes the shards of each of its segments to `append`.
     fn encode(
         &mut self,
         cluster: &Cluster,
+        (span, is_last): (&[UnencodedSegment], bool),
+        mut append: impl FnMut(&[Shard]) -> Result<()>,
+    ) -> Result<()> {
+        let segments = span.len() as u8;
+        let first_span = self.segments.first().map_or(segments, |first| first.span.segments);
+        let block = self.name.pack.block(self.segments.len(), first_span, self.code);
+        let code = SpanCode::new(self.code.build(self.placement.geometry, block), span.len());
+        let encoded = span.iter().zip(UnencodedSegment::encode(span, &code));
+        (0..segments).zip(encoded).try_for_each(|(index, (unencoded, shards))| {
+            let span = SpanPlace { index, segments };
+            let place = (block, span, is_last && span.is_last());
+            append(&self.add_headers(cluster, unencoded, shards, place))
+        })
+    }
+
+    /// Describes the next segment, and gives each of its shards a header.
+    fn add_headers(
+        &mut self,
+        cluster: &Cluster,
         unencoded: &UnencodedSegment,
-        is_last: bool,
+        encoded: Vec<Bytes>,
+        (block, span, is_last): (u8, SpanPlace, bool),
     ) -> Vec<Shard> {
         let (PackPlacement { stripe, geometry, .. }, code) = (self.placement, self.code);
-        let block = self.name.pack.block(self.segments.len(), code);
-        let encoded = unencoded.encode(&*code.build(geometry, block), geometry);
         #[cfg(test)]
         let encoded = self.bad_memory.corrupt(self.name.pack, encoded);
         let checksums: Vec<_> = encoded
@@ -72,8 +108,12 @@ impl PackEncoder {
         let shard_digests: Vec<_> = checksums.iter().map(|sums| codec::digest(sums)).collect();
         let digest = codec::digest(shard_digests.as_flattened());
         // The first segment and the stripe give the files' name its attempt id, which tells apart
-        // two attempts to seal the pack on different nodes.
-        let attempt_id = || codec::digest(&codec::encode(&(digest, stripe))).first_chunk().copied();
+        // two attempts to seal the pack on different nodes, or in other spans.
+        let attempt_id = || {
+            let mut bytes = codec::encode(&(digest, stripe));
+            bytes.extend((!span.is_alone()).then_some(span.segments));
+            codec::digest(&bytes).first_chunk().copied()
+        };
         self.name.attempt_id = self.name.attempt_id.or_else(attempt_id);
         let segment = SegmentInfo {
             name: self.name,
@@ -88,6 +128,7 @@ impl PackEncoder {
             sub_chunk_bytes: unencoded.sub_chunk_bytes() as u16,
             len: unencoded.len() as u32,
             digest,
+            span,
         };
         self.segments.push(segment);
         let parity_tags =
@@ -141,11 +182,14 @@ impl<'a> SealAttempt<'a> {
         Self { writer, encoder, cluster, table, health }
     }
 
-    /// Encodes the next segment, and sends its shards to the nodes. It waits only if the nodes are
-    /// behind.
+    /// Takes the next segment. If that ends a span, it encodes the span and sends its shards to the
+    /// nodes. It waits only if the nodes are behind.
     pub fn push(&mut self, segment: &UnencodedSegment, is_last: bool) -> Result<()> {
-        let shards = self.encoder.encode(self.cluster, segment, is_last);
-        self.writer.append(&shards)
+        let spans = self.encoder.collect(segment, is_last);
+        spans.iter().enumerate().try_for_each(|(index, span)| {
+            let span = (&span[..], is_last && index + 1 == spans.len());
+            self.encoder.encode(self.cluster, span, |shards| self.writer.append(shards))
+        })
     }
 
     /// Waits for the writes so far, and lets go of the nodes that have failed or left. A caller

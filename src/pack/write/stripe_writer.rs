@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::rewrite::RewriteMemory;
+use super::rewrite::{ReadBatch, RewriteMemory};
 use crate::cluster::{Cluster, NodeSessions};
 use crate::code::{NodeIndex, NodeSet};
 use crate::config::pack::WRITE_WINDOW_SHARDS;
@@ -104,6 +104,11 @@ impl<'a> StripeWriter<'a> {
         self.memory.as_ref().is_none_or(RewriteMemory::may_work_ahead)
     }
 
+    /// How much there is memory to read from the helpers at once.
+    pub fn read_batch(&self) -> ReadBatch {
+        self.memory.as_ref().map_or(ReadBatch::ONE_SEGMENT, |memory| memory.batch)
+    }
+
     /// Returns the wanted position whose node `transfer` is moving, if there is one, with the
     /// transfer.
     fn transferred_position(
@@ -143,7 +148,10 @@ impl<'a> StripeWriter<'a> {
             }
         }
         self.appended.extend(shards.first().map(|shard| shard.header.id.segment));
-        self.wait_for_writes(WRITE_WINDOW_SHARDS - 1)?;
+        // A new pack's span is queued whole, so that the disks work while the next one is filled.
+        let span = self.appended.last().filter(|_| self.memory.is_none()).map(|last| last.span);
+        let rest_of_span = usize::from(span.unwrap_or_default().segments) - 1;
+        self.wait_for_writes(WRITE_WINDOW_SHARDS - 1 + rest_of_span)?;
         for (position, writer) in self.file_writers() {
             if let Some(shard) = shard_at(position) {
                 writer.append(shard);

@@ -4,7 +4,7 @@
 use std::ops::Deref;
 
 use crate::cluster::placement::PackPlacement;
-use crate::code::{Code, CodeKind, Geometry};
+use crate::code::{CodeKind, Geometry, SpanCode};
 use crate::format::pack::HEADER_BYTES;
 use crate::node::io::buffer::{Buffer, Bytes};
 
@@ -96,16 +96,21 @@ impl UnencodedSegment {
         (HEADER_BYTES + self.shard_bytes) as u64
     }
 
-    /// Computes the parity. Returns all shards, in the order of their positions.
-    pub(super) fn encode(&self, code: &dyn Code, geometry: Geometry) -> Vec<Bytes> {
-        let len = self.shard_bytes;
-        let mut shards: Vec<_> =
-            (0..geometry.data()).map(|index| self.padded.slice(index * len, len)).collect();
-        let mut parity: Vec<_> = (0..geometry.parity()).map(|_| Buffer::new(len)).collect();
-        let data: Vec<&[u8]> = shards.iter().map(|shard| &shard[..]).collect();
-        let mut out: Vec<_> = parity.iter_mut().map(|shard| &mut shard[..]).collect();
-        code.encode(&data, &mut out);
-        shards.extend(parity.into_iter().map(Bytes::from));
-        shards
+    /// Computes the parity of a span. Returns each segment's shards, in the order of their
+    /// positions.
+    pub(super) fn encode(span: &[Self], code: &SpanCode) -> Vec<Vec<Bytes>> {
+        let (geometry, len) = (code.geometry(), span[0].shard_bytes);
+        let of_position =
+            |index| Vec::from_iter(span.iter().map(|it| &it.padded[index * len..][..len]));
+        let data = Vec::from_iter((0..geometry.data()).map(of_position));
+        let buffers = |_| Vec::from_iter(span.iter().map(|_| Buffer::new(len)));
+        let mut parity = Vec::from_iter((0..geometry.parity()).map(buffers));
+        code.encode(&data, &mut parity);
+        let mut parity = Vec::from_iter(parity.into_iter().map(Vec::into_iter));
+        let shards = |segment: &Self| {
+            let data = (0..geometry.data()).map(|index| segment.padded.slice(index * len, len));
+            data.chain(parity.iter_mut().filter_map(Iterator::next).map(Bytes::from)).collect()
+        };
+        span.iter().map(shards).collect()
     }
 }

@@ -18,6 +18,7 @@ mod packs;
 mod settings;
 mod snapshots;
 mod space;
+mod spans;
 mod spares;
 mod wakeups;
 

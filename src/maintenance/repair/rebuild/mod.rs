@@ -24,10 +24,12 @@
 mod accounting;
 mod pack;
 mod pass;
+mod plan;
 mod repack;
 mod replacements;
 mod schedule;
 mod segment;
+mod span;
 mod targets;
 mod throttle;
 mod turns;

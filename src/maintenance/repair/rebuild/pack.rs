@@ -1,20 +1,27 @@
-//! Rebuilds the missing files of one pack, segment by segment.
+//! Rebuilds the missing files of one pack, span by span.
 //!
-//! The reads of the next few segments are under way while one is computed and written. Several
+//! The reads of the next few spans are under way while one is computed and written. Several
 //! threads each rebuild a pack, and take [turns](super::turns) at the disks.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use super::replacements::Replacements;
 use super::schedule::RunningPack;
-use super::segment::{SegmentCounts, SegmentRebuilder};
+use super::segment::{PendingSegment, SegmentCounts, SegmentRebuilder};
+use super::span::{PendingSpan, SpanOutcome, SpanRebuilder};
 use super::turns::Turns;
 use crate::code::NodeSet;
 use crate::error::{Error, Result};
-use crate::node::shard::ReadMeter;
-use crate::pack::StripeWriter;
+use crate::node::shard::{ReadMeter, Shard};
+use crate::pack::{Segment, StripeWriter};
 use crate::runtime::FairMutex;
 use crate::store::Store;
+
+/// A part of a pack whose repair has begun.
+enum Pending {
+    Segment(Box<PendingSegment>),
+    Span(PendingSpan),
+}
 
 /// Rebuilds packs. One is shared by all threads of a pass.
 pub(super) struct PackRebuilder<'a> {
@@ -48,16 +55,53 @@ impl<'a> PackRebuilder<'a> {
         mut on_segment: impl FnMut(SegmentCounts) -> bool,
     ) -> Result<NodeSet> {
         let RunningPack { pack, targets, .. } = running;
-        let fill = |writer: &mut StripeWriter| self.fill(writer, running, &mut on_segment);
-        self.store.migrator().rewrite_shards(pack, targets, fill)
+        let (mut targets, mut stored) = (targets.clone(), NodeSet::EMPTY);
+        let mut credited = BTreeSet::new();
+        let mut on_segment = |mut counts: SegmentCounts| {
+            // A segment's reads count in every attempt, but its new shards only once.
+            if counts.rebuilt + counts.copied > 0 && !credited.insert(counts.segment.index) {
+                (counts.rebuilt, counts.copied) = (0, 0);
+            }
+            on_segment(counts)
+        };
+        // A span is examined only between two attempts, since that takes a larger lease.
+        for _ in 0..=pack.info().segments() {
+            let mut suspects = Vec::new();
+            let fill = |writer: &mut StripeWriter| {
+                self.fill(writer, running, &mut suspects, &mut on_segment)
+            };
+            let attempt = self.store.migrator().rewrite_shards(pack, &targets, fill);
+            let has_found_more = attempt.and_then(|positions| {
+                stored |= positions;
+                self.examine(suspects)
+            });
+            targets.retain(|(at, _)| !(stored | pack.misrecorded_positions()).contains(*at));
+            match has_found_more {
+                Ok(true) if !targets.is_empty() => {}
+                Err(error) if stored.is_empty() => return Err(error),
+                _ => break,
+            }
+        }
+        Ok(stored)
+    }
+
+    /// Examines the spans of the `suspects`. Returns whether that has found further wrong shards.
+    fn examine(&self, mut suspects: Vec<Segment>) -> Result<bool> {
+        suspects.dedup_by_key(|segment| segment.span_start());
+        suspects.iter().try_fold(false, |has_found_more, segment| {
+            let before = segment.wrong_positions();
+            self.store.packs().verifier().examine_span(segment)?;
+            Ok(has_found_more || !(segment.wrong_positions() - before).is_empty())
+        })
     }
 
     /// Appends each segment's new shards to `writer`. The writer drops a position once it has
-    /// failed.
+    /// failed. The segments of longer spans in which a helper may be wrong are added to `suspects`.
     fn fill(
         &self,
         writer: &mut StripeWriter,
         running: &RunningPack,
+        suspects: &mut Vec<Segment>,
         mut on_segment: impl FnMut(SegmentCounts) -> bool,
     ) -> Result<()> {
         let (pack, packs, mut meter) = (&running.pack, self.store.packs(), ReadMeter::new());
@@ -67,23 +111,69 @@ impl<'a> PackRebuilder<'a> {
                 packs.authenticator().untagged_positions(pack, writer.positions(), &meter)
             });
         let (mut read_turn, mut write_turn) = (Some(self.read_turns.take(running.helpers)), None);
-        let mut rebuilder = SegmentRebuilder::new(packs, &self.replacements, untagged);
-        let (mut segments, mut in_flight) = (pack.segments(), VecDeque::new());
-        let most_in_flight = if writer.may_work_ahead() { self.segments_in_flight } else { 1 };
-        while !writer.positions().is_empty() {
-            for segment in segments.by_ref().take(most_in_flight - in_flight.len()) {
-                let is_last = segment.info.is_last;
-                let meter = std::mem::replace(&mut meter, ReadMeter::new());
-                in_flight.push_back(rebuilder.begin(segment, writer.positions(), meter));
-                read_turn.take_if(|_| is_last);
+        let batch = writer.read_batch();
+        let mut segments =
+            SegmentRebuilder::new(packs, &self.replacements, untagged, batch.segments);
+        let mut spans = SpanRebuilder::new(packs, &self.replacements, batch, untagged.is_some());
+        let most_in_flight = match writer.may_work_ahead() {
+            true if batch.segments > 1 && pack.info().span_segments > 1 => {
+                self.segments_in_flight.min(2)
             }
-            let Some(pending) = in_flight.pop_front() else { break };
-            let (shards, counts) = rebuilder.finish(pending);
+            true => self.segments_in_flight,
+            false => 1,
+        };
+        let mut append = |writer: &mut StripeWriter, shards: Option<Vec<Shard>>, counts| {
             let goes_on = on_segment(counts);
-            write_turn.get_or_insert_with(|| self.write_turns.take(running.target_nodes()));
-            writer.append(&shards)?;
-            if !goes_on {
-                return Err(Error::Interrupted);
+            if let Some(shards) = shards {
+                write_turn.get_or_insert_with(|| self.write_turns.take(running.target_nodes()));
+                writer.append(&shards)?;
+            }
+            goes_on.then_some(()).ok_or(Error::Interrupted)
+        };
+        let (mut next, end, mut in_flight) = (0, pack.info().segments(), VecDeque::new());
+        // The segments of a span that could not be rebuilt as a whole.
+        let mut left_over = VecDeque::<Segment>::new();
+        while let wanted = writer.positions()
+            && !wanted.is_empty()
+        {
+            while next < end && in_flight.len() < most_in_flight {
+                let segment = pack.segment(next);
+                let meter = std::mem::replace(&mut meter, ReadMeter::new());
+                in_flight.push_back(if spans.suits(&segment, wanted) {
+                    next += segment.span_len();
+                    Pending::Span(spans.begin(&segment, wanted, meter))
+                } else {
+                    next += 1;
+                    Pending::Segment(segments.begin(segment, wanted, meter).into())
+                });
+                read_turn.take_if(|_| next == end);
+            }
+            let begin = |it| Pending::Segment(segments.begin(it, wanted, ReadMeter::new()).into());
+            match left_over.pop_front().map(begin).or_else(|| in_flight.pop_front()) {
+                None => break,
+                Some(Pending::Segment(pending)) => {
+                    let (shards, counts) = segments.finish(*pending);
+                    if shards.len() < wanted.len()
+                        && !counts.segment.info.span.is_alone()
+                        && counts.survivors >= pack.geometry().data()
+                    {
+                        suspects.push(counts.segment.clone());
+                    }
+                    append(writer, Some(shards), counts)?;
+                }
+                Some(Pending::Span(pending)) => {
+                    let (outcome, counts) = spans.finish(pending);
+                    let first = &counts[0].segment;
+                    suspects.extend(matches!(outcome, SpanOutcome::Wrong).then(|| first.clone()));
+                    let mut rebuilt = match outcome {
+                        SpanOutcome::Rebuilt(shards) => shards.into_iter(),
+                        SpanOutcome::NoPlan | SpanOutcome::Wrong => {
+                            left_over.extend(first.span());
+                            Vec::new().into_iter()
+                        }
+                    };
+                    counts.into_iter().try_for_each(|it| append(writer, rebuilt.next(), it))?;
+                }
             }
         }
         Ok(())

@@ -16,19 +16,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::code::{MAX_NODES, Message, NodeIndex, NodeSet, RepairPlan};
-use crate::format::shard::{ShardHeader, ShardId};
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::io::workers::{HangDetector, WorkerPool};
-use crate::node::shard::Shard;
 use crate::pack::Segment;
 
-/// A plan, with all that has been read from the helpers for it.
+/// A plan, with all that has been read from the helpers for one codeword.
 pub(super) struct HelperInput {
-    pub plan: Box<dyn RepairPlan>,
+    pub plan: Arc<dyn RepairPlan>,
     /// The bytes of each of the plan's fetches.
     pub sub_chunks: Vec<Bytes>,
-    /// One helper's header. It records the digests of all shards of the segment.
-    pub header: ShardHeader,
 }
 
 /// The bytes that the two rounds have moved.
@@ -56,18 +52,18 @@ impl Replacements {
         Self { workers: (0..MAX_NODES).map(|_| WorkerPool::new(never_hung.clone())).collect() }
     }
 
-    /// Computes the `lost` shards. Returns `None` unless every one matches its recorded digest.
-    pub fn rebuild(
+    /// Computes the `lost` shards of one codeword. Each replacement passes its shard through
+    /// `verify`, and the result is `None` if any is refused.
+    pub fn rebuild<T: Send + 'static>(
         &self,
         segment: &Segment,
-        lost: NodeSet,
-        input: HelperInput,
-        shard_id: impl Fn(NodeIndex) -> ShardId,
+        (lost, input): (NodeSet, HelperInput),
+        verify: impl Fn(NodeIndex, Buffer) -> Option<T> + Clone + Send + 'static,
         traffic: &mut RoundTraffic,
-    ) -> Option<Vec<Shard>> {
+    ) -> Option<Vec<T>> {
         let input = Arc::new(input);
         let (partial_shards, messages) = self.round_one(segment, lost, &input, traffic)?;
-        let replacements = lost.iter().map(shard_id).zip(partial_shards);
+        let replacements = (lost.iter().zip(partial_shards), verify);
         self.round_two(segment, replacements, messages, &input, traffic)
     }
 
@@ -110,33 +106,34 @@ impl Replacements {
         Some((partial_shards, all_messages))
     }
 
-    /// Delivers the messages, and has each replacement complete its shard and check the digest.
-    fn round_two(
+    /// Delivers the messages, and has each replacement complete its shard and verify it.
+    fn round_two<T: Send + 'static>(
         &self,
         segment: &Segment,
-        partial_shards: impl Iterator<Item = (ShardId, Buffer)>,
+        (partial_shards, verify): (
+            impl Iterator<Item = (NodeIndex, Buffer)>,
+            impl Fn(NodeIndex, Buffer) -> Option<T> + Clone + Send + 'static,
+        ),
         mut messages: Vec<SentMessage>,
         input: &Arc<HelperInput>,
         traffic: &mut RoundTraffic,
-    ) -> Option<Vec<Shard>> {
+    ) -> Option<Vec<T>> {
         let sub_chunk_bytes = segment.sub_chunk_bytes();
-        let start = |((id, mut shard), worker): ((ShardId, Buffer), &Arc<WorkerPool>)| {
+        let start = |((position, mut shard), worker): ((NodeIndex, Buffer), &Arc<WorkerPool>)| {
             let inbox =
-                Vec::from_iter(messages.extract_if(.., |(_, message)| message.to == id.position));
+                Vec::from_iter(messages.extract_if(.., |(_, message)| message.to == position));
             traffic.exchanged_bytes +=
                 inbox.iter().map(|(_, message)| message.bytes.len() as u64).sum::<u64>();
-            let input = input.clone();
+            let (input, verify) = (input.clone(), verify.clone());
             worker.run(move || {
                 let received = inbox.iter().map(|(sender, message)| (*sender, &message.bytes[..]));
                 input.plan.round_two(
                     sub_chunk_bytes,
-                    id.position,
+                    position,
                     &Vec::from_iter(received),
                     &mut shard,
                 );
-                // There is a header only for a shard that has its recorded digest.
-                let header = input.header.for_sibling(id, &shard);
-                Ok(header.map(|header| Shard { header, bytes: shard.into() }))
+                Ok(verify(position, shard))
             })
         };
         let jobs = Vec::from_iter(partial_shards.zip(&self.workers).map(start));

@@ -8,16 +8,23 @@
 //! 3. **Salvaging.** If too few shards are intact for any plan, each lost one is pieced together
 //!    from the sub-chunks that are still intact in the damaged ones.
 //!
+//! A segment of a longer span is normally rebuilt with the rest of [that span](super::span). If it
+//! comes here, the old shard is copied or else salvaged, which needs little memory.
+//!
 //! Invariant: a new shard is returned only if it has its recorded digest and, with the key, is
 //! authentic. Neither test needs the other shards in full, so the codes keep their saving.
 
+use std::sync::Arc;
+
+use super::plan::HelperChoice;
 use super::replacements::{HelperInput, Replacements, RoundTraffic};
-use crate::code::{Fetch, NodeSet, RepairPlan};
+use crate::code::{Fetch, NodeIndex, NodeSet, RepairPlan};
+use crate::format::shard::{ShardHeader, ShardId};
+use crate::node::io::buffer::Buffer;
 use crate::node::io::workers::{IoPriority, JobHandle};
 use crate::node::shard::{ReadMeter, Shard};
 use crate::pack::{
     Codeword, HelperData, Pack, PackStore, ReadOptions, RepairFetcher, Segment, ShardSource,
-    cheapest_plan,
 };
 use crate::runtime::FairMutex;
 
@@ -36,8 +43,14 @@ pub(super) struct SegmentCounts {
 }
 
 impl SegmentCounts {
+    /// The counts of a segment for which nothing has been done yet.
+    pub fn new(segment: Segment, meter: ReadMeter) -> Self {
+        let traffic = RoundTraffic::default();
+        Self { segment, rebuilt: 0, copied: 0, survivors: 0, meter, traffic }
+    }
+
     /// Options for reads that are to count as part of this repair.
-    fn read_options(&self) -> ReadOptions<'static> {
+    pub fn read_options(&self) -> ReadOptions<'static> {
         ReadOptions {
             meter: self.meter.clone(),
             priority: IoPriority::Immediate,
@@ -48,7 +61,7 @@ impl SegmentCounts {
 
 /// A plan, and its reads that are under way.
 struct PlanReads {
-    plan: Box<dyn RepairPlan>,
+    plan: Arc<dyn RepairPlan>,
     reads: Vec<(ShardSource, JobHandle<HelperData>)>,
 }
 
@@ -78,22 +91,18 @@ impl<'a> SegmentRebuilder<'a> {
         packs: &'a PackStore,
         replacements: &'a FairMutex<Replacements>,
         untagged: Option<NodeSet>,
+        shards_at_once: usize,
     ) -> Self {
-        Self { packs, fetcher: RepairFetcher::new(packs.shard_io()), replacements, untagged }
+        let fetcher = RepairFetcher::new(packs.shard_io(), shards_at_once);
+        Self { packs, fetcher, replacements, untagged }
     }
 
     /// Copies the `wanted` shards that are intact, and starts the reads for computing the others.
     pub fn begin(&mut self, segment: Segment, wanted: NodeSet, meter: ReadMeter) -> PendingSegment {
         let copied = self.load_intact_shards(&segment, wanted, &meter);
         let lost = wanted - copied.iter().map(|shard| shard.header.id.position).collect();
-        let mut counts = SegmentCounts {
-            segment,
-            rebuilt: 0,
-            copied: copied.len(),
-            survivors: 0,
-            meter,
-            traffic: RoundTraffic::default(),
-        };
+        let mut counts =
+            SegmentCounts { copied: copied.len(), ..SegmentCounts::new(segment, meter) };
         let reads = self.start_reads(&mut counts, lost, lost);
         PendingSegment { counts, copied, lost, reads }
     }
@@ -115,6 +124,7 @@ impl<'a> SegmentRebuilder<'a> {
                 .compute(&mut counts, lost, input)
                 .unwrap_or_else(|| self.examine(&mut counts, lost)),
             None if lost.is_empty() || counts.segment.pack.is_retired() => Vec::new(),
+            None if !counts.segment.info.span.is_alone() => self.salvage_in_span(&mut counts, lost),
             None if counts.segment.is_disputed() => self.examine(&mut counts, lost),
             None => self.salvage(&counts, lost),
         };
@@ -164,7 +174,7 @@ impl<'a> SegmentRebuilder<'a> {
         excluded: NodeSet,
     ) -> Option<PlanReads> {
         let (health, SegmentCounts { segment, meter, .. }) = (self.packs.health(), &*counts);
-        if lost.is_empty() || segment.pack.is_retired() || segment.is_disputed() {
+        if !segment.info.span.is_alone() {
             return None;
         }
         // A plan with only k helpers reads them whole.
@@ -173,34 +183,29 @@ impl<'a> SegmentRebuilder<'a> {
         } else {
             usize::MAX
         };
-        let price = |fetch: &Fetch| {
-            let cost = self.fetcher.cost(health.shard_source(segment, fetch.node).id.node);
-            cost.of(&fetch.runs, segment.info.sub_chunk_bytes.into())
-        };
-        let plan_with = |helpers: NodeSet| {
-            let chosen = (helpers - segment.wrong_positions()).iter().take(most_helpers).collect();
-            Some((cheapest_plan(&*segment.code(), lost, chosen, price).ok()?, helpers))
-        };
-        // A damaged file is the second choice. Its shard of this segment may well be intact.
-        let (plan, helpers) = plan_with(health.intact_positions(&segment.pack) - excluded)
-            .or_else(|| plan_with(health.present_positions(&segment.pack) - excluded))?;
+        let choice = HelperChoice { lost, excluded, most_helpers };
+        let (plan, helpers) = choice.plan(self.packs, &self.fetcher, segment)?;
         let start = |fetch: &Fetch| {
             let source = health.shard_source(segment, fetch.node);
-            (source, self.fetcher.fetch(source.id, fetch.runs.clone(), meter))
+            (source, self.fetcher.fetch(segment, source.id, fetch.runs.clone(), meter))
         };
         let reads = plan.fetches().iter().map(start).collect();
         counts.survivors = helpers.len();
         Some(PlanReads { plan, reads })
     }
 
-    /// Waits for a plan's reads. If any fails, returns the positions of the helpers that failed.
-    fn await_reads(&self, pack: &Pack, reads: PlanReads) -> Result<HelperInput, NodeSet> {
+    /// Waits for a plan's reads, and returns them with one helper's header. If any fails, returns the positions of the helpers that failed.
+    fn await_reads(
+        &self,
+        pack: &Pack,
+        reads: PlanReads,
+    ) -> Result<(HelperInput, ShardHeader), NodeSet> {
         let PlanReads { plan, reads } = reads;
         let (mut sub_chunks, mut last_header, mut failed) = (Vec::new(), None, NodeSet::EMPTY);
         for (source, read) in reads {
             match read.wait() {
-                Ok((buffer, header)) => {
-                    sub_chunks.push(buffer.into());
+                Ok((bytes, header)) => {
+                    sub_chunks.push(bytes);
                     last_header = Some(header);
                 }
                 Err(error) => {
@@ -210,7 +215,7 @@ impl<'a> SegmentRebuilder<'a> {
             }
         }
         let header = last_header.filter(|_| failed.is_empty()).ok_or(failed)?;
-        Ok(HelperInput { plan, sub_chunks, header })
+        Ok((HelperInput { plan, sub_chunks }, header))
     }
 
     /// Runs the two rounds. Returns `None` if their input or their result fails verification.
@@ -218,32 +223,80 @@ impl<'a> SegmentRebuilder<'a> {
         &self,
         counts: &mut SegmentCounts,
         lost: NodeSet,
-        input: HelperInput,
+        (input, sibling): (HelperInput, ShardHeader),
     ) -> Option<Vec<Shard>> {
         let (authenticator, options) = (self.packs.authenticator(), counts.read_options());
         let SegmentCounts { segment, traffic, .. } = counts;
         let authenticates_helpers = self.authenticates_helpers(lost);
+        let helpers = input.plan.fetches().iter().map(|fetch| fetch.node);
+        let helpers = helpers.zip(input.sub_chunks.iter().cloned());
+        let whole =
+            Vec::from_iter(helpers.filter(|(_, bytes)| bytes.len() == segment.shard_bytes()));
         if authenticates_helpers {
-            let helpers = input.plan.fetches().iter().map(|fetch| fetch.node);
-            let codeword = Codeword::new(segment, helpers.zip(input.sub_chunks.iter().cloned()));
+            let codeword = Codeword::new(segment, whole.clone());
             authenticator.is_authentic(segment, &codeword, &options).ok()?.then_some(())?;
         }
-        let shard_id = |position| self.packs.health().shard_source(segment, position).id;
-        let shards = self.replacements.lock().rebuild(segment, lost, input, shard_id, traffic)?;
+        let id = |position| self.packs.health().shard_source(segment, position).id;
+        let ids = Vec::from_iter(lost.iter().map(id));
+        // There is a header only for a shard that has its recorded digest.
+        let verify = move |position: NodeIndex, shard: Buffer| {
+            let id: &ShardId = ids.iter().find(|id| id.position == position)?;
+            Some(Shard { header: sibling.for_sibling(*id, &shard)?, bytes: shard.into() })
+        };
+        let shards = self.replacements.lock().rebuild(segment, (lost, input), verify, traffic)?;
         let is_verified = !self.has_key()
             || authenticates_helpers
-            || authenticator.have_valid_tags(segment, &shards, &options).ok()?;
+            || authenticator.have_valid_tags(segment, &shards, &whole, &options).ok()?;
         is_verified.then_some(shards)
     }
 
     /// Gets the lost shards from a comparison of all the others, which also finds the wrong ones.
     fn examine(&self, counts: &mut SegmentCounts, lost: NodeSet) -> Vec<Shard> {
+        self.decode_in_one_place(counts, lost, |segment, options| {
+            self.packs.verifier().examine(segment, lost, options).unwrap_or_default()
+        })
+    }
+
+    /// Decodes the lost shards of one segment of a longer span, as a degraded read does.
+    fn salvage_in_span(&self, counts: &mut SegmentCounts, lost: NodeSet) -> Vec<Shard> {
+        if counts.segment.is_disputed() {
+            return Vec::new();
+        }
+        let (packs, all) = (self.packs, 0..counts.segment.code().sub_chunks());
+        self.decode_in_one_place(counts, lost, |segment, options| {
+            let decode = |position| {
+                let bytes = packs.stored_reader().read_run(segment, position, all.clone(), options);
+                let id = packs.health().shard_source(segment, position).id;
+                let bytes = bytes.ok()?;
+                // The parity tags in one node's header may have been altered.
+                packs.health().reachable_positions(&segment.pack).iter().find_map(|sibling| {
+                    let sibling = NodeSet::single(sibling);
+                    let sibling = packs.shard_io().any_header(segment, sibling, &options.meter)?;
+                    let header = sibling.for_sibling(id, &bytes)?;
+                    let shards = [Shard { header, bytes: bytes.clone() }];
+                    let is_verified = !self.has_key()
+                        || packs
+                            .authenticator()
+                            .have_valid_tags(segment, &shards, &[], options)
+                            .ok()?;
+                    shards.into_iter().find(|_| is_verified)
+                })
+            };
+            lost.iter().filter_map(decode).collect()
+        })
+    }
+
+    /// Runs `decode`, and counts it as if one replacement got all that was read, and sent the
+    /// others their shards.
+    fn decode_in_one_place(
+        &self,
+        counts: &mut SegmentCounts,
+        lost: NodeSet,
+        decode: impl FnOnce(&Segment, &ReadOptions) -> Vec<Shard>,
+    ) -> Vec<Shard> {
         let read_bytes = |meter: &ReadMeter| meter.counts().map(|(_, bytes)| bytes).sum::<u64>();
-        let (read_before, options) = (read_bytes(&counts.meter), counts.read_options());
-        let shards =
-            self.packs.verifier().examine(&counts.segment, lost, &options).unwrap_or_default();
-        // This is counted as if one replacement got all that was read, and sent the others their
-        // shards.
+        let read_before = read_bytes(&counts.meter);
+        let shards = decode(&counts.segment, &counts.read_options());
         counts.traffic.sent_bytes += read_bytes(&counts.meter) - read_before;
         counts.traffic.exchanged_bytes +=
             shards.iter().skip(1).map(|shard| shard.bytes.len() as u64).sum::<u64>();

@@ -1,0 +1,409 @@
+//! Spreads a code's layers over several segments, so that a repair reads long runs.
+//!
+//! A node's shards of a span of G segments lie one after another. Their sub-chunks are numbered
+//! through, and cut into *rows* of G. The sub-chunks at one place of every row form a *strand*, and
+//! each strand is an ordinary codeword. The rows take the code's layers in the order of
+//! [`Code::layer_order`]. With G = 3 and layers of one sub-chunk, in the order 0, 1, 3, 2:
+//!
+//! ```text
+//!   shard    |  first      |  second     |  third
+//!   strand   | a  b  c   a | b  c   a  b | c   a  b  c
+//!   layer    | 0  0  0   1 | 1  1   3  3 | 3   2  2  2
+//! ```
+//!
+//! All strands have the same plan, so each run of that plan is G times as long. A span of one
+//! segment is the code itself, with its layers in their natural order.
+
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::Arc;
+
+use super::{Code, DecodePlan, Error, Fetch, Geometry, NodeIndex, NodeSet};
+
+/// Some of one node's sub-chunks of a span, wherever they lie in memory.
+pub(crate) struct HeldSubChunks<'a> {
+    sub_chunk_bytes: usize,
+    /// Each run with the number of its first sub-chunk, in ascending order.
+    runs: Vec<(usize, &'a [u8])>,
+}
+
+impl<'a> HeldSubChunks<'a> {
+    pub fn new(sub_chunk_bytes: usize) -> Self {
+        Self { sub_chunk_bytes, runs: Vec::new() }
+    }
+
+    /// Adds `runs`, which follow all that is held, and lie back to back in `bytes`.
+    pub fn add(&mut self, runs: impl IntoIterator<Item = Range<usize>>, mut bytes: &'a [u8]) {
+        for run in runs {
+            let front;
+            (front, bytes) = bytes.split_at(run.len() * self.sub_chunk_bytes);
+            self.runs.push((run.start, front));
+        }
+    }
+
+    fn get(&self, number: usize) -> &'a [u8] {
+        let (first, run) = self.runs[self.runs.partition_point(|(first, _)| *first <= number) - 1];
+        &run[(number - first) * self.sub_chunk_bytes..][..self.sub_chunk_bytes]
+    }
+}
+
+/// The order of a span's rows.
+#[derive(Default)]
+struct RowOrder {
+    /// For each row, the number that its sub-chunks have in their strands.
+    in_strand: Vec<usize>,
+    /// The inverse of `in_strand`.
+    row: Vec<usize>,
+}
+
+/// Gathers sub-chunks into ascending runs.
+fn runs_of(sub_chunks: impl IntoIterator<Item = usize>) -> Vec<Range<usize>> {
+    let mut sorted = Vec::from_iter(sub_chunks);
+    sorted.sort_unstable();
+    sorted.dedup();
+    Fetch::of(NodeIndex(0), sorted).runs
+}
+
+fn views(buffers: &[Vec<u8>]) -> Vec<&[u8]> {
+    buffers.iter().map(|it| &it[..]).collect()
+}
+
+fn views_mut(buffers: &mut [Vec<u8>]) -> Vec<&mut [u8]> {
+    buffers.iter_mut().map(|it| &mut it[..]).collect()
+}
+
+/// A code, applied to a span of segments.
+#[derive(Clone)]
+pub(crate) struct SpanCode {
+    code: Arc<dyn Code>,
+    segments: usize,
+    /// It is absent for a span of one segment.
+    order: Option<Arc<RowOrder>>,
+}
+
+impl SpanCode {
+    pub fn new(code: Arc<dyn Code>, segments: usize) -> Self {
+        let order = (segments > 1).then(|| {
+            let per_layer = code.sub_chunks() / code.sub_packetization();
+            let of_layer = |layer| layer * per_layer..(layer + 1) * per_layer;
+            let in_strand = Vec::from_iter(code.layer_order().into_iter().flat_map(of_layer));
+            let mut row = vec![0; in_strand.len()];
+            in_strand.iter().enumerate().for_each(|(index, number)| row[*number] = index);
+            Arc::new(RowOrder { in_strand, row })
+        });
+        Self { code, segments, order }
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.code.geometry()
+    }
+
+    /// The number of sub-chunks that each node has of the whole span.
+    pub fn sub_chunks(&self) -> usize {
+        self.segments * self.code.sub_chunks()
+    }
+
+    /// The number in its strand of the span's sub-chunk `number`.
+    pub fn in_strand(&self, number: usize) -> usize {
+        self.order.as_ref().map_or(number, |order| order.in_strand[number / self.segments])
+    }
+
+    /// The inverse of [`Self::in_strand`].
+    fn in_span(&self, strand: usize, number: usize) -> usize {
+        self.order.as_ref().map_or(number, |order| order.row[number] * self.segments + strand)
+    }
+
+    /// The runs of the span that hold these `runs` of every strand.
+    pub fn stored_runs(&self, runs: &[Range<usize>]) -> Vec<Range<usize>> {
+        self.runs_in_span(runs.iter().flat_map(Range::clone), &(0..self.segments))
+    }
+
+    fn runs_in_span(
+        &self,
+        numbers: impl Iterator<Item = usize>,
+        strands: &Range<usize>,
+    ) -> Vec<Range<usize>> {
+        let rows = runs_of(numbers.map(|number| self.in_span(0, number) / self.segments));
+        let of_rows = |rows: Range<usize>| {
+            rows.start * self.segments + strands.start..(rows.end - 1) * self.segments + strands.end
+        };
+        match strands.len() == self.segments {
+            true => rows.into_iter().map(of_rows).collect(),
+            false => rows.into_iter().flatten().map(|row| of_rows(row..row + 1)).collect(),
+        }
+    }
+
+    /// Fills `out` with these `runs` of one strand, back to back.
+    pub fn gather(
+        &self,
+        held: &HeldSubChunks,
+        (strand, runs): (usize, &[Range<usize>]),
+        out: &mut [u8],
+    ) {
+        let numbers = runs.iter().flat_map(Range::clone);
+        for (number, out) in numbers.zip(out.chunks_mut(held.sub_chunk_bytes)) {
+            out.copy_from_slice(held.get(self.in_span(strand, number)));
+        }
+    }
+
+    /// Puts all of a node's sub-chunks of one strand into that node's `shards` of the span.
+    pub fn scatter(
+        &self,
+        strand: usize,
+        bytes: &[u8],
+        shards: &mut [impl DerefMut<Target = [u8]>],
+    ) {
+        let per_shard = self.code.sub_chunks();
+        let len = bytes.len() / per_shard;
+        for (number, bytes) in bytes.chunks(len).enumerate() {
+            let place = self.in_span(strand, number);
+            shards[place / per_shard][place % per_shard * len..][..len].copy_from_slice(bytes);
+        }
+    }
+
+    /// Applies a map between whole shards to every strand. `inputs` and `outputs` have, for each
+    /// node, its shards of the span.
+    fn for_each_strand(
+        &self,
+        inputs: &[Vec<impl Deref<Target = [u8]>>],
+        outputs: &mut [Vec<impl DerefMut<Target = [u8]>>],
+        map: impl Fn(&[&[u8]], &mut [&mut [u8]]),
+    ) {
+        if self.segments == 1 {
+            let mut outputs = Vec::from_iter(outputs.iter_mut().map(|it| &mut it[0][..]));
+            return map(&Vec::from_iter(inputs.iter().map(|it| &it[0][..])), &mut outputs);
+        }
+        let (per_shard, len) = (self.code.sub_chunks(), inputs[0][0].len());
+        let held = Vec::from_iter(inputs.iter().map(|shards| HeldSubChunks {
+            sub_chunk_bytes: len / per_shard,
+            runs: (0..).step_by(per_shard).zip(shards.iter().map(|it| &it[..])).collect(),
+        }));
+        let [mut from, mut to] = [inputs.len(), outputs.len()].map(|it| vec![vec![0; len]; it]);
+        let all = 0..per_shard;
+        for strand in 0..self.segments {
+            for (held, out) in held.iter().zip(&mut from) {
+                self.gather(held, (strand, std::slice::from_ref(&all)), out);
+            }
+            map(&views(&from), &mut views_mut(&mut to));
+            for (bytes, shards) in to.iter().zip(&mut *outputs) {
+                self.scatter(strand, bytes, shards);
+            }
+        }
+    }
+
+    /// Like [`Code::encode`], with each node's shards of the span.
+    pub fn encode(&self, data: &[Vec<&[u8]>], parity: &mut [Vec<impl DerefMut<Target = [u8]>>]) {
+        self.for_each_strand(data, parity, |data, parity| self.code.encode(data, parity));
+    }
+
+    /// Runs the code's own plan for whole shards on each node's shards of the span.
+    pub fn decode_whole(
+        &self,
+        plan: &dyn DecodePlan,
+        fetched: &[Vec<impl Deref<Target = [u8]>>],
+        out: &mut [Vec<impl DerefMut<Target = [u8]>>],
+    ) {
+        let sub_chunk_bytes = fetched[0][0].len() / self.code.sub_chunks();
+        self.for_each_strand(fetched, out, |from, to| plan.decode(sub_chunk_bytes, from, to));
+    }
+
+    /// Like [`Code::plan_decode`], with the sub-chunks numbered through the span. `range` is not
+    /// empty, and lies within the span.
+    pub fn plan_decode(
+        &self,
+        wanted: NodeSet,
+        range: Range<usize>,
+        available: NodeSet,
+    ) -> Result<Box<dyn DecodePlan>, Error> {
+        if self.segments == 1 {
+            return self.code.plan_decode(wanted, range, available);
+        }
+        let (first, last) = (range.start, range.end - 1);
+        let strands = match first / self.segments == last / self.segments {
+            true => first % self.segments..last % self.segments + 1,
+            false => 0..self.segments,
+        };
+        let plan = |runs: Vec<Range<usize>>| {
+            let part = |run: Range<usize>| {
+                Ok((run.clone(), self.code.plan_decode(wanted, run, available)?))
+            };
+            let parts = runs.into_iter().map(part).collect::<Result<Vec<_>, Error>>()?;
+            Ok(SpanDecode::new(self, range.clone(), strands.clone(), parts))
+        };
+        let in_rows = plan(runs_of(range.clone().map(|number| self.in_strand(number))))?;
+        let (all, read) =
+            (0..self.code.sub_chunks(), in_rows.fetches.iter().map(Fetch::sub_chunks));
+        // Several plans together may read more than one plain decode does.
+        let plain = self.geometry().data() * all.len() * strands.len();
+        let is_dearer = in_rows.parts.len() > 1 && read.sum::<usize>() >= plain;
+        Ok(Box::new(if is_dearer { plan(vec![all])? } else { in_rows }))
+    }
+}
+
+/// A plan of the code itself, with the run that it decodes.
+type StrandDecode = (Range<usize>, Box<dyn DecodePlan>);
+
+/// Decodes a range of a span, strand by strand.
+struct SpanDecode {
+    code: SpanCode,
+    range: Range<usize>,
+    strands: Range<usize>,
+    /// The rows of the range need not be consecutive in a strand, so it may take several plans.
+    parts: Vec<StrandDecode>,
+    fetches: Vec<Fetch>,
+}
+
+impl SpanDecode {
+    fn new(
+        code: &SpanCode,
+        range: Range<usize>,
+        strands: Range<usize>,
+        parts: Vec<StrandDecode>,
+    ) -> Self {
+        let all = parts.iter().flat_map(|(_, plan)| plan.fetches());
+        let of_node = |node| {
+            let runs = all.clone().filter(|fetch| fetch.node == node).flat_map(|it| &it.runs);
+            Fetch { node, runs: code.runs_in_span(runs.flat_map(Range::clone), &strands) }
+        };
+        let nodes = NodeSet::from_iter(all.clone().map(|fetch| fetch.node));
+        let fetches = nodes.iter().map(of_node).collect();
+        Self { code: code.clone(), range, strands, parts, fetches }
+    }
+}
+
+impl DecodePlan for SpanDecode {
+    fn fetches(&self) -> &[Fetch] {
+        &self.fetches
+    }
+
+    fn decode(&self, len: usize, fetched: &[&[u8]], out: &mut [&mut [u8]]) {
+        let held = Vec::from_iter(self.fetches.iter().zip(fetched).map(|(fetch, bytes)| {
+            let mut held = HeldSubChunks::new(len);
+            held.add(fetch.runs.iter().cloned(), bytes);
+            (fetch.node, held)
+        }));
+        for (run, plan) in &self.parts {
+            let buffer = |fetch: &Fetch| vec![0; fetch.sub_chunks() * len];
+            let mut from = Vec::from_iter(plan.fetches().iter().map(buffer));
+            let mut to = vec![vec![0; run.len() * len]; out.len()];
+            for strand in self.strands.clone() {
+                for (fetch, from) in plan.fetches().iter().zip(&mut from) {
+                    let (_, held) = &held[held.partition_point(|(node, _)| *node < fetch.node)];
+                    self.code.gather(held, (strand, &fetch.runs), from);
+                }
+                plan.decode(len, &views(&from), &mut views_mut(&mut to));
+                let places = run.clone().map(|number| self.code.in_span(strand, number));
+                for (index, place) in places.enumerate().filter(|(_, it)| self.range.contains(it)) {
+                    for (to, out) in to.iter().zip(&mut *out) {
+                        out[(place - self.range.start) * len..][..len]
+                            .copy_from_slice(&to[index * len..][..len]);
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::CodeKind;
+
+    const LEN: usize = 2;
+
+    /// Each node's shards of a span of random data, joined.
+    fn encoded(code: &SpanCode, rng: &mut fastrand::Rng) -> Vec<Vec<u8>> {
+        let (geometry, len) = (code.geometry(), code.code.sub_chunks() * LEN);
+        let mut nodes = vec![vec![0; code.sub_chunks() * LEN]; geometry.nodes()];
+        let (data, parity) = nodes.split_at_mut(geometry.data());
+        data.iter_mut().for_each(|bytes| rng.fill(bytes));
+        let data = Vec::from_iter(data.iter().map(|it| Vec::from_iter(it.chunks(len))));
+        let parity = parity.iter_mut().map(|it| Vec::from_iter(it.chunks_mut(len)));
+        code.encode(&data, &mut Vec::from_iter(parity));
+        nodes
+    }
+
+    #[test]
+    fn any_range_of_a_span_is_decoded_from_at_most_k_nodes_worth() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for &kind in CodeKind::ALL {
+            for (nodes, parity, segments) in [(6, 2, 8), (8, 3, 2), (16, 5, 5)] {
+                let geometry = Geometry::new(nodes, parity).unwrap();
+                let code = SpanCode::new(kind.build(geometry, 1), segments);
+                let stored = encoded(&code, &mut rng);
+                for len in [1, 2, 7, 100, code.code.sub_chunks(), code.sub_chunks()] {
+                    let start = rng.usize(..=code.sub_chunks() - len);
+                    let lost = (0..parity).map(|_| NodeIndex(rng.u8(..nodes as u8)));
+                    let lost = NodeSet::from_iter(lost);
+                    let range = start..start + len;
+                    let plan = code.plan_decode(lost, range.clone(), geometry.all()).unwrap();
+                    let bytes = |node: NodeIndex, run: &Range<usize>| {
+                        stored[node.get()][run.start * LEN..run.end * LEN].to_vec()
+                    };
+                    let fetch =
+                        |it: &Fetch| it.runs.iter().flat_map(|run| bytes(it.node, run)).collect();
+                    let fetched: Vec<Vec<u8>> = plan.fetches().iter().map(fetch).collect();
+                    assert!(fetched.concat().len() <= geometry.data() * stored[0].len());
+                    let mut out = vec![vec![0; len * LEN]; lost.len()];
+                    plan.decode(LEN, &views(&fetched), &mut views_mut(&mut out));
+                    assert!(
+                        lost.iter().map(|node| bytes(node, &range)).eq(out),
+                        "{kind} {range:?}"
+                    );
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn the_strands_lie_where_the_format_says() {
+        let (geometry, segments) = (Geometry::new(4, 2).unwrap(), 3);
+        let code = SpanCode::new(CodeKind::Coupled.build(geometry, 0), segments);
+        let (stored, order) =
+            (encoded(&code, &mut fastrand::Rng::with_seed(1)), code.code.layer_order());
+        assert_eq!((code.code.sub_chunks(), &order[..]), (4 * 192, &[0, 2, 3, 1][..]));
+        for strand in 0..segments {
+            let mut shards = vec![vec![0; 768 * LEN]; 4];
+            for (shard, stored) in shards.iter_mut().zip(&stored) {
+                for (row, bytes) in stored.chunks(LEN).skip(strand).step_by(segments).enumerate() {
+                    shard[(order[row / 192] * 192 + row % 192) * LEN..][..LEN]
+                        .copy_from_slice(bytes);
+                }
+            }
+            let mut parity = vec![vec![0; 768 * LEN]; 2];
+            code.code.encode(&views(&shards[..2]), &mut views_mut(&mut parity));
+            assert!(parity == shards[2..]);
+        }
+    }
+
+    #[test]
+    fn one_sub_chunk_costs_the_same_in_a_span() {
+        let (geometry, lost) = (Geometry::default(), NodeSet::first(2));
+        for &kind in CodeKind::ALL {
+            let code = SpanCode::new(kind.build(geometry, 0), 5);
+            let cost = |plan: Result<Box<dyn DecodePlan>, Error>| {
+                plan.unwrap().fetches().iter().map(Fetch::sub_chunks).sum::<usize>()
+            };
+            for (number, alone) in [0, 999, 3001].map(|it| (it, code.in_strand(it))) {
+                assert_eq!(
+                    cost(code.plan_decode(lost, number..number + 1, geometry.all())),
+                    cost(code.code.plan_decode(lost, alone..alone + 1, geometry.all()))
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_helper_of_eight_coupled_nodes_reads_at_most_five_runs_of_whole_shards() {
+        let geometry = Geometry::new(8, 2).unwrap();
+        let code = SpanCode::new(CodeKind::Coupled.build(geometry, 0), 16);
+        let per_shard = code.code.sub_chunks();
+        for lost in geometry.all().iter().map(NodeSet::single) {
+            for fetch in code.code.plan_repair(lost, geometry.all()).unwrap().fetches() {
+                let runs = code.stored_runs(&fetch.runs);
+                assert!(runs.iter().all(|it| it.start % per_shard + it.end % per_shard == 0));
+                assert_eq!(runs.iter().map(Range::len).sum::<usize>(), 8 * per_shard);
+                assert!(runs.len() <= 5, "{runs:?}");
+            }
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Packs whose segments are coded in spans: how they are rebuilt, read, scrubbed and converted, with
+//! plenty of memory and with too little to hold a span.
+
+use super::*;
+use crate::cluster::settings::OpenSettings;
+use crate::config::memory::{MIB, MIN_BUDGET_BYTES};
+use crate::crypto::{KeyInput, Passphrase};
+use crate::maintenance::repair::RepairReport;
+use crate::node::io::buffer::{Buffer, Bytes};
+
+/// A shard of this many bytes for each sub-chunk is as large beside the smallest budget as a full
+/// one is outside tests.
+const SUB_CHUNK_BYTES: usize = 32;
+
+/// The data in a span of eight segments of 4 + 2 `coupled`.
+const SPAN: usize = 8 * 4 * 768 * SUB_CHUNK_BYTES;
+
+const LEN: usize = SPAN + SPAN / 3;
+
+/// Runs a scenario on a plain and on an encrypted volume of 4 + 2 `coupled` on disks.
+fn on_disks(scenario: fn(&Testbed)) {
+    for seed in 0..2 {
+        simulate(seed, move || {
+            let shape = |machine: &mut Machine| {
+                machine.max_sub_chunk_bytes = SUB_CHUNK_BYTES;
+                machine.passphrase = Passphrase::new(b"seed").filter(|_| seed == 1);
+            };
+            let rng = Rng::with_seed(seed);
+            scenario(&Testbed::new((6, 2), 40 << 20, CodeKind::Coupled, rng, shape));
+        });
+    }
+}
+
+fn span_lengths(volume: &Volume) -> Vec<u8> {
+    let packs = volume.store().packs().table().all().into_iter();
+    packs.filter(|it| !it.id().is_metadata()).map(|pack| pack.info().span_segments).collect()
+}
+
+fn data_files(testbed: &Testbed, bay: usize) -> Vec<Vec<u8>> {
+    let read = |name: String| on_media(testbed, bay, |it| content_of(it, &name).written.clone());
+    names(testbed, bay, "shards/0").into_iter().map(read).collect()
+}
+
+fn reopen(testbed: &Testbed, admin: Arc<Admin>, memory_bytes: Option<usize>) -> Arc<Admin> {
+    admin.close().unwrap();
+    testbed.machine().restart(true);
+    testbed.machine().memory_bytes = memory_bytes.map(|bytes| bytes as u64);
+    open(testbed)
+}
+
+/// Destroys `nodes`, reads the file without them, and checks that they are rebuilt to the byte.
+fn lose_and_rebuild(testbed: &Testbed, admin: &Admin, nodes: &[usize], len: usize) -> RepairReport {
+    let files = || Vec::from_iter(nodes.iter().map(|node| data_files(testbed, *node)));
+    let before = files();
+    nodes.iter().for_each(|node| testbed.destroy(*node));
+    check(&admin.volume, 0, len);
+    let report = admin.repair().unwrap();
+    assert!(report.failed_segments == 0 && files() == before, "{report:?}");
+    report
+}
+
+#[test]
+fn spans_are_read_rebuilt_scrubbed_and_converted_in_any_memory() {
+    on_disks(|testbed| {
+        let mut admin = open(testbed);
+        put_sealed(&admin.volume, 0, LEN);
+        assert_eq!(span_lengths(&admin.volume), [8]);
+        let report = lose_and_rebuild(testbed, &admin, &[2], LEN);
+        assert!(10 * report.sent_bytes < 6 * report.reed_solomon_read_bytes, "{report:?}");
+
+        admin = reopen(testbed, admin, Some(MIN_BUDGET_BYTES));
+        lose_and_rebuild(testbed, &admin, &[1, 4], LEN);
+        assert!(admin.scrub().unwrap().damaged_files.is_empty());
+        admin.convert(Some(CodeKind::Rs), None, None).unwrap();
+        assert!(span_lengths(&admin.volume).iter().all(|segments| *segments == 1));
+        check(&admin.volume, 0, LEN);
+    });
+}
+
+#[test]
+fn a_wrong_shard_in_a_span_is_outvoted_in_any_memory() {
+    fn scenario(testbed: &Testbed, memory_bytes: Option<usize>, lost: Option<usize>) {
+        let (admin, mut segments) = (open(testbed), 0..);
+        admin.volume.store().packs().writer().bad_memory().set(
+            move |pack, shards: &mut [Bytes]| {
+                if !pack.is_metadata() && segments.next() == Some(5) {
+                    let mut shard = Buffer::copy_of(&shards[1]);
+                    shard[1234] ^= 4;
+                    shards[1] = shard.into();
+                }
+            },
+        );
+        put_sealed(&admin.volume, 0, LEN);
+        let admin = reopen(testbed, admin, memory_bytes);
+        if let Some(node) = lost {
+            testbed.destroy(node);
+            assert_eq!(admin.repair().unwrap().failed_segments, 0);
+        }
+        assert!(admin.scrub().unwrap().damaged_files.is_empty());
+        check(&admin.volume, 0, LEN);
+        assert_eq!(admin.status().state, VolumeHealth::Healthy);
+    }
+    on_disks(|testbed| scenario(testbed, None, Some(0)));
+    on_disks(|testbed| scenario(testbed, Some(MIN_BUDGET_BYTES), None));
+}
+
+#[test]
+fn rot_on_more_nodes_than_the_parity_is_mended_if_it_lies_in_different_strands() {
+    on_disks(|testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, LEN);
+        let before = Vec::from_iter((0..4).map(|bay| data_files(testbed, bay)));
+        for bay in 0..4 {
+            let name = names(testbed, bay, "shards/0").remove(0);
+            let offset = 2 * bay * (4096 + 768 * SUB_CHUNK_BYTES) + 4096 + bay * SUB_CHUNK_BYTES;
+            on_media(testbed, bay, |media| content_of(media, &name).written[offset] ^= 1);
+        }
+        check(&admin.volume, 0, LEN);
+        assert!(admin.scrub().unwrap().damaged_files.is_empty());
+        assert!((0..4).map(|bay| data_files(testbed, bay)).eq(before));
+    });
+}
+
+#[test]
+fn convert_gives_spans_to_packs_that_lack_them_once() {
+    on_disks(|testbed| {
+        let admin = reopen(testbed, open(testbed), Some(100 * MIB));
+        put_sealed(&admin.volume, 0, LEN);
+        assert!(span_lengths(&admin.volume).iter().all(|segments| *segments == 1));
+        assert_eq!(admin.convert(Some(CodeKind::Coupled), None, None).unwrap(), 0);
+
+        let admin = reopen(testbed, admin, None);
+        assert!(admin.convert(Some(CodeKind::Coupled), None, None).unwrap() >= SPAN as u64);
+        assert!(span_lengths(&admin.volume).contains(&8));
+        assert_eq!(admin.convert(Some(CodeKind::Coupled), None, None).unwrap(), 0);
+        check(&admin.volume, 0, LEN);
+    });
+}
+
+#[test]
+fn a_record_that_has_lost_its_spans_is_rebuilt_from_the_files() {
+    on_disks(|testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, LEN);
+        let store = admin.volume.store();
+        let right = store.packs().table().all()[0].record();
+        let mut wrong = right.clone();
+        wrong.info.span_segments = 1;
+        store.packs().table().insert_recovered(wrong, right.stripe.nodes());
+        let rebuilt = store.journal().records().recheck_record(right.id()).unwrap();
+        assert_eq!(rebuilt.unwrap().record(), right);
+        check(&admin.volume, 0, LEN);
+    });
+}
+
+#[test]
+fn a_degraded_stream_reads_each_span_once() {
+    on_disks(|testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, 4 * SPAN);
+        testbed.destroy(1);
+        let id = admin.volume.lookup(InodeId::ROOT, "0").unwrap().id;
+        let mut bytes = vec![0; 4 * SPAN];
+        let mut most_cached = 0;
+        for (index, part) in bytes.chunks_mut(16 * KIB).enumerate() {
+            admin.volume.read(id, (index * 16 * KIB) as u64, part).unwrap();
+            most_cached =
+                most_cached.max(admin.volume.store().packs().prefetcher().cached_shards());
+        }
+        assert!(bytes == content(0, 4 * SPAN));
+        // Only a span that has been decoded whole has five shards of each segment in the cache.
+        assert!(most_cached >= 8 * 5, "{most_cached}");
+    });
+}
+
+#[test]
+fn two_nodes_in_buckets_are_rebuilt_from_few_requests() {
+    // These are the requests for each pack. At full size, a GiB makes 6.5 packs.
+    for (code, most_requests) in
+        [(CodeKind::Rs, 11), (CodeKind::Emscr, 250), (CodeKind::Coupled, 125)]
+    {
+        simulate(0, move || {
+            let testbed = Testbed::new((16, 5), 2000 * KIB, code, Rng::with_seed(0), |machine| {
+                machine.max_sub_chunk_bytes = 2;
+                machine.bays.iter_mut().for_each(|bay| bay.is_bucket = true);
+            });
+            let settings =
+                OpenSettings { repair_gap_bytes: Some(0), ..testbed.settings(Access::Write) };
+            let volume = testbed.open_as(&bay_path(0), settings, KeyInput::None).unwrap();
+            let admin = Admin::new(Arc::new(volume), RepairPolicy::default());
+            let len = 5 * 5 * 11 * 2 * code.sub_chunks(Default::default());
+            put_sealed(&admin.volume, 0, len);
+            assert_eq!(span_lengths(&admin.volume), [if code == CodeKind::Rs { 1 } else { 5 }; 5]);
+            let report = lose_and_rebuild(&testbed, &admin, &[3, 7], len);
+            assert!(report.read_requests <= 5 * most_requests, "{report:?}");
+        });
+    }
+}
