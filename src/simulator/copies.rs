@@ -128,6 +128,10 @@ impl Testbed {
             return;
         }
         let originals = Vec::from_iter(self.node_bays().into_values());
+        // A stalled `PUT` of the last mount may yet become a delayed one.
+        while self.machine().calls_are_stalled() {
+            runtime::sleep(Duration::from_millis(300));
+        }
         // Any call on a bucket applies its delayed `PUT`s, so then even a probe changes its files.
         let is_still = self.machine().bays.iter().all(|bay| bay.delayed_puts.is_empty());
         let before = self.contents_of(&originals);
