@@ -4,6 +4,7 @@
 //! threads each rebuild a pack, and take [turns](super::turns) at the disks.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::replacements::Replacements;
 use super::schedule::RunningPack;
@@ -11,6 +12,7 @@ use super::segment::{PendingSegment, SegmentCounts, SegmentRebuilder};
 use super::span::{PendingSpan, SpanOutcome, SpanRebuilder};
 use super::turns::Turns;
 use crate::code::NodeSet;
+use crate::config::repair::PACKS_PER_DISK;
 use crate::error::{Error, Result};
 use crate::node::shard::{ReadMeter, Shard};
 use crate::pack::{Segment, StripeWriter};
@@ -33,17 +35,23 @@ pub(super) struct PackRebuilder<'a> {
     read_turns: Turns,
     /// A pack holds its turn from its first append to its last.
     write_turns: Turns,
-    replacements: FairMutex<Replacements>,
+    /// Each set of replacements computes for one pack at a time. The packs take them in turn.
+    replacements: Vec<FairMutex<Replacements>>,
+    started_packs: AtomicUsize,
 }
 
 impl<'a> PackRebuilder<'a> {
-    pub fn new(store: &'a Store, segments_in_flight: usize) -> Self {
+    /// Makes a rebuilder for so many `threads`.
+    pub fn new(store: &'a Store, threads: usize, segments_in_flight: usize) -> Self {
         Self {
             store,
             segments_in_flight,
             read_turns: Turns::for_reading(),
             write_turns: Turns::for_writing(),
-            replacements: FairMutex::new(Replacements::new()),
+            replacements: (0..threads.div_ceil(PACKS_PER_DISK))
+                .map(|_| FairMutex::new(Replacements::new()))
+                .collect(),
+            started_packs: 0.into(),
         }
     }
 
@@ -112,9 +120,12 @@ impl<'a> PackRebuilder<'a> {
             });
         let (mut read_turn, mut write_turn) = (Some(self.read_turns.take(running.helpers)), None);
         let batch = writer.read_batch();
+        let replacements =
+            &self.replacements[self.started_packs.fetch_add(1, Relaxed) % self.replacements.len()];
+        let busy = pack.stripe().on(running.busy);
         let mut segments =
-            SegmentRebuilder::new(packs, &self.replacements, untagged, batch.segments);
-        let mut spans = SpanRebuilder::new(packs, &self.replacements, batch, untagged.is_some());
+            SegmentRebuilder::new(packs, replacements, untagged, batch.segments).sparing(busy);
+        let mut spans = SpanRebuilder::new(packs, replacements, batch, untagged.is_some());
         let most_in_flight = match writer.may_work_ahead() {
             true if batch.segments > 1 && pack.info().span_segments > 1 => {
                 self.segments_in_flight.min(2)
@@ -122,6 +133,9 @@ impl<'a> PackRebuilder<'a> {
             true => self.segments_in_flight,
             false => 1,
         };
+        // A disk that serves several packs seeks once for each burst, and the other packs keep it
+        // busy between the bursts. A batch is long by itself.
+        let reads_in_bursts = running.shares_disks && batch.segments == 1;
         let mut append = |writer: &mut StripeWriter, shards: Option<Vec<Shard>>, counts| {
             let goes_on = on_segment(counts);
             if let Some(shards) = shards {
@@ -136,7 +150,8 @@ impl<'a> PackRebuilder<'a> {
         while let wanted = writer.positions()
             && !wanted.is_empty()
         {
-            while next < end && in_flight.len() < most_in_flight {
+            let waits_for_burst = reads_in_bursts && !in_flight.is_empty();
+            while !waits_for_burst && next < end && in_flight.len() < most_in_flight {
                 let segment = pack.segment(next);
                 let meter = std::mem::replace(&mut meter, ReadMeter::new());
                 in_flight.push_back(if spans.suits(&segment, wanted) {

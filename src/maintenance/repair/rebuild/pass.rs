@@ -122,7 +122,7 @@ impl<'a> RepairPass<'a> {
         };
         let (threads, segments_in_flight) =
             if is_limited { (1, 1) } else { (schedule.useful_threads(), SEGMENTS_IN_FLIGHT) };
-        let rebuilder = PackRebuilder::new(self.store, segments_in_flight);
+        let rebuilder = PackRebuilder::new(self.store, threads, segments_in_flight);
         runtime::run_on_threads(threads, || {
             while let Some(running) = schedule.start_next(goes_on) {
                 self.rebuild(&rebuilder, &running, lost_nodes);

@@ -10,6 +10,8 @@ use crate::pack::{PackStore, RepairFetcher, Segment, cheapest_plan};
 pub(super) struct HelperChoice {
     pub lost: NodeSet,
     pub excluded: NodeSet,
+    /// The positions that are used only if no plan can do without them.
+    pub busy: NodeSet,
     pub most_helpers: usize,
 }
 
@@ -22,7 +24,7 @@ impl HelperChoice {
         fetcher: &RepairFetcher,
         segment: &Segment,
     ) -> Option<(Arc<dyn RepairPlan>, NodeSet)> {
-        let (Self { lost, excluded, most_helpers }, pack) = (self, &segment.pack);
+        let (Self { lost, excluded, busy, most_helpers }, pack) = (self, &segment.pack);
         if lost.is_empty() || pack.is_retired() || segment.is_disputed() {
             return None;
         }
@@ -36,7 +38,11 @@ impl HelperChoice {
             Some((cheapest_plan(&*code, lost, chosen, price).ok()?.into(), helpers))
         };
         // A damaged file is the second choice. Its shards of this span may well be intact.
-        plan_with(packs.health().intact_positions(pack) - excluded)
+        let intact = packs.health().intact_positions(pack) - excluded;
+        (!busy.is_empty())
+            .then(|| Some((plan_with(intact - busy)?.0, intact)))
+            .flatten()
+            .or_else(|| plan_with(intact))
             .or_else(|| plan_with(packs.health().present_positions(pack) - excluded))
     }
 }

@@ -17,8 +17,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::targets::SweepNodes;
-use crate::code::NodeIndex;
+use crate::code::{CodeKind, NodeIndex};
 use crate::config::repair::{MAX_CONCURRENT_PACKS, PACKS_PER_DISK, SCHEDULE_WINDOW_PACKS};
 use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
 use crate::pack::Pack;
@@ -76,6 +78,15 @@ impl State {
         }
     }
 
+    /// The `count` of `nodes` that have the least work left.
+    fn least_busy(&self, nodes: Nodes, count: usize) -> Nodes {
+        let work = |node: &NodeId| {
+            let NodeLoad { waiting, reading, writing } = self.loads[node.get()];
+            waiting + reading + writing
+        };
+        nodes.iter().sorted_by_key(work).take(count).collect()
+    }
+
     fn change(&mut self, nodes: Nodes, change: impl Fn(&mut NodeLoad)) {
         nodes.iter().for_each(|node| change(&mut self.loads[node.get()]));
     }
@@ -85,6 +96,8 @@ impl State {
 pub(super) struct Schedule<'a> {
     store: &'a Store,
     nodes: SweepNodes,
+    /// How many packs at once keep all disks busy.
+    useful_threads: usize,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -95,6 +108,10 @@ pub(super) struct RunningPack<'a> {
     pub pack: Arc<Pack>,
     pub targets: Vec<(NodeIndex, NodeId)>,
     pub helpers: Nodes,
+    /// The nodes with intact files that other packs need more. They stand in if a helper fails.
+    pub busy: Nodes,
+    /// Whether other packs will be reading some of its helpers meanwhile.
+    pub shares_disks: bool,
     /// The targets that are outside the pack's stripe.
     spares: Nodes,
     memory_bytes: usize,
@@ -117,17 +134,16 @@ impl<'a> Schedule<'a> {
         queue.sort_by_key(|it| (it.margin, it.pack.id()));
         let mut loads = vec![NodeLoad::default(); MAX_MEMBERS];
         queue.iter().flat_map(|it| it.helpers.iter()).for_each(|id| loads[id.get()].waiting += 1);
-        let state = State { queue: queue.into(), loads, running: 0, running_bytes: 0 };
-        Self { store, nodes, state: Mutex::new(state), changed: Condvar::default() }
+        let helpers = loads.iter().filter(|load| load.waiting > 0).count();
+        let reads: usize = loads.iter().map(|load| load.waiting).sum();
+        let useful_threads = (PACKS_PER_DISK * helpers * queue.len() / reads.max(1))
+            .clamp(1, MAX_CONCURRENT_PACKS.min(queue.len()).max(1));
+        let state = Mutex::new(State { queue: queue.into(), loads, running: 0, running_bytes: 0 });
+        Self { store, nodes, useful_threads, state, changed: Condvar::default() }
     }
 
-    /// How many packs at once keep all disks busy.
     pub fn useful_threads(&self) -> usize {
-        let queue = &self.state.lock().queue;
-        let all = queue.iter().fold(Nodes::EMPTY, |all, it| all | it.helpers);
-        let helpers: usize = queue.iter().map(|it| it.helpers.len()).sum();
-        let threads = PACKS_PER_DISK * all.len() * queue.len() / helpers.max(1);
-        threads.min(MAX_CONCURRENT_PACKS).min(queue.len()).max(1)
+        self.useful_threads
     }
 
     /// Waits until the next pack may start. Returns `None` if none is left, or once `goes_on`
@@ -153,11 +169,18 @@ impl<'a> Schedule<'a> {
             if targets.is_empty() {
                 continue;
             }
+            let spares = target_nodes - pack.stripe().nodes();
+            let shares_disks = !spares.is_empty() && self.useful_threads > PACKS_PER_DISK;
+            let needed = match shares_disks && pack.info().code == CodeKind::Rs {
+                // Reed-Solomon reads any k helpers alike.
+                true => state.least_busy(helpers, pack.geometry().data()),
+                false => helpers,
+            };
+            let (helpers, busy) = (needed, helpers - needed);
             state.change(helpers, |load| load.reading += 1);
             state.change(target_nodes, |load| load.writing += 1);
             state.running += 1;
             state.running_bytes += memory_bytes;
-            let spares = target_nodes - pack.stripe().nodes();
             if !spares.is_empty() {
                 store.placement().book_migration(pack.id(), spares, pack.file_bytes());
             }
@@ -166,6 +189,8 @@ impl<'a> Schedule<'a> {
                 pack,
                 targets,
                 helpers,
+                busy,
+                shares_disks,
                 spares,
                 memory_bytes,
             });

@@ -84,6 +84,8 @@ pub(super) struct SegmentRebuilder<'a> {
     /// With the key, the positions whose shards have no authentication tags of their own. Without
     /// the key this is `None`, and nothing is authenticated.
     untagged: Option<NodeSet>,
+    /// The helpers that other packs need more.
+    busy: NodeSet,
 }
 
 impl<'a> SegmentRebuilder<'a> {
@@ -94,7 +96,12 @@ impl<'a> SegmentRebuilder<'a> {
         shards_at_once: usize,
     ) -> Self {
         let fetcher = RepairFetcher::new(packs.shard_io(), shards_at_once);
-        Self { packs, fetcher, replacements, untagged }
+        Self { packs, fetcher, replacements, untagged, busy: NodeSet::EMPTY }
+    }
+
+    /// Has the plans do without the `busy` helpers where they can.
+    pub fn sparing(self, busy: NodeSet) -> Self {
+        Self { busy, ..self }
     }
 
     /// Copies the `wanted` shards that are intact, and starts the reads for computing the others.
@@ -183,7 +190,7 @@ impl<'a> SegmentRebuilder<'a> {
         } else {
             usize::MAX
         };
-        let choice = HelperChoice { lost, excluded, most_helpers };
+        let choice = HelperChoice { lost, excluded, busy: self.busy, most_helpers };
         let (plan, helpers) = choice.plan(self.packs, &self.fetcher, segment)?;
         let start = |fetch: &Fetch| {
             let source = health.shard_source(segment, fetch.node);

@@ -124,7 +124,8 @@ impl<'a> SpanRebuilder<'a> {
         lost: NodeSet,
         excluded: NodeSet,
     ) -> Option<StartedReads> {
-        let choice = HelperChoice { lost, excluded, most_helpers: usize::MAX };
+        let choice =
+            HelperChoice { lost, excluded, busy: NodeSet::EMPTY, most_helpers: usize::MAX };
         let (plan, helpers) = choice.plan(self.packs, &self.fetcher, &counts[0].segment)?;
         let (code, fetches) = (counts[0].segment.span_code(), plan.fetches());
         let stored = Vec::from_iter(fetches.iter().map(|fetch| code.stored_runs(&fetch.runs)));
