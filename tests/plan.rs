@@ -189,6 +189,7 @@ fn a_rebuild_takes_as_long_as_the_new_disk_or_the_link_or_all_disks_need() {
             0.19..0.6,
         );
     }
+    assert_eq!(rebuild_time("--disks 3x20T,4x1T --width 4", "rs", "free_space_seconds"), None);
     // The link carries the helpers' shards and the new one, at twice the speed of a disk.
     for (code, shards) in [("rs", 6.0), ("coupled", 3.5)] {
         let time = rebuild_time("--disks 8x16TB --link 400MB/s", code, "new_disk_seconds");
@@ -214,6 +215,7 @@ fn rebuilds_are_compared_for_several_widths_and_bad_hardware_is_refused() {
         ("--disks 8x4T --width 0", "the width must be"),
         ("--disks 8x4T --width 3 --parity 3", "the width must be"),
         ("--disks 8x4T --speed 0", "not a size"),
+        ("--disks 8x4T --link 400", "as in 400MB/s"),
         ("--link 400MB/s", "--disks"),
     ] {
         let output = run(arguments);

@@ -83,8 +83,8 @@ def rebuild(disks: Disks, pool: Pool) -> dict[str, Any]:
 def foretold_seconds(pool: Pool, code: str, rebuilt_bytes: int) -> float:
     """`plan` tells the time for a full disk, which is scaled to what the dead one held."""
     flags = [f"--disks={pool.disks}x{IMAGE_SIZE}", f"--parity={PARITY}", f"--width={WIDTH}"]
-    flags += [f"--code={code}", f"--speed={BYTES_PER_S:.0f}"]
-    flags += [f"--link={pool.bus_bytes_per_s:.0f}"] if pool.bus_bytes_per_s else []
+    flags += [f"--code={code}", f"--speed={BYTES_PER_S:.0f}B/s"]
+    flags += [f"--link={pool.bus_bytes_per_s:.0f}B/s"] if pool.bus_bytes_per_s else []
     (forecast,) = json.loads(run(EPSFS, "plan", *flags, "--json"))["rebuilds"]
     seconds = forecast["free_space_seconds" if pool.has_spare_disks else "new_disk_seconds"]
     return float(seconds * rebuilt_bytes / forecast["rebuilt_bytes"])

@@ -63,11 +63,11 @@ pub(super) struct PlanArgs {
     #[arg(long, value_name = "W", requires = "disks")]
     width: Option<usize>,
     /// How fast one disk reads and writes long files
-    #[arg(long, value_name = "RATE", value_parser = units::size, requires = "disks")]
+    #[arg(long, value_name = "RATE", value_parser = rebuilds::rate, requires = "disks")]
     #[arg(default_value = DEFAULT_DISK_SPEED)]
     speed: u64,
     /// The speed of a link that all disks share, such as 400MB/s for a USB enclosure
-    #[arg(long, value_name = "RATE", value_parser = units::size, requires = "disks")]
+    #[arg(long, value_name = "RATE", value_parser = rebuilds::rate, requires = "disks")]
     link: Option<u64>,
     /// Show only this code
     #[arg(long, value_parser = units::code(), ignore_case = true)]

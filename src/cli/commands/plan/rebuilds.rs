@@ -9,12 +9,14 @@ use std::ops::Range;
 use itertools::Itertools;
 use serde::Serialize;
 
+use crate::cli::args::units;
 use crate::cli::terminal::output::say;
 use crate::cluster::placement::{CapacityForecast, PackPlacement};
-use crate::code::{self, CodeKind, Fetch, NodeIndex, NodeSet};
+use crate::code::{self, CodeKind, Fetch, NodeIndex, NodeSet, SpanCode};
 use crate::config::cli::{BUSY_SHARE_OF_DISKS, SEEK_SECONDS, SYNC_SECONDS};
 use crate::format::pack::HEADER_BYTES;
-use crate::pack::{ReadCost, cheapest_plan};
+use crate::memory::MemoryShares;
+use crate::pack::{ReadCost, cheapest_plan, with_spans};
 use crate::text;
 
 /// The speeds that the user has given. The field names are JSON keys, and must not change.
@@ -23,6 +25,14 @@ pub(super) struct Speeds {
     pub disk_bytes_per_second: u64,
     /// The speed of a link that all disks share, for reads and writes together.
     pub link_bytes_per_second: Option<u64>,
+}
+
+/// Parses the speed of a disk or a link.
+pub(super) fn rate(text: &str) -> Result<u64, String> {
+    match text.trim().trim_end_matches("/s").parse::<f64>() {
+        Ok(number) if number > 0.0 => Err(format!("add a unit, as in {number}MB/s")),
+        _ => units::size(text),
+    }
 }
 
 impl Speeds {
@@ -71,18 +81,28 @@ fn helper_reads(
     pack: &PackPlacement,
     lost: NodeIndex,
 ) -> Result<Vec<Vec<Range<usize>>>, code::Error> {
-    let PackPlacement { geometry, sub_chunk_bytes, .. } = *pack;
+    let PackPlacement { geometry, sub_chunk_bytes, span_segments, .. } = *pack;
     let (lost, mut reads) = (NodeSet::from_iter([lost]), vec![Vec::new(); geometry.nodes()]);
-    // Skipping a gap never takes these disks longer than reading it, and a repair would find that.
-    let price = |fetch: &Fetch| ReadCost::FREE_REQUESTS.of(&fetch.runs, sub_chunk_bytes as u64);
-    for (segment, block) in (0..pack.segments).zip((0..kind.blocks()).cycle()) {
+    let sub_chunks = kind.sub_chunks(geometry);
+    for (first, block) in (0..pack.segments).step_by(span_segments).zip((0..kind.blocks()).cycle())
+    {
         let code = kind.build(geometry, block);
-        let header = segment * (HEADER_BYTES + code.sub_chunks() * sub_chunk_bytes);
-        let offset = |sub_chunk: usize| header + HEADER_BYTES + sub_chunk * sub_chunk_bytes;
+        let span = SpanCode::new(code.clone(), span_segments);
+        // Skipping a gap never takes these disks longer than reading it, and a repair finds that.
+        let price = |fetch: &Fetch| ReadCost::FREE_REQUESTS.of(&fetch.runs, sub_chunk_bytes as u64);
         for fetch in cheapest_plan(&*code, lost, geometry.all() - lost, price)?.fetches() {
-            let reads = &mut reads[fetch.node.get()];
-            reads.push(header..offset(0));
-            reads.extend(fetch.runs.iter().map(|run| offset(run.start)..offset(run.end)));
+            let (runs, reads) = (span.stored_runs(&fetch.runs), &mut reads[fetch.node.get()]);
+            for index in 0..span_segments {
+                let (start, end) = (index * sub_chunks, (index + 1) * sub_chunks);
+                let header = (first + index) * (HEADER_BYTES + sub_chunks * sub_chunk_bytes);
+                let offset = |number: usize| {
+                    header + HEADER_BYTES + (number.clamp(start, end) - start) * sub_chunk_bytes
+                };
+                let own = runs.iter().map(|run| offset(run.start)..offset(run.end));
+                let mut own = own.filter(|bytes| !bytes.is_empty()).peekable();
+                reads.extend(own.peek().map(|_| header..header + HEADER_BYTES));
+                reads.extend(own);
+            }
         }
     }
     Ok(reads)
@@ -98,7 +118,7 @@ pub(super) struct RebuildForecast {
     rebuilt_bytes: u64,
     read_bytes: u64,
     new_disk_seconds: f64,
-    /// The time to rebuild into the other disks' free space, if there are more disks than the width.
+    /// The time to rebuild into the other disks' free space, if there are enough of them.
     free_space_seconds: Option<f64>,
 }
 
@@ -119,12 +139,13 @@ impl RebuildForecast {
 
         let width = pack.geometry.nodes();
         let PackWork { file_bytes, read_bytes, reading_seconds } =
-            PackWork::new(code, pack, speeds)?;
+            PackWork::new(code, &with_spans(*pack, code, &MemoryShares::ample(), false), speeds)?;
         let writing_seconds = speeds.streaming_seconds(file_bytes) + SYNC_SECONDS;
         let link_seconds =
             speeds.link_bytes_per_second.map_or(0.0, |it| (read_bytes + file_bytes) / it as f64);
         let shared_seconds = (reading_seconds + writing_seconds) / survivors / BUSY_SHARE_OF_DISKS;
-        let usable_survivors = used.iter().filter(|&&bytes| bytes as f64 >= file_bytes).count();
+        // Each file needs a disk outside its stripe, beside those of its helpers.
+        let has_spares = used.iter().sum::<u64>() / width as u64 >= rebuilt_bytes;
         let packs = rebuilt_bytes as f64 / file_bytes;
         let seconds = |disk_seconds: f64| packs * disk_seconds.max(link_seconds);
         Ok(Self {
@@ -134,7 +155,7 @@ impl RebuildForecast {
             rebuilt_bytes,
             read_bytes: (packs * read_bytes) as u64,
             new_disk_seconds: seconds(writing_seconds.max(reading_seconds / survivors)),
-            free_space_seconds: (usable_survivors >= width).then(|| seconds(shared_seconds)),
+            free_space_seconds: has_spares.then(|| seconds(shared_seconds)),
         })
     }
 }
