@@ -5,12 +5,13 @@
 
 use crate::error::Result;
 use crate::maintenance::repair::{
-    DamageTracker, NodeMonitor, Rebuilder, RepairNotes, RepairReport, RepairService,
+    AbsenceTimer, DamageTracker, NodeMonitor, Rebuilder, RepairNotes, RepairReport, RepairService,
 };
 
 /// Carries out `repair`.
 pub(super) struct RepairCommand<'a> {
     monitor: &'a NodeMonitor,
+    absences: &'a AbsenceTimer,
     rebuilder: &'a Rebuilder,
     damage: &'a DamageTracker,
     notes: &'a RepairNotes,
@@ -20,16 +21,19 @@ impl<'a> RepairCommand<'a> {
     pub fn new(repair: &'a RepairService) -> Self {
         Self {
             monitor: repair.monitor(),
+            absences: repair.absences(),
             rebuilder: repair.rebuilder(),
             damage: repair.damage(),
             notes: repair.notes(),
         }
     }
 
-    /// Probes every node, recreates the missing ones, and runs a repair pass.
+    /// Probes every node, recreates the missing ones, takes back the excused ones that work,
+    /// and runs a repair pass.
     pub fn run(&self) -> Result<RepairReport> {
         let last_before = self.notes.last_repair();
         self.monitor.recreate_and_scan()?;
+        self.absences.review_excuses();
         let report = self.rebuilder.lock().run_pass()?;
         self.damage.update_damaged_files();
         // The background task may have done the work first. Its report is then the one to show.

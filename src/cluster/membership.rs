@@ -29,11 +29,18 @@ pub(crate) struct Membership {
 
 struct State {
     layout: Layout,
-    /// The layout's roster and its leaving nodes are cached here, since every write asks for them.
+    /// The layout's roster and its other nodes are cached here, since every write asks for them.
     rules: QuorumRules,
     leaving: Nodes,
+    excused: Nodes,
     /// The nodes that the user has taken offline.
     taken_offline: Nodes,
+}
+
+impl State {
+    fn all(&self) -> Nodes {
+        self.rules.roster.members | self.leaving | self.excused
+    }
 }
 
 /// The session numbers of some nodes at one moment. See [`Membership::gone_since`].
@@ -63,6 +70,7 @@ impl Membership {
             state: Mutex::new(State {
                 rules: QuorumRules { roster, former: None },
                 leaving: layout.with_role(Role::Leaving),
+                excused: layout.with_role(Role::Excused),
                 taken_offline: Nodes::EMPTY,
                 layout,
             }),
@@ -128,6 +136,17 @@ impl Membership {
         self.state.lock().leaving
     }
 
+    /// The nodes that count in no quorum until they are back.
+    pub fn excused(&self) -> Nodes {
+        self.state.lock().excused
+    }
+
+    /// The members and the excused nodes.
+    pub fn kept(&self) -> Nodes {
+        let state = self.state.lock();
+        state.all() - state.leaving
+    }
+
     /// The nodes that the user has taken offline. Only `node online` takes them into use again.
     pub fn taken_offline(&self) -> Nodes {
         self.state.lock().taken_offline
@@ -145,10 +164,9 @@ impl Membership {
         OfflineMarks::of(state.taken_offline, &state.layout)
     }
 
-    /// The members and the leaving nodes. The members alone are in the roster.
+    /// The members, and the leaving and the excused nodes. The members alone are in the roster.
     pub fn all(&self) -> Nodes {
-        let state = self.state.lock();
-        state.rules.roster.members | state.leaving
+        self.state.lock().all()
     }
 
     /// The nodes that lie in buckets.
@@ -183,12 +201,12 @@ impl Membership {
         nodes.iter().next().is_some_and(holds_all)
     }
 
-    /// The members and leaving nodes whose state passes `test`.
+    /// The nodes whose state passes `test`.
     pub(super) fn nodes_where(&self, test: impl Fn(NodeState) -> bool) -> Nodes {
         self.all().filter(|id| test(self.node(id).state()))
     }
 
-    /// The members and leaving nodes that can be read, whether or not they take writes.
+    /// The nodes that can be read, whether or not they take writes.
     pub fn readable(&self) -> Nodes {
         self.nodes_where(NodeState::is_readable)
     }
@@ -197,7 +215,7 @@ impl Membership {
         self.all().contains(id) && self.node(id).state().is_readable()
     }
 
-    /// The members and leaving nodes that can be read and written.
+    /// The nodes that can be read and written.
     pub fn online(&self) -> Nodes {
         self.nodes_where(|state| state == NodeState::Online)
     }
@@ -205,7 +223,7 @@ impl Membership {
     /// The nodes that are online, but for any that is just being taken offline.
     pub fn staying_online(&self) -> Nodes {
         let state = self.state.lock();
-        let staying = (state.rules.roster.members | state.leaving) - state.taken_offline;
+        let staying = state.all() - state.taken_offline;
         drop(state);
         staying.filter(|id| self.node(id).state() == NodeState::Online)
     }
@@ -213,6 +231,11 @@ impl Membership {
     /// The members that are not online.
     pub fn absent(&self) -> Nodes {
         self.roster().members - self.online()
+    }
+
+    /// The members and the excused nodes that are not online.
+    pub fn awaited(&self) -> Nodes {
+        self.kept() - self.online()
     }
 
     /// Records the present sessions of `nodes`, for a later call of [`Self::gone_since`].
@@ -245,6 +268,7 @@ impl Membership {
         state.taken_offline = marks.nodes_in(&state.layout);
         state.layout.revision = state.layout.revision.saturating_add(1);
         state.leaving = state.layout.with_role(Role::Leaving);
+        state.excused = state.layout.with_role(Role::Excused);
         let roster = state.layout.roster();
         if roster != state.rules.roster {
             assert!(state.rules.former.is_none(), "one change of the roster at a time");

@@ -7,6 +7,8 @@
 //!   *leaving* node is still read, but gets no new packs and counts in no quorum. It is no member,
 //!   but [`Membership`] keeps it: `cluster.members()` returns that type, whose `all`, `online` and
 //!   `readable` include the leaving nodes. The members alone are `roster().members`.
+//! - An *excused* node has been gone for long. It is treated like a leaving one, but is never
+//!   retired, and is a member again once it is online.
 //! - The *superblock* is the record on every node that names the volume's metadata and journal.
 //! - An *epoch* is the number under which one process writes. A superblock's *rank* is its epoch
 //!   and its generation within that epoch, and its *history* lists the epochs that led to it.

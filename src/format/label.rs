@@ -54,6 +54,9 @@ pub(crate) enum Role {
     /// Only the node's incarnation is remembered, so that its directory is never taken for a
     /// member.
     Removed,
+    /// The node has been gone so long that the others take over its shards. Like a leaving node, it
+    /// gets no new ones and counts in no quorum. But it is a member again once it is online.
+    Excused,
 }
 
 /// Where a node belongs, and its role.
@@ -153,7 +156,7 @@ impl Layout {
         Nodes::first(self.locations.len()).filter(|node| self.locations[node.get()].role == role)
     }
 
-    /// The members and the leaving nodes.
+    /// The members, and the leaving and the excused nodes.
     pub fn nodes(&self) -> Nodes {
         Nodes::first(self.locations.len()) - self.with_role(Role::Removed)
     }
@@ -176,7 +179,7 @@ impl Layout {
         self.locations.get(node.get()).filter(|location| location.role != Role::Removed)
     }
 
-    /// The members and the leaving nodes, each with its location.
+    /// Each of [`Self::nodes`], with its location.
     pub fn locations(&self) -> impl Iterator<Item = (NodeId, &NodeLocation)> {
         self.nodes().iter().map(|node| (node, &self.locations[node.get()]))
     }

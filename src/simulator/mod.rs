@@ -158,6 +158,7 @@ fn faults_lose_nothing() {
         "changes of parity",
         "changes of width",
         "nodes rebuilt on the others",
+        "nodes excused",
         "bytes rebalanced",
         "bytes converted",
         "calls refused",

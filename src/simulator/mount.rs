@@ -332,6 +332,8 @@ impl SimMount {
         let _quiet = self.steps.write();
         let vacated = admin.status().nodes.iter().filter(|it| it.vacated && !it.leaving).count();
         testbed.count("nodes rebuilt on the others", vacated as u64);
+        let excused = self.volume().store().cluster().members().excused();
+        testbed.count("nodes excused", excused.len() as u64);
         testbed.clear_faults();
         let repair = || {
             // Wait for the stalled calls, and for the writes that they belong to.
@@ -358,7 +360,7 @@ impl SimMount {
                 (VolumeHealth::Healthy, vec![]),
                 "{status:#?}"
             );
-            testbed.note_healthy(self.volume().store().cluster().members().roster());
+            testbed.note_healthy(self.operator().roster());
             testbed.note_tolerance(status.losses_survivable as usize);
             testbed.wipe_unused(self.volume(), Nodes::first(MAX_MEMBERS));
         }

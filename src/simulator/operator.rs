@@ -28,6 +28,11 @@ impl Operator<'_> {
         self.admin.volume.store().cluster().members()
     }
 
+    /// The roster as the operator has asked for it, whichever nodes are excused.
+    pub fn roster(&self) -> Roster {
+        Roster { members: self.members().kept(), ..self.members().roster() }
+    }
+
     /// Gives one random command.
     pub fn give_command(&self, faults: Faults, rng: &mut Rng) -> Result<()> {
         let (testbed, admin) = (self.testbed, self.admin);
@@ -53,9 +58,7 @@ impl Operator<'_> {
             7 | 8 => self.change_parity(rng),
             3 | 4 | 9..12 => self.remove(self.choose_to_remove(rng)),
             12 => admin.repair().map(|report| testbed.count("segments rebuilt", report.segments)),
-            _ => self.replace(
-                rng.choice(Vec::from_iter(self.members().roster().members.iter())).unwrap(),
-            ),
+            _ => self.replace(rng.choice(Vec::from_iter(self.members().kept().iter())).unwrap()),
         };
         match result {
             // The mover finishes the command's work once the nodes are back.
@@ -103,7 +106,7 @@ impl Operator<'_> {
     }
 
     fn add(&self, count: usize, rng: &mut Rng) -> Result<()> {
-        let (testbed, old) = (self.testbed, self.members().roster());
+        let (testbed, old) = (self.testbed, self.roster());
         let numbers = self.admin.volume.store().roster().unused_node_ids(count)?;
         let new = Nodes::from(numbers.clone());
         let bay =
@@ -133,7 +136,7 @@ impl Operator<'_> {
         if self.admin.volume.store().packs().table().node_totals(node).assigned.files < 4 {
             return Ok(());
         }
-        let old = layout.roster();
+        let old = self.roster();
         self.testbed.propose(Roster { members: old.members | Nodes::single(node), ..old });
         match self.admin.add(&[layout.locations[node.get()].path().into()], None) {
             Ok(given) => assert_eq!(given, [node]),
@@ -145,7 +148,7 @@ impl Operator<'_> {
     }
 
     fn change_parity(&self, rng: &mut Rng) -> Result<()> {
-        let old = self.members().roster();
+        let old = self.roster();
         let parity = rng.usize(1..self.members().layout().stripe_len().min(7));
         if self.testbed.propose(Roster { parity: parity as u8, ..old }) {
             self.admin.convert(None, Some(parity), None)?;
@@ -168,13 +171,13 @@ impl Operator<'_> {
 
     /// Chooses the absent and the leaving nodes, and now and then others.
     fn choose_to_remove(&self, rng: &mut Rng) -> Nodes {
-        let (members, absent) = (self.members().roster().members, self.members().absent());
+        let (members, absent) = (self.members().kept(), self.members().awaited());
         let others = rng.usize(usize::from(absent.is_empty())..3);
         absent | self.members().leaving() | rng.choose_multiple(members.iter(), others).into()
     }
 
     fn remove(&self, nodes: Nodes) -> Result<()> {
-        let (testbed, old) = (self.testbed, self.members().roster());
+        let (testbed, old) = (self.testbed, self.roster());
         let (roster, dead) =
             (Roster { members: old.members - nodes, ..old }, nodes - self.members().readable());
         testbed.propose(roster);
@@ -186,7 +189,8 @@ impl Operator<'_> {
                 testbed.count("live nodes removed", (nodes - dead).len() as u64);
                 testbed.count("dead nodes removed", dead.len() as u64);
             }
-            Err(Error::TooFewLeft { .. }) if !roster.is_valid() => {}
+            Err(Error::TooFewLeft { .. })
+                if !roster.is_valid() || !self.members().excused().is_empty() => {}
             Err(error) => return Err(error),
         }
         Ok(())

@@ -30,7 +30,7 @@
 //! This is the order of the crate's main locks. A lock may be taken while those above it are
 //! held. Locks that a semicolon separates are never held together.
 //!
-//! 1. `admin`: the reconfiguration lock; `cli`: the `StatusWatcher`'s lock
+//! 1. `admin`: the reconfiguration lock, then `RosterEditor::roles`; `cli`: the `StatusWatcher`'s lock
 //! 2. `maintenance::repair`: the scrubber's lock, then the rebuilder's, then the monitor's; the
 //!    damage tracker's; `DamageAssessor::invalidating`
 //! 3. `fuse`: the restore lock

@@ -2,7 +2,8 @@
 //!
 //! Each change is one superblock, which a quorum of the old roster and one of the new must both
 //! acknowledge. The data stays where it is, and the mover brings it into line afterwards. A node
-//! that is removed is first *leaving*, until it has been *drained*, and is then *retired*.
+//! that is removed is first *leaving*, until it has been *drained*, and is then *retired*. A member
+//! that is gone for long is *excused*, so that the volume can again lose r of the others.
 //!
 //! # Invariants
 //!
@@ -11,7 +12,7 @@
 //! # Locks
 //!
 //! A change holds the journal's checkpoint lock, since a checkpoint's packs must suit the roster,
-//! and then the commit lock.
+//! and then the commit lock. `roles` is waited for only by `replace`, and others just try it.
 
 use std::sync::Arc;
 
@@ -19,6 +20,7 @@ use super::garbage::GarbageCollector;
 use super::space::SpaceAccounting;
 use crate::cluster::Cluster;
 use crate::code::Geometry;
+use crate::config::admin::LOW_SPACE_FRACTION;
 use crate::error::{Error, Result};
 use crate::format::history::epoch_serial;
 use crate::format::label::{
@@ -31,7 +33,7 @@ use crate::journal::{CommitGuard, CommitScope, CommitWriter, Journal};
 use crate::node::backend::install;
 use crate::node::member::{Node, release_all};
 use crate::pack::PackStore;
-use crate::runtime::MutexGuard;
+use crate::runtime::{Mutex, MutexGuard};
 
 /// Returns the roster of a volume with so many members and this parity, if there can be one.
 pub(crate) fn check_roster(members: usize, parity: usize) -> Result<Roster> {
@@ -62,6 +64,8 @@ pub(crate) struct RosterEditor {
     journal: Arc<Journal>,
     garbage: Arc<GarbageCollector>,
     space: Arc<SpaceAccounting>,
+    /// Held while nodes are excused or taken back, and by whoever needs the roles to stay.
+    roles: Mutex<()>,
 }
 
 impl RosterEditor {
@@ -73,7 +77,8 @@ impl RosterEditor {
         space: &Arc<SpaceAccounting>,
     ) -> Self {
         let (cluster, packs, journal) = (cluster.clone(), packs.clone(), journal.clone());
-        Self { cluster, packs, journal, garbage: garbage.clone(), space: space.clone() }
+        let (garbage, space) = (garbage.clone(), space.clone());
+        Self { cluster, packs, journal, garbage, space, roles: Mutex::default() }
     }
 
     /// Chooses ids for `count` new nodes. An id that has been used before is given out only if no
@@ -170,7 +175,8 @@ impl RosterEditor {
         let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
         let old = self.cluster.members().roster();
         let roster = Roster { members: old.members - nodes, ..old };
-        if roster == old {
+        let leaving = self.cluster.members().kept() & nodes;
+        if leaving.is_empty() {
             return Ok(());
         }
         if !roster.is_valid() {
@@ -178,10 +184,59 @@ impl RosterEditor {
             return Err(Error::TooFewLeft { left, needed: MIN_MEMBERS.max(parity + 1), parity });
         }
         self.check_can_repack_for(roster, self.cluster.members().width())?;
-        let leaving = old.members & nodes;
         self.publish_change(&mut writer, |layout| {
             leaving.iter().for_each(|id| layout.set_role(id, Role::Leaving))
         })
+    }
+
+    /// Keeps any node from being excused or taken back, until the guard is dropped.
+    pub fn hold_roles(&self) -> MutexGuard<'_, ()> {
+        self.roles.lock()
+    }
+
+    /// Excuses the `overdue` members if the volume can do without them, and takes back the excused
+    /// nodes that are online. It does nothing while the roles are held.
+    pub fn review_excuses(&self, overdue: Nodes) -> Result<()> {
+        let Some(_roles) = self.reviewed_roster(overdue).and_then(|_| self.roles.try_lock()) else {
+            return Ok(());
+        };
+        let (_checkpoint_lock, mut writer) = self.lock_for_change()?;
+        let Some(roster) = self.reviewed_roster(overdue) else { return Ok(()) };
+        let kept = self.cluster.members().kept();
+        let role = |id| if roster.members.contains(id) { Role::Member } else { Role::Excused };
+        self.publish_change(&mut writer, |layout| {
+            kept.iter().for_each(|id| layout.set_role(id, role(id)))
+        })
+    }
+
+    /// The roster that [`Self::review_excuses`] would put in force, if it is another and can be.
+    fn reviewed_roster(&self, overdue: Nodes) -> Option<Roster> {
+        let (cluster, members) = (&*self.cluster, self.cluster.members());
+        let (old, online) = (members.roster(), members.staying_online());
+        let (overdue, returned) = ((overdue & old.members) - online, members.excused() & online);
+        let without = |nodes| Roster { members: (old.members | returned) - nodes, ..old };
+        let is_dispensable = |nodes: &Nodes| {
+            !nodes.is_empty()
+                && (without(*nodes).members & online).len() >= members.width()
+                && (nodes.iter().all(|id| self.has_no_shards(id))
+                    || self.can_hold_all_data(without(*nodes)))
+        };
+        let choices = [overdue, overdue.filter(|id| self.has_no_shards(id))];
+        let roster = without(choices.into_iter().find(is_dispensable).unwrap_or(Nodes::EMPTY));
+        let is_possible = roster != old
+            && cluster.quorum().check_authoritative().is_ok()
+            && cluster.divergence().conflict().is_none()
+            && !cluster.encryption().is_locked()
+            && self.check_both_quorums(roster, online).is_ok();
+        is_possible.then_some(roster)
+    }
+
+    /// Whether all data can be read, and would fit on these members without space becoming low.
+    fn can_hold_all_data(&self, roster: Roster) -> bool {
+        let members = self.cluster.members();
+        let kept_bytes = self.space.capacity_bytes() as f64 * LOW_SPACE_FRACTION;
+        self.space.available_bytes_with(roster, members.width()) >= kept_bytes as i64
+            && !self.packs.table().has_lost_packs(members.readable())
     }
 
     /// Sets the parity of new packs, and so of the quorums, and their width. `None` leaves one as it

@@ -111,6 +111,10 @@ impl SpaceAccounting {
         self.free_space_with(Placement::free_bytes_after_moving)
     }
 
+    pub(super) fn capacity_bytes(&self) -> u64 {
+        self.placement.lock().capacity_bytes()
+    }
+
     /// What would be available once the mover had brought all data into line with `roster` and
     /// `width`.
     pub(super) fn available_bytes_with(&self, roster: Roster, width: usize) -> i64 {

@@ -91,6 +91,8 @@ impl<'a> NodeReplacer<'a> {
         let cluster = self.store.cluster();
         let _reconfiguration = self.reconfiguration.lock();
         self.probe_nodes()?;
+        // The new location takes the old one's place whole, with the role that it has now.
+        let roles = self.store.roster().hold_roles();
         let (members, layout) = (cluster.members(), cluster.members().layout());
         let old = layout.location(id).ok_or(Error::NoSuchNode { node: id.0 })?;
         if members.leaving().contains(id) {
@@ -123,6 +125,7 @@ impl<'a> NodeReplacer<'a> {
         self.progress.publish(|activity| activity.replace = None);
         // After a switch-over, the staging node holds the old location.
         release_all([transfer.destination()]);
+        drop(roles);
         moved?;
         Ok(ReplaceReport { report: self.repair.run()?, left_behind: transfer.left_behind() })
     }

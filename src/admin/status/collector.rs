@@ -56,7 +56,7 @@ impl<'a> StatusCollector<'a> {
         let (store, cluster, journal) = (self.store, self.store.cluster(), self.store.journal());
         // The absent nodes are read first, so that a node which goes meanwhile shows in the margin
         // too.
-        let absent = cluster.members().absent();
+        let absent = cluster.members().awaited();
         let (layout, readable) = (cluster.members().layout(), cluster.members().readable());
         let (roster, nodes) = (layout.roster(), self.node_statuses(&layout));
         let mut redundancy = self.redundancy(roster, readable);
@@ -176,10 +176,10 @@ impl<'a> StatusCollector<'a> {
                 total_bytes: space.total_bytes,
                 errors: condition.errors,
                 leaving: location.role == Role::Leaving,
+                excused: location.role == Role::Excused,
                 taken_offline: members.taken_offline().contains(id),
-                rebuild_in_seconds: (time_left.get(&id).filter(|_| has_spares))
-                    .map(|left| left.as_secs_f64().ceil() as u64),
-                vacated: has_spares
+                rebuild_in_seconds: time_left.get(&id).map(|left| left.as_secs_f64().ceil() as u64),
+                vacated: (has_spares || location.role == Role::Excused)
                     && condition.state != NodeState::Online
                     && totals.assigned.files == 0,
                 idle_bytes: idle_bytes.get(&id).copied().unwrap_or(0),

@@ -59,8 +59,10 @@ pub(crate) struct NodeStatus {
     /// For a node that is gone, the time until the mount rebuilds its data on the others. It is 0
     /// once that time has come, and `None` if that will not happen.
     pub rebuild_in_seconds: Option<u64>,
-    /// Whether the node is not online, and no data needs it. It still counts in the quorums.
+    /// Whether the node is not online, and no data needs it.
     pub vacated: bool,
+    /// Whether the node has been gone so long that it counts in no quorum.
+    pub excused: bool,
     /// The part of the node's disk that no stripe can reach, because too few other disks are as
     /// large.
     pub idle_bytes: u64,

@@ -356,14 +356,19 @@ fn is_spared(node: &NodeStatus) -> bool {
         && !(node.leaving || node.taken_offline || has_diverged(node))
 }
 
-/// Advises on the dead nodes that hold no data. The margin is still short, since each counts in the
-/// quorums.
+/// Advises on the dead nodes that hold no data. Each that is not excused still lowers the margin.
 fn vacated_advice(status: &VolumeStatus, target: &str) -> Option<Advice> {
     let nodes = Vec::from_iter(status.nodes.iter().filter(|it| is_spared(it)).map(|it| it.index));
     let first = nodes.first()?;
+    let margin = match status.nodes.iter().all(|it| it.excused || !is_spared(it)) {
+        true => "",
+        false => {
+            " An absent member still counts as a loss, because the volume needs enough of its \
+             members to mount and to write."
+        }
+    };
     let problem = format!(
-        "The volume cannot use {}, and the other nodes have all the data.{} An absent member still \
-         counts as a loss, because the volume needs enough of its members to mount and to write.",
+        "The volume cannot use {}, and the other nodes have all the data.{}{margin}",
         text::named_nodes(&nodes),
         drives::sentences(status, &nodes)
     );

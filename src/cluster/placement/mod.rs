@@ -85,6 +85,7 @@ pub(crate) struct Placement {
     /// The most nodes in a stripe.
     width: usize,
     members: Vec<NodeSpace>,
+    /// The leaving and the excused nodes.
     leaving: Vec<NodeSpace>,
     /// What the data shards of all packs of file data take, with their headers.
     data_file_bytes: u64,
@@ -203,11 +204,13 @@ impl Placement {
         self.has_buckets = has_buckets;
     }
 
-    /// Whether every member that has shards or gets new ones is online, and has them all. Otherwise
+    /// Whether every node that has shards or gets new ones is online, and has them all. Otherwise
     /// decoding and repair need memory that readers and writers would have.
     pub fn is_fully_redundant(&self) -> bool {
+        let is_whole = |it: &NodeSpace| it.is_online && it.missing.files == 0;
         let is_unneeded = |it: &NodeSpace| it.assigned.files == 0 && self.can_pass_over_absent();
-        self.members.iter().all(|it| it.is_online && it.missing.files == 0 || is_unneeded(it))
+        self.members.iter().all(|it| is_whole(it) || is_unneeded(it))
+            && self.leaving.iter().all(|it| is_whole(it) || it.assigned.files == 0)
     }
 
     /// The most data that the packs which are being written may hold, whatever the memory budget.

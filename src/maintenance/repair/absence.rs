@@ -2,14 +2,15 @@
 //! other nodes.
 //!
 //! A member is *gone* while it cannot be read or is failing, unless the user has taken it offline.
-//! Once that has lasted for the setting `rebuild_after`, it is *overdue*. It stays a member, and is
-//! used again if it returns.
+//! Once that has lasted for the setting `rebuild_after`, it is *overdue*. It is then excused from
+//! the quorums, if the others can hold its data, and is used again if it returns.
 //!
 //! # Invariants
 //!
-//! - Only time in which a daemon has watched counts. The sums are kept in the notes, so they outlast
-//!   a mount.
-//! - No node is overdue unless repair is automatic, and a migration could be logged.
+//! - Only time in which a daemon has watched, and could read the volume, counts. The sums are kept in
+//!   the notes, so they outlast a mount.
+//! - No node is overdue unless repair is automatic, a migration could be logged, and the other nodes
+//!   are enough for a stripe of the full width.
 //!
 //! # Locks
 //!
@@ -63,7 +64,7 @@ impl AbsenceTimer {
 
     fn gone(&self) -> Nodes {
         let members = self.store.cluster().members();
-        (members.roster().members - members.taken_offline()).filter(|id| {
+        (members.kept() - members.taken_offline()).filter(|id| {
             let state = members.node(id).state();
             !state.is_readable() || state == NodeState::Failing
         })
@@ -76,7 +77,9 @@ impl AbsenceTimer {
         let is_possible = !gone.is_empty()
             && self.is_automatic
             && !cluster.encryption().is_locked()
-            && cluster.quorum().check_quorate().is_ok();
+            && cluster.quorum().check_authoritative().is_ok()
+            && cluster.quorum().check_readable().is_ok()
+            && self.store.placement().can_pass_over_absent();
         let wait = self.settings.values().rebuild_after.filter(|_| is_possible);
         let state = self.state.lock();
         let (Some(wait), Some(_)) = (wait, state.counted_at) else { return BTreeMap::new() };
@@ -84,9 +87,24 @@ impl AbsenceTimer {
         gone.iter().map(|id| (id, left(id))).collect()
     }
 
-    /// The members whose files are to be rebuilt on the others.
-    pub fn overdue(&self) -> Nodes {
+    fn out_of_time(&self) -> Nodes {
         self.time_left().into_iter().filter(|(_, left)| left.is_zero()).map(|it| it.0).collect()
+    }
+
+    /// The nodes whose files are to be rebuilt on the others.
+    pub fn overdue(&self) -> Nodes {
+        let is_quorate = self.store.cluster().quorum().check_quorate().is_ok();
+        if is_quorate { self.out_of_time() } else { Nodes::EMPTY }
+    }
+
+    /// Excuses the members whose time is up, and takes back the nodes that have returned. A foreign
+    /// node keeps its vote, since the user may yet choose its state.
+    pub fn review_excuses(&self) {
+        let members = self.store.cluster().members();
+        let nodes = self.out_of_time().filter(|id| members.node(id).state() != NodeState::Foreign);
+        if let Err(error) = self.store.roster().review_excuses(nodes) {
+            log::debug!("the quorums stay as they are for now: {error}");
+        }
     }
 
     /// One step of the background task: counts the time since the last, and wakes the rebuilder for
@@ -94,12 +112,15 @@ impl AbsenceTimer {
     pub(super) fn step(&self) -> Next {
         let gone = self.gone();
         self.count(gone);
+        self.review_excuses();
         let wait = self.settings.values().rebuild_after;
         let save_every = wait.map_or(Duration::MAX, |wait| wait / ABSENCE_SAVES);
         self.save(save_every.max(MIN_ABSENCE_TO_SAVE));
         self.announce();
         let deadlines = self.time_left().into_values().filter(|left| !left.is_zero());
-        Next::when_woken_or_after(deadlines.chain((!gone.is_empty()).then_some(ABSENCE_TICK)))
+        let members = self.store.cluster().members();
+        let watched = gone | (members.excused() & members.online());
+        Next::when_woken_or_after(deadlines.chain((!watched.is_empty()).then_some(ABSENCE_TICK)))
     }
 
     /// Stores the times for the next mount, and forgets the nodes that are back.
@@ -110,10 +131,12 @@ impl AbsenceTimer {
     }
 
     fn count(&self, gone: Nodes) {
+        // When a whole enclosure comes back, its last disks get their full time to spin up.
+        let is_readable = self.store.cluster().quorum().check_readable().is_ok();
         let (state, now) = (&mut *self.state.lock(), Instant::now());
+        let since = state.counted_at.filter(|_| is_readable);
         // A longer gap between two steps means that the process was stopped.
-        let passed =
-            state.counted_at.map_or(Duration::ZERO, |at| at.elapsed().min(2 * ABSENCE_TICK));
+        let passed = since.map_or(Duration::ZERO, |at| at.elapsed().min(2 * ABSENCE_TICK));
         let total =
             |id| state.gone_for.get(&id).map_or(Duration::ZERO, |it| it.saturating_add(passed));
         state.gone_for = gone.iter().map(|id| (id, total(id))).collect();
@@ -140,8 +163,7 @@ impl AbsenceTimer {
     /// Wakes the rebuilder for newly overdue nodes, and now and then for those that still have
     /// files, since space may have been freed.
     fn announce(&self) {
-        let (table, can_spare) =
-            (self.store.packs().table(), self.store.placement().can_pass_over_absent());
+        let table = self.store.packs().table();
         let overdue = self.overdue().filter(|id| table.node_totals(id).assigned.files > 0);
         let mut state = self.state.lock();
         let (announced, at) = state.announced;
@@ -150,7 +172,7 @@ impl AbsenceTimer {
             !new.is_empty() || !overdue.is_empty() && at.elapsed() >= OVERDUE_RETRY_INTERVAL;
         state.announced = (overdue, if wakes { Instant::now() } else { at });
         drop(state);
-        if can_spare && !new.is_empty() {
+        if !new.is_empty() {
             let nodes = text::named_nodes(&Vec::from_iter(new.iter().map(u8::from)));
             log::warn!("the wait for {nodes} is over, so the other nodes take over the data");
         }

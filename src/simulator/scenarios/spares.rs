@@ -77,7 +77,7 @@ fn a_dead_node_is_rebuilt_on_the_others_and_used_again_when_it_returns() {
         let status = admin.status();
         assert_eq!((files_of(&admin, dead), status.degraded_segments), (0, 0));
         assert!(status.nodes[usize::from(dead)].vacated && status.nodes.len() == 9);
-        assert_eq!((status.state, status.losses_survivable), (VolumeHealth::Degraded, 1));
+        assert_eq!((status.state, status.losses_survivable), (VolumeHealth::Degraded, 2));
         // What is left of the dead disk can no longer be filled.
         assert!(status.available_bytes < before.available_bytes / 10 * 9);
         let journal = admin.volume.store().journal().commits().lock().contents().journal.unwrap();
@@ -304,5 +304,90 @@ fn a_conversion_gives_all_packs_the_new_width() {
             }
         }
         check_files(&admin.volume);
+    });
+}
+
+fn excused(admin: &Admin) -> Vec<u8> {
+    admin.status().nodes.iter().filter(|node| node.excused).map(|node| node.index).collect()
+}
+
+#[test]
+fn a_volume_outlasts_one_dead_node_after_another_until_stripes_would_narrow() {
+    run_scenario_on((8, 1), narrow, |testbed| {
+        let admin = mount(testbed);
+        put_files(&admin);
+        for dead in 0..4 {
+            testbed.plug(dead, false);
+            pause(15);
+            assert_eq!(admin.status().losses_survivable, u64::from(dead < 3));
+            put_sealed(&admin.volume, FILES + dead, LEN);
+        }
+        assert_eq!(excused(&admin), [0, 1, 2]);
+        cut_power(testbed, admin);
+
+        let admin = mount(testbed);
+        check_files(&admin.volume);
+        (0..4).for_each(|node| testbed.plug(node, true));
+        pause(15);
+        assert_eq!((admin.status().state, excused(&admin)), (VolumeHealth::Healthy, vec![]));
+        (0..4).for_each(|dead| check(&admin.volume, FILES + dead, LEN));
+    });
+}
+
+#[test]
+fn as_many_dead_nodes_as_the_parity_are_rebuilt_unasked() {
+    run_scenario_on((9, 2), narrow, |testbed| {
+        let admin = mount(testbed);
+        put_files(&admin);
+        [0, 1].into_iter().for_each(|node| testbed.plug(node, false));
+        pause(15);
+        let status = admin.status();
+        assert_eq!((status.losses_survivable, status.read_only_because), (2, None));
+        cut_power(testbed, admin);
+        [2, 3].into_iter().for_each(|node| testbed.destroy(node));
+        check_files(&testbed.open(Access::Read).unwrap());
+    });
+}
+
+#[test]
+fn an_excused_node_can_be_replaced_removed_or_recreated() {
+    run_scenario_on((9, 3), narrow, |testbed| {
+        let admin = mount(testbed);
+        put_files(&admin);
+        (0..3).for_each(|node| testbed.plug(node, false));
+        pause(15);
+        assert_eq!(excused(&admin), [0, 1, 2]);
+        cut_power(testbed, admin);
+
+        let admin = open(testbed);
+        admin.replace(NodeId(0), &bay_path(testbed.spare_for(0, 0)), None).unwrap();
+        assert_eq!(excused(&admin), [1, 2]);
+        assert_eq!(admin.remove(Nodes::single(NodeId(1))).unwrap().moved_bytes, 0);
+        testbed.destroy(2);
+        testbed.plug(2, true);
+        admin.repair().unwrap();
+        let status = admin.status();
+        assert_eq!((status.state, status.nodes.len()), (VolumeHealth::Healthy, 8));
+        assert!(excused(&admin).is_empty());
+        check_files(&admin.volume);
+    });
+}
+
+#[test]
+fn the_time_in_which_too_many_nodes_are_gone_does_not_count() {
+    simulate(0, || {
+        let shape = |machine: &mut Machine| {
+            narrow(machine);
+            machine.overrides.put(wait_setting(WAIT_SECONDS));
+        };
+        let testbed = &Testbed::new((9, 2), 1200 * KIB, CodeKind::Rs, Rng::with_seed(0), shape);
+        let admin = mount(testbed);
+        put_files(&admin);
+        (0..4).for_each(|node| testbed.plug(node, false));
+        pause(2 * WAIT_SECONDS);
+        (1..4).for_each(|node| testbed.plug(node, true));
+        pause(30);
+        let left = admin.status().nodes[0].rebuild_in_seconds.unwrap();
+        assert!(files_of(&admin, 0) > 0 && left > WAIT_SECONDS / 2, "{left}");
     });
 }

@@ -159,9 +159,8 @@ impl Reconciler {
             let found = cluster.attacher().identify(id, result);
             let (state, tracked) = (members.node(id).state(), self.nodes.entry(id).or_default());
             // A leaving node is not recreated: its files are rebuilt on the other nodes.
-            let is_vacant = state == NodeState::Missing
-                && found.is_none()
-                && members.roster().members.contains(id);
+            let is_vacant =
+                state == NodeState::Missing && found.is_none() && members.kept().contains(id);
             if is_vacant {
                 vacant.insert(id);
             }

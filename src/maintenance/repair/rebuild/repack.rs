@@ -104,7 +104,7 @@ impl DamageRepacker {
             return self.repack(pack);
         }
         let present = packs.health().present_positions(pack).len();
-        let absent = cluster.members().absent().len();
+        let absent = cluster.members().awaited().len();
         // The pack may be missing only the files of absent members, and a new pack would miss those
         // too.
         if absent > 0 && present + absent >= pack.geometry().nodes() {
