@@ -150,6 +150,22 @@ fn the_most_endangered_packs_are_rebuilt_first() {
 }
 
 #[test]
+fn the_metadata_leaves_a_dead_node_before_the_files_do() {
+    run_scenario_on((7, 2), narrow, |testbed| {
+        let admin = mount(testbed);
+        put_files(&admin);
+        let limit = SettingChange::Put(Setting::RepairRate(std::num::NonZeroU64::new(1000)));
+        admin.volume.maintenance().settings().change(&[limit]).unwrap();
+        let dead = busy_node(&admin);
+        testbed.plug(dead.into(), false);
+        pause(10);
+        let mut packs = admin.volume.store().packs().table().all();
+        packs.retain(|pack| pack.stripe().nodes().contains(NodeId(dead)));
+        assert!(!packs.is_empty() && packs.iter().all(|pack| !pack.id().is_metadata()));
+    });
+}
+
+#[test]
 fn nothing_moves_without_automatic_repair_or_from_a_node_that_was_taken_offline() {
     run_scenario_on((8, 3), narrow, |testbed| {
         let policy = RepairPolicy { automatic: false, ..RepairPolicy::default() };

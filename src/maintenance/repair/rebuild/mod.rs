@@ -151,14 +151,14 @@ impl Rebuilder {
 
         let pass =
             RepairPass::new(store, &self.settings, &self.absences, &self.progress, &self.stop);
-        pass.run()?;
+        // All files depend on the metadata, so it does not wait for the hours that they take.
+        pass.run(|| self.repacker.move_metadata_off(self.absences.overdue()))?;
         if store.packs().deleter().migrated_files_to_delete() > 0 {
             // A file that was rebuilt on another node counts only once the journal records that.
             let _ = store.journal().commit(CommitScope::All);
             store.garbage().delete_all();
         }
         self.repacker.repack_where_needed(&pass.failed_packs());
-        self.repacker.move_metadata_off(self.absences.overdue());
 
         let (report, memory_shortage) = pass.finish();
         let report = RepairReport { finished_at: unix_seconds(), ..report };

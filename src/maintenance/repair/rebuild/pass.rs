@@ -71,10 +71,14 @@ impl<'a> RepairPass<'a> {
     }
 
     /// Sweeps until no pack is left that can be rebuilt, or the volume closes.
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, before_sweep: impl Fn()) -> Result<()> {
         self.reopen_disputes()?;
         let mut nodes = SweepNodes::current(self.store, self.absences);
-        while !self.stop.is_raised() && self.sweep(nodes) {
+        while !self.stop.is_raised() {
+            before_sweep();
+            if !self.sweep(nodes) {
+                break;
+            }
             let current = SweepNodes::current(self.store, self.absences);
             if std::mem::replace(&mut nodes, current) != current {
                 self.state.lock().failed.clear();
