@@ -95,6 +95,10 @@ pub(crate) const MAINTENANCE_DIVISOR: usize = 4;
 /// Maintenance gets up to this larger fraction, as far as it takes to reach `FULL_JOB_BYTES`.
 pub(crate) const TIGHT_MAINTENANCE_DIVISOR: usize = 3;
 
+/// A job that could also be done with less takes no more than its share, or this fraction of what
+/// one job can have. The rest stays with readers and writers.
+pub(crate) const LONG_JOB_DIVISOR: usize = 2;
+
 /// Beyond its least, the journal gets this fraction of what maintenance and two full jobs leave.
 pub(crate) const JOURNAL_SHARE_DIVISOR: usize = 16;
 

@@ -16,7 +16,7 @@ use super::metadata::MetadataMemory;
 use super::pool::{self, HeapAllowance};
 use super::shares::MemoryShares;
 use crate::config::memory::{
-    MAKE_WAY_POLL_INTERVAL, MAKE_WAY_TIMEOUT, MAX_DECODING_BYTES, READING_THREADS,
+    LONG_JOB_DIVISOR, MAKE_WAY_POLL_INTERVAL, MAKE_WAY_TIMEOUT, MAX_DECODING_BYTES, READING_THREADS,
 };
 use crate::error::{Error, Result};
 use crate::runtime::{self, Event, Instant};
@@ -159,6 +159,12 @@ impl WorkingMemory {
     pub fn can_lease(&self, bytes: usize) -> bool {
         let shares = self.shares();
         bytes <= shares.maintenance_bytes.max(shares.max_job_bytes())
+    }
+
+    /// Whether a job of this size leaves readers and writers enough to go on beside it for hours.
+    pub fn can_lease_for_long(&self, bytes: usize) -> bool {
+        let shares = self.shares();
+        bytes <= shares.maintenance_bytes.max(shares.max_job_bytes() / LONG_JOB_DIVISOR)
     }
 
     /// Waits until readers and writers are back within their share. A large lease makes that share

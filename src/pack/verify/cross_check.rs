@@ -250,7 +250,7 @@ impl CrossChecker {
             return Ok(ShardComparison::TooFewShards);
         }
         if !folded.is_consistent() {
-            self.verifier.examine_span(segment)?;
+            self.verifier.examine_span(segment, &options.meter)?;
             // A node may have left between the two readings, and taken the evidence with it.
             if segment.inconsistency() == before {
                 return Err(segment.pack.unreadable());

@@ -18,7 +18,7 @@ use crate::node::backend::NodeBackend;
 use crate::node::io::errors::is_unanswered;
 use crate::node::io::workers::{IoPriority, JobHandle};
 use crate::node::names::pack_path;
-use crate::node::shard::Shard;
+use crate::node::shard::{ReadMeter, Shard};
 use crate::pack::codeword::{Codeword, by_position};
 use crate::pack::damage::{ALTERED, Examiner, MISRECORDED};
 use crate::pack::fold::SpanFold;
@@ -224,9 +224,10 @@ impl Verifier {
                 // An examination takes a larger lease, and a job may have only one.
                 drop((shards, lease));
                 queue.started.drain(..).rev().for_each(|it| queue.next.push_front(it.segment));
-                self.examine_span(&segment)?;
-                let is_unexplained =
-                    !(is_authentic && folded.is_consistent()) && segment.inconsistency().is_none();
+                self.examine_span(&segment, &ReadMeter::default())?;
+                // A block that has failed its tag may have begun in the span before.
+                let is_unexplained = !folded.is_consistent() && segment.inconsistency().is_none()
+                    || !is_authentic && pack.inconsistencies().is_empty();
                 if is_unexplained {
                     report.inconsistency = Some(dispute);
                 }
@@ -341,9 +342,10 @@ impl Verifier {
 
     /// Waits for the memory to examine a segment's span, and records which shards are wrong. The
     /// caller holds no lease.
-    pub fn examine_span(&self, segment: &Segment) -> Result<()> {
+    pub fn examine_span(&self, segment: &Segment, meter: &ReadMeter) -> Result<()> {
         let _lease = self.examiner.lease_for(segment)?;
-        self.examine(segment, NodeSet::EMPTY, &ReadOptions::with_lease()).map(drop)
+        let options = ReadOptions { meter: meter.clone(), ..ReadOptions::with_lease() };
+        self.examine(segment, NodeSet::EMPTY, &options).map(drop)
     }
 
     /// Calls [`Examiner::fold_span`].
@@ -363,7 +365,7 @@ impl Verifier {
             let dispute = segment.inconsistency().and_then(|it| it.dispute);
             if dispute.is_some_and(|it| !(self.health.intact_positions(pack) - it.among).is_empty())
             {
-                self.examine_span(&segment)?;
+                self.examine_span(&segment, &ReadMeter::default())?;
             }
         }
         Ok(())

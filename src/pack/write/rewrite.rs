@@ -71,7 +71,7 @@ impl ReadBatch {
                 None => (info.geometry.nodes() - lost.len()) * segments,
             };
             Some(Self { segments, extra_shards: read + lost.len() * segments })
-                .filter(|batch| working.can_lease(bytes(batch)))
+                .filter(|batch| working.can_lease_for_long(bytes(batch)))
         } else if code.sub_packetization() == 1 && !(pack.stripe().nodes() & buckets).is_empty() {
             // The next batch may arrive before the last shards of this one have been used.
             let of = |segments: usize| Self {

@@ -81,7 +81,7 @@ impl<'a> PackRebuilder<'a> {
             let attempt = self.store.migrator().rewrite_shards(pack, &targets, fill);
             let has_found_more = attempt.and_then(|positions| {
                 stored |= positions;
-                self.examine(suspects)
+                self.examine(suspects, &mut on_segment)
             });
             targets.retain(|(at, _)| !(stored | pack.misrecorded_positions()).contains(*at));
             match has_found_more {
@@ -94,11 +94,19 @@ impl<'a> PackRebuilder<'a> {
     }
 
     /// Examines the spans of the `suspects`. Returns whether that has found further wrong shards.
-    fn examine(&self, mut suspects: Vec<Segment>) -> Result<bool> {
+    fn examine(
+        &self,
+        mut suspects: Vec<Segment>,
+        mut on_segment: impl FnMut(SegmentCounts) -> bool,
+    ) -> Result<bool> {
         suspects.dedup_by_key(|segment| segment.span_start());
         suspects.iter().try_fold(false, |has_found_more, segment| {
             let before = segment.wrong_positions();
-            self.store.packs().verifier().examine_span(segment)?;
+            let mut counts = SegmentCounts::new(segment.clone(), ReadMeter::new());
+            let examined = self.store.packs().verifier().examine_span(segment, &counts.meter);
+            counts.traffic.sent_bytes = counts.meter.counts().map(|(_, bytes)| bytes).sum();
+            on_segment(counts).then_some(()).ok_or(Error::Interrupted)?;
+            examined?;
             Ok(has_found_more || !(segment.wrong_positions() - before).is_empty())
         })
     }
