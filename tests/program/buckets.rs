@@ -64,10 +64,13 @@ fn two_emptied_prefixes_are_rebuilt_together_and_an_idle_mount_asks_little() {
     rig.await_status("a scrub", |it| it["last_scrub"]["read_bytes"].as_u64() > Some(50_000_000));
     rig.unmount();
 
-    ["v/node-03", "v/node-07"].iter().for_each(|prefix| server.empty(prefix));
-    let bridged = rig.shell("epsfs repair s3://pool/v/node-00 --gap 1M --json").ok().json();
-    assert!(number(&bridged["read_requests"]) < number(&report["read_requests"]) / 4.0);
-    assert!(number(&bridged["read_bytes"]) > number(&report["read_bytes"]));
+    let [exact, bridged] = ["0", "1M"].map(|gap| {
+        ["v/node-03", "v/node-07"].iter().for_each(|prefix| server.empty(prefix));
+        rig.shell(&format!("epsfs repair s3://pool/v/node-00 --gap {gap} --json")).ok().json()
+    });
+    let requests = [&exact, report, &bridged].map(|it| number(&it["read_requests"]));
+    assert!(requests[2] < requests[0] / 4.0 && requests[1] <= requests[0], "{requests:?}");
+    assert!(number(&bridged["read_bytes"]) > number(&exact["read_bytes"]));
     rig.fsck(0);
     (0..5).for_each(|node| server.empty(&format!("v/node-{:02}", 2 * node)));
     rig.mount("ro");
