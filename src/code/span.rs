@@ -217,56 +217,71 @@ impl SpanCode {
         if self.segments == 1 {
             return self.code.plan_decode(wanted, range, available);
         }
-        let (first, last) = (range.start, range.end - 1);
-        let strands = match first / self.segments == last / self.segments {
-            true => first % self.segments..last % self.segments + 1,
-            false => 0..self.segments,
-        };
-        let plan = |runs: Vec<Range<usize>>| {
-            let part = |run: Range<usize>| {
-                Ok((run.clone(), self.code.plan_decode(wanted, run, available)?))
+        let plan = |pieces: Vec<(Range<usize>, Range<usize>)>| {
+            let part = |(run, strands): (Range<usize>, _)| {
+                let plan = self.code.plan_decode(wanted, run.clone(), available)?;
+                Ok(StrandDecode { run, strands, plan })
             };
-            let parts = runs.into_iter().map(part).collect::<Result<Vec<_>, Error>>()?;
-            Ok(SpanDecode::new(self, range.clone(), strands.clone(), parts))
+            let parts = pieces.into_iter().map(part).collect::<Result<Vec<_>, Error>>()?;
+            Ok(SpanDecode::new(self, range.clone(), parts))
         };
-        let in_rows = plan(runs_of(range.clone().map(|number| self.in_strand(number))))?;
+        let in_rows = plan(self.pieces(&range))?;
         let (all, read) =
             (0..self.code.sub_chunks(), in_rows.fetches.iter().map(Fetch::sub_chunks));
         // Several plans together may read more than one plain decode does.
-        let plain = self.geometry().data() * all.len() * strands.len();
+        let plain = self.geometry().data() * self.sub_chunks();
         let is_dearer = in_rows.parts.len() > 1 && read.sum::<usize>() >= plain;
-        Ok(Box::new(if is_dearer { plan(vec![all])? } else { in_rows }))
+        Ok(Box::new(if is_dearer { plan(vec![(all, 0..self.segments)])? } else { in_rows }))
+    }
+
+    /// Covers a range of the span with runs of a strand, each with the strands that it is wanted in.
+    /// A range as long as a row is rounded up to whole rows, which are read in longer runs.
+    fn pieces(&self, range: &Range<usize>) -> Vec<(Range<usize>, Range<usize>)> {
+        if range.len() >= self.segments {
+            let runs = runs_of(range.clone().map(|number| self.in_strand(number)));
+            return runs.into_iter().map(|run| (run, 0..self.segments)).collect();
+        }
+        let next_row = (range.start + 1).next_multiple_of(self.segments).min(range.end);
+        let piece = |part: Range<usize>| {
+            let (number, strand) = (self.in_strand(part.start), part.start % self.segments);
+            (number..number + 1, strand..strand + part.len())
+        };
+        let parts = [range.start..next_row, next_row..range.end];
+        parts.into_iter().filter(|part| !part.is_empty()).map(piece).collect()
     }
 }
 
-/// A plan of the code itself, with the run that it decodes.
-type StrandDecode = (Range<usize>, Box<dyn DecodePlan>);
+/// A plan of the code itself, with the run that it decodes in some strands.
+struct StrandDecode {
+    run: Range<usize>,
+    strands: Range<usize>,
+    plan: Box<dyn DecodePlan>,
+}
 
 /// Decodes a range of a span, strand by strand.
 struct SpanDecode {
     code: SpanCode,
     range: Range<usize>,
-    strands: Range<usize>,
     /// The rows of the range need not be consecutive in a strand, so it may take several plans.
     parts: Vec<StrandDecode>,
     fetches: Vec<Fetch>,
 }
 
 impl SpanDecode {
-    fn new(
-        code: &SpanCode,
-        range: Range<usize>,
-        strands: Range<usize>,
-        parts: Vec<StrandDecode>,
-    ) -> Self {
-        let all = parts.iter().flat_map(|(_, plan)| plan.fetches());
+    fn new(code: &SpanCode, range: Range<usize>, parts: Vec<StrandDecode>) -> Self {
         let of_node = |node| {
-            let runs = all.clone().filter(|fetch| fetch.node == node).flat_map(|it| &it.runs);
-            Fetch { node, runs: code.runs_in_span(runs.flat_map(Range::clone), &strands) }
+            let in_same_strands = parts.chunk_by(|one, other| one.strands == other.strands);
+            let stored = in_same_strands.flat_map(|parts| {
+                let all = parts.iter().flat_map(|part| part.plan.fetches());
+                let runs = all.filter(|fetch| fetch.node == node).flat_map(|it| &it.runs);
+                code.runs_in_span(runs.flat_map(Range::clone), &parts[0].strands)
+            });
+            Fetch { node, runs: runs_of(stored.flatten()) }
         };
-        let nodes = NodeSet::from_iter(all.clone().map(|fetch| fetch.node));
+        let all = parts.iter().flat_map(|part| part.plan.fetches());
+        let nodes = NodeSet::from_iter(all.map(|fetch| fetch.node));
         let fetches = nodes.iter().map(of_node).collect();
-        Self { code: code.clone(), range, strands, parts, fetches }
+        Self { code: code.clone(), range, parts, fetches }
     }
 }
 
@@ -281,11 +296,11 @@ impl DecodePlan for SpanDecode {
             held.add(fetch.runs.iter().cloned(), bytes);
             (fetch.node, held)
         }));
-        for (run, plan) in &self.parts {
+        for StrandDecode { run, strands, plan } in &self.parts {
             let buffer = |fetch: &Fetch| vec![0; fetch.sub_chunks() * len];
             let mut from = Vec::from_iter(plan.fetches().iter().map(buffer));
             let mut to = vec![vec![0; run.len() * len]; out.len()];
-            for strand in self.strands.clone() {
+            for strand in strands.clone() {
                 for (fetch, from) in plan.fetches().iter().zip(&mut from) {
                     let (_, held) = &held[held.partition_point(|(node, _)| *node < fetch.node)];
                     self.code.gather(held, (strand, &fetch.runs), from);
@@ -330,7 +345,7 @@ mod tests {
                 let geometry = Geometry::new(nodes, parity).unwrap();
                 let code = SpanCode::new(kind.build(geometry, 1), segments);
                 let stored = encoded(&code, &mut rng);
-                for len in [1, 2, 7, 100, code.code.sub_chunks(), code.sub_chunks()] {
+                for len in [1, 2, 4, 7, 7, 100, code.code.sub_chunks(), code.sub_chunks()] {
                     let start = rng.usize(..=code.sub_chunks() - len);
                     let lost = (0..parity).map(|_| NodeIndex(rng.u8(..nodes as u8)));
                     let lost = NodeSet::from_iter(lost);
@@ -389,6 +404,19 @@ mod tests {
                     cost(code.code.plan_decode(lost, alone..alone + 1, geometry.all()))
                 );
             }
+        }
+    }
+
+    #[test]
+    fn a_short_range_across_two_rows_costs_no_more_than_its_sub_chunks() {
+        let (geometry, lost) = (Geometry::new(8, 2).unwrap(), NodeSet::first(1));
+        for &kind in CodeKind::ALL {
+            let code = SpanCode::new(kind.build(geometry, 0), 16);
+            let cost = |range| {
+                let plan = code.plan_decode(lost, range, geometry.all()).unwrap();
+                plan.fetches().iter().map(Fetch::sub_chunks).sum::<usize>()
+            };
+            assert_eq!(cost(15..17), cost(15..16) + cost(16..17), "{kind}");
         }
     }
 
