@@ -64,6 +64,9 @@ pub(crate) struct ReadOptions<'a> {
     /// Whether the caller already has a lease of memory for all of a segment's shards. The read
     /// then takes no second lease if it has to examine the segment.
     pub has_lease: bool,
+    /// Whether a shard whose header is damaged is read whole, and used if it has the digest that
+    /// another shard's header records.
+    pub restores_headers: bool,
 }
 
 impl ReadOptions<'_> {

@@ -11,6 +11,7 @@ use crate::format::pack::{HEADER_BYTES, SegmentInfo};
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::node::backend::NodeBackend;
 use crate::node::io::buffer::Buffer;
+use crate::node::io::errors::damage;
 use crate::node::storage::{AccessPattern, StorageFile};
 
 /// Returns the offset of a sub-chunk in its pack's file.
@@ -35,6 +36,23 @@ impl ShardFile {
         meter: &ReadMeter,
     ) -> io::Result<Self> {
         Self::within(backend.open_pack(id.segment.name, pattern)?.into(), id, pattern, meter)
+    }
+
+    /// Opens a shard without reading its own header. The whole shard is read instead, and must have
+    /// the digest that its `sibling`'s header records.
+    pub fn open_without_header(
+        backend: &dyn NodeBackend,
+        id: ShardId,
+        sibling: &ShardHeader,
+        meter: &ReadMeter,
+    ) -> io::Result<Self> {
+        let pattern = AccessPattern::Scattered;
+        let file = backend.open_pack(id.segment.name, pattern)?;
+        let mut shard = Buffer::new(id.segment.shard_bytes());
+        file.read_at(&mut shard, offset(&id.segment, 0))?;
+        meter.add(id.node, shard.len());
+        let header = sibling.for_sibling(id, &shard).ok_or(damage("its digest does not match"))?;
+        Ok(Self { file: file.into(), pattern, header })
     }
 
     /// Opens another shard of the same file, without opening the file again.

@@ -7,6 +7,8 @@
 //! 2. A decode from all intact positions, and then from all reachable ones.
 //! 3. The shard itself, however slow or damaged its file is.
 //! 4. Each half of the run by itself, in the same way.
+//! 5. In a span, all that again with the shards whose headers alone are damaged. A decode there
+//!    needs several segments of each source, so that bad headers of different segments add up.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -137,11 +139,17 @@ impl StoredReader {
         options: &ReadOptions,
     ) -> Result<Bytes> {
         let circumstances = || (segment.pack.stripe(), segment.inconsistency());
+        let mut options = options.clone();
         loop {
             let before = circumstances();
-            match self.try_all_sources(segment, position, run.clone(), options) {
+            match self.try_all_sources(segment, position, run.clone(), &options) {
                 // Files have migrated during the attempt, or a wrong shard has been found.
                 Err(Error::Unreadable { .. }) if circumstances() != before => {}
+                Err(Error::Unreadable { .. })
+                    if !options.restores_headers && !segment.info.span.is_alone() =>
+                {
+                    options.restores_headers = true;
+                }
                 result => return result,
             }
         }

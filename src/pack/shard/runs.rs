@@ -10,10 +10,11 @@ use std::sync::Arc;
 
 use super::shard_io::{OnSlowNode, ShardIo};
 use crate::cluster::Membership;
-use crate::code::Fetch;
+use crate::code::{Fetch, NodeSet};
 use crate::config::pack::MAX_INLINE_SUB_CHUNKS;
 use crate::error::Result;
 use crate::node::io::buffer::{Buffer, Bytes};
+use crate::node::io::errors::is_unanswered;
 use crate::node::io::workers::JobHandle;
 use crate::node::shard::ShardFile;
 use crate::node::storage::AccessPattern;
@@ -116,6 +117,12 @@ impl RunReader {
 
         let (runs, meter) = (fetch.runs.clone(), options.meter.clone());
         let bytes = fetch.sub_chunks() * segment.sub_chunk_bytes();
+        let is_suspect = || !self.health.intact_positions(pack).contains(fetch.node);
+        let sibling = (options.restores_headers && open.is_none() && is_suspect()).then(|| {
+            let others = self.health.reachable_positions(pack) - NodeSet::single(fetch.node);
+            self.shard_io.any_header(segment, others, &meter)
+        });
+        let sibling = sibling.flatten();
         // Only the first attempt uses the open file. A retry opens the file again.
         let open = Mutex::new(open);
         let job =
@@ -123,7 +130,13 @@ impl RunReader {
                 if let Some(file) = { open.lock().take() } {
                     return file.read(&runs, &meter).map(Some);
                 }
-                let file = ShardFile::open(backend, id, AccessPattern::Scattered, &meter)?;
+                let opened = ShardFile::open(backend, id, AccessPattern::Scattered, &meter);
+                let file = match (opened, &sibling) {
+                    (Err(error), Some(sibling)) if !is_unanswered(&error) => {
+                        ShardFile::open_without_header(backend, id, sibling, &meter)?
+                    }
+                    (opened, _) => opened?,
+                };
                 if !is_usable(&file) {
                     return Ok(None);
                 }

@@ -83,7 +83,7 @@ fn a_wrong_shard_in_a_span_is_outvoted_in_any_memory() {
         let (admin, mut segments) = (open(testbed), 0..);
         admin.volume.store().packs().writer().bad_memory().set(
             move |pack, shards: &mut [Bytes]| {
-                if !pack.is_metadata() && segments.next() == Some(5) {
+                if !pack.is_metadata() && segments.next() == Some(1) {
                     let mut shard = Buffer::copy_of(&shards[1]);
                     shard[1234] ^= 4;
                     shards[1] = shard.into();
@@ -94,7 +94,10 @@ fn a_wrong_shard_in_a_span_is_outvoted_in_any_memory() {
         let admin = reopen(testbed, admin, memory_bytes);
         if let Some(node) = lost {
             testbed.destroy(node);
-            assert_eq!(admin.repair().unwrap().failed_segments, 0);
+            let report = admin.repair().unwrap();
+            assert_eq!(report.failed_segments, 0);
+            // The first attempt reads half of five nodes' shards, and the examination all of them.
+            assert!(report.read_bytes as usize > SPAN * 5 / 8 + SPAN * 5 / 4, "{report:?}");
         }
         assert!(admin.scrub().unwrap().damaged_files.is_empty());
         check(&admin.volume, 0, LEN);
@@ -118,6 +121,23 @@ fn rot_on_more_nodes_than_the_parity_is_mended_if_it_lies_in_different_strands()
         check(&admin.volume, 0, LEN);
         assert!(admin.scrub().unwrap().damaged_files.is_empty());
         assert!((0..4).map(|bay| data_files(testbed, bay)).eq(before));
+    });
+}
+
+#[test]
+fn rotten_headers_of_different_segments_do_not_add_up() {
+    on_disks(|testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, LEN);
+        let before = Vec::from_iter((0..6).map(|bay| data_files(testbed, bay)));
+        for bay in 1..6 {
+            let name = names(testbed, bay, "shards/0").remove(0);
+            let offset = (bay - 1) * (4096 + 768 * SUB_CHUNK_BYTES) + 100;
+            on_media(testbed, bay, |media| content_of(media, &name).written[offset] ^= 1);
+        }
+        lose_and_rebuild(testbed, &admin, &[0], LEN);
+        assert!(admin.scrub().unwrap().damaged_files.is_empty());
+        assert!((0..6).map(|bay| data_files(testbed, bay)).eq(before));
     });
 }
 
