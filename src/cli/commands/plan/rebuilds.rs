@@ -13,7 +13,7 @@ use crate::cli::args::units;
 use crate::cli::terminal::output::say;
 use crate::cluster::placement::{CapacityForecast, PackPlacement};
 use crate::code::{self, CodeKind, Fetch, NodeIndex, NodeSet, SpanCode};
-use crate::config::cli::{BUSY_SHARE_OF_DISKS, SEEK_SECONDS, SYNC_SECONDS};
+use crate::config::cli::{BUSY_SHARE_OF_DISKS, SEEK_SECONDS, SPANNED_PACKS_AT_ONCE, SYNC_SECONDS};
 use crate::format::pack::HEADER_BYTES;
 use crate::memory::MemoryShares;
 use crate::pack::{ReadCost, cheapest_plan, with_spans};
@@ -138,12 +138,18 @@ impl RebuildForecast {
         let survivors = (used.iter().sum::<u64>() as f64 / largest as f64).max(1.0);
 
         let width = pack.geometry.nodes();
+        let pack = with_spans(*pack, code, &MemoryShares::ample(), false);
         let PackWork { file_bytes, read_bytes, reading_seconds } =
-            PackWork::new(code, &with_spans(*pack, code, &MemoryShares::ample(), false), speeds)?;
+            PackWork::new(code, &pack, speeds)?;
         let writing_seconds = speeds.streaming_seconds(file_bytes) + SYNC_SECONDS;
         let link_seconds =
             speeds.link_bytes_per_second.map_or(0.0, |it| (read_bytes + file_bytes) / it as f64);
-        let shared_seconds = (reading_seconds + writing_seconds) / survivors / BUSY_SHARE_OF_DISKS;
+        let mut shared_seconds =
+            (reading_seconds + writing_seconds) / survivors / BUSY_SHARE_OF_DISKS;
+        if pack.span_segments > 1 {
+            let pack_seconds = reading_seconds / (width - 1) as f64 + writing_seconds;
+            shared_seconds = shared_seconds.max(pack_seconds / SPANNED_PACKS_AT_ONCE);
+        }
         // Each file needs a disk outside its stripe, beside those of its helpers.
         let has_spares = used.iter().sum::<u64>() / width as u64 >= rebuilt_bytes;
         let packs = rebuilt_bytes as f64 / file_bytes;
