@@ -45,9 +45,9 @@ pub(crate) struct OpenSettings {
     pub memory_bytes: Option<u64>,
     /// The most bytes in a sub-chunk. A low limit gives a small volume packs like a large one's.
     pub max_sub_chunk_bytes: usize,
-    /// Whether disks get the spans that buckets do. That gives the short packs of a small volume
-    /// spans in every code that can have them.
-    pub always_spans: bool,
+    /// The most segments in a span on disks. Only tests raise it above 1, so that spans meet the
+    /// faults of disks too.
+    pub disk_span_segments: u8,
     /// Whether the volume has just been created and is about to be closed. It then needs no
     /// journal.
     pub is_new: bool,
@@ -68,7 +68,7 @@ impl OpenSettings {
             overrides: Settings::default(),
             memory_bytes: None,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
-            always_spans: false,
+            disk_span_segments: 1,
             is_new: false,
             opens_offline_nodes: false,
         }

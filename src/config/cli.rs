@@ -137,7 +137,3 @@ pub(crate) const SYNC_SECONDS: f64 = 0.036;
 /// for its slowest helper, and packs that share a disk make it seek. This is fitted to the
 /// benchmark's 24 model disks.
 pub(crate) const BUSY_SHARE_OF_DISKS: f64 = 0.5;
-
-/// A pack with spans is read before it is written, and takes much memory meanwhile. A rebuild into
-/// free space goes as fast as this many such packs at once, on the same model disks.
-pub(crate) const SPANNED_PACKS_AT_ONCE: f64 = 2.0;

@@ -28,10 +28,6 @@ pub(crate) const MAX_BUCKET_PACK_BYTES: u64 = 256 << 20;
 /// The most segments in a pack. With more, a sync costs a hard disk too little to matter.
 pub(crate) const MAX_PACK_SEGMENTS: u64 = 40;
 
-/// On disks, a pack gets spans only if a shard then has at most this many layers. A layer is then
-/// about 1 MB or more, and a gap of two layers saves a hard disk more than its seek.
-pub(crate) const MAX_LAYERS_PER_SHARD_ON_DISKS: usize = 3;
-
 /// How many segments' parity can be on its way to the disks. A bucket keeps all of it until the
 /// pack is closed.
 pub(crate) const SEGMENTS_IN_FLIGHT: usize = 4;

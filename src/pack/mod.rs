@@ -150,4 +150,4 @@ pub(crate) use store::PackStore;
 pub(crate) use table::{Pack, PackTable, Segment, ShardSource};
 pub(crate) use transfer::NodeTransfer;
 pub(crate) use verify::{CrossCheck, Finding};
-pub(crate) use write::{ReadBatch, StripeWriter, UnencodedSegment, segment_capacity, with_spans};
+pub(crate) use write::{ReadBatch, StripeWriter, UnencodedSegment, segment_capacity};

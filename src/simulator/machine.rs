@@ -131,7 +131,7 @@ pub(super) struct Machine {
     /// The limit on the length of sub-chunks. With short ones, these small disks get packs of many
     /// segments.
     pub max_sub_chunk_bytes: usize,
-    pub always_spans: bool,
+    pub disk_span_segments: u8,
     /// The width of a new volume, and later the least that any command has asked for.
     pub width: usize,
     /// The memory budget of each process, if it is tight.
@@ -167,7 +167,7 @@ impl Machine {
             capacity_files: 1 << 20,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
             width: MAX_NODES,
-            always_spans: false,
+            disk_span_segments: 1,
             memory_bytes: None,
             overrides: Settings::default(),
             passphrase: None,

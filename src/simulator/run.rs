@@ -91,7 +91,7 @@ impl Run {
                 machine.capacity_files = rng.usize(24..36);
             } else if rng.bool() {
                 machine.max_sub_chunk_bytes = rng.usize(2..7);
-                machine.always_spans = rng.u8(..4) > 0;
+                machine.disk_span_segments = if rng.u8(..4) > 0 { u8::MAX } else { 1 };
                 machine.capacity_bytes = rng.choice([1200, 2000, 3200]).unwrap() << 10;
             }
             machine.overrides.put(Setting::Scrub(None));

@@ -310,12 +310,12 @@ impl Testbed {
     }
 
     pub fn settings(&self, access: Access) -> OpenSettings {
-        let Machine { max_sub_chunk_bytes, always_spans, memory_bytes, overrides, .. } =
+        let Machine { max_sub_chunk_bytes, disk_span_segments, memory_bytes, overrides, .. } =
             *self.machine();
         OpenSettings {
             node_timeout: NODE_TIMEOUT,
             max_sub_chunk_bytes,
-            always_spans,
+            disk_span_segments,
             memory_bytes,
             overrides,
             ..OpenSettings::new(access)

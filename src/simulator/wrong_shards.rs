@@ -46,7 +46,7 @@ impl WrongShardRun {
         let testbed = Testbed::new(geometry, 5000 << 10, code, rng.fork(), |machine| {
             machine.passphrase = Passphrase::new(b"seed").filter(|_| rng.u8(..3) == 0);
             machine.max_sub_chunk_bytes = rng.choice([2, 5, machine.max_sub_chunk_bytes]).unwrap();
-            machine.always_spans = rng.bool();
+            machine.disk_span_segments = if rng.bool() { u8::MAX } else { 1 };
         });
         log::info!("{geometry:?} in {code}, encrypted: {}", testbed.machine().passphrase.is_some());
         let (files, corrupted, destroyed) = Default::default();

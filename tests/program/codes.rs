@@ -50,16 +50,15 @@ fn coupled_rebuilds_one_node_from_a_third_of_each_other_at_parity_three() {
 }
 
 #[test]
-fn coupled_on_six_disks_has_spans_that_are_rebuilt_in_any_memory() {
+fn coupled_on_six_disks_has_no_spans_and_is_rebuilt_in_any_memory() {
     let mut rig = Rig::empty();
     rig.shell("epsfs init pool --nodes 6 --parity 2 --code coupled").ok();
-    // This is one span of eight segments, and a short segment.
     let bytes = noise(1, 97 * MIB);
     rig.mount("memory=2G");
     fs::write(rig.at("large"), &bytes).unwrap();
     rig.unmount();
     let header_version = |path: &PathBuf| fs::read(path).unwrap()[8];
-    assert!(data_shards(&rig.node(0)).iter().any(|path| header_version(path) == 3), "no spans");
+    assert!(data_shards(&rig.node(0)).iter().all(|path| header_version(path) == 2), "spans");
     let shards = [1, 4].map(|node| shard_hashes(&rig.node(node)));
 
     rig.delete_nodes([1]);

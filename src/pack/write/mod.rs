@@ -36,6 +36,5 @@ mod unencoded;
 pub(crate) use pack_writer::PackWriter;
 pub(crate) use rewrite::ReadBatch;
 pub(super) use rewrite::RewriteMemory;
-pub(crate) use span::with_spans;
 pub(crate) use stripe_writer::StripeWriter;
 pub(crate) use unencoded::{UnencodedSegment, segment_capacity};

@@ -85,7 +85,8 @@ impl PackWriter {
     pub fn with_spans(&self, pack: PackPlacement, code: CodeKind) -> PackPlacement {
         let is_in_buckets = !pack.stripe.on(self.cluster.members().buckets()).is_empty();
         let shares = self.memory.shares();
-        with_spans(pack, code, &shares, is_in_buckets || self.cluster.settings().always_spans)
+        let most = if is_in_buckets { u8::MAX } else { self.cluster.settings().disk_span_segments };
+        with_spans(pack, code, &shares, most)
     }
 
     /// Begins to seal the pack `id`. It fails if the online nodes are no quorum. On an encrypted

@@ -3,7 +3,7 @@
 
 use super::*;
 use crate::cluster::settings::OpenSettings;
-use crate::config::memory::{MIB, MIN_BUDGET_BYTES};
+use crate::config::memory::MIN_BUDGET_BYTES;
 use crate::crypto::{KeyInput, Passphrase};
 use crate::maintenance::repair::RepairReport;
 use crate::node::io::buffer::{Buffer, Bytes};
@@ -17,12 +17,13 @@ const SPAN: usize = 8 * 4 * 768 * SUB_CHUNK_BYTES;
 
 const LEN: usize = SPAN + SPAN / 3;
 
-/// Runs a scenario on a plain and on an encrypted volume of 4 + 2 `coupled` on disks.
+/// Runs a scenario on a plain and on an encrypted volume of 4 + 2 `coupled`, on disks that are
+/// given spans.
 fn on_disks(scenario: fn(&Testbed)) {
     for seed in 0..2 {
         simulate(seed, move || {
             let shape = |machine: &mut Machine| {
-                machine.max_sub_chunk_bytes = SUB_CHUNK_BYTES;
+                (machine.max_sub_chunk_bytes, machine.disk_span_segments) = (SUB_CHUNK_BYTES, 8);
                 machine.passphrase = Passphrase::new(b"seed").filter(|_| seed == 1);
             };
             let rng = Rng::with_seed(seed);
@@ -144,11 +145,13 @@ fn rotten_headers_of_different_segments_do_not_add_up() {
 #[test]
 fn convert_gives_spans_to_packs_that_lack_them_once() {
     on_disks(|testbed| {
-        let admin = reopen(testbed, open(testbed), Some(100 * MIB));
+        testbed.machine().disk_span_segments = 1;
+        let admin = open(testbed);
         put_sealed(&admin.volume, 0, LEN);
         assert!(span_lengths(&admin.volume).iter().all(|segments| *segments == 1));
         assert_eq!(admin.convert(Some(CodeKind::Coupled), None, None).unwrap(), 0);
 
+        testbed.machine().disk_span_segments = 8;
         let admin = reopen(testbed, admin, None);
         assert!(admin.convert(Some(CodeKind::Coupled), None, None).unwrap() >= SPAN as u64);
         assert!(span_lengths(&admin.volume).contains(&8));

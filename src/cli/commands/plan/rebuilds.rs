@@ -12,11 +12,10 @@ use serde::Serialize;
 use crate::cli::args::units;
 use crate::cli::terminal::output::say;
 use crate::cluster::placement::{CapacityForecast, PackPlacement};
-use crate::code::{self, CodeKind, Fetch, NodeIndex, NodeSet, SpanCode};
-use crate::config::cli::{BUSY_SHARE_OF_DISKS, SEEK_SECONDS, SPANNED_PACKS_AT_ONCE, SYNC_SECONDS};
+use crate::code::{self, CodeKind, Fetch, NodeIndex, NodeSet};
+use crate::config::cli::{BUSY_SHARE_OF_DISKS, SEEK_SECONDS, SYNC_SECONDS};
 use crate::format::pack::HEADER_BYTES;
-use crate::memory::MemoryShares;
-use crate::pack::{ReadCost, cheapest_plan, with_spans};
+use crate::pack::{ReadCost, cheapest_plan};
 use crate::text;
 
 /// The speeds that the user has given. The field names are JSON keys, and must not change.
@@ -81,28 +80,19 @@ fn helper_reads(
     pack: &PackPlacement,
     lost: NodeIndex,
 ) -> Result<Vec<Vec<Range<usize>>>, code::Error> {
-    let PackPlacement { geometry, sub_chunk_bytes, span_segments, .. } = *pack;
+    let PackPlacement { geometry, sub_chunk_bytes, .. } = *pack;
     let (lost, mut reads) = (NodeSet::from_iter([lost]), vec![Vec::new(); geometry.nodes()]);
     let sub_chunks = kind.sub_chunks(geometry);
-    for (first, block) in (0..pack.segments).step_by(span_segments).zip((0..kind.blocks()).cycle())
-    {
+    for (index, block) in (0..pack.segments).zip((0..kind.blocks()).cycle()) {
         let code = kind.build(geometry, block);
-        let span = SpanCode::new(code.clone(), span_segments);
+        let header = index * (HEADER_BYTES + sub_chunks * sub_chunk_bytes);
+        let offset = |number: usize| header + HEADER_BYTES + number * sub_chunk_bytes;
         // Skipping a gap never takes these disks longer than reading it, and a repair finds that.
         let price = |fetch: &Fetch| ReadCost::FREE_REQUESTS.of(&fetch.runs, sub_chunk_bytes as u64);
         for fetch in cheapest_plan(&*code, lost, geometry.all() - lost, price)?.fetches() {
-            let (runs, reads) = (span.stored_runs(&fetch.runs), &mut reads[fetch.node.get()]);
-            for index in 0..span_segments {
-                let (start, end) = (index * sub_chunks, (index + 1) * sub_chunks);
-                let header = (first + index) * (HEADER_BYTES + sub_chunks * sub_chunk_bytes);
-                let offset = |number: usize| {
-                    header + HEADER_BYTES + (number.clamp(start, end) - start) * sub_chunk_bytes
-                };
-                let own = runs.iter().map(|run| offset(run.start)..offset(run.end));
-                let mut own = own.filter(|bytes| !bytes.is_empty()).peekable();
-                reads.extend(own.peek().map(|_| header..header + HEADER_BYTES));
-                reads.extend(own);
-            }
+            let reads = &mut reads[fetch.node.get()];
+            reads.push(header..header + HEADER_BYTES);
+            reads.extend(fetch.runs.iter().map(|run| offset(run.start)..offset(run.end)));
         }
     }
     Ok(reads)
@@ -138,18 +128,12 @@ impl RebuildForecast {
         let survivors = (used.iter().sum::<u64>() as f64 / largest as f64).max(1.0);
 
         let width = pack.geometry.nodes();
-        let pack = with_spans(*pack, code, &MemoryShares::ample(), false);
         let PackWork { file_bytes, read_bytes, reading_seconds } =
-            PackWork::new(code, &pack, speeds)?;
+            PackWork::new(code, pack, speeds)?;
         let writing_seconds = speeds.streaming_seconds(file_bytes) + SYNC_SECONDS;
         let link_seconds =
             speeds.link_bytes_per_second.map_or(0.0, |it| (read_bytes + file_bytes) / it as f64);
-        let mut shared_seconds =
-            (reading_seconds + writing_seconds) / survivors / BUSY_SHARE_OF_DISKS;
-        if pack.span_segments > 1 {
-            let pack_seconds = reading_seconds / (width - 1) as f64 + writing_seconds;
-            shared_seconds = shared_seconds.max(pack_seconds / SPANNED_PACKS_AT_ONCE);
-        }
+        let shared_seconds = (reading_seconds + writing_seconds) / survivors / BUSY_SHARE_OF_DISKS;
         // Each file needs a disk outside its stripe, beside those of its helpers.
         let has_spares = used.iter().sum::<u64>() / width as u64 >= rebuilt_bytes;
         let packs = rebuilt_bytes as f64 / file_bytes;
