@@ -127,14 +127,19 @@ impl SpaceTracker {
             let space = members.node(id).condition().space;
             SpaceSource::Measured { device: space.device, free: free_space(space) }
         };
-        // A node that cannot be read takes the measurement of another node on the same mount.
+        // A broken disk may never have been measured, and keeps the files of deleted packs. Its
+        // figures would make the volume seem full, so it counts as an absent one does.
+        let is_broken =
+            |id| matches!(members.node(id).state(), NodeState::Failing | NodeState::ReadOnly);
+        // Such a node takes the measurement of another node on the same mount.
         let estimated = || {
-            let neighbour = members.on_same_mount(node, readable).iter().next();
+            let neighbour = members.on_same_mount(node, readable).iter().find(|id| !is_broken(*id));
             neighbour.map_or(SpaceSource::remembered(condition.size), measured)
         };
+        let present = || if is_broken(node) { estimated() } else { measured(node) };
         let (source, missing) = match condition.state {
-            _ if unlisted.contains(node) => (measured(node), SpaceAmount::default()),
-            _ if readable.contains(node) => (measured(node), totals.missing),
+            _ if unlisted.contains(node) => (present(), SpaceAmount::default()),
+            _ if readable.contains(node) => (present(), totals.missing),
             // A deleted directory will be recreated on the disk where it was, and needs all its
             // files.
             NodeState::Missing => (estimated(), totals.assigned),

@@ -226,3 +226,21 @@ fn a_node_that_cannot_be_listed_does_not_pass_for_intact() {
         admin.close().unwrap();
     });
 }
+
+#[test]
+fn a_broken_disk_does_not_make_the_volume_seem_full() {
+    // Every stripe of this volume has every node.
+    run_scenario((4, 3), |testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, KIB);
+        fail(testbed, 3, Some(libc::EROFS));
+        put_sealed(&admin.volume, 1, KIB);
+        assert_eq!(state(&admin, 3), NodeState::ReadOnly);
+        let stale = names(testbed, 3, "shards/0").remove(0);
+        on_media(testbed, 3, |media| content_of(media, &stale).written.resize(1150 * KIB, 0));
+        admin.volume.store().packs().space().measure(Nodes::first(4));
+        assert!(admin.volume.capacity().available_bytes > 500 * KIB as u64);
+        put_sealed(&admin.volume, 2, 100 * KIB);
+        admin.close().unwrap();
+    });
+}
