@@ -201,7 +201,8 @@ impl<'a> SegmentRebuilder<'a> {
         Some(PlanReads { plan, reads })
     }
 
-    /// Waits for a plan's reads, and returns them with one helper's header. If any fails, returns the positions of the helpers that failed.
+    /// Waits for a plan's reads, and returns them with one helper's header. If any fails, returns
+    /// the positions of the helpers that failed.
     fn await_reads(
         &self,
         pack: &Pack,
