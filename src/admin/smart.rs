@@ -18,8 +18,8 @@ use std::time::{Duration, Instant};
 use super::control::prepare_socket_directory;
 use crate::cluster::{Cluster, DriveRegistry, Membership};
 use crate::config::drives::{
-    DRIVE_AWAKE_TIME, DRIVE_CHECK_INTERVAL, SMART_INTERVAL, SMART_RETRY_INTERVAL,
-    SMARTCTL_POLL_INTERVAL, SMARTCTL_TIMEOUT, SMARTCTL_WAIT,
+    DRIVE_AWAKE_TIME, DRIVE_CHECK_INTERVAL, MAX_SMARTCTL_QUERIES, SMART_INTERVAL,
+    SMART_RETRY_INTERVAL, SMARTCTL_POLL_INTERVAL, SMARTCTL_TIMEOUT, SMARTCTL_WAIT,
 };
 use crate::error::Result;
 use crate::format::drives::{DriveIdentity, SmartReading};
@@ -97,7 +97,7 @@ impl SmartMonitor {
         volume.maintenance().scheduler().spawn("smart", &[], step).map(drop)
     }
 
-    /// Asks all drives of an unmounted volume at once, and waits briefly for their answers.
+    /// Asks all drives of an unmounted volume, and waits briefly for their answers.
     pub fn ask_once(volume: &Volume) {
         let mut monitor = Self::new(volume.store().cluster());
         while monitor.step() {
@@ -110,8 +110,17 @@ impl SmartMonitor {
     fn step(&mut self) -> bool {
         self.follow_nodes();
         let now = Instant::now();
+        let mut expected = self.watched.values().filter(|it| it.expects_answer(now)).count();
+        let mut has_deferred = false;
         for (drive, watched) in &mut self.watched {
-            if let Some(answer) = watched.advance(drive, now) {
+            if watched.query.is_none() && expected >= MAX_SMARTCTL_QUERIES {
+                has_deferred = true;
+                continue;
+            }
+            expected -= usize::from(watched.expects_answer(now));
+            let answer = watched.advance(drive, now);
+            expected += usize::from(watched.expects_answer(now));
+            if let Some(answer) = answer {
                 let outcome = match &answer {
                     SmartAnswer::Read(it) => Ok(SmartReading { read_at: unix_seconds(), ..**it }),
                     SmartAnswer::Asleep => Err("the drive was asleep"),
@@ -122,8 +131,7 @@ impl SmartMonitor {
                 self.registry.note_smart(drive, outcome);
             }
         }
-        let mut queries = self.watched.values().filter_map(|it| it.query.as_ref());
-        queries.any(|(started, _)| now - *started < SMARTCTL_WAIT)
+        expected > 0 || has_deferred
     }
 
     /// Watches exactly the drives of the attached nodes, and any whose program has yet to end.
@@ -166,6 +174,10 @@ impl SmartMonitor {
 }
 
 impl Watched {
+    fn expects_answer(&self, now: Instant) -> bool {
+        self.query.as_ref().is_some_and(|(started, _)| now - *started < SMARTCTL_WAIT)
+    }
+
     /// Takes the drive's next step, and returns what has been learnt by it.
     fn advance(&mut self, drive: &Drive, now: Instant) -> Option<SmartAnswer> {
         let is_in_use = self.schedule.observe(now, drive.sectors_moved());

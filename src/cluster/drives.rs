@@ -8,6 +8,8 @@
 //! - A node's drives are looked up once for each time that it is attached. The path of a node that
 //!   is away leads to the disk beneath its mount point, so such a node keeps its last records.
 //!   So does one whose drive has vanished from beneath a file system that still answers.
+//! - A drive that has dropped out of a node's array keeps its record, until another takes its place or
+//!   the node is cleared.
 //! - Figures stay with a serial number. Another drive in the same place starts with none.
 //!
 //! The lock is a leaf, and is not held while /sys is read.
@@ -98,10 +100,15 @@ impl DriveRegistry {
         }
     }
 
-    /// Accepts the latest counts of a node's drives, so that only higher ones are a warning. The
-    /// next superblock stores that.
+    /// Accepts the latest counts of a node's drives, so that only higher ones are a warning, and
+    /// forgets those that have left its array. The next superblock stores that.
     pub fn acknowledge(&self, id: NodeId) {
-        for known in self.nodes.lock().get_mut(&id).into_iter().flat_map(|it| &mut it.drives) {
+        let mut nodes = self.nodes.lock();
+        let Some(NodeDrives { drives, .. }) = nodes.get_mut(&id) else { return };
+        if drives.iter().any(|it| it.drive.is_some()) {
+            drives.retain(|it| it.drive.is_some());
+        }
+        for known in drives {
             known.record.acknowledged = known.record.smart.unwrap_or_default().counts;
         }
     }
@@ -160,6 +167,7 @@ impl NodeDrives {
             return self.disconnect();
         }
         let mut former = std::mem::take(&mut self.drives);
+        let former_len = former.len();
         for (identity, drive) in found.into_iter().flatten() {
             let is_same = |it: &KnownDrive| match identity.serial {
                 Some(_) => it.record.identity.serial == identity.serial,
@@ -168,6 +176,12 @@ impl NodeDrives {
             let record = former.iter().position(is_same).map(|index| former.remove(index).record);
             let record = DriveRecord { identity, ..record.unwrap_or_default() };
             self.drives.push(KnownDrive { record, drive: Some(drive), smart_note: None });
+        }
+        let is_same_array = is_same_node && former.len() < former_len;
+        if is_same_array && self.drives.len() < former_len {
+            let dropped = former.into_iter().take(former_len - self.drives.len());
+            self.drives
+                .extend(dropped.map(|it| KnownDrive { record: it.record, ..Default::default() }));
         }
     }
 }

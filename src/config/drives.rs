@@ -20,9 +20,14 @@ pub(crate) const DRIVE_CHECK_INTERVAL: Duration = Duration::from_secs(4);
 /// How long `smartctl` may run before it is killed. It is its own limit for one command to a drive.
 pub(crate) const SMARTCTL_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// How long an answer is expected at any moment. The status of an unmounted volume waits no longer.
-/// A drive that is awake answers in a fraction of this.
+/// How long an answer is expected at any moment. The status of an unmounted volume waits no longer
+/// for one. A drive that is awake answers in a fraction of this.
 pub(crate) const SMARTCTL_WAIT: Duration = Duration::from_secs(2);
+
+/// How many `smartctl` may run at once, so that a shelf of drives does not flood its controller. One
+/// that has outlasted [`SMARTCTL_WAIT`] no longer counts, or dying drives could keep the others from
+/// being asked.
+pub(crate) const MAX_SMARTCTL_QUERIES: usize = 8;
 
 /// How often `smartctl` is looked at during that time.
 pub(crate) const SMARTCTL_POLL_INTERVAL: Duration = Duration::from_millis(100);

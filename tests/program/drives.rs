@@ -249,3 +249,50 @@ fn a_drive_whose_sleep_cannot_be_checked_is_asked_only_while_in_use() {
     });
     run(&rig, "epsfs unmount mnt").ok();
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_shelf_of_drives_is_asked_eight_at_a_time() {
+    let rig = rig_with_drives("");
+    let script = r#"
+        for index in $(seq 20); do
+            drive sdx${index}x SHELF-$index; ln -s $sys/devices/sdx${index}x$n $sys/devices/dm/slaves
+            echo "echo + >> runs; sleep 0.3; echo - >> runs; exit 2" > sdx${index}x$n.does
+        done
+        epsfs status c/node >&2; cat runs"#;
+    let runs = run(&rig, script).ok().out();
+    let running = runs.lines().scan(0, |running, line| {
+        *running += if line == "+" { 1 } else { -1 };
+        Some(*running)
+    });
+    assert!(runs.matches('+').count() == 20 && running.max() <= Some(8), "{runs}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_drive_that_drops_out_of_an_array_is_remembered_until_it_is_replaced_or_cleared() {
+    let rig = rig_with_drives("");
+    let serials_after = |script: &str| {
+        run(&rig, &format!("{script}; epsfs set c/node scrub=$((RANDOM % 90 + 1))d")).ok();
+        let drives = nodes(&rig)[3]["drives"].take();
+        json!(Vec::from_iter(drives.as_array().unwrap().iter().map(|it| &it["serial"])))
+    };
+    let lose = |name: &str| format!("rm -r $sys/{{block,devices,devices/dm/slaves}}/{name}$n");
+    assert_eq!(serials_after(&lose("sdd")), json!(["HALF-2", "HALF-1"]));
+    let add =
+        "drive sdf HALF-3; answer sdf denied 2; ln -s $sys/devices/sdf$n $sys/devices/dm/slaves";
+    assert_eq!(serials_after(add), json!(["HALF-2", "HALF-3"]));
+    let clear = format!("{}; epsfs node clear c/node 3", lose("sde"));
+    assert_eq!(serials_after(&clear), json!(["HALF-3"]));
+}
+
+#[test]
+fn a_scrub_names_the_node_that_it_could_not_check() {
+    let mut rig = Rig::new("--nodes 5 --parity 2");
+    rig.mount("");
+    let unchecked = || rig.shell("epsfs scrub mnt --json").ok().json()["unchecked_nodes"].take();
+    assert_eq!(unchecked(), json!([]));
+    let said = rig.shell("echo 1 >mnt/file; epsfs node offline mnt 4; epsfs scrub mnt").ok().out();
+    assert!(said.contains("found 0 faults, but did not check node 4."), "{said}");
+    assert_eq!(unchecked(), json!([4]));
+}

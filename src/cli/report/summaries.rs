@@ -89,8 +89,12 @@ pub(crate) fn scrub_summary(report: &ScrubReport) -> String {
     } else {
         String::new()
     };
+    let unchecked = match &Vec::from_iter(report.unchecked_nodes.iter().copied())[..] {
+        [] => String::new(),
+        nodes => format!(", but did not check {}", text::named_nodes(nodes)),
+    };
     format!(
-        "read {} in {}, found {found}{healed}",
+        "read {} in {}, found {found}{healed}{unchecked}",
         text::size(report.read_bytes),
         text::duration(report.seconds)
     )

@@ -3,6 +3,7 @@
 //! The field names are JSON keys, in the commands' output and in the superblock's notes, and must
 //! not change. A report that an earlier release stored may lack some fields.
 
+use std::collections::BTreeSet;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -99,6 +100,8 @@ pub(crate) struct ScrubReport {
     pub faults_healed: u64,
     /// The volume's files that can no longer be read in full.
     pub damaged_files: Vec<String>,
+    /// The nodes whose files were not all read, as when one is offline.
+    pub unchecked_nodes: BTreeSet<u8>,
     pub seconds: f64,
     /// When the scrub ended, in seconds since 1970.
     pub finished_at: u64,

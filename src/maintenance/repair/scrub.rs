@@ -236,6 +236,7 @@ impl Scrubber {
         let (started, seconds_before) = (Instant::now(), report.seconds);
         self.monitor.probe_and_scan()?;
         let mut faults = self.faults_before(first, report);
+        self.note_unchecked(report, self.skipped_nodes(started_by));
         self.scrub_journal(report)?;
         faults.extend(self.verify_packs(first, report, started, started_by)?);
 
@@ -255,6 +256,14 @@ impl Scrubber {
         report.seconds = seconds_before + started.elapsed().as_secs_f64();
         report.finished_at = unix_seconds();
         Ok(())
+    }
+
+    /// Records that these nodes have not been read, and neither have those that are away now.
+    fn note_unchecked(&self, report: &mut ScrubReport, unread: Nodes) {
+        let members = self.store.cluster().members();
+        let unchecked =
+            members.all().iter().filter(|id| unread.contains(*id) || !members.is_readable(*id));
+        report.unchecked_nodes.extend(unchecked.map(|id| id.0));
     }
 
     /// For a resumed scrub, returns the faults that are still there in the packs before `first`.
@@ -306,6 +315,7 @@ impl Scrubber {
             let (pack, result) = verified?;
             report.segments += pack.info().segments() as u64;
             report.read_bytes += result.read_bytes;
+            self.note_unchecked(report, result.unresponsive);
             report.faults_found +=
                 result.findings.len() as u64 + u64::from(result.inconsistency.is_some());
             faults
