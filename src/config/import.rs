@@ -1,5 +1,7 @@
 //! Tuning figures for `epsfs import`.
 
+use std::time::Duration;
+
 /// The bytes of a source that are read, and sent to the volume, at a time.
 pub(crate) const CHUNK_BYTES: usize = super::meta::WRITE_STEP_BYTES;
 
@@ -52,5 +54,17 @@ pub(crate) const READ_BACK_ATTEMPTS: usize = 5;
 /// For so long after a file's last change, ZFS may report new data as a hole. It writes its changes
 /// out every few seconds, so this is ample.
 pub(crate) const UNSURE_HOLES_SECONDS: i64 = 600;
+
+/// How long a batch's sources stay parked before they are deleted. A program that was opening one has
+/// reached its lease by then, even if it had to wait several turns for a processor. It is little
+/// beside a batch's two commits.
+pub(crate) const PARKED_TIME: Duration = Duration::from_millis(25);
+
+/// How often a move looks whether a program has closed a source that was deleted under it.
+pub(crate) const RESCUE_POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// For so long after a source's last change, its bytes may not have reached its disk. Linux begins
+/// to write them after 30 s.
+pub(crate) const UNFLUSHED_SECONDS: i64 = 600;
 
 const _: () = assert!(MIN_BATCH_BYTES <= MAX_BATCH_BYTES);

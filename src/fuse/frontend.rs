@@ -48,6 +48,13 @@ impl Frontend for MountFrontend {
         !self.parts.cache.has_alias(name)
     }
 
+    fn run_without_writers(&self, file: InodeId, change: &mut dyn FnMut()) {
+        let writers = &self.parts.writers;
+        if let Some(_no_opens) = writers.block_opens_unless(|it| it.has(INodeNo(file.0))) {
+            change()
+        }
+    }
+
     fn run_restore(&self, replace: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()> {
         self.parts.watchdog.allow_restore(|| self.restore(replace))
     }

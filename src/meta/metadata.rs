@@ -17,7 +17,7 @@ use super::orphans::RecentOrphans;
 use super::reader::MetadataReader;
 use super::record::extent::Extent;
 use super::record::inode_id::InodeId;
-use super::reverse_lookup::{OwnerScan, PathScan};
+use super::reverse_lookup::{NameScan, OwnerScan, PathScan};
 use super::tables::fragmentation::FileRegion;
 use super::transaction::{WriteTransaction, inode_generation};
 use super::tree::Tree;
@@ -252,6 +252,13 @@ impl Metadata {
         while paths.step(self.read().tree()) {}
         let snapshots = self.read().snapshots()?;
         Ok(paths.into_paths(&snapshots))
+    }
+
+    /// The live names of an inode, each with its directory. It goes through all names there are.
+    pub fn names_of(&self, id: InodeId) -> Vec<(InodeId, Vec<u8>)> {
+        let mut scan = NameScan::new(id);
+        while scan.step(self.read().tree()) {}
+        scan.found
     }
 
     /// The inode numbers of all files, live and in snapshots, that have an extent in these packs.

@@ -68,6 +68,30 @@ impl<'a> OwnerScan<'a> {
     }
 }
 
+/// Finds the live names of one inode.
+pub(super) struct NameScan {
+    scan: RecordScan,
+    id: InodeId,
+    /// Each name with its directory.
+    pub found: Vec<(InodeId, Vec<u8>)>,
+}
+
+impl NameScan {
+    pub fn new(id: InodeId) -> Self {
+        Self { scan: RecordScan::new(&[RecordSet::Names]), id, found: Vec::new() }
+    }
+
+    /// Takes one step. Returns false once the scan has ended.
+    pub fn step(&mut self, tree: &Tree) -> bool {
+        self.scan.step(tree, |_, record| match record {
+            RecordRef::Name { parent, name, id, .. } if id == self.id => {
+                self.found.push((parent, name.into()))
+            }
+            _ => {}
+        })
+    }
+}
+
 /// One name of an inode.
 struct ParentLink {
     lifetime: Lifetime,

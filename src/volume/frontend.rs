@@ -30,6 +30,11 @@ pub(crate) trait Frontend: Send + Sync {
         false
     }
 
+    /// Calls `change` while nobody can open this file for writing, or not at all if somebody has.
+    fn run_without_writers(&self, _file: InodeId, change: &mut dyn FnMut()) {
+        change()
+    }
+
     /// Calls `restore` while no file is open for writing, and then drops from the caches what that
     /// returns.
     fn run_restore(&self, restore: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()>;

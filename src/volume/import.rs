@@ -3,11 +3,17 @@
 //! Unlike a program's calls, these inherit nothing from the directory, and leave its modification
 //! time alone. A directory that is created with its source's times therefore keeps them, wherever
 //! the import is interrupted.
+//!
+//! A move *marks* each copy in the transaction that names it, so that a later move can tell its own
+//! untouched copy of a source from any other file. The mark takes no space and need not be removed:
+//! the inode's generation is a hash of the source's [`Origin`], and its birth time equals its change
+//! time. Whatever a user does to the inode moves the change time, and so ends the mark.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use crc_fast::{CrcAlgorithm, checksum};
 use serde::{Deserialize, Serialize};
 
 use super::Volume;
@@ -18,6 +24,7 @@ use super::new_inode::NewInode;
 use super::xattrs::{LINUX_XATTR_LIMIT_BYTES, check_name};
 use crate::config::meta::{MAX_LINKS, MAX_XATTR_TOTAL_BYTES};
 use crate::error::{Error, Result};
+use crate::format::codec::encode;
 use crate::meta::{
     Change, FileKind, InodeFlags, InodeId, MAX_FILE_BYTES, MetadataReader, Stat, Timestamp,
     WriteTransaction, checkpoint_size,
@@ -93,16 +100,98 @@ impl InodeStamp {
     }
 }
 
-/// Adds a name that is free, and gives the inode these flags too.
+/// Tells one inode of a source from every other, also from a later one that has its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Origin(u64);
+
+impl Origin {
+    /// `place` names the inode's file system in a way that outlasts a reboot.
+    pub fn new(place: &OsStr, number: u64, born: Timestamp) -> Self {
+        let place = serde_bytes::Bytes::new(place.as_bytes());
+        Self(checksum(CrcAlgorithm::Crc64Nvme, &encode(&(place, number, born))))
+    }
+
+    /// The generation of a marked copy. It differs with the content, as a generation must if a crash
+    /// undoes one copy and the next gets its number.
+    fn generation(self, id: InodeId, stat: Stat) -> u32 {
+        checksum(CrcAlgorithm::Crc32Iscsi, &encode(&(self, id, stat.size, stat.modified))) as u32
+    }
+
+    fn has_marked(self, meta: &MetadataReader, id: InodeId) -> Result<bool> {
+        let inode = meta.live_inode(id)?;
+        Ok(!inode.is_directory()
+            && inode.born == Some(inode.stat.changed)
+            && inode.generation == self.generation(id, inode.stat))
+    }
+}
+
+/// Moves the change time of an inode whose names change. With an `origin`, it is marked afterwards.
+fn touch(txn: &mut WriteTransaction, id: InodeId, origin: Option<Origin>) -> Result<()> {
+    txn.mark_changed(id)?;
+    let Some(origin) = origin else { return Ok(()) };
+    let generation = origin.generation(id, txn.live_inode(id)?.stat);
+    txn.apply(Change::Born { id, time: txn.now(), generation })
+}
+
+/// The demand of adding a name, which may replace a copy, and of so many `inode_bytes`.
+fn naming_demand(
+    meta: &MetadataReader,
+    (parent, name): (InodeId, &[u8]),
+    inode_bytes: u64,
+) -> Result<Demand> {
+    let (growth, former) = (meta.growth(), meta.live_child(parent, name)?);
+    let former_bytes = former.map_or(Ok(0), |_| growth.unlinking(parent, name))?;
+    let demand =
+        Demand::new(Purpose::Add, growth.linking(parent, name)? + former_bytes + inode_bytes);
+    Ok(demand.dropping(growth.footprint_of_dropping(former)?))
+}
+
+/// A marked copy that is to lose a name.
+type FormerCopy = (InodeId, Origin);
+
+/// Fails unless a name is free, or belongs to a marked copy of `origin`, which it then returns.
+fn check_name_is_available(
+    meta: &MetadataReader,
+    (parent, name): (InodeId, &[u8]),
+    origin: Option<Origin>,
+) -> Result<Option<FormerCopy>> {
+    match (check_name_is_free(meta, parent, name), origin) {
+        (Err(Error::Exists), Some(origin)) => match meta.live_child(parent, name)? {
+            Some(id) if origin.has_marked(meta, id)? => {
+                meta.changeable_inode(parent).map(|_| Some((id, origin)))
+            }
+            _ => Err(Error::Exists),
+        },
+        (checked, _) => checked.map(|_| None),
+    }
+}
+
+/// Takes a name from the `former` copy, if there is one. That stays marked under its other names.
+fn take_name(
+    txn: &mut WriteTransaction,
+    (parent, name): (InodeId, &[u8]),
+    former: Option<FormerCopy>,
+) -> Result<()> {
+    let Some((id, origin)) = former else { return Ok(()) };
+    txn.apply(Change::Unlink { parent, name })?;
+    touch(txn, id, Some(origin))?;
+    txn.delete_if_unused(id)
+}
+
+/// Adds a name that is free, and gives the inode these flags too. A copy of `origin` is marked with
+/// its first name, and stays so.
 fn add_name(
     txn: &mut WriteTransaction,
     (parent, name): (InodeId, &[u8]),
     id: InodeId,
     flags: InodeFlags,
+    origin: Option<Origin>,
 ) -> Result<InodeStamp> {
+    let is_first = txn.live_inode(id)?.links == 0;
+    let origin = origin.filter(|it| is_first || it.has_marked(txn, id).unwrap_or(false));
     txn.apply(Change::Link { parent, name, id })?;
     txn.mark_changed(parent)?;
-    txn.mark_changed(id)?;
+    touch(txn, id, origin)?;
     if flags != InodeFlags::default() {
         let flags = InodeFlags(flags.0 | txn.live_inode(id)?.flags.0);
         txn.apply(Change::SetFlags { id, flags })?;
@@ -135,22 +224,30 @@ impl Volume {
         Ok((InodeStamp::of(&meta, id)?, description))
     }
 
-    /// Makes an inode that has no bytes, under a name that must not exist.
+    /// The number of an inode's names, if it is a marked copy of `origin`.
+    pub(crate) fn links_of_marked_copy(&self, id: InodeId, origin: Origin) -> Result<Option<u32>> {
+        let meta = self.metadata().read();
+        Ok(origin.has_marked(&meta, id)?.then_some(meta.live_inode(id)?.links))
+    }
+
+    /// Makes an inode that has no bytes. Its name must be free, or a marked copy's of `origin`.
     pub(crate) fn create_copy(
         &self,
         (parent, name): (InodeId, &OsStr),
         source: &InodeDescription,
+        origin: Option<Origin>,
     ) -> Result<InodeStamp> {
         let name = name.as_bytes();
         let demand = |meta: &MetadataReader| {
             let inode_bytes =
                 meta.growth().creating(parent, &source.target)? + source.xattr_bytes();
-            Ok(Demand::new(Purpose::Add, inode_bytes + meta.growth().linking(parent, name)?))
+            naming_demand(meta, (parent, name), inode_bytes)
         };
         self.admission.transact(demand, |txn| {
-            check_name_is_free(txn, parent, name)?;
+            let former = check_name_is_available(txn, (parent, name), origin)?;
             let id = source.create(txn)?;
-            add_name(txn, (parent, name), id, source.flags)
+            take_name(txn, (parent, name), former)?;
+            add_name(txn, (parent, name), id, source.flags, origin)
         })
     }
 
@@ -183,26 +280,29 @@ impl Volume {
         })
     }
 
-    /// Gives an inode a further name, and these flags, unless it has changed since its `stamp`.
+    /// Gives an inode a further name, and these flags, unless it has changed since its `stamp`. The
+    /// name must be free, or another marked copy's of `origin`.
     pub(crate) fn name_copy(
         &self,
         stamp: InodeStamp,
         (parent, name): (InodeId, &OsStr),
         flags: InodeFlags,
+        origin: Option<Origin>,
     ) -> Result<InodeStamp> {
         let (id, name) = (stamp.id, name.as_bytes());
         let demand = |meta: &MetadataReader| {
-            let name_bytes = meta.growth().linking(parent, name)?;
-            Ok(Demand::new(Purpose::Add, name_bytes + meta.growth().changing(id)?))
+            naming_demand(meta, (parent, name), meta.growth().changing(id)?)
         };
         self.admission.transact(demand, |txn| {
             stamp.check(txn)?;
-            check_name_is_free(txn, parent, name)?;
+            let former = check_name_is_available(txn, (parent, name), origin)?;
             match txn.changeable_inode(id)? {
+                _ if former.is_some_and(|(former, _)| former == id) => Err(Error::Exists),
                 inode if inode.is_directory() => Err(Error::NotPermitted),
                 inode if inode.links >= MAX_LINKS => Err(Error::TooManyLinks),
-                _ => add_name(txn, (parent, name), id, flags),
-            }
+                _ => take_name(txn, (parent, name), former),
+            }?;
+            add_name(txn, (parent, name), id, flags, origin)
         })
     }
 
@@ -219,6 +319,7 @@ impl Volume {
         &self,
         stamp: InodeStamp,
         (parent, name): (InodeId, &OsStr),
+        origin: Option<Origin>,
     ) -> Result<Option<InodeStamp>> {
         let (id, name) = (stamp.id, name.as_bytes());
         let demand = |meta: &MetadataReader| {
@@ -234,7 +335,7 @@ impl Volume {
             }
             txn.apply(Change::Unlink { parent, name })?;
             txn.mark_changed(parent)?;
-            txn.mark_changed(id)?;
+            touch(txn, id, origin)?;
             txn.delete_if_unused(id)?;
             Ok(InodeStamp::of(txn, id).ok())
         })

@@ -76,7 +76,7 @@ pub(crate) use capacity::snapshots_cause_shortage;
 pub(crate) use copy::FilePosition;
 pub(crate) use data::{FallocateMode, SeekTarget};
 pub(crate) use frontend::{Frontend, Invalidations};
-pub(crate) use import::{InodeDescription, InodeStamp};
+pub(crate) use import::{InodeDescription, InodeStamp, Origin};
 pub use names::DirEntry;
 pub(crate) use names::RenameMode;
 pub(crate) use new_inode::NewInode;

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use rustix::fs::XattrFlags;
+use rustix::fs::{Mode, OFlags, XattrFlags};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -547,6 +548,167 @@ fn a_move_resumes_after_it_or_the_daemon_is_killed() {
     rig.fsck(0);
 }
 
+/// Starts a script, and returns once it has ended or waits for a lease, which a stopped move cannot
+/// give up.
+fn start_writer(rig: &Rig, script: &str) -> u32 {
+    let writer = rig.spawn(Command::new("sh").args(["-c", script]).current_dir(&rig.dir));
+    let is_waiting = |line: &str| line.contains("BREAKER") && line.contains(&format!(" {writer} "));
+    wait_for("the change", || {
+        rig.try_reap(writer).is_some()
+            || fs::read_to_string("/proc/locks").unwrap().lines().any(is_waiting)
+    });
+    writer
+}
+
+/// Kills a move of `src` once the copies have their names, at the `nth` such `call` there.
+fn kill_move(rig: &Rig, call: &str, nth: usize) {
+    drop(StoppedMove::after(rig, call, nth, "src"));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_move_replaces_its_own_copies_of_sources_that_have_changed_since_a_kill() {
+    let mut rig = mounted();
+    rig.shell(
+        "mkdir src; cd src; echo old | tee grown shut rewritten tagged linked; ln linked link
+         mkfifo fifo; touch -d 2001-01-01 rewritten",
+    )
+    .ok();
+    let tagged = rig.dir.join("src/tagged");
+    rustix::fs::setxattr(&tagged, "user.tag", b"1", XattrFlags::empty()).unwrap();
+    kill_move(&rig, "renameat2", 1);
+    assert_eq!(names(&rig, "mnt").len(), 7);
+    rig.kill();
+    rig.shell(
+        "cd src; for name in .epsfs-import~*; do mv $name ${name#*~}; done
+         echo new | tee -a grown linked; ln linked further; chmod 600 shut fifo
+         echo new >rewritten; touch -d 2001-01-01 rewritten",
+    )
+    .ok();
+    rustix::fs::removexattr(&tagged, "user.tag").unwrap();
+    let tree = kept(&rig.dir.join("src"));
+    rig.mount("");
+    assert_eq!(fs::read_to_string(rig.at("grown")).unwrap(), "old\n");
+    assert_eq!(import(&rig, "mnt src --move --dry-run", 0)["deleted_files"], 8);
+    assert_eq!(import(&rig, "mnt src --move", 0)["imported_files"], 8);
+    assert_eq!((kept(&rig.mnt), names(&rig, "src")), (tree, vec![]));
+    rig.unmount();
+    rig.fsck(0);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn hard_links_stay_together_if_a_kill_parts_them_and_the_source_then_changes() {
+    let rig = mounted();
+    rig.shell("mkdir src; echo old >src/a; ln src/a src/b").ok();
+    kill_move(&rig, "unlinkat", 1);
+    rig.shell("echo new >>src/$(ls -A src)").ok();
+    import(&rig, "mnt src --move", 0);
+    let said = rig.shell("cd mnt; test a -ef b; cat a b").ok().out();
+    assert_eq!((&*said, names(&rig, "src")), ("old\nnew\nold\nnew\n", vec![]));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_move_replaces_nothing_but_its_own_untouched_copy_of_that_very_source() {
+    let rig = mounted();
+    rig.shell("mkdir src; echo old >src/copied; epsfs import mnt src; mv src/copied .").ok();
+    rig.shell("cd src; echo old | tee written restamped linked open remade own").ok();
+    kill_move(&rig, "renameat2", 1);
+    rig.shell(
+        "cd src; for name in .epsfs-import~*; do mv $name ${name#*~}; done; mv ../copied .
+         rm remade; touch remade; for name in *; do echo new >>$name; done
+         cd ../mnt; echo mine >written; ln linked link
+         echo odd >restamped; touch -r own restamped",
+    )
+    .ok();
+    let (mut before, writer) = (kept(&rig.mnt), File::options().append(true).open(rig.at("open")));
+    assert_eq!(import(&rig, "mnt src", 1)["left_files"], 7);
+    let left = ["copied", "linked", "open", "remade", "restamped", "written"];
+    let report = import(&rig, "mnt src --move", 1);
+    assert_eq!(listed(&rig, &report["left"]), left.map(|it| format!("src/{it}: conflict")));
+    let mut after = kept(&rig.mnt);
+    assert_ne!(before.remove(Path::new("own")), after.remove(Path::new("own")));
+    assert_eq!(before, after);
+    drop(writer.unwrap());
+    assert_eq!(import(&rig, "mnt src --move", 1)["deleted_files"], 1);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_program_that_has_found_a_source_before_its_deletion_loses_no_write() {
+    let rig = mounted();
+    fs::create_dir(rig.dir.join("src")).unwrap();
+    // The long name cannot be parked.
+    for name in ["file".to_owned(), "n".repeat(255)] {
+        let source = rig.dir.join("src").join(&name);
+        rig.shell(&format!(
+            "echo old >src/{name}; chmod 640 src/{name}; ln src/{name} src/l{}",
+            name.len()
+        ))
+        .ok();
+        // Such a descriptor is a name that has been looked up, and not yet opened.
+        let found =
+            rustix::fs::open(&source, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).unwrap();
+        let stopped = StoppedMove::after(&rig, "unlinkat", 2, "src");
+        let path = format!("/proc/{}/fd/{}", std::process::id(), found.as_raw_fd());
+        let writer = start_writer(&rig, &format!("exec >>{path}; echo new; sleep 0.2; echo late"));
+        let left = listed(&rig, &stopped.resume()["left"]);
+        assert!(left.len() == 2 && left.iter().all(|it| it.ends_with(": changed")), "{left:?}");
+        assert!(rig.reap(writer).success());
+        import(&rig, "mnt src --move", 0);
+        let copy = rig.at(&name);
+        assert_eq!(fs::read_to_string(&copy).unwrap(), "old\nnew\nlate\n");
+        assert_eq!(copy.metadata().map(|it| (it.mode() & 0o777, it.nlink())).unwrap(), (0o640, 2));
+    }
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_parked_source_whose_name_is_taken_is_kept_beside_the_new_file() {
+    let rig = mounted();
+    rig.shell("mkdir src; echo old >src/file").ok();
+    let stopped = StoppedMove::after(&rig, "renameat2", 1, "src");
+    let writer = start_writer(&rig, "echo other >src/file; echo new >>src/.epsfs-import~file");
+    assert_eq!(listed(&rig, &stopped.resume()["left"]), ["src/file: undeletable"]);
+    assert!(rig.reap(writer).success());
+    assert_eq!(listed(&rig, &import(&rig, "mnt src --move", 1)["left"]), ["src/file: conflict"]);
+    assert_eq!([names(&rig, "src"), names(&rig, "mnt")], [["file"], ["file"]]);
+    assert_eq!(rig.shell("cat mnt/file src/file").ok().out(), "old\nnew\nother\n");
+}
+
+#[test]
+fn a_copy_takes_a_parked_file_under_its_own_name() {
+    let rig = mounted();
+    rig.shell("mkdir src; echo 1 >src/.epsfs-import~file").ok();
+    assert_eq!(import(&rig, "mnt src", 0)["imported_files"], 1);
+    assert_eq!(import(&rig, "mnt src --dry-run", 0)["present_files"], 1);
+    assert_eq!([names(&rig, "src"), names(&rig, "mnt")], [[".epsfs-import~file"], ["file"]]);
+}
+
+#[test]
+#[ignore = "needs root and mergerfs"]
+fn a_move_leaves_a_pools_read_only_branch_as_it_is_and_expects_no_space_from_it() {
+    let rig = on_used_disks(&[(32, 8), (32, 8), (32, 0)]);
+    let with_modes = |first: &str| {
+        rig.shell(&format!("mkdir -p view; mergerfs $PWD/d0={first}:$PWD/d1=RW view")).ok();
+        number(&import(&rig, "mnt view --move --dry-run", 0)["free_bytes_after"])
+    };
+    rig.shell("mkdir -p d0/dir/empty; echo 1 >d0/dir/both; cp -a d0/dir d1").ok();
+    let tree = kept(&rig.dir.join("d0/dir"));
+    let emptied = with_modes("RW");
+    rig.shell("umount view").ok();
+    let lost_mib = (emptied - with_modes("RO")) / MIB as f64;
+    // The branch keeps 8 MiB, of which the reserve would have taken a part.
+    assert!((4.0..=8.0).contains(&lost_mib), "{lost_mib}");
+    let report = import(&rig, "mnt view --move", 0);
+    let counts = ["imported_files", "present_files", "deleted_files"].map(|it| &report[it]);
+    assert_eq!(json!(counts), json!([17, 1, 9]));
+    assert!(report["notes"].to_string().contains("d0\\\" as read-only"), "{report}");
+    assert_eq!(["d0", "d1", "mnt"].map(|it| whole_files(&rig.dir.join(it))), [8, 0, 16]);
+    assert_eq!(kept(&rig.dir.join("d0/dir")), tree);
+}
+
 #[test]
 #[ignore = "needs strace"]
 fn a_source_that_changes_at_any_stage_is_kept_and_the_next_move_takes_it() {
@@ -561,14 +723,7 @@ fn a_source_that_changes_at_any_stage_is_kept_and_the_next_move_takes_it() {
     ] {
         fs::write(&source, "old\n").unwrap();
         let stopped = StoppedMove::after(&rig, call, 1, path);
-        let writer = rig.spawn(Command::new("sh").args(["-c", change]).current_dir(&rig.dir));
-        // A writer waits for the lease, which the stopped process cannot give up.
-        let is_waiting =
-            |line: &str| line.contains("BREAKER") && line.contains(&format!(" {writer} "));
-        wait_for("the change", || {
-            rig.try_reap(writer).is_some()
-                || fs::read_to_string("/proc/locks").unwrap().lines().any(is_waiting)
-        });
+        let writer = start_writer(&rig, change);
         assert_eq!(listed(&rig, &stopped.resume()["left"]), ["src/file: changed"], "{change}");
         assert!(rig.reap(writer).success() && !copy.exists(), "{change}");
         import(&rig, "mnt src --move", 0);

@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from enum import Enum
 from pathlib import Path
-from typing import Any
 
 from benchmark.common import Mounter
 
@@ -85,8 +84,8 @@ class Round:
         self._check_nothing_is_lost(without if is_degraded else [])
         return phase if was_running else None
 
-    def finish(self, reference: Path) -> int:
-        """Returns the number of conflicts that had to be settled by hand."""
+    def finish(self, reference: Path) -> None:
+        """The import must end by itself, though the logs have grown since their copies."""
         machine = self._machine
         self._set_mounted(self._rng.random() < 0.5)
         self._note(f"to the end, {'' if machine.daemon else 'un'}mounted")
@@ -97,10 +96,9 @@ class Round:
             raise Fault(f"the import does not name the file that is open for writing: {report}")
         if any(path.parent != self._logs_source / LOGS for path in left):
             raise Fault(f"the import leaves files that nobody writes: {report}")
-        report = machine.run_import("--move", codes=[0, 1], patience=PATIENCE_S)
-        if not report["complete"]:
-            self._delete_stale_copies(report)
-            machine.run_import("--move", patience=PATIENCE_S)
+        if "conflict" in left.values():
+            raise Fault(f"the import takes its own copy for a conflict: {report}")
+        machine.run_import("--move", patience=PATIENCE_S)
         trees.check_emptied(machine)
         self._set_mounted(False)
         with machine.inspected():
@@ -109,22 +107,9 @@ class Round:
                 if not begins_with(machine.point / log, lines):
                     raise Fault(f"{log} lacks synced lines in the volume")
         machine.fsck()
-        return len(report["left"])
 
     def is_nearly_done(self) -> bool:
         return self._files_left < len(self._originals) // 10
-
-    def _delete_stale_copies(self, report: dict[str, Any]) -> None:
-        """A log that grew after a blow had parted it from its copy is a conflict for the user."""
-        self._set_mounted(True)
-        for entry in report["left"]:
-            source = Path(entry["path"])
-            if entry["reason"] != "conflict" or source.parent != self._logs_source / LOGS:
-                raise Fault(f"the import does not end: {report}")
-            copy = self._machine.point / LOGS / source.name
-            if not begins_with(source, copy.read_bytes()):
-                raise Fault(f"{copy} is no earlier state of {source}")
-            copy.unlink()
 
     def _note(self, text: str) -> None:
         with self._machine.log.open("a") as log:
@@ -249,7 +234,6 @@ def tell(machine: Machine, reference: Path, kills: int, cuts: int, seed: int) ->
     )
     rng, hits, rounds = random.Random(seed), Counter[tuple[Blow, Phase]](), 0
     rng.shuffle(blows)
-    conflicts = 0
     while blows:
         rounds += 1
         if rounds > 10 + hits.total():
@@ -263,11 +247,10 @@ def tell(machine: Machine, reference: Path, kills: int, cuts: int, seed: int) ->
                     hits[blows.pop(), phase] += 1
                 if round_.is_nearly_done():
                     break
-            conflicts += round_.finish(reference)
+            round_.finish(reference)
         print(f"  round {rounds} has ended; {len(blows)} blows are to come", flush=True)
 
     print(f"  {kills} kills and {cuts} cuts lost none of {len(originals)} files, and no line")
-    print(f"    logs that grew after their copy, and were reported as conflicts: {conflicts}")
     for phase in Phase:
         counts = ", ".join(f"{hits[blow, phase]} × {blow.value}" for blow in Blow)
         print(f"    while {phase.value}: {counts}", flush=True)

@@ -9,7 +9,8 @@
 //!
 //! - A copy has no name until the command asks for one. The session deletes the unnamed copies when
 //!   it ends, and after a crash the next mount does.
-//! - No request replaces a name, or changes the bytes of a file that has one.
+//! - No request changes the bytes of a file that has a name. Only a move's own untouched copy of the
+//!   same source ever loses its name to another, and not while it is open for writing.
 //!
 //! # Locks
 //!

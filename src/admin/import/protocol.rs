@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
 use crate::meta::{InodeFlags, InodeId, Stat};
-use crate::volume::{InodeDescription, InodeStamp};
+use crate::volume::{InodeDescription, InodeStamp, Origin};
 
 /// A name in a directory of the volume.
 pub(crate) type VolumeName = (InodeId, OsString);
@@ -24,14 +24,20 @@ pub(crate) enum ImportRequest<'a> {
     WasMarkerSeen,
     /// Answers with the `Option<(InodeStamp, InodeDescription)>` of what has that name.
     Find(VolumeName),
+    /// Answers with the `Option<u32>` of an inode's links, if a move has made it as a copy of this
+    /// origin and nobody has changed it since.
+    FindMark(InodeId, Origin),
+    /// Answers with the `Vec<VolumeName>` of an inode's names. It searches the whole volume.
+    FindNames(InodeId),
     /// Answers with the `InodeDescription` of an inode.
     Describe(InodeId),
     /// Answers whether a directory would take the attributes of [`Self::Adopt`].
     WouldAdopt(InodeId),
     /// Gives an empty directory these attributes.
     Adopt(InodeId, InodeDescription),
-    /// Makes anything but a regular file, and answers with its `InodeStamp`.
-    Create(VolumeName, InodeDescription),
+    /// Makes anything but a regular file, and answers with its `InodeStamp`. The origin is as for
+    /// [`Self::Name`].
+    Create(VolumeName, InodeDescription, Option<Origin>),
     /// Makes an unnamed file, and answers with its `InodeId`.
     BeginFile(InodeDescription),
     Write {
@@ -54,14 +60,15 @@ pub(crate) enum ImportRequest<'a> {
     /// [`ContentDigest`] must have it. Answers with an `Option<String>` for each file, which says
     /// what is wrong.
     ReadBack(Vec<(InodeId, Option<u64>)>),
-    /// Gives a copy a name and these flags, and answers with its new `InodeStamp`.
-    Name(InodeStamp, VolumeName, InodeFlags),
+    /// Gives a copy a name and these flags, and answers with its new `InodeStamp`. With an origin,
+    /// a new copy is marked, and may take the name from an earlier one that has the same mark.
+    Name(InodeStamp, VolumeName, InodeFlags, Option<Origin>),
     /// Makes all names so far durable, and visible in the mount.
     Publish,
     /// Answers whether the name still refers to this unchanged copy.
     Confirm(InodeStamp, VolumeName),
     /// Removes a name of an unchanged copy, and answers with an `Option<InodeStamp>`.
-    Withdraw(InodeStamp, VolumeName),
+    Withdraw(InodeStamp, VolumeName, Option<Origin>),
     /// Pins an inode.
     Hold(InodeId),
     /// Gives a pinned inode this name back if it has lost it, and answers whether it had.

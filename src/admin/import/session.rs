@@ -1,7 +1,8 @@
 //! Carries out the requests of one import.
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStringExt;
 
 use super::protocol::{ImportRefusal, ImportRequest, NodeFacts, VolumeFacts, VolumeName};
 use super::read_back::ReadBack;
@@ -60,15 +61,23 @@ impl<'a> ImportSession<'a> {
                 Err(Error::NotFound) => None,
                 found => Some(volume.describe(found?.id)?),
             }),
+            ImportRequest::FindMark(id, origin) => {
+                encode(&volume.links_of_marked_copy(id, origin)?)
+            }
+            ImportRequest::FindNames(id) => {
+                let names = volume.metadata().names_of(id).into_iter();
+                encode(&Vec::from_iter(names.map(|(dir, name)| (dir, OsString::from_vec(name)))))
+            }
             ImportRequest::Describe(id) => encode(&volume.describe(id)?.1),
             ImportRequest::WouldAdopt(id) => encode(&volume.would_adopt_attributes(id)?),
             ImportRequest::Adopt(id, source) => {
                 self.stale_inodes.insert(id);
                 encode(&volume.adopt_attributes(id, &source)?)
             }
-            ImportRequest::Create(name, source) => {
+            ImportRequest::Create(name, source, origin) => {
                 self.check_writable()?;
-                let stamp = volume.create_copy((name.0, &name.1), &source)?;
+                let stamp =
+                    self.change_name(&name, |at| volume.create_copy(at, &source, origin))?;
                 self.note_change(stamp.id, name);
                 encode(&stamp)
             }
@@ -91,8 +100,9 @@ impl<'a> ImportSession<'a> {
                 }
                 encode(&faults)
             }
-            ImportRequest::Name(stamp, name, flags) => {
-                let stamp = volume.name_copy(stamp, (name.0, &name.1), flags)?;
+            ImportRequest::Name(stamp, name, flags, origin) => {
+                let stamp =
+                    self.change_name(&name, |at| volume.name_copy(stamp, at, flags, origin))?;
                 self.release(stamp.id);
                 self.note_change(stamp.id, name);
                 encode(&stamp)
@@ -106,8 +116,9 @@ impl<'a> ImportSession<'a> {
                 self.check_may_delete()?;
                 encode(&volume.has_copy(stamp, (parent, &name)))
             }
-            ImportRequest::Withdraw(stamp, name) => {
-                let after = volume.withdraw_copy(stamp, (name.0, &name.1))?;
+            ImportRequest::Withdraw(stamp, name, origin) => {
+                let after =
+                    self.change_name(&name, |at| volume.withdraw_copy(stamp, at, origin))?;
                 self.note_change(stamp.id, name);
                 encode(&after)
             }
@@ -132,6 +143,22 @@ impl<'a> ImportSession<'a> {
                 encode(&())
             }
         })
+    }
+
+    /// Makes a `change` that may take a name from the file that has it. It fails if that file is
+    /// open for writing, since the writes would then go to a deleted file.
+    fn change_name<T>(
+        &mut self,
+        name: &VolumeName,
+        change: impl Fn((InodeId, &OsStr)) -> Result<T>,
+    ) -> Result<T, ImportRefusal> {
+        let (at, mut outcome) = ((name.0, &*name.1), None);
+        let former = self.volume.frontend().zip(self.volume.lookup(at.0, at.1).ok());
+        let Some((mount, former)) = former else { return Ok(change(at)?) };
+        mount.run_without_writers(former.id, &mut || outcome = Some(change(at)));
+        self.stale_inodes.insert(former.id);
+        let busy = || ImportRefusal::File("the file there is open for writing".into());
+        Ok(outcome.ok_or_else(busy)??)
     }
 
     fn measure(&self) -> VolumeFacts {

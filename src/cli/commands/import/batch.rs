@@ -1,17 +1,23 @@
 //! Gathers copies, and then makes them safe together, so that many small files share two commits.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit};
 
 use super::context::Context;
-use super::copy::FileCopy;
+use super::copy::{FileCopy, Parking};
 use super::report::{Findings, Reason, Stop, Totals, Trouble};
 use super::scanner::LOST_AND_FOUND;
 use super::tree::{Directory, Place};
 use super::{merge, removal};
 use crate::admin::import::ImportRequest;
-use crate::config::import::{BATCH_DESCRIPTOR_DIVISOR, MAX_BATCH_FILES, MAX_BATCH_XATTR_BYTES};
+use crate::config::import::{
+    BATCH_DESCRIPTOR_DIVISOR, MAX_BATCH_FILES, MAX_BATCH_XATTR_BYTES, PARKED_TIME,
+    UNFLUSHED_SECONDS,
+};
+use crate::meta::Timestamp;
 
 /// What one pass over the sources has achieved, and what it has left.
 #[derive(Default)]
@@ -23,6 +29,10 @@ pub(super) struct Tally {
 }
 
 impl Tally {
+    pub fn note_finished(&mut self, names: u64, bytes: u64) {
+        self.finished = (self.finished.0 + names, self.finished.1 + bytes);
+    }
+
     /// Records the trouble of a file with these names and so many bytes.
     pub fn leave<'a>(
         &mut self,
@@ -79,10 +89,27 @@ impl Batch {
             || self.xattr_bytes >= MAX_BATCH_XATTR_BYTES as u64
     }
 
+    /// Makes the latest changes of the sources durable. A power cut could otherwise leave a source
+    /// older than its marked copy, and the next move would replace the better of the two.
+    fn flush_sources(&self, context: &Context) -> Result<(), Stop> {
+        let since = Timestamp::now().seconds() - UNFLUSHED_SECONDS;
+        let copies = self.copies.iter().map(|(copy, _)| copy);
+        let recent =
+            copies.filter(|it| it.gets_mark() && it.file.status.stat.changed.seconds() > since);
+        let sources =
+            BTreeSet::from_iter(recent.flat_map(FileCopy::places).map(|it| it.dir.source));
+        sources.into_iter().map(|index| &context.sources[index]).try_for_each(|source| {
+            rustix::fs::syncfs(&*source.handle).map_err(|error| {
+                Stop(format!("cannot flush the source {:?}: {error}", source.path()))
+            })
+        })
+    }
+
     /// Reads the copies back, names them, makes that durable, and in a move deletes their sources.
     pub fn finish(self, context: &Context, tally: &mut Tally) -> Result<(), Stop> {
         let files = Vec::from_iter(self.copies.iter().filter_map(|(copy, _)| copy.to_read_back()));
         let faults: Vec<Option<String>> = context.volume.call(ImportRequest::ReadBack(files))?;
+        self.flush_sources(context)?;
         let (mut faults, mut named, mut stop) = (faults.into_iter(), Vec::new(), None);
         for (mut copy, bytes) in self.copies {
             let fault =
@@ -105,9 +132,15 @@ impl Batch {
         if let Some(cause) = stop {
             return Err(Stop(cause));
         }
-        named
+        let outcomes = delete_sources(context, &named);
+        let finish = |((copy, bytes), outcome): (&(FileCopy, u64), _)| {
+            finish_file(context, copy, *bytes, outcome, tally)
+        };
+        // The files that follow a stop may have been deleted, and so must be counted too.
+        Vec::from_iter(named.iter().zip(outcomes).map(finish))
             .into_iter()
-            .try_for_each(|(copy, bytes)| finish_file(context, &copy, bytes, tally))?;
+            .collect::<Result<(), _>>()?;
+        drop(named);
         for dir in self.directories {
             if let Err(trouble) = finish_directory(context, &dir) {
                 tally.findings.add(&dir.path(), 0, trouble)?;
@@ -117,16 +150,52 @@ impl Batch {
     }
 }
 
+/// In a move, deletes the sources of copies that have been published. All are parked first, so that
+/// they share one wait for programs that were just opening them.
+fn delete_sources(context: &Context, named: &[(FileCopy, u64)]) -> Vec<Result<(), Trouble>> {
+    let copies = || named.iter().map(|(copy, _)| copy);
+    let parkings = Vec::from_iter(copies().map(|copy| {
+        copy.file.attributes.check_storable()?;
+        (copy.deleted_names(context) > 0).then(|| copy.park_source(context)).transpose()
+    }));
+    let wait_if_any = |is_out_of_reach: bool| {
+        let is_so = |it: &Option<Parking>| {
+            it.as_ref().is_some_and(|it| it.is_out_of_reach() == is_out_of_reach)
+        };
+        if parkings.iter().flatten().any(is_so) { PARKED_TIME } else { Duration::ZERO }
+    };
+    // A file that could not be parked can be found until it is deleted, so its wait comes after.
+    let (wait_before, wait_after) = (wait_if_any(true), wait_if_any(false));
+    std::thread::sleep(wait_before);
+    let mut stop = None;
+    let deletions =
+        Vec::from_iter(copies().zip(parkings).map(|(copy, parking): (_, Result<_, Trouble>)| {
+            let Some(parking) = parking? else { return Ok(false) };
+            stop.clone().map_or(Ok(()), |cause| Err(Trouble::Stop(cause)))?;
+            let deleted = copy.delete_source(context, parking);
+            if let Err(Trouble::Stop(cause)) = &deleted {
+                stop = Some(cause.clone());
+            }
+            deleted.map(|()| true)
+        }));
+    std::thread::sleep(wait_after);
+    let check = |(copy, is_deleted): (&FileCopy, Result<bool, Trouble>)| {
+        if is_deleted? { copy.check_deleted(context) } else { Ok(()) }
+    };
+    copies().zip(deletions).map(check).collect()
+}
+
 fn finish_file(
     context: &Context,
     copy: &FileCopy,
     bytes: u64,
+    outcome: Result<(), Trouble>,
     tally: &mut Tally,
 ) -> Result<(), Stop> {
-    let delete = |()| if context.deletes { copy.delete_source(context) } else { Ok(()) };
-    let (outcome, names) =
-        (copy.file.attributes.check_storable().and_then(delete), copy.places().len() as u64);
-    if copy.is_new() && !matches!(outcome, Err(Trouble::Left(Reason::Changed, _))) {
+    let names = copy.places().len() as u64;
+    if matches!(outcome, Err(Trouble::Left(Reason::Changed, _))) {
+        copy.withdraw(context);
+    } else if copy.is_new() {
         tally.totals.imported_files += names;
         tally.totals.imported_bytes += bytes;
     }
@@ -134,8 +203,8 @@ fn finish_file(
         return tally.leave(copy.places(), bytes, trouble);
     }
     tally.totals.present_files += if copy.is_new() { 0 } else { names };
-    tally.totals.deleted_files += if context.deletes { names } else { 0 };
-    tally.finished = (tally.finished.0 + names, tally.finished.1 + bytes);
+    tally.totals.deleted_files += copy.deleted_names(context) as u64;
+    tally.note_finished(names, bytes);
     Ok(())
 }
 
@@ -152,8 +221,9 @@ fn finish_directory(context: &Context, dir: &Rc<Directory>) -> Result<(), Troubl
         return Err(Trouble::left(Reason::Directory, message));
     }
     let is_kept = parent.parent.is_none() && dir.name == LOST_AND_FOUND;
-    if !context.deletes || is_kept || !removal::is_empty(&context.tree, dir)? {
+    let place = Place { dir: parent, name: dir.name.clone() };
+    if !context.deletes_at(&place) || is_kept || !removal::is_empty(&context.tree, dir)? {
         return Ok(());
     }
-    removal::delete_directory(&context.tree, &Place { dir: parent, name: dir.name.clone() })
+    removal::delete_directory(&context.tree, &place)
 }

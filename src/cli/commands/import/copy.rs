@@ -3,20 +3,30 @@
 //! All names of a hard-linked file go through them together. If one were deleted before the volume
 //! had the others, an import that resumed could not know that they belong together.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
+use std::time::{Duration, SystemTime};
 
 use super::context::Context;
+use super::removal::ParkedName;
 use super::report::{Reason, Trouble};
 use super::source_file::{SourceFile, conflict};
-use super::tree::Place;
-use super::{merge, removal};
+use super::tree::{Place, Status};
+use super::{merge, removal, rescue};
 use crate::admin::import::{ContentDigest, ImportRequest, VolumeName};
 use crate::meta::{FileKind, InodeFlags, InodeId};
-use crate::volume::InodeStamp;
+use crate::volume::{InodeStamp, Origin};
 
 /// Is told how many more bytes have been read. It may fail, to stop the work.
 pub(super) type OnBytes<'a> = dyn FnMut(u64) -> Result<(), Trouble> + 'a;
+
+/// How far a file's change time may lag behind the clock: the kernel's longest tick.
+const CLOCK_TICK: Duration = Duration::from_millis(10);
+
+/// The name in the volume of a place, which comes with the volume's directory.
+fn volume_name((place, parent): &(Place, InodeId)) -> VolumeName {
+    (*parent, removal::unparked(place).name)
+}
 
 /// A source's file, and its copy in the volume.
 pub(super) struct FileCopy {
@@ -30,31 +40,110 @@ pub(super) struct FileCopy {
     /// The digest of the source's bytes, if they have been written to the volume.
     digest: Option<u64>,
     is_new: bool,
+    /// What a move marks the copy with.
+    origin: Option<Origin>,
+    /// The links of each inode at these names, if all are earlier moves' untouched copies of this
+    /// source. There are several only if a kill came while one replaced another.
+    former: BTreeMap<InodeId, u32>,
+    /// Whether the source may have been written since the volume's file was made.
+    is_source_newer: bool,
+    /// Whether `missing` has names that an earlier move has deleted from the source.
+    has_moved_names: bool,
+}
+
+/// The names of a source that have been parked, and the source as it was then.
+#[derive(Default)]
+pub(super) struct Parking<'a> {
+    names: Vec<ParkedName<'a>>,
+    status: Option<Status>,
+}
+
+impl Parking<'_> {
+    /// Whether no program that begins to open the source now can find it.
+    pub fn is_out_of_reach(&self) -> bool {
+        !self.names.is_empty() && self.names.iter().all(ParkedName::is_out_of_reach)
+    }
 }
 
 impl FileCopy {
-    /// Looks for the file's `places` in the volume, and fails if another file has any of them.
+    /// Looks for the file's `places` in the volume. It fails if another file has any of them, other
+    /// than an earlier move's untouched copy of this one.
     pub fn plan(context: &Context, file: SourceFile, places: &[Place]) -> Result<Self, Trouble> {
-        let (mut resolved, mut missing, mut stamp) = (Vec::new(), BTreeSet::new(), None);
+        let origin = places.iter().find_map(|it| context.origin(it, &file.status));
+        let (mut resolved, mut missing, mut found) = (Vec::new(), BTreeSet::new(), Vec::new());
         for place in places {
-            let merged = merge::resolve(context, &place.dir, true)?;
+            let (merged, own) =
+                (merge::resolve(context, &place.dir, true)?, removal::unparked(place));
             let parent = merged.id.expect("the directory has been made");
             resolved.push((place.clone(), parent));
-            if let Some((found, description)) = context.volume.find((parent, place.name.clone()))? {
-                file.attributes.check_matches(&description)?;
-                if stamp.get_or_insert(found).id != found.id {
-                    return Err(conflict("other hard links"));
+            if let Some((stamp, description)) = context.volume.find((parent, own.name.clone()))? {
+                if found.iter().all(|(other, _): &(InodeStamp, _)| other.id != stamp.id) {
+                    found.push((stamp, description));
                 }
                 continue;
             }
-            match merge::rivals(context, &merged, place).next() {
+            match merge::rivals(context, &merged, &own).next() {
                 Some((it, status)) if !status.is_like(&file.status, false) => {
                     return Err(merge::hidden_by(&it));
                 }
-                _ => _ = missing.insert((parent, place.name.clone())),
+                _ => _ = missing.insert((parent, own.name.clone())),
             }
         }
-        Ok(Self { file, places: resolved, missing, is_new: stamp.is_none(), stamp, digest: None })
+        let marks = found
+            .iter()
+            .map(|(it, _)| Ok(context.marked_links(it.id, origin)?.map(|links| (it.id, links))));
+        let former: Option<BTreeMap<_, _>> = marks.collect::<Result<_, Trouble>>()?;
+        let changed = SystemTime::from(file.status.stat.changed);
+        let mut copy = Self {
+            places: resolved,
+            missing,
+            stamp: found.first().map(|(stamp, _)| *stamp),
+            digest: None,
+            is_new: found.is_empty(),
+            origin,
+            former: former.unwrap_or_default(),
+            is_source_newer: found
+                .iter()
+                .any(|(_, it)| changed + CLOCK_TICK >= it.stat.changed.into()),
+            has_moved_names: false,
+            file,
+        };
+        let attributes = &copy.file.attributes;
+        if !copy.former.is_empty() && (found.len() > 1 || !attributes.equals(&found[0].1)) {
+            return copy.renew(context).map(|()| copy);
+        }
+        found.iter().try_for_each(|(_, it)| attributes.check_matches(it))?;
+        if found.len() > 1 { Err(conflict("other hard links")) } else { Ok(copy) }
+    }
+
+    /// Whether a copy whose bytes differ may be replaced. If nobody has written to the source, they
+    /// differ because its disk has gone bad, and the copy is the better of the two.
+    pub fn may_renew(&self) -> bool {
+        !self.former.is_empty() && self.is_source_newer
+    }
+
+    /// Plans a new copy, which takes all names of the former ones.
+    pub fn renew(&mut self, context: &Context) -> Result<(), Trouble> {
+        let names = BTreeSet::from_iter(self.places.iter().map(volume_name));
+        let links: usize = self.former.values().map(|it| *it as usize).sum();
+        self.has_moved_names = links + self.missing.len() > names.len();
+        self.missing = names;
+        for id in std::mem::take(&mut self.former).into_keys().filter(|_| self.has_moved_names) {
+            self.missing
+                .extend(context.volume.call::<Vec<VolumeName>>(ImportRequest::FindNames(id))?);
+        }
+        (self.stamp, self.is_new) = (None, true);
+        Ok(())
+    }
+
+    /// Whether the volume has a file with the source's attributes under all its names.
+    pub fn has_all_names(&self) -> bool {
+        self.missing.is_empty()
+    }
+
+    /// Whether a later move may replace this copy, if it finds that the source differs.
+    pub fn gets_mark(&self) -> bool {
+        self.is_new && self.origin.is_some()
     }
 
     /// Whether the volume did not have the file before.
@@ -120,45 +209,90 @@ impl FileCopy {
             let is_last = index + 1 == self.missing.len();
             let flags = if is_last && self.is_new { source.flags } else { InodeFlags::default() };
             self.stamp = Some(context.volume.call(match self.stamp {
-                Some(stamp) => ImportRequest::Name(stamp, name, flags),
-                None => ImportRequest::Create(name, source.clone()),
+                Some(stamp) => ImportRequest::Name(stamp, name, flags, self.origin),
+                None => ImportRequest::Create(name, source.clone(), self.origin),
             })?);
         }
         Ok(())
     }
 
-    /// Deletes the source, whose copy must have been read back and published. If the source has
-    /// changed, a new copy is withdrawn, since the next import would take it for a conflict.
-    pub fn delete_source(&self, context: &Context) -> Result<(), Trouble> {
-        let stamp = self.stamp.expect("the copy has been named");
-        let is_view = context.sources[self.places[0].0.dir.source].is_view();
-        let (mut deleted, mut outcome) = (0, self.check_deletable(context, is_view));
-        while outcome.is_ok() && deleted < self.places.len() {
-            outcome = self.delete_name(context, stamp, &self.places[deleted], is_view);
-            deleted += usize::from(outcome.is_ok());
+    /// The places that a move deletes.
+    fn deleted_places<'a>(
+        &'a self,
+        context: &'a Context,
+    ) -> impl Iterator<Item = &'a (Place, InodeId)> {
+        self.places.iter().filter(|(place, _)| context.deletes_at(place))
+    }
+
+    pub fn deleted_names(&self, context: &Context) -> usize {
+        self.deleted_places(context).count()
+    }
+
+    fn is_view(&self, context: &Context) -> bool {
+        context.source(&self.places[0].0).is_view()
+    }
+
+    /// Whether the source may be the volume's own file, or another volume's. Renaming it early would
+    /// then spoil the checks of its copy.
+    fn may_be_a_copy(&self, context: &Context) -> bool {
+        self.is_view(context) || self.places().any(|it| context.source(it).mount.is_epsfs())
+    }
+
+    /// Parks the source, whose copy must have been read back and published. One that no lease guards
+    /// is parked only as it is deleted, straight after its bytes have been compared.
+    pub fn park_source<'a>(&'a self, context: &'a Context) -> Result<Parking<'a>, Trouble> {
+        if self.may_be_a_copy(context) || self.file.lease_error().is_some() {
+            return Ok(Parking::default());
         }
-        let is_in_source = |place| context.tree.status(place).is_ok();
-        match outcome {
-            Err(Trouble::Left(Reason::Changed, _))
-                if self.is_new && deleted == 0 && self.places().all(is_in_source) =>
-            {
-                let withdraw = |stamp: Option<InodeStamp>, name: &VolumeName| {
-                    let request = ImportRequest::Withdraw(stamp?, name.clone());
-                    context.volume.call::<Option<InodeStamp>>(request).ok()
-                };
-                self.missing.iter().try_fold(Some(stamp), withdraw);
-            }
-            Ok(()) if !self.file.is_lease_intact() => {
-                // No later pass would come upon this file, so no report would name it.
-                return Err(Trouble::Stop(format!(
-                    "a program opened {:?} for writing at the instant of its deletion, and the \
-                     volume has the file as it was before; stop that program, and run the import again",
-                    self.places[0].0.path()
-                )));
-            }
-            _ => {}
+        self.file.check_unchanged(false)?;
+        let park = |(place, _): &'a _| ParkedName::new(&context.tree, place, &self.file);
+        let names = self.deleted_places(context).map(park).collect::<Result<_, _>>()?;
+        Ok(Parking { names, status: Some(self.file.current_status()?) })
+    }
+
+    /// Deletes the source, unless it or its copy has changed.
+    pub fn delete_source(&self, context: &Context, parking: Parking) -> Result<(), Trouble> {
+        let mut outcome = match parking.status {
+            Some(then) if then.is_like(&self.file.current_status()?, false) => Ok(()),
+            Some(_) => Err(Trouble::changed()),
+            None => self.check_deletable(context, self.is_view(context)),
+        };
+        let mut parked = parking.names.into_iter();
+        for place in self.deleted_places(context) {
+            outcome = match (outcome, parked.next()) {
+                (Ok(()), name) => self.delete_name(context, place, name),
+                (Err(trouble @ Trouble::Left(..)), Some(mut name)) => {
+                    name.restore().and(Err(trouble))
+                }
+                (failed, _) => failed,
+            };
         }
         outcome
+    }
+
+    /// Puts the source back if it has been opened for writing as it was deleted.
+    pub fn check_deleted(&self, context: &Context) -> Result<(), Trouble> {
+        if self.file.is_lease_intact() {
+            return Ok(());
+        }
+        // Under a name that stays, the file has whatever is written to it.
+        if self.file.current_status().is_ok_and(|it| it.links > 0) {
+            return Ok(());
+        }
+        let places = Vec::from_iter(self.deleted_places(context).map(|(place, _)| place));
+        Err(rescue::put_back(context, &self.file, &places))
+    }
+
+    /// Takes back the new copy of a source that has changed, if the source has all its names still.
+    pub fn withdraw(&self, context: &Context) {
+        let is_in_source = |place| context.tree.status(place).is_ok();
+        if self.is_new && !self.has_moved_names && self.places().all(is_in_source) {
+            let withdraw = |stamp: Option<InodeStamp>, name: &VolumeName| {
+                let request = ImportRequest::Withdraw(stamp?, name.clone(), self.origin);
+                context.volume.call::<Option<InodeStamp>>(request).ok()
+            };
+            self.missing.iter().try_fold(self.stamp, withdraw);
+        }
     }
 
     fn check_deletable(&self, context: &Context, is_view: bool) -> Result<(), Trouble> {
@@ -186,22 +320,26 @@ impl FileCopy {
     fn delete_name(
         &self,
         context: &Context,
-        stamp: InodeStamp,
-        (place, parent): &(Place, InodeId),
-        is_view: bool,
+        target: &(Place, InodeId),
+        parked: Option<ParkedName>,
     ) -> Result<(), Trouble> {
-        let (volume, name) = (&context.volume, || (*parent, place.name.clone()));
+        let (volume, place, name) = (&context.volume, &target.0, || volume_name(target));
+        let stamp = self.stamp.expect("the copy has been named");
         if !volume.call::<bool>(ImportRequest::Confirm(stamp, name()))? {
             let message = "its copy in the volume has been changed or deleted meanwhile";
             return Err(Trouble::left(Reason::Conflict, message));
         }
-        if !is_view && !context.sources[place.dir.source].mount.is_epsfs() {
-            return removal::delete_file(&context.tree, place, &self.file);
+        let delete = || {
+            let park = || ParkedName::new(&context.tree, place, &self.file);
+            parked.map_or_else(park, Ok)?.delete(&self.file)
+        };
+        if !self.may_be_a_copy(context) {
+            return delete();
         }
         // A view that answers lookups from a cache of its own can hide that it shows the volume.
         // And another volume may be importing from this one just now.
         volume.run(ImportRequest::Hold(stamp.id))?;
-        let deleted = removal::delete_file(&context.tree, place, &self.file);
+        let deleted = delete();
         if volume.call(ImportRequest::Rescue(stamp.id, name()))? {
             let path = place.path();
             return Err(Trouble::Stop(format!(

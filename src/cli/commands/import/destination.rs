@@ -96,7 +96,7 @@ impl Destination {
                 Err(trouble) => Err(trouble),
             },
             Self::New(parent, name) => {
-                let request = ImportRequest::Create((parent, name), source);
+                let request = ImportRequest::Create((parent, name), source, None);
                 context.volume.call(request).map(|stamp: InodeStamp| stamp.id)
             }
         }

@@ -124,7 +124,7 @@ fn resolve_child(
         (None, None, Some(name)) => {
             let first = read_attributes(context, twins.first().unwrap_or(dir))?;
             check_as_private(context, dir, first.description.stat.mode)?;
-            let request = ImportRequest::Create(name, first.description);
+            let request = ImportRequest::Create(name, first.description, None);
             Some(context.volume.call::<InodeStamp>(request)?.id)
         }
         (None, None, None) => {

@@ -7,11 +7,12 @@
 //! takes the files in *batches* ([`batch`]), and each file goes through these steps ([`copy`]):
 //!
 //! 1. It is opened under a file lease ([`leases`]), and written to an unnamed file in the volume. If
-//!    the volume has a file at its path, the two are compared instead.
+//!    the volume has a file at its path, the two are compared instead. If that is an earlier move's
+//!    untouched copy of this source, and out of date, it is copied anew.
 //! 2. The batch is sealed, and all its shards are read back from the nodes.
 //! 3. If the source has not changed, the copy gets its names, and those are committed.
 //! 4. In a move, the copy and the source are checked once more, and the source is deleted
-//!    ([`removal`]).
+//!    ([`removal`]). If a program has still got hold of it for writing, it is put back ([`rescue`]).
 //!
 //! A move makes further passes, for the files that had to wait for others, and to find what is left.
 //!
@@ -27,7 +28,8 @@
 //! # Invariants
 //!
 //! - Every file is whole in its source or under its name in the volume, at every moment.
-//! - A name in the volume is never replaced, and never refers to part of a file.
+//! - A name in the volume never refers to part of a file. It is replaced only if it is a move's own
+//!   untouched copy of the same source.
 //! - No record of progress is kept. What the sources still have is what is left to do.
 
 mod batch;
@@ -42,6 +44,7 @@ mod merge;
 mod pass;
 mod removal;
 mod report;
+mod rescue;
 mod scanner;
 mod snapraid;
 mod source_file;
@@ -101,7 +104,8 @@ Examples:
 pub(super) struct ImportArgs {
     /// The volume's mount point or a directory in it, its pool directory, or any of its nodes
     target: PathBuf,
-    /// The directories whose contents to import. A mergerfs pool stands for its branches
+    /// The directories whose contents to import. A mergerfs pool stands for its branches, and
+    /// nothing is deleted from its read-only ones
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<PathBuf>,
     /// Delete each file from its source once its copy is safe
@@ -189,6 +193,7 @@ impl ImportArgs {
             sources,
             exclusions,
             leases: FileLeases::start().map_err(Error::Short)?,
+            is_move: self.is_move,
             deletes: self.is_move && !self.dry_run,
             is_forced: self.force,
             is_interrupted,
@@ -226,6 +231,10 @@ impl ImportArgs {
         }
         let advice = if self.force { "" } else { ". The move needs --force" };
         report.notes.extend(risks.into_iter().map(|risk| risk + advice));
+        report.notes.extend(context.sources.iter().filter(|it| it.is_kept).map(|it| {
+            let path = it.path();
+            format!("mergerfs has {path:?} as read-only, so its files are copied and not deleted")
+        }));
         if self.is_move && !facts.survives_disk_loss {
             report
                 .notes
@@ -253,21 +262,22 @@ impl ImportArgs {
 
     /// Surveys the sources, and puts the forecast into the report.
     fn survey(&self, context: &Context, report: &mut Report) -> Result<(Survey, Forecast), Stop> {
-        let survey = Survey::take(context, self.is_move, self.dry_run)?;
+        let survey = Survey::take(context, self.dry_run)?;
         let facts: VolumeFacts = context.volume.call(ImportRequest::Measure)?;
-        let forecast = Forecast::new(&facts, &survey.load, &survey.largest_loads());
+        let forecast = Forecast::new(&facts, &survey.load, &survey.largest_loads(context));
         report.lacking_bytes = forecast.lacking_bytes;
         report.lacking_memory_bytes = forecast::lacking_memory_bytes(&facts, &survey.load);
         report.fits = report.lacking_bytes == 0 && report.lacking_memory_bytes == 0;
         report.free_bytes_after = forecast.free_bytes_after;
         report.without_snapraid_parity = (self.is_move && report.lacking_bytes > 0)
-            .then(|| forecast_without_parity(&facts, &survey))
+            .then(|| forecast_without_parity(context, &facts, &survey))
             .flatten();
         Ok((survey, forecast))
     }
 
-    /// A move passes over the sources again if the last pass has deleted something: once in any case,
-    /// and then for as long as ever fewer files are waiting for space or for an earlier source.
+    /// A move passes over the sources again if the last pass has deleted something, or has copied
+    /// what others wait for: once in any case, and then
+    /// for as long as ever fewer files are waiting for space or for an earlier source.
     fn make_passes(
         &self,
         context: &Context,
@@ -278,14 +288,20 @@ impl ImportArgs {
         loop {
             let (files, bytes) = (survey.files, survey.data_bytes);
             let mut tally = Tally { totals: report.totals, ..Tally::default() };
-            let passed = Pass::run(context, (survey, forecast.large_files), &mut tally, &mut meter);
+            let left_before = (!is_first).then(|| report.findings.left_paths()).flatten();
+            let work = (survey, forecast.large_files);
+            let passed = Pass::run(context, work, left_before, &mut tally, &mut meter);
             let Tally { totals, mut findings, finished } = tally;
             if passed.is_err() || findings.waiting_files > 0 {
                 // The pass has not come to all files, so the survey says how much is left.
                 findings.left_files = findings.left_files.max(files.saturating_sub(finished.0));
                 findings.left_bytes = findings.left_bytes.max(bytes.saturating_sub(finished.1));
             }
-            let goes_on = totals.deleted_files > report.totals.deleted_files
+            let may_have_unblocked = findings.waiting_files > 0
+                && totals.imported_files > report.totals.imported_files
+                && context.sources.iter().any(|it| it.is_kept);
+            let goes_on = (totals.deleted_files > report.totals.deleted_files
+                || may_have_unblocked)
                 && (std::mem::take(&mut is_first)
                     || (1..report.findings.waiting_files).contains(&findings.waiting_files));
             (report.totals, report.findings) = (totals, findings);
@@ -308,9 +324,14 @@ fn check_as_private(context: &Context, mode: u32) -> Result<(), CommandError> {
 }
 
 /// SnapRAID's parity takes the space that the volume's needs, so a full array never fits beside it.
-fn forecast_without_parity(facts: &VolumeFacts, survey: &Survey) -> Option<WithoutSnapraidParity> {
+fn forecast_without_parity(
+    context: &Context,
+    facts: &VolumeFacts,
+    survey: &Survey,
+) -> Option<WithoutSnapraidParity> {
     let (paths, loads): (Vec<_>, Vec<_>) = snapraid::parity_files(facts).into_iter().unzip();
-    let forecast = Forecast::after_deleting(&loads, facts, &survey.load, &survey.largest_loads());
+    let forecast =
+        Forecast::after_deleting(&loads, facts, &survey.load, &survey.largest_loads(context));
     (!paths.is_empty()).then(|| WithoutSnapraidParity {
         paths: paths.iter().map(text::unicode).collect(),
         lacking_bytes: forecast.lacking_bytes,
@@ -329,7 +350,7 @@ fn risks(context: &Context, facts: &VolumeFacts, survey: &Survey) -> Vec<String>
              that `snapraid fix -i` can still use the moved files"
         )
     });
-    let views = context.sources.iter().filter(|it| it.is_view()).map(|it| {
+    let views = context.sources.iter().filter(|it| it.is_view() && !it.is_kept).map(|it| {
         let (path, kind) = (it.path(), &it.mount.kind);
         format!("{path:?} is on {kind}, where a program could write to a file unseen while it is deleted")
     });

@@ -9,6 +9,7 @@ use super::context::Context;
 use super::copy::FileCopy;
 use super::report::{Reason, Stop, Trouble};
 use super::scanner::{Scanner, Step};
+use super::sources::Source;
 use super::survey::{HardLinks, Survey};
 use super::tree::{Identity, Place, Status};
 use super::{forecast, merge};
@@ -52,6 +53,8 @@ pub(super) struct Pass<'a, 'volume> {
     hard_links: HardLinks,
     /// The paths that have been taken before a scanner came to them.
     taken_ahead: HashSet<PathBuf>,
+    /// What the pass before this one has left, if there was one and that is known.
+    left_before: Option<HashSet<String>>,
     batch: Batch,
     /// The volume as it was before the batch.
     facts: VolumeFacts,
@@ -66,6 +69,7 @@ impl<'a, 'volume> Pass<'a, 'volume> {
     pub fn run(
         context: &'a Context<'volume>,
         (survey, large_files): (Survey, usize),
+        left_before: Option<HashSet<String>>,
         tally: &'a mut Tally,
         meter: &'a mut ProgressMeter,
     ) -> Result<(), Stop> {
@@ -75,6 +79,7 @@ impl<'a, 'volume> Pass<'a, 'volume> {
             meter,
             hard_links: survey.hard_links,
             taken_ahead: HashSet::new(),
+            left_before,
             batch: Batch::new(),
             facts: context.volume.call(ImportRequest::Measure)?,
             written_bytes: 0,
@@ -97,8 +102,12 @@ impl<'a, 'volume> Pass<'a, 'volume> {
         }
         let context = self.context;
         let mut scanners =
-            Vec::from_iter(context.sources.iter().map(|it| (Scanner::new(&it.top), it.disk)));
-        let rank = |facts: &_, disk| if context.deletes { forecast::rank(facts, disk) } else { 0 };
+            Vec::from_iter(context.sources.iter().map(|it| (Scanner::new(&it.top), it)));
+        let rank = |facts: &_, source: &Source| match context.deletes {
+            true if source.is_kept => u64::MAX,
+            true => forecast::rank(facts, source.disk),
+            false => 0,
+        };
         while let Some(next) =
             (0..scanners.len()).min_by_key(|it| rank(&self.facts, scanners[*it].1))
         {
@@ -185,8 +194,23 @@ impl<'a, 'volume> Pass<'a, 'volume> {
 
     fn copy(&mut self, places: &[Place], status: &Status) -> Result<(), Trouble> {
         let context = self.context;
-        let mut copy = FileCopy::plan(context, context.open(&places[0], status)?, places)?;
+        let copy = FileCopy::plan(context, context.open(&places[0], status)?, places)?;
         let data_bytes = copy.file.data_bytes()?;
+        // What stays in its source is not read again by each further pass.
+        let was_finished = |place: &Place| {
+            let was_left = |left: &HashSet<_>| left.contains(&text::unicode(place.path()));
+            context.source(place).is_kept
+                && self.left_before.as_ref().is_some_and(|it| !was_left(it))
+        };
+        if copy.has_all_names() && places.iter().all(was_finished) {
+            self.tally.note_finished(places.len() as u64, data_bytes);
+            return Ok(());
+        }
+        self.transfer(copy, data_bytes)
+    }
+
+    fn transfer(&mut self, mut copy: FileCopy, data_bytes: u64) -> Result<(), Trouble> {
+        let context = self.context;
         let new_bytes = if copy.is_new() { data_bytes } else { 0 };
         // Deleting the batch's sources can bring back at most the space that the batch has taken.
         if context.deletes && self.fits(new_bytes, 0) && !self.fits(new_bytes, self.written_bytes) {
@@ -200,8 +224,13 @@ impl<'a, 'volume> Pass<'a, 'volume> {
             self.meter.add(bytes);
             context.check_interrupted()
         });
-        if let Err(Trouble::Left(Reason::NoSpace, _)) = transferred {
-            self.too_large_bytes = new_bytes / 2;
+        match transferred {
+            Err(Trouble::Left(Reason::NoSpace, _)) => self.too_large_bytes = new_bytes / 2,
+            Err(Trouble::Left(Reason::Conflict, _)) if copy.may_renew() => {
+                copy.renew(context)?;
+                return self.transfer(copy, data_bytes);
+            }
+            _ => {}
         }
         transferred?;
         self.written_bytes += new_bytes;

@@ -1,9 +1,11 @@
 //! Deletes the sources' files and directories. Its callers have made sure of the copies.
 //!
-//! No system call deletes a name only if it still refers to a certain inode. So a file is first
-//! *parked*: it is renamed to a name that nobody else uses, and checked there for the last time. If
-//! it is not the file that was copied, or somebody has opened it for writing, it gets its name back.
-//! So does a file that a killed import has left parked.
+//! No system call deletes a name only if it still refers to a certain inode. And a program that is
+//! opening a file finds its name first, and reaches its lease only later. So a file is first
+//! *parked*: it is renamed to a name that nobody else uses, and checked there for the last time, a
+//! little later. If it is not the file that was copied, or somebody has opened it for writing, it
+//! gets its name back. So does a file that a killed import has left parked. If the name has been
+//! taken meanwhile, the file stays parked, and every import knows it by its own name.
 
 use std::ffi::{OsStr, OsString};
 use std::os::fd::OwnedFd;
@@ -16,6 +18,7 @@ use rustix::io::Errno;
 use super::report::{Reason, Trouble};
 use super::source_file::SourceFile;
 use super::tree::{Directory, Place, SourceTree, Status};
+use crate::meta::FileKind;
 use crate::text;
 
 /// What a parked file has in front of its name.
@@ -49,56 +52,93 @@ fn undeletable(error: Errno) -> Trouble {
     }
 }
 
-/// Fails for a parked file, which only a move may give its name back.
-pub(super) fn check_not_parked(place: &Place) -> Result<(), Trouble> {
-    let message = "a move that was killed has left it under this name; run that move again";
-    match place.name.as_bytes().starts_with(PARKED_PREFIX.as_bytes()) {
-        true => Err(Trouble::left(Reason::Changed, message)),
-        false => Ok(()),
-    }
+/// The place that a parked file had before. Any other is its own.
+pub(super) fn unparked(place: &Place) -> Place {
+    let own = place.name.as_bytes().strip_prefix(PARKED_PREFIX.as_bytes());
+    let own = own.filter(|it| !matches!(*it, b"" | b"." | b".."));
+    Place { dir: place.dir.clone(), name: own.map_or(&*place.name, OsStr::from_bytes).into() }
+}
+
+/// The name that a file has while it is parked.
+pub(super) fn parked_name(place: &Place) -> OsString {
+    OsString::from_iter([PARKED_PREFIX.as_ref(), unparked(place).name.as_os_str()])
 }
 
 /// Gives a parked file its own name back, unless that has been taken. Any other is left as it is.
 pub(super) fn restore_parked(tree: &SourceTree, place: &mut Place) {
-    let own = place.name.as_bytes().strip_prefix(PARKED_PREFIX.as_bytes()).map(OsStr::from_bytes);
-    if let Some(own) = own.map(OsStr::to_owned)
-        && tree.open(&place.dir).is_ok_and(|dir| rename(&dir, &place.name, &own).is_ok())
+    let own = unparked(place);
+    if own.name != place.name
+        && tree.status(place).is_ok_and(|it| !it.is(FileKind::Directory))
+        && tree.open(&place.dir).is_ok_and(|dir| rename(&dir, &place.name, &own.name).is_ok())
     {
-        place.name = own;
+        *place = own;
     }
 }
 
-/// Deletes one name of a file, unless it refers to another file now, or the file has changed.
-pub(super) fn delete_file(
-    tree: &SourceTree,
-    place: &Place,
-    file: &SourceFile,
-) -> Result<(), Trouble> {
-    let dir = tree.open(&place.dir)?;
-    let check = |name: &OsStr| match file.status.is_like(&Status::at(&dir, name)?, true) {
+/// Fails if a name refers to another file now, or the file has changed.
+fn check(dir: &OwnedFd, name: &OsStr, file: &SourceFile) -> Result<(), Trouble> {
+    match file.status.is_like(&Status::at(dir, name)?, true) {
         true => file.check_unchanged(true),
         false => Err(Trouble::changed()),
-    };
-    let unlink = |name: &OsStr| {
-        change_names(&dir, || rustix::fs::unlinkat(&dir, name, AtFlags::empty()))
-            .map_err(undeletable)
-    };
-    check(&place.name)?;
-    let parked = OsString::from_iter([PARKED_PREFIX.as_ref(), place.name.as_os_str()]);
-    if rename(&dir, &place.name, &parked).is_err() {
-        // The name is too long, the disk is too full, or its file system has no such rename.
-        return check(&place.name).and_then(|()| unlink(&place.name));
     }
-    check(&parked).and_then(|()| unlink(&parked)).map_err(|trouble| {
-        match rename(&dir, &parked, &place.name) {
-            Ok(()) | Err(Errno::NOENT) => trouble,
-            Err(_) => {
-                let message =
-                    format!("it was changed, and is now called {}", text::unicode(&parked));
-                Trouble::left(Reason::Undeletable, message)
+}
+
+/// One name of a file that is about to be deleted. Dropping this gives the file its name back.
+pub(super) struct ParkedName<'a> {
+    tree: &'a SourceTree,
+    place: &'a Place,
+    /// This is `None` if the name is too long, the disk is too full, or its file system has no such
+    /// rename. The file then has its own name still.
+    parked: Option<OsString>,
+}
+
+impl<'a> ParkedName<'a> {
+    pub fn new(tree: &'a SourceTree, place: &'a Place, file: &SourceFile) -> Result<Self, Trouble> {
+        let (dir, parked) = (tree.open(&place.dir)?, parked_name(place));
+        check(&dir, &place.name, file)?;
+        Ok(Self { tree, place, parked: rename(&dir, &place.name, &parked).ok().map(|()| parked) })
+    }
+
+    /// Whether programs can no longer find the file by this name.
+    pub fn is_out_of_reach(&self) -> bool {
+        self.parked.is_some()
+    }
+
+    /// Deletes the name, unless it refers to another file now, or the file has changed.
+    pub fn delete(mut self, file: &SourceFile) -> Result<(), Trouble> {
+        let dir = self.tree.open(&self.place.dir)?;
+        let name = self.parked.as_ref().unwrap_or(&self.place.name);
+        let unlink = || rustix::fs::unlinkat(&dir, name, AtFlags::empty());
+        match check(&dir, name, file).and_then(|()| change_names(&dir, unlink).map_err(undeletable))
+        {
+            Ok(()) => {
+                self.parked = None;
+                Ok(())
             }
+            Err(trouble) => self.restore().and(Err(trouble)),
         }
-    })
+    }
+
+    /// Gives the file its name back. It fails if another file has taken that.
+    pub fn restore(&mut self) -> Result<(), Trouble> {
+        let Some(parked) = self.parked.take() else { return Ok(()) };
+        match rename(&*self.tree.open(&self.place.dir)?, &parked, &self.place.name) {
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
+            Err(_) => Err(renamed(&parked)),
+        }
+    }
+}
+
+impl Drop for ParkedName<'_> {
+    fn drop(&mut self) {
+        let _ = self.restore();
+    }
+}
+
+/// The trouble of a file that has changed, and could not get its own name back.
+pub(super) fn renamed(name: &OsStr) -> Trouble {
+    let message = format!("it was changed, and is now called {}", text::unicode(name));
+    Trouble::left(Reason::Undeletable, message)
 }
 
 /// Whether a directory has no entries.

@@ -1,6 +1,7 @@
 //! What an import has done and left, and how that is printed. The field names of [`Report`] and
 //! [`Finding`] are JSON keys, and must not change.
 
+use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
@@ -129,6 +130,12 @@ pub(super) struct Findings {
 }
 
 impl Findings {
+    /// The paths of all that is left, unless there were too many to name.
+    pub fn left_paths(&self) -> Option<HashSet<String>> {
+        (self.left.len() < MAX_NAMED_FILES)
+            .then(|| self.left.iter().map(|it| it.path.clone()).collect())
+    }
+
     /// Records the trouble of a file with so many bytes. Fails if the whole import must stop.
     pub fn add(&mut self, path: &Path, bytes: u64, trouble: Trouble) -> Result<(), Stop> {
         let (reason, message) = match trouble {

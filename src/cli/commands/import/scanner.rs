@@ -101,7 +101,7 @@ impl Scanner {
                 return Ok(Some(Step::Leave(dir)));
             };
             let mut place = Place { dir, name };
-            if context.deletes {
+            if context.deletes_at(&place) {
                 removal::restore_parked(&context.tree, &mut place);
             }
             match self.examine(context, &place) {
@@ -135,9 +135,6 @@ impl Scanner {
         }
         if !status.is(FileKind::Directory) {
             context.exclusions.check_file(place, &status, &handle)?;
-            if !context.deletes {
-                removal::check_not_parked(place)?;
-            }
             return Ok(Some(Step::File(place.clone(), status)));
         }
         if is_source {

@@ -92,6 +92,13 @@ impl SourceAttributes {
         differences.into_iter().find_map(|(differs, what)| differs.then_some(what))
     }
 
+    /// Whether `other` has just these attributes, and no further ones.
+    pub fn equals(&self, other: &InodeDescription) -> bool {
+        let own = &self.description;
+        self.check_matches(other).is_ok()
+            && (own.xattrs.len(), own.flags) == (other.xattrs.len(), other.flags)
+    }
+
     /// Fails unless `other` could be a copy of this inode, whatever its bytes are.
     pub fn check_matches(&self, other: &InodeDescription) -> Result<(), Trouble> {
         let is_as_old = self.description.stat.modified == other.stat.modified;
@@ -104,8 +111,8 @@ impl SourceAttributes {
             Some(what) if time(other) >= time(&self.description) => Err(conflict(what)),
             Some(what) => {
                 let message = format!(
-                    "the volume has an older file with {what} at this path; if an earlier import \
-                     has copied that, delete it there and run the import again"
+                    "the volume has an older file with {what} at this path; if that is a copy \
+                     that you no longer need, delete it there and run the import again"
                 );
                 Err(Trouble::left(Reason::Conflict, message))
             }
@@ -170,9 +177,18 @@ impl SourceFile {
         !matches!(&self.lease, Some(Ok(lease)) if !lease.is_intact())
     }
 
+    /// The inode as it is now.
+    pub fn current_status(&self) -> io::Result<Status> {
+        Status::of(&self.file)
+    }
+
+    pub fn handle(&self) -> &Arc<File> {
+        &self.file
+    }
+
     /// Fails if the inode has changed since it was opened. See [`Status::is_like`].
     pub fn check_unchanged(&self, was_touched: bool) -> Result<(), Trouble> {
-        match self.status.is_like(&Status::of(&self.file)?, was_touched) && self.is_lease_intact() {
+        match self.status.is_like(&self.current_status()?, was_touched) && self.is_lease_intact() {
             true => Ok(()),
             false => Err(Trouble::changed()),
         }

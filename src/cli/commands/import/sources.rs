@@ -1,7 +1,8 @@
 //! Opens the directories that the user has named, and refuses those that cannot be imported.
 //!
 //! A directory of mergerfs is replaced by its branches. Through mergerfs, deleting a file would also
-//! delete the other files that it hides, and no lease would show who writes to the branches.
+//! delete the other files that it hides, and no lease would show who writes to the branches. A
+//! move deletes nothing from a branch that the pool has as read-only.
 
 use std::ffi::OsStr;
 use std::os::fd::{AsFd, OwnedFd};
@@ -29,6 +30,11 @@ const NETWORK_KINDS: [&str; 9] =
 /// The attribute in which mergerfs lists a directory's path on each branch that has it.
 const BRANCH_PATHS: &str = "user.mergerfs.allpaths";
 
+/// The file at the top of a mergerfs pool whose attributes are its settings, and the setting that
+/// lists the branches, as in "/disk1=RW:/disk2=RO,4G".
+const POOL_SETTINGS: &str = ".mergerfs";
+const BRANCH_MODES: &str = "user.mergerfs.branches";
+
 /// One directory whose contents are imported.
 pub(super) struct Source {
     pub top: Rc<Directory>,
@@ -37,6 +43,8 @@ pub(super) struct Source {
     /// The number of its disk, as the nodes on that disk have it.
     pub disk: u64,
     pub is_network: bool,
+    /// Whether its files stay, even in a move, because it is a read-only branch of a pool.
+    pub is_kept: bool,
 }
 
 impl Source {
@@ -67,13 +75,43 @@ pub(super) fn shows_volume(source: &str) -> CommandError {
 /// Opens the sources, in order. One that is named twice counts once.
 pub(super) fn open_all(paths: &[PathBuf], is_move: bool) -> Result<Vec<Source>, CommandError> {
     let mut sources = Vec::new();
-    paths.iter().try_for_each(|path| add(&mut sources, path, is_move, MAX_DEVICE_LAYERS))?;
+    paths
+        .iter()
+        .try_for_each(|path| add(&mut sources, (path, false), is_move, MAX_DEVICE_LAYERS))?;
     Ok(sources)
+}
+
+/// Each branch of a mergerfs pool, and whether it is read-only.
+fn branch_modes(pool: &Mount) -> Option<Vec<(PathBuf, bool)>> {
+    let mut list = vec![0; LINUX_XATTR_LIMIT_BYTES];
+    // A bind mount may show only a part of the pool, without the settings.
+    let len = mounts::list().iter().filter(|it| it.device == pool.device).find_map(|it| {
+        rustix::fs::getxattr(it.point.join(POOL_SETTINGS), BRANCH_MODES, &mut list[..]).ok()
+    })?;
+    let parse = |branch: &[u8]| {
+        let (path, mode) = branch.split_at(branch.iter().rposition(|it| *it == b'=')?);
+        Some((OsStr::from_bytes(path).into(), mode.starts_with(b"=RO")))
+    };
+    list[..len].split(|it| *it == b':').map(parse).collect()
+}
+
+/// The pool's directory on each branch that has it, and whether that branch is read-only.
+fn branches(pool: &Mount, dir: &OwnedFd, is_move: bool) -> Option<Vec<(PathBuf, bool)>> {
+    let mut list = vec![0; LINUX_XATTR_LIMIT_BYTES];
+    let len = rustix::fs::fgetxattr(dir, BRANCH_PATHS, &mut list[..]).ok().filter(|it| *it > 0)?;
+    let modes = if is_move { branch_modes(pool)? } else { Vec::new() };
+    let with_mode = |path: &[u8]| {
+        let path = PathBuf::from(OsStr::from_bytes(path));
+        let holders = modes.iter().filter(|(branch, _)| path.starts_with(branch));
+        let innermost = holders.max_by_key(|(branch, _)| branch.iter().count());
+        innermost.map(|it| it.1).or((!is_move).then_some(false)).map(|is_kept| (path, is_kept))
+    };
+    list[..len].split(|it| *it == 0).filter(|it| !it.is_empty()).map(with_mode).collect()
 }
 
 fn add(
     sources: &mut Vec<Source>,
-    path: &Path,
+    (path, is_kept): (&Path, bool),
     is_move: bool,
     depth: usize,
 ) -> Result<(), CommandError> {
@@ -91,12 +129,11 @@ fn add(
         return refuse("is on a file system that is not in the mount table; mount it again");
     };
     if mount.kind == "fuse.mergerfs" {
-        let mut list = vec![0; LINUX_XATTR_LIMIT_BYTES];
-        match rustix::fs::fgetxattr(&handle, BRANCH_PATHS, &mut list[..]) {
-            Ok(len @ 1..) if depth > 0 => {
-                let branches = list[..len].split(|it| *it == 0).filter(|it| !it.is_empty());
-                let mut branches = branches.map(|it| Path::new(OsStr::from_bytes(it)));
-                return branches.try_for_each(|it| add(sources, it, is_move, depth - 1));
+        match branches(&mount, &handle, is_move) {
+            Some(branches) if depth > 0 => {
+                return branches.iter().try_for_each(|(branch, is_read_only)| {
+                    add(sources, (branch, is_kept || *is_read_only), is_move, depth - 1)
+                });
             }
             _ if is_move => {
                 return refuse("is a mergerfs pool that does not tell its branches; name those");
@@ -108,13 +145,16 @@ fn add(
         return refuse("is a node of a volume, or lies in one; `epsfs extract` copies files out");
     }
     let identity = Status::of(&handle).map_err(Error::io("open", &path))?.identity;
-    if sources.iter().all(|other| other.top.identity != identity) {
+    if let Some(same) = sources.iter_mut().find(|other| other.top.identity == identity) {
+        same.is_kept |= is_kept;
+    } else {
         let disk = space_number(handle.as_fd()).map_err(Error::io("open", &path))?;
         let (top, handle) = (Directory::top(sources.len(), path, identity), handle.into());
         sources.push(Source {
             top,
             handle,
             disk,
+            is_kept,
             is_network: NETWORK_KINDS.contains(&&*mount.kind),
             mount,
         });

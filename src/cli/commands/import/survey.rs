@@ -9,11 +9,11 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::context::Context;
 use super::forecast::{FileLoad, Load};
-use super::merge;
 use super::report::{Findings, Reason, Stop, Totals, Trouble};
 use super::scanner::{Scanner, Step};
 use super::source_file::conflict;
 use super::tree::{Identity, Place, Status};
+use super::{merge, removal};
 use crate::config::import::{CHUNK_BYTES, LARGEST_FILES};
 use crate::meta::{Stat, checkpoint_size, footprint_of_name, footprint_of_new_file};
 use crate::store::checkpoint_growth_cost;
@@ -39,10 +39,11 @@ pub(super) struct Survey {
 
 impl Survey {
     /// With `is_dry_run`, each file is also opened, to learn whether it could be imported.
-    pub fn take(context: &Context, is_move: bool, is_dry_run: bool) -> Result<Self, Stop> {
+    pub fn take(context: &Context, is_dry_run: bool) -> Result<Self, Stop> {
         let mut survey = Self::default();
         for source in &context.sources {
             let (mut scanner, disk) = (Scanner::new(&source.top), source.disk);
+            let is_move = context.is_move && !source.is_kept;
             let stays = is_move && source.is_read_only();
             while let Some(step) = scanner.next(context, &mut survey.findings)? {
                 match step {
@@ -108,14 +109,23 @@ impl Survey {
         self.data_bytes += data_bytes;
 
         let merged = merge::resolve(context, &place.dir, false)?;
-        let find = |parent| context.volume.find((parent, place.name.clone()));
-        let found = merged.id.map(find).transpose()?.flatten().map(|(_, found)| found);
+        let own = removal::unparked(place);
+        let find = |parent| context.volume.find((parent, own.name.clone()));
+        let mut found = merged.id.map(find).transpose()?.flatten();
+        let look = |it: Stat| (it.mode, it.uid, it.gid, it.size, it.modified);
+        let mut is_outdated = false;
+        if let Some((stamp, it)) = &found
+            && (look(it.stat) != look(status.stat)
+                || file.as_ref().is_some_and(|file| !file.attributes.equals(it)))
+        {
+            is_outdated = context.marked_links(stamp.id, context.origin(place, status))?.is_some();
+        }
+        let found = found.take_if(|_| !is_outdated).map(|(_, found)| found);
         if let (Some(file), Some(found)) = (&file, &found) {
             file.attributes.check_matches(found)?;
         }
-        let rival = || merge::rivals(context, &merged, place).next().map(|(_, it)| it.stat);
-        let other = found.map(|it| it.stat).or_else(rival);
-        let look = |it: Stat| (it.mode, it.uid, it.gid, it.size, it.modified);
+        let rival = || merge::rivals(context, &merged, &own).next().map(|(_, it)| it.stat);
+        let other = found.map(|it| it.stat).or_else(|| rival().filter(|_| !is_outdated));
         if other.is_some_and(|other| look(other) != look(status.stat)) {
             return Err(conflict("another size or other attributes"));
         }
@@ -123,8 +133,8 @@ impl Survey {
         let description = file.as_ref().map(|it| &it.attributes.description);
         let xattr_bytes = description.map_or(0, |it| it.xattr_bytes());
         let stored_bytes = data_bytes + metadata_bytes(place.name.len(), xattr_bytes);
-        // The space returns with the last name, and not at all if one lies outside the sources.
-        let frees = disk.is_some() && names_so_far == status.links as usize;
+        // The space returns with the last name, and not at all if one stays.
+        let frees = disk.is_some() && self.loses_all_names(context, status);
         let load = FileLoad {
             stored_bytes: if other.is_none() { stored_bytes } else { 0 },
             disk: disk.unwrap_or_default(),
@@ -155,11 +165,18 @@ impl Survey {
         Ok(())
     }
 
+    /// Whether all names of a file that is moved have been found, and none of them stays.
+    fn loses_all_names(&self, context: &Context, status: &Status) -> bool {
+        self.hard_links.get(&status.identity).is_none_or(|names| {
+            names.len() == status.links as usize
+                && names.iter().all(|it| !context.source(it).is_kept)
+        })
+    }
+
     /// The loads of the largest files, in descending order.
-    pub fn largest_loads(&self) -> Vec<FileLoad> {
-        let loads = self.largest.iter().map(|(Reverse((load, identity)), (_, status))| {
-            let names = self.hard_links.get(identity).map_or(1, Vec::len);
-            let frees = names >= status.links as usize;
+    pub fn largest_loads(&self, context: &Context) -> Vec<FileLoad> {
+        let loads = self.largest.iter().map(|(Reverse((load, _)), (_, status))| {
+            let frees = self.loses_all_names(context, status);
             FileLoad { freed_bytes: if frees { status.disk_bytes } else { 0 }, ..*load }
         });
         loads.collect()

@@ -29,6 +29,8 @@ pub(super) struct Status {
     pub identity: Identity,
     /// The size is zero for all but regular files.
     pub stat: Stat,
+    /// The time of creation, if the file system keeps it.
+    pub born: Option<Timestamp>,
     pub links: u32,
     pub disk_bytes: u64,
     pub device: u32,
@@ -47,7 +49,9 @@ impl Status {
     /// Examines a name, without following a link. An empty name stands for `dir` itself.
     pub fn at(dir: impl AsFd, name: &OsStr) -> io::Result<Self> {
         let how = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::EMPTY_PATH;
-        let found = rustix::fs::statx(dir, name, how, StatxFlags::BASIC_STATS)?;
+        let found = rustix::fs::statx(dir, name, how, StatxFlags::BASIC_STATS | StatxFlags::BTIME)?;
+        let has_birth =
+            found.stx_mask & StatxFlags::BTIME.bits() != 0 && found.stx_btime.tv_sec > 0;
         let (mode, mount) = (u32::from(found.stx_mode), StatxAttributes::MOUNT_ROOT);
         let kept_flags = InodeFlags::IMMUTABLE | InodeFlags::APPEND_ONLY | InodeFlags::NO_DUMP;
         let device = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
@@ -62,6 +66,7 @@ impl Status {
                 modified: timestamp(found.stx_mtime),
                 changed: timestamp(found.stx_ctime),
             },
+            born: has_birth.then(|| timestamp(found.stx_btime)),
             links: found.stx_nlink,
             disk_bytes: found.stx_blocks.saturating_mul(512),
             device: rustix::fs::makedev(found.stx_rdev_major, found.stx_rdev_minor) as u32,
