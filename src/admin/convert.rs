@@ -2,7 +2,7 @@
 //!
 //! The command only records the new settings in the superblock. The mover then repacks every pack
 //! that differs from them, so a conversion that is interrupted goes on in any later mount.
-//! Packs that only lack spans are repacked too, but only while the command runs.
+//! Packs that only lack spans are repacked too, and that order is stored as well.
 
 use super::mover_driver::{MoverDriver, retry_once_if_full};
 use crate::code::CodeKind;
@@ -50,10 +50,10 @@ impl<'a> Converter<'a> {
         drop(reconfiguration);
         journal.commit(CommitScope::Sealed)?;
 
-        match code {
-            Some(_) => mover.with_spans_ordered(|| self.repack_all(wanted)),
-            None => self.repack_all(wanted),
+        if code.is_some() {
+            mover.order_spans()?;
         }
+        self.repack_all(wanted)
     }
 
     /// Waits until no pack needs conversion to the `wanted` coding. Returns how many live bytes did.

@@ -131,6 +131,7 @@ impl Maintenance {
         tasks::start_sealers(scheduler, store, &self.shutdown)?;
         tasks::start_deleter(scheduler, store, activity, &space_freed)?;
         let changes = tasks::changes(store, metadata, &space_freed);
+        self.mover.resume_span_order();
         tasks::start_mover(scheduler, &changes, &self.mover, &self.settings)?;
         let parts = (&self.metadata_gc, &self.checkpointer);
         tasks::start_checkpointer(scheduler, &changes, store, activity, parts)

@@ -73,12 +73,19 @@ impl ConvertArgs {
         } else {
             let parity = self.parity.map(|parity| format!(", with parity {parity}"));
             let width = self.width.map(|width| format!(", in stripes of at most {width} nodes"));
-            say!(
-                "Rewrote {}. All data is in the {code} code{}{}.",
-                text::size(bytes),
-                parity.unwrap_or_default(),
-                width.unwrap_or_default()
-            );
+            let coding = [Some(format!("the {code} code")), parity, width].into_iter().flatten();
+            let coding = String::from_iter(coding);
+            if bytes > 0 {
+                say!("Rewrote {}. All data is in {coding}.", text::size(bytes));
+            } else {
+                say!("Nothing had to be rewritten. All data is in {coding}.");
+            }
+            if bytes == 0 && self.code.is_some() {
+                say!(
+                    "With these nodes, this much data and this memory budget, a new layout would \
+                     not make repairs cheaper."
+                );
+            }
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -1,20 +1,31 @@
 //! The conversion policy, which chooses packs whose code or parity is not the volume's, or that
 //! exceed its width. Such packs are left after `epsfs convert` has changed those settings. The
 //! policy's only state is the list of packs that are to get spans. That takes an order, since a pack
-//! without them is as safe as any other. Its lock is a leaf.
+//! without them is as safe as any other. The order is kept in the superblock's notes, so that a later
+//! mount goes on with it. The list's lock is a leaf.
 
 use std::collections::BTreeSet;
-use std::ops::Bound;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 use super::job::MoveJob;
 use super::limits::MoveLimits;
 use crate::code::CodeKind;
+use crate::error::Result;
 use crate::format::pack::PackId;
 use crate::journal::PackCoding;
+use crate::maintenance::notes::SuperblockNotes;
 use crate::pack::{Pack, segment_capacity};
 use crate::runtime::Mutex;
 use crate::store::Store;
+
+/// The order to give packs spans, as it stands in the superblock's notes.
+#[derive(Default, Serialize, Deserialize)]
+struct SpanOrder {
+    /// The last pack that it concerns.
+    spans_up_to: Option<PackId>,
+}
 
 /// Chooses packs to encode anew with the volume's code and parity.
 #[derive(Clone)]
@@ -31,38 +42,56 @@ impl ConversionPolicy {
     }
 
     /// Has the data packs converted that have no spans, but would get them if they were written now.
-    pub fn order_spans(&self) {
+    pub fn order_spans(&self) -> Result<()> {
+        let (notes, packs) = (SuperblockNotes::new(&self.store), self.lacking_spans(PackId::LOST));
+        let spans_up_to = packs.last().copied();
+        if notes.read::<SpanOrder>().spans_up_to != spans_up_to {
+            notes.update(|| SpanOrder { spans_up_to })?;
+        }
+        self.set_without_spans(packs);
+        Ok(())
+    }
+
+    /// Takes up the order for spans that an earlier mount has left, if there is one.
+    pub fn resume_span_order(&self) {
+        if let SpanOrder { spans_up_to: Some(last) } = SuperblockNotes::new(&self.store).read() {
+            self.set_without_spans(self.lacking_spans(last));
+        }
+    }
+
+    fn set_without_spans(&self, packs: BTreeSet<PackId>) {
+        self.store.journal().with_pack_usage(|usage| {
+            usage.set_making_spans(!packs.is_empty());
+            *self.without_spans.lock() = packs;
+        });
+    }
+
+    /// The data packs up to `last` that have no spans, if they would get them by being repacked.
+    fn lacking_spans(&self, last: PackId) -> BTreeSet<PackId> {
         let (packs, code) = (self.store.packs(), self.store.journal().superblock().code());
         let new = packs.writer().with_spans(packs.space().longest_pack(), code);
         let mut old = packs.table().all();
-        old.retain(|pack| pack.info().span_segments == 1 && !pack.id().is_metadata());
+        old.retain(|pack| pack.info().span_segments == 1 && pack.id() <= last);
         let live_bytes = self.store.journal().with_pack_usage(|usage| {
             old.iter().map(|pack| usage.live_bytes(pack.id())).sum::<u64>()
         });
         // Short packs are joined as they are copied, but a span takes at least two full segments.
         let would_gain =
             new.span_segments > 1 && live_bytes >= 2 * segment_capacity(code, &new) as u64;
-        *self.without_spans.lock() = old.iter().filter(|_| would_gain).map(|it| it.id()).collect();
-        self.store.journal().with_pack_usage(|usage| usage.set_making_spans(would_gain));
-    }
-
-    pub fn end_span_order(&self) {
-        self.without_spans.lock().clear();
-        self.store.journal().with_pack_usage(|usage| usage.set_making_spans(false));
+        old.iter().filter(|_| would_gain).map(|pack| pack.id()).collect()
     }
 
     fn pack_without_spans(&self) -> Option<MoveJob> {
-        let mut after = Bound::Unbounded;
-        loop {
-            let id = *self.without_spans.lock().range((after, Bound::Unbounded)).next()?;
-            if self.store.journal().with_pack_usage(|usage| usage.is_movable(id)) {
-                return self.limits.has_all_members().then_some(MoveJob::Reencode(id));
+        let id = self.store.journal().with_pack_usage(|usage| {
+            let mut packs = self.without_spans.lock();
+            while packs.first().is_some_and(|id| !usage.is_used(*id)) {
+                packs.pop_first();
             }
-            if self.store.packs().table().get(id).is_none() {
-                self.without_spans.lock().remove(&id);
-            }
-            after = Bound::Excluded(id);
-        }
+            let id = packs.iter().copied().find(|id| usage.is_movable(*id));
+            usage.set_making_spans(id.is_some());
+            id
+        })?;
+        self.limits.has_all_members().then_some(MoveJob::Reencode(id))
     }
 
     /// Whether a pack is not coded as the volume's settings ask. A metadata pack has a code of its

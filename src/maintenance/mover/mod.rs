@@ -136,12 +136,14 @@ impl Mover {
         self.conversion.needs_conversion(pack)
     }
 
-    /// Runs `convert`. Meanwhile, the packs that lack the spans of new ones need conversion too.
-    pub fn with_spans_ordered<T>(&self, convert: impl FnOnce() -> T) -> T {
-        self.conversion.order_spans();
-        let outcome = convert();
-        self.conversion.end_span_order();
-        outcome
+    /// Orders that the packs which lack the spans of new ones be converted too.
+    pub fn order_spans(&self) -> Result<()> {
+        self.conversion.order_spans()
+    }
+
+    /// Goes on with such an order of an earlier mount.
+    pub(super) fn resume_span_order(&self) {
+        self.conversion.resume_span_order();
     }
 
     /// Whether any pack is left that the mover can convert now.
