@@ -59,6 +59,7 @@
 mod cache;
 mod coupled;
 mod emscr;
+mod erasures;
 mod error;
 mod fetch;
 mod forward;
@@ -73,6 +74,7 @@ mod rs;
 mod span;
 mod traits;
 
+pub(crate) use erasures::{PartialShard, recover_sub_chunks};
 pub use error::Error;
 pub use fetch::Fetch;
 pub use geometry::Geometry;
@@ -80,5 +82,5 @@ pub use kind::CodeKind;
 pub use limits::{MAX_NODES, MAX_SUB_CHUNKS};
 pub use nodes::{NodeIndex, NodeSet};
 pub(crate) use rs::SUB_CHUNKS as RS_SUB_CHUNKS;
-pub(crate) use span::{HeldSubChunks, SpanCode};
+pub(crate) use span::{HeldSubChunks, SpanCode, SpanDecode, StrandSlice, SubChunkSums};
 pub use traits::{Code, DecodePlan, Message, RepairPlan};

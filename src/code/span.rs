@@ -13,11 +13,17 @@
 //!
 //! All strands have the same plan, so each run of that plan is G times as long. A span of one
 //! segment is the code itself, with its layers in their natural order.
+//!
+//! Every code is linear. So the sources of a decode or a repair can be taken in *portions*: each is
+//! computed with zeros in place of all other sources, and the results are added up. That costs one
+//! computation for each portion, but no further byte or request.
 
-use std::ops::{Deref, DerefMut, Range};
+use std::ops::{DerefMut, Range};
 use std::sync::Arc;
 
 use super::{Code, DecodePlan, Error, Fetch, Geometry, NodeIndex, NodeSet};
+use crate::config::code::{SPAN_COLUMN_ALIGNMENT, SPAN_COLUMN_SLICES};
+use crate::gf;
 
 /// Some of one node's sub-chunks of a span, wherever they lie in memory.
 pub(crate) struct HeldSubChunks<'a> {
@@ -40,9 +46,52 @@ impl<'a> HeldSubChunks<'a> {
         }
     }
 
-    fn get(&self, number: usize) -> &'a [u8] {
-        let (first, run) = self.runs[self.runs.partition_point(|(first, _)| *first <= number) - 1];
-        &run[(number - first) * self.sub_chunk_bytes..][..self.sub_chunk_bytes]
+    fn get(&self, number: usize) -> Option<&'a [u8]> {
+        let index = self.runs.partition_point(|(first, _)| *first <= number).checked_sub(1)?;
+        let (first, run) = self.runs[index];
+        run.get((number - first) * self.sub_chunk_bytes..)?.get(..self.sub_chunk_bytes)
+    }
+}
+
+/// Consecutive sub-chunks of one node, in which the results of all portions are added up.
+pub(crate) struct SubChunkSums<'a> {
+    /// The number in the span of the first.
+    first: usize,
+    sub_chunks: Vec<&'a mut [u8]>,
+}
+
+impl<'a> SubChunkSums<'a> {
+    /// Fills the `buffers` with zeros. They hold the sub-chunks from number `first` on.
+    pub fn new(
+        sub_chunk_bytes: usize,
+        first: usize,
+        buffers: &'a mut [impl DerefMut<Target = [u8]>],
+    ) -> Self {
+        buffers.iter_mut().for_each(|buffer| buffer.fill(0));
+        let sub_chunks = buffers.iter_mut().flat_map(|it| it.chunks_mut(sub_chunk_bytes));
+        Self { first, sub_chunks: sub_chunks.collect() }
+    }
+}
+
+/// Some bytes of each sub-chunk of one strand. They are a codeword too.
+#[derive(Clone)]
+pub(crate) struct StrandSlice {
+    pub strand: usize,
+    pub columns: Range<usize>,
+}
+
+impl StrandSlice {
+    /// Cuts `strands` into slices that are short enough to be copied together and computed.
+    pub fn all(strands: Range<usize>, sub_chunk_bytes: usize) -> impl Iterator<Item = Self> {
+        let width = sub_chunk_bytes.div_ceil(SPAN_COLUMN_SLICES);
+        Self::of_width(strands, sub_chunk_bytes, width.next_multiple_of(SPAN_COLUMN_ALIGNMENT))
+    }
+
+    fn of_width(strands: Range<usize>, len: usize, width: usize) -> impl Iterator<Item = Self> {
+        strands.flat_map(move |strand| {
+            let slice = move |at: usize| Self { strand, columns: at..len.min(at + width) };
+            (0..len).step_by(width).map(slice)
+        })
     }
 }
 
@@ -132,78 +181,63 @@ impl SpanCode {
         }
     }
 
-    /// Fills `out` with these `runs` of one strand, back to back.
+    /// Fills `out` with these `runs` of a slice, back to back. What is not held counts as zero.
     pub fn gather(
         &self,
         held: &HeldSubChunks,
-        (strand, runs): (usize, &[Range<usize>]),
+        (StrandSlice { strand, columns }, runs): (&StrandSlice, &[Range<usize>]),
         out: &mut [u8],
     ) {
         let numbers = runs.iter().flat_map(Range::clone);
-        for (number, out) in numbers.zip(out.chunks_mut(held.sub_chunk_bytes)) {
-            out.copy_from_slice(held.get(self.in_span(strand, number)));
-        }
-    }
-
-    /// Puts all of a node's sub-chunks of one strand into that node's `shards` of the span.
-    pub fn scatter(
-        &self,
-        strand: usize,
-        bytes: &[u8],
-        shards: &mut [impl DerefMut<Target = [u8]>],
-    ) {
-        let per_shard = self.code.sub_chunks();
-        let len = bytes.len() / per_shard;
-        for (number, bytes) in bytes.chunks(len).enumerate() {
-            let place = self.in_span(strand, number);
-            shards[place / per_shard][place % per_shard * len..][..len].copy_from_slice(bytes);
-        }
-    }
-
-    /// Applies a map between whole shards to every strand. `inputs` and `outputs` have, for each
-    /// node, its shards of the span.
-    fn for_each_strand(
-        &self,
-        inputs: &[Vec<impl Deref<Target = [u8]>>],
-        outputs: &mut [Vec<impl DerefMut<Target = [u8]>>],
-        map: impl Fn(&[&[u8]], &mut [&mut [u8]]),
-    ) {
-        if self.segments == 1 {
-            let mut outputs = Vec::from_iter(outputs.iter_mut().map(|it| &mut it[0][..]));
-            return map(&Vec::from_iter(inputs.iter().map(|it| &it[0][..])), &mut outputs);
-        }
-        let (per_shard, len) = (self.code.sub_chunks(), inputs[0][0].len());
-        let held = Vec::from_iter(inputs.iter().map(|shards| HeldSubChunks {
-            sub_chunk_bytes: len / per_shard,
-            runs: (0..).step_by(per_shard).zip(shards.iter().map(|it| &it[..])).collect(),
-        }));
-        let [mut from, mut to] = [inputs.len(), outputs.len()].map(|it| vec![vec![0; len]; it]);
-        let all = 0..per_shard;
-        for strand in 0..self.segments {
-            for (held, out) in held.iter().zip(&mut from) {
-                self.gather(held, (strand, std::slice::from_ref(&all)), out);
+        for (number, out) in numbers.zip(out.chunks_mut(columns.len())) {
+            match held.get(self.in_span(*strand, number)) {
+                Some(bytes) => out.copy_from_slice(&bytes[columns.clone()]),
+                None => out.fill(0),
             }
-            map(&views(&from), &mut views_mut(&mut to));
-            for (bytes, shards) in to.iter().zip(&mut *outputs) {
-                self.scatter(strand, bytes, shards);
+        }
+    }
+
+    /// Adds the `bytes` of a slice, from its sub-chunk `first` on, to those of the `sums` that they
+    /// belong to.
+    pub fn add(
+        &self,
+        bytes: &[u8],
+        (StrandSlice { strand, columns }, first): (&StrandSlice, usize),
+        sums: &mut SubChunkSums,
+    ) {
+        for (number, bytes) in (first..).zip(bytes.chunks(columns.len())) {
+            let index = self.in_span(*strand, number).checked_sub(sums.first);
+            if let Some(sum) = index.and_then(|index| sums.sub_chunks.get_mut(index)) {
+                gf::add(bytes, &mut sum[columns.clone()]);
             }
         }
     }
 
     /// Like [`Code::encode`], with each node's shards of the span.
     pub fn encode(&self, data: &[Vec<&[u8]>], parity: &mut [Vec<impl DerefMut<Target = [u8]>>]) {
-        self.for_each_strand(data, parity, |data, parity| self.code.encode(data, parity));
-    }
-
-    /// Runs the code's own plan for whole shards on each node's shards of the span.
-    pub fn decode_whole(
-        &self,
-        plan: &dyn DecodePlan,
-        fetched: &[Vec<impl Deref<Target = [u8]>>],
-        out: &mut [Vec<impl DerefMut<Target = [u8]>>],
-    ) {
-        let sub_chunk_bytes = fetched[0][0].len() / self.code.sub_chunks();
-        self.for_each_strand(fetched, out, |from, to| plan.decode(sub_chunk_bytes, from, to));
+        if self.segments == 1 {
+            let mut parity = Vec::from_iter(parity.iter_mut().map(|it| &mut it[0][..]));
+            return self.code.encode(&Vec::from_iter(data.iter().map(|it| it[0])), &mut parity);
+        }
+        let (per_shard, shard_bytes) = (self.code.sub_chunks(), data[0][0].len());
+        let (all, len) = (0..per_shard, shard_bytes / per_shard);
+        let held = Vec::from_iter(data.iter().map(|shards| HeldSubChunks {
+            sub_chunk_bytes: len,
+            runs: (0..).step_by(per_shard).zip(shards.iter().copied()).collect(),
+        }));
+        let [mut from, mut to] = [data.len(), parity.len()].map(|n| vec![vec![0; shard_bytes]; n]);
+        for slice in StrandSlice::of_width(0..self.segments, len, len) {
+            for (held, out) in held.iter().zip(&mut from) {
+                self.gather(held, (&slice, std::slice::from_ref(&all)), out);
+            }
+            self.code.encode(&views(&from), &mut views_mut(&mut to));
+            for (bytes, shards) in to.iter().zip(&mut *parity) {
+                for (number, bytes) in bytes.chunks(len).enumerate() {
+                    let at = self.in_span(slice.strand, number);
+                    shards[at / per_shard][at % per_shard * len..][..len].copy_from_slice(bytes);
+                }
+            }
+        }
     }
 
     /// Like [`Code::plan_decode`], with the sub-chunks numbered through the span. `range` is not
@@ -217,6 +251,16 @@ impl SpanCode {
         if self.segments == 1 {
             return self.code.plan_decode(wanted, range, available);
         }
+        Ok(Box::new(self.plan_decode_in_portions(wanted, range, available)?))
+    }
+
+    /// Like [`Self::plan_decode`], with a plan that can take its sources in portions.
+    pub fn plan_decode_in_portions(
+        &self,
+        wanted: NodeSet,
+        range: Range<usize>,
+        available: NodeSet,
+    ) -> Result<SpanDecode, Error> {
         let plan = |pieces: Vec<(Range<usize>, Range<usize>)>| {
             let part = |(run, strands): (Range<usize>, _)| {
                 let plan = self.code.plan_decode(wanted, run.clone(), available)?;
@@ -231,7 +275,7 @@ impl SpanCode {
         // Several plans together may read more than one plain decode does.
         let plain = self.geometry().data() * self.sub_chunks();
         let is_dearer = in_rows.parts.len() > 1 && read.sum::<usize>() >= plain;
-        Ok(Box::new(if is_dearer { plan(vec![(all, 0..self.segments)])? } else { in_rows }))
+        if is_dearer { plan(vec![(all, 0..self.segments)]) } else { Ok(in_rows) }
     }
 
     /// Covers a range of the span with runs of a strand, each with the strands that it is wanted in.
@@ -259,7 +303,7 @@ struct StrandDecode {
 }
 
 /// Decodes a range of a span, strand by strand.
-struct SpanDecode {
+pub(crate) struct SpanDecode {
     code: SpanCode,
     range: Range<usize>,
     /// The rows of the range need not be consecutive in a strand, so it may take several plans.
@@ -283,6 +327,35 @@ impl SpanDecode {
         let fetches = nodes.iter().map(of_node).collect();
         Self { code: code.clone(), range, parts, fetches }
     }
+
+    /// Adds what one portion gives to the `sums` of the wanted nodes. `held` has an entry for each of
+    /// the plan's fetches.
+    pub fn add_portion(&self, len: usize, held: &[HeldSubChunks], sums: &mut [SubChunkSums]) {
+        let (mut from, mut to) = (Vec::new(), vec![Vec::new(); sums.len()]);
+        for StrandDecode { run, strands, plan } in &self.parts {
+            let fetches = plan.fetches();
+            let is_short =
+                fetches.iter().map(Fetch::sub_chunks).sum::<usize>() <= self.code.code.sub_chunks();
+            let slices = match is_short {
+                true => Vec::from_iter(StrandSlice::of_width(strands.clone(), len, len)),
+                false => Vec::from_iter(StrandSlice::all(strands.clone(), len)),
+            };
+            from.resize(fetches.len(), Vec::new());
+            for slice in &slices {
+                let width = slice.columns.len();
+                for (fetch, from) in fetches.iter().zip(&mut from) {
+                    let held = &held[self.fetches.partition_point(|it| it.node < fetch.node)];
+                    from.resize(fetch.sub_chunks() * width, 0);
+                    self.code.gather(held, (slice, &fetch.runs), from);
+                }
+                to.iter_mut().for_each(|to| to.resize(run.len() * width, 0));
+                plan.decode(width, &views(&from), &mut views_mut(&mut to));
+                for (bytes, sums) in to.iter().zip(&mut *sums) {
+                    self.code.add(bytes, (slice, run.start), sums);
+                }
+            }
+        }
+    }
 }
 
 impl DecodePlan for SpanDecode {
@@ -294,27 +367,10 @@ impl DecodePlan for SpanDecode {
         let held = Vec::from_iter(self.fetches.iter().zip(fetched).map(|(fetch, bytes)| {
             let mut held = HeldSubChunks::new(len);
             held.add(fetch.runs.iter().cloned(), bytes);
-            (fetch.node, held)
+            held
         }));
-        for StrandDecode { run, strands, plan } in &self.parts {
-            let buffer = |fetch: &Fetch| vec![0; fetch.sub_chunks() * len];
-            let mut from = Vec::from_iter(plan.fetches().iter().map(buffer));
-            let mut to = vec![vec![0; run.len() * len]; out.len()];
-            for strand in strands.clone() {
-                for (fetch, from) in plan.fetches().iter().zip(&mut from) {
-                    let (_, held) = &held[held.partition_point(|(node, _)| *node < fetch.node)];
-                    self.code.gather(held, (strand, &fetch.runs), from);
-                }
-                plan.decode(len, &views(&from), &mut views_mut(&mut to));
-                let places = run.clone().map(|number| self.code.in_span(strand, number));
-                for (index, place) in places.enumerate().filter(|(_, it)| self.range.contains(it)) {
-                    for (to, out) in to.iter().zip(&mut *out) {
-                        out[(place - self.range.start) * len..][..len]
-                            .copy_from_slice(&to[index * len..][..len]);
-                    }
-                }
-            }
-        }
+        let sums = out.chunks_mut(1).map(|out| SubChunkSums::new(len, self.range.start, out));
+        self.add_portion(len, &held, &mut Vec::from_iter(sums));
     }
 }
 

@@ -42,3 +42,15 @@ pub(crate) const MATRIX_STRIP_BYTES: usize = 4096;
 
 /// How many bytes of each row the portable kernel finishes at a time, so that they stay in cache.
 pub(crate) const PORTABLE_TILE_BYTES: usize = 512;
+
+/// A strand of a span is copied together and computed in this many slices, which divides the
+/// scratch space that it takes.
+pub(crate) const SPAN_COLUMN_SLICES: usize = 4;
+
+/// A slice takes a multiple of this many bytes from each sub-chunk, which the kernels do fastest.
+/// Tests have tiny sub-chunks.
+pub(crate) const SPAN_COLUMN_ALIGNMENT: usize = if cfg!(test) { 24 } else { 64 };
+
+/// The weights of this many erased sub-chunks are found in one decode, whose input then takes a
+/// sixteenth of a full segment.
+pub(crate) const ERASURES_AT_ONCE: usize = 256;

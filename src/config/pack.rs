@@ -63,9 +63,12 @@ pub(crate) const PREFETCH_RAMP_ON_ONE_DISK: usize = 1;
 /// A shard is loaded whole if a stream wants at least its length divided by this.
 pub(crate) const PREFETCH_MIN_USE_DIVISOR: usize = 16;
 
-/// A span is decoded whole if a stream wants at least its length divided by this. Decoding run by
-/// run reads about that many times what it yields.
+/// A span is decoded whole if a stream wants at least its length divided by this. Decoding a part
+/// of it reads up to about that many times the part's share.
 pub(crate) const SPAN_MIN_USE_DIVISOR: usize = 4;
+
+/// A portion of a span's sources holds at least one segment's data divided by this.
+pub(crate) const MIN_PORTION_DIVISOR: usize = 2;
 
 /// The part of each stream's share of the cache that is kept for reads that arrive out of order.
 pub(crate) const SHARDS_KEPT_BEHIND: usize = 6;
@@ -167,15 +170,9 @@ pub(crate) const BRIDGING_PHASE: Duration = Duration::from_secs(2);
 /// For how long it keeps to the outcome, before it measures again.
 pub(crate) const SETTLED_PHASE: Duration = Duration::from_secs(600);
 
-/// A repair reads through gaps up to this long in a bucket. At Amazon's list prices, which ask the
-/// most for a byte in relation to a request, a `GET` costs as much as sending 4.7 kB.
-pub(crate) const BUCKET_GAP_BYTES: u64 = 4 << 10;
-
-/// In a bucket, a plan with more requests must save this many bytes for each. Many providers ask
-/// little or nothing for bytes.
-pub(crate) const BUCKET_REQUEST_BYTES: u64 = 128 << 10;
-
-const _: () = assert!(BUCKET_GAP_BYTES <= BUCKET_REQUEST_BYTES);
+/// A request to a bucket counts as this many bytes, both for a gap and for the choice of a plan. At
+/// Amazon's list prices a `GET` costs as much as sending 4.7 kB.
+pub(crate) const BUCKET_REQUEST_BYTES: u64 = 4 << 10;
 
 // Writing and copying
 

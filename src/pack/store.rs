@@ -55,13 +55,13 @@ impl PackStore {
         let shard_io = ShardIo::new(&cluster, &health, &latency);
 
         let cache = Arc::new(ShardCache::default());
-        let loader = ShardLoader::new(&memory, &health, &shard_io, &cache);
+        let runs = RunReader::new(cluster.members(), &health, &shard_io);
+        let loader = ShardLoader::new(&memory, &health, &shard_io, &runs, &cache);
         let planner = WindowPlanner::new(&cluster, &table, &shard_io);
         let prefetcher = Prefetcher::new(&memory, &placement, &shard_io, &cache, &loader, &planner);
 
         let damage = DamageRegistry::new(&cluster, &table, &cache);
         let examiner = Examiner::new(&cluster, &memory, &health, &shard_io, &damage);
-        let runs = RunReader::new(cluster.members(), &health, &shard_io);
         let stored_reader =
             StoredReader::new(&memory, &health, &shard_io, &runs, &prefetcher, &examiner);
         let authenticator =

@@ -304,6 +304,7 @@ impl StorageFile for SimFile {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         let range = offset as usize..offset as usize + buffer.len();
+        self.handle.disk.machine().read_bytes += buffer.len();
         self.content(|content| {
             if content.bad_byte.is_some_and(|it| range.contains(&it)) {
                 return Err(io::Error::from_raw_os_error(libc::EIO));

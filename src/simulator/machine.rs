@@ -153,6 +153,8 @@ pub(super) struct Machine {
     /// The time at which the last of the stalled calls goes on.
     stalls_end_at: Instant,
     pub calls: u64,
+    /// The bytes that have been read from files on disks.
+    pub read_bytes: usize,
     pub failed_calls: u64,
     pub late_calls: u64,
     /// Counts the calls that would have woken a sleeping disk.
@@ -179,6 +181,7 @@ impl Machine {
             epochs: BTreeMap::new(),
             stalls_end_at: Instant::default(),
             calls: 0,
+            read_bytes: 0,
             failed_calls: 0,
             late_calls: 0,
             waking_calls: 0,

@@ -473,3 +473,31 @@ fn https_works_with_an_own_certificate_and_says_what_is_wrong_with_one() {
     )
     .ok();
 }
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn spans_are_streamed_and_rebuilt_in_little_memory_from_few_bytes() {
+    let (mut rig, server) = in_bucket("--nodes 6 --parity 2 --code rs");
+    let bytes = noise(1, 72 * MIB);
+    rig.mount("memory=2G");
+    fs::write(rig.at("large"), &bytes).unwrap();
+    rig.unmount();
+    let convert =
+        || rig.shell("EPSFS_MEMORY=2G epsfs convert s3://pool/v --code coupled").ok().out();
+    assert!(convert().contains("Rewrote 72.0 MiB"));
+    let node = server.bucket.join("v/node-01");
+    let header_version = |path: &PathBuf| fs::read(path).unwrap()[8];
+    assert!(data_shards(&node).iter().any(|path| header_version(path) == 3), "no spans");
+    let shards = shard_hashes(&node);
+
+    server.empty("v/node-01");
+    rig.mount("memory=100M,repair=off,maintenance=paused");
+    server.ask_proxy("");
+    assert!(fs::read(rig.at("large")).unwrap() == bytes);
+    let counts = server.ask_proxy("");
+    assert!(number(&counts["bytes down"]) < 2.5 * bytes.len() as f64, "{counts}");
+    rig.unmount();
+    let report = rig.shell("EPSFS_MEMORY=100M epsfs repair s3://pool/v --json").ok().json();
+    assert!(number(&report["read_bytes"]) < 0.64 * number(&report["reed_solomon_read_bytes"]));
+    assert_eq!(shard_hashes(&node), shards);
+}

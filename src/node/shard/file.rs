@@ -11,7 +11,7 @@ use crate::format::pack::{HEADER_BYTES, SegmentInfo};
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::node::backend::NodeBackend;
 use crate::node::io::buffer::Buffer;
-use crate::node::io::errors::damage;
+use crate::node::io::errors::{damage, is_inconclusive};
 use crate::node::storage::{AccessPattern, StorageFile};
 
 /// Returns the offset of a sub-chunk in its pack's file.
@@ -116,6 +116,22 @@ impl ShardFile {
             verify(&self.header, run.start, part)?;
         }
         Ok(buffer)
+    }
+
+    /// Reads the whole shard, and says of each sub-chunk whether it could be read and is intact.
+    pub fn read_past_damage(&self, meter: &ReadMeter) -> io::Result<(Buffer, Vec<bool>)> {
+        let read = |bytes: &mut [u8], first| match self.file.read_at(bytes, self.offset(first)) {
+            Err(error) if is_inconclusive(&error) => Err(error),
+            read => Ok(read.inspect(|()| meter.add(self.header.id.node, bytes.len())).is_ok()),
+        };
+        let mut shard = Buffer::new(self.header.id.segment.shard_bytes());
+        let is_read = read(&mut shard, 0)?;
+        let check = |(number, bytes): (_, &mut [u8])| {
+            Ok((is_read || read(bytes, number)?) && verify(&self.header, number, bytes).is_ok())
+        };
+        let checks = shard.chunks_mut(self.sub_chunk_bytes()).enumerate().map(check);
+        let is_intact = checks.collect::<io::Result<_>>()?;
+        Ok((shard, is_intact))
     }
 
     /// Starts the disk on runs of any segment in the same file, and on that segment's header.

@@ -4,12 +4,13 @@
 //! Every method returns `None` rather than an error, and the reader then reads its own sub-chunks.
 //! The decode lock comes before the cache's locks.
 
+use std::iter::successors;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::cache::{CachedShard, ShardCache, ShardCell};
 use super::streams::shard_key;
-use crate::code::{DecodePlan, Fetch, NodeIndex, NodeSet};
+use crate::code::{DecodePlan, Fetch, HeldSubChunks, NodeIndex, NodeSet, SpanDecode, SubChunkSums};
 use crate::memory::MemoryBudget;
 use crate::node::backend::NodeBackend;
 use crate::node::io::buffer::{Buffer, Bytes};
@@ -17,7 +18,7 @@ use crate::node::io::workers::IoPriority;
 use crate::node::shard::{ReadMeter, Shard};
 use crate::pack::codeword::run_decode_plan;
 use crate::pack::options::ReadOptions;
-use crate::pack::shard::{OnSlowNode, ShardIo};
+use crate::pack::shard::{OnSlowNode, RunReader, RunsOutcome, ShardIo};
 use crate::pack::table::{PackHealth, Segment};
 use crate::runtime::Mutex;
 
@@ -26,6 +27,7 @@ pub(in crate::pack) struct ShardLoader {
     memory: Arc<MemoryBudget>,
     health: Arc<PackHealth>,
     shard_io: Arc<ShardIo>,
+    runs: Arc<RunReader>,
     cache: Arc<ShardCache>,
     /// This lock is held while whole shards are decoded, so that the readers of a segment decode it
     /// once.
@@ -37,12 +39,14 @@ impl ShardLoader {
         memory: &Arc<MemoryBudget>,
         health: &Arc<PackHealth>,
         shard_io: &Arc<ShardIo>,
+        runs: &Arc<RunReader>,
         cache: &Arc<ShardCache>,
     ) -> Arc<Self> {
         Arc::new(Self {
             memory: memory.clone(),
             health: health.clone(),
             shard_io: shard_io.clone(),
+            runs: runs.clone(),
             cache: cache.clone(),
             decode_lock: Mutex::default(),
         })
@@ -115,10 +119,12 @@ impl ShardLoader {
     /// them.
     pub(super) fn decode_segment(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
         if !segment.info.span.is_alone() {
-            return self.decode_span(segment, position);
+            return self.decode_span(segment, position, 0);
         }
-        let (wanted, plan) = self.plan_segment(segment, position)?;
-        let all = segment.code().sub_chunks();
+        let (wanted, available) = self.wanted_and_available(segment, position);
+        let (code, sources) = (segment.code(), available.iter().take(segment.info.geometry.data()));
+        let all = code.sub_chunks();
+        let plan = code.plan_decode(wanted, 0..all, sources.collect()).ok()?;
         // With k sources, a whole shard depends on all of each. If a plan needed less, runs would
         // serve better.
         if plan.fetches().iter().any(|fetch| fetch.sub_chunks() != all) {
@@ -148,29 +154,49 @@ impl ShardLoader {
         shards.into_iter().find(|(at, _)| *at == position).map(|(_, shard)| shard)
     }
 
-    /// Decodes all unavailable data shards of a span into the cache, and returns `segment`'s at
-    /// `position`. That reads so much that it is done only from sources which a window has asked
-    /// for.
-    fn decode_span(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
-        let (wanted, plan) = self.plan_segment(segment, position)?;
-        let sources = plan.fetches().iter().map(|fetch| fetch.node);
-        let mut keys =
-            sources.clone().flat_map(|at| segment.span().map(move |it| shard_key(&it, at)));
-        keys.all(|key| self.cache.get(key).is_some()).then_some(())?;
-        let of_source = |at| segment.span().map(|it| self.cached(&it, at)).collect();
-        let fetched = sources.map(of_source).collect::<Option<Vec<Vec<Bytes>>>>()?;
+    /// Decodes unavailable data shards of a span into the cache, and returns `segment`'s at
+    /// `position`. If the cache has the sources of the whole span, it decodes all of that. Otherwise
+    /// it decodes up to `most_shards`, from `segment` on, and reads their sources itself.
+    pub(super) fn decode_span(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+        most_shards: usize,
+    ) -> Option<Bytes> {
+        let (mut wanted, available) = self.wanted_and_available(segment, position);
+        let sources = Vec::from_iter(available.iter().take(segment.info.geometry.data()));
+        let shards = || itertools::iproduct!(Vec::from_iter(segment.span()), &sources);
+        let is_loaded = shards().all(|(it, at)| self.cache.get(shard_key(&it, *at)).is_some())
+            && shards().all(|(it, at)| self.cached(&it, *at).is_some());
+        (is_loaded || most_shards > 0).then_some(())?;
 
         let _decoding = self.decode_lock.lock();
         if let Some(shard) = self.cached(segment, position) {
             return Some(shard);
         }
-        let (len, count) = (segment.shard_bytes(), wanted.len() * segment.span_len());
-        let charges = (0..count).map(|_| self.memory.working().charge_reading(len));
-        let charges = charges.collect::<Option<Vec<_>>>()?;
-        let buffers = |_| Vec::from_iter(segment.span().map(|_| Buffer::new(len)));
+        let (mut parts, shard_bytes) = (Vec::from_iter(segment.span()), segment.shard_bytes());
+        if !is_loaded {
+            if most_shards < wanted.len() {
+                wanted = NodeSet::single(position);
+            }
+            parts.retain(|it| it.index >= segment.index);
+            parts.truncate(most_shards / wanted.len());
+        }
+        let charge = |_| self.memory.working().charge_reading(shard_bytes);
+        let charges = Vec::from_iter((0..parts.len() * wanted.len()).map_while(charge));
+        parts.truncate(charges.len() / wanted.len());
+        parts.last().filter(|last| last.index >= segment.index)?;
+
+        let first = parts[0].run_in_span(&(0..segment.code().sub_chunks()));
+        let range = first.start..first.start + parts.len() * first.len();
+        let plan = segment.span_code().plan_decode_in_portions(wanted, range, available).ok()?;
+        let buffers = |_| Vec::from_iter(parts.iter().map(|_| Buffer::new(shard_bytes)));
         let mut decoded = Vec::from_iter(wanted.iter().map(buffers));
-        segment.span_code().decode_whole(&*plan, &fetched, &mut decoded);
-        let keys = wanted.iter().flat_map(|at| segment.span().map(move |it| shard_key(&it, at)));
+        let len = segment.sub_chunk_bytes();
+        let sums = decoded.iter_mut().map(|shards| SubChunkSums::new(len, first.start, shards));
+        self.run_in_portions(segment, &plan, &mut Vec::from_iter(sums))?;
+
+        let keys = wanted.iter().flat_map(|at| parts.iter().map(move |it| shard_key(it, at)));
         let shards = decoded.into_iter().flatten().zip(charges);
         let shards =
             Vec::from_iter(keys.zip(shards.map(|(it, charge)| Bytes::from(it).charged(charge))));
@@ -178,20 +204,67 @@ impl ShardLoader {
         shards.into_iter().find(|(key, _)| *key == shard_key(segment, position)).map(|it| it.1)
     }
 
-    /// Plans to decode `position`, and every other data shard that is missing or slow, from k whole
-    /// shards. Returns those positions with the plan.
-    fn plan_segment(
+    /// Runs a plan for `segment`'s span. The sources that the cache lacks are read in portions, which
+    /// borrow as much maintenance memory as is idle.
+    fn run_in_portions(
         &self,
         segment: &Segment,
-        position: NodeIndex,
-    ) -> Option<(NodeSet, Box<dyn DecodePlan>)> {
-        let (data, preferred) =
-            (segment.info.geometry.data(), self.shard_io.preferred_positions(&segment.pack));
+        plan: &SpanDecode,
+        sums: &mut [SubChunkSums],
+    ) -> Option<()> {
+        let (pack, len, all) =
+            (&segment.pack, segment.sub_chunk_bytes(), 0..segment.code().sub_chunks());
+        let (mut portion, mut unread) = (Vec::new(), Vec::new());
+        for (part, fetch) in plan.fetches().iter().flat_map(|it| segment.split_by_shard(it)) {
+            match self.cached(&part, fetch.node) {
+                Some(shard) => {
+                    portion.push((part, Fetch { runs: vec![all.clone()], ..fetch }, shard));
+                }
+                None => unread.push((part, fetch)),
+            }
+        }
+        // Each portion then reads from all nodes at once.
+        unread.sort_by_key(|(part, _)| part.index);
+        let halve = |it: &usize| Some(it.div_ceil(2)).filter(|_| *it > pack.min_portion_shards());
+        let (shards, _lease) = successors(Some(unread.len()), halve).find_map(|shards| {
+            let bytes = (shards + pack.span_scratch_shards(sums.len())) * pack.shard_file_bytes();
+            let lease = self.memory.working().lease_if_idle(bytes);
+            (shards == 0 || lease.is_some()).then_some((shards, lease))
+        })?;
+
+        let options = ReadOptions { priority: IoPriority::ReadAhead, ..ReadOptions::with_lease() };
+        loop {
+            let reads = unread.drain(..shards.min(unread.len()));
+            let start = |(part, fetch)| (self.runs.start(&part, &fetch, &options), part, fetch);
+            for (pending, part, fetch) in Vec::from_iter(reads.map(start)) {
+                match self.runs.wait(&part, pending, OnSlowNode::GiveUp).ok()? {
+                    RunsOutcome::Bytes(bytes) => portion.push((part, fetch, bytes)),
+                    RunsOutcome::Unavailable | RunsOutcome::NeedsExamination => return None,
+                }
+            }
+            portion.sort_by_key(|(part, ..)| part.index);
+            let held = Vec::from_iter(plan.fetches().iter().map(|source| {
+                let mut held = HeldSubChunks::new(len);
+                for (part, fetch, bytes) in portion.iter().filter(|it| it.1.node == source.node) {
+                    held.add(fetch.runs.iter().map(|run| part.run_in_span(run)), bytes);
+                }
+                held
+            }));
+            plan.add_portion(len, &held, sums);
+            if unread.is_empty() {
+                return Some(());
+            }
+            portion.clear();
+        }
+    }
+
+    /// Returns `position` with every other data position that is missing or slow, and the positions
+    /// to decode them from.
+    fn wanted_and_available(&self, segment: &Segment, position: NodeIndex) -> (NodeSet, NodeSet) {
+        let preferred = self.shard_io.preferred_positions(&segment.pack);
         self.shard_io.retry_slow_nodes(segment, preferred);
         let available = preferred - NodeSet::single(position);
-        let wanted = NodeSet::first(data) - available;
-        let (code, sources) = (segment.code(), available.iter().take(data).collect());
-        Some((wanted, code.plan_decode(wanted, 0..code.sub_chunks(), sources).ok()?))
+        (NodeSet::first(segment.info.geometry.data()) - available, available)
     }
 
     /// Decodes only the shard at `position` into the cache, for a stream whose share cannot hold a
@@ -199,7 +272,6 @@ impl ShardLoader {
     /// run by run would take hundreds of requests to each node. In a cgroup of 256 MiB, a read with
     /// two nodes gone gains a fifth.
     pub(super) fn decode_one_shard(&self, segment: &Segment, position: NodeIndex) -> Option<Bytes> {
-        segment.info.span.is_alone().then_some(())?;
         let _decoding = self.decode_lock.lock();
         if let Some(shard) = self.cached(segment, position) {
             return Some(shard);

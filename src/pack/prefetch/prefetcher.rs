@@ -85,9 +85,11 @@ impl Prefetcher {
         };
         if stream.needs_new_window {
             let span_shards = self.planner.shards_to_decode_span(&segment.pack);
-            // A stream that is alone loads one span while it reads another.
-            let spans = (1 + stream.other_streams).max(2);
-            let shards = span_shards.map_or(0, |it| spans * (it + SHARDS_KEPT_BEHIND + 1));
+            // The next span is loaded into the room that the stream leaves, a segment ahead of it.
+            let streams = 1 + stream.other_streams;
+            let shards = span_shards.map_or(0, |it| {
+                streams * (it + SHARDS_KEPT_BEHIND + 1) + segment.info.geometry.nodes()
+            });
             self.shards_for_spans.store(shards, Relaxed);
         }
         let budget = self.cache_budget();
@@ -122,6 +124,11 @@ impl Prefetcher {
                 && read.hint.is_none_or(|hint| hint.is_contiguous_for(segment.shard_bytes()))
         };
         match self.loader.cached(segment, position) {
+            None if !segment.info.span.is_alone() => needs_decoding().then(|| {
+                let wanted = || self.planner.shards_to_decode(&read, &stream, share);
+                let most_shards = if will_use_whole_shard() { wanted() } else { 0 };
+                self.loader.decode_span(segment, position, most_shards)
+            })?,
             None if share.can_decode && needs_decoding() => {
                 self.loader.decode_segment(segment, position)
             }

@@ -120,13 +120,21 @@ impl WindowPlanner {
         // pack.
         let shard_bytes = pack.info().segment_bytes() / data_shards;
         let (shards_ahead, ramp) = self.depth_and_ramp(pack, read.hint);
-        let bytes = (shards_ahead.min(max_shards) * shard_bytes)
-            .min(stream.total_bytes.saturating_mul(ramp));
-
+        let demands =
+            self.demand_of(read, stream, shards_ahead.min(max_shards) * shard_bytes, ramp);
+        let holds_span =
+            |pack| self.shards_to_decode_span(pack).is_some_and(|it| it <= share.shards);
         let (mut window, mut planned_shards, mut loads_in_pairs) =
             (PrefetchWindow::default(), 0, None);
-        let (demands, mut planned_spans) =
-            (self.demand_ahead(read.address(), read.hint, bytes), Vec::new());
+        let mut planned_spans = Vec::new();
+        if !read.segment.info.span.is_alone() {
+            // What has been decoded of a span is too dear to be read again, however far ahead it is.
+            let (missing, room) = (self.unavailable_data(pack), self.room_to_decode(pack, share));
+            let ahead = read.segment.span().filter(|it| it.index >= read.segment.index);
+            let keys = ahead.flat_map(|it| missing.iter().map(move |at| shard_key(&it, at)));
+            window.keep.extend(keys.take(room));
+            planned_shards = if holds_span(pack) { 0 } else { room.min(max_shards - 1) };
+        }
         for demand in &demands {
             let segment = &demand.segment;
             let mut keep: NodeSet = demand.positions(1).collect();
@@ -137,11 +145,14 @@ impl WindowPlanner {
             if planned_spans.contains(&span_key(segment)) {
                 continue;
             }
-            if let Some(position) = (worthwhile - preferred).iter().next()
-                && self.shards_to_decode_span(&segment.pack).is_some_and(|it| it <= share.shards)
-                && let is_decoded = is_cached(shard_key(segment, position))
-                && !segment.info.span.is_alone()
-                && (is_decoded || is_span_worthwhile(&demands, segment))
+            if !segment.info.span.is_alone()
+                && holds_span(&segment.pack)
+                && let Some(position) = self.unavailable_data(&segment.pack).iter().next()
+                && let is_decoded = (segment.span().last())
+                    .is_some_and(|last| is_cached(shard_key(&last, position)))
+                && (is_decoded
+                    || !(worthwhile - preferred).is_empty()
+                        && is_span_worthwhile(&demands, segment))
             {
                 let room = max_shards - planned_shards;
                 let Some(shards) = window.add_span(segment, preferred, is_decoded, room) else {
@@ -191,8 +202,55 @@ impl WindowPlanner {
     pub(super) fn shards_to_decode_span(&self, pack: &Pack) -> Option<usize> {
         let (segments, data) = (usize::from(pack.info().span_segments), pack.geometry().data());
         (segments > 1).then_some(())?;
-        let unavailable = (NodeSet::first(data) - self.shard_io.preferred_positions(pack)).len();
+        let unavailable = self.unavailable_data(pack).len();
         (unavailable > 0).then_some(segments * (data + unavailable))
+    }
+
+    fn unavailable_data(&self, pack: &Pack) -> NodeSet {
+        NodeSet::first(pack.geometry().data()) - self.shard_io.preferred_positions(pack)
+    }
+
+    /// How many decoded shards of a span a stream may hold. One place is left for reading ahead.
+    fn room_to_decode(&self, pack: &Pack, share: StreamShare) -> usize {
+        let in_span = usize::from(pack.info().span_segments) * self.unavailable_data(pack).len();
+        in_span.min(share.shards.saturating_sub(1).max(1))
+    }
+
+    /// How many shards to decode for a stream whose `read` has met a missing shard of a span that is
+    /// not in the cache. The more they are, the fewer bytes each costs.
+    pub(super) fn shards_to_decode(
+        &self,
+        read: &ObservedRead,
+        stream: &StreamStatus,
+        share: StreamShare,
+    ) -> usize {
+        let (segment, pack) = (read.segment, &read.segment.pack);
+        let span_bytes = segment.span_len() * pack.info().segment_bytes();
+        let demands = self.demand_of(read, stream, span_bytes, PREFETCH_RAMP);
+        let segments = demands.iter().filter(|it| span_key(&it.segment) == span_key(segment));
+        (segments.count() * self.unavailable_data(pack).len()).min(self.room_to_decode(pack, share))
+    }
+
+    /// The demand of a stream's next `most_bytes`, or of as many as its `ramp` allows. At a missing
+    /// shard of a span, the rest of the file counts too, since each step of a ramp would read much of
+    /// the span again.
+    fn demand_of(
+        &self,
+        read: &ObservedRead,
+        stream: &StreamStatus,
+        most_bytes: usize,
+        ramp: usize,
+    ) -> Vec<SegmentDemand> {
+        let mut bytes = most_bytes.min(stream.total_bytes.saturating_mul(ramp));
+        if bytes < most_bytes
+            && !read.segment.info.span.is_alone()
+            && !self.shard_io.is_preferred(&read.segment.pack, read.position)
+            && let Some(hint) = read.hint
+        {
+            let (pieces, _) = (hint.locate)(hint.next_bytes(most_bytes));
+            bytes = bytes.max(pieces.iter().map(|(_, len)| *len as usize).sum());
+        }
+        self.demand_ahead(read.address(), read.hint, bytes)
     }
 
     /// Returns how many shards of read-ahead keep a pack's disks busy, and the ramp by which a
@@ -200,8 +258,7 @@ impl WindowPlanner {
     /// to be decoded ahead.
     fn depth_and_ramp(&self, pack: &Pack, hint: Option<ReadHint>) -> (usize, usize) {
         let data_shards = pack.geometry().data();
-        let needs_decoding =
-            !(NodeSet::first(data_shards) - self.shard_io.preferred_positions(pack)).is_empty();
+        let needs_decoding = !self.unavailable_data(pack).is_empty();
         if !self.cluster.members().share_one_disk(pack.stripe().nodes()) || needs_decoding {
             // A span is of no use until all of it has arrived.
             let span = self.shards_to_decode_span(pack).unwrap_or(0);

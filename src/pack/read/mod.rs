@@ -2,6 +2,7 @@
 //!
 //! | File | Type | Trusts |
 //! |---|---|---|
+//! | `salvage.rs` | `SpanSalvage` solves for the rotten sub-chunks of a span, where no plan is left. | Checksums |
 //! | `stored.rs` | [`StoredReader`] returns stored bytes, and decodes around missing, damaged and slow shards. | Checksums |
 //! | `authenticator.rs` | [`Authenticator`] checks shards against their tags, and searches for bytes that pass. | The key |
 //! | `content.rs` | [`PackReader`] returns content, decrypted if the volume is encrypted. | Both |
@@ -14,6 +15,7 @@
 
 mod authenticator;
 mod content;
+mod salvage;
 mod stored;
 
 pub(crate) use authenticator::Authenticator;

@@ -9,10 +9,12 @@
 //! 4. Each half of the run by itself, in the same way.
 //! 5. In a span, all that again with the shards whose headers alone are damaged. A decode there
 //!    needs several segments of each source, so that bad headers of different segments add up.
+//! 6. In a span, [all sub-chunks that are intact](super::salvage), wherever they are.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::salvage::SpanSalvage;
 use crate::code::{Fetch, NodeIndex, NodeSet};
 use crate::error::{Error, Result};
 use crate::memory::MemoryBudget;
@@ -32,15 +34,6 @@ enum ReadStage {
     Cached(Bytes),
     /// The read of the shard itself, which is not started if the shard is unavailable or slow.
     Uncached(Box<(ShardRange, Option<PendingRuns>)>),
-}
-
-/// Splits a fetch from `segment`'s span into one for each shard that it touches.
-fn split_by_shard(segment: &Segment, fetch: &Fetch) -> Vec<(Segment, Fetch)> {
-    let part = |segment: Segment| {
-        let runs = segment.own_runs(&fetch.runs);
-        (!runs.is_empty()).then_some((segment, Fetch { node: fetch.node, runs }))
-    };
-    segment.span().filter_map(part).collect()
 }
 
 /// Reads stored bytes that are verified by their checksums, and decodes them where necessary.
@@ -145,10 +138,18 @@ impl StoredReader {
             match self.try_all_sources(segment, position, run.clone(), &options) {
                 // Files have migrated during the attempt, or a wrong shard has been found.
                 Err(Error::Unreadable { .. }) if circumstances() != before => {}
-                Err(Error::Unreadable { .. })
-                    if !options.restores_headers && !segment.info.span.is_alone() =>
-                {
+                result if segment.info.span.is_alone() || segment.pack.is_retired() => {
+                    return result;
+                }
+                Err(Error::Unreadable { .. }) if !options.restores_headers => {
                     options.restores_headers = true;
+                }
+                Err(error @ Error::Unreadable { .. }) => {
+                    let sources =
+                        self.health.reachable_positions(&segment.pack) - segment.wrong_positions();
+                    let (memory, runs, options) = (&*self.memory, &*self.runs, &options);
+                    let salvage = SpanSalvage { memory, runs, segment, sources, options };
+                    return salvage.recover(position, &run)?.ok_or(error);
                 }
                 result => return result,
             }
@@ -258,7 +259,7 @@ impl StoredReader {
             let lease = self.memory.working().lease_for_decoding(bytes);
             let options =
                 &ReadOptions { is_hedged: options.is_hedged && lease.is_none(), ..options.clone() };
-            let parts = Vec::from_iter(plan.fetches().iter().map(|it| split_by_shard(segment, it)));
+            let parts = Vec::from_iter(plan.fetches().iter().map(|it| segment.split_by_shard(it)));
             if options.is_hedged {
                 parts.iter().flatten().for_each(|(segment, part)| self.runs.advise(segment, part));
             }

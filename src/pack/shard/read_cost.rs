@@ -8,7 +8,7 @@ use std::ops::Range;
 use itertools::Itertools;
 
 use crate::code::{self, Code, Fetch, NodeSet, RepairPlan};
-use crate::config::pack::{BUCKET_GAP_BYTES, BUCKET_REQUEST_BYTES};
+use crate::config::pack::BUCKET_REQUEST_BYTES;
 
 /// The cost of requests to one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +24,7 @@ impl ReadCost {
     pub const FREE_REQUESTS: Self = Self::with_gap(0);
 
     /// A bucket's requests and bytes both cost money, which no clock can measure.
-    pub const BUCKET: Self =
-        Self { gap_bytes: BUCKET_GAP_BYTES, request_bytes: BUCKET_REQUEST_BYTES };
+    pub const BUCKET: Self = Self::with_gap(BUCKET_REQUEST_BYTES);
 
     /// The cost at which a gap of `bytes` is just worth reading through.
     pub const fn with_gap(bytes: u64) -> Self {

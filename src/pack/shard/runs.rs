@@ -6,17 +6,20 @@
 //! because flash answers sooner than two threads can wake each other. All other reads go to the
 //! node's workers.
 
+use std::io;
 use std::sync::Arc;
 
 use super::shard_io::{OnSlowNode, ShardIo};
 use crate::cluster::Membership;
-use crate::code::{Fetch, NodeSet};
+use crate::code::{Fetch, NodeIndex, NodeSet};
 use crate::config::pack::MAX_INLINE_SUB_CHUNKS;
 use crate::error::Result;
+use crate::format::shard::{ShardHeader, ShardId};
+use crate::node::backend::NodeBackend;
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::io::errors::is_unanswered;
 use crate::node::io::workers::JobHandle;
-use crate::node::shard::ShardFile;
+use crate::node::shard::{ReadMeter, ShardFile};
 use crate::node::storage::AccessPattern;
 use crate::pack::options::ReadOptions;
 use crate::pack::table::{PackHealth, Segment, ShardSource};
@@ -41,6 +44,21 @@ pub(in crate::pack) enum RunsOutcome {
     /// The shard's header proves that some shard of the segment is wrong, so the segment has to be
     /// examined before it is read.
     NeedsExamination,
+}
+
+/// Opens a shard. If its header is damaged, that is restored from its `sibling`'s.
+fn open_shard(
+    backend: &dyn NodeBackend,
+    id: ShardId,
+    sibling: Option<&ShardHeader>,
+    meter: &ReadMeter,
+) -> io::Result<ShardFile> {
+    match (ShardFile::open(backend, id, AccessPattern::Scattered, meter), sibling) {
+        (Err(error), Some(sibling)) if !is_unanswered(&error) => {
+            ShardFile::open_without_header(backend, id, sibling, meter)
+        }
+        (opened, _) => opened,
+    }
 }
 
 /// Starts and awaits reads of runs.
@@ -117,11 +135,7 @@ impl RunReader {
 
         let (runs, meter) = (fetch.runs.clone(), options.meter.clone());
         let bytes = fetch.sub_chunks() * segment.sub_chunk_bytes();
-        let is_suspect = || !self.health.intact_positions(pack).contains(fetch.node);
-        let sibling = (options.restores_headers && open.is_none() && is_suspect()).then(|| {
-            let others = self.health.reachable_positions(pack) - NodeSet::single(fetch.node);
-            self.shard_io.any_header(segment, others, &meter)
-        });
+        let sibling = open.is_none().then(|| self.spare_header(segment, fetch.node, options));
         let sibling = sibling.flatten();
         // Only the first attempt uses the open file. A retry opens the file again.
         let open = Mutex::new(open);
@@ -130,13 +144,7 @@ impl RunReader {
                 if let Some(file) = { open.lock().take() } {
                     return file.read(&runs, &meter).map(Some);
                 }
-                let opened = ShardFile::open(backend, id, AccessPattern::Scattered, &meter);
-                let file = match (opened, &sibling) {
-                    (Err(error), Some(sibling)) if !is_unanswered(&error) => {
-                        ShardFile::open_without_header(backend, id, sibling, &meter)?
-                    }
-                    (opened, _) => opened?,
-                };
+                let file = open_shard(backend, id, sibling.as_ref(), &meter)?;
                 if !is_usable(&file) {
                     return Ok(None);
                 }
@@ -145,6 +153,42 @@ impl RunReader {
                 Ok(Some(buffer))
             });
         PendingRuns::Running(source, job)
+    }
+
+    /// Another shard's header, if the one at `position` may have to be restored from it.
+    fn spare_header(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+        options: &ReadOptions,
+    ) -> Option<ShardHeader> {
+        let pack = &segment.pack;
+        if !options.restores_headers || self.health.intact_positions(pack).contains(position) {
+            return None;
+        }
+        let others = self.health.reachable_positions(pack) - NodeSet::single(position);
+        self.shard_io.any_header(segment, others, &options.meter)
+    }
+
+    /// Reads a whole shard, and says of each sub-chunk whether it is intact. Returns `None` if the
+    /// shard cannot be opened, or has to be examined first.
+    pub fn read_past_damage(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+        options: &ReadOptions,
+    ) -> Result<Option<(Buffer, Vec<bool>)>> {
+        let source @ ShardSource { id, .. } = self.health.shard_source(segment, position);
+        let (sibling, meter) =
+            (self.spare_header(segment, position, options), options.meter.clone());
+        let is_unexamined = segment.is_unexamined();
+        let read = move |backend: &dyn NodeBackend| {
+            let file = open_shard(backend, id, sibling.as_ref(), &meter)?;
+            let is_usable = !(is_unexamined && file.header.proves_wrong_shard());
+            is_usable.then(|| file.read_past_damage(&meter)).transpose()
+        };
+        let job = self.shard_io.run_timed(id.node, options.priority, id.segment.file_bytes(), read);
+        Ok(self.shard_io.wait_for(&segment.pack, &source, job, OnSlowNode::Wait)?.flatten())
     }
 
     /// Waits for a read, and reports its failure. It returns an error only for a shortage on this

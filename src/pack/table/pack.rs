@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::state::{Inconsistencies, Inconsistency, PackState, SegmentDispute};
 use crate::cluster::placement::{shards_to_rebuild, shards_to_verify};
 use crate::code::{Code, Fetch, Geometry, NodeSet, SpanCode};
+use crate::config::code::SPAN_COLUMN_SLICES;
+use crate::config::pack::MIN_PORTION_DIVISOR;
 use crate::error::Error;
 use crate::format::pack::{PackId, PackInfo, PackRecord, SegmentInfo};
 use crate::format::stripe::Stripe;
@@ -193,6 +195,17 @@ impl Pack {
         self.info.segment(0).file_bytes() as usize
     }
 
+    /// The scratch space, in shards, that it takes to compute so many `outputs` of a span from one
+    /// portion.
+    pub(in crate::pack) fn span_scratch_shards(&self, outputs: usize) -> usize {
+        shards_to_rebuild(self.geometry().data(), outputs).div_ceil(SPAN_COLUMN_SLICES) + 1
+    }
+
+    /// The fewest shards in a portion of a span. Each portion costs a computation of the whole span.
+    pub(in crate::pack) fn min_portion_shards(&self) -> usize {
+        self.geometry().data().div_ceil(MIN_PORTION_DIVISOR)
+    }
+
     /// The memory needed to rewrite `files` of the pack's files, of which `in_buckets` go to
     /// buckets and so are buffered whole. It is at least enough to compare all shards, which a
     /// rewrite may have to do.
@@ -251,6 +264,15 @@ impl Segment {
         let Range { start, end } = self.run_in_span(&(0..self.sub_chunks()));
         let within = span_runs.iter().filter(|run| run.start < end && start < run.end);
         within.map(|run| run.start.max(start) - start..run.end.min(end) - start).collect()
+    }
+
+    /// Splits a fetch from this segment's span into one for each shard that it touches.
+    pub(in crate::pack) fn split_by_shard(&self, fetch: &Fetch) -> Vec<(Segment, Fetch)> {
+        let part = |segment: Segment| {
+            let runs = segment.own_runs(&fetch.runs);
+            (!runs.is_empty()).then_some((segment, Fetch { node: fetch.node, runs }))
+        };
+        self.span().filter_map(part).collect()
     }
 
     /// The number of bytes in a sub-chunk.

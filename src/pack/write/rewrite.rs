@@ -42,10 +42,13 @@ pub(crate) struct ReadBatch {
     pub segments: usize,
     /// The memory for them, in shards, beyond what any rewrite has.
     pub extra_shards: usize,
+    /// In a span, how many shards' worth of the helpers' runs may be in memory at once.
+    pub portion_shards: usize,
 }
 
 impl ReadBatch {
-    pub(in crate::pack) const ONE_SEGMENT: Self = Self { segments: 1, extra_shards: 0 };
+    pub(in crate::pack) const ONE_SEGMENT: Self =
+        Self { segments: 1, extra_shards: 0, portion_shards: 0 };
 
     /// The batch for rebuilding the `lost` positions from `helpers`, if a rewrite needs `required_bytes` anyway.
     pub(super) fn for_rebuild(
@@ -70,13 +73,26 @@ impl ReadBatch {
                 }
                 None => (info.geometry.nodes() - lost.len()) * segments,
             };
-            Some(Self { segments, extra_shards: read + lost.len() * segments })
-                .filter(|batch| working.can_lease_for_long(bytes(batch)))
+            // A file for a bucket is held whole, and of any other the span's new shards.
+            let in_buckets = (lost & pack.stripe().on(buckets)).len();
+            let held = in_buckets * info.segments() + (lost.len() - in_buckets) * segments;
+            let besides = held + pack.span_scratch_shards(lost.len());
+            let leased = required_bytes / pack.shard_file_bytes();
+            let of = |portion_shards: usize| Self {
+                segments,
+                extra_shards: (portion_shards + besides).saturating_sub(leased),
+                portion_shards,
+            };
+            let least = pack.min_portion_shards().min(read);
+            let fits = |it: &Self| it.extra_shards == 0 || working.can_lease_for_long(bytes(it));
+            let longest = (least..=read).rev().map(of).find(fits);
+            longest.or(Some(of(least)).filter(|it| working.can_lease(bytes(it))))
         } else if code.sub_packetization() == 1 && !(pack.stripe().nodes() & buckets).is_empty() {
             // The next batch may arrive before the last shards of this one have been used.
             let of = |segments: usize| Self {
                 segments,
                 extra_shards: info.geometry.data() * info.segments().min(2 * segments),
+                portion_shards: 0,
             };
             (2..=info.segments()).rev().map(of).find(|it| bytes(it) <= working.job_limit_bytes())
         } else {
@@ -110,7 +126,7 @@ impl RewriteMemory {
         let has_more_spans =
             pack.info().span_segments > 1 && pack.info().segments() > batch.segments;
         let being_read = segments_ahead * (pack.geometry().data() + files)
-            + if has_more_spans { batch.extra_shards } else { 0 };
+            + if has_more_spans { batch.extra_shards.max(batch.portion_shards) } else { 0 };
         let being_written = if segments_ahead > 0 { WRITE_WINDOW_SHARDS * files } else { 0 };
         let bytes = (being_read + being_written) * shard_bytes;
         Ok(Self { _required, batch, for_working_ahead: working.lease_for_working_ahead(bytes) })

@@ -3,8 +3,11 @@
 
 use super::*;
 use crate::cluster::settings::OpenSettings;
-use crate::config::memory::MIN_BUDGET_BYTES;
+use crate::code::Geometry;
+use crate::config::memory::{MIB, MIN_BUDGET_BYTES};
+use crate::config::pack::STREAM_THRESHOLD_BYTES;
 use crate::crypto::{KeyInput, Passphrase};
+use crate::format::pack::PackId;
 use crate::maintenance::repair::RepairReport;
 use crate::node::io::buffer::{Buffer, Bytes};
 
@@ -126,6 +129,29 @@ fn rot_on_more_nodes_than_the_parity_is_mended_if_it_lies_in_different_strands()
 }
 
 #[test]
+fn whole_shards_of_rot_in_different_segments_do_not_add_up() {
+    fn scenario(testbed: &Testbed, memory_bytes: Option<usize>, lost: &[usize]) {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, LEN);
+        let admin = reopen(testbed, admin, memory_bytes);
+        let before = Vec::from_iter((0..6).map(|bay| data_files(testbed, bay)));
+        for bay in 1..6 {
+            let name = names(testbed, bay, "shards/0").remove(0);
+            let start = bay * (4096 + 768 * SUB_CHUNK_BYTES) + 4096;
+            let rot = start..start + 768 * SUB_CHUNK_BYTES;
+            on_media(testbed, bay, |media| content_of(media, &name).written[rot].fill(0));
+        }
+        lost.iter().for_each(|node| testbed.destroy(*node));
+        check(&admin.volume, 0, LEN);
+        assert_eq!(admin.repair().unwrap().failed_segments, 0);
+        assert!(admin.scrub().unwrap().damaged_files.is_empty());
+        assert!((0..6).map(|bay| data_files(testbed, bay)).eq(before));
+    }
+    on_disks(|testbed| scenario(testbed, None, &[0]));
+    on_disks(|testbed| scenario(testbed, Some(MIN_BUDGET_BYTES), &[]));
+}
+
+#[test]
 fn rotten_headers_of_different_segments_do_not_add_up() {
     on_disks(|testbed| {
         let admin = open(testbed);
@@ -161,6 +187,29 @@ fn convert_gives_spans_to_packs_that_lack_them_once() {
 }
 
 #[test]
+fn a_mount_goes_on_giving_spans_after_a_power_cut() {
+    on_disks(|testbed| {
+        testbed.machine().disk_span_segments = 1;
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, LEN);
+        testbed.machine().disk_span_segments = 8;
+        let admin = reopen(testbed, admin, None);
+        pause(600);
+        let paused = admin.volume.maintenance().mover().pause();
+        admin.volume.maintenance().mover().order_spans().unwrap();
+        assert!(!span_lengths(&admin.volume).contains(&8));
+        testbed.machine().halted = true;
+        drop(paused);
+        cut_power(testbed, admin);
+
+        let admin = mount(testbed);
+        pause(600);
+        assert!(span_lengths(&admin.volume).contains(&8));
+        check(&admin.volume, 0, LEN);
+    });
+}
+
+#[test]
 fn a_record_that_has_lost_its_spans_is_rebuilt_from_the_files() {
     on_disks(|testbed| {
         let admin = open(testbed);
@@ -176,24 +225,80 @@ fn a_record_that_has_lost_its_spans_is_rebuilt_from_the_files() {
     });
 }
 
+/// What it costs to do without two nodes.
+#[derive(Debug)]
+struct Costs {
+    /// The bytes that a stream reads once it has been recognised, for each byte of its file.
+    stream: f64,
+    repair: RepairReport,
+}
+
+/// Writes three spans' worth with plenty of memory, and loses two nodes in each of the `budgets`.
+fn costs(
+    (code, geometry): (CodeKind, (usize, usize)),
+    span_segments: u8,
+    budgets: [Option<usize>; 2],
+) -> [Costs; 2] {
+    // As outside tests, a shard takes about three of the budget's mebibytes.
+    const SUB_CHUNK_BYTES: usize = 64;
+    simulate(0, move || {
+        let testbed = Testbed::new(geometry, 40 << 20, code, Rng::with_seed(0), |machine| {
+            machine.max_sub_chunk_bytes = SUB_CHUNK_BYTES;
+            machine.disk_span_segments = span_segments;
+        });
+        let geometry = Geometry::new(geometry.0, geometry.1).unwrap();
+        let span = 5 * geometry.data() * code.sub_chunks(geometry) * SUB_CHUNK_BYTES;
+        let mut admin = open(&testbed);
+        put_sealed(&admin.volume, 0, 3 * span);
+        assert!(span_lengths(&admin.volume).iter().all(|it| *it == span_segments));
+        budgets.map(|budget| {
+            let before = [1, 3].map(|node| data_files(&testbed, node));
+            [1, 3].into_iter().for_each(|node| testbed.destroy(node));
+            admin = reopen(&testbed, admin.clone(), budget);
+            let id = admin.volume.lookup(InodeId::ROOT, "0").unwrap().id;
+            let mut bytes = vec![0; 3 * span];
+            for (offset, part) in (0..).step_by(16 * KIB).zip(bytes.chunks_mut(16 * KIB)) {
+                if offset <= STREAM_THRESHOLD_BYTES {
+                    testbed.machine().read_bytes = 0;
+                }
+                admin.volume.read(id, offset as u64, part).unwrap();
+            }
+            assert!(bytes == content(0, 3 * span));
+            let stream = testbed.machine().read_bytes as f64 / bytes.len() as f64;
+            let repair = admin.repair().unwrap();
+            assert!([1, 3].map(|node| data_files(&testbed, node)) == before);
+            Costs { stream, repair }
+        })
+    })
+}
+
 #[test]
-fn a_degraded_stream_reads_each_span_once() {
-    on_disks(|testbed| {
-        let admin = open(testbed);
-        put_sealed(&admin.volume, 0, 4 * SPAN);
-        testbed.destroy(1);
-        let id = admin.volume.lookup(InodeId::ROOT, "0").unwrap().id;
-        let mut bytes = vec![0; 4 * SPAN];
-        let mut most_cached = 0;
-        for (index, part) in bytes.chunks_mut(16 * KIB).enumerate() {
-            admin.volume.read(id, (index * 16 * KIB) as u64, part).unwrap();
-            most_cached =
-                most_cached.max(admin.volume.store().packs().prefetcher().cached_shards());
+fn streams_and_repairs_read_little_more_in_spans_in_any_memory() {
+    for coding in [(CodeKind::Emscr, (16, 5)), (CodeKind::Coupled, (8, 3))] {
+        let budgets = [None, Some(128 * MIB)];
+        let [with, without] = [5, 1].map(|segments| costs(coding, segments, budgets));
+        let costs = format!("{coding:?}\n{with:?}\n{without:?}");
+        // Only the headers are added to the stream's own bytes.
+        assert!(with[0].stream < 1.1, "{costs}");
+        // A stream that cannot hold a span reads its data once for decoding, and once for itself.
+        assert!(with[1].stream < without[1].stream.max(2.0), "{costs}");
+        let reads = |it: &Costs| (it.repair.read_bytes, it.repair.read_requests);
+        assert_eq!(reads(&with[0]), reads(&with[1]));
+        assert!(reads(&with[1]).0 <= reads(&without[1]).0, "{costs}");
+    }
+}
+
+#[test]
+fn any_gibibyte_has_each_block_of_emscr_in_one_or_two_of_its_spans() {
+    // A GiB is 33 full segments, and in buckets a pack is one span of five.
+    for first in 0..25 {
+        let mut segments = [0; 5];
+        for segment in 0..33 {
+            let pack = PackId(first).after(segment / 5 * 5);
+            segments[usize::from(pack.block(segment % 5, 5, CodeKind::Emscr))] += 1;
         }
-        assert!(bytes == content(0, 4 * SPAN));
-        // Only a span that has been decoded whole has five shards of each segment in the cache.
-        assert!(most_cached >= 8 * 5, "{most_cached}");
-    });
+        assert!(segments.iter().all(|count| (5..=10).contains(count)), "{segments:?}");
+    }
 }
 
 #[test]

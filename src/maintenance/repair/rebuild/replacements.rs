@@ -18,13 +18,14 @@ use std::time::Duration;
 use crate::code::{MAX_NODES, Message, NodeIndex, NodeSet, RepairPlan};
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::io::workers::{HangDetector, WorkerPool};
-use crate::pack::Segment;
 
 /// A plan, with all that has been read from the helpers for one codeword.
 pub(super) struct HelperInput {
     pub plan: Arc<dyn RepairPlan>,
     /// The bytes of each of the plan's fetches.
     pub sub_chunks: Vec<Bytes>,
+    pub sub_chunk_bytes: usize,
+    pub shard_bytes: usize,
 }
 
 /// The bytes that the two rounds have moved.
@@ -56,26 +57,24 @@ impl Replacements {
     /// `verify`, and the result is `None` if any is refused.
     pub fn rebuild<T: Send + 'static>(
         &self,
-        segment: &Segment,
         (lost, input): (NodeSet, HelperInput),
         verify: impl Fn(NodeIndex, Buffer) -> Option<T> + Clone + Send + 'static,
         traffic: &mut RoundTraffic,
     ) -> Option<Vec<T>> {
         let input = Arc::new(input);
-        let (partial_shards, messages) = self.round_one(segment, lost, &input, traffic)?;
+        let (partial_shards, messages) = self.round_one(lost, &input, traffic)?;
         let replacements = (lost.iter().zip(partial_shards), verify);
-        self.round_two(segment, replacements, messages, &input, traffic)
+        self.round_two(replacements, messages, &input, traffic)
     }
 
     /// Returns each replacement's partly computed shard, and all their messages.
     fn round_one(
         &self,
-        segment: &Segment,
         lost: NodeSet,
         input: &Arc<HelperInput>,
         traffic: &mut RoundTraffic,
     ) -> Option<(Vec<Buffer>, Vec<SentMessage>)> {
-        let (sub_chunk_bytes, shard_bytes) = (segment.sub_chunk_bytes(), segment.shard_bytes());
+        let (sub_chunk_bytes, shard_bytes) = (input.sub_chunk_bytes, input.shard_bytes);
         let start = |(position, worker): (NodeIndex, &Arc<WorkerPool>)| {
             let input = input.clone();
             worker.run(move || {
@@ -109,7 +108,6 @@ impl Replacements {
     /// Delivers the messages, and has each replacement complete its shard and verify it.
     fn round_two<T: Send + 'static>(
         &self,
-        segment: &Segment,
         (partial_shards, verify): (
             impl Iterator<Item = (NodeIndex, Buffer)>,
             impl Fn(NodeIndex, Buffer) -> Option<T> + Clone + Send + 'static,
@@ -118,7 +116,7 @@ impl Replacements {
         input: &Arc<HelperInput>,
         traffic: &mut RoundTraffic,
     ) -> Option<Vec<T>> {
-        let sub_chunk_bytes = segment.sub_chunk_bytes();
+        let sub_chunk_bytes = input.sub_chunk_bytes;
         let start = |((position, mut shard), worker): ((NodeIndex, Buffer), &Arc<WorkerPool>)| {
             let inbox =
                 Vec::from_iter(messages.extract_if(.., |(_, message)| message.to == position));

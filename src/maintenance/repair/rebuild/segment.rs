@@ -24,7 +24,7 @@ use crate::node::io::buffer::Buffer;
 use crate::node::io::workers::{IoPriority, JobHandle};
 use crate::node::shard::{ReadMeter, Shard};
 use crate::pack::{
-    Codeword, HelperData, Pack, PackStore, ReadOptions, RepairFetcher, Segment, ShardSource,
+    Codeword, HelperData, PackStore, ReadOptions, RepairFetcher, Segment, ShardSource,
 };
 use crate::runtime::FairMutex;
 
@@ -120,7 +120,7 @@ impl<'a> SegmentRebuilder<'a> {
         let PendingSegment { mut counts, copied: mut shards, lost, mut reads } = pending;
         let mut excluded = lost;
         let input = loop {
-            match reads.map(|reads| self.await_reads(&counts.segment.pack, reads)).transpose() {
+            match reads.map(|reads| self.await_reads(&counts.segment, reads)).transpose() {
                 Ok(input) => break input,
                 Err(failed) => excluded |= failed,
             }
@@ -205,7 +205,7 @@ impl<'a> SegmentRebuilder<'a> {
     /// the positions of the helpers that failed.
     fn await_reads(
         &self,
-        pack: &Pack,
+        segment: &Segment,
         reads: PlanReads,
     ) -> Result<(HelperInput, ShardHeader), NodeSet> {
         let PlanReads { plan, reads } = reads;
@@ -217,13 +217,14 @@ impl<'a> SegmentRebuilder<'a> {
                     last_header = Some(header);
                 }
                 Err(error) => {
-                    self.packs.health().note_read_failure(pack, &source, &error);
+                    self.packs.health().note_read_failure(&segment.pack, &source, &error);
                     failed.insert(source.id.position);
                 }
             }
         }
         let header = last_header.filter(|_| failed.is_empty()).ok_or(failed)?;
-        Ok((HelperInput { plan, sub_chunks }, header))
+        let (sub_chunk_bytes, shard_bytes) = (segment.sub_chunk_bytes(), segment.shard_bytes());
+        Ok((HelperInput { plan, sub_chunks, sub_chunk_bytes, shard_bytes }, header))
     }
 
     /// Runs the two rounds. Returns `None` if their input or their result fails verification.
@@ -251,7 +252,7 @@ impl<'a> SegmentRebuilder<'a> {
             let id: &ShardId = ids.iter().find(|id| id.position == position)?;
             Some(Shard { header: sibling.for_sibling(*id, &shard)?, bytes: shard.into() })
         };
-        let shards = self.replacements.lock().rebuild(segment, (lost, input), verify, traffic)?;
+        let shards = self.replacements.lock().rebuild((lost, input), verify, traffic)?;
         let is_verified = !self.has_key()
             || authenticates_helpers
             || authenticator.have_valid_tags(segment, &shards, &whole, &options).ok()?;
