@@ -63,6 +63,9 @@ pub(crate) const PARKED_TIME: Duration = Duration::from_millis(25);
 /// How often a move looks whether a program has closed a source that was deleted under it.
 pub(crate) const RESCUE_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// How far a file's change time may lag behind the clock: the kernel's longest tick.
+pub(crate) const CLOCK_TICK: Duration = Duration::from_millis(10);
+
 /// For so long after a source's last change, its bytes may not have reached its disk. Linux begins
 /// to write them after 30 s.
 pub(crate) const UNFLUSHED_SECONDS: i64 = 600;

@@ -5,13 +5,15 @@
 //! the import is interrupted.
 //!
 //! A move *marks* each copy in the transaction that names it, so that a later move can tell its own
-//! untouched copy of a source from any other file. The mark takes no space and need not be removed:
-//! the inode's generation is a hash of the source's [`Origin`], and its birth time equals its change
-//! time. Whatever a user does to the inode moves the change time, and so ends the mark.
+//! untouched copy of a source from any other file. The mark takes no space: the inode's generation is
+//! a hash of the source's [`Origin`], and its birth time equals its change time. Whatever a user does
+//! to the inode moves the change time, and so ends the mark. An import ends it once the copy may be
+//! the only one of some file.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use crc_fast::{CrcAlgorithm, checksum};
 use serde::{Deserialize, Serialize};
@@ -100,7 +102,8 @@ impl InodeStamp {
     }
 }
 
-/// Tells one inode of a source from every other, also from a later one that has its number.
+/// Tells one inode of a source from every other, also from a later one that has its number. Its twin
+/// in a snapshot or a clone of its disk can have the same origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Origin(u64);
 
@@ -228,6 +231,24 @@ impl Volume {
     pub(crate) fn links_of_marked_copy(&self, id: InodeId, origin: Origin) -> Result<Option<u32>> {
         let meta = self.metadata().read();
         Ok(origin.has_marked(&meta, id)?.then_some(meta.live_inode(id)?.links))
+    }
+
+    /// Ends an inode's mark, whatever its origin. Its stamp and its generation stay as they are.
+    pub(crate) fn unmark_copy(&self, id: InodeId) -> Result<()> {
+        let unmarking = |meta: &MetadataReader| {
+            let inode = meta.live_inode(id).ok().filter(|it| it.born == Some(it.stat.changed))?;
+            let time = SystemTime::from(inode.stat.changed).checked_sub(Duration::from_nanos(1))?;
+            Some((time.into(), inode.generation))
+        };
+        if unmarking(&self.metadata().read()).is_none() {
+            return Ok(());
+        }
+        let demand =
+            |meta: &MetadataReader| Ok(Demand::new(Purpose::Remove, meta.growth().changing(id)?));
+        self.admission.transact(demand, |txn| match unmarking(txn) {
+            Some((time, generation)) => txn.apply(Change::Born { id, time, generation }),
+            None => Ok(()),
+        })
     }
 
     /// Makes an inode that has no bytes. Its name must be free, or a marked copy's of `origin`.

@@ -582,7 +582,7 @@ fn a_move_replaces_its_own_copies_of_sources_that_have_changed_since_a_kill() {
     rig.shell(
         "cd src; for name in .epsfs-import~*; do mv $name ${name#*~}; done
          echo new | tee -a grown linked; ln linked further; chmod 600 shut fifo
-         echo new >rewritten; touch -d 2001-01-01 rewritten",
+         echo new >rewritten",
     )
     .ok();
     rustix::fs::removexattr(&tagged, "user.tag").unwrap();
@@ -632,6 +632,52 @@ fn a_move_replaces_nothing_but_its_own_untouched_copy_of_that_very_source() {
     assert_eq!(before, after);
     drop(writer.unwrap());
     assert_eq!(import(&rig, "mnt src --move", 1)["deleted_files"], 1);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_copy_gives_way_neither_to_an_older_state_nor_to_other_bytes_alone() {
+    let rig = mounted();
+    rig.shell("mkdir src; echo good | tee src/older src/rotten; touch -r src/rotten time").ok();
+    kill_move(&rig, "renameat2", 1);
+    rig.shell(
+        "cd src; for name in .epsfs-import~*; do mv $name ${name#*~}; done
+         echo draft >older; touch -d 2001-01-01 older; echo gold >rotten; touch -r ../time rotten",
+    )
+    .ok();
+    assert_eq!(import(&rig, "mnt src --move --dry-run", 1)["left_files"], 1);
+    let left = listed(&rig, &import(&rig, "mnt src --move", 1)["left"]);
+    assert_eq!(left, ["src/older: conflict", "src/rotten: conflict"]);
+    assert_eq!(rig.shell("cat mnt/older mnt/rotten").ok().out(), "good\ngood\n");
+}
+
+#[test]
+fn a_copy_whose_source_has_been_deleted_is_never_replaced() {
+    let mut rig = mounted();
+    rig.shell("mkdir src other; echo moved >src/file; ln src/file other/file").ok();
+    import(&rig, "mnt src --move", 0);
+    rig.unmount();
+    rig.mount("");
+    // This name has the source's inode number and birth time, as one in a clone of the disk has.
+    rig.shell("echo later >other/file").ok();
+    let report = import(&rig, "mnt other --move", 1);
+    assert_eq!(listed(&rig, &report["left"]), ["other/file: conflict"]);
+    assert_eq!(rig.shell("cat mnt/file other/file").ok().out(), "moved\nlater\n");
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_copy_that_stands_for_a_second_source_too_is_never_replaced() {
+    let rig = mounted();
+    rig.shell("mkdir src; echo both | tee src/moved src/copied; cp -a src one; cp -a src two").ok();
+    kill_move(&rig, "renameat2", 1);
+    rig.shell("rm one/copied two/moved").ok();
+    assert_eq!(import(&rig, "mnt one --move", 0)["deleted_files"], 1);
+    assert_eq!(import(&rig, "mnt two", 0)["present_files"], 1);
+    rig.shell("cd src; for name in $(ls -A); do : >$name; done").ok();
+    let left = listed(&rig, &import(&rig, "mnt src --move", 1)["left"]);
+    assert_eq!(left, ["src/copied: conflict", "src/moved: conflict"]);
+    assert_eq!(rig.shell("cat mnt/copied mnt/moved").ok().out(), "both\nboth\n");
 }
 
 #[test]

@@ -63,6 +63,8 @@ pub(crate) enum ImportRequest<'a> {
     /// Gives a copy a name and these flags, and answers with its new `InodeStamp`. With an origin,
     /// a new copy is marked, and may take the name from an earlier one that has the same mark.
     Name(InodeStamp, VolumeName, InodeFlags, Option<Origin>),
+    /// Ends the marks of these inodes, so that no move replaces them. It tries all, even if one fails.
+    Unmark(Vec<InodeId>),
     /// Makes all names so far durable, and visible in the mount.
     Publish,
     /// Answers whether the name still refers to this unchanged copy.

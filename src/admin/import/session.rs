@@ -68,6 +68,10 @@ impl<'a> ImportSession<'a> {
                 let names = volume.metadata().names_of(id).into_iter();
                 encode(&Vec::from_iter(names.map(|(dir, name)| (dir, OsString::from_vec(name)))))
             }
+            ImportRequest::Unmark(ids) => {
+                let outcomes = ids.into_iter().map(|id| volume.unmark_copy(id));
+                encode(&outcomes.reduce(Result::and).unwrap_or(Ok(()))?)
+            }
             ImportRequest::Describe(id) => encode(&volume.describe(id)?.1),
             ImportRequest::WouldAdopt(id) => encode(&volume.would_adopt_attributes(id)?),
             ImportRequest::Adopt(id, source) => {

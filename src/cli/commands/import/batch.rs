@@ -133,6 +133,7 @@ impl Batch {
             return Err(Stop(cause));
         }
         let outcomes = delete_sources(context, &named);
+        let unmarked = unmark_moved(context, &named, &outcomes);
         let finish = |((copy, bytes), outcome): (&(FileCopy, u64), _)| {
             finish_file(context, copy, *bytes, outcome, tally)
         };
@@ -140,6 +141,7 @@ impl Batch {
         Vec::from_iter(named.iter().zip(outcomes).map(finish))
             .into_iter()
             .collect::<Result<(), _>>()?;
+        unmarked?;
         drop(named);
         for dir in self.directories {
             if let Err(trouble) = finish_directory(context, &dir) {
@@ -183,6 +185,21 @@ fn delete_sources(context: &Context, named: &[(FileCopy, u64)]) -> Vec<Result<()
         if is_deleted? { copy.check_deleted(context) } else { Ok(()) }
     };
     copies().zip(deletions).map(check).collect()
+}
+
+/// Ends the marks of the copies whose sources are gone. They are the user's files from now on.
+fn unmark_moved(
+    context: &Context,
+    named: &[(FileCopy, u64)],
+    outcomes: &[Result<(), Trouble>],
+) -> Result<(), Stop> {
+    let finished = named.iter().zip(outcomes).filter(|(_, outcome)| outcome.is_ok());
+    let moved = finished.map(|((copy, _), _)| copy).filter(|it| it.deleted_names(context) > 0);
+    match context.volume.run(ImportRequest::Unmark(moved.filter_map(FileCopy::id).collect())) {
+        Err(Trouble::Stop(cause)) => Err(Stop(cause)),
+        // A full volume must go on moving, and a mark that stays gives way only to a later state.
+        _ => Ok(()),
+    }
 }
 
 fn finish_file(

@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
-use std::time::{Duration, SystemTime};
 
 use super::context::Context;
 use super::removal::ParkedName;
@@ -19,9 +18,6 @@ use crate::volume::{InodeStamp, Origin};
 
 /// Is told how many more bytes have been read. It may fail, to stop the work.
 pub(super) type OnBytes<'a> = dyn FnMut(u64) -> Result<(), Trouble> + 'a;
-
-/// How far a file's change time may lag behind the clock: the kernel's longest tick.
-const CLOCK_TICK: Duration = Duration::from_millis(10);
 
 /// The name in the volume of a place, which comes with the volume's directory.
 fn volume_name((place, parent): &(Place, InodeId)) -> VolumeName {
@@ -45,8 +41,6 @@ pub(super) struct FileCopy {
     /// The links of each inode at these names, if all are earlier moves' untouched copies of this
     /// source. There are several only if a kill came while one replaced another.
     former: BTreeMap<InodeId, u32>,
-    /// Whether the source may have been written since the volume's file was made.
-    is_source_newer: bool,
     /// Whether `missing` has names that an earlier move has deleted from the source.
     has_moved_names: bool,
 }
@@ -93,7 +87,6 @@ impl FileCopy {
             .iter()
             .map(|(it, _)| Ok(context.marked_links(it.id, origin)?.map(|links| (it.id, links))));
         let former: Option<BTreeMap<_, _>> = marks.collect::<Result<_, Trouble>>()?;
-        let changed = SystemTime::from(file.status.stat.changed);
         let mut copy = Self {
             places: resolved,
             missing,
@@ -102,28 +95,24 @@ impl FileCopy {
             is_new: found.is_empty(),
             origin,
             former: former.unwrap_or_default(),
-            is_source_newer: found
-                .iter()
-                .any(|(_, it)| changed + CLOCK_TICK >= it.stat.changed.into()),
             has_moved_names: false,
             file,
         };
         let attributes = &copy.file.attributes;
-        if !copy.former.is_empty() && (found.len() > 1 || !attributes.equals(&found[0].1)) {
+        // Other bytes alone are no reason to replace a copy: the source's disk may have gone bad.
+        let is_outdated = found.iter().any(|(_, it)| match attributes.equals(it) {
+            true => found.len() > 1,
+            false => copy.file.status.is_later_than(&it.stat),
+        });
+        if is_outdated && !copy.former.is_empty() {
             return copy.renew(context).map(|()| copy);
         }
         found.iter().try_for_each(|(_, it)| attributes.check_matches(it))?;
         if found.len() > 1 { Err(conflict("other hard links")) } else { Ok(copy) }
     }
 
-    /// Whether a copy whose bytes differ may be replaced. If nobody has written to the source, they
-    /// differ because its disk has gone bad, and the copy is the better of the two.
-    pub fn may_renew(&self) -> bool {
-        !self.former.is_empty() && self.is_source_newer
-    }
-
     /// Plans a new copy, which takes all names of the former ones.
-    pub fn renew(&mut self, context: &Context) -> Result<(), Trouble> {
+    fn renew(&mut self, context: &Context) -> Result<(), Trouble> {
         let names = BTreeSet::from_iter(self.places.iter().map(volume_name));
         let links: usize = self.former.values().map(|it| *it as usize).sum();
         self.has_moved_names = links + self.missing.len() > names.len();
@@ -153,6 +142,11 @@ impl FileCopy {
 
     pub fn places(&self) -> impl ExactSizeIterator<Item = &Place> {
         self.places.iter().map(|(place, _)| place)
+    }
+
+    /// The copy's inode, once there is one.
+    pub fn id(&self) -> Option<InodeId> {
+        self.stamp.map(|it| it.id)
     }
 
     /// The inode to read back, with the digest that it must have, if the file has any bytes.
@@ -203,6 +197,10 @@ impl FileCopy {
     /// Gives the copy the names that it lacks, unless the source has changed.
     pub fn name(&mut self, context: &Context) -> Result<(), Trouble> {
         self.file.check_unchanged(false)?;
+        // Another source's copy now stands for this one too, and so must not follow that any more.
+        if !self.is_new && self.former.is_empty() {
+            context.volume.run(ImportRequest::Unmark(Vec::from_iter(self.id())))?;
+        }
         let source = &self.file.attributes.description;
         for (index, name) in self.missing.iter().cloned().enumerate() {
             // A protected file takes no further names.

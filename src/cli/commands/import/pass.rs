@@ -224,13 +224,8 @@ impl<'a, 'volume> Pass<'a, 'volume> {
             self.meter.add(bytes);
             context.check_interrupted()
         });
-        match transferred {
-            Err(Trouble::Left(Reason::NoSpace, _)) => self.too_large_bytes = new_bytes / 2,
-            Err(Trouble::Left(Reason::Conflict, _)) if copy.may_renew() => {
-                copy.renew(context)?;
-                return self.transfer(copy, data_bytes);
-            }
-            _ => {}
+        if let Err(Trouble::Left(Reason::NoSpace, _)) = transferred {
+            self.too_large_bytes = new_bytes / 2;
         }
         transferred?;
         self.written_bytes += new_bytes;

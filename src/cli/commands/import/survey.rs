@@ -115,6 +115,7 @@ impl Survey {
         let look = |it: Stat| (it.mode, it.uid, it.gid, it.size, it.modified);
         let mut is_outdated = false;
         if let Some((stamp, it)) = &found
+            && status.is_later_than(&it.stat)
             && (look(it.stat) != look(status.stat)
                 || file.as_ref().is_some_and(|file| !file.attributes.equals(it)))
         {

@@ -11,13 +11,13 @@ use std::num::NonZeroUsize;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 use std::rc::Rc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lru::LruCache;
 use rustix::fs::{AtFlags, Mode, OFlags, StatxAttributes, StatxFlags, StatxTimestamp};
 use rustix::io::Errno;
 
-use crate::config::import::OPEN_DIRECTORIES;
+use crate::config::import::{CLOCK_TICK, OPEN_DIRECTORIES};
 use crate::meta::{FileKind, InodeFlags, InodeId, Stat, Timestamp};
 
 /// An inode's device and number. A view of several disks may give two inodes the same.
@@ -90,6 +90,14 @@ impl Status {
         let changed = if was_touched { self.stat.changed } else { other.stat.changed };
         self.identity == other.identity
             && self.stat == Stat { accessed: self.stat.accessed, changed, ..other.stat }
+    }
+
+    /// Whether this can be a later state of the file that a `copy` was made of. An earlier one comes
+    /// from a snapshot or a clone of its disk.
+    pub fn is_later_than(&self, copy: &Stat) -> bool {
+        let time = SystemTime::from;
+        let lag = time(copy.changed).duration_since(time(self.stat.changed));
+        time(self.stat.modified) >= time(copy.modified) && lag.unwrap_or_default() <= CLOCK_TICK
     }
 
     /// Whether this inode, which has a name in `dir`, belongs to another mount or subvolume.
