@@ -743,7 +743,9 @@ fn a_move_leaves_a_pools_read_only_branch_as_it_is_and_expects_no_space_from_it(
     rig.shell("mkdir -p d0/dir/empty; echo 1 >d0/dir/both; cp -a d0/dir d1").ok();
     let tree = kept(&rig.dir.join("d0/dir"));
     let emptied = with_modes("RW");
-    rig.shell("umount view").ok();
+    rig.shell("umount view; mergerfs -o ro $PWD/d0:$PWD/d1 view; mkdir mnt/copy").ok();
+    assert_eq!(import(&rig, "mnt/copy view/dir --move", 0)["deleted_files"], 0);
+    rig.shell("umount view; rm -r mnt/copy").ok();
     let lost_mib = (emptied - with_modes("RO")) / MIB as f64;
     // The branch keeps 8 MiB, of which the reserve would have taken a part.
     assert!((4.0..=8.0).contains(&lost_mib), "{lost_mib}");

@@ -2,7 +2,7 @@
 //!
 //! A directory of mergerfs is replaced by its branches. Through mergerfs, deleting a file would also
 //! delete the other files that it hides, and no lease would show who writes to the branches. A
-//! move deletes nothing from a branch that the pool has as read-only.
+//! move deletes nothing from a branch that the pool has as read-only, or from a read-only pool.
 
 use std::ffi::OsStr;
 use std::os::fd::{AsFd, OwnedFd};
@@ -53,8 +53,7 @@ impl Source {
     }
 
     pub fn is_read_only(&self) -> bool {
-        let found = rustix::fs::fstatvfs(&*self.handle);
-        found.is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY))
+        is_mounted_read_only(&self.handle)
     }
 
     /// Whether the files can be written by a way that this machine's file leases do not see.
@@ -62,6 +61,10 @@ impl Source {
         let kind = &*self.mount.kind;
         self.is_network || (kind == "fuse" || kind.starts_with("fuse.")) && !self.mount.is_epsfs()
     }
+}
+
+fn is_mounted_read_only(dir: &OwnedFd) -> bool {
+    rustix::fs::fstatvfs(dir).is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY))
 }
 
 /// The error for a move from a source that leads into the volume.
@@ -131,6 +134,7 @@ fn add(
     if mount.kind == "fuse.mergerfs" {
         match branches(&mount, &handle, is_move) {
             Some(branches) if depth > 0 => {
+                let is_kept = is_kept || is_move && is_mounted_read_only(&handle);
                 return branches.iter().try_for_each(|(branch, is_read_only)| {
                     add(sources, (branch, is_kept || *is_read_only), is_move, depth - 1)
                 });
