@@ -65,6 +65,17 @@ impl Admin {
         self.repair.monitor().probe_with_buckets();
     }
 
+    /// Lists the nodes that the opening had no time for. Returns those that did not answer, and are
+    /// still assumed to have their files.
+    pub fn finish_listing(&self) -> Nodes {
+        let store = self.volume.store();
+        let unlisted = || store.packs().inventory().unlisted_nodes();
+        if !unlisted().is_empty() {
+            store.garbage().scan_inventory(unlisted(), || true);
+        }
+        unlisted() & store.cluster().members().online()
+    }
+
     /// The volume's health, as far as it is known. This makes no call on a node.
     pub fn status(&self) -> VolumeStatus {
         StatusCollector::new(&self.volume, &self.repair).collect()

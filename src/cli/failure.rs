@@ -66,6 +66,11 @@ pub(super) enum CommandError {
     )]
     Hung(PathBuf),
     #[error(
+        "node {0} did not answer when its files were listed, so the volume's health is unknown; \
+         check its disk or its connection, and try again"
+    )]
+    Unlisted(u8),
+    #[error(
         "{0:?} is left over from a daemon of this volume that has died, so every access there \
          fails; clear it with `epsfs unmount`, and if it was a bind mount, bind it again"
     )]

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use crate::admin::control::AdminRequest;
-use crate::admin::status::{VolumeHealth, VolumeStatus};
+use crate::admin::status::VolumeHealth;
 use crate::cli::failure::Outcome;
 use crate::cli::key::KeySource;
 use crate::cli::report::advice::advice;
@@ -84,7 +84,7 @@ impl RepairArgs {
 /// Ends a repair or a replacement. If the volume is still degraded or failed, this prints advice
 /// and returns a failing exit code. `name` is how the advice refers to the volume.
 pub(super) fn close_and_check_health(target: Target, name: &Path) -> Outcome {
-    let status: VolumeStatus = target.call(AdminRequest::Status)?;
+    let status = target.checked_status()?;
     target.close()?;
     if matches!(status.state, VolumeHealth::Degraded | VolumeHealth::Failed) {
         output::print_error(&format!("the volume is still {}", status.state.name()));

@@ -252,6 +252,17 @@ impl Target {
         })
     }
 
+    /// Returns the volume's health. An unmounted volume has no background task that would notice
+    /// missing files later, so all its nodes are listed first.
+    pub fn checked_status(&self) -> Result<VolumeStatus, CommandError> {
+        if let Self::Opened(admin) = self
+            && let Some(node) = admin.finish_listing().iter().next()
+        {
+            return Err(CommandError::Unlisted(node.0));
+        }
+        self.call(AdminRequest::Status)
+    }
+
     /// Asks the drives of an unmounted volume about their health. A mount does that by itself.
     pub fn ask_drives(&self) {
         if let Self::Opened(admin) = self {

@@ -28,6 +28,14 @@ fn a_mount_serves_long_before_its_nodes_are_listed_and_knows_which_were_behind()
             }
             testbed.machine().bays[bay].listing_takes = Duration::from_millis(2);
         }
+        // A command on the unmounted volume has no background task to finish the listing.
+        let lacking = |admin: &Admin| admin.status().nodes[0].lacking_shards;
+        let admin = Admin::new(testbed.open(Access::Read).unwrap().into(), RepairPolicy::default());
+        assert_eq!(lacking(&admin), 0);
+        assert!(admin.finish_listing().is_empty());
+        assert_eq!(lacking(&admin), 1);
+        drop(admin);
+
         let admin = in_time("mounting", 3 * second(), || mount(testbed));
         let status = admin.status();
         assert!(status.nodes.iter().all(|node| node.unlisted));

@@ -12,7 +12,6 @@ mod watch;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use crate::admin::control::AdminRequest;
 use crate::admin::status::VolumeStatus;
 use crate::cli::failure::{CommandError, Outcome};
 use crate::cli::key::KeySource;
@@ -111,7 +110,7 @@ impl StatusArgs {
         if !self.watch {
             target.ask_drives();
         }
-        let status = target.call(AdminRequest::Status)?;
+        let status = target.checked_status()?;
         if self.check || self.prometheus {
             target.check_serves()?;
             // Without a target, each dead mount is in the list of targets itself.
