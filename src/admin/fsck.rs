@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use crate::cluster::{Cluster, DIVERGED};
 use crate::error::{Error, Result, separate_shortage};
-use crate::format::label::Layout;
+use crate::format::label::{Layout, Role};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
 use crate::maintenance::repair::Progress;
@@ -46,6 +46,9 @@ pub(crate) struct FsckReport {
     /// The nodes that the user has taken offline, and that `--repair` leaves alone.
     #[serde(skip)]
     pub taken_offline: Nodes,
+    /// The absent nodes whose shards the others have taken over. Each is among the faults.
+    #[serde(skip)]
+    pub vacated: Nodes,
     /// The packs whose files are intact, and whose records are valid but wrong.
     #[serde(skip)]
     pub misrecorded: Vec<PackId>,
@@ -156,14 +159,16 @@ pub(crate) fn bad_record_faults(volume: &Volume) -> Vec<FsckFault> {
 fn check_nodes(store: &Store, layout: &Layout, report: &mut FsckReport) -> Result<()> {
     for (node, location) in layout.locations() {
         let condition = store.cluster().members().node(node).condition();
+        let holds_files = store.packs().table().node_totals(node).assigned.files > 0;
         if condition.state == NodeState::Online {
             for file in damaged_label_or_superblock(store.cluster(), node, location.path())? {
                 let problem = "it is damaged or missing".into();
                 report.faults.push(FsckFault::at(node, &location.path().join(file), problem));
             }
-        } else if layout.roster().members.contains(node)
-            || store.packs().table().node_totals(node).assigned.files > 0
-        {
+        } else if holds_files || matches!(location.role, Role::Member | Role::Excused) {
+            if !holds_files && location.role == Role::Excused {
+                report.vacated.insert(node);
+            }
             let problem = format!("the node is {}: {}", condition.state.name(), condition.reason);
             report.needs_choice |= condition.reason.starts_with(DIVERGED);
             report.faults.push(FsckFault::at(node, location.path(), problem));

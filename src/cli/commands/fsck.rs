@@ -161,6 +161,12 @@ impl FsckArgs {
         for node in check.taken_offline.iter() {
             say!("Node {node} has been taken offline. First run: epsfs node online {name} {node}");
         }
+        for node in (check.vacated - check.taken_offline).iter() {
+            say!(
+                "The other nodes have all the data of node {node}. Connect its disk again, or run:"
+            );
+            say!("epsfs replace {name} {node} NEW-DIR, or else: epsfs remove {name} {node}");
+        }
         if check.needs_choice {
             say!("The nodes hold different states of the volume, and fsck does not choose one.");
             say!("To copy files out of the state of node N: epsfs extract {name} DEST --choose N");
@@ -174,7 +180,10 @@ impl FsckArgs {
                 "Reconnect any absent nodes. If there are none, restore those files from a backup."
             );
             say!("All other files can be read, and `epsfs extract {name} DEST` copies them out.");
-        } else if !check.clean && !self.repair && check.taken_offline.is_empty() {
+        } else if check.faults.len() > check.vacated.len()
+            && !self.repair
+            && check.taken_offline.is_empty()
+        {
             say!("No file is damaged. To repair the faults: epsfs fsck --repair {name}");
         }
     }

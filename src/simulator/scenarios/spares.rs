@@ -340,6 +340,11 @@ fn a_volume_outlasts_one_dead_node_after_another_until_stripes_would_narrow() {
         }
         assert_eq!(excused(&admin), [0, 1, 2]);
         cut_power(testbed, admin);
+        let volume = testbed.open(Access::Read).unwrap();
+        let report = crate::admin::fsck::check(&volume, |_| {}).unwrap();
+        let faulty = Vec::from_iter(report.faults.iter().filter_map(|fault| fault.node));
+        assert_eq!((faulty, report.vacated.len()), (vec![0, 1, 2, 3], 3));
+        drop(volume);
 
         let admin = mount(testbed);
         check_files(&admin.volume);
