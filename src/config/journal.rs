@@ -12,9 +12,10 @@ pub(crate) const MAX_CLOSED_PACKS: usize = 3;
 /// then the bottleneck, and more segments would only take memory.
 pub(crate) const MAX_UNWRITTEN_SEGMENTS: usize = 4;
 
-/// The buffer may hold this much beyond its longest closed pack, so that the next pack is already
-/// under way while that one is synced.
-pub(crate) const PACK_OVERLAP_BYTES: u64 = 16 << 20;
+/// The buffer may hold this many segments and bytes beyond its longest closed pack, so that the next
+/// pack is already under way while that one is synced.
+pub(crate) const PACK_OVERLAP_SEGMENTS: u64 = 2;
+pub(crate) const PACK_OVERLAP_BYTES: u64 = 8 << 20;
 
 /// The most that a writer appends once the throttle has let it through: one step of a write, and
 /// the tags of an encrypted volume.

@@ -106,8 +106,11 @@ impl Sizing {
         };
         sizing.written_sub_chunk_bytes = sizing.sub_chunk_bytes;
         let data_shards = shares.len().min(width).saturating_sub(parity).max(1) as u64;
-        let shards = (least_bytes / PACK_SIZE_DIVISOR).min(MAX_PACK_BYTES / data_shards);
-        sizing.segments = whole_codewords((shards / sizing.shard_bytes()).min(MAX_PACK_SEGMENTS));
+        let on_disks =
+            (least_bytes / PACK_SIZE_DIVISOR / sizing.shard_bytes()).min(MAX_PACK_SEGMENTS);
+        // This limit is not rounded, since a wide stripe's files are short enough as it is.
+        let in_memory = MAX_PACK_BYTES / data_shards / sizing.shard_bytes();
+        sizing.segments = whole_codewords(on_disks).min(in_memory.max(1));
         // The mover's part of the reserve holds two new packs, or the largest pack that exists.
         let borrowed_bytes = MOVER_RESERVE_PACKS * sizing.file_bytes();
         sizing.oversize_bytes =

@@ -100,8 +100,10 @@ impl Placement {
             limit_bytes =
                 limit_bytes.min(MAX_BUCKET_PACK_BYTES * data_shards / nodes.len().max(1) as u64);
         }
-        let segments = (limit_bytes / self.segment_bytes().max(1)).min(self.sizing.segments);
-        reserve::whole_codewords(segments.min(self.shape.segments))
+        match (limit_bytes / self.segment_bytes().max(1)).min(self.shape.segments) {
+            segments if segments < self.sizing.segments => reserve::whole_codewords(segments),
+            _ => self.sizing.segments,
+        }
     }
 
     /// The longest data pack that could be placed now. Nothing is booked.

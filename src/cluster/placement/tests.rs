@@ -268,14 +268,14 @@ fn what_lies_above_the_others_is_idle() {
 }
 
 #[test]
-fn packs_hold_whole_codewords_fit_in_memory_and_shrink_on_small_disks() {
+fn packs_fit_in_memory_and_shrink_to_whole_codewords_on_small_disks() {
     let segments = |nodes: usize, parity, megabytes: u64| {
         let mut pool = Pool::new(&vec![1; nodes], parity);
         pool.sizes.fill(megabytes * 1_000_000);
         pool.measure();
         pool.placement.place_pack(PackId(0), u64::MAX).segments
     };
-    assert_eq!([(16, 5), (6, 2), (3, 2)].map(|(n, r)| segments(n, r, 4_000_000)), [10, 30, 40]);
+    assert_eq!([(16, 5), (6, 2), (3, 2)].map(|(n, r)| segments(n, r, 4_000_000)), [12, 33, 40]);
     assert_eq!([4000, 1000, 500, 50].map(|size| segments(6, 2, size)), [15, 4, 2, 1]);
 }
 

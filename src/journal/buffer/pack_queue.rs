@@ -12,6 +12,7 @@ use crate::cluster::placement::{PackPlacement, Placement};
 use crate::code::CodeKind;
 use crate::config::journal::{
     MAX_APPEND_BYTES, MAX_CLOSED_PACKS, MAX_UNWRITTEN_SEGMENTS, PACK_OVERLAP_BYTES,
+    PACK_OVERLAP_SEGMENTS,
 };
 use crate::crypto::PackKey;
 use crate::format::pack::{PackAddress, PackId};
@@ -146,9 +147,12 @@ impl PackQueue {
     /// what readers leave for writers. It is 0 while a large job needs the memory of both.
     pub fn is_backed_up(&self, limit_bytes: u64) -> bool {
         let holds_too_much = |longest_bytes: u64| {
-            let pack_bytes = self.placement.lock().pack_limit_bytes();
+            let placement = self.placement.lock();
+            let pack_bytes = placement.pack_limit_bytes();
             let held_back = self.packs.iter().map(UnsealedPack::held_back_bytes).max();
-            let overlap_bytes = PACK_OVERLAP_BYTES + held_back.unwrap_or(0);
+            let overlap_bytes = PACK_OVERLAP_SEGMENTS * placement.segment_bytes()
+                + PACK_OVERLAP_BYTES
+                + held_back.unwrap_or(0);
             let allowed_bytes = pack_bytes.max(pack_bytes.min(longest_bytes) + overlap_bytes);
             let (open_bytes, closed_bytes) = self.open_and_closed_bytes();
             open_bytes + closed_bytes > allowed_bytes.min(limit_bytes)
