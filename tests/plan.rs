@@ -186,7 +186,7 @@ fn a_rebuild_takes_as_long_as_the_new_disk_or_the_link_or_all_disks_need() {
         assert_eq!(rebuild_time("--disks 8x16TB", code, "free_space_seconds"), None);
         assert_within(
             rebuild_time("--disks 24x16TB --width 8", code, "free_space_seconds"),
-            0.5..1.0,
+            0.45..0.65,
         );
     }
     assert_eq!(rebuild_time("--disks 3x20T,4x1T --width 4", "rs", "free_space_seconds"), None);

@@ -132,8 +132,3 @@ pub(crate) const SEEK_SECONDS: f64 = 0.010;
 /// The time to make a new file durable: a seek to the file system's journal, two flushes, and a
 /// seek back.
 pub(crate) const SYNC_SECONDS: f64 = 0.036;
-
-/// The share of their time for which the disks stream in a rebuild into free space. A pack waits
-/// for its slowest helper, and packs that share a disk make it seek. This is fitted to the
-/// benchmark's 24 model disks.
-pub(crate) const BUSY_SHARE_OF_DISKS: f64 = 0.5;

@@ -89,6 +89,13 @@ pub(crate) const AMPLE_WORKING_BYTES: usize = 1024 * MIB;
 /// leave much of an ample budget unused.
 pub(crate) const AMPLE_QUEUE_DIVISOR: usize = 4;
 
+/// Maintenance also gets this fraction of the working memory beyond `SURPLUS_FROM_BYTES`, for which
+/// streams have no use. A rebuild on many disks keeps them busy only with many packs under way.
+pub(crate) const SURPLUS_MAINTENANCE_DIVISOR: usize = 3;
+pub(crate) const SURPLUS_FROM_BYTES: usize = 1 << 30;
+
+const _: () = assert!(AMPLE_WORKING_BYTES <= SURPLUS_FROM_BYTES);
+
 /// Maintenance gets at least this fraction of the working memory, if the other shares allow.
 pub(crate) const MAINTENANCE_DIVISOR: usize = 4;
 

@@ -180,8 +180,14 @@ pub(crate) const BUCKET_REQUEST_BYTES: u64 = 4 << 10;
 pub(crate) const WRITE_WINDOW_SHARDS: usize = 3;
 
 /// When a pack's files are rewritten, memory is leased for reading this many segments beyond the
-/// one that is being written.
+/// one that is being written. That gains a fifth on a fast disk.
 pub(crate) const REWRITE_SEGMENTS_AHEAD: usize = 2;
+
+/// A file that is rebuilt on another node is read and written this many segments at a time, if the
+/// memory is free. Its disks serve other packs too, and seek between any two bursts.
+pub(crate) const REBUILD_BURST_SEGMENTS: usize = 5;
+
+const _: () = assert!(REWRITE_SEGMENTS_AHEAD < REBUILD_BURST_SEGMENTS);
 
 /// When a file is copied, this many shards may be on their way from the source, and as many to the
 /// destination.

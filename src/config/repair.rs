@@ -70,13 +70,10 @@ pub(crate) const DEBOUNCE_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A background repair starts after this long even if the losses have not stopped.
 pub(crate) const MAX_REPAIR_DELAY: Duration = Duration::from_secs(5);
 
-/// How many packs are rebuilt at once on each disk, and how many segments of each are being read at once, so
-/// that reading, computing and writing overlap. A repair with a rate limit uses 1 for both. Reading
-/// several segments at once gains a fifth on a fast disk. Several packs at once are for packs of
-/// one segment on a distant node, where nothing else overlaps the round trips that open, sync and
-/// rename each file.
+/// How many packs are rebuilt at once on each disk, unless the repair has a rate limit. That is for
+/// packs of one segment on a distant node, where nothing else overlaps the round trips that open,
+/// sync and rename each file.
 pub(crate) const PACKS_PER_DISK: usize = 3;
-pub(crate) const SEGMENTS_IN_FLIGHT: usize = 3;
 
 /// The most packs that are rebuilt at once. Each takes a thread, and with more the computing is the
 /// limit.

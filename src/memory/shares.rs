@@ -7,7 +7,8 @@ use crate::config::memory::{
     MAINTENANCE_DIVISOR, MAX_KERNEL_REQUEST_BYTES, MIN_BUDGET_BYTES, MIN_DECODING_SHARE_BYTES,
     MIN_GATHERING_BYTES, MIN_JOURNAL_SHARE_BYTES, MIN_KERNEL_REQUEST_BYTES, MIN_SHARES_BYTES,
     MIN_STREAMING_SHARE_BYTES, PROCESS_BYTES, READING_RESERVE_DIVISOR, REQUEST_BUFFERS,
-    REQUEST_QUEUE_DIVISOR, TIGHT_MAINTENANCE_DIVISOR,
+    REQUEST_QUEUE_DIVISOR, SURPLUS_FROM_BYTES, SURPLUS_MAINTENANCE_DIVISOR,
+    TIGHT_MAINTENANCE_DIVISOR,
 };
 
 /// The longest request that the kernel may make of a mount with this budget.
@@ -72,9 +73,10 @@ impl MemoryShares {
         // The least of every share is set aside first, so that they never come to more than there
         // is.
         let free_bytes = working_bytes.saturating_sub(MIN_SHARES_BYTES);
+        let surplus_bytes = working_bytes.saturating_sub(SURPLUS_FROM_BYTES);
         let maintenance_bytes = (working_bytes / TIGHT_MAINTENANCE_DIVISOR)
             .min(FULL_JOB_BYTES)
-            .max(working_bytes / MAINTENANCE_DIVISOR)
+            .max(working_bytes / MAINTENANCE_DIVISOR + surplus_bytes / SURPLUS_MAINTENANCE_DIVISOR)
             .min(free_bytes)
             .max(job_bytes);
         let free_bytes = free_bytes.saturating_sub(maintenance_bytes);
@@ -157,6 +159,15 @@ impl MemoryShares {
 mod tests {
     use super::*;
     use crate::config::memory::MIB;
+
+    #[test]
+    fn more_memory_takes_none_from_streams_and_their_queue() {
+        let left = |mib: usize| {
+            let it = MemoryShares::divide(mib << 20, MIB, 0, 0);
+            it.streaming_bytes - (it.queue_bytes() - it.queue_bytes)
+        };
+        assert!((1024..4096).step_by(64).map(left).is_sorted());
+    }
 
     #[test]
     fn the_shares_of_a_budget_that_is_enough_never_exceed_it() {

@@ -188,7 +188,10 @@ impl PackWriter {
             (wanted - intact, intact, buckets),
             required_bytes,
         );
-        let memory = RewriteMemory::lease(&self.memory, pack, (files, in_buckets), batch)?;
+        let mut memory = RewriteMemory::lease(&self.memory, pack, (files, in_buckets), batch)?;
+        if !(plan.migrating - intact).is_empty() {
+            memory = memory.with_bursts(&self.memory, pack, files);
+        }
         let mut writer = self
             .stripe_writer(plan.stripe, wanted, IoPriority::Background, pack.file_bytes())
             .with_memory(memory);

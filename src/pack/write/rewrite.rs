@@ -2,7 +2,7 @@
 //! takes.
 
 use crate::code::{Fetch, NodeIndex, NodeSet};
-use crate::config::pack::{REWRITE_SEGMENTS_AHEAD, WRITE_WINDOW_SHARDS};
+use crate::config::pack::{REBUILD_BURST_SEGMENTS, REWRITE_SEGMENTS_AHEAD, WRITE_WINDOW_SHARDS};
 use crate::error::Result;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::stripe::Stripe;
@@ -106,8 +106,12 @@ impl ReadBatch {
 pub(in crate::pack) struct RewriteMemory {
     _required: Lease,
     pub(super) batch: ReadBatch,
+    /// Whether each batch is a span.
+    reads_spans: bool,
     /// Further memory for reading and writing ahead, if that was free.
     for_working_ahead: Option<Lease>,
+    /// The memory for longer bursts, if they are wanted and that was free too.
+    for_bursts: Option<Lease>,
 }
 
 impl RewriteMemory {
@@ -129,7 +133,30 @@ impl RewriteMemory {
             + if has_more_spans { batch.extra_shards.max(batch.portion_shards) } else { 0 };
         let being_written = if segments_ahead > 0 { WRITE_WINDOW_SHARDS * files } else { 0 };
         let bytes = (being_read + being_written) * shard_bytes;
-        Ok(Self { _required, batch, for_working_ahead: working.lease_for_working_ahead(bytes) })
+        let for_working_ahead = working.lease_for_working_ahead(bytes);
+        let reads_spans = pack.info().span_segments > 1 && batch.segments > 1;
+        Ok(Self { _required, batch, reads_spans, for_working_ahead, for_bursts: None })
+    }
+
+    /// Adds the memory for long bursts of single segments, if it is free.
+    pub(super) fn with_bursts(self, memory: &MemoryBudget, pack: &Pack, files: usize) -> Self {
+        let segments = REBUILD_BURST_SEGMENTS.min(pack.info().segments());
+        let more_read = segments.saturating_sub(REWRITE_SEGMENTS_AHEAD + 1);
+        let more_written = segments.saturating_sub(WRITE_WINDOW_SHARDS);
+        let shards = more_read * pack.geometry().nodes() + more_written * files;
+        let for_bursts = (self.may_work_ahead() && self.batch.segments == 1)
+            .then(|| memory.working().lease_for_working_ahead(shards * pack.shard_file_bytes()));
+        Self { for_bursts: for_bursts.flatten(), ..self }
+    }
+
+    /// How many segments may be read at once, or how many spans if those are read whole.
+    pub(super) fn parts_at_once(&self) -> usize {
+        match (&self.for_working_ahead, &self.for_bursts) {
+            (None, _) => 1,
+            (Some(_), None) if self.reads_spans => 2,
+            (Some(_), None) => REWRITE_SEGMENTS_AHEAD + 1,
+            (Some(_), Some(_)) => REBUILD_BURST_SEGMENTS,
+        }
     }
 
     pub(super) fn may_work_ahead(&self) -> bool {

@@ -2,7 +2,8 @@
 //!
 //! A span makes a repair's runs longer. It also holds back writes until it is full, and a degraded
 //! stream must load all of it. That pays in buckets, which charge for every run, and whose packs
-//! wait in memory anyway. On model hard disks, spans have made rebuilds slower.
+//! wait in memory anyway. On hard disks, spans leave memory for too few packs at once, which makes
+//! rebuilds slower.
 
 use crate::cluster::placement::PackPlacement;
 use crate::code::{CodeKind, MAX_SUB_CHUNKS};

@@ -100,8 +100,13 @@ impl<'a> StripeWriter<'a> {
     }
 
     /// Whether there is memory to read further segments while one is being written.
-    pub fn may_work_ahead(&self) -> bool {
+    fn may_work_ahead(&self) -> bool {
         self.memory.as_ref().is_none_or(RewriteMemory::may_work_ahead)
+    }
+
+    /// How many segments there is memory to read at once, or how many spans if those are read whole.
+    pub fn parts_at_once(&self) -> usize {
+        self.memory.as_ref().map_or(1, RewriteMemory::parts_at_once)
     }
 
     /// How much there is memory to read from the helpers at once.
@@ -151,7 +156,7 @@ impl<'a> StripeWriter<'a> {
         // A new pack's span is queued whole, so that the disks work while the next one is filled.
         let span = self.appended.last().filter(|_| self.memory.is_none()).map(|last| last.span);
         let rest_of_span = usize::from(span.unwrap_or_default().segments) - 1;
-        self.wait_for_writes(WRITE_WINDOW_SHARDS - 1 + rest_of_span)?;
+        self.wait_for_writes(WRITE_WINDOW_SHARDS.max(self.parts_at_once()) - 1 + rest_of_span)?;
         for (position, writer) in self.file_writers() {
             if let Some(shard) = shard_at(position) {
                 writer.append(shard);

@@ -13,7 +13,9 @@ use crate::cli::args::units;
 use crate::cli::terminal::output::say;
 use crate::cluster::placement::{CapacityForecast, PackPlacement};
 use crate::code::{self, CodeKind, Fetch, NodeIndex, NodeSet};
-use crate::config::cli::{BUSY_SHARE_OF_DISKS, SEEK_SECONDS, SYNC_SECONDS};
+use crate::config::cli::{SEEK_SECONDS, SYNC_SECONDS};
+use crate::config::pack::REBUILD_BURST_SEGMENTS;
+use crate::config::repair::{MAX_CONCURRENT_PACKS, PACKS_PER_DISK};
 use crate::format::pack::HEADER_BYTES;
 use crate::pack::{ReadCost, cheapest_plan};
 use crate::text;
@@ -54,6 +56,7 @@ impl Speeds {
 struct PackWork {
     file_bytes: f64,
     read_bytes: f64,
+    helpers: f64,
     /// The sum of all helpers' times.
     reading_seconds: f64,
 }
@@ -66,12 +69,22 @@ impl PackWork {
         for lost in geometry.all().iter() {
             for reads in helper_reads(kind, pack, lost)?.iter().filter(|reads| !reads.is_empty()) {
                 let share = 1.0 / geometry.nodes() as f64;
+                work.helpers += share;
                 work.read_bytes += share * reads.iter().map(Range::len).sum::<usize>() as f64;
                 work.reading_seconds += share * speeds.reading_seconds(reads);
             }
         }
         Ok(work)
     }
+}
+
+/// The share of their time for which `disks` are busy, while each pack under way waits for its
+/// `helpers`. N requests that circulate among M equal queues keep each busy for
+/// N / (N + M − 1) of the time.
+fn busy_share(disks: f64, width: usize, helpers: f64) -> f64 {
+    let packs = (PACKS_PER_DISK as f64 * disks / (width - 1) as f64).floor();
+    let requests = packs.clamp(1.0, MAX_CONCURRENT_PACKS as f64) * helpers;
+    requests / (requests + disks - 1.0)
 }
 
 /// For each position, the bytes of its file that are read to rebuild the `lost` one.
@@ -128,12 +141,17 @@ impl RebuildForecast {
         let survivors = (used.iter().sum::<u64>() as f64 / largest as f64).max(1.0);
 
         let width = pack.geometry.nodes();
-        let PackWork { file_bytes, read_bytes, reading_seconds } =
+        let PackWork { file_bytes, read_bytes, helpers, reading_seconds } =
             PackWork::new(code, pack, speeds)?;
         let writing_seconds = speeds.streaming_seconds(file_bytes) + SYNC_SECONDS;
         let link_seconds =
             speeds.link_bytes_per_second.map_or(0.0, |it| (read_bytes + file_bytes) / it as f64);
-        let shared_seconds = (reading_seconds + writing_seconds) / survivors / BUSY_SHARE_OF_DISKS;
+        // A disk that serves several packs seeks between any two bursts of a file.
+        let pauses = pack.segments.div_ceil(REBUILD_BURST_SEGMENTS) - 1;
+        let seeking_seconds = (helpers + 1.0) * pauses as f64 * SEEK_SECONDS;
+        let shared_seconds = (reading_seconds + writing_seconds + seeking_seconds)
+            / survivors
+            / busy_share(survivors, width, helpers);
         // Each file needs a disk outside its stripe, beside those of its helpers.
         let has_spares = used.iter().sum::<u64>() / width as u64 >= rebuilt_bytes;
         let packs = rebuilt_bytes as f64 / file_bytes;

@@ -7,7 +7,8 @@
 //! | this one | the volume | Decides when a pass runs, and stores its report |
 //! | [`pass`] | one pass | Finds the packs, and keeps to the rate limit |
 //! | [`schedule`] | one sweep | Starts the packs, most endangered first, so that all disks have work |
-//! | [`pack`] | one pack | Keeps the reads, the computing and the writes overlapping |
+//! | [`pack`] | one pack | Takes the turns at the disks, and writes the files |
+//! | [`pipeline`] | one pack's reads | Keeps the reads ahead of the computing |
 //! | [`segment`] | one segment | Plans the repair, reads the helpers, and verifies the result |
 //! | [`replacements`] | one plan | Runs the two rounds of the cooperative repair |
 //!
@@ -19,11 +20,12 @@
 //!
 //! The rebuilder's lock is held for a whole pass. Within a pass, a thread that holds a pack's lease
 //! of memory takes the turn to read, then the turn to write (both in [`pack`]), and then the lock
-//! of the replacements or of the accounts. The schedule's lock is taken with none of those held.
+//! of the replacements or of the accounts. The schedule's lock is taken with neither of those two held.
 
 mod accounting;
 mod pack;
 mod pass;
+mod pipeline;
 mod plan;
 mod repack;
 mod replacements;

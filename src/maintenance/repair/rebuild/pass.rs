@@ -15,7 +15,7 @@ use super::pack::PackRebuilder;
 use super::schedule::{RunningPack, Schedule};
 use super::targets::SweepNodes;
 use super::throttle::Throttle;
-use crate::config::repair::{SEGMENTS_IN_FLIGHT, THROTTLE_POLL_INTERVAL};
+use crate::config::repair::THROTTLE_POLL_INTERVAL;
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
 use crate::format::pack::PackId;
@@ -124,9 +124,8 @@ impl<'a> RepairPass<'a> {
                 && is_limited == self.rate_bytes().is_some()
                 && !self.stop.is_raised()
         };
-        let (threads, segments_in_flight) =
-            if is_limited { (1, 1) } else { (schedule.useful_threads(), SEGMENTS_IN_FLIGHT) };
-        let rebuilder = PackRebuilder::new(self.store, threads, segments_in_flight);
+        let threads = if is_limited { 1 } else { schedule.useful_threads() };
+        let rebuilder = PackRebuilder::new(self.store, threads, !is_limited);
         runtime::run_on_threads(threads, || {
             while let Some(running) = schedule.start_next(goes_on) {
                 self.rebuild(&rebuilder, &running, lost_nodes);

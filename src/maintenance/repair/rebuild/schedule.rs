@@ -110,14 +110,20 @@ pub(super) struct RunningPack<'a> {
     pub helpers: Nodes,
     /// The nodes with intact files that other packs need more. They stand in if a helper fails.
     pub busy: Nodes,
-    /// Whether other packs will be reading some of its helpers meanwhile.
-    pub shares_disks: bool,
     /// The targets that are outside the pack's stripe.
     spares: Nodes,
     memory_bytes: usize,
 }
 
 impl RunningPack<'_> {
+    /// Whether other packs are likely to be reading some of its helpers now. Towards the end of a
+    /// sweep they are not.
+    pub fn shares_disks(&self) -> bool {
+        let Schedule { useful_threads, state, .. } = self.schedule;
+        self.schedule.is_spread(self.spares)
+            && state.lock().running > useful_threads / PACKS_PER_DISK
+    }
+
     pub fn target_nodes(&self) -> Nodes {
         self.targets.iter().map(|(_, node)| *node).collect()
     }
@@ -146,6 +152,11 @@ impl<'a> Schedule<'a> {
         self.useful_threads
     }
 
+    /// Whether a pack with these spares runs beside others that have only some of its helpers.
+    fn is_spread(&self, spares: Nodes) -> bool {
+        !spares.is_empty() && self.useful_threads > PACKS_PER_DISK
+    }
+
     /// Waits until the next pack may start. Returns `None` if none is left, or once `goes_on`
     /// returns false.
     pub fn start_next(&self, goes_on: impl Fn() -> bool) -> Option<RunningPack<'_>> {
@@ -170,8 +181,7 @@ impl<'a> Schedule<'a> {
                 continue;
             }
             let spares = target_nodes - pack.stripe().nodes();
-            let shares_disks = !spares.is_empty() && self.useful_threads > PACKS_PER_DISK;
-            let needed = match shares_disks && pack.info().code == CodeKind::Rs {
+            let needed = match self.is_spread(spares) && pack.info().code == CodeKind::Rs {
                 // Reed-Solomon reads any k helpers alike.
                 true => state.least_busy(helpers, pack.geometry().data()),
                 false => helpers,
@@ -190,7 +200,6 @@ impl<'a> Schedule<'a> {
                 targets,
                 helpers,
                 busy,
-                shares_disks,
                 spares,
                 memory_bytes,
             });
