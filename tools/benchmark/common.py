@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 MIB = 1 << 20
-EPSFS = Path("target/release/epsfs").absolute()
+EPSFS = Path(os.environ.get("EPSFS", "target/release/epsfs")).absolute()
 
 
 def run(*words: str | Path, feed: str = "") -> str:
