@@ -15,13 +15,14 @@ pub(crate) const STREAM_THRESHOLD_BYTES: usize = 768 << 10;
 /// read. One long read that has strayed from its stream must not count as a second stream.
 pub(crate) const STREAM_THRESHOLD_READS: usize = 4;
 
-/// How far a mount tells the kernel to read ahead.
-pub(crate) const KERNEL_READ_AHEAD_BYTES: usize = 4 << 20;
+/// A mount tells the kernel to read this many of its longest requests ahead. Little memory makes
+/// those shorter, and a fixed length would then reorder so many that a stream falls apart.
+pub(crate) const KERNEL_READ_AHEAD_REQUESTS: usize = 4;
 
-/// The kernel's reads, of a mebibyte each, arrive out of order by fewer than this many reads. The
-/// kernel has two read-ahead windows under way, and doubles them for a reader that advises
+/// The kernel's reads arrive out of order by fewer than this many reads. The kernel has two
+/// read-ahead windows under way, and doubles them for a reader that advises
 /// `POSIX_FADV_SEQUENTIAL`, as `cat` and `cp` do.
-pub(crate) const MAX_REORDERED_READS: usize = 2 * 2 * (KERNEL_READ_AHEAD_BYTES >> 20) + 1;
+pub(crate) const MAX_REORDERED_READS: usize = 2 * 2 * KERNEL_READ_AHEAD_REQUESTS + 1;
 
 /// A read may lie this much further from a stream than reordering explains, and still continue it.
 pub(crate) const STREAM_GAP_BYTES: usize = 64 << 10;

@@ -17,7 +17,7 @@ use super::requests::FuseAdapter;
 use super::watchdog::Watchdog;
 use super::{attach, session};
 use crate::config::fuse::{CHANGE_THREADS, SPARE_THREADS};
-use crate::config::pack::KERNEL_READ_AHEAD_BYTES;
+use crate::config::pack::KERNEL_READ_AHEAD_REQUESTS;
 use crate::volume::Volume;
 
 /// A volume that the kernel has mounted.
@@ -68,7 +68,8 @@ impl FuseMount {
         // are merely slower.
         let suffix = if location.has_block_device() { "-fuseblk" } else { "" };
         let setting = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", location.device());
-        let _ = std::fs::write(setting, (KERNEL_READ_AHEAD_BYTES >> 10).to_string());
+        let read_ahead_bytes = KERNEL_READ_AHEAD_REQUESTS * volume.store().memory().request_bytes();
+        let _ = std::fs::write(setting, (read_ahead_bytes >> 10).to_string());
         let own_durability = durability.clone();
         session::start(session, threads, move || {
             own_durability.stop();

@@ -27,17 +27,19 @@ fn a_reader_of_nodes_on_one_disk_is_followed_as_far_as_it_has_come_up_to_two_doz
 fn a_reader_who_advises_sequential_reads_costs_the_nodes_no_more_than_the_file() {
     let mut rig = Rig::mounted("");
     write_synced(&rig.at("file"), &noise(1, 8 * FULL_SEGMENT)).unwrap();
-    for (lost, most) in [(vec![], 1.05), (vec![3, 7], 1.4)] {
+    // In little memory, each of the two missing shards of a segment is decoded by itself.
+    let cases = [(vec![], "", 1.05), (vec![3, 7], "", 1.4), (vec![], ",memory=128M", 4.0)];
+    for (lost, memory, most) in cases {
         rig.unmount();
         rig.delete_nodes(lost);
-        rig.mount("repair=off");
+        rig.mount(&format!("repair=off{memory}"));
         let (before, file) =
             (io_counter(rig.pid(), "rchar"), fs::File::open(rig.at("file")).unwrap());
         rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Sequential).unwrap();
         let mut part = vec![0; MIB];
         while (&file).read(&mut part).unwrap() > 0 {}
         let share = (io_counter(rig.pid(), "rchar") - before) as f64 / (8 * FULL_SEGMENT) as f64;
-        assert!(share < most, "{share}");
+        assert!(share < most, "{share}{memory}");
     }
 }
 

@@ -51,6 +51,8 @@ pub(in crate::pack) struct ShardCache {
     state: Mutex<State>,
     /// Whether a stream has read ahead lately. Writers read this without the lock.
     has_streams: AtomicBool,
+    /// Each reader that may be waiting for a shard has a clone of this.
+    readers: Arc<()>,
 }
 
 impl Default for ShardCache {
@@ -61,7 +63,11 @@ impl Default for ShardCache {
             streams: StreamTable::default(),
             last_read_at: Instant::now(),
         };
-        Self { state: Mutex::new(state), has_streams: AtomicBool::new(false) }
+        Self {
+            state: Mutex::new(state),
+            has_streams: AtomicBool::new(false),
+            readers: Arc::default(),
+        }
     }
 }
 
@@ -72,6 +78,16 @@ impl ShardCache {
         let State { shards, streams, last_read_at, .. } = &mut *self.state.lock();
         *last_read_at = Instant::now();
         streams.note_read(read, *last_read_at, |key| shards.contains_key(key))
+    }
+
+    /// Has the cache count as in use until the result is dropped. A reader may wait for a span for
+    /// longer than the cache would stay idle.
+    pub(super) fn keep_in_use(&self) -> Arc<()> {
+        self.readers.clone()
+    }
+
+    fn has_readers(&self) -> bool {
+        Arc::strong_count(&self.readers) > 1
     }
 
     /// Gives a stream its new window, and evicts the shards that no stream wants or that exceed
@@ -102,7 +118,7 @@ impl ShardCache {
     /// Evicts shards beyond `budget`, or beyond the minimum if no stream is running any more.
     pub(super) fn shrink_to(&self, budget: usize) {
         let State { shards, decode_jobs, streams, .. } = &mut *self.state.lock();
-        let is_in_use = streams.is_any_running();
+        let is_in_use = streams.is_any_running() || self.has_readers();
         let budget = if is_in_use { budget } else { budget.min(MIN_CACHED_SHARDS) };
         for key in streams.eviction_order() {
             if shards.len() > budget {
@@ -166,7 +182,9 @@ impl ShardCache {
     /// Calls [`Self::release`] if nothing has been read for a while.
     pub(super) fn release_if_idle(&self) {
         let mut state = self.state.lock();
-        if state.last_read_at.elapsed() > CACHE_IDLE_AFTER {
+        if self.has_readers() {
+            state.last_read_at = Instant::now();
+        } else if state.last_read_at.elapsed() > CACHE_IDLE_AFTER {
             state.release();
         }
     }

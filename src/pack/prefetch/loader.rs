@@ -154,6 +154,21 @@ impl ShardLoader {
         shards.into_iter().find(|(at, _)| *at == position).map(|(_, shard)| shard)
     }
 
+    /// Starts loading all that it takes to decode `position` in the whole of `segment`'s span.
+    pub(super) fn start_loading_span(
+        &self,
+        segment: &Segment,
+        position: NodeIndex,
+        priority: IoPriority,
+    ) {
+        let (_, available) = self.wanted_and_available(segment, position);
+        for part in segment.span() {
+            for source in available.iter().take(segment.info.geometry.data()) {
+                self.start_loading(&part, source, priority);
+            }
+        }
+    }
+
     /// Decodes unavailable data shards of a span into the cache, and returns `segment`'s at
     /// `position`. If the cache has the sources of the whole span, it decodes all of that. Otherwise
     /// it decodes up to `most_shards`, from `segment` on, and reads their sources itself.
@@ -226,7 +241,8 @@ impl ShardLoader {
         // Each portion then reads from all nodes at once.
         unread.sort_by_key(|(part, _)| part.index);
         let halve = |it: &usize| Some(it.div_ceil(2)).filter(|_| *it > pack.min_portion_shards());
-        let (shards, _lease) = successors(Some(unread.len()), halve).find_map(|shards| {
+        let needed = unread.iter().map(|(_, it)| it.sub_chunks()).sum::<usize>().div_ceil(all.end);
+        let (shards, _lease) = successors(Some(needed), halve).find_map(|shards| {
             let bytes = (shards + pack.span_scratch_shards(sums.len())) * pack.shard_file_bytes();
             let lease = self.memory.working().lease_if_idle(bytes);
             (shards == 0 || lease.is_some()).then_some((shards, lease))
@@ -234,7 +250,12 @@ impl ShardLoader {
 
         let options = ReadOptions { priority: IoPriority::ReadAhead, ..ReadOptions::with_lease() };
         loop {
-            let reads = unread.drain(..shards.min(unread.len()));
+            let sums_so_far = unread.iter().scan(0, |sum, (_, fetch)| {
+                *sum += fetch.sub_chunks();
+                Some(*sum)
+            });
+            let count = sums_so_far.take_while(|sum| *sum <= shards * all.end).count();
+            let reads = unread.drain(..count);
             let start = |(part, fetch)| (self.runs.start(&part, &fetch, &options), part, fetch);
             for (pending, part, fetch) in Vec::from_iter(reads.map(start)) {
                 match self.runs.wait(&part, pending, OnSlowNode::GiveUp).ok()? {

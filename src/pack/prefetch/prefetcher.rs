@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::cache::ShardCache;
 use super::loader::ShardLoader;
 use super::streams::{ObservedRead, shard_key};
-use super::window::{PrefetchWindow, StreamShare, WindowPlanner};
+use super::window::{PrefetchWindow, SpanDemand, StreamShare, WindowPlanner};
 use crate::cluster::placement::Placement;
 use crate::code::NodeIndex;
 use crate::config::pack::{
@@ -83,6 +83,7 @@ impl Prefetcher {
         let Some(stream) = self.cache.note_read(&read) else {
             return self.loader.cached(segment, position);
         };
+        let _in_use = self.cache.keep_in_use();
         if stream.needs_new_window {
             let span_shards = self.planner.shards_to_decode_span(&segment.pack);
             // The next span is loaded into the room that the stream leaves, a segment ahead of it.
@@ -125,9 +126,13 @@ impl Prefetcher {
         };
         match self.loader.cached(segment, position) {
             None if !segment.info.span.is_alone() => needs_decoding().then(|| {
-                let wanted = || self.planner.shards_to_decode(&read, &stream, share);
-                let most_shards = if will_use_whole_shard() { wanted() } else { 0 };
-                self.loader.decode_span(segment, position, most_shards)
+                let demand =
+                    will_use_whole_shard().then(|| self.planner.span_demand(&read, &stream, share));
+                let SpanDemand { shards, loads_all } = demand.unwrap_or_default();
+                if loads_all {
+                    self.loader.start_loading_span(segment, position, priority);
+                }
+                self.loader.decode_span(segment, position, shards)
             })?,
             None if share.can_decode && needs_decoding() => {
                 self.loader.decode_segment(segment, position)

@@ -73,6 +73,15 @@ pub(super) struct StreamShare {
     pub can_decode: bool,
 }
 
+/// What to decode for a stream that has met a missing shard of a span.
+#[derive(Default)]
+pub(super) struct SpanDemand {
+    /// The most shards to decode. The more they are, the fewer bytes each costs.
+    pub shards: usize,
+    /// Whether the stream wants enough of the span, and has the room, to load all its sources.
+    pub loads_all: bool,
+}
+
 /// How many bytes a stream wants of each shard of one segment.
 struct SegmentDemand {
     segment: Segment,
@@ -122,8 +131,6 @@ impl WindowPlanner {
         let (shards_ahead, ramp) = self.depth_and_ramp(pack, read.hint);
         let demands =
             self.demand_of(read, stream, shards_ahead.min(max_shards) * shard_bytes, ramp);
-        let holds_span =
-            |pack| self.shards_to_decode_span(pack).is_some_and(|it| it <= share.shards);
         let (mut window, mut planned_shards, mut loads_in_pairs) =
             (PrefetchWindow::default(), 0, None);
         let mut planned_spans = Vec::new();
@@ -133,7 +140,8 @@ impl WindowPlanner {
             let ahead = read.segment.span().filter(|it| it.index >= read.segment.index);
             let keys = ahead.flat_map(|it| missing.iter().map(move |at| shard_key(&it, at)));
             window.keep.extend(keys.take(room));
-            planned_shards = if holds_span(pack) { 0 } else { room.min(max_shards - 1) };
+            planned_shards =
+                if self.holds_span(pack, share) { 0 } else { room.min(max_shards - 1) };
         }
         for demand in &demands {
             let segment = &demand.segment;
@@ -146,13 +154,15 @@ impl WindowPlanner {
                 continue;
             }
             if !segment.info.span.is_alone()
-                && holds_span(&segment.pack)
+                && self.holds_span(&segment.pack, share)
                 && let Some(position) = self.unavailable_data(&segment.pack).iter().next()
-                && let is_decoded = (segment.span().last())
-                    .is_some_and(|last| is_cached(shard_key(&last, position)))
+                && let Some(last) = segment.span().last()
+                && let is_decoded = is_cached(shard_key(&last, position))
+                // Only a decode loads parity. Once that has begun, it is not given up.
+                && let parity = preferred - NodeSet::first(segment.info.geometry.data())
                 && (is_decoded
-                    || !(worthwhile - preferred).is_empty()
-                        && is_span_worthwhile(&demands, segment))
+                    || parity.iter().any(|at| is_cached(shard_key(segment, at)))
+                    || !(worthwhile - preferred).is_empty() && is_span_worthwhile(&demands, segment))
             {
                 let room = max_shards - planned_shards;
                 let Some(shards) = window.add_span(segment, preferred, is_decoded, room) else {
@@ -216,24 +226,32 @@ impl WindowPlanner {
         in_span.min(share.shards.saturating_sub(1).max(1))
     }
 
-    /// How many shards to decode for a stream whose `read` has met a missing shard of a span that is
-    /// not in the cache. The more they are, the fewer bytes each costs.
-    pub(super) fn shards_to_decode(
+    /// Whether a pack's spans need decoding, and one of them fits in `share` with all its sources.
+    fn holds_span(&self, pack: &Pack, share: StreamShare) -> bool {
+        self.shards_to_decode_span(pack).is_some_and(|shards| shards <= share.shards)
+    }
+
+    /// The demand of a stream whose `read` has met a missing shard of a span that is not decoded.
+    pub(super) fn span_demand(
         &self,
         read: &ObservedRead,
         stream: &StreamStatus,
         share: StreamShare,
-    ) -> usize {
+    ) -> SpanDemand {
         let (segment, pack) = (read.segment, &read.segment.pack);
         let span_bytes = segment.span_len() * pack.info().segment_bytes();
         let demands = self.demand_of(read, stream, span_bytes, PREFETCH_RAMP);
         let segments = demands.iter().filter(|it| span_key(&it.segment) == span_key(segment));
-        (segments.count() * self.unavailable_data(pack).len()).min(self.room_to_decode(pack, share))
+        let wanted = segments.count() * self.unavailable_data(pack).len();
+        SpanDemand {
+            shards: wanted.min(self.room_to_decode(pack, share)),
+            loads_all: self.holds_span(pack, share) && is_span_worthwhile(&demands, segment),
+        }
     }
 
     /// The demand of a stream's next `most_bytes`, or of as many as its `ramp` allows. At a missing
-    /// shard of a span, the rest of the file counts too, since each step of a ramp would read much of
-    /// the span again.
+    /// shard of a span, the file counts up to the span's end, since each step of a ramp would read
+    /// much of the span again.
     fn demand_of(
         &self,
         read: &ObservedRead,
@@ -247,7 +265,11 @@ impl WindowPlanner {
             && !self.shard_io.is_preferred(&read.segment.pack, read.position)
             && let Some(hint) = read.hint
         {
-            let (pieces, _) = (hint.locate)(hint.next_bytes(most_bytes));
+            let segment = read.segment;
+            let end =
+                (segment.span_start() + segment.span_len()) * segment.pack.info().segment_bytes();
+            let in_span = (end - read.offset as usize).min(most_bytes);
+            let (pieces, _) = (hint.locate)(hint.next_bytes(in_span));
             bytes = bytes.max(pieces.iter().map(|(_, len)| *len as usize).sum());
         }
         self.demand_ahead(read.address(), read.hint, bytes)

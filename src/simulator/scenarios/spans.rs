@@ -5,7 +5,7 @@ use super::*;
 use crate::cluster::settings::OpenSettings;
 use crate::code::Geometry;
 use crate::config::memory::{MIB, MIN_BUDGET_BYTES};
-use crate::config::pack::STREAM_THRESHOLD_BYTES;
+use crate::config::pack::{CACHE_IDLE_AFTER, STREAM_THRESHOLD_BYTES};
 use crate::crypto::{KeyInput, Passphrase};
 use crate::format::pack::PackId;
 use crate::maintenance::repair::RepairReport;
@@ -286,6 +286,28 @@ fn streams_and_repairs_read_little_more_in_spans_in_any_memory() {
         assert_eq!(reads(&with[0]), reads(&with[1]));
         assert!(reads(&with[1]).0 <= reads(&without[1]).0, "{costs}");
     }
+}
+
+#[test]
+fn a_stream_that_waits_long_for_its_spans_reads_each_once() {
+    on_disks(|testbed| {
+        let admin = open(testbed);
+        put_sealed(&admin.volume, 0, 3 * SPAN);
+        testbed.destroy(1);
+        let admin = reopen(testbed, admin, None);
+        let id = admin.volume.lookup(InodeId::ROOT, "0").unwrap().id;
+        for offset in (0..3 * SPAN).step_by(16 * KIB) {
+            if offset == STREAM_THRESHOLD_BYTES {
+                let mut machine = testbed.machine();
+                machine.read_bytes = 0;
+                machine.bays.iter_mut().for_each(|bay| bay.reading_takes = 2 * CACHE_IDLE_AFTER);
+            }
+            admin.volume.read(id, offset as u64, &mut [0; 16 * KIB]).unwrap();
+        }
+        // The headers add a sixth.
+        let read_bytes = testbed.machine().read_bytes;
+        assert!(read_bytes <= 3 * SPAN * 7 / 6, "{read_bytes}");
+    });
 }
 
 #[test]
