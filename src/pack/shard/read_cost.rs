@@ -70,6 +70,37 @@ pub(crate) fn cheapest_plan(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::code::{CodeKind, Geometry, NodeIndex, SpanCode};
+
+    /// The shards that rebuilding nodes 3 and 7 reads for each segment, and its requests for each
+    /// GiB, if the blocks are equally frequent.
+    fn in_buckets(kind: CodeKind) -> (f64, f64) {
+        let (segments, cost) = (5, ReadCost::BUCKET);
+        let (geometry, lost) = (Geometry::default(), NodeSet::from_iter([3, 7].map(NodeIndex)));
+        let (mut sub_chunks, mut requests) = (0, 0);
+        for code in (0..kind.blocks()).map(|block| kind.build(geometry, block)) {
+            let span = SpanCode::new(code.clone(), segments);
+            let price = |fetch: &Fetch| cost.of(&span.stored_runs(&fetch.runs), 4096);
+            let plan = cheapest_plan(&*code, lost, geometry.all() - lost, price).unwrap();
+            for fetch in plan.fetches() {
+                let reads = cost.reads(&span.stored_runs(&fetch.runs), 4096);
+                sub_chunks += reads.iter().map(Range::len).sum::<usize>();
+                // Each shard may add a request for its header, and cut a run in two.
+                requests += reads.len() + 2 * segments;
+            }
+        }
+        let per_node = (usize::from(kind.blocks()) * segments * kind.sub_chunks(geometry)) as f64;
+        let gibibytes = per_node * geometry.data() as f64 * 4096.0 / f64::from(1 << 30);
+        (sub_chunks as f64 / per_node, requests as f64 / gibibytes)
+    }
+
+    #[test]
+    fn in_buckets_a_span_is_rebuilt_from_few_bytes_in_few_requests() {
+        for (kind, most_shards) in [(CodeKind::Emscr, 9.65), (CodeKind::Coupled, 6.2)] {
+            let (shards, requests) = in_buckets(kind);
+            assert!(shards <= most_shards && requests <= 4000.0, "{kind}: {shards}, {requests}");
+        }
+    }
 
     #[test]
     fn short_gaps_are_read_and_paid_for() {
