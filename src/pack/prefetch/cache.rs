@@ -51,8 +51,6 @@ pub(in crate::pack) struct ShardCache {
     state: Mutex<State>,
     /// Whether a stream has read ahead lately. Writers read this without the lock.
     has_streams: AtomicBool,
-    /// Each reader that may be waiting for a shard has a clone of this.
-    readers: Arc<()>,
 }
 
 impl Default for ShardCache {
@@ -63,11 +61,7 @@ impl Default for ShardCache {
             streams: StreamTable::default(),
             last_read_at: Instant::now(),
         };
-        Self {
-            state: Mutex::new(state),
-            has_streams: AtomicBool::new(false),
-            readers: Arc::default(),
-        }
+        Self { state: Mutex::new(state), has_streams: AtomicBool::new(false) }
     }
 }
 
@@ -78,16 +72,6 @@ impl ShardCache {
         let State { shards, streams, last_read_at, .. } = &mut *self.state.lock();
         *last_read_at = Instant::now();
         streams.note_read(read, *last_read_at, |key| shards.contains_key(key))
-    }
-
-    /// Has the cache count as in use until the result is dropped. A reader may wait for a span for
-    /// longer than the cache would stay idle.
-    pub(super) fn keep_in_use(&self) -> Arc<()> {
-        self.readers.clone()
-    }
-
-    fn has_readers(&self) -> bool {
-        Arc::strong_count(&self.readers) > 1
     }
 
     /// Gives a stream its new window, and evicts the shards that no stream wants or that exceed
@@ -110,6 +94,11 @@ impl ShardCache {
         true
     }
 
+    /// Lets go of the shards that a stream has passed, at its next window.
+    pub(super) fn forget_trail(&self, stream: &StreamStatus) {
+        self.state.lock().streams.forget_trail(stream);
+    }
+
     /// Whether a stream has read ahead, and has not been found stopped since.
     pub(super) fn has_streams(&self) -> bool {
         self.has_streams.load(Relaxed)
@@ -118,7 +107,7 @@ impl ShardCache {
     /// Evicts shards beyond `budget`, or beyond the minimum if no stream is running any more.
     pub(super) fn shrink_to(&self, budget: usize) {
         let State { shards, decode_jobs, streams, .. } = &mut *self.state.lock();
-        let is_in_use = streams.is_any_running() || self.has_readers();
+        let is_in_use = streams.is_any_running() || streams.has_readers();
         let budget = if is_in_use { budget } else { budget.min(MIN_CACHED_SHARDS) };
         for key in streams.eviction_order() {
             if shards.len() > budget {
@@ -182,7 +171,7 @@ impl ShardCache {
     /// Calls [`Self::release`] if nothing has been read for a while.
     pub(super) fn release_if_idle(&self) {
         let mut state = self.state.lock();
-        if self.has_readers() {
+        if state.streams.has_readers() {
             state.last_read_at = Instant::now();
         } else if state.last_read_at.elapsed() > CACHE_IDLE_AFTER {
             state.release();

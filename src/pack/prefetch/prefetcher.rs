@@ -83,7 +83,6 @@ impl Prefetcher {
         let Some(stream) = self.cache.note_read(&read) else {
             return self.loader.cached(segment, position);
         };
-        let _in_use = self.cache.keep_in_use();
         if stream.needs_new_window {
             let span_shards = self.planner.shards_to_decode_span(&segment.pack);
             // The next span is loaded into the room that the stream leaves, a segment ahead of it.
@@ -94,14 +93,23 @@ impl Prefetcher {
             self.shards_for_spans.store(shards, Relaxed);
         }
         let budget = self.cache_budget();
-        let shards = (budget / (1 + stream.other_streams))
-            .saturating_sub(SHARDS_KEPT_BEHIND.min(budget / 2));
+        let all_shards = budget / (1 + stream.other_streams);
+        let shards = all_shards.saturating_sub(SHARDS_KEPT_BEHIND.min(budget / 2));
+        // A shard that is decoded from a span costs many others, and one that is kept behind saves
+        // few bytes. So where a span does not fit, nothing is set aside for the latter.
+        let is_cramped =
+            self.planner.shards_to_decode_span(&segment.pack).is_some_and(|it| it > shards);
+        let shards = if is_cramped { all_shards } else { shards };
         // A stream that cannot hold a whole segment would lose each decoded shard before it had
         // used it.
-        let share = StreamShare { shards, can_decode: shards > segment.info.geometry.nodes() };
+        let share =
+            StreamShare { shards, can_decode: shards > segment.info.geometry.nodes(), is_cramped };
         let is_short_of_memory = budget == self.memory.working().shards_for_reading();
 
         if stream.needs_new_window {
+            if is_cramped {
+                self.cache.forget_trail(&stream);
+            }
             let PrefetchWindow { keep, load, decode } =
                 self.planner.plan(&read, &stream, share, |key| self.cache.get(key).is_some());
             if self.cache.set_window(&stream, keep, budget) {

@@ -2,6 +2,7 @@
 //! and lives under the shard cache's lock.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use crate::code::NodeIndex;
 use crate::config::pack::{
@@ -95,6 +96,8 @@ struct Stream {
     /// The value of `total_bytes` for which the present window was planned.
     planned_at_bytes: usize,
     last_read_at: Instant,
+    /// Each read that may still be waiting for a shard has a clone of this.
+    readers: Arc<()>,
     trail: Vec<ShardKey>,
     window: Vec<ShardKey>,
 }
@@ -104,13 +107,19 @@ impl Stream {
     fn is_running(&self) -> bool {
         self.total_bytes
             >= STREAM_THRESHOLD_BYTES.max(STREAM_THRESHOLD_READS * self.longest_read_bytes)
-            && self.last_read_at.elapsed() < STREAM_STALLED_AFTER
+            && (self.has_readers() || self.last_read_at.elapsed() < STREAM_STALLED_AFTER)
+    }
+
+    fn has_readers(&self) -> bool {
+        Arc::strong_count(&self.readers) > 1
     }
 }
 
-/// What a read learns about the stream that it continues.
+/// What a read learns about the stream that it continues. While this lives the stream has not
+/// stalled, however long the read waits for a span.
 pub(super) struct StreamStatus {
     id: u64,
+    _reader: Arc<()>,
     /// How many bytes the stream had read before this read.
     pub total_bytes: usize,
     /// How many other streams are running.
@@ -161,7 +170,13 @@ impl StreamTable {
                 stream.replan_at_bytes = total_bytes.saturating_add(step_bytes);
             }
             let other_streams = self.streams.iter().filter(|other| other.is_running()).count();
-            StreamStatus { id: stream.id, total_bytes, other_streams, needs_new_window }
+            StreamStatus {
+                id: stream.id,
+                _reader: stream.readers.clone(),
+                total_bytes,
+                other_streams,
+                needs_new_window,
+            }
         });
         self.streams.push_back(stream);
         status
@@ -194,6 +209,7 @@ impl StreamTable {
             replan_at_bytes: 0,
             planned_at_bytes: 0,
             last_read_at: now,
+            readers: Arc::default(),
             trail: Vec::new(),
             window: Vec::new(),
         }
@@ -209,6 +225,10 @@ impl StreamTable {
             (stream.window, stream.planned_at_bytes) = (window, status.total_bytes);
         }
         true
+    }
+
+    pub fn forget_trail(&mut self, status: &StreamStatus) {
+        self.streams.iter_mut().filter(|it| it.id == status.id).for_each(|it| it.trail.clear());
     }
 
     /// Returns the sorted keys of the cached shards that streams still want. Beyond `budget`
@@ -245,6 +265,11 @@ impl StreamTable {
 
     pub fn is_any_running(&self) -> bool {
         self.streams.iter().any(Stream::is_running)
+    }
+
+    /// Whether some read may still be waiting for a shard.
+    pub fn has_readers(&self) -> bool {
+        self.streams.iter().any(Stream::has_readers)
     }
 
     pub fn clear(&mut self) {

@@ -71,6 +71,8 @@ pub(super) struct StreamShare {
     pub shards: usize,
     /// Whether the share can hold all shards of a segment, as decoding whole segments requires.
     pub can_decode: bool,
+    /// Whether the stream decodes spans that do not fit, and so keeps no shard that it has passed.
+    pub is_cramped: bool,
 }
 
 /// What to decode for a stream that has met a missing shard of a span.
@@ -139,7 +141,9 @@ impl WindowPlanner {
             let (missing, room) = (self.unavailable_data(pack), self.room_to_decode(pack, share));
             let ahead = read.segment.span().filter(|it| it.index >= read.segment.index);
             let keys = ahead.flat_map(|it| missing.iter().map(move |at| shard_key(&it, at)));
-            window.keep.extend(keys.take(room));
+            // With room for less than a segment's, those that have been passed must go.
+            let own = shard_key(read.segment, read.position);
+            window.keep.extend(keys.filter(|key| room >= missing.len() || *key >= own).take(room));
             planned_shards =
                 if self.holds_span(pack, share) { 0 } else { room.min(max_shards - 1) };
         }
@@ -196,7 +200,8 @@ impl WindowPlanner {
                 loads_in_pairs = Some(window.load.len());
             }
         }
-        window.keep.extend(read.hint.into_iter().flat_map(|hint| self.shards_behind(hint)));
+        let behind = read.hint.filter(|_| !share.is_cramped);
+        window.keep.extend(behind.into_iter().flat_map(|hint| self.shards_behind(hint)));
         // A disk has to seek between streams, so each stream asks it for two shards at a time: the
         // loads end with a pair of segments. That needs a window of two and a half segments. With
         // four readers on 16 disks, it halves how often a disk's reads change from one file to

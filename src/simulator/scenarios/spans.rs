@@ -288,6 +288,46 @@ fn streams_and_repairs_read_little_more_in_spans_in_any_memory() {
     }
 }
 
+/// The bytes that are read from the nodes for each byte that `streams` readers get, which take turns
+/// in 128 MiB and without two nodes.
+fn cost_of_streams(streams: usize, span_segments: u8) -> f64 {
+    const SUB_CHUNK_BYTES: usize = 64;
+    simulate(0, move || {
+        let code = CodeKind::Emscr;
+        let testbed = Testbed::new((16, 5), 40 << 20, code, Rng::with_seed(0), |machine| {
+            machine.max_sub_chunk_bytes = SUB_CHUNK_BYTES;
+            machine.disk_span_segments = span_segments;
+        });
+        let len = 2 * 5 * 11 * code.sub_chunks(Geometry::default()) * SUB_CHUNK_BYTES;
+        let admin = open(&testbed);
+        (0..streams).for_each(|file| put_sealed(&admin.volume, file as _, len));
+        [1, 3].into_iter().for_each(|node| testbed.destroy(node));
+        let admin = reopen(&testbed, admin, Some(128 * MIB));
+        let id = |file: usize| admin.volume.lookup(InodeId::ROOT, file.to_string()).unwrap().id;
+        let files = Vec::from_iter((0..streams).map(|it| (id(it), content(it as _, len))));
+        let mut part = [0; 8 * KIB];
+        for offset in (0..len).step_by(part.len()) {
+            if offset <= STREAM_THRESHOLD_BYTES {
+                testbed.machine().read_bytes = 0;
+            }
+            for (id, bytes) in &files {
+                let count = admin.volume.read(*id, offset as u64, &mut part).unwrap();
+                assert!(part[..count] == bytes[offset..][..count]);
+            }
+        }
+        let read_bytes = testbed.machine().read_bytes;
+        read_bytes as f64 / (streams * (len - STREAM_THRESHOLD_BYTES)) as f64
+    })
+}
+
+#[test]
+fn several_streams_in_little_memory_read_no_more_in_spans() {
+    for streams in [2, 3] {
+        let [with, without] = [5, 1].map(|segments| cost_of_streams(streams, segments));
+        assert!(with <= without, "{streams} streams: {with} against {without}");
+    }
+}
+
 #[test]
 fn a_stream_that_waits_long_for_its_spans_reads_each_once() {
     on_disks(|testbed| {
