@@ -9,7 +9,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// The top-level modules, highest first. Each may import only those that come after it.
-const LAYERS: [&str; 20] = [
+const LAYERS: [&str; 21] = [
     "cli",
     "fuse",
     "admin",
@@ -21,6 +21,7 @@ const LAYERS: [&str; 20] = [
     "pack",
     "cluster",
     "node",
+    "lsm",
     "crypto",
     "memory",
     "format",

@@ -17,6 +17,7 @@ pub(crate) mod drives;
 pub(crate) mod fuse;
 pub(crate) mod import;
 pub(crate) mod journal;
+pub(crate) mod lsm;
 pub(crate) mod maintenance;
 pub(crate) mod memory;
 pub(crate) mod meta;

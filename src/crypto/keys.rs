@@ -9,6 +9,7 @@ use ring::{digest, hmac};
 use zeroize::Zeroizing;
 
 use super::blocks::{PackKey, ParityKey};
+use super::runs::RunKey;
 use crate::format::codec;
 use crate::format::encryption::{FRAME_TAG_BYTES, SaltOrHash};
 use crate::format::files::SuperblockFile;
@@ -156,6 +157,11 @@ impl VolumeKey {
     pub fn for_parity(&self, salt: SaltOrHash, segment: &SegmentInfo) -> ParityKey {
         let salt = [&salt[..], &segment.digest, &segment.file_offset.to_le_bytes()].concat();
         ParityKey(self.cipher(&salt, PARITY))
+    }
+
+    /// The key for the metadata's runs, which the engine keeps.
+    pub fn for_runs(&self) -> RunKey {
+        RunKey::new(self)
     }
 
     fn for_journal(&self, name: &JournalName) -> hmac::Key {

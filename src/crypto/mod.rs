@@ -9,6 +9,7 @@
 //! | `passphrase` | Wrapping and unwrapping the volume key |
 //! | `keys` | The volume key, and the keys that are derived from it |
 //! | `blocks` | Encrypting a data pack in blocks, and the tags of parity shards |
+//! | `runs` | Encrypting the blocks of the metadata's runs |
 //! | `bit_flip` | Decrypting an entry in which one bit has flipped |
 //!
 //! [`Encryption`], in this file, lets the journal treat encrypted and unencrypted volumes alike.
@@ -23,6 +24,7 @@ mod bit_flip;
 mod blocks;
 mod keys;
 mod passphrase;
+mod runs;
 #[cfg(test)]
 mod tests;
 
@@ -31,6 +33,7 @@ use std::borrow::Cow;
 pub(crate) use blocks::{PackKey, TagVerifier};
 pub(crate) use keys::VolumeKey;
 pub(crate) use passphrase::{NewKey, Passphrase};
+pub(crate) use runs::{PieceKey, RunKey};
 
 use crate::format::encryption::{FRAME_TAG_BYTES, SaltOrHash};
 use crate::format::journal::JournalName;

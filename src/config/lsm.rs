@@ -1,0 +1,54 @@
+//! Figures of the engine under the metadata: blocks, pieces, filters and compaction.
+
+/// The size of a block in memory, before keys are shortened and it is compressed. A cold lookup
+/// unpacks a whole block, and the index has an entry for each.
+pub(crate) const BLOCK_BYTES: usize = 32 << 10;
+
+/// The size of a piece. Each is a pack, and has an entry in every manifest. Each is also held whole
+/// while it is written and read back.
+pub(crate) const PIECE_BYTES: usize = 4 << 20;
+
+/// The most that a long scan reads of one run at once. A hard disk transfers this much in a third
+/// of the time of a seek.
+pub(crate) const SCAN_READ_BYTES: usize = 512 << 10;
+
+/// zstd's fastest ordinary level. Every record is compressed again by each compaction.
+pub(crate) const COMPRESSION_LEVEL: i32 = 1;
+
+/// With ten bits for each key, a filter lets through about one absent key in a hundred.
+pub(crate) const FILTER_BITS_PER_KEY: usize = 10;
+
+/// A piece's filter is loaded once this many of its blocks have been searched in vain. A filter is
+/// as large as dozens of blocks, and lookups of keys that exist gain nothing from it.
+pub(crate) const MISSES_PER_FILTER_LOAD: u32 = 4;
+
+/// Indexes and filters are evicted before blocks only when they fill more of the cache than one
+/// part in this many. Each of them serves hundreds of blocks.
+pub(crate) const CACHE_INDEX_DIVISOR: usize = 2;
+
+/// A run is merged with the newer ones once they are this many times its size. So four equal runs
+/// become one, and a record is rewritten once each time that the tree grows fourfold.
+pub(crate) const MERGE_SIZE_RATIO: u64 = 3;
+
+/// Above this many runs, the smallest neighbours are merged whatever their sizes. A lookup may have
+/// to ask every run.
+pub(crate) const MAX_RUNS: usize = 12;
+
+/// All runs are merged once one record in this many is a tombstone. Each hides another record, so
+/// by then half of what a scan reads is dead.
+pub(crate) const RECORDS_PER_TOMBSTONE: u64 = 4;
+
+/// How many merges may be under way, each of newer runs than the one before. Without the later
+/// ones, new runs would pile up behind a merge that takes minutes.
+pub(crate) const MAX_NESTED_MERGES: usize = 3;
+
+/// What a record takes in a memtable beside its bytes: its allocation, and its share of half-full
+/// nodes.
+pub(crate) const MEMTABLE_ENTRY_BYTES: usize = 88;
+
+/// What an entry of the cache takes beside its bytes.
+pub(crate) const CACHE_ENTRY_BYTES: usize = 112;
+
+/// The most records that a cursor takes from a memtable with one search. It starts with two, since
+/// most cursors are dropped after their first record.
+pub(crate) const MEMTABLE_CURSOR_RECORDS: usize = 256;

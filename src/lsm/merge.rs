@@ -1,0 +1,170 @@
+//! Writes one run in place of memtables or neighbouring runs, in bounded steps.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::cursor::Cursor;
+use super::engine::Engine;
+use super::fetcher::Fetcher;
+use super::keys::{Bounds, KeyRange};
+use super::piece::Piece;
+use super::piece_writer::{Caching, PieceWriter};
+use super::record::HEADER_BYTES;
+use super::run::{Merged, Replaced, Run, RunList};
+use super::storage::Storage;
+use super::view::Base;
+use crate::error::{Error, Result};
+
+/// What a merge of everything does about a block that cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum OnLoss {
+    /// It fails, since the nodes may return.
+    Fail,
+    /// It drops the block's records, and all older ones that they may have replaced.
+    Drop,
+}
+
+/// A merge that is under way. If it is dropped, so are the pieces that it has written.
+pub(crate) struct Merge {
+    engine: Arc<Engine>,
+    cursor: Cursor,
+    replaced: Replaced,
+    /// Whether there are older runs, whose records the tombstones must go on hiding.
+    keeps_tombstones: bool,
+    on_loss: OnLoss,
+    caching: Caching,
+    writer: Option<PieceWriter>,
+    pieces: Vec<Arc<Piece>>,
+    losses: Vec<KeyRange>,
+    written_bytes: u64,
+    is_over: bool,
+}
+
+impl Merge {
+    fn new(
+        engine: &Arc<Engine>,
+        cursor: Cursor,
+        replaced: Replaced,
+        keeps_tombstones: bool,
+    ) -> Self {
+        let is_flush = matches!(replaced, Replaced::Nothing);
+        Self {
+            engine: engine.clone(),
+            cursor,
+            replaced,
+            keeps_tombstones,
+            on_loss: OnLoss::Fail,
+            caching: if is_flush { Caching::All } else { Caching::IntoFreeRoom },
+            writer: None,
+            pieces: Vec::new(),
+            losses: Vec::new(),
+            written_bytes: 0,
+            is_over: false,
+        }
+    }
+
+    fn cursor(base: &Base, runs: &[Arc<Run>]) -> Cursor {
+        Cursor::new(&base.engine, base.memtables(), runs, Bounds::all(), Fetcher::scanning())
+    }
+
+    pub(super) fn of_memtables(base: &Base) -> Self {
+        Self::new(&base.engine, Self::cursor(base, &[]), Replaced::Nothing, !base.runs.is_empty())
+    }
+
+    pub(super) fn of_all(base: &Base, on_loss: OnLoss) -> Self {
+        let cursor = Self::cursor(base, base.runs.runs());
+        Self { on_loss, ..Self::new(&base.engine, cursor, Replaced::All, false) }
+    }
+
+    pub(super) fn of_runs(engine: &Arc<Engine>, list: &RunList, range: Range<usize>) -> Self {
+        let runs = &list.runs()[range.clone()];
+        let cursor = Cursor::new(engine, [].into_iter(), runs, Bounds::all(), Fetcher::scanning());
+        let replaced = Replaced::Runs(runs.iter().map(|run| run.serial).collect());
+        Self::new(engine, cursor, replaced, range.end < list.len())
+    }
+
+    /// Where the runs that are being merged are in `list`, if they still are.
+    pub(super) fn inputs_in(&self, list: &RunList) -> Option<Range<usize>> {
+        match &self.replaced {
+            Replaced::Runs(serials) => list.find(serials),
+            Replaced::Nothing | Replaced::All => None,
+        }
+    }
+
+    /// The serial number of the run whose loss has made the last step fail.
+    pub(super) fn lossy_run(&self) -> Option<u64> {
+        self.cursor.lossy_run()
+    }
+
+    /// The size of the pieces so far.
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes
+    }
+
+    /// Goes through at most a piece's worth of records, and stores at most one piece. Returns the
+    /// result once there is no more to do. After that, or after an error, the merge is over.
+    pub fn step(&mut self, storage: &dyn Storage) -> Result<Option<Merged>> {
+        // To go on after an error would leave records out.
+        assert!(!std::mem::replace(&mut self.is_over, true), "the merge is over");
+        if self.copy_records(storage)? {
+            self.is_over = false;
+            return Ok(None);
+        }
+        self.end_piece(storage)?;
+        let pieces = std::mem::take(&mut self.pieces);
+        Ok(Some(Merged {
+            replaced: self.replaced.clone(),
+            run: (!pieces.is_empty()).then(|| Arc::new(Run::new(pieces))),
+            losses: std::mem::take(&mut self.losses),
+        }))
+    }
+
+    /// Does all the remaining steps.
+    pub fn finish(mut self, storage: &dyn Storage) -> Result<Merged> {
+        loop {
+            if let Some(merged) = self.step(storage)? {
+                return Ok(merged);
+            }
+        }
+    }
+
+    /// Returns whether more records may follow.
+    fn copy_records(&mut self, storage: &dyn Storage) -> Result<bool> {
+        let piece_bytes = self.engine.options().piece_bytes.min(storage.max_piece_bytes()).max(1);
+        let mut read_bytes = 0;
+        while read_bytes < piece_bytes {
+            let record = match self.cursor.next_with_tombstones() {
+                Ok(Some(record)) => record,
+                Ok(None) => return Ok(false),
+                Err(error) => {
+                    let loss = self.cursor.loss().filter(|_| self.on_loss == OnLoss::Drop);
+                    self.losses.push(loss.ok_or(error)?.clone());
+                    return Ok(true);
+                }
+            };
+            read_bytes += HEADER_BYTES + record.key().len() + record.value().len();
+            if self.keeps_tombstones || !record.is_tombstone() {
+                let writer = match &mut self.writer {
+                    Some(writer) => writer,
+                    none => none.insert(PieceWriter::new(&self.engine)?),
+                };
+                writer.add(&record);
+                if writer.is_full(piece_bytes) {
+                    return self.end_piece(storage).map(|()| true);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn end_piece(&mut self, storage: &dyn Storage) -> Result<()> {
+        let Some(writer) = self.writer.take() else { return Ok(()) };
+        let piece = writer.finish(storage, self.caching)?;
+        if self.pieces.last().is_some_and(|it| it.info().last_key >= piece.info().first_key) {
+            return Err(Error::FailedReadBack { cause: "its records were out of order" });
+        }
+        self.written_bytes += u64::from(piece.info().len);
+        self.pieces.push(Arc::new(piece));
+        Ok(())
+    }
+}

@@ -1,0 +1,133 @@
+//! A record in memory. It is laid out alike in a memtable and in a cached block:
+//!
+//! | Bytes | Field |
+//! |--:|---|
+//! | 4 | A checksum of the rest |
+//! | 2 | The key's length |
+//! | 4 | The value's length plus one, or zero for a tombstone |
+//! | | The key, and then the value |
+//!
+//! This form is never stored.
+
+use std::fmt;
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::error::{Error, Result};
+
+/// The length of the longest key.
+pub(crate) const MAX_KEY_BYTES: usize = 4096;
+
+pub(super) const HEADER_BYTES: usize = 10;
+
+/// The error for bytes that no longer match their checksum in memory.
+pub(super) fn memory_fault() -> Error {
+    Error::MemoryFault { cause: "a record of the metadata has changed" }
+}
+
+/// Appends a record to `out`. A `value` of `None` makes a tombstone.
+pub(super) fn append(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
+    assert!(key.len() <= MAX_KEY_BYTES, "keys are bounded");
+    let value_field =
+        u32::try_from(value.map_or(0, |it| it.len() + 1)).expect("values are bounded");
+    let at = out.len();
+    out.extend_from_slice(&[0; 4]);
+    out.extend_from_slice(&(key.len() as u16).to_le_bytes());
+    out.extend_from_slice(&value_field.to_le_bytes());
+    out.extend_from_slice(key);
+    out.extend_from_slice(value.unwrap_or_default());
+    let checksum = xxh3_64(&out[at + 4..]) as u32;
+    out[at..at + 4].copy_from_slice(&checksum.to_le_bytes());
+}
+
+/// Bytes that begin with a record. No method panics, whatever has happened to them.
+#[derive(Clone, Copy)]
+pub(super) struct RecordBytes<'a>(pub &'a [u8]);
+
+impl<'a> RecordBytes<'a> {
+    /// The checksum, the key's length and the value's field.
+    #[inline]
+    fn header(self) -> (u32, usize, usize) {
+        let Some(&[a, b, c, d, e, f, g, h, i, j]) = self.0.first_chunk() else { return (0, 0, 0) };
+        let (key_len, value_field) = (u16::from_le_bytes([e, f]), u32::from_le_bytes([g, h, i, j]));
+        (u32::from_le_bytes([a, b, c, d]), key_len as usize, value_field as usize)
+    }
+
+    #[inline]
+    pub fn key(self) -> &'a [u8] {
+        self.0.get(HEADER_BYTES..HEADER_BYTES + self.header().1).unwrap_or_default()
+    }
+
+    /// The value, or `None` for a tombstone.
+    pub fn value(self) -> Option<&'a [u8]> {
+        let (_, key_len, value_field) = self.header();
+        let value = self.0.get(HEADER_BYTES + key_len..).unwrap_or_default();
+        Some(value.get(..value_field.checked_sub(1)?).unwrap_or_default())
+    }
+
+    pub fn verify(self) -> Result<()> {
+        let (checksum, key_len, value_field) = self.header();
+        let len = (HEADER_BYTES + key_len).saturating_add(value_field.saturating_sub(1));
+        match self.0.get(4..len) {
+            Some(covered) if xxh3_64(covered) as u32 == checksum => Ok(()),
+            _ => Err(memory_fault()),
+        }
+    }
+}
+
+/// A key and its value. It shares the memory of its memtable or block.
+#[derive(Clone)]
+pub(crate) struct Record {
+    bytes: Arc<[u8]>,
+    at: usize,
+}
+
+impl Record {
+    /// The record at offset `at`. The caller verifies it.
+    pub(super) fn new(bytes: Arc<[u8]>, at: usize) -> Self {
+        Self { bytes, at }
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self) -> RecordBytes<'_> {
+        RecordBytes(self.bytes.get(self.at..).unwrap_or_default())
+    }
+
+    pub(super) fn checksum(&self) -> u32 {
+        self.bytes().header().0
+    }
+
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        self.bytes().key()
+    }
+
+    /// The value, which is empty for a tombstone.
+    pub fn value(&self) -> &[u8] {
+        self.bytes().value().unwrap_or_default()
+    }
+
+    pub fn is_tombstone(&self) -> bool {
+        self.bytes().header().2 == 0
+    }
+}
+
+impl fmt::Debug for Record {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{:02x?} = {:02x?}", self.key(), self.bytes().value())
+    }
+}
+
+/// Verifies the records between which a search for `key` has ended. If they are intact and in
+/// order, the search was right, whatever else has changed in memory.
+pub(super) fn verify_search(
+    before: Option<RecordBytes>,
+    key: &[u8],
+    from: Option<RecordBytes>,
+) -> Result<()> {
+    before.into_iter().chain(from).try_for_each(RecordBytes::verify)?;
+    let is_ordered =
+        before.is_none_or(|it| it.key() < key) && from.is_none_or(|it| key <= it.key());
+    if is_ordered { Ok(()) } else { Err(memory_fault()) }
+}

@@ -1,0 +1,229 @@
+//! Runs, the list of them, and the manifest, which is that list's stored form.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::encoding::{put_number, take_bytes, take_number};
+use super::engine::Engine;
+use super::keys::KeyRange;
+use super::piece::{Piece, PieceInfo, next_serial};
+use super::storage::{PieceFile, Place, Storage, in_memory};
+use crate::error::{Error, Result};
+use crate::format::codec::{self, Malformed};
+
+/// What a run's pieces add up to.
+#[derive(Clone, Copy, Default)]
+pub(super) struct RunSize {
+    pub bytes: u64,
+    pub inline_bytes: u64,
+    /// The pieces' entries, and the inline pieces.
+    pub memory_bytes: u64,
+    pub records: u64,
+    pub tombstones: u64,
+}
+
+pub(super) struct Run {
+    /// Stays the same when a piece moves.
+    pub serial: u64,
+    /// At least one, in the order of their keys.
+    pub pieces: Vec<Arc<Piece>>,
+    pub size: RunSize,
+}
+
+impl Run {
+    pub fn new(pieces: Vec<Arc<Piece>>) -> Self {
+        let mut size = RunSize::default();
+        for piece in &pieces {
+            let info = piece.info();
+            let inline_bytes = if piece.is_inline() { info.len.into() } else { 0 };
+            let entry_bytes = size_of::<Piece>() + info.first_key.len() + info.last_key.len();
+            size.bytes += u64::from(info.len);
+            size.inline_bytes += inline_bytes;
+            size.memory_bytes += inline_bytes + entry_bytes as u64;
+            size.records += u64::from(info.records);
+            size.tombstones += u64::from(info.tombstones);
+        }
+        Self { serial: next_serial(), pieces, size }
+    }
+
+    /// The number of the first piece that has a key which is not below `key`.
+    pub fn seek(&self, key: &[u8]) -> usize {
+        self.pieces.partition_point(|piece| *piece.info().last_key < *key)
+    }
+}
+
+/// The runs that a merge's output stands for.
+#[derive(Clone)]
+pub(super) enum Replaced {
+    /// The output is newer than all runs.
+    Nothing,
+    /// The neighbours with these serial numbers, of which there is at least one.
+    Runs(Vec<u64>),
+    All,
+}
+
+/// The result of a merge, which takes effect through [`RunList::with_merged`].
+#[derive(Clone)]
+pub(crate) struct Merged {
+    pub(super) replaced: Replaced,
+    /// `None` if no record was left.
+    pub(super) run: Option<Arc<Run>>,
+    pub(super) losses: Vec<KeyRange>,
+}
+
+impl Merged {
+    /// The ranges that could not be read, and were dropped.
+    pub fn losses(&self) -> &[KeyRange] {
+        &self.losses
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.run.as_ref().map_or(0, |run| run.size.bytes - run.size.inline_bytes)
+    }
+}
+
+/// A tree's runs, the newest first.
+#[derive(Clone, Default)]
+pub(crate) struct RunList(Arc<[Arc<Run>]>);
+
+impl RunList {
+    pub(super) fn runs(&self) -> &[Arc<Run>] {
+        &self.0
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn sum(&self, figure: impl Fn(&RunSize) -> u64) -> u64 {
+        self.0.iter().map(|run| figure(&run.size)).sum()
+    }
+
+    /// The size of the pieces that the storage has.
+    pub fn stored_bytes(&self) -> u64 {
+        self.sum(|size| size.bytes - size.inline_bytes)
+    }
+
+    /// The size of the pieces that are in memory, and in the manifest.
+    pub fn inline_bytes(&self) -> u64 {
+        self.sum(|size| size.inline_bytes)
+    }
+
+    pub(super) fn memory_bytes(&self) -> usize {
+        self.sum(|size| size.memory_bytes) as usize
+    }
+
+    /// The number of records, with tombstones and those that newer ones hide.
+    pub fn records(&self) -> u64 {
+        self.sum(|size| size.records)
+    }
+
+    pub fn tombstones(&self) -> u64 {
+        self.sum(|size| size.tombstones)
+    }
+
+    fn pieces(&self) -> impl Iterator<Item = &Arc<Piece>> {
+        self.0.iter().flat_map(|run| &run.pieces)
+    }
+
+    /// The storage's number for each piece that it has, and the piece's length.
+    pub fn stored_pieces(&self) -> impl Iterator<Item = (u64, usize)> {
+        self.pieces().filter_map(|piece| match piece.place() {
+            Place::Stored(id) => Some((id, piece.info().len as usize)),
+            Place::Inline(_) => None,
+        })
+    }
+
+    /// Where the runs with these serial numbers are, if they still are neighbours in the list.
+    pub(super) fn find(&self, serials: &[u64]) -> Option<Range<usize>> {
+        let start = self.0.iter().position(|run| Some(&run.serial) == serials.first())?;
+        let range = start..start + serials.len();
+        self.0.get(range.clone())?.iter().map(|run| &run.serial).eq(serials).then_some(range)
+    }
+
+    /// The list with a merge's output in place of its inputs. Returns `None` if another merge has
+    /// replaced some of those.
+    pub fn with_merged(&self, merged: &Merged) -> Option<Self> {
+        let replaced = match &merged.replaced {
+            Replaced::Nothing => 0..0,
+            Replaced::Runs(serials) => self.find(serials)?,
+            Replaced::All => 0..self.len(),
+        };
+        let (newer, older) = (&self.0[..replaced.start], &self.0[replaced.end..]);
+        Some(Self(newer.iter().chain(&merged.run).chain(older).cloned().collect()))
+    }
+
+    /// Stores the piece with this number again, and reads the copy back. Returns `None` if the list
+    /// has no such piece.
+    pub fn copy_piece(&self, id: u64, storage: &dyn Storage) -> Result<Option<Arc<dyn PieceFile>>> {
+        let Some(piece) = self.pieces().find(|it| it.place() == Place::Stored(id)) else {
+            return Ok(None);
+        };
+        let file = storage.write(piece.read_whole()?)?;
+        if codec::digest(&file.read(0..piece.info().len as usize)?) != piece.info().digest {
+            return Err(Error::FailedReadBack { cause: "its copy differs from the original" });
+        }
+        Ok(Some(file))
+    }
+
+    /// The list in which the piece with this number, if there is one, is read from `file`.
+    pub fn with_moved(&self, id: u64, file: Arc<dyn PieceFile>) -> Self {
+        let is_moved = |piece: &Arc<Piece>| piece.place() == Place::Stored(id);
+        let moved = |run: &Arc<Run>| {
+            let Some(at) = run.pieces.iter().position(is_moved) else { return run.clone() };
+            let mut pieces = run.pieces.clone();
+            pieces[at] = Arc::new(pieces[at].moved_to(file.clone()));
+            Arc::new(Run { serial: run.serial, ..Run::new(pieces) })
+        };
+        Self(self.0.iter().map(moved).collect())
+    }
+
+    /// Gives the manifest. It has keys in the clear, and is what authenticates encrypted pieces, so
+    /// the caller must encrypt it in turn.
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let mut out = Vec::new();
+        put_number(&mut out, self.len());
+        for run in self.runs() {
+            put_number(&mut out, run.pieces.len());
+            run.pieces.iter().try_for_each(|piece| piece.encode_into(&mut out))?;
+        }
+        Ok(out)
+    }
+
+    /// Parses a manifest. `open` gives the file of the piece with a number. Nothing is read.
+    pub fn decode(
+        mut bytes: &[u8],
+        engine: &Arc<Engine>,
+        mut open: impl FnMut(u64) -> Arc<dyn PieceFile>,
+    ) -> Result<Self, Malformed> {
+        let mut runs = Vec::new();
+        for _ in 0..take_number(&mut bytes)? {
+            let mut pieces: Vec<Arc<Piece>> = Vec::new();
+            for _ in 0..take_number(&mut bytes)? {
+                let (info, id): (PieceInfo, Option<u64>) = codec::decode(&mut bytes)?;
+                let follows = pieces.last().is_none_or(|it| it.info().last_key < info.first_key);
+                if !follows || info.first_key > info.last_key {
+                    return Err(Malformed::Damaged);
+                }
+                let file = match id {
+                    Some(id) => open(id),
+                    None => in_memory(take_bytes(&mut bytes, info.len as usize)?.to_vec()),
+                };
+                let piece = Piece::new(info, file, engine);
+                if piece.is_inline() && piece.verify_memory().is_err() {
+                    return Err(Malformed::Damaged);
+                }
+                pieces.push(Arc::new(piece));
+            }
+            if pieces.is_empty() {
+                return Err(Malformed::Damaged);
+            }
+            runs.push(Arc::new(Run::new(pieces)));
+        }
+        if bytes.is_empty() { Ok(Self(runs.into())) } else { Err(Malformed::Damaged) }
+    }
+}

@@ -1,0 +1,219 @@
+//! Finds keys in one run, and loads no part that the answer does not need.
+
+use std::sync::Arc;
+
+use super::block::Block;
+use super::fetcher::{Fetcher, ReadAhead, is_loss};
+use super::filter::{Filter, Probe};
+use super::keys::{Bounds, KeyRange};
+use super::piece::{BlockEntry, Piece};
+use super::record::Record;
+use super::run::Run;
+use crate::error::{Error, Result};
+
+fn rules_out(filter: Option<&Filter>, probe: Probe) -> Result<bool> {
+    filter.map_or(Ok(false), |it| it.rules_out(probe))
+}
+
+/// The run's record with this key, which may be a tombstone.
+pub(super) fn get(run: &Run, key: &[u8], fetcher: &Fetcher) -> Result<Option<Record>> {
+    let Some(piece) = run.pieces.get(run.seek(key)).filter(|it| *it.info().first_key <= *key)
+    else {
+        return Ok(None);
+    };
+    let (filter, probe) = (fetcher.cached_filter(piece), Probe::key(key));
+    if rules_out(filter.as_ref(), probe)? {
+        return Ok(None);
+    }
+    let search = || {
+        let index = fetcher.index(piece)?;
+        let entry = BlockEntry::read(&index, index.seek(key)?)?;
+        let Some(entry) = entry.filter(|it| it.first_key() <= key) else { return Ok(None) };
+        let block = fetcher.block(piece, &entry)?;
+        let found = block.record(block.seek(key)?)?.filter(|it| it.key() == key);
+        if found.is_none() && filter.is_none() {
+            fetcher.note_miss(piece);
+        }
+        Ok(found)
+    };
+    match search() {
+        Err(error) if is_loss(&error) && rules_out(fetcher.filter(piece)?.as_ref(), probe)? => {
+            Ok(None)
+        }
+        outcome => outcome,
+    }
+}
+
+/// Keys of a run that cannot be read.
+pub(super) struct Loss {
+    pub keys: KeyRange,
+    /// The piece's filter, unless that is lost too.
+    filter: Option<Filter>,
+}
+
+impl Loss {
+    /// Whether a record with this key may be among those that are lost.
+    pub fn may_have(&self, key: &[u8]) -> Result<bool> {
+        Ok(self.keys.contains(key) && !rules_out(self.filter.as_ref(), Probe::key(key))?)
+    }
+}
+
+/// What a cursor has come to.
+enum Head {
+    /// A piece whose index has not been loaded, or the end of the run.
+    Piece,
+    /// A block that has not been loaded.
+    Block {
+        index: Block,
+        entry: BlockEntry,
+    },
+    Record {
+        index: Block,
+        block_number: usize,
+        block: Block,
+        number: usize,
+        record: Record,
+    },
+}
+
+/// What one step of a cursor has done.
+pub(super) enum Step {
+    Took(Record),
+    /// It has loaded or skipped a part, and knows more about its next key.
+    Moved,
+    /// It has gone past a part that cannot be read.
+    Lost(Box<Loss>, Error),
+}
+
+/// Goes through a run. It knows a lower bound of its next key without loading anything, so a part
+/// is loaded only when no other run has a lower key.
+pub(super) struct RunCursor {
+    run: Arc<Run>,
+    piece_number: usize,
+    head: Head,
+    ahead: ReadAhead,
+}
+
+impl RunCursor {
+    /// Returns `None` if the manifest shows that the run has no key within `bounds`.
+    pub fn new(run: &Arc<Run>, bounds: &Bounds) -> Option<Self> {
+        let piece_number = run.seek(&bounds.start);
+        run.pieces.get(piece_number).filter(|it| !bounds.ends_before(&it.info().first_key))?;
+        Some(Self {
+            run: run.clone(),
+            piece_number,
+            head: Head::Piece,
+            ahead: ReadAhead::default(),
+        })
+    }
+
+    pub fn run_serial(&self) -> u64 {
+        self.run.serial
+    }
+
+    /// No record that is still to come has a lower key. `None` is the end.
+    #[inline]
+    pub fn key(&self) -> Option<&[u8]> {
+        match &self.head {
+            Head::Piece => self.run.pieces.get(self.piece_number).map(|it| &*it.info().first_key),
+            Head::Block { entry, .. } => Some(entry.first_key()),
+            Head::Record { record, .. } => Some(record.key()),
+        }
+    }
+
+    /// Must not be called at the end, or after an error.
+    pub fn step(&mut self, bounds: &Bounds, fetcher: &Fetcher) -> Result<Step> {
+        if let Head::Record { block, number, record, .. } = &mut self.head
+            && let Some(next) = block.record(*number + 1)?
+        {
+            *number += 1;
+            return Ok(Step::Took(std::mem::replace(record, next)));
+        }
+        let piece = self.run.pieces[self.piece_number].clone();
+        match std::mem::replace(&mut self.head, Head::Piece) {
+            Head::Piece => self.enter_piece(&piece, bounds, fetcher),
+            Head::Block { index, entry } => {
+                self.enter_block(&piece, index, &entry, bounds, fetcher)
+            }
+            Head::Record { index, block_number, record, .. } => {
+                self.go_to_block(index, block_number + 1)?;
+                Ok(Step::Took(record))
+            }
+        }
+    }
+
+    fn leave_piece(&mut self) {
+        self.piece_number += 1;
+        self.ahead.clear();
+    }
+
+    fn go_to_block(&mut self, index: Block, number: usize) -> Result<()> {
+        match BlockEntry::read(&index, number)? {
+            Some(entry) => self.head = Head::Block { index, entry },
+            None => self.leave_piece(),
+        }
+        Ok(())
+    }
+
+    fn enter_piece(&mut self, piece: &Piece, bounds: &Bounds, fetcher: &Fetcher) -> Result<Step> {
+        if let Some(group) = bounds.group()
+            && rules_out(fetcher.cached_filter(piece).as_ref(), Probe::group(group))?
+        {
+            self.leave_piece();
+            return Ok(Step::Moved);
+        }
+        match fetcher.index(piece) {
+            Ok(index) => {
+                let number = index.seek(&bounds.start)?;
+                self.go_to_block(index, number).map(|()| Step::Moved)
+            }
+            Err(error) => {
+                self.leave_piece();
+                lose(piece, piece.keys(), error, bounds, fetcher)
+            }
+        }
+    }
+
+    fn enter_block(
+        &mut self,
+        piece: &Piece,
+        index: Block,
+        entry: &BlockEntry,
+        bounds: &Bounds,
+        fetcher: &Fetcher,
+    ) -> Result<Step> {
+        let block_number = entry.number as usize;
+        let block = match fetcher.next_block(piece, entry, &mut self.ahead) {
+            Ok(block) => block,
+            Err(error) => {
+                self.go_to_block(index, block_number + 1)?;
+                return lose(piece, entry.keys(), error, bounds, fetcher);
+            }
+        };
+        let number = block.seek(&bounds.start)?;
+        let record = block.record(number)?.ok_or(Error::BadRecord)?;
+        if bounds.group().is_some_and(|group| !record.key().starts_with(group)) {
+            fetcher.note_miss(piece);
+        }
+        self.head = Head::Record { index, block_number, block, number, record };
+        Ok(Step::Moved)
+    }
+}
+
+/// Makes a step of the failure to load the part with these keys.
+fn lose(
+    piece: &Piece,
+    keys: KeyRange,
+    error: Error,
+    bounds: &Bounds,
+    fetcher: &Fetcher,
+) -> Result<Step> {
+    if !is_loss(&error) {
+        return Err(error);
+    }
+    let filter = fetcher.filter(piece)?;
+    match bounds.group() {
+        Some(group) if rules_out(filter.as_ref(), Probe::group(group))? => Ok(Step::Moved),
+        _ => Ok(Step::Lost(Box::new(Loss { keys, filter }), error)),
+    }
+}

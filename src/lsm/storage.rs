@@ -1,0 +1,64 @@
+//! Where pieces are kept.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+
+/// Takes new pieces.
+pub(crate) trait Storage {
+    /// Stores a piece durably. For a small one it may answer with [`in_memory`] instead, and the
+    /// piece is then a part of the manifest.
+    fn write(&self, bytes: Vec<u8>) -> Result<Arc<dyn PieceFile>>;
+
+    /// The size at which a piece is ended, if that is to be less than the options say. A piece may
+    /// exceed it by one block, with its entry in the index.
+    fn max_piece_bytes(&self) -> usize {
+        usize::MAX
+    }
+}
+
+/// The bytes of one piece. Whatever may still read the piece holds this, so the storage must keep
+/// them until it is dropped.
+pub(crate) trait PieceFile: Send + Sync {
+    fn place(&self) -> Place<'_>;
+
+    /// Reads these bytes from where they are stored, and not from a copy that was kept when they
+    /// were written.
+    fn read(&self, range: Range<usize>) -> Result<Vec<u8>>;
+}
+
+/// How the manifest refers to a piece.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place<'a> {
+    /// By a number of the storage's choice.
+    Stored(u64),
+    /// It has the bytes themselves.
+    Inline(&'a [u8]),
+}
+
+struct MemoryFile(Box<[u8]>);
+
+impl PieceFile for MemoryFile {
+    fn place(&self) -> Place<'_> {
+        Place::Inline(&self.0)
+    }
+
+    fn read(&self, range: Range<usize>) -> Result<Vec<u8>> {
+        self.0.get(range).map(<[u8]>::to_vec).ok_or(Error::BadRecord)
+    }
+}
+
+/// A piece that stays in memory.
+pub(crate) fn in_memory(bytes: Vec<u8>) -> Arc<dyn PieceFile> {
+    Arc::new(MemoryFile(bytes.into()))
+}
+
+/// Keeps every piece in memory.
+pub(crate) struct MemoryStorage;
+
+impl Storage for MemoryStorage {
+    fn write(&self, bytes: Vec<u8>) -> Result<Arc<dyn PieceFile>> {
+        Ok(in_memory(bytes))
+    }
+}

@@ -1,0 +1,135 @@
+//! The state of a tree that changes: its memtables, and its list of runs.
+
+use std::sync::Arc;
+
+use super::batch::Batch;
+use super::compactor::choose;
+use super::engine::Engine;
+use super::memtable::Memtable;
+use super::merge::{Merge, OnLoss};
+use super::piece::next_serial;
+use super::run::RunList;
+use super::storage::MemoryStorage;
+use super::view::{Base, View};
+use crate::error::Result;
+
+/// A log-structured merge tree. Only [`Self::spill`] takes long, and nothing here waits for the
+/// storage, so its owner may keep it under a lock.
+#[derive(Clone)]
+pub(crate) struct Lsm {
+    active: Memtable,
+    base: Arc<Base>,
+}
+
+impl Lsm {
+    pub fn new(engine: Arc<Engine>, runs: RunList) -> Self {
+        let base = Base { engine, frozen: Vec::new(), runs };
+        Self { active: Memtable::default(), base: Arc::new(base) }
+    }
+
+    pub fn engine(&self) -> &Arc<Engine> {
+        &self.base.engine
+    }
+
+    pub fn runs(&self) -> &RunList {
+        &self.base.runs
+    }
+
+    pub fn view(&self) -> View {
+        View::new(self.active.clone(), self.base.clone())
+    }
+
+    /// The parts of the memtable that a view shares are copied first, so this is quickest when
+    /// there is none.
+    pub fn apply(&mut self, batch: &Batch) {
+        batch.memtable().entries().for_each(|entry| self.active.add(entry));
+    }
+
+    /// The memory of the records that have come since the last freeze.
+    pub fn memtable_bytes(&self) -> usize {
+        self.active.memory_bytes()
+    }
+
+    /// The memory of all memtables, inline pieces and the manifest. The cache is not counted.
+    pub fn memory_bytes(&self) -> usize {
+        let frozen_bytes: usize = self.base.memtables().map(Memtable::memory_bytes).sum();
+        self.memtable_bytes() + frozen_bytes + self.runs().memory_bytes()
+    }
+
+    /// Whether any record is in no run yet.
+    pub fn has_unflushed(&self) -> bool {
+        !self.active.is_empty() || !self.base.frozen.is_empty()
+    }
+
+    /// Begins a new memtable, and gives all that is there so far. If writing that fails, nothing
+    /// needs to be undone: the next freeze has it again.
+    pub fn freeze(&mut self) -> Frozen {
+        if !self.active.is_empty() {
+            let memtable = std::mem::take(&mut self.active);
+            Arc::make_mut(&mut self.base).frozen.insert(0, (next_serial(), memtable));
+        }
+        Frozen(self.base.clone())
+    }
+
+    /// Takes runs that have the records of `flushed`, and forgets its memtables.
+    pub fn install(&mut self, runs: RunList, flushed: &Frozen) {
+        let base = Arc::make_mut(&mut self.base);
+        base.frozen.retain(|(serial, _)| flushed.0.frozen.iter().all(|(it, _)| it != serial));
+        base.runs = runs;
+    }
+
+    /// Takes runs that have the same records as the present ones.
+    pub fn set_runs(&mut self, runs: RunList) {
+        Arc::make_mut(&mut self.base).runs = runs;
+    }
+
+    /// Turns the memtables into a compressed run in memory, which is several times smaller. This is
+    /// for when nothing can be written.
+    pub fn spill(&mut self) -> Result<()> {
+        let frozen = self.freeze();
+        let mut merge = frozen.flush();
+        loop {
+            let merged = merge.finish(&MemoryStorage)?;
+            let runs = self.runs().with_merged(&merged).expect("nothing else has changed the runs");
+            self.install(runs.clone(), &frozen);
+            let count =
+                runs.runs().iter().take_while(|it| it.size.inline_bytes == it.size.bytes).count();
+            match choose(&runs.runs()[..count], count == runs.len(), self.engine().options()) {
+                Some(range) => merge = Merge::of_runs(self.engine(), &runs, range),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// Flips a bit in the active memtable, as faulty memory would. Returns whether it had a record.
+    #[cfg(test)]
+    pub fn flip_bit(&mut self, bit: usize) -> bool {
+        self.active.flip_bit(bit)
+    }
+}
+
+/// A tree as it was at a freeze. What is made from it must take effect before anything from a later
+/// freeze does, or never.
+#[derive(Clone)]
+pub(crate) struct Frozen(Arc<Base>);
+
+impl Frozen {
+    /// Whether all its records are in runs already.
+    pub fn is_empty(&self) -> bool {
+        self.0.frozen.is_empty()
+    }
+
+    pub fn view(&self) -> View {
+        View::new(Memtable::default(), self.0.clone())
+    }
+
+    /// The merge that makes a new run of the memtables. It reads no other run.
+    pub fn flush(&self) -> Merge {
+        Merge::of_memtables(&self.0)
+    }
+
+    /// The merge that makes one run of all current records, in place of all runs.
+    pub fn merge_all(&self, on_loss: OnLoss) -> Merge {
+        Merge::of_all(&self.0, on_loss)
+    }
+}

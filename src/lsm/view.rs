@@ -1,0 +1,123 @@
+//! The tree at one moment, with the changes of one operation on top.
+
+use std::sync::Arc;
+
+use super::batch::Batch;
+use super::cursor::Cursor;
+use super::engine::Engine;
+use super::fetcher::{Fetcher, Held, Mode};
+use super::keys::{Bounds, prefix_end};
+use super::memtable::Memtable;
+use super::record::Record;
+use super::run::RunList;
+use super::run_reader;
+use crate::error::Result;
+
+/// All of a tree but its active memtable. It changes only at a checkpoint.
+#[derive(Clone)]
+pub(super) struct Base {
+    pub engine: Arc<Engine>,
+    /// The newest first, each with a serial number.
+    pub frozen: Vec<(u64, Memtable)>,
+    pub runs: RunList,
+}
+
+impl Base {
+    pub fn memtables(&self) -> impl Iterator<Item = &Memtable> {
+        self.frozen.iter().map(|(_, memtable)| memtable)
+    }
+}
+
+/// Reads the tree as it was when the view was made, and holds no lock. Its own changes are seen
+/// only by itself, until its batch is applied.
+#[derive(Clone)]
+pub(crate) struct View {
+    batch: Batch,
+    active: Memtable,
+    base: Arc<Base>,
+    fetcher: Fetcher,
+}
+
+impl View {
+    pub(super) fn new(active: Memtable, base: Arc<Base>) -> Self {
+        Self { batch: Batch::default(), active, base, fetcher: Fetcher::default() }
+    }
+
+    /// Reads then wait for the storage, as those of a new view do.
+    pub fn blocking(mut self) -> Self {
+        self.fetcher.mode = Mode::Blocking;
+        self
+    }
+
+    /// Reads that would have to wait then fail with `Error::Cold`.
+    pub fn cached_only(mut self) -> Self {
+        self.fetcher.mode = Mode::CachedOnly;
+        self
+    }
+
+    /// Cursors then read ahead, and leave the cache's blocks alone. This is for going through much
+    /// of the tree.
+    pub fn scanning(mut self) -> Self {
+        self.fetcher.mode = Mode::Scanning;
+        self
+    }
+
+    /// Reads then use what `held` has, and add to it all else that they use.
+    pub fn holding(mut self, held: &Held) -> Self {
+        self.fetcher.held = Some(held.clone());
+        self
+    }
+
+    fn memtables(&self) -> impl Iterator<Item = &Memtable> {
+        [self.batch.memtable(), &self.active].into_iter().chain(self.base.memtables())
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Record>> {
+        let newest = self.newest(key).inspect_err(|error| self.base.engine.note_failure(error))?;
+        Ok(newest.filter(|record| !record.is_tombstone()))
+    }
+
+    fn newest(&self, key: &[u8]) -> Result<Option<Record>> {
+        let in_memtables = self.memtables().map(|memtable| memtable.get(key));
+        let in_runs =
+            self.base.runs.runs().iter().map(|run| run_reader::get(run, key, &self.fetcher));
+        in_memtables.chain(in_runs).find_map(Result::transpose).transpose()
+    }
+
+    /// The records from `start` on, and before `end`.
+    pub fn range(&self, start: &[u8], end: Option<&[u8]>) -> Cursor {
+        self.cursor(start, end.map(<[u8]>::to_vec))
+    }
+
+    /// The records whose keys start with `prefix`.
+    pub fn prefix(&self, prefix: &[u8]) -> Cursor {
+        self.cursor(prefix, prefix_end(prefix))
+    }
+
+    fn cursor(&self, start: &[u8], end: Option<Vec<u8>>) -> Cursor {
+        let Base { engine, runs, .. } = &*self.base;
+        let bounds = Bounds::new(start, end, (engine.options().group_len)(start));
+        Cursor::new(engine, self.memtables(), runs.runs(), bounds, self.fetcher.clone())
+    }
+
+    pub fn put(&mut self, key: &[u8], value: &[u8]) {
+        self.batch.put(key, value);
+    }
+
+    /// Puts a key that is known to be absent; see [`Batch::insert`].
+    pub fn insert(&mut self, key: &[u8], value: &[u8]) {
+        self.batch.insert(key, value);
+    }
+
+    pub fn delete(&mut self, key: &[u8]) {
+        self.batch.delete(key);
+    }
+
+    pub fn batch(&self) -> &Batch {
+        &self.batch
+    }
+
+    pub fn into_batch(self) -> Batch {
+        self.batch
+    }
+}
