@@ -12,6 +12,10 @@ pub(crate) const PIECE_BYTES: usize = 4 << 20;
 /// of the time of a seek.
 pub(crate) const SCAN_READ_BYTES: usize = 512 << 10;
 
+/// Nor does a scan read more at once than the cache's capacity divided by this. So what it holds of
+/// a dozen runs is less than half of that capacity.
+pub(crate) const SCAN_READ_CACHE_DIVISOR: usize = 32;
+
 /// zstd's fastest ordinary level. Every record is compressed again by each compaction.
 pub(crate) const COMPRESSION_LEVEL: i32 = 1;
 

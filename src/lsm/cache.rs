@@ -82,6 +82,10 @@ impl BlockCache {
         state.evict();
     }
 
+    pub fn capacity_bytes(&self) -> usize {
+        self.0.lock().capacity_bytes
+    }
+
     pub fn used_bytes(&self) -> usize {
         self.0.lock().used_bytes()
     }

@@ -98,6 +98,28 @@ impl Compactor {
         None
     }
 
+    /// The runs whose merge the next step would begin.
+    fn due_merge(&self, runs: &RunList, options: &Options) -> Option<Range<usize>> {
+        let busy = self.merges.last().and_then(|merge| merge.inputs_in(runs));
+        let free = busy.map_or(runs.len(), |range| range.start);
+        self.next_merge(runs, free, options).filter(|_| self.merges.len() < MAX_NESTED_MERGES)
+    }
+
+    /// The size of those runs, if there are any.
+    pub fn due_bytes(&self, runs: &RunList, options: &Options) -> Option<u64> {
+        Some(runs.runs()[self.due_merge(runs, options)?].iter().map(|run| run.size.bytes).sum())
+    }
+
+    /// Whether all runs could be merged into one now, and that would change anything.
+    pub fn can_merge_all(&self, runs: &RunList) -> bool {
+        !self.is_working() && self.unreadable.is_empty() && runs.len() > 1
+    }
+
+    /// Begins that merge, which drops every record that is no longer current.
+    pub fn begin_merging_all(&mut self, engine: &Arc<Engine>, runs: &RunList) {
+        self.merges.push(Merge::of_runs(engine, runs, 0..runs.len()));
+    }
+
     /// Does one step of the most urgent merge. A merge that fails is dropped. If a loss was the
     /// cause, that is no error, and its run is left out from then on.
     pub fn step(
@@ -108,11 +130,7 @@ impl Compactor {
     ) -> Result<Progress> {
         self.merges.retain(|merge| merge.inputs_in(runs).is_some());
         self.unreadable.retain(|serial| runs.find(&[*serial]).is_some());
-        let busy = self.merges.last().and_then(|merge| merge.inputs_in(runs));
-        let free = busy.map_or(runs.len(), |range| range.start);
-        if self.merges.len() < MAX_NESTED_MERGES
-            && let Some(range) = self.next_merge(runs, free, engine.options())
-        {
+        if let Some(range) = self.due_merge(runs, engine.options()) {
             self.merges.push(Merge::of_runs(engine, runs, range));
         }
         let Some(mut merge) = self.merges.pop() else { return Ok(Progress::Idle) };

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::cache::BlockCache;
-use crate::config::lsm::{BLOCK_BYTES, MAX_RUNS, PIECE_BYTES, SCAN_READ_BYTES};
+use crate::config::lsm::{
+    BLOCK_BYTES, MAX_RUNS, PIECE_BYTES, SCAN_READ_BYTES, SCAN_READ_CACHE_DIVISOR,
+};
 use crate::crypto::RunKey;
 use crate::error::Error;
 
@@ -70,6 +72,12 @@ impl Engine {
 
     pub fn cache(&self) -> &Arc<BlockCache> {
         &self.cache
+    }
+
+    /// The most that a scan reads of one run at once. It shrinks with the cache, and so follows the
+    /// memory budget.
+    pub(super) fn read_ahead_bytes(&self) -> usize {
+        self.options.read_ahead_bytes.min(self.cache.capacity_bytes() / SCAN_READ_CACHE_DIVISOR)
     }
 
     pub(super) fn key(&self) -> Option<&RunKey> {

@@ -78,7 +78,7 @@ impl ReadAhead {
     fn block(&mut self, piece: &Piece, entry: &BlockEntry) -> Result<Arc<[u8]>> {
         let range = entry.location.range();
         if range.start < self.offset || range.end > self.offset + self.bytes.len() {
-            let limit = piece.engine().options().read_ahead_bytes;
+            let limit = piece.engine().read_ahead_bytes();
             self.stride = (2 * self.stride).min(limit).max(range.len());
             let blocks_end = piece.info().index.offset as usize;
             let end = range.start.saturating_add(self.stride).min(blocks_end).max(range.end);
@@ -94,7 +94,7 @@ impl ReadAhead {
             };
         }
         let stored = self.bytes.get(range.start - self.offset..range.end - self.offset);
-        piece.unpack(Wanted::Block(entry), stored.unwrap_or_default())
+        piece.unpack_or_read_again(Wanted::Block(entry), stored.unwrap_or_default())
     }
 }
 

@@ -234,21 +234,46 @@ impl Piece {
 
     /// Reads all stored bytes, and checks them.
     pub fn read_whole(&self) -> Result<Vec<u8>> {
-        let bytes = self.file.read(0..self.info.len as usize)?;
-        if codec::digest(&bytes) == self.info.digest {
-            Ok(bytes)
-        } else {
-            Err(self.blame(damaged()))
+        let all = 0..self.info.len as usize;
+        let is_right = |bytes: &[u8]| codec::digest(bytes) == self.info.digest;
+        let bytes = self.file.read(all.clone())?;
+        if is_right(&bytes) {
+            return Ok(bytes);
         }
+        self.verify_memory()?;
+        Some(self.file.read_again(all, &is_right)?).filter(|it| is_right(it)).ok_or_else(damaged)
     }
 
     /// Reads a part, and gives the form that it has in memory.
     pub fn load(&self, wanted: Wanted) -> Result<Arc<[u8]>> {
-        self.unpack(wanted, &self.read(self.location(wanted).range())?)
+        self.unpack_or_read_again(wanted, &self.read(self.location(wanted).range())?)
+    }
+
+    /// Like [`Self::unpack`], but if `stored` is damaged, the storage may find the right bytes.
+    pub fn unpack_or_read_again(&self, wanted: Wanted, stored: &[u8]) -> Result<Arc<[u8]>> {
+        match self.unpack(wanted, stored) {
+            Err(Error::Corrupt { .. }) => {
+                let accept = |bytes: &[u8]| self.unpack(wanted, bytes).is_ok();
+                self.unpack(wanted, &self.file.read_again(self.location(wanted).range(), &accept)?)
+            }
+            outcome => outcome,
+        }
     }
 
     /// Gives the form that a part has in memory, from its stored bytes.
+    /// If they are wrong, the storage may yet have the right ones.
     pub fn unpack(&self, wanted: Wanted, stored: &[u8]) -> Result<Arc<[u8]>> {
+        match self.unpack_exactly(wanted, stored) {
+            Err(Error::Corrupt { .. }) => {
+                let is_right = |bytes: &[u8]| self.unpack_exactly(wanted, bytes).is_ok();
+                let found = self.file.search(self.location(wanted).range(), &is_right)?;
+                self.unpack_exactly(wanted, &found)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn unpack_exactly(&self, wanted: Wanted, stored: &[u8]) -> Result<Arc<[u8]>> {
         let location = self.location(wanted);
         let plain = self.plain_bytes(&location, stored).map_err(|error| self.blame(error))?;
         let parsed = self.parse(wanted, &plain);

@@ -173,9 +173,13 @@ impl PieceWriter {
     }
 }
 
-/// Parses all of a stored piece, and tallies its records. Returns `None` if its filter lacks one.
+/// Parses all of a stored piece, and tallies its records. Returns `None` if its bytes have changed,
+/// or if its filter lacks a key.
 fn read_back(piece: &Piece, caching: Caching) -> Result<Option<Tally>> {
-    let bytes = piece.read_whole()?;
+    let bytes = piece.read(0..piece.info().len as usize)?;
+    if codec::digest(&bytes) != piece.info().digest {
+        return Ok(None);
+    }
     let unpack = |wanted: Wanted| {
         let stored = bytes.get(piece.location(wanted).range()).ok_or(Error::BadRecord)?;
         let part = piece.unpack(wanted, stored)?;

@@ -50,10 +50,14 @@ impl Lsm {
         self.active.memory_bytes()
     }
 
+    /// The memory of all memtables.
+    pub fn unflushed_bytes(&self) -> usize {
+        self.memtable_bytes() + self.base.memtables().map(Memtable::memory_bytes).sum::<usize>()
+    }
+
     /// The memory of all memtables, inline pieces and the manifest. The cache is not counted.
     pub fn memory_bytes(&self) -> usize {
-        let frozen_bytes: usize = self.base.memtables().map(Memtable::memory_bytes).sum();
-        self.memtable_bytes() + frozen_bytes + self.runs().memory_bytes()
+        self.unflushed_bytes() + self.runs().memory_bytes()
     }
 
     /// Whether any record is in no run yet.

@@ -1,0 +1,156 @@
+//! Losses, bad output and faulty memory.
+
+use super::*;
+
+/// Two runs with the same keys. Of the newer one, the first block is lost.
+fn with_lost_block() -> Rig {
+    let mut rig = Rig::tiny();
+    rig.set(0..100, Some(b"old"));
+    rig.flush();
+    rig.set((0..100).step_by(4), None);
+    rig.set((2..100).step_by(4), Some(b"new"));
+    rig.flush();
+    let (id, _) = rig.tree.runs().stored_pieces().next().unwrap();
+    rig.disk.0.lock().lost.push((id, 0..1));
+    rig.empty_cache();
+    rig
+}
+
+#[test]
+fn a_lost_block_fails_only_the_keys_that_it_may_have() {
+    let mut rig = with_lost_block();
+    rig.set([6], Some(b"newest"));
+    let view = rig.tree.view();
+    for number in [0, 2, 4] {
+        assert!(matches!(view.get(&key(number)), Err(Error::Unreadable { .. })));
+        assert!(view.prefix(&key(number)[..2]).next().unwrap().is_err());
+    }
+    for number in [1, 3, 6, 96, 98, 99] {
+        assert_eq!(value_of(&view, &key(number)).unwrap().as_ref(), rig.model.get(&key(number)));
+    }
+    assert_eq!(collect(view.prefix(&key(3)[..2])), [(key(3), b"old".to_vec())]);
+}
+
+#[test]
+fn a_rehearsal_lets_a_view_that_may_not_wait_repeat_it() {
+    let rig = with_lost_block();
+    rig.tree.engine().cache().set_capacity(0);
+    let (view, held) = (rig.tree.view(), Held::default());
+    let read = |view: View| format!("{:?}", [2, 3, 98].map(|number| view.get(&key(number))));
+    let reads = rig.disk.count_reads(|| {
+        assert_eq!(read(view.clone().cached_only()), "[Err(Cold), Err(Cold), Err(Cold)]");
+        let mut cursor = view.clone().cached_only().range(&[], None);
+        assert!(matches!(cursor.next(), Some(Err(Error::Cold))));
+        assert!(cursor.loss().is_none() && cursor.next().is_none());
+    });
+    assert_eq!(reads, 0);
+    let rehearsed = read(view.clone().holding(&held));
+    let repeat = || assert_eq!(read(view.cached_only().holding(&held)), rehearsed);
+    assert_eq!(rig.disk.count_reads(repeat), 0);
+}
+
+#[test]
+fn compaction_leaves_a_run_with_a_loss_alone_until_it_returns() {
+    let mut rig = with_lost_block();
+    for round in 0..8 {
+        rig.set(200..300, Some(&[round; 20]));
+        rig.flush();
+        rig.compact();
+    }
+    assert!((3..=5).contains(&rig.tree.runs().len()));
+    assert!(rig.tree.view().get(&key(0)).is_err());
+
+    rig.disk.0.lock().lost.clear();
+    rig.set(200..300, None);
+    rig.flush();
+    rig.compactor.retry_unreadable();
+    rig.compact();
+    assert_eq!(rig.tree.runs().len(), 1);
+    rig.assert_whole();
+}
+
+#[test]
+fn a_passing_failure_is_never_accepted_as_a_loss() {
+    let mut rig = with_lost_block();
+    rig.disk.0.lock().is_busy = true;
+    assert!(matches!(rig.checkpoint(|it| it.merge_all(OnLoss::Drop)), Err(Error::MemoryHeld)));
+}
+
+#[test]
+fn output_that_reads_back_wrong_is_discarded() {
+    for is_encrypted in [false, true] {
+        let mut rig = Rig::with(Options::tiny(group_len), 1 << 20, is_encrypted);
+        rig.set(0..30, Some(b"value"));
+        for bit in (0..4000).step_by(37) {
+            rig.disk.0.lock().flips_next = Some(bit);
+            assert!(matches!(rig.checkpoint(Frozen::flush), Err(Error::FailedReadBack { .. })));
+        }
+        assert_eq!((rig.disk.open_files(), rig.tree.engine().cache().used_bytes()), (0, 0));
+        rig.flush();
+        let (runs, id) = (rig.tree.runs(), rig.tree.runs().stored_pieces().next().unwrap().0);
+        rig.disk.0.lock().flips_next = Some(5);
+        assert!(matches!(runs.copy_piece(id, &rig.disk), Err(Error::FailedReadBack { .. })));
+        rig.assert_whole();
+    }
+}
+
+#[test]
+fn a_flip_in_the_memtable_is_never_read_or_stored() {
+    for bit in (0..500).step_by(7) {
+        let mut rig = Rig::tiny();
+        rig.set(0..20, Some(b"value"));
+        assert!(rig.tree.flip_bit(bit));
+        let view = rig.tree.view();
+        assert!(matches!(view.get(&key(bit as u16 % 20)), Err(Error::MemoryFault { .. })));
+        assert!(matches!(view.range(&[], None).last(), Some(Err(Error::MemoryFault { .. }))));
+        let merged = rig.checkpoint(|it| it.merge_all(OnLoss::Drop));
+        assert!(matches!(merged, Err(Error::MemoryFault { .. })));
+    }
+}
+
+#[test]
+fn a_flip_in_the_cache_never_gives_a_wrong_answer() {
+    let mut rig = Rig::tiny();
+    rig.set(0..14, Some(b"old"));
+    rig.flush();
+    rig.set((0..14).step_by(3), None);
+    rig.set((1..14).step_by(3), Some(b"new"));
+    rig.flush();
+    let (view, mut faults) = (rig.tree.view(), 0);
+    let read_all = || -> Result<()> {
+        for key in (0..14).map(key) {
+            assert_eq!(value_of(&view, &key)?.as_ref(), rig.model.get(&key));
+        }
+        let records = view.range(&[], None).collect::<Result<Vec<_>>>()?;
+        let expected = rig.model.iter().map(|(key, value)| (&key[..], &value[..]));
+        assert!(records.iter().map(|it| (it.key(), it.value())).eq(expected));
+        Ok(())
+    };
+    for bit in (0..9000).step_by(7) {
+        rig.empty_cache();
+        read_all().unwrap();
+        assert!(rig.tree.engine().cache().flip_bit(bit));
+        if let Err(error) = read_all() {
+            assert!(matches!(error, Error::MemoryFault { .. }));
+            read_all().unwrap();
+            faults += 1;
+        }
+    }
+    assert!(faults > 500, "only {faults} flips were met");
+}
+
+#[test]
+fn encrypted_pieces_show_nothing_and_cannot_be_swapped() {
+    let mut rig = Rig::with(Options::tiny(group_len), 0, true);
+    for value in [b"a secret", b"b secret"] {
+        rig.set([1], Some(value));
+        rig.flush();
+    }
+    let mut disk = rig.disk.0.lock();
+    let shows = |word: &[u8]| disk.pieces.concat().windows(word.len()).any(|it| it == word);
+    assert!(!shows(b"secret") && !shows(&key(1)));
+    disk.pieces.swap(0, 1);
+    disk.pieces.iter_mut().for_each(|piece| piece.resize(1000, 0));
+    drop(disk);
+    assert!(matches!(rig.tree.view().get(&key(1)), Err(Error::Corrupt { .. })));
+}
