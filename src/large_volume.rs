@@ -11,16 +11,21 @@ use std::sync::Arc;
 use crate::admin::Admin;
 use crate::admin::status::VolumeHealth;
 use crate::code::CodeKind;
+use crate::format::nodes::NodeId;
 use crate::format::pack::{PackAddress, PackId, PackInfo, PackName, PackRecord};
 use crate::journal::CommitScope;
 use crate::maintenance::repair::RepairPolicy;
 use crate::meta::{Change, Extent};
+use crate::node::names::{PACK_DIR, pack_path};
 use crate::{InodeId, Volume};
 
 const TB: u64 = 1_000_000_000_000;
 
 /// Half of the data is in the file `huge`, and the rest is in files of about this size.
 const FILE_BYTES: u64 = 4_000_000_000;
+
+/// The packs are numbered from here, so that even a few hundred of them reach the first group.
+const FIRST_PACK: u64 = 65_000;
 
 /// Creates a volume in `pool` that seems to hold `bytes` of data, and its stand-ins. Returns the
 /// number of segments.
@@ -39,7 +44,7 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         if index >= packs / 2 && offset >= FILE_BYTES {
             (file, offset) = create(directory, &index.to_string());
         }
-        let pack = PackId(index * placement.segments as u64);
+        let pack = PackId(FIRST_PACK + index * placement.segments as u64);
         let name = PackName {
             pack,
             epoch: store.cluster().epochs().rank().epoch,
@@ -64,7 +69,9 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         let extent = Extent { at: PackAddress { pack, offset: 0 }, len };
         volume.metadata().write(|txn| txn.apply(Change::Map { id: file, offset, extent })).unwrap();
         store.journal().buffer().pretend_sealed(PackRecord { info, stripe: placement.stripe });
-        fs::File::create(stand_ins.join(name.to_string())).unwrap();
+        let stand_in = stand_ins.join(&pack_path(name)[PACK_DIR.len() + 1..]);
+        fs::create_dir_all(stand_in.parent().unwrap()).unwrap();
+        fs::File::create(stand_in).unwrap();
         offset += u64::from(len);
         if index % 10_000 == 0 {
             store.journal().commit(CommitScope::All).unwrap();
@@ -72,6 +79,12 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
     }
     volume.close().unwrap();
     packs * placement.segments as u64
+}
+
+/// The paths of all files below `dir`.
+fn files(dir: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(dir).unwrap().map(|it| it.unwrap().path());
+    paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
 }
 
 #[test]
@@ -89,12 +102,12 @@ fn a_large_volume_is_known_whole_and_its_huge_file_can_be_deleted() {
     let (pool, stand_ins) = (top.path().join("pool"), top.path().join("stand-ins"));
     fs::create_dir(&stand_ins).unwrap();
     let segments = build(&pool, &stand_ins, TB / 20);
-    let files =
-        |dir: PathBuf| Vec::from_iter(fs::read_dir(dir).unwrap().map(|it| it.unwrap().path()));
     let (all, pack_directory) =
-        (files(stand_ins), |node: usize| pool.join(format!("node-{node:02}/shards")));
+        (files(&stand_ins), |node: usize| pool.join(format!("node-{node:02}/shards")));
     for (node, file) in (1..16).flat_map(|node| all.iter().map(move |file| (node, file))) {
-        fs::hard_link(file, pack_directory(node).join(file.file_name().unwrap())).unwrap();
+        let link = pack_directory(node).join(file.strip_prefix(&stand_ins).unwrap());
+        fs::create_dir_all(link.parent().unwrap()).unwrap();
+        fs::hard_link(file, link).unwrap();
     }
 
     let admin = Admin::new(Arc::new(Volume::open(&pool).unwrap()), RepairPolicy::default());
@@ -103,10 +116,19 @@ fn a_large_volume_is_known_whole_and_its_huge_file_can_be_deleted() {
     let status = admin.status();
     assert_eq!((status.state, status.losses_survivable), (VolumeHealth::Degraded, 4));
     assert_eq!((status.degraded_segments, status.nodes[0].lacking_shards), (segments, segments));
-    let before = files(pack_directory(1)).len();
+    let before = files(&pack_directory(1)).len();
     volume.remove_file(InodeId::ROOT, "huge").unwrap();
     volume.sync().unwrap();
     store.garbage().delete_all();
-    assert!(files(pack_directory(1)).len().abs_diff(before - all.len() / 2) <= 1);
+    assert!(files(&pack_directory(1)).len().abs_diff(before - all.len() / 2) <= 1);
+
+    // Another program's change to a group is noticed, and our own are not taken for that.
+    let backend = store.cluster().members().node(NodeId(1)).handle().backend().unwrap();
+    let needs_rescan = || backend.quick_probe().needs_rescan;
+    assert_eq!(needs_rescan(), Some(false));
+    fs::remove_file(&files(&pack_directory(1).join("groups/01"))[0]).unwrap();
+    assert_eq!(needs_rescan(), Some(true));
+    store.garbage().scan_inventory(store.cluster().members().readable(), || true);
+    assert_eq!(store.packs().table().node_totals(NodeId(1)).missing.files, 1);
     admin.close().unwrap();
 }

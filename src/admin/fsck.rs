@@ -207,7 +207,7 @@ fn check_packs(
     let (packs, readable) = (store.packs(), store.cluster().members().readable());
     let total_bytes = readable.iter().map(|id| packs.table().node_totals(id).assigned.bytes).sum();
     show(Progress { total_bytes, ..Progress::default() });
-    for verified in packs.verifier().verify(packs.table().all(), Nodes::EMPTY) {
+    for verified in packs.verifier().verify(packs.table().iter(), Nodes::EMPTY) {
         let (mut pack, mut result) = verified?;
         // A pack that seems lost may be intact, with a wrong record. Its files' headers tell.
         let seems_lost = result.inconsistency.is_some() || packs.health().margin(&pack) < 0;

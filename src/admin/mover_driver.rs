@@ -85,8 +85,8 @@ impl<'a> MoverDriver<'a> {
 
     /// The live bytes of all packs that pass `test`.
     pub fn live_bytes_where(&self, test: impl Fn(&Pack) -> bool) -> u64 {
-        let packs = self.store.packs().table().all();
-        packs.iter().filter(|pack| test(pack)).map(|pack| self.live_bytes(pack)).sum()
+        let packs = self.store.packs().table().iter();
+        packs.filter(|pack| test(pack)).map(|pack| self.live_bytes(&pack)).sum()
     }
 
     /// The bytes of a pack that are in use. A dead pack, which only waits to be deleted, has none.
@@ -100,18 +100,19 @@ impl<'a> MoverDriver<'a> {
     /// The error that explains why the mover has not moved the packs for which `is_left` holds.
     pub fn explain_stall(&self, is_left: impl Fn(&Pack) -> bool) -> Error {
         let (store, absent) = (self.store, self.store.cluster().members().absent());
-        let mut left = store.packs().table().all();
-        left.retain(|pack| is_left(pack) && self.live_bytes(pack) > 0);
+        let packs = store.packs().table().iter();
+        let mut left = packs.filter(|pack| is_left(pack) && self.live_bytes(pack) > 0).peekable();
+        let is_none_left = left.peek().is_none();
         let is_unreadable = |pack: &Pack| {
             store.packs().health().margin(pack) < 0
                 || !pack.id().is_metadata()
                     && !store.journal().with_pack_usage(|usage| usage.is_movable(pack.id()))
         };
-        match left.iter().find(|pack| is_unreadable(pack)) {
+        match left.find(|pack| is_unreadable(pack)) {
             _ if self.is_interrupted() => Error::Interrupted,
             _ if !absent.is_empty() => Error::degraded(absent.iter()),
             Some(pack) => Error::Unreadable { segment: pack.id().0 },
-            None if left.is_empty() => Error::Interrupted,
+            None if is_none_left => Error::Interrupted,
             None => store.space().no_space_error(),
         }
     }

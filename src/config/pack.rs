@@ -234,16 +234,37 @@ pub(crate) const MAX_KNOWN_DAMAGE_BYTES: usize = if cfg!(test) { 2 << 10 } else 
 // The table, and deleting
 
 /// The memory that a pack takes in the table, the pack usage and the reference counts.
-pub(crate) const MEMORY_PER_PACK_BYTES: usize = 768;
+pub(crate) const MEMORY_PER_PACK_BYTES: usize = 320;
 
-/// The memory that a pack's class adds to that, where the nodes take turns and few packs share one.
-pub(crate) const MEMORY_PER_CLASS_BYTES: usize = 320;
+/// The memory that each segment adds to `MEMORY_PER_PACK_BYTES`, which is that of its digest.
+pub(crate) const MEMORY_PER_SEGMENT_BYTES: usize = 8;
 
-/// The memory that each segment adds to `MEMORY_PER_PACK_BYTES`.
-pub(crate) const MEMORY_PER_SEGMENT_BYTES: usize = 16;
+/// The memory that a pack with damage adds to that, since it stays expanded.
+pub(crate) const MEMORY_PER_EXPANDED_PACK_BYTES: usize = 640;
 
-/// Listing all packs releases the table's lock after this many, so that no writer waits for long.
-pub(crate) const TABLE_LISTING_BATCH: usize = 4096;
+/// How many packs stay expanded although nobody uses them. Expanding one takes the table's lock for
+/// writing. Tests keep hardly any, so that their few packs are dropped and expanded all the time.
+pub(crate) const IDLE_EXPANDED_PACKS: usize = if cfg!(test) { 1 } else { 1024 };
+
+/// The packs whose ids differ only in so many last bits share a page in memory. That is a hundred
+/// full packs, so a page's own cost is small, and few enough that a change moves little.
+pub(crate) const PACK_PAGE_BITS: u32 = 12;
+
+const _: () = assert!(PACK_PAGE_BITS <= u16::BITS);
+
+/// A listing remembers at most this many files that the table does not know. The others count as
+/// leftovers, for a later listing.
+pub(crate) const MAX_LISTED_ORPHANS: usize = 65_536;
+
+/// A scan returns at most this many misplaced files of degraded packs. The others count as
+/// leftovers too.
+pub(crate) const MAX_KEPT_MISPLACED_FILES: usize = 4096;
+
+/// Looking at all packs releases the table's lock after this many, so that no writer waits for long.
+pub(crate) const TABLE_SCAN_BATCH: usize = if cfg!(test) { 7 } else { 2048 };
+
+/// Going through the packs expands this many at a time.
+pub(crate) const TABLE_LISTING_BATCH: usize = if cfg!(test) { 5 } else { 256 };
 
 /// How many files a node deletes in one batch. A hard disk takes some seeks for each, and a writer
 /// that needs space waits for the batch.

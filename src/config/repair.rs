@@ -83,6 +83,12 @@ pub(crate) const MAX_CONCURRENT_PACKS: usize = 32;
 /// and keeps the choice cheap however long the queue is.
 pub(crate) const SCHEDULE_WINDOW_PACKS: usize = 256;
 
+/// The most packs in one sweep of a repair, since each takes memory while it waits. Rebuilding so
+/// many takes far longer than choosing the next ones.
+pub(crate) const MAX_SWEEP_PACKS: usize = 4096;
+
+const _: () = assert!(SCHEDULE_WINDOW_PACKS <= MAX_SWEEP_PACKS);
+
 /// A pack waits with its reads for one that has more than this part of its helpers. A hard disk that
 /// serves two packs loses about a quarter of its speed, which is then more than the other disks add.
 pub(crate) const READ_TURN_OVERLAP_PERCENT: usize = 75;

@@ -187,8 +187,8 @@ impl CheckpointWriter<'_> {
 
     /// Adds the records of the data packs, which come first.
     fn add_pack_records(&mut self) -> Result<()> {
-        for pack in self.parts.table.all().iter().filter(|pack| !pack.id().is_metadata()) {
-            if !self.parts.is_record_intact(pack) {
+        for pack in self.parts.table.data_packs() {
+            if !self.parts.is_record_intact(&pack) {
                 return Err(Error::MemoryFault { cause: "a pack's record has changed" });
             }
             self.add_entry(LogEntry::Sealed(pack.record()), &mut |_| Err(UNPARSABLE))?;

@@ -13,13 +13,17 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use crate::code::{CodeKind, Geometry};
+use crate::code::{CodeKind, Geometry, MAX_NODES};
 use crate::config::journal::{DEAD_PACKS_PER_BATCH, FULLNESS_STEPS, MAX_RECLAIMABLE_FULLNESS};
 use crate::format::codec;
-use crate::format::pack::{PackId, PackInfo, UsageChange};
+use crate::format::pack::{MAX_SHARD_BYTES, PackId, PackInfo, UsageChange};
+use crate::pack::{PackMap, PackSet};
 use crate::runtime::Event;
 
 const DISAGREEMENT: &str = "two counts of a pack's uses have come to differ";
+
+/// No segment holds more, so a longer pack is never short.
+const MAX_SEGMENT_BYTES: u64 = (MAX_NODES * MAX_SHARD_BYTES) as u64;
 
 /// How a pack is coded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,11 +62,13 @@ pub(crate) struct UsageTotals {
 /// The usage of all data packs.
 #[derive(Default)]
 pub(crate) struct PackUsage {
-    accounts: BTreeMap<PackId, PackAccount>,
-    /// This and the next two indexes list the movable packs.
-    by_fullness: BTreeSet<(u64, PackId)>,
+    accounts: PackMap<PackAccount>,
+    /// The movable packs that are worth cleaning.
+    by_fullness: BTreeMap<u64, PackSet>,
+    /// The movable packs that may be shorter than a segment.
     by_len: BTreeSet<(u64, PackId)>,
-    by_coding: Vec<(PackCoding, BTreeSet<PackId>)>,
+    /// All movable packs.
+    by_coding: Vec<(PackCoding, PackSet)>,
     /// For each dead pack: the sequence that must be durable before it is deleted, its id and its
     /// length.
     dead: VecDeque<(u64, PackId, u64)>,
@@ -113,13 +119,13 @@ impl PackUsage {
     /// Whether a pack's record is as it was when the pack was sealed. A pack that is not
     /// known as sealed passes.
     pub fn matches_record(&self, info: &PackInfo) -> bool {
-        let account = self.accounts.get(&info.name.pack).filter(|it| it.sealed.is_some());
+        let account = self.accounts.get(info.name.pack).filter(|it| it.sealed.is_some());
         account.is_none_or(|account| account.checksum == checksum(info))
     }
 
     /// Whether the sum of bytes or the reference counts have a pack in use.
     pub fn is_used(&self, id: PackId) -> bool {
-        self.accounts.get(&id).is_some_and(|it| it.is_used || it.live_bytes > 0)
+        self.accounts.get(id).is_some_and(|it| it.is_used || it.live_bytes > 0)
     }
 
     /// Notes that memory is faulty, after which no pack dies.
@@ -141,7 +147,7 @@ impl PackUsage {
     /// Lowers a pack's live bytes, as faulty memory would.
     #[cfg(test)]
     pub fn understate(&mut self, id: PackId, bytes: u64) {
-        if let Some(&account) = self.accounts.get(&id) {
+        if let Some(&account) = self.accounts.get(id) {
             let lower = PackAccount { live_bytes: account.live_bytes - bytes, ..account };
             self.index(id, account, false);
             self.index(id, lower, true);
@@ -151,7 +157,7 @@ impl PackUsage {
 
     /// Keeps a pack from the mover, since it cannot be read, or offers it again.
     pub fn set_unmovable(&mut self, id: PackId, is_unmovable: bool) {
-        if let Some(&account) = self.accounts.get(&id) {
+        if let Some(&account) = self.accounts.get(id) {
             self.index(id, account, false);
             if is_unmovable {
                 self.unmovable.insert(id);
@@ -168,17 +174,17 @@ impl PackUsage {
     }
 
     fn update(&mut self, id: PackId, sequence: u64, change: impl FnOnce(&mut PackAccount)) {
-        let account = self.accounts.entry(id).or_default();
-        let before = *account;
-        change(account);
-        let after = *account;
+        let before = self.accounts.get(id).copied().unwrap_or_default();
+        let mut after = before;
+        change(&mut after);
+        self.accounts.insert(id, after);
         self.index(id, before, false);
         if after.is_used != (after.live_bytes > 0) {
             self.distrust_memory(DISAGREEMENT);
         }
         match after.sealed {
             Some((len, _)) if !after.is_used && self.memory_fault.is_none() => {
-                self.accounts.remove(&id);
+                self.accounts.remove(id);
                 self.unmovable.remove(&id);
                 self.dead.push_back((sequence, id, len.into()));
                 self.totals.dead_bytes += u64::from(len);
@@ -194,18 +200,18 @@ impl PackUsage {
         };
         let (len, live_bytes) = (u64::from(len), account.live_bytes);
         let fullness = (live_bytes.min(len) * FULLNESS_STEPS).div_ceil(len);
-        let orders = [&mut self.by_fullness, &mut self.by_len];
-        for (order, key) in orders.into_iter().zip([fullness, len]) {
-            let _ = if present { order.insert((key, id)) } else { order.remove(&(key, id)) };
+        if len < MAX_SEGMENT_BYTES {
+            let by_len = &mut self.by_len;
+            let _ = if present { by_len.insert((len, id)) } else { by_len.remove(&(len, id)) };
         }
         let known = self.by_coding.iter().position(|(other, _)| *other == coding);
         let place = known.unwrap_or_else(|| {
-            self.by_coding.push((coding, BTreeSet::new()));
+            self.by_coding.push((coding, PackSet::default()));
             self.by_coding.len() - 1
         });
-        let ids = &mut self.by_coding[place].1;
-        let _ = if present { ids.insert(id) } else { ids.remove(&id) };
+        self.by_coding[place].1.set(id, present);
         if fullness <= MAX_RECLAIMABLE_FULLNESS {
+            self.by_fullness.entry(fullness).or_default().set(id, present);
             let (total, garbage) = (&mut self.totals.garbage_bytes, len - live_bytes);
             *total = if present { *total + garbage } else { total.saturating_sub(garbage) };
         }
@@ -221,7 +227,7 @@ impl PackUsage {
         let (count, bytes) = due.fold((0, 0), |(count, bytes), (.., len)| (count + 1, bytes + len));
         self.totals.dead_bytes -= bytes;
         let ids = Vec::from_iter(self.dead.drain(..count).map(|(_, id, _)| id));
-        if ids.iter().any(|id| id.is_metadata() || self.accounts.contains_key(id)) {
+        if ids.iter().any(|id| id.is_metadata() || self.accounts.contains(*id)) {
             self.distrust_memory("a pack that is in use has been taken for dead");
             return Vec::new();
         }
@@ -229,12 +235,12 @@ impl PackUsage {
     }
 
     pub fn live_bytes(&self, id: PackId) -> u64 {
-        self.accounts.get(&id).map_or(0, |account| account.live_bytes)
+        self.accounts.get(id).map_or(0, |account| account.live_bytes)
     }
 
     /// How much would count as available, were `bytes` more of a pack to go out of use.
     pub fn gain_from_freeing(&self, id: PackId, bytes: u64) -> u64 {
-        let Some(account) = self.accounts.get(&id).filter(|_| !self.unmovable.contains(&id)) else {
+        let Some(account) = self.accounts.get(id).filter(|_| !self.unmovable.contains(&id)) else {
             return 0;
         };
         let len = account.sealed.map_or(account.live_bytes, |(len, _)| len.into());
@@ -245,12 +251,12 @@ impl PackUsage {
 
     /// The pack that is cheapest to clean, and the fraction of it that is in use.
     pub fn emptiest(&self) -> Option<(PackId, f64)> {
-        let &(fullness, id) = self.by_fullness.first()?;
-        (fullness <= MAX_RECLAIMABLE_FULLNESS)
-            .then_some((id, fullness as f64 / FULLNESS_STEPS as f64))
+        self.by_fullness.iter().find_map(|(fullness, ids)| {
+            Some((ids.first_id()?, *fullness as f64 / FULLNESS_STEPS as f64))
+        })
     }
 
-    /// The movable packs that are shorter than `len`, shortest first.
+    /// The movable packs that are shorter than `len`, shortest first. `len` is at most a segment's.
     pub fn shorter_than(&self, len: u64) -> impl Iterator<Item = PackId> {
         self.by_len.range(..(len, PackId(0))).map(|&(_, id)| id)
     }
@@ -261,7 +267,7 @@ impl PackUsage {
         test: impl Fn(PackCoding) -> bool,
     ) -> Option<(PackId, PackCoding)> {
         let codings = self.by_coding.iter().filter(|(coding, _)| test(*coding));
-        let firsts = codings.filter_map(|(coding, ids)| Some((*ids.first()?, *coding)));
+        let firsts = codings.filter_map(|(coding, ids)| Some((ids.first_id()?, *coding)));
         firsts.min_by_key(|(id, coding)| (coding.geometry.nodes(), *id))
     }
 
@@ -280,7 +286,7 @@ impl PackUsage {
 
     /// Whether the mover may take this pack: it is sealed, in use and not marked as unmovable.
     pub fn is_movable(&self, id: PackId) -> bool {
-        self.accounts.get(&id).is_some_and(|account| account.sealed.is_some())
+        self.accounts.get(id).is_some_and(|account| account.sealed.is_some())
             && !self.unmovable.contains(&id)
     }
 }

@@ -4,6 +4,7 @@
 
 use super::lock_owner::LockOwner;
 use crate::config::node::MAX_BALLAST_FILES;
+use crate::format::history::is_unique_epoch;
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 
@@ -15,6 +16,11 @@ pub(crate) const META_DIR: &str = "meta";
 /// The directory of the published packs. It is called `shards`, since a pack's file on one node
 /// consists of that node's shards.
 pub(crate) const PACK_DIR: &str = "shards";
+/// The directory of the *groups*, which hold the packs of a large volume.
+pub(crate) const GROUPS_DIR: &str = "shards/groups";
+const GROUPS: u64 = 64;
+/// So many pack numbers in a row share a group. The first so many need none.
+const NUMBERS_PER_TURN: u64 = 1 << 16;
 /// The superblock's file is called `root`.
 pub(crate) const SUPERBLOCK: &str = "meta/root";
 pub(super) const TEMPORARY_SUPERBLOCK: &str = "meta/root.new";
@@ -25,8 +31,39 @@ const JOURNAL_PREFIX: &str = "journal-";
 const COPY_PREFIX: &str = "copy-";
 pub(crate) const TEMPORARY_SUFFIX: &str = ".new";
 
+fn group_dir(group: u64) -> String {
+    format!("{GROUPS_DIR}/{group:02x}")
+}
+
+/// The directories of all groups, whether or not they exist.
+pub(crate) fn group_dirs() -> impl Iterator<Item = String> {
+    (0..GROUPS).map(group_dir)
+}
+
+pub(super) fn is_group_dir(path: &str) -> bool {
+    let name = path.strip_prefix(GROUPS_DIR).and_then(|rest| rest.strip_prefix('/'));
+    let group = name.and_then(|name| u64::from_str_radix(name, 16).ok());
+    group.is_some_and(|group| group < GROUPS && group_dir(group) == path)
+}
+
+/// The directory of a pack's file. Formats 1 and 2 had no groups, and their epochs tell their packs
+/// apart.
+pub(super) fn pack_dir(name: PackName) -> String {
+    let turn = name.pack.0 / NUMBERS_PER_TURN;
+    match turn == 0 || name.pack.is_metadata() || !is_unique_epoch(name.epoch) {
+        true => PACK_DIR.into(),
+        false => group_dir(turn % GROUPS),
+    }
+}
+
 pub(crate) fn pack_path(name: PackName) -> String {
-    format!("{PACK_DIR}/{name}")
+    format!("{}/{name}", pack_dir(name))
+}
+
+/// Returns the pack whose file belongs at `path`.
+pub(super) fn parse_pack_path(path: &str) -> Option<PackName> {
+    let (dir, file_name) = path.rsplit_once('/')?;
+    PackName::parse(file_name).filter(|name| pack_dir(*name) == dir)
 }
 
 /// A pack's name while it is being written. It lies apart from the published packs, so that finding
@@ -62,7 +99,7 @@ pub(super) fn is_ballast_name(name: &str) -> bool {
 /// Whether epsfs gives this name to a file in a node's subdirectories.
 pub(crate) fn is_ours(name: &str) -> bool {
     let name = name.strip_suffix(TEMPORARY_SUFFIX).unwrap_or(name);
-    matches!(name, "root" | LABEL)
+    matches!(name, "root" | "groups" | LABEL)
         || is_ballast_name(name)
         || journal_rank(name).is_some()
         || LockOwner::parse(name).is_some()
@@ -72,6 +109,23 @@ pub(crate) fn is_ours(name: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::format::pack::PackId;
+
+    #[test]
+    fn only_the_late_data_packs_of_format_3_lie_in_groups() {
+        for (pack, epoch, dir) in [
+            (0xffff, 1 << 40, "shards"),
+            (0x1_0000, 1 << 40, "shards/groups/01"),
+            (0x7f_ffff, 1 << 40, "shards/groups/3f"),
+            (0x1_0000, 7, "shards"),
+            (PackId::FIRST_METADATA.0 + 0x1_0000, 1 << 40, "shards"),
+        ] {
+            let name = PackName { pack: PackId(pack), epoch, attempt_id: None };
+            assert_eq!(pack_path(name), format!("{dir}/{name}"));
+            assert_eq!(parse_pack_path(&pack_path(name)), Some(name));
+            assert_eq!(parse_pack_path(&format!("shards/groups/02/{name}")), None);
+        }
+    }
 
     #[test]
     fn a_name_that_only_begins_like_ours_is_foreign() {

@@ -147,7 +147,7 @@ pub(crate) use inventory::{OrphanFile, OrphanList};
 pub(crate) use options::{FileLocations, ReadAhead, ReadHint, ReadOptions};
 pub(crate) use shard::{HelperData, ReadCost, RepairFetcher, cheapest_plan};
 pub(crate) use store::PackStore;
-pub(crate) use table::{Pack, PackTable, Segment, ShardSource};
+pub(crate) use table::{DiskQuestion, Pack, PackMap, PackSet, PackTable, Segment, ShardSource};
 pub(crate) use transfer::NodeTransfer;
 pub(crate) use verify::{CrossCheck, Finding};
 pub(crate) use write::{ReadBatch, StripeWriter, UnencodedSegment, segment_capacity};

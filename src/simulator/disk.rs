@@ -151,6 +151,14 @@ fn has_dir(media: &Media, subdir: &str) -> Option<()> {
     (subdir == "." || media.names.get(subdir) == Some(&None)).then_some(())
 }
 
+/// Whether the directories above a file in a group exist. A power cut may have undone their making.
+fn has_group_of(media: &Media, name: &str) -> Option<()> {
+    match name.starts_with(names::GROUPS_DIR) {
+        true => has_dir(media, parent(name)).and(has_dir(media, parent(parent(name)))),
+        false => Some(()),
+    }
+}
+
 impl StorageDir for SimDir {
     fn identity(&self) -> (u64, u64) {
         (self.handle.bay as u64, self.handle.generation)
@@ -223,7 +231,9 @@ impl StorageDir for SimDir {
         {
             return Err(io::Error::from_raw_os_error(libc::EUCLEAN));
         }
-        let file = self.handle.on_media(Call::Open, |media| *media.names.get(name)?)?;
+        let file = self
+            .handle
+            .on_media(Call::Open, |media| has_group_of(media, name).and(*media.names.get(name)?))?;
         Ok(Box::new(SimFile { handle: self.handle.clone(), file }))
     }
 
@@ -247,6 +257,7 @@ impl StorageDir for SimDir {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.handle.on_media(Call::Write, |media| {
+            has_group_of(media, to)?;
             let entry = *media.names.get(from)?;
             media.relink(Some(from), Some((to, entry)));
             Some(())

@@ -97,7 +97,7 @@ impl Relink {
 
 /// The subdirectory that a name lies in, or `.`.
 pub(super) fn parent(name: &str) -> &str {
-    name.split_once('/').map_or(".", |(subdir, _)| subdir)
+    name.rsplit_once('/').map_or(".", |(subdir, _)| subdir)
 }
 
 /// A node's directory. Names are paths from that directory, such as `meta/root`.

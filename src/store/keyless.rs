@@ -30,9 +30,9 @@ pub(super) fn learn_packs_from_nodes(
 ) -> u64 {
     garbage.scan_inventory(cluster.members().readable(), || true);
     let mut doubtful = 0;
-    for pack in packs.table().all().iter().filter(|pack| !pack.id().is_metadata()) {
-        if packs.health().margin(pack) < 0 {
-            doubtful += usize::from(!packs.health().present_positions(pack).is_empty());
+    for pack in packs.table().data_packs() {
+        if packs.health().margin(&pack) < 0 {
+            doubtful += usize::from(!packs.health().present_positions(&pack).is_empty());
             packs.table().remove(pack.id());
         } else {
             journal.buffer().assume_fully_used(pack.info());

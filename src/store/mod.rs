@@ -46,7 +46,7 @@
 //! 12. The placement
 //! 13. The `Examiner`'s lock, then a lease of decoding memory or the `ShardLoader`'s lock, then one
 //!     entry of the shard cache, then the `ShardCache`
-//! 14. `PackTable`, then a pack's state, then the `DeleteQueue` or the pack's inconsistencies;
+//! 14. `PackTable`'s two, then a pack's state, then the `DeleteQueue` or the pack's inconsistencies;
 //!     `LatencyTracker`
 //! 15. `cluster`: `Divergence`, then `Epochs`, then `Membership`
 //! 16. `OpenShards`; a node's `backend`, then its `successor`, `mirror` or `condition`

@@ -134,9 +134,8 @@ impl<'a> OfflineSwitch<'a> {
         let mut rosters = [rules.roster].into_iter().chain(rules.former);
         let lacks_members = rosters
             .any(|it| it.members.contains(id) && (then & it.members).len() < read_quorum(it));
-        let classes = self.store.packs().table().class_counts();
-        let lacks_shards =
-            classes.into_iter().any(|(class, _)| class.margin(then) < class.margin(now).min(0));
+        let table = self.store.packs().table();
+        let lacks_shards = table.has_class(|class| class.margin(then) < class.margin(now).min(0));
         let is_last_mirror =
             writer.contents().journal.is_some_and(|it| it.mirrors & now == Nodes::single(id));
         match lacks_members || lacks_shards || is_last_mirror {

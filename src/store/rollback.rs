@@ -16,6 +16,7 @@ use crate::config::store::PACKS_CHECKED_FOR_ROLLBACK;
 use crate::error::{Error, Result, separate_shortage};
 use crate::format::history::is_unique_epoch;
 use crate::format::nodes::{NodeId, Nodes};
+use crate::format::pack::PackId;
 use crate::format::quorum::read_quorum;
 use crate::format::superblock::Rank;
 use crate::journal::{GroupCommit, Journal, JournalMirrors};
@@ -83,7 +84,7 @@ impl RollbackDetector {
 
     /// Whether `nodes` have enough of every pack to read it, as far as the table knows.
     fn can_read_all_from(&self, nodes: Nodes) -> bool {
-        self.packs.table().class_counts().iter().all(|(class, _)| class.margin(nodes) >= 0)
+        !self.packs.table().has_class(|class| class.margin(nodes) < 0)
     }
 
     /// Refreshes the superblock in `found`, and says whether it could be read.
@@ -108,12 +109,13 @@ impl RollbackDetector {
         if behind.len() <= parity && mirrors.is_none() {
             return Ok(None);
         }
-        let mut data = self.packs.table().all();
-        let metadata = data.split_off(data.partition_point(|pack| !pack.id().is_metadata()));
+        let table = self.packs.table();
+        let metadata = table.list_from(PackId::FIRST_METADATA, usize::MAX);
         // Without the key, the table has deleted data packs too.
         let count =
             if self.cluster.encryption().is_locked() { 0 } else { PACKS_CHECKED_FOR_ROLLBACK };
-        for pack in metadata.last().into_iter().chain(data.iter().rev().take(count)) {
+        let newest_data = table.list_below(PackId::FIRST_METADATA, count);
+        for pack in metadata.last().into_iter().chain(&newest_data) {
             let tolerated = match pack.id().is_metadata() {
                 true => parity,
                 false => parity.max(pack.geometry().parity()),
@@ -152,11 +154,10 @@ impl RollbackDetector {
         };
         // A listing leaves out a whole file that still has its temporary name, so only reading
         // decides.
-        let doubtful =
-            self.packs.lister().list_holders().into_iter().filter_map(|(pack, holders)| {
-                (!(pack.stripe().nodes() - (holders - untrusted(&pack))).is_empty()).then_some(pack)
-            });
-        let mut verified = self.packs.verifier().verify(doubtful.collect(), Nodes::EMPTY);
+        let doubtful = self.packs.lister().list_holders().filter_map(|(pack, holders)| {
+            (!(pack.stripe().nodes() - (holders - untrusted(&pack))).is_empty()).then_some(pack)
+        });
+        let mut verified = self.packs.verifier().verify(doubtful, Nodes::EMPTY);
         verified.any(|verified| verified.ok().is_none_or(|(pack, _)| is_lost(&pack)))
     }
 

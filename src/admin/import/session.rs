@@ -10,6 +10,7 @@ use crate::config::import::CHUNK_BYTES;
 use crate::error::{Error, Result};
 use crate::format::codec::encode;
 use crate::format::label::random_bytes;
+use crate::format::pack::PackId;
 use crate::maintenance::repair::{NodeMonitor, disk_margin};
 use crate::meta::InodeId;
 use crate::text;
@@ -229,8 +230,7 @@ impl<'a> ImportSession<'a> {
         }
         self.check_may_delete()?;
         let parity = store.cluster().members().roster().parity() as i64;
-        let mut packs = store.packs().table().all();
-        packs.retain(|pack| pack.id().is_metadata());
+        let packs = store.packs().table().list_from(PackId::FIRST_METADATA, usize::MAX);
         match packs
             .iter()
             .any(|pack| store.packs().health().margin(pack) < parity && !pack.is_retired())

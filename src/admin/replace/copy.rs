@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::maintenance::repair::{Progress, ProgressBoard};
-use crate::pack::{NodeTransfer, OrphanFile, OrphanList, Pack};
+use crate::pack::{NodeTransfer, OrphanFile, OrphanList, Pack, PackSet};
 use crate::runtime::{Instant, Signal};
 use crate::store::Store;
 
@@ -34,13 +34,17 @@ impl<'a> TransferCopier<'a> {
     }
 
     /// Copies the node's file of each pack. Returns the packs for which the node did not answer.
-    pub fn copy_packs(&self, packs: Vec<Arc<Pack>>) -> Result<Vec<Arc<Pack>>> {
-        let copier = self.store.packs().copier();
-        let copy = |pack: &Arc<Pack>| {
-            Ok(pack.is_retired()
-                || self.is_source_readable() && copier.copy_file(self.transfer, pack)?)
+    pub fn copy_packs(&self, ids: &PackSet) -> Result<PackSet> {
+        let (copier, table) = (self.store.packs().copier(), self.store.packs().table());
+        let mut uncopied = PackSet::default();
+        let copy = |pack: Arc<Pack>| {
+            let is_done = pack.is_retired()
+                || self.is_source_readable() && copier.copy_file(self.transfer, &pack)?;
+            uncopied.set(pack.id(), !is_done);
+            Ok(())
         };
-        self.copy_each(packs, |pack| pack.file_bytes(), copy)
+        self.copy_each(|| ids.ids().filter_map(|id| table.get(id)), |it| it.file_bytes(), copy)?;
+        Ok(uncopied)
     }
 
     /// Lists the node's orphan packs that must be kept. Returns `None` if the node cannot be read.
@@ -57,32 +61,33 @@ impl<'a> TransferCopier<'a> {
     pub fn copy_orphans(&self) -> Result<bool> {
         let Some(OrphanList { files, gaps }) = self.list_orphans()? else { return Ok(false) };
         gaps.into_iter().for_each(|cause| self.transfer.leave_behind(cause));
-        let copy =
-            |file: &OrphanFile| self.store.packs().copier().copy_orphan(self.transfer, *file);
-        Ok(self.copy_each(files, |file| file.len, copy)?.is_empty())
+        let mut is_complete = true;
+        let copy = |file: OrphanFile| {
+            is_complete &= self.store.packs().copier().copy_orphan(self.transfer, file)?;
+            Ok(())
+        };
+        self.copy_each(|| files.iter().copied(), |file| file.len, copy)?;
+        Ok(is_complete)
     }
 
-    /// Calls `copy` on each file, and returns those for which it returned false.
-    fn copy_each<T>(
+    /// Calls `copy` on each file.
+    fn copy_each<I: Iterator>(
         &self,
-        files: Vec<T>,
-        bytes_of: impl Fn(&T) -> u64,
-        copy: impl Fn(&T) -> Result<bool>,
-    ) -> Result<Vec<T>> {
-        let (started, total_bytes) = (Instant::now(), files.iter().map(&bytes_of).sum());
+        files: impl Fn() -> I,
+        bytes_of: impl Fn(&I::Item) -> u64,
+        mut copy: impl FnMut(I::Item) -> Result<()>,
+    ) -> Result<()> {
+        let (started, total_bytes) = (Instant::now(), files().map(|it| bytes_of(&it)).sum());
         let mut progress = Progress { total_bytes, ..Progress::default() };
-        let mut uncopied = Vec::new();
-        for file in files {
+        for file in files() {
             if self.stop.is_raised() {
                 return Err(Error::Interrupted);
             }
             self.progress.publish(|activity| activity.replace = Some(progress));
             progress.done_bytes += bytes_of(&file);
-            if !copy(&file)? {
-                uncopied.push(file);
-            }
+            copy(file)?;
             progress.seconds = started.elapsed().as_secs_f64();
         }
-        Ok(uncopied)
+        Ok(())
     }
 }

@@ -31,12 +31,14 @@ use crate::config::admin::REPLACE_COPY_ATTEMPTS;
 use crate::error::{Error, Result};
 use crate::format::label::NodeLocation;
 use crate::format::nodes::{NodeId, Nodes};
+use crate::format::pack::PackId;
 use crate::maintenance::repair::{
     NodeMonitor, ProgressBoard, RepairReport, RepairService, authorize_recreation, disk_margin,
 };
 use crate::node::member::{NodeState, release_all};
 use crate::node::storage::SpaceInfo;
 use crate::pack::NodeTransfer;
+use crate::pack::PackSet;
 use crate::runtime::{Mutex, Signal};
 use crate::store::Store;
 use copy::TransferCopier;
@@ -142,8 +144,8 @@ impl<'a> NodeReplacer<'a> {
     /// Fails if some of the shards of a node that was taken offline cannot be rebuilt without it.
     fn check_can_rebuild(&self, id: NodeId) -> Result<()> {
         let readable = self.store.cluster().members().readable();
-        let mut classes = self.store.packs().table().class_counts().into_iter();
-        match classes.any(|(class, _)| class.nodes.contains(id) && class.margin(readable) < 0) {
+        let table = self.store.packs().table();
+        match table.has_class(|class| class.nodes.contains(id) && class.margin(readable) < 0) {
             true => Err(Error::ReplacingOffline {
                 node: id.0,
                 risk: "the other nodes cannot rebuild all of its data",
@@ -213,11 +215,14 @@ impl<'a> NodeReplacer<'a> {
     fn move_node(&self, transfer: &NodeTransfer, was_readable: bool) -> Result<()> {
         let (store, id, copier) = (self.store, transfer.destination().id, self.copier(transfer));
         // A file that the node gets from now on is written to both locations.
-        let mut uncopied = store.packs().table().of_classes(|class| class.nodes.contains(id));
-        uncopied.sort_by_key(|pack| pack.id());
+        let table = store.packs().table();
+        let mut uncopied = PackSet::default();
+        for pack in table.iter_where(PackId(0), |class| class.nodes.contains(id)) {
+            uncopied.set(pack.id(), true);
+        }
         for _ in 0..REPLACE_COPY_ATTEMPTS {
-            uncopied = copier.copy_packs(uncopied)?;
-            let is_complete = uncopied.is_empty() && copier.copy_orphans()?;
+            uncopied = copier.copy_packs(&uncopied)?;
+            let is_complete = uncopied.first_id().is_none() && copier.copy_orphans()?;
             if !is_complete {
                 self.probe_nodes()?;
             }
@@ -227,8 +232,8 @@ impl<'a> NodeReplacer<'a> {
                 // A node that has only stopped answering may well come back, with its files.
                 let may_return = was_readable || state == NodeState::Hung;
                 let health = store.packs().health();
-                if may_return && uncopied.iter().any(|it| !it.is_retired() && health.margin(it) < 0)
-                {
+                let mut packs = uncopied.ids().filter_map(|id| table.get(id));
+                if may_return && packs.any(|it| !it.is_retired() && health.margin(&it) < 0) {
                     break;
                 }
                 if !is_complete

@@ -192,7 +192,7 @@ impl<'a> StatusCollector<'a> {
         layout.locations().map(node_status).collect()
     }
 
-    /// The margin is the least of those of the read quorums and of all classes of packs.
+    /// The margin is the least of those of the read quorums and of all packs.
     fn redundancy(&self, roster: Roster, readable: Nodes) -> Redundancy {
         let packs = self.store.packs();
         let quorum_margin =
@@ -200,17 +200,17 @@ impl<'a> StatusCollector<'a> {
         let former = self.store.cluster().members().quorum_rules().former;
         let margin = former.into_iter().map(quorum_margin).fold(quorum_margin(roster), i64::min);
         let mut total = Redundancy { margin, ..Redundancy::default() };
-        for (class, segments) in packs.table().class_counts() {
+        for (safety, segments) in packs.table().safety_counts(readable) {
             let count_if = |condition: bool| if condition { segments } else { 0 };
-            total.margin = total.margin.min(class.margin(readable));
-            total.degraded += count_if(!class.lost(readable).is_empty());
-            total.weaker += count_if(class.parity < roster.parity());
-            total.failed += count_if(class.margin(readable) < 0);
-            if !class.is_metadata {
-                *total.by_code.entry(class.code().family().to_string()).or_default() += segments;
+            total.margin = total.margin.min(safety.margin());
+            total.degraded += count_if(safety.lost_files > 0);
+            total.weaker += count_if(safety.parity < roster.parity());
+            total.failed += count_if(safety.margin() < 0);
+            if !safety.is_metadata {
+                *total.by_code.entry(safety.code().family().to_string()).or_default() += segments;
             }
         }
-        for pack in packs.table().damaged_packs().iter().filter(|pack| pack.state().is_disputed) {
+        for pack in &packs.table().disputed_packs() {
             let disputed = pack.disputed_segments() as u64;
             total.disputed += disputed;
             // A pack with too few files has been counted as failed already.

@@ -222,6 +222,12 @@ impl WriteBuffer {
         self.state.lock().queue.next_stripe_len(bytes)
     }
 
+    /// Gives the next pack this id, as in a volume that has written much.
+    #[cfg(test)]
+    pub fn skip_to(&self, id: PackId) {
+        self.state.lock().queue.skip_ids_below(id);
+    }
+
     /// Enters a pack that has never been written, as if it had just been sealed.
     #[cfg(test)]
     pub fn pretend_sealed(&self, record: crate::format::pack::PackRecord) {
@@ -280,7 +286,7 @@ impl WriteBuffer {
                 unsealed.extend(content.map(|content| (id, content)));
             }
         }
-        for pack in table.all().iter().filter(|pack| !pack.id().is_metadata()) {
+        for pack in table.data_packs() {
             queue.skip_ids_below(pack.id().after(pack.info().segments()));
             match usage.live_bytes(pack.id()) {
                 0 => table.remove(pack.id()),

@@ -224,8 +224,7 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
         let (ends, table) =
             (Vec::from_iter(self.target.used_ends()), self.recovery.table().clone());
         let is_used = |id: PackId| ends.binary_search_by_key(&id, |end| end.pack).is_ok();
-        let unused =
-            table.all().into_iter().filter(|it| !it.id().is_metadata() && !is_used(it.id()));
+        let unused = table.data_packs().filter(|it| !is_used(it.id()));
         self.salts.extend(unused.filter_map(|pack| pack.info().salt_or_hash));
         for &end in &ends {
             let id = end.pack;

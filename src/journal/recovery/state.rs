@@ -90,8 +90,7 @@ impl Recovery {
     /// Forgets the entries that the strict replay has taken.
     pub fn begin_salvage(&mut self) {
         let table = self.packs.table();
-        let data = table.all().into_iter().filter(|pack| !pack.id().is_metadata());
-        data.for_each(|pack| table.remove(pack.id()));
+        table.data_packs().for_each(|pack| table.remove(pack.id()));
         (self.log.change_log, self.log.journaled_packs, self.covered_len) = Default::default();
         self.log.has_bad_records = true;
     }

@@ -4,7 +4,6 @@
 //! without them is as safe as any other. The order is kept in the superblock's notes, so that a later
 //! mount goes on with it. The list's lock is a leaf.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -16,7 +15,7 @@ use crate::error::Result;
 use crate::format::pack::PackId;
 use crate::journal::PackCoding;
 use crate::maintenance::notes::SuperblockNotes;
-use crate::pack::{Pack, segment_capacity};
+use crate::pack::{Pack, PackSet, segment_capacity};
 use crate::runtime::Mutex;
 use crate::store::Store;
 
@@ -33,7 +32,7 @@ pub(super) struct ConversionPolicy {
     store: Arc<Store>,
     limits: MoveLimits,
     /// A clone shares this list.
-    without_spans: Arc<Mutex<BTreeSet<PackId>>>,
+    without_spans: Arc<Mutex<PackSet>>,
 }
 
 impl ConversionPolicy {
@@ -44,7 +43,7 @@ impl ConversionPolicy {
     /// Has the data packs converted that have no spans, but would get them if they were written now.
     pub fn order_spans(&self) -> Result<()> {
         let (notes, packs) = (SuperblockNotes::new(&self.store), self.lacking_spans(PackId::LOST));
-        let spans_up_to = packs.last().copied();
+        let spans_up_to = packs.ids().last();
         if notes.read::<SpanOrder>().spans_up_to != spans_up_to {
             notes.update(|| SpanOrder { spans_up_to })?;
         }
@@ -59,35 +58,36 @@ impl ConversionPolicy {
         }
     }
 
-    fn set_without_spans(&self, packs: BTreeSet<PackId>) {
+    fn set_without_spans(&self, packs: PackSet) {
         self.store.journal().with_pack_usage(|usage| {
-            usage.set_making_spans(!packs.is_empty());
+            usage.set_making_spans(packs.first_id().is_some());
             *self.without_spans.lock() = packs;
         });
     }
 
     /// The data packs up to `last` that have no spans, if they would get them by being repacked.
-    fn lacking_spans(&self, last: PackId) -> BTreeSet<PackId> {
+    fn lacking_spans(&self, last: PackId) -> PackSet {
         let (packs, code) = (self.store.packs(), self.store.journal().superblock().code());
         let new = packs.writer().with_spans(packs.space().longest_pack(), code);
-        let mut old = packs.table().all();
-        old.retain(|pack| pack.info().span_segments == 1 && pack.id() <= last);
-        let live_bytes = self.store.journal().with_pack_usage(|usage| {
-            old.iter().map(|pack| usage.live_bytes(pack.id())).sum::<u64>()
-        });
+        let (mut old, mut live_bytes) = (PackSet::default(), 0);
+        let up_to_last = packs.table().iter().take_while(|pack| pack.id() <= last);
+        for pack in up_to_last.filter(|pack| pack.info().span_segments == 1) {
+            old.set(pack.id(), true);
+            live_bytes += self.store.journal().with_pack_usage(|usage| usage.live_bytes(pack.id()));
+        }
         // Short packs are joined as they are copied, but a span takes at least two full segments.
         let would_gain =
             new.span_segments > 1 && live_bytes >= 2 * segment_capacity(code, &new) as u64;
-        old.iter().filter(|_| would_gain).map(|pack| pack.id()).collect()
+        if would_gain { old } else { PackSet::default() }
     }
 
     fn pack_without_spans(&self) -> Option<MoveJob> {
         let id = self.store.journal().with_pack_usage(|usage| {
             let mut packs = self.without_spans.lock();
-            while packs.first().is_some_and(|id| !usage.is_used(*id)) {
-                packs.pop_first();
+            while let Some(id) = packs.first_id().filter(|id| !usage.is_used(*id)) {
+                packs.remove(id);
             }
-            let id = packs.iter().copied().find(|id| usage.is_movable(*id));
+            let id = packs.ids().find(|id| usage.is_movable(*id));
             usage.set_making_spans(id.is_some());
             id
         })?;
@@ -100,7 +100,7 @@ impl ConversionPolicy {
         let info = pack.info();
         let coding = PackCoding { code: info.code, geometry: info.geometry };
         info.geometry.nodes() > self.width()
-            || self.without_spans.lock().contains(&pack.id())
+            || self.without_spans.lock().contains(pack.id())
             || match pack.id().is_metadata() {
                 true => info.geometry.parity() < self.parity(),
                 false => differs(coding, self.wanted()),

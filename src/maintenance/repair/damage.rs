@@ -126,7 +126,7 @@ impl DamageTracker {
         let (table, readable) =
             (self.store.packs().table(), self.store.cluster().members().readable());
         table.has_lost_packs(readable)
-            || table.damaged_packs().iter().any(|pack| pack.state().is_disputed)
+            || !table.disputed_packs().is_empty()
             || !self.notes.damaged_files().is_empty()
     }
 

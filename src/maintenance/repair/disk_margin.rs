@@ -15,6 +15,7 @@ use crate::format::label::NodeLocation;
 use crate::format::nodes::{NodeId, Nodes};
 use crate::node::discovery::disk_map::DiskMap;
 use crate::node::member::NodeState;
+use crate::pack::DiskQuestion;
 use crate::store::Store;
 
 /// How many whole disks can be lost now, with a read quorum left and every segment readable.
@@ -25,18 +26,13 @@ pub(crate) fn survivable_disk_losses(store: &Store) -> usize {
     let groups = DiskMap::survey(&**store.cluster().storage(), locations).failure_groups();
     let rosters = [rules.roster].into_iter().chain(rules.former);
     let rosters = rosters.map(|it| (it.members, it.members - readable, it.parity()));
-    let stripes = store.packs().table().class_counts().into_iter();
-    // A pack that has lost nothing of its own, and has the full parity, is as safe as the roster.
-    let stripes = stripes.filter(|(class, _)| {
-        class.intact != class.nodes
-            || class.parity < rules.roster.parity()
-            || !(class.nodes - rules.roster.members).is_empty()
-    });
-    let stripes = stripes.map(|(class, _)| (class.nodes, class.lost(readable), class.parity));
     let losable = |(nodes, lost, parity): (Nodes, Nodes, usize)| {
         groups.losable(nodes - lost, parity.saturating_sub(lost.len()))
     };
-    rosters.chain(stripes).map(losable).min().unwrap_or(0)
+    let of_rosters = rosters.map(losable).min().unwrap_or(0);
+    let (members, parity) = (rules.roster.members, rules.roster.parity());
+    let question = DiskQuestion { readable, groups, members, parity };
+    store.packs().table().least_disk_margin(&question).map_or(of_rosters, |it| it.min(of_rosters))
 }
 
 /// The other nodes that lie on the disk of node `id`.

@@ -270,7 +270,7 @@ impl Scrubber {
     /// The other faults in `report` have been repaired meanwhile, and are counted so.
     fn faults_before(&self, first: PackId, report: &mut ScrubReport) -> Vec<PackFault> {
         let (packs, mut faults) = (self.store.packs(), Vec::new());
-        for pack in packs.table().all().into_iter().take_while(|pack| pack.id() < first) {
+        for pack in packs.table().iter().take_while(|pack| pack.id() < first) {
             let state = pack.state();
             let faulty =
                 state.stripe.at(packs.health().reachable_positions(&pack) - state.intact());
@@ -302,15 +302,15 @@ impl Scrubber {
         started: Instant,
         started_by: StartedBy,
     ) -> Result<Vec<PackFault>> {
-        let mut packs = self.store.packs().table().all();
-        packs.retain(|pack| pack.id() >= first);
+        let packs = || self.store.packs().table().iter_where(first, |_| true);
         let stored_bytes = |pack: &Pack| pack.file_bytes() * pack.geometry().nodes() as u64;
-        let total_bytes = packs.iter().map(|pack| stored_bytes(pack)).sum();
+        let total_bytes = packs().map(|pack| stored_bytes(&pack)).sum();
         let mut progress = Progress { total_bytes, ..Progress::default() };
         let (mut faults, mut warned_of) = (Vec::new(), BTreeSet::new());
         let (seconds_before, mut saved_at) = (report.seconds, Instant::now());
         self.progress.publish(|activity| activity.scrub = Some(progress));
-        for verified in self.store.packs().verifier().verify(packs, self.skipped_nodes(started_by))
+        for verified in
+            self.store.packs().verifier().verify(packs(), self.skipped_nodes(started_by))
         {
             let (pack, result) = verified?;
             report.segments += pack.info().segments() as u64;
@@ -329,6 +329,7 @@ impl Scrubber {
                 }
             }
             progress.done_bytes += stored_bytes(&pack);
+            progress.total_bytes = progress.total_bytes.max(progress.done_bytes);
             progress.seconds = started.elapsed().as_secs_f64();
             report.seconds = seconds_before + progress.seconds;
             self.progress.publish(|activity| activity.scrub = Some(progress));

@@ -7,7 +7,7 @@
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 use crate::node::lock_owner::LockOwner;
-use crate::node::names::PACK_DIR;
+use crate::node::names::{PACK_DIR, parse_pack_path};
 
 pub(super) const META: &str = "meta/";
 pub(super) const BALLAST: &str = "meta/ballast-";
@@ -78,7 +78,7 @@ pub(super) fn packs() -> String {
 }
 
 pub(super) fn parse_pack(key: &str) -> Option<PackName> {
-    PackName::parse(key.strip_prefix(PACK_DIR)?.strip_prefix('/')?)
+    parse_pack_path(key)
 }
 
 /// Returns the beginning of the keys of one journal's frames.

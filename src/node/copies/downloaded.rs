@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{is_owner_file, refuse_change};
+use crate::node::directory::scan_pack_dirs;
 use crate::node::names::PACK_DIR;
 use crate::node::storage::objects::{KeyVisitor, ObjectRead, ObjectStore};
 use crate::node::storage::{AccessPattern, StorageDir, scan_if_present};
@@ -60,11 +61,15 @@ impl ObjectStore for Downloaded {
     /// This lists only the one subdirectory that `start` names.
     fn list(&self, start: &str, visit: &mut KeyVisitor) -> io::Result<()> {
         let Some((subdir, _)) = start.split_once('/') else { return Ok(()) };
+        if subdir == PACK_DIR {
+            // Nobody uses the listed length of a pack, and asking would cost a seek for each.
+            let visit = |key: &str| if key.starts_with(start) { visit(key, 0) } else { Ok(true) };
+            return scan_pack_dirs(&*self.0, |_| {}, visit);
+        }
         scan_if_present(&*self.0, subdir, &mut |name| {
             let key = format!("{subdir}/{}", name.to_string_lossy());
             match key.starts_with(start) && !is_owner_file(&key) {
-                // Nobody uses the listed length of a pack, and asking would cost a seek for each.
-                true => visit(&key, if subdir == PACK_DIR { 0 } else { self.len(&key)? }),
+                true => visit(&key, self.len(&key)?),
                 false => Ok(true),
             }
         })

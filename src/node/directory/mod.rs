@@ -8,6 +8,7 @@
 //! meta/ballast-…         the ballast
 //! meta/….new             files that are being written
 //! shards/…               one file for each pack
+//! shards/groups/NN/…     the same, for the later packs of a large volume
 //! ```
 //!
 //! A label, a superblock or a pack is written under a temporary name, synced, and renamed; then the
@@ -20,6 +21,7 @@
 
 mod ballast;
 mod files;
+mod groups;
 mod journal;
 mod lock;
 mod packs;
@@ -43,11 +45,13 @@ use super::names::{
 use super::storage::{
     AccessPattern, FileOwner, SpaceInfo, StorageDir, StorageFile, list_if_present, read_small,
 };
+use crate::config::node::SHORT_LISTING_NAMES;
 use crate::error::separate_shortage;
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 use ballast::DirectoryBallast;
 use files::{join, last_failure, list_parsed, map_all, publish, publish_if, remove_all, salvage};
+pub(super) use groups::scan_pack_dirs;
 use journal::JournalFile;
 use lock::DirectoryLock;
 use packs::PackDirectory;
@@ -100,12 +104,17 @@ impl NodeBackend for DirectoryBackend {
             recover_small_files(dir)?;
             self.packs.recover_unpublished(context)?;
         }
-        map_all(dir, [PACK_DIR, META_DIR, "."], |subdir| dir.sync(subdir)).into_iter().collect()
+        let sync = || map_all(dir, [PACK_DIR, META_DIR, "."], |subdir| dir.sync(subdir));
+        let (groups, others) = join(dir, || self.packs.groups().sync_all(), sync);
+        others.into_iter().chain([groups]).collect()
     }
 
     fn quick_probe(&self) -> QuickProbe {
         let stamps = self.dir.stamp(LABEL).zip(self.dir.stamp(SUPERBLOCK));
-        QuickProbe { stamps: stamps.map(Into::into), needs_rescan: self.packs.needs_rescan() }
+        QuickProbe {
+            stamps: stamps.map(Into::into),
+            needs_rescan: self.packs.groups().needs_rescan(),
+        }
     }
 
     fn foreign_name(&self) -> io::Result<Option<OsString>> {
@@ -160,7 +169,12 @@ impl PackBackend for DirectoryBackend {
     }
 
     fn sample_pack_names(&self) -> io::Result<Vec<OsString>> {
-        list_if_present(&*self.dir, PACK_DIR)
+        let mut names = Vec::new();
+        let add = |path: &str| {
+            names.extend(path.rsplit('/').next().map(OsString::from));
+            Ok(names.len() < SHORT_LISTING_NAMES)
+        };
+        scan_pack_dirs(&*self.dir, |_| {}, add).map(|()| names)
     }
 
     fn remove_packs(&self, names: &[PackName], context: &JobContext) -> io::Result<()> {
@@ -247,6 +261,8 @@ impl LockBackend for DirectoryBackend {
     }
 
     fn unregister(&self) -> io::Result<()> {
+        // The last renames may not be durable yet.
+        let _ = self.packs.groups().sync_own();
         self.lock.unregister()
     }
 

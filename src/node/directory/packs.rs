@@ -4,7 +4,7 @@
 //! synced. A file that is complete under its temporary name may have been acknowledged, so it is
 //! read there and never deleted without a copy.
 //!
-//! `recovery` is taken before `stamp`. The ballast's lock is never taken under either.
+//! `recovery` is taken before the groups' locks. The ballast's lock is never taken under any.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::ballast::DirectoryBallast;
 use super::files::{list_parsed, sync_name};
+use super::groups::PackGroups;
 use crate::config::node::{LAZY_RENAME_FROM_APPENDS, NAMES_PER_YIELD, RECOVERY_COPY_STEP_BYTES};
 use crate::error::separate_shortage;
 use crate::format::pack::PackName;
@@ -20,22 +21,18 @@ use crate::node::io::buffer::Bytes;
 use crate::node::io::errors::is_out_of_space;
 use crate::node::io::workers::JobContext;
 use crate::node::names::{
-    META_DIR, PACK_DIR, TEMPORARY_SUFFIX, copy_path, pack_path, temporary_pack_path,
+    META_DIR, PACK_DIR, TEMPORARY_SUFFIX, copy_path, pack_dir, pack_path, parse_pack_path,
+    temporary_pack_path,
 };
 use crate::node::shard::is_complete_pack;
-use crate::node::storage::{
-    AccessPattern, FileStamp, SpaceInfo, StorageDir, StorageFile, scan_if_present,
-};
+use crate::node::storage::{AccessPattern, SpaceInfo, StorageDir, StorageFile};
 use crate::runtime::Mutex;
 
 /// The packs of one directory node.
 pub(super) struct PackDirectory {
     dir: Arc<dyn StorageDir>,
     ballast: Arc<DirectoryBallast>,
-    /// The stamp that `shards/` had after our own last listing or change. It is `None` once another
-    /// program is known to have changed the directory. The lock is held during each change of our
-    /// own.
-    stamp: Mutex<Option<FileStamp>>,
+    groups: PackGroups,
     /// Held while a listing recovers a file, since listings may overlap.
     recovery: Mutex<()>,
     /// The space that the files which are being written have taken so far.
@@ -50,25 +47,13 @@ fn format_1_temporary_path(name: PackName) -> String {
 
 impl PackDirectory {
     pub fn new(dir: Arc<dyn StorageDir>, ballast: Arc<DirectoryBallast>) -> Arc<Self> {
-        let (stamp, recovery, unpublished_bytes, unpublished_files) = Default::default();
-        Arc::new(Self { dir, ballast, stamp, recovery, unpublished_bytes, unpublished_files })
+        let (recovery, unpublished_bytes, unpublished_files) = Default::default();
+        let groups = PackGroups::new(dir.clone());
+        Arc::new(Self { dir, ballast, groups, recovery, unpublished_bytes, unpublished_files })
     }
 
-    /// Changes `shards/` and updates the stamp, so that our own change is not taken for another
-    /// program's.
-    fn change(&self, change: impl FnOnce(&dyn StorageDir) -> io::Result<()>) -> io::Result<()> {
-        let mut stamp = self.stamp.lock();
-        let was_ours = stamp.is_some() && *stamp == self.dir.stamp(PACK_DIR);
-        let result = change(&*self.dir);
-        *stamp = self.dir.stamp(PACK_DIR).filter(|_| was_ours);
-        result
-    }
-
-    /// Whether another program has changed `shards/` since it was listed, or `None` if there is no
-    /// way to tell. It does not wait for a change of our own.
-    pub fn needs_rescan(&self) -> Option<bool> {
-        let Some(stamp) = self.stamp.try_lock() else { return Some(false) };
-        self.dir.stamp(PACK_DIR).map(|now| Some(now) != *stamp)
+    pub fn groups(&self) -> &PackGroups {
+        &self.groups
     }
 
     /// Adds the space of the unpublished files back to a measurement. Their writers have reserved
@@ -139,7 +124,7 @@ impl PackDirectory {
             is_complete_pack(dir.open(temporary, AccessPattern::Scattered), name, context);
         match separate_shortage(is_complete)? {
             Ok(true) => {}
-            Ok(false) => return Ok(_ = self.change(|dir| dir.remove(temporary))),
+            Ok(false) => return Ok(_ = self.groups.change(PACK_DIR, |dir| dir.remove(temporary))),
             // A file that cannot be read may be complete, and does no harm where it is.
             Err(_) => return context.report_progress(),
         }
@@ -152,9 +137,9 @@ impl PackDirectory {
             Err(error) if is_out_of_space(&error) => file.sync().map(|()| (file, temporary))?,
             Err(error) => return Err(error),
         };
-        self.change(|dir| dir.rename(from, &pack_path(name)))?;
-        sync_name(dir, PACK_DIR, &*file)?;
-        Ok(_ = self.change(|dir| dir.remove(temporary)))
+        self.groups.move_in(from, name)?;
+        sync_name(dir, &pack_dir(name), &*file)?;
+        Ok(_ = self.groups.change(PACK_DIR, |dir| dir.remove(temporary)))
     }
 
     fn copy(
@@ -181,19 +166,14 @@ impl PackDirectory {
         context: &JobContext,
         visit: &mut dyn FnMut(PackName),
     ) -> io::Result<()> {
-        let mut stamp = self.stamp.lock();
-        *stamp = self.dir.stamp(PACK_DIR);
-        drop(stamp);
         let (mut unfinished, mut count) = (Vec::new(), 0);
-        scan_if_present(&*self.dir, PACK_DIR, &mut |name| {
-            let name = name.to_str().unwrap_or_default();
-            match name.strip_suffix(TEMPORARY_SUFFIX) {
-                Some(name) => unfinished.extend(PackName::parse(name)),
-                None => PackName::parse(name).into_iter().for_each(&mut *visit),
+        self.groups.list(|path| {
+            match path.strip_suffix(TEMPORARY_SUFFIX) {
+                Some(path) => unfinished.extend(parse_pack_path(path)),
+                None => parse_pack_path(path).into_iter().for_each(&mut *visit),
             }
             count += 1;
             if count % NAMES_PER_YIELD == 0 { context.yield_to_users() } else { Ok(()) }
-                .map(|()| true)
         })?;
         if !is_writer {
             unfinished.extend(self.list_unpublished()?);
@@ -214,7 +194,7 @@ impl PackDirectory {
     }
 
     pub fn remove(&self, name: PackName) -> io::Result<()> {
-        self.change(|dir| dir.remove(&pack_path(name)))
+        self.groups.change(&pack_dir(name), |dir| dir.remove(&pack_path(name)))
     }
 }
 
@@ -304,12 +284,10 @@ impl UnpublishedPack for TemporaryPackFile {
             if skips_final_sync {
                 packs.dir.sync(META_DIR)?;
             }
-            let rename =
-                |dir: &dyn StorageDir| dir.rename(&temporary_pack_path(name), &pack_path(name));
-            packs.ballast.spend_on(|| packs.change(rename))?;
+            packs.ballast.spend_on(|| packs.groups.move_in(&temporary_pack_path(name), name))?;
             self.stop_counting();
         }
-        if skips_final_sync { Ok(()) } else { sync_name(&*packs.dir, PACK_DIR, &*self.file) }
+        if skips_final_sync { Ok(()) } else { sync_name(&*packs.dir, &pack_dir(name), &*self.file) }
     }
 
     fn discard(&mut self) {

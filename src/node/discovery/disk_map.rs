@@ -78,6 +78,7 @@ impl DiskMap {
 }
 
 /// For each disk, the set of nodes that are lost with it.
+#[derive(Clone, PartialEq)]
 pub(crate) struct FailureGroups(Vec<Nodes>);
 
 impl FailureGroups {

@@ -2,7 +2,7 @@
 //!
 //! Every call goes through the open handle, with the rights of the node's owner, and follows no
 //! symbolic link. If something that epsfs has not made occupies a name that it needs, that thing is
-//! renamed and kept. The lock on `pinned` is a leaf.
+//! renamed and kept. The locks on `pinned` and `watches` are leaves.
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -21,10 +21,11 @@ use super::actor::Actor;
 use super::file::HostFile;
 use super::fs_kind::{BTRFS, EXT4, FUSE, KINDS_WITH_EXACT_SPACE, LOCAL_KINDS, XFS, ZFS};
 use super::rights::OpenedDir;
+use super::watches::DirectoryWatches;
 use super::{actor, fd, mounts};
 use crate::error::is_shortage;
 use crate::format::label::UNLIMITED_BYTES;
-use crate::node::names::PACK_DIR;
+use crate::node::names::{GROUPS_DIR, PACK_DIR};
 use crate::node::storage::{
     AccessPattern, FileOwner, FileStamp, NameVisitor, SpaceInfo, StorageDir, StorageFile,
     UNLIMITED_FILES,
@@ -45,6 +46,7 @@ pub(super) struct HostDir {
     /// The entries that have been stamped. While an entry is open, the kernel keeps its inode and
     /// its path in memory, so stamping it again needs nothing from the disk.
     pinned: Mutex<BTreeMap<String, fs::File>>,
+    watches: Mutex<DirectoryWatches>,
 }
 
 /// Returns a number that is equal for all directories that draw on one pool of space.
@@ -73,6 +75,7 @@ impl HostDir {
             kind,
             pool,
             pinned: Mutex::default(),
+            watches: Mutex::default(),
         })
     }
 
@@ -81,15 +84,14 @@ impl HostDir {
         self.actor.act(|| calls(self.entry(name)?))
     }
 
-    /// Opens the subdirectory in `name`, if it has one. A link in place of the subdirectory is not
-    /// followed.
+    /// Opens the subdirectories in `name`, if it has any. A link in place of one is not followed.
     fn entry<'a>(&'a self, name: &'a str) -> io::Result<NodeEntry<'a>> {
-        let top = self.handle.as_fd();
-        let Some((subdir, name)) = name.split_once('/') else {
-            return Ok(NodeEntry { top, subdir: None, name });
-        };
-        let subdir = rustix::fs::openat(top, subdir, fd::PASS, Mode::empty())?;
-        Ok(NodeEntry { top, subdir: Some(subdir), name })
+        let mut entry = NodeEntry { top: self.handle.as_fd(), subdir: None, name };
+        while let Some((subdir, rest)) = entry.name.split_once('/') {
+            let subdir = rustix::fs::openat(entry.parent(), subdir, fd::PASS, Mode::empty())?;
+            (entry.subdir, entry.name) = (Some(subdir), rest);
+        }
+        Ok(entry)
     }
 
     /// Whether the directory has an entry with any of these names.
@@ -206,6 +208,10 @@ impl StorageDir for HostDir {
     /// the server's own cache warm.
     fn stamp(&self, name: &str) -> Option<FileStamp> {
         self.is_local.then_some(())?;
+        if name.starts_with(GROUPS_DIR) {
+            let open = || self.at(name, |entry| Ok(entry.open(OFlags::DIRECTORY)?));
+            return self.watches.lock().stamp(name, open).ok();
+        }
         let pin = fs::File::from(self.at(name, |entry| Ok(entry.open(OFlags::PATH)?)).ok()?);
         let found = pin.metadata().ok()?;
         let _earlier = self.pinned.lock().insert(name.into(), pin);

@@ -5,7 +5,7 @@
 //! `actor` switches the thread to them. [`mounts`] and [`devices`] tell what lies beneath a path
 //! without touching its disk. [`fd`] has small calls on descriptors, `fs_kind` knows the file
 //! systems, and `poller` waits for quick reads. [`drive`] tells a disk's model and serial number,
-//! and [`smartctl`] asks it about its health.
+//! and [`smartctl`] asks it about its health. `watches` notices changes to the groups of packs.
 //!
 //! Inside a node no symbolic link is followed. Every lock in this folder is a leaf.
 
@@ -20,6 +20,7 @@ pub(crate) mod mounts;
 mod poller;
 mod rights;
 pub(crate) mod smartctl;
+mod watches;
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};

@@ -2,8 +2,9 @@
 //!
 //! A listing may take minutes, while packs are sealed, rebuilt and deleted. So a scan compares each
 //! listing with the states that the packs had before it began, and leaves alone what has changed
-//! since.
+//! since. Those states share their memory with the table, and a listing adds a bit for each pack.
 
+use std::collections::BinaryHeap;
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,21 +15,38 @@ use super::listing_status::Inventory;
 use super::orphans::OrphanList;
 use crate::cluster::Cluster;
 use crate::code::NodeIndex;
+use crate::config::pack::{MAX_KEPT_MISPLACED_FILES, MAX_LISTED_ORPHANS};
 use crate::error::{Error, Result, separate_shortage};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackName;
 use crate::node::io::workers::{IoPriority, JobHandle};
-use crate::pack::table::{Pack, PackHealth, PackState, PackTable, ShardSource};
+use crate::pack::table::{Pack, PackHealth, PackState, PackTable, ShardSource, TableSnapshot};
 use crate::pack::transfer::has_answered;
 
 /// A pack, and a node that has a file of it but no position in it.
 pub(crate) type MisplacedFile = (Arc<Pack>, NodeId);
 
-/// One node's files, compared with a sorted list of expected names.
+/// One node's files, compared with a snapshot of the table.
 struct NodeListing {
-    /// For each expected name, whether the node has that file.
-    has_expected: Vec<bool>,
-    unexpected: Vec<PackName>,
+    /// A bit for each pack of the snapshot, which is set if the node has its file.
+    known: Vec<u64>,
+    /// The other files, or the first of them by name if there are too many.
+    unknown: BinaryHeap<PackName>,
+    has_more_unknown: bool,
+}
+
+impl NodeListing {
+    fn has(&self, number: usize) -> bool {
+        self.known[number / 64] & (1 << (number % 64)) != 0
+    }
+
+    /// The files of the snapshot's packs that `node` has although it had no position in them.
+    fn misplaced(&self, packs: &TableSnapshot, node: NodeId) -> impl Iterator<Item = PackName> {
+        let listed = packs.iter().enumerate().filter(|(number, _)| self.has(*number));
+        listed
+            .filter(move |(_, (_, entry))| entry.state.stripe.position(node).is_none())
+            .map(|(_, (id, entry))| entry.name(id))
+    }
 }
 
 /// The result of an inventory scan.
@@ -89,10 +107,11 @@ impl PackLister {
         self.inventory.note_scan_started(nodes);
         // A file that is sealed, rebuilt or migrated after this point may or may not be in a
         // listing.
-        let packs: Vec<_> = self.table.all().into_iter().map(|pack| (pack.state(), pack)).collect();
-        let names: Arc<[PackName]> = packs.iter().map(|(_, pack)| pack.info().name).collect();
-        let start = |id| (id, members.node(id).session(), self.start_listing(id, names.clone()));
-        let (mut result, mut misplaced) = (ScanResult::default(), Vec::new());
+        let packs = Arc::new(self.table.snapshot());
+        let start = |id| {
+            (id, members.node(id).session(), self.start_listing(id, &packs, MAX_LISTED_ORPHANS))
+        };
+        let (mut result, mut with_misplaced) = (ScanResult::default(), Vec::new());
         for (node, session, job) in nodes.iter().map(start).collect::<Vec<_>>() {
             let listing = if keep_waiting() {
                 job.wait_while(&keep_waiting)
@@ -104,19 +123,23 @@ impl PackLister {
                 // The listing may be of a location that is no longer the node's.
                 Some(_) if members.node(node).has_detached_since(session) => {}
                 Some(Err(error)) => self.cluster.health().listing_failed(node, &error),
-                Some(Ok(listing)) => {
-                    for ((before, pack), is_listed) in packs.iter().zip(listing.has_expected) {
+                Some(Ok(mut listing)) => {
+                    let mut has_misplaced = false;
+                    for (number, (id, entry)) in packs.iter().enumerate() {
+                        let (before, is_listed) = (&entry.state, listing.has(number));
                         match before.stripe.position(node) {
-                            Some(position) => self.reconcile(pack, before, position, is_listed),
-                            None if is_listed => misplaced.push((pack.clone(), node)),
-                            None => {}
+                            Some(at) => self.reconcile(entry.name(id), before, at, is_listed),
+                            None => has_misplaced |= is_listed,
                         }
                     }
-                    for name in
-                        listing.unexpected.into_iter().filter(|it| may_delete && is_garbage(it))
-                    {
+                    let unknown = std::mem::take(&mut listing.unknown);
+                    for name in unknown.into_iter().filter(|it| may_delete && is_garbage(it)) {
                         self.delete_queue.push(name, Nodes::single(node), 0);
                     }
+                    if listing.has_more_unknown {
+                        self.inventory.note_leftovers(Nodes::single(node));
+                    }
+                    with_misplaced.extend(has_misplaced.then_some((node, listing)));
                     self.inventory.note_listed(node, session);
                     result.answered.insert(node);
                 }
@@ -125,23 +148,26 @@ impl PackLister {
         self.inventory.request_rescan(result.unfinished);
         self.inventory.note_leftovers(if may_delete { nodes - result.answered } else { nodes });
         if let Some(durable_sequence) = durable_sequence {
+            let misplaced = with_misplaced.iter().flat_map(|(node, listing)| {
+                listing.misplaced(&packs, *node).map(|name| (name, *node))
+            });
             result.misplaced = self.delete_or_keep(misplaced, durable_sequence, keep_waiting);
         }
         result
     }
 
+    /// The pack whose files have this name, if it is still in the table.
+    fn pack_named(&self, name: PackName) -> Option<Arc<Pack>> {
+        self.table.get(name.pack).filter(|pack| pack.info().name == name)
+    }
+
     /// Updates a pack whose file at `position` was or was not listed, if its state `before` said
     /// otherwise.
-    fn reconcile(
-        &self,
-        pack: &Arc<Pack>,
-        before: &PackState,
-        position: NodeIndex,
-        is_listed: bool,
-    ) {
+    fn reconcile(&self, name: PackName, before: &PackState, position: NodeIndex, is_listed: bool) {
         if before.present.contains(position) == is_listed {
             return;
         }
+        let Some(pack) = &self.pack_named(name) else { return };
         let node = before.stripe.node(position);
         if !is_listed
             && before.intact().contains(position)
@@ -167,39 +193,44 @@ impl PackLister {
     /// copy of its shards. So a file waits for a later scan while any node of its pack is unlisted.
     fn delete_or_keep(
         &self,
-        misplaced: Vec<MisplacedFile>,
+        misplaced: impl Iterator<Item = (PackName, NodeId)>,
         durable_sequence: u64,
         keep_waiting: impl Fn() -> bool,
     ) -> Vec<MisplacedFile> {
         let (unlisted, mut kept) = (self.inventory.unlisted_nodes(), Vec::new());
-        for (pack, node) in misplaced {
+        for (name, node) in misplaced {
+            let Some(pack) = self.pack_named(name) else {
+                // The pack has been retired meanwhile, so the file is an orphan now.
+                self.inventory.request_rescan(Nodes::single(node));
+                continue;
+            };
             if !keep_waiting() || !pack.stripe().on(unlisted).is_empty() {
                 self.inventory.request_rescan(Nodes::single(node));
             } else if self.health.intact_positions(&pack) == pack.geometry().all() {
                 self.deleter.delete_misplaced(&pack, node, durable_sequence);
-            } else {
+            } else if kept.len() < MAX_KEPT_MISPLACED_FILES {
                 kept.push((pack, node));
+            } else {
+                self.inventory.note_leftovers(Nodes::single(node));
             }
         }
         kept
     }
 
-    /// Returns each pack with the readable nodes that list a file of it. Unlike a scan, it changes
-    /// nothing.
-    pub fn list_holders(&self) -> Vec<(Arc<Pack>, Nodes)> {
-        let mut packs =
-            Vec::from_iter(self.table.all().into_iter().map(|pack| (pack, Nodes::EMPTY)));
-        let names: Arc<[PackName]> = packs.iter().map(|(pack, _)| pack.info().name).collect();
-        let start = |node| (node, self.start_listing(node, names.clone()));
-        for (node, job) in Vec::from_iter(self.cluster.members().readable().iter().map(start)) {
-            let listed = job.wait().map(|listing| listing.has_expected).unwrap_or_default();
-            for ((_, holders), _) in
-                packs.iter_mut().zip(listed).filter(|(_, is_listed)| *is_listed)
-            {
-                holders.insert(node);
-            }
-        }
-        packs
+    /// Goes through the packs, each with the readable nodes that list a file of it. Unlike a scan,
+    /// it changes nothing.
+    pub fn list_holders(&self) -> impl Iterator<Item = (Arc<Pack>, Nodes)> {
+        let packs = Arc::new(self.table.snapshot());
+        let start = |node| (node, self.start_listing(node, &packs, 0));
+        let jobs = Vec::from_iter(self.cluster.members().readable().iter().map(start));
+        let listings = Vec::from_iter(
+            jobs.into_iter().filter_map(|(node, job)| Some((node, job.wait().ok()?))),
+        );
+        self.table.iter().filter_map(move |pack| {
+            let (number, _) = packs.find(pack.id())?;
+            let holders = listings.iter().filter(|(_, listing)| listing.has(number));
+            Some((pack, holders.map(|(node, _)| *node).collect()))
+        })
     }
 
     /// Lists the files that a node has, that the table does not assign to it, and that are
@@ -211,12 +242,13 @@ impl PackLister {
         wanted: impl Fn(&PackName) -> bool,
         keep_waiting: impl Fn() -> bool,
     ) -> Result<Option<OrphanList>> {
-        let (node, mut assigned) = (self.cluster.members().node(id), self.table.all());
-        assigned.retain(|pack| pack.stripe().position(id).is_some());
-        let listing = self.start_listing(id, assigned.iter().map(|it| it.info().name).collect());
+        let (node, packs) = (self.cluster.members().node(id), Arc::new(self.table.snapshot()));
+        let listing = self.start_listing(id, &packs, usize::MAX);
         let listing = listing.wait_while(&keep_waiting).ok_or(Error::Interrupted)?;
         let mut names = match separate_shortage(listing).map_err(Error::Short)? {
-            Ok(listing) => listing.unexpected,
+            Ok(listing) => {
+                Vec::from_iter(listing.misplaced(&packs, id).chain(listing.unknown.iter().copied()))
+            }
             Err(error) if !has_answered(node, &error) => return Ok(None),
             Err(error) => {
                 let gaps = vec![format!("its packs cannot be listed: {error}")];
@@ -233,14 +265,25 @@ impl PackLister {
         Ok(separate_shortage(orphans).map_err(Error::Short)?.ok())
     }
 
-    /// Starts listing a node. `expected` must be sorted.
-    fn start_listing(&self, node: NodeId, expected: Arc<[PackName]>) -> JobHandle<NodeListing> {
+    /// Starts listing a node. Of the files that are not in `packs`, it keeps `most_unknown`.
+    fn start_listing(
+        &self,
+        node: NodeId,
+        packs: &Arc<TableSnapshot>,
+        most_unknown: usize,
+    ) -> JobHandle<NodeListing> {
+        let packs = packs.clone();
         self.cluster.members().node(node).run_in(IoPriority::Immediate, move |backend, context| {
-            let mut listing =
-                NodeListing { has_expected: vec![false; expected.len()], unexpected: Vec::new() };
-            backend.list_packs(context, &mut |name| match expected.binary_search(&name) {
-                Ok(index) => listing.has_expected[index] = true,
-                Err(_) => listing.unexpected.push(name),
+            let (known, unknown) = (vec![0; packs.len().div_ceil(64)], BinaryHeap::new());
+            let mut listing = NodeListing { known, unknown, has_more_unknown: false };
+            backend.list_packs(context, &mut |name| {
+                match packs.find(name.pack).filter(|(_, entry)| entry.name(name.pack) == name) {
+                    Some((number, _)) => listing.known[number / 64] |= 1 << (number % 64),
+                    None => listing.unknown.push(name),
+                }
+                if listing.unknown.len() > most_unknown {
+                    listing.has_more_unknown |= listing.unknown.pop().is_some();
+                }
             })?;
             Ok(listing)
         })

@@ -1,17 +1,23 @@
-//! The sealed packs by id and by class, with running totals, so that `status`, repair and placement
-//! never have to visit every pack.
+//! The sealed packs by id, with running totals, so that `status`, repair and placement never have
+//! to visit every pack.
 //!
 //! Every total is the sum of the contributions of the packs in the index. A change of a pack's
 //! state subtracts its old contribution and adds the new one.
+//!
+//! Each pack is kept in a compact form. It is also *expanded* into a [`Pack`] while that is in use
+//! or has damage, and there is never more than one `Pack` for it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::class::{DiskQuestion, PackClass, SafetyQuestion, Tally};
 use super::pack::Pack;
+use super::pack_map::PackMap;
+use super::records::{CompactRecords, PackEntry};
 use super::state::PackState;
 use crate::cluster::placement::SpaceAmount;
-use crate::code::CodeKind;
-use crate::format::nodes::{MAX_MEMBERS, NodeId, Nodes};
+use crate::config::pack::IDLE_EXPANDED_PACKS;
+use crate::format::nodes::{MAX_MEMBERS, NodeId};
 use crate::format::pack::PackId;
 
 /// Totals of the files that the table assigns to one node.
@@ -27,51 +33,6 @@ pub(crate) struct NodeTotals {
     pub missing: SpaceAmount,
     /// The number of shards in the missing files.
     pub missing_shards: u64,
-}
-
-/// Everything that decides how safe a pack is and what repair it needs. A volume has few classes,
-/// however many packs it has, unless its nodes take turns. Each pack may then have its own.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct PackClass {
-    /// The nodes of the stripe.
-    pub nodes: Nodes,
-    /// The nodes whose files are intact as far as is known.
-    pub intact: Nodes,
-    pub parity: usize,
-    pub is_metadata: bool,
-    /// An index into `CodeKind::ALL`.
-    code: usize,
-}
-
-impl PackClass {
-    fn of(pack: &Pack, state: PackState) -> Self {
-        let code = CodeKind::ALL.iter().position(|code| *code == pack.info().code).unwrap_or(0);
-        let (nodes, intact) = (state.stripe.nodes(), state.stripe.at(state.intact()));
-        let (parity, is_metadata) = (pack.geometry().parity(), pack.id().is_metadata());
-        Self { nodes, intact, parity, is_metadata, code }
-    }
-
-    pub fn code(&self) -> CodeKind {
-        CodeKind::ALL[self.code]
-    }
-
-    /// The nodes whose files are unavailable while only the `readable` nodes answer.
-    pub fn lost(&self, readable: Nodes) -> Nodes {
-        self.nodes - (self.intact & readable)
-    }
-
-    /// How many more files a pack of this class can lose. It is negative if too many are lost
-    /// already.
-    pub fn margin(&self, readable: Nodes) -> i64 {
-        self.parity as i64 - self.lost(readable).len() as i64
-    }
-}
-
-/// The packs of one class.
-#[derive(Default)]
-struct ClassMembers {
-    ids: BTreeSet<PackId>,
-    segments: u64,
 }
 
 /// Whether a pack's contribution is added to the totals or subtracted from them.
@@ -104,11 +65,22 @@ impl Sign {
     }
 }
 
+/// The running counts of how safe the packs are.
+#[derive(Default)]
+pub(super) struct Tallies {
+    pub safety: Tally<SafetyQuestion>,
+    pub disks: Tally<DiskQuestion>,
+}
+
 /// The contents of the pack table, without the lock.
 pub(in crate::pack) struct PackIndex {
-    packs: BTreeMap<PackId, Arc<Pack>>,
-    classes: BTreeMap<PackClass, ClassMembers>,
+    records: CompactRecords,
+    expanded: BTreeMap<PackId, Arc<Pack>>,
+    /// When so many packs are expanded, those that need not be are dropped.
+    expanded_limit: usize,
+    tallies: Tallies,
     damaged: BTreeSet<PackId>,
+    disputed: BTreeSet<PackId>,
     /// Indexed by node id.
     node_totals: Vec<NodeTotals>,
     segments: u64,
@@ -120,9 +92,12 @@ pub(in crate::pack) struct PackIndex {
 impl Default for PackIndex {
     fn default() -> Self {
         Self {
-            packs: BTreeMap::new(),
-            classes: BTreeMap::new(),
+            records: CompactRecords::default(),
+            expanded: BTreeMap::new(),
+            expanded_limit: IDLE_EXPANDED_PACKS,
+            tallies: Tallies::default(),
             damaged: BTreeSet::new(),
+            disputed: BTreeSet::new(),
             node_totals: vec![NodeTotals::default(); MAX_MEMBERS],
             segments: 0,
             data_file_bytes: 0,
@@ -132,36 +107,54 @@ impl Default for PackIndex {
 }
 
 impl PackIndex {
-    pub(super) fn get(&self, id: PackId) -> Option<&Arc<Pack>> {
-        self.packs.get(&id)
+    pub(super) fn entries(&self) -> &PackMap<PackEntry> {
+        self.records.entries()
     }
 
-    /// The packs from `first` on, in the order of their ids.
-    pub(super) fn iter_from(&self, first: PackId) -> impl Iterator<Item = &Arc<Pack>> {
-        self.packs.range(first..).map(|(_, pack)| pack)
+    pub(super) fn tallies(&mut self) -> (&mut Tallies, &PackMap<PackEntry>) {
+        (&mut self.tallies, self.records.entries())
+    }
+
+    pub(super) fn get_if_expanded(&self, id: PackId) -> Option<Arc<Pack>> {
+        self.expanded.get(&id).cloned()
+    }
+
+    pub(super) fn get(&mut self, id: PackId) -> Option<Arc<Pack>> {
+        self.get_if_expanded(id).or_else(|| {
+            let pack = Arc::new(self.records.expand(id)?);
+            self.keep_expanded(pack.clone());
+            Some(pack)
+        })
+    }
+
+    fn keep_expanded(&mut self, pack: Arc<Pack>) {
+        if self.expanded.len() >= self.expanded_limit {
+            // A pack also remembers its last migration. That no longer matters once it is durable,
+            // and until then the delete queue holds the pack.
+            self.expanded.retain(|id, pack| {
+                Arc::get_mut(pack).is_none_or(|pack| pack.has_silent_corruption())
+                    || self.damaged.contains(id)
+            });
+            self.expanded_limit = 2 * self.expanded.len() + IDLE_EXPANDED_PACKS;
+        }
+        self.expanded.insert(pack.id(), pack);
     }
 
     /// The number of packs, and the number of segments.
     pub(super) fn counts(&self) -> (usize, u64) {
-        (self.packs.len(), self.segments)
+        (self.entries().len(), self.segments)
     }
 
-    /// Each class that has packs, with its number of segments.
-    pub(super) fn class_counts(&self) -> impl Iterator<Item = (PackClass, u64)> {
-        self.classes.iter().map(|(class, members)| (*class, members.segments))
+    pub(super) fn damaged_count(&self) -> usize {
+        self.damaged.len()
     }
 
-    /// The packs whose class passes `test`.
-    pub(super) fn of_classes(
-        &self,
-        test: impl Fn(&PackClass) -> bool,
-    ) -> impl Iterator<Item = &Arc<Pack>> {
-        let classes = self.classes.iter().filter(move |(class, _)| test(class));
-        classes.flat_map(|(_, members)| &members.ids).filter_map(|id| self.get(*id))
+    pub(super) fn damaged_packs(&self) -> Vec<Arc<Pack>> {
+        self.damaged.iter().filter_map(|id| self.get_if_expanded(*id)).collect()
     }
 
-    pub(super) fn damaged_packs(&self) -> impl Iterator<Item = &Arc<Pack>> {
-        self.damaged.iter().filter_map(|id| self.get(*id))
+    pub(super) fn disputed_packs(&self) -> Vec<Arc<Pack>> {
+        self.disputed.iter().filter_map(|id| self.get_if_expanded(*id)).collect()
     }
 
     pub fn node_totals(&self, node: NodeId) -> NodeTotals {
@@ -181,8 +174,7 @@ impl PackIndex {
     /// Adds or subtracts what a pack in `state` contributes to all totals.
     fn count(&mut self, pack: &Pack, state: PackState, sign: Sign) {
         let file = SpaceAmount { bytes: pack.file_bytes(), files: 1 };
-        let class = PackClass::of(pack, state);
-        let data_bytes = if class.is_metadata { 0 } else { file.bytes };
+        let data_bytes = if pack.id().is_metadata() { 0 } else { file.bytes };
         let segments = pack.info().segments() as u64;
         for (position, node) in state.stripe.iter() {
             let totals = &mut self.node_totals[node.get()];
@@ -204,24 +196,31 @@ impl PackIndex {
         if state.has_damage() {
             sign.count_id(&mut self.damaged, pack.id());
         }
-        let members = self.classes.entry(class).or_default();
-        sign.count(&mut members.segments, segments);
-        sign.count_id(&mut members.ids, pack.id());
-        if members.ids.is_empty() {
-            self.classes.remove(&class);
+        if state.is_disputed {
+            sign.count_id(&mut self.disputed, pack.id());
         }
+        let class = PackClass::of(pack.id(), pack.info().code, pack.geometry(), &state);
+        let change = match sign {
+            Sign::Add => segments as i64,
+            Sign::Subtract => -(segments as i64),
+        };
+        self.tallies.safety.count(pack.id(), &class, change);
+        self.tallies.disks.count(pack.id(), &class, change);
     }
 
     /// Adds a pack. Another pack with the same id is removed and retired.
     pub(super) fn insert(&mut self, pack: Arc<Pack>) {
         self.remove(pack.id());
-        self.count(&pack, pack.state(), Sign::Add);
-        self.packs.insert(pack.id(), pack);
+        let state = pack.state();
+        self.count(&pack, state, Sign::Add);
+        self.records.insert(pack.info(), state);
+        self.keep_expanded(pack);
     }
 
     /// Removes a pack, and marks it as retired.
     pub(super) fn remove(&mut self, id: PackId) -> Option<Arc<Pack>> {
-        let pack = self.packs.remove(&id)?;
+        let pack = self.expanded.remove(&id).or_else(|| self.records.expand(id).map(Arc::new))?;
+        self.records.remove(id);
         self.count(&pack, pack.state(), Sign::Subtract);
         pack.retire();
         Some(pack)
@@ -235,6 +234,7 @@ impl PackIndex {
         if *state != before && !pack.is_retired() {
             self.count(pack, before, Sign::Subtract);
             self.count(pack, *state, Sign::Add);
+            self.records.set_state(pack.id(), *state);
         }
     }
 }

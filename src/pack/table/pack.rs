@@ -41,7 +41,11 @@ impl Pack {
         let (damaged, wrong) = (NodeSet::EMPTY, NodeSet::EMPTY);
         let state =
             PackState { stripe, present, damaged, wrong, is_disputed: false, rewrite_count: 0 };
-        Arc::new(Self {
+        Arc::new(Self::in_state(info, state))
+    }
+
+    pub(super) fn in_state(info: PackInfo, state: PackState) -> Self {
+        Self {
             file_bytes: info.file_bytes(),
             info,
             state: Mutex::new(state),
@@ -50,7 +54,7 @@ impl Pack {
             is_retired: AtomicBool::new(false),
             has_silent_corruption: AtomicBool::new(false),
             failed_search: Mutex::new(NodeSet::EMPTY),
-        })
+        }
     }
 
     pub fn info(&self) -> &PackInfo {

@@ -1,27 +1,38 @@
 //! The table of sealed packs. It also tells the memory budget how much memory the table takes, and
 //! how much the maintenance of its largest pack needs.
 //!
-//! One read-write lock guards the index. No I/O is done under it.
+//! One read-write lock guards the index. No I/O is done under it, and whatever goes through all
+//! packs releases it after each batch. `tallying` is taken just before it.
 
 use std::sync::Arc;
 
-use super::index::{NodeTotals, PackClass, PackIndex};
+use super::class::{DiskQuestion, PackClass, PackSafety, Question, SafetyQuestion, Tally};
+use super::index::{NodeTotals, PackIndex, Tallies};
 use super::pack::Pack;
+use super::pack_map::NumberedMap;
+use super::records::PackEntry;
 use super::state::{Inconsistencies, PackState};
 use crate::cluster::Membership;
 use crate::code::NodeSet;
 use crate::config::pack::{
-    MEMORY_PER_CLASS_BYTES, MEMORY_PER_PACK_BYTES, MEMORY_PER_SEGMENT_BYTES, TABLE_LISTING_BATCH,
+    MEMORY_PER_EXPANDED_PACK_BYTES, MEMORY_PER_PACK_BYTES, MEMORY_PER_SEGMENT_BYTES,
+    TABLE_LISTING_BATCH, TABLE_SCAN_BATCH,
 };
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::{PackId, PackRecord};
 use crate::memory::MemoryBudget;
-use crate::runtime::RwLock;
+use crate::runtime::{Mutex, RwLock};
+
+/// The names and states that all packs had at one moment. It shares its memory with the table,
+/// except where that has changed since.
+pub(in crate::pack) type TableSnapshot = NumberedMap<PackEntry>;
 
 /// All sealed packs of the volume.
 pub(crate) struct PackTable {
     members: Arc<Membership>,
     memory: Arc<MemoryBudget>,
+    /// Held while a tally is brought up to date, so that two questions cannot take turns for ever.
+    tallying: Mutex<()>,
     index: RwLock<PackIndex>,
 }
 
@@ -30,55 +41,151 @@ impl PackTable {
         Arc::new(Self {
             members: members.clone(),
             memory: memory.clone(),
+            tallying: Mutex::default(),
             index: RwLock::default(),
         })
     }
 
     pub fn get(&self, id: PackId) -> Option<Arc<Pack>> {
-        self.index.read().get(id).cloned()
+        let index = self.index.read();
+        let expanded = index.get_if_expanded(id);
+        if expanded.is_some() || !index.entries().contains(id) {
+            return expanded;
+        }
+        drop(index);
+        self.index.write().get(id)
     }
 
-    /// Returns all packs: data packs, oldest first, and then metadata packs. They are gathered in
-    /// batches, so the list is not a snapshot of one moment.
+    /// Goes through all packs: data packs, oldest first, and then metadata packs. See
+    /// [`Self::iter_where`].
+    pub fn iter(&self) -> impl Iterator<Item = Arc<Pack>> {
+        self.iter_where(PackId(0), |_| true)
+    }
+
+    /// Goes through the data packs, oldest first. See [`Self::iter_where`].
+    pub fn data_packs(&self) -> impl Iterator<Item = Arc<Pack>> {
+        self.iter().take_while(|pack| !pack.id().is_metadata())
+    }
+
+    /// Goes through the packs from the id `first` on whose class passes `test`.
+    ///
+    /// It holds a batch at a time, so it is no snapshot of one moment, and may yield a pack that
+    /// has just been retired. It leaves out the data packs that are newer than the call, so no
+    /// writer can keep it from ending.
+    pub fn iter_where(
+        &self,
+        first: PackId,
+        test: impl Fn(&PackClass) -> bool,
+    ) -> impl Iterator<Item = Arc<Pack>> {
+        let last_below = |end| self.index.read().entries().ids_below(end).next();
+        let (last_data, mut last_metadata) = (last_below(PackId::FIRST_METADATA), None);
+        let mut next = Some(first);
+        let batches = std::iter::from_fn(move || {
+            let (first, index) = (next?, &mut *self.index.write());
+            let last = match first.is_metadata() {
+                true => *last_metadata
+                    .get_or_insert_with(|| index.entries().ids_below(PackId(u64::MAX)).next()),
+                false => last_data,
+            };
+            next = (!first.is_metadata()).then_some(PackId::FIRST_METADATA);
+            let entries = index.entries().iter_from(first).take_while(|(id, _)| Some(*id) <= last);
+            let mut ids = Vec::new();
+            for (seen, (id, entry)) in entries.enumerate() {
+                if seen == TABLE_SCAN_BATCH || ids.len() == TABLE_LISTING_BATCH {
+                    next = Some(id);
+                    break;
+                }
+                ids.extend(test(&entry.class(id)).then_some(id));
+            }
+            Some(Vec::from_iter(ids.into_iter().filter_map(|id| index.get(id))))
+        });
+        batches.flatten()
+    }
+
+    /// Whether the class of any pack passes `test`. This visits every pack.
+    pub fn has_class(&self, test: impl Fn(&PackClass) -> bool) -> bool {
+        self.iter_where(PackId(0), test).next().is_some()
+    }
+
+    #[cfg(test)]
     pub fn all(&self) -> Vec<Arc<Pack>> {
-        let mut packs = self.list_from(PackId(0), TABLE_LISTING_BATCH);
-        while let Some(next) = packs.last().and_then(|last| last.id().0.checked_add(1))
-            && let more = self.list_from(PackId(next), TABLE_LISTING_BATCH)
-            && !more.is_empty()
-        {
-            packs.extend(more);
-        }
-        packs
+        self.iter().collect()
     }
 
     /// Returns up to `count` packs from the id `first` on, in the order of their ids.
     pub fn list_from(&self, first: PackId, count: usize) -> Vec<Arc<Pack>> {
-        self.index.read().iter_from(first).take(count).cloned().collect()
+        let index = &mut *self.index.write();
+        let ids = Vec::from_iter(index.entries().iter_from(first).take(count).map(|(id, _)| id));
+        ids.into_iter().filter_map(|id| index.get(id)).collect()
     }
 
-    /// Returns the packs whose class passes `test`, oldest first within each class.
-    pub fn of_classes(&self, test: impl Fn(&PackClass) -> bool) -> Vec<Arc<Pack>> {
-        self.index.read().of_classes(test).cloned().collect()
+    /// Returns up to `count` packs with ids below `end`, from the highest id down.
+    pub fn list_below(&self, end: PackId, count: usize) -> Vec<Arc<Pack>> {
+        let index = &mut *self.index.write();
+        let ids = Vec::from_iter(index.entries().ids_below(end).take(count));
+        ids.into_iter().filter_map(|id| index.get(id)).collect()
+    }
+
+    pub(in crate::pack) fn snapshot(&self) -> TableSnapshot {
+        let entries = self.index.read().entries().clone();
+        NumberedMap::new(entries)
     }
 
     /// Returns the packs that have a damaged file, a wrong shard or a dispute.
     pub fn damaged_packs(&self) -> Vec<Arc<Pack>> {
-        self.index.read().damaged_packs().cloned().collect()
+        self.index.read().damaged_packs()
     }
 
-    /// Returns each class that has packs, with its number of segments.
-    pub fn class_counts(&self) -> Vec<(PackClass, u64)> {
-        self.index.read().class_counts().collect()
+    pub fn disputed_packs(&self) -> Vec<Arc<Pack>> {
+        self.index.read().disputed_packs()
+    }
+
+    /// Returns how safe the packs are while only the `readable` nodes answer, with the number of
+    /// segments for each answer. It visits the packs only if it was last asked about other nodes.
+    pub fn safety_counts(&self, readable: Nodes) -> Vec<(PackSafety, u64)> {
+        self.tally(&SafetyQuestion(readable), |tallies| &mut tallies.safety)
+    }
+
+    /// The fewest disks that any pack can lose, of those that may be less safe than the roster. It
+    /// visits the packs only if it was last asked another question.
+    pub fn least_disk_margin(&self, question: &DiskQuestion) -> Option<usize> {
+        let counts = self.tally(question, |tallies| &mut tallies.disks);
+        counts.into_iter().filter_map(|(margin, _)| margin).min()
+    }
+
+    fn tally<Q: Question>(
+        &self,
+        question: &Q,
+        select: impl Fn(&mut Tallies) -> &mut Tally<Q>,
+    ) -> Vec<(Q::Answer, u64)> {
+        let _tallying = self.tallying.lock();
+        loop {
+            let mut index = self.index.write();
+            let (tallies, entries) = index.tallies();
+            if let Some(counts) = select(tallies).advance(question, entries) {
+                return counts;
+            }
+        }
     }
 
     /// Whether some pack has too few intact files on the `readable` nodes. That takes two nodes
     /// with losses, so it is quick to answer for a volume that has fewer.
     pub fn has_lost_packs(&self, readable: Nodes) -> bool {
         let (all, index) = (self.members.all(), self.index.read());
-        let has_losses =
-            |node| !readable.contains(node) || index.node_totals(node).missing.files > 0;
-        all.filter(has_losses).len() > 1
-            && index.class_counts().any(|(class, _)| class.margin(readable) < 0)
+        let with_losses = all
+            .filter(|node| !readable.contains(node) || index.node_totals(node).missing.files > 0);
+        drop(index);
+        with_losses.len() > 1 && self.safety_counts(readable).iter().any(|(it, _)| it.margin() < 0)
+    }
+
+    /// Returns the nodes that should have some file, and those of them on which some file is
+    /// unavailable while only the `readable` nodes answer.
+    pub fn nodes_with_files(&self, readable: Nodes) -> (Nodes, Nodes) {
+        let index = self.index.read();
+        let with_files =
+            Nodes::first(usize::MAX).filter(|node| index.node_totals(node).assigned.files > 0);
+        let whole = readable.filter(|node| index.node_totals(node).missing.files == 0);
+        (with_files, with_files - whole)
     }
 
     /// Returns the number of packs, and the number of segments.
@@ -150,22 +257,21 @@ impl PackTable {
 
     /// The memory that the records of so many packs and segments take.
     fn record_bytes(&self, packs: usize, segments: usize) -> usize {
-        let takes_turns = self.members.all().len() > self.members.width();
-        let class_bytes = if takes_turns { MEMORY_PER_CLASS_BYTES } else { 0 };
-        packs * (MEMORY_PER_PACK_BYTES + class_bytes) + segments * MEMORY_PER_SEGMENT_BYTES
+        packs * MEMORY_PER_PACK_BYTES + segments * MEMORY_PER_SEGMENT_BYTES
     }
 
     /// Tells the memory budget the present size of the table.
     pub fn update_memory_usage(&self) {
-        let (packs, segments) = self.counts();
-        self.memory.metadata().set_table_bytes(self.record_bytes(packs, segments as usize));
+        let ((packs, segments), damaged) = self.with_index(|it| (it.counts(), it.damaged_count()));
+        let bytes = self.record_bytes(packs, segments as usize);
+        self.memory.metadata().set_table_bytes(bytes + damaged * MEMORY_PER_EXPANDED_PACK_BYTES);
     }
 
     /// If the maintenance of some pack did not fit in memory, finds the largest job again. That
     /// ends the shortage once the packs that caused it have gone.
     pub fn recount_largest_job(&self) {
         if !self.memory.metadata().every_job_fits() {
-            let largest = || self.all().iter().map(|pack| self.job_bytes(pack)).max().unwrap_or(0);
+            let largest = || self.iter().map(|pack| self.job_bytes(&pack)).max().unwrap_or(0);
             self.memory.metadata().recount_largest_job(largest);
         }
     }

@@ -105,7 +105,7 @@ struct VerifyQueue<I: Iterator<Item = Segment>> {
 }
 
 fn queue_of(
-    packs: Vec<Arc<Pack>>,
+    packs: impl IntoIterator<Item = Arc<Pack>>,
     skipped_nodes: Nodes,
     priority: IoPriority,
 ) -> VerifyQueue<impl Iterator<Item = Segment>> {
@@ -148,7 +148,7 @@ impl Verifier {
     /// have been retired.
     pub fn verify(
         &self,
-        packs: Vec<Arc<Pack>>,
+        packs: impl IntoIterator<Item = Arc<Pack>>,
         skipped_nodes: Nodes,
     ) -> impl Iterator<Item = Result<(Arc<Pack>, VerifyReport)>> {
         let mut queue = queue_of(packs, skipped_nodes, IoPriority::Background);

@@ -9,6 +9,7 @@ mod damage;
 mod disks;
 mod encryption;
 mod files;
+mod groups;
 mod idle;
 mod key_slots;
 mod members;

@@ -19,7 +19,7 @@ use crate::format::files::{LABEL_MAGIC, SHARD_MAGIC, SUPERBLOCK_MAGIC};
 use crate::format::journal;
 use crate::meta::{FileKind, InodeId};
 use crate::node::host::devices::device_name;
-use crate::node::names::{LABEL, META_DIR, PACK_DIR, SUPERBLOCK, is_ours};
+use crate::node::names::{GROUPS_DIR, LABEL, META_DIR, PACK_DIR, SUPERBLOCK, group_dirs, is_ours};
 
 /// Whether `name` is a regular file that begins with these bytes.
 pub(super) fn begins_with(dir: impl AsFd, name: &OsStr, magic: &[u8]) -> bool {
@@ -65,7 +65,8 @@ impl Exclusions {
         target: Option<InodeId>,
     ) -> Self {
         let nodes = facts.nodes.iter().map(|node| Path::new(&node.path));
-        let dirs = nodes.flat_map(|node| ["", META_DIR, PACK_DIR].map(|dir| node.join(dir)));
+        let subdirs = || ["", META_DIR, PACK_DIR, GROUPS_DIR].map(String::from).into_iter();
+        let dirs = nodes.flat_map(|node| subdirs().chain(group_dirs()).map(|dir| node.join(dir)));
         Self {
             own_nodes: dirs.filter_map(identity_of).collect(),
             key_files: key_files.filter_map(identity_of).collect(),

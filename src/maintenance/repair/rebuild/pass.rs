@@ -1,7 +1,8 @@
 //! One repair pass: rebuilds every pack that is missing a file on a working node, or has one on a
 //! node that is overdue.
 //!
-//! A pass goes through the packs in *sweeps*. A sweep ends early when a node comes or goes, or
+//! A pass goes through the packs in *sweeps*, each of which takes the few thousand that are most
+//! endangered. A sweep ends early when a node comes or goes, or
 //! a rate limit does, and the next one sorts the packs anew. The pass ends when a sweep finds
 //! nothing to do. Finished files are the only record of progress, so a pass that is cut short loses
 //! nothing.
@@ -10,12 +11,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::accounting::RepairAccounts;
 use super::pack::PackRebuilder;
 use super::schedule::{RunningPack, Schedule};
 use super::targets::SweepNodes;
 use super::throttle::Throttle;
-use crate::config::repair::THROTTLE_POLL_INTERVAL;
+use crate::config::repair::{MAX_SWEEP_PACKS, THROTTLE_POLL_INTERVAL};
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
 use crate::format::pack::PackId;
@@ -103,7 +106,7 @@ impl<'a> RepairPass<'a> {
     /// Examines the disputed packs again, because a node that has returned may resolve a dispute.
     fn reopen_disputes(&self) -> Result<()> {
         let packs = self.store.packs();
-        for pack in packs.table().damaged_packs().iter().filter(|pack| pack.state().is_disputed) {
+        for pack in &packs.table().disputed_packs() {
             match packs.verifier().reopen_disputes(pack) {
                 Err(error) if is_memory_shortage(&error) => self.postpone(pack, error),
                 reopened => reopened?,
@@ -144,21 +147,30 @@ impl<'a> RepairPass<'a> {
         }
     }
 
-    /// Returns the packs to rebuild, and the nodes whose files those are missing. Returns `None` if
-    /// there is nothing that can be rebuilt.
+    /// Returns the most endangered of the packs to rebuild, and the nodes whose files any are
+    /// missing. Returns `None` if there is nothing that can be rebuilt.
     fn plan_sweep(&self, nodes: SweepNodes) -> Option<(Vec<Arc<Pack>>, Nodes)> {
-        let table = self.store.packs().table();
-        let mut queue = table.of_classes(|it| nodes.may_rebuild(it.nodes, it.lost(nodes.readable)));
+        let (table, health) = (self.store.packs().table(), self.store.packs().health());
+        let (with_files, with_losses) = table.nodes_with_files(nodes.readable);
+        if !nodes.may_rebuild(with_files, with_losses) {
+            return None;
+        }
         let (mut state, mut lost_nodes, mut total_bytes) = (self.state.lock(), Nodes::EMPTY, 0);
-        queue.retain(|pack| {
-            !state.failed.contains_key(&pack.id()) && !state.postponed.contains(&pack.id())
-        });
-        queue.retain(|pack| {
-            let targets = nodes.targets(self.store, pack, |_| ());
-            lost_nodes |= targets.iter().map(|(at, _)| pack.stripe().node(*at)).collect();
-            total_bytes += targets.len() as u64 * pack.file_bytes();
-            !targets.is_empty()
-        });
+        let queue: Vec<_> = table
+            .iter_where(PackId(0), |it| nodes.may_rebuild(it.nodes, it.lost(nodes.readable)))
+            .filter(|pack| {
+                !state.failed.contains_key(&pack.id()) && !state.postponed.contains(&pack.id())
+            })
+            .filter(|pack| {
+                let targets = nodes.targets(self.store, pack, |_| ());
+                lost_nodes |= targets.iter().map(|(at, _)| pack.stripe().node(*at)).collect();
+                total_bytes += targets.len() as u64 * pack.file_bytes();
+                !targets.is_empty()
+            })
+            .map(|pack| ((health.margin(&pack), pack.id()), pack))
+            .k_smallest_by_key(MAX_SWEEP_PACKS, |(urgency, _)| *urgency)
+            .map(|(_, pack)| pack)
+            .collect();
         if queue.is_empty() || self.store.cluster().quorum().check_readable().is_err() {
             return None;
         }
