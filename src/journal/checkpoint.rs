@@ -1,10 +1,10 @@
 //! Writes a checkpoint, which replaces the change log with the state that it has led to.
 //!
 //! 1. The caller freezes its state, and the write buffer keeps a copy of all that is logged from
-//!    then on.
-//! 2. The records of the data packs and then the frozen state go into new metadata packs, beside
-//!    the commits. Each pack is read back as soon as it is sealed, and its entries are parsed and
-//!    verified. That holds one pack at a time, and no lock that a commit needs.
+//!    then on. The caller stores the frozen state in runs.
+//! 2. The records of the data packs and of the run packs, and then the manifest, go into new log
+//!    packs, beside the commits. Each pack is read back as soon as it is sealed, and its entries
+//!    are parsed and verified. That holds one pack at a time, and no lock that a commit needs.
 //! 3. A commit seals all buffered data. The checkpoint takes the kept copy, and ends with an entry
 //!    that says how much of the journal it covers.
 //! 4. A new superblock names the checkpoint, with the same journal. If that journal has ended
@@ -17,9 +17,11 @@
 //!
 //! # Locks
 //!
-//! The *checkpoint lock* is held through a checkpoint, and through a change of the roster, which
-//! the checkpoint's packs must suit. Steps 3 and 4 each take the commit lock beneath it.
+//! The *checkpoint lock* is held through a checkpoint, while a run's piece is written, and through
+//! a change of the roster, which those packs must suit. Steps 3 and 4 each take the commit lock
+//! beneath it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::buffer::WriteBuffer;
@@ -30,25 +32,25 @@ use super::group_commit::GroupCommit;
 use super::health::MetadataHealth;
 use super::metadata_packs::MetadataPackWriter;
 use super::retention::Retention;
+use super::runs::RunStore;
 use super::writer::JournalWriter;
 use crate::cluster::Cluster;
 use crate::config::journal::CHECKPOINT_PACK_BYTES;
 use crate::config::placement::SHORT_METADATA_BYTES;
 use crate::error::{Error, Result};
-use crate::format::entry::LogEntry;
+use crate::format::entry::{LogEntry, with_checksum, without_checksum};
 use crate::format::journal::JournalName;
-use crate::pack::{Pack, PackStore, PackTable};
+use crate::format::pack::PackId;
+use crate::pack::{Pack, PackTable};
 use crate::runtime::{Mutex, MutexGuard};
 
 const UNPARSABLE: Error = Error::FailedReadBack { cause: "it does not parse" };
-
-/// Is given the state's changes as they have been read back, and fails if any is wrong.
-type VerifyChanges<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
 /// Owns the checkpoint lock, and begins checkpoints.
 pub(crate) struct CheckpointCoordinator {
     cluster: Arc<Cluster>,
     table: Arc<PackTable>,
+    runs: Arc<RunStore>,
     buffer: Arc<WriteBuffer>,
     commits: Arc<GroupCommit>,
     metadata_packs: Arc<MetadataPackWriter>,
@@ -60,7 +62,7 @@ pub(crate) struct CheckpointCoordinator {
 impl CheckpointCoordinator {
     pub(super) fn new(
         cluster: &Arc<Cluster>,
-        packs: &PackStore,
+        runs: &Arc<RunStore>,
         buffer: &Arc<WriteBuffer>,
         commits: &Arc<GroupCommit>,
         metadata_packs: &Arc<MetadataPackWriter>,
@@ -69,7 +71,8 @@ impl CheckpointCoordinator {
     ) -> Self {
         Self {
             cluster: cluster.clone(),
-            table: packs.table().clone(),
+            table: runs.table().clone(),
+            runs: runs.clone(),
             buffer: buffer.clone(),
             commits: commits.clone(),
             metadata_packs: metadata_packs.clone(),
@@ -92,19 +95,18 @@ impl CheckpointCoordinator {
         self.cluster.quorum().check_authoritative()?;
         self.retention.begin_checkpoint(self.metadata_packs.next_id());
         let no_operations = freeze();
-        self.buffer.begin_keeping();
+        let replaced_bytes = self.buffer.begin_keeping();
         drop(no_operations);
-        let mut checkpoint = CheckpointWriter {
+        Ok(CheckpointWriter {
             parts: self,
             _checkpoint_lock: checkpoint_lock,
             pack_bytes: CHECKPOINT_PACK_BYTES.min(self.metadata_packs.pack_capacity()),
             written: Vec::new(),
             unwritten: ChecksummedBytes::default(),
             unparsed: Vec::new(),
-            is_verified: false,
-        };
-        checkpoint.add_pack_records()?;
-        Ok(checkpoint)
+            run_packs: BTreeSet::new(),
+            replaced_bytes,
+        })
     }
 
     /// Whether a pack's record in memory is as it was when the pack was sealed.
@@ -133,33 +135,28 @@ pub(crate) struct CheckpointWriter<'a> {
     unwritten: ChecksummedBytes,
     /// The front of an entry that has been read back in part.
     unparsed: Vec<u8>,
-    is_verified: bool,
+    /// The run packs whose records have been read back.
+    run_packs: BTreeSet<PackId>,
+    /// The length of the changes that the checkpoint replaces.
+    replaced_bytes: usize,
 }
 
 impl CheckpointWriter<'_> {
-    /// Adds the next of the state's changes, and has `verify` check those that have been stored so
-    /// far.
-    pub fn add(&mut self, changes: &[u8], verify: VerifyChanges) -> Result<()> {
-        #[cfg(test)]
-        let changes = &(self.parts.metadata_packs.bit_flips())
-            .flipped(super::bit_flips::FlipPoint::Checkpoint(0), changes);
-        let stored = self.parts.cluster.encryption().encrypt_entry(changes);
-        self.add_entry(LogEntry::Changes(&stored), verify)
-    }
-
-    /// Verifies the changes that fill no pack yet. Call it after the state's last changes. These
-    /// bytes are verified where they wait: they keep their checksum until their pack has been read
-    /// back and compared with them.
-    pub fn verify_remainder(&mut self, verify: VerifyChanges) -> Result<()> {
-        let rest = self.unwritten.verified().to_vec();
-        self.verify_entries(&rest, verify)?;
-        self.is_verified = self.unparsed.is_empty();
-        if self.is_verified { Ok(()) } else { Err(UNPARSABLE) }
-    }
-
-    /// Puts the checkpoint in force, and deletes the change log that it replaces.
-    pub fn finish(mut self) -> Result<()> {
-        assert!(self.is_verified, "a checkpoint is to replace the change log unverified");
+    /// Writes the checkpoint, puts it in force, and deletes what it replaces. The `manifest`
+    /// describes the frozen state, which lies in these `pieces`. The caller must hold on to them.
+    pub fn finish(mut self, manifest: &[u8], pieces: impl Iterator<Item = u64>) -> Result<()> {
+        self.add_pack_records()?;
+        let mut run_packs = BTreeSet::new();
+        for piece in pieces {
+            for pack in self.parts.runs.packs_of(piece)? {
+                run_packs.insert(pack.id());
+                self.add_entry(LogEntry::Piece { piece, record: pack.record() })?;
+            }
+        }
+        self.add_manifest(manifest)?;
+        if self.run_packs != run_packs {
+            return Err(Error::FailedReadBack { cause: "a run's pack is missing" });
+        }
         let CheckpointCoordinator { cluster, commits, health, retention, .. } = self.parts;
         let coverage = self.catch_up()?;
         // A rotation writes a short rest together with what has been logged since.
@@ -176,33 +173,49 @@ impl CheckpointWriter<'_> {
             Some(Coverage { unpacked_len, .. }) => {
                 assert!(self.unwritten.is_empty(), "a checkpoint is to be put in force unfinished");
                 let packs = self.written.drain(..).map(|pack| pack.record()).collect();
-                writer.publish_checkpoint(packs, unpacked_len, &last_pack)?;
+                writer.publish_checkpoint(packs, run_packs, unpacked_len, &last_pack)?;
             }
             None => self.rotate(&mut writer)?,
         }
         drop(writer);
+        self.parts.buffer.note_replaced(self.replaced_bytes);
         retention.delete_replaced_files(true);
         Ok(())
     }
 
     /// Adds the records of the data packs, which come first.
     fn add_pack_records(&mut self) -> Result<()> {
-        for pack in self.parts.table.all().iter().filter(|pack| !pack.id().is_metadata()) {
-            if !self.parts.is_record_intact(pack) {
+        for pack in self.parts.table.data_packs() {
+            if !self.parts.is_record_intact(&pack) {
                 return Err(Error::MemoryFault { cause: "a pack's record has changed" });
             }
-            self.add_entry(LogEntry::Sealed(pack.record()), &mut |_| Err(UNPARSABLE))?;
+            self.add_entry(LogEntry::Sealed(pack.record()))?;
         }
         Ok(())
     }
 
-    fn add_entry(&mut self, entry: LogEntry, verify: VerifyChanges) -> Result<()> {
+    /// Adds the last entry of the frozen state, and verifies those that fill no pack yet. These
+    /// bytes are verified where they wait: they keep their checksum until their pack has been read
+    /// back and compared with them.
+    fn add_manifest(&mut self, manifest: &[u8]) -> Result<()> {
+        let payload = with_checksum(manifest);
+        #[cfg(test)]
+        let payload = (self.parts.metadata_packs.bit_flips())
+            .flipped(super::bit_flips::FlipPoint::Checkpoint(0), &payload);
+        let stored = self.parts.cluster.encryption().encrypt_entry(&payload);
+        self.add_entry(LogEntry::Manifest(&stored))?;
+        let rest = self.unwritten.verified().to_vec();
+        self.verify_entries(&rest)?;
+        if self.unparsed.is_empty() { Ok(()) } else { Err(UNPARSABLE) }
+    }
+
+    fn add_entry(&mut self, entry: LogEntry) -> Result<()> {
         let mut bytes = Vec::new();
         entry.append_to(&mut bytes);
         self.unwritten.extend(&bytes);
         while self.unwritten.len() > self.pack_bytes {
             let stored = self.write_pack()?;
-            self.verify_entries(&stored, verify)?;
+            self.verify_entries(&stored)?;
         }
         Ok(())
     }
@@ -217,7 +230,7 @@ impl CheckpointWriter<'_> {
     }
 
     /// Parses the checkpoint's next bytes as a mount would, and verifies each entry.
-    fn verify_entries(&mut self, stored: &[u8], verify: VerifyChanges) -> Result<()> {
+    fn verify_entries(&mut self, stored: &[u8]) -> Result<()> {
         self.unparsed.extend_from_slice(stored);
         let mut rest = &self.unparsed[..];
         for entry in LogEntry::parse_all(&mut rest) {
@@ -228,9 +241,16 @@ impl CheckpointWriter<'_> {
                         return Err(Error::FailedReadBack { cause: "a pack's record is wrong" });
                     }
                 }
-                LogEntry::Changes(stored) => {
-                    let changes = self.parts.cluster.encryption().decrypt_entry(stored);
-                    verify(&changes.ok_or(UNPARSABLE)?)?
+                LogEntry::Piece { piece, record } => {
+                    if !self.parts.runs.packs_of(piece)?.iter().any(|pack| pack.record() == record)
+                    {
+                        return Err(Error::FailedReadBack { cause: "a pack's record is wrong" });
+                    }
+                    self.run_packs.insert(record.id());
+                }
+                LogEntry::Manifest(stored) => {
+                    let payload = self.parts.cluster.encryption().decrypt_entry(stored);
+                    without_checksum(&payload.ok_or(UNPARSABLE)?).ok_or(UNPARSABLE)?;
                 }
                 _ => return Err(UNPARSABLE),
             }
@@ -265,7 +285,8 @@ impl CheckpointWriter<'_> {
         let packs = self.written.iter().map(|pack| pack.record()).collect();
         let logged = logged.into_entries(self.parts.cluster.encryption());
         let entries = [self.unwritten.take(), logged].concat().into();
-        writer.rotate_with(&batch, RotationKind::Checkpoint(Replacement { packs, entries }))
+        let replacement = Replacement { packs, run_packs: self.run_packs.clone(), entries };
+        writer.rotate_with(&batch, RotationKind::Checkpoint(replacement))
     }
 }
 

@@ -36,7 +36,8 @@
 //! 3. `fuse`: the restore lock
 //! 4. `volume`: `write_queue`; `closing`
 //! 5. `maintenance`: the settings' `changing`, or the mover's `migration_lock` and then its `state`
-//! 6. The metadata GC's lock, then the journal's checkpoint lock; `GarbageCollector::deleting`
+//! 6. The metadata GC's lock, then the checkpointer's, then the journal's checkpoint lock;
+//!    `GarbageCollector::deleting`
 //! 7. A pack's file lock, then a lease of maintenance memory, then a repair's turn to read, then
 //!    its turn to write, then its replacements or its accounts
 //! 8. The journal's commit lock; the search of its `PackRecordRebuilder`
@@ -46,7 +47,7 @@
 //! 12. The placement
 //! 13. The `Examiner`'s lock, then a lease of decoding memory or the `ShardLoader`'s lock, then one
 //!     entry of the shard cache, then the `ShardCache`
-//! 14. `PackTable`, then a pack's state, then the `DeleteQueue` or the pack's inconsistencies;
+//! 14. `PackTable`'s two, then a pack's state, then the `DeleteQueue` or the pack's inconsistencies;
 //!     `LatencyTracker`
 //! 15. `cluster`: `Divergence`, then `Epochs`, then `Membership`
 //! 16. `OpenShards`; a node's `backend`, then its `successor`, `mirror` or `condition`

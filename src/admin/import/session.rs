@@ -10,6 +10,7 @@ use crate::config::import::CHUNK_BYTES;
 use crate::error::{Error, Result};
 use crate::format::codec::encode;
 use crate::format::label::random_bytes;
+use crate::format::pack::PackId;
 use crate::maintenance::repair::{NodeMonitor, disk_margin};
 use crate::meta::InodeId;
 use crate::text;
@@ -180,14 +181,14 @@ impl<'a> ImportSession<'a> {
                 size: (size.bytes, size.files),
             })
         });
-        let memory = self.volume.memory_status();
         let job_bytes = self.volume.store().placement().job_bytes();
-        let taken_bytes = memory.metadata_bytes as usize
-            + self.volume.store().memory().metadata().limit_lost_to_job_bytes(job_bytes);
-        let has_snapshots = self.volume.metadata().read().snapshot_count() > 0;
         VolumeFacts {
-            free_memory_bytes: memory.metadata_limit_bytes as i64 - taken_bytes as i64,
-            has_snapshots,
+            free_memory_bytes: self
+                .volume
+                .store()
+                .memory()
+                .metadata()
+                .free_for_packs_bytes(job_bytes),
             free_bytes: space
                 .free_space()
                 .available_bytes
@@ -229,8 +230,7 @@ impl<'a> ImportSession<'a> {
         }
         self.check_may_delete()?;
         let parity = store.cluster().members().roster().parity() as i64;
-        let mut packs = store.packs().table().all();
-        packs.retain(|pack| pack.id().is_metadata());
+        let packs = store.packs().table().list_from(PackId::FIRST_METADATA, usize::MAX);
         match packs
             .iter()
             .any(|pack| store.packs().health().margin(pack) < parity && !pack.is_retired())

@@ -111,6 +111,12 @@ pub(crate) struct OperationWriter<'a> {
 }
 
 impl OperationWriter<'_> {
+    /// The address of the open pack's next byte, and how many more it takes, unless it is full.
+    pub fn next_bytes(&self) -> Option<(PackAddress, usize)> {
+        let open = self.state.queue.open_pack().filter(|open| open.free_bytes() > 0)?;
+        Some((PackAddress { pack: open.id(), offset: open.content_len() as u32 }, open.free_bytes()))
+    }
+
     /// Puts the front of `data` in the open pack. Returns its address, and how many bytes fitted.
     pub fn append(&mut self, data: &[u8]) -> (PackAddress, usize) {
         let state = &mut *self.state;
@@ -222,6 +228,12 @@ impl WriteBuffer {
         self.state.lock().queue.next_stripe_len(bytes)
     }
 
+    /// Gives the next pack this id, as in a volume that has written much.
+    #[cfg(test)]
+    pub fn skip_to(&self, id: PackId) {
+        self.state.lock().queue.skip_ids_below(id);
+    }
+
     /// Enters a pack that has never been written, as if it had just been sealed.
     #[cfg(test)]
     pub fn pretend_sealed(&self, record: crate::format::pack::PackRecord) {
@@ -259,28 +271,36 @@ impl WriteBuffer {
     }
 
     /// Fills an empty buffer after a recovery. `used_bytes` is what the replayed metadata uses of
-    /// each pack, in order, and `journaled` has the content of the packs that were open at a crash.
-    /// Packs that are not used are dropped, from the table too.
+    /// each pack, in order, or `None` where that cannot be read. Such a pack counts as full.
+    /// `journaled` has the content of the packs that were open at a crash. Packs that are not used
+    /// are dropped, from the table too.
     pub(super) fn load_recovered(
         &self,
-        used_bytes: impl Iterator<Item = (PackId, u64)>,
+        used_bytes: impl Iterator<Item = (PackId, Option<u64>)>,
         mut journaled: BTreeMap<PackId, Vec<u8>>,
-        first_unjournaled: PackId,
+        (first_unused, logged_bytes): (PackId, usize),
     ) {
         let (table, mut unsealed) = (self.packs.table(), Vec::new());
-        let State { queue, usage, .. } = &mut *self.state.lock();
-        queue.skip_ids_below(first_unjournaled);
-        for (id, bytes) in used_bytes {
+        let State { queue, usage, pending } = &mut *self.state.lock();
+        pending.set_logged_bytes(logged_bytes);
+        queue.skip_ids_below(first_unused);
+        for (id, bytes) in used_bytes.filter(|(_, bytes)| *bytes != Some(0)) {
             if id != PackId::LOST {
                 queue.skip_ids_below(id.after(1));
             }
-            usage.adjust(UsageChange { pack: id, bytes: bytes as i64, is_used: true }, 0);
-            if table.get(id).is_none() {
-                let content = journaled.remove(&id).filter(|content| !content.is_empty());
-                unsealed.extend(content.map(|content| (id, content)));
-            }
+            let content_len = match table.get(id) {
+                Some(pack) => pack.info().content_len(),
+                None => {
+                    let content = journaled.remove(&id).unwrap_or_default();
+                    let len = content.len();
+                    unsealed.extend((len > 0).then_some((id, content)));
+                    len
+                }
+            };
+            let bytes = bytes.unwrap_or(content_len as u64) as i64;
+            usage.adjust(UsageChange { pack: id, bytes, is_used: bytes > 0 }, 0);
         }
-        for pack in table.all().iter().filter(|pack| !pack.id().is_metadata()) {
+        for pack in table.data_packs() {
             queue.skip_ids_below(pack.id().after(pack.info().segments()));
             match usage.live_bytes(pack.id()) {
                 0 => table.remove(pack.id()),

@@ -9,23 +9,26 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::framing::{EntryFinder, NextEntry};
-use super::state::Recovery;
+use super::state::{CORRUPT, Recovery};
 use super::target::ReplayTarget;
 use crate::config::journal::SALVAGE_LOOK_AHEAD_BYTES;
 use crate::error::Result;
 use crate::format::encryption::SaltOrHash;
-use crate::format::entry::LogEntry;
+use crate::format::entry::{LogEntry, without_checksum};
 use crate::format::pack::{PackAddress, PackId, PackRecord};
+use crate::journal::checksummed::undo_flip;
 use crate::pack::Pack;
 use crate::text;
 
 /// The most bytes that the kind and the length of an entry with changes take.
 const MAX_CHANGES_HEADER_BYTES: usize = 10;
 
+const CORRECTED_ENTRY: &str = "an entry had a flipped bit, which has been corrected";
+
 const MISPLACED_DATA: &str = "bytes in the journal name the wrong place, which has been corrected";
 
 /// Replays the `metadata` packs and then the journal into `target`, from the start. Fails only if
-/// they cannot be read.
+/// they cannot be read, or if the manifest is lost: without it, the volume would seem empty.
 pub(super) fn replay(
     recovery: &mut Recovery,
     metadata: &[Arc<Pack>],
@@ -33,8 +36,17 @@ pub(super) fn replay(
 ) -> Result<()> {
     recovery.begin_salvage();
     target.begin_salvage();
-    let (suspects, salts, last_open, uncertain_data) = Default::default();
-    let mut salvage = LogSalvage { recovery, target, suspects, salts, last_open, uncertain_data };
+    let (suspects, salts, last_open, uncertain_data, needs_base, has_base) = Default::default();
+    let mut salvage = LogSalvage {
+        recovery,
+        target,
+        suspects,
+        salts,
+        last_open,
+        uncertain_data,
+        needs_base,
+        has_base,
+    };
     let mut bytes = Vec::new();
     for pack in metadata {
         let shards = salvage.recovery.read_metadata_pack(pack)?;
@@ -46,8 +58,10 @@ pub(super) fn replay(
     let mut bytes = salvage.recovery.read_journal()?;
     let covered_len = salvage.covered_len(&bytes);
     salvage.take_entries(&mut bytes[covered_len..], 0, true);
-    // The target does not fail in a salvage.
-    let _ = salvage.target.finish();
+    if salvage.needs_base && !salvage.has_base {
+        return Err(CORRUPT);
+    }
+    salvage.target.finish(salvage.recovery.reads_all_blocks())?;
     salvage.find_used_packs()
 }
 
@@ -63,6 +77,10 @@ struct LogSalvage<'a, Target> {
     last_open: Option<PackId>,
     /// The address and length of data in the journal that cannot be decrypted for certain.
     uncertain_data: Vec<(PackAddress, u32)>,
+    /// Whether some entry shows that the log begins with a checkpoint.
+    needs_base: bool,
+    /// Whether a manifest has been taken, or changes, of which earlier checkpoints were made.
+    has_base: bool,
 }
 
 fn differing_bits(a: u64, b: u64) -> u32 {
@@ -94,7 +112,7 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
             match (next, entry) {
                 (NextEntry::Framed(_), Some(entry)) => self.take_entry(entry),
                 (NextEntry::Corrected(_), Some(entry)) => {
-                    self.note_fault("an entry had a flipped bit, which has been corrected");
+                    self.note_fault(CORRECTED_ENTRY);
                     self.suspects.extend(entry.record().map(PackRecord::id));
                     self.take_entry(entry);
                 }
@@ -116,10 +134,16 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
                 LogEntry::Changes(bytes) if !encryption.is_encrypted() => {
                     Target::is_well_formed(bytes)
                 }
-                LogEntry::Changes(bytes) | LogEntry::Data { bytes, .. } => {
-                    encryption.decrypt_entry(bytes).is_some()
+                LogEntry::Batches(bytes) | LogEntry::Manifest(bytes)
+                    if !encryption.is_encrypted() =>
+                {
+                    without_checksum(bytes).is_some()
                 }
-                LogEntry::Sealed(_) | LogEntry::Covers { .. } => true,
+                LogEntry::Changes(bytes)
+                | LogEntry::Batches(bytes)
+                | LogEntry::Manifest(bytes)
+                | LogEntry::Data { bytes, .. } => encryption.decrypt_entry(bytes).is_some(),
+                LogEntry::Sealed(_) | LogEntry::Piece { .. } | LogEntry::Covers { .. } => true,
             }
     }
 
@@ -139,12 +163,46 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
         (bytes.into(), is_certain)
     }
 
+    /// Returns a payload that ends with a checksum, in the clear and without that checksum. Returns
+    /// `None` if more than one bit has flipped.
+    fn decrypt_checked(&mut self, stored: &[u8]) -> Option<Vec<u8>> {
+        let payload = self.decrypt(stored).0;
+        let (bytes, crc) = payload.split_last_chunk()?;
+        let mut bytes = bytes.to_vec();
+        if undo_flip(&mut bytes, &mut u32::from_le_bytes(*crc))? {
+            self.note_fault(CORRECTED_ENTRY);
+        }
+        Some(bytes)
+    }
+
     fn take_entry(&mut self, entry: LogEntry) {
         let is_valid = self.recovery.is_valid(&entry);
+        self.recovery.note_replayed(&entry);
+        self.needs_base |= matches!(
+            entry,
+            LogEntry::Manifest(_) | LogEntry::Piece { .. } | LogEntry::Covers { .. }
+        );
         match entry {
             LogEntry::Changes(stored) => {
                 let (changes, _) = self.decrypt(stored);
-                let _ = self.target.apply(&changes);
+                self.has_base |= self.target.apply_changes(&changes).is_ok();
+            }
+            LogEntry::Manifest(stored) => {
+                let manifest = self.decrypt_checked(stored);
+                self.has_base |= manifest.is_some_and(|it| self.target.load_manifest(&it).is_ok());
+            }
+            LogEntry::Batches(stored) => {
+                let batches = self.decrypt_checked(stored);
+                if batches.is_none_or(|it| self.target.apply_batches(&it).is_err()) {
+                    let amount = text::count(stored.len(), "byte");
+                    self.note_fault(format!("{amount} of the change log are invalid"));
+                    self.target.note_gap();
+                }
+            }
+            LogEntry::Piece { piece, record } if is_valid => self.recovery.add_piece(piece, record),
+            LogEntry::Piece { .. } => {
+                self.note_fault("the record of a metadata pack is invalid");
+                self.target.note_gap();
             }
             LogEntry::Sealed(record) if is_valid => {
                 // A pack's later records may differ only in their stripe.
@@ -193,6 +251,7 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
     fn take_unreadable(&mut self, bytes: &[u8]) {
         let amount = text::count(bytes.len(), "byte");
         self.note_fault(format!("{amount} of the metadata are no entry"));
+        self.target.note_gap();
         // The bytes may be an encrypted pack's record, which ends with its salt.
         self.salts.extend(bytes.last_chunk());
         // They may also be whole changes behind a bad length.
@@ -200,7 +259,7 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
             let header_lens = 1..=bytes.len().min(MAX_CHANGES_HEADER_BYTES);
             let mut payloads = header_lens.map(|start| &bytes[start..]);
             if let Some(changes) = payloads.find(|payload| Target::is_well_formed(payload)) {
-                let _ = self.target.apply(changes);
+                self.has_base |= self.target.apply_changes(changes).is_ok();
             }
         }
     }
@@ -221,11 +280,9 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
     /// Gives each pack that is in use a record, or its data from the journal. What has neither is
     /// marked as lost.
     fn find_used_packs(&mut self) -> Result<()> {
-        let (ends, table) =
-            (Vec::from_iter(self.target.used_ends()), self.recovery.table().clone());
+        let (ends, table) = (self.target.used_ends()?, self.recovery.table().clone());
         let is_used = |id: PackId| ends.binary_search_by_key(&id, |end| end.pack).is_ok();
-        let unused =
-            table.all().into_iter().filter(|it| !it.id().is_metadata() && !is_used(it.id()));
+        let unused = table.data_packs().filter(|it| !is_used(it.id()));
         self.salts.extend(unused.filter_map(|pack| pack.info().salt_or_hash));
         for &end in &ends {
             let id = end.pack;
@@ -251,12 +308,12 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
                     id.0
                 ));
                 let offset = self.recovery.known_len(id) as u32;
-                self.target.mark_lost(PackAddress { pack: id, offset }, u32::MAX);
+                self.target.mark_lost(PackAddress { pack: id, offset }, u32::MAX)?;
             }
         }
         for (start, len) in std::mem::take(&mut self.uncertain_data) {
             if table.get(start.pack).is_none() {
-                self.target.mark_lost(start, len);
+                self.target.mark_lost(start, len)?;
             }
         }
         Ok(())

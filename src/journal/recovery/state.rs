@@ -15,10 +15,12 @@ use crate::format::nodes::Nodes;
 use crate::format::pack::{PackAddress, PackId, PackRecord};
 use crate::format::superblock::VolumeContents;
 use crate::journal::change_log::ChangeLog;
+use crate::journal::metadata_packs::read_verified;
 use crate::journal::pack_records::PackRecordRebuilder;
 use crate::journal::reader::read_journal;
-use crate::node::io::buffer::{Buffer, Bytes};
-use crate::pack::{Pack, PackStore, PackTable, ReadAhead, ReadOptions};
+use crate::journal::runs::RunStore;
+use crate::node::io::buffer::Bytes;
+use crate::pack::{Pack, PackStore, PackTable};
 
 /// The error for a metadata pack that cannot be read, though enough nodes can.
 pub(super) const CORRUPT: Error = Error::Corrupt { what: "metadata" };
@@ -41,6 +43,11 @@ pub(crate) struct RecoveredLog {
     pub is_damaged: bool,
     /// Whether the replay was a salvage.
     pub has_bad_records: bool,
+    /// Whether the log has changes in the form of formats 1 and 2.
+    pub has_old_changes: bool,
+    /// The length of the batches that follow the checkpoint.
+    pub batch_bytes: usize,
+    pub runs: Arc<RunStore>,
 }
 
 /// A log that is being read.
@@ -58,7 +65,12 @@ pub(super) struct Recovery {
 }
 
 impl Recovery {
-    pub fn new(cluster: &Arc<Cluster>, packs: &Arc<PackStore>, contents: VolumeContents) -> Self {
+    pub fn new(
+        cluster: &Arc<Cluster>,
+        packs: &Arc<PackStore>,
+        runs: &Arc<RunStore>,
+        contents: VolumeContents,
+    ) -> Self {
         let members = cluster.members();
         let is_complete =
             |id| !members.node(id).condition().is_behind && !cluster.encryption().is_locked();
@@ -76,6 +88,9 @@ impl Recovery {
                 records: PackRecordRebuilder::new(cluster, packs),
                 is_damaged: false,
                 has_bad_records: false,
+                has_old_changes: false,
+                batch_bytes: 0,
+                runs: runs.clone(),
             },
         }
     }
@@ -90,10 +105,10 @@ impl Recovery {
     /// Forgets the entries that the strict replay has taken.
     pub fn begin_salvage(&mut self) {
         let table = self.packs.table();
-        let data = table.all().into_iter().filter(|pack| !pack.id().is_metadata());
-        data.for_each(|pack| table.remove(pack.id()));
+        table.data_packs().for_each(|pack| table.remove(pack.id()));
         (self.log.change_log, self.log.journaled_packs, self.covered_len) = Default::default();
-        self.log.has_bad_records = true;
+        self.log.runs.forget_recovered();
+        (self.log.has_bad_records, self.log.batch_bytes) = (true, 0);
     }
 
     pub fn encryption(&self) -> &Encryption {
@@ -106,38 +121,13 @@ impl Recovery {
 
     /// Reads the next metadata pack, as the bytes of its data shards.
     pub fn read_metadata_pack(&mut self, pack: &Arc<Pack>) -> Result<Vec<Bytes>> {
-        let shards = self.read_verified(pack).or_else(|error| match error {
-            Error::Short(_) => Err(error),
-            _ => self.cluster.quorum().check_readable().and(Err(CORRUPT)),
-        })?;
+        let shards =
+            read_verified(&self.cluster, &self.packs, pack).or_else(|error| match error {
+                Error::Short(_) => Err(error),
+                _ => self.cluster.quorum().check_readable().and(Err(CORRUPT)),
+            })?;
         self.log.change_log.set_last_pack(&Vec::from_iter(shards.iter().map(|shard| &shard[..])));
         Ok(shards)
-    }
-
-    /// Reads a metadata pack, and checks it against a spare shard or, with the key, against its
-    /// hash.
-    fn read_verified(&self, pack: &Arc<Pack>) -> Result<Vec<Bytes>> {
-        if let Some(shards) = self.packs.cross_checker().read_metadata_cross_checked(pack)? {
-            return Ok(shards);
-        }
-        let (reader, len) = (self.packs.stored_reader(), pack.info().len as usize);
-        let options = ReadOptions { read_ahead: ReadAhead::Off, ..ReadOptions::default() };
-        let (mut reads, mut offset) = (Vec::new(), 0);
-        while offset < len {
-            reads.push(reader.begin_stored(pack, offset as u32, len - offset, &options));
-            offset += pack.locate(offset as u32).0.shard_bytes();
-        }
-        let shards = reads.into_iter().map(|read| reader.end_stored(read?, &options));
-        let shards = shards.collect::<Result<Vec<_>>>()?;
-        let has_right_hash =
-            |bytes: &mut [u8]| self.encryption().metadata_hash(bytes) == pack.info().salt_or_hash;
-        if self.encryption().key().is_none()
-            || has_right_hash(&mut Vec::from_iter(shards.iter().map(|shard| &shard[..])).concat())
-        {
-            return Ok(shards);
-        }
-        let bytes = self.packs.reader().read_authentic(pack, 0..len, has_right_hash)?;
-        Ok(vec![Buffer::copy_of(&bytes).into()])
     }
 
     /// Reads the journal's entries. If a frame is damaged on every mirror, a writer fails unless it
@@ -163,14 +153,24 @@ impl Recovery {
 
     /// Whether this volume can have logged an entry, whatever its payload is.
     pub fn is_valid(&self, entry: &LogEntry) -> bool {
+        let is_valid = |record: &PackRecord| {
+            record.is_valid()
+                && (record.stripe.nodes() - self.known_nodes).is_empty()
+                && record.info.salt_or_hash.is_some() == self.encryption().is_encrypted()
+        };
         match entry {
-            LogEntry::Sealed(record) => {
-                record.is_valid()
-                    && is_data_pack(record.id())
-                    && (record.stripe.nodes() - self.known_nodes).is_empty()
-                    && record.info.salt_or_hash.is_some() == self.encryption().is_encrypted()
+            LogEntry::Sealed(record) => is_valid(record) && is_data_pack(record.id()),
+            LogEntry::Piece { piece, record } => {
+                // A piece is named after the first pack that it ever had.
+                let last = PackId::FIRST_RUN.0 + PackId::END_OF_DATA.0;
+                is_valid(record)
+                    && record.info.segments() == 1
+                    && (PackId::FIRST_RUN.0..last).contains(&record.id().0)
+                    && *piece <= record.id().0 - PackId::FIRST_RUN.0
             }
-            LogEntry::Changes(bytes) => !bytes.is_empty(),
+            LogEntry::Changes(bytes) | LogEntry::Batches(bytes) | LogEntry::Manifest(bytes) => {
+                !bytes.is_empty()
+            }
             LogEntry::Data { pack, bytes, .. } => is_data_pack(*pack) && !bytes.is_empty(),
             LogEntry::Covers { len, .. } => *len <= MAX_JOURNAL_BYTES,
         }
@@ -185,6 +185,26 @@ impl Recovery {
     pub fn add_pack_record(&mut self, record: PackRecord) {
         self.log.journaled_packs.remove(&record.id());
         self.packs.table().insert_recovered_if_it_fits(record, self.complete_nodes);
+    }
+
+    /// Enters the next pack of a run's piece in the table.
+    pub fn add_piece(&mut self, piece: u64, record: PackRecord) {
+        let pack = self.packs.table().insert_recovered(record, self.complete_nodes);
+        self.log.runs.add_recovered(piece, pack);
+    }
+
+    /// Takes note of an entry's payload that has been replayed, for the next checkpoint.
+    pub fn note_replayed(&mut self, entry: &LogEntry) {
+        match entry {
+            LogEntry::Changes(_) => self.log.has_old_changes = true,
+            LogEntry::Batches(bytes) => self.log.batch_bytes += bytes.len(),
+            _ => {}
+        }
+    }
+
+    /// Whether the opening is to find out if any block of the runs is lost.
+    pub fn reads_all_blocks(&self) -> bool {
+        self.cluster.settings().reads_all_metadata
     }
 
     /// Rebuilds a pack's record from its files, and says whether that has changed the record.
