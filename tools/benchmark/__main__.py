@@ -11,6 +11,7 @@ from . import (
     importing,
     large,
     link,
+    many,
     rebuilding,
     report,
     scale,
@@ -33,6 +34,9 @@ PARTS = [
     "small",
     "memory",
     "files",
+    "many",
+    "many-mounted",
+    "many-disks",
     "snapshots",
     "disks",
     "disk-writes",
@@ -48,7 +52,7 @@ PARTS = [
 
 
 def measure(
-    work: Path, parts: list[str], quick: bool, rounds: int, peers: list[Mounter]
+    work: Path, parts: list[str], quick: bool, rounds: int, peers: list[Mounter], files: int
 ) -> Results:
     results = Results()
     size = workloads.Size(256, 1, 1000, 100, 10_000) if quick else workloads.Size()
@@ -79,6 +83,12 @@ def measure(
         for count in (size.small_files, 10 * size.small_files):
             for per_directory in (1000, count):
                 scale.files(work, count, per_directory, results)
+    if "many" in parts:
+        many.through_volume(work, files, results)
+    if "many-mounted" in parts:
+        many.through_mount(work, files // 100, results)
+    if "many-disks" in parts:
+        many.on_model_disks(work, files // 100, results)
     if "snapshots" in parts:
         snapshots.measure(work, quick, results)
     if "disks" in parts:
@@ -116,7 +126,7 @@ def main() -> None:
     parser.add_argument(
         "--dir",
         type=Path,
-        help="a directory with a short path on the disk to test, with 20 GiB free",
+        help="a directory with a short path on the disk to test, with 25 GiB free",
     )
     parser.add_argument(
         "--chart", type=Path, default="target/performance.svg", help="where to draw (%(default)s)"
@@ -124,12 +134,21 @@ def main() -> None:
     parser.add_argument(
         "--older", type=Path, help="another epsfs program, to run in the parts epsfs and disks too"
     )
+    parser.add_argument(
+        "--files",
+        type=int,
+        help="the millions of files in the part many, which takes 0.2 GiB for each (100); "
+        "many-mounted and many-disks make a hundredth as many",
+    )
     arguments = parser.parse_args()
+    files = (arguments.files or (2 if arguments.quick else 100)) * 1_000_000
     peers = [Mounter(OLDER, arguments.older.resolve())] if arguments.older else []
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="epsfs-bench-", dir=arguments.dir) as work:
         rounds = arguments.rounds or (1 if arguments.quick else 3)
-        results = measure(Path(work).resolve(), arguments.only, arguments.quick, rounds, peers)
+        results = measure(
+            Path(work).resolve(), arguments.only, arguments.quick, rounds, peers, files
+        )
     print("", *report.tables(results), sep="\n")
     arguments.chart.write_text(report.chart(results))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
 
-from . import importing, link, scale, traffic, user
+from . import importing, link, many, scale, traffic, user
 from . import workloads as w
 from .codes import KERNELS, encoding
 from .common import OLDER, Results
@@ -71,6 +71,7 @@ RATIOS = [
         Ratio(f"Import of {size} files / rsync", work, importing.IMPORT, importing.RSYNC)
         for size, work in [("large", importing.LARGE), ("small", importing.SMALL)]
     ),
+    Ratio("Time of a cold find -ls on model disks / ext4", many.FIND, "epsfs", "ext4"),
     Ratio("Rebuild / Gluster", w.REBUILD, "epsfs", "Gluster"),
     *(
         Ratio(f"{title}, {code} / rs", work, code, "rs")

@@ -70,32 +70,36 @@ def mixed(work: Path, mib: int, results: Results) -> None:
             results.add(MEMORY, f"two readers and a writer{label}", system.peak_memory_mib())
 
 
+def file_path(top: Path, index: int, per_directory: int) -> str:
+    return f"{top}/{index // per_directory}/file-{index:07}"
+
+
+def make_files(top: Path, count: int, per_directory: int, data: bytes = bytes(100)) -> None:
+    for index in range(count):
+        if index % per_directory == 0:
+            (top / str(index // per_directory)).mkdir()
+        descriptor = os.open(file_path(top, index, per_directory), os.O_WRONLY | os.O_CREAT)
+        os.write(descriptor, data)
+        os.close(descriptor)
+
+
 def files(work: Path, count: int, per_directory: int, results: Results) -> None:
     label = f"{count:,} files in " + (
         "one directory" if per_directory >= count else f"directories of {per_directory:,}"
     )
     with Epsfs(work) as system:
         idle_mib = system.peak_memory_mib()
-        paths = [
-            f"{system.mount}/{index // per_directory}/file-{index:07}" for index in range(count)
-        ]
-        for path in paths[::per_directory]:
-            Path(path).parent.mkdir()
-
-        def create() -> None:
-            for path in paths:
-                descriptor = os.open(path, os.O_WRONLY | os.O_CREAT)
-                os.write(descriptor, bytes(100))
-                os.close(descriptor)
-            system.make_durable()
-
-        results.add(CREATE, label, seconds(create) / count * 1e6)
+        making = seconds(
+            lambda: make_files(system.mount, count, per_directory), system.make_durable
+        )
+        results.add(CREATE, label, making / count * 1e6)
         system.stop()
         drop_caches()
         results.add(MOUNT, label, seconds(system.start))
         results.add(MOUNT_MEMORY, label, system.peak_memory_mib())
         results.add(FILE_MEMORY, label, (system.peak_memory_mib() - idle_mib) * MIB / count)
-        sample = paths[:: max(1, count // 20_000)]
+        indexes = range(0, count, max(1, count // 20_000))
+        sample = [file_path(system.mount, index, per_directory) for index in indexes]
         results.add(
             STAT, label, seconds(lambda: [os.stat(path) for path in sample]) / len(sample) * 1e6
         )
