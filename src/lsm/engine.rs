@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+use zstd::bulk::Decompressor;
+
 use super::cache::BlockCache;
 use crate::config::lsm::{
     BLOCK_BYTES, MAX_RUNS, PIECE_BYTES, SCAN_READ_BYTES, SCAN_READ_CACHE_DIVISOR,
 };
 use crate::crypto::RunKey;
-use crate::error::Error;
+use crate::error::{Error, Result};
 
 /// Gives the length of the prefix that is a key's group, or `None` if the key has no group or is
 /// too short to tell. Every key that starts with a group must have that group. Filters are built
@@ -58,12 +61,15 @@ pub(crate) struct Engine {
     options: Options,
     cache: Arc<BlockCache>,
     key: Option<RunKey>,
+    /// Making one asks the processor for its features, which in a virtual machine takes as long as
+    /// unpacking a block.
+    spare_decompressor: Mutex<Option<Decompressor<'static>>>,
 }
 
 impl Engine {
     /// With a key, new pieces are encrypted.
     pub fn new(options: Options, cache: Arc<BlockCache>, key: Option<RunKey>) -> Arc<Self> {
-        Arc::new(Self { options, cache, key })
+        Arc::new(Self { options, cache, key, spare_decompressor: Mutex::default() })
     }
 
     pub fn options(&self) -> &Options {
@@ -82,6 +88,15 @@ impl Engine {
 
     pub(super) fn key(&self) -> Option<&RunKey> {
         self.key.as_ref()
+    }
+
+    /// Returns `None` unless `packed` is a frame with at most `len` bytes.
+    pub(super) fn decompress(&self, packed: &[u8], len: usize) -> Result<Option<Vec<u8>>> {
+        let spare = self.spare_decompressor.lock().take();
+        let mut decompressor = spare.map_or_else(Decompressor::new, Ok).map_err(Error::Short)?;
+        let plain = decompressor.decompress(packed, len).ok();
+        *self.spare_decompressor.lock() = Some(decompressor);
+        Ok(plain)
     }
 
     /// Empties the cache if a read has met faulty memory, so that the next one has fresh blocks.

@@ -94,7 +94,7 @@ impl ReadAhead {
             };
         }
         let stored = self.bytes.get(range.start - self.offset..range.end - self.offset);
-        piece.unpack_or_read_again(Wanted::Block(entry), stored.unwrap_or_default())
+        piece.unpack(Wanted::Block(entry), stored.unwrap_or_default())
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::block::BlockBuilder;
 use super::encoding::put_number;
 use super::piece::{Location, PieceInfo};
+use super::storage::MemoryStorage;
 use super::*;
 use crate::format::codec;
 

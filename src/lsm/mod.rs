@@ -45,8 +45,8 @@
 //!
 //! # Locks
 //!
-//! [`Lsm`] has none: its owner locks it. Those of the cache and of [`Held`] are leaves that are
-//! never held while a thread waits, so the simulator need not know of them.
+//! [`Lsm`] has none: its owner locks it. Those of the cache, the [`Engine`] and [`Held`] are leaves
+//! that are never held while a thread waits, so the simulator need not know of them.
 
 mod batch;
 mod block;
@@ -77,7 +77,7 @@ pub(crate) use batch::Batch;
 pub(crate) use cache::BlockCache;
 pub(crate) use compactor::{Compactor, Progress};
 pub(crate) use cursor::Cursor;
-pub(crate) use engine::{Engine, Options};
+pub(crate) use engine::{Engine, GroupLen, Options};
 pub(crate) use fetcher::{Held, is_loss};
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzz_harness::{parse_runs, sample_runs};

@@ -98,7 +98,7 @@ pub(super) struct PieceInfo {
     #[serde(with = "serde_bytes")]
     pub last_key: Vec<u8>,
     pub len: u32,
-    /// Of all the stored bytes, so that they can be copied without being parsed.
+    /// Of all the stored bytes, so that they can be checked without being parsed.
     pub digest: Digest,
     /// Tombstones included.
     pub records: u32,
@@ -141,16 +141,6 @@ impl Piece {
             cached_blocks: AtomicU32::new(0),
             misses: AtomicU32::new(0),
         }
-    }
-
-    /// The same piece, read from another file.
-    pub fn moved_to(&self, file: Arc<dyn PieceFile>) -> Self {
-        let mut moved = Self::new(self.info.clone(), file, &self.engine);
-        if self.verify_memory().is_err() {
-            // A fresh checksum must not vouch for an entry that has changed.
-            moved.checksum = self.checksum;
-        }
-        moved
     }
 
     pub fn info(&self) -> &PieceInfo {
@@ -232,32 +222,9 @@ impl Piece {
         self.file.read(range)
     }
 
-    /// Reads all stored bytes, and checks them.
-    pub fn read_whole(&self) -> Result<Vec<u8>> {
-        let all = 0..self.info.len as usize;
-        let is_right = |bytes: &[u8]| codec::digest(bytes) == self.info.digest;
-        let bytes = self.file.read(all.clone())?;
-        if is_right(&bytes) {
-            return Ok(bytes);
-        }
-        self.verify_memory()?;
-        Some(self.file.read_again(all, &is_right)?).filter(|it| is_right(it)).ok_or_else(damaged)
-    }
-
     /// Reads a part, and gives the form that it has in memory.
     pub fn load(&self, wanted: Wanted) -> Result<Arc<[u8]>> {
-        self.unpack_or_read_again(wanted, &self.read(self.location(wanted).range())?)
-    }
-
-    /// Like [`Self::unpack`], but if `stored` is damaged, the storage may find the right bytes.
-    pub fn unpack_or_read_again(&self, wanted: Wanted, stored: &[u8]) -> Result<Arc<[u8]>> {
-        match self.unpack(wanted, stored) {
-            Err(Error::Corrupt { .. }) => {
-                let accept = |bytes: &[u8]| self.unpack(wanted, bytes).is_ok();
-                self.unpack(wanted, &self.file.read_again(self.location(wanted).range(), &accept)?)
-            }
-            outcome => outcome,
-        }
+        self.unpack(wanted, &self.read(self.location(wanted).range())?)
     }
 
     /// Gives the form that a part has in memory, from its stored bytes.
@@ -273,7 +240,8 @@ impl Piece {
         }
     }
 
-    fn unpack_exactly(&self, wanted: Wanted, stored: &[u8]) -> Result<Arc<[u8]>> {
+    /// Like [`Self::unpack`], but takes only these bytes.
+    pub fn unpack_exactly(&self, wanted: Wanted, stored: &[u8]) -> Result<Arc<[u8]>> {
         let location = self.location(wanted);
         let plain = self.plain_bytes(&location, stored).map_err(|error| self.blame(error))?;
         let parsed = self.parse(wanted, &plain);
@@ -304,7 +272,7 @@ impl Piece {
         if packed.len() == len {
             return Ok(packed);
         }
-        zstd::bulk::decompress(&packed, len).map(Cow::Owned).map_err(|_| damaged())
+        self.engine.decompress(&packed, len)?.map(Cow::Owned).ok_or_else(damaged)
     }
 
     /// Parses a part, and checks that its keys are those that its entry promises. Readers can then

@@ -182,7 +182,7 @@ fn read_back(piece: &Piece, caching: Caching) -> Result<Option<Tally>> {
     }
     let unpack = |wanted: Wanted| {
         let stored = bytes.get(piece.location(wanted).range()).ok_or(Error::BadRecord)?;
-        let part = piece.unpack(wanted, stored)?;
+        let part = piece.unpack_exactly(wanted, stored)?;
         let is_wanted = caching == Caching::All || matches!(wanted, Wanted::Index);
         if is_wanted || piece.engine().cache().has_room_for(part.len()) {
             piece.add_to_cache(wanted, part.clone());

@@ -7,8 +7,8 @@ use super::encoding::{put_number, take_bytes, take_number};
 use super::engine::Engine;
 use super::keys::KeyRange;
 use super::piece::{Piece, PieceInfo, next_serial};
-use super::storage::{PieceFile, Place, Storage, in_memory};
-use crate::error::{Error, Result};
+use super::storage::{PieceFile, Place, in_memory};
+use crate::error::Result;
 use crate::format::codec::{self, Malformed};
 
 /// What a run's pieces add up to.
@@ -23,7 +23,6 @@ pub(super) struct RunSize {
 }
 
 pub(super) struct Run {
-    /// Stays the same when a piece moves.
     pub serial: u64,
     /// At least one, in the order of their keys.
     pub pieces: Vec<Arc<Piece>>,
@@ -155,31 +154,6 @@ impl RunList {
         };
         let (newer, older) = (&self.0[..replaced.start], &self.0[replaced.end..]);
         Some(Self(newer.iter().chain(&merged.run).chain(older).cloned().collect()))
-    }
-
-    /// Stores the piece with this number again, and reads the copy back. Returns `None` if the list
-    /// has no such piece.
-    pub fn copy_piece(&self, id: u64, storage: &dyn Storage) -> Result<Option<Arc<dyn PieceFile>>> {
-        let Some(piece) = self.pieces().find(|it| it.place() == Place::Stored(id)) else {
-            return Ok(None);
-        };
-        let file = storage.write(piece.read_whole()?)?;
-        if codec::digest(&file.read(0..piece.info().len as usize)?) != piece.info().digest {
-            return Err(Error::FailedReadBack { cause: "its copy differs from the original" });
-        }
-        Ok(Some(file))
-    }
-
-    /// The list in which the piece with this number, if there is one, is read from `file`.
-    pub fn with_moved(&self, id: u64, file: Arc<dyn PieceFile>) -> Self {
-        let is_moved = |piece: &Arc<Piece>| piece.place() == Place::Stored(id);
-        let moved = |run: &Arc<Run>| {
-            let Some(at) = run.pieces.iter().position(is_moved) else { return run.clone() };
-            let mut pieces = run.pieces.clone();
-            pieces[at] = Arc::new(pieces[at].moved_to(file.clone()));
-            Arc::new(Run { serial: run.serial, ..Run::new(pieces) })
-        };
-        Self(self.0.iter().map(moved).collect())
     }
 
     /// Gives the manifest. It has keys in the clear, and is what authenticates encrypted pieces, so

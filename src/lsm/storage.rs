@@ -27,12 +27,6 @@ pub(crate) trait PieceFile: Send + Sync {
     /// were written.
     fn read(&self, range: Range<usize>) -> Result<Vec<u8>>;
 
-    /// Is called when [`Self::read`] has given wrong bytes. A storage that has other ways to get
-    /// them tries those, until `accept` agrees.
-    fn read_again(&self, range: Range<usize>, _accept: &dyn Fn(&[u8]) -> bool) -> Result<Vec<u8>> {
-        self.read(range)
-    }
-
     /// Reads bytes again that have turned out to be wrong. A storage with redundancy looks for a
     /// version of them that `accept` approves of.
     fn search(&self, range: Range<usize>, _accept: &dyn Fn(&[u8]) -> bool) -> Result<Vec<u8>> {

@@ -16,7 +16,6 @@ enum Action {
     MergeAll,
     Spill,
     Compact(usize),
-    Move(usize),
     KeepView,
     /// Opens the manifest, and replays the log.
     Crash,
@@ -40,7 +39,6 @@ fn any_action() -> impl Strategy<Value = Action> {
             Just(Action::Spill),
             Just(Action::KeepView),
             Just(Action::Crash),
-            any::<usize>().prop_map(Action::Move),
         ],
     ]
 }
@@ -95,15 +93,6 @@ fn play(rig: &mut Rig, actions: Vec<Action>) {
             Action::MergeAll => drop(rig.checkpoint(|it| it.merge_all(OnLoss::Fail)).unwrap()),
             Action::Spill => rig.tree.spill().unwrap(),
             Action::Compact(steps) => (0..steps).for_each(|_| _ = rig.compaction_step()),
-            Action::Move(choice) => {
-                let runs = rig.tree.runs().clone();
-                let pieces = Vec::from_iter(runs.stored_pieces());
-                if let Some((id, _)) = pieces.get(choice % pieces.len().max(1)) {
-                    let copy = runs.copy_piece(*id, &rig.disk).unwrap().unwrap();
-                    rig.tree.set_runs(runs.with_moved(*id, copy));
-                    assert!(rig.tree.runs().stored_pieces().all(|(it, _)| it != *id));
-                }
-            }
             Action::KeepView => kept.push((rig.tree.view(), rig.model.clone())),
             Action::Crash => {
                 rig.tree = rig.reopened();
