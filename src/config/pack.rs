@@ -233,8 +233,8 @@ pub(crate) const MAX_KNOWN_DAMAGE_BYTES: usize = if cfg!(test) { 2 << 10 } else 
 
 // The table, and deleting
 
-/// The memory that a pack takes in the table, the pack usage and the reference counts.
-pub(crate) const MEMORY_PER_PACK_BYTES: usize = 320;
+/// The memory that a pack takes in the table and the pack usage, with its salt.
+pub(crate) const MEMORY_PER_PACK_BYTES: usize = 144;
 
 /// The memory that each segment adds to `MEMORY_PER_PACK_BYTES`, which is that of its digest.
 pub(crate) const MEMORY_PER_SEGMENT_BYTES: usize = 8;

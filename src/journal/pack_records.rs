@@ -35,7 +35,7 @@ pub(crate) struct PackRecordRebuilder {
 
 #[derive(Default)]
 struct RecordSearch {
-    /// The pack files on all nodes, once they have been listed.
+    /// The pack files on all nodes whose names the table does not have, once they have been listed.
     names: Option<BTreeSet<PackName>>,
     tried: BTreeSet<PackId>,
 }
@@ -121,9 +121,11 @@ impl PackRecordRebuilder {
     fn list_files(&self) -> Result<BTreeSet<PackName>> {
         let members = self.cluster.members();
         let list = |id| {
-            members.node(id).run_in(IoPriority::Immediate, |backend, context| {
+            let table = self.packs.table().clone();
+            members.node(id).run_in(IoPriority::Immediate, move |backend, context| {
                 let mut names = Vec::new();
-                backend.list_packs(context, &mut |name| names.push(name)).map(|()| names)
+                let mut add = |name| names.extend((!table.has_name(name)).then_some(name));
+                backend.list_packs(context, &mut add).map(|()| names)
             })
         };
         let mut all = BTreeSet::new();

@@ -13,12 +13,18 @@ from .spindles import Disks, make_image, memory, spinning
 
 WORK = "100 TB on model disks"
 WAIT = "100 TB on model disks: the longest wait of a small synced write, ms"
+INODES_PER_TB = 4000
+
+
+def build_with_stand_ins(pool: Path, stand_ins: Path, terabytes: int) -> None:
+    order = f"EPSFS_LARGE={pool}:{stand_ins}:{terabytes}"
+    run("env", order, "cargo", "test", "--lib", "large_volume::")
 
 
 def build(top: Path, terabytes: int) -> None:
     """The volume's own code writes the metadata. Each disk is a copy of one with the stand-ins."""
     template, seed, point = top / "template", top / "seed", top / "point"
-    make_image(template, 4000 * terabytes)
+    make_image(template, INODES_PER_TB * terabytes)
     for directory in (point, top / "images"):
         directory.mkdir()
 
@@ -31,8 +37,7 @@ def build(top: Path, terabytes: int) -> None:
 
     def fill() -> None:
         (point / "shards").mkdir(0o700)
-        order = f"EPSFS_LARGE={top / 'pool'}:{point / 'shards'}:{terabytes}"
-        run("env", order, "cargo", "test", "--lib", "large_volume::")
+        build_with_stand_ins(top / "pool", point / "shards", terabytes)
 
     inside(template, fill)
     (top / "pool").rename(seed)

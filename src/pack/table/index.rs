@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use super::class::{DiskQuestion, PackClass, SafetyQuestion, Tally};
 use super::pack::Pack;
-use super::pack_map::PackMap;
+use super::pack_map::{PackMap, PackSet};
 use super::records::{CompactRecords, PackEntry};
 use super::state::PackState;
 use crate::cluster::placement::SpaceAmount;
@@ -81,6 +81,8 @@ pub(in crate::pack) struct PackIndex {
     tallies: Tallies,
     damaged: BTreeSet<PackId>,
     disputed: BTreeSet<PackId>,
+    /// The data packs that have come, gone or moved since this was last taken.
+    changed: PackSet,
     /// Indexed by node id.
     node_totals: Vec<NodeTotals>,
     segments: u64,
@@ -98,6 +100,7 @@ impl Default for PackIndex {
             tallies: Tallies::default(),
             damaged: BTreeSet::new(),
             disputed: BTreeSet::new(),
+            changed: PackSet::default(),
             node_totals: vec![NodeTotals::default(); MAX_MEMBERS],
             segments: 0,
             data_file_bytes: 0,
@@ -143,6 +146,14 @@ impl PackIndex {
     /// The number of packs, and the number of segments.
     pub(super) fn counts(&self) -> (usize, u64) {
         (self.entries().len(), self.segments)
+    }
+
+    pub(super) fn take_changed(&mut self) -> PackSet {
+        std::mem::take(&mut self.changed)
+    }
+
+    fn note_changed(&mut self, id: PackId) {
+        self.changed.set(id, !id.is_metadata());
     }
 
     pub(super) fn damaged_count(&self) -> usize {
@@ -214,6 +225,7 @@ impl PackIndex {
         let state = pack.state();
         self.count(&pack, state, Sign::Add);
         self.records.insert(pack.info(), state);
+        self.note_changed(pack.id());
         self.keep_expanded(pack);
     }
 
@@ -221,6 +233,7 @@ impl PackIndex {
     pub(super) fn remove(&mut self, id: PackId) -> Option<Arc<Pack>> {
         let pack = self.expanded.remove(&id).or_else(|| self.records.expand(id).map(Arc::new))?;
         self.records.remove(id);
+        self.note_changed(id);
         self.count(&pack, pack.state(), Sign::Subtract);
         pack.retire();
         Some(pack)
@@ -235,6 +248,9 @@ impl PackIndex {
             self.count(pack, before, Sign::Subtract);
             self.count(pack, *state, Sign::Add);
             self.records.set_state(pack.id(), *state);
+            if state.stripe != before.stripe {
+                self.note_changed(pack.id());
+            }
         }
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::class::{DiskQuestion, PackClass, PackSafety, Question, SafetyQuestion, Tally};
 use super::index::{NodeTotals, PackIndex, Tallies};
 use super::pack::Pack;
-use super::pack_map::NumberedMap;
+use super::pack_map::{NumberedMap, PackSet};
 use super::records::PackEntry;
 use super::state::{Inconsistencies, PackState};
 use crate::cluster::Membership;
@@ -19,7 +19,7 @@ use crate::config::pack::{
     TABLE_LISTING_BATCH, TABLE_SCAN_BATCH,
 };
 use crate::format::nodes::{NodeId, Nodes};
-use crate::format::pack::{PackId, PackRecord};
+use crate::format::pack::{PackId, PackName, PackRecord};
 use crate::memory::MemoryBudget;
 use crate::runtime::{Mutex, RwLock};
 
@@ -56,6 +56,11 @@ impl PackTable {
         self.index.write().get(id)
     }
 
+    /// Whether some pack's files have this name.
+    pub fn has_name(&self, name: PackName) -> bool {
+        self.index.read().entries().get(name.pack).is_some_and(|it| it.name(name.pack) == name)
+    }
+
     /// Goes through all packs: data packs, oldest first, and then metadata packs. See
     /// [`Self::iter_where`].
     pub fn iter(&self) -> impl Iterator<Item = Arc<Pack>> {
@@ -64,7 +69,22 @@ impl PackTable {
 
     /// Goes through the data packs, oldest first. See [`Self::iter_where`].
     pub fn data_packs(&self) -> impl Iterator<Item = Arc<Pack>> {
-        self.iter().take_while(|pack| !pack.id().is_metadata())
+        self.data_packs_from(PackId(0))
+    }
+
+    pub fn data_packs_from(&self, first: PackId) -> impl Iterator<Item = Arc<Pack>> {
+        self.iter_where(first, |_| true).take_while(|pack| !pack.id().is_metadata())
+    }
+
+    /// The ids of the data packs at this moment.
+    pub fn data_pack_ids(&self) -> Vec<PackId> {
+        let entries = self.index.read().entries().clone();
+        entries.ids().take_while(|id| !id.is_metadata()).collect()
+    }
+
+    /// Returns the data packs whose records have come, gone or changed since the last call.
+    pub fn take_changed(&self) -> PackSet {
+        self.index.write().take_changed()
     }
 
     /// Goes through the packs from the id `first` on whose class passes `test`.

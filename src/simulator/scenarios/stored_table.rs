@@ -1,0 +1,87 @@
+//! A table of packs that is too long for the checkpoint, and so lies in pieces.
+
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::format::pack::PackName;
+use crate::node::names::pack_path;
+
+const FILES: usize = 120;
+/// More than a segment, so that the files' packs are not merged.
+const FILE_BYTES: usize = 9 * KIB;
+
+/// Makes about twenty records fill a piece.
+fn tiny(machine: &mut Machine) {
+    (machine.max_memtable_bytes, machine.max_sub_chunk_bytes) = (1000, 4);
+    machine.capacity_bytes = 8000 * KIB;
+}
+
+/// Gives each file a pack of its own.
+fn open_with_packs(testbed: &Testbed) -> Arc<Admin> {
+    let admin = open(testbed);
+    (0..FILES).for_each(|name| put_sealed(&admin.volume, name, FILE_BYTES));
+    admin
+}
+
+/// Takes a checkpoint, and returns the packs that then hold the table.
+fn store_table(volume: &Volume) -> BTreeSet<PackName> {
+    volume.maintenance().checkpointer().checkpoint().unwrap();
+    volume.store().journal().checkpoints().table_packs().into_iter().collect()
+}
+
+fn delete(volume: &Volume, name: usize) {
+    remove(volume, name);
+    volume.sync().unwrap();
+    pause(10);
+}
+
+#[test]
+fn a_checkpoint_writes_only_the_piece_of_a_pack_that_has_gone() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        let admin = open_with_packs(testbed);
+        pause(10);
+        let before = store_table(&admin.volume);
+        assert!(before.len() >= 4, "{before:?}");
+        admin.close().unwrap();
+        drop(admin);
+
+        let admin = open(testbed);
+        assert_eq!(store_table(&admin.volume), before);
+        delete(&admin.volume, 30);
+        let after = store_table(&admin.volume);
+        assert!((1..=2).contains(&before.difference(&after).count()), "{before:?} {after:?}");
+        let packs = admin.volume.store().packs().table().data_packs().count();
+        cut_power(testbed, admin);
+
+        testbed.destroy(0);
+        let volume = testbed.open(Access::Read).unwrap();
+        assert_eq!(volume.store().packs().table().data_packs().count(), packs);
+        (0..FILES).filter(|name| *name != 30).for_each(|name| check(&volume, name, FILE_BYTES));
+    });
+}
+
+#[test]
+fn a_lost_piece_is_written_anew_by_a_mount_and_rebuilt_from_the_packs_by_a_salvage() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        let lose = |name: PackName| {
+            for bay in 0..4 {
+                on_media(testbed, bay, |it| it.relink(Some(&pack_path(name)), None));
+            }
+        };
+        let admin = open_with_packs(testbed);
+        pause(10);
+        let lost = *store_table(&admin.volume).first().unwrap();
+        lose(lost);
+        admin.volume.store().garbage().scan_inventory(testbed.nodes(), || true);
+        let packs = store_table(&admin.volume);
+        assert!(!packs.contains(&lost));
+        admin.close().unwrap();
+        drop(admin);
+        check(&testbed.open(Access::Read).unwrap(), 0, FILE_BYTES);
+
+        lose(*packs.first().unwrap());
+        assert!(testbed.open(Access::Write).is_err());
+        let volume = testbed.open(Access::Salvage).unwrap();
+        (0..FILES).for_each(|name| check(&volume, name, FILE_BYTES));
+    });
+}
