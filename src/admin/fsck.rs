@@ -123,10 +123,9 @@ pub(crate) fn check(volume: &Volume, show: impl FnMut(Progress)) -> Result<FsckR
 
     check_packs(store, &layout, &mut report, started, show)?;
 
-    let metadata = volume.metadata().read();
+    let metadata = volume.metadata();
     report.faults.extend(metadata.structural_faults()?.into_iter().map(FsckFault::of_volume));
-    report.inodes = metadata.inode_count();
-    drop(metadata);
+    report.inodes = metadata.read().inode_count();
     let damaged_files = volume.maintenance().damage().damaged_files()?;
     report.damaged_files = damaged_files.iter().map(text::unicode).collect();
     report.damage = store.packs().damage().known_damage();

@@ -73,6 +73,20 @@ pub(crate) const RELEASE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// watcher's queue holds 16,384 events by default.
 pub(crate) const MAX_ANNOUNCED_NAMES: usize = 5000;
 
+// The kernel's pins.
+
+/// The pins' memory is measured once in this many requests. A listing may add a thousand pins.
+pub(crate) const REQUESTS_PER_PIN_CHECK: u32 = 64;
+
+/// Pins that exceed their share are shed down to this fraction of it, so that it happens seldom.
+pub(crate) const SHED_TO_DIVISOR: usize = 2;
+
+/// The inodes that the kernel is asked to drop at a time. Each such request starts a helper.
+pub(crate) const PINS_PER_PRUNE: usize = 16 << 10;
+
+/// The least time between two attempts to shed pins, which may all be in use.
+pub(crate) const SHED_PAUSE: Duration = Duration::from_secs(1);
+
 // Helper processes.
 
 /// The most names in one job, which bounds the memory for their paths.

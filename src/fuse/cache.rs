@@ -20,6 +20,7 @@ use super::kernel::convert::{EntryName, id};
 use super::kernel::file_leases::leased_files;
 use crate::config::fuse::NAMES_PER_HELPER_JOB;
 use crate::format::label::random_bytes;
+use crate::meta::InodeId;
 use crate::node::host::mounts;
 use crate::volume::Volume;
 
@@ -98,6 +99,19 @@ impl KernelCache {
             self.stale_pages.lock().extend(part);
             self.write_back(part);
         }
+    }
+
+    /// Makes the kernel drop those of these inodes that no program uses. Returns false if no helper
+    /// could do it.
+    pub fn drop_if_unused(&self, inodes: &[InodeId]) -> bool {
+        let inodes = inodes.iter().map(|id| id.0).collect();
+        self.notify(vec![KernelNotice::UnusedInodes { inodes }])
+    }
+
+    /// Like `drop_if_unused`, for all inodes. This works on older kernels too, but only for root.
+    pub fn drop_all_unused(&self) -> bool {
+        self.mount_roots()
+            .any(|root| self.helpers.run::<()>(&HelperJob::DropUnused { root }).is_ok())
     }
 
     /// Returns the flags for opening a file, which tell the kernel whether it may keep the file's

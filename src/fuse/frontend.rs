@@ -76,8 +76,10 @@ impl MountFrontend {
         restores.restores_under_way += 1;
         drop(restores);
         changed.inodes.iter().for_each(|id| self.parts.cache.drop_attributes(INodeNo(id.0)));
-        let cached = changed.names.iter().filter(|it| it.may_be_cached);
-        let names = cached.map(|it| (INodeNo(it.parent.0), OsStr::from_bytes(&it.name).into()));
+        let names = changed
+            .names
+            .iter()
+            .map(|it| (INodeNo(it.parent.0), OsStr::from_bytes(&it.name).into()));
         self.parts.cache.drop_names(names.collect());
         self.parts.writers.end_restore();
         let announce = |root| self.parts.announcer.announce(&root, &changed).is_ok();

@@ -17,6 +17,7 @@
 //!   that is possible, and [`cache`] flushes their pages before a sync or a snapshot.
 //! - A snapshot restore changes the volume without the kernel's knowledge. [`frontend`] then
 //!   invalidates what has changed, and the [`announcer`] tells programs that watch directories.
+//! - Each inode that the kernel caches takes a pin, and the [`shedder`] keeps those to the budget.
 //!
 //! [`parts`] builds these for one mount. [`location`] finds the mount in the mount table,
 //! [`mod@ping`] tests whether any mount answers, and [`kernel`] wraps the kernel's interfaces.
@@ -44,6 +45,7 @@ mod parts;
 mod ping;
 mod requests;
 mod session;
+mod shedder;
 mod watchdog;
 mod writers;
 

@@ -8,6 +8,7 @@ use super::announcer::RestoreAnnouncer;
 use super::cache::KernelCache;
 use super::durability::Durability;
 use super::kernel::flags::{FuseFlags, SharedFlags};
+use super::shedder::PinShedder;
 use super::watchdog::Watchdog;
 use super::writers::OpenWriters;
 use crate::volume::Volume;
@@ -19,6 +20,7 @@ pub(super) struct MountParts {
     pub cache: Arc<KernelCache>,
     pub durability: Arc<Durability>,
     pub announcer: Arc<RestoreAnnouncer>,
+    pub shedder: Arc<PinShedder>,
     pub watchdog: Arc<Watchdog>,
     pub flags: SharedFlags,
 }
@@ -30,7 +32,8 @@ impl MountParts {
         let durability =
             Durability::new(volume.clone(), writers.clone(), cache.clone(), watchdog.clone());
         let announcer = RestoreAnnouncer::new(volume.clone());
+        let shedder = PinShedder::new(volume.clone(), cache.clone());
         let flags = Arc::new(RwLock::new(flags));
-        Arc::new(Self { volume, writers, cache, durability, announcer, watchdog, flags })
+        Arc::new(Self { volume, writers, cache, durability, announcer, shedder, watchdog, flags })
     }
 }

@@ -62,7 +62,6 @@ impl DamageAssessor {
 
     /// The packs in use of which some part may be unreadable.
     pub fn packs_at_risk(&self) -> Result<BTreeSet<PackId>> {
-        let used = self.metadata.read().used_packs()?;
         let may_have_losses = |pack: Arc<Pack>| {
             self.presumed_intact(&pack).len() < pack.geometry().data() || pack.state().is_disputed
         };
@@ -72,7 +71,8 @@ impl DamageAssessor {
         // those two looks, so the table is asked again.
         let is_still_at_risk =
             |id: &PackId| !self.store.journal().buffer().holds_pack(*id) && is_at_risk(id);
-        Ok(used.into_iter().filter(is_at_risk).filter(is_still_at_risk).collect())
+        let test = |id: &PackId| is_at_risk(id) && is_still_at_risk(id);
+        Ok(self.metadata.read().used_packs_where(test)?.into_iter().collect())
     }
 
     /// Whether every byte of `pack` that is in use can be read.

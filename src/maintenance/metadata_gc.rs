@@ -1,76 +1,153 @@
-//! The metadata GC, which frees records in memory that are no longer needed. It has three jobs:
+//! The metadata GC, which deletes records that are no longer needed. It has four jobs:
 //!
-//! - finishing *pending deletions*, of files with too many extents to delete in one step;
+//! - deleting the *orphans* that the last mount or a restore has left;
+//! - finishing *trims*, of files with too many extents to be deleted or truncated in one step;
 //! - purging *obsolete versions*, which only deleted snapshots had;
 //! - applying the *relocation map* to the extents, once the mover has made that map large.
 //!
+//! Its steps are logged, and are admitted as deletions are: they add nothing but to the change log,
+//! and take the checkpoint that drops that when the reserve runs low.
+//!
 //! # Locks
 //!
-//! The last two jobs, and a checkpoint, each go through all the metadata, and no two of them may
-//! overlap. The GC's lock is held throughout each. They take the metadata's lock only for a short
-//! step at a time, so users do not wait for them.
+//! The GC's lock is held throughout each of the last two jobs, which must not overlap. `unswept` is
+//! held for a step of the first, and never together with the other.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use crate::error::Result;
-use crate::journal::Journal;
-use crate::meta::Metadata;
+use super::checkpointer::{CheckpointPolicy, Checkpointer};
+use crate::error::{Error, Result};
+use crate::meta::{InodeId, Metadata};
 use crate::runtime::{Mutex, MutexGuard};
 use crate::store::Store;
 
-/// Runs the metadata GC, and keeps it apart from checkpoints.
+/// Runs the metadata GC.
 pub(crate) struct MetadataGc {
-    journal: Arc<Journal>,
+    store: Arc<Store>,
     metadata: Arc<Metadata>,
+    checkpointer: Arc<Checkpointer>,
     lock: Mutex<()>,
+    /// The numbers among which there may be orphans that nobody will unpin.
+    unswept: Mutex<Range<InodeId>>,
 }
 
-/// The right to go through all the metadata. While it is held, nobody else runs a GC pass or takes
-/// a checkpoint.
+/// While this is held, nobody else runs a pass of the GC.
 pub(crate) struct MetadataGcGuard<'a> {
-    metadata: &'a Metadata,
+    gc: &'a MetadataGc,
     _lock: MutexGuard<'a, ()>,
 }
 
 impl MetadataGcGuard<'_> {
-    /// Frees the records that only deleted snapshots had.
+    /// Deletes the records that only deleted snapshots had.
     pub fn purge(&self) -> Result<()> {
-        self.metadata.purge_obsolete_versions()
+        self.gc.metadata.purge_obsolete_versions(&|| self.gc.pace())
     }
 }
 
+/// A new inode is an orphan until it gets its name or its pin, so later numbers are left out.
+fn allocated_ids(metadata: &Metadata) -> Range<InodeId> {
+    InodeId::ROOT..metadata.read().next_inode_id().unwrap_or(InodeId::END)
+}
+
 impl MetadataGc {
-    pub(super) fn new(store: &Store, metadata: &Arc<Metadata>) -> Self {
-        Self { journal: store.journal().clone(), metadata: metadata.clone(), lock: Mutex::new(()) }
-    }
-
-    /// Waits until no GC pass or checkpoint is running, and keeps others from beginning.
-    pub fn lock(&self) -> MetadataGcGuard<'_> {
-        MetadataGcGuard { metadata: &self.metadata, _lock: self.lock.lock() }
-    }
-
-    /// Waits for the GC pass or the checkpoint that is running, if there is one.
-    pub fn wait_until_idle(&self) {
-        drop(self.lock());
-    }
-
-    /// Whether no GC pass or checkpoint is running.
-    pub(super) fn is_idle(&self) -> bool {
-        self.lock.try_lock().is_some()
-    }
-
-    /// Does whichever of the three jobs are due. It also tells the journal if the reference counts
-    /// have shown a fault in memory.
-    pub fn collect(&self) -> Result<()> {
-        let fault = self.metadata.read().ref_count_fault();
-        if let Some(cause) = fault {
-            self.journal.health().distrust_memory(cause);
+    pub(super) fn new(
+        store: &Arc<Store>,
+        metadata: &Arc<Metadata>,
+        checkpointer: &Arc<Checkpointer>,
+    ) -> Self {
+        Self {
+            store: store.clone(),
+            metadata: metadata.clone(),
+            checkpointer: checkpointer.clone(),
+            lock: Mutex::new(()),
+            unswept: Mutex::new(allocated_ids(metadata)),
         }
-        self.metadata.finish_pending_deletions()?;
+    }
+
+    /// Waits until no GC pass is running, and keeps others from beginning.
+    pub fn lock(&self) -> MetadataGcGuard<'_> {
+        MetadataGcGuard { gc: self, _lock: self.lock.lock() }
+    }
+
+    /// Admits one step of a job that lengthens the change log.
+    fn pace(&self) -> Result<()> {
+        self.store.journal().ensure_writable()?;
+        self.checkpointer.limit_backlog()?;
+        if !self.store.space().can_copy(0) {
+            // Deleting must go on even if no checkpoint can be taken.
+            let _ = self.checkpointer.checkpoint_if_due(CheckpointPolicy::Urgent);
+        }
+        Ok(())
+    }
+
+    /// Like `pace`, for a job that can wait until there is space.
+    fn pace_within_reserve(&self) -> Result<()> {
+        self.pace()?;
+        if self.store.space().can_copy(0) { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    /// Does whichever of the jobs are due. One that fails does not hold up the others.
+    pub fn collect(&self) -> Result<()> {
+        let deleted = self.finish_deletions();
         if !self.metadata.read().needs_gc() {
-            return Ok(());
+            return deleted;
         }
         let guard = self.lock();
-        guard.purge().and(self.metadata.apply_relocations())
+        let purged = guard.purge();
+        match self.metadata.apply_relocations(&|| self.pace_within_reserve()) {
+            Err(Error::NoSpace) => deleted.and(purged),
+            applied => deleted.and(purged).and(applied),
+        }
+    }
+
+    /// Deletes the orphans that have been left, and finishes all trims.
+    pub fn finish_deletions(&self) -> Result<()> {
+        let mut swept = Ok(true);
+        while let Ok(true) = swept {
+            swept = self.sweep_some_orphans();
+        }
+        swept.and(self.metadata.finish_trims(&|| self.pace()))
+    }
+
+    /// Returns whether more orphans may be left. None can be deleted during a restore.
+    fn sweep_some_orphans(&self) -> Result<bool> {
+        let mut unswept = self.unswept.lock();
+        if unswept.is_empty() || self.metadata.read().is_restoring() {
+            return Ok(false);
+        }
+        self.metadata.delete_orphans(&mut unswept, &|| self.pace()).map(|()| true)
+    }
+
+    /// Drops all that a truncation has cut off a file.
+    pub fn finish_truncation(&self, id: InodeId) -> Result<()> {
+        self.metadata.finish_trim(id, &|| self.pace())
+    }
+
+    /// Carries the restore that has begun to its end. The orphans that it leaves are deleted later.
+    pub fn finish_restore(&self) -> Result<()> {
+        // Nothing else can change before the end, so the restore goes on in memory if it must.
+        let outcome = self.metadata.finish_restore(&|| self.pace().or(Ok(())));
+        *self.unswept.lock() = allocated_ids(&self.metadata);
+        outcome
+    }
+
+    /// Takes up, as the volume is opened, what the last mount has left: all of a restore, and the
+    /// first orphans. What fails is tried again in the background, or by the next mount.
+    pub fn resume(&self) {
+        if self.store.journal().ensure_writable().is_err() && !self.metadata.read().is_restoring()
+            || !self.store.cluster().settings().access.writes()
+        {
+            return;
+        }
+        if let Err(error) = self.finish_restore().and_then(|()| self.sweep_some_orphans()) {
+            log::warn!("what the last mount left unfinished cannot be finished now: {error}");
+        }
+    }
+
+    /// Counts the references to all packs again, and mends the stored counts. Returns how many
+    /// packs had wrong ones, and how many of those have been mended. `go_on` may end it.
+    pub fn mend_counts(&self, go_on: &dyn Fn() -> Result<()>) -> Result<(u64, u64)> {
+        self.metadata.mend_counts(go_on, &|| self.pace())
     }
 }

@@ -2,62 +2,58 @@
 
 use std::collections::BTreeMap;
 
+use itertools::Itertools;
+
 use super::record::extent::Extent;
-use super::scan::{RecordRef, RecordScan, RecordSet};
-use super::tables::range_counts::RangeCounts;
+use super::record::key::{KeyRange, Table};
+use super::record::stored::{Counts, Record};
+use super::scan::readable;
+use super::sums::{Post, sum_by_owner};
 use super::tree::Tree;
-use crate::format::pack::PackId;
+use crate::error::Result;
+use crate::format::pack::{PackAddress, PackId};
 
-/// First counts the references of the old extents that only one snapshot has. Then it compares
+/// The result is by slot. A snapshot that would free nothing may have no entry.
+///
+/// It first counts the references of the old extents that only one snapshot has, and then compares
 /// those with the reference counts, a pack at a time.
-pub(super) struct FreeableSpaceScan {
-    scan: RecordScan,
-    references_by_slot: BTreeMap<u16, RangeCounts>,
-    /// The slots and packs that have yet to be compared. This is `None` while references are
-    /// counted.
-    remaining: Option<Vec<(u16, PackId)>>,
-    bytes_by_slot: BTreeMap<u16, u64>,
-}
-
-impl Default for FreeableSpaceScan {
-    fn default() -> Self {
-        let (references_by_slot, remaining, bytes_by_slot) = Default::default();
-        let scan = RecordScan::new(&[RecordSet::OldExtents]);
-        Self { scan, references_by_slot, remaining, bytes_by_slot }
-    }
-}
-
-impl FreeableSpaceScan {
-    /// Takes one step. Returns false once the scan has ended.
-    pub fn step(&mut self, tree: &Tree) -> bool {
-        let has_more = self.scan.step(tree, |lifetime, record| {
-            if let RecordRef::Extent { extent, .. } = record
-                && let [only] = tree.snapshots().within(&lifetime)
-            {
-                let references = self.references_by_slot.entry(only.slot).or_default();
-                for part in tree.relocations().resolve_parts(extent) {
-                    references.add(part, 1, drop);
-                }
+pub(super) fn freeable_bytes_by_slot(
+    tree: &Tree,
+    memory_bytes: usize,
+) -> Result<BTreeMap<u16, u64>> {
+    let mut bytes_by_slot = BTreeMap::new();
+    let compare = |pack, steps: &[(u64, u64)]| {
+        // Each slot's steps add up to zero.
+        let mut count = 0u64;
+        for ((place, step), (end, _)) in steps.iter().tuple_windows() {
+            count = count.wrapping_add(*step);
+            if count > 0 {
+                let at = PackAddress { pack: PackId(pack), offset: *place as u32 };
+                let is_freed = |counts: Counts| counts.live == 0 && counts.old <= count;
+                let part = Extent { at, len: (end - place) as u32 };
+                let freed = tree.ref_counts().bytes_where(part, is_freed);
+                *bytes_by_slot.entry((place >> u32::BITS) as u16).or_default() += freed?;
             }
-        });
-        has_more || self.compare_next_pack(tree).is_some()
-    }
+        }
+        Ok(())
+    };
+    sum_by_owner(memory_bytes, |post| post_sole_references(tree, post), compare)?;
+    Ok(bytes_by_slot)
+}
 
-    fn compare_next_pack(&mut self, tree: &Tree) -> Option<()> {
-        let all = || {
-            let by_slot = self.references_by_slot.iter();
-            by_slot.flat_map(|(slot, counts)| counts.packs().map(|pack| (*slot, pack))).collect()
-        };
-        let (slot, pack) = self.remaining.get_or_insert_with(all).pop()?;
-        let parts = self.references_by_slot.get(&slot)?.within(Extent::whole_pack(pack));
-        let freed =
-            parts.map(|(part, count)| tree.ref_counts().bytes_freed_by_dropping(part, count));
-        *self.bytes_by_slot.entry(slot).or_default() += freed.sum::<u64>();
-        Some(())
+/// Posts where a snapshot's own references to a pack begin and end. A place is a slot and an offset.
+fn post_sole_references(tree: &Tree, post: Post) -> Result<()> {
+    for record in readable(tree.records().scan(KeyRange::table(Table::Old))) {
+        if let Record::Extent { since, until, extent, .. } = record?
+            && let [only] = tree.snapshots().within(&(since..until))
+        {
+            let place = |at: PackAddress| u64::from(only.slot) << u32::BITS | u64::from(at.offset);
+            for part in tree.relocations().resolve_parts(extent) {
+                let part = part?;
+                post(part.at.pack.0, place(part.at), 1);
+                post(part.at.pack.0, place(part.end()), 1u64.wrapping_neg());
+            }
+        }
     }
-
-    /// The result. A snapshot that would free nothing may have no entry.
-    pub fn into_bytes_by_slot(self) -> BTreeMap<u16, u64> {
-        self.bytes_by_slot
-    }
+    Ok(())
 }

@@ -1,161 +1,391 @@
-//! Plans the changes that make the live file system equal to a snapshot, a step at a time.
+//! Makes the live file system equal to a snapshot, a step at a time.
 //!
 //! A directory that still exists keeps its inode, and so does any other inode that has not changed.
 //! All others are created anew, so a program that has a file open goes on reading what it opened.
+//!
+//! # All or nothing
+//!
+//! One operation takes a snapshot of the present state, and stores a [`Restore`]. From then on
+//! users see that snapshot in place of the live files, and must not change anything. Each step
+//! stores how far it has come, so the next mount can go on. The last step shows the result. No
+//! inode is deleted before that, so the orphans are left to the caller.
 
-use std::collections::BTreeMap;
+use std::ops::Range;
 
+use super::apply::apply;
+use super::growth::GrowthEstimator;
 use super::record::change::Change;
-use super::record::inode::{FileKind, Inode};
+use super::record::checkpoint_size;
+use super::record::inode::{Inode, Stat};
 use super::record::inode_id::InodeId;
+use super::record::intent::{Intent, NewNumber, Restore, RestoreCursor};
+use super::record::key::{Key, KeyRange, Kind, Table};
+use super::record::name::NameRecord;
 use super::record::snapshot::Snapshot;
-use super::record::version::{FOREVER, Lifetime};
-use super::scan::{RecordRef, RecordScan, RecordSet};
+use super::record::stored::Record;
+use super::record::timestamp::Timestamp;
+use super::record::version::{FOREVER, Version};
 use super::tree::Tree;
-use crate::format::codec;
+use crate::config::meta::{CHANGE_STEP_RECORDS, SCAN_STEP_RECORDS};
+use crate::error::{Error, Result};
 
-/// The plan of a restore, while it is being made. Any change to the metadata makes it out of date.
-pub(crate) struct RestorePlanner {
-    changes: RestoreChanges,
-    /// The tree's change count when the planning began.
-    change_count: u64,
-    // The three phases, in their order: restore inodes, remove names, add names.
-    inodes: RecordScan,
-    unlinks: RecordScan,
-    links: RecordScan,
+/// Receives the changes that a restore consists of.
+trait Outcome {
+    fn apply(&mut self, change: Change) -> Result<()>;
+
+    /// Allocates the number under which an inode is created anew.
+    fn renumber(&mut self, old: InodeId) -> Result<InodeId>;
+
+    /// What `renumber` has given.
+    fn new_number(&self, old: InodeId) -> Result<InodeId>;
 }
 
-impl RestorePlanner {
-    /// The inodes that the restore creates get this `generation`.
-    pub(super) fn new(tree: &Tree, snapshot: Snapshot, generation: u32) -> Self {
-        let (recreated, encoded) = Default::default();
-        Self {
-            changes: RestoreChanges { snapshot, generation, recreated, encoded },
-            change_count: tree.change_count(),
-            inodes: RecordScan::new(&[RecordSet::OldInodes]),
-            unlinks: RecordScan::new(&[RecordSet::Names]),
-            links: RecordScan::new(&[RecordSet::Names, RecordSet::OldNames]),
+impl Outcome for Tree {
+    fn apply(&mut self, change: Change) -> Result<()> {
+        apply(self, change)
+    }
+
+    fn renumber(&mut self, old: InodeId) -> Result<InodeId> {
+        let new = InodeId(self.records().totals().next_id);
+        self.records_mut().insert(&NewNumber(new).to_record(old));
+        Ok(new)
+    }
+
+    fn new_number(&self, old: InodeId) -> Result<InodeId> {
+        let record = self.records().get(NewNumber::key(old))?;
+        record.map_or(Ok(old), |record| Ok(NewNumber::of_record(&record)?.1.0))
+    }
+}
+
+/// Adds up what the changes would take, and makes none of them.
+struct Forecast<'a> {
+    tree: &'a Tree,
+    growth_bytes: u64,
+    inodes: u64,
+}
+
+impl Outcome for Forecast<'_> {
+    fn apply(&mut self, change: Change) -> Result<()> {
+        self.growth_bytes += GrowthEstimator::new(self.tree).restoring(change)?;
+        Ok(())
+    }
+
+    fn renumber(&mut self, old: InodeId) -> Result<InodeId> {
+        self.growth_bytes += checkpoint_size::of_record(&NewNumber(old).to_record(old));
+        self.inodes += 1;
+        Ok(old)
+    }
+
+    fn new_number(&self, old: InodeId) -> Result<InodeId> {
+        Ok(old)
+    }
+}
+
+fn new_restore(tree: &Tree, target: &Snapshot, time: Timestamp, generation: u32) -> Restore {
+    Restore {
+        target: target.version,
+        undo: tree.snapshots().current(),
+        time,
+        target_time: target.time,
+        generation,
+        next: RestoreCursor::Inodes { until: target.version + 1, id: InodeId(0), offset: None },
+    }
+}
+
+/// The most that restoring a snapshot adds to the estimated checkpoint size. It reads all that the
+/// restore will read. Fails if there are too few inode numbers left.
+pub(super) fn growth_bytes(tree: &Tree, target: &Snapshot) -> Result<u64> {
+    let mut restore = new_restore(tree, target, target.time, 0);
+    let mut forecast = Forecast { tree, growth_bytes: 0, inodes: 0 };
+    while !matches!(restore.next, RestoreCursor::Cleanup { .. }) {
+        restore.next = Step::new(tree, restore, &mut forecast).run()?;
+    }
+    let fits = tree.records().totals().next_id + forecast.inodes <= InodeId::END.0;
+    fits.then_some(forecast.growth_bytes).ok_or(Error::NoSpace)
+}
+
+/// Stores the intent. The same operation must then take a snapshot.
+pub(super) fn begin(tree: &mut Tree, target: &Snapshot, time: Timestamp, generation: u32) {
+    let restore = new_restore(tree, target, time, generation);
+    tree.records_mut().insert(&restore.to_record(InodeId::ROOT));
+    tree.records_mut().totals_mut().restore_version = u64::from(restore.undo) + 1;
+}
+
+/// Takes one step of the restore that has begun. Returns whether more are needed.
+pub(super) fn step(tree: &mut Tree) -> Result<bool> {
+    let Some(record) = tree.records().get(Restore::key(InodeId::ROOT))? else {
+        tree.records_mut().totals_mut().restore_version = 0;
+        return Ok(false);
+    };
+    let (_, restore) = Restore::of_record(&record)?;
+    let next = match restore.next {
+        RestoreCursor::Cleanup { id } => forget_new_numbers(tree, id)?,
+        _ => Some(Step::new(&tree.clone(), restore, tree).run()?),
+    };
+    match next {
+        Some(next) => {
+            let advanced = Restore { next, ..restore }.to_record(InodeId::ROOT);
+            tree.records_mut().replace(&record, &advanced)
+        }
+        None => {
+            tree.records_mut().remove(&record);
+            tree.records_mut().totals_mut().restore_version = 0;
+        }
+    }
+    Ok(next.is_some())
+}
+
+fn forget_new_numbers(tree: &mut Tree, first: InodeId) -> Result<Option<RestoreCursor>> {
+    let records = tree.records().scan(NewNumber::all().from(NewNumber::key(first)));
+    let mut records: Vec<_> = records.take(CHANGE_STEP_RECORDS + 1).collect::<Result<_>>()?;
+    let next = records.get(CHANGE_STEP_RECORDS).map(NewNumber::of_record).transpose()?;
+    records.truncate(CHANGE_STEP_RECORDS);
+    records.iter().for_each(|record| tree.records_mut().remove(record));
+    Ok(next.map(|(id, _)| RestoreCursor::Cleanup { id }))
+}
+
+/// One step. It reads the tree as it was before the step.
+struct Step<'a> {
+    tree: &'a Tree,
+    restore: Restore,
+    outcome: &'a mut dyn Outcome,
+    visits: usize,
+    changes: usize,
+}
+
+impl<'a> Step<'a> {
+    fn new(tree: &'a Tree, restore: Restore, outcome: &'a mut dyn Outcome) -> Self {
+        Self { tree, restore, outcome, visits: 0, changes: 0 }
+    }
+
+    fn run(mut self) -> Result<RestoreCursor> {
+        match self.restore.next {
+            RestoreCursor::Inodes { until, id, offset } => self.restore_inodes(until, id, offset),
+            RestoreCursor::LiveNames { parent, after } => self.revise_live_names(parent, after),
+            RestoreCursor::OldNames { until, parent, after } => {
+                self.restore_old_names(until, parent, after)
+            }
+            cleanup @ RestoreCursor::Cleanup { .. } => Ok(cleanup),
         }
     }
 
-    pub(super) fn is_up_to_date(&self, tree: &Tree) -> bool {
-        self.change_count == tree.change_count()
+    fn apply(&mut self, change: Change) -> Result<()> {
+        self.changes += 1;
+        self.outcome.apply(change)
     }
 
-    /// The length of the encoded changes so far.
-    pub fn encoded_len(&self) -> usize {
-        self.changes.encoded.len()
+    fn is_full(&self) -> bool {
+        self.visits >= SCAN_STEP_RECORDS || self.changes >= CHANGE_STEP_RECORDS
     }
 
-    /// Takes one step. Returns false once the plan is complete or out of date.
-    pub(super) fn step(&mut self, tree: &Tree) -> bool {
-        let (is_up_to_date, changes) = (self.is_up_to_date(tree), &mut self.changes);
-        is_up_to_date
-            && (self.inodes.step(tree, |lifetime, it| changes.restore_inode(tree, lifetime, it))
-                || self.unlinks.step(tree, |lifetime, it| changes.unlink(lifetime, it))
-                || self.links.step(tree, |lifetime, it| changes.link(tree, lifetime, it)))
+    /// The inodes that have changed between the two snapshots, from a version and a number on.
+    fn changed(
+        &self,
+        until: Version,
+        id: InodeId,
+    ) -> impl Iterator<Item = Result<(Version, InodeId)>> + use<'a> {
+        let end = KeyRange::group(Table::Changed, self.restore.undo.into()).end;
+        let start = Key::Changed { until, id }.encode().min(end.clone());
+        self.tree.records().scan(KeyRange { start, end }).map(|record| match record? {
+            Record::Changed { until, id } => Ok((until, id)),
+            _ => Err(Error::Inconsistent),
+        })
     }
 
-    /// Takes the remaining steps, and returns the encoded changes. The inodes that those leave
-    /// without a name are still to be deleted. Returns `None` if there are too few inode numbers
-    /// left.
-    pub(super) fn finish(mut self, tree: &Tree) -> Option<Vec<u8>> {
-        assert!(self.is_up_to_date(tree), "a restore is about to use a plan that is out of date");
-        while self.step(tree) {}
-        let RestoreChanges { recreated, encoded, .. } = self.changes;
-        (tree.inodes().next_id().0 + recreated.len() as u64 <= InodeId::END.0).then_some(encoded)
-    }
-}
-
-/// The changes that have been planned so far.
-struct RestoreChanges {
-    snapshot: Snapshot,
-    generation: u32,
-    /// The new numbers of the inodes that are created anew, by their numbers in the snapshot.
-    recreated: BTreeMap<InodeId, InodeId>,
-    encoded: Vec<u8>,
-}
-
-impl RestoreChanges {
-    fn push(&mut self, change: Change) {
-        codec::encode_into(&change, &mut self.encoded);
+    /// An inode as the snapshot has it, if it has a name there.
+    fn wanted(&self, id: InodeId) -> Result<Option<Inode>> {
+        Ok(self.tree.at(self.restore.target).inode(id)?.filter(|inode| inode.links > 0))
     }
 
-    /// Gives an inode the flags and the extended attributes of `old`. `live` is the inode as it is
-    /// now, unless it is new.
-    fn restore_flags_and_xattrs(&mut self, id: InodeId, old: &Inode, live: Option<&Inode>) {
-        if old.flags != live.map(|it| it.flags).unwrap_or_default() {
-            self.push(Change::SetFlags { id, flags: old.flags });
-        }
-        for (name, _) in live.iter().flat_map(|it| it.xattrs()) {
-            if old.xattr(name).is_none() {
-                self.push(Change::SetXattr { id, name, value: None });
+    /// The inode as it was before the restore, if it is a directory that stays.
+    fn staying(&self, id: InodeId) -> Result<Option<Inode>> {
+        let inode = self.tree.at(self.restore.undo).inode(id)?;
+        Ok(inode.filter(|inode| inode.links > 0 && inode.is_directory()))
+    }
+
+    fn restore_inodes(
+        &mut self,
+        until: Version,
+        id: InodeId,
+        offset: Option<u64>,
+    ) -> Result<RestoreCursor> {
+        let begun = offset.map(|offset| ((until, id), offset));
+        for changed in self.changed(until, id) {
+            let (until, id) = changed?;
+            if self.is_full() {
+                return Ok(RestoreCursor::Inodes { until, id, offset: None });
+            }
+            self.visits += 1;
+            let record = self.tree.records().get(Key::Inode { id, until })?;
+            let Some(Record::Inode { inode: old, .. }) = record else { continue };
+            if old.since > self.restore.target || old.links == 0 {
+                continue;
+            }
+            let start = match begun.filter(|(key, _)| *key == (until, id)) {
+                Some((_, offset)) => offset,
+                None => self.restore_inode(id, &old).map(|()| 0)?,
+            };
+            if let offset @ Some(_) = self.restore_extents(id, start..old.stat.size)? {
+                return Ok(RestoreCursor::Inodes { until, id, offset });
             }
         }
-        for (name, value) in old.xattrs() {
-            if live.and_then(|live| live.xattr(name)) != Some(value) {
-                self.push(Change::SetXattr { id, name, value: Some(value) });
-            }
-        }
+        Ok(RestoreCursor::LiveNames { parent: InodeId::ROOT, after: 0 })
     }
 
-    /// Plans for an old version of an inode, if it is the one that the snapshot has.
-    fn restore_inode(&mut self, tree: &Tree, lifetime: Lifetime, record: RecordRef) {
-        let RecordRef::Inode { id: old_id, inode: old } = record else { return };
-        let view = tree.at(self.snapshot.version);
-        let is_visible = || view.inode(old_id).is_some_and(|it| std::ptr::eq(it, old));
-        if !lifetime.contains(&self.snapshot.version) || old.links == 0 || !is_visible() {
-            return;
+    fn restore_inode(&mut self, old_id: InodeId, old: &Inode) -> Result<()> {
+        let Restore { target, undo, time, target_time, generation, .. } = self.restore;
+        // Backup programs tell by the change time what to save again.
+        let stat = Stat { changed: time, ..old.stat };
+        let live = self.staying(old_id)?.filter(|_| old.is_directory());
+        let id = if live.is_some() { old_id } else { self.outcome.renumber(old_id)? };
+        if live.is_some() {
+            self.apply(Change::SetStat { id, stat })?;
+        } else {
+            self.apply(Change::Create { id, stat, content: old.content() })?;
+            self.apply(Change::Born { id, time: old.born.unwrap_or(target_time), generation })?;
         }
-        let stays =
-            |live: &&Inode| live.links > 0 && [live.kind(), old.kind()] == [FileKind::Directory; 2];
-        if let Some(live) = tree.inodes().get(old_id).filter(stays) {
-            self.push(Change::SetStat { id: old_id, stat: old.stat });
-            return self.restore_flags_and_xattrs(old_id, old, Some(live));
+        if old.flags != live.as_ref().map(|it| it.flags).unwrap_or_default() {
+            self.apply(Change::SetFlags { id, flags: old.flags })?;
         }
-        let id = InodeId(tree.inodes().next_id().0 + self.recreated.len() as u64);
-        self.recreated.insert(old_id, id);
-        self.push(Change::Create { id, stat: old.stat, content: old.content() });
-        let (time, generation) = (old.born.unwrap_or(self.snapshot.time), self.generation);
-        self.push(Change::Born { id, time, generation });
-        self.restore_flags_and_xattrs(id, old, None);
-        for (offset, extent) in view.extents(old_id, 0..old.stat.size) {
-            self.push(Change::Map { id, offset, extent });
-        }
-    }
-
-    /// Whether a name stays as it is: the snapshot has it, it is live, and neither its directory
-    /// nor its inode is created anew.
-    fn keeps_name(&self, lifetime: &Lifetime, ids: [InodeId; 2]) -> bool {
-        lifetime.contains(&self.snapshot.version)
-            && lifetime.end == FOREVER
-            && !ids.iter().any(|id| self.recreated.contains_key(id))
-    }
-
-    fn unlink(&mut self, lifetime: Lifetime, record: RecordRef) {
-        if let RecordRef::Name { parent, name, id, .. } = record
-            && !self.keeps_name(&lifetime, [parent, id])
-        {
-            self.push(Change::Unlink { parent, name });
-        }
-    }
-
-    fn link(&mut self, tree: &Tree, lifetime: Lifetime, record: RecordRef) {
-        let RecordRef::Name { parent, name, id, .. } = record else { return };
-        let linked = |id| tree.at(self.snapshot.version).inode(id).filter(|inode| inode.links > 0);
-        // Only damaged metadata can fail this check.
-        let is_valid = || {
-            id != InodeId::ROOT
-                && linked(id).is_some()
-                && linked(parent).is_some_and(Inode::is_directory)
+        let xattrs = |version, inode: Option<&Inode>| match inode.is_some_and(Inode::has_xattrs) {
+            true => self.tree.at(version).xattrs(old_id),
+            false => Ok(Default::default()),
         };
-        if lifetime.contains(&self.snapshot.version)
-            && !self.keeps_name(&lifetime, [parent, id])
-            && is_valid()
-        {
-            let [parent, id] =
-                [parent, id].map(|id| self.recreated.get(&id).copied().unwrap_or(id));
-            self.push(Change::Link { parent, name, id });
+        let (wanted, present) = (xattrs(target, Some(old))?, xattrs(undo, live.as_ref())?);
+        for name in present.keys().filter(|name| !wanted.contains_key(*name)) {
+            self.apply(Change::SetXattr { id, name, value: None })?;
+        }
+        for (name, value) in wanted.iter().filter(|(name, it)| present.get(*name) != Some(it)) {
+            self.apply(Change::SetXattr { id, name, value: Some(value) })?;
+            self.changes += value.len() / checkpoint_size::SMALL_FILE as usize;
+        }
+        Ok(())
+    }
+
+    /// Maps what a file had in a range. Returns the offset at which the next step must go on.
+    fn restore_extents(&mut self, old_id: InodeId, range: Range<u64>) -> Result<Option<u64>> {
+        if range.is_empty() {
+            return Ok(None);
+        }
+        let (id, tree) = (self.outcome.new_number(old_id)?, self.tree);
+        for part in tree.at(self.restore.target).extents(old_id, range) {
+            let (offset, extent) = part?;
+            if self.is_full() {
+                return Ok(Some(offset));
+            }
+            self.apply(Change::Map { id, offset, extent })?;
+        }
+        Ok(None)
+    }
+
+    /// Removes the names that the snapshot does not have, and gives the others their new inodes.
+    /// No record leads from an inode to its names, so this visits all names.
+    fn revise_live_names(&mut self, parent: InodeId, after: u64) -> Result<RestoreCursor> {
+        let (tree, last) = (self.tree, Key::Entry { parent, until: FOREVER, position: after });
+        for record in tree.records().scan(KeyRange::table(Table::Live).after(last)) {
+            // A step that ends among an inode's other records skips the rest of them.
+            let (parent, after) = match record? {
+                Record::Entry { parent, position, record, .. } => {
+                    self.revise_name(parent, &record).map(|()| (parent, position))?
+                }
+                Record::Name { parent, .. } => (InodeId(parent.0 + 1), 0),
+                Record::Reservation { id, .. } => (id, 0),
+                other => (other.versions().ok_or(Error::Inconsistent)?.0, 0),
+            };
+            self.visits += 1;
+            if self.is_full() {
+                return Ok(RestoreCursor::LiveNames { parent, after });
+            }
+        }
+        let until = self.restore.target + 1;
+        Ok(RestoreCursor::OldNames { until, parent: InodeId(0), after: 0 })
+    }
+
+    fn revise_name(&mut self, parent: InodeId, record: &NameRecord) -> Result<()> {
+        let (NameRecord { name, id, since }, target) = (record, self.restore.target);
+        if *since > target {
+            return self.apply(Change::Unlink { parent, name });
+        }
+        let changes = KeyRange::lost_after(*id, Kind::Inode, target);
+        match self.tree.records().scan(changes).next().transpose()? {
+            Some(Record::Inode { until, inode, .. })
+                if until <= self.restore.undo && !inode.is_directory() =>
+            {
+                self.link(parent, record)
+            }
+            _ => Ok(()),
         }
     }
+
+    fn restore_old_names(
+        &mut self,
+        first_until: Version,
+        first: InodeId,
+        after: u64,
+    ) -> Result<RestoreCursor> {
+        let tree = self.tree;
+        for changed in self.changed(first_until, first) {
+            let (until, parent) = changed?;
+            let mut after = if (until, parent) == (first_until, first) { after } else { 0 };
+            let last = Key::Entry { parent, until, position: after };
+            let mut entries =
+                tree.records().scan(KeyRange::lost_in(parent, Kind::Entry, until).after(last));
+            loop {
+                if self.is_full() {
+                    return Ok(RestoreCursor::OldNames { until, parent, after });
+                }
+                self.visits += 1;
+                let entry = entries.next().transpose()?;
+                let Some(Record::Entry { position, record, .. }) = entry else { break };
+                if record.since <= self.restore.target {
+                    self.link(parent, &record)?;
+                }
+                after = position;
+            }
+        }
+        Ok(RestoreCursor::Cleanup { id: InodeId(0) })
+    }
+
+    fn link(&mut self, parent: InodeId, NameRecord { name, id, .. }: &NameRecord) -> Result<()> {
+        // Only damaged metadata can fail this check.
+        if self.wanted(*id)?.is_none() || !self.wanted(parent)?.is_some_and(|it| it.is_directory())
+        {
+            return Ok(());
+        }
+        let (parent, id) = (self.outcome.new_number(parent)?, self.outcome.new_number(*id)?);
+        self.apply(Change::Link { parent, name, id })
+    }
+}
+
+/// A name that a restore has changed, with the inode that it referred to before.
+pub(crate) type ChangedName<'a> = (InodeId, &'a [u8], Option<InodeId>);
+
+/// What the restore that has just ended changed in the inodes for which `is_wanted` holds. Returns
+/// those inodes, and gives `visit` their names, each once. `last_position` is from before it began.
+pub(super) fn changes(
+    tree: &Tree,
+    last_position: u64,
+    is_wanted: impl Fn(InodeId) -> bool,
+    mut visit: impl FnMut(ChangedName) -> Result<()>,
+) -> Result<Vec<InodeId>> {
+    let (records, until, mut inodes) = (tree.records(), tree.snapshots().current(), Vec::new());
+    for changed in records.scan(KeyRange::group(Table::Changed, until.into())) {
+        let Record::Changed { id: parent, .. } = changed? else { continue };
+        if !is_wanted(parent) {
+            continue;
+        }
+        inodes.push(parent);
+        let newest = Key::Entry { parent, until: FOREVER, position: last_position };
+        let added = records.scan(KeyRange::lost_in(parent, Kind::Entry, FOREVER).after(newest));
+        for entry in records.scan(KeyRange::lost_in(parent, Kind::Entry, until)).chain(added) {
+            let Record::Entry { until: end, record, .. } = entry? else { continue };
+            let name = &record.name[..];
+            if end == until {
+                visit((parent, name, Some(record.id)))?;
+            } else if records.get(Key::Name { parent, name, until })?.is_none() {
+                visit((parent, name, None))?;
+            }
+        }
+    }
+    Ok(inodes)
 }

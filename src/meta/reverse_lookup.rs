@@ -1,7 +1,8 @@
 //! Finds the files that use some packs, and the paths of some files.
 //!
 //! No table leads from a pack back to its files, or from an inode to its names. So both searches
-//! scan all records, a step at a time.
+//! scan all records, a step at a time, and keep only what they find. They pass over records that
+//! cannot be read.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -11,11 +12,14 @@ use std::path::PathBuf;
 use super::namespace::{CONTROL_DIRECTORY_NAME, SNAPSHOT_DIRECTORY_NAME};
 use super::record::extent::Extent;
 use super::record::inode_id::InodeId;
+use super::record::key::{KeyRange, Kind, Table};
 use super::record::snapshot::Snapshot;
+use super::record::stored::Record;
 use super::record::version::{FOREVER, Lifetime, Version};
-use super::scan::{RecordRef, RecordScan, RecordSet};
+use super::scan::{RecordScan, readable};
 use super::tree::Tree;
 use crate::config::meta::MAX_SNAPSHOT_PATHS;
+use crate::error::Result;
 use crate::format::pack::PackId;
 
 /// A file, in the versions that have a certain one of its extents.
@@ -44,52 +48,24 @@ impl ExtentOwner {
     }
 }
 
-/// Finds the extents that lie in some packs, with their owners.
-pub(super) struct OwnerScan<'a> {
-    scan: RecordScan,
-    packs: &'a BTreeSet<PackId>,
-}
-
-impl<'a> OwnerScan<'a> {
-    pub fn new(packs: &'a BTreeSet<PackId>) -> Self {
-        Self { scan: RecordScan::new(&[RecordSet::Extents, RecordSet::OldExtents]), packs }
-    }
-
-    /// Returns what the next step finds, or `None` once the scan has ended.
-    pub fn step(&mut self, tree: &Tree) -> Option<Vec<(ExtentOwner, Extent)>> {
-        let mut found = Vec::new();
-        let has_more = self.scan.step(tree, |lifetime, record| {
-            let RecordRef::Extent { id, extent, .. } = record else { return };
-            let owner = ExtentOwner { id, since: lifetime.start, until: lifetime.end };
-            let parts = tree.relocations().resolve_parts(extent);
-            found.extend(parts.filter(|it| self.packs.contains(&it.at.pack)).map(|it| (owner, it)));
-        });
-        has_more.then_some(found)
-    }
-}
-
-/// Finds the live names of one inode.
-pub(super) struct NameScan {
-    scan: RecordScan,
-    id: InodeId,
-    /// Each name with its directory.
-    pub found: Vec<(InodeId, Vec<u8>)>,
-}
-
-impl NameScan {
-    pub fn new(id: InodeId) -> Self {
-        Self { scan: RecordScan::new(&[RecordSet::Names]), id, found: Vec::new() }
-    }
-
-    /// Takes one step. Returns false once the scan has ended.
-    pub fn step(&mut self, tree: &Tree) -> bool {
-        self.scan.step(tree, |_, record| match record {
-            RecordRef::Name { parent, name, id, .. } if id == self.id => {
-                self.found.push((parent, name.into()))
+/// Takes one step of the search for the extents that lie in some packs. Returns them with their
+/// owners, or `None` once the scan has ended.
+pub(super) fn find_owners(
+    scan: &mut RecordScan,
+    tree: &Tree,
+    packs: &BTreeSet<PackId>,
+) -> Result<Option<Vec<(ExtentOwner, Extent)>>> {
+    let mut found = Vec::new();
+    let has_more = !packs.is_empty()
+        && scan.step(tree, |record| {
+            let Record::Extent { id, since, until, extent, .. } = record else { return Ok(()) };
+            for part in readable(tree.relocations().resolve_parts(extent)) {
+                let part = Some(part?).filter(|it| packs.contains(&it.at.pack));
+                found.extend(part.map(|it| (ExtentOwner { id, since, until }, it)));
             }
-            _ => {}
-        })
-    }
+            Ok(())
+        })?;
+    Ok(has_more.then_some(found))
 }
 
 /// One name of an inode.
@@ -101,33 +77,77 @@ struct ParentLink {
 
 /// Finds the paths of some files.
 pub(super) struct PathScan {
-    scan: RecordScan,
+    /// This is `None` once the files' own names have been found.
+    scan: Option<RecordScan>,
     owners: BTreeSet<ExtentOwner>,
-    /// The names of those files and of all directories, by inode.
+    /// The names of those files and of the directories above them, by inode.
     links: BTreeMap<InodeId, Vec<ParentLink>>,
+}
+
+/// The records of one kind that an inode has or has had.
+fn in_any_version(tree: &Tree, id: InodeId, kind: Kind) -> impl Iterator<Item = Result<Record>> {
+    let ranges = [Table::Live, Table::Old].map(|table| KeyRange::of_kind(table, id, kind));
+    readable(ranges.into_iter().flat_map(|range| tree.records().scan(range)))
+}
+
+fn add_link(
+    links: &mut BTreeMap<InodeId, Vec<ParentLink>>,
+    record: Record,
+    is_wanted: impl Fn(InodeId) -> bool,
+) {
+    if let Record::Entry { parent, until, record, .. } = record
+        && is_wanted(record.id)
+    {
+        let (lifetime, name) = (record.since..until, record.name[..].into());
+        links.entry(record.id).or_default().push(ParentLink { lifetime, parent, name });
+    }
 }
 
 impl PathScan {
     pub fn new(owners: BTreeSet<ExtentOwner>) -> Self {
-        let sets: &[_] =
-            if owners.is_empty() { &[] } else { &[RecordSet::Names, RecordSet::OldNames] };
-        Self { scan: RecordScan::new(sets), owners, links: BTreeMap::new() }
+        let scan = (!owners.is_empty()).then(RecordScan::of_readable_versions);
+        Self { scan, owners, links: BTreeMap::new() }
     }
 
     /// Takes one step. Returns false once the scan has ended.
-    pub fn step(&mut self, tree: &Tree) -> bool {
-        self.scan.step(tree, |lifetime, record| {
-            let RecordRef::Name { parent, name, id, .. } = record else { return };
+    pub fn step(&mut self, tree: &Tree) -> Result<bool> {
+        let Some(scan) = &mut self.scan else { return Ok(false) };
+        let is_owner = |id| {
             let mut from_id = self.owners.range(ExtentOwner { id, since: 0, until: 0 }..);
-            let is_owner = from_id.next().is_some_and(|owner| owner.id == id);
-            let last =
-                tree.snapshots().within(&lifetime).last().filter(|_| lifetime.end != FOREVER);
-            let view = last.map_or(tree.current(), |snapshot| tree.at(snapshot.version));
-            if is_owner || view.is_directory(id) {
-                let link = ParentLink { lifetime, parent, name: name.into() };
-                self.links.entry(id).or_default().push(link);
+            from_id.next().is_some_and(|owner| owner.id == id)
+        };
+        let visit = |record| {
+            add_link(&mut self.links, record, is_owner);
+            Ok(())
+        };
+        if !scan.step(tree, visit)? {
+            self.scan = None;
+            self.find_directories(tree)?;
+        }
+        Ok(true)
+    }
+
+    /// Adds the names of the directories above the files. A directory knows its parent, so only
+    /// those parents are listed, each once.
+    fn find_directories(&mut self, tree: &Tree) -> Result<()> {
+        let mut directories =
+            BTreeSet::from_iter(self.links.values().flatten().map(|it| it.parent));
+        let (mut waiting, mut parents) = (Vec::from_iter(directories.clone()), BTreeSet::new());
+        while let Some(id) = waiting.pop() {
+            for record in in_any_version(tree, id, Kind::Inode).filter(|_| id != InodeId::ROOT) {
+                if let Record::Inode { inode, .. } = record?
+                    && let Ok(directory) = inode.directory()
+                {
+                    parents.insert(directory.parent);
+                    waiting.extend(Some(directory.parent).filter(|it| directories.insert(*it)));
+                }
             }
-        })
+        }
+        directories.retain(|id| !self.links.contains_key(id));
+        for record in parents.into_iter().flat_map(|id| in_any_version(tree, id, Kind::Entry)) {
+            add_link(&mut self.links, record?, |id| directories.contains(&id));
+        }
+        Ok(())
     }
 
     fn links_at(&self, id: InodeId, at: Version) -> impl Iterator<Item = &ParentLink> {

@@ -43,7 +43,7 @@ pub(crate) trait Frontend: Send + Sync {
 /// What a cache may know, and is wrong about after a restore. Only pinned inodes can be cached.
 #[derive(Default)]
 pub(crate) struct Invalidations {
-    /// Each name is listed once.
+    /// Each name is listed once. A long list leaves out those of inodes that were not pinned.
     pub names: Vec<InvalidatedName>,
     pub inodes: BTreeSet<InodeId>,
 }
@@ -54,6 +54,4 @@ pub(crate) struct InvalidatedName {
     pub name: Box<[u8]>,
     /// The kind of inode that the name referred to before, if it existed.
     pub old_kind: Option<FileKind>,
-    /// This is false if the name referred to an inode that was not pinned.
-    pub may_be_cached: bool,
 }

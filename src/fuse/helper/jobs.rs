@@ -9,6 +9,7 @@ use std::path::Path;
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
+use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
 use serde_json::{Value, json};
 
 use super::notices;
@@ -57,6 +58,11 @@ fn execute(job: HelperJob, device: &mut Option<DoorbellPages>) -> io::Result<Val
             Value::Null
         }
         HelperJob::Notify { notices } => json!(notices::deliver(&notices)?),
+        HelperJob::DropUnused { root } => {
+            // Every reconfiguration drops them, even one that changes nothing.
+            let flags = FsPickFlags::FSPICK_EMPTY_PATH | FsPickFlags::FSPICK_CLOEXEC;
+            json!(fsconfig_reconfigure(fspick(root.open()?, "", flags)?)?)
+        }
         HelperJob::Syncfs { root } => {
             let root = rustix::fs::openat(root.open()?, ".", OFlags::RDONLY, Mode::empty())?;
             json!(rustix::fs::syncfs(root)?)

@@ -20,10 +20,11 @@ use super::protocol::{HelperJob, KernelNotice};
 use crate::config::fuse::MAX_WRITE_BYTES;
 use crate::fuse::kernel::connection::{has_ended, open_device};
 
-// These are `FUSE_DEV_IOC_CLONE`, two `FUSE_NOTIFY_` codes and the size of `fuse_out_header`.
+// These are `FUSE_DEV_IOC_CLONE`, three `FUSE_NOTIFY_` codes and the size of `fuse_out_header`.
 const CLONE: libc::Ioctl = libc::_IOR::<u32>(229, 0);
 const INVAL_INODE: i32 = 2;
 const INVAL_ENTRY: i32 = 3;
+const PRUNE: i32 = 9;
 const HEADER_BYTES: usize = 16;
 
 impl KernelNotice {
@@ -33,6 +34,10 @@ impl KernelNotice {
             Self::EntryName { parent, name } => {
                 let (parent, len) = (parent.to_ne_bytes(), (name.len() as u32).to_ne_bytes());
                 message(INVAL_ENTRY, 0, &[&parent, &len, &[0; 4], name.as_bytes(), &[0]])
+            }
+            Self::UnusedInodes { inodes } => {
+                let numbers = Vec::from_iter(inodes.iter().flat_map(|it| it.to_ne_bytes()));
+                message(PRUNE, 0, &[&(inodes.len() as u32).to_ne_bytes(), &[0; 12], &numbers])
             }
         }
     }

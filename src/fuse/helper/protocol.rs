@@ -57,6 +57,8 @@ pub(crate) enum KernelNotice {
     Pages { inode: u64 },
     /// A name in a directory.
     EntryName { parent: u64, name: OsString },
+    /// Those of these inodes that no program uses.
+    UnusedInodes { inodes: Vec<u64> },
 }
 
 /// The event that watchers of a directory must get for a name.
@@ -82,6 +84,8 @@ pub(crate) enum HelperJob {
     Announce { root: MountRoot, path: OsString, name: OsString, event: NameEvent },
     /// Sends notifications to the kernel. The helper must have been started by `notices::notify`.
     Notify { notices: Vec<KernelNotice> },
+    /// Makes the kernel drop all names and inodes that no program uses. Only root may do this.
+    DropUnused { root: MountRoot },
     /// Calls `syncfs` on the mount, to test the doorbell.
     Syncfs { root: MountRoot },
     /// Answers with the mount's [`Liveness`].

@@ -20,6 +20,11 @@ pub(crate) fn waits_for_write_back() -> bool {
     *RELEASE >= (6, 16)
 }
 
+/// Whether the daemon can ask the kernel to drop certain inodes if they are unused.
+pub(crate) fn prunes_on_request() -> bool {
+    *RELEASE >= (6, 18)
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

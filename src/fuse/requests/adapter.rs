@@ -98,6 +98,7 @@ impl FuseAdapter {
         add: impl FnMut(u64, &OsStr, Attributes) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         self.note_access(inode, true);
+        self.parts.shedder.note_request();
         let end = |newest| self.listings.end(handle, position, newest);
         self.parts.volume.list_after(id(inode), position, end, pins, add)
     }
@@ -151,6 +152,7 @@ impl Filesystem for FuseAdapter {
                 Generation(0),
             );
         }
+        self.parts.shedder.note_request();
         match self.parts.volume.look_up_and_pin(id(parent), name) {
             Err(Error::NotFound) => match self.parts.cache.take_alias(name) {
                 None => reply.entry(ttl(id(parent)), &NO_INODE, Generation(0)),
@@ -167,6 +169,7 @@ impl Filesystem for FuseAdapter {
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
         self.parts.volume.unpin(id(inode), lookups);
+        self.parts.shedder.note_request();
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

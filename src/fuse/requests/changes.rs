@@ -45,6 +45,7 @@ impl ChangeHandler {
         if let Some(pretended) = self.parts.announcer.pretend_made(caller, at, new.mode) {
             return pretended;
         }
+        self.parts.shedder.note_request();
         let made = self.parts.volume.create_inode(id(at.0), at.1, new)?;
         self.names_changed(&[at])?;
         self.parts.volume.pinned(made)

@@ -1,7 +1,8 @@
 //! Scrubs a volume: reads and verifies every pack, oldest first, so that rot is found while it can
 //! still be repaired.
 //!
-//! A scrub checks the journal's mirrors and then the packs, and ends with a repair pass. It stores
+//! A scrub checks the journal's mirrors and then the packs, and ends with a repair pass and a
+//! recount of the references to the packs. It stores
 //! its position from time to time, so a scheduled scrub resumes after a crash or a remount.
 //!
 //! The scrubber's lock is held for a whole scrub. A scheduled scrub gives way to a user's after the
@@ -25,8 +26,8 @@ use crate::error::{Error, Result};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
 use crate::maintenance::hours::Hold;
-use crate::maintenance::{DamageAssessor, Maintenance, Next, VolumeSettings};
-use crate::pack::{Finding, Pack};
+use crate::maintenance::{DamageAssessor, Maintenance, MetadataGc, Next, VolumeSettings};
+use crate::pack::{Finding, Pack, PackTable};
 use crate::runtime::{Instant, Mutex, MutexGuard, Signal};
 use crate::store::Store;
 use crate::text;
@@ -35,6 +36,7 @@ use crate::text;
 pub(crate) struct Scrubber {
     store: Arc<Store>,
     assessor: Arc<DamageAssessor>,
+    metadata_gc: Arc<MetadataGc>,
     policy: RepairPolicy,
     settings: Arc<VolumeSettings>,
     monitor: Arc<NodeMonitor>,
@@ -54,20 +56,20 @@ enum StartedBy {
     Schedule,
 }
 
-/// One fault that a scrub has found.
+/// One fault that a scrub has found. There may be one for each pack, so it holds only the id.
 struct PackFault {
-    pack: Arc<Pack>,
+    pack: PackId,
     /// The node whose file is damaged or missing. It is `None` if the pack's shards are
     /// inconsistent.
     node: Option<NodeId>,
 }
 
 impl PackFault {
-    fn is_repaired(&self) -> bool {
-        let state = self.pack.state();
+    fn is_repaired(&self, table: &PackTable) -> bool {
+        let Some(state) = table.get(self.pack).map(|pack| pack.state()) else { return true };
         let is_intact =
             |node| state.stripe.position(node).is_none_or(|at| state.intact().contains(at));
-        self.pack.is_retired() || self.node.map_or(!state.is_disputed, is_intact)
+        self.node.map_or(!state.is_disputed, is_intact)
     }
 }
 
@@ -84,6 +86,7 @@ impl Scrubber {
         Self {
             store: maintenance.store().clone(),
             assessor: maintenance.damage().clone(),
+            metadata_gc: maintenance.metadata_gc().clone(),
             policy,
             settings: maintenance.settings().clone(),
             monitor,
@@ -242,20 +245,48 @@ impl Scrubber {
 
         let rebuilder = self.rebuilder.lock();
         rebuilder.run_pass()?;
-        let mut repacked = BTreeSet::new();
-        for PackFault { pack, .. } in &faults {
+        let (table, mut repacked) = (self.store.packs().table(), BTreeSet::new());
+        for pack in faults.iter().filter_map(|fault| table.get(fault.pack)) {
             let is_beyond_rebuilding =
-                !pack.is_retired() && self.store.packs().health().margin(pack) < 0;
+                !pack.is_retired() && self.store.packs().health().margin(&pack) < 0;
             if is_beyond_rebuilding && repacked.insert(pack.id()) {
                 // This copies what is readable to safety. The rest is named as damaged below.
-                let _ = rebuilder.repack(pack);
+                let _ = rebuilder.repack(&pack);
             }
         }
-        report.faults_healed += faults.iter().filter(|fault| fault.is_repaired()).count() as u64;
+        drop(rebuilder);
+        report.faults_healed +=
+            faults.iter().filter(|fault| fault.is_repaired(table)).count() as u64;
+        self.mend_counts(report, started_by)?;
         report.damaged_files = self.assessor.damaged_files()?.iter().map(text::unicode).collect();
         report.seconds = seconds_before + started.elapsed().as_secs_f64();
         report.finished_at = unix_seconds();
         Ok(())
+    }
+
+    /// Checks the stored reference counts against the extents, which takes the key.
+    fn mend_counts(&self, report: &mut ScrubReport, started_by: StartedBy) -> Result<()> {
+        if self.store.cluster().encryption().is_locked() {
+            return Ok(());
+        }
+        let go_on =
+            || if self.is_interrupted(started_by) { Err(Error::Interrupted) } else { Ok(()) };
+        match self.metadata_gc.mend_counts(&go_on) {
+            Ok((wrong, mended)) => {
+                report.faults_found += wrong;
+                report.faults_healed += mended;
+            }
+            Err(Error::Interrupted) => {
+                self.notes.update(|notes| notes.scrub_resume = Some((u64::MAX, report.clone())));
+                return Err(Error::Interrupted);
+            }
+            Err(error) => log::warn!("the reference counts have not been checked: {error}"),
+        }
+        Ok(())
+    }
+
+    fn is_interrupted(&self, started_by: StartedBy) -> bool {
+        self.stop.is_raised() || (started_by == StartedBy::Schedule && self.must_give_way())
     }
 
     /// Records that these nodes have not been read, and neither have those that are away now.
@@ -275,7 +306,7 @@ impl Scrubber {
             let faulty =
                 state.stripe.at(packs.health().reachable_positions(&pack) - state.intact());
             let nodes = faulty.iter().map(Some).chain(state.is_disputed.then_some(None));
-            faults.extend(nodes.map(|node| PackFault { pack: pack.clone(), node }));
+            faults.extend(nodes.map(|node| PackFault { pack: pack.id(), node }));
         }
         report.faults_found = report.faults_found.max(report.faults_healed + faults.len() as u64);
         report.faults_healed = report.faults_found - faults.len() as u64;
@@ -318,12 +349,11 @@ impl Scrubber {
             self.note_unchecked(report, result.unresponsive);
             report.faults_found +=
                 result.findings.len() as u64 + u64::from(result.inconsistency.is_some());
-            faults
-                .extend(result.inconsistency.map(|_| PackFault { pack: pack.clone(), node: None }));
+            faults.extend(result.inconsistency.map(|_| PackFault { pack: pack.id(), node: None }));
             self.assessor.invalidate_page_cache()?;
             for Finding { node, fault, .. } in result.findings {
                 if !result.unresponsive.contains(node) {
-                    faults.push(PackFault { pack: pack.clone(), node: Some(node) });
+                    faults.push(PackFault { pack: pack.id(), node: Some(node) });
                 } else if warned_of.insert(node) {
                     log::warn!("warning: files of node {node} have not been checked: {fault}");
                 }
@@ -334,8 +364,7 @@ impl Scrubber {
             report.seconds = seconds_before + progress.seconds;
             self.progress.publish(|activity| activity.scrub = Some(progress));
 
-            let is_interrupted = self.stop.is_raised()
-                || (started_by == StartedBy::Schedule && self.must_give_way());
+            let is_interrupted = self.is_interrupted(started_by);
             if is_interrupted || saved_at.elapsed() >= SCRUB_SAVE_INTERVAL {
                 let next = pack.id().after(1).0;
                 self.notes.update(|notes| notes.scrub_resume = Some((next, report.clone())));

@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::*;
 use crate::maintenance::Goal;
-use crate::meta::MAX_SNAPSHOTS;
+use crate::meta::{MAX_SNAPSHOTS, RunWriter};
 use crate::volume::{AttributeUpdate, SnapshotScheduler, XattrMode};
 
 fn snap(volume: &Volume, name: &str) -> InodeId {
@@ -41,25 +41,21 @@ fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
         let admin = open(testbed);
         let volume = &admin.volume;
         put(volume, 0, 10 * KIB).unwrap();
-        let (mut frozen, mut state) = (None, Vec::new());
-        let checkpoint = volume
-            .store()
-            .journal()
-            .checkpoints()
-            .begin(|| frozen = Some(volume.metadata().freeze().1));
-        let (mut checkpoint, mut frozen, mut name) = (checkpoint.unwrap(), frozen.unwrap(), 0);
-        while frozen.next_records(&mut state).unwrap() {
-            let check = &mut |stored: &[u8]| frozen.verify_stored(stored);
-            checkpoint.add(&std::mem::take(&mut state), check).unwrap();
+        let (journal, mut frozen) = (volume.store().journal(), None);
+        let runs = RunWriter::new(volume.maintenance().store(), volume.metadata());
+        // The volume's own checkpoints must not meet this one.
+        volume.maintenance().scheduler().stop();
+        let checkpoint = journal.checkpoints().begin(|| frozen = Some(runs.freeze().1)).unwrap();
+        let mut name = 0;
+        let mut put_one = || {
             name += 1;
-            put(volume, name, KIB)
-                .and_then(|()| volume.sync())
-                .and_then(|()| volume.store().journal().commits().rotate())
-                .unwrap();
-        }
-        let check_rest = &mut |stored: &[u8]| frozen.verify_stored(stored);
-        checkpoint.verify_remainder(check_rest).and(frozen.verdict()).unwrap();
-        checkpoint.finish().unwrap();
+            put(volume, name, KIB).and_then(|()| volume.sync()).unwrap();
+            journal.commits().rotate().unwrap();
+        };
+        put_one();
+        let manifest = runs.store(frozen.unwrap(), false).unwrap();
+        put_one();
+        checkpoint.finish(manifest.bytes(), manifest.pieces()).unwrap();
         cut_power(testbed, admin);
         let admin = open(testbed);
         (0..=name)

@@ -3,16 +3,20 @@
 //! Every entry is created relative to a directory that the walk has created itself, and no symbolic
 //! link is followed. So nothing can be written outside the destination.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{HashMap, VecDeque};
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+use itertools::Itertools;
 use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::inode;
 use crate::cli::terminal::progress::ProgressDisplay;
+use crate::config::meta::LISTING_BATCH_ENTRIES;
 use crate::maintenance::repair::Progress;
 use crate::meta::{CONTROL_DIRECTORY_NAME, FileKind, InodeId};
 use crate::volume::{Attributes, DirEntry, Volume};
@@ -32,7 +36,8 @@ struct Extractor<'a> {
     volume: &'a Volume,
     root: OwnedFd,
     /// The path of the first copy of each inode with several links. Directories are entered with an
-    /// empty path, only to detect a second name.
+    /// empty path, only to detect a second name. One that counts a single name is forgotten when it
+    /// has been filled.
     first_paths: HashMap<InodeId, PathBuf>,
     totals: ExtractTotals,
     display: ProgressDisplay,
@@ -47,7 +52,26 @@ struct OpenDirectory {
     path: PathBuf,
     handle: OwnedFd,
     attributes: Attributes,
-    entries: std::vec::IntoIter<DirEntry>,
+    /// The next few names with their inodes. An error stands for names that cannot be read.
+    entries: VecDeque<crate::Result<(OsString, InodeId)>>,
+    /// The position after which more names may follow.
+    more_after: Option<u64>,
+}
+
+impl OpenDirectory {
+    fn next_entry(&mut self, volume: &Volume) -> Option<crate::Result<(OsString, InodeId)>> {
+        if let Some(after) = self.more_after.take_if(|_| self.entries.is_empty()) {
+            let metadata = volume.metadata().read();
+            let batch =
+                metadata.entries_past_losses(self.attributes.id, after, LISTING_BATCH_ENTRIES);
+            self.more_after =
+                batch.iter().flatten().nth(LISTING_BATCH_ENTRIES - 1).map(|it| it.position);
+            let entries =
+                batch.into_iter().map_ok(|it| (OsStr::from_bytes(&it.name).into(), it.id));
+            self.entries.extend(entries);
+        }
+        self.entries.pop_front()
+    }
 }
 
 /// Copies the `wanted` paths, whose inodes are `ids`, into the directory `root`.
@@ -79,16 +103,16 @@ pub(super) fn copy_out(
     let root = root.and_then(|root| walk.enter(walk.root.as_fd(), ".".as_ref(), "/".into(), root));
     let mut stack: Vec<_> = walk.record_error("/".as_ref(), root).into_iter().collect();
     if let Some(root) = stack.first_mut().filter(|_| ids.iter().any(|id| !id.is_live())) {
-        let control = volume.attributes(InodeId::CONTROL_DIRECTORY);
-        let control =
-            control.map(|attributes| DirEntry { name: CONTROL_DIRECTORY_NAME.into(), attributes });
-        root.entries = Vec::from_iter(root.entries.by_ref().chain(control)).into_iter();
+        root.entries.push_back(Ok((CONTROL_DIRECTORY_NAME.into(), InodeId::CONTROL_DIRECTORY)));
     }
     while let Some(directory) = stack.last_mut() {
-        let Some(entry) = directory.entries.next() else {
+        let Some(entry) = directory.next_entry(volume) else {
             // A directory gets its mode and times last. Filling it would change the times, and the
             // mode might forbid filling it.
             let Some(done) = stack.pop() else { break };
+            if volume.metadata().read().inode(done.attributes.id).is_ok_and(|it| it.links == 1) {
+                walk.first_paths.remove(&done.attributes.id);
+            }
             walk.finish(
                 &done.path,
                 inode::CopiedInode::Open(done.handle.as_fd()),
@@ -96,9 +120,13 @@ pub(super) fn copy_out(
             );
             continue;
         };
-        let path = directory.path.join(&entry.name);
-        if is_wanted(&path, entry.attributes.id) {
-            let deeper = walk.copy_entry(directory.handle.as_fd(), &entry, &path);
+        let entry = entry.map_err(|error| io::Error::other(format!("some of its names ({error})")));
+        let Some((name, id)) = walk.record_error(&directory.path, entry) else { continue };
+        let path = directory.path.join(&name);
+        if is_wanted(&path, id) {
+            let deeper = volume.attributes(id).map_err(io::Error::other).and_then(|attributes| {
+                walk.copy_entry(directory.handle.as_fd(), &DirEntry { name, attributes }, &path)
+            });
             stack.extend(walk.record_error(&path, deeper).flatten());
         }
     }
@@ -111,9 +139,9 @@ pub(super) fn copy_out(
 /// left out, because the walk will report it.
 fn estimate_bytes(volume: &Volume, ids: &[InodeId]) -> u64 {
     let metadata = volume.metadata().read();
-    let beneath = |id: &InodeId| metadata.descendants(*id).unwrap_or_default();
-    let inodes = BTreeSet::from_iter(ids.iter().flat_map(beneath));
-    inodes.into_iter().filter_map(|id| Some(metadata.inode(id).ok()?.mapped_bytes)).sum()
+    let inodes = ids.iter().flat_map(|id| metadata.walk(*id));
+    let inodes = inodes.filter_map(|id| metadata.inode(id.ok()?).ok());
+    inodes.map(|inode| inode.mapped_bytes / u64::from(inode.links.max(1))).sum()
 }
 
 impl Extractor<'_> {
@@ -135,8 +163,13 @@ impl Extractor<'_> {
                 "the metadata gives this directory a second name, so it is saved only once",
             ));
         }
-        let entries = self.volume.list(attributes.id).map_err(io::Error::other)?.into_iter();
-        Ok(OpenDirectory { path, handle, attributes, entries })
+        Ok(OpenDirectory {
+            path,
+            handle,
+            attributes,
+            entries: VecDeque::new(),
+            more_after: Some(0),
+        })
     }
 
     /// Copies one entry. For a directory, returns the new directory for the caller to fill.

@@ -1,0 +1,258 @@
+//! The calls that go through many records.
+//!
+//! They read from copies of the tree, and change it in many short transactions, so file operations
+//! go on beside them. Each holds no more memory than a job's share of the budget, and what it
+//! returns. The caller must not have a transaction open.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::path::PathBuf;
+
+use super::gc::{self, Purge};
+use super::metadata::Metadata;
+use super::record::extent::Extent;
+use super::record::inode_id::InodeId;
+use super::record::key::{KeyRange, Table};
+use super::record::region::FileRegion;
+use super::record::snapshot::Snapshot;
+use super::record::stored::Record;
+use super::record::timestamp::Timestamp;
+use super::record::version::FOREVER;
+use super::restore::{self, ChangedName};
+use super::reverse_lookup::{PathScan, find_owners};
+use super::scan::RecordScan;
+use super::tables::fragmentation;
+use super::transaction::WriteTransaction;
+use super::tree::Tree;
+use super::{consistency, freeable, recount, trim};
+use crate::config::meta::CHANGE_STEP_RECORDS;
+use crate::error::Result;
+use crate::format::pack::PackId;
+
+/// Is called before each transaction of a job. It waits until the earlier ones take little memory
+/// and space, or fails to end the job.
+pub(crate) type Pace<'a> = &'a dyn Fn() -> Result<()>;
+
+impl Metadata {
+    fn scanning(&self) -> Tree {
+        self.read().tree().scanning()
+    }
+
+    fn job_bytes(&self) -> usize {
+        self.store().memory().metadata().tree_shares().job_bytes
+    }
+
+    fn step<T>(&self, pace: Pace, step: impl Fn(&mut Tree) -> Result<T>) -> Result<T> {
+        pace().and_then(|()| self.write(|transaction| step(transaction.tree_mut())))
+    }
+
+    /// Drops what is left of a file that had too many extents to be deleted or truncated at once.
+    pub fn finish_trim(&self, id: InodeId, pace: Pace) -> Result<()> {
+        while self.step(pace, |tree| trim::step(tree, id))? {}
+        Ok(())
+    }
+
+    /// Like `finish_trim`, for all such files. One that fails does not hold up the others.
+    pub fn finish_trims(&self, pace: Pace) -> Result<()> {
+        let (mut first, mut outcome) = (InodeId::ROOT, Ok(()));
+        loop {
+            let Some(id) = trim::next(self.read().tree(), first)? else { return outcome };
+            (first, outcome) = (InodeId(id.0 + 1), outcome.and(self.finish_trim(id, pace)));
+        }
+    }
+
+    /// Deletes some of the orphans with these numbers that have no pin, and takes their numbers off
+    /// the range. An orphan that fails is not tried again.
+    pub fn delete_orphans(&self, ids: &mut Range<InodeId>, pace: Pace) -> Result<()> {
+        let [start, end] =
+            [ids.start, ids.end].map(|id| KeyRange::of_inode(Table::Orphans, id).start);
+        let orphans = self.read().tree().records().scan(KeyRange { start, end });
+        let orphans: Vec<_> = orphans.take(CHANGE_STEP_RECORDS).collect::<Result<_>>()?;
+        for orphan in &orphans {
+            let Record::Orphan { id, .. } = *orphan else { continue };
+            pace()?;
+            ids.start = InodeId(id.0 + 1);
+            if !self.pins().contains(id) {
+                self.write(|transaction| transaction.delete_if_unused(id))?;
+            }
+        }
+        if orphans.len() < CHANGE_STEP_RECORDS {
+            ids.start = ids.end;
+        }
+        Ok(())
+    }
+
+    /// Deletes the old versions that no snapshot needs any more. The caller must keep other GC
+    /// passes out.
+    pub fn purge_obsolete_versions(&self, pace: Pace) -> Result<()> {
+        let mut left = Purge::begin(self.read().tree());
+        while let Some(purge) = left {
+            left = self.step(pace, |tree| purge.clone().step(tree))?;
+        }
+        Ok(())
+    }
+
+    /// Applies the relocation map to all extents, if it has grown large enough. The caller must
+    /// keep other GC passes out.
+    pub fn apply_relocations(&self, pace: Pace) -> Result<()> {
+        if !gc::are_relocations_due(self.read().tree()) {
+            return Ok(());
+        }
+        self.step(pace, |tree| {
+            tree.begin_relocation_pass();
+            Ok(())
+        })?;
+        let mut scan = RecordScan::new(&[Table::Live, Table::Old]);
+        loop {
+            pace()?;
+            let Some(moved) = gc::find_moved(&mut scan, &self.scanning())? else { break };
+            for places in moved.chunks(CHANGE_STEP_RECORDS) {
+                self.step(pace, |tree| {
+                    places.iter().try_for_each(|place| gc::apply_relocations_within(tree, place))
+                })?;
+            }
+        }
+        let mut left = Some(KeyRange::table(Table::Relocations));
+        while let Some(range) = left {
+            left = self.step(pace, |tree| gc::drop_applied(tree, range.clone()))?;
+        }
+        Ok(())
+    }
+
+    /// Takes a region off the candidates for defragmenting, because it is in order or cannot be
+    /// improved.
+    pub fn dismiss_region(&self, region: FileRegion) -> Result<()> {
+        self.write(|transaction| {
+            fragmentation::remove(transaction.tree_mut().records_mut(), region)
+        })
+    }
+
+    /// Takes a region off the candidates once its bytes have been moved, and merges its extents.
+    pub fn finish_defragmenting(&self, region: FileRegion) -> Result<()> {
+        let mut left = Some(region.range());
+        while let Some(range) = left {
+            left = self.step(&|| Ok(()), |tree| {
+                let end = trim::step_end(tree, region.file(), &range, CHANGE_STEP_RECORDS)?;
+                let place = (region.file(), FOREVER, range.start..end.unwrap_or(range.end));
+                gc::apply_relocations_within(tree, &place).map(|()| end.map(|it| it..range.end))
+            })?;
+        }
+        self.dismiss_region(region)
+    }
+
+    /// Counts the references to all packs again, and mends the stored counts. Returns how many
+    /// packs had wrong ones, and how many of those have been mended. `go_on` may end the scan.
+    pub fn mend_counts(&self, go_on: Pace, pace: Pace) -> Result<(u64, u64)> {
+        let (mut wrong, mut mended) = (0, 0);
+        recount::find_miscounts(&self.scanning(), self.job_bytes(), go_on, |miscount| {
+            log::warn!("the reference counts of pack {:x} are wrong", miscount.pack.0);
+            wrong += 1;
+            mended += u64::from(self.step(pace, |tree| miscount.mend(tree))?);
+            Ok(())
+        })?;
+        Ok((wrong, mended))
+    }
+
+    #[cfg(test)]
+    pub fn falsify_counts(&self, pack: PackId, falsehood: recount::Falsehood) {
+        self.step(&|| Ok(()), |tree| recount::falsify(tree, pack, falsehood)).unwrap()
+    }
+
+    /// The most that restoring a snapshot would add to the estimated checkpoint size.
+    pub fn restore_growth_bytes(&self, snapshot: &Snapshot) -> Result<u64> {
+        restore::growth_bytes(self.read().tree(), snapshot)
+    }
+
+    /// Carries the restore that has begun to its end, if there is one.
+    pub fn finish_restore(&self, pace: Pace) -> Result<()> {
+        while self.read().is_restoring() && self.step(pace, restore::step)? {}
+        Ok(())
+    }
+
+    /// The inodes that a cache may know and that the last restore has changed. `visit` is given
+    /// the changed names in those. `last_position` is from before the restore.
+    pub fn changed_by_restore(
+        &self,
+        last_position: u64,
+        visit: impl FnMut(ChangedName) -> Result<()>,
+    ) -> Result<Vec<InodeId>> {
+        let may_be_cached = |id| id == InodeId::ROOT || self.pins().contains(id);
+        restore::changes(self.read().tree(), last_position, may_be_cached, visit)
+    }
+
+    /// The file data that deleting each snapshot alone would free, by its slot. A snapshot without
+    /// an entry would free none.
+    pub fn freeable_bytes_by_slot(&self) -> Result<BTreeMap<u16, u64>> {
+        freeable::freeable_bytes_by_slot(self.read().tree(), self.job_bytes())
+    }
+
+    /// Describes everything in the metadata that no sequence of file operations could have brought
+    /// about.
+    pub fn structural_faults(&self) -> Result<Vec<String>> {
+        consistency::structural_faults(self.read().tree(), self.job_bytes())
+    }
+
+    /// Every path of every file that has an extent in these packs for which `is_lost` holds. The
+    /// paths in snapshots come last.
+    pub fn paths_using(
+        &self,
+        packs: &BTreeSet<PackId>,
+        mut is_lost: impl FnMut(Extent) -> Result<bool>,
+    ) -> Result<Vec<PathBuf>> {
+        let (mut scan, mut damaged) = (RecordScan::of_readable_versions(), BTreeSet::new());
+        loop {
+            let Some(found) = find_owners(&mut scan, &self.scanning(), packs)? else { break };
+            for (owner, extent) in found {
+                if !damaged.contains(&owner) && is_lost(extent)? {
+                    damaged.insert(owner);
+                }
+            }
+        }
+        let mut paths = PathScan::new(damaged);
+        while paths.step(&self.scanning())? {}
+        Ok(paths.into_paths(&self.read().snapshots()?))
+    }
+
+    /// The live names of an inode, each with its directory. It goes through all names there are.
+    pub fn names_of(&self, id: InodeId) -> Result<Vec<(InodeId, Vec<u8>)>> {
+        let (mut scan, mut found) = (RecordScan::new(&[Table::Live]), Vec::new());
+        let mut visit = |record| {
+            if let Record::Entry { parent, record, .. } = record
+                && record.id == id
+            {
+                found.push((parent, record.name.to_vec()));
+            }
+            Ok(())
+        };
+        while scan.step(&self.scanning(), &mut visit)? {}
+        Ok(found)
+    }
+
+    /// The inode numbers of all files, live and in snapshots, that have an extent in these packs.
+    pub fn inodes_using(&self, packs: &BTreeSet<PackId>) -> Result<BTreeSet<InodeId>> {
+        let (mut scan, mut inodes) = (RecordScan::of_readable_versions(), BTreeSet::new());
+        while let tree = self.scanning()
+            && let Some(found) = find_owners(&mut scan, &tree, packs)?
+        {
+            let snapshots = tree.snapshots().all();
+            inodes.extend(found.iter().flat_map(|(owner, _)| owner.inode_ids(snapshots)));
+        }
+        Ok(inodes)
+    }
+}
+
+impl WriteTransaction<'_> {
+    /// Makes a file end at `size`, which is no more than its present size, and drops the extents
+    /// and reservations beyond. If those are many, `Metadata::finish_trim` is left to drop them.
+    pub fn truncate(&mut self, id: InodeId, size: u64) -> Result<()> {
+        trim::truncate(self.tree_mut(), id, size)
+    }
+
+    /// Takes a snapshot with the name `undo`, and begins to restore `target`. No other change may
+    /// be made until `Metadata::finish_restore` has succeeded.
+    pub fn begin_restore(&mut self, target: &Snapshot, undo: &str, time: Timestamp) -> Result<()> {
+        let (now, generation) = (self.now(), self.generation());
+        restore::begin(self.tree_mut(), target, now, generation);
+        self.create_snapshot(undo, time, 0)
+    }
+}
