@@ -17,22 +17,12 @@ const _: () = assert!(QUORUM_POLL_INTERVAL.as_millis() < QUORUM_GRACE.as_millis(
 /// time.
 pub(crate) const SMALL_GROWTH_BYTES: u64 = 4 << 10;
 
-/// A record takes at most about this many bytes of memory for each byte that it has in a
-/// checkpoint.
-pub(crate) const MEMORY_PER_CHECKPOINT_BYTE: u64 = 2;
-
-/// How many copies of one operation's changes are in memory at once, on their way to the nodes.
-pub(crate) const COPIES_OF_CHANGES: u64 = 5;
-
 /// Snapshots are blamed for a lack of space if they alone hold more than the used space divided by
 /// this. With less, even deleting them all would not end the shortage on a full volume.
 pub(crate) const SNAPSHOT_BLAME_DIVISOR: u64 = 10;
 
 /// The least time between two log lines which say that snapshots fill the volume.
 pub(crate) const SPACE_WARNING_INTERVAL: Duration = Duration::from_secs(600);
-
-/// The least time between two log lines which say that a change was refused for lack of memory.
-pub(crate) const MEMORY_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// After a scheduled snapshot has failed, as on a full volume, the next attempt waits this long.
 pub(crate) const SNAPSHOT_RETRY_DELAY: Duration = Duration::from_secs(300);

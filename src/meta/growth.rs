@@ -9,10 +9,11 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::record::change::Change;
-use super::record::extent_map::ExtentMap;
 use super::record::inode::InodeContent;
 use super::record::inode_id::InodeId;
-use super::record::{acl, checkpoint_size, footprint};
+use super::record::name::check_name;
+use super::record::{acl, checkpoint_size};
+use super::tables::extents::Mapping;
 use super::tree::Tree;
 use crate::config::meta::FREEING_CHECK_EXTENTS;
 use crate::error::Result;
@@ -29,22 +30,38 @@ impl<'a> GrowthEstimator<'a> {
         Self { tree }
     }
 
-    /// The growth from any change to an inode. If a snapshot shares the inode, it keeps a copy,
-    /// with all extended attributes.
+    /// A name that is not valid may be too long for a key.
+    fn child(self, parent: InodeId, name: &[u8]) -> Result<Option<InodeId>> {
+        if check_name(name).is_ok() { self.tree.current().child(parent, name) } else { Ok(None) }
+    }
+
+    /// The whole extents that reach into a range of a file. Any other inode has none.
+    fn extents(
+        self,
+        id: InodeId,
+        range: Range<u64>,
+    ) -> Result<impl Iterator<Item = Result<Mapping>>> {
+        let has_any = self.tree.inodes().file(id)?.is_some_and(|file| file.extent_count > 0);
+        Ok(has_any.then(|| self.tree.extents().overlapping(id, range)).into_iter().flatten())
+    }
+
+    /// The growth from any change to an inode. If a snapshot shares the inode, it keeps a copy.
     pub fn changing(self, id: InodeId) -> Result<u64> {
         let snapshots = self.tree.snapshots();
         if snapshots.is_empty() {
             return Ok(0);
         }
-        let shared = self.tree.inodes().get(id).filter(|inode| snapshots.shares(inode.since));
-        Ok(shared.map_or(0, checkpoint_size::of_inode))
+        let shared = self.tree.inodes().get(id)?.filter(|inode| snapshots.shares(inode.since));
+        Ok(shared.as_ref().map_or(0, checkpoint_size::of_inode))
     }
 
     /// The growth from a new inode in `parent`, without its name. It may inherit two access control
     /// lists.
     pub fn creating(self, parent: InodeId, target: &[u8]) -> Result<u64> {
-        let default = self.tree.inodes().visible(parent).and_then(|it| it.xattr(acl::DEFAULT));
-        let lists = default.map_or(0, |list| 2 * checkpoint_size::of_xattr(acl::DEFAULT, list));
+        let has_xattrs = self.tree.inodes().visible(parent)?.is_some_and(|it| it.has_xattrs());
+        let default =
+            if has_xattrs { self.tree.current().xattr(parent, acl::DEFAULT)? } else { None };
+        let lists = default.map_or(0, |list| 2 * checkpoint_size::of_xattr(acl::DEFAULT, &list));
         Ok(checkpoint_size::INODE + target.len() as u64 + lists)
     }
 
@@ -55,7 +72,10 @@ impl<'a> GrowthEstimator<'a> {
 
     /// The growth from removing a name, whether or not its inode is deleted too.
     pub fn unlinking(self, parent: InodeId, name: &[u8]) -> Result<u64> {
-        let child = self.tree.names().get(parent, name).map(|record| record.id);
+        if self.tree.snapshots().is_empty() {
+            return Ok(0);
+        }
+        let child = self.child(parent, name)?;
         child.into_iter().chain([parent]).map(|id| self.changing(id)).sum()
     }
 
@@ -64,10 +84,10 @@ impl<'a> GrowthEstimator<'a> {
         let name_bytes = if !self.tree.snapshots().is_empty() {
             // A snapshot may keep both old names.
             checkpoint_size::of_name(from.1) + checkpoint_size::of_name(to.1)
-        } else if self.tree.names().get(to.0, to.1).is_some() {
+        } else if self.child(to.0, to.1)?.is_some() {
             0
         } else {
-            to.1.len().saturating_sub(from.1.len()) as u64
+            checkpoint_size::of_name(to.1).saturating_sub(checkpoint_size::of_name(from.1))
         };
         Ok(name_bytes + self.unlinking(from.0, from.1)? + self.unlinking(to.0, to.1)?)
     }
@@ -75,16 +95,16 @@ impl<'a> GrowthEstimator<'a> {
     /// The growth from making a range of a file a hole. An extent or a reservation that reaches
     /// across an end of the range is split.
     pub fn punching(self, id: InodeId, range: &Range<u64>) -> Result<u64> {
-        let extent_across = |offset: u64| {
-            let (start, it) = self.tree.inodes().file(id)?.floor(offset.checked_sub(1)?)?;
-            (start + it.len_bytes() > offset).then_some((start, it.since()))
+        let extent_across = |offset: u64| -> Result<_> {
+            let next = self.extents(id, offset..offset.saturating_add(1))?.next().transpose()?;
+            Ok(next.filter(|(start, _)| *start < offset).map(|(start, it)| (start, it.since())))
         };
-        let split = [range.start, range.end].map(extent_across);
+        let split = [extent_across(range.start)?, extent_across(range.end)?];
         let shared = split.iter().flatten().filter(|it| self.tree.snapshots().shares(it.1)).count();
         let is_inside_one = matches!(split, [Some((first, _)), Some((last, _))] if first == last);
         let around = range.start.saturating_sub(1)..range.end.saturating_add(1);
         let splits_reservation =
-            self.tree.reservations().within(id, around.clone()).next() == Some(around);
+            self.tree.reservations().within(id, around.clone()).next().transpose()? == Some(around);
         let records = shared.max(is_inside_one.into()) as u64 + u64::from(splits_reservation);
         Ok(records * checkpoint_size::EXTENT + self.changing(id)?)
     }
@@ -104,7 +124,7 @@ impl<'a> GrowthEstimator<'a> {
             }
             Change::Create { .. } => checkpoint_size::INODE,
             Change::SetStat { id, .. } => {
-                self.tree.inodes().get(id).map_or(0, checkpoint_size::of_inode)
+                self.tree.inodes().get(id)?.as_ref().map_or(0, checkpoint_size::of_inode)
             }
             Change::Link { name, .. } => checkpoint_size::of_name(name),
             Change::SetXattr { name, value: Some(value), .. } => {
@@ -115,22 +135,15 @@ impl<'a> GrowthEstimator<'a> {
         })
     }
 
-    /// The most that the footprint grows when one name of an inode, and all its extents, become old
-    /// versions. It is zero without an inode, or without snapshots.
-    pub fn footprint_of_dropping(self, id: Option<InodeId>) -> Result<u64> {
-        use footprint::{EXTENT, OLD_EXTENT, OLD_KEY};
-        let Some(id) = id.filter(|_| !self.tree.snapshots().is_empty()) else { return Ok(0) };
-        let count = self.tree.inodes().file(id).map_or(0, ExtentMap::count);
-        Ok(OLD_KEY + OLD_EXTENT + count * (OLD_EXTENT - EXTENT))
-    }
-
     /// Whether one of a file's first extents is in no snapshot, so that deleting the file frees
     /// space.
     pub fn has_unshared_extents(self, id: InodeId) -> Result<bool> {
-        let extents = self.tree.inodes().file(id).into_iter().flat_map(|it| it.iter_from(0));
-        Ok(extents
-            .take(FREEING_CHECK_EXTENTS)
-            .any(|it| !self.tree.snapshots().shares(it.1.since())))
+        for found in self.extents(id, 0..u64::MAX)?.take(FREEING_CHECK_EXTENTS) {
+            if !self.tree.snapshots().shares(found?.1.since()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The bytes that would become unused in each pack if a range of a file were made a hole.
@@ -139,15 +152,18 @@ impl<'a> GrowthEstimator<'a> {
         id: InodeId,
         range: &Range<u64>,
     ) -> Result<BTreeMap<PackId, u64>> {
-        let Self { tree } = self;
-        let extents =
-            tree.inodes().file(id).into_iter().flat_map(|it| it.overlapping(range.clone()));
-        let unshared = extents
-            .filter(|(_, it)| !tree.snapshots().shares(it.since()))
-            .filter_map(|(offset, it)| it.extent().clip(offset, range));
-        let mut freed = BTreeMap::new();
-        for (_, part) in unshared.flat_map(|part| tree.relocations().resolve(part)) {
-            *freed.entry(part.at.pack).or_default() += tree.ref_counts().exclusive_bytes(part);
+        let (tree, mut freed) = (self.tree, BTreeMap::new());
+        for found in self.extents(id, range.clone())? {
+            let (offset, it) = found?;
+            let unshared =
+                it.extent().clip(offset, range).filter(|_| !tree.snapshots().shares(it.since()));
+            for part in
+                unshared.into_iter().flat_map(|(_, it)| tree.relocations().resolve_parts(it))
+            {
+                let part = part?;
+                *freed.entry(part.at.pack).or_default() +=
+                    tree.ref_counts().exclusive_bytes(part)?;
+            }
         }
         Ok(freed)
     }

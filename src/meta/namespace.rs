@@ -3,15 +3,14 @@
 //! Inode numbers here carry [slots](super::record::inode_id), which select the version to read. The
 //! *control directory* `/.epsfs` can be looked up, but the root directory does not list it.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
-use itertools::Either;
+use itertools::{Either, Itertools};
 
 use super::record::extent::Extent;
-use super::record::inode::Inode;
+use super::record::inode::{Inode, Xattrs};
 use super::record::inode_id::{END_OF_SLOTS, InodeId};
-use super::record::name::{DOT_DOT_POSITION, check_name};
+use super::record::name::{DOT_DOT_POSITION, FileName, check_name};
 use super::record::snapshot::Snapshot;
 use super::tree::{Tree, VersionView};
 use crate::error::{Error, Result};
@@ -36,19 +35,19 @@ impl<'a> Namespace<'a> {
     /// The version to which an inode number belongs. Fails if its snapshot has been deleted.
     fn view(self, id: InodeId) -> Result<VersionView<'a>> {
         match id.slot() {
-            0 => Ok(self.tree.current()),
+            0 => Ok(self.tree.restoring_from().map_or(self.tree.current(), |it| self.tree.at(it))),
             slot => {
                 Ok(self.tree.at(self.tree.snapshots().in_slot(slot).ok_or(Error::Stale)?.version))
             }
         }
     }
 
-    pub fn inode(self, id: InodeId) -> Result<&'a Inode> {
+    pub fn inode(self, id: InodeId) -> Result<Inode> {
         match id {
             InodeId::CONTROL_DIRECTORY => Ok(self.tree.snapshots().control_directory()),
             InodeId::SNAPSHOT_DIRECTORY => Ok(self.tree.snapshots().snapshot_directory()),
-            _ if id.is_live() => self.tree.inodes().require(id),
-            _ => self.view(id)?.inode(id.without_slot()).ok_or(Error::NotFound),
+            _ if id.is_live() && self.tree.restoring_from().is_none() => self.tree.inodes().require(id),
+            _ => self.view(id)?.inode(id.without_slot())?.ok_or(Error::NotFound),
         }
     }
 
@@ -58,6 +57,22 @@ impl<'a> Namespace<'a> {
         let slot = Some(id.slot()).filter(|slot| *slot > 0);
         let snapshot = slot.and_then(|slot| self.tree.snapshots().in_slot(slot));
         inode.generation ^ snapshot.map_or(0, |it| it.time.seconds() as u32 ^ it.time.nanoseconds())
+    }
+
+    pub fn xattr(self, id: InodeId, name: &[u8]) -> Result<Option<Box<[u8]>>> {
+        if self.inode(id)?.has_xattrs() {
+            self.view(id)?.xattr(id.without_slot(), name)
+        } else {
+            Ok(None)
+        }
+    }
+
+    pub fn xattrs(self, id: InodeId) -> Result<Xattrs> {
+        if self.inode(id)?.has_xattrs() {
+            self.view(id)?.xattrs(id.without_slot())
+        } else {
+            Ok(Xattrs::new())
+        }
     }
 
     /// The inode that `name` refers to in a directory, if any.
@@ -70,7 +85,7 @@ impl<'a> Namespace<'a> {
             }
             InodeId::SNAPSHOT_DIRECTORY => self.tree.snapshots().named(name).map(Snapshot::root),
             _ => {
-                let child = self.view(parent)?.child(parent.without_slot(), name);
+                let child = self.view(parent)?.child(parent.without_slot(), name)?;
                 let is_control =
                     parent == InodeId::ROOT && name == CONTROL_DIRECTORY_NAME.as_bytes();
                 let control = is_control.then_some(InodeId::CONTROL_DIRECTORY);
@@ -101,11 +116,12 @@ impl<'a> Namespace<'a> {
         self,
         id: InodeId,
         position: u64,
-    ) -> Result<impl Iterator<Item = (u64, &'a [u8], InodeId)>> {
+    ) -> Result<impl Iterator<Item = Result<(u64, FileName, InodeId)>>> {
         self.inode(id)?.directory()?;
         if id.slot() != END_OF_SLOTS {
             let entries = self.view(id)?.entries(id.without_slot(), position);
-            return Ok(Either::Left(entries.map(move |it| (it.0, it.1, it.2.in_slot(id.slot())))));
+            let entries = entries.map_ok(move |(own, it)| (own, it.name, it.id.in_slot(id.slot())));
+            return Ok(Either::Left(entries));
         }
         let is_control = id == InodeId::CONTROL_DIRECTORY;
         let snapshots = if is_control { &[] } else { self.tree.snapshots().all() };
@@ -114,7 +130,8 @@ impl<'a> Namespace<'a> {
         let only_entry = (0, SNAPSHOT_DIRECTORY_NAME.as_bytes(), InodeId::SNAPSHOT_DIRECTORY);
         let entries = roots.chain(is_control.then_some(only_entry));
         let entries = entries.map(|(index, name, id)| (DOT_DOT_POSITION + 1 + index, name, id));
-        Ok(Either::Right(entries.filter(move |(own, ..)| *own > position)))
+        let later = entries.filter(move |(own, ..)| *own > position);
+        Ok(Either::Right(later.map(|(own, name, id)| Ok((own, name.into(), id)))))
     }
 
     /// The mapped parts of a range of a file, in order, each with its file offset.
@@ -122,30 +139,28 @@ impl<'a> Namespace<'a> {
         self,
         id: InodeId,
         range: Range<u64>,
-    ) -> Result<impl Iterator<Item = (u64, Extent)>> {
+    ) -> Result<impl Iterator<Item = Result<(u64, Extent)>>> {
         self.inode(id)?.file()?;
         Ok(self.view(id)?.extents(id.without_slot(), range))
     }
 
     /// Whether the live directory `id` is `ancestor` or lies beneath it.
-    pub fn is_within(self, id: InodeId, ancestor: InodeId) -> bool {
+    pub fn is_within(self, mut id: InodeId, ancestor: InodeId) -> Result<bool> {
         let inodes = self.tree.inodes();
-        let parent = |id: &InodeId| {
-            Some(inodes.visible(*id)?.directory().ok()?.parent).filter(|up| up != id)
-        };
-        // The limit ends the walk even if damaged metadata has a cycle.
-        std::iter::successors(Some(id), parent)
-            .take(inodes.count() as usize)
-            .any(|id| id == ancestor)
-    }
-
-    /// An inode, and all inodes that can be reached from it.
-    pub fn descendants(self, top: InodeId) -> BTreeSet<InodeId> {
-        let (mut seen, mut waiting) = (BTreeSet::from([top]), vec![top]);
-        while let Some(id) = waiting.pop() {
-            let children = self.entries(id, 0).into_iter().flatten().map(|(.., child)| child);
-            waiting.extend(children.filter(|child| seen.insert(*child)));
+        if !inodes.is_directory(ancestor)? {
+            return Ok(false);
         }
-        seen
+        // Damaged metadata may have a cycle. The walk then comes back to `marked`, which moves on
+        // at each power of two.
+        let (mut marked, mut steps) = (id, 0u64);
+        while id != ancestor {
+            let directory = inodes.visible(id)?.and_then(|inode| inode.directory().ok());
+            match directory.map(|it| it.parent).filter(|up| ![id, marked].contains(up)) {
+                Some(parent) => (id, steps) = (parent, steps + 1),
+                None => return Ok(false),
+            }
+            marked = if steps.is_power_of_two() { id } else { marked };
+        }
+        Ok(true)
     }
 }

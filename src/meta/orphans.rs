@@ -3,11 +3,10 @@
 //! The kernel unpins a deleted file a moment after `unlink` has returned, and only then is its
 //! space free. So a writer that finds the volume full waits a little for such files.
 //!
-//! The list's lock is taken under the metadata lock.
+//! The list's lock is a leaf.
 
 use std::collections::VecDeque;
 
-use super::reader::MetadataReader;
 use super::record::inode_id::InodeId;
 use crate::config::placement::DELETION_LAG;
 use crate::error::Result;
@@ -28,14 +27,20 @@ impl RecentOrphans {
     }
 
     /// Whether an orphan still exists that lost its name recently, and no later than `time`.
-    pub fn has_any_before(&self, time: Instant, reader: &MetadataReader) -> Result<bool> {
-        let mut recent = self.0.lock();
-        while let Some(&(at, id)) = recent.front() {
-            if at.elapsed() < DELETION_LAG && reader.try_live_inode(id)?.is_some() {
+    pub fn has_any_before(
+        &self,
+        time: Instant,
+        exists: impl Fn(InodeId) -> Result<bool>,
+    ) -> Result<bool> {
+        loop {
+            let Some(first @ (at, id)) = self.0.lock().front().copied() else { return Ok(false) };
+            if at.elapsed() < DELETION_LAG && exists(id)? {
                 return Ok(at <= time);
             }
-            recent.pop_front();
+            let mut recent = self.0.lock();
+            if recent.front() == Some(&first) {
+                recent.pop_front();
+            }
         }
-        Ok(false)
     }
 }

@@ -1,20 +1,16 @@
-//! The write transaction, through which every logged change of the metadata goes.
+//! The write transaction, through which every change of the metadata goes.
 //!
-//! Each change is applied to the tree and encoded for the journal together. When the transaction
-//! ends, its changes become one operation of the journal, of which a crash keeps all or nothing.
+//! Its changes collect in a private copy of the tree. When it succeeds, they become one operation
+//! of the journal, of which a crash keeps all or nothing. When it fails they are dropped, and any
+//! file data that it has appended is garbage.
 //!
-//! Work that alters only the form of the tree in memory is not logged: the metadata GC, freezing a
-//! version for a checkpoint, pins, and the list of fragmented regions.
-//!
-//! There is no rollback. A change that has been applied is logged even if the caller fails
-//! afterwards, so an operation makes all its checks before its first change.
-//!
-//! A transaction holds the metadata lock, and under that the lock of the journal's write buffer.
+//! A transaction holds the metadata lock, and under that the lock of the journal's write buffer. A
+//! rehearsal holds neither.
 
 use std::ops::Deref;
 
 use super::apply::apply;
-use super::orphans::RecentOrphans;
+use super::metadata::Metadata;
 use super::reader::MetadataReader;
 use super::record::change::Change;
 use super::record::extent::Extent;
@@ -22,20 +18,56 @@ use super::record::inode_id::InodeId;
 use super::record::snapshot::MAX_SNAPSHOTS;
 use super::record::timestamp::Timestamp;
 use super::tree::Tree;
-use crate::config::meta::{DELETION_STEP_EXTENTS, MAX_EXTENTS_DELETED_AT_ONCE};
+use super::trim;
 use crate::error::{Error, Result};
-use crate::format::codec;
-use crate::format::pack::PackAddress;
-use crate::journal::OperationWriter;
+use crate::format::pack::{PackAddress, PackId};
 use crate::store::Store;
+
+/// The journal's open pack, as a transaction needs it.
+pub(super) trait OpenPack {
+    /// The bytes that the pack has yet to be given, unless there is no pack or it is full.
+    fn open_space(&self) -> Option<Extent>;
+
+    /// Puts the front of `data` in the pack, or in a new one. Returns where that lies.
+    fn append(&mut self, data: &[u8]) -> Extent;
+}
+
+impl OpenPack for crate::journal::OperationWriter<'_> {
+    fn open_space(&self) -> Option<Extent> {
+        self.next_bytes().map(|(at, len)| Extent { at, len: len as u32 })
+    }
+
+    fn append(&mut self, data: &[u8]) -> Extent {
+        let (at, len) = self.append(data);
+        Extent { at, len: len as u32 }
+    }
+}
+
+/// Where a transaction puts file data.
+pub(super) enum DataTarget<'a> {
+    Journal(&'a mut dyn OpenPack),
+    /// A rehearsal drops the data, and takes the open pack to have this space.
+    Nowhere(Option<Extent>),
+}
+
+impl DataTarget<'_> {
+    pub fn open_space(&self) -> Option<Extent> {
+        match self {
+            Self::Journal(pack) => pack.open_space(),
+            Self::Nowhere(space) => *space,
+        }
+    }
+}
 
 /// Changes the metadata. It also reads it, and sees its own changes.
 pub(crate) struct WriteTransaction<'a> {
-    reader: &'a mut MetadataReader,
-    store: &'a Store,
-    orphans: &'a RecentOrphans,
-    operation: OperationWriter<'a>,
-    encoded_changes: Vec<u8>,
+    reader: MetadataReader,
+    metadata: &'a Metadata,
+    target: DataTarget<'a>,
+    /// Whether this is a rehearsal, or has had one.
+    is_rehearsed: bool,
+    /// The inodes that would have been deleted if they had no pins.
+    pinned_orphans: Vec<InodeId>,
     now: Timestamp,
 }
 
@@ -43,7 +75,7 @@ impl Deref for WriteTransaction<'_> {
     type Target = MetadataReader;
 
     fn deref(&self) -> &MetadataReader {
-        self.reader
+        &self.reader
     }
 }
 
@@ -55,29 +87,22 @@ pub(super) fn inode_generation(store: &Store) -> u32 {
 }
 
 impl<'a> WriteTransaction<'a> {
-    pub(super) fn begin(
-        reader: &'a mut MetadataReader,
-        store: &'a Store,
-        orphans: &'a RecentOrphans,
+    pub(super) fn new(
+        reader: MetadataReader,
+        metadata: &'a Metadata,
+        target: DataTarget<'a>,
+        is_rehearsed: bool,
     ) -> Self {
-        let (encoded_changes, now) = (Vec::with_capacity(256), Timestamp::now());
-        let operation = store.journal().begin_operation();
-        Self { reader, store, orphans, operation, encoded_changes, now }
+        let (pinned_orphans, now) = (Vec::new(), Timestamp::now());
+        Self { reader, metadata, target, is_rehearsed, pinned_orphans, now }
     }
 
-    /// Logs the changes, and tells the store the metadata's new totals.
-    pub(super) fn finish(self) {
-        let (store, tree) = (self.store, self.reader.tree_mut());
-        // The metadata GC changes these totals too, though it logs nothing.
-        store.journal().set_checkpoint_estimate(tree.checkpoint_bytes());
-        store.memory().metadata().set_tree_bytes(tree.footprint_bytes());
-        if !self.encoded_changes.is_empty() || tree.ref_counts().has_changes() {
-            store.space().set_reserved_bytes(tree.reservations().total_bytes());
-            self.operation.finish(&self.encoded_changes, tree.ref_counts_mut().drain_changes());
-        }
+    /// Returns the updated tree, and the inodes that only their pins have kept.
+    pub(super) fn finish(self) -> (Tree, Vec<InodeId>) {
+        (self.reader.into_tree(), self.pinned_orphans)
     }
 
-    /// Gives the metadata GC the tree, for changes that are not logged.
+    /// For updates that no `Change` describes. They are logged like all others.
     pub(super) fn tree_mut(&mut self) -> &mut Tree {
         self.reader.tree_mut()
     }
@@ -89,18 +114,21 @@ impl<'a> WriteTransaction<'a> {
 
     /// The generation for new inodes.
     pub fn generation(&self) -> u32 {
-        inode_generation(self.store)
+        self.metadata.generation()
     }
 
-    /// Applies and logs a change.
-    ///
-    /// # Panics
-    ///
-    /// If the change is invalid or contradicts the metadata. The caller must have checked that.
+    /// Applies a change. The caller must have checked it, so that it is refused only if the stored
+    /// records contradict each other.
     pub fn apply(&mut self, change: Change) -> Result<()> {
-        apply(self.tree_mut(), change).expect("operations are checked before they are applied");
-        codec::encode_into(&change, &mut self.encoded_changes);
-        Ok(())
+        if let Change::Map { id, .. } | Change::Reserve { id, .. } = change {
+            self.check_not_being_truncated(id)?;
+        } else if let Change::SetStat { id, stat } = change
+            && self.is_being_truncated(id)?
+            && self.live_inode(id)?.stat.size != stat.size
+        {
+            return Err(Error::BeingTruncated { inode: id.0 });
+        }
+        apply(self.tree_mut(), change)
     }
 
     /// Sets an inode's change time to now.
@@ -114,22 +142,62 @@ impl<'a> WriteTransaction<'a> {
     }
 
     /// Appends `data` to the open pack, and maps it into a file.
-    pub fn write_data(&mut self, id: InodeId, mut offset: u64, mut data: &[u8]) -> Result<()> {
-        while !data.is_empty() {
-            let (at, len) = self.operation.append(data);
-            self.apply(Change::Map { id, offset, extent: Extent { at, len: len as u32 } })?;
-            (offset, data) = (offset + len as u64, &data[len..]);
-        }
-        Ok(())
+    pub fn write_data(&mut self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
+        self.check_not_being_truncated(id)?;
+        self.store_data(data, |done, extent| Change::Map { id, offset: offset + done, extent })
     }
 
     /// Appends `data`, a copy of the bytes at `from`, to the open pack. Every file and snapshot
     /// that uses those bytes then uses the copy.
-    pub fn relocate(&mut self, mut from: PackAddress, mut data: &[u8]) -> Result<()> {
+    pub fn relocate(&mut self, from: PackAddress, data: &[u8]) -> Result<()> {
+        // One transaction makes many moves. If a late one met a cold block, the copies of all
+        // earlier ones would be garbage, and the mover works when space is short.
+        if !self.is_rehearsed {
+            return Err(Error::Cold);
+        }
+        self.store_data(data, |done, to| Change::Move {
+            from: Extent { at: from.after(done), ..to },
+            to: to.at,
+        })
+    }
+
+    /// Appends `data`, and applies a change for each part of it. `change` is told how many bytes
+    /// came before the part, and where that lies. A cold block is met before any byte is appended.
+    fn store_data(
+        &mut self,
+        mut data: &[u8],
+        change: impl Fn(u64, Extent) -> Change<'static>,
+    ) -> Result<()> {
+        let (space, len) = (self.target.open_space(), data.len() as u32);
+        let front = space.map(|it| Extent { len: it.len.min(len), ..it });
+        let front_len = front.map_or(0, |it| it.len);
+        // A new pack's number and length are known only once it is open, so the rest of the data
+        // is first tried in a pack that does not exist.
+        let unused = self.tree().totals().next_pack.max(space.map_or(0, |it| it.at.pack.0 + 1));
+        let rest =
+            Extent { at: PackAddress { pack: PackId(unused), offset: 0 }, len: len - front_len };
+        let expected = front.map(|it| (0, it)).into_iter().chain([(front_len.into(), rest)]);
+        let is_trial = rest.len > 0 && matches!(self.target, DataTarget::Journal(_));
+        let mut trial = is_trial.then(|| self.tree().clone());
+        for (done, part) in expected.filter(|(_, part)| part.len > 0) {
+            apply(trial.as_mut().unwrap_or(self.reader.tree_mut()), change(done, part))?;
+        }
+        let pack = match &mut self.target {
+            DataTarget::Journal(pack) => pack,
+            DataTarget::Nowhere(space) => {
+                let left = space.filter(|it| it.len > len);
+                *space = left.map(|it| Extent { at: it.at.after(len.into()), len: it.len - len });
+                return Ok(());
+            }
+        };
+        let mut done = 0;
         while !data.is_empty() {
-            let (to, len) = self.operation.append(data);
-            self.apply(Change::Move { from: Extent { at: from, len: len as u32 }, to })?;
-            (from, data) = (from.after(len as u64), &data[len..]);
+            let part = pack.append(data);
+            match front.filter(|_| !is_trial) {
+                Some(front) => assert_eq!(part.at, front.at.after(done), "data is misplaced"),
+                None => apply(self.reader.tree_mut(), change(done, part))?,
+            }
+            (done, data) = (done + u64::from(part.len), &data[part.len as usize..]);
         }
         Ok(())
     }
@@ -139,29 +207,15 @@ impl<'a> WriteTransaction<'a> {
     pub fn delete_if_unused(&mut self, id: InodeId) -> Result<()> {
         match self.try_live_inode(id)?.filter(|inode| inode.links == 0) {
             None => {}
-            Some(inode) if inode.is_pinned => self.orphans.add(id),
-            Some(inode) if inode.extent_count > MAX_EXTENTS_DELETED_AT_ONCE => {
-                self.tree_mut().inodes_mut().mark_pending_deletion(id)
+            Some(_) if self.metadata.pins().contains(id) => self.pinned_orphans.push(id),
+            // A restore may give it a name again, and users still see it.
+            Some(_) if self.is_restoring() => {}
+            Some(_) if self.is_being_truncated(id)? || trim::needs_steps(self.tree(), id, 0)? => {
+                trim::delete(self.tree_mut(), id)?
             }
             Some(_) => self.apply(Change::Delete { id })?,
         }
         Ok(())
-    }
-
-    /// Removes some extents of a file that is pending deletion, or else the file itself. Returns
-    /// false if there was nothing to do.
-    pub(super) fn continue_pending_deletion(&mut self) -> Result<bool> {
-        let inodes = self.tree().inodes();
-        let next = inodes.next_pending_deletion().and_then(|id| Some((id, inodes.get(id)?)));
-        let Some((id, inode)) = next else { return Ok(false) };
-        assert!(inode.links == 0, "inode {} is pending deletion, and still has a name", id.0);
-        let Ok(extents) = inode.file() else { return Ok(false) };
-        let first_to_stay = extents.iter_from(0).nth(DELETION_STEP_EXTENTS);
-        self.apply(match first_to_stay {
-            Some((offset, _)) => Change::Punch { id, offset: 0, len: offset },
-            None => Change::Delete { id },
-        })?;
-        Ok(true)
     }
 
     /// Makes a snapshot of the current state. `name` must be [valid](super::is_snapshot_name).
@@ -171,9 +225,6 @@ impl<'a> WriteTransaction<'a> {
         }
         let free_slot = self.tree().snapshots().free_slot();
         let slot = free_slot.ok_or(Error::TooManySnapshots { limit: MAX_SNAPSHOTS })?;
-        for id in self.tree_mut().inodes_mut().take_unlogged_deletions() {
-            self.apply(Change::Delete { id })?;
-        }
         self.apply(Change::Snapshot { slot, name, time, series })
     }
 }

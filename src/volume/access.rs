@@ -55,7 +55,7 @@ impl Volume {
         }
         // The reserve is kept for changes that were asked for, so this counts as adding something.
         let demand = Demand::new(Purpose::Add, self.metadata().read().growth().changing(id)?);
-        if !self.admission.fits_now(&demand)? {
+        if !self.admission.fits_now(&demand) {
             return Ok(());
         }
         self.metadata().write(|txn| {

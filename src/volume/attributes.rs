@@ -75,7 +75,7 @@ impl Attributes {
             born: inode.born.map(Into::into),
             generation: inode.generation,
             flags: inode.flags,
-            reserved_bytes: meta.reserved_bytes_of(id)?,
+            reserved_bytes: inode.reserved_bytes,
         })
     }
 }
@@ -102,16 +102,13 @@ fn truncation_demand(meta: &MetadataReader, id: InodeId, size: u64) -> Result<De
     let (growth, cut) = (meta.growth(), size..u64::MAX);
     let is_file = meta.try_live_inode(id)?.is_some_and(|it| it.is_file());
     let drops_bytes = is_file && !meta.extents(id, cut.clone(), 1)?.is_empty()
-        || meta.reserved_bytes_within(id, cut.clone())? > 0;
+        || meta.reserved_bytes_within(id, size..meta.step_end(id, &cut)?)? > 0;
     let purpose = match drops_bytes {
         true if growth.has_unshared_extents(id)? => Purpose::Free,
         true => Purpose::Remove,
         false => Purpose::Alter,
     };
-    let growth_bytes = growth.punching(id, &cut)?;
-    Ok(Demand::new(purpose, growth_bytes)
-        .dropping(growth.footprint_of_dropping(drops_bytes.then_some(id))?)
-        .splitting(growth_bytes > growth.changing(id)?))
+    Ok(Demand::new(purpose, growth.punching(id, &cut)?))
 }
 
 impl Volume {
@@ -136,7 +133,7 @@ impl Volume {
             Some(size) => truncation_demand(meta, id, size),
             None => Ok(Demand::new(Purpose::Alter, meta.growth().changing(id)?)),
         };
-        self.admission.transact(demand, |txn| {
+        let (updated, is_unfinished) = self.admission.transact(demand, |txn| {
             let inode = txn.live_inode(id)?;
             if !update.is_touch || inode.flags.has_any(InodeFlags::IMMUTABLE) {
                 txn.changeable_inode(id)?;
@@ -147,9 +144,10 @@ impl Volume {
                 if size > MAX_FILE_BYTES {
                     return Err(Error::TooLarge);
                 }
+                txn.check_not_being_truncated(id)?;
                 // Truncating drops the reservations beyond the end even if the size stays the same.
-                if size == stat.size && txn.reserved_bytes_within(id, size..u64::MAX)? > 0 {
-                    txn.apply(Change::Punch { id, offset: size, len: u64::MAX - size })?;
+                if size < stat.size || size == stat.size && inode.reserved_bytes > 0 {
+                    txn.truncate(id, size)?;
                 }
                 (stat.size, stat.modified) = (size, txn.now());
             }
@@ -166,8 +164,14 @@ impl Volume {
             if stat != inode.stat {
                 txn.apply(Change::SetStat { id, stat })?;
             }
-            Attributes::of(txn, id)
-        })
+            Ok((Attributes::of(txn, id)?, update.size.is_some() && txn.is_being_truncated(id)?))
+        })?;
+        // The next write would have to wait for this, and all other writes with it. The file has
+        // been truncated even if this fails.
+        if is_unfinished && self.maintenance().metadata_gc().finish_truncation(id).is_ok() {
+            return self.attributes(id).or(Ok(updated));
+        }
+        Ok(updated)
     }
 
     /// Sets the flags of `chattr`.
@@ -193,9 +197,10 @@ impl Volume {
 
     /// Keeps a live inode from being deleted, even without a name, until `unpin`.
     pub(crate) fn pin(&self, id: InodeId) -> Result<()> {
-        let meta = self.metadata().read();
-        // Reading an inode that could not be pinned gives the error that says why.
-        if meta.pin(id)? { Ok(()) } else { meta.live_inode(id).map(drop) }
+        if !id.is_live() {
+            return Err(Error::InSnapshot);
+        }
+        if self.metadata().pin(id)? { Ok(()) } else { Err(Error::NotFound) }
     }
 
     /// Pins an inode, and passes its attributes on.
@@ -205,13 +210,9 @@ impl Volume {
 
     /// Takes `count` pins from an inode, and deletes it if it has neither a name nor a pin left.
     pub(crate) fn unpin(&self, id: InodeId, count: u64) {
-        let delete_if_unused = || {
-            let is_unused = self.metadata().read().unpin(id, count)?;
-            if is_unused { self.metadata().write(|txn| txn.delete_if_unused(id)) } else { Ok(()) }
-        };
         // This needs no admission and no quorum: if the deletion fails or is lost, the next mount
         // makes it.
-        if let Err(error) = delete_if_unused() {
+        if let Err(error) = self.metadata().unpin(id, count) {
             log::debug!("inode {} is left for the next mount to delete: {error}", id.0);
         }
     }

@@ -40,8 +40,8 @@ impl Volume {
             let count = meta.extents(source, start..start + len, COPY_STEP_EXTENTS)?.len();
             Ok(Demand::new(Purpose::Add, meta.growth().mapping(id, count as u64)?))
         };
-        let _turn = self.write_queue.lock();
-        self.admission.transact(demand, |txn| {
+        self.admission.transact_in(Some(&self.write_queue), demand, |txn| {
+            let len = txn.step_end(id, &(offset..offset + len))? - offset;
             let end = txn.inode(source)?.stat.size.clamp(start, start + len);
             let mut extents = txn.extents(source, start..end, COPY_STEP_EXTENTS + 1)?;
             let len = extents.get(COPY_STEP_EXTENTS).map_or(end, |(next, _)| *next) - start;

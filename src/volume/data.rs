@@ -1,8 +1,7 @@
 //! Reads and writes the bytes of files, reserves space for them, and searches them for holes.
 //!
-//! A read holds the metadata lock only while it looks the extents up, and not during its I/O. A
-//! write, or a reservation, holds the volume's write queue from its admission to the end of its
-//! transaction.
+//! A read holds no lock. A write, or a reservation, holds the volume's write queue from its
+//! admission to the end of its transaction, except while it loads blocks of the metadata.
 
 use std::ops::Range;
 
@@ -165,13 +164,11 @@ impl Volume {
         let demand = |meta: &MetadataReader| {
             let reserved_bytes = meta.reserved_bytes_within(id, offset..offset + len)?;
             let demand = Demand::new(Purpose::Add, meta.growth().mapping(id, 1)?);
-            Ok(demand.with_data(len, reserved_bytes).writing_at(id, offset))
+            Ok(demand.with_data(len, reserved_bytes))
         };
-        let _turn = self.write_queue.lock();
-        self.admission.transact(demand, |txn| {
+        self.admission.transact_in(Some(&self.write_queue), demand, |txn| {
             let before = writable_file(txn, id, Some(offset))?.stat;
             txn.write_data(id, offset, data)?;
-            // Writes within one tick of the clock share one record of their time.
             if [before.modified, before.changed] != [txn.now(); 2] {
                 txn.mark_modified(id)?;
             }
@@ -188,14 +185,26 @@ impl Volume {
         len: u64,
         mode: FallocateMode,
     ) -> Result<()> {
-        let range = checked_range(offset, len)?;
+        let mut rest = checked_range(offset, len)?;
+        loop {
+            let end = self.metadata().read().step_end(id, &rest)?;
+            self.allocate_step(id, rest.start..end, mode)?;
+            rest.start = end;
+            if rest.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn allocate_step(&self, id: InodeId, range: Range<u64>, mode: FallocateMode) -> Result<()> {
+        let (offset, len) = (range.start, range.end - range.start);
         let page = PAGE_BYTES as u64;
         let pages = offset / page * page..range.end.next_multiple_of(page).min(MAX_FILE_BYTES);
         // No other writer may take the space between the admission and the transaction.
-        let _turn = mode.reserve.then(|| self.write_queue.lock());
+        let queue = mode.reserve.then_some(&self.write_queue);
         let demand =
             |meta: &MetadataReader| self.fallocate_demand(meta, id, [&range, &pages], mode);
-        self.admission.transact(demand, |txn| {
+        self.admission.transact_in(queue, demand, |txn| {
             // Space may be reserved in an append-only file, but nothing in it may be cleared.
             let mut stat = writable_file(txn, id, None)?.stat;
             if mode.clear {
@@ -229,8 +238,7 @@ impl Volume {
         let growth_bytes =
             if mode.clear { growth.punching(id, range)? } else { growth.changing(id)? };
         if !(mode.reserve && meta.try_live_inode(id)?.is_some_and(|it| it.is_file())) {
-            let dropping_bytes = growth.footprint_of_dropping(mode.clear.then_some(id))?;
-            return Ok(Demand::new(Purpose::Alter, growth_bytes).dropping(dropping_bytes));
+            return Ok(Demand::new(Purpose::Alter, growth_bytes));
         }
         let holes = meta.holes(id, pages.clone())?;
         let mut bytes = total_len(&holes) - meta.reserved_bytes_within(id, pages.clone())?;

@@ -144,9 +144,7 @@ fn naming_demand(
 ) -> Result<Demand> {
     let (growth, former) = (meta.growth(), meta.live_child(parent, name)?);
     let former_bytes = former.map_or(Ok(0), |_| growth.unlinking(parent, name))?;
-    let demand =
-        Demand::new(Purpose::Add, growth.linking(parent, name)? + former_bytes + inode_bytes);
-    Ok(demand.dropping(growth.footprint_of_dropping(former)?))
+    Ok(Demand::new(Purpose::Add, growth.linking(parent, name)? + former_bytes + inode_bytes))
 }
 
 /// A marked copy that is to lose a name.
@@ -191,7 +189,10 @@ fn add_name(
     origin: Option<Origin>,
 ) -> Result<InodeStamp> {
     let is_first = txn.live_inode(id)?.links == 0;
-    let origin = origin.filter(|it| is_first || it.has_marked(txn, id).unwrap_or(false));
+    let origin = match origin {
+        Some(it) if is_first || it.has_marked(txn, id)? => Some(it),
+        _ => None,
+    };
     txn.apply(Change::Link { parent, name, id })?;
     txn.mark_changed(parent)?;
     touch(txn, id, origin)?;
@@ -235,17 +236,20 @@ impl Volume {
 
     /// Ends an inode's mark, whatever its origin. Its stamp and its generation stay as they are.
     pub(crate) fn unmark_copy(&self, id: InodeId) -> Result<()> {
-        let unmarking = |meta: &MetadataReader| {
-            let inode = meta.live_inode(id).ok().filter(|it| it.born == Some(it.stat.changed))?;
-            let time = SystemTime::from(inode.stat.changed).checked_sub(Duration::from_nanos(1))?;
-            Some((time.into(), inode.generation))
+        let unmarking = |meta: &MetadataReader| -> Result<Option<(Timestamp, u32)>> {
+            let inode = meta.try_live_inode(id)?.filter(|it| it.born == Some(it.stat.changed));
+            Ok(inode.and_then(|it| {
+                let time =
+                    SystemTime::from(it.stat.changed).checked_sub(Duration::from_nanos(1))?;
+                Some((time.into(), it.generation))
+            }))
         };
-        if unmarking(&self.metadata().read()).is_none() {
+        if unmarking(&self.metadata().read())?.is_none() {
             return Ok(());
         }
         let demand =
             |meta: &MetadataReader| Ok(Demand::new(Purpose::Remove, meta.growth().changing(id)?));
-        self.admission.transact(demand, |txn| match unmarking(txn) {
+        self.admission.transact(demand, |txn| match unmarking(txn)? {
             Some((time, generation)) => txn.apply(Change::Born { id, time, generation }),
             None => Ok(()),
         })
@@ -278,10 +282,8 @@ impl Volume {
             let inode_bytes = meta.growth().creating(InodeId::ROOT, &[])?;
             Ok(Demand::new(Purpose::Add, inode_bytes + source.xattr_bytes()))
         };
-        self.admission.transact(demand, |txn| {
-            let id = source.create(txn)?;
-            txn.pin(id).map(|_| id)
-        })
+        let id = self.admission.transact(demand, |txn| source.create(txn))?;
+        self.pin(id).map(|()| id)
     }
 
     /// Gives a file that has been written the size and the times of its `source`.
@@ -344,8 +346,7 @@ impl Volume {
     ) -> Result<Option<InodeStamp>> {
         let (id, name) = (stamp.id, name.as_bytes());
         let demand = |meta: &MetadataReader| {
-            let demand = Demand::new(Purpose::Remove, meta.growth().unlinking(parent, name)?);
-            Ok(demand.dropping(meta.growth().footprint_of_dropping(Some(id))?))
+            Ok(Demand::new(Purpose::Remove, meta.growth().unlinking(parent, name)?))
         };
         self.admission.transact(demand, |txn| {
             stamp.check(txn)?;
@@ -358,7 +359,7 @@ impl Volume {
             txn.mark_changed(parent)?;
             touch(txn, id, origin)?;
             txn.delete_if_unused(id)?;
-            Ok(InodeStamp::of(txn, id).ok())
+            txn.try_live_inode(id)?.map(|_| InodeStamp::of(txn, id)).transpose()
         })
     }
 

@@ -11,7 +11,7 @@
 //! | `import` | Exact copies of files from elsewhere |
 //! | `snapshots`, `snapshot_manager`, `snapshot_names`, `restore` | Snapshots on request |
 //! | `snapshot_scheduler`, `snapshot_series` | Snapshots on a schedule |
-//! | `admission/` | Whether there is space and memory for a change |
+//! | `admission/` | Whether there is space for a change |
 //! | `capacity` | What `df` shows |
 //! | `frontend` | What the volume asks of the mount in front of it |
 //! | `resolve` | The paths and addresses that name a volume |
@@ -236,10 +236,10 @@ impl Volume {
         let maintenance = Arc::new(Maintenance::new(&store, &metadata));
         maintenance.settings().fit_stored_budget();
         maintenance.notes().load_damage();
-        maintenance.checkpointer().store_salvaged_metadata()?;
+        maintenance.checkpointer().store_rebuilt_metadata()?;
+        maintenance.metadata_gc().resume();
         let admission = Arc::new(Admission::new(&maintenance));
         let snapshots = Arc::new(SnapshotManager::new(
-            store.clone(),
             metadata.clone(),
             admission.clone(),
             maintenance.clone(),
@@ -301,9 +301,9 @@ impl Volume {
         Capacity::measure(&self.store, &self.metadata)
     }
 
-    /// How much of the memory budget is used, and how far the metadata may grow.
+    /// How much of the memory budget is used.
     pub(crate) fn memory_status(&self) -> MemoryStatus {
-        self.admission.memory_status()
+        self.store.memory().status()
     }
 
     /// Fails unless changes can be made durable. Shortly after the write quorum has been lost, it

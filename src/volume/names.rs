@@ -1,6 +1,6 @@
 //! Looks names up, lists directories, and links, unlinks and renames inodes.
 //!
-//! Each changing call is one write transaction, which makes all its checks before its first change.
+//! Each changing call is one write transaction.
 
 use std::ffi::{OsStr, OsString};
 use std::ops::ControlFlow;
@@ -106,15 +106,19 @@ impl Volume {
     /// Like `look_up_any`, and it pins the inode. "." refers to `id` whatever kind that is, and
     /// ".." to its parent: that is how the kernel resolves a file handle.
     pub(crate) fn look_up_and_pin(&self, id: InodeId, name: &OsStr) -> Result<Attributes> {
-        let meta = self.metadata().read();
-        let found = match name.as_bytes() {
-            b"." => id,
-            b".." => meta.parent(id)?,
-            name => meta.lookup(id, name)?.ok_or(Error::NotFound)?,
-        };
-        let attributes = Attributes::of(&meta, found)?;
-        meta.pin(found)?;
-        Ok(attributes)
+        loop {
+            let meta = self.metadata().read();
+            let found = match name.as_bytes() {
+                b"." => id,
+                b".." => meta.parent(id)?,
+                name => meta.lookup(id, name)?.ok_or(Error::NotFound)?,
+            };
+            let attributes = Attributes::of(&meta, found)?;
+            // The inode may have been deleted since, and another may have its name.
+            if self.metadata().pin(found)? {
+                return Ok(attributes);
+            }
+        }
     }
 
     /// A directory's entries, without "." and "..".
@@ -154,16 +158,21 @@ impl Volume {
         loop {
             let batch = meta.entries(id, position, LISTING_BATCH_ENTRIES)?;
             for entry in &batch {
-                let name = OsStr::from_bytes(&entry.name);
-                if entry.position > end
-                    || take(entry.position, name, Attributes::of(&meta, entry.id)?).is_break()
-                {
+                if entry.position > end {
                     return Ok(());
                 }
-                if pins {
-                    meta.pin(entry.id)?;
-                }
                 position = entry.position;
+                let attributes = Attributes::of(&meta, entry.id)?;
+                // An entry whose inode has been deleted since the listing began is left out.
+                if pins && !self.metadata().pin(entry.id)? {
+                    continue;
+                }
+                if take(position, OsStr::from_bytes(&entry.name), attributes).is_break() {
+                    if pins {
+                        self.unpin(entry.id, 1);
+                    }
+                    return Ok(());
+                }
             }
             if batch.len() < LISTING_BATCH_ENTRIES {
                 return Ok(());
@@ -266,7 +275,7 @@ impl Volume {
             let frees = growth_bytes == 0
                 || child.map_or(Ok(false), |id| growth.has_unshared_extents(id))?;
             let purpose = if frees { Purpose::Free } else { Purpose::Remove };
-            Ok(Demand::new(purpose, growth_bytes).dropping(growth.footprint_of_dropping(child)?))
+            Ok(Demand::new(purpose, growth_bytes))
         };
         self.admission.transact(demand, |txn| {
             let id = txn.live_child(parent, name)?.ok_or(Error::NotFound)?;
@@ -362,7 +371,7 @@ mod tests {
             false => ControlFlow::Continue(()),
         };
         volume.list_after(InodeId::ROOT, 0, |newest| newest, true, take).unwrap();
-        let is_pinned = |id| volume.metadata().read().inode(id).unwrap().is_pinned;
+        let is_pinned = |id| volume.metadata().pins().contains(id);
         assert!(!is_pinned(InodeId::ROOT));
         for (index, id) in ids.iter().enumerate() {
             assert_eq!(is_pinned(*id), index < refused, "entry {index}");

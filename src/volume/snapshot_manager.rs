@@ -18,7 +18,6 @@ use crate::meta::{
     Change, MAX_SNAPSHOTS, Metadata, MetadataReader, Snapshot, SnapshotSchedule, WriteTransaction,
     checkpoint_size, is_snapshot_name,
 };
-use crate::store::Store;
 
 /// One snapshot in a listing. The field names are JSON keys, and must stay as they are.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,12 +46,11 @@ pub(crate) struct SnapshotList {
 /// The demand of creating a snapshot, whatever its name. The old versions that it will keep are
 /// charged to the changes that make them.
 fn creation_demand(_: &MetadataReader) -> Result<Demand> {
-    Ok(Demand::new(Purpose::Add, checkpoint_size::LONGEST_SNAPSHOT).for_snapshot())
+    Ok(Demand::new(Purpose::Add, checkpoint_size::LONGEST_SNAPSHOT))
 }
 
 /// Carries out all operations on snapshots, for users and for the snapshot scheduler.
 pub(crate) struct SnapshotManager {
-    store: Arc<Store>,
     metadata: Arc<Metadata>,
     admission: Arc<Admission>,
     maintenance: Arc<Maintenance>,
@@ -62,12 +60,11 @@ pub(crate) struct SnapshotManager {
 
 impl SnapshotManager {
     pub(super) fn new(
-        store: Arc<Store>,
         metadata: Arc<Metadata>,
         admission: Arc<Admission>,
         maintenance: Arc<Maintenance>,
     ) -> Self {
-        Self { store, metadata, admission, maintenance, frontend: OnceLock::new() }
+        Self { metadata, admission, maintenance, frontend: OnceLock::new() }
     }
 
     /// Sets the frontend for the rest of the volume's life. Returns false if there is one already.
@@ -96,7 +93,8 @@ impl SnapshotManager {
         let name = valid.ok_or_else(|| Error::BadSnapshotName { name: name.into() })?;
         self.check_not_read_only()?;
         self.flush_mapped_writes()?;
-        self.metadata.finish_pending_deletions()?;
+        // A snapshot would keep what is left of deleted files.
+        let _ = self.maintenance.metadata_gc().finish_deletions();
         self.admission.transact(creation_demand, |txn| txn.create_snapshot(name, now.into(), 0))
     }
 
@@ -121,7 +119,7 @@ impl SnapshotManager {
     /// Deletes the snapshot whose slot `choose` returns, in the same transaction.
     pub(super) fn delete_chosen(
         &self,
-        choose: impl FnOnce(&MetadataReader) -> Result<u16>,
+        choose: impl Fn(&MetadataReader) -> Result<u16>,
     ) -> Result<()> {
         self.check_not_read_only()?;
         let operation = |txn: &mut WriteTransaction| {
@@ -158,8 +156,8 @@ impl SnapshotManager {
     /// Lists the snapshots, with what deleting each would free. That takes a scan of all old
     /// extents.
     pub fn list(&self) -> Result<SnapshotList> {
-        let gc = self.maintenance.metadata_gc().lock();
-        gc.purge()?;
+        // Without the purge, as on a read-only volume, a snapshot may seem to free less.
+        let _ = self.maintenance.metadata_gc().lock().purge();
         let freeable = self.metadata.freeable_bytes_by_slot()?;
         let meta = self.metadata.read();
         let info = |it: Snapshot| SnapshotInfo {
@@ -182,8 +180,8 @@ impl SnapshotManager {
         self.check_not_read_only()?;
         find_snapshot(&self.metadata.read(), name)?;
         match self.try_restore(name, now) {
-            // Only the plan tells how much space the restore needs, and the mover cannot work
-            // beside a plan.
+            // Only its rehearsal tells how much space the restore needs, and the mover is paused
+            // for that.
             Err(Error::NoRoomToRestore { lacking_bytes }) => {
                 self.admission.widen_reserve(lacking_bytes)?;
                 self.try_restore(name, now)
@@ -193,8 +191,8 @@ impl SnapshotManager {
     }
 
     fn try_restore(&self, name: &OsStr, now: SystemTime) -> Result<String> {
-        let Self { store, metadata, admission, maintenance, .. } = self;
-        let restore = SnapshotRestore { store, metadata, admission, mover: maintenance.mover() };
+        let restore =
+            SnapshotRestore { admission: &self.admission, maintenance: &self.maintenance };
         let mut undo_name = String::new();
         let mut run = || {
             let invalidations;

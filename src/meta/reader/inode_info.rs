@@ -17,11 +17,12 @@ pub(crate) struct InodeInfo {
     /// Tells the inode from others that have had its number.
     pub generation: u32,
     pub flags: InodeFlags,
-    pub is_pinned: bool,
     /// A file's bytes outside holes.
     pub mapped_bytes: u64,
     /// The number of a live file's extents.
     pub extent_count: u64,
+    /// The space that is reserved for a live file's holes.
+    pub reserved_bytes: u64,
     /// The number of directories in a directory.
     pub subdirectories: u32,
     /// The length of a symbolic link's target.
@@ -38,16 +39,17 @@ impl InodeInfo {
             born: inode.born,
             generation,
             flags: inode.flags,
-            is_pinned: inode.is_pinned(),
             mapped_bytes: 0,
             extent_count: 0,
+            reserved_bytes: 0,
             subdirectories: 0,
             target_len: 0,
             device: 0,
         };
         match &inode.body {
-            InodeBody::File(extents) => {
-                (info.mapped_bytes, info.extent_count) = (extents.mapped_bytes(), extents.count())
+            InodeBody::File(file) => {
+                (info.mapped_bytes, info.extent_count) = (file.mapped_bytes, file.extent_count);
+                info.reserved_bytes = file.reserved_bytes;
             }
             InodeBody::Directory(directory) => info.subdirectories = directory.subdirectories,
             InodeBody::Symlink(target) => info.target_len = target.len(),

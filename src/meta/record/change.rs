@@ -1,4 +1,5 @@
-//! The stored records of the metadata. The change log and the checkpoints are both made of them.
+//! The changes that operations ask for. In formats 1 and 2 they are also the stored records: the
+//! change log and the checkpoints are both made of them.
 //!
 //! Everything here is part of the format. In a checkpoint's record, a version is the number of
 //! snapshots that came before it.
@@ -46,10 +47,10 @@ pub(crate) struct OldInodeFields {
 }
 
 /// Encodes an inode's extended attributes for an [`InodeRecord`]: each name, and then its value.
-pub(crate) fn encode_xattrs(inode: &Inode) -> Vec<u8> {
+pub(crate) fn encode_xattrs(xattrs: &Xattrs) -> Vec<u8> {
     let mut bytes = Vec::new();
-    for (name, value) in inode.xattrs() {
-        codec::encode_into(&[name, value].map(serde_bytes::Bytes::new), &mut bytes);
+    for (name, value) in xattrs {
+        codec::encode_into(&[name, value].map(|it| serde_bytes::Bytes::new(it)), &mut bytes);
     }
     bytes
 }

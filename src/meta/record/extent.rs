@@ -4,17 +4,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::checksum::parity;
 use super::version::Version;
 use crate::format::pack::{PackAddress, PackId};
 
 /// This is beyond any pack's length, and far from overflow.
 const PACK_LIMIT_BYTES: u32 = 1 << 30;
-
-/// The bit of a [`VersionedExtent`]'s offset that holds its parity. No offset in a pack needs it.
-const PARITY_BIT: u32 = 1 << 31;
-
-const _: () = assert!(PACK_LIMIT_BYTES < PARITY_BIT);
 
 /// A run of bytes that lies in one pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,79 +43,45 @@ impl Extent {
     }
 }
 
-/// An extent as it lies in memory: with the version in which it was mapped and a parity bit, and
-/// without padding.
-#[derive(Clone, Copy)]
-#[repr(C, packed(2))]
+/// An extent with the version in which it was mapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct VersionedExtent {
-    pack: (u16, u16, u16),
-    offset: u32,
-    len: u32,
+    extent: Extent,
     since: Version,
 }
 
 impl VersionedExtent {
-    pub fn new(Extent { at, len }: Extent, since: Version) -> Self {
-        let pack = at.pack.0;
-        Self {
-            pack: (pack as u16, (pack >> 16) as u16, (pack >> 32) as u16),
-            offset: at.offset,
-            len,
-            since,
-        }
+    pub fn new(extent: Extent, since: Version) -> Self {
+        Self { extent, since }
     }
 
     pub fn extent(self) -> Extent {
-        let (low, middle, high) = self.pack;
-        let pack = PackId(u64::from(low) | u64::from(middle) << 16 | u64::from(high) << 32);
-        Extent { at: PackAddress { pack, offset: self.offset & !PARITY_BIT }, len: self.len }
+        self.extent
     }
 
     pub fn len_bytes(self) -> u64 {
-        self.len.into()
+        self.extent.len.into()
     }
 
     pub fn since(self) -> Version {
         self.since
     }
 
-    /// Sets the parity bit, which also covers the key that the extent is kept under. `key` is the
-    /// exclusive or of that key's parts.
-    pub fn with_parity(self, key: u64) -> Self {
-        let flip = if self.is_intact(key) { 0 } else { PARITY_BIT };
-        Self { offset: self.offset ^ flip, ..self }
+    /// For an extent at file offset `start`: the part that lies in `range`, with its file offset.
+    pub fn clip(self, start: u64, range: &Range<u64>) -> Option<(u64, Self)> {
+        self.extent.clip(start, range).map(|(offset, extent)| (offset, Self { extent, ..self }))
     }
 
-    pub fn is_intact(self, key: u64) -> bool {
-        parity(key ^ self.extent().at.pack.0 ^ u64::from(self.offset ^ self.len ^ self.since)) == 0
-    }
-
-    /// Merges this extent, at file offset `start`, with `next`. They must be adjacent in the file
-    /// and in their pack, and `are_equivalent` must say that no snapshot tells their versions
-    /// apart.
+    /// Merges this extent with `next`, which follows it in the file. They must be adjacent in their
+    /// pack, and `are_equivalent` must say that no snapshot tells their versions apart.
     pub fn merge(
         self,
-        start: u64,
-        (offset, next): (u64, Self),
+        next: Self,
         are_equivalent: impl FnOnce(Version, Version) -> bool,
     ) -> Option<Self> {
-        let is_adjacent =
-            start + self.len_bytes() == offset && self.extent().end() == next.extent().at;
-        (is_adjacent && are_equivalent(self.since, next.since)).then(|| Self {
-            len: self.len + next.len,
-            since: self.since.max(next.since),
-            ..self
+        (self.extent.end() == next.extent.at && are_equivalent(self.since, next.since)).then(|| {
+            let extent = Extent { len: self.extent.len + next.extent.len, ..self.extent };
+            Self { extent, since: self.since.max(next.since) }
         })
-    }
-
-    /// Flips one bit, as faulty memory would. `bit` may be any number.
-    #[cfg(test)]
-    pub fn flip(&mut self, bit: usize) {
-        match bit / 32 % 4 {
-            0 => self.pack.0 ^= 1 << (bit % 16),
-            1 => self.offset ^= 1 << (bit % 32),
-            2 => self.len ^= 1 << (bit % 31),
-            _ => self.since ^= 1 << (bit % 32),
-        }
     }
 }

@@ -1,19 +1,14 @@
 //! An inode: its attributes and its content.
-//!
-//! An [`Inode`] carries a checksum, so its fields change only through [`Inode::update`] and
-//! [`Inode::set_xattr`].
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 
-use super::checksum::{mix, word_of};
-use super::extent_map::ExtentMap;
 use super::inode_id::InodeId;
+use super::stored::ValueBytes;
 use super::timestamp::Timestamp;
-use super::version::{FOREVER, Version};
+use super::varint::{put, take};
+use super::version::Version;
 use crate::error::{Error, Result};
 
 /// The largest size that Linux can report for a file.
@@ -106,16 +101,28 @@ pub(crate) enum InodeContent<'a> {
     Device(u32),
 }
 
-/// What a directory's inode knows. Its entries are in the name table.
-#[derive(Clone, Copy)]
+/// What a directory's inode knows. Its entries are records of their own.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct DirectoryBody {
     pub parent: InodeId,
     pub subdirectories: u32,
+    pub entries: u64,
+}
+
+/// The sums over a file's extents and reservations.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct FileBody {
+    /// The bytes outside holes.
+    pub mapped_bytes: u64,
+    /// This and the next field mean nothing in an old version.
+    pub extent_count: u64,
+    pub reserved_bytes: u64,
 }
 
 /// The part of an inode that depends on its kind.
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum InodeBody {
-    File(ExtentMap),
+    File(FileBody),
     Directory(DirectoryBody),
     Symlink(Box<[u8]>),
     /// A FIFO, a socket or a device, with its device number.
@@ -125,7 +132,32 @@ pub(crate) enum InodeBody {
 /// The values of an inode's extended attributes, by name.
 pub(crate) type Xattrs = BTreeMap<Box<[u8]>, Box<[u8]>>;
 
+/// The sums over an inode's extended attributes.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct XattrTotals {
+    /// The length of the names, each with a final NUL.
+    pub list_bytes: u32,
+    pub value_bytes: u32,
+}
+
+impl XattrTotals {
+    /// Counts an attribute that is added, with a `sign` of 1, or removed, with -1.
+    pub fn count(&mut self, name: &[u8], value: &[u8], sign: i32) {
+        self.list_bytes = self.list_bytes.saturating_add_signed(sign * (name.len() as i32 + 1));
+        self.value_bytes = self.value_bytes.saturating_add_signed(sign * value.len() as i32);
+    }
+}
+
+// The bits of a stored inode that say which times follow. Each other time equals the change time.
+const HAS_MODIFIED: u8 = 1;
+const HAS_ACCESSED: u8 = 2;
+const HAS_BORN: u8 = 4;
+const IS_BORN_UNKNOWN: u8 = 8;
+const IS_PENDING_DELETION: u8 = 16;
+const IS_BEING_TRUNCATED: u8 = 32;
+
 /// A live inode, or an old version of one.
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Inode {
     pub stat: Stat,
     /// How many names refer to the inode.
@@ -136,31 +168,40 @@ pub(crate) struct Inode {
     pub generation: u32,
     pub flags: InodeFlags,
     pub body: InodeBody,
-    /// The map is shared with old versions of the inode until it changes.
-    pub xattrs: Option<Arc<Xattrs>>,
+    pub xattrs: XattrTotals,
     /// The version in which the inode last changed.
     pub since: Version,
-    /// A sum of hashes of the inode's key and its parts. A change adds only the difference that it
-    /// makes, so a sum that is wrong stays wrong.
-    checksum: u32,
-    /// The references that keep the inode alive without a name. They are not stored.
-    pins: AtomicU64,
+    /// Whether the inode has neither a name nor a pin, and is being emptied a step at a time. File
+    /// operations no longer find it.
+    pub is_pending_deletion: bool,
+    /// Whether a truncation has left extents beyond the size, to be dropped a step at a time.
+    pub is_being_truncated: bool,
 }
 
 impl Inode {
     fn with_body(stat: Stat, body: InodeBody, since: Version) -> Self {
-        let (links, born, generation, flags, xattrs, checksum, pins) = Default::default();
-        Self { stat, links, born, generation, flags, body, xattrs, since, checksum, pins }
+        let (links, born, generation, flags, xattrs) = Default::default();
+        let (is_pending_deletion, is_being_truncated) = (false, false);
+        Self {
+            stat,
+            links,
+            born,
+            generation,
+            flags,
+            body,
+            xattrs,
+            since,
+            is_pending_deletion,
+            is_being_truncated,
+        }
     }
 
-    /// Makes an inode that has no name and no checksum yet. Returns `None` if the attributes are
-    /// invalid, or are those of another kind than the content is.
+    /// Makes an inode that has no name yet. Returns `None` if the attributes are invalid, or are
+    /// those of another kind than the content is.
     pub fn new(stat: Stat, content: InodeContent, since: Version) -> Option<Self> {
         let body = match (stat.kind()?, content) {
-            (FileKind::File, InodeContent::Nothing) => InodeBody::File(ExtentMap::default()),
-            (FileKind::Directory, InodeContent::Nothing) => {
-                InodeBody::Directory(DirectoryBody { parent: InodeId::ROOT, subdirectories: 0 })
-            }
+            (FileKind::File, InodeContent::Nothing) => InodeBody::File(FileBody::default()),
+            (FileKind::Directory, InodeContent::Nothing) => Self::directory_body(0),
             (FileKind::Symlink, InodeContent::Target(target)) => InodeBody::Symlink(target.into()),
             (FileKind::File | FileKind::Directory | FileKind::Symlink, _) => return None,
             (_, InodeContent::Device(device)) => InodeBody::Special(device),
@@ -169,93 +210,89 @@ impl Inode {
         Some(Self::with_body(stat, body, since))
     }
 
+    fn directory_body(subdirectories: u32) -> InodeBody {
+        let entries = subdirectories.into();
+        InodeBody::Directory(DirectoryBody { parent: InodeId::ROOT, subdirectories, entries })
+    }
+
     /// Makes a directory that no change has created: the root, control or snapshot directory.
     pub fn built_in_directory(subdirectories: u32, time: Timestamp) -> Self {
-        let body = InodeBody::Directory(DirectoryBody { parent: InodeId::ROOT, subdirectories });
-        Self { links: 1, ..Self::with_body(Stat::new(libc::S_IFDIR | 0o755, 0, 0, time), body, 0) }
+        let stat = Stat::new(libc::S_IFDIR | 0o755, 0, 0, time);
+        Self { links: 1, ..Self::with_body(stat, Self::directory_body(subdirectories), 0) }
     }
 
-    /// Hashes all that `update` may change. Extents and names have checks of their own.
-    fn hash_of_fields(&self) -> u32 {
+    /// The value of the inode's record. The bytes are part of the format.
+    pub fn encode(&self) -> ValueBytes {
         let Stat { mode, uid, gid, size, accessed, modified, changed } = self.stat;
-        let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
-        let body = match &self.body {
-            InodeBody::Directory(directory) => directory.parent.0,
-            InodeBody::Special(device) => (*device).into(),
-            InodeBody::File(_) | InodeBody::Symlink(_) => 0,
+        let born = self.born.unwrap_or(changed);
+        let times = [(HAS_MODIFIED, modified), (HAS_ACCESSED, accessed), (HAS_BORN, born)];
+        let times = times.into_iter().filter(|(_, time)| *time != changed);
+        let bits = times.clone().map(|(bit, _)| bit).sum::<u8>()
+            | if self.born.is_none() { IS_BORN_UNKNOWN } else { 0 }
+            | if self.is_pending_deletion { IS_PENDING_DELETION } else { 0 }
+            | if self.is_being_truncated { IS_BEING_TRUNCATED } else { 0 };
+        let mut bytes = ValueBytes::from_slice(&[bits, self.flags.0]);
+        let XattrTotals { list_bytes, value_bytes } = self.xattrs;
+        for number in
+            [self.since, mode, uid, gid, self.links, self.generation, list_bytes, value_bytes]
+        {
+            put(&mut bytes, number.into());
+        }
+        changed.put(&mut bytes);
+        times.for_each(|(_, time)| time.put(&mut bytes));
+        let mut put_all = |numbers: &[u64]| numbers.iter().for_each(|it| put(&mut bytes, *it));
+        match &self.body {
+            InodeBody::File(it) => {
+                put_all(&[size, it.mapped_bytes, it.extent_count, it.reserved_bytes])
+            }
+            InodeBody::Directory(it) => {
+                put_all(&[it.parent.0, it.subdirectories.into(), it.entries])
+            }
+            InodeBody::Special(device) => put_all(&[(*device).into()]),
+            InodeBody::Symlink(target) => bytes.extend_from_slice(target),
+        }
+        bytes
+    }
+
+    /// Returns `None` if the bytes are no inode.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let (&[bits, flags], mut rest) = bytes.split_first_chunk()?;
+        let (rest, mut numbers) = (&mut rest, [0; 8]);
+        for number in &mut numbers {
+            *number = take(rest)?;
+        }
+        let [since, mode, uid, gid, links, generation, list_bytes, value_bytes] = numbers;
+        let changed = Timestamp::take(rest)?;
+        let mut time = |bit| if bits & bit == 0 { Some(changed) } else { Timestamp::take(rest) };
+        let (modified, accessed, born) =
+            (time(HAS_MODIFIED)?, time(HAS_ACCESSED)?, time(HAS_BORN)?);
+        let mut amount = || take::<u64>(rest).filter(|it| *it <= MAX_FILE_BYTES);
+        let (size, body) = match FileKind::of_mode(mode)? {
+            FileKind::File => {
+                let (size, mapped_bytes) = (amount()?, amount()?);
+                let (extent_count, reserved_bytes) = (amount()?, amount()?);
+                (size, InodeBody::File(FileBody { mapped_bytes, extent_count, reserved_bytes }))
+            }
+            FileKind::Directory => {
+                let parent = Some(InodeId(amount()?)).filter(|it| *it < InodeId::END)?;
+                let (subdirectories, entries) = (amount()?.try_into().ok()?, amount()?);
+                (0, InodeBody::Directory(DirectoryBody { parent, subdirectories, entries }))
+            }
+            FileKind::Symlink => (0, InodeBody::Symlink(std::mem::take(rest).into())),
+            _ => (0, InodeBody::Special(take(rest)?)),
         };
-        mix([
-            pair(mode, self.flags.0.into()),
-            pair(uid, gid),
-            pair(self.links, self.since),
-            self.generation.into(),
-            size,
+        rest.is_empty().then_some(Self {
+            stat: Stat { mode, uid, gid, size, accessed, modified, changed },
+            links,
+            born: (bits & IS_BORN_UNKNOWN == 0).then_some(born),
+            generation,
+            flags: InodeFlags(flags),
             body,
-            accessed.word(),
-            modified.word(),
-            changed.word(),
-            self.born.map_or(1, Timestamp::word),
-        ])
-    }
-
-    fn hash_of_xattr((name, value): (&[u8], &[u8])) -> u32 {
-        mix([word_of(name), word_of(value)])
-    }
-
-    fn compute_checksum(&self, id: InodeId, until: Version) -> u32 {
-        let target = self.target().map_or(0, word_of);
-        let parts = [mix([id.0, target]), mix([until.into()]), self.hash_of_fields()];
-        parts.into_iter().chain(self.xattrs().map(Self::hash_of_xattr)).fold(0, u32::wrapping_add)
-    }
-
-    fn replace_in_checksum(&mut self, old: u32, new: u32) {
-        self.checksum = self.checksum.wrapping_sub(old).wrapping_add(new);
-    }
-
-    /// Gives a new inode the checksum of a live one with this number.
-    pub fn with_checksum(self, id: InodeId) -> Self {
-        Self { checksum: self.compute_checksum(id, FOREVER), ..self }
-    }
-
-    /// Turns the checksum of a live inode into that of an old version whose lifetime ends at
-    /// `until`.
-    pub fn ended_at(mut self, until: Version) -> Self {
-        self.replace_in_checksum(mix([FOREVER.into()]), mix([until.into()]));
-        self
-    }
-
-    pub fn is_intact(&self, id: InodeId, until: Version) -> bool {
-        self.checksum == self.compute_checksum(id, until)
-    }
-
-    /// Changes fields other than the extended attributes, and adjusts the checksum.
-    pub fn update<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
-        let (before, outcome) = (self.hash_of_fields(), change(self));
-        self.replace_in_checksum(before, self.hash_of_fields());
-        outcome
-    }
-
-    /// Sets or removes an extended attribute, and returns its old value.
-    pub fn set_xattr(&mut self, name: &[u8], value: Option<&[u8]>) -> Option<Box<[u8]>> {
-        let xattrs = Arc::make_mut(self.xattrs.get_or_insert_default());
-        let old = match value {
-            Some(value) => xattrs.insert(name.into(), value.into()),
-            None => xattrs.remove(name),
-        };
-        let hash = |value: Option<&[u8]>| value.map_or(0, |it| Self::hash_of_xattr((name, it)));
-        self.replace_in_checksum(hash(old.as_deref()), hash(value));
-        old
-    }
-
-    /// Copies the inode, to be kept as an old version. The copy has no extents and no pins.
-    pub fn copy_without_extents(&self) -> Self {
-        let body = match &self.body {
-            InodeBody::File(it) => InodeBody::File(ExtentMap::of_old_version(it.mapped_bytes())),
-            InodeBody::Directory(directory) => InodeBody::Directory(*directory),
-            InodeBody::Symlink(target) => InodeBody::Symlink(target.clone()),
-            InodeBody::Special(device) => InodeBody::Special(*device),
-        };
-        Self { body, xattrs: self.xattrs.clone(), pins: 0.into(), ..*self }
+            xattrs: XattrTotals { list_bytes, value_bytes },
+            since,
+            is_pending_deletion: bits & IS_PENDING_DELETION != 0,
+            is_being_truncated: bits & IS_BEING_TRUNCATED != 0,
+        })
     }
 
     pub fn kind(&self) -> FileKind {
@@ -267,17 +304,17 @@ impl Inode {
     }
 
     /// Fails for an inode that is no directory.
-    pub fn directory(&self) -> Result<&DirectoryBody> {
-        match &self.body {
+    pub fn directory(&self) -> Result<DirectoryBody> {
+        match self.body {
             InodeBody::Directory(directory) => Ok(directory),
             _ => Err(Error::NotDirectory),
         }
     }
 
     /// Fails for an inode that is no regular file.
-    pub fn file(&self) -> Result<&ExtentMap> {
-        match &self.body {
-            InodeBody::File(extents) => Ok(extents),
+    pub fn file(&self) -> Result<FileBody> {
+        match self.body {
+            InodeBody::File(file) => Ok(file),
             InodeBody::Directory(_) => Err(Error::IsDirectory),
             _ => Err(Error::Invalid),
         }
@@ -297,25 +334,7 @@ impl Inode {
         }
     }
 
-    pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {
-        self.xattrs.as_ref()?.get(name).map(Box::as_ref)
-    }
-
-    pub fn xattrs(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.xattrs.iter().flat_map(|map| map.iter()).map(|(name, value)| (&**name, &**value))
-    }
-
-    pub fn is_pinned(&self) -> bool {
-        self.pins.load(Relaxed) > 0
-    }
-
-    pub fn pin(&self) {
-        self.pins.fetch_add(1, Relaxed);
-    }
-
-    /// Takes `count` pins away, and returns whether none is left.
-    pub fn unpin(&self, count: u64) -> bool {
-        let before = self.pins.fetch_update(Relaxed, Relaxed, |it| Some(it.saturating_sub(count)));
-        before.is_ok_and(|before| before <= count)
+    pub fn has_xattrs(&self) -> bool {
+        self.xattrs.list_bytes > 0
     }
 }

@@ -47,6 +47,11 @@ impl InodeId {
         if self.is_live() { self } else { Self(self.0 % Self::END.0) }
     }
 
+    /// Whether a record may belong to this number.
+    pub(in crate::meta) fn is_stored(self) -> bool {
+        Self::ROOT <= self && self < Self::END
+    }
+
     /// Whether a name may refer to this number. No name refers to the root directory.
     pub(in crate::meta) fn is_nameable(self) -> bool {
         Self::ROOT < self && self < Self::END

@@ -2,15 +2,14 @@
 
 use smallvec::SmallVec;
 
-use super::checksum::{mix, word_of};
 use super::inode_id::InodeId;
-use super::version::{Lifetime, Version};
+use super::version::Version;
 use crate::error::{Error, Result};
 
 pub(crate) const NAME_MAX: usize = 255;
 
 /// A name of up to this length needs no allocation.
-pub(crate) const INLINE_NAME_BYTES: usize = 16;
+const INLINE_NAME_BYTES: usize = 32;
 
 /// The position of ".." in a listing. That of "." is 1, and all names come after both.
 pub(crate) const DOT_DOT_POSITION: u64 = 2;
@@ -30,26 +29,9 @@ pub(crate) fn check_name(name: &[u8]) -> Result<()> {
 
 /// A name and the inode that it refers to. Its directory, and the end of its lifetime, are in the
 /// key under which it is kept.
-#[derive(Clone)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct NameRecord {
     pub name: FileName,
     pub id: InodeId,
     pub since: Version,
-    /// Covers the other fields, the directory, and the end of the lifetime.
-    checksum: u32,
-}
-
-impl NameRecord {
-    pub fn new((parent, name): (InodeId, &[u8]), id: InodeId, lifetime: Lifetime) -> Self {
-        let record = Self { name: name.into(), id, since: lifetime.start, checksum: 0 };
-        Self { checksum: record.hash(parent, lifetime.end), ..record }
-    }
-
-    fn hash(&self, parent: InodeId, until: Version) -> u32 {
-        mix([parent.0, word_of(&self.name), self.id.0, self.since.into(), until.into()])
-    }
-
-    pub fn is_intact(&self, parent: InodeId, until: Version) -> bool {
-        self.checksum == self.hash(parent, until)
-    }
 }

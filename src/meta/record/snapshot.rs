@@ -36,7 +36,7 @@ impl SnapshotSchedule {
 }
 
 /// A named version of the file system.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Snapshot {
     pub name: Box<str>,
     pub time: Timestamp,

@@ -5,6 +5,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use super::stored::ValueBytes;
+use super::varint;
+
 /// Signed seconds since 1970, and nanoseconds after that second, both little-endian.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Timestamp([u8; 8], [u8; 4]);
@@ -35,6 +38,18 @@ impl Timestamp {
     /// Whether the stored nanoseconds are less than a second, as those from a clock always are.
     pub(in crate::meta) fn is_normalized(self) -> bool {
         u32::from_le_bytes(self.1) == self.nanoseconds()
+    }
+
+    /// Appends the time to a record's value.
+    pub(in crate::meta) fn put(self, bytes: &mut ValueBytes) {
+        varint::put(bytes, u64::from_le_bytes(self.0));
+        bytes.extend_from_slice(&self.1);
+    }
+
+    /// Takes a time off the front of a record's value.
+    pub(in crate::meta) fn take(bytes: &mut &[u8]) -> Option<Self> {
+        let seconds = varint::take::<u64>(bytes)?;
+        Some(Self(seconds.to_le_bytes(), bytes.split_off(..4)?.try_into().ok()?))
     }
 
     /// The time as one word of a checksum's input.

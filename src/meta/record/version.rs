@@ -5,8 +5,7 @@
 
 use std::ops::Range;
 
-/// The current version grows by one with each snapshot and each checkpoint. The numbers hold within
-/// one process only: a checkpoint stores others in their place.
+/// The current version grows by one with each snapshot.
 pub(crate) type Version = u32;
 
 /// The versions that have a record: from `since` up to, and without, `until`.

@@ -1,56 +1,54 @@
 //! The regions of files that may be fragmented, so that the defragmenter finds them without a scan.
-//!
-//! The set is not stored: a replay builds it again as it maps the extents.
 
-use std::collections::BTreeSet;
-use std::ops::Range;
-
-use crate::config::meta::{FILE_REGION_BYTES, FRAGMENTED_SEEKS, SHORT_EXTENT_BYTES};
+use super::records::Records;
+use crate::config::meta::{
+    FILE_REGION_BYTES, FRAGMENTED_SEEKS, MAX_FRAGMENTED_REGIONS, SHORT_EXTENT_BYTES,
+};
+use crate::error::{Error, Result};
 use crate::meta::record::extent::Extent;
 use crate::meta::record::inode_id::InodeId;
+use crate::meta::record::key::{KeyRange, Table};
+use crate::meta::record::region::FileRegion;
+use crate::meta::record::stored::Record;
 
-/// An aligned part of a file, [`FILE_REGION_BYTES`] long.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct FileRegion {
-    file: InodeId,
-    index: u64,
-}
+/// Reads the candidates for defragmenting.
+#[derive(Clone, Copy)]
+pub(crate) struct FragmentationIndex<'a>(pub &'a Records);
 
-impl FileRegion {
-    pub(in crate::meta) fn file(self) -> InodeId {
-        self.file
-    }
-
-    pub(in crate::meta) fn range(self) -> Range<u64> {
-        self.index * FILE_REGION_BYTES..(self.index + 1) * FILE_REGION_BYTES
-    }
-}
-
-/// The candidates for defragmenting.
-#[derive(Default)]
-pub(crate) struct FragmentationIndex {
-    candidates: BTreeSet<FileRegion>,
-}
-
-impl FragmentationIndex {
-    /// Takes note of a new extent that was not merged with its neighbour. The file has `count`
-    /// extents now.
-    pub fn note_extent(&mut self, file: InodeId, offset: u64, extent: Extent, count: u64) {
-        if extent.len < SHORT_EXTENT_BYTES && count >= FRAGMENTED_SEEKS as u64 / 2 {
-            self.candidates.insert(FileRegion { file, index: offset / FILE_REGION_BYTES });
-        }
-    }
-
-    pub fn remove(&mut self, region: FileRegion) {
-        self.candidates.remove(&region);
-    }
-
-    pub fn count(&self) -> u64 {
-        self.candidates.len() as u64
-    }
-
+impl FragmentationIndex<'_> {
     /// The candidates, by file and then by offset.
-    pub fn iter(&self) -> impl Iterator<Item = FileRegion> {
-        self.candidates.iter().copied()
+    pub fn iter(self) -> impl Iterator<Item = Result<FileRegion>> + use<> {
+        let has_any = self.0.totals().fragmented_regions > 0;
+        let all = has_any.then(|| self.0.scan(KeyRange::table(Table::Fragmented)));
+        all.into_iter().flatten().map(|found| match found? {
+            Record::Fragmented(region) => Ok(region),
+            _ => Err(Error::Inconsistent),
+        })
     }
+}
+
+/// Takes note of a new extent that was not merged with its neighbour. The file has `count` extents
+/// now.
+pub(crate) fn note_extent(
+    records: &mut Records,
+    file: InodeId,
+    (offset, extent): (u64, Extent),
+    count: u64,
+) -> Result<()> {
+    let record = Record::Fragmented(FileRegion { file, index: offset / FILE_REGION_BYTES });
+    if extent.len < SHORT_EXTENT_BYTES
+        && count >= FRAGMENTED_SEEKS as u64 / 2
+        && records.totals().fragmented_regions < MAX_FRAGMENTED_REGIONS
+        && records.get(record.key())?.is_none()
+    {
+        records.insert(&record);
+    }
+    Ok(())
+}
+
+/// Takes a region off the candidates, if it is one.
+pub(crate) fn remove(records: &mut Records, region: FileRegion) -> Result<()> {
+    let found = records.get(Record::Fragmented(region).key())?;
+    records.exchange(found.as_ref(), None);
+    Ok(())
 }

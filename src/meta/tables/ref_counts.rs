@@ -2,17 +2,20 @@
 //!
 //! Live extents and old versions are counted apart, and a byte is *used* while either count is
 //! above zero. The counts are for the addresses at which the bytes lie now, after any relocations.
-//! They are not stored: a replay builds them again.
+//! A record covers a run of used bytes, and no two adjacent runs have the same counts.
 //!
-//! A pack is deleted once these counts say that it is unused. So after any memory fault in the
-//! metadata, they call every pack used until the next mount.
+//! Each used pack also has a [`PackUse`]. A pack is deleted only once both its measures are zero,
+//! so one wrong count costs no data.
 
 use itertools::Itertools;
+use smallvec::SmallVec;
 
-use super::range_counts::RangeCounts;
+use super::records::Records;
+use crate::error::{Error, Result};
 use crate::format::pack::{PackAddress, PackId, UsageChange};
-use crate::meta::record::checksum::COUNT_CHANGED;
 use crate::meta::record::extent::Extent;
+use crate::meta::record::key::{Key, KeyRange, Table};
+use crate::meta::record::stored::{Counts, PackUse, Record};
 
 /// The kind of extent that refers to some bytes. An extent that a live file shares with snapshots
 /// is live.
@@ -22,177 +25,214 @@ pub(crate) enum RefKind {
     Old,
 }
 
-/// The reference counts of all packs.
-#[derive(Default)]
-pub(crate) struct RefCounts {
-    live: RangeCounts,
-    old: RangeCounts,
-    old_only_bytes: u64,
-    /// The used bytes that packs have gained and lost since the last `drain_changes`.
-    unreported: Vec<(PackId, i64)>,
-    /// Whether a pack may have gone out of use since `take_emptied`.
-    has_emptied: bool,
-    /// The memory fault because of which the counts can no longer be trusted.
-    fault: Option<&'static str>,
+/// Bytes that all have the same counts.
+pub(crate) type CountedRun = (Extent, Counts);
+
+type CountedRuns = SmallVec<[CountedRun; 4]>;
+
+/// Reads the reference counts of all packs.
+#[derive(Clone, Copy)]
+pub(crate) struct RefCounts<'a>(pub &'a Records);
+
+fn span(pack: PackId, start: u32, end: u32) -> Option<Extent> {
+    (start < end).then(|| Extent { at: PackAddress { pack, offset: start }, len: end - start })
 }
 
-impl RefCounts {
-    /// Adds `delta` references to each byte of `extent`, which must be where the bytes lie now.
-    pub fn add(&mut self, kind: RefKind, extent: Extent, delta: i64) {
-        let (own, other) = match kind {
-            RefKind::Live => (&mut self.live, &self.old),
-            RefKind::Old => (&mut self.old, &self.live),
-        };
-        // Of the bytes whose count of this kind leaves or reaches zero, the other kind uses the
-        // `shared` ones. Only the rest come into use or go out of it.
-        let (mut alone, mut shared) = (0, 0);
-        let is_intact = own.add(extent, delta, |part| {
-            let both = other.bytes_within(part) as i64;
-            (alone, shared) = (alone + i64::from(part.len) - both, shared + both);
-        });
-        self.has_emptied |= delta < 0 && !own.has_pack(extent.at.pack);
-        self.distrust_unless(is_intact, COUNT_CHANGED);
-        let old_only = delta.signum() * if kind == RefKind::Old { alone } else { -shared };
-        self.old_only_bytes = self.old_only_bytes.saturating_add_signed(old_only);
-        match self.unreported.last_mut() {
-            Some((pack, bytes)) if *pack == extent.at.pack => *bytes += delta.signum() * alone,
-            _ if alone != 0 => self.unreported.push((extent.at.pack, delta.signum() * alone)),
-            _ => {}
-        }
+fn clip(extent: Extent, start: u32, end: u32) -> Option<Extent> {
+    span(extent.at.pack, extent.at.offset.max(start), extent.end().offset.min(end))
+}
+
+impl RefCounts<'_> {
+    /// Whether no extent has ever led to a pack. The first write to a pack then needs no block.
+    fn is_new(self, pack: PackId) -> bool {
+        pack != PackId::LOST && pack.0 >= self.0.totals().next_pack
     }
 
-    /// Moves all references from the bytes of `from` to as many bytes at `to`.
-    pub fn transfer(&mut self, from: Extent, to: PackAddress) {
-        for kind in [RefKind::Live, RefKind::Old] {
-            let counts = if kind == RefKind::Live { &self.live } else { &self.old };
-            for (part, count) in Vec::from_iter(counts.within(from)) {
-                let at = to.after((part.at.offset - from.at.offset).into());
-                self.add(kind, Extent { at, ..part }, count.into());
-                self.add(kind, part, -i64::from(count));
-            }
-        }
-    }
-
-    /// Whether `drain_changes` may have anything to report.
-    pub fn has_changes(&self) -> bool {
-        !self.unreported.is_empty()
-    }
-
-    /// Reports how the use of each pack has changed since the last call.
-    pub fn drain_changes(&mut self) -> impl Iterator<Item = UsageChange> {
-        let Self { live, old, unreported, fault, .. } = self;
-        unreported.sort_unstable_by_key(|(pack, _)| *pack);
-        let sums = unreported
-            .drain(..)
-            .coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) });
-        sums.filter(|(_, bytes)| *bytes != 0).map(|(pack, bytes)| {
-            let is_used = bytes > 0 || fault.is_some() || live.has_pack(pack) || old.has_pack(pack);
-            UsageChange { pack, bytes, is_used }
+    /// The whole runs that reach into a pack's bytes from `start` to `end`.
+    fn overlapping(
+        self,
+        pack: PackId,
+        (start, end): (u32, u32),
+    ) -> impl Iterator<Item = Result<CountedRun>> + use<> {
+        let first = Key::RefCount { end: PackAddress { pack, offset: start } };
+        let range = KeyRange::of_pack(Table::RefCounts, pack).after(first);
+        let (mut later, mut reached) = ((!self.is_new(pack)).then(|| self.0.scan(range)), start);
+        std::iter::from_fn(move || {
+            let found = later.as_mut().filter(|_| reached < end)?.next()?.and_then(|it| match it {
+                Record::RefCount { extent, counts } => Ok((extent, counts)),
+                _ => Err(Error::Inconsistent),
+            });
+            reached = found.as_ref().map_or(u32::MAX, |(extent, _)| extent.end().offset);
+            Some(found).filter(|it| !matches!(it, Ok((extent, _)) if extent.at.offset >= end))
         })
     }
 
-    /// Drops the unreported changes. A replay does this, since it reports the totals at its end.
-    pub fn forget_changes(&mut self) {
-        self.unreported.clear();
-    }
-
-    /// Returns whether a pack may have gone out of use since the last call.
-    pub fn take_emptied(&mut self) -> bool {
-        std::mem::take(&mut self.has_emptied)
-    }
-
-    /// Records a memory fault unless `is_intact`. From then on no pack is reported as unused.
-    pub fn distrust_unless(&mut self, is_intact: bool, cause: &'static str) {
-        self.fault = self.fault.or((!is_intact).then_some(cause));
-    }
-
-    /// The cause of the first memory fault, if there has been one.
-    pub fn fault(&self) -> Option<&'static str> {
-        self.fault
-    }
-
-    /// Flips a bit in one count, as faulty memory would.
-    #[cfg(test)]
-    pub fn flip(&mut self, rng: &mut fastrand::Rng) -> Option<()> {
-        let pack = rng.choice(Vec::from_iter(self.packs()))?;
-        self.live.flip(pack, rng).or_else(|| self.old.flip(pack, rng))
+    /// The used parts of `whole`, in order, each with its counts.
+    pub fn within(self, whole: Extent) -> impl Iterator<Item = Result<CountedRun>> + use<> {
+        let (start, end) = (whole.at.offset, whole.end().offset);
+        let runs = self.overlapping(whole.at.pack, (start, end));
+        runs.filter_map_ok(move |(extent, counts)| Some((clip(extent, start, end)?, counts)))
     }
 
     /// The parts of `whole` that are used, in order. No two are adjacent.
-    pub fn used_ranges(&self, whole: Extent) -> impl Iterator<Item = Extent> {
-        let parts =
-            self.live.within(whole).merge_by(self.old.within(whole), |a, b| a.0.at <= b.0.at);
-        parts.map(|(part, _)| part).coalesce(|first, next| {
-            let gap = next.at.offset - first.at.offset;
-            match gap <= first.len {
-                true => Ok(Extent { len: first.len.max(gap + next.len), ..first }),
-                false => Err((first, next)),
+    pub fn used_ranges(self, whole: Extent) -> impl Iterator<Item = Result<Extent>> + use<> {
+        let mut parts = self.within(whole).map_ok(|(part, _)| part).peekable();
+        std::iter::from_fn(move || {
+            let mut first = parts.next()?;
+            while let Ok(first) = &mut first
+                && let Some(Ok(next)) =
+                    parts.next_if(|it| it.as_ref().is_ok_and(|it| it.at == first.end()))
+            {
+                first.len += next.len;
             }
+            Some(first)
         })
     }
 
-    /// The packs with used bytes, in order.
-    pub fn packs(&self) -> impl Iterator<Item = PackId> {
-        self.live.packs().merge(self.old.packs()).dedup()
+    pub fn usage(self, pack: PackId) -> Result<PackUse> {
+        let found = if self.is_new(pack) { None } else { self.0.get(Key::Usage { pack })? };
+        Ok(if let Some(Record::Usage { usage, .. }) = found { usage } else { PackUse::default() })
     }
 
-    /// Each used pack, with the number of its used bytes.
-    pub fn bytes_by_pack(&self) -> impl Iterator<Item = (PackId, u64)> {
-        let bytes =
-            |pack| self.used_ranges(Extent::whole_pack(pack)).map(|it| u64::from(it.len)).sum();
-        self.packs().map(move |pack| (pack, bytes(pack)))
+    /// The packs that are in use, in order.
+    pub fn packs(self) -> impl Iterator<Item = Result<(PackId, PackUse)>> + use<> {
+        self.0.scan(KeyRange::table(Table::Usage)).map(|found| match found? {
+            Record::Usage { pack, usage } => Ok((pack, usage)),
+            _ => Err(Error::Inconsistent),
+        })
     }
 
-    /// For each used pack, the end of its last used byte.
-    pub fn ends(&self) -> impl Iterator<Item = PackAddress> {
-        self.packs()
-            .filter_map(|pack| self.used_ranges(Extent::whole_pack(pack)).last().map(Extent::end))
-    }
-
-    /// The bytes that only old versions use, which deleting all snapshots would free.
-    pub fn old_only_bytes(&self) -> u64 {
-        self.old_only_bytes
+    /// The bytes of `extent` whose counts pass `test`.
+    pub fn bytes_where(self, extent: Extent, test: impl Fn(Counts) -> bool) -> Result<u64> {
+        let parts = self.within(extent).filter_ok(|(_, counts)| test(*counts));
+        parts.map_ok(|(part, _)| u64::from(part.len)).sum()
     }
 
     /// Whether several live extents refer to some byte of `extent`.
-    pub fn is_shared(&self, extent: Extent) -> bool {
-        self.live.within(extent).any(|(_, count)| count > 1)
+    pub fn is_shared(self, extent: Extent) -> Result<bool> {
+        Ok(self.bytes_where(extent, |counts| counts.live > 1)? > 0)
     }
 
     /// The bytes of `extent` that have one live reference and no other.
-    pub fn exclusive_bytes(&self, extent: Extent) -> u64 {
-        let parts = self.live.within(extent).filter(|(_, count)| *count == 1);
-        parts.map(|(part, _)| u64::from(part.len) - self.old.bytes_within(part)).sum()
+    pub fn exclusive_bytes(self, extent: Extent) -> Result<u64> {
+        self.bytes_where(extent, |counts| counts == Counts { live: 1, old: 0 })
     }
 
     /// An upper bound on the extents that use both the byte before `first` and the byte at
     /// `second`. With the same address twice, these are the extents that a cut there would split.
-    pub fn extents_across(&self, first: PackAddress, second: PackAddress) -> u64 {
-        let Some(offset) = first.offset.checked_sub(1) else { return 0 };
+    pub fn extents_across(self, first: PackAddress, second: PackAddress) -> Result<u64> {
+        let Some(offset) = first.offset.checked_sub(1) else { return Ok(0) };
         let users = |at| {
-            let counts = [&self.live, &self.old].map(|it| it.within(Extent { at, len: 1 }).next());
-            counts.into_iter().flatten().map(|(_, count)| u64::from(count)).sum::<u64>()
+            let run = self.within(Extent { at, len: 1 }).next().transpose()?;
+            Ok::<_, Error>(
+                run.map_or(0, |(_, it)| it.live.saturating_add(it.old).min(u32::MAX.into())),
+            )
         };
-        users(PackAddress { offset, ..first }).min(users(second))
+        Ok(users(PackAddress { offset, ..first })?.min(users(second)?))
     }
+}
 
-    /// The bytes of `extent` that would be unused if `count` old references were dropped.
-    pub fn bytes_freed_by_dropping(&self, extent: Extent, count: u32) -> u64 {
-        let parts = self.old.within(extent).filter(|(_, all)| *all <= count);
-        parts.map(|(part, _)| u64::from(part.len) - self.live.bytes_within(part)).sum()
+/// The runs that result from adding `live` and `old` references to each byte of `whole`.
+fn with_references(before: &[CountedRun], whole: Extent, [live, old]: [i64; 2]) -> CountedRuns {
+    let (pack, start, end) = (whole.at.pack, whole.at.offset, whole.end().offset);
+    let mut after = CountedRuns::new();
+    let mut push = |part: Option<Extent>, counts: Counts| match (part, after.last_mut()) {
+        (None, _) => {}
+        _ if counts == Counts::default() => {}
+        (Some(part), Some(last)) if last.1 == counts && last.0.end() == part.at => {
+            last.0.len += part.len
+        }
+        (Some(part), _) => after.push((part, counts)),
+    };
+    // A count that would go below zero was wrong before. The pack's other measure still holds.
+    let changed = |it: Counts| Counts {
+        live: it.live.saturating_add_signed(live),
+        old: it.old.saturating_add_signed(old),
+    };
+    let mut reached = start;
+    for &(run, counts) in before {
+        push(clip(run, 0, start), counts);
+        push(span(pack, reached, run.at.offset.min(end)), changed(Counts::default()));
+        push(clip(run, start, end), changed(counts));
+        push(clip(run, end, u32::MAX), counts);
+        reached = reached.max(run.end().offset);
     }
+    push(span(pack, reached, end), changed(Counts::default()));
+    after
+}
+
+/// Adds `live` and `old` references to each byte of `extent`, which must be where the bytes lie
+/// now.
+pub(crate) fn add(records: &mut Records, extent: Extent, deltas: [i64; 2]) -> Result<UsageChange> {
+    let (pack, table) = (extent.at.pack, RefCounts(records));
+    let wider = (extent.at.offset.saturating_sub(1), extent.end().offset + 1);
+    let before: CountedRuns = table.overlapping(pack, wider).collect::<Result<_>>()?;
+    let referenced = deltas[0].saturating_add(deltas[1]).saturating_mul(extent.len.into());
+    let new_usage = |old: PackUse, gain| PackUse {
+        used_bytes: old.used_bytes.saturating_add_signed(gain),
+        referenced_bytes: old.referenced_bytes.saturating_add_signed(referenced),
+    };
+    let after = with_references(&before, extent, deltas);
+    replace_runs(records, pack, (&before, &after), new_usage)
+}
+
+/// Keeps a pack's number from being given to another.
+pub(crate) fn note_pack(records: &mut Records, pack: PackId) {
+    if pack != PackId::LOST {
+        let next_pack = &mut records.totals_mut().next_pack;
+        *next_pack = pack.0.saturating_add(1).max(*next_pack);
+    }
+}
+
+/// Replaces all of a pack's runs and its usage, which have been found wrong.
+pub(crate) fn replace_all(
+    records: &mut Records,
+    pack: PackId,
+    runs: &[CountedRun],
+    usage: PackUse,
+) -> Result<UsageChange> {
+    note_pack(records, pack);
+    let before: Vec<_> = RefCounts(records).overlapping(pack, (0, u32::MAX)).try_collect()?;
+    replace_runs(records, pack, (&before, runs), |_, _| usage)
+}
+
+/// Replaces some of a pack's runs. `new_usage` is told the old usage, and the bytes that the runs
+/// have gained.
+fn replace_runs(
+    records: &mut Records,
+    pack: PackId,
+    (before, after): (&[CountedRun], &[CountedRun]),
+    new_usage: impl FnOnce(PackUse, i64) -> PackUse,
+) -> Result<UsageChange> {
+    let usage = RefCounts(records).usage(pack)?;
+    let gain = |test: fn(&Counts) -> bool| {
+        let bytes = |runs: &[CountedRun]| {
+            runs.iter().filter(|run| test(&run.1)).map(|run| i64::from(run.0.len)).sum::<i64>()
+        };
+        bytes(after) - bytes(before)
+    };
+    let new = new_usage(usage, gain(|_| true));
+    let run = |&(extent, counts): &CountedRun| Record::RefCount { extent, counts };
+    records.rewrite(before.iter().map(run), after.iter().map(run));
+    let record = |usage| (usage != PackUse::default()).then_some(Record::Usage { pack, usage });
+    records.exchange(record(usage).as_ref(), record(new).as_ref());
+    let totals = records.totals_mut();
+    totals.old_only_bytes = totals.old_only_bytes.saturating_add_signed(gain(|it| it.live == 0));
+    note_pack(records, pack);
+    let bytes = new.live_bytes().wrapping_sub(usage.live_bytes()) as i64;
+    Ok(UsageChange { pack, bytes, is_used: new != PackUse::default() })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::meta::engine::Engine;
 
     #[test]
     fn agrees_with_counting_each_byte() {
-        let (mut rng, mut ref_counts, mut reported) =
-            (fastrand::Rng::with_seed(1), RefCounts::default(), 0);
-        let (mut model, mut owners) = ([[0; 2]; 200], Vec::new());
-        for _ in 0..5000 {
+        let (mut rng, mut tree) = (fastrand::Rng::with_seed(1), Engine::in_memory().tree());
+        let (mut model, mut owners, mut reported) = ([[0; 2]; 200], Vec::new(), 0);
+        for _ in 0..3000 {
             let (offset, kind) =
                 (rng.u32(..180), rng.choice([RefKind::Live, RefKind::Old]).unwrap());
             let new = Extent { at: PackAddress { pack: PackId(3), offset }, len: rng.u32(1..20) };
@@ -201,21 +241,26 @@ mod tests {
                 _ => ((kind, new), 1),
             };
             owners.extend((delta > 0).then_some((kind, extent)));
-            ref_counts.add(kind, extent, delta);
+            tree.add_references(kind, extent, delta).unwrap();
             let bytes = &mut model[extent.at.offset as usize..][..extent.len as usize];
             bytes.iter_mut().for_each(|counts| counts[kind as usize] += delta);
-            reported += ref_counts.drain_changes().map(|change| change.bytes).sum::<i64>();
+            reported += tree.take_usage_changes().map(|change| change.bytes).sum::<i64>();
             let used = Vec::from_iter((0..200).filter(|at| model[*at as usize] != [0, 0]));
-            let runs = ref_counts.used_ranges(Extent::whole_pack(PackId(3)));
-            assert_eq!(
-                Vec::from_iter(runs.flat_map(|it| it.at.offset..it.at.offset + it.len)),
-                used
-            );
+            let whole = Extent::whole_pack(PackId(3));
+            let runs = tree.ref_counts().used_ranges(whole).map(Result::unwrap);
+            assert_eq!(Vec::from_iter(runs.flat_map(|it| it.at.offset..it.end().offset)), used);
+            let runs = model.chunk_by(|a, b| a == b).filter(|run| run[0] != [0, 0]);
+            assert_eq!(tree.ref_counts().within(whole).count(), runs.count());
             assert_eq!(reported as usize, used.len());
+            let referenced_bytes = model.as_flattened().iter().sum::<i64>() as u64;
+            let usage = PackUse { used_bytes: used.len() as u64, referenced_bytes };
+            assert_eq!(tree.ref_counts().usage(PackId(3)).unwrap(), usage);
             let old_only = model.iter().filter(|[live, old]| *live == 0 && *old > 0).count();
-            assert_eq!(ref_counts.old_only_bytes(), old_only as u64);
+            assert_eq!(tree.records().totals().old_only_bytes, old_only as u64);
         }
-        owners.into_iter().for_each(|(kind, extent)| ref_counts.add(kind, extent, -1));
-        assert_eq!(ref_counts.packs().count(), 0);
+        for (kind, extent) in owners {
+            tree.add_references(kind, extent, -1).unwrap();
+        }
+        assert_eq!(tree.ref_counts().packs().count(), 0);
     }
 }

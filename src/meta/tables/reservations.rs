@@ -1,123 +1,127 @@
 //! The holes in live files for which `fallocate` has reserved space.
 //!
-//! Reservations have no versions, so snapshots have none. Mapping or punching a range drops those
-//! in it.
+//! No two reservations overlap or are adjacent. They have no versions, so snapshots have none.
+//! Mapping or punching a range drops those in it.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::records::Records;
+use crate::error::{Error, Result};
+use crate::meta::record::inode::FileBody;
 use crate::meta::record::inode_id::InodeId;
+use crate::meta::record::key::{Key, KeyRange, Kind};
+use crate::meta::record::stored::Record;
+use crate::meta::record::version::FOREVER;
 
-/// The reserved ranges of all files.
-#[derive(Default)]
-pub(crate) struct Reservations {
-    /// Each range's end, by its file and its start. No two ranges overlap or are adjacent.
-    ranges: BTreeMap<(InodeId, u64), u64>,
-    bytes_by_file: BTreeMap<InodeId, u64>,
-    bytes: u128,
+/// Reads the reserved ranges of all files.
+#[derive(Clone, Copy)]
+pub(crate) struct Reservations<'a>(pub &'a Records);
+
+impl Reservations<'_> {
+    /// The whole reservations that overlap `range`, in order.
+    pub fn overlapping(
+        self,
+        id: InodeId,
+        range: Range<u64>,
+    ) -> impl Iterator<Item = Result<Range<u64>>> + use<> {
+        let all = KeyRange::lost_in(id, Kind::Reservation, FOREVER);
+        let has_any = self.total_bytes() > 0 && !range.is_empty();
+        let later =
+            has_any.then(|| self.0.scan(all.after(Key::Reservation { id, end: range.start })));
+        let ranges = later.into_iter().flatten().map(|found| match found? {
+            Record::Reservation { range, .. } => Ok(range),
+            _ => Err(Error::Inconsistent),
+        });
+        ranges.take_while(move |it| !matches!(it, Ok(it) if it.start >= range.end))
+    }
+
+    /// The reserved parts of `range`, in order.
+    pub fn within(
+        self,
+        id: InodeId,
+        range: Range<u64>,
+    ) -> impl Iterator<Item = Result<Range<u64>>> + use<> {
+        let Range { start, end } = range;
+        self.overlapping(id, range).map(move |it| it.map(|it| it.start.max(start)..it.end.min(end)))
+    }
+
+    pub fn bytes_within(self, id: InodeId, range: Range<u64>) -> Result<u64> {
+        self.within(id, range)
+            .try_fold(0u64, |sum, part| part.map(|part| sum.saturating_add(part.end - part.start)))
+    }
+
+    /// The reserved bytes of all files, capped so that callers can add to them without overflow.
+    pub fn total_bytes(self) -> u64 {
+        self.0.totals().reserved_bytes
+    }
 }
 
-impl Reservations {
-    /// The reserved bytes of all files, capped so that callers can add to them without overflow.
-    pub fn total_bytes(&self) -> u64 {
-        self.bytes.min(1 << 60) as u64
-    }
+fn rewrite(
+    records: &mut Records,
+    (id, file): (InodeId, &mut FileBody),
+    before: &[Range<u64>],
+    after: &[Range<u64>],
+) {
+    let bytes =
+        |all: &[Range<u64>]| all.iter().map(|it| it.end - it.start).fold(0, u64::saturating_add);
+    file.reserved_bytes = file.reserved_bytes.saturating_sub(bytes(before)) + bytes(after);
+    let record = |range: &Range<u64>| Record::Reservation { id, range: range.clone() };
+    records.rewrite(before.iter().map(record), after.iter().map(record));
+}
 
-    pub fn bytes_of(&self, id: InodeId) -> u64 {
-        self.bytes_by_file.get(&id).copied().unwrap_or(0)
-    }
+/// Reserves a range, and merges it with those that overlap or adjoin it.
+pub(crate) fn add(
+    records: &mut Records,
+    file: (InodeId, &mut FileBody),
+    range: Range<u64>,
+) -> Result<()> {
+    let wider = range.start.saturating_sub(1)..range.end + 1;
+    let before = Reservations(records).overlapping(file.0, wider).collect::<Result<Vec<_>>>()?;
+    let whole = before.iter().fold(range, |all, it| all.start.min(it.start)..all.end.max(it.end));
+    rewrite(records, file, &before, &[whole]);
+    Ok(())
+}
 
-    pub fn count(&self) -> u64 {
-        self.ranges.len() as u64
+pub(crate) fn remove(
+    records: &mut Records,
+    file: (InodeId, &mut FileBody),
+    range: Range<u64>,
+) -> Result<()> {
+    if file.1.reserved_bytes == 0 {
+        return Ok(());
     }
-
-    /// The whole reservations that overlap `range`, from the last to the first.
-    fn overlapping(&self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let before = self.ranges.range((id, 0)..(id, range.end)).rev();
-        before.map(|((_, start), end)| *start..*end).take_while(move |it| it.end > range.start)
-    }
-
-    /// The reserved parts of `range`, from the last to the first.
-    pub fn within(&self, id: InodeId, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let Range { start, end } = range;
-        self.overlapping(id, range).map(move |it| it.start.max(start)..it.end.min(end))
-    }
-
-    /// The whole reservations from an offset in a file on, and then those of all later files.
-    pub fn iter_from(
-        &self,
-        id: InodeId,
-        offset: u64,
-    ) -> impl Iterator<Item = (InodeId, Range<u64>)> {
-        let first = self.overlapping(id, offset..offset + 1).next().map_or(offset, |it| it.start);
-        self.ranges.range((id, first)..).map(|((id, start), end)| (*id, *start..*end))
-    }
-
-    pub fn bytes_within(&self, id: InodeId, range: Range<u64>) -> u64 {
-        self.within(id, range).map(|part| part.end - part.start).sum()
-    }
-
-    /// Reserves a range, and merges it with those that overlap or adjoin it.
-    pub fn add(&mut self, id: InodeId, mut range: Range<u64>) {
-        let wider = range.start.saturating_sub(1)..range.end + 1;
-        for other in Vec::from_iter(self.overlapping(id, wider)) {
-            range = range.start.min(other.start)..range.end.max(other.end);
-            self.remove_whole(id, other);
-        }
-        self.insert(id, range);
-    }
-
-    pub fn remove(&mut self, id: InodeId, range: Range<u64>) {
-        if range.is_empty() {
-            return;
-        }
-        for other in Vec::from_iter(self.overlapping(id, range.clone())) {
-            self.remove_whole(id, other.clone());
-            self.insert(id, other.start..range.start);
-            self.insert(id, range.end..other.end);
-        }
-    }
-
-    fn insert(&mut self, id: InodeId, range: Range<u64>) {
-        if let len @ 1.. = range.end.saturating_sub(range.start) {
-            self.ranges.insert((id, range.start), range.end);
-            *self.bytes_by_file.entry(id).or_default() += len;
-            self.bytes += u128::from(len);
-        }
-    }
-
-    fn remove_whole(&mut self, id: InodeId, range: Range<u64>) {
-        self.ranges.remove(&(id, range.start));
-        self.bytes -= u128::from(range.end - range.start);
-        match self.bytes_of(id) - (range.end - range.start) {
-            0 => self.bytes_by_file.remove(&id),
-            left => self.bytes_by_file.insert(id, left),
-        };
-    }
+    let overlapping = Reservations(records).overlapping(file.0, range.clone());
+    let before = overlapping.collect::<Result<Vec<_>>>()?;
+    let front = before.first().map(|it| it.start..range.start);
+    let back = before.last().map(|it| range.end..it.end);
+    let after = Vec::from_iter(front.into_iter().chain(back).filter(|it| !it.is_empty()));
+    rewrite(records, file, &before, &after);
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::meta::engine::Engine;
 
     #[test]
     fn agrees_with_a_map_of_bytes() {
-        let (mut rng, mut all) = (fastrand::Rng::with_seed(1), Reservations::default());
-        let mut model = [[false; 64]; 3];
+        let (mut rng, mut tree) = (fastrand::Rng::with_seed(1), Engine::in_memory().tree());
+        let (mut model, mut files) = ([[false; 64]; 3], [FileBody::default(); 3]);
         for _ in 0..5000 {
             let (file, start, is_added) = (rng.usize(..3), rng.usize(..63), rng.bool());
-            let (id, end) = (InodeId(file as u64), rng.usize(start + 1..=64));
+            let (id, end) = (InodeId(file as u64 + 1), rng.usize(start + 1..=64));
             let (range, bytes) = (start as u64..end as u64, &mut model[file]);
             let count = |bytes: &[bool]| bytes.iter().filter(|it| **it).count() as u64;
-            assert_eq!(all.bytes_within(id, range.clone()), count(&bytes[start..end]));
-            if is_added {
-                all.add(id, range)
-            } else {
-                all.remove(id, range)
-            }
+            let reserved = tree.reservations().bytes_within(id, range.clone()).unwrap();
+            assert_eq!(reserved, count(&bytes[start..end]));
+            let edit = if is_added { add } else { remove };
+            edit(tree.records_mut(), (id, &mut files[file]), range).unwrap();
             bytes[start..end].fill(is_added);
             let runs = bytes.chunk_by(|a, b| a == b).filter(|run| run[0]).count();
-            assert_eq!((all.bytes_of(id), all.within(id, 0..64).count()), (count(bytes), runs));
+            let all = tree.reservations();
+            assert_eq!(files[file].reserved_bytes, count(bytes));
+            assert_eq!(all.within(id, 0..64).count(), runs);
             assert_eq!(all.total_bytes(), count(model.as_flattened()));
         }
     }

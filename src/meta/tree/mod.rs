@@ -1,122 +1,132 @@
-//! The in-memory metadata: all [tables](super::tables) together.
+//! The metadata at one moment: all [tables](super::tables) together.
 //!
-//! [`Tree`] hands the tables out and adds up their totals. The updates that span several tables are
-//! in [`update`], and a [`VersionView`] reads one version across them.
+//! A [`Tree`] is a private copy, which costs next to nothing to make. Its updates collect in a
+//! batch, and take effect only if the [`Engine`](super::engine::Engine) commits it. The updates
+//! that span several tables are in [`update`], [`remap`] and [`old`], and a [`VersionView`] reads
+//! one version across them. After an update has failed, the tree must be dropped.
 //!
 //! # Invariants
 //!
 //! - A live name's directory and inode are live. An inode's link count is the number of its live
-//!   names.
+//!   names, and its other sums are those of its live records.
 //! - The reference counts are those of the live and the old extents, resolved through the
 //!   relocation map.
 //! - No reservation overlaps an extent of its file.
-//! - Every version that the snapshot table keeps can be read whole from the live and the old
-//!   records.
-//!
-//! The tree has no lock. [`Metadata`](super::Metadata) keeps it under one.
+//! - Every snapshot's version can be read whole from the live and the old records.
+//! - An inode that has old records is listed as changed in the version at which they end.
 
-#[cfg(test)]
-mod bit_flips;
+mod old;
+mod remap;
 mod update;
 mod view;
 
-use super::record::checksum::{Census, MappedSum, SNAPSHOT_CHANGED};
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use super::record::change::Change;
+use super::record::checksum::SNAPSHOT_CHANGED;
+use super::record::totals::Totals;
 use super::record::version::Version;
-use super::record::{checkpoint_size, footprint};
+use super::tables::extents::ExtentTable;
 use super::tables::fragmentation::FragmentationIndex;
 use super::tables::inodes::InodeTable;
 use super::tables::names::NameTable;
-use super::tables::old_versions::OldVersions;
+use super::tables::records::Records;
 use super::tables::ref_counts::RefCounts;
 use super::tables::relocations::RelocationMap;
 use super::tables::reservations::Reservations;
 use super::tables::snapshots::SnapshotTable;
+use super::tables::xattrs::XattrTable;
+use crate::error::{Error, Result};
+use crate::format::codec;
+use crate::format::pack::UsageChange;
 
 pub(super) use update::UpdateScope;
 pub(super) use view::VersionView;
 
-/// Turns a failed check into `None`, for the functions that refuse an invalid change that way.
-pub(super) fn require(condition: bool) -> Option<()> {
-    condition.then_some(())
+/// Refuses an invalid change.
+pub(super) fn require(condition: bool) -> Result<()> {
+    if condition { Ok(()) } else { Err(Error::Inconsistent) }
 }
 
-/// All metadata of a volume. A new tree has only the root directory.
-#[derive(Default)]
+/// All metadata of a volume.
+#[derive(Clone)]
 pub(super) struct Tree {
-    inodes: InodeTable,
-    names: NameTable,
-    old: OldVersions,
-    snapshots: SnapshotTable,
-    ref_counts: RefCounts,
-    relocations: RelocationMap,
-    reservations: Reservations,
-    fragmentation: FragmentationIndex,
-    mapped_sum: MappedSum,
-    change_count: u64,
+    records: Records,
+    snapshots: Arc<SnapshotTable>,
+    /// The encoded changes that this copy has made to the snapshot table.
+    snapshot_changes: Vec<u8>,
+    /// What this copy's updates have done to the use of packs, in order.
+    usage_changes: Vec<UsageChange>,
 }
 
 impl Tree {
-    pub fn inodes(&self) -> &InodeTable {
-        &self.inodes
+    pub fn new(records: Records, snapshots: Arc<SnapshotTable>) -> Self {
+        Self { records, snapshots, snapshot_changes: Vec::new(), usage_changes: Vec::new() }
     }
 
-    pub fn inodes_mut(&mut self) -> &mut InodeTable {
-        &mut self.inodes
+    pub fn into_parts(self) -> (Records, Arc<SnapshotTable>) {
+        (self.records, self.snapshots)
     }
 
-    pub fn names(&self) -> &NameTable {
-        &self.names
+    /// A copy for a long scan, which reads much at a time and leaves the cache alone.
+    pub fn scanning(&self) -> Self {
+        let records = Records::new(self.records.view().clone().scanning(), *self.totals());
+        Self { records, ..self.clone() }
     }
 
-    pub fn old(&self) -> &OldVersions {
-        &self.old
+    pub fn records(&self) -> &Records {
+        &self.records
     }
 
-    pub fn old_mut(&mut self) -> &mut OldVersions {
-        &mut self.old
+    pub fn records_mut(&mut self) -> &mut Records {
+        &mut self.records
+    }
+
+    pub fn totals(&self) -> &Totals {
+        self.records.totals()
+    }
+
+    pub fn inodes(&self) -> InodeTable<'_> {
+        InodeTable(&self.records)
+    }
+
+    pub fn names(&self) -> NameTable<'_> {
+        NameTable(&self.records)
+    }
+
+    pub fn extents(&self) -> ExtentTable<'_> {
+        ExtentTable(&self.records)
+    }
+
+    pub fn xattrs(&self) -> XattrTable<'_> {
+        XattrTable(&self.records)
     }
 
     pub fn snapshots(&self) -> &SnapshotTable {
         &self.snapshots
     }
 
-    pub fn snapshots_mut(&mut self) -> &mut SnapshotTable {
-        &mut self.snapshots
+    pub fn ref_counts(&self) -> RefCounts<'_> {
+        RefCounts(&self.records)
     }
 
-    pub fn ref_counts(&self) -> &RefCounts {
-        &self.ref_counts
+    pub fn relocations(&self) -> RelocationMap<'_> {
+        RelocationMap(&self.records)
     }
 
-    pub fn ref_counts_mut(&mut self) -> &mut RefCounts {
-        &mut self.ref_counts
+    pub fn reservations(&self) -> Reservations<'_> {
+        Reservations(&self.records)
     }
 
-    pub fn relocations(&self) -> &RelocationMap {
-        &self.relocations
-    }
-
-    pub fn relocations_mut(&mut self) -> &mut RelocationMap {
-        &mut self.relocations
-    }
-
-    pub fn reservations(&self) -> &Reservations {
-        &self.reservations
-    }
-
-    pub fn fragmentation(&self) -> &FragmentationIndex {
-        &self.fragmentation
-    }
-
-    pub fn fragmentation_mut(&mut self) -> &mut FragmentationIndex {
-        &mut self.fragmentation
+    pub fn fragmentation(&self) -> FragmentationIndex<'_> {
+        FragmentationIndex(&self.records)
     }
 
     /// Reads the tree as a version has it.
     pub fn at(&self, version: Version) -> VersionView<'_> {
-        let is_old = version < self.snapshots.current();
-        let Self { inodes, names, old, relocations, .. } = self;
-        VersionView { inodes, names, old, relocations, version, is_old }
+        VersionView { records: &self.records, version, is_old: version < self.snapshots.current() }
     }
 
     /// Reads the tree as it is now.
@@ -124,60 +134,66 @@ impl Tree {
         self.at(self.snapshots.current())
     }
 
-    /// How many changes the tree has been offered. While this stays the same, so does all that
-    /// users see.
-    pub fn change_count(&self) -> u64 {
-        self.change_count
+    /// Makes or deletes a snapshot, or sets the schedule. The records that only a deleted snapshot
+    /// needed stay until they are purged.
+    pub fn change_snapshots(&mut self, change: Change) -> Result<()> {
+        self.check_memory()?;
+        if let Change::DeleteSnapshot { slot } = change {
+            self.note_deletion(self.snapshots.in_slot(slot).ok_or(Error::Inconsistent)?.version);
+        }
+        Arc::make_mut(&mut self.snapshots).apply(change).ok_or(Error::Inconsistent)?;
+        codec::encode_into(&change, &mut self.snapshot_changes);
+        Ok(())
     }
 
-    pub fn count_change(&mut self) {
-        self.change_count += 1;
+    /// Notes which old records a snapshot's deletion may leave obsolete: those that ended after it,
+    /// and no later than the next snapshot.
+    fn note_deletion(&mut self, version: Version) {
+        let next = self.snapshots.all().iter().map(|it| it.version).find(|it| *it > version);
+        let (first, last) = (u64::from(version) + 1, next.unwrap_or(self.snapshots.current()).into());
+        let totals = self.records.totals_mut();
+        if totals.unpurged_deletions == 0 {
+            (totals.first_unpurged, totals.last_unpurged) = (first, last);
+        } else if totals.last_unpurged > 0 {
+            totals.first_unpurged = totals.first_unpurged.min(first);
+            totals.last_unpurged = totals.last_unpurged.max(last);
+        }
+        totals.unpurged_deletions += 1;
     }
 
-    pub fn census(&self) -> Census {
-        Census { inodes: self.inodes.count(), names: self.names.count(), mapped: self.mapped_sum }
+    /// During a restore: the version from before it, which users see in place of the current one.
+    pub fn restoring_from(&self) -> Option<Version> {
+        self.totals().restore_version.checked_sub(1).map(|version| version as Version)
     }
 
-    /// The cause of a memory fault that has been noticed, or that the snapshot table shows now.
-    pub fn memory_fault(&self) -> Option<&'static str> {
-        self.ref_counts.fault().or((!self.snapshots.is_intact()).then_some(SNAPSHOT_CHANGED))
+    pub fn snapshot_changes(&self) -> &[u8] {
+        &self.snapshot_changes
     }
 
-    /// An upper estimate of the size of a checkpoint.
+    /// Has the journal told of a change to a pack's use.
+    pub fn note_usage(&mut self, change: UsageChange) {
+        self.usage_changes.push(change);
+    }
+
+    /// Reports how the use of each pack has changed since the last call.
+    pub fn take_usage_changes(&mut self) -> impl Iterator<Item = UsageChange> + use<> {
+        self.usage_changes.sort_by_key(|change| change.pack);
+        std::mem::take(&mut self.usage_changes).into_iter().coalesce(|a, b| {
+            match a.pack == b.pack {
+                true => Ok(UsageChange { bytes: a.bytes.wrapping_add(b.bytes), ..b }),
+                false => Err((a, b)),
+            }
+        })
+    }
+
+    /// Fails if the snapshot table has changed in memory.
+    pub fn check_memory(&self) -> Result<()> {
+        let is_intact = self.snapshots.is_intact();
+        if is_intact { Ok(()) } else { Err(Error::MemoryFault { cause: SNAPSHOT_CHANGED }) }
+    }
+
+    /// An upper estimate of what one run of all records takes, with the snapshot table.
     pub fn checkpoint_bytes(&self) -> u64 {
-        let range_records = self.reservations.count() + self.relocations.count_with_splits();
-        self.inodes.cost().checkpoint_bytes
-            + self.names.cost().checkpoint_bytes
-            + self.old.cost().checkpoint_bytes
-            + self.snapshots.checkpoint_bytes()
-            + range_records * checkpoint_size::EXTENT
-    }
-
-    fn live_footprint_bytes(&self) -> u64 {
-        self.inodes.cost().footprint_bytes + self.names.cost().footprint_bytes
-    }
-
-    /// An estimate of the memory that the tree takes.
-    pub fn footprint_bytes(&self) -> u64 {
-        let range_records =
-            self.reservations.count() + self.relocations.count() + self.fragmentation.count();
-        self.live_footprint_bytes()
-            + self.old.cost().footprint_bytes
-            + range_records * footprint::RANGE_RECORD
-    }
-
-    /// The most that unlinking and emptying all files would add to the footprint, if a snapshot
-    /// were made first.
-    pub fn footprint_of_deleting_bytes(&self) -> u64 {
-        use footprint::{EXTENT, NAME, OLD_EXTENT, OLD_KEY, SOLE_EXTENT};
-        let (inodes, names) = (self.inodes.count(), self.names.count());
-        let copy_bytes = self.inodes.footprint_of_copies_bytes();
-        // What the inodes and the names leave of the live footprint is taken for extents.
-        let extent_bytes = (self.live_footprint_bytes() + inodes * OLD_KEY)
-            .saturating_sub(copy_bytes + names * NAME);
-        copy_bytes
-            + names * OLD_KEY
-            + inodes * (OLD_EXTENT - SOLE_EXTENT)
-            + extent_bytes * (OLD_EXTENT - EXTENT) / EXTENT
+        self.totals().live_bytes + self.totals().old_bytes + self.snapshots.checkpoint_bytes()
     }
 }

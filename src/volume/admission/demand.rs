@@ -1,8 +1,6 @@
-//! What a change may take of the space and the memory, and whether that fits. It does no I/O.
+//! What a change may take of the space, and whether that fits. It does no I/O.
 
 use crate::config::volume::SMALL_GROWTH_BYTES;
-use crate::memory::MemoryPriority;
-use crate::meta::InodeId;
 use crate::node::io::buffer::PAGE_BYTES;
 use crate::store::{FreeSpace, checkpoint_growth_cost};
 
@@ -30,45 +28,12 @@ pub(crate) struct Demand {
     reserved_bytes: u64,
     /// The space that the change reserves for later writes.
     reserving_bytes: u64,
-    is_snapshot: bool,
-    /// What the change adds to the memory, though not to a checkpoint, if snapshots keep what it
-    /// drops.
-    dropping_bytes: u64,
-    /// Whether the change cuts an extent in two. Unlike deleting, that can be done without end.
-    splits: bool,
-    /// The file and the offset to which the data goes.
-    target: Option<(InodeId, u64)>,
-}
-
-/// What a change asks of the memory budget.
-#[derive(Clone, Copy, Default)]
-pub(super) struct MemoryDemand {
-    /// What the change adds to the estimated checkpoint size.
-    pub growth_bytes: u64,
-    /// The memory for the old versions of the records that the change drops.
-    pub dropping_bytes: u64,
-    /// The space on the disks that the change reserves.
-    pub reserving_bytes: u64,
-    pub priority: MemoryPriority,
-    pub is_snapshot: bool,
-    /// The file, offset and length, if the change is a write.
-    pub written: Option<(InodeId, u64, u64)>,
 }
 
 impl Demand {
     /// For a change that stores no data, and adds up to `growth_bytes` to the next checkpoint.
     pub fn new(purpose: Purpose, growth_bytes: u64) -> Self {
-        Self {
-            purpose,
-            growth_bytes,
-            data_bytes: 0,
-            reserved_bytes: 0,
-            reserving_bytes: 0,
-            is_snapshot: false,
-            dropping_bytes: 0,
-            splits: false,
-            target: None,
-        }
+        Self { purpose, growth_bytes, data_bytes: 0, reserved_bytes: 0, reserving_bytes: 0 }
     }
 
     /// For a change that stores `data_bytes`, of which a reservation covers `reserved_bytes`.
@@ -81,55 +46,12 @@ impl Demand {
         Self { reserving_bytes, ..self }
     }
 
-    /// For a change that takes a snapshot.
-    pub fn for_snapshot(self) -> Self {
-        Self { is_snapshot: true, ..self }
-    }
-
-    /// For a change that takes a name or extents from an inode, whose old versions may then need
-    /// `dropping_bytes` of memory.
-    pub fn dropping(self, dropping_bytes: u64) -> Self {
-        Self { dropping_bytes, ..self }
-    }
-
-    /// Says whether the change cuts an extent in two.
-    pub fn splitting(self, splits: bool) -> Self {
-        Self { splits, ..self }
-    }
-
-    /// For a write to this place. Near the memory's limit, one that only overwrites is still
-    /// admitted.
-    pub fn writing_at(self, id: InodeId, offset: u64) -> Self {
-        Self { target: Some((id, offset)), ..self }
-    }
-
     pub(super) fn purpose(&self) -> Purpose {
         self.purpose
     }
 
     pub(super) fn data_bytes(&self) -> u64 {
         self.data_bytes
-    }
-
-    /// What the change asks of the memory. Returns `None` if it is never refused for lack of that.
-    pub(super) fn memory(&self) -> Option<MemoryDemand> {
-        let priority = match self.purpose {
-            Purpose::Add if self.reserved_bytes > 0 => MemoryPriority::ReservedWrite,
-            Purpose::Add => MemoryPriority::Growth,
-            Purpose::Alter if self.growth_bytes > 0 => MemoryPriority::Update,
-            _ if self.splits => MemoryPriority::Update,
-            _ => MemoryPriority::Deletion,
-        };
-        let is_deletion = priority == MemoryPriority::Deletion;
-        (self.growth_bytes + self.dropping_bytes > 0).then_some(MemoryDemand {
-            growth_bytes: self.growth_bytes,
-            // Every other priority leaves the memory for deleting everything, which includes this.
-            dropping_bytes: if is_deletion { self.dropping_bytes } else { 0 },
-            reserving_bytes: self.reserving_bytes,
-            priority,
-            is_snapshot: self.is_snapshot,
-            written: self.target.map(|(id, offset)| (id, offset, self.data_bytes)),
-        })
     }
 
     /// Whether the change adds more to the checkpoint than the reserve's slack could take.

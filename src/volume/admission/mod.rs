@@ -5,15 +5,14 @@
 //! it may take (`demand.rs`). There the change
 //!
 //! 1. waits for a write quorum, and for the backlog of earlier changes;
-//! 2. is admitted against the memory budget (`memory.rs`);
-//! 3. is admitted against the free space (`space.rs`), which may have its caller free some;
-//! 4. takes the metadata's lock, and is applied and logged.
+//! 2. is admitted against the free space (`space.rs`), which may have its caller free some;
+//! 3. takes the metadata's lock, and is applied and logged.
 //!
 //! # Back-pressure
 //!
 //! Writers that outrun the disks are slowed down in two of those steps. In step 1,
 //! `Checkpointer::limit_backlog` holds a change back while earlier ones take too much memory. In
-//! step 3, a change that adds something passes `SpaceReclaimer::make_space_to_add`. There
+//! step 2, a change that adds something passes `SpaceReclaimer::make_space_to_add`. There
 //! `PackSealer::throttle` makes it wait while too many packs are unsealed, `Mover::help_clean`
 //! makes it clean if garbage has outrun the mover, and `BallastManager::cover` makes it wait while
 //! more is unsealed than buckets could store at their quota.
@@ -24,27 +23,23 @@
 //! overshoot by what they ask, and a large one is judged again under the metadata's lock.
 //!
 //! Admission may wait for the mover's locks and the metadata GC's, so a caller holds only locks
-//! that come before those, such as the mount's restore lock and the volume's `write_queue`. The
-//! exception is a snapshot restore, which calls `transact` while it has the mover paused. Its
-//! demand is empty, so that admission does not wait for the mover.
+//! that come before those, such as the mount's restore lock and the volume's `write_queue`. A
+//! restore holds `exclusion`, which comes after those two and before the mover's.
 
 mod demand;
-mod memory;
 mod space;
 mod warning;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crate::config::volume::{QUORUM_GRACE, QUORUM_POLL_INTERVAL};
 use crate::error::{Error, Result};
-use crate::maintenance::{Checkpointer, Maintenance, UserActivity};
-use crate::memory::MemoryStatus;
-use crate::meta::{Metadata, MetadataReader, WriteTransaction};
-use crate::runtime::{self, Instant, Signal};
+use crate::maintenance::{Checkpointer, Maintenance, MetadataGc, UserActivity};
+use crate::meta::{Attempts, InodeId, Metadata, MetadataReader, WriteTransaction};
+use crate::runtime::{self, FairMutex, Instant, Mutex, MutexGuard, Signal};
 use crate::store::Store;
 pub(super) use demand::{Demand, Purpose};
-use memory::MemoryAdmission;
-pub(super) use memory::admit_restore;
 use space::SpaceAdmission;
 
 /// The gate through which users' changes reach the metadata.
@@ -54,8 +49,23 @@ pub(super) struct Admission {
     activity: Arc<UserActivity>,
     checkpointer: Arc<Checkpointer>,
     shutdown: Arc<Signal>,
-    memory: MemoryAdmission,
     space: SpaceAdmission,
+    metadata_gc: Arc<MetadataGc>,
+    /// A restore holds this lock, and sets the flag meanwhile. A change takes it only to wait.
+    exclusion: Mutex<()>,
+    is_excluding: AtomicBool,
+}
+
+/// Keeps all users' changes waiting until it is dropped.
+pub(super) struct ChangeExclusion<'a> {
+    is_excluding: &'a AtomicBool,
+    _lock: MutexGuard<'a, ()>,
+}
+
+impl Drop for ChangeExclusion<'_> {
+    fn drop(&mut self) {
+        self.is_excluding.store(false, SeqCst);
+    }
 }
 
 impl Admission {
@@ -67,35 +77,97 @@ impl Admission {
             activity: maintenance.activity().clone(),
             checkpointer: maintenance.checkpointer().clone(),
             shutdown: maintenance.shutdown().clone(),
-            memory: MemoryAdmission::new(maintenance),
             space: SpaceAdmission::new(store, metadata, maintenance.reclaimer()),
+            metadata_gc: maintenance.metadata_gc().clone(),
+            exclusion: Mutex::default(),
+            is_excluding: false.into(),
         }
     }
 
-    /// Runs a user's `operation` in a write transaction, once there is space and memory for the
-    /// most that it may take. `demand` works that out from the metadata, and may be called several
-    /// times.
+    /// Runs a user's `operation` in a write transaction, once there is space for the
+    /// most that it may take. `demand` works that out from the metadata, and both may be called
+    /// several times.
     pub fn transact<T>(
         &self,
         demand: impl Fn(&MetadataReader) -> Result<Demand>,
-        operation: impl FnOnce(&mut WriteTransaction) -> Result<T>,
+        operation: impl FnMut(&mut WriteTransaction) -> Result<T>,
     ) -> Result<T> {
-        let _in_progress = self.activity.begin_change();
-        self.await_writable()?;
-        self.checkpointer.limit_backlog();
+        self.transact_in(None, demand, operation)
+    }
+
+    /// Like `transact`. It holds `queue` from the admission to the end of the transaction, but lets
+    /// others go first while it waits for blocks of the metadata.
+    pub fn transact_in<T>(
+        &self,
+        queue: Option<&FairMutex<()>>,
+        demand: impl Fn(&MetadataReader) -> Result<Demand>,
+        mut operation: impl FnMut(&mut WriteTransaction) -> Result<T>,
+    ) -> Result<T> {
+        let (_in_progress, mut attempts) = (self.activity.begin_change(), Attempts::default());
         loop {
-            let mut asked = demand(&self.metadata.read())?;
-            self.memory.admit(&asked)?;
-            self.space.admit(&asked)?;
-            let lock = self.metadata.lock();
-            // A snapshot may have been taken meanwhile, and would keep a copy of what is changed.
-            if lock.snapshot_count() > 0 {
-                asked = demand(&lock)?;
-            }
-            if !asked.is_large() || self.space.fits(&asked) {
-                return lock.write(operation);
+            let turn = queue.map(|queue| queue.lock());
+            match self.attempt(&mut attempts, &demand, &mut operation) {
+                Ok(Some(outcome)) => return Ok(outcome),
+                Ok(None) => drop(self.lock_exclusion()?),
+                Err(Error::BeingTruncated { inode }) => {
+                    drop(turn);
+                    self.metadata_gc.finish_truncation(InodeId(inode))?
+                }
+                Err(Error::Cold) => {
+                    drop(turn);
+                    let both = |txn: &mut WriteTransaction| match txn.is_restoring() {
+                        true => Ok(()),
+                        false => demand(txn).and_then(|_| operation(txn)).map(drop),
+                    };
+                    match self.metadata.rehearse(&mut attempts, both) {
+                        Err(Error::BeingTruncated { .. }) => {}
+                        rehearsed => rehearsed?,
+                    }
+                }
+                Err(error) => return Err(error),
             }
         }
+    }
+
+    /// Waits for the restore that is running, and fails if one has been left unfinished.
+    fn lock_exclusion(&self) -> Result<MutexGuard<'_, ()>> {
+        let lock = self.exclusion.lock();
+        if self.metadata.read().is_restoring() { Err(Error::UnfinishedRestore) } else { Ok(lock) }
+    }
+
+    /// Keeps all users' changes waiting. One that has missed this has ended before the metadata can
+    /// be read again.
+    pub fn exclude_changes(&self) -> Result<ChangeExclusion<'_>> {
+        let _lock = self.lock_exclusion()?;
+        self.is_excluding.store(true, SeqCst);
+        Ok(ChangeExclusion { is_excluding: &self.is_excluding, _lock })
+    }
+
+    /// Returns `None` if a large demand has ceased to fit after its admission, or during a restore.
+    fn attempt<T>(
+        &self,
+        attempts: &mut Attempts,
+        demand: impl Fn(&MetadataReader) -> Result<Demand>,
+        operation: impl FnOnce(&mut WriteTransaction) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.await_writable()?;
+        self.checkpointer.limit_backlog()?;
+        let must_wait =
+            |meta: &MetadataReader| meta.is_restoring() || self.is_excluding.load(SeqCst);
+        let asked = match self.metadata.try_read(attempts) {
+            meta if must_wait(&meta) => return Ok(None),
+            meta => demand(&meta)?,
+        };
+        self.space.admit(&asked)?;
+        let still_fits = |meta: &MetadataReader| {
+            if must_wait(meta) {
+                return Ok(false);
+            }
+            // A snapshot may have been taken meanwhile, and would keep a copy of what is changed.
+            let asked = if meta.snapshot_count() > 0 { demand(meta)? } else { asked };
+            Ok(!asked.is_large() || self.space.fits(&asked))
+        };
+        self.metadata.try_write(attempts, still_fits, operation)
     }
 
     /// Fails unless changes can be made durable. Shortly after the write quorum has been lost, it
@@ -127,18 +199,13 @@ impl Admission {
         self.space.admit(demand)
     }
 
-    /// Whether there is space and memory for a demand as things are. It never waits for the disks.
-    pub fn fits_now(&self, demand: &Demand) -> Result<bool> {
-        Ok(self.space.fits(demand) && self.memory.fits(demand)?)
+    /// Whether there is space for a demand as things are. It never waits for the disks.
+    pub fn fits_now(&self, demand: &Demand) -> bool {
+        self.space.fits(demand)
     }
 
     /// Adds `bytes` to the space that the mover and a restore may use, as far as that can be freed.
     pub fn widen_reserve(&self, bytes: u64) -> Result<()> {
         self.space.widen_reserve(bytes)
-    }
-
-    /// The memory budget's figures, with the limit at which growth is really refused.
-    pub fn memory_status(&self) -> MemoryStatus {
-        self.memory.status()
     }
 }
