@@ -2,7 +2,6 @@
 
 use super::encoding::{Decoder, Fields, MAX_NUMBERS_BYTES, put_number, take_number};
 use super::memtable::{Entry, Memtable};
-use super::record::Record;
 use crate::error::Result;
 use crate::format::codec::Malformed;
 
@@ -31,16 +30,6 @@ impl Batch {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
-    }
-
-    /// The most that the batch adds to a memtable.
-    pub fn memory_bytes(&self) -> usize {
-        self.0.memory_bytes()
-    }
-
-    /// The records in the order of their keys, tombstones included.
-    pub fn records(&self) -> impl Iterator<Item = Record> {
-        self.0.entries().map(Entry::record)
     }
 
     pub(super) fn memtable(&self) -> &Memtable {

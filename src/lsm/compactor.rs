@@ -66,16 +66,6 @@ impl Compactor {
         !self.merges.is_empty()
     }
 
-    /// Whether a step has anything to do.
-    pub fn is_due(&self, runs: &RunList, options: &Options) -> bool {
-        self.is_working() || self.next_merge(runs, runs.len(), options).is_some()
-    }
-
-    /// The size of the pieces that unfinished merges have written.
-    pub fn written_bytes(&self) -> u64 {
-        self.merges.iter().map(Merge::written_bytes).sum()
-    }
-
     /// Drops the unfinished merges, and their pieces.
     pub fn abandon(&mut self) {
         self.merges.clear();

@@ -45,12 +45,6 @@ impl Options {
         Self { block_bytes: 256, piece_bytes: 2048, read_ahead_bytes: 1024, max_runs: 4, group_len }
     }
 
-    /// About the most memory that a merge holds: a piece with the hashes of its keys and the copy
-    /// that is read back, and what it has read of each run.
-    pub fn merge_memory_bytes(&self) -> usize {
-        3 * self.piece_bytes + self.max_runs * (self.read_ahead_bytes + self.block_bytes)
-    }
-
     pub(super) fn group<'a>(&self, key: &'a [u8]) -> Option<&'a [u8]> {
         key.get(..(self.group_len)(key)?)
     }

@@ -28,24 +28,27 @@ pub(crate) fn is_loss(error: &Error) -> bool {
     copy_loss(error).is_some()
 }
 
+/// A part in memory, or why it could not be loaded.
+type Fetched = Result<Arc<[u8]>>;
+
 /// Keeps the parts that views have used, and the losses that they have met. A view that may not
 /// wait can then repeat those reads, however small the cache is.
 #[derive(Clone, Default)]
-pub(crate) struct Held(Arc<Mutex<HashMap<PartId, Result<Arc<[u8]>>>>>);
+pub(crate) struct Held(Arc<Mutex<HashMap<PartId, Fetched>>>);
 
 impl Held {
-    fn copy(outcome: &Result<Arc<[u8]>>) -> Option<Result<Arc<[u8]>>> {
+    fn copy(outcome: &Fetched) -> Option<Fetched> {
         match outcome {
             Ok(bytes) => Some(Ok(bytes.clone())),
             Err(error) => copy_loss(error).map(Err),
         }
     }
 
-    fn get(&self, id: PartId) -> Option<Result<Arc<[u8]>>> {
+    fn get(&self, id: PartId) -> Option<Fetched> {
         self.0.lock().get(&id).and_then(Self::copy)
     }
 
-    fn keep(&self, id: PartId, outcome: &Result<Arc<[u8]>>) {
+    fn keep(&self, id: PartId, outcome: &Fetched) {
         self.0.lock().extend(Self::copy(outcome).map(|it| (id, it)));
     }
 }
@@ -109,7 +112,7 @@ impl Fetcher {
         Self { mode: Mode::Scanning, held: None }
     }
 
-    fn in_memory(&self, piece: &Piece, wanted: Wanted) -> Option<Result<Arc<[u8]>>> {
+    fn in_memory(&self, piece: &Piece, wanted: Wanted) -> Option<Fetched> {
         let id = piece.part_id(wanted);
         let Some(held) = &self.held else { return piece.engine().cache().get(id).map(Ok) };
         held.get(id).or_else(|| {

@@ -27,10 +27,10 @@ fn exercise(manifest: &[u8]) {
     let records = readable(tree.view());
     assert!(records.is_sorted_by(|a, b| a.0 < b.0));
     for (key, _) in &records {
-        drop((tree.view().get(key), tree.view().prefix(key).next()));
+        drop((tree.view().get(key), tree.view().range(key, None).next()));
     }
     let frozen = tree.freeze();
-    if let Ok(merged) = frozen.merge_all(OnLoss::Drop).finish(&MemoryStorage) {
+    if let Ok(merged) = frozen.merge_all().finish(&MemoryStorage) {
         tree.install(tree.runs().with_merged(&merged).expect("it replaces all"), &frozen);
         assert_eq!(readable(tree.view()), records);
     }

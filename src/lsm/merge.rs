@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::cursor::Cursor;
 use super::engine::Engine;
 use super::fetcher::Fetcher;
-use super::keys::{Bounds, KeyRange};
+use super::keys::Bounds;
 use super::piece::Piece;
 use super::piece_writer::{Caching, PieceWriter};
 use super::record::HEADER_BYTES;
@@ -15,28 +15,17 @@ use super::storage::Storage;
 use super::view::Base;
 use crate::error::{Error, Result};
 
-/// What a merge of everything does about a block that cannot be read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum OnLoss {
-    /// It fails, since the nodes may return.
-    Fail,
-    /// It drops the block's records, and all older ones that they may have replaced.
-    Drop,
-}
-
-/// A merge that is under way. If it is dropped, so are the pieces that it has written.
+/// A merge that is under way. If it is dropped, so are the pieces that it has written. It fails at
+/// a loss, since the nodes may return.
 pub(crate) struct Merge {
     engine: Arc<Engine>,
     cursor: Cursor,
     replaced: Replaced,
     /// Whether there are older runs, whose records the tombstones must go on hiding.
     keeps_tombstones: bool,
-    on_loss: OnLoss,
     caching: Caching,
     writer: Option<PieceWriter>,
     pieces: Vec<Arc<Piece>>,
-    losses: Vec<KeyRange>,
-    written_bytes: u64,
     is_over: bool,
 }
 
@@ -53,12 +42,9 @@ impl Merge {
             cursor,
             replaced,
             keeps_tombstones,
-            on_loss: OnLoss::Fail,
             caching: if is_flush { Caching::All } else { Caching::IntoFreeRoom },
             writer: None,
             pieces: Vec::new(),
-            losses: Vec::new(),
-            written_bytes: 0,
             is_over: false,
         }
     }
@@ -71,9 +57,9 @@ impl Merge {
         Self::new(&base.engine, Self::cursor(base, &[]), Replaced::Nothing, !base.runs.is_empty())
     }
 
-    pub(super) fn of_all(base: &Base, on_loss: OnLoss) -> Self {
+    pub(super) fn of_all(base: &Base) -> Self {
         let cursor = Self::cursor(base, base.runs.runs());
-        Self { on_loss, ..Self::new(&base.engine, cursor, Replaced::All, false) }
+        Self::new(&base.engine, cursor, Replaced::All, false)
     }
 
     pub(super) fn of_runs(engine: &Arc<Engine>, list: &RunList, range: Range<usize>) -> Self {
@@ -96,11 +82,6 @@ impl Merge {
         self.cursor.lossy_run()
     }
 
-    /// The size of the pieces so far.
-    pub fn written_bytes(&self) -> u64 {
-        self.written_bytes
-    }
-
     /// Goes through at most a piece's worth of records, and stores at most one piece. Returns the
     /// result once there is no more to do. After that, or after an error, the merge is over.
     pub fn step(&mut self, storage: &dyn Storage) -> Result<Option<Merged>> {
@@ -115,7 +96,6 @@ impl Merge {
         Ok(Some(Merged {
             replaced: self.replaced.clone(),
             run: (!pieces.is_empty()).then(|| Arc::new(Run::new(pieces))),
-            losses: std::mem::take(&mut self.losses),
         }))
     }
 
@@ -133,15 +113,7 @@ impl Merge {
         let piece_bytes = self.engine.options().piece_bytes.min(storage.max_piece_bytes()).max(1);
         let mut read_bytes = 0;
         while read_bytes < piece_bytes {
-            let record = match self.cursor.next_with_tombstones() {
-                Ok(Some(record)) => record,
-                Ok(None) => return Ok(false),
-                Err(error) => {
-                    let loss = self.cursor.loss().filter(|_| self.on_loss == OnLoss::Drop);
-                    self.losses.push(loss.ok_or(error)?.clone());
-                    return Ok(true);
-                }
-            };
+            let Some(record) = self.cursor.next_with_tombstones()? else { return Ok(false) };
             read_bytes += HEADER_BYTES + record.key().len() + record.value().len();
             if self.keeps_tombstones || !record.is_tombstone() {
                 let writer = match &mut self.writer {
@@ -163,7 +135,6 @@ impl Merge {
         if self.pieces.last().is_some_and(|it| it.info().last_key >= piece.info().first_key) {
             return Err(Error::FailedReadBack { cause: "its records were out of order" });
         }
-        self.written_bytes += u64::from(piece.info().len);
         self.pieces.push(Arc::new(piece));
         Ok(())
     }

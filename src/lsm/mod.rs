@@ -37,7 +37,7 @@
 //! # Invariants
 //!
 //! - A loss fails the reads of exactly those keys in its range that no newer record or filter
-//!   settles. No read falls through it to an older run, and only [`OnLoss::Drop`] merges past it.
+//!   settles. No read falls through it to an older run, and no merge goes past it.
 //! - Only neighbouring runs are merged, and tombstones are dropped only with the oldest run.
 //! - A record in memory has a checksum, from when it is made or its block is verified. A search
 //!   checks the records on both sides of where it ends, so a flipped key cannot hide.
@@ -81,11 +81,9 @@ pub(crate) use engine::{Engine, GroupLen, Options};
 pub(crate) use fetcher::{Held, is_loss};
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzz_harness::{parse_runs, sample_runs};
-pub(crate) use keys::{KeyRange, prefix_end};
-pub(crate) use merge::{Merge, OnLoss};
-pub(crate) use piece_writer::{PIECE_OVERHEAD_BYTES, RECORD_OVERHEAD_BYTES};
-pub(crate) use record::{MAX_KEY_BYTES, Record};
-pub(crate) use run::{Merged, RunList};
-pub(crate) use storage::{MemoryStorage, PieceFile, Place, Storage, in_memory};
+pub(crate) use keys::KeyRange;
+pub(crate) use record::Record;
+pub(crate) use run::RunList;
+pub(crate) use storage::{PieceFile, Place, Storage, in_memory};
 pub(crate) use tree::{Frozen, Lsm};
 pub(crate) use view::View;

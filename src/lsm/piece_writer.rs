@@ -17,15 +17,6 @@ use crate::format::codec;
 use crate::format::encryption::SaltOrHash;
 use crate::runtime::secret_bytes;
 
-/// What a record takes in a run beside its key and its value, if nothing compresses: its three
-/// numbers, its bits and its group's in the filter, and its share of the index. That share is
-/// larger for long keys and values, by up to a fiftieth of their length.
-pub(crate) const RECORD_OVERHEAD_BYTES: u64 = 8;
-
-/// What the smallest piece takes beside its records, with its entry in the manifest, but for the
-/// four copies of keys in that entry and in the index.
-pub(crate) const PIECE_OVERHEAD_BYTES: u64 = 256;
-
 /// Which parts of a new piece go to the cache. They are unpacked anyway, to be checked.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Caching {

@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::error::{Error, Result};
 
 /// The length of the longest key.
-pub(crate) const MAX_KEY_BYTES: usize = 4096;
+pub(super) const MAX_KEY_BYTES: usize = 4096;
 
 pub(super) const HEADER_BYTES: usize = 10;
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use super::encoding::{put_number, take_bytes, take_number};
 use super::engine::Engine;
-use super::keys::KeyRange;
 use super::piece::{Piece, PieceInfo, next_serial};
 use super::storage::{PieceFile, Place, in_memory};
 use crate::error::Result;
@@ -67,18 +66,6 @@ pub(crate) struct Merged {
     pub(super) replaced: Replaced,
     /// `None` if no record was left.
     pub(super) run: Option<Arc<Run>>,
-    pub(super) losses: Vec<KeyRange>,
-}
-
-impl Merged {
-    /// The ranges that could not be read, and were dropped.
-    pub fn losses(&self) -> &[KeyRange] {
-        &self.losses
-    }
-
-    pub fn stored_bytes(&self) -> u64 {
-        self.run.as_ref().map_or(0, |run| run.size.bytes - run.size.inline_bytes)
-    }
 }
 
 /// A tree's runs, the newest first.
@@ -114,15 +101,6 @@ impl RunList {
 
     pub(super) fn memory_bytes(&self) -> usize {
         self.sum(|size| size.memory_bytes) as usize
-    }
-
-    /// The number of records, with tombstones and those that newer ones hide.
-    pub fn records(&self) -> u64 {
-        self.sum(|size| size.records)
-    }
-
-    pub fn tombstones(&self) -> u64 {
-        self.sum(|size| size.tombstones)
     }
 
     fn pieces(&self) -> impl Iterator<Item = &Arc<Piece>> {

@@ -6,7 +6,7 @@ use super::batch::Batch;
 use super::compactor::choose;
 use super::engine::Engine;
 use super::memtable::Memtable;
-use super::merge::{Merge, OnLoss};
+use super::merge::Merge;
 use super::piece::next_serial;
 use super::run::RunList;
 use super::storage::MemoryStorage;
@@ -58,11 +58,6 @@ impl Lsm {
     /// The memory of all memtables, inline pieces and the manifest. The cache is not counted.
     pub fn memory_bytes(&self) -> usize {
         self.unflushed_bytes() + self.runs().memory_bytes()
-    }
-
-    /// Whether any record is in no run yet.
-    pub fn has_unflushed(&self) -> bool {
-        !self.active.is_empty() || !self.base.frozen.is_empty()
     }
 
     /// Begins a new memtable, and gives all that is there so far. If writing that fails, nothing
@@ -118,22 +113,13 @@ impl Lsm {
 pub(crate) struct Frozen(Arc<Base>);
 
 impl Frozen {
-    /// Whether all its records are in runs already.
-    pub fn is_empty(&self) -> bool {
-        self.0.frozen.is_empty()
-    }
-
-    pub fn view(&self) -> View {
-        View::new(Memtable::default(), self.0.clone())
-    }
-
     /// The merge that makes a new run of the memtables. It reads no other run.
     pub fn flush(&self) -> Merge {
         Merge::of_memtables(&self.0)
     }
 
     /// The merge that makes one run of all current records, in place of all runs.
-    pub fn merge_all(&self, on_loss: OnLoss) -> Merge {
-        Merge::of_all(&self.0, on_loss)
+    pub fn merge_all(&self) -> Merge {
+        Merge::of_all(&self.0)
     }
 }

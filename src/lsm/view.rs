@@ -6,7 +6,7 @@ use super::batch::Batch;
 use super::cursor::Cursor;
 use super::engine::Engine;
 use super::fetcher::{Fetcher, Held, Mode};
-use super::keys::{Bounds, prefix_end};
+use super::keys::Bounds;
 use super::memtable::Memtable;
 use super::record::Record;
 use super::run::RunList;
@@ -41,12 +41,6 @@ pub(crate) struct View {
 impl View {
     pub(super) fn new(active: Memtable, base: Arc<Base>) -> Self {
         Self { batch: Batch::default(), active, base, fetcher: Fetcher::default() }
-    }
-
-    /// Reads then wait for the storage, as those of a new view do.
-    pub fn blocking(mut self) -> Self {
-        self.fetcher.mode = Mode::Blocking;
-        self
     }
 
     /// Reads that would have to wait then fail with `Error::Cold`.
@@ -86,17 +80,9 @@ impl View {
 
     /// The records from `start` on, and before `end`.
     pub fn range(&self, start: &[u8], end: Option<&[u8]>) -> Cursor {
-        self.cursor(start, end.map(<[u8]>::to_vec))
-    }
-
-    /// The records whose keys start with `prefix`.
-    pub fn prefix(&self, prefix: &[u8]) -> Cursor {
-        self.cursor(prefix, prefix_end(prefix))
-    }
-
-    fn cursor(&self, start: &[u8], end: Option<Vec<u8>>) -> Cursor {
         let Base { engine, runs, .. } = &*self.base;
-        let bounds = Bounds::new(start, end, (engine.options().group_len)(start));
+        let bounds =
+            Bounds::new(start, end.map(<[u8]>::to_vec), (engine.options().group_len)(start));
         Cursor::new(engine, self.memtables(), runs.runs(), bounds, self.fetcher.clone())
     }
 

@@ -29,7 +29,7 @@ fn filters_spare_the_runs_that_lack_a_key_or_a_group() {
         rig.flush();
     }
     let by_key = |view: &View, key: &[u8]| view.get(key).unwrap().is_some();
-    let by_group = |view: &View, key: &[u8]| view.prefix(&key[..2]).count() == 1;
+    let by_group = |view: &View, key: &[u8]| with_prefix(view, &key[..2]).count() == 1;
     for find in [by_key, by_group] {
         let view = rig.reopened().view();
         let find_all = |numbers: Range<u16>| {
@@ -106,7 +106,7 @@ fn small_merges_overtake_a_long_one() {
 }
 
 #[test]
-fn a_run_keeps_to_its_stated_overhead() {
+fn a_record_that_does_not_compress_costs_eight_bytes_more() {
     let mut random = fastrand::Rng::with_seed(1);
     for (count, value_len) in [(1, 0), (1, 5000), (3000, 0), (3000, 60), (300, 1000)] {
         let (mut rig, mut batch) = (Rig::with(Options::new(group_len), 0, true), Batch::default());
@@ -115,8 +115,7 @@ fn a_run_keeps_to_its_stated_overhead() {
         rig.tree.apply(&batch);
         rig.flush();
         let runs = rig.tree.runs();
-        let bound =
-            count * (16 + value_len + RECORD_OVERHEAD_BYTES) + PIECE_OVERHEAD_BYTES + 4 * 16;
+        let bound = count * (16 + value_len + 8) + 256 + 4 * 16;
         assert!(runs.stored_bytes() + runs.encode().unwrap().len() as u64 <= bound);
     }
 }

@@ -23,12 +23,12 @@ fn a_lost_block_fails_only_the_keys_that_it_may_have() {
     let view = rig.tree.view();
     for number in [0, 2, 4] {
         assert!(matches!(view.get(&key(number)), Err(Error::Unreadable { .. })));
-        assert!(view.prefix(&key(number)[..2]).next().unwrap().is_err());
+        assert!(with_prefix(&view, &key(number)[..2]).next().unwrap().is_err());
     }
     for number in [1, 3, 6, 96, 98, 99] {
         assert_eq!(value_of(&view, &key(number)).unwrap().as_ref(), rig.model.get(&key(number)));
     }
-    assert_eq!(collect(view.prefix(&key(3)[..2])), [(key(3), b"old".to_vec())]);
+    assert_eq!(collect(with_prefix(&view, &key(3)[..2])), [(key(3), b"old".to_vec())]);
 }
 
 #[test]
@@ -70,10 +70,12 @@ fn compaction_leaves_a_run_with_a_loss_alone_until_it_returns() {
 }
 
 #[test]
-fn a_passing_failure_is_never_accepted_as_a_loss() {
-    let mut rig = with_lost_block();
+fn a_passing_failure_is_never_taken_for_a_loss() {
+    let rig = with_lost_block();
     rig.disk.0.lock().is_busy = true;
-    assert!(matches!(rig.checkpoint(|it| it.merge_all(OnLoss::Drop)), Err(Error::MemoryHeld)));
+    let mut cursor = rig.tree.view().range(&[], None);
+    assert!(matches!(cursor.next(), Some(Err(Error::MemoryHeld))));
+    assert!(cursor.loss().is_none() && cursor.next().is_none());
 }
 
 #[test]
@@ -100,7 +102,7 @@ fn a_flip_in_the_memtable_is_never_read_or_stored() {
         let view = rig.tree.view();
         assert!(matches!(view.get(&key(bit as u16 % 20)), Err(Error::MemoryFault { .. })));
         assert!(matches!(view.range(&[], None).last(), Some(Err(Error::MemoryFault { .. }))));
-        let merged = rig.checkpoint(|it| it.merge_all(OnLoss::Drop));
+        let merged = rig.checkpoint(Frozen::merge_all);
         assert!(matches!(merged, Err(Error::MemoryFault { .. })));
     }
 }

@@ -14,7 +14,9 @@ fn a_batch_has_fixed_bytes() {
     batch.encode_into(&mut bytes).unwrap();
     assert_eq!(bytes, b"\x03\x00\x02\x06abyz\x02\x01\x03dx\x00\x01\x00c");
     let decoded = Batch::decode(&mut &*bytes).unwrap();
-    assert!(decoded.records().map(|it| it.is_tombstone()).eq([false, false, true]));
+    let mut again = Vec::new();
+    decoded.encode_into(&mut again).unwrap();
+    assert_eq!(again, bytes);
     assert!((0..bytes.len()).all(|len| Batch::decode(&mut &bytes[..len]).is_err()));
 }
 

@@ -11,6 +11,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::keys::prefix_end;
+use super::merge::Merge;
 use super::*;
 use crate::crypto::VolumeKey;
 use crate::error::{Error, Result};
@@ -137,11 +139,11 @@ impl Rig {
         self.tree.apply(&batch);
     }
 
-    fn checkpoint(&mut self, merge: impl FnOnce(&Frozen) -> Merge) -> Result<Merged> {
+    fn checkpoint(&mut self, merge: impl FnOnce(&Frozen) -> Merge) -> Result<()> {
         let frozen = self.tree.freeze();
         let merged = merge(&frozen).finish(&self.disk)?;
         self.tree.install(self.tree.runs().with_merged(&merged).unwrap(), &frozen);
-        Ok(merged)
+        Ok(())
     }
 
     fn flush(&mut self) {
@@ -162,7 +164,7 @@ impl Rig {
 
     fn compact(&mut self) {
         assert!((0..100_000).any(|_| !self.compaction_step()), "compaction does not end");
-        assert!(!self.compactor.is_due(self.tree.runs(), self.tree.engine().options()));
+        assert_eq!(self.compactor.due_bytes(self.tree.runs(), self.tree.engine().options()), None);
     }
 
     fn empty_cache(&self) {
@@ -183,6 +185,10 @@ impl Rig {
 
 fn collect(cursor: Cursor) -> Vec<(Vec<u8>, Vec<u8>)> {
     cursor.map(Result::unwrap).map(|it| (it.key().to_vec(), it.value().to_vec())).collect()
+}
+
+fn with_prefix(view: &View, prefix: &[u8]) -> Cursor {
+    view.range(prefix, prefix_end(prefix).as_deref())
 }
 
 fn value_of(view: &View, key: &[u8]) -> Result<Option<Vec<u8>>> {

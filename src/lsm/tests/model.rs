@@ -49,7 +49,7 @@ fn expected(model: &Model, is_wanted: impl Fn(&[u8]) -> bool) -> Vec<(Vec<u8>, V
 
 fn check_reads(view: &View, model: &Model, start: &[u8], end: Option<&[u8]>) {
     assert_eq!(value_of(view, start).unwrap().as_ref(), model.get(start));
-    assert_eq!(collect(view.prefix(start)), expected(model, |key| key.starts_with(start)));
+    assert_eq!(collect(with_prefix(view, start)), expected(model, |key| key.starts_with(start)));
     let is_within = |key: &[u8]| start <= key && end.is_none_or(|end| key < end);
     assert_eq!(collect(view.range(start, end)), expected(model, is_within));
 }
@@ -90,7 +90,7 @@ fn play(rig: &mut Rig, actions: Vec<Action>) {
             }
             Action::Freeze => drop(rig.tree.freeze()),
             Action::Flush => rig.flush(),
-            Action::MergeAll => drop(rig.checkpoint(|it| it.merge_all(OnLoss::Fail)).unwrap()),
+            Action::MergeAll => rig.checkpoint(Frozen::merge_all).unwrap(),
             Action::Spill => rig.tree.spill().unwrap(),
             Action::Compact(steps) => (0..steps).for_each(|_| _ = rig.compaction_step()),
             Action::KeepView => kept.push((rig.tree.view(), rig.model.clone())),
@@ -102,7 +102,7 @@ fn play(rig: &mut Rig, actions: Vec<Action>) {
                 }
             }
         }
-        if !rig.tree.has_unflushed() {
+        if rig.tree.unflushed_bytes() == 0 {
             log.clear();
         }
         let cache = rig.tree.engine().cache();
@@ -172,18 +172,13 @@ proptest! {
                 }
             }
             let group = &key[..key.len().min(2)];
-            if view.prefix(group).all(|item| item.is_ok()) {
+            if with_prefix(&view, group).all(|item| item.is_ok()) {
                 let whole = expected(&rig.model, |key| key.starts_with(group));
-                prop_assert_eq!(collect(view.prefix(group)), whole);
+                prop_assert_eq!(collect(with_prefix(&view, group)), whole);
             }
         }
 
         rig.empty_cache();
-        let refusal = rig.tree.freeze().merge_all(OnLoss::Fail).finish(&rig.disk);
-        prop_assert_eq!(refusal.is_err(), !losses.is_empty());
-        let merged = rig.checkpoint(|it| it.merge_all(OnLoss::Drop)).unwrap();
-        prop_assert_eq!(merged.losses(), losses);
-        rig.model = saved;
-        rig.assert_whole();
+        prop_assert_eq!(rig.checkpoint(Frozen::merge_all).is_err(), !losses.is_empty());
     }
 }
