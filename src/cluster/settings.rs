@@ -45,6 +45,9 @@ pub(crate) struct OpenSettings {
     pub memory_bytes: Option<u64>,
     /// The most bytes in a sub-chunk. A low limit gives a small volume packs like a large one's.
     pub max_sub_chunk_bytes: usize,
+    /// The most bytes in a memtable. A low limit makes blocks and the cache small too, and
+    /// so gives a small volume runs like a large one's.
+    pub max_memtable_bytes: usize,
     /// The most segments in a span on disks. Only tests raise it above 1, so that spans meet the
     /// faults of disks too.
     pub disk_span_segments: u8,
@@ -54,6 +57,9 @@ pub(crate) struct OpenSettings {
     /// Whether the nodes that the user has taken offline are used until the first probe round. That
     /// lets `node online` open a volume that cannot be read without them.
     pub opens_offline_nodes: bool,
+    /// Whether the opening reads every block of the metadata, and salvages the rest if one is
+    /// lost. Otherwise such a block fails the calls that need it.
+    pub reads_all_metadata: bool,
 }
 
 impl OpenSettings {
@@ -68,10 +74,17 @@ impl OpenSettings {
             overrides: Settings::default(),
             memory_bytes: None,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
+            max_memtable_bytes: usize::MAX,
             disk_span_segments: 1,
             is_new: false,
             opens_offline_nodes: false,
+            reads_all_metadata: access == Access::AcceptLoss,
         }
+    }
+
+    /// The settings for a reader that goes through the whole volume, and saves all that is left.
+    pub fn for_rescue() -> Self {
+        Self { reads_all_metadata: true, ..Self::new(Access::Salvage) }
     }
 
     /// All that takes the place of stored settings: the mount options and the environment.

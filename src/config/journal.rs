@@ -71,6 +71,20 @@ pub(crate) const TINY_METADATA_PACK_BYTES: usize = 16 << 10;
 /// so they are kept short.
 pub(crate) const CHECKPOINT_PACK_BYTES: usize = 4 << 20;
 
+/// The most bytes in a piece of the table of packs, which is some 14,000 full packs. A change to one
+/// of them has the piece written anew, and a mount makes a request of each disk for each piece.
+pub(crate) const TABLE_PIECE_BYTES: usize = 2 << 20;
+
+/// A piece of a run up to this size is stored in the checkpoint. A pack of its own would cost each
+/// node a header and an inode, which the reserve of a tiny disk cannot spare.
+pub(crate) const MAX_INLINE_PIECE_BYTES: usize = 64 << 10;
+
+/// A piece is ended this fraction short of what a pack holds, so that its last block fits too.
+pub(crate) const PIECE_MARGIN_DIVISOR: usize = 16;
+
+/// A run pack that could not be read, and so could not leave its nodes, is left alone for this long.
+pub(crate) const STORE_AGAIN_RETRY_AFTER: Duration = Duration::from_secs(60);
+
 /// After a checkpoint has failed its verification, the next is likely to fail too, and waits this
 /// long. The pause doubles with each failure.
 pub(crate) const CHECKPOINT_RETRY_AFTER: Duration = Duration::from_secs(60);

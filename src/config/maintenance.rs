@@ -28,9 +28,9 @@ pub(crate) const SPACE_RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 /// rebuild the files that those nodes have lost.
 pub(crate) const DRAIN_RECHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-/// The flusher, the deleter and the inventory scanner are told of all their work. They also run
-/// this often, so that a change which somebody fails to announce delays that work but cannot stall
-/// it.
+/// The flusher, the deleter, the compactor and the inventory scanner are told of all their work.
+/// They also run this often, so that a change which somebody fails to announce delays that work but
+/// cannot stall it.
 pub(crate) const BACKSTOP_INTERVAL: Duration = Duration::from_secs(60);
 
 /// How often the memory monitor runs when no event wakes it, while the volume is in use. A change
@@ -55,9 +55,9 @@ pub(super) const fn steps_per_hour(interval: Duration) -> u64 {
 /// the snapshot scheduler's, and checks the sum.
 pub(super) const IDLE_STEPS_PER_HOUR: u64 = {
     let [mover, checkpointer] = [steps_per_hour(SPACE_RECHECK_INTERVAL); 2];
-    let [flusher, deleter, inventory_scanner] = [steps_per_hour(BACKSTOP_INTERVAL); 3];
+    let [flusher, deleter, compactor, inventory_scanner] = [steps_per_hour(BACKSTOP_INTERVAL); 4];
     let memory_monitor = steps_per_hour(MEMORY_IDLE_INTERVAL);
-    mover + checkpointer + flusher + deleter + inventory_scanner + memory_monitor
+    mover + checkpointer + flusher + deleter + compactor + inventory_scanner + memory_monitor
 };
 
 // What users are doing
@@ -114,6 +114,28 @@ pub(crate) const LAZY_CHECKPOINT_FACTOR: u64 = 3;
 
 /// The slack keeps a volume with little metadata from taking a checkpoint every few changes.
 pub(crate) const LAZY_CHECKPOINT_SLACK_BYTES: u64 = 4 << 20;
+
+/// A volume that is at rest or closing takes a checkpoint if the next mount would have to replay
+/// more than this.
+pub(crate) const EAGER_LOG_BYTES: usize = 1 << 20;
+
+/// While all runs together are no longer than the memtable's limit divided by this, every checkpoint
+/// is a full one. A small volume so has one run, and pays for few packs' headers.
+pub(crate) const SMALL_RUNS_DIVISOR: usize = 32;
+
+/// With more runs than this, writers help to compact. With half as many, the compactor no longer
+/// makes way for users. Each run costs a lookup a filter, and a listing a block.
+pub(crate) const MAX_RUN_BACKLOG: usize = 32;
+
+const _: () = assert!(MAX_RUN_BACKLOG / 2 > super::lsm::MAX_RUNS);
+
+/// A run with a block that cannot be read is left out of merges for this long, or until a node
+/// comes or goes.
+pub(crate) const LOST_BLOCK_RETRY_AFTER: Duration = Duration::from_secs(3600);
+
+/// How many run packs are stored again for one checkpoint, when they must leave their nodes. No
+/// other checkpoint can begin meanwhile.
+pub(crate) const PACKS_MOVED_PER_CHECKPOINT: usize = 16;
 
 // Cleaning
 

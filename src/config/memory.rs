@@ -51,14 +51,23 @@ pub(crate) const REQUEST_QUEUE_DIVISOR: usize = 64;
 
 // The metadata.
 
-/// Users may fill all but this fraction of the metadata's space. That *headroom* is for changes
-/// that are not meant to grow the metadata, and for the next mount, whose replay passes through
-/// larger states.
+/// The table of packs may fill all but this fraction of the metadata's space. That *headroom* is for
+/// the packs of repair and of the mover, and for the next mount, whose replay passes through larger
+/// tables.
 pub(crate) const MEMORY_HEADROOM_DIVISOR: usize = 8;
 
-/// At most this fraction of the metadata's space is set aside for the records of writes into space
-/// that `fallocate` has reserved.
-pub(crate) const RESERVED_WRITES_DIVISOR: usize = 4;
+/// The tree's memtables, cache, pins and jobs together get this fraction of the budget, but no more
+/// than half of what the table of packs leaves of the metadata's space.
+pub(crate) const TREE_SHARE_DIVISOR: usize = 3;
+
+/// The least that they get. With less, a lookup's blocks would not stay in the cache.
+pub(crate) const MIN_TREE_SHARE_BYTES: usize = 6 * MIB;
+
+/// A larger memtable would make the mount after a crash slow, which replays as much.
+pub(crate) const MAX_MEMTABLE_BYTES: usize = 64 << 20;
+
+/// A cache of this size holds the filters and indexes of a hundred million files.
+pub(crate) const MAX_BLOCK_CACHE_BYTES: usize = 384 << 20;
 
 /// Free heap pages go back to the system once deleted metadata amounts to this fraction of the
 /// working memory, so that buffers can have them.

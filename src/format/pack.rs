@@ -40,6 +40,10 @@ impl PackId {
     /// take the code's blocks strictly in turn.
     pub const FIRST_METADATA: Self = Self(1 << 63);
 
+    /// The number of the first metadata pack that holds part of a run. Those before it hold the
+    /// checkpoint and the change log.
+    pub const FIRST_RUN: Self = Self(3 << 62);
+
     /// Data packs have lower numbers than this, since the tree keeps only 48 bits of a pack's
     /// number.
     pub const END_OF_DATA: Self = Self(1 << 48);
@@ -49,6 +53,16 @@ impl PackId {
 
     pub fn is_metadata(self) -> bool {
         self >= Self::FIRST_METADATA
+    }
+
+    /// Whether this is a metadata pack that holds part of a run.
+    pub fn is_run(self) -> bool {
+        self >= Self::FIRST_RUN
+    }
+
+    /// Whether this is a metadata pack that a superblock names itself.
+    pub fn is_log(self) -> bool {
+        self.is_metadata() && !self.is_run()
     }
 
     /// The number that comes so many segments after this one.

@@ -92,7 +92,7 @@ impl Superblock {
     pub fn is_valid(&self) -> bool {
         let (ClusterState { claimed, rank, former_roster, .. }, metadata) =
             (&self.cluster, &self.contents.metadata);
-        metadata.iter().all(|record| record.is_valid() && record.id().is_metadata())
+        metadata.iter().all(|record| record.is_valid() && record.id().is_log())
             && metadata.is_sorted_by(|a, b| a.id() < b.id())
             && rank.epoch <= *claimed
             && rank.generation.max(*claimed) < u64::MAX / 2

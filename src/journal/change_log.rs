@@ -4,6 +4,8 @@
 //! Each rotation would add a tiny pack. So a short last pack is kept in memory too, and is written
 //! again together with the entries that follow it. All of this lies under the commit lock.
 
+use std::collections::BTreeSet;
+
 use super::checksummed::ChecksummedBytes;
 use super::metadata_packs::MetadataPackWriter;
 use crate::config::journal::TINY_METADATA_PACK_BYTES;
@@ -15,6 +17,8 @@ use crate::format::pack::{PackId, PackRecord};
 pub(super) struct Replacement {
     /// The checkpoint's packs that have been written already.
     pub packs: Vec<PackRecord>,
+    /// The packs of the runs that the checkpoint names.
+    pub run_packs: BTreeSet<PackId>,
     /// The rest of the checkpoint, and all that has been logged since it began.
     pub entries: ChecksummedBytes,
 }
@@ -56,7 +60,7 @@ impl ChangeLog {
         replacement: Option<Replacement>,
     ) -> Result<Vec<PackRecord>> {
         let (kept, mut list, mut bytes) = match replacement {
-            Some(Replacement { packs, entries }) => (0, packs, entries),
+            Some(Replacement { packs, entries, .. }) => (0, packs, entries),
             None if self.unpacked.is_empty() => return Ok(old),
             None => {
                 // Without space for both, the short pack stays as it is.

@@ -2,9 +2,10 @@
 //!
 //! 1. The caller freezes its state, and the write buffer keeps a copy of all that is logged from
 //!    then on. The caller stores the frozen state in runs.
-//! 2. The records of the data packs and of the run packs, and then the manifest, go into new log
-//!    packs, beside the commits. Each pack is read back as soon as it is sealed, and its entries
-//!    are parsed and verified. That holds one pack at a time, and no lock that a commit needs.
+//! 2. The stored table of packs is brought up to date. The records of the run packs, the table's
+//!    pieces and tail, and then the manifest go into new log packs, beside the commits. Each pack is
+//!    read back as soon as it is sealed, and its entries are parsed and verified. That holds one
+//!    pack at a time, and no lock that a commit needs.
 //! 3. A commit seals all buffered data. The checkpoint takes the kept copy, and ends with an entry
 //!    that says how much of the journal it covers.
 //! 4. A new superblock names the checkpoint, with the same journal. If that journal has ended
@@ -33,6 +34,7 @@ use super::health::MetadataHealth;
 use super::metadata_packs::MetadataPackWriter;
 use super::retention::Retention;
 use super::runs::RunStore;
+use super::stored_table::{StoredTable, TablePiece, first_after};
 use super::writer::JournalWriter;
 use crate::cluster::Cluster;
 use crate::config::journal::CHECKPOINT_PACK_BYTES;
@@ -50,6 +52,7 @@ const UNPARSABLE: Error = Error::FailedReadBack { cause: "it does not parse" };
 pub(crate) struct CheckpointCoordinator {
     cluster: Arc<Cluster>,
     table: Arc<PackTable>,
+    stored_table: StoredTable,
     runs: Arc<RunStore>,
     buffer: Arc<WriteBuffer>,
     commits: Arc<GroupCommit>,
@@ -62,7 +65,7 @@ pub(crate) struct CheckpointCoordinator {
 impl CheckpointCoordinator {
     pub(super) fn new(
         cluster: &Arc<Cluster>,
-        runs: &Arc<RunStore>,
+        (runs, table_pieces): (&Arc<RunStore>, Vec<TablePiece>),
         buffer: &Arc<WriteBuffer>,
         commits: &Arc<GroupCommit>,
         metadata_packs: &Arc<MetadataPackWriter>,
@@ -72,6 +75,7 @@ impl CheckpointCoordinator {
         Self {
             cluster: cluster.clone(),
             table: runs.table().clone(),
+            stored_table: StoredTable::new(runs, table_pieces),
             runs: runs.clone(),
             buffer: buffer.clone(),
             commits: commits.clone(),
@@ -80,6 +84,19 @@ impl CheckpointCoordinator {
             health: health.clone(),
             lock: Mutex::default(),
         }
+    }
+
+    /// The length of the run packs that hold the table of packs.
+    pub fn table_piece_bytes(&self) -> u64 {
+        self.stored_table.stored_bytes()
+    }
+
+    /// The names of those packs.
+    #[cfg(test)]
+    pub fn table_packs(&self) -> Vec<crate::format::pack::PackName> {
+        let _checkpoint_lock = self.block();
+        let packs = self.stored_table.numbers().into_iter().flat_map(|it| self.runs.packs_of(it));
+        packs.flatten().map(|pack| pack.info().name).collect()
     }
 
     /// Waits until no checkpoint is under way, and keeps any from beginning while the guard lives.
@@ -105,15 +122,18 @@ impl CheckpointCoordinator {
             unwritten: ChecksummedBytes::default(),
             unparsed: Vec::new(),
             run_packs: BTreeSet::new(),
+            table_pieces: Vec::new(),
             replaced_bytes,
         })
     }
 
-    /// Whether a pack's record in memory is as it was when the pack was sealed.
-    fn is_record_intact(&self, pack: &Arc<Pack>) -> bool {
+    /// Fails unless a pack's record in memory is as it was when the pack was sealed.
+    fn check_record(&self, pack: &Arc<Pack>) -> Result<()> {
         let is_in_place = self.table.get(pack.id()).is_some_and(|it| Arc::ptr_eq(&it, pack));
-        pack.is_retired()
-            || is_in_place && self.buffer.with_pack_usage(|usage| usage.matches_record(pack.info()))
+        let is_intact = pack.is_retired()
+            || is_in_place
+                && self.buffer.with_pack_usage(|usage| usage.matches_record(pack.info()));
+        is_intact.then_some(()).ok_or(Error::MemoryFault { cause: "a pack's record has changed" })
     }
 }
 
@@ -137,6 +157,8 @@ pub(crate) struct CheckpointWriter<'a> {
     unparsed: Vec<u8>,
     /// The run packs whose records have been read back.
     run_packs: BTreeSet<PackId>,
+    /// The table's pieces whose entries have been read back, each with its last id.
+    table_pieces: Vec<(u64, PackId)>,
     /// The length of the changes that the checkpoint replaces.
     replaced_bytes: usize,
 }
@@ -145,16 +167,18 @@ impl CheckpointWriter<'_> {
     /// Writes the checkpoint, puts it in force, and deletes what it replaces. The `manifest`
     /// describes the frozen state, which lies in these `pieces`. The caller must hold on to them.
     pub fn finish(mut self, manifest: &[u8], pieces: impl Iterator<Item = u64>) -> Result<()> {
-        self.add_pack_records()?;
+        let table = self.parts.stored_table.update(|pack| self.parts.check_record(pack))?;
         let mut run_packs = BTreeSet::new();
-        for piece in pieces {
+        for piece in table.iter().map(|piece| piece.number).chain(pieces) {
             for pack in self.parts.runs.packs_of(piece)? {
                 run_packs.insert(pack.id());
                 self.add_entry(LogEntry::Piece { piece, record: pack.record() })?;
             }
         }
+        self.add_pack_records(&table)?;
         self.add_manifest(manifest)?;
-        if self.run_packs != run_packs {
+        let has_table = table.iter().map(|it| (it.number, it.last)).eq(self.table_pieces.drain(..));
+        if self.run_packs != run_packs || !has_table {
             return Err(Error::FailedReadBack { cause: "a run's pack is missing" });
         }
         let CheckpointCoordinator { cluster, commits, health, retention, .. } = self.parts;
@@ -183,12 +207,13 @@ impl CheckpointWriter<'_> {
         Ok(())
     }
 
-    /// Adds the records of the data packs, which come first.
-    fn add_pack_records(&mut self) -> Result<()> {
-        for pack in self.parts.table.data_packs() {
-            if !self.parts.is_record_intact(&pack) {
-                return Err(Error::MemoryFault { cause: "a pack's record has changed" });
-            }
+    /// Adds the pieces of the `table` of packs, and then the records of its tail.
+    fn add_pack_records(&mut self, table: &[TablePiece]) -> Result<()> {
+        for piece in table {
+            self.add_entry(LogEntry::Table { piece: piece.number, last: piece.last })?;
+        }
+        for pack in self.parts.table.data_packs_from(first_after(table)) {
+            self.parts.check_record(&pack)?;
             self.add_entry(LogEntry::Sealed(pack.record()))?;
         }
         Ok(())
@@ -248,6 +273,7 @@ impl CheckpointWriter<'_> {
                     }
                     self.run_packs.insert(record.id());
                 }
+                LogEntry::Table { piece, last } => self.table_pieces.push((piece, last)),
                 LogEntry::Manifest(stored) => {
                     let payload = self.parts.cluster.encryption().decrypt_entry(stored);
                     without_checksum(&payload.ok_or(UNPARSABLE)?).ok_or(UNPARSABLE)?;

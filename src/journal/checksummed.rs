@@ -8,6 +8,23 @@ use crate::format::codec::extend_crc;
 /// CRC-32C's polynomial, with the lowest bit first.
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 
+/// Undoes one flipped bit in `bytes` or in their `crc`. Returns whether there was one, or `None` if
+/// more bits have flipped.
+pub(super) fn undo_flip(bytes: &mut [u8], crc: &mut u32) -> Option<bool> {
+    let difference = *crc ^ extend_crc(0, bytes);
+    if difference.is_power_of_two() {
+        *crc ^= difference;
+    } else if difference != 0 {
+        // These are the effects on the CRC of flipping the last bit, the one before, and so on.
+        let step = |it: &u32| Some(it >> 1 ^ if it & 1 == 1 { POLYNOMIAL } else { 0 });
+        let mut effects =
+            (0..bytes.len() * 8).rev().zip(std::iter::successors(Some(POLYNOMIAL), step));
+        let (bit, _) = effects.find(|(_, effect)| *effect == difference)?;
+        bytes[bit / 8] ^= 1 << (bit % 8);
+    }
+    Some(difference != 0)
+}
+
 /// Bytes with a CRC, which shows whether a bit has flipped, and which bit that is.
 #[derive(Default)]
 pub(super) struct ChecksummedBytes {
@@ -42,20 +59,8 @@ impl ChecksummedBytes {
     /// If more bits have flipped. The process must then end before it replaces anything with these
     /// bytes: the nodes have all that has been synced, as after any crash.
     pub fn verified(&mut self) -> &[u8] {
-        let difference = self.crc ^ extend_crc(0, &self.bytes);
-        if difference.is_power_of_two() {
-            self.crc ^= difference;
-        } else if difference != 0 {
-            // These are the effects on the CRC of flipping the last bit, the one before, and so on.
-            let step = |it: &u32| Some(it >> 1 ^ if it & 1 == 1 { POLYNOMIAL } else { 0 });
-            let mut effects =
-                (0..self.len() * 8).rev().zip(std::iter::successors(Some(POLYNOMIAL), step));
-            let (bit, _) = effects
-                .find(|(_, effect)| *effect == difference)
-                .expect("metadata has changed in memory; test this machine's memory");
-            self.bytes[bit / 8] ^= 1 << (bit % 8);
-        }
-        if difference != 0 {
+        let has_flipped = undo_flip(&mut self.bytes, &mut self.crc);
+        if has_flipped.expect("metadata has changed in memory; test this machine's memory") {
             log::error!(
                 "a bit has flipped in memory, and was corrected; test this machine's memory"
             );

@@ -16,6 +16,7 @@
 //! - After any failure there is no journal, so the next commit is a rotation, and stores that
 //!   batch.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 #[cfg(test)]
@@ -25,15 +26,16 @@ use super::change_log::{ChangeLog, Replacement};
 use super::metadata_packs::MetadataPackWriter;
 use super::metadata_size::MetadataSizeReporter;
 use super::retention::Retention;
+use super::runs::RunStore;
 use super::sealer::PackSealer;
 use super::superblock::SuperblockContents;
 use super::writer::JournalWriter;
 use crate::cluster::Cluster;
 use crate::cluster::placement::Placement;
 use crate::error::Result;
-use crate::format::entry::LogEntry;
+use crate::format::entry::{LogEntry, with_checksum};
 use crate::format::nodes::Nodes;
-use crate::format::pack::{PackAddress, PackRecord};
+use crate::format::pack::{PackAddress, PackId, PackRecord};
 use crate::format::superblock::VolumeContents;
 use crate::pack::PackStore;
 use crate::runtime::Mutex;
@@ -81,6 +83,7 @@ pub(super) struct CommitParts {
     pub metadata_packs: Arc<MetadataPackWriter>,
     pub metadata_size: Arc<MetadataSizeReporter>,
     pub retention: Arc<Retention>,
+    pub runs: Arc<RunStore>,
 }
 
 /// Makes batches durable, by a frame where it can and otherwise by a rotation.
@@ -223,10 +226,10 @@ impl CommitWriter {
     /// Adds a batch to the change log, and waits until the packs that it needs are sealed.
     fn add_to_change_log(&mut self, batch: &Batch) -> Result<Logged> {
         let CommitParts { cluster, buffer, sealer, superblock, .. } = &self.parts;
-        let (mut changes, plain) = (Vec::new(), &batch.changes);
+        let (mut changes, plain) = (Vec::new(), &with_checksum(&batch.changes));
         #[cfg(test)]
         let plain = &self.parts.metadata_packs.bit_flips().flipped(FlipPoint::Changes, plain);
-        LogEntry::Changes(&cluster.encryption().encrypt_entry(plain)).append_to(&mut changes);
+        LogEntry::Batches(&cluster.encryption().encrypt_entry(plain)).append_to(&mut changes);
         self.change_log.append(&changes);
         let epoch = cluster.superblocks().claim_epoch(|| superblock.verified())?;
         sealer.seal_before(batch.first_open)?;
@@ -260,8 +263,10 @@ impl CommitWriter {
             cluster, placement, packs, superblock, metadata_packs, retention, ..
         } = &self.parts;
         let mut contents = superblock.verified();
+        let run_packs = replacement.as_mut().map(|it| std::mem::take(&mut it.run_packs));
         contents.metadata =
             self.change_log.store(metadata_packs, epoch, contents.metadata, replacement)?;
+        run_packs.into_iter().for_each(|packs| self.parts.runs.note_named(packs));
 
         // A mirror that fails is set aside, so each try has other nodes, until the quorum is lost.
         let (rank, mut journal, mut quorum) = (cluster.epochs().next_rank(), None, Ok(()));
@@ -286,6 +291,7 @@ impl CommitWriter {
         cluster.epochs().establish();
         self.note_durable(batch);
         retention.note_rotation(rank);
+        self.parts.runs.note_published();
         let superseded = self.change_log.take_superseded();
         if !superseded.is_empty() {
             retention.queue_metadata_for_deletion(&superseded);
@@ -298,20 +304,24 @@ impl CommitWriter {
     }
 
     /// Puts a checkpoint in force without a rotation, by a superblock that names its `packs` and
-    /// the same journal. The checkpoint has the first `covered_len` bytes of the unpacked entries.
+    /// the same journal. The checkpoint names the `run_packs`, and has the first `covered_len`
+    /// bytes of the unpacked entries.
     /// The old superblock and the new lead to the same state, so either may be the one that lasts.
     pub(super) fn publish_checkpoint(
         &mut self,
         packs: Vec<PackRecord>,
+        run_packs: BTreeSet<PackId>,
         covered_len: usize,
         last_pack: &[u8],
     ) -> Result<()> {
         let old = self.parts.superblock.update(|it| std::mem::replace(&mut it.metadata, packs));
+        self.parts.runs.note_named(run_packs);
         self.change_log.note_checkpoint(&old, covered_len, last_pack);
         self.report_metadata_size();
         self.parts.cluster.epochs().advance_rank();
         let published = self.parts.cluster.superblocks().publish(self.contents());
         published.inspect_err(|_| self.end_journal())?;
+        self.parts.runs.note_published();
         self.parts.retention.queue_metadata_for_deletion(&self.change_log.take_superseded());
         self.parts.buffer.changed().notify();
         Ok(())

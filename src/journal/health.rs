@@ -25,6 +25,7 @@ pub(crate) struct MetadataHealth {
 #[derive(Default)]
 struct State {
     has_bad_records: bool,
+    has_old_changes: bool,
     failed_checkpoint: Option<FailedCheckpoint>,
 }
 
@@ -38,14 +39,25 @@ struct FailedCheckpoint {
 }
 
 impl MetadataHealth {
-    pub(super) fn new(buffer: &Arc<WriteBuffer>, has_bad_records: bool) -> Self {
-        let state = Mutex::new(State { has_bad_records, failed_checkpoint: None });
+    pub(super) fn new(
+        buffer: &Arc<WriteBuffer>,
+        has_bad_records: bool,
+        has_old_changes: bool,
+    ) -> Self {
+        let state = Mutex::new(State { has_bad_records, has_old_changes, failed_checkpoint: None });
         Self { buffer: buffer.clone(), state }
     }
 
     /// Whether the stored metadata could only be salvaged.
     pub fn has_bad_records(&self) -> bool {
         self.state.lock().has_bad_records
+    }
+
+    /// Whether the tree was built in memory, by a salvage or from the log of an earlier format, so
+    /// that the next checkpoint must store all of it.
+    pub fn needs_full_checkpoint(&self) -> bool {
+        let state = self.state.lock();
+        state.has_bad_records || state.has_old_changes
     }
 
     /// The gravest problem, as an error that tells a user its cause and the way out.
@@ -86,8 +98,15 @@ impl MetadataHealth {
     pub fn note_checkpoint(&self, outcome: &Result<()>) {
         match outcome {
             Ok(()) => *self.state.lock() = State::default(),
-            Err(Error::MemoryFault { cause }) => self.distrust_memory(cause),
-            Err(error @ Error::FailedReadBack { cause }) => {
+            Err(error) => self.note_failure(error),
+        }
+    }
+
+    /// Records why a checkpoint or a compaction has failed.
+    pub fn note_failure(&self, error: &Error) {
+        match error {
+            Error::MemoryFault { cause } => self.distrust_memory(cause),
+            Error::FailedReadBack { cause } => {
                 log::error!("{error}");
                 let failure = &mut self.state.lock().failed_checkpoint;
                 let doublings = failure
@@ -95,7 +114,7 @@ impl MetadataHealth {
                 *failure = Some(FailedCheckpoint { at: Instant::now(), cause, doublings });
             }
             // The nodes' failures have been logged, and the checkpoint stays due.
-            Err(_) => {}
+            _ => {}
         }
     }
 }

@@ -4,18 +4,19 @@
 //! Only a comparison with the original bytes shows it. This takes no lock of its own, so a
 //! checkpoint and a rotation may each write a pack at the same time.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 #[cfg(test)]
 use super::bit_flips::BitFlips;
-use super::superblock::SuperblockContents;
 use crate::cluster::Cluster;
 use crate::cluster::placement::Placement;
 use crate::code::CodeKind;
 use crate::config::journal::METADATA_WRITE_ATTEMPTS;
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
+use crate::node::io::buffer::{Buffer, Bytes};
 use crate::node::shard::Shard;
 use crate::pack::{Pack, PackStore, ReadAhead, ReadOptions, segment_capacity};
 use crate::runtime::Mutex;
@@ -35,18 +36,30 @@ impl MetadataPackWriter {
         cluster: &Arc<Cluster>,
         placement: &Arc<Mutex<Placement>>,
         packs: &Arc<PackStore>,
-        superblock: &SuperblockContents,
+        first: PackId,
     ) -> Self {
-        let last = superblock.inspect(|contents| contents.metadata.last().map(|it| it.id()));
-        let next = last.map_or(PackId::FIRST_METADATA, |last| last.after(1));
         Self {
             cluster: cluster.clone(),
             placement: placement.clone(),
             packs: packs.clone(),
-            next_id: AtomicU64::new(next.0 | PackId::FIRST_METADATA.0),
+            next_id: AtomicU64::new(first.0),
             #[cfg(test)]
             bit_flips: Arc::default(),
         }
+    }
+
+    /// Another writer, for the ids from `first` on.
+    pub fn sibling(&self, first: PackId) -> Self {
+        #[cfg_attr(not(test), expect(unused_mut))]
+        let mut sibling = Self::new(&self.cluster, &self.placement, &self.packs, first);
+        #[cfg(test)]
+        sibling.bit_flips.clone_from(&self.bit_flips);
+        sibling
+    }
+
+    /// Keeps new packs from taking an id below `id`.
+    pub fn skip_ids_below(&self, id: PackId) {
+        self.next_id.fetch_max(id.0, Relaxed);
     }
 
     /// The id that the next pack will get.
@@ -117,6 +130,46 @@ impl MetadataPackWriter {
     pub fn bit_flips(&self) -> &Arc<BitFlips> {
         &self.bit_flips
     }
+}
+
+/// Reads a metadata pack, and checks it against a spare shard or, with the key, against its hash.
+/// Returns the bytes of its data shards.
+pub(super) fn read_verified(
+    cluster: &Cluster,
+    packs: &PackStore,
+    pack: &Arc<Pack>,
+) -> Result<Vec<Bytes>> {
+    if let Some(shards) = packs.cross_checker().read_metadata_cross_checked(pack)? {
+        return Ok(shards);
+    }
+    let (len, encryption) = (pack.info().len as usize, cluster.encryption());
+    let shards = read_range(packs, pack, 0..len)?;
+    let has_right_hash =
+        |bytes: &mut [u8]| encryption.metadata_hash(bytes) == pack.info().salt_or_hash;
+    if encryption.key().is_none() || has_right_hash(&mut joined(&shards)) {
+        return Ok(shards);
+    }
+    let bytes = packs.reader().read_authentic(pack, 0..len, has_right_hash)?;
+    Ok(vec![Buffer::copy_of(&bytes).into()])
+}
+
+/// Reads a range of a metadata pack from all its shards at once, past this process's caches.
+pub(super) fn read_range(
+    packs: &PackStore,
+    pack: &Arc<Pack>,
+    Range { mut start, end }: Range<usize>,
+) -> Result<Vec<Bytes>> {
+    let (reader, options) = (packs.stored_reader(), ReadOptions::no_read_ahead());
+    let mut reads = Vec::new();
+    while start < end {
+        reads.push(reader.begin_stored(pack, start as u32, end - start, &options)?);
+        start = (start + 1).next_multiple_of(pack.locate(start as u32).0.shard_bytes());
+    }
+    reads.into_iter().map(|read| reader.end_stored(read, &options)).collect()
+}
+
+pub(super) fn joined(parts: &[Bytes]) -> Vec<u8> {
+    Vec::from_iter(parts.iter().map(|part| &part[..])).concat()
 }
 
 /// Reads the first `len` of a pack's stored bytes, past this process's caches.

@@ -14,8 +14,10 @@
 //! - A *rotation* stores the journal's content in packs, starts an empty journal on nodes that
 //!   work, and names both in a new superblock. It is the one answer to a new mount, a full journal,
 //!   a lost mirror, a failed sync and a new roster.
-//! - A *checkpoint* is a full copy of the metadata. The *change log* is what has been logged since:
-//!   first in *metadata packs*, and the rest in the journal.
+//! - A *checkpoint* names the *runs* that hold the metadata, and has the packs' records. The *change
+//!   log* is what has been logged since: first in packs, and the rest in the journal.
+//! - *Metadata packs* are of two kinds. *Log packs* hold the checkpoint and the change log, and the
+//!   superblock names them. *Run packs* hold the runs' pieces, and the checkpoint names them.
 //! - This process is *established* once its first rotation has reached a quorum.
 //!
 //! # The path of a write
@@ -41,6 +43,8 @@
 //! | `change_log`, `metadata_packs` | The entries that await a rotation, and the packs they go to |
 //! | `superblock` | The journal's part of the superblock |
 //! | `checkpoint` | Writes and verifies a checkpoint, beside the commits |
+//! | `runs` | Stores the runs' pieces in packs, and knows when those may be deleted |
+//! | `stored_table` | Keeps the records of the data packs in such pieces |
 //! | `metadata_size` | Tells the placement how much the reserve must hold |
 //! | `retention` | Which files may be deleted |
 //! | `recovery/` | Replays the log when the volume is opened |
@@ -57,7 +61,8 @@
 //! # Locks
 //!
 //! In order: the checkpoint lock, the commit lock or the search of [`PackRecordRebuilder`], the
-//! write buffer, the superblock's contents. [`crate::store`] has the order of all locks.
+//! write buffer, the superblock's contents. Reading a run takes none of them. [`crate::store`] has
+//! the order of all locks.
 
 #[cfg(test)]
 mod bit_flips;
@@ -76,11 +81,15 @@ mod pack_usage;
 mod reader;
 mod recovery;
 mod retention;
+mod runs;
 mod sealer;
+mod stored_table;
 mod superblock;
 mod writer;
 
 use std::sync::Arc;
+
+use itertools::Itertools;
 
 #[cfg(test)]
 pub(crate) use bit_flips::{BitFlips, FlipPoint};
@@ -89,7 +98,6 @@ pub(crate) use checkpoint::CheckpointCoordinator;
 pub(crate) use commit_writer::CommitWriter;
 pub(crate) use group_commit::{CommitGuard, GroupCommit};
 pub(crate) use health::MetadataHealth;
-use metadata_packs::MetadataPackWriter;
 use metadata_size::MetadataSizeReporter;
 pub(crate) use mirrors::JournalMirrors;
 pub(crate) use pack_records::PackRecordRebuilder;
@@ -97,13 +105,14 @@ pub(crate) use pack_usage::{PackCoding, PackUsage, UsageTotals};
 use recovery::RecoveredLog;
 pub(crate) use recovery::{ReplayTarget, recover};
 pub(crate) use retention::Retention;
+pub(crate) use runs::RunStore;
 pub(crate) use sealer::PackSealer;
 pub(crate) use superblock::SuperblockContents;
 
 use crate::cluster::Cluster;
 use crate::cluster::placement::Placement;
 use crate::error::Result;
-use crate::format::pack::PackId;
+use crate::format::pack::{PackId, PackRecord};
 use crate::pack::PackStore;
 use crate::runtime::{Event, Mutex};
 
@@ -119,27 +128,29 @@ pub(crate) struct Journal {
     records: Arc<PackRecordRebuilder>,
     retention: Arc<Retention>,
     metadata_size: Arc<MetadataSizeReporter>,
+    runs: Arc<RunStore>,
     #[cfg(test)]
     bit_flips: Arc<BitFlips>,
 }
 
 impl Journal {
-    /// Carries on from what [`recover`] has read. `used_bytes` says how much of each data pack the
-    /// replayed metadata uses, in the order of the packs. Nothing is written yet.
+    /// Carries on from what [`recover`] has read into `target`. Nothing is written yet.
     pub fn open(
         cluster: &Arc<Cluster>,
         placement: &Arc<Mutex<Placement>>,
         packs: &Arc<PackStore>,
         log: RecoveredLog,
-        used_bytes: impl Iterator<Item = (PackId, u64)>,
-    ) -> Self {
+        target: &impl ReplayTarget,
+    ) -> Result<Self> {
+        let (runs, last_pack) = (log.runs, log.contents.metadata.last().map(PackRecord::id));
         let superblock = Arc::new(SuperblockContents::new(log.contents, packs));
         let buffer = Arc::new(WriteBuffer::new(cluster, placement, packs, &superblock));
         let sealer = Arc::new(PackSealer::new(cluster, packs, &buffer));
-        let retention = Arc::new(Retention::new(cluster, packs, &buffer, &superblock));
-        let health = Arc::new(MetadataHealth::new(&buffer, log.has_bad_records));
-        let metadata_packs =
-            Arc::new(MetadataPackWriter::new(cluster, placement, packs, &superblock));
+        let retention = Arc::new(Retention::new(cluster, packs, &buffer, &superblock, &runs));
+        let health =
+            Arc::new(MetadataHealth::new(&buffer, log.has_bad_records, log.has_old_changes));
+        let next_pack = last_pack.map_or(PackId::FIRST_METADATA, |last| last.after(1));
+        let metadata_packs = Arc::new(runs.writer().sibling(next_pack));
         let metadata_size =
             Arc::new(MetadataSizeReporter::new(cluster, placement, packs, &superblock));
         let commit_parts = commit_writer::CommitParts {
@@ -152,24 +163,30 @@ impl Journal {
             metadata_packs: metadata_packs.clone(),
             metadata_size: metadata_size.clone(),
             retention: retention.clone(),
+            runs: runs.clone(),
         };
+        runs.report_size();
         // Without the key no changes were replayed, so nothing is known of the packs' usage.
         if !cluster.encryption().is_locked() {
-            buffer.load_recovered(used_bytes, log.journaled_packs, log.first_unjournaled);
+            let sealed = packs.table().data_packs().map(|pack| pack.id());
+            let ids = sealed.merge(log.journaled_packs.keys().copied());
+            let used_bytes = target.usage(&Vec::from_iter(ids.dedup()))?.into_iter();
+            let first_unused = log.first_unjournaled.max(target.next_pack_id());
+            buffer.load_recovered(used_bytes, log.journaled_packs, (first_unused, log.batch_bytes));
             metadata_size.report_stored(log.change_log.unpacked_len());
         }
         let commit_writer = CommitWriter::new(commit_parts, log.change_log);
         let commits = Arc::new(GroupCommit::new(cluster, &buffer, commit_writer));
         let checkpoints = Arc::new(CheckpointCoordinator::new(
             cluster,
-            packs,
+            (&runs, log.table_pieces),
             &buffer,
             &commits,
             &metadata_packs,
             &retention,
             &health,
         ));
-        Self {
+        Ok(Self {
             mirrors: Arc::new(JournalMirrors::new(cluster, &superblock, &commits, log.is_damaged)),
             records: Arc::new(log.records),
             #[cfg(test)]
@@ -182,7 +199,8 @@ impl Journal {
             health,
             retention,
             metadata_size,
-        }
+            runs,
+        })
     }
 
     /// Fails unless new operations could be made durable. If this process is not established yet,
@@ -262,6 +280,10 @@ impl Journal {
 
     pub fn records(&self) -> &Arc<PackRecordRebuilder> {
         &self.records
+    }
+
+    pub fn runs(&self) -> &Arc<RunStore> {
+        &self.runs
     }
 
     pub fn retention(&self) -> &Arc<Retention> {

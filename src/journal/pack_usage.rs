@@ -74,6 +74,9 @@ pub(crate) struct PackUsage {
     dead: VecDeque<(u64, PackId, u64)>,
     /// Packs whose cleaning has failed. They are not offered to the mover again for now.
     unmovable: BTreeSet<PackId>,
+    /// Packs whose usage could not be read at the opening. They count as full, and stay where they
+    /// are, until the next.
+    uncounted: PackSet,
     totals: UsageTotals,
     /// Whether packs are being repacked to get spans, which need long packs.
     is_making_spans: bool,
@@ -94,6 +97,9 @@ impl PackUsage {
         UsageChange { pack, bytes, is_used }: UsageChange,
         sequence: u64,
     ) {
+        if self.uncounted.contains(pack) {
+            return;
+        }
         if self.live_bytes(pack).checked_add_signed(bytes).is_none() {
             self.distrust_memory(DISAGREEMENT);
         }
@@ -102,6 +108,13 @@ impl PackUsage {
             account.is_used = is_used;
             account.live_bytes = account.live_bytes.saturating_add_signed(bytes);
         });
+    }
+
+    /// Takes a pack of this length as full, whatever later operations say.
+    pub(super) fn assume_full(&mut self, pack: PackId, len: usize) {
+        self.unmovable.insert(pack);
+        self.adjust(UsageChange { pack, bytes: len as i64, is_used: len > 0 }, 0);
+        self.uncounted.set(pack, true);
     }
 
     /// Notes that a pack has been sealed. If it is unused, it dies with the operation of this
@@ -133,6 +146,7 @@ impl PackUsage {
         if self.memory_fault.is_none() {
             log::error!("{}", crate::Error::MemoryFault { cause });
             self.memory_fault = Some(cause);
+            if std::env::var_os("JOBS_DEBUG").is_some() { eprintln!("{}", std::backtrace::Backtrace::force_capture()); }
             // The dead packs stay in the table, and the next mount decides anew.
             self.dead.clear();
             self.totals.dead_bytes = 0;
@@ -161,7 +175,7 @@ impl PackUsage {
             self.index(id, account, false);
             if is_unmovable {
                 self.unmovable.insert(id);
-            } else if self.unmovable.remove(&id) {
+            } else if !self.uncounted.contains(id) && self.unmovable.remove(&id) {
                 self.changed.notify();
             }
             self.index(id, account, true);

@@ -17,6 +17,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::buffer::WriteBuffer;
+use super::runs::RunStore;
 use super::superblock::SuperblockContents;
 use crate::cluster::Cluster;
 use crate::format::nodes::Nodes;
@@ -32,6 +33,7 @@ pub(crate) struct Retention {
     packs: Arc<PackStore>,
     buffer: Arc<WriteBuffer>,
     superblock: Arc<SuperblockContents>,
+    runs: Arc<RunStore>,
     /// The superblock's rank at the last rotation that reached a quorum. Earlier journals are
     /// garbage.
     last_rotation: Mutex<Rank>,
@@ -46,12 +48,14 @@ impl Retention {
         packs: &Arc<PackStore>,
         buffer: &Arc<WriteBuffer>,
         superblock: &Arc<SuperblockContents>,
+        runs: &Arc<RunStore>,
     ) -> Self {
         Self {
             cluster: cluster.clone(),
             packs: packs.clone(),
             buffer: buffer.clone(),
             superblock: superblock.clone(),
+            runs: runs.clone(),
             last_rotation: Mutex::default(),
             first_checkpoint_pack: AtomicU64::new(u64::MAX),
         }
@@ -74,12 +78,15 @@ impl Retention {
             let newest = contents.metadata.last().map(|record| record.id().min(first_unnamed));
             (newest, contents.spared_epochs.clone())
         });
+        let (run_packs, first_unfinished_run) = self.runs.needed_packs();
         move |name| {
             let is_finished = match name.pack.is_metadata() {
+                true if name.pack.is_run() => name.pack < first_unfinished_run,
                 true => Some(name.pack) < newest_metadata,
                 false => name.pack < first_unsealed,
             };
             (name.epoch != own_epoch || is_finished)
+                && !run_packs.contains(name)
                 && !spared.contains(&name.epoch)
                 && epochs.is_in_history(name.epoch)
         }
@@ -131,16 +138,16 @@ impl Retention {
     pub(super) fn queue_metadata_for_deletion(&self, ids: &[PackId]) {
         let named: BTreeSet<_> =
             self.superblock.inspect(|it| it.metadata.iter().map(PackRecord::id).collect());
-        let wrong = ids.iter().find(|id| !id.is_metadata() || named.contains(id));
+        let wrong = ids.iter().find(|id| !id.is_log() || named.contains(id));
         assert!(wrong.is_none(), "pack {wrong:x?} is to be deleted as old metadata, and is not");
         self.packs.deleter().queue_for_deletion(ids);
     }
 
-    /// Deletes the old journals and, if `has_packs`, the queued metadata packs. Then measures the
-    /// space that this has freed.
+    /// Deletes the old journals, the replaced run packs and, if `has_packs`, the queued log packs.
+    /// Then measures the space that this has freed.
     pub(super) fn delete_replaced_files(&self, has_packs: bool) {
         self.remove_old_journals(self.cluster.members().readable());
-        if has_packs {
+        if self.runs.queue_unneeded() || has_packs {
             self.packs.deleter().delete_queued_metadata();
         }
         self.packs.space().measure(self.cluster.members().readable());

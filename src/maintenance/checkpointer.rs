@@ -1,98 +1,165 @@
-//! Takes checkpoints, and decides when one is due.
+//! Takes checkpoints and compacts the runs, and decides when either is due.
 //!
-//! A *checkpoint* writes all the metadata anew, and so replaces the *change log*: the changes that
-//! have been stored since the last checkpoint. One is due once the change log has outgrown the
-//! metadata by a fixed share, which keeps its cost per change constant.
+//! A *checkpoint* stores the memtable as a run, and so replaces the *change log*: the changes that
+//! have been stored since the last checkpoint. One is due once the memtable or the log has outgrown
+//! its share of the memory. A *compaction* merges runs, a piece at a time. Its result is read at
+//! once, and becomes durable with the next checkpoint.
+//!
+//! A *full* checkpoint merges the memtable and all runs into one. The reserve always has space for
+//! that, so it is the way out once the runs and the log have outgrown the metadata by a fixed
+//! share. It is also the usual kind while the runs are small.
 //!
 //! # Invariants
 //!
-//! - A checkpoint replaces the change log only after all of it has been read back and compared with
-//!   the metadata in memory.
-//! - No checkpoint is due that would not fit, since its packs would fill the nodes.
+//! - Nothing is replaced before all that replaces it has been read back and compared.
+//! - Nothing is due that would not fit, since its packs would fill the nodes.
+//! - A compaction takes none of the space that the reserve keeps for a full checkpoint.
 //!
 //! # Locks
 //!
-//! A checkpoint holds the metadata GC's lock throughout. Users' changes and commits go on beside
-//! it.
+//! The *checkpointer's lock* is held through a checkpoint, and through each step of a compaction.
+//! Users' changes and commits go on beside both.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use super::metadata_gc::{MetadataGc, MetadataGcGuard};
 use crate::cluster::placement::{MetadataSize, checkpoint_threshold_bytes};
-use crate::config::maintenance::{LAZY_CHECKPOINT_FACTOR, LAZY_CHECKPOINT_SLACK_BYTES};
+use crate::config::maintenance::{
+    EAGER_LOG_BYTES, LAZY_CHECKPOINT_FACTOR, LAZY_CHECKPOINT_SLACK_BYTES, LOST_BLOCK_RETRY_AFTER,
+    MAX_RUN_BACKLOG, PACKS_MOVED_PER_CHECKPOINT, SMALL_RUNS_DIVISOR,
+};
+use crate::config::store::CHANGE_LOG_COST;
 use crate::error::{Error, Result};
+use crate::format::nodes::Nodes;
+use crate::format::pack::PackId;
 use crate::journal::CommitScope;
-use crate::memory::MemoryPriority;
-use crate::meta::Metadata;
+use crate::lsm::{Compactor, is_loss};
+use crate::meta::{Metadata, RunWriter};
+use crate::pack::Pack;
+use crate::runtime::{Instant, Mutex};
 use crate::store::Store;
 
-/// How long the change log may grow before a checkpoint is due.
+/// How much may be stored beyond the metadata itself before a checkpoint is due.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum CheckpointPolicy {
-    /// To several times the metadata. This suits a busy volume with space to spare.
+    /// Several times the metadata. This suits a busy volume with space to spare.
     Lazy,
-    /// Only as far as the reserve allows for. This suits a volume that is full, at rest or closing.
+    /// Only what the reserve allows for, and a short log. Large runs are left to a compaction. This
+    /// suits a volume that is at rest or closing.
     Eager,
+    /// Only what the reserve allows for, however long it takes. This suits a volume that is full.
+    Urgent,
 }
 
-/// Takes the checkpoints of one volume.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum CheckpointKind {
+    /// Only the memtable is stored.
+    Flush,
+    Full,
+}
+
+/// Takes the checkpoints of one volume, and compacts its runs.
 pub(crate) struct Checkpointer {
     store: Arc<Store>,
     metadata: Arc<Metadata>,
-    metadata_gc: Arc<MetadataGc>,
-    /// By how much the last checkpoint was larger than its estimate.
+    runs: RunWriter,
+    /// This is the checkpointer's lock.
+    compactor: Mutex<Compactor>,
+    /// When a merge last began that may have met a lost block, and the nodes that were readable.
+    last_attempt: Mutex<(Instant, Nodes)>,
+    /// Whether a full checkpoint has met one since.
+    has_met_loss: AtomicBool,
+    /// By how much the last full checkpoint was larger than its estimate.
     underestimated_bytes: AtomicU64,
+    manifest_bytes: AtomicU64,
+    /// How many compactions have been begun, and how many finished.
+    #[cfg(test)]
+    compactions: [AtomicU64; 2],
+}
+
+/// Whether an error is a fault that has been logged, and that `status` shows.
+fn is_reported(error: &Error) -> bool {
+    matches!(error, Error::MemoryFault { .. } | Error::FailedReadBack { .. })
 }
 
 impl Checkpointer {
-    pub(super) fn new(
-        store: &Arc<Store>,
-        metadata: &Arc<Metadata>,
-        metadata_gc: &Arc<MetadataGc>,
-    ) -> Self {
+    pub(super) fn new(store: &Arc<Store>, metadata: &Arc<Metadata>) -> Self {
         Self {
             store: store.clone(),
             metadata: metadata.clone(),
-            metadata_gc: metadata_gc.clone(),
+            runs: RunWriter::new(store, metadata),
+            compactor: Mutex::default(),
+            last_attempt: Mutex::default(),
+            has_met_loss: false.into(),
             underestimated_bytes: 0.into(),
+            manifest_bytes: 0.into(),
+            #[cfg(test)]
+            compactions: Default::default(),
         }
     }
 
     /// Takes a checkpoint now, whether or not one is due.
     pub fn checkpoint(&self) -> Result<()> {
-        self.write_checkpoint(&self.metadata_gc.lock())
+        let mut compactor = self.compactor.lock();
+        self.write_checkpoint(self.cheapest_kind(), &mut compactor)
     }
 
-    /// Takes a checkpoint if the change log is too long for `policy`, or names so many dead packs
-    /// that the next mount might lack the memory for their records.
+    /// Takes a checkpoint if `policy` or the memory calls for one.
     pub fn checkpoint_if_due(&self, policy: CheckpointPolicy) -> Result<()> {
-        if !self.is_due(policy) {
-            return Ok(());
+        if policy == CheckpointPolicy::Urgent {
+            self.release_space();
         }
-        let guard = self.metadata_gc.lock();
-        // Another thread may have taken a checkpoint while this one waited for the lock.
-        if !self.is_due(policy) {
-            return Ok(());
-        }
-        match self.write_checkpoint(&guard) {
-            // These faults have been logged, and `status` shows them. Callers only miss the space.
-            Err(Error::MemoryFault { .. } | Error::FailedReadBack { .. }) => Ok(()),
+        match self.due(policy).map_or(Ok(()), |_| self.write_if_due(policy)) {
+            // Callers only miss the space.
+            Err(error) if is_reported(&error) => Ok(()),
             outcome => outcome,
         }
     }
 
-    /// Stores salvaged metadata in place of the bad records. A volume with bad records opens for
-    /// writing only if the user has accepted their loss.
-    pub fn store_salvaged_metadata(&self) -> Result<()> {
-        let is_needed = self.store.cluster().settings().access.writes()
-            && self.store.journal().health().has_bad_records();
-        if is_needed { self.checkpoint() } else { Ok(()) }
+    /// Stores the tree that the opening has built in memory. Salvaged metadata must take the place
+    /// of the bad records before anything changes. The log of an earlier format can wait for a
+    /// quorum, or for space.
+    pub fn store_rebuilt_metadata(&self) -> Result<()> {
+        let (cluster, health) = (self.store.cluster(), self.store.journal().health());
+        if !cluster.settings().access.writes() || cluster.encryption().is_locked() {
+            return Ok(());
+        }
+        if health.has_bad_records() {
+            return self.checkpoint();
+        }
+        if health.needs_full_checkpoint()
+            && cluster.epochs().is_established()
+            && let Err(error) = self.checkpoint_if_due(CheckpointPolicy::Lazy)
+        {
+            log::warn!("the metadata stays in its earlier form for now: {error}");
+        }
+        Ok(())
     }
 
-    /// Holds the caller back while earlier changes take more than the log's share of the memory.
-    /// They wait there for a commit, or for the end of a checkpoint.
-    pub fn limit_backlog(&self) {
+    /// Gets rid of some of the metadata packs that `must_go`: stores a few run packs again, and
+    /// takes the checkpoint that replaces those and all log packs.
+    pub(super) fn replace_packs(&self, must_go: impl Fn(&Pack) -> bool) -> Result<()> {
+        let (journal, mut compactor) = (self.store.journal(), self.compactor.lock());
+        journal.health().check_may_checkpoint()?;
+        journal.ensure_writable()?;
+        let mut packs = self.store.packs().table().list_from(PackId::FIRST_RUN, usize::MAX);
+        packs.retain(|pack| must_go(pack) && journal.runs().can_store_again(pack));
+        for (index, pack) in packs.iter().take(PACKS_MOVED_PER_CHECKPOINT).enumerate() {
+            if index > 0 && !self.has_spare_space(pack.info().len.into()) {
+                break;
+            }
+            let _checkpoint_lock = journal.checkpoints().block();
+            match journal.runs().store_again(pack) {
+                Err(error) if is_loss(&error) => log::warn!("metadata is damaged: {error}"),
+                outcome => outcome?,
+            }
+        }
+        self.write_checkpoint(self.cheapest_kind(), &mut compactor)
+    }
+
+    /// Holds the caller back while earlier changes take more than their share of the memory, or
+    /// have outrun the compaction. Fails if that memory can neither be freed nor spared.
+    pub fn limit_backlog(&self) -> Result<()> {
         let (journal, memory) = (self.store.journal(), self.store.memory());
         let (uncommitted_bytes, since_checkpoint_bytes) = journal.buffer().backlog();
         let shares = memory.shares();
@@ -100,75 +167,264 @@ impl Checkpointer {
             // A volume that cannot commit refuses the next change, and says why.
             let _ = journal.commit(CommitScope::All);
         }
-        if since_checkpoint_bytes.is_some_and(|bytes| {
-            bytes > shares.checkpoint_backlog_bytes()
-                || !memory.metadata().admits(MemoryPriority::Update, 0)
-        }) {
-            self.metadata_gc.wait_until_idle();
+        if since_checkpoint_bytes.is_some_and(|bytes| bytes > shares.checkpoint_backlog_bytes()) {
+            self.wait_until_idle();
+        }
+        let sizes = self.runs.sizes();
+        if sizes.memtable_bytes > 2 * journal.runs().memtable_limit_bytes() {
+            let outcome = journal.health().check_may_checkpoint();
+            let outcome = outcome.and_then(|()| self.write_if_due(CheckpointPolicy::Lazy));
+            // The cache gives way first. A lack of space must never keep a user from deleting.
+            let tree = memory.metadata().tree_shares();
+            if sizes.memtable_bytes > 2 * tree.memtable_bytes + tree.cache_bytes {
+                outcome.err().filter(is_reported).map_or(Ok(()), Err)?;
+            }
+        }
+        if sizes.runs > MAX_RUN_BACKLOG {
+            // The compactor meets a failure too, and reports it.
+            let _ = self.compact(CheckpointPolicy::Lazy);
+        }
+        Ok(())
+    }
+
+    /// Takes one step of a compaction. Returns false if none is due.
+    pub(super) fn compact(&self, policy: CheckpointPolicy) -> Result<bool> {
+        let (journal, mut compactor) = (self.store.journal(), self.compactor.lock());
+        let (health, size, sizes) = (journal.health(), self.metadata_size(), self.runs.sizes());
+        if health.needs_full_checkpoint() || health.check_may_checkpoint().is_err() {
+            compactor.abandon();
+            return Ok(false);
+        }
+        self.retry_losses_if_due(&mut compactor);
+        let wants_all =
+            size.run_bytes + sizes.inline_bytes + size.table_bytes > limit_bytes(&size, policy);
+        match self.runs.due_bytes(&compactor, wants_all) {
+            None if !compactor.is_working() => return Ok(false),
+            // A merge of some runs may have records that newer ones have replaced.
+            Some(bytes) if !self.has_spare_space(bytes.min(size.tree_bytes.max(bytes / 2))) => {
+                if self.can_merge_all() {
+                    self.write_checkpoint(CheckpointKind::Full, &mut compactor)?;
+                }
+                return Ok(self.runs.sizes().runs < sizes.runs);
+            }
+            #[cfg(test)]
+            Some(_) => _ = self.compactions[0].fetch_add(1, Relaxed),
+            _ => {}
+        }
+        journal.ensure_writable()?;
+        let checkpoint_lock = journal.checkpoints().block();
+        let stepped = self.runs.step(&mut compactor, wants_all);
+        drop(checkpoint_lock);
+        #[cfg(test)]
+        self.compactions[1].fetch_add(matches!(stepped, Ok(true)).into(), Relaxed);
+        match stepped.inspect_err(|error| health.note_failure(error)) {
+            Err(error) if is_reported(&error) => Ok(false),
+            stepped => stepped.map(|_| true),
         }
     }
 
-    /// Whether a checkpoint is allowed, and would fit on the nodes.
+    /// Lets merges try the blocks again that could not be read, if they may have come back.
+    fn retry_losses_if_due(&self, compactor: &mut Compactor) {
+        let (readable, now) = (self.store.cluster().members().readable(), Instant::now());
+        let mut last = self.last_attempt.lock();
+        if readable != last.1 || now >= last.0 + LOST_BLOCK_RETRY_AFTER {
+            *last = (now, readable);
+            self.has_met_loss.store(false, Relaxed);
+            compactor.retry_unreadable();
+        }
+    }
+
+    #[cfg(test)]
+    pub fn compactions(&self) -> (u64, u64) {
+        (self.compactions[0].load(Relaxed), self.compactions[1].load(Relaxed))
+    }
+
+    /// Whether the runs are so many that a compaction must not wait for users.
+    pub(super) fn is_behind(&self) -> bool {
+        self.runs.sizes().runs > MAX_RUN_BACKLOG / 2
+    }
+
+    /// Waits for the checkpoint or the step of a compaction that is running, if there is one.
+    pub fn wait_until_idle(&self) {
+        drop(self.pause());
+    }
+
+    /// Keeps checkpoints and compactions from writing until the guard is dropped.
+    pub(super) fn pause(&self) -> impl Drop {
+        self.compactor.lock()
+    }
+
+    /// Whether neither is writing.
+    pub(super) fn is_idle(&self) -> bool {
+        self.compactor.try_lock().is_some()
+    }
+
+    /// Whether a full checkpoint is allowed, and would fit on the nodes.
     pub(super) fn can_checkpoint(&self) -> bool {
-        let checkpoint_bytes = self.metadata_size().state_bytes();
         self.store.journal().health().check_may_checkpoint().is_ok()
-            && self.store.placement().has_space_for_metadata(checkpoint_bytes)
+            && self.fits(self.metadata_size().state_bytes())
     }
 
-    fn is_due(&self, policy: CheckpointPolicy) -> bool {
+    /// Whether that checkpoint would also be able to read all runs, as far as is known.
+    fn can_merge_all(&self) -> bool {
+        !self.has_met_loss.load(Relaxed) && self.can_checkpoint()
+    }
+
+    fn fits(&self, bytes: u64) -> bool {
+        self.store.placement().has_space_for_metadata(bytes)
+    }
+
+    /// Whether so many more bytes of runs leave the space for a full checkpoint and for the mover.
+    fn has_spare_space(&self, bytes: u64) -> bool {
         let size = self.metadata_size();
-        let limit_bytes = match policy {
-            CheckpointPolicy::Eager => checkpoint_threshold_bytes(size.state_bytes()),
-            CheckpointPolicy::Lazy => {
-                size.state_bytes() * LAZY_CHECKPOINT_FACTOR + LAZY_CHECKPOINT_SLACK_BYTES
-            }
-        };
-        let is_long = size.stored_bytes() > limit_bytes;
-        (is_long || self.store.memory().metadata().has_too_many_dead_packs())
-            && self.can_checkpoint()
+        let stored_bytes = size.stored_bytes() - size.run_bytes + self.run_pack_bytes();
+        let allowed_bytes = checkpoint_threshold_bytes(size.state_bytes());
+        let more_bytes = bytes.saturating_sub(allowed_bytes.saturating_sub(stored_bytes));
+        let ready_bytes = self.store.space().free_space().ready_bytes.max(0) as u64;
+        ready_bytes >= CHANGE_LOG_COST * more_bytes && self.fits(bytes + size.state_bytes())
     }
 
-    /// The sizes that placement knows, brought up to date with the uncommitted changes.
+    /// The length of the tree's run packs, with those that are replaced or not yet in use.
+    fn run_pack_bytes(&self) -> u64 {
+        let table_bytes = self.store.journal().checkpoints().table_piece_bytes();
+        self.store.placement().metadata().run_bytes.saturating_sub(table_bytes)
+    }
+
+    /// Gives up a compaction whose output takes space from users, and deletes the runs that nothing
+    /// needs any more.
+    fn release_space(&self) {
+        let mut compactor = self.compactor.lock();
+        let size = MetadataSize { run_bytes: self.run_pack_bytes(), ..self.metadata_size() };
+        if size.stored_bytes() > checkpoint_threshold_bytes(size.state_bytes()) {
+            compactor.abandon();
+        }
+        self.delete_unneeded_runs();
+    }
+
+    fn delete_unneeded_runs(&self) {
+        if self.store.cluster().quorum().check_authoritative().is_ok()
+            && self.store.journal().runs().queue_unneeded()
+        {
+            self.store.packs().deleter().delete_queued_metadata();
+        }
+    }
+
+    /// The kind of checkpoint that does no more than is needed, and fits if any does.
+    fn cheapest_kind(&self) -> CheckpointKind {
+        let (journal, size) = (self.store.journal(), self.metadata_size());
+        let can_flush = !journal.health().needs_full_checkpoint()
+            && (!self.are_runs_small(&size) || !self.can_merge_all())
+            && self.fits(self.flush_bytes(&size));
+        if can_flush { CheckpointKind::Flush } else { CheckpointKind::Full }
+    }
+
+    /// The most that a checkpoint takes which stores only the memtable.
+    fn flush_bytes(&self, size: &MetadataSize) -> u64 {
+        let logged_bytes = self.store.journal().buffer().logged_bytes();
+        let run_bytes = logged_bytes.min(self.runs.sizes().memtable_bytes) as u64;
+        run_bytes + size.table_bytes + self.manifest_bytes.load(Relaxed)
+    }
+
+    /// Whether merging all runs costs too little to be worth a compaction of its own.
+    fn are_runs_small(&self, size: &MetadataSize) -> bool {
+        let limit_bytes = self.store.journal().runs().memtable_limit_bytes() / SMALL_RUNS_DIVISOR;
+        size.run_bytes + self.runs.sizes().inline_bytes <= limit_bytes as u64
+    }
+
+    fn due(&self, policy: CheckpointPolicy) -> Option<CheckpointKind> {
+        let (journal, size) = (self.store.journal(), self.metadata_size());
+        journal.health().check_may_checkpoint().ok()?;
+        let is_urgent = policy == CheckpointPolicy::Urgent;
+        // The reserve allows for one short run pack, but each run ends with one.
+        let short_packs = if is_urgent { self.runs.sizes().runs.saturating_sub(1) } else { 0 };
+        let short_bytes = short_packs as u64 * self.store.placement().least_metadata_pack_bytes();
+        let is_long = size.stored_bytes() + short_bytes > limit_bytes(&size, policy);
+        if is_long && (is_urgent || self.are_runs_small(&size)) && self.can_merge_all() {
+            return Some(CheckpointKind::Full);
+        }
+        let (memtable_limit_bytes, is_lazy) =
+            (journal.runs().memtable_limit_bytes(), policy == CheckpointPolicy::Lazy);
+        let log_limit_bytes = if is_lazy { usize::MAX } else { EAGER_LOG_BYTES };
+        let checkpoint_bytes = size.table_bytes + self.manifest_bytes.load(Relaxed);
+        let has_long_log =
+            size.stored_bytes() - size.run_bytes > checkpoint_threshold_bytes(checkpoint_bytes);
+        let is_due = is_long && has_long_log
+            || self.runs.sizes().memtable_bytes > memtable_limit_bytes
+            || journal.buffer().logged_bytes() > log_limit_bytes.min(2 * memtable_limit_bytes)
+            || !is_lazy && journal.runs().has_replaced_packs()
+            || journal.health().needs_full_checkpoint()
+            || self.store.memory().metadata().has_too_many_dead_packs();
+        let kind = is_due.then(|| self.cheapest_kind())?;
+        (kind == CheckpointKind::Flush || self.can_checkpoint()).then_some(kind)
+    }
+
+    /// The sizes that placement knows, brought up to date with the uncommitted changes. Of the
+    /// runs, only those count that the next checkpoint would name.
     fn metadata_size(&self) -> MetadataSize {
         // Without the correction, a checkpoint that outgrew its estimate would be due again at
         // once.
         let tree_bytes =
             self.metadata.read().checkpoint_bytes() + self.underestimated_bytes.load(Relaxed);
         let pending_bytes = self.store.journal().buffer().buffered_bytes().change_bytes;
+        let run_bytes = self.runs.sizes().stored_bytes;
         let known = self.store.placement().metadata();
         let journalled_bytes = known.journalled_bytes + pending_bytes;
-        MetadataSize { tree_bytes, journalled_bytes, ..known }
+        // The pieces of the table of packs count as a part of the checkpoint.
+        let packed_bytes =
+            known.packed_bytes + self.store.journal().checkpoints().table_piece_bytes();
+        MetadataSize { tree_bytes, journalled_bytes, run_bytes, packed_bytes, ..known }
     }
 
-    /// Freezes the metadata, writes and verifies it, puts it in force, and thaws it again.
-    fn write_checkpoint(&self, guard: &MetadataGcGuard) -> Result<()> {
+    fn write_if_due(&self, policy: CheckpointPolicy) -> Result<()> {
+        let mut compactor = self.compactor.lock();
+        // Another thread may have taken a checkpoint while this one waited for the lock.
+        self.due(policy).map_or(Ok(()), |kind| self.write_checkpoint(kind, &mut compactor))
+    }
+
+    /// Freezes the metadata, stores and verifies it, and puts it in force.
+    fn write_checkpoint(&self, kind: CheckpointKind, compactor: &mut Compactor) -> Result<()> {
         let (journal, mut frozen) = (self.store.journal(), None);
         journal.health().check_may_checkpoint()?;
-        let begun = journal.checkpoints().begin(|| {
-            let (lock, source) = self.metadata.freeze();
-            frozen = Some(source);
+        if kind == CheckpointKind::Full {
+            compactor.abandon();
+            self.retry_losses_if_due(compactor);
+            self.delete_unneeded_runs();
+        }
+        let writer = journal.checkpoints().begin(|| {
+            let (lock, state) = self.runs.freeze();
+            frozen = Some(state);
             lock
-        });
-        let Some(mut source) = frozen else { return begun.map(drop) };
-        let outcome = begun.and_then(|mut writer| {
-            let (mut records, mut written_bytes) = (Vec::new(), 0u64);
-            while source.next_records(&mut records)? {
-                writer.add(&records, &mut |stored| source.verify_stored(stored))?;
-                written_bytes += records.len() as u64;
-                records.clear();
+        })?;
+        let state = frozen.expect("a checkpoint that has begun has frozen the state");
+        let estimated_bytes = state.estimated_bytes();
+        let outcome = self.runs.store(state, kind == CheckpointKind::Full).and_then(|manifest| {
+            let manifest_bytes = manifest.bytes().len() as u64;
+            self.manifest_bytes.store(manifest_bytes, Relaxed);
+            if kind == CheckpointKind::Full {
+                self.has_met_loss.store(!manifest.is_full(), Relaxed);
             }
-            let excess_bytes = written_bytes.saturating_sub(source.estimated_bytes());
-            self.underestimated_bytes.store(excess_bytes, Relaxed);
-            writer.verify_remainder(&mut |stored| source.verify_stored(stored))?;
-            source.verdict()?;
-            writer.finish()
+            if manifest.is_full() {
+                let written_bytes = self.runs.sizes().stored_bytes + manifest_bytes;
+                let excess_bytes = written_bytes.saturating_sub(estimated_bytes);
+                self.underestimated_bytes.store(excess_bytes, Relaxed);
+            }
+            writer.finish(manifest.bytes(), manifest.pieces())
         });
         journal.health().note_checkpoint(&outcome);
         self.store.memory().metadata().forget_dead_packs();
-        self.metadata.thaw();
-        // The frozen state was an unnamed snapshot, whose versions are now obsolete. Only a volume
-        // that is closing refuses to purge them, and its next mount does not have them.
-        let _ = guard.purge();
+        self.runs.fit_memory();
         outcome
+    }
+}
+
+/// The most that the runs and the log may take under `policy`.
+fn limit_bytes(size: &MetadataSize, policy: CheckpointPolicy) -> u64 {
+    match policy {
+        CheckpointPolicy::Lazy => {
+            size.state_bytes() * LAZY_CHECKPOINT_FACTOR + LAZY_CHECKPOINT_SLACK_BYTES
+        }
+        CheckpointPolicy::Eager | CheckpointPolicy::Urgent => {
+            checkpoint_threshold_bytes(size.state_bytes())
+        }
     }
 }

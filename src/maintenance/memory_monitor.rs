@@ -8,17 +8,23 @@ use super::scheduler::Next;
 use crate::config::maintenance::{
     MEMORY_ACTIVE_FOR, MEMORY_ACTIVE_INTERVAL, MEMORY_IDLE_INTERVAL, MIN_WAKE_INTERVAL, QUIET_AFTER,
 };
+use crate::meta::{Metadata, RunWriter};
 use crate::store::Store;
 
 /// The task that looks after the memory budget.
 pub(super) struct MemoryMonitor {
     store: Arc<Store>,
+    runs: RunWriter,
     activity: Arc<UserActivity>,
 }
 
 impl MemoryMonitor {
-    pub fn new(store: &Arc<Store>, activity: &Arc<UserActivity>) -> Self {
-        Self { store: store.clone(), activity: activity.clone() }
+    pub fn new(store: &Arc<Store>, metadata: &Arc<Metadata>, activity: &Arc<UserActivity>) -> Self {
+        Self {
+            store: store.clone(),
+            runs: RunWriter::new(store, metadata),
+            activity: activity.clone(),
+        }
     }
 
     pub fn step(&self) -> Next {
@@ -30,6 +36,7 @@ impl MemoryMonitor {
             packs.prefetcher().release_idle_memory();
         }
         packs.table().update_memory_usage();
+        self.runs.fit_memory();
         memory.refresh();
         if memory.working().take_refused_job_fits() {
             // A repair that was postponed for lack of memory can go on.

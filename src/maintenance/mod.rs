@@ -5,7 +5,8 @@
 //! | `scheduler` | Runs every task, each on its own thread, when an event or a deadline wakes it |
 //! | `activity` | Tells whether users are at work, so that tasks can make way for them |
 //! | `flusher` | Commits changes that nobody syncs, and seals the open pack once writes end |
-//! | `metadata_gc`, `checkpointer` | Drop metadata that is no longer needed, in memory and on the nodes |
+//! | `metadata_gc` | Deletes the records that are no longer needed |
+//! | `checkpointer` | Stores the memtable in runs, compacts those, and so shortens the change log |
 //! | `mover/` | Moves data: cleaning, defragmenting, converting, draining and rebalancing |
 //! | `reclaimer` | Frees space for a caller that lacks it, on that caller's thread |
 //! | `inventory_scanner` | Decides when the files on the nodes are listed |
@@ -38,8 +39,8 @@
 //!
 //! # Locks
 //!
-//! The mover's `migration_lock` comes first, then its `state`, then the metadata GC's lock. All
-//! three come before any lock of the metadata or the store; `store/mod.rs` has the whole order.
+//! The mover's `migration_lock` comes first, then its `state`, then the metadata GC's lock, then
+//! the checkpointer's. All come before any lock of the metadata or the store; `store/mod.rs` has the whole order.
 
 mod activity;
 mod checkpointer;
@@ -96,9 +97,9 @@ impl Maintenance {
     /// Builds the parts. No task runs until [`start`](Self::start).
     pub fn new(store: &Arc<Store>, metadata: &Arc<Metadata>) -> Self {
         let (shutdown, activity) = (Arc::<Signal>::default(), Arc::new(UserActivity::new()));
-        let metadata_gc = Arc::new(MetadataGc::new(store, metadata));
-        let checkpointer = Arc::new(Checkpointer::new(store, metadata, &metadata_gc));
-        let mover = Mover::new(store, metadata, &metadata_gc, &checkpointer, &activity, &shutdown);
+        let checkpointer = Arc::new(Checkpointer::new(store, metadata));
+        let metadata_gc = Arc::new(MetadataGc::new(store, metadata, &checkpointer));
+        let mover = Mover::new(store, metadata, &checkpointer, &activity, &shutdown);
         let mover = Arc::new(mover);
         let reclaimer =
             SpaceReclaimer::new(store, metadata, &metadata_gc, &checkpointer, &mover, &shutdown);
@@ -133,6 +134,7 @@ impl Maintenance {
         let changes = tasks::changes(store, metadata, &space_freed);
         self.mover.resume_span_order();
         tasks::start_mover(scheduler, &changes, &self.mover, &self.settings)?;
+        tasks::start_compactor(scheduler, &changes, store, activity, &self.checkpointer)?;
         let parts = (&self.metadata_gc, &self.checkpointer);
         tasks::start_checkpointer(scheduler, &changes, store, activity, parts)
     }

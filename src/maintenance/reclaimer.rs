@@ -11,8 +11,8 @@
 //!
 //! # Locks
 //!
-//! The reclaimer has no lock, but takes the mover's and the metadata GC's. A caller must hold
-//! neither of those, nor any lock of the metadata or the store.
+//! The reclaimer has no lock, but takes the mover's, the metadata GC's and the checkpointer's. A
+//! caller must hold none of those, nor any lock of the metadata or the store.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use super::metadata_gc::MetadataGc;
 use super::mover::{Goal, Mover};
 use crate::config::maintenance::{JOBS_PER_COMMIT, SHORT_JOURNAL_BYTES, SPACE_POLL_INTERVAL};
 use crate::config::placement::DELETION_LAG;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::pack::PackId;
 use crate::journal::CommitScope;
 use crate::meta::Metadata;
@@ -67,6 +67,9 @@ impl SpaceReclaimer {
         cost_bytes: i64,
         fits: impl Fn(FreeSpace) -> bool,
     ) -> Result<()> {
+        if data_bytes > 0 && self.store.memory().metadata().free_for_packs_bytes(0) < 0 {
+            return Err(Error::MetadataTooLarge);
+        }
         self.store.journal().sealer().throttle()?;
         if self.store.ballast().is_at_quota() {
             self.await_ballast(data_bytes)?;
@@ -127,9 +130,9 @@ impl SpaceReclaimer {
         let is_regained = || self.store.space().can_copy(0);
         // These can fail only because nodes have, which the next commit meets too.
         let _ = self.delete_dead_packs(is_regained);
-        let _ = self.checkpointer.checkpoint_if_due(CheckpointPolicy::Eager);
+        let _ = self.checkpointer.checkpoint_if_due(CheckpointPolicy::Urgent);
         // A checkpoint that is running takes space until its end, and would spoil the answer.
-        let _no_checkpoint = self.metadata_gc.lock();
+        let _no_checkpoint = self.checkpointer.pause();
         is_regained() || self.checkpointer.can_checkpoint()
     }
 
@@ -197,7 +200,7 @@ impl SpaceReclaimer {
 
     /// Frees what needs no copying: pending deletions, obsolete versions and dead packs.
     fn delete_garbage(&self, fits: impl Fn() -> bool) -> Result<()> {
-        self.metadata.finish_pending_deletions()?;
+        self.metadata_gc.finish_deletions()?;
         if self.metadata.read().has_obsolete_versions() {
             self.metadata_gc.lock().purge()?;
         }
@@ -223,9 +226,7 @@ impl SpaceReclaimer {
     /// open pack if that has garbage, which can be cleaned only then.
     fn shorten_logs(&self) -> Result<()> {
         let journal = self.store.journal();
-        // A checkpoint that is running takes space until its end.
-        self.metadata_gc.wait_until_idle();
-        self.checkpointer.checkpoint_if_due(CheckpointPolicy::Eager)?;
+        self.checkpointer.checkpoint_if_due(CheckpointPolicy::Urgent)?;
         let has_open_garbage = journal.buffer().has_open_garbage();
         journal.commit(if has_open_garbage { CommitScope::Sealed } else { CommitScope::All })?;
         journal.commits().rotate_if_due(SHORT_JOURNAL_BYTES)

@@ -41,10 +41,10 @@ fn members_changed(store: &Store) -> &Event {
 pub(super) fn start_memory_monitor(
     scheduler: &Scheduler,
     store: &Arc<Store>,
-    metadata: &Metadata,
+    metadata: &Arc<Metadata>,
     activity: &Arc<UserActivity>,
 ) -> Result<()> {
-    let monitor = MemoryMonitor::new(store, activity);
+    let monitor = MemoryMonitor::new(store, metadata, activity);
     let pressure = store.memory().working().pressure();
     let events = [metadata.changed(), store.journal().changed(), activity.read(), pressure];
     scheduler.spawn("memory-monitor", &events, move || Ok(monitor.step())).map(drop)
@@ -113,7 +113,8 @@ pub(super) fn start_deleter(
         Ok(Next::After(activity.yield_time(began)))
     };
     let queued = store.packs().delete_queue().changed();
-    let events = [queued, store.journal().changed(), members_changed(store)];
+    let released = store.journal().runs().changed();
+    let events = [queued, released, store.journal().changed(), members_changed(store)];
     scheduler.spawn("deleter", &events, step).map(drop)
 }
 
@@ -139,23 +140,52 @@ pub(super) fn start_checkpointer(
 ) -> Result<()> {
     let (store, activity) = (store.clone(), activity.clone());
     let (metadata_gc, checkpointer) = (metadata_gc.clone(), checkpointer.clone());
+    let runs_changed = store.journal().runs().changed().clone();
     let step = move || {
         metadata_gc.collect()?;
         store.cluster().quorum().check_quorate()?;
         let has_more_ballast = store.ballast().replenish();
         let until_rest = activity.time_until_rest();
-        let has_open_pack = store.journal().buffer().open_pack_idle_time().is_some();
-        // A change log beyond what the reserve allows for would take the space that the mover
-        // needs.
-        let is_short_of_space = || store.space().free_space().metadata_change_bytes < 0;
-        let is_eager = until_rest.is_none() && !has_open_pack || is_short_of_space();
-        checkpointer.checkpoint_if_due(match is_eager {
-            true => CheckpointPolicy::Eager,
-            false => CheckpointPolicy::Lazy,
-        })?;
+        checkpointer.checkpoint_if_due(checkpoint_policy(&store, &activity))?;
         // On a server, the ballast grows by one piece in each step.
         let recheck = if has_more_ballast { MIN_WAKE_INTERVAL } else { SPACE_RECHECK_INTERVAL };
         Ok(Next::when_woken_or_after(until_rest.into_iter().chain([recheck])))
     };
-    scheduler.spawn("checkpointer", changes, step).map(drop)
+    scheduler.spawn("checkpointer", &[changes, &[&runs_changed]].concat(), step).map(drop)
+}
+
+/// The compactor merges runs a piece at a time, and makes way for users unless they outrun it.
+pub(super) fn start_compactor(
+    scheduler: &Scheduler,
+    changes: &[&Event],
+    store: &Arc<Store>,
+    activity: &Arc<UserActivity>,
+    checkpointer: &Arc<Checkpointer>,
+) -> Result<()> {
+    let (store, activity, checkpointer) = (store.clone(), activity.clone(), checkpointer.clone());
+    let step = move || {
+        let began = Instant::now();
+        if !checkpointer.compact(checkpoint_policy(&store, &activity))? {
+            let delays = activity.time_until_rest().into_iter().chain([BACKSTOP_INTERVAL]);
+            return Ok(Next::when_woken_or_after(delays));
+        }
+        Ok(if checkpointer.is_behind() {
+            Next::Now
+        } else {
+            Next::After(activity.yield_time(began))
+        })
+    };
+    scheduler.spawn("compactor", changes, step).map(drop)
+}
+
+fn checkpoint_policy(store: &Store, activity: &UserActivity) -> CheckpointPolicy {
+    let has_open_pack = store.journal().buffer().open_pack_idle_time().is_some();
+    // Runs and a log beyond what the reserve allows for would take the space that the mover needs.
+    if store.space().free_space().metadata_change_bytes < 0 {
+        CheckpointPolicy::Urgent
+    } else if activity.time_until_rest().is_none() && !has_open_pack {
+        CheckpointPolicy::Eager
+    } else {
+        CheckpointPolicy::Lazy
+    }
 }

@@ -1,11 +1,9 @@
-//! Counts the metadata's memory against the budget, and decides which changes and openings still
-//! fit.
+//! Counts the metadata's memory against the budget, and says how much the tree may keep.
 //!
-//! The metadata is the tree of files and the table of packs. Their sizes are worked out from their
-//! records by their owners, and reported here. The metadata's *space* is what the budget has once
-//! every share has its least and the largest maintenance job has its memory. The last part of that
-//! space is the *memory headroom*, of which each [`MemoryPriority`] may use more than the one
-//! before.
+//! The metadata's *space* is what the budget has once every share has its least and the largest
+//! maintenance job has its memory. The table of packs must fit in it. The tree of files lies on the
+//! nodes, and keeps its memtables, cache and pins to [`TreeShares`] of what the table leaves. Their
+//! owners report what they hold.
 //!
 //! All figures are atomic, so there is no lock.
 
@@ -13,31 +11,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::limit::{Bounds, MemoryLimit};
-use super::shares;
+use super::shares::{self, TreeShares};
 use crate::config::memory::{
-    MEMORY_HEADROOM_DIVISOR, MIB, MIN_BUDGET_BYTES, RESERVED_WRITES_DIVISOR,
+    MEMORY_HEADROOM_DIVISOR, MIB, MIN_BUDGET_BYTES, MIN_TREE_SHARE_BYTES, TREE_SHARE_DIVISOR,
 };
 use crate::error::Error;
-
-/// How far a change may fill the metadata's space.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum MemoryPriority {
-    /// A change that adds something, such as a file. It stays out of the headroom.
-    #[default]
-    Growth,
-    /// A change that grows the metadata only as a side effect. It may use half of the headroom.
-    Update,
-    /// A write into space that `fallocate` has reserved. It may use three quarters of the headroom.
-    ReservedWrite,
-    /// The deletion of something that a snapshot keeps. It may use all that the next mount can
-    /// spare.
-    Deletion,
-}
 
 /// The metadata's part of the memory budget.
 pub(crate) struct MetadataMemory {
     limit: Arc<MemoryLimit>,
+    /// The runs that an opening has built in memory, until a checkpoint stores them.
     tree_bytes: AtomicUsize,
+    memtable_bytes: AtomicUsize,
+    cache_bytes: AtomicUsize,
+    /// What maintenance has leased, which may be more than is kept for it.
+    leased_bytes: AtomicUsize,
+    pins_bytes: AtomicUsize,
     table_bytes: AtomicUsize,
     /// The pack records that an opening has left out of the table for lack of memory. If there are
     /// any, the opening must fail.
@@ -54,6 +43,10 @@ impl MetadataMemory {
         Self {
             limit,
             tree_bytes: 0.into(),
+            memtable_bytes: 0.into(),
+            cache_bytes: 0.into(),
+            leased_bytes: 0.into(),
+            pins_bytes: 0.into(),
             table_bytes: 0.into(),
             left_out_bytes: 0.into(),
             logged_table_bytes: 0.into(),
@@ -65,12 +58,52 @@ impl MetadataMemory {
         self.tree_bytes.store(bytes as usize, Relaxed);
     }
 
+    pub fn set_engine_bytes(&self, memtable_bytes: usize, cache_bytes: usize) {
+        self.memtable_bytes.store(memtable_bytes, Relaxed);
+        self.cache_bytes.store(cache_bytes, Relaxed);
+    }
+
+    pub(super) fn set_leased_bytes(&self, bytes: usize) {
+        self.leased_bytes.store(bytes, Relaxed);
+    }
+
+    /// What the block cache would give up for a job.
+    pub(super) fn spare_bytes(&self) -> usize {
+        let least_bytes = TreeShares::divide(MIN_TREE_SHARE_BYTES).cache_bytes;
+        self.cache_bytes.load(Relaxed).saturating_sub(least_bytes)
+    }
+
+    pub fn set_pins_bytes(&self, bytes: usize) {
+        self.pins_bytes.store(bytes, Relaxed);
+    }
+
     pub fn set_table_bytes(&self, bytes: usize) {
         self.table_bytes.store(bytes, Relaxed);
     }
 
     pub(super) fn used_bytes(&self) -> usize {
+        let parts = [&self.memtable_bytes, &self.cache_bytes, &self.pins_bytes];
+        self.resident_bytes() + parts.iter().map(|bytes| bytes.load(Relaxed)).sum::<usize>()
+    }
+
+    /// What cannot be dropped to make space.
+    fn resident_bytes(&self) -> usize {
         self.tree_bytes.load(Relaxed) + self.table_bytes.load(Relaxed)
+    }
+
+    /// The least that the metadata can work with.
+    fn needed_bytes(&self) -> usize {
+        self.resident_bytes() + MIN_TREE_SHARE_BYTES
+    }
+
+    /// What the tree may keep in memory now.
+    pub fn tree_shares(&self) -> TreeShares {
+        let Bounds { base_bytes, ceiling_bytes, max_bytes } = self.limit.bounds();
+        let job_bytes = self.job_within(max_bytes).max(self.leased_bytes.load(Relaxed));
+        let taken_bytes = self.resident_bytes() + job_bytes;
+        let left_bytes = self.space_within(ceiling_bytes).saturating_sub(taken_bytes);
+        let bytes = (base_bytes / TREE_SHARE_DIVISOR).min(left_bytes / 2);
+        TreeShares::divide(bytes.max(MIN_TREE_SHARE_BYTES))
     }
 
     /// The size of the whole budget now. An automatic budget grows with the metadata.
@@ -95,7 +128,7 @@ impl MetadataMemory {
         let dead_bytes =
             self.logged_table_bytes.load(Relaxed).saturating_sub(self.table_bytes.load(Relaxed));
         dead_bytes > (self.space_bytes() / MEMORY_HEADROOM_DIVISOR / 4).max(MIB / 4)
-            && !self.admits(MemoryPriority::Update, dead_bytes as u64)
+            && self.needed_bytes() + dead_bytes / 2 >= self.limit_bytes()
     }
 
     /// Stops counting the records of deleted packs, once a checkpoint has dropped them.
@@ -123,7 +156,7 @@ impl MetadataMemory {
     /// 0.
     fn job_within(&self, budget_bytes: usize) -> usize {
         let job_bytes = self.largest_job_bytes.load(Relaxed);
-        let fits = self.used_bytes() + job_bytes <= self.space_within(budget_bytes);
+        let fits = self.needed_bytes() + job_bytes <= self.space_within(budget_bytes);
         if fits { job_bytes } else { 0 }
     }
 
@@ -145,44 +178,26 @@ impl MetadataMemory {
         self.space_within(ceiling_bytes).saturating_sub(self.job_within(max_bytes))
     }
 
-    /// The size of the metadata at which changes of that priority are refused.
-    pub(super) fn limit_bytes(&self, priority: MemoryPriority) -> usize {
-        let (space_bytes, divisor) = match priority {
-            MemoryPriority::Growth => (self.space_bytes(), MEMORY_HEADROOM_DIVISOR),
-            MemoryPriority::Update => (self.space_bytes(), 2 * MEMORY_HEADROOM_DIVISOR),
-            MemoryPriority::ReservedWrite => (self.space_bytes(), 4 * MEMORY_HEADROOM_DIVISOR),
-            MemoryPriority::Deletion => {
-                (self.space_within(self.limit.bounds().max_bytes), 8 * MEMORY_HEADROOM_DIVISOR)
-            }
-        };
-        space_bytes - space_bytes / divisor
+    /// The size of the metadata at which new data is refused, since its packs need records.
+    pub(super) fn limit_bytes(&self) -> usize {
+        let space_bytes = self.space_bytes();
+        space_bytes - space_bytes / MEMORY_HEADROOM_DIVISOR
     }
 
-    /// How far the limit for growth falls once the volume has a pack with a job of this size.
-    pub fn limit_lost_to_job_bytes(&self, job_bytes: usize) -> usize {
+    /// How much the table of packs may still grow, once the volume has a pack with a job of this
+    /// size. It is negative beyond the limit.
+    pub fn free_for_packs_bytes(&self, job_bytes: usize) -> i64 {
         let more_bytes = job_bytes.saturating_sub(self.largest_job_bytes.load(Relaxed));
-        more_bytes - more_bytes / MEMORY_HEADROOM_DIVISOR
-    }
-
-    /// Whether a change may go ahead that makes the metadata `more_bytes` larger.
-    pub fn admits(&self, priority: MemoryPriority, more_bytes: u64) -> bool {
-        (self.used_bytes() as u64).saturating_add(more_bytes) < self.limit_bytes(priority) as u64
-    }
-
-    /// How much memory is set aside for writes into reserved space whose records may take `bytes`.
-    pub fn set_aside_for(&self, bytes: u64) -> u64 {
-        if bytes == 0 {
-            0
-        } else {
-            bytes.min((self.space_bytes() / RESERVED_WRITES_DIVISOR) as u64)
-        }
+        let lost_bytes = more_bytes - more_bytes / MEMORY_HEADROOM_DIVISOR;
+        self.limit_bytes() as i64 - (self.needed_bytes() + lost_bytes) as i64
     }
 
     /// Whether a volume with a tree of this size, and with the table so far, can be opened.
     pub fn can_open(&self, tree_bytes: u64) -> bool {
         let max_bytes = self.limit.bounds().max_bytes;
         max_bytes >= MIN_BUDGET_BYTES
-            && tree_bytes as usize + self.table_bytes.load(Relaxed) < self.space_within(max_bytes)
+            && tree_bytes as usize + self.table_bytes.load(Relaxed) + MIN_TREE_SHARE_BYTES
+                < self.space_within(max_bytes)
             && self.left_out_bytes.load(Relaxed) == 0
     }
 
@@ -195,19 +210,20 @@ impl MetadataMemory {
     /// The error for a volume that has, or would have, a tree of this size.
     pub fn too_little_for_tree(&self, tree_bytes: u64) -> Error {
         let table_bytes = self.table_bytes.load(Relaxed) + self.left_out_bytes.load(Relaxed);
-        let (needed_bytes, is_given) = self.size_for(tree_bytes as usize + table_bytes, 0);
+        let (needed_bytes, is_given) =
+            self.size_for(tree_bytes as usize + table_bytes + MIN_TREE_SHARE_BYTES, 0);
         Error::TooLittleMemory { needed_bytes, is_given }
     }
 
     /// The error for a job that does not fit beside the metadata.
     pub(super) fn too_little_for_job(&self, job_bytes: usize) -> Error {
-        let (needed_bytes, is_given) = self.size_for(self.used_bytes(), job_bytes);
+        let (needed_bytes, is_given) = self.size_for(self.needed_bytes(), job_bytes);
         Error::TooLittleMemory { needed_bytes, is_given }
     }
 
     /// The memory with which every job would fit, if some do not now.
     pub(super) fn size_for_every_job(&self) -> Option<u64> {
-        (!self.every_job_fits()).then(|| self.size_for(self.used_bytes(), 0).0)
+        (!self.every_job_fits()).then(|| self.size_for(self.needed_bytes(), 0).0)
     }
 
     /// What the user must provide for that much metadata with its headroom, and for this or any
@@ -224,7 +240,7 @@ impl MetadataMemory {
     /// A round budget with which a new mount could take changes, maintain every pack, and run one
     /// other job of `job_bytes`.
     pub fn least_budget_bytes(&self, job_bytes: usize) -> u64 {
-        self.budget_for(self.used_bytes(), job_bytes) as u64
+        self.budget_for(self.needed_bytes(), job_bytes) as u64
     }
 
     /// What this process must have in place of `budget_bytes`, if that suits a new mount. It may be
@@ -234,7 +250,7 @@ impl MetadataMemory {
         let fixed_bytes = shares::fixed_bytes(self.limit.request_bytes());
         match fixed_bytes.saturating_sub(shares::fixed_bytes(request_bytes)) {
             0 => budget_bytes,
-            more => budget_bytes.max(self.budget_for(self.used_bytes() + more, job_bytes) as u64),
+            more => budget_bytes.max(self.budget_for(self.needed_bytes() + more, job_bytes) as u64),
         }
     }
 }

@@ -16,15 +16,15 @@
 //! # Files
 //!
 //! `system.rs` reads the machine's memory, and `limit.rs` turns that into bounds for the budget.
-//! [`MetadataMemory`] counts the metadata against those bounds, and admits changes.
+//! [`MetadataMemory`] counts the metadata against those bounds, and limits the tree's part.
 //! [`WorkingMemory`] divides the rest with the arithmetic of `shares.rs`, and grants leases through
 //! `limiter.rs`. [`pool`] reuses large buffers. [`MemoryBudget`] joins the parts, and reports on
 //! them.
 //!
 //! # Invariants
 //!
-//! - A volume opens if its metadata fits beside the least of every share. Users' changes stop short
-//!   of that, so the volume can be mounted again with the same budget.
+//! - A volume opens if its table of packs fits beside the least of every share. Users' writes stop
+//!   short of that, so the volume can be mounted again with the same budget.
 //! - If the largest job that any of the volume's packs can need fits too, maintenance keeps memory
 //!   for it, and users' changes leave that memory alone. If it does not fit, such jobs fail before
 //!   they take any memory.
@@ -52,11 +52,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::memory::{HEAP_TRIM_DIVISOR, IDLE_RECHECK_INTERVAL, MEMORY_HEADROOM_DIVISOR};
+use crate::config::memory::{HEAP_TRIM_DIVISOR, IDLE_RECHECK_INTERVAL};
 use crate::error::Result;
 use limit::MemoryLimit;
 pub(crate) use limiter::{Evictable, Lease};
-pub(crate) use metadata::{MemoryPriority, MetadataMemory};
+pub(crate) use metadata::MetadataMemory;
 pub(crate) use shares::MemoryShares;
 pub(crate) use working::{ReadAheadCharge, WorkingMemory};
 
@@ -70,7 +70,7 @@ pub(crate) struct MemoryStatus {
     pub used_bytes: u64,
     /// The part of `used_bytes` that is metadata.
     pub metadata_bytes: u64,
-    /// With this much metadata, changes that add more are refused.
+    /// Once the table of packs brings the metadata to this size, new data is refused.
     pub metadata_limit_bytes: u64,
     /// The memory with which the largest packs could be scrubbed, repaired and cleaned. It is 0 if
     /// they can be already.
@@ -163,12 +163,6 @@ impl MemoryBudget {
         (fixed_bytes + self.metadata.used_bytes() + self.working.used_bytes()) as u64
     }
 
-    /// Whether one operation may take `bytes` for a moment, beside all that is in use now.
-    pub fn has_space_at_once(&self, bytes: u64) -> bool {
-        let ceiling_bytes = self.limit.bounds().ceiling_bytes;
-        bytes + self.used_bytes() < (ceiling_bytes - ceiling_bytes / MEMORY_HEADROOM_DIVISOR) as u64
-    }
-
     pub fn status(&self) -> MemoryStatus {
         self.working.follow_system();
         let (metadata, automatic) = (&self.metadata, self.limit.is_automatic());
@@ -179,7 +173,7 @@ impl MemoryBudget {
             automatic,
             used_bytes: self.used_bytes(),
             metadata_bytes: metadata.used_bytes() as u64,
-            metadata_limit_bytes: metadata.limit_bytes(MemoryPriority::Growth) as u64,
+            metadata_limit_bytes: metadata.limit_bytes() as u64,
             maintenance_needs_bytes: metadata.size_for_every_job().unwrap_or(0),
         }
     }

@@ -4,11 +4,11 @@
 use crate::config::memory::{
     AMPLE_QUEUE_DIVISOR, AMPLE_WORKING_BYTES, BUDGET_ROUNDING_BYTES, DECODING_SHARE_DIVISOR,
     FULL_JOB_BYTES, GATHERING_DIVISOR, JOURNAL_SHARE_DIVISOR, KERNEL_REQUEST_DIVISOR,
-    MAINTENANCE_DIVISOR, MAX_KERNEL_REQUEST_BYTES, MIN_BUDGET_BYTES, MIN_DECODING_SHARE_BYTES,
-    MIN_GATHERING_BYTES, MIN_JOURNAL_SHARE_BYTES, MIN_KERNEL_REQUEST_BYTES, MIN_SHARES_BYTES,
-    MIN_STREAMING_SHARE_BYTES, PROCESS_BYTES, READING_RESERVE_DIVISOR, REQUEST_BUFFERS,
-    REQUEST_QUEUE_DIVISOR, SURPLUS_FROM_BYTES, SURPLUS_MAINTENANCE_DIVISOR,
-    TIGHT_MAINTENANCE_DIVISOR,
+    MAINTENANCE_DIVISOR, MAX_BLOCK_CACHE_BYTES, MAX_KERNEL_REQUEST_BYTES, MAX_MEMTABLE_BYTES,
+    MIN_BUDGET_BYTES, MIN_DECODING_SHARE_BYTES, MIN_GATHERING_BYTES, MIN_JOURNAL_SHARE_BYTES,
+    MIN_KERNEL_REQUEST_BYTES, MIN_SHARES_BYTES, MIN_STREAMING_SHARE_BYTES, PROCESS_BYTES,
+    READING_RESERVE_DIVISOR, REQUEST_BUFFERS, REQUEST_QUEUE_DIVISOR, SURPLUS_FROM_BYTES,
+    SURPLUS_MAINTENANCE_DIVISOR, TIGHT_MAINTENANCE_DIVISOR,
 };
 
 /// The longest request that the kernel may make of a mount with this budget.
@@ -39,6 +39,30 @@ pub(super) fn budget_for(metadata_bytes: usize, job_bytes: usize) -> usize {
         bytes = (needed + 1).next_multiple_of(BUDGET_ROUNDING_BYTES);
     }
     bytes
+}
+
+/// The limits of what the tree of files keeps in memory.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TreeShares {
+    /// For one memtable. There is a second while a checkpoint stores the first.
+    pub memtable_bytes: usize,
+    pub cache_bytes: usize,
+    /// For all that is kept about the files that the kernel knows.
+    pub pins_bytes: usize,
+    /// For one job that goes through many records.
+    pub job_bytes: usize,
+}
+
+impl TreeShares {
+    pub(super) fn divide(bytes: usize) -> Self {
+        let part = bytes / 16;
+        Self {
+            memtable_bytes: (2 * part).min(MAX_MEMTABLE_BYTES),
+            cache_bytes: (7 * part).min(MAX_BLOCK_CACHE_BYTES),
+            pins_bytes: 4 * part,
+            job_bytes: part,
+        }
+    }
 }
 
 /// How the working memory is divided at one moment.

@@ -26,7 +26,7 @@ fn the_size_that_an_error_asks_for_is_enough_to_open_and_to_grow() {
         enough.note_pack(MIB, job_mib * MIB);
         assert!(
             enough.metadata().can_open(tree_bytes)
-                && enough.metadata().admits(MemoryPriority::Growth, tree_bytes)
+                && enough.metadata().free_for_packs_bytes(0) > tree_bytes as i64
         );
         assert!(needed_bytes as usize <= (tree_mib * 5 / 4 + job_mib + 64) * MIB);
     }
@@ -49,12 +49,12 @@ fn the_default_grows_with_the_metadata_as_far_as_the_machine_has_memory() {
     budget.metadata().set_tree_bytes(mib(700) as u64);
     assert!(
         budget.metadata().budget_bytes() < mib(1000)
-            && budget.metadata().admits(MemoryPriority::Growth, 0)
+            && budget.metadata().free_for_packs_bytes(0) > 0
     );
     // Other programs have taken much. The volume would still open, so that files can be deleted.
     observe(750);
     assert!(
-        !budget.metadata().admits(MemoryPriority::Growth, 0)
+        budget.metadata().free_for_packs_bytes(0) < 0
             && budget.metadata().can_open(mib(700) as u64)
     );
     observe(10);
@@ -66,12 +66,12 @@ fn a_volume_whose_largest_job_does_not_fit_works_and_is_told_what_that_needs() {
     let budget = budget(116).unwrap();
     budget.note_pack(3 * MIB, 66 * MIB);
     assert!(
-        !budget.metadata().admits(MemoryPriority::ReservedWrite, 20 * MIB as u64),
+        budget.metadata().free_for_packs_bytes(0) < 20 * MIB as i64,
         "the job's memory is kept"
     );
     assert!(budget.metadata().can_open(20 * MIB as u64));
     budget.metadata().set_tree_bytes(20 * MIB as u64);
-    assert!(budget.metadata().admits(MemoryPriority::Growth, MIB as u64));
+    assert!(budget.metadata().free_for_packs_bytes(0) > MIB as i64);
     let Err(Error::TooLittleMemory { needed_bytes, .. }) =
         budget.working().lease_for_maintenance(66 * MIB)
     else {
@@ -102,6 +102,29 @@ fn a_job_that_exceeds_its_share_waits_for_writers_to_make_way() {
         let _room = budget.working().lease_for_heap(64 * MIB).unwrap();
         assert_eq!(budget.working().writing_bytes(), MIB);
         writer.join().unwrap();
+    });
+}
+
+#[test]
+fn the_tree_keeps_to_the_budget_and_its_cache_gives_way_to_a_large_job() {
+    runtime::simulate(0, || {
+        let budget = budget(116).unwrap();
+        let metadata = budget.metadata().clone();
+        let full = metadata.tree_shares();
+        let all_bytes =
+            2 * full.memtable_bytes + full.cache_bytes + full.pins_bytes + full.job_bytes;
+        assert!(all_bytes <= 116 * MIB / 3);
+        metadata.set_engine_bytes(full.memtable_bytes, full.cache_bytes);
+        assert!(budget.shares().max_job_bytes() < 70 * MIB);
+        let shrink = move || {
+            runtime::sleep(Duration::from_secs(1));
+            metadata.set_engine_bytes(full.memtable_bytes, metadata.tree_shares().cache_bytes);
+        };
+        let monitor = runtime::spawn("monitor", shrink).unwrap();
+        let _lease = budget.working().lease_for_heap(70 * MIB).unwrap();
+        assert!(budget.status().used_bytes < 116 * MIB as u64);
+        assert!(budget.shares().max_job_bytes() >= 70 * MIB);
+        monitor.join().unwrap();
     });
 }
 

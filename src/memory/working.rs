@@ -71,7 +71,9 @@ impl WorkingMemory {
     /// How the working memory is divided now.
     pub fn shares(&self) -> MemoryShares {
         let metadata = &self.metadata;
-        let job_bytes = metadata.kept_job_bytes().max(self.maintenance.leased_bytes());
+        let leased_bytes = self.maintenance.leased_bytes();
+        metadata.set_leased_bytes(leased_bytes);
+        let job_bytes = metadata.kept_job_bytes().max(leased_bytes);
         let (budget_bytes, request_bytes) = (metadata.budget_bytes(), self.limit.request_bytes());
         MemoryShares::divide(budget_bytes, request_bytes, metadata.used_bytes(), job_bytes)
     }
@@ -143,9 +145,9 @@ impl WorkingMemory {
         if bytes <= shares.maintenance_bytes {
             return Ok(self.maintenance.lease(bytes, shares.maintenance_bytes));
         }
-        let lease = if bytes <= shares.max_job_bytes() {
+        let lease = if bytes <= self.max_job_bytes(&shares) {
             let lease = self.maintenance.lease(bytes, shares.maintenance_bytes);
-            self.wait_for_streams().map(|()| lease)
+            self.wait_for_way(bytes).map(|()| lease)
         } else {
             Err(self.metadata.too_little_for_job(bytes))
         };
@@ -158,7 +160,11 @@ impl WorkingMemory {
     /// Whether a job of this size fits in the budget, if need be once others have made way.
     pub fn can_lease(&self, bytes: usize) -> bool {
         let shares = self.shares();
-        bytes <= shares.maintenance_bytes.max(shares.max_job_bytes())
+        bytes <= self.max_job_bytes(&shares)
+    }
+
+    fn max_job_bytes(&self, shares: &MemoryShares) -> usize {
+        shares.maintenance_bytes.max(shares.max_job_bytes() + self.metadata.spare_bytes())
     }
 
     /// Whether a job of this size leaves readers and writers enough to go on beside it for hours.
@@ -167,16 +173,18 @@ impl WorkingMemory {
         bytes <= shares.maintenance_bytes.max(shares.max_job_bytes() / LONG_JOB_DIVISOR)
     }
 
-    /// Waits until readers and writers are back within their share. A large lease makes that share
-    /// smaller at once, but its users still hold what they had.
-    fn wait_for_streams(&self) -> Result<()> {
+    /// Waits until readers, writers and the block cache are back within their shares. A lease of
+    /// `job_bytes` makes those smaller at once, but their users still hold what they had.
+    fn wait_for_way(&self, job_bytes: usize) -> Result<()> {
         let _guard = runtime::exclude_pauses();
         let began = Instant::now();
         self.jobs_awaiting_way.fetch_add(1, Relaxed);
         self.pressure.notify();
         let outcome = loop {
             let shares = self.shares();
-            if self.writing_bytes() + self.reading_bytes() <= shares.streaming_bytes {
+            if self.writing_bytes() + self.reading_bytes() <= shares.streaming_bytes
+                && (job_bytes <= shares.max_job_bytes() || self.metadata.spare_bytes() == 0)
+            {
                 pool::fit(&shares);
                 pool::release_idle();
                 break Ok(());
@@ -231,8 +239,7 @@ impl WorkingMemory {
 
     /// Whether a job that was refused would fit now. After returning true, it forgets that job.
     pub fn take_refused_job_fits(&self) -> bool {
-        let shares = self.shares();
-        let possible_bytes = shares.maintenance_bytes.max(shares.max_job_bytes());
+        let possible_bytes = self.max_job_bytes(&self.shares());
         let take = |bytes| (bytes <= possible_bytes).then_some(NO_JOB);
         self.refused_job_bytes.fetch_update(Relaxed, Relaxed, take).is_ok()
     }

@@ -132,6 +132,8 @@ pub(super) struct Machine {
     /// segments.
     pub max_sub_chunk_bytes: usize,
     pub disk_span_segments: u8,
+    /// The limit on a memtable. With a low one, these small volumes get many runs.
+    pub max_memtable_bytes: usize,
     /// The width of a new volume, and later the least that any command has asked for.
     pub width: usize,
     /// The memory budget of each process, if it is tight.
@@ -170,6 +172,7 @@ impl Machine {
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
             width: MAX_NODES,
             disk_span_segments: 1,
+            max_memtable_bytes: usize::MAX,
             memory_bytes: None,
             overrides: Settings::default(),
             passphrase: None,

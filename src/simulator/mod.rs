@@ -135,6 +135,8 @@ fn faults_lose_nothing() {
     for what in [
         "power cuts",
         "cuts in recovery",
+        "compactions",
+        "cuts in compactions",
         "kills",
         "nodes destroyed",
         "stale nodes",
@@ -192,7 +194,7 @@ fn the_volume_matches_the_model_on_real_disks_with_its_threads_running() {
         let compare = |workload: &Workload, volume: &Volume| {
             workload.compare(volume).unwrap();
             assert_eq!(volume.capacity().inodes, workload.inodes() as u64);
-            assert_eq!(volume.metadata().read().structural_faults().unwrap(), [""; 0]);
+            assert_eq!(volume.metadata().structural_faults().unwrap(), [""; 0]);
         };
         for _ in 0..4 {
             let volume = Volume::open(pool.path()).unwrap();

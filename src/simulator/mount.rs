@@ -371,6 +371,10 @@ impl SimMount {
         self.is_closing.store(true, Relaxed);
         self.testbed.count("bytes moved", self.volume().maintenance().mover().copied_bytes());
         let closed = in_time("closing", OPERATOR_PATIENCE, || self.admin.close());
+        let (begun, finished) = self.volume().maintenance().checkpointer().compactions();
+        self.testbed.count("compactions", finished);
+        let is_cut = begun > finished && self.testbed.is_halted();
+        self.testbed.count("cuts in compactions", is_cut.into());
         self.testbed.note_node_bays(self.volume());
         self.testbed.check_copy_untouched();
         closed

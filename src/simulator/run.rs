@@ -94,6 +94,7 @@ impl Run {
                 machine.disk_span_segments = if rng.u8(..4) > 0 { u8::MAX } else { 1 };
                 machine.capacity_bytes = rng.choice([1200, 2000, 3200]).unwrap() << 10;
             }
+            machine.max_memtable_bytes = rng.choice([1000, 2000, 4000]).unwrap();
             machine.overrides.put(Setting::Scrub(None));
             machine.memory_bytes = (rng.u8(..4) == 0).then(|| (rng.usize(80..160) * MIB) as u64);
             if rng.bool() {

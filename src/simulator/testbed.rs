@@ -310,12 +310,19 @@ impl Testbed {
     }
 
     pub fn settings(&self, access: Access) -> OpenSettings {
-        let Machine { max_sub_chunk_bytes, disk_span_segments, memory_bytes, overrides, .. } =
-            *self.machine();
+        let Machine {
+            max_sub_chunk_bytes,
+            disk_span_segments,
+            max_memtable_bytes,
+            memory_bytes,
+            overrides,
+            ..
+        } = *self.machine();
         OpenSettings {
             node_timeout: NODE_TIMEOUT,
             max_sub_chunk_bytes,
             disk_span_segments,
+            max_memtable_bytes,
             memory_bytes,
             overrides,
             ..OpenSettings::new(access)

@@ -69,7 +69,8 @@ fn remove_failed_writes(cluster: &Cluster, found: &[FoundNode]) {
     Vec::from_iter(members.all().iter().map(start)).into_iter().for_each(|job| _ = job.wait());
 }
 
-/// Deletes one node's metadata packs and journals that none of `superblocks` names.
+/// Deletes one node's log packs and journals that none of `superblocks` names. Which run packs a
+/// superblock needs, only its checkpoint says.
 fn remove_orphans(
     backend: &dyn NodeBackend,
     context: &JobContext,
@@ -87,7 +88,7 @@ fn remove_orphans(
     let named = BTreeSet::from_iter(contents().flat_map(|it| &it.metadata).map(|it| it.info.name));
     let mut packs = Vec::new();
     backend.list_packs(context, &mut |name| {
-        if name.pack.is_metadata() && is_ours(name.epoch) && !named.contains(&name) {
+        if name.pack.is_log() && is_ours(name.epoch) && !named.contains(&name) {
             packs.push(name);
         }
     })?;

@@ -153,7 +153,8 @@ impl GarbageCollector {
     /// Queues some of the packs whose last use has durably ended for deletion, and says whether
     /// there were any.
     pub fn queue_dead_packs(&self) -> bool {
-        self.may_delete_up_to().is_some() && self.journal.buffer().queue_dead_packs()
+        self.may_delete_up_to().is_some()
+            && self.journal.buffer().queue_dead_packs() | self.journal.runs().queue_unneeded()
     }
 
     /// Deletes a few of the files that have durably died or migrated, after any other thread that

@@ -21,7 +21,7 @@ use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
 use crate::format::superblock::VolumeContents;
-use crate::journal::{Journal, ReplayTarget, recover};
+use crate::journal::{Journal, ReplayTarget, RunStore, recover};
 use crate::memory::MemoryBudget;
 use crate::node::discovery::locate::{LocatedVolume, locate_state};
 use crate::node::discovery::probe::FoundNode;
@@ -225,8 +225,9 @@ impl Opener<'_> {
         let placement = Arc::new(Mutex::new(placement.with_memory_budget(memory.clone())));
         let cluster = Arc::new(cluster);
         let packs = PackStore::new(cluster.clone(), placement.clone(), memory.clone());
-        target.begin(memory);
-        let recovered = recover(&cluster, &packs, contents, target);
+        let runs = RunStore::new(&cluster, &placement, &packs);
+        target.begin(runs.clone(), memory);
+        let recovered = recover(&cluster, &packs, &runs, contents, target);
         // A lack of memory comes first, since it may be why the replay has failed.
         target.check_fit()?;
         let log = recovered.map_err(|error| match is_unreadable(&error) {
@@ -235,7 +236,7 @@ impl Opener<'_> {
             }
             _ => error,
         })?;
-        let journal = Journal::open(&cluster, &placement, &packs, log, target.usage());
+        let journal = Journal::open(&cluster, &placement, &packs, log, target)?;
         Ok(Store::join(cluster, placement, packs, Arc::new(journal)))
     }
 }

@@ -114,12 +114,9 @@ impl RollbackDetector {
         // Without the key, the table has deleted data packs too.
         let count =
             if self.cluster.encryption().is_locked() { 0 } else { PACKS_CHECKED_FOR_ROLLBACK };
-        for pack in metadata
-            .iter()
-            .rfind(|pack| pack.id().is_log())
-            .into_iter()
-            .chain(data.iter().rev().take(count))
-        {
+        let newest_data = table.list_below(PackId::FIRST_METADATA, count);
+        let last_log = metadata.iter().rfind(|pack| pack.id().is_log());
+        for pack in last_log.into_iter().chain(&newest_data) {
             let tolerated = match pack.id().is_metadata() {
                 true => parity,
                 false => parity.max(pack.geometry().parity()),

@@ -1,7 +1,6 @@
 //! The daemon and the offline commands keep to their budget of memory.
 
 use std::fs;
-use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -128,7 +127,7 @@ fn a_script_that_fails_ends_its_background_jobs() {
     Rig::empty().shell("while sleep 0.1; do :; done & exit 3").exits(3);
 }
 
-/// Makes a file of 2,048 extents, whose copies take memory and no space.
+/// Makes a file of 2,048 extents, with few writes.
 fn make_scattered(path: &Path) {
     let file = fs::File::options().read(true).write(true).create_new(true).open(path).unwrap();
     (0..64).for_each(|index| file.write_all_at(&[index as u8], 2 * index).unwrap());
@@ -140,117 +139,54 @@ fn make_scattered(path: &Path) {
     }
 }
 
-/// Makes files whose names begin with `prefix` until that is refused, and returns their number.
-fn fill(rig: &Rig, prefix: &str, make: impl Fn(&fs::File) -> io::Result<()>) -> usize {
-    let attempt = |index: usize| make(&fs::File::create(rig.at(format!("{prefix}{index}")))?);
-    let (count, error) = (0..2000).find_map(|index| Some((index, attempt(index).err()?))).unwrap();
-    assert_eq!(error.kind(), ErrorKind::StorageFull);
-    count
-}
-
-/// Gives a file long attributes, which fill the memory much sooner than extents do.
-fn add_long_attributes(file: &fs::File) -> io::Result<()> {
-    Ok(rustix::fs::fsetxattr(file, "user.weight", &[7; 60 << 10], XattrFlags::empty())?)
+/// The long attribute of one of many files. Such attributes outgrow a budget much sooner than names.
+fn weight(index: usize) -> Vec<u8> {
+    noise(index as u64, 4 << 10).repeat(15)
 }
 
 #[test]
-fn metadata_is_refused_before_it_outgrows_the_budget_and_can_still_be_deleted() {
+fn metadata_outgrows_the_budget_and_is_still_recovered_restored_and_deleted() {
+    const FILES: usize = 1500;
     let mut rig = Rig::new("--nodes 4");
     rig.mount("memory=80M");
+    let check_memory = |rig: &Rig| {
+        let memory = rig.status()["memory"].clone();
+        let [budget, used, metadata, limit] = ["budget", "used", "metadata", "metadata_limit"]
+            .map(|key| number(&memory[format!("{key}_bytes")]));
+        assert!(budget == (80 * MIB) as f64 && metadata < used && used < budget, "{memory}");
+        assert!(metadata < limit * 0.9, "{memory}");
+    };
+    let check_files = |rig: &Rig| {
+        let mut value = vec![0; 64 << 10];
+        for index in 0..FILES {
+            let path = rig.at(format!("heavy{index}"));
+            let len = rustix::fs::getxattr(path, "user.weight", &mut value[..]).unwrap();
+            assert!(value[..len] == weight(index), "{index}");
+        }
+        check_memory(rig);
+    };
     make_scattered(&rig.at("source"));
-    let count = fill(&rig, "heavy", add_long_attributes);
-    assert!(count > 400 && rig.log().contains("filled its part of the memory budget"), "{count}");
-    (0..10).for_each(|index| fs::remove_file(rig.at(format!("heavy{index}"))).unwrap());
-    let source = fs::File::open(rig.at("source")).unwrap();
-    let copies = fill(&rig, "copy", |target| {
-        let mut offset = 0;
-        while rustix::fs::copy_file_range(&source, Some(&mut offset), target, None, MIB)? > 0 {}
-        Ok(())
-    });
-    drop(source);
-    assert!((4..10).contains(&copies) && fill(&rig, "empty", |_| Ok(())) < 200, "{copies}");
-    let memory = rig.status()["memory"].clone();
-    let [budget, used, metadata, limit] = ["budget", "used", "metadata", "metadata_limit"]
-        .map(|key| number(&memory[format!("{key}_bytes")]));
-    assert!(budget == (80 * MIB) as f64 && metadata < used && used < budget, "{memory}");
-    assert!((limit - metadata).abs() < MIB as f64, "{memory}");
-    let said = rig.shell("epsfs status mnt; epsfs status mnt --prometheus").ok().out();
-    for part in ["of 80.0 MiB; metadata", "new files and writes are refused", "} 83886080\n"] {
+    let source = fs::read(rig.at("source")).unwrap();
+    assert!(FILES * weight(0).len() > 80 * MIB);
+    for index in 0..FILES {
+        let file = fs::File::create(rig.at(format!("heavy{index}"))).unwrap();
+        rustix::fs::fsetxattr(file, "user.weight", &weight(index), XattrFlags::empty()).unwrap();
+    }
+    check_memory(&rig);
+    let said = rig.shell("sync mnt; epsfs status mnt; epsfs status mnt --prometheus").ok().out();
+    for part in ["of 80.0 MiB; metadata", "} 83886080\n"] {
         assert!(said.contains(part), "{part:?} is not in {said}");
     }
 
-    // The same budget is enough after a crash.
-    rig.shell("mv mnt/copy0 mnt/renamed; sync mnt").ok();
     rig.kill();
     rig.mount("memory=80M");
-    (10..count * 3 / 5).for_each(|index| fs::remove_file(rig.at(format!("heavy{index}"))).unwrap());
-    fs::create_dir(rig.at("more")).unwrap();
-
-    // What a snapshot keeps takes more memory than it did, and deleting must not lock the volume out.
-    rig.shell("epsfs snapshot create mnt kept").ok();
-    assert!((1..count * 2 / 5).contains(&fill(&rig, "more/", add_long_attributes)));
-    rig.shell("rm -r mnt/*").ok();
-    rig.shell("epsfs snapshot restore mnt kept").fails(1, "memory budget");
+    check_files(&rig);
+    rig.shell("epsfs snapshot create mnt kept; rm mnt/*; epsfs snapshot restore mnt kept").ok();
     rig.remount("memory=80M");
-    rig.shell("epsfs snapshot delete mnt kept; touch mnt/again").ok();
-    assert!(number(&rig.status()["memory"]["metadata_bytes"]) < MIB as f64);
-}
-
-#[test]
-fn deleting_under_a_snapshot_leaves_memory_for_the_next_mount() {
-    let mut rig = Rig::new("--nodes 4");
-    rig.mount("memory=80M");
-    rig.shell("epsfs snapshot create mnt first").ok();
-    let count =
-        fill(&rig, "heavy", |file| file.write_all_at(b"x", 0).and(add_long_attributes(file)));
-    (count - 3..count).for_each(|it| fs::remove_file(rig.at(format!("heavy{it}"))).unwrap());
-    // Either way the inode stays, and the snapshot needs a copy of it.
-    let story = "
-        for i in $(seq 0 99); do ln mnt/heavy$i mnt/link$i; done
-        epsfs snapshot create mnt second
-        rm mnt/link*
-        truncate -s 0 mnt/heavy1?? mnt/heavy[2-9]??
-        sync mnt";
-    rig.shell(story).ok();
-    rig.remount("memory=80M");
-    rig.shell("rm mnt/heavy*; epsfs snapshot delete mnt second; touch mnt/again").ok();
-}
-
-#[test]
-fn a_volume_filled_with_more_memory_stops_copying_inodes_while_it_can_be_mounted() {
-    let mut rig = Rig::new("--nodes 4");
-    rig.mount("");
-    let path = |rig: &Rig, index: usize| rig.at(format!("heavy{index}"));
-    for index in 0..600 {
-        fs::write(path(&rig, index), "x").unwrap();
-        add_long_attributes(&fs::File::open(path(&rig, index)).unwrap()).unwrap();
-    }
-    rig.shell("epsfs snapshot create mnt kept").ok();
-    rig.remount("memory=80M");
-    let refusal = (0..600).find_map(|index| fs::File::create(path(&rig, index)).err());
-    assert_eq!(refusal.map(|it| it.kind()), Some(ErrorKind::StorageFull));
-    rig.remount("memory=80M");
-    rig.shell("epsfs snapshot delete mnt kept; rm mnt/heavy*; touch mnt/again").ok();
-}
-
-#[test]
-fn reserved_space_and_overwrites_are_written_at_the_limit_of_the_metadata() {
-    let mut rig = Rig::new("--nodes 4");
-    rig.mount("memory=80M");
-    rig.shell("fallocate -l 1M mnt/reserved; echo old > mnt/plain").ok();
-    fill(&rig, "heavy", add_long_attributes);
-    fill(&rig, "empty", |_| Ok(()));
-    let open = |name| fs::File::options().write(true).open(rig.at(name)).unwrap();
-    let (reserved, plain) = (open("reserved"), open("plain"));
-    for page in (0..256).map(|index| index * 37 % 256) {
-        reserved.write_all_at(&[7; 4096], page * 4096).unwrap();
-    }
-    plain.write_all_at(b"new\n", 0).unwrap();
-    reserved.sync_all().and(plain.sync_all()).unwrap();
-    drop((reserved, plain));
-    rig.remount("memory=80M");
-    assert!(fs::read(rig.at("reserved")).unwrap() == [7; MIB]);
-    assert_eq!(fs::read(rig.at("plain")).unwrap(), b"new\n");
+    check_files(&rig);
+    assert_eq!(fs::read(rig.at("source")).unwrap(), source);
+    rig.shell("rm mnt/*; touch mnt/again; epsfs unmount mnt; EPSFS_MEMORY=80M epsfs fsck pool")
+        .ok();
 }
 
 #[test]
@@ -282,21 +218,20 @@ fn a_volume_with_no_memory_to_repair_it_is_read_and_written_and_says_what_it_nee
 #[test]
 fn too_little_memory_to_open_a_volume_is_told_with_an_amount_that_is_enough() {
     let mut rig = Rig::new("--nodes 4");
-    rig.mount("memory=104M");
+    rig.mount("");
     make_scattered(&rig.at("source"));
     let source = fs::read(rig.at("source")).unwrap();
-    fill(&rig, "heavy", add_long_attributes);
     rig.unmount();
     let before = describe(&rig.node(0).join("shards"));
     let refusal =
-        rig.shell("epsfs mount pool mnt -o memory=80M").fails(1, "too little memory").err();
-    rig.shell("EPSFS_MEMORY=80M epsfs fsck --repair pool").fails(8, "too little memory");
+        rig.shell("epsfs mount pool mnt -o memory=64M").fails(1, "too little memory").err();
+    rig.shell("EPSFS_MEMORY=64M epsfs fsck --repair pool").fails(8, "too little memory");
     rig.shell("EPSFS_MEMORY=lots epsfs fsck pool").fails(8, "EPSFS_MEMORY: \"lots\" is not a size");
-    rig.shell("epsfs mount pool mnt -o memory=512").fails(1, "it needs a budget of about 1");
+    rig.shell("epsfs mount pool mnt -o memory=512").fails(1, "it needs a budget of about");
     assert_eq!(describe(&rig.node(0).join("shards")), before);
 
     let amount = refusal.split_once("about ").unwrap().1.split_once(" MiB").unwrap().0;
-    assert!((104.0..140.0).contains(&amount.parse::<f64>().unwrap()), "{refusal}");
+    assert!((80.0..140.0).contains(&amount.parse::<f64>().unwrap()), "{refusal}");
     rig.mount(&format!("memory={amount}M"));
     assert_eq!(fs::read(rig.at("source")).unwrap(), source);
     fs::create_dir(rig.at("more")).unwrap();

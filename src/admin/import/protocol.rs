@@ -114,10 +114,9 @@ impl From<Error> for ImportRefusal {
 pub(crate) struct VolumeFacts {
     /// What fits once the data lies in the best way. It is negative if the reserve is in use.
     pub free_bytes: i64,
-    /// What the metadata may still grow by, once the volume has full segments. It can be negative.
+    /// What the table of packs may still grow by, once the volume has full segments. It can be
+    /// negative.
     pub free_memory_bytes: i64,
-    /// With snapshots, memory is also set aside for deleting each file.
-    pub has_snapshots: bool,
     pub parity: usize,
     pub width: usize,
     pub survives_disk_loss: bool,

@@ -66,7 +66,7 @@ impl<'a> ImportSession<'a> {
                 encode(&volume.links_of_marked_copy(id, origin)?)
             }
             ImportRequest::FindNames(id) => {
-                let names = volume.metadata().names_of(id).into_iter();
+                let names = volume.metadata().names_of(id)?.into_iter();
                 encode(&Vec::from_iter(names.map(|(dir, name)| (dir, OsString::from_vec(name)))))
             }
             ImportRequest::Unmark(ids) => {
@@ -276,8 +276,7 @@ impl<'a> ImportSession<'a> {
     /// Notes that an inode has gained or lost a name. The kernel knows only pinned inodes, and the
     /// names in those.
     fn note_change(&mut self, id: InodeId, name: VolumeName) {
-        let meta = self.volume.metadata().read();
-        let is_known = |id| id == InodeId::ROOT || meta.live_inode(id).is_ok_and(|it| it.is_pinned);
+        let is_known = |id| id == InodeId::ROOT || self.volume.metadata().pins().contains(id);
         self.stale_inodes.extend([id, name.0].into_iter().filter(|id| is_known(*id)));
         self.stale_names.extend(is_known(name.0).then_some(name));
     }

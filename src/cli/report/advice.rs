@@ -490,10 +490,7 @@ fn memory_advice(status: &VolumeStatus) -> Vec<Advice> {
         let [bytes, limit] =
             [status.memory.metadata_bytes, status.memory.metadata_limit_bytes].map(text::size);
         advice.push((
-            format!(
-                "The metadata takes {bytes} of memory. At {limit}, new files and writes are \
-                 refused."
-            ),
+            format!("The metadata takes {bytes} of memory. At {limit}, writes are refused."),
             format!("Delete files or snapshots, or {more}."),
         ));
     }

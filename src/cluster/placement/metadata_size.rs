@@ -1,9 +1,10 @@
 //! How much space the metadata may come to need.
 //!
-//! The nodes hold the last checkpoint and the change log since. The next checkpoint is written
-//! beside them, and only then are they deleted. So the reserve follows the size of the *state*,
-//! which is what a checkpoint would take now. A change that leaves the state no larger needs no
-//! space of its own, since the reserve allows for its record in the change log.
+//! The nodes hold the runs, the last checkpoint and the change log since. A *full* checkpoint
+//! writes all records as one run beside them, and only then are they deleted. So the reserve
+//! follows the size of the *state*, which is what a full checkpoint would take now. A change that
+//! leaves the state no larger needs no space of its own, since the reserve allows for its record in
+//! the change log.
 
 use crate::config::placement::{CHANGE_LOG_DIVISOR, MIN_CHANGE_LOG_BYTES};
 
@@ -19,8 +20,10 @@ pub(crate) struct MetadataSize {
     pub tree_bytes: u64,
     /// What a checkpoint would spend on the packs' records.
     pub table_bytes: u64,
-    /// The length of the entries in metadata packs.
+    /// The length of the entries in log packs.
     pub packed_bytes: u64,
+    /// The length of all run packs.
+    pub run_bytes: u64,
     /// The length of the entries that only the journal has.
     pub journalled_bytes: u64,
 }
@@ -31,16 +34,17 @@ impl MetadataSize {
         self.tree_bytes + self.table_bytes
     }
 
-    /// What a mount would have to replay.
+    /// What the runs and the log take together.
     pub fn stored_bytes(&self) -> u64 {
-        self.packed_bytes + self.journalled_bytes
+        self.run_bytes + self.packed_bytes + self.journalled_bytes
     }
 
     /// What may have to go into metadata packs before any is deleted: the change log, and then a
     /// checkpoint.
     pub(super) fn reserve_bytes(&self) -> u64 {
+        let packed_bytes = self.run_bytes + self.packed_bytes;
         let change_log_bytes =
-            checkpoint_threshold_bytes(self.state_bytes()).saturating_sub(self.packed_bytes);
+            checkpoint_threshold_bytes(self.state_bytes()).saturating_sub(packed_bytes);
         change_log_bytes.max(self.journalled_bytes) + self.state_bytes()
     }
 }

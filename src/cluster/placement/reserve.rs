@@ -146,9 +146,13 @@ impl Sizing {
     /// of metadata, which is coded with Reed-Solomon. The slack and the spare files cover a short
     /// last pack.
     pub fn space_for_metadata(&self, bytes: u64, shards: usize) -> SpaceAmount {
-        let least_pack = (shards * self.sub_chunk_bytes * RS_SUB_CHUNKS).min(SHORT_METADATA_BYTES);
-        let files = bytes / least_pack as u64;
+        let files = bytes / self.least_metadata_pack_bytes(shards);
         SpaceAmount { bytes: bytes / shards as u64 + files * HEADER_BYTES as u64, files }
+    }
+
+    /// The least that a full metadata pack with so many data shards holds.
+    pub fn least_metadata_pack_bytes(&self, shards: usize) -> u64 {
+        (shards * self.sub_chunk_bytes * RS_SUB_CHUNKS).min(SHORT_METADATA_BYTES) as u64
     }
 
     /// The length of a full shard and its header, in the code that has the longest.

@@ -175,6 +175,12 @@ impl Placement {
         })
     }
 
+    /// The length of metadata for which the reserve has one pack's headers and inodes.
+    pub fn least_metadata_pack_bytes(&self) -> u64 {
+        let nodes = self.sizing.last_data_shards as usize + self.parity;
+        self.sizing.least_metadata_pack_bytes(reserve::metadata_shards(nodes, self.parity))
+    }
+
     /// Chooses the nodes and the size for the next pack of `bytes` of metadata. Lasting nodes take
     /// part from their reserve, which is kept for this. Other nodes take part while that leaves
     /// them space for a journal.

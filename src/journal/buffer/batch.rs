@@ -83,8 +83,22 @@ impl WriteBuffer {
     }
 
     /// Keeps a copy of all that is logged from now on, for a checkpoint that has just begun.
-    pub fn begin_keeping(&self) {
-        self.state.lock().pending.begin_keeping();
+    /// Returns the length of the changes that the checkpoint will replace.
+    pub fn begin_keeping(&self) -> usize {
+        let pending = &mut self.state.lock().pending;
+        pending.begin_keeping();
+        pending.logged_bytes()
+    }
+
+    /// The length of the changes since the last checkpoint, committed or not.
+    pub fn logged_bytes(&self) -> usize {
+        self.state.lock().pending.logged_bytes()
+    }
+
+    /// Notes that a checkpoint has replaced so many bytes of changes.
+    pub fn note_replaced(&self, bytes: usize) {
+        let pending = &mut self.state.lock().pending;
+        pending.set_logged_bytes(pending.logged_bytes() - bytes);
     }
 
     /// Takes the copy that has been kept so far and, if `with_batch`, all operations, at one

@@ -297,8 +297,10 @@ impl WriteBuffer {
                     len
                 }
             };
-            let bytes = bytes.unwrap_or(content_len as u64) as i64;
-            usage.adjust(UsageChange { pack: id, bytes, is_used: bytes > 0 }, 0);
+            match bytes.map(|bytes| bytes as i64) {
+                Some(bytes) => usage.adjust(UsageChange { pack: id, bytes, is_used: true }, 0),
+                None => usage.assume_full(id, content_len),
+            }
         }
         for pack in table.data_packs() {
             queue.skip_ids_below(pack.id().after(pack.info().segments()));

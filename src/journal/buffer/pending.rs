@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::crypto::Encryption;
-use crate::format::entry::LogEntry;
+use crate::format::entry::{LogEntry, with_checksum};
 use crate::journal::checksummed::ChecksummedBytes;
 use crate::pack::Pack;
 use crate::runtime::Instant;
@@ -29,8 +29,8 @@ impl LoggedSince {
     /// Encodes the copy as log entries: first the packs' records, and then the changes.
     pub fn into_entries(mut self, encryption: &Encryption) -> Vec<u8> {
         let mut entries = self.pack_records.take();
-        LogEntry::Changes(&encryption.encrypt_entry(self.changes.verified()))
-            .append_to(&mut entries);
+        let payload = with_checksum(self.changes.verified());
+        LogEntry::Batches(&encryption.encrypt_entry(&payload)).append_to(&mut entries);
         entries
     }
 }
@@ -48,6 +48,8 @@ pub(super) struct PendingChanges {
     unlogged_packs: Vec<Arc<Pack>>,
     /// Present while a checkpoint is being written.
     kept: Option<LoggedSince>,
+    /// The length of all changes that a mount would replay, once they are committed.
+    logged_bytes: usize,
 }
 
 impl PendingChanges {
@@ -60,6 +62,14 @@ impl PendingChanges {
         self.changes.len()
     }
 
+    pub fn logged_bytes(&self) -> usize {
+        self.logged_bytes
+    }
+
+    pub fn set_logged_bytes(&mut self, bytes: usize) {
+        self.logged_bytes = bytes;
+    }
+
     /// How long the oldest pending operation has waited.
     pub fn age(&self) -> Option<Duration> {
         self.oldest_at.map(|at| at.elapsed())
@@ -69,6 +79,7 @@ impl PendingChanges {
     pub fn record(&mut self, changes: &[u8]) -> u64 {
         self.sequence += 1;
         self.changes.extend(changes);
+        self.logged_bytes += changes.len();
         self.oldest_at.get_or_insert_with(Instant::now);
         if let Some(kept) = &mut self.kept {
             kept.changes.extend(changes);

@@ -26,6 +26,7 @@ pub(crate) use state::RecoveredLog;
 use state::{CORRUPT, Recovery};
 pub(crate) use target::ReplayTarget;
 
+use super::runs::RunStore;
 use crate::cluster::{Access, Cluster};
 use crate::error::{Error, Result};
 use crate::format::pack::PackRecord;
@@ -36,6 +37,7 @@ use crate::pack::PackStore;
 pub(crate) fn recover(
     cluster: &Arc<Cluster>,
     packs: &Arc<PackStore>,
+    runs: &Arc<RunStore>,
     contents: VolumeContents,
     target: &mut impl ReplayTarget,
 ) -> Result<RecoveredLog> {
@@ -44,7 +46,7 @@ pub(crate) fn recover(
     };
     let metadata = Vec::from_iter(contents.metadata.iter().map(insert));
     let (mut recovery, access) =
-        (Recovery::new(cluster, packs, contents), cluster.settings().access);
+        (Recovery::new(cluster, packs, runs, contents), cluster.settings().access);
     match strict::replay(&mut recovery, &metadata, target) {
         Err(Error::BadRecord) if cluster.encryption().is_locked() => return Err(CORRUPT),
         Err(Error::BadRecord) if access != Access::Write => {

@@ -12,7 +12,7 @@ use super::framing::{EntryFinder, NextEntry};
 use super::state::{CORRUPT, Recovery};
 use super::target::ReplayTarget;
 use crate::config::journal::SALVAGE_LOOK_AHEAD_BYTES;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::encryption::SaltOrHash;
 use crate::format::entry::{LogEntry, without_checksum};
 use crate::format::pack::{PackAddress, PackId, PackRecord};
@@ -46,6 +46,8 @@ pub(super) fn replay(
         uncertain_data,
         needs_base,
         has_base,
+        table_pieces: BTreeSet::new(),
+        failure: None,
     };
     let mut bytes = Vec::new();
     for pack in metadata {
@@ -58,6 +60,7 @@ pub(super) fn replay(
     let mut bytes = salvage.recovery.read_journal()?;
     let covered_len = salvage.covered_len(&bytes);
     salvage.take_entries(&mut bytes[covered_len..], 0, true);
+    salvage.failure.take().map_or(Ok(()), Err)?;
     if salvage.needs_base && !salvage.has_base {
         return Err(CORRUPT);
     }
@@ -81,6 +84,10 @@ struct LogSalvage<'a, Target> {
     needs_base: bool,
     /// Whether a manifest has been taken, or changes, of which earlier checkpoints were made.
     has_base: bool,
+    /// The pieces of the table of packs that have been taken.
+    table_pieces: BTreeSet<u64>,
+    /// Why such a piece could not be read, although it may be intact.
+    failure: Option<Error>,
 }
 
 fn differing_bits(a: u64, b: u64) -> u32 {
@@ -143,7 +150,10 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
                 | LogEntry::Batches(bytes)
                 | LogEntry::Manifest(bytes)
                 | LogEntry::Data { bytes, .. } => encryption.decrypt_entry(bytes).is_some(),
-                LogEntry::Sealed(_) | LogEntry::Piece { .. } | LogEntry::Covers { .. } => true,
+                LogEntry::Sealed(_)
+                | LogEntry::Piece { .. }
+                | LogEntry::Table { .. }
+                | LogEntry::Covers { .. } => true,
             }
     }
 
@@ -204,6 +214,7 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
                 self.note_fault("the record of a metadata pack is invalid");
                 self.target.note_gap();
             }
+            LogEntry::Table { piece, .. } => self.take_table_piece(piece),
             LogEntry::Sealed(record) if is_valid => {
                 // A pack's later records may differ only in their stripe.
                 let old = self.recovery.table().get(record.id());
@@ -228,6 +239,19 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
             LogEntry::Data { pack, offset, bytes } => {
                 self.take_data(PackAddress { pack, offset }, bytes)
             }
+        }
+    }
+
+    /// Takes the records in a piece of the table of packs. Those that are lost are rebuilt later, as
+    /// far as they are in use.
+    fn take_table_piece(&mut self, piece: u64) {
+        if !self.table_pieces.insert(piece) {
+            return;
+        }
+        match self.recovery.read_table_piece(piece) {
+            Ok(Some(mut bytes)) => _ = self.take_entries(&mut bytes, 0, false),
+            Ok(None) => self.note_fault("a part of the table of packs cannot be read"),
+            Err(error) => self.failure = Some(error),
         }
     }
 

@@ -19,6 +19,7 @@ use crate::journal::metadata_packs::read_verified;
 use crate::journal::pack_records::PackRecordRebuilder;
 use crate::journal::reader::read_journal;
 use crate::journal::runs::RunStore;
+use crate::journal::stored_table::{TablePiece, first_after};
 use crate::node::io::buffer::Bytes;
 use crate::pack::{Pack, PackStore, PackTable};
 
@@ -48,6 +49,8 @@ pub(crate) struct RecoveredLog {
     /// The length of the batches that follow the checkpoint.
     pub batch_bytes: usize,
     pub runs: Arc<RunStore>,
+    /// The pieces of the table of packs that the next checkpoint may keep.
+    pub(in crate::journal) table_pieces: Vec<TablePiece>,
 }
 
 /// A log that is being read.
@@ -91,6 +94,7 @@ impl Recovery {
                 has_old_changes: false,
                 batch_bytes: 0,
                 runs: runs.clone(),
+                table_pieces: Vec::new(),
             },
         }
     }
@@ -107,6 +111,7 @@ impl Recovery {
         let table = self.packs.table();
         table.data_packs().for_each(|pack| table.remove(pack.id()));
         (self.log.change_log, self.log.journaled_packs, self.covered_len) = Default::default();
+        self.log.table_pieces.clear();
         self.log.runs.forget_recovered();
         (self.log.has_bad_records, self.log.batch_bytes) = (true, 0);
     }
@@ -171,6 +176,7 @@ impl Recovery {
             LogEntry::Changes(bytes) | LogEntry::Batches(bytes) | LogEntry::Manifest(bytes) => {
                 !bytes.is_empty()
             }
+            LogEntry::Table { last, .. } => is_data_pack(*last),
             LogEntry::Data { pack, bytes, .. } => is_data_pack(*pack) && !bytes.is_empty(),
             LogEntry::Covers { len, .. } => *len <= MAX_JOURNAL_BYTES,
         }
@@ -191,6 +197,43 @@ impl Recovery {
     pub fn add_piece(&mut self, piece: u64, record: PackRecord) {
         let pack = self.packs.table().insert_recovered(record, self.complete_nodes);
         self.log.runs.add_recovered(piece, pack);
+    }
+
+    /// Reads a piece of the table of packs. Returns `None` if it is lost, though enough nodes can be
+    /// read.
+    pub fn read_table_piece(&self, piece: u64) -> Result<Option<Vec<u8>>> {
+        match self.log.runs.read_whole(piece) {
+            Err(error @ Error::Short(_)) => Err(error),
+            Err(_) => self.cluster.quorum().check_readable().map(|()| None),
+            Ok(bytes) => Ok(Some(bytes)),
+        }
+    }
+
+    /// Enters the records of a piece of the table of packs, for the strict replay.
+    pub fn add_table_piece(&mut self, piece: u64, last: PackId) -> Result<()> {
+        self.log.runs.packs_of(piece).map_err(|_| Error::BadRecord)?;
+        let Some(bytes) = self.read_table_piece(piece)? else {
+            // A salvage can make the records again from the packs' files.
+            return Err(match self.cluster.settings().access {
+                Access::Salvage | Access::AcceptLoss => Error::BadRecord,
+                Access::Read | Access::Write => CORRUPT,
+            });
+        };
+        let (mut rest, mut next) = (&bytes[..], first_after(&self.log.table_pieces));
+        // The pieces come before all other records, whose changes must not be forgotten below.
+        let mut is_valid = self.table().take_changed().first_id().is_none();
+        while is_valid && !rest.is_empty() {
+            match LogEntry::parse_next(&mut rest).ok().filter(|entry| self.is_valid(entry)) {
+                Some(LogEntry::Sealed(record)) if (next..=last).contains(&record.id()) => {
+                    next = record.id().after(1);
+                    self.add_pack_record(record);
+                }
+                _ => is_valid = false,
+            }
+        }
+        self.table().take_changed();
+        self.log.table_pieces.push(TablePiece::recovered(&self.log.runs, piece, last, bytes.len()));
+        if is_valid { Ok(()) } else { Err(Error::BadRecord) }
     }
 
     /// Takes note of an entry's payload that has been replayed, for the next checkpoint.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::state::Recovery;
 use super::target::ReplayTarget;
 use crate::error::{Error, Result};
-use crate::format::entry::LogEntry;
+use crate::format::entry::{LogEntry, without_checksum};
 use crate::pack::Pack;
 
 /// Replays the `metadata` packs and then the journal into `target`.
@@ -17,8 +17,8 @@ pub(super) fn replay(
 ) -> Result<()> {
     replay_metadata(recovery, metadata, target)?;
     replay_journal(recovery, target)?;
-    target.finish().map_err(|_| Error::BadRecord)?;
-    let has_all_data = target.used_ends().all(|end| recovery.has_bytes_up_to(end));
+    target.finish(recovery.reads_all_blocks())?;
+    let has_all_data = target.used_ends()?.into_iter().all(|end| recovery.has_bytes_up_to(end));
     if has_all_data { Ok(()) } else { Err(Error::BadRecord) }
 }
 
@@ -55,14 +55,26 @@ fn replay_journal(recovery: &mut Recovery, target: &mut impl ReplayTarget) -> Re
 }
 
 fn apply(recovery: &mut Recovery, entry: LogEntry, target: &mut impl ReplayTarget) -> Result<()> {
+    recovery.note_replayed(&entry);
     let encryption = recovery.encryption();
     let decrypt = |stored| encryption.decrypt_entry(stored).ok_or(Error::BadRecord);
     match entry {
         _ if !recovery.is_valid(&entry) => return Err(Error::BadRecord),
-        LogEntry::Changes(_) | LogEntry::Data { .. } if encryption.is_locked() => {}
+        _ if entry.payload_len() > 0 && encryption.is_locked() => {}
         LogEntry::Changes(stored) => {
-            target.apply(&decrypt(stored)?).map_err(|_| Error::BadRecord)?
+            target.apply_changes(&decrypt(stored)?).map_err(|_| Error::BadRecord)?
         }
+        LogEntry::Batches(stored) | LogEntry::Manifest(stored) => {
+            let payload = decrypt(stored)?;
+            let bytes = without_checksum(&payload).ok_or(Error::BadRecord)?;
+            let taken = match entry {
+                LogEntry::Manifest(_) => target.load_manifest(bytes),
+                _ => target.apply_batches(bytes),
+            };
+            taken.map_err(|_| Error::BadRecord)?
+        }
+        LogEntry::Piece { piece, record } => recovery.add_piece(piece, record),
+        LogEntry::Table { piece, last } => recovery.add_table_piece(piece, last)?,
         LogEntry::Sealed(record) => recovery.add_pack_record(record),
         LogEntry::Covers { nonce, len } => {
             if recovery.journal_nonce() == Some(nonce) {

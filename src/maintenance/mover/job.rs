@@ -50,7 +50,7 @@ pub(super) enum MoveJob {
     Defragment(FileRegion, Vec<Extent>),
     /// Copy the pack's files at these positions to these other nodes.
     Migrate(Arc<Pack>, Vec<(NodeIndex, NodeId)>),
-    /// Write the metadata anew.
+    /// Replace the metadata packs that must go, by a checkpoint.
     Checkpoint,
     /// Take the leaving nodes that are empty out of the volume.
     RetireNodes,

@@ -6,19 +6,19 @@ use super::job::MoveJob;
 use crate::config::meta::WRITE_STEP_BYTES;
 use crate::error::Result;
 use crate::format::pack::PackId;
-use crate::maintenance::metadata_gc::MetadataGc;
+use crate::maintenance::checkpointer::Checkpointer;
 use crate::store::Store;
 
 /// Answers whether the volume has the space, and the nodes, for a copy.
 #[derive(Clone)]
 pub(super) struct MoveLimits {
     store: Arc<Store>,
-    metadata_gc: Arc<MetadataGc>,
+    checkpointer: Arc<Checkpointer>,
 }
 
 impl MoveLimits {
-    pub fn new(store: &Arc<Store>, metadata_gc: &Arc<MetadataGc>) -> Self {
-        Self { store: store.clone(), metadata_gc: metadata_gc.clone() }
+    pub fn new(store: &Arc<Store>, checkpointer: &Arc<Checkpointer>) -> Self {
+        Self { store: store.clone(), checkpointer: checkpointer.clone() }
     }
 
     /// The data that a new segment holds, which is the unit of most of the mover's thresholds.
@@ -58,7 +58,7 @@ impl MoveLimits {
     pub fn can_copy(&self, bytes: u64, is_cleaning: bool) -> bool {
         let space = self.store.space();
         space.can_copy(bytes)
-            || is_cleaning && self.metadata_gc.is_idle() && space.can_copy_into_reserve(bytes)
+            || is_cleaning && self.checkpointer.is_idle() && space.can_copy_into_reserve(bytes)
     }
 
     /// Whether there is space for the first pack that a job repacks. Other jobs check for

@@ -47,7 +47,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::activity::{UserActivity, time_left};
 use super::checkpointer::Checkpointer;
 use super::hours::Hold;
-use super::metadata_gc::MetadataGc;
 use super::scheduler::Next;
 use crate::code::NodeIndex;
 use crate::config::maintenance::{
@@ -101,12 +100,11 @@ impl Mover {
     pub(super) fn new(
         store: &Arc<Store>,
         metadata: &Arc<Metadata>,
-        metadata_gc: &Arc<MetadataGc>,
         checkpointer: &Arc<Checkpointer>,
         activity: &Arc<UserActivity>,
         shutdown: &Arc<Signal>,
     ) -> Self {
-        let (journal, limits) = (store.journal(), MoveLimits::new(store, metadata_gc));
+        let (journal, limits) = (store.journal(), MoveLimits::new(store, checkpointer));
         let fetcher = ExtentFetcher::new(store);
         let conversion = ConversionPolicy::new(store, &limits);
         let planner = MovePlanner::new(store, metadata, activity, &limits, &conversion);
@@ -195,7 +193,8 @@ impl Mover {
                 }
                 Some(MoveJob::Checkpoint) => {
                     drop((state, migration_lock));
-                    return self.checkpointer.checkpoint().map(|()| true);
+                    let must_go = |pack: &Pack| self.conversion.must_replace(pack);
+                    return self.checkpointer.replace_packs(must_go).map(|()| true);
                 }
                 Some(MoveJob::RetireNodes) => {
                     // Retiring lists whole nodes, and no writer may have to wait for that.

@@ -51,7 +51,8 @@ fn moving_shared_bytes_is_counted_in_the_checkpoint_estimate_and_brings_no_endle
         }
         let checkpoint_bytes = volume.metadata().read().checkpoint_bytes();
         maintenance.checkpointer().checkpoint().unwrap();
-        assert!(volume.store().placement().metadata().packed_bytes <= checkpoint_bytes);
+        let stored = volume.store().placement().metadata();
+        assert!(stored.packed_bytes + stored.run_bytes <= checkpoint_bytes);
         maintenance.mover().run_while(Goal::Tidy, || true).unwrap();
         pause(20);
         let at_rest = packs(testbed);

@@ -22,8 +22,6 @@ use crate::format::encryption::{BLOCK_BYTES, TAG_BYTES};
 pub(super) struct Load {
     /// The data and the metadata.
     pub stored_bytes: u64,
-    /// What the inodes and the names take of the memory budget.
-    pub memory_bytes: u64,
     pub freed_bytes_by_disk: BTreeMap<u64, u64>,
 }
 
@@ -93,12 +91,11 @@ impl Forecast {
     }
 }
 
-/// How much more memory the metadata needs for a load, with the records of its packs.
+/// How much more memory the records of a load's packs need.
 pub(super) fn lacking_memory_bytes(facts: &VolumeFacts, load: &Load) -> u64 {
     let pack_bytes =
         MEMORY_PER_PACK_BYTES as u64 + MAX_PACK_SEGMENTS * MEMORY_PER_SEGMENT_BYTES as u64;
-    let bytes = load.memory_bytes * if facts.has_snapshots { 2 } else { 1 }
-        + load.stored_bytes / MAX_PACK_BYTES * pack_bytes;
+    let bytes = load.stored_bytes / MAX_PACK_BYTES * pack_bytes;
     if bytes == 0 { 0 } else { bytes.saturating_add_signed(-facts.free_memory_bytes) }
 }
 
@@ -143,7 +140,6 @@ mod tests {
         let facts = VolumeFacts {
             free_bytes: 198 * GB as i64,
             free_memory_bytes: 0,
-            has_snapshots: false,
             parity: 1,
             width: 16,
             survives_disk_loss: true,

@@ -5,7 +5,6 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
-use std::os::unix::ffi::OsStrExt;
 
 use super::context::Context;
 use super::forecast::{FileLoad, Load};
@@ -15,7 +14,7 @@ use super::source_file::conflict;
 use super::tree::{Identity, Place, Status};
 use super::{merge, removal};
 use crate::config::import::{CHUNK_BYTES, LARGEST_FILES};
-use crate::meta::{Stat, checkpoint_size, footprint_of_name, footprint_of_new_file};
+use crate::meta::{Stat, checkpoint_size};
 use crate::store::checkpoint_growth_cost;
 
 /// The names of each inode that has several.
@@ -51,8 +50,6 @@ impl Survey {
                         Ok(it) if it.id.is_some() || !it.twins.is_empty() => {}
                         Ok(_) => {
                             survey.load.stored_bytes += metadata_bytes(dir.name.len(), 0);
-                            survey.load.memory_bytes += footprint_of_name(dir.name.as_bytes())
-                                + footprint_of_new_file(&[], &[]);
                         }
                         // A real run may yet get in, so it needs the hard links in there.
                         Err(Trouble::Left(..)) if !is_dry_run => {}
@@ -147,12 +144,6 @@ impl Survey {
             self.totals.present_files += 1;
             return Ok(());
         }
-        self.load.memory_bytes += footprint_of_name(place.name.as_bytes())
-            + match description {
-                _ if !is_first => 0,
-                Some(it) => footprint_of_new_file(&it.target, &it.xattrs),
-                None => footprint_of_new_file(&[], &[]),
-            };
         self.totals.imported_files += 1;
         self.totals.imported_bytes += data_bytes;
         let is_among_largest = self.largest.len() < LARGEST_FILES

@@ -161,7 +161,7 @@ fn families(status: &VolumeStatus) -> Vec<(String, Vec<String>)> {
     );
     m.single(
         "memory_metadata_limit_bytes",
-        "The metadata's memory use at which new files and writes are refused.",
+        "The metadata's memory use at which writes are refused.",
         memory.map(|it| it.metadata_limit_bytes as f64),
     );
     m.family(

@@ -64,30 +64,37 @@ impl DamageRepacker {
         }
     }
 
-    /// Takes a checkpoint if a metadata pack has a file on these nodes, and the new packs would lie
-    /// on as many nodes as ever, all of them online.
+    /// Replaces the metadata packs that have a file on these nodes, if the new packs would lie on
+    /// as many nodes as ever, all of them online.
     pub fn move_metadata_off(&self, nodes: Nodes) {
-        if nodes.is_empty() || self.stop.is_raised() {
-            return;
-        }
         let (store, members) = (&*self.store, self.store.cluster().members());
-        let packs = store.packs().table().list_from(PackId::FIRST_METADATA, usize::MAX);
-        let affected = packs.iter().filter(|pack| !pack.stripe().on(nodes).is_empty());
-        let Some(pack) = affected.max_by_key(|pack| pack.geometry().nodes()) else { return };
-        let next = store.placement().place_metadata(usize::MAX).stripe;
-        if next.len() >= pack.geometry().nodes().min(members.width())
-            && (next.nodes() - members.online()).is_empty()
-            && self.checkpointer.can_checkpoint()
-            && let Err(error) = self.repack(pack)
-        {
-            log::warn!("the metadata could not be written to other nodes: {error}");
+        let is_affected = |pack: &Pack| !pack.stripe().on(nodes).is_empty();
+        let mut left_before = usize::MAX;
+        while !nodes.is_empty() && !self.stop.is_raised() {
+            let mut packs = store.packs().table().list_from(PackId::FIRST_METADATA, usize::MAX);
+            packs.retain(|pack| is_affected(pack) && !store.journal().runs().is_stuck(pack));
+            let Some(width) = packs.iter().map(|pack| pack.geometry().nodes()).max() else {
+                return;
+            };
+            let next = store.placement().place_metadata(usize::MAX).stripe;
+            if packs.len() >= std::mem::replace(&mut left_before, packs.len())
+                || next.len() < width.min(members.width())
+                || !(next.nodes() - members.online()).is_empty()
+                || !self.checkpointer.can_checkpoint()
+            {
+                return;
+            }
+            if let Err(error) = self.checkpointer.replace_packs(is_affected) {
+                return log::warn!("the metadata could not be written to other nodes: {error}");
+            }
         }
     }
 
     fn repack_if_needed(&self, pack: &Arc<Pack>, has_failed: bool) -> Result<()> {
         let (cluster, packs, id) = (self.store.cluster(), self.store.packs(), pack.id());
         let is_disputed = pack.state().is_disputed;
-        // A metadata pack's losses do not matter, because a checkpoint is written from memory.
+        // A log pack's losses do not matter, because a checkpoint is written from memory. A run pack
+        // is stored again whole or not at all.
         if id.is_metadata() || !packs.health().may_have_data_loss(pack) {
             let is_needed = is_disputed || !pack.misrecorded_positions().is_empty();
             return if is_needed { self.repack(pack) } else { Ok(()) };
@@ -130,7 +137,7 @@ impl DamageRepacker {
     /// Writes the readable part of a pack to a new one. Fails unless that was all of it.
     pub fn repack(&self, pack: &Pack) -> Result<()> {
         match pack.id().is_metadata() {
-            true => self.checkpointer.checkpoint()?,
+            true => self.checkpointer.replace_packs(|other| other.id() == pack.id())?,
             false => self.reclaimer.rescue(pack.id())?,
         }
         self.store.journal().commit(CommitScope::Sealed)?;

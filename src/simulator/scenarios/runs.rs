@@ -1,0 +1,222 @@
+//! The runs of the metadata on the nodes: their compaction, their deletion, their repair, and the
+//! space that they take.
+
+use std::collections::BTreeSet;
+
+use super::encryption::without_key;
+use super::*;
+use crate::crypto::Passphrase;
+use crate::format::pack::PackId;
+use crate::node::io::buffer::{Buffer, Bytes};
+use crate::volume::XattrMode;
+
+const FILES: usize = 200;
+
+/// Makes a few dozen files fill a memtable, and a run take several packs.
+fn tiny(machine: &mut Machine) {
+    (machine.max_memtable_bytes, machine.max_sub_chunk_bytes) = (8 * KIB, 4);
+    machine.capacity_bytes = 5000 * KIB;
+}
+
+fn make_files(volume: &Volume, names: std::ops::Range<usize>) {
+    names.for_each(|name| put(volume, name, 10).unwrap());
+}
+
+/// Makes the files, and waits until the volume is idle.
+fn open_with_runs(testbed: &Testbed) -> Arc<Admin> {
+    let admin = open(testbed);
+    make_files(&admin.volume, 0..FILES);
+    pause(10);
+    assert!(run_packs(&admin.volume).len() > 1);
+    admin
+}
+
+fn check_files(testbed: &Testbed) {
+    let volume = testbed.open(Access::Read).unwrap();
+    (0..FILES).for_each(|name| check(&volume, name, 10));
+}
+
+fn run_packs(volume: &Volume) -> BTreeSet<PackId> {
+    let packs = volume.store().packs().table().list_from(PackId::FIRST_RUN, usize::MAX);
+    packs.iter().map(|pack| pack.id()).collect()
+}
+
+fn run_files(testbed: &Testbed, bay: usize) -> Vec<String> {
+    names(testbed, bay, "/c0000000")
+}
+
+#[test]
+fn compaction_ends_and_leaves_no_runs_of_deleted_files() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        let admin = open_with_runs(testbed);
+        let (volume, at_rest) = (&admin.volume, run_files(testbed, 0));
+        assert!(volume.maintenance().checkpointer().compactions().1 > 0);
+        assert_eq!(at_rest.len(), run_packs(volume).len());
+        let calls = testbed.machine().waking_calls;
+        pause(200);
+        assert_eq!(testbed.machine().waking_calls, calls);
+
+        (0..FILES).for_each(|name| remove(volume, name));
+        volume.maintenance().checkpointer().checkpoint().unwrap();
+        pause(10);
+        assert_eq!(run_files(testbed, 0), [""; 0]);
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn a_reader_keeps_its_runs_and_no_longer() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        let admin = open_with_runs(testbed);
+        let (volume, packs) = (&admin.volume, run_packs(&admin.volume));
+        let reader = volume.metadata().read();
+        (0..FILES).for_each(|name| remove(volume, name));
+        volume.maintenance().checkpointer().checkpoint().unwrap();
+        volume.store().garbage().scan_inventory_briefly(testbed.nodes());
+        pause(10);
+        assert_eq!(run_packs(volume), packs);
+        assert_eq!(reader.entries(InodeId::ROOT, 0, 2 * FILES).unwrap().len(), FILES);
+        drop(reader);
+        pause(1);
+        assert_eq!(run_files(testbed, 0), [""; 0]);
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn power_cuts_in_checkpoints_and_compactions_lose_nothing_and_leave_nothing() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        let (mut synced, mut cuts_in_compactions) = (0, 0);
+        for round in 0..12 {
+            let admin = open(testbed);
+            let volume = &admin.volume;
+            (0..synced).step_by(7).for_each(|name| check(volume, name, 10));
+            let checkpointer = volume.maintenance().checkpointer();
+            let is_compacting = || checkpointer.compactions().0 > checkpointer.compactions().1;
+            for name in synced..synced + 60 {
+                let _ = volume.remove_file(InodeId::ROOT, name.to_string());
+                if put(volume, name, 10).and_then(|()| volume.sync()).is_err() {
+                    break;
+                }
+                synced = name + 1;
+                if is_compacting() && testbed.machine().scheduled_fault.is_none() {
+                    testbed.machine().scheduled_fault = Some((3 * round, ScheduledFault::Halt));
+                }
+            }
+            cuts_in_compactions += usize::from(is_compacting());
+            cut_power(testbed, admin);
+        }
+        assert!(cuts_in_compactions > 0);
+        let admin = open(testbed);
+        (0..synced).for_each(|name| check(&admin.volume, name, 10));
+        pause(10);
+        assert_eq!(run_files(testbed, 0).len(), run_packs(&admin.volume).len());
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn runs_leave_a_node_that_is_removed() {
+    run_scenario_on((5, 1), tiny, |testbed| {
+        let admin = open_with_runs(testbed);
+        let before = run_packs(&admin.volume);
+        assert!(admin.remove(Nodes::single(NodeId(2))).is_ok());
+        assert!(run_packs(&admin.volume).is_disjoint(&before));
+        assert_eq!(run_files(testbed, 2), [""; 0]);
+        cut_power(testbed, admin);
+        testbed.destroy(0);
+        check_files(testbed);
+    });
+}
+
+#[test]
+fn runs_are_repaired_without_the_key_and_show_no_names() {
+    let shape = |machine: &mut Machine| {
+        tiny(machine);
+        machine.passphrase = Passphrase::new(b"sesame");
+    };
+    run_scenario_on((4, 1), shape, |testbed| {
+        let admin = open(testbed);
+        let secret = Vec::from_iter(content(0, 40).iter().map(|byte| b'0' + byte % 64));
+        admin.volume.create_file(InodeId::ROOT, str::from_utf8(&secret).unwrap(), 0o644).unwrap();
+        make_files(&admin.volume, 0..FILES);
+        admin.close().unwrap();
+        for bay in 0..4 {
+            for name in run_files(testbed, bay) {
+                let has_secret = |bytes: &mut Vec<u8>| {
+                    assert!(!bytes.windows(secret.len()).any(|window| window == secret));
+                };
+                on_media(testbed, bay, |media| content_of(media, &name).rot(has_secret));
+            }
+        }
+        for node in 0..4 {
+            let files = run_files(testbed, node).len();
+            assert!(files > 1);
+            testbed.destroy(node);
+            let admin = without_key(testbed).unwrap();
+            assert_eq!(admin.repair().unwrap().failed_segments, 0);
+            admin.close().unwrap();
+            testbed.note_healthy(testbed.rosters()[0]);
+            testbed.machine().restart(true);
+            assert_eq!(run_files(testbed, node).len(), files);
+        }
+        check_files(testbed);
+    });
+}
+
+#[test]
+fn a_wrong_parity_shard_of_a_run_is_not_believed() {
+    run_scenario_on((6, 2), tiny, |testbed| {
+        let admin = open(testbed);
+        let spoil_first_parity = |pack: PackId, shards: &mut [Bytes]| {
+            if pack.is_run() {
+                let mut shard = Buffer::copy_of(&shards[2]);
+                shard.iter_mut().for_each(|byte| *byte ^= 1);
+                shards[2] = shard.into();
+            }
+        };
+        admin.volume.store().packs().writer().bad_memory().set(spoil_first_parity);
+        make_files(&admin.volume, 0..FILES);
+        admin.close().unwrap();
+        testbed.destroy(0);
+        check_files(testbed);
+    });
+}
+
+#[test]
+fn a_volume_that_is_full_of_runs_changes_deletes_and_fills_again() {
+    let shape = |machine: &mut Machine| {
+        (machine.max_memtable_bytes, machine.capacity_bytes) = (16 * KIB, 400 * KIB);
+    };
+    run_scenario_on((4, 1), shape, |testbed| {
+        let noise = |name| content(name, 400);
+        let add = |volume: &Volume, name: usize| {
+            let id = volume.create_file(InodeId::ROOT, name.to_string(), 0o644)?.id;
+            volume.set_xattr(id, b"user.noise", &noise(name), XattrMode::Set)
+        };
+        let fill_up = |volume: &Volume| {
+            let refused = (0..).find_map(|name| Some((name, add(volume, name).err()?)));
+            let Some((count, Error::NoSpace)) = refused else { panic!("{refused:?}") };
+            let _ = volume.remove_file(InodeId::ROOT, count.to_string());
+            count
+        };
+        let admin = open(testbed);
+        let count = fill_up(&admin.volume);
+        assert!(!run_packs(&admin.volume).is_empty());
+        // Each pass writes every attribute again, and so far more than is free.
+        for (pass, name) in (1..4).flat_map(|pass| (0..count).map(move |name| (pass, name))) {
+            let id = admin.volume.lookup(InodeId::ROOT, name.to_string()).unwrap().id;
+            let value = noise(pass * count + name);
+            match admin.volume.set_xattr(id, b"user.noise", &value, XattrMode::Set) {
+                Ok(()) | Err(Error::NoSpace) => admin.volume.sync().unwrap(),
+                Err(error) => panic!("{error}"),
+            }
+        }
+        cut_power(testbed, admin);
+        let admin = open(testbed);
+        (0..count).for_each(|name| remove(&admin.volume, name));
+        assert!(fill_up(&admin.volume) > count * 3 / 4);
+        assert_eq!(admin.status().state, VolumeHealth::Healthy);
+        admin.close().unwrap();
+    });
+}
