@@ -45,7 +45,7 @@ def through_volume(work: Path, count: int, results: Results) -> None:
         results.add(label, "peak memory, MiB", made["peak_bytes"] / MIB)
         # The last tenth is long enough to have its share of compaction.
         laps: list[tuple[int, float]] = made["laps"]
-        first, before_last, last = laps[len(laps) // 100 - 1], laps[len(laps) * 9 // 10], laps[-1]
+        first, before_last, last = laps[0], laps[len(laps) * 9 // 10 - 1], laps[-1]
         early, late = first[0] / first[1], (last[0] - before_last[0]) / (last[1] - before_last[1])
         results.add(label, "files per s, the first hundredth", early)
         results.add(label, "files per s, the last tenth", late)

@@ -12,8 +12,8 @@ use epsfs::{InodeId, Volume};
 use serde_json::{Value, json};
 
 const PER_DIRECTORY: u64 = 1000;
-/// How many files are made between two readings of the clock.
-const PER_LAP: u64 = 10_000;
+/// How often the clock is read while the files are made.
+const LAPS: u64 = 100;
 const LOOKUPS: usize = 1000;
 
 fn file_name(index: u64) -> String {
@@ -37,7 +37,7 @@ fn make(pool: &str, count: u64) -> Result<Value, Box<dyn Error>> {
         }
         let file = volume.create_file(directory, file_name(index), 0o644)?.id;
         volume.write(file, 0, &[0; 100])?;
-        if (index + 1) % PER_LAP == 0 {
+        if (index + 1) * LAPS / count > index * LAPS / count {
             laps.push((index + 1, start.elapsed().as_secs_f64()));
         }
     }
