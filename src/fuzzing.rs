@@ -20,6 +20,7 @@ use crate::format::settings::{MaintenanceHours, Setting, SettingKey};
 use crate::format::shard::{ShardHeader, ShardId};
 use crate::format::stripe::Stripe;
 use crate::format::superblock::{ClusterState, NodeRecord, Rank, Superblock, VolumeContents};
+use crate::lsm::{parse_runs, sample_runs};
 use crate::meta::{
     Change, Extent, FuzzHarness, InodeContent, InodeId, MetadataReader, Stat, Timestamp,
 };
@@ -37,12 +38,19 @@ pub struct Target {
 }
 
 /// Every parser that is fuzzed.
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 13] = [
     Target { name: "label", feed: feed_label, sample: || codec::encode(&sample_label()) },
     Target { name: "root", feed: feed_superblock, sample: sample_superblock },
     Target { name: "journal", feed: feed_journal, sample: sample_journal },
     Target { name: "checkpoint", feed: feed_checkpoint, sample: sample_entries },
     Target { name: "state", feed: feed_checkpoint, sample: sample_state },
+    Target { name: "runs", feed: parse_runs, sample: || sample_runs().swap_remove(1) },
+    Target { name: "block", feed: parse_runs, sample: || sample_runs().swap_remove(4) },
+    Target {
+        name: "operations",
+        feed: feed_operations,
+        sample: || FuzzHarness::operations_of(&sample_changes()).expect("a valid sample"),
+    },
     Target { name: "shard", feed: feed_shard, sample: sample_header },
     Target { name: "label-1", feed: feed_label, sample: sample_old_label },
     Target { name: "root-1", feed: feed_superblock, sample: sample_old_superblock },
@@ -123,27 +131,38 @@ fn feed_checkpoint(mut entries: &[u8]) {
                     record.info.file_bytes()
                 );
             }
-            LogEntry::Sealed(_) | LogEntry::Data { .. } | LogEntry::Covers { .. } => {}
+            _ => {}
         }
     }
-    metadata.finish_replay();
-    metadata.read(read_everything).expect("replayed metadata can be read");
-    metadata.restore_each_snapshot().expect("a restore applies");
+    metadata.finish_replay().expect("a replay ends");
+    metadata.structural_faults().expect("replayed metadata can be checked");
+    read_everything(&metadata.read()).expect("replayed metadata can be read");
     let mut again = FuzzHarness::default();
-    again.replay(&metadata.checkpoint().concat()).expect("a checkpoint replays");
-    assert_eq!(again.read(MetadataReader::inode_count), metadata.read(MetadataReader::inode_count));
+    let checkpoint = metadata.checkpoint().expect("replayed metadata can be read");
+    again.replay(&checkpoint.concat()).expect("a checkpoint replays");
+    assert_eq!(again.read().inode_count(), metadata.read().inode_count());
+    metadata.restore_each_snapshot().expect("a restore applies");
+}
+
+/// Logged operations may put any records. Reading those may fail, but a salvage makes a tree of them.
+fn feed_operations(operations: &[u8]) {
+    let mut metadata = FuzzHarness::default();
+    metadata.replay_operations(operations);
+    let _ = metadata.structural_faults();
+    let rebuilt = metadata.rebuilt().expect("a salvage takes any records");
+    assert_eq!(rebuilt.structural_faults().expect("a new tree can be read"), [""; 0]);
 }
 
 fn read_everything(meta: &MetadataReader) -> crate::Result<()> {
-    meta.structural_faults()?;
-    for id in meta.descendants(InodeId::ROOT)? {
+    for id in meta.walk(InodeId::ROOT) {
+        let id = id?;
         Attributes::of(meta, id).expect("every name has an inode");
         meta.is_within(id, InodeId(2))?;
         for (_, extent) in meta.extents(id, 0..u64::MAX, usize::MAX).into_iter().flatten() {
             assert_eq!(meta.used_ranges(extent)?, [extent]);
         }
     }
-    for id in meta.descendants(InodeId::CONTROL_DIRECTORY)? {
+    for id in meta.walk(InodeId::CONTROL_DIRECTORY).flatten() {
         let _ = (Attributes::of(meta, id), meta.extents(id, 0..u64::MAX, usize::MAX));
     }
     Ok(())
@@ -287,11 +306,11 @@ fn sample_old_header() -> Vec<u8> {
     codec::unwrap(SHARD_MAGIC, &files::encode_header(&header)).expect("a valid envelope").1.into()
 }
 
-fn sample_entries() -> Vec<u8> {
+fn sample_changes() -> Vec<Change<'static>> {
     let (parent, id, time) = (InodeId(2), InodeId(3), Timestamp::default());
     let stat = |kind: u32| Stat::new(kind | 0o644, 0, 0, time);
     let extent = Extent { at: PackAddress { pack: PackId(0), offset: 5 }, len: 90 };
-    let changes = [
+    vec![
         Change::Create { id: parent, stat: stat(libc::S_IFDIR), content: InodeContent::Nothing },
         Change::Link { parent: InodeId::ROOT, name: b"d", id: parent },
         Change::Create { id, stat: stat(libc::S_IFREG), content: InodeContent::Nothing },
@@ -320,10 +339,13 @@ fn sample_entries() -> Vec<u8> {
         },
         Change::Delete { id: InodeId(4) },
         Change::NextId { id: InodeId(9) },
-    ];
+    ]
+}
+
+fn sample_entries() -> Vec<u8> {
     let mut entries = Vec::new();
     LogEntry::Data { pack: PackId(1), offset: 0, bytes: b"data" }.append_to(&mut entries);
-    changes
+    sample_changes()
         .iter()
         .for_each(|change| LogEntry::Changes(&codec::encode(change)).append_to(&mut entries));
     LogEntry::Sealed(sample_pack(PackId(0))).append_to(&mut entries);
@@ -344,7 +366,7 @@ fn sample_state() -> Vec<u8> {
         }
     }
     let mut state = Vec::new();
-    for changes in metadata.checkpoint() {
+    for changes in metadata.checkpoint().expect("a valid sample") {
         LogEntry::Changes(&changes).append_to(&mut state);
     }
     state

@@ -1,43 +1,45 @@
-//! Changes a tree at random, in between the steps of checkpoints and GC passes, and replays its
-//! log.
+//! Changes a tree at random, in between the steps of GC passes and the writing of runs. Replays its
+//! log in the present format and in the earlier ones, and salvages it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 
 use super::apply::apply;
-use super::checkpoint::CheckpointEncoder;
 use super::consistency::structural_faults;
-use super::freeable::FreeableSpaceScan;
-use super::gc::GcPass;
+use super::engine::Engine;
+use super::freeable::freeable_bytes_by_slot;
+use super::gc::{self, Purge};
 use super::namespace::Namespace;
-use super::record::extent::VersionedExtent;
-use super::record::extent_map::{ExtentMap, PackedOffset};
-use super::record::footprint;
-use super::record::inode::Inode;
-use super::record::name::NameRecord;
-use super::replay::Replayer;
-use super::restore::RestorePlanner;
-use super::salvage::MetadataSalvage;
-use super::tables::name_index::NameKey;
-use super::tables::old_versions::OldExtentKey;
+use super::record::key::{KeyRange, Table};
+use super::record::stored::Record;
+use super::replay::{Replayer, is_accepted};
+use super::salvage::{self, MetadataSalvage};
+use super::scan::RecordScan;
 use super::tree::Tree;
 use super::*;
+use crate::error::{Error, Result};
 use crate::format::codec;
 use crate::format::pack::{PackAddress, PackId};
+use crate::lsm::{PieceFile, Place, Storage};
 
 /// By path: the attributes, and for each mapped offset the place where that byte was first put.
 type TreeContents = BTreeMap<Vec<u8>, (String, BTreeMap<u64, PackAddress>)>;
 
 enum Work {
-    Checkpoint(Box<CheckpointEncoder>, Vec<u8>, usize),
-    Gc(GcPass),
+    Purge(Purge),
+    FindMoved(RecordScan),
+    DropApplied(KeyRange),
 }
 
-#[derive(Default)]
 struct Fixture {
-    tree: Tree,
-    log: Vec<u8>,
+    engine: Engine,
+    /// The log as formats 1 and 2 had it.
+    changes: Vec<u8>,
+    operations: Vec<u8>,
     origins: BTreeMap<PackAddress, PackAddress>,
     reported: BTreeMap<PackId, i64>,
     snapshot_contents: BTreeMap<u16, TreeContents>,
@@ -49,10 +51,83 @@ fn bytes(extent: Extent) -> impl Iterator<Item = PackAddress> {
     (0..extent.len).map(move |index| extent.at.after(index.into()))
 }
 
+fn all<T>(items: impl Iterator<Item = Result<T>>) -> Vec<T> {
+    items.collect::<Result<_>>().unwrap()
+}
+
+/// Every path beneath a directory, with its inode.
+fn paths(tree: &Tree, root: InodeId) -> Vec<(Vec<u8>, InodeId)> {
+    let (names, mut paths, mut next) = (Namespace::of(tree), vec![(Vec::new(), root)], 0);
+    while let Some((path, id)) = paths.get(next).cloned() {
+        for (_, name, child) in names.entries(id, 0).map(all).unwrap_or_default() {
+            assert_eq!(names.lookup(id, &name).unwrap(), Some(child));
+            assert!(names.parent(child).ok().is_none_or(|parent| parent == id));
+            paths.push(([&path[..], b"/", &name].concat(), child));
+        }
+        next += 1;
+    }
+    paths
+}
+
+fn descendants(tree: &Tree, root: InodeId) -> Vec<InodeId> {
+    paths(tree, root).into_iter().map(|(_, id)| id).collect()
+}
+
+/// Where each mapped byte of a file lies now.
+fn places(tree: &Tree, id: InodeId) -> BTreeMap<u64, PackAddress> {
+    let extents = Namespace::of(tree).extents(id, 0..u64::MAX).map(all).unwrap_or_default();
+    extents.into_iter().flat_map(|(offset, it)| (offset..).zip(bytes(it))).collect()
+}
+
+fn roots(tree: &Tree) -> Vec<InodeId> {
+    tree.snapshots().all().iter().map(Snapshot::root).chain([InodeId::ROOT]).collect()
+}
+
+fn used_ranges(tree: &Tree) -> Vec<Extent> {
+    let packs = all(tree.ref_counts().packs()).into_iter();
+    all(packs.flat_map(|(pack, _)| tree.ref_counts().used_ranges(Extent::whole_pack(pack))))
+}
+
+fn records(tree: &Tree) -> Vec<Record> {
+    all(tree.records().scan(KeyRange::all()))
+}
+
+/// Replays the changes of an earlier format as a mount does.
+fn migrate(mut changes: &[u8], memtable_limit_bytes: usize) -> Tree {
+    let mut replayer = Replayer::new(Engine::in_memory(), memtable_limit_bytes);
+    while !changes.is_empty() {
+        replayer.replay_encoded(&mut changes).unwrap();
+    }
+    assert!(replayer.is_consistent().unwrap());
+    replayer.finish().unwrap();
+    replayer.tree()
+}
+
 impl Fixture {
+    fn new() -> Self {
+        let (changes, operations, origins, reported, snapshot_contents, work, appends) =
+            Default::default();
+        let engine = Engine::in_memory();
+        Self { engine, changes, operations, origins, reported, snapshot_contents, work, appends }
+    }
+
+    fn tree(&self) -> Tree {
+        self.engine.tree()
+    }
+
+    fn edit<T>(&mut self, update: impl FnOnce(&mut Tree) -> Result<T>) -> Result<T> {
+        let mut tree = self.tree();
+        let outcome = update(&mut tree)?;
+        self.operations.extend(self.engine.encode_operation(&tree)?);
+        tree.take_usage_changes()
+            .for_each(|it| *self.reported.entry(it.pack).or_default() += it.bytes);
+        self.engine.commit(tree);
+        Ok(outcome)
+    }
+
     fn apply(&mut self, change: Change) {
-        if apply(&mut self.tree, change).is_some() {
-            codec::encode_into(&change, &mut self.log);
+        if is_accepted(self.edit(|tree| apply(tree, change))).unwrap() {
+            codec::encode_into(&change, &mut self.changes);
         }
     }
 
@@ -68,88 +143,57 @@ impl Fixture {
     }
 
     fn contents(&self, tree: &Tree, root: InodeId) -> TreeContents {
-        let (mut contents, mut waiting) = (TreeContents::new(), vec![(Vec::new(), root)]);
-        while let Some((path, id)) = waiting.pop() {
-            for (_, name, child) in Namespace::of(tree).entries(id, 0).into_iter().flatten() {
-                assert_eq!(Namespace::of(tree).lookup(id, name).unwrap(), Some(child));
-                assert!(
-                    Namespace::of(tree).parent(child).is_err()
-                        || Namespace::of(tree).parent(child).unwrap() == id
-                );
-                waiting.push(([&path[..], b"/", name].concat(), child));
-            }
-            let (inode, extents) = (
-                Namespace::of(tree).inode(id).unwrap(),
-                Namespace::of(tree).extents(id, 0..u64::MAX).into_iter().flatten(),
-            );
-            let places = extents.flat_map(|(offset, it)| (offset..).zip(bytes(it)));
-            let content =
-                BTreeMap::from_iter(places.map(|(offset, at)| (offset, self.origins[&at])));
-            assert_eq!(inode.file().map_or(0, ExtentMap::mapped_bytes), content.len() as u64);
+        let describe = |(path, id)| {
+            let (inode, mut content) = (Namespace::of(tree).inode(id).unwrap(), places(tree, id));
+            content.values_mut().for_each(|at| *at = self.origins[&*at]);
+            assert_eq!(inode.file().map_or(0, |it| it.mapped_bytes), content.len() as u64);
             let counts = (inode.links, inode.directory().map_or(0, |it| it.subdirectories));
-            contents.insert(
-                path,
-                (
-                    format!("{:?} {counts:?} {:?}", inode.stat, Vec::from_iter(inode.xattrs())),
-                    content,
-                ),
-            );
-        }
-        contents
+            let xattrs = Namespace::of(tree).xattrs(id).unwrap();
+            (path, (format!("{:?} {counts:?} {xattrs:?}", inode.stat), content))
+        };
+        paths(tree, root).into_iter().map(describe).collect()
     }
 
     fn change(&mut self, rng: &mut Rng) {
-        let all = Namespace::of(&self.tree).descendants(InodeId::ROOT);
-        let [id, parent] = [(); 2].map(|()| *rng.choice(&all).unwrap());
-        let parent = if self.tree.inodes().is_directory(parent) { parent } else { InodeId::ROOT };
+        let tree = self.tree();
+        let live = descendants(&tree, InodeId::ROOT);
+        let [id, parent] = [(); 2].map(|()| *rng.choice(&live).unwrap());
+        let inode = |id| tree.inodes().require(id).unwrap();
+        let parent = if inode(parent).is_directory() { parent } else { InodeId::ROOT };
         let (name, offset, len) = (&[rng.u8(b'a'..b'f')], rng.u64(..60), rng.u32(1..20));
-        let replaced = self.tree.current().child(parent, name);
-        let is_free = replaced.is_none_or(|it| !self.tree.names().has_entries(it));
+        let replaced = tree.current().child(parent, name).unwrap();
+        let is_free =
+            replaced.is_none_or(|it| !inode(it).directory().is_ok_and(|it| it.entries > 0));
         match rng.u8(..14) {
             0 | 1 if is_free => {
                 let kind = if rng.u8(..4) == 0 { libc::S_IFDIR } else { libc::S_IFREG };
-                let (id, stat) = (
-                    self.tree.inodes().next_id(),
-                    Stat::new(kind, rng.u32(..), 0, Timestamp::default()),
-                );
+                let stat = Stat::new(kind, rng.u32(..), 0, Timestamp::default());
+                let id = tree.inodes().next_id();
                 self.apply(Change::Create { id, stat, content: InodeContent::Nothing });
                 self.apply(Change::Link { parent, name, id });
             }
             2 if is_free => self.apply(Change::Unlink { parent, name }),
-            3 if is_free && self.tree.inodes().file(id).is_some() => {
+            3 if is_free && inode(id).file().is_ok() => {
                 self.apply(Change::Link { parent, name, id })
             }
             4 => self.apply(Change::Punch { id, offset, len: len.into() }),
-            5 => self.apply(Change::SetStat {
-                id,
-                stat: Stat { size: offset, ..self.tree.inodes().get(id).unwrap().stat },
-            }),
+            5 => self.apply(Change::SetStat { id, stat: Stat { size: offset, ..inode(id).stat } }),
             6 => {
                 self.apply(Change::SetXattr { id, name, value: rng.bool().then_some(&[len as u8]) })
             }
             7 => self.apply(Change::Reserve { id, offset, len: len.into() }),
             8 => {
-                let source = rng.choice(
-                    Namespace::of(&self.tree)
-                        .descendants(InodeId::CONTROL_DIRECTORY)
-                        .into_iter()
-                        .chain(all)
-                        .collect::<Vec<_>>(),
-                );
-                let shared = Namespace::of(&self.tree)
-                    .extents(source.unwrap(), offset..99)
-                    .ok()
-                    .and_then(|mut it| it.next());
-                shared
-                    .into_iter()
-                    .for_each(|(_, extent)| self.apply(Change::Map { id, offset, extent }));
+                let root = rng.choice(roots(&tree)).unwrap();
+                let source = rng.choice(descendants(&tree, root)).unwrap();
+                let shared = Namespace::of(&tree).extents(source, offset..99).map(all);
+                if let Some(&(_, extent)) = shared.unwrap_or_default().first() {
+                    self.apply(Change::Map { id, offset, extent });
+                }
             }
             9 => {
-                let pack = rng.choice(Vec::from_iter(self.tree.ref_counts().packs()));
-                let used = pack
-                    .into_iter()
-                    .flat_map(|pack| self.tree.ref_counts().used_ranges(Extent::whole_pack(pack)));
-                for from in Vec::from_iter(used).into_iter().take(3) {
+                let used = used_ranges(&tree);
+                let pack = rng.choice(&used).map(|it| it.at.pack);
+                for from in used.into_iter().filter(|it| Some(it.at.pack) == pack).take(3) {
                     let from = Extent { len: from.len.min(len * 2), ..from };
                     let to = self.append(from.len);
                     bytes(from)
@@ -163,247 +207,329 @@ impl Fixture {
                 self.apply(Change::Map { id, offset, extent });
             }
         }
-        for id in replaced.into_iter() {
+        if let Some(id) = replaced {
             self.apply(Change::Touch { id, time: Timestamp::default(), modified: false });
             self.apply(Change::Delete { id });
         }
     }
 
+    fn take_snapshot(&mut self, before: impl FnOnce(&mut Tree)) {
+        let (slot, time) = (self.tree().snapshots().free_slot().unwrap(), Timestamp::default());
+        self.snapshot_contents.insert(slot, self.contents(&self.tree(), InodeId::ROOT));
+        let change = Change::Snapshot { slot, name: &slot.to_string(), time, series: 0 };
+        codec::encode_into(&change, &mut self.changes);
+        self.edit(|tree| {
+            before(tree);
+            apply(tree, change)
+        })
+        .unwrap();
+    }
+
     fn use_snapshots(&mut self, rng: &mut Rng) {
-        let Some(old) = rng
-            .choice(self.tree.snapshots().all())
-            .cloned()
-            .filter(|_| rng.usize(..8) < self.snapshot_contents.len())
-        else {
-            let slot = self.tree.snapshots().free_slot().unwrap();
-            self.snapshot_contents.insert(slot, self.contents(&self.tree, InodeId::ROOT));
-            return self.apply(Change::Snapshot {
-                slot,
-                name: &slot.to_string(),
-                time: Timestamp::default(),
-                series: 0,
-            });
+        let old = rng.choice(self.tree().snapshots().all()).cloned();
+        let Some(old) = old.filter(|_| rng.usize(..8) < self.snapshot_contents.len()) else {
+            return self.take_snapshot(|_| {});
         };
-        if rng.u8(..3) > 0 {
+        if rng.u8(..4) > 0 {
             self.snapshot_contents.remove(&old.slot);
             return self.apply(Change::DeleteSnapshot { slot: old.slot });
         }
-        let changes = RestorePlanner::new(&self.tree, old.clone(), 0).finish(&self.tree).unwrap();
-        let (mut rest, before) =
-            (&changes[..], Namespace::of(&self.tree).descendants(InodeId::ROOT));
-        while !rest.is_empty() {
-            apply(&mut self.tree, codec::decode(&mut rest).unwrap()).unwrap();
-        }
-        self.log.extend(&changes);
+        let before = descendants(&self.tree(), InodeId::ROOT);
+        self.take_snapshot(|tree| restore::begin(tree, &old, Timestamp::default(), 0));
+        while self.edit(restore::step).unwrap() {}
         before.into_iter().for_each(|id| self.apply(Change::Delete { id }));
-        assert_eq!(self.contents(&self.tree, InodeId::ROOT), self.snapshot_contents[&old.slot]);
+        assert_eq!(self.contents(&self.tree(), InodeId::ROOT), self.snapshot_contents[&old.slot]);
+        self.changes = salvage::as_checkpoint(&self.tree()).unwrap();
     }
 
     fn work(&mut self, rng: &mut Rng) {
+        let tree = self.tree();
         self.work = match self.work.take() {
-            None if rng.u8(..4) == 0 => Some(Work::Checkpoint(
-                CheckpointEncoder::freeze(&mut self.tree).into(),
-                Vec::new(),
-                self.log.len(),
-            )),
-            None => GcPass::purge(&mut self.tree)
-                .or_else(|| GcPass::apply_relocations_if_due(&mut self.tree))
-                .map(Work::Gc),
-            Some(Work::Gc(mut pass)) => pass.step(&mut self.tree).then_some(Work::Gc(pass)),
-            Some(Work::Checkpoint(mut encoder, mut state, cut)) => {
-                match encoder.encode_step(&self.tree, &mut state) {
-                    true => Some(Work::Checkpoint(encoder, state, cut)),
-                    false => {
-                        encoder.verify_stored(&self.tree, &state).and(encoder.verdict()).unwrap();
-                        self.log.splice(..cut, state);
-                        self.tree.snapshots_mut().thaw();
-                        None
+            None if rng.u8(..40) == 0 => {
+                self.changes = salvage::as_checkpoint(&tree).unwrap();
+                None
+            }
+            None if gc::are_relocations_due(&tree) => {
+                self.edit(|tree| {
+                    tree.begin_relocation_pass();
+                    Ok(())
+                })
+                .unwrap();
+                Some(Work::FindMoved(RecordScan::new(&[Table::Live, Table::Old])))
+            }
+            None => Purge::begin(&tree).map(Work::Purge),
+            Some(Work::Purge(purge)) => {
+                self.edit(|tree| purge.step(tree)).unwrap().map(Work::Purge)
+            }
+            Some(Work::FindMoved(mut scan)) => match gc::find_moved(&mut scan, &tree).unwrap() {
+                Some(moved) => {
+                    for place in moved {
+                        self.edit(|tree| gc::apply_relocations_within(tree, &place)).unwrap();
                     }
+                    Some(Work::FindMoved(scan))
                 }
+                None => Some(Work::DropApplied(KeyRange::table(Table::Relocations))),
+            },
+            Some(Work::DropApplied(range)) => {
+                self.edit(|tree| gc::drop_applied(tree, range)).unwrap().map(Work::DropApplied)
             }
         };
     }
 
+    fn step(&mut self, rng: &mut Rng) {
+        match rng.u8(..40) {
+            0 => self.use_snapshots(rng),
+            1..12 => self.work(rng),
+            _ => self.change(rng),
+        }
+    }
+
     fn used_by(tree: &Tree, roots: impl IntoIterator<Item = InodeId>) -> BTreeSet<PackAddress> {
-        let ids = roots.into_iter().flat_map(|root| Namespace::of(tree).descendants(root));
-        ids.flat_map(|id| Namespace::of(tree).extents(id, 0..u64::MAX).into_iter().flatten())
-            .flat_map(|(_, it)| bytes(it))
-            .collect()
+        let ids = roots.into_iter().flat_map(|root| descendants(tree, root));
+        ids.flat_map(|id| places(tree, id).into_values()).collect()
     }
 
     fn check(&mut self) {
-        let mut replayer = Replayer::default();
-        replayer.replay(&self.log).unwrap();
-        assert!(replayer.is_consistent());
-        replayer.finish();
-        let again = replayer.into_tree();
-        assert_eq!([self.tree.memory_fault(), again.memory_fault()], [None; 2]);
-        for tree in [&self.tree, &again] {
-            assert_eq!(structural_faults(tree), [""; 0]);
-            assert_eq!(
-                self.contents(tree, InodeId::ROOT),
-                self.contents(&self.tree, InodeId::ROOT)
-            );
-            let snapshot_contents =
-                tree.snapshots().all().iter().map(|it| (it.slot, self.contents(tree, it.root())));
-            assert_eq!(BTreeMap::from_iter(snapshot_contents), self.snapshot_contents);
-            assert!(
-                tree.reservations()
-                    .iter_from(InodeId(0), 0)
-                    .eq(self.tree.reservations().iter_from(InodeId(0), 0))
-            );
+        let (tree, migrated) = (self.tree(), migrate(&self.changes, usize::MAX));
+        let reservations = |tree| {
+            Vec::from_iter(
+                records(tree).into_iter().filter(|it| matches!(it, Record::Reservation { .. })),
+            )
+        };
+        assert_eq!(self.contents(&migrated, InodeId::ROOT), self.contents(&tree, InodeId::ROOT));
+        assert_eq!(reservations(&migrated), reservations(&tree));
+        for tree in [&tree, &migrated] {
+            assert_eq!(faults_of(tree), [""; 0]);
+            let snapshots = tree.snapshots().all().iter();
+            let contents = snapshots.map(|it| (it.slot, self.contents(tree, it.root())));
+            assert_eq!(BTreeMap::from_iter(contents), self.snapshot_contents);
         }
-        self.tree
-            .ref_counts_mut()
-            .drain_changes()
-            .for_each(|it| *self.reported.entry(it.pack).or_default() += it.bytes);
         self.reported.retain(|_, bytes| *bytes != 0);
-        assert!(
-            self.tree
-                .ref_counts()
-                .bytes_by_pack()
-                .eq(self.reported.iter().map(|(pack, bytes)| (*pack, *bytes as u64)))
-        );
-        let is_tidy = self.work.is_none() && !self.tree.snapshots().has_obsolete_versions();
-        [&again].into_iter().chain(is_tidy.then_some(&self.tree)).for_each(Self::check_space);
+        let used = all(tree.ref_counts().packs()).into_iter();
+        assert!(used.map(|(pack, it)| (pack, it.used_bytes as i64)).eq(self.reported.clone()));
+        let is_tidy = self.work.is_none() && tree.totals().unpurged_deletions == 0;
+        [&migrated].into_iter().chain(is_tidy.then_some(&tree)).for_each(Self::check_space);
     }
 
     fn check_space(tree: &Tree) {
-        let roots = || tree.snapshots().all().iter().map(Snapshot::root).chain([InodeId::ROOT]);
-        let (used, mut freeable) = (Self::used_by(tree, roots()), FreeableSpaceScan::default());
-        let counted = tree
-            .ref_counts()
-            .packs()
-            .flat_map(|pack| tree.ref_counts().used_ranges(Extent::whole_pack(pack)));
-        assert_eq!(BTreeSet::from_iter(counted.flat_map(bytes)), used);
+        let used = Self::used_by(tree, roots(tree));
+        assert_eq!(BTreeSet::from_iter(used_ranges(tree).into_iter().flat_map(bytes)), used);
         assert_eq!(
-            tree.ref_counts().old_only_bytes() as usize,
+            tree.totals().old_only_bytes as usize,
             used.len() - Self::used_by(tree, [InodeId::ROOT]).len()
         );
-        while freeable.step(tree) {}
-        let bytes_by_slot = freeable.into_bytes_by_slot();
+        let bytes_by_slot = freeable_bytes_by_slot(tree, 1 << 20).unwrap();
         for snapshot in tree.snapshots().all() {
-            let others = Self::used_by(tree, roots().filter(|root| *root != snapshot.root()));
+            let others = roots(tree).into_iter().filter(|root| *root != snapshot.root());
             let told = bytes_by_slot.get(&snapshot.slot).copied().unwrap_or(0);
-            assert_eq!(told as usize, used.len() - others.len());
+            assert_eq!(told as usize, used.len() - Self::used_by(tree, others).len());
         }
     }
+}
+
+fn faults_of(tree: &Tree) -> Vec<String> {
+    structural_faults(tree, 1 << 20).unwrap()
+}
+
+fn after_steps(seed: u64, steps: usize) -> (Fixture, Rng) {
+    let (mut fixture, mut rng) = (Fixture::new(), Rng::with_seed(seed));
+    (0..steps).for_each(|_| fixture.step(&mut rng));
+    (fixture, rng)
 }
 
 #[test]
 fn snapshots_hold_still_and_every_byte_is_accounted_for() {
     for seed in 0..40 {
-        let (mut fixture, mut rng) = (Fixture::default(), Rng::with_seed(seed));
+        let (mut fixture, mut rng) = (Fixture::new(), Rng::with_seed(seed));
         for step in 0..1500 {
-            match rng.u8(..40) {
-                0 => fixture.use_snapshots(&mut rng),
-                1..12 => fixture.work(&mut rng),
-                _ => fixture.change(&mut rng),
-            }
+            fixture.step(&mut rng);
             if step % 100 == 99 {
                 fixture.check();
             }
+            if step % 400 == 399 {
+                fixture.engine.lsm_mut().spill().unwrap();
+            }
         }
-        while fixture.work.is_some() {
+        for slot in Vec::from_iter(fixture.snapshot_contents.keys().copied()) {
+            fixture.apply(Change::DeleteSnapshot { slot });
+        }
+        while fixture.work.is_some() || fixture.tree().totals().unpurged_deletions > 0 {
             fixture.work(&mut rng);
         }
-        fixture
-            .snapshot_contents
-            .keys()
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|slot| fixture.apply(Change::DeleteSnapshot { slot }));
-        let mut replayer = Replayer::default();
-        *replayer.tree_mut() = fixture.tree;
-        replayer.finish();
-        fixture.tree = replayer.into_tree();
+        for tree in [fixture.tree(), migrate(&fixture.changes, usize::MAX)] {
+            assert_eq!((tree.totals().old_bytes, tree.totals().old_only_bytes), (0, 0));
+            assert!(!records(&tree).iter().any(|it| matches!(it, Record::Changed { .. })));
+        }
+    }
+}
+
+#[test]
+fn a_replay_of_the_operations_gives_the_same_records() {
+    for seed in 0..5 {
+        let (fixture, mut replayer) = (after_steps(seed, 500).0, Replayer::in_memory());
+        let mut rest = &fixture.operations[..];
+        while !rest.is_empty() {
+            replayer.replay_operation(&mut rest).unwrap();
+        }
+        assert_eq!(records(&replayer.tree()), records(&fixture.tree()));
         assert_eq!(
-            (
-                fixture.tree.old().cost().checkpoint_bytes,
-                fixture.tree.ref_counts().old_only_bytes()
-            ),
-            (0, 0)
+            replayer.into_engine().encode_hot().unwrap(),
+            fixture.engine.encode_hot().unwrap()
         );
     }
 }
 
-/// Whatever becomes of a change log, the salvage makes a tree of it that a checkpoint can store.
+/// A full volume logs batches on top of those records.
+#[test]
+fn the_records_of_a_migration_do_not_depend_on_the_memory() {
+    for seed in 0..5 {
+        let changes = after_steps(seed, 500).0.changes;
+        let [tight, ample] = [4096, usize::MAX].map(|bytes| migrate(&changes, bytes));
+        assert_eq!((records(&tight), tight.totals()), (records(&ample), ample.totals()));
+    }
+}
+
+/// Whatever becomes of a change log, the salvage makes a tree of it.
 #[test]
 fn any_bits_may_flip_in_a_change_log() {
     for seed in 0..40 {
-        let (mut fixture, mut rng) = (Fixture::default(), Rng::with_seed(seed));
-        for _ in 0..250 {
-            match rng.u8(..40) {
-                0 | 1 => fixture.use_snapshots(&mut rng),
-                2..14 => fixture.work(&mut rng),
-                _ => fixture.change(&mut rng),
-            }
-        }
+        let (fixture, mut rng) = after_steps(seed, 250);
         for _ in 0..20 {
-            let mut log = fixture.log.clone();
+            let mut log = fixture.changes.clone();
             let bits = Vec::from_iter((0..rng.usize(1..4)).map(|_| rng.usize(..log.len() * 8)));
             bits.iter().for_each(|bit| log[bit / 8] ^= 1 << (bit % 8));
-            let (mut replayer, mut salvage) = (Replayer::default(), MetadataSalvage::default());
-            salvage.replay(&mut replayer, &log);
-            salvage.finish(&mut replayer);
-            let mut tree = replayer.into_tree();
-            let mut encoder = CheckpointEncoder::freeze(&mut tree);
-            let (mut state, mut again) = (Vec::new(), Replayer::default());
-            while encoder.encode_step(&tree, &mut state) {}
-            let checked = encoder.verify_stored(&tree, &state).and(encoder.verdict());
-            assert!(checked.is_ok(), "seed {seed}, bits {bits:?}: {checked:?}");
-            assert!(again.replay(&state).is_ok() && again.is_consistent(), "seed {seed}, {bits:?}");
-            assert_eq!(structural_faults(again.tree()), [""; 0], "seed {seed}, bits {bits:?}");
+            let mut replayer = Replayer::new(Engine::in_memory(), usize::MAX);
+            let mut salvage = MetadataSalvage::default();
+            salvage.replay(&mut replayer, &log).unwrap();
+            salvage.finish(&mut replayer).unwrap();
+            assert!(consistency::is_consistent(&replayer.tree()).unwrap(), "seed {seed}, {bits:?}");
+            assert_eq!(faults_of(&replayer.tree()), [""; 0], "seed {seed}, bits {bits:?}");
         }
     }
 }
 
+/// Pieces in memory, in which a byte can be made wrong.
+#[derive(Default)]
+struct Disk(Mutex<Vec<Arc<StoredPiece>>>);
+
+struct StoredPiece(u64, Mutex<Vec<u8>>);
+
+impl PieceFile for StoredPiece {
+    fn place(&self) -> Place<'_> {
+        Place::Stored(self.0)
+    }
+
+    fn read(&self, range: Range<usize>) -> Result<Vec<u8>> {
+        self.1.lock().get(range).map(<[u8]>::to_vec).ok_or(Error::Unreadable { segment: self.0 })
+    }
+}
+
+impl Storage for Disk {
+    fn write(&self, bytes: Vec<u8>) -> Result<Arc<dyn PieceFile>> {
+        let mut pieces = self.0.lock();
+        let piece = Arc::new(StoredPiece(pieces.len() as u64, bytes.into()));
+        pieces.push(piece.clone());
+        Ok(piece)
+    }
+}
+
+/// Fails unless all that a salvaged version has is true, or is marked as lost.
+fn check_salvaged_version(truth: &Tree, salvaged: &Tree, root: InodeId) {
+    let true_paths = paths(truth, root);
+    let name_of = |path: &[u8]| path.last().copied();
+    for (path, id) in paths(salvaged, root) {
+        if path == b"/lost+found" {
+            continue;
+        }
+        let is_true = |(other, own): &(Vec<u8>, _)| match path.starts_with(b"/lost+found/") {
+            true => {
+                *own == id
+                    && (path.iter().filter(|it| **it == b'/').count() == 2
+                        || name_of(other) == name_of(&path))
+            }
+            false => (other, *own) == (&path, id),
+        };
+        assert!(true_paths.iter().any(is_true), "{:?} has come back", String::from_utf8(path));
+        let (size, mut found) =
+            (Namespace::of(salvaged).inode(id).unwrap().stat.size, places(salvaged, id));
+        for (offset, at) in places(truth, id).into_iter().filter(|(offset, _)| *offset < size) {
+            let place = found.remove(&offset).expect("data has become a hole");
+            // A lost relocation leaves the bytes where they were before.
+            assert!(place == at || place.pack == PackId::LOST || place < at);
+        }
+        assert!(found.values().all(|place| place.pack == PackId::LOST), "data has come back");
+    }
+}
+
+#[test]
+fn a_lost_block_brings_nothing_back_and_costs_only_its_own_records() {
+    let mut salvages = 0;
+    for seed in 0..60 {
+        let (mut fixture, mut rng, disk) = (Fixture::new(), Rng::with_seed(seed), Disk::default());
+        for _ in 0..3 {
+            (0..150).for_each(|_| fixture.step(&mut rng));
+            let lsm = fixture.engine.lsm_mut();
+            let frozen = lsm.freeze();
+            let runs = lsm.runs().with_merged(&frozen.flush().finish(&disk).unwrap()).unwrap();
+            lsm.install(runs, &frozen);
+        }
+        let mut truth = Replayer::new(Engine::in_memory(), usize::MAX);
+        let mut rest = &fixture.operations[..];
+        while !rest.is_empty() {
+            truth.replay_operation(&mut rest).unwrap();
+        }
+        let (truth, piece) = (truth.tree(), rng.choice(disk.0.lock().clone()).unwrap());
+        let index = rng.usize(..piece.1.lock().len());
+        piece.1.lock()[index] ^= 1;
+        fixture.engine.lsm().engine().cache().set_capacity(0);
+
+        let (damaged, expected) = (fixture.tree(), records(&truth));
+        let read =
+            expected.iter().filter_map(|it| Some((it, damaged.records().get(it.key()).ok()?)));
+        let readable = read.map(|(it, read)| assert_eq!(Some(it), read.as_ref())).count();
+        assert!(readable > expected.len() / 2, "seed {seed}");
+        assert!(damaged.records().scan(KeyRange::all()).flatten().all(|it| expected.contains(&it)));
+
+        let mut replayer = Replayer::new(Engine::in_memory(), usize::MAX);
+        let losses = salvage::rebuild(&damaged, &mut replayer, &|_| Ok(())).unwrap();
+        let salvaged = replayer.tree();
+        assert_eq!(faults_of(&salvaged), [""; 0], "seed {seed}");
+        for root in roots(&truth) {
+            check_salvaged_version(&truth, &salvaged, root);
+            if losses.is_empty() {
+                assert_eq!(fixture.contents(&salvaged, root), fixture.contents(&truth, root));
+            }
+        }
+        salvages += usize::from(!losses.is_empty());
+    }
+    assert!(salvages > 20, "{salvages}");
+}
+
 #[test]
 fn moving_shared_bytes_touches_none_of_their_owners() {
-    let mut fixture = Fixture::default();
+    let mut fixture = Fixture::new();
     let (extent, stat) =
         (fixture.append(1000), Stat::new(libc::S_IFREG, 0, 0, Timestamp::default()));
     for id in (2..1002).map(InodeId) {
         fixture.apply(Change::Create { id, stat, content: InodeContent::Nothing });
         fixture.apply(Change::Map { id, offset: 0, extent });
     }
-    let to = PackAddress { pack: PackId(9), offset: 0 };
+    let (to, logged) = (PackAddress { pack: PackId(9), offset: 0 }, fixture.operations.len());
     fixture.apply(Change::Move { from: extent, to });
-    assert_eq!(Vec::from_iter(fixture.tree.ref_counts().bytes_by_pack()), [(to.pack, 1000)]);
-    assert_eq!(
-        fixture.tree.inodes().file(InodeId(7)).unwrap().iter_from(0).next().unwrap().1.extent(),
-        extent
-    );
-    assert_eq!(
-        Namespace::of(&fixture.tree).extents(InodeId(7), 5..6).unwrap().next(),
-        Some((5, Extent { at: to.after(5), len: 1 }))
-    );
+    assert!(fixture.operations.len() - logged < 200);
+    assert_eq!(used_ranges(&fixture.tree()), [Extent { at: to, len: 1000 }]);
+    assert_eq!(places(&fixture.tree(), InodeId(7))[&5], to.after(5));
 }
 
 #[test]
-fn a_pack_number_that_is_given_out_again_does_not_follow_an_old_move() {
-    let mut fixture = Fixture::default();
-    let (extent, stat) = (fixture.append(10), Stat::new(libc::S_IFREG, 0, 0, Timestamp::default()));
-    fixture.apply(Change::Move { from: extent, to: PackAddress { pack: PackId(9), offset: 0 } });
-    fixture.apply(Change::Create { id: InodeId(2), stat, content: InodeContent::Nothing });
-    fixture.apply(Change::Map { id: InodeId(2), offset: 0, extent });
-    assert_eq!(
-        Namespace::of(&fixture.tree).extents(InodeId(2), 0..10).unwrap().next(),
-        Some((0, extent))
-    );
-}
-
-#[test]
-fn records_stay_lean() {
-    assert!(size_of::<(InodeId, Inode)>() <= 152, "{}", size_of::<(InodeId, Inode)>());
-    assert_eq!(size_of::<(PackedOffset, VersionedExtent)>(), 26);
-}
-
-#[test]
-fn the_footprint_figures_cover_the_records() {
-    assert!(size_of::<(InodeId, Inode)>() as u64 <= footprint::INODE);
-    assert!(size_of::<(NameKey<()>, NameRecord)>() as u64 + 16 <= footprint::NAME);
-    assert!(size_of::<(PackedOffset, VersionedExtent)>() as u64 + 16 <= footprint::EXTENT);
-    assert!(size_of::<(OldExtentKey, VersionedExtent)>() as u64 + 16 <= footprint::OLD_EXTENT);
+fn a_pack_number_that_format_2_gave_out_again_does_not_follow_an_old_move() {
+    let extent = Extent { at: PackAddress { pack: PackId(0), offset: 0 }, len: 10 };
+    let (id, stat) = (InodeId(2), Stat::new(libc::S_IFREG, 0, 0, Timestamp::default()));
+    let changes = codec::encode(&[
+        Change::Move { from: extent, to: PackAddress { pack: PackId(9), offset: 0 } },
+        Change::Create { id, stat, content: InodeContent::Nothing },
+        Change::Link { parent: InodeId::ROOT, name: b"a", id },
+        Change::Map { id, offset: 0, extent },
+    ]);
+    assert_eq!(places(&migrate(&changes, usize::MAX), id)[&0], extent.at);
 }

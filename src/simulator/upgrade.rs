@@ -11,6 +11,7 @@ use super::machine::ScheduledFault;
 use super::media::Media;
 use super::testbed::Testbed;
 use super::workload::{TreeState, observe};
+use crate::admin::fsck;
 use crate::cluster::settings::{Access, OpenSettings};
 use crate::crypto::{KeyInput, Passphrase};
 use crate::format::codec::FORMAT_VERSION;
@@ -86,6 +87,11 @@ fn contents(volume: &Volume) -> Vec<TreeState> {
     tops.map(|top| observe(volume, top).unwrap()).collect()
 }
 
+/// Whether the metadata lies in runs, and no change of an earlier format is left.
+fn is_migrated(volume: &Volume) -> bool {
+    !volume.store().journal().health().needs_full_checkpoint()
+}
+
 /// Upgrades the stored volume `name` again and again, and cuts the power `step` calls later each
 /// time. `lost_before` nodes are lost before the upgrade, and as many as the parity after the cut.
 fn cut_every(step: usize, name: &str, lost_before: usize) {
@@ -133,6 +139,8 @@ fn cut_every(step: usize, name: &str, lost_before: usize) {
                 );
             }
             assert_eq!(upgraded_superblocks(&testbed), count - parity);
+            // Without a quorum, the earlier format's changes must stay.
+            assert!(was_cut || is_migrated(&open(Access::Read).unwrap()));
             (was_cut, upgraded)
         });
         partly_upgraded += usize::from((1..count - lost_before).contains(&upgraded));
@@ -142,6 +150,53 @@ fn cut_every(step: usize, name: &str, lost_before: usize) {
             return;
         }
     }
+}
+
+/// Opens the stored volume with snapshots on disks that have only `free_bytes` left, and deletes a
+/// snapshot. The power is cut `step` calls later each time. Returns whether the metadata had been
+/// migrated when the deletion was logged.
+fn cut_every_when_full(step: usize, free_bytes: usize) -> bool {
+    let volume = stored("v2/snapshots");
+    let list = list_of(&Vec::from_iter(0..volume.nodes.len()));
+    let attempt = |cut: u32| {
+        let (volume, list) = (volume.clone(), list.clone());
+        simulate(cut.into(), move || {
+            let used_bytes = volume.nodes.iter().map(Media::used_bytes).max().unwrap();
+            let testbed = Testbed::holding(volume.nodes.clone(), volume.parity, Rng::with_seed(cut.into()));
+            let open = |access| testbed.open_as(&list, testbed.settings(access), KeyInput::None);
+            let before = contents(&open(Access::Read).unwrap());
+            testbed.machine().capacity_bytes = used_bytes + free_bytes;
+            testbed.machine().scheduled_fault = Some((cut, ScheduledFault::Halt));
+            let deleted = open(Access::Write).and_then(|volume| {
+                let oldest = volume.list(InodeId::SNAPSHOT_DIRECTORY)?.remove(0).name;
+                let was_migrated = is_migrated(&volume);
+                volume.delete_snapshot(&oldest).and_then(|()| volume.sync()).map(|()| was_migrated)
+            });
+            let was_cut = testbed.is_halted();
+            assert!(was_cut || deleted.is_ok(), "{deleted:?}");
+            testbed.machine().restart(true);
+            testbed.machine().capacity_bytes = 64 << 20;
+            let after = [&before[..1], &before[2..]].concat();
+            for access in [Access::Read, Access::Write, Access::Read] {
+                let now = contents(&open(access).unwrap());
+                assert!(now == after || deleted.is_err() && now == before, "cut {cut}");
+            }
+            let volume = open(Access::Read).unwrap();
+            assert!(
+                is_migrated(&volume) && fsck::check(&volume, |_| {}).unwrap().clean,
+                "cut {cut}"
+            );
+            deleted.ok().filter(|_| !was_cut)
+        })
+    };
+    (0..).step_by(step).find_map(attempt).unwrap()
+}
+
+#[test]
+fn a_cut_here_and_there_in_the_upgrade_of_a_full_volume_loses_nothing() {
+    let were_migrated = [16, 24, 32, 48, 96].map(|kib| cut_every_when_full(11, kib << 10));
+    println!("{were_migrated:?}");
+    assert!(were_migrated[4]);
 }
 
 #[test]

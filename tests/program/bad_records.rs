@@ -1,7 +1,9 @@
-//! Metadata that was wrong before it had its checksums.
+//! Metadata that was wrong before it had its checksums, or that is damaged on every node.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 use crate::rig::*;
 
@@ -63,6 +65,58 @@ fn a_bad_name_on_an_encrypted_volume_costs_only_that_name() {
     check_salvage("bad-name-encrypted", true);
 }
 
+#[test]
+fn a_lost_block_of_the_metadata_costs_only_the_files_in_it() {
+    let mut rig = Rig::new("--nodes 3 --parity 1");
+    let name = |number: u64| {
+        let random = String::from_iter(noise(number, 100).iter().map(|it| format!("{it:02x}")));
+        format!("{}/{number}-{random}", number / 100)
+    };
+    let (all, is_kept) = (0..3000, |number: &u64| number % 10 > 0);
+    rig.mount("scrub=off");
+    rig.shell("mkdir mnt/{0..29}").ok();
+    all.clone().for_each(|number| fs::write(rig.at(name(number)), number.to_string()).unwrap());
+    rig.remount("scrub=off");
+    all.clone().step_by(10).for_each(|number| fs::remove_file(rig.at(name(number))).unwrap());
+    rig.unmount();
+    let is_run = |path: &PathBuf| path.file_name().unwrap().as_encoded_bytes().starts_with(b"c000");
+    let runs = walk(&rig.pool).into_iter().filter(is_run);
+    let largest = runs.clone().max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    for path in runs.filter(|path| path.file_name() == largest.file_name()) {
+        alter_at(&path, path.metadata().unwrap().len() / 3);
+    }
+
+    let readable_in = |top: PathBuf| {
+        let is_readable = |number: &u64| match fs::read_to_string(top.join(name(*number))) {
+            Ok(text) if is_kept(number) && text == number.to_string() => true,
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => false,
+            Err(error) if error.kind() == ErrorKind::NotFound && !is_kept(number) => false,
+            other => panic!("file {number}: {other:?}"),
+        };
+        all.clone().filter(is_readable).count()
+    };
+    rig.mount("scrub=off");
+    let readable = readable_in(rig.at(""));
+    assert!((2400..2700).contains(&readable), "{readable}");
+    rig.unmount();
+
+    let found = rig.shell("epsfs fsck pool").exits(4).out();
+    assert!(found.contains("cannot be read") && found.contains("--accept-loss"), "{found}");
+    rig.shell("epsfs extract pool out").exits(1);
+    let numbers_in = |rig: &Rig, top: &str| {
+        let texts = rig.shell(&format!("find {top} -type f -exec awk 1 {{}} + | sort -n")).out();
+        Vec::from_iter(texts.lines().map(|text| text.parse::<u64>().unwrap()))
+    };
+    let saved = numbers_in(&rig, "out");
+    assert!(saved.len() >= readable && saved.iter().all(is_kept), "{}", saved.len());
+    rig.shell("epsfs fsck --repair --accept-loss pool").exits(1);
+    rig.mount("scrub=off");
+    assert_eq!(numbers_in(&rig, "mnt"), saved);
+    rig.shell("rm -r mnt/*").ok();
+    rig.unmount();
+    rig.fsck(0);
+}
+
 /// Flips the lowest bit of the byte at `index`, wherever a process has `text` in memory. Returns
 /// the number of flips.
 fn flip_in_memory(pid: u32, text: &[u8], index: usize) -> usize {
@@ -98,11 +152,11 @@ fn a_name_that_changes_in_memory_replaces_no_change_log_and_is_shown() {
     // This makes the change log long enough for a checkpoint, once the volume is idle.
     rig.shell("touch mnt/scratch{1..300}; rm mnt/scratch*").ok();
     let status = rig.await_status("a checkpoint", |status| status["metadata_problem"].is_string());
-    assert!(status["metadata_problem"].as_str().unwrap().contains("a name has changed"));
+    assert!(status["metadata_problem"].as_str().unwrap().contains("has changed in this"));
     rig.shell("epsfs status mnt --check").exits(2);
     rig.shell("echo more >mnt/later").ok();
     rig.remount("scrub=off");
-    assert_eq!(rig.log().matches("a name has changed").count(), 1);
+    assert_eq!(rig.log().matches("has changed in this").count(), 1);
     assert_eq!(rig.shell("cat mnt/the-unlucky-one.txt mnt/later").ok().out(), "text\nmore\n");
     rig.unmount();
     rig.fsck(0);

@@ -68,7 +68,7 @@ pub(super) struct FsckArgs {
 
 /// Opens the volume without changing it and checks everything, showing the progress.
 pub(super) fn check(volume: &Path, key: &KeySource) -> Result<FsckReport, CommandError> {
-    let volume = target::open(volume, OpenSettings::new(Access::Salvage), key)?;
+    let volume = target::open(volume, OpenSettings::for_rescue(), key)?;
     let mut display = progress::ProgressDisplay::new();
     Ok(fsck::check(&volume, |progress| display.show("check", progress))?)
 }

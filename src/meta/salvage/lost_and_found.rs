@@ -5,13 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::placeholders::placeholder_inode;
 use super::report::{InodeDamage, SalvageReport};
 use super::version_edits::{LinksByInode, NameLink, put_in_snapshot, versions_in};
+use crate::error::{Error, Result};
 use crate::meta::apply::apply;
 use crate::meta::record::change::Change;
 use crate::meta::record::inode::{FileKind, InodeBody, InodeContent};
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::name::{NAME_MAX, check_name};
-use crate::meta::record::version::Version;
-use crate::meta::scan::{RecordRef, RecordSet, visit_all};
+use crate::meta::record::stored::Record;
+use crate::meta::record::version::{FOREVER, Version};
+use crate::meta::replay::{Replayer, is_accepted};
+use crate::meta::scan::all_versions;
 use crate::meta::tree::{Tree, require};
 
 const DIRECTORY_NAME: &str = "lost+found";
@@ -40,12 +43,22 @@ impl LostAndFound {
         self.former_names.insert(id, name.into());
     }
 
-    /// Names all inodes that should have a name and have none among `links`.
-    pub fn name_orphans(&self, tree: &mut Tree, report: &mut SalvageReport, links: &LinksByInode) {
+    /// Names all inodes that should have a name and have none. `links` has all names but the plain
+    /// ones.
+    pub fn name_orphans(
+        &self,
+        replayer: &mut Replayer,
+        report: &mut SalvageReport,
+        links: &LinksByInode,
+    ) -> Result<()> {
         // The current version comes first, since changing it may make old versions.
-        for (at, orphans) in self.orphans(tree, report, links).into_iter().rev() {
-            self.name_orphans_in(tree, report, at, &orphans);
+        for (at, orphans) in self.orphans(&replayer.tree(), report, links)?.into_iter().rev() {
+            for id in orphans {
+                report.add_inode(id, InodeDamage::Name);
+                is_accepted(replayer.edit(|tree| self.name_orphan(tree, at, id)))?;
+            }
         }
+        Ok(())
     }
 
     /// For each version, the inodes that should have a name there and have none.
@@ -54,48 +67,38 @@ impl LostAndFound {
         tree: &Tree,
         report: &SalvageReport,
         links: &LinksByInode,
-    ) -> BTreeMap<Version, BTreeSet<InodeId>> {
+    ) -> Result<BTreeMap<Version, BTreeSet<InodeId>>> {
         let mut orphans = BTreeMap::<_, BTreeSet<_>>::new();
-        visit_all(tree, &[RecordSet::Inodes, RecordSet::OldInodes], |lifetime, record| {
-            let RecordRef::Inode { id, inode } = record else { return };
-            let own = links.get(&id).map_or(&[][..], |it| it);
-            let covers = |it: &NameLink| {
-                it.lifetime.start <= lifetime.start && lifetime.end <= it.lifetime.end
-            };
-            if id == InodeId::ROOT || own.iter().any(covers) {
-                return;
+        for record in all_versions(tree) {
+            let Record::Inode { id, until, inode } = record? else { continue };
+            let (own, lifetime) = (links.get(&id).map_or(&[][..], |it| it), inode.since..until);
+            let covers =
+                |it: &NameLink| it.lifetime.start <= inode.since && until <= it.lifetime.end;
+            let live_links = own.iter().filter(|it| it.lifetime.end == FOREVER).count();
+            let has_plain_name = until == FOREVER && inode.links as usize > live_links;
+            if id == InodeId::ROOT || has_plain_name || own.iter().any(covers) {
+                continue;
             }
             let may_have_lost_its_name = !self.deleted_by_users.contains(&id)
-                && report.damaged_since().is_some_and(|damaged| damaged < lifetime.end);
+                && report.damaged_since().is_some_and(|damaged| damaged < until);
             for at in versions_in(tree, &lifetime) {
-                let has_entries = || tree.at(at).entries(id, 0).next().is_some();
+                let first_entry = || tree.at(at).entries(id, 0).next().transpose();
                 if !own.iter().any(|link| link.lifetime.contains(&at))
-                    && tree.at(at).inode(id).is_some()
-                    && (inode.links > 0 || may_have_lost_its_name || has_entries())
+                    && tree.at(at).inode(id)?.is_some()
+                    && (inode.links > 0 || may_have_lost_its_name || first_entry()?.is_some())
                 {
                     orphans.entry(at).or_default().insert(id);
                 }
             }
-        });
-        orphans
+        }
+        Ok(orphans)
     }
 
-    fn name_orphans_in(
-        &self,
-        tree: &mut Tree,
-        report: &mut SalvageReport,
-        at: Version,
-        orphans: &BTreeSet<InodeId>,
-    ) -> Option<()> {
+    fn name_orphan(&self, tree: &mut Tree, at: Version, id: InodeId) -> Result<()> {
         let directory = find_or_create_directory(tree, at)?;
-        for &id in orphans {
-            let name = self.name_for(id);
-            let name =
-                numbered_variants(&name).find(|it| tree.at(at).child(directory, it).is_none())?;
-            report.add_inode(id, InodeDamage::Name);
-            link_in_version(tree, at, (directory, &name), id);
-        }
-        Some(())
+        let is_free = |name: &[u8]| Ok(tree.at(at).child(directory, name)?.is_none());
+        let name = first_variant(&self.name_for(id), is_free)?;
+        link_in_version(tree, at, (directory, &name), id)
     }
 
     /// Returns `#NUMBER`, or `#NUMBER-NAME` if a former name is known.
@@ -104,7 +107,7 @@ impl LostAndFound {
         if let Some(former) = self.former_names.get(&id) {
             name.push(b'-');
             name.extend(former.iter().map(|byte| if b"/\0".contains(byte) { b'_' } else { *byte }));
-            // The rest is left for the number that `numbered_variants` may add.
+            // The rest is left for the number that `first_variant` may add.
             name.truncate(NAME_MAX - 8);
         }
         name
@@ -112,27 +115,33 @@ impl LostAndFound {
 }
 
 /// The directory for a version's orphans, which is created if that version has none.
-fn find_or_create_directory(tree: &mut Tree, at: Version) -> Option<InodeId> {
+fn find_or_create_directory(tree: &mut Tree, at: Version) -> Result<InodeId> {
     let child = |name: &[u8]| tree.at(at).child(InodeId::ROOT, name);
-    let is_usable = |name: &Vec<u8>| child(name).is_none_or(|id| tree.at(at).is_directory(id));
-    let name = numbered_variants(DIRECTORY_NAME.as_bytes()).find(is_usable)?;
-    if let Some(id) = child(&name) {
-        return Some(id);
+    let is_usable = |name: &[u8]| child(name)?.map_or(Ok(true), |id| tree.at(at).is_directory(id));
+    let name = first_variant(DIRECTORY_NAME.as_bytes(), is_usable)?;
+    if let Some(id) = child(&name)? {
+        return Ok(id);
     }
-    let (id, inode) = (tree.inodes().next_id(), placeholder_inode(tree, FileKind::Directory, at));
+    let (id, inode) = (tree.inodes().next_id(), placeholder_inode(tree, FileKind::Directory, at)?);
     require(id < InodeId::END)?;
     if at == tree.snapshots().current() {
         apply(tree, Change::Create { id, stat: inode.stat, content: InodeContent::Nothing })?;
     } else {
-        put_in_snapshot(tree, at, id, inode);
+        put_in_snapshot(tree, at, id, inode)?;
     }
     link_in_version(tree, at, (InodeId::ROOT, &name), id).map(|()| id)
 }
 
-/// Yields `name`, `name.1`, `name.2` and so on, for as long as those are valid.
-fn numbered_variants(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+/// The first usable one of `name`, `name.1`, `name.2` and so on.
+fn first_variant(name: &[u8], is_usable: impl Fn(&[u8]) -> Result<bool>) -> Result<Vec<u8>> {
     let numbered = (1..).map(move |number: u32| [name, format!(".{number}").as_bytes()].concat());
-    [name.to_vec()].into_iter().chain(numbered).take_while(|name| check_name(name).is_ok())
+    for name in [name.to_vec()].into_iter().chain(numbered) {
+        require(check_name(&name).is_ok())?;
+        if is_usable(&name)? {
+            return Ok(name);
+        }
+    }
+    Err(Error::Inconsistent)
 }
 
 /// Gives an inode a name in one version only.
@@ -141,18 +150,17 @@ fn link_in_version(
     at: Version,
     (parent, name): (InodeId, &[u8]),
     id: InodeId,
-) -> Option<()> {
+) -> Result<()> {
     if at == tree.snapshots().current() {
         return apply(tree, Change::Link { parent, name, id });
     }
-    let mut inode = tree.at(at).inode(id)?.copy_without_extents();
+    let mut inode = tree.at(at).inode(id)?.ok_or(Error::Inconsistent)?;
     inode.links = 1;
     if let InodeBody::Directory(directory) = &mut inode.body {
         directory.parent = parent;
     }
-    if tree.inodes().get(id).is_none_or(|live| live.since > at) {
-        put_in_snapshot(tree, at, id, inode);
+    if tree.inodes().get(id)?.is_none_or(|live| live.since > at) {
+        put_in_snapshot(tree, at, id, inode)?;
     }
-    tree.add_old_name((parent, name), id, at..at + 1);
-    Some(())
+    tree.add_old_name((parent, name), id, at..at + 1)
 }

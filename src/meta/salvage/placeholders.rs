@@ -6,18 +6,20 @@
 use std::collections::BTreeSet;
 
 use super::report::{InodeDamage, SalvageReport};
+use crate::error::{Error, Result};
 use crate::meta::record::inode::{FileKind, Inode, InodeContent, Stat};
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::version::Version;
+use crate::meta::replay::Replayer;
 use crate::meta::tree::{Tree, UpdateScope};
 
 /// Makes an empty file or directory that only the owner of the root directory can use.
-pub(super) fn placeholder_inode(tree: &Tree, kind: FileKind, since: Version) -> Inode {
-    let root = tree.inodes().get(InodeId::ROOT).expect("the root directory is never deleted").stat;
+pub(super) fn placeholder_inode(tree: &Tree, kind: FileKind, since: Version) -> Result<Inode> {
+    let root = tree.inodes().get(InodeId::ROOT)?.ok_or(Error::Inconsistent)?.stat;
     let mode =
         if kind == FileKind::Directory { libc::S_IFDIR | 0o700 } else { libc::S_IFREG | 0o600 };
     let stat = Stat::new(mode, root.uid, root.gid, root.changed);
-    Inode::new(stat, InodeContent::Nothing, since).expect("files and directories need no content")
+    Inode::new(stat, InodeContent::Nothing, since).ok_or(Error::Inconsistent)
 }
 
 /// The live inodes that are placeholders.
@@ -36,16 +38,17 @@ impl Placeholders {
     /// file or a directory, it gets that kind.
     pub fn supply(
         &mut self,
-        tree: &mut Tree,
+        replayer: &mut Replayer,
         report: &mut SalvageReport,
         id: InodeId,
         kind: Option<FileKind>,
         since: Version,
-    ) {
+    ) -> Result<()> {
+        let tree = replayer.tree();
         // Numbers are allocated in order, so a higher one is itself the damage.
-        if tree.inodes().get(id).is_none() && id.is_nameable() && id <= tree.inodes().next_id() {
-            let inode = placeholder_inode(tree, FileKind::File, since);
-            tree.inodes_mut().insert(id, inode);
+        if id.is_nameable() && id <= tree.inodes().next_id() && tree.inodes().get(id)?.is_none() {
+            let inode = placeholder_inode(&tree, FileKind::File, since)?;
+            replayer.edit(|tree| tree.insert_inode(id, inode))?;
             report.add_inode(id, InodeDamage::Attributes);
             self.all.insert(id);
             self.undecided.insert(id);
@@ -53,11 +56,11 @@ impl Placeholders {
         if let Some(kind @ (FileKind::File | FileKind::Directory)) = kind
             && self.undecided.remove(&id)
         {
-            let Inode { stat, body, .. } = placeholder_inode(tree, kind, since);
-            tree.update_inode(id, UpdateScope::CurrentVersion, |it| {
-                (it.stat, it.body) = (stat, body)
-            });
+            let Inode { stat, body, .. } = placeholder_inode(&tree, kind, since)?;
+            let decide = |it: &mut Inode| (it.stat, it.body) = (stat, body);
+            replayer.edit(|tree| tree.update_inode(id, UpdateScope::CurrentVersion, decide))?;
         }
+        Ok(())
     }
 
     /// Records that an inode has taken a change which only its present kind could take.

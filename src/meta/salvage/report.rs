@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use crate::error::Result;
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::version::Version;
 use crate::meta::reverse_lookup::{ExtentOwner, PathScan};
@@ -82,8 +83,8 @@ impl SalvageReport {
     }
 
     /// Lists all findings, with the paths that the inodes have in `tree`.
-    pub fn into_losses(self, tree: &Tree) -> Vec<MetadataLoss> {
-        let mut losses = locate(tree, self.inodes);
+    pub fn into_losses(self, tree: &Tree) -> Result<Vec<MetadataLoss>> {
+        let mut losses = locate(tree, self.inodes)?;
         let refused = (self.refused_records > 0).then(|| {
             format!(
                 "{} could not be applied as stored",
@@ -92,20 +93,23 @@ impl SalvageReport {
         });
         let problems = refused.into_iter().chain(self.problems);
         losses.extend(problems.map(|problem| MetadataLoss { path: None, problem }));
-        losses
+        Ok(losses)
     }
 }
 
 /// Finds the paths of damaged inodes. An inode without a path is left out: it has been deleted
 /// since, or never existed.
-pub(super) fn locate(tree: &Tree, inodes: BTreeMap<InodeId, InodeDamage>) -> Vec<MetadataLoss> {
+pub(super) fn locate(
+    tree: &Tree,
+    inodes: BTreeMap<InodeId, InodeDamage>,
+) -> Result<Vec<MetadataLoss>> {
     let mut paths =
         PathScan::new(inodes.keys().copied().map(ExtentOwner::in_all_versions).collect());
-    while paths.step(tree) {}
+    while paths.step(tree)? {}
     let loss = |(id, damage): (InodeId, InodeDamage)| {
         let root = (id == InodeId::ROOT).then(|| "/".into());
         let path = root.or_else(|| paths.newest_path(id, tree.snapshots().all()))?;
         Some(MetadataLoss { path: Some(path), problem: damage.describe().into() })
     };
-    inodes.into_iter().filter_map(loss).collect()
+    Ok(inodes.into_iter().filter_map(loss).collect())
 }

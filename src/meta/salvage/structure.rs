@@ -11,13 +11,16 @@ use smallvec::SmallVec;
 use super::placeholders::{Placeholders, placeholder_inode};
 use super::report::{InodeDamage, SalvageReport};
 use super::version_edits::{
-    LinksByInode, NameLink, all_links, drop_link, put_in_snapshot, versions_in,
+    LinksByInode, NameLink, drop_link, holds_throughout, links_where, put_in_snapshot,
 };
-use crate::meta::record::inode::{DirectoryBody, FileKind, Inode, InodeBody};
+use crate::error::Result;
+use crate::meta::record::inode::{FileKind, Inode, InodeBody};
 use crate::meta::record::inode_id::InodeId;
-use crate::meta::record::version::{Lifetime, Version};
-use crate::meta::scan::{RecordRef, RecordSet, visit_all};
-use crate::meta::tables::old_versions::OldInodeKey;
+use crate::meta::record::key::{KeyRange, Kind, Table};
+use crate::meta::record::stored::Record;
+use crate::meta::record::version::{FOREVER, Lifetime, Version};
+use crate::meta::replay::{Replayer, is_accepted};
+use crate::meta::scan::all_versions;
 use crate::meta::tree::{Tree, UpdateScope};
 
 /// What a version's names and extents need an inode to be. Of two requirements, the greater wins.
@@ -40,63 +43,83 @@ impl InodeRequirement {
 
 /// Removes inodes from all versions, with their names. This is for undecided placeholders: as empty
 /// files, they would pass for the true ones.
-pub(super) fn drop_inodes(tree: &mut Tree, report: &mut SalvageReport, ids: BTreeSet<InodeId>) {
-    let links = if ids.is_empty() { LinksByInode::new() } else { all_links(tree) };
+pub(super) fn drop_inodes(
+    replayer: &mut Replayer,
+    report: &mut SalvageReport,
+    ids: BTreeSet<InodeId>,
+) -> Result<()> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    let links = links_where(&replayer.tree(), |id, _| Ok(ids.contains(&id)))?;
     for id in ids {
-        links.get(&id).into_iter().flatten().for_each(|link| drop_link(tree, link));
-        tree.delete_inode(id);
-        let old_keys = tree.old().inodes().iter_from((id, 0)).map(|(key, _)| key);
-        for key in Vec::from_iter(old_keys.take_while(|key| key.0 == id)) {
-            tree.old_mut().remove_inode(key);
-        }
+        replayer.edit(|tree| {
+            links.get(&id).into_iter().flatten().try_for_each(|link| drop_link(tree, link))?;
+            if tree.inodes().get(id)?.is_some() {
+                tree.delete_inode(id)?;
+            }
+            let ranges = [Kind::Inode, Kind::Xattr].map(|it| KeyRange::of_kind(Table::Old, id, it));
+            let mut old = ranges.map(|it| tree.records().scan(it)).into_iter().flatten();
+            old.try_for_each(|record| tree.remove_old(&record?))
+        })?;
         report.forget_inode(id);
     }
+    Ok(())
 }
 
 /// Gives each snapshot the inodes that its names and extents need, and drops the extents for which
 /// that fails.
 pub(super) fn complete_snapshots(
-    tree: &mut Tree,
+    replayer: &mut Replayer,
     report: &mut SalvageReport,
     placeholders: &Placeholders,
-) {
-    for ((id, at), requirement) in unmet_requirements(tree) {
+) -> Result<()> {
+    if replayer.tree().snapshots().is_empty() {
+        return Ok(());
+    }
+    for ((id, at), requirement) in unmet_requirements(&replayer.tree())? {
         report.note_damage_in(at);
         report.add_inode(id, InodeDamage::Attributes);
-        if let Some(inode) = substitute_inode(tree, placeholders, (id, at), requirement) {
-            put_in_snapshot(tree, at, id, inode);
-        }
+        replayer.edit(|tree| {
+            match substitute_inode(tree, placeholders, (id, at), requirement)? {
+                Some(inode) => put_in_snapshot(tree, at, id, inode),
+                None => Ok(()),
+            }
+        })?;
     }
-    drop_extents_without_a_file(tree, report);
+    drop_extents_without_a_file(replayer, report)
 }
 
 /// What the snapshots need and do not have, by inode and version.
-fn unmet_requirements(tree: &Tree) -> BTreeMap<(InodeId, Version), InodeRequirement> {
+fn unmet_requirements(tree: &Tree) -> Result<BTreeMap<(InodeId, Version), InodeRequirement>> {
     let mut unmet = BTreeMap::<_, InodeRequirement>::new();
-    let mut check = |lifetime: &Lifetime, id, requirement: InodeRequirement| {
-        let live = tree.inodes().get(id).filter(|inode| inode.since <= lifetime.start);
-        if live.is_some_and(|inode| requirement.is_met_by(inode)) {
-            return;
+    let mut check = |lifetime: Lifetime, id, requirement: InodeRequirement| -> Result<()> {
+        let live = tree.inodes().get(id)?.filter(|inode| inode.since <= lifetime.start);
+        if live.is_some_and(|inode| requirement.is_met_by(&inode)) {
+            return Ok(());
         }
-        for at in tree.snapshots().within(lifetime).iter().map(|it| it.version) {
-            if !tree.at(at).inode(id).is_some_and(|inode| requirement.is_met_by(inode)) {
+        for at in tree.snapshots().within(&lifetime).iter().map(|it| it.version) {
+            if !tree.at(at).inode(id)?.is_some_and(|inode| requirement.is_met_by(&inode)) {
                 let known = unmet.entry((id, at)).or_insert(requirement);
                 *known = requirement.max(*known);
             }
         }
+        Ok(())
     };
-    let sets = &[RecordSet::Extents, RecordSet::OldExtents, RecordSet::Names, RecordSet::OldNames];
-    visit_all(tree, sets, |lifetime, record| match record {
-        RecordRef::Extent { id, offset, extent, .. } => {
-            check(&lifetime, id, InodeRequirement::FileOfSize(offset + u64::from(extent.len)))
+    for record in all_versions(tree) {
+        match record? {
+            Record::Extent { id, since, until, offset, extent } => {
+                let size = offset + u64::from(extent.len);
+                check(since..until, id, InodeRequirement::FileOfSize(size))?
+            }
+            Record::Entry { parent, until, record, .. } => {
+                check(record.since..until, parent, InodeRequirement::Directory)?;
+                check(record.since..until, record.id, InodeRequirement::Anything)?;
+            }
+            _ => {}
         }
-        RecordRef::Name { parent, id, .. } => {
-            check(&lifetime, parent, InodeRequirement::Directory);
-            check(&lifetime, id, InodeRequirement::Anything);
-        }
-        RecordRef::Inode { .. } => {}
-    });
-    unmet
+    }
+    Ok(unmet)
 }
 
 /// An inode that meets a snapshot's requirement: a copy from another version, or else a
@@ -106,55 +129,78 @@ fn substitute_inode(
     placeholders: &Placeholders,
     (id, at): (InodeId, Version),
     requirement: InodeRequirement,
-) -> Option<Inode> {
-    let is_live = tree.inodes().get(id).is_some_and(|inode| inode.since <= at);
+) -> Result<Option<Inode>> {
+    let live = tree.inodes().get(id)?;
+    let is_live = live.as_ref().is_some_and(|inode| inode.since <= at);
     if is_live || !(InodeId::ROOT..tree.inodes().next_id()).contains(&id) {
-        return None;
+        return Ok(None);
     }
     let takes_any = requirement == InodeRequirement::Anything;
     let needs_directory = requirement == InodeRequirement::Directory;
     let kind = if needs_directory { FileKind::Directory } else { FileKind::File };
-    let known = [tree.at(at).inode(id), nearest_version(tree, id, at), tree.inodes().get(id)];
+    let known = [tree.at(at).inode(id)?, nearest_version(tree, id, at)?, live];
     let is_unknown = known.iter().all(Option::is_none) || placeholders.contains(id);
     let mut inode = match known.into_iter().flatten().find(|it| takes_any || it.kind() == kind) {
-        Some(inode) => inode.copy_without_extents(),
-        None if is_unknown && !takes_any => placeholder_inode(tree, kind, at),
-        None => return None,
+        Some(inode) => inode,
+        None if is_unknown && !takes_any => placeholder_inode(tree, kind, at)?,
+        None => return Ok(None),
     };
     if let InodeRequirement::FileOfSize(size) = requirement {
         inode.stat.size = inode.stat.size.max(size);
     }
     inode.links = inode.links.max(1);
-    Some(inode)
+    Ok(Some(inode))
 }
 
 /// The inode as the next version after `at` has it, or else as the last one before.
-fn nearest_version(tree: &Tree, id: InodeId, at: Version) -> Option<&Inode> {
-    let of_this_inode = |(key, inode): (OldInodeKey, _)| (key.0 == id).then_some(inode);
-    let old = tree.old().inodes();
-    let later = old.iter_from((id, at + 1)).next().and_then(of_this_inode);
-    later.or(tree.inodes().get(id)).or_else(|| old.floor((id, at)).and_then(of_this_inode))
+fn nearest_version(tree: &Tree, id: InodeId, at: Version) -> Result<Option<Inode>> {
+    let mut earlier = None;
+    for record in tree.records().scan(KeyRange::of_kind(Table::Old, id, Kind::Inode)) {
+        match record? {
+            Record::Inode { until, inode, .. } if until > at => return Ok(Some(inode)),
+            Record::Inode { inode, .. } => earlier = Some(inode),
+            _ => {}
+        }
+    }
+    Ok(tree.inodes().get(id)?.or(earlier))
 }
 
 /// Drops each old extent for which some snapshot that has it has no file of the size that it needs.
-fn drop_extents_without_a_file(tree: &mut Tree, report: &mut SalvageReport) {
-    let mut dropped = Vec::new();
-    visit_all(tree, &[RecordSet::OldExtents], |lifetime, record| {
-        if let RecordRef::Extent { id, offset, extent, .. } = record
+fn drop_extents_without_a_file(replayer: &mut Replayer, report: &mut SalvageReport) -> Result<()> {
+    let tree = replayer.tree();
+    for record in tree.scanning().records().scan(KeyRange::table(Table::Old)) {
+        if let record @ Record::Extent { id, since, until, offset, extent } = record?
             && let end = offset + u64::from(extent.len)
-            && !versions_in(tree, &lifetime).all(|at| tree.at(at).has_file_of_size(id, end))
+            && !holds_throughout(&tree, &(since..until), |at| {
+                tree.at(at).has_file_of_size(id, end)
+            })?
         {
-            dropped.push(((id, lifetime.end, offset), extent));
+            report.add_refused(1);
+            replayer.edit(|tree| tree.remove_old(&record))?;
         }
-    });
-    report.add_refused(dropped.len());
-    dropped.into_iter().for_each(|(key, extent)| tree.remove_old_extent(key, extent));
+    }
+    Ok(())
+}
+
+/// Whether a name is one of the many that need no further look, and so take no memory: a live one
+/// of a file that has only its live version, in a directory that is there whenever the name is.
+fn is_plain(tree: &Tree, id: InodeId, link: &NameLink) -> Result<bool> {
+    let is_as_old = |it: Inode| !it.is_directory() && link.lifetime.start == it.since;
+    let mut old = tree.records().scan(KeyRange::of_kind(Table::Old, id, Kind::Inode));
+    Ok(link.lifetime.end == FOREVER
+        && tree.inodes().get(id)?.is_some_and(is_as_old)
+        && old.next().transpose()?.is_none()
+        && holds_throughout(tree, &link.lifetime, |at| tree.at(at).is_directory(link.parent))?)
 }
 
 /// Drops the names that lack an inode, those that give a directory a second name, and those that
-/// put a directory inside itself. Returns the names that are left.
-pub(super) fn drop_impossible_links(tree: &mut Tree, report: &mut SalvageReport) -> LinksByInode {
-    let mut links = all_links(tree);
+/// put a directory inside itself. Returns the names that are left, without the plain ones.
+pub(super) fn drop_impossible_links(
+    replayer: &mut Replayer,
+    report: &mut SalvageReport,
+) -> Result<LinksByInode> {
+    let tree = replayer.tree();
+    let mut links = links_where(&tree, |id, link| Ok(!is_plain(&tree, id, link)?))?;
     for id in Vec::from_iter(links.keys().copied()) {
         let mut own = links.remove(&id).unwrap_or_default();
         // A directory that has been renamed keeps its newer name.
@@ -164,21 +210,21 @@ pub(super) fn drop_impossible_links(tree: &mut Tree, report: &mut SalvageReport)
             let is_possible_in = |at| {
                 let is_second_name = || kept.iter().any(|other| other.lifetime.contains(&at));
                 let is_cycle = || lies_within(&links, at, link.parent, id);
-                tree.at(at).supports_name(link.parent, id)
-                    && !(tree.at(at).is_directory(id) && (is_second_name() || is_cycle()))
+                Ok(tree.at(at).supports_name(link.parent, id)?
+                    && !(tree.at(at).is_directory(id)? && (is_second_name() || is_cycle())))
             };
-            if versions_in(tree, &link.lifetime).all(is_possible_in) {
+            if holds_throughout(&tree, &link.lifetime, is_possible_in)? {
                 kept.push(link);
             } else {
                 report.note_damage_in(link.lifetime.start);
                 report.add_refused(1);
                 report.add_inode(id, InodeDamage::Change);
-                drop_link(tree, &link);
+                is_accepted(replayer.edit(|tree| drop_link(tree, &link)))?;
             }
         }
         links.insert(id, kept);
     }
-    links
+    Ok(links)
 }
 
 /// Whether the way up from directory `id` passes `ancestor` in version `at`.
@@ -193,26 +239,36 @@ fn lies_within(links: &LinksByInode, at: Version, id: InodeId, ancestor: InodeId
 
 /// Works out each live directory's parent and subdirectories again, and gives each old version of a
 /// directory a link count of at most one.
-pub(super) fn recount_directories(tree: &mut Tree) {
-    let empty = DirectoryBody { parent: InodeId::ROOT, subdirectories: 0 };
-    let ids = tree.inodes().iter().map(|(id, _)| id).filter(|id| tree.inodes().is_directory(*id));
-    let mut directories = BTreeMap::from_iter(ids.map(|id| (id, empty)));
-    for ((parent, ..), name) in tree.names().iter() {
-        if let Some(directory) = directories.get_mut(&name.id) {
-            directory.parent = parent;
-            directories.entry(parent).and_modify(|above| above.subdirectories += 1);
+pub(super) fn recount_directories(replayer: &mut Replayer) -> Result<()> {
+    let (tree, mut directories) = (replayer.tree(), BTreeMap::new());
+    for record in all_versions(&tree) {
+        match record? {
+            Record::Inode { id, until: FOREVER, inode } if inode.is_directory() => {
+                directories.insert(id, (InodeId::ROOT, 0));
+            }
+            Record::Inode { id, until, inode } if inode.links > 1 && inode.is_directory() => {
+                let inode = Inode { links: 1, ..inode };
+                replayer.edit(|tree| tree.add_old(Record::Inode { id, until, inode }))?;
+            }
+            _ => {}
         }
     }
-    for (id, directory) in directories {
-        tree.update_inode(id, UpdateScope::AllVersions, |it| {
-            it.body = InodeBody::Directory(directory)
-        });
+    for record in tree.scanning().records().scan(KeyRange::table(Table::Live)) {
+        if let Record::Entry { parent, record, .. } = record?
+            && let Some((own_parent, _)) = directories.get_mut(&record.id)
+        {
+            *own_parent = parent;
+            directories.entry(parent).and_modify(|(_, subdirectories)| *subdirectories += 1);
+        }
     }
-    let old = tree.old().inodes().iter_from((InodeId(0), 0));
-    let wrong = old.filter(|(_, inode)| inode.links > 1 && inode.is_directory());
-    for (key, mut inode) in Vec::from_iter(wrong.map(|(key, it)| (key, it.copy_without_extents())))
-    {
-        inode.links = 1;
-        tree.old_mut().add_inode(key, inode.with_checksum(key.0));
+    for (id, counted) in directories {
+        replayer.edit(|tree| {
+            tree.update_inode(id, UpdateScope::AllVersions, |inode| {
+                if let InodeBody::Directory(it) = &mut inode.body {
+                    (it.parent, it.subdirectories) = counted;
+                }
+            })
+        })?;
     }
+    Ok(())
 }

@@ -5,10 +5,14 @@ use std::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
+use crate::error::Result;
 use crate::meta::record::inode::Inode;
 use crate::meta::record::inode_id::InodeId;
+use crate::meta::record::key::Key;
+use crate::meta::record::stored::Record;
 use crate::meta::record::version::{FOREVER, Lifetime, Version};
-use crate::meta::scan::{RecordRef, RecordSet, visit_all};
+use crate::meta::scan::all_versions;
+use crate::meta::tables::inodes;
 use crate::meta::tree::{Tree, UpdateScope};
 
 /// Where one of an inode's names is, and in which versions.
@@ -19,49 +23,78 @@ pub(super) struct NameLink {
     pub position: u64,
 }
 
-/// All live and old names, by the inode that they refer to.
+/// Live and old names, by the inode that they refer to.
 pub(super) type LinksByInode = BTreeMap<InodeId, SmallVec<[NameLink; 1]>>;
 
-pub(super) fn all_links(tree: &Tree) -> LinksByInode {
+/// The names for which `is_wanted` holds, given the inode that they refer to.
+pub(super) fn links_where(
+    tree: &Tree,
+    mut is_wanted: impl FnMut(InodeId, &NameLink) -> Result<bool>,
+) -> Result<LinksByInode> {
     let mut links = LinksByInode::new();
-    visit_all(tree, &[RecordSet::Names, RecordSet::OldNames], |lifetime, record| {
-        if let RecordRef::Name { parent, position, id, .. } = record {
-            links.entry(id).or_default().push(NameLink { lifetime, parent, position });
+    for record in all_versions(tree) {
+        if let Record::Entry { parent, until, position, record } = record?
+            && let link = (NameLink { lifetime: record.since..until, parent, position })
+            && is_wanted(record.id, &link)?
+        {
+            links.entry(record.id).or_default().push(link);
         }
-    });
-    links
+    }
+    Ok(links)
 }
 
 /// The versions that have a record: those of snapshots, and then the current one if the record is
 /// live.
-pub(super) fn versions_in(tree: &Tree, lifetime: &Lifetime) -> impl Iterator<Item = Version> {
+pub(super) fn versions_in<'a>(
+    tree: &'a Tree,
+    lifetime: &Lifetime,
+) -> impl Iterator<Item = Version> + use<'a> {
     let current = (lifetime.end == FOREVER).then_some(tree.snapshots().current());
     tree.snapshots().within(lifetime).iter().map(|it| it.version).chain(current)
 }
 
+/// Whether `test` holds in all versions that have a record.
+pub(super) fn holds_throughout(
+    tree: &Tree,
+    lifetime: &Lifetime,
+    test: impl FnMut(Version) -> Result<bool>,
+) -> Result<bool> {
+    versions_in(tree, lifetime).map(test).find(|it| !matches!(it, Ok(true))).unwrap_or(Ok(true))
+}
+
 /// Removes a name from every version that has it.
-pub(super) fn drop_link(tree: &mut Tree, link: &NameLink) {
-    if link.lifetime.end != FOREVER {
-        return tree.old_mut().remove_name((link.parent, link.position, link.lifetime.end));
-    }
-    let record = tree.names().index().get((link.parent, link.position, ()));
-    if let Some(name) = record.map(|it| it.name.clone()) {
-        tree.unlink(link.parent, &name, UpdateScope::AllVersions);
+pub(super) fn drop_link(tree: &mut Tree, link: &NameLink) -> Result<()> {
+    let NameLink { lifetime: Lifetime { end: until, .. }, parent, position } = *link;
+    match tree.records().get(Key::Entry { parent, until, position })? {
+        Some(Record::Entry { record, .. }) if until == FOREVER => {
+            tree.unlink(parent, &record.name, UpdateScope::AllVersions).map(drop)
+        }
+        Some(old) => tree.remove_old(&old),
+        None => Ok(()),
     }
 }
 
 /// Gives the snapshot of version `at` an inode of its own, and leaves the other versions as they
-/// were.
-pub(super) fn put_in_snapshot(tree: &mut Tree, at: Version, id: InodeId, mut inode: Inode) {
+/// were. An inode that is copied from another version brings its extended attributes along.
+pub(super) fn put_in_snapshot(
+    tree: &mut Tree,
+    at: Version,
+    id: InodeId,
+    inode: Inode,
+) -> Result<()> {
     // The new record would hide one that an earlier snapshot shares with later ones, so that gets a
     // copy.
-    let earlier = tree.snapshots().within(&(0..at)).last().map(|it| it.version);
-    let hidden =
-        earlier.and_then(|it| Some((it + 1, tree.at(it).inode(id)?.copy_without_extents())));
-    if let Some((until, inode)) = hidden {
-        tree.old_mut().add_inode((id, until), inode.with_checksum(id));
+    if let Some(earlier) = tree.snapshots().within(&(0..at)).last().map(|it| it.version)
+        && let Some(inode) = tree.at(earlier).inode(id)?
+    {
+        tree.add_old(Record::Inode { id, until: earlier + 1, inode })?;
     }
-    inode.since = at;
-    tree.old_mut().add_inode((id, at + 1), inode.with_checksum(id));
-    tree.inodes_mut().allocate_below(InodeId(id.0 + 1));
+    let (since, until) = (at, at + 1);
+    if inode.has_xattrs() && tree.at(at).xattrs(id)?.is_empty() {
+        for (name, value) in tree.at(inode.since).xattrs(id)? {
+            tree.add_old(Record::Xattr { id, since, until, name, value })?;
+        }
+    }
+    inodes::allocate_below(tree.records_mut(), InodeId(id.0 + 1));
+    tree.add_old(Record::Inode { id, until, inode: Inode { since, ..inode } })
 }

@@ -16,7 +16,7 @@ use crate::cli::key::KeySource;
 use crate::cli::target;
 use crate::cli::terminal::output::say;
 use crate::cli::terminal::progress;
-use crate::cluster::{Access, OpenSettings};
+use crate::cluster::OpenSettings;
 use crate::format::nodes::NodeId;
 use crate::meta::{CONTROL_DIRECTORY_NAME, InodeId, SNAPSHOT_DIRECTORY_NAME};
 use crate::store::check_no_overlap;
@@ -75,7 +75,7 @@ impl ExtractArgs {
     pub fn run(self) -> Outcome {
         let settings = OpenSettings {
             chosen_node: self.choose.map(NodeId),
-            ..OpenSettings::new(Access::Salvage)
+            ..OpenSettings::for_rescue()
         };
         let (volume, dest) =
             (target::open(&self.volume, settings, &self.key)?, resolve(&self.dest)?);

@@ -88,7 +88,7 @@ fn delete_and_clean(volume: &Volume, view: &mut VolumeView, rng: &mut Rng) {
     assert!(matches!(moved, Ok(()) | Err(Error::MemoryFault { .. })), "{moved:?}");
 }
 
-/// Flips a bit in a record or a reference count, or falsifies a pack's usage. That must lose
+/// Flips a bit in a record, a cached block or a total, or falsifies a pack's usage. That must lose
 /// nothing.
 fn flip_in_the_tree(testbed: &Testbed, rng: &mut Rng) {
     let (volume, _) = begin(testbed, rng);
@@ -106,7 +106,7 @@ fn flip_in_the_tree(testbed: &Testbed, rng: &mut Rng) {
     flipped.into_iter().for_each(|what| testbed.count(what, 1));
     if rng.bool() {
         let is_in_a_record =
-            flipped.is_some_and(|it| !it.starts_with("counts") && !it.starts_with("fig"));
+            flipped.is_some_and(|it| !it.starts_with("blocks") && !it.starts_with("fig"));
         let (before, taken) = (metadata_packs(&volume), maintenance.checkpointer().checkpoint());
         assert!(taken.is_err() || !is_in_a_record, "{flipped:?}");
         assert_eq!(taken.is_err(), journal.health().metadata_problem().is_some());
@@ -126,7 +126,7 @@ fn flip_in_a_checkpoint(testbed: &Testbed, rng: &mut Rng) {
     let (view, maintenance, journal) =
         (VolumeView::of(&volume), volume.maintenance(), volume.store().journal());
     let before = metadata_packs(&volume);
-    journal.bit_flips().flip_at(FlipPoint::Checkpoint(rng.u8(..3)), rng.usize(..));
+    journal.bit_flips().flip_at(FlipPoint::Checkpoint(rng.u8(..2)), rng.usize(..));
     assert!(matches!(maintenance.checkpointer().checkpoint(), Err(Error::FailedReadBack { .. })));
     assert!(journal.bit_flips().has_flipped() && journal.health().metadata_problem().is_some());
     assert!(maintenance.checkpointer().checkpoint().is_err() && metadata_packs(&volume) == before);
@@ -247,7 +247,7 @@ fn memory_faults_lose_nothing_else() {
     let seeds = seeds(0..300);
     let many = seeds.end - seeds.start >= 300;
     let counts = each_seed("memory_faults_lose_nothing_else", seeds, play);
-    let kinds = ["inodes", "names", "extents", "counts", "figures", "snapshots"];
+    let kinds = ["records", "blocks", "totals", "figures", "snapshots"];
     let others = ["faults noticed", "checkpoints refused", "flips undone", "volumes salvaged"];
     for what in kinds.map(|it| format!("{it} flipped")).into_iter().chain(others.map(String::from))
     {
