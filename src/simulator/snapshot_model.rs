@@ -79,7 +79,8 @@ impl SnapshotModel {
             for (writer, tree_state) in self.states(name).iter().enumerate() {
                 let top = volume.lookup(entry.attributes.id, writer.to_string())?.id;
                 assert!(
-                    top != top.without_slot() && observe(volume, top)?.frozen() == *tree_state,
+                    top != top.without_slot()
+                        && tree_state.matches(&observe(volume, top)?.frozen()),
                     "snapshot {name} has changed"
                 );
             }

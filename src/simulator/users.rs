@@ -59,7 +59,8 @@ impl Users {
         let writer = |index: usize| {
             let top = volume.create_dir(InodeId::ROOT, index.to_string(), 0o755).unwrap().id;
             let workload = Workload::new(top, rng.u64(..), scale_bytes / writers);
-            let state_log = StateLog { states: vec![workload.tree_state(volume)], forgotten: 0 };
+            let state_log =
+                StateLog { states: vec![workload.tree_state(volume).unwrap()], forgotten: 0 };
             Writer { workload: Mutex::new(workload), state_log: state_log.into() }
         };
         let writers = (0..writers).map(writer).collect();
@@ -92,7 +93,7 @@ impl Users {
         self.find_shared_file(volume)?;
         self.snapshot_model.lock().adopt(volume)?;
         for (writer, found) in self.writers.iter().zip(found) {
-            let is_known = writer.state_log.lock().states.contains(&found);
+            let is_known = writer.state_log.lock().states.iter().any(|it| it.matches(&found));
             assert!(is_known, "the volume lost synced changes, or made up a state");
             writer.workload.lock().restart_from(found.model.clone());
             writer.state_log.lock().states.push(found);
@@ -110,11 +111,14 @@ impl Users {
         let Writer { workload, state_log } = &self.writers[writer];
         let mut workload = workload.lock();
         workload.step(volume)?;
-        let tree_state = workload.tree_state(volume);
+        let (tree_state, outcome) = workload.known_state(volume);
         let mut state_log = state_log.lock();
-        self.has_written.fetch_or(state_log.states.last() != Some(&tree_state), Relaxed);
+        let is_new = |last: &TreeState| {
+            last.model != tree_state.model || outcome.is_ok() && !last.matches(&tree_state)
+        };
+        self.has_written.fetch_or(state_log.states.last().is_none_or(is_new), Relaxed);
         state_log.states.push(tree_state);
-        Ok(())
+        outcome
     }
 
     /// Reads part of one of a writer's files, and checks it.
@@ -138,8 +142,10 @@ impl Users {
     fn snapshot_states<'a>(
         volume: &Volume,
         workloads: impl Iterator<Item = &'a Workload>,
-    ) -> Vec<TreeState> {
-        workloads.map(|workload| workload.tree_state(volume).frozen()).collect()
+    ) -> (Vec<TreeState>, Result<()>) {
+        let (states, outcomes): (Vec<_>, Vec<_>) =
+            workloads.map(|it| it.known_state(volume)).unzip();
+        (states.into_iter().map(TreeState::frozen).collect(), outcomes.into_iter().collect())
     }
 
     /// Makes a snapshot or deletes one, and returns the name of the event. Only one thread calls
@@ -151,7 +157,7 @@ impl Users {
             Some(name) => {
                 volume.delete_snapshot(name.as_ref())?;
                 snapshot_model.remove(name);
-                "snapshots deleted"
+                Ok("snapshots deleted")
             }
             None => {
                 let (name, workloads) = (
@@ -159,9 +165,10 @@ impl Users {
                     Vec::from_iter(self.writers.iter().map(|it| it.workload.lock())),
                 );
                 volume.create_snapshot(name.as_ref(), UNIX_EPOCH)?;
-                snapshot_model
-                    .add(name, Self::snapshot_states(volume, workloads.iter().map(|it| &**it)));
-                "snapshots made"
+                let (states, outcome) =
+                    Self::snapshot_states(volume, workloads.iter().map(|it| &**it));
+                snapshot_model.add(name, states);
+                outcome.map(|()| "snapshots made")
             }
         };
         self.has_written.store(true, Relaxed);
@@ -169,7 +176,7 @@ impl Users {
             self.sync(volume)?;
             snapshot_model.note_durable();
         }
-        Ok(event)
+        event
     }
 
     /// Compares the snapshots with their model, and returns their number.
@@ -184,7 +191,8 @@ impl Users {
         let mut snapshot_model = self.snapshot_model.lock();
         let Some(name) = rng.choice(snapshot_model.names()) else { return Ok(false) };
         let mut workloads = Vec::from_iter(self.writers.iter().map(|it| it.workload.lock()));
-        let before = Self::snapshot_states(volume, workloads.iter().map(|it| &**it));
+        let (before, outcome) = Self::snapshot_states(volume, workloads.iter().map(|it| &**it));
+        outcome?;
         let time = UNIX_EPOCH
             + std::time::Duration::from_secs(snapshot_model.next_name().parse().unwrap());
         snapshot_model.add(volume.restore_snapshot(name.as_ref(), time)?, before);
@@ -193,7 +201,7 @@ impl Users {
             self.writers.iter().zip(&mut workloads).zip(snapshot_model.states(&name))
         {
             let found = observe(volume, workload.top())?;
-            assert!(found.outline() == wanted.outline(), "snapshot {name} was not restored");
+            assert!(wanted.is_restored_in(&found), "snapshot {name} was not restored");
             workload.restart_from(found.model.clone());
             writer.state_log.lock().states.push(found);
         }
@@ -260,7 +268,7 @@ impl Users {
             inodes += workload.inodes();
         }
         assert_eq!(volume.capacity().inodes, inodes as u64);
-        assert_eq!(volume.metadata().read().structural_faults().unwrap(), [""; 0]);
+        assert_eq!(volume.metadata().structural_faults().unwrap(), [""; 0]);
         self.compare_snapshots(volume).and(self.check_shared_file(volume))
     }
 }

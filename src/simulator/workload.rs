@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::model::{Answer, Inode, Model};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::volume::{AttributeUpdate, FallocateMode, NewInode, RenameMode, SeekTarget, XattrMode};
 use crate::{Attributes, FileKind, InodeId, Volume};
 
@@ -29,13 +29,27 @@ pub(super) struct Workload {
 #[derive(Clone, PartialEq)]
 pub(super) struct TreeState {
     pub model: Model,
+    /// Those that the nodes could not give at the time are left out.
     attributes: Vec<Attributes>,
 }
 
 impl TreeState {
+    /// Whether `observed` is this state, as far as this one's attributes are known.
+    pub fn matches(&self, observed: &Self) -> bool {
+        self.model == observed.model
+            && self.attributes.iter().all(|known| observed.attributes.contains(known))
+    }
+
+    /// Whether `observed` is this state after a restore.
+    pub fn is_restored_in(&self, observed: &Self) -> bool {
+        let (own, other) = (self.outline(), observed.outline());
+        let mut pairs = own.iter().zip(&other);
+        own.len() == other.len() && pairs.all(|(a, b)| a.0 == b.0 && (a.1.is_none() || a.1 == b.1))
+    }
+
     /// The state in a form that a restore must preserve. The inodes are numbered in the order of
     /// their names, and the attributes that a new inode cannot share are left out.
-    pub fn outline(&self) -> Vec<(Inode, Attributes)> {
+    fn outline(&self) -> Vec<(Inode, Option<Attributes>)> {
         let mut order = vec![self.model.top];
         let mut outline = Vec::new();
         while let Some(id) = order.get(outline.len()).copied() {
@@ -45,16 +59,16 @@ impl TreeState {
                 order.extend((place == order.len()).then_some(*child));
                 *child = place as u64;
             }
-            let found = *self.attributes.iter().find(|it| it.id.0 == id).unwrap();
+            let found = self.attributes.iter().find(|it| it.id.0 == id);
             outline.push((
                 inode,
-                Attributes {
+                found.map(|found| Attributes {
                     id: InodeId(0),
                     generation: 0,
                     reserved_bytes: 0,
                     changed: found.modified,
-                    ..found
-                },
+                    ..*found
+                }),
             ));
         }
         outline
@@ -302,18 +316,31 @@ impl Workload {
     }
 
     /// The model's current state, with the attributes that the volume reports.
-    pub fn tree_state(&self, volume: &Volume) -> TreeState {
+    pub fn tree_state(&self, volume: &Volume) -> Result<TreeState> {
+        let (state, outcome) = self.known_state(volume);
+        outcome.map(|()| state)
+    }
+
+    /// Like `tree_state`, for a state that must be remembered even if the nodes have just gone. The
+    /// error says why some attributes are missing.
+    pub fn known_state(&self, volume: &Volume) -> (TreeState, Result<()>) {
         let mut model = self.model.clone();
         model.sweep(&[]);
-        let attributes =
-            model.inodes.keys().map(|&id| volume.attributes(InodeId(id)).unwrap()).collect();
-        TreeState { model, attributes }
+        let (mut attributes, mut outcome) = (Vec::new(), Ok(()));
+        for &id in model.inodes.keys() {
+            match volume.attributes(InodeId(id)) {
+                Ok(found) => attributes.push(found),
+                Err(error @ (Error::Unreadable { .. } | Error::Short(_))) => outcome = Err(error),
+                Err(error) => panic!("inode {id} has no attributes: {error}"),
+            }
+        }
+        (TreeState { model, attributes }, outcome)
     }
 
     /// Asserts that the volume holds what the model does.
     pub fn compare(&self, volume: &Volume) -> Result<()> {
         assert!(
-            observe(volume, self.top())? == self.tree_state(volume),
+            observe(volume, self.top())? == self.tree_state(volume)?,
             "the volume differs from the model"
         );
         Ok(())
