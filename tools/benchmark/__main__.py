@@ -12,6 +12,7 @@ from . import (
     large,
     link,
     many,
+    petabyte,
     rebuilding,
     report,
     scale,
@@ -45,6 +46,7 @@ PARTS = [
     "requests",
     "import",
     "large",
+    "petabyte",
     "link",
     "user",
     "user-disks",
@@ -105,6 +107,8 @@ def measure(
         importing.measure(work, quick, results)
     if "large" in parts:
         large.measure(work, quick, results)
+    if "petabyte" in parts:
+        petabyte.measure(work, 100 if quick else 1000, results)
     if "link" in parts:
         link.measure(work, results)
     if "user" in parts:

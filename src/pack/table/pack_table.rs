@@ -76,12 +76,6 @@ impl PackTable {
         self.iter_where(first, |_| true).take_while(|pack| !pack.id().is_metadata())
     }
 
-    /// The ids of the data packs at this moment.
-    pub fn data_pack_ids(&self) -> Vec<PackId> {
-        let entries = self.index.read().entries().clone();
-        entries.ids().take_while(|id| !id.is_metadata()).collect()
-    }
-
     /// Returns the data packs whose records have come, gone or changed since the last call.
     pub fn take_changed(&self) -> PackSet {
         self.index.write().take_changed()

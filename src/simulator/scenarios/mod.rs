@@ -5,13 +5,16 @@
 mod bad_memory;
 mod buckets;
 mod codes;
+mod cold;
 mod damage;
 mod disks;
 mod encryption;
 mod files;
 mod groups;
 mod idle;
+mod jobs;
 mod key_slots;
+mod lost_blocks;
 mod members;
 mod offline;
 mod orphans;
@@ -22,6 +25,7 @@ mod snapshots;
 mod space;
 mod spans;
 mod spares;
+mod stored_table;
 mod wakeups;
 
 use std::sync::Arc;
