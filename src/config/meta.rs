@@ -2,29 +2,39 @@
 
 use std::time::Duration;
 
-// Work that goes through many records. Each step holds the metadata lock once.
+// Work that goes through many records.
 
 /// The records that one step of a scan visits. Tests use few, so that their small trees take many
 /// steps too.
-pub(crate) const SCAN_STEP_RECORDS: u64 = if cfg!(test) { 16 } else { 1024 };
+pub(crate) const SCAN_STEP_RECORDS: usize = if cfg!(test) { 16 } else { 4096 };
 
-/// In a scan, an inode counts as one more record for each this many bytes of its estimated
-/// checkpoint size, since its extended attributes may take a mebibyte.
-pub(crate) const SCAN_BYTES_PER_RECORD: u64 = 256;
+/// The records that one step of a job changes, while it keeps all other changes waiting.
+pub(crate) const CHANGE_STEP_RECORDS: usize = if cfg!(test) { 4 } else { 128 };
 
-/// The reservations that one step of a checkpoint encodes.
-pub(crate) const CHECKPOINT_STEP_RESERVATIONS: usize = 1024;
+/// No operation drops more of a file's extents than this, so that no other waits long for it.
+pub(crate) const MAX_EXTENTS_DELETED_AT_ONCE: usize = 1024;
 
-/// The bytes of encoded changes that a replay applies between two checks of the memory budget.
-pub(crate) const REPLAY_STEP_BYTES: usize = 4 << 10;
+/// The extents that one step of a longer deletion or truncation drops.
+pub(crate) const DELETION_STEP_EXTENTS: usize = 256;
 
-/// A file with more extents than this is deleted in the background, so that no caller waits for it.
-pub(crate) const MAX_EXTENTS_DELETED_AT_ONCE: u64 = 8192;
+const _: () = assert!(DELETION_STEP_EXTENTS <= MAX_EXTENTS_DELETED_AT_ONCE);
 
-/// The extents that one step of such a background deletion removes.
-pub(crate) const DELETION_STEP_EXTENTS: usize = 1024;
+/// How long the metadata GC rests after it has met records that cannot be read. Each attempt may
+/// read much, and would keep the disks from ever going idle.
+pub(crate) const GC_REST_AFTER_LOSS: Duration = Duration::from_secs(600);
 
-const _: () = assert!(DELETION_STEP_EXTENTS as u64 <= MAX_EXTENTS_DELETED_AT_ONCE);
+/// The most buckets over which a check spreads its sums. Even a petabyte's packs are then few to a
+/// bucket.
+pub(crate) const MAX_SUM_BUCKETS: usize = if cfg!(test) { 8 } else { 1 << 20 };
+
+/// The memory for one exact sum, in a map whose nodes may be half empty.
+pub(crate) const SUM_ENTRY_BYTES: usize = 64;
+
+/// The directories that `fsck` remembers as leading to the root, which saves most walks up.
+pub(crate) const REMEMBERED_DIRECTORIES: usize = 16 << 10;
+
+/// The most faults of the metadata's structure that `fsck` lists.
+pub(crate) const MAX_LISTED_FAULTS: usize = 10_000;
 
 /// How many of a file's first extents are examined to tell whether deleting the file frees space.
 pub(crate) const FREEING_CHECK_EXTENTS: usize = 4096;
@@ -36,24 +46,6 @@ pub(crate) const FIRST_EXTENT_SEARCH_BYTES: u64 = if cfg!(test) { 16 } else { 1 
 /// Once a list of damaged files has this many paths in snapshots, each further version of a file
 /// is listed in one snapshot only.
 pub(crate) const MAX_SNAPSHOT_PATHS: usize = 100_000;
-
-// The ordered map in which all tables keep their records.
-
-/// The most entries in one leaf. An insertion moves up to a whole leaf.
-pub(crate) const LEAF_ENTRIES: usize = 64;
-
-/// The most entries in one leaf if each takes at most `SMALL_ENTRY_BYTES`.
-pub(crate) const SMALL_ENTRY_LEAF_ENTRIES: usize = 192;
-pub(crate) const SMALL_ENTRY_BYTES: usize = 32;
-
-/// A full leaf of a sorted map grows by this fraction, and not by doubling, to waste little memory.
-pub(crate) const LEAF_GROWTH_DIVISOR: usize = 16;
-
-/// A leaf gives back its unused memory once that exceeds this fraction of what it uses.
-pub(crate) const LEAF_SLACK_DIVISOR: usize = 4;
-
-// A leaf that has just grown does not shrink at its next removal.
-const _: () = assert!(LEAF_SLACK_DIVISOR < LEAF_GROWTH_DIVISOR);
 
 // The relocation map.
 
@@ -76,6 +68,10 @@ pub(crate) const FRAGMENTED_SEEKS: usize = 48;
 /// An extent of this length or more does not make its region a candidate for defragmenting.
 pub(crate) const SHORT_EXTENT_BYTES: u32 = 256 << 10;
 
+/// The most regions that wait to be defragmented, which is 256 GiB of files. A region that finds the
+/// list full is listed at a later write.
+pub(crate) const MAX_FRAGMENTED_REGIONS: u64 = 1 << 16;
+
 // A region that has only long extents has too few of them to be fragmented.
 const _: () = assert!(FILE_REGION_BYTES / (SHORT_EXTENT_BYTES as u64) < FRAGMENTED_SEEKS as u64);
 
@@ -91,6 +87,10 @@ pub(crate) const SALVAGE_LOOK_AHEAD_BYTES: usize = 400;
 /// Inode numbers are allocated in order, so a record with one that is more than this far beyond
 /// the highest is suspect.
 pub(crate) const SALVAGE_MAX_INODE_NUMBER_GAP: u64 = 32;
+
+/// The most extents of 1 GiB with which a hole is made unreadable, in a file that has lost some of
+/// its own. A longer hole is too long to have been data that one block described.
+pub(crate) const SALVAGE_MAX_LOST_EXTENTS: usize = 4096;
 
 // File operations.
 

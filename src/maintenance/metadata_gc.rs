@@ -11,15 +11,16 @@
 //! # Locks
 //!
 //! The GC's lock is held throughout each of the last two jobs, which must not overlap. `unswept` is
-//! held for a step of the first, and never together with the other.
+//! held for a step of the first, and never together with the other. `met_loss_at` is a leaf.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::checkpointer::{CheckpointPolicy, Checkpointer};
+use crate::config::meta::GC_REST_AFTER_LOSS;
 use crate::error::{Error, Result};
-use crate::meta::{InodeId, Metadata};
-use crate::runtime::{Mutex, MutexGuard};
+use crate::meta::{InodeId, Metadata, is_loss};
+use crate::runtime::{Instant, Mutex, MutexGuard, Signal};
 use crate::store::Store;
 
 /// Runs the metadata GC.
@@ -27,9 +28,11 @@ pub(crate) struct MetadataGc {
     store: Arc<Store>,
     metadata: Arc<Metadata>,
     checkpointer: Arc<Checkpointer>,
+    shutdown: Arc<Signal>,
     lock: Mutex<()>,
     /// The numbers among which there may be orphans that nobody will unpin.
     unswept: Mutex<Range<InodeId>>,
+    met_loss_at: Mutex<Option<Instant>>,
 }
 
 /// While this is held, nobody else runs a pass of the GC.
@@ -55,13 +58,16 @@ impl MetadataGc {
         store: &Arc<Store>,
         metadata: &Arc<Metadata>,
         checkpointer: &Arc<Checkpointer>,
+        shutdown: &Arc<Signal>,
     ) -> Self {
         Self {
             store: store.clone(),
             metadata: metadata.clone(),
             checkpointer: checkpointer.clone(),
+            shutdown: shutdown.clone(),
             lock: Mutex::new(()),
             unswept: Mutex::new(allocated_ids(metadata)),
+            met_loss_at: Mutex::default(),
         }
     }
 
@@ -70,8 +76,17 @@ impl MetadataGc {
         MetadataGcGuard { gc: self, _lock: self.lock.lock() }
     }
 
+    /// Keeps the background task from beginning any job.
+    #[cfg(test)]
+    pub fn pause(&self) -> impl Drop {
+        self.unswept.lock()
+    }
+
     /// Admits one step of a job that lengthens the change log.
     fn pace(&self) -> Result<()> {
+        if self.shutdown.is_raised() {
+            return Err(Error::Interrupted);
+        }
         self.store.journal().ensure_writable()?;
         self.checkpointer.limit_backlog()?;
         if !self.store.space().can_copy(0) {
@@ -87,8 +102,23 @@ impl MetadataGc {
         if self.store.space().can_copy(0) { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    /// Does whichever of the jobs are due. One that fails does not hold up the others.
+    /// Does whichever of the jobs are due. After it has met records that cannot be read, it rests.
     pub fn collect(&self) -> Result<()> {
+        if self.met_loss_at.lock().is_some_and(|time| time.elapsed() < GC_REST_AFTER_LOSS) {
+            return Ok(());
+        }
+        match self.run_due_jobs() {
+            Err(error) if is_loss(&error) => {
+                log::debug!("metadata GC: {error}");
+                *self.met_loss_at.lock() = Some(Instant::now());
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// One job that fails does not hold up the others.
+    fn run_due_jobs(&self) -> Result<()> {
         let deleted = self.finish_deletions();
         if !self.metadata.read().needs_gc() {
             return deleted;

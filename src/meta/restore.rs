@@ -12,10 +12,13 @@
 
 use std::ops::Range;
 
+use itertools::Itertools;
+
 use super::apply::apply;
 use super::growth::GrowthEstimator;
 use super::record::change::Change;
 use super::record::checkpoint_size;
+use super::record::extent::Extent;
 use super::record::inode::{Inode, Stat};
 use super::record::inode_id::InodeId;
 use super::record::intent::{Intent, NewNumber, Restore, RestoreCursor};
@@ -144,6 +147,22 @@ fn forget_new_numbers(tree: &mut Tree, first: InodeId) -> Result<Option<RestoreC
     Ok(next.map(|(id, _)| RestoreCursor::Cleanup { id }))
 }
 
+/// A mapped part of a file, with its offset.
+type Part = Result<(u64, Extent)>;
+
+/// Joins two parts that are adjacent in their file and in their pack.
+#[expect(clippy::result_large_err, reason = "`coalesce` asks for this type")]
+fn join(first: Part, next: Part) -> std::result::Result<Part, (Part, Part)> {
+    match (first, next) {
+        (Ok((start, first)), Ok((offset, next)))
+            if start + u64::from(first.len) == offset && first.end() == next.at =>
+        {
+            Ok(Ok((start, Extent { len: first.len + next.len, ..first })))
+        }
+        pair => Err(pair),
+    }
+}
+
 /// One step. It reads the tree as it was before the step.
 struct Step<'a> {
     tree: &'a Tree,
@@ -268,7 +287,9 @@ impl<'a> Step<'a> {
             return Ok(None);
         }
         let (id, tree) = (self.outcome.new_number(old_id)?, self.tree);
-        for part in tree.at(self.restore.target).extents(old_id, range) {
+        // The search may cut an extent into parts.
+        let parts = tree.at(self.restore.target).extents(old_id, range);
+        for part in parts.coalesce(join) {
             let (offset, extent) = part?;
             if self.is_full() {
                 return Ok(Some(offset));

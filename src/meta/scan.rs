@@ -11,7 +11,7 @@ use crate::config::meta::SCAN_STEP_RECORDS;
 use crate::error::{Error, Result};
 
 /// Whether an error only says that some records are lost, so that a scan can go on after them.
-pub(super) fn is_loss(error: &Error) -> bool {
+pub(crate) fn is_loss(error: &Error) -> bool {
     matches!(
         error,
         Error::Unreadable { .. } | Error::Corrupt { .. } | Error::BadRecord | Error::Inconsistent

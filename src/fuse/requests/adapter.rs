@@ -95,12 +95,20 @@ impl FuseAdapter {
         handle: FileHandle,
         position: u64,
         pins: bool,
-        add: impl FnMut(u64, &OsStr, Attributes) -> ControlFlow<()>,
+        mut add: impl FnMut(u64, &OsStr, Attributes) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         self.note_access(inode, true);
         self.parts.shedder.note_request();
         let end = |newest| self.listings.end(handle, position, newest);
-        self.parts.volume.list_after(id(inode), position, end, pins, add)
+        let mut has_any = false;
+        let add = |position, name: &OsStr, found| {
+            has_any = true;
+            add(position, name, found)
+        };
+        let listed = self.parts.volume.list_after(id(inode), position, end, pins, add);
+        // The entries before an unreadable one have been pinned, so the kernel must get them. Its
+        // next request then meets the error.
+        if has_any { Ok(()) } else { listed }
     }
 
     /// Runs a change that needs `name`, which is copied only if the change has to be queued.

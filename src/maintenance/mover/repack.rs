@@ -184,9 +184,10 @@ impl Repacker {
     /// A pack is still in use after all its live extents have been tried. Either some could not be
     /// read, or the reference counts and the pack's usage disagree, which shows a fault in memory.
     fn compare_counts(&self, pack: PackId) -> Result<()> {
-        let reader = self.metadata.read();
-        let counted_bytes = total_bytes(&reader.used_ranges(Extent::whole_pack(pack))?);
-        if counted_bytes != self.limits.live_bytes(pack) {
+        // An operation may change both between two looks.
+        let (before, stored) =
+            (self.limits.live_bytes(pack), self.metadata.read().live_bytes_of(pack)?);
+        if stored != before && self.limits.live_bytes(pack) == before {
             let cause = "two counts of a pack's uses have come to differ";
             self.journal.health().distrust_memory(cause);
         }
@@ -209,14 +210,14 @@ impl Repacker {
         let parts_len: usize = parts.iter().map(|(part, _)| part.len as usize).sum();
         assert_eq!(parts_len, bytes.len(), "bytes are to be moved to the wrong places");
         self.journal.ensure_writable()?;
-        self.checkpointer.limit_backlog();
+        self.checkpointer.limit_backlog()?;
         self.journal.sealer().throttle()?;
         if !self.limits.cover(parts_len as u64)? {
             return Err(Error::NoSpace);
         }
-        self.metadata.write(|transaction| {
-            let mut rest = &bytes[..];
-            for (part, is_read) in parts {
+        let copied_bytes = self.metadata.write(|transaction| {
+            let (mut rest, mut copied_bytes) = (&bytes[..], 0);
+            for &(part, is_read) in &parts {
                 let part_bytes;
                 (part_bytes, rest) = rest.split_at(part.len as usize);
                 if !is_read {
@@ -225,10 +226,12 @@ impl Repacker {
                 for used in transaction.used_ranges(part)? {
                     let skipped = (used.at.offset - part.at.offset) as usize;
                     transaction.relocate(used.at, &part_bytes[skipped..][..used.len as usize])?;
-                    self.copied_bytes.fetch_add(used.len.into(), Relaxed);
+                    copied_bytes += u64::from(used.len);
                 }
             }
-            Ok(())
-        })
+            Ok(copied_bytes)
+        })?;
+        self.copied_bytes.fetch_add(copied_bytes, Relaxed);
+        Ok(())
     }
 }

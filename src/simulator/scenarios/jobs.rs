@@ -169,8 +169,8 @@ const HUGE: u32 = MAX_EXTENTS_DELETED_AT_ONCE.ilog2() + 1;
 fn cut_a_trim_short(testbed: &Testbed, hide: fn(&Volume, InodeId)) -> InodeId {
     let admin = open(testbed);
     let (volume, id) = (&admin.volume, put_scattered(&admin.volume, HUGE));
-    // The background task would finish the trim.
-    volume.maintenance().scheduler().stop();
+    let paused = volume.maintenance().metadata_gc().pause();
+    pause(1);
     let records =
         || volume.metadata().read().checkpoint_bytes() / crate::meta::checkpoint_size::EXTENT;
     let before = records();
@@ -180,6 +180,8 @@ fn cut_a_trim_short(testbed: &Testbed, hide: fn(&Volume, InodeId)) -> InodeId {
     let dropped = (before - records()) as usize;
     assert!(dropped.abs_diff(2 * DELETION_STEP_EXTENTS) <= 2, "{dropped}");
     volume.sync().unwrap();
+    testbed.machine().halted = true;
+    drop(paused);
     cut_power(testbed, admin);
     assert_sound(&testbed.open(Access::Read).unwrap());
     id
@@ -273,12 +275,14 @@ fn a_purge_that_a_crash_has_cut_short_goes_on() {
         (0..20).for_each(|name| put(volume, name, KIB).unwrap());
         volume.create_snapshot("all".as_ref(), UNIX_EPOCH).unwrap();
         (0..20).for_each(|name| remove(volume, name));
-        volume.maintenance().scheduler().stop();
+        let no_purge = volume.maintenance().metadata_gc().lock();
         let slot = metadata.read().snapshots().unwrap()[0].slot;
         metadata.write(|txn| txn.apply(Change::DeleteSnapshot { slot })).unwrap();
         assert!(metadata.purge_obsolete_versions(&stop_after(8)).is_err());
         assert!((1..20 * KIB as u64).contains(&metadata.read().snapshot_data_bytes()));
         volume.sync().unwrap();
+        testbed.machine().halted = true;
+        drop(no_purge);
         cut_power(testbed, admin);
         let volume = testbed.open(Access::Write).unwrap();
         pause(1);
@@ -324,12 +328,16 @@ fn a_wrong_stored_count_deletes_no_pack_and_a_scrub_mends_it() {
             };
             delete_garbage();
             check(volume, 0, 10 * KIB);
+            // A wrong usage record goes when its pack is cleaned, and wrong runs move with the bytes.
+            let wrong = volume.metadata().structural_faults().unwrap().len() as u64;
+            assert!(wrong > 0 || matches!(falsehood, NoUsedBytes | NoReferencedBytes));
             let report = admin.scrub().unwrap();
-            assert!(report.faults_found > 0 && report.faults_healed == report.faults_found);
+            assert_eq!([report.faults_found, report.faults_healed], [wrong; 2], "{falsehood:?}");
             assert_eq!(admin.scrub().unwrap().faults_found, 0, "{falsehood:?}");
             assert_sound(volume);
             check(volume, 0, 10 * KIB);
-            volume.maintenance().checkpointer().checkpoint().unwrap();
+            let outcome = volume.maintenance().checkpointer().checkpoint();
+            assert!(outcome.is_ok(), "{falsehood:?}: {outcome:?}");
             remove(volume, 0);
             delete_garbage();
             assert_eq!(volume.store().packs().table().data_packs().count(), 0, "{falsehood:?}");

@@ -43,8 +43,6 @@ fn a_checkpoint_keeps_no_sync_waiting_and_loses_none() {
         put(volume, 0, 10 * KIB).unwrap();
         let (journal, mut frozen) = (volume.store().journal(), None);
         let runs = RunWriter::new(volume.maintenance().store(), volume.metadata());
-        // The volume's own checkpoints must not meet this one.
-        volume.maintenance().scheduler().stop();
         let checkpoint = journal.checkpoints().begin(|| frozen = Some(runs.freeze().1)).unwrap();
         let mut name = 0;
         let mut put_one = || {
