@@ -161,11 +161,12 @@ impl Opener<'_> {
         settings: OpenSettings,
         target: &mut Target,
     ) -> Result<LoadedState> {
+        // The runs of an earlier replay keep its cluster, and so its locks on the nodes.
+        *target = Target::default();
         let chosen_node = settings.chosen_node.or(nodes.iter().next());
         let OpenedCluster { cluster, mut contents, found, .. } =
             self.open_cluster(OpenSettings { chosen_node, ..settings })?;
         contents.keep_mirrors_among(nodes);
-        *target = Target::default();
         Ok(LoadedState { store: self.replay(cluster, contents, target)?, found })
     }
 
