@@ -179,7 +179,21 @@ impl SimMount {
                 Ok(())
             }
             _ if self.testbed.is_halted() || self.is_closing.load(Relaxed) => Err(error),
-            _ => panic!("{error}: {:?} {:#?}", self.volume().capacity(), self.admin.status()),
+            _ => {
+                self.log_files();
+                panic!("{error}: {:?} {:#?}", self.volume().capacity(), self.admin.status())
+            }
+        }
+    }
+
+    /// Adds to the trace what takes the space on each disk.
+    fn log_files(&self) {
+        let disks = Vec::from_iter(self.testbed.machine().bays.iter().map(|it| it.media.clone()));
+        for media in disks.iter().flatten() {
+            let len = |(name, file): (_, &Option<usize>)| {
+                Some((name, media.files[(*file)?].written.len()))
+            };
+            log::info!("{:?}", Vec::from_iter(media.names.iter().filter_map(len)));
         }
     }
 
