@@ -12,7 +12,7 @@
 //! | `offline` | The marks of the nodes that the user has taken offline |
 //! | `drives` | The models, serial numbers and health of the nodes' drives |
 //! | `pack`, `shard` | A pack's record, and the header before each shard |
-//! | `journal`, `entry` | The journal's frames, and the entries in them and in metadata packs |
+//! | `journal`, `entry`, `batches` | The journal's frames, and the entries in them and in metadata packs |
 //! | `encryption`, `key_slots` | What an encrypted volume stores besides |
 //! | `files`, `v1` | Labels, superblocks and headers as whole files, in this version and earlier ones |
 //! | `quorum`, `election` | How many nodes decide, and which superblock wins |
@@ -28,6 +28,7 @@
 //! Nothing here does I/O or takes a lock.
 
 pub(crate) mod address;
+pub(crate) mod batches;
 pub(crate) mod codec;
 pub(crate) mod drives;
 pub(crate) mod election;

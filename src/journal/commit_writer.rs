@@ -33,7 +33,8 @@ use super::writer::JournalWriter;
 use crate::cluster::Cluster;
 use crate::cluster::placement::Placement;
 use crate::error::Result;
-use crate::format::entry::{LogEntry, with_checksum};
+use crate::format::batches;
+use crate::format::entry::LogEntry;
 use crate::format::nodes::Nodes;
 use crate::format::pack::{PackAddress, PackId, PackRecord};
 use crate::format::superblock::VolumeContents;
@@ -226,7 +227,7 @@ impl CommitWriter {
     /// Adds a batch to the change log, and waits until the packs that it needs are sealed.
     fn add_to_change_log(&mut self, batch: &Batch) -> Result<Logged> {
         let CommitParts { cluster, buffer, sealer, superblock, .. } = &self.parts;
-        let (mut changes, plain) = (Vec::new(), &with_checksum(&batch.changes));
+        let (mut changes, plain) = (Vec::new(), &batches::encode(&batch.changes));
         #[cfg(test)]
         let plain = &self.parts.metadata_packs.bit_flips().flipped(FlipPoint::Changes, plain);
         LogEntry::Batches(&cluster.encryption().encrypt_entry(plain)).append_to(&mut changes);

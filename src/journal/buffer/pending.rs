@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::crypto::Encryption;
-use crate::format::entry::{LogEntry, with_checksum};
+use crate::format::batches;
+use crate::format::entry::LogEntry;
 use crate::journal::checksummed::ChecksummedBytes;
 use crate::pack::Pack;
 use crate::runtime::Instant;
@@ -29,7 +30,7 @@ impl LoggedSince {
     /// Encodes the copy as log entries: first the packs' records, and then the changes.
     pub fn into_entries(mut self, encryption: &Encryption) -> Vec<u8> {
         let mut entries = self.pack_records.take();
-        let payload = with_checksum(self.changes.verified());
+        let payload = batches::encode(self.changes.verified());
         LogEntry::Batches(&encryption.encrypt_entry(&payload)).append_to(&mut entries);
         entries
     }

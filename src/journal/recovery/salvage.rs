@@ -13,6 +13,7 @@ use super::state::{CORRUPT, Recovery};
 use super::target::ReplayTarget;
 use crate::config::journal::SALVAGE_LOOK_AHEAD_BYTES;
 use crate::error::{Error, Result};
+use crate::format::batches;
 use crate::format::encryption::SaltOrHash;
 use crate::format::entry::{LogEntry, without_checksum};
 use crate::format::pack::{PackAddress, PackId, PackRecord};
@@ -202,7 +203,9 @@ impl<Target: ReplayTarget> LogSalvage<'_, Target> {
                 self.has_base |= manifest.is_some_and(|it| self.target.load_manifest(&it).is_ok());
             }
             LogEntry::Batches(stored) => {
-                let batches = self.decrypt_checked(stored);
+                let payload = self.decrypt_checked(stored);
+                let batches = payload.as_deref().and_then(batches::decode);
+                self.recovery.note_batches(batches.as_deref().unwrap_or_default());
                 if batches.is_none_or(|it| self.target.apply_batches(&it).is_err()) {
                     let amount = text::count(stored.len(), "byte");
                     self.note_fault(format!("{amount} of the change log are invalid"));

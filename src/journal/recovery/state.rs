@@ -238,11 +238,12 @@ impl Recovery {
 
     /// Takes note of an entry's payload that has been replayed, for the next checkpoint.
     pub fn note_replayed(&mut self, entry: &LogEntry) {
-        match entry {
-            LogEntry::Changes(_) => self.log.has_old_changes = true,
-            LogEntry::Batches(bytes) => self.log.batch_bytes += bytes.len(),
-            _ => {}
-        }
+        self.log.has_old_changes |= matches!(entry, LogEntry::Changes(_));
+    }
+
+    /// Counts batches that have been replayed, as they are once decompressed.
+    pub fn note_batches(&mut self, batches: &[u8]) {
+        self.log.batch_bytes += batches.len();
     }
 
     /// Whether the opening is to find out if any block of the runs is lost.

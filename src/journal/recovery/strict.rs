@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::state::Recovery;
 use super::target::ReplayTarget;
 use crate::error::{Error, Result};
+use crate::format::batches;
 use crate::format::entry::{LogEntry, without_checksum};
 use crate::pack::Pack;
 
@@ -69,7 +70,11 @@ fn apply(recovery: &mut Recovery, entry: LogEntry, target: &mut impl ReplayTarge
             let bytes = without_checksum(&payload).ok_or(Error::BadRecord)?;
             let taken = match entry {
                 LogEntry::Manifest(_) => target.load_manifest(bytes),
-                _ => target.apply_batches(bytes),
+                _ => {
+                    let batches = batches::decode(bytes).ok_or(Error::BadRecord)?;
+                    recovery.note_batches(&batches);
+                    target.apply_batches(&batches)
+                }
             };
             taken.map_err(|_| Error::BadRecord)?
         }
