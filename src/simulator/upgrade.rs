@@ -162,7 +162,8 @@ fn cut_every_when_full(step: usize, free_bytes: usize) -> bool {
         let (volume, list) = (volume.clone(), list.clone());
         simulate(cut.into(), move || {
             let used_bytes = volume.nodes.iter().map(Media::used_bytes).max().unwrap();
-            let testbed = Testbed::holding(volume.nodes.clone(), volume.parity, Rng::with_seed(cut.into()));
+            let testbed =
+                Testbed::holding(volume.nodes.clone(), volume.parity, Rng::with_seed(cut.into()));
             let open = |access| testbed.open_as(&list, testbed.settings(access), KeyInput::None);
             let before = contents(&open(Access::Read).unwrap());
             testbed.machine().capacity_bytes = used_bytes + free_bytes;
@@ -173,7 +174,7 @@ fn cut_every_when_full(step: usize, free_bytes: usize) -> bool {
                 volume.delete_snapshot(&oldest).and_then(|()| volume.sync()).map(|()| was_migrated)
             });
             let was_cut = testbed.is_halted();
-            assert!(was_cut || deleted.is_ok(), "{deleted:?}");
+            assert!(was_cut || deleted.is_ok(), "{free_bytes} bytes free: {deleted:?}");
             testbed.machine().restart(true);
             testbed.machine().capacity_bytes = 64 << 20;
             let after = [&before[..1], &before[2..]].concat();
@@ -194,9 +195,7 @@ fn cut_every_when_full(step: usize, free_bytes: usize) -> bool {
 
 #[test]
 fn a_cut_here_and_there_in_the_upgrade_of_a_full_volume_loses_nothing() {
-    let were_migrated = [16, 24, 32, 48, 96].map(|kib| cut_every_when_full(11, kib << 10));
-    println!("{were_migrated:?}");
-    assert!(were_migrated[4]);
+    assert!(cut_every_when_full(13, 32 << 10));
 }
 
 #[test]

@@ -145,19 +145,20 @@ fn flip_in_memory(pid: u32, text: &[u8], index: usize) -> usize {
 fn a_name_that_changes_in_memory_replaces_no_change_log_and_is_shown() {
     let mut rig = Rig::new("--nodes 3 --parity 1");
     rig.mount("scrub=off");
-    rig.shell("echo text >mnt/the-unlucky-one.txt").ok();
+    // A commit of this length is compressed, so the change log has the name once at most.
+    rig.shell("echo text >mnt/the-unlucky-one.txt; mkdir -p mnt/work/{1..40}").ok();
     rig.remount("scrub=off");
     // The name stays valid: "one" becomes "nne".
     assert!(flip_in_memory(rig.pid(), b"the-unlucky-one.txt", 12) > 0);
     // This makes the change log long enough for a checkpoint, once the volume is idle.
-    rig.shell("touch mnt/scratch{1..300}; rm mnt/scratch*").ok();
+    rig.shell("touch mnt/work/scratch{1..3000}; rm mnt/work/scratch*").ok();
     let status = rig.await_status("a checkpoint", |status| status["metadata_problem"].is_string());
     assert!(status["metadata_problem"].as_str().unwrap().contains("has changed in this"));
     rig.shell("epsfs status mnt --check").exits(2);
-    rig.shell("echo more >mnt/later").ok();
+    rig.shell("echo more >mnt/work/later").ok();
     rig.remount("scrub=off");
     assert_eq!(rig.log().matches("has changed in this").count(), 1);
-    assert_eq!(rig.shell("cat mnt/the-unlucky-one.txt mnt/later").ok().out(), "text\nmore\n");
+    assert_eq!(rig.shell("cat mnt/the-unlucky-one.txt mnt/work/later").ok().out(), "text\nmore\n");
     rig.unmount();
     rig.fsck(0);
 }

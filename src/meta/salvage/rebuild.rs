@@ -6,6 +6,8 @@
 
 use std::ops::Range;
 
+use rustix::process::{getegid, geteuid};
+
 use super::losses::Losses;
 use super::records::MetadataSalvage;
 use super::report::{InodeDamage, MetadataLoss};
@@ -15,10 +17,11 @@ use crate::error::{Error, Result};
 use crate::format::pack::{PackAddress, PackId};
 use crate::meta::record::change::{Change, InodeRecord, OldInodeFields, encode_xattrs};
 use crate::meta::record::extent::Extent;
-use crate::meta::record::inode::{Inode, InodeBody, XattrTotals, Xattrs};
+use crate::meta::record::inode::{Inode, InodeBody, Stat, XattrTotals, Xattrs};
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::key::{KeyRange, Kind, Table};
 use crate::meta::record::stored::Record;
+use crate::meta::record::timestamp::Timestamp;
 use crate::meta::record::version::{Lifetime, Version};
 use crate::meta::replay::{Replayer, is_accepted};
 use crate::meta::scan::{all_versions, is_loss};
@@ -145,6 +148,15 @@ impl<'a> Source<'a> {
         for it in self.tree.snapshots().all() {
             let (slot, name, time, series) = (it.slot, &*it.name, it.time, it.series);
             visit(Found::Change(Change::Snapshot { slot, name, time, series }))?;
+        }
+        let current = self.versions.len() as Version - 1;
+        if self.inode(InodeId::ROOT, current)?.is_none_or(|it| !it.is_directory()) {
+            // Whoever may read the nodes is taken for the owner, and nobody else is let in.
+            let mut root = Inode::built_in_directory(0, Timestamp::default());
+            let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
+            root.stat = Stat::new(libc::S_IFDIR | 0o700, uid, gid, Timestamp::default());
+            self.visit_inode(InodeId::ROOT, &root, (current, None), visit)?;
+            visit(Found::Damage(InodeId::ROOT, InodeDamage::Attributes))?;
         }
         let mut losses = Losses::default();
         for kind in [Kind::Inode, Kind::Extent, Kind::Entry, Kind::Name] {

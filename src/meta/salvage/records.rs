@@ -108,6 +108,7 @@ impl MetadataSalvage {
         let links = structure::drop_impossible_links(replayer, report)?;
         self.lost_and_found.name_orphans(replayer, report, &links)?;
         structure::recount_directories(replayer)?;
+        structure::correct_old_parents(replayer, &links)?;
         replayer.finish().map(|()| losses)
     }
 

@@ -106,6 +106,7 @@ fn unmet_requirements(tree: &Tree) -> Result<BTreeMap<(InodeId, Version), InodeR
         }
         Ok(())
     };
+    check(0..FOREVER, InodeId::ROOT, InodeRequirement::Directory)?;
     for record in all_versions(tree) {
         match record? {
             Record::Extent { id, since, until, offset, extent } => {
@@ -269,6 +270,28 @@ pub(super) fn recount_directories(replayer: &mut Replayer) -> Result<()> {
                 }
             })
         })?;
+    }
+    Ok(())
+}
+
+/// Makes ".." lead to the directory that has the name, in each snapshot. A directory that has been
+/// made up, or copied from another version, may have another parent.
+pub(super) fn correct_old_parents(replayer: &mut Replayer, links: &LinksByInode) -> Result<()> {
+    let snapshots = replayer.tree().snapshots().clone();
+    for (&id, link) in links.iter().flat_map(|(id, own)| own.iter().map(move |it| (id, it))) {
+        for at in snapshots.within(&link.lifetime).iter().map(|it| it.version) {
+            let Some(mut inode) = replayer.tree().at(at).inode(id)? else { continue };
+            let InodeBody::Directory(directory) = &mut inode.body else { break };
+            if std::mem::replace(&mut directory.parent, link.parent) != link.parent {
+                replayer.edit(|tree| {
+                    // The snapshot must not share the live inode any longer.
+                    if tree.inodes().get(id)?.is_some_and(|live| live.since <= at) {
+                        tree.update_inode(id, UpdateScope::CurrentVersion, |_| ())?;
+                    }
+                    put_in_snapshot(tree, at, id, inode)
+                })?;
+            }
+        }
     }
     Ok(())
 }

@@ -82,7 +82,7 @@ pub(crate) fn add(records: &mut Records, from: Extent, to: PackAddress) -> Resul
     match records.get(Key::Relocation { end: from.at })? {
         Some(
             ref last @ Record::Relocation { from: start, to: target, pass: own, splits: earlier },
-        ) if own == pass && target.after(start.len.into()) == to => {
+        ) if own == pass && target.after(start.len.into()) == to && from.end() <= target => {
             // A move that continues the last one undoes the split at that one's end.
             let undone = counts.extents_across(to, from.at)?;
             let splits = (u64::from(earlier) + splits).saturating_sub(undone);
