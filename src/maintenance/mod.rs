@@ -66,7 +66,7 @@ use crate::runtime::Signal;
 use crate::store::Store;
 
 pub(crate) use activity::UserActivity;
-pub(crate) use checkpointer::{CheckpointPolicy, Checkpointer};
+pub(crate) use checkpointer::Checkpointer;
 pub(crate) use damage::DamageAssessor;
 pub(crate) use metadata_gc::MetadataGc;
 pub(crate) use mover::{Goal, Mover};
@@ -98,7 +98,7 @@ impl Maintenance {
     pub fn new(store: &Arc<Store>, metadata: &Arc<Metadata>) -> Self {
         let (shutdown, activity) = (Arc::<Signal>::default(), Arc::new(UserActivity::new()));
         let checkpointer = Arc::new(Checkpointer::new(store, metadata));
-        let metadata_gc = Arc::new(MetadataGc::new(store, metadata, &checkpointer));
+        let metadata_gc = Arc::new(MetadataGc::new(store, metadata, &checkpointer, &shutdown));
         let mover = Mover::new(store, metadata, &checkpointer, &activity, &shutdown);
         let mover = Arc::new(mover);
         let reclaimer =

@@ -200,9 +200,10 @@ impl SpaceReclaimer {
 
     /// Frees what needs no copying: pending deletions, obsolete versions and dead packs.
     fn delete_garbage(&self, fits: impl Fn() -> bool) -> Result<()> {
-        self.metadata_gc.finish_deletions()?;
+        // Records that cannot be read must not keep the caller from all other space.
+        let _ = self.metadata_gc.finish_deletions();
         if self.metadata.read().has_obsolete_versions() {
-            self.metadata_gc.lock().purge()?;
+            let _ = self.metadata_gc.lock().purge();
         }
         self.delete_dead_packs(fits)?;
         self.store.packs().space().measure(self.store.cluster().members().online());

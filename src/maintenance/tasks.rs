@@ -142,11 +142,12 @@ pub(super) fn start_checkpointer(
     let (metadata_gc, checkpointer) = (metadata_gc.clone(), checkpointer.clone());
     let runs_changed = store.journal().runs().changed().clone();
     let step = move || {
-        metadata_gc.collect()?;
+        let collected = metadata_gc.collect();
         store.cluster().quorum().check_quorate()?;
         let has_more_ballast = store.ballast().replenish();
         let until_rest = activity.time_until_rest();
         checkpointer.checkpoint_if_due(checkpoint_policy(&store, &activity))?;
+        collected?;
         // On a server, the ballast grows by one piece in each step.
         let recheck = if has_more_ballast { MIN_WAKE_INTERVAL } else { SPACE_RECHECK_INTERVAL };
         Ok(Next::when_woken_or_after(until_rest.into_iter().chain([recheck])))
@@ -169,6 +170,8 @@ pub(super) fn start_compactor(
             let delays = activity.time_until_rest().into_iter().chain([BACKSTOP_INTERVAL]);
             return Ok(Next::when_woken_or_after(delays));
         }
+        // The checkpointer saves what a merge has finished.
+        store.journal().runs().changed().notify();
         Ok(if checkpointer.is_behind() {
             Next::Now
         } else {

@@ -69,7 +69,7 @@ impl Metadata {
         let orphans = self.read().tree().records().scan(KeyRange { start, end });
         let orphans: Vec<_> = orphans.take(CHANGE_STEP_RECORDS).collect::<Result<_>>()?;
         for orphan in &orphans {
-            let Record::Orphan { id, .. } = *orphan else { continue };
+            let Record::Orphan { id } = *orphan else { continue };
             pace()?;
             ids.start = InodeId(id.0 + 1);
             if !self.pins().contains(id) {

@@ -27,8 +27,9 @@
 //! | [`checkpoint`], [`jobs`] | Store the tree, and run what takes many transactions |
 //! | [`metadata`], [`transaction`], [`loader`], [`orphans`], [`pins`], [`reader`] | The interface |
 //! | [`salvage`], [`replay`], [`apply`] | Build and change the tree from `Change` records |
-//! | [`gc`], [`restore`], [`freeable`], [`reverse_lookup`], [`consistency`] | Go through many records |
-//! | [`scan`], [`namespace`], [`growth`] | Read the tree: in steps, as users see it, and for estimates |
+//! | [`freeable`], [`reverse_lookup`], [`consistency`] | Search and check many records |
+//! | [`gc`], [`trim`], [`restore`], [`recount`] | Change many records, a step at a time |
+//! | [`scan`], [`sums`], [`namespace`], [`growth`] | Read the tree: in steps, in little memory, as users see it, and for estimates |
 //! | [`engine`] | Owns the current state, and encodes operations for the log |
 //! | [`tree`] | A copy of that state, which keeps the tables consistent |
 //! | [`tables`] | One type for each kind of record |
@@ -102,4 +103,5 @@ pub(crate) use record::{acl, checkpoint_size};
 #[cfg(test)]
 pub(crate) use recount::Falsehood;
 pub(crate) use salvage::MetadataLoss;
+pub(crate) use scan::is_loss;
 pub(crate) use transaction::WriteTransaction;

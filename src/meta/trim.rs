@@ -91,19 +91,21 @@ pub(super) fn next(tree: &Tree, first: InodeId) -> Result<Option<InodeId>> {
 
 /// Takes one step of a file's trim. Returns whether more are needed.
 pub(super) fn step(tree: &mut Tree, id: InodeId) -> Result<bool> {
-    let Some(record) = tree.records().get(Trim::key(id))? else { return Ok(false) };
-    let rest = Trim::of_record(&record)?.1.offset..u64::MAX;
+    let record = tree.records().get(Trim::key(id))?;
     let inode = tree.inodes().get(id)?;
     let Some(inode) = inode.filter(|it| it.is_pending_deletion || it.is_being_truncated) else {
-        tree.records_mut().remove(&record);
+        tree.records_mut().exchange(record.as_ref(), None);
         return Ok(false);
     };
+    // The inode alone decides what may go. The intent only saves searching again.
+    let reached = record.as_ref().map(Trim::of_record).transpose()?.map_or(0, |it| it.1.offset);
+    let rest = reached.max(if inode.is_pending_deletion { 0 } else { inode.stat.size })..u64::MAX;
     let end = step_end(tree, id, &rest, DELETION_STEP_EXTENTS)?;
     tree.remap(id, rest.start..end.unwrap_or(rest.end), None, CurrentVersion)?;
     if let Some(offset) = end {
         return begin(tree, id, offset).map(|()| true);
     }
-    tree.records_mut().remove(&record);
+    tree.records_mut().exchange(record.as_ref(), None);
     match inode.is_pending_deletion {
         true => tree.delete_inode(id)?,
         false => tree.update_inode(id, CurrentVersion, |it| it.is_being_truncated = false)?,

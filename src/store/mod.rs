@@ -34,7 +34,7 @@
 //! 2. `maintenance::repair`: the scrubber's lock, then the rebuilder's, then the monitor's; the
 //!    damage tracker's; `DamageAssessor::invalidating`
 //! 3. `fuse`: the restore lock
-//! 4. `volume`: `write_queue`; `closing`
+//! 4. `volume`: `write_queue`, then admission's `exclusion`; `closing`
 //! 5. `maintenance`: the settings' `changing`, or the mover's `migration_lock` and then its `state`
 //! 6. The metadata GC's lock, then the checkpointer's, then the journal's checkpoint lock;
 //!    `GarbageCollector::deleting`

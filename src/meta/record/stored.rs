@@ -91,10 +91,9 @@ pub(crate) enum Record {
         until: Version,
         id: InodeId,
     },
-    /// Says that a live inode has no name, and whether it is pending deletion.
+    /// Says that a live inode has no name.
     Orphan {
         id: InodeId,
-        is_pending: bool,
     },
     /// `pass` is the number of the passes of the metadata GC that had begun before the move.
     /// `splits` is the most extents that applying the relocation can split in two.
@@ -205,8 +204,7 @@ impl Record {
             Self::Name { position, record, .. } => {
                 value(&[record.since.into(), record.id.0, *position], &[])
             }
-            Self::Changed { .. } | Self::Fragmented(_) => value(&[], &[]),
-            Self::Orphan { is_pending, .. } => value(&[(*is_pending).into()], &[]),
+            Self::Changed { .. } | Self::Orphan { .. } | Self::Fragmented(_) => value(&[], &[]),
             Self::Relocation { from, to, pass, splits } => {
                 value(&[from.len.into(), to.pack.0, to.offset.into(), *pass, (*splits).into()], &[])
             }
@@ -255,7 +253,7 @@ impl Record {
                     Self::Name { parent, until, position, record: name_record(name, id, since)? }
                 }
                 Key::Changed { until, id } => Self::Changed { until, id },
-                Key::Orphan { id } => Self::Orphan { id, is_pending: take::<u8>(value)? != 0 },
+                Key::Orphan { id } => Self::Orphan { id },
                 Key::Relocation { end } => {
                     let (from, to) = (take_extent_before(end, value)?, take_address(value)?);
                     (Extent { at: to, ..from }.is_valid() && end <= to).then_some(

@@ -7,7 +7,7 @@ use super::stored::{Record, ValueBytes};
 use super::varint::{put, take};
 use super::version::FOREVER;
 
-const FIELDS: usize = 19;
+const FIELDS: usize = 18;
 
 /// Sums over the records, and the numbers that have been allocated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,7 +31,6 @@ pub(crate) struct Totals {
     /// The snapshots that have been deleted since the last purge began.
     pub unpurged_deletions: u64,
     pub reserved_bytes: u64,
-    pub pending_deletions: u64,
     pub intents: u64,
     pub fragmented_regions: u64,
     pub relocations: u64,
@@ -60,7 +59,6 @@ impl Totals {
             &mut self.last_changed,
             &mut self.unpurged_deletions,
             &mut self.reserved_bytes,
-            &mut self.pending_deletions,
             &mut self.intents,
             &mut self.fragmented_regions,
             &mut self.relocations,
@@ -92,7 +90,6 @@ impl Totals {
             Record::Reservation { range, .. } => {
                 adjust(&mut self.reserved_bytes, range.end - range.start)
             }
-            Record::Orphan { is_pending: true, .. } => adjust(&mut self.pending_deletions, 1),
             Record::Intent { .. } => adjust(&mut self.intents, 1),
             Record::Fragmented(_) => adjust(&mut self.fragmented_regions, 1),
             Record::Relocation { .. } => adjust(&mut self.relocations, 1),

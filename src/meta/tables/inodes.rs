@@ -76,7 +76,7 @@ pub(crate) fn allocate_below(records: &mut Records, id: InodeId) {
 pub(crate) fn write(records: &mut Records, id: InodeId, old: Option<Inode>, new: Option<Inode>) {
     let orphan = |inode: &Option<Inode>| {
         let unnamed = inode.as_ref().filter(|inode| inode.links == 0);
-        unnamed.map(|inode| Record::Orphan { id, is_pending: inode.is_pending_deletion })
+        unnamed.map(|_| Record::Orphan { id })
     };
     records.exchange(orphan(&old).as_ref(), orphan(&new).as_ref());
     let record = |inode| Record::Inode { id, until: FOREVER, inode };
