@@ -307,7 +307,7 @@ fn a_dry_run_knows_that_a_read_only_source_stays() {
 }
 
 #[test]
-fn a_dry_run_says_how_much_memory_the_metadata_lacks() {
+fn metadata_beyond_its_share_of_the_memory_is_foreseen_to_fit_and_does() {
     const LINKS: u64 = 8000;
     let mut rig = Rig::new(INIT);
     rig.mount("memory=80M");
@@ -315,15 +315,13 @@ fn a_dry_run_says_how_much_memory_the_metadata_lacks() {
     for link in 0..LINKS {
         std::os::unix::fs::symlink("x".repeat(4000), rig.dir.join(format!("src/{link}"))).unwrap();
     }
-    let expected = import(&rig, "mnt src --dry-run", 1);
-    assert_eq!((&expected["fits"], &expected["lacking_bytes"]), (&json!(false), &json!(0)));
-    let lacking_links = expected["lacking_memory_bytes"].as_u64().unwrap() / 4264;
-    // Memory for repairs is kept from the first full segment on, which the forecast must foresee.
-    fs::write(rig.at("data"), noise(0, 16 * MIB)).unwrap();
-    File::open(rig.at("data")).unwrap().sync_all().unwrap();
-    import(&rig, "mnt src", 1);
-    let left_links = LINKS + 1 - fs::read_dir(&rig.mnt).unwrap().count() as u64;
-    assert!(left_links.abs_diff(lacking_links) < LINKS / 20, "{left_links} {lacking_links}");
+    let expected = import(&rig, "mnt src --dry-run", 0);
+    assert_eq!((&expected["fits"], &expected["lacking_memory_bytes"]), (&json!(true), &json!(0)));
+    import(&rig, "mnt src", 0);
+    rig.remount("memory=80M");
+    let targets =
+        fs::read_dir(&rig.mnt).unwrap().map(|it| fs::read_link(it.unwrap().path()).unwrap());
+    assert_eq!(targets.filter(|it| it.as_os_str().len() == 4000).count() as u64, LINKS);
 }
 
 #[test]

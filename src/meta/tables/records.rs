@@ -18,13 +18,6 @@ pub(crate) struct Records {
 /// The records of a range of keys, in order, as they were when the scan began.
 pub(crate) struct Scan(Cursor);
 
-impl Scan {
-    /// After an error: the keys that cannot be read, if the scan can go on past them.
-    pub fn loss(&self) -> Option<&lsm::KeyRange> {
-        self.0.loss()
-    }
-}
-
 impl Iterator for Scan {
     type Item = Result<Record>;
 

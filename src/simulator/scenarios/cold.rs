@@ -3,8 +3,13 @@
 use std::ffi::OsStr;
 
 use super::*;
+use crate::meta::{Attempts, Extent};
+use crate::volume::XattrMode;
 
-const FILES: usize = 200;
+const FILES: usize = 260;
+
+/// A call on the file with this name and number.
+type Call = fn(&Volume, usize, InodeId) -> Result<()>;
 
 /// Keeps the cache far smaller than the metadata.
 fn tiny(machine: &mut Machine) {
@@ -14,12 +19,20 @@ fn tiny(machine: &mut Machine) {
 /// Opens a volume with many files, of which nothing is in memory.
 fn open_cold(testbed: &Testbed) -> (Arc<Admin>, Vec<InodeId>) {
     let admin = open(testbed);
-    (0..FILES).for_each(|name| put(&admin.volume, name, 10).unwrap());
-    let ids = admin.volume.list(InodeId::ROOT).unwrap().into_iter().map(|it| it.attributes.id);
+    let make = |name: usize| {
+        put(&admin.volume, name, 10).unwrap();
+        let id = admin.volume.lookup(InodeId::ROOT, name.to_string()).unwrap().id;
+        // Without bytes that do not compress, the runs would be small enough for the manifest.
+        admin.volume.set_xattr(id, b"user.noise", &content(name, 400), XattrMode::Set).unwrap();
+        id
+    };
+    let ids = Vec::from_iter((0..FILES).map(make));
     admin.volume.maintenance().checkpointer().checkpoint().unwrap();
-    pause(10);
     admin.close().unwrap();
-    (open(testbed), ids.collect())
+    let admin = open(testbed);
+    // The compactor must be done, so that only the test's calls read.
+    pause(10);
+    (admin, ids)
 }
 
 fn set_reading_time(testbed: &Testbed, time: Duration) {
@@ -36,22 +49,25 @@ fn a_call_that_waits_for_a_cold_block_holds_up_no_other() {
         let (slow, reads_before) = (Duration::from_secs(2), testbed.machine().read_bytes);
         set_reading_time(testbed, slow);
 
-        let calls: [fn(&Volume, InodeId) -> Result<()>; 4] = [
-            |volume, id| volume.attributes(id).map(drop),
-            |volume, id| volume.write(id, 3, b"cold"),
-            |volume, id| volume.truncate(id, 1),
-            |volume, _| volume.remove_file(InodeId::ROOT, "170"),
+        let warm_only = volume.metadata().try_read(&Attempts::default());
+        let is_cold = |name: &usize| matches!(warm_only.inode(ids[*name]), Err(Error::Cold));
+        let names = Vec::from_iter((0..FILES).filter(is_cold).step_by(20).take(4));
+        drop(warm_only);
+        let calls: [Call; 4] = [
+            |volume, _, id| volume.attributes(id).map(drop),
+            |volume, _, id| volume.write(id, 3, b"cold"),
+            |volume, _, id| volume.truncate(id, 1),
+            |volume, name, _| volume.remove_file(InodeId::ROOT, name.to_string()),
         ];
         let began = Instant::now();
-        let waiting =
-            Vec::from_iter(calls.into_iter().zip([20, 70, 120, 170]).map(|(call, index)| {
-                let (volume, id) = (volume.clone(), ids[index]);
-                let wait = move || {
-                    call(&volume, id).unwrap();
-                    assert!(began.elapsed() >= slow, "a call needed no block");
-                };
-                runtime::spawn("cold", wait).unwrap()
-            }));
+        let waiting = Vec::from_iter(calls.into_iter().zip(&names).map(|(call, &name)| {
+            let (volume, id) = (volume.clone(), ids[name]);
+            let wait = move || {
+                call(&volume, name, id).unwrap();
+                assert!(began.elapsed() >= slow, "file {name} needed no block");
+            };
+            runtime::spawn("cold", wait).unwrap()
+        }));
         runtime::sleep(slow / 10);
         volume.write(warm, 5, b" second").unwrap();
         assert_eq!(volume.lookup(InodeId::ROOT, "warm").unwrap().size, 12);
@@ -62,8 +78,8 @@ fn a_call_that_waits_for_a_cold_block_holds_up_no_other() {
         waiting.into_iter().for_each(|call| call.join().unwrap());
         assert!(testbed.machine().read_bytes > reads_before);
         set_reading_time(testbed, Duration::ZERO);
-        assert_eq!(volume.attributes(ids[120]).unwrap().size, 1);
-        assert!(matches!(volume.attributes(ids[170]), Err(Error::NotFound)));
+        assert_eq!(volume.attributes(ids[names[2]]).unwrap().size, 1);
+        assert!(matches!(volume.attributes(ids[names[3]]), Err(Error::NotFound)));
         admin.close().unwrap();
     });
 }
@@ -72,13 +88,14 @@ fn a_call_that_waits_for_a_cold_block_holds_up_no_other() {
 fn a_write_that_meets_a_cold_block_appends_its_bytes_once() {
     run_scenario_on((4, 1), tiny, |testbed| {
         let (admin, ids) = open_cold(testbed);
-        let mut next = None;
+        let (mut next, reads_before) = (None, testbed.machine().read_bytes);
         for id in ids.into_iter().step_by(40) {
             admin.volume.write(id, 5, &[7; 100]).unwrap();
             let (_, extent) = admin.volume.metadata().read().extents(id, 5..105, 1).unwrap()[0];
-            assert_eq!(next.map_or(0, |it: crate::meta::Extent| it.end().offset), extent.at.offset);
+            assert_eq!(next.map_or(0, |it: Extent| it.end().offset), extent.at.offset);
             next = Some(extent);
         }
+        assert!(testbed.machine().read_bytes > reads_before);
         admin.close().unwrap();
     });
 }
