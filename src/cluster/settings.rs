@@ -48,6 +48,8 @@ pub(crate) struct OpenSettings {
     /// The most bytes in a memtable. A low limit makes blocks and the cache small too, and
     /// so gives a small volume runs like a large one's.
     pub max_memtable_bytes: usize,
+    /// A low limit makes the pieces of runs short, and gives even small ones packs of their own.
+    pub piece_limit_bytes: usize,
     /// The most segments in a span on disks. Only tests raise it above 1, so that spans meet the
     /// faults of disks too.
     pub disk_span_segments: u8,
@@ -75,6 +77,7 @@ impl OpenSettings {
             memory_bytes: None,
             max_sub_chunk_bytes: FULL_SUB_CHUNK_BYTES,
             max_memtable_bytes: usize::MAX,
+            piece_limit_bytes: usize::MAX,
             disk_span_segments: 1,
             is_new: false,
             opens_offline_nodes: false,

@@ -23,7 +23,8 @@ use super::metadata_packs::{MetadataPackWriter, joined, read_range, read_verifie
 use crate::cluster::Cluster;
 use crate::cluster::placement::Placement;
 use crate::config::journal::{
-    MAX_INLINE_PIECE_BYTES, PIECE_MARGIN_DIVISOR, STORE_AGAIN_RETRY_AFTER, TABLE_PIECE_BYTES,
+    MAX_INLINE_PIECE_BYTES, MIN_PIECE_BYTES, PIECE_MARGIN_DIVISOR, STORE_AGAIN_RETRY_AFTER,
+    TABLE_PIECE_BYTES,
 };
 use crate::error::{Error, Result};
 use crate::format::pack::{PackId, PackName};
@@ -110,6 +111,10 @@ impl RunStore {
         lsm::Engine::new(options, self.cache.clone(), key)
     }
 
+    fn piece_limit_bytes(&self) -> usize {
+        self.cluster.settings().piece_limit_bytes
+    }
+
     fn max_memtable_bytes(&self) -> usize {
         self.cluster.settings().max_memtable_bytes
     }
@@ -130,7 +135,7 @@ impl RunStore {
         memory.set_engine_bytes(memtable_bytes, self.cache.used_bytes());
     }
 
-    /// Notified when a piece is no longer held.
+    /// Notified when a piece is no longer held, and by whoever has merged runs.
     pub fn changed(&self) -> &Event {
         &self.changed
     }
@@ -149,13 +154,6 @@ impl RunStore {
             _ => _ = holders.remove(&piece),
         }
         self.may_have_garbage.store(true, Relaxed);
-    }
-
-    /// Whether the newest checkpoint names packs that the next would not.
-    pub fn has_replaced_packs(&self) -> bool {
-        let state = self.state.lock();
-        let held = state.held_packs().filter(|pack| state.newest.contains(&pack.id()));
-        held.count() < state.newest.len()
     }
 
     /// Whether a pack is in use, and could not be read when it was last to be stored again.
@@ -278,12 +276,12 @@ impl RunStore {
 
     /// The most bytes that are stored in the checkpoint rather than in a pack of their own.
     pub(super) fn inline_bytes(&self) -> usize {
-        MAX_INLINE_PIECE_BYTES.min(self.max_memtable_bytes() / 4).min(self.max_piece_bytes() / 2)
+        MAX_INLINE_PIECE_BYTES.min(self.piece_limit_bytes() / 16).min(self.max_piece_bytes() / 2)
     }
 
     /// The most bytes in a piece of the table of packs.
     pub(super) fn table_piece_bytes(&self) -> usize {
-        TABLE_PIECE_BYTES.min(self.max_memtable_bytes()).min(self.max_piece_bytes())
+        TABLE_PIECE_BYTES.min(self.piece_limit_bytes() / 4).min(self.max_piece_bytes())
     }
 
     /// Stores a piece that is not empty, and returns its number and its file.
@@ -366,8 +364,9 @@ impl Storage for RunStore {
     }
 
     fn max_piece_bytes(&self) -> usize {
-        let capacity_bytes = self.writer.pack_capacity();
-        capacity_bytes - capacity_bytes / PIECE_MARGIN_DIVISOR
+        let least_bytes = MIN_PIECE_BYTES.min(self.piece_limit_bytes());
+        let bytes = least_bytes.next_multiple_of(self.writer.pack_capacity().max(1));
+        bytes - bytes / PIECE_MARGIN_DIVISOR
     }
 }
 

@@ -31,7 +31,7 @@ use crate::config::maintenance::{
 use crate::config::store::CHANGE_LOG_COST;
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
-use crate::format::pack::PackId;
+use crate::format::pack::{HEADER_BYTES, PackId};
 use crate::journal::CommitScope;
 use crate::lsm::{Compactor, is_loss};
 use crate::meta::{Metadata, RunWriter};
@@ -69,6 +69,8 @@ pub(crate) struct Checkpointer {
     last_attempt: Mutex<(Instant, Nodes)>,
     /// Whether a full checkpoint has met one since.
     has_met_loss: AtomicBool,
+    /// Whether a merge has finished since the last checkpoint.
+    has_unsaved_merge: AtomicBool,
     /// By how much the last full checkpoint was larger than its estimate.
     underestimated_bytes: AtomicU64,
     manifest_bytes: AtomicU64,
@@ -91,6 +93,7 @@ impl Checkpointer {
             compactor: Mutex::default(),
             last_attempt: Mutex::default(),
             has_met_loss: false.into(),
+            has_unsaved_merge: false.into(),
             underestimated_bytes: 0.into(),
             manifest_bytes: 0.into(),
             #[cfg(test)]
@@ -114,6 +117,12 @@ impl Checkpointer {
             Err(error) if is_reported(&error) => Ok(()),
             outcome => outcome,
         }
+    }
+
+    /// Gives up an unfinished compaction, and takes the last checkpoint if one is due.
+    pub fn finish(&self) -> Result<()> {
+        self.compactor.lock().abandon();
+        self.checkpoint_if_due(CheckpointPolicy::Eager)
     }
 
     /// Stores the tree that the opening has built in memory. Salvaged metadata must take the place
@@ -215,6 +224,7 @@ impl Checkpointer {
         let checkpoint_lock = journal.checkpoints().block();
         let stepped = self.runs.step(&mut compactor, wants_all);
         drop(checkpoint_lock);
+        self.has_unsaved_merge.fetch_or(matches!(stepped, Ok(true)), Relaxed);
         #[cfg(test)]
         self.compactions[1].fetch_add(matches!(stepped, Ok(true)).into(), Relaxed);
         match stepped.inspect_err(|error| health.note_failure(error)) {
@@ -334,12 +344,19 @@ impl Checkpointer {
     fn due(&self, policy: CheckpointPolicy) -> Option<CheckpointKind> {
         let (journal, size) = (self.store.journal(), self.metadata_size());
         journal.health().check_may_checkpoint().ok()?;
+        if self.store.cluster().encryption().is_locked() {
+            return None;
+        }
         let is_urgent = policy == CheckpointPolicy::Urgent;
         // The reserve allows for one short run pack, but each run ends with one.
         let short_packs = if is_urgent { self.runs.sizes().runs.saturating_sub(1) } else { 0 };
         let short_bytes = short_packs as u64 * self.store.placement().least_metadata_pack_bytes();
         let is_long = size.stored_bytes() + short_bytes > limit_bytes(&size, policy);
-        if is_long && (is_urgent || self.are_runs_small(&size)) && self.can_merge_all() {
+        // Runs that are shorter than their packs' headers give back much for little work.
+        let is_mostly_headers =
+            (1..(short_packs * 2 * HEADER_BYTES) as u64).contains(&size.run_bytes);
+        let wants_all = is_mostly_headers || is_long && (is_urgent || self.are_runs_small(&size));
+        if wants_all && self.can_merge_all() {
             return Some(CheckpointKind::Full);
         }
         let (memtable_limit_bytes, is_lazy) =
@@ -351,7 +368,7 @@ impl Checkpointer {
         let is_due = is_long && has_long_log
             || self.runs.sizes().memtable_bytes > memtable_limit_bytes
             || journal.buffer().logged_bytes() > log_limit_bytes.min(2 * memtable_limit_bytes)
-            || !is_lazy && journal.runs().has_replaced_packs()
+            || !is_lazy && self.has_unsaved_merge.load(Relaxed)
             || journal.health().needs_full_checkpoint()
             || self.store.memory().metadata().has_too_many_dead_packs();
         let kind = is_due.then(|| self.cheapest_kind())?;
@@ -411,6 +428,7 @@ impl Checkpointer {
             writer.finish(manifest.bytes(), manifest.pieces())
         });
         journal.health().note_checkpoint(&outcome);
+        self.has_unsaved_merge.fetch_and(outcome.is_err(), Relaxed);
         self.store.memory().metadata().forget_dead_packs();
         self.runs.fit_memory();
         outcome

@@ -134,6 +134,8 @@ pub(super) struct Machine {
     pub disk_span_segments: u8,
     /// The limit on a memtable. With a low one, these small volumes get many runs.
     pub max_memtable_bytes: usize,
+    /// Whether pieces shrink with that limit. If not, small runs stay in the checkpoint.
+    pub has_short_pieces: bool,
     /// The width of a new volume, and later the least that any command has asked for.
     pub width: usize,
     /// The memory budget of each process, if it is tight.
@@ -173,6 +175,7 @@ impl Machine {
             width: MAX_NODES,
             disk_span_segments: 1,
             max_memtable_bytes: usize::MAX,
+            has_short_pieces: true,
             memory_bytes: None,
             overrides: Settings::default(),
             passphrase: None,

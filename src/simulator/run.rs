@@ -95,6 +95,9 @@ impl Run {
                 machine.capacity_bytes = rng.choice([1200, 2000, 3200]).unwrap() << 10;
             }
             machine.max_memtable_bytes = rng.choice([1000, 2000, 4000]).unwrap();
+            // The smallest disks cannot spare a header for each run, which is why real volumes keep
+            // small runs in the checkpoint.
+            machine.has_short_pieces = machine.capacity_bytes > 300 << 10;
             machine.overrides.put(Setting::Scrub(None));
             machine.memory_bytes = (rng.u8(..4) == 0).then(|| (rng.usize(80..160) * MIB) as u64);
             if rng.bool() {

@@ -314,6 +314,7 @@ impl Testbed {
             max_sub_chunk_bytes,
             disk_span_segments,
             max_memtable_bytes,
+            has_short_pieces,
             memory_bytes,
             overrides,
             ..
@@ -323,6 +324,10 @@ impl Testbed {
             max_sub_chunk_bytes,
             disk_span_segments,
             max_memtable_bytes,
+            piece_limit_bytes: match has_short_pieces {
+                true => max_memtable_bytes.saturating_mul(4),
+                false => usize::MAX,
+            },
             memory_bytes,
             overrides,
             ..OpenSettings::new(access)
