@@ -79,7 +79,11 @@ pub(crate) const TABLE_PIECE_BYTES: usize = 2 << 20;
 /// node a header and an inode, which the reserve of a tiny disk cannot spare.
 pub(crate) const MAX_INLINE_PIECE_BYTES: usize = 64 << 10;
 
-/// A piece is ended this fraction short of what a pack holds, so that its last block fits too.
+/// Where metadata packs are shorter than this, a piece takes several. Only its last pack is then
+/// partly filled, and the reserve has the headers of few such packs.
+pub(crate) const MIN_PIECE_BYTES: usize = 1 << 20;
+
+/// A piece is ended this fraction short of what its packs hold, so that its last block fits too.
 pub(crate) const PIECE_MARGIN_DIVISOR: usize = 16;
 
 /// A run pack that could not be read, and so could not leave its nodes, is left alone for this long.

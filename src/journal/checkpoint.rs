@@ -107,6 +107,10 @@ impl CheckpointCoordinator {
     /// Begins a checkpoint. `freeze` sets aside the state that is to be written, and returns a
     /// guard that keeps operations out.
     pub fn begin<Guard>(&self, freeze: impl FnOnce() -> Guard) -> Result<CheckpointWriter<'_>> {
+        // Without the key the tree is empty, and must not take the place of the true one.
+        if self.cluster.encryption().is_locked() {
+            return Err(Error::KeyNeeded);
+        }
         self.commits.ensure_writable()?;
         let checkpoint_lock = self.lock.lock();
         self.cluster.quorum().check_authoritative()?;

@@ -58,7 +58,7 @@ use crate::code::{CodeKind, MAX_NODES};
 use crate::crypto::KeyInput;
 use crate::error::{Error, Result};
 use crate::journal::CommitScope;
-use crate::maintenance::{CheckpointPolicy, Maintenance};
+use crate::maintenance::Maintenance;
 use crate::memory::MemoryStatus;
 use crate::meta::{Change, InodeId, Metadata, MetadataLoader, Stat};
 use crate::node::host::HostStorage;
@@ -338,7 +338,7 @@ impl Volume {
         let _closing = self.closing.lock();
         self.maintenance.stop();
         // A checkpoint only saves space and time, so its failure is none of the caller's concern.
-        let _ = self.maintenance.checkpointer().checkpoint_if_due(CheckpointPolicy::Eager);
+        let _ = self.maintenance.checkpointer().finish();
         self.maintenance.notes().store_damage();
         self.store.close()
     }
