@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::snapshot_model::SnapshotModel;
 use super::workload::{TreeState, Workload, observe};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::runtime::Mutex;
 use crate::{InodeId, Volume};
 
@@ -268,7 +268,12 @@ impl Users {
             inodes += workload.inodes();
         }
         assert_eq!(volume.capacity().inodes, inodes as u64);
-        assert_eq!(volume.metadata().structural_faults().unwrap(), [""; 0]);
+        let faults = volume.metadata().structural_faults()?;
+        // The check reads the nodes, so the caller judges its failure like that of any read.
+        if faults == ["part of the metadata cannot be read"] {
+            return Err(Error::Corrupt { what: "metadata" });
+        }
+        assert_eq!(faults, [""; 0]);
         self.compare_snapshots(volume).and(self.check_shared_file(volume))
     }
 }
