@@ -411,7 +411,7 @@ fn the_samples_are_valid() {
 
 #[test]
 fn no_parser_is_upset_by_mutations_of_its_sample() {
-    for Target { name, feed, sample } in TARGETS {
+    let mutate = |Target { name, feed, sample }| {
         let (sample, mut rng) = (sample(), fastrand::Rng::with_seed(1));
         for _ in 0..5000 {
             let mut bytes = sample.clone();
@@ -421,5 +421,6 @@ fn no_parser_is_upset_by_mutations_of_its_sample() {
             }
             assert!(std::panic::catch_unwind(|| feed(&bytes)).is_ok(), "{name}: {bytes:?}");
         }
-    }
+    };
+    std::thread::scope(|scope| TARGETS.map(|target| _ = scope.spawn(move || mutate(target))));
 }

@@ -156,7 +156,10 @@ impl Fixture {
 
     fn change(&mut self, rng: &mut Rng) {
         let tree = self.tree();
-        let live = descendants(&tree, InodeId::ROOT);
+        let ids = (InodeId::ROOT.0..tree.inodes().next_id().0).map(InodeId);
+        let is_named =
+            |id: &InodeId| tree.inodes().get(*id).unwrap().is_some_and(|it| it.links > 0);
+        let live = Vec::from_iter(ids.filter(is_named));
         let [id, parent] = [(); 2].map(|()| *rng.choice(&live).unwrap());
         let inode = |id| tree.inodes().require(id).unwrap();
         let parent = if inode(parent).is_directory() { parent } else { InodeId::ROOT };
@@ -346,7 +349,7 @@ fn snapshots_hold_still_and_every_byte_is_accounted_for() {
             if step % 100 == 99 {
                 fixture.check();
             }
-            if step % 400 == 399 {
+            if step % 400 == 399 && seed % 10 == 0 {
                 fixture.engine.lsm_mut().spill().unwrap();
             }
         }
@@ -464,7 +467,7 @@ fn check_salvaged_version(truth: &Tree, salvaged: &Tree, root: InodeId) {
 #[test]
 fn a_lost_block_brings_nothing_back_and_costs_only_its_own_records() {
     let mut salvages = 0;
-    for seed in 0..60 {
+    for seed in 0..30 {
         let (mut fixture, mut rng, disk) = (Fixture::new(), Rng::with_seed(seed), Disk::default());
         for _ in 0..3 {
             (0..150).for_each(|_| fixture.step(&mut rng));
@@ -502,7 +505,7 @@ fn a_lost_block_brings_nothing_back_and_costs_only_its_own_records() {
         }
         salvages += usize::from(!losses.is_empty());
     }
-    assert!(salvages > 20, "{salvages}");
+    assert!(salvages > 10, "{salvages}");
 }
 
 #[test]

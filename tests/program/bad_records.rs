@@ -66,13 +66,33 @@ fn a_bad_name_on_an_encrypted_volume_costs_only_that_name() {
 }
 
 #[test]
+fn a_volume_whose_top_directory_is_lost_is_not_mounted_until_that_is_accepted() {
+    let mut rig = Rig::new("--nodes 3 --parity 1");
+    rig.mount("");
+    for number in 0..30 {
+        let file = fs::File::create(rig.at(number.to_string())).unwrap();
+        let (value, flags) = (noise(number, 60 << 10), rustix::fs::XattrFlags::empty());
+        rustix::fs::fsetxattr(file, "user.weight", &value, flags).unwrap();
+    }
+    rig.unmount();
+    // Whichever run has the top directory's newest record, it is among these.
+    let is_run = |path: &PathBuf| path.file_name().unwrap().as_encoded_bytes().starts_with(b"c000");
+    walk(&rig.pool).into_iter().filter(is_run).for_each(|path| fs::remove_file(path).unwrap());
+    rig.shell("epsfs mount pool mnt").fails(1, "top directory cannot be read");
+    assert!(mounts_under(&rig.dir).is_empty());
+    rig.shell("epsfs fsck --repair --accept-loss pool || true").ok();
+    rig.mount("");
+    fs::write(rig.at("again"), "x").unwrap();
+}
+
+#[test]
 fn a_lost_block_of_the_metadata_costs_only_the_files_in_it() {
     let mut rig = Rig::new("--nodes 3 --parity 1");
     let name = |number: u64| {
         let random = String::from_iter(noise(number, 100).iter().map(|it| format!("{it:02x}")));
         format!("{}/{number}-{random}", number / 100)
     };
-    let (all, is_kept) = (0..3000, |number: &u64| number % 10 > 0);
+    let (all, is_kept) = (0..3000, |number: &u64| !number.is_multiple_of(10));
     rig.mount("scrub=off");
     rig.shell("mkdir mnt/{0..29}").ok();
     all.clone().for_each(|number| fs::write(rig.at(name(number)), number.to_string()).unwrap());
