@@ -58,8 +58,8 @@ pub enum Error {
     )]
     QuotaReached,
     #[error(
-        "the metadata has filled its part of the memory budget; delete files or snapshots, or give \
-         epsfs more memory. `epsfs status` shows the budget"
+        "the table of packs has filled its part of the memory budget; delete files or snapshots, or \
+         give epsfs more memory. `epsfs status` shows the budget"
     )]
     MetadataTooLarge,
     #[error(
@@ -124,6 +124,16 @@ pub enum Error {
         text::size(*lacking_bytes)
     )]
     NoRoomToRestore { lacking_bytes: u64 },
+    #[doc(hidden)]
+    #[error(
+        "the restore of a snapshot has failed halfway, so nothing else can change; mount the \
+         volume again, which finishes the restore, or else run `epsfs fsck`"
+    )]
+    UnfinishedRestore,
+    /// Tells admission to finish the truncation first. It never reaches a caller.
+    #[doc(hidden)]
+    #[error("inode {inode} is still being truncated; try again")]
+    BeingTruncated { inode: u64 },
 
     #[error(
         "the volume is encrypted, and this command needs its passphrase; run the command on a \
@@ -274,12 +284,24 @@ pub enum Error {
     )]
     Corrupt { what: &'static str },
     #[error(
+        "the volume's top directory cannot be read from the nodes that are here; reconnect any \
+         absent nodes. If there are none, `epsfs extract` saves the other files, and `epsfs fsck \
+         --repair --accept-loss` makes the volume usable again"
+    )]
+    TopDirectoryLost,
+    #[error(
         "a record in the volume's metadata is invalid, though its checksums are right; faulty \
          memory can cause that. Nothing has been changed. `epsfs fsck` lists the affected files, \
          `epsfs extract` or a read-only mount can read all the others, and `epsfs fsck --repair \
          --accept-loss` makes the volume writable again"
     )]
     BadRecord,
+    #[doc(hidden)]
+    #[error(
+        "the metadata that this call needs contradicts itself; unmount the volume, and run \
+         `epsfs fsck`"
+    )]
+    Inconsistent,
     #[error(
         "{cause} in this process's memory. To protect the metadata on the nodes, epsfs has stopped \
          rewriting it and frees no space; unmount the volume, test the machine's memory, and \
@@ -291,6 +313,10 @@ pub enum Error {
          happens again, unmount the volume, test the machine's memory, and run `epsfs fsck`"
     )]
     FailedReadBack { cause: &'static str },
+    /// Tells a transaction to load its blocks without the lock. It never reaches a caller.
+    #[doc(hidden)]
+    #[error("the metadata that this call needs is not in memory; try again")]
+    Cold,
     #[error("{path:?} is not empty (it holds {entry:?}); choose an empty or new directory")]
     Occupied { path: PathBuf, entry: PathBuf },
     #[error(

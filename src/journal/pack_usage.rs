@@ -146,7 +146,6 @@ impl PackUsage {
         if self.memory_fault.is_none() {
             log::error!("{}", crate::Error::MemoryFault { cause });
             self.memory_fault = Some(cause);
-            if std::env::var_os("JOBS_DEBUG").is_some() { eprintln!("{}", std::backtrace::Backtrace::force_capture()); }
             // The dead packs stay in the table, and the next mount decides anew.
             self.dead.clear();
             self.totals.dead_bytes = 0;

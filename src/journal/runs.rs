@@ -27,13 +27,14 @@ use crate::config::journal::{
     TABLE_PIECE_BYTES,
 };
 use crate::error::{Error, Result};
+use crate::format::codec::{self, Digest};
 use crate::format::pack::{PackId, PackName};
 use crate::lsm::{self, BlockCache, PieceFile, Place, Storage};
 use crate::pack::{Pack, PackStore, PackTable};
 use crate::runtime::{Event, Instant, Mutex};
 
-/// The error for a piece that the checkpoint has no record of.
-const MISSING: Error = Error::Corrupt { what: "metadata" };
+/// The error for a piece that has other bytes than it should, or no record in the checkpoint.
+const DAMAGED: Error = Error::Corrupt { what: "metadata" };
 
 /// The storage of a volume's runs.
 pub(crate) struct RunStore {
@@ -168,16 +169,19 @@ impl RunStore {
     }
 
     /// Copies a pack to new ones, which take its place in its piece at once, and on the nodes with
-    /// the next checkpoint.
-    pub fn store_again(&self, pack: &Arc<Pack>) -> Result<()> {
+    /// the next checkpoint. `digest_of` gives the digest of a piece, if one is known.
+    pub fn store_again(
+        &self,
+        pack: &Arc<Pack>,
+        digest_of: impl Fn(u64) -> Option<Digest>,
+    ) -> Result<()> {
         let is_own = |other: &Arc<Pack>| other.id() == pack.id();
-        let shards = read_verified(&self.cluster, &self.packs, pack).inspect_err(|error| {
+        let mut copies = self.copy_verified(pack, digest_of).inspect_err(|error| {
             if lsm::is_loss(error) {
                 let now = Instant::now();
                 self.state.lock().stuck_at.insert(pack.id(), now);
             }
         })?;
-        let mut copies = self.write_packs(&joined(&shards))?;
         let mut state = self.state.lock();
         let place =
             state.pieces.values_mut().find_map(|it| Some((it.iter().position(is_own)?, it)));
@@ -189,6 +193,44 @@ impl RunStore {
         self.report_size();
         self.may_have_garbage.store(true, Relaxed);
         Ok(())
+    }
+
+    /// The original is deleted afterwards, so the copies are compared with a second reading of it.
+    fn copy_verified(
+        &self,
+        pack: &Arc<Pack>,
+        digest_of: impl Fn(u64) -> Option<Digest>,
+    ) -> Result<Vec<Arc<Pack>>> {
+        let has_pack = |packs: &[Arc<Pack>]| packs.iter().any(|it| it.id() == pack.id());
+        let piece = self.state.lock().pieces.iter().find(|it| has_pack(it.1)).map(|it| *it.0);
+        // Without a spare shard, only the digest would show a wrong one. A loss in another pack of
+        // the piece is no reason to leave this one in danger.
+        if let Some((piece, digest)) = piece.and_then(|it| Some((it, digest_of(it)?))) {
+            match self.read_whole(piece) {
+                Ok(bytes) if codec::digest(&bytes) != digest => return Err(DAMAGED),
+                Err(error) if !lsm::is_loss(&error) => return Err(error),
+                _ => {}
+            }
+        }
+        let original = std::slice::from_ref(pack);
+        let mut copies = self.write_packs(&self.read_packs(original)?)?;
+        let compare = || match self.read_packs(&copies)? == self.read_packs(original)? {
+            true => Ok(()),
+            false => Err(Error::FailedReadBack { cause: "its copy differs from the original" }),
+        };
+        compare().inspect_err(|_| self.discard(&mut copies))?;
+        Ok(copies)
+    }
+
+    fn read_packs(&self, packs: &[Arc<Pack>]) -> Result<Vec<u8>> {
+        let read = |pack| Ok(joined(&read_verified(&self.cluster, &self.packs, pack)?));
+        Ok(packs.iter().map(read).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// Takes packs that are part of no piece, to be deleted.
+    fn discard(&self, packs: &mut Vec<Arc<Pack>>) {
+        self.state.lock().replaced.append(packs);
+        self.may_have_garbage.store(true, Relaxed);
     }
 
     /// Queues the packs for deletion that nothing needs any more, and says whether there were any.
@@ -246,7 +288,7 @@ impl RunStore {
     }
 
     pub(super) fn packs_of(&self, piece: u64) -> Result<Vec<Arc<Pack>>> {
-        self.state.lock().pieces.get(&piece).cloned().ok_or(MISSING)
+        self.state.lock().pieces.get(&piece).cloned().ok_or(DAMAGED)
     }
 
     /// Notes that the next superblock has a checkpoint that names these packs.
@@ -296,8 +338,7 @@ impl RunStore {
 
     /// Reads and verifies a whole piece. No pack may be stored again meanwhile.
     pub(super) fn read_whole(&self, piece: u64) -> Result<Vec<u8>> {
-        let read = |pack| Ok(joined(&read_verified(&self.cluster, &self.packs, pack)?));
-        Ok(self.packs_of(piece)?.iter().map(read).collect::<Result<Vec<_>>>()?.concat())
+        self.read_packs(&self.packs_of(piece)?)
     }
 
     /// Whether some of a piece's bytes may be unreadable.
@@ -314,10 +355,7 @@ impl RunStore {
         while !bytes.is_empty() {
             let sealed = self.writer.seal(epoch, bytes);
             self.first_unfinished.store(self.writer.next_id().0, Relaxed);
-            let (pack, stored) = sealed.inspect_err(|_| {
-                self.state.lock().replaced.append(&mut packs);
-                self.may_have_garbage.store(true, Relaxed);
-            })?;
+            let (pack, stored) = sealed.inspect_err(|_| self.discard(&mut packs))?;
             packs.push(pack);
             bytes = &bytes[stored.len()..];
         }
@@ -348,7 +386,7 @@ impl RunStore {
                 }
                 start = end;
             }
-            return if bytes.len() == range.len() { Ok(bytes) } else { Err(MISSING) };
+            return if bytes.len() == range.len() { Ok(bytes) } else { Err(DAMAGED) };
         }
     }
 }

@@ -115,6 +115,11 @@ impl RunList {
         })
     }
 
+    /// The digest of all the bytes of the stored piece with this number, if the list has it.
+    pub fn digest_of(&self, id: u64) -> Option<codec::Digest> {
+        self.pieces().find(|piece| piece.place() == Place::Stored(id)).map(|it| it.info().digest)
+    }
+
     /// Where the runs with these serial numbers are, if they still are neighbours in the list.
     pub(super) fn find(&self, serials: &[u64]) -> Option<Range<usize>> {
         let start = self.0.iter().position(|run| Some(&run.serial) == serials.first())?;

@@ -158,7 +158,7 @@ impl Checkpointer {
                 break;
             }
             let _checkpoint_lock = journal.checkpoints().block();
-            match journal.runs().store_again(pack) {
+            match self.runs.store_again(pack) {
                 Err(error) if is_loss(&error) => log::warn!("metadata is damaged: {error}"),
                 outcome => outcome?,
             }

@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::format::codec;
 use crate::journal::RunStore;
 use crate::lsm::{self, Compactor, Frozen, Progress, RunList};
+use crate::pack::Pack;
 use crate::store::Store;
 
 /// How large the tree's parts are.
@@ -100,6 +101,12 @@ impl RunWriter {
         };
         self.store.memory().metadata().set_tree_bytes((all_bytes - memtable_bytes) as u64);
         self.storage().fit_cache(memtable_bytes);
+    }
+
+    /// Copies a run pack to new ones. Its piece must have the digest that the manifest gives.
+    pub fn store_again(&self, pack: &Arc<Pack>) -> Result<()> {
+        let runs = self.runs().1;
+        self.storage().store_again(pack, |piece| runs.digest_of(piece))
     }
 
     /// Begins a checkpoint. The guard keeps changes out, so that the journal can mark this point.

@@ -198,7 +198,7 @@ fn the_volume_matches_the_model_on_real_disks_with_its_threads_running() {
         };
         for _ in 0..4 {
             let volume = Volume::open(pool.path()).unwrap();
-            workload.restart_from(workload.tree_state(&volume).model);
+            workload.restart_from(workload.tree_state(&volume).unwrap().model);
             compare(&workload, &volume);
             for step in 0..250 {
                 workload.step(&volume).unwrap();

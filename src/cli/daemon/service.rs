@@ -85,6 +85,13 @@ impl MountService {
             log::warn!("{}", CommandError::DeadMountBesideLive(dead));
         }
         let admin = Admin::new(opened.clone(), options.policy);
+        // A mount without its top directory could not even be inspected, nor removed by its path.
+        if let Err(error) = opened.attributes(crate::InodeId::ROOT) {
+            let _ = admin.close();
+            return Err(
+                if crate::lsm::is_loss(&error) { Error::TopDirectoryLost } else { error }.into()
+            );
+        }
         let refused = |source| match is_shortage(&source) {
             true => Error::Short(source).into(),
             false => CommandError::MountRefused { point: point.clone(), source },

@@ -11,10 +11,16 @@ use super::defragmenter::Defragmenter;
 use super::job::{Goal, MoveJob};
 use super::limits::MoveLimits;
 use super::rebalancer::Rebalancer;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::lsm::is_loss;
 use crate::maintenance::activity::UserActivity;
 use crate::meta::Metadata;
 use crate::store::Store;
+
+/// A lost block of the metadata keeps no other policy from its work.
+fn skip_loss(error: Error) -> Result<Option<MoveJob>> {
+    if is_loss(&error) { Ok(None) } else { Err(error) }
+}
 
 /// Asks the policies in turn for the mover's next job.
 pub(super) struct MovePlanner {
@@ -53,7 +59,7 @@ impl MovePlanner {
         // Defragmenting goes first, because it empties the packs that cleaning would copy.
         if goal == Goal::Idle
             && self.activity.time_until_rest().is_none()
-            && let Some(job) = self.defragmenter.choose()?
+            && let Some(job) = self.defragmenter.choose().or_else(skip_loss)?
         {
             return Ok(Some(job));
         }

@@ -21,6 +21,7 @@ use super::limits::MoveLimits;
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
 use crate::journal::Journal;
+use crate::lsm::is_loss;
 use crate::maintenance::checkpointer::Checkpointer;
 use crate::meta::{Extent, FileRegion, Metadata, checkpoint_size};
 use crate::pack::CrossCheck;
@@ -117,9 +118,27 @@ impl Repacker {
     /// Takes one step of `job`, and says whether it did. A job that is finished, fails or cannot go
     /// on is dropped. What it has copied stays copied, and the policies come upon the rest again.
     pub fn step(&self, job: &mut Option<Repack>) -> Result<bool> {
-        let limits = &self.limits;
-        let may_go_on = |repack: &Repack| repack.is_cleaning || limits.has_all_members();
+        let may_go_on = |repack: &Repack| repack.is_cleaning || self.limits.has_all_members();
         let Some(mut repack) = job.take().filter(may_go_on) else { return Ok(false) };
+        match self.advance(&mut repack) {
+            // A lost block of the metadata must not hold up the other packs, nor fail the writer
+            // who is helping.
+            Err(error) if is_loss(&error) => {
+                log::warn!("some data cannot be moved: {error}");
+                repack.pack.into_iter().for_each(|id| self.mark_unmovable(id));
+                repack.region.map_or(Ok(()), |region| self.metadata.dismiss_region(region))?;
+                Ok(true)
+            }
+            Ok(true) if !(repack.extents.is_empty() && repack.waiting_packs.is_empty()) => {
+                *job = Some(repack);
+                Ok(true)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn advance(&self, repack: &mut Repack) -> Result<bool> {
+        let limits = &self.limits;
         if repack.extents.is_empty() {
             repack.pack = repack.waiting_packs.pop_front();
             let fits = |id: &PackId| limits.can_copy(limits.live_bytes(*id), repack.is_cleaning);
@@ -141,6 +160,8 @@ impl Repacker {
             {
                 log::warn!("pack {:x} cannot be cleaned: {error}", id.0);
                 self.mark_unmovable(id);
+                repack.extents.clear();
+                repack.waiting_packs.clear();
                 return Ok(true);
             }
             (copied, _) => copied?,
@@ -156,7 +177,6 @@ impl Repacker {
                 self.mark_unmovable(id);
             }
         }
-        *job = Some(repack).filter(|it| !(it.extents.is_empty() && it.waiting_packs.is_empty()));
         Ok(true)
     }
 

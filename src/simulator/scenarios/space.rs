@@ -306,3 +306,21 @@ fn a_node_that_shrinks_while_it_lacks_files_is_remembered_as_smaller() {
         admin.close().unwrap();
     });
 }
+
+#[test]
+fn a_table_of_packs_that_fills_the_memory_refuses_only_data() {
+    run_scenario((4, 1), |testbed| {
+        let admin = open(testbed);
+        let (volume, memory) = (&admin.volume, admin.volume.store().memory());
+        put_sealed(volume, 0, KIB);
+        let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
+        // The memory monitor would count the table again, but it sleeps now.
+        pause(7);
+        memory.metadata().set_table_bytes(2 * memory.status().metadata_limit_bytes as usize);
+        assert!(matches!(volume.write(id, 0, b"more"), Err(Error::MetadataTooLarge)));
+        remove(volume, 0);
+        pause(7);
+        put_sealed(volume, 1, KIB);
+        admin.close().unwrap();
+    });
+}
