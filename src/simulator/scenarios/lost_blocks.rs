@@ -103,6 +103,7 @@ fn lose_a_block(testbed: &Testbed, rng: &mut Rng) -> bool {
     let volume = testbed.open(Access::Write).unwrap();
     let in_place = readable_in_place(&volume, &truth);
     pause(10);
+    volume.maintenance().mover().run_while(crate::maintenance::Goal::Tidy, || true).unwrap();
     let _ = volume.maintenance().checkpointer().checkpoint();
     assert_eq!(readable_in_place(&volume, &truth), in_place);
     volume.close().unwrap();

@@ -93,7 +93,8 @@ fn power_cuts_in_checkpoints_and_compactions_lose_nothing_and_leave_nothing() {
             (0..synced).step_by(7).for_each(|name| check(volume, name, 10));
             let checkpointer = volume.maintenance().checkpointer();
             let is_compacting = || checkpointer.compactions().0 > checkpointer.compactions().1;
-            for name in synced..synced + 60 {
+            let batch = synced..synced + 60;
+            for name in batch {
                 let _ = volume.remove_file(InodeId::ROOT, name.to_string());
                 if put(volume, name, 10).and_then(|()| volume.sync()).is_err() {
                     break;
