@@ -126,8 +126,8 @@ pub enum Error {
     NoRoomToRestore { lacking_bytes: u64 },
     #[doc(hidden)]
     #[error(
-        "the restore of a snapshot has failed halfway, so nothing else can change; mount the \
-         volume again, which finishes the restore, or else run `epsfs fsck`"
+        "the restore of a snapshot has failed halfway, so nothing else can change; restore it \
+         again or mount the volume again, which finishes the restore, or else run `epsfs fsck`"
     )]
     UnfinishedRestore,
     /// Tells admission to finish the truncation first. It never reaches a caller.

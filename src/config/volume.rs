@@ -10,6 +10,11 @@ pub(crate) const QUORUM_GRACE: Duration = Duration::from_secs(3);
 /// How often a change that waits for the quorum looks whether it is back.
 pub(crate) const QUORUM_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
+/// How often a restore that has begun tries a step, and how long it pauses in between. That outlasts
+/// a node's blink or a moment without memory, and all other changes wait meanwhile.
+pub(crate) const RESTORE_ATTEMPTS: u32 = 5;
+pub(crate) const RESTORE_RETRY_PAUSE: Duration = Duration::from_secs(1);
+
 const _: () = assert!(QUORUM_POLL_INTERVAL.as_millis() < QUORUM_GRACE.as_millis());
 
 /// A change that adds no more than this to the checkpoint is not judged again under the metadata's

@@ -81,6 +81,10 @@ impl MountFrontend {
             .iter()
             .map(|it| (INodeNo(it.parent.0), OsStr::from_bytes(&it.name).into()));
         self.parts.cache.drop_names(names.collect());
+        if changed.lacks_names {
+            self.parts.cache.drop_all_unused();
+            log::warn!("names that are in use may still lead to the old files; mount again");
+        }
         self.parts.writers.end_restore();
         let announce = |root| self.parts.announcer.announce(&root, &changed).is_ok();
         if !self.parts.cache.mount_roots().any(announce) {

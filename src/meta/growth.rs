@@ -118,15 +118,21 @@ impl<'a> GrowthEstimator<'a> {
     /// The growth from one of the changes that restore a snapshot. A restore begins with a snapshot
     /// of the current version, so every inode is shared.
     pub fn restoring(self, change: Change) -> Result<u64> {
+        let copy_of = |id: Option<InodeId>| -> Result<u64> {
+            let inode = id.map(|id| self.tree.inodes().get(id)).transpose()?.flatten();
+            Ok(inode.as_ref().map_or(0, checkpoint_size::of_inode))
+        };
         Ok(match change {
             Change::Create { content: InodeContent::Target(target), .. } => {
                 checkpoint_size::INODE + target.len() as u64
             }
             Change::Create { .. } => checkpoint_size::INODE,
-            Change::SetStat { id, .. } => {
-                self.tree.inodes().get(id)?.as_ref().map_or(0, checkpoint_size::of_inode)
+            Change::SetStat { id, .. } => copy_of(Some(id))?,
+            // An inode that loses its name stays as an orphan until the end, beside its old copy.
+            Change::Unlink { parent, name } => copy_of(self.child(parent, name)?)?,
+            Change::Link { parent, name, .. } => {
+                checkpoint_size::of_name(name) + copy_of(self.child(parent, name)?)?
             }
-            Change::Link { name, .. } => checkpoint_size::of_name(name),
             Change::SetXattr { name, value: Some(value), .. } => {
                 checkpoint_size::of_xattr(name, value)
             }

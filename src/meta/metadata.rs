@@ -211,6 +211,20 @@ impl Metadata {
         exists
     }
 
+    /// Like `pin`, for an inode that `finder` has led to. It also returns false if a restore may
+    /// have ended since, which drops from the caches only what was pinned by then.
+    pub fn pin_found(&self, id: InodeId, finder: &MetadataReader) -> Result<bool> {
+        if !self.pin(id)? {
+            return Ok(false);
+        }
+        if self.read().is_of_same_version(finder) {
+            return Ok(true);
+        }
+        // An orphan that cannot be deleted now is left to the next mount.
+        let _ = self.unpin(id, 1);
+        Ok(false)
+    }
+
     /// Takes `count` pins from an inode, and deletes it if it has neither a name nor a pin left.
     pub fn unpin(&self, id: InodeId, count: u64) -> Result<()> {
         if id.is_live()

@@ -67,9 +67,23 @@ struct Forecast<'a> {
     inodes: u64,
 }
 
+impl Forecast<'_> {
+    /// Reads the counts that mapping an extent changes, so that their loss is met while the restore
+    /// can still be refused.
+    fn read_counts(&self, extent: Extent) -> Result<()> {
+        for part in self.tree.relocations().resolve_parts(extent) {
+            self.tree.ref_counts().read_for_change(part?)?;
+        }
+        Ok(())
+    }
+}
+
 impl Outcome for Forecast<'_> {
     fn apply(&mut self, change: Change) -> Result<()> {
         self.growth_bytes += GrowthEstimator::new(self.tree).restoring(change)?;
+        if let Change::Map { extent, .. } = change {
+            self.read_counts(extent)?;
+        }
         Ok(())
     }
 
@@ -99,6 +113,7 @@ fn new_restore(tree: &Tree, target: &Snapshot, time: Timestamp, generation: u32)
 /// restore will read. Fails if there are too few inode numbers left.
 pub(super) fn growth_bytes(tree: &Tree, target: &Snapshot) -> Result<u64> {
     let mut restore = new_restore(tree, target, target.time, 0);
+    tree.fragmentation().iter().try_for_each(|region| region.map(drop))?;
     let mut forecast = Forecast { tree, growth_bytes: 0, inodes: 0 };
     while !matches!(restore.next, RestoreCursor::Cleanup { .. }) {
         restore.next = Step::new(tree, restore, &mut forecast).run()?;

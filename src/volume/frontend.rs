@@ -46,6 +46,8 @@ pub(crate) struct Invalidations {
     /// Each name is listed once. A long list leaves out those of inodes that were not pinned.
     pub names: Vec<InvalidatedName>,
     pub inodes: BTreeSet<InodeId>,
+    /// The changed names could not be read, so all names must be dropped.
+    pub lacks_names: bool,
 }
 
 /// A name that a restore has changed, in a directory that is pinned.

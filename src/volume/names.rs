@@ -13,7 +13,7 @@ use super::new_inode::NewInode;
 use crate::config::meta::{LISTING_BATCH_ENTRIES, MAX_LINKS};
 use crate::error::{Error, Result};
 use crate::meta::{
-    Change, DOT_DOT_POSITION, InodeFlags, InodeId, MetadataReader, WriteTransaction,
+    Change, DOT_DOT_POSITION, InodeFlags, InodeId, MetadataReader, WriteTransaction, is_loss,
 };
 
 /// A name in a directory.
@@ -90,6 +90,14 @@ fn after_losing_a_name(txn: &mut WriteTransaction, id: InodeId) -> Result<()> {
     txn.delete_if_unused(id)
 }
 
+/// The attributes of an entry, or the loss of its inode. Only another error ends a listing.
+fn listed(meta: &MetadataReader, id: InodeId) -> Result<Result<Attributes>> {
+    match Attributes::of(meta, id) {
+        Err(error) if !is_loss(&error) => Err(error),
+        found => Ok(found),
+    }
+}
+
 impl Volume {
     /// The attributes of the inode that `name` refers to in a directory.
     pub fn lookup(&self, parent: InodeId, name: impl AsRef<OsStr>) -> Result<Attributes> {
@@ -115,7 +123,7 @@ impl Volume {
             };
             let attributes = Attributes::of(&meta, found)?;
             // The inode may have been deleted since, and another may have its name.
-            if self.metadata().pin(found)? {
+            if self.metadata().pin_found(found, &meta)? {
                 return Ok(attributes);
             }
         }
@@ -124,16 +132,16 @@ impl Volume {
     /// A directory's entries, without "." and "..".
     pub fn list(&self, directory: InodeId) -> Result<Vec<DirEntry>> {
         let mut entries = Vec::new();
-        let collect = |_, name: &OsStr, attributes| {
-            entries.push(DirEntry { name: name.into(), attributes });
+        let collect = |_, name: &OsStr, _, found: Result<Attributes>| {
+            entries.push(found.map(|attributes| DirEntry { name: name.into(), attributes }));
             ControlFlow::Continue(())
         };
         self.list_after(directory, DOT_DOT_POSITION, |newest| newest, false, collect)?;
-        Ok(entries)
+        entries.into_iter().collect()
     }
 
     /// Offers `take` the entries after a position, each with its own position, until `take` breaks.
-    /// "." and ".." come first.
+    /// "." and ".." come first. An entry whose inode is lost has the error for its attributes.
     ///
     /// `end` is told the newest position, and returns the last one to offer. With `pins`, every
     /// entry that `take` accepts is pinned, except for "." and "..".
@@ -143,31 +151,41 @@ impl Volume {
         mut position: u64,
         end: impl FnOnce(u64) -> u64,
         pins: bool,
-        mut take: impl FnMut(u64, &OsStr, Attributes) -> ControlFlow<()>,
+        mut take: impl FnMut(u64, &OsStr, InodeId, Result<Attributes>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let meta = self.metadata().read();
+        let mut meta = self.metadata().read();
         let parent = meta.parent(id)?;
         // A removed directory's parent may be gone too.
-        let parent = if meta.try_inode(parent)?.is_some() { parent } else { id };
+        let parent = if matches!(meta.try_inode(parent), Ok(None)) { id } else { parent };
         let end = end(meta.last_position(id));
         for (own, name, id) in [(1, ".", id), (DOT_DOT_POSITION, "..", parent)] {
-            if own > position && take(own, name.as_ref(), Attributes::of(&meta, id)?).is_break() {
+            if own > position && take(own, name.as_ref(), id, listed(&meta, id)?).is_break() {
                 return Ok(());
             }
         }
-        loop {
+        'batches: loop {
             let batch = meta.entries(id, position, LISTING_BATCH_ENTRIES)?;
             for entry in &batch {
                 if entry.position > end {
                     return Ok(());
                 }
-                position = entry.position;
-                let attributes = Attributes::of(&meta, entry.id)?;
-                // An entry whose inode has been deleted since the listing began is left out.
-                if pins && !self.metadata().pin(entry.id)? {
+                let found = listed(&meta, entry.id)?;
+                if pins && found.is_err() {
+                    if entry.id.is_live() {
+                        self.metadata().pins().add(entry.id);
+                    }
+                } else if pins && !self.metadata().pin_found(entry.id, &meta)? {
+                    let newer = self.metadata().read();
+                    if !newer.is_of_same_version(&meta) {
+                        meta = newer;
+                        continue 'batches;
+                    }
+                    // An entry whose inode has been deleted since the listing began is left out.
+                    position = entry.position;
                     continue;
                 }
-                if take(position, OsStr::from_bytes(&entry.name), attributes).is_break() {
+                position = entry.position;
+                if take(position, OsStr::from_bytes(&entry.name), entry.id, found).is_break() {
                     if pins {
                         self.unpin(entry.id, 1);
                     }
@@ -366,7 +384,7 @@ mod tests {
         assert_eq!(Vec::from_iter(listed.iter().map(|entry| entry.attributes.id)), ids);
 
         let refused = LISTING_BATCH_ENTRIES + 1;
-        let take = |_, _: &OsStr, attributes: Attributes| match attributes.id == ids[refused] {
+        let take = |_, _: &OsStr, id: InodeId, _| match id == ids[refused] {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),
         };

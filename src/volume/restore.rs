@@ -12,6 +12,7 @@ use super::admission::{Admission, Demand, Purpose};
 use super::frontend::{InvalidatedName, Invalidations};
 use super::snapshot_names::{dated_name, find_snapshot};
 use crate::config::fuse::MAX_ANNOUNCED_NAMES;
+use crate::config::volume::{RESTORE_ATTEMPTS, RESTORE_RETRY_PAUSE};
 use crate::error::{Error, Result};
 use crate::maintenance::Maintenance;
 use crate::meta::{InodeId, Metadata};
@@ -45,12 +46,44 @@ impl SnapshotRestore<'_> {
             txn.begin_restore(&target, &undo_name, now.into())?;
             Ok((undo_name, txn.last_position(InodeId::ROOT)))
         })?;
-        gc.finish_restore()?;
-        let invalidations = invalidations(metadata, last_position)?;
+        let invalidations = self.finish(last_position)?;
         drop((paused, no_changes));
         // The background task deletes what is left.
         let _ = gc.finish_deletions();
         Ok((undo_name, invalidations))
+    }
+
+    /// Finishes the restore that has failed halfway, if there is one.
+    pub fn finish_earlier(&self) -> Result<Invalidations> {
+        let Some(_no_changes) = self.admission.exclude_changes_to_finish_restore() else {
+            return Ok(Invalidations::default());
+        };
+        let _paused = self.maintenance.mover().pause();
+        // Which names it has added is not known any more, so any may be new.
+        self.finish(0)
+    }
+
+    /// Carries the restore to its end. Once that is reached, nothing fails.
+    fn finish(&self, last_position: u64) -> Result<Invalidations> {
+        let metadata = self.maintenance.metadata();
+        self.persist(|| self.maintenance.metadata_gc().finish_restore())?;
+        Ok(self.persist(|| invalidations(metadata, last_position)).unwrap_or_else(|error| {
+            log::warn!("what the restore has changed cannot be listed: {error}");
+            let pinned = metadata.pins().first_from(InodeId::ROOT, usize::MAX);
+            let inodes = pinned.into_iter().chain([InodeId::ROOT]).collect();
+            Invalidations { names: Vec::new(), inodes, lacks_names: true }
+        }))
+    }
+
+    /// Tries `work` several times, since the cause of an error may pass.
+    fn persist<T>(&self, work: impl Fn() -> Result<T>) -> Result<T> {
+        for _ in 1..RESTORE_ATTEMPTS {
+            match work() {
+                Err(_) if self.admission.pause(RESTORE_RETRY_PAUSE) => {}
+                outcome => return outcome,
+            }
+        }
+        work()
     }
 }
 
@@ -64,5 +97,5 @@ fn invalidations(metadata: &Metadata, last_position: u64) -> Result<Invalidation
         }
         Ok(())
     })?;
-    Ok(Invalidations { names, inodes: inodes.into_iter().collect() })
+    Ok(Invalidations { names, inodes: inodes.into_iter().collect(), lacks_names: false })
 }

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::admission::{Admission, Demand, Purpose};
-use super::frontend::Frontend;
+use super::frontend::{Frontend, Invalidations};
 use super::restore::SnapshotRestore;
 use super::snapshot_names::{dated_name, find_snapshot};
 use crate::error::{Error, Result};
@@ -193,16 +193,20 @@ impl SnapshotManager {
     fn try_restore(&self, name: &OsStr, now: SystemTime) -> Result<String> {
         let restore =
             SnapshotRestore { admission: &self.admission, maintenance: &self.maintenance };
+        let through_frontend =
+            |run: &mut dyn FnMut() -> Result<Invalidations>| match self.frontend.get() {
+                Some(frontend) => frontend.run_restore(run),
+                None => run().map(drop),
+            };
+        if self.metadata.read().is_restoring() {
+            through_frontend(&mut || restore.finish_earlier())?;
+        }
         let mut undo_name = String::new();
-        let mut run = || {
+        through_frontend(&mut || {
             let invalidations;
             (undo_name, invalidations) = restore.run(name, now)?;
             Ok(invalidations)
-        };
-        match self.frontend.get() {
-            Some(frontend) => frontend.run_restore(&mut run)?,
-            None => drop(run()?),
-        }
+        })?;
         Ok(undo_name)
     }
 }

@@ -110,7 +110,7 @@ impl Volume {
             let (list_len, values_len) = match (mode, txn.xattr_len(id, name)?) {
                 (XattrMode::Create, Some(_)) => return Err(Error::Exists),
                 (XattrMode::Replace, None) => return Err(Error::NoAttribute),
-                (_, Some(old_len)) => (list_len, values_len - old_len + value.len()),
+                (_, Some(old_len)) => (list_len, values_len.saturating_sub(old_len) + value.len()),
                 (_, None) => (list_len + name.len() + 1, values_len + value.len()),
             };
             if list_len.max(value.len()) > LINUX_XATTR_LIMIT_BYTES

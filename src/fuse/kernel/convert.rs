@@ -78,6 +78,12 @@ pub(crate) fn file_attr(attributes: Attributes) -> FileAttr {
     }
 }
 
+/// What a listing gives for an inode that cannot be read. The kernel lists the name, rejects the
+/// impossible size and forgets the inode, so `stat` has to ask, and gets the error.
+pub(crate) fn lost_attr(id: InodeId) -> FileAttr {
+    FileAttr { ino: INodeNo(id.0), size: u64::MAX, kind: FileType::RegularFile, ..NO_INODE }
+}
+
 pub(crate) fn time(time: TimeOrNow) -> SystemTime {
     match time {
         TimeOrNow::SpecificTime(time) => time,

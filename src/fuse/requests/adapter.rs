@@ -40,7 +40,7 @@ use crate::fuse::kernel::replies::{
 use crate::fuse::kernel::version;
 use crate::fuse::parts::MountParts;
 use crate::fuse::writers::OpenMode;
-use crate::meta::NAME_MAX;
+use crate::meta::{InodeId, NAME_MAX};
 use crate::volume::{AttributeUpdate, Attributes, NewInode};
 
 /// The file system that fuser serves. All of the mount's threads share it.
@@ -95,15 +95,15 @@ impl FuseAdapter {
         handle: FileHandle,
         position: u64,
         pins: bool,
-        mut add: impl FnMut(u64, &OsStr, Attributes) -> ControlFlow<()>,
+        mut add: impl FnMut(u64, &OsStr, InodeId, Option<Attributes>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         self.note_access(inode, true);
         self.parts.shedder.note_request();
         let end = |newest| self.listings.end(handle, position, newest);
         let mut has_any = false;
-        let add = |position, name: &OsStr, found| {
+        let add = |position, name: &OsStr, entry, found: Result<Attributes, Error>| {
             has_any = true;
-            add(position, name, found)
+            add(position, name, entry, found.ok())
         };
         let listed = self.parts.volume.list_after(id(inode), position, end, pins, add);
         // The entries before an unreadable one have been pinned, so the kernel must get them. Its
@@ -515,8 +515,8 @@ impl Filesystem for FuseAdapter {
         position: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed = self.list(inode, handle, position, false, |position, name, found| {
-            let attr = file_attr(found);
+        let listed = self.list(inode, handle, position, false, |position, name, entry, found| {
+            let attr = found.map_or_else(|| convert::lost_attr(entry), file_attr);
             flow(reply.add(attr.ino, position, attr.kind, name))
         });
         answer!(reply, listed);
@@ -530,9 +530,12 @@ impl Filesystem for FuseAdapter {
         position: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.list(inode, handle, position, true, |position, name, found| {
-            let attr = file_attr(found);
-            flow(reply.add(attr.ino, position, name, ttl(found.id), &attr, generation(&found)))
+        let listed = self.list(inode, handle, position, true, |position, name, entry, found| {
+            let (attr, ttl, generation) = match found {
+                Some(found) => (file_attr(found), *ttl(entry), generation(&found)),
+                None => (convert::lost_attr(entry), Duration::ZERO, fuser::Generation(0)),
+            };
+            flow(reply.add(attr.ino, position, name, &ttl, &attr, generation))
         });
         answer!(reply, listed);
     }

@@ -12,7 +12,7 @@
 //! No lock of the metadata is held while bytes are read. Which of them are still in use is
 //! therefore looked up again in the transaction that moves them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -145,6 +145,9 @@ impl Repacker {
             let Some(id) = repack.pack.filter(fits) else { return Ok(false) };
             repack.extents = self.live_extents(id)?;
         }
+        if repack.check.is_none() {
+            self.require_sound_counts(&repack.extents)?;
+        }
         let check =
             repack.check.get_or_insert_with(|| self.fetcher.begin_cross_check(&repack.extents));
         let batch = take_front(&mut repack.extents, limits.step_bytes() as u32);
@@ -184,6 +187,7 @@ impl Repacker {
     /// and the growth of the checkpoint, and fails if there is no space for them.
     pub fn repack(&self, pack: PackId, admit: impl Fn(u64, u64) -> Result<()>) -> Result<()> {
         let mut extents = self.live_extents(pack)?;
+        self.require_sound_counts(&extents)?;
         let mut check = self.fetcher.begin_cross_check(&extents);
         while !extents.is_empty() {
             let batch = take_front(&mut extents, self.limits.step_bytes() as u32);
@@ -195,6 +199,19 @@ impl Repacker {
 
     fn live_extents(&self, pack: PackId) -> Result<VecDeque<Extent>> {
         Ok(self.metadata.read().used_ranges(Extent::whole_pack(pack))?.into())
+    }
+
+    /// A move would carry a wrong count into both measures of the new pack's use, which could then
+    /// be deleted while a file needs it. Such a pack stays until a scrub has mended its counts.
+    fn require_sound_counts(&self, extents: &VecDeque<Extent>) -> Result<()> {
+        let meta = self.metadata.read();
+        for pack in BTreeSet::from_iter(extents.iter().map(|extent| extent.at.pack)) {
+            if !meta.do_counts_agree(pack)? {
+                log::warn!("the counts of pack {:x} are wrong; `epsfs scrub` mends them", pack.0);
+                return Err(Error::Corrupt { what: "count of a pack's uses" });
+            }
+        }
+        Ok(())
     }
 
     fn mark_unmovable(&self, pack: PackId) {

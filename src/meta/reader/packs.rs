@@ -22,6 +22,18 @@ impl MetadataReader {
         readable(self.tree.ref_counts().packs()).map_ok(|(pack, _)| pack).filter_ok(test).collect()
     }
 
+    /// Whether a pack's reference counts add up to its referenced bytes, which are kept apart from
+    /// them.
+    pub fn do_counts_agree(&self, pack: PackId) -> Result<bool> {
+        let (table, mut counted_bytes) = (self.tree.ref_counts(), 0u64);
+        for run in table.within(Extent::whole_pack(pack)) {
+            let (part, counts) = run?;
+            let bytes = counts.live.saturating_add(counts.old).saturating_mul(part.len.into());
+            counted_bytes = counted_bytes.saturating_add(bytes);
+        }
+        Ok(counted_bytes == table.usage(pack)?.referenced_bytes)
+    }
+
     /// The bytes of a pack that the journal has been told are in use.
     pub fn live_bytes_of(&self, pack: PackId) -> Result<u64> {
         Ok(self.tree.ref_counts().usage(pack)?.live_bytes())

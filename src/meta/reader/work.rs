@@ -21,6 +21,12 @@ impl MetadataReader {
         self.tree.restoring_from().is_some()
     }
 
+    /// Whether no restore has begun or ended, and no snapshot been taken, between two readers.
+    pub fn is_of_same_version(&self, other: &Self) -> bool {
+        let version = |it: &Self| (it.tree.snapshots().current(), it.tree.restoring_from());
+        version(self) == version(other)
+    }
+
     /// The kind of an inode in the snapshot that the last restore has made.
     pub fn kind_before_restore(&self, id: InodeId) -> Result<Option<FileKind>> {
         let before = self.tree.at(self.tree.snapshots().current().saturating_sub(1));

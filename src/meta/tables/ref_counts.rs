@@ -67,6 +67,17 @@ impl RefCounts<'_> {
         })
     }
 
+    /// The runs that reach into `extent` or touch it.
+    fn around(self, extent: Extent) -> Result<CountedRuns> {
+        let wider = (extent.at.offset.saturating_sub(1), extent.end().offset + 1);
+        self.overlapping(extent.at.pack, wider).collect()
+    }
+
+    /// Reads all that [`add`] would read.
+    pub fn read_for_change(self, extent: Extent) -> Result<()> {
+        self.around(extent).and_then(|_| self.usage(extent.at.pack)).map(drop)
+    }
+
     /// The used parts of `whole`, in order, each with its counts.
     pub fn within(self, whole: Extent) -> impl Iterator<Item = Result<CountedRun>> + use<> {
         let (start, end) = (whole.at.offset, whole.end().offset);
@@ -164,9 +175,7 @@ fn with_references(before: &[CountedRun], whole: Extent, [live, old]: [i64; 2]) 
 /// Adds `live` and `old` references to each byte of `extent`, which must be where the bytes lie
 /// now.
 pub(crate) fn add(records: &mut Records, extent: Extent, deltas: [i64; 2]) -> Result<UsageChange> {
-    let (pack, table) = (extent.at.pack, RefCounts(records));
-    let wider = (extent.at.offset.saturating_sub(1), extent.end().offset + 1);
-    let before: CountedRuns = table.overlapping(pack, wider).collect::<Result<_>>()?;
+    let (pack, before) = (extent.at.pack, RefCounts(records).around(extent)?);
     let referenced = deltas[0].saturating_add(deltas[1]).saturating_mul(extent.len.into());
     let new_usage = |old: PackUse, gain| PackUse {
         used_bytes: old.used_bytes.saturating_add_signed(gain),

@@ -103,6 +103,9 @@ impl Tree {
     }
 
     /// Records that the bytes of `from` lie at `to` now, for every file and snapshot that has them.
+    ///
+    /// Both measures of the new pack's use follow from the counts, so the caller must have compared
+    /// those with the old pack's referenced bytes.
     pub fn relocate(&mut self, from: Extent, to: PackAddress) -> Result<()> {
         relocations::add(&mut self.records, from, to)?;
         // The relocation leads to the pack even if no count does.

@@ -292,6 +292,59 @@ fn a_purge_that_a_crash_has_cut_short_goes_on() {
 }
 
 #[test]
+fn a_move_does_not_carry_a_wrong_count_into_both_measures() {
+    simulate(0, || {
+        let testbed = &new_testbed(0);
+        let admin = open(testbed);
+        let volume = &admin.volume;
+        put(volume, 1, 30 * KIB).unwrap();
+        put_sealed(volume, 0, 10 * KIB);
+        let copy = volume.create_file(ROOT, "copy", 0o644).unwrap().id;
+        volume.copy_range((id_of(volume, "0"), 0), (copy, 0), 10 * KIB as u64).unwrap();
+        for pack in volume.metadata().read().used_packs().unwrap() {
+            volume.metadata().falsify_counts(pack, Falsehood::FewerReferences);
+        }
+        for name in ["1", "copy"] {
+            volume.remove_file(ROOT, name).unwrap();
+            volume.maintenance().mover().run_while(Goal::Tidy, || true).unwrap();
+            volume.store().journal().commit(CommitScope::Sealed).unwrap();
+            pause(60);
+        }
+        check(volume, 0, 10 * KIB);
+        assert!(admin.scrub().unwrap().faults_healed > 0);
+        assert_sound(volume);
+    });
+}
+
+#[test]
+fn the_next_restore_finishes_one_that_has_failed_halfway() {
+    simulate(0, || {
+        let testbed = &new_testbed(0);
+        let admin = open(testbed);
+        let (volume, metadata) = (&admin.volume, admin.volume.metadata());
+        make_first_state(volume);
+        volume.create_snapshot("first".as_ref(), UNIX_EPOCH).unwrap();
+        let first = listing(volume);
+        make_second_state(volume);
+        let (before, old_id) = (metadata.read(), volume.list(ROOT).unwrap()[0].attributes.id);
+        let target = before.snapshot_named(b"first").unwrap().unwrap();
+        metadata.write(|txn| txn.begin_restore(&target, "undo", UNIX_EPOCH.into())).unwrap();
+        assert!(metadata.finish_restore(&stop_after(2)).is_err());
+        let during = metadata.read();
+        volume.restore_snapshot("first".as_ref(), UNIX_EPOCH).unwrap();
+        assert_eq!(listing(volume), first);
+        // A lookup that began before the end must look again.
+        for stale in [before, during] {
+            assert!(!metadata.pin_found(ROOT, &stale).unwrap());
+            assert!(!metadata.pin_found(old_id, &stale).unwrap());
+        }
+        assert!(!metadata.pins().contains(old_id));
+        put(volume, 9, 1).unwrap();
+        assert_sound(volume);
+    });
+}
+
+#[test]
 fn a_wrong_stored_count_deletes_no_pack_and_a_scrub_mends_it() {
     use Falsehood::*;
     for (seed, falsehood) in
@@ -328,7 +381,7 @@ fn a_wrong_stored_count_deletes_no_pack_and_a_scrub_mends_it() {
             };
             delete_garbage();
             check(volume, 0, 10 * KIB);
-            // A wrong usage record goes when its pack is cleaned, and wrong runs move with the bytes.
+            // A wrong usage record may go when its pack is cleaned.
             let wrong = volume.metadata().structural_faults().unwrap().len() as u64;
             assert!(wrong > 0 || matches!(falsehood, NoUsedBytes | NoReferencedBytes));
             let report = admin.scrub().unwrap();

@@ -32,6 +32,7 @@ mod warning;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use crate::config::volume::{QUORUM_GRACE, QUORUM_POLL_INTERVAL};
 use crate::error::{Error, Result};
@@ -138,9 +139,23 @@ impl Admission {
     /// Keeps all users' changes waiting. One that has missed this has ended before the metadata can
     /// be read again.
     pub fn exclude_changes(&self) -> Result<ChangeExclusion<'_>> {
-        let _lock = self.lock_exclusion()?;
+        self.lock_exclusion().map(|lock| self.exclusion_of(lock))
+    }
+
+    /// Like `exclude_changes`, but only if a restore has been left unfinished.
+    pub fn exclude_changes_to_finish_restore(&self) -> Option<ChangeExclusion<'_>> {
+        let lock = self.exclusion.lock();
+        self.metadata.read().is_restoring().then(|| self.exclusion_of(lock))
+    }
+
+    fn exclusion_of<'a>(&'a self, _lock: MutexGuard<'a, ()>) -> ChangeExclusion<'a> {
         self.is_excluding.store(true, SeqCst);
-        Ok(ChangeExclusion { is_excluding: &self.is_excluding, _lock })
+        ChangeExclusion { is_excluding: &self.is_excluding, _lock }
+    }
+
+    /// Waits, and returns whether the volume is still open.
+    pub fn pause(&self, duration: Duration) -> bool {
+        !self.shutdown.wait(duration)
     }
 
     /// Returns `None` if a large demand has ceased to fit after its admission, or during a restore.
