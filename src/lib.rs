@@ -18,6 +18,7 @@
 //   pack          sealing, reading and deleting erasure-coded packs
 //   cluster       membership, quorums, epochs, placement
 //   node          I/O on one directory or bucket
+//   lsm           sorted runs of records: the engine under the metadata
 //   crypto        keys and encryption
 //   memory        the memory budget
 //   format        the stored records
@@ -51,6 +52,7 @@ mod gf;
 mod journal;
 #[cfg(test)]
 mod large_volume;
+mod lsm;
 mod maintenance;
 mod memory;
 mod meta;
