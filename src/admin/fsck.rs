@@ -125,7 +125,7 @@ pub(crate) fn check(volume: &Volume, show: impl FnMut(Progress)) -> Result<FsckR
 
     let metadata = volume.metadata();
     report.faults.extend(metadata.structural_faults()?.into_iter().map(FsckFault::of_volume));
-    report.inodes = metadata.read().inode_count();
+    report.inodes = volume.maintenance().metadata_gc().inode_count(&metadata.read());
     let damaged_files = volume.maintenance().damage().damaged_files()?;
     report.damaged_files = damaged_files.iter().map(text::unicode).collect();
     report.damage = store.packs().damage().known_damage();

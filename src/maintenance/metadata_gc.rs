@@ -15,11 +15,12 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::checkpointer::{CheckpointPolicy, Checkpointer};
 use crate::config::meta::GC_REST_AFTER_LOSS;
 use crate::error::{Error, Result};
-use crate::meta::{InodeId, Metadata, is_loss};
+use crate::meta::{InodeId, Metadata, MetadataReader, is_loss};
 use crate::runtime::{Instant, Mutex, MutexGuard, Signal};
 use crate::store::Store;
 
@@ -32,6 +33,8 @@ pub(crate) struct MetadataGc {
     lock: Mutex<()>,
     /// The numbers among which there may be orphans that nobody will unpin.
     unswept: Mutex<Range<InodeId>>,
+    /// The orphans of the last mount, for as long as this process cannot begin to delete them.
+    stranded_orphans: AtomicU64,
     met_loss_at: Mutex<Option<Instant>>,
 }
 
@@ -67,6 +70,7 @@ impl MetadataGc {
             shutdown: shutdown.clone(),
             lock: Mutex::new(()),
             unswept: Mutex::new(allocated_ids(metadata)),
+            stranded_orphans: AtomicU64::new(0),
             met_loss_at: Mutex::default(),
         }
     }
@@ -146,7 +150,14 @@ impl MetadataGc {
         if unswept.is_empty() || self.metadata.read().is_restoring() {
             return Ok(false);
         }
-        self.metadata.delete_orphans(&mut unswept, &|| self.pace()).map(|()| true)
+        let pace = || self.pace().inspect(|()| self.stranded_orphans.store(0, Relaxed));
+        self.metadata.delete_orphans(&mut unswept, &pace).map(|()| true)
+    }
+
+    /// The number of inodes. A deleted file that was open when the last mount ended is gone for the
+    /// user, even while the volume cannot be written.
+    pub fn inode_count(&self, reader: &MetadataReader) -> u64 {
+        reader.inode_count().saturating_sub(self.stranded_orphans.load(Relaxed))
     }
 
     /// Drops all that a truncation has cut off a file.
@@ -165,13 +176,16 @@ impl MetadataGc {
     /// Takes up, as the volume is opened, what the last mount has left: all of a restore, and the
     /// first orphans. What fails is tried again in the background, or by the next mount.
     pub fn resume(&self) {
-        if self.store.journal().ensure_writable().is_err() && !self.metadata.read().is_restoring()
-            || !self.store.cluster().settings().access.writes()
+        if (self.store.journal().ensure_writable().is_ok() || self.metadata.read().is_restoring())
+            && self.store.cluster().settings().access.writes()
         {
-            return;
-        }
-        if let Err(error) = self.finish_restore().and_then(|()| self.sweep_some_orphans()) {
+            let Err(error) = self.finish_restore().and_then(|()| self.sweep_some_orphans()) else {
+                return;
+            };
             log::warn!("what the last mount left unfinished cannot be finished now: {error}");
+        }
+        if !self.metadata.read().is_restoring() {
+            self.stranded_orphans.store(self.metadata.count_orphans(), Relaxed);
         }
     }
 

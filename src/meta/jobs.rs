@@ -61,6 +61,12 @@ impl Metadata {
         }
     }
 
+    /// The number of orphans, as far as they can be read.
+    pub fn count_orphans(&self) -> u64 {
+        let orphans = self.read().tree().records().scan(KeyRange::table(Table::Orphans));
+        orphans.take_while(Result::is_ok).count() as u64
+    }
+
     /// Deletes some of the orphans with these numbers that have no pin, and takes their numbers off
     /// the range. An orphan that fails is not tried again.
     pub fn delete_orphans(&self, ids: &mut Range<InodeId>, pace: Pace) -> Result<()> {

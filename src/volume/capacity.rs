@@ -1,6 +1,7 @@
 //! How much of the volume is used and free, as `df` and `status` show it.
 
 use crate::config::volume::SNAPSHOT_BLAME_DIVISOR;
+use crate::maintenance::MetadataGc;
 use crate::meta::{Metadata, MetadataReader};
 use crate::store::Store;
 
@@ -18,14 +19,14 @@ pub(crate) struct Capacity {
 }
 
 impl Capacity {
-    pub(super) fn measure(store: &Store, metadata: &Metadata) -> Self {
+    pub(super) fn measure(store: &Store, metadata: &Metadata, gc: &MetadataGc) -> Self {
         let totals = store.journal().with_pack_usage(|usage| usage.totals());
         let available_bytes = store.space().statfs_available_bytes();
         let reader = metadata.read();
         Self {
             used_bytes: totals.live_bytes + reader.checkpoint_bytes() + reader.reserved_bytes(),
             available_bytes,
-            inodes: reader.inode_count(),
+            inodes: gc.inode_count(&reader),
             snapshots: reader.snapshot_count() as u64,
             snapshot_bytes: snapshot_bytes(&reader),
         }

@@ -298,7 +298,7 @@ impl Volume {
 
     /// How much of the volume is used and free.
     pub(crate) fn capacity(&self) -> Capacity {
-        Capacity::measure(&self.store, &self.metadata)
+        Capacity::measure(&self.store, &self.metadata, self.maintenance().metadata_gc())
     }
 
     /// How much of the memory budget is used.

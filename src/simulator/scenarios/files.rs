@@ -114,3 +114,28 @@ fn changes_are_durable_within_a_second_of_a_pause() {
         check(&testbed.open(Access::Read).unwrap(), 0, 30 * KIB);
     });
 }
+
+#[test]
+fn a_deleted_file_that_was_open_at_a_cut_is_not_counted_while_nothing_can_be_written() {
+    run_scenario((4, 2), |testbed| {
+        let admin = open(testbed);
+        put(&admin.volume, 0, KIB).unwrap();
+        admin.volume.pin(admin.volume.lookup(InodeId::ROOT, "0").unwrap().id).unwrap();
+        remove(&admin.volume, 0);
+        admin.volume.sync().unwrap();
+        assert_eq!(admin.volume.capacity().inodes, 2);
+        cut_power(testbed, admin);
+        assert_eq!(testbed.open(Access::Read).unwrap().capacity().inodes, 1);
+
+        [0, 1].into_iter().for_each(|node| testbed.plug(node, false));
+        let admin = mount(testbed);
+        assert!(admin.volume.store().journal().ensure_writable().is_err());
+        assert_eq!(admin.volume.capacity().inodes, 1);
+        [0, 1].into_iter().for_each(|node| testbed.plug(node, true));
+        pause(15);
+        admin.volume.maintenance().metadata_gc().finish_deletions().unwrap();
+        assert_eq!(admin.volume.metadata().read().inode_count(), 1);
+        assert_eq!(admin.volume.capacity().inodes, 1);
+        admin.close().unwrap();
+    });
+}
