@@ -26,6 +26,11 @@ pub(crate) fn run_on_threads(threads: usize, work: impl Fn() + Sync) {
     });
 }
 
+/// The time that files are stamped with.
+pub(crate) fn system_time() -> std::time::SystemTime {
+    std::time::SystemTime::now()
+}
+
 /// What the clock shows in the system's time zone.
 pub(crate) fn local_time() -> jiff::ZonedDateTime {
     jiff::ZonedDateTime::now()

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::stored::ValueBytes;
 use super::varint;
+use crate::runtime;
 
 /// Signed seconds since 1970, and nanoseconds after that second, both little-endian.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,7 +19,7 @@ static CLOCK: OnceLock<ClockFn> = OnceLock::new();
 
 impl Timestamp {
     pub fn now() -> Self {
-        CLOCK.get().and_then(|clock| clock()).unwrap_or_else(SystemTime::now).into()
+        CLOCK.get().and_then(|clock| clock()).unwrap_or_else(runtime::system_time).into()
     }
 
     /// Makes `now` ask `clock` first, and the system's clock only if that gives no time. Only the

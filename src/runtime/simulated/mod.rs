@@ -15,7 +15,7 @@ pub(crate) use locks::{
     Condvar, Mutex, Mutex as FairMutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard,
 };
 pub(crate) use oneshot::RecvTimeoutError;
-pub(crate) use scheduler::{in_time, simulate};
+pub(crate) use scheduler::{in_time, simulate, system_time};
 pub(crate) use threads::{JoinHandle, Receiver, one_shot, run_on_threads, sleep, spawn};
 
 /// The local time, by a clock that shows midnight when a simulation begins.

@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
 use shuttle::scheduler::{Schedule, Scheduler, Task, TaskId};
@@ -78,6 +78,16 @@ impl Scheduler for RandomScheduler {
     fn next_u64(&mut self) -> u64 {
         self.rng.u64(..)
     }
+}
+
+/// The time that files are stamped with. It decides how well metadata compresses, so a simulation
+/// has its own, which never shows the same time twice.
+pub(crate) fn system_time() -> SystemTime {
+    let Some((now, serial)) = with(|it| it.key(Instant::now())) else { return SystemTime::now() };
+    let start = SystemTime::UNIX_EPOCH + 20_000 * DAY;
+    // The low bits are noise, as those of a real clock are.
+    let nanos = (serial << 18) + Rng::with_seed(serial).u64(..1 << 18);
+    start + now.saturating_duration_since(Instant::default()) + Duration::from_nanos(nanos)
 }
 
 /// Runs `main`, and every thread that it starts, to their ends.
