@@ -1,7 +1,7 @@
 //! Volumes and nodes that are full.
 
 use super::*;
-use crate::volume::{AttributeUpdate, FallocateMode, XattrMode};
+use crate::volume::{AttributeUpdate, FallocateMode, NewInode, XattrMode};
 
 #[test]
 fn a_volume_that_is_out_of_inodes_still_deletes() {
@@ -107,16 +107,35 @@ fn short_changes_to_large_inodes_of_a_snapshot_are_refused_in_time() {
     run_scenario((4, 1), |testbed| {
         let admin = open(testbed);
         let volume = &admin.volume;
-        let with_attribute = |name: u64| {
-            let id = volume.create_file(InodeId::ROOT, name.to_string(), 0o644).unwrap().id;
-            volume.set_xattr(id, b"user.large", &[1; 30_000], XattrMode::Set).map(|()| id).unwrap()
-        };
-        let ids = Vec::from_iter((0..10).map(with_attribute));
+        // A link's target lies in its inode, so every change of the inode copies it.
+        let link = NewInode { target: &[b'x'; 4000], ..NewInode::with_mode(libc::S_IFLNK | 0o777) };
+        let make = |name: u64| volume.create_inode(InodeId::ROOT, name.to_string().as_ref(), link);
+        let ids = Vec::from_iter((0..75).map(|name| make(name).unwrap().id));
         volume.create_snapshot("kept".as_ref(), std::time::UNIX_EPOCH).unwrap();
         let touch = |volume: &Volume, at: u64| {
             volume.set_attributes(ids[at as usize], AttributeUpdate::default())
         };
         is_refused_in_time(testbed, admin, |volume, at| touch(volume, at).map(drop));
+    });
+}
+
+#[test]
+fn removing_large_attributes_that_a_snapshot_keeps_leaves_room_to_delete() {
+    run_scenario((4, 1), |testbed| {
+        let admin = open(testbed);
+        let volume = &admin.volume;
+        let with_attribute = |name: usize| {
+            let id = volume.create_file(InodeId::ROOT, name.to_string(), 0o644).unwrap().id;
+            volume.set_xattr(id, b"user.large", &content(name, 30_000), XattrMode::Set).unwrap();
+            id
+        };
+        let ids = Vec::from_iter((0..10).map(with_attribute));
+        volume.create_snapshot("kept".as_ref(), std::time::UNIX_EPOCH).unwrap();
+        // Each removal frees nothing, and logs the whole value as an old version.
+        is_refused_in_time(testbed, admin, |volume, at| match ids.get(at as usize) {
+            Some(id) => volume.remove_xattr(*id, b"user.large"),
+            None => put(volume, 5000 + at as usize, 20 * KIB),
+        });
     });
 }
 

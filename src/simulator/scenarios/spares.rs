@@ -291,7 +291,8 @@ fn a_removal_keeps_most_disks_busy_at_once() {
         let shape = |machine: &mut Machine| (machine.width, machine.max_sub_chunk_bytes) = (8, 2);
         let testbed = &Testbed::new((24, 2), 2400 * KIB, CodeKind::Rs, Rng::with_seed(0), shape);
         let admin = open(testbed);
-        (0..120).for_each(|name| put_sealed(&admin.volume, name, LEN));
+        // The busiest helpers get none of the last files, so there must be many more than nodes.
+        (0..200).for_each(|name| put_sealed(&admin.volume, name, LEN));
         testbed.plug(0, false);
         slow_reads(testbed, 20);
         let report = admin.remove(Nodes::single(NodeId(0))).unwrap().repair.unwrap();
