@@ -252,13 +252,9 @@ pub(crate) const PACK_PAGE_BITS: u32 = 12;
 
 const _: () = assert!(PACK_PAGE_BITS <= u16::BITS);
 
-/// A listing remembers at most this many files that the table does not know. The others count as
+/// A listing remembers at most this many files that may be garbage. The others count as
 /// leftovers, for a later listing.
 pub(crate) const MAX_LISTED_ORPHANS: usize = 65_536;
-
-/// A scan returns at most this many misplaced files of degraded packs. The others count as
-/// leftovers too.
-pub(crate) const MAX_KEPT_MISPLACED_FILES: usize = 4096;
 
 /// Looking at all packs releases the table's lock after this many, so that no writer waits for long.
 pub(crate) const TABLE_SCAN_BATCH: usize = if cfg!(test) { 7 } else { 2048 };

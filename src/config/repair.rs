@@ -87,6 +87,10 @@ pub(crate) const SCHEDULE_WINDOW_PACKS: usize = 256;
 /// many takes far longer than choosing the next ones.
 pub(crate) const MAX_SWEEP_PACKS: usize = 4096;
 
+/// A repair of more packs than one sweep takes ranks them again after one in this many. So all its
+/// rankings together cost this many times the first, and new damage still moves a pack ahead.
+pub(crate) const RERANKING_DIVISOR: usize = 8;
+
 const _: () = assert!(SCHEDULE_WINDOW_PACKS <= MAX_SWEEP_PACKS);
 
 /// A pack waits with its reads for one that has more than this part of its helpers. A hard disk that

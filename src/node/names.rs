@@ -99,7 +99,7 @@ pub(super) fn is_ballast_name(name: &str) -> bool {
 /// Whether epsfs gives this name to a file in a node's subdirectories.
 pub(crate) fn is_ours(name: &str) -> bool {
     let name = name.strip_suffix(TEMPORARY_SUFFIX).unwrap_or(name);
-    matches!(name, "root" | "groups" | LABEL)
+    matches!(name, "root" | LABEL)
         || is_ballast_name(name)
         || journal_rank(name).is_some()
         || LockOwner::parse(name).is_some()
@@ -131,7 +131,9 @@ mod tests {
     fn a_name_that_only_begins_like_ours_is_foreign() {
         assert!(["ballast-0", "ballast-f"].into_iter().all(is_ballast_name));
         assert!(is_ours("journal-00000001-00000002.new"));
-        for name in ["ballast", "ballast.txt", "ballast-0.bak", "journal-x", "copy-x", "holder-x"] {
+        for name in
+            ["groups", "ballast", "ballast.txt", "ballast-0.bak", "journal-x", "copy-x", "holder-x"]
+        {
             assert!(!is_ballast_name(name) && !is_ours(name), "{name}");
         }
     }

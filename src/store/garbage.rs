@@ -86,19 +86,37 @@ impl GarbageCollector {
     /// told to `go_on`. The rest is left to the background. Returns the nodes that could not be
     /// listed.
     pub fn scan_inventory(&self, nodes: Nodes, go_on: impl Fn() -> bool) -> Nodes {
+        self.scan(nodes, go_on).0
+    }
+
+    /// Deletes the garbage on `nodes`, in as many scans as that takes and as make progress.
+    pub fn clear_nodes(&self, nodes: Nodes) {
+        let mut before = u64::MAX;
+        loop {
+            let (_, omitted) = self.scan(nodes, || true);
+            self.delete_all();
+            if omitted == 0 || omitted >= std::mem::replace(&mut before, omitted) {
+                return;
+            }
+        }
+    }
+
+    /// Returns the nodes that could not be listed, and the number of orphans left to a later scan.
+    fn scan(&self, nodes: Nodes, go_on: impl Fn() -> bool) -> (Nodes, u64) {
         let (inventory, retention) = (self.packs.inventory(), self.journal.retention());
         let (durable, is_unneeded) = (self.may_delete_up_to(), retention.garbage_test());
-        let is_garbage = |name: &PackName| is_unneeded(name) && self.is_garbage_by_usage(name);
+        let is_garbage = |name: &PackName| self.is_garbage_by_usage(name);
         let has_leftovers = u64::from(!(nodes & inventory.nodes_with_leftovers()).is_empty());
         self.leftover_scans.fetch_add(has_leftovers, Relaxed);
-        let scan = self.packs.lister().scan(nodes, durable, is_garbage, &go_on);
+        let scan = self.packs.lister().scan(nodes, durable, is_unneeded, is_garbage, &go_on);
         self.leftover_scans.fetch_sub(has_leftovers, Relaxed);
         // A misplaced file may fill a position that its pack is missing.
-        for (pack, node) in scan.misplaced.into_iter().filter(|(pack, _)| !pack.id().is_metadata())
-        {
+        for (name, node) in scan.misplaced {
             if !go_on() {
                 inventory.request_rescan(Nodes::single(node));
-            } else if let Some(position) = self.packs.copier().identify_misplaced(&pack, node) {
+            } else if let Some(pack) = self.packs.lister().pack_named(name)
+                && let Some(position) = self.packs.copier().identify_misplaced(&pack, node)
+            {
                 // Should this fail, the next scan finds the file again.
                 let _ = self.migrator.rewrite_shards(&pack, &[(position, node)], |writer| {
                     self.packs.copier().copy_into(writer, &pack, &[(position, node)])
@@ -112,7 +130,7 @@ impl GarbageCollector {
         if scan.answered.iter().any(|node| self.packs.table().node_totals(node).missing.files > 0) {
             self.cluster.health().repair_signal().raise();
         }
-        nodes - scan.answered - scan.unfinished
+        (nodes - scan.answered - scan.unfinished, scan.omitted_orphans)
     }
 
     /// Whether the pack usage agrees that an orphan is garbage. Its pack must be out of use, or

@@ -270,8 +270,7 @@ impl RosterEditor {
         // Their files may be deleted only once the migrations are durable.
         self.journal.commit(CommitScope::All)?;
         self.garbage.delete_all();
-        self.garbage.scan_inventory(self.drained_nodes() & members.readable(), || true);
-        self.garbage.delete_all();
+        self.garbage.clear_nodes(self.drained_nodes() & members.readable());
         let (_checkpoint_lock, mut writer) = self.lock();
         // After this, no migration is still to be recorded, and no pack to be sealed on those
         // nodes.

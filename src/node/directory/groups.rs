@@ -81,7 +81,9 @@ impl PackGroups {
         let Some(stamps) = self.stamps.try_lock() else { return Some(false) };
         let top = Some(self.dir.stamp(PACK_DIR)?);
         let now = |subdir: &str| if subdir == PACK_DIR { top } else { self.dir.stamp(subdir) };
-        Some(!stamps.are_ours || stamps.by_dir.iter().any(|(subdir, stamp)| now(subdir) != *stamp))
+        let has_changed =
+            !stamps.are_ours || stamps.by_dir.iter().any(|(subdir, stamp)| now(subdir) != *stamp);
+        (has_changed || stamps.by_dir.values().all(Option::is_some)).then_some(has_changed)
     }
 
     /// Calls `visit` with the path of each file, and takes the directories' stamps.

@@ -40,7 +40,8 @@ use super::backend::{
 use super::io::workers::JobContext;
 use super::lock_owner::LockOwner;
 use super::names::{
-    LABEL, META_DIR, PACK_DIR, SUPERBLOCK, TEMPORARY_SUFFIX, is_ours, journal_path, journal_rank,
+    GROUPS_DIR, LABEL, META_DIR, PACK_DIR, SUPERBLOCK, TEMPORARY_SUFFIX, is_group_dir, is_ours,
+    journal_path, journal_rank,
 };
 use super::storage::{
     AccessPattern, FileOwner, SpaceInfo, StorageDir, StorageFile, list_if_present, read_small,
@@ -135,11 +136,28 @@ impl NodeBackend for DirectoryBackend {
         };
         let mut foreign = top.into_iter().find(|name| !is_expected(name));
         for subdir in subdirs.iter().rev().filter(|_| foreign.is_none()).collect::<Vec<_>>() {
-            let mut inner = list_if_present(dir, subdir)?.into_iter();
-            foreign = foreign.or_else(|| inner.find(|name| !name.to_str().is_some_and(is_ours)));
+            foreign = foreign.or(foreign_name_in(dir, subdir)?);
         }
         Ok(foreign)
     }
+}
+
+/// A name in `subdir`, or in the groups beneath it, that epsfs has not given.
+fn foreign_name_in(dir: &dyn StorageDir, subdir: &str) -> io::Result<Option<OsString>> {
+    for name in list_if_present(dir, subdir)? {
+        let path = format!("{subdir}/{}", name.to_string_lossy());
+        let foreign = if path != GROUPS_DIR && !is_group_dir(&path) {
+            Some(name).filter(|name| !name.to_str().is_some_and(is_ours))
+        } else if separate_shortage(dir.scan(&path, &mut |_| Ok(false)))?.is_ok() {
+            foreign_name_in(dir, &path)?
+        } else {
+            Some(name)
+        };
+        if foreign.is_some() {
+            return Ok(foreign);
+        }
+    }
+    Ok(None)
 }
 
 impl PackBackend for DirectoryBackend {

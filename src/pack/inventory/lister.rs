@@ -15,7 +15,7 @@ use super::listing_status::Inventory;
 use super::orphans::OrphanList;
 use crate::cluster::Cluster;
 use crate::code::NodeIndex;
-use crate::config::pack::{MAX_KEPT_MISPLACED_FILES, MAX_LISTED_ORPHANS};
+use crate::config::pack::MAX_LISTED_ORPHANS;
 use crate::error::{Error, Result, separate_shortage};
 use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackName;
@@ -24,15 +24,16 @@ use crate::pack::table::{Pack, PackHealth, PackState, PackTable, ShardSource, Ta
 use crate::pack::transfer::has_answered;
 
 /// A pack, and a node that has a file of it but no position in it.
-pub(crate) type MisplacedFile = (Arc<Pack>, NodeId);
+pub(crate) type MisplacedFile = (PackName, NodeId);
 
 /// One node's files, compared with a snapshot of the table.
 struct NodeListing {
     /// A bit for each pack of the snapshot, which is set if the node has its file.
     known: Vec<u64>,
-    /// The other files, or the first of them by name if there are too many.
+    /// The other files that are wanted, or the first of them by name if there are too many.
     unknown: BinaryHeap<PackName>,
-    has_more_unknown: bool,
+    /// How many of those have been left out.
+    omitted: u64,
 }
 
 impl NodeListing {
@@ -56,9 +57,11 @@ pub(crate) struct ScanResult {
     pub answered: Nodes,
     /// The nodes that were still being listed when the caller stopped waiting.
     pub unfinished: Nodes,
-    /// The misplaced files that were kept because their packs are degraded. Each may be a missing
-    /// file.
+    /// The misplaced files that were kept because their data packs are degraded. Each may be a
+    /// missing file.
     pub misplaced: Vec<MisplacedFile>,
+    /// How many orphans were left to a later scan, because there were too many.
+    pub omitted_orphans: u64,
 }
 
 /// Lists the nodes.
@@ -94,12 +97,13 @@ impl PackLister {
     /// waiting once `keep_waiting` returns false.
     ///
     /// `durable_sequence` is the last durable journal operation, or `None` if this process may not
-    /// delete. If it may, the scan also queues the orphans that pass `is_garbage`, and deletes
-    /// misplaced files.
+    /// delete. If it may, the scan also queues the orphans that pass both `is_unneeded` and
+    /// `is_garbage`, and deletes misplaced files. The first test also sifts the listings.
     pub fn scan(
         &self,
         nodes: Nodes,
         durable_sequence: Option<u64>,
+        is_unneeded: impl Fn(&PackName) -> bool + Send + Sync + 'static,
         is_garbage: impl Fn(&PackName) -> bool,
         keep_waiting: impl Fn() -> bool,
     ) -> ScanResult {
@@ -108,8 +112,11 @@ impl PackLister {
         // A file that is sealed, rebuilt or migrated after this point may or may not be in a
         // listing.
         let packs = Arc::new(self.table.snapshot());
+        let is_unneeded = Arc::new(is_unneeded);
         let start = |id| {
-            (id, members.node(id).session(), self.start_listing(id, &packs, MAX_LISTED_ORPHANS))
+            let (session, is_unneeded) = (members.node(id).session(), is_unneeded.clone());
+            let is_wanted = move |name: &PackName| may_delete && is_unneeded(name);
+            (id, session, self.start_listing(id, &packs, is_wanted, MAX_LISTED_ORPHANS))
         };
         let (mut result, mut with_misplaced) = (ScanResult::default(), Vec::new());
         for (node, session, job) in nodes.iter().map(start).collect::<Vec<_>>() {
@@ -133,10 +140,11 @@ impl PackLister {
                         }
                     }
                     let unknown = std::mem::take(&mut listing.unknown);
-                    for name in unknown.into_iter().filter(|it| may_delete && is_garbage(it)) {
+                    for name in unknown.into_iter().filter(|it| is_unneeded(it) && is_garbage(it)) {
                         self.delete_queue.push(name, Nodes::single(node), 0);
                     }
-                    if listing.has_more_unknown {
+                    result.omitted_orphans += listing.omitted;
+                    if listing.omitted > 0 {
                         self.inventory.note_leftovers(Nodes::single(node));
                     }
                     with_misplaced.extend(has_misplaced.then_some((node, listing)));
@@ -157,7 +165,7 @@ impl PackLister {
     }
 
     /// The pack whose files have this name, if it is still in the table.
-    fn pack_named(&self, name: PackName) -> Option<Arc<Pack>> {
+    pub fn pack_named(&self, name: PackName) -> Option<Arc<Pack>> {
         self.table.get(name.pack).filter(|pack| pack.info().name == name)
     }
 
@@ -189,7 +197,7 @@ impl PackLister {
     }
 
     /// Deletes the misplaced files whose packs have all their files intact, and returns those of
-    /// degraded packs. If the record of a migration has been lost, a misplaced file is the only
+    /// degraded data packs. If the record of a migration has been lost, a misplaced file is the only
     /// copy of its shards. So a file waits for a later scan while any node of its pack is unlisted.
     fn delete_or_keep(
         &self,
@@ -208,10 +216,8 @@ impl PackLister {
                 self.inventory.request_rescan(Nodes::single(node));
             } else if self.health.intact_positions(&pack) == pack.geometry().all() {
                 self.deleter.delete_misplaced(&pack, node, durable_sequence);
-            } else if kept.len() < MAX_KEPT_MISPLACED_FILES {
-                kept.push((pack, node));
-            } else {
-                self.inventory.note_leftovers(Nodes::single(node));
+            } else if !name.pack.is_metadata() {
+                kept.push((name, node));
             }
         }
         kept
@@ -221,7 +227,7 @@ impl PackLister {
     /// it changes nothing.
     pub fn list_holders(&self) -> impl Iterator<Item = (Arc<Pack>, Nodes)> {
         let packs = Arc::new(self.table.snapshot());
-        let start = |node| (node, self.start_listing(node, &packs, 0));
+        let start = |node| (node, self.start_listing(node, &packs, |_| false, 0));
         let jobs = Vec::from_iter(self.cluster.members().readable().iter().map(start));
         let listings = Vec::from_iter(
             jobs.into_iter().filter_map(|(node, job)| Some((node, job.wait().ok()?))),
@@ -243,7 +249,7 @@ impl PackLister {
         keep_waiting: impl Fn() -> bool,
     ) -> Result<Option<OrphanList>> {
         let (node, packs) = (self.cluster.members().node(id), Arc::new(self.table.snapshot()));
-        let listing = self.start_listing(id, &packs, usize::MAX);
+        let listing = self.start_listing(id, &packs, |_| true, usize::MAX);
         let listing = listing.wait_while(&keep_waiting).ok_or(Error::Interrupted)?;
         let mut names = match separate_shortage(listing).map_err(Error::Short)? {
             Ok(listing) => {
@@ -265,24 +271,27 @@ impl PackLister {
         Ok(separate_shortage(orphans).map_err(Error::Short)?.ok())
     }
 
-    /// Starts listing a node. Of the files that are not in `packs`, it keeps `most_unknown`.
+    /// Starts listing a node. Of the files that are not in `packs`, it keeps up to
+    /// `most_unknown` that are wanted.
     fn start_listing(
         &self,
         node: NodeId,
         packs: &Arc<TableSnapshot>,
+        is_wanted: impl Fn(&PackName) -> bool + Send + Sync + 'static,
         most_unknown: usize,
     ) -> JobHandle<NodeListing> {
         let packs = packs.clone();
         self.cluster.members().node(node).run_in(IoPriority::Immediate, move |backend, context| {
             let (known, unknown) = (vec![0; packs.len().div_ceil(64)], BinaryHeap::new());
-            let mut listing = NodeListing { known, unknown, has_more_unknown: false };
+            let mut listing = NodeListing { known, unknown, omitted: 0 };
             backend.list_packs(context, &mut |name| {
                 match packs.find(name.pack).filter(|(_, entry)| entry.name(name.pack) == name) {
                     Some((number, _)) => listing.known[number / 64] |= 1 << (number % 64),
-                    None => listing.unknown.push(name),
+                    None => listing.unknown.extend(is_wanted(&name).then_some(name)),
                 }
                 if listing.unknown.len() > most_unknown {
-                    listing.has_more_unknown |= listing.unknown.pop().is_some();
+                    listing.unknown.pop();
+                    listing.omitted += 1;
                 }
             })?;
             Ok(listing)

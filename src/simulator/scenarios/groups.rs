@@ -51,3 +51,26 @@ fn only_late_packs_lie_in_groups_and_those_are_rebuilt_and_deleted_like_any() {
         check(&admin.volume, 0, 60 * KIB);
     });
 }
+
+#[test]
+fn other_files_in_a_directory_called_groups_make_a_node_foreign() {
+    for (dir, is_foreign) in [
+        ("shards/groups", true),
+        ("shards/groups/01", true),
+        ("meta/groups", true),
+        ("shards/groups/01", false),
+    ] {
+        let pool = tempfile::tempdir().unwrap();
+        let nodes = Vec::from_iter((0..3).map(|index| pool.path().join(index.to_string())));
+        Volume::create(&nodes, 1, CodeKind::Rs).unwrap();
+        std::fs::remove_dir_all(&nodes[0]).unwrap();
+        std::fs::create_dir_all(nodes[0].join(dir)).unwrap();
+        if is_foreign {
+            std::fs::write(nodes[0].join(dir).join("notes.txt"), "mine").unwrap();
+        }
+        let volume = Volume::open(pool.path()).unwrap();
+        let state = volume.store().cluster().members().node(NodeId(0)).state();
+        assert_eq!(state == NodeState::Foreign, is_foreign, "{dir}: {state:?}");
+        volume.close().unwrap();
+    }
+}

@@ -1,24 +1,20 @@
 //! One repair pass: rebuilds every pack that is missing a file on a working node, or has one on a
 //! node that is overdue.
 //!
-//! A pass goes through the packs in *sweeps*, each of which takes the few thousand that are most
-//! endangered. A sweep ends early when a node comes or goes, or
-//! a rate limit does, and the next one sorts the packs anew. The pass ends when a sweep finds
-//! nothing to do. Finished files are the only record of progress, so a pass that is cut short loses
-//! nothing.
+//! A pass ranks the packs, and goes through the most endangered share of them in *sweeps* of a few
+//! thousand. It then ranks the rest anew. It does so at once when a node comes or goes, or a rate
+//! limit does. The pass ends when it finds nothing to do. Finished files are the only record of
+//! progress, so a pass that is cut short loses nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
-use std::sync::Arc;
-
-use itertools::Itertools;
 
 use super::accounting::RepairAccounts;
 use super::pack::PackRebuilder;
 use super::schedule::{RunningPack, Schedule};
 use super::targets::SweepNodes;
 use super::throttle::Throttle;
-use crate::config::repair::{MAX_SWEEP_PACKS, THROTTLE_POLL_INTERVAL};
+use crate::config::repair::{MAX_SWEEP_PACKS, RERANKING_DIVISOR, THROTTLE_POLL_INTERVAL};
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
 use crate::format::pack::PackId;
@@ -79,8 +75,13 @@ impl<'a> RepairPass<'a> {
         let mut nodes = SweepNodes::current(self.store, self.absences);
         while !self.stop.is_raised() {
             before_sweep();
-            if !self.sweep(nodes) {
-                break;
+            self.release_recovered_packs();
+            let Some((ranked, lost_nodes)) = self.rank_packs(nodes) else { break };
+            let mut sweeps = ranked.chunks(MAX_SWEEP_PACKS);
+            while sweeps.next().is_some_and(|packs| self.sweep(nodes, packs, lost_nodes))
+                && sweeps.len() > 0
+            {
+                before_sweep();
             }
             let current = SweepNodes::current(self.store, self.absences);
             if std::mem::replace(&mut nodes, current) != current {
@@ -115,10 +116,9 @@ impl<'a> RepairPass<'a> {
         Ok(())
     }
 
-    /// Rebuilds packs for as long as the nodes stay as they are. Returns false if there were none.
-    fn sweep(&self, nodes: SweepNodes) -> bool {
-        self.release_recovered_packs();
-        let Some((queue, lost_nodes)) = self.plan_sweep(nodes) else { return false };
+    /// Rebuilds packs for as long as the nodes stay as they are. Returns whether they have.
+    fn sweep(&self, nodes: SweepNodes, packs: &[PackId], lost_nodes: Nodes) -> bool {
+        let queue = packs.iter().filter_map(|id| self.store.packs().table().get(*id)).collect();
         self.publish_progress(lost_nodes);
         let schedule = Schedule::new(self.store, nodes, queue);
         let is_limited = self.rate_bytes().is_some();
@@ -134,7 +134,7 @@ impl<'a> RepairPass<'a> {
                 self.rebuild(&rebuilder, &running, lost_nodes);
             }
         });
-        true
+        goes_on()
     }
 
     /// Lets the mover have the packs again that it gave up on, if they can now be read in full.
@@ -149,14 +149,14 @@ impl<'a> RepairPass<'a> {
 
     /// Returns the most endangered of the packs to rebuild, and the nodes whose files any are
     /// missing. Returns `None` if there is nothing that can be rebuilt.
-    fn plan_sweep(&self, nodes: SweepNodes) -> Option<(Vec<Arc<Pack>>, Nodes)> {
+    fn rank_packs(&self, nodes: SweepNodes) -> Option<(Vec<PackId>, Nodes)> {
         let (table, health) = (self.store.packs().table(), self.store.packs().health());
         let (with_files, with_losses) = table.nodes_with_files(nodes.readable);
         if !nodes.may_rebuild(with_files, with_losses) {
             return None;
         }
         let (mut state, mut lost_nodes, mut total_bytes) = (self.state.lock(), Nodes::EMPTY, 0);
-        let queue: Vec<_> = table
+        let mut queue: Vec<_> = table
             .iter_where(PackId(0), |it| nodes.may_rebuild(it.nodes, it.lost(nodes.readable)))
             .filter(|pack| {
                 !state.failed.contains_key(&pack.id()) && !state.postponed.contains(&pack.id())
@@ -167,9 +167,7 @@ impl<'a> RepairPass<'a> {
                 total_bytes += targets.len() as u64 * pack.file_bytes();
                 !targets.is_empty()
             })
-            .map(|pack| ((health.margin(&pack), pack.id()), pack))
-            .k_smallest_by_key(MAX_SWEEP_PACKS, |(urgency, _)| *urgency)
-            .map(|(_, pack)| pack)
+            .map(|pack| (health.margin(&pack), pack.id()))
             .collect();
         if queue.is_empty() || self.store.cluster().quorum().check_readable().is_err() {
             return None;
@@ -180,7 +178,9 @@ impl<'a> RepairPass<'a> {
             text::size(total_bytes),
             text::nodes(lost_nodes.iter())
         );
-        Some((queue, lost_nodes))
+        queue.sort_unstable();
+        queue.truncate(queue.len().div_ceil(RERANKING_DIVISOR).next_multiple_of(MAX_SWEEP_PACKS));
+        Some((queue.iter().map(|(_, id)| *id).collect(), lost_nodes))
     }
 
     fn postpone(&self, pack: &Pack, memory_shortage: Error) {
