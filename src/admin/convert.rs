@@ -40,9 +40,15 @@ impl<'a> Converter<'a> {
         let (old_code, old_parity, _) = self.coding();
         let is_new_parity = parity.is_some_and(|parity| parity != old_parity);
         let code = code.or(Some(old_code.latest()).filter(|&it| is_new_parity && it != old_code));
+        let (old_coding, copied_before) = (self.coding(), mover.copied_bytes());
         if parity.or(width).is_some() {
             self.store.roster().set_stripes(parity, width)?;
         }
+        // The mover sets to work as soon as a setting changes, so it waits while the work is counted.
+        // The order of locks keeps it from waiting for new stripes too.
+        let paused = mover.pause();
+        let has_new_stripes = self.coding() != old_coding;
+        let early_bytes = if has_new_stripes { mover.copied_bytes() - copied_before } else { 0 };
         if let Some(code) = code {
             journal.commits().update_superblock(|contents| contents.code = code)?;
         }
@@ -53,14 +59,15 @@ impl<'a> Converter<'a> {
         if code.is_some() {
             mover.order_spans()?;
         }
-        self.repack_all(wanted)
+        let total_bytes = driver.live_bytes_where(|pack| mover.needs_conversion(pack));
+        drop(paused);
+        self.repack_all(wanted, total_bytes).map(|()| early_bytes + total_bytes)
     }
 
-    /// Waits until no pack needs conversion to the `wanted` coding. Returns how many live bytes did.
-    fn repack_all(&self, wanted: (CodeKind, usize, usize)) -> Result<u64> {
+    /// Waits until no pack needs conversion to the `wanted` coding, as `total_bytes` do now.
+    fn repack_all(&self, wanted: (CodeKind, usize, usize), total_bytes: u64) -> Result<()> {
         let (journal, driver, mover) = (self.store.journal(), &self.driver, self.driver.mover());
         let needs_conversion = |pack: &Pack| mover.needs_conversion(pack);
-        let total_bytes = driver.live_bytes_where(needs_conversion);
         retry_once_if_full(|| {
             driver.run(
                 Goal::KeepUp,
@@ -80,7 +87,7 @@ impl<'a> Converter<'a> {
         // A user may have just emptied the last old pack, and a crash would bring it back into use.
         journal.commit(CommitScope::Sealed)?;
         while self.store.garbage().queue_dead_packs() {}
-        Ok(total_bytes)
+        Ok(())
     }
 
     /// The volume's code, parity and width.
