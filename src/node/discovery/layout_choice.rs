@@ -50,8 +50,8 @@ impl LayoutChooser {
             tried.push(layout.clone());
             search.probe_all(layout.paths().filter_map(&place).collect());
             let voters = self.voters(search, layout);
-            if let Some(elected) = self.elect(&voters, layout) {
-                *layout = with_trusted_paths(elected, layout, &voters);
+            if let Some((elected, is_disputed)) = self.elect(&voters, layout) {
+                *layout = with_trusted_paths(elected, layout, &voters, is_disputed);
             }
         }
     }
@@ -75,7 +75,9 @@ impl LayoutChooser {
     /// Returns the layout that goes with the elected superblock. A higher revision beside an older
     /// superblock comes from a change that a crash cut short, and that the volume has gone on
     /// without. A node's label file may have newer paths than its superblock.
-    fn elect<'a>(&self, voters: &[Voter<'a>], known: &Layout) -> Option<&'a Layout> {
+    ///
+    /// It also says whether some nodes have diverged from that superblock.
+    fn elect<'a>(&self, voters: &[Voter<'a>], known: &Layout) -> Option<(&'a Layout, bool)> {
         let superblocks =
             Vec::from_iter(voters.iter().filter_map(|(_, found)| found.superblock.as_ref()));
         let winner = Election::run(&superblocks, self.choice).map(|election| election.winner);
@@ -95,7 +97,8 @@ impl LayoutChooser {
         let votes = |layout: &Layout| layouts.iter().filter(|other| **other == layout).count();
         let preference =
             |it: &&Layout| (confirmations(it, voters) > 0, it.revision, votes(it), *it == known);
-        layouts.iter().copied().unique_by(codec::encode).max_by_key(preference)
+        let elected = layouts.iter().copied().unique_by(codec::encode).max_by_key(preference)?;
+        Some((elected, winner.is_some_and(|it| !it.diverged.is_empty())))
     }
 }
 
@@ -112,7 +115,15 @@ fn confirmations(layout: &Layout, voters: &[Voter]) -> usize {
 ///
 /// One confirmation is enough to move an absent node. To move a node that is present, most of the
 /// voters must confirm the layout.
-fn with_trusted_paths(elected: &Layout, known: &Layout, voters: &[Voter]) -> Layout {
+///
+/// A layout that `is_disputed` and has no confirmation comes from a copy's nodes. Its other paths
+/// lead to that copy, whose disks must neither vote nor be written to.
+fn with_trusted_paths(
+    elected: &Layout,
+    known: &Layout,
+    voters: &[Voter],
+    is_disputed: bool,
+) -> Layout {
     let confirmations = confirmations(elected, voters);
     let is_present = |node, location: &NodeLocation| {
         voters.iter().any(|(path, found)| found.node == node && *path == location.path())
@@ -130,6 +141,15 @@ fn with_trusted_paths(elected: &Layout, known: &Layout, voters: &[Voter]) -> Lay
             && (&theirs.path, theirs.is_off_limits) != (&location.path, location.is_off_limits)
         {
             layout.locations[node.get()] = NodeLocation { role: theirs.role, ..location.clone() };
+        }
+    }
+    if is_disputed && confirmations == 0 && fits_known {
+        for (node, theirs) in elected.locations() {
+            let is_known =
+                known.location(node).is_some_and(|it| it.incarnation == theirs.incarnation);
+            if !is_known && voters.iter().all(|(_, found)| found.node != node) {
+                layout.locations[node.get()].is_off_limits = true;
+            }
         }
     }
     layout.revision = layout.revision.saturating_add((layout != *elected).into());

@@ -302,3 +302,33 @@ fn a_node_that_moves_without_a_quorum_keeps_the_packs_that_only_an_absent_mirror
         (0..2).for_each(|name| check(&volume, name, 40 * KIB));
     });
 }
+
+#[test]
+fn the_disks_of_a_copy_do_not_vote_in_place_of_removed_nodes() {
+    run_scenario((6, 2), |testbed| {
+        open(testbed).close().unwrap();
+        let copy = Vec::from_iter((0..6).map(|bay| testbed.clone_bay(bay)));
+        let name = crate::simulator::copies::list_of(&copy);
+        let open_for_writing = |name: &std::path::Path| {
+            testbed.open_as(name, testbed.settings(Access::Write), crate::crypto::KeyInput::None)
+        };
+        for file in 0..3 {
+            let volume = open_for_writing(&name).unwrap();
+            put(&volume, file, KIB).unwrap();
+            volume.close().unwrap();
+        }
+        let admin = open(testbed);
+        admin.remove([NodeId(2), NodeId(4)].into_iter().collect()).unwrap();
+        admin.close().unwrap();
+        drop(admin);
+
+        for node in [1, 5] {
+            let media = on_media(testbed, copy[node], |media| media.clone());
+            testbed.machine().bays[node].replace(Some(media));
+        }
+        let before = testbed.contents_of(&copy);
+        let refusal = open_for_writing(&bay_path(0)).err();
+        assert!(matches!(refusal, Some(Error::SeveralStates { .. })), "{refusal:?}");
+        assert!(before == testbed.contents_of(&copy));
+    });
+}
