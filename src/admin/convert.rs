@@ -37,10 +37,10 @@ impl<'a> Converter<'a> {
         let reconfiguration = self.reconfiguration.lock();
         driver.check_all_members_present()?;
         // A new parity rewrites all data anyway, so it brings the code's latest version with it.
-        let (old_code, old_parity, _) = self.coding();
+        let old_coding @ (old_code, old_parity, _) = self.coding();
         let is_new_parity = parity.is_some_and(|parity| parity != old_parity);
         let code = code.or(Some(old_code.latest()).filter(|&it| is_new_parity && it != old_code));
-        let (old_coding, copied_before) = (self.coding(), mover.copied_bytes());
+        let copied_before = mover.copied_bytes();
         if parity.or(width).is_some() {
             self.store.roster().set_stripes(parity, width)?;
         }

@@ -276,8 +276,8 @@ impl ImportArgs {
     }
 
     /// A move passes over the sources again if the last pass has deleted something, or has copied
-    /// what others wait for: once in any case, and then
-    /// for as long as ever fewer files are waiting for space or for an earlier source.
+    /// what others wait for: once in any case, and then for as long as ever fewer files are waiting
+    /// for space or for an earlier source.
     fn make_passes(
         &self,
         context: &Context,
