@@ -6,7 +6,7 @@ use std::time::Duration;
 pub(crate) const CHUNK_BYTES: usize = super::meta::WRITE_STEP_BYTES;
 
 /// The most data in a batch, unless one file is larger. Each batch cuts a pack short and leaves the
-/// disks idle for two commits, which is little beside the time for this much data.
+/// disks idle for up to three commits, which is little beside the time for this much data.
 pub(crate) const MAX_BATCH_BYTES: u64 = 2 << 30;
 
 /// The least data that ends a batch, however little space is left.
@@ -57,7 +57,7 @@ pub(crate) const UNSURE_HOLES_SECONDS: i64 = 600;
 
 /// How long a batch's sources stay parked before they are deleted. A program that was opening one has
 /// reached its lease by then, even if it had to wait several turns for a processor. It is little
-/// beside a batch's two commits.
+/// beside a batch's commits.
 pub(crate) const PARKED_TIME: Duration = Duration::from_millis(25);
 
 /// How often a move looks whether a program has closed a source that was deleted under it.

@@ -219,21 +219,6 @@ impl Metadata {
         Ok(paths.into_paths(&self.read().snapshots()?))
     }
 
-    /// The live names of an inode, each with its directory. It goes through all names there are.
-    pub fn names_of(&self, id: InodeId) -> Result<Vec<(InodeId, Vec<u8>)>> {
-        let (mut scan, mut found) = (RecordScan::new(&[Table::Live]), Vec::new());
-        let mut visit = |record| {
-            if let Record::Entry { parent, record, .. } = record
-                && record.id == id
-            {
-                found.push((parent, record.name.to_vec()));
-            }
-            Ok(())
-        };
-        while scan.step(&self.scanning(), &mut visit)? {}
-        Ok(found)
-    }
-
     /// The inode numbers of all files, live and in snapshots, that have an extent in these packs.
     pub fn inodes_using(&self, packs: &BTreeSet<PackId>) -> Result<BTreeSet<InodeId>> {
         let (mut scan, mut inodes) = (RecordScan::of_readable_versions(), BTreeSet::new());

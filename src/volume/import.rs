@@ -7,8 +7,8 @@
 //! A move *marks* each copy in the transaction that names it, so that a later move can tell its own
 //! untouched copy of a source from any other file. The mark takes no space: the inode's generation is
 //! a hash of the source's [`Origin`], and its birth time equals its change time. Whatever a user does
-//! to the inode moves the change time, and so ends the mark. An import ends it once the copy may be
-//! the only one of some file.
+//! to the inode moves the change time, and so ends the mark. An import ends it before the copy can
+//! become the only one of some file.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

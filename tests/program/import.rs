@@ -596,14 +596,25 @@ fn a_move_replaces_its_own_copies_of_sources_that_have_changed_since_a_kill() {
 
 #[test]
 #[ignore = "needs strace"]
-fn hard_links_stay_together_if_a_kill_parts_them_and_the_source_then_changes() {
+fn hard_links_stay_together_if_a_kill_parts_them() {
     let rig = mounted();
     rig.shell("mkdir src; echo old >src/a; ln src/a src/b").ok();
     kill_move(&rig, "unlinkat", 1);
-    rig.shell("echo new >>src/$(ls -A src)").ok();
     import(&rig, "mnt src --move", 0);
     let said = rig.shell("cd mnt; test a -ef b; cat a b").ok().out();
-    assert_eq!((&*said, names(&rig, "src")), ("old\nnew\nold\nnew\n", vec![]));
+    assert_eq!((&*said, names(&rig, "src")), ("old\nold\n", vec![]));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_copy_with_a_name_that_its_source_has_lost_is_never_replaced() {
+    let rig = mounted();
+    rig.shell("mkdir src; echo old >src/a; ln src/a src/b").ok();
+    kill_move(&rig, "renameat2", 1);
+    rig.shell("cd src; rm ?; echo new >>$(ls -A)").ok();
+    assert_eq!(import(&rig, "mnt src --move", 1)["left"][0]["reason"], "conflict");
+    // The source that is left has its own name back.
+    assert_eq!(rig.shell("cat mnt/a mnt/b src/?").ok().out(), "old\nold\nold\nnew\n");
 }
 
 #[test]
@@ -650,14 +661,27 @@ fn a_copy_gives_way_neither_to_an_older_state_nor_to_other_bytes_alone() {
 }
 
 #[test]
-fn a_copy_whose_source_has_been_deleted_is_never_replaced() {
+#[ignore = "needs strace"]
+fn a_copy_is_never_replaced_from_the_moment_that_a_name_of_its_source_is_deleted() {
     let mut rig = mounted();
-    rig.shell("mkdir src other; echo moved >src/file; ln src/file other/file").ok();
-    import(&rig, "mnt src --move", 0);
-    rig.unmount();
+    rig.shell("mkdir src; echo moved >src/a; ln src/a src/b").ok();
+    kill_move(&rig, "unlinkat", 1);
+    rig.kill();
     rig.mount("");
-    // This name has the source's inode number and birth time, as one in a clone of the disk has.
-    rig.shell("echo later >other/file").ok();
+    // The source is now what a clone of its disk would be after a change.
+    rig.shell("cd src; mv $(ls -A) a; ln a b; echo later >a").ok();
+    let left = listed(&rig, &import(&rig, "mnt src --move", 1)["left"]);
+    assert_eq!(left, ["src/a: conflict", "src/b: conflict"]);
+    assert_eq!(rig.shell("cat mnt/a mnt/b src/a").ok().out(), "moved\nmoved\nlater\n");
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_hard_link_does_not_pass_for_a_source_that_was_deleted_by_hand() {
+    let rig = mounted();
+    rig.shell("mkdir src other; echo moved >src/file; ln src/file other/file").ok();
+    kill_move(&rig, "renameat2", 1);
+    rig.shell("rm -r src; echo later >other/file").ok();
     let report = import(&rig, "mnt other --move", 1);
     assert_eq!(listed(&rig, &report["left"]), ["other/file: conflict"]);
     assert_eq!(rig.shell("cat mnt/file other/file").ok().out(), "moved\nlater\n");

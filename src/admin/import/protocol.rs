@@ -27,8 +27,6 @@ pub(crate) enum ImportRequest<'a> {
     /// Answers with the `Option<u32>` of an inode's links, if a move has made it as a copy of this
     /// origin and nobody has changed it since.
     FindMark(InodeId, Origin),
-    /// Answers with the `Vec<VolumeName>` of an inode's names. It searches the whole volume.
-    FindNames(InodeId),
     /// Answers with the `InodeDescription` of an inode.
     Describe(InodeId),
     /// Answers whether a directory would take the attributes of [`Self::Adopt`].
@@ -63,8 +61,8 @@ pub(crate) enum ImportRequest<'a> {
     /// Gives a copy a name and these flags, and answers with its new `InodeStamp`. With an origin,
     /// a new copy is marked, and may take the name from an earlier one that has the same mark.
     Name(InodeStamp, VolumeName, InodeFlags, Option<Origin>),
-    /// Ends the marks of these inodes, so that no move replaces them. It tries all, even if one fails.
-    Unmark(Vec<InodeId>),
+    /// Ends the inode's mark, if it has one.
+    Unmark(InodeId),
     /// Makes all names so far durable, and visible in the mount.
     Publish,
     /// Answers whether the name still refers to this unchanged copy.

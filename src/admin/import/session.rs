@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStringExt;
 
 use super::protocol::{ImportRefusal, ImportRequest, NodeFacts, VolumeFacts, VolumeName};
 use super::read_back::ReadBack;
@@ -65,14 +64,7 @@ impl<'a> ImportSession<'a> {
             ImportRequest::FindMark(id, origin) => {
                 encode(&volume.links_of_marked_copy(id, origin)?)
             }
-            ImportRequest::FindNames(id) => {
-                let names = volume.metadata().names_of(id)?.into_iter();
-                encode(&Vec::from_iter(names.map(|(dir, name)| (dir, OsString::from_vec(name)))))
-            }
-            ImportRequest::Unmark(ids) => {
-                let outcomes = ids.into_iter().map(|id| volume.unmark_copy(id));
-                encode(&outcomes.reduce(Result::and).unwrap_or(Ok(()))?)
-            }
+            ImportRequest::Unmark(id) => encode(&volume.unmark_copy(id)?),
             ImportRequest::Describe(id) => encode(&volume.describe(id)?.1),
             ImportRequest::WouldAdopt(id) => encode(&volume.would_adopt_attributes(id)?),
             ImportRequest::Adopt(id, source) => {

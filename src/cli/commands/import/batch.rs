@@ -1,4 +1,4 @@
-//! Gathers copies, and then makes them safe together, so that many small files share two commits.
+//! Gathers copies, and then makes them safe together, so that many small files share three commits.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -33,9 +33,11 @@ impl Tally {
         self.finished = (self.finished.0 + names, self.finished.1 + bytes);
     }
 
-    /// Records the trouble of a file with these names and so many bytes.
+    /// Records the trouble of a file with these names and so many bytes. If a killed move has left it
+    /// parked, it gets its names back.
     pub fn leave<'a>(
         &mut self,
+        context: &Context,
         places: impl Iterator<Item = &'a Place>,
         bytes: u64,
         trouble: Trouble,
@@ -45,7 +47,10 @@ impl Tally {
             Trouble::Gone => return Ok(()),
             Trouble::Stop(cause) => return Err(Stop(cause)),
         };
-        let places = Vec::from_iter(places);
+        let mut places = Vec::from_iter(places.cloned());
+        for place in places.iter_mut().filter(|it| context.deletes_at(it)) {
+            removal::restore_parked(&context.tree, place);
+        }
         let links =
             if places.len() > 1 { " (this holds for it or one of its hard links)" } else { "" };
         places.iter().enumerate().try_for_each(|(index, place)| {
@@ -124,7 +129,7 @@ impl Batch {
                 Ok(()) => named.push((copy, bytes)),
                 Err(trouble) => {
                     copy.discard(context);
-                    tally.leave(copy.places(), bytes, trouble.uncopied())?;
+                    tally.leave(context, copy.places(), bytes, trouble.uncopied())?;
                 }
             }
         }
@@ -133,7 +138,6 @@ impl Batch {
             return Err(Stop(cause));
         }
         let outcomes = delete_sources(context, &named);
-        let unmarked = unmark_moved(context, &named, &outcomes);
         let finish = |((copy, bytes), outcome): (&(FileCopy, u64), _)| {
             finish_file(context, copy, *bytes, outcome, tally)
         };
@@ -141,7 +145,6 @@ impl Batch {
         Vec::from_iter(named.iter().zip(outcomes).map(finish))
             .into_iter()
             .collect::<Result<(), _>>()?;
-        unmarked?;
         drop(named);
         for dir in self.directories {
             if let Err(trouble) = finish_directory(context, &dir) {
@@ -169,17 +172,17 @@ fn delete_sources(context: &Context, named: &[(FileCopy, u64)]) -> Vec<Result<()
     // A file that could not be parked can be found until it is deleted, so its wait comes after.
     let (wait_before, wait_after) = (wait_if_any(true), wait_if_any(false));
     std::thread::sleep(wait_before);
-    let mut stop = None;
-    let deletions =
-        Vec::from_iter(copies().zip(parkings).map(|(copy, parking): (_, Result<_, Trouble>)| {
-            let Some(parking) = parking? else { return Ok(false) };
-            stop.clone().map_or(Ok(()), |cause| Err(Trouble::Stop(cause)))?;
-            let deleted = copy.delete_source(context, parking);
-            if let Err(Trouble::Stop(cause)) = &deleted {
-                stop = Some(cause.clone());
-            }
-            deleted.map(|()| true)
-        }));
+    let (endings, mut stop) = end_marks(context, named);
+    let delete = |((copy, parking), ended): ((&FileCopy, Result<_, Trouble>), _)| {
+        let Some(parking) = parking? else { return Ok(false) };
+        stop.clone().map_or(Ok(()), |cause| Err(Trouble::Stop(cause)))?;
+        let deleted = copy.delete_source(context, parking, ended);
+        if let Err(Trouble::Stop(cause)) = &deleted {
+            stop = Some(cause.clone());
+        }
+        deleted.map(|()| true)
+    };
+    let deletions = Vec::from_iter(copies().zip(parkings).zip(endings).map(delete));
     std::thread::sleep(wait_after);
     let check = |(copy, is_deleted): (&FileCopy, Result<bool, Trouble>)| {
         if is_deleted? { copy.check_deleted(context) } else { Ok(()) }
@@ -187,19 +190,22 @@ fn delete_sources(context: &Context, named: &[(FileCopy, u64)]) -> Vec<Result<()
     copies().zip(deletions).map(check).collect()
 }
 
-/// Ends the marks of the copies whose sources are gone. They are the user's files from now on.
-fn unmark_moved(
+/// Ends the marks for good before any source is deleted, so that no copy is both marked and the only
+/// one. An outdated copy keeps its mark, and its source stays. The cause comes back if none may go.
+fn end_marks(
     context: &Context,
     named: &[(FileCopy, u64)],
-    outcomes: &[Result<(), Trouble>],
-) -> Result<(), Stop> {
-    let finished = named.iter().zip(outcomes).filter(|(_, outcome)| outcome.is_ok());
-    let moved = finished.map(|((copy, _), _)| copy).filter(|it| it.deleted_names(context) > 0);
-    match context.volume.run(ImportRequest::Unmark(moved.filter_map(FileCopy::id).collect())) {
-        Err(Trouble::Stop(cause)) => Err(Stop(cause)),
-        // A full volume must go on moving, and a mark that stays gives way only to a later state.
-        _ => Ok(()),
-    }
+) -> (Vec<Result<(), Trouble>>, Option<String>) {
+    let is_moved = |copy: &FileCopy| copy.deleted_names(context) > 0;
+    let end = |(copy, _): &(FileCopy, u64)| match is_moved(copy) {
+        false => Ok(()),
+        true if copy.is_outdated() => Err(Trouble::changed()),
+        true => copy.unmark(context),
+    };
+    let endings = Vec::from_iter(named.iter().map(end));
+    let publish = || context.volume.run(ImportRequest::Publish);
+    let published = named.iter().any(|(copy, _)| is_moved(copy)).then(publish);
+    (endings, published.and_then(Result::err).map(|trouble| Stop::from(trouble).0))
 }
 
 fn finish_file(
@@ -217,7 +223,7 @@ fn finish_file(
         tally.totals.imported_bytes += bytes;
     }
     if let Err(trouble) = outcome {
-        return tally.leave(copy.places(), bytes, trouble);
+        return tally.leave(context, copy.places(), bytes, trouble);
     }
     tally.totals.present_files += if copy.is_new() { 0 } else { names };
     tally.totals.deleted_files += copy.deleted_names(context) as u64;

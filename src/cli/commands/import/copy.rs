@@ -41,8 +41,6 @@ pub(super) struct FileCopy {
     /// The links of each inode at these names, if all are earlier moves' untouched copies of this
     /// source. There are several only if a kill came while one replaced another.
     former: BTreeMap<InodeId, u32>,
-    /// Whether `missing` has names that an earlier move has deleted from the source.
-    has_moved_names: bool,
 }
 
 /// The names of a source that have been parked, and the source as it was then.
@@ -63,7 +61,12 @@ impl FileCopy {
     /// Looks for the file's `places` in the volume. It fails if another file has any of them, other
     /// than an earlier move's untouched copy of this one.
     pub fn plan(context: &Context, file: SourceFile, places: &[Place]) -> Result<Self, Trouble> {
-        let origin = places.iter().find_map(|it| context.origin(it, &file.status));
+        // A hard link that is not imported could outlive the source, and later pass for it.
+        let has_other_links = file.status.links as usize > places.len();
+        let origin = places
+            .iter()
+            .find_map(|it| context.origin(it, &file.status))
+            .filter(|_| !has_other_links);
         let (mut resolved, mut missing, mut found) = (Vec::new(), BTreeSet::new(), Vec::new());
         for place in places {
             let (merged, own) =
@@ -95,7 +98,6 @@ impl FileCopy {
             is_new: found.is_empty(),
             origin,
             former: former.unwrap_or_default(),
-            has_moved_names: false,
             file,
         };
         let attributes = &copy.file.attributes;
@@ -105,22 +107,22 @@ impl FileCopy {
             false => copy.file.status.is_later_than(&it.stat),
         });
         if is_outdated && !copy.former.is_empty() {
-            return copy.renew(context).map(|()| copy);
+            return copy.renew().map(|()| copy);
         }
         found.iter().try_for_each(|(_, it)| attributes.check_matches(it))?;
         if found.len() > 1 { Err(conflict("other hard links")) } else { Ok(copy) }
     }
 
-    /// Plans a new copy, which takes all names of the former ones.
-    fn renew(&mut self, context: &Context) -> Result<(), Trouble> {
+    /// Plans a new copy, which takes all names of the former ones. It fails if those have a name that
+    /// the source has lost, since nothing else may have that file's bytes.
+    fn renew(&mut self) -> Result<(), Trouble> {
         let names = BTreeSet::from_iter(self.places.iter().map(volume_name));
         let links: usize = self.former.values().map(|it| *it as usize).sum();
-        self.has_moved_names = links + self.missing.len() > names.len();
-        self.missing = names;
-        for id in std::mem::take(&mut self.former).into_keys().filter(|_| self.has_moved_names) {
-            self.missing
-                .extend(context.volume.call::<Vec<VolumeName>>(ImportRequest::FindNames(id))?);
+        if links + self.missing.len() > names.len() {
+            return Err(conflict("other hard links"));
         }
+        self.missing = names;
+        self.former.clear();
         (self.stamp, self.is_new) = (None, true);
         Ok(())
     }
@@ -142,11 +144,6 @@ impl FileCopy {
 
     pub fn places(&self) -> impl ExactSizeIterator<Item = &Place> {
         self.places.iter().map(|(place, _)| place)
-    }
-
-    /// The copy's inode, once there is one.
-    pub fn id(&self) -> Option<InodeId> {
-        self.stamp.map(|it| it.id)
     }
 
     /// The inode to read back, with the digest that it must have, if the file has any bytes.
@@ -199,7 +196,7 @@ impl FileCopy {
         self.file.check_unchanged(false)?;
         // Another source's copy now stands for this one too, and so must not follow that any more.
         if !self.is_new && self.former.is_empty() {
-            context.volume.run(ImportRequest::Unmark(Vec::from_iter(self.id())))?;
+            self.unmark(context)?;
         }
         let source = &self.file.attributes.description;
         for (index, name) in self.missing.iter().cloned().enumerate() {
@@ -212,6 +209,17 @@ impl FileCopy {
             })?);
         }
         Ok(())
+    }
+
+    /// Whether the source has changed since it was copied, and has lost no name.
+    pub fn is_outdated(&self) -> bool {
+        self.file.check_unchanged(true).is_err()
+            && self.file.current_status().is_ok_and(|it| it.links >= self.file.status.links)
+    }
+
+    /// Makes the copy the user's own file, which no move replaces.
+    pub fn unmark(&self, context: &Context) -> Result<(), Trouble> {
+        self.stamp.map_or(Ok(()), |it| context.volume.run(ImportRequest::Unmark(it.id)))
     }
 
     /// The places that a move deletes.
@@ -248,13 +256,18 @@ impl FileCopy {
         Ok(Parking { names, status: Some(self.file.current_status()?) })
     }
 
-    /// Deletes the source, unless it or its copy has changed.
-    pub fn delete_source(&self, context: &Context, parking: Parking) -> Result<(), Trouble> {
-        let mut outcome = match parking.status {
+    /// Deletes the source, unless it or its copy has changed, or the mark could not be `ended`.
+    pub fn delete_source(
+        &self,
+        context: &Context,
+        parking: Parking,
+        ended: Result<(), Trouble>,
+    ) -> Result<(), Trouble> {
+        let mut outcome = ended.and_then(|()| match parking.status {
             Some(then) if then.is_like(&self.file.current_status()?, false) => Ok(()),
             Some(_) => Err(Trouble::changed()),
             None => self.check_deletable(context, self.is_view(context)),
-        };
+        });
         let mut parked = parking.names.into_iter();
         for place in self.deleted_places(context) {
             outcome = match (outcome, parked.next()) {
@@ -284,7 +297,7 @@ impl FileCopy {
     /// Takes back the new copy of a source that has changed, if the source has all its names still.
     pub fn withdraw(&self, context: &Context) {
         let is_in_source = |place| context.tree.status(place).is_ok();
-        if self.is_new && !self.has_moved_names && self.places().all(is_in_source) {
+        if self.is_new && self.places().all(is_in_source) {
             let withdraw = |stamp: Option<InodeStamp>, name: &VolumeName| {
                 let request = ImportRequest::Withdraw(stamp?, name.clone(), self.origin);
                 context.volume.call::<Option<InodeStamp>>(request).ok()

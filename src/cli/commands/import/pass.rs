@@ -182,7 +182,9 @@ impl<'a, 'volume> Pass<'a, 'volume> {
     fn take(&mut self, places: &[Place], status: &Status) -> Result<(), Stop> {
         match self.copy(places, status) {
             Ok(()) => Ok(()),
-            Err(trouble) => self.tally.leave(places.iter(), status.stat.size, trouble.uncopied()),
+            Err(trouble) => {
+                self.tally.leave(self.context, places.iter(), status.stat.size, trouble.uncopied())
+            }
         }
     }
 

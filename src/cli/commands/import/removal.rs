@@ -4,8 +4,9 @@
 //! opening a file finds its name first, and reaches its lease only later. So a file is first
 //! *parked*: it is renamed to a name that nobody else uses, and checked there for the last time, a
 //! little later. If it is not the file that was copied, or somebody has opened it for writing, it
-//! gets its name back. So does a file that a killed import has left parked. If the name has been
-//! taken meanwhile, the file stays parked, and every import knows it by its own name.
+//! gets its name back. If the name has been taken meanwhile, or the import is killed, the file stays
+//! parked, and every import knows it by its own name. The next move takes it from there, since its
+//! copy may have lost the mark that would let it follow a change.
 
 use std::ffi::{OsStr, OsString};
 use std::os::fd::OwnedFd;

@@ -12,7 +12,6 @@ use std::rc::Rc;
 use rustix::fs::Dir;
 
 use super::context::Context;
-use super::removal;
 use super::report::{Findings, Reason, Stop, Trouble};
 use super::tree::{Directory, Place, Status};
 use crate::config::import::LISTED_NAMES;
@@ -100,10 +99,7 @@ impl Scanner {
                 self.listings.pop();
                 return Ok(Some(Step::Leave(dir)));
             };
-            let mut place = Place { dir, name };
-            if context.deletes_at(&place) {
-                removal::restore_parked(&context.tree, &mut place);
-            }
+            let place = Place { dir, name };
             match self.examine(context, &place) {
                 Ok(None) => {}
                 Ok(step) => return Ok(step),
