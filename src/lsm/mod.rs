@@ -13,6 +13,8 @@
 //!   records, its *index* of those, and its *filter*, which rules out most keys that it lacks.
 //! - A *group* is the keys with one prefix, which the caller defines. Filters know groups too, so
 //!   that a search of one group's keys skips the runs that have none.
+//! - A *table* is the keys with one first byte. No block has keys of two, so the loss of one
+//!   leaves no doubt about the keys that another table may yet get.
 //! - The *manifest* is the stored form of the [`RunList`].
 //! - A [`View`] is the tree at one moment. It holds no lock.
 //! - A *merge* writes one run in place of several. *Compaction* is the merging that keeps runs few.
@@ -31,7 +33,7 @@
 //! | `fetcher` | Gets parts from the cache or the storage, as the view's mode allows |
 //! | `run`, `piece` | The manifest, and the stored form of parts |
 //! | `engine`, `cache`, `storage` | What all of a tree's pieces share |
-//! | `batch`, `memtable`, `block`, `filter` | Records in memory |
+//! | `batch`, `memtable`, `btree`, `entry`, `block`, `filter` | Records in memory |
 //! | `encoding`, `record`, `keys` | One record, stored and in memory; ranges of keys |
 //!
 //! # Invariants
@@ -50,11 +52,13 @@
 
 mod batch;
 mod block;
+mod btree;
 mod cache;
 mod compactor;
 mod cursor;
 mod encoding;
 mod engine;
+mod entry;
 mod fetcher;
 mod filter;
 #[cfg(any(test, fuzzing))]
@@ -84,6 +88,8 @@ pub(crate) use fuzz_harness::{parse_runs, sample_runs};
 pub(crate) use keys::KeyRange;
 pub(crate) use record::Record;
 pub(crate) use run::RunList;
+#[cfg(test)]
+pub(crate) use storage::MemoryStorage;
 pub(crate) use storage::{PieceFile, Place, Storage, in_memory};
 pub(crate) use tree::{Frozen, Lsm};
 pub(crate) use view::View;

@@ -62,7 +62,7 @@ impl<'a> GrowthEstimator<'a> {
         let default =
             if has_xattrs { self.tree.current().xattr(parent, acl::DEFAULT)? } else { None };
         let lists = default.map_or(0, |list| 2 * checkpoint_size::of_xattr(acl::DEFAULT, &list));
-        Ok(checkpoint_size::INODE + target.len() as u64 + lists)
+        Ok(checkpoint_size::of_new_inode(target) + lists)
     }
 
     /// The growth from a new name in `parent`.
@@ -124,7 +124,7 @@ impl<'a> GrowthEstimator<'a> {
         };
         Ok(match change {
             Change::Create { content: InodeContent::Target(target), .. } => {
-                checkpoint_size::INODE + target.len() as u64
+                checkpoint_size::of_new_inode(target)
             }
             Change::Create { .. } => checkpoint_size::INODE,
             Change::SetStat { id, .. } => copy_of(Some(id))?,

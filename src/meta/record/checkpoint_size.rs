@@ -4,6 +4,8 @@
 //! Their sum is the *estimated checkpoint size*: what one run of all records takes. Every node keeps
 //! space for that in reserve. A record is charged for those that come and go with it, and as much
 //! while it is live as when it is old. So deleting never makes the sum grow.
+//!
+//! The sum is stored with the totals, so these figures are part of the format.
 
 use super::inode::Inode;
 use super::name::NAME_MAX;
@@ -27,18 +29,34 @@ const SNAPSHOT: u64 = 24;
 /// A snapshot with the longest possible name.
 pub(crate) const LONGEST_SNAPSHOT: u64 = SNAPSHOT + NAME_MAX as u64;
 
+/// A name, a value or a target of this length, which may not compress at all. A thirty-second more
+/// pays for its share of a block's tag and of its entry in the index, even with the longest keys.
+fn of_bytes(len: usize) -> u64 {
+    (len + len / 32) as u64
+}
+
+/// A file with one extent, and one name of this length.
+pub(crate) fn of_small_file(name_len: usize) -> u64 {
+    SMALL_FILE + 2 * of_bytes(name_len)
+}
+
 /// Both records of a name.
 pub(crate) fn of_name(name: &[u8]) -> u64 {
-    2 * (NAME + name.len() as u64)
+    2 * (NAME + of_bytes(name.len()))
 }
 
 pub(crate) fn of_xattr(name: &[u8], value: &[u8]) -> u64 {
-    NAME + (name.len() + value.len()) as u64
+    NAME + of_bytes(name.len() + value.len())
 }
 
 /// An inode with its target, but without its other records.
 pub(in crate::meta) fn of_inode(inode: &Inode) -> u64 {
-    INODE + inode.target().map_or(0, <[u8]>::len) as u64
+    of_new_inode(inode.target().unwrap_or_default())
+}
+
+/// An inode with this target, which is empty unless it is a symbolic link.
+pub(in crate::meta) fn of_new_inode(target: &[u8]) -> u64 {
+    INODE + of_bytes(target.len())
 }
 
 pub(in crate::meta) fn of_snapshot(name: &str) -> u64 {

@@ -9,6 +9,7 @@ mod cold;
 mod damage;
 mod disks;
 mod encryption;
+mod estimate;
 mod files;
 mod groups;
 mod idle;

@@ -181,5 +181,5 @@ fn read_only() -> Trouble {
 
 /// The space for an inode with a name of this length, an extent and extended attributes.
 fn metadata_bytes(name_len: usize, xattr_bytes: u64) -> u64 {
-    checkpoint_growth_cost(checkpoint_size::SMALL_FILE + name_len as u64 + xattr_bytes)
+    checkpoint_growth_cost(checkpoint_size::of_small_file(name_len) + xattr_bytes)
 }
