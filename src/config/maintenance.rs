@@ -123,6 +123,10 @@ pub(crate) const EAGER_LOG_BYTES: usize = 1 << 20;
 /// is a full one. A small volume so has one run, and pays for few packs' headers.
 pub(crate) const SMALL_RUNS_DIVISOR: usize = 32;
 
+/// Merged into one, the runs that a migration has built may compress less well. They are taken to
+/// grow by their length divided by this.
+pub(crate) const MIGRATION_MARGIN_DIVISOR: u64 = 8;
+
 /// With more runs than this, writers help to compact. With half as many, the compactor no longer
 /// makes way for users. Each run costs a lookup a filter, and a listing a block.
 pub(crate) const MAX_RUN_BACKLOG: usize = 32;

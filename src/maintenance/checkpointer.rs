@@ -26,7 +26,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::cluster::placement::{MetadataSize, checkpoint_threshold_bytes};
 use crate::config::maintenance::{
     EAGER_LOG_BYTES, LAZY_CHECKPOINT_FACTOR, LAZY_CHECKPOINT_SLACK_BYTES, LOST_BLOCK_RETRY_AFTER,
-    MAX_RUN_BACKLOG, PACKS_MOVED_PER_CHECKPOINT, SMALL_RUNS_DIVISOR,
+    MAX_RUN_BACKLOG, MIGRATION_MARGIN_DIVISOR, PACKS_MOVED_PER_CHECKPOINT, SMALL_RUNS_DIVISOR,
 };
 use crate::config::store::CHANGE_LOG_COST;
 use crate::error::{Error, Result};
@@ -74,9 +74,8 @@ pub(crate) struct Checkpointer {
     /// By how much the last full checkpoint was larger than its estimate.
     underestimated_bytes: AtomicU64,
     manifest_bytes: AtomicU64,
-    /// How many compactions have been begun, and how many finished.
     #[cfg(test)]
-    compactions: [AtomicU64; 2],
+    probe: Arc<super::CompactionProbe>,
 }
 
 /// Whether an error is a fault that has been logged, and that `status` shows.
@@ -97,7 +96,7 @@ impl Checkpointer {
             underestimated_bytes: 0.into(),
             manifest_bytes: 0.into(),
             #[cfg(test)]
-            compactions: Default::default(),
+            probe: Arc::default(),
         }
     }
 
@@ -216,17 +215,17 @@ impl Checkpointer {
                 }
                 return Ok(self.runs.sizes().runs < sizes.runs);
             }
-            #[cfg(test)]
-            Some(_) => _ = self.compactions[0].fetch_add(1, Relaxed),
             _ => {}
         }
         journal.ensure_writable()?;
         let checkpoint_lock = journal.checkpoints().block();
+        #[cfg(test)]
+        self.probe.begin_step();
         let stepped = self.runs.step(&mut compactor, wants_all);
+        #[cfg(test)]
+        self.probe.end_step(matches!(stepped, Ok(true)));
         drop(checkpoint_lock);
         self.has_unsaved_merge.fetch_or(matches!(stepped, Ok(true)), Relaxed);
-        #[cfg(test)]
-        self.compactions[1].fetch_add(matches!(stepped, Ok(true)).into(), Relaxed);
         match stepped.inspect_err(|error| health.note_failure(error)) {
             Err(error) if is_reported(&error) => Ok(false),
             stepped => stepped.map(|_| true),
@@ -245,8 +244,8 @@ impl Checkpointer {
     }
 
     #[cfg(test)]
-    pub fn compactions(&self) -> (u64, u64) {
-        (self.compactions[0].load(Relaxed), self.compactions[1].load(Relaxed))
+    pub fn probe(&self) -> &Arc<super::CompactionProbe> {
+        &self.probe
     }
 
     /// Whether the runs are so many that a compaction must not wait for users.
@@ -271,8 +270,20 @@ impl Checkpointer {
 
     /// Whether a full checkpoint is allowed, and would fit on the nodes.
     pub(super) fn can_checkpoint(&self) -> bool {
-        self.store.journal().health().check_may_checkpoint().is_ok()
-            && self.fits(self.metadata_size().state_bytes())
+        self.store.journal().health().check_may_checkpoint().is_ok() && self.fits(self.full_bytes())
+    }
+
+    /// The most that a full checkpoint takes. An earlier format has kept no reserve for the estimate,
+    /// which is several times what most records need. So a migration goes by the runs that it has
+    /// built, if those are shorter.
+    fn full_bytes(&self) -> u64 {
+        let size = self.metadata_size();
+        if !self.store.journal().health().needs_full_checkpoint() {
+            return size.state_bytes();
+        }
+        let sizes = self.runs.sizes();
+        let built_bytes = sizes.stored_bytes + sizes.inline_bytes + sizes.memtable_bytes as u64;
+        size.tree_bytes.min(built_bytes + built_bytes / MIGRATION_MARGIN_DIVISOR) + size.table_bytes
     }
 
     /// Whether that checkpoint would also be able to read all runs, as far as is known.

@@ -44,6 +44,8 @@
 
 mod activity;
 mod checkpointer;
+#[cfg(test)]
+mod compaction_probe;
 mod damage;
 mod flusher;
 mod hours;
@@ -67,6 +69,8 @@ use crate::store::Store;
 
 pub(crate) use activity::UserActivity;
 pub(crate) use checkpointer::Checkpointer;
+#[cfg(test)]
+pub(crate) use compaction_probe::CompactionProbe;
 pub(crate) use damage::DamageAssessor;
 pub(crate) use metadata_gc::MetadataGc;
 pub(crate) use mover::{Goal, Mover};

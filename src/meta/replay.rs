@@ -207,7 +207,9 @@ impl Replayer {
             }
         }
         self.purge()?;
-        self.forget_unused_packs()
+        self.forget_unused_packs()?;
+        // Only the length of a run tells whether the result fits on a full volume.
+        self.engine.lsm_mut().spill()
     }
 
     /// Lets new packs follow the last that is in use. A damaged extent may have named one so high

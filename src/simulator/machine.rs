@@ -13,6 +13,7 @@ use crate::code::MAX_NODES;
 use crate::crypto::Passphrase;
 use crate::format::pack::FULL_SUB_CHUNK_BYTES;
 use crate::format::settings::Settings;
+use crate::maintenance::CompactionProbe;
 use crate::runtime::Instant;
 
 /// One disk or bucket, which can hold one node.
@@ -101,6 +102,16 @@ pub(super) enum ScheduledFault {
     Destroy(usize),
 }
 
+/// A halt that waits for a compaction.
+#[derive(Clone, Copy)]
+pub(super) enum CompactionHalt {
+    /// It strikes once so many writing calls have been made during steps of compactions.
+    Within(u32),
+    /// It strikes so many writing calls after the first of those. That may be in the checkpoint
+    /// that saves the merge, or while the merged runs are deleted.
+    After(u32),
+}
+
 /// The kind of a call, which decides its delay and the faults that it can meet.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Call {
@@ -147,7 +158,12 @@ pub(super) struct Machine {
     rng: Rng,
     /// The next scheduled fault, and the number of writing calls that succeed before it.
     pub scheduled_fault: Option<(u32, ScheduledFault)>,
+    pub compaction_halt: Option<CompactionHalt>,
+    /// Shows the compaction of the latest mount.
+    pub compaction: Arc<CompactionProbe>,
     pub halted: bool,
+    /// Whether a scheduled halt has struck during a step of a compaction.
+    pub halted_in_compaction: bool,
     /// Until this time, every call that takes a descriptor fails.
     pub shortage_until: Instant,
     /// Counts the restarts. The calls of an earlier process fail.
@@ -181,7 +197,10 @@ impl Machine {
             passphrase: None,
             rng,
             scheduled_fault: None,
+            compaction_halt: None,
+            compaction: Arc::default(),
             halted: false,
+            halted_in_compaction: false,
             shortage_until: Instant::default(),
             process: 0,
             epochs: BTreeMap::new(),
@@ -202,6 +221,8 @@ impl Machine {
     pub fn restart(&mut self, power_was_cut: bool) {
         (self.halted, self.scheduled_fault, self.shortage_until) =
             (false, None, Instant::default());
+        (self.compaction_halt, self.halted_in_compaction) = (None, false);
+        self.compaction = Arc::default();
         self.process += 1;
         for bay in &mut self.bays {
             bay.lock = Weak::new();
@@ -251,6 +272,25 @@ impl Machine {
         Instant::now() <= self.stalls_end_at + Duration::from_millis(100)
     }
 
+    fn halt(&mut self) {
+        self.halted_in_compaction |= !self.halted && self.compaction.is_in_step();
+        self.halted = true;
+    }
+
+    /// Counts a writing call that is made during a step of a compaction.
+    fn approach_compaction_halt(&mut self) {
+        match self.compaction_halt.take() {
+            Some(CompactionHalt::Within(0)) => self.halt(),
+            Some(CompactionHalt::Within(calls)) => {
+                self.compaction_halt = Some(CompactionHalt::Within(calls - 1))
+            }
+            Some(CompactionHalt::After(calls)) => {
+                self.scheduled_fault = Some((calls, ScheduledFault::Halt))
+            }
+            None => {}
+        }
+    }
+
     /// Lets a call through to a bay, or fails it.
     pub fn enter(&mut self, process: u64, bay: usize, call: Call) -> io::Result<&mut Bay> {
         if process != self.process {
@@ -258,10 +298,13 @@ impl Machine {
         }
         self.calls += 1;
         self.waking_calls += u64::from(!matches!(call, Call::Cached | Call::Enter));
+        if call.writes() && self.compaction.is_in_step() {
+            self.approach_compaction_halt();
+        }
         match self.scheduled_fault {
             Some((0, scheduled_fault)) if call.writes() => {
                 match scheduled_fault {
-                    ScheduledFault::Halt => self.halted = true,
+                    ScheduledFault::Halt => self.halt(),
                     ScheduledFault::Destroy(node) => {
                         self.bays_of(node).for_each(|bay| bay.replace(None))
                     }

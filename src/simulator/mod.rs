@@ -135,8 +135,6 @@ fn faults_lose_nothing() {
     for what in [
         "power cuts",
         "cuts in recovery",
-        "compactions",
-        "cuts in compactions",
         "kills",
         "nodes destroyed",
         "stale nodes",

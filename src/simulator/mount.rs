@@ -29,6 +29,9 @@ const USER_PATIENCE: Duration = Duration::from_secs(60);
 /// How long a command, a mount or a piece of maintenance may take.
 pub(super) const OPERATOR_PATIENCE: Duration = Duration::from_secs(200);
 
+/// A compaction must have done what a seed waits for within this many changes.
+const MAX_CHANGES_FOR_COMPACTION: usize = 400;
+
 /// A mounted volume, and what its actors share.
 pub(super) struct SimMount {
     testbed: Arc<Testbed>,
@@ -53,6 +56,7 @@ impl SimMount {
         faults: Faults,
     ) -> Arc<Self> {
         let in_doubt = admin.volume.store().cluster().quorum().check_authoritative().is_err();
+        testbed.machine().compaction = admin.volume.maintenance().checkpointer().probe().clone();
         let (testbed, users) = (testbed.clone(), users.clone());
         let (steps, is_closing, peak_used_bytes) = Default::default();
         Arc::new(Self {
@@ -97,6 +101,23 @@ impl SimMount {
             add_actor(changes / 12, Box::new(Self::cause_fault));
         }
         threads
+    }
+
+    /// Changes the volume until its compactions have done what `is_done` waits for. Each run gets
+    /// more noise than a checkpoint would keep, and so lies in packs. Only the first few changes
+    /// are ordinary ones, since a full volume takes full checkpoints instead.
+    pub fn drive_compaction(&self, rng: &mut Rng, is_done: impl Fn() -> bool) {
+        let noise_bytes = self.testbed.machine().max_memtable_bytes / 4;
+        for step in (0..).take_while(|_| !is_done()) {
+            assert!(step < MAX_CHANGES_FOR_COMPACTION, "no compaction: {:#?}", self.admin.status());
+            let result = match rng.u8(..8) {
+                0..3 if step < 12 => self.use_files(rng.usize(..self.users.writers()), rng),
+                3 => self.as_user(|| self.users.sync(self.volume())),
+                _ => self.as_user(|| self.users.write_noise(self.volume(), noise_bytes)),
+            };
+            assert!(result.is_ok() || self.testbed.is_halted(), "{result:?}");
+            runtime::sleep(Duration::from_micros(rng.u64(..20_000)));
+        }
     }
 
     fn actor(self: &Arc<Self>, steps: usize, span: Duration, step: Step) -> JoinHandle<()> {
@@ -158,6 +179,15 @@ impl SimMount {
         };
         let used_bytes =
             self.volume().capacity().used_bytes.max(self.peak_used_bytes.load(Relaxed));
+        let is_over = self.testbed.is_halted() || self.is_closing.load(Relaxed);
+        // A change reads the metadata, and that needs no quorum.
+        assert!(
+            !matches!(error, Error::Unreadable { .. })
+                || is_over
+                || self.testbed.impaired().len() > self.testbed.tolerance(),
+            "{error}: {:#?}",
+            self.admin.status()
+        );
         match error {
             _ if self.testbed.lacks_quorum() => Ok(()),
             Error::Short(_) => Ok(()),
@@ -178,7 +208,7 @@ impl SimMount {
             {
                 Ok(())
             }
-            _ if self.testbed.is_halted() || self.is_closing.load(Relaxed) => Err(error),
+            _ if is_over => Err(error),
             _ => {
                 self.log_files();
                 panic!("{error}: {:?} {:#?}", self.volume().capacity(), self.admin.status())
@@ -316,9 +346,10 @@ impl SimMount {
 
     fn cause_fault(&self, rng: &mut Rng) -> Result<()> {
         let testbed = &self.testbed;
-        match (rng.u8(..16), self.faults) {
+        match (rng.u8(..17), self.faults) {
             (0, _) => testbed.halt_soon(40),
             (1, _) => testbed.halt_soon(6),
+            (16, _) => testbed.halt_near_compaction(),
             (2, _) => self.heal(),
             (3, _) => testbed.clear_faults(),
             (4, _) => {
@@ -385,10 +416,8 @@ impl SimMount {
         self.is_closing.store(true, Relaxed);
         self.testbed.count("bytes moved", self.volume().maintenance().mover().copied_bytes());
         let closed = in_time("closing", OPERATOR_PATIENCE, || self.admin.close());
-        let (begun, finished) = self.volume().maintenance().checkpointer().compactions();
-        self.testbed.count("compactions", finished);
-        let is_cut = begun > finished && self.testbed.is_halted();
-        self.testbed.count("cuts in compactions", is_cut.into());
+        let merges = self.volume().maintenance().checkpointer().probe().merges();
+        self.testbed.count("compactions", merges);
         self.testbed.note_node_bays(self.volume());
         self.testbed.check_copy_untouched();
         closed

@@ -6,6 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::endings;
+use super::machine::CompactionHalt;
 use super::mount::{OPERATOR_PATIENCE, SimMount};
 use super::testbed::{Counts, Testbed};
 use super::users::Users;
@@ -61,9 +62,13 @@ struct Run {
 pub(super) fn play(seed: u64, has_faults: bool) -> Counts {
     simulate(seed, move || {
         let mut run = Run::new(Rng::with_seed(seed), has_faults);
+        run.compact_and_cut();
         (0..4).for_each(|_| run.mount_and_use());
         run.check_at_rest();
-        run.testbed.counts()
+        let counts = run.testbed.counts();
+        assert!(counts["compactions"] > 0 && counts["run packs"] > 0, "{counts:?}");
+        assert!(!has_faults || counts["power cuts in compactions"] > 0, "{counts:?}");
+        counts
     })
 }
 
@@ -95,9 +100,6 @@ impl Run {
                 machine.capacity_bytes = rng.choice([1200, 2000, 3200]).unwrap() << 10;
             }
             machine.max_memtable_bytes = rng.choice([1000, 2000, 4000]).unwrap();
-            // The smallest disks cannot spare a header for each run, which is why real volumes keep
-            // small runs in the checkpoint.
-            machine.has_short_pieces = machine.capacity_bytes > 300 << 10;
             machine.overrides.put(Setting::Scrub(None));
             machine.memory_bytes = (rng.u8(..4) == 0).then(|| (rng.usize(80..160) * MIB) as u64);
             if rng.bool() {
@@ -139,6 +141,10 @@ impl Run {
     /// Restarts the machine, and injects faults while the volume is not mounted.
     fn between_mounts(&mut self, fault_count: usize) {
         self.testbed.restart();
+        self.cause_faults_at_rest(fault_count);
+    }
+
+    fn cause_faults_at_rest(&mut self, fault_count: usize) {
         match self.faults {
             Faults::None => {}
             Faults::AnyWithinTolerance => {
@@ -170,7 +176,35 @@ impl Run {
         }
     }
 
+    /// The first mount goes on until runs have been merged, and then loses its power in a step of
+    /// another compaction. Later mounts leave both to chance, amid their other faults.
+    fn compact_and_cut(&mut self) {
+        let (admin, testbed) = (self.mount().unwrap(), &self.testbed);
+        let mount = SimMount::new(testbed, &self.users, admin, self.faults);
+        self.users.adopt(&mount.admin.volume).unwrap();
+        mount.drive_compaction(&mut self.rng, || testbed.machine().compaction.merges() > 0);
+        if self.faults != Faults::None {
+            // A pack takes each of its nodes about five writing calls.
+            let calls =
+                self.rng.u32(..5 * testbed.nodes().len().min(testbed.machine().width) as u32);
+            testbed.machine().compaction_halt = Some(CompactionHalt::Within(calls));
+            mount.drive_compaction(&mut self.rng, || testbed.is_halted());
+        }
+        let packs = mount.admin.volume.store().packs().table().all();
+        testbed.count("run packs", packs.iter().filter(|it| it.id().is_run()).count() as u64);
+        match mount.close() {
+            Ok(()) => self.users.note_closed(),
+            Err(error) => assert!(testbed.is_halted(), "{error}"),
+        }
+        drop((packs, mount));
+        testbed.restart_after(true);
+        let fault_count = self.rng.usize(..=testbed.tolerance());
+        self.cause_faults_at_rest(fault_count);
+    }
+
     fn mount_and_use(&mut self) {
+        // Real volumes keep runs as small as these in the checkpoint.
+        self.testbed.machine().has_short_pieces = self.rng.u8(..6) > 0;
         let cut_odds = if self.faults == Faults::Absences { 0.6 } else { 0.33 };
         while self.faults != Faults::None && self.rng.f64() < cut_odds {
             self.testbed.halt_soon(self.rng.choice([22, 40]).unwrap());

@@ -13,7 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::copies::Copies;
 use super::disk::{SimDisk, bay_at, bay_path};
-use super::machine::{Bay, Machine, ScheduledFault};
+use super::machine::{Bay, CompactionHalt, Machine, ScheduledFault};
 use super::media::Media;
 use crate::cluster::settings::{Access, OpenSettings};
 use crate::code::CodeKind;
@@ -344,9 +344,23 @@ impl Testbed {
         self.machine().scheduled_fault = Some((calls, ScheduledFault::Halt));
     }
 
+    /// Schedules a halt in the next compaction that writes, or soon after it.
+    pub fn halt_near_compaction(&self) {
+        let (mut rng, nodes) = (self.rng(), self.nodes().len() as u32);
+        self.machine().compaction_halt = Some(match rng.bool() {
+            true => CompactionHalt::Within(rng.u32(..8 * nodes)),
+            false => CompactionHalt::After(rng.u32(..40 * nodes)),
+        });
+    }
+
     /// Restarts the machine after a power cut or a kill, chosen at random.
     pub fn restart(&self) {
-        let power_was_cut = self.rng().u8(..4) > 0;
+        self.restart_after(self.rng().u8(..4) > 0);
+    }
+
+    pub fn restart_after(&self, power_was_cut: bool) {
+        let was_compacting = self.machine().halted_in_compaction;
+        self.count("power cuts in compactions", (power_was_cut && was_compacting).into());
         self.count(if power_was_cut { "power cuts" } else { "kills" }, 1);
         self.machine().restart(power_was_cut);
         let is_unpublished = |name: &&String| name.starts_with("meta/0");

@@ -108,9 +108,23 @@ impl Users {
 
     /// Makes one random change in a writer's directory.
     pub fn change(&self, volume: &Volume, writer: usize) -> Result<()> {
+        self.change_by(volume, writer, |workload| workload.step(volume))
+    }
+
+    /// Replaces `len` bytes of the metadata, which adds so many to the next run.
+    pub fn write_noise(&self, volume: &Volume, len: usize) -> Result<()> {
+        self.change_by(volume, 0, |workload| workload.write_noise(volume, len))
+    }
+
+    fn change_by(
+        &self,
+        volume: &Volume,
+        writer: usize,
+        step: impl FnOnce(&mut Workload) -> Result<()>,
+    ) -> Result<()> {
         let Writer { workload, state_log } = &self.writers[writer];
         let mut workload = workload.lock();
-        workload.step(volume)?;
+        step(&mut workload)?;
         let (tree_state, outcome) = workload.known_state(volume);
         let mut state_log = state_log.lock();
         let is_new = |last: &TreeState| {

@@ -140,6 +140,15 @@ impl Workload {
         Ok(())
     }
 
+    /// Gives the top directory an attribute with `len` new bytes that do not compress.
+    pub fn write_noise(&mut self, volume: &Volume, len: usize) -> Result<()> {
+        let (name, mut value) = (b"user.noise", vec![0; len]);
+        self.rng.fill(&mut value);
+        volume.set_xattr(self.top(), name, &value, XattrMode::Set)?;
+        self.model.inode(self.model.top).xattrs.insert(name.into(), value);
+        Ok(())
+    }
+
     fn change_bytes(&mut self, volume: &Volume, model: &mut Model) -> (Result<()>, Answer) {
         let (id, offset, len) = (self.pick(libc::S_IFREG), self.len() - 1, self.len());
         let (file, end) = (model.file(id), offset + len);

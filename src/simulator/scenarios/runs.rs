@@ -8,6 +8,7 @@ use super::*;
 use crate::crypto::Passphrase;
 use crate::format::pack::PackId;
 use crate::node::io::buffer::{Buffer, Bytes};
+use crate::simulator::machine::CompactionHalt;
 use crate::volume::XattrMode;
 
 const FILES: usize = 200;
@@ -50,7 +51,7 @@ fn compaction_ends_and_leaves_no_runs_of_deleted_files() {
     run_scenario_on((4, 1), tiny, |testbed| {
         let admin = open_with_runs(testbed);
         let (volume, at_rest) = (&admin.volume, run_files(testbed, 0));
-        assert!(volume.maintenance().checkpointer().compactions().1 > 0);
+        assert!(volume.maintenance().checkpointer().probe().merges() > 0);
         assert_eq!(at_rest.len(), run_packs(volume).len());
         let calls = testbed.machine().waking_calls;
         pause(200);
@@ -91,8 +92,8 @@ fn power_cuts_in_checkpoints_and_compactions_lose_nothing_and_leave_nothing() {
             let admin = open(testbed);
             let volume = &admin.volume;
             (0..synced).step_by(7).for_each(|name| check(volume, name, 10));
-            let checkpointer = volume.maintenance().checkpointer();
-            let is_compacting = || checkpointer.compactions().0 > checkpointer.compactions().1;
+            testbed.machine().compaction = volume.maintenance().checkpointer().probe().clone();
+            testbed.machine().compaction_halt = Some(CompactionHalt::After(3 * round));
             let batch = synced..synced + 60;
             for name in batch {
                 let _ = volume.remove_file(InodeId::ROOT, name.to_string());
@@ -100,11 +101,8 @@ fn power_cuts_in_checkpoints_and_compactions_lose_nothing_and_leave_nothing() {
                     break;
                 }
                 synced = name + 1;
-                if is_compacting() && testbed.machine().scheduled_fault.is_none() {
-                    testbed.machine().scheduled_fault = Some((3 * round, ScheduledFault::Halt));
-                }
             }
-            cuts_in_compactions += usize::from(is_compacting());
+            cuts_in_compactions += usize::from(testbed.machine().halted_in_compaction);
             cut_power(testbed, admin);
         }
         assert!(cuts_in_compactions > 0);
