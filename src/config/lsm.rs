@@ -53,6 +53,16 @@ pub(crate) const MEMTABLE_ENTRY_BYTES: usize = 88;
 /// What an entry of the cache takes beside its bytes.
 pub(crate) const CACHE_ENTRY_BYTES: usize = 112;
 
-/// The most records that a cursor takes from a memtable with one search. It starts with two, since
-/// most cursors are dropped after their first record.
-pub(crate) const MEMTABLE_CURSOR_RECORDS: usize = 256;
+/// A node of a memtable is split at this many items. A change moves half of them, and copies all if
+/// a reader shares the node.
+pub(crate) const MEMTABLE_NODE_ITEMS: usize = 32;
+
+const _: () = assert!(MEMTABLE_NODE_ITEMS < u8::MAX as usize);
+
+/// A block is read with the stretch of its piece that it lies in, once this many blocks just before
+/// it are in the cache. A walk through directories then seeks seldom, and a lookup reads no more
+/// than it needs.
+pub(crate) const BLOCKS_BEFORE_STRETCH: u32 = 2;
+
+/// No stretches are read unless the cache could hold this many.
+pub(crate) const MIN_CACHED_STRETCHES: usize = 8;

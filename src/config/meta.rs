@@ -123,3 +123,6 @@ pub(crate) const RELATIME_INTERVAL: Duration = Duration::from_secs(86_400);
 /// With `strictatime`, a read updates an access time that is this old. Each update is a logged
 /// change, so not every read makes one.
 pub(crate) const STRICTATIME_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How many inodes a reader or a transaction keeps decoded. A rename that replaces a file uses four.
+pub(crate) const RECENT_INODES: usize = 4;

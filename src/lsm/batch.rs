@@ -1,7 +1,8 @@
 //! The changes of one operation.
 
 use super::encoding::{Decoder, Fields, MAX_NUMBERS_BYTES, put_number, take_number};
-use super::memtable::{Entry, Memtable};
+use super::entry::Entry;
+use super::memtable::Memtable;
 use crate::error::Result;
 use crate::format::codec::Malformed;
 

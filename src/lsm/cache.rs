@@ -13,6 +13,8 @@ pub(super) enum Part {
     Filter,
     Index,
     Block(u32),
+    /// The stored bytes of many blocks, which are checked as each is unpacked.
+    Stretch(u32),
 }
 
 /// A piece's serial number, and one of its parts.
@@ -52,7 +54,7 @@ impl State {
 
     fn queue(&mut self, part: Part) -> &mut Queue {
         match part {
-            Part::Block(_) => &mut self.blocks,
+            Part::Block(_) | Part::Stretch(_) => &mut self.blocks,
             Part::Filter | Part::Index => &mut self.indexes,
         }
     }
@@ -99,6 +101,11 @@ impl BlockCache {
         self.0.lock().queue(id.1).entries.get(&id).cloned()
     }
 
+    /// Unlike `get`, this does not count as a use.
+    pub(super) fn contains(&self, id: PartId) -> bool {
+        self.0.lock().queue(id.1).entries.contains(&id)
+    }
+
     pub(super) fn has_room_for(&self, bytes: usize) -> bool {
         let state = self.0.lock();
         state.used_bytes() + bytes + CACHE_ENTRY_BYTES <= state.capacity_bytes
@@ -120,10 +127,11 @@ impl BlockCache {
         }
     }
 
-    /// Removes the parts of a piece that has this many blocks.
-    pub(super) fn remove_piece(&self, serial: u64, blocks: u32) {
+    /// Removes the parts of a piece whose blocks and stretches have numbers below `end`.
+    pub(super) fn remove_piece(&self, serial: u64, end: u32) {
         let mut state = self.0.lock();
-        for part in (0..blocks).map(Part::Block).chain([Part::Index, Part::Filter]) {
+        let numbered = (0..end).flat_map(|number| [Part::Block(number), Part::Stretch(number)]);
+        for part in numbered.chain([Part::Index, Part::Filter]) {
             let queue = state.queue(part);
             let removed = queue.entries.pop(&(serial, part));
             queue.forget(removed);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::engine::Engine;
+use super::entry::SearchKey;
 use super::fetcher::Fetcher;
 use super::keys::{Bounds, KeyRange};
 use super::memtable::{Memtable, MemtableCursor};
@@ -36,13 +37,15 @@ pub(crate) struct Cursor {
     bounds: Bounds,
     /// The newest first.
     sources: Vec<Source>,
+    /// The source that has moved last, and the one that was next in line then.
+    leaders: Option<(usize, Option<usize>)>,
     /// The last record that was taken. Others with its key are older.
     previous: Option<Record>,
     /// The losses whose ranges the cursor may be in, each with the number of its source.
     losses: Vec<(usize, Box<Loss>)>,
     /// Whether the last item was the error of the last of `losses`.
     is_at_loss: bool,
-    /// Why a memtable could not be searched. It is the first item.
+    /// Why a source could not be searched. It is the first item.
     failure: Option<Error>,
 }
 
@@ -56,19 +59,27 @@ impl Cursor {
         fetcher: Fetcher,
     ) -> Self {
         let (mut sources, mut failure) = (Vec::new(), None);
+        let start = SearchKey::new(&bounds.start);
         for memtable in memtables.filter(|it| !it.is_empty()) {
-            match MemtableCursor::new(memtable, &bounds.start) {
+            match MemtableCursor::new(memtable, &start) {
+                Ok(cursor) if cursor.key().is_none_or(|key| bounds.ends_before(key)) => {}
                 Ok(cursor) => sources.push(Source::Memtable(cursor)),
                 Err(error) => failure = Some(error),
             }
         }
-        sources.extend(runs.iter().filter_map(|run| RunCursor::new(run, &bounds)).map(Source::Run));
+        for run in runs {
+            match RunCursor::new(run, &bounds, &fetcher) {
+                Ok(cursor) => sources.extend(cursor.map(Source::Run)),
+                Err(error) => failure = Some(error),
+            }
+        }
         let (engine, losses) = (engine.clone(), Vec::new());
         Self {
             engine,
             fetcher,
             bounds,
             sources,
+            leaders: None,
             previous: None,
             losses,
             is_at_loss: false,
@@ -99,21 +110,32 @@ impl Cursor {
         {
             self.engine.note_failure(error);
             self.sources.clear();
+            self.leaders = None;
         }
         outcome
     }
 
     /// The newest of the sources that have the lowest key.
-    fn lowest_source(&self) -> Option<usize> {
-        let mut lowest: Option<(usize, &[u8])> = None;
-        for (number, source) in self.sources.iter().enumerate() {
-            if let Some(key) = source.key()
-                && lowest.is_none_or(|(_, lowest)| key < lowest)
-            {
-                lowest = Some((number, key));
+    fn lowest_source(&mut self) -> Option<usize> {
+        let key_of = |number: usize| self.sources[number].key();
+        // One source mostly has many records in a row, and the others have not moved meanwhile.
+        let leader = self.leaders.and_then(|(first, second)| {
+            let key = key_of(first)?;
+            second.and_then(key_of).is_none_or(|other| key < other).then_some((key, first))
+        });
+        let (key, number) = leader.or_else(|| {
+            let (mut first, mut second) = (None::<(&[u8], usize)>, None::<(&[u8], usize)>);
+            for head in (0..self.sources.len()).filter_map(|it| Some((key_of(it)?, it))) {
+                if first.is_none_or(|it| head.0 < it.0) {
+                    second = first.replace(head);
+                } else if second.is_none_or(|it| head.0 < it.0) {
+                    second = Some(head);
+                }
             }
-        }
-        lowest.filter(|(_, key)| !self.bounds.ends_before(key)).map(|(number, _)| number)
+            self.leaders = first.map(|it| (it.1, second.map(|it| it.1)));
+            first
+        })?;
+        (!self.bounds.ends_before(key)).then_some(number)
     }
 
     fn advance(&mut self) -> Result<Option<Record>> {

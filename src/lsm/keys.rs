@@ -1,5 +1,11 @@
 //! Ranges of keys.
 
+use smallvec::SmallVec;
+
+use super::filter::Probe;
+
+type KeyBytes = SmallVec<[u8; 32]>;
+
 /// The keys from `first` to `last`, both included.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct KeyRange {
@@ -14,33 +20,34 @@ impl KeyRange {
 }
 
 /// The lowest key above all that start with `prefix`, if there is one.
-pub(super) fn prefix_end(prefix: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn prefix_end(prefix: &[u8]) -> Option<KeyBytes> {
     let last = prefix.iter().rposition(|byte| *byte != u8::MAX)?;
-    let mut end = prefix[..=last].to_vec();
+    let mut end = KeyBytes::from_slice(&prefix[..=last]);
     end[last] += 1;
     Some(end)
 }
 
 /// The keys that a cursor is to visit.
 pub(super) struct Bounds {
-    pub start: Vec<u8>,
+    pub start: KeyBytes,
     /// The first key that is left out.
-    pub end: Option<Vec<u8>>,
-    /// The length of the prefix of `start` that is the group of all these keys, if they have one.
-    group_len: Option<usize>,
+    pub end: Option<KeyBytes>,
+    /// The length of the prefix of `start` that is the group of all these keys, if they have one,
+    /// and its hash.
+    group: Option<(usize, Probe)>,
 }
 
 impl Bounds {
     /// `group_len` is that of `start`.
-    pub fn new(start: &[u8], end: Option<Vec<u8>>, group_len: Option<usize>) -> Self {
+    pub fn new(start: &[u8], end: Option<&[u8]>, group_len: Option<usize>) -> Self {
         let is_within = |group: &[u8]| {
-            let end = end.as_deref();
             end.is_some_and(|end| {
                 end.starts_with(group) || prefix_end(group).as_deref() == Some(end)
             })
         };
         let group_len = group_len.filter(|len| start.get(..*len).is_some_and(is_within));
-        Self { start: start.to_vec(), end, group_len }
+        let group = group_len.map(|len| (len, Probe::group(&start[..len])));
+        Self { start: KeyBytes::from_slice(start), end: end.map(KeyBytes::from_slice), group }
     }
 
     pub fn all() -> Self {
@@ -48,7 +55,11 @@ impl Bounds {
     }
 
     pub fn group(&self) -> Option<&[u8]> {
-        self.group_len.map(|len| &self.start[..len])
+        self.group.map(|(len, _)| &self.start[..len])
+    }
+
+    pub fn group_probe(&self) -> Option<Probe> {
+        self.group.map(|(_, probe)| probe)
     }
 
     pub fn ends_before(&self, key: &[u8]) -> bool {

@@ -1,95 +1,24 @@
-//! Records in memory, in a persistent ordered set: a clone shares all of it, and costs nothing.
+//! Records in memory, in a persistent tree: a clone shares all of it, and costs nothing.
 
-use std::borrow::Borrow;
-use std::cmp::Ordering;
-use std::collections::VecDeque;
-use std::ops::Bound;
-use std::sync::Arc;
-
-use imbl::OrdSet;
-
-use super::encoding::Fields;
-use super::record::{self, HEADER_BYTES, Record, RecordBytes, verify_search};
-use crate::config::lsm::{MEMTABLE_CURSOR_RECORDS, MEMTABLE_ENTRY_BYTES};
+use super::btree::{BTree, Found, Path};
+use super::entry::{Entry, SearchKey};
+use super::record::{Record, verify_search};
 use crate::error::Result;
-
-/// Marks an entry whose key is new. It has many bits, so that no flip makes a key look new.
-const NEW: u32 = 0x5ac3_96e1;
-
-#[derive(Clone)]
-pub(super) struct Entry {
-    bytes: Arc<[u8]>,
-    /// [`NEW`] if no older memtable or run has a value that this entry hides. Deleting the key then
-    /// needs no tombstone.
-    mark: u32,
-}
-
-impl Entry {
-    pub fn new(Fields { key, value, is_new }: Fields) -> Self {
-        let mut bytes = Vec::with_capacity(HEADER_BYTES + key.len() + value.map_or(0, <[u8]>::len));
-        record::append(&mut bytes, key, value);
-        Self { bytes: bytes.into(), mark: if is_new { NEW } else { 0 } }
-    }
-
-    #[inline]
-    pub fn bytes(&self) -> RecordBytes<'_> {
-        RecordBytes(&self.bytes)
-    }
-
-    pub fn fields(&self) -> Fields<'_> {
-        Fields { key: self.bytes().key(), value: self.bytes().value(), is_new: self.mark == NEW }
-    }
-
-    pub fn record(&self) -> Record {
-        Record::new(self.bytes.clone(), 0)
-    }
-
-    fn memory_bytes(&self) -> usize {
-        self.bytes.len() + MEMTABLE_ENTRY_BYTES
-    }
-}
-
-impl Borrow<[u8]> for Entry {
-    #[inline]
-    fn borrow(&self) -> &[u8] {
-        self.bytes().key()
-    }
-}
-
-impl Ord for Entry {
-    #[inline]
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.bytes().key().cmp(other.bytes().key())
-    }
-}
-
-impl PartialOrd for Entry {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Entry {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl Eq for Entry {}
 
 #[derive(Clone, Default)]
 pub(super) struct Memtable {
-    entries: OrdSet<Entry>,
+    entries: BTree,
+    len: usize,
     memory_bytes: usize,
 }
 
 impl Memtable {
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.len
     }
 
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.len == 0
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -103,80 +32,64 @@ impl Memtable {
 
     /// Puts `entry` in the place of any with its key.
     pub fn add(&mut self, entry: &Entry) {
-        self.memory_bytes += entry.memory_bytes();
-        let Some(old) = self.entries.insert(entry.clone()) else { return };
-        self.memory_bytes -= old.memory_bytes();
-        // What lies below has not changed, so the old entry knows best whether the key is new.
-        if old.mark == NEW && entry.bytes().value().is_none() {
-            self.entries.remove(entry);
-            self.memory_bytes -= entry.memory_bytes();
-        } else if old.mark != entry.mark {
-            self.entries.insert(Entry { bytes: entry.bytes.clone(), mark: old.mark });
-        }
+        self.entries.update(&entry.search_key(), |old| {
+            // What lies below has not changed, so the old entry knows best whether the key is new.
+            let vanishes = old.is_some_and(Entry::is_new) && entry.bytes().value().is_none();
+            let new = (!vanishes).then(|| entry.marked_like(old.unwrap_or(entry)));
+            self.len = self.len + usize::from(new.is_some()) - usize::from(old.is_some());
+            self.memory_bytes += new.as_ref().map_or(0, Entry::memory_bytes);
+            self.memory_bytes -= old.map_or(0, Entry::memory_bytes);
+            new
+        });
     }
 
     /// The record with this key, which may be a tombstone.
-    pub fn get(&self, key: &[u8]) -> Result<Option<Record>> {
+    pub fn get(&self, key: &SearchKey) -> Result<Option<Record>> {
         if self.is_empty() {
             return Ok(None);
         }
-        let from = self.entries.get_next(key);
-        if let Some(entry) = from.filter(|it| it.bytes().key() == key) {
+        let Found { before, from, .. } = self.entries.search(key);
+        if let Some(entry) = from.filter(|it| it.bytes().key() == key.bytes) {
             return entry.bytes().verify().map(|()| Some(entry.record()));
         }
-        let before = self.entries.get_prev(key);
-        verify_search(before.map(Entry::bytes), key, from.map(Entry::bytes)).map(|()| None)
+        verify_search(before.map(Entry::bytes), key.bytes, from.map(Entry::bytes)).map(|()| None)
     }
 
     /// Flips a bit in a value or a checksum, as faulty memory would. Returns whether there was one.
     #[cfg(test)]
     pub fn flip_bit(&mut self, bit: usize) -> bool {
-        let Some(entry) = self.entries.iter().nth(bit % self.len().max(1)) else { return false };
-        let value_at = HEADER_BYTES + entry.bytes().key().len();
-        let places = Vec::from_iter((0..4).chain(value_at..entry.bytes.len()));
-        let mut bytes = entry.bytes.to_vec();
-        bytes[places[bit / 8 % places.len()]] ^= 1 << (bit % 8);
-        let flipped = Entry { bytes: bytes.into(), mark: entry.mark };
-        self.entries.insert(flipped);
+        let entry = self.entries.iter().nth(bit % self.len().max(1));
+        let Some(flipped) = entry.map(|it| it.flipped(bit)) else { return false };
+        self.entries.update(&flipped.search_key(), |_| Some(flipped.clone()));
         true
     }
 }
 
 /// Goes through a memtable as it was when the cursor was made.
 pub(super) struct MemtableCursor {
-    entries: OrdSet<Entry>,
-    /// The next records, of which the first is verified. It is empty only at the end.
-    ahead: VecDeque<Record>,
-    stride: usize,
+    entries: BTree,
+    path: Path,
+    /// The record that the path leads to, which is verified.
+    next: Option<Record>,
 }
 
 impl MemtableCursor {
-    pub fn new(memtable: &Memtable, start: &[u8]) -> Result<Self> {
-        let entries = memtable.entries.clone();
-        let mut cursor = Self { entries, ahead: VecDeque::new(), stride: 1 };
-        cursor.refill(Bound::Included(start));
-        // If `start` itself is there, `get_prev` finds it too, and then nothing can be hidden.
-        let before = memtable.entries.get_prev(start).filter(|it| it.bytes().key() != start);
-        verify_search(before.map(Entry::bytes), start, cursor.ahead.front().map(Record::bytes))?;
-        Ok(cursor)
+    pub fn new(memtable: &Memtable, start: &SearchKey) -> Result<Self> {
+        let Found { before, from, path } = memtable.entries.search(start);
+        verify_search(before.map(Entry::bytes), start.bytes, from.map(Entry::bytes))?;
+        Ok(Self { entries: memtable.entries.clone(), path, next: from.map(Entry::record) })
     }
 
-    fn refill(&mut self, from: Bound<&[u8]>) {
-        self.stride = (2 * self.stride).min(MEMTABLE_CURSOR_RECORDS);
-        let entries = self.entries.range::<_, [u8]>((from, Bound::Unbounded));
-        self.ahead.extend(entries.take(self.stride).map(Entry::record));
-    }
-
+    #[inline]
     pub fn key(&self) -> Option<&[u8]> {
-        self.ahead.front().map(Record::key)
+        self.next.as_ref().map(Record::key)
     }
 
     pub fn take(&mut self) -> Result<Option<Record>> {
-        let Some(record) = self.ahead.pop_front() else { return Ok(None) };
-        if self.ahead.is_empty() {
-            self.refill(Bound::Excluded(record.key()));
-        }
-        self.ahead.front().map_or(Ok(()), |next| next.bytes().verify())?;
+        let Some(record) = self.next.take() else { return Ok(None) };
+        self.path.advance();
+        self.next = self.entries.follow(&mut self.path).map(Entry::record);
+        self.next.as_ref().map_or(Ok(()), |next| next.bytes().verify())?;
         Ok(Some(record))
     }
 }

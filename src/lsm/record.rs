@@ -26,19 +26,30 @@ pub(super) fn memory_fault() -> Error {
     Error::MemoryFault { cause: "a record of the metadata has changed" }
 }
 
-/// Appends a record to `out`. A `value` of `None` makes a tombstone.
-pub(super) fn append(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
+/// The length of a record. A `value` of `None` makes a tombstone.
+pub(super) fn len(key: &[u8], value: Option<&[u8]>) -> usize {
+    HEADER_BYTES + key.len() + value.map_or(0, <[u8]>::len)
+}
+
+/// Fills `out`, which has the record's length.
+#[inline]
+pub(super) fn write(out: &mut [u8], key: &[u8], value: Option<&[u8]>) {
     assert!(key.len() <= MAX_KEY_BYTES, "keys are bounded");
     let value_field =
         u32::try_from(value.map_or(0, |it| it.len() + 1)).expect("values are bounded");
+    out[4..6].copy_from_slice(&(key.len() as u16).to_le_bytes());
+    out[6..HEADER_BYTES].copy_from_slice(&value_field.to_le_bytes());
+    out[HEADER_BYTES..][..key.len()].copy_from_slice(key);
+    out[HEADER_BYTES + key.len()..].copy_from_slice(value.unwrap_or_default());
+    let checksum = xxh3_64(&out[4..]) as u32;
+    out[..4].copy_from_slice(&checksum.to_le_bytes());
+}
+
+/// Appends a record to `out`.
+pub(super) fn append(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
     let at = out.len();
-    out.extend_from_slice(&[0; 4]);
-    out.extend_from_slice(&(key.len() as u16).to_le_bytes());
-    out.extend_from_slice(&value_field.to_le_bytes());
-    out.extend_from_slice(key);
-    out.extend_from_slice(value.unwrap_or_default());
-    let checksum = xxh3_64(&out[at + 4..]) as u32;
-    out[at..at + 4].copy_from_slice(&checksum.to_le_bytes());
+    out.resize(at + len(key, value), 0);
+    write(&mut out[at..], key, value);
 }
 
 /// Bytes that begin with a record. No method panics, whatever has happened to them.

@@ -16,12 +16,16 @@ fn rules_out(filter: Option<&Filter>, probe: Probe) -> Result<bool> {
 }
 
 /// The run's record with this key, which may be a tombstone.
-pub(super) fn get(run: &Run, key: &[u8], fetcher: &Fetcher) -> Result<Option<Record>> {
+pub(super) fn get(
+    run: &Run,
+    (key, probe): (&[u8], Probe),
+    fetcher: &Fetcher,
+) -> Result<Option<Record>> {
     let Some(piece) = run.pieces.get(run.seek(key)).filter(|it| *it.info().first_key <= *key)
     else {
         return Ok(None);
     };
-    let (filter, probe) = (fetcher.cached_filter(piece), Probe::key(key));
+    let filter = fetcher.cached_filter(piece);
     if rules_out(filter.as_ref(), probe)? {
         return Ok(None);
     }
@@ -95,16 +99,22 @@ pub(super) struct RunCursor {
 }
 
 impl RunCursor {
-    /// Returns `None` if the manifest shows that the run has no key within `bounds`.
-    pub fn new(run: &Arc<Run>, bounds: &Bounds) -> Option<Self> {
+    /// Returns `None` if the manifest or a cached filter shows that the run has no key within
+    /// `bounds`.
+    pub fn new(run: &Arc<Run>, bounds: &Bounds, fetcher: &Fetcher) -> Result<Option<Self>> {
         let piece_number = run.seek(&bounds.start);
-        run.pieces.get(piece_number).filter(|it| !bounds.ends_before(&it.info().first_key))?;
-        Some(Self {
-            run: run.clone(),
-            piece_number,
-            head: Head::Piece,
-            ahead: ReadAhead::default(),
-        })
+        let piece = run.pieces.get(piece_number);
+        let Some(piece) = piece.filter(|it| !bounds.ends_before(&it.info().first_key)) else {
+            return Ok(None);
+        };
+        // The last key of a piece without the group lies beyond it, and so do all later pieces.
+        if let Some(probe) = bounds.group_probe()
+            && rules_out(fetcher.cached_filter(piece).as_ref(), probe)?
+        {
+            return Ok(None);
+        }
+        let (run, ahead) = (run.clone(), ReadAhead::default());
+        Ok(Some(Self { run, piece_number, head: Head::Piece, ahead }))
     }
 
     pub fn run_serial(&self) -> u64 {
@@ -156,12 +166,6 @@ impl RunCursor {
     }
 
     fn enter_piece(&mut self, piece: &Piece, bounds: &Bounds, fetcher: &Fetcher) -> Result<Step> {
-        if let Some(group) = bounds.group()
-            && rules_out(fetcher.cached_filter(piece).as_ref(), Probe::group(group))?
-        {
-            self.leave_piece();
-            return Ok(Step::Moved);
-        }
         match fetcher.index(piece) {
             Ok(index) => {
                 let number = index.seek(&bounds.start)?;
@@ -212,8 +216,8 @@ fn lose(
         return Err(error);
     }
     let filter = fetcher.filter(piece)?;
-    match bounds.group() {
-        Some(group) if rules_out(filter.as_ref(), Probe::group(group))? => Ok(Step::Moved),
+    match bounds.group_probe() {
+        Some(probe) if rules_out(filter.as_ref(), probe)? => Ok(Step::Moved),
         _ => Ok(Step::Lost(Box::new(Loss { keys, filter }), error)),
     }
 }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::batch::Batch;
 use super::cursor::Cursor;
 use super::engine::Engine;
+use super::entry::SearchKey;
 use super::fetcher::{Fetcher, Held, Mode};
+use super::filter::Probe;
 use super::keys::Bounds;
 use super::memtable::Memtable;
 use super::record::Record;
@@ -72,17 +74,25 @@ impl View {
     }
 
     fn newest(&self, key: &[u8]) -> Result<Option<Record>> {
-        let in_memtables = self.memtables().map(|memtable| memtable.get(key));
-        let in_runs =
-            self.base.runs.runs().iter().map(|run| run_reader::get(run, key, &self.fetcher));
-        in_memtables.chain(in_runs).find_map(Result::transpose).transpose()
+        let search_key = SearchKey::new(key);
+        for memtable in self.memtables() {
+            if let Some(record) = memtable.get(&search_key)? {
+                return Ok(Some(record));
+            }
+        }
+        let probe = Probe::key(key);
+        for run in self.base.runs.runs() {
+            if let Some(record) = run_reader::get(run, (key, probe), &self.fetcher)? {
+                return Ok(Some(record));
+            }
+        }
+        Ok(None)
     }
 
     /// The records from `start` on, and before `end`.
     pub fn range(&self, start: &[u8], end: Option<&[u8]>) -> Cursor {
         let Base { engine, runs, .. } = &*self.base;
-        let bounds =
-            Bounds::new(start, end.map(<[u8]>::to_vec), (engine.options().group_len)(start));
+        let bounds = Bounds::new(start, end, (engine.options().group_len)(start));
         Cursor::new(engine, self.memtables(), runs.runs(), bounds, self.fetcher.clone())
     }
 

@@ -101,7 +101,8 @@ impl Engine {
     /// What the log must have for the updates of a copy of the current state. It is empty if there
     /// are none.
     pub(super) fn encode_operation(&self, tree: &Tree) -> Result<Vec<u8>> {
-        let (batch, changes) = (tree.records().view().batch(), tree.snapshot_changes());
+        let view = tree.records().view();
+        let (batch, changes) = (view.batch(), tree.snapshot_changes());
         if batch.is_empty() && changes.is_empty() && *tree.totals() == self.totals {
             return Ok(Vec::new());
         }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use itertools::{Either, Itertools};
 
 use super::record::extent::Extent;
-use super::record::inode::{Inode, Xattrs};
+use super::record::inode::{FileKind, Inode, Xattrs};
 use super::record::inode_id::{END_OF_SLOTS, InodeId};
 use super::record::name::{DOT_DOT_POSITION, FileName, check_name};
 use super::record::snapshot::Snapshot;
@@ -20,6 +20,15 @@ pub(crate) const CONTROL_DIRECTORY_NAME: &str = ".epsfs";
 
 /// The only name in the control directory.
 pub(crate) const SNAPSHOT_DIRECTORY_NAME: &str = "snapshot";
+
+/// A name in a listing.
+pub(crate) struct ListedName {
+    /// The cookie with which a listing goes on after this name.
+    pub position: u64,
+    pub name: FileName,
+    pub id: InodeId,
+    pub kind: FileKind,
+}
 
 /// Reads the live file system and the snapshots by their users' inode numbers.
 #[derive(Clone, Copy)]
@@ -46,7 +55,9 @@ impl<'a> Namespace<'a> {
         match id {
             InodeId::CONTROL_DIRECTORY => Ok(self.tree.snapshots().control_directory()),
             InodeId::SNAPSHOT_DIRECTORY => Ok(self.tree.snapshots().snapshot_directory()),
-            _ if id.is_live() && self.tree.restoring_from().is_none() => self.tree.inodes().require(id),
+            _ if id.is_live() && self.tree.restoring_from().is_none() => {
+                self.tree.inodes().require(id)
+            }
             _ => self.view(id)?.inode(id.without_slot())?.ok_or(Error::NotFound),
         }
     }
@@ -77,20 +88,26 @@ impl<'a> Namespace<'a> {
 
     /// The inode that `name` refers to in a directory, if any.
     pub fn lookup(self, parent: InodeId, name: &[u8]) -> Result<Option<InodeId>> {
+        let child = match check_name(name) {
+            Ok(()) if parent.slot() == END_OF_SLOTS => Ok(None),
+            Ok(()) => self.view(parent)?.child(parent.without_slot(), name),
+            Err(error) => Err(error),
+        };
+        // Only a directory has names, so its inode is not needed, which may lie in another block.
+        if let Ok(Some(id)) = child {
+            return Ok(Some(id.in_slot(parent.slot())));
+        }
         self.inode(parent)?.directory()?;
-        check_name(name)?;
+        child?;
         Ok(match parent {
             InodeId::CONTROL_DIRECTORY => {
                 (name == SNAPSHOT_DIRECTORY_NAME.as_bytes()).then_some(InodeId::SNAPSHOT_DIRECTORY)
             }
             InodeId::SNAPSHOT_DIRECTORY => self.tree.snapshots().named(name).map(Snapshot::root),
-            _ => {
-                let child = self.view(parent)?.child(parent.without_slot(), name)?;
-                let is_control =
-                    parent == InodeId::ROOT && name == CONTROL_DIRECTORY_NAME.as_bytes();
-                let control = is_control.then_some(InodeId::CONTROL_DIRECTORY);
-                child.map(|id| id.in_slot(parent.slot())).or(control)
+            InodeId::ROOT => {
+                (name == CONTROL_DIRECTORY_NAME.as_bytes()).then_some(InodeId::CONTROL_DIRECTORY)
             }
+            _ => None,
         })
     }
 
@@ -110,18 +127,18 @@ impl<'a> Namespace<'a> {
         if id.slot() == END_OF_SLOTS { u64::MAX } else { self.tree.names().last_position() }
     }
 
-    /// A directory's names after a position, oldest first, each with its own position and its
-    /// inode.
+    /// A directory's names after a position, oldest first.
     pub fn entries(
         self,
         id: InodeId,
         position: u64,
-    ) -> Result<impl Iterator<Item = Result<(u64, FileName, InodeId)>>> {
+    ) -> Result<impl Iterator<Item = Result<ListedName>>> {
         self.inode(id)?.directory()?;
         if id.slot() != END_OF_SLOTS {
             let entries = self.view(id)?.entries(id.without_slot(), position);
-            let entries = entries.map_ok(move |(own, it)| (own, it.name, it.id.in_slot(id.slot())));
-            return Ok(Either::Left(entries));
+            return Ok(Either::Left(entries.map_ok(move |(position, it)| {
+                ListedName { position, name: it.name, id: it.id.in_slot(id.slot()), kind: it.kind }
+            })));
         }
         let is_control = id == InodeId::CONTROL_DIRECTORY;
         let snapshots = if is_control { &[] } else { self.tree.snapshots().all() };
@@ -131,7 +148,9 @@ impl<'a> Namespace<'a> {
         let entries = roots.chain(is_control.then_some(only_entry));
         let entries = entries.map(|(index, name, id)| (DOT_DOT_POSITION + 1 + index, name, id));
         let later = entries.filter(move |(own, ..)| *own > position);
-        Ok(Either::Right(later.map(|(own, name, id)| Ok((own, name.into(), id)))))
+        Ok(Either::Right(later.map(|(position, name, id)| {
+            Ok(ListedName { position, name: name.into(), id, kind: FileKind::Directory })
+        })))
     }
 
     /// The mapped parts of a range of a file, in order, each with its file offset.

@@ -98,7 +98,8 @@ impl<'a> WriteTransaction<'a> {
     }
 
     /// Returns the updated tree, and the inodes that only their pins have kept.
-    pub(super) fn finish(self) -> (Tree, Vec<InodeId>) {
+    pub(super) fn finish(mut self) -> (Tree, Vec<InodeId>) {
+        self.tree_mut().records_mut().settle();
         (self.reader.into_tree(), self.pinned_orphans)
     }
 

@@ -52,6 +52,16 @@ fn a_scan_reads_ahead_and_leaves_the_cache_alone() {
 }
 
 #[test]
+fn lookups_in_order_read_many_blocks_at_once() {
+    let mut rig = roomy();
+    rig.set(0..8000, Some(b"value"));
+    rig.flush();
+    let view = rig.reopened().view();
+    let find_all = || assert!((0..8000).all(|it| view.get(&key(it)).unwrap().is_some()));
+    assert_eq!(rig.disk.count_reads(find_all), 4, "the index, two blocks and a stretch");
+}
+
+#[test]
 fn a_key_that_comes_and_goes_leaves_nothing() {
     let mut rig = Rig::tiny();
     for number in 1..100 {

@@ -7,17 +7,20 @@ use smallvec::{Array, SmallVec};
 
 const FIRST_LONG: u8 = 248;
 
+#[inline]
 pub(crate) fn put<A: Array<Item = u8>>(out: &mut SmallVec<A>, number: u64) {
     if number < FIRST_LONG.into() {
         return out.push(number as u8);
     }
     let skipped = number.leading_zeros() as usize / 8;
     out.push(u8::MAX - skipped as u8);
-    out.extend_from_slice(&number.to_be_bytes()[skipped..]);
+    // For so few bytes, a call to copy them takes longer.
+    (0..8 - skipped).rev().for_each(|byte| out.push((number >> (8 * byte)) as u8));
 }
 
 /// Takes a number off the front of `bytes`. Returns `None` unless [`put`] would give those bytes,
 /// and the number fits its type.
+#[inline]
 pub(crate) fn take<T: TryFrom<u64>>(bytes: &mut &[u8]) -> Option<T> {
     let first = *bytes.split_off_first()?;
     if first < FIRST_LONG {

@@ -20,6 +20,7 @@ pub(super) mod extents;
 pub(super) mod fragmentation;
 pub(super) mod inodes;
 pub(super) mod names;
+mod recent_inodes;
 pub(super) mod records;
 pub(super) mod ref_counts;
 pub(super) mod relocations;

@@ -1,17 +1,24 @@
 //! Reads and writes typed records, and keeps the totals in step with them.
 
+use std::borrow::Cow;
+use std::cell::RefCell;
+
 use itertools::{EitherOrBoth, Itertools};
 
+use super::recent_inodes::{InView, RecentInodes};
 use crate::error::{Error, Result};
 use crate::lsm::{self, Cursor, View};
 use crate::meta::record::key::{Key, KeyRange};
 use crate::meta::record::stored::Record;
 use crate::meta::record::totals::Totals;
+use crate::meta::record::version::FOREVER;
 
 /// All records at one moment, with the changes that have been made to this copy since.
 #[derive(Clone)]
 pub(crate) struct Records {
     view: View,
+    /// These come before the view.
+    recent: RefCell<RecentInodes>,
     totals: Totals,
 }
 
@@ -29,14 +36,25 @@ impl Iterator for Scan {
 
 impl Records {
     pub fn new(view: View, totals: Totals) -> Self {
-        Self { view, totals }
+        Self { view, recent: RefCell::default(), totals }
     }
 
-    pub fn view(&self) -> &View {
-        &self.view
+    /// All records. This takes a copy unless `settle` has followed the last change.
+    pub fn view(&self) -> Cow<'_, View> {
+        let (recent, mut view) = (self.recent.borrow(), Cow::Borrowed(&self.view));
+        if recent.has_changes() {
+            recent.write_to(view.to_mut());
+        }
+        view
     }
 
-    pub fn into_view(self) -> View {
+    /// Encodes the inodes that have been changed.
+    pub fn settle(&mut self) {
+        self.recent.get_mut().settle(&mut self.view);
+    }
+
+    pub fn into_view(mut self) -> View {
+        self.settle();
         self.view
     }
 
@@ -50,29 +68,56 @@ impl Records {
     }
 
     pub fn get(&self, key: Key) -> Result<Option<Record>> {
+        let Key::Inode { id, until: until @ FOREVER } = key else { return self.read(key) };
+        if let Some(inode) = self.recent.borrow().get(id) {
+            return Ok(Some(Record::Inode { id, until, inode: inode.clone() }));
+        }
+        let found = self.read(key)?;
+        if let Some(Record::Inode { inode, .. }) = &found {
+            self.recent.borrow_mut().note(id, inode);
+        }
+        Ok(found)
+    }
+
+    fn read(&self, key: Key) -> Result<Option<Record>> {
         let decode = |it: lsm::Record| Record::with_key(key, it.value()).ok_or(Error::Inconsistent);
         self.view.get(&key.encode())?.map(decode).transpose()
     }
 
     pub fn scan(&self, range: KeyRange) -> Scan {
-        Scan(self.view.range(&range.start, Some(&range.end)))
+        let is_stale = self.recent.borrow().has_changes_in(&range);
+        let view = if is_stale { self.view() } else { Cow::Borrowed(&self.view) };
+        Scan(view.range(&range.start, Some(&range.end)))
+    }
+
+    fn write(&mut self, record: &Record, in_view: InView) {
+        match (record, in_view) {
+            (Record::Inode { id, until: FOREVER, inode }, _) => {
+                self.recent.get_mut().put(&mut self.view, *id, in_view, inode)
+            }
+            (_, InView::Nothing) => self.view.insert(&record.key().encode(), &record.value()),
+            _ => self.view.put(&record.key().encode(), &record.value()),
+        }
     }
 
     /// Adds a record whose key is known to be free.
     pub fn insert(&mut self, record: &Record) {
         self.totals.count(record, true);
-        self.view.insert(&record.key().encode(), &record.value());
+        self.write(record, InView::Nothing);
     }
 
     /// Adds a record that no total counts, whether or not its key is free.
     pub fn put_uncounted(&mut self, record: &Record) {
-        self.view.put(&record.key().encode(), &record.value());
+        self.write(record, InView::Older);
     }
 
     /// Removes a record, which is given as it is stored.
     pub fn remove(&mut self, record: &Record) {
         self.totals.count(record, false);
-        self.view.delete(&record.key().encode());
+        match record.key() {
+            Key::Inode { id, until: FOREVER } => self.recent.get_mut().delete(&mut self.view, id),
+            key => self.view.delete(&key.encode()),
+        }
     }
 
     /// Puts `new` in the place of `old`. If their keys differ, that of `new` must be free.
@@ -83,7 +128,7 @@ impl Records {
         } else if old != new {
             self.totals.count(old, false);
             self.totals.count(new, true);
-            self.view.put(&new.key().encode(), &new.value());
+            self.write(new, InView::Older);
         }
     }
 

@@ -72,7 +72,7 @@ impl Tree {
 
     /// A copy for a long scan, which reads much at a time and leaves the cache alone.
     pub fn scanning(&self) -> Self {
-        let records = Records::new(self.records.view().clone().scanning(), *self.totals());
+        let records = Records::new(self.records.view().into_owned().scanning(), *self.totals());
         Self { records, ..self.clone() }
     }
 
@@ -150,7 +150,8 @@ impl Tree {
     /// and no later than the next snapshot.
     fn note_deletion(&mut self, version: Version) {
         let next = self.snapshots.all().iter().map(|it| it.version).find(|it| *it > version);
-        let (first, last) = (u64::from(version) + 1, next.unwrap_or(self.snapshots.current()).into());
+        let (first, last) =
+            (u64::from(version) + 1, next.unwrap_or(self.snapshots.current()).into());
         let totals = self.records.totals_mut();
         if totals.unpurged_deletions == 0 {
             (totals.first_unpurged, totals.last_unpurged) = (first, last);
