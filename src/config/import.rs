@@ -19,9 +19,9 @@ pub(crate) const BATCH_SPACE_DIVISOR: u64 = 8;
 /// The most files in a batch. Each keeps a descriptor and a file lease until the batch ends.
 pub(crate) const MAX_BATCH_FILES: u64 = 4096;
 
-/// A batch takes at most the process's limit of descriptors divided by this. An unmounted volume
-/// needs up to half of them.
-pub(crate) const BATCH_DESCRIPTOR_DIVISOR: u64 = 4;
+/// A batch takes at most the process's limit of descriptors divided by this. A file may need one
+/// for its directory too, and an unmounted volume needs up to half of them.
+pub(crate) const BATCH_DESCRIPTOR_DIVISOR: u64 = 6;
 
 /// The most bytes of extended attributes that a batch keeps in memory, unless one file has more.
 pub(crate) const MAX_BATCH_XATTR_BYTES: usize = 16 << 20;

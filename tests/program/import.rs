@@ -746,6 +746,33 @@ fn a_parked_source_whose_name_is_taken_is_kept_beside_the_new_file() {
 }
 
 #[test]
+#[ignore = "needs strace"]
+fn no_file_stays_parked_in_a_directory_that_is_left_or_moved_away() {
+    let rig = mounted();
+    rig.shell("mkdir -pm 700 src/private; echo 1 | tee src/private/a src/private/b").ok();
+    drop(StoppedMove::after(&rig, "renameat2", 2, ""));
+    rig.shell("chmod 755 mnt/private").ok();
+    import(&rig, "mnt src --move", 1);
+    assert_eq!(names(&rig, "src"), ["private", "private/a", "private/b"]);
+
+    // These are more directories than an import keeps open.
+    rig.shell("rm -r src/*; for n in $(seq 200); do mkdir src/$n; echo 1 >src/$n/f; done").ok();
+    let stopped = StoppedMove::after(&rig, "renameat2", 200, "");
+    rig.shell("mkdir away; mv src/* away").ok();
+    stopped.resume();
+    let left = names(&rig, "away");
+    assert!(left.len() > 300 && !left.iter().any(|it| it.contains('~')), "{left:?}");
+}
+
+#[test]
+fn a_parked_file_goes_before_a_later_sources() {
+    let rig = mounted();
+    rig.shell("mkdir one two; echo first >one/.epsfs-import~file; echo second >two/file").ok();
+    let report = import(&rig, "mnt one two --move --dry-run", 1);
+    assert_eq!(listed(&rig, &report["left"]), ["two/file: conflict"]);
+}
+
+#[test]
 fn a_copy_takes_a_parked_file_under_its_own_name() {
     let rig = mounted();
     rig.shell("mkdir src; echo 1 >src/.epsfs-import~file").ok();

@@ -33,8 +33,7 @@ impl Tally {
         self.finished = (self.finished.0 + names, self.finished.1 + bytes);
     }
 
-    /// Records the trouble of a file with these names and so many bytes. If a killed move has left it
-    /// parked, it gets its names back.
+    /// Records the trouble of a file with these names and so many bytes.
     pub fn leave<'a>(
         &mut self,
         context: &Context,
@@ -47,10 +46,10 @@ impl Tally {
             Trouble::Gone => return Ok(()),
             Trouble::Stop(cause) => return Err(Stop(cause)),
         };
-        let mut places = Vec::from_iter(places.cloned());
-        for place in places.iter_mut().filter(|it| context.deletes_at(it)) {
-            removal::restore_parked(&context.tree, place);
-        }
+        let places = Vec::from_iter(places.map(|place| match context.deletes_at(place) {
+            true => removal::final_place(&context.tree, place),
+            false => place.clone(),
+        }));
         let links =
             if places.len() > 1 { " (this holds for it or one of its hard links)" } else { "" };
         places.iter().enumerate().try_for_each(|(index, place)| {

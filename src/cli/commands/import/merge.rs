@@ -6,6 +6,7 @@
 use std::rc::Rc;
 
 use super::context::Context;
+use super::removal;
 use super::report::{Reason, Trouble};
 use super::source_file::{SourceAttributes, conflict};
 use super::tree::{Directory, Merged, Place, Status};
@@ -29,9 +30,11 @@ pub(super) fn rivals<'a>(
 ) -> impl Iterator<Item = (Place, Status)> + 'a {
     let tree = &context.tree;
     merged.twins.iter().filter_map(move |twin| {
-        let rival = Place { dir: twin.clone(), name: place.name.clone() };
-        let status = tree.status(&rival).ok().filter(|it| !it.is_mounted_in(twin))?;
-        Some((rival, status))
+        [place.name.clone(), removal::parked_name(place)].into_iter().find_map(|name| {
+            let rival = Place { dir: twin.clone(), name };
+            let status = tree.status(&rival).ok().filter(|it| !it.is_mounted_in(twin))?;
+            Some((rival, status))
+        })
     })
 }
 

@@ -11,8 +11,9 @@
 //!    untouched copy of this source, and out of date, it is copied anew.
 //! 2. The batch is sealed, and all its shards are read back from the nodes.
 //! 3. If the source has not changed, the copy gets its names, and those are committed.
-//! 4. In a move, the copy and the source are checked once more, and the source is deleted
-//!    ([`removal`]). If a program has still got hold of it for writing, it is put back ([`rescue`]).
+//! 4. In a move, the copy becomes the user's own, which no move replaces. The copy and the source are
+//!    checked once more, and the source is deleted ([`removal`]).
+//!    If a program has still got hold of it for writing, it is put back ([`rescue`]).
 //!
 //! A move makes further passes, for the files that had to wait for others, and to find what is left.
 //!
@@ -216,7 +217,8 @@ impl ImportArgs {
             Err(trouble) if self.dry_run => report.stopped = Some(Stop::from(trouble).0),
             begun => begun?,
         }
-        let (survey, forecast) = self.survey(&context, &mut report)?;
+        let (mut survey, forecast) = self.survey(&context, &mut report)?;
+        let _parked = removal::LeftParked(&context.tree, std::mem::take(&mut survey.parked));
         if context.volume.call(ImportRequest::WasMarkerSeen)? {
             return Err(sources::shows_volume("a source"));
         }

@@ -76,6 +76,27 @@ pub(super) fn restore_parked(tree: &SourceTree, place: &mut Place) {
     }
 }
 
+/// Whether this is a name that an import has given.
+pub(super) fn is_parked(place: &Place) -> bool {
+    unparked(place).name != place.name
+}
+
+/// Where a file will be once a move has ended and left it.
+pub(super) fn final_place(tree: &SourceTree, place: &Place) -> Place {
+    let own = unparked(place);
+    if is_parked(place) && tree.status(&own).is_err() { own } else { place.clone() }
+}
+
+/// The names that a killed move has left parked. Dropping this gives the files that are still there
+/// their own names back.
+pub(super) struct LeftParked<'a>(pub &'a SourceTree, pub Vec<Place>);
+
+impl Drop for LeftParked<'_> {
+    fn drop(&mut self) {
+        self.1.iter_mut().for_each(|place| restore_parked(self.0, place));
+    }
+}
+
 /// Fails if a name refers to another file now, or the file has changed.
 fn check(dir: &OwnedFd, name: &OsStr, file: &SourceFile) -> Result<(), Trouble> {
     match file.status.is_like(&Status::at(dir, name)?, true) {
@@ -91,13 +112,17 @@ pub(super) struct ParkedName<'a> {
     /// This is `None` if the name is too long, the disk is too full, or its file system has no such
     /// rename. The file then has its own name still.
     parked: Option<OsString>,
+    /// Reaches the directory even if somebody moves it.
+    dir: Option<Rc<OwnedFd>>,
 }
 
 impl<'a> ParkedName<'a> {
     pub fn new(tree: &'a SourceTree, place: &'a Place, file: &SourceFile) -> Result<Self, Trouble> {
         let (dir, parked) = (tree.open(&place.dir)?, parked_name(place));
         check(&dir, &place.name, file)?;
-        Ok(Self { tree, place, parked: rename(&dir, &place.name, &parked).ok().map(|()| parked) })
+        let parked = rename(&dir, &place.name, &parked).ok().map(|()| parked);
+        // A batch has no descriptors to spare for each of a file's links.
+        Ok(Self { tree, place, parked, dir: (file.status.links == 1).then_some(dir) })
     }
 
     /// Whether programs can no longer find the file by this name.
@@ -107,7 +132,10 @@ impl<'a> ParkedName<'a> {
 
     /// Deletes the name, unless it refers to another file now, or the file has changed.
     pub fn delete(mut self, file: &SourceFile) -> Result<(), Trouble> {
-        let dir = self.tree.open(&self.place.dir)?;
+        let dir = match self.tree.open(&self.place.dir) {
+            Ok(dir) => dir,
+            Err(error) => return self.restore().and(Err(error.into())),
+        };
         let name = self.parked.as_ref().unwrap_or(&self.place.name);
         let unlink = || rustix::fs::unlinkat(&dir, name, AtFlags::empty());
         match check(&dir, name, file).and_then(|()| change_names(&dir, unlink).map_err(undeletable))
@@ -120,12 +148,14 @@ impl<'a> ParkedName<'a> {
         }
     }
 
-    /// Gives the file its name back. It fails if another file has taken that.
+    /// Gives the file its name back. It fails if another file has taken that, or the directory is
+    /// out of reach.
     pub fn restore(&mut self) -> Result<(), Trouble> {
         let Some(parked) = self.parked.take() else { return Ok(()) };
-        match rename(&*self.tree.open(&self.place.dir)?, &parked, &self.place.name) {
-            Ok(()) | Err(Errno::NOENT) => Ok(()),
-            Err(_) => Err(renamed(&parked)),
+        let dir = self.dir.take().or_else(|| self.tree.open(&self.place.dir).ok());
+        match dir.map(|dir| rename(&dir, &parked, &self.place.name)) {
+            Some(Ok(()) | Err(Errno::NOENT)) => Ok(()),
+            _ => Err(renamed(&parked)),
         }
     }
 }

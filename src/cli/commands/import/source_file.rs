@@ -111,8 +111,8 @@ impl SourceAttributes {
             Some(what) if time(other) >= time(&self.description) => Err(conflict(what)),
             Some(what) => {
                 let message = format!(
-                    "the volume has an older file with {what} at this path; if that is a copy \
-                     that you no longer need, delete it there and run the import again"
+                    "the volume has an older file with {what} at this path, which may be the \
+                     only one with its bytes; rename one of the two, and run the import again"
                 );
                 Err(Trouble::left(Reason::Conflict, message))
             }

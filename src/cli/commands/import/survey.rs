@@ -31,6 +31,8 @@ pub(super) struct Survey {
     /// The number of names, without those of directories.
     pub files: u64,
     pub hard_links: HardLinks,
+    /// The names that a killed move has left parked, if this is a move.
+    pub parked: Vec<Place>,
     /// How many files also have names outside the sources.
     pub files_linked_outside: usize,
     pub largest: BTreeMap<Reverse<(FileLoad, Identity)>, (Place, Status)>,
@@ -59,6 +61,9 @@ impl Survey {
                         }
                     },
                     Step::File(place, status) => {
+                        if context.deletes_at(&place) && removal::is_parked(&place) {
+                            survey.parked.push(place.clone());
+                        }
                         let disk = (is_move && !stays).then_some(disk);
                         let weighed = survey.weigh(context, &place, &status, disk, is_dry_run);
                         if let Err(it) = weighed.and(if stays { Err(read_only()) } else { Ok(()) })
