@@ -155,6 +155,16 @@ impl BTree {
         }
     }
 
+    /// Whether the trees are clones, of which neither has changed.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
+    }
+
+    /// Whether neither tree has changed since one was cloned from the other, or both are empty.
+    pub fn is_clone_of(&self, other: &Self) -> bool {
+        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
+    }
+
     pub fn search(&self, key: &SearchKey) -> Found<'_> {
         let mut found = Found { before: None, from: None, path: Path(SmallVec::new()) };
         let (mut next, mut left) = (self.0.as_deref(), None::<&Node>);

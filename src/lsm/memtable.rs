@@ -25,6 +25,10 @@ impl Memtable {
         self.memory_bytes
     }
 
+    pub fn is_clone_of(&self, other: &Self) -> bool {
+        self.entries.is_clone_of(&other.entries)
+    }
+
     /// The entries in order, not verified.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.entries.iter()
@@ -32,10 +36,16 @@ impl Memtable {
 
     /// Puts `entry` in the place of any with its key.
     pub fn add(&mut self, entry: &Entry) {
-        self.entries.update(&entry.search_key(), |old| {
+        self.replace(&entry.search_key(), |old| {
             // What lies below has not changed, so the old entry knows best whether the key is new.
             let vanishes = old.is_some_and(Entry::is_new) && entry.bytes().value().is_none();
-            let new = (!vanishes).then(|| entry.marked_like(old.unwrap_or(entry)));
+            (!vanishes).then(|| entry.marked_like(old.unwrap_or(entry)))
+        });
+    }
+
+    fn replace(&mut self, key: &SearchKey, change: impl FnOnce(Option<&Entry>) -> Option<Entry>) {
+        self.entries.update(key, |old| {
+            let new = change(old);
             self.len = self.len + usize::from(new.is_some()) - usize::from(old.is_some());
             self.memory_bytes += new.as_ref().map_or(0, Entry::memory_bytes);
             self.memory_bytes -= old.map_or(0, Entry::memory_bytes);
@@ -55,12 +65,37 @@ impl Memtable {
         verify_search(before.map(Entry::bytes), key.bytes, from.map(Entry::bytes)).map(|()| None)
     }
 
-    /// Flips a bit in a value or a checksum, as faulty memory would. Returns whether there was one.
+    pub fn tree(&self) -> &BTree {
+        &self.entries
+    }
+
+    /// Builds a memtable anew from the entries of one, in each of which a bit may have flipped.
+    /// Returns `None` unless the outcome is certain.
+    pub fn mended(tree: &BTree) -> Option<Self> {
+        let (mut mended, mut corrected) = (Self::default(), Vec::new());
+        for entry in tree.iter() {
+            match entry.is_intact() {
+                true if mended.get(&entry.search_key()).ok()?.is_some() => return None,
+                true => mended.add(entry),
+                false => corrected.push(entry.corrected()?),
+            }
+        }
+        for entry in corrected {
+            // A change that did not find the flipped key has added it again, and is the newer.
+            let newer = mended.entries.search(&entry.search_key()).from.cloned();
+            let newer = newer.filter(|it| it.has(&entry.search_key()));
+            mended.replace(&entry.search_key(), |_| Some(entry.clone()));
+            newer.iter().for_each(|it| mended.add(it));
+        }
+        Some(mended)
+    }
+
+    /// Flips a bit in a record, as faulty memory would. Returns whether there was one.
     #[cfg(test)]
     pub fn flip_bit(&mut self, bit: usize) -> bool {
         let entry = self.entries.iter().nth(bit % self.len().max(1));
-        let Some(flipped) = entry.map(|it| it.flipped(bit)) else { return false };
-        self.entries.update(&flipped.search_key(), |_| Some(flipped.clone()));
+        let Some(entry) = entry.cloned() else { return false };
+        self.entries.update(&entry.search_key(), |_| Some(entry.flipped(bit)));
         true
     }
 }
@@ -83,6 +118,10 @@ impl MemtableCursor {
     #[inline]
     pub fn key(&self) -> Option<&[u8]> {
         self.next.as_ref().map(Record::key)
+    }
+
+    pub fn tree(&self) -> &BTree {
+        &self.entries
     }
 
     pub fn take(&mut self) -> Result<Option<Record>> {

@@ -13,7 +13,7 @@ use super::memtable::Memtable;
 use super::record::Record;
 use super::run::RunList;
 use super::run_reader;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// All of a tree but its active memtable. It changes only at a checkpoint.
 #[derive(Clone)]
@@ -27,6 +27,15 @@ pub(super) struct Base {
 impl Base {
     pub fn memtables(&self) -> impl Iterator<Item = &Memtable> {
         self.frozen.iter().map(|(_, memtable)| memtable)
+    }
+
+    /// Copies of `active` and of this, in whose memtables flipped bits are corrected.
+    pub fn mended(&self, active: &Memtable) -> Option<(Memtable, Arc<Self>)> {
+        let trees = [active].into_iter().chain(self.memtables()).map(Memtable::tree);
+        let mut memtables = self.engine.mender().mended(trees)?.into_iter();
+        let active = memtables.next()?;
+        let frozen = self.frozen.iter().map(|(serial, _)| *serial).zip(memtables).collect();
+        Some((active, Arc::new(Self { frozen, ..self.clone() })))
     }
 }
 
@@ -64,13 +73,33 @@ impl View {
         self
     }
 
+    /// Whether both views have the very same memtables and runs, and so the same records.
+    pub fn shares_all_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.base, &other.base)
+            && self.memtables().zip(other.memtables()).all(|(own, its)| own.is_clone_of(its))
+    }
+
     fn memtables(&self) -> impl Iterator<Item = &Memtable> {
         [self.batch.memtable(), &self.active].into_iter().chain(self.base.memtables())
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Record>> {
-        let newest = self.newest(key).inspect_err(|error| self.base.engine.note_failure(error))?;
-        Ok(newest.filter(|record| !record.is_tombstone()))
+        let newest = match self.newest(key) {
+            Err(error @ Error::MemoryFault { .. }) => {
+                self.base.engine.mender().note_retry(self.mended().ok_or(error)?.newest(key))
+            }
+            outcome => outcome,
+        };
+        Ok(newest?.filter(|record| !record.is_tombstone()))
+    }
+
+    /// The view with which a read is tried again after it has met faulty memory, if there is one.
+    #[cold]
+    fn mended(&self) -> Option<Self> {
+        self.fetcher.note_memory_fault(&self.base.engine, self.base.runs.runs());
+        let (active, base) = self.base.mended(&self.active)?;
+        let batch = Batch(Memtable::mended(self.batch.memtable().tree())?);
+        Some(Self { batch, active, base, fetcher: self.fetcher.clone() })
     }
 
     fn newest(&self, key: &[u8]) -> Result<Option<Record>> {
@@ -91,6 +120,15 @@ impl View {
 
     /// The records from `start` on, and before `end`.
     pub fn range(&self, start: &[u8], end: Option<&[u8]>) -> Cursor {
+        let cursor = self.cursor(start, end);
+        match cursor.has_met_fault().then(|| self.mended()) {
+            Some(Some(mended)) => mended.cursor(start, end),
+            _ => cursor,
+        }
+    }
+
+    #[inline]
+    fn cursor(&self, start: &[u8], end: Option<&[u8]>) -> Cursor {
         let Base { engine, runs, .. } = &*self.base;
         let bounds = Bounds::new(start, end, (engine.options().group_len)(start));
         Cursor::new(engine, self.memtables(), runs.runs(), bounds, self.fetcher.clone())

@@ -43,6 +43,8 @@ pub(crate) struct Attempts {
     held: Option<Held>,
     /// Where the last attempt would have put file data.
     open_space: Option<Extent>,
+    /// Whether an attempt has met faulty memory, which earns one more.
+    has_met_fault: bool,
 }
 
 impl Attempts {
@@ -80,8 +82,26 @@ impl Metadata {
     /// The metadata as it is now. The reader keeps nobody waiting, but no run that it can read is
     /// deleted while it lasts.
     pub fn read(&self) -> MetadataReader {
-        let tree = self.engine.read().tree();
+        let tree = self.sound_engine().tree();
         self.reader_of(tree)
+    }
+
+    /// Like `engine`, but a fault of the memory that has been noticed is mended first.
+    fn sound_engine(&self) -> RwLockReadGuard<'_, Engine> {
+        let engine = self.engine.read();
+        if !engine.needs_mending() {
+            return engine;
+        }
+        drop(engine);
+        self.mend_memory(&mut self.lock());
+        self.engine.read()
+    }
+
+    #[cold]
+    fn mend_memory(&self, engine: &mut Engine) {
+        if let Some(cause) = engine.mend_memory() {
+            self.store.journal().health().distrust_memory(cause);
+        }
     }
 
     fn reader_of(&self, tree: Tree) -> MetadataReader {
@@ -116,7 +136,7 @@ impl Metadata {
 
     /// Like `read`, but a call that would have to wait for a block fails with `Cold`.
     pub fn try_read(&self, attempts: &Attempts) -> MetadataReader {
-        let tree = self.engine.read().tree_with(|view| attempts.cached_only(view));
+        let tree = self.sound_engine().tree_with(|view| attempts.cached_only(view));
         self.reader_of(tree)
     }
 
@@ -133,7 +153,11 @@ impl Metadata {
         match outcome {
             Ok(Some(_)) => self.changed.notify(),
             Err(Error::MemoryFault { cause }) => {
-                self.store.journal().health().distrust_memory(cause)
+                self.store.journal().health().distrust_memory(cause);
+                self.mend_memory(&mut self.lock());
+                if !std::mem::replace(&mut attempts.has_met_fault, true) {
+                    return Err(Error::Cold);
+                }
             }
             _ => {}
         }
@@ -163,6 +187,9 @@ impl Metadata {
         let mut engine = self.lock();
         if self.is_closing.load(Relaxed) {
             return Err(Error::Closing);
+        }
+        if engine.needs_mending() {
+            self.mend_memory(&mut engine);
         }
         let reader = self.reader_of(engine.tree_with(|view| attempts.cached_only(view)));
         if !check(&reader)? {
@@ -211,18 +238,23 @@ impl Metadata {
         exists
     }
 
-    /// Like `pin`, for an inode that `finder` has led to. It also returns false if a restore may
+    /// Like `pin`, for an inode that `finder` has read. It also returns false if a restore may
     /// have ended since, which drops from the caches only what was pinned by then.
     pub fn pin_found(&self, id: InodeId, finder: &MetadataReader) -> Result<bool> {
-        if !self.pin(id)? {
-            return Ok(false);
+        if id.is_live() {
+            self.pins.add(id);
         }
-        if self.read().is_of_same_version(finder) {
-            return Ok(true);
+        let now = self.read();
+        let is_pinned = match now.is_of_same_version(finder) {
+            true if !id.is_live() || now.has_same_records(finder) => Ok(true),
+            true => now.try_inode(id).map(|found| found.is_some()),
+            false => Ok(false),
+        };
+        if !matches!(is_pinned, Ok(true)) {
+            // An orphan that cannot be deleted now is left to the next mount.
+            let _ = self.unpin(id, 1);
         }
-        // An orphan that cannot be deleted now is left to the next mount.
-        let _ = self.unpin(id, 1);
-        Ok(false)
+        is_pinned
     }
 
     /// Takes `count` pins from an inode, and deletes it if it has neither a name nor a pin left.

@@ -27,6 +27,11 @@ impl MetadataReader {
         version(self) == version(other)
     }
 
+    /// Whether it is known without a search that no record has changed between two readers.
+    pub fn has_same_records(&self, other: &Self) -> bool {
+        self.tree.records().view().shares_all_with(&other.tree.records().view())
+    }
+
     /// The kind of an inode in the snapshot that the last restore has made.
     pub fn kind_before_restore(&self, id: InodeId) -> Result<Option<FileKind>> {
         let before = self.tree.at(self.tree.snapshots().current().saturating_sub(1));
