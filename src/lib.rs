@@ -67,4 +67,4 @@ mod volume;
 
 pub use error::{Error, Result};
 pub use meta::{FileKind, InodeId};
-pub use volume::{Attributes, DirEntry, Volume};
+pub use volume::{Attributes, DirEntry, DirName, Volume};

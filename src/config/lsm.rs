@@ -30,6 +30,14 @@ pub(crate) const MISSES_PER_FILTER_LOAD: u32 = 4;
 /// part in this many. Each of them serves hundreds of blocks.
 pub(crate) const CACHE_INDEX_DIVISOR: usize = 2;
 
+/// Merges take their buffers from the cache, which keeps at least one part in this many. What they
+/// need beyond that is taken from the budget's other shares.
+pub(crate) const CACHE_KEPT_DIVISOR: usize = 4;
+
+/// A compressor's tables, and the blocks and the index that are being built, come to about this many
+/// blocks.
+pub(crate) const WRITER_BUFFER_BLOCKS: usize = 8;
+
 /// A run is merged with the newer ones once they are this many times its size. So four equal runs
 /// become one, and a record is rewritten once each time that the tree grows fourfold.
 pub(crate) const MERGE_SIZE_RATIO: u64 = 3;
@@ -66,3 +74,7 @@ pub(crate) const BLOCKS_BEFORE_STRETCH: u32 = 2;
 
 /// No stretches are read unless the cache could hold this many.
 pub(crate) const MIN_CACHED_STRETCHES: usize = 8;
+
+/// A record in memory of up to this length has a hash for its checksum, which is quicker than a CRC.
+/// But a flipped bit is then found only by trying each, in a time that grows with the square.
+pub(crate) const MAX_HASHED_RECORD_BYTES: usize = 2048;

@@ -53,7 +53,7 @@ pub(crate) const REQUEST_QUEUE_DIVISOR: usize = 64;
 
 /// The table of packs may fill all but this fraction of the metadata's space. That *headroom* is for
 /// the packs of repair and of the mover, and for the next mount, whose replay passes through larger
-/// tables.
+/// tables. Writes into preallocated space may take half of it.
 pub(crate) const MEMORY_HEADROOM_DIVISOR: usize = 8;
 
 /// The tree's memtables, cache, pins and jobs together get this fraction of the budget, but no more

@@ -3,27 +3,7 @@
 //! The checksum that they get on the disks would vouch for a bit that flipped meanwhile. So they
 //! have a running CRC from the moment at which they are added.
 
-use crate::format::codec::extend_crc;
-
-/// CRC-32C's polynomial, with the lowest bit first.
-const POLYNOMIAL: u32 = 0x82f6_3b78;
-
-/// Undoes one flipped bit in `bytes` or in their `crc`. Returns whether there was one, or `None` if
-/// more bits have flipped.
-pub(super) fn undo_flip(bytes: &mut [u8], crc: &mut u32) -> Option<bool> {
-    let difference = *crc ^ extend_crc(0, bytes);
-    if difference.is_power_of_two() {
-        *crc ^= difference;
-    } else if difference != 0 {
-        // These are the effects on the CRC of flipping the last bit, the one before, and so on.
-        let step = |it: &u32| Some(it >> 1 ^ if it & 1 == 1 { POLYNOMIAL } else { 0 });
-        let mut effects =
-            (0..bytes.len() * 8).rev().zip(std::iter::successors(Some(POLYNOMIAL), step));
-        let (bit, _) = effects.find(|(_, effect)| *effect == difference)?;
-        bytes[bit / 8] ^= 1 << (bit % 8);
-    }
-    Some(difference != 0)
-}
+use crate::format::codec::{extend_crc, undo_flip};
 
 /// Bytes with a CRC, which shows whether a bit has flipped, and which bit that is.
 #[derive(Default)]

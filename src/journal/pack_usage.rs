@@ -75,7 +75,7 @@ pub(crate) struct PackUsage {
     /// Packs whose cleaning has failed. They are not offered to the mover again for now.
     unmovable: BTreeSet<PackId>,
     /// Packs whose usage could not be read at the opening. They count as full, and stay where they
-    /// are, until the next.
+    /// are, until it can.
     uncounted: PackSet,
     totals: UsageTotals,
     /// Whether packs are being repacked to get spans, which need long packs.
@@ -115,6 +115,22 @@ impl PackUsage {
         self.unmovable.insert(pack);
         self.adjust(UsageChange { pack, bytes: len as i64, is_used: len > 0 }, 0);
         self.uncounted.set(pack, true);
+    }
+
+    /// The packs that are taken as full.
+    pub fn uncounted(&self) -> impl Iterator<Item = PackId> {
+        self.uncounted.ids()
+    }
+
+    /// Gives such a pack the usage that it has after the operation with this sequence.
+    pub(super) fn set_counted(&mut self, pack: PackId, live_bytes: u64, sequence: u64) {
+        if self.uncounted.contains(pack) {
+            self.uncounted.set(pack, false);
+            let bytes = live_bytes.wrapping_sub(self.live_bytes(pack)) as i64;
+            self.adjust(UsageChange { pack, bytes, is_used: live_bytes > 0 }, sequence);
+            self.set_unmovable(pack, false);
+            self.changed.notify();
+        }
     }
 
     /// Notes that a pack has been sealed. If it is unused, it dies with the operation of this

@@ -21,7 +21,7 @@ use std::sync::{Arc, Weak};
 
 use super::metadata_packs::{MetadataPackWriter, joined, read_range, read_verified};
 use crate::cluster::Cluster;
-use crate::cluster::placement::Placement;
+use crate::cluster::placement::{Placement, SpaceAmount};
 use crate::config::journal::{
     MAX_INLINE_PIECE_BYTES, MIN_PIECE_BYTES, PIECE_MARGIN_DIVISOR, STORE_AGAIN_RETRY_AFTER,
     TABLE_PIECE_BYTES,
@@ -31,7 +31,7 @@ use crate::format::codec::{self, Digest};
 use crate::format::pack::{PackId, PackName};
 use crate::lsm::{self, BlockCache, PieceFile, Place, Storage};
 use crate::pack::{Pack, PackStore, PackTable};
-use crate::runtime::{Event, Instant, Mutex};
+use crate::runtime::{Event, Instant, Mutex, out_of_turn};
 
 /// The error for a piece that has other bytes than it should, or no record in the checkpoint.
 const DAMAGED: Error = Error::Corrupt { what: "metadata" };
@@ -233,6 +233,23 @@ impl RunStore {
         self.may_have_garbage.store(true, Relaxed);
     }
 
+    /// Tells the placement which pieces are the output of unfinished merges.
+    pub fn report_unfinished(&self, pieces: impl Iterator<Item = u64>) {
+        let (mut bytes, mut by_node) = (0, BTreeMap::<_, SpaceAmount>::new());
+        for pack in pieces.flat_map(|piece| self.packs_of(piece).unwrap_or_default()) {
+            bytes += u64::from(pack.info().len);
+            let (state, file) = (pack.state(), SpaceAmount { bytes: pack.file_bytes(), files: 1 });
+            for node in state.stripe.at(state.intact()).iter() {
+                let taken = by_node.entry(node).or_default();
+                *taken = taken.plus(file);
+            }
+        }
+        let mut placement = self.placement.lock();
+        if placement.metadata().unfinished_bytes != bytes {
+            placement.set_unfinished(bytes, by_node);
+        }
+    }
+
     /// Queues the packs for deletion that nothing needs any more, and says whether there were any.
     pub fn queue_unneeded(&self) -> bool {
         if !self.cluster.epochs().is_established() || !self.may_have_garbage.swap(false, Relaxed) {
@@ -304,7 +321,7 @@ impl RunStore {
     }
 
     /// The files that are needed, and the id from which on a pack may still be being written.
-    pub(super) fn needed_packs(&self) -> (BTreeSet<PackName>, PackId) {
+    pub fn needed_packs(&self) -> (BTreeSet<PackName>, PackId) {
         let first_unfinished = PackId(self.first_unfinished.load(Relaxed));
         (self.state.lock().all_packs().map(|pack| pack.info().name).collect(), first_unfinished)
     }
@@ -375,7 +392,7 @@ impl RunStore {
                 let end = start + pack.info().len as usize;
                 let part = range.start.max(start)..range.end.min(end);
                 if !part.is_empty() {
-                    match read(&pack, part.start - start..part.end - start) {
+                    match out_of_turn(|| read(&pack, part.start - start..part.end - start)) {
                         Ok(part) => bytes.extend_from_slice(&part),
                         // The pack has been stored again meanwhile, and its files have gone.
                         Err(_) if self.packs_of(piece)?.iter().all(|it| it.id() != pack.id()) => {

@@ -8,7 +8,7 @@ use crate::format::codec::Malformed;
 
 /// Puts and deletes, which take effect together. Of those with one key, the last counts.
 #[derive(Clone, Default)]
-pub(crate) struct Batch(Memtable);
+pub(crate) struct Batch(pub(super) Memtable);
 
 impl Batch {
     pub fn put(&mut self, key: &[u8], value: &[u8]) {

@@ -6,10 +6,11 @@ use super::engine::Engine;
 use super::entry::SearchKey;
 use super::fetcher::Fetcher;
 use super::keys::{Bounds, KeyRange};
+use super::loss::Loss;
 use super::memtable::{Memtable, MemtableCursor};
 use super::record::Record;
 use super::run::Run;
-use super::run_reader::{Loss, RunCursor, Step};
+use super::run_reader::{RunCursor, Step};
 use crate::error::{Error, Result};
 
 enum Source {
@@ -93,18 +94,67 @@ impl Cursor {
         self.losses.last().filter(|_| self.is_at_loss).map(|(_, loss)| &loss.keys)
     }
 
+    /// The most that a scan holds of its runs: a block of each, and what it has read ahead.
+    pub(super) fn scan_bytes(&self) -> usize {
+        let runs = self.sources.iter().filter(|it| matches!(it, Source::Run(_))).count();
+        runs * (self.engine.read_ahead_bytes() + self.engine.options().block_bytes)
+    }
+
     /// The serial number of the run that has the loss which [`Self::loss`] gives.
     pub(super) fn lossy_run(&self) -> Option<u64> {
         match &self.sources[self.losses.last().filter(|_| self.is_at_loss)?.0] {
-            Source::Run(cursor) => Some(cursor.run_serial()),
+            Source::Run(cursor) => Some(cursor.run().serial),
             Source::Memtable(_) => None,
         }
     }
 
     /// Like `next`, but gives tombstones too.
     pub(super) fn next_with_tombstones(&mut self) -> Result<Option<Record>> {
+        self.next_or(|_, error| Err(error))
+    }
+
+    /// Whether the first item is a fault of the memory.
+    pub(super) fn has_met_fault(&self) -> bool {
+        matches!(self.failure, Some(Error::MemoryFault { .. }))
+    }
+
+    /// Begins again after the last record, with corrected memtables and blocks, and takes the next.
+    #[cold]
+    fn next_after_fault(&mut self, error: Error) -> Result<Option<Record>> {
+        let (mut trees, mut runs) = (Vec::new(), Vec::new());
+        for source in &self.sources {
+            match source {
+                Source::Memtable(cursor) => trees.push(cursor.tree()),
+                Source::Run(cursor) => runs.push(cursor.run().clone()),
+            }
+        }
+        let engine = self.engine.clone();
+        self.fetcher.note_memory_fault(&engine, &runs);
+        let memtables = engine.mender().mended(trees.into_iter()).ok_or(error)?;
+        let previous = self.previous.take();
+        let start = previous.as_ref().map_or(&self.bounds.start[..], Record::key);
+        let group_len = self.bounds.group().map(<[u8]>::len);
+        let bounds = Bounds::new(start, self.bounds.end.as_deref(), group_len);
+        *self = Self::new(&engine, memtables.iter(), &runs, bounds, self.fetcher.clone());
+        self.previous = previous;
+        engine.mender().note_retry(self.failure.take().map_or_else(|| self.advance(), Err))
+    }
+
+    /// The next record or tombstone. `on_fault` takes over if memory proves faulty on the way.
+    #[inline]
+    fn next_or(
+        &mut self,
+        on_fault: impl FnOnce(&mut Self, Error) -> Result<Option<Record>>,
+    ) -> Result<Option<Record>> {
         self.is_at_loss = false;
-        let outcome = self.failure.take().map_or_else(|| self.advance(), Err);
+        let outcome = match self.failure.take() {
+            // Some source is missing, so the cursor cannot begin again.
+            Some(error) => Err(error),
+            None => match self.advance() {
+                Err(error @ Error::MemoryFault { .. }) => on_fault(self, error),
+                outcome => outcome,
+            },
+        };
         if let Err(error) = &outcome
             && !self.is_at_loss
         {
@@ -146,6 +196,7 @@ impl Cursor {
             };
             match step {
                 Step::Moved => {}
+                Step::GivenUp(loss) => self.losses.push((source, loss)),
                 Step::Lost(loss, error) => {
                     self.losses.push((source, loss));
                     self.is_at_loss = true;
@@ -181,7 +232,7 @@ impl Iterator for Cursor {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            match self.next_with_tombstones() {
+            match self.next_or(Self::next_after_fault) {
                 Ok(Some(record)) if record.is_tombstone() => {}
                 outcome => return outcome.transpose(),
             }

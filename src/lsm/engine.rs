@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use zstd::bulk::Decompressor;
 
 use super::cache::BlockCache;
+use super::mender::Mender;
 use crate::config::lsm::{
     BLOCK_BYTES, MAX_RUNS, PIECE_BYTES, SCAN_READ_BYTES, SCAN_READ_CACHE_DIVISOR,
 };
@@ -55,6 +56,7 @@ pub(crate) struct Engine {
     options: Options,
     cache: Arc<BlockCache>,
     key: Option<RunKey>,
+    mender: Mender,
     /// Making one asks the processor for its features, which in a virtual machine takes as long as
     /// unpacking a block.
     spare_decompressor: Mutex<Option<Decompressor<'static>>>,
@@ -63,7 +65,8 @@ pub(crate) struct Engine {
 impl Engine {
     /// With a key, new pieces are encrypted.
     pub fn new(options: Options, cache: Arc<BlockCache>, key: Option<RunKey>) -> Arc<Self> {
-        Arc::new(Self { options, cache, key, spare_decompressor: Mutex::default() })
+        let (mender, spare_decompressor) = Default::default();
+        Arc::new(Self { options, cache, key, mender, spare_decompressor })
     }
 
     pub fn options(&self) -> &Options {
@@ -78,6 +81,11 @@ impl Engine {
     /// memory budget.
     pub(super) fn read_ahead_bytes(&self) -> usize {
         self.options.read_ahead_bytes.min(self.cache.capacity_bytes() / SCAN_READ_CACHE_DIVISOR)
+    }
+
+    #[inline]
+    pub(super) fn mender(&self) -> &Mender {
+        &self.mender
     }
 
     pub(super) fn key(&self) -> Option<&RunKey> {

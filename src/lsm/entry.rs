@@ -109,13 +109,25 @@ impl Entry {
         self.head.number() == key.head.number() && self.bytes().key() == key.bytes
     }
 
-    /// The entry with a bit flipped in its value or its checksum.
+    pub fn is_intact(&self) -> bool {
+        let has_own_head = self.head.number() == Head::of(self.bytes().key()).number();
+        has_own_head && self.bytes().verify().is_ok()
+    }
+
+    /// The entry as it was before one bit flipped. Returns `None` if more have.
+    pub fn corrected(&self) -> Option<Self> {
+        let bytes: Arc<[u8]> = match self.bytes().verify() {
+            Ok(()) => self.bytes.clone(),
+            Err(_) => record::corrected(&self.bytes)?.into(),
+        };
+        Some(Self { head: Head::of(RecordBytes(&bytes).key()), bytes, mark: self.mark })
+    }
+
+    /// The entry with a bit flipped in its record.
     #[cfg(test)]
     pub fn flipped(&self, bit: usize) -> Self {
-        let value_at = record::len(self.bytes().key(), None);
-        let places = Vec::from_iter((0..4).chain(value_at..self.bytes.len()));
         let mut bytes = self.bytes.to_vec();
-        bytes[places[bit / 8 % places.len()]] ^= 1 << (bit % 8);
+        bytes[bit / 8 % self.bytes.len()] ^= 1 << (bit % 8);
         Self { bytes: bytes.into(), ..*self }
     }
 }

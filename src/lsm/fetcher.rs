@@ -8,8 +8,10 @@ use parking_lot::Mutex;
 
 use super::block::Block;
 use super::cache::PartId;
+use super::engine::Engine;
 use super::filter::Filter;
 use super::piece::{BlockEntry, Piece, Wanted};
+use super::run::Run;
 use crate::error::{Error, Result};
 
 /// Copies an error that says that a part cannot be read from the nodes that are here.
@@ -110,6 +112,14 @@ pub(super) struct Fetcher {
 impl Fetcher {
     pub fn scanning() -> Self {
         Self { mode: Mode::Scanning, held: None }
+    }
+
+    /// Has all parts of these runs loaded anew, after a read has met faulty memory.
+    pub fn note_memory_fault(&self, engine: &Engine, runs: &[Arc<Run>]) {
+        runs.iter().flat_map(|run| &run.pieces).for_each(|piece| piece.mend_memory());
+        engine.cache().clear();
+        self.held.iter().for_each(|held| held.0.lock().clear());
+        engine.mender().note_fault();
     }
 
     fn in_memory(&self, piece: &Piece, wanted: Wanted) -> Option<Fetched> {

@@ -3,15 +3,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::cache::CacheLoan;
 use super::cursor::Cursor;
 use super::engine::Engine;
 use super::fetcher::Fetcher;
-use super::keys::Bounds;
+use super::keys::{Bounds, KeyRange};
 use super::piece::Piece;
 use super::piece_writer::{Caching, PieceWriter};
 use super::record::HEADER_BYTES;
 use super::run::{Merged, Replaced, Run, RunList};
-use super::storage::Storage;
+use super::storage::{Place, Storage};
 use super::view::Base;
 use crate::error::{Error, Result};
 
@@ -23,9 +24,13 @@ pub(crate) struct Merge {
     replaced: Replaced,
     /// Whether there are older runs, whose records the tombstones must go on hiding.
     keeps_tombstones: bool,
+    /// The losses that the merge goes past.
+    rewritten: Vec<KeyRange>,
     caching: Caching,
     writer: Option<PieceWriter>,
     pieces: Vec<Arc<Piece>>,
+    /// Charges the cursor's and the writer's buffers to the cache.
+    loan: CacheLoan,
     is_over: bool,
 }
 
@@ -42,9 +47,11 @@ impl Merge {
             cursor,
             replaced,
             keeps_tombstones,
+            rewritten: Vec::new(),
             caching: if is_flush { Caching::All } else { Caching::IntoFreeRoom },
             writer: None,
             pieces: Vec::new(),
+            loan: CacheLoan::new(engine.cache()),
             is_over: false,
         }
     }
@@ -69,12 +76,27 @@ impl Merge {
         Self::new(engine, cursor, replaced, range.end < list.len())
     }
 
+    /// Lets a merge of all runs go on past these losses. Each current record in their ranges must
+    /// have been written again since.
+    pub fn passing(self, rewritten: Vec<KeyRange>) -> Self {
+        assert!(matches!(self.replaced, Replaced::All), "older records would come back");
+        Self { rewritten, ..self }
+    }
+
     /// Where the runs that are being merged are in `list`, if they still are.
     pub(super) fn inputs_in(&self, list: &RunList) -> Option<Range<usize>> {
         match &self.replaced {
             Replaced::Runs(serials) => list.find(serials),
             Replaced::Nothing | Replaced::All => None,
         }
+    }
+
+    /// The storage's numbers for the pieces that it has stored so far.
+    pub(super) fn stored_pieces(&self) -> impl Iterator<Item = u64> {
+        self.pieces.iter().filter_map(|piece| match piece.place() {
+            Place::Stored(id) => Some(id),
+            Place::Inline(_) => None,
+        })
     }
 
     /// The serial number of the run whose loss has made the last step fail.
@@ -87,7 +109,9 @@ impl Merge {
     pub fn step(&mut self, storage: &dyn Storage) -> Result<Option<Merged>> {
         // To go on after an error would leave records out.
         assert!(!std::mem::replace(&mut self.is_over, true), "the merge is over");
+        self.charge_buffers();
         if self.copy_records(storage)? {
+            self.charge_buffers();
             self.is_over = false;
             return Ok(None);
         }
@@ -113,7 +137,13 @@ impl Merge {
         let piece_bytes = self.engine.options().piece_bytes.min(storage.max_piece_bytes()).max(1);
         let mut read_bytes = 0;
         while read_bytes < piece_bytes {
-            let Some(record) = self.cursor.next_with_tombstones()? else { return Ok(false) };
+            let record = match self.cursor.next_with_tombstones() {
+                Err(_) if self.cursor.loss().is_some_and(|it| self.rewritten.contains(it)) => {
+                    continue;
+                }
+                outcome => outcome?,
+            };
+            let Some(record) = record else { return Ok(false) };
             read_bytes += HEADER_BYTES + record.key().len() + record.value().len();
             if self.keeps_tombstones || !record.is_tombstone() {
                 let writer = match &mut self.writer {
@@ -129,7 +159,13 @@ impl Merge {
         Ok(true)
     }
 
+    fn charge_buffers(&mut self) {
+        let writer_bytes = self.writer.as_ref().map_or(0, PieceWriter::memory_bytes);
+        self.loan.set_bytes(self.cursor.scan_bytes() + writer_bytes);
+    }
+
     fn end_piece(&mut self, storage: &dyn Storage) -> Result<()> {
+        self.charge_buffers();
         let Some(writer) = self.writer.take() else { return Ok(()) };
         let piece = writer.finish(storage, self.caching)?;
         if self.pieces.last().is_some_and(|it| it.info().last_key >= piece.info().first_key) {

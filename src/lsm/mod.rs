@@ -18,7 +18,8 @@
 //! - The *manifest* is the stored form of the [`RunList`].
 //! - A [`View`] is the tree at one moment. It holds no lock.
 //! - A *merge* writes one run in place of several. *Compaction* is the merging that keeps runs few.
-//! - A *loss* is a range of keys whose block cannot be read.
+//! - A *loss* is a range of keys whose block cannot be read. A salvage *gives it up*: reads and
+//!   merges then take the keys that it may have for absent.
 //!
 //! # The files
 //!
@@ -31,18 +32,20 @@
 //! | `cursor`, `piece_writer` | Joins memtables and runs in order; builds and verifies a piece |
 //! | `run_reader` | Finds keys in one run |
 //! | `fetcher` | Gets parts from the cache or the storage, as the view's mode allows |
-//! | `run`, `piece` | The manifest, and the stored form of parts |
-//! | `engine`, `cache`, `storage` | What all of a tree's pieces share |
+//! | `run`, `loss`, `piece` | The manifest, keys that cannot be read, and the stored form of parts |
+//! | `engine`, `cache`, `mender`, `storage` | What all of a tree's pieces share |
 //! | `batch`, `memtable`, `btree`, `entry`, `block`, `filter` | Records in memory |
 //! | `encoding`, `record`, `keys` | One record, stored and in memory; ranges of keys |
 //!
 //! # Invariants
 //!
 //! - A loss fails the reads of exactly those keys in its range that no newer record or filter
-//!   settles. No read falls through it to an older run, and no merge goes past it.
+//!   settles. No read falls through it to an older run, and no merge goes past it until all
+//!   its current records have been written again.
 //! - Only neighbouring runs are merged, and tombstones are dropped only with the oldest run.
 //! - A record in memory has a checksum, from when it is made or its block is verified. A search
-//!   checks the records on both sides of where it ends, so a flipped key cannot hide.
+//!   checks the records on both sides of where it ends, so a flipped key cannot hide. A view
+//!   corrects one flipped bit and reads again, but a merge fails.
 //! - A piece is read back and compared with the checksums of its records before a run has it.
 //!
 //! # Locks
@@ -64,7 +67,9 @@ mod filter;
 #[cfg(any(test, fuzzing))]
 mod fuzz_harness;
 mod keys;
+mod loss;
 mod memtable;
+mod mender;
 mod merge;
 mod piece;
 mod piece_writer;
@@ -78,7 +83,7 @@ mod tree;
 mod view;
 
 pub(crate) use batch::Batch;
-pub(crate) use cache::BlockCache;
+pub(crate) use cache::{BlockCache, CacheLoan};
 pub(crate) use compactor::{Compactor, Progress};
 pub(crate) use cursor::Cursor;
 pub(crate) use engine::{Engine, GroupLen, Options};
@@ -86,7 +91,7 @@ pub(crate) use fetcher::{Held, is_loss};
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzz_harness::{parse_runs, sample_runs};
 pub(crate) use keys::KeyRange;
-pub(crate) use record::Record;
+pub(crate) use record::{RECORD_CHANGED, Record};
 pub(crate) use run::RunList;
 #[cfg(test)]
 pub(crate) use storage::MemoryStorage;

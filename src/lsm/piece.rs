@@ -174,6 +174,10 @@ impl Piece {
         if is_intact { Ok(entry) } else { Err(memory_fault()) }
     }
 
+    pub fn mend_memory(&self) {
+        self.file.mend_memory();
+    }
+
     /// Appends the piece's entry in the manifest.
     pub fn encode_into(&self, out: &mut Vec<u8>) -> Result<()> {
         let entry = self.verify_memory()?;

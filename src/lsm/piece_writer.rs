@@ -10,7 +10,7 @@ use super::filter::{Filter, Probe};
 use super::piece::{BlockEntry, Location, Piece, PieceInfo, Wanted};
 use super::record::Record;
 use super::storage::Storage;
-use crate::config::lsm::COMPRESSION_LEVEL;
+use crate::config::lsm::{COMPRESSION_LEVEL, WRITER_BUFFER_BLOCKS};
 use crate::crypto::PieceKey;
 use crate::error::{Error, Result};
 use crate::format::codec;
@@ -106,6 +106,9 @@ impl PieceWriter {
         if self.tally.records == 0 {
             self.first_key = record.key().to_vec();
         }
+        if self.block.last_key().first() != record.key().first() {
+            self.end_block();
+        }
         self.tally.add(record);
         self.block.add(record.key(), record.bytes().value());
         self.probes.push(Probe::key(record.key()));
@@ -133,6 +136,13 @@ impl PieceWriter {
     pub fn is_full(&self, max_bytes: usize) -> bool {
         let bytes = self.packer.bytes.len() + self.index.memory_bytes();
         self.block.is_empty() && bytes + size_of_val(&*self.probes) / 2 >= max_bytes
+    }
+
+    /// The memory that it holds. Reading the piece back takes no more, since the storage has the
+    /// bytes by then.
+    pub fn memory_bytes(&self) -> usize {
+        let buffer_bytes = WRITER_BUFFER_BLOCKS * self.engine.options().block_bytes;
+        self.packer.bytes.len() + size_of_val(&*self.probes) + buffer_bytes
     }
 
     /// Stores the piece, which has at least one record, and reads it back.

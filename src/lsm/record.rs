@@ -14,16 +14,49 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::config::lsm::MAX_HASHED_RECORD_BYTES;
 use crate::error::{Error, Result};
+use crate::format::codec::{extend_crc, undo_flip};
 
 /// The length of the longest key.
 pub(super) const MAX_KEY_BYTES: usize = 4096;
 
 pub(super) const HEADER_BYTES: usize = 10;
 
+/// The cause of [`memory_fault`].
+pub(crate) const RECORD_CHANGED: &str = "a record of the metadata has changed";
+
 /// The error for bytes that no longer match their checksum in memory.
 pub(super) fn memory_fault() -> Error {
-    Error::MemoryFault { cause: "a record of the metadata has changed" }
+    Error::MemoryFault { cause: RECORD_CHANGED }
+}
+
+#[inline]
+fn checksum_of(covered: &[u8]) -> u32 {
+    match covered.len() <= MAX_HASHED_RECORD_BYTES {
+        true => xxh3_64(covered) as u32,
+        false => extend_crc(0, covered),
+    }
+}
+
+/// The record that `bytes` were before one bit flipped. Returns `None` if there is none.
+pub(super) fn corrected(bytes: &[u8]) -> Option<Vec<u8>> {
+    let mut bytes = bytes.to_vec();
+    if bytes.len() > 4 + MAX_HASHED_RECORD_BYTES {
+        let (checksum, covered) = bytes.split_first_chunk_mut()?;
+        let mut crc = u32::from_le_bytes(*checksum);
+        undo_flip(covered, &mut crc)?;
+        *checksum = crc.to_le_bytes();
+        return Some(bytes);
+    }
+    for bit in 0..8 * bytes.len() {
+        bytes[bit / 8] ^= 1 << (bit % 8);
+        if RecordBytes(&bytes).verify().is_ok() {
+            return Some(bytes);
+        }
+        bytes[bit / 8] ^= 1 << (bit % 8);
+    }
+    None
 }
 
 /// The length of a record. A `value` of `None` makes a tombstone.
@@ -41,7 +74,7 @@ pub(super) fn write(out: &mut [u8], key: &[u8], value: Option<&[u8]>) {
     out[6..HEADER_BYTES].copy_from_slice(&value_field.to_le_bytes());
     out[HEADER_BYTES..][..key.len()].copy_from_slice(key);
     out[HEADER_BYTES + key.len()..].copy_from_slice(value.unwrap_or_default());
-    let checksum = xxh3_64(&out[4..]) as u32;
+    let checksum = checksum_of(&out[4..]);
     out[..4].copy_from_slice(&checksum.to_le_bytes());
 }
 
@@ -81,7 +114,7 @@ impl<'a> RecordBytes<'a> {
         let (checksum, key_len, value_field) = self.header();
         let len = (HEADER_BYTES + key_len).saturating_add(value_field.saturating_sub(1));
         match self.0.get(4..len) {
-            Some(covered) if xxh3_64(covered) as u32 == checksum => Ok(()),
+            Some(covered) if checksum_of(covered) == checksum => Ok(()),
             _ => Err(memory_fault()),
         }
     }

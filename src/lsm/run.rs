@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::encoding::{put_number, take_bytes, take_number};
 use super::engine::Engine;
+use super::loss::Loss;
 use super::piece::{Piece, PieceInfo, next_serial};
 use super::storage::{PieceFile, Place, in_memory};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::codec::{self, Malformed};
 
 /// What a run's pieces add up to.
@@ -26,6 +27,8 @@ pub(super) struct Run {
     /// At least one, in the order of their keys.
     pub pieces: Vec<Arc<Piece>>,
     pub size: RunSize,
+    /// The losses that have been given up, in order.
+    pub given_up: Vec<Loss>,
 }
 
 impl Run {
@@ -41,7 +44,14 @@ impl Run {
             size.records += u64::from(info.records);
             size.tombstones += u64::from(info.tombstones);
         }
-        Self { serial: next_serial(), pieces, size }
+        Self { serial: next_serial(), pieces, size, given_up: Vec::new() }
+    }
+
+    /// The loss that has been given up, and has this key in its range.
+    #[inline]
+    pub fn given_up_at(&self, key: &[u8]) -> Option<&Loss> {
+        let next = self.given_up.partition_point(|it| *it.keys.last < *key);
+        self.given_up.get(next).filter(|it| it.keys.contains(key))
     }
 
     /// The number of the first piece that has a key which is not below `key`.
@@ -75,6 +85,10 @@ pub(crate) struct RunList(Arc<[Arc<Run>]>);
 impl RunList {
     pub(super) fn runs(&self) -> &[Arc<Run>] {
         &self.0
+    }
+
+    pub(super) fn of(runs: Vec<Arc<Run>>) -> Self {
+        Self(runs.into())
     }
 
     pub fn len(&self) -> usize {
@@ -115,6 +129,39 @@ impl RunList {
         })
     }
 
+    /// The stored bytes of each block that may have a key with this prefix, but for inline ones.
+    #[cfg(test)]
+    pub fn stored_blocks(&self, prefix: &[u8]) -> Vec<Vec<u8>> {
+        use super::piece::{BlockEntry, Wanted};
+        let mut blocks = Vec::new();
+        for piece in self.pieces().filter(|piece| !piece.is_inline()) {
+            let index = super::block::Block(piece.load(Wanted::Index).unwrap());
+            for entry in (0..).map_while(|number| BlockEntry::read(&index, number).unwrap()) {
+                let (first, last) = (entry.first_key(), entry.last_key());
+                if (first < prefix || first.starts_with(prefix)) && prefix <= last {
+                    blocks.push(piece.read(entry.location.range()).unwrap());
+                }
+            }
+        }
+        blocks
+    }
+
+    /// The same runs, in whose first piece a bit has flipped. That piece must be inline.
+    #[cfg(test)]
+    pub(super) fn with_flipped_bit(&self, engine: &Arc<Engine>, bit: usize) -> Self {
+        let mut pieces = self.0[0].pieces.clone();
+        let Place::Inline(bytes) = pieces[0].place() else { panic!("the piece is stored") };
+        let file = super::storage::in_bad_memory(bytes.to_vec(), bit);
+        pieces[0] = Arc::new(Piece::new(pieces[0].info().clone(), file, engine));
+        Self([Arc::new(Run::new(pieces))].into_iter().chain(self.0[1..].iter().cloned()).collect())
+    }
+
+    /// Whether some of these runs have stored pieces that `later` has no more.
+    pub fn has_replaced_pieces(&self, later: &Self) -> bool {
+        let stored = self.0.iter().filter(|run| run.size.bytes > run.size.inline_bytes);
+        stored.map(|run| later.find(&[run.serial])).any(|place| place.is_none())
+    }
+
     /// The digest of all the bytes of the stored piece with this number, if the list has it.
     pub fn digest_of(&self, id: u64) -> Option<codec::Digest> {
         self.pieces().find(|piece| piece.place() == Place::Stored(id)).map(|it| it.info().digest)
@@ -140,8 +187,12 @@ impl RunList {
     }
 
     /// Gives the manifest. It has keys in the clear, and is what authenticates encrypted pieces, so
-    /// the caller must encrypt it in turn.
+    /// the caller must encrypt it in turn. It cannot say that losses have been given up, so it fails
+    /// until all runs have been merged after that.
     pub fn encode(&self) -> Result<Vec<u8>> {
+        if self.runs().iter().any(|run| !run.given_up.is_empty()) {
+            return Err(Error::BadRecord);
+        }
         let mut out = Vec::new();
         put_number(&mut out, self.len());
         for run in self.runs() {

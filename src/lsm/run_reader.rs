@@ -6,6 +6,7 @@ use super::block::Block;
 use super::fetcher::{Fetcher, ReadAhead, is_loss};
 use super::filter::{Filter, Probe};
 use super::keys::{Bounds, KeyRange};
+use super::loss::Loss;
 use super::piece::{BlockEntry, Piece};
 use super::record::Record;
 use super::run::Run;
@@ -41,25 +42,25 @@ pub(super) fn get(
         Ok(found)
     };
     match search() {
-        Err(error) if is_loss(&error) && rules_out(fetcher.filter(piece)?.as_ref(), probe)? => {
-            Ok(None)
+        Err(error) if is_loss(&error) => {
+            let loss = Loss::new(piece, piece.keys(), fetcher)?;
+            if loss.may_have(key)? { Err(error) } else { Ok(None) }
         }
         outcome => outcome,
     }
 }
 
-/// Keys of a run that cannot be read.
-pub(super) struct Loss {
-    pub keys: KeyRange,
-    /// The piece's filter, unless that is lost too.
-    filter: Option<Filter>,
-}
-
-impl Loss {
-    /// Whether a record with this key may be among those that are lost.
-    pub fn may_have(&self, key: &[u8]) -> Result<bool> {
-        Ok(self.keys.contains(key) && !rules_out(self.filter.as_ref(), Probe::key(key))?)
+/// Reads all of a run, and returns its losses in order. Those that have been given up are among
+/// them.
+pub(super) fn losses(run: &Arc<Run>) -> Result<Vec<Loss>> {
+    let (bounds, fetcher, mut losses) = (Bounds::all(), Fetcher::scanning(), Vec::new());
+    let Some(mut cursor) = RunCursor::new(run, &bounds, &fetcher)? else { return Ok(losses) };
+    while cursor.key().is_some() {
+        if let Step::Lost(loss, _) | Step::GivenUp(loss) = cursor.step(&bounds, &fetcher)? {
+            losses.push(*loss);
+        }
     }
+    Ok(losses)
 }
 
 /// What a cursor has come to.
@@ -87,6 +88,8 @@ pub(super) enum Step {
     Moved,
     /// It has gone past a part that cannot be read.
     Lost(Box<Loss>, Error),
+    /// It has gone past a part that has been given up.
+    GivenUp(Box<Loss>),
 }
 
 /// Goes through a run. It knows a lower bound of its next key without loading anything, so a part
@@ -109,6 +112,7 @@ impl RunCursor {
         };
         // The last key of a piece without the group lies beyond it, and so do all later pieces.
         if let Some(probe) = bounds.group_probe()
+            && run.given_up.is_empty()
             && rules_out(fetcher.cached_filter(piece).as_ref(), probe)?
         {
             return Ok(None);
@@ -117,8 +121,8 @@ impl RunCursor {
         Ok(Some(Self { run, piece_number, head: Head::Piece, ahead }))
     }
 
-    pub fn run_serial(&self) -> u64 {
-        self.run.serial
+    pub fn run(&self) -> &Arc<Run> {
+        &self.run
     }
 
     /// No record that is still to come has a lower key. `None` is the end.
@@ -166,6 +170,11 @@ impl RunCursor {
     }
 
     fn enter_piece(&mut self, piece: &Piece, bounds: &Bounds, fetcher: &Fetcher) -> Result<Step> {
+        let given_up = self.run.given_up_at(&piece.info().first_key);
+        if let Some(loss) = given_up.filter(|it| it.keys == piece.keys()).cloned() {
+            self.leave_piece();
+            return Ok(Step::GivenUp(Box::new(loss)));
+        }
         match fetcher.index(piece) {
             Ok(index) => {
                 let number = index.seek(&bounds.start)?;
@@ -187,6 +196,10 @@ impl RunCursor {
         fetcher: &Fetcher,
     ) -> Result<Step> {
         let block_number = entry.number as usize;
+        if let Some(loss) = self.run.given_up_at(entry.first_key()).cloned() {
+            self.go_to_block(index, block_number + 1)?;
+            return Ok(Step::GivenUp(Box::new(loss)));
+        }
         let block = match fetcher.next_block(piece, entry, &mut self.ahead) {
             Ok(block) => block,
             Err(error) => {
@@ -215,9 +228,9 @@ fn lose(
     if !is_loss(&error) {
         return Err(error);
     }
-    let filter = fetcher.filter(piece)?;
+    let loss = Loss::new(piece, keys, fetcher)?;
     match bounds.group_probe() {
-        Some(probe) if rules_out(filter.as_ref(), probe)? => Ok(Step::Moved),
-        _ => Ok(Step::Lost(Box::new(Loss { keys, filter }), error)),
+        Some(probe) if loss.rules_out(probe)? => Ok(Step::Moved),
+        _ => Ok(Step::Lost(Box::new(loss), error)),
     }
 }

@@ -1,9 +1,10 @@
 //! Where pieces are kept.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::error::{Error, Result};
+use crate::format::codec::{extend_crc, undo_flip};
 
 /// Takes new pieces.
 pub(crate) trait Storage {
@@ -32,6 +33,9 @@ pub(crate) trait PieceFile: Send + Sync {
     fn search(&self, range: Range<usize>, _accept: &dyn Fn(&[u8]) -> bool) -> Result<Vec<u8>> {
         self.read(range)
     }
+
+    /// Corrects a bit that has flipped in the bytes, if those are in memory.
+    fn mend_memory(&self) {}
 }
 
 /// How the manifest refers to a piece.
@@ -43,21 +47,43 @@ pub(crate) enum Place<'a> {
     Inline(&'a [u8]),
 }
 
-struct MemoryFile(Box<[u8]>);
+struct MemoryFile {
+    bytes: Box<[u8]>,
+    crc: u32,
+    /// What counts in place of `bytes`, once a bit has flipped in those.
+    corrected: OnceLock<Box<[u8]>>,
+}
+
+impl MemoryFile {
+    fn bytes(&self) -> &[u8] {
+        self.corrected.get().unwrap_or(&self.bytes)
+    }
+}
 
 impl PieceFile for MemoryFile {
     fn place(&self) -> Place<'_> {
-        Place::Inline(&self.0)
+        Place::Inline(self.bytes())
     }
 
     fn read(&self, range: Range<usize>) -> Result<Vec<u8>> {
-        self.0.get(range).map(<[u8]>::to_vec).ok_or(Error::BadRecord)
+        self.bytes().get(range).map(<[u8]>::to_vec).ok_or(Error::BadRecord)
+    }
+
+    fn mend_memory(&self) {
+        let (mut bytes, mut crc) = (self.bytes.clone(), self.crc);
+        if undo_flip(&mut bytes, &mut crc) == Some(true) {
+            self.corrected.get_or_init(|| bytes);
+        }
     }
 }
 
 /// A piece that stays in memory.
 pub(crate) fn in_memory(bytes: Vec<u8>) -> Arc<dyn PieceFile> {
-    Arc::new(MemoryFile(bytes.into()))
+    Arc::new(MemoryFile {
+        crc: extend_crc(0, &bytes),
+        bytes: bytes.into(),
+        corrected: OnceLock::new(),
+    })
 }
 
 /// Keeps every piece in memory.
@@ -67,4 +93,12 @@ impl Storage for MemoryStorage {
     fn write(&self, bytes: Vec<u8>) -> Result<Arc<dyn PieceFile>> {
         Ok(in_memory(bytes))
     }
+}
+
+/// A piece in memory, in which a bit has flipped since.
+#[cfg(test)]
+pub(super) fn in_bad_memory(mut bytes: Vec<u8>, bit: usize) -> Arc<dyn PieceFile> {
+    let (crc, at) = (extend_crc(0, &bytes), bit / 8 % bytes.len());
+    bytes[at] ^= 1 << (bit % 8);
+    Arc::new(MemoryFile { bytes: bytes.into(), crc, corrected: OnceLock::new() })
 }

@@ -5,16 +5,18 @@ use std::sync::Arc;
 use super::batch::Batch;
 use super::compactor::choose;
 use super::engine::Engine;
+use super::keys::KeyRange;
 use super::memtable::Memtable;
 use super::merge::Merge;
 use super::piece::next_serial;
-use super::run::RunList;
+use super::run::{Run, RunList};
+use super::run_reader;
 use super::storage::MemoryStorage;
 use super::view::{Base, View};
 use crate::error::Result;
 
-/// A log-structured merge tree. Only [`Self::spill`] takes long, and nothing here waits for the
-/// storage, so its owner may keep it under a lock.
+/// A log-structured merge tree. Only `spill` and `give_up_losses` take long, and nothing else
+/// waits for the storage, so its owner may keep it under a lock.
 #[derive(Clone)]
 pub(crate) struct Lsm {
     active: Memtable,
@@ -43,6 +45,22 @@ impl Lsm {
     /// there is none.
     pub fn apply(&mut self, batch: &Batch) {
         batch.memtable().entries().for_each(|entry| self.active.add(entry));
+    }
+
+    /// Whether a read has met faulty memory since the last `mend_memory`. A batch that is applied
+    /// before the next may go to the wrong place.
+    #[inline]
+    pub fn needs_mending(&self) -> bool {
+        self.engine().mender().is_due()
+    }
+
+    /// Corrects the flipped bits in the memtables, if that is needed. Returns whether it was.
+    pub fn mend_memory(&mut self) -> bool {
+        let is_due = self.engine().mender().take_due();
+        if is_due && let Some(mended) = self.base.mended(&self.active) {
+            (self.active, self.base) = mended;
+        }
+        is_due
     }
 
     /// The memory of the records that have come since the last freeze.
@@ -91,13 +109,28 @@ impl Lsm {
             let merged = merge.finish(&MemoryStorage)?;
             let runs = self.runs().with_merged(&merged).expect("nothing else has changed the runs");
             self.install(runs.clone(), &frozen);
-            let count =
-                runs.runs().iter().take_while(|it| it.size.inline_bytes == it.size.bytes).count();
+            let is_in_memory =
+                |it: &&Arc<Run>| it.size.inline_bytes == it.size.bytes && it.given_up.is_empty();
+            let count = runs.runs().iter().take_while(is_in_memory).count();
             match choose(&runs.runs()[..count], count == runs.len(), self.engine().options()) {
                 Some(range) => merge = Merge::of_runs(self.engine(), &runs, range),
                 None => return Ok(()),
             }
         }
+    }
+
+    /// Reads all runs, and gives up their losses, whose ranges it returns. Each key that one of them
+    /// may have is absent from then on, unless a newer record settles it, and even if the block comes
+    /// back. The only merge that may follow is that of all runs.
+    pub fn give_up_losses(&mut self) -> Result<Vec<KeyRange>> {
+        let (mut runs, mut ranges) = (Vec::new(), Vec::new());
+        for run in self.runs().runs() {
+            let given_up = run_reader::losses(run)?;
+            ranges.extend(given_up.iter().map(|it| it.keys.clone()));
+            runs.push(Arc::new(Run { given_up, ..Run::new(run.pieces.clone()) }));
+        }
+        self.set_runs(RunList::of(runs));
+        Ok(ranges)
     }
 
     /// Flips a bit in the active memtable, as faulty memory would. Returns whether it had a record.

@@ -111,7 +111,11 @@ impl View {
         }
         let probe = Probe::key(key);
         for run in self.base.runs.runs() {
-            if let Some(record) = run_reader::get(run, (key, probe), &self.fetcher)? {
+            if let Some(loss) = run.given_up_at(key) {
+                if loss.may_have(key)? {
+                    break;
+                }
+            } else if let Some(record) = run_reader::get(run, (key, probe), &self.fetcher)? {
                 return Ok(Some(record));
             }
         }

@@ -9,11 +9,16 @@
 //! that, so it is the way out once the runs and the log have outgrown the metadata by a fixed
 //! share. It is also the usual kind while the runs are small.
 //!
+//! Writers cannot go on for long beside a checkpoint. So where the runs are large, a compaction
+//! does that merge instead, at the pace that [`super::merge_pace`] sets. It *borrows* the space of
+//! the full checkpoint, which stays the last resort.
+//!
 //! # Invariants
 //!
 //! - Nothing is replaced before all that replaces it has been read back and compared.
 //! - Nothing is due that would not fit, since its packs would fill the nodes.
-//! - A compaction takes none of the space that the reserve keeps for a full checkpoint.
+//! - Borrowed space can be given back at any time, by dropping the unfinished merges. A merge that
+//!   finishes in borrowed space is made durable at once, which frees its inputs.
 //!
 //! # Locks
 //!
@@ -23,17 +28,20 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use super::merge_pace;
 use crate::cluster::placement::{MetadataSize, checkpoint_threshold_bytes};
+use crate::config::lsm::PIECE_BYTES;
 use crate::config::maintenance::{
     EAGER_LOG_BYTES, LAZY_CHECKPOINT_FACTOR, LAZY_CHECKPOINT_SLACK_BYTES, LOST_BLOCK_RETRY_AFTER,
-    MAX_RUN_BACKLOG, MIGRATION_MARGIN_DIVISOR, PACKS_MOVED_PER_CHECKPOINT, SMALL_RUNS_DIVISOR,
+    MAX_RUN_BACKLOG, MAX_URGENT_MERGES, MIGRATION_MARGIN_DIVISOR, PACKS_MOVED_PER_CHECKPOINT,
+    SMALL_RUNS_DIVISOR,
 };
 use crate::config::store::CHANGE_LOG_COST;
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
 use crate::format::pack::{HEADER_BYTES, PackId};
 use crate::journal::CommitScope;
-use crate::lsm::{Compactor, is_loss};
+use crate::lsm::{Compactor, KeyRange, Storage, is_loss};
 use crate::meta::{Metadata, RunWriter};
 use crate::pack::Pack;
 use crate::runtime::{Instant, Mutex};
@@ -71,6 +79,10 @@ pub(crate) struct Checkpointer {
     has_met_loss: AtomicBool,
     /// Whether a merge has finished since the last checkpoint.
     has_unsaved_merge: AtomicBool,
+    /// Whether a merge is due or under way that must end before the volume's room for changes does.
+    is_racing: AtomicBool,
+    /// How many merges have been begun while no other was under way.
+    outer_merges: AtomicU64,
     /// By how much the last full checkpoint was larger than its estimate.
     underestimated_bytes: AtomicU64,
     manifest_bytes: AtomicU64,
@@ -93,6 +105,8 @@ impl Checkpointer {
             last_attempt: Mutex::default(),
             has_met_loss: false.into(),
             has_unsaved_merge: false.into(),
+            is_racing: false.into(),
+            outer_merges: 0.into(),
             underestimated_bytes: 0.into(),
             manifest_bytes: 0.into(),
             #[cfg(test)]
@@ -106,21 +120,65 @@ impl Checkpointer {
         self.write_checkpoint(self.cheapest_kind(), &mut compactor)
     }
 
+    /// Takes a full checkpoint that goes past these losses, whose records have been written again,
+    /// and deletes the runs that had them.
+    pub(super) fn checkpoint_past(&self, rewritten: &[KeyRange]) -> Result<()> {
+        let mut compactor = self.compactor.lock();
+        self.store.journal().health().check_may_checkpoint()?;
+        self.delete_unneeded_runs();
+        if !self.can_checkpoint() {
+            return Err(Error::NoSpace);
+        }
+        self.write_checkpoint_past(CheckpointKind::Full, &mut compactor, rewritten)?;
+        compactor.retry_unreadable();
+        self.delete_unneeded_runs();
+        Ok(())
+    }
+
     /// Takes a checkpoint if `policy` or the memory calls for one.
     pub fn checkpoint_if_due(&self, policy: CheckpointPolicy) -> Result<()> {
-        if policy == CheckpointPolicy::Urgent {
+        let is_urgent = policy == CheckpointPolicy::Urgent;
+        if is_urgent {
             self.release_space();
         }
-        match self.due(policy).map_or(Ok(()), |_| self.write_if_due(policy)) {
+        tbl(self, "due", &(policy, self.due(policy).map(|it| it as u8)));
+        let outcome = match self.due(policy) {
+            None => Ok(()),
+            Some(_) if is_urgent && self.are_runs_large() => self.merge_in_steps(),
+            Some(_) => self.write_if_due(policy),
+        };
+        match outcome {
             // Callers only miss the space.
             Err(error) if is_reported(&error) => Ok(()),
             outcome => outcome,
         }
     }
 
+    /// Frees what a full checkpoint would, and lets other checkpoints go on meanwhile.
+    fn merge_in_steps(&self) -> Result<()> {
+        let last_merge = self.outer_merges.load(Relaxed) + MAX_URGENT_MERGES;
+        loop {
+            self.write_if_due(CheckpointPolicy::Lazy)?;
+            let compactor = &mut *self.compactor.lock();
+            let mut due = self.due(CheckpointPolicy::Urgent);
+            // The merge should drop what the memtable has deleted, too.
+            if due == Some(CheckpointKind::Full) && !compactor.is_working() {
+                self.write_checkpoint(self.cheapest_kind(), compactor)?;
+                due = self.due(CheckpointPolicy::Urgent);
+            }
+            let may_step = compactor.is_working() || self.outer_merges.load(Relaxed) < last_merge;
+            if due != Some(CheckpointKind::Full)
+                || !may_step
+                || !self.take_step(compactor, |_| true)?
+            {
+                return due.map_or(Ok(()), |kind| self.write_checkpoint(kind, compactor));
+            }
+        }
+    }
+
     /// Gives up an unfinished compaction, and takes the last checkpoint if one is due.
     pub fn finish(&self) -> Result<()> {
-        self.compactor.lock().abandon();
+        self.abandon(&mut self.compactor.lock());
         self.checkpoint_if_due(CheckpointPolicy::Eager)
     }
 
@@ -188,7 +246,9 @@ impl Checkpointer {
                 outcome.err().filter(is_reported).map_or(Ok(()), Err)?;
             }
         }
-        if sizes.runs > MAX_RUN_BACKLOG {
+        let is_late =
+            || merge_pace::is_late(&self.metadata_size(), self.store.space().free_space());
+        if sizes.runs > MAX_RUN_BACKLOG || self.is_racing.load(Relaxed) && is_late() {
             // The compactor meets a failure too, and reports it.
             let _ = self.compact(CheckpointPolicy::Lazy);
         }
@@ -197,39 +257,99 @@ impl Checkpointer {
 
     /// Takes one step of a compaction. Returns false if none is due.
     pub(super) fn compact(&self, policy: CheckpointPolicy) -> Result<bool> {
-        let (journal, mut compactor) = (self.store.journal(), self.compactor.lock());
-        let (health, size, sizes) = (journal.health(), self.metadata_size(), self.runs.sizes());
+        self.take_step(&mut self.compactor.lock(), |size| {
+            let inline_bytes = self.runs.sizes().inline_bytes;
+            size.run_bytes + inline_bytes + size.table_bytes > limit_bytes(size, policy)
+        })
+    }
+
+    /// Does that step. It begins to merge all runs if the caller `wants_all`, or space is tight.
+    fn take_step(
+        &self,
+        compactor: &mut Compactor,
+        wants_all: impl FnOnce(&MetadataSize) -> bool,
+    ) -> Result<bool> {
+        let (journal, is_large) = (self.store.journal(), self.are_runs_large());
+        let (health, size, runs) = (journal.health(), self.metadata_size(), self.runs.sizes().runs);
+        self.is_racing.store(false, Relaxed);
         if health.needs_full_checkpoint() || health.check_may_checkpoint().is_err() {
-            compactor.abandon();
+            self.abandon(compactor);
             return Ok(false);
         }
-        self.retry_losses_if_due(&mut compactor);
-        let wants_all =
-            size.run_bytes + sizes.inline_bytes + size.table_bytes > limit_bytes(&size, policy);
-        match self.runs.due_bytes(&compactor, wants_all) {
+        self.retry_losses_if_due(compactor);
+        let is_tight = self.is_tight(&size);
+        let wants_all = is_tight || wants_all(&size);
+        let due_bytes = self.runs.due_bytes(compactor, wants_all);
+        let has_space = match due_bytes {
             None if !compactor.is_working() => return Ok(false),
+            None => !is_large || self.has_spare_space(self.piece_bytes()),
             // A merge of some runs may have records that newer ones have replaced.
-            Some(bytes) if !self.has_spare_space(bytes.min(size.tree_bytes.max(bytes / 2))) => {
-                if self.can_merge_all() {
-                    self.write_checkpoint(CheckpointKind::Full, &mut compactor)?;
-                }
-                return Ok(self.runs.sizes().runs < sizes.runs);
+            Some(bytes) => self.has_spare_space(bytes.min(size.tree_bytes.max(bytes / 2))),
+        };
+        tbl(self, "step", &(due_bytes, has_space));
+        if !has_space && !self.may_borrow() {
+            if (!is_large || runs > MAX_RUN_BACKLOG) && self.can_merge_all() {
+                self.write_checkpoint(CheckpointKind::Full, compactor)?;
+            } else if is_large {
+                self.abandon(compactor);
+                self.delete_unneeded_runs();
             }
-            _ => {}
+            return Ok(self.runs.sizes().runs < runs);
         }
         journal.ensure_writable()?;
+        self.outer_merges.fetch_add((!compactor.is_working()).into(), Relaxed);
         let checkpoint_lock = journal.checkpoints().block();
         #[cfg(test)]
         self.probe.begin_step();
-        let stepped = self.runs.step(&mut compactor, wants_all);
+        let stepped = self.runs.step(compactor, wants_all);
         #[cfg(test)]
         self.probe.end_step(matches!(stepped, Ok(true)));
         drop(checkpoint_lock);
+        self.is_racing.store(is_tight && compactor.is_working(), Relaxed);
         self.has_unsaved_merge.fetch_or(matches!(stepped, Ok(true)), Relaxed);
-        match stepped.inspect_err(|error| health.note_failure(error)) {
+        let has_borrowed = || {
+            !self.fits(size.state_bytes())
+                || !self.has_spare_space(size.unfinished_bytes + self.piece_bytes())
+        };
+        let outcome = match stepped.inspect_err(|error| health.note_failure(error)) {
+            Ok(true) if is_large && has_borrowed() => {
+                self.write_checkpoint(CheckpointKind::Flush, compactor)
+            }
+            stepped => stepped.map(drop),
+        };
+        journal.runs().report_unfinished(compactor.unfinished_pieces());
+        match outcome {
             Err(error) if is_reported(&error) => Ok(false),
-            stepped => stepped.map(|_| true),
+            outcome => outcome.map(|()| true),
         }
+    }
+
+    fn is_tight(&self, size: &MetadataSize) -> bool {
+        self.are_runs_large() && merge_pace::is_tight(size, || self.store.space().free_space())
+    }
+
+    /// Whether a merge may store its next piece in the space of a full checkpoint. That must leave
+    /// space for the checkpoint that ends the merge. Where the reserve is overdrawn, the mover may
+    /// need the space more.
+    fn may_borrow(&self) -> bool {
+        let size = self.metadata_size();
+        let is_long = size.stored_bytes() > checkpoint_threshold_bytes(size.state_bytes());
+        self.are_runs_large()
+            && size.unfinished_bytes <= size.tree_bytes
+            && (is_long || self.store.space().can_copy(0))
+            && self.can_checkpoint()
+            && self.fits(self.piece_bytes() + self.flush_bytes(&size))
+    }
+
+    /// About the most that a step of a compaction stores.
+    fn piece_bytes(&self) -> u64 {
+        PIECE_BYTES.min(self.store.journal().runs().max_piece_bytes()) as u64
+    }
+
+    /// Drops the unfinished merges, which ends their borrowing.
+    fn abandon(&self, compactor: &mut Compactor) {
+        compactor.abandon();
+        self.store.journal().runs().report_unfinished(compactor.unfinished_pieces());
     }
 
     /// Lets merges try the blocks again that could not be read, if they may have come back.
@@ -263,14 +383,24 @@ impl Checkpointer {
         self.compactor.lock()
     }
 
+    /// Calls `look` while neither is writing, and once the runs that they have replaced are deleted.
+    pub(super) fn between_steps<T>(&self, look: impl FnOnce() -> T) -> T {
+        let _pause = self.pause();
+        self.delete_unneeded_runs();
+        look()
+    }
+
     /// Whether neither is writing.
     pub(super) fn is_idle(&self) -> bool {
         self.compactor.try_lock().is_some()
     }
 
-    /// Whether a full checkpoint is allowed, and would fit on the nodes.
+    /// Whether a full checkpoint is allowed, and would fit on the nodes once unfinished merges had
+    /// been dropped.
     pub(super) fn can_checkpoint(&self) -> bool {
-        self.store.journal().health().check_may_checkpoint().is_ok() && self.fits(self.full_bytes())
+        let bytes = self.full_bytes();
+        self.store.journal().health().check_may_checkpoint().is_ok()
+            && self.store.placement().has_space_without_merges(bytes)
     }
 
     /// The most that a full checkpoint takes. An earlier format has kept no reserve for the estimate,
@@ -283,7 +413,9 @@ impl Checkpointer {
         }
         let sizes = self.runs.sizes();
         let built_bytes = sizes.stored_bytes + sizes.inline_bytes + sizes.memtable_bytes as u64;
-        size.tree_bytes.min(built_bytes + built_bytes / MIGRATION_MARGIN_DIVISOR) + size.table_bytes
+        let bytes = size.tree_bytes.min(built_bytes + built_bytes / MIGRATION_MARGIN_DIVISOR);
+        // There may be no reserve whose slack would cover the padding.
+        bytes + self.store.placement().metadata_padding_bytes(bytes) + size.table_bytes
     }
 
     /// Whether that checkpoint would also be able to read all runs, as far as is known.
@@ -302,7 +434,18 @@ impl Checkpointer {
         let allowed_bytes = checkpoint_threshold_bytes(size.state_bytes());
         let more_bytes = bytes.saturating_sub(allowed_bytes.saturating_sub(stored_bytes));
         let ready_bytes = self.store.space().free_space().ready_bytes.max(0) as u64;
-        ready_bytes >= CHANGE_LOG_COST * more_bytes && self.fits(bytes + size.state_bytes())
+        // Where that checkpoint has no space anyway, only merges keep the runs few.
+        let would_fit = self.store.placement().has_space_without_merges(size.state_bytes());
+        let kept_bytes = if would_fit { size.state_bytes() } else { bytes };
+        ready_bytes >= CHANGE_LOG_COST * more_bytes && self.fits(bytes + kept_bytes)
+    }
+
+    /// Whether the nodes have the space for all the log that is allowed, and for a full checkpoint
+    /// after it. A volume that an earlier format has filled may have less.
+    fn has_whole_reserve(&self, size: &MetadataSize) -> bool {
+        let allowed_bytes = checkpoint_threshold_bytes(size.state_bytes());
+        let log_bytes = allowed_bytes.saturating_sub(size.stored_bytes());
+        self.store.placement().has_space_without_merges(log_bytes + size.state_bytes())
     }
 
     /// The length of the tree's run packs, with those that are replaced or not yet in use.
@@ -311,13 +454,22 @@ impl Checkpointer {
         self.store.placement().metadata().run_bytes.saturating_sub(table_bytes)
     }
 
-    /// Gives up a compaction whose output takes space from users, and deletes the runs that nothing
-    /// needs any more.
+    /// Ends a compaction whose output takes space from users, and deletes the runs that nothing needs
+    /// any more.
     fn release_space(&self) {
         let mut compactor = self.compactor.lock();
+        // Such a merge has stored about as much as all the metadata, so it is near its end.
+        let is_beyond_reserve = || self.store.placement().has_merges_beyond_reserve();
+        while is_beyond_reserve() && self.may_borrow() {
+            if !matches!(self.take_step(&mut compactor, |_| false), Ok(true)) {
+                break;
+            }
+        }
         let size = MetadataSize { run_bytes: self.run_pack_bytes(), ..self.metadata_size() };
-        if size.stored_bytes() > checkpoint_threshold_bytes(size.state_bytes()) {
-            compactor.abandon();
+        if size.stored_bytes() > checkpoint_threshold_bytes(size.state_bytes())
+            && !self.may_borrow()
+        {
+            self.abandon(&mut compactor);
         }
         self.delete_unneeded_runs();
     }
@@ -352,6 +504,11 @@ impl Checkpointer {
         size.run_bytes + self.runs.sizes().inline_bytes <= limit_bytes as u64
     }
 
+    /// Whether merging all runs takes so much longer than a flush that writers must not wait for it.
+    fn are_runs_large(&self) -> bool {
+        self.runs.sizes().stored_bytes > self.store.journal().runs().memtable_limit_bytes() as u64
+    }
+
     fn due(&self, policy: CheckpointPolicy) -> Option<CheckpointKind> {
         let (journal, size) = (self.store.journal(), self.metadata_size());
         journal.health().check_may_checkpoint().ok()?;
@@ -376,7 +533,7 @@ impl Checkpointer {
         let checkpoint_bytes = size.table_bytes + self.manifest_bytes.load(Relaxed);
         let has_long_log =
             size.stored_bytes() - size.run_bytes > checkpoint_threshold_bytes(checkpoint_bytes);
-        let is_due = is_long && has_long_log
+        let is_due = has_long_log && (is_long || !self.has_whole_reserve(&size))
             || self.runs.sizes().memtable_bytes > memtable_limit_bytes
             || journal.buffer().logged_bytes() > log_limit_bytes.min(2 * memtable_limit_bytes)
             || !is_lazy && self.has_unsaved_merge.load(Relaxed)
@@ -411,16 +568,33 @@ impl Checkpointer {
 
     /// Freezes the metadata, stores and verifies it, and puts it in force.
     fn write_checkpoint(&self, kind: CheckpointKind, compactor: &mut Compactor) -> Result<()> {
+        self.write_checkpoint_past(kind, compactor, &[])
+    }
+
+    fn write_checkpoint_past(
+        &self,
+        kind: CheckpointKind,
+        compactor: &mut Compactor,
+        rewritten: &[KeyRange],
+    ) -> Result<()> {
         let (journal, mut frozen) = (self.store.journal(), None);
         journal.health().check_may_checkpoint()?;
         if kind == CheckpointKind::Full {
-            compactor.abandon();
+            let has_borrowed = compactor.unfinished_pieces().next().is_some();
+            self.abandon(compactor);
             self.retry_losses_if_due(compactor);
             self.delete_unneeded_runs();
+            if has_borrowed {
+                // Some disks take a while to show the space of deleted files.
+                self.store.space().measure_exactly();
+                if !self.can_checkpoint() {
+                    return Err(self.store.space().no_space_error());
+                }
+            }
         }
         let writer = journal.checkpoints().begin(|| {
             let (lock, state) = self.runs.freeze();
-            frozen = Some(state);
+            frozen = Some(state.passing(rewritten));
             lock
         })?;
         let state = frozen.expect("a checkpoint that has begun has frozen the state");
@@ -436,12 +610,17 @@ impl Checkpointer {
                 let excess_bytes = written_bytes.saturating_sub(estimated_bytes);
                 self.underestimated_bytes.store(excess_bytes, Relaxed);
             }
+            // A merge that has just finished has counted as borrowed until here, but must not once
+            // its inputs are deleted.
+            journal.runs().report_unfinished(compactor.unfinished_pieces());
             writer.finish(manifest.bytes(), manifest.pieces())
         });
+        tbl(self, "checkpoint", &(kind as u8, &outcome));
         journal.health().note_checkpoint(&outcome);
         self.has_unsaved_merge.fetch_and(outcome.is_err(), Relaxed);
         self.store.memory().metadata().forget_dead_packs();
         self.runs.fit_memory();
+        self.is_racing.store(self.is_tight(&self.metadata_size()), Relaxed);
         outcome
     }
 }
@@ -455,5 +634,24 @@ fn limit_bytes(size: &MetadataSize, policy: CheckpointPolicy) -> u64 {
         CheckpointPolicy::Eager | CheckpointPolicy::Urgent => {
             checkpoint_threshold_bytes(size.state_bytes())
         }
+    }
+}
+
+fn tbl(it: &Checkpointer, what: &str, more: &dyn std::fmt::Debug) {
+    if std::env::var_os("TBL").is_some() {
+        let (size, space) = (it.metadata_size(), it.store.space().free_space());
+        eprintln!(
+            "{what} {more:?} borrow {} can {} runs {} tree {} named {} packs {} unf {} mover {} ready {} n {}",
+            it.may_borrow(),
+            it.can_checkpoint(),
+            it.runs.sizes().runs,
+            size.tree_bytes / 1000,
+            size.run_bytes / 1000,
+            it.run_pack_bytes() / 1000,
+            size.unfinished_bytes / 1000,
+            space.mover_bytes / 1000,
+            space.ready_bytes / 1000,
+            it.store.packs().table().counts().0
+        );
     }
 }

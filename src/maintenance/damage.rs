@@ -16,7 +16,7 @@ use crate::code::{NodeIndex, NodeSet};
 use crate::config::meta::WRITE_STEP_BYTES;
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
-use crate::meta::{Extent, InodeId, Metadata};
+use crate::meta::{Extent, InodeId, Metadata, is_loss};
 use crate::node::member::NodeState;
 use crate::pack::{Pack, ReadOptions};
 use crate::runtime::Mutex;
@@ -72,7 +72,9 @@ impl DamageAssessor {
         let is_still_at_risk =
             |id: &PackId| !self.store.journal().buffer().holds_pack(*id) && is_at_risk(id);
         let test = |id: &PackId| is_at_risk(id) && is_still_at_risk(id);
-        Ok(self.metadata.read().used_packs_where(test)?.into_iter().collect())
+        let uncounted = self.store.journal().with_pack_usage(|it| Vec::from_iter(it.uncounted()));
+        let known = self.metadata.read().used_packs_where(test)?;
+        Ok(known.into_iter().chain(uncounted.into_iter().filter(test)).collect())
     }
 
     /// Whether every byte of `pack` that is in use can be read.
@@ -106,7 +108,10 @@ impl DamageAssessor {
         match read {
             Err(error @ Error::Short(_)) => Err(error),
             // Bytes that have been moved or deleted meanwhile are no loss.
-            Err(_) => self.metadata.read().is_used(extent),
+            Err(_) => match self.metadata.read().is_used(extent) {
+                Err(error) if is_loss(&error) => Ok(true),
+                is_used => is_used,
+            },
             Ok(()) => Ok(false),
         }
     }

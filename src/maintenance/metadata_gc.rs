@@ -11,7 +11,8 @@
 //! # Locks
 //!
 //! The GC's lock is held throughout each of the last two jobs, which must not overlap. `unswept` is
-//! held for a step of the first, and never together with the other. `met_loss_at` is a leaf.
+//! held for a step of the first, and never together with the other. `met_loss_at` and
+//! `sought_usage_at` are leaves.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::checkpointer::{CheckpointPolicy, Checkpointer};
 use crate::config::meta::GC_REST_AFTER_LOSS;
 use crate::error::{Error, Result};
+use crate::format::nodes::Nodes;
 use crate::meta::{InodeId, Metadata, MetadataReader, is_loss};
 use crate::runtime::{Instant, Mutex, MutexGuard, Signal};
 use crate::store::Store;
@@ -36,6 +38,8 @@ pub(crate) struct MetadataGc {
     /// The orphans of the last mount, for as long as this process cannot begin to delete them.
     stranded_orphans: AtomicU64,
     met_loss_at: Mutex<Option<Instant>>,
+    /// When the usage of uncounted packs was last looked for, and the nodes that were readable.
+    sought_usage_at: Mutex<Option<(Instant, Nodes)>>,
 }
 
 /// While this is held, nobody else runs a pass of the GC.
@@ -72,6 +76,7 @@ impl MetadataGc {
             unswept: Mutex::new(allocated_ids(metadata)),
             stranded_orphans: AtomicU64::new(0),
             met_loss_at: Mutex::default(),
+            sought_usage_at: Mutex::default(),
         }
     }
 
@@ -108,6 +113,7 @@ impl MetadataGc {
 
     /// Does whichever of the jobs are due. After it has met records that cannot be read, it rests.
     pub fn collect(&self) -> Result<()> {
+        self.count_packs_if_due()?;
         if self.met_loss_at.lock().is_some_and(|time| time.elapsed() < GC_REST_AFTER_LOSS) {
             return Ok(());
         }
@@ -119,6 +125,35 @@ impl MetadataGc {
             }
             outcome => outcome,
         }
+    }
+
+    /// Looks again for the usage of the packs that have counted as full since the opening.
+    pub fn count_packs(&self) -> Result<()> {
+        let packs = self.store.journal().with_pack_usage(|usage| Vec::from_iter(usage.uncounted()));
+        self.metadata.report_usage(&packs)
+    }
+
+    /// Like `count_packs`, if other nodes are readable than last time, or that is long ago.
+    pub fn count_packs_if_due(&self) -> Result<()> {
+        if self.store.journal().with_pack_usage(|usage| usage.uncounted().next().is_none()) {
+            return Ok(());
+        }
+        let (now, readable) = (Instant::now(), self.store.cluster().members().readable());
+        let last = *self.sought_usage_at.lock();
+        if last.is_none_or(|(at, nodes)| nodes != readable || now >= at + GC_REST_AFTER_LOSS) {
+            self.count_packs()?;
+            *self.sought_usage_at.lock() = Some((now, readable));
+        }
+        Ok(())
+    }
+
+    /// Replaces the lost blocks of counts with what the extents say. Returns whether there were any.
+    pub fn replace_lost_counts(&self, go_on: &dyn Fn() -> Result<()>) -> Result<bool> {
+        let losses = self.metadata.rewrite_lost_counts(go_on, &|| self.pace())?;
+        if !losses.is_empty() {
+            self.checkpointer.checkpoint_past(&losses)?;
+        }
+        Ok(!losses.is_empty())
     }
 
     /// One job that fails does not hold up the others.

@@ -21,7 +21,7 @@ use super::metadata_gc::MetadataGc;
 use super::mover::{Goal, Mover};
 use crate::config::maintenance::{JOBS_PER_COMMIT, SHORT_JOURNAL_BYTES, SPACE_POLL_INTERVAL};
 use crate::config::placement::DELETION_LAG;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::pack::PackId;
 use crate::journal::CommitScope;
 use crate::meta::Metadata;
@@ -67,9 +67,6 @@ impl SpaceReclaimer {
         cost_bytes: i64,
         fits: impl Fn(FreeSpace) -> bool,
     ) -> Result<()> {
-        if data_bytes > 0 && self.store.memory().metadata().free_for_packs_bytes(0) < 0 {
-            return Err(Error::MetadataTooLarge);
-        }
         self.store.journal().sealer().throttle()?;
         if self.store.ballast().is_at_quota() {
             self.await_ballast(data_bytes)?;
@@ -112,8 +109,9 @@ impl SpaceReclaimer {
             let was_coming = self.is_space_coming(began)?;
             self.reclaim(&is_enough)?;
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + DELETION_LAG);
-            if fits() {
-                continue;
+            // A step of a compaction takes some space until its end.
+            if fits() || self.checkpointer.between_steps(fits) {
+                break;
             }
             let may_come =
                 (was_coming || self.is_space_coming(began)?) && Instant::now() < deadline;
@@ -140,6 +138,7 @@ impl SpaceReclaimer {
     /// where it cannot rebuild a pack in place. The copies need space as any new data does.
     pub fn rescue(&self, pack: PackId) -> Result<()> {
         self.mover.repack(pack, |data_bytes, growth_bytes| {
+            self.store.memory().metadata().check_room_for_data(false)?;
             let cost_bytes = (data_bytes + checkpoint_growth_cost(growth_bytes)) as i64;
             self.make_space_to_add(data_bytes, cost_bytes, |space| space.ready_bytes >= cost_bytes)
         })
@@ -201,6 +200,7 @@ impl SpaceReclaimer {
     /// Frees what needs no copying: pending deletions, obsolete versions and dead packs.
     fn delete_garbage(&self, fits: impl Fn() -> bool) -> Result<()> {
         // Records that cannot be read must not keep the caller from all other space.
+        let _ = self.metadata_gc.count_packs_if_due();
         let _ = self.metadata_gc.finish_deletions();
         if self.metadata.read().has_obsolete_versions() {
             let _ = self.metadata_gc.lock().purge();

@@ -15,7 +15,7 @@ use super::shares::{self, TreeShares};
 use crate::config::memory::{
     MEMORY_HEADROOM_DIVISOR, MIB, MIN_BUDGET_BYTES, MIN_TREE_SHARE_BYTES, TREE_SHARE_DIVISOR,
 };
-use crate::error::Error;
+use crate::error::{Error, Result};
 
 /// The metadata's part of the memory budget.
 pub(crate) struct MetadataMemory {
@@ -190,6 +190,17 @@ impl MetadataMemory {
         let more_bytes = job_bytes.saturating_sub(self.largest_job_bytes.load(Relaxed));
         let lost_bytes = more_bytes - more_bytes / MEMORY_HEADROOM_DIVISOR;
         self.limit_bytes() as i64 - (self.needed_bytes() + lost_bytes) as i64
+    }
+
+    /// Fails if the table of packs has no memory for more data. Data for which space `is_reserved`
+    /// may take half of the headroom.
+    pub fn check_room_for_data(&self, is_reserved: bool) -> Result<()> {
+        let more_bytes =
+            if is_reserved { self.space_bytes() / MEMORY_HEADROOM_DIVISOR / 2 } else { 0 };
+        match self.free_for_packs_bytes(0) + more_bytes as i64 {
+            0.. => Ok(()),
+            _ => Err(Error::MetadataTooLarge),
+        }
     }
 
     /// Whether a volume with a tree of this size, and with the table so far, can be opened.

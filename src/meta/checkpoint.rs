@@ -31,9 +31,15 @@ pub(crate) struct FrozenState {
     records: Frozen,
     hot: Result<Vec<u8>>,
     estimated_bytes: u64,
+    rewritten: Vec<lsm::KeyRange>,
 }
 
 impl FrozenState {
+    /// Lets a merge of all runs go past these losses, whose records have been written again.
+    pub fn passing(self, rewritten: &[lsm::KeyRange]) -> Self {
+        Self { rewritten: rewritten.to_vec(), ..self }
+    }
+
     /// The estimated checkpoint size at the freeze.
     pub fn estimated_bytes(&self) -> u64 {
         self.estimated_bytes
@@ -114,14 +120,15 @@ impl RunWriter {
         let mut engine = self.metadata.lock();
         let estimated_bytes = engine.tree().checkpoint_bytes();
         let (hot, records) = (engine.encode_hot(), engine.lsm_mut().freeze());
-        (engine, FrozenState { records, hot, estimated_bytes })
+        (engine, FrozenState { records, hot, estimated_bytes, rewritten: Vec::new() })
     }
 
     /// Stores the frozen records as a run, which readers then use. If it `merges_all`, that run
     /// replaces all others, unless one of them cannot be read.
     pub fn store(&self, state: FrozenState, merges_all: bool) -> Result<Manifest> {
         let (hot, records) = (state.hot?, state.records);
-        let all = merges_all.then(|| records.merge_all().finish(self.storage()));
+        let all =
+            merges_all.then(|| records.merge_all().passing(state.rewritten).finish(self.storage()));
         let (merged, is_full) = match all {
             Some(Err(error)) if lsm::is_loss(&error) => {
                 log::warn!("the metadata is not merged: {error}");

@@ -203,6 +203,7 @@ fn check_names(tree: &Tree, memory_bytes: usize, faults: &mut Faults) -> Result<
                 Record::Entry { parent, until, position, record }
                 | Record::Name { parent, until, position, record } => {
                     let mut fields = vec![until.into(), position, record.id.0, record.since.into()];
+                    fields.push(record.kind.mode().into());
                     fields.extend(record.name.iter().copied().map(u64::from));
                     post(parent.0, NAME_INDEX, weight(&fields).wrapping_mul(sign));
                     if until == FOREVER && sign == 1 {

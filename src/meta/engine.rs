@@ -17,7 +17,7 @@ use super::tables::snapshots::SnapshotTable;
 use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::format::codec::{self, Malformed};
-use crate::lsm::{Batch, Lsm, View};
+use crate::lsm::{Batch, Lsm, RECORD_CHANGED, View};
 
 /// The metadata as all committed operations have left it. It has no lock, and needs no store.
 #[derive(Clone)]
@@ -26,11 +26,16 @@ pub(crate) struct Engine {
     totals: Totals,
     totals_checksum: u32,
     snapshots: Arc<SnapshotTable>,
+    /// A second copy of the hot state, for when a bit flips in the first.
+    spare: (Totals, Arc<SnapshotTable>),
+    /// What has been found changed in memory, even if it has been corrected.
+    memory_fault: Option<&'static str>,
 }
 
 impl Engine {
     fn with(lsm: Lsm, totals: Totals, snapshots: SnapshotTable) -> Self {
-        Self { lsm, totals, totals_checksum: totals.hash(), snapshots: Arc::new(snapshots) }
+        let (spare, snapshots) = ((totals, Arc::new(snapshots.clone())), Arc::new(snapshots));
+        Self { lsm, totals, totals_checksum: totals.hash(), snapshots, spare, memory_fault: None }
     }
 
     /// Begins with only the root directory. `lsm` must be empty.
@@ -61,8 +66,9 @@ impl Engine {
         Ok(Self::with(lsm, totals, snapshots.filter(|_| hot.is_empty()).ok_or(Malformed::Damaged)?))
     }
 
-    /// The hot state, for a manifest. Fails if it has changed in memory.
+    /// The hot state, for a manifest. Fails if anything has changed in memory.
     pub fn encode_hot(&self) -> Result<Vec<u8>> {
+        self.memory_fault.map_or(Ok(()), |cause| Err(Error::MemoryFault { cause }))?;
         let mut bytes = self.totals.encode_since(Totals::default()).to_vec();
         codec::encode_into(&*self.snapshots, &mut bytes);
         self.check_memory().and_then(|()| self.tree().check_memory()).map(|()| bytes)
@@ -87,10 +93,37 @@ impl Engine {
         Tree::new(Records::new(mode(self.lsm.view()), self.totals), self.snapshots.clone())
     }
 
-    /// Fails if the totals or the snapshots' versions have changed in memory. An operation that
-    /// relied on them would make the error permanent.
+    /// Whether there is a sign that `mend_memory` has work. This is quick enough for every call.
+    #[inline]
+    pub(super) fn needs_mending(&self) -> bool {
+        self.totals != self.spare.0 || self.lsm.needs_mending()
+    }
+
+    /// Corrects what has changed in memory, as far as it can. Returns what has, now or earlier.
+    pub(super) fn mend_memory(&mut self) -> Option<&'static str> {
+        let mut cause = self.lsm.mend_memory().then_some(RECORD_CHANGED);
+        if self.totals != self.spare.0 || self.totals.hash() != self.totals_checksum {
+            cause = Some(TOTAL_CHANGED);
+            let is_right = |it: &Totals| it.hash() == self.totals_checksum;
+            let agreed = Some(self.totals).filter(|it| *it == self.spare.0);
+            if let Some(totals) = [self.totals, self.spare.0].into_iter().find(is_right).or(agreed)
+            {
+                self.set_totals(totals);
+            }
+        }
+        if !self.snapshots.is_intact() {
+            cause = Some(SNAPSHOT_CHANGED);
+            self.snapshots = Arc::new(SnapshotTable::clone(&self.spare.1));
+        }
+        self.memory_fault = self.memory_fault.or(cause);
+        self.memory_fault
+    }
+
+    /// Fails if the totals, the snapshots' versions or a record have changed in memory, and have
+    /// not been mended. An operation that relied on them would make the error permanent.
     fn check_memory(&self) -> Result<()> {
         let cause = match self.totals.hash() == self.totals_checksum {
+            true if self.lsm.needs_mending() => RECORD_CHANGED,
             true if self.snapshots.are_versions_intact() => return Ok(()),
             true => SNAPSHOT_CHANGED,
             false => TOTAL_CHANGED,
@@ -116,14 +149,21 @@ impl Engine {
 
     /// Puts the updates of a copy of the current state in force.
     pub(super) fn commit(&mut self, tree: Tree) {
-        let records;
-        (records, self.snapshots) = tree.into_parts();
+        let (records, snapshots) = tree.into_parts();
+        if !Arc::ptr_eq(&snapshots, &self.snapshots) {
+            self.set_snapshots(snapshots);
+        }
         self.set_totals(*records.totals());
         self.lsm.apply(&records.into_view().into_batch());
     }
 
     fn set_totals(&mut self, totals: Totals) {
-        (self.totals, self.totals_checksum) = (totals, totals.hash());
+        (self.totals, self.spare.0, self.totals_checksum) = (totals, totals, totals.hash());
+    }
+
+    fn set_snapshots(&mut self, snapshots: Arc<SnapshotTable>) {
+        self.spare.1 = Arc::new(SnapshotTable::clone(&snapshots));
+        self.snapshots = snapshots;
     }
 
     /// Takes one logged operation off the front of `bytes`, and applies all of it or none.
@@ -135,7 +175,7 @@ impl Engine {
             while !changes.is_empty() {
                 snapshots.apply(codec::decode(&mut changes)?).ok_or(Malformed::Damaged)?;
             }
-            self.snapshots = Arc::new(snapshots);
+            self.set_snapshots(Arc::new(snapshots));
         }
         self.set_totals(totals);
         self.lsm.apply(&batch);
@@ -153,7 +193,7 @@ impl Engine {
                 Some("snapshots flipped")
             }
             1 => {
-                self.totals.last_position ^= 1 << rng.u8(..4);
+                self.totals.flip_bit(rng.usize(..));
                 Some("totals flipped")
             }
             2 => self.lsm.engine().cache().flip_bit(rng.usize(..)).then_some("blocks flipped"),

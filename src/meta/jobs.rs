@@ -9,7 +9,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use super::gc::{self, Purge};
-use super::metadata::Metadata;
+use super::metadata::{Attempts, Metadata};
+use super::reader::MetadataReader;
 use super::record::extent::Extent;
 use super::record::inode_id::InodeId;
 use super::record::key::{KeyRange, Table};
@@ -18,16 +19,16 @@ use super::record::snapshot::Snapshot;
 use super::record::stored::Record;
 use super::record::timestamp::Timestamp;
 use super::record::version::FOREVER;
-use super::restore::{self, ChangedName};
 use super::reverse_lookup::{PathScan, find_owners};
-use super::scan::RecordScan;
+use super::scan::{RecordScan, readable};
 use super::tables::fragmentation;
 use super::transaction::WriteTransaction;
 use super::tree::Tree;
-use super::{consistency, freeable, recount, trim};
+use super::{consistency, freeable, recount, restore, trim};
 use crate::config::meta::CHANGE_STEP_RECORDS;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::pack::PackId;
+use crate::lsm;
 
 /// Is called before each transaction of a job. It waits until the earlier ones take little memory
 /// and space, or fails to end the job.
@@ -159,6 +160,45 @@ impl Metadata {
         Ok((wrong, mended))
     }
 
+    /// Writes the records of the lost blocks of counts again, from the extents. Returns the keys of
+    /// those blocks, which a merge of all runs may then go past.
+    pub fn rewrite_lost_counts(&self, go_on: Pace, pace: Pace) -> Result<Vec<lsm::KeyRange>> {
+        let tree = self.scanning();
+        let losses = recount::find_lost_counts(&tree)?;
+        if !losses.is_empty() {
+            recount::recount_lost(&tree, &losses, self.job_bytes(), go_on, |records| {
+                let mut steps = records.chunks(CHANGE_STEP_RECORDS);
+                steps.try_for_each(|some| self.step(pace, |tree| recount::write_again(tree, some)))
+            })?;
+        }
+        Ok(losses)
+    }
+
+    /// Tells the journal the usage of these packs, which it could not be told at the opening, as
+    /// far as that is known now.
+    pub fn report_usage(&self, packs: &[PackId]) -> Result<()> {
+        for packs in packs.chunks(CHANGE_STEP_RECORDS) {
+            let read = |meta: &MetadataReader| -> Result<Vec<_>> {
+                let usage = |id: &PackId| Ok((*id, meta.tree().ref_counts().agreed_bytes(*id)?));
+                readable(packs.iter().map(usage)).collect()
+            };
+            // A check runs under the metadata lock, so no change comes between the two.
+            let report = |meta: &MetadataReader| {
+                let known = read(meta)?.into_iter().filter_map(|(id, bytes)| Some((id, bytes?)));
+                self.store().journal().buffer().set_counted(known);
+                Ok(false)
+            };
+            let mut attempts = Attempts::default();
+            loop {
+                match self.try_write(&mut attempts, report, |_| Ok(())) {
+                    Err(Error::Cold) => self.rehearse(&mut attempts, |meta| read(meta))?,
+                    outcome => break outcome.map(drop)?,
+                }
+            }
+        }
+        Ok(())
+    }
+
     #[cfg(test)]
     pub fn falsify_counts(&self, pack: PackId, falsehood: recount::Falsehood) {
         self.step(&|| Ok(()), |tree| recount::falsify(tree, pack, falsehood)).unwrap()
@@ -173,17 +213,6 @@ impl Metadata {
     pub fn finish_restore(&self, pace: Pace) -> Result<()> {
         while self.read().is_restoring() && self.step(pace, restore::step)? {}
         Ok(())
-    }
-
-    /// The inodes that a cache may know and that the last restore has changed. `visit` is given
-    /// the changed names in those. `last_position` is from before the restore.
-    pub fn changed_by_restore(
-        &self,
-        last_position: u64,
-        visit: impl FnMut(ChangedName) -> Result<()>,
-    ) -> Result<Vec<InodeId>> {
-        let may_be_cached = |id| id == InodeId::ROOT || self.pins().contains(id);
-        restore::changes(self.read().tree(), last_position, may_be_cached, visit)
     }
 
     /// The file data that deleting each snapshot alone would free, by its slot. A snapshot without
@@ -243,7 +272,7 @@ impl WriteTransaction<'_> {
     /// be made until `Metadata::finish_restore` has succeeded.
     pub fn begin_restore(&mut self, target: &Snapshot, undo: &str, time: Timestamp) -> Result<()> {
         let (now, generation) = (self.now(), self.generation());
-        restore::begin(self.tree_mut(), target, now, generation);
+        restore::begin(self.tree_mut(), target, now, generation)?;
         self.create_snapshot(undo, time, 0)
     }
 }

@@ -13,8 +13,10 @@ use itertools::{EitherOrBoth, Itertools};
 use super::engine::Engine;
 use super::record::key::{Key, KeyRange, Table, group_len};
 use super::record::stored::{PackUse, Record};
+use super::recount::find_lost_counts;
 use super::replay::Replayer;
 use super::salvage::{self, Losses, MetadataLoss, MetadataSalvage};
+use crate::config::meta::SALVAGE_SUM_BYTES;
 use crate::error::{Error, Result};
 use crate::format::codec::{self, Malformed};
 use crate::format::pack::{PackAddress, PackId};
@@ -123,25 +125,25 @@ impl Loading {
         Ok(())
     }
 
-    /// Replaces the tree with one that is built from those of its records that can be read.
-    fn rebuild(&mut self) -> Result<()> {
-        let (mut rebuilt, memory) = (empty_replayer(&self.runs), self.memory.metadata());
-        let damaged = self.replayer.tree();
-        // The stored runs are the best guess at the size of the new ones.
-        let all_bytes = self.replayer.stored_bytes();
+    /// Makes a whole tree of the records that can be read.
+    fn mend(&mut self) -> Result<()> {
+        let memory = self.memory.metadata();
+        // How much more damage there is cannot be known yet.
         let check_fit = |bytes: u64| match memory.can_open(bytes) {
             true => Ok(()),
-            false => Err(memory.too_little_for_tree(all_bytes.max(2 * bytes))),
+            false => Err(memory.too_little_for_tree(2 * bytes)),
         };
-        self.losses.extend(salvage::rebuild(&damaged, &mut rebuilt, &check_fit)?);
-        self.replayer = rebuilt;
+        let sum_bytes = memory.tree_shares().job_bytes.max(SALVAGE_SUM_BYTES);
+        self.losses.extend(salvage::mend_in_place(&mut self.replayer, sum_bytes, &check_fit)?);
         Ok(())
     }
 
     fn has_lost_records(&self) -> Result<bool> {
         let mut losses = Losses::default();
         losses.visit(&self.replayer.tree(), KeyRange::all(), |_| Ok(()))?;
-        Ok(!losses.is_empty())
+        // A scrub makes lost counts anew, so they leave nothing to salvage.
+        let lost_counts = || find_lost_counts(&self.replayer.tree().scanning()).unwrap_or_default();
+        Ok(!losses.is_empty() && !losses.are_all_among(&lost_counts()))
     }
 
     /// The usage of the packs, as far as it can be read.
@@ -226,7 +228,7 @@ impl ReplayTarget for MetadataLoader {
             && (loading.has_gap || reads_all_blocks && loading.has_lost_records()?)
         {
             match loading.is_salvage {
-                true => loading.rebuild()?,
+                true => loading.mend()?,
                 false => return Err(Error::BadRecord),
             }
         }
@@ -261,17 +263,25 @@ impl ReplayTarget for MetadataLoader {
     }
 
     fn usage(&self, packs: &[PackId]) -> Result<Vec<(PackId, Option<u64>)>> {
-        let (found, losses) = self.loading().read_usage()?;
-        let pairs = found.into_iter().merge_join_by(packs, |(found, _), pack| found.cmp(pack));
+        let ((found, losses), tree) =
+            (self.loading().read_usage()?, self.loading().replayer.tree());
+        let found = found.into_iter().filter(|(_, usage)| usage.live_bytes() > 0);
+        let pairs = found.merge_join_by(packs, |(found, _), pack| found.cmp(pack));
         let usage = pairs.filter_map(|pair| match pair {
             EitherOrBoth::Left((pack, it)) | EitherOrBoth::Both((pack, it), _) => {
-                Some((pack, Some(it.live_bytes())))
+                Some(Ok((pack, Some(it.live_bytes()))))
             }
-            EitherOrBoth::Right(&pack) => {
-                losses.may_have(Key::Usage { pack }).then_some((pack, None))
+            EitherOrBoth::Right(&pack) if losses.may_have(Key::Usage { pack }) => {
+                Some(Ok((pack, None)))
             }
+            // The lack of one record condemns no pack.
+            EitherOrBoth::Right(&pack) => tree
+                .ref_counts()
+                .may_have_runs(pack)
+                .map(|it| it.then_some((pack, None)))
+                .transpose(),
         });
-        Ok(usage.collect())
+        usage.collect()
     }
 
     fn next_pack_id(&self) -> PackId {

@@ -136,8 +136,11 @@ impl<'a> Namespace<'a> {
         self.inode(id)?.directory()?;
         if id.slot() != END_OF_SLOTS {
             let entries = self.view(id)?.entries(id.without_slot(), position);
-            return Ok(Either::Left(entries.map_ok(move |(position, it)| {
-                ListedName { position, name: it.name, id: it.id.in_slot(id.slot()), kind: it.kind }
+            return Ok(Either::Left(entries.map_ok(move |(position, it)| ListedName {
+                position,
+                name: it.name,
+                id: it.id.in_slot(id.slot()),
+                kind: it.kind,
             })));
         }
         let is_control = id == InodeId::CONTROL_DIRECTORY;

@@ -1,6 +1,8 @@
 //! Counts again how many extents use each byte of each pack, and mends the stored counts.
 //!
 //! Reference counts are stored, so a wrong one would stay wrong for ever. The extents are the truth.
+//! So a lost block of counts costs nothing either: its records are written again from the extents,
+//! after which a merge may go past it.
 
 use std::collections::BTreeMap;
 
@@ -10,13 +12,14 @@ use super::record::extent::Extent;
 use super::record::key::{KeyRange, Table};
 use super::record::stored::{Counts, PackUse, Record};
 use super::record::version::FOREVER;
-use super::scan::all_versions;
-use super::sums::{Post, find_imbalances};
+use super::scan::{all_versions, is_loss};
+use super::sums::{Post, find_imbalances, sum_by_owner};
 use super::tables::ref_counts;
 use super::tree::Tree;
 use crate::config::meta::SCAN_STEP_RECORDS;
 use crate::error::Result;
 use crate::format::pack::{PackAddress, PackId};
+use crate::lsm;
 
 // The places of a pack's sums. Below these, each offset has two: what the live and the old count
 // gain there.
@@ -41,9 +44,21 @@ fn post_counts(post: Post, extent: Extent, Counts { live, old }: Counts, sign: u
 
 /// Posts what the extents say, less what the counts say.
 fn post_differences(tree: &Tree, go_on: &dyn Fn() -> Result<()>, post: Post) -> Result<()> {
-    let tables = [Table::RefCounts, Table::Usage].map(KeyRange::table);
-    let counts = tables.into_iter().flat_map(|range| tree.records().scan(range));
-    for (index, record) in all_versions(tree).chain(counts).enumerate() {
+    post_records(
+        tree,
+        all_versions(tree).chain(tree.records().scan(KeyRange::counts())),
+        go_on,
+        post,
+    )
+}
+
+fn post_records(
+    tree: &Tree,
+    records: impl Iterator<Item = Result<Record>>,
+    go_on: &dyn Fn() -> Result<()>,
+    post: Post,
+) -> Result<()> {
+    for (index, record) in records.enumerate() {
         if index.is_multiple_of(SCAN_STEP_RECORDS) {
             go_on()?;
         }
@@ -91,6 +106,80 @@ pub(super) fn find_miscounts(
     find_imbalances(memory_bytes, |post| post_differences(tree, go_on, post), report)
 }
 
+/// Whether only counts and usage can be among these keys.
+fn has_only_counts(keys: &lsm::KeyRange) -> bool {
+    let counts = KeyRange::counts();
+    counts.start[..] <= keys.first[..] && keys.last[..] < counts.end[..]
+}
+
+/// The keys of the blocks of counts and usage that cannot be read.
+pub(super) fn find_lost_counts(tree: &Tree) -> Result<Vec<lsm::KeyRange>> {
+    let (KeyRange { start, end }, mut losses) = (KeyRange::counts(), Vec::new());
+    let mut cursor = tree.records().view().range(&start, Some(&end));
+    while let Some(found) = cursor.next() {
+        if let Err(error) = found {
+            losses.push(cursor.loss().filter(|it| has_only_counts(it)).cloned().ok_or(error)?);
+        }
+    }
+    Ok(losses)
+}
+
+/// Gives `visit` the records that the extents call for within `losses`, a pack at a time. It fails
+/// if any extent cannot be read.
+pub(super) fn recount_lost(
+    tree: &Tree,
+    losses: &[lsm::KeyRange],
+    memory_bytes: usize,
+    go_on: &dyn Fn() -> Result<()>,
+    mut visit: impl FnMut(&[Record]) -> Result<()>,
+) -> Result<()> {
+    let is_hit = |pack: u64| {
+        [Table::RefCounts, Table::Usage].into_iter().any(|table| {
+            let KeyRange { start, end } = KeyRange::of_pack(table, PackId(pack));
+            losses.iter().any(|lost| lost.first[..] < end[..] && start[..] <= lost.last[..])
+        })
+    };
+    let scan = |post: Post| {
+        post_records(tree, all_versions(tree), go_on, &mut |pack, place, amount| {
+            if is_hit(pack) {
+                post(pack, place, amount)
+            }
+        })
+    };
+    sum_by_owner(memory_bytes, scan, |pack, sums| {
+        let pack = PackId(pack);
+        let counts =
+            Miscount { pack, stored: Vec::new(), differences: sums.to_vec() }.true_counts();
+        let usage = Record::Usage { pack, usage: usage_of(&counts) };
+        let runs = counts.into_iter().map(|(extent, counts)| Record::RefCount { extent, counts });
+        let is_lost = |it: &Record| losses.iter().any(|lost| lost.contains(&it.key().encode()));
+        visit(&Vec::from_iter(runs.chain([usage]).filter(is_lost)))
+    })
+}
+
+/// Writes records that [`recount_lost`] has given, perhaps for an earlier tree. Where one can be
+/// read now, that is written instead. One that cannot has not changed, since a change is newer than
+/// the lost block.
+pub(super) fn write_again(tree: &mut Tree, records: &[Record]) -> Result<()> {
+    for record in records {
+        let current = match tree.records().get(record.key()) {
+            Err(error) if is_loss(&error) => Some(record.clone()),
+            found => found?,
+        };
+        current.iter().for_each(|it| tree.records_mut().put_uncounted(it));
+    }
+    Ok(())
+}
+
+fn usage_of(counts: &[(Extent, Counts)]) -> PackUse {
+    let mut usage = PackUse::default();
+    for (extent, Counts { live, old }) in counts {
+        usage.used_bytes += u64::from(extent.len);
+        usage.referenced_bytes += u64::from(extent.len) * (live + old);
+    }
+    usage
+}
+
 impl Miscount {
     /// The ranges that the extents use, with their counts.
     fn true_counts(&self) -> Vec<(Extent, Counts)> {
@@ -123,11 +212,8 @@ impl Miscount {
         if stored_counts(tree, self.pack)? != self.stored {
             return Ok(false);
         }
-        let (counts, mut usage) = (self.true_counts(), PackUse::default());
-        for (extent, Counts { live, old }) in &counts {
-            usage.used_bytes += u64::from(extent.len);
-            usage.referenced_bytes += u64::from(extent.len) * (live + old);
-        }
+        let counts = self.true_counts();
+        let usage = usage_of(&counts);
         let change = ref_counts::replace_all(tree.records_mut(), self.pack, &counts, usage)?;
         tree.note_usage(change);
         Ok(true)
@@ -143,6 +229,9 @@ pub(crate) enum Falsehood {
     MoreReferences,
     NoUsedBytes,
     NoReferencedBytes,
+    LittleUsage,
+    /// Only the next mount sees this one.
+    NoUsage,
 }
 
 /// Makes one of the two records of a pack's use wrong.
@@ -156,6 +245,11 @@ pub(super) fn falsify(tree: &mut Tree, pack: PackId, falsehood: Falsehood) -> Re
         Falsehood::MoreReferences => runs.iter_mut().for_each(|run| run.1.live += 1),
         Falsehood::NoUsedBytes => usage.used_bytes = 0,
         Falsehood::NoReferencedBytes => usage.referenced_bytes = 0,
+        Falsehood::LittleUsage => usage = PackUse { used_bytes: 1, referenced_bytes: 1 },
+        Falsehood::NoUsage => {
+            tree.records_mut().remove(&Record::Usage { pack, usage });
+            return Ok(());
+        }
     }
     let change = ref_counts::replace_all(tree.records_mut(), pack, &runs, usage)?;
     tree.note_usage(change);

@@ -3,6 +3,12 @@
 //! A directory that still exists keeps its inode, and so does any other inode that has not changed.
 //! All others are created anew, so a program that has a file open goes on reading what it opened.
 //!
+//! # Finding the names
+//!
+//! The work follows the change. New names lie in directories that have changed or are new, and a
+//! changed file with one name knows where that is. Only if a changed file has other names are all
+//! directories searched.
+//!
 //! # All or nothing
 //!
 //! One operation takes a snapshot of the present state, and stores a [`Restore`]. From then on
@@ -98,35 +104,65 @@ impl Outcome for Forecast<'_> {
     }
 }
 
-fn new_restore(tree: &Tree, target: &Snapshot, time: Timestamp, generation: u32) -> Restore {
-    Restore {
+/// A number below which the snapshot has every live inode. Numbers are allocated in order, so it is
+/// found by bisection.
+fn first_new_number(tree: &Tree, target: Version) -> Result<InodeId> {
+    let (mut low, mut high) = (InodeId::ROOT.0, tree.inodes().next_id().0);
+    while low < high {
+        let middle = low.midpoint(high);
+        let first = Key::Inode { id: InodeId(middle), until: FOREVER };
+        let next = tree.records().scan(KeyRange::table(Table::Live).from(first)).next();
+        match next.transpose()? {
+            Some(Record::Inode { id, .. }) if tree.at(target).inode(id)?.is_some() => {
+                low = id.0.min(high - 1) + 1
+            }
+            _ => high = middle,
+        }
+    }
+    Ok(InodeId(low))
+}
+
+fn new_restore(
+    tree: &Tree,
+    target: &Snapshot,
+    time: Timestamp,
+    generation: u32,
+) -> Result<Restore> {
+    Ok(Restore {
         target: target.version,
         undo: tree.snapshots().current(),
         time,
         target_time: target.time,
         generation,
+        first_searched: first_new_number(tree, target.version)?,
         next: RestoreCursor::Inodes { until: target.version + 1, id: InodeId(0), offset: None },
-    }
+    })
 }
 
 /// The most that restoring a snapshot adds to the estimated checkpoint size. It reads all that the
 /// restore will read. Fails if there are too few inode numbers left.
 pub(super) fn growth_bytes(tree: &Tree, target: &Snapshot) -> Result<u64> {
-    let mut restore = new_restore(tree, target, target.time, 0);
+    let mut restore = new_restore(tree, target, target.time, 0)?;
     tree.fragmentation().iter().try_for_each(|region| region.map(drop))?;
     let mut forecast = Forecast { tree, growth_bytes: 0, inodes: 0 };
     while !matches!(restore.next, RestoreCursor::Cleanup { .. }) {
-        restore.next = Step::new(tree, restore, &mut forecast).run()?;
+        restore = Step::new(tree, restore, &mut forecast).run()?;
     }
     let fits = tree.records().totals().next_id + forecast.inodes <= InodeId::END.0;
     fits.then_some(forecast.growth_bytes).ok_or(Error::NoSpace)
 }
 
 /// Stores the intent. The same operation must then take a snapshot.
-pub(super) fn begin(tree: &mut Tree, target: &Snapshot, time: Timestamp, generation: u32) {
-    let restore = new_restore(tree, target, time, generation);
+pub(super) fn begin(
+    tree: &mut Tree,
+    target: &Snapshot,
+    time: Timestamp,
+    generation: u32,
+) -> Result<()> {
+    let restore = new_restore(tree, target, time, generation)?;
     tree.records_mut().insert(&restore.to_record(InodeId::ROOT));
     tree.records_mut().totals_mut().restore_version = u64::from(restore.undo) + 1;
+    Ok(())
 }
 
 /// Takes one step of the restore that has begun. Returns whether more are needed.
@@ -137,14 +173,13 @@ pub(super) fn step(tree: &mut Tree) -> Result<bool> {
     };
     let (_, restore) = Restore::of_record(&record)?;
     let next = match restore.next {
-        RestoreCursor::Cleanup { id } => forget_new_numbers(tree, id)?,
+        RestoreCursor::Cleanup { id } => {
+            forget_new_numbers(tree, id)?.map(|next| Restore { next, ..restore })
+        }
         _ => Some(Step::new(&tree.clone(), restore, tree).run()?),
     };
     match next {
-        Some(next) => {
-            let advanced = Restore { next, ..restore }.to_record(InodeId::ROOT);
-            tree.records_mut().replace(&record, &advanced)
-        }
+        Some(next) => tree.records_mut().replace(&record, &next.to_record(InodeId::ROOT)),
         None => {
             tree.records_mut().remove(&record);
             tree.records_mut().totals_mut().restore_version = 0;
@@ -192,15 +227,19 @@ impl<'a> Step<'a> {
         Self { tree, restore, outcome, visits: 0, changes: 0 }
     }
 
-    fn run(mut self) -> Result<RestoreCursor> {
-        match self.restore.next {
+    fn run(mut self) -> Result<Restore> {
+        let next = match self.restore.next {
             RestoreCursor::Inodes { until, id, offset } => self.restore_inodes(until, id, offset),
+            RestoreCursor::ChangedNames { until, id, after } => {
+                self.revise_changed_names(until, id, after)
+            }
             RestoreCursor::LiveNames { parent, after } => self.revise_live_names(parent, after),
             RestoreCursor::OldNames { until, parent, after } => {
                 self.restore_old_names(until, parent, after)
             }
             cleanup @ RestoreCursor::Cleanup { .. } => Ok(cleanup),
-        }
+        };
+        Ok(Restore { next: next?, ..self.restore })
     }
 
     fn apply(&mut self, change: Change) -> Result<()> {
@@ -231,6 +270,39 @@ impl<'a> Step<'a> {
         Ok(self.tree.at(self.restore.target).inode(id)?.filter(|inode| inode.links > 0))
     }
 
+    /// An inode's old version, if that is the snapshot's and has a name there.
+    fn wanted_until(&self, id: InodeId, until: Version) -> Result<Option<Inode>> {
+        Ok(match self.tree.records().get(Key::Inode { id, until })? {
+            Some(Record::Inode { inode, .. }) => {
+                Some(inode).filter(|it| it.since <= self.restore.target && it.links > 0)
+            }
+            _ => None,
+        })
+    }
+
+    /// The live name of a file that had only that one before the restore, with its directory.
+    fn only_name(&self, id: InodeId, inode: &Inode) -> Result<Option<(InodeId, NameRecord)>> {
+        let Some((parent, position)) = inode.last_name.filter(|_| inode.links == 1) else {
+            return Ok(None);
+        };
+        Ok(match self.tree.records().get(Key::Entry { parent, until: FOREVER, position })? {
+            Some(Record::Entry { record, .. }) if record.id == id => Some((parent, record)),
+            _ => None,
+        })
+    }
+
+    /// Has all directories searched, unless a changed file's live names can be found without that.
+    fn plan_search_for(&mut self, id: InodeId) -> Result<()> {
+        if self.restore.first_searched > InodeId::ROOT
+            && let Some(inode) = self.tree.at(self.restore.undo).inode(id)?
+            && inode.links > 0
+            && self.only_name(id, &inode)?.is_none()
+        {
+            self.restore.first_searched = InodeId::ROOT;
+        }
+        Ok(())
+    }
+
     /// The inode as it was before the restore, if it is a directory that stays.
     fn staying(&self, id: InodeId) -> Result<Option<Inode>> {
         let inode = self.tree.at(self.restore.undo).inode(id)?;
@@ -250,10 +322,9 @@ impl<'a> Step<'a> {
                 return Ok(RestoreCursor::Inodes { until, id, offset: None });
             }
             self.visits += 1;
-            let record = self.tree.records().get(Key::Inode { id, until })?;
-            let Some(Record::Inode { inode: old, .. }) = record else { continue };
-            if old.since > self.restore.target || old.links == 0 {
-                continue;
+            let Some(old) = self.wanted_until(id, until)? else { continue };
+            if !old.is_directory() {
+                self.plan_search_for(id)?;
             }
             let start = match begun.filter(|(key, _)| *key == (until, id)) {
                 Some((_, offset)) => offset,
@@ -263,7 +334,7 @@ impl<'a> Step<'a> {
                 return Ok(RestoreCursor::Inodes { until, id, offset });
             }
         }
-        Ok(RestoreCursor::LiveNames { parent: InodeId::ROOT, after: 0 })
+        Ok(RestoreCursor::ChangedNames { until: self.restore.target + 1, id: InodeId(0), after: 0 })
     }
 
     fn restore_inode(&mut self, old_id: InodeId, old: &Inode) -> Result<()> {
@@ -314,8 +385,49 @@ impl<'a> Step<'a> {
         Ok(None)
     }
 
+    /// Does what `revise_live_names` does, in the directories that it will not search.
+    fn revise_changed_names(
+        &mut self,
+        first_until: Version,
+        first: InodeId,
+        after: u64,
+    ) -> Result<RestoreCursor> {
+        let (tree, Restore { target, undo, first_searched, .. }) = (self.tree, self.restore);
+        let changed = (first_searched > InodeId::ROOT).then(|| self.changed(first_until, first));
+        for changed in changed.into_iter().flatten() {
+            let (until, id) = changed?;
+            let after = if (until, id) == (first_until, first) { after } else { 0 };
+            if self.is_full() {
+                return Ok(RestoreCursor::ChangedNames { until, id, after });
+            }
+            self.visits += 1;
+            let Some(old) = self.wanted_until(id, until)? else { continue };
+            if !old.is_directory() {
+                if let Some(inode) = tree.at(undo).inode(id)?
+                    && let Some((parent, record)) = self.only_name(id, &inode)?
+                    && record.since <= target
+                    && parent < first_searched
+                {
+                    self.link(parent, &record)?;
+                }
+            } else if id < first_searched {
+                for entry in tree.names().after(id, FOREVER, after) {
+                    let (after, NameRecord { name, since, .. }) = entry?;
+                    // A still later name is one that this restore has given a new inode.
+                    if (target + 1..=undo).contains(&since) {
+                        self.apply(Change::Unlink { parent: id, name: &name })?;
+                    }
+                    self.visits += 1;
+                    if self.is_full() {
+                        return Ok(RestoreCursor::ChangedNames { until, id, after });
+                    }
+                }
+            }
+        }
+        Ok(RestoreCursor::LiveNames { parent: first_searched, after: 0 })
+    }
+
     /// Removes the names that the snapshot does not have, and gives the others their new inodes.
-    /// No record leads from an inode to its names, so this visits all names.
     fn revise_live_names(&mut self, parent: InodeId, after: u64) -> Result<RestoreCursor> {
         let (tree, last) = (self.tree, Key::Entry { parent, until: FOREVER, position: after });
         for record in tree.records().scan(KeyRange::table(Table::Live).after(last)) {
@@ -338,7 +450,7 @@ impl<'a> Step<'a> {
     }
 
     fn revise_name(&mut self, parent: InodeId, record: &NameRecord) -> Result<()> {
-        let (NameRecord { name, id, since }, target) = (record, self.restore.target);
+        let (NameRecord { name, id, since, .. }, target) = (record, self.restore.target);
         if *since > target {
             return self.apply(Change::Unlink { parent, name });
         }
@@ -394,34 +506,35 @@ impl<'a> Step<'a> {
 }
 
 /// A name that a restore has changed, with the inode that it referred to before.
-pub(crate) type ChangedName<'a> = (InodeId, &'a [u8], Option<InodeId>);
+pub(crate) type ChangedName<'a> = (&'a [u8], Option<InodeId>);
 
-/// What the restore that has just ended changed in the inodes for which `is_wanted` holds. Returns
-/// those inodes, and gives `visit` their names, each once. `last_position` is from before it began.
-pub(super) fn changes(
+/// The inodes that the restore which has just ended has changed, in order.
+pub(super) fn changed_inodes(tree: &Tree) -> impl Iterator<Item = Result<InodeId>> + use<> {
+    let changed = KeyRange::group(Table::Changed, tree.snapshots().current().into());
+    tree.records().scan(changed).map(|record| match record? {
+        Record::Changed { id, .. } => Ok(id),
+        _ => Err(Error::Inconsistent),
+    })
+}
+
+/// Gives `visit` the names that it has changed in a directory, each once. `last_position` is from
+/// before it began.
+pub(super) fn changed_names(
     tree: &Tree,
-    last_position: u64,
-    is_wanted: impl Fn(InodeId) -> bool,
+    (parent, last_position): (InodeId, u64),
     mut visit: impl FnMut(ChangedName) -> Result<()>,
-) -> Result<Vec<InodeId>> {
-    let (records, until, mut inodes) = (tree.records(), tree.snapshots().current(), Vec::new());
-    for changed in records.scan(KeyRange::group(Table::Changed, until.into())) {
-        let Record::Changed { id: parent, .. } = changed? else { continue };
-        if !is_wanted(parent) {
-            continue;
-        }
-        inodes.push(parent);
-        let newest = Key::Entry { parent, until: FOREVER, position: last_position };
-        let added = records.scan(KeyRange::lost_in(parent, Kind::Entry, FOREVER).after(newest));
-        for entry in records.scan(KeyRange::lost_in(parent, Kind::Entry, until)).chain(added) {
-            let Record::Entry { until: end, record, .. } = entry? else { continue };
-            let name = &record.name[..];
-            if end == until {
-                visit((parent, name, Some(record.id)))?;
-            } else if records.get(Key::Name { parent, name, until })?.is_none() {
-                visit((parent, name, None))?;
-            }
+) -> Result<()> {
+    let (records, until) = (tree.records(), tree.snapshots().current());
+    let newest = Key::Entry { parent, until: FOREVER, position: last_position };
+    let added = records.scan(KeyRange::lost_in(parent, Kind::Entry, FOREVER).after(newest));
+    for entry in records.scan(KeyRange::lost_in(parent, Kind::Entry, until)).chain(added) {
+        let Record::Entry { until: end, record, .. } = entry? else { continue };
+        let name = &record.name[..];
+        if end == until {
+            visit((name, Some(record.id)))?;
+        } else if records.get(Key::Name { parent, name, until })?.is_none() {
+            visit((name, None))?;
         }
     }
-    Ok(inodes)
+    Ok(())
 }

@@ -13,9 +13,10 @@ use super::consistency::structural_faults;
 use super::engine::Engine;
 use super::freeable::freeable_bytes_by_slot;
 use super::gc::{self, Purge};
-use super::namespace::Namespace;
+use super::namespace::{ListedName, Namespace};
 use super::record::key::{KeyRange, Table};
 use super::record::stored::Record;
+use super::record::totals::Totals;
 use super::replay::{Replayer, is_accepted};
 use super::salvage::{self, MetadataSalvage};
 use super::scan::RecordScan;
@@ -59,7 +60,8 @@ fn all<T>(items: impl Iterator<Item = Result<T>>) -> Vec<T> {
 fn paths(tree: &Tree, root: InodeId) -> Vec<(Vec<u8>, InodeId)> {
     let (names, mut paths, mut next) = (Namespace::of(tree), vec![(Vec::new(), root)], 0);
     while let Some((path, id)) = paths.get(next).cloned() {
-        for (_, name, child) in names.entries(id, 0).map(all).unwrap_or_default() {
+        for ListedName { name, id: child, .. } in names.entries(id, 0).map(all).unwrap_or_default()
+        {
             assert_eq!(names.lookup(id, &name).unwrap(), Some(child));
             assert!(names.parent(child).ok().is_none_or(|parent| parent == id));
             paths.push(([&path[..], b"/", &name].concat(), child));
@@ -238,18 +240,18 @@ impl Fixture {
             return self.apply(Change::DeleteSnapshot { slot: old.slot });
         }
         let before = descendants(&self.tree(), InodeId::ROOT);
-        self.take_snapshot(|tree| restore::begin(tree, &old, Timestamp::default(), 0));
+        self.take_snapshot(|tree| restore::begin(tree, &old, Timestamp::default(), 0).unwrap());
         while self.edit(restore::step).unwrap() {}
         before.into_iter().for_each(|id| self.apply(Change::Delete { id }));
         assert_eq!(self.contents(&self.tree(), InodeId::ROOT), self.snapshot_contents[&old.slot]);
-        self.changes = salvage::as_checkpoint(&self.tree()).unwrap();
+        self.changes = old_checkpoint::encode(&self.tree()).unwrap();
     }
 
     fn work(&mut self, rng: &mut Rng) {
         let tree = self.tree();
         self.work = match self.work.take() {
             None if rng.u8(..40) == 0 => {
-                self.changes = salvage::as_checkpoint(&tree).unwrap();
+                self.changes = old_checkpoint::encode(&tree).unwrap();
                 None
             }
             None if gc::are_relocations_due(&tree) => {
@@ -464,6 +466,136 @@ fn check_salvaged_version(truth: &Tree, salvaged: &Tree, root: InodeId) {
     }
 }
 
+/// Salvages a tree in place, and checks that the result is whole.
+fn mended(engine: Engine) -> (Engine, Vec<MetadataLoss>) {
+    let mut replayer = Replayer::new(engine, 16 << 10);
+    let losses = salvage::mend_in_place(&mut replayer, 1 << 16, &|_| Ok(())).unwrap();
+    let tree = replayer.tree();
+    assert_eq!(faults_of(&tree), [""; 0]);
+    let mut counted = Totals::default();
+    records(&tree).iter().for_each(|record| counted.count(record, true));
+    let sums = |it: &Totals| [it.live_bytes, it.old_bytes, it.inodes, it.names, it.reserved_bytes];
+    assert_eq!(sums(tree.totals()), sums(&counted));
+    (replayer.into_engine(), losses)
+}
+
+fn flush(engine: &mut Engine, disk: &Disk) {
+    let lsm = engine.lsm_mut();
+    let frozen = lsm.freeze();
+    let runs = lsm.runs().with_merged(&frozen.flush().finish(disk).unwrap()).unwrap();
+    lsm.install(runs, &frozen);
+}
+
+#[test]
+fn a_salvage_changes_no_record_of_a_whole_tree() {
+    for seed in 0..10 {
+        let fixture = after_steps(seed, 400).0;
+        let (salvaged, losses) = mended(fixture.engine.clone());
+        assert!(losses.is_empty(), "seed {seed}: {losses:?}");
+        assert_eq!(records(&salvaged.tree()), records(&fixture.tree()), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_salvage_undoes_a_restore_that_has_not_ended() {
+    for seed in 0..20 {
+        let (mut fixture, mut rng) = after_steps(seed, 200);
+        fixture.take_snapshot(|_| {});
+        let old = fixture.tree().snapshots().all().last().unwrap().clone();
+        (0..100).for_each(|_| fixture.change(&mut rng));
+        let before = fixture.contents(&fixture.tree(), InodeId::ROOT);
+        fixture.take_snapshot(|tree| restore::begin(tree, &old, Timestamp::default(), 0).unwrap());
+        (0..=seed).for_each(|_| _ = fixture.edit(restore::step).unwrap());
+        let is_restoring = fixture.tree().restoring_from().is_some();
+        let (salvaged, losses) = mended(fixture.engine.clone());
+        let expected = if is_restoring { &before } else { &fixture.snapshot_contents[&old.slot] };
+        assert_eq!(&fixture.contents(&salvaged.tree(), InodeId::ROOT), expected, "seed {seed}");
+        assert!(losses.is_empty() && salvaged.tree().restoring_from().is_none());
+    }
+}
+
+#[test]
+fn a_salvage_makes_a_tree_of_a_log_that_lacks_operations() {
+    for seed in 0..40 {
+        let (fixture, mut rng) = after_steps(seed, 300);
+        let (mut engine, mut rest) = (Engine::in_memory(), &fixture.operations[..]);
+        while !rest.is_empty() {
+            // Without a snapshot's creation, its deletion is refused.
+            let mut skipped = Engine::clone(&engine);
+            let target = if rng.u8(..30) == 0 { &mut skipped } else { &mut engine };
+            let _ = target.replay_operation(&mut rest);
+        }
+        let tree = mended(engine).0.tree();
+        roots(&tree).into_iter().for_each(|root| assert!(!paths(&tree, root).is_empty()));
+    }
+}
+
+/// Directories of ten files each, with a snapshot, in one run.
+fn many_files(directories: u64, disk: &Disk) -> Fixture {
+    let mut fixture = Fixture::new();
+    for number in 0..directories * 11 {
+        let (id, first) = (InodeId(2 + number), InodeId(2 + number / 11 * 11));
+        let (kind, parent) =
+            if id == first { (libc::S_IFDIR, InodeId::ROOT) } else { (libc::S_IFREG, first) };
+        let stat = Stat::new(kind, 0, 0, Timestamp::default());
+        fixture.apply(Change::Create { id, stat, content: InodeContent::Nothing });
+        fixture.apply(Change::Link { parent, name: number.to_string().as_bytes(), id });
+        let extent = fixture.append(1);
+        fixture.apply(Change::Map { id, offset: 0, extent });
+    }
+    fixture.take_snapshot(|_| {});
+    flush(&mut fixture.engine, disk);
+    fixture
+}
+
+#[test]
+fn the_memory_of_a_salvage_follows_the_damage() {
+    let disk = Disk::default();
+    let fixture = many_files(200, &disk);
+    let piece = disk.0.lock()[60].clone();
+    piece.1.lock()[0] ^= 1;
+    fixture.engine.lsm().engine().cache().clear();
+    let whole_bytes = fixture.engine.lsm().runs().stored_bytes();
+    let limit =
+        |most: u64| move |bytes| if bytes <= most { Ok(()) } else { Err(Error::MemoryHeld) };
+    let mut replayer = Replayer::new(fixture.engine.clone(), usize::MAX);
+    let losses = salvage::mend_in_place(&mut replayer, 1 << 16, &limit(8 << 10)).unwrap();
+    assert!((2..12).contains(&losses.len()), "{losses:?}");
+    let held_bytes = replayer.into_engine().lsm().unflushed_bytes() as u64;
+    assert!(held_bytes < 16 << 10 && whole_bytes > 128 << 10, "{held_bytes} of {whole_bytes}");
+
+    let mut replayer = Replayer::new(fixture.engine.clone(), usize::MAX);
+    let refused = salvage::mend_in_place(&mut replayer, 1 << 16, &limit(100));
+    assert!(matches!(refused, Err(Error::MemoryHeld)));
+}
+
+#[test]
+fn a_restore_follows_the_change_unless_a_changed_file_has_several_names() {
+    let steps = |directories, is_linked| {
+        let mut fixture = many_files(directories, &Disk::default());
+        let (old, id) = (fixture.tree().snapshots().all()[0].clone(), InodeId(15));
+        let (new, stat) =
+            (fixture.tree().inodes().next_id(), Stat::new(libc::S_IFDIR, 0, 0, old.time));
+        let extent = fixture.append(5);
+        fixture.apply(Change::Map { id, offset: 0, extent });
+        fixture.apply(Change::Create { id: new, stat, content: InodeContent::Nothing });
+        fixture.apply(Change::Link { parent: InodeId(2), name: b"new", id: new });
+        fixture.apply(Change::Link { parent: new, name: b"moved", id: InodeId(3) });
+        fixture.apply(Change::Unlink { parent: InodeId(2), name: b"1" });
+        if is_linked {
+            fixture.apply(Change::Link { parent: new, name: b"linked", id });
+        }
+        fixture.take_snapshot(|tree| restore::begin(tree, &old, old.time, 0).unwrap());
+        let steps = (0..).take_while(|_| fixture.edit(restore::step).unwrap()).count();
+        let tree = fixture.tree();
+        assert_eq!(fixture.contents(&tree, InodeId::ROOT), fixture.snapshot_contents[&old.slot]);
+        assert_eq!(faults_of(&tree), [""; 0]);
+        steps
+    };
+    assert_eq!(steps(3, false), steps(60, false));
+    assert!(steps(60, true) > 5 * steps(60, false));
+}
+
 #[test]
 fn a_lost_block_brings_nothing_back_and_costs_only_its_own_records() {
     let mut salvages = 0;
@@ -471,10 +603,7 @@ fn a_lost_block_brings_nothing_back_and_costs_only_its_own_records() {
         let (mut fixture, mut rng, disk) = (Fixture::new(), Rng::with_seed(seed), Disk::default());
         for _ in 0..3 {
             (0..150).for_each(|_| fixture.step(&mut rng));
-            let lsm = fixture.engine.lsm_mut();
-            let frozen = lsm.freeze();
-            let runs = lsm.runs().with_merged(&frozen.flush().finish(&disk).unwrap()).unwrap();
-            lsm.install(runs, &frozen);
+            flush(&mut fixture.engine, &disk);
         }
         let mut truth = Replayer::new(Engine::in_memory(), usize::MAX);
         let mut rest = &fixture.operations[..];
@@ -493,10 +622,8 @@ fn a_lost_block_brings_nothing_back_and_costs_only_its_own_records() {
         assert!(readable > expected.len() / 2, "seed {seed}");
         assert!(damaged.records().scan(KeyRange::all()).flatten().all(|it| expected.contains(&it)));
 
-        let mut replayer = Replayer::new(Engine::in_memory(), usize::MAX);
-        let losses = salvage::rebuild(&damaged, &mut replayer, &|_| Ok(())).unwrap();
-        let salvaged = replayer.tree();
-        assert_eq!(faults_of(&salvaged), [""; 0], "seed {seed}");
+        let (salvaged, losses) = mended(fixture.engine.clone());
+        let salvaged = salvaged.tree();
         for root in roots(&truth) {
             check_salvaged_version(&truth, &salvaged, root);
             if losses.is_empty() {

@@ -11,8 +11,9 @@ use std::sync::Arc;
 use crate::cluster::Cluster;
 use crate::format::codec::FORMAT_VERSION;
 use crate::format::nodes::Nodes;
+use crate::format::pack::PackName;
 use crate::format::superblock::{Rank, Superblock};
-use crate::journal::JournalMirrors;
+use crate::journal::Journal;
 use crate::node::backend::NodeBackend;
 use crate::node::discovery::probe::FoundNode;
 use crate::node::io::buffer::PAGE_BYTES;
@@ -24,7 +25,7 @@ use crate::pack::PackStore;
 pub(super) fn free_space_for_opening(
     cluster: &Cluster,
     packs: &PackStore,
-    mirrors: &JournalMirrors,
+    journal: &Journal,
     found: &[FoundNode],
 ) -> Nodes {
     let (members, page) = (cluster.members(), PAGE_BYTES as u64);
@@ -33,10 +34,10 @@ pub(super) fn free_space_for_opening(
     let journals =
         found.iter().filter_map(|it| it.superblock.as_ref()?.superblock.contents.journal);
     let journals = BTreeMap::from_iter(journals.map(|name| (name.rank, name)));
-    journals.into_values().for_each(|name| mirrors.trim(name));
+    journals.into_values().for_each(|name| journal.mirrors().trim(name));
     // An absent node may have a superblock that names more, and a bucket may yet receive one.
     if readable == members.all() && members.buckets().is_empty() {
-        remove_failed_writes(cluster, found);
+        remove_failed_writes(cluster, found, needed_runs(journal, found));
     }
     packs.space().measure(readable);
 
@@ -52,29 +53,44 @@ pub(super) fn free_space_for_opening(
     tight
 }
 
+/// The run packs that any superblock needs, if that is known. Only its checkpoint says which, and
+/// only one checkpoint has been read, so all must begin their logs with the same pack.
+fn needed_runs(journal: &Journal, found: &[FoundNode]) -> Option<Arc<BTreeSet<PackName>>> {
+    let superblocks = found.iter().filter_map(|it| it.superblock.as_ref());
+    let firsts =
+        superblocks.map(|it| it.superblock.contents.metadata.first().map(|it| it.info.name));
+    let is_known = BTreeSet::from_iter(firsts).len() == 1 && !journal.health().has_bad_records();
+    is_known.then(|| Arc::new(journal.runs().needed_packs().0))
+}
+
 /// Deletes what no node's superblock names, if every node has a superblock.
-fn remove_failed_writes(cluster: &Cluster, found: &[FoundNode]) {
+fn remove_failed_writes(
+    cluster: &Cluster,
+    found: &[FoundNode],
+    needed_runs: Option<Arc<BTreeSet<PackName>>>,
+) {
     let members = cluster.members();
     let superblock_of =
         |id| Some(found.iter().find(|it| it.node == id)?.superblock.as_ref()?.superblock.clone());
     let superblocks: Option<Arc<[Superblock]>> = members.all().iter().map(superblock_of).collect();
     let Some(superblocks) = superblocks else { return };
     let start = |id| {
-        let superblocks = superblocks.clone();
+        let (superblocks, needed_runs) = (superblocks.clone(), needed_runs.clone());
         members.node(id).run_in(IoPriority::Immediate, move |backend, context| {
-            remove_orphans(backend, context, &superblocks)
+            remove_orphans(backend, context, &superblocks, needed_runs.as_deref())
         })
     };
     // What stays is found by the inventory scan that follows the rotation.
     Vec::from_iter(members.all().iter().map(start)).into_iter().for_each(|job| _ = job.wait());
 }
 
-/// Deletes one node's log packs and journals that none of `superblocks` names. Which run packs a
-/// superblock needs, only its checkpoint says.
+/// Deletes one node's log packs and journals that none of `superblocks` names, and the run
+/// packs that are known not to be needed, as a checkpoint leaves them when it is cut short.
 fn remove_orphans(
     backend: &dyn NodeBackend,
     context: &JobContext,
     superblocks: &[Superblock],
+    needed_runs: Option<&BTreeSet<PackName>>,
 ) -> io::Result<()> {
     // The files of any other epoch may be all that a copy of the volume has left.
     let is_ours = |epoch: u64| {
@@ -88,7 +104,9 @@ fn remove_orphans(
     let named = BTreeSet::from_iter(contents().flat_map(|it| &it.metadata).map(|it| it.info.name));
     let mut packs = Vec::new();
     backend.list_packs(context, &mut |name| {
-        if name.pack.is_log() && is_ours(name.epoch) && !named.contains(&name) {
+        let is_unneeded = name.pack.is_log() && !named.contains(&name)
+            || name.pack.is_run() && needed_runs.is_some_and(|it| !it.contains(&name));
+        if is_unneeded && is_ours(name.epoch) {
             packs.push(name);
         }
     })?;

@@ -90,7 +90,7 @@ impl Store {
         let is_locked = cluster.encryption().is_locked();
         let must_free_space = !is_locked && self.placement().is_critically_full();
         let tight = match must_free_space {
-            true => full_nodes::free_space_for_opening(cluster, packs, journal.mirrors(), found),
+            true => full_nodes::free_space_for_opening(cluster, packs, journal, found),
             false => Nodes::EMPTY,
         };
         let outdated =

@@ -13,7 +13,8 @@ use super::new_inode::NewInode;
 use crate::config::meta::{LISTING_BATCH_ENTRIES, MAX_LINKS};
 use crate::error::{Error, Result};
 use crate::meta::{
-    Change, DOT_DOT_POSITION, InodeFlags, InodeId, MetadataReader, WriteTransaction, is_loss,
+    Change, DOT_DOT_POSITION, FileKind, InodeFlags, InodeId, MetadataReader, WriteTransaction,
+    is_loss,
 };
 
 /// A name in a directory.
@@ -25,6 +26,27 @@ pub struct DirEntry {
     /// The attributes of the inode that the name refers to.
     pub attributes: Attributes,
 }
+
+/// A name in a directory, with all that is known of it without reading its inode.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DirName {
+    /// The name, which need not be UTF-8.
+    pub name: OsString,
+    /// The inode that the name refers to.
+    pub id: InodeId,
+    /// What that inode is.
+    pub kind: FileKind,
+}
+
+/// What a listing has of an inode that cannot be read.
+pub(crate) struct LostInode {
+    pub kind: FileKind,
+    error: Error,
+}
+
+/// The attributes of an entry in a listing.
+pub(crate) type Listed = Result<Attributes, LostInode>;
 
 /// What a rename does if the new name exists, as the flags of `renameat2` say.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,10 +113,10 @@ fn after_losing_a_name(txn: &mut WriteTransaction, id: InodeId) -> Result<()> {
 }
 
 /// The attributes of an entry, or the loss of its inode. Only another error ends a listing.
-fn listed(meta: &MetadataReader, id: InodeId) -> Result<Result<Attributes>> {
+fn listed(meta: &MetadataReader, id: InodeId, kind: FileKind) -> Result<Listed> {
     match Attributes::of(meta, id) {
         Err(error) if !is_loss(&error) => Err(error),
-        found => Ok(found),
+        found => Ok(found.map_err(|error| LostInode { kind, error })),
     }
 }
 
@@ -129,10 +151,24 @@ impl Volume {
         }
     }
 
-    /// A directory's entries, without "." and "..".
+    /// A directory's names, without "." and "..". It reads none of their inodes, so it works even
+    /// if some of those are lost.
+    pub fn list_names(&self, directory: InodeId) -> Result<Vec<DirName>> {
+        let names = self.metadata().read().entries(directory, DOT_DOT_POSITION, usize::MAX)?;
+        let names = names.into_iter().map(|it| DirName {
+            name: OsString::from_vec(it.name.into_vec()),
+            id: it.id,
+            kind: it.kind,
+        });
+        Ok(names.collect())
+    }
+
+    /// A directory's entries, without "." and "..". If the attributes of one are lost, it fails
+    /// rather than leave that one out. [`Self::list_names`] still gives them all.
     pub fn list(&self, directory: InodeId) -> Result<Vec<DirEntry>> {
         let mut entries = Vec::new();
-        let collect = |_, name: &OsStr, _, found: Result<Attributes>| {
+        let collect = |_, name: &OsStr, _, found: Listed| {
+            let found = found.map_err(|lost| lost.error);
             entries.push(found.map(|attributes| DirEntry { name: name.into(), attributes }));
             ControlFlow::Continue(())
         };
@@ -141,7 +177,8 @@ impl Volume {
     }
 
     /// Offers `take` the entries after a position, each with its own position, until `take` breaks.
-    /// "." and ".." come first. An entry whose inode is lost has the error for its attributes.
+    /// "." and ".." come first. An entry whose inode is lost is offered too. Names that are lost end
+    /// the listing with an error, after all that come before them.
     ///
     /// `end` is told the newest position, and returns the last one to offer. With `pins`, every
     /// entry that `take` accepts is pinned, except for "." and "..".
@@ -151,7 +188,7 @@ impl Volume {
         mut position: u64,
         end: impl FnOnce(u64) -> u64,
         pins: bool,
-        mut take: impl FnMut(u64, &OsStr, InodeId, Result<Attributes>) -> ControlFlow<()>,
+        mut take: impl FnMut(u64, &OsStr, InodeId, Listed) -> ControlFlow<()>,
     ) -> Result<()> {
         let mut meta = self.metadata().read();
         let parent = meta.parent(id)?;
@@ -159,17 +196,21 @@ impl Volume {
         let parent = if matches!(meta.try_inode(parent), Ok(None)) { id } else { parent };
         let end = end(meta.last_position(id));
         for (own, name, id) in [(1, ".", id), (DOT_DOT_POSITION, "..", parent)] {
-            if own > position && take(own, name.as_ref(), id, listed(&meta, id)?).is_break() {
+            if own > position
+                && take(own, name.as_ref(), id, listed(&meta, id, FileKind::Directory)?).is_break()
+            {
                 return Ok(());
             }
         }
         'batches: loop {
-            let batch = meta.entries(id, position, LISTING_BATCH_ENTRIES)?;
-            for entry in &batch {
+            let batch = meta.entries_past_losses(id, position, LISTING_BATCH_ENTRIES);
+            let is_last = batch.len() < LISTING_BATCH_ENTRIES;
+            for entry in batch {
+                let entry = entry?;
                 if entry.position > end {
                     return Ok(());
                 }
-                let found = listed(&meta, entry.id)?;
+                let found = listed(&meta, entry.id, entry.kind)?;
                 if pins && found.is_err() {
                     if entry.id.is_live() {
                         self.metadata().pins().add(entry.id);
@@ -192,7 +233,7 @@ impl Volume {
                     return Ok(());
                 }
             }
-            if batch.len() < LISTING_BATCH_ENTRIES {
+            if is_last {
                 return Ok(());
             }
         }

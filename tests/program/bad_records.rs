@@ -85,6 +85,16 @@ fn a_volume_whose_top_directory_is_lost_is_not_mounted_until_that_is_accepted() 
     fs::write(rig.at("again"), "x").unwrap();
 }
 
+/// Alters the same byte of the largest run pack on every node.
+fn damage_largest_run(rig: &Rig) {
+    let is_run = |path: &PathBuf| path.file_name().unwrap().as_encoded_bytes().starts_with(b"c000");
+    let runs = walk(&rig.pool).into_iter().filter(is_run);
+    let largest = runs.clone().max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    for path in runs.filter(|path| path.file_name() == largest.file_name()) {
+        alter_at(&path, path.metadata().unwrap().len() / 3);
+    }
+}
+
 #[test]
 fn a_lost_block_of_the_metadata_costs_only_the_files_in_it() {
     let mut rig = Rig::new("--nodes 3 --parity 1");
@@ -99,12 +109,7 @@ fn a_lost_block_of_the_metadata_costs_only_the_files_in_it() {
     rig.remount("scrub=off");
     all.clone().step_by(10).for_each(|number| fs::remove_file(rig.at(name(number))).unwrap());
     rig.unmount();
-    let is_run = |path: &PathBuf| path.file_name().unwrap().as_encoded_bytes().starts_with(b"c000");
-    let runs = walk(&rig.pool).into_iter().filter(is_run);
-    let largest = runs.clone().max_by_key(|path| path.metadata().unwrap().len()).unwrap();
-    for path in runs.filter(|path| path.file_name() == largest.file_name()) {
-        alter_at(&path, path.metadata().unwrap().len() / 3);
-    }
+    damage_largest_run(&rig);
 
     let readable_in = |top: PathBuf| {
         let is_readable = |number: &u64| match fs::read_to_string(top.join(name(*number))) {
@@ -135,6 +140,29 @@ fn a_lost_block_of_the_metadata_costs_only_the_files_in_it() {
     rig.shell("rm -r mnt/*").ok();
     rig.unmount();
     rig.fsck(0);
+}
+
+#[test]
+fn a_lost_directory_is_listed_as_one_so_that_find_fails() {
+    let mut rig = Rig::new("--nodes 3 --parity 1");
+    rig.mount("scrub=off");
+    rig.shell("mkdir mnt/d{1..300}").ok();
+    for number in 1..=300 {
+        let (path, flags) = (rig.at(format!("d{number}")), rustix::fs::XattrFlags::empty());
+        rustix::fs::setxattr(path, "user.weight", &noise(number, 6 << 10), flags).unwrap();
+    }
+    rig.unmount();
+    damage_largest_run(&rig);
+    rig.mount("scrub=off");
+    let entries = Vec::from_iter(fs::read_dir(&rig.mnt).unwrap().map(Result::unwrap));
+    assert_eq!(entries.iter().filter(|it| it.file_type().unwrap().is_dir()).count(), 300);
+    let lost = entries.iter().filter_map(|it| it.metadata().err()?.raw_os_error());
+    assert!((1..100).contains(&lost.filter(|errno| *errno == libc::EIO).count()));
+    rig.shell("find mnt -name nothing").fails(1, "Input/output error");
+    assert!(rig.shell("epsfs scrub mnt").exits(1).out().contains("epsfs fsck"));
+    let status = rig.shell("epsfs status mnt || true").out();
+    assert!(status.split_whitespace().any(|word| word == "fsck"), "{status}");
+    assert_eq!(rig.status()["failed_metadata_segments"], 1);
 }
 
 /// Flips the lowest bit of the byte at `index`, wherever a process has `text` in memory. Returns
@@ -170,15 +198,15 @@ fn a_name_that_changes_in_memory_replaces_no_change_log_and_is_shown() {
     rig.remount("scrub=off");
     // The name stays valid: "one" becomes "nne".
     assert!(flip_in_memory(rig.pid(), b"the-unlucky-one.txt", 12) > 0);
-    // This makes the change log long enough for a checkpoint, once the volume is idle.
-    rig.shell("touch mnt/work/scratch{1..3000}; rm mnt/work/scratch*").ok();
-    let status = rig.await_status("a checkpoint", |status| status["metadata_problem"].is_string());
+    assert_eq!(rig.shell("ls mnt; cat mnt/the-*").ok().out(), "the-unlucky-one.txt\nwork\ntext\n");
+    rig.shell("touch mnt/scratch{1..300}; rm mnt/scratch*").ok();
+    let status = rig.await_status("the fault", |status| status["metadata_problem"].is_string());
     assert!(status["metadata_problem"].as_str().unwrap().contains("has changed in this"));
     rig.shell("epsfs status mnt --check").exits(2);
-    rig.shell("echo more >mnt/work/later").ok();
+    rig.shell("echo more >mnt/later").ok();
     rig.remount("scrub=off");
     assert_eq!(rig.log().matches("has changed in this").count(), 1);
-    assert_eq!(rig.shell("cat mnt/the-unlucky-one.txt mnt/work/later").ok().out(), "text\nmore\n");
+    assert_eq!(rig.shell("cat mnt/the-unlucky-one.txt mnt/later").ok().out(), "text\nmore\n");
     rig.unmount();
     rig.fsck(0);
 }

@@ -35,6 +35,7 @@ struct Redundancy {
     by_code: BTreeMap<String, u64>,
     degraded: u64,
     failed: u64,
+    failed_metadata: u64,
     disputed: u64,
     weaker: u64,
 }
@@ -130,6 +131,7 @@ impl<'a> StatusCollector<'a> {
             degraded_segments: redundancy.degraded,
             failed_segments: redundancy.failed,
             disputed_segments: redundancy.disputed,
+            failed_metadata_segments: redundancy.failed_metadata,
             damaged_files: notes.damaged_files,
             damage_forgotten,
             journal_damaged,
@@ -206,6 +208,7 @@ impl<'a> StatusCollector<'a> {
             total.degraded += count_if(safety.lost_files > 0);
             total.weaker += count_if(safety.parity < roster.parity());
             total.failed += count_if(safety.margin() < 0);
+            total.failed_metadata += count_if(safety.margin() < 0 && safety.is_metadata);
             if !safety.is_metadata {
                 *total.by_code.entry(safety.code().family().to_string()).or_default() += segments;
             }
@@ -214,7 +217,9 @@ impl<'a> StatusCollector<'a> {
             let disputed = pack.disputed_segments() as u64;
             total.disputed += disputed;
             // A pack with too few files has been counted as failed already.
-            total.failed += if packs.health().margin(pack) < 0 { 0 } else { disputed };
+            let failed = if packs.health().margin(pack) < 0 { 0 } else { disputed };
+            total.failed += failed;
+            total.failed_metadata += if pack.id().is_metadata() { failed } else { 0 };
             total.margin = -1;
         }
         total

@@ -141,6 +141,9 @@ pub(crate) struct VolumeStatus {
     /// How many of the failed segments have inconsistent shards, with no way to tell which is
     /// wrong.
     pub disputed_segments: u64,
+    /// How many of the failed segments hold metadata.
+    #[serde(default)]
+    pub failed_metadata_segments: u64,
     /// The first few of the files that are known to be damaged.
     pub damaged_files: Vec<String>,
     /// Whether an earlier mount found more damage than the superblock can list, or than can be read

@@ -45,8 +45,13 @@ impl ScrubArgs {
         } else {
             say!("The scrub {}.", summaries::scrub_summary(&report));
             report.damaged_files.iter().for_each(|path| say!("damaged: {}", text::printable(path)));
+            if report.metadata_lost {
+                say!("Some metadata cannot be read. Reconnect any absent nodes.");
+                say!("To list the files that this has hit, unmount and run: epsfs fsck VOLUME");
+            }
         }
-        let healed = report.faults_healed >= report.faults_found && report.damaged_files.is_empty();
+        let is_whole = report.damaged_files.is_empty() && !report.metadata_lost;
+        let healed = report.faults_healed >= report.faults_found && is_whole;
         Ok(if healed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 }

@@ -75,20 +75,22 @@ pub(crate) fn advice(status: &VolumeStatus, target: &Path) -> Vec<Advice> {
 fn data_loss_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
     let mut advice = Vec::new();
     let list = if status.mount_point.is_some() { "scrub" } else { "fsck" };
+    // A scrub finds files by their metadata, so it cannot name those that have lost it.
+    let listing = match status.failed_metadata_segments > 0 && status.mount_point.is_some() {
+        true => format!(
+            "`epsfs scrub {target}` rebuilds the metadata that it can. If some stays lost, \
+                 unmount: `epsfs fsck VOLUME` then lists the lost files."
+        ),
+        false => format!("`epsfs {list} {target}` lists the lost files."),
+    };
     let are_absent = status.nodes.iter().any(|node| !node.state.is_readable());
     let is_failed = status.state == VolumeHealth::Failed && status.metadata_problem.is_none();
     if status.failed_segments > status.disputed_segments
         || is_failed && status.disputed_segments == 0 && !status.journal_damaged
     {
         let action = match are_absent {
-            true => format!(
-                "Reconnect the absent nodes. If they are gone for good, `epsfs {list} {target}` \
-                 lists the lost files."
-            ),
-            false => format!(
-                "Too many nodes have lost or damaged the same data. `epsfs {list} {target}` lists \
-                 the lost files."
-            ),
+            true => format!("Reconnect the absent nodes. If they are gone for good, {listing}"),
+            false => format!("Too many nodes have lost or damaged the same data. {listing}"),
         };
         advice.push(("Some data cannot be read. Nothing has been deleted.".into(), action));
     }
@@ -98,6 +100,7 @@ fn data_loss_advice(status: &VolumeStatus, target: &str) -> Vec<Advice> {
             () if are_absent => {
                 "Reconnect the absent nodes: their data may show which node is wrong.".into()
             }
+            () if status.failed_metadata_segments > 0 => listing,
             () if status.encrypted => format!(
                 "`epsfs {list} {target}` lists the affected files. Restore them from a backup."
             ),

@@ -52,6 +52,18 @@ pub(crate) fn errno(error: Error) -> Errno {
     Errno::from_i32(error.errno())
 }
 
+fn file_type(kind: FileKind) -> FileType {
+    match kind {
+        FileKind::File => FileType::RegularFile,
+        FileKind::Directory => FileType::Directory,
+        FileKind::Symlink => FileType::Symlink,
+        FileKind::Fifo => FileType::NamedPipe,
+        FileKind::Socket => FileType::Socket,
+        FileKind::CharDevice => FileType::CharDevice,
+        FileKind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
 pub(crate) fn file_attr(attributes: Attributes) -> FileAttr {
     FileAttr {
         ino: INodeNo(attributes.id.0),
@@ -60,15 +72,7 @@ pub(crate) fn file_attr(attributes: Attributes) -> FileAttr {
         atime: attributes.accessed,
         mtime: attributes.modified,
         ctime: attributes.changed,
-        kind: match attributes.kind {
-            FileKind::File => FileType::RegularFile,
-            FileKind::Directory => FileType::Directory,
-            FileKind::Symlink => FileType::Symlink,
-            FileKind::Fifo => FileType::NamedPipe,
-            FileKind::Socket => FileType::Socket,
-            FileKind::CharDevice => FileType::CharDevice,
-            FileKind::BlockDevice => FileType::BlockDevice,
-        },
+        kind: file_type(attributes.kind),
         perm: attributes.permissions as u16,
         nlink: attributes.links,
         uid: attributes.uid,
@@ -80,8 +84,8 @@ pub(crate) fn file_attr(attributes: Attributes) -> FileAttr {
 
 /// What a listing gives for an inode that cannot be read. The kernel lists the name, rejects the
 /// impossible size and forgets the inode, so `stat` has to ask, and gets the error.
-pub(crate) fn lost_attr(id: InodeId) -> FileAttr {
-    FileAttr { ino: INodeNo(id.0), size: u64::MAX, kind: FileType::RegularFile, ..NO_INODE }
+pub(crate) fn lost_attr(id: InodeId, kind: FileKind) -> FileAttr {
+    FileAttr { ino: INodeNo(id.0), size: u64::MAX, kind: file_type(kind), ..NO_INODE }
 }
 
 pub(crate) fn time(time: TimeOrNow) -> SystemTime {

@@ -6,7 +6,6 @@
 
 use std::ffi::OsStr;
 use std::io;
-use std::ops::ControlFlow;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -24,34 +23,38 @@ use fuser::{
 use super::busy_poll::BusyPoll;
 use super::changes::ChangeHandler;
 use super::hedged_reads::HedgedReads;
-use super::limiter::ConcurrencyLimiter;
-use super::listings::OpenListings;
+use super::limiter::{ConcurrencyLimiter, Rules, Spares};
+use super::queries::QueryHandler;
 use super::{chattr, seek};
 use crate::config::fuse::{
     BUSY_POLL_MAX_WRITE_BYTES, BYTES_PER_FREE_INODE, CHANGE_THREADS, CONGESTION_THRESHOLD,
-    HEDGED_READS, MAX_WRITE_BYTES,
+    FORGET_THREADS, HEDGED_READS, MAX_WRITE_BYTES, THREADS,
 };
-use crate::error::Error;
 use crate::fuse::kernel::caller::Caller;
-use crate::fuse::kernel::convert::{self, BLOCK_BYTES, NO_INODE, file_attr, id};
+use crate::fuse::kernel::convert::{self, BLOCK_BYTES, file_attr, id};
 use crate::fuse::kernel::replies::{
     answer, flow, generation, reply_attr, reply_created, reply_entry, reply_xattr, ttl,
 };
 use crate::fuse::kernel::version;
 use crate::fuse::parts::MountParts;
 use crate::fuse::writers::OpenMode;
-use crate::meta::{InodeId, NAME_MAX};
-use crate::volume::{AttributeUpdate, Attributes, NewInode};
+use crate::meta::NAME_MAX;
+use crate::volume::{AttributeUpdate, NewInode};
 
 /// The file system that fuser serves. All of the mount's threads share it.
 pub(crate) struct FuseAdapter {
     parts: Arc<MountParts>,
     /// Every request that may wait for the disks to be written goes through this.
     changes: ConcurrencyLimiter<ChangeHandler>,
-    reads: HedgedReads<(INodeNo, u64, u32), ReplyData>,
-    listings: OpenListings,
+    queries: ConcurrencyLimiter<Arc<QueryHandler>>,
+    reads: ConcurrencyLimiter<Reads>,
+    /// Nobody waits for these, so they do not take the place of other requests that wait.
+    forgets: ConcurrencyLimiter<Arc<MountParts>>,
     busy_poll: BusyPoll,
 }
+
+/// What a read has to work with.
+type Reads = (HedgedReads<(INodeNo, u64, u32), ReplyData>, Arc<QueryHandler>);
 
 fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
     NewInode { mode, umask, uid: owner.uid, gid: owner.gid, target: &[], device: 0 }
@@ -59,13 +62,10 @@ fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
 
 impl FuseAdapter {
     pub fn new(parts: Arc<MountParts>, connection: OwnedFd) -> Self {
-        let queue_bytes = parts.volume.store().memory().shares().queue_bytes();
-        let changes = ConcurrencyLimiter::new(
-            ChangeHandler::new(parts.clone()),
-            parts.watchdog.clone(),
-            CHANGE_THREADS,
-            queue_bytes,
-        );
+        let spares = Spares::new(THREADS, parts.volume.store().memory().shares().queue_bytes());
+        let rules = |permits| Rules { permits, may_step_aside: true, watchdog: None };
+        let watched = Rules { watchdog: Some(parts.watchdog.clone()), ..rules(CHANGE_THREADS) };
+        let changes = ConcurrencyLimiter::new(ChangeHandler::new(parts.clone()), &spares, watched);
         let source = parts.volume.clone();
         let reads = HedgedReads::<_, ReplyData>::new(
             HEDGED_READS,
@@ -76,39 +76,16 @@ impl FuseAdapter {
                 }
             },
         );
-        let (listings, busy_poll) = (OpenListings::default(), BusyPoll::new(connection));
-        Self { parts, changes, reads, listings, busy_poll }
-    }
-
-    fn note_access(&self, inode: INodeNo, is_directory: bool) {
-        let flags = *self.parts.flags.read();
-        if !(flags.read_only || is_directory && flags.no_dir_atime) {
-            self.parts.volume.note_access(id(inode), flags.access_times);
+        let queries = Arc::new(QueryHandler { parts: parts.clone(), listings: Default::default() });
+        let unhurried = Rules { may_step_aside: false, ..rules(FORGET_THREADS) };
+        Self {
+            changes,
+            reads: ConcurrencyLimiter::new((reads, queries.clone()), &spares, rules(THREADS)),
+            queries: ConcurrencyLimiter::new(queries, &spares, rules(THREADS)),
+            forgets: ConcurrencyLimiter::new(parts.clone(), &spares, unhurried),
+            busy_poll: BusyPoll::new(connection),
+            parts,
         }
-    }
-
-    /// Gives `add` the entries of an open directory that come after `position`, until the reply is
-    /// full. `pins` says whether the kernel counts each entry as a lookup.
-    fn list(
-        &self,
-        inode: INodeNo,
-        handle: FileHandle,
-        position: u64,
-        pins: bool,
-        mut add: impl FnMut(u64, &OsStr, InodeId, Option<Attributes>) -> ControlFlow<()>,
-    ) -> Result<(), Error> {
-        self.note_access(inode, true);
-        self.parts.shedder.note_request();
-        let end = |newest| self.listings.end(handle, position, newest);
-        let mut has_any = false;
-        let add = |position, name: &OsStr, entry, found: Result<Attributes, Error>| {
-            has_any = true;
-            add(position, name, entry, found.ok())
-        };
-        let listed = self.parts.volume.list_after(id(inode), position, end, pins, add);
-        // The entries before an unreadable one have been pinned, so the kernel must get them. Its
-        // next request then meets the error.
-        if has_any { Ok(()) } else { listed }
     }
 
     /// Runs a change that needs `name`, which is copied only if the change has to be queued.
@@ -160,28 +137,22 @@ impl Filesystem for FuseAdapter {
                 Generation(0),
             );
         }
-        self.parts.shedder.note_request();
-        match self.parts.volume.look_up_and_pin(id(parent), name) {
-            Err(Error::NotFound) => match self.parts.cache.take_alias(name) {
-                None => reply.entry(ttl(id(parent)), &NO_INODE, Generation(0)),
-                Some(inode) => {
-                    let pinned = self.parts.volume.look_up_and_pin(id(inode), ".".as_ref());
-                    answer!(reply, pinned, pinned => {
-                        reply.entry(&Duration::ZERO, &file_attr(pinned), generation(&pinned));
-                    });
-                }
-            },
-            pinned => reply_entry(reply, pinned),
-        }
+        self.queries.run_with(name.as_bytes(), move |queries, name| {
+            queries.look_up(parent, OsStr::from_bytes(name), reply)
+        });
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
-        self.parts.volume.unpin(id(inode), lookups);
-        self.parts.shedder.note_request();
+        self.forgets.run(move |parts| {
+            parts.volume.unpin(id(inode), lookups);
+            parts.shedder.note_request();
+        });
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply_attr(reply, self.parts.volume.attributes(id(inode)));
+        self.queries.run(move |queries| {
+            reply_attr(reply, queries.parts.volume.attributes(id(inode)));
+        });
     }
 
     fn statx(
@@ -193,8 +164,11 @@ impl Filesystem for FuseAdapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        answer!(reply, self.parts.volume.attributes(id(inode)), found => {
-            reply.statx(ttl(found.id), &StatxAttr { btime: found.born, ..file_attr(found).into() });
+        self.queries.run(move |queries| {
+            answer!(reply, queries.parts.volume.attributes(id(inode)), found => {
+                let shown = StatxAttr { btime: found.born, ..file_attr(found).into() };
+                reply.statx(ttl(found.id), &shown);
+            });
         });
     }
 
@@ -236,9 +210,11 @@ impl Filesystem for FuseAdapter {
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        self.note_access(inode, false);
-        let target = self.parts.volume.read_link(id(inode));
-        answer!(reply, target, target => reply.data(target.as_bytes()));
+        self.queries.run(move |queries| {
+            queries.note_access(inode, false);
+            let target = queries.parts.volume.read_link(id(inode));
+            answer!(reply, target, target => reply.data(target.as_bytes()));
+        });
     }
 
     fn mknod(
@@ -413,10 +389,12 @@ impl Filesystem for FuseAdapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        if flags.0 & libc::O_NOATIME == 0 {
-            self.note_access(inode, false);
-        }
-        self.reads.answer((inode, offset, len), reply);
+        self.reads.run_for(len as usize, move |(reads, queries)| {
+            if flags.0 & libc::O_NOATIME == 0 {
+                queries.note_access(inode, false);
+            }
+            reads.answer((inode, offset, len), reply);
+        });
     }
 
     fn write(
@@ -477,11 +455,13 @@ impl Filesystem for FuseAdapter {
         reply: ReplyIoctl,
     ) {
         let Some(wanted) = chattr::flags_to_set(command, input) else {
-            return answer!(reply, self.parts.volume.attributes(id(inode)), found => {
-                match chattr::reply_to_get(command, found.flags) {
-                    Some(bytes) => reply.ioctl(0, &bytes),
-                    None => reply.error(Errno::ENOTTY),
-                }
+            return self.queries.run(move |queries| {
+                answer!(reply, queries.parts.volume.attributes(id(inode)), found => {
+                    match chattr::reply_to_get(command, found.flags) {
+                        Some(bytes) => reply.ioctl(0, &bytes),
+                        None => reply.error(Errno::ENOTTY),
+                    }
+                })
             });
         };
         self.changes.run(move |changes| {
@@ -492,7 +472,7 @@ impl Filesystem for FuseAdapter {
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.opened(self.listings.open(), FopenFlags::empty());
+        reply.opened(self.queries.handler().listings.open(), FopenFlags::empty());
     }
 
     fn releasedir(
@@ -503,7 +483,7 @@ impl Filesystem for FuseAdapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.listings.close(handle);
+        self.queries.handler().listings.close(handle);
         reply.ok();
     }
 
@@ -515,11 +495,15 @@ impl Filesystem for FuseAdapter {
         position: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed = self.list(inode, handle, position, false, |position, name, entry, found| {
-            let attr = found.map_or_else(|| convert::lost_attr(entry), file_attr);
-            flow(reply.add(attr.ino, position, attr.kind, name))
+        self.queries.run(move |queries| {
+            let listed =
+                queries.list(inode, handle, position, false, |position, name, entry, found| {
+                    let attr =
+                        found.map_or_else(|lost| convert::lost_attr(entry, lost.kind), file_attr);
+                    flow(reply.add(attr.ino, position, attr.kind, name))
+                });
+            answer!(reply, listed);
         });
-        answer!(reply, listed);
     }
 
     fn readdirplus(
@@ -530,14 +514,21 @@ impl Filesystem for FuseAdapter {
         position: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.list(inode, handle, position, true, |position, name, entry, found| {
-            let (attr, ttl, generation) = match found {
-                Some(found) => (file_attr(found), *ttl(entry), generation(&found)),
-                None => (convert::lost_attr(entry), Duration::ZERO, fuser::Generation(0)),
-            };
-            flow(reply.add(attr.ino, position, name, &ttl, &attr, generation))
+        self.queries.run(move |queries| {
+            let listed =
+                queries.list(inode, handle, position, true, |position, name, entry, found| {
+                    let (attr, ttl, generation) = match found {
+                        Ok(found) => (file_attr(found), *ttl(entry), generation(&found)),
+                        Err(lost) => (
+                            convert::lost_attr(entry, lost.kind),
+                            Duration::ZERO,
+                            fuser::Generation(0),
+                        ),
+                    };
+                    flow(reply.add(attr.ino, position, name, &ttl, &attr, generation))
+                });
+            answer!(reply, listed);
         });
-        answer!(reply, listed);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -583,18 +574,22 @@ impl Filesystem for FuseAdapter {
         buffer_bytes: u32,
         reply: ReplyXattr,
     ) {
-        reply_xattr(reply, buffer_bytes, self.parts.volume.xattr(id(inode), name.as_bytes()));
+        self.queries.run_with(name.as_bytes(), move |queries, name| {
+            reply_xattr(reply, buffer_bytes, queries.parts.volume.xattr(id(inode), name))
+        });
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, buffer_bytes: u32, reply: ReplyXattr) {
-        let is_visible = |name: &Vec<u8>| {
-            !name.starts_with(b"trusted.") || Caller::of(request).sees_trusted_attributes()
-        };
-        let list = self.parts.volume.xattrs(id(inode)).map(|all| {
-            let names = all.into_iter().map(|(name, _)| name).filter(is_visible);
-            names.flat_map(|name| name.into_iter().chain([0])).collect()
+        let caller = Caller::of(request);
+        self.queries.run(move |queries| {
+            let is_visible =
+                |name: &Vec<u8>| !name.starts_with(b"trusted.") || caller.sees_trusted_attributes();
+            let list = queries.parts.volume.xattrs(id(inode)).map(|all| {
+                let names = all.into_iter().map(|(name, _)| name).filter(is_visible);
+                names.flat_map(|name| name.into_iter().chain([0])).collect()
+            });
+            reply_xattr(reply, buffer_bytes, list);
         });
-        reply_xattr(reply, buffer_bytes, list);
     }
 
     fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -656,6 +651,6 @@ impl Filesystem for FuseAdapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        seek::answer(&self.parts, inode, offset, whence, reply);
+        self.queries.run(move |queries| seek::answer(&queries.parts, inode, offset, whence, reply));
     }
 }

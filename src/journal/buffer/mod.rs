@@ -114,7 +114,10 @@ impl OperationWriter<'_> {
     /// The address of the open pack's next byte, and how many more it takes, unless it is full.
     pub fn next_bytes(&self) -> Option<(PackAddress, usize)> {
         let open = self.state.queue.open_pack().filter(|open| open.free_bytes() > 0)?;
-        Some((PackAddress { pack: open.id(), offset: open.content_len() as u32 }, open.free_bytes()))
+        Some((
+            PackAddress { pack: open.id(), offset: open.content_len() as u32 },
+            open.free_bytes(),
+        ))
     }
 
     /// Puts the front of `data` in the open pack. Returns its address, and how many bytes fitted.
@@ -157,6 +160,13 @@ impl WriteBuffer {
         let (pack, bytes) = (info.name.pack, info.content_len() as i64);
         usage.adjust(UsageChange { pack, bytes, is_used: true }, 0);
         usage.note_sealed(info, 0);
+    }
+
+    /// Takes the live bytes of packs whose usage was not known at the opening. The caller keeps
+    /// operations out from when it has read those.
+    pub fn set_counted(&self, packs: impl Iterator<Item = (PackId, u64)>) {
+        let State { usage, pending, .. } = &mut *self.state.lock();
+        packs.for_each(|(pack, bytes)| usage.set_counted(pack, bytes, pending.sequence()));
     }
 
     /// Queues some of the packs whose last use has durably ended for deletion, and says whether
@@ -231,7 +241,7 @@ impl WriteBuffer {
     /// Gives the next pack this id, as in a volume that has written much.
     #[cfg(test)]
     pub fn skip_to(&self, id: PackId) {
-        self.state.lock().queue.skip_ids_below(id);
+        self.state.lock().queue.set_next_id(id);
     }
 
     /// Enters a pack that has never been written, as if it had just been sealed.

@@ -14,10 +14,10 @@ use super::target::ReplayTarget;
 use crate::config::journal::SALVAGE_LOOK_AHEAD_BYTES;
 use crate::error::{Error, Result};
 use crate::format::batches;
+use crate::format::codec::undo_flip;
 use crate::format::encryption::SaltOrHash;
 use crate::format::entry::{LogEntry, without_checksum};
 use crate::format::pack::{PackAddress, PackId, PackRecord};
-use crate::journal::checksummed::undo_flip;
 use crate::pack::Pack;
 use crate::text;
 

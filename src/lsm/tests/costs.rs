@@ -121,11 +121,33 @@ fn a_record_that_does_not_compress_costs_eight_bytes_more() {
     for (count, value_len) in [(1, 0), (1, 5000), (3000, 0), (3000, 60), (300, 1000)] {
         let (mut rig, mut batch) = (Rig::with(Options::new(group_len), 0, true), Batch::default());
         let mut bytes = |len| Vec::from_iter((0..len).map(|_| random.u8(..)));
-        (0..count).for_each(|_| batch.put(&bytes(16), &bytes(value_len)));
+        (0..count).for_each(|_| batch.put(&[&[1][..], &bytes(15)].concat(), &bytes(value_len)));
         rig.tree.apply(&batch);
         rig.flush();
         let runs = rig.tree.runs();
         let bound = count * (16 + value_len + 8) + 256 + 4 * 16;
         assert!(runs.stored_bytes() + runs.encode().unwrap().len() as u64 <= bound);
     }
+}
+
+#[test]
+fn the_cache_makes_room_for_the_buffers_of_a_merge() {
+    const CACHE_BYTES: usize = 32 << 10;
+    let mut rig = Rig::with(Options::tiny(group_len), CACHE_BYTES, false);
+    for round in 0..3 {
+        rig.set(0..2000, Some(&[round; 20]));
+        rig.flush();
+    }
+    let (cache, view) = (rig.tree.engine().cache().clone(), rig.tree.view());
+    let fill = || (0..2000).for_each(|it| assert!(view.get(&key(it)).unwrap().is_some()));
+    let mut merge = rig.tree.freeze().merge_all();
+    for _ in 0..10 {
+        assert!(merge.step(&rig.disk).unwrap().is_none());
+        fill();
+        assert!((CACHE_BYTES - 1024..=CACHE_BYTES).contains(&cache.used_bytes()));
+        cache.clear();
+        assert!(cache.used_bytes() >= 3 * 1024, "each run is read ahead");
+    }
+    drop(merge);
+    assert_eq!(cache.used_bytes(), 0);
 }

@@ -94,21 +94,66 @@ fn output_that_reads_back_wrong_is_discarded() {
 }
 
 #[test]
-fn a_flip_in_the_memtable_is_never_read_or_stored() {
-    for bit in (0..500).step_by(7) {
+fn a_flip_in_the_memtable_is_never_stored_and_fails_no_read() {
+    let short = (0..160).map(|bit| (bit, 5));
+    for (bit, len) in short.chain((0..90).chain([9001, 20_000]).map(|bit| (bit, 3000))) {
         let mut rig = Rig::tiny();
-        rig.set(0..20, Some(b"value"));
+        rig.set(0..21, Some(&vec![7; len]));
         assert!(rig.tree.flip_bit(bit));
         let view = rig.tree.view();
-        assert!(matches!(view.get(&key(bit as u16 % 20)), Err(Error::MemoryFault { .. })));
-        assert!(matches!(view.range(&[], None).last(), Some(Err(Error::MemoryFault { .. }))));
+        for key in (0..22).map(key) {
+            assert_eq!(value_of(&view, &key).unwrap().as_ref(), rig.model.get(&key));
+            let found = collect(with_prefix(&view, &key[..2])).pop().map(|it| it.1);
+            assert_eq!(found.as_ref(), rig.model.get(&key));
+        }
+        rig.assert_whole();
         let merged = rig.checkpoint(Frozen::merge_all);
         assert!(matches!(merged, Err(Error::MemoryFault { .. })));
+        assert!(rig.tree.mend_memory());
+        rig.set(10..30, Some(b"later"));
+        rig.assert_whole();
+        assert!(!rig.tree.needs_mending());
     }
 }
 
 #[test]
-fn a_flip_in_the_cache_never_gives_a_wrong_answer() {
+fn a_change_of_a_flipped_record_is_not_undone_by_mending() {
+    for (bit, value) in (0..160).zip([None, Some(&b"later"[..])].into_iter().cycle()) {
+        let mut rig = Rig::tiny();
+        rig.set(0..21, Some(b"value"));
+        assert!(rig.tree.flip_bit(bit));
+        rig.set([bit as u16 % 21], value);
+        rig.assert_whole();
+    }
+}
+
+#[test]
+fn two_flips_in_a_record_fail_its_reads() {
+    let mut rig = Rig::tiny();
+    rig.set([1], Some(b"value"));
+    assert!(rig.tree.flip_bit(130) && rig.tree.flip_bit(140));
+    let view = rig.tree.view();
+    assert!(matches!(view.get(&key(1)), Err(Error::MemoryFault { .. })));
+    assert!(matches!(view.range(&[], None).next(), Some(Err(Error::MemoryFault { .. }))));
+}
+
+#[test]
+fn a_flip_in_an_inline_piece_fails_no_read() {
+    let mut rig = Rig::tiny();
+    rig.set(0..20, Some(b"value"));
+    rig.tree.spill().unwrap();
+    let (runs, mut faults) = (rig.tree.runs().clone(), 0);
+    for bit in (0..2000).step_by(13) {
+        rig.tree.set_runs(runs.with_flipped_bit(rig.tree.engine(), bit));
+        assert_eq!(value_of(&rig.tree.view(), &key(19)).unwrap().unwrap(), b"value");
+        rig.assert_whole();
+        faults += usize::from(rig.tree.mend_memory());
+    }
+    assert!(faults > 50, "only {faults} flips were met");
+}
+
+#[test]
+fn a_flip_in_the_cache_fails_no_read() {
     let mut rig = Rig::tiny();
     rig.set(0..14, Some(b"old"));
     rig.flush();
@@ -129,11 +174,8 @@ fn a_flip_in_the_cache_never_gives_a_wrong_answer() {
         rig.empty_cache();
         read_all().unwrap();
         assert!(rig.tree.engine().cache().flip_bit(bit));
-        if let Err(error) = read_all() {
-            assert!(matches!(error, Error::MemoryFault { .. }));
-            read_all().unwrap();
-            faults += 1;
-        }
+        read_all().unwrap();
+        faults += usize::from(rig.tree.engine().mender().take_due());
     }
     assert!(faults > 500, "only {faults} flips were met");
 }
@@ -152,4 +194,29 @@ fn encrypted_pieces_show_nothing_and_cannot_be_swapped() {
     disk.pieces.iter_mut().for_each(|piece| piece.resize(1000, 0));
     drop(disk);
     assert!(matches!(rig.tree.view().get(&key(1)), Err(Error::Corrupt { .. })));
+}
+
+#[test]
+fn a_loss_that_is_given_up_leaves_its_keys_absent_for_good() {
+    let mut rig = with_lost_block();
+    rig.set([6], Some(b"newest"));
+    let view = rig.tree.view();
+    rig.model.retain(|key, _| view.get(key).is_ok());
+    assert!(!rig.model.contains_key(&key(2)) && rig.model.contains_key(&key(3)));
+    assert_eq!(rig.tree.give_up_losses().unwrap().len(), 1);
+    assert!(rig.tree.runs().encode().is_err());
+
+    rig.disk.0.lock().lost.clear();
+    let view = rig.tree.view();
+    for key in (0..100).map(key) {
+        assert_eq!(value_of(&view, &key).unwrap().as_ref(), rig.model.get(&key));
+        assert_eq!(
+            with_prefix(&view, &key[..2]).count(),
+            usize::from(rig.model.contains_key(&key))
+        );
+    }
+    rig.assert_whole();
+    rig.checkpoint(Frozen::merge_all).unwrap();
+    rig.tree = rig.reopened();
+    rig.assert_whole();
 }

@@ -27,6 +27,7 @@ use crate::format::nodes::{NodeId, Nodes};
 use crate::format::pack::PackId;
 use crate::maintenance::hours::Hold;
 use crate::maintenance::{DamageAssessor, Maintenance, MetadataGc, Next, VolumeSettings};
+use crate::meta::is_loss;
 use crate::pack::{Finding, Pack, PackTable};
 use crate::runtime::{Instant, Mutex, MutexGuard, Signal};
 use crate::store::Store;
@@ -255,24 +256,38 @@ impl Scrubber {
             }
         }
         drop(rebuilder);
+        let found = faults.len();
+        faults.retain(|fault| !fault.is_repaired(table));
+        report.faults_healed += (found - faults.len()) as u64;
+        if self.mend_counts(report, started_by)? {
+            // This gives the mover the packs back whose counts it could not use.
+            self.rebuilder.lock().run_pass()?;
+        }
         report.faults_healed +=
             faults.iter().filter(|fault| fault.is_repaired(table)).count() as u64;
-        self.mend_counts(report, started_by)?;
         report.damaged_files = self.assessor.damaged_files()?.iter().map(text::unicode).collect();
         report.seconds = seconds_before + started.elapsed().as_secs_f64();
         report.finished_at = unix_seconds();
         Ok(())
     }
 
-    /// Checks the stored reference counts against the extents, which takes the key.
-    fn mend_counts(&self, report: &mut ScrubReport, started_by: StartedBy) -> Result<()> {
+    /// Checks the stored reference counts against the extents, which takes the key. Returns whether
+    /// any were wrong or lost.
+    fn mend_counts(&self, report: &mut ScrubReport, started_by: StartedBy) -> Result<bool> {
         if self.store.cluster().encryption().is_locked() {
-            return Ok(());
+            return Ok(false);
         }
         let go_on =
             || if self.is_interrupted(started_by) { Err(Error::Interrupted) } else { Ok(()) };
-        match self.metadata_gc.mend_counts(&go_on) {
+        let (gc, mut has_changed) = (&self.metadata_gc, false);
+        let outcome = gc.mend_counts(&go_on).or_else(|error| {
+            has_changed = is_loss(&error) && gc.replace_lost_counts(&go_on)?;
+            if has_changed { gc.mend_counts(&go_on) } else { Err(error) }
+        });
+        report.metadata_lost = outcome.as_ref().is_err_and(is_loss);
+        match outcome {
             Ok((wrong, mended)) => {
+                has_changed |= mended > 0;
                 report.faults_found += wrong;
                 report.faults_healed += mended;
             }
@@ -282,7 +297,7 @@ impl Scrubber {
             }
             Err(error) => log::warn!("the reference counts have not been checked: {error}"),
         }
-        Ok(())
+        gc.count_packs().map(|()| has_changed)
     }
 
     fn is_interrupted(&self, started_by: StartedBy) -> bool {

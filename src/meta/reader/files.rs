@@ -11,21 +11,13 @@ use smallvec::SmallVec;
 use super::MetadataReader;
 use super::inode_info::InodeInfo;
 use crate::error::{Error, Result};
-use crate::meta::namespace::Namespace;
+use crate::meta::namespace::{ListedName, Namespace};
 use crate::meta::record::extent::Extent;
 use crate::meta::record::inode_id::InodeId;
-use crate::meta::record::name::{FileName, check_name};
+use crate::meta::record::name::check_name;
 
 /// Mapped parts of a file, in order, each with its file offset. Most reads need only one.
 pub(crate) type ExtentList = SmallVec<[(u64, Extent); 1]>;
-
-/// A name in a listing.
-pub(crate) struct ListedName {
-    /// The cookie with which a listing goes on after this name.
-    pub position: u64,
-    pub name: FileName,
-    pub id: InodeId,
-}
 
 impl MetadataReader {
     fn namespace(&self) -> Namespace<'_> {
@@ -126,8 +118,7 @@ impl MetadataReader {
 
     /// Up to `limit` of a directory's names after a position, oldest first, without "." and "..".
     pub fn entries(&self, id: InodeId, after: u64, limit: usize) -> Result<Vec<ListedName>> {
-        let entries = self.namespace().entries(id, after)?.take(limit);
-        entries.map_ok(|(position, name, id)| ListedName { position, name, id }).collect()
+        self.namespace().entries(id, after)?.take(limit).collect()
     }
 
     /// Like `entries`, for saving what can be read. An error is in the place of any names that are
@@ -140,7 +131,7 @@ impl MetadataReader {
     ) -> Vec<Result<ListedName>> {
         let (namespace, mut left) = (self.namespace(), limit);
         let entries = match namespace.entries(id, after) {
-            Ok(entries) => entries.map_ok(|(position, name, id)| ListedName { position, name, id }),
+            Ok(entries) => entries,
             Err(error) => return vec![Err(error)],
         };
         let has_space = |entry: &Result<ListedName>| {

@@ -41,6 +41,19 @@ impl FileKind {
             _ => return None,
         })
     }
+
+    /// The bits that the kind has in an `st_mode`.
+    pub(in crate::meta) fn mode(self) -> u32 {
+        match self {
+            Self::File => libc::S_IFREG,
+            Self::Directory => libc::S_IFDIR,
+            Self::Symlink => libc::S_IFLNK,
+            Self::Fifo => libc::S_IFIFO,
+            Self::Socket => libc::S_IFSOCK,
+            Self::CharDevice => libc::S_IFCHR,
+            Self::BlockDevice => libc::S_IFBLK,
+        }
+    }
 }
 
 /// The attributes of `stat` that are stored. The others are derived.
@@ -155,6 +168,7 @@ const HAS_BORN: u8 = 4;
 const IS_BORN_UNKNOWN: u8 = 8;
 const IS_PENDING_DELETION: u8 = 16;
 const IS_BEING_TRUNCATED: u8 = 32;
+const HAS_LAST_NAME: u8 = 64;
 
 /// A live inode, or an old version of one.
 #[derive(Clone, Debug, PartialEq)]
@@ -162,6 +176,9 @@ pub(crate) struct Inode {
     pub stat: Stat,
     /// How many names refer to the inode.
     pub links: u32,
+    /// The directory and the position of the name that the inode was given last, unless it is a
+    /// directory. This is only a hint, since that name may be gone.
+    pub last_name: Option<(InodeId, u64)>,
     /// The time of creation, which format 1 did not store.
     pub born: Option<Timestamp>,
     /// Tells the inode from an earlier one that had its number, and that a crash undid.
@@ -185,6 +202,7 @@ impl Inode {
         Self {
             stat,
             links,
+            last_name: None,
             born,
             generation,
             flags,
@@ -230,7 +248,8 @@ impl Inode {
         let bits = times.clone().map(|(bit, _)| bit).sum::<u8>()
             | if self.born.is_none() { IS_BORN_UNKNOWN } else { 0 }
             | if self.is_pending_deletion { IS_PENDING_DELETION } else { 0 }
-            | if self.is_being_truncated { IS_BEING_TRUNCATED } else { 0 };
+            | if self.is_being_truncated { IS_BEING_TRUNCATED } else { 0 }
+            | if self.last_name.is_some() { HAS_LAST_NAME } else { 0 };
         let mut bytes = ValueBytes::from_slice(&[bits, self.flags.0]);
         let XattrTotals { list_bytes, value_bytes } = self.xattrs;
         for number in
@@ -241,6 +260,7 @@ impl Inode {
         changed.put(&mut bytes);
         times.for_each(|(_, time)| time.put(&mut bytes));
         let mut put_all = |numbers: &[u64]| numbers.iter().for_each(|it| put(&mut bytes, *it));
+        self.last_name.iter().for_each(|(parent, position)| put_all(&[parent.0, *position]));
         match &self.body {
             InodeBody::File(it) => {
                 put_all(&[size, it.mapped_bytes, it.extent_count, it.reserved_bytes])
@@ -267,6 +287,10 @@ impl Inode {
         let (modified, accessed, born) =
             (time(HAS_MODIFIED)?, time(HAS_ACCESSED)?, time(HAS_BORN)?);
         let mut amount = || take::<u64>(rest).filter(|it| *it <= MAX_FILE_BYTES);
+        let last_name = match bits & HAS_LAST_NAME {
+            0 => None,
+            _ => Some((InodeId(amount()?), amount()?)),
+        };
         let (size, body) = match FileKind::of_mode(mode)? {
             FileKind::File => {
                 let (size, mapped_bytes) = (amount()?, amount()?);
@@ -284,6 +308,7 @@ impl Inode {
         rest.is_empty().then_some(Self {
             stat: Stat { mode, uid, gid, size, accessed, modified, changed },
             links,
+            last_name,
             born: (bits & IS_BORN_UNKNOWN == 0).then_some(born),
             generation,
             flags: InodeFlags(flags),

@@ -257,6 +257,11 @@ impl KeyRange {
         Self::with_prefix(begin(table, &[]))
     }
 
+    /// The reference counts and the packs' usage, which all follow from the extents.
+    pub fn counts() -> Self {
+        Self { start: Self::table(Table::RefCounts).start, end: Self::table(Table::Usage).end }
+    }
+
     /// The keys of a table that have this owner.
     pub fn group(table: Table, owner: u64) -> Self {
         Self::with_prefix(begin(table, &[owner]))

@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::inode::FileKind;
 use super::inode_id::InodeId;
 use super::version::Version;
 use crate::error::{Error, Result};
@@ -33,5 +34,7 @@ pub(crate) fn check_name(name: &[u8]) -> Result<()> {
 pub(crate) struct NameRecord {
     pub name: FileName,
     pub id: InodeId,
+    /// The inode's kind, for a listing to give if the inode is lost.
+    pub kind: FileKind,
     pub since: Version,
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::extent::Extent;
-use super::inode::{Inode, MAX_FILE_BYTES};
+use super::inode::{FileKind, Inode, MAX_FILE_BYTES};
 use super::inode_id::InodeId;
 use super::key::Key;
 use super::name::{NameRecord, check_name};
@@ -21,6 +21,9 @@ pub(crate) type ValueBytes = SmallVec<[u8; 128]>;
 
 /// An extent's value ends with how its bytes are stored. This is the only way: as they are.
 const PLAIN_BYTES: u64 = 0;
+
+/// A name has its inode's kind as those bits of the mode that lie above the permissions.
+const KIND_SHIFT: u32 = 12;
 
 /// How many live and how many old extents use some bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -135,13 +138,16 @@ fn start_in_file(end: u64, len: u64) -> Option<u64> {
     end.checked_sub(len).filter(|_| len > 0 && end <= MAX_FILE_BYTES)
 }
 
-fn name_record(name: &[u8], id: u64, since: Version) -> Option<NameRecord> {
-    let id = InodeId(id);
-    (check_name(name).is_ok() && id.is_nameable()).then(|| NameRecord {
-        name: name.into(),
-        id,
-        since,
-    })
+/// The numbers with which the values of both records of a name begin.
+fn name_numbers(record: &NameRecord) -> [u64; 3] {
+    [record.since.into(), record.id.0, (record.kind.mode() >> KIND_SHIFT).into()]
+}
+
+fn name_record(name: &[u8], (since, id, kind): (Version, u64, u8)) -> Option<NameRecord> {
+    let (id, mode) = (InodeId(id), u32::from(kind) << KIND_SHIFT);
+    let kind = FileKind::of_mode(mode).filter(|it| it.mode() == mode)?;
+    let is_valid = check_name(name).is_ok() && id.is_nameable();
+    is_valid.then(|| NameRecord { name: name.into(), id, kind, since })
 }
 
 impl Record {
@@ -200,9 +206,10 @@ impl Record {
                 &[],
             ),
             Self::Reservation { range, .. } => value(&[range.end - range.start], &[]),
-            Self::Entry { record, .. } => value(&[record.since.into(), record.id.0], &record.name),
+            Self::Entry { record, .. } => value(&name_numbers(record), &record.name),
             Self::Name { position, record, .. } => {
-                value(&[record.since.into(), record.id.0, *position], &[])
+                let [since, id, kind] = name_numbers(record);
+                value(&[since, id, kind, *position], &[])
             }
             Self::Changed { .. } | Self::Orphan { .. } | Self::Fragmented(_) => value(&[], &[]),
             Self::Relocation { from, to, pass, splits } => {
@@ -244,13 +251,13 @@ impl Record {
                     Self::Reservation { id, range: start_in_file(end, take(value)?)?..end }
                 }
                 Key::Entry { parent, until, position } => {
-                    let (since, id) = (take(value)?, take(value)?);
-                    let record = name_record(std::mem::take(value), id, since)?;
+                    let numbers = (take(value)?, take(value)?, take(value)?);
+                    let record = name_record(std::mem::take(value), numbers)?;
                     Self::Entry { parent, until, position, record }
                 }
                 Key::Name { parent, name, until } => {
-                    let (since, id, position) = (take(value)?, take(value)?, take(value)?);
-                    Self::Name { parent, until, position, record: name_record(name, id, since)? }
+                    let record = name_record(name, (take(value)?, take(value)?, take(value)?))?;
+                    Self::Name { parent, until, position: take(value)?, record }
                 }
                 Key::Changed { until, id } => Self::Changed { until, id },
                 Key::Orphan { id } => Self::Orphan { id },

@@ -98,7 +98,12 @@ impl Totals {
     }
 
     /// No stored total is larger.
-    const LIMIT: u64 = 1 << 56;
+    pub const LIMIT: u64 = 1 << 56;
+
+    #[cfg(test)]
+    pub fn flip_bit(&mut self, bit: usize) {
+        *self.fields_mut()[bit / 64 % FIELDS] ^= 1 << (bit % 64);
+    }
 
     pub fn hash(self) -> u32 {
         mix(self.fields())

@@ -11,23 +11,22 @@ use crate::meta::tree::Tree;
 pub(crate) struct Losses(Vec<lsm::KeyRange>);
 
 impl Losses {
+    pub(super) fn of(ranges: Vec<lsm::KeyRange>) -> Self {
+        Self(ranges)
+    }
+
+    pub(super) fn add_key(&mut self, key: &[u8]) {
+        self.0.push(lsm::KeyRange { first: key.into(), last: key.into() });
+    }
+
     /// Visits each record of a range that is certain to be current, and notes what is lost.
     pub(in crate::meta) fn visit(
         &mut self,
         tree: &Tree,
         range: KeyRange,
-        visit: impl FnMut(Record) -> Result<()>,
-    ) -> Result<()> {
-        self.visit_cached(&tree.scanning(), range, visit)
-    }
-
-    /// Like `visit`, for a short range, whose blocks go through the cache.
-    pub(in crate::meta) fn visit_cached(
-        &mut self,
-        tree: &Tree,
-        range: KeyRange,
         mut visit: impl FnMut(Record) -> Result<()>,
     ) -> Result<()> {
+        let tree = tree.scanning();
         let mut cursor = tree.records().view().range(&range.start, Some(&range.end));
         while let Some(found) = cursor.next() {
             let lost = match found {
@@ -49,6 +48,10 @@ impl Losses {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(in crate::meta) fn are_all_among(&self, others: &[lsm::KeyRange]) -> bool {
+        self.0.iter().all(|lost| others.contains(lost))
     }
 
     /// Whether a record with this key may have been missed.

@@ -4,8 +4,8 @@
 //! above zero. The counts are for the addresses at which the bytes lie now, after any relocations.
 //! A record covers a run of used bytes, and no two adjacent runs have the same counts.
 //!
-//! Each used pack also has a [`PackUse`]. A pack is deleted only once both its measures are zero,
-//! so one wrong count costs no data.
+//! Each used pack also has a [`PackUse`]. A pack is deleted only once both its measures are zero and
+//! it has no runs, so one wrong or missing record costs no data.
 
 use itertools::Itertools;
 use smallvec::SmallVec;
@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 use super::records::Records;
 use crate::error::{Error, Result};
 use crate::format::pack::{PackAddress, PackId, UsageChange};
+use crate::lsm::is_loss;
 use crate::meta::record::extent::Extent;
 use crate::meta::record::key::{Key, KeyRange, Table};
 use crate::meta::record::stored::{Counts, PackUse, Record};
@@ -103,6 +104,23 @@ impl RefCounts<'_> {
     pub fn usage(self, pack: PackId) -> Result<PackUse> {
         let found = if self.is_new(pack) { None } else { self.0.get(Key::Usage { pack })? };
         Ok(if let Some(Record::Usage { usage, .. }) = found { usage } else { PackUse::default() })
+    }
+
+    /// Whether a pack has any run, or may have lost one.
+    pub fn may_have_runs(self, pack: PackId) -> Result<bool> {
+        match self.0.scan(KeyRange::of_pack(Table::RefCounts, pack)).next() {
+            Some(Err(error)) if !is_loss(&error) => Err(error),
+            first => Ok(first.is_some()),
+        }
+    }
+
+    /// The bytes of a pack that are in use. It is `None` if its usage says that there are none, and
+    /// its runs do not agree.
+    pub fn agreed_bytes(self, pack: PackId) -> Result<Option<u64>> {
+        Ok(match self.0.get(Key::Usage { pack })? {
+            Some(Record::Usage { usage, .. }) if usage.live_bytes() > 0 => Some(usage.live_bytes()),
+            _ => (!self.may_have_runs(pack)?).then_some(0),
+        })
     }
 
     /// The packs that are in use, in order.
@@ -220,9 +238,12 @@ fn replace_runs(
         };
         bytes(after) - bytes(before)
     };
-    let new = new_usage(usage, gain(|_| true));
+    let mut new = new_usage(usage, gain(|_| true));
     let run = |&(extent, counts): &CountedRun| Record::RefCount { extent, counts };
     records.rewrite(before.iter().map(run), after.iter().map(run));
+    if new == PackUse::default() && new != usage && RefCounts(records).may_have_runs(pack)? {
+        new.used_bytes = 1;
+    }
     let record = |usage| (usage != PackUse::default()).then_some(Record::Usage { pack, usage });
     records.exchange(record(usage).as_ref(), record(new).as_ref());
     let totals = records.totals_mut();

@@ -8,6 +8,7 @@
 use super::{Tree, require};
 use crate::error::{Error, Result};
 use crate::meta::record::extent::VersionedExtent;
+use crate::meta::record::inode::FileKind;
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::name::NameRecord;
 use crate::meta::record::stored::Record;
@@ -75,7 +76,9 @@ impl Tree {
         lifetime: Lifetime,
     ) -> Result<()> {
         let position = names::allocate_position(&mut self.records);
-        let record = NameRecord { name: name.into(), id, since: lifetime.start };
+        // A salvage may make the inode up later. Programs pass over no directory without a look.
+        let kind = self.at(lifetime.start).inode(id)?.map_or(FileKind::Directory, |it| it.kind());
+        let record = NameRecord { name: name.into(), id, kind, since: lifetime.start };
         self.add_old(Record::Entry { parent, until: lifetime.end, position, record })
     }
 

@@ -5,7 +5,7 @@
 
 use super::{Tree, require};
 use crate::error::{Error, Result};
-use crate::meta::record::inode::{Inode, InodeBody};
+use crate::meta::record::inode::{FileKind, Inode, InodeBody};
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::name::{NAME_MAX, NameRecord, check_name};
 use crate::meta::record::stored::Record;
@@ -145,11 +145,12 @@ impl Tree {
         require(check_name(name).is_ok() && id.is_nameable())?;
         let replaced = self.unlink(parent, name, scope)?;
         let position = replaced.unwrap_or_else(|| names::allocate_position(&mut self.records));
-        let record = NameRecord { name: name.into(), id, since };
+        let kind = self.adjust_link_counts(parent, id, Some(position), scope)?;
+        let record = NameRecord { name: name.into(), id, kind, since };
         for record in names::records_of(parent, FOREVER, (position, record)) {
             self.records.insert(&record);
         }
-        self.adjust_link_counts(parent, id, 1, scope)
+        Ok(())
     }
 
     /// Removes a live name if there is one, and returns the position that it had.
@@ -165,7 +166,7 @@ impl Tree {
         for record in names::records_of(parent, FOREVER, (position, record.clone())) {
             self.records.remove(&record);
         }
-        self.adjust_link_counts(parent, record.id, -1, scope)?;
+        self.adjust_link_counts(parent, record.id, None, scope)?;
         if self.keeps(record.since, scope) {
             let until = self.snapshots.current();
             self.add_old(Record::Entry { parent, until, position, record })?;
@@ -173,27 +174,33 @@ impl Tree {
         Ok(Some(position))
     }
 
-    /// Counts a name that an inode has gained or lost in `parent`.
+    /// Counts a name that an inode has gained at a position in `parent`, or else has lost there.
+    /// Returns the inode's kind.
     fn adjust_link_counts(
         &mut self,
         parent: InodeId,
         id: InodeId,
-        delta: i32,
+        gained_at: Option<u64>,
         scope: UpdateScope,
-    ) -> Result<()> {
-        let is_directory = self.edit_inode(id, scope, |_, inode| {
+    ) -> Result<FileKind> {
+        let delta: i32 = if gained_at.is_some() { 1 } else { -1 };
+        let kind = self.edit_inode(id, scope, |_, inode| {
             require(!inode.is_pending_deletion)?;
             inode.links = inode.links.checked_add_signed(delta).ok_or(Error::Inconsistent)?;
-            let InodeBody::Directory(directory) = &mut inode.body else { return Ok(false) };
-            directory.parent = if delta > 0 { parent } else { directory.parent };
-            Ok(true)
+            match (&mut inode.body, gained_at) {
+                (_, None) => {}
+                (InodeBody::Directory(directory), Some(_)) => directory.parent = parent,
+                (_, Some(position)) => inode.last_name = Some((parent, position)),
+            }
+            Ok(inode.kind())
         })?;
+        let is_directory = kind == FileKind::Directory;
         self.edit_inode(parent, scope, |_, inode| {
             let InodeBody::Directory(it) = &mut inode.body else { return Err(Error::Inconsistent) };
             it.entries = it.entries.saturating_add_signed(delta.into());
             it.subdirectories =
                 it.subdirectories.wrapping_add_signed(delta * i32::from(is_directory));
-            Ok(())
+            Ok(kind)
         })
     }
 }

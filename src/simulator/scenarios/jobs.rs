@@ -348,7 +348,7 @@ fn the_next_restore_finishes_one_that_has_failed_halfway() {
 fn a_wrong_stored_count_deletes_no_pack_and_a_scrub_mends_it() {
     use Falsehood::*;
     for (seed, falsehood) in
-        [NoRuns, FewerReferences, MoreReferences, NoUsedBytes, NoReferencedBytes]
+        [NoRuns, FewerReferences, MoreReferences, NoUsedBytes, NoReferencedBytes, LittleUsage]
             .into_iter()
             .enumerate()
     {

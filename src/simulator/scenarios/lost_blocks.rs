@@ -1,11 +1,16 @@
 //! Blocks of the metadata's runs that are damaged on every node.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::ops::ControlFlow;
 
 use super::*;
+use crate::FileKind;
 use crate::admin::fsck;
 use crate::cluster::OpenSettings;
 use crate::crypto::{KeyInput, Passphrase};
+use crate::format::pack::PackId;
+use crate::node::names::pack_path;
 use crate::simulator::copies::list_of;
 
 const DIRECTORIES: usize = 6;
@@ -52,6 +57,71 @@ fn spoil_a_run(testbed: &Testbed, rng: &mut Rng) {
         on_media(testbed, bay, |media| content_of(media, &name).rot(spoil));
     }
     testbed.machine().restart(false);
+}
+
+/// Makes a few dozen files fill a memtable, and gives every four bytes a checksum.
+pub(super) fn tiny(machine: &mut Machine) {
+    (machine.max_memtable_bytes, machine.max_sub_chunk_bytes) = (8 * KIB, 4);
+    machine.capacity_bytes = 5000 * KIB;
+}
+
+/// Where a byte of a block lies.
+pub(super) struct Spot {
+    /// The bay that has the byte itself, and those that have parity for it.
+    pub holder: usize,
+    parity: Vec<usize>,
+    file: String,
+    offset: usize,
+}
+
+impl Spot {
+    fn flip(&self, testbed: &Testbed, bay: usize) {
+        on_media(testbed, bay, |it| {
+            content_of(it, &self.file).rot(|bytes| bytes[self.offset] ^= 1)
+        });
+    }
+
+    pub fn lose_parity(&self, testbed: &Testbed) {
+        self.parity.iter().for_each(|bay| self.flip(testbed, *bay));
+    }
+
+    /// Loses this block, and no other.
+    pub fn lose(&self, testbed: &Testbed) {
+        self.lose_parity(testbed);
+        self.flip(testbed, self.holder);
+    }
+}
+
+/// A spot in each block that may have a key with this prefix, the newest first.
+pub(super) fn find_blocks(testbed: &Testbed, prefix: &[u8]) -> Vec<Spot> {
+    let volume = testbed.open(Access::Read).unwrap();
+    let runs = volume.metadata().engine().lsm().runs().clone();
+    let packs = volume.store().packs().table().list_from(PackId::FIRST_RUN, usize::MAX);
+    let find = |part: &[u8]| {
+        packs.iter().find_map(|pack| {
+            let (stripe, file) = (pack.state().stripe, pack_path(pack.info().name));
+            let is_parity = |bay: &usize| {
+                stripe.position(NodeId(*bay as u8)).unwrap().get() >= pack.geometry().data()
+            };
+            let (parity, data): (Vec<_>, Vec<_>) =
+                stripe.nodes().iter().map(NodeId::get).partition(is_parity);
+            let (holder, at) = data.into_iter().find_map(|bay| {
+                let bytes = on_media(testbed, bay, |it| content_of(it, &file).written.clone());
+                Some((bay, bytes.windows(part.len()).position(|it| it == part)?))
+            })?;
+            Some(Spot { holder, parity, file, offset: at + part.len() / 2 })
+        })
+    };
+    // A block may lie across two shards.
+    let find_block = |block: Vec<u8>| {
+        let (front, back) = block.split_at(block.len() / 2);
+        [&block[..], back, front].into_iter().find_map(find).unwrap()
+    };
+    let spots = Vec::from_iter(runs.stored_blocks(prefix).into_iter().map(find_block));
+    assert!(!spots.is_empty());
+    volume.close().unwrap();
+    testbed.machine().restart(false);
+    spots
 }
 
 fn read(volume: &Volume, id: InodeId) -> Result<Vec<u8>> {
@@ -150,4 +220,36 @@ fn a_lost_block_fails_only_the_calls_that_need_it_and_the_rest_is_saved() {
     };
     let hits = (0..12).filter(play).count();
     assert!(hits >= 3, "only {hits} losses have cost anything");
+}
+
+#[test]
+fn a_listing_goes_past_lost_inodes_and_knows_their_kinds() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        let volume = testbed.open(Access::Write).unwrap();
+        let create = |name: usize| match name % 2 {
+            0 => volume.create_dir(InodeId::ROOT, name.to_string(), 0o755).unwrap(),
+            _ => volume.create_file(InodeId::ROOT, name.to_string(), 0o644).unwrap(),
+        };
+        let truth = Vec::from_iter((0..FILES).map(create).map(|it| (it.id, it.kind)));
+        pause(10);
+        volume.close().unwrap();
+        find_blocks(testbed, &[1, 0, 100, 0]).iter().for_each(|spot| spot.lose(testbed));
+
+        let volume = testbed.open(Access::Write).unwrap();
+        let (mut listed, mut lost) = (Vec::new(), Vec::new());
+        let take = |_, _: &OsStr, id, found: crate::volume::Listed| {
+            lost.extend(found.as_ref().err().map(|it| it.kind));
+            listed.push((id, found.map_or_else(|it| it.kind, |it| it.kind)));
+            ControlFlow::Continue(())
+        };
+        volume.list_after(InodeId::ROOT, 0, |newest| newest, true, take).unwrap();
+        assert_eq!(listed[2..], truth);
+        assert!(lost.contains(&FileKind::Directory) && lost.contains(&FileKind::File));
+        let names = volume.list_names(InodeId::ROOT).unwrap();
+        assert_eq!(Vec::from_iter(names.iter().map(|it| (it.id, it.kind))), truth);
+        let errors = names.iter().filter_map(|it| volume.attributes(it.id).err());
+        assert_eq!(errors.filter(|it| it.errno() == libc::EIO).count(), lost.len());
+        assert_eq!(volume.list(InodeId::ROOT).unwrap_err().errno(), libc::EIO);
+        volume.close().unwrap();
+    });
 }

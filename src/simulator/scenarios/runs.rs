@@ -1,12 +1,14 @@
 //! The runs of the metadata on the nodes: their compaction, their deletion, their repair, and the
 //! space that they take.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use super::encryption::without_key;
 use super::*;
 use crate::crypto::Passphrase;
 use crate::format::pack::PackId;
+use crate::journal::FlipPoint;
+use crate::meta::RunWriter;
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::simulator::machine::CompactionHalt;
 use crate::volume::XattrMode;
@@ -165,6 +167,57 @@ fn runs_are_repaired_without_the_key_and_show_no_names() {
 }
 
 #[test]
+fn a_copy_of_a_run_that_differs_replaces_nothing() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        let admin = open_with_runs(testbed);
+        let (volume, before) = (&admin.volume, run_packs(&admin.volume));
+        let (store, journal) = (volume.maintenance().store(), volume.store().journal());
+        let pack = store.packs().table().get(*before.first().unwrap()).unwrap();
+        let checkpoint_lock = journal.checkpoints().block();
+        journal.bit_flips().flip_at(FlipPoint::UncheckedPack, testbed.rng().usize(..));
+        let copied = RunWriter::new(store, volume.metadata()).store_again(&pack);
+        assert!(matches!(copied, Err(Error::FailedReadBack { cause }) if cause.contains("copy")));
+        // The original is what a wrong shard would have made it, had it no spare one.
+        let copied = journal.runs().store_again(&pack, |_| Some([0; 8]));
+        assert!(matches!(copied, Err(Error::Corrupt { .. })) && journal.runs().is_stuck(&pack));
+        drop(checkpoint_lock);
+        volume.maintenance().checkpointer().checkpoint().unwrap();
+        pause(10);
+        assert_eq!(run_packs(volume), before);
+        cut_power(testbed, admin);
+        check_files(testbed);
+    });
+}
+
+#[test]
+fn the_runs_of_a_cut_checkpoint_make_room_on_full_disks() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        let admin = open_with_runs(testbed);
+        let (store, before) = (admin.volume.maintenance().store(), run_files(testbed, 0));
+        let (runs, mut frozen) = (RunWriter::new(store, admin.volume.metadata()), None);
+        let checkpoint = store.journal().checkpoints().begin(|| frozen = Some(runs.freeze().1));
+        let manifest = runs.store(frozen.unwrap(), true).unwrap();
+        assert!(run_files(testbed, 0).len() > before.len());
+        testbed.machine().halted = true;
+        drop((checkpoint, manifest, runs));
+        cut_power(testbed, admin);
+        for bay in 0..4 {
+            for name in names(testbed, bay, "ballast") {
+                on_media(testbed, bay, |media| media.relink(Some(&name), None));
+            }
+        }
+        let used_bytes = (0..4).map(|bay| on_media(testbed, bay, |media| media.used_bytes()));
+        let least_bytes = used_bytes.min().unwrap();
+        testbed.machine().capacity_bytes = least_bytes;
+
+        let admin = open(testbed);
+        assert_eq!((run_files(testbed, 0), admin.status().read_only_because), (before, None));
+        admin.close().unwrap();
+        check_files(testbed);
+    });
+}
+
+#[test]
 fn a_wrong_parity_shard_of_a_run_is_not_believed() {
     run_scenario_on((6, 2), tiny, |testbed| {
         let admin = open(testbed);
@@ -221,5 +274,122 @@ fn a_volume_that_is_full_of_runs_changes_deletes_and_fills_again() {
         assert!(again > count * 3 / 4, "{again} of {count}: {size:?} {:?}", names(testbed, 0, ""));
         assert_eq!(admin.status().state, VolumeHealth::Healthy);
         admin.close().unwrap();
+    });
+}
+
+/// A volume whose runs are dozens of times its memtable, and take most of its space.
+fn full_of_large_runs(machine: &mut Machine) {
+    (machine.max_memtable_bytes, machine.capacity_bytes) = (16 * KIB, 2400 * KIB);
+}
+
+/// Makes a file with an attribute that does not compress.
+fn add_noise(volume: &Volume, name: usize) -> Result<()> {
+    let id = volume.create_file(InodeId::ROOT, name.to_string(), 0o644)?.id;
+    let set = volume.set_xattr(id, b"user.noise", &content(name, 3 * KIB), XattrMode::Set);
+    set.inspect_err(|_| remove(volume, name))
+}
+
+/// Adds such files from `first` on until the volume is full, and returns their names.
+fn fill_with_noise(volume: &Volume, first: usize) -> VecDeque<usize> {
+    let r: VecDeque<usize> =
+        (first..).take_while(|name| add_noise(volume, *name).is_ok()).collect();
+    eprintln!("FILL {} {}", r.len(), dbg_state(volume));
+    r
+}
+
+/// Deletes a file, and makes a new one. The volume stays nearly full, and its runs gain garbage.
+fn churn(volume: &Volume, names: &mut VecDeque<usize>) {
+    let name = names[0].max(*names.back().unwrap()) + 1;
+    remove(volume, names.swap_remove_front(name * 7919 % (names.len() - 1)).unwrap());
+    add_noise(volume, name)
+        .unwrap_or_else(|e| panic!("{e} {name} {} {}", names.len(), dbg_state(volume)));
+    names.push_back(name);
+}
+
+#[test]
+fn a_large_full_volume_merges_all_its_runs_and_no_change_waits_for_that() {
+    run_scenario_on((4, 1), full_of_large_runs, |testbed| {
+        let admin = open(testbed);
+        let (volume, mut files) = (&admin.volume, fill_with_noise(&admin.volume, 0));
+        files.drain(..40).for_each(|name| remove(volume, name));
+        pause(10);
+        let (before, mut most_written) = (run_packs(volume), 0);
+        let newest = || run_packs(volume).last().unwrap().0;
+        for _ in 0..files.len() / 2 {
+            let first = newest();
+            let st = dbg_state(volume);
+            churn(volume, &mut files);
+            if newest() > first {
+                eprintln!("OP wrote {} before {st}", newest() - first);
+            }
+            most_written = most_written.max(newest().saturating_sub(first) as usize);
+        }
+        assert!(run_packs(volume).is_disjoint(&before), "the oldest run is still there");
+        assert!(most_written <= before.len() / 3, "{most_written} of {} packs", before.len());
+
+        pause(20);
+        let calls = testbed.machine().waking_calls;
+        pause(200);
+        assert_eq!(testbed.machine().waking_calls, calls);
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn a_merge_in_the_reserve_of_a_full_volume_gives_that_back_after_a_power_cut() {
+    run_scenario_on((4, 1), full_of_large_runs, |testbed| {
+        let admin = open(testbed);
+        let (volume, mut files) = (&admin.volume, fill_with_noise(&admin.volume, 0));
+        files.drain(..40).for_each(|name| remove(volume, name));
+        let is_half_borrowed = || {
+            let size = volume.store().placement().metadata();
+            size.unfinished_bytes > size.tree_bytes / 2
+        };
+        assert!((0..files.len()).any(|_| {
+            churn(volume, &mut files);
+            is_half_borrowed()
+        }));
+        volume.sync().unwrap();
+        cut_power(testbed, admin);
+
+        let admin = open(testbed);
+        for name in &files {
+            let st = dbg_state(&admin.volume);
+            admin.volume.remove_file(InodeId::ROOT, name.to_string()).unwrap_or_else(|_| {
+                panic!("RM {name} {} before {st} after {}", files[0], dbg_state(&admin.volume))
+            });
+        }
+        let again = fill_with_noise(&admin.volume, 0).len();
+        assert!(
+            again > files.len() * 9 / 10,
+            "{again} of {} {} {}",
+            files.len(),
+            dbg_state(&admin.volume),
+            run_files(testbed, 0).len()
+        );
+        assert_eq!(admin.status().state, VolumeHealth::Healthy);
+        admin.close().unwrap();
+    });
+}
+
+fn dbg_state(volume: &Volume) -> String {
+    let size = volume.store().placement().metadata();
+    let table = volume.store().packs().table();
+    format!(
+        "{size:?} {:?} packs {:?} {:?}",
+        volume.store().space().free_space(),
+        table.counts(),
+        table.node_totals(NodeId(0)).assigned.bytes
+    )
+}
+
+fn remove(volume: &Volume, name: usize) {
+    let st = dbg_state(volume);
+    volume.remove_file(InodeId::ROOT, name.to_string()).unwrap_or_else(|_| {
+        panic!(
+            "RM {name} {:?} before {st} after {}",
+            volume.store().journal().ensure_writable(),
+            dbg_state(volume)
+        )
     });
 }

@@ -1,6 +1,7 @@
 //! Volumes and nodes that are full.
 
 use super::*;
+use crate::config::placement::SPARE_FILES;
 use crate::volume::{AttributeUpdate, FallocateMode, NewInode, XattrMode};
 
 #[test]
@@ -26,6 +27,20 @@ fn a_volume_that_is_out_of_inodes_still_deletes() {
             admin.close().unwrap();
         },
     );
+}
+
+#[test]
+fn short_packs_are_merged_though_only_the_spare_inodes_are_left() {
+    run_scenario((3, 1), |testbed| {
+        let admin = open(testbed);
+        (0..7).for_each(|name| put_sealed(&admin.volume, name, KIB));
+        let used_files = (0..3).map(|bay| names(testbed, bay, "").len()).max().unwrap();
+        testbed.machine().capacity_files = used_files + SPARE_FILES as usize;
+        admin.volume.store().space().measure_exactly();
+        put_sealed(&admin.volume, 7, KIB);
+        (0..8).for_each(|name| check(&admin.volume, name, KIB));
+        admin.close().unwrap();
+    });
 }
 
 #[test]
@@ -340,6 +355,24 @@ fn a_table_of_packs_that_fills_the_memory_refuses_only_data() {
         remove(volume, 0);
         pause(7);
         put_sealed(volume, 1, KIB);
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn preallocated_space_can_be_written_though_the_table_of_packs_is_at_its_limit() {
+    run_scenario((4, 1), |testbed| {
+        let admin = open(testbed);
+        let (volume, memory) = (&admin.volume, admin.volume.store().memory().metadata());
+        let id = volume.create_file(InodeId::ROOT, "0", 0o644).unwrap().id;
+        let mode = FallocateMode { reserve: true, clear: false, grow: false };
+        volume.allocate(id, 0, 8192, mode).unwrap();
+        pause(7);
+        memory.set_table_bytes(0);
+        memory.set_table_bytes(memory.free_for_packs_bytes(0) as usize + 1000);
+        assert!(matches!(volume.write(id, 8192, b"more"), Err(Error::MetadataTooLarge)));
+        assert!(matches!(volume.allocate(id, 8192, 8192, mode), Err(Error::MetadataTooLarge)));
+        volume.write(id, 0, &content(0, 8192)).unwrap();
         admin.close().unwrap();
     });
 }

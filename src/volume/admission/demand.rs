@@ -54,6 +54,16 @@ impl Demand {
         self.data_bytes
     }
 
+    /// Whether the change leads to new packs, now or by a reservation.
+    pub(super) fn needs_packs(&self) -> bool {
+        self.data_bytes > 0 || self.reserving_bytes > 0
+    }
+
+    /// Whether an earlier reservation covers the data, but for the page in which it begins.
+    pub(super) fn is_reserved(&self) -> bool {
+        self.reserved_bytes > 0 && self.data_bytes - self.reserved_bytes < PAGE_BYTES as u64
+    }
+
     /// Whether the change adds more to the checkpoint than the reserve's slack could take.
     pub(super) fn is_large(&self) -> bool {
         self.growth_bytes > SMALL_GROWTH_BYTES
@@ -74,9 +84,7 @@ impl Demand {
                 Purpose::Add if self.reserved_bytes == 0 => space.ready_bytes >= cost,
                 // A mapping is written in whole pages, and the page in which a reservation begins
                 // may also have the end of the file's earlier data.
-                Purpose::Add if unreserved_bytes < PAGE_BYTES as u64 => {
-                    space.reserved_write_bytes >= cost
-                }
+                Purpose::Add if self.is_reserved() => space.reserved_write_bytes >= cost,
                 Purpose::Add => {
                     space.ready_bytes >= unreserved_bytes as i64
                         && space.reserved_write_bytes >= cost

@@ -80,6 +80,9 @@ impl SpaceAdmission {
 
     fn make_space(&self, demand: &Demand) -> Result<()> {
         let fits = |space| demand.fits(space);
+        if demand.needs_packs() {
+            self.store.memory().metadata().check_room_for_data(demand.is_reserved())?;
+        }
         if demand.purpose() == Purpose::Add {
             return self.reclaimer.make_space_to_add(
                 demand.data_bytes(),

@@ -72,13 +72,11 @@ fn check_healthy(testbed: &Testbed, view: &VolumeView) {
     assert!(check.clean, "{check:#?}");
 }
 
-/// Deletes files and a snapshot as far as the volume allows, and frees their space.
+/// Deletes files and, as far as the volume allows, a snapshot. Then frees their space.
 fn delete_and_clean(volume: &Volume, view: &mut VolumeView, rng: &mut Rng) {
     for file in view.files().into_iter().filter(|_| rng.u8(..4) > 0) {
-        match volume.remove_file(file.0, &file.1) {
-            Ok(()) => view.remove(&file),
-            Err(error) => assert!(matches!(error, Error::MemoryFault { .. } | Error::NotFound)),
-        }
+        volume.remove_file(file.0, &file.1).unwrap();
+        view.remove(&file);
     }
     let oldest = volume.metadata().read().snapshots().unwrap().first().map(|it| it.name.clone());
     if oldest.is_some_and(|name| volume.delete_snapshot((*name).as_ref()).is_ok()) {
@@ -89,7 +87,7 @@ fn delete_and_clean(volume: &Volume, view: &mut VolumeView, rng: &mut Rng) {
 }
 
 /// Flips a bit in a record, a cached block or a total, or falsifies a pack's usage. That must lose
-/// nothing.
+/// nothing, and keep no file from being read or changed.
 fn flip_in_the_tree(testbed: &Testbed, rng: &mut Rng) {
     let (volume, _) = begin(testbed, rng);
     let (mut view, maintenance, journal) =
@@ -112,6 +110,10 @@ fn flip_in_the_tree(testbed: &Testbed, rng: &mut Rng) {
         assert_eq!(taken.is_err(), journal.health().metadata_problem().is_some());
         assert!(taken.is_ok() || metadata_packs(&volume) == before);
     }
+    put_sealed(&volume, 0, KIB);
+    check(&volume, 0, KIB);
+    remove(&volume, 0);
+    assert_eq!(VolumeView::of(&volume), view, "{flipped:?}");
     delete_and_clean(&volume, &mut view, rng);
     let _ = maintenance.checkpointer().checkpoint();
     testbed.count("faults noticed", journal.health().metadata_problem().is_some().into());
