@@ -149,8 +149,8 @@ fn feed_operations(operations: &[u8]) {
     let mut metadata = FuzzHarness::default();
     metadata.replay_operations(operations);
     let _ = metadata.structural_faults();
-    let rebuilt = metadata.rebuilt().expect("a salvage takes any records");
-    assert_eq!(rebuilt.structural_faults().expect("a new tree can be read"), [""; 0]);
+    metadata.salvage().expect("a salvage takes any records");
+    assert_eq!(metadata.structural_faults().expect("a mended tree can be read"), [""; 0]);
 }
 
 fn read_everything(meta: &MetadataReader) -> crate::Result<()> {

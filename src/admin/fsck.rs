@@ -5,14 +5,16 @@
 //! What a crash leaves behind is no fault: a journal to replay, a torn last frame, unfinished
 //! files, and superblocks that are one step behind.
 
-use std::collections::BTreeSet;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
+use itertools::{Either, Itertools};
 use serde::Serialize;
 
 use crate::cluster::{Cluster, DIVERGED};
+use crate::config::meta::MAX_LISTED_FAULTS;
 use crate::error::{Error, Result, separate_shortage};
 use crate::format::label::{Layout, Role};
 use crate::format::nodes::{NodeId, Nodes};
@@ -32,8 +34,13 @@ use crate::volume::Volume;
 pub(crate) struct FsckReport {
     /// Whether there is no fault and no damaged file.
     pub clean: bool,
-    /// The files that cannot be read in full, by their paths in the volume.
+    /// The files that cannot be read in full, by their paths in the volume. These are only the
+    /// first if there are more than the memory can list, so the JSON takes them from elsewhere.
+    #[serde(skip)]
     pub damaged_files: Vec<String>,
+    /// The packs in which to search, if there are more.
+    #[serde(skip)]
+    pub packs_of_more_files: Option<BTreeSet<PackId>>,
     pub faults: Vec<FsckFault>,
     /// The faults that `--repair` found and that are now gone.
     pub corrected: Vec<FsckFault>,
@@ -61,6 +68,19 @@ pub(crate) struct FsckReport {
 }
 
 impl FsckReport {
+    /// The paths of all damaged files. The volume is needed only if there are more than the report
+    /// has.
+    pub fn all_damaged_files(
+        &self,
+        volume: Option<&Volume>,
+    ) -> impl Iterator<Item = Result<String>> {
+        let Some((volume, packs)) = volume.zip(self.packs_of_more_files.clone()) else {
+            return Either::Left(self.damaged_files.iter().cloned().map(Ok));
+        };
+        let lists = volume.maintenance().damage().damaged_files_in(packs);
+        Either::Right(lists.flatten_ok().map_ok(text::unicode))
+    }
+
     /// Sets `corrected` to those faults of an earlier check that are gone. The wording of a node's
     /// fault may change between checks, so such a fault counts as remaining while its file, or its
     /// whole node, has any fault.
@@ -126,8 +146,11 @@ pub(crate) fn check(volume: &Volume, show: impl FnMut(Progress)) -> Result<FsckR
     let metadata = volume.metadata();
     report.faults.extend(metadata.structural_faults()?.into_iter().map(FsckFault::of_volume));
     report.inodes = volume.maintenance().metadata_gc().inode_count(&metadata.read());
-    let damaged_files = volume.maintenance().damage().damaged_files()?;
-    report.damaged_files = damaged_files.iter().map(text::unicode).collect();
+    let assessor = volume.maintenance().damage();
+    let at_risk = assessor.packs_at_risk()?;
+    let mut damaged = assessor.damaged_files_in(at_risk.clone());
+    report.damaged_files = damaged.next_list()?.iter().map(text::unicode).collect();
+    report.packs_of_more_files = damaged.has_more().then_some(at_risk);
     report.damage = store.packs().damage().known_damage();
     report.clean = report.faults.is_empty() && report.damaged_files.is_empty();
     Ok(report)
@@ -195,6 +218,36 @@ fn damaged_label_or_superblock(
     Ok(files.filter(|(_, is_intact)| !is_intact).map(|(file, _)| file).collect())
 }
 
+/// The faults of packs and their files. Beyond a number that anybody would read, they are only
+/// counted for each node.
+#[derive(Default)]
+struct PackFaults {
+    listed: Vec<FsckFault>,
+    unlisted: BTreeMap<Option<u8>, usize>,
+}
+
+impl PackFaults {
+    fn add(&mut self, fault: FsckFault) {
+        match self.listed.len() < MAX_LISTED_FAULTS {
+            true => self.listed.push(fault),
+            false => *self.unlisted.entry(fault.node).or_default() += 1,
+        }
+    }
+
+    fn into_faults(self, path_of: impl Fn(NodeId) -> PathBuf) -> impl Iterator<Item = FsckFault> {
+        let summary = move |(node, count): (Option<u8>, usize)| {
+            let (count, node) = (text::count(count, "more fault"), node.map(NodeId));
+            match node {
+                Some(node) => {
+                    FsckFault::at(node, &path_of(node), format!("its files have {count}"))
+                }
+                None => FsckFault::of_volume(format!("the packs have {count}")),
+            }
+        };
+        self.listed.into_iter().chain(self.unlisted.into_iter().map(summary))
+    }
+}
+
 /// Reads and verifies every shard of every pack.
 fn check_packs(
     store: &Store,
@@ -206,6 +259,7 @@ fn check_packs(
     let (packs, readable) = (store.packs(), store.cluster().members().readable());
     let total_bytes = readable.iter().map(|id| packs.table().node_totals(id).assigned.bytes).sum();
     show(Progress { total_bytes, ..Progress::default() });
+    let mut faults = PackFaults::default();
     for verified in packs.verifier().verify(packs.table().iter(), Nodes::EMPTY) {
         let (mut pack, mut result) = verified?;
         // A pack that seems lost may be intact, with a wrong record. Its files' headers tell.
@@ -214,21 +268,37 @@ fn check_packs(
             && let Some(corrected) = store.journal().records().recheck_record(pack.id())?
         {
             let problem = format!("the record of pack {:x} is not that of its files", pack.id().0);
-            report.faults.push(FsckFault::of_volume(problem));
+            faults.add(FsckFault::of_volume(problem));
             report.misrecorded.push(pack.id());
             let mut again = packs.verifier().verify(vec![corrected], Nodes::EMPTY);
             (pack, result) = again.next().expect("each pack has a result")?;
         }
         report.segments += pack.info().segments() as u64;
         report.read_bytes += result.read_bytes;
-        report.faults.extend(result.findings.into_iter().map(|it| FsckFault::of_file(layout, it)));
+        result.findings.into_iter().for_each(|it| faults.add(FsckFault::of_file(layout, it)));
         if let Some(inconsistency) = result.inconsistency {
-            report
-                .faults
-                .push(FsckFault::of_volume(format!("pack {:x} {inconsistency}", pack.id().0)));
+            faults.add(FsckFault::of_volume(format!("pack {:x} {inconsistency}", pack.id().0)));
         }
         let seconds = started.elapsed().as_secs_f64();
         show(Progress { done_bytes: report.read_bytes, total_bytes, seconds });
     }
+    report.faults.extend(faults.into_faults(|node| layout.locations[node.get()].path().into()));
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn faults_beyond_the_list_are_counted_for_each_node() {
+        let mut faults = PackFaults::default();
+        for number in 0..MAX_LISTED_FAULTS + 6 {
+            faults.add(FsckFault::at(NodeId(number as u8 % 2), "/n/file".as_ref(), "lost".into()));
+        }
+        let faults = Vec::from_iter(faults.into_faults(|_| "/n".into()));
+        let summary =
+            |node| FsckFault::at(node, "/n".as_ref(), "its files have 3 more faults".into());
+        assert_eq!(faults[MAX_LISTED_FAULTS..], [NodeId(0), NodeId(1)].map(summary));
+    }
 }

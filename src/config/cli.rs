@@ -132,3 +132,7 @@ pub(crate) const SEEK_SECONDS: f64 = 0.010;
 /// The time to make a new file durable: a seek to the file system's journal, two flushes, and a
 /// seek back.
 pub(crate) const SYNC_SECONDS: f64 = 0.036;
+
+/// What `extract` keeps for a file with several names beside its path, in a map that may be half
+/// empty and is copied as it grows.
+pub(crate) const LINK_ENTRY_BYTES: usize = 128;

@@ -7,15 +7,24 @@ use std::time::Duration;
 /// How many threads may be busy with changes, which can wait long for the disks.
 pub(crate) const CHANGE_THREADS: usize = 12;
 
-/// How many more threads there are, so that reads and lookups go on while changes wait.
-pub(crate) const SPARE_THREADS: usize = 14;
+/// How many threads there are, so that reads and lookups go on while changes wait. So many reads,
+/// and so many queries, may be under way.
+pub(crate) const THREADS: usize = 26;
+
+/// How many threads may be busy with inodes that the kernel has forgotten. Those come by the
+/// thousand, and each may need a cold block.
+pub(crate) const FORGET_THREADS: usize = 4;
+
+/// What a request takes while it waits for a cold block, beside its own bytes: the used part of a
+/// stack, and the block.
+pub(crate) const WAITING_CALL_BYTES: usize = 64 << 10;
 
 /// How many reads at a time may be tried on the request's own thread, where a hung disk can block
 /// them. Further reads wait for the nodes' workers, which on flash slows all readers.
 pub(crate) const HEDGED_READS: usize = 12;
 
 // Some threads must be left even if all changes wait and a disk blocks all hedged reads.
-const _: () = assert!(HEDGED_READS < SPARE_THREADS);
+const _: () = assert!(CHANGE_THREADS + HEDGED_READS < THREADS);
 
 /// A hedged read gets its second attempt after between one and two times this delay.
 pub(crate) const HEDGE_DELAY: Duration = Duration::from_millis(500);
@@ -72,6 +81,10 @@ pub(crate) const RELEASE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// How many changed names a restore announces to watchers. Each takes several requests, and a
 /// watcher's queue holds 16,384 events by default.
 pub(crate) const MAX_ANNOUNCED_NAMES: usize = 5000;
+
+/// How many of the names that a restore has changed are held at a time. Each batch has the paths of
+/// its directories searched for.
+pub(crate) const INVALIDATED_NAMES_PER_BATCH: usize = if cfg!(test) { 8 } else { 16 << 10 };
 
 // The kernel's pins.
 

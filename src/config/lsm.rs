@@ -22,6 +22,10 @@ pub(crate) const COMPRESSION_LEVEL: i32 = 1;
 /// With ten bits for each key, a filter lets through about one absent key in a hundred.
 pub(crate) const FILTER_BITS_PER_KEY: usize = 10;
 
+/// A run remembers about this many groups that it lacks. A writer asks every run again and again for
+/// its directory, its file and the open pack.
+pub(crate) const RECENT_PROBES: usize = 32;
+
 /// A piece's filter is loaded once this many of its blocks have been searched in vain. A filter is
 /// as large as dozens of blocks, and lookups of keys that exist gain nothing from it.
 pub(crate) const MISSES_PER_FILTER_LOAD: u32 = 4;
@@ -67,13 +71,10 @@ pub(crate) const MEMTABLE_NODE_ITEMS: usize = 32;
 
 const _: () = assert!(MEMTABLE_NODE_ITEMS < u8::MAX as usize);
 
-/// A block is read with the stretch of its piece that it lies in, once this many blocks just before
-/// it are in the cache. A walk through directories then seeks seldom, and a lookup reads no more
-/// than it needs.
-pub(crate) const BLOCKS_BEFORE_STRETCH: u32 = 2;
-
-/// No stretches are read unless the cache could hold this many.
-pub(crate) const MIN_CACHED_STRETCHES: usize = 8;
+/// A cold block is read together with the next few, where a name's inode mostly is. If this many
+/// blocks just before it are in the cache, as in a walk through directories, as much is read as for
+/// a scan.
+pub(crate) const BLOCKS_BEFORE_LONG_READ: u32 = 2;
 
 /// A record in memory of up to this length has a hash for its checksum, which is quicker than a CRC.
 /// But a flipped bit is then found only by trying each, in a time that grows with the square.

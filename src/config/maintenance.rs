@@ -55,9 +55,10 @@ pub(super) const fn steps_per_hour(interval: Duration) -> u64 {
 /// the snapshot scheduler's, and checks the sum.
 pub(super) const IDLE_STEPS_PER_HOUR: u64 = {
     let [mover, checkpointer] = [steps_per_hour(SPACE_RECHECK_INTERVAL); 2];
-    let [flusher, deleter, compactor, inventory_scanner] = [steps_per_hour(BACKSTOP_INTERVAL); 4];
+    let [flusher, deleter, compactor, gc, inventory_scanner] =
+        [steps_per_hour(BACKSTOP_INTERVAL); 5];
     let memory_monitor = steps_per_hour(MEMORY_IDLE_INTERVAL);
-    mover + checkpointer + flusher + deleter + compactor + inventory_scanner + memory_monitor
+    mover + checkpointer + flusher + deleter + compactor + gc + inventory_scanner + memory_monitor
 };
 
 // What users are doing
@@ -136,6 +137,10 @@ const _: () = assert!(MAX_RUN_BACKLOG / 2 > super::lsm::MAX_RUNS);
 /// A run with a block that cannot be read is left out of merges for this long, or until a node
 /// comes or goes.
 pub(crate) const LOST_BLOCK_RETRY_AFTER: Duration = Duration::from_secs(3600);
+
+/// A full volume takes a full checkpoint if so many merges have not made its runs short enough. That
+/// happens only where their estimate is too low, which the checkpoint corrects.
+pub(crate) const MAX_URGENT_MERGES: u64 = 2;
 
 /// How many run packs are stored again for one checkpoint, when they must leave their nodes. No
 /// other checkpoint can begin meanwhile.

@@ -23,6 +23,13 @@ const _: () = assert!(DELETION_STEP_EXTENTS <= MAX_EXTENTS_DELETED_AT_ONCE);
 /// read much, and would keep the disks from ever going idle.
 pub(crate) const GC_REST_AFTER_LOSS: Duration = Duration::from_secs(600);
 
+/// The longest that the GC or a recount leaves to users after one step. A caller that comes to need
+/// the GC meanwhile waits that long.
+pub(crate) const MAX_GC_STEP_REST: Duration = Duration::from_millis(100);
+
+/// How often a scrub begins its recount, if it must let go of merged runs for lack of space.
+pub(crate) const RECOUNT_ATTEMPTS: usize = 3;
+
 /// The most buckets over which a check spreads its sums. Even a petabyte's packs are then few to a
 /// bucket.
 pub(crate) const MAX_SUM_BUCKETS: usize = if cfg!(test) { 8 } else { 1 << 20 };
@@ -33,7 +40,7 @@ pub(crate) const SUM_ENTRY_BYTES: usize = 64;
 /// The directories that `fsck` remembers as leading to the root, which saves most walks up.
 pub(crate) const REMEMBERED_DIRECTORIES: usize = 16 << 10;
 
-/// The most faults of the metadata's structure that `fsck` lists.
+/// The most faults that `fsck` lists of the metadata's structure, and of the packs' files.
 pub(crate) const MAX_LISTED_FAULTS: usize = 10_000;
 
 /// How many of a file's first extents are examined to tell whether deleting the file frees space.
@@ -46,6 +53,12 @@ pub(crate) const FIRST_EXTENT_SEARCH_BYTES: u64 = if cfg!(test) { 16 } else { 1 
 /// Once a list of damaged files has this many paths in snapshots, each further version of a file
 /// is listed in one snapshot only.
 pub(crate) const MAX_SNAPSHOT_PATHS: usize = 100_000;
+
+/// The memory for one damaged file while its paths are searched for.
+pub(crate) const DAMAGED_FILE_BYTES: usize = 512;
+
+/// The damaged files that are named at a time, even with the least memory.
+pub(crate) const MIN_DAMAGED_FILES_PER_LIST: usize = 4096;
 
 // The relocation map.
 
@@ -91,6 +104,13 @@ pub(crate) const SALVAGE_MAX_INODE_NUMBER_GAP: u64 = 32;
 /// The most extents of 1 GiB with which a hole is made unreadable, in a file that has lost some of
 /// its own. A longer hole is too long to have been data that one block described.
 pub(crate) const SALVAGE_MAX_LOST_EXTENTS: usize = 4096;
+
+/// The least that a salvage holds of its sums. While a volume is opened, nothing else uses the
+/// working memory.
+pub(crate) const SALVAGE_SUM_BYTES: usize = if cfg!(test) { 4 << 10 } else { 4 << 20 };
+
+/// The memory for one damaged inode in a salvage's lists, with its names and its path in the report.
+pub(crate) const SALVAGE_BYTES_PER_FINDING: u64 = 512;
 
 // File operations.
 

@@ -20,10 +20,9 @@ use parking_lot::Mutex;
 use super::helper::{HelperJob, HelperProcess, MountRoot, NameEvent};
 use super::kernel::caller::Caller;
 use super::kernel::convert::{EntryName, EntryRef, NO_INODE, id};
-use crate::config::fuse::MAX_ANNOUNCED_NAMES;
 use crate::error::{Error, Result};
 use crate::meta::FileKind;
-use crate::volume::{Attributes, Invalidations, Volume};
+use crate::volume::{Attributes, InvalidatedName, Volume};
 
 /// Placeholders are numbered from here. No inode of a volume has such a high number.
 const FIRST_PLACEHOLDER_INODE: u64 = 0xf << 60;
@@ -49,13 +48,12 @@ impl RestoreAnnouncer {
 
     /// Announces the names that a restore has changed, through the mount at `root`. Names that the
     /// mount's owner has no permission to change are skipped.
-    pub fn announce(&self, root: &MountRoot, stale: &Invalidations) -> io::Result<()> {
-        let names = || stale.names.iter().take(MAX_ANNOUNCED_NAMES);
-        let paths = self.volume.paths_of_directories(names().map(|it| it.parent));
+    pub fn announce(&self, root: &MountRoot, names: &[InvalidatedName]) -> io::Result<()> {
+        let paths = self.volume.paths_of_directories(names.iter().map(|it| it.parent));
         let paths = paths.map_err(io::Error::other)?;
         let (_announcing, mut helper) = (self.announcing.lock(), HelperProcess::start()?);
         self.helper_id.store(helper.process_id(), SeqCst);
-        let announced = names().try_for_each(|it| {
+        let announced = names.iter().try_for_each(|it| {
             let at = (INodeNo(it.parent.0), OsStr::from_bytes(&it.name));
             let Some((path, event)) = paths.get(&it.parent).zip(self.event(at, it.old_kind)) else {
                 return Ok(());

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use fuser::INodeNo;
 
 use super::parts::MountParts;
+use crate::config::fuse::MAX_ANNOUNCED_NAMES;
 use crate::error::{Error, Result};
 use crate::meta::InodeId;
 use crate::volume::{Frontend, Invalidations};
@@ -72,21 +73,24 @@ impl MountFrontend {
         let mut restores = restores
             .ok_or_else(|| Error::OpenForWriting { files: self.parts.writers.count().max(1) })?;
         let changed = replace()?;
-        restores.inodes.clone_from(&changed.inodes);
+        restores.inodes = changed.inodes().clone();
         restores.restores_under_way += 1;
         drop(restores);
-        changed.inodes.iter().for_each(|id| self.parts.cache.drop_attributes(INodeNo(id.0)));
-        let names = changed
-            .names
-            .iter()
-            .map(|it| (INodeNo(it.parent.0), OsStr::from_bytes(&it.name).into()));
-        self.parts.cache.drop_names(names.collect());
-        if changed.lacks_names {
+        changed.inodes().iter().for_each(|id| self.parts.cache.drop_attributes(INodeNo(id.0)));
+        let mut announced = Vec::new();
+        let has_all_names = changed.visit_names(|names| {
+            let entries =
+                names.iter().map(|it| (INodeNo(it.parent.0), OsStr::from_bytes(&it.name).into()));
+            self.parts.cache.drop_names(entries.collect());
+            announced.extend(names.into_iter().take(MAX_ANNOUNCED_NAMES - announced.len()));
+        });
+        drop(changed);
+        if !has_all_names {
             self.parts.cache.drop_all_unused();
             log::warn!("names that are in use may still lead to the old files; mount again");
         }
         self.parts.writers.end_restore();
-        let announce = |root| self.parts.announcer.announce(&root, &changed).is_ok();
+        let announce = |root| self.parts.announcer.announce(&root, &announced).is_ok();
         if !self.parts.cache.mount_roots().any(announce) {
             log::warn!(
                 "programs that watch the mount could not be told of the restore; have them scan it \

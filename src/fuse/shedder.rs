@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use super::cache::KernelCache;
 use super::kernel::version::prunes_on_request;
 use crate::config::fuse::{PINS_PER_PRUNE, REQUESTS_PER_PIN_CHECK, SHED_PAUSE, SHED_TO_DIVISOR};
-use crate::meta::InodeId;
+use crate::meta::{InodeId, Pins};
 use crate::volume::Volume;
 
 /// Keeps the pins of one mount within their share of the memory.
@@ -50,7 +50,8 @@ impl PinShedder {
 
     fn shed(&self) {
         if prunes_on_request() {
-            self.prune_oldest();
+            let drop_if_unused = |inodes: &[InodeId]| self.cache.drop_if_unused(inodes);
+            prune_oldest(self.volume.metadata().pins(), self.limit_bytes(), drop_if_unused);
         } else if !self.cache.drop_all_unused() && !self.has_warned.swap(true, Relaxed) {
             log::warn!(
                 "the kernel caches so many files that they exceed their share of the memory; \
@@ -61,15 +62,54 @@ impl PinShedder {
         std::thread::sleep(SHED_PAUSE);
         self.is_shedding.store(false, Relaxed);
     }
+}
 
-    fn prune_oldest(&self) {
-        let (pins, mut next) = (self.volume.metadata().pins(), InodeId(InodeId::ROOT.0 + 1));
-        while pins.memory_bytes() > self.limit_bytes() / SHED_TO_DIVISOR
-            && let inodes = pins.first_from(next, PINS_PER_PRUNE)
-            && let Some(last) = inodes.last()
-            && self.cache.drop_if_unused(&inodes)
-        {
-            next = InodeId(last.0 + 1);
-        }
+/// Offers the kernel the pinned inodes, the oldest first, until the pins are well within their limit.
+fn prune_oldest(
+    pins: &Pins,
+    limit_bytes: usize,
+    mut drop_if_unused: impl FnMut(&[InodeId]) -> bool,
+) {
+    let mut next = InodeId(InodeId::ROOT.0 + 1);
+    while pins.memory_bytes() > limit_bytes / SHED_TO_DIVISOR
+        && let inodes = pins.first_from(next, PINS_PER_PRUNE)
+        && let Some(last) = inodes.last()
+        && drop_if_unused(&inodes)
+    {
+        next = InodeId(last.0 + 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PINS: u64 = 8 * PINS_PER_PRUNE as u64;
+
+    /// Prunes pins that have just outgrown their limit. Returns them, and how many were offered.
+    fn prune(is_used: fn(InodeId) -> bool, has_helper: bool) -> (Pins, u64) {
+        let (pins, mut offered) = (Pins::default(), 0);
+        (1..=PINS).for_each(|id| pins.add(InodeId(id)));
+        prune_oldest(&pins, pins.memory_bytes() - 1, |inodes| {
+            offered += inodes.len() as u64;
+            let unused = inodes.iter().rev().filter(|id| has_helper && !is_used(**id));
+            unused.for_each(|id| _ = pins.remove(*id, 1));
+            has_helper
+        });
+        (pins, offered)
+    }
+
+    #[test]
+    fn the_oldest_unused_inodes_go_until_half_of_the_share_is_free() {
+        let (pins, offered) = prune(|id| id.0 % 1000 == 0, true);
+        assert!((PINS / 2..=PINS * 5 / 8).contains(&offered), "{offered}");
+        assert!([1, 1000, PINS].into_iter().all(|id| pins.contains(InodeId(id))));
+        assert!(!pins.contains(InodeId(2)));
+    }
+
+    #[test]
+    fn pruning_ends_even_if_nothing_can_go() {
+        assert_eq!(prune(|_| true, true).1, PINS - 1);
+        assert_eq!(prune(|_| false, false).1, PINS_PER_PRUNE as u64);
     }
 }

@@ -12,7 +12,8 @@
 //! a change of `chattr` flags hold it exclusively. A `write` does not take it, because no restore
 //! starts while a file is open for writing. `files` is a leaf.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use fuser::{FileHandle, INodeNo};
@@ -63,8 +64,8 @@ impl OpenMode {
 /// What the kernel may not yet know about snapshot restores.
 #[derive(Default)]
 pub(super) struct RestoreState {
-    /// The inodes that the last restore has changed.
-    pub inodes: BTreeSet<InodeId>,
+    /// The inodes that the last restore has changed, in order.
+    pub inodes: Arc<Vec<InodeId>>,
     /// How many restores have not yet invalidated all their names.
     pub restores_under_way: usize,
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::encoding::{put_number, take_bytes, take_number};
 use super::engine::Engine;
+use super::filter::RecentProbes;
 use super::loss::Loss;
 use super::piece::{Piece, PieceInfo, next_serial};
 use super::storage::{PieceFile, Place, in_memory};
@@ -29,6 +30,8 @@ pub(super) struct Run {
     pub size: RunSize,
     /// The losses that have been given up, in order.
     pub given_up: Vec<Loss>,
+    /// Groups that the filters have ruled out for the whole run.
+    pub absent_groups: RecentProbes,
 }
 
 impl Run {
@@ -44,7 +47,13 @@ impl Run {
             size.records += u64::from(info.records);
             size.tombstones += u64::from(info.tombstones);
         }
-        Self { serial: next_serial(), pieces, size, given_up: Vec::new() }
+        Self {
+            serial: next_serial(),
+            pieces,
+            size,
+            given_up: Vec::new(),
+            absent_groups: RecentProbes::default(),
+        }
     }
 
     /// The loss that has been given up, and has this key in its range.

@@ -16,17 +16,34 @@ fn rules_out(filter: Option<&Filter>, probe: Probe) -> Result<bool> {
     filter.map_or(Ok(false), |it| it.rules_out(probe))
 }
 
-/// The run's record with this key, which may be a tombstone.
+/// A view that holds its parts must be able to repeat its reads, and the run may forget the group.
+fn is_known_to_lack(run: &Run, group: Option<Probe>, fetcher: &Fetcher) -> bool {
+    fetcher.held.is_none() && group.is_some_and(|it| run.absent_groups.has(it))
+}
+
+/// The run's record with this key, which may be a tombstone. The probes are the key's and its
+/// group's.
 pub(super) fn get(
     run: &Run,
-    (key, probe): (&[u8], Probe),
+    key: &[u8],
+    (probe, group): (Probe, Option<Probe>),
     fetcher: &Fetcher,
 ) -> Result<Option<Record>> {
+    if is_known_to_lack(run, group, fetcher) {
+        return Ok(None);
+    }
     let Some(piece) = run.pieces.get(run.seek(key)).filter(|it| *it.info().first_key <= *key)
     else {
         return Ok(None);
     };
     let filter = fetcher.cached_filter(piece);
+    // A piece without the group has keys on both sides of it, so no other piece has it either.
+    if let Some(group) = group
+        && rules_out(filter.as_ref(), group)?
+    {
+        run.absent_groups.note(group);
+        return Ok(None);
+    }
     if rules_out(filter.as_ref(), probe)? {
         return Ok(None);
     }
@@ -105,16 +122,22 @@ impl RunCursor {
     /// Returns `None` if the manifest or a cached filter shows that the run has no key within
     /// `bounds`.
     pub fn new(run: &Arc<Run>, bounds: &Bounds, fetcher: &Fetcher) -> Result<Option<Self>> {
+        let group = bounds.group_probe().filter(|_| run.given_up.is_empty());
+        if is_known_to_lack(run, group, fetcher) {
+            return Ok(None);
+        }
         let piece_number = run.seek(&bounds.start);
         let piece = run.pieces.get(piece_number);
         let Some(piece) = piece.filter(|it| !bounds.ends_before(&it.info().first_key)) else {
             return Ok(None);
         };
         // The last key of a piece without the group lies beyond it, and so do all later pieces.
-        if let Some(probe) = bounds.group_probe()
-            && run.given_up.is_empty()
-            && rules_out(fetcher.cached_filter(piece).as_ref(), probe)?
+        if let Some(group) = group
+            && rules_out(fetcher.cached_filter(piece).as_ref(), group)?
         {
+            if *piece.info().first_key <= *bounds.start {
+                run.absent_groups.note(group);
+            }
             return Ok(None);
         }
         let (run, ahead) = (run.clone(), ReadAhead::default());

@@ -109,13 +109,13 @@ impl View {
                 return Ok(Some(record));
             }
         }
-        let probe = Probe::key(key);
+        let probes = (Probe::key(key), self.base.engine.options().group(key).map(Probe::group));
         for run in self.base.runs.runs() {
             if let Some(loss) = run.given_up_at(key) {
                 if loss.may_have(key)? {
                     break;
                 }
-            } else if let Some(record) = run_reader::get(run, (key, probe), &self.fetcher)? {
+            } else if let Some(record) = run_reader::get(run, key, probes, &self.fetcher)? {
                 return Ok(Some(record));
             }
         }

@@ -34,6 +34,40 @@ pub(crate) struct DamageAssessor {
     invalidating: Mutex<()>,
 }
 
+/// Lists of the paths of damaged files. None is empty. In each, the files in snapshots come last,
+/// with their paths through the snapshot directory.
+pub(crate) struct DamagedFiles<'a> {
+    assessor: &'a DamageAssessor,
+    packs: BTreeSet<PackId>,
+    next: Option<InodeId>,
+}
+
+impl DamagedFiles<'_> {
+    /// The next list, which is empty at the end.
+    pub fn next_list(&mut self) -> Result<Vec<PathBuf>> {
+        let (metadata, mut paths) = (&self.assessor.metadata, Vec::new());
+        while let Some(first) = self.next.take_if(|_| paths.is_empty()) {
+            let part = (first, metadata.damaged_files_per_list());
+            (paths, self.next) =
+                metadata.paths_using(&self.packs, part, |it| self.assessor.is_lost(it))?;
+        }
+        Ok(paths)
+    }
+
+    /// Whether more files are damaged than have been listed.
+    pub fn has_more(&self) -> bool {
+        self.next.is_some()
+    }
+}
+
+impl Iterator for DamagedFiles<'_> {
+    type Item = Result<Vec<PathBuf>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(self.next_list()).filter(|it| !it.as_ref().is_ok_and(Vec::is_empty))
+    }
+}
+
 impl DamageAssessor {
     pub(super) fn new(store: &Arc<Store>, metadata: &Arc<Metadata>) -> Self {
         Self {
@@ -50,14 +84,17 @@ impl DamageAssessor {
     }
 
     /// Every path of every file that cannot be read to its end, given the shards that are known to
-    /// be bad. Files in snapshots come last, with their paths through the snapshot directory.
+    /// be bad.
+    #[cfg(test)]
     pub fn damaged_files(&self) -> Result<Vec<PathBuf>> {
-        self.damaged_files_in(&self.packs_at_risk()?)
+        use itertools::Itertools;
+        self.damaged_files_in(self.packs_at_risk()?).flatten_ok().collect()
     }
 
-    /// Like [`damaged_files`](Self::damaged_files), but only for the bytes that lie in `packs`.
-    pub fn damaged_files_in(&self, packs: &BTreeSet<PackId>) -> Result<Vec<PathBuf>> {
-        self.metadata.paths_using(packs, |extent| self.is_lost(extent))
+    /// The paths of the files that cannot be read to their end in `packs`, in as many lists as the
+    /// memory requires.
+    pub fn damaged_files_in(&self, packs: BTreeSet<PackId>) -> DamagedFiles<'_> {
+        DamagedFiles { assessor: self, packs, next: Some(InodeId::ROOT) }
     }
 
     /// The packs in use of which some part may be unreadable.
@@ -89,7 +126,7 @@ impl DamageAssessor {
         let _invalidating = self.invalidating.lock();
         let packs = self.store.packs().damage().take_invalidated();
         if let Some(drop_pages) = self.drop_pages.get().filter(|_| !packs.is_empty()) {
-            drop_pages(&Vec::from_iter(self.metadata.inodes_using(&packs)?));
+            self.metadata.visit_inodes_using(&packs, drop_pages)?;
         }
         Ok(())
     }

@@ -8,18 +8,22 @@
 //! Its steps are logged, and are admitted as deletions are: they add nothing but to the change log,
 //! and take the checkpoint that drops that when the reserve runs low.
 //!
+//! In the background it rests between its steps while users are at work, unless one waits for it.
+//!
 //! # Locks
 //!
 //! The GC's lock is held throughout each of the last two jobs, which must not overlap. `unswept` is
 //! held for a step of the first, and never together with the other. `met_loss_at` and
 //! `sought_usage_at` are leaves.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::activity::UserActivity;
 use super::checkpointer::{CheckpointPolicy, Checkpointer};
-use crate::config::meta::GC_REST_AFTER_LOSS;
+use crate::config::meta::{GC_REST_AFTER_LOSS, MAX_GC_STEP_REST, RECOUNT_ATTEMPTS};
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
 use crate::meta::{InodeId, Metadata, MetadataReader, is_loss};
@@ -31,7 +35,10 @@ pub(crate) struct MetadataGc {
     store: Arc<Store>,
     metadata: Arc<Metadata>,
     checkpointer: Arc<Checkpointer>,
+    activity: Arc<UserActivity>,
     shutdown: Arc<Signal>,
+    /// Has a holder for each caller that may be waiting for the background task.
+    waiters: Arc<()>,
     lock: Mutex<()>,
     /// The numbers among which there may be orphans that nobody will unpin.
     unswept: Mutex<Range<InodeId>>,
@@ -65,13 +72,16 @@ impl MetadataGc {
         store: &Arc<Store>,
         metadata: &Arc<Metadata>,
         checkpointer: &Arc<Checkpointer>,
+        activity: &Arc<UserActivity>,
         shutdown: &Arc<Signal>,
     ) -> Self {
         Self {
             store: store.clone(),
             metadata: metadata.clone(),
             checkpointer: checkpointer.clone(),
+            activity: activity.clone(),
             shutdown: shutdown.clone(),
+            waiters: Arc::default(),
             lock: Mutex::new(()),
             unswept: Mutex::new(allocated_ids(metadata)),
             stranded_orphans: AtomicU64::new(0),
@@ -82,6 +92,7 @@ impl MetadataGc {
 
     /// Waits until no GC pass is running, and keeps others from beginning.
     pub fn lock(&self) -> MetadataGcGuard<'_> {
+        let _waiting = self.waiters.clone();
         MetadataGcGuard { gc: self, _lock: self.lock.lock() }
     }
 
@@ -105,10 +116,16 @@ impl MetadataGc {
         Ok(())
     }
 
-    /// Like `pace`, for a job that can wait until there is space.
-    fn pace_within_reserve(&self) -> Result<()> {
-        self.pace()?;
-        if self.store.space().can_copy(0) { Ok(()) } else { Err(Error::NoSpace) }
+    /// Like `pace`, but it first leaves users their share of the time since its last call.
+    fn yielding(&self, pace: impl Fn() -> Result<()>) -> impl Fn() -> Result<()> {
+        let began = Cell::new(Instant::now());
+        move || {
+            let rest = self.activity.yield_time(began.get()).min(MAX_GC_STEP_REST);
+            if !rest.is_zero() && Arc::strong_count(&self.waiters) == 1 {
+                self.shutdown.wait(rest);
+            }
+            pace().inspect(|()| began.set(Instant::now()))
+        }
     }
 
     /// Does whichever of the jobs are due. After it has met records that cannot be read, it rests.
@@ -149,7 +166,7 @@ impl MetadataGc {
 
     /// Replaces the lost blocks of counts with what the extents say. Returns whether there were any.
     pub fn replace_lost_counts(&self, go_on: &dyn Fn() -> Result<()>) -> Result<bool> {
-        let losses = self.metadata.rewrite_lost_counts(go_on, &|| self.pace())?;
+        let losses = self.metadata.rewrite_lost_counts(&self.yielding(go_on), &|| self.pace())?;
         if !losses.is_empty() {
             self.checkpointer.checkpoint_past(&losses)?;
         }
@@ -158,13 +175,16 @@ impl MetadataGc {
 
     /// One job that fails does not hold up the others.
     fn run_due_jobs(&self) -> Result<()> {
-        let deleted = self.finish_deletions();
+        let pace = self.yielding(|| self.pace());
+        let deleted = self.finish_deletions_with(&pace);
         if !self.metadata.read().needs_gc() {
             return deleted;
         }
-        let guard = self.lock();
-        let purged = guard.purge();
-        match self.metadata.apply_relocations(&|| self.pace_within_reserve()) {
+        let _lock = self.lock.lock();
+        let purged = self.metadata.purge_obsolete_versions(&pace);
+        // This job can wait until there is space.
+        let has_space = |()| self.store.space().can_copy(0).then_some(()).ok_or(Error::NoSpace);
+        match self.metadata.apply_relocations(&|| pace().and_then(has_space)) {
             Err(Error::NoSpace) => deleted.and(purged),
             applied => deleted.and(purged).and(applied),
         }
@@ -172,20 +192,25 @@ impl MetadataGc {
 
     /// Deletes the orphans that have been left, and finishes all trims.
     pub fn finish_deletions(&self) -> Result<()> {
+        let _waiting = self.waiters.clone();
+        self.finish_deletions_with(&|| self.pace())
+    }
+
+    fn finish_deletions_with(&self, pace: &dyn Fn() -> Result<()>) -> Result<()> {
         let mut swept = Ok(true);
         while let Ok(true) = swept {
-            swept = self.sweep_some_orphans();
+            swept = self.sweep_some_orphans(pace);
         }
-        swept.and(self.metadata.finish_trims(&|| self.pace()))
+        swept.and(self.metadata.finish_trims(pace))
     }
 
     /// Returns whether more orphans may be left. None can be deleted during a restore.
-    fn sweep_some_orphans(&self) -> Result<bool> {
+    fn sweep_some_orphans(&self, pace: &dyn Fn() -> Result<()>) -> Result<bool> {
         let mut unswept = self.unswept.lock();
         if unswept.is_empty() || self.metadata.read().is_restoring() {
             return Ok(false);
         }
-        let pace = || self.pace().inspect(|()| self.stranded_orphans.store(0, Relaxed));
+        let pace = || pace().inspect(|()| self.stranded_orphans.store(0, Relaxed));
         self.metadata.delete_orphans(&mut unswept, &pace).map(|()| true)
     }
 
@@ -204,6 +229,7 @@ impl MetadataGc {
     pub fn finish_restore(&self) -> Result<()> {
         // Nothing else can change before the end, so the restore goes on in memory if it must.
         let outcome = self.metadata.finish_restore(&|| self.pace().or(Ok(())));
+        let _waiting = self.waiters.clone();
         *self.unswept.lock() = allocated_ids(&self.metadata);
         outcome
     }
@@ -214,7 +240,9 @@ impl MetadataGc {
         if (self.store.journal().ensure_writable().is_ok() || self.metadata.read().is_restoring())
             && self.store.cluster().settings().access.writes()
         {
-            let Err(error) = self.finish_restore().and_then(|()| self.sweep_some_orphans()) else {
+            let Err(error) =
+                self.finish_restore().and_then(|()| self.sweep_some_orphans(&|| self.pace()))
+            else {
                 return;
             };
             log::warn!("what the last mount left unfinished cannot be finished now: {error}");
@@ -226,7 +254,23 @@ impl MetadataGc {
 
     /// Counts the references to all packs again, and mends the stored counts. Returns how many
     /// packs had wrong ones, and how many of those have been mended. `go_on` may end it.
+    ///
+    /// It reads one state throughout, and so keeps runs that have since been merged. If their space
+    /// is needed, it lets go of them and begins again.
     pub fn mend_counts(&self, go_on: &dyn Fn() -> Result<()>) -> Result<(u64, u64)> {
-        self.metadata.mend_counts(go_on, &|| self.pace())
+        let (go_on, mut attempts) = (self.yielding(go_on), 1);
+        loop {
+            let held = self.metadata.hold_state();
+            let is_in_the_way = || {
+                let ready_bytes = self.store.space().free_space().ready_bytes;
+                held.has_merged_runs()
+                    && ready_bytes < self.metadata.read().checkpoint_bytes() as i64
+            };
+            let go_on = || if is_in_the_way() { Err(Error::NoSpace) } else { go_on() };
+            match self.metadata.mend_counts(&go_on, &|| self.pace()) {
+                Err(Error::NoSpace) if attempts < RECOUNT_ATTEMPTS => attempts += 1,
+                outcome => return outcome,
+            }
+        }
     }
 }

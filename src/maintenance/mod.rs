@@ -51,6 +51,7 @@ mod flusher;
 mod hours;
 mod inventory_scanner;
 mod memory_monitor;
+mod merge_pace;
 mod metadata_gc;
 mod mover;
 mod notes;
@@ -102,7 +103,8 @@ impl Maintenance {
     pub fn new(store: &Arc<Store>, metadata: &Arc<Metadata>) -> Self {
         let (shutdown, activity) = (Arc::<Signal>::default(), Arc::new(UserActivity::new()));
         let checkpointer = Arc::new(Checkpointer::new(store, metadata));
-        let metadata_gc = Arc::new(MetadataGc::new(store, metadata, &checkpointer, &shutdown));
+        let metadata_gc =
+            Arc::new(MetadataGc::new(store, metadata, &checkpointer, &activity, &shutdown));
         let mover = Mover::new(store, metadata, &checkpointer, &activity, &shutdown);
         let mover = Arc::new(mover);
         let reclaimer =
@@ -139,8 +141,8 @@ impl Maintenance {
         self.mover.resume_span_order();
         tasks::start_mover(scheduler, &changes, &self.mover, &self.settings)?;
         tasks::start_compactor(scheduler, &changes, store, activity, &self.checkpointer)?;
-        let parts = (&self.metadata_gc, &self.checkpointer);
-        tasks::start_checkpointer(scheduler, &changes, store, activity, parts)
+        tasks::start_metadata_gc(scheduler, &changes, &self.metadata_gc)?;
+        tasks::start_checkpointer(scheduler, &changes, store, activity, &self.checkpointer)
     }
 
     /// Ends all tasks, and makes callers that wait for space give up. Changes must have ended.

@@ -129,25 +129,34 @@ pub(super) fn start_mover(
     scheduler.spawn("mover", &events, move || mover.background_step(settings.hold())).map(drop)
 }
 
-/// One task runs the metadata GC, replenishes the ballast and takes checkpoints. It is apart from
-/// the flusher, so that commits go on beside a checkpoint.
+/// The metadata GC has a task of its own, since a pass may be long, and rests while users work.
+pub(super) fn start_metadata_gc(
+    scheduler: &Scheduler,
+    changes: &[&Event],
+    metadata_gc: &Arc<MetadataGc>,
+) -> Result<()> {
+    let metadata_gc = metadata_gc.clone();
+    let step = move || metadata_gc.collect().map(|()| Next::WhenWokenOrAfter(BACKSTOP_INTERVAL));
+    scheduler.spawn("metadata-gc", changes, step).map(drop)
+}
+
+/// One task replenishes the ballast and takes checkpoints. It is apart from the flusher, so that
+/// commits go on beside a checkpoint.
 pub(super) fn start_checkpointer(
     scheduler: &Scheduler,
     changes: &[&Event],
     store: &Arc<Store>,
     activity: &Arc<UserActivity>,
-    (metadata_gc, checkpointer): (&Arc<MetadataGc>, &Arc<Checkpointer>),
+    checkpointer: &Arc<Checkpointer>,
 ) -> Result<()> {
     let (store, activity) = (store.clone(), activity.clone());
-    let (metadata_gc, checkpointer) = (metadata_gc.clone(), checkpointer.clone());
+    let checkpointer = checkpointer.clone();
     let runs_changed = store.journal().runs().changed().clone();
     let step = move || {
-        let collected = metadata_gc.collect();
         store.cluster().quorum().check_quorate()?;
         let has_more_ballast = store.ballast().replenish();
         let until_rest = activity.time_until_rest();
         checkpointer.checkpoint_if_due(checkpoint_policy(&store, &activity))?;
-        collected?;
         // On a server, the ballast grows by one piece in each step.
         let recheck = if has_more_ballast { MIN_WAKE_INTERVAL } else { SPACE_RECHECK_INTERVAL };
         Ok(Next::when_woken_or_after(until_rest.into_iter().chain([recheck])))

@@ -6,7 +6,7 @@ use super::engine::Engine;
 use super::reader::MetadataReader;
 use super::record::change::Change;
 use super::replay::Replayer;
-use super::{consistency, restore, salvage};
+use super::{consistency, old_checkpoint, restore, salvage};
 use crate::error::{Error, Result};
 use crate::format::codec;
 
@@ -73,7 +73,7 @@ impl FuzzHarness {
                 outcome => _ = outcome?,
             }
             self.0.edit(|tree| {
-                restore::begin(tree, snapshot, time, 0);
+                restore::begin(tree, snapshot, time, 0)?;
                 apply(tree, Change::Snapshot { slot, name, time, series: 0 })
             })?;
             while self.0.edit(restore::step)? {}
@@ -81,15 +81,14 @@ impl FuzzHarness {
         Ok(())
     }
 
-    /// What `--accept-loss` would make of the metadata.
-    pub fn rebuilt(&self) -> Result<Self> {
-        let mut rebuilt = Self::default();
-        salvage::rebuild(&self.0.tree(), &mut rebuilt.0, &|_| Ok(())).map(|_| rebuilt)
+    /// Does to the metadata what `--accept-loss` would.
+    pub fn salvage(&mut self) -> Result<()> {
+        salvage::mend_in_place(&mut self.0, 1 << 20, &|_| Ok(())).map(drop)
     }
 
     /// The changes of a checkpoint of format 2, each by itself.
     pub fn checkpoint(&self) -> Result<Vec<Vec<u8>>> {
-        let all = salvage::as_checkpoint(&self.0.tree())?;
+        let all = old_checkpoint::encode(&self.0.tree())?;
         let mut rest = &all[..];
         let next = || Some(codec::encode(&codec::decode::<Change>(&mut rest).ok()?));
         Ok(std::iter::from_fn(next).collect())

@@ -19,13 +19,13 @@ use super::record::snapshot::Snapshot;
 use super::record::stored::Record;
 use super::record::timestamp::Timestamp;
 use super::record::version::FOREVER;
-use super::reverse_lookup::{PathScan, find_owners};
+use super::reverse_lookup::{LowestOwners, PathScan, find_owners};
 use super::scan::{RecordScan, readable};
 use super::tables::fragmentation;
 use super::transaction::WriteTransaction;
 use super::tree::Tree;
 use super::{consistency, freeable, recount, restore, trim};
-use crate::config::meta::CHANGE_STEP_RECORDS;
+use crate::config::meta::{CHANGE_STEP_RECORDS, DAMAGED_FILE_BYTES, MIN_DAMAGED_FILES_PER_LIST};
 use crate::error::{Error, Result};
 use crate::format::pack::PackId;
 use crate::lsm;
@@ -34,7 +34,29 @@ use crate::lsm;
 /// and space, or fails to end the job.
 pub(crate) type Pace<'a> = &'a dyn Fn() -> Result<()>;
 
+/// Accounts for a job that reads one state throughout. The memtables that the state keeps alive are
+/// charged to the cache.
+pub(crate) struct HeldState<'a> {
+    metadata: &'a Metadata,
+    runs: lsm::RunList,
+    _loan: lsm::CacheLoan,
+}
+
+impl HeldState<'_> {
+    /// Whether the state keeps runs from being deleted.
+    pub fn has_merged_runs(&self) -> bool {
+        self.runs.has_replaced_pieces(self.metadata.engine().lsm().runs())
+    }
+}
+
 impl Metadata {
+    pub fn hold_state(&self) -> HeldState<'_> {
+        let engine = self.engine();
+        let mut loan = lsm::CacheLoan::new(engine.lsm().engine().cache());
+        loan.set_bytes(engine.lsm().unflushed_bytes());
+        HeldState { metadata: self, runs: engine.lsm().runs().clone(), _loan: loan }
+    }
+
     fn scanning(&self) -> Tree {
         self.read().tree().scanning()
     }
@@ -227,37 +249,64 @@ impl Metadata {
         consistency::structural_faults(self.read().tree(), self.job_bytes())
     }
 
-    /// Every path of every file that has an extent in these packs for which `is_lost` holds. The
-    /// paths in snapshots come last.
+    /// How many damaged files the memory allows to be named at a time.
+    pub fn damaged_files_per_list(&self) -> usize {
+        (self.job_bytes() / DAMAGED_FILE_BYTES).max(MIN_DAMAGED_FILES_PER_LIST)
+    }
+
+    /// Every path of about `limit` files, from inode `first` on, that have an extent in these packs
+    /// for which `is_lost` holds. The paths in snapshots come last. If there may be more such files,
+    /// it also returns where to go on.
     pub fn paths_using(
         &self,
         packs: &BTreeSet<PackId>,
+        (first, limit): (InodeId, usize),
         mut is_lost: impl FnMut(Extent) -> Result<bool>,
-    ) -> Result<Vec<PathBuf>> {
-        let (mut scan, mut damaged) = (RecordScan::of_readable_versions(), BTreeSet::new());
-        loop {
-            let Some(found) = find_owners(&mut scan, &self.scanning(), packs)? else { break };
-            for (owner, extent) in found {
-                if !damaged.contains(&owner) && is_lost(extent)? {
-                    damaged.insert(owner);
+    ) -> Result<(Vec<PathBuf>, Option<InodeId>)> {
+        let mut damaged = LowestOwners::new(limit);
+        for table in [Table::Live, Table::Old] {
+            let mut scan = RecordScan::of_readable_inodes(table, first..damaged.end());
+            'scan: while let Some(found) = find_owners(&mut scan, &self.scanning(), packs)? {
+                for (owner, extent) in found {
+                    if damaged.is_beyond(owner) {
+                        break 'scan;
+                    } else if !damaged.contains(owner) && is_lost(extent)? {
+                        damaged.insert(owner);
+                    }
                 }
             }
         }
-        let mut paths = PathScan::new(damaged);
+        let next = Some(damaged.end()).filter(|end| *end < InodeId::END);
+        let mut paths = PathScan::new(damaged.into_owners());
+        // One scan of all names costs little, but one for each of many lists would not end.
+        if first > InodeId::ROOT {
+            paths.follow_hints(self.read().tree())?;
+        }
         while paths.step(&self.scanning())? {}
-        Ok(paths.into_paths(&self.read().snapshots()?))
+        Ok((paths.into_paths(&self.read().snapshots()?), next))
     }
 
-    /// The inode numbers of all files, live and in snapshots, that have an extent in these packs.
-    pub fn inodes_using(&self, packs: &BTreeSet<PackId>) -> Result<BTreeSet<InodeId>> {
+    /// Gives `visit` the inode numbers of all files, live and in snapshots, that have an extent in
+    /// these packs. It gives a few at a time, and may give one several times.
+    pub fn visit_inodes_using(
+        &self,
+        packs: &BTreeSet<PackId>,
+        visit: impl Fn(&[InodeId]),
+    ) -> Result<()> {
         let (mut scan, mut inodes) = (RecordScan::of_readable_versions(), BTreeSet::new());
+        let limit = self.damaged_files_per_list();
         while let tree = self.scanning()
             && let Some(found) = find_owners(&mut scan, &tree, packs)?
         {
-            let snapshots = tree.snapshots().all();
-            inodes.extend(found.iter().flat_map(|(owner, _)| owner.inode_ids(snapshots)));
+            for (owner, _) in found {
+                inodes.extend(owner.inode_ids(tree.snapshots().all()));
+                if inodes.len() >= limit {
+                    visit(&Vec::from_iter(std::mem::take(&mut inodes)));
+                }
+            }
         }
-        Ok(inodes)
+        visit(&Vec::from_iter(inodes));
+        Ok(())
     }
 }
 

@@ -65,6 +65,8 @@ mod jobs;
 mod loader;
 mod metadata;
 mod namespace;
+#[cfg(any(test, fuzzing))]
+mod old_checkpoint;
 mod orphans;
 mod pins;
 mod reader;
@@ -89,6 +91,7 @@ pub(crate) use fuzz_harness::FuzzHarness;
 pub(crate) use loader::MetadataLoader;
 pub(crate) use metadata::{Attempts, Metadata};
 pub(crate) use namespace::{CONTROL_DIRECTORY_NAME, SNAPSHOT_DIRECTORY_NAME};
+pub(crate) use pins::Pins;
 pub(crate) use reader::{ExtentList, InodeInfo, MetadataReader};
 pub(crate) use record::change::Change;
 pub(crate) use record::extent::Extent;

@@ -23,6 +23,7 @@ use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::format::codec;
 use crate::format::pack::{PackAddress, PackId};
+use crate::lsm;
 
 /// Whether an update has been made, and not refused. Any other failure is passed on.
 pub(super) fn is_accepted<T>(outcome: Result<T>) -> Result<bool> {
@@ -67,9 +68,9 @@ impl Replayer {
         self.engine.lsm().runs().inline_bytes()
     }
 
-    /// The size of all runs.
-    pub fn stored_bytes(&self) -> u64 {
-        self.engine.lsm().runs().stored_bytes()
+    /// Lets the keys that lost blocks may have read as absent, and returns the ranges of those.
+    pub fn give_up_losses(&mut self) -> Result<Vec<lsm::KeyRange>> {
+        self.engine.lsm_mut().give_up_losses()
     }
 
     /// Makes all of an update, or none of it if it fails.
@@ -227,7 +228,7 @@ impl Replayer {
         self.set_next_pack(next_pack)
     }
 
-    pub fn set_next_pack(&mut self, next_pack: u64) -> Result<()> {
+    fn set_next_pack(&mut self, next_pack: u64) -> Result<()> {
         self.edit(|tree| {
             tree.records_mut().totals_mut().next_pack = next_pack;
             Ok(())

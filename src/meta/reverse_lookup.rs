@@ -1,13 +1,15 @@
 //! Finds the files that use some packs, and the paths of some files.
 //!
-//! No table leads from a pack back to its files, or from an inode to its names. So both searches
-//! scan all records, a step at a time, and keep only what they find. They pass over records that
-//! cannot be read.
+//! No table leads from a pack back to its files, and an inode knows at most one of its names. So
+//! both searches scan all records, a step at a time, and keep only what they find. They pass over
+//! records that cannot be read.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+
+use itertools::Itertools;
 
 use super::namespace::{CONTROL_DIRECTORY_NAME, SNAPSHOT_DIRECTORY_NAME};
 use super::record::extent::Extent;
@@ -16,7 +18,7 @@ use super::record::key::{KeyRange, Kind, Table};
 use super::record::snapshot::Snapshot;
 use super::record::stored::Record;
 use super::record::version::{FOREVER, Lifetime, Version};
-use super::scan::{RecordScan, readable};
+use super::scan::{RecordScan, is_loss, readable};
 use super::tree::Tree;
 use crate::config::meta::MAX_SNAPSHOT_PATHS;
 use crate::error::Result;
@@ -45,6 +47,48 @@ impl ExtentOwner {
     pub fn inode_ids(self, snapshots: &[Snapshot]) -> impl Iterator<Item = InodeId> {
         let in_snapshots = self.snapshots(snapshots).map(move |it| self.id.in_slot(it.slot));
         in_snapshots.chain((self.until == FOREVER).then_some(self.id))
+    }
+}
+
+/// Keeps a limited number of owners: those of the inodes with the lowest numbers. It has all owners
+/// of an inode or none, and never drops those of the only one.
+pub(super) struct LowestOwners {
+    owners: BTreeSet<ExtentOwner>,
+    limit: usize,
+    end: InodeId,
+}
+
+impl LowestOwners {
+    pub fn new(limit: usize) -> Self {
+        Self { owners: BTreeSet::new(), limit, end: InodeId::END }
+    }
+
+    /// The first inode that has been left out.
+    pub fn end(&self) -> InodeId {
+        self.end
+    }
+
+    pub fn is_beyond(&self, owner: ExtentOwner) -> bool {
+        owner.id >= self.end
+    }
+
+    pub fn contains(&self, owner: ExtentOwner) -> bool {
+        self.owners.contains(&owner)
+    }
+
+    pub fn insert(&mut self, owner: ExtentOwner) {
+        self.owners.insert(owner);
+        if self.owners.len() > self.limit
+            && let Some((lowest, highest)) = self.owners.first().zip(self.owners.last())
+            && lowest.id < highest.id
+        {
+            self.end = highest.id;
+            self.owners.split_off(&ExtentOwner { id: self.end, since: 0, until: 0 });
+        }
+    }
+
+    pub fn into_owners(self) -> BTreeSet<ExtentOwner> {
+        self.owners
     }
 }
 
@@ -103,10 +147,46 @@ fn add_link(
     }
 }
 
+/// A file's names, if it has at most one in each version, and its inodes know where that is.
+fn hinted_links(tree: &Tree, id: InodeId) -> Result<Option<Vec<ParentLink>>> {
+    let mut links = Vec::new();
+    for table in [Table::Live, Table::Old] {
+        for record in tree.records().scan(KeyRange::of_kind(table, id, Kind::Inode)) {
+            let Record::Inode { until, inode, .. } = record? else { continue };
+            let lifetime = inode.since..until;
+            let snapshot = tree.snapshots().within(&lifetime).first().map(|it| it.version);
+            let at = snapshot.or((until == FOREVER).then(|| tree.snapshots().current()));
+            let Some(at) = at.filter(|_| inode.links > 0) else { continue };
+            let Some((parent, position)) = inode.last_name else { return Ok(None) };
+            match tree.at(at).entries(parent, position.saturating_sub(1)).next().transpose()? {
+                Some((_, name)) if name.id == id && inode.links == 1 => {
+                    links.push(ParentLink { lifetime, parent, name: name.name[..].into() })
+                }
+                _ => return Ok(None),
+            }
+        }
+    }
+    Ok(Some(links).filter(|it| !it.is_empty()))
+}
+
 impl PathScan {
     pub fn new(owners: BTreeSet<ExtentOwner>) -> Self {
         let scan = (!owners.is_empty()).then(RecordScan::of_readable_versions);
         Self { scan, owners, links: BTreeMap::new() }
+    }
+
+    /// Ends the scan at once if all the files' inodes lead to their names.
+    pub fn follow_hints(&mut self, tree: &Tree) -> Result<()> {
+        let mut links = BTreeMap::new();
+        for id in self.owners.iter().map(|owner| owner.id).dedup() {
+            match hinted_links(tree, id) {
+                Ok(Some(own)) => _ = links.insert(id, own),
+                Err(error) if !is_loss(&error) => return Err(error),
+                _ => return Ok(()),
+            }
+        }
+        (self.scan, self.links) = (None, links);
+        self.find_directories(tree)
     }
 
     /// Takes one step. Returns false once the scan has ended.

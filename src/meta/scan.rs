@@ -4,6 +4,9 @@
 //! records are visited before old ones. A record that becomes old in between is therefore not
 //! missed, though it may be visited twice.
 
+use std::ops::Range;
+
+use super::record::inode_id::InodeId;
 use super::record::key::{KeyRange, Table};
 use super::record::stored::Record;
 use super::tree::Tree;
@@ -46,6 +49,12 @@ impl RecordScan {
     /// Visits those live and old records of all inodes that can be read.
     pub fn of_readable_versions() -> Self {
         Self { skips_losses: true, ..Self::new(&[Table::Live, Table::Old]) }
+    }
+
+    /// Like `of_readable_versions`, for some inodes in one of those tables.
+    pub fn of_readable_inodes(table: Table, ids: Range<InodeId>) -> Self {
+        let [start, end] = [ids.start, ids.end].map(|id| KeyRange::of_inode(table, id).start);
+        Self { ranges: vec![KeyRange { start, end }], skips_losses: true }
     }
 
     /// Visits the next records. Returns false if the scan had already ended.

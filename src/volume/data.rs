@@ -154,12 +154,18 @@ impl Volume {
 
     /// Writes all of `data`, growing the file as needed.
     pub fn write(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
-        let starts = checked_range(offset, data.len() as u64)?.step_by(WRITE_STEP_BYTES);
-        let mut steps = starts.zip(data.chunks(WRITE_STEP_BYTES));
-        steps.try_for_each(|(offset, part)| self.write_step(id, offset, part))
+        checked_range(offset, data.len() as u64)?;
+        let mut done = 0;
+        while done < data.len() {
+            let part = &data[done..data.len().min(done + WRITE_STEP_BYTES)];
+            done += self.write_step(id, offset + done as u64, part)?;
+        }
+        Ok(())
     }
 
-    fn write_step(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<()> {
+    /// Returns how many bytes it has written. They are fewer than all if those would replace too many
+    /// extents.
+    pub(crate) fn write_step(&self, id: InodeId, offset: u64, data: &[u8]) -> Result<usize> {
         let len = data.len() as u64;
         let demand = |meta: &MetadataReader| {
             let reserved_bytes = meta.reserved_bytes_within(id, offset..offset + len)?;
@@ -168,11 +174,18 @@ impl Volume {
         };
         self.admission.transact_in(Some(&self.write_queue), demand, |txn| {
             let before = writable_file(txn, id, Some(offset))?.stat;
+            let may_replace_many = data.len() > PAGE_BYTES && offset < before.size;
+            let end = if may_replace_many {
+                txn.step_end(id, &(offset..offset + len))?
+            } else {
+                offset + len
+            };
+            let data = &data[..(end - offset) as usize];
             txn.write_data(id, offset, data)?;
             if [before.modified, before.changed] != [txn.now(); 2] {
                 txn.mark_modified(id)?;
             }
-            Ok(())
+            Ok(data.len())
         })
     }
 

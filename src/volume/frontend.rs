@@ -4,8 +4,9 @@
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 
+use super::invalidations::Invalidations;
 use crate::error::Result;
-use crate::meta::{FileKind, InodeId};
+use crate::meta::InodeId;
 
 /// The layer between a volume and its users. A volume that is used as a library has none.
 pub(crate) trait Frontend: Send + Sync {
@@ -38,22 +39,4 @@ pub(crate) trait Frontend: Send + Sync {
     /// Calls `restore` while no file is open for writing, and then drops from the caches what that
     /// returns.
     fn run_restore(&self, restore: &mut dyn FnMut() -> Result<Invalidations>) -> Result<()>;
-}
-
-/// What a cache may know, and is wrong about after a restore. Only pinned inodes can be cached.
-#[derive(Default)]
-pub(crate) struct Invalidations {
-    /// Each name is listed once. A long list leaves out those of inodes that were not pinned.
-    pub names: Vec<InvalidatedName>,
-    pub inodes: BTreeSet<InodeId>,
-    /// The changed names could not be read, so all names must be dropped.
-    pub lacks_names: bool,
-}
-
-/// A name that a restore has changed, in a directory that is pinned.
-pub(crate) struct InvalidatedName {
-    pub parent: InodeId,
-    pub name: Box<[u8]>,
-    /// The kind of inode that the name referred to before, if it existed.
-    pub old_kind: Option<FileKind>,
 }

@@ -9,13 +9,12 @@ use std::ffi::OsStr;
 use std::time::SystemTime;
 
 use super::admission::{Admission, Demand, Purpose};
-use super::frontend::{InvalidatedName, Invalidations};
+use super::invalidations::Invalidations;
 use super::snapshot_names::{dated_name, find_snapshot};
-use crate::config::fuse::MAX_ANNOUNCED_NAMES;
 use crate::config::volume::{RESTORE_ATTEMPTS, RESTORE_RETRY_PAUSE};
 use crate::error::{Error, Result};
 use crate::maintenance::Maintenance;
-use crate::meta::{InodeId, Metadata};
+use crate::meta::InodeId;
 
 /// One restore of a snapshot.
 pub(super) struct SnapshotRestore<'a> {
@@ -56,7 +55,7 @@ impl SnapshotRestore<'_> {
     /// Finishes the restore that has failed halfway, if there is one.
     pub fn finish_earlier(&self) -> Result<Invalidations> {
         let Some(_no_changes) = self.admission.exclude_changes_to_finish_restore() else {
-            return Ok(Invalidations::default());
+            return Ok(Invalidations::none(self.maintenance.metadata()));
         };
         let _paused = self.maintenance.mover().pause();
         // Which names it has added is not known any more, so any may be new.
@@ -67,11 +66,9 @@ impl SnapshotRestore<'_> {
     fn finish(&self, last_position: u64) -> Result<Invalidations> {
         let metadata = self.maintenance.metadata();
         self.persist(|| self.maintenance.metadata_gc().finish_restore())?;
-        Ok(self.persist(|| invalidations(metadata, last_position)).unwrap_or_else(|error| {
+        Ok(self.persist(|| Invalidations::read(metadata, last_position)).unwrap_or_else(|error| {
             log::warn!("what the restore has changed cannot be listed: {error}");
-            let pinned = metadata.pins().first_from(InodeId::ROOT, usize::MAX);
-            let inodes = pinned.into_iter().chain([InodeId::ROOT]).collect();
-            Invalidations { names: Vec::new(), inodes, lacks_names: true }
+            Invalidations::of_everything(metadata)
         }))
     }
 
@@ -85,17 +82,4 @@ impl SnapshotRestore<'_> {
         }
         work()
     }
-}
-
-/// What the restore that has just ended has made wrong in the caches.
-fn invalidations(metadata: &Metadata, last_position: u64) -> Result<Invalidations> {
-    let (meta, mut names) = (metadata.read(), Vec::new());
-    let inodes = metadata.changed_by_restore(last_position, |(parent, name, old)| {
-        if names.len() < MAX_ANNOUNCED_NAMES || old.is_none_or(|id| metadata.pins().contains(id)) {
-            let old_kind = old.map(|id| meta.kind_before_restore(id)).transpose()?.flatten();
-            names.push(InvalidatedName { parent, name: name.into(), old_kind });
-        }
-        Ok(())
-    })?;
-    Ok(Invalidations { names, inodes: inodes.into_iter().collect(), lacks_names: false })
 }

@@ -9,7 +9,8 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::admission::{Admission, Demand, Purpose};
-use super::frontend::{Frontend, Invalidations};
+use super::frontend::Frontend;
+use super::invalidations::Invalidations;
 use super::restore::SnapshotRestore;
 use super::snapshot_names::{dated_name, find_snapshot};
 use crate::error::{Error, Result};

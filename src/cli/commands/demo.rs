@@ -120,7 +120,7 @@ impl DemoRun {
 
         say!("6. Unmounted. Running fsck");
         let check = fsck::check(&self.pool, &Default::default())?;
-        say!("{}", fsck::summary(&check));
+        say!("{}", fsck::summary(&check, check.damaged_files.len()));
         check.clean.then_some(()).ok_or_else(|| CommandError::Demo("fsck found faults".into()))
     }
 

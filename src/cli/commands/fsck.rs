@@ -15,6 +15,7 @@ use crate::config::cli::MAX_FAULTS_SHOWN;
 use crate::maintenance::Goal;
 use crate::maintenance::repair::{Progress, RepairReport, ScrubReport};
 use crate::text;
+use crate::volume::Volume;
 
 // These are the exit codes of fsck(8).
 const CORRECTED: u8 = 1;
@@ -68,9 +69,32 @@ pub(super) struct FsckArgs {
 
 /// Opens the volume without changing it and checks everything, showing the progress.
 pub(super) fn check(volume: &Path, key: &KeySource) -> Result<FsckReport, CommandError> {
+    Ok(open_and_check(volume, key)?.1)
+}
+
+/// Like `check`. The volume stays open if it has more damaged files than the report.
+fn open_and_check(
+    volume: &Path,
+    key: &KeySource,
+) -> Result<(Option<Volume>, FsckReport), CommandError> {
     let volume = target::open(volume, OpenSettings::for_rescue(), key)?;
     let mut display = progress::ProgressDisplay::new();
-    Ok(fsck::check(&volume, |progress| display.show("check", progress))?)
+    let report = fsck::check(&volume, |progress| display.show("check", progress))?;
+    Ok((Some(volume).filter(|_| report.packs_of_more_files.is_some()), report))
+}
+
+/// Prints the report as JSON. The damaged files may be too many to hold, so each is printed as it is
+/// found.
+fn print_json(report: &FsckReport, volume: Option<&Volume>) -> Result<(), CommandError> {
+    let others = serde_json::to_string_pretty(report).expect("reports are plain data");
+    say!("{{\n  \"damaged_files\": [");
+    let mut paths = report.all_damaged_files(volume).peekable();
+    while let Some(path) = paths.next() {
+        let comma = if paths.peek().is_some() { "," } else { "" };
+        say!("    {}{comma}", serde_json::Value::from(path?));
+    }
+    say!("  ],{}", others.trim_start_matches('{'));
+    Ok(())
 }
 
 impl FsckArgs {
@@ -91,23 +115,25 @@ impl FsckArgs {
                 || !conflict.is_empty();
             return Ok(if is_refused { FAULTS_LEFT } else { 0 }.into());
         }
-        let mut found = check(&self.volume, &self.key)?;
+        let (mut volume, mut found) = open_and_check(&self.volume, &self.key)?;
         let was_clean = found.clean;
         if self.repair {
+            volume = None;
             match self.repair_volume(&found) {
                 Err(failure) if was_clean => return Err(failure),
                 Err(failure) => output::print_error(&failure),
                 Ok(()) => {}
             }
             if !was_clean {
-                let before = std::mem::replace(&mut found, check(&self.volume, &self.key)?).faults;
+                let before = found.faults;
+                (volume, found) = open_and_check(&self.volume, &self.key)?;
                 found.note_corrected(before);
             }
         }
         if self.json {
-            output::json(&found)
+            print_json(&found, volume.as_ref())?
         } else {
-            self.print(&found)
+            self.print(&found, volume.as_ref())?
         }
         Ok(match (found.clean, was_clean) {
             (true, true) => 0,
@@ -152,11 +178,15 @@ impl FsckArgs {
         target.close()
     }
 
-    fn print(&self, check: &FsckReport) {
+    fn print(&self, check: &FsckReport, volume: Option<&Volume>) -> Result<(), CommandError> {
         print_faults("corrected", &check.corrected);
         print_faults("fault", &check.faults);
-        check.damaged_files.iter().for_each(|path| say!("damaged file: {}", text::printable(path)));
-        say!("{}", summary(check));
+        let mut damaged_files = 0;
+        for path in check.all_damaged_files(volume) {
+            say!("damaged file: {}", text::printable(path?));
+            damaged_files += 1;
+        }
+        say!("{}", summary(check, damaged_files));
         let name = text::shell_word(&self.volume);
         for node in check.taken_offline.iter() {
             say!("Node {node} has been taken offline. First run: epsfs node online {name} {node}");
@@ -186,15 +216,16 @@ impl FsckArgs {
         {
             say!("No file is damaged. To repair the faults: epsfs fsck --repair {name}");
         }
+        Ok(())
     }
 }
 
 /// Returns the last line of a check: what was checked, and the verdict.
-pub(super) fn summary(check: &FsckReport) -> String {
+pub(super) fn summary(check: &FsckReport, damaged_files: usize) -> String {
     let verdict = match check.clean {
         true => "clean".into(),
         false => {
-            let files = text::count(check.damaged_files.len(), "damaged file");
+            let files = text::count(damaged_files, "damaged file");
             format!("{}, {files}", text::count(check.faults.len(), "fault"))
         }
     };

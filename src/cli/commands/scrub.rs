@@ -45,6 +45,11 @@ impl ScrubArgs {
         } else {
             say!("The scrub {}.", summaries::scrub_summary(&report));
             report.damaged_files.iter().for_each(|path| say!("damaged: {}", text::printable(path)));
+            if report.more_damaged_files {
+                say!(
+                    "More files are damaged. To list them all, unmount and run: epsfs fsck VOLUME"
+                );
+            }
             if report.metadata_lost {
                 say!("Some metadata cannot be read. Reconnect any absent nodes.");
                 say!("To list the files that this has hit, unmount and run: epsfs fsck VOLUME");

@@ -35,7 +35,7 @@ impl ChangeHandler {
     /// restore has replaced the inode, which makes the kernel look its name up again.
     fn block_restores(&self, inode: INodeNo) -> Result<impl Drop> {
         let restores = self.parts.writers.block_restores();
-        let is_gone = restores.inodes.contains(&id(inode))
+        let is_gone = restores.inodes.binary_search(&id(inode)).is_ok()
             && self.parts.volume.attributes(id(inode))?.links == 0;
         if is_gone { Err(Error::Stale) } else { Ok(restores) }
     }

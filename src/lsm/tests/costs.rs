@@ -58,7 +58,7 @@ fn lookups_in_order_read_many_blocks_at_once() {
     rig.flush();
     let view = rig.reopened().view();
     let find_all = || assert!((0..8000).all(|it| view.get(&key(it)).unwrap().is_some()));
-    assert_eq!(rig.disk.count_reads(find_all), 4, "the index, two blocks and a stretch");
+    assert_eq!(rig.disk.count_reads(find_all), 3, "the index, a few blocks and all the rest");
 }
 
 #[test]

@@ -111,7 +111,7 @@ impl DamageTracker {
         if usage == state.listed_for {
             return;
         }
-        let Ok(paths) = self.assessor.damaged_files_in(&at_risk) else { return };
+        let Ok(paths) = self.assessor.damaged_files_in(at_risk).next_list() else { return };
         state.listed_for = usage;
         let damaged_files = abridge_paths(paths.iter().map(text::unicode));
         if damaged_files != listed {

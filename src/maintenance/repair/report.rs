@@ -100,6 +100,8 @@ pub(crate) struct ScrubReport {
     pub faults_healed: u64,
     /// The volume's files that can no longer be read in full.
     pub damaged_files: Vec<String>,
+    /// Whether there are more of them than the memory can list.
+    pub more_damaged_files: bool,
     /// Whether some metadata cannot be read. The files that this has hit are not among those.
     pub metadata_lost: bool,
     /// The nodes whose files were not all read, as when one is offline.

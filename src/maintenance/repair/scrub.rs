@@ -265,7 +265,9 @@ impl Scrubber {
         }
         report.faults_healed +=
             faults.iter().filter(|fault| fault.is_repaired(table)).count() as u64;
-        report.damaged_files = self.assessor.damaged_files()?.iter().map(text::unicode).collect();
+        let mut damaged = self.assessor.damaged_files_in(self.assessor.packs_at_risk()?);
+        report.damaged_files = damaged.next_list()?.iter().map(text::unicode).collect();
+        report.more_damaged_files = damaged.has_more();
         report.seconds = seconds_before + started.elapsed().as_secs_f64();
         report.finished_at = unix_seconds();
         Ok(())

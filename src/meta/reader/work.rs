@@ -7,6 +7,7 @@ use crate::config::meta::{LISTING_BATCH_ENTRIES, MAX_EXTENTS_DELETED_AT_ONCE};
 use crate::error::{Error, Result};
 use crate::meta::record::inode::FileKind;
 use crate::meta::record::inode_id::InodeId;
+use crate::meta::restore::{self, ChangedName};
 use crate::meta::{gc, trim};
 
 impl MetadataReader {
@@ -36,6 +37,21 @@ impl MetadataReader {
     pub fn kind_before_restore(&self, id: InodeId) -> Result<Option<FileKind>> {
         let before = self.tree.at(self.tree.snapshots().current().saturating_sub(1));
         Ok(before.inode(id)?.map(|inode| inode.kind()))
+    }
+
+    /// The inodes that the last restore has changed, in order.
+    pub fn changed_by_restore(&self) -> impl Iterator<Item = Result<InodeId>> {
+        restore::changed_inodes(&self.tree)
+    }
+
+    /// Visits the names that it has changed in a directory. `last_position` is from before it.
+    pub fn names_changed_by_restore(
+        &self,
+        directory: InodeId,
+        last_position: u64,
+        visit: impl FnMut(ChangedName) -> Result<()>,
+    ) -> Result<()> {
+        restore::changed_names(&self.tree, (directory, last_position), visit)
     }
 
     /// Whether a live file still has extents or reservations that a truncation has cut off.

@@ -57,6 +57,9 @@ pub(crate) struct Restore {
     pub target_time: Timestamp,
     /// The generation of the inodes that it creates.
     pub generation: u32,
+    /// The names of all directories from this number on are visited. Those are the directories that
+    /// are newer than the snapshot, or else all.
+    pub first_searched: InodeId,
     pub next: RestoreCursor,
 }
 
@@ -70,6 +73,9 @@ pub(crate) enum RestoreCursor {
     /// At the inode whose old version ended at `until`. If `offset` is given, the inode has been
     /// created and lacks its extents from there on.
     Inodes { until: Version, id: InodeId, offset: Option<u64> },
+    /// At the live names of the inode whose old version ended at `until`: the one that it has, or
+    /// those after a position in it.
+    ChangedNames { until: Version, id: InodeId, after: u64 },
     /// At the live names of a directory after a position.
     LiveNames { parent: InodeId, after: u64 },
     /// At the names after a position that a directory lost in version `until`.

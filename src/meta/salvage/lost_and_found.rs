@@ -12,7 +12,7 @@ use crate::meta::record::inode::{FileKind, InodeBody, InodeContent};
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::name::{NAME_MAX, check_name};
 use crate::meta::record::stored::Record;
-use crate::meta::record::version::{FOREVER, Version};
+use crate::meta::record::version::Version;
 use crate::meta::replay::{Replayer, is_accepted};
 use crate::meta::scan::all_versions;
 use crate::meta::tree::{Tree, require};
@@ -34,6 +34,10 @@ impl LostAndFound {
         self.deleted_by_users.insert(id);
     }
 
+    pub fn deleted_by_users(&self) -> usize {
+        self.deleted_by_users.len()
+    }
+
     /// Undoes `note_deleted_by_user`, for an inode that is gone or has been given a name again.
     pub fn forget_deletion(&mut self, id: InodeId) {
         self.deleted_by_users.remove(&id);
@@ -43,8 +47,8 @@ impl LostAndFound {
         self.former_names.insert(id, name.into());
     }
 
-    /// Names all inodes that should have a name and have none. `links` has all names but the plain
-    /// ones.
+    /// Names all inodes that should have a name and have none. `links` has the names of the
+    /// suspects.
     pub fn name_orphans(
         &self,
         replayer: &mut Replayer,
@@ -69,14 +73,17 @@ impl LostAndFound {
         links: &LinksByInode,
     ) -> Result<BTreeMap<Version, BTreeSet<InodeId>>> {
         let mut orphans = BTreeMap::<_, BTreeSet<_>>::new();
-        for record in all_versions(tree) {
+        for record in all_versions(&tree.scanning()) {
             let Record::Inode { id, until, inode } = record? else { continue };
             let (own, lifetime) = (links.get(&id).map_or(&[][..], |it| it), inode.since..until);
             let covers =
                 |it: &NameLink| it.lifetime.start <= inode.since && until <= it.lifetime.end;
-            let live_links = own.iter().filter(|it| it.lifetime.end == FOREVER).count();
-            let has_plain_name = until == FOREVER && inode.links as usize > live_links;
-            if id == InodeId::ROOT || has_plain_name || own.iter().any(covers) {
+            let has_trusted_name = inode.links > 0 && !links.contains_key(&id);
+            if id == InodeId::ROOT
+                || has_trusted_name
+                || inode.is_pending_deletion
+                || own.iter().any(covers)
+            {
                 continue;
             }
             let may_have_lost_its_name = !self.deleted_by_users.contains(&id)

@@ -8,6 +8,7 @@ use super::lost_and_found::LostAndFound;
 use super::placeholders::Placeholders;
 use super::report::{self, InodeDamage, MetadataLoss, SalvageReport};
 use super::structure;
+use crate::config::meta::SALVAGE_SUM_BYTES;
 use crate::error::{Error, Result};
 use crate::format::codec;
 use crate::format::pack::{PackAddress, PackId};
@@ -50,6 +51,10 @@ impl MetadataSalvage {
         self.lost_and_found.note_deleted_by_user(id);
     }
 
+    pub(super) fn deleted_by_users(&self) -> usize {
+        self.lost_and_found.deleted_by_users()
+    }
+
     fn note_fault(&mut self, tree: &Tree, problem: String) {
         self.report.note_damage_in(tree.snapshots().current());
         self.report.add_problem(problem);
@@ -87,29 +92,33 @@ impl MetadataSalvage {
 
     /// Ends the salvage, in place of [`Replayer::finish`]. Returns all that has been lost.
     pub(in crate::meta) fn finish(mut self, replayer: &mut Replayer) -> Result<Vec<MetadataLoss>> {
-        let mut losses = self.mend(replayer)?;
+        if replayer.has_displaced_inodes() {
+            self.report.note_damage_in(replayer.tree().snapshots().current());
+        }
+        replayer.purge()?;
+        let mut losses = self.mend(replayer, SALVAGE_SUM_BYTES)?;
+        replayer.finish()?;
         losses.extend(self.into_losses(&replayer.tree())?);
         Ok(losses)
     }
 
     /// Makes a tree of the records. Returns the files that it has had to drop.
-    pub(super) fn mend(&mut self, replayer: &mut Replayer) -> Result<Vec<MetadataLoss>> {
+    pub(super) fn mend(
+        &mut self,
+        replayer: &mut Replayer,
+        sum_bytes: usize,
+    ) -> Result<Vec<MetadataLoss>> {
         let report = &mut self.report;
-        if replayer.has_displaced_inodes() {
-            report.note_damage_in(replayer.tree().snapshots().current());
-        }
-        replayer.purge()?;
         // The undecided placeholders are about to lose their names, so their paths are found first.
         let undecided = self.placeholders.take_undecided();
         let lost = undecided.iter().map(|id| (*id, InodeDamage::Everything));
         let losses = report::locate(&replayer.tree(), lost.collect())?;
         structure::drop_inodes(replayer, report, undecided)?;
         structure::complete_snapshots(replayer, report, &self.placeholders)?;
-        let links = structure::drop_impossible_links(replayer, report)?;
+        let links = structure::drop_impossible_links(replayer, report, sum_bytes)?;
         self.lost_and_found.name_orphans(replayer, report, &links)?;
         structure::recount_directories(replayer)?;
-        structure::correct_old_parents(replayer, &links)?;
-        replayer.finish().map(|()| losses)
+        structure::correct_old_parents(replayer, &links).map(|()| losses)
     }
 
     /// All that has been lost of the files in the mended tree.
@@ -253,7 +262,7 @@ impl MetadataSalvage {
         replayer.replay_change(change).inspect_err(|_| self.report.add_inode(id, damage))
     }
 
-    fn supply(
+    pub(super) fn supply(
         &mut self,
         replayer: &mut Replayer,
         id: InodeId,

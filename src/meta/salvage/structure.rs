@@ -10,11 +10,12 @@ use smallvec::SmallVec;
 
 use super::placeholders::{Placeholders, placeholder_inode};
 use super::report::{InodeDamage, SalvageReport};
+use super::suspects::{find_suspects, parent_in};
 use super::version_edits::{
-    LinksByInode, NameLink, drop_link, holds_throughout, links_where, put_in_snapshot,
+    LinksByInode, NameLink, drop_link, holds_throughout, links_of, put_in_snapshot,
 };
 use crate::error::Result;
-use crate::meta::record::inode::{FileKind, Inode, InodeBody};
+use crate::meta::record::inode::{DirectoryBody, FileKind, Inode, InodeBody};
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::key::{KeyRange, Kind, Table};
 use crate::meta::record::stored::Record;
@@ -35,7 +36,9 @@ impl InodeRequirement {
     fn is_met_by(self, inode: &Inode) -> bool {
         match self {
             Self::Anything => true,
-            Self::FileOfSize(size) => inode.file().is_ok() && inode.stat.size >= size,
+            Self::FileOfSize(size) => {
+                inode.file().is_ok() && (inode.stat.size >= size || inode.is_being_truncated)
+            }
             Self::Directory => inode.is_directory(),
         }
     }
@@ -48,10 +51,7 @@ pub(super) fn drop_inodes(
     report: &mut SalvageReport,
     ids: BTreeSet<InodeId>,
 ) -> Result<()> {
-    if ids.is_empty() {
-        return Ok(());
-    }
-    let links = links_where(&replayer.tree(), |id, _| Ok(ids.contains(&id)))?;
+    let links = links_of(&replayer.tree(), &ids)?;
     for id in ids {
         replayer.edit(|tree| {
             links.get(&id).into_iter().flatten().try_for_each(|link| drop_link(tree, link))?;
@@ -107,7 +107,7 @@ fn unmet_requirements(tree: &Tree) -> Result<BTreeMap<(InodeId, Version), InodeR
         Ok(())
     };
     check(0..FOREVER, InodeId::ROOT, InodeRequirement::Directory)?;
-    for record in all_versions(tree) {
+    for record in all_versions(&tree.scanning()) {
         match record? {
             Record::Extent { id, since, until, offset, extent } => {
                 let size = offset + u64::from(extent.len);
@@ -173,7 +173,8 @@ fn drop_extents_without_a_file(replayer: &mut Replayer, report: &mut SalvageRepo
         if let record @ Record::Extent { id, since, until, offset, extent } = record?
             && let end = offset + u64::from(extent.len)
             && !holds_throughout(&tree, &(since..until), |at| {
-                tree.at(at).has_file_of_size(id, end)
+                let requirement = InodeRequirement::FileOfSize(end);
+                Ok(tree.at(at).inode(id)?.is_some_and(|it| requirement.is_met_by(&it)))
             })?
         {
             report.add_refused(1);
@@ -183,25 +184,15 @@ fn drop_extents_without_a_file(replayer: &mut Replayer, report: &mut SalvageRepo
     Ok(())
 }
 
-/// Whether a name is one of the many that need no further look, and so take no memory: a live one
-/// of a file that has only its live version, in a directory that is there whenever the name is.
-fn is_plain(tree: &Tree, id: InodeId, link: &NameLink) -> Result<bool> {
-    let is_as_old = |it: Inode| !it.is_directory() && link.lifetime.start == it.since;
-    let mut old = tree.records().scan(KeyRange::of_kind(Table::Old, id, Kind::Inode));
-    Ok(link.lifetime.end == FOREVER
-        && tree.inodes().get(id)?.is_some_and(is_as_old)
-        && old.next().transpose()?.is_none()
-        && holds_throughout(tree, &link.lifetime, |at| tree.at(at).is_directory(link.parent))?)
-}
-
 /// Drops the names that lack an inode, those that give a directory a second name, and those that
-/// put a directory inside itself. Returns the names that are left, without the plain ones.
+/// put a directory inside itself. Returns the names that the suspects have left.
 pub(super) fn drop_impossible_links(
     replayer: &mut Replayer,
     report: &mut SalvageReport,
+    sum_bytes: usize,
 ) -> Result<LinksByInode> {
     let tree = replayer.tree();
-    let mut links = links_where(&tree, |id, link| Ok(!is_plain(&tree, id, link)?))?;
+    let mut links = links_of(&tree, &find_suspects(&tree, sum_bytes)?)?;
     for id in Vec::from_iter(links.keys().copied()) {
         let mut own = links.remove(&id).unwrap_or_default();
         // A directory that has been renamed keeps its newer name.
@@ -210,9 +201,9 @@ pub(super) fn drop_impossible_links(
         for link in own {
             let is_possible_in = |at| {
                 let is_second_name = || kept.iter().any(|other| other.lifetime.contains(&at));
-                let is_cycle = || lies_within(&links, at, link.parent, id);
+                let is_cycle = || lies_within(&tree, &links, at, link.parent, id);
                 Ok(tree.at(at).supports_name(link.parent, id)?
-                    && !(tree.at(at).is_directory(id)? && (is_second_name() || is_cycle())))
+                    && !(tree.at(at).is_directory(id)? && (is_second_name() || is_cycle()?)))
             };
             if holds_throughout(&tree, &link.lifetime, is_possible_in)? {
                 kept.push(link);
@@ -229,23 +220,35 @@ pub(super) fn drop_impossible_links(
 }
 
 /// Whether the way up from directory `id` passes `ancestor` in version `at`.
-fn lies_within(links: &LinksByInode, at: Version, id: InodeId, ancestor: InodeId) -> bool {
+fn lies_within(
+    tree: &Tree,
+    links: &LinksByInode,
+    at: Version,
+    id: InodeId,
+    ancestor: InodeId,
+) -> Result<bool> {
     let (mut seen, mut waiting) = (BTreeSet::from([id]), vec![id]);
-    while let Some(next) = waiting.pop() {
-        let above = links.get(&next).into_iter().flatten().filter(|it| it.lifetime.contains(&at));
-        waiting.extend(above.map(|link| link.parent).filter(|parent| seen.insert(*parent)));
+    while let Some(next) = waiting.pop().filter(|_| !seen.contains(&ancestor)) {
+        let own = links.get(&next);
+        let trusted = if own.is_none() { parent_in(tree, at, next)? } else { None };
+        let above = own.into_iter().flatten().filter(|it| it.lifetime.contains(&at));
+        waiting.extend(above.map(|it| it.parent).chain(trusted).filter(|it| seen.insert(*it)));
     }
-    seen.contains(&ancestor)
+    Ok(seen.contains(&ancestor))
 }
 
 /// Works out each live directory's parent and subdirectories again, and gives each old version of a
 /// directory a link count of at most one.
 pub(super) fn recount_directories(replayer: &mut Replayer) -> Result<()> {
-    let (tree, mut directories) = (replayer.tree(), BTreeMap::new());
-    for record in all_versions(&tree) {
+    let tree = replayer.tree();
+    for record in all_versions(&tree.scanning()) {
         match record? {
-            Record::Inode { id, until: FOREVER, inode } if inode.is_directory() => {
-                directories.insert(id, (InodeId::ROOT, 0));
+            Record::Inode { id, until: FOREVER, inode } => {
+                let Ok(directory) = inode.directory() else { continue };
+                let count = adopt_subdirectories(replayer, &tree, id)?;
+                if count != directory.subdirectories {
+                    edit_directory(replayer, id, |it| it.subdirectories = count)?;
+                }
             }
             Record::Inode { id, until, inode } if inode.links > 1 && inode.is_directory() => {
                 let inode = Inode { links: 1, ..inode };
@@ -254,24 +257,36 @@ pub(super) fn recount_directories(replayer: &mut Replayer) -> Result<()> {
             _ => {}
         }
     }
-    for record in tree.scanning().records().scan(KeyRange::table(Table::Live)) {
-        if let Record::Entry { parent, record, .. } = record?
-            && let Some((own_parent, _)) = directories.get_mut(&record.id)
-        {
-            *own_parent = parent;
-            directories.entry(parent).and_modify(|(_, subdirectories)| *subdirectories += 1);
+    Ok(())
+}
+
+/// Makes a live directory the parent of those that it has, and counts them.
+fn adopt_subdirectories(replayer: &mut Replayer, tree: &Tree, parent: InodeId) -> Result<u32> {
+    let mut count = 0;
+    for entry in tree.names().after(parent, FOREVER, 0) {
+        let id = entry?.1.id;
+        if let Some(directory) = tree.inodes().get(id)?.and_then(|it| it.directory().ok()) {
+            count += 1;
+            if directory.parent != parent {
+                edit_directory(replayer, id, |it| it.parent = parent)?;
+            }
         }
     }
-    for (id, counted) in directories {
-        replayer.edit(|tree| {
-            tree.update_inode(id, UpdateScope::AllVersions, |inode| {
-                if let InodeBody::Directory(it) = &mut inode.body {
-                    (it.parent, it.subdirectories) = counted;
-                }
-            })
-        })?;
-    }
-    Ok(())
+    Ok(count)
+}
+
+fn edit_directory(
+    replayer: &mut Replayer,
+    id: InodeId,
+    change: impl FnOnce(&mut DirectoryBody),
+) -> Result<()> {
+    replayer.edit(|tree| {
+        tree.update_inode(id, UpdateScope::AllVersions, |inode| {
+            if let InodeBody::Directory(directory) = &mut inode.body {
+                change(directory);
+            }
+        })
+    })
 }
 
 /// Makes ".." lead to the directory that has the name, in each snapshot. A directory that has been

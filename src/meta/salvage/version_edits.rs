@@ -1,7 +1,7 @@
 //! Reads and edits names and inodes in single versions. Only the salvage changes what a snapshot
 //! has.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use smallvec::SmallVec;
 
@@ -26,18 +26,17 @@ pub(super) struct NameLink {
 /// Live and old names, by the inode that they refer to.
 pub(super) type LinksByInode = BTreeMap<InodeId, SmallVec<[NameLink; 1]>>;
 
-/// The names for which `is_wanted` holds, given the inode that they refer to.
-pub(super) fn links_where(
-    tree: &Tree,
-    mut is_wanted: impl FnMut(InodeId, &NameLink) -> Result<bool>,
-) -> Result<LinksByInode> {
-    let mut links = LinksByInode::new();
-    for record in all_versions(tree) {
+/// The names of some inodes. Each of those has an entry, even if it has no name.
+pub(super) fn links_of(tree: &Tree, ids: &BTreeSet<InodeId>) -> Result<LinksByInode> {
+    let mut links = LinksByInode::from_iter(ids.iter().map(|id| (*id, SmallVec::new())));
+    if ids.is_empty() {
+        return Ok(links);
+    }
+    for record in all_versions(&tree.scanning()) {
         if let Record::Entry { parent, until, position, record } = record?
-            && let link = (NameLink { lifetime: record.since..until, parent, position })
-            && is_wanted(record.id, &link)?
+            && let Some(own) = links.get_mut(&record.id)
         {
-            links.entry(record.id).or_default().push(link);
+            own.push(NameLink { lifetime: record.since..until, parent, position });
         }
     }
     Ok(links)
@@ -48,7 +47,7 @@ pub(super) fn links_where(
 pub(super) fn versions_in<'a>(
     tree: &'a Tree,
     lifetime: &Lifetime,
-) -> impl Iterator<Item = Version> + use<'a> {
+) -> impl DoubleEndedIterator<Item = Version> + use<'a> {
     let current = (lifetime.end == FOREVER).then_some(tree.snapshots().current());
     tree.snapshots().within(lifetime).iter().map(|it| it.version).chain(current)
 }

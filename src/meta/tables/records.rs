@@ -120,6 +120,11 @@ impl Records {
         }
     }
 
+    /// Removes what is no record, and so is in no total.
+    pub fn discard(&mut self, key: &[u8]) {
+        self.view.delete(key);
+    }
+
     /// Puts `new` in the place of `old`. If their keys differ, that of `new` must be free.
     pub fn replace(&mut self, old: &Record, new: &Record) {
         if old.key() != new.key() {

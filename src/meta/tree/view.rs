@@ -82,11 +82,6 @@ impl<'a> VersionView<'a> {
         Ok(self.inode(id)?.is_some_and(|it| it.is_directory()))
     }
 
-    /// Whether the version has this file, with at least this size.
-    pub fn has_file_of_size(self, id: InodeId, size: u64) -> Result<bool> {
-        Ok(self.inode(id)?.is_some_and(|it| it.file().is_ok() && it.stat.size >= size))
-    }
-
     /// Whether the version has both the directory and the inode that a name needs.
     pub fn supports_name(self, parent: InodeId, id: InodeId) -> Result<bool> {
         Ok(self.is_directory(parent)? && self.inode(id)?.is_some())

@@ -4,6 +4,7 @@
 
 mod bad_memory;
 mod buckets;
+mod budget;
 mod codes;
 mod cold;
 mod damage;

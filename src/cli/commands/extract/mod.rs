@@ -1,10 +1,11 @@
 //! `epsfs extract`: copies files out of a volume without FUSE.
 //!
 //! [`destination`] prepares the target directory, [`walk`] goes through the volume's directories,
-//! and [`inode`] copies each file.
+//! [`inode`] copies each file, and [`links`] finds its copy again for a hard link.
 
 mod destination;
 mod inode;
+mod links;
 mod walk;
 
 use std::path::{Component, Path, PathBuf};
@@ -73,10 +74,8 @@ fn resolve_in_volume(volume: &Volume, path: &Path) -> Result<(PathBuf, InodeId),
 
 impl ExtractArgs {
     pub fn run(self) -> Outcome {
-        let settings = OpenSettings {
-            chosen_node: self.choose.map(NodeId),
-            ..OpenSettings::for_rescue()
-        };
+        let settings =
+            OpenSettings { chosen_node: self.choose.map(NodeId), ..OpenSettings::for_rescue() };
         let (volume, dest) =
             (target::open(&self.volume, settings, &self.key)?, resolve(&self.dest)?);
         check_no_overlap(&dest, volume.store().cluster().members().layout().paths())?;
@@ -86,9 +85,6 @@ impl ExtractArgs {
         let root = destination::prepare(&dest)?;
 
         let done = walk::copy_out(&volume, root, (&wanted, &ids), progress::ProgressDisplay::new());
-        for (path, problem) in &done.problems {
-            say!("not saved: {}: {}", text::printable(path), text::printable(problem));
-        }
         if volume.store().journal().is_damaged() {
             say!("not saved: the latest changes, because the journal is damaged");
         }
@@ -112,7 +108,7 @@ impl ExtractArgs {
             text::size(done.bytes),
             text::printable(&self.dest)
         );
-        let is_complete = done.problems.is_empty() && losses.is_empty();
+        let is_complete = done.problems == 0 && losses.is_empty();
         Ok(ExitCode::from(u8::from(!is_complete || volume.store().journal().is_damaged())))
     }
 }

@@ -3,7 +3,7 @@
 //! Every entry is created relative to a directory that the walk has created itself, and no symbolic
 //! link is followed. So nothing can be written outside the destination.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -12,13 +12,16 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use itertools::Itertools;
-use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::fs::{Mode, OFlags};
 
 use super::inode;
-use crate::cli::terminal::progress::ProgressDisplay;
+use super::links::FirstCopies;
+use crate::cli::terminal::output::say;
+use crate::cli::terminal::progress::{ProgressDisplay, suspend_bar};
 use crate::config::meta::LISTING_BATCH_ENTRIES;
 use crate::maintenance::repair::Progress;
 use crate::meta::{CONTROL_DIRECTORY_NAME, FileKind, InodeId};
+use crate::text;
 use crate::volume::{Attributes, DirEntry, Volume};
 
 /// What an extraction has saved, and what it could not.
@@ -28,17 +31,17 @@ pub(super) struct ExtractTotals {
     /// The bytes of the files that have been saved.
     pub bytes: u64,
     pub owners_changed: usize,
-    pub problems: Vec<(PathBuf, String)>,
+    /// How many things have been reported as not saved.
+    pub problems: usize,
 }
 
 /// The state of one extraction.
 struct Extractor<'a> {
     volume: &'a Volume,
-    root: OwnedFd,
-    /// The path of the first copy of each inode with several links. Directories are entered with an
-    /// empty path, only to detect a second name. One that counts a single name is forgotten when it
-    /// has been filled.
-    first_paths: HashMap<InodeId, PathBuf>,
+    first_copies: FirstCopies<'a>,
+    /// The directories that have been entered, to detect a second name. One that counts a single
+    /// name is forgotten when it has been filled.
+    directories: HashSet<InodeId>,
     totals: ExtractTotals,
     display: ProgressDisplay,
     /// The bytes that have been read, including those of files that were then given up.
@@ -87,11 +90,14 @@ pub(super) fn copy_out(
         alike.any(|(w, _)| path.starts_with(w) || w.starts_with(path))
     };
     let total_bytes = estimate_bytes(volume, ids);
-    let (first_paths, totals) = Default::default();
+    let (directories, totals) = Default::default();
+    // Without a mount, nothing is pinned.
+    let link_bytes = volume.store().memory().metadata().tree_shares().pins_bytes;
+    let dest = root.as_fd();
     let mut walk = Extractor {
         volume,
-        root,
-        first_paths,
+        first_copies: FirstCopies::new(dest, link_bytes),
+        directories,
         totals,
         display,
         done_bytes: 0,
@@ -100,7 +106,7 @@ pub(super) fn copy_out(
     };
 
     let root = volume.attributes(InodeId::ROOT).map_err(io::Error::other);
-    let root = root.and_then(|root| walk.enter(walk.root.as_fd(), ".".as_ref(), "/".into(), root));
+    let root = root.and_then(|root| walk.enter(dest, ".".as_ref(), "/".into(), root));
     let mut stack: Vec<_> = walk.record_error("/".as_ref(), root).into_iter().collect();
     if let Some(root) = stack.first_mut().filter(|_| ids.iter().any(|id| !id.is_live())) {
         root.entries.push_back(Ok((CONTROL_DIRECTORY_NAME.into(), InodeId::CONTROL_DIRECTORY)));
@@ -111,7 +117,11 @@ pub(super) fn copy_out(
             // mode might forbid filling it.
             let Some(done) = stack.pop() else { break };
             if volume.metadata().read().inode(done.attributes.id).is_ok_and(|it| it.links == 1) {
-                walk.first_paths.remove(&done.attributes.id);
+                walk.directories.remove(&done.attributes.id);
+            }
+            if stack.is_empty() {
+                let removed = walk.first_copies.finish();
+                walk.record_error(&done.path, removed);
             }
             walk.finish(
                 &done.path,
@@ -130,7 +140,7 @@ pub(super) fn copy_out(
             stack.extend(walk.record_error(&path, deeper).flatten());
         }
     }
-    let synced = rustix::fs::syncfs(&walk.root).map_err(io::Error::from);
+    let synced = rustix::fs::syncfs(dest).map_err(io::Error::from);
     walk.record_error("/".as_ref(), synced);
     walk.totals
 }
@@ -146,7 +156,12 @@ fn estimate_bytes(volume: &Volume, ids: &[InodeId]) -> u64 {
 
 impl Extractor<'_> {
     fn record_error<T>(&mut self, path: &Path, result: io::Result<T>) -> Option<T> {
-        result.map_err(|error| self.totals.problems.push((path.into(), error.to_string()))).ok()
+        result.map_err(|error| self.report(path, error.to_string())).ok()
+    }
+
+    fn report(&mut self, path: &Path, problem: String) {
+        suspend_bar(|| say!("not saved: {}: {}", text::printable(path), text::printable(problem)));
+        self.totals.problems += 1;
     }
 
     fn enter(
@@ -158,7 +173,7 @@ impl Extractor<'_> {
     ) -> io::Result<OpenDirectory> {
         let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let handle = rustix::fs::openat(parent, name, flags, Mode::empty())?;
-        if attributes.id != InodeId::ROOT && self.first_paths.contains_key(&attributes.id) {
+        if attributes.id != InodeId::ROOT && self.directories.contains(&attributes.id) {
             return Err(io::Error::other(
                 "the metadata gives this directory a second name, so it is saved only once",
             ));
@@ -186,15 +201,14 @@ impl Extractor<'_> {
                 made => made?,
             }
             let directory = self.enter(parent, name.as_ref(), path.into(), *attributes)?;
-            self.first_paths.insert(attributes.id, PathBuf::new());
+            self.directories.insert(attributes.id);
             return Ok(Some(directory));
         }
-        if let Some(first) = self.first_paths.get(&attributes.id) {
-            let linked = rustix::fs::linkat(&self.root, first, parent, name, AtFlags::empty());
-            let linked = linked.map_err(|error| {
+        if attributes.links > 1 {
+            let linked = self.first_copies.link(attributes.id, parent, name).map_err(|error| {
                 io::Error::other(format!("its hard link ({error}), so it is a copy"))
             });
-            if self.record_error(path, linked).is_some() {
+            if self.record_error(path, linked) == Some(true) {
                 self.totals.saved += 1;
                 return Ok(None);
             }
@@ -214,7 +228,11 @@ impl Extractor<'_> {
         });
         self.finish(path, place, attributes);
         if attributes.links > 1 {
-            self.first_paths.entry(attributes.id).or_insert_with(|| path.iter().skip(1).collect());
+            let added =
+                self.first_copies.add(attributes.id, &PathBuf::from_iter(path.iter().skip(1)));
+            let copies =
+                |error| io::Error::other(format!("its hard links ({error}), so they are copies"));
+            self.record_error(path, added.map_err(copies));
         }
         Ok(None)
     }
@@ -224,6 +242,6 @@ impl Extractor<'_> {
         // The root directory has no name, so it is not counted.
         self.totals.saved += usize::from(attributes.id != InodeId::ROOT);
         self.totals.owners_changed += usize::from(!owner_kept);
-        self.totals.problems.extend(problems.into_iter().map(|problem| (path.into(), problem)));
+        problems.into_iter().for_each(|problem| self.report(path, problem));
     }
 }

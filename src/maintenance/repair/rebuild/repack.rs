@@ -10,6 +10,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use crate::cluster::Access;
 use crate::error::{Error, Result};
 use crate::format::nodes::Nodes;
@@ -103,8 +105,8 @@ impl DamageRepacker {
             && pack.is_unencrypted_data()
             && cluster.settings().access == Access::AcceptLoss
         {
-            for path in self.assessor.damaged_files_in(&[id].into())? {
-                let path = text::printable(path);
+            for path in self.assessor.damaged_files_in([id].into()).flatten_ok() {
+                let path = text::printable(path?);
                 log::warn!("warning: {path} is taken as it is stored, and may have wrong bytes");
             }
             packs.damage().waive_disputes(pack);
