@@ -15,6 +15,11 @@ pub(crate) const MAX_FALLBACK_STATES: usize = 3;
 /// several, since a stripe may leave nodes out.
 pub(crate) const PACKS_CHECKED_FOR_ROLLBACK: usize = 4;
 
+/// A pack that some node lacks does not count among those, since a narrow stripe may have only one
+/// of the nodes that were rolled back. A node that is being rebuilt lacks them all, so the search
+/// ends after this many.
+pub(crate) const MAX_PACKS_CHECKED_FOR_ROLLBACK: usize = 64;
+
 /// The memory that is leased while key slots are tried, for one run of Argon2 at a time. Tests
 /// lease as much, though their Argon2 is cheaper.
 pub(crate) const PASSPHRASE_LEASE_BYTES: usize = 64 << 20;

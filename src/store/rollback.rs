@@ -12,7 +12,7 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 
 use crate::cluster::Cluster;
-use crate::config::store::PACKS_CHECKED_FOR_ROLLBACK;
+use crate::config::store::{MAX_PACKS_CHECKED_FOR_ROLLBACK, PACKS_CHECKED_FOR_ROLLBACK};
 use crate::error::{Error, Result, separate_shortage};
 use crate::format::history::is_unique_epoch;
 use crate::format::nodes::{NodeId, Nodes};
@@ -113,15 +113,20 @@ impl RollbackDetector {
         let metadata = table.list_from(PackId::FIRST_METADATA, usize::MAX);
         // Without the key, the table has deleted data packs too.
         let count =
-            if self.cluster.encryption().is_locked() { 0 } else { PACKS_CHECKED_FOR_ROLLBACK };
+            if self.cluster.encryption().is_locked() { 0 } else { MAX_PACKS_CHECKED_FOR_ROLLBACK };
         let newest_data = table.list_below(PackId::FIRST_METADATA, count);
         let last_log = metadata.iter().rfind(|pack| pack.id().is_log());
+        let mut whole_packs = 0;
         for pack in last_log.into_iter().chain(&newest_data) {
+            if whole_packs == PACKS_CHECKED_FOR_ROLLBACK {
+                break;
+            }
             let tolerated = match pack.id().is_metadata() {
                 true => parity,
                 false => parity.max(pack.geometry().parity()),
             };
             let missing = self.nodes_missing(pack)?;
+            whole_packs += usize::from(missing.is_empty() && !pack.id().is_metadata());
             let is_readable = missing.len() + tolerated >= pack.stripe().nodes().len();
             if (missing & behind).len() > tolerated {
                 return Ok(Some(Rollback { nodes: missing & behind, is_readable }));

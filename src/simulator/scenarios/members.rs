@@ -304,6 +304,41 @@ fn a_node_that_moves_without_a_quorum_keeps_the_packs_that_only_an_absent_mirror
 }
 
 #[test]
+fn a_rollback_is_noticed_though_the_newest_narrow_stripes_can_be_read() {
+    let narrow = |machine: &mut Machine| machine.width = 3;
+    run_scenario_on((6, 2), narrow, |testbed| {
+        let backups = Vec::from_iter((0..6).map(|bay| on_media(testbed, bay, |it| it.clone())));
+        let admin = open(testbed);
+        let (volume, restored) = (&admin.volume, Nodes::first(4));
+        // The last five packs keep a shard each, and the one before them keeps none.
+        let mut kept_since_loss = None;
+        for name in 0..60 {
+            put_sealed(volume, name, 20 * KIB);
+            let pack = volume
+                .store()
+                .packs()
+                .table()
+                .list_below(crate::format::pack::PackId::FIRST_METADATA, 1)
+                .remove(0);
+            let is_lost = (pack.stripe().nodes() - restored).is_empty();
+            kept_since_loss = if is_lost { Some(0) } else { kept_since_loss.map(|it| it + 1) };
+            if kept_since_loss == Some(5) {
+                break;
+            }
+        }
+        assert!(kept_since_loss.is_some());
+        admin.close().unwrap();
+        drop(admin);
+        for node in restored.iter() {
+            testbed.machine().bays[node.get()].replace(Some(backups[node.get()].clone()));
+        }
+        let (name, key) = (bay_path(5), crate::crypto::KeyInput::None);
+        let refusal = testbed.open_as(&name, testbed.settings(Access::Write), key).err();
+        assert!(matches!(refusal, Some(Error::SeveralStates { .. })), "{refusal:?}");
+    });
+}
+
+#[test]
 fn the_disks_of_a_copy_do_not_vote_in_place_of_removed_nodes() {
     run_scenario((6, 2), |testbed| {
         open(testbed).close().unwrap();
