@@ -72,6 +72,10 @@ pub(crate) const FILLED_BY_OTHERS_BELOW_BYTES: u64 = SLACK_BYTES / 4;
 /// cleaned.
 pub(crate) const SPARE_FILES: u64 = 8;
 
+/// How many of those cleaning may take once the rest of the reserve has gone, as it does when runs
+/// pile up. Only cleaning can then free an inode.
+pub(crate) const CLEANING_FILES: u64 = 2;
+
 /// Where space is short, a checkpoint is taken once the change log is this fraction of the
 /// checkpoint's size, plus [`MIN_CHANGE_LOG_BYTES`]. The reserve has space for that much.
 pub(crate) const CHANGE_LOG_DIVISOR: u64 = 4;

@@ -32,6 +32,13 @@ pub(super) fn store(media: &mut Media, key: &str, bytes: Vec<u8>) {
     media.sync_names(|_| true);
 }
 
+/// Lets the delayed `PUT`s of a bay take effect that are `due` by then.
+pub(super) fn land_delayed_puts(bay: &mut Bay, due: Instant) {
+    for (_, key, bytes) in bay.delayed_puts.extract_if(.., |it| it.0 <= due) {
+        store(bay.media.get_or_insert_default(), &key, bytes);
+    }
+}
+
 /// The bytes of an object, if it exists.
 pub(super) fn bytes<'a>(media: &'a Media, key: &str) -> Option<&'a [u8]> {
     Some(&media.files[(*media.names.get(key)?)?].written)
@@ -41,12 +48,9 @@ impl SimObjects {
     /// Applies the delayed `PUT`s that are due, and then runs `act`. Unlike a directory, a prefix
     /// that has been wiped still exists.
     fn call<T>(&self, call: Call, act: impl FnOnce(&mut Media) -> Option<T>) -> io::Result<T> {
-        self.disk.call(self.bay, call, |Bay { media, delayed_puts, .. }| {
-            let media = media.get_or_insert_default();
-            delayed_puts
-                .extract_if(.., |(due, ..)| *due <= Instant::now())
-                .for_each(|(_, key, bytes)| store(media, &key, bytes));
-            act(media)
+        self.disk.call(self.bay, call, |bay| {
+            land_delayed_puts(bay, Instant::now());
+            act(bay.media.get_or_insert_default())
         })
     }
 }

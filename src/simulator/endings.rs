@@ -1,8 +1,11 @@
 //! Mishaps that go beyond what the volume promises to survive without help. Each starts from a
 //! fully repaired volume and is the last thing that a seed does.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 
+use super::bucket::land_delayed_puts;
 use super::copies::{diverge, list_of};
 use super::testbed::Testbed;
 use super::users::Users;
@@ -11,6 +14,13 @@ use crate::crypto::KeyInput;
 use crate::error::Error;
 use crate::format::quorum::read_quorum;
 use crate::journal::CommitScope;
+use crate::runtime::{self, Instant};
+
+/// Waits for the `PUT`s of ended processes, which would look like changes by the next one.
+fn await_delayed_puts(testbed: &Testbed) {
+    runtime::sleep(Duration::from_secs(1));
+    testbed.machine().bays.iter_mut().for_each(|bay| land_delayed_puts(bay, Instant::now()));
+}
 
 /// Replaces most disks with those of an older copy. No mount may then give up the older state for a
 /// newer one that cannot be read.
@@ -34,6 +44,7 @@ pub(super) fn restore_most_nodes(testbed: &Testbed, users: &Users, rng: &mut Rng
     testbed.machine().halted = rng.bool();
     drop(volume);
     testbed.machine().restart(true);
+    await_delayed_puts(testbed);
 
     let count = rng.usize(least..node_bays.len());
     let restored = rng.choose_multiple(node_bays.iter().enumerate(), count);

@@ -22,7 +22,7 @@
 //!   both volume and model, and `users` checks what a crash has left of them.
 //! - `run` plays one seed: several mounts with faults between them, a final check, and perhaps one
 //!   of the `endings`. In each `mount`, the users, an `operator` and the faults run side by side.
-//! - `scenarios`, `upgrade` and `wrong_shards` are further tests on the same machine.
+//! - `scenarios`, `upgrade`, `full_upgrade` and `wrong_shards` are further tests on the same machine.
 //!
 //! # Invariants
 //!
@@ -40,6 +40,7 @@ mod bucket;
 mod copies;
 mod disk;
 mod endings;
+mod full_upgrade;
 mod machine;
 mod media;
 mod model;

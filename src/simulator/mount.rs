@@ -210,20 +210,9 @@ impl SimMount {
             }
             _ if is_over => Err(error),
             _ => {
-                self.log_files();
+                self.testbed.log_files();
                 panic!("{error}: {:?} {:#?}", self.volume().capacity(), self.admin.status())
             }
-        }
-    }
-
-    /// Adds to the trace what takes the space on each disk.
-    fn log_files(&self) {
-        let disks = Vec::from_iter(self.testbed.machine().bays.iter().map(|it| it.media.clone()));
-        for media in disks.iter().flatten() {
-            let len = |(name, file): (_, &Option<usize>)| {
-                Some((name, media.files[(*file)?].written.len()))
-            };
-            log::info!("{:?}", Vec::from_iter(media.names.iter().filter_map(len)));
         }
     }
 

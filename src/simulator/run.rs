@@ -14,6 +14,7 @@ use crate::admin::Admin;
 use crate::cluster::settings::Access;
 use crate::code::{CodeKind, MAX_NODES};
 use crate::config::memory::MIB;
+use crate::config::placement::SPARE_FILES;
 use crate::crypto::{KeyInput, Passphrase};
 use crate::error::{Error, Result};
 use crate::format::label::possible_widths;
@@ -41,6 +42,9 @@ const GEOMETRIES: [(usize, usize); 12] = [
 /// The geometries in which enough nodes to mount can all have missed a write quorum.
 const SPLITTABLE: [(usize, usize); 4] = [(3, 2), (4, 3), (5, 3), (7, 4)];
 
+/// The inodes that each disk is lent for the first mount.
+const FILES_FOR_COMPACTION: usize = 16;
+
 /// The kind of faults that a seed injects.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Faults {
@@ -63,6 +67,8 @@ pub(super) fn play(seed: u64, has_faults: bool) -> Counts {
     simulate(seed, move || {
         let mut run = Run::new(Rng::with_seed(seed), has_faults);
         run.compact_and_cut();
+        let fault_count = run.rng.usize(..=run.testbed.tolerance());
+        run.cause_faults_at_rest(fault_count);
         (0..4).for_each(|_| run.mount_and_use());
         run.check_at_rest();
         let counts = run.testbed.counts();
@@ -179,6 +185,9 @@ impl Run {
     /// The first mount goes on until runs have been merged, and then loses its power in a step of
     /// another compaction. Later mounts leave both to chance, amid their other faults.
     fn compact_and_cut(&mut self) {
+        // Where inodes are short, a full checkpoint comes before there are enough runs to merge.
+        let capacity_files = self.testbed.machine().capacity_files;
+        self.testbed.machine().capacity_files += FILES_FOR_COMPACTION;
         let (admin, testbed) = (self.mount().unwrap(), &self.testbed);
         let mount = SimMount::new(testbed, &self.users, admin, self.faults);
         self.users.adopt(&mount.admin.volume).unwrap();
@@ -198,8 +207,10 @@ impl Run {
         }
         drop((packs, mount));
         testbed.restart_after(true);
-        let fault_count = self.rng.usize(..=testbed.tolerance());
-        self.cause_faults_at_rest(fault_count);
+        let machine = &mut *testbed.machine();
+        let used_files = machine.bays.iter().flat_map(|bay| &bay.media).map(|it| it.names.len());
+        machine.capacity_files =
+            capacity_files.max(used_files.max().unwrap() + SPARE_FILES as usize);
     }
 
     fn mount_and_use(&mut self) {

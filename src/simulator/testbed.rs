@@ -159,6 +159,17 @@ impl Testbed {
         self.state.lock().counts.clone().into_iter().chain(own).collect()
     }
 
+    /// Adds to the trace what takes the space on each disk.
+    pub fn log_files(&self) {
+        let disks = Vec::from_iter(self.machine().bays.iter().map(|it| it.media.clone()));
+        for media in disks.iter().flatten() {
+            let len = |(name, file): (_, &Option<usize>)| {
+                Some((name, media.files[(*file)?].written.len()))
+            };
+            log::info!("{:?}", Vec::from_iter(media.names.iter().filter_map(len)));
+        }
+    }
+
     pub fn is_halted(&self) -> bool {
         self.machine().halted
     }

@@ -11,18 +11,17 @@ use super::machine::ScheduledFault;
 use super::media::Media;
 use super::testbed::Testbed;
 use super::workload::{TreeState, observe};
-use crate::admin::fsck;
 use crate::cluster::settings::{Access, OpenSettings};
 use crate::crypto::{KeyInput, Passphrase};
-use crate::format::codec::FORMAT_VERSION;
+use crate::format::codec::{self, FORMAT_VERSION};
 use crate::format::files::parse_superblock;
 use crate::runtime::simulate;
 use crate::{InodeId, Volume};
 
 /// A volume from `tests/volumes`, loaded into memory.
 #[derive(Clone)]
-struct Stored {
-    nodes: Vec<Media>,
+pub(super) struct Stored {
+    pub nodes: Vec<Media>,
     parity: usize,
     is_in_buckets: bool,
     passphrase: Option<Passphrase>,
@@ -51,7 +50,7 @@ fn load(node: &Path, is_bucket: bool) -> Media {
     media
 }
 
-fn stored(name: &str) -> Stored {
+pub(super) fn stored(name: &str) -> Stored {
     let (dir, archive) = (tempfile::tempdir().unwrap(), format!("tests/volumes/{name}.tar.gz"));
     let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join(archive);
     let tar = Command::new("tar")
@@ -81,14 +80,14 @@ fn upgraded_superblocks(testbed: &Testbed) -> usize {
 }
 
 /// The state of the live files, and then that of each snapshot.
-fn contents(volume: &Volume) -> Vec<TreeState> {
+pub(super) fn contents(volume: &Volume) -> Vec<TreeState> {
     let snapshots = volume.list(InodeId::SNAPSHOT_DIRECTORY).unwrap();
     let tops = [InodeId::ROOT].into_iter().chain(snapshots.iter().map(|entry| entry.attributes.id));
     tops.map(|top| observe(volume, top).unwrap()).collect()
 }
 
 /// Whether the metadata lies in runs, and no change of an earlier format is left.
-fn is_migrated(volume: &Volume) -> bool {
+pub(super) fn is_migrated(volume: &Volume) -> bool {
     !volume.store().journal().health().needs_full_checkpoint()
 }
 
@@ -152,50 +151,39 @@ fn cut_every(step: usize, name: &str, lost_before: usize) {
     }
 }
 
-/// Opens the stored volume with snapshots on disks that have only `free_bytes` left, and deletes a
-/// snapshot. The power is cut `step` calls later each time. Returns whether the metadata had been
-/// migrated when the deletion was logged.
-fn cut_every_when_full(step: usize, free_bytes: usize) -> bool {
-    let volume = stored("v2/snapshots");
-    let list = list_of(&Vec::from_iter(0..volume.nodes.len()));
-    let attempt = |cut: u32| {
-        let (volume, list) = (volume.clone(), list.clone());
-        simulate(cut.into(), move || {
-            let used_bytes = volume.nodes.iter().map(Media::used_bytes).max().unwrap();
-            let testbed =
-                Testbed::holding(volume.nodes.clone(), volume.parity, Rng::with_seed(cut.into()));
-            let open = |access| testbed.open_as(&list, testbed.settings(access), KeyInput::None);
-            let before = contents(&open(Access::Read).unwrap());
-            testbed.machine().capacity_bytes = used_bytes + free_bytes;
-            testbed.machine().scheduled_fault = Some((cut, ScheduledFault::Halt));
-            let deleted = open(Access::Write).and_then(|volume| {
-                let oldest = volume.list(InodeId::SNAPSHOT_DIRECTORY)?.remove(0).name;
-                let was_migrated = is_migrated(&volume);
-                volume.delete_snapshot(&oldest).and_then(|()| volume.sync()).map(|()| was_migrated)
-            });
-            let was_cut = testbed.is_halted();
-            assert!(was_cut || deleted.is_ok(), "{free_bytes} bytes free: {deleted:?}");
-            testbed.machine().restart(true);
-            testbed.machine().capacity_bytes = 64 << 20;
-            let after = [&before[..1], &before[2..]].concat();
-            for access in [Access::Read, Access::Write, Access::Read] {
-                let now = contents(&open(access).unwrap());
-                assert!(now == after || deleted.is_err() && now == before, "cut {cut}");
-            }
-            let volume = open(Access::Read).unwrap();
-            assert!(
-                is_migrated(&volume) && fsck::check(&volume, |_| {}).unwrap().clean,
-                "cut {cut}"
-            );
-            deleted.ok().filter(|_| !was_cut)
-        })
-    };
-    (0..).step_by(step).find_map(attempt).unwrap()
+/// A batch that is logged on top of old changes holds only for the records that it was made for.
+/// So once a release has been made, these digests must never change.
+#[test]
+fn old_changes_give_the_same_records_in_every_release_and_with_any_memory() {
+    let digests = [
+        ("v1/emscr", 6780962384673356468),
+        ("v2/emscr", 16594048523231895760),
+        ("v2/snapshots", 9141069265877426223),
+        ("v2/shared", 2898200395919732358),
+        ("v2/reshaped", 12427016437859127342),
+    ];
+    for max_memtable_bytes in [usize::MAX, 1000] {
+        let found = digests.map(|(name, _)| (name, digest_of_records(name, max_memtable_bytes)));
+        assert_eq!(found, digests);
+    }
 }
 
-#[test]
-fn a_cut_here_and_there_in_the_upgrade_of_a_full_volume_loses_nothing() {
-    assert!(cut_every_when_full(13, 32 << 10));
+fn digest_of_records(name: &str, max_memtable_bytes: usize) -> u64 {
+    let Stored { nodes, parity, .. } = stored(name);
+    let list = list_of(&Vec::from_iter(0..nodes.len()));
+    simulate(0, move || {
+        let testbed = Testbed::holding(nodes.clone(), parity, Rng::with_seed(0));
+        testbed.machine().max_memtable_bytes = max_memtable_bytes;
+        let volume =
+            testbed.open_as(&list, testbed.settings(Access::Read), KeyInput::None).unwrap();
+        let engine = volume.metadata().engine().clone();
+        let mut bytes = engine.encode_hot().unwrap();
+        for record in engine.lsm().view().range(&[], None) {
+            let record = record.unwrap();
+            codec::encode_into(&(record.key(), record.value()), &mut bytes);
+        }
+        u64::from_le_bytes(codec::digest(&bytes))
+    })
 }
 
 #[test]

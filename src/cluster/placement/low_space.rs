@@ -9,7 +9,7 @@ use super::node_space::{DiskShare, SpaceAmount};
 use crate::config::journal::{MAX_APPEND_BYTES, MAX_MIRRORED_DATA_BYTES, MIRRORED_DATA_DIVISOR};
 use crate::config::node::MAX_BALLAST_FILES;
 use crate::config::placement::{
-    BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, BUCKET_BALLAST_FROM_BYTES,
+    BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, BUCKET_BALLAST_FROM_BYTES, CLEANING_FILES,
     FILLED_BY_OTHERS_BELOW_BYTES, LARGE_BALLAST_DIVISOR, MAX_BALLAST_BYTES, MAX_BUCKET_PACK_BYTES,
     MAX_PACK_BYTES, MIN_BALLAST_BYTES, MIN_BUCKET_BALLAST_BYTES, MIN_JOURNAL_LIMIT_BYTES,
     PACK_OVERHEAD_DIVISOR, SLACK_BYTES, SPARE_FILES, WRITER_BALLAST_DIVISOR,
@@ -104,10 +104,12 @@ impl Placement {
         self.disk_shares.iter().filter(|share| share.free.bytes >= bytes).count()
     }
 
-    /// Whether any member has too little space for a rotation, which the volume's own writes always
-    /// leave.
+    /// Whether any member has too little space for a rotation, or is close to that.
     pub fn is_critically_full(&self) -> bool {
-        self.nodes_with(self.sizing.shard_bytes() + SLACK_BYTES) < self.disk_shares.len()
+        // It stores the entries that only the journal has. In short packs they take twice as much.
+        let entry_bytes = 2 * self.reserve_inputs.metadata.journalled_bytes;
+        let needed_bytes = self.sizing.shard_bytes() + entry_bytes + SLACK_BYTES;
+        self.nodes_with(needed_bytes) < self.disk_shares.len()
     }
 
     /// How long the journal may grow now. Each commit takes a page of it, so it stays short where
@@ -137,7 +139,8 @@ impl Placement {
         let usable = stripe.map(|share| {
             let booked = self.bookings.closed_on(share.node);
             let free = share.free.minus(booked);
-            if free.files > SPARE_FILES { free.bytes.saturating_sub(kept_bytes) } else { 0 }
+            let has_inode = free.files > SPARE_FILES - CLEANING_FILES;
+            if has_inode { free.bytes.saturating_sub(kept_bytes) } else { 0 }
         });
         let bytes = usable.min().unwrap_or(0).saturating_mul(shards).min(1 << 62);
         self.sizing.without_headers(bytes as i64) as u64

@@ -15,6 +15,7 @@ use crate::config::placement::{
 use crate::format::nodes::Nodes;
 use crate::format::pack::{HEADER_BYTES, PackId};
 use crate::format::stripe::Stripe;
+use crate::node::io::buffer::PAGE_BYTES;
 
 /// Where a pack is to lie, how wide its sub-chunks may be, and how many segments it may have.
 #[derive(Clone, Copy, Debug)]
@@ -166,8 +167,18 @@ impl Placement {
 
     /// Whether some stripe of online nodes has space for `bytes` more of metadata.
     pub fn has_space_for_metadata(&self, bytes: u64) -> bool {
-        let online = self.disk_shares.iter().filter(|share| share.is_online);
-        let free = Vec::from_iter(online.map(|share| self.free_for_metadata(share)));
+        self.has_stripe_for(bytes, |share| self.free_for_metadata(share))
+    }
+
+    /// Whether it would have once the output of unfinished merges had been deleted.
+    pub fn has_space_without_merges(&self, bytes: u64) -> bool {
+        self.has_stripe_for(bytes, |it| {
+            self.free_for_metadata(it).plus(self.unfinished_on(it.node))
+        })
+    }
+
+    fn has_stripe_for(&self, bytes: u64, free: impl Fn(&DiskShare) -> SpaceAmount) -> bool {
+        let free = Vec::from_iter(self.disk_shares.iter().filter(|it| it.is_online).map(free));
         (self.parity + 1..=free.len().min(self.width)).any(|nodes| {
             let shards = reserve::metadata_shards(nodes, self.parity);
             let need = self.sizing.space_for_metadata(bytes, shards);
@@ -179,6 +190,13 @@ impl Placement {
     pub fn least_metadata_pack_bytes(&self) -> u64 {
         let nodes = self.sizing.last_data_shards as usize + self.parity;
         self.sizing.least_metadata_pack_bytes(reserve::metadata_shards(nodes, self.parity))
+    }
+
+    /// The most that the disks add to so much metadata, by rounding its files up to whole pages.
+    pub fn metadata_padding_bytes(&self, bytes: u64) -> u64 {
+        let nodes = self.sizing.last_data_shards as usize + self.parity;
+        let shards = reserve::metadata_shards(nodes, self.parity);
+        bytes / self.least_metadata_pack_bytes() * (shards * PAGE_BYTES) as u64
     }
 
     /// Chooses the nodes and the size for the next pack of `bytes` of metadata. Lasting nodes take
