@@ -27,6 +27,28 @@ const FILE_BYTES: u64 = 4_000_000_000;
 /// The packs are numbered from here, so that even a few hundred of them reach the first group.
 const FIRST_PACK: u64 = 65_000;
 
+/// Makes stand-ins. Most are links to an earlier one, which is quicker to make than a file.
+struct StandIns<'a> {
+    dir: &'a Path,
+    original: PathBuf,
+}
+
+impl<'a> StandIns<'a> {
+    fn new(dir: &'a Path) -> Self {
+        Self { dir, original: PathBuf::new() }
+    }
+
+    fn add(&mut self, name: PackName) {
+        let path = self.dir.join(&pack_path(name)[PACK_DIR.len() + 1..]);
+        // This fails for the first file of a group, and once a file has too many links.
+        if fs::hard_link(&self.original, &path).is_err() {
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::File::create(&path).unwrap();
+            self.original = path;
+        }
+    }
+}
+
 /// Creates a volume in `pool` that seems to hold `bytes` of data, and its stand-ins. Returns the
 /// number of segments.
 fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
@@ -40,11 +62,13 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
     let create = |parent, name: &str| (volume.create_file(parent, name, 0o644).unwrap().id, 0);
     let directory = volume.create_dir(InodeId::ROOT, "files", 0o755).unwrap().id;
     let (packs, (mut file, mut offset)) = (bytes / u64::from(len), create(InodeId::ROOT, "huge"));
+    let (mut next, mut stand_ins) = (PackId(FIRST_PACK), StandIns::new(stand_ins));
     for index in 0..packs {
         if index >= packs / 2 && offset >= FILE_BYTES {
             (file, offset) = create(directory, &index.to_string());
         }
-        let pack = PackId(FIRST_PACK + index * placement.segments as u64);
+        let pack = next;
+        next = pack.after(placement.segments).or_next_usable();
         let name = PackName {
             pack,
             epoch: store.cluster().epochs().rank().epoch,
@@ -69,9 +93,7 @@ fn build(pool: &Path, stand_ins: &Path, bytes: u64) -> u64 {
         let extent = Extent { at: PackAddress { pack, offset: 0 }, len };
         volume.metadata().write(|txn| txn.apply(Change::Map { id: file, offset, extent })).unwrap();
         store.journal().buffer().pretend_sealed(PackRecord { info, stripe: placement.stripe });
-        let stand_in = stand_ins.join(&pack_path(name)[PACK_DIR.len() + 1..]);
-        fs::create_dir_all(stand_in.parent().unwrap()).unwrap();
-        fs::File::create(stand_in).unwrap();
+        stand_ins.add(name);
         offset += u64::from(len);
         if index % 10_000 == 0 {
             store.journal().commit(CommitScope::All).unwrap();
@@ -126,7 +148,7 @@ fn a_large_volume_is_known_whole_and_its_huge_file_can_be_deleted() {
     let backend = store.cluster().members().node(NodeId(1)).handle().backend().unwrap();
     let needs_rescan = || backend.quick_probe().needs_rescan;
     assert_eq!(needs_rescan(), Some(false));
-    fs::remove_file(&files(&pack_directory(1).join("groups/01"))[0]).unwrap();
+    fs::remove_file(&files(&pack_directory(1).join("groups/00"))[0]).unwrap();
     assert_eq!(needs_rescan(), Some(true));
     store.garbage().scan_inventory(store.cluster().members().readable(), || true);
     assert_eq!(store.packs().table().node_totals(NodeId(1)).missing.files, 1);

@@ -48,6 +48,14 @@ impl PackId {
     /// number.
     pub const END_OF_DATA: Self = Self(1 << 48);
 
+    /// A volume's data packs are numbered from 0 up to here, and then from [`Self::FIRST_GROUPED`].
+    /// Only earlier versions gave out the numbers in between.
+    const END_OF_FIRST_NUMBERS: Self = Self(1 << 16);
+
+    /// The files of data packs from this number on lie in groups. No earlier version can have
+    /// counted so far.
+    pub const FIRST_GROUPED: Self = Self(1 << 40);
+
     /// The number in extents whose bytes cannot be found. No pack has it.
     pub const LOST: Self = Self(Self::END_OF_DATA.0 - 1);
 
@@ -68,6 +76,11 @@ impl PackId {
     /// The number that comes so many segments after this one.
     pub fn after(self, segments: usize) -> Self {
         Self(self.0.wrapping_add(segments as u64))
+    }
+
+    /// The first number from this one on that a new data pack may have.
+    pub fn or_next_usable(self) -> Self {
+        if self < Self::END_OF_FIRST_NUMBERS { self } else { self.max(Self::FIRST_GROUPED) }
     }
 
     /// Which of the code's blocks the segment at `index` of this pack has, if the pack's spans

@@ -4,8 +4,7 @@
 
 use super::lock_owner::LockOwner;
 use crate::config::node::MAX_BALLAST_FILES;
-use crate::format::history::is_unique_epoch;
-use crate::format::pack::PackName;
+use crate::format::pack::{PackId, PackName};
 use crate::format::superblock::Rank;
 
 pub(crate) const LABEL: &str = "label";
@@ -19,7 +18,7 @@ pub(crate) const PACK_DIR: &str = "shards";
 /// The directory of the *groups*, which hold the packs of a large volume.
 pub(crate) const GROUPS_DIR: &str = "shards/groups";
 const GROUPS: u64 = 64;
-/// So many pack numbers in a row share a group. The first so many need none.
+/// So many pack numbers in a row share a group.
 const NUMBERS_PER_TURN: u64 = 1 << 16;
 /// The superblock's file is called `root`.
 pub(crate) const SUPERBLOCK: &str = "meta/root";
@@ -46,13 +45,11 @@ pub(super) fn is_group_dir(path: &str) -> bool {
     group.is_some_and(|group| group < GROUPS && group_dir(group) == path)
 }
 
-/// The directory of a pack's file. Formats 1 and 2 had no groups, and their epochs tell their packs
-/// apart.
+/// The directory of a pack's file.
 pub(super) fn pack_dir(name: PackName) -> String {
-    let turn = name.pack.0 / NUMBERS_PER_TURN;
-    match turn == 0 || name.pack.is_metadata() || !is_unique_epoch(name.epoch) {
-        true => PACK_DIR.into(),
-        false => group_dir(turn % GROUPS),
+    match (PackId::FIRST_GROUPED..PackId::FIRST_METADATA).contains(&name.pack) {
+        true => group_dir(name.pack.0 / NUMBERS_PER_TURN % GROUPS),
+        false => PACK_DIR.into(),
     }
 }
 
@@ -109,18 +106,18 @@ pub(crate) fn is_ours(name: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::format::pack::PackId;
 
     #[test]
-    fn only_the_late_data_packs_of_format_3_lie_in_groups() {
-        for (pack, epoch, dir) in [
-            (0xffff, 1 << 40, "shards"),
-            (0x1_0000, 1 << 40, "shards/groups/01"),
-            (0x7f_ffff, 1 << 40, "shards/groups/3f"),
-            (0x1_0000, 7, "shards"),
-            (PackId::FIRST_METADATA.0 + 0x1_0000, 1 << 40, "shards"),
+    fn only_data_packs_with_numbers_that_no_earlier_version_gave_out_lie_in_groups() {
+        for (pack, dir) in [
+            (0xffff, "shards"),
+            (0x1_0000, "shards"),
+            (0xff_ffff_ffff, "shards"),
+            (0x100_0000_0000, "shards/groups/00"),
+            (0x100_007f_ffff, "shards/groups/3f"),
+            (PackId::FIRST_METADATA.0 + 0x1_0000, "shards"),
         ] {
-            let name = PackName { pack: PackId(pack), epoch, attempt_id: None };
+            let name = PackName { pack: PackId(pack), epoch: 1 << 40, attempt_id: None };
             assert_eq!(pack_path(name), format!("{dir}/{name}"));
             assert_eq!(parse_pack_path(&pack_path(name)), Some(name));
             assert_eq!(parse_pack_path(&format!("shards/groups/02/{name}")), None);

@@ -104,6 +104,10 @@ impl Storage for SimDisk {
         runtime::Instant::now() < self.machine.lock().shortage_until
     }
 
+    fn accepts_copies(&self) -> bool {
+        self.machine().accepts_copies
+    }
+
     fn mount_point(&self, path: &Path) -> PathBuf {
         path.parent().unwrap().into()
     }

@@ -147,6 +147,8 @@ pub(super) struct Machine {
     pub max_memtable_bytes: usize,
     /// Whether pieces shrink with that limit. If not, small runs stay in the checkpoint.
     pub has_short_pieces: bool,
+    /// Whether nodes are read that have been copied between a bucket and a directory.
+    pub accepts_copies: bool,
     /// The width of a new volume, and later the least that any command has asked for.
     pub width: usize,
     /// The memory budget of each process, if it is tight.
@@ -192,6 +194,7 @@ impl Machine {
             disk_span_segments: 1,
             max_memtable_bytes: usize::MAX,
             has_short_pieces: true,
+            accepts_copies: false,
             memory_bytes: None,
             overrides: Settings::default(),
             passphrase: None,

@@ -41,7 +41,13 @@ impl PackQueue {
 
     /// Keeps new packs from taking an id below `id`.
     pub fn skip_ids_below(&mut self, id: PackId) {
-        self.first_open = self.first_open.max(id);
+        self.first_open = self.first_open.max(id).or_next_usable();
+    }
+
+    /// Gives the next pack this id, even if only an earlier version would.
+    #[cfg(test)]
+    pub fn set_next_id(&mut self, id: PackId) {
+        self.first_open = id;
     }
 
     pub fn first_open(&self) -> PackId {
@@ -87,7 +93,7 @@ impl PackQueue {
     pub fn close_open_pack(&mut self) -> bool {
         let Some(pack) = self.packs.back_mut().filter(|pack| pack.is_open()) else { return false };
         pack.close();
-        self.first_open = pack.id().after(pack.full_segments());
+        self.first_open = pack.id().after(pack.full_segments()).or_next_usable();
         self.placement.lock().close_pack(pack.id(), pack.file_bytes());
         self.progress.notify();
         true
