@@ -3,10 +3,10 @@
 //! # The path of a request
 //!
 //! [`mount`] creates the mount with [`attach`], and starts its threads with [`session`]. Each
-//! thread takes requests from the kernel and hands them to [`requests`]. Lookups and reads are
-//! answered directly. Changes may have to wait for the disks, so only some of the threads may run
-//! them at a time. Before a change is answered, [`durability`] makes sure that a later `sync` will
-//! commit it. The [`watchdog`] notices a change that is stuck.
+//! thread takes requests from the kernel and hands them to [`requests`]. Any request may have to
+//! wait for the disks, so only some of each kind run at a time, and one thread is always left for
+//! the next. Before a change is answered, [`durability`] makes sure that a later `sync` will commit
+//! it. The [`watchdog`] notices a change that is stuck.
 //!
 //! # The kernel's caches
 //!

@@ -16,7 +16,7 @@ use super::parts::MountParts;
 use super::requests::FuseAdapter;
 use super::watchdog::Watchdog;
 use super::{attach, session};
-use crate::config::fuse::{CHANGE_THREADS, SPARE_THREADS};
+use crate::config::fuse::THREADS;
 use crate::config::pack::KERNEL_READ_AHEAD_REQUESTS;
 use crate::volume::Volume;
 
@@ -58,9 +58,9 @@ impl FuseMount {
         // enforces that.
         let only_root = flags.allow_root && !flags.allow_other;
         let admitted = if only_root { SessionACL::RootAndOwner } else { SessionACL::All };
-        let (mut config, threads) = (Config::default(), CHANGE_THREADS + SPARE_THREADS);
+        let mut config = Config::default();
         config.mount_options = vec![MountOption::DefaultPermissions];
-        config.n_threads = Some(threads);
+        config.n_threads = Some(THREADS);
         let session = Session::from_fd(adapter, location.connection()?, admitted, config)?;
         cache.connect(session.notifier(), location.connection()?, location.device());
         volume.set_frontend(MountFrontend::new(self.parts.clone()))?;
@@ -71,7 +71,7 @@ impl FuseMount {
         let read_ahead_bytes = KERNEL_READ_AHEAD_REQUESTS * volume.store().memory().request_bytes();
         let _ = std::fs::write(setting, (read_ahead_bytes >> 10).to_string());
         let own_durability = durability.clone();
-        session::start(session, threads, move || {
+        session::start(session, THREADS, move || {
             own_durability.stop();
             on_end();
         })?;

@@ -9,10 +9,12 @@ mod clock;
 mod event;
 mod instant;
 pub(crate) mod signal;
+mod turn;
 pub(crate) use clock::{PauseGuard, exclude_pauses};
 pub(crate) use event::{Event, Listener};
 pub(crate) use instant::Instant;
 pub(crate) use signal::Signal;
+pub(crate) use turn::{Turns, in_turn, out_of_turn};
 
 #[cfg(not(test))]
 mod system;
