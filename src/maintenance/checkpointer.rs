@@ -83,11 +83,29 @@ pub(crate) struct Checkpointer {
     is_racing: AtomicBool,
     /// How many merges have been begun while no other was under way.
     outer_merges: AtomicU64,
+    /// The tree's estimated size when the last of those was begun.
+    merged_tree_bytes: AtomicU64,
     /// By how much the last full checkpoint was larger than its estimate.
     underestimated_bytes: AtomicU64,
     manifest_bytes: AtomicU64,
     #[cfg(test)]
     probe: Arc<super::CompactionProbe>,
+}
+
+/// Keeps packs from getting shorter until it is dropped.
+struct KeptPackSizes<'a>(&'a Store);
+
+impl<'a> KeptPackSizes<'a> {
+    fn new(store: &'a Store) -> Self {
+        store.placement().keep_pack_sizes(true);
+        Self(store)
+    }
+}
+
+impl Drop for KeptPackSizes<'_> {
+    fn drop(&mut self) {
+        self.0.placement().keep_pack_sizes(false);
+    }
 }
 
 /// Whether an error is a fault that has been logged, and that `status` shows.
@@ -107,6 +125,7 @@ impl Checkpointer {
             has_unsaved_merge: false.into(),
             is_racing: false.into(),
             outer_merges: 0.into(),
+            merged_tree_bytes: 0.into(),
             underestimated_bytes: 0.into(),
             manifest_bytes: 0.into(),
             #[cfg(test)]
@@ -141,7 +160,6 @@ impl Checkpointer {
         if is_urgent {
             self.release_space();
         }
-        tbl(self, "due", &(policy, self.due(policy).map(|it| it as u8)));
         let outcome = match self.due(policy) {
             None => Ok(()),
             Some(_) if is_urgent && self.are_runs_large() => self.merge_in_steps(),
@@ -166,11 +184,13 @@ impl Checkpointer {
                 self.write_checkpoint(self.cheapest_kind(), compactor)?;
                 due = self.due(CheckpointPolicy::Urgent);
             }
-            let may_step = compactor.is_working() || self.outer_merges.load(Relaxed) < last_merge;
-            if due != Some(CheckpointKind::Full)
-                || !may_step
-                || !self.take_step(compactor, |_| true)?
-            {
+            let was_working = compactor.is_working();
+            let may_step = due == Some(CheckpointKind::Full)
+                && (was_working || self.outer_merges.load(Relaxed) < last_merge);
+            // A merge that has had to be dropped is begun anew.
+            let goes_on = may_step
+                && (self.take_step(compactor, |_| true)? || was_working && !compactor.is_working());
+            if !goes_on {
                 return due.map_or(Ok(()), |kind| self.write_checkpoint(kind, compactor));
             }
         }
@@ -278,6 +298,9 @@ impl Checkpointer {
         }
         self.retry_losses_if_due(compactor);
         let is_tight = self.is_tight(&size);
+        if is_tight && merge_pace::is_outdated(self.merged_tree_bytes.load(Relaxed), &size) {
+            self.abandon(compactor);
+        }
         let wants_all = is_tight || wants_all(&size);
         let due_bytes = self.runs.due_bytes(compactor, wants_all);
         let has_space = match due_bytes {
@@ -286,18 +309,19 @@ impl Checkpointer {
             // A merge of some runs may have records that newer ones have replaced.
             Some(bytes) => self.has_spare_space(bytes.min(size.tree_bytes.max(bytes / 2))),
         };
-        tbl(self, "step", &(due_bytes, has_space));
         if !has_space && !self.may_borrow() {
             if (!is_large || runs > MAX_RUN_BACKLOG) && self.can_merge_all() {
                 self.write_checkpoint(CheckpointKind::Full, compactor)?;
             } else if is_large {
                 self.abandon(compactor);
-                self.delete_unneeded_runs();
             }
             return Ok(self.runs.sizes().runs < runs);
         }
         journal.ensure_writable()?;
-        self.outer_merges.fetch_add((!compactor.is_working()).into(), Relaxed);
+        if !compactor.is_working() {
+            self.outer_merges.fetch_add(1, Relaxed);
+            self.merged_tree_bytes.store(size.tree_bytes, Relaxed);
+        }
         let checkpoint_lock = journal.checkpoints().block();
         #[cfg(test)]
         self.probe.begin_step();
@@ -346,10 +370,16 @@ impl Checkpointer {
         PIECE_BYTES.min(self.store.journal().runs().max_piece_bytes()) as u64
     }
 
-    /// Drops the unfinished merges, which ends their borrowing.
+    /// Drops the unfinished merges, and gives back the space that they have taken.
     fn abandon(&self, compactor: &mut Compactor) {
+        let has_output = compactor.unfinished_pieces().next().is_some();
         compactor.abandon();
-        self.store.journal().runs().report_unfinished(compactor.unfinished_pieces());
+        if has_output {
+            self.store.journal().runs().report_unfinished(compactor.unfinished_pieces());
+            self.delete_unneeded_runs();
+            // Some disks take a while to show the space of deleted files.
+            self.store.space().measure_exactly();
+        }
     }
 
     /// Lets merges try the blocks again that could not be read, if they may have come back.
@@ -584,14 +614,11 @@ impl Checkpointer {
             self.abandon(compactor);
             self.retry_losses_if_due(compactor);
             self.delete_unneeded_runs();
-            if has_borrowed {
-                // Some disks take a while to show the space of deleted files.
-                self.store.space().measure_exactly();
-                if !self.can_checkpoint() {
-                    return Err(self.store.space().no_space_error());
-                }
+            if has_borrowed && !self.can_checkpoint() {
+                return Err(self.store.space().no_space_error());
             }
         }
+        let _kept_sizes = KeptPackSizes::new(&self.store);
         let writer = journal.checkpoints().begin(|| {
             let (lock, state) = self.runs.freeze();
             frozen = Some(state.passing(rewritten));
@@ -615,7 +642,6 @@ impl Checkpointer {
             journal.runs().report_unfinished(compactor.unfinished_pieces());
             writer.finish(manifest.bytes(), manifest.pieces())
         });
-        tbl(self, "checkpoint", &(kind as u8, &outcome));
         journal.health().note_checkpoint(&outcome);
         self.has_unsaved_merge.fetch_and(outcome.is_err(), Relaxed);
         self.store.memory().metadata().forget_dead_packs();
@@ -634,24 +660,5 @@ fn limit_bytes(size: &MetadataSize, policy: CheckpointPolicy) -> u64 {
         CheckpointPolicy::Eager | CheckpointPolicy::Urgent => {
             checkpoint_threshold_bytes(size.state_bytes())
         }
-    }
-}
-
-fn tbl(it: &Checkpointer, what: &str, more: &dyn std::fmt::Debug) {
-    if std::env::var_os("TBL").is_some() {
-        let (size, space) = (it.metadata_size(), it.store.space().free_space());
-        eprintln!(
-            "{what} {more:?} borrow {} can {} runs {} tree {} named {} packs {} unf {} mover {} ready {} n {}",
-            it.may_borrow(),
-            it.can_checkpoint(),
-            it.runs.sizes().runs,
-            size.tree_bytes / 1000,
-            size.run_bytes / 1000,
-            it.run_pack_bytes() / 1000,
-            size.unfinished_bytes / 1000,
-            space.mover_bytes / 1000,
-            space.ready_bytes / 1000,
-            it.store.packs().table().counts().0
-        );
     }
 }

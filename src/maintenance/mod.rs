@@ -7,6 +7,7 @@
 //! | `flusher` | Commits changes that nobody syncs, and seals the open pack once writes end |
 //! | `metadata_gc` | Deletes the records that are no longer needed |
 //! | `checkpointer` | Stores the memtable in runs, compacts those, and so shortens the change log |
+//! | `merge_pace` | Decides when a volume that is short of space merges all its runs, and how fast |
 //! | `mover/` | Moves data: cleaning, defragmenting, converting, draining and rebalancing |
 //! | `reclaimer` | Frees space for a caller that lacks it, on that caller's thread |
 //! | `inventory_scanner` | Decides when the files on the nodes are listed |

@@ -5,6 +5,9 @@
 //! follows the size of the *state*, which is what a full checkpoint would take now. A change that
 //! leaves the state no larger needs no space of its own, since the reserve allows for its record in
 //! the change log.
+//!
+//! An unfinished merge *borrows* the space of that checkpoint. Nothing needs its output yet, so
+//! that can be deleted whenever the checkpoint needs the space, and counts as free until then.
 
 use crate::config::placement::{CHANGE_LOG_DIVISOR, MIN_CHANGE_LOG_BYTES};
 
@@ -24,6 +27,8 @@ pub(crate) struct MetadataSize {
     pub packed_bytes: u64,
     /// The length of all run packs.
     pub run_bytes: u64,
+    /// The part of that which is the output of unfinished merges.
+    pub unfinished_bytes: u64,
     /// The length of the entries that only the journal has.
     pub journalled_bytes: u64,
 }
@@ -42,7 +47,7 @@ impl MetadataSize {
     /// What may have to go into metadata packs before any is deleted: the change log, and then a
     /// checkpoint.
     pub(super) fn reserve_bytes(&self) -> u64 {
-        let packed_bytes = self.run_bytes + self.packed_bytes;
+        let packed_bytes = self.run_bytes.saturating_sub(self.unfinished_bytes) + self.packed_bytes;
         let change_log_bytes =
             checkpoint_threshold_bytes(self.state_bytes()).saturating_sub(packed_bytes);
         change_log_bytes.max(self.journalled_bytes) + self.state_bytes()

@@ -48,6 +48,7 @@ mod spread;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::code::{MAX_NODES, MAX_SUB_CHUNKS};
@@ -90,6 +91,10 @@ pub(crate) struct Placement {
     /// What the data shards of all packs of file data take, with their headers.
     data_file_bytes: u64,
     reserve_inputs: ReserveInputs,
+    /// What the output of unfinished merges takes on each node.
+    unfinished: BTreeMap<NodeId, SpaceAmount>,
+    /// The nodes' sizes at the beginning of the checkpoint that is being written.
+    kept_sizes: BTreeMap<NodeId, u64>,
     has_buckets: bool,
     bookings: Bookings,
     lag: FreeSpaceLag,
@@ -180,6 +185,26 @@ impl Placement {
         self.recompute();
     }
 
+    /// Sets the length of the output of unfinished merges, and what that takes on each node.
+    pub fn set_unfinished(&mut self, bytes: u64, by_node: BTreeMap<NodeId, SpaceAmount>) {
+        self.unfinished = by_node;
+        self.update_metadata(|size| size.unfinished_bytes = bytes);
+    }
+
+    fn unfinished_on(&self, node: NodeId) -> SpaceAmount {
+        self.unfinished.get(&node).copied().unwrap_or_default()
+    }
+
+    /// What unfinished merges have borrowed of a node's reserve.
+    fn borrowed_on(&self, node: NodeId) -> SpaceAmount {
+        self.unfinished_on(node).min(self.sizing.lendable)
+    }
+
+    /// Whether they take more than they may borrow on some node, and so take space from users.
+    pub fn has_merges_beyond_reserve(&self) -> bool {
+        self.unfinished.iter().any(|(node, taken)| self.borrowed_on(*node) != *taken)
+    }
+
     pub fn metadata(&self) -> MetadataSize {
         self.reserve_inputs.metadata
     }
@@ -223,9 +248,27 @@ impl Placement {
         self.shape.buffered_bytes
     }
 
+    /// The size of a node that the lengths of packs follow. Metadata counts against a node's size.
+    /// But if packs got shorter while it is written anew, their headers would outgrow the reserve.
+    fn size_for_packs_bytes(&self, share: &DiskShare) -> u64 {
+        let kept_bytes = self.kept_sizes.get(&share.node).copied().unwrap_or(0);
+        kept_bytes.max(share.size.bytes + self.unfinished_on(share.node).bytes)
+    }
+
+    /// Keeps packs from getting shorter while a checkpoint is written, or ends that.
+    pub fn keep_pack_sizes(&mut self, keeps: bool) {
+        let shares = self.disk_shares.iter().filter(|_| keeps);
+        self.kept_sizes = shares.map(|it| (it.node, self.size_for_packs_bytes(it))).collect();
+        self.recompute();
+    }
+
     fn recompute(&mut self) {
+        let shares = self.disk_shares.iter().map(|share| {
+            let bytes = self.size_for_packs_bytes(share);
+            DiskShare { size: SpaceAmount { bytes, ..share.size }, ..*share }
+        });
         self.sizing = Sizing::new(
-            &self.disk_shares,
+            &Vec::from_iter(shares),
             (self.parity, self.width),
             self.reserve_inputs,
             self.max_sub_chunk_bytes,
@@ -251,12 +294,19 @@ impl Placement {
         self.disk_shares.iter().filter(|share| share.is_online).count() >= self.width
     }
 
-    /// The members' shares, without the free space of absent ones that new stripes pass over.
+    /// The members' shares, without the free space of absent ones that new stripes pass over, and
+    /// with what has been borrowed of their reserves.
     fn fillable_shares(&self) -> Vec<DiskShare> {
         let passes_over = self.can_pass_over_absent();
-        let fillable = |share: &DiskShare| match passes_over && !share.is_online {
-            true => self.sizing.without_headroom(*share),
-            false => *share,
+        let fillable = |share: &DiskShare| {
+            let borrowed = self.borrowed_on(share.node);
+            let (free, size) = (share.free.plus(borrowed), share.size.plus(borrowed));
+            let share = DiskShare { free, size, ..*share };
+            if passes_over && !share.is_online {
+                self.sizing.without_headroom(share)
+            } else {
+                share
+            }
         };
         self.disk_shares.iter().map(fillable).collect()
     }
@@ -345,7 +395,8 @@ impl Placement {
     }
 
     fn headroom(&self, share: &DiskShare) -> i64 {
-        self.sizing.headroom(share.free, self.bookings.on(share.node))
+        let free = share.free.plus(self.borrowed_on(share.node));
+        self.sizing.headroom(free, self.bookings.on(share.node))
     }
 
     /// How many nodes the next pack would get.

@@ -29,7 +29,7 @@ impl SpaceAmount {
         Self { bytes: self.bytes / count, files: self.files / count }
     }
 
-    fn min(self, other: Self) -> Self {
+    pub(super) fn min(self, other: Self) -> Self {
         Self { bytes: self.bytes.min(other.bytes), files: self.files.min(other.files) }
     }
 

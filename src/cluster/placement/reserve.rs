@@ -67,6 +67,8 @@ pub(super) struct Sizing {
     pub journal_limit_bytes: u64,
     /// What each node keeps free so that a full volume can still clean, commit and checkpoint.
     pub reserve: SpaceAmount,
+    /// The part of the reserve that unfinished merges may borrow.
+    pub lendable: SpaceAmount,
     /// The part of the reserve that is for cleaning a large pack from a time when the nodes had
     /// more space.
     oversize_bytes: u64,
@@ -123,7 +125,9 @@ impl Sizing {
         let lasting = shares.iter().filter(|share| sizing.is_lasting(share)).count().min(width);
         sizing.last_data_shards = lasting.saturating_sub(parity).max(1) as u64;
 
-        let metadata = sizing.space_for_metadata(metadata_bytes, metadata_shards(lasting, parity));
+        let shards = metadata_shards(lasting, parity);
+        let metadata = sizing.space_for_metadata(metadata_bytes, shards);
+        sizing.lendable = sizing.space_for_metadata(reserve_inputs.metadata.tree_bytes, shards);
         sizing.reserve = SpaceAmount {
             bytes: working_bytes + metadata.bytes + SLACK_BYTES,
             files: SPARE_FILES + 2 + metadata.files,
