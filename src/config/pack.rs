@@ -254,7 +254,7 @@ const _: () = assert!(PACK_PAGE_BITS <= u16::BITS);
 
 /// A listing remembers at most this many files that may be garbage. The others count as
 /// leftovers, for a later listing.
-pub(crate) const MAX_LISTED_ORPHANS: usize = 65_536;
+pub(crate) const MAX_LISTED_ORPHANS: usize = if cfg!(test) { 512 } else { 65_536 };
 
 /// Looking at all packs releases the table's lock after this many, so that no writer waits for long.
 pub(crate) const TABLE_SCAN_BATCH: usize = if cfg!(test) { 7 } else { 2048 };

@@ -4,8 +4,7 @@ use std::collections::BTreeSet;
 
 use super::*;
 use crate::crypto::Passphrase;
-use crate::format::pack::{PackId, PackName};
-use crate::node::io::buffer::{Buffer, Bytes};
+use crate::format::pack::PackName;
 use crate::node::names::pack_path;
 
 const FILES: usize = 120;
@@ -31,6 +30,13 @@ fn store_table(volume: &Volume) -> BTreeSet<PackName> {
     volume.store().journal().checkpoints().table_packs().into_iter().collect()
 }
 
+/// A checkpoint may have cut a file's pack short, and the mover have merged that with others.
+fn has_own_pack(volume: &Volume, name: usize) -> bool {
+    let id = volume.lookup(InodeId::ROOT, name.to_string()).unwrap().id;
+    let (_, extent) = volume.metadata().read().extents(id, 0..1, 1).unwrap()[0];
+    volume.store().packs().table().get(extent.at.pack).unwrap().info().content_len() == FILE_BYTES
+}
+
 fn delete(volume: &Volume, name: usize) {
     remove(volume, name);
     volume.sync().unwrap();
@@ -49,7 +55,8 @@ fn a_checkpoint_writes_only_the_piece_of_a_pack_that_has_gone() {
 
         let admin = open(testbed);
         assert_eq!(store_table(&admin.volume), before);
-        delete(&admin.volume, 30);
+        let gone = (30..FILES).find(|name| has_own_pack(&admin.volume, *name)).unwrap();
+        delete(&admin.volume, gone);
         let after = store_table(&admin.volume);
         assert!((1..=2).contains(&before.difference(&after).count()), "{before:?} {after:?}");
         let packs = admin.volume.store().packs().table().data_packs().count();
@@ -58,7 +65,7 @@ fn a_checkpoint_writes_only_the_piece_of_a_pack_that_has_gone() {
         testbed.destroy(0);
         let volume = testbed.open(Access::Read).unwrap();
         assert_eq!(volume.store().packs().table().data_packs().count(), packs);
-        (0..FILES).filter(|name| *name != 30).for_each(|name| check(&volume, name, FILE_BYTES));
+        (0..FILES).filter(|name| *name != gone).for_each(|name| check(&volume, name, FILE_BYTES));
     });
 }
 
@@ -117,14 +124,7 @@ fn a_wrong_parity_shard_of_a_piece_is_not_believed() {
     simulate(0, || {
         let testbed = &Testbed::new((6, 2), 0, CodeKind::Rs, Rng::with_seed(0), tiny);
         let admin = open(testbed);
-        let spoil_first_parity = |pack: PackId, shards: &mut [Bytes]| {
-            if pack.is_run() {
-                let mut shard = Buffer::copy_of(&shards[2]);
-                shard.iter_mut().for_each(|byte| *byte ^= 1);
-                shards[2] = shard.into();
-            }
-        };
-        admin.volume.store().packs().writer().bad_memory().set(spoil_first_parity);
+        admin.volume.store().packs().writer().bad_memory().set(super::runs::spoil_first_parity);
         (0..FILES / 3).for_each(|name| put_sealed(&admin.volume, name, 2 * FILE_BYTES));
         pause(10);
         let piece = store_table(&admin.volume).pop_first().unwrap();

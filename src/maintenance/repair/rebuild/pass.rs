@@ -179,7 +179,7 @@ impl<'a> RepairPass<'a> {
             text::nodes(lost_nodes.iter())
         );
         queue.sort_unstable();
-        queue.truncate(queue.len().div_ceil(RERANKING_DIVISOR).next_multiple_of(MAX_SWEEP_PACKS));
+        queue.truncate(packs_per_ranking(queue.len()));
         Some((queue.iter().map(|(_, id)| *id).collect(), lost_nodes))
     }
 
@@ -274,4 +274,24 @@ impl<'a> RepairPass<'a> {
 
 fn is_memory_shortage(error: &Error) -> bool {
     matches!(error, Error::TooLittleMemory { .. } | Error::MemoryHeld)
+}
+
+/// How many of so many ranked packs are rebuilt before the rest are ranked again.
+fn packs_per_ranking(ranked: usize) -> usize {
+    ranked.div_ceil(RERANKING_DIVISOR).next_multiple_of(MAX_SWEEP_PACKS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn all_rankings_of_a_repair_visit_a_few_times_its_packs() {
+        for packs in [1, MAX_SWEEP_PACKS + 1, 3_000_000] {
+            let rest =
+                |left: &usize| left.checked_sub(packs_per_ranking(*left)).filter(|it| *it > 0);
+            let visited: usize = std::iter::successors(Some(packs), rest).sum();
+            assert!(visited <= RERANKING_DIVISOR * packs, "{visited} of {packs}");
+        }
+    }
 }
