@@ -16,6 +16,13 @@ const LEN: usize = 2 * KIB;
 const COUNTS: &[u8] = &[6];
 const USAGE: &[u8] = &[7];
 
+fn run_twice(scenario: fn(&Testbed)) {
+    for seed in 0..2 {
+        let testbed = move || Testbed::new((4, 1), 0, CodeKind::Rs, Rng::with_seed(seed), tiny);
+        simulate(seed, move || scenario(&testbed()));
+    }
+}
+
 fn kept_files() -> impl Iterator<Item = usize> {
     (0..FILES).filter(|name| !name.is_multiple_of(12))
 }
@@ -90,22 +97,22 @@ fn lose_and_scrub(testbed: &Testbed, tables: &[&[u8]]) {
 
 #[test]
 fn a_scrub_makes_lost_counts_anew() {
-    run_scenario_on((4, 1), tiny, |testbed| lose_and_scrub(testbed, &[COUNTS]));
+    run_twice(|testbed| lose_and_scrub(testbed, &[COUNTS]));
 }
 
 #[test]
 fn a_scrub_makes_lost_usage_anew() {
-    run_scenario_on((4, 1), tiny, |testbed| lose_and_scrub(testbed, &[USAGE]));
+    run_twice(|testbed| lose_and_scrub(testbed, &[USAGE]));
 }
 
 #[test]
 fn no_pack_dies_with_both_its_records() {
-    run_scenario_on((4, 1), tiny, |testbed| lose_and_scrub(testbed, &[COUNTS, USAGE]));
+    run_twice(|testbed| lose_and_scrub(testbed, &[COUNTS, USAGE]));
 }
 
 #[test]
 fn counts_are_not_made_anew_while_extents_are_lost() {
-    run_scenario_on((4, 1), tiny, |testbed| {
+    run_twice(|testbed| {
         make_packs(testbed);
         let spots = [COUNTS, USAGE, &[1, 0, 100, 2]].map(|prefix| find_blocks(testbed, prefix));
         spots.iter().flatten().for_each(|spot| spot.lose(testbed));
@@ -121,7 +128,7 @@ fn counts_are_not_made_anew_while_extents_are_lost() {
 
 #[test]
 fn usage_is_read_once_its_node_is_back() {
-    run_scenario_on((4, 1), tiny, |testbed| {
+    run_twice(|testbed| {
         let true_bytes = make_packs(testbed);
         let spot = find_blocks(testbed, USAGE).remove(0);
         spot.lose_parity(testbed);
