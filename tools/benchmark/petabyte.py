@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from .common import EPSFS, Results, mounted, peak_memory_mib, run, seconds, wait_until
-from .large import INODES_PER_TB, build_with_stand_ins, is_listing
+from .large import build_with_stand_ins, is_listing
 from .spindles import make_image
 
 WORK = "The table of packs of a petabyte"
@@ -40,11 +40,11 @@ def use(pool: Path, point: Path, results: Results) -> None:
 
 
 def measure(work: Path, terabytes: int, results: Results) -> None:
-    """All nodes show one directory of stand-ins, since sixteen would take 40 million inodes."""
+    """All nodes show one directory of stand-ins, since sixteen would take 40 million names."""
     top = work / "petabyte"
     image, pool, stand_ins = top / "image", top / "pool", top / "stand-ins"
     top.mkdir()
-    make_image(image, INODES_PER_TB * terabytes)
+    make_image(image)
     with ExitStack() as mounts:
         mounts.enter_context(attached("loop", image, stand_ins))
         build_with_stand_ins(pool, stand_ins, terabytes)
