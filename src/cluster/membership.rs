@@ -33,6 +33,7 @@ struct State {
     rules: QuorumRules,
     leaving: Nodes,
     excused: Nodes,
+    buckets: Nodes,
     /// The nodes that the user has taken offline.
     taken_offline: Nodes,
 }
@@ -71,6 +72,7 @@ impl Membership {
                 rules: QuorumRules { roster, former: None },
                 leaving: layout.with_role(Role::Leaving),
                 excused: layout.with_role(Role::Excused),
+                buckets: layout.buckets(),
                 taken_offline: Nodes::EMPTY,
                 layout,
             }),
@@ -171,7 +173,7 @@ impl Membership {
 
     /// The nodes that lie in buckets.
     pub fn buckets(&self) -> Nodes {
-        self.with_layout(Layout::buckets)
+        self.state.lock().buckets
     }
 
     /// How much a node may hold, if it is a bucket.
@@ -269,6 +271,7 @@ impl Membership {
         state.layout.revision = state.layout.revision.saturating_add(1);
         state.leaving = state.layout.with_role(Role::Leaving);
         state.excused = state.layout.with_role(Role::Excused);
+        state.buckets = state.layout.buckets();
         let roster = state.layout.roster();
         if roster != state.rules.roster {
             assert!(state.rules.former.is_none(), "one change of the roster at a time");

@@ -64,10 +64,11 @@ pub(crate) const TREE_SHARE_DIVISOR: usize = 3;
 pub(crate) const MIN_TREE_SHARE_BYTES: usize = 6 * MIB;
 
 /// A larger memtable would make the mount after a crash slow, which replays as much.
-pub(crate) const MAX_MEMTABLE_BYTES: usize = 64 << 20;
+pub(crate) const MAX_MEMTABLE_BYTES: usize = 32 << 20;
 
-/// A cache of this size holds the filters and indexes of a hundred million files.
-pub(crate) const MAX_BLOCK_CACHE_BYTES: usize = 384 << 20;
+/// Half of a cache of this size holds the indexes of a hundred million files. The threads that fill
+/// it allocate from different heaps, each of which may grow to the same size.
+pub(crate) const MAX_BLOCK_CACHE_BYTES: usize = 128 << 20;
 
 /// Free heap pages go back to the system once deleted metadata amounts to this fraction of the
 /// working memory, so that buffers can have them.

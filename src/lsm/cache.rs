@@ -104,6 +104,11 @@ impl BlockCache {
         state.used_bytes() + state.lent_bytes
     }
 
+    #[cfg(test)]
+    pub fn lent_bytes(&self) -> usize {
+        self.0.lock().lent_bytes
+    }
+
     pub fn clear(&self) {
         let mut state = self.0.lock();
         (state.blocks, state.indexes) = (Queue::new(), Queue::new());

@@ -20,9 +20,12 @@ struct Head([u64; 2]);
 
 impl Head {
     fn of(key: &[u8]) -> Self {
-        let shifted = key.iter().take(HEAD_BYTES).fold(0, |head, it| head << 8 | u128::from(*it));
-        let head = shifted << (8 * HEAD_BYTES.saturating_sub(key.len())) << 8;
-        Self([(head >> 64) as u64, head as u64 | key.len().min(HEAD_BYTES + 1) as u64])
+        let word = |bytes: &[u8]| match bytes.first_chunk() {
+            Some(whole) => u64::from_be_bytes(*whole),
+            None => (1..8).rev().zip(bytes).map(|(at, it)| u64::from(*it) << (8 * at)).sum(),
+        };
+        let rest = key.get(8..key.len().min(HEAD_BYTES)).unwrap_or_default();
+        Self([word(key), word(rest) | key.len().min(HEAD_BYTES + 1) as u64])
     }
 
     #[inline]

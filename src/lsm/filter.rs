@@ -5,11 +5,12 @@
 //! out here, and not left to a crate.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::record::memory_fault;
-use crate::config::lsm::FILTER_BITS_PER_KEY;
+use crate::config::lsm::{FILTER_BITS_PER_KEY, RECENT_PROBES};
 use crate::error::Result;
 use crate::format::codec::Malformed;
 
@@ -42,6 +43,30 @@ impl Probe {
             let bit = (state >> 23) as usize;
             (bit / 8, 1 << (bit % 8))
         })
+    }
+}
+
+/// Some of the probes that were noted last. A flipped bit only makes it forget one.
+#[derive(Default)]
+pub(super) struct RecentProbes([AtomicU64; RECENT_PROBES]);
+
+impl RecentProbes {
+    fn place(&self, probe: Probe) -> &AtomicU64 {
+        &self.0[probe.0 as usize % RECENT_PROBES]
+    }
+
+    pub fn note(&self, probe: Probe) {
+        self.place(probe).store(probe.0, Relaxed);
+    }
+
+    #[cfg(test)]
+    pub fn clear(&self) {
+        self.0.iter().for_each(|place| place.store(0, Relaxed));
+    }
+
+    #[inline]
+    pub fn has(&self, probe: Probe) -> bool {
+        probe.0 != 0 && self.place(probe).load(Relaxed) == probe.0
     }
 }
 

@@ -19,7 +19,7 @@ use super::filter::Filter;
 use super::keys::KeyRange;
 use super::record::{Record, memory_fault};
 use super::storage::{PieceFile, Place};
-use crate::config::lsm::{BLOCKS_BEFORE_STRETCH, MIN_CACHED_STRETCHES, MISSES_PER_FILTER_LOAD};
+use crate::config::lsm::{BLOCKS_BEFORE_LONG_READ, MISSES_PER_FILTER_LOAD};
 use crate::error::{Error, Result};
 use crate::format::codec::{self, Digest};
 use crate::format::encryption::SaltOrHash;
@@ -67,6 +67,12 @@ impl BlockEntry {
         let location = codec::decode(&mut rest).map_err(|_| Error::BadRecord)?;
         let first_key_at = record.value().len() - rest.len();
         Ok(Some(Self { number: number as u32, location, record, first_key_at }))
+    }
+
+    /// The entries that follow in the index, as far as they can be read.
+    fn later(&self) -> impl Iterator<Item = Self> {
+        let index = Block(self.record.memory().clone());
+        (self.number as usize + 1..).map_while(move |number| Self::read(&index, number).ok()?)
     }
 
     pub fn first_key(&self) -> &[u8] {
@@ -117,7 +123,7 @@ pub(super) struct Piece {
     file: Arc<dyn PieceFile>,
     engine: Arc<Engine>,
     serial: u64,
-    /// One more than the highest number of a block or a stretch that may be in the cache.
+    /// One more than the highest number of a block that may be in the cache.
     cached_blocks: AtomicU32,
     misses: AtomicU32,
 }
@@ -229,34 +235,40 @@ impl Piece {
     /// Reads a part, and gives the form that it has in memory.
     pub fn load(&self, wanted: Wanted) -> Result<Arc<[u8]>> {
         if let Wanted::Block(entry) = wanted
-            && let Some(block) = self.block_from_stretch(entry)
+            && let Some(stored) = self.read_ahead(entry)
+            && let Ok(block) = self.unpack_exactly(wanted, &stored)
         {
             return Ok(block);
         }
         self.unpack(wanted, &self.read(self.location(wanted).range())?)
     }
 
-    /// Unpacks a block from the stretch in which it begins, if that is cached or worth reading. If
-    /// anything fails, the block is left to a read of its own.
-    fn block_from_stretch(&self, entry: &BlockEntry) -> Option<Arc<[u8]>> {
-        let (options, cache) = (self.engine.options(), self.engine.cache());
-        let (range, step) = (entry.location.range(), options.read_ahead_bytes);
-        let number = range.start.checked_div(step)?;
-        let (id, start) = ((self.serial, Part::Stretch(number as u32)), number * step);
-        let stretch = cache.get(id).or_else(|| {
-            let mut before = entry.number.checked_sub(BLOCKS_BEFORE_STRETCH)?..entry.number;
-            let is_in_order = before.all(|it| cache.contains((self.serial, Part::Block(it))));
-            // It goes on to the end of its last block, unless that is unusually long.
-            let end = (start + step + options.block_bytes).min(self.info.index.offset as usize);
-            let is_useful = is_in_order && range.end < end;
-            (is_useful && step <= cache.capacity_bytes() / MIN_CACHED_STRETCHES).then_some(())?;
-            let bytes = Arc::<[u8]>::from(self.read(start..end).ok()?);
-            self.cached_blocks.fetch_max(number as u32 + 1, Ordering::Relaxed);
-            cache.insert(id, bytes.clone());
-            Some(bytes)
-        })?;
-        let stored = stretch.get(range.start - start..range.end - start)?;
-        self.unpack_exactly(Wanted::Block(entry), stored).ok()
+    /// Gives a block's stored bytes from the cache, or reads them with those of the next blocks,
+    /// which go there. If anything fails, the block is left to a read of its own.
+    fn read_ahead(&self, entry: &BlockEntry) -> Option<Arc<[u8]>> {
+        let cache = self.engine.cache();
+        if let Some(stored) = cache.take((self.serial, Part::Packed(entry.number))) {
+            return Some(stored);
+        }
+        let is_cached = |number| cache.contains((self.serial, Part::Block(number)));
+        let is_in_order = (1..=BLOCKS_BEFORE_LONG_READ)
+            .all(|back| entry.number.checked_sub(back).is_some_and(is_cached));
+        let limit = if is_in_order { usize::MAX } else { self.engine.options().block_bytes };
+        let start = entry.location.range().start;
+        let end = start.saturating_add(limit.min(self.engine.read_ahead_bytes()));
+        let is_wanted = |it: &BlockEntry| it.location.range().end <= end && !is_cached(it.number);
+        let later = Vec::from_iter(entry.later().take_while(is_wanted));
+        let last = later.last()?;
+        let bytes = self.read(start..last.location.range().end).ok()?;
+        let stored = |it: &BlockEntry| {
+            let range = it.location.range();
+            bytes.get(range.start.checked_sub(start)?..range.end - start).map(Arc::from)
+        };
+        self.cached_blocks.fetch_max(last.number + 1, Ordering::Relaxed);
+        for next in &later {
+            cache.insert((self.serial, Part::Packed(next.number)), stored(next)?);
+        }
+        stored(entry)
     }
 
     /// Gives the form that a part has in memory, from its stored bytes.

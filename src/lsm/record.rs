@@ -138,6 +138,11 @@ impl Record {
         RecordBytes(self.bytes.get(self.at..).unwrap_or_default())
     }
 
+    /// All the bytes that the record lies in.
+    pub(super) fn memory(&self) -> &Arc<[u8]> {
+        &self.bytes
+    }
+
     pub(super) fn checksum(&self) -> u32 {
         self.bytes().header().0
     }

@@ -168,6 +168,7 @@ impl Rig {
     }
 
     fn empty_cache(&self) {
+        self.tree.runs().runs().iter().for_each(|run| run.absent_groups.clear());
         self.tree.engine().cache().clear();
     }
 

@@ -106,7 +106,8 @@ fn play(rig: &mut Rig, actions: Vec<Action>) {
             log.clear();
         }
         let cache = rig.tree.engine().cache();
-        assert!(cache.used_bytes() <= cache.capacity_bytes());
+        assert!(cache.used_bytes() - cache.lent_bytes() <= cache.capacity_bytes());
+        assert!(cache.lent_bytes() == 0 || rig.compactor.is_working());
     }
     rig.assert_whole();
     kept.iter().for_each(|(view, model)| check_reads(view, model, &[], None));
