@@ -286,7 +286,7 @@ impl Metadata {
         Ok((paths.into_paths(&self.read().snapshots()?), next))
     }
 
-    /// Gives `visit` the inode numbers of all files, live and in snapshots, that have an extent in
+    /// Gives `visit` the inode numbers of all files, pinned or in snapshots, that have an extent in
     /// these packs. It gives a few at a time, and may give one several times.
     pub fn visit_inodes_using(
         &self,
@@ -299,7 +299,8 @@ impl Metadata {
             && let Some(found) = find_owners(&mut scan, &tree, packs)?
         {
             for (owner, _) in found {
-                inodes.extend(owner.inode_ids(tree.snapshots().all()));
+                let ids = owner.inode_ids(tree.snapshots().all());
+                inodes.extend(ids.filter(|id| !id.is_live() || self.pins().contains(*id)));
                 if inodes.len() >= limit {
                     visit(&Vec::from_iter(std::mem::take(&mut inodes)));
                 }

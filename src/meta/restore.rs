@@ -272,8 +272,10 @@ impl<'a> Step<'a> {
 
     /// An inode's old version, if that is the snapshot's and has a name there.
     fn wanted_until(&self, id: InodeId, until: Version) -> Result<Option<Inode>> {
-        Ok(match self.tree.records().get(Key::Inode { id, until })? {
-            Some(Record::Inode { inode, .. }) => {
+        // A salvage may leave a later one that begins as early, and that no reader sees there.
+        let later = KeyRange::lost_after(id, Kind::Inode, self.restore.target);
+        Ok(match self.tree.records().scan(later).next().transpose()? {
+            Some(Record::Inode { until: end, inode, .. }) if end == until => {
                 Some(inode).filter(|it| it.since <= self.restore.target && it.links > 0)
             }
             _ => None,
@@ -412,10 +414,11 @@ impl<'a> Step<'a> {
                 }
             } else if id < first_searched {
                 for entry in tree.names().after(id, FOREVER, after) {
-                    let (after, NameRecord { name, since, .. }) = entry?;
-                    // A still later name is one that this restore has given a new inode.
-                    if (target + 1..=undo).contains(&since) {
-                        self.apply(Change::Unlink { parent: id, name: &name })?;
+                    let (after, record) = entry?;
+                    if self.must_search_all_for(&record)? {
+                        return Ok(self.search_all());
+                    } else if record.since > target {
+                        self.revise_name(id, &record)?;
                     }
                     self.visits += 1;
                     if self.is_full() {
@@ -433,6 +436,9 @@ impl<'a> Step<'a> {
         for record in tree.records().scan(KeyRange::table(Table::Live).after(last)) {
             // A step that ends among an inode's other records skips the rest of them.
             let (parent, after) = match record? {
+                Record::Entry { record, .. } if self.must_search_all_for(&record)? => {
+                    return Ok(self.search_all());
+                }
                 Record::Entry { parent, position, record, .. } => {
                     self.revise_name(parent, &record).map(|()| (parent, position))?
                 }
@@ -449,9 +455,26 @@ impl<'a> Step<'a> {
         Ok(RestoreCursor::OldNames { until, parent: InodeId(0), after: 0 })
     }
 
+    /// Whether a new name is that of a directory which the snapshot lacks, although its number is
+    /// old. Only a salvage leaves such a directory.
+    fn must_search_all_for(&self, NameRecord { id, since, .. }: &NameRecord) -> Result<bool> {
+        Ok(*since > self.restore.target
+            && *id < self.restore.first_searched
+            && self.staying(*id)?.is_some()
+            && self.wanted(*id)?.is_none())
+    }
+
+    fn search_all(&mut self) -> RestoreCursor {
+        self.restore.first_searched = InodeId::ROOT;
+        RestoreCursor::LiveNames { parent: InodeId::ROOT, after: 0 }
+    }
+
     fn revise_name(&mut self, parent: InodeId, record: &NameRecord) -> Result<()> {
         let (NameRecord { name, id, since, .. }, target) = (record, self.restore.target);
-        if *since > target {
+        if *since > self.restore.undo {
+            // This restore has made the name.
+            return Ok(());
+        } else if *since > target {
             return self.apply(Change::Unlink { parent, name });
         }
         let changes = KeyRange::lost_after(*id, Kind::Inode, target);

@@ -442,6 +442,7 @@ impl Storage for Disk {
 fn check_salvaged_version(truth: &Tree, salvaged: &Tree, root: InodeId) {
     let true_paths = paths(truth, root);
     let name_of = |path: &[u8]| path.last().copied();
+    let names = |tree, id| descendants(tree, root).into_iter().filter(|it| *it == id).count();
     for (path, id) in paths(salvaged, root) {
         if path == b"/lost+found" {
             continue;
@@ -454,6 +455,7 @@ fn check_salvaged_version(truth: &Tree, salvaged: &Tree, root: InodeId) {
             }
             false => (other, *own) == (&path, id),
         };
+        assert!(names(salvaged, id) <= names(truth, id), "an inode has gained a name");
         assert!(true_paths.iter().any(is_true), "{:?} has come back", String::from_utf8(path));
         let (size, mut found) =
             (Namespace::of(salvaged).inode(id).unwrap().stat.size, places(salvaged, id));
@@ -633,6 +635,50 @@ fn a_lost_block_brings_nothing_back_and_costs_only_its_own_records() {
         salvages += usize::from(!losses.is_empty());
     }
     assert!(salvages > 10, "{salvages}");
+}
+
+#[test]
+fn a_tree_that_has_lost_much_can_be_restored_and_emptied_once_it_is_salvaged() {
+    for seed in (0..20).chain([182, 443]) {
+        let (mut fixture, mut rng, disk) = (Fixture::new(), Rng::with_seed(seed), Disk::default());
+        for _ in 0..3 {
+            (0..120).for_each(|_| fixture.step(&mut rng));
+            flush(&mut fixture.engine, &disk);
+        }
+        for _ in 0..rng.usize(1..5) {
+            let piece = rng.choice(disk.0.lock().clone()).unwrap();
+            let mut bytes = piece.1.lock();
+            let index = rng.usize(..bytes.len());
+            let spoilt = if rng.u8(..4) == 0 { 0..bytes.len() } else { index..index + 1 };
+            bytes[spoilt].fill(0x55);
+        }
+        fixture.engine.lsm().engine().cache().clear();
+        fixture.engine = mended(fixture.engine.clone()).0;
+        let tree = fixture.tree();
+        let names =
+            |tree: &Tree, root| BTreeSet::from_iter(paths(tree, root).into_iter().map(|it| it.0));
+        if let Some(old) = rng.choice(tree.snapshots().all()) {
+            let (slot, time) = (tree.snapshots().free_slot().unwrap(), old.time);
+            fixture.edit(|tree| restore::begin(tree, old, time, 0)).unwrap();
+            fixture.apply(Change::Snapshot { slot, name: "undo", time, series: 0 });
+            while fixture.edit(restore::step).unwrap() {}
+            assert_eq!(
+                names(&fixture.tree(), InodeId::ROOT),
+                names(&tree, old.root()),
+                "seed {seed}"
+            );
+            assert_eq!(faults_of(&fixture.tree()), [""; 0], "seed {seed}");
+        }
+        for slot in fixture.tree().snapshots().all().iter().map(|it| it.slot) {
+            fixture.apply(Change::DeleteSnapshot { slot });
+        }
+        let mut left = Purge::begin(&fixture.tree());
+        while let Some(purge) = left {
+            left = fixture.edit(|tree| purge.step(tree)).unwrap();
+        }
+        assert_eq!(faults_of(&fixture.tree()), [""; 0], "seed {seed}");
+        assert_eq!(fixture.tree().totals().old_bytes, 0, "seed {seed}");
+    }
 }
 
 #[test]

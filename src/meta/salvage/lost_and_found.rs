@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::placeholders::placeholder_inode;
 use super::report::{InodeDamage, SalvageReport};
-use super::version_edits::{LinksByInode, NameLink, put_in_snapshot, versions_in};
+use super::version_edits::{
+    LinksByInode, NameLink, put_in_snapshot, replace_in_snapshot, versions_in,
+};
 use crate::error::{Error, Result};
 use crate::meta::apply::apply;
 use crate::meta::record::change::Change;
-use crate::meta::record::inode::{FileKind, InodeBody, InodeContent};
+use crate::meta::record::inode::{FileKind, Inode, InodeBody, InodeContent};
 use crate::meta::record::inode_id::InodeId;
 use crate::meta::record::name::{NAME_MAX, check_name};
 use crate::meta::record::stored::Record;
@@ -78,9 +80,9 @@ impl LostAndFound {
             let (own, lifetime) = (links.get(&id).map_or(&[][..], |it| it), inode.since..until);
             let covers =
                 |it: &NameLink| it.lifetime.start <= inode.since && until <= it.lifetime.end;
-            let has_trusted_name = inode.links > 0 && !links.contains_key(&id);
+            let has_trusted_name = |it: &Inode| it.links > 0 && !links.contains_key(&id);
             if id == InodeId::ROOT
-                || has_trusted_name
+                || has_trusted_name(&inode)
                 || inode.is_pending_deletion
                 || own.iter().any(covers)
             {
@@ -91,7 +93,7 @@ impl LostAndFound {
             for at in versions_in(tree, &lifetime) {
                 let first_entry = || tree.at(at).entries(id, 0).next().transpose();
                 if !own.iter().any(|link| link.lifetime.contains(&at))
-                    && tree.at(at).inode(id)?.is_some()
+                    && tree.at(at).inode(id)?.is_some_and(|it| !has_trusted_name(&it))
                     && (inode.links > 0 || may_have_lost_its_name || first_entry()?.is_some())
                 {
                     orphans.entry(at).or_default().insert(id);
@@ -166,8 +168,6 @@ fn link_in_version(
     if let InodeBody::Directory(directory) = &mut inode.body {
         directory.parent = parent;
     }
-    if tree.inodes().get(id)?.is_none_or(|live| live.since > at) {
-        put_in_snapshot(tree, at, id, inode)?;
-    }
+    replace_in_snapshot(tree, at, id, inode)?;
     tree.add_old_name((parent, name), id, at..at + 1)
 }

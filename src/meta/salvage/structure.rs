@@ -13,6 +13,7 @@ use super::report::{InodeDamage, SalvageReport};
 use super::suspects::{find_suspects, parent_in};
 use super::version_edits::{
     LinksByInode, NameLink, drop_link, holds_throughout, links_of, put_in_snapshot,
+    replace_in_snapshot,
 };
 use crate::error::Result;
 use crate::meta::record::inode::{DirectoryBody, FileKind, Inode, InodeBody};
@@ -298,13 +299,7 @@ pub(super) fn correct_old_parents(replayer: &mut Replayer, links: &LinksByInode)
             let Some(mut inode) = replayer.tree().at(at).inode(id)? else { continue };
             let InodeBody::Directory(directory) = &mut inode.body else { break };
             if std::mem::replace(&mut directory.parent, link.parent) != link.parent {
-                replayer.edit(|tree| {
-                    // The snapshot must not share the live inode any longer.
-                    if tree.inodes().get(id)?.is_some_and(|live| live.since <= at) {
-                        tree.update_inode(id, UpdateScope::CurrentVersion, |_| ())?;
-                    }
-                    put_in_snapshot(tree, at, id, inode)
-                })?;
+                replayer.edit(|tree| replace_in_snapshot(tree, at, id, inode))?;
             }
         }
     }

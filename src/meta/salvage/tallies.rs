@@ -176,11 +176,11 @@ impl Tally {
             since = since.max(record?.versions().map_or(0, |(_, it)| it.end));
         }
         patcher.count_finding();
-        patcher.salvage.supply(patcher.replayer, id, self.kind, since)?;
+        patcher.salvage.supply(patcher.replayer, id, self.kind, tree.snapshots().current())?;
         patcher.edit(|tree| {
             tree.update_inode(id, UpdateScope::AllVersions, |inode| {
                 *inode = self.corrected(inode.clone());
-                inode.stat.size = self.ends[0];
+                (inode.stat.size, inode.since) = (self.ends[0], since);
             })
         })
     }

@@ -97,3 +97,16 @@ pub(super) fn put_in_snapshot(
     inodes::allocate_below(tree.records_mut(), InodeId(id.0 + 1));
     tree.add_old(Record::Inode { id, until, inode: Inode { since, ..inode } })
 }
+
+/// Like `put_in_snapshot`, for a snapshot that may share the live inode.
+pub(super) fn replace_in_snapshot(
+    tree: &mut Tree,
+    at: Version,
+    id: InodeId,
+    inode: Inode,
+) -> Result<()> {
+    if tree.inodes().get(id)?.is_some_and(|live| live.since <= at) {
+        tree.update_inode(id, UpdateScope::CurrentVersion, |_| ())?;
+    }
+    put_in_snapshot(tree, at, id, inode)
+}

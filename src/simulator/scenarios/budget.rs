@@ -161,3 +161,23 @@ fn a_recount_lets_go_of_merged_runs_on_a_full_volume() {
         assert!(were_deleted.get());
     });
 }
+
+#[test]
+fn a_recount_rests_only_while_users_are_at_work() {
+    with_runs(|testbed, volume| {
+        (0..200).for_each(|name| put(volume, name, 10).unwrap());
+        cold::set_reading_time(testbed, Duration::from_millis(1));
+        let simulated_time = |has_users: bool| {
+            pause(100);
+            let (began, maintenance) = (Instant::now(), volume.maintenance());
+            let go_on = || {
+                has_users.then(|| maintenance.activity().note_read());
+                Ok(())
+            };
+            maintenance.metadata_gc().mend_counts(&go_on).unwrap();
+            began.elapsed()
+        };
+        let (alone, beside_users) = (simulated_time(false), simulated_time(true));
+        assert!(beside_users > 2 * alone, "{alone:?}, {beside_users:?}");
+    });
+}

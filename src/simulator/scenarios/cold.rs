@@ -35,7 +35,7 @@ fn open_cold(testbed: &Testbed) -> (Arc<Admin>, Vec<InodeId>) {
     (admin, ids)
 }
 
-fn set_reading_time(testbed: &Testbed, time: Duration) {
+pub(super) fn set_reading_time(testbed: &Testbed, time: Duration) {
     testbed.machine().bays.iter_mut().for_each(|bay| bay.reading_takes = time);
 }
 
