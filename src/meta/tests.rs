@@ -31,7 +31,7 @@ use crate::lsm::{PieceFile, Place, Storage};
 type TreeContents = BTreeMap<Vec<u8>, (String, BTreeMap<u64, PackAddress>)>;
 
 enum Work {
-    Purge(Purge),
+    Purge(Box<Purge>),
     FindMoved(RecordScan),
     DropApplied(KeyRange),
 }
@@ -262,9 +262,9 @@ impl Fixture {
                 .unwrap();
                 Some(Work::FindMoved(RecordScan::new(&[Table::Live, Table::Old])))
             }
-            None => Purge::begin(&tree).map(Work::Purge),
+            None => Purge::begin(&tree).map(Box::new).map(Work::Purge),
             Some(Work::Purge(purge)) => {
-                self.edit(|tree| purge.step(tree)).unwrap().map(Work::Purge)
+                self.edit(|tree| purge.step(tree)).unwrap().map(Box::new).map(Work::Purge)
             }
             Some(Work::FindMoved(mut scan)) => match gc::find_moved(&mut scan, &tree).unwrap() {
                 Some(moved) => {

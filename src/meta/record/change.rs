@@ -29,7 +29,7 @@ pub(crate) struct InodeRecord<'a> {
     pub born: Option<Timestamp>,
     pub generation: u32,
     pub flags: InodeFlags,
-    /// The extended attributes, as [`encode_xattrs`] gives them.
+    /// The extended attributes, encoded: each name, and then its value.
     #[serde(with = "serde_bytes")]
     pub xattrs: &'a [u8],
 }
@@ -46,16 +46,7 @@ pub(crate) struct OldInodeFields {
     pub amount: u64,
 }
 
-/// Encodes an inode's extended attributes for an [`InodeRecord`]: each name, and then its value.
-pub(crate) fn encode_xattrs(xattrs: &Xattrs) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for (name, value) in xattrs {
-        codec::encode_into(&[name, value].map(|it| serde_bytes::Bytes::new(it)), &mut bytes);
-    }
-    bytes
-}
-
-/// Returns `None` if the bytes are not what [`encode_xattrs`] gives.
+/// Returns `None` if the bytes are not those of [`InodeRecord::xattrs`].
 pub(crate) fn decode_xattrs(mut bytes: &[u8]) -> Option<Xattrs> {
     let mut xattrs = Xattrs::new();
     while !bytes.is_empty() {
