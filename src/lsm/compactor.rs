@@ -66,6 +66,11 @@ impl Compactor {
         !self.merges.is_empty()
     }
 
+    /// The storage's numbers for the pieces that the unfinished merges have stored.
+    pub fn unfinished_pieces(&self) -> impl Iterator<Item = u64> {
+        self.merges.iter().flat_map(Merge::stored_pieces)
+    }
+
     /// Drops the unfinished merges, and their pieces.
     pub fn abandon(&mut self) {
         self.merges.clear();

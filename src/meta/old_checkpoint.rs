@@ -1,6 +1,6 @@
 //! Encodes a tree as a checkpoint of format 2, so that tests and the fuzzer can replay it.
 
-use super::record::change::{Change, InodeRecord, OldInodeFields, encode_xattrs};
+use super::record::change::{Change, InodeRecord, OldInodeFields};
 use super::record::inode::InodeBody;
 use super::record::inode_id::InodeId;
 use super::record::key::Kind;
@@ -67,7 +67,7 @@ fn encode_record(
                 born: inode.born,
                 generation: inode.generation,
                 flags: inode.flags,
-                xattrs: &encode_xattrs(&tree.at(versions[first]).xattrs(id)?),
+                xattrs: &encode_xattrs(tree.at(versions[first]).xattrs(id)?),
             }))
         }
         (Kind::Extent, Record::Extent { id, offset, extent, .. }) => {
@@ -82,4 +82,9 @@ fn encode_record(
         _ => {}
     }
     Ok(())
+}
+
+fn encode_xattrs(xattrs: impl IntoIterator<Item = (Box<[u8]>, Box<[u8]>)>) -> Vec<u8> {
+    let fields = xattrs.into_iter().flat_map(|(name, value)| [name, value]);
+    fields.flat_map(|it| crate::format::codec::encode(&serde_bytes::Bytes::new(&it))).collect()
 }
