@@ -34,8 +34,12 @@ const BUCKETS: &str = "buckets";
 /// The feature of a volume whose width is not the default. It too is named only in the stored label.
 const WIDTH: &str = "width";
 
+/// The feature of keeping the metadata in sorted runs. Every stored label names it, because a program
+/// that lacks it would take the metadata for damaged, and offer to give it up.
+const RUNS: &str = "runs";
+
 /// The features that this release knows.
-const FEATURES: &[&str] = &[BUCKETS, ENCRYPTION, WIDTH];
+const FEATURES: &[&str] = &[BUCKETS, ENCRYPTION, RUNS, WIDTH];
 
 /// What a node's superblock file holds. It repeats the label, so that either file says which node
 /// this is.
@@ -62,6 +66,7 @@ fn take_label(version: u32, payload: &mut &[u8]) -> Result<Label, Malformed> {
         return Err(Malformed::Feature(unknown));
     }
     let mut label: Label = codec::decode(payload)?;
+    label.layout.features.retain(|feature| feature != RUNS);
     if label.layout.features.extract_if(.., |feature| feature == BUCKETS).count() > 0 {
         let sizes: Vec<u64> = codec::decode(payload)?;
         for (location, bytes) in label.layout.locations.iter_mut().zip(sizes) {
@@ -79,6 +84,7 @@ fn label_bytes(label: &Label) -> Vec<u8> {
         label.layout.locations.iter().map(|location| location.bucket_bytes.unwrap_or(0)),
     );
     let (mut label, mut appended) = (label.clone(), Vec::new());
+    label.layout.features.push(RUNS.into());
     if sizes.iter().any(|bytes| *bytes > 0) {
         label.layout.features.push(BUCKETS.into());
         appended.extend(codec::encode(&sizes));

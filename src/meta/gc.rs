@@ -15,7 +15,7 @@ use super::record::inode_id::InodeId;
 use super::record::key::{Key, KeyRange, Kind, Table};
 use super::record::stored::Record;
 use super::record::version::Version;
-use super::scan::RecordScan;
+use super::scan::{RecordScan, is_loss};
 use super::tree::Tree;
 use crate::config::meta::{
     CHANGE_STEP_RECORDS, MIN_RELOCATIONS_TO_APPLY, RELOCATION_SHARE_DIVISOR,
@@ -33,6 +33,9 @@ pub(super) struct Purge {
     /// The changed inodes that are left, the first of which may have been begun.
     inodes: KeyRange,
     begun: Option<BegunInode>,
+    /// Whether it has met records that cannot be read. It then takes one inode at a time, and stays
+    /// due.
+    has_met_loss: bool,
 }
 
 /// The old records that are left of those which one inode lost in one version.
@@ -53,7 +56,7 @@ impl Purge {
             inodes.end = KeyRange::group(Table::Changed, totals.last_unpurged).end;
         }
         let deletions = totals.unpurged_deletions;
-        (deletions > 0).then_some(Self { deletions, inodes, begun: None })
+        (deletions > 0).then_some(Self { deletions, inodes, begun: None, has_met_loss: false })
     }
 
     /// Takes one step, and returns what is left to do.
@@ -65,6 +68,9 @@ impl Purge {
                 None => self.next_inode(tree)?,
             };
             let Some(inode) = next else {
+                if self.has_met_loss {
+                    return Ok(None);
+                }
                 let totals = tree.records_mut().totals_mut();
                 totals.unpurged_deletions =
                     totals.unpurged_deletions.saturating_sub(self.deletions);
@@ -75,12 +81,25 @@ impl Purge {
             };
             budget -= 1;
             self.begun = inode.purge(tree, &mut budget)?;
+            if self.has_met_loss {
+                break;
+            }
         }
         Ok(Some(self))
     }
 
+    /// What is left to do once the next step has failed at a loss, and has been undone.
+    pub fn past_loss(mut self, tree: &Tree) -> Result<Option<Self>> {
+        let was_one_inode = std::mem::replace(&mut self.has_met_loss, true);
+        let has_more =
+            !was_one_inode || self.begun.take().is_some() || self.next_inode(tree)?.is_some();
+        Ok(has_more.then_some(self))
+    }
+
     fn next_inode(&mut self, tree: &Tree) -> Result<Option<BegunInode>> {
-        let next = tree.records().scan(self.inodes.clone()).next().transpose()?;
+        let is_skipped = |it: &Result<Record>| self.has_met_loss && it.as_ref().is_err_and(is_loss);
+        let next =
+            tree.records().scan(self.inodes.clone()).find(|it| !is_skipped(it)).transpose()?;
         let Some(changed @ Record::Changed { until, id }) = next else { return Ok(None) };
         self.inodes = self.inodes.clone().after(changed.key());
         let ranges = OLD_KINDS.iter().rev().map(|kind| KeyRange::lost_in(id, *kind, until));

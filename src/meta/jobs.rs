@@ -20,7 +20,7 @@ use super::record::stored::Record;
 use super::record::timestamp::Timestamp;
 use super::record::version::FOREVER;
 use super::reverse_lookup::{LowestOwners, PathScan, find_owners};
-use super::scan::{RecordScan, readable};
+use super::scan::{RecordScan, is_loss, readable};
 use super::tables::fragmentation;
 use super::transaction::WriteTransaction;
 use super::tree::Tree;
@@ -111,14 +111,20 @@ impl Metadata {
         Ok(())
     }
 
-    /// Deletes the old versions that no snapshot needs any more. The caller must keep other GC
-    /// passes out.
+    /// Deletes the old versions that no snapshot needs any more. An inode with lost records holds up
+    /// no other. The caller must keep other GC passes out.
     pub fn purge_obsolete_versions(&self, pace: Pace) -> Result<()> {
-        let mut left = Purge::begin(self.read().tree());
+        let (mut left, mut outcome) = (Purge::begin(self.read().tree()), Ok(()));
         while let Some(purge) = left {
-            left = self.step(pace, |tree| purge.clone().step(tree))?;
+            left = match self.step(pace, |tree| purge.clone().step(tree)) {
+                Err(error) if is_loss(&error) => {
+                    outcome = Err(error);
+                    purge.past_loss(self.read().tree())?
+                }
+                left => left?,
+            };
         }
-        Ok(())
+        outcome
     }
 
     /// Applies the relocation map to all extents, if it has grown large enough. The caller must

@@ -253,3 +253,31 @@ fn a_listing_goes_past_lost_inodes_and_knows_their_kinds() {
         volume.close().unwrap();
     });
 }
+
+#[test]
+fn a_lost_block_of_old_versions_holds_no_other_files_space() {
+    run_scenario_on((4, 1), tiny, |testbed| {
+        const LARGE: usize = 300_000;
+        let volume = testbed.open(Access::Write).unwrap();
+        for (snapshot, names, len) in [("small", 0..FILES, LEN), ("large", FILES..FILES + 1, LARGE)]
+        {
+            names.clone().for_each(|name| put(&volume, name, len).unwrap());
+            volume.create_snapshot(snapshot.as_ref(), std::time::UNIX_EPOCH).unwrap();
+            names.for_each(|name| volume.remove_file(InodeId::ROOT, name.to_string()).unwrap());
+        }
+        pause(10);
+        volume.maintenance().checkpointer().checkpoint().unwrap();
+        volume.close().unwrap();
+        find_blocks(testbed, &[2, 0, 50]).iter().for_each(|spot| spot.lose(testbed));
+
+        let volume = testbed.open(Access::Write).unwrap();
+        let held_bytes = || volume.metadata().read().snapshot_data_bytes() as usize;
+        assert!(held_bytes() > LARGE);
+        for name in ["small", "large"] {
+            volume.delete_snapshot(name.as_ref()).unwrap();
+        }
+        pause(10);
+        assert!((1..FILES * LEN).contains(&held_bytes()), "{}", held_bytes());
+        volume.close().unwrap();
+    });
+}
