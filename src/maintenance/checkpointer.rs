@@ -199,7 +199,13 @@ impl Checkpointer {
     /// Gives up an unfinished compaction, and takes the last checkpoint if one is due.
     pub fn finish(&self) -> Result<()> {
         self.abandon(&mut self.compactor.lock());
-        self.checkpoint_if_due(CheckpointPolicy::Eager)
+        // No compaction follows, so deleted records give their space back now, if that is quick.
+        let size = self.metadata_size();
+        let is_long = size.stored_bytes() > limit_bytes(&size, CheckpointPolicy::Eager);
+        self.checkpoint_if_due(match is_long && !self.are_runs_large() {
+            true => CheckpointPolicy::Urgent,
+            false => CheckpointPolicy::Eager,
+        })
     }
 
     /// Stores the tree that the opening has built in memory. Salvaged metadata must take the place

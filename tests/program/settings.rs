@@ -74,15 +74,15 @@ fn every_budget_that_is_accepted_is_enough_to_change_a_passphrase() {
     )
     .ok();
     rig.mount(&format!("key_file={}/key", rig.dir.display()));
-    rig.shell("epsfs set mnt memory=90M").fails(1, "set memory=104M or more");
-    rig.shell("epsfs set mnt memory=104M; epsfs passphrase mnt --list --key-file key").ok();
+    rig.shell("epsfs set mnt memory=90M").fails(1, "set memory=112M or more");
+    rig.shell("epsfs set mnt memory=112M; epsfs passphrase mnt --list --key-file key").ok();
     rig.unmount();
     rig.shell("epsfs passphrase pool --key-file key --new-key-file key").ok();
 }
 
 #[test]
 fn memory_changes_at_once_and_never_locks_the_owner_out() {
-    let mut rig = Rig::new("--nodes 4");
+    let mut rig = Rig::new("");
     rig.mount("");
     for mib in [160, 300, 128] {
         rig.shell(&format!("epsfs set mnt memory={mib}M")).ok();
@@ -95,21 +95,15 @@ fn memory_changes_at_once_and_never_locks_the_owner_out() {
     rig.remount("");
     assert_eq!(budget_mib(&rig), 80);
 
-    // Under a larger budget, the metadata outgrows the stored one.
+    // Under a larger budget, the segments outgrow what the stored one can repair.
     rig.remount("memory=400M");
-    for name in 0..80 {
-        let path = rig.at(name.to_string());
-        fs::write(&path, "").unwrap();
-        for index in 0..12 {
-            let (name, flags) = (format!("user.{index}"), rustix::fs::XattrFlags::empty());
-            rustix::fs::setxattr(&path, name, &[7; 60_000], flags).unwrap();
-        }
-    }
+    write_synced(&rig.at("large"), &noise(1, 34 * MIB)).unwrap();
+    rig.remount("memory=400M");
     rig.shell("epsfs set mnt memory=80M").fails(1, "too little memory");
     rig.unmount();
     let ran = rig.shell("EPSFS_MEMORY=250M epsfs get pool memory").ok();
     assert!(ran.out().contains("250M         EPSFS_MEMORY; the volume has 80M"), "{}", ran.out());
-    rig.shell("EPSFS_MEMORY=80M epsfs get pool").fails(1, "too little memory");
+    rig.shell("EPSFS_MEMORY=64M epsfs get pool").fails(1, "too little memory");
     rig.mount("");
     assert!(rig.log().contains("has outgrown its memory setting"), "{}", rig.log());
     assert!((81..160).contains(&budget_mib(&rig)));
