@@ -121,3 +121,13 @@ class Results:
     def median(self, work: str, who: str) -> float | None:
         values = self.samples.get(work, {}).get(who)
         return statistics.median(values) if values else None
+
+
+@contextmanager
+def attached(option: str, source: Path, point: Path) -> Iterator[None]:
+    point.mkdir()
+    run("mount", "-o", option, source, point)
+    try:
+        yield
+    finally:
+        run("umount", point)

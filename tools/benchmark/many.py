@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .common import EPSFS, MIB, Mounter, Results, drop_caches, mounted, run, seconds
+from .common import EPSFS, MIB, Mounter, Results, attached, drop_caches, mounted, run, seconds
 from .hard_disks import chill
 from .scale import make_files
 from .spindles import make_image, memory, spinning, unmodelled
@@ -17,6 +17,8 @@ FIND = "Cold find -ls on model disks, with the mount, s"
 BUDGET = "memory=128M"
 #: The model volume's data and parity nodes.
 DATA, PARITY = 4, 2
+#: The disk space to offer for each file. Most of it is the reserve, and is never written.
+BYTES_PER_FILE = 4096
 
 
 def many_files(pool: Path, count: int, *action: str) -> dict[str, Any]:
@@ -38,6 +40,16 @@ def cold_mount_seconds(system: Epsfs) -> float:
 
 
 def through_volume(work: Path, count: int, results: Results) -> None:
+    """The nodes lie in a sparse image, so that the machine's disk need not hold the reserve."""
+    image = work / "many.img"
+    run("truncate", "--size", str((count + 10_000_000) * BYTES_PER_FILE), image)
+    run("mkfs.ext4", "-q", "-T", "largefile", "-O", "^has_journal", "-E", "lazy_itable_init", image)
+    with attached("loop,discard,noinit_itable", image, work / "many"):
+        make_and_look_up(work / "many", count, results)
+    image.unlink()
+
+
+def make_and_look_up(work: Path, count: int, results: Results) -> None:
     label = f"{count:,} files through Volume"
     with Epsfs(work) as system:
         system.stop()

@@ -2,25 +2,14 @@
 
 import json
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
-from .common import EPSFS, Results, mounted, peak_memory_mib, run, seconds, wait_until
+from .common import EPSFS, Results, attached, mounted, peak_memory_mib, run, seconds, wait_until
 from .large import build_with_stand_ins, is_listing
 from .spindles import make_image
 
 WORK = "The table of packs of a petabyte"
-
-
-@contextmanager
-def attached(option: str, source: Path, point: Path) -> Iterator[None]:
-    point.mkdir()
-    run("mount", "-o", option, source, point)
-    try:
-        yield
-    finally:
-        run("umount", point)
 
 
 def use(pool: Path, point: Path, results: Results) -> None:
