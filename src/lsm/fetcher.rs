@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::block::Block;
-use super::cache::PartId;
+use super::cache::{Part, PartId};
 use super::engine::Engine;
 use super::filter::Filter;
 use super::piece::{BlockEntry, Piece, Wanted};
@@ -36,7 +36,14 @@ type Fetched = Result<Arc<[u8]>>;
 /// Keeps the parts that views have used, and the losses that they have met. A view that may not
 /// wait can then repeat those reads, however small the cache is.
 #[derive(Clone, Default)]
-pub(crate) struct Held(Arc<Mutex<HashMap<PartId, Fetched>>>);
+pub(crate) struct Held(Arc<Mutex<HeldParts>>);
+
+#[derive(Default)]
+struct HeldParts {
+    kept: HashMap<PartId, Fetched>,
+    /// The part for which a read has last failed with [`Error::Cold`].
+    missed: Option<PartId>,
+}
 
 impl Held {
     fn copy(outcome: &Fetched) -> Option<Fetched> {
@@ -47,11 +54,11 @@ impl Held {
     }
 
     fn get(&self, id: PartId) -> Option<Fetched> {
-        self.0.lock().get(&id).and_then(Self::copy)
+        self.0.lock().kept.get(&id).and_then(Self::copy)
     }
 
     fn keep(&self, id: PartId, outcome: &Fetched) {
-        self.0.lock().extend(Self::copy(outcome).map(|it| (id, it)));
+        self.0.lock().kept.extend(Self::copy(outcome).map(|it| (id, it)));
     }
 }
 
@@ -118,7 +125,7 @@ impl Fetcher {
     pub fn note_memory_fault(&self, engine: &Engine, runs: &[Arc<Run>]) {
         runs.iter().flat_map(|run| &run.pieces).for_each(|piece| piece.mend_memory());
         engine.cache().clear();
-        self.held.iter().for_each(|held| held.0.lock().clear());
+        self.held.iter().for_each(|held| held.0.lock().kept.clear());
         engine.mender().note_fault();
     }
 
@@ -141,6 +148,9 @@ impl Fetcher {
             return outcome;
         }
         if !self.may_load(piece) {
+            if let Some(held) = &self.held {
+                held.0.lock().missed = Some(piece.part_id(wanted));
+            }
             return Err(Error::Cold);
         }
         let outcome = piece.load(wanted);
@@ -151,6 +161,29 @@ impl Fetcher {
             held.keep(piece.part_id(wanted), &outcome);
         }
         outcome
+    }
+
+    /// Loads the part that a view with the same held parts has last missed, if `runs` still have it.
+    pub fn load_missed(&self, runs: &[Arc<Run>]) -> Result<()> {
+        let missed = self.held.as_ref().and_then(|held| held.0.lock().missed.take());
+        let Some((serial, part)) = missed else { return Ok(()) };
+        let mut pieces = runs.iter().flat_map(|run| &run.pieces);
+        let Some(piece) = pieces.find(|it| it.part_id(Wanted::Index).0 == serial) else {
+            return Ok(());
+        };
+        let load = || match part {
+            Part::Filter => self.filter(piece).map(drop),
+            Part::Index => self.index(piece).map(drop),
+            Part::Block(number) | Part::Packed(number) => {
+                let entry = BlockEntry::read(&self.index(piece)?, number as usize)?;
+                self.block(piece, &entry.ok_or(Error::BadRecord)?).map(drop)
+            }
+        };
+        match load() {
+            // A loss is held too, and the read that meets it decides what it means.
+            Err(error) if is_loss(&error) => Ok(()),
+            outcome => outcome,
+        }
     }
 
     pub fn index(&self, piece: &Piece) -> Result<Block> {

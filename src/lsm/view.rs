@@ -73,6 +73,12 @@ impl View {
         self
     }
 
+    /// Adds to what this view is [holding](Self::holding) the part for which a read with the same
+    /// [`Held`] has last failed with `Error::Cold`.
+    pub fn load_missed(&self) -> Result<()> {
+        self.fetcher.load_missed(self.base.runs.runs())
+    }
+
     /// Whether both views have the very same memtables and runs, and so the same records.
     pub fn shares_all_with(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.base, &other.base)

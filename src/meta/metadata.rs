@@ -174,7 +174,11 @@ impl Metadata {
         let held = attempts.held.get_or_insert_default();
         let tree = self.engine.read().tree_with(|view| view.holding(held));
         let target = DataTarget::Nowhere(attempts.open_space);
-        operation(&mut WriteTransaction::new(self.reader_of(tree), self, target, true)).map(drop)
+        let view = tree.records().view().into_owned();
+        operation(&mut WriteTransaction::new(self.reader_of(tree), self, target, true))?;
+        // A rehearsal cannot know where new packs will end, so it may read less than an attempt.
+        // Without this, the two could take turns for ever.
+        view.load_missed()
     }
 
     /// Runs a transaction on the blocks that are in memory, and commits and logs it.

@@ -9,6 +9,8 @@
 
 use std::ops::Deref;
 
+use itertools::Itertools;
+
 use super::apply::apply;
 use super::metadata::Metadata;
 use super::reader::MetadataReader;
@@ -163,7 +165,8 @@ impl<'a> WriteTransaction<'a> {
     }
 
     /// Appends `data`, and applies a change for each part of it. `change` is told how many bytes
-    /// came before the part, and where that lies. A cold block is met before any byte is appended.
+    /// came before the part, and where that lies. A cold block is met before any byte is appended,
+    /// unless the data reaches into a second new pack.
     fn store_data(
         &mut self,
         mut data: &[u8],
@@ -191,14 +194,23 @@ impl<'a> WriteTransaction<'a> {
                 return Ok(());
             }
         };
+        let appended = std::iter::from_fn(|| {
+            let part = (!data.is_empty()).then(|| pack.append(data))?;
+            data = &data[part.len as usize..];
+            Some(part)
+        });
+        // One change for each pack reads what the trial has read. One for each segment reads more.
+        let parts = appended.coalesce(|last, next| match last.end() == next.at {
+            true => Ok(Extent { len: last.len + next.len, ..last }),
+            false => Err((last, next)),
+        });
         let mut done = 0;
-        while !data.is_empty() {
-            let part = pack.append(data);
+        for part in parts {
             match front.filter(|_| !is_trial) {
                 Some(front) => assert_eq!(part.at, front.at.after(done), "data is misplaced"),
                 None => apply(self.reader.tree_mut(), change(done, part))?,
             }
-            (done, data) = (done + u64::from(part.len), &data[part.len as usize..]);
+            done += u64::from(part.len);
         }
         Ok(())
     }

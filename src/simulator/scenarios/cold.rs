@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 
 use super::*;
+use crate::format::pack::PackAddress;
 use crate::meta::{Attempts, Extent};
 use crate::volume::XattrMode;
 
@@ -16,11 +17,22 @@ fn tiny(machine: &mut Machine) {
     (machine.max_memtable_bytes, machine.capacity_bytes) = (8 * KIB, 5000 * KIB);
 }
 
+/// Like `tiny`, with segments of about 2 KiB.
+fn short_segments(machine: &mut Machine) {
+    tiny(machine);
+    machine.max_sub_chunk_bytes = 1;
+}
+
 /// Opens a volume with many files, of which nothing is in memory.
 fn open_cold(testbed: &Testbed) -> (Arc<Admin>, Vec<InodeId>) {
+    open_cold_with(testbed, 10)
+}
+
+/// Like `open_cold`, with files of `len` bytes.
+fn open_cold_with(testbed: &Testbed, len: usize) -> (Arc<Admin>, Vec<InodeId>) {
     let admin = open(testbed);
     let make = |name: usize| {
-        put(&admin.volume, name, 10).unwrap();
+        put(&admin.volume, name, len).unwrap();
         let id = admin.volume.lookup(InodeId::ROOT, name.to_string()).unwrap().id;
         // Without bytes that do not compress, the runs would be small enough for the manifest.
         admin.volume.set_xattr(id, b"user.noise", &content(name, 400), XattrMode::Set).unwrap();
@@ -96,6 +108,41 @@ fn a_write_that_meets_a_cold_block_appends_its_bytes_once() {
             next = Some(extent);
         }
         assert!(testbed.machine().read_bytes > reads_before);
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn a_write_across_the_segments_of_a_new_pack_appends_its_bytes_once() {
+    run_scenario_on((4, 1), short_segments, |testbed| {
+        let (admin, ids) = open_cold_with(testbed, 0);
+        let (volume, journal) = (&admin.volume, admin.volume.store().journal());
+        for id in ids.into_iter().step_by(20) {
+            journal.commit(CommitScope::Sealed).unwrap();
+            let start = PackAddress { pack: journal.buffer().first_open(), offset: 0 };
+            volume.write(id, 0, &[7; 8 * KIB]).unwrap();
+            let extents = volume.metadata().read().extents(id, 0..8 * KIB as u64, 1).unwrap();
+            assert_eq!(extents[0].1, Extent { at: start, len: 8 * KIB as u32 });
+        }
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn a_write_across_several_new_packs_comes_to_an_end() {
+    run_scenario_on((4, 1), short_segments, |testbed| {
+        let (admin, ids) = open_cold_with(testbed, 0);
+        let (volume, journal) = (&admin.volume, admin.volume.store().journal());
+        for (name, id) in ids.into_iter().enumerate().step_by(20) {
+            // Garbage keeps the packs short.
+            put_sealed(volume, FILES, 4 * KIB);
+            remove(volume, FILES);
+            let write = || volume.write(id, 0, &content(name, 16 * KIB));
+            in_time("a write", Duration::from_secs(1), write).unwrap();
+            check(volume, name, 16 * KIB);
+            volume.truncate(id, 0).unwrap();
+            journal.commit(CommitScope::Sealed).unwrap();
+        }
         admin.close().unwrap();
     });
 }
