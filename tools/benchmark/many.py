@@ -17,8 +17,8 @@ FIND = "Cold find -ls on model disks, with the mount, s"
 BUDGET = "memory=128M"
 #: The model volume's data and parity nodes.
 DATA, PARITY = 4, 2
-#: The disk space to offer for each file. Most of it is the reserve, and is never written.
-BYTES_PER_FILE = 4096
+#: The disk space to offer for each file. Little is written, but the reserve takes inodes too.
+BYTES_PER_FILE = 16384
 
 
 def many_files(pool: Path, count: int, *action: str) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def through_volume(work: Path, count: int, results: Results) -> None:
     """The nodes lie in a sparse image, so that the machine's disk need not hold the reserve."""
     image = work / "many.img"
     run("truncate", "--size", str((count + 10_000_000) * BYTES_PER_FILE), image)
-    run("mkfs.ext4", "-q", "-T", "largefile", "-O", "^has_journal", "-E", "lazy_itable_init", image)
+    run("mkfs.ext4", "-q", "-i", "65536", "-O", "^has_journal", "-E", "lazy_itable_init", image)
     with attached("loop,discard,noinit_itable", image, work / "many"):
         make_and_look_up(work / "many", count, results)
     image.unlink()
