@@ -74,11 +74,11 @@ impl GroupCommit {
         self.lock().rotate_if_quorate()
     }
 
-    /// Rotates if the journal has ended, lacks a mirror or is longer than `limit_bytes`.
+    /// Rotates if the journal has ended, lacks a mirror or takes more than `limit_bytes`.
     pub fn rotate_if_due(&self, limit_bytes: usize) -> Result<()> {
         let mut writer = self.lock();
         let can_go_on = |journal: &JournalWriter| {
-            journal.has_all_mirrors(&self.cluster) && journal.len() <= limit_bytes
+            journal.has_all_mirrors(&self.cluster) && journal.allocated_len() <= limit_bytes
         };
         if writer.journal().is_some_and(can_go_on) { Ok(()) } else { writer.rotate_if_quorate() }
     }

@@ -86,6 +86,11 @@ impl JournalWriter {
         self.len
     }
 
+    /// The length of each mirror's file, with the zeros that follow the frames.
+    pub fn allocated_len(&self) -> usize {
+        self.allocated_len
+    }
+
     /// The length of the entries so far, without the frames around them.
     pub fn entries_len(&self) -> usize {
         self.entries_len

@@ -4,7 +4,8 @@
 //! 2. run the mover, which cleans packs and moves data off full nodes;
 //! 3. shorten the change log and the journal;
 //! 4. merge short packs;
-//! 5. measure the disks exactly, and run the mover once more.
+//! 5. measure the disks exactly, and run the mover once more;
+//! 6. shorten the journal again, which the mover's commits have lengthened.
 //!
 //! A caller is refused as soon as nothing more can be freed for it. It waits only for space that is
 //! known to be on its way, and for `DELETION_LAG` at most.
@@ -183,7 +184,7 @@ impl SpaceReclaimer {
         // Copying is slow, so a caller that would be refused all the same does not wait for it.
         let is_hopeless = || !is_enough(self.free_space().at_best());
         let run_mover = || self.move_until(Goal::Space, || fits() || is_hopeless());
-        let means: [&dyn Fn() -> Result<()>; 6] = [
+        let means: [&dyn Fn() -> Result<()>; 7] = [
             &|| self.delete_garbage(fits),
             &run_mover,
             &|| self.shorten_logs(),
@@ -193,6 +194,7 @@ impl SpaceReclaimer {
                 Ok(())
             },
             &run_mover,
+            &|| self.shorten_journal(),
         ];
         means.into_iter().take_while(|_| !fits()).try_for_each(|attempt| attempt())
     }
@@ -230,7 +232,11 @@ impl SpaceReclaimer {
         self.checkpointer.checkpoint_if_due(CheckpointPolicy::Urgent)?;
         let has_open_garbage = journal.buffer().has_open_garbage();
         journal.commit(if has_open_garbage { CommitScope::Sealed } else { CommitScope::All })?;
-        journal.commits().rotate_if_due(SHORT_JOURNAL_BYTES)
+        self.shorten_journal()
+    }
+
+    fn shorten_journal(&self) -> Result<()> {
+        self.store.journal().commits().rotate_if_due(SHORT_JOURNAL_BYTES)
     }
 
     /// Runs the mover, and deletes the packs that it empties, until `fits` holds or the mover can

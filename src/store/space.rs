@@ -201,7 +201,9 @@ impl SpaceAccounting {
     /// The error for a change that does not fit. It says whether bytes or inodes have run out.
     pub fn no_space_error(&self) -> Error {
         let (members, short) = (self.cluster.members(), self.placement.lock().out_of_inodes());
-        let is_of_inodes = (short & members.readable()).len() > members.roster().parity();
+        let readable = members.readable();
+        let least_nodes = readable.len().clamp(1, members.roster().parity() + 1);
+        let is_of_inodes = (short & readable).len() >= least_nodes;
         if is_of_inodes { Error::NoInodes } else { Error::NoSpace }
     }
 }

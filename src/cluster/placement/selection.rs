@@ -179,7 +179,11 @@ impl Placement {
 
     fn has_stripe_for(&self, bytes: u64, free: impl Fn(&DiskShare) -> SpaceAmount) -> bool {
         let free = Vec::from_iter(self.disk_shares.iter().filter(|it| it.is_online).map(free));
-        (self.parity + 1..=free.len().min(self.width)).any(|nodes| {
+        // With much parity, a majority of r nodes or fewer can be a quorum. Absent nodes then make
+        // up the stripe, and all others need the space.
+        let majority = self.disk_shares.len() / 2 + 1;
+        let least_nodes = (self.parity + 1).min(free.len().max(majority));
+        (least_nodes..=free.len().min(self.width)).any(|nodes| {
             let shards = reserve::metadata_shards(nodes, self.parity);
             let need = self.sizing.space_for_metadata(bytes, shards);
             free.iter().filter(|it| it.bytes > need.bytes && it.files > need.files).count() >= nodes

@@ -68,6 +68,19 @@ fn compaction_ends_and_leaves_no_runs_of_deleted_files() {
 }
 
 #[test]
+fn checkpoints_and_compactions_go_on_with_a_quorum_of_only_r_nodes() {
+    run_scenario_on((3, 2), tiny, |testbed| {
+        testbed.plug(0, false);
+        let admin = open_with_runs(testbed);
+        assert!(admin.volume.maintenance().checkpointer().probe().merges() > 0);
+        cut_power(testbed, admin);
+        testbed.plug(0, true);
+        testbed.plug(1, false);
+        check_files(testbed);
+    });
+}
+
+#[test]
 fn a_reader_keeps_its_runs_and_no_longer() {
     run_scenario_on((4, 1), tiny, |testbed| {
         let admin = open_with_runs(testbed);

@@ -1,6 +1,7 @@
 //! Volumes and nodes that are full.
 
 use super::*;
+use crate::config::maintenance::SHORT_JOURNAL_BYTES;
 use crate::config::placement::SPARE_FILES;
 use crate::volume::{AttributeUpdate, FallocateMode, NewInode, XattrMode};
 
@@ -41,6 +42,38 @@ fn short_packs_are_merged_though_only_the_spare_inodes_are_left() {
         (0..8).for_each(|name| check(&admin.volume, name, KIB));
         admin.close().unwrap();
     });
+}
+
+#[test]
+fn a_lack_of_inodes_is_named_though_only_r_nodes_are_present() {
+    run_scenario_on(
+        (3, 2),
+        |machine| machine.capacity_files = 26,
+        |testbed| {
+            testbed.plug(0, false);
+            let admin = open(testbed);
+            fill(&admin.volume, 0);
+            assert!(matches!(put(&admin.volume, 1000, 200 * KIB), Err(Error::NoInodes)));
+            admin.close().unwrap();
+        },
+    );
+}
+
+#[test]
+fn no_write_is_refused_while_the_movers_commits_take_space_in_the_journal() {
+    run_scenario_on(
+        (3, 2),
+        |machine| machine.capacity_bytes = 300 * KIB,
+        |testbed| {
+            let admin = open(testbed);
+            (0..7).for_each(|name| put_sealed(&admin.volume, name, 2 * KIB));
+            assert!(matches!(put(&admin.volume, 7, 200 * KIB), Err(Error::NoSpace)));
+            let journal = names(testbed, 0, "journal").pop().unwrap();
+            let len = on_media(testbed, 0, |media| content_of(media, &journal).written.len());
+            assert!(len <= SHORT_JOURNAL_BYTES, "{len}");
+            admin.close().unwrap();
+        },
+    );
 }
 
 #[test]
