@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::encryption::without_key;
 use super::*;
+use crate::config::maintenance::MAX_TRICKLE_PAUSE;
 use crate::crypto::Passphrase;
 use crate::format::pack::PackId;
 use crate::journal::FlipPoint;
@@ -337,7 +338,8 @@ fn a_large_full_volume_merges_all_its_runs_and_no_change_waits_for_that() {
         // A change may take a step and a flush, beside the background tasks.
         assert!(most_written < before.len() / 2, "{most_written} of {} packs", before.len());
 
-        pause(20);
+        // Changes that resume after a pause count as a trickle, after which the rest begins late.
+        runtime::sleep(MAX_TRICKLE_PAUSE + Duration::from_secs(20));
         let at_rest = run_files(testbed, 0);
         pause(200);
         assert_eq!(run_files(testbed, 0), at_rest);
