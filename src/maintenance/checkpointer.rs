@@ -77,8 +77,9 @@ pub(crate) struct Checkpointer {
     last_attempt: Mutex<(Instant, Nodes)>,
     /// Whether a full checkpoint has met one since.
     has_met_loss: AtomicBool,
-    /// Whether a merge has finished since the last checkpoint.
-    has_unsaved_merge: AtomicBool,
+    /// Whether a merge, or a checkpoint that then failed, has changed the runs since the last
+    /// checkpoint. What they have replaced takes space until the next.
+    has_unsaved_runs: AtomicBool,
     /// Whether a merge is due or under way that must end before the volume's room for changes does.
     is_racing: AtomicBool,
     /// How many merges have been begun while no other was under way.
@@ -122,7 +123,7 @@ impl Checkpointer {
             compactor: Mutex::default(),
             last_attempt: Mutex::default(),
             has_met_loss: false.into(),
-            has_unsaved_merge: false.into(),
+            has_unsaved_runs: false.into(),
             is_racing: false.into(),
             outer_merges: 0.into(),
             merged_tree_bytes: 0.into(),
@@ -336,7 +337,7 @@ impl Checkpointer {
         self.probe.end_step(matches!(stepped, Ok(true)));
         drop(checkpoint_lock);
         self.is_racing.store(is_tight && compactor.is_working(), Relaxed);
-        self.has_unsaved_merge.fetch_or(matches!(stepped, Ok(true)), Relaxed);
+        self.has_unsaved_runs.fetch_or(matches!(stepped, Ok(true)), Relaxed);
         let has_borrowed = || {
             !self.fits(size.state_bytes())
                 || !self.has_spare_space(size.unfinished_bytes + self.piece_bytes())
@@ -424,6 +425,14 @@ impl Checkpointer {
         let _pause = self.pause();
         self.delete_unneeded_runs();
         look()
+    }
+
+    /// Whether runs take space that an urgent checkpoint, or the end of a read, will give back. The
+    /// answer is exact only [between steps](Self::between_steps).
+    pub(super) fn can_shed_runs(&self) -> bool {
+        let size = self.metadata_size();
+        self.run_pack_bytes() > size.run_bytes + size.unfinished_bytes
+            || self.due(CheckpointPolicy::Urgent) == Some(CheckpointKind::Full)
     }
 
     /// Whether neither is writing.
@@ -572,7 +581,7 @@ impl Checkpointer {
         let is_due = has_long_log && (is_long || !self.has_whole_reserve(&size))
             || self.runs.sizes().memtable_bytes > memtable_limit_bytes
             || journal.buffer().logged_bytes() > log_limit_bytes.min(2 * memtable_limit_bytes)
-            || !is_lazy && self.has_unsaved_merge.load(Relaxed)
+            || !is_lazy && self.has_unsaved_runs.load(Relaxed)
             || journal.health().needs_full_checkpoint()
             || self.store.memory().metadata().has_too_many_dead_packs();
         let kind = is_due.then(|| self.cheapest_kind())?;
@@ -633,6 +642,7 @@ impl Checkpointer {
         let state = frozen.expect("a checkpoint that has begun has frozen the state");
         let estimated_bytes = state.estimated_bytes();
         let outcome = self.runs.store(state, kind == CheckpointKind::Full).and_then(|manifest| {
+            self.has_unsaved_runs.store(true, Relaxed);
             let manifest_bytes = manifest.bytes().len() as u64;
             self.manifest_bytes.store(manifest_bytes, Relaxed);
             if kind == CheckpointKind::Full {
@@ -649,7 +659,7 @@ impl Checkpointer {
             writer.finish(manifest.bytes(), manifest.pieces())
         });
         journal.health().note_checkpoint(&outcome);
-        self.has_unsaved_merge.fetch_and(outcome.is_err(), Relaxed);
+        self.has_unsaved_runs.fetch_and(outcome.is_err(), Relaxed);
         self.store.memory().metadata().forget_dead_packs();
         self.runs.fit_memory();
         self.is_racing.store(self.is_tight(&self.metadata_size()), Relaxed);

@@ -70,6 +70,8 @@ use crate::runtime::Signal;
 use crate::store::Store;
 
 pub(crate) use activity::UserActivity;
+#[cfg(test)]
+pub(crate) use checkpointer::CheckpointPolicy;
 pub(crate) use checkpointer::Checkpointer;
 #[cfg(test)]
 pub(crate) use compaction_probe::CompactionProbe;

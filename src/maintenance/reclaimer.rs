@@ -110,12 +110,18 @@ impl SpaceReclaimer {
             let was_coming = self.is_space_coming(began)?;
             self.reclaim(&is_enough)?;
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + DELETION_LAG);
-            // A step of a compaction takes some space until its end.
-            if fits() || self.checkpointer.between_steps(fits) {
+            if fits() {
                 break;
             }
-            let may_come =
-                (was_coming || self.is_space_coming(began)?) && Instant::now() < deadline;
+            // A step of a compaction takes some space until its end. A flush or a merge that has
+            // ended during the attempt, or a reader of replaced runs, takes some until the next.
+            let look = || (fits(), self.checkpointer.can_shed_runs());
+            let (has_space, can_shed_runs) = self.checkpointer.between_steps(look);
+            if has_space {
+                break;
+            }
+            let may_come = (was_coming || can_shed_runs || self.is_space_coming(began)?)
+                && Instant::now() < deadline;
             if !may_come || self.shutdown.wait(SPACE_POLL_INTERVAL) {
                 return Err(self.store.space().no_space_error());
             }

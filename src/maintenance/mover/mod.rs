@@ -45,7 +45,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::activity::{UserActivity, time_left};
-use super::checkpointer::Checkpointer;
+use super::checkpointer::{CheckpointPolicy, Checkpointer};
 use super::hours::Hold;
 use super::scheduler::Next;
 use crate::code::NodeIndex;
@@ -217,6 +217,7 @@ impl Mover {
             if !std::mem::take(&mut has_moved) {
                 return Ok(());
             }
+            self.shed_runs_if_full();
             self.state.lock().planner.rebalancer().restart_searches();
             while go_on() {
                 let (began, stepped) = (Instant::now(), self.step(goal));
@@ -226,6 +227,16 @@ impl Mover {
                 }
                 has_moved = true;
             }
+        }
+    }
+
+    /// Merges runs that may have taken the mover's part of the reserve. Each ends in a short pack,
+    /// whose inodes and headers the reserve does not allow for.
+    fn shed_runs_if_full(&self) {
+        if self.store.space().free_space().ready_bytes <= 0 && !self.shutdown.is_raised() {
+            // If this fails, the mover stops for lack of nodes or of space, and its caller says so.
+            let _ = self.checkpointer.checkpoint_if_due(CheckpointPolicy::Urgent);
+            self.checkpointer.between_steps(|| ());
         }
     }
 

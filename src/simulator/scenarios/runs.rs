@@ -6,9 +6,11 @@ use std::collections::{BTreeSet, VecDeque};
 use super::encryption::without_key;
 use super::*;
 use crate::config::maintenance::MAX_TRICKLE_PAUSE;
+use crate::config::placement::SPARE_FILES;
 use crate::crypto::Passphrase;
 use crate::format::pack::PackId;
 use crate::journal::FlipPoint;
+use crate::maintenance::CheckpointPolicy;
 use crate::meta::RunWriter;
 use crate::node::io::buffer::{Buffer, Bytes};
 use crate::simulator::machine::CompactionHalt;
@@ -96,6 +98,83 @@ fn a_reader_keeps_its_runs_and_no_longer() {
         drop(reader);
         pause(1);
         assert_eq!(run_files(testbed, 0), [""; 0]);
+        admin.close().unwrap();
+    });
+}
+
+/// Stores a file, and `count` runs of one short pack each.
+fn open_with_short_runs(testbed: &Testbed, count: usize) -> Arc<Admin> {
+    testbed.machine().max_memtable_bytes = 4000;
+    let admin = open(testbed);
+    let volume = &admin.volume;
+    put_sealed(volume, 0, KIB);
+    for turn in 0..count {
+        let noise = content(turn, 1200);
+        volume.set_xattr(InodeId::ROOT, b"user.noise", &noise, XattrMode::Set).unwrap();
+        volume.maintenance().checkpointer().checkpoint().unwrap();
+    }
+    assert_eq!(run_packs(volume).len(), count);
+    admin
+}
+
+#[test]
+fn runs_that_a_failed_checkpoint_has_merged_are_deleted() {
+    run_scenario((3, 1), |testbed| {
+        let admin = open_with_short_runs(testbed, 2);
+        let volume = admin.volume.clone();
+        let runs = RunWriter::new(volume.maintenance().store(), volume.metadata());
+        let merge = move || {
+            let checkpointer = volume.maintenance().checkpointer();
+            assert!(checkpointer.checkpoint_if_due(CheckpointPolicy::Urgent).is_err());
+        };
+        let thread = runtime::spawn("merge", merge).unwrap();
+        while runs.sizes().runs > 1 {
+            runtime::sleep(Duration::from_micros(10));
+        }
+        (0..2).for_each(|bay| fail(testbed, bay, Some(libc::EIO)));
+        thread.join().unwrap();
+        (0..2).for_each(|bay| fail(testbed, bay, None));
+        admin.repair().unwrap();
+        pause(100);
+        assert_eq!(run_files(testbed, 2).len(), 1);
+        admin.close().unwrap();
+    });
+}
+
+/// Stores a file and four short runs, which leave the disks only their spare inodes.
+fn open_with_runs_on_the_last_inodes(testbed: &Testbed) -> Arc<Admin> {
+    let admin = open_with_short_runs(testbed, 4);
+    let volume = &admin.volume;
+    let used_files = (0..3).map(|bay| names(testbed, bay, "").len()).max().unwrap();
+    testbed.machine().capacity_files = used_files + SPARE_FILES as usize;
+    volume.store().space().measure_exactly();
+    assert!(!volume.store().space().can_copy(1));
+    admin
+}
+
+#[test]
+fn short_runs_give_their_inodes_to_a_conversion() {
+    run_scenario((3, 1), |testbed| {
+        let admin = open_with_runs_on_the_last_inodes(testbed);
+        assert!(admin.convert(Some(CodeKind::Coupled), None, None).unwrap() > 0);
+        check(&admin.volume, 0, KIB);
+        admin.close().unwrap();
+    });
+}
+
+#[test]
+fn a_writer_waits_for_the_inodes_of_runs_that_are_still_being_read() {
+    run_scenario((3, 1), |testbed| {
+        let admin = open_with_runs_on_the_last_inodes(testbed);
+        let volume = admin.volume.clone();
+        let read = move || {
+            let _reader = volume.metadata().read();
+            runtime::sleep(Duration::from_millis(300));
+        };
+        let thread = runtime::spawn("reader", read).unwrap();
+        runtime::sleep(Duration::from_millis(1));
+        put(&admin.volume, 1, KIB).unwrap();
+        thread.join().unwrap();
         admin.close().unwrap();
     });
 }
