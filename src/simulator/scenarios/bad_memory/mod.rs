@@ -217,6 +217,13 @@ fn flip_in_the_change_log(testbed: &Testbed, rng: &mut Rng) {
     check.misrecorded.iter().for_each(|id| volume.store().journal().correct_record(*id).unwrap());
     testbed.count("records of packs corrected", check.misrecorded.len() as u64);
     close(testbed, volume);
+    // A record that has two nodes exchanged is mended as `fsck --repair` does it: by new shards.
+    if check.faults.iter().any(|fault| fault.problem == "it holds another shard") {
+        let admin = open(testbed);
+        admin.scrub().unwrap();
+        admin.close().unwrap();
+        testbed.machine().restart(false);
+    }
     let volume = testbed.open(Access::Write).unwrap();
     volume
         .maintenance()
