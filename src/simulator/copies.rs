@@ -23,7 +23,7 @@ use crate::format::nodes::NodeId;
 use crate::format::pack::PackName;
 use crate::format::superblock::Rank;
 use crate::node::lock_owner;
-use crate::runtime;
+use crate::runtime::{self, Instant};
 use crate::store::KeyChange;
 use crate::volume::Volume;
 
@@ -82,6 +82,13 @@ fn superblock_of(media: &Media) -> Option<(usize, SuperblockFile)> {
     Some((file, parse_superblock(&media.files[file].written).ok()?))
 }
 
+/// Whether a node has an intact superblock, even if that is being replaced.
+fn has_superblock(media: &Media) -> bool {
+    let files = media.names.iter().filter(|(name, _)| is_superblock(name));
+    let is_intact = |file: usize| parse_superblock(&media.files[file].written).is_ok();
+    files.filter_map(|(_, file)| *file).any(is_intact)
+}
+
 impl Testbed {
     /// Copies the nodes onto new disks, at one moment or one after another.
     pub fn copy_pool(&self, rng: &mut Rng) {
@@ -120,6 +127,23 @@ impl Testbed {
         self.contents_of(&bays)
     }
 
+    /// Whether some node can be read both in the copy and at its old place in the original. Only
+    /// that tells a copy from nodes that have been moved, and those rightly join the others.
+    fn has_twin(&self, bays: &BTreeMap<NodeId, (usize, usize)>) -> bool {
+        let (node_bays, machine) = (self.node_bays(), self.machine());
+        let is_readable = |bay: &Bay| {
+            !bay.unplugged
+                && bay.stalled_until <= Instant::now()
+                && !matches!(bay.failing, Some((libc::EIO, _)))
+                && bay.media.as_ref().is_some_and(has_superblock)
+        };
+        bays.iter().any(|(node, &(bay, copy))| {
+            node_bays.get(node) == Some(&bay)
+                && is_readable(&machine.bays[bay])
+                && is_readable(&machine.bays[copy])
+        })
+    }
+
     /// Mounts and changes the copy a few times, while the original is not mounted. Asserts that
     /// this leaves the original untouched.
     pub fn try_copy(&self, rng: &mut Rng) {
@@ -131,6 +155,9 @@ impl Testbed {
         // A stalled `PUT` of the last mount may yet become a delayed one.
         while self.machine().calls_are_stalled() {
             runtime::sleep(Duration::from_millis(300));
+        }
+        if !self.has_twin(&bays) {
+            return;
         }
         // Any call on a bucket applies its delayed `PUT`s, so then even a probe changes its files.
         let is_still = self.machine().bays.iter().all(|bay| bay.delayed_puts.is_empty());
