@@ -117,7 +117,8 @@ fn confirmations(layout: &Layout, voters: &[Voter]) -> usize {
 /// voters must confirm the layout.
 ///
 /// A layout that `is_disputed` and has no confirmation comes from a copy's nodes. Its other paths
-/// lead to that copy, whose disks must neither vote nor be written to.
+/// lead to that copy, whose disks must neither vote nor be written to. They are marked off limits,
+/// even for a node that has been found elsewhere, which gets its place when the search is over.
 fn with_trusted_paths(
     elected: &Layout,
     known: &Layout,
@@ -147,7 +148,7 @@ fn with_trusted_paths(
         for (node, theirs) in elected.locations() {
             let is_known =
                 known.location(node).is_some_and(|it| it.incarnation == theirs.incarnation);
-            if !is_known && voters.iter().all(|(_, found)| found.node != node) {
+            if !is_known && !is_present(node, theirs) {
                 layout.locations[node.get()].is_off_limits = true;
             }
         }

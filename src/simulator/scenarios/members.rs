@@ -338,32 +338,52 @@ fn a_rollback_is_noticed_though_the_newest_narrow_stripes_can_be_read() {
     });
 }
 
+/// Copies the pool and uses the copy, lets `change` alter the original's nodes, and puts two nodes
+/// back from the copy. The user must then choose, and the copy's own disks must stay as they are.
+fn check_copy_has_no_vote(testbed: &Testbed, put_back: [usize; 2], change: fn(&Admin, &Testbed)) {
+    open(testbed).close().unwrap();
+    let copy = Vec::from_iter((0..testbed.nodes().len()).map(|bay| testbed.clone_bay(bay)));
+    let name = crate::simulator::copies::list_of(&copy);
+    let open_for_writing = |name: &std::path::Path, chosen_node| {
+        let mut settings = testbed.settings(Access::Write);
+        settings.chosen_node = chosen_node;
+        testbed.open_as(name, settings, crate::crypto::KeyInput::None)
+    };
+    for file in 0..3 {
+        let volume = open_for_writing(&name, None).unwrap();
+        put(&volume, file, KIB).unwrap();
+        volume.close().unwrap();
+    }
+    let admin = open(testbed);
+    change(&admin, testbed);
+    admin.close().unwrap();
+    drop(admin);
+
+    for node in put_back {
+        let media = on_media(testbed, copy[node], |media| media.clone());
+        testbed.machine().bays[node].replace(Some(media));
+    }
+    let before = testbed.contents_of(&copy);
+    let refusal = open_for_writing(&bay_path(0), None).err();
+    assert!(matches!(refusal, Some(Error::SeveralStates { .. })), "{refusal:?}");
+    drop(open_for_writing(&bay_path(0), Some(NodeId(0))).unwrap());
+    assert!(before == testbed.contents_of(&copy));
+}
+
 #[test]
 fn the_disks_of_a_copy_do_not_vote_in_place_of_removed_nodes() {
     run_scenario((6, 2), |testbed| {
-        open(testbed).close().unwrap();
-        let copy = Vec::from_iter((0..6).map(|bay| testbed.clone_bay(bay)));
-        let name = crate::simulator::copies::list_of(&copy);
-        let open_for_writing = |name: &std::path::Path| {
-            testbed.open_as(name, testbed.settings(Access::Write), crate::crypto::KeyInput::None)
-        };
-        for file in 0..3 {
-            let volume = open_for_writing(&name).unwrap();
-            put(&volume, file, KIB).unwrap();
-            volume.close().unwrap();
-        }
-        let admin = open(testbed);
-        admin.remove([NodeId(2), NodeId(4)].into_iter().collect()).unwrap();
-        admin.close().unwrap();
-        drop(admin);
+        check_copy_has_no_vote(testbed, [1, 5], |admin, _| {
+            admin.remove([NodeId(2), NodeId(4)].into_iter().collect()).unwrap();
+        });
+    });
+}
 
-        for node in [1, 5] {
-            let media = on_media(testbed, copy[node], |media| media.clone());
-            testbed.machine().bays[node].replace(Some(media));
-        }
-        let before = testbed.contents_of(&copy);
-        let refusal = open_for_writing(&bay_path(0)).err();
-        assert!(matches!(refusal, Some(Error::SeveralStates { .. })), "{refusal:?}");
-        assert!(before == testbed.contents_of(&copy));
+#[test]
+fn the_disks_of_a_copy_do_not_vote_in_place_of_replaced_nodes() {
+    run_scenario((4, 2), |testbed| {
+        check_copy_has_no_vote(testbed, [2, 3], |admin, testbed| {
+            admin.replace(NodeId(1), &bay_path(testbed.spare_for(1, 0)), None).unwrap();
+        });
     });
 }
