@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use super::Placement;
 use super::node_space::{DiskShare, SpaceAmount};
 use crate::config::journal::{MAX_APPEND_BYTES, MAX_MIRRORED_DATA_BYTES, MIRRORED_DATA_DIVISOR};
+use crate::config::maintenance::SHORT_SEGMENT_DIVISOR;
 use crate::config::node::MAX_BALLAST_FILES;
 use crate::config::placement::{
     BALLAST_DIVISOR, BUCKET_BALLAST_DIVISOR, BUCKET_BALLAST_FROM_BYTES, CLEANING_FILES,
@@ -154,6 +155,21 @@ impl Placement {
             .filter(|it| it.free.files <= kept(it.node))
             .map(|it| it.node)
             .collect()
+    }
+
+    /// The length below which a full volume merges packs.
+    ///
+    /// As inodes run out, nodes drop out of the stripes, and segments shrink. The packs that hold
+    /// the inodes must still count as short then, up to the length at which three make two.
+    pub fn merge_below_bytes(&self) -> u64 {
+        let (segment_bytes, members) = (self.segment_bytes(), self.disk_shares.len());
+        if members - self.out_of_inodes().len() > self.parity {
+            return segment_bytes / SHORT_SEGMENT_DIVISOR;
+        }
+        let shards = self.next_stripe_len() - self.parity;
+        let most_shards = members.min(self.width).saturating_sub(self.parity).max(shards);
+        let widest_bytes = segment_bytes / shards as u64 * most_shards as u64;
+        (widest_bytes / SHORT_SEGMENT_DIVISOR).min(segment_bytes / 2)
     }
 
     /// Whether a node that was full could take all the shards that it is missing, and then

@@ -99,7 +99,10 @@ impl Cleaner {
             Goal::Help | Goal::KeepUp | Goal::Rebalance | Goal::Protect => BUSY_MERGE_PACKS,
             Goal::Tidy | Goal::Idle => QUIET_MERGE_PACKS,
         };
-        let len = self.limits.segment_bytes() / SHORT_SEGMENT_DIVISOR;
+        let len = match goal {
+            Goal::Merge => self.limits.merge_below_bytes(),
+            _ => self.limits.segment_bytes() / SHORT_SEGMENT_DIVISOR,
+        };
         let short: Vec<_> =
             self.journal.with_pack_usage(|usage| usage.shorter_than(len).take(count).collect());
         (short.len() == count).then_some(MoveJob::Clean(short))

@@ -26,6 +26,11 @@ impl MoveLimits {
         self.store.placement().segment_bytes()
     }
 
+    /// The length below which a full volume merges packs.
+    pub fn merge_below_bytes(&self) -> u64 {
+        self.store.placement().merge_below_bytes()
+    }
+
     /// The most that one step copies.
     pub fn step_bytes(&self) -> usize {
         WRITE_STEP_BYTES.min(self.segment_bytes() as usize).max(1)

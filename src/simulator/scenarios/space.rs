@@ -45,6 +45,27 @@ fn short_packs_are_merged_though_only_the_spare_inodes_are_left() {
 }
 
 #[test]
+fn short_packs_are_merged_though_a_lack_of_inodes_has_narrowed_the_stripe() {
+    run_scenario((5, 1), |testbed| {
+        let admin = open(testbed);
+        let store = admin.volume.store();
+        let len = store.placement().segment_bytes() as usize / 5;
+        (0..7).for_each(|name| put_sealed(&admin.volume, name, len));
+        // The journal's two mirrors have one inode less than the others, and drop out first.
+        let used_files = (0..5).map(|bay| names(testbed, bay, "").len()).max().unwrap();
+        let is_narrowed = (used_files..used_files + 20).rev().any(|files| {
+            testbed.machine().capacity_files = files;
+            store.space().measure_exactly();
+            store.placement().next_stripe_len() == 3
+        });
+        assert!(is_narrowed && store.space().free_space().ready_bytes < 0);
+        put_sealed(&admin.volume, 7, len);
+        (0..8).for_each(|name| check(&admin.volume, name, len));
+        admin.close().unwrap();
+    });
+}
+
+#[test]
 fn a_lack_of_inodes_is_named_though_only_r_nodes_are_present() {
     run_scenario_on(
         (3, 2),
