@@ -173,7 +173,9 @@ impl ShardCache {
         let mut state = self.state.lock();
         if state.streams.has_readers() {
             state.last_read_at = Instant::now();
-        } else if state.last_read_at.elapsed() > CACHE_IDLE_AFTER {
+        } else if state.last_read_at.elapsed() > CACHE_IDLE_AFTER
+            && state.streams.are_idle_for(CACHE_IDLE_AFTER)
+        {
             state.release();
         }
     }

@@ -132,7 +132,7 @@ impl Prefetcher {
             (stream.other_streams == 0 || share.shards > 0)
                 && read.hint.is_none_or(|hint| hint.is_contiguous_for(segment.shard_bytes()))
         };
-        match self.loader.cached(segment, position) {
+        let shard = match self.loader.cached(segment, position) {
             None if !segment.info.span.is_alone() => needs_decoding().then(|| {
                 let demand =
                     will_use_whole_shard().then(|| self.planner.span_demand(&read, &stream, share));
@@ -149,7 +149,9 @@ impl Prefetcher {
                 self.loader.decode_one_shard(segment, position)
             }
             cached => cached,
-        }
+        };
+        stream.note_served();
+        shard
     }
 
     /// Has a worker decode a segment into the cache, before the stream gets there.

@@ -3,6 +3,9 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use crate::code::NodeIndex;
 use crate::config::pack::{
@@ -95,9 +98,9 @@ struct Stream {
     replan_at_bytes: usize,
     /// The value of `total_bytes` for which the present window was planned.
     planned_at_bytes: usize,
-    last_read_at: Instant,
-    /// Each read that may still be waiting for a shard has a clone of this.
-    readers: Arc<()>,
+    /// When a read last began, or got its shard. Each read that may still be waiting has a clone of
+    /// this. The lock is a leaf.
+    active_at: Arc<Mutex<Instant>>,
     trail: Vec<ShardKey>,
     window: Vec<ShardKey>,
 }
@@ -107,11 +110,11 @@ impl Stream {
     fn is_running(&self) -> bool {
         self.total_bytes
             >= STREAM_THRESHOLD_BYTES.max(STREAM_THRESHOLD_READS * self.longest_read_bytes)
-            && (self.has_readers() || self.last_read_at.elapsed() < STREAM_STALLED_AFTER)
+            && (self.has_readers() || self.active_at.lock().elapsed() < STREAM_STALLED_AFTER)
     }
 
     fn has_readers(&self) -> bool {
-        Arc::strong_count(&self.readers) > 1
+        Arc::strong_count(&self.active_at) > 1
     }
 }
 
@@ -119,13 +122,20 @@ impl Stream {
 /// stalled, however long the read waits for a span.
 pub(super) struct StreamStatus {
     id: u64,
-    _reader: Arc<()>,
+    active_at: Arc<Mutex<Instant>>,
     /// How many bytes the stream had read before this read.
     pub total_bytes: usize,
     /// How many other streams are running.
     pub other_streams: usize,
     /// Whether this read should plan the stream's next window.
     pub needs_new_window: bool,
+}
+
+impl StreamStatus {
+    /// Notes that the read has its shard. A stream that has waited long for it has not stalled.
+    pub fn note_served(self) {
+        *self.active_at.lock() = Instant::now();
+    }
 }
 
 /// The streams that have been seen lately. A single read is a stream too, until it is replaced.
@@ -156,7 +166,7 @@ impl StreamTable {
         }
         let total_bytes = stream.total_bytes;
         stream.total_bytes = total_bytes.saturating_add(read.len);
-        stream.last_read_at = now;
+        *stream.active_at.lock() = now;
         stream.longest_read_bytes = stream.longest_read_bytes.max(read_bytes);
         let status = (total_bytes >= STREAM_THRESHOLD_BYTES).then(|| {
             let key = shard_key(read.segment, read.position);
@@ -172,7 +182,7 @@ impl StreamTable {
             let other_streams = self.streams.iter().filter(|other| other.is_running()).count();
             StreamStatus {
                 id: stream.id,
-                _reader: stream.readers.clone(),
+                active_at: stream.active_at.clone(),
                 total_bytes,
                 other_streams,
                 needs_new_window,
@@ -208,8 +218,7 @@ impl StreamTable {
             total_bytes: 0,
             replan_at_bytes: 0,
             planned_at_bytes: 0,
-            last_read_at: now,
-            readers: Arc::default(),
+            active_at: Arc::new(Mutex::new(now)),
             trail: Vec::new(),
             window: Vec::new(),
         }
@@ -270,6 +279,11 @@ impl StreamTable {
     /// Whether some read may still be waiting for a shard.
     pub fn has_readers(&self) -> bool {
         self.streams.iter().any(Stream::has_readers)
+    }
+
+    /// Whether no stream has been served for so long.
+    pub fn are_idle_for(&self, time: Duration) -> bool {
+        self.streams.iter().all(|stream| stream.active_at.lock().elapsed() > time)
     }
 
     pub fn clear(&mut self) {

@@ -334,15 +334,23 @@ fn a_stream_that_waits_long_for_its_spans_reads_each_once() {
         let admin = open(testbed);
         put_sealed(&admin.volume, 0, 3 * SPAN);
         testbed.destroy(1);
-        let admin = reopen(testbed, admin, None);
-        let id = admin.volume.lookup(InodeId::ROOT, "0").unwrap().id;
+        admin.close().unwrap();
+        testbed.machine().restart(true);
+        // A short last segment is in no span, and its own reads must not count as hung.
+        let node_timeout = 100 * CACHE_IDLE_AFTER;
+        let settings = OpenSettings { node_timeout, ..testbed.settings(Access::Write) };
+        let passphrase = testbed.machine().passphrase.clone();
+        let key = passphrase.as_ref().map_or(KeyInput::None, KeyInput::Given);
+        let nodes = crate::simulator::copies::list_of(&[0, 1, 2, 3, 4, 5]);
+        let volume = testbed.open_as(&nodes, settings, key).unwrap();
+        let id = volume.lookup(InodeId::ROOT, "0").unwrap().id;
         for offset in (0..3 * SPAN).step_by(16 * KIB) {
             if offset == STREAM_THRESHOLD_BYTES {
                 let mut machine = testbed.machine();
                 machine.read_bytes = 0;
                 machine.bays.iter_mut().for_each(|bay| bay.reading_takes = 2 * CACHE_IDLE_AFTER);
             }
-            admin.volume.read(id, offset as u64, &mut [0; 16 * KIB]).unwrap();
+            volume.read(id, offset as u64, &mut [0; 16 * KIB]).unwrap();
         }
         // The headers add a sixth.
         let read_bytes = testbed.machine().read_bytes;
